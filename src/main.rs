@@ -1,0 +1,3 @@
+//! The `ringcached` command.
+
+fn main() {}
