@@ -1,0 +1,160 @@
+//! `--config`: turns a file into the arguments that it stands for, and lays the command line over it.
+//!
+//! Debian's format has flags on each line, and `logfile PATH`. Red Hat's has shell variables. Each
+//! line shows which it is, so a file needs no telling. Words are quoted as in a shell, and nothing is
+//! expanded. Each entry is checked alone first, so that an error can name its line.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::extended::Extended;
+use super::flags::{Flags, Parsed};
+use super::text::{Line, ensure_readable, read_lines};
+use super::values::suggestion;
+
+/// Red Hat's variables with their flags, in the order in which its service passes them.
+const VARIABLES: [(&str, Option<&str>); 5] = [
+    ("PORT", Some("-p")),
+    ("USER", Some("-u")),
+    ("CACHESIZE", Some("-m")),
+    ("MAXCONN", Some("-c")),
+    ("OPTIONS", None),
+];
+
+/// The flags of the file at `path`, overridden by `given`, which was parsed from `given_args`.
+pub(super) fn merge(path: &Path, given: Flags, given_args: &[OsString]) -> Result<Flags> {
+    let mut args = read_args(path)?;
+    args.extend_from_slice(given_args);
+    let mut merged = server_flags(&args)?;
+    // Repeats of these add up, but the command line must be able to replace what the file says.
+    if !given.listen.is_empty() {
+        merged.listen = given.listen;
+    }
+    if given.verbose > 0 {
+        merged.verbose = given.verbose;
+    }
+    // This one has two spellings, and the file may use the other.
+    if Extended::from_choices(&given.extended)?
+        .buffer_bytes
+        .is_some()
+    {
+        merged.buffer_memory = given.buffer_memory;
+    }
+    Ok(merged)
+}
+
+fn server_flags(args: &[OsString]) -> Result<Flags> {
+    match Flags::read(args)? {
+        Parsed::Flags(flags) => Ok(*flags),
+        Parsed::Text(_) => {
+            bail!("an option that only prints something belongs on the command line")
+        }
+    }
+}
+
+fn read_args(path: &Path) -> Result<Vec<OsString>> {
+    let name = path.display();
+    let lines = read_lines(path).with_context(|| format!("cannot read the config file {name}"))?;
+    let mut lines = lines.into_iter();
+    let mut variables: [Vec<OsString>; VARIABLES.len()] = Default::default();
+    let mut plain = Vec::new();
+    while let Some(Line { number, text }) = lines.next() {
+        let entry = parse_entry(text, &mut lines);
+        let entry = entry.with_context(|| format!("{name}, line {number}"))?;
+        match entry.variable {
+            Some(index) => variables[index] = entry.args,
+            None => plain.extend(entry.args),
+        }
+    }
+    Ok(variables.into_iter().flatten().chain(plain).collect())
+}
+
+struct Entry {
+    /// The place in [`VARIABLES`] of the variable that the entry assigns.
+    variable: Option<usize>,
+    args: Vec<OsString>,
+}
+
+/// Parses the entry that starts with `text`, and takes from `more` the lines on which it goes on.
+fn parse_entry(text: String, more: &mut impl Iterator<Item = Line>) -> Result<Entry> {
+    let (variable, words) = match split_assignment(&text) {
+        Some((name, value)) => {
+            let names = VARIABLES.map(|(name, _)| name);
+            let index = names.iter().position(|known| *known == name);
+            let index = index
+                .with_context(|| format!("unknown variable {name}{}", suggestion(name, names)))?;
+            (
+                Some(index),
+                variable_args(VARIABLES[index].1, split_words(value, more)?)?,
+            )
+        }
+        None => (None, line_args(split_words(&text, more)?)?),
+    };
+    let args: Vec<OsString> = words.into_iter().map(Into::into).collect();
+    let flags = server_flags(&args)?;
+    ensure!(
+        flags.config.is_none() && !flags.check_config,
+        "--config and --check-config belong on the command line"
+    );
+    Ok(Entry { variable, args })
+}
+
+fn split_assignment(line: &str) -> Option<(&str, &str)> {
+    let (left, value) = line.split_once('=')?;
+    let name = match left.split_whitespace().collect::<Vec<_>>()[..] {
+        [name] | ["export", name] => name,
+        _ => return None,
+    };
+    let is_name = name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+    is_name.then_some((name, value))
+}
+
+/// Splits as a shell does: an open quote or a last backslash carries on to the next line.
+fn split_words(start: &str, more: &mut impl Iterator<Item = Line>) -> Result<Vec<String>> {
+    const MAX_LINES: usize = 256;
+    let mut text = start.to_owned();
+    for _ in 0..MAX_LINES {
+        // Text pasted from a web page has no-break spaces.
+        if let Some(words) = shlex::split(&text.replace('\u{a0}', " ")) {
+            for word in &words {
+                ensure_readable(word)?;
+                ensure!(
+                    !word.contains(['“', '”', '‘', '’']),
+                    "{word} has typographic quotes; use straight ones"
+                );
+            }
+            return Ok(words);
+        }
+        let Some(next) = more.next() else { break };
+        text = format!("{} {}", text.trim_end_matches('\\'), next.text);
+    }
+    bail!("a quote is never closed, or the last line ends in a backslash")
+}
+
+fn variable_args(flag: Option<&str>, words: Vec<String>) -> Result<Vec<String>> {
+    let value = words.join(" ");
+    ensure!(
+        !value.contains(['$', '`']),
+        "variables and commands are not expanded; write the value out"
+    );
+    Ok(match flag {
+        _ if value.trim().is_empty() => Vec::new(),
+        Some(flag) => vec![flag.to_owned(), value.trim().to_owned()],
+        // The outer quotes only make the flags one value. Inner ones still group words.
+        None => shlex::split(&value).context("a quote is never closed")?,
+    })
+}
+
+fn line_args(mut words: Vec<String>) -> Result<Vec<String>> {
+    match words.first().map(String::as_str) {
+        Some("logfile") => words[0] = "--logfile".to_owned(),
+        Some(word) if !word.starts_with('-') => bail!(
+            "expected a flag, logfile or NAME=value, but found '{word}'{}",
+            suggestion(word, ["logfile"])
+        ),
+        _ => {}
+    }
+    Ok(words)
+}

@@ -1,0 +1,236 @@
+//! Addresses: the syntax of `-l`, `--metrics` and `--replica-of`, and which sockets `-l`, `-p`, `-U`
+//! and `-s` come to together.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::flags::Flags;
+use super::values::integer;
+use super::{Listener, Protocol, TlsMode};
+
+const DEFAULT_HOST: &str = "127.0.0.1";
+const DEFAULT_PORT: u16 = 11211;
+
+/// One entry of `-l`. What it leaves open is filled in from `-p`, `-Z` and `-B`.
+#[derive(Clone, Debug, Default)]
+pub(super) struct ListenSpec {
+    host: String,
+    port: Option<u16>,
+    tls: Option<TlsMode>,
+    protocol: Option<Protocol>,
+    tagged: bool,
+}
+
+impl ListenSpec {
+    pub(super) fn parse(text: &str) -> Result<Self> {
+        let mut spec = Self::default();
+        let mut rest = text.trim();
+        while let Some((prefix, after)) = rest.split_once(':') {
+            if !spec.take_prefix(prefix)? {
+                break;
+            }
+            rest = after;
+        }
+        let (host, port) = split_host_port(rest)?;
+        ensure!(
+            !host.is_empty(),
+            "the address is missing; * means every interface"
+        );
+        (spec.host, spec.port) = (host.to_owned(), port);
+        Ok(spec)
+    }
+
+    /// Returns false when `prefix` is none, and so starts the address.
+    fn take_prefix(&mut self, prefix: &str) -> Result<bool> {
+        match (prefix, bracketed(prefix, "proto")) {
+            ("notls", _) => self.tls = Some(TlsMode::Off),
+            ("btls", _) => self.tls = Some(TlsMode::ServerOnly),
+            ("mtls", _) => self.tls = Some(TlsMode::RequireClientCert),
+            (_, Some("ascii")) => self.protocol = Some(Protocol::Ascii),
+            (_, Some("binary")) => self.protocol = Some(Protocol::Binary),
+            (_, Some("auto" | "negotiating")) => self.protocol = Some(Protocol::Auto),
+            (_, Some(other)) => bail!("proto[{other}] is not supported: use ascii, binary or auto"),
+            _ if bracketed(prefix, "tag").is_some() => self.tagged = true,
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+}
+
+/// The `x` of `name[x]`, or of `name_x_`, which memcached offers to spare the shell's quotes.
+fn bracketed<'a>(text: &'a str, name: &str) -> Option<&'a str> {
+    let rest = text.strip_prefix(name)?;
+    let within = |open, close| rest.strip_prefix(open)?.strip_suffix(close);
+    within('[', ']').or_else(|| within('_', '_'))
+}
+
+/// Splits `host`, `host:port`, `v6`, `[v6]` or `[v6]:port`.
+fn split_host_port(text: &str) -> Result<(&str, Option<u16>)> {
+    let (host, port) = if let Some(rest) = text.strip_prefix('[') {
+        match rest.split_once(']').context("the closing ] is missing")? {
+            (host, "") => (host, None),
+            (host, rest) => (
+                host,
+                Some(rest.strip_prefix(':').context("expected :PORT after ]")?),
+            ),
+        }
+    } else {
+        match text.split_once(':') {
+            Some((host, port)) if !port.contains(':') => (host, Some(port)),
+            _ => (text, None),
+        }
+    };
+    let without_zone = host.split_once('%').map_or(host, |(address, _)| address);
+    ensure!(
+        !host.contains(':') || without_zone.parse::<Ipv6Addr>().is_ok(),
+        "'{host}' is neither an IPv6 address nor a host after a known prefix"
+    );
+    let port = port.map(|port| {
+        integer(port, 0..=u16::MAX).map_err(|_| anyhow::anyhow!("'{port}' is not a port"))
+    });
+    Ok((host, port.transpose()?))
+}
+
+/// The addresses of `host`: at least one.
+fn resolve(host: &str, port: u16) -> Result<Vec<SocketAddr>> {
+    let all: Vec<SocketAddr> = if host == "*" {
+        vec![
+            (Ipv4Addr::UNSPECIFIED, port).into(),
+            (Ipv6Addr::UNSPECIFIED, port).into(),
+        ]
+    } else {
+        let found = (host, port).to_socket_addrs();
+        found
+            .with_context(|| format!("cannot resolve '{host}'"))?
+            .collect()
+    };
+    ensure!(!all.is_empty(), "'{host}' has no address");
+    if all.len() == 1 {
+        return Ok(all);
+    }
+    // `localhost` names ::1 also where IPv6 is off. If no address is ours, binding will say so.
+    let mut ours = Vec::new();
+    for address in &all {
+        let mut any_port = *address;
+        any_port.set_port(0);
+        if !ours.contains(address) && UdpSocket::bind(any_port).is_ok() {
+            ours.push(*address);
+        }
+    }
+    Ok(if ours.is_empty() { all } else { ours })
+}
+
+pub(super) fn metrics_address(text: &str) -> Result<SocketAddr> {
+    let (host, port) = match text.parse() {
+        Ok(port) => ("", Some(port)),
+        Err(_) => split_host_port(text)?,
+    };
+    let port = port.context("the port is missing, as in 127.0.0.1:9150")?;
+    let host = if host.is_empty() { DEFAULT_HOST } else { host };
+    Ok(resolve(host, port)?[0])
+}
+
+pub(super) fn primary_address(text: &str) -> Result<String> {
+    let (host, port) = split_host_port(text)?;
+    ensure!(
+        !host.is_empty() && port.is_some_and(|port| port != 0),
+        "expected a host and a port, as in cache1:11211"
+    );
+    Ok(text.to_owned())
+}
+
+/// The network sockets to open.
+#[derive(Default)]
+pub(super) struct Network {
+    pub tcp: Vec<Listener>,
+    pub udp: Vec<SocketAddr>,
+}
+
+impl Network {
+    /// `default_tls` is the mode of a listener with no TLS prefix.
+    pub(super) fn plan(
+        flags: &Flags,
+        default_tls: TlsMode,
+        warnings: &mut Vec<String>,
+    ) -> Result<Self> {
+        let mut network = Self::default();
+        if flags.unix_socket.is_some() && flags.listen.is_empty() && flags.port.is_none() {
+            if flags.udp_port != 0 {
+                warnings.push("-U has no effect: -s without -l or -p turns the network off".into());
+            }
+            return Ok(network);
+        }
+        let loopback = [ListenSpec::parse(DEFAULT_HOST)?];
+        let specs = if flags.listen.is_empty() {
+            &loopback[..]
+        } else {
+            &flags.listen
+        };
+        for spec in specs {
+            network.add(spec, flags, default_tls)?;
+        }
+        if specs.iter().any(|spec| spec.tagged) {
+            warnings.push("tag[...] in -l has no effect: only memcached's proxy reads tags".into());
+        }
+        for address in network
+            .udp
+            .iter()
+            .filter(|address| !address.ip().is_loopback())
+        {
+            warnings.push(format!(
+                "UDP on {address} is open beyond loopback: forged requests can turn its replies \
+                 on a third party, so keep it behind a firewall"
+            ));
+        }
+        Ok(network)
+    }
+
+    fn add(&mut self, spec: &ListenSpec, flags: &Flags, default_tls: TlsMode) -> Result<()> {
+        let tls = spec.tls.unwrap_or(default_tls);
+        ensure!(
+            tls == TlsMode::Off || flags.enable_ssl,
+            "btls: and mtls: in -l need -Z"
+        );
+        let protocol = spec.protocol.unwrap_or(flags.protocol);
+        // As in memcached, -U without -p moves the TCP port too.
+        let implied_port = if flags.udp_port == 0 {
+            DEFAULT_PORT
+        } else {
+            flags.udp_port
+        };
+        let port = spec.port.or(flags.port).unwrap_or(implied_port);
+        let tcp_on = flags.port != Some(0) || spec.port == Some(0);
+
+        for mut address in resolve(&spec.host, port).context("invalid value for -l")? {
+            if tcp_on {
+                self.add_tcp(Listener {
+                    address,
+                    tls,
+                    protocol,
+                })?;
+            }
+            address.set_port(flags.udp_port);
+            if flags.udp_port != 0 && !self.udp.contains(&address) {
+                self.udp.push(address);
+            }
+        }
+        Ok(())
+    }
+
+    fn add_tcp(&mut self, listener: Listener) -> Result<()> {
+        let address = listener.address;
+        match self
+            .tcp
+            .iter()
+            .find(|known| known.address == address && address.port() != 0)
+        {
+            Some(known) => ensure!(
+                *known == listener,
+                "-l names {address} twice, with different prefixes"
+            ),
+            None => self.tcp.push(listener),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,243 @@
+use std::time::Duration;
+
+use clap::CommandFactory;
+
+use super::{assert_refused, config};
+use crate::config::flags::Flags;
+use crate::config::values::MB;
+use crate::config::{Config, Invocation, JournalSync, TlsVersion, Upkeep};
+
+fn printed(line: &str) -> String {
+    match Invocation::from_args(line.split_whitespace()).unwrap() {
+        Invocation::Print(text) => text,
+        other => panic!("{line}: {other:?}"),
+    }
+}
+
+#[test]
+fn the_declaration_is_consistent() {
+    Flags::command().debug_assert();
+}
+
+#[test]
+fn no_flags_give_the_documented_defaults_and_no_warning() {
+    let config = config("");
+    assert_eq!(config.memory_bytes, 64 * MB);
+    assert_eq!(config.max_item_bytes, MB);
+    assert_eq!(config.buffer_bytes, 64 * MB);
+    assert_eq!(config.max_connections, 1024);
+    assert_eq!(config.requests_per_turn, 200);
+    assert_eq!(config.upkeep, Upkeep::default());
+    assert!(config.warnings.is_empty());
+}
+
+#[test]
+fn long_names_mean_the_same_as_short_ones() {
+    let short = config(
+        "-p 1 -U 2 -s /s -a 770 -A -l ::1 -dr -u me -m 8 -M -c 9 -k -vv -P /p -f 2 -n 64 -t 3 -R 5 -C -b 7 -B ascii -I 2m -FX -e /e -o track_sizes",
+    );
+    let long = config(
+        "--port=1 --udp-port=2 --unix-socket=/s --unix-mask=770 --enable-shutdown --listen=::1 --daemon \
+         --enable-coredumps --user=me --memory-limit=8 --disable-evictions --conn-limit=9 --lock-memory \
+         --verbose --verbose --pidfile=/p --slab-growth-factor=2 --slab-min-size=64 --threads=3 \
+         --max-reqs-per-event=5 --disable-cas --listen-backlog=7 --protocol=ascii --max-item-size=2m \
+         --disable-flush-all --disable-dumping --memory-file=/e --extended=track_sizes",
+    );
+    assert_eq!(short.report(), long.report());
+    assert_eq!(
+        (short.unix_mode, short.verbosity, short.threads),
+        (0o770, 2, 3)
+    );
+}
+
+#[test]
+fn the_last_of_a_repeated_flag_wins_and_extended_options_add_up() {
+    let config = config("-m 8 -M -o idle_timeout=1,track_sizes, -m 16 -M -o idle_timeout=5");
+    assert_eq!(config.memory_bytes, 16 * MB);
+    assert_eq!(config.idle_timeout, Some(Duration::from_secs(5)));
+    assert!(config.upkeep.track_sizes);
+}
+
+#[test]
+fn sizes_take_units() {
+    for (text, megabytes) in [
+        ("2", 2),
+        ("4G", 4096),
+        ("1.5gb", 1536),
+        ("64MiB", 64),
+        ("4096k", 4),
+    ] {
+        assert_eq!(config(&format!("-m {text}")).memory_bytes, megabytes * MB);
+    }
+    for (text, bytes) in [("1k", 1024), ("32m", 32 * MB), ("2000", 2000)] {
+        assert_eq!(config(&format!("-I {text}")).max_item_bytes, bytes);
+    }
+    assert_eq!(config("-o read_buf_mem_limit=8").buffer_bytes, 8 * MB);
+}
+
+#[test]
+fn values_out_of_range_are_refused_with_the_range() {
+    assert_refused("-m 1", "at least 2 MB");
+    assert_refused("-m 4X", "unit k, m, g or t");
+    assert_refused("-m 99999999999999999999999", "more than any machine");
+    assert_refused("-I 1023", "from 1k to 1024m");
+    assert_refused("-m 8G -I 1025m", "from 1k to 1024m");
+    assert_refused("-I 33m", "raise -m to 66");
+    assert_refused("-f 1", "above 1");
+    assert_refused("-f nan", "above 1");
+    assert_refused("-t 0", "from 1 to 1024");
+    assert_refused("-a 999", "octal");
+    assert_refused("-o hot_lru_pct=81", "from 1 to 80");
+    assert_refused("-o hot_lru_pct=41", "(41) and warm_lru_pct (40)");
+    assert_refused("-o warm_lru_pct=71", "(10) and warm_lru_pct (71)");
+    assert_refused("-o idle_timeout", "needs a value");
+    assert_refused("-o track_sizes=no", "takes no value");
+}
+
+#[test]
+fn extended_options_reach_the_store() {
+    let upkeep = config(
+        "-o hot_lru_pct=20,warm_lru_pct=60,hot_max_factor=0.5,warm_max_factor=3,temporary_ttl=30 \
+         -o slab_automove,no_lru_crawler,lru_crawler_sleep=50,lru_crawler_tocrawl=7",
+    )
+    .upkeep;
+    let expected = Upkeep {
+        hot_lru_pct: Some(20),
+        warm_lru_pct: Some(60),
+        hot_max_factor: Some(0.5),
+        warm_max_factor: Some(3.0),
+        temporary_ttl: Some(30),
+        slab_automove: Some(1),
+        crawler_disabled: true,
+        crawler_sleep: Some(Duration::from_micros(50)),
+        crawler_tocrawl: 7,
+        ..Upkeep::default()
+    };
+    assert_eq!(upkeep, expected);
+    assert!(config("-o no_lru_maintainer").upkeep.flat_lru);
+    assert_eq!(config("-o temporary_ttl=-1").upkeep.temporary_ttl, None);
+}
+
+#[test]
+fn an_option_without_effect_gets_one_warning_that_names_it() {
+    for line in [
+        "-L",
+        "-W",
+        "-N 2",
+        "-o hashpower=20",
+        "-o modern",
+        "-o read_buf_mem_limit=0",
+    ] {
+        let warnings = config(&format!("{line} {line}")).warnings;
+        let name = line.trim_end_matches(|c: char| c.is_ascii_digit() || c == '=' || c == ' ');
+        assert_eq!(warnings.len(), 1, "{line}");
+        assert!(
+            warnings[0].starts_with(name) && warnings[0].contains("has no effect"),
+            "{line}"
+        );
+    }
+}
+
+#[test]
+fn an_option_that_would_change_behaviour_is_refused_by_name() {
+    assert_refused("-S", "use -Y");
+    assert_refused("-D :", "-D is not supported");
+    assert_refused("-o modern,ext_path=/x:1G", "-o ext_path is not supported");
+    assert_refused("-o proxy_config=x.lua", "-o proxy_config is not supported");
+    assert_refused("-o drop_privileges", "-o drop_privileges is not supported");
+    assert_refused("-o ssl_keyformat=2", "only PEM");
+}
+
+#[test]
+fn a_typo_gets_a_suggestion() {
+    assert_refused("--memroy-limit 8", "'--memory-limit'");
+    assert_refused("--io urnig", "similar value exists: 'uring'");
+    assert_refused("-o idle_timout=5", "did you mean 'idle_timeout'?");
+    assert_refused("-o hash_power=5", "did you mean 'hashpower'?");
+}
+
+#[test]
+fn persistence_flags_must_agree() {
+    assert_eq!(config("--data-dir d").journal, None);
+    assert_eq!(
+        config("--data-dir d --journal").journal,
+        Some(JournalSync::Second)
+    );
+    let always = config("--data-dir d --journal --journal-sync always");
+    assert_eq!(always.journal, Some(JournalSync::Always));
+    assert_refused("--journal", "needs --data-dir");
+    assert_refused("-e f --journal", "needs --data-dir");
+    assert_refused("--data-dir d --journal-sync always", "needs --journal");
+    assert_refused("--data-dir d -e f", "give one of them");
+    assert_refused("--replica-of cache1", "a host and a port");
+}
+
+#[test]
+fn tls_needs_its_files_and_says_when_it_is_off() {
+    let tls = config("-Z -o ssl_chain_cert=c.pem,ssl_min_version=3")
+        .tls
+        .unwrap();
+    assert_eq!(tls.key, tls.chain_cert);
+    assert_eq!(tls.min_version, TlsVersion::V1_3);
+    assert_eq!(tls.handshake_timeout, Duration::from_secs(10));
+    assert_refused("-Z", "ssl_chain_cert");
+    assert_refused(
+        "-Z -o ssl_chain_cert=c.pem,ssl_verify_mode=2",
+        "ssl_ca_cert",
+    );
+    assert!(config("-o ssl_chain_cert=c.pem").warnings[0].contains("without -Z"));
+}
+
+#[test]
+fn a_daemon_gets_absolute_paths() {
+    let config = config("-d -P pid -Z -o ssl_chain_cert=c.pem");
+    let here = std::env::current_dir().unwrap();
+    assert_eq!(config.pid_file, Some(here.join("pid")));
+    assert_eq!(config.tls.unwrap().key, here.join("c.pem"));
+}
+
+#[test]
+fn a_supervised_server_stays_in_the_foreground_and_writes_no_files() {
+    let config = config("-d -P /p --logfile /l --supervised");
+    assert_eq!(
+        (config.daemon, config.pid_file, config.log_file),
+        (false, None, None)
+    );
+}
+
+#[test]
+fn every_setting_is_one_token() {
+    let config = Config::from_args(["-s", "/run/my cache\r\n.sock"]).unwrap();
+    assert!(
+        config
+            .report()
+            .contains("domain_socket /run/my%20cache%0D%0A.sock\n")
+    );
+    for line in config.report().lines() {
+        assert_eq!(line.split_whitespace().count(), 2, "{line}");
+    }
+}
+
+#[test]
+fn flags_that_print_start_no_server() {
+    assert_eq!(
+        printed("-V"),
+        format!("ringcached {}\n", env!("CARGO_PKG_VERSION"))
+    );
+    assert!(printed("-i").contains("MIT"));
+    assert!(printed("--generate man").contains(".TH ringcached 1"));
+    for line in [
+        "-h",
+        "--help",
+        "--generate bash",
+        "--generate zsh",
+        "--generate fish",
+    ] {
+        let text = printed(line);
+        assert!(
+            text.contains("lazy-memory") && text.contains("idle_timeout"),
+            "{line}"
+        );
+    }
+    assert_refused("--check-config", "not for a server");
+}

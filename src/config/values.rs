@@ -1,0 +1,88 @@
+//! Parsers for the values of options, and the suggestion for a mistyped name.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+use anyhow::{Context, Result, bail, ensure};
+
+pub(super) const KB: usize = 1 << 10;
+pub(super) const MB: usize = 1 << 20;
+
+/// Far above any machine, and low enough that sums of sizes cannot overflow.
+const MAX_SIZE_BYTES: f64 = (1u64 << 50) as f64;
+
+/// Parses `64`, `32m`, `4G` or `1.5GiB`. Units are powers of 1024; a bare number counts `bare_unit`s.
+fn size(text: &str, bare_unit: usize) -> Result<usize> {
+    let text = text.trim().to_ascii_lowercase();
+    let digits = text.find(|c: char| !c.is_ascii_digit() && c != '.');
+    let (number, suffix) = text.split_at(digits.unwrap_or(text.len()));
+    let unit = match suffix.trim_start() {
+        "" => Some(bare_unit),
+        "b" => Some(1),
+        "k" | "kb" | "kib" => Some(KB),
+        "m" | "mb" | "mib" => Some(MB),
+        "g" | "gb" | "gib" => Some(KB * MB),
+        "t" | "tb" | "tib" => Some(MB * MB),
+        _ => None,
+    };
+    let (Ok(number), Some(unit)) = (number.parse::<f64>(), unit) else {
+        bail!("expected a number, with an optional unit k, m, g or t");
+    };
+    let bytes = number * unit as f64;
+    ensure!(bytes <= MAX_SIZE_BYTES, "that is more than any machine has");
+    Ok(bytes as usize)
+}
+
+/// A size in bytes that is whole megabytes, which is also what a bare number counts.
+pub(super) fn megabytes(text: &str, least: usize) -> Result<usize> {
+    let megabytes = size(text, MB)? / MB;
+    ensure!(megabytes >= least, "must be at least {least} MB");
+    Ok(megabytes * MB)
+}
+
+pub(super) fn item_size(text: &str) -> Result<usize> {
+    let bytes = size(text, 1)?;
+    ensure!(
+        (KB..=1024 * MB).contains(&bytes),
+        "must be from 1k to 1024m (a bare number counts bytes)"
+    );
+    Ok(bytes)
+}
+
+pub(super) fn integer<T>(text: &str, range: RangeInclusive<T>) -> Result<T>
+where
+    T: FromStr + PartialOrd + Display,
+{
+    let number = text.trim().parse().ok().filter(|n| range.contains(n));
+    number.with_context(|| {
+        let (least, most) = (range.start(), range.end());
+        format!("expected a whole number from {least} to {most}")
+    })
+}
+
+pub(super) fn factor_above(text: &str, floor: f64) -> Result<f64> {
+    let factor = text.trim().parse::<f64>().ok();
+    factor
+        .filter(|factor| factor.is_finite() && *factor > floor)
+        .with_context(|| format!("expected a number above {floor}"))
+}
+
+pub(super) fn file_mode(text: &str) -> Result<u32> {
+    let mode = u32::from_str_radix(text.trim(), 8).ok();
+    mode.filter(|mode| *mode <= 0o777)
+        .context("expected octal permissions, such as 700 or 0660")
+}
+
+/// `; did you mean 'x'?` for the known name nearest to `typo`, or nothing when none is near.
+pub(super) fn suggestion<'a>(typo: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    const LEAST_SIMILARITY: f64 = 0.75;
+    let typo = typo.to_lowercase();
+    known
+        .into_iter()
+        .map(|name| (strsim::jaro(&typo, &name.to_lowercase()), name))
+        .filter(|(similarity, _)| *similarity >= LEAST_SIMILARITY)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, name)| format!("; did you mean '{name}'?"))
+        .unwrap_or_default()
+}

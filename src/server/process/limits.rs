@@ -1,0 +1,75 @@
+//! Resource limits: open files, locked memory and core dumps.
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::mman::{MlockAllFlags, mlockall};
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
+use nix::unistd::geteuid;
+
+use crate::config::Config;
+
+/// Raises a limit to `wanted`, or as near as the process is allowed. Returns the limit in force.
+fn raise(resource: Resource, wanted: u64) -> Result<u64> {
+    let (soft, hard) = getrlimit(resource)?;
+    if soft >= wanted {
+        return Ok(soft);
+    }
+    if setrlimit(resource, wanted, hard.max(wanted)).is_ok() {
+        return Ok(wanted);
+    }
+    let reachable = hard.min(wanted);
+    Ok(setrlimit(resource, reachable, hard).map_or(soft, |()| reachable))
+}
+
+/// Makes room for `-c` connections beside the server's own descriptors. The error says why there is
+/// none; the limit is then as high as it goes, and the server can still run with fewer clients.
+pub(crate) fn raise_open_file_limit(config: &Config) -> Result<()> {
+    /// Standard streams, the log, data files, replicas and the clients of `--metrics`.
+    const SPARE: usize = 128;
+    /// A ring or an epoll set, its wake-up, a journal, and a client being turned away.
+    const PER_THREAD: usize = 4;
+    let sockets = config.listeners.len() + config.udp_addresses.len() + 1;
+    let needed = (config.max_connections + config.threads * (PER_THREAD + sockets) + SPARE) as u64;
+    let limit = raise(Resource::RLIMIT_NOFILE, needed)?;
+    ensure!(
+        limit >= needed,
+        "-c {} needs {needed} open files, but the limit is {limit} and this process may not raise \
+         it: lower -c, or raise the hard limit (ulimit -Hn, LimitNOFILE= in systemd, fs.nr_open)",
+        config.max_connections
+    );
+    Ok(())
+}
+
+/// Rings count as locked memory since Linux 6.14. If this falls short, making a ring says so.
+pub(crate) fn raise_locked_memory_limit() {
+    if let Err(error) = raise(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY) {
+        log::debug!("cannot read the locked-memory limit: {error}");
+    }
+}
+
+/// `-r`: lets a crash leave as large a core dump as is permitted.
+pub(crate) fn allow_core_dumps() -> Result<()> {
+    ensure!(
+        raise(Resource::RLIMIT_CORE, RLIM_INFINITY)? > 0,
+        "-r cannot allow core dumps: the hard limit is 0 (ulimit -Hc, LimitCORE= in systemd)"
+    );
+    Ok(())
+}
+
+/// `-k`: locks each page as it is first touched, so that reserved address space costs nothing.
+pub(crate) fn lock_memory(config: &Config) -> Result<()> {
+    const REMEDY: &str = "raise it (ulimit -l, LimitMEMLOCK= in systemd) or leave -k out";
+    // Past the limit every allocation would fail, long after the start. Root is exempt while it
+    // stays root.
+    let (limit, _) = getrlimit(Resource::RLIMIT_MEMLOCK)?;
+    let needed = (config.memory_bytes + config.buffer_bytes) as u64;
+    let exempt = geteuid().is_root() && config.user.as_deref().is_none_or(|user| user == "root");
+    ensure!(
+        exempt || limit >= needed,
+        "-k needs to lock {} MB for -m and --buffer-memory, but the locked-memory limit is {} MB: {REMEDY}",
+        needed >> 20,
+        limit >> 20
+    );
+    let on_fault = MlockAllFlags::from_bits_retain(libc::MCL_ONFAULT);
+    mlockall(MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE | on_fault)
+        .with_context(|| format!("-k cannot lock memory under the locked-memory limit: {REMEDY}"))
+}

@@ -1,0 +1,64 @@
+//! The log, and the last line in it when an invariant breaks.
+
+use std::backtrace::{Backtrace, BacktraceStatus};
+use std::fs::File;
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+
+use anyhow::{Context, Result};
+use env_logger::Target;
+use log::LevelFilter;
+
+use crate::config::Config;
+
+/// The level for a count of `-v`, or for the argument of the `verbosity` command.
+pub(crate) fn log_level(verbosity: u32) -> LevelFilter {
+    match verbosity {
+        0 => LevelFilter::Info,
+        1 => LevelFilter::Debug,
+        _ => LevelFilter::Trace,
+    }
+}
+
+/// Sends the log to standard error or to the log file.
+pub(crate) fn start_logging(config: &Config) -> Result<()> {
+    let mut logger = env_logger::Builder::new();
+    // The logger passes everything, so that `log::set_max_level` alone decides, also at run time.
+    logger
+        .filter_level(LevelFilter::Trace)
+        .format(|out, record| {
+            writeln!(
+                out,
+                "{} {:<5} {}",
+                out.timestamp_millis(),
+                record.level(),
+                record.args()
+            )
+        });
+    if let Some(path) = &config.log_file {
+        let file = File::options()
+            .append(true)
+            .create(true)
+            .mode(0o640)
+            .open(path);
+        let file = file.with_context(|| format!("cannot open the log file {}", path.display()))?;
+        logger.target(Target::Pipe(Box::new(file)));
+    }
+    logger.try_init()?;
+    log::set_max_level(log_level(config.verbosity.into()));
+    Ok(())
+}
+
+/// Makes a panic in any thread end the process, so that no dead thread hides behind a live port.
+pub(crate) fn abort_on_panic() {
+    std::panic::set_hook(Box::new(|panic| {
+        let thread = std::thread::current();
+        let name = thread.name().unwrap_or("unnamed");
+        log::error!("stopping on an internal error: thread '{name}' {panic}");
+        let backtrace = Backtrace::capture();
+        if backtrace.status() == BacktraceStatus::Captured {
+            log::error!("{backtrace}");
+        }
+        std::process::abort();
+    }));
+}

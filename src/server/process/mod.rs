@@ -1,0 +1,35 @@
+//! The process around the server: its limits, identity, log, signals and supervisor.
+//!
+//! These steps change the whole process, so the `ringcached` command takes them and a server
+//! embedded through the library does not. Their order matters:
+//!
+//! 1. [`start_logging`] and [`abort_on_panic`].
+//! 2. [`check_memory`], [`raise_open_file_limit`], [`raise_locked_memory_limit`] and
+//!    [`allow_core_dumps`], while the process may still be root. Then the sockets are bound.
+//! 3. [`daemonize`], while there is one thread.
+//! 4. [`PidFile::create`] and [`lock_memory`], since a fork changes the id and drops the locks.
+//! 5. [`switch_user`], before any ring exists, because a ring keeps its creator's rights.
+//! 6. [`StopSignals::block`], before any thread starts, because threads inherit the mask.
+//! 7. Once the server answers: [`Daemon::ready`] and [`notify_ready`].
+
+mod cpus;
+mod daemon;
+mod limits;
+mod logging;
+mod memory;
+mod notify;
+mod pid_file;
+mod signals;
+mod user;
+
+pub(crate) use cpus::{allowed_cpus, pin_thread};
+pub(crate) use daemon::{Daemon, daemonize};
+pub(crate) use limits::{
+    allow_core_dumps, lock_memory, raise_locked_memory_limit, raise_open_file_limit,
+};
+pub(crate) use logging::{abort_on_panic, log_level, start_logging};
+pub(crate) use memory::{allowed_memory, check_memory};
+pub(crate) use notify::{notify_ready, notify_stopping};
+pub(crate) use pid_file::PidFile;
+pub(crate) use signals::StopSignals;
+pub(crate) use user::switch_user;

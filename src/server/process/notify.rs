@@ -1,0 +1,35 @@
+//! systemd's readiness protocol: one datagram to the socket that `NOTIFY_SOCKET` names.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+
+pub(crate) fn notify_ready() {
+    notify(&format!("READY=1\nMAINPID={}\n", std::process::id()));
+}
+
+pub(crate) fn notify_stopping() {
+    notify("STOPPING=1\n");
+}
+
+fn notify(state: &str) {
+    let Some(socket) = std::env::var_os("NOTIFY_SOCKET") else {
+        return;
+    };
+    if let Err(error) = send(&socket, state) {
+        log::warn!(
+            "cannot notify the supervisor at {}: {error}",
+            socket.display()
+        );
+    }
+}
+
+fn send(socket: &OsStr, state: &str) -> io::Result<usize> {
+    let address = match socket.as_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name)?,
+        None => SocketAddr::from_pathname(socket)?,
+    };
+    UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &address)
+}
