@@ -30,7 +30,11 @@ const COMPATIBILITY: &str = "Accepted from memcached, with no effect";
     version,
     no_binary_name = true
 )]
-#[command(infer_long_args = true, args_override_self = true)]
+#[command(
+    infer_long_args = true,
+    args_override_self = true,
+    max_term_width = 100
+)]
 pub(super) struct Flags {
     /// Read options from a file in the format of /etc/memcached.conf or /etc/sysconfig/memcached;
     /// flags override it
