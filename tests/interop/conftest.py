@@ -1,0 +1,81 @@
+"""Options and fixtures of the interoperability tests, which scripts/interop runs.
+
+A new test file takes `server` for a fresh server with default flags, or `start` for one with its
+own flags; either runs the test once on each IO driver. `launch` starts a server on the default
+driver, and `start_proxy` puts twemproxy before some. All are stopped when the test ends.
+"""
+
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from signal import SIGKILL
+
+import pytest
+
+from nodes import Node, Proxy, build
+from support import run
+
+
+def pytest_addoption(parser):
+    parser.addoption("--server", type=Path, help="the binary to test")
+    parser.addoption("--reference", type=Path, default="/usr/bin/memcached", help="a memcached")
+    parser.addoption("--seed", type=int, default=1, help="the seed of the differential test")
+    parser.addoption("--batches", type=int, default=2000, help="batches in a differential run")
+
+
+@pytest.fixture(scope="session")
+def binary(pytestconfig):
+    return pytestconfig.getoption("server") or build()
+
+
+@pytest.fixture(scope="session")
+def is_ringcached(binary):
+    """False when --server names a memcached, which is how these tests are themselves checked."""
+    return run(binary, "-V").startswith("ringcached")
+
+
+@pytest.fixture
+def cleanup():
+    with ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def launch(binary, cleanup):
+    """Starts a server with the given flags. The test fails if it crashes or does not stop."""
+
+    def launch(*flags, port=0):
+        node = cleanup.enter_context(Node(binary, "-t", "2", *flags, port=port))
+        cleanup.callback(stop_and_check, node)
+        return node
+
+    return launch
+
+
+def stop_and_check(node):
+    # A status that is already known belongs to a server that the test ended itself.
+    killed_by_test = node.child.returncode == -SIGKILL
+    node.stop()
+    print(node.log())
+    assert killed_by_test or node.child.returncode == 0
+
+
+@pytest.fixture(params=["uring", "epoll"])
+def start(request, launch, is_ringcached):
+    return partial(launch, "--io", request.param) if is_ringcached else launch
+
+
+@pytest.fixture
+def server(start):
+    return start()
+
+
+@pytest.fixture
+def start_proxy(cleanup):
+    """Starts twemproxy over a map from name to node."""
+
+    def start_proxy(nodes, port=0):
+        addresses = {name: node.address for name, node in nodes.items()}
+        return cleanup.enter_context(Proxy(addresses, port))
+
+    return start_proxy

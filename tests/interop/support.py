@@ -1,0 +1,71 @@
+"""Small helpers that the test files share."""
+
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+from pymemcache.client.base import Client
+
+from nodes import HOST
+
+ROOT = Path(__file__).resolve().parents[2]
+CLIENTS = Path(__file__).resolve().parent / "clients"
+TIMEOUT_S = 30
+
+
+def attempt(*command, stdin=""):
+    """Runs a program to its end, whatever its status."""
+    done = subprocess.run(
+        [str(word) for word in command],
+        input=stdin.encode(),
+        capture_output=True,
+        timeout=3 * TIMEOUT_S,
+    )
+    # Decoded here because text mode would turn the protocol's CRLF into LF.
+    done.stdout, done.stderr = (out.decode(errors="replace") for out in (done.stdout, done.stderr))
+    return done
+
+
+def run(*command, stdin=""):
+    """Runs a program that must succeed, and returns its standard output."""
+    done = attempt(*command, stdin=stdin)
+    assert done.returncode == 0, f"{done.args} gave {done.returncode}:\n{done.stdout}{done.stderr}"
+    return done.stdout
+
+
+def client(port, **options):
+    """A pymemcache client that waits for every reply."""
+    return Client((HOST, port), default_noreply=False, timeout=TIMEOUT_S, no_delay=True, **options)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + TIMEOUT_S
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+
+
+class Wire:
+    """A connection without a client library."""
+
+    def __init__(self, port):
+        self.socket = socket.create_connection((HOST, port), TIMEOUT_S)
+        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.send = self.socket.sendall
+        self.input = self.socket.makefile("rb")
+
+    def read(self, count):
+        data = self.input.read(count)
+        assert len(data) == count, f"the server closed the connection after {data!r}"
+        return data
+
+    def line(self):
+        line = self.input.readline()
+        assert line.endswith(b"\r\n"), f"not a whole line: {line!r}"
+        return line[:-2]
+
+    def block(self, size):
+        block = self.read(size + 2)
+        assert block.endswith(b"\r\n"), f"a data block ends in {block[-20:]!r}"
+        return block[:-2]
