@@ -1,0 +1,158 @@
+//! A blocking text client, for everything but the timed loads: filling, counting and commands.
+
+use std::collections::BTreeMap;
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::item::Item;
+use crate::wire::lines::first_line;
+use crate::wire::{Exchange, Protocol, Tally};
+
+/// How long a server may stay silent before the run fails.
+pub const PATIENCE: Duration = Duration::from_secs(15);
+
+/// Queued requests are sent at this size, long before their replies could block the server.
+const BATCH_BYTES: usize = 64 << 10;
+const KEYS_PER_GET: usize = 100;
+const READ_BYTES: usize = 64 << 10;
+
+pub fn connect(address: SocketAddr) -> Result<TcpStream> {
+    let stream = TcpStream::connect_timeout(&address, PATIENCE)
+        .with_context(|| format!("cannot connect to {address}"))?;
+    stream.set_nodelay(true)?;
+    Ok(stream)
+}
+
+pub struct Client {
+    stream: TcpStream,
+    exchange: Exchange,
+    output: Vec<u8>,
+    input: Vec<u8>,
+    scratch: Vec<u8>,
+    tally: Tally,
+}
+
+impl Client {
+    pub fn connect(address: SocketAddr) -> Result<Self> {
+        let stream = connect(address)?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_write_timeout(Some(PATIENCE))?;
+        Ok(Self {
+            stream,
+            exchange: Exchange::new(Protocol::Text),
+            output: Vec::new(),
+            input: Vec::new(),
+            scratch: vec![0; READ_BYTES],
+            tally: Tally::default(),
+        })
+    }
+
+    pub fn queue_get(&mut self, item: Item) {
+        self.exchange.get(&mut self.output, [item]);
+    }
+
+    pub fn queue_set(&mut self, item: Item, expiry_seconds: u32) -> Result<()> {
+        self.exchange.set(&mut self.output, item, expiry_seconds);
+        if self.output.len() >= BATCH_BYTES {
+            self.round_trip()?;
+        }
+        Ok(())
+    }
+
+    /// Sends what is queued, and returns the tally of all replies since the last call.
+    pub fn finish(&mut self) -> Result<Tally> {
+        self.round_trip()?;
+        Ok(std::mem::take(&mut self.tally))
+    }
+
+    pub fn set_all(&mut self, items: impl IntoIterator<Item = Item>) -> Result<Tally> {
+        for item in items {
+            self.queue_set(item, 0)?;
+        }
+        self.finish()
+    }
+
+    pub fn get_all(&mut self, items: impl IntoIterator<Item = Item>) -> Result<Tally> {
+        let mut items = items.into_iter().peekable();
+        while items.peek().is_some() {
+            (self.exchange).get(&mut self.output, items.by_ref().take(KEYS_PER_GET));
+            self.round_trip()?;
+        }
+        self.finish()
+    }
+
+    /// Sends a command, and returns the first line of its reply.
+    pub fn command(&mut self, command: &str) -> Result<String> {
+        self.stream.write_all(format!("{command}\r\n").as_bytes())?;
+        self.line()
+    }
+
+    pub fn stats(&mut self, command: &str) -> Result<Stats> {
+        let mut stats = BTreeMap::new();
+        let mut line = self.command(command)?;
+        while line != "END" {
+            let pair = (line.strip_prefix("STAT ")).and_then(|rest| rest.split_once(' '));
+            let (name, value) = pair.with_context(|| format!("`{command}` answered {line:?}"))?;
+            stats.insert(name.to_owned(), value.to_owned());
+            line = self.line()?;
+        }
+        Ok(Stats(stats))
+    }
+
+    /// Drops the rest of a long reply up to its END, and returns the number of lines before that.
+    pub fn skip_to_end(&mut self) -> Result<usize> {
+        let mut lines = 0;
+        while !self.input.ends_with(b"END\r\n") {
+            let whole = memchr::memrchr(b'\n', &self.input).map_or(0, |end| end + 1);
+            lines += memchr::memchr_iter(b'\n', &self.input).count();
+            self.input.drain(..whole);
+            // A probe may share this core, and must not wait for the end of our time slice.
+            std::thread::yield_now();
+            self.read()?;
+        }
+        lines += memchr::memchr_iter(b'\n', &self.input).count() - 1;
+        self.input.clear();
+        Ok(lines)
+    }
+
+    fn round_trip(&mut self) -> Result<()> {
+        self.stream.write_all(&self.output)?;
+        self.output.clear();
+        while !self.exchange.is_answered() {
+            self.read()?;
+            let used = self.exchange.check(&self.input, &mut self.tally)?;
+            self.input.drain(..used);
+        }
+        Ok(())
+    }
+
+    fn line(&mut self) -> Result<String> {
+        loop {
+            if let Some(line) = first_line(&self.input) {
+                let text = String::from_utf8_lossy(line).trim_end().to_owned();
+                self.input.drain(..line.len());
+                return Ok(text);
+            }
+            self.read()?;
+        }
+    }
+
+    fn read(&mut self) -> Result<()> {
+        let bytes = self.stream.read(&mut self.scratch).context("no reply")?;
+        ensure!(bytes > 0, "the server closed the connection");
+        self.input.extend_from_slice(&self.scratch[..bytes]);
+        Ok(())
+    }
+}
+
+pub struct Stats(pub BTreeMap<String, String>);
+
+impl Stats {
+    pub fn number(&self, name: &str) -> Result<f64> {
+        let number = self.0.get(name).and_then(|value| value.parse().ok());
+        number.with_context(|| format!("the server's stats have no number for {name}"))
+    }
+}

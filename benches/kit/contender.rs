@@ -1,0 +1,211 @@
+//! The servers that take part: what each is, where its program is, and its command line.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use crate::options::Common;
+use crate::sys::process;
+use crate::wire::Protocol;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Ringcached { io: &'static str },
+    Memcached,
+    Pogocache,
+    Floor,
+    Remote(SocketAddr),
+}
+
+/// How a server is started for a load.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Setup {
+    pub memory_mb: u32,
+    pub threads: usize,
+    pub max_connections: usize,
+    /// Gives memcached `-L -R 200`. `-L` spends a page on every class, so memory loads go without.
+    pub for_speed: bool,
+}
+
+impl Setup {
+    pub const fn new(memory_mb: u32, threads: usize) -> Self {
+        Self {
+            memory_mb,
+            threads,
+            max_connections: 1024,
+            for_speed: true,
+        }
+    }
+}
+
+pub struct Contender {
+    pub name: String,
+    pub kind: Kind,
+    pub program: PathBuf,
+    extra_arguments: Vec<String>,
+}
+
+impl Contender {
+    /// The servers that the options name. Of the `defaults`, those not installed are left out.
+    pub fn choose(options: &Common, defaults: &[&str]) -> Result<Vec<Self>> {
+        let mut chosen = Vec::new();
+        for name in &options.servers {
+            chosen.push(Self::standard(name, None, options)?);
+        }
+        if options.servers.is_empty() && options.remote.is_empty() {
+            for &name in defaults {
+                let given = options.program(name).is_some();
+                match Self::standard(name, None, options) {
+                    Err(error) if !given => eprintln!("leaving out {name}: {error}"),
+                    contender => chosen.push(contender?),
+                }
+            }
+        }
+        for text in &options.variant {
+            chosen.push(Self::variant(text, options).with_context(|| format!("--variant {text}"))?);
+        }
+        for text in &options.remote {
+            chosen.push(Self::remote(text).with_context(|| format!("--remote {text}"))?);
+        }
+        for (index, Self { name, .. }) in chosen.iter().enumerate() {
+            let repeated = chosen[..index].iter().any(|other| other.name == *name);
+            ensure!(!repeated, "two servers are called {name}");
+        }
+        Ok(chosen)
+    }
+
+    fn standard(name: &str, path: Option<&Path>, options: &Common) -> Result<Self> {
+        let path = path.or(options.program(name));
+        let ringcached = || {
+            let built = Path::new(env!("CARGO_BIN_EXE_ringcached"));
+            find_program("ringcached", path.or(Some(built)), "")
+        };
+        let (kind, program) = match name {
+            "ringcached" => (Kind::Ringcached { io: "uring" }, ringcached()?),
+            "ringcached-epoll" => (Kind::Ringcached { io: "epoll" }, ringcached()?),
+            "memcached" => (
+                Kind::Memcached,
+                find_program(name, path, "https://memcached.org")?,
+            ),
+            "pogocache" => {
+                let home = "https://github.com/tidwall/pogocache";
+                (Kind::Pogocache, find_program(name, path, home)?)
+            }
+            "floor" => (Kind::Floor, std::env::current_exe()?),
+            _ => bail!(
+                "unknown server {name:?}: choose from ringcached, ringcached-epoll, memcached, \
+                 pogocache and floor"
+            ),
+        };
+        Ok(Self {
+            name: name.to_owned(),
+            kind,
+            program,
+            extra_arguments: Vec::new(),
+        })
+    }
+
+    fn variant(text: &str, options: &Common) -> Result<Self> {
+        const FORM: &str = "expected NAME=SERVER[:PATH] [ARGUMENT...]";
+        let mut words = text.split_whitespace();
+        let (name, base) = words.next().and_then(|w| w.split_once('=')).context(FORM)?;
+        ensure!(!name.is_empty(), FORM);
+        let base = match base.split_once(':') {
+            Some((server, path)) => Self::standard(server, Some(Path::new(path)), options)?,
+            None => Self::standard(base, None, options)?,
+        };
+        Ok(Self {
+            name: name.to_owned(),
+            extra_arguments: words.map(str::to_owned).collect(),
+            ..base
+        })
+    }
+
+    fn remote(text: &str) -> Result<Self> {
+        let (name, address) = text.split_once('=').unwrap_or((text, text));
+        let mut addresses = address
+            .to_socket_addrs()
+            .context("expected [NAME=]HOST:PORT")?;
+        Ok(Self {
+            name: name.to_owned(),
+            kind: Kind::Remote(addresses.next().context("the host has no address")?),
+            program: PathBuf::new(),
+            extra_arguments: Vec::new(),
+        })
+    }
+
+    pub fn speaks(&self, protocol: Protocol) -> bool {
+        protocol == Protocol::Text || self.kind != Kind::Pogocache
+    }
+
+    pub fn is_remote(&self) -> bool {
+        matches!(self.kind, Kind::Remote(_))
+    }
+
+    /// Whether this is a real cache that the kit starts, and so may fill, flush and weigh.
+    pub fn is_local_cache(&self) -> bool {
+        !self.is_remote() && self.kind != Kind::Floor
+    }
+
+    /// `{dir}` in a variant's arguments becomes `directory`.
+    pub fn arguments(&self, setup: Setup, port: u16, directory: &Path) -> Vec<String> {
+        let Setup {
+            memory_mb,
+            threads,
+            max_connections,
+            for_speed,
+        } = setup;
+        let user = if process::is_root() { "-u root" } else { "" };
+        let shared = format!(
+            "-l 127.0.0.1 -p {port} -U 0 -m {memory_mb} -t {threads} -c {max_connections} {user}"
+        );
+        let line = match self.kind {
+            Kind::Ringcached { io } => format!("{shared} --io {io}"),
+            Kind::Memcached if for_speed => format!("{shared} -L -R 200"),
+            Kind::Memcached => shared,
+            Kind::Pogocache => format!(
+                "-h 127.0.0.1 -p {port} --maxmemory {memory_mb}mb --threads {threads} \
+                 --maxconns {max_connections}"
+            ),
+            Kind::Floor => format!("{} floor --port {port} --threads {threads}", crate::MARKER),
+            Kind::Remote(_) => String::new(),
+        };
+        let directory = directory.to_string_lossy();
+        let extra = (self.extra_arguments.iter()).map(|word| word.replace("{dir}", &directory));
+        line.split_whitespace()
+            .map(str::to_owned)
+            .chain(extra)
+            .collect()
+    }
+
+    /// The version, and a variant's arguments, for the report.
+    pub fn describe(&self) -> String {
+        let flag = match self.kind {
+            Kind::Floor => return "an io_uring responder that stores nothing".to_owned(),
+            Kind::Remote(address) => return format!("the server at {address}"),
+            _ => "--version",
+        };
+        let output = std::process::Command::new(&self.program).arg(flag).output();
+        let text = output.map(|output| output.stdout).unwrap_or_default();
+        let text = String::from_utf8_lossy(&text);
+        let version = text.lines().next().unwrap_or("unknown version");
+        format!("{version} {}", self.extra_arguments.join(" "))
+            .trim()
+            .to_owned()
+    }
+}
+
+/// The program at the path that its flag gave, or else on PATH.
+pub fn find_program(name: &str, given: Option<&Path>, home: &str) -> Result<PathBuf> {
+    if let Some(path) = given {
+        ensure!(path.is_file(), "there is no {name} at {}", path.display());
+        return Ok(std::path::absolute(path)?);
+    }
+    let directories = std::env::var_os("PATH").unwrap_or_default();
+    let mut candidates = std::env::split_paths(&directories).map(|directory| directory.join(name));
+    candidates.find(|path| path.is_file()).with_context(|| {
+        let flag = name.replace('_', "-");
+        format!("{name} is not on PATH; get it from {home}, or give its path with --{flag}")
+    })
+}

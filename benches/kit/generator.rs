@@ -1,0 +1,289 @@
+//! The load generator: a thread and an io_uring for each client core, and one batch in flight on
+//! each connection.
+//!
+//! A run starts and ends with nothing in flight, so every key that it counts was served within it.
+//! A thread with a core to itself spins instead of sleeping: on loopback the server pays for
+//! waking a client, and a slow server would pay more often than a fast one.
+
+use std::collections::VecDeque;
+use std::mem;
+use std::net::{SocketAddr, TcpStream};
+use std::os::fd::AsFd;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use fastrand::Rng;
+use hdrhistogram::Histogram;
+use socket2::SockRef;
+
+use crate::client::{self, Client, PATIENCE};
+use crate::item::Item;
+use crate::sys::process;
+use crate::sys::ring::{Event, Ring, Wait};
+use crate::wire::{Exchange, Tally};
+use crate::workload::Workload;
+
+/// Connections opened before waiting for the server, so that its backlog never overflows.
+const CONNECT_BURST: usize = 256;
+
+#[derive(Clone, Copy)]
+pub enum Pace {
+    /// Each connection sends again as soon as it has its replies.
+    Closed,
+    /// Batches fall due at this rate a second whatever the server does, and their latency counts
+    /// from then, also while they wait for a free connection.
+    Open(f64),
+}
+
+pub struct Outcome {
+    pub keys: u64,
+    pub elapsed: Duration,
+    /// The share of the run in which the busiest thread had work.
+    pub busy: f64,
+    /// Empty at a closed pace.
+    pub latency_nanos: Histogram<u64>,
+}
+
+pub struct Generator {
+    lanes: Vec<Lane>,
+}
+
+impl Generator {
+    pub fn connect(
+        address: SocketAddr,
+        workload: Workload,
+        cpus: &[usize],
+        spin: bool,
+    ) -> Result<Self> {
+        let lane = |&cpu| Lane {
+            address,
+            workload,
+            cpu,
+            spin,
+            rng: Rng::new(),
+            connections: Vec::new(),
+        };
+        let mut lanes: Vec<_> = cpus.iter().take(workload.connections).map(lane).collect();
+        for index in 0..workload.connections {
+            let count = lanes.len();
+            lanes[index % count].connections.push(Connection {
+                stream: open(address)?,
+                exchange: Exchange::new(workload.protocol),
+                output: Vec::new(),
+                input: Vec::with_capacity(workload.reply_bytes()),
+                operations: 0,
+                due: None,
+            });
+            if (index + 1) % CONNECT_BURST == 0 {
+                Client::connect(address)?.get_all([Item::new(0, workload.value_bytes)])?;
+            }
+        }
+        Ok(Self { lanes })
+    }
+
+    /// Fails on a wrong reply, a miss or a refused set.
+    pub fn run(&mut self, pace: Pace, duration: Duration) -> Result<Outcome> {
+        let pace = match pace {
+            Pace::Open(rate) => Pace::Open(rate / self.lanes.len() as f64),
+            Pace::Closed => Pace::Closed,
+        };
+        std::thread::scope(|scope| {
+            let threads: Vec<_> = (self.lanes.iter_mut())
+                .map(|lane| scope.spawn(move || Run::new(lane, pace, duration)?.complete()))
+                .collect();
+            let outcomes = threads
+                .into_iter()
+                .map(|t| t.join().expect("a lane panicked"));
+            let sum = outcomes.reduce(|sum, next| {
+                let (mut sum, next) = (sum?, next?);
+                sum.keys += next.keys;
+                sum.elapsed = sum.elapsed.max(next.elapsed);
+                sum.busy = sum.busy.max(next.busy);
+                sum.latency_nanos.add(next.latency_nanos)?;
+                Ok(sum)
+            });
+            sum.expect("there is at least one client core")
+        })
+    }
+}
+
+/// Opens a connection that closes with a reset, since TIME_WAIT would soon use up the ports.
+fn open(address: SocketAddr) -> Result<TcpStream> {
+    let stream = client::connect(address)?;
+    SockRef::from(&stream).set_linger(Some(Duration::ZERO))?;
+    Ok(stream)
+}
+
+struct Connection {
+    stream: TcpStream,
+    exchange: Exchange,
+    output: Vec<u8>,
+    input: Vec<u8>,
+    /// Sends and receives in flight. The batch is over when none is left.
+    operations: u8,
+    due: Option<Instant>,
+}
+
+/// One thread's share of the connections.
+struct Lane {
+    address: SocketAddr,
+    workload: Workload,
+    cpu: usize,
+    spin: bool,
+    rng: Rng,
+    connections: Vec<Connection>,
+}
+
+struct Run<'a> {
+    lane: &'a mut Lane,
+    ring: Ring,
+    pace: Pace,
+    start: Instant,
+    end: Instant,
+    idle: VecDeque<usize>,
+    batches: u64,
+    tally: Tally,
+    latency_nanos: Histogram<u64>,
+}
+
+impl<'a> Run<'a> {
+    fn new(lane: &'a mut Lane, pace: Pace, duration: Duration) -> Result<Self> {
+        process::pin_thread(&[lane.cpu])?;
+        let ring = Ring::new(2 * lane.connections.len())?;
+        let latency_nanos = Histogram::new(3)?;
+        let idle = (0..lane.connections.len()).collect();
+        let start = Instant::now();
+        Ok(Self {
+            lane,
+            ring,
+            pace,
+            start,
+            end: start + duration,
+            idle,
+            batches: 0,
+            tally: Tally::default(),
+            latency_nanos,
+        })
+    }
+
+    fn complete(mut self) -> Result<Outcome> {
+        let cpu_before = process::thread_cpu_time()?;
+        let mut spun = Duration::ZERO;
+        let mut last_reply = self.start;
+        loop {
+            let now = Instant::now();
+            let next_due = self.start_due_batches(now)?;
+            if next_due.is_none() && self.idle.len() == self.lane.connections.len() {
+                break;
+            }
+            ensure!(now < last_reply + PATIENCE, "no reply for {PATIENCE:?}");
+            let wake = next_due.unwrap_or(last_reply + PATIENCE);
+            if self.lane.spin {
+                spun += self.ring.spin_until(wake);
+                self.ring.turn(Wait::No)?;
+            } else {
+                self.ring.turn(Wait::AtMost(wake - now))?;
+            }
+            if self.take_events()? {
+                last_reply = Instant::now();
+            }
+        }
+        self.tally.require_all_served()?;
+        let elapsed = self.start.elapsed();
+        let worked = (process::thread_cpu_time()? - cpu_before).saturating_sub(spun);
+        Ok(Outcome {
+            keys: self.tally.keys(),
+            elapsed,
+            busy: worked.div_duration_f64(elapsed),
+            latency_nanos: self.latency_nanos,
+        })
+    }
+
+    /// Returns when the next batch falls due, if there is one and a connection is free for it.
+    fn start_due_batches(&mut self, now: Instant) -> Result<Option<Instant>> {
+        while let Some(&token) = self.idle.front() {
+            let due = match self.pace {
+                Pace::Closed => None,
+                Pace::Open(rate) => {
+                    Some(self.start + Duration::from_secs_f64(self.batches as f64 / rate))
+                }
+            };
+            match due.unwrap_or(now) {
+                time if time >= self.end => break,
+                time if time > now => return Ok(due),
+                _ => self.start_batch(token, due)?,
+            }
+            self.idle.pop_front();
+        }
+        Ok(None)
+    }
+
+    fn start_batch(&mut self, token: usize, due: Option<Instant>) -> Result<()> {
+        let lane = &mut *self.lane;
+        let connection = &mut lane.connections[token];
+        if lane.workload.reconnect {
+            connection.stream = open(lane.address)?;
+        }
+        let mut output = mem::take(&mut connection.output);
+        (lane.workload).write_batch(&mut lane.rng, &mut connection.exchange, &mut output);
+        let socket = connection.stream.as_fd();
+        self.ring.send(token, socket, output)?;
+        (self.ring).receive(token, socket, mem::take(&mut connection.input))?;
+        connection.operations = 2;
+        connection.due = due;
+        self.batches += 1;
+        Ok(())
+    }
+
+    /// Returns whether there were any.
+    fn take_events(&mut self) -> Result<bool> {
+        let mut any = false;
+        while let Some(event) = self.ring.next_event()? {
+            any = true;
+            match event {
+                Event::Sent {
+                    token,
+                    buffer,
+                    result,
+                } => {
+                    result?;
+                    self.lane.connections[token].output = buffer;
+                    self.end_operation(token)?;
+                }
+                Event::Received {
+                    token,
+                    buffer,
+                    result,
+                } => {
+                    result?;
+                    self.check(token, buffer)?;
+                }
+                _ => unreachable!("the generator only sends and receives"),
+            }
+        }
+        Ok(any)
+    }
+
+    fn check(&mut self, token: usize, mut input: Vec<u8>) -> Result<()> {
+        let connection = &mut self.lane.connections[token];
+        let used = connection.exchange.check(&input, &mut self.tally)?;
+        input.drain(..used);
+        if !connection.exchange.is_answered() {
+            return self.ring.receive(token, connection.stream.as_fd(), input);
+        }
+        connection.input = input;
+        self.end_operation(token)
+    }
+
+    fn end_operation(&mut self, token: usize) -> Result<()> {
+        let connection = &mut self.lane.connections[token];
+        connection.operations -= 1;
+        if connection.operations == 0 {
+            self.idle.push_back(token);
+            if let Some(due) = connection.due {
+                self.latency_nanos.record(due.elapsed().as_nanos() as u64)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,57 @@
+//! The benchmark kit, which `scripts/bench` runs. docs/benchmarks.md explains its method.
+//!
+//! It sees every server from outside, through sockets and the process's clocks, and uses nothing
+//! of the ringcached library.
+
+mod client;
+mod contender;
+mod cores;
+mod floor;
+mod generator;
+mod item;
+mod memory;
+mod memtier;
+mod options;
+mod plan;
+mod report;
+mod server;
+mod speed;
+mod sys;
+mod wire;
+mod workload;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+
+use options::{Mode, Options};
+
+/// The first argument of a run that is meant. `cargo bench` and `cargo test --all-targets` start
+/// this program too, without it.
+const MARKER: &str = "--kit";
+
+fn main() -> ExitCode {
+    let mut arguments = std::env::args_os().skip(1).peekable();
+    if arguments.peek().is_none_or(|first| first != MARKER) {
+        eprintln!("The benchmark kit runs through scripts/bench.");
+        return ExitCode::SUCCESS;
+    }
+    // The marker stands in for the program's name.
+    match run(Options::parse_from(arguments)) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(options: Options) -> Result<()> {
+    match options.mode.unwrap_or(Mode::Speed(options.speed)) {
+        Mode::Speed(options) => speed::run(&options),
+        Mode::Memory(options) => memory::run(&options),
+        Mode::Memtier(options) => memtier::run(&options),
+        Mode::Floor { port, threads } => floor::serve(port, threads),
+    }
+}

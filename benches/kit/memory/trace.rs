@@ -1,0 +1,100 @@
+//! Request traces, replayed as an application would: get each key, and set it on a miss.
+//!
+//! The server sees exactly the commands, in exactly the order, of a client that waits for every
+//! reply. The replay waits only where the next command depends on the reply: not for a set, and not
+//! for the first get of a key, which must miss.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::client::Client;
+use crate::item::{Item, MAX_VALUE_BYTES};
+use crate::report::Label;
+
+const MAX_MEAN_BYTES: u32 = MAX_VALUE_BYTES / 3 * 2;
+
+pub struct Trace {
+    pub label: Label,
+    /// Keys are numbered in the order of their first request.
+    ids: Vec<u32>,
+    mean_bytes: u32,
+}
+
+impl Trace {
+    /// Reads the trace that `FILE:BYTES` names.
+    pub fn read(argument: &str) -> Result<Self> {
+        let parts = (argument.rsplit_once(':'))
+            .and_then(|(path, mean)| Some((Path::new(path), mean.parse().ok()?)))
+            .filter(|(_, mean)| (1..=MAX_MEAN_BYTES).contains(mean));
+        let (path, mean_bytes) = parts.with_context(|| {
+            format!(
+                "--trace {argument}: expected FILE:BYTES, with a mean size of 1 to {MAX_MEAN_BYTES}"
+            )
+        })?;
+        let text = read_file(path).with_context(|| format!("cannot read {}", path.display()))?;
+        let mut numbers = HashMap::new();
+        let keys = text.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
+        let ids: Vec<_> = (keys.filter(|key| !key.is_empty()))
+            .map(|key| {
+                let next = numbers.len() as u32;
+                *numbers.entry(key).or_insert(next)
+            })
+            .collect();
+        ensure!(!ids.is_empty(), "{} holds no keys", path.display());
+        let file = path.file_name().unwrap_or_default().to_string_lossy();
+        let stem = file.trim_end_matches(".xz").trim_end_matches(".txt");
+        let label = Label {
+            name: format!("{stem}:{mean_bytes}"),
+            title: format!("{stem}, values around {mean_bytes} bytes"),
+        };
+        Ok(Self {
+            label,
+            ids,
+            mean_bytes,
+        })
+    }
+
+    pub fn miss_share(&self, client: &mut Client) -> Result<f64> {
+        let items = self.ids.iter().map(|&id| Item::around(id, self.mean_bytes));
+        Ok(look_aside(client, items, 0)? as f64 / self.ids.len() as f64)
+    }
+}
+
+/// Gets each item, sets it if it is missing, and returns the number of misses. Items numbered from
+/// `first_new` up have never been stored, and first appear in the order of their numbers.
+pub fn look_aside(
+    client: &mut Client,
+    items: impl Iterator<Item = Item>,
+    mut first_new: u32,
+) -> Result<u64> {
+    let mut misses = 0;
+    for item in items {
+        client.queue_get(item);
+        if item.id == first_new {
+            first_new += 1;
+        } else if client.finish()?.hits > 0 {
+            continue;
+        }
+        misses += 1;
+        client.queue_set(item, 0)?;
+    }
+    client.finish()?;
+    Ok(misses)
+}
+
+fn read_file(path: &Path) -> Result<Vec<u8>> {
+    if path.extension().is_none_or(|extension| extension != "xz") {
+        return Ok(std::fs::read(path)?);
+    }
+    let output = Command::new("xz").args(["-dc", "--"]).arg(path).output();
+    let output = output.context("cannot run xz, which compressed traces need")?;
+    ensure!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr).trim()
+    );
+    Ok(output.stdout)
+}

@@ -1,0 +1,152 @@
+//! The memory mode's synthetic trials. Each is given a fresh server, and returns its section's columns.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use super::trace::look_aside;
+use super::{MB, MEGABYTES, setup};
+use crate::contender::Setup;
+use crate::item::{Item, KEY_BYTES, MAX_VALUE_BYTES};
+use crate::plan::Entry;
+use crate::report::{Column, Section, Unit};
+use crate::server::Server;
+
+pub struct Trial {
+    pub entry: Entry,
+    pub setup: Setup,
+    pub section: &'static Section,
+    pub run: fn(&Server) -> Result<Vec<f64>>,
+}
+
+const DENSE: Setup = setup(256, 2);
+const SMALL: Setup = setup(64, 2);
+
+pub const TRIALS: &[Trial] = &[
+    Trial {
+        entry: Entry::full("density-32", "values around 32 bytes"),
+        setup: DENSE,
+        section: &DENSITY,
+        run: |server| density(server, 32),
+    },
+    Trial {
+        entry: Entry::quick("density-100", "values around 100 bytes"),
+        setup: DENSE,
+        section: &DENSITY,
+        run: |server| density(server, 100),
+    },
+    Trial {
+        entry: Entry::quick("density-1000", "values around 1,000 bytes"),
+        setup: DENSE,
+        section: &DENSITY,
+        run: |server| density(server, 1000),
+    },
+    Trial {
+        entry: Entry::quick("shift", "from 60-byte to 4 KB values"),
+        setup: SMALL,
+        section: &SHIFT,
+        run: shift,
+    },
+    Trial {
+        entry: Entry::quick("mixed", "6,000 sets of 1 byte to 1 MB"),
+        setup: setup(64, 16),
+        section: &MIXED,
+        run: mixed,
+    },
+    Trial {
+        entry: Entry::quick("expiry", "100,000 items that expire unread"),
+        setup: SMALL,
+        section: &EXPIRY,
+        run: expiry,
+    },
+];
+
+static DENSITY: Section = Section {
+    id: "density",
+    title: "A full cache at -m 256 -t 2",
+    columns: &[
+        Column::plain("items_per_mb", "items per MB of peak memory", Unit::Count).more_is_better(),
+        Column::plain("items", "items", Unit::Count),
+    ],
+};
+static SHIFT: Section = Section {
+    id: "shift",
+    title: "A change of sizes at -m 64 -t 2",
+    columns: &[Column::plain("hit_share", "hits on the fourth pass", Unit::Share).more_is_better()],
+};
+static MIXED: Section = Section {
+    id: "mixed",
+    title: "All sizes at -m 64 -t 16",
+    columns: &[
+        Column::plain("live_mb", "live values", MEGABYTES).more_is_better(),
+        Column::plain("refused", "sets refused", Unit::Count),
+    ],
+};
+static EXPIRY: Section = Section {
+    id: "expiry",
+    title: "Expiry at -m 64 -t 2",
+    columns: &[Column::plain(
+        "expired_held",
+        "held 3 s after they expire",
+        Unit::Count,
+    )],
+};
+
+/// Enough items that their keys and values alone are a quarter more than the cache.
+fn overfill(setup: Setup, value_bytes: u32) -> u32 {
+    (1.25 * f64::from(setup.memory_mb) * MB / f64::from(KEY_BYTES as u32 + value_bytes)) as u32
+}
+
+fn density(server: &Server, mean_bytes: u32) -> Result<Vec<f64>> {
+    let items = (0..overfill(DENSE, mean_bytes)).map(|id| Item::around(id, mean_bytes));
+    let mut client = server.client()?;
+    client.set_all(items.clone())?;
+    let held = client.get_all(items)?.hits as f64;
+    Ok(vec![held / (server.peak_resident_bytes()? / MB), held])
+}
+
+fn shift(server: &Server) -> Result<Vec<f64>> {
+    const LARGE_ITEMS: u32 = (32 << 20) / 4096;
+    let mut client = server.client()?;
+    client.set_all((0..overfill(SMALL, 60)).map(|id| Item::new(id, 60)))?;
+    let mut misses = 0;
+    for _pass in 1..=4 {
+        let items = (0..LARGE_ITEMS).map(|id| Item::new(id, 4096));
+        misses = look_aside(&mut client, items, LARGE_ITEMS)?;
+    }
+    Ok(vec![1.0 - misses as f64 / f64::from(LARGE_ITEMS)])
+}
+
+fn mixed(server: &Server) -> Result<Vec<f64>> {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut log_uniform = || f64::from(MAX_VALUE_BYTES).powf(rng.f64()) as u32;
+    let items: Vec<_> = (0..6000).map(|id| Item::new(id, log_uniform())).collect();
+    let mut client = server.client()?;
+    let (mut refused, mut live_bytes) = (0, 0);
+    // One at a time, so that the peak memory is the cache's and not that of a deep pipeline.
+    for &item in &items {
+        refused += client.set_all([item])?.refused;
+    }
+    for &item in &items {
+        live_bytes += client.get_all([item])?.hit_bytes;
+    }
+    Ok(vec![live_bytes as f64 / MB, refused as f64])
+}
+
+/// Reading an expired item would reclaim it, so this trial alone goes by the server's own count.
+fn expiry(server: &Server) -> Result<Vec<f64>> {
+    const EACH: u32 = 100_000;
+    const EXPIRY_SECONDS: u32 = 2;
+    let lasting = (0..EACH).map(|id| Item::new(id, 100));
+    let mut client = server.client()?;
+    for item in lasting.clone() {
+        client.queue_set(item, 0)?;
+        client.queue_set(Item::new(EACH + item.id, 100), EXPIRY_SECONDS)?;
+    }
+    client.finish()?.require_all_served()?;
+    std::thread::sleep(Duration::from_secs(u64::from(EXPIRY_SECONDS) + 3));
+    let held = client.stats("stats")?.number("curr_items")?;
+    let lost = client.get_all(lasting)?.misses;
+    ensure!(lost == 0, "{lost} items without an expiry were lost");
+    Ok(vec![held - f64::from(EACH)])
+}

@@ -1,0 +1,136 @@
+//! The kit's command line.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+
+/// Measures ringcached beside other servers. Without a mode, measures speed.
+#[derive(Parser)]
+#[command(
+    name = "scripts/bench",
+    bin_name = "scripts/bench",
+    args_conflicts_with_subcommands = true
+)]
+pub struct Options {
+    #[command(subcommand)]
+    pub mode: Option<Mode>,
+    #[command(flatten)]
+    pub speed: Speed,
+}
+
+#[derive(Subcommand)]
+pub enum Mode {
+    /// Keys per second of server CPU, latency and pauses
+    Speed(Speed),
+    /// Items held, misses on traces, and peak memory
+    Memory(Memory),
+    /// memtier_benchmark's standard loads, with server CPU
+    Memtier(Memtier),
+    /// Serve as the floor, which stores nothing
+    #[command(hide = true)]
+    Floor {
+        #[arg(long)]
+        port: u16,
+        #[arg(long)]
+        threads: usize,
+    },
+}
+
+#[derive(Args)]
+pub struct Common {
+    /// Any of ringcached, ringcached-epoll, memcached, pogocache and floor
+    #[arg(long, value_delimiter = ',', value_name = "NAMES")]
+    pub servers: Vec<String>,
+    /// The loads to run, by name [default: all]
+    #[arg(long, value_delimiter = ',', value_name = "NAMES")]
+    pub loads: Vec<String>,
+    /// List the loads and stop
+    #[arg(long)]
+    pub list: bool,
+    /// A short run: fewer loads, for less time
+    #[arg(long)]
+    pub quick: bool,
+    /// Turns that each server gets at each load [default: 3; for memory, 1]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
+    pub rounds: Option<u16>,
+    /// The ringcached to measure [default: a build of this checkout]
+    #[arg(long, value_name = "PATH")]
+    pub ringcached: Option<PathBuf>,
+    /// The memcached to measure [default: from PATH]
+    #[arg(long, value_name = "PATH")]
+    pub memcached: Option<PathBuf>,
+    /// The pogocache to measure [default: from PATH]
+    #[arg(long, value_name = "PATH")]
+    pub pogocache: Option<PathBuf>,
+    /// Add a server with its own path or arguments; {dir} in them is a new, empty directory
+    #[arg(long, value_name = "'NAME=SERVER[:PATH] [ARGUMENT...]'")]
+    pub variant: Vec<String>,
+    /// Add a server that is already running; the kit writes about 500 MB to it
+    #[arg(long, value_name = "[NAME=]HOST:PORT")]
+    pub remote: Vec<String>,
+    /// The server that ratios refer to [default: memcached, or else the first]
+    #[arg(long, value_name = "NAME")]
+    pub baseline: Option<String>,
+    /// CPUs for the servers
+    #[arg(long, value_delimiter = ',', value_name = "CPUS")]
+    pub server_cpus: Vec<usize>,
+    /// CPUs for the generator, which runs a thread on each
+    #[arg(long, value_delimiter = ',', value_name = "CPUS")]
+    pub client_cpus: Vec<usize>,
+    /// Where the table, the JSON and the charts go
+    #[arg(long, value_name = "DIR", default_value = concat!(env!("CARGO_MANIFEST_DIR"), "/target/bench"), hide_default_value = true)]
+    pub out: PathBuf,
+}
+
+impl Common {
+    /// The path that a flag gave for a standard server.
+    pub fn program(&self, server: &str) -> Option<&Path> {
+        match server {
+            "ringcached" | "ringcached-epoll" => self.ringcached.as_deref(),
+            "memcached" => self.memcached.as_deref(),
+            "pogocache" => self.pogocache.as_deref(),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Args)]
+pub struct Speed {
+    #[command(flatten)]
+    pub common: Common,
+    /// The length of a turn [default: 1; with --quick, 0.5]
+    #[arg(long, value_parser = seconds)]
+    pub seconds: Option<Duration>,
+    /// Requests a second in the latency load [default: half of the baseline's peak]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    pub rate: Option<u32>,
+}
+
+#[derive(Args)]
+pub struct Memory {
+    #[command(flatten)]
+    pub common: Common,
+    /// Replay a trace of one key a line (plain or .xz), with values of this mean size
+    #[arg(long, value_name = "FILE:BYTES")]
+    pub trace: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct Memtier {
+    #[command(flatten)]
+    pub common: Common,
+    /// The length of a turn [default: 3; with --quick, 1]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    pub seconds: Option<u32>,
+    /// The memtier_benchmark to run [default: from PATH]
+    #[arg(long, value_name = "PATH")]
+    pub memtier_benchmark: Option<PathBuf>,
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|s| (0.01..=86_400.0).contains(s));
+    seconds
+        .map(Duration::from_secs_f64)
+        .ok_or("expected seconds, from 0.01 to 86400")
+}

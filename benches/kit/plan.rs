@@ -1,0 +1,115 @@
+//! What a run consists of, in every mode: its servers, loads, rounds and cores.
+
+use anyhow::{Result, ensure};
+
+use crate::contender::{Contender, Setup};
+use crate::cores::Cores;
+use crate::options::Common;
+use crate::report::Report;
+use crate::server::Server;
+use crate::sys::process;
+
+/// A load as the command line knows it.
+#[derive(Clone, Copy)]
+pub struct Entry {
+    pub name: &'static str,
+    pub title: &'static str,
+    /// Whether `--quick` includes it.
+    pub quick: bool,
+}
+
+impl Entry {
+    pub const fn quick(name: &'static str, title: &'static str) -> Self {
+        Self {
+            name,
+            title,
+            quick: true,
+        }
+    }
+
+    pub const fn full(name: &'static str, title: &'static str) -> Self {
+        Self {
+            name,
+            title,
+            quick: false,
+        }
+    }
+}
+
+/// What a mode offers, and what it does unless told otherwise.
+pub struct Offer<'a> {
+    pub mode: &'static str,
+    pub loads: &'a [Entry],
+    pub servers: &'a [&'a str],
+    pub rounds: u16,
+}
+
+pub struct Plan {
+    pub contenders: Vec<Contender>,
+    pub cores: Cores,
+    pub rounds: usize,
+    pub open_file_limit: usize,
+    loads: Vec<Entry>,
+}
+
+impl Plan {
+    /// Makes the plan, lets `measure` carry it out, and publishes the report.
+    pub fn carry_out(
+        options: &Common,
+        offer: &Offer,
+        measure: impl FnOnce(&Self, &mut Report) -> Result<()>,
+    ) -> Result<()> {
+        if options.list {
+            for Entry { name, title, quick } in offer.loads {
+                println!(
+                    "{name:18} {title}{}",
+                    if *quick { " (in --quick)" } else { "" }
+                );
+            }
+            return Ok(());
+        }
+        let plan = Self {
+            loads: choose_loads(options, offer.loads)?,
+            contenders: Contender::choose(options, offer.servers)?,
+            cores: Cores::choose(options.server_cpus.clone(), options.client_cpus.clone())?,
+            rounds: options.rounds.unwrap_or(offer.rounds).into(),
+            open_file_limit: process::raise_open_file_limit()?,
+        };
+        process::pin_thread(&plan.cores.client)?;
+        let mut report = Report::new(offer.mode, options, &plan.contenders)?;
+        report.fact("rounds", plan.rounds);
+        report.fact("server CPU", plan.cores.for_server(1)[0]);
+        report.fact("client CPUs", format!("{:?}", plan.cores.client));
+        measure(&plan, &mut report)?;
+        report.publish()
+    }
+
+    pub fn includes(&self, load: Entry) -> bool {
+        self.loads.iter().any(|chosen| chosen.name == load.name)
+    }
+
+    pub fn start(&self, contender: &Contender, setup: Setup) -> Result<Server> {
+        Server::start(contender, setup, &self.cores.for_server(setup.threads))
+    }
+
+    pub fn local_caches(&self) -> impl Iterator<Item = &Contender> {
+        self.contenders.iter().filter(|c| c.is_local_cache())
+    }
+}
+
+fn choose_loads(options: &Common, offered: &[Entry]) -> Result<Vec<Entry>> {
+    let names: Vec<_> = offered.iter().map(|load| load.name).collect();
+    for name in &options.loads {
+        let known = names.contains(&name.as_str());
+        ensure!(
+            known,
+            "unknown load {name:?}: choose from {}",
+            names.join(", ")
+        );
+    }
+    let wanted = |load: &Entry| match options.loads.as_slice() {
+        [] => load.quick || !options.quick,
+        named => named.iter().any(|name| name == load.name),
+    };
+    Ok(offered.iter().copied().filter(wanted).collect())
+}

@@ -1,0 +1,135 @@
+//! The shape of results: sections of rows, with a sample for each column, server and round.
+
+use crate::plan::Entry;
+
+#[derive(Clone, Copy)]
+pub enum Unit {
+    /// Shown with k or M.
+    Rate,
+    Count,
+    /// A fraction, shown as a percentage.
+    Share,
+    Ratio,
+    Decimal(&'static str),
+}
+
+impl Unit {
+    pub fn show(self, value: f64) -> String {
+        match self {
+            Self::Rate if value >= 1e6 => format!("{:.2} M", value / 1e6),
+            Self::Rate => format!("{:.1} k", value / 1e3),
+            Self::Count => format!("{value:.0}"),
+            Self::Share => format!("{:.1}%", value * 100.0),
+            Self::Ratio => format!("{value:.2}x"),
+            Self::Decimal(unit) => format!("{value:.1} {unit}"),
+        }
+    }
+}
+
+pub struct Column {
+    /// The name in the JSON, and of the chart.
+    pub id: &'static str,
+    pub title: &'static str,
+    pub unit: Unit,
+    /// Set for a column that gets a spread, a ratio to the baseline and a chart.
+    pub better: Option<&'static str>,
+}
+
+impl Column {
+    pub const fn plain(id: &'static str, title: &'static str, unit: Unit) -> Self {
+        Self {
+            id,
+            title,
+            unit,
+            better: None,
+        }
+    }
+
+    pub const fn more_is_better(self) -> Self {
+        Self {
+            better: Some("more is better"),
+            ..self
+        }
+    }
+
+    pub const fn less_is_better(self) -> Self {
+        Self {
+            better: Some("less is better"),
+            ..self
+        }
+    }
+}
+
+pub struct Section {
+    pub id: &'static str,
+    pub title: &'static str,
+    pub columns: &'static [Column],
+}
+
+/// A section's results, in the order in which its loads first ran.
+pub struct Table {
+    pub section: &'static Section,
+    pub rows: Vec<Row>,
+}
+
+#[derive(Clone)]
+pub struct Label {
+    pub name: String,
+    pub title: String,
+}
+
+impl From<Entry> for Label {
+    fn from(entry: Entry) -> Self {
+        Self {
+            name: entry.name.to_owned(),
+            title: entry.title.to_owned(),
+        }
+    }
+}
+
+pub struct Row {
+    pub label: Label,
+    /// For each server of the run, for each round, a value for each column.
+    pub rounds: Vec<Vec<Vec<f64>>>,
+}
+
+impl Row {
+    pub fn samples(&self, server: usize, column: usize) -> Vec<f64> {
+        self.rounds[server]
+            .iter()
+            .map(|round| round[column])
+            .collect()
+    }
+
+    pub fn summary(&self, server: usize, column: usize) -> Option<Summary> {
+        let mut sorted = self.samples(server, column);
+        sorted.sort_by(f64::total_cmp);
+        let count = sorted.len();
+        Some(Summary {
+            min: *sorted.first()?,
+            max: *sorted.last()?,
+            median: sorted[(count - 1) / 2].midpoint(sorted[count / 2]),
+            count,
+        })
+    }
+
+    /// The ratio of medians, where the baseline has one above zero.
+    pub fn ratio(&self, server: usize, baseline: usize, column: usize) -> Option<f64> {
+        let base = self.summary(baseline, column)?.median;
+        (base > 0.0).then_some(self.summary(server, column)?.median / base)
+    }
+}
+
+pub struct Summary {
+    pub median: f64,
+    pub min: f64,
+    pub max: f64,
+    count: usize,
+}
+
+impl Summary {
+    /// Half the range as a share of the median, where there is more than one round.
+    pub fn spread(&self) -> Option<f64> {
+        (self.count > 1 && self.median > 0.0).then(|| (self.max - self.min) / 2.0 / self.median)
+    }
+}

@@ -1,0 +1,91 @@
+//! The report as Markdown, with columns padded so that it reads as well in a terminal.
+
+use super::Report;
+use super::figures::{Row, Table, Unit};
+
+pub fn render(report: &Report) -> String {
+    let mut text = String::from("\n");
+    for (name, value) in &report.facts {
+        text += &format!("- {name}: {value}\n");
+    }
+    text += &format!(
+        "\nFigures are medians, ± half the range of the rounds. Ratios are to {}.\n",
+        report.baseline()
+    );
+    for table in &report.tables {
+        text += &format!(
+            "\n## {}\n\n{}",
+            table.section.title,
+            grid(&lines(report, table))
+        );
+    }
+    for (heading, entries) in [("Notes", &report.notes), ("Failures", &report.failures)] {
+        if !entries.is_empty() {
+            text += &format!("\n## {heading}\n\n- {}\n", entries.join("\n- "));
+        }
+    }
+    text
+}
+
+fn lines(report: &Report, table: &Table) -> Vec<Vec<String>> {
+    let mut header = vec!["load".to_owned(), "server".to_owned()];
+    for column in table.section.columns {
+        header.push(column.title.to_owned());
+        header.extend(column.better.map(|_| "ratio".to_owned()));
+    }
+    let mut lines = vec![header];
+    for row in &table.rows {
+        let mut title = row.label.title.clone();
+        for (server, name) in report.servers.iter().enumerate() {
+            if let Some(figures) = figures(report, table, row, server) {
+                lines.push([vec![std::mem::take(&mut title), name.clone()], figures].concat());
+            }
+        }
+    }
+    lines
+}
+
+fn figures(report: &Report, table: &Table, row: &Row, server: usize) -> Option<Vec<String>> {
+    let mut cells = Vec::new();
+    for (index, column) in table.section.columns.iter().enumerate() {
+        let summary = row.summary(server, index)?;
+        let median = column.unit.show(summary.median);
+        if column.better.is_none() {
+            cells.push(median);
+            continue;
+        }
+        cells.push(match summary.spread() {
+            Some(spread) => format!("{median} ±{:2.0}%", spread * 100.0),
+            None => median,
+        });
+        let ratio = row.ratio(server, report.baseline, index);
+        cells.push(ratio.map(|r| Unit::Ratio.show(r)).unwrap_or_default());
+    }
+    Some(cells)
+}
+
+/// The first line is the header. The first two columns are names, and the others numbers.
+fn grid(lines: &[Vec<String>]) -> String {
+    let width = |column: usize| {
+        lines
+            .iter()
+            .map(|line| line[column].chars().count())
+            .fold(3, usize::max)
+    };
+    let widths: Vec<_> = (0..lines[0].len()).map(width).collect();
+    let rule = |(column, &width): (usize, &usize)| {
+        "-".repeat(width - 1) + if column < 2 { "-" } else { ":" }
+    };
+    let rule: Vec<_> = widths.iter().enumerate().map(rule).collect();
+    let mut text = String::new();
+    for line in [&lines[0], &rule].into_iter().chain(&lines[1..]) {
+        for (column, (cell, &width)) in line.iter().zip(&widths).enumerate() {
+            text += &match column {
+                0 | 1 => format!("| {cell:width$} "),
+                _ => format!("| {cell:>width$} "),
+            };
+        }
+        text += "|\n";
+    }
+    text
+}

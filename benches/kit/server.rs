@@ -1,0 +1,141 @@
+//! A running server: starting it, reading its CPU time and memory, and ending it.
+
+use std::fs::{self, File};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use tempfile::TempDir;
+
+use crate::client::{self, Client};
+use crate::contender::{Contender, Kind, Setup};
+use crate::item::Item;
+use crate::sys::process;
+
+const START_LIMIT: Duration = Duration::from_secs(60);
+const LOG: &str = "log";
+
+pub struct Server {
+    pub address: SocketAddr,
+    pub threads: usize,
+    /// Absent for a remote server, which is taken as it runs.
+    process: Option<Process>,
+}
+
+struct Process {
+    child: Child,
+    directory: TempDir,
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // Either call fails only if the child is gone already.
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+impl Server {
+    pub fn start(contender: &Contender, setup: Setup, cpus: &[usize]) -> Result<Self> {
+        if let Kind::Remote(address) = contender.kind {
+            let threads = Client::connect(address)?
+                .stats("stats")?
+                .number("threads")? as usize;
+            return Ok(Self {
+                address,
+                threads,
+                process: None,
+            });
+        }
+        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+        let directory = tempfile::tempdir()?;
+        let data = directory.path().join("data");
+        fs::create_dir(&data)?;
+        let log = File::create(directory.path().join(LOG))?;
+        let mut command = Command::new(&contender.program);
+        command.args(contender.arguments(setup, address.port(), &data));
+        command
+            .stdin(Stdio::null())
+            .stdout(log.try_clone()?)
+            .stderr(log);
+        process::confine(&mut command, cpus);
+        let child = command
+            .spawn()
+            .with_context(|| format!("cannot run {command:?}"))?;
+        let mut server = Self {
+            address,
+            threads: setup.threads,
+            process: Some(Process { child, directory }),
+        };
+        server
+            .wait_until_ready()
+            .with_context(|| format!("starting {command:?}"))?;
+        Ok(server)
+    }
+
+    fn wait_until_ready(&mut self) -> Result<()> {
+        let deadline = Instant::now() + START_LIMIT;
+        while let Err(error) = client::connect(self.address) {
+            self.require_alive()?;
+            if Instant::now() > deadline {
+                return Err(error);
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        self.client()?.get_all([Item::new(0, 1)])?;
+        Ok(())
+    }
+
+    /// Fails with the end of the server's log if its process has ended.
+    pub fn require_alive(&mut self) -> Result<()> {
+        if let Some(Process { child, directory }) = &mut self.process
+            && let Some(status) = child.try_wait()?
+        {
+            let log = fs::read(directory.path().join(LOG))?;
+            let end = String::from_utf8_lossy(&log[log.len().saturating_sub(600)..]);
+            bail!("the server ended ({status}): {}", end.trim());
+        }
+        Ok(())
+    }
+
+    pub fn is_local(&self) -> bool {
+        self.process.is_some()
+    }
+
+    pub fn client(&self) -> Result<Client> {
+        Client::connect(self.address)
+    }
+
+    /// User and system time of the whole process, background threads included.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        if let Some(Process { child, .. }) = &self.process {
+            return Ok(process::cpu_time(child.id())?);
+        }
+        let stats = self.client()?.stats("stats")?;
+        let seconds = stats.number("rusage_user")? + stats.number("rusage_system")?;
+        Ok(Duration::try_from_secs_f64(seconds)?)
+    }
+
+    pub fn resident_bytes(&self) -> Result<f64> {
+        self.status_bytes("VmRSS:")
+    }
+
+    pub fn peak_resident_bytes(&self) -> Result<f64> {
+        self.status_bytes("VmHWM:")
+    }
+
+    fn status_bytes(&self, field: &str) -> Result<f64> {
+        let process = self
+            .process
+            .as_ref()
+            .context("a remote server's memory is out of sight")?;
+        let status = fs::read_to_string(format!("/proc/{}/status", process.child.id()))?;
+        let line = status.lines().find_map(|line| line.strip_prefix(field));
+        let kilobytes = line
+            .context("the server has ended")?
+            .trim_end_matches("kB")
+            .trim();
+        Ok(kilobytes.parse::<f64>()? * 1024.0)
+    }
+}

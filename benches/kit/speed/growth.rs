@@ -1,0 +1,117 @@
+//! One server's life from a million keys to ten million: the cost of a key at either size, and the
+//! pauses that growth and the heavy commands cause on the way.
+//!
+//! A server takes gigabytes here, so each goes through all of it alone.
+
+use std::ops::Range;
+
+use anyhow::Result;
+
+use super::loads::{MULTIGET, PIPELINED};
+use super::{Bench, pause};
+use crate::client::Client;
+use crate::contender::{Contender, Kind, Setup};
+use crate::generator::Pace;
+use crate::item::Item;
+use crate::plan::Entry;
+use crate::report::{Column, Report, Section, Unit};
+use crate::server::Server;
+use crate::workload::Workload;
+
+pub const SCALE: Entry = Entry::full("scale", "the cost of a key at 1 M and at 10 M keys");
+pub const PAUSES: Entry = Entry::full(
+    "pauses",
+    "pauses from index growth, a dump, page moves and a flush",
+);
+
+static COST: Section = Section {
+    id: "scale",
+    title: "Server CPU a key",
+    columns: &[
+        Column::plain("nanos_at_1m", "at 1 M keys", Unit::Decimal("ns")),
+        Column::plain("nanos_at_10m", "at 10 M keys", Unit::Decimal("ns")).less_is_better(),
+        Column::plain("growth", "10 M / 1 M", Unit::Ratio),
+    ],
+};
+
+const WORKLOADS: [(Entry, Workload); 2] = [
+    (Entry::full("scale-pipelined", "16 pipelined"), PIPELINED),
+    (Entry::full("scale-multiget", "gets of 100 keys"), MULTIGET),
+];
+const SETUP: Setup = Setup::new(2560, 1);
+const SMALL: u32 = 1_000_000;
+const LARGE: u32 = 10_000_000;
+/// Few enough that a probe which queues behind them does not take that for a pause.
+const SETS_AT_ONCE: usize = 100;
+
+pub fn run(bench: &Bench, report: &mut Report) {
+    if bench.plan.includes(SCALE) || bench.plan.includes(PAUSES) {
+        for contender in bench.plan.local_caches() {
+            report.progress(&format!("growing {} to 10 M keys", contender.name));
+            let result = grow(bench, contender, report);
+            report.attempt("growth", &contender.name, result);
+        }
+    }
+}
+
+fn grow(bench: &Bench, contender: &Contender, report: &mut Report) -> Result<()> {
+    let name = &contender.name;
+    let server = bench.plan.start(contender, SETUP)?;
+    let watch = |report: &mut Report, entry: Entry, action: &pause::Action| {
+        if bench.plan.includes(PAUSES) {
+            let result = pause::watch(&server, action);
+            if let Some(values) = report.attempt(entry.name, name, result) {
+                report.add(&pause::SECTION, entry, name, &values);
+            }
+        }
+    };
+    let has_slabs = contender.kind != Kind::Pogocache;
+
+    write(&mut server.client()?, 0..SMALL)?;
+    let small = nanos_per_key(bench, &server, SMALL)?;
+    watch(report, pause::IDLE, &pause::idle);
+    if has_slabs {
+        watch(report, pause::DUMP, &|client| pause::dump(client, SMALL));
+    }
+    if bench.plan.includes(PAUSES) {
+        watch(report, pause::GROWTH, &|client| write(client, SMALL..LARGE));
+    } else {
+        write(&mut server.client()?, SMALL..LARGE)?;
+    }
+    let large = nanos_per_key(bench, &server, LARGE)?;
+    for ((entry, small), (_, large)) in small.into_iter().zip(large) {
+        report.add(&COST, entry, name, &[small, large, large / small]);
+    }
+    // These come last, because they may drop items.
+    if has_slabs {
+        watch(report, pause::MOVE, &pause::move_pages);
+    }
+    watch(report, pause::FLUSH, &pause::flush);
+    Ok(())
+}
+
+fn write(client: &mut Client, ids: Range<u32>) -> Result<()> {
+    let mut items = ids.map(|id| Item::new(id, PIPELINED.value_bytes));
+    while items.len() > 0 {
+        client
+            .set_all(items.by_ref().take(SETS_AT_ONCE))?
+            .require_all_served()?;
+    }
+    Ok(())
+}
+
+/// A figure for each round and workload, or none if the run leaves this load out.
+fn nanos_per_key(bench: &Bench, server: &Server, keys: u32) -> Result<Vec<(Entry, f64)>> {
+    let rounds = if bench.plan.includes(SCALE) {
+        bench.plan.rounds
+    } else {
+        0
+    };
+    let turns = std::iter::repeat_n(WORKLOADS, rounds).flatten();
+    turns
+        .map(|(entry, workload)| {
+            let measurement = bench.measure(server, Workload { keys, ..workload }, Pace::Closed)?;
+            Ok((entry, 1e9 / measurement.cpu_rate()))
+        })
+        .collect()
+}

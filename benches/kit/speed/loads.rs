@@ -1,0 +1,186 @@
+//! The throughput loads. Unless one says otherwise: the text protocol, a million keys of 20 bytes
+//! chosen uniformly, 100-byte values, and one server thread.
+
+use crate::contender::Setup;
+use crate::plan::Entry;
+use crate::wire::Protocol::{Binary, Meta, Text};
+use crate::workload::Popularity::{AlwaysNew, OneKey, Uniform, Zipf};
+use crate::workload::Workload;
+
+pub struct Load {
+    pub entry: Entry,
+    pub setup: Setup,
+    pub workload: Workload,
+    /// The load that differs from this one in a single respect, and is compared with it.
+    pub reference: Option<&'static str>,
+}
+
+/// Holds the items of all the loads that use it at once.
+pub const ROOMY: Setup = Setup::new(1024, 1);
+/// Too small for a million items, so that it is full once they are written.
+const FULL: Setup = Setup::new(64, 1);
+const TWO_THREADS: Setup = Setup::new(512, 2);
+pub const CROWDED: Setup = Setup {
+    max_connections: 16_000,
+    ..Setup::new(512, 1)
+};
+
+pub const SINGLE: Workload = Workload {
+    protocol: Text,
+    connections: 256,
+    pipeline: 1,
+    keys_per_get: 1,
+    set_percent: 10,
+    keys: 1_000_000,
+    value_bytes: 100,
+    popularity: Uniform,
+    reconnect: false,
+};
+pub const PIPELINED: Workload = Workload {
+    connections: 64,
+    pipeline: 16,
+    ..SINGLE
+};
+pub const MULTIGET: Workload = Workload {
+    connections: 32,
+    keys_per_get: 100,
+    set_percent: 0,
+    ..SINGLE
+};
+pub const CROWD: Workload = Workload {
+    connections: 15_000,
+    ..SINGLE
+};
+const GETS: Workload = Workload {
+    set_percent: 0,
+    ..PIPELINED
+};
+const SETS: Workload = Workload {
+    set_percent: 100,
+    ..PIPELINED
+};
+const HOT: Workload = Workload {
+    popularity: OneKey,
+    ..PIPELINED
+};
+
+impl Load {
+    const fn new(entry: Entry, workload: Workload) -> Self {
+        Self {
+            entry,
+            setup: ROOMY,
+            workload,
+            reference: None,
+        }
+    }
+
+    const fn on(self, setup: Setup) -> Self {
+        Self { setup, ..self }
+    }
+
+    const fn beside(self, reference: &'static str) -> Self {
+        Self {
+            reference: Some(reference),
+            ..self
+        }
+    }
+}
+
+/// Loads with the same setup are neighbours, and share their servers.
+pub const LOADS: &[Load] = &[
+    Load::new(Entry::quick("single", "one request at a time"), SINGLE),
+    Load::new(Entry::quick("pipelined", "16 pipelined"), PIPELINED),
+    Load::new(Entry::quick("multiget", "gets of 100 keys"), MULTIGET),
+    Load::new(Entry::quick("sets", "16 pipelined sets"), SETS),
+    Load::new(Entry::full("gets", "16 pipelined gets"), GETS),
+    Load::new(
+        Entry::full("meta-gets", "16 pipelined meta gets"),
+        Workload {
+            protocol: Meta,
+            ..GETS
+        },
+    )
+    .beside("gets"),
+    Load::new(
+        Entry::full("binary-gets", "16 pipelined binary gets"),
+        Workload {
+            protocol: Binary,
+            ..GETS
+        },
+    )
+    .beside("gets"),
+    Load::new(
+        Entry::full("meta-sets", "16 pipelined meta sets"),
+        Workload {
+            protocol: Meta,
+            ..SETS
+        },
+    )
+    .beside("sets"),
+    Load::new(
+        Entry::full("binary-sets", "16 pipelined binary sets"),
+        Workload {
+            protocol: Binary,
+            ..SETS
+        },
+    )
+    .beside("sets"),
+    Load::new(
+        Entry::full("4k", "4 KB values, 4 pipelined"),
+        Workload {
+            pipeline: 4,
+            keys: 40_000,
+            value_bytes: 4096,
+            ..PIPELINED
+        },
+    ),
+    Load::new(
+        Entry::full("100k", "100 KB values"),
+        Workload {
+            connections: 32,
+            keys: 2000,
+            value_bytes: 102_400,
+            ..SINGLE
+        },
+    ),
+    Load::new(
+        Entry::full("zipf", "Zipf keys, 16 pipelined"),
+        Workload {
+            popularity: Zipf,
+            ..PIPELINED
+        },
+    ),
+    Load::new(Entry::full("hot-key", "one hot key, 16 pipelined"), HOT),
+    Load::new(
+        Entry::full("churn", "a new connection for each request"),
+        Workload {
+            connections: 32,
+            reconnect: true,
+            ..SINGLE
+        },
+    ),
+    Load::new(
+        Entry::full("eviction", "16 pipelined sets that evict"),
+        Workload {
+            popularity: AlwaysNew,
+            ..SETS
+        },
+    )
+    .on(FULL)
+    .beside("sets"),
+    Load::new(Entry::full("connections", "15,000 connections"), CROWD)
+        .on(CROWDED)
+        .beside("single"),
+    Load::new(
+        Entry::full("two-threads", "two threads, 16 pipelined"),
+        PIPELINED,
+    )
+    .on(TWO_THREADS)
+    .beside("pipelined"),
+    Load::new(
+        Entry::full("two-threads-hot", "two threads, one hot key"),
+        HOT,
+    )
+    .on(TWO_THREADS)
+    .beside("hot-key"),
+];

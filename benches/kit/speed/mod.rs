@@ -1,0 +1,280 @@
+//! The speed mode: throughput for each second of server CPU, and latency at a fixed rate.
+//!
+//! Servers with the same setup are started and filled once, and then take turns. Each round goes
+//! through all their loads and starts with another server, so that drift falls on all alike.
+
+mod footprint;
+mod growth;
+mod loads;
+mod pause;
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::contender::{Contender, Setup};
+use crate::generator::{Generator, Outcome, Pace};
+use crate::options::Speed;
+use crate::plan::{Entry, Offer, Plan};
+use crate::report::{Column, Label, Report, Section, Unit};
+use crate::server::Server;
+use crate::workload::Workload;
+use loads::{LOADS, Load, ROOMY, SINGLE};
+
+pub const CPU_RATE: Column =
+    Column::plain("keys_per_cpu_second", "keys/s of server CPU", Unit::Rate).more_is_better();
+pub const WALL_RATE: Column = Column::plain("keys_per_second", "keys/s", Unit::Rate);
+pub const SERVER_BUSY: Column = Column::plain("server_busy", "server busy", Unit::Share);
+pub const CLIENT_BUSY: Column = Column::plain("client_busy", "client busy", Unit::Share);
+pub const MICROS: Unit = Unit::Decimal("µs");
+
+static THROUGHPUT: Section = Section {
+    id: "throughput",
+    title: "Throughput",
+    columns: &[CPU_RATE, WALL_RATE, SERVER_BUSY, CLIENT_BUSY],
+};
+static RELATIVE: Section = Section {
+    id: "relative",
+    title: "One load against another, on the same server",
+    columns: &[Column::plain(
+        "relative_rate",
+        "keys/s of server CPU",
+        Unit::Ratio,
+    )],
+};
+static LATENCIES: Section = Section {
+    id: "latency",
+    title: "Latency",
+    columns: &[
+        Column::plain("p50_micros", "p50", MICROS).less_is_better(),
+        Column::plain("p99_micros", "p99", MICROS).less_is_better(),
+        Column::plain("p999_micros", "p99.9", MICROS).less_is_better(),
+        WALL_RATE,
+        SERVER_BUSY,
+    ],
+};
+
+const LATENCY: Entry = Entry::quick("latency", "one request at a time, at a fixed rate");
+const WARM_UP: Duration = Duration::from_millis(100);
+
+pub fn run(options: &Speed) -> Result<()> {
+    let others = [LATENCY, footprint::LOAD, growth::SCALE, growth::PAUSES];
+    let entries: Vec<_> = LOADS.iter().map(|load| load.entry).chain(others).collect();
+    let offer = Offer {
+        mode: "speed",
+        loads: &entries,
+        servers: &[
+            "ringcached",
+            "ringcached-epoll",
+            "memcached",
+            "pogocache",
+            "floor",
+        ],
+        rounds: 3,
+    };
+    let usual = Duration::from_millis(if options.common.quick { 500 } else { 1000 });
+    Plan::carry_out(&options.common, &offer, |plan, report| {
+        let bench = Bench {
+            plan,
+            turn: options.seconds.unwrap_or(usual),
+        };
+        report.fact("seconds a turn", bench.turn.as_secs_f64());
+        for group in LOADS.chunk_by(|a, b| a.setup == b.setup) {
+            bench.run_group(group, options.rate, report);
+        }
+        footprint::run(&bench, report);
+        growth::run(&bench, report);
+        compare_loads(plan, report);
+        Ok(())
+    })
+}
+
+struct Bench<'a> {
+    plan: &'a Plan,
+    turn: Duration,
+}
+
+struct Measurement {
+    outcome: Outcome,
+    server_cpu: Duration,
+    server_threads: usize,
+}
+
+impl Measurement {
+    fn cpu_rate(&self) -> f64 {
+        self.outcome.keys as f64 / self.server_cpu.as_secs_f64()
+    }
+
+    fn wall_rate(&self) -> f64 {
+        self.outcome.keys as f64 / self.outcome.elapsed.as_secs_f64()
+    }
+
+    fn server_busy(&self) -> f64 {
+        self.server_cpu.div_duration_f64(self.outcome.elapsed) / self.server_threads as f64
+    }
+}
+
+type Field<'a> = Vec<(&'a Contender, Server)>;
+
+impl Bench<'_> {
+    fn run_group(&self, group: &[Load], rate: Option<u32>, report: &mut Report) {
+        let setup = group[0].setup;
+        let loads: Vec<_> = group
+            .iter()
+            .filter(|l| self.plan.includes(l.entry))
+            .collect();
+        let latency = setup == ROOMY && self.plan.includes(LATENCY);
+        let mut workloads: Vec<_> = loads.iter().map(|load| load.workload).collect();
+        workloads.extend(latency.then_some(SINGLE));
+        if workloads.is_empty() || !self.has_files_for(setup, report) {
+            return;
+        }
+        if self.plan.cores.are_shared(setup.threads) {
+            report.note("With two server threads, the generator shares a core with one.".into());
+        }
+        let mut field = self.start_field(setup, &workloads, report);
+        for round in 1..=self.plan.rounds {
+            report.progress(&format!("round {round} of {}", self.plan.rounds));
+            for load in &loads {
+                self.take_turns(&mut field, load.entry, load.workload, Pace::Closed, report);
+            }
+            rotate(&mut field);
+        }
+        if latency && let Some(rate) = self.offered_rate(rate, &field, report) {
+            report.fact("requests a second offered for latency", rate.round());
+            for _ in 0..self.plan.rounds {
+                self.take_turns(&mut field, LATENCY, SINGLE, Pace::Open(rate), report);
+                rotate(&mut field);
+            }
+        }
+    }
+
+    fn has_files_for(&self, setup: Setup, report: &mut Report) -> bool {
+        let needed = setup.max_connections + 100;
+        if self.plan.open_file_limit < needed {
+            report.note(format!(
+                "Loads that need `ulimit -Hn` of {needed} are left out."
+            ));
+        }
+        self.plan.open_file_limit >= needed
+    }
+
+    fn start_field(&self, setup: Setup, workloads: &[Workload], report: &mut Report) -> Field<'_> {
+        let mut distinct = workloads.to_vec();
+        distinct.sort_by_key(|workload| workload.value_bytes);
+        distinct.dedup_by_key(|workload| (workload.value_bytes, workload.keys));
+        let mut field = Vec::new();
+        for contender in &self.plan.contenders {
+            let name = &contender.name;
+            if contender.is_remote() && setup != ROOMY {
+                report.note(format!(
+                    "{name} is left out of loads that need their own flags."
+                ));
+                continue;
+            }
+            report.progress(&format!("starting and filling {name}"));
+            let started = self.plan.start(contender, setup).and_then(|server| {
+                let items = distinct.iter().flat_map(Workload::items);
+                server.client()?.set_all(items)?.require_all_served()?;
+                Ok((contender, server))
+            });
+            field.extend(report.attempt("filling", name, started));
+        }
+        field
+    }
+
+    fn take_turns(
+        &self,
+        field: &mut Field,
+        entry: Entry,
+        workload: Workload,
+        pace: Pace,
+        report: &mut Report,
+    ) {
+        field.retain_mut(|(contender, server)| {
+            let name = &contender.name;
+            if !contender.speaks(workload.protocol) {
+                report.note(format!("{name} speaks only the text protocol."));
+                return true;
+            }
+            let result = self.measure(server, workload, pace);
+            if let Some(m) = report.attempt(entry.name, name, result) {
+                let (wall, busy) = (m.wall_rate(), m.server_busy());
+                let micros = |q| m.outcome.latency_nanos.value_at_quantile(q) as f64 / 1e3;
+                let (section, values) = match pace {
+                    Pace::Closed => (&THROUGHPUT, vec![m.cpu_rate(), wall, busy, m.outcome.busy]),
+                    Pace::Open(_) => (
+                        &LATENCIES,
+                        vec![micros(0.5), micros(0.99), micros(0.999), wall, busy],
+                    ),
+                };
+                report.add(section, entry, name, &values);
+            }
+            report
+                .attempt(entry.name, name, server.require_alive())
+                .is_some()
+        });
+    }
+
+    fn offered_rate(&self, given: Option<u32>, field: &Field, report: &mut Report) -> Option<f64> {
+        if let Some(rate) = given {
+            return Some(rate.into());
+        }
+        let name = report.baseline().to_owned();
+        let peak = report
+            .median(&THROUGHPUT, "single", &name, &WALL_RATE)
+            .or_else(|| {
+                let (_, server) = field.iter().find(|(contender, _)| contender.name == name)?;
+                let peak = self.measure(server, SINGLE, Pace::Closed);
+                Some(report.attempt(LATENCY.name, &name, peak)?.wall_rate())
+            });
+        peak.map(|peak| peak / 2.0)
+    }
+
+    fn connect(&self, server: &Server, workload: Workload) -> Result<Generator> {
+        let cores = &self.plan.cores;
+        let spin = !server.is_local() || !cores.are_shared(server.threads);
+        let mut generator = Generator::connect(server.address, workload, &cores.client, spin)?;
+        generator.run(Pace::Closed, WARM_UP)?;
+        Ok(generator)
+    }
+
+    fn measure(&self, server: &Server, workload: Workload, pace: Pace) -> Result<Measurement> {
+        let mut generator = self.connect(server, workload)?;
+        let duration = match pace {
+            Pace::Closed => self.turn,
+            // A p99.9 needs more requests than a mean does.
+            Pace::Open(_) => 2 * self.turn,
+        };
+        let cpu_before = server.cpu_time()?;
+        let outcome = generator.run(pace, duration)?;
+        Ok(Measurement {
+            outcome,
+            server_cpu: server.cpu_time()?.saturating_sub(cpu_before),
+            server_threads: server.threads,
+        })
+    }
+}
+
+fn rotate(field: &mut Field) {
+    let places = field.len().min(1);
+    field.rotate_left(places);
+}
+
+fn compare_loads(plan: &Plan, report: &mut Report) {
+    for load in LOADS {
+        let Some(reference) = load.reference else {
+            continue;
+        };
+        let label = Label {
+            name: load.entry.name.to_owned(),
+            title: format!("{} / {reference}", load.entry.name),
+        };
+        for Contender { name, .. } in &plan.contenders {
+            let rate = |load| report.median(&THROUGHPUT, load, name, &CPU_RATE);
+            if let (Some(rate), Some(base)) = (rate(load.entry.name), rate(reference)) {
+                report.add(&RELATIVE, label.clone(), name, &[rate / base]);
+            }
+        }
+    }
+}

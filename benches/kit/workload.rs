@@ -1,0 +1,68 @@
+//! What the generator asks for: the mix of commands, the keys and the shape of a batch.
+
+use fastrand::Rng;
+
+use crate::item::Item;
+use crate::wire::{Exchange, Protocol};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Popularity {
+    Uniform,
+    /// The key of rank n is asked for in proportion to about 1/n.
+    Zipf,
+    OneKey,
+    /// Keys drawn from four billion, so that a set all but never finds its key in the cache.
+    AlwaysNew,
+}
+
+#[derive(Clone, Copy)]
+pub struct Workload {
+    pub protocol: Protocol,
+    pub connections: usize,
+    /// Commands that a connection sends at once. It sends more when all of them are answered.
+    pub pipeline: usize,
+    pub keys_per_get: usize,
+    pub set_percent: u32,
+    pub keys: u32,
+    pub value_bytes: u32,
+    pub popularity: Popularity,
+    /// Whether each batch goes over a new connection.
+    pub reconnect: bool,
+}
+
+impl Workload {
+    /// The items that must be stored before the load starts.
+    pub fn items(&self) -> impl Iterator<Item = Item> {
+        (0..self.keys).map(|id| Item::new(id, self.value_bytes))
+    }
+
+    /// An upper bound on the replies to one batch, with room for an error line.
+    pub fn reply_bytes(&self) -> usize {
+        self.pipeline * self.keys_per_get * (self.value_bytes as usize + 64) + 256
+    }
+
+    pub fn write_batch(&self, rng: &mut Rng, exchange: &mut Exchange, out: &mut Vec<u8>) {
+        for _ in 0..self.pipeline {
+            if rng.u32(..100) < self.set_percent {
+                exchange.set(out, self.draw(rng), 0);
+            } else {
+                exchange.get(out, (0..self.keys_per_get).map(|_| self.draw(rng)));
+            }
+        }
+    }
+
+    #[inline]
+    fn draw(&self, rng: &mut Rng) -> Item {
+        let id = match self.popularity {
+            Popularity::Uniform => rng.u32(..self.keys),
+            Popularity::Zipf => {
+                let rank = f64::from(self.keys + 1).powf(rng.f64()) as u64;
+                // A prime scatters the ranks, so that popular items were not stored side by side.
+                (rank * 2_654_435_761 % u64::from(self.keys)) as u32
+            }
+            Popularity::OneKey => 0,
+            Popularity::AlwaysNew => rng.u32(..),
+        };
+        Item::new(id, self.value_bytes)
+    }
+}
