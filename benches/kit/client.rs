@@ -1,11 +1,11 @@
 //! A blocking text client, for everything but the timed loads: filling, counting and commands.
 
 use std::collections::BTreeMap;
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::item::Item;
 use crate::wire::lines::first_line;
@@ -141,7 +141,12 @@ impl Client {
     }
 
     fn read(&mut self) -> Result<()> {
-        let bytes = self.stream.read(&mut self.scratch).context("no reply")?;
+        let bytes = match self.stream.read(&mut self.scratch) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                bail!("no reply for {PATIENCE:?}")
+            }
+            result => result?,
+        };
         ensure!(bytes > 0, "the server closed the connection");
         self.input.extend_from_slice(&self.scratch[..bytes]);
         Ok(())

@@ -185,7 +185,8 @@ impl Tool<'_> {
             keys / server_cpu,
             keys / loaded,
             server_cpu / loaded / server.threads as f64,
-            client_cpu / loaded / threads as f64,
+            // Its CPU time includes its start and its report, which lie outside the load.
+            (client_cpu / loaded / threads as f64).min(1.0),
             number("/ALL STATS/Totals/Percentile Latencies/p99.00")? * 1e3,
         ])
     }

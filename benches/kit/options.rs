@@ -78,9 +78,9 @@ pub struct Common {
     /// CPUs for the generator, which runs a thread on each
     #[arg(long, value_delimiter = ',', value_name = "CPUS")]
     pub client_cpus: Vec<usize>,
-    /// Where the table, the JSON and the charts go
-    #[arg(long, value_name = "DIR", default_value = concat!(env!("CARGO_MANIFEST_DIR"), "/target/bench"), hide_default_value = true)]
-    pub out: PathBuf,
+    /// Where the table, the JSON and the charts go [default: target/bench]
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
 }
 
 impl Common {

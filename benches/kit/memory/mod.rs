@@ -12,7 +12,6 @@ use crate::options::Memory;
 use crate::plan::{Entry, Offer, Plan};
 use crate::report::{Column, Label, Report, Section, Unit};
 use crate::server::Server;
-use crate::sys::process;
 use trace::Trace;
 use trials::TRIALS;
 
@@ -68,75 +67,53 @@ pub fn run(options: &Memory) -> Result<()> {
             .iter()
             .map(|t| Trace::read(t))
             .collect::<Result<_>>()?;
-        let mut peaks = Vec::new();
         for _ in 0..plan.rounds {
-            run_trials(plan, report, &mut peaks);
-            if plan.includes(TRACES) {
-                traces
-                    .iter()
-                    .for_each(|trace| replay(plan, trace, report, &mut peaks));
+            for trial in TRIALS.iter().filter(|trial| plan.includes(trial.entry)) {
+                compare(
+                    plan,
+                    (trial.section, trial.entry.into()),
+                    trial.setup,
+                    trial.run,
+                    report,
+                );
+            }
+            for trace in traces.iter().filter(|_| plan.includes(TRACES)) {
+                report.progress(&format!("replaying {}", trace.label.title));
+                let replay = |server: &Server| Ok(vec![trace.miss_share(&mut server.client()?)?]);
+                compare(
+                    plan,
+                    (&MISSES, trace.label.clone()),
+                    setup(64, 1),
+                    replay,
+                    report,
+                );
             }
         }
         if plan.includes(TRACES) {
             summarise_traces(plan, &traces, report);
         }
-        for (label, name, values) in peaks {
-            report.add(&PEAK, label, &name, &values);
-        }
+        report.move_to_end(&PEAK);
         Ok(())
     })
 }
 
-/// Rows of [`PEAK`], held back so that its table comes last.
-type Peaks = Vec<(Label, String, [f64; 2])>;
-
-fn weigh(server: &Server, setup: Setup) -> Result<[f64; 2]> {
-    let peak_mb = server.peak_resident_bytes()? / MB;
-    Ok([peak_mb, peak_mb - f64::from(setup.memory_mb)])
-}
-
-fn run_trials(plan: &Plan, report: &mut Report, peaks: &mut Peaks) {
-    for trial in TRIALS.iter().filter(|trial| plan.includes(trial.entry)) {
-        for contender in &plan.contenders {
-            let name = &contender.name;
-            let result = plan
-                .start(contender, trial.setup)
-                .and_then(|server| Ok(((trial.run)(&server)?, weigh(&server, trial.setup)?)));
-            if let Some((values, peak)) = report.attempt(trial.entry.name, name, result) {
-                report.add(trial.section, trial.entry, name, &values);
-                peaks.push((trial.entry.into(), name.clone(), peak));
-            }
+/// Gives each contender a fresh server for `run`, and records what it returns.
+fn compare(
+    plan: &Plan,
+    (section, label): (&'static Section, Label),
+    setup: Setup,
+    run: impl Fn(&Server) -> Result<Vec<f64>>,
+    report: &mut Report,
+) {
+    for contender in &plan.contenders {
+        let name = &contender.name;
+        let result = (plan.start(contender, setup))
+            .and_then(|server| Ok((run(&server)?, server.peak_resident_bytes()? / MB)));
+        if let Some((values, peak_mb)) = report.attempt(&label.name, name, result) {
+            report.add(section, label.clone(), name, &values);
+            let excess_mb = peak_mb - f64::from(setup.memory_mb);
+            report.add(&PEAK, label.clone(), name, &[peak_mb, excess_mb]);
         }
-    }
-}
-
-/// A replay is one round trip after another, which is quickest when client and server share a
-/// core. Nothing here is timed, so the servers replay side by side on a core each.
-fn replay(plan: &Plan, trace: &Trace, report: &mut Report, peaks: &mut Peaks) {
-    const SETUP: Setup = setup(64, 1);
-    report.progress(&format!("replaying {}", trace.label.title));
-    let cpus = plan.cores.for_server(usize::MAX);
-    let replay_on = |contender, cpu| {
-        process::pin_thread(&[cpu])?;
-        let server = Server::start(contender, SETUP, &[cpu])?;
-        Ok((
-            trace.miss_share(&mut server.client()?)?,
-            weigh(&server, SETUP)?,
-        ))
-    };
-    for group in plan.contenders.chunks(cpus.len()) {
-        std::thread::scope(|scope| {
-            let threads: Vec<_> = (group.iter().zip(&cpus))
-                .map(|(contender, &cpu)| scope.spawn(move || replay_on(contender, cpu)))
-                .collect();
-            for (Contender { name, .. }, thread) in group.iter().zip(threads) {
-                let result = thread.join().expect("a replay panicked");
-                if let Some((misses, peak)) = report.attempt(&trace.label.name, name, result) {
-                    report.add(&MISSES, trace.label.clone(), name, &[misses]);
-                    peaks.push((trace.label.clone(), name.clone(), peak));
-                }
-            }
-        });
     }
 }
 

@@ -18,7 +18,7 @@ const OTHERS: RGBColor = RGBColor(0x8f, 0x9a, 0xa6);
 
 const PANEL_WIDTH: i32 = 450;
 const NAME_WIDTH: i32 = 120;
-const BAR_WIDTH: f64 = 195.0;
+const BAR_WIDTH: f64 = 180.0;
 const LINE_HEIGHT: i32 = 20;
 const HEADING_HEIGHT: i32 = 58;
 /// A long table also gets a chart of its first loads, which is small enough for a README.

@@ -18,6 +18,8 @@ use crate::options::Common;
 pub use figures::{Column, Label, Section, Unit};
 use figures::{Row, Table};
 
+const DEFAULT_DIRECTORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/bench");
+
 pub struct Report {
     mode: &'static str,
     directory: PathBuf,
@@ -38,7 +40,10 @@ impl Report {
             Some(name) => position(name).context("--baseline names no server of this run")?,
             None => position("memcached").unwrap_or(0),
         };
-        let directory = options.out.clone();
+        let directory = options
+            .out
+            .clone()
+            .unwrap_or_else(|| DEFAULT_DIRECTORY.into());
         fs::create_dir_all(&directory)
             .with_context(|| format!("cannot create {}", directory.display()))?;
         let mut facts = vec![("machine".to_owned(), describe_machine())];
@@ -131,6 +136,11 @@ impl Report {
         let row = table.rows.iter().find(|row| row.label.name == load)?;
         let column = section.columns.iter().position(|c| c.id == column.id)?;
         Some(row.summary(self.index_of(server), column)?.median)
+    }
+
+    pub fn move_to_end(&mut self, section: &Section) {
+        self.tables
+            .sort_by_key(|table| table.section.id == section.id);
     }
 
     fn index_of(&self, server: &str) -> usize {

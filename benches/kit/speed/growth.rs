@@ -65,12 +65,13 @@ fn grow(bench: &Bench, contender: &Contender, report: &mut Report) -> Result<()>
             }
         }
     };
-    let has_slabs = contender.kind != Kind::Pogocache;
+    // pogocache has no dump and no slabs, and under this probe does not answer a flush of 10 M keys.
+    let takes_commands = contender.kind != Kind::Pogocache;
 
     write(&mut server.client()?, 0..SMALL)?;
     let small = nanos_per_key(bench, &server, SMALL)?;
     watch(report, pause::IDLE, &pause::idle);
-    if has_slabs {
+    if takes_commands {
         watch(report, pause::DUMP, &|client| pause::dump(client, SMALL));
     }
     if bench.plan.includes(PAUSES) {
@@ -83,10 +84,10 @@ fn grow(bench: &Bench, contender: &Contender, report: &mut Report) -> Result<()>
         report.add(&COST, entry, name, &[small, large, large / small]);
     }
     // These come last, because they may drop items.
-    if has_slabs {
+    if takes_commands {
         watch(report, pause::MOVE, &pause::move_pages);
+        watch(report, pause::FLUSH, &pause::flush);
     }
-    watch(report, pause::FLUSH, &pause::flush);
     Ok(())
 }
 

@@ -18,7 +18,7 @@ pub struct Load {
 /// Holds the items of all the loads that use it at once.
 pub const ROOMY: Setup = Setup::new(1024, 1);
 /// Too small for a million items, so that it is full once they are written.
-const FULL: Setup = Setup::new(64, 1);
+pub const FULL: Setup = Setup::new(64, 1);
 const TWO_THREADS: Setup = Setup::new(512, 2);
 pub const CROWDED: Setup = Setup {
     max_connections: 16_000,

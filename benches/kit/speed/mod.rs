@@ -10,7 +10,7 @@ mod pause;
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use crate::contender::{Contender, Setup};
 use crate::generator::{Generator, Outcome, Pace};
@@ -19,7 +19,7 @@ use crate::plan::{Entry, Offer, Plan};
 use crate::report::{Column, Label, Report, Section, Unit};
 use crate::server::Server;
 use crate::workload::Workload;
-use loads::{LOADS, Load, ROOMY, SINGLE};
+use loads::{FULL, LOADS, Load, ROOMY, SINGLE};
 
 pub const CPU_RATE: Column =
     Column::plain("keys_per_cpu_second", "keys/s of server CPU", Unit::Rate).more_is_better();
@@ -133,12 +133,18 @@ impl Bench<'_> {
             report.note("With two server threads, the generator shares a core with one.".into());
         }
         let mut field = self.start_field(setup, &workloads, report);
-        for round in 1..=self.plan.rounds {
+        if field.is_empty() {
+            return;
+        }
+        for round in (1..=self.plan.rounds).filter(|_| !loads.is_empty()) {
             report.progress(&format!("round {round} of {}", self.plan.rounds));
             for load in &loads {
                 self.take_turns(&mut field, load.entry, load.workload, Pace::Closed, report);
             }
             rotate(&mut field);
+        }
+        if setup == FULL {
+            require_evictions(&field, loads[0], report);
         }
         if latency && let Some(rate) = self.offered_rate(rate, &field, report) {
             report.fact("requests a second offered for latency", rate.round());
@@ -253,6 +259,18 @@ impl Bench<'_> {
             server_cpu: server.cpu_time()?.saturating_sub(cpu_before),
             server_threads: server.threads,
         })
+    }
+}
+
+/// A server that outgrows its limit instead of evicting has not done this load's work.
+fn require_evictions(field: &Field, load: &Load, report: &mut Report) {
+    for (contender, server) in field.iter().filter(|(c, _)| c.is_local_cache()) {
+        let result = server.client().and_then(|mut client| {
+            let sample = client.get_all(load.workload.items().step_by(100))?;
+            ensure!(sample.misses > 0, "the server evicted nothing");
+            Ok(())
+        });
+        report.attempt(load.entry.name, &contender.name, result);
     }
 }
 
