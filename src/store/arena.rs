@@ -1,0 +1,196 @@
+//! The one mapping that holds every item and the index, and the only `unsafe` code of the store.
+//!
+//! The arena hands out each of its bytes at most once, as a [`Page`]. A page is an owned byte slice,
+//! so the borrow checker and bounds checks guard everything above this module.
+
+#![allow(unsafe_code)]
+
+use std::io;
+use std::ops::{Deref, DerefMut};
+use std::ptr::{self, NonNull};
+use std::slice;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// The unit in which memory moves between classes, shards and the index.
+pub const PAGE_BYTES: usize = 1 << 20;
+pub const CACHE_LINE_BYTES: usize = 64;
+
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+const SYSTEM_PAGE_BYTES: usize = 4096;
+
+pub struct Arena {
+    mapping: NonNull<u8>,
+    /// The first huge-page boundary in `mapping`; `len` bytes from here are ours to hand out.
+    base: NonNull<u8>,
+    len: usize,
+    carved: AtomicUsize,
+}
+
+// SAFETY: the arena itself only hands out disjoint pages and reads through `peek`.
+unsafe impl Send for Arena {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Arena {}
+
+impl Arena {
+    /// Reserves `len` bytes of address space. Nothing is resident until it is touched.
+    pub fn map(len: usize) -> io::Result<Arc<Self>> {
+        let protection = libc::PROT_READ | libc::PROT_WRITE;
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+        let mapped = len + HUGE_PAGE_BYTES;
+        // SAFETY: a new anonymous mapping at an address of the kernel's choice aliases nothing.
+        let address = unsafe { libc::mmap(ptr::null_mut(), mapped, protection, flags, -1, 0) };
+        let mapping = NonNull::new(address.cast::<u8>())
+            .filter(|_| address != libc::MAP_FAILED)
+            .ok_or_else(io::Error::last_os_error)?;
+        // SAFETY: the padding is less than the huge page by which the mapping exceeds `len`.
+        let base = unsafe { mapping.add(mapping.align_offset(HUGE_PAGE_BYTES)) };
+        let arena = Self {
+            mapping,
+            base,
+            len,
+            carved: AtomicUsize::new(0),
+        };
+        arena.use_huge_pages(true);
+        Ok(Arc::new(arena))
+    }
+
+    /// Whether the kernel may form new huge pages. Those that exist stay either way.
+    pub fn use_huge_pages(&self, wanted: bool) {
+        let advice = if wanted {
+            libc::MADV_HUGEPAGE
+        } else {
+            libc::MADV_NOHUGEPAGE
+        };
+        // SAFETY: the range is ours, and this advice changes no contents.
+        unsafe { libc::madvise(self.base.as_ptr().cast(), self.len, advice) };
+    }
+
+    /// The next `len` bytes that have never been handed out.
+    pub fn carve(self: &Arc<Self>, len: usize) -> Option<Page> {
+        assert!(len.is_multiple_of(1 << 16), "pages are aligned for madvise");
+        let advance = |carved: usize| carved.checked_add(len).filter(|&end| end <= self.len);
+        let offset = self.carved.fetch_update(Relaxed, Relaxed, advance).ok()?;
+        Some(Page {
+            // SAFETY: `offset + len` is within the arena.
+            start: unsafe { self.base.add(offset) },
+            len,
+            arena: Arc::clone(self),
+        })
+    }
+
+    /// Reads eight bytes that another thread may be writing. The result is arbitrary, and good for
+    /// nothing but choosing what to prefetch.
+    #[inline]
+    pub fn peek(&self, offset: usize) -> u64 {
+        if offset >= self.len.saturating_sub(8) {
+            return 0;
+        }
+        let address = self.base.as_ptr().wrapping_add(offset);
+        let word: u64;
+        // SAFETY: the eight bytes are mapped. A load in Rust would be a data race; to the compiler
+        // this one is only an instruction that yields some number.
+        #[cfg(target_arch = "x86_64")]
+        unsafe {
+            std::arch::asm!("mov {}, [{}]", lateout(reg) word, in(reg) address,
+                options(nostack, readonly, preserves_flags));
+        }
+        // SAFETY: as above.
+        #[cfg(target_arch = "aarch64")]
+        unsafe {
+            std::arch::asm!("ldr {}, [{}]", lateout(reg) word, in(reg) address,
+                options(nostack, readonly, preserves_flags));
+        }
+        #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+        {
+            (word, _) = (0, address);
+        }
+        word
+    }
+
+    #[inline]
+    pub fn prefetch(&self, offset: usize) {
+        prefetch(self.base.as_ptr().wrapping_add(offset));
+    }
+}
+
+impl Drop for Arena {
+    fn drop(&mut self) {
+        // SAFETY: every page holds a reference to the arena, so none is left.
+        unsafe { libc::munmap(self.mapping.as_ptr().cast(), self.len + HUGE_PAGE_BYTES) };
+    }
+}
+
+/// Starts loading the cache line at `address`.
+#[inline]
+pub fn prefetch<T>(address: *const T) {
+    // SAFETY: a prefetch cannot fault and has no effect that a program can see.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
+    }
+    // SAFETY: as above.
+    #[cfg(target_arch = "aarch64")]
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address,
+            options(nostack, readonly, preserves_flags));
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    let _ = address;
+}
+
+/// Sole ownership of a stretch of the arena.
+pub struct Page {
+    start: NonNull<u8>,
+    len: usize,
+    arena: Arc<Arena>,
+}
+
+// SAFETY: a page owns its bytes as a `Box<[u8]>` does.
+unsafe impl Send for Page {}
+
+impl Page {
+    /// Where the page starts, for [`Arena::peek`] and [`Arena::prefetch`].
+    pub fn offset(&self) -> usize {
+        self.start.addr().get() - self.arena.base.addr().get()
+    }
+
+    /// Makes the page resident. Its contents are lost.
+    pub fn fault_in(&mut self) {
+        for byte in self.iter_mut().step_by(SYSTEM_PAGE_BYTES) {
+            *byte = 0;
+        }
+        std::hint::black_box(self);
+    }
+
+    /// Gives the memory behind the page back to the system. Its contents are lost.
+    pub fn release(&mut self) {
+        let start = self.start.as_ptr().cast();
+        // SAFETY: `&mut self` proves that nothing borrows these bytes, and they stay mapped.
+        unsafe {
+            // Memory locked by `-k` refuses the advice until it is unlocked.
+            if libc::madvise(start, self.len, libc::MADV_DONTNEED) != 0 {
+                libc::munlock(start, self.len);
+                libc::madvise(start, self.len, libc::MADV_DONTNEED);
+            }
+        }
+    }
+}
+
+impl Deref for Page {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the bytes are mapped while `arena` lives, start out zeroed, and belong to no other page.
+        unsafe { slice::from_raw_parts(self.start.as_ptr(), self.len) }
+    }
+}
+
+impl DerefMut for Page {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [u8] {
+        // SAFETY: as for `deref`, and `&mut self` excludes other borrows.
+        unsafe { slice::from_raw_parts_mut(self.start.as_ptr(), self.len) }
+    }
+}

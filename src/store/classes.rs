@@ -1,0 +1,114 @@
+//! Size classes: which chunk size holds an item.
+//!
+//! An item of up to [`MAX_CHUNK_BYTES`] takes one chunk. A larger one is chained from the blocks of
+//! the last class, which keeps the classes few and wastes at most one block.
+
+use std::fmt;
+
+use super::arena::PAGE_BYTES;
+use super::item::{ALIGN_BYTES, BLOCK_BYTES, HEADER_BYTES, MAX_CHUNK_BYTES};
+
+/// memcached's tools assume class numbers from 1 to 63.
+pub const MAX_CLASSES: usize = 63;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ClassId(u8);
+
+impl ClassId {
+    /// The class that clients call `number`, if that is in the protocol's range.
+    pub fn from_number(number: u64) -> Option<Self> {
+        let valid = (1..=MAX_CLASSES as u64).contains(&number);
+        valid.then(|| Self(number as u8 - 1))
+    }
+
+    #[inline]
+    pub fn index(self) -> usize {
+        usize::from(self.0)
+    }
+}
+
+impl fmt::Display for ClassId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (self.0 + 1).fmt(f)
+    }
+}
+
+#[derive(Clone)]
+pub struct Classes {
+    /// Rising, and then the block size of the chained class.
+    chunk_bytes: Vec<usize>,
+    /// The smallest class that holds each multiple of [`ALIGN_BYTES`].
+    by_size: Vec<ClassId>,
+}
+
+impl Classes {
+    pub fn new(growth_factor: f64, min_payload_bytes: usize) -> Self {
+        let smallest = HEADER_BYTES + min_payload_bytes.min(MAX_CHUNK_BYTES);
+        let mut size = smallest.next_multiple_of(ALIGN_BYTES).min(MAX_CHUNK_BYTES);
+        let mut chunk_bytes = vec![size];
+        while size < MAX_CHUNK_BYTES && chunk_bytes.len() < MAX_CLASSES - 1 {
+            let grown = (size as f64 * growth_factor).min(MAX_CHUNK_BYTES as f64) as usize;
+            size = grown.max(size + 1).next_multiple_of(ALIGN_BYTES);
+            // Share out what would be left over at the end of a page.
+            size = PAGE_BYTES / (PAGE_BYTES / size) / ALIGN_BYTES * ALIGN_BYTES;
+            chunk_bytes.push(size);
+        }
+        let by_size = (0..=size / ALIGN_BYTES)
+            .map(|units| chunk_bytes.partition_point(|&chunk| chunk < units * ALIGN_BYTES))
+            .map(|index| ClassId(index as u8))
+            .collect();
+        chunk_bytes.push(BLOCK_BYTES);
+        Self {
+            chunk_bytes,
+            by_size,
+        }
+    }
+
+    #[inline]
+    pub fn for_size(&self, item_bytes: usize) -> ClassId {
+        let fitting = self.by_size.get(item_bytes.div_ceil(ALIGN_BYTES));
+        fitting.copied().unwrap_or_else(|| self.chained())
+    }
+
+    #[inline]
+    pub fn chained(&self) -> ClassId {
+        ClassId(self.chunk_bytes.len() as u8 - 1)
+    }
+
+    #[inline]
+    pub fn chunk_bytes(&self, class: ClassId) -> usize {
+        self.chunk_bytes[class.index()]
+    }
+
+    pub fn chunks_per_page(&self, class: ClassId) -> usize {
+        PAGE_BYTES / self.chunk_bytes(class)
+    }
+
+    pub fn ids(&self) -> impl ExactSizeIterator<Item = ClassId> + use<> {
+        (0..self.chunk_bytes.len() as u8).map(ClassId)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_size_gets_the_smallest_class_that_holds_it() {
+        for (factor, payload) in [
+            (1.001, 1),
+            (1.08, 16),
+            (1.25, 48),
+            (2.0, 100),
+            (1e9, 1 << 30),
+        ] {
+            let classes = Classes::new(factor, payload);
+            assert!(classes.ids().len() <= MAX_CLASSES);
+            for size in 1..=MAX_CHUNK_BYTES + 1 {
+                let fits =
+                    |&id: &ClassId| id == classes.chained() || classes.chunk_bytes(id) >= size;
+                assert_eq!(Some(classes.for_size(size)), classes.ids().find(fits));
+            }
+        }
+    }
+}

@@ -1,0 +1,485 @@
+//! The operations on one key, which the text, meta and binary protocols all share.
+
+use super::cache::{Failure, Store};
+use super::classes::ClassId;
+use super::item::{Attributes, Field, Handle};
+use super::key::Key;
+use super::shard::{Lookup, NoRoom, Shard};
+use super::time::{Expiry, Now};
+use super::value::{Draft, Item};
+
+/// A shard keeps a scratch buffer of up to this size between commands.
+const KEPT_SCRATCH_BYTES: usize = 16 << 10;
+
+/// Why a write did not happen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// The condition of the mode was not met.
+    NotStored,
+    /// The CAS value differs from that of the item, which is in this class.
+    Exists(ClassId),
+    NotFound,
+    NotNumeric,
+    TooLarge,
+    NoMemory,
+}
+
+/// Why a read gave no item.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Miss {
+    Absent,
+    Expired,
+    /// The value has this length, more than the caller has room for. Nothing was changed.
+    Longer(usize),
+    /// The read had to write, and could not.
+    Refused(Refusal),
+}
+
+/// A read that may also change the item.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Fetch {
+    pub touch: Option<Expiry>,
+    /// Leave no trace of the read for eviction.
+    pub unnoticed: bool,
+    pub claim: Option<Claim>,
+}
+
+/// When a reader wants the right to refresh an item. A stale item can always be claimed.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Claim {
+    /// On a miss, store an empty item with this expiry.
+    pub vivify: Option<Expiry>,
+    pub vivified_cas: Option<u64>,
+    /// The item has fewer seconds than this to live.
+    pub recache_seconds: Option<u64>,
+    /// Judge that by the expiry that the item had before the touch.
+    pub recache_before_touch: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Win {
+    Nobody,
+    /// This reader should refresh the item.
+    Won,
+    /// Another reader is refreshing it.
+    Taken,
+}
+
+/// What a [`Fetch`] found. The item is as it was before the read marked or touched it.
+pub struct Fetched<'a> {
+    pub item: Item<'a>,
+    pub win: Win,
+    pub vivified: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Set,
+    Add,
+    Replace,
+    Append,
+    Prepend,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Put<'a> {
+    pub mode: Mode,
+    pub value: &'a [u8],
+    pub flags: u32,
+    pub expiry: Expiry,
+    pub compare_cas: Option<u64>,
+    /// Accept a `compare_cas` older than the item's, and mark the result stale.
+    pub invalidate: bool,
+    pub new_cas: Option<u64>,
+    /// Let an append or prepend create the item, with this expiry.
+    pub vivify: Option<Expiry>,
+}
+
+impl<'a> Put<'a> {
+    pub fn new(mode: Mode, value: &'a [u8], flags: u32, expiry: Expiry) -> Self {
+        Self {
+            mode,
+            value,
+            flags,
+            expiry,
+            compare_cas: None,
+            invalidate: false,
+            new_cas: None,
+            vivify: None,
+        }
+    }
+
+    /// Whether it replaces whatever the key holds.
+    pub fn is_unconditional(&self) -> bool {
+        self.mode == Mode::Set && self.compare_cas.is_none()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stored {
+    pub cas: u64,
+    pub value_len: usize,
+    pub class: ClassId,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Delete {
+    pub compare_cas: Option<u64>,
+    /// Refuse `add` and `replace` on the key until then.
+    pub hold: Option<Expiry>,
+    /// Keep the item, marked stale, with `stale_expiry` if that is given.
+    pub invalidate: bool,
+    pub stale_expiry: Option<Expiry>,
+    /// Keep the item, without its value, flags and expiry.
+    pub empty: bool,
+    pub new_cas: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Arithmetic {
+    pub decrement: bool,
+    pub delta: u64,
+    pub compare_cas: Option<u64>,
+    pub new_cas: Option<u64>,
+    /// On a miss, store this number with this expiry.
+    pub vivify: Option<(u64, Expiry)>,
+    pub touch: Option<Expiry>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Counted {
+    pub number: u64,
+    pub stored: Stored,
+    /// The expiry that the item had, or `None` if it was created.
+    pub old_expiry: Option<Expiry>,
+}
+
+impl Store {
+    /// Shows the item to `read`, if its value is at most `room` bytes.
+    #[inline]
+    pub fn get<T>(
+        &self,
+        key: Key,
+        room: usize,
+        now: Now,
+        read: impl FnOnce(Item) -> T,
+    ) -> Result<T, Miss> {
+        let mut shard = self.lock(self.shard_of(key), now);
+        let found = shard.lookup(key, now);
+        let handle = readable(&shard, found, room)?;
+        let result = read(shard.slabs.item(handle));
+        shard.mark_hit(handle, now);
+        Ok(result)
+    }
+
+    /// Like [`Self::get`], with the changes that `fetch` asks for.
+    #[inline]
+    pub fn fetch<T>(
+        &self,
+        key: Key,
+        fetch: &Fetch,
+        room: usize,
+        now: Now,
+        mut read: impl FnMut(Fetched) -> T,
+    ) -> Result<T, Miss> {
+        let outcome = self.change(key, now, |shard| {
+            let mut found = shard.lookup(key, now);
+            let absent = matches!(found, Lookup::Absent | Lookup::Expired);
+            let stub = (fetch.claim).and_then(|claim| Some((claim.vivify?, claim.vivified_cas)));
+            let stub = stub.filter(|_| absent);
+            if let Some((_, cas)) = stub {
+                let attributes = Attributes::new(0, shard.issue_cas(cas), Expiry::NEVER);
+                write(shard, key, None, attributes, b"", now)?;
+                found = shard.lookup(key, now);
+            }
+            Ok(readable(shard, found, room).map(|handle| {
+                let (item, vivified) = (shard.slabs.item(handle), stub.is_some());
+                let win = contest(item.attributes(), fetch, vivified, now);
+                let result = read(Fetched {
+                    item,
+                    win,
+                    vivified,
+                });
+                if win == Win::Won {
+                    shard.slabs.chunk_mut(handle).set(Field::CLAIMED, 1);
+                }
+                if !fetch.unnoticed {
+                    shard.mark_hit(handle, now);
+                }
+                if let Some(expiry) = stub.map(|(expiry, _)| expiry).or(fetch.touch) {
+                    shard.set_expiry(handle, expiry, now);
+                }
+                result
+            }))
+        });
+        outcome.map_err(Miss::Refused)?
+    }
+
+    #[inline]
+    pub fn put(&self, key: Key, put: &Put, now: Now) -> Result<Stored, Refusal> {
+        if put.value.len() > self.options().max_value_bytes {
+            return Err(self.refuse_too_large(key, put.is_unconditional(), now));
+        }
+        self.change(key, now, |shard| {
+            let found = shard.lookup(key, now);
+            if put.is_unconditional() {
+                return set(shard, key, found.occupant(), put, now);
+            }
+            put_if_allowed(shard, key, found, put, now)
+        })
+    }
+
+    /// Refuses a value for its size. An `unconditional` write still removes the value that it was
+    /// to replace, so that nobody reads what the writer knows to be outdated.
+    pub fn refuse_too_large(&self, key: Key, unconditional: bool, now: Now) -> Refusal {
+        if unconditional {
+            // There may be nothing to delete.
+            let _ = self.delete(key, &Delete::default(), now);
+        }
+        Refusal::TooLarge
+    }
+
+    /// Returns the class that the item was in.
+    pub fn delete(&self, key: Key, delete: &Delete, now: Now) -> Result<ClassId, Refusal> {
+        self.change(key, now, |shard| {
+            let item = shard.lookup(key, now).live().ok_or(Refusal::NotFound)?;
+            let (class, old) = (
+                shard.slabs.class_of(item),
+                shard.slabs.chunk(item).attributes(),
+            );
+            if delete.compare_cas.is_some_and(|cas| cas != old.cas) {
+                return Err(Refusal::Exists(class).into());
+            }
+            if delete.invalidate || delete.empty {
+                leave_husk(shard, key, item, delete, now)?;
+            } else if let Some(expiry) = delete.hold {
+                // The hold keeps the item's flags and CAS value so that it can take the item's chunk.
+                let hold = Attributes {
+                    expiry,
+                    hold: true,
+                    ..old
+                };
+                write(shard, key, Some(item), hold, b"", now)?;
+            } else {
+                shard.remove(key.hash, item);
+            }
+            Ok(class)
+        })
+    }
+
+    pub fn count(&self, key: Key, change: &Arithmetic, now: Now) -> Result<Counted, Refusal> {
+        self.change(key, now, |shard| {
+            let found = shard.lookup(key, now);
+            let (number, mut attributes) = match (found, change.vivify) {
+                (Lookup::Live(item), _) => {
+                    compare(shard, item, change.compare_cas)?;
+                    let old = read_number(shard, item).ok_or(Refusal::NotNumeric)?;
+                    let number = if change.decrement {
+                        old.saturating_sub(change.delta)
+                    } else {
+                        old.wrapping_add(change.delta)
+                    };
+                    (number, shard.slabs.chunk(item).attributes())
+                }
+                (_, None) => return Err(Refusal::NotFound.into()),
+                (Lookup::Held(_), _) => return Err(Refusal::NotStored.into()),
+                (_, Some((initial, expiry))) => (initial, Attributes::new(0, 0, expiry)),
+            };
+            let old_expiry = found.live().map(|_| attributes.expiry);
+            attributes.expiry = old_expiry.and(change.touch).unwrap_or(attributes.expiry);
+            attributes.cas = shard.issue_cas(change.new_cas);
+            let mut digits = itoa::Buffer::new();
+            let value = digits.format(number).as_bytes();
+            Ok(Counted {
+                number,
+                stored: write(shard, key, found.live(), attributes, value, now)?,
+                old_expiry,
+            })
+        })
+    }
+}
+
+#[inline]
+fn readable(shard: &Shard, found: Lookup, room: usize) -> Result<Handle, Miss> {
+    match found {
+        Lookup::Live(handle) => match shard.slabs.chunk(handle).value_len() {
+            len if len > room => Err(Miss::Longer(len)),
+            _ => Ok(handle),
+        },
+        Lookup::Expired => Err(Miss::Expired),
+        Lookup::Held(_) | Lookup::Absent => Err(Miss::Absent),
+    }
+}
+
+#[inline]
+fn contest(item: Attributes, fetch: &Fetch, vivified: bool, now: Now) -> Win {
+    let Some(claim) = fetch.claim else {
+        return Win::Nobody;
+    };
+    let expiring = claim.recache_seconds.is_some_and(|threshold| {
+        let touch = fetch.touch.filter(|_| !claim.recache_before_touch);
+        let left = touch.unwrap_or(item.expiry).remaining_seconds(now);
+        left.is_some_and(|left| left < threshold)
+    });
+    if item.claimed {
+        Win::Taken
+    } else if vivified || item.stale || expiring {
+        Win::Won
+    } else {
+        Win::Nobody
+    }
+}
+
+#[inline]
+fn write(
+    shard: &mut Shard,
+    key: Key,
+    old: Option<Handle>,
+    attributes: Attributes,
+    value: &[u8],
+    now: Now,
+) -> Result<Stored, NoRoom> {
+    let draft = Draft {
+        key: key.bytes,
+        attributes,
+        value,
+    };
+    Ok(Stored {
+        cas: attributes.cas,
+        value_len: value.len(),
+        class: shard.write(key, old, &draft, now)?,
+    })
+}
+
+/// Writes whatever the key holds. The old value goes even if there is no room for the new one.
+#[inline]
+fn set(
+    shard: &mut Shard,
+    key: Key,
+    old: Option<Handle>,
+    put: &Put,
+    now: Now,
+) -> Result<Stored, Failure> {
+    let attributes = Attributes::new(put.flags, shard.issue_cas(put.new_cas), put.expiry);
+    write(shard, key, old, attributes, put.value, now).map_err(|no_room| {
+        if let Some(old) = shard.lookup(key, now).occupant() {
+            shard.remove(key.hash, old);
+        }
+        no_room.into()
+    })
+}
+
+fn compare(shard: &Shard, item: Handle, cas: Option<u64>) -> Result<(), Refusal> {
+    match cas {
+        Some(cas) if cas != shard.slabs.chunk(item).cas() || !shard.common.options.cas => {
+            Err(Refusal::Exists(shard.slabs.class_of(item)))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn put_if_allowed(
+    shard: &mut Shard,
+    key: Key,
+    found: Lookup,
+    put: &Put,
+    now: Now,
+) -> Result<Stored, Failure> {
+    let mut attributes = Attributes::new(put.flags, shard.issue_cas(put.new_cas), put.expiry);
+    let joining = matches!(put.mode, Mode::Append | Mode::Prepend);
+    let Some(item) = found.live() else {
+        let vacant = found.occupant().is_none();
+        match put.vivify {
+            _ if put.mode == Mode::Add && vacant => {}
+            Some(expiry) if joining && vacant => attributes.expiry = expiry,
+            _ if put.mode == Mode::Add || joining || put.compare_cas.is_none() => {
+                return Err(Refusal::NotStored.into());
+            }
+            _ => return Err(Refusal::NotFound.into()),
+        }
+        return Ok(write(shard, key, None, attributes, put.value, now)?);
+    };
+    if put.mode == Mode::Add {
+        return Err(Refusal::NotStored.into());
+    }
+    let old = shard.slabs.chunk(item).attributes();
+    if put.invalidate && !joining && put.compare_cas.is_some_and(|cas| cas < old.cas) {
+        (attributes.stale, attributes.claimed, attributes.expiry) = (true, old.claimed, old.expiry);
+    } else {
+        compare(shard, item, put.compare_cas)?;
+    }
+    if !joining {
+        return Ok(write(shard, key, Some(item), attributes, put.value, now)?);
+    }
+    if shard.slabs.chunk(item).value_len() + put.value.len() > shard.common.options.max_value_bytes
+    {
+        return Err(Refusal::NotStored.into());
+    }
+    (attributes.flags, attributes.expiry) = (old.flags, old.expiry);
+    let around = match put.mode {
+        Mode::Prepend => (put.value, &b""[..]),
+        _ => (&b""[..], put.value),
+    };
+    Ok(with_value(shard, item, around, |shard, value| {
+        write(shard, key, Some(item), attributes, value, now)
+    })?)
+}
+
+/// Replaces an item that a delete only empties or marks stale.
+fn leave_husk(
+    shard: &mut Shard,
+    key: Key,
+    item: Handle,
+    delete: &Delete,
+    now: Now,
+) -> Result<Stored, NoRoom> {
+    let cas = shard.issue_cas(delete.new_cas);
+    let old = shard.slabs.chunk(item).attributes();
+    let mut attributes = if delete.empty {
+        Attributes::new(0, cas, Expiry::NEVER)
+    } else {
+        Attributes::new(old.flags, cas, old.expiry)
+    };
+    if delete.invalidate {
+        attributes.stale = true;
+        attributes.expiry = delete.stale_expiry.unwrap_or(attributes.expiry);
+    }
+    if delete.empty {
+        return write(shard, key, Some(item), attributes, b"", now);
+    }
+    with_value(shard, item, (b"", b""), |shard, value| {
+        write(shard, key, Some(item), attributes, value, now)
+    })
+}
+
+/// Runs `then` on a copy of the item's value with `before` and `after` around it.
+fn with_value<T>(
+    shard: &mut Shard,
+    item: Handle,
+    (before, after): (&[u8], &[u8]),
+    then: impl FnOnce(&mut Shard, &[u8]) -> T,
+) -> T {
+    let mut value = std::mem::take(&mut shard.scratch);
+    let item = shard.slabs.item(item);
+    value.clear();
+    value.reserve_exact(before.len() + item.value_len() + after.len());
+    value.extend_from_slice(before);
+    item.copy_value(&mut value);
+    value.extend_from_slice(after);
+    let result = then(shard, &value);
+    if value.capacity() <= KEPT_SCRATCH_BYTES {
+        shard.scratch = value;
+    }
+    result
+}
+
+/// The decimal number that the value starts with, if nothing or white space follows it.
+fn read_number(shard: &mut Shard, item: Handle) -> Option<u64> {
+    with_value(shard, item, (b"", b""), |_, value| {
+        let word = value
+            .trim_ascii_start()
+            .split(u8::is_ascii_whitespace)
+            .next()?;
+        str::from_utf8(word).ok()?.parse().ok()
+    })
+}

@@ -1,0 +1,113 @@
+//! One cache line of the index.
+//!
+//! ```text
+//! 0 ten tags   10 overflow count   12 six ghosts   24 ten handles
+//! ```
+//!
+//! The overflow count says how many entries have probed past this bucket, so a search ends at the
+//! first bucket where it is zero and a removal leaves no tombstone. A ghost is the fingerprint of
+//! an evicted key with the era of its eviction. Ghosts live here because an insert and an eviction
+//! have this line in cache anyway.
+
+use std::iter;
+
+use crate::store::arena::CACHE_LINE_BYTES;
+use crate::store::item::Handle;
+use crate::store::key::FINGERPRINT_BITS;
+
+pub const BUCKET_BYTES: usize = CACHE_LINE_BYTES;
+pub const SLOTS: usize = 10;
+
+const OVERFLOW_AT: usize = SLOTS;
+const GHOSTS_AT: usize = OVERFLOW_AT + 2;
+const HANDLES_AT: usize = BUCKET_BYTES - 4 * SLOTS;
+
+/// Ghosts keep their era modulo this.
+const ERAS: u16 = 1 << (16 - FINGERPRINT_BITS);
+
+/// The slots whose tag is `tag`, given the first 16 bytes of a bucket.
+#[inline]
+pub fn slots_tagged(head: u128, tag: u8) -> impl Iterator<Item = usize> {
+    const ONES: u128 = u128::MAX / 0xff;
+    const LOW_BITS: u128 = ONES * 0x7f;
+    const TAG_BYTES: u128 = (1 << (8 * SLOTS)) - 1;
+    let difference = head ^ (ONES * u128::from(tag));
+    // The top bit of each byte that is zero.
+    let mut matches = !(((difference & LOW_BITS) + LOW_BITS) | difference | LOW_BITS) & TAG_BYTES;
+    iter::from_fn(move || {
+        let slot = (matches != 0).then(|| matches.trailing_zeros() as usize / 8)?;
+        matches &= matches - 1;
+        Some(slot)
+    })
+}
+
+pub const fn handle_at(slot: usize) -> usize {
+    HANDLES_AT + 4 * slot
+}
+
+#[derive(Clone, Copy)]
+pub struct Bucket<'a>(pub &'a [u8; BUCKET_BYTES]);
+
+impl<'a> Bucket<'a> {
+    #[inline]
+    fn read<const N: usize>(self, at: usize) -> [u8; N] {
+        *self.0[at..].first_chunk().expect("within the bucket")
+    }
+
+    #[inline]
+    pub fn tagged(self, tag: u8) -> impl Iterator<Item = usize> + use<> {
+        slots_tagged(u128::from_le_bytes(self.read(0)), tag)
+    }
+
+    #[inline]
+    pub fn handle(self, slot: usize) -> Option<Handle> {
+        Handle::from_raw(u32::from_le_bytes(self.read(handle_at(slot))))
+    }
+
+    pub fn handles(self) -> impl Iterator<Item = Handle> + use<'a> {
+        (0..SLOTS).filter_map(move |slot| self.handle(slot))
+    }
+
+    #[inline]
+    pub fn overflow(self) -> u16 {
+        u16::from_le_bytes(self.read(OVERFLOW_AT))
+    }
+
+    /// Whether a key with this fingerprint was evicted in the last `span` eras.
+    #[inline]
+    pub fn remembers(self, fingerprint: u16, era: u16, span: u16) -> bool {
+        let (ghosts, _) = self.0[GHOSTS_AT..HANDLES_AT].as_chunks();
+        ghosts.iter().map(|&g| u16::from_le_bytes(g)).any(|ghost| {
+            ghost != 0 && ghost / ERAS == fingerprint && era.wrapping_sub(ghost) % ERAS <= span
+        })
+    }
+}
+
+pub struct BucketMut<'a>(pub &'a mut [u8; BUCKET_BYTES]);
+
+impl BucketMut<'_> {
+    #[inline]
+    pub fn set(&mut self, slot: usize, entry: Option<(u8, Handle)>) {
+        let (tag, raw) = entry.map_or((0, 0), |(tag, handle)| (tag, handle.raw()));
+        self.0[slot] = tag;
+        self.0[handle_at(slot)..][..4].copy_from_slice(&raw.to_le_bytes());
+    }
+
+    /// A count that has reached its maximum stays there, which only makes searches longer.
+    #[inline]
+    pub fn add_overflow(&mut self, change: i16) {
+        let count = Bucket(self.0).overflow();
+        if count != u16::MAX {
+            let count = count.wrapping_add_signed(change);
+            self.0[OVERFLOW_AT..GHOSTS_AT].copy_from_slice(&count.to_le_bytes());
+        }
+    }
+
+    /// Adds a ghost in place of the oldest.
+    #[inline]
+    pub fn remember(&mut self, fingerprint: u16, era: u16) {
+        let ghost = fingerprint * ERAS + era % ERAS;
+        self.0.copy_within(GHOSTS_AT..HANDLES_AT - 2, GHOSTS_AT + 2);
+        self.0[GHOSTS_AT..][..2].copy_from_slice(&ghost.to_le_bytes());
+    }
+}

@@ -1,0 +1,422 @@
+//! The bytes of one chunk.
+//!
+//! ```text
+//! item   0 key length, value length, state   4 newer   8 older   12 expiry   16 CAS, last use
+//!        24 [client flags] [top of the CAS] [value length, first block] key value
+//! block  0 BLOCK                             4 previous chunk    8 next block    12 value
+//! free   0 FREE                              4 next free chunk of the page
+//! ```
+//!
+//! The parts in brackets are present only where needed: flags that are not zero, a CAS value of
+//! 2^40 or more, a chained value.
+
+use std::num::NonZeroU32;
+
+use super::arena::PAGE_BYTES;
+use super::key::MAX_KEY_BYTES;
+use super::queue::Queue;
+use super::time::{Expiry, Now};
+
+pub const ALIGN_BYTES: usize = 8;
+pub const HEADER_BYTES: usize = 24;
+pub const MAX_CHUNK_BYTES: usize = 16 << 10;
+/// The chunk size of chained values.
+pub const BLOCK_BYTES: usize = 2 << 10;
+pub const BLOCK_HEADER_BYTES: usize = 12;
+/// Hits that an item can bank against eviction.
+pub const MAX_HITS: u32 = 3;
+
+/// Values of the first byte that are no key length.
+const FREE: u8 = 0;
+const BLOCK: u8 = u8::MAX;
+
+const EXPIRY_AT: usize = 12;
+const STAMP_AT: usize = 16;
+const FLAGS_BYTES: usize = 4;
+const CAS_TOP_BYTES: usize = 3;
+const CHAIN_BYTES: usize = 8;
+const CAS_LOW_BITS: u32 = 40;
+const CAS_LOW_MASK: u64 = (1 << CAS_LOW_BITS) - 1;
+/// The time of last use is kept in seconds, modulo this (194 days).
+const USE_CYCLE_SECONDS: u64 = 1 << (64 - CAS_LOW_BITS);
+
+/// Some bits of an item's first word.
+#[derive(Clone, Copy)]
+pub struct Field {
+    shift: u32,
+    bits: u32,
+}
+
+impl Field {
+    const KEY_LEN: Self = Self { shift: 0, bits: 8 };
+    const VALUE_LEN: Self = Self::KEY_LEN.then(14);
+    const QUEUE: Self = Self::VALUE_LEN.then(2);
+    pub const HITS: Self = Self::QUEUE.then(2);
+    /// Read since it was written.
+    pub const FETCHED: Self = Self::HITS.then(1);
+    const STALE: Self = Self::FETCHED.then(1);
+    /// A client has won the right to refresh it.
+    pub const CLAIMED: Self = Self::STALE.then(1);
+    const HOLD: Self = Self::CLAIMED.then(1);
+    const HAS_FLAGS: Self = Self::HOLD.then(1);
+    const HAS_CAS_TOP: Self = Self::HAS_FLAGS.then(1);
+
+    const fn then(self, bits: u32) -> Self {
+        let shift = self.shift + self.bits;
+        Self { shift, bits }
+    }
+
+    const fn max(self) -> u32 {
+        (1 << self.bits) - 1
+    }
+
+    fn with(self, value: impl Into<u32>) -> u32 {
+        value.into() << self.shift
+    }
+}
+
+/// The value length that says "chained".
+const CHAINED: u32 = Field::VALUE_LEN.max();
+
+const _: () = {
+    assert!(Field::HAS_CAS_TOP.shift == 31);
+    assert!(MAX_CHUNK_BYTES - HEADER_BYTES < CHAINED as usize);
+    assert!(MAX_KEY_BYTES < BLOCK as usize);
+    assert!(MAX_HITS == Field::HITS.max());
+    assert!(HEADER_BYTES + FLAGS_BYTES + CAS_TOP_BYTES + CHAIN_BYTES + MAX_KEY_BYTES < BLOCK_BYTES);
+};
+
+/// Where a chunk is in its shard: the page's slot, and the offset in the page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Handle(NonZeroU32);
+
+impl Handle {
+    const OFFSET_BITS: u32 = (PAGE_BYTES / ALIGN_BYTES).ilog2();
+    /// Pages that one shard can address.
+    pub const MAX_SLOTS: usize = (1 << (32 - Self::OFFSET_BITS)) - 1;
+
+    pub fn new(slot: usize, offset: usize) -> Self {
+        let raw = ((slot + 1) << Self::OFFSET_BITS) | (offset / ALIGN_BYTES);
+        Self::from_raw(raw as u32).expect("slots are counted from 1")
+    }
+
+    #[inline]
+    pub fn from_raw(raw: u32) -> Option<Self> {
+        NonZeroU32::new(raw).map(Self)
+    }
+
+    #[inline]
+    pub fn raw(self) -> u32 {
+        self.0.get()
+    }
+
+    #[inline]
+    pub fn slot(self) -> usize {
+        ((self.raw() >> Self::OFFSET_BITS) as usize).wrapping_sub(1)
+    }
+
+    #[inline]
+    pub fn offset(self) -> usize {
+        (self.raw() as usize * ALIGN_BYTES) % PAGE_BYTES
+    }
+}
+
+/// One of a chunk's two links, by its offset.
+#[derive(Clone, Copy)]
+pub struct Link(usize);
+
+impl Link {
+    pub const NEWER: Self = Self(4);
+    pub const OLDER: Self = Self(8);
+    pub const PREVIOUS_CHUNK: Self = Self(4);
+    pub const NEXT_FREE: Self = Self(4);
+}
+
+/// Everything that clients can observe about an item, but for its key and value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Attributes {
+    pub flags: u32,
+    pub cas: u64,
+    pub expiry: Expiry,
+    pub stale: bool,
+    pub claimed: bool,
+    /// Not a value, but the mark that a timed `delete` leaves.
+    pub hold: bool,
+}
+
+impl Attributes {
+    pub fn new(flags: u32, cas: u64, expiry: Expiry) -> Self {
+        Self {
+            flags,
+            cas,
+            expiry,
+            stale: false,
+            claimed: false,
+            hold: false,
+        }
+    }
+
+    /// The bytes before the key.
+    pub(super) fn header_bytes(&self, chained: bool) -> usize {
+        HEADER_BYTES
+            + FLAGS_BYTES * usize::from(self.flags != 0)
+            + CAS_TOP_BYTES * usize::from(self.cas > CAS_LOW_MASK)
+            + CHAIN_BYTES * usize::from(chained)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Free,
+    Item,
+    Block,
+}
+
+/// A view of a chunk, from its first byte to the end of its page.
+#[derive(Clone, Copy)]
+pub struct Chunk<B>(pub B);
+
+impl<B: AsRef<[u8]>> Chunk<B> {
+    #[inline]
+    fn read<const N: usize>(&self, at: usize) -> [u8; N] {
+        *self.0.as_ref()[at..]
+            .first_chunk()
+            .expect("within the page")
+    }
+
+    #[inline]
+    fn word(&self, at: usize) -> u32 {
+        u32::from_le_bytes(self.read(at))
+    }
+
+    #[inline]
+    fn stamp(&self) -> u64 {
+        u64::from_le_bytes(self.read(STAMP_AT))
+    }
+
+    #[inline]
+    pub fn field(&self, field: Field) -> u32 {
+        (self.word(0) >> field.shift) & field.max()
+    }
+
+    #[inline]
+    pub fn is(&self, field: Field) -> bool {
+        self.field(field) != 0
+    }
+
+    #[inline]
+    pub fn kind(&self) -> Kind {
+        match self.field(Field::KEY_LEN) as u8 {
+            FREE => Kind::Free,
+            BLOCK => Kind::Block,
+            _ => Kind::Item,
+        }
+    }
+
+    #[inline]
+    pub fn link(&self, link: Link) -> Option<Handle> {
+        Handle::from_raw(self.word(link.0))
+    }
+
+    #[inline]
+    pub fn queue(&self) -> Queue {
+        Queue::ALL[self.field(Field::QUEUE) as usize]
+    }
+
+    #[inline]
+    pub fn expiry(&self) -> Expiry {
+        Expiry(self.word(EXPIRY_AT))
+    }
+
+    #[inline]
+    pub fn is_hold(&self) -> bool {
+        self.is(Field::HOLD)
+    }
+
+    #[inline]
+    pub fn flags(&self) -> u32 {
+        if self.is(Field::HAS_FLAGS) {
+            self.word(HEADER_BYTES)
+        } else {
+            0
+        }
+    }
+
+    #[inline]
+    pub fn cas(&self) -> u64 {
+        let low = self.stamp() & CAS_LOW_MASK;
+        if !self.is(Field::HAS_CAS_TOP) {
+            return low;
+        }
+        let [a, b, c] = self.read(self.cas_top_at());
+        u64::from_le_bytes([0, 0, 0, 0, 0, a, b, c]) | low
+    }
+
+    pub fn attributes(&self) -> Attributes {
+        Attributes {
+            stale: self.is(Field::STALE),
+            claimed: self.is(Field::CLAIMED),
+            hold: self.is_hold(),
+            ..Attributes::new(self.flags(), self.cas(), self.expiry())
+        }
+    }
+
+    /// Seconds since the item was last written or read.
+    #[inline]
+    pub fn idle_seconds(&self, now: Now) -> u64 {
+        // Another thread's clock reading may be a little ahead of ours.
+        const SKEW_SECONDS: u64 = 60;
+        let used = self.stamp() >> CAS_LOW_BITS;
+        let idle = (now.uptime_seconds() + SKEW_SECONDS).wrapping_sub(used) % USE_CYCLE_SECONDS;
+        idle.saturating_sub(SKEW_SECONDS)
+    }
+
+    #[inline]
+    pub fn is_chained(&self) -> bool {
+        self.field(Field::VALUE_LEN) == CHAINED
+    }
+
+    #[inline]
+    pub fn value_len(&self) -> usize {
+        match self.field(Field::VALUE_LEN) {
+            CHAINED => self.word(self.chain_at()) as usize,
+            len => len as usize,
+        }
+    }
+
+    /// The size that chose the item's class, and that `stats` counts.
+    #[inline]
+    pub fn item_bytes(&self) -> usize {
+        self.chain_at() + self.field(Field::KEY_LEN) as usize + self.value_len()
+    }
+
+    /// The link from this item or block to the next block of its value, if it can have one.
+    pub fn next_block_link(&self) -> Option<Link> {
+        match self.kind() {
+            Kind::Block => Some(Link(8)),
+            Kind::Item if self.is_chained() => Some(Link(self.chain_at() + 4)),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub fn next_block(&self) -> Option<Handle> {
+        self.link(self.next_block_link()?)
+    }
+
+    #[inline]
+    fn cas_top_at(&self) -> usize {
+        HEADER_BYTES + FLAGS_BYTES * self.field(Field::HAS_FLAGS) as usize
+    }
+
+    #[inline]
+    fn chain_at(&self) -> usize {
+        self.cas_top_at() + CAS_TOP_BYTES * self.field(Field::HAS_CAS_TOP) as usize
+    }
+
+    #[inline]
+    fn key_at(&self) -> usize {
+        self.chain_at() + CHAIN_BYTES * usize::from(self.is_chained())
+    }
+
+    #[inline]
+    pub fn value_at(&self) -> usize {
+        self.key_at() + self.field(Field::KEY_LEN) as usize
+    }
+}
+
+impl<'a> Chunk<&'a [u8]> {
+    #[inline]
+    pub fn key(self) -> &'a [u8] {
+        &self.0[self.key_at()..self.value_at()]
+    }
+}
+
+impl Chunk<&mut [u8]> {
+    #[inline]
+    pub fn write(&mut self, at: usize, bytes: &[u8]) {
+        self.0[at..at + bytes.len()].copy_from_slice(bytes);
+    }
+
+    #[inline]
+    pub fn set(&mut self, field: Field, value: u32) {
+        let word = self.word(0) & !field.with(field.max()) | field.with(value);
+        self.write(0, &word.to_le_bytes());
+    }
+
+    #[inline]
+    pub fn set_link(&mut self, link: Link, to: Option<Handle>) {
+        self.write(link.0, &to.map_or(0, Handle::raw).to_le_bytes());
+    }
+
+    pub fn set_queue(&mut self, queue: Queue) {
+        self.set(Field::QUEUE, queue as u32);
+    }
+
+    pub fn set_expiry(&mut self, expiry: Expiry) {
+        self.write(EXPIRY_AT, &expiry.0.to_le_bytes());
+    }
+
+    /// Notes a read. An item that is read often is written about once a second.
+    #[inline]
+    pub fn mark_hit(&mut self, now: Now) {
+        let hits = self.field(Field::HITS);
+        if hits < MAX_HITS || !self.is(Field::FETCHED) {
+            self.set(Field::HITS, (hits + 1).min(MAX_HITS));
+            self.set(Field::FETCHED, 1);
+        }
+        let stamp = stamp(self.stamp(), now);
+        if stamp != self.stamp() {
+            self.write(STAMP_AT, &stamp.to_le_bytes());
+        }
+    }
+
+    pub fn make_free(&mut self, next: Option<Handle>) {
+        self.0[0] = FREE;
+        self.set_link(Link::NEXT_FREE, next);
+    }
+
+    pub fn make_block(&mut self, previous: Handle) {
+        self.write(0, &[BLOCK, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]);
+        self.set_link(Link::PREVIOUS_CHUNK, Some(previous));
+    }
+
+    /// Writes all of an item up to its value, but leaves the queue links as they are.
+    #[inline]
+    pub fn make_item(
+        &mut self,
+        key: &[u8],
+        attributes: &Attributes,
+        value_len: usize,
+        chained: bool,
+        now: Now,
+    ) {
+        let word = Field::KEY_LEN.with(key.len() as u32)
+            | Field::VALUE_LEN.with(if chained { CHAINED } else { value_len as u32 })
+            | Field::STALE.with(attributes.stale)
+            | Field::CLAIMED.with(attributes.claimed)
+            | Field::HOLD.with(attributes.hold)
+            | Field::HAS_FLAGS.with(attributes.flags != 0)
+            | Field::HAS_CAS_TOP.with(attributes.cas > CAS_LOW_MASK);
+        self.write(0, &word.to_le_bytes());
+        self.set_expiry(attributes.expiry);
+        self.write(STAMP_AT, &stamp(attributes.cas, now).to_le_bytes());
+        if self.is(Field::HAS_FLAGS) {
+            self.write(HEADER_BYTES, &attributes.flags.to_le_bytes());
+        }
+        if self.is(Field::HAS_CAS_TOP) {
+            let top = &attributes.cas.to_le_bytes()[8 - CAS_TOP_BYTES..];
+            self.write(self.cas_top_at(), top);
+        }
+        if chained {
+            // The upper half, the link to the first block, starts out empty.
+            self.write(self.chain_at(), &(value_len as u64).to_le_bytes());
+        }
+        self.write(self.key_at(), key);
+    }
+}
+
+#[inline]
+fn stamp(cas: u64, used: Now) -> u64 {
+    (cas & CAS_LOW_MASK) | (used.uptime_seconds() << CAS_LOW_BITS)
+}

@@ -1,0 +1,83 @@
+//! Keys, and how the 64 bits of a key's hash are spent.
+
+use std::hash::Hasher;
+
+use foldhash::SharedSeed;
+use foldhash::quality::FoldHasher;
+
+pub const MAX_KEY_BYTES: usize = 250;
+
+/// Bits that pick a segment of the index.
+pub const SEGMENT_BITS: u32 = 24;
+/// Bits that pick a bucket in a segment.
+pub const BUCKET_BITS: u32 = 14;
+/// Bits by which an evicted key is remembered. The tag is the low eight of them.
+pub const FINGERPRINT_BITS: u32 = 10;
+
+/// A key of 1 to [`MAX_KEY_BYTES`] bytes with its hash, from [`Store::key`](super::Store::key).
+#[derive(Clone, Copy, Debug)]
+pub struct Key<'a> {
+    pub(super) bytes: &'a [u8],
+    pub(super) hash: Hash,
+}
+
+impl<'a> Key<'a> {
+    pub fn bytes(self) -> &'a [u8] {
+        self.bytes
+    }
+}
+
+/// From the top: 16 bits for the shard, then segment, bucket and fingerprint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hash(u64);
+
+impl Hash {
+    #[inline]
+    pub fn shard(self, shards: usize) -> usize {
+        ((self.0 >> 48) as usize * shards) >> 16
+    }
+
+    #[inline]
+    pub fn segment_bits(self) -> usize {
+        (self.0 >> (FINGERPRINT_BITS + BUCKET_BITS)) as usize & ((1 << SEGMENT_BITS) - 1)
+    }
+
+    #[inline]
+    pub fn bucket_bits(self) -> usize {
+        (self.0 >> FINGERPRINT_BITS) as usize & ((1 << BUCKET_BITS) - 1)
+    }
+
+    #[inline]
+    pub fn fingerprint(self) -> u16 {
+        self.0 as u16 & ((1 << FINGERPRINT_BITS) - 1)
+    }
+
+    /// Never 0, which marks an empty slot.
+    #[inline]
+    pub fn tag(self) -> u8 {
+        (self.0 as u8).max(1)
+    }
+}
+
+/// Hashes under a secret seed, so that a client cannot choose keys that collide.
+#[derive(Clone)]
+pub struct KeyHasher {
+    seed: u64,
+    secret: SharedSeed,
+}
+
+impl KeyHasher {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            seed,
+            secret: SharedSeed::from_u64(seed),
+        }
+    }
+
+    #[inline]
+    pub fn hash(&self, key: &[u8]) -> Hash {
+        let mut hasher = FoldHasher::with_seed(self.seed, &self.secret);
+        hasher.write(key);
+        Hash(hasher.finish())
+    }
+}

@@ -1,0 +1,40 @@
+//! The cache itself: shards of 1 MB slab pages, with their index, eviction and expiry.
+//!
+//! [`Store`] is the only way in. It knows no protocol and reads no clock: every call is told the
+//! time. A key's hash picks its shard, and each operation runs whole under that shard's lock.
+//!
+//! From the bottom up: `arena` owns the memory, `pool` lends it out by the page, `slabs` cuts pages
+//! into chunks, `item` lays a chunk out, `index` finds it, and `shard` holds the policies.
+
+mod admin;
+mod arena;
+mod cache;
+mod classes;
+mod commands;
+mod index;
+mod item;
+mod key;
+mod options;
+mod pool;
+mod queue;
+mod report;
+mod shard;
+mod slabs;
+#[cfg(test)]
+mod tests;
+mod time;
+mod value;
+
+pub use admin::{LimitError, ReassignError, ScanCursor};
+pub use arena::PAGE_BYTES;
+pub use cache::Store;
+pub use classes::{ClassId, MAX_CLASSES};
+pub use commands::{
+    Arithmetic, Claim, Counted, Delete, Fetch, Fetched, Miss, Mode, Put, Refusal, Stored, Win,
+};
+pub use key::{Key, MAX_KEY_BYTES};
+pub use options::{Options, Policy};
+pub use queue::Queue;
+pub use report::{ClassReport, Report};
+pub use time::{Expiry, Now};
+pub use value::Item;

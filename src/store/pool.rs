@@ -1,0 +1,106 @@
+//! The pages that no shard holds, and the limit on how many the shards may hold together.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use super::arena::{Arena, PAGE_BYTES, Page};
+
+/// Pages given back to the system in one step of upkeep.
+const RELEASES_PER_STEP: usize = 2;
+
+pub struct Pool {
+    arena: Arc<Arena>,
+    stock: Mutex<Stock>,
+    /// Changed under the lock, and read without it by every set into a full cache.
+    lent: AtomicUsize,
+    limit: AtomicUsize,
+    first_limit: usize,
+}
+
+#[derive(Default)]
+struct Stock {
+    resident: Vec<Page>,
+    /// Pages with no memory behind them until they are written.
+    unbacked: Vec<Page>,
+}
+
+impl Pool {
+    pub fn new(arena: Arc<Arena>, limit: usize) -> Self {
+        Self {
+            arena,
+            stock: Mutex::default(),
+            lent: AtomicUsize::new(0),
+            limit: AtomicUsize::new(limit),
+            first_limit: limit,
+        }
+    }
+
+    fn stock(&self) -> MutexGuard<'_, Stock> {
+        self.stock.lock().expect("a panic ends the process")
+    }
+
+    /// Faults in up to `pages` pages. Call it before any page is taken.
+    pub fn preallocate(&self, pages: usize) {
+        let mut fresh: Vec<Page> = (0..pages)
+            .map_while(|_| self.arena.carve(PAGE_BYTES))
+            .collect();
+        fresh.iter_mut().for_each(Page::fault_in);
+        self.stock().resident.extend(fresh.into_iter().rev());
+    }
+
+    #[inline]
+    pub fn take(&self) -> Option<Page> {
+        if self.available() == 0 {
+            return None;
+        }
+        let mut stock = self.stock();
+        if self.available() == 0 {
+            return None;
+        }
+        let page = (stock.resident.pop())
+            .or_else(|| stock.unbacked.pop())
+            .or_else(|| self.arena.carve(PAGE_BYTES))?;
+        self.lent.fetch_add(1, Relaxed);
+        Some(page)
+    }
+
+    pub fn give(&self, pages: impl IntoIterator<Item = Page>) {
+        let mut stock = self.stock();
+        let before = stock.resident.len();
+        stock.resident.extend(pages);
+        self.lent.fetch_sub(stock.resident.len() - before, Relaxed);
+    }
+
+    pub fn limit(&self) -> usize {
+        self.limit.load(Relaxed)
+    }
+
+    pub fn lent(&self) -> usize {
+        self.lent.load(Relaxed)
+    }
+
+    pub fn available(&self) -> usize {
+        self.limit().saturating_sub(self.lent())
+    }
+
+    pub fn set_limit(&self, limit: usize) {
+        let _stock = self.stock();
+        self.limit.store(limit, Relaxed);
+        // Otherwise the kernel would refill a released page to make its neighbour huge again.
+        self.arena.use_huge_pages(limit >= self.first_limit);
+    }
+
+    /// Gives some of the memory above the limit back to the system. True if there may be more.
+    pub fn release_excess(&self) -> bool {
+        for _ in 0..RELEASES_PER_STEP {
+            let mut stock = self.stock();
+            let excess = stock.resident.len() > self.available();
+            let Some(mut page) = stock.resident.pop_if(|_| excess) else {
+                return false;
+            };
+            page.release();
+            stock.unbacked.push(page);
+        }
+        true
+    }
+}

@@ -1,0 +1,128 @@
+//! What the store can say about itself, summed over its shards.
+
+use std::collections::BTreeMap;
+
+use super::classes::ClassId;
+
+macro_rules! class_events {
+    ($($(#[doc = $help:literal])+ $name:ident,)+) => {
+        /// What has happened to the items of a class. The names are those of `stats items`.
+        #[derive(Clone, Copy, Debug, Default)]
+        pub struct ClassEvents {
+            $($(#[doc = $help])+ pub $name: u64,)+
+        }
+
+        impl ClassEvents {
+            /// The name, meaning and value of every count.
+            pub fn counts(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> + use<> {
+                [$((stringify!($name), concat!($($help),+).trim_ascii(), self.$name)),+].into_iter()
+            }
+
+            pub fn add(&mut self, other: &Self) {
+                $(self.$name += other.$name;)+
+            }
+        }
+    };
+}
+
+class_events! {
+    /// Live items dropped to make room.
+    evicted,
+    /// Evicted items that had an expiry.
+    evicted_nonzero,
+    /// Evicted items that were never read.
+    evicted_unfetched,
+    /// Evicted items that had been read since eviction last looked at them.
+    evicted_active,
+    /// Writes refused for lack of memory.
+    outofmemory,
+    /// Expired items whose memory a request freed.
+    reclaimed,
+    /// Expired items that were never read.
+    expired_unfetched,
+    /// Expired items whose memory the background sweep freed.
+    crawler_reclaimed,
+    /// Chunks that the background sweep looked at.
+    crawler_items_checked,
+    /// Items moved from HOT or WARM to COLD.
+    moves_to_cold,
+    /// Items moved from HOT or COLD to WARM.
+    moves_to_warm,
+    /// Items moved to the new end of their own queue.
+    moves_within_lru,
+}
+
+#[derive(Clone, Debug)]
+pub struct ClassReport {
+    pub id: ClassId,
+    pub chunk_bytes: usize,
+    pub chunks_per_page: usize,
+    pub pages: usize,
+    pub used_chunks: usize,
+    /// Headers, keys and values.
+    pub item_bytes: usize,
+    /// Items in each [`Queue`](super::Queue).
+    pub items: [usize; 4],
+    /// Seconds since the oldest item of each queue was used.
+    pub idle_seconds: [u64; 4],
+    /// Seconds for which the item last evicted had been idle.
+    pub evicted_idle_seconds: u64,
+    pub events: ClassEvents,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Report {
+    pub classes: Vec<ClassReport>,
+    pub limit_bytes: u64,
+    pub shards: usize,
+    /// Pages within the limit that no class and no index holds.
+    pub free_pages: usize,
+    pub index_bytes: usize,
+    pub index_slots: usize,
+    pub index_resizing: bool,
+    /// Marks left by a timed `delete`.
+    pub holds: usize,
+    pub moving_page: bool,
+    pub sweeping: bool,
+    pub events: ShardEvents,
+    /// Items by size, rounded up to 32 bytes, if sizes are tracked.
+    pub sizes: Option<BTreeMap<usize, u64>>,
+}
+
+impl Report {
+    pub fn items(&self) -> usize {
+        self.classes.iter().flat_map(|class| class.items).sum()
+    }
+
+    pub fn item_bytes(&self) -> usize {
+        self.classes.iter().map(|class| class.item_bytes).sum()
+    }
+
+    pub fn class_events(&self) -> ClassEvents {
+        let mut total = ClassEvents::default();
+        self.classes
+            .iter()
+            .for_each(|class| total.add(&class.events));
+        total
+    }
+}
+
+/// What has happened in a shard, whatever the class.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ShardEvents {
+    pub items_stored: u64,
+    pub pages_moved: u64,
+    pub items_rescued: u64,
+    pub blocks_rescued: u64,
+    pub sweeps_started: u64,
+}
+
+impl ShardEvents {
+    pub(super) fn add(&mut self, other: &Self) {
+        self.items_stored += other.items_stored;
+        self.pages_moved += other.pages_moved;
+        self.items_rescued += other.items_rescued;
+        self.blocks_rescued += other.blocks_rescued;
+        self.sweeps_started += other.sweeps_started;
+    }
+}

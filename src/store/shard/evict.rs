@@ -1,0 +1,203 @@
+//! Which item of a class goes next: S3-FIFO, under memcached's names for the queues.
+//!
+//! ```text
+//! new ──► HOT ──► COLD ──► evicted, and remembered in the index
+//!          │      │  ▲                      │
+//!       hit▼   hit▼  │idle                  │ stored again
+//!          WARM ◄────┴──────────────────────┘
+//! ```
+//!
+//! HOT and COLD are probation: an item that is not read there never reaches WARM, so a scan cannot
+//! push out what has proven itself. Promotion is lazy. A hit only marks the item, and the mark is
+//! read when the item reaches the old end of its queue.
+
+use super::Shard;
+use crate::store::classes::ClassId;
+use crate::store::item::{Field, Handle, Link};
+use crate::store::queue::Queue;
+use crate::store::time::{Expiry, Now};
+
+/// Items that one eviction may pass over before it takes one that has been hit.
+const MAX_SECOND_CHANCES: usize = 1024;
+/// Items moved out of an overfull queue for each that enters, so that it shrinks to its share.
+const DRAIN_STEPS: usize = 2;
+
+impl Shard {
+    #[inline]
+    pub(super) fn is_temporary(&self, expiry: Expiry, now: Now) -> bool {
+        self.policy.temporary_ttl.is_some_and(|ttl| {
+            (expiry.remaining_seconds(now)).is_some_and(|left| left <= u64::from(ttl))
+        })
+    }
+
+    #[inline]
+    pub(super) fn entry_queue(&self, proven: bool) -> Queue {
+        match (self.policy.segmented, proven) {
+            (false, _) => Queue::Cold,
+            (true, false) => Queue::Hot,
+            (true, true) => Queue::Warm,
+        }
+    }
+
+    #[inline]
+    pub(super) fn enqueue(&mut self, item: Handle, class: ClassId, queue: Queue) {
+        self.slabs.chunk_mut(item).set_queue(queue);
+        self.classes[class.index()].queues[queue as usize].push(&mut self.slabs, item);
+    }
+
+    #[inline]
+    pub(super) fn dequeue(&mut self, item: Handle, class: ClassId) {
+        let queue = self.slabs.chunk(item).queue();
+        self.classes[class.index()].queues[queue as usize].unlink(&mut self.slabs, item);
+    }
+
+    #[inline]
+    pub(super) fn requeue(&mut self, item: Handle, to: Queue) {
+        let (class, from) = (self.slabs.class_of(item), self.slabs.chunk(item).queue());
+        self.dequeue(item, class);
+        self.enqueue(item, class, to);
+        self.prefetch_second_oldest(class, from);
+        let events = &mut self.classes[class.index()].events;
+        match to {
+            _ if to == from => events.moves_within_lru += 1,
+            Queue::Warm => events.moves_to_warm += 1,
+            Queue::Cold => events.moves_to_cold += 1,
+            Queue::Hot | Queue::Temp => {}
+        }
+    }
+
+    /// Removing the oldest item writes to the one after it.
+    #[inline]
+    fn prefetch_second_oldest(&self, class: ClassId, queue: Queue) {
+        let oldest = self.oldest(class, queue);
+        if let Some(second) = oldest.and_then(|item| self.slabs.chunk(item).link(Link::NEWER)) {
+            self.slabs.prefetch(second);
+        }
+    }
+
+    #[inline]
+    pub(super) fn oldest(&self, class: ClassId, queue: Queue) -> Option<Handle> {
+        self.classes[class.index()].queue(queue).oldest
+    }
+
+    /// Trades one of the item's hits for another round, if it has one.
+    #[inline]
+    fn renew(&mut self, item: Handle) -> bool {
+        let mut chunk = self.slabs.chunk_mut(item);
+        let Some(hits) = chunk.field(Field::HITS).checked_sub(1) else {
+            return false;
+        };
+        chunk.set(Field::HITS, if self.policy.segmented { hits } else { 0 });
+        let bytes = chunk.item_bytes();
+        self.classes[self.slabs.class_of(item).index()].flow_bytes += bytes;
+        self.requeue(item, self.entry_queue(true));
+        true
+    }
+
+    /// The oldest item of HOT or WARM, if the queue is over its share or the item has idled too long.
+    #[inline]
+    fn overdue(&self, class: ClassId, queue: Queue, now: Now) -> Option<Handle> {
+        let (policy, state) = (&self.policy, &self.classes[class.index()]);
+        let oldest = state.queue(queue).oldest?;
+        let (percent, factor) = match queue {
+            _ if !policy.segmented => (0, 0.0),
+            Queue::Hot => (policy.hot_percent, policy.hot_max_factor),
+            _ => (policy.warm_percent, policy.warm_max_factor),
+        };
+        let idle = |item| self.slabs.chunk(item).idle_seconds(now) as f64;
+        let overfull = state.queue(queue).len * 100 > state.evictable() * percent as usize;
+        let too_old = |cold| idle(oldest) > factor * (idle(cold) + 1.0);
+        (overfull || state.queue(Queue::Cold).oldest.is_some_and(too_old)).then_some(oldest)
+    }
+
+    /// Renews the item if it has been hit, and otherwise sends it to COLD.
+    #[inline]
+    fn judge(&mut self, item: Handle) {
+        if !self.renew(item) {
+            self.requeue(item, Queue::Cold);
+        }
+    }
+
+    #[inline]
+    fn drain(&mut self, class: ClassId, queue: Queue, now: Now) {
+        for _ in 0..DRAIN_STEPS {
+            let Some(item) = self.overdue(class, queue, now) else {
+                return;
+            };
+            self.judge(item);
+        }
+    }
+
+    #[inline]
+    pub(super) fn drain_hot(&mut self, class: ClassId, now: Now) {
+        self.drain(class, Queue::Hot, now);
+    }
+
+    fn oldest_evictable(&self, class: ClassId) -> Option<Handle> {
+        let queues = [Queue::Cold, Queue::Hot, Queue::Warm];
+        queues
+            .into_iter()
+            .find_map(|queue| self.oldest(class, queue))
+    }
+
+    /// Turns the class's queues, for at most `steps` steps, until an item has no claim to stay.
+    #[inline]
+    pub(super) fn next_victim(&mut self, class: ClassId, steps: usize, now: Now) -> Option<Handle> {
+        for _ in 0..steps {
+            self.drain(class, Queue::Warm, now);
+            let item = self.oldest_evictable(class)?;
+            let chunk = self.slabs.chunk(item);
+            if chunk.expiry().has_passed(now) {
+                return Some(item);
+            } else if chunk.queue() != Queue::Cold {
+                self.judge(item);
+            } else if !self.renew(item) {
+                return Some(item);
+            }
+        }
+        None
+    }
+
+    /// Evicts one item of the class from outside TEMP. False if there is none.
+    #[inline]
+    pub(super) fn evict_one(&mut self, class: ClassId, now: Now) -> bool {
+        let victim = self.next_victim(class, MAX_SECOND_CHANCES, now);
+        let Some(victim) = victim.or_else(|| self.oldest_evictable(class)) else {
+            return false;
+        };
+        self.evict(victim, now);
+        // Start on the cache misses of the next eviction.
+        if let Some(next) = self.oldest(class, Queue::Cold) {
+            self.index.prefetch(self.hash_of(next));
+            self.prefetch_second_oldest(class, Queue::Cold);
+        }
+        true
+    }
+
+    /// Evicts one item of the class, from TEMP if there is no other.
+    pub(super) fn evict_any(&mut self, class: ClassId, now: Now) -> bool {
+        if self.evict_one(class, now) {
+            return true;
+        }
+        let temporary = self.oldest(class, Queue::Temp);
+        temporary.map(|item| self.evict(item, now)).is_some()
+    }
+
+    #[inline]
+    fn evict(&mut self, item: Handle, now: Now) {
+        let chunk = self.slabs.chunk(item);
+        if chunk.expiry().has_passed(now) {
+            self.reclaim(item).reclaimed += 1;
+            return;
+        }
+        let state = &mut self.classes[self.slabs.class_of(item).index()];
+        state.evicted_idle_seconds = chunk.idle_seconds(now);
+        state.events.evicted += 1;
+        state.events.evicted_nonzero += u64::from(chunk.expiry() != Expiry::NEVER);
+        state.events.evicted_unfetched += u64::from(!chunk.is(Field::FETCHED));
+        state.events.evicted_active += u64::from(chunk.is(Field::HITS));
+        let hash = self.hash_of(item);
+        self.remove(hash, item);
+        self.index.remember_eviction(hash);
+    }
+}

@@ -1,0 +1,348 @@
+//! One shard: a whole small cache, which its lock makes single-threaded.
+//!
+//! This file finds, writes and removes items. An item is always in exactly one slot of the index and
+//! one queue of its page's class. Making room can evict or move any item, so a [`Handle`] does not
+//! survive a call to [`Shard::write`].
+
+mod balance;
+mod evict;
+mod expire;
+mod figures;
+#[cfg(any(test, feature = "internals"))]
+mod integrity;
+mod moves;
+mod room;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use self::balance::Traffic;
+use self::expire::Sweep;
+use self::moves::Move;
+pub use self::moves::STEP_WORK;
+pub use self::room::NoRoom;
+use super::arena::Page;
+use super::classes::{ClassId, Classes};
+use super::index::{Hints, Index};
+use super::item::{Field, Handle};
+use super::key::{Hash, Key, KeyHasher};
+use super::options::{Options, Policy};
+use super::pool::Pool;
+use super::queue::{List, Queue};
+use super::report::{ClassEvents, ShardEvents};
+use super::slabs::Slabs;
+use super::time::{Expiry, Now};
+use super::value::Draft;
+
+/// Width of a bar in the histogram of item sizes.
+const SIZE_BAR_BYTES: usize = 32;
+
+/// What all shards of a store share.
+pub struct Common {
+    pub options: Options,
+    pub hasher: KeyHasher,
+    pub pool: Pool,
+    pub shards: usize,
+    /// Bytes admitted so far, the clock by which [`Traffic`] fades.
+    pub admitted_bytes: AtomicU64,
+}
+
+pub struct Shard {
+    pub common: Arc<Common>,
+    pub index: Index,
+    pub slabs: Slabs,
+    pub policy: Policy,
+    /// When a delayed flush is due.
+    pub flush_at: Expiry,
+    /// Holds a value while it is rewritten.
+    pub scratch: Vec<u8>,
+    classes: Vec<ClassState>,
+    next_cas: u64,
+    /// Pages from other shards, not yet given to a class.
+    spare_pages: Vec<Page>,
+    moving: Option<Move>,
+    sweep: Sweep,
+    traffic: Traffic,
+    events: ShardEvents,
+    sizes: Option<BTreeMap<usize, u64>>,
+}
+
+#[derive(Clone, Default)]
+struct ClassState {
+    queues: [List; 4],
+    /// Bytes of the items in the class.
+    item_bytes: usize,
+    /// Entries of TEMP that are holds, not items.
+    holds: usize,
+    /// Bytes of the items that fit this class best, wherever they are lodged.
+    fitting_bytes: usize,
+    /// Bytes that entered the class or earned their stay in it of late.
+    flow_bytes: usize,
+    /// The [`Traffic`] epoch of the latest read or write.
+    used_in_epoch: u64,
+    evicted_idle_seconds: u64,
+    events: ClassEvents,
+}
+
+impl ClassState {
+    #[inline]
+    fn queue(&self, queue: Queue) -> &List {
+        &self.queues[queue as usize]
+    }
+
+    /// Items outside TEMP.
+    #[inline]
+    fn evictable(&self) -> usize {
+        self.queues[..Queue::Temp as usize]
+            .iter()
+            .map(|list| list.len)
+            .sum()
+    }
+}
+
+/// What the index has for a key.
+#[derive(Clone, Copy)]
+pub enum Lookup {
+    Live(Handle),
+    /// The mark of a timed delete.
+    Held(Handle),
+    /// An item that has just been removed.
+    Expired,
+    Absent,
+}
+
+impl Lookup {
+    #[inline]
+    pub fn live(self) -> Option<Handle> {
+        match self {
+            Self::Live(handle) => Some(handle),
+            _ => None,
+        }
+    }
+
+    /// The item or hold that a write would replace.
+    #[inline]
+    pub fn occupant(self) -> Option<Handle> {
+        match self {
+            Self::Live(handle) | Self::Held(handle) => Some(handle),
+            _ => None,
+        }
+    }
+}
+
+impl Shard {
+    pub fn new(number: usize, common: Arc<Common>, starter: Page, hints: Arc<Hints>) -> Self {
+        let options = &common.options;
+        let classes = Classes::new(options.growth_factor, options.min_payload_bytes);
+        Self {
+            index: Index::new(starter, Arc::clone(&hints)),
+            classes: vec![ClassState::default(); classes.ids().len()],
+            slabs: Slabs::new(classes, hints),
+            policy: options.policy,
+            flush_at: Expiry::NEVER,
+            scratch: Vec::new(),
+            next_cas: number as u64 + 1,
+            spare_pages: Vec::new(),
+            moving: None,
+            sweep: Sweep::default(),
+            traffic: Traffic::default(),
+            events: ShardEvents::default(),
+            sizes: options.track_sizes.then(BTreeMap::new),
+            common,
+        }
+    }
+
+    /// A CAS value that no shard has issued before, unless the client has `chosen` one.
+    #[inline]
+    pub fn issue_cas(&mut self, chosen: Option<u64>) -> u64 {
+        let issued = self.next_cas;
+        self.next_cas += self.common.shards as u64;
+        if self.common.options.cas {
+            chosen.unwrap_or(issued)
+        } else {
+            0
+        }
+    }
+
+    #[inline]
+    fn find(&self, key: Key) -> Option<Handle> {
+        (self.index).find(key.hash, |handle| {
+            self.slabs.chunk(handle).key() == key.bytes
+        })
+    }
+
+    #[inline]
+    fn hash_of(&self, item: Handle) -> Hash {
+        self.common.hasher.hash(self.slabs.chunk(item).key())
+    }
+
+    #[inline]
+    pub fn lookup(&mut self, key: Key, now: Now) -> Lookup {
+        let Some(handle) = self.find(key) else {
+            return Lookup::Absent;
+        };
+        let chunk = self.slabs.chunk(handle);
+        if chunk.expiry().has_passed(now) {
+            self.reclaim(handle).reclaimed += 1;
+            Lookup::Expired
+        } else if chunk.is_hold() {
+            Lookup::Held(handle)
+        } else {
+            Lookup::Live(handle)
+        }
+    }
+
+    /// Notes a read. No list changes until eviction next looks at the item.
+    #[inline]
+    pub fn mark_hit(&mut self, item: Handle, now: Now) {
+        self.slabs.chunk_mut(item).mark_hit(now);
+        self.mark_used(self.slabs.class_of(item));
+    }
+
+    pub fn set_expiry(&mut self, item: Handle, expiry: Expiry, now: Now) {
+        self.slabs.chunk_mut(item).set_expiry(expiry);
+        self.note_expiry(item.slot(), expiry);
+        if self.slabs.chunk(item).queue() == Queue::Temp && !self.is_temporary(expiry, now) {
+            self.requeue(item, self.entry_queue(false));
+        }
+    }
+
+    /// Stores `draft` in place of `old`, and returns its class. On failure `old` is untouched, unless
+    /// it was evicted like any other item.
+    #[inline]
+    pub fn write(
+        &mut self,
+        key: Key,
+        old: Option<Handle>,
+        draft: &Draft,
+        now: Now,
+    ) -> Result<ClassId, NoRoom> {
+        let class = self.class_for(draft.item_bytes());
+        let attributes = &draft.attributes;
+        let temporary = attributes.hold || self.is_temporary(attributes.expiry, now);
+        if attributes.expiry.has_passed(now) {
+            old.into_iter().for_each(|old| self.remove(key.hash, old));
+        } else if let Some(old) = old.filter(|&old| self.fits_in_place(old, class, temporary)) {
+            self.overwrite(old, draft, now);
+        } else {
+            self.insert(key, old, class, temporary, draft, now)?;
+        }
+        self.events.items_stored += u64::from(!attributes.hold);
+        self.mark_used(class);
+        Ok(class)
+    }
+
+    #[inline]
+    fn fits_in_place(&self, old: Handle, class: ClassId, temporary: bool) -> bool {
+        self.slabs.class_of(old) == class
+            && class != self.slabs.classes.chained()
+            && (self.slabs.chunk(old).queue() == Queue::Temp) == temporary
+    }
+
+    #[inline]
+    fn overwrite(&mut self, item: Handle, draft: &Draft, now: Now) {
+        let chunk = self.slabs.chunk(item);
+        let (queue, hits) = (chunk.queue(), chunk.field(Field::HITS));
+        self.account(item, -1);
+        self.slabs.write_item(item, draft, now);
+        let mut chunk = self.slabs.chunk_mut(item);
+        chunk.set_queue(queue);
+        // It keeps its place in the queue, and this keeps a fresh value from being the next to go.
+        chunk.set(Field::HITS, hits.max(1));
+        self.account(item, 1);
+        self.note_expiry(item.slot(), draft.attributes.expiry);
+    }
+
+    fn insert(
+        &mut self,
+        key: Key,
+        old: Option<Handle>,
+        class: ClassId,
+        temporary: bool,
+        draft: &Draft,
+        now: Now,
+    ) -> Result<(), NoRoom> {
+        let proven = old.is_some() || self.index.remembers(key.hash);
+        let chained = class == self.slabs.classes.chained();
+        let chunks = if chained { draft.chained_chunks() } else { 1 };
+        self.make_room(class, chunks, old.is_none(), now)?;
+        if let Some(old) = old.and_then(|_| self.find(key)) {
+            self.remove(key.hash, old);
+        }
+        let item = self.slabs.allocate(class);
+        self.slabs.write_item(item, draft, now);
+        self.index.insert(key.hash, item);
+        self.account(item, 1);
+        self.note_expiry(item.slot(), draft.attributes.expiry);
+        let queue = if temporary {
+            Queue::Temp
+        } else {
+            self.entry_queue(proven)
+        };
+        self.enqueue(item, class, queue);
+        self.note_admission(class, chunks * self.slabs.classes.chunk_bytes(class));
+        self.drain_hot(class, now);
+        Ok(())
+    }
+
+    #[inline]
+    pub fn remove(&mut self, hash: Hash, item: Handle) {
+        self.index.replace(hash, item, None);
+        self.dequeue(item, self.slabs.class_of(item));
+        self.account(item, -1);
+        self.slabs.free_item(item);
+    }
+
+    /// Removes an expired item, and returns the counts of its class.
+    fn reclaim(&mut self, item: Handle) -> &mut ClassEvents {
+        let class = self.slabs.class_of(item);
+        let chunk = self.slabs.chunk(item);
+        let unfetched = !chunk.is(Field::FETCHED) && !chunk.is_hold();
+        self.remove(self.hash_of(item), item);
+        let events = &mut self.classes[class.index()].events;
+        events.expired_unfetched += u64::from(unfetched);
+        events
+    }
+
+    /// Adds an item to the totals, or with a `sign` of -1 takes it out.
+    #[inline]
+    fn account(&mut self, item: Handle, sign: isize) {
+        let chunk = self.slabs.chunk(item);
+        let bytes = chunk.item_bytes();
+        let add =
+            |total: &mut usize, n: usize| *total = total.wrapping_add_signed(sign * n as isize);
+        let (class, fitting) = (
+            self.slabs.class_of(item),
+            self.slabs.classes.for_size(bytes),
+        );
+        add(&mut self.classes[fitting.index()].fitting_bytes, bytes);
+        if chunk.is_hold() {
+            return add(&mut self.classes[class.index()].holds, 1);
+        }
+        add(&mut self.classes[class.index()].item_bytes, bytes);
+        if let Some(sizes) = &mut self.sizes {
+            let count = sizes
+                .entry(bytes.next_multiple_of(SIZE_BAR_BYTES))
+                .or_default();
+            *count = count.wrapping_add_signed(sign as i64);
+        }
+    }
+
+    /// Drops every item at once, by handing back the pages unread. Cancels a delayed flush.
+    pub fn flush(&mut self) {
+        self.flush_at = Expiry::NEVER;
+        let pool = &self.common.pool;
+        pool.give(self.slabs.clear().chain(self.spare_pages.drain(..)));
+        pool.give(self.index.clear());
+        for class in &mut self.classes {
+            *class = ClassState {
+                events: class.events,
+                ..ClassState::default()
+            };
+        }
+        self.moving = None;
+        self.sweep = Sweep::default();
+        self.sizes.iter_mut().for_each(BTreeMap::clear);
+    }
+}
