@@ -1,0 +1,266 @@
+//! The commands that concern the server and not a key.
+
+use super::reply::Fault;
+use super::words::{Words, signed, unsigned};
+use crate::store::{ClassId, Expiry, Now, Policy};
+
+const MAX_CRAWLER_SLEEP_US: u32 = 1_000_000;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Admin<'a> {
+    Version,
+    Noop,
+    Verbosity(u32),
+    Flush(Expiry),
+    FlushPrefix(&'a [u8]),
+    Stats(StatsGroup),
+    Dump {
+        format: DumpFormat,
+        classes: ClassSet,
+        limit: Option<u32>,
+    },
+    MemoryLimit {
+        megabytes: u32,
+    },
+    /// From any class if `from` is `None`, and to the pool if `to` is.
+    Reassign {
+        from: Option<ClassId>,
+        to: Option<ClassId>,
+    },
+    Automove(u8),
+    Tune {
+        hot_percent: u32,
+        warm_percent: u32,
+        hot_max_factor: f64,
+        warm_max_factor: f64,
+    },
+    Segmented(bool),
+    TemporaryTtl(Option<u32>),
+    Crawler(bool),
+    CrawlerSleep(u32),
+    CrawlerLimit(u32),
+    Crawl,
+    RefreshCerts,
+    Shutdown,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StatsGroup {
+    General,
+    Settings,
+    Items,
+    Slabs,
+    Sizes,
+    Connections,
+    Reset,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DumpFormat {
+    Cachedump,
+    Metadump,
+    Mgdump,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ClassSet(u64);
+
+impl ClassSet {
+    pub fn contains(self, class: ClassId) -> bool {
+        self.0 & Self::of(class).0 != 0
+    }
+
+    fn of(class: ClassId) -> Self {
+        Self(1 << class.index())
+    }
+
+    fn parse(word: Option<&[u8]>) -> Result<Self, Fault> {
+        match word.ok_or(Fault::UNKNOWN)? {
+            b"all" | b"hash" => Ok(Self(u64::MAX)),
+            list => list
+                .split(|&byte| byte == b',')
+                .try_fold(Self(0), |set, number| {
+                    let class = unsigned(number).and_then(ClassId::from_number);
+                    Ok(Self(
+                        set.0 | Self::of(class.ok_or(Fault::text("BADCLASS invalid class id"))?).0,
+                    ))
+                }),
+        }
+    }
+}
+
+impl StatsGroup {
+    pub(super) fn named(name: &[u8]) -> Option<Self> {
+        Some(match name {
+            b"" => Self::General,
+            b"settings" => Self::Settings,
+            b"items" => Self::Items,
+            b"slabs" => Self::Slabs,
+            b"sizes" => Self::Sizes,
+            b"conns" => Self::Connections,
+            b"reset" => Self::Reset,
+            _ => return None,
+        })
+    }
+}
+
+/// Whether `noreply` means anything to the command. Those that exist to report always answer.
+pub(super) fn takes_noreply(command: &[u8]) -> bool {
+    matches!(
+        command,
+        b"verbosity" | b"flush_all" | b"flush_prefix" | b"cache_memlimit" | b"slabs" | b"lru"
+    )
+}
+
+pub(super) fn parse<'a>(
+    command: &[u8],
+    mut words: Words<'a>,
+    now: Now,
+) -> Result<Admin<'a>, Fault> {
+    Ok(match command {
+        b"version" => Admin::Version,
+        b"verbosity" => match (words.unsigned(), words.next()) {
+            (Some(level), None) => Admin::Verbosity(level),
+            _ => return Err(Fault::BAD_FORMAT),
+        },
+        b"flush_all" => {
+            let delay = words
+                .next()
+                .map_or(Some(0), signed)
+                .ok_or(Fault::BAD_EXPTIME)?;
+            Admin::Flush(flush_time(delay, now))
+        }
+        b"flush_prefix" => match (words.key(), words.next()) {
+            (Some(prefix), None) => Admin::FlushPrefix(prefix),
+            _ => return Err(Fault::BAD_FORMAT),
+        },
+        b"stats" => parse_stats(words)?,
+        b"cache_memlimit" => Admin::MemoryLimit {
+            megabytes: words.unsigned().ok_or(Fault::UNKNOWN)?,
+        },
+        b"slabs" => parse_slabs(words)?,
+        b"lru" => parse_lru(words).ok_or(Fault::UNKNOWN)??,
+        b"lru_crawler" => parse_crawler(words)?,
+        b"refresh_certs" => Admin::RefreshCerts,
+        b"shutdown" => match words.next() {
+            None | Some(b"graceful") => Admin::Shutdown,
+            Some(_) => return Err(Fault::text("CLIENT_ERROR invalid shutdown mode")),
+        },
+        _ => return Err(Fault::UNKNOWN),
+    })
+}
+
+pub(super) fn flush_time(delay: i64, now: Now) -> Expiry {
+    match delay {
+        0 => Expiry::PASSED,
+        _ => Expiry::from_exptime(delay, now),
+    }
+}
+
+fn parse_stats(mut words: Words) -> Result<Admin<'static>, Fault> {
+    let name = words.next().unwrap_or_default();
+    if name != b"cachedump" {
+        return StatsGroup::named(name)
+            .map(Admin::Stats)
+            .ok_or(Fault::UNKNOWN);
+    }
+    let (number, limit) = words
+        .unsigned()
+        .zip(words.unsigned())
+        .ok_or(Fault::BAD_FORMAT)?;
+    let classes = match ClassId::from_number(number) {
+        Some(class) => ClassSet::of(class),
+        // Tools count from 0.
+        None if number == 0 => ClassSet(0),
+        None => return Err(Fault::text("CLIENT_ERROR Illegal slab id")),
+    };
+    Ok(Admin::Dump {
+        format: DumpFormat::Cachedump,
+        classes,
+        limit: (limit > 0).then_some(limit),
+    })
+}
+
+fn parse_slabs(mut words: Words) -> Result<Admin<'static>, Fault> {
+    match (words.next(), words.next(), words.next()) {
+        (Some(b"automove"), Some(&[mode @ b'0'..=b'2']), _) => Ok(Admin::Automove(mode - b'0')),
+        (Some(b"reassign"), Some(from), Some(to)) => {
+            let class = |word, none| match signed(word).ok_or(Fault::BAD_FORMAT)? {
+                number if number == none => Ok(None),
+                number => (ClassId::from_number(number as u64).map(Some)).ok_or(Fault::BAD_CLASS),
+            };
+            Ok(Admin::Reassign {
+                from: class(from, -1)?,
+                to: class(to, 0)?,
+            })
+        }
+        _ => Err(Fault::UNKNOWN),
+    }
+}
+
+/// `None` for a line that is no `lru` command, and an error for one with values out of range.
+fn parse_lru(mut words: Words) -> Option<Result<Admin<'static>, Fault>> {
+    let factor = |word: &[u8]| {
+        str::from_utf8(word)
+            .ok()?
+            .parse()
+            .ok()
+            .filter(|f: &f64| f.is_finite())
+    };
+    Some(Ok(match words.next()? {
+        b"mode" => match words.next()? {
+            b"flat" => Admin::Segmented(false),
+            b"segmented" => Admin::Segmented(true),
+            _ => return None,
+        },
+        b"temp_ttl" => Admin::TemporaryTtl(signed(words.next()?)?.try_into().ok()),
+        b"tune" => {
+            let (hot_percent, warm_percent): (u32, u32) = (words.unsigned()?, words.unsigned()?);
+            let (hot_max_factor, warm_max_factor) =
+                (factor(words.next()?)?, factor(words.next()?)?);
+            if hot_percent.saturating_add(warm_percent) > Policy::MAX_HOT_AND_WARM_PERCENT {
+                return Some(Err(Fault::text(
+                    "ERROR hot and warm pcts must not exceed 80",
+                )));
+            }
+            if hot_max_factor <= 0.0 || warm_max_factor <= 0.0 {
+                return Some(Err(Fault::text(
+                    "ERROR hot/warm age factors must be greater than 0",
+                )));
+            }
+            Admin::Tune {
+                hot_percent,
+                warm_percent,
+                hot_max_factor,
+                warm_max_factor,
+            }
+        }
+        _ => return None,
+    }))
+}
+
+fn parse_crawler(mut words: Words) -> Result<Admin<'static>, Fault> {
+    let dump = |format, classes| {
+        Ok(Admin::Dump {
+            format,
+            classes: ClassSet::parse(classes)?,
+            limit: None,
+        })
+    };
+    match words.next().ok_or(Fault::UNKNOWN)? {
+        b"enable" => Ok(Admin::Crawler(true)),
+        b"disable" => Ok(Admin::Crawler(false)),
+        b"crawl" => ClassSet::parse(words.next()).map(|_| Admin::Crawl),
+        b"metadump" => dump(DumpFormat::Metadump, words.next()),
+        b"mgdump" => dump(DumpFormat::Mgdump, words.next()),
+        b"tocrawl" => words
+            .unsigned()
+            .map(Admin::CrawlerLimit)
+            .ok_or(Fault::BAD_FORMAT),
+        b"sleep" => match words.unsigned().ok_or(Fault::BAD_FORMAT)? {
+            sleep_us @ 0..=MAX_CRAWLER_SLEEP_US => Ok(Admin::CrawlerSleep(sleep_us)),
+            _ => Err(Fault::text("CLIENT_ERROR sleep must be one second or less")),
+        },
+        _ => Err(Fault::UNKNOWN),
+    }
+}

@@ -1,0 +1,136 @@
+//! The binary protocol: a 24-byte header, then extras, key and value.
+
+mod opcode;
+mod reply;
+
+use self::opcode::{Command, Opcode};
+pub use self::reply::{Reply, Status};
+use super::admin::{Admin, StatsGroup, flush_time};
+use super::parser::{Dialect, Parsed, Parser};
+use super::reply::{Fault, Reply as AnyReply};
+use super::request::{Operation, Request};
+use crate::store::{Arithmetic, Delete, Expiry, Fetch, MAX_KEY_BYTES, Mode, Now, Put};
+
+pub const REQUEST_MAGIC: u8 = 0x80;
+const HEADER_BYTES: usize = 24;
+
+/// The expiry with which an increment refuses to create its item.
+const DO_NOT_CREATE: u64 = u32::MAX as u64;
+
+fn big_endian(bytes: &[u8]) -> u64 {
+    bytes
+        .iter()
+        .fold(0, |number, &byte| number << 8 | u64::from(byte))
+}
+
+#[inline]
+pub(super) fn parse<'a>(
+    parser: &mut Parser,
+    input: &'a [u8],
+    max_value_bytes: usize,
+    now: Now,
+) -> Parsed<'a> {
+    if input.first() != Some(&REQUEST_MAGIC) {
+        return Parsed::Request(Request::keyless(Operation::Close(None), AnyReply::LINE), 1);
+    }
+    let Some(header) = input.first_chunk::<HEADER_BYTES>() else {
+        return Parsed::Incomplete(HEADER_BYTES);
+    };
+    let (key_len, extras_len) = (big_endian(&header[2..4]) as usize, usize::from(header[4]));
+    let (body_len, cas) = (
+        big_endian(&header[8..12]) as usize,
+        big_endian(&header[16..24]),
+    );
+    let opcode = Opcode::decode(header[1]);
+    let reply = AnyReply::Binary(Reply::new(header[1], big_endian(&header[12..16]) as u32));
+
+    let value_len = body_len
+        .checked_sub(key_len + extras_len)
+        .filter(|&value_len| {
+            key_len <= MAX_KEY_BYTES && opcode.command.allows(extras_len, key_len, value_len)
+        });
+    let Some(value_len) = value_len else {
+        let close = Operation::Close(Some(Fault::BAD_FORMAT));
+        return Parsed::Request(Request::keyless(close, reply), HEADER_BYTES);
+    };
+    let value_at = HEADER_BYTES + extras_len + key_len;
+    let discard = value_len > max_value_bytes || opcode.command == Command::Unknown;
+    let end = if discard {
+        value_at
+    } else {
+        value_at + value_len
+    };
+    let Some(packet) = input.get(..end) else {
+        return Parsed::Incomplete(end);
+    };
+    let (extras, key) = packet[HEADER_BYTES..value_at].split_at(extras_len);
+    let mut operation = operation(opcode.command, extras, key, &packet[value_at..], cas, now);
+    if discard {
+        parser.skip(value_len as u32, Dialect::Binary);
+        if let Operation::Put(put) = operation {
+            let unconditional = put.is_unconditional();
+            operation = Operation::Oversized { unconditional };
+        }
+    }
+    Parsed::Request(Request::new(key, operation, reply), end)
+}
+
+/// The lengths of the parts have been checked against the command.
+#[inline]
+fn operation<'a>(
+    command: Command,
+    extras: &[u8],
+    key: &[u8],
+    value: &'a [u8],
+    cas: u64,
+    now: Now,
+) -> Operation<'a> {
+    let expiry = |bytes: &[u8]| Expiry::from_exptime(big_endian(bytes) as i64, now);
+    let compare_cas = (cas != 0).then_some(cas);
+    match command {
+        Command::Get => Operation::Get,
+        Command::GetAndTouch | Command::Touch => Operation::Fetch(Fetch {
+            touch: Some(expiry(extras)),
+            ..Fetch::default()
+        }),
+        Command::Store(mode) => {
+            let (flags, exptime) = extras.split_at(extras.len() / 2);
+            // With a CAS value, `add` and `replace` mean the same as `set`.
+            let mode = if cas != 0 && mode == Mode::Add {
+                Mode::Set
+            } else {
+                mode
+            };
+            let put = Put::new(mode, value, big_endian(flags) as u32, expiry(exptime));
+            Operation::Put(Put { compare_cas, ..put })
+        }
+        Command::Delete => Operation::Delete(Delete {
+            compare_cas,
+            ..Delete::default()
+        }),
+        Command::Increment | Command::Decrement => Operation::Count(Arithmetic {
+            decrement: command == Command::Decrement,
+            delta: big_endian(&extras[..8]),
+            compare_cas,
+            vivify: (big_endian(&extras[16..]) != DO_NOT_CREATE)
+                .then(|| (big_endian(&extras[8..16]), expiry(&extras[16..]))),
+            ..Arithmetic::default()
+        }),
+        Command::Flush => {
+            Operation::Admin(Admin::Flush(flush_time(big_endian(extras) as i64, now)))
+        }
+        Command::Stat => match StatsGroup::named(key) {
+            Some(group) => Operation::Admin(Admin::Stats(group)),
+            None => Operation::Reject(Fault::new("ERROR", Status::NotFound)),
+        },
+        Command::Version => Operation::Admin(Admin::Version),
+        Command::Noop => Operation::Admin(Admin::Noop),
+        Command::Verbosity => Operation::Admin(Admin::Verbosity(big_endian(extras) as u32)),
+        Command::Quit => Operation::Close(None),
+        Command::SaslMechanisms => Operation::SaslMechanisms,
+        Command::SaslAuth if key == b"PLAIN" => Operation::SaslPlain(value),
+        // Another mechanism, which fails as a wrong password does.
+        Command::SaslAuth => Operation::SaslPlain(b""),
+        Command::Unknown => Operation::Reject(Fault::UNKNOWN),
+    }
+}

@@ -1,0 +1,86 @@
+//! What each opcode asks for, and which parts its request has.
+
+use crate::store::Mode;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Command {
+    Get,
+    GetAndTouch,
+    Touch,
+    Store(Mode),
+    Delete,
+    Increment,
+    Decrement,
+    Flush,
+    Stat,
+    Version,
+    Noop,
+    Verbosity,
+    Quit,
+    SaslMechanisms,
+    SaslAuth,
+    Unknown,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Opcode {
+    pub command: Command,
+    /// A read says nothing of a miss, and any other command nothing of success.
+    pub quiet: bool,
+    pub echoes_key: bool,
+}
+
+impl Opcode {
+    #[inline]
+    pub fn decode(byte: u8) -> Self {
+        let command = match byte {
+            0x00 | 0x09 | 0x0c | 0x0d => Command::Get,
+            0x01 | 0x11 => Command::Store(Mode::Set),
+            0x02 | 0x12 => Command::Store(Mode::Add),
+            0x03 | 0x13 => Command::Store(Mode::Replace),
+            0x04 | 0x14 => Command::Delete,
+            0x05 | 0x15 => Command::Increment,
+            0x06 | 0x16 => Command::Decrement,
+            0x07 | 0x17 => Command::Quit,
+            0x08 | 0x18 => Command::Flush,
+            0x0a => Command::Noop,
+            0x0b => Command::Version,
+            0x0e | 0x19 => Command::Store(Mode::Append),
+            0x0f | 0x1a => Command::Store(Mode::Prepend),
+            0x10 => Command::Stat,
+            0x1b => Command::Verbosity,
+            0x1c => Command::Touch,
+            0x1d | 0x1e | 0x23 | 0x24 => Command::GetAndTouch,
+            0x20 => Command::SaslMechanisms,
+            0x21 | 0x22 => Command::SaslAuth,
+            _ => Command::Unknown,
+        };
+        Self {
+            command,
+            quiet: matches!(byte, 0x09 | 0x0d | 0x11..=0x1a | 0x1e | 0x24),
+            echoes_key: matches!(byte, 0x0c | 0x0d | 0x23 | 0x24),
+        }
+    }
+}
+
+impl Command {
+    /// Whether a request may have parts of these lengths.
+    #[inline]
+    pub fn allows(self, extras: usize, key: usize, value: usize) -> bool {
+        let keyed = |wanted_extras| extras == wanted_extras && key > 0;
+        match self {
+            Self::Get | Self::Delete => keyed(0) && value == 0,
+            Self::GetAndTouch | Self::Touch => keyed(4) && value == 0,
+            Self::Store(Mode::Append | Mode::Prepend) | Self::SaslAuth => keyed(0),
+            Self::Store(_) => keyed(8),
+            Self::Increment | Self::Decrement => keyed(20) && value == 0,
+            Self::Flush => matches!((extras, key, value), (0 | 4, 0, 0)),
+            Self::Verbosity => (extras, key, value) == (4, 0, 0),
+            Self::Stat => (extras, value) == (0, 0),
+            Self::Version | Self::Noop | Self::Quit | Self::SaslMechanisms => {
+                extras + key + value == 0
+            }
+            Self::Unknown => true,
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! Lines that describe an item without its value: the dumps, and `me`.
+//!
+//! A key may hold any bytes, so none is written raw where it could break a line.
+
+use std::fmt;
+use std::io::Write;
+
+use base64::display::Base64Display;
+use base64::prelude::BASE64_STANDARD;
+
+use super::admin::DumpFormat;
+use crate::store::{Item, Now};
+
+/// Shows a key as a URI would, with `%XX` for every byte that `plain` does not accept.
+pub struct Escaped<'a> {
+    key: &'a [u8],
+    plain: fn(&u8) -> bool,
+}
+
+impl<'a> Escaped<'a> {
+    /// Leaves every printable character as it is, for a key that a person or an old tool reads.
+    pub fn lightly(key: &'a [u8]) -> Self {
+        let plain = u8::is_ascii_graphic;
+        Self { key, plain }
+    }
+
+    /// Can be decoded again.
+    pub fn fully(key: &'a [u8]) -> Self {
+        let plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"-._~".contains(byte);
+        Self { key, plain }
+    }
+}
+
+impl fmt::Display for Escaped<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.key
+            .iter()
+            .try_for_each(|byte| match (self.plain)(byte) {
+                true => fmt::Write::write_char(f, char::from(*byte)),
+                false => write!(f, "%{byte:02X}"),
+            })
+    }
+}
+
+impl DumpFormat {
+    pub fn write_item(self, out: &mut Vec<u8>, item: Item, now: Now) {
+        let (key, expiry) = (item.key(), item.attributes().expiry.unix_seconds(now));
+        let written = match self {
+            Self::Cachedump => {
+                let (key, len) = (Escaped::lightly(key), item.value_len());
+                write!(out, "ITEM {key} [{len} b; {} s]\r\n", expiry.unwrap_or(0))
+            }
+            Self::Metadump => {
+                let used = now.unix_seconds().saturating_sub(item.idle_seconds(now));
+                let (key, flags) = (Escaped::fully(key), item.flags());
+                writeln!(
+                    out,
+                    "key={key} {} flags={flags} ",
+                    facts(item, expiry, used)
+                )
+            }
+            Self::Mgdump if key.iter().all(u8::is_ascii_graphic) => {
+                write!(out, "mg {}\r\n", Escaped::lightly(key))
+            }
+            Self::Mgdump => write!(
+                out,
+                "mg {} b\r\n",
+                Base64Display::new(key, &BASE64_STANDARD)
+            ),
+        };
+        written.expect("a Vec takes every write");
+    }
+
+    pub fn last_line(self) -> &'static str {
+        match self {
+            Self::Cachedump | Self::Metadump => "END",
+            Self::Mgdump => "EN",
+        }
+    }
+}
+
+/// The answer to `me`, for the key as the client wrote it.
+pub fn write_description(out: &mut Vec<u8>, key: &[u8], item: Item, now: Now) {
+    let expiry = item.attributes().expiry.remaining_seconds(now);
+    let facts = facts(item, expiry, item.idle_seconds(now));
+    out.extend([b"ME ", key, b" ", facts.as_bytes(), b"\r\n"].concat());
+}
+
+fn facts(item: Item, expiry: Option<u64>, used: u64) -> String {
+    format!(
+        "exp={} la={used} cas={} fetch={} cls={} size={}",
+        expiry.map_or(-1, i128::from),
+        item.cas(),
+        if item.fetched() { "yes" } else { "no" },
+        item.class(),
+        item.item_bytes(),
+    )
+}

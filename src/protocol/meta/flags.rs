@@ -1,0 +1,78 @@
+//! The flags of a meta command. Each command takes them all, and ignores those it has no use for.
+
+use crate::protocol::reply::Fault;
+use crate::protocol::words::{Words, signed, unsigned};
+use crate::store::{Expiry, Now};
+
+const MAX_OPAQUE_BYTES: usize = 32;
+
+const BAD_TOKEN: Fault = Fault::text("CLIENT_ERROR bad token in command line format");
+
+/// A set of ASCII letters.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Letters(u64);
+
+impl Letters {
+    #[inline]
+    pub fn has(self, letter: u8) -> bool {
+        self.0 & Self::bit(letter) != 0
+    }
+
+    #[inline]
+    fn bit(letter: u8) -> u64 {
+        1 << (letter % 64)
+    }
+}
+
+#[derive(Default)]
+pub struct Flags {
+    pub present: Letters,
+    /// The flags that come before `T`.
+    pub before_ttl: Letters,
+    pub ttl: Option<Expiry>,
+    pub vivify: Option<Expiry>,
+    pub recache_seconds: Option<u64>,
+    pub compare_cas: Option<u64>,
+    pub new_cas: Option<u64>,
+    pub client_flags: u32,
+    pub mode: Option<u8>,
+    pub delta: Option<u64>,
+    pub initial: u64,
+}
+
+impl Flags {
+    #[inline]
+    pub fn parse(words: Words, now: Now) -> Result<Self, Fault> {
+        let mut flags = Self::default();
+        for (&letter, token) in words.filter_map(<[u8]>::split_first) {
+            if !letter.is_ascii_alphabetic() {
+                return Err(Fault::BAD_FORMAT);
+            }
+            if flags.present.has(letter) {
+                return Err(Fault::text("CLIENT_ERROR duplicate flag"));
+            }
+            let number = || unsigned::<u64>(token).ok_or(BAD_TOKEN);
+            let expiry = || Ok(Expiry::from_exptime(signed(token).ok_or(BAD_TOKEN)?, now));
+            match letter {
+                b'b' | b'c' | b'f' | b'h' | b'k' | b'l' | b'q' | b's' | b't' | b'u' | b'v'
+                | b'x' => {}
+                // `P` and `L` are for proxies.
+                b'I' | b'P' | b'L' => {}
+                b'O' if token.len() <= MAX_OPAQUE_BYTES => {}
+                b'O' => return Err(Fault::text("CLIENT_ERROR opaque token too long")),
+                b'T' => (flags.ttl, flags.before_ttl) = (Some(expiry()?), flags.present),
+                b'N' => flags.vivify = Some(expiry()?),
+                b'R' => flags.recache_seconds = Some(number()?),
+                b'C' => flags.compare_cas = Some(number()?),
+                b'E' => flags.new_cas = Some(number()?),
+                b'D' => flags.delta = Some(number()?),
+                b'J' => flags.initial = number()?,
+                b'F' => flags.client_flags = unsigned(token).ok_or(Fault::BAD_FORMAT)?,
+                b'M' => flags.mode = Some(*token.first().ok_or(BAD_TOKEN)?),
+                _ => return Err(Fault::text("CLIENT_ERROR invalid flag")),
+            }
+            flags.present.0 |= Letters::bit(letter);
+        }
+        Ok(flags)
+    }
+}

@@ -1,0 +1,128 @@
+//! The meta commands: `mg`, `ms`, `md`, `ma`, `me` and `mn`.
+
+mod flags;
+mod reply;
+
+use self::flags::Flags;
+pub use self::reply::Reply;
+use super::admin::Admin;
+use super::reply::{Fault, Reply as AnyReply};
+use super::request::{Operation, Request};
+use super::text::{Line, data_len};
+use super::words::Words;
+use crate::store::{Arithmetic, Claim, Delete, Expiry, Fetch, MAX_KEY_BYTES, Mode, Now, Put};
+
+/// Reads the line of the command that is `m` followed by `letter`.
+#[inline]
+pub(super) fn parse(letter: u8, mut words: Words, now: Now) -> Line {
+    if letter == b'n' {
+        return Request::keyless(Operation::Admin(Admin::Noop), AnyReply::LINE).into();
+    }
+    let key = words.next();
+    let data_len = (letter == b's').then(|| data_len(&mut words)).flatten();
+    let request = key
+        .filter(|_| data_len.is_some() == (letter == b's'))
+        .ok_or(Fault::BAD_FORMAT)
+        .and_then(|key| parse_keyed(letter, key, words, now))
+        .unwrap_or_else(|fault| Request::rejected(fault, AnyReply::LINE));
+    Line { request, data_len }
+}
+
+#[inline]
+fn parse_keyed<'a>(
+    letter: u8,
+    key: &'a [u8],
+    words: Words<'a>,
+    now: Now,
+) -> Result<Request<'a>, Fault> {
+    let flags = Flags::parse(words, now)?;
+    let encoded_limit = MAX_KEY_BYTES.div_ceil(3) * 4;
+    if key.len()
+        > if flags.present.has(b'b') {
+            encoded_limit
+        } else {
+            MAX_KEY_BYTES
+        }
+    {
+        return Err(Fault::BAD_FORMAT);
+    }
+    let operation = match letter {
+        b'g' => Operation::Fetch(fetch(&flags)),
+        b's' => Operation::Put(put(&flags)?),
+        b'd' => Operation::Delete(delete(&flags)),
+        b'a' => Operation::Count(arithmetic(&flags)?),
+        _ => Operation::Describe,
+    };
+    let reply = Reply::new(key, words, &flags);
+    Ok(Request::new(key, operation, AnyReply::Meta(reply)))
+}
+
+/// The expiry of an item that `N` creates. Flags act in order, so a later `T` overrides it.
+fn vivified_expiry(flags: &Flags) -> Option<Expiry> {
+    let later_ttl = flags.ttl.filter(|_| flags.before_ttl.has(b'N'));
+    flags.vivify.map(|expiry| later_ttl.unwrap_or(expiry))
+}
+
+#[inline]
+fn fetch(flags: &Flags) -> Fetch {
+    Fetch {
+        touch: flags.ttl,
+        unnoticed: flags.present.has(b'u'),
+        claim: Some(Claim {
+            vivify: vivified_expiry(flags),
+            vivified_cas: flags.new_cas,
+            recache_seconds: flags.recache_seconds,
+            recache_before_touch: flags.before_ttl.has(b'R'),
+        }),
+    }
+}
+
+fn put(flags: &Flags) -> Result<Put<'static>, Fault> {
+    let mode = match flags.mode {
+        None | Some(b'S') => Mode::Set,
+        Some(b'E') => Mode::Add,
+        Some(b'R') => Mode::Replace,
+        Some(b'A') => Mode::Append,
+        Some(b'P') => Mode::Prepend,
+        Some(_) => return Err(Fault::text("CLIENT_ERROR invalid mode for ms M token")),
+    };
+    let joining = matches!(mode, Mode::Append | Mode::Prepend);
+    Ok(Put {
+        compare_cas: flags.compare_cas.filter(|&cas| cas != 0 || !joining),
+        invalidate: flags.present.has(b'I'),
+        new_cas: flags.new_cas,
+        vivify: flags.vivify,
+        ..Put::new(
+            mode,
+            b"",
+            flags.client_flags,
+            flags.ttl.unwrap_or(Expiry::NEVER),
+        )
+    })
+}
+
+fn delete(flags: &Flags) -> Delete {
+    Delete {
+        compare_cas: flags.compare_cas,
+        hold: None,
+        invalidate: flags.present.has(b'I'),
+        stale_expiry: flags.ttl,
+        empty: flags.present.has(b'x'),
+        new_cas: flags.new_cas,
+    }
+}
+
+fn arithmetic(flags: &Flags) -> Result<Arithmetic, Fault> {
+    Ok(Arithmetic {
+        decrement: match flags.mode {
+            None | Some(b'I' | b'+') => false,
+            Some(b'D' | b'-') => true,
+            Some(_) => return Err(Fault::text("CLIENT_ERROR invalid mode for ma M token")),
+        },
+        delta: flags.delta.unwrap_or(1),
+        compare_cas: flags.compare_cas.filter(|&cas| cas != 0),
+        new_cas: flags.new_cas,
+        vivify: vivified_expiry(flags).map(|expiry| (flags.initial, expiry)),
+        touch: flags.ttl,
+    })
+}

@@ -1,0 +1,26 @@
+//! The wire formats: bytes to requests, and outcomes to bytes.
+//!
+//! Text, meta and binary all parse into one [`Request`]: a key, an operation of the store, and a
+//! [`Reply`] that knows how to word the outcome. Requests borrow from the input. Nothing here does
+//! IO or touches an item's memory.
+
+mod admin;
+mod binary;
+pub mod dump;
+mod meta;
+mod parser;
+mod reply;
+mod request;
+#[cfg(test)]
+mod tests;
+mod text;
+pub mod udp;
+mod words;
+
+pub use admin::{Admin, ClassSet, DumpFormat, StatsGroup};
+pub use parser::{Dialect, Parsed, Parser};
+pub use reply::{Fault, Reply};
+pub use request::{Operation, Request};
+
+/// The memcached release whose protocol we speak. Clients choose features by it.
+pub const VERSION: &str = "1.6.45";

@@ -1,0 +1,205 @@
+//! Words an outcome in the protocol of its request.
+
+use super::binary::{self, Status};
+use super::{meta, text};
+use crate::store::{Counted, Fetched, Item, Mode, Now, Put, Refusal, Stored};
+
+/// An error, as a text line and as a binary status.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fault {
+    line: &'static str,
+    status: Status,
+}
+
+impl Fault {
+    pub const UNKNOWN: Self = Self::new("ERROR", Status::UnknownCommand);
+    pub const BAD_FORMAT: Self = Self::text("CLIENT_ERROR bad command line format");
+    pub const BAD_EXPTIME: Self = Self::text("CLIENT_ERROR invalid exptime argument");
+    pub const BAD_CLASS: Self = Self::text("BADCLASS invalid src or dst class id");
+    pub const BAD_BASE64: Self = Self::text("CLIENT_ERROR error decoding key");
+    pub const LONG_LINE: Self = Self::text("CLIENT_ERROR line too long");
+    pub const NOT_LOGGED_IN: Self = Self::new("CLIENT_ERROR unauthenticated", Status::AuthError);
+    pub const BAD_LOGIN: Self = Self::new("CLIENT_ERROR authentication failure", Status::AuthError);
+    pub const BAD_LOGIN_FORMAT: Self = Self::new(
+        "CLIENT_ERROR bad authentication token format",
+        Status::AuthError,
+    );
+    pub const NO_FLUSH: Self = Self::new("CLIENT_ERROR flush_all not allowed", Status::AuthError);
+
+    pub(super) const fn new(line: &'static str, status: Status) -> Self {
+        Self { line, status }
+    }
+
+    /// An error that the binary protocol calls "invalid arguments".
+    pub const fn text(line: &'static str) -> Self {
+        Self::new(line, Status::InvalidArguments)
+    }
+
+    /// The error for a refusal that is not an ordinary answer.
+    fn of(refusal: Refusal) -> Option<Self> {
+        let (line, status) = match refusal {
+            Refusal::NotStored | Refusal::Exists(_) | Refusal::NotFound => return None,
+            Refusal::NotNumeric => (
+                "CLIENT_ERROR cannot increment or decrement non-numeric value",
+                Status::NotNumeric,
+            ),
+            Refusal::TooLarge => ("SERVER_ERROR object too large for cache", Status::TooLarge),
+            Refusal::NoMemory => (
+                "SERVER_ERROR out of memory storing object",
+                Status::NoMemory,
+            ),
+        };
+        Some(Self::new(line, status))
+    }
+}
+
+/// How a request wants to be answered.
+#[derive(Clone, Copy, Debug)]
+pub enum Reply<'a> {
+    /// One key of a `get`, `gets`, `gat` or `gats`.
+    Values {
+        with_cas: bool,
+        last: bool,
+    },
+    /// Any other text command.
+    Line {
+        noreply: bool,
+    },
+    Meta(meta::Reply<'a>),
+    Binary(binary::Reply),
+}
+
+impl Reply<'_> {
+    pub const LINE: Self = Self::Line { noreply: false };
+
+    #[inline]
+    pub fn has_base64_key(&self) -> bool {
+        matches!(self, Self::Meta(meta) if meta.has(b'b'))
+    }
+
+    #[inline]
+    pub fn carries_value(&self) -> bool {
+        match self {
+            Self::Values { .. } => true,
+            Self::Line { .. } => false,
+            Self::Meta(meta) => meta.has(b'v'),
+            Self::Binary(binary) => binary.carries_value(),
+        }
+    }
+
+    /// Answers an [`Operation::Get`](super::Operation::Get) that hit.
+    #[inline]
+    pub fn found(&self, out: &mut Vec<u8>, item: Item) {
+        match self {
+            Self::Values { with_cas, last } => text::write_value(out, item, *with_cas, *last),
+            Self::Binary(binary) => binary.found(out, item),
+            Self::Line { .. } | Self::Meta(_) => self.line(out, "TOUCHED"),
+        }
+    }
+
+    /// Answers an [`Operation::Fetch`](super::Operation::Fetch) that hit.
+    #[inline]
+    pub fn fetched(&self, out: &mut Vec<u8>, fetched: &Fetched, now: Now) {
+        match self {
+            Self::Meta(meta) => meta.fetched(out, fetched, now),
+            _ => self.found(out, fetched.item),
+        }
+    }
+
+    #[inline]
+    pub fn missed(&self, out: &mut Vec<u8>, key: &[u8]) {
+        match self {
+            Self::Values { last: false, .. } => {}
+            Self::Values { last: true, .. } => self.line(out, "END"),
+            Self::Line { .. } => self.line(out, "NOT_FOUND"),
+            Self::Meta(meta) => meta.missed(out),
+            Self::Binary(binary) => binary.missed(out, key),
+        }
+    }
+
+    #[inline]
+    pub fn stored(&self, out: &mut Vec<u8>, put: &Put, outcome: Result<Stored, Refusal>) {
+        match (self, outcome) {
+            (Self::Meta(meta), _) if outcome.err().and_then(Fault::of).is_none() => {
+                meta.stored(out, put, outcome);
+            }
+            (Self::Binary(binary), Ok(stored)) => binary.done(out, stored.cas, b""),
+            (Self::Binary(binary), Err(Refusal::NotStored)) if put.mode == Mode::Add => {
+                binary.fail(out, Status::Exists);
+            }
+            (Self::Binary(binary), Err(Refusal::NotStored)) if put.mode == Mode::Replace => {
+                binary.fail(out, Status::NotFound);
+            }
+            (_, Ok(_)) => self.line(out, "STORED"),
+            (_, Err(refusal)) => self.refused(out, refusal),
+        }
+    }
+
+    pub fn deleted(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Meta(meta) => meta.deleted(out),
+            _ => self.done(out, "DELETED"),
+        }
+    }
+
+    pub fn counted(&self, out: &mut Vec<u8>, counted: Counted, now: Now) {
+        match self {
+            Self::Meta(meta) => meta.counted(out, counted, now),
+            Self::Binary(binary) => {
+                binary.done(out, counted.stored.cas, &counted.number.to_be_bytes())
+            }
+            _ => self.line(out, itoa::Buffer::new().format(counted.number)),
+        }
+    }
+
+    pub fn refused(&self, out: &mut Vec<u8>, refusal: Refusal) {
+        let (line, status) = match refusal {
+            Refusal::Exists(_) => ("EXISTS", Status::Exists),
+            Refusal::NotFound => ("NOT_FOUND", Status::NotFound),
+            _ => ("NOT_STORED", Status::NotStored),
+        };
+        match (self, Fault::of(refusal)) {
+            (Self::Meta(meta), None) => meta.refused(out, refusal),
+            (_, fault) => self.fail(out, fault.unwrap_or(Fault::new(line, status))),
+        }
+    }
+
+    pub fn fail(&self, out: &mut Vec<u8>, fault: Fault) {
+        match self {
+            Self::Binary(binary) => binary.fail(out, fault.status),
+            _ => self.line(out, fault.line),
+        }
+    }
+
+    /// Success, which the text protocol words as `line`.
+    pub fn done(&self, out: &mut Vec<u8>, line: &str) {
+        match self {
+            Self::Binary(binary) => binary.done(out, 0, b""),
+            _ => self.line(out, line),
+        }
+    }
+
+    /// Success with a text, which the text protocol puts after `label`.
+    pub fn text(&self, out: &mut Vec<u8>, label: &str, text: &str) {
+        match self {
+            Self::Binary(binary) => binary.done(out, 0, text.as_bytes()),
+            _ => self.line(out, &format!("{label} {text}")),
+        }
+    }
+
+    /// One of a list of stats, which [`Self::done`] ends.
+    pub fn stat(&self, out: &mut Vec<u8>, name: &str, value: &str) {
+        match self {
+            Self::Binary(binary) => binary.stat(out, name, value),
+            _ => self.line(out, &format!("STAT {name} {value}")),
+        }
+    }
+
+    #[inline]
+    fn line(&self, out: &mut Vec<u8>, line: &str) {
+        if !matches!(self, Self::Line { noreply: true }) {
+            out.extend_from_slice(line.as_bytes());
+            out.extend_from_slice(b"\r\n");
+        }
+    }
+}

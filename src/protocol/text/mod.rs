@@ -1,0 +1,139 @@
+//! The text protocol: finds a line, picks its command, and reads the data block that may follow.
+
+mod keys;
+mod write;
+
+pub(super) use keys::{KeyList, parse_key, write_value};
+
+use super::parser::{Dialect, Parsed, Parser};
+use super::reply::{Fault, Reply};
+use super::request::{Operation, Request};
+use super::words::Words;
+use super::{admin, meta};
+use crate::store::{Mode, Now};
+
+/// The longest command line, but for the keys of a multi-get, which are served as they arrive.
+const MAX_LINE_BYTES: usize = 2048;
+
+/// A command line, and the length of the data block that it announces.
+pub(super) struct Line<'a> {
+    pub request: Request<'a>,
+    pub data_len: Option<u32>,
+}
+
+impl<'a> From<Request<'a>> for Line<'a> {
+    #[inline]
+    fn from(request: Request<'a>) -> Self {
+        let data_len = None;
+        Self { request, data_len }
+    }
+}
+
+/// Reads a data block's length. A larger number is taken for a mistake, not for that much data.
+#[inline]
+pub(super) fn data_len(words: &mut Words) -> Option<u32> {
+    words.unsigned::<i32>().map(|len| len as u32)
+}
+
+#[inline]
+pub(super) fn parse_line<'a>(
+    parser: &mut Parser,
+    input: &'a [u8],
+    max_value_bytes: usize,
+    now: Now,
+) -> Parsed<'a> {
+    if input.starts_with(b"get ") {
+        return parse_key(parser, KeyList::new(false, None), input, "get ".len());
+    }
+    parse_other_line(parser, input, max_value_bytes, now)
+}
+
+fn parse_other_line<'a>(
+    parser: &mut Parser,
+    input: &'a [u8],
+    max_value_bytes: usize,
+    now: Now,
+) -> Parsed<'a> {
+    let head = &input[..input.len().min(MAX_LINE_BYTES)];
+    let end = memchr::memchr(b'\n', head);
+    if end.is_none() && head.len() < MAX_LINE_BYTES {
+        return Parsed::Incomplete(input.len() + 1);
+    }
+    let line = end.map_or(head, |end| {
+        head[..end].strip_suffix(b"\r").unwrap_or(&head[..end])
+    });
+    let mut words = Words(line);
+    let command = words.next().unwrap_or_default();
+    if matches!(command, b"get" | b"gets" | b"gat" | b"gats") {
+        return keys::parse_start(parser, command, words, input, line.len(), now);
+    }
+    let Some(end) = end else {
+        let close = Operation::Close(Some(Fault::LONG_LINE));
+        return Parsed::Request(Request::keyless(close, Reply::LINE), head.len());
+    };
+    let line = parse_command(command, words, now);
+    match line.data_len {
+        None => Parsed::Request(line.request, end + 1),
+        Some(len) => parse_data(parser, line.request, input, end + 1, len, max_value_bytes),
+    }
+}
+
+#[inline]
+fn parse_command<'a>(command: &[u8], mut words: Words<'a>, now: Now) -> Line<'a> {
+    match command {
+        b"set" => write::parse_store(Mode::Set, false, words, now),
+        b"mg" | b"ms" | b"md" | b"ma" | b"me" | b"mn" => meta::parse(command[1], words, now),
+        b"add" => write::parse_store(Mode::Add, false, words, now),
+        b"replace" => write::parse_store(Mode::Replace, false, words, now),
+        b"append" => write::parse_store(Mode::Append, false, words, now),
+        b"prepend" => write::parse_store(Mode::Prepend, false, words, now),
+        b"cas" => write::parse_store(Mode::Set, true, words, now),
+        b"delete" | b"incr" | b"decr" | b"touch" => write::parse_change(command, words, now).into(),
+        b"quit" => Request::keyless(Operation::Close(None), Reply::LINE).into(),
+        // A browser that has been pointed at this port must not get to run its body as commands.
+        _ if words.last().is_some_and(|word| word.starts_with(b"HTTP/")) => {
+            Request::keyless(Operation::Close(None), Reply::LINE).into()
+        }
+        _ => {
+            let noreply = admin::takes_noreply(command) && words.take_noreply();
+            let operation =
+                admin::parse(command, words, now).map_or_else(Operation::Reject, Operation::Admin);
+            Request::keyless(operation, Reply::Line { noreply }).into()
+        }
+    }
+}
+
+/// Completes `request` with the `len` bytes of data at `start`, or has them discarded.
+#[inline]
+fn parse_data<'a>(
+    parser: &mut Parser,
+    mut request: Request<'a>,
+    input: &'a [u8],
+    start: usize,
+    len: u32,
+    max_value_bytes: usize,
+) -> Parsed<'a> {
+    let end = start + len as usize + 2;
+    match &mut request.operation {
+        Operation::Put(put) if len as usize <= max_value_bytes => {
+            let Some(block) = input.get(start..end) else {
+                return Parsed::Incomplete(end);
+            };
+            match block.strip_suffix(b"\r\n") {
+                Some(value) => put.value = value,
+                None => {
+                    request.operation =
+                        Operation::Reject(Fault::text("CLIENT_ERROR bad data chunk"))
+                }
+            }
+            return Parsed::Request(request, end);
+        }
+        Operation::Put(put) => {
+            let unconditional = put.is_unconditional();
+            request.operation = Operation::Oversized { unconditional };
+        }
+        _ => {}
+    }
+    parser.skip(len + 2, Dialect::Text);
+    Parsed::Request(request, start)
+}
