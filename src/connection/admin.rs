@@ -1,0 +1,190 @@
+//! Runs the commands that concern the server and not a key.
+
+use std::borrow::Cow;
+
+use super::execute::Flow;
+use super::job::{Job, Work};
+use super::machine::Connection;
+use super::service::Worker;
+use super::stats::{self, Counter};
+use crate::protocol::{Admin, ClassSet, DumpFormat, Fault, Reply, StatsGroup, VERSION};
+use crate::store::{LimitError, Policy, ReassignError, ScanCursor};
+
+const CRAWLER_DISABLED: Fault = Fault::text("CLIENT_ERROR lru crawler disabled");
+
+impl Connection {
+    pub(super) fn administer(&mut self, worker: &Worker, admin: &Admin, reply: &Reply) -> Flow {
+        let takes_turns = matches!(
+            admin,
+            Admin::FlushPrefix(_) | Admin::Dump { .. } | Admin::Reassign { .. }
+        );
+        let outcome = if takes_turns && !self.allows_jobs {
+            Err(Fault::text("CLIENT_ERROR not available over UDP"))
+        } else {
+            administer(worker, admin, reply, &mut self.output)
+        };
+        match outcome {
+            Ok(work) => {
+                let noreply = matches!(reply, Reply::Line { noreply: true });
+                self.job = work.map(|work| Box::new(Job { work, noreply }));
+            }
+            Err(fault) => reply.fail(&mut self.output, fault),
+        }
+        match admin {
+            Admin::Noop | Admin::Version => Flow::Next,
+            _ => Flow::Yield,
+        }
+    }
+}
+
+/// Answers the command, or returns the work that will.
+fn administer(
+    worker: &Worker,
+    admin: &Admin,
+    reply: &Reply,
+    out: &mut Vec<u8>,
+) -> Result<Option<Work>, Fault> {
+    let (service, now) = (&*worker.service, worker.now);
+    let (store, rules) = (&service.store, &service.rules);
+    let mut line = Cow::from("OK");
+    match *admin {
+        Admin::Version => {
+            reply.text(out, "VERSION", VERSION);
+            return Ok(None);
+        }
+        Admin::Noop => line = "MN".into(),
+        Admin::Verbosity(level) => service.host.set_verbosity(level),
+        Admin::Flush(_) | Admin::FlushPrefix(_) if !rules.flush => return Err(Fault::NO_FLUSH),
+        Admin::Flush(when) => {
+            worker.tally.add(Counter::cmd_flush, 1);
+            store.flush(when, now);
+        }
+        Admin::FlushPrefix(prefix) => {
+            worker.tally.add(Counter::cmd_flush_prefix, 1);
+            let (prefix, cursor) = (prefix.to_vec(), ScanCursor::default());
+            return Ok(Some(Work::FlushPrefix { prefix, cursor }));
+        }
+        Admin::Stats(group) => {
+            stats::list(service, group, now, |name, value| {
+                reply.stat(out, name, value)
+            });
+            line = if group == StatsGroup::Reset {
+                "RESET"
+            } else {
+                "END"
+            }
+            .into();
+        }
+        Admin::Dump {
+            format,
+            classes,
+            limit,
+        } => return start_dump(worker, format, classes, limit).map(Some),
+        Admin::MemoryLimit { megabytes } => match store.set_limit(u64::from(megabytes) << 20) {
+            Ok(()) => {}
+            Err(LimitError::Below(bytes)) => {
+                line = format!(
+                    "MEMLIMIT_TOO_SMALL cannot set maxbytes to less than {}m",
+                    bytes >> 20
+                )
+                .into();
+            }
+            Err(LimitError::Above(bytes)) => {
+                line = format!(
+                    "MEMLIMIT_ADJUST_FAILED cannot set maxbytes to more than {}m",
+                    bytes >> 20
+                )
+                .into();
+            }
+        },
+        Admin::Reassign { from, to } => {
+            let shard = store.reassign(from, to, now).map_err(reassign_fault)?;
+            return Ok(Some(Work::Reassign { shard }));
+        }
+        Admin::Crawl if !store.policy(now).crawler => return Err(CRAWLER_DISABLED),
+        Admin::Crawl => store.request_sweep(now),
+        Admin::RefreshCerts => {
+            if let Err(reason) = service.host.refresh_certificates() {
+                line = format!("ERROR {reason}").into();
+            }
+        }
+        Admin::Shutdown if !rules.shutdown => {
+            return Err(Fault::text("SERVER_ERROR: shutdown not enabled"));
+        }
+        Admin::Shutdown => {
+            service.host.shut_down();
+            return Ok(None);
+        }
+        _ => store.change_policy(now, |policy| steer(policy, admin)),
+    }
+    reply.done(out, &line);
+    Ok(None)
+}
+
+fn steer(policy: &mut Policy, admin: &Admin) {
+    match *admin {
+        Admin::Automove(mode) => policy.automove = mode,
+        Admin::Tune {
+            hot_percent,
+            warm_percent,
+            hot_max_factor,
+            warm_max_factor,
+        } => {
+            *policy = Policy {
+                hot_percent,
+                warm_percent,
+                hot_max_factor,
+                warm_max_factor,
+                ..*policy
+            };
+        }
+        Admin::Segmented(segmented) => policy.segmented = segmented,
+        Admin::TemporaryTtl(seconds) => policy.temporary_ttl = seconds,
+        Admin::Crawler(enabled) => policy.crawler = enabled,
+        Admin::CrawlerSleep(sleep_us) => policy.crawler_sleep_us = sleep_us,
+        Admin::CrawlerLimit(items) => policy.crawler_tocrawl = items,
+        _ => {}
+    }
+}
+
+fn start_dump(
+    worker: &Worker,
+    format: DumpFormat,
+    classes: ClassSet,
+    limit: Option<u32>,
+) -> Result<Work, Fault> {
+    let (service, now) = (&worker.service, worker.now);
+    if !service.rules.dump {
+        return Err(Fault::text(match format {
+            DumpFormat::Cachedump => "CLIENT_ERROR stats cachedump not allowed",
+            DumpFormat::Metadump => "ERROR metadump not allowed",
+            DumpFormat::Mgdump => "ERROR key dump not allowed",
+        }));
+    }
+    if format != DumpFormat::Cachedump && !service.store.policy(now).crawler {
+        return Err(CRAWLER_DISABLED);
+    }
+    // Tools ask for every class in turn, and most classes are empty.
+    let report = service.store.report(now);
+    let any =
+        (report.classes.iter()).any(|class| classes.contains(class.id) && class.used_chunks > 0);
+    Ok(Work::Dump {
+        format,
+        classes,
+        items_left: if any {
+            limit.map_or(u64::MAX, u64::from)
+        } else {
+            0
+        },
+        cursor: ScanCursor::default(),
+    })
+}
+
+fn reassign_fault(error: ReassignError) -> Fault {
+    match error {
+        ReassignError::Busy => Fault::text("BUSY currently processing reassign request"),
+        ReassignError::BadClass => Fault::BAD_CLASS,
+        ReassignError::NoSpare => Fault::text("NOSPARE source class has no spare pages"),
+        ReassignError::Same => Fault::text("SAME src and dst class are identical"),
+    }
+}

@@ -1,0 +1,41 @@
+//! One UDP request, served by a connection that lives only as long as it takes.
+
+use super::machine::{Connection, Wait};
+use super::service::Worker;
+use super::stats::Counter;
+use crate::protocol::Dialect;
+
+/// The longest reply to one datagram. It bounds what a forged sender can make the server send.
+pub const MAX_REPLY_BYTES: usize = 1 << 20;
+
+/// Runs the requests in `payload`, and leaves their replies in `reply`.
+pub fn serve_datagram(worker: &mut Worker, dialect: Dialect, payload: &[u8], reply: &mut Vec<u8>) {
+    let mut connection = Connection::new(&worker.service, dialect);
+    connection.allows_jobs = false;
+    connection.receive(worker, payload);
+    connection.end_input(worker);
+    reply.clear();
+    let failure = loop {
+        let output = connection.take_output();
+        let fits = reply.len() + output.len() <= MAX_REPLY_BYTES;
+        if fits {
+            reply.extend_from_slice(&output);
+        }
+        connection.output_sent(worker, output);
+        match connection.wait() {
+            _ if !fits => break Some("SERVER_ERROR reply too large for UDP\r\n"),
+            Wait::Budget => break Some("SERVER_ERROR out of memory writing get response\r\n"),
+            Wait::Closed => break None,
+            _ => {
+                connection.requests_left = worker.service.rules.requests_per_turn;
+                connection.resume(worker);
+            }
+        }
+    };
+    connection.close(worker);
+    if let Some(line) = failure {
+        worker.tally.add(Counter::udp_replies_refused, 1);
+        reply.clear();
+        reply.extend_from_slice(line.as_bytes());
+    }
+}

@@ -1,0 +1,106 @@
+//! What connections run against: the [`Service`] of the process, and the [`Worker`] of their thread.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::budget::Budget;
+use super::buffers::BufferPool;
+use super::login::Logins;
+use super::stats::{Counters, Tally};
+use crate::store::{Now, Store};
+
+/// What clients may do, and how much at a time.
+#[derive(Clone, Copy, Debug)]
+pub struct Rules {
+    /// Requests that one connection may run before the others have their turn.
+    pub requests_per_turn: usize,
+    pub max_connections: usize,
+    pub flush: bool,
+    pub dump: bool,
+    pub shutdown: bool,
+}
+
+/// What commands need from the layers above.
+pub trait Host: Send + Sync {
+    /// The settings that are fixed at start, under their `stats settings` names.
+    fn settings(&self) -> Vec<(&'static str, String)>;
+    /// User and system time of the process.
+    fn cpu_time(&self) -> (Duration, Duration);
+    fn open_connections(&self) -> usize;
+    /// Whether every listener is accepting.
+    fn is_accepting(&self) -> bool;
+    fn connections(&self, now: Now) -> Vec<ConnectionInfo>;
+    fn set_verbosity(&self, level: u32);
+    /// On failure, the reason as one line.
+    fn refresh_certificates(&self) -> Result<(), String>;
+    /// Starts a clean stop.
+    fn shut_down(&self);
+}
+
+/// One socket in `stats conns`.
+pub struct ConnectionInfo {
+    pub descriptor: i32,
+    pub address: String,
+    /// `None` for a socket that is itself listening.
+    pub listen_address: Option<String>,
+    pub state: &'static str,
+    pub idle_seconds: u64,
+}
+
+pub struct Service {
+    pub store: Store,
+    pub rules: Rules,
+    pub logins: Logins,
+    pub budget: Budget,
+    pub counters: Counters,
+    pub host: Box<dyn Host>,
+}
+
+impl Service {
+    pub fn new(
+        store: Store,
+        rules: Rules,
+        logins: Logins,
+        budget: Budget,
+        host: Box<dyn Host>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            counters: Counters::new(store.options().threads),
+            store,
+            rules,
+            logins,
+            budget,
+            host,
+        })
+    }
+}
+
+pub struct Worker {
+    pub service: Arc<Service>,
+    pub tally: Arc<Tally>,
+    pub now: Now,
+    /// Counts the turns of the loop, for each connection's share of one.
+    pub(super) turn: u32,
+    pub(super) buffers: BufferPool,
+    /// Growth of this thread's ordinary buffers that the budget has yet to hear of.
+    pub(super) unreported_bytes: isize,
+}
+
+impl Worker {
+    pub fn new(service: Arc<Service>, thread: usize, now: Now) -> Self {
+        Self {
+            tally: service.counters.of_thread(thread),
+            buffers: BufferPool::new(service.store.options().threads),
+            service,
+            now,
+            turn: 0,
+            unreported_bytes: 0,
+        }
+    }
+
+    /// Starts a turn of the loop, in which every request sees the time `now`.
+    pub fn begin_turn(&mut self, now: Now) {
+        self.now = now;
+        self.turn = self.turn.wrapping_add(1);
+    }
+}

@@ -1,0 +1,241 @@
+//! Counts of what clients do. Each thread writes only its own, and `stats` sums them.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use crate::store::{ClassId, Item, MAX_CLASSES, Queue, Refusal};
+
+/// Declares counters once: the variant is the stat's name, and its comment is the help text.
+macro_rules! counters {
+    ($(#[$meta:meta])* $kind:ident { $($(#[doc = $help:literal])+ $name:ident,)+ }) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[allow(non_camel_case_types)]
+        pub enum $kind {
+            $($(#[doc = $help])+ $name,)+
+        }
+
+        impl $kind {
+            /// Every counter with its name and help.
+            pub const ALL: &[(Self, &str, &str)] =
+                &[$((Self::$name, stringify!($name), concat!($($help),+).trim_ascii())),+];
+        }
+    };
+}
+
+counters! {
+    /// A count over the whole server.
+    Counter {
+        /// Connections accepted.
+        total_connections,
+        /// Connections refused at the connection limit.
+        rejected_connections,
+        /// Times that accepting paused for lack of file descriptors or memory.
+        listen_disabled_num,
+        /// Connections passed to a less busy thread when they were accepted.
+        connections_rebalanced,
+        /// Connections closed by the idle timeout.
+        idle_kicks,
+        /// Connections closed because they held buffers that others needed, and had stopped moving.
+        stalled_kicks,
+        /// Times that a large value waited for room in the buffer budget.
+        buffer_waits,
+        /// Times that a connection used up its turn.
+        conn_yields,
+        /// Storage commands, also those that stored nothing.
+        cmd_set,
+        /// flush_all commands.
+        cmd_flush,
+        /// flush_prefix commands.
+        cmd_flush_prefix,
+        /// me commands.
+        cmd_meta,
+        /// Keys that a read did not find.
+        get_misses,
+        /// Keys that a read found expired.
+        get_expired,
+        /// Deletes that deleted nothing.
+        delete_misses,
+        /// Increments of a missing key.
+        incr_misses,
+        /// Decrements of a missing key.
+        decr_misses,
+        /// Compare-and-swaps of a missing key.
+        cas_misses,
+        /// Touches of a missing key.
+        touch_misses,
+        /// Writes refused for their size.
+        store_too_large,
+        /// Writes refused for lack of memory.
+        store_no_memory,
+        /// Logins tried.
+        auth_cmds,
+        /// Logins that failed.
+        auth_errors,
+        /// Requests refused as malformed, unknown or not logged in.
+        bad_requests,
+        /// Connections closed for an endless line.
+        long_lines,
+        /// UDP replies replaced by an error for their size.
+        udp_replies_refused,
+        /// Bytes of requests.
+        bytes_read,
+        /// Bytes of replies.
+        bytes_written,
+        /// TLS handshakes that failed or timed out.
+        ssl_handshake_errors,
+        /// TLS errors after a handshake.
+        ssl_proto_errors,
+        /// Times that io_uring ran out of receive buffers.
+        ring_buffers_exhausted,
+        /// Times that io_uring's submission queue was full.
+        ring_submissions_full,
+        /// Times that io_uring's completion queue overflowed.
+        ring_completions_overflowed,
+    }
+}
+
+counters! {
+    /// A count that is kept for each class.
+    ClassCounter {
+        /// Reads that found an item in HOT.
+        hits_to_hot,
+        /// Reads that found an item in WARM.
+        hits_to_warm,
+        /// Reads that found an item in COLD.
+        hits_to_cold,
+        /// Reads that found an item in TEMP.
+        hits_to_temp,
+        /// Storage commands that stored.
+        cmd_set,
+        /// Deletes that deleted.
+        delete_hits,
+        /// Increments of an item.
+        incr_hits,
+        /// Decrements of an item.
+        decr_hits,
+        /// Compare-and-swaps that stored.
+        cas_hits,
+        /// Compare-and-swaps that found another CAS value.
+        cas_badval,
+        /// Touches of an item.
+        touch_hits,
+    }
+}
+
+impl ClassCounter {
+    /// In the order of [`Queue`].
+    pub const HITS: [Self; Queue::ALL.len()] = [
+        Self::hits_to_hot,
+        Self::hits_to_warm,
+        Self::hits_to_cold,
+        Self::hits_to_temp,
+    ];
+}
+
+const SLOTS: usize = Counter::ALL.len() + MAX_CLASSES * ClassCounter::ALL.len();
+
+#[inline]
+fn class_slot(class_index: usize, counter: ClassCounter) -> usize {
+    Counter::ALL.len() + class_index * ClassCounter::ALL.len() + counter as usize
+}
+
+/// One thread's counts.
+#[repr(align(128))]
+pub struct Tally([AtomicU64; SLOTS]);
+
+impl Tally {
+    /// With one writer this needs no atomic read-modify-write.
+    #[inline]
+    fn add_to_slot(&self, slot: usize, amount: usize) {
+        let count = &self.0[slot];
+        count.store(count.load(Relaxed) + amount as u64, Relaxed);
+    }
+
+    #[inline]
+    pub fn add(&self, counter: Counter, amount: usize) {
+        self.add_to_slot(counter as usize, amount);
+    }
+
+    #[inline]
+    pub fn add_to_class(&self, class: ClassId, counter: ClassCounter) {
+        self.add_to_slot(class_slot(class.index(), counter), 1);
+    }
+
+    #[inline]
+    pub fn add_hit(&self, item: Item) {
+        self.add_to_class(item.class(), ClassCounter::HITS[item.queue() as usize]);
+    }
+
+    pub fn add_refusal(&self, refusal: Refusal) {
+        self.add(
+            Counter::store_too_large,
+            usize::from(refusal == Refusal::TooLarge),
+        );
+        self.add(
+            Counter::store_no_memory,
+            usize::from(refusal == Refusal::NoMemory),
+        );
+    }
+}
+
+/// The counts of all threads.
+pub struct Counters {
+    tallies: Vec<Arc<Tally>>,
+    /// The totals at the last `stats reset`, since only its own thread may write a tally.
+    baseline: Mutex<Totals>,
+}
+
+#[derive(Clone)]
+pub struct Totals(Vec<u64>);
+
+impl Counters {
+    pub fn new(threads: usize) -> Self {
+        let tally = |_| Arc::new(Tally([const { AtomicU64::new(0) }; SLOTS]));
+        Self {
+            tallies: (0..threads).map(tally).collect(),
+            baseline: Mutex::new(Totals(vec![0; SLOTS])),
+        }
+    }
+
+    pub fn of_thread(&self, thread: usize) -> Arc<Tally> {
+        Arc::clone(&self.tallies[thread])
+    }
+
+    fn sum(&self, slot: usize) -> u64 {
+        self.tallies
+            .iter()
+            .map(|tally| tally.0[slot].load(Relaxed))
+            .sum()
+    }
+
+    pub fn totals(&self) -> Totals {
+        let baseline = self.baseline.lock().expect("a panic ends the process");
+        Totals(
+            (0..SLOTS)
+                .map(|slot| self.sum(slot) - baseline.0[slot])
+                .collect(),
+        )
+    }
+
+    pub fn reset(&self) {
+        let mut baseline = self.baseline.lock().expect("a panic ends the process");
+        *baseline = Totals((0..SLOTS).map(|slot| self.sum(slot)).collect());
+    }
+}
+
+impl Totals {
+    pub fn get(&self, counter: Counter) -> u64 {
+        self.0[counter as usize]
+    }
+
+    pub fn of_class(&self, class: ClassId, counter: ClassCounter) -> u64 {
+        self.0[class_slot(class.index(), counter)]
+    }
+
+    pub fn of_all_classes(&self, counter: ClassCounter) -> u64 {
+        (0..MAX_CLASSES)
+            .map(|index| self.0[class_slot(index, counter)])
+            .sum()
+    }
+}

@@ -1,0 +1,80 @@
+//! Plain `stats`.
+
+use super::counters::{ClassCounter, Counter, Totals};
+use super::{Stat, Value};
+use crate::connection::service::Service;
+use crate::protocol::VERSION;
+use crate::store::{Now, Report};
+
+pub fn stats(service: &Service, report: &Report, totals: &Totals, now: Now) -> Vec<Stat> {
+    [process(service, now), commands(totals), memory(report)].concat()
+}
+
+#[rustfmt::skip]
+fn process(service: &Service, now: Now) -> Vec<Stat> {
+    let (host, text) = (&service.host, |text: &str| Value::Text(text.to_owned()));
+    let (user, system) = host.cpu_time();
+    vec![
+        Stat::level("pid", std::process::id(), "Process id."),
+        Stat::count("uptime", now.uptime_seconds(), "Seconds since the start."),
+        Stat::level("time", now.unix_seconds(), "Unix time."),
+        Stat::new("version", text(VERSION), "The memcached release whose protocol is spoken."),
+        Stat::new("ringcached_version", text(env!("CARGO_PKG_VERSION")), "The ringcached release."),
+        Stat::level("pointer_size", usize::BITS, "Bits in a pointer."),
+        Stat::new("rusage_user", Value::Seconds(user.as_secs_f64()), "CPU time in the process."),
+        Stat::new("rusage_system", Value::Seconds(system.as_secs_f64()), "CPU time in the kernel."),
+        Stat::level("threads", service.store.options().threads, "Threads that serve requests."),
+        Stat::level("max_connections", service.rules.max_connections, "The connection limit."),
+        Stat::level("curr_connections", host.open_connections(), "Open client connections."),
+        Stat::level("connection_structures", host.open_connections(), "One for each open connection."),
+        Stat::level("accepting_conns", host.is_accepting(), "1 unless accepting is paused."),
+        Stat::level("buffer_bytes", service.budget.used_bytes(), "Bytes of the buffer budget in use."),
+    ]
+}
+
+#[rustfmt::skip]
+fn commands(totals: &Totals) -> Vec<Stat> {
+    let hits: u64 = ClassCounter::HITS.iter().map(|&hits| totals.of_all_classes(hits)).sum();
+    let touches = totals.of_all_classes(ClassCounter::touch_hits) + totals.get(Counter::touch_misses);
+    let mut stats = vec![
+        Stat::count("cmd_get", hits + totals.get(Counter::get_misses), "Keys that were asked for."),
+        Stat::count("cmd_touch", touches, "Keys that were touched, also by a read."),
+        Stat::count("get_hits", hits, "Keys that a read found."),
+        Stat::count("get_flushed", 0, "Always 0, since a flush removes its items at once."),
+    ];
+    let general = Counter::ALL.iter().map(|&(counter, name, help)| Stat::count(name, totals.get(counter), help));
+    let by_class = ClassCounter::ALL.iter()
+        .filter(|(counter, ..)| !ClassCounter::HITS.contains(counter) && *counter != ClassCounter::cmd_set)
+        .map(|&(counter, name, help)| Stat::count(name, totals.of_all_classes(counter), help));
+    stats.extend(by_class.chain(general));
+    stats
+}
+
+#[rustfmt::skip]
+fn memory(report: &Report) -> Vec<Stat> {
+    let (events, class_events) = (&report.events, report.class_events());
+    let mut stats = vec![
+        Stat::level("limit_maxbytes", report.limit_bytes, "The limit on items and index."),
+        Stat::level("bytes", report.item_bytes(), "Bytes of headers, keys and values."),
+        Stat::level("curr_items", report.items(), "Items held."),
+        Stat::count("total_items", events.items_stored, "Items stored."),
+        Stat::count("evictions", class_events.evicted, "Live items dropped to make room."),
+        Stat::level("delete_holds", report.holds, "Keys held by a timed delete."),
+        Stat::level("shards", report.shards, "Separately locked parts of the store."),
+        Stat::level("hash_power_level", report.index_slots.ilog2(), "The index has at least 2 to this power slots."),
+        Stat::level("hash_bytes", report.index_bytes, "Bytes of the index."),
+        Stat::level("hash_is_expanding", report.index_resizing, "1 while an index is changing size."),
+        Stat::level("slab_global_page_pool", report.free_pages, "Pages that are not in use."),
+        Stat::level("slab_reassign_running", report.moving_page, "1 while a page is being moved."),
+        Stat::count("slabs_moved", events.pages_moved, "Pages taken away from a class."),
+        Stat::count("slab_reassign_rescues", events.items_rescued, "Items copied out of a moved page."),
+        Stat::count("slab_reassign_chunk_rescues", events.blocks_rescued, "Blocks of large values copied out of a moved page."),
+        Stat::level("lru_crawler_running", report.sweeping, "1 while expired items are being swept."),
+        Stat::count("lru_crawler_starts", events.sweeps_started, "Rounds of the expiry sweep."),
+    ];
+    // These have other names here, or mean something only for a class.
+    let shown = |name: &str| !matches!(name, "evicted" | "evicted_nonzero" | "outofmemory");
+    let counts = class_events.counts().filter(|(name, ..)| shown(name));
+    stats.extend(counts.map(|(name, help, count)| Stat::count(name, count, help)));
+    stats
+}
