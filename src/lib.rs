@@ -1,8 +1,25 @@
 //! A drop-in replacement for memcached on Linux.
+//!
+//! Most people want the `ringcached` command. The library runs the same server inside another
+//! program, a test for instance: build a [`Config`] from the command's flags, and start a [`Server`].
 
-#[allow(dead_code, unused_imports)]
 mod config;
-#[allow(dead_code, unused_imports)]
+mod connection;
+mod net;
+mod protocol;
 mod server;
+mod store;
 
 pub use config::Config;
+pub use server::Server;
+#[doc(hidden)]
+pub use server::run_command;
+
+/// The private layers, for this repository's benchmarks and fuzz targets. Not a stable API.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::connection::*;
+    pub use crate::protocol::*;
+    pub use crate::store::*;
+}

@@ -1,3 +1,5 @@
 //! The `ringcached` command.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    ringcached::run_command()
+}

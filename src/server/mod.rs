@@ -1,3 +1,138 @@
-//! The server.
+//! Puts the parts together: binds the sockets, makes the store, and starts and stops the threads.
 
+mod command;
+mod host;
+mod options;
 mod process;
+mod threads;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use anyhow::{Context, Result};
+
+pub use self::command::run_command;
+use self::host::{ServerHost, Status};
+use crate::config::Config;
+use crate::connection::{Budget, Logins, Service};
+use crate::net::{Hub, Listeners, Tls, Transport};
+use crate::store::Store;
+
+/// A running server. Dropping it stops it, as [`Server::stop`] does.
+///
+/// It leaves the process alone: the flags for limits, daemons, users and logs act only in the
+/// `ringcached` command.
+///
+/// ```
+/// use std::io::{BufRead, BufReader, Write};
+///
+/// let config = ringcached::Config::from_args(["-l", "127.0.0.1:0", "-m", "8"])?;
+/// let server = ringcached::Server::start(config)?;
+///
+/// let mut client = std::net::TcpStream::connect(server.addresses()[0])?;
+/// client.write_all(b"set greeting 0 0 5\r\nhello\r\n")?;
+/// assert_eq!(BufReader::new(client).lines().next().unwrap()?, "STORED");
+/// server.stop()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Server {
+    hub: Arc<Hub>,
+    service: Arc<Service>,
+    status: Arc<Status>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+/// Everything that may need privileges: sockets that are bound, and keys that are read.
+struct Bound {
+    hub: Arc<Hub>,
+}
+
+impl Bound {
+    fn new(config: &Config) -> Result<Self> {
+        let tls = options::tls(config).map(Tls::load).transpose()?;
+        let listeners =
+            Listeners::bind(options::endpoints(config), config.threads, config.backlog)?;
+        let hub = Hub::new(listeners, options::limits(config), tls)?;
+        Ok(Self { hub })
+    }
+
+    /// Returns once every thread serves. `on_shutdown` is what the `shutdown` command does.
+    fn serve(self, config: &Config, on_shutdown: fn(&Hub)) -> Result<Server> {
+        let Self { hub } = self;
+        let megabytes = config.memory_bytes >> 20;
+        let store = Store::new(options::store(config))
+            .with_context(|| format!("cannot reserve {megabytes} MB for the store"))?;
+        let status = Arc::new(Status::new(config));
+        let credentials = config.credentials.iter();
+        let service = Service::new(
+            store,
+            options::rules(config),
+            Logins::new(credentials.map(|login| (&login.user[..], &login.password[..]))),
+            Budget::new(config.buffer_bytes, config.max_item_bytes),
+            Box::new(ServerHost::new(config, &hub, &status, on_shutdown)),
+        );
+        let mut server = Server {
+            hub,
+            service,
+            status,
+            threads: Vec::new(),
+        };
+        threads::start(config, &mut server)?;
+        Ok(server)
+    }
+}
+
+impl Server {
+    /// Starts a server, and returns once it answers.
+    ///
+    /// # Errors
+    ///
+    /// Fails, with a message for the operator, if an address is in use, a certificate is bad, or the
+    /// memory or the chosen driver is not to be had.
+    pub fn start(config: Config) -> Result<Self> {
+        options::check_memory(&config)?;
+        Bound::new(&config)?.serve(&config, Hub::stop)
+    }
+
+    /// The TCP addresses that it listens on, with the real port where port 0 was asked for.
+    pub fn addresses(&self) -> Vec<SocketAddr> {
+        let tcp = |transport: &Transport| match *transport {
+            Transport::Tcp(address) => Some(address),
+            _ => None,
+        };
+        self.hub
+            .endpoints()
+            .iter()
+            .filter_map(|endpoint| tcp(&endpoint.transport))
+            .collect()
+    }
+
+    /// Closes every connection, and returns once the threads have ended.
+    ///
+    /// # Errors
+    ///
+    /// Fails if a thread has not ended cleanly.
+    pub fn stop(mut self) -> Result<()> {
+        self.halt()
+    }
+
+    fn halt(&mut self) -> Result<()> {
+        self.hub.stop();
+        let failed = self
+            .threads
+            .drain(..)
+            .filter_map(|thread| thread.join().err())
+            .count();
+        anyhow::ensure!(failed == 0, "{failed} threads ended on an internal error");
+        Ok(())
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        if let Err(error) = self.halt() {
+            log::error!("{error:#}");
+        }
+    }
+}

@@ -12,6 +12,7 @@
 //! 6. [`StopSignals::block`], before any thread starts, because threads inherit the mask.
 //! 7. Once the server answers: [`Daemon::ready`] and [`notify_ready`].
 
+mod allocator;
 mod cpus;
 mod daemon;
 mod limits;
@@ -22,6 +23,7 @@ mod pid_file;
 mod signals;
 mod user;
 
+pub(crate) use allocator::return_large_buffers_at_once;
 pub(crate) use cpus::{allowed_cpus, pin_thread};
 pub(crate) use daemon::{Daemon, daemonize};
 pub(crate) use limits::{

@@ -1,0 +1,184 @@
+//! The epoll driver, for where io_uring is forbidden or too old. Level-triggered, one read a turn.
+
+use std::io::{self, ErrorKind, Read};
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::sys::epoll::{self, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+
+use super::event_loop::{Driver, EventLoop, OUTPUT_PER_TURN_BYTES};
+
+const EVENTS_PER_TURN: usize = 256;
+const READ_BYTES: usize = 64 << 10;
+/// While the buffer budget is tight, so that a connection that must wait holds little.
+const FRUGAL_READ_BYTES: usize = 8 << 10;
+const ACCEPTS_PER_TURN: usize = 64;
+
+/// The upper half of an event's data says what the lower half numbers.
+const STREAM: u64 = 0;
+const LISTENER: u64 = 1;
+const DATAGRAMS: u64 = 2;
+const WAKE: u64 = 3;
+
+pub struct Epoll {
+    epoll: epoll::Epoll,
+    events: Vec<EpollEvent>,
+    /// The events of the last wait that have not been handled.
+    pending: std::ops::Range<usize>,
+    buffer: Vec<u8>,
+}
+
+/// What a stream is registered for.
+#[derive(Default)]
+pub struct Interest(Option<EpollFlags>);
+
+type Core = EventLoop<Interest>;
+
+fn event(flags: EpollFlags, kind: u64, number: usize) -> EpollEvent {
+    EpollEvent::new(flags, kind << 32 | number as u64)
+}
+
+fn is_transient(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
+}
+
+impl Epoll {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self {
+            epoll: epoll::Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
+            events: vec![EpollEvent::empty(); EVENTS_PER_TURN],
+            pending: 0..0,
+            buffer: vec![0; READ_BYTES],
+        })
+    }
+
+    fn accept_some(&self, core: &mut Core, endpoint: usize) -> io::Result<()> {
+        for _ in 0..ACCEPTS_PER_TURN {
+            let flags = libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC;
+            match core.hub.listener(core.thread, endpoint).accept4(flags) {
+                Ok((socket, _)) => core.accepted(socket, endpoint),
+                Err(error) if core.survives_accept_error(&error) => break,
+                Err(_) => {
+                    return Ok(self
+                        .epoll
+                        .delete(core.hub.listener(core.thread, endpoint))?);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns the bytes that the stream now has to send.
+    fn stream_ready(&mut self, core: &mut Core, id: usize, flags: EpollFlags) -> usize {
+        // An event that was left over from the last turn can outlive its stream. If the slot has a
+        // new one, that is only read or written once in vain.
+        let Some(stream) = core.streams.get(id) else {
+            return 0;
+        };
+        if stream.wants_input(&core.worker) && flags != EpollFlags::EPOLLOUT {
+            let frugal = core.worker.service.budget.is_tight();
+            let buffer = &mut self.buffer[..if frugal {
+                FRUGAL_READ_BYTES
+            } else {
+                READ_BYTES
+            }];
+            match (&stream.peer.socket).read(buffer) {
+                Ok(len) => core.received(id, &buffer[..len]),
+                Err(error) if is_transient(&error) => {}
+                Err(_) => core.abort(id),
+            }
+        } else {
+            core.note_change(id);
+        }
+        core.streams[id].connection.output_len()
+    }
+}
+
+impl Driver for Epoll {
+    type State = Interest;
+
+    fn start(&mut self, core: &mut Core) -> io::Result<()> {
+        for endpoint in core.endpoints(true) {
+            let socket = core.hub.listener(core.thread, endpoint);
+            self.epoll
+                .add(socket, event(EpollFlags::EPOLLIN, DATAGRAMS, endpoint))?;
+        }
+        Ok(self.epoll.add(
+            core.hub.wake_fd(core.thread),
+            event(EpollFlags::EPOLLIN, WAKE, 0),
+        )?)
+    }
+
+    fn accept(&mut self, core: &mut Core) -> io::Result<()> {
+        for endpoint in core.endpoints(false) {
+            let socket = core.hub.listener(core.thread, endpoint);
+            match self
+                .epoll
+                .add(socket, event(EpollFlags::EPOLLIN, LISTENER, endpoint))
+            {
+                Ok(()) | Err(Errno::EEXIST) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(())
+    }
+
+    fn poll(&mut self, core: &mut Core, timeout: Duration) -> io::Result<()> {
+        if self.pending.is_empty() {
+            let timeout = EpollTimeout::try_from(timeout).unwrap_or(EpollTimeout::MAX);
+            self.pending = match self.epoll.wait(&mut self.events, timeout) {
+                Err(Errno::EINTR) => 0..0,
+                count => 0..count?,
+            };
+        }
+        core.begin_turn();
+        let mut output_bytes = 0;
+        while output_bytes < OUTPUT_PER_TURN_BYTES
+            && let Some(event) = self.pending.next().map(|number| self.events[number])
+        {
+            let number = event.data() as u32 as usize;
+            match event.data() >> 32 {
+                STREAM => output_bytes += self.stream_ready(core, number, event.events()),
+                LISTENER => self.accept_some(core, number)?,
+                DATAGRAMS => core.datagrams_arrived(number),
+                _ => core.woken(),
+            }
+        }
+        Ok(())
+    }
+
+    fn serve(&mut self, core: &mut Core, id: usize) -> io::Result<()> {
+        let (stream, worker) = (&mut core.streams[id], &mut core.worker);
+        while !stream.next_to_send(worker).is_empty() {
+            match stream
+                .peer
+                .socket
+                .send_with_flags(stream.unsent(), libc::MSG_NOSIGNAL)
+            {
+                Ok(len) => stream.sent(worker, len),
+                Err(error) if is_transient(&error) => break,
+                Err(_) => stream.broken = true,
+            }
+        }
+        let mut wanted = EpollFlags::empty();
+        wanted.set(EpollFlags::EPOLLIN, stream.wants_input(worker));
+        wanted.set(EpollFlags::EPOLLOUT, stream.is_sending());
+        // A socket that is registered for nothing would still report a hang-up, over and over.
+        let wanted = Some(wanted).filter(|flags| !flags.is_empty() && !stream.is_finished());
+        let socket = &stream.peer.socket;
+        let registered = match (std::mem::replace(&mut stream.io.0, wanted), wanted) {
+            (None, Some(flags)) => self.epoll.add(socket, event(flags, STREAM, id)),
+            (Some(old), Some(flags)) if old != flags => {
+                self.epoll.modify(socket, &mut event(flags, STREAM, id))
+            }
+            (Some(_), None) => self.epoll.delete(socket),
+            _ => Ok(()),
+        };
+        if registered.is_err() || stream.is_finished() {
+            core.remove(id);
+        }
+        Ok(())
+    }
+
+    fn stop(&mut self, _core: &mut Core) {}
+}

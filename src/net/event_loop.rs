@@ -1,0 +1,289 @@
+//! One thread's loop. Each turn it
+//!
+//! 1. lets the driver wait for events and feed them to the connections,
+//! 2. resumes the connections that have work left from earlier turns,
+//! 3. has the driver send and receive for every connection that changed, and
+//! 4. does a step of the store's upkeep, and of watching for timeouts.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use slab::Slab;
+use socket2::Socket;
+
+use super::hub::{Hub, Peer};
+use super::stream::Stream;
+use super::udp::Datagrams;
+use super::watchdog::Watchdog;
+use crate::connection::stats::Counter;
+use crate::connection::{Connection, Service, Wait, Worker};
+
+/// A turn ends early with so much to send, while those bytes are still in the CPU's cache.
+pub(super) const OUTPUT_PER_TURN_BYTES: usize = 256 << 10;
+/// The longest that a loop sleeps.
+const TICK: Duration = Duration::from_millis(250);
+/// How often a loop that is awake anyway does upkeep.
+const UPKEEP_INTERVAL_MS: u64 = 10;
+/// How often a connection that waits for the buffer budget looks again.
+const BUDGET_POLL: Duration = Duration::from_millis(5);
+/// How long accepting rests after it has run out of descriptors or memory.
+const ACCEPT_PAUSE_MS: u64 = 100;
+
+const TOO_MANY_CONNECTIONS: &[u8] = b"ERROR Too many open connections\r\n";
+
+/// Moves bytes for an [`EventLoop`].
+pub trait Driver {
+    /// What the driver keeps for each stream.
+    type State: Default;
+
+    /// Watches for wake-ups and datagrams.
+    fn start(&mut self, core: &mut EventLoop<Self::State>) -> io::Result<()>;
+    /// Starts accepting on every endpoint where it has not begun or has paused.
+    fn accept(&mut self, core: &mut EventLoop<Self::State>) -> io::Result<()>;
+    /// Waits for at most `timeout`, calls [`EventLoop::begin_turn`], and reports what has happened.
+    fn poll(&mut self, core: &mut EventLoop<Self::State>, timeout: Duration) -> io::Result<()>;
+    /// Sends, receives or closes as the stream now asks.
+    fn serve(&mut self, core: &mut EventLoop<Self::State>, id: usize) -> io::Result<()>;
+    /// Returns once the kernel uses no memory of any stream.
+    fn stop(&mut self, core: &mut EventLoop<Self::State>);
+}
+
+pub struct EventLoop<S> {
+    pub(super) hub: Arc<Hub>,
+    pub(super) thread: usize,
+    pub(super) worker: Worker,
+    pub(super) streams: Slab<Stream<S>>,
+    /// Streams that the driver has yet to serve in this turn. Some may have gone.
+    changed: Vec<usize>,
+    /// Streams that wait for a turn or for the budget. Some may have gone.
+    parked: Vec<usize>,
+    /// Whether one of them waits only for its turn.
+    runnable: bool,
+    /// Takes the place of either list while that is worked through.
+    spare: Vec<usize>,
+    datagrams: Datagrams,
+    watchdog: Watchdog,
+    upkeep_at_ms: u64,
+    accept_at_ms: Option<u64>,
+}
+
+impl<S: Default> EventLoop<S> {
+    pub fn new(hub: Arc<Hub>, service: Arc<Service>, thread: usize) -> Self {
+        Self {
+            worker: Worker::new(service, thread, hub.clock.now()),
+            hub,
+            thread,
+            streams: Slab::new(),
+            changed: Vec::new(),
+            parked: Vec::new(),
+            runnable: false,
+            spare: Vec::new(),
+            datagrams: Datagrams::default(),
+            watchdog: Watchdog::default(),
+            upkeep_at_ms: 0,
+            accept_at_ms: Some(0),
+        }
+    }
+
+    /// Serves until the hub says to stop.
+    pub fn run(mut self, mut driver: impl Driver<State = S>) -> io::Result<()> {
+        for endpoint in self.endpoints(true) {
+            self.datagrams
+                .add(endpoint, self.hub.listener(self.thread, endpoint))?;
+        }
+        let mut outcome = driver.start(&mut self);
+        while outcome.is_ok() && !self.hub.is_stopping() {
+            outcome = self.turn(&mut driver);
+        }
+        driver.stop(&mut self);
+        let ids: Vec<_> = self.streams.iter().map(|(id, _)| id).collect();
+        ids.into_iter().for_each(|id| self.remove(id));
+        outcome
+    }
+
+    fn turn(&mut self, driver: &mut impl Driver<State = S>) -> io::Result<()> {
+        let now_ms = self.worker.now.uptime_ms();
+        if self
+            .accept_at_ms
+            .take_if(|at_ms| *at_ms <= now_ms)
+            .is_some()
+        {
+            self.hub.set_accept_paused(self.thread, false);
+            driver.accept(self)?;
+        }
+        let timeout = if self.runnable || !self.changed.is_empty() || self.upkeep_at_ms <= now_ms {
+            Duration::ZERO
+        } else if self.parked.is_empty() {
+            TICK
+        } else {
+            BUDGET_POLL
+        };
+        driver.poll(self, timeout)?;
+        self.resume_parked();
+        self.serve_changed(driver)?;
+
+        let now = self.worker.now;
+        if self.upkeep_at_ms <= now.uptime_ms() {
+            let more_to_do = self.worker.service.store.upkeep(self.thread, now);
+            self.upkeep_at_ms = now.uptime_ms() + if more_to_do { 0 } else { UPKEEP_INTERVAL_MS };
+            for id in self
+                .watchdog
+                .patrol(&mut self.streams, &self.worker, &self.hub.limits)
+            {
+                self.abort(id);
+            }
+        }
+        Ok(())
+    }
+
+    fn resume_parked(&mut self) {
+        self.runnable = false;
+        let mut parked = std::mem::replace(&mut self.parked, std::mem::take(&mut self.spare));
+        for id in parked.drain(..) {
+            let Some(stream) = self.streams.get_mut(id).filter(|stream| stream.parked) else {
+                continue;
+            };
+            if stream.broken || stream.connection.resume(&mut self.worker) {
+                stream.parked = false;
+                self.note_change(id);
+            } else {
+                self.parked.push(id);
+            }
+        }
+        self.spare = parked;
+    }
+
+    fn serve_changed(&mut self, driver: &mut impl Driver<State = S>) -> io::Result<()> {
+        let mut changed = std::mem::replace(&mut self.changed, std::mem::take(&mut self.spare));
+        for id in changed.drain(..) {
+            if !self
+                .streams
+                .get_mut(id)
+                .is_some_and(|stream| std::mem::take(&mut stream.changed))
+            {
+                continue;
+            }
+            driver.serve(self, id)?;
+            let Some(stream) = self.streams.get_mut(id).filter(|stream| !stream.broken) else {
+                continue;
+            };
+            stream.publish_status();
+            let wait = stream.connection.wait();
+            self.runnable |= wait == Wait::Turn;
+            if matches!(wait, Wait::Turn | Wait::Budget) && !stream.parked {
+                stream.parked = true;
+                self.parked.push(id);
+            }
+        }
+        self.spare = changed;
+        Ok(())
+    }
+
+    /// The numbers of the UDP endpoints, or of the others.
+    pub(super) fn endpoints(&self, udp: bool) -> Vec<usize> {
+        let endpoints = self.hub.endpoints();
+        (0..endpoints.len())
+            .filter(|&number| endpoints[number].is_udp() == udp)
+            .collect()
+    }
+
+    pub(super) fn begin_turn(&mut self) {
+        self.worker.begin_turn(self.hub.clock.now());
+    }
+
+    /// Has the driver serve the stream at the end of this turn.
+    #[inline]
+    pub(super) fn note_change(&mut self, id: usize) {
+        if !std::mem::replace(&mut self.streams[id].changed, true) {
+            self.changed.push(id);
+        }
+    }
+
+    /// No bytes means that the client will send no more.
+    #[inline]
+    pub(super) fn received(&mut self, id: usize, bytes: &[u8]) {
+        match bytes {
+            [] => self.streams[id].connection.end_input(&mut self.worker),
+            _ => self.streams[id].receive(&mut self.worker, bytes),
+        }
+        self.note_change(id);
+    }
+
+    /// Has the stream closed without sending what it has left.
+    pub(super) fn abort(&mut self, id: usize) {
+        self.streams[id].broken = true;
+        self.note_change(id);
+    }
+
+    /// Frees a stream and closes its socket. The kernel must be done with its memory.
+    pub(super) fn remove(&mut self, id: usize) {
+        let mut stream = self.streams.remove(id);
+        stream.connection.close(&mut self.worker);
+        self.hub.forget(self.thread, stream.listing);
+    }
+
+    pub(super) fn accepted(&mut self, socket: Socket, endpoint: usize) {
+        let tally = &self.worker.tally;
+        match self.hub.admit(self.thread, socket, endpoint) {
+            Ok(peer) => {
+                tally.add(Counter::total_connections, 1);
+                tally.add(Counter::connections_rebalanced, usize::from(peer.is_none()));
+                peer.into_iter().for_each(|peer| self.adopt(peer));
+            }
+            Err(socket) => {
+                tally.add(Counter::rejected_connections, 1);
+                // The socket is new, so this fits, unless the client has already gone.
+                let _ = socket.send_with_flags(TOO_MANY_CONNECTIONS, libc::MSG_NOSIGNAL);
+            }
+        }
+    }
+
+    /// Whether a failed accept concerns only that one client. If not, accepting pauses, since trying
+    /// again at once would spin; the driver must stop it until [`Driver::accept`].
+    pub(super) fn survives_accept_error(&mut self, error: &io::Error) -> bool {
+        let exhausted = [libc::EMFILE, libc::ENFILE, libc::ENOBUFS, libc::ENOMEM];
+        if !error
+            .raw_os_error()
+            .is_some_and(|code| exhausted.contains(&code))
+        {
+            return true;
+        }
+        if self.watchdog.may_log(self.worker.now) {
+            log::warn!("not accepting connections for a moment: {error}");
+        }
+        self.worker.tally.add(Counter::listen_disabled_num, 1);
+        self.hub.set_accept_paused(self.thread, true);
+        self.accept_at_ms = Some(self.worker.now.uptime_ms() + ACCEPT_PAUSE_MS);
+        false
+    }
+
+    pub(super) fn woken(&mut self) {
+        for peer in self.hub.take_arrivals(self.thread) {
+            self.adopt(peer);
+        }
+    }
+
+    fn adopt(&mut self, peer: Arc<Peer>) {
+        let endpoint = &self.hub.endpoints()[peer.endpoint];
+        let session = endpoint
+            .tls
+            .and_then(|certs| self.hub.tls.as_ref()?.accept(certs));
+        let unprotected = endpoint.tls.is_some() && session.is_none();
+        let connection = Connection::new(&self.worker.service, endpoint.dialect);
+        let (listing, now_ms) = (
+            self.hub.list(self.thread, &peer),
+            self.worker.now.uptime_ms(),
+        );
+        let id = self
+            .streams
+            .insert(Stream::new(peer, listing, connection, session, now_ms));
+        self.streams[id].broken = unprotected;
+        self.note_change(id);
+    }
+
+    pub(super) fn datagrams_arrived(&mut self, endpoint: usize) {
+        let dialect = self.hub.endpoints()[endpoint].dialect;
+        self.datagrams.serve(endpoint, dialect, &mut self.worker);
+    }
+}

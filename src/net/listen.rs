@@ -1,0 +1,182 @@
+//! Binds the sockets that clients reach. Each thread gets its own for every network address, and the
+//! kernel spreads clients over them by SO_REUSEPORT.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{fmt, thread};
+
+use anyhow::{Context, Result, bail};
+use socket2::{Domain, SockAddr, Socket, Type};
+
+use super::tls::ClientCerts;
+use crate::protocol::Dialect;
+
+/// The ring of a process that was just killed can hold its port for a moment.
+const BIND_ATTEMPTS: usize = 10;
+const BIND_PAUSE: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Debug)]
+pub enum Transport {
+    Tcp(SocketAddr),
+    Udp(SocketAddr),
+    Unix { path: PathBuf, mode: u32 },
+}
+
+impl fmt::Display for Transport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let family = |address: &SocketAddr| if address.is_ipv6() { "6" } else { "" };
+        match self {
+            Self::Tcp(address) => write!(f, "tcp{}:{address}", family(address)),
+            Self::Udp(address) => write!(f, "udp{}:{address}", family(address)),
+            Self::Unix { path, .. } => write!(f, "unix:{}", path.display()),
+        }
+    }
+}
+
+/// A place to listen, and how it is served.
+#[derive(Clone, Debug)]
+pub struct Endpoint {
+    pub transport: Transport,
+    pub dialect: Dialect,
+    /// `None` for no TLS.
+    pub tls: Option<ClientCerts>,
+}
+
+impl Endpoint {
+    pub fn is_udp(&self) -> bool {
+        matches!(self.transport, Transport::Udp(_))
+    }
+}
+
+/// Bound sockets. Dropping this removes the files of Unix sockets.
+pub struct Listeners {
+    /// With the real port where port 0 was asked for.
+    pub endpoints: Vec<Endpoint>,
+    /// By thread, then by endpoint.
+    pub(super) sockets: Vec<Vec<Socket>>,
+}
+
+impl Listeners {
+    pub fn bind(endpoints: Vec<Endpoint>, threads: usize, backlog: i32) -> Result<Self> {
+        let mut bound = Self {
+            endpoints: Vec::new(),
+            sockets: (0..threads).map(|_| Vec::new()).collect(),
+        };
+        for mut endpoint in endpoints {
+            let sockets = match &mut endpoint.transport {
+                Transport::Tcp(address) => bind_network(address, Type::STREAM, threads, backlog),
+                Transport::Udp(address) => bind_network(address, Type::DGRAM, threads, backlog),
+                Transport::Unix { path, mode } => bind_unix(path, *mode, threads, backlog),
+            };
+            let sockets =
+                sockets.with_context(|| format!("cannot listen on {}", endpoint.transport))?;
+            bound
+                .sockets
+                .iter_mut()
+                .zip(sockets)
+                .for_each(|(own, socket)| own.push(socket));
+            bound.endpoints.push(endpoint);
+        }
+        Ok(bound)
+    }
+}
+
+impl Drop for Listeners {
+    fn drop(&mut self) {
+        for endpoint in &self.endpoints {
+            if let Transport::Unix { path, .. } = &endpoint.transport {
+                // After `-u` the directory may not be ours. The next start replaces the file.
+                let _ = fs::remove_file(path);
+            }
+        }
+    }
+}
+
+fn network_socket(address: SocketAddr, kind: Type) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), kind, None)?;
+    socket.set_nonblocking(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    if kind == Type::STREAM {
+        socket.set_reuse_address(true)?;
+        // Accepted sockets inherit these.
+        socket.set_tcp_nodelay(true)?;
+        socket.set_keepalive(true)?;
+    }
+    Ok(socket)
+}
+
+/// SO_REUSEPORT would let a second server join the port unnoticed, and split the cache in two. So
+/// the first socket claims the port without it, which fails if anyone else is there, and sets it
+/// only afterwards, for the other threads.
+fn bind_network(
+    address: &mut SocketAddr,
+    kind: Type,
+    threads: usize,
+    backlog: i32,
+) -> Result<Vec<Socket>> {
+    let open = |address: SocketAddr, shared: bool| {
+        let socket = network_socket(address, kind)?;
+        socket.set_reuse_port(shared)?;
+        socket.bind(&address.into())?;
+        if kind == Type::STREAM {
+            socket.listen(backlog)?;
+        }
+        socket.set_reuse_port(true)?;
+        io::Result::Ok(socket)
+    };
+    let mut first = open(*address, false);
+    for _ in 1..BIND_ATTEMPTS {
+        if first
+            .as_ref()
+            .is_err_and(|error| error.kind() == ErrorKind::AddrInUse)
+        {
+            thread::sleep(BIND_PAUSE);
+            first = open(*address, false);
+        }
+    }
+    let first = match first {
+        Err(error) if error.kind() == ErrorKind::AddrInUse => {
+            bail!(
+                "the address is already in use; stop the server that has it, or choose another port"
+            )
+        }
+        first => first?,
+    };
+    *address = first
+        .local_addr()?
+        .as_socket()
+        .context("not a network address")?;
+    let others = (1..threads).map(|_| open(*address, true));
+    Ok(std::iter::once(Ok(first))
+        .chain(others)
+        .collect::<io::Result<_>>()?)
+}
+
+/// All threads accept from one socket, since Unix sockets cannot share a path.
+fn bind_unix(path: &Path, mode: u32, threads: usize, backlog: i32) -> Result<Vec<Socket>> {
+    if let Ok(metadata) = fs::symlink_metadata(path) {
+        if !metadata.file_type().is_socket() {
+            bail!("the path exists and is not a socket");
+        }
+        if UnixStream::connect(path).is_ok() {
+            bail!("the socket is already in use by a running server");
+        }
+        fs::remove_file(path)?;
+    }
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&SockAddr::unix(path)?)?;
+    // Nobody can connect before `listen`, so nobody gets in under the wrong mode.
+    fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
+    socket.listen(backlog)?;
+    Ok((0..threads)
+        .map(|_| socket.try_clone())
+        .collect::<io::Result<_>>()?)
+}

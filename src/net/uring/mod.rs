@@ -1,0 +1,364 @@
+//! The io_uring driver: multishot accepts and receives, and one send in flight a stream.
+//!
+//! Closing a socket cancels nothing, so a stream is removed only when its last request has completed.
+//! That is also what keeps the bytes of a send in place.
+
+#![allow(unsafe_code)]
+
+mod diagnose;
+mod ring;
+
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::time::Duration;
+
+use io_uring::types::{CancelBuilder, Fd};
+use io_uring::{cqueue, opcode, squeue};
+use socket2::Socket;
+
+use self::ring::{BUFFER_GROUP, Ring};
+use super::event_loop::{Driver, EventLoop, OUTPUT_PER_TURN_BYTES};
+use crate::connection::stats::Counter;
+
+/// How long receives stay single-shot after the buffer budget was last tight.
+const FRUGAL_MS: u64 = 5000;
+/// How long replies that are on their way get at a stop.
+const LAST_SENDS: Duration = Duration::from_millis(1);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Op {
+    Receive,
+    Send,
+    Accept,
+    Datagrams,
+    Wake,
+    Cancel,
+}
+
+/// What a request's `user_data` holds.
+#[derive(Clone, Copy)]
+struct Token {
+    op: Op,
+    /// Tells a stream from an earlier one in the same slot.
+    generation: u16,
+    /// Of the stream or endpoint.
+    number: usize,
+}
+
+impl Token {
+    fn new(op: Op, number: usize) -> Self {
+        let generation = 0;
+        Self {
+            op,
+            generation,
+            number,
+        }
+    }
+
+    fn pack(self) -> u64 {
+        (self.op as u64) << 48 | u64::from(self.generation) << 32 | self.number as u64
+    }
+
+    fn unpack(data: u64) -> Self {
+        const OPS: [Op; 6] = [
+            Op::Receive,
+            Op::Send,
+            Op::Accept,
+            Op::Datagrams,
+            Op::Wake,
+            Op::Cancel,
+        ];
+        Self {
+            op: OPS[(data >> 48) as usize],
+            generation: (data >> 32) as u16,
+            number: data as u32 as usize,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Request {
+    #[default]
+    None,
+    Once,
+    Multishot,
+    Cancelling,
+}
+
+/// The requests that a stream has in flight.
+#[derive(Default)]
+pub struct InFlight {
+    /// 0 until the first request.
+    generation: u16,
+    receive: Request,
+    send: Request,
+}
+
+type Core = EventLoop<InFlight>;
+
+pub struct Uring {
+    ring: Ring,
+    generation: u16,
+    /// By endpoint.
+    accepting: Vec<bool>,
+    /// A multishot receive cannot be held back, so none is used while buffers are scarce.
+    frugal_until_ms: u64,
+}
+
+impl Uring {
+    /// Fails with the cause and its remedy.
+    pub fn new(threads: usize) -> Result<Self, String> {
+        Ok(Self {
+            ring: Ring::new(threads).map_err(|error| diagnose::diagnose(&error))?,
+            generation: 0,
+            accepting: Vec::new(),
+            frugal_until_ms: 0,
+        })
+    }
+
+    /// Queues a request that points to no memory of ours.
+    fn push(&mut self, request: squeue::Entry, token: Token) -> io::Result<()> {
+        debug_assert_ne!(token.op, Op::Send);
+        // SAFETY: only a send has a pointer. Receives write to the ring's own buffers.
+        unsafe { self.ring.push(&request.user_data(token.pack())) }
+    }
+
+    fn cancel(&mut self, token: Token) -> io::Result<()> {
+        self.push(
+            opcode::AsyncCancel::new(token.pack()).build(),
+            Token::new(Op::Cancel, 0),
+        )
+    }
+
+    /// Asks for the next event of the wake-up descriptor or of an endpoint.
+    fn watch(&mut self, core: &Core, token: Token) -> io::Result<()> {
+        let fd = Fd(match token.op {
+            Op::Wake => core.hub.wake_fd(core.thread).as_raw_fd(),
+            _ => core.hub.listener(core.thread, token.number).as_raw_fd(),
+        });
+        let request = match token.op {
+            Op::Accept => opcode::AcceptMulti::new(fd)
+                .flags(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC)
+                .build(),
+            _ => opcode::PollAdd::new(fd, libc::POLLIN as u32).build(),
+        };
+        self.push(request, token)
+    }
+
+    fn note_budget(&mut self, core: &mut Core) {
+        let now_ms = core.worker.now.uptime_ms();
+        if !core.worker.service.budget.is_tight() {
+            return;
+        }
+        if self.frugal_until_ms <= now_ms {
+            let ids: Vec<_> = core.streams.iter().map(|(id, _)| id).collect();
+            ids.into_iter().for_each(|id| core.note_change(id));
+        }
+        self.frugal_until_ms = now_ms + FRUGAL_MS;
+    }
+
+    fn report_rare_paths(&mut self, core: &Core) {
+        let (ring, tally) = (&mut self.ring, &core.worker.tally);
+        tally.add(
+            Counter::ring_submissions_full,
+            std::mem::take(&mut ring.submissions_full),
+        );
+        tally.add(
+            Counter::ring_completions_overflowed,
+            std::mem::take(&mut ring.completions_overflowed),
+        );
+    }
+}
+
+/// What a completion leaves for the driver to do.
+enum FollowUp {
+    /// Its stream has so many more bytes to send.
+    Output(usize),
+    Watch(Token),
+    PauseAccept(usize),
+}
+
+#[inline]
+fn handle(core: &mut Core, completion: &cqueue::Entry, bytes: &[u8]) -> FollowUp {
+    let (token, result) = (Token::unpack(completion.user_data()), completion.result());
+    // A multishot request ends whenever this is absent, even with a good result.
+    let more = cqueue::more(completion.flags());
+    match token.op {
+        Op::Receive | Op::Send => {
+            return FollowUp::Output(handle_stream(core, token, result, more, bytes));
+        }
+        Op::Cancel => return FollowUp::Output(0),
+        Op::Wake => core.woken(),
+        Op::Datagrams => core.datagrams_arrived(token.number),
+        Op::Accept if result >= 0 => {
+            // SAFETY: the kernel has just made this descriptor, and has told only us.
+            let socket = unsafe { Socket::from_raw_fd(result) };
+            core.accepted(socket, token.number);
+        }
+        Op::Accept if core.survives_accept_error(&io::Error::from_raw_os_error(-result)) => {}
+        Op::Accept if !more => return FollowUp::PauseAccept(token.number),
+        Op::Accept => {}
+    }
+    if more {
+        FollowUp::Output(0)
+    } else {
+        FollowUp::Watch(token)
+    }
+}
+
+/// Returns by how much the stream's output has grown.
+#[inline]
+fn handle_stream(core: &mut Core, token: Token, result: i32, more: bool, bytes: &[u8]) -> usize {
+    let id = token.number;
+    let stream = &mut core.streams[id];
+    assert_eq!(
+        stream.io.generation, token.generation,
+        "a completion outlived its stream"
+    );
+    let before = stream.connection.output_len();
+    match token.op {
+        Op::Send => stream.io.send = Request::None,
+        _ if !more => stream.io.receive = Request::None,
+        _ => {}
+    }
+    match (token.op, result) {
+        (Op::Send, 0..) => stream.sent(&mut core.worker, result as usize),
+        (_, 0..) => core.received(id, bytes),
+        // The stream is healthy. Its receive is made again below, when this turn's buffers are back.
+        (Op::Receive, _) if -result == libc::ENOBUFS => {
+            core.worker.tally.add(Counter::ring_buffers_exhausted, 1)
+        }
+        _ if matches!(-result, libc::ECANCELED | libc::EINTR | libc::EAGAIN) => {}
+        _ => stream.broken = true,
+    }
+    core.note_change(id);
+    core.streams[id]
+        .connection
+        .output_len()
+        .saturating_sub(before)
+}
+
+impl Driver for Uring {
+    type State = InFlight;
+
+    fn start(&mut self, core: &mut Core) -> io::Result<()> {
+        self.accepting = vec![false; core.hub.endpoints().len()];
+        for endpoint in core.endpoints(true) {
+            self.watch(core, Token::new(Op::Datagrams, endpoint))?;
+        }
+        self.watch(core, Token::new(Op::Wake, 0))
+    }
+
+    fn accept(&mut self, core: &mut Core) -> io::Result<()> {
+        for endpoint in core.endpoints(false) {
+            if !std::mem::replace(&mut self.accepting[endpoint], true) {
+                self.watch(core, Token::new(Op::Accept, endpoint))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn poll(&mut self, core: &mut Core, timeout: Duration) -> io::Result<()> {
+        self.ring.enter(timeout)?;
+        core.begin_turn();
+        let mut output_bytes = 0;
+        while output_bytes < OUTPUT_PER_TURN_BYTES
+            && let Some(follow_up) = self
+                .ring
+                .complete(|completion, bytes| handle(core, completion, bytes))
+        {
+            match follow_up {
+                FollowUp::Output(bytes) => output_bytes += bytes,
+                FollowUp::Watch(token) => self.watch(core, token)?,
+                FollowUp::PauseAccept(endpoint) => self.accepting[endpoint] = false,
+            }
+        }
+        self.note_budget(core);
+        self.report_rare_paths(core);
+        Ok(())
+    }
+
+    #[inline]
+    fn serve(&mut self, core: &mut Core, id: usize) -> io::Result<()> {
+        let (stream, worker) = (&mut core.streams[id], &mut core.worker);
+        if stream.io.generation == 0 {
+            self.generation = self.generation.checked_add(1).unwrap_or(1);
+            stream.io.generation = self.generation;
+        }
+        let (fd, generation) = (Fd(stream.fd), stream.io.generation);
+        let token = |op| Token {
+            op,
+            generation,
+            number: id,
+        };
+
+        if stream.io.send == Request::None
+            && let bytes @ [_, ..] = stream.next_to_send(worker)
+        {
+            let len = bytes.len().min(i32::MAX as usize) as u32;
+            let send = opcode::Send::new(fd, bytes.as_ptr(), len).flags(libc::MSG_NOSIGNAL);
+            // SAFETY: the bytes are on the heap and stay as they are until `Stream::sent`, which only
+            // this request's completion calls. The stream is not removed before then.
+            unsafe {
+                self.ring
+                    .push(&send.build().user_data(token(Op::Send).pack()))?
+            };
+            stream.io.send = Request::Once;
+        } else if stream.io.send == Request::Once && stream.broken {
+            self.cancel(token(Op::Send))?;
+            stream.io.send = Request::Cancelling;
+        }
+
+        let (wanted, finished) = (stream.wants_input(worker), stream.is_finished());
+        let frugal = worker.now.uptime_ms() < self.frugal_until_ms;
+        stream.io.receive = match stream.io.receive {
+            Request::None if wanted && frugal => {
+                let receive =
+                    opcode::Recv::new(fd, std::ptr::null_mut(), 0).buf_group(BUFFER_GROUP);
+                self.push(
+                    receive.build().flags(squeue::Flags::BUFFER_SELECT),
+                    token(Op::Receive),
+                )?;
+                Request::Once
+            }
+            Request::None if wanted => {
+                self.push(
+                    opcode::RecvMulti::new(fd, BUFFER_GROUP).build(),
+                    token(Op::Receive),
+                )?;
+                Request::Multishot
+            }
+            active @ (Request::Once | Request::Multishot)
+                if finished || (active == Request::Multishot && (frugal || !wanted)) =>
+            {
+                self.cancel(token(Op::Receive))?;
+                Request::Cancelling
+            }
+            unchanged => unchanged,
+        };
+        if finished && (stream.io.receive, stream.io.send) == (Request::None, Request::None) {
+            core.remove(id);
+        }
+        Ok(())
+    }
+
+    fn stop(&mut self, _core: &mut Core) {
+        let cancel_all = opcode::AsyncCancel2::new(CancelBuilder::any()).build();
+        while !self.ring.is_idle() {
+            let entered = self.ring.enter(LAST_SENDS);
+            let cancelled =
+                entered.and_then(|()| self.push(cancel_all.clone(), Token::new(Op::Cancel, 0)));
+            // Going on would free memory that the kernel may be reading.
+            cancelled
+                .and_then(|()| self.ring.enter(LAST_SENDS))
+                .expect("the ring must stop");
+            while let Some(accepted) = self.ring.complete(|completion, _| {
+                let is_accept = Token::unpack(completion.user_data()).op == Op::Accept;
+                Some(completion.result()).filter(|&fd| is_accept && fd >= 0)
+            }) {
+                // SAFETY: as for any other accepted descriptor.
+                drop(accepted.map(|fd| unsafe { Socket::from_raw_fd(fd) }));
+            }
+        }
+    }
+}

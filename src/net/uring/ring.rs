@@ -1,0 +1,193 @@
+//! One thread's io_uring and its receive buffers, behind an interface that is safe but for `push`.
+
+#![allow(unsafe_code)]
+
+use std::io;
+use std::sync::atomic::{AtomicU16, Ordering::Release};
+use std::time::Duration;
+
+use io_uring::types::{BufRingEntry, SubmitArgs, Timespec};
+use io_uring::{EnterFlags, IoUring, cqueue, squeue};
+
+/// Rings count as locked memory, so they start small and shrink to fit its limit.
+const SUBMISSION_ENTRIES: u32 = 512;
+const MIN_SUBMISSION_ENTRIES: u32 = 16;
+const COMPLETIONS_PER_SUBMISSION: u32 = 4;
+
+pub const BUFFER_GROUP: u16 = 0;
+/// Not a power of two, so that the starts of the buffers do not compete for the same cache sets.
+const BUFFER_BYTES: usize = (8 << 10) + 64;
+const MAX_BUFFERS: usize = 512;
+const MIN_BUFFERS: usize = 64;
+/// Shared out among the threads, within the two limits above.
+const BUFFERS_OF_ALL_THREADS: usize = 1024;
+
+/// The list from which the kernel takes receive buffers. It must start on a page.
+#[repr(C, align(65536))]
+struct BufferList([[u64; 2]; MAX_BUFFERS]);
+
+const _: () = assert!(size_of::<BufRingEntry>() == size_of::<[u64; 2]>());
+
+pub struct Ring {
+    ring: IoUring,
+    /// Raw, since the kernel reads the list and writes the buffers. Freed on drop.
+    list: *mut BufferList,
+    buffers: *mut [u8],
+    count: u16,
+    tail: u16,
+    /// Requests whose last completion has not been taken.
+    in_flight: usize,
+    pub submissions_full: usize,
+    pub completions_overflowed: usize,
+}
+
+impl Ring {
+    /// Makes a ring that only the calling thread may use.
+    pub fn new(threads: usize) -> io::Result<Self> {
+        let mut entries = SUBMISSION_ENTRIES;
+        loop {
+            match Self::with_entries(entries, threads) {
+                Err(error)
+                    if error.raw_os_error() == Some(libc::ENOMEM)
+                        && entries > MIN_SUBMISSION_ENTRIES =>
+                {
+                    entries /= 2
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn with_entries(entries: u32, threads: usize) -> io::Result<Self> {
+        let ring = IoUring::builder()
+            .setup_single_issuer()
+            .setup_defer_taskrun()
+            .setup_submit_all()
+            .setup_cqsize(entries * COMPLETIONS_PER_SUBMISSION)
+            .build(entries)?;
+        let count =
+            (BUFFERS_OF_ALL_THREADS / threads.next_power_of_two()).clamp(MIN_BUFFERS, MAX_BUFFERS);
+        let mut this = Self {
+            ring,
+            list: Box::into_raw(Box::new(BufferList([[0; 2]; MAX_BUFFERS]))),
+            buffers: Box::into_raw(vec![0; count * BUFFER_BYTES].into_boxed_slice()),
+            count: count as u16,
+            tail: 0,
+            in_flight: 0,
+            submissions_full: 0,
+            completions_overflowed: 0,
+        };
+        // SAFETY: the list has `count` entries, and is freed only once no request can use it.
+        unsafe {
+            let list = this.list.expose_provenance() as u64;
+            this.ring.submitter().register_buf_ring_with_flags(
+                list,
+                this.count,
+                BUFFER_GROUP,
+                0,
+            )?;
+        }
+        (0..this.count).for_each(|id| this.provide(id));
+        Ok(this)
+    }
+
+    fn buffer_start(&self, id: u16) -> *mut u8 {
+        assert!(id < self.count);
+        self.buffers
+            .cast::<u8>()
+            .wrapping_add(usize::from(id) * BUFFER_BYTES)
+    }
+
+    /// Lets the kernel fill a buffer.
+    fn provide(&mut self, id: u16) {
+        let list = self.list.cast::<BufRingEntry>();
+        // SAFETY: the index is within the list. The kernel reads entries only during an enter by this
+        // thread, and each buffer is listed at most once, so the entry is not in use.
+        let entry = unsafe { &mut *list.add(usize::from(self.tail % self.count)) };
+        entry.set_addr(self.buffer_start(id).expose_provenance() as u64);
+        entry.set_len(BUFFER_BYTES as u32);
+        entry.set_bid(id);
+        self.tail = self.tail.wrapping_add(1);
+        // SAFETY: the tail is an aligned u16 in the list's first entry, which only we write.
+        unsafe { AtomicU16::from_ptr(BufRingEntry::tail(list).cast_mut()) }
+            .store(self.tail, Release);
+    }
+
+    /// Queues a request, first submitting the others if there is no room.
+    ///
+    /// # Safety
+    ///
+    /// Any memory that `request` points to must stay valid and in place until its last completion
+    /// has been taken.
+    pub unsafe fn push(&mut self, request: &squeue::Entry) -> io::Result<()> {
+        // SAFETY: passed on to the caller.
+        while unsafe { self.ring.submission().push(request) }.is_err() {
+            self.submissions_full += 1;
+            self.enter(Duration::ZERO)?;
+        }
+        self.in_flight += 1;
+        Ok(())
+    }
+
+    /// Submits what is queued, and waits for at most `timeout` for a completion.
+    pub fn enter(&mut self, timeout: Duration) -> io::Result<()> {
+        // With deferred task work, completions arrive only on an enter that asks for them.
+        let mut flags = EnterFlags::GETEVENTS | EnterFlags::EXT_ARG;
+        flags.set(
+            EnterFlags::NO_IOWAIT,
+            self.ring.params().is_feature_no_iowait(),
+        );
+        let queued = self.ring.submission().len() as u32;
+        let wanted = u32::from(!timeout.is_zero());
+        let timespec = Timespec::from(timeout);
+        let args = SubmitArgs::new().timespec(&timespec);
+        // SAFETY: `args` is the argument that EXT_ARG asks for, and `push` vouches for the requests.
+        let outcome = unsafe {
+            self.ring
+                .submitter()
+                .enter(queued, wanted, flags.bits(), Some(&args))
+        };
+        self.completions_overflowed += usize::from(self.ring.submission().cq_overflow());
+        match outcome.as_ref().map_err(io::Error::raw_os_error) {
+            // The last two ask for completions to be taken first, which the caller does next.
+            Err(Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN)) => Ok(()),
+            _ => outcome.map(drop),
+        }
+    }
+
+    /// Takes a completion, and shows it to `handle` with the bytes that it has received.
+    #[inline]
+    pub fn complete<T>(&mut self, handle: impl FnOnce(&cqueue::Entry, &[u8]) -> T) -> Option<T> {
+        let completion = self.ring.completion().next()?;
+        self.in_flight -= usize::from(!cqueue::more(completion.flags()));
+        let Some(id) = cqueue::buffer_select(completion.flags()) else {
+            return Some(handle(&completion, &[]));
+        };
+        let len = usize::try_from(completion.result())
+            .unwrap_or(0)
+            .min(BUFFER_BYTES);
+        // SAFETY: the completion hands buffer `id` back to us until `provide`, and it has `len` bytes.
+        let result = handle(&completion, unsafe {
+            std::slice::from_raw_parts(self.buffer_start(id), len)
+        });
+        self.provide(id);
+        Some(result)
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.in_flight == 0
+    }
+}
+
+impl Drop for Ring {
+    fn drop(&mut self) {
+        // Otherwise the kernel might yet write to the buffers, and they are left to it.
+        if self.is_idle() {
+            // SAFETY: both came from `Box::into_raw`, and no request is left that could use them.
+            unsafe {
+                drop(Box::from_raw(self.list));
+                drop(Box::from_raw(self.buffers));
+            }
+        }
+    }
+}

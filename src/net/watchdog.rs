@@ -1,0 +1,86 @@
+//! Finds the connections that have been quiet for too long.
+
+use std::os::fd::AsFd;
+
+use slab::Slab;
+
+use super::hub::Limits;
+use super::stream::Stream;
+use super::sys;
+use crate::connection::stats::Counter;
+use crate::connection::{Wait, Worker};
+use crate::store::Now;
+
+const PATROL_INTERVAL_MS: u64 = 250;
+/// A connection that holds buffers which others need is closed once no byte has moved for so long.
+const STALL_MS: u64 = 4000;
+const LOG_INTERVAL_MS: u64 = 60_000;
+
+#[derive(Default)]
+pub struct Watchdog {
+    patrol_at_ms: u64,
+    log_at_ms: u64,
+}
+
+impl Watchdog {
+    /// Lets through one line a minute about things that clients can provoke.
+    pub fn may_log(&mut self, now: Now) -> bool {
+        let due = self.log_at_ms <= now.uptime_ms();
+        if due {
+            self.log_at_ms = now.uptime_ms() + LOG_INTERVAL_MS;
+        }
+        due
+    }
+
+    /// The streams to close, each counted under its reason.
+    pub fn patrol<S>(
+        &mut self,
+        streams: &mut Slab<Stream<S>>,
+        worker: &Worker,
+        limits: &Limits,
+    ) -> Vec<usize> {
+        let (now_ms, budget) = (worker.now.uptime_ms(), &worker.service.budget);
+        let needed = budget.has_waiters() || budget.is_tight() || limits.idle_timeout.is_some();
+        if now_ms < self.patrol_at_ms || !(needed || limits.handshake_timeout.is_some()) {
+            return Vec::new();
+        }
+        self.patrol_at_ms = now_ms + PATROL_INTERVAL_MS;
+        let overdue = |(id, stream): (usize, &mut Stream<S>)| {
+            worker
+                .tally
+                .add(reason_to_close(stream, worker, limits)?, 1);
+            Some(id)
+        };
+        streams
+            .iter_mut()
+            .filter(|(_, stream)| !stream.broken)
+            .filter_map(overdue)
+            .collect()
+    }
+}
+
+fn reason_to_close<S>(stream: &mut Stream<S>, worker: &Worker, limits: &Limits) -> Option<Counter> {
+    let (now_ms, budget) = (worker.now.uptime_ms(), &worker.service.budget);
+    let waits_for_us =
+        matches!(stream.connection.wait(), Wait::Turn | Wait::Budget) && !stream.is_sending();
+    let is_reading = stream.is_sending() && !stream.is_handshaking() && {
+        let unsent_bytes = sys::unsent_bytes(stream.peer.socket.as_fd());
+        std::mem::replace(&mut stream.unsent_bytes, unsent_bytes) != unsent_bytes
+    };
+    if waits_for_us || is_reading {
+        stream.moved_at_ms = now_ms;
+    }
+    let quiet_ms = now_ms.saturating_sub(stream.moved_at_ms);
+    let exceeds = |timeout: Option<std::time::Duration>| {
+        timeout.is_some_and(|t| u128::from(quiet_ms) > t.as_millis())
+    };
+    let in_the_way = (budget.has_waiters() && stream.connection.reserved_bytes() > 0)
+        || (budget.is_tight() && stream.connection.held_bytes() > 0);
+    if stream.is_handshaking() && exceeds(limits.handshake_timeout) {
+        Some(Counter::ssl_handshake_errors)
+    } else if exceeds(limits.idle_timeout) {
+        Some(Counter::idle_kicks)
+    } else {
+        (in_the_way && quiet_ms > STALL_MS).then_some(Counter::stalled_kicks)
+    }
+}

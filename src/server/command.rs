@@ -1,0 +1,123 @@
+//! The `ringcached` command: the order of a start, from the flags to the last log line.
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use super::process::{self, PidFile, StopSignals};
+use super::{Bound, Server, options};
+use crate::config::{Config, Invocation};
+
+/// The verbosity from which the table of size classes is printed.
+const CLASS_TABLE_VERBOSITY: u8 = 2;
+
+/// Runs the `ringcached` command with the arguments of the process. Not a stable API.
+#[doc(hidden)]
+pub fn run_command() -> ExitCode {
+    let outcome =
+        Invocation::from_args(std::env::args_os().skip(1)).and_then(
+            |invocation| match invocation {
+                Invocation::Serve(config) => serve(&config),
+                Invocation::Print(text) => print(&text),
+                Invocation::Check(config) => {
+                    config
+                        .warnings
+                        .iter()
+                        .for_each(|warning| eprintln!("ringcached: warning: {warning}"));
+                    options::tls(&config)
+                        .map(crate::net::Tls::load)
+                        .transpose()?;
+                    print(&config.report())
+                }
+            },
+        );
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("ringcached: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn print(text: &str) -> Result<()> {
+    match std::io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+fn serve(config: &Config) -> Result<()> {
+    process::start_logging(config)?;
+    process::abort_on_panic();
+    config
+        .warnings
+        .iter()
+        .for_each(|warning| log::warn!("{warning}"));
+    options::check_memory(config)?;
+    if let Err(error) = process::raise_open_file_limit(config) {
+        log::warn!("{error:#}");
+    }
+    process::raise_locked_memory_limit();
+    process::return_large_buffers_at_once();
+    if config.core_dumps {
+        process::allow_core_dumps()?;
+    }
+    let bound = Bound::new(config)?;
+
+    let daemon = config
+        .daemon
+        .then(|| process::daemonize(config))
+        .transpose()?;
+    let _pid_file = config
+        .pid_file
+        .as_deref()
+        .map(PidFile::create)
+        .transpose()?;
+    if config.lock_memory {
+        process::lock_memory(config)?;
+    }
+    process::switch_user(config)?;
+    let signals = StopSignals::block()?;
+    // `shutdown` takes the same way out as a signal. A process may always signal itself.
+    let server = bound.serve(config, |_| _ = kill(Pid::this(), Signal::SIGTERM))?;
+    announce(config, &server);
+    daemon.map(process::Daemon::ready).transpose()?;
+    process::notify_ready();
+
+    log::info!("stopping on {}", signals.wait()?);
+    process::notify_stopping();
+    server.stop()
+}
+
+fn announce(config: &Config, server: &Server) {
+    if config.verbosity >= CLASS_TABLE_VERBOSITY {
+        for class in server.service.store.report(server.hub.clock.now()).classes {
+            let (id, size, count) = (class.id, class.chunk_bytes, class.chunks_per_page);
+            eprintln!("slab class {id:3}: chunk size {size:9} perslab {count:7}");
+        }
+    }
+    let places: Vec<_> = server
+        .hub
+        .endpoints()
+        .iter()
+        .map(|e| e.transport.to_string())
+        .collect();
+    let loopback_only = config.default_listen && !config.listeners.is_empty();
+    log::info!(
+        "ringcached {} listening on {} with {} MB, {} threads and {}{}",
+        env!("CARGO_PKG_VERSION"),
+        places.join(" "),
+        config.memory_bytes >> 20,
+        config.threads,
+        server.status.backend.wait(),
+        if loopback_only {
+            "; loopback only, add -l 0.0.0.0 to serve other hosts"
+        } else {
+            ""
+        },
+    );
+}

@@ -1,0 +1,116 @@
+//! Translates a [`Config`] into the options of each layer.
+
+use anyhow::Result;
+
+use super::process;
+use crate::config::{Config, Protocol, TlsMode, TlsVersion, Upkeep};
+use crate::connection::Rules;
+use crate::net::{ClientCerts, Endpoint, Limits, TlsOptions, Transport};
+use crate::protocol::Dialect;
+use crate::store::{Options, Policy};
+
+pub fn check_memory(config: &Config) -> Result<()> {
+    if config.lazy_memory {
+        return Ok(());
+    }
+    process::check_memory(config.memory_bytes)
+}
+
+pub fn store(config: &Config) -> Options {
+    let defaults = Options::default();
+    // Under `-k` even address space counts against the locked-memory limit.
+    let ceiling = process::allowed_memory().filter(|_| !config.lock_memory);
+    Options {
+        memory_bytes: config.memory_bytes as u64,
+        ceiling_bytes: ceiling.map_or(0, |allowed| allowed.bytes),
+        threads: config.threads,
+        max_value_bytes: config.max_item_bytes,
+        growth_factor: config.growth_factor.unwrap_or(defaults.growth_factor),
+        min_payload_bytes: config.min_chunk_bytes.unwrap_or(defaults.min_payload_bytes),
+        evictions: config.evictions,
+        cas: config.cas_enabled,
+        track_sizes: config.upkeep.track_sizes,
+        policy: policy(&config.upkeep),
+        ..defaults
+    }
+}
+
+fn policy(upkeep: &Upkeep) -> Policy {
+    let defaults = Policy::default();
+    let hot_percent = upkeep.hot_lru_pct.map_or(defaults.hot_percent, u32::from);
+    let rest_percent = Policy::MAX_HOT_AND_WARM_PERCENT.saturating_sub(hot_percent);
+    let sleep_us = upkeep.crawler_sleep.map(|sleep| sleep.as_micros() as u32);
+    Policy {
+        segmented: !upkeep.flat_lru,
+        hot_percent,
+        warm_percent: upkeep
+            .warm_lru_pct
+            .map_or(defaults.warm_percent.min(rest_percent), u32::from),
+        hot_max_factor: upkeep.hot_max_factor.unwrap_or(defaults.hot_max_factor),
+        warm_max_factor: upkeep.warm_max_factor.unwrap_or(defaults.warm_max_factor),
+        temporary_ttl: upkeep.temporary_ttl,
+        automove: upkeep.slab_automove.unwrap_or(defaults.automove),
+        crawler: !upkeep.crawler_disabled,
+        crawler_sleep_us: sleep_us.unwrap_or(defaults.crawler_sleep_us),
+        crawler_tocrawl: upkeep.crawler_tocrawl,
+    }
+}
+
+pub fn rules(config: &Config) -> Rules {
+    Rules {
+        requests_per_turn: config.requests_per_turn,
+        max_connections: config.max_connections,
+        flush: config.flush_enabled,
+        dump: config.dump_enabled,
+        shutdown: config.shutdown_enabled,
+    }
+}
+
+pub fn limits(config: &Config) -> Limits {
+    Limits {
+        max_connections: config.max_connections,
+        idle_timeout: config.idle_timeout,
+        handshake_timeout: config.tls.as_ref().map(|tls| tls.handshake_timeout),
+    }
+}
+
+pub fn tls(config: &Config) -> Option<TlsOptions> {
+    config.tls.as_ref().map(|tls| TlsOptions {
+        chain_cert: tls.chain_cert.clone(),
+        key: tls.key.clone(),
+        ca_cert: tls.ca_cert.clone(),
+        allow_tls12: tls.min_version == TlsVersion::V1_2,
+    })
+}
+
+pub fn endpoints(config: &Config) -> Vec<Endpoint> {
+    let endpoint = |transport, protocol, tls| Endpoint {
+        transport,
+        dialect: match protocol {
+            Protocol::Auto => Dialect::Either,
+            Protocol::Ascii => Dialect::Text,
+            Protocol::Binary => Dialect::Binary,
+        },
+        tls: match tls {
+            TlsMode::Off => None,
+            TlsMode::ServerOnly => Some(ClientCerts::Ignored),
+            TlsMode::RequestClientCert => Some(ClientCerts::Optional),
+            TlsMode::RequireClientCert => Some(ClientCerts::Required),
+        },
+    };
+    let tcp = config
+        .listeners
+        .iter()
+        .map(|l| endpoint(Transport::Tcp(l.address), l.protocol, l.tls));
+    let udp = config.udp_addresses.iter().copied().map(Transport::Udp);
+    let mode = config.unix_mode;
+    let unix = config
+        .unix_socket
+        .clone()
+        .map(|path| Transport::Unix { path, mode });
+    tcp.chain(
+        udp.chain(unix)
+            .map(|other| endpoint(other, config.protocol, TlsMode::Off)),
+    )
+    .collect()
+}

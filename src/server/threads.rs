@@ -1,0 +1,109 @@
+//! Starts the threads that serve. Each makes its own ring, and they all use the same kind of driver.
+
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::thread;
+
+use anyhow::{Context, Result, bail};
+
+use super::{Server, process};
+use crate::config::{Config, IoChoice};
+use crate::connection::Service;
+use crate::net::{Driver, Epoll, EventLoop, Hub, Uring};
+
+/// What one thread needs to start.
+struct Launch {
+    number: usize,
+    cpu: Option<usize>,
+    io: IoChoice,
+    preallocate: bool,
+    hub: Arc<Hub>,
+    service: Arc<Service>,
+    /// Tells whether the thread has a ring, or why not.
+    prepared: Sender<Result<(), String>>,
+    /// Says whether to use it. Closed without an answer if the start has failed.
+    use_ring: Receiver<bool>,
+}
+
+pub fn start(config: &Config, server: &mut Server) -> Result<()> {
+    let cpus = process::allowed_cpus();
+    let (prepared, reports) = mpsc::channel();
+    let mut verdicts = Vec::new();
+    for number in 0..config.threads {
+        let (verdict, use_ring) = mpsc::channel();
+        verdicts.push(verdict);
+        let launch = Launch {
+            number,
+            // With more or fewer threads than cores, the scheduler places them better.
+            cpu: (cpus.len() == config.threads).then(|| cpus[number]),
+            io: config.io,
+            preallocate: !config.lazy_memory,
+            hub: Arc::clone(&server.hub),
+            service: Arc::clone(&server.service),
+            prepared: prepared.clone(),
+            use_ring,
+        };
+        let thread = thread::Builder::new()
+            .name(format!("loop-{number}"))
+            .spawn(|| launch.run());
+        server
+            .threads
+            .push(thread.context("cannot start a thread")?);
+    }
+    drop(prepared);
+    let failures: Vec<String> = reports.iter().filter_map(Result::err).collect();
+    match (config.io, failures.first()) {
+        (IoChoice::Uring, Some(cause)) => bail!("cannot use io_uring: {cause}"),
+        (IoChoice::Auto, Some(cause)) => {
+            log::warn!("serving with epoll instead of io_uring: {cause}")
+        }
+        _ => {}
+    }
+    let use_ring = config.io != IoChoice::Epoll && failures.is_empty();
+    server
+        .status
+        .backend
+        .get_or_init(|| if use_ring { "uring" } else { "epoll" });
+    verdicts
+        .iter()
+        .try_for_each(|verdict| verdict.send(use_ring))
+        .context("a thread has ended early")
+}
+
+impl Launch {
+    fn run(self) {
+        if let Some(Err(error)) = self.cpu.map(process::pin_thread) {
+            log::warn!("{error:#}");
+        }
+        if self.preallocate {
+            self.service.store.preallocate(self.number);
+        }
+        let ring = (self.io != IoChoice::Epoll)
+            .then(|| Uring::new(self.hub.threads()))
+            .transpose();
+        // If nobody is listening the start has failed, which the next step finds out.
+        let _ = self
+            .prepared
+            .send(ring.as_ref().map(drop).map_err(String::clone));
+        drop(self.prepared);
+        let Ok(use_ring) = self.use_ring.recv() else {
+            return;
+        };
+        let outcome = match ring.ok().flatten().filter(|_| use_ring) {
+            Some(ring) => serve(ring, self.hub, self.service, self.number),
+            None => {
+                Epoll::new().and_then(|epoll| serve(epoll, self.hub, self.service, self.number))
+            }
+        };
+        outcome.expect("a loop that has failed would leave its port unanswered");
+    }
+}
+
+fn serve(
+    driver: impl Driver,
+    hub: Arc<Hub>,
+    service: Arc<Service>,
+    number: usize,
+) -> std::io::Result<()> {
+    EventLoop::new(hub, service, number).run(driver)
+}
