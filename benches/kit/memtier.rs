@@ -126,7 +126,7 @@ fn note_bottlenecks(plan: &Plan, report: &mut Report) {
             if let (Some(server), Some(client)) = (median(&SERVER_BUSY), median(&CLIENT_BUSY))
                 && server < SATURATED
             {
-                let cause = if client > server {
+                let cause = if client >= SATURATED {
                     "The client was the bottleneck"
                 } else {
                     "Neither side was saturated"

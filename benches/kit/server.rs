@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use tempfile::TempDir;
 
-use crate::client::{self, Client};
+use crate::client::Client;
 use crate::contender::{Contender, Kind, Setup};
 use crate::item::Item;
 use crate::sys::process;
@@ -76,14 +76,15 @@ impl Server {
 
     fn wait_until_ready(&mut self) -> Result<()> {
         let deadline = Instant::now() + START_LIMIT;
-        while let Err(error) = client::connect(self.address) {
+        // A server may listen long before it answers, while it faults its memory in.
+        let ask = |address| Client::connect(address)?.get_all([Item::new(0, 1)]);
+        while let Err(error) = ask(self.address) {
             self.require_alive()?;
             if Instant::now() > deadline {
                 return Err(error);
             }
             std::thread::sleep(Duration::from_millis(10));
         }
-        self.client()?.get_all([Item::new(0, 1)])?;
         Ok(())
     }
 
