@@ -2,21 +2,28 @@
 
 #![allow(dead_code)]
 
-use std::collections::BTreeMap;
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpStream};
+pub mod client;
+pub mod values;
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::SocketAddr;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+
+pub use client::Client;
 
 /// How long anything may take before a test calls it a hang.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_ringcached");
+
+const DRIVERS: [&str; 2] = ["auto", "epoll"];
 
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
@@ -27,17 +34,41 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
+/// A number from the environment, by which `scripts/soak` makes a test longer.
+pub fn number_from_env(name: &str) -> Option<u64> {
+    let text = std::env::var(name).ok()?;
+    Some(
+        text.parse()
+            .unwrap_or_else(|_| panic!("{name} is not a number")),
+    )
+}
+
+/// Prints past the test harness's capture, so that it shows on a pass too.
+pub fn announce(line: &str) {
+    writeln!(std::io::stderr(), "{line}").unwrap();
+}
+
+/// Lifts the soft limit on open files, which is often 1,024, to the hard one.
+pub fn allow_many_open_files() {
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, hard, hard).unwrap();
+}
+
 /// Runs `test` on a server with these flags and three threads, once for each driver. Where the system
 /// forbids io_uring, the first run says so and uses epoll too.
 pub fn on_both_drivers(args: &[&str], test: impl Fn(&mut Server)) {
-    for io in ["auto", "epoll"] {
-        let mut server = Server::start(&[&["--io", io, "-t", "3"], args].concat());
-        if let Some(line) = server.log().lines().find(|line| line.contains("instead of io_uring")) {
-            // Past the test harness's capture, so that it shows on a pass too.
-            writeln!(std::io::stderr(), "io_uring is NOT being tested: {line}").unwrap();
-        }
-        test(&mut server);
+    for io in DRIVERS {
+        test(&mut Server::on_driver(io, args));
     }
+}
+
+/// As [`on_both_drivers`], but side by side, for tests that mostly wait.
+pub fn on_both_drivers_at_once(args: &[&str], test: impl Fn(&mut Server) + Sync) {
+    thread::scope(|scope| {
+        for io in DRIVERS {
+            scope.spawn(|| test(&mut Server::on_driver(io, args)));
+        }
+    });
 }
 
 /// A server process, killed on drop.
@@ -51,12 +82,33 @@ pub struct Server {
 impl Server {
     /// Listens on a free port of 127.0.0.1, besides whatever `args` ask for.
     pub fn start(args: &[&str]) -> Self {
-        Self::spawn(Command::new(BINARY).args(["-l", "127.0.0.1:0"]).args(args))
+        Self::spawn(&mut Self::command(args))
+    }
+
+    /// What [`Server::start`] runs. `RINGCACHED_BINARY` names another build, such as an optimised one.
+    pub fn command(args: &[&str]) -> Command {
+        let binary = std::env::var_os("RINGCACHED_BINARY").unwrap_or(BINARY.into());
+        let mut command = Command::new(binary);
+        command.args(["-l", "127.0.0.1:0"]).args(args);
+        command
+    }
+
+    /// With three threads unless `args` say otherwise. A fall back to epoll is announced.
+    pub fn on_driver(io: &str, args: &[&str]) -> Self {
+        let server = Self::start(&[&["--io", io, "-t", "3"], args].concat());
+        if let Some(line) = server.log_line("instead of io_uring") {
+            announce(&format!("io_uring is NOT being tested: {line}"));
+        }
+        server
     }
 
     /// Runs a command that starts a server, and waits for the line that says where it listens.
     pub fn spawn(command: &mut Command) -> Self {
-        let mut child = command.stdin(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+        let mut child = command
+            .stdin(Stdio::null())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
         let stderr = BufReader::new(child.stderr.take().unwrap());
         let log = Arc::new(Mutex::new(String::new()));
         let written = Arc::clone(&log);
@@ -66,14 +118,20 @@ impl Server {
             }
         });
         let addresses = Vec::new();
-        let mut server = Self { child, log, addresses };
+        let mut server = Self {
+            child,
+            log,
+            addresses,
+        };
         wait_until("the server listens", || {
             let (ended, log) = (reader.is_finished(), server.log());
-            assert!(!ended || log.contains(" listening on "), "the server ended:\n{log}");
+            assert!(
+                !ended || log.contains(" listening on "),
+                "the server ended:\n{log}"
+            );
             log.contains(" listening on ")
         });
-        let log = server.log();
-        let line = log.lines().find(|line| line.contains(" listening on ")).unwrap();
+        let line = server.log_line(" listening on ").unwrap();
         let tcp = |word: &str| word.strip_prefix("tcp")?.split_once(':')?.1.parse().ok();
         server.addresses = line.split(' ').filter_map(tcp).collect();
         server
@@ -91,11 +149,45 @@ impl Server {
         self.log.lock().unwrap().clone()
     }
 
+    /// The first line of the log with `text` in it.
+    pub fn log_line(&self, text: &str) -> Option<String> {
+        self.log()
+            .lines()
+            .find(|line| line.contains(text))
+            .map(str::to_owned)
+    }
+
+    pub fn open_descriptors(&self) -> usize {
+        std::fs::read_dir(format!("/proc/{}/fd", self.pid()))
+            .unwrap()
+            .count()
+    }
+
+    /// Runs `pile_up` while the server is stopped, so that it meets all those events at once.
+    pub fn while_stopped<T>(&self, pile_up: impl FnOnce() -> T) -> T {
+        self.signal(Signal::SIGSTOP);
+        wait_until("every thread has stopped", || {
+            let mut tasks = std::fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
+            tasks.all(|task| {
+                let status = std::fs::read_to_string(task.unwrap().path().join("status"));
+                status.unwrap_or_default().contains("State:\tT")
+            })
+        });
+        let outcome = pile_up();
+        self.signal(Signal::SIGCONT);
+        outcome
+    }
+
     /// A field of /proc/PID/status that is given in kilobytes, such as `VmHWM`, in bytes.
     pub fn memory_bytes(&self, field: &str) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
         let line = status.lines().find(|line| line.starts_with(field)).unwrap();
-        line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
+        line.split_whitespace()
+            .nth(1)
+            .unwrap()
+            .parse::<u64>()
+            .unwrap()
+            << 10
     }
 
     pub fn signal(&self, signal: Signal) {
@@ -103,7 +195,9 @@ impl Server {
     }
 
     pub fn wait(&mut self) -> ExitStatus {
-        wait_until("the server ends", || self.child.try_wait().unwrap().is_some());
+        wait_until("the server ends", || {
+            self.child.try_wait().unwrap().is_some()
+        });
         self.child.wait().unwrap()
     }
 }
@@ -115,95 +209,5 @@ impl Drop for Server {
         if thread::panicking() {
             eprintln!("--- the server's log ---\n{}", self.log());
         }
-    }
-}
-
-pub struct Client {
-    pub stream: BufReader<TcpStream>,
-}
-
-impl Client {
-    pub fn connect(address: SocketAddr) -> Self {
-        let stream = TcpStream::connect(address).unwrap();
-        stream.set_nodelay(true).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream.set_write_timeout(Some(PATIENCE)).unwrap();
-        Self { stream: BufReader::new(stream) }
-    }
-
-    pub fn send(&mut self, bytes: impl AsRef<[u8]>) {
-        self.stream.get_mut().write_all(bytes.as_ref()).unwrap();
-    }
-
-    /// The next line, without its end.
-    #[track_caller]
-    pub fn line(&mut self) -> String {
-        let mut line = String::new();
-        assert_ne!(self.stream.read_line(&mut line).unwrap(), 0, "the server closed the connection");
-        line.trim_end().to_owned()
-    }
-
-    #[track_caller]
-    pub fn bytes(&mut self, len: usize) -> Vec<u8> {
-        let mut bytes = vec![0; len];
-        self.stream.read_exact(&mut bytes).unwrap();
-        bytes
-    }
-
-    /// Sends a command, adding the line's end, and returns the first line of the reply.
-    #[track_caller]
-    pub fn ask(&mut self, command: &str) -> String {
-        self.send(format!("{command}\r\n"));
-        self.line()
-    }
-
-    /// Everything up to the end of the connection, however it ends.
-    pub fn rest(&mut self) -> Vec<u8> {
-        let mut rest = Vec::new();
-        if let Err(error) = self.stream.read_to_end(&mut rest) {
-            assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset);
-        }
-        rest
-    }
-
-    #[track_caller]
-    pub fn set(&mut self, key: &str, value: impl AsRef<[u8]>) -> String {
-        let value = value.as_ref();
-        self.send([format!("set {key} 0 0 {}\r\n", value.len()).as_bytes(), value, b"\r\n"].concat());
-        self.line()
-    }
-
-    #[track_caller]
-    pub fn get(&mut self, key: &str) -> Option<Vec<u8>> {
-        self.send(format!("get {key}\r\n"));
-        self.value()
-    }
-
-    /// Reads the reply to a `get` of one key.
-    #[track_caller]
-    pub fn value(&mut self) -> Option<Vec<u8>> {
-        let line = self.line();
-        if line == "END" {
-            return None;
-        }
-        let len = line.split(' ').nth(3).and_then(|len| len.parse().ok());
-        let value = self.bytes(len.unwrap_or_else(|| panic!("not a value: {line}")));
-        assert_eq!(self.bytes(7), b"\r\nEND\r\n");
-        Some(value)
-    }
-
-    /// `group` is empty for the general stats.
-    pub fn stats(&mut self, group: &str) -> BTreeMap<String, String> {
-        self.send(format!("stats {group}\r\n"));
-        let lines = std::iter::repeat_with(|| self.line()).take_while(|line| line != "END");
-        let pair = |line: String| match line.split(' ').collect::<Vec<_>>()[..] {
-            ["STAT", name, value] => (name.to_owned(), value.to_owned()),
-            _ => panic!("not a stat: {line}"),
-        };
-        lines.map(pair).collect()
-    }
-
-    pub fn stat(&mut self, name: &str) -> u64 {
-        self.stats("")[name].parse().unwrap()
     }
 }

@@ -1,0 +1,37 @@
+//! Values that prove themselves. One is a run of pieces, each made from its key, an id and a length,
+//! so a torn value, or bytes of another key, cannot pass for one.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+/// The id and the length.
+const HEADER_BYTES: usize = 16;
+
+/// A piece of `len` bytes, but at least 24, so that some of it depends on the key.
+pub fn piece(key: &str, id: u64, len: usize) -> Vec<u8> {
+    let mut piece = vec![0; len.max(HEADER_BYTES + 8)];
+    let header = [id, piece.len() as u64].map(u64::to_le_bytes);
+    piece[..HEADER_BYTES].copy_from_slice(header.as_flattened());
+    let mut hasher = DefaultHasher::new();
+    (key, header).hash(&mut hasher);
+    fastrand::Rng::with_seed(hasher.finish()).fill(&mut piece[HEADER_BYTES..]);
+    piece
+}
+
+/// The ids of the pieces of `value`, or `None` if nobody can have stored it under `key`.
+pub fn ids(key: &str, mut value: &[u8]) -> Option<Vec<u64>> {
+    let mut ids = Vec::new();
+    while ids.is_empty() || !value.is_empty() {
+        let (id, rest) = value.split_first_chunk()?;
+        let (id, len) = (
+            u64::from_le_bytes(*id),
+            u64::from_le_bytes(*rest.first_chunk()?),
+        );
+        let found;
+        (found, value) = value.split_at_checked(len as usize)?;
+        if found != piece(key, id, found.len()) {
+            return None;
+        }
+        ids.push(id);
+    }
+    Some(ids)
+}

@@ -1,0 +1,131 @@
+//! Decides whether the history of one key is linearizable: whether each call can be given an instant
+//! between its start and its end such that, in that order, one cache would have answered the same.
+//!
+//! It sweeps through time with the set of all states that the key can be in. When a call ends, every
+//! state is extended by each order of the calls in progress that leads up to that one.
+
+use std::collections::HashSet;
+
+/// Stands for a value. No two writes leave the same one, so it stands for a CAS token too.
+pub type Version = u64;
+
+/// A command together with its answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    Set(Version),
+    Read(Version),
+    Swapped {
+        old: Version,
+        new: Version,
+    },
+    NotSwapped {
+        old: Version,
+    },
+    Appended {
+        piece: u64,
+    },
+    Incremented {
+        by: u64,
+        to: Version,
+    },
+    Deleted,
+    /// Any command that found no item.
+    Missed,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Call {
+    /// Below 64. A client has one call on a key in progress at a time.
+    pub client: usize,
+    /// Ticks of a counter that all clients share.
+    pub start: u64,
+    pub end: u64,
+    pub step: Step,
+}
+
+/// Whether an item may vanish by itself. Once it has, it may never come back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Eviction {
+    Allowed,
+    Forbidden,
+}
+
+pub fn appended(version: Version, piece: u64) -> Version {
+    (version.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29)).wrapping_add(piece)
+}
+
+impl Step {
+    /// What the key holds afterwards, or `None` if this cannot happen while it holds `held`.
+    fn apply(self, held: Option<Version>, eviction: Eviction) -> Option<Option<Version>> {
+        match (self, held) {
+            (Self::Set(new), _) => Some(Some(new)),
+            (Self::Missed, _) => (held.is_none() || eviction == Eviction::Allowed).then_some(None),
+            (_, None) => None,
+            (Self::Read(seen), Some(now)) => (seen == now).then_some(held),
+            (Self::Swapped { old, new }, Some(now)) => (old == now).then_some(Some(new)),
+            (Self::NotSwapped { old }, Some(now)) => (old != now).then_some(held),
+            (Self::Appended { piece }, Some(now)) => Some(Some(appended(now, piece))),
+            (Self::Incremented { by, to }, Some(now)) => (now + by == to).then_some(Some(to)),
+            (Self::Deleted, Some(_)) => Some(None),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+struct State {
+    held: Option<Version>,
+    /// A bit for each client whose call in progress has taken effect.
+    done: u64,
+}
+
+/// The key must start out absent. The error is the first call that no order explains.
+pub fn check(history: &[Call], eviction: Eviction) -> Result<(), Call> {
+    let events = history
+        .iter()
+        .flat_map(|call| [(call.start, call), (call.end, call)]);
+    let mut events: Vec<_> = events.collect();
+    events.sort_by_key(|&(tick, _)| tick);
+
+    let mut states = HashSet::from([State::default()]);
+    let mut in_progress = Vec::new();
+    for (tick, call) in events {
+        if tick == call.start {
+            in_progress.push(call);
+            continue;
+        }
+        states = finish(call, states, &in_progress, eviction);
+        in_progress.retain(|other| other.client != call.client);
+        if states.is_empty() {
+            return Err(*call);
+        }
+    }
+    Ok(())
+}
+
+/// The states that can follow from `states` once `call` has taken effect.
+fn finish(
+    call: &Call,
+    mut states: HashSet<State>,
+    in_progress: &[&Call],
+    eviction: Eviction,
+) -> HashSet<State> {
+    let bit = |call: &Call| 1 << call.client;
+    let mut unexplored: Vec<State> = states.iter().copied().collect();
+    let mut finished = HashSet::new();
+    while let Some(State { held, done }) = unexplored.pop() {
+        if done & bit(call) != 0 {
+            let done = done ^ bit(call);
+            finished.insert(State { held, done });
+            continue;
+        }
+        for next in in_progress.iter().filter(|next| done & bit(next) == 0) {
+            let done = done | bit(next);
+            let state = next
+                .step
+                .apply(held, eviction)
+                .map(|held| State { held, done });
+            unexplored.extend(state.filter(|&state| states.insert(state)));
+        }
+    }
+    finished
+}
