@@ -64,6 +64,9 @@ fn administer(
             let (prefix, cursor) = (prefix.to_vec(), ScanCursor::default());
             return Ok(Some(Work::FlushPrefix { prefix, cursor }));
         }
+        Admin::Stats(StatsGroup::HotKeys) if !rules.dump => {
+            return Err(Fault::text("CLIENT_ERROR stats hotkeys not allowed"));
+        }
         Admin::Stats(group) => {
             stats::list(service, group, now, |name, value| {
                 reply.stat(out, name, value)

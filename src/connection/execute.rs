@@ -263,17 +263,16 @@ impl Connection {
         let tally = &worker.tally;
         let outcome = worker.service.store.put(key, put, worker.now);
         let compared = put.compare_cas.is_some();
-        tally.add(Counter::cmd_set, 1);
+        // Each outcome is counted once. `Counters::totals` sums them into `cmd_set`.
         match outcome {
-            Ok(stored) => {
-                tally.add_to_class(stored.class, ClassCounter::cmd_set);
-                if compared {
-                    tally.add_to_class(stored.class, ClassCounter::cas_hits);
-                }
-            }
+            Ok(stored) if compared => tally.add_to_class(stored.class, ClassCounter::cas_hits),
+            Ok(stored) => tally.add_to_class(stored.class, ClassCounter::cmd_set),
             Err(Refusal::Exists(class)) => tally.add_to_class(class, ClassCounter::cas_badval),
             Err(Refusal::NotFound) => tally.add(Counter::cas_misses, 1),
-            Err(refusal) => tally.add_refusal(refusal),
+            Err(refusal) => {
+                tally.add(Counter::cmd_set, 1);
+                tally.add_refusal(refusal);
+            }
         }
         reply.stored(&mut self.output, put, outcome);
     }

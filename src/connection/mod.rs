@@ -9,6 +9,7 @@ mod budget;
 mod buffers;
 mod datagram;
 mod execute;
+mod hotkeys;
 mod job;
 mod login;
 mod machine;
@@ -20,6 +21,7 @@ mod window;
 
 pub use budget::Budget;
 pub use datagram::serve_datagram;
+pub use hotkeys::HotKey;
 pub use login::Logins;
 pub use machine::{Connection, Wait};
 pub use service::{ConnectionInfo, Host, Rules, Service, Worker};

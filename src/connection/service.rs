@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::budget::Budget;
 use super::buffers::BufferPool;
+use super::hotkeys::{HotKeys, Sampler};
 use super::login::Logins;
 use super::stats::{Counters, Tally};
 use crate::store::{Now, Store};
@@ -53,6 +54,8 @@ pub struct Service {
     pub logins: Logins,
     pub budget: Budget,
     pub counters: Counters,
+    /// `None` where keys may not be listed.
+    pub hot_keys: Option<HotKeys>,
     pub host: Box<dyn Host>,
 }
 
@@ -66,6 +69,7 @@ impl Service {
     ) -> Arc<Self> {
         Arc::new(Self {
             counters: Counters::new(store.options().threads),
+            hot_keys: rules.dump.then(|| HotKeys::new(store.options().threads)),
             store,
             rules,
             logins,
@@ -81,6 +85,7 @@ pub struct Worker {
     pub now: Now,
     /// Counts the turns of the loop, for each connection's share of one.
     pub(super) turn: u32,
+    pub(super) sampler: Sampler,
     pub(super) buffers: BufferPool,
     /// Growth of this thread's ordinary buffers that the budget has yet to hear of.
     pub(super) unreported_bytes: isize,
@@ -90,6 +95,7 @@ impl Worker {
     pub fn new(service: Arc<Service>, thread: usize, now: Now) -> Self {
         Self {
             tally: service.counters.of_thread(thread),
+            sampler: Sampler::new(service.hot_keys.as_ref(), thread),
             buffers: BufferPool::new(service.store.options().threads),
             service,
             now,
@@ -101,6 +107,7 @@ impl Worker {
     /// Starts a turn of the loop, in which every request sees the time `now`.
     pub fn begin_turn(&mut self, now: Now) {
         self.now = now;
+        self.sampler.follow_load(now);
         self.turn = self.turn.wrapping_add(1);
     }
 }

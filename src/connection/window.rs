@@ -57,7 +57,8 @@ impl Connection {
         let store = &worker.service.store;
         let max_value_bytes = self.max_value_bytes(store);
         // A login changes how the next request is parsed.
-        let size = if self.logged_in {
+        let logged_in = self.logged_in;
+        let size = if logged_in {
             WINDOW_REQUESTS.min(self.requests_left)
         } else {
             1
@@ -95,6 +96,10 @@ impl Connection {
             let flow = self.execute(worker, &entry.request, entry.key);
             if let Flow::Retry(wait) = flow {
                 return Some(wait);
+            }
+            if worker.sampler.is_due() {
+                let request = logged_in.then_some(&entry.request);
+                worker.sampler.pick(request, worker.now);
             }
             self.requests_left -= 1;
             (*used, self.parser) = (entry.end, entry.parser);

@@ -1,4 +1,4 @@
-//! The only place that reads the system's clocks.
+//! The only place that tells the store and the connections the time.
 
 use std::time::{Instant, SystemTime};
 

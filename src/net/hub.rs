@@ -12,6 +12,7 @@ use socket2::Socket;
 
 use super::clock::Clock;
 use super::listen::{Endpoint, Listeners, Transport};
+use super::pulse::Pulse;
 use super::tls::Tls;
 use crate::connection::{ConnectionInfo, Wait};
 use crate::store::Now;
@@ -46,6 +47,7 @@ struct LoopState {
     /// Its connections, with those still on their way.
     load: AtomicUsize,
     accept_paused: AtomicBool,
+    pulse: Pulse,
 }
 
 /// A client's socket, and what `stats conns` says of it.
@@ -100,6 +102,7 @@ impl Hub {
                 peers: Mutex::default(),
                 load: AtomicUsize::new(0),
                 accept_paused: AtomicBool::new(false),
+                pulse: Pulse::default(),
             })
         };
         Ok(Arc::new(Self {
@@ -204,6 +207,14 @@ impl Hub {
 
     pub fn open_connections(&self) -> usize {
         self.open_connections.load(Relaxed)
+    }
+
+    pub fn connections_of(&self, thread: usize) -> usize {
+        self.loops[thread].load.load(Relaxed)
+    }
+
+    pub fn pulse(&self, thread: usize) -> &Pulse {
+        &self.loops[thread].pulse
     }
 
     /// Every listener, then every client.

@@ -8,6 +8,7 @@ mod epoll;
 mod event_loop;
 mod hub;
 mod listen;
+mod pulse;
 mod stream;
 mod sys;
 mod tls;

@@ -52,6 +52,7 @@ pub enum StatsGroup {
     Slabs,
     Sizes,
     Connections,
+    HotKeys,
     Reset,
 }
 
@@ -98,6 +99,7 @@ impl StatsGroup {
             b"slabs" => Self::Slabs,
             b"sizes" => Self::Sizes,
             b"conns" => Self::Connections,
+            b"hotkeys" => Self::HotKeys,
             b"reset" => Self::Reset,
             _ => return None,
         })

@@ -100,6 +100,9 @@ fn announce(config: &Config, server: &Server) {
             eprintln!("slab class {id:3}: chunk size {size:9} perslab {count:7}");
         }
     }
+    if let Some(address) = server.metrics_address() {
+        log::info!("metrics and status page at http://{address}/");
+    }
     let places: Vec<_> = server
         .hub
         .endpoints()

@@ -7,6 +7,7 @@ use std::time::Duration;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::{TimeVal, TimeValLike};
 
+use super::metrics::Metrics;
 use super::process;
 use crate::config::Config;
 use crate::connection::{ConnectionInfo, Host};
@@ -40,11 +41,13 @@ impl ServerHost {
     pub fn new(
         config: &Config,
         hub: &Arc<Hub>,
+        metrics: Option<&Metrics>,
         status: &Arc<Status>,
         on_shutdown: fn(&Hub),
     ) -> Self {
         // Show the ports that were chosen for port 0. TCP endpoints come first, in the same order.
         let mut config = config.clone();
+        config.metrics = metrics.map(|metrics| metrics.address);
         for (listener, endpoint) in config.listeners.iter_mut().zip(hub.endpoints()) {
             if let Transport::Tcp(address) = endpoint.transport {
                 listener.address = address;

@@ -2,6 +2,7 @@
 
 mod command;
 mod host;
+mod metrics;
 mod options;
 mod process;
 mod threads;
@@ -14,6 +15,7 @@ use anyhow::{Context, Result};
 
 pub use self::command::run_command;
 use self::host::{ServerHost, Status};
+use self::metrics::Metrics;
 use crate::config::Config;
 use crate::connection::{Budget, Logins, Service};
 use crate::net::{Hub, Listeners, Tls, Transport};
@@ -40,12 +42,14 @@ pub struct Server {
     hub: Arc<Hub>,
     service: Arc<Service>,
     status: Arc<Status>,
+    metrics: Option<Arc<Metrics>>,
     threads: Vec<JoinHandle<()>>,
 }
 
 /// Everything that may need privileges: sockets that are bound, and keys that are read.
 struct Bound {
     hub: Arc<Hub>,
+    metrics: Option<Arc<Metrics>>,
 }
 
 impl Bound {
@@ -54,12 +58,13 @@ impl Bound {
         let listeners =
             Listeners::bind(options::endpoints(config), config.threads, config.backlog)?;
         let hub = Hub::new(listeners, options::limits(config), tls)?;
-        Ok(Self { hub })
+        let metrics = config.metrics.map(Metrics::bind).transpose()?;
+        Ok(Self { hub, metrics })
     }
 
     /// Returns once every thread serves. `on_shutdown` is what the `shutdown` command does.
     fn serve(self, config: &Config, on_shutdown: fn(&Hub)) -> Result<Server> {
-        let Self { hub } = self;
+        let Self { hub, metrics } = self;
         let megabytes = config.memory_bytes >> 20;
         let store = Store::new(options::store(config))
             .with_context(|| format!("cannot reserve {megabytes} MB for the store"))?;
@@ -70,15 +75,28 @@ impl Bound {
             options::rules(config),
             Logins::new(credentials.map(|login| (&login.user[..], &login.password[..]))),
             Budget::new(config.buffer_bytes, config.max_item_bytes),
-            Box::new(ServerHost::new(config, &hub, &status, on_shutdown)),
+            Box::new(ServerHost::new(
+                config,
+                &hub,
+                metrics.as_deref(),
+                &status,
+                on_shutdown,
+            )),
         );
         let mut server = Server {
             hub,
             service,
             status,
+            metrics,
             threads: Vec::new(),
         };
         threads::start(config, &mut server)?;
+        if let Some(metrics) = &server.metrics {
+            let threads = metrics.start(&server.hub, &server.service);
+            server
+                .threads
+                .extend(threads.context("cannot start a thread")?);
+        }
         Ok(server)
     }
 }
@@ -108,6 +126,11 @@ impl Server {
             .collect()
     }
 
+    /// Where `--metrics` is served, with the real port if port 0 was asked for.
+    pub fn metrics_address(&self) -> Option<SocketAddr> {
+        self.metrics.as_ref().map(|metrics| metrics.address)
+    }
+
     /// Closes every connection, and returns once the threads have ended.
     ///
     /// # Errors
@@ -119,6 +142,7 @@ impl Server {
 
     fn halt(&mut self) -> Result<()> {
         self.hub.stop();
+        self.metrics.iter().for_each(|metrics| metrics.wake());
         let failed = self
             .threads
             .drain(..)

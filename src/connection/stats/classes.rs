@@ -2,7 +2,7 @@
 
 use super::Stat;
 use super::counters::{ClassCounter, Totals};
-use crate::store::{ClassId, ClassReport, Queue, Report};
+use crate::store::{ClassId, ClassReport, PAGE_BYTES, Queue, Report};
 
 fn each_class(report: &Report, stats: impl Fn(&ClassReport) -> Vec<Stat>) -> Vec<(ClassId, Stat)> {
     let labelled = |class: &ClassReport| {
@@ -65,4 +65,14 @@ pub fn slabs(report: &Report, totals: &Totals) -> Vec<(ClassId, Stat)> {
         stats.extend(counts(class.id, totals, false));
         stats
     })
+}
+
+/// The lines that end `stats slabs`.
+#[rustfmt::skip]
+pub fn all_slabs(report: &Report) -> [Stat; 2] {
+    let pages = report.classes.iter().map(|class| class.pages);
+    [
+        Stat::level("active_slabs", pages.clone().filter(|&pages| pages > 0).count(), "Classes that have pages."),
+        Stat::level("total_malloced", pages.sum::<usize>() * PAGE_BYTES, "Bytes of the pages that classes have."),
+    ]
 }

@@ -106,7 +106,7 @@ counters! {
         hits_to_cold,
         /// Reads that found an item in TEMP.
         hits_to_temp,
-        /// Storage commands that stored.
+        /// Storage commands that stored, or found another CAS value.
         cmd_set,
         /// Deletes that deleted.
         delete_hits,
@@ -211,11 +211,10 @@ impl Counters {
 
     pub fn totals(&self) -> Totals {
         let baseline = self.baseline.lock().expect("a panic ends the process");
-        Totals(
-            (0..SLOTS)
-                .map(|slot| self.sum(slot) - baseline.0[slot])
-                .collect(),
-        )
+        let since_reset = |slot| self.sum(slot) - baseline.0[slot];
+        let mut totals = Totals((0..SLOTS).map(since_reset).collect());
+        totals.sum_storage_commands();
+        totals
     }
 
     pub fn reset(&self) {
@@ -225,6 +224,18 @@ impl Counters {
 }
 
 impl Totals {
+    /// A storage command is tallied under its outcome alone, and added to `cmd_set` here. Monitors
+    /// subtract the CAS counts again, and would take the slightest dip in the rest for a restart.
+    fn sum_storage_commands(&mut self) {
+        use ClassCounter::{cas_badval, cas_hits, cmd_set};
+        for index in 0..MAX_CLASSES {
+            let slot = |counter| class_slot(index, counter);
+            self.0[slot(cmd_set)] += self.0[slot(cas_hits)] + self.0[slot(cas_badval)];
+        }
+        self.0[Counter::cmd_set as usize] +=
+            self.of_all_classes(cmd_set) + self.get(Counter::cas_misses);
+    }
+
     pub fn get(&self, counter: Counter) -> u64 {
         self.0[counter as usize]
     }

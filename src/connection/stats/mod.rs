@@ -5,13 +5,14 @@ mod counters;
 mod general;
 mod settings;
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 pub use counters::{ClassCounter, Counter, Counters, Tally};
 
 use super::service::Service;
 use crate::protocol::StatsGroup;
-use crate::store::{Now, PAGE_BYTES};
+use crate::store::{ClassId, Now};
 
 #[derive(Clone, Debug)]
 pub struct Stat {
@@ -59,6 +60,31 @@ impl fmt::Display for Value {
     }
 }
 
+/// The general stats, those of the classes and the settings, from one look at the store.
+pub struct Snapshot {
+    pub general: Vec<Stat>,
+    pub classes: BTreeMap<ClassId, Vec<Stat>>,
+    pub settings: Vec<(&'static str, String)>,
+}
+
+impl Snapshot {
+    pub fn take(service: &Service, now: Now) -> Self {
+        let (report, totals) = (service.store.report(now), service.counters.totals());
+        let mut snapshot = Self {
+            general: general::stats(service, &report, &totals, now),
+            classes: BTreeMap::new(),
+            settings: settings::stats(service, &report, now),
+        };
+        snapshot.general.extend(classes::all_slabs(&report));
+        for group in [classes::items, classes::slabs] {
+            for (class, stat) in group(&report, &totals) {
+                snapshot.classes.entry(class).or_default().push(stat);
+            }
+        }
+        snapshot
+    }
+}
+
 /// Gives each name and value of a group to `emit`.
 pub(super) fn list(
     service: &Service,
@@ -90,12 +116,9 @@ pub(super) fn list(
             for (class, stat) in classes::slabs(&report, &totals) {
                 emit(&format_args!("{class}:{}", stat.name), &stat.value);
             }
-            let pages = report.classes.iter().map(|class| class.pages);
-            emit(
-                &"active_slabs",
-                &pages.clone().filter(|&pages| pages > 0).count(),
-            );
-            emit(&"total_malloced", &(pages.sum::<usize>() * PAGE_BYTES));
+            for stat in classes::all_slabs(&report) {
+                emit(&stat.name, &stat.value);
+            }
         }
         StatsGroup::Sizes => match &report.sizes {
             Some(sizes) => sizes.iter().for_each(|(size, count)| emit(size, count)),
@@ -113,6 +136,11 @@ pub(super) fn list(
                     &format_args!("{fd}:secs_since_last_cmd"),
                     &info.idle_seconds,
                 );
+            }
+        }
+        StatsGroup::HotKeys => {
+            for hot in service.hot_keys.iter().flat_map(|keys| keys.hottest(now)) {
+                emit(&hot.key, &format_args!("{:.1}", hot.requests_per_second));
             }
         }
         StatsGroup::Reset => {

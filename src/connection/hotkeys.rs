@@ -1,0 +1,328 @@
+//! Finds the most requested keys of late, by sampling, in fixed memory.
+//!
+//! Each thread's [`Sampler`] picks requests at random, about [`SAMPLES_PER_SECOND`] of them however
+//! busy it is, and counts each for as many as it stands for. A request that is not picked costs a
+//! decrement. The counts go into a Space-Saving summary, which keeps every key that has more than
+//! one in [`TRACKED_KEYS`] of the requests. A report covers this period and the one before.
+
+use std::collections::HashMap;
+use std::hash::BuildHasher;
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use arrayvec::ArrayVec;
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use foldhash::quality::RandomState;
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+
+use crate::protocol::{Operation, Request};
+use crate::store::{MAX_KEY_BYTES, Now};
+
+const SAMPLES_PER_SECOND: u64 = 1000;
+const TRACKED_KEYS: usize = 256;
+const LISTED_KEYS: usize = 20;
+const PERIOD_MS: u64 = 5000;
+/// With fewer samples than this a key may have been picked by luck, and its rate be far too high.
+const MIN_SAMPLES: u64 = 5;
+/// Besides these, every byte above ASCII is percent-encoded.
+const ENCODED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
+
+pub struct HotKey {
+    /// One token of printable ASCII.
+    pub key: String,
+    pub requests_per_second: f64,
+}
+
+/// What all threads have sampled.
+pub struct HotKeys(Vec<Arc<Recent>>);
+
+/// One thread's summaries of the even and of the odd periods.
+type Recent = Mutex<[Summary; 2]>;
+
+fn lock(recent: &Recent) -> MutexGuard<'_, [Summary; 2]> {
+    recent.lock().expect("a panic ends the process")
+}
+
+impl HotKeys {
+    pub fn new(threads: usize) -> Self {
+        Self((0..threads).map(|_| Arc::default()).collect())
+    }
+
+    /// Hottest first.
+    pub fn hottest(&self, now: Now) -> Vec<HotKey> {
+        let first_period = (now.uptime_ms() / PERIOD_MS).saturating_sub(1);
+        let mut seen = HashMap::<KeyBytes, Seen>::new();
+        for recent in &self.0 {
+            for summary in lock(recent).iter().filter(|s| s.period >= first_period) {
+                for (key, part) in &summary.keys {
+                    seen.entry(key.clone()).or_default().add(*part);
+                }
+            }
+        }
+        let mut ranked: Vec<_> = seen.iter().filter(|(_, seen)| seen.is_sure()).collect();
+        ranked.sort_unstable_by_key(|&(key, seen)| (std::cmp::Reverse(seen.requests), key));
+        let span_ms = (now.uptime_ms() - first_period * PERIOD_MS).max(1000);
+        let describe = |(key, seen): (&KeyBytes, &Seen)| HotKey {
+            key: percent_encode(key, ENCODED).to_string(),
+            requests_per_second: seen.requests as f64 * 1000.0 / span_ms as f64,
+        };
+        ranked.into_iter().take(LISTED_KEYS).map(describe).collect()
+    }
+}
+
+type KeyBytes = ArrayVec<u8, MAX_KEY_BYTES>;
+
+#[derive(Clone, Copy, Default)]
+struct Seen {
+    samples: u64,
+    /// The requests that those stand for.
+    requests: u64,
+}
+
+impl Seen {
+    fn add(&mut self, other: Self) {
+        self.samples += other.samples;
+        self.requests += other.requests;
+    }
+
+    fn is_sure(self) -> bool {
+        self.samples >= MIN_SAMPLES || self.samples == self.requests
+    }
+}
+
+/// The three lists run in parallel, so that a search reads little memory.
+struct Summary {
+    period: u64,
+    hashes: Vec<u64>,
+    /// The requests of each place's key and of all that held the place before it.
+    claims: Vec<u64>,
+    keys: Vec<(KeyBytes, Seen)>,
+}
+
+impl Default for Summary {
+    fn default() -> Self {
+        Self {
+            period: 0,
+            hashes: Vec::with_capacity(TRACKED_KEYS),
+            claims: Vec::with_capacity(TRACKED_KEYS),
+            keys: Vec::with_capacity(TRACKED_KEYS),
+        }
+    }
+}
+
+impl Summary {
+    fn add(&mut self, period: u64, hash: u64, key: KeyBytes, requests: u64) {
+        if std::mem::replace(&mut self.period, period) != period {
+            self.hashes.clear();
+            self.claims.clear();
+            self.keys.clear();
+        }
+        let known = self.hashes.iter().position(|&other| other == hash);
+        let place = known.unwrap_or_else(|| self.admit(hash, key));
+        self.claims[place] += requests;
+        let samples = 1;
+        self.keys[place].1.add(Seen { samples, requests });
+    }
+
+    /// Gives a key a new place, or else the one with the weakest claim.
+    fn admit(&mut self, hash: u64, key: KeyBytes) -> usize {
+        if self.keys.len() < TRACKED_KEYS {
+            self.hashes.push(hash);
+            self.claims.push(0);
+            self.keys.push((key, Seen::default()));
+            return self.keys.len() - 1;
+        }
+        let weakest = (0..TRACKED_KEYS).min_by_key(|&place| self.claims[place]);
+        let place = weakest.unwrap_or(0);
+        (self.hashes[place], self.keys[place]) = (hash, (key, Seen::default()));
+        place
+    }
+}
+
+/// Picks one thread's samples.
+pub struct Sampler {
+    /// Requests until the next sample.
+    countdown: u64,
+    /// One request in so many is picked.
+    stride: u64,
+    /// What has been picked in `second`.
+    picked: Seen,
+    second: u64,
+    random: fastrand::Rng,
+    hasher: RandomState,
+    /// `None` if sampling is off.
+    recent: Option<Arc<Recent>>,
+}
+
+impl Sampler {
+    pub fn new(hot_keys: Option<&HotKeys>, thread: usize) -> Self {
+        let mut sampler = Self {
+            countdown: 0,
+            stride: 1,
+            picked: Seen::default(),
+            second: 0,
+            random: fastrand::Rng::new(),
+            hasher: RandomState::default(),
+            recent: hot_keys.map(|all| Arc::clone(&all.0[thread])),
+        };
+        sampler.draw();
+        sampler
+    }
+
+    /// Counts a request. If it is the one to be picked, [`Self::pick`] must follow.
+    #[inline]
+    pub fn is_due(&mut self) -> bool {
+        self.countdown -= 1;
+        self.countdown == 0
+    }
+
+    /// `request` is `None` for one whose key is not to be shown.
+    #[cold]
+    pub fn pick(&mut self, request: Option<&Request>, now: Now) {
+        self.record(request.and_then(key_of), now);
+    }
+
+    fn record(&mut self, key: Option<KeyBytes>, now: Now) {
+        let requests = self.stride;
+        if let Some((key, recent)) = key.zip(self.recent.as_ref()) {
+            let (period, hash) = (now.uptime_ms() / PERIOD_MS, self.hasher.hash_one(&key));
+            lock(recent)[period as usize % 2].add(period, hash, key, requests);
+        }
+        let samples = 1;
+        self.picked.add(Seen { samples, requests });
+        // A surge must not run at the stride of a quiet second until the next one.
+        if self.picked.samples.is_multiple_of(2 * SAMPLES_PER_SECOND) {
+            self.stride *= 4;
+        }
+        self.draw();
+    }
+
+    /// Once a second, fits the stride to the load of the last one.
+    #[inline]
+    pub fn follow_load(&mut self, now: Now) {
+        if now.uptime_seconds() > self.second {
+            let seconds = now.uptime_seconds() - self.second;
+            let requests = std::mem::take(&mut self.picked).requests;
+            self.stride = (requests / seconds / SAMPLES_PER_SECOND).max(1);
+            self.second = now.uptime_seconds();
+            self.draw();
+        }
+    }
+
+    /// A geometric gap gives every request the same chance whatever came before it, so that no
+    /// periodic load can fall in step, and a gap may be drawn afresh at any time.
+    fn draw(&mut self) {
+        let passed_over = (1.0 - self.random.f64()).ln() / (-1.0 / self.stride as f64).ln_1p();
+        self.countdown = match self.recent {
+            Some(_) => passed_over as u64 + 1,
+            None => u64::MAX,
+        };
+    }
+}
+
+fn key_of(request: &Request) -> Option<KeyBytes> {
+    use Operation::{Count, Delete, Fetch, Get, Put};
+    if !matches!(
+        request.operation,
+        Get | Fetch(_) | Put(_) | Delete(_) | Count(_)
+    ) {
+        return None;
+    }
+    let (mut key, mut decoded) = (request.key, [0; MAX_KEY_BYTES + 2]);
+    if request.reply.has_base64_key() {
+        let len = BASE64_STANDARD.decode_slice(key, &mut decoded).ok()?;
+        key = &decoded[..len];
+    }
+    key.try_into().ok().filter(|_| !key.is_empty())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ops::Range;
+
+    use super::*;
+
+    fn at(uptime_ms: u64) -> Now {
+        Now::new(uptime_ms, 0)
+    }
+
+    fn one_thread() -> (HotKeys, Sampler) {
+        let hot_keys = HotKeys::new(1);
+        let mut sampler = Sampler::new(Some(&hot_keys), 0);
+        sampler.random.seed(1);
+        (hot_keys, sampler)
+    }
+
+    /// Sends `rate` requests a second, the nth for `key(n)`. Returns how many were picked.
+    fn load(sampler: &mut Sampler, seconds: Range<u64>, rate: u64, key: fn(u64) -> String) -> u64 {
+        let mut picked = 0;
+        for second in seconds {
+            sampler.follow_load(at(second * 1000));
+            for number in second * rate..(second + 1) * rate {
+                if sampler.is_due() {
+                    sampler.record(key(number).as_bytes().try_into().ok(), at(second * 1000));
+                    picked += 1;
+                }
+            }
+        }
+        picked
+    }
+
+    #[track_caller]
+    fn assert_rates(hottest: &[HotKey], expected: &[(&str, f64)]) {
+        assert_eq!(hottest.len(), expected.len());
+        for (hot, &(key, rate)) in hottest.iter().zip(expected) {
+            assert_eq!(hot.key, key);
+            let ratio = hot.requests_per_second / rate;
+            assert!((0.8..1.2).contains(&ratio), "{key} is off by {ratio}");
+        }
+    }
+
+    #[test]
+    fn hot_keys_stand_out_of_a_periodic_load_of_cold_ones() {
+        let (hot_keys, mut sampler) = one_thread();
+        let key = |number| match number % 100 {
+            0..20 => "first".to_owned(),
+            50..55 => "second".to_owned(),
+            _ => format!("cold{number}"),
+        };
+        load(&mut sampler, 0..19, 1_000_000, key);
+        let expected = [("first", 200_000.0), ("second", 50_000.0)];
+        assert_rates(&hot_keys.hottest(at(19_000)), &expected);
+    }
+
+    #[test]
+    fn a_surge_takes_few_samples() {
+        let (_, mut sampler) = one_thread();
+        let picked = load(&mut sampler, 0..1, 10_000_000, |_| "k".to_owned());
+        assert!(picked < 15 * SAMPLES_PER_SECOND, "{picked}");
+        let picked = load(&mut sampler, 1..2, 10_000_000, |_| "k".to_owned());
+        assert!(picked < 2 * SAMPLES_PER_SECOND, "{picked}");
+    }
+
+    #[test]
+    fn a_trickle_after_a_flood_is_counted_and_the_flood_forgotten() {
+        let (hot_keys, mut sampler) = one_thread();
+        load(&mut sampler, 0..2, 1_000_000, |_| "flood".to_owned());
+        load(&mut sampler, 2..12, 3, |_| "trickle".to_owned());
+        assert_rates(&hot_keys.hottest(at(12_000)), &[("trickle", 3.0)]);
+        assert_rates(&hot_keys.hottest(at(20_000)), &[]);
+    }
+
+    #[test]
+    fn the_rates_of_threads_add_up_and_odd_bytes_are_encoded() {
+        let hot_keys = HotKeys::new(2);
+        for thread in 0..2 {
+            let mut sampler = Sampler::new(Some(&hot_keys), thread);
+            load(&mut sampler, 0..4, 50, |_| "a b\r\n%é".to_owned());
+        }
+        let expected = [("a%20b%0D%0A%25%C3%A9", 100.0)];
+        assert_rates(&hot_keys.hottest(at(4000)), &expected);
+    }
+
+    #[test]
+    fn nothing_is_picked_when_sampling_is_off() {
+        let mut sampler = Sampler::new(None, 0);
+        assert_eq!(load(&mut sampler, 0..3, 1000, |_| "k".to_owned()), 0);
+    }
+}

@@ -1,0 +1,179 @@
+//! The thread that moves the bytes of every HTTP client, and waits for none of them.
+//!
+//! Memory is bounded by [`MAX_CLIENTS`] heads and responses. A client that stalls is closed at its
+//! deadline, or sooner if a new one needs its place.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind, Read};
+use std::net::{Shutdown, TcpStream};
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use socket2::SockRef;
+
+use super::Metrics;
+use super::http::{self, MAX_HEAD_BYTES, Response, Status};
+use super::site::{Answer, Report, Site};
+
+pub const MAX_CLIENTS: usize = 32;
+/// The time that a client has for its whole exchange.
+const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(10);
+/// After so long a client that waits for a report is told that there is none.
+const REPORT_TIMEOUT: Duration = Duration::from_secs(5);
+/// How often deadlines are looked at.
+const TICK_MS: u16 = 250;
+/// The rest after running out of descriptors or memory, when trying again at once would spin.
+const SHORTAGE_PAUSE: Duration = Duration::from_millis(100);
+
+/// A request for the thread that writes reports.
+pub struct Order {
+    pub report: Report,
+    pub reply: Sender<Response>,
+}
+
+pub struct Clients {
+    metrics: Arc<Metrics>,
+    site: Arc<Site>,
+    orders: SyncSender<Order>,
+    /// Oldest first.
+    open: VecDeque<Client>,
+}
+
+struct Client {
+    socket: TcpStream,
+    accepted: Instant,
+    wants_body: bool,
+    stage: Stage,
+}
+
+enum Stage {
+    Reading(Vec<u8>),
+    Waiting(Receiver<Response>),
+    /// The response, and how much of it has gone.
+    Writing(Vec<u8>, usize),
+    /// Closing with input unread would reset the connection, and could destroy the response.
+    Draining,
+}
+
+impl Clients {
+    pub fn new(metrics: Arc<Metrics>, site: Arc<Site>, orders: SyncSender<Order>) -> Self {
+        Self {
+            metrics,
+            site,
+            orders,
+            open: VecDeque::new(),
+        }
+    }
+
+    pub fn run(mut self) {
+        while !self.site.is_stopping() {
+            if let Err(error) = self.wait().and_then(|()| self.accept()) {
+                log::debug!("--metrics is not accepting for a moment: {error}");
+                self.open.pop_front();
+                thread::sleep(SHORTAGE_PAUSE);
+            }
+            self.open.retain_mut(|client| {
+                let open = client.advance(&self.site, &self.orders);
+                open.unwrap_or_else(|error| error.kind() == ErrorKind::WouldBlock)
+                    && client.accepted.elapsed() < EXCHANGE_TIMEOUT
+            });
+        }
+    }
+
+    fn wait(&self) -> io::Result<()> {
+        let own = [self.metrics.listener.as_fd(), self.metrics.wake.as_fd()];
+        let mut watched = Vec::from(own.map(|fd| PollFd::new(fd, PollFlags::POLLIN)));
+        watched.extend(self.open.iter().filter_map(Client::interest));
+        let timeout = (!self.open.is_empty()).then_some(TICK_MS);
+        match poll(&mut watched, PollTimeout::from(timeout)) {
+            Ok(_) | Err(nix::Error::EINTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+        // Nothing to read means that something else ended the wait.
+        let _ = self.metrics.wake.read();
+        Ok(())
+    }
+
+    /// Takes one client, so that each is served at least once before others can push it out.
+    fn accept(&mut self) -> io::Result<()> {
+        use ErrorKind::{ConnectionAborted, WouldBlock};
+        let socket = match self.metrics.listener.accept() {
+            Err(error) if matches!(error.kind(), WouldBlock | ConnectionAborted) => return Ok(()),
+            accepted => accepted?.0,
+        };
+        socket.set_nonblocking(true)?;
+        if self.open.len() == MAX_CLIENTS {
+            let holds_us_up = |client: &Client| !matches!(client.stage, Stage::Waiting(_));
+            let oldest = self.open.iter().position(holds_us_up);
+            self.open.remove(oldest.unwrap_or(0));
+        }
+        self.open.push_back(Client {
+            socket,
+            accepted: Instant::now(),
+            wants_body: true,
+            stage: Stage::Reading(Vec::new()),
+        });
+        Ok(())
+    }
+}
+
+impl Client {
+    fn interest(&self) -> Option<PollFd<'_>> {
+        let events = match self.stage {
+            Stage::Reading(_) | Stage::Draining => PollFlags::POLLIN,
+            Stage::Writing(..) => PollFlags::POLLOUT,
+            Stage::Waiting(_) => return None,
+        };
+        Some(PollFd::new(self.socket.as_fd(), events))
+    }
+
+    /// Goes as far as it can without waiting. Returns whether the connection stays open.
+    fn advance(&mut self, site: &Site, orders: &SyncSender<Order>) -> io::Result<bool> {
+        let mut buffer = [0; MAX_HEAD_BYTES];
+        loop {
+            let response = match &mut self.stage {
+                Stage::Reading(head) => {
+                    let len = self.socket.read(&mut buffer[..MAX_HEAD_BYTES - head.len()])?;
+                    head.extend(&buffer[..len]);
+                    let request = match http::parse(head) {
+                        None => return Ok(len > 0),
+                        Some(request) => request,
+                    };
+                    self.wants_body = request.as_ref().map_or(true, |r| r.wants_body);
+                    match request.map_or_else(Answer::from, |request| site.answer(&request)) {
+                        Answer::Now(response) => response,
+                        Answer::Later(report) => {
+                            let (reply, awaited) = mpsc::channel();
+                            // If the queue is full this drops `reply`, which the next stage sees.
+                            let _ = orders.try_send(Order { report, reply });
+                            self.stage = Stage::Waiting(awaited);
+                            continue;
+                        }
+                    }
+                }
+                Stage::Waiting(awaited) => match awaited.try_recv() {
+                    Ok(response) => response,
+                    Err(mpsc::TryRecvError::Empty) if self.accepted.elapsed() < REPORT_TIMEOUT => {
+                        return Ok(true);
+                    }
+                    Err(_) => Status::Unavailable.into(),
+                },
+                Stage::Writing(bytes, sent) => {
+                    let socket = SockRef::from(&self.socket);
+                    *sent += socket.send_with_flags(&bytes[*sent..], libc::MSG_NOSIGNAL)?;
+                    if *sent == bytes.len() {
+                        self.socket.shutdown(Shutdown::Write)?;
+                        self.stage = Stage::Draining;
+                    }
+                    continue;
+                }
+                Stage::Draining => return Ok(self.socket.read(&mut buffer)? > 0),
+            };
+            self.stage = Stage::Writing(response.encode(self.wants_body), 0);
+        }
+    }
+}

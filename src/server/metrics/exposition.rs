@@ -1,0 +1,73 @@
+//! Prometheus's text format, in which the samples of a metric must stand together.
+
+use std::collections::BTreeMap;
+use std::fmt::{self, Display};
+
+pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Counter,
+    Gauge,
+}
+
+#[derive(Default)]
+pub struct Exposition(BTreeMap<String, Family>);
+
+pub struct Family {
+    kind: Kind,
+    help: &'static str,
+    /// Each line without the name.
+    samples: Vec<String>,
+}
+
+impl Exposition {
+    /// The first call for a name decides its kind and help.
+    pub fn family(
+        &mut self,
+        name: impl Into<String>,
+        kind: Kind,
+        help: &'static str,
+    ) -> &mut Family {
+        self.0.entry(name.into()).or_insert(Family {
+            kind,
+            help,
+            samples: Vec::new(),
+        })
+    }
+}
+
+impl Family {
+    pub fn add(&mut self, labels: &[(&str, &str)], value: impl Display) {
+        let quote = |(name, text): &(&str, &str)| {
+            format!("{name}=\"{}\"", escape(text).replace('"', "\\\""))
+        };
+        let labels: Vec<_> = labels.iter().map(quote).collect();
+        self.samples.push(if labels.is_empty() {
+            format!(" {value}")
+        } else {
+            format!("{{{}}} {value}", labels.join(","))
+        });
+    }
+}
+
+fn escape(text: &str) -> String {
+    text.replace('\\', "\\\\").replace('\n', "\\n")
+}
+
+impl Display for Exposition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (name, family) in &self.0 {
+            let kind = match family.kind {
+                Kind::Counter => "counter",
+                Kind::Gauge => "gauge",
+            };
+            writeln!(f, "# HELP {name} {}", escape(family.help))?;
+            writeln!(f, "# TYPE {name} {kind}")?;
+            for sample in &family.samples {
+                writeln!(f, "{name}{sample}")?;
+            }
+        }
+        Ok(())
+    }
+}

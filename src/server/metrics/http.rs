@@ -1,0 +1,124 @@
+//! The little of HTTP that is spoken: one `GET` or `HEAD` a connection, with a Basic login.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+
+/// Browsers send the cookies of every other port of the host, so a head can be long.
+pub const MAX_HEAD_BYTES: usize = 16 << 10;
+const MAX_HEADERS: usize = 64;
+
+pub const TEXT: &str = "text/plain; charset=utf-8";
+
+/// The page may run its own script and call its own server, and nothing else.
+const COMMON_HEADERS: &str = "Connection: close\r\n\
+    Cache-Control: no-store\r\n\
+    X-Content-Type-Options: nosniff\r\n\
+    Content-Security-Policy: default-src 'none'; script-src 'unsafe-inline'; \
+    style-src 'unsafe-inline'; img-src data:; connect-src 'self'\r\n";
+
+pub struct Request<'a> {
+    /// Without the query.
+    pub path: &'a str,
+    pub wants_body: bool,
+    /// `user:password`, or empty for an `Authorization` that is not a Basic login.
+    pub login: Option<Vec<u8>>,
+}
+
+/// `None` while the head is incomplete.
+pub fn parse(input: &[u8]) -> Option<Result<Request<'_>, Status>> {
+    let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
+    let mut head = httparse::Request::new(&mut headers);
+    match head.parse(input) {
+        Ok(httparse::Status::Complete(_)) => {}
+        Ok(_) if input.len() < MAX_HEAD_BYTES => return None,
+        Ok(_) | Err(httparse::Error::TooManyHeaders) => return Some(Err(Status::HeadTooLarge)),
+        Err(_) => return Some(Err(Status::BadRequest)),
+    }
+    // HAProxy's health check is an OPTIONS unless it is told otherwise.
+    if !matches!(head.method, Some("GET" | "HEAD" | "OPTIONS")) {
+        return Some(Err(Status::MethodNotAllowed));
+    }
+    let target = head.path.unwrap_or_default();
+    let authorization =
+        (head.headers.iter()).find(|h| h.name.eq_ignore_ascii_case("authorization"));
+    Some(Ok(Request {
+        path: target.split_once('?').map_or(target, |(path, _)| path),
+        wants_body: head.method != Some("HEAD"),
+        login: authorization.map(|header| basic_login(header.value).unwrap_or_default()),
+    }))
+}
+
+fn basic_login(authorization: &[u8]) -> Option<Vec<u8>> {
+    let (scheme, encoded) = authorization.split_at_checked("Basic ".len())?;
+    let login = BASE64_STANDARD.decode(encoded.trim_ascii()).ok()?;
+    scheme.eq_ignore_ascii_case(b"Basic ").then_some(login)
+}
+
+#[derive(Clone, Copy)]
+pub enum Status {
+    Ok,
+    BadRequest,
+    Unauthorized,
+    Forbidden,
+    NotFound,
+    MethodNotAllowed,
+    HeadTooLarge,
+    Unavailable,
+}
+
+impl Status {
+    fn line(self) -> &'static str {
+        match self {
+            Self::Ok => "200 OK",
+            Self::BadRequest => "400 Bad Request",
+            Self::Unauthorized => "401 Unauthorized",
+            Self::Forbidden => "403 Forbidden",
+            Self::NotFound => "404 Not Found",
+            Self::MethodNotAllowed => "405 Method Not Allowed",
+            Self::HeadTooLarge => "431 Request Header Fields Too Large",
+            Self::Unavailable => "503 Service Unavailable",
+        }
+    }
+
+    fn headers(self) -> &'static str {
+        match self {
+            Self::Unauthorized => "WWW-Authenticate: Basic realm=\"ringcached\"\r\n",
+            Self::MethodNotAllowed => "Allow: GET, HEAD, OPTIONS\r\n",
+            _ => "",
+        }
+    }
+}
+
+pub struct Response {
+    status: Status,
+    content_type: &'static str,
+    body: String,
+}
+
+impl From<Status> for Response {
+    fn from(status: Status) -> Self {
+        Self::new(status, TEXT, format!("{}\n", status.line()))
+    }
+}
+
+impl Response {
+    pub fn new(status: Status, content_type: &'static str, body: impl Into<String>) -> Self {
+        Self {
+            status,
+            content_type,
+            body: body.into(),
+        }
+    }
+
+    pub fn encode(&self, with_body: bool) -> Vec<u8> {
+        let message = format!(
+            "HTTP/1.1 {}\r\nContent-Type: {}\r\nContent-Length: {}\r\n{}{COMMON_HEADERS}\r\n{}",
+            self.status.line(),
+            self.content_type,
+            self.body.len(),
+            self.status.headers(),
+            if with_body { &self.body } else { "" },
+        );
+        message.into_bytes()
+    }
+}

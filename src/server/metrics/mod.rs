@@ -1,0 +1,72 @@
+//! `--metrics`: Prometheus metrics, a health check and a status page, over HTTP.
+//!
+//! Two threads serve it, and neither is a loop. The first (`clients`) moves all the bytes and never
+//! blocks. The second writes the reports, which take the store's locks. So `/healthz` answers
+//! whatever a client, a loop or a shard is doing.
+
+mod clients;
+mod exporter;
+mod exposition;
+mod http;
+mod site;
+#[cfg(test)]
+mod tests;
+
+use std::net::{SocketAddr, TcpListener};
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+
+use anyhow::{Context, Result};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+use self::clients::{Clients, MAX_CLIENTS, Order};
+use self::site::Site;
+use crate::connection::Service;
+use crate::net::Hub;
+
+/// The bound port of `--metrics`, and the means to wake the thread that serves it.
+pub struct Metrics {
+    pub address: SocketAddr,
+    listener: TcpListener,
+    wake: EventFd,
+}
+
+impl Metrics {
+    pub fn bind(address: SocketAddr) -> Result<Arc<Self>> {
+        let listener = TcpListener::bind(address)
+            .with_context(|| format!("cannot listen on {address} for --metrics"))?;
+        listener.set_nonblocking(true)?;
+        Ok(Arc::new(Self {
+            address: listener.local_addr()?,
+            listener,
+            wake: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
+        }))
+    }
+
+    /// The threads end once the hub is stopping and [`Self::wake`] is called.
+    pub fn start(
+        self: &Arc<Self>,
+        hub: &Arc<Hub>,
+        service: &Arc<Service>,
+    ) -> Result<[JoinHandle<()>; 2]> {
+        let site = Arc::new(Site::new(Arc::clone(hub), Arc::clone(service)));
+        let (orders, inbox) = mpsc::sync_channel::<Order>(MAX_CLIENTS);
+        let clients = Clients::new(Arc::clone(self), Arc::clone(&site), orders);
+        let metrics = Arc::clone(self);
+        let write_reports = move || {
+            for order in inbox {
+                // The client may have gone meanwhile.
+                let _ = order.reply.send(site.report(order.report));
+                metrics.wake();
+            }
+        };
+        let named = |name: &str| thread::Builder::new().name(name.to_owned());
+        let reporter = named("metrics-report").spawn(write_reports)?;
+        Ok([named("metrics-http").spawn(|| clients.run())?, reporter])
+    }
+
+    pub fn wake(&self) {
+        // It fails only when the thread has been woken already.
+        let _ = self.wake.write(1);
+    }
+}

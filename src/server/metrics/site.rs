@@ -1,0 +1,150 @@
+//! What each path answers, and to whom.
+
+use std::sync::Arc;
+
+use super::exporter;
+use super::exposition::{self, Exposition, Kind};
+use super::http::{Request, Response, Status, TEXT};
+use crate::connection::stats::Snapshot;
+use crate::connection::{HotKey, Service};
+use crate::net::Hub;
+use crate::store::Now;
+
+const PAGE: &str = include_str!("page.html");
+
+/// A loop that has not finished a turn for so long is stuck.
+const STUCK_MS: u64 = 5000;
+
+/// Every key in a label starts a time series, so only a few do, and none that is merely passing.
+const LABELLED_KEYS: usize = 10;
+const LABELLED_MIN_RATE: f64 = 10.0;
+
+pub struct Site {
+    hub: Arc<Hub>,
+    service: Arc<Service>,
+    /// Until then the loops were preparing, which may rightly take long.
+    serving_since_ms: u64,
+}
+
+pub enum Answer {
+    Now(Response),
+    Later(Report),
+}
+
+/// What cannot be written without taking a lock.
+#[derive(Clone, Copy)]
+pub enum Report {
+    Metrics { with_keys: bool },
+    HotKeys,
+}
+
+impl From<Status> for Answer {
+    fn from(status: Status) -> Self {
+        Self::Now(status.into())
+    }
+}
+
+impl Site {
+    pub fn new(hub: Arc<Hub>, service: Arc<Service>) -> Self {
+        Self {
+            serving_since_ms: hub.clock.now().uptime_ms(),
+            hub,
+            service,
+        }
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.hub.is_stopping()
+    }
+
+    /// Takes no lock.
+    pub fn answer(&self, request: &Request) -> Answer {
+        let with_keys = self.may_see_keys(request);
+        match request.path {
+            "/healthz" => Answer::Now(self.health()),
+            "/metrics" if with_keys || request.login.is_none() => {
+                Answer::Later(Report::Metrics { with_keys })
+            }
+            "/" | "/hotkeys" | "/metrics" if !with_keys => Status::Unauthorized.into(),
+            "/" => Answer::Now(Response::new(Status::Ok, "text/html; charset=utf-8", PAGE)),
+            "/hotkeys" if self.service.hot_keys.is_none() => Status::Forbidden.into(),
+            "/hotkeys" => Answer::Later(Report::HotKeys),
+            _ => Status::NotFound.into(),
+        }
+    }
+
+    fn may_see_keys(&self, request: &Request) -> bool {
+        let (logins, login) = (&self.service.logins, request.login.as_deref());
+        let login = login.unwrap_or_default();
+        !logins.are_required()
+            || memchr::memchr(b':', login)
+                .is_some_and(|colon| logins.accepts(&login[..colon], &login[colon + 1..]))
+    }
+
+    fn silence_ms(&self, thread: usize, now: Now) -> u64 {
+        let last_beat_ms = self.hub.pulse(thread).last_beat_ms();
+        (now.uptime_ms()).saturating_sub(last_beat_ms.max(self.serving_since_ms))
+    }
+
+    fn health(&self) -> Response {
+        let now = self.hub.clock.now();
+        let complaints: String = (0..self.hub.threads())
+            .map(|thread| (thread, self.silence_ms(thread, now)))
+            .filter(|&(_, silence_ms)| silence_ms >= STUCK_MS)
+            .map(|(thread, ms)| format!("loop {thread} has not turned for {} s\n", ms / 1000))
+            .collect();
+        if complaints.is_empty() {
+            Response::new(Status::Ok, TEXT, "ok\n")
+        } else {
+            Response::new(Status::Unavailable, TEXT, complaints)
+        }
+    }
+
+    pub fn report(&self, report: Report) -> Response {
+        let now = self.hub.clock.now();
+        match report {
+            Report::Metrics { with_keys } => {
+                let mut metrics = Exposition::default();
+                exporter::add_stats(&mut metrics, &Snapshot::take(&self.service, now));
+                self.add_loops(&mut metrics, now);
+                if with_keys {
+                    add_hot_keys(&mut metrics, &self.hot_keys(now));
+                }
+                Response::new(Status::Ok, exposition::CONTENT_TYPE, metrics.to_string())
+            }
+            Report::HotKeys => {
+                let line = |hot: &HotKey| format!("{} {:.1}\n", hot.key, hot.requests_per_second);
+                let lines: String = self.hot_keys(now).iter().map(line).collect();
+                Response::new(Status::Ok, TEXT, lines)
+            }
+        }
+    }
+
+    fn hot_keys(&self, now: Now) -> Vec<HotKey> {
+        let hot_keys = self.service.hot_keys.as_ref();
+        hot_keys.map(|keys| keys.hottest(now)).unwrap_or_default()
+    }
+
+    #[rustfmt::skip]
+    fn add_loops(&self, metrics: &mut Exposition, now: Now) {
+        for thread in 0..self.hub.threads() {
+            let labels = [("loop", &*thread.to_string())];
+            metrics.family("ringcached_loop_cpu_seconds_total", Kind::Counter, "CPU time of the loop's thread.")
+                .add(&labels, self.hub.pulse(thread).cpu_time().as_secs_f64());
+            metrics.family("ringcached_loop_connections", Kind::Gauge, "Connections that the loop serves.")
+                .add(&labels, self.hub.connections_of(thread));
+            metrics.family("ringcached_loop_silence_seconds", Kind::Gauge, "Time since the loop last turned.")
+                .add(&labels, self.silence_ms(thread, now) as f64 / 1000.0);
+        }
+    }
+}
+
+fn add_hot_keys(metrics: &mut Exposition, hot_keys: &[HotKey]) {
+    let help = "Estimated rate of requests for one of the hottest keys.";
+    let lasting = |hot: &&HotKey| hot.requests_per_second >= LABELLED_MIN_RATE;
+    for hot in hot_keys.iter().take(LABELLED_KEYS).filter(lasting) {
+        metrics
+            .family("ringcached_hot_key_requests_per_second", Kind::Gauge, help)
+            .add(&[("key", &hot.key)], hot.requests_per_second.round());
+    }
+}

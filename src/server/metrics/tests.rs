@@ -1,0 +1,79 @@
+//! What cannot be brought about from outside: stats that do not exist, and a shard that stays locked.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use super::clients::MAX_CLIENTS;
+use super::exporter::add_group;
+use super::exposition::Exposition;
+use crate::connection::stats::{Stat, Value};
+use crate::{Config, Server};
+
+const PATIENCE: Duration = Duration::from_secs(60);
+
+#[test]
+fn a_new_stat_becomes_a_metric_by_its_kind() {
+    let stats = [
+        Stat::count("saves", 3, "Saves."),
+        Stat::level("lag_bytes", 7, "Lag."),
+        Stat::new("role", Value::Text("a\"b\\c\n".to_owned()), "Role."),
+    ];
+    let mut metrics = Exposition::default();
+    add_group(&mut metrics, &stats, None);
+    let expected = r#"# HELP ringcached_lag_bytes Lag.
+# TYPE ringcached_lag_bytes gauge
+ringcached_lag_bytes 7
+# HELP ringcached_role_info Role.
+# TYPE ringcached_role_info gauge
+ringcached_role_info{role="a\"b\\c\n"} 1
+# HELP ringcached_saves_total Saves.
+# TYPE ringcached_saves_total counter
+ringcached_saves_total 3
+"#;
+    assert_eq!(metrics.to_string(), expected);
+}
+
+fn send(address: SocketAddr, request: &str) -> TcpStream {
+    let mut stream = TcpStream::connect(address).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.write_all(request.as_bytes()).unwrap();
+    stream
+}
+
+fn answer(mut stream: TcpStream) -> String {
+    let mut answer = String::new();
+    stream.read_to_string(&mut answer).unwrap();
+    answer
+}
+
+#[test]
+fn health_fails_while_a_locked_shard_holds_up_a_loop_and_every_scrape() {
+    let flags = ["-l", "127.0.0.1:0", "-m", "8", "-t", "1", "--metrics", "0"];
+    let server = Server::start(Config::from_args(flags).unwrap()).unwrap();
+    let (cache, http) = (server.addresses()[0], server.metrics_address().unwrap());
+    let request = |path: &str| send(http, &format!("GET {path} HTTP/1.1\r\n\r\n"));
+    let await_health = |text: &str| {
+        let deadline = Instant::now() + PATIENCE;
+        while !answer(request("/healthz")).contains(text) {
+            assert!(Instant::now() < deadline, "/healthz never said {text}");
+            sleep(Duration::from_millis(50));
+        }
+    };
+    let stored = answer(send(cache, "set k 0 0 1\r\nv\r\nquit\r\n"));
+    assert_eq!(stored, "STORED\r\n");
+    await_health("200 OK");
+
+    let (store, now) = (&server.service.store, server.hub.clock.now());
+    let read = store.get(store.key(b"k"), usize::MAX, now, |_| {
+        let _blocked = send(cache, "get k\r\n");
+        let mut scrapes: Vec<_> = (0..2 * MAX_CLIENTS).map(|_| request("/metrics")).collect();
+        await_health("loop 0 has not turned for");
+        assert!(answer(request("/healthz")).starts_with("HTTP/1.1 503"));
+        assert!(answer(scrapes.pop().unwrap()).starts_with("HTTP/1.1 503"));
+    });
+    assert!(read.is_ok());
+    await_health("200 OK");
+    server.stop().unwrap();
+}
