@@ -13,7 +13,7 @@ def test_php_memcached_works(server, protocol):
 
 
 def test_php_memcached_lists_all_keys(server):
-    items = {f"key{n}": bytes(n * n) for n in range(200)}
+    items = {f"key{n}": bytes(10 ** (n % 6)) for n in range(200)}
     client(server.port).set_many(items)
     assert sorted(run("php", CLIENTS / "all_keys.php", server.port).split()) == sorted(items)
 

@@ -9,7 +9,7 @@ from nodes import HOST
 from support import Wire, client, run
 
 MEMCACHED_TOOL = "/usr/share/memcached/scripts/memcached-tool"
-ITEMS = {f"user:{n}/é%".encode(): b"x" * (10 if n % 3 else 5000) for n in range(300)}
+ITEMS = {f"user:{n:03}/é%".encode(): b"x" * (10 if n % 3 else 5000) for n in range(300)}
 
 
 @pytest.fixture
@@ -63,7 +63,7 @@ def test_memcstat_shows_stats(filled, protocol):
 
 
 def test_memcdump_lists_every_key(server):
-    items = {f"key{n}": bytes(n * n) for n in range(300)}
+    items = {f"key{n}": bytes(10 ** (n % 6)) for n in range(300)}
     client(server.port).set_many(items)
     assert sorted(run("memcdump", f"--servers={server.address}").split()) == sorted(items)
 

@@ -12,6 +12,7 @@ The normal form hides these differences, which docs/protocol.md lists, and no ot
     clocks        the servers' seconds do not begin together, so times are rounded (rounded)
     padding       memcached may pad a counter that has shrunk with spaces (unpadded)
     base64 keys   memcached returns a key encoded or not as it was stored (meta.normal_flags)
+    stale items   marking an item stale here also clears its "hit before" flag (meta.normal_flags)
 
 Where memcached's reply depends on its memory layout, or an old version has a fault, the command is
 not drawn, and a comment at that place says why.

@@ -69,7 +69,7 @@ def count(draw):
     creates = key in COUNTERS and draw.chance(0.6)
     expiry = draw.expiry(signed=False) if creates else DO_NOT_CREATE
     extras = struct.pack(">QQI", draw.number(), draw.number(), expiry)
-    return request(draw, name, key, extras, cas_chance=0.2)
+    return request(draw, name, key, extras, cas_chance=0.2 * (key in COUNTERS))
 
 
 def delete(draw):

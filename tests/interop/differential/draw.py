@@ -31,7 +31,10 @@ class Draw(random.Random):
         return self.choice([*BLOBS, LONGEST_KEY])
 
     def counter_key(self):
-        """Now and then a key that holds text, for the error."""
+        """Now and then a key that holds text, for the error.
+
+        Such a key gets no CAS value: the servers differ on which error an empty value earns first.
+        """
         return self.choice(COUNTERS) if self.chance(0.9) else self.blob_key()
 
     def number(self):
@@ -82,6 +85,8 @@ class CasTokens:
 
 
 def rounded(seconds):
+    if seconds >= 1 << 31:  # memcached's time to live wraps when a command has just ended the item
+        return 0
     return seconds if seconds < 0 else round(seconds / TTL_STEP)
 
 

@@ -65,7 +65,7 @@ def get(draw):
     request.maybe_on_blob(0.3, b"h")
     request.maybe_compare_cas(0.1 * draw.recent)
     request.maybe_override_cas()
-    request.maybe(0.15, b"N%d" % draw.ttl())
+    request.maybe_on_blob(0.15, b"N%d" % draw.ttl())
     request.maybe_on_blob(0.15, b"R%d" % (draw.ttl() + 50_000))
     request.maybe(0.1, b"T%d" % draw.expiry())
     return request.build()
@@ -90,9 +90,10 @@ def store(draw):
 
 def delete(draw):
     request = Request(draw, b"md", draw.key())
-    request.maybe_on_blob(0.5, b"I")
+    # With x alone, memcached keeps the CAS value and obeys T, neither of which happens here.
+    if request.maybe_on_blob(0.5, b"I"):
+        request.maybe(0.3 * draw.recent, b"x")
     request.maybe(0.3, b"T%d" % draw.ttl())
-    request.maybe(0.2 * draw.recent, b"x")
     request.maybe_compare_cas(0.3)
     request.maybe_override_cas()
     return request.build()
@@ -112,7 +113,7 @@ def count(draw):
     if request.maybe(0.4 * may_create, b"N%d" % draw.choice([0, draw.ttl()])):
         request.maybe(0.5, b"J%d" % draw.number())
     request.maybe_return_cas(0.4)
-    request.maybe_compare_cas(0.2)
+    request.maybe_compare_cas(0.2 * (request.key in COUNTERS))
     encode = request.build()
     return lambda tokens: encode(tokens) + repeat
 
@@ -133,7 +134,7 @@ def normal_flags(flags, tokens):
             yield b"c%d" % tokens.rank(key, int(token))
         elif name in (b"t", b"l"):
             yield name + b"%d" % rounded(int(token))
-        elif name != b"b":
+        elif name != b"b" and not (name == b"h" and b"X" in flags):
             yield flag
 
 
