@@ -17,30 +17,38 @@ const CLASS_TABLE_VERBOSITY: u8 = 2;
 /// Runs the `ringcached` command with the arguments of the process. Not a stable API.
 #[doc(hidden)]
 pub fn run_command() -> ExitCode {
-    let outcome =
-        Invocation::from_args(std::env::args_os().skip(1)).and_then(
-            |invocation| match invocation {
-                Invocation::Serve(config) => serve(&config),
-                Invocation::Print(text) => print(&text),
-                Invocation::Check(config) => {
-                    config
-                        .warnings
-                        .iter()
-                        .for_each(|warning| eprintln!("ringcached: warning: {warning}"));
-                    options::tls(&config)
-                        .map(crate::net::Tls::load)
-                        .transpose()?;
-                    print(&config.report())
-                }
-            },
-        );
-    match outcome {
+    match run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("ringcached: {error:#}");
             ExitCode::FAILURE
         }
     }
+}
+
+fn run() -> Result<()> {
+    match Invocation::from_args(std::env::args_os().skip(1))? {
+        Invocation::Print(text) => print(&text),
+        Invocation::Check(config) => check(&config),
+        Invocation::Serve(config) => serve(&config).inspect_err(|error| {
+            // A daemon's standard error may be gone by now.
+            if config.log_file.is_some() {
+                log::error!("{error:#}");
+            }
+        }),
+    }
+}
+
+/// Makes those checks of a start that cannot disturb a running server.
+fn check(config: &Config) -> Result<()> {
+    for warning in &config.warnings {
+        eprintln!("ringcached: warning: {warning}");
+    }
+    options::check_memory(config)?;
+    options::tls(config)
+        .map(crate::net::Tls::load)
+        .transpose()?;
+    print(&config.report())
 }
 
 fn print(text: &str) -> Result<()> {

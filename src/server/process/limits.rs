@@ -58,14 +58,19 @@ pub(crate) fn allow_core_dumps() -> Result<()> {
 /// `-k`: locks each page as it is first touched, so that reserved address space costs nothing.
 pub(crate) fn lock_memory(config: &Config) -> Result<()> {
     const REMEDY: &str = "raise it (ulimit -l, LimitMEMLOCK= in systemd) or leave -k out";
+    // The limit counts address space, touched or not.
+    const PROGRAM_BYTES: usize = 32 << 20;
+    const STACK_AND_HEAP_BYTES: usize = 68 << 20;
     // Past the limit every allocation would fail, long after the start. Root is exempt while it
     // stays root.
     let (limit, _) = getrlimit(Resource::RLIMIT_MEMLOCK)?;
-    let needed = (config.memory_bytes + config.buffer_bytes) as u64;
+    let overhead = PROGRAM_BYTES + config.threads * STACK_AND_HEAP_BYTES;
+    let needed = (config.memory_bytes + config.buffer_bytes + overhead) as u64;
     let exempt = geteuid().is_root() && config.user.as_deref().is_none_or(|user| user == "root");
     ensure!(
         exempt || limit >= needed,
-        "-k needs to lock {} MB for -m and --buffer-memory, but the locked-memory limit is {} MB: {REMEDY}",
+        "-k needs to lock {} MB for the store, buffers and threads, but the locked-memory limit \
+         is {} MB: {REMEDY}",
         needed >> 20,
         limit >> 20
     );

@@ -1,5 +1,7 @@
 //! `-u`: giving up root for good.
 
+use std::os::unix::fs::lchown;
+
 use anyhow::{Context, Result};
 use nix::sys::prctl::set_dumpable;
 use nix::unistd::{Uid, User, geteuid, setgid, setgroups, setuid};
@@ -26,6 +28,11 @@ pub(crate) fn switch_user(config: &Config) -> Result<()> {
     let user = user?;
     if user.uid.is_root() {
         return Ok(());
+    }
+    // memcached makes its socket as the user, and -a is written with that owner and group in mind.
+    if let Some(socket) = &config.unix_socket {
+        lchown(socket, Some(user.uid.as_raw()), Some(user.gid.as_raw()))
+            .with_context(|| format!("cannot give {} to the user {name}", socket.display()))?;
     }
     // The user id goes last, since the other two calls need root.
     setgroups(&[])
