@@ -92,8 +92,8 @@ fn load(address: SocketAddr, length: Duration) {
 fn soak(server: &Server, period: Duration) {
     let mut control = server.connect();
     let driver = control.stats("settings")["io_backend"].clone();
-    let descriptors = server.open_descriptors();
-    let mut warm_bytes = 0;
+    let sockets = server.open_sockets();
+    let (mut warm_bytes, mut first_descriptors) = (0, None);
     for number in 1..=PERIODS {
         thread::scope(|scope| {
             for _ in 0..CLIENTS {
@@ -101,12 +101,14 @@ fn soak(server: &Server, period: Duration) {
             }
         });
         control.wait_for_stat("curr_connections", |open| open == 1);
-        common::wait_until("the descriptors are back", || {
-            server.open_descriptors() == descriptors
+        common::wait_until("the sockets are closed", || {
+            server.open_sockets() == sockets
         });
         // Threads report their buffers in steps, so a little always seems to be in use.
         control.wait_for_stat("buffer_bytes", |bytes| bytes < 1 << 20);
 
+        let descriptors = server.descriptors().len();
+        assert_eq!(descriptors, *first_descriptors.get_or_insert(descriptors));
         let bytes = server.memory_bytes("VmRSS");
         let counts = [
             "total_connections",

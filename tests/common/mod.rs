@@ -157,10 +157,16 @@ impl Server {
             .map(str::to_owned)
     }
 
-    pub fn open_descriptors(&self) -> usize {
-        std::fs::read_dir(format!("/proc/{}/fd", self.pid()))
-            .unwrap()
-            .count()
+    /// What each open descriptor refers to.
+    pub fn descriptors(&self) -> Vec<String> {
+        let entries = std::fs::read_dir(format!("/proc/{}/fd", self.pid())).unwrap();
+        let targets = entries.filter_map(|entry| std::fs::read_link(entry.ok()?.path()).ok());
+        targets.map(|target| target.display().to_string()).collect()
+    }
+
+    pub fn open_sockets(&self) -> usize {
+        let is_socket = |target: &&String| target.starts_with("socket:");
+        self.descriptors().iter().filter(is_socket).count()
     }
 
     /// Runs `pile_up` while the server is stopped, so that it meets all those events at once.
