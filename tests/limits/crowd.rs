@@ -1,0 +1,165 @@
+//! Six hundred clients stall with large values under way, and the others are still served.
+
+use std::io::Write;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crate::common::client::storing;
+use crate::common::{Client, Server, allow_many_open_files, on_both_drivers_at_once, values};
+
+const NON_READERS: usize = 300;
+const STALLED_WRITERS: usize = 300;
+const READ_BYTES: usize = 900 << 10;
+/// Items that fill most of what the readers' values leave free.
+const BYSTANDERS: usize = 400;
+const BYSTANDER_BYTES: usize = 100_000;
+/// What the process may use besides `-m`: 24 MB, and the default budget.
+const ALLOWANCE_MB: u64 = 24 + 64;
+const NEWCOMER_LIMIT: Duration = Duration::from_secs(10);
+
+/// A slow client moves this much at a time, with this pause.
+const SIP_BYTES: usize = 16 << 10;
+const SIP_PAUSE: Duration = Duration::from_millis(50);
+
+fn store(client: &mut Client, key: &str, len: usize) {
+    assert_eq!(client.set(key, values::piece(key, 1, len)), "STORED");
+}
+
+fn assert_holds(client: &mut Client, key: &str, len: usize) {
+    assert!(
+        client.get(key) == Some(values::piece(key, 1, len)),
+        "{key} is lost or wrong"
+    );
+}
+
+fn gather_crowd(address: SocketAddr, keys: usize) -> Vec<Client> {
+    let non_reader = |number| {
+        let mut client = Client::connect(address);
+        client.send(format!("get wanted{}\r\n", number % keys).repeat(500));
+        client
+    };
+    let stalled_writer = |number| {
+        let mut client = Client::connect(address);
+        let request = storing("set", &format!("stalled{number}"), &[b'x'; 1_000_000]);
+        client.send(&request[..request.len() / 3]);
+        client
+    };
+    let non_readers = (0..NON_READERS).map(non_reader);
+    non_readers
+        .chain((0..STALLED_WRITERS).map(stalled_writer))
+        .collect()
+}
+
+/// Asks for `count` large values, and sips them until told to hurry.
+fn read_slowly(mut client: Client, count: usize, hurry: &AtomicBool) {
+    let line = format!("VALUE wanted0 0 {READ_BYTES}\r\n");
+    let reply = [
+        line.as_bytes(),
+        &values::piece("wanted0", 1, READ_BYTES),
+        b"\r\nEND\r\n",
+    ]
+    .concat();
+    client.send("get wanted0\r\n".repeat(count));
+    for expected in reply.repeat(count).chunks(SIP_BYTES) {
+        assert!(client.bytes(expected.len()) == expected);
+        if !hurry.load(Relaxed) {
+            thread::sleep(SIP_PAUSE);
+        }
+    }
+}
+
+fn write_slowly(mut client: Client, key: &str, len: usize, sip_bytes: usize, hurry: &AtomicBool) {
+    for sip in storing("set", key, &values::piece(key, 1, len)).chunks(sip_bytes) {
+        client
+            .socket()
+            .write_all(sip)
+            .expect("the slow writer was dropped");
+        if !hurry.load(Relaxed) {
+            thread::sleep(SIP_PAUSE);
+        }
+    }
+    assert_eq!(client.line(), "STORED");
+}
+
+fn assert_newcomer_is_served(server: &Server, key: &str) {
+    let (mut client, started) = (server.connect(), Instant::now());
+    store(&mut client, key, 500_000);
+    let waited = started.elapsed();
+    assert!(waited < NEWCOMER_LIMIT, "a new set took {waited:?}");
+}
+
+/// Whoever has to queue behind the crowd waits until some of it is closed, which takes seconds.
+fn assert_small_requests_do_not_queue(server: &Server) {
+    let mut client = server.connect();
+    let is_prompt = |_: &usize| {
+        let started = Instant::now();
+        store(&mut client, "small", 1000);
+        assert_holds(&mut client, "small", 1000);
+        started.elapsed() < Duration::from_secs(1)
+    };
+    assert!((0..20).filter(is_prompt).count() >= 19);
+}
+
+fn withstand_crowd(server: &Server, megabytes: u64, keys: usize) {
+    let mut control = server.connect();
+    let bystanders = || (0..BYSTANDERS).map(|number| format!("bystander{number}"));
+    bystanders().for_each(|key| store(&mut control, &key, BYSTANDER_BYTES));
+    (0..keys).for_each(|number| store(&mut control, &format!("wanted{number}"), READ_BYTES));
+
+    let (crowd_has_left, never) = (&AtomicBool::new(false), &AtomicBool::new(false));
+    thread::scope(|scope| {
+        // These two hold their share of the budget for as long as the crowd stays.
+        scope.spawn(|| read_slowly(server.connect(), 12, crowd_has_left));
+        scope.spawn(|| write_slowly(server.connect(), "early", 900_000, 1000, crowd_has_left));
+        control.wait_for_stat("buffer_bytes", |bytes| bytes >= 1_800_000);
+
+        let crowd = gather_crowd(server.addresses[0], keys);
+        thread::scope(|midst| {
+            midst.spawn(|| read_slowly(server.connect(), 1, never));
+            midst.spawn(|| write_slowly(server.connect(), "late", 400_000, SIP_BYTES, never));
+            midst.spawn(|| assert_newcomer_is_served(server, "at-once"));
+            assert_small_requests_do_not_queue(server);
+            control.wait_for_stat("stalled_kicks", |kicks| kicks > 0);
+            assert_newcomer_is_served(server, "later");
+            assert_small_requests_do_not_queue(server);
+        });
+        drop(crowd);
+        crowd_has_left.store(true, Relaxed);
+    });
+
+    assert!(control.stat("buffer_waits") > 0);
+    assert_eq!(control.stat("evictions"), 0);
+    bystanders().for_each(|key| assert_holds(&mut control, &key, BYSTANDER_BYTES));
+    for (key, len) in [
+        ("early", 900_000),
+        ("late", 400_000),
+        ("at-once", 500_000),
+        ("later", 500_000),
+    ] {
+        assert_holds(&mut control, key, len);
+    }
+    let peak_mb = server.memory_bytes("VmHWM") >> 20;
+    assert!(
+        peak_mb < megabytes + ALLOWANCE_MB,
+        "{peak_mb} MB at -m {megabytes}"
+    );
+    control.wait_for_stat("curr_connections", |open| open == 1);
+    control.wait_for_stat("buffer_bytes", |bytes| bytes < 1 << 20);
+}
+
+#[test]
+fn a_stalled_crowd_harms_nobody_else() {
+    allow_many_open_files();
+    thread::scope(|scope| {
+        // All readers want the same value, or each wants its own.
+        for (megabytes, keys) in [(64, 1), (352, NON_READERS)] {
+            scope.spawn(move || {
+                on_both_drivers_at_once(&["-m", &megabytes.to_string()], |server| {
+                    withstand_crowd(server, megabytes, keys)
+                })
+            });
+        }
+    });
+}
