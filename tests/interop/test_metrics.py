@@ -1,0 +1,113 @@
+"""--metrics as Prometheus's own tools and a real browser see it."""
+
+import re
+from urllib.request import ProxyHandler, build_opener
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from browser import open_tab
+from nodes import HOST, free_port
+from support import ROOT, TIMEOUT_S, Wire, attempt, client, run, wait_until
+
+MARKUP = '<img/src="x"/onerror=document.body.remove()>\\&amp;'
+
+
+@pytest.fixture
+def watched(launch):
+    """Starts a server with --metrics, whose address becomes its `http`."""
+
+    def watched(*flags):
+        address = f"{HOST}:{free_port()}"
+        node = launch("--metrics", address, *flags)
+        node.http = address
+        return node
+
+    return watched
+
+
+@pytest.fixture
+def filled(watched):
+    node = watched()
+    cache = client(node.port)
+    cache.set_many({f"key{n}": b"x" * (10 if n % 3 else 5000) for n in range(300)})
+    cache.get_many([f"key{n}" for n in range(250, 320)])
+    heat(Wire(node.port))
+    return node
+
+
+def heat(wire):
+    wire.send(f"get{f' {MARKUP}' * 500}\r\n".encode())
+    assert wire.line() == b"END"
+
+
+def scrape(node):
+    direct = build_opener(ProxyHandler({}))
+    with direct.open(f"http://{node.http}/metrics", timeout=TIMEOUT_S) as response:
+        return response.read().decode()
+
+
+def samples(node):
+    families = text_string_to_metric_families(scrape(node))
+    return [sample for family in families for sample in family.samples]
+
+
+def test_promtool_finds_fault_only_with_names_that_the_exporter_chose(filled):
+    done = attempt("promtool", "check", "metrics", stdin=scrape(filled))
+    inherited = r'memcached_\w+ counter metrics should have "_total" suffix'
+    findings = (done.stdout + done.stderr).splitlines()
+    assert findings and [line for line in findings if not re.fullmatch(inherited, line)] == []
+
+
+def test_the_metrics_agree_with_stats(filled):
+    scraped = samples(filled)
+    series = {(s.name, *sorted(s.labels.values())): s.value for s in scraped}
+    assert len(series) == len(scraped), "a series appears twice"
+    stats = client(filled.port).stats()
+    assert series["memcached_current_items",] == stats[b"curr_items"] == 300
+    assert series["memcached_current_bytes",] == stats[b"bytes"]
+    assert series["memcached_commands_total", "get", "hit"] == stats[b"get_hits"] == 50
+    assert series["memcached_commands_total", "get", "miss"] == stats[b"get_misses"] == 520
+    assert series["memcached_version", stats[b"version"].decode()] == 1
+    assert series["ringcached_hash_bytes",] == stats[b"hash_bytes"]
+    assert series["ringcached_hot_key_requests_per_second", MARKUP] > 0
+    by_class = [s.value for s in scraped if s.name == "memcached_slab_current_items"]
+    assert sorted(by_class) == [100, 200]
+
+
+def test_the_documented_alerts_are_valid_and_use_real_metrics(filled, tmp_path):
+    manual = (ROOT / "docs/monitoring.md").read_text()
+    (rules,) = re.findall(r"```yaml\n(groups:.*?)```", manual, re.DOTALL)
+    (tmp_path / "rules.yml").write_text(rules)
+    run("promtool", "check", "rules", tmp_path / "rules.yml")
+    used = set(re.findall(r"\b(?:mem|ring)cached_\w+", rules))
+    assert used and used <= set(re.findall(r"^\w+", scrape(filled), re.MULTILINE))
+
+
+def await_hot_key(tab, wire):
+    wait_until(lambda: heat(wire) or tab.texts("#keys td")[:1] == [MARKUP])
+
+
+def test_the_page_shows_live_figures_and_keys_as_text(filled):
+    wire = Wire(filled.port)
+    with open_tab(f"http://{filled.http}/") as tab:
+        await_hot_key(tab, wire)
+        assert tab.texts("img") == []
+        wait_until(lambda: heat(wire) or tab.texts("#hits .figure") == ["0%"])
+        assert re.fullmatch(r"[1-9][\d.,]*[KM]?", tab.texts("#requests .figure")[0])
+        assert tab.texts("#loops td:first-child") == ["0", "1"]
+        assert tab.texts("#classes td:nth-child(4)") == ["200", "100"]
+        assert 60 <= len(tab.texts("#map div")) <= 64
+        assert tab.texts("#health") == ["Serving"]
+        filled.stop()
+        wait_until(lambda: tab.texts("#health")[0].startswith("No answer"))
+
+
+def test_the_page_works_behind_the_login(watched, tmp_path):
+    (tmp_path / "logins").write_text("ops:secret\n")
+    node = watched("-Y", tmp_path / "logins")
+    wire = Wire(node.port)
+    wire.send(b"set login 0 0 10\r\nops secret\r\n")
+    assert wire.line() == b"STORED"
+    with open_tab(f"http://ops:secret@{node.http}/") as tab:
+        await_hot_key(tab, wire)
