@@ -93,6 +93,7 @@ impl<S: Default> EventLoop<S> {
                 .add(endpoint, self.hub.listener(self.thread, endpoint))?;
         }
         let mut outcome = driver.start(&mut self);
+        self.hub.note_started();
         while outcome.is_ok() && !self.hub.is_stopping() {
             outcome = self.turn(&mut driver);
         }
@@ -106,7 +107,7 @@ impl<S: Default> EventLoop<S> {
         let now_ms = self.worker.now.uptime_ms();
         if self
             .accept_at_ms
-            .take_if(|at_ms| *at_ms <= now_ms)
+            .take_if(|at_ms| *at_ms <= now_ms && self.hub.all_have_started())
             .is_some()
         {
             self.hub.set_accept_paused(self.thread, false);

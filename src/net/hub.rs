@@ -34,6 +34,7 @@ pub struct Hub {
     listeners: Listeners,
     loops: Vec<LoopState>,
     open_connections: AtomicUsize,
+    started_loops: AtomicUsize,
     stopping: AtomicBool,
 }
 
@@ -116,6 +117,7 @@ impl Hub {
                 .collect::<io::Result<_>>()?,
             listeners,
             open_connections: AtomicUsize::new(0),
+            started_loops: AtomicUsize::new(0),
             stopping: AtomicBool::new(false),
         }))
     }
@@ -140,6 +142,19 @@ impl Hub {
     fn wake(&self, thread: usize) {
         // It fails only if so many wake-ups are pending that one more makes no difference.
         let _ = self.loops[thread].wake.write(1);
+    }
+
+    /// Says that a loop has every descriptor that it needs.
+    pub(super) fn note_started(&self) {
+        self.started_loops.fetch_add(1, Relaxed);
+        if self.all_have_started() {
+            (0..self.threads()).for_each(|thread| self.wake(thread));
+        }
+    }
+
+    /// Until then no loop may accept, since clients could take the descriptors that another needs.
+    pub(super) fn all_have_started(&self) -> bool {
+        self.started_loops.load(Relaxed) == self.threads()
     }
 
     /// Counts a new connection against the limit, and gives it to a thread: to `thread` itself,
