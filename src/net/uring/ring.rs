@@ -8,11 +8,15 @@ use std::time::Duration;
 
 use io_uring::types::{BufRingEntry, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, squeue};
+use nix::sys::resource::{Resource, getrlimit};
 
 /// Rings count as locked memory, so they start small and shrink to fit its limit.
 const SUBMISSION_ENTRIES: u32 = 512;
 const MIN_SUBMISSION_ENTRIES: u32 = 16;
 const COMPLETIONS_PER_SUBMISSION: u32 = 4;
+/// What a ring locks for each submission entry and its completions, and what it locks besides.
+const LOCKED_BYTES_PER_ENTRY: u64 = 128;
+const LOCKED_BYTES_PER_RING: u64 = 16 << 10;
 
 pub const BUFFER_GROUP: u16 = 0;
 /// Not a power of two, so that the starts of the buffers do not compete for the same cache sets.
@@ -41,10 +45,21 @@ pub struct Ring {
     pub completions_overflowed: usize,
 }
 
+/// The size at which every thread's ring fits the locked-memory limit. If each took what it could
+/// get, the first would leave nothing for the last.
+fn fair_entries(threads: usize) -> u32 {
+    let limit = getrlimit(Resource::RLIMIT_MEMLOCK).map_or(u64::MAX, |(soft, _)| soft);
+    let share = (limit / threads as u64).saturating_sub(LOCKED_BYTES_PER_RING);
+    let entries = share / LOCKED_BYTES_PER_ENTRY;
+    1 << entries
+        .clamp(MIN_SUBMISSION_ENTRIES.into(), SUBMISSION_ENTRIES.into())
+        .ilog2()
+}
+
 impl Ring {
     /// Makes a ring that only the calling thread may use.
     pub fn new(threads: usize) -> io::Result<Self> {
-        let mut entries = SUBMISSION_ENTRIES;
+        let mut entries = fair_entries(threads);
         loop {
             match Self::with_entries(entries, threads) {
                 Err(error)
