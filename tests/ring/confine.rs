@@ -1,0 +1,44 @@
+//! Restrictions that a test puts on its own child, between the fork and the exec.
+
+#![allow(unsafe_code)]
+
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use nix::sys::resource::{Resource, setrlimit};
+use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
+
+const CAP_SYS_RESOURCE: libc::c_ulong = 24;
+
+/// Sets a limit that the child cannot raise, even as root.
+pub fn limit(command: &mut Command, resource: Resource, limit: u64) -> &mut Command {
+    // SAFETY: the closure only makes system calls, and neither takes a pointer that it keeps.
+    unsafe {
+        command.pre_exec(move || {
+            // This fails for an ordinary user, who does not have the capability anyway.
+            libc::prctl(libc::PR_CAPBSET_DROP, CAP_SYS_RESOURCE, 0, 0, 0);
+            Ok(setrlimit(resource, limit, limit)?)
+        })
+    }
+}
+
+/// Refuses io_uring as the default profiles of container runtimes do.
+pub fn forbid_io_uring(command: &mut Command) -> &mut Command {
+    let calls = [
+        libc::SYS_io_uring_setup,
+        libc::SYS_io_uring_enter,
+        libc::SYS_io_uring_register,
+    ];
+    let filter = SeccompFilter::new(
+        calls.map(|call| (call, Vec::new())).into(),
+        SeccompAction::Allow,
+        SeccompAction::Errno(libc::EPERM as u32),
+        std::env::consts::ARCH.try_into().unwrap(),
+    );
+    let program = BpfProgram::try_from(filter.unwrap()).unwrap();
+    let install =
+        move || seccompiler::apply_filter(&program).map_err(|_| io::Error::last_os_error());
+    // SAFETY: installing a compiled filter makes two system calls, and allocates nothing.
+    unsafe { command.pre_exec(install) }
+}
