@@ -19,7 +19,7 @@ use crate::store::Now;
 pub const SMALL_BYTES: usize = 16 << 10;
 /// What may surround a value in its request.
 const ENVELOPE_BYTES: usize = 4 << 10;
-/// After so long a waiter goes before all others.
+/// After so long a waiter may go before all others.
 const PATIENCE_MS: u64 = 30_000;
 
 pub struct Budget {
@@ -35,6 +35,29 @@ struct Ledger {
     reserved_bytes: usize,
     /// Oldest first.
     waiters: Vec<Arc<Ticket>>,
+    /// Whether the last grant went to a waiter for being overdue.
+    served_overdue: bool,
+}
+
+impl Ledger {
+    /// The place of the waiter to serve next, and whether that is for being overdue.
+    ///
+    /// Small requests go first, and among equals the newest. When many clients have stalled, the old
+    /// waiters are likely to be more of the same, and a healthy newcomer should not queue behind them.
+    /// For the same reason those that are overdue get only every other grant.
+    fn next_waiter(&self, now: Now) -> Option<(usize, bool)> {
+        let oldest = self.waiters.first()?;
+        if !self.served_overdue && now.uptime_ms() > oldest.since_ms + PATIENCE_MS {
+            return Some((0, true));
+        }
+        let rank = |&place: &usize| {
+            (
+                self.waiters[place].bytes.next_power_of_two(),
+                Reverse(place),
+            )
+        };
+        Some(((0..self.waiters.len()).min_by_key(rank)?, false))
+    }
 }
 
 /// A place in the queue for a reservation.
@@ -109,18 +132,13 @@ impl Budget {
         self.grant(&mut ledger, now);
     }
 
-    /// Serves small requests first, and among equals the newest. When many clients have stalled, the
-    /// old waiters are likely to be more of the same, and a healthy newcomer should not queue behind them.
     fn grant(&self, ledger: &mut Ledger, now: Now) {
-        let rank = |(place, waiter): &(usize, &Arc<Ticket>)| {
-            let overdue = now.uptime_ms() > waiter.since_ms + PATIENCE_MS;
-            (!overdue).then(|| (waiter.bytes.next_power_of_two(), Reverse(*place)))
-        };
-        while let Some((place, next)) = ledger.waiters.iter().enumerate().min_by_key(rank)
-            && self.fits(ledger, next.bytes)
+        while let Some((place, overdue)) = ledger.next_waiter(now)
+            && self.fits(ledger, ledger.waiters[place].bytes)
         {
             let next = ledger.waiters.remove(place);
             ledger.reserved_bytes += next.bytes;
+            ledger.served_overdue = overdue;
             next.granted.store(true, Relaxed);
         }
         self.has_waiters.store(!ledger.waiters.is_empty(), Relaxed);
@@ -148,5 +166,25 @@ impl Budget {
     /// Lags behind by up to a few hundred kilobytes a thread.
     pub fn used_bytes(&self) -> usize {
         self.ledger().reserved_bytes + self.ordinary_bytes.load(Relaxed).max(0) as usize
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_newcomer_and_an_overdue_crowd_take_turns() {
+        const BYTES: usize = 1 << 20;
+        let budget = Budget::new(0, BYTES);
+        let (start, late) = (Now::new(0, 0), Now::new(PATIENCE_MS + 1, 0));
+        assert!(budget.reserve(BYTES, start).is_ok());
+        let crowd = [(); 3].map(|()| budget.reserve(BYTES, start).unwrap_err());
+        let newcomer = budget.reserve(BYTES, late).unwrap_err();
+        for next in [&crowd[0], &newcomer, &crowd[1], &crowd[2]] {
+            assert!(!next.is_granted());
+            budget.release(BYTES, late);
+            assert!(next.is_granted());
+        }
     }
 }
