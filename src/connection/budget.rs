@@ -163,7 +163,7 @@ impl Budget {
         self.has_waiters.load(Relaxed)
     }
 
-    /// Lags behind by up to a few hundred kilobytes a thread.
+    /// Lags behind a busy thread by a fraction of a second.
     pub fn used_bytes(&self) -> usize {
         self.ledger().reserved_bytes + self.ordinary_bytes.load(Relaxed).max(0) as usize
     }

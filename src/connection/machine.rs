@@ -353,10 +353,7 @@ impl Connection {
         worker.unreported_bytes += ordinary_bytes as isize - self.ordinary_bytes as isize;
         self.ordinary_bytes = ordinary_bytes;
         if worker.unreported_bytes.unsigned_abs() >= REPORT_STEP_BYTES {
-            worker
-                .service
-                .budget
-                .add_ordinary(std::mem::take(&mut worker.unreported_bytes));
+            worker.report_buffers();
         }
     }
 }

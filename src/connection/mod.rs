@@ -9,6 +9,8 @@ mod budget;
 mod buffers;
 mod datagram;
 mod execute;
+#[cfg(any(test, feature = "internals"))]
+pub mod harness;
 mod hotkeys;
 mod job;
 mod login;

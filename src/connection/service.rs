@@ -10,6 +10,9 @@ use super::login::Logins;
 use super::stats::{Counters, Tally};
 use crate::store::{Now, Store};
 
+/// How often the budget hears of small changes, so that it is exact once a thread is at rest.
+const REPORT_INTERVAL_MS: u64 = 128;
+
 /// What clients may do, and how much at a time.
 #[derive(Clone, Copy, Debug)]
 pub struct Rules {
@@ -106,8 +109,16 @@ impl Worker {
 
     /// Starts a turn of the loop, in which every request sees the time `now`.
     pub fn begin_turn(&mut self, now: Now) {
+        if now.uptime_ms() / REPORT_INTERVAL_MS != self.now.uptime_ms() / REPORT_INTERVAL_MS {
+            self.report_buffers();
+        }
         self.now = now;
         self.sampler.follow_load(now);
         self.turn = self.turn.wrapping_add(1);
+    }
+
+    pub(super) fn report_buffers(&mut self) {
+        let growth_bytes = std::mem::take(&mut self.unreported_bytes);
+        self.service.budget.add_ordinary(growth_bytes);
     }
 }

@@ -1,0 +1,109 @@
+//! One connection, and the calls that a driver makes on it.
+//!
+//! A link resumes its connection only when [`Wait`] asks for that, so a wake-up that a real driver
+//! would lose is lost here too.
+
+use super::Rig;
+use crate::connection::{Connection, Service, Wait};
+use crate::protocol::Dialect;
+
+/// What a driver reads at a time.
+const READ_BYTES: usize = 8 << 10;
+
+pub struct Link {
+    pub connection: Connection,
+    /// What has reached the client.
+    pub replies: Vec<u8>,
+    thread: usize,
+    /// The send in flight, and how much of it has gone.
+    sending: Vec<u8>,
+    sent: usize,
+}
+
+impl Link {
+    pub(super) fn new(service: &Service, dialect: Dialect, thread: usize) -> Self {
+        Self {
+            connection: Connection::new(service, dialect),
+            replies: Vec::new(),
+            thread,
+            sending: Vec::new(),
+            sent: 0,
+        }
+    }
+
+    /// Has the connection refuse the commands that UDP refuses.
+    pub fn refuse_jobs(&mut self) {
+        self.connection.allows_jobs = false;
+    }
+
+    pub fn wait(&self) -> Wait {
+        self.connection.wait()
+    }
+
+    pub fn wants_input(&self, rig: &Rig) -> bool {
+        self.connection.wants_input(&rig.workers[self.thread])
+    }
+
+    /// Completes a read, whether or not the connection still wants it.
+    pub fn deliver(&mut self, rig: &mut Rig, bytes: &[u8]) {
+        self.connection
+            .receive(&mut rig.workers[self.thread], bytes);
+    }
+
+    pub fn half_close(&mut self, rig: &mut Rig) {
+        self.connection.end_input(&mut rig.workers[self.thread]);
+    }
+
+    /// True if the connection was parked and has run.
+    pub fn resume(&mut self, rig: &mut Rig) -> bool {
+        matches!(self.wait(), Wait::Turn | Wait::Budget)
+            && self.connection.resume(&mut rig.workers[self.thread])
+    }
+
+    /// Starts a send if none is in flight, and lets at most `limit` bytes through. Returns how many.
+    pub fn send(&mut self, rig: &mut Rig, limit: usize) -> usize {
+        if self.sending.is_empty() && self.connection.output_len() > 0 {
+            self.sending = self.connection.take_output();
+        }
+        let len = limit.min(self.sending.len() - self.sent);
+        self.replies
+            .extend_from_slice(&self.sending[self.sent..][..len]);
+        self.sent += len;
+        if len > 0 && self.sent == self.sending.len() {
+            self.sent = 0;
+            let buffer = std::mem::take(&mut self.sending);
+            self.connection
+                .output_sent(&mut rig.workers[self.thread], buffer);
+        }
+        len
+    }
+
+    /// Whether a driver would close the socket now.
+    pub fn is_finished(&self) -> bool {
+        self.wait() == Wait::Closed && self.sending.is_empty() && self.connection.output_len() == 0
+    }
+
+    /// Runs turns for a client that reads everything, until nothing moves.
+    pub fn drain(&mut self, rig: &mut Rig) {
+        loop {
+            rig.turn();
+            if !self.resume(rig) && self.send(rig, usize::MAX) == 0 {
+                return;
+            }
+        }
+    }
+
+    /// Writes `request`, and takes all the replies that can be had.
+    pub fn exchange(&mut self, rig: &mut Rig, request: &[u8]) -> Vec<u8> {
+        for read in request.chunks(READ_BYTES) {
+            self.deliver(rig, read);
+            self.drain(rig);
+        }
+        std::mem::take(&mut self.replies)
+    }
+
+    pub fn close(mut self, rig: &mut Rig) {
+        self.connection.close(&mut rig.workers[self.thread]);
+        assert_eq!(self.connection.held_bytes(), 0, "bytes held after a close");
+    }
+}

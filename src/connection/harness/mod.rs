@@ -1,0 +1,140 @@
+//! A server without sockets, threads or a real clock, for tests and fuzz targets.
+//!
+//! A [`Rig`] holds what the process would, and a [`Link`] is one connection with the part of a
+//! driver that serves it. Given the same [`Setup`] and the same calls, they do the same every time.
+
+mod host;
+mod link;
+
+use std::sync::Arc;
+
+pub use host::HostRecord;
+pub use link::Link;
+
+use super::{Budget, Logins, Rules, Service, Worker, serve_datagram};
+use crate::protocol::{Dialect, udp};
+use crate::store::{Now, Options};
+
+/// The wall clock at the start: January 2027.
+pub const START_UNIX_SECONDS: u64 = 1_800_000_000;
+
+/// What flags would set.
+#[derive(Clone)]
+pub struct Setup {
+    pub options: Options,
+    pub rules: Rules,
+    pub logins: &'static [(&'static str, &'static str)],
+    pub buffer_bytes: usize,
+    pub dialect: Dialect,
+}
+
+impl Default for Setup {
+    fn default() -> Self {
+        Self {
+            options: Options {
+                hash_seed: 0,
+                ..Options::default()
+            },
+            rules: Rules {
+                requests_per_turn: 200,
+                max_connections: 1024,
+                flush: true,
+                dump: true,
+                shutdown: false,
+            },
+            logins: &[],
+            buffer_bytes: 64 << 20,
+            dialect: Dialect::Either,
+        }
+    }
+}
+
+pub struct Rig {
+    pub service: Arc<Service>,
+    pub workers: Vec<Worker>,
+    pub host: Arc<HostRecord>,
+    dialect: Dialect,
+    uptime_ms: u64,
+    unix_ms: u64,
+}
+
+impl Rig {
+    pub fn new(setup: Setup) -> Self {
+        // The samplers of hot keys draw their seeds from this thread's generator.
+        fastrand::seed(setup.options.hash_seed);
+        let (threads, host) = (setup.options.threads, Arc::<HostRecord>::default());
+        let budget = Budget::new(setup.buffer_bytes, setup.options.max_value_bytes);
+        let logins = (setup.logins.iter()).map(|(user, word)| (user.as_bytes(), word.as_bytes()));
+        let service = Service::new(
+            crate::store::Store::new(setup.options).expect("address space for the store"),
+            setup.rules,
+            Logins::new(logins),
+            budget,
+            Box::new(Arc::clone(&host)),
+        );
+        let (uptime_ms, unix_ms) = (0, START_UNIX_SECONDS * 1000);
+        let worker = |thread| Worker::new(Arc::clone(&service), thread, Now::new(0, unix_ms));
+        Self {
+            workers: (0..threads).map(worker).collect(),
+            service,
+            host,
+            dialect: setup.dialect,
+            uptime_ms,
+            unix_ms,
+        }
+    }
+
+    pub fn now(&self) -> Now {
+        Now::new(self.uptime_ms, self.unix_ms)
+    }
+
+    /// Starts the next turn of every thread.
+    pub fn turn(&mut self) {
+        let now = self.now();
+        (self.workers.iter_mut()).for_each(|worker| worker.begin_turn(now));
+    }
+
+    /// Moves both clocks, and starts a turn.
+    pub fn advance(&mut self, ms: u64) {
+        self.uptime_ms += ms;
+        self.unix_ms += ms;
+        self.turn();
+    }
+
+    /// Corrects the wall clock alone.
+    pub fn set_wall_clock(&mut self, unix_seconds: u64) {
+        self.unix_ms = unix_seconds * 1000;
+        self.turn();
+    }
+
+    /// One step of upkeep on every thread. True if there is more to do at once.
+    pub fn upkeep(&self) -> bool {
+        let steps = (0..self.workers.len()).map(|n| self.service.store.upkeep(n, self.now()));
+        steps.filter(|&more| more).count() > 0
+    }
+
+    pub fn connect(&self, thread: usize) -> Link {
+        Link::new(&self.service, self.dialect, thread)
+    }
+
+    /// The datagrams that answer one.
+    pub fn datagram(&mut self, request: &[u8]) -> Vec<Vec<u8>> {
+        let Some((id, payload)) = udp::parse(request) else {
+            return Vec::new();
+        };
+        self.turn();
+        let mut reply = Vec::new();
+        serve_datagram(&mut self.workers[0], self.dialect, payload, &mut reply);
+        let frames = udp::frames(id, &reply);
+        (frames.map(|(header, payload)| [&header, payload].concat())).collect()
+    }
+
+    /// Once every link is closed: panics unless the budget is whole again and the store is sound.
+    pub fn check_at_rest(&mut self) {
+        self.advance(1000);
+        let budget = &self.service.budget;
+        assert!(!budget.has_waiters(), "a closed connection is still queued");
+        assert_eq!(budget.used_bytes(), 0, "bytes of the budget in use");
+        self.service.store.check_integrity(self.now());
+    }
+}
