@@ -137,7 +137,9 @@ impl Client {
         loop {
             let response = match &mut self.stage {
                 Stage::Reading(head) => {
-                    let len = self.socket.read(&mut buffer[..MAX_HEAD_BYTES - head.len()])?;
+                    let len = self
+                        .socket
+                        .read(&mut buffer[..MAX_HEAD_BYTES - head.len()])?;
                     head.extend(&buffer[..len]);
                     let request = match http::parse(head) {
                         None => return Ok(len > 0),
