@@ -15,8 +15,9 @@ use super::{Config, JournalSync, Tls, TlsMode, TlsVersion, Upkeep, auth_file};
 
 const DEFAULT_BUFFER_BYTES: usize = 64 * MB;
 const DEFAULT_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-const DEFAULT_HOT_PCT: u8 = 10;
-const DEFAULT_WARM_PCT: u8 = 40;
+const DEFAULT_HOT_PCT: u8 = 2;
+/// Unless it is given, WARM takes what HOT leaves.
+const MIN_WARM_PCT: u8 = 1;
 /// Leaves a fifth of each size class to the COLD queue.
 const MAX_HOT_AND_WARM_PCT: u8 = 80;
 
@@ -179,7 +180,7 @@ fn check_item_size(config: &Config) -> Result<()> {
 
 fn check_queues(upkeep: &Upkeep) -> Result<()> {
     let hot = upkeep.hot_lru_pct.unwrap_or(DEFAULT_HOT_PCT);
-    let warm = upkeep.warm_lru_pct.unwrap_or(DEFAULT_WARM_PCT);
+    let warm = upkeep.warm_lru_pct.unwrap_or(MIN_WARM_PCT);
     ensure!(
         hot + warm <= MAX_HOT_AND_WARM_PCT,
         "hot_lru_pct ({hot}) and warm_lru_pct ({warm}) add up to more than {MAX_HOT_AND_WARM_PCT}"

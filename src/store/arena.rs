@@ -166,12 +166,11 @@ impl Page {
     /// Gives the memory behind the page back to the system. Its contents are lost.
     pub fn release(&mut self) {
         let start = self.start.as_ptr().cast();
-        // SAFETY: `&mut self` proves that nothing borrows these bytes, and they stay mapped.
-        unsafe {
-            // Memory locked by `-k` refuses the advice until it is unlocked.
-            if libc::madvise(start, self.len, libc::MADV_DONTNEED) != 0 {
-                libc::munlock(start, self.len);
-                libc::madvise(start, self.len, libc::MADV_DONTNEED);
+        // Memory locked by `-k` takes only the second advice, which needs Linux 5.18.
+        for advice in [libc::MADV_DONTNEED, libc::MADV_DONTNEED_LOCKED] {
+            // SAFETY: `&mut self` proves that nothing borrows these bytes, and they stay mapped.
+            if unsafe { libc::madvise(start, self.len, advice) } == 0 {
+                return;
             }
         }
     }

@@ -72,8 +72,8 @@ impl Default for Policy {
     fn default() -> Self {
         Self {
             segmented: true,
-            hot_percent: 10,
-            warm_percent: 70,
+            hot_percent: 2,
+            warm_percent: 78,
             hot_max_factor: 1.0,
             warm_max_factor: 50.0,
             temporary_ttl: None,

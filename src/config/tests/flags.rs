@@ -88,8 +88,11 @@ fn values_out_of_range_are_refused_with_the_range() {
     assert_refused("-t 0", "from 1 to 1024");
     assert_refused("-a 999", "octal");
     assert_refused("-o hot_lru_pct=81", "from 1 to 80");
-    assert_refused("-o hot_lru_pct=41", "(41) and warm_lru_pct (40)");
-    assert_refused("-o warm_lru_pct=71", "(10) and warm_lru_pct (71)");
+    assert_refused(
+        "-o hot_lru_pct=41,warm_lru_pct=40",
+        "(41) and warm_lru_pct (40)",
+    );
+    assert_refused("-o warm_lru_pct=79", "(2) and warm_lru_pct (79)");
     assert_refused("-o idle_timeout", "needs a value");
     assert_refused("-o track_sizes=no", "takes no value");
 }

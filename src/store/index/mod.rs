@@ -38,7 +38,7 @@ const STEP_BUCKETS: usize = 32;
 /// An era lasts as many evictions as this fraction of the entries.
 const ERAS_PER_TURNOVER: usize = 4;
 /// Eras for which an evicted key is remembered, if its bucket has room.
-const GHOST_ERAS: u16 = 8;
+const GHOST_ERAS: u16 = 6;
 
 #[inline]
 fn segment_of(segment_bits: usize, segments: usize) -> usize {

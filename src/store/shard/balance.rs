@@ -21,6 +21,8 @@ const IDLE_EPOCHS: u64 = 4;
 const CHECK_BYTES: usize = 64 << 10;
 /// A write does one unit of a page move for every so many bytes that it needs.
 const BYTES_PER_MOVE_WORK: usize = 16;
+/// What it does instead where finishing the move spares a live item.
+const SWEPT_MOVE_WORK: usize = 6 * STEP_WORK;
 /// By how much a receiver must need a page more than its donor, under `slabs automove 1`.
 const MARGIN: f32 = 1.25;
 /// The same between shards.
@@ -168,7 +170,7 @@ impl Shard {
             }
         }
         if swept {
-            work = 2 * STEP_WORK;
+            work = SWEPT_MOVE_WORK;
         }
         if self
             .moving

@@ -3,7 +3,7 @@
 //! ```text
 //! new ──► HOT ──► COLD ──► evicted, and remembered in the index
 //!          │      │  ▲                      │
-//!       hit▼   hit▼  │idle                  │ stored again
+//!    2 hits▼   hit▼  │idle                  │ stored again
 //!          WARM ◄────┴──────────────────────┘
 //! ```
 //!
@@ -19,6 +19,8 @@ use crate::store::time::{Expiry, Now};
 
 /// Items that one eviction may pass over before it takes one that has been hit.
 const MAX_SECOND_CHANCES: usize = 1024;
+/// One read right after the write is mostly part of the same piece of work, and proves nothing.
+const HITS_TO_SKIP_COLD: u32 = 2;
 /// Items moved out of an overfull queue for each that enters, so that it shrinks to its share.
 const DRAIN_STEPS: usize = 2;
 
@@ -80,14 +82,26 @@ impl Shard {
         self.classes[class.index()].queue(queue).oldest
     }
 
-    /// Trades one of the item's hits for another round, if it has one.
+    /// Trades the item's hits for another round, if it has enough. Only WARM lets it keep the rest.
     #[inline]
     fn renew(&mut self, item: Handle) -> bool {
         let mut chunk = self.slabs.chunk_mut(item);
-        let Some(hits) = chunk.field(Field::HITS).checked_sub(1) else {
-            return false;
+        let (queue, hits) = (chunk.queue(), chunk.field(Field::HITS));
+        let kept = if queue == Queue::Warm {
+            hits.saturating_sub(1)
+        } else {
+            0
         };
-        chunk.set(Field::HITS, if self.policy.segmented { hits } else { 0 });
+        chunk.set(Field::HITS, kept);
+        if hits
+            < if queue == Queue::Hot {
+                HITS_TO_SKIP_COLD
+            } else {
+                1
+            }
+        {
+            return false;
+        }
         let bytes = chunk.item_bytes();
         self.classes[self.slabs.class_of(item).index()].flow_bytes += bytes;
         self.requeue(item, self.entry_queue(true));
@@ -162,7 +176,18 @@ impl Shard {
     #[inline]
     pub(super) fn evict_one(&mut self, class: ClassId, now: Now) -> bool {
         let victim = self.next_victim(class, MAX_SECOND_CHANCES, now);
-        let Some(victim) = victim.or_else(|| self.oldest_evictable(class)) else {
+        // In a long run of items that have been hit, look at the other end of COLD before giving up one.
+        let unread = |&item: &Handle| !self.slabs.chunk(item).is(Field::HITS);
+        let newest_cold = || {
+            self.classes[class.index()]
+                .queue(Queue::Cold)
+                .newest
+                .filter(unread)
+        };
+        let Some(victim) = victim
+            .or_else(newest_cold)
+            .or_else(|| self.oldest_evictable(class))
+        else {
             return false;
         };
         self.evict(victim, now);

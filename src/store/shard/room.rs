@@ -15,7 +15,7 @@ const PAGES_PER_OPEN_CLASS: usize = 8;
 /// Beyond that it opens once its items waste this much by lodging in a larger class.
 const MAX_LODGING_WASTE_BYTES: usize = PAGE_BYTES / 4;
 /// Steps of the sweep that one write may take while they keep finding expired items.
-const MAX_SWEEP_STEPS: usize = 2;
+const MAX_SWEEP_STEPS: usize = 12;
 /// Inserts for each step of an index resize, which then ends well before the old table fills.
 const INSERTS_PER_RESIZE_STEP: u64 = 8;
 /// In a smaller store the index takes no pages, so that the largest value always fits.
@@ -92,7 +92,9 @@ impl Shard {
         self.take_free_pages(class, chunks);
         let mut swept = false;
         for _ in 0..MAX_SWEEP_STEPS {
-            if !wanted(self) || !self.sweep_for_write(STEP_WORK, now) {
+            let enough =
+                !wanted(self) || (swept && self.class_with_spare_page(Some(class)).is_some());
+            if enough || !self.sweep_for_write(STEP_WORK, now) {
                 break;
             }
             swept = true;

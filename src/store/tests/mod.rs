@@ -1,1 +1,93 @@
+//! The store by itself, under a clock that the tests move.
 
+mod eviction;
+mod memory;
+mod model;
+mod walks;
+
+use super::*;
+
+const MB: u64 = 1 << 20;
+
+/// A store and its clock.
+struct Bench {
+    store: Store,
+    uptime_ms: u64,
+}
+
+impl Bench {
+    fn new(megabytes: u64) -> Self {
+        Self::with(megabytes, |_| {})
+    }
+
+    fn with(megabytes: u64, change: impl FnOnce(&mut Options)) -> Self {
+        let mut options = Options {
+            memory_bytes: megabytes * MB,
+            hash_seed: 7,
+            ..Options::default()
+        };
+        change(&mut options);
+        let store = Store::new(options).unwrap();
+        Self {
+            store,
+            uptime_ms: 0,
+        }
+    }
+
+    fn now(&self) -> Now {
+        Now::new(self.uptime_ms, 1_800_000_000_000 + self.uptime_ms)
+    }
+
+    fn expiry(&self, exptime: i64) -> Expiry {
+        Expiry::from_exptime(exptime, self.now())
+    }
+
+    fn put(&self, key: &str, value: &[u8], exptime: i64) -> Result<Stored, Refusal> {
+        let put = Put::new(Mode::Set, value, 0, self.expiry(exptime));
+        self.store
+            .put(self.store.key(key.as_bytes()), &put, self.now())
+    }
+
+    /// Sets the keys `{prefix}0`, `{prefix}1` and so on to values of `len` bytes.
+    fn fill(&self, prefix: &str, count: usize, len: usize, exptime: i64) {
+        let value = vec![b'v'; len];
+        for number in 0..count {
+            self.put(&format!("{prefix}{number}"), &value, exptime)
+                .unwrap();
+        }
+    }
+
+    fn get(&self, key: &str) -> Option<Vec<u8>> {
+        let key = self.store.key(key.as_bytes());
+        self.store.get(key, usize::MAX, self.now(), value_of).ok()
+    }
+
+    /// Reads the keys that [`Self::fill`] has set, and returns the number of hits.
+    fn hits(&self, prefix: &str, count: usize) -> usize {
+        (0..count)
+            .filter_map(|number| self.get(&format!("{prefix}{number}")))
+            .count()
+    }
+
+    /// Does the upkeep of every thread until none has more to do.
+    fn settle(&self) {
+        let threads = self.store.options().threads;
+        while (0..threads)
+            .filter(|&thread| self.store.upkeep(thread, self.now()))
+            .count()
+            > 0
+        {}
+    }
+
+    /// Checks the store's integrity, and returns its figures.
+    fn report(&self) -> Report {
+        self.store.check_integrity(self.now());
+        self.store.report(self.now())
+    }
+}
+
+fn value_of(item: Item) -> Vec<u8> {
+    let mut value = Vec::new();
+    item.copy_value(&mut value);
+    value
+}

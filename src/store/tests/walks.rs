@@ -1,0 +1,66 @@
+//! Walks over every key while the index changes under them.
+
+use std::collections::HashMap;
+
+use super::*;
+
+/// Walks the store, calling `meanwhile` between steps, and checks that each `kept` key is met once.
+fn assert_meets_each_once(bench: &Bench, kept: usize, mut meanwhile: impl FnMut(usize)) {
+    let (mut cursor, mut met, mut steps) = (ScanCursor::default(), HashMap::new(), 0);
+    while bench.store.scan(&mut cursor, bench.now(), |item| {
+        *met.entry(item.key().to_vec()).or_insert(0) += 1
+    }) {
+        steps += 1;
+        meanwhile(steps);
+    }
+    assert!(met.values().all(|&times| times == 1));
+    assert_eq!(
+        met.keys().filter(|key| key.starts_with(b"kept")).count(),
+        kept
+    );
+}
+
+#[test]
+fn a_walk_meets_each_key_once_while_the_index_grows() {
+    let bench = Bench::new(64);
+    bench.fill("kept", 20_000, 1, 0);
+    assert_meets_each_once(&bench, 20_000, |step| {
+        bench.fill(&format!("new{step}-"), 500, 1, 0)
+    });
+    assert!(bench.report().index_bytes > 3 << 20);
+}
+
+#[test]
+fn a_walk_meets_each_key_once_while_the_index_shrinks() {
+    let bench = Bench::new(64);
+    bench.fill("kept", 20_000, 1, 0);
+    bench.fill("gone", 400_000, 1, 0);
+    let mut cursor = ScanCursor::default();
+    while bench.store.flush_prefix(&mut cursor, b"gone", bench.now()) {}
+    assert_meets_each_once(&bench, 20_000, |_| {
+        (0..20).for_each(|_| _ = bench.store.upkeep(0, bench.now()))
+    });
+    let report = bench.report();
+    assert_eq!(
+        (report.items(), report.index_bytes < 1 << 20),
+        (20_000, true)
+    );
+}
+
+#[test]
+fn keys_that_differ_in_one_place_spread_over_shards_and_follow_the_seed() {
+    let shards = |hash_seed| {
+        let bench = Bench::with(128, |options| {
+            (options.threads, options.hash_seed) = (4, hash_seed)
+        });
+        let shard = |number| {
+            bench
+                .store
+                .shard_of(bench.store.key(format!("{number:0100}").as_bytes()))
+        };
+        (0..4000).map(shard).collect::<Vec<_>>()
+    };
+    let (first, second) = (shards(1), shards(2));
+    assert!((0..4).all(|shard| first.iter().filter(|&&s| s == shard).count() > 850));
+    assert!(first.iter().zip(&second).filter(|(a, b)| a == b).count() < 1150);
+}
