@@ -103,9 +103,15 @@ fn serve(config: &Config) -> Result<()> {
 
 fn announce(config: &Config, server: &Server) {
     if config.verbosity >= CLASS_TABLE_VERBOSITY {
-        for class in server.service.store.report(server.hub.clock.now()).classes {
+        let mut classes = server.service.store.report(server.hub.clock.now()).classes;
+        let chained = classes.pop();
+        for class in classes {
             let (id, size, count) = (class.id, class.chunk_bytes, class.chunks_per_page);
             eprintln!("slab class {id:3}: chunk size {size:9} perslab {count:7}");
+        }
+        if let Some(class) = chained {
+            let (id, size) = (class.id, class.chunk_bytes);
+            eprintln!("larger items are chained from {size}-byte blocks, in class {id}");
         }
     }
     if let Some(address) = server.metrics_address() {

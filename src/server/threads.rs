@@ -1,5 +1,6 @@
 //! Starts the threads that serve. Each makes its own ring, and they all use the same kind of driver.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
@@ -45,7 +46,12 @@ pub fn start(config: &Config, server: &mut Server) -> Result<()> {
         };
         let thread = thread::Builder::new()
             .name(format!("loop-{number}"))
-            .spawn(|| launch.run());
+            .spawn(|| {
+                // Also in a program that embeds the server: a dead loop would leave its port unanswered.
+                if catch_unwind(AssertUnwindSafe(|| launch.run())).is_err() {
+                    std::process::abort();
+                }
+            });
         server
             .threads
             .push(thread.context("cannot start a thread")?);
@@ -95,7 +101,7 @@ impl Launch {
                 Epoll::new().and_then(|epoll| serve(epoll, self.hub, self.service, self.number))
             }
         };
-        outcome.expect("a loop that has failed would leave its port unanswered");
+        outcome.expect("the loop has failed");
     }
 }
 
