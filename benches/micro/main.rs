@@ -1,0 +1,47 @@
+//! Micro-benchmarks of the parser and the store: `cargo bench --bench micro`.
+//!
+//! Each figure is the median of several rounds. Comparisons are made in turns, in one run.
+
+mod parser;
+mod pauses;
+mod store;
+
+use std::time::Duration;
+
+use ringcached::internals::Now;
+
+const ROUNDS: usize = 7;
+
+fn now() -> Now {
+    Now::new(1000, 1_800_000_000_000)
+}
+
+fn median(mut samples: Vec<f64>) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples[samples.len() / 2]
+}
+
+fn nanos_each(elapsed: Duration, count: usize) -> f64 {
+    elapsed.as_nanos() as f64 / count as f64
+}
+
+fn main() {
+    let args: Vec<String> = std::env::args().skip(1).collect();
+    // `cargo test --all-targets` runs this too, without the flag.
+    if !args.iter().any(|arg| arg == "--bench") {
+        return;
+    }
+    let filter = args.iter().find(|arg| !arg.starts_with('-'));
+    let groups: [(&str, fn()); 4] = [
+        ("parser", parser::run),
+        ("store", store::one_thread),
+        ("threads", store::two_threads),
+        ("pauses", pauses::run),
+    ];
+    for (name, run) in groups {
+        if filter.is_none_or(|filter| name.contains(filter.as_str())) {
+            println!("\n{name}");
+            run();
+        }
+    }
+}

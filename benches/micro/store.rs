@@ -1,0 +1,132 @@
+//! The store without sockets: 20-byte keys and 100-byte values, in prefetch windows as the server has them.
+
+use std::thread;
+use std::time::Instant;
+
+use ringcached::internals::{Expiry, Key, Mode, Options, Put, Store};
+
+use crate::{ROUNDS, median, nanos_each, now};
+
+const WINDOW: usize = 32;
+const VALUE: [u8; 100] = [b'v'; 100];
+const KEYS_PER_ROUND: usize = 2_000_000;
+
+pub fn key_bytes(number: u64) -> [u8; 20] {
+    let mut key = *b"key:........01234567";
+    key[4..12].copy_from_slice(&number.to_le_bytes());
+    key
+}
+
+pub fn set(store: &Store, key: Key) {
+    let put = Put::new(Mode::Set, &VALUE, 0, Expiry::NEVER);
+    store.put(key, &put, now()).expect("a set never fails");
+}
+
+pub fn filled(megabytes: u64, threads: usize, keys: u64) -> Store {
+    let options = Options {
+        memory_bytes: megabytes << 20,
+        threads,
+        ..Options::default()
+    };
+    let store = Store::new(options).expect("memory for the store");
+    (0..keys).for_each(|number| set(&store, store.key(&key_bytes(number))));
+    (0..threads).for_each(|thread| while store.upkeep(thread, now()) {});
+    store
+}
+
+#[derive(Clone, Copy)]
+struct Load {
+    /// Keys are drawn uniformly from below this.
+    keys: u64,
+    sets_percent: u32,
+    prefetch: bool,
+}
+
+impl Load {
+    fn new(keys: u64, sets_percent: u32) -> Self {
+        let prefetch = true;
+        Self {
+            keys,
+            sets_percent,
+            prefetch,
+        }
+    }
+
+    /// Nanoseconds a key.
+    fn run(self, store: &Store) -> f64 {
+        let (mut random, mut out) = (fastrand::Rng::new(), Vec::new());
+        let started = Instant::now();
+        for _ in 0..KEYS_PER_ROUND / WINDOW {
+            let names: [_; WINDOW] = std::array::from_fn(|_| key_bytes(random.u64(..self.keys)));
+            let keys = names.each_ref().map(|name| store.key(name));
+            if self.prefetch {
+                keys.iter().for_each(|&key| store.prefetch_bucket(key));
+                keys.iter().for_each(|&key| store.prefetch_item(key));
+            }
+            out.clear();
+            for key in keys {
+                if random.u32(..100) < self.sets_percent {
+                    set(store, key);
+                } else {
+                    let read = store.get(key, usize::MAX, now(), |item| item.copy_value(&mut out));
+                    read.expect("every key is there");
+                }
+            }
+        }
+        nanos_each(started.elapsed(), KEYS_PER_ROUND)
+    }
+
+    fn run_on_two_threads(self, store: &Store) -> f64 {
+        thread::scope(|scope| {
+            let other = scope.spawn(|| self.run(store));
+            (self.run(store) + other.join().expect("the other thread")) / 2.0
+        })
+    }
+}
+
+pub fn one_thread() {
+    let (small, large) = (filled(256, 1, 1_000_000), filled(2048, 1, 10_000_000));
+    let gets = Load::new(1_000_000, 0);
+    let cases = [
+        ("get, 1 M keys", &small, gets),
+        (
+            "get, 1 M keys, no prefetch",
+            &small,
+            Load {
+                prefetch: false,
+                ..gets
+            },
+        ),
+        ("get, 10 M keys", &large, Load::new(10_000_000, 0)),
+        ("set, 1 M keys", &small, Load::new(1_000_000, 100)),
+        ("set, 10 M keys", &large, Load::new(10_000_000, 100)),
+        ("set, each evicts", &small, Load::new(u64::MAX, 100)),
+    ];
+    for (name, store, load) in cases {
+        let nanos = median((0..ROUNDS).map(|_| load.run(store)).collect());
+        println!("  {name:<28}{nanos:>8.1} ns");
+    }
+}
+
+pub fn two_threads() {
+    println!(
+        "  {:<28}{:>11}{:>11}  a core keeps",
+        "", "alone", "each of 2"
+    );
+    for megabytes in [256, 1024, 4096] {
+        let store = filled(megabytes, 2, 1_000_000);
+        for (name, load) in [
+            ("uniform", Load::new(1_000_000, 10)),
+            ("one hot key", Load::new(1, 0)),
+        ] {
+            let rounds = (0..ROUNDS).map(|_| (load.run(&store), load.run_on_two_threads(&store)));
+            let (alone, together): (Vec<_>, Vec<_>) = rounds.unzip();
+            let (alone, together) = (median(alone), median(together));
+            let name = format!("{name}, -m {megabytes}");
+            println!(
+                "  {name:<28}{alone:>8.1} ns{together:>8.1} ns{:>8.0}%",
+                100.0 * alone / together
+            );
+        }
+    }
+}
