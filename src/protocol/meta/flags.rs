@@ -64,7 +64,8 @@ impl Flags {
                 b'N' => flags.vivify = Some(expiry()?),
                 b'R' => flags.recache_seconds = Some(number()?),
                 b'C' => flags.compare_cas = Some(number()?),
-                b'E' => flags.new_cas = Some(number()?),
+                // Zero means "no CAS value" to the binary protocol, so no item may be given it.
+                b'E' => flags.new_cas = Some(number()?).filter(|&cas| cas != 0),
                 b'D' => flags.delta = Some(number()?),
                 b'J' => flags.initial = number()?,
                 b'F' => flags.client_flags = unsigned(token).ok_or(Fault::BAD_FORMAT)?,
@@ -74,5 +75,17 @@ impl Flags {
             flags.present.0 |= Letters::bit(letter);
         }
         Ok(flags)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_chosen_cas_value_of_zero_leaves_the_choice_to_the_store() {
+        let chosen = |line| Flags::parse(Words(line), Now::new(0, 0)).map(|flags| flags.new_cas);
+        assert_eq!(chosen(b"E0"), Ok(None));
+        assert_eq!(chosen(b"E7"), Ok(Some(7)));
     }
 }
