@@ -24,10 +24,10 @@ class StartError(Exception):
     """A program could not be built, found or started."""
 
 
-def build() -> Path:
-    """Builds this checkout's ringcached in the debug profile, and returns its path."""
+def build(*options: str) -> Path:
+    """Builds this checkout's ringcached, by default in the debug profile, and returns its path."""
     cargo = subprocess.run(
-        ["cargo", "build", "--bin=ringcached", "--message-format=json-render-diagnostics"],
+        ["cargo", "build", "--bin=ringcached", "--message-format=json-render-diagnostics", *options],
         cwd=Path(__file__).resolve().parent.parent,
         stdout=subprocess.PIPE,
     )

@@ -6,6 +6,7 @@
 mod config;
 mod connection;
 mod net;
+mod persist;
 mod protocol;
 mod server;
 mod store;
@@ -20,6 +21,7 @@ pub use server::run_command;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::connection::*;
+    pub use crate::persist::{replay_frame, replay_stream};
     pub use crate::protocol::*;
     pub use crate::store::*;
 }

@@ -16,7 +16,7 @@ impl Connection {
     pub(super) fn administer(&mut self, worker: &Worker, admin: &Admin, reply: &Reply) -> Flow {
         let takes_turns = matches!(
             admin,
-            Admin::FlushPrefix(_) | Admin::Dump { .. } | Admin::Reassign { .. }
+            Admin::FlushPrefix(_) | Admin::Dump { .. } | Admin::Reassign { .. } | Admin::Replica(_)
         );
         let outcome = if takes_turns && !self.allows_jobs {
             Err(Fault::text("CLIENT_ERROR not available over UDP"))
@@ -47,6 +47,13 @@ fn administer(
     let (service, now) = (&*worker.service, worker.now);
     let (store, rules) = (&service.store, &service.rules);
     let mut line = Cow::from("OK");
+    if matches!(admin, Admin::Flush(_) | Admin::FlushPrefix(_)) {
+        store
+            .admit()
+            .err()
+            .and_then(Fault::of)
+            .map_or(Ok(()), Err)?;
+    }
     match *admin {
         Admin::Version => {
             reply.text(out, "VERSION", VERSION);
@@ -106,6 +113,12 @@ fn administer(
         }
         Admin::Crawl if !store.policy(now).crawler => return Err(CRAWLER_DISABLED),
         Admin::Crawl => store.request_sweep(now),
+        Admin::Replica(command) => {
+            if let Some(feed) = service.host.replica(command)? {
+                reply.done(out, &line);
+                return Ok(Some(Work::Feed(feed)));
+            }
+        }
         Admin::RefreshCerts => {
             if let Err(reason) = service.host.refresh_certificates() {
                 line = format!("ERROR {reason}").into();

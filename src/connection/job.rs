@@ -8,6 +8,9 @@ use crate::store::{Now, ScanCursor, Store};
 /// Steps of a walk in one turn: about a thousand items.
 const SCAN_STEPS_PER_TURN: usize = 4;
 
+/// Appends a turn's part of an endless reply, and says what to wait for before the next.
+pub type Feed = Box<dyn FnMut(&Store, &mut Vec<u8>, Now) -> Wait + Send>;
+
 pub struct Job {
     pub work: Work,
     pub noreply: bool,
@@ -27,17 +30,18 @@ pub enum Work {
     Reassign {
         shard: usize,
     },
+    Feed(Feed),
 }
 
 impl Work {
-    /// Does one turn's work. Returns the last line of the reply once all is done.
+    /// Does one turn's work. Returns the last line of the reply once all is done, and until then a wait.
     fn advance(
         &mut self,
         store: &Store,
         out: &mut Vec<u8>,
         output_limit: usize,
         now: Now,
-    ) -> Option<&'static str> {
+    ) -> Result<&'static str, Wait> {
         match self {
             Self::Dump {
                 format,
@@ -53,20 +57,23 @@ impl Work {
                         }
                     });
                     if !more || *items_left == 0 {
-                        return Some(format.last_line());
+                        return Ok(format.last_line());
                     }
                     if out.len() >= output_limit {
                         break;
                     }
                 }
-                None
+                Err(Wait::Turn)
             }
             Self::FlushPrefix { prefix, cursor } => {
                 let more =
                     (0..SCAN_STEPS_PER_TURN).all(|_| store.flush_prefix(cursor, prefix, now));
-                (!more).then_some("OK")
+                (!more).then_some("OK").ok_or(Wait::Turn)
             }
-            Self::Reassign { shard } => (!store.advance_reassign(*shard, now)).then_some("OK"),
+            Self::Feed(feed) => Err(feed(store, out, now)),
+            Self::Reassign { shard } => (!store.advance_reassign(*shard, now))
+                .then_some("OK")
+                .ok_or(Wait::Turn),
         }
     }
 }
@@ -83,11 +90,10 @@ impl Connection {
             return Some(Wait::Turn);
         }
         let store = &worker.service.store;
-        let Some(last_line) = job
-            .work
-            .advance(store, &mut self.output, output_limit, worker.now)
-        else {
-            return Some(Wait::Turn);
+        let last_line = match (job.work).advance(store, &mut self.output, output_limit, worker.now)
+        {
+            Ok(line) => line,
+            Err(wait) => return Some(wait),
         };
         let noreply = job.noreply;
         Reply::Line { noreply }.done(&mut self.output, last_line);

@@ -9,7 +9,7 @@ use super::job::Job;
 use super::login::MAX_LOGIN_BYTES;
 use super::service::{Service, Worker};
 use super::stats::Counter;
-use crate::protocol::{Dialect, Parser};
+use crate::protocol::{Dialect, Fault, Parser, Reply};
 use crate::store::Store;
 
 /// No more requests run while so much output waits to be taken.
@@ -205,6 +205,19 @@ impl Connection {
         if self.wait == Wait::Output {
             self.wait = Wait::Turn;
         }
+        self.settle(worker);
+    }
+
+    /// Takes back the replies that the driver has not taken, since they may acknowledge writes that
+    /// were lost. Nobody knows which, so the connection ends, in text with one error for them all.
+    #[cold]
+    pub fn retract(&mut self, worker: &mut Worker) {
+        let owes_reply = !self.output.is_empty();
+        self.output.clear();
+        if owes_reply && !self.parser.is_binary() {
+            Reply::LINE.fail(&mut self.output, Fault::DISK_FAILING);
+        }
+        self.wait = Wait::Closed;
         self.settle(worker);
     }
 

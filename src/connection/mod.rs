@@ -24,6 +24,7 @@ mod window;
 pub use budget::Budget;
 pub use datagram::serve_datagram;
 pub use hotkeys::HotKey;
+pub use job::Feed;
 pub use login::Logins;
 pub use machine::{Connection, Wait};
 pub use service::{ConnectionInfo, Host, Rules, Service, Worker};

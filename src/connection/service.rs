@@ -6,8 +6,10 @@ use std::time::Duration;
 use super::budget::Budget;
 use super::buffers::BufferPool;
 use super::hotkeys::{HotKeys, Sampler};
+use super::job::Feed;
 use super::login::Logins;
-use super::stats::{Counters, Tally};
+use super::stats::{Counters, Stat, Tally};
+use crate::protocol::{Fault, ReplicaCommand};
 use crate::store::{Now, Store};
 
 /// How often the budget hears of small changes, so that it is exact once a thread is at rest.
@@ -39,6 +41,14 @@ pub trait Host: Send + Sync {
     fn refresh_certificates(&self) -> Result<(), String>;
     /// Starts a clean stop.
     fn shut_down(&self);
+    /// Carries out the command, or returns the stream that answers it.
+    fn replica(&self, _command: ReplicaCommand) -> Result<Option<Feed>, Fault> {
+        Err(Fault::UNKNOWN)
+    }
+    /// The stats of the journal and of replication.
+    fn persistence_stats(&self, _now: Now) -> Vec<Stat> {
+        Vec::new()
+    }
 }
 
 /// One socket in `stats conns`.

@@ -2,7 +2,7 @@
 //!
 //! 1. lets the driver wait for events and feed them to the connections,
 //! 2. resumes the connections that have work left from earlier turns,
-//! 3. has the driver send and receive for every connection that changed, and
+//! 3. commits their writes, has the driver send and receive for every connection that changed, and
 //! 4. does a step of the store's upkeep, and of watching for timeouts.
 
 use std::io;
@@ -63,6 +63,8 @@ pub struct EventLoop<S> {
     /// Takes the place of either list while that is worked through.
     spare: Vec<usize>,
     datagrams: Datagrams,
+    /// Whether a commit has failed in this turn.
+    uncommitted: bool,
     watchdog: Watchdog,
     upkeep_at_ms: u64,
     accept_at_ms: Option<u64>,
@@ -80,6 +82,7 @@ impl<S: Default> EventLoop<S> {
             runnable: false,
             spare: Vec::new(),
             datagrams: Datagrams::default(),
+            uncommitted: false,
             watchdog: Watchdog::default(),
             upkeep_at_ms: 0,
             accept_at_ms: Some(0),
@@ -122,6 +125,7 @@ impl<S: Default> EventLoop<S> {
         };
         driver.poll(self, timeout)?;
         self.resume_parked();
+        self.commit();
         self.serve_changed(driver)?;
 
         let now = self.worker.now;
@@ -137,6 +141,20 @@ impl<S: Default> EventLoop<S> {
             }
         }
         Ok(())
+    }
+
+    /// If the writes of this turn are not safe, none of its replies may leave.
+    #[inline]
+    fn commit(&mut self) {
+        if self.worker.service.store.commit() && !self.uncommitted {
+            return;
+        }
+        self.uncommitted = false;
+        for &id in &self.changed {
+            if let Some(stream) = self.streams.get_mut(id) {
+                stream.connection.retract(&mut self.worker);
+            }
+        }
     }
 
     fn resume_parked(&mut self) {
@@ -286,6 +304,6 @@ impl<S: Default> EventLoop<S> {
 
     pub(super) fn datagrams_arrived(&mut self, endpoint: usize) {
         let dialect = self.hub.endpoints()[endpoint].dialect;
-        self.datagrams.serve(endpoint, dialect, &mut self.worker);
+        self.uncommitted |= !self.datagrams.serve(endpoint, dialect, &mut self.worker);
     }
 }

@@ -12,13 +12,16 @@ mod pulse;
 mod stream;
 mod sys;
 mod tls;
+mod tls_client;
 mod udp;
 mod uring;
 mod watchdog;
 
+pub use clock::Clock;
 pub use epoll::Epoll;
 pub use event_loop::{Driver, EventLoop};
 pub use hub::{Hub, Limits};
 pub use listen::{Endpoint, Listeners, Transport};
 pub use tls::{ClientCerts, Tls, TlsOptions};
+pub use tls_client::TlsClient;
 pub use uring::Uring;

@@ -5,11 +5,12 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, RwLock};
 
 use anyhow::{Context, Result, ensure};
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::version::{TLS12, TLS13};
-use rustls::{RootCertStore, ServerConfig, ServerConnection};
+use rustls::{RootCertStore, ServerConfig, ServerConnection, SupportedProtocolVersion};
 
 /// What a listener asks of its clients.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,7 +57,14 @@ impl Tls {
     }
 }
 
-fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+impl TlsOptions {
+    pub(super) fn versions(&self) -> &'static [&'static SupportedProtocolVersion] {
+        static NEWEST_FIRST: [&SupportedProtocolVersion; 2] = [&TLS13, &TLS12];
+        &NEWEST_FIRST[..=usize::from(self.allow_tls12)]
+    }
+}
+
+pub(super) fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     let certificates =
         CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
     let certificates = certificates
@@ -69,21 +77,33 @@ fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     Ok(certificates)
 }
 
-fn load_configs(options: &TlsOptions) -> Result<Vec<Arc<ServerConfig>>> {
-    let chain = read_certificates(&options.chain_cert)?;
-    let key = PrivateKeyDer::from_pem_file(&options.key)
-        .with_context(|| format!("cannot read a private key from {}", options.key.display()))?;
+pub(super) fn read_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
+    PrivateKeyDer::from_pem_file(path)
+        .with_context(|| format!("cannot read a private key from {}", path.display()))
+}
+
+pub(super) fn read_roots(path: &Path) -> Result<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    for certificate in read_certificates(path)? {
+        roots
+            .add(certificate)
+            .with_context(|| format!("bad CA certificate in {}", path.display()))?;
+    }
+    Ok(roots)
+}
+
+pub(super) fn provider() -> Arc<CryptoProvider> {
     // rustls prefers aws-lc-rs for its post-quantum key exchange. ring builds in a fraction of the time.
     #[allow(deprecated)]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+fn load_configs(options: &TlsOptions) -> Result<Vec<Arc<ServerConfig>>> {
+    let chain = read_certificates(&options.chain_cert)?;
+    let (key, provider) = (read_key(&options.key)?, provider());
     let mut verifiers = vec![WebPkiClientVerifier::no_client_auth()];
     if let Some(path) = &options.ca_cert {
-        let mut roots = RootCertStore::empty();
-        for certificate in read_certificates(path)? {
-            roots
-                .add(certificate)
-                .with_context(|| format!("bad CA certificate in {}", path.display()))?;
-        }
+        let roots = read_roots(path)?;
         let verifier =
             WebPkiClientVerifier::builder_with_provider(Arc::new(roots), provider.clone());
         verifiers.extend([
@@ -91,14 +111,9 @@ fn load_configs(options: &TlsOptions) -> Result<Vec<Arc<ServerConfig>>> {
             verifier.build()?,
         ]);
     }
-    let versions = if options.allow_tls12 {
-        &[&TLS13, &TLS12][..]
-    } else {
-        &[&TLS13]
-    };
     let config = |verifier| {
         let builder = ServerConfig::builder_with_provider(provider.clone())
-            .with_protocol_versions(versions)?
+            .with_protocol_versions(options.versions())?
             .with_client_cert_verifier(verifier);
         let config = builder
             .with_single_cert(chain.clone(), key.clone_key())

@@ -27,19 +27,23 @@ impl Datagrams {
         Ok(())
     }
 
-    pub fn serve(&mut self, endpoint: usize, dialect: Dialect, worker: &mut Worker) {
+    /// False if the store could not commit what this thread has written.
+    pub fn serve(&mut self, endpoint: usize, dialect: Dialect, worker: &mut Worker) -> bool {
         let Some((_, socket)) = self.sockets.iter().find(|(number, _)| *number == endpoint) else {
-            return;
+            return true;
         };
         self.request.resize(MAX_REQUEST_BYTES, 0);
         for _ in 0..DATAGRAMS_PER_TURN {
             let Ok((len, client)) = socket.recv_from(&mut self.request) else {
-                return;
+                return true;
             };
             let Some((id, payload)) = udp::parse(&self.request[..len]) else {
                 continue;
             };
             serve_datagram(worker, dialect, payload, &mut self.reply);
+            if !worker.service.store.commit() {
+                return false;
+            }
             for (header, payload) in udp::frames(id, &self.reply) {
                 self.datagram.clear();
                 self.datagram.extend(header.iter().chain(payload));
@@ -49,5 +53,6 @@ impl Datagrams {
                 }
             }
         }
+        true
     }
 }

@@ -42,6 +42,18 @@ pub enum Admin<'a> {
     Crawl,
     RefreshCerts,
     Shutdown,
+    Replica(ReplicaCommand),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReplicaCommand {
+    Promote,
+    Resync,
+    /// From a replica: send what follows this position in that run of the primary, or else everything.
+    Sync {
+        run: u64,
+        position: u64,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -143,6 +155,7 @@ pub(super) fn parse<'a>(
         b"slabs" => parse_slabs(words)?,
         b"lru" => parse_lru(words).ok_or(Fault::UNKNOWN)??,
         b"lru_crawler" => parse_crawler(words)?,
+        b"replica" => Admin::Replica(parse_replica(words).ok_or(Fault::UNKNOWN)?),
         b"refresh_certs" => Admin::RefreshCerts,
         b"shutdown" => match words.next() {
             None | Some(b"graceful") => Admin::Shutdown,
@@ -181,6 +194,19 @@ fn parse_stats(mut words: Words) -> Result<Admin<'static>, Fault> {
         classes,
         limit: (limit > 0).then_some(limit),
     })
+}
+
+fn parse_replica(mut words: Words) -> Option<ReplicaCommand> {
+    let command = match words.next()? {
+        b"promote" => ReplicaCommand::Promote,
+        b"resync" => ReplicaCommand::Resync,
+        b"sync" => ReplicaCommand::Sync {
+            run: words.unsigned()?,
+            position: words.unsigned()?,
+        },
+        _ => return None,
+    };
+    words.next().is_none().then_some(command)
 }
 
 fn parse_slabs(mut words: Words) -> Result<Admin<'static>, Fault> {

@@ -17,7 +17,7 @@ mod text;
 pub mod udp;
 mod words;
 
-pub use admin::{Admin, ClassSet, DumpFormat, StatsGroup};
+pub use admin::{Admin, ClassSet, DumpFormat, ReplicaCommand, StatsGroup};
 pub use parser::{Dialect, Parsed, Parser};
 pub use reply::{Fault, Reply};
 pub use request::{Operation, Request};

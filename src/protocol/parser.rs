@@ -83,6 +83,13 @@ impl Parser {
         }
     }
 
+    pub fn is_binary(&self) -> bool {
+        matches!(
+            self.state,
+            State::Start(Dialect::Binary) | State::Skip(_, Dialect::Binary)
+        )
+    }
+
     pub(super) fn skip(&mut self, bytes: u32, then: Dialect) {
         self.state = match bytes {
             0 => State::Start(then),

@@ -26,6 +26,14 @@ impl Fault {
     );
     pub const NO_FLUSH: Self = Self::new("CLIENT_ERROR flush_all not allowed", Status::AuthError);
 
+    pub const NO_REPLICAS: Self =
+        Self::text("CLIENT_ERROR replicas not allowed without --allow-replicas");
+    pub const DISK_FAILING: Self = Self::new(
+        "SERVER_ERROR cannot write the journal",
+        Status::TemporaryFailure,
+    );
+    pub const NOT_A_REPLICA: Self = Self::text("CLIENT_ERROR not a replica");
+
     pub(super) const fn new(line: &'static str, status: Status) -> Self {
         Self { line, status }
     }
@@ -36,7 +44,7 @@ impl Fault {
     }
 
     /// The error for a refusal that is not an ordinary answer.
-    fn of(refusal: Refusal) -> Option<Self> {
+    pub fn of(refusal: Refusal) -> Option<Self> {
         let (line, status) = match refusal {
             Refusal::NotStored | Refusal::Exists(_) | Refusal::NotFound => return None,
             Refusal::NotNumeric => (
@@ -44,6 +52,8 @@ impl Fault {
                 Status::NotNumeric,
             ),
             Refusal::TooLarge => ("SERVER_ERROR object too large for cache", Status::TooLarge),
+            Refusal::ReadOnly => ("SERVER_ERROR read-only replica", Status::TemporaryFailure),
+            Refusal::DiskFailing => return Some(Self::DISK_FAILING),
             Refusal::NoMemory => (
                 "SERVER_ERROR out of memory storing object",
                 Status::NoMemory,

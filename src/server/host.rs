@@ -8,10 +8,13 @@ use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::{TimeVal, TimeValLike};
 
 use super::metrics::Metrics;
-use super::process;
+use super::{persistence, process};
 use crate::config::Config;
-use crate::connection::{ConnectionInfo, Host};
+use crate::connection::stats::Stat;
+use crate::connection::{ConnectionInfo, Feed, Host};
 use crate::net::{Hub, Transport};
+use crate::persist::Keeper;
+use crate::protocol::{Fault, ReplicaCommand};
 use crate::store::Now;
 
 /// The settings that are not known before the start, or do not stay the same after it.
@@ -34,6 +37,7 @@ pub struct ServerHost {
     settings: Vec<(&'static str, String)>,
     hub: Arc<Hub>,
     status: Arc<Status>,
+    keeper: Option<Arc<Keeper>>,
     on_shutdown: fn(&Hub),
 }
 
@@ -43,6 +47,7 @@ impl ServerHost {
         hub: &Arc<Hub>,
         metrics: Option<&Metrics>,
         status: &Arc<Status>,
+        keeper: Option<Arc<Keeper>>,
         on_shutdown: fn(&Hub),
     ) -> Self {
         // Show the ports that were chosen for port 0. TCP endpoints come first, in the same order.
@@ -57,6 +62,7 @@ impl ServerHost {
             settings: config.settings(),
             hub: Arc::clone(hub),
             status: Arc::clone(status),
+            keeper,
             on_shutdown,
         }
     }
@@ -104,6 +110,15 @@ impl Host for ServerHost {
         let tls = self.hub.tls.as_ref().ok_or("TLS not enabled")?;
         tls.refresh()
             .map_err(|error| format!("{error:#}").replace(['\r', '\n'], " "))
+    }
+
+    fn replica(&self, command: ReplicaCommand) -> Result<Option<Feed>, Fault> {
+        persistence::replica_command(self.keeper.as_deref(), command)
+    }
+
+    fn persistence_stats(&self, now: Now) -> Vec<Stat> {
+        let figures = self.keeper.as_ref().map(|keeper| keeper.figures(now));
+        persistence::stats(&figures.unwrap_or_default())
     }
 
     fn shut_down(&self) {

@@ -4,6 +4,7 @@ mod command;
 mod host;
 mod metrics;
 mod options;
+mod persistence;
 mod process;
 mod threads;
 
@@ -16,9 +17,11 @@ use anyhow::{Context, Result};
 pub use self::command::run_command;
 use self::host::{ServerHost, Status};
 use self::metrics::Metrics;
+use self::persistence::Persistence;
 use crate::config::Config;
 use crate::connection::{Budget, Logins, Service};
 use crate::net::{Hub, Listeners, Tls, Transport};
+use crate::persist::{Keeper, Plan};
 use crate::store::Store;
 
 /// A running server. Dropping it stops it, as [`Server::stop`] does.
@@ -44,12 +47,14 @@ pub struct Server {
     status: Arc<Status>,
     metrics: Option<Arc<Metrics>>,
     threads: Vec<JoinHandle<()>>,
+    persistence: Option<Persistence>,
 }
 
 /// Everything that may need privileges: sockets that are bound, and keys that are read.
 struct Bound {
     hub: Arc<Hub>,
     metrics: Option<Arc<Metrics>>,
+    plan: Plan,
 }
 
 impl Bound {
@@ -59,12 +64,14 @@ impl Bound {
             Listeners::bind(options::endpoints(config), config.threads, config.backlog)?;
         let hub = Hub::new(listeners, options::limits(config), tls)?;
         let metrics = config.metrics.map(Metrics::bind).transpose()?;
-        Ok(Self { hub, metrics })
+        let plan = persistence::plan(config)?;
+        Ok(Self { hub, metrics, plan })
     }
 
     /// Returns once every thread serves. `on_shutdown` is what the `shutdown` command does.
     fn serve(self, config: &Config, on_shutdown: fn(&Hub)) -> Result<Server> {
-        let Self { hub, metrics } = self;
+        let Self { hub, metrics, plan } = self;
+        let keeper = Keeper::new(plan, hub.clock)?;
         let megabytes = config.memory_bytes >> 20;
         let store = Store::new(options::store(config))
             .with_context(|| format!("cannot reserve {megabytes} MB for the store"))?;
@@ -80,6 +87,7 @@ impl Bound {
                 &hub,
                 metrics.as_deref(),
                 &status,
+                keeper.clone(),
                 on_shutdown,
             )),
         );
@@ -89,6 +97,7 @@ impl Bound {
             status,
             metrics,
             threads: Vec::new(),
+            persistence: keeper.map(Persistence::new),
         };
         threads::start(config, &mut server)?;
         if let Some(metrics) = &server.metrics {
@@ -131,11 +140,11 @@ impl Server {
         self.metrics.as_ref().map(|metrics| metrics.address)
     }
 
-    /// Closes every connection, and returns once the threads have ended.
+    /// Closes every connection, and returns once the threads have ended and the cache is saved.
     ///
     /// # Errors
     ///
-    /// Fails if a thread has not ended cleanly.
+    /// Fails if a thread has not ended cleanly, or the cache was to be saved and could not be.
     pub fn stop(mut self) -> Result<()> {
         self.halt()
     }
@@ -149,7 +158,7 @@ impl Server {
             .filter_map(|thread| thread.join().err())
             .count();
         anyhow::ensure!(failed == 0, "{failed} threads ended on an internal error");
-        Ok(())
+        (self.persistence.take()).map_or(Ok(()), |it| it.finish(&self.service))
     }
 }
 

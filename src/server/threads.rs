@@ -65,6 +65,10 @@ pub fn start(config: &Config, server: &mut Server) -> Result<()> {
         }
         _ => {}
     }
+    // The memory has been faulted in, and nothing serves yet.
+    if let Some(persistence) = &mut server.persistence {
+        persistence.start(&server.service)?;
+    }
     let use_ring = config.io != IoChoice::Epoll && failures.is_empty();
     server
         .status

@@ -9,6 +9,7 @@ use super::classes::{ClassId, Classes};
 use super::index::Cursor;
 use super::item::Handle;
 use super::key::Key;
+use super::observe::{Change, Era};
 use super::options::Policy;
 use super::report::{ClassEvents, ClassReport, Report};
 use super::shard::{STEP_WORK, Shard};
@@ -25,6 +26,7 @@ pub struct ScanCursor {
     place: Cursor,
     /// Kept for its allocation.
     found: Vec<Handle>,
+    begun: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,6 +46,9 @@ pub enum ReassignError {
 impl Store {
     /// Drops every item that is stored before `when`. Replaces an earlier delayed flush.
     pub fn flush(&self, when: Expiry, now: Now) {
+        if self.observer.get().is_some() {
+            return self.flush_observed(when, now);
+        }
         for mut shard in self.shards(now) {
             shard.flush_at = when;
             if when.has_passed(now) {
@@ -64,16 +69,21 @@ impl Store {
 
     /// One step of a walk that removes every key starting with `prefix`. False once it is over.
     pub fn flush_prefix(&self, cursor: &mut ScanCursor, prefix: &[u8], now: Now) -> bool {
+        // A copy may hold keys that were evicted here, which the walk will not meet.
+        if !std::mem::replace(&mut cursor.begun, true) {
+            self.tell(Era::ANY, Change::PrefixFlushed(prefix), now);
+        }
         self.scan_step(cursor, now, |shard, handle| {
             let key = shard.slabs.chunk(handle).key();
             if key.starts_with(prefix) {
                 let Key { hash, .. } = self.key(key);
+                self.tell(shard.era, Change::Absent(key), now);
                 shard.remove(hash, handle);
             }
         })
     }
 
-    fn scan_step(
+    pub(super) fn scan_step(
         &self,
         cursor: &mut ScanCursor,
         now: Now,

@@ -5,13 +5,14 @@
 
 use std::io;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use super::arena::{Arena, CACHE_LINE_BYTES, PAGE_BYTES, prefetch};
 use super::commands::Refusal;
 use super::index::{Hints, STARTER_BYTES};
 use super::item::Handle;
 use super::key::{Key, KeyHasher, MAX_KEY_BYTES};
+use super::observe::{Intent, Observer};
 use super::options::Options;
 use super::pool::Pool;
 use super::shard::{Common, NoRoom, Shard};
@@ -32,7 +33,8 @@ pub struct Store {
     hasher: KeyHasher,
     /// Beside the cells and not in them, so that reading one does not pull in a lock's cache line.
     hints: Box<[Arc<Hints>]>,
-    borrowing: Mutex<()>,
+    pub(super) borrowing: Mutex<()>,
+    pub(super) observer: OnceLock<Arc<dyn Observer>>,
 }
 
 #[repr(align(128))]
@@ -119,6 +121,7 @@ impl Store {
             hasher,
             hints,
             borrowing: Mutex::new(()),
+            observer: OnceLock::new(),
         })
     }
 
@@ -169,7 +172,7 @@ impl Store {
             .lock()
             .expect("a panic ends the process");
         if shard.flush_at.has_passed(now) {
-            shard.flush();
+            self.flush_shard(&mut shard, now);
         }
         shard
     }
@@ -179,10 +182,25 @@ impl Store {
         (0..self.cells.len()).map(move |number| self.lock(number, now))
     }
 
+    /// Runs a client's command on one key, before the eyes of the observer if there is one.
+    #[inline]
+    pub(super) fn change<T>(
+        &self,
+        key: Key,
+        intent: Intent,
+        now: Now,
+        mut command: impl FnMut(&mut Shard) -> Result<T, Failure>,
+    ) -> Result<T, Refusal> {
+        match self.observer.get() {
+            None => self.change_unobserved(key, now, command),
+            Some(observer) => self.change_observed(&**observer, (key, intent), now, &mut command),
+        }
+    }
+
     /// Runs a command that may need memory. If it fails for lack of room it is run again, once other
     /// shards have given up pages.
     #[inline]
-    pub(super) fn change<T>(
+    pub(super) fn change_unobserved<T>(
         &self,
         key: Key,
         now: Now,

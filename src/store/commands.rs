@@ -4,6 +4,7 @@ use super::cache::{Failure, Store};
 use super::classes::ClassId;
 use super::item::{Attributes, Field, Handle};
 use super::key::Key;
+use super::observe::Intent;
 use super::shard::{Lookup, NoRoom, Shard};
 use super::time::{Expiry, Now};
 use super::value::{Draft, Item};
@@ -22,6 +23,8 @@ pub enum Refusal {
     NotNumeric,
     TooLarge,
     NoMemory,
+    ReadOnly,
+    DiskFailing,
 }
 
 /// Why a read gave no item.
@@ -182,7 +185,7 @@ impl Store {
         now: Now,
         mut read: impl FnMut(Fetched) -> T,
     ) -> Result<T, Miss> {
-        let outcome = self.change(key, now, |shard| {
+        let outcome = self.change(key, Intent::Fetch(fetch), now, |shard| {
             let mut found = shard.lookup(key, now);
             let absent = matches!(found, Lookup::Absent | Lookup::Expired);
             let stub = (fetch.claim).and_then(|claim| Some((claim.vivify?, claim.vivified_cas)));
@@ -194,7 +197,10 @@ impl Store {
             }
             Ok(readable(shard, found, room).map(|handle| {
                 let (item, vivified) = (shard.slabs.item(handle), stub.is_some());
-                let win = contest(item.attributes(), fetch, vivified, now);
+                let win = match contest(item.attributes(), fetch, vivified, now) {
+                    Win::Won if self.admit().is_err() => Win::Nobody,
+                    win => win,
+                };
                 let result = read(Fetched {
                     item,
                     win,
@@ -220,7 +226,7 @@ impl Store {
         if put.value.len() > self.options().max_value_bytes {
             return Err(self.refuse_too_large(key, put.is_unconditional(), now));
         }
-        self.change(key, now, |shard| {
+        self.change(key, Intent::Write(put.value.len()), now, |shard| {
             let found = shard.lookup(key, now);
             if put.is_unconditional() {
                 return set(shard, key, found.occupant(), put, now);
@@ -241,7 +247,7 @@ impl Store {
 
     /// Returns the class that the item was in.
     pub fn delete(&self, key: Key, delete: &Delete, now: Now) -> Result<ClassId, Refusal> {
-        self.change(key, now, |shard| {
+        self.change(key, Intent::Write(0), now, |shard| {
             let item = shard.lookup(key, now).live().ok_or(Refusal::NotFound)?;
             let (class, old) = (
                 shard.slabs.class_of(item),
@@ -268,7 +274,7 @@ impl Store {
     }
 
     pub fn count(&self, key: Key, change: &Arithmetic, now: Now) -> Result<Counted, Refusal> {
-        self.change(key, now, |shard| {
+        self.change(key, Intent::Write(0), now, |shard| {
             let found = shard.lookup(key, now);
             let (number, mut attributes) = match (found, change.vivify) {
                 (Lookup::Live(item), _) => {

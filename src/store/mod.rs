@@ -11,9 +11,11 @@ mod arena;
 mod cache;
 mod classes;
 mod commands;
+mod copy;
 mod index;
 mod item;
 mod key;
+mod observe;
 mod options;
 mod pool;
 mod queue;
@@ -32,9 +34,12 @@ pub use classes::{ClassId, MAX_CLASSES};
 pub use commands::{
     Arithmetic, Claim, Counted, Delete, Fetch, Fetched, Miss, Mode, Put, Refusal, Stored, Win,
 };
+pub use item::Attributes;
 pub use key::{Key, MAX_KEY_BYTES};
+pub use observe::{Change, Era, Observer};
 pub use options::{Options, Policy};
 pub use queue::Queue;
 pub use report::{ClassReport, Report};
+pub use shard::Standing;
 pub use time::{Expiry, Now};
 pub use value::Item;

@@ -37,6 +37,10 @@ impl Now {
         self.uptime_ms / 1000
     }
 
+    pub fn unix_ms(self) -> u64 {
+        self.unix_ms
+    }
+
     pub fn unix_seconds(self) -> u64 {
         self.unix_ms / 1000
     }
@@ -100,8 +104,19 @@ impl Expiry {
 
     /// The Unix time in seconds, or `None` for never.
     pub fn unix_seconds(self, now: Now) -> Option<u64> {
+        Some((self.unix_ms(now)? + FINE_TICK_MS) / 1000)
+    }
+
+    /// The earliest Unix time that can have been asked for, so that a copy never lapses later.
+    #[inline]
+    pub fn unix_ms(self, now: Now) -> Option<u64> {
         let unix_ms = (now.unix_ms + self.asked_uptime_ms()).saturating_sub(now.uptime_ms);
-        (self != Self::NEVER).then(|| (unix_ms + FINE_TICK_MS) / 1000)
+        (self != Self::NEVER).then_some(unix_ms)
+    }
+
+    /// The first moment that has not passed.
+    pub fn next(now: Now) -> Self {
+        Self::at(now.uptime_ms)
     }
 }
 

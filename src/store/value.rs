@@ -5,6 +5,7 @@ use std::iter;
 use super::classes::ClassId;
 use super::item::{Attributes, BLOCK_BYTES, BLOCK_HEADER_BYTES, Chunk, Field, Handle, Link};
 use super::queue::Queue;
+use super::shard::Standing;
 use super::slabs::Slabs;
 use super::time::Now;
 
@@ -62,6 +63,14 @@ impl<'a> Item<'a> {
     /// Whether it has been read since it was written.
     pub fn fetched(self) -> bool {
         self.chunk.is(Field::FETCHED)
+    }
+
+    pub fn standing(self) -> Standing {
+        Standing {
+            fetched: self.fetched(),
+            warm: self.queue() == Queue::Warm,
+            hits: self.chunk.field(Field::HITS) as u8,
+        }
     }
 
     pub fn idle_seconds(self, now: Now) -> u64 {

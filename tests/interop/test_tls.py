@@ -8,7 +8,7 @@ import pytest
 from pymemcache.exceptions import MemcacheError
 
 from nodes import HOST, free_port
-from support import attempt, client, run
+from support import attempt, client, run, wait_until
 
 REFUSED = (OSError, MemcacheError)
 
@@ -149,3 +149,19 @@ def test_a_failed_refresh_keeps_the_old_certificate(start_tls, connect, pki, tmp
         shutil.copy(pki / "client.key", tmp_path / "live.key")
     assert "ERROR" in s_client(server, pki, "refresh_certs\r\nquit\r\n").stdout.upper()
     assert certificate_name(connect(server)) == "server"
+
+
+def test_a_replica_and_its_primary_check_each_others_certificates(start_tls, launch, connect, pki):
+    def replica(identity, authority):
+        files = f"ssl_chain_cert={pki}/{identity}.crt,ssl_key={pki}/{identity}.key"
+        options = f"{files},ssl_ca_cert={pki}/{authority}.crt"
+        return launch("--replica-of", primary.address, "-Z", "-o", options)
+
+    primary = start_tls("--allow-replicas", "-o", f"ssl_ca_cert={pki}/ca.crt,ssl_verify_mode=2")
+    value = random.Random(1).randbytes(500_000)
+    assert connect(primary, "client").set("key", value)
+    copy = connect(replica("client", "ca"))
+    wait_until(lambda: copy.get("key") == value)
+    for refused in replica("stranger", "ca"), replica("client", "stranger"):
+        wait_until(lambda node=refused: "not following" in node.log())
+        assert "copying" not in refused.log()

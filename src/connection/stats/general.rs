@@ -7,7 +7,13 @@ use crate::protocol::VERSION;
 use crate::store::{Now, Report};
 
 pub fn stats(service: &Service, report: &Report, totals: &Totals, now: Now) -> Vec<Stat> {
-    [process(service, now), commands(totals), memory(report)].concat()
+    [
+        process(service, now),
+        commands(totals),
+        memory(report),
+        service.host.persistence_stats(now),
+    ]
+    .concat()
 }
 
 #[rustfmt::skip]

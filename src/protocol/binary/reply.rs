@@ -18,6 +18,7 @@ pub enum Status {
     AuthError = 0x20,
     UnknownCommand = 0x81,
     NoMemory = 0x82,
+    TemporaryFailure = 0x86,
 }
 
 impl Status {
@@ -33,6 +34,7 @@ impl Status {
             Self::AuthError => "Auth failure.",
             Self::UnknownCommand => "Unknown command",
             Self::NoMemory => "Out of memory",
+            Self::TemporaryFailure => "Temporary failure",
         }
     }
 }

@@ -5,6 +5,7 @@
 //! survive a call to [`Shard::write`].
 
 mod balance;
+mod copy;
 mod evict;
 mod expire;
 mod figures;
@@ -18,6 +19,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use self::balance::Traffic;
+pub use self::copy::Standing;
 use self::expire::Sweep;
 use self::moves::Move;
 pub use self::moves::STEP_WORK;
@@ -27,6 +29,7 @@ use super::classes::{ClassId, Classes};
 use super::index::{Hints, Index};
 use super::item::{Field, Handle};
 use super::key::{Hash, Key, KeyHasher};
+use super::observe::Era;
 use super::options::{Options, Policy};
 use super::pool::Pool;
 use super::queue::{List, Queue};
@@ -55,6 +58,7 @@ pub struct Shard {
     pub policy: Policy,
     /// When a delayed flush is due.
     pub flush_at: Expiry,
+    pub era: Era,
     /// Holds a value while it is rewritten.
     pub scratch: Vec<u8>,
     classes: Vec<ClassState>,
@@ -141,6 +145,7 @@ impl Shard {
             slabs: Slabs::new(classes, hints),
             policy: options.policy,
             flush_at: Expiry::NEVER,
+            era: Era::default(),
             scratch: Vec::new(),
             next_cas: number as u64 + 1,
             spare_pages: Vec::new(),

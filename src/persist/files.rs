@@ -1,0 +1,212 @@
+//! The files on disk: their names, their lock, and how one comes into being whole.
+//!
+//! The lock file also holds a CAS value that the process will not reach. It is rewritten in place,
+//! within one sector, so that this works on a full disk too.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+
+use super::frame::{self, Flaw, Frame, Frames, Reader};
+use super::record::{Note, Record, Records};
+
+const JOURNAL_PREFIX: &str = "journal.";
+
+#[derive(Clone, Debug)]
+pub enum Place {
+    Directory(PathBuf),
+    /// A snapshot alone, with its lock beside it.
+    File(PathBuf),
+}
+
+pub struct Files {
+    pub snapshot: PathBuf,
+    directory: PathBuf,
+    has_journals: bool,
+    lock_path: PathBuf,
+    lock: File,
+}
+
+fn private() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options
+        .read(true)
+        .write(true)
+        .mode(0o600)
+        .custom_flags(libc::O_NOFOLLOW);
+    options
+}
+
+fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
+}
+
+pub fn remove_if_present(path: &Path) -> io::Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        outcome => outcome,
+    }
+}
+
+impl Files {
+    /// Takes the lock, and makes sure that a save will be possible.
+    pub fn open(place: &Place) -> Result<Self> {
+        let (directory, snapshot, lock_path) = match place {
+            Place::Directory(path) => (&**path, path.join("snapshot"), path.join("lock")),
+            Place::File(path) => {
+                let parent = path.parent().filter(|parent| *parent != Path::new(""));
+                (
+                    parent.unwrap_or(Path::new(".")),
+                    path.clone(),
+                    with_suffix(path, ".lock"),
+                )
+            }
+        };
+        let unwritable = || {
+            let (directory, user) = (directory.display(), nix::unistd::geteuid());
+            format!(
+                "cannot write in {directory} as user {user} (files are opened after -u has taken effect)"
+            )
+        };
+        let has_journals = matches!(place, Place::Directory(_));
+        if has_journals {
+            let made = DirBuilder::new()
+                .recursive(true)
+                .mode(0o700)
+                .create(directory);
+            made.with_context(unwritable)?;
+        }
+        // A save would replace a link or a device, and a load would remove it.
+        let replaceable = fs::symlink_metadata(&snapshot).map_or(true, |found| found.is_file());
+        ensure!(replaceable, "{} is not a regular file", snapshot.display());
+        let lock = private()
+            .create(true)
+            .open(&lock_path)
+            .with_context(unwritable)?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => bail!(
+                "another process has locked {}: give each server files of its own",
+                lock_path.display()
+            ),
+            Err(TryLockError::Error(error)) => {
+                bail!("cannot lock {}: {error}", lock_path.display())
+            }
+        }
+        let directory_path = directory.to_owned();
+        let files = Self {
+            snapshot,
+            directory: directory_path,
+            has_journals,
+            lock_path,
+            lock,
+        };
+        files.draft().with_context(unwritable)?;
+        Ok(files)
+    }
+
+    /// The CAS value that the last process here did not reach.
+    pub fn cas_ceiling(&self) -> Result<u64> {
+        let read = || {
+            let mut frame = Frame::default();
+            Reader::open(&self.lock)?.read(&mut frame)?;
+            match Records(frame.records()?).next() {
+                Some(Ok(Record::Note(Note::CasFloor(floor)))) => Ok(floor),
+                _ => Err(frame.damaged()),
+            }
+        };
+        match read() {
+            Err(Flaw::Torn(0)) => Ok(0),
+            outcome => outcome.map_err(|flaw| {
+                anyhow!(
+                    "{} {flaw}; remove it to start, at the risk that CAS values repeat",
+                    self.lock_path.display()
+                )
+            }),
+        }
+    }
+
+    pub fn set_cas_ceiling(&self, ceiling: u64) -> Result<()> {
+        let mut frames = Frames::default();
+        Note::CasFloor(ceiling).write(frames.next_record());
+        let bytes = [&frame::preamble(), frames.seal()].concat();
+        (self
+            .lock
+            .write_all_at(&bytes, 0)
+            .and_then(|()| self.lock.sync_data()))
+        .with_context(|| format!("cannot write {}", self.lock_path.display()))
+    }
+
+    pub fn journal(&self, number: u64) -> PathBuf {
+        self.directory.join(format!("{JOURNAL_PREFIX}{number}"))
+    }
+
+    /// The numbers of the journals, in order.
+    pub fn journals(&self) -> io::Result<Vec<u64>> {
+        let mut numbers = Vec::new();
+        if self.has_journals {
+            for entry in fs::read_dir(&self.directory)? {
+                let path = entry?.path();
+                let number = path.extension().and_then(|end| end.to_str()?.parse().ok());
+                numbers.extend(number.filter(|&number| self.journal(number) == path));
+            }
+        }
+        numbers.sort_unstable();
+        Ok(numbers)
+    }
+
+    pub fn open_journal(&self, number: u64) -> io::Result<File> {
+        private().open(self.journal(number))
+    }
+
+    /// Oldest first, since the later journals alone hold nothing stale.
+    pub fn remove_journals_before(&self, kept: u64) -> io::Result<()> {
+        let mut old = self.journals()?.into_iter().filter(|&number| number < kept);
+        old.try_for_each(|number| remove_if_present(&self.journal(number)))
+    }
+
+    pub fn sync_directory(&self) -> io::Result<()> {
+        File::open(&self.directory)?.sync_all()
+    }
+
+    /// Starts a file, with its preamble. There is one draft at a time.
+    pub fn draft(&self) -> io::Result<Draft<'_>> {
+        let path = with_suffix(&self.snapshot, ".tmp");
+        remove_if_present(&path)?;
+        let file = private().create_new(true).open(&path)?;
+        let draft = Draft {
+            files: self,
+            path,
+            file,
+        };
+        (&draft.file).write_all(&frame::preamble())?;
+        Ok(draft)
+    }
+}
+
+/// A file that is removed unless it is published.
+pub struct Draft<'a> {
+    files: &'a Files,
+    path: PathBuf,
+    pub file: File,
+}
+
+impl Draft<'_> {
+    pub fn publish(self, path: &Path) -> io::Result<()> {
+        self.file.sync_all()?;
+        fs::rename(&self.path, path)?;
+        self.files.sync_directory()
+    }
+}
+
+impl Drop for Draft<'_> {
+    fn drop(&mut self) {
+        // The next draft tries again, and reports it.
+        let _ = remove_if_present(&self.path);
+    }
+}

@@ -1,0 +1,216 @@
+//! The envelope of a stream: a preamble with the version, and then frames of whole records.
+//!
+//! A frame's header has a checksum of its own. That is how a damaged length is told from a frame
+//! that was cut short.
+
+use std::io::{self, Read};
+use std::{error, fmt};
+
+const MAGIC: &[u8; 8] = b"RINGCACH";
+const VERSION: u32 = 1;
+pub const PREAMBLE_BYTES: usize = 12;
+pub const HEADER_BYTES: usize = 12;
+/// A frame takes no more records once it is this long, and so fits in the CPU's cache.
+pub const FULL_BYTES: usize = 256 << 10;
+
+pub fn preamble() -> Vec<u8> {
+    [&MAGIC[..], &VERSION.to_le_bytes()].concat()
+}
+
+fn word(bytes: &[u8], at: usize) -> u32 {
+    u32::from_le_bytes(*bytes[at..].first_chunk().expect("within the header"))
+}
+
+/// The length of the frame that has this header, with the header.
+pub fn frame_bytes(header: &[u8]) -> usize {
+    HEADER_BYTES + word(header, 0) as usize
+}
+
+/// Frames in the making.
+#[derive(Default)]
+pub struct Frames {
+    bytes: Vec<u8>,
+    /// Where the last frame starts.
+    open_at: usize,
+}
+
+impl Frames {
+    /// The buffer to append one record to.
+    #[inline]
+    pub fn next_record(&mut self) -> &mut Vec<u8> {
+        if self.bytes.is_empty() || self.bytes.len() - self.open_at >= FULL_BYTES {
+            self.close();
+            self.open_at = self.bytes.len();
+            self.bytes.extend([0; HEADER_BYTES]);
+        }
+        &mut self.bytes
+    }
+
+    fn close(&mut self) {
+        if let Some((header, records)) =
+            self.bytes[self.open_at..].split_at_mut_checked(HEADER_BYTES)
+        {
+            header[..4].copy_from_slice(&(records.len() as u32).to_le_bytes());
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// Fills in the checksums, and returns the frames as they are sent.
+    pub fn seal(&mut self) -> &[u8] {
+        self.close();
+        let mut rest = &mut self.bytes[..];
+        while !rest.is_empty() {
+            let frame;
+            (frame, rest) = rest.split_at_mut(frame_bytes(rest));
+            let of_records = crc32fast::hash(&frame[HEADER_BYTES..]);
+            frame[4..8].copy_from_slice(&of_records.to_le_bytes());
+            let of_header = crc32fast::hash(&frame[..8]);
+            frame[8..HEADER_BYTES].copy_from_slice(&of_header.to_le_bytes());
+        }
+        &self.bytes
+    }
+
+    /// Also gives back the memory that a burst has taken.
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.bytes.shrink_to(16 * FULL_BYTES);
+        self.open_at = 0;
+    }
+}
+
+/// Why a stream cannot be read on. Offsets are those of the frame concerned.
+#[derive(Debug)]
+pub enum Flaw {
+    Io(io::Error),
+    Foreign,
+    Version(u32),
+    /// It ends inside a frame, or in zeros.
+    Torn(u64),
+    Damaged(u64),
+}
+
+impl fmt::Display for Flaw {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Io(error) => write!(f, "cannot be read: {error}"),
+            Self::Foreign => write!(f, "is not in ringcached's format"),
+            Self::Version(version) => write!(
+                f,
+                "has format version {version}, and needs a newer ringcached than this one, which reads version {VERSION}"
+            ),
+            Self::Torn(offset) => write!(f, "is cut short after byte {offset}"),
+            Self::Damaged(offset) => write!(f, "is damaged in the frame at byte {offset}"),
+        }
+    }
+}
+
+impl error::Error for Flaw {}
+
+impl From<io::Error> for Flaw {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
+    }
+}
+
+/// A frame as it was read. Its checksum is tested apart from the reading, which threads take in turns.
+#[derive(Default)]
+pub struct Frame {
+    pub offset: u64,
+    checksum: u32,
+    records: Vec<u8>,
+}
+
+impl Frame {
+    pub fn records(&self) -> Result<&[u8], Flaw> {
+        let sound = crc32fast::hash(&self.records) == self.checksum;
+        sound.then_some(&self.records[..]).ok_or(self.damaged())
+    }
+
+    pub fn damaged(&self) -> Flaw {
+        Flaw::Damaged(self.offset)
+    }
+}
+
+pub struct Reader<R> {
+    source: R,
+    /// Where the next frame starts.
+    pub offset: u64,
+    header: Vec<u8>,
+}
+
+impl<R: Read> Reader<R> {
+    pub fn open(mut source: R) -> Result<Self, Flaw> {
+        let mut start = Vec::new();
+        let whole = fill(&mut source, &mut start, PREAMBLE_BYTES)?;
+        if !MAGIC.starts_with(&start[..start.len().min(MAGIC.len())]) {
+            return Err(Flaw::Foreign);
+        }
+        match whole.then(|| word(&start, MAGIC.len())) {
+            None => Err(Flaw::Torn(0)),
+            Some(0) => Err(Flaw::Foreign),
+            Some(VERSION) => Ok(Self {
+                source,
+                offset: PREAMBLE_BYTES as u64,
+                header: start,
+            }),
+            Some(other) => Err(Flaw::Version(other)),
+        }
+    }
+
+    /// False at the end of the stream.
+    pub fn read(&mut self, frame: &mut Frame) -> Result<bool, Flaw> {
+        frame.offset = self.offset;
+        if !fill(&mut self.source, &mut self.header, HEADER_BYTES)? {
+            return match self.header.len() {
+                0 => Ok(false),
+                _ => Err(Flaw::Torn(self.offset)),
+            };
+        }
+        if crc32fast::hash(&self.header[..8]) != word(&self.header, 8) {
+            return Err(match self.ends_in_zeros()? {
+                true => Flaw::Torn(self.offset),
+                false => frame.damaged(),
+            });
+        }
+        let bytes = frame_bytes(&self.header);
+        frame.checksum = word(&self.header, 4);
+        if !fill(&mut self.source, &mut frame.records, bytes - HEADER_BYTES)? {
+            return Err(Flaw::Torn(self.offset));
+        }
+        self.offset += bytes as u64;
+        Ok(true)
+    }
+
+    /// After a power cut, some file systems show zeros where data had not reached the disk.
+    fn ends_in_zeros(&mut self) -> io::Result<bool> {
+        while self.header.iter().all(|&byte| byte == 0) {
+            if self.header.is_empty() {
+                return Ok(true);
+            }
+            fill(&mut self.source, &mut self.header, FULL_BYTES)?;
+        }
+        Ok(false)
+    }
+}
+
+/// Reads `len` bytes, or all that are left. Memory grows with what arrives, not with what is claimed.
+fn fill(source: &mut impl Read, buffer: &mut Vec<u8>, len: usize) -> io::Result<bool> {
+    let mut filled = 0;
+    while filled < len {
+        if filled == buffer.len() {
+            buffer.resize(len.min(2 * filled.max(FULL_BYTES)), 0);
+        }
+        let end = len.min(buffer.len());
+        match source.read(&mut buffer[filled..end]) {
+            Ok(0) => break,
+            Ok(read) => filled += read,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    buffer.truncate(filled);
+    Ok(filled == len)
+}

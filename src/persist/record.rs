@@ -1,0 +1,301 @@
+//! The records of format version 1, to bytes and back. Numbers are little-endian.
+//!
+//! Files in this format must stay readable: a new field or kind of record needs a new version.
+
+use std::hash::{BuildHasher, RandomState};
+
+use crate::store::{Attributes, Change, Expiry, Item, MAX_KEY_BYTES, Now, Standing};
+
+const ITEM: u8 = 1;
+const AMEND: u8 = 2;
+const ABSENT: u8 = 3;
+const FLUSH: u8 = 4;
+const FLUSH_DUE: u8 = 5;
+const FLUSH_PREFIX: u8 = 6;
+const CAS_FLOOR: u8 = 7;
+const HISTORY: u8 = 8;
+const BEGIN: u8 = 9;
+const END: u8 = 10;
+const MARK: u8 = 11;
+
+const STALE: u8 = 1;
+const CLAIMED: u8 = 2;
+const HOLD: u8 = 4;
+const FETCHED: u8 = 8;
+const WARM: u8 = 16;
+const HITS_SHIFT: u8 = 5;
+
+/// An item's record, less its key and value.
+pub const ITEM_HEADER_BYTES: usize = 27;
+
+/// A moment on the wall clock, in Unix milliseconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Deadline(pub u64);
+
+impl Deadline {
+    pub const NEVER: Self = Self(u64::MAX);
+
+    #[inline]
+    pub fn of(expiry: Expiry, now: Now) -> Self {
+        expiry.unix_ms(now).map_or(Self::NEVER, Self)
+    }
+
+    #[inline]
+    pub fn expiry(self, now: Now) -> Expiry {
+        match self {
+            Self::NEVER => Expiry::NEVER,
+            Self(unix_ms) => Expiry::from_unix_ms(unix_ms, now),
+        }
+    }
+}
+
+/// Names a cache's contents through restarts and copies. A cache that starts empty has a new one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct History {
+    pub id: u64,
+    /// The history that a promotion continued, or 0.
+    pub parent: u64,
+}
+
+impl History {
+    pub fn after(parent: u64) -> Self {
+        let id = random_id();
+        Self { id, parent }
+    }
+
+    pub fn continues(self, other: Self) -> bool {
+        other.id == self.id || other.id == self.parent
+    }
+}
+
+/// Never 0.
+pub fn random_id() -> u64 {
+    RandomState::new().hash_one(()).max(1)
+}
+
+/// Where a replica stands once it has applied all that came before.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Mark {
+    /// Names the primary's process, within which positions mean something.
+    pub run: u64,
+    pub position: u64,
+    /// The position that the primary itself has reached.
+    pub head: u64,
+    pub unix_ms: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Saved<'a> {
+    pub key: &'a [u8],
+    pub value: &'a [u8],
+    pub deadline: Deadline,
+    state: u8,
+    flags: u32,
+    cas: u64,
+}
+
+impl Saved<'_> {
+    #[inline]
+    pub fn description(&self, expiry: Expiry) -> (Attributes, Standing) {
+        let is = |bit| self.state & bit != 0;
+        let attributes = Attributes {
+            stale: is(STALE),
+            claimed: is(CLAIMED),
+            hold: is(HOLD),
+            ..Attributes::new(self.flags, self.cas, expiry)
+        };
+        let standing = Standing {
+            fetched: is(FETCHED),
+            warm: is(WARM),
+            hits: self.state >> HITS_SHIFT,
+        };
+        (attributes, standing)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Record<'a> {
+    Item(Saved<'a>),
+    Amend {
+        key: &'a [u8],
+        deadline: Deadline,
+        claimed: bool,
+    },
+    Absent(&'a [u8]),
+    Flush,
+    FlushPrefix(&'a [u8]),
+    Note(Note),
+}
+
+/// A record whose meaning depends on who reads the stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Note {
+    FlushDue(Deadline),
+    /// No CAS value below this may be issued.
+    CasFloor(u64),
+    History(History),
+    /// A whole copy starts. The journal of this number follows it, unless that is 0.
+    Begin {
+        journal: u64,
+    },
+    /// The copy is complete, with so many item records.
+    End {
+        items: u64,
+    },
+    Mark(Mark),
+}
+
+impl Note {
+    pub fn write(self, out: &mut Vec<u8>) {
+        let (kind, numbers): (u8, &[u64]) = match self {
+            Self::FlushDue(deadline) => (FLUSH_DUE, &[deadline.0]),
+            Self::CasFloor(floor) => (CAS_FLOOR, &[floor]),
+            Self::History(history) => (HISTORY, &[history.id, history.parent]),
+            Self::Begin { journal } => (BEGIN, &[journal]),
+            Self::End { items } => (END, &[items]),
+            Self::Mark(mark) => (MARK, &[mark.run, mark.position, mark.head, mark.unix_ms]),
+        };
+        out.push(kind);
+        out.extend(numbers.iter().flat_map(|number| number.to_le_bytes()));
+    }
+}
+
+#[inline]
+pub fn write_item(out: &mut Vec<u8>, item: Item, now: Now) {
+    let (attributes, standing, key) = (item.attributes(), item.standing(), item.key());
+    let bit = |bit: u8, set: bool| bit * u8::from(set);
+    let mut header = [ITEM; ITEM_HEADER_BYTES];
+    header[1] = bit(STALE, attributes.stale)
+        | bit(CLAIMED, attributes.claimed)
+        | bit(HOLD, attributes.hold)
+        | bit(FETCHED, standing.fetched)
+        | bit(WARM, standing.warm)
+        | (standing.hits << HITS_SHIFT);
+    header[2..6].copy_from_slice(&attributes.flags.to_le_bytes());
+    header[6..14].copy_from_slice(&attributes.cas.to_le_bytes());
+    header[14..22].copy_from_slice(&Deadline::of(attributes.expiry, now).0.to_le_bytes());
+    header[22..26].copy_from_slice(&(item.value_len() as u32).to_le_bytes());
+    header[26] = key.len() as u8;
+    out.extend_from_slice(&header);
+    out.extend_from_slice(key);
+    item.copy_value(out);
+}
+
+#[inline]
+pub fn write_change(out: &mut Vec<u8>, change: Change, now: Now) {
+    let key = match change {
+        Change::Item(item) => return write_item(out, item, now),
+        Change::Flushed => return out.push(FLUSH),
+        Change::FlushDue(when) => return Note::FlushDue(Deadline::of(when, now)).write(out),
+        Change::Amended(item) => {
+            let attributes = item.attributes();
+            out.extend([AMEND, CLAIMED * u8::from(attributes.claimed)]);
+            out.extend(Deadline::of(attributes.expiry, now).0.to_le_bytes());
+            item.key()
+        }
+        Change::Absent(key) => {
+            out.push(ABSENT);
+            key
+        }
+        Change::PrefixFlushed(prefix) => {
+            out.push(FLUSH_PREFIX);
+            prefix
+        }
+    };
+    out.push(key.len() as u8);
+    out.extend_from_slice(key);
+}
+
+/// Bytes that are no record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Malformed;
+
+/// The records of one frame. It ends after the first that is malformed.
+pub struct Records<'a>(pub &'a [u8]);
+
+impl<'a> Iterator for Records<'a> {
+    type Item = Result<Record<'a>, Malformed>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        let [kind] = self.array()?;
+        let record = self.record(kind);
+        if record.is_none() {
+            self.0 = &[];
+        }
+        Some(record.ok_or(Malformed))
+    }
+}
+
+impl<'a> Records<'a> {
+    #[inline]
+    fn record(&mut self, kind: u8) -> Option<Record<'a>> {
+        Some(match kind {
+            ITEM => Record::Item(self.item()?),
+            AMEND => Record::Amend {
+                claimed: self.array::<1>()?[0] & CLAIMED != 0,
+                deadline: Deadline(self.number()?),
+                key: self.key()?,
+            },
+            ABSENT => Record::Absent(self.key()?),
+            FLUSH => Record::Flush,
+            FLUSH_PREFIX => Record::FlushPrefix(self.key()?),
+            _ => Record::Note(self.note(kind)?),
+        })
+    }
+
+    #[inline]
+    fn item(&mut self) -> Option<Saved<'a>> {
+        let [state] = self.array()?;
+        let flags = u32::from_le_bytes(self.array()?);
+        let (cas, deadline) = (self.number()?, Deadline(self.number()?));
+        let value_len = u32::from_le_bytes(self.array()?) as usize;
+        let (key, value) = (self.key()?, self.0.split_off(..value_len)?);
+        (state & HOLD == 0 || value.is_empty()).then_some(Saved {
+            key,
+            value,
+            deadline,
+            state,
+            flags,
+            cas,
+        })
+    }
+
+    fn note(&mut self, kind: u8) -> Option<Note> {
+        let first = self.number()?;
+        Some(match kind {
+            FLUSH_DUE => Note::FlushDue(Deadline(first)),
+            CAS_FLOOR => Note::CasFloor(first),
+            HISTORY => Note::History(History {
+                id: first,
+                parent: self.number()?,
+            }),
+            BEGIN => Note::Begin { journal: first },
+            END => Note::End { items: first },
+            MARK => Note::Mark(Mark {
+                run: first,
+                position: self.number()?,
+                head: self.number()?,
+                unix_ms: self.number()?,
+            }),
+            _ => return None,
+        })
+    }
+
+    #[inline]
+    fn key(&mut self) -> Option<&'a [u8]> {
+        let [len] = self.array()?;
+        let key = self.0.split_off(..usize::from(len))?;
+        (1..=MAX_KEY_BYTES).contains(&key.len()).then_some(key)
+    }
+
+    #[inline]
+    fn number(&mut self) -> Option<u64> {
+        self.array().map(u64::from_le_bytes)
+    }
+
+    #[inline]
+    fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        self.0.split_off(..N)?.try_into().ok()
+    }
+}

@@ -1,0 +1,117 @@
+//! Applies the records of a frame to a store, for a load and for a replica alike.
+
+use std::collections::HashSet;
+
+use arrayvec::ArrayVec;
+
+use super::record::{Deadline, Malformed, Note, Record, Records};
+use crate::store::{Expiry, Key, Now, ScanCursor, Store};
+
+/// Records whose cache misses overlap, as those of requests do.
+const WINDOW_RECORDS: usize = 32;
+
+pub struct Replay<'a> {
+    pub store: &'a Store,
+    pub now: Now,
+    /// Keys whose expiry a later record may extend. If theirs has passed they are kept for as
+    /// long as `now` stands still.
+    pub amended: Option<&'a HashSet<Box<[u8]>>>,
+}
+
+impl Replay<'_> {
+    /// Returns the number of item records. A flush is also noted, as the end of a pending one.
+    pub fn apply(&self, records: &[u8], mut noted: impl FnMut(Note)) -> Result<u64, Malformed> {
+        let (mut records, mut items) = (Records(records), 0);
+        let mut window = ArrayVec::<(Record, Option<Key>), WINDOW_RECORDS>::new();
+        while !records.0.is_empty() {
+            for record in records.by_ref().take(WINDOW_RECORDS) {
+                let record = record?;
+                let key = key_of(&record).map(|key| self.store.key(key));
+                key.inspect(|&key| self.store.prefetch_bucket(key));
+                window.push((record, key));
+            }
+            for (record, key) in window.drain(..) {
+                items += u64::from(matches!(record, Record::Item(_)));
+                self.apply_one(record, key, &mut noted);
+            }
+        }
+        Ok(items)
+    }
+
+    #[inline]
+    fn apply_one(&self, record: Record, key: Option<Key>, noted: &mut impl FnMut(Note)) {
+        let (store, now) = (self.store, self.now);
+        match (record, key) {
+            (Record::Item(item), Some(key)) => {
+                let description = item.description(self.expiry(key, item.deadline));
+                store.restore(key, description, item.value, now);
+            }
+            (
+                Record::Amend {
+                    deadline, claimed, ..
+                },
+                Some(key),
+            ) => {
+                store.restore_amendment(key, self.expiry(key, deadline), claimed, now);
+            }
+            (_, Some(key)) => store.restore_absence(key, now),
+            (Record::FlushPrefix(prefix), _) => {
+                let mut cursor = ScanCursor::default();
+                while store.flush_prefix(&mut cursor, prefix, now) {}
+            }
+            (Record::Note(note), _) => noted(note),
+            (_, None) => {
+                store.flush(Expiry::PASSED, now);
+                noted(Note::FlushDue(Deadline::NEVER));
+            }
+        }
+    }
+
+    #[inline]
+    fn expiry(&self, key: Key, deadline: Deadline) -> Expiry {
+        match (deadline.expiry(self.now), self.amended) {
+            (Expiry::PASSED, Some(keys)) if keys.contains(key.bytes()) => Expiry::next(self.now),
+            (expiry, _) => expiry,
+        }
+    }
+}
+
+#[inline]
+fn key_of<'a>(record: &Record<'a>) -> Option<&'a [u8]> {
+    match *record {
+        Record::Item(item) => Some(item.key),
+        Record::Amend { key, .. } | Record::Absent(key) => Some(key),
+        Record::Flush | Record::FlushPrefix(_) | Record::Note(_) => None,
+    }
+}
+
+/// Applies the contents of one frame. False if they are malformed.
+#[cfg(any(test, feature = "internals"))]
+pub fn replay_frame(store: &Store, records: &[u8], now: Now) -> bool {
+    let amended = None;
+    let noted = |note| match note {
+        Note::FlushDue(due) => store.flush(due.expiry(now), now),
+        Note::CasFloor(floor) => store.raise_cas_floor(floor, now),
+        _ => {}
+    };
+    Replay {
+        store,
+        now,
+        amended,
+    }
+    .apply(records, noted)
+    .is_ok()
+}
+
+/// Applies a stream up to its end or its first flaw.
+#[cfg(any(test, feature = "internals"))]
+pub fn replay_stream(store: &Store, stream: &[u8], now: Now) -> Result<(), super::frame::Flaw> {
+    let mut reader = super::frame::Reader::open(stream)?;
+    let mut frame = super::frame::Frame::default();
+    while reader.read(&mut frame)? {
+        if !replay_frame(store, frame.records()?, now) {
+            return Err(frame.damaged());
+        }
+    }
+    Ok(())
+}

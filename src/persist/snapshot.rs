@@ -1,0 +1,144 @@
+//! Writes a whole store to a file.
+//!
+//! The first frame has the notes that open a copy, and the last has its end. Those between hold
+//! only items, each key once, so threads write and load them in any order.
+
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread;
+
+use super::files::{Draft, Files};
+use super::frame::{FULL_BYTES, Frames, PREAMBLE_BYTES};
+use super::record::{self, Deadline, History, Note};
+use crate::net::Clock;
+use crate::store::{Now, ScanCursor, Store};
+
+/// A snapshot beside a live journal is synced in steps of this size, so that the journal's own
+/// syncs never queue behind much of it.
+const SYNC_STEP_BYTES: u64 = 32 << 20;
+
+/// The notes that open a copy, in a file or for a replica.
+pub fn write_opening(frames: &mut Frames, store: &Store, history: History, journal: u64, now: Now) {
+    let notes = [
+        Note::History(history),
+        Note::Begin { journal },
+        Note::CasFloor(store.cas_floor(now)),
+        Note::FlushDue(Deadline::of(store.flush_due(now), now)),
+    ];
+    notes
+        .into_iter()
+        .for_each(|note| note.write(frames.next_record()));
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Size {
+    pub items: u64,
+    pub bytes: u64,
+}
+
+pub struct Snapshot<'a> {
+    files: &'a Files,
+    store: &'a Store,
+    draft: Draft<'a>,
+    bytes: AtomicU64,
+}
+
+impl<'a> Snapshot<'a> {
+    pub fn begin(
+        files: &'a Files,
+        store: &'a Store,
+        history: History,
+        journal: u64,
+        now: Now,
+    ) -> io::Result<Self> {
+        let (draft, bytes) = (files.draft()?, AtomicU64::new(PREAMBLE_BYTES as u64));
+        let snapshot = Self {
+            files,
+            store,
+            draft,
+            bytes,
+        };
+        let mut frames = Frames::default();
+        write_opening(&mut frames, store, history, journal, now);
+        snapshot.append(&mut frames)?;
+        Ok(snapshot)
+    }
+
+    fn append(&self, frames: &mut Frames) -> io::Result<()> {
+        let offset = self.bytes.fetch_add(frames.len() as u64, Relaxed);
+        self.draft.file.write_all_at(frames.seal(), offset)?;
+        frames.clear();
+        Ok(())
+    }
+
+    fn finish(self, items: u64) -> io::Result<Size> {
+        let mut frames = Frames::default();
+        Note::End { items }.write(frames.next_record());
+        self.append(&mut frames)?;
+        self.draft.publish(&self.files.snapshot)?;
+        let bytes = self.bytes.into_inner();
+        Ok(Size { items, bytes })
+    }
+
+    /// Of a store that no longer serves, on all its threads. The items of least worth come first,
+    /// so that a load into less memory evicts those.
+    pub fn write_at_rest(self, now: Now) -> io::Result<Size> {
+        let parts = self.store.options().threads.min(self.store.shard_count());
+        let items = thread::scope(|scope| {
+            let this = &self;
+            let spawn = |part| {
+                thread::Builder::new()
+                    .spawn_scoped(scope, move || this.write_part((part, parts), now))
+            };
+            let writers = (0..parts).map(spawn).collect::<io::Result<Vec<_>>>()?;
+            // The disk works while the writers do.
+            while !writers.iter().all(|writer| writer.is_finished()) {
+                self.draft.file.sync_data()?;
+                thread::sleep(std::time::Duration::from_millis(1));
+            }
+            let counts = writers
+                .into_iter()
+                .map(|writer| writer.join().expect("a panic ends the process"));
+            counts.sum::<io::Result<u64>>()
+        })?;
+        self.finish(items)
+    }
+
+    fn write_part(&self, part: (usize, usize), now: Now) -> io::Result<u64> {
+        let (mut frames, mut items) = (Frames::default(), 0);
+        self.store.walk_by_worth(part, now, |item| {
+            record::write_item(frames.next_record(), item, now);
+            items += 1;
+            match frames.len() {
+                ..FULL_BYTES => Ok(()),
+                _ => self.append(&mut frames),
+            }
+        })?;
+        self.append(&mut frames).map(|()| items)
+    }
+
+    /// Of a store that goes on serving. It is right only together with the journal that follows.
+    pub fn write_in_motion(self, clock: Clock, abandoned: impl Fn() -> bool) -> io::Result<Size> {
+        let (mut frames, mut cursor) = (Frames::default(), ScanCursor::default());
+        let (mut items, mut synced_bytes, mut more) = (0, 0, true);
+        while more {
+            if abandoned() {
+                return Err(io::ErrorKind::Interrupted.into());
+            }
+            let now = clock.now();
+            more = self.store.scan_all(&mut cursor, now, |item| {
+                record::write_item(frames.next_record(), item, now);
+                items += 1;
+            });
+            if frames.len() >= FULL_BYTES || !more {
+                self.append(&mut frames)?;
+            }
+            if self.bytes.load(Relaxed) - synced_bytes >= SYNC_STEP_BYTES {
+                synced_bytes = self.bytes.load(Relaxed);
+                self.draft.file.sync_data()?;
+            }
+        }
+        self.finish(items)
+    }
+}

@@ -1,0 +1,251 @@
+use std::fs;
+use std::path::Path;
+use std::sync::Arc;
+
+use tempfile::TempDir;
+
+use super::backlog::Backlog;
+use super::files::{Files, Place, remove_if_present};
+use super::frame::{self, Frames, HEADER_BYTES, PREAMBLE_BYTES};
+use super::load::load;
+use super::record::{Deadline, Note};
+use super::recorder::Recorder;
+use super::{lock, replay_frame, replay_stream};
+use crate::net::Clock;
+use crate::store::{Delete, Expiry, Fetch, Mode, Now, Options, Put, ScanCursor, Store};
+
+const UNIX_MS: u64 = 1_700_000_000_000;
+const SNAPSHOT: &[u8] = include_bytes!("../../tests/fixtures/format-1/snapshot");
+const JOURNAL: &[u8] = include_bytes!("../../tests/fixtures/format-1/journal.2");
+
+fn at(uptime_ms: u64) -> Now {
+    Now::new(uptime_ms, UNIX_MS + uptime_ms)
+}
+
+fn store(megabytes: u64, threads: usize) -> Store {
+    Store::new(Options {
+        memory_bytes: megabytes << 20,
+        threads,
+        ..Options::default()
+    })
+    .unwrap()
+}
+
+fn keys(store: &Store, now: Now) -> Vec<Vec<u8>> {
+    let (mut cursor, mut keys) = (ScanCursor::default(), Vec::new());
+    while store.scan(&mut cursor, now, |item| keys.push(item.key().to_vec())) {}
+    keys.sort();
+    keys
+}
+
+/// A store whose changes are kept as a stream.
+struct Recorded(Store, Arc<Recorder>);
+
+impl Recorded {
+    fn new(store: Store) -> Self {
+        let recorder = Arc::new(Recorder::new(None, Some(Backlog::new(32 << 20)), false));
+        store.observe(recorder.clone());
+        Self(store, recorder)
+    }
+
+    fn set(&self, key: &str, bytes: usize, exptime: i64, now: Now) {
+        let value = vec![b'v'; bytes];
+        let put = Put::new(Mode::Set, &value, 0, Expiry::from_exptime(exptime, now));
+        self.0.put(self.0.key(key.as_bytes()), &put, now).unwrap();
+    }
+
+    fn stream(&self) -> Vec<u8> {
+        assert!(self.0.commit());
+        let mut stream = frame::preamble();
+        lock(self.1.backlog.as_ref().unwrap())
+            .read(0, usize::MAX, &mut stream)
+            .unwrap();
+        stream
+    }
+}
+
+/// Loads these files, and returns the keys.
+fn load_files(directory: &Path, contents: &[(&str, &[u8])]) -> anyhow::Result<Vec<Vec<u8>>> {
+    for (name, bytes) in contents {
+        // Writing over a file would make some file systems flush it.
+        remove_if_present(&directory.join(name))?;
+        fs::write(directory.join(name), bytes)?;
+    }
+    let (store, clock) = (store(2, 1), Clock::start());
+    load(
+        &Files::open(&Place::Directory(directory.to_owned()))?,
+        &store,
+        clock,
+    )?;
+    Ok(keys(&store, clock.now()))
+}
+
+#[test]
+fn a_change_to_any_byte_of_either_file_stops_the_load() {
+    let directory = TempDir::new().unwrap();
+    let sound = [("snapshot", SNAPSHOT), ("journal.2", JOURNAL)];
+    for (name, bytes) in sound {
+        load_files(directory.path(), &sound).unwrap();
+        for offset in 0..bytes.len() {
+            let mut damaged = bytes.to_vec();
+            damaged[offset] ^= 1 << (offset % 8);
+            let outcome = load_files(directory.path(), &[(name, &damaged)]);
+            assert!(
+                outcome.is_err_and(|error| error.to_string().contains(name)),
+                "{name} at {offset}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_snapshot_that_is_cut_anywhere_stops_the_load() {
+    let directory = TempDir::new().unwrap();
+    for len in 1..SNAPSHOT.len() {
+        let contents = [("snapshot", &SNAPSHOT[..len]), ("journal.2", JOURNAL)];
+        let error = load_files(directory.path(), &contents).unwrap_err();
+        assert!(error.to_string().contains("cut short"), "at {len}: {error}");
+    }
+}
+
+#[test]
+fn the_last_journal_cut_anywhere_gives_its_whole_frames_and_no_other_may_be_cut() {
+    let source = Recorded::new(store(2, 1));
+    let set = |key| {
+        source.set(key, 20, 0, at(0));
+        source.stream().len()
+    };
+    let ends = ["a", "b", "c"].map(set);
+    let (stream, directory) = (source.stream(), TempDir::new().unwrap());
+    for len in 0..=stream.len() {
+        let found = load_files(directory.path(), &[("journal.1", &stream[..len])]).unwrap();
+        assert_eq!(found.len(), ends.iter().filter(|&&end| end <= len).count());
+    }
+    let zeros = [&stream[..], &[0; 5000]].concat();
+    assert_eq!(
+        load_files(directory.path(), &[("journal.1", &zeros)])
+            .unwrap()
+            .len(),
+        3
+    );
+    let contents = [
+        ("journal.1", &stream[..ends[1] + 1]),
+        ("journal.2", &stream),
+    ];
+    assert!(load_files(directory.path(), &contents).is_err());
+}
+
+#[test]
+fn a_touch_repeats_no_large_value_and_outlives_the_first_expiry() {
+    // All of this happened years before the load.
+    let source = Recorded::new(store(8, 1));
+    let touch = |key: &str, exptime| {
+        let touch = Some(Expiry::from_exptime(exptime, at(0)));
+        let fetch = Fetch {
+            touch,
+            ..Fetch::default()
+        };
+        let key = source.0.key(key.as_bytes());
+        source
+            .0
+            .fetch(key, &fetch, usize::MAX, at(0), |_| ())
+            .unwrap();
+    };
+    ["kept", "lapsed"]
+        .iter()
+        .for_each(|key| source.set(key, 10_000, 60, at(0)));
+    let before = source.stream().len();
+    [("kept", 120), ("lapsed", 120), ("kept", 0)]
+        .into_iter()
+        .for_each(|(key, exptime)| touch(key, exptime));
+    let (stream, directory) = (source.stream(), TempDir::new().unwrap());
+    assert!(stream.len() < before + 100);
+    assert_eq!(
+        load_files(directory.path(), &[("journal.1", &stream)]).unwrap(),
+        [b"kept"]
+    );
+}
+
+#[test]
+fn a_copy_with_more_memory_drops_what_was_evicted_and_then_removed() {
+    let source = Recorded::new(store(2, 1));
+    ["deleted", "prefix:key", "spared"]
+        .iter()
+        .for_each(|key| source.set(key, 1000, 0, at(0)));
+    (0..5000).for_each(|n| source.set(&format!("z{n}"), 1000, 0, at(0)));
+    assert!(keys(&source.0, at(0))[0].starts_with(b"z"));
+    assert!(
+        source
+            .0
+            .delete(source.0.key(b"deleted"), &Delete::default(), at(0))
+            .is_err()
+    );
+    let mut cursor = ScanCursor::default();
+    while source.0.flush_prefix(&mut cursor, b"prefix:", at(0)) {}
+
+    let copy = store(16, 1);
+    replay_stream(&copy, &source.stream(), at(0)).unwrap();
+    assert_eq!(keys(&copy, at(0))[0], b"spared");
+}
+
+#[test]
+fn a_delayed_flush_that_threads_see_at_different_times_is_copied_exactly() {
+    for seed in 0..50 {
+        let (source, mut rng) = (Recorded::new(store(128, 4)), fastrand::Rng::with_seed(seed));
+        source.0.flush(Expiry::from_exptime(1, at(0)), at(0));
+        for n in 0..12 {
+            let now = at(if rng.u8(..4) == 0 { 2000 } else { 900 });
+            source.set(&format!("key{n}"), 1, 0, now);
+            if rng.u8(..12) == 0 {
+                source.0.flush(Expiry::from_exptime(100, at(900)), at(900));
+            }
+        }
+        let (expected, copy) = (keys(&source.0, at(2000)), store(8, 1));
+        replay_stream(&copy, &source.stream(), at(0)).unwrap();
+        assert_eq!(keys(&copy, at(2000)), expected, "seed {seed}");
+    }
+}
+
+#[test]
+fn restarts_never_stretch_an_expiry() {
+    let mut deadline = Deadline(UNIX_MS + 60_000);
+    for restart in 0..100 {
+        let now = Now::new(restart * 7, UNIX_MS + restart * 100);
+        let next = Deadline::of(deadline.expiry(now), now);
+        assert!((deadline.0 - 63..=deadline.0).contains(&next.0));
+        deadline = next;
+    }
+}
+
+#[test]
+fn no_contents_of_a_frame_harm_the_store() {
+    let (store, mut rng) = (store(4, 1), fastrand::Rng::with_seed(1));
+    let mut rest = &SNAPSHOT[PREAMBLE_BYTES..];
+    while !rest.is_empty() {
+        let frame = rest.split_off(..frame::frame_bytes(rest)).unwrap();
+        for _ in 0..2000 {
+            let mut records = frame[HEADER_BYTES..].to_vec();
+            let offset = rng.usize(..records.len());
+            records[offset] = rng.u8(..);
+            replay_frame(&store, &records, at(0));
+        }
+    }
+    store.check_integrity(at(0));
+}
+
+#[test]
+fn the_backlog_gives_whole_frames_across_its_seam_and_none_that_it_has_dropped() {
+    let mut backlog = Backlog::new(100);
+    for floor in 0..20 {
+        let (mut frames, start, mut out) = (Frames::default(), backlog.head(), Vec::new());
+        Note::CasFloor(floor).write(frames.next_record());
+        backlog.push(frames.seal());
+        assert_eq!(backlog.read(start, 1, &mut out), Some(backlog.head()));
+        assert_eq!(out, frames.seal());
+        assert_eq!(
+            backlog.read(0, 1, &mut out).is_some(),
+            backlog.head() <= 100
+        );
+        assert_eq!(backlog.read(backlog.head() + 1, 1, &mut out), None);
+    }
+}

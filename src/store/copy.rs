@@ -1,0 +1,116 @@
+//! Copying a store: reading out all that it holds, and putting that into another.
+//!
+//! What is put in is never refused by the observer, but is reported to it.
+
+use super::admin::ScanCursor;
+use super::cache::{Failure, Store};
+use super::item::{Attributes, Field};
+use super::key::Key;
+use super::observe::Change;
+use super::shard::{Shard, Standing};
+use super::time::{Expiry, Now};
+use super::value::{Draft, Item};
+
+impl Store {
+    /// Like [`Self::scan`], but shows holds too.
+    pub fn scan_all(&self, cursor: &mut ScanCursor, now: Now, mut visit: impl FnMut(Item)) -> bool {
+        self.scan_step(cursor, now, |shard, handle| {
+            if !shard.slabs.chunk(handle).expiry().has_passed(now) {
+                visit(shard.slabs.item(handle));
+            }
+        })
+    }
+
+    /// Shows the items and holds of one of `parts` parts of the store, roughly in the order in which
+    /// they would be evicted. It keeps that part locked, so nothing may be serving.
+    pub fn walk_by_worth<E>(
+        &self,
+        (part, parts): (usize, usize),
+        now: Now,
+        visit: impl FnMut(Item) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let own = (part..self.cells.len()).step_by(parts);
+        let shards: Vec<_> = own.map(|number| self.lock(number, now)).collect();
+        let shards: Vec<&Shard> = shards.iter().map(|shard| &**shard).collect();
+        Shard::walk_by_worth(&shards, now, visit)
+    }
+
+    /// Gives the key this item or hold. If that cannot be stored, the key is left with nothing.
+    pub fn restore(
+        &self,
+        key: Key,
+        (mut attributes, standing): (Attributes, Standing),
+        value: &[u8],
+        now: Now,
+    ) {
+        if value.len() > self.options().max_value_bytes {
+            return self.restore_absence(key, now);
+        }
+        attributes.cas *= u64::from(self.options().cas);
+        let draft = Draft {
+            key: key.bytes,
+            attributes,
+            value,
+        };
+        let stored = self.change_unobserved(key, now, |shard| {
+            let old = shard.lookup(key, now).occupant();
+            shard.write(key, old, &draft, now)?;
+            shard.restore_standing(key, standing);
+            self.tell_state(shard, key, false, now);
+            Ok::<_, Failure>(())
+        });
+        if stored.is_err() {
+            self.restore_absence(key, now);
+        }
+    }
+
+    /// Sets the expiry and the claim of the key's item, if it has one.
+    pub fn restore_amendment(&self, key: Key, expiry: Expiry, claimed: bool, now: Now) {
+        let mut shard = self.lock(self.shard_of(key), now);
+        if let Some(item) = shard.lookup(key, now).live() {
+            (shard.slabs.chunk_mut(item)).set(Field::CLAIMED, claimed.into());
+            shard.set_expiry(item, expiry, now);
+        }
+        self.tell_state(&shard, key, true, now);
+    }
+
+    pub fn restore_absence(&self, key: Key, now: Now) {
+        let mut shard = self.lock(self.shard_of(key), now);
+        if let Some(item) = shard.lookup(key, now).occupant() {
+            shard.remove(key.hash, item);
+        }
+        self.tell(shard.era, Change::Absent(key.bytes), now);
+    }
+
+    #[inline]
+    fn tell_state(&self, shard: &Shard, key: Key, amended: bool, now: Now) {
+        if let Some(observer) = self.observer.get() {
+            let change = match shard.peek(key, now) {
+                Some(item) if amended => Change::Amended(item),
+                Some(item) => Change::Item(item),
+                None => Change::Absent(key.bytes),
+            };
+            observer.record(shard.era, change, now);
+        }
+    }
+
+    /// When the delayed flush is due, if there is one.
+    pub fn flush_due(&self, now: Now) -> Expiry {
+        self.lock(0, now).flush_at
+    }
+
+    pub fn shard_count(&self) -> usize {
+        self.cells.len()
+    }
+
+    /// Every CAS value that the store has issued is below this.
+    pub fn cas_floor(&self, now: Now) -> u64 {
+        let floors = self.shards(now).map(|shard| shard.cas_floor());
+        floors.max().unwrap_or_default()
+    }
+
+    /// From now on, issues no CAS value below `floor`.
+    pub fn raise_cas_floor(&self, floor: u64, now: Now) {
+        (self.shards(now)).for_each(|mut shard| shard.raise_cas_floor(floor));
+    }
+}

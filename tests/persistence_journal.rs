@@ -1,0 +1,304 @@
+//! With the journal, nothing that was acknowledged is undone by a kill, or lost to a full disk.
+//!
+//! `RINGCACHED_KILLS` sets the number of kills in the seeded test, and `RINGCACHED_SEED` its seed.
+
+mod common;
+mod model;
+
+use std::fs;
+use std::io::{BufRead, BufReader, Write as _};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use common::{BINARY, Client, PATIENCE, Server, number_from_env, wait_until};
+use fastrand::Rng;
+use model::{Contents, Write, dump, fill, start_in};
+use nix::sys::signal::Signal;
+use tempfile::tempdir;
+
+const CONNECTIONS: usize = 3;
+
+/// Writes until the server dies. Applies what is acknowledged, and returns what is in doubt.
+fn write_until_killed(
+    mut clients: Vec<Client>,
+    rng: &mut Rng,
+    acknowledged: &mut Contents,
+) -> Vec<Write> {
+    let mut in_doubt = Vec::new();
+    while in_doubt.is_empty() {
+        // Each connection has keys of its own, and a flush goes alone, so that the order is known.
+        let mut pipeline = |n| {
+            (0..rng.usize(1..12))
+                .map(|_| Write::draw(rng, &format!("c{n}:")))
+                .collect()
+        };
+        let mut pipelines: Vec<Vec<Write>> = (0..CONNECTIONS).map(&mut pipeline).collect();
+        if rng.u32(..150) == 0 {
+            pipelines = vec![vec![Write::Flush]];
+        }
+        for (client, writes) in clients.iter_mut().zip(&pipelines) {
+            let requests: String = writes.iter().map(Write::request).collect();
+            // A failure shows as missing replies.
+            let _ = client.stream.get_mut().write_all(requests.as_bytes());
+        }
+        for (client, writes) in clients.iter_mut().zip(pipelines) {
+            for write in writes {
+                let mut reply = String::new();
+                if client.stream.read_line(&mut reply).is_ok() && reply.ends_with('\n') {
+                    assert!(!reply.contains("ERROR"), "{reply}");
+                    write.apply(acknowledged);
+                } else {
+                    in_doubt.push(write);
+                }
+            }
+        }
+    }
+    in_doubt
+}
+
+/// Each key must be as it was acknowledged, or as one of the writes in doubt left it.
+fn check(found: &Contents, mut expected: Contents, in_doubt: &[Write]) {
+    let differs = |expected: &Contents, key: &String| found.get(key) != expected.get(key);
+    let mut wrong: Vec<_> = found.keys().chain(expected.keys()).cloned().collect();
+    wrong.retain(|key| differs(&expected, key));
+    for write in in_doubt {
+        write.apply(&mut expected);
+        wrong.retain(|key| differs(&expected, key));
+    }
+    assert!(
+        wrong.is_empty(),
+        "acknowledged writes to {wrong:?} were undone"
+    );
+}
+
+/// True if the load had not ended.
+fn kill_while_loading(directory: &Path, args: &[&str], delay: Duration) -> bool {
+    let mut command = Command::new(BINARY);
+    command
+        .args(["-l", "127.0.0.1:0", "--data-dir"])
+        .arg(directory)
+        .args(args);
+    let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
+    let mut log = BufReader::new(child.stderr.take().unwrap())
+        .lines()
+        .map_while(Result::ok);
+    let began = log.any(|line| line.contains("loading "));
+    thread::sleep(delay);
+    child.kill().unwrap();
+    child.wait().unwrap();
+    assert!(began, "the server did not start to load");
+    !log.any(|line| line.contains("loaded "))
+}
+
+#[test]
+fn no_kill_undoes_an_acknowledged_write() {
+    let (kills, seed) = (
+        number_from_env("RINGCACHED_KILLS").unwrap_or(8),
+        number_from_env("RINGCACHED_SEED").unwrap_or(1),
+    );
+    let (directory, mut rng) = (tempdir().unwrap(), Rng::with_seed(seed));
+    let (mut acknowledged, mut in_doubt) = (Contents::new(), Vec::new());
+    let (mut compacting, mut loading, draft) = (0, 0, directory.path().join("snapshot.tmp"));
+    for round in 0..=kills {
+        let mut choose = |options: [&'static str; 2]| options[rng.usize(..2)];
+        let (sync, io) = (choose(["second", "always"]), choose(["auto", "epoll"]));
+        let (threads, memory) = (choose(["1", "3"]), choose(["24", "64"]));
+        let args = [
+            "--journal",
+            "--journal-sync",
+            sync,
+            "--io",
+            io,
+            "-t",
+            threads,
+            "-m",
+            memory,
+            "-M",
+        ];
+        if round % 4 == 3 {
+            let delay = Duration::from_micros(rng.u64(..3000));
+            loading += u32::from(kill_while_loading(directory.path(), &args, delay));
+        }
+        let server = start_in(directory.path(), &args);
+        let found = dump(&server)
+            .into_iter()
+            .map(|(key, (entry, _))| (key, entry))
+            .collect();
+        check(&found, acknowledged, &in_doubt);
+        acknowledged = found;
+
+        let clients = (0..CONNECTIONS).map(|_| server.connect()).collect();
+        let (delay_us, mut writes) = (rng.u64(..), rng.fork());
+        in_doubt = thread::scope(|scope| {
+            let load = scope.spawn(|| write_until_killed(clients, &mut writes, &mut acknowledged));
+            let (aims, deadline) = (round % 4 == 1, Instant::now() + PATIENCE);
+            while aims && !draft.exists() && Instant::now() < deadline {
+                thread::sleep(Duration::from_micros(100));
+            }
+            thread::sleep(Duration::from_micros(
+                delay_us % if aims { 8000 } else { 150_000 },
+            ));
+            server.signal(Signal::SIGKILL);
+            load.join().unwrap()
+        });
+        drop(server);
+        compacting += u32::from(draft.exists());
+    }
+    println!(
+        "{kills} kills under load, {compacting} of them in a compaction; {loading} more in a load"
+    );
+}
+
+#[test]
+fn what_was_evicted_and_then_changed_stays_gone() {
+    let directory = tempdir().unwrap();
+    let server = start_in(directory.path(), &["--journal", "-m", "64", "-t", "1"]);
+    let mut client = server.connect();
+    let keys = [
+        "deleted",
+        "touched",
+        "replaced",
+        "oversized",
+        "prefix:key",
+        "untouched",
+    ];
+    keys.iter()
+        .for_each(|key| assert_eq!(client.set(key, "v".repeat(1000)), "STORED"));
+    fill(&mut client, "filler", 12_000, 1000);
+    assert_eq!(client.ask("cache_memlimit 8"), "OK");
+    wait_until("memory is given back", || client.stat("bytes") < 8 << 20);
+    fill(&mut client, "more", 8000, 1000);
+    assert_eq!(client.ask("delete deleted"), "NOT_FOUND");
+    assert_eq!(client.ask("touch touched -1"), "NOT_FOUND");
+    assert_eq!(client.ask("replace replaced 0 0 1\r\nx"), "NOT_STORED");
+    assert!(
+        client
+            .set("oversized", vec![b'x'; 2 << 20])
+            .contains("too large")
+    );
+    assert_eq!(client.ask("flush_prefix prefix:"), "OK");
+    drop(server);
+
+    let server = start_in(directory.path(), &["--journal", "-m", "64"]);
+    keys[..5]
+        .iter()
+        .for_each(|key| assert_eq!(server.connect().get(key), None, "{key}"));
+}
+
+#[test]
+fn a_delayed_flush_that_has_fired_spares_later_writes() {
+    let directory = tempdir().unwrap();
+    let server = start_in(directory.path(), &["--journal", "-t", "3", "-m", "128"]);
+    let mut client = server.connect();
+    fill(&mut client, "early", 100, 10);
+    assert_eq!(client.ask("flush_all 1"), "OK");
+    wait_until("the flush is due", || client.get("early0").is_none());
+    fill(&mut client, "late", 100, 10);
+    let before = dump(&server);
+    drop(server);
+    assert_eq!(before.len(), 100);
+    assert_eq!(
+        dump(&start_in(directory.path(), &["--journal", "-t", "1"])),
+        before
+    );
+}
+
+#[test]
+fn a_torn_tail_is_cut_and_reported() {
+    let directory = tempdir().unwrap();
+    let server = start_in(directory.path(), &["--journal"]);
+    ["kept", "torn"]
+        .iter()
+        .for_each(|key| assert_eq!(server.connect().set(key, "x"), "STORED"));
+    drop(server);
+    let path = directory.path().join("journal.1");
+    let bytes = fs::read(&path).unwrap();
+    fs::write(&path, &bytes[..bytes.len() - 3]).unwrap();
+
+    let server = start_in(directory.path(), &["--journal"]);
+    assert!(server.log().contains("journal.1 has a torn tail"));
+    server.connect().set("later", "x");
+    drop(server);
+    let server = start_in(directory.path(), &["--journal"]);
+    assert!(dump(&server).into_keys().eq(["kept", "later"]));
+}
+
+#[test]
+fn disk_use_stays_within_five_times_the_memory() {
+    let directory = tempdir().unwrap();
+    let server = start_in(directory.path(), &["--journal", "-m", "8"]);
+    let mut client = server.connect();
+    for round in 0..100 {
+        fill(&mut client, &format!("round{round}:"), 100, 10_000);
+        let sizes = fs::read_dir(&directory)
+            .unwrap()
+            .filter_map(|entry| entry.ok()?.metadata().ok());
+        assert!(sizes.map(|file| file.len()).sum::<u64>() < 5 * (8 << 20));
+    }
+    assert!(client.stat("journal_compactions") > 3);
+}
+
+#[allow(unsafe_code)]
+fn limit_file_size(server: &Server, bytes: u64) {
+    let limit = libc::rlimit {
+        rlim_cur: bytes,
+        rlim_max: libc::RLIM_INFINITY,
+    };
+    let (pid, unwanted) = (server.pid() as i32, std::ptr::null_mut());
+    // SAFETY: the new limit outlives the call, and the pointer for the old one may be null.
+    let status = unsafe { libc::prlimit(pid, libc::RLIMIT_FSIZE, &limit, unwanted) };
+    assert_eq!(status, 0);
+}
+
+/// Writes are refused and reads go on, until the limit is lifted. Then a kill loses nothing.
+fn check_outage_and_recovery(server: Server, directory: &Path) {
+    let mut client = server.connect();
+    for command in [
+        "set kept 0 0 1\r\ny",
+        "delete kept",
+        "touch kept 5",
+        "flush_all",
+    ] {
+        assert_eq!(client.ask(command), "SERVER_ERROR cannot write the journal");
+    }
+    assert_eq!(client.get("kept").unwrap(), b"x");
+    assert_eq!(client.ask("mg kept s N30"), "HD s1");
+    assert_eq!(client.stat("journal_failing"), 1);
+
+    limit_file_size(&server, libc::RLIM_INFINITY);
+    wait_until("writes are taken again", || {
+        client.set("later", "z") == "STORED"
+    });
+    assert_eq!(client.stat("journal_failing"), 0);
+    let before = dump(&server);
+    drop(server);
+    assert_eq!(dump(&start_in(directory, &["--journal"])), before);
+}
+
+#[test]
+fn a_full_disk_refuses_writes_until_it_has_room() {
+    let directory = tempdir().unwrap();
+    let server = start_in(directory.path(), &["--journal"]);
+    limit_file_size(&server, 50_000);
+    let mut client = server.connect();
+    assert_eq!(client.set("kept", "x"), "STORED");
+    let stored =
+        (0..100).take_while(|n| client.set(&format!("k{n}"), "v".repeat(1000)) == "STORED");
+    assert!((40..50).contains(&stored.count()));
+    check_outage_and_recovery(server, directory.path());
+}
+
+#[test]
+fn a_write_that_the_disk_fails_is_not_acknowledged() {
+    let directory = tempdir().unwrap();
+    let server = start_in(directory.path(), &["--journal"]);
+    let mut client = server.connect();
+    assert_eq!(client.set("kept", "x"), "STORED");
+    // The space has been reserved, so it is the write itself that fails.
+    limit_file_size(&server, 70);
+    client.send(format!("set unsure 0 0 100\r\n{}\r\n", "v".repeat(100)));
+    assert_eq!(client.rest(), b"SERVER_ERROR cannot write the journal\r\n");
+    check_outage_and_recovery(server, directory.path());
+}

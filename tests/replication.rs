@@ -1,0 +1,254 @@
+//! A replica holds what its primary holds, through broken links, and takes over when told to.
+
+mod common;
+mod model;
+
+use std::io;
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
+use std::thread;
+
+use common::{Server, wait_until};
+use fastrand::Rng;
+use model::{cas_of, dump, fill, start_in, stop, write_randomly};
+use nix::sys::signal::Signal;
+use tempfile::tempdir;
+
+/// A link that can be cut, and pointed at another server.
+struct Relay {
+    address: String,
+    state: Arc<Mutex<(SocketAddr, Vec<TcpStream>)>>,
+}
+
+impl Relay {
+    fn to(server: &Server) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = listener.local_addr().unwrap().to_string();
+        let state = Arc::new(Mutex::new((server.addresses[0], Vec::new())));
+        let shared = Arc::clone(&state);
+        thread::spawn(move || {
+            for near in listener.incoming().map_while(Result::ok) {
+                let (target, open) = &mut *shared.lock().unwrap();
+                if let Ok(far) = TcpStream::connect(*target) {
+                    pump(&near, &far);
+                    pump(&far, &near);
+                    open.extend([near, far]);
+                }
+            }
+        });
+        Self { address, state }
+    }
+
+    fn cut(&self) {
+        let open = &mut self.state.lock().unwrap().1;
+        open.drain(..)
+            .for_each(|socket| _ = socket.shutdown(Shutdown::Both));
+    }
+
+    fn point_at(&self, server: &Server) {
+        self.state.lock().unwrap().0 = server.addresses[0];
+        self.cut();
+    }
+}
+
+fn pump(from: &TcpStream, to: &TcpStream) {
+    let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
+    thread::spawn(move || {
+        let _ = io::copy(&mut from, &mut to);
+        let _ = to.shutdown(Shutdown::Both);
+    });
+}
+
+fn primary(args: &[&str]) -> Server {
+    Server::start(&[&["--allow-replicas"], args].concat())
+}
+
+fn replica_of(primary: &Server, args: &[&str]) -> Server {
+    Server::start(&[&["--replica-of", &primary.addresses[0].to_string()], args].concat())
+}
+
+fn wait_for_link(replica: &Server, link: &str) {
+    wait_until(link, || replica.connect().stats("")["replica_link"] == link);
+}
+
+#[track_caller]
+fn assert_catches_up(replica: &Server, primary: &Server) {
+    let (mut near, mut far) = (replica.connect(), primary.connect());
+    wait_until("the replica has caught up", || {
+        far.stat("replicas_connected") > 0
+            && near.stat("replica_position") == far.stat("replication_position")
+            && near.stat("replica_streaming") == 1
+    });
+    assert!(dump(replica) == dump(primary), "the replica differs");
+}
+
+#[test]
+fn a_replica_equals_its_primary_however_often_the_link_breaks() {
+    for io in ["auto", "epoll"] {
+        let primary = primary(&["-t", "3", "-m", "128", "--io", io]);
+        let (mut client, mut rng) = (primary.connect(), Rng::with_seed(7));
+        fill(&mut client, "before", 1000, 5000);
+        let relay = Relay::to(&primary);
+        let replica = Server::start(&["--replica-of", &relay.address, "-t", "2"]);
+        for round in 1..=60 {
+            let count = rng.usize(1..200);
+            write_randomly(&mut client, &mut rng, count);
+            match rng.u32(..20) {
+                0 if round > 30 => assert_eq!(client.ask("flush_all"), "OK"),
+                1 => assert_eq!(replica.connect().ask("replica resync"), "OK"),
+                2..8 => relay.cut(),
+                _ => {}
+            }
+            if round % 15 == 0 {
+                write_randomly(&mut client, &mut rng, 50);
+                assert_catches_up(&replica, &primary);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_short_break_needs_no_new_copy() {
+    let primary = primary(&[]);
+    let relay = Relay::to(&primary);
+    let replica = Server::start(&["--replica-of", &relay.address]);
+    assert_catches_up(&replica, &primary);
+    relay.cut();
+    primary.connect().set("key", "value");
+    assert_catches_up(&replica, &primary);
+    assert_eq!(replica.connect().stat("replica_copies"), 1);
+}
+
+#[test]
+fn a_replica_refuses_writes_until_it_is_promoted() {
+    let primary = primary(&[]);
+    let replica = replica_of(&primary, &[]);
+    let (mut far, mut near) = (primary.connect(), replica.connect());
+    far.set("key", "1");
+    assert_catches_up(&replica, &primary);
+    far.ask("md key I");
+    wait_until("it is stale, and nobody wins it", || {
+        near.ask("mg key") == "HD X"
+    });
+    let writes = [
+        "set key 0 0 1\r\n2",
+        "incr key 1",
+        "delete key",
+        "gat 5 key",
+        "mg new N30",
+        "flush_all",
+        "flush_prefix k",
+    ];
+    writes
+        .iter()
+        .for_each(|write| assert_eq!(near.ask(write), "SERVER_ERROR read-only replica"));
+    assert_eq!(near.get("key").unwrap(), b"1");
+    assert!(near.ask("me key").starts_with("ME key "));
+    assert_eq!(near.stats("")["role"], "replica");
+    assert_eq!(far.ask("replica promote"), "CLIENT_ERROR not a replica");
+
+    assert_eq!(near.ask("replica promote"), "OK");
+    far.set("unheard", "x");
+    assert_eq!(near.ask("incr key 1"), "2");
+    assert_eq!(near.stats("")["role"], "primary");
+    wait_until("the link has closed", || {
+        far.stat("replicas_connected") == 0
+    });
+    assert_eq!(near.get("unheard"), None);
+    near.set("new", "x");
+    assert!(cas_of(&mut near, "new") > cas_of(&mut far, "unheard"));
+}
+
+#[test]
+fn a_primary_that_comes_back_empty_wipes_nothing_unasked() {
+    let directory = tempdir().unwrap();
+    let first = start_in(directory.path(), &["--allow-replicas"]);
+    let relay = Relay::to(&first);
+    let replica = Server::start(&["--replica-of", &relay.address]);
+    first.connect().set("key", "value");
+    assert_catches_up(&replica, &first);
+
+    stop(first);
+    let warm = start_in(directory.path(), &["--allow-replicas"]);
+    relay.point_at(&warm);
+    warm.connect().set("another", "value");
+    wait_until("it is copied again", || {
+        replica.connect().stat("replica_copies") == 2
+    });
+    assert_catches_up(&replica, &warm);
+
+    drop(warm);
+    let empty = start_in(directory.path(), &["--allow-replicas"]);
+    relay.point_at(&empty);
+    wait_for_link(&replica, "diverged");
+    assert_eq!(dump(&replica).len(), 2);
+    assert_eq!(replica.connect().ask("replica resync"), "OK");
+    assert_catches_up(&replica, &empty);
+}
+
+#[test]
+fn the_old_primary_can_follow_the_one_that_replaced_it() {
+    let (old_files, new_files) = (tempdir().unwrap(), tempdir().unwrap());
+    let args = ["--journal", "--allow-replicas"];
+    let old = start_in(old_files.path(), &args);
+    let new = replica_of(
+        &old,
+        &[
+            &args[..],
+            &["--data-dir", new_files.path().to_str().unwrap()],
+        ]
+        .concat(),
+    );
+    write_randomly(&mut old.connect(), &mut Rng::with_seed(1), 200);
+    assert_catches_up(&new, &old);
+    drop(old);
+    assert_eq!(new.connect().ask("replica promote"), "OK");
+    write_randomly(&mut new.connect(), &mut Rng::with_seed(2), 200);
+    let before = dump(&new);
+    drop(new);
+
+    let new = start_in(new_files.path(), &args);
+    assert!(dump(&new) == before);
+    let old = replica_of(&new, &["--data-dir", old_files.path().to_str().unwrap()]);
+    assert_catches_up(&old, &new);
+}
+
+#[test]
+fn a_stalled_replica_costs_the_primary_nothing_and_is_copied_again() {
+    let primary = primary(&[]);
+    let replica = replica_of(&primary, &[]);
+    assert_catches_up(&replica, &primary);
+    replica.signal(Signal::SIGSTOP);
+    let (mut client, before) = (primary.connect(), primary.memory_bytes("VmRSS"));
+    (0..150).for_each(|round| fill(&mut client, "key", 100, 10_000 + round));
+    assert!(primary.memory_bytes("VmRSS") < before + (32 << 20));
+    replica.signal(Signal::SIGCONT);
+    assert_catches_up(&replica, &primary);
+    assert_eq!(replica.connect().stat("replica_copies"), 2);
+}
+
+#[test]
+fn a_replica_needs_permission_and_the_login() {
+    let unwilling = Server::start(&[]);
+    let refused = replica_of(&unwilling, &[]);
+    wait_until("it says why", || {
+        refused.log().contains("without --allow-replicas")
+    });
+
+    let directory = tempdir().unwrap();
+    let logins = directory.path().join("logins");
+    std::fs::write(&logins, "user:secret\n").unwrap();
+    let args = ["-Y", logins.to_str().unwrap()];
+    let primary = primary(&args);
+    let (anonymous, known) = (replica_of(&primary, &[]), replica_of(&primary, &args));
+    let (mut far, mut near) = (primary.connect(), known.connect());
+    [&mut far, &mut near]
+        .iter_mut()
+        .for_each(|client| assert_eq!(client.set("login", "user secret"), "STORED"));
+    far.set("key", "value");
+    wait_until("the write arrives", || near.get("key").is_some());
+    wait_until("it says why", || {
+        anonymous.log().contains("unauthenticated")
+    });
+    assert_eq!(anonymous.connect().get("key"), None);
+}
