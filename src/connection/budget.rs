@@ -62,7 +62,7 @@ impl Ledger {
 
 /// A place in the queue for a reservation.
 pub struct Ticket {
-    pub bytes: usize,
+    bytes: usize,
     since_ms: u64,
     granted: AtomicBool,
 }
@@ -124,12 +124,24 @@ impl Budget {
 
     /// Leaves the queue, or gives back what the ticket has been granted meanwhile.
     pub fn cancel(&self, ticket: &Arc<Ticket>, now: Now) {
+        self.redeem(ticket, 0, now);
+    }
+
+    /// Gives up the ticket for a reservation of `bytes`. False if it was not granted or they do not fit.
+    ///
+    /// A value may change size while its reader waits, and that must not cost the reader its turn.
+    pub fn redeem(&self, ticket: &Arc<Ticket>, bytes: usize, now: Now) -> bool {
         let mut ledger = self.ledger();
         ledger.waiters.retain(|waiter| !Arc::ptr_eq(waiter, ticket));
         if ticket.is_granted() {
             ledger.reserved_bytes -= ticket.bytes;
         }
+        let redeemed = ticket.is_granted() && self.fits(&ledger, bytes);
+        if redeemed {
+            ledger.reserved_bytes += bytes;
+        }
         self.grant(&mut ledger, now);
+        redeemed
     }
 
     fn grant(&self, ledger: &mut Ledger, now: Now) {

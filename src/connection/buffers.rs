@@ -46,17 +46,27 @@ impl BufferPool {
         if buffer.capacity() >= wanted {
             return;
         }
-        let fits = |spare: &Vec<u8>| (wanted..=wanted + wanted / 4).contains(&spare.capacity());
+        self.exchange(buffer, wanted, wanted / 4);
+    }
+
+    /// Moves the little that `buffer` holds into a smaller one, and keeps the larger for its next use.
+    pub fn shrink(&mut self, buffer: &mut Vec<u8>) {
+        self.exchange(buffer, buffer.len() + FIRST_BYTES, SMALL_BYTES);
+    }
+
+    /// Moves the contents into a buffer with the `wanted` capacity, or up to `slack` more.
+    fn exchange(&mut self, buffer: &mut Vec<u8>, wanted: usize, slack: usize) {
+        let fits = |spare: &Vec<u8>| (wanted..=wanted + slack).contains(&spare.capacity());
         let stack = self.stack_for(wanted);
-        let mut larger = match stack.buffers.iter().rposition(fits) {
+        let mut other = match stack.buffers.iter().rposition(fits) {
             Some(place) => {
                 stack.bytes -= stack.buffers[place].capacity();
                 stack.buffers.remove(place)
             }
             None => Vec::with_capacity(wanted),
         };
-        larger.extend_from_slice(buffer);
-        self.recycle(std::mem::replace(buffer, larger));
+        other.extend_from_slice(buffer);
+        self.recycle(std::mem::replace(buffer, other));
     }
 
     fn stack_for(&mut self, capacity: usize) -> &mut Stack {

@@ -12,8 +12,9 @@ pub const MAX_REPLY_BYTES: usize = 1 << 20;
 pub fn serve_datagram(worker: &mut Worker, dialect: Dialect, payload: &[u8], reply: &mut Vec<u8>) {
     let mut connection = Connection::new(&worker.service, dialect);
     connection.allows_jobs = false;
+    // Said first, so that no room is reserved for the rest of a request that is cut short.
+    connection.input_ended = true;
     connection.receive(worker, payload);
-    connection.end_input(worker);
     reply.clear();
     let failure = loop {
         let output = connection.take_output();

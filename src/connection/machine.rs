@@ -58,9 +58,9 @@ pub struct Connection {
     pub(super) requests_left: usize,
     pub(super) reserved: Reserved,
     pub(super) ticket: Option<Arc<Ticket>>,
+    pub(super) input_ended: bool,
     wait: Wait,
     turn: u32,
-    input_ended: bool,
     input: Vec<u8>,
     /// Bytes of `input` that have been used.
     input_start: usize,
@@ -80,9 +80,9 @@ impl Connection {
             requests_left: service.rules.requests_per_turn,
             reserved: Reserved::default(),
             ticket: None,
+            input_ended: false,
             wait: Wait::Input(1),
             turn: 0,
-            input_ended: false,
             input: Vec::new(),
             input_start: 0,
             sending_bytes: 0,
@@ -113,7 +113,7 @@ impl Connection {
         reserved.input + reserved.next_reply + reserved.output + reserved.sending
     }
 
-    fn buffered(&self) -> usize {
+    pub(super) fn buffered(&self) -> usize {
         self.input.len() - self.input_start
     }
 
@@ -301,11 +301,10 @@ impl Connection {
     /// Gets a reservation of `bytes`, now or when called again after [`Wait::Budget`].
     pub(super) fn reserve(&mut self, worker: &Worker, bytes: usize) -> bool {
         let budget = &worker.service.budget;
-        if let Some(ticket) = self.ticket.take() {
-            if ticket.bytes == bytes && ticket.is_granted() {
-                return true;
-            }
-            budget.cancel(&ticket, worker.now);
+        if let Some(ticket) = self.ticket.take()
+            && budget.redeem(&ticket, bytes, worker.now)
+        {
+            return true;
         }
         self.ticket = budget.reserve(bytes, worker.now).err();
         if self.ticket.is_some() {
@@ -338,7 +337,7 @@ impl Connection {
             && self.input.capacity() > 4 * self.buffered().max(SMALL_BYTES)
         {
             self.compact_input();
-            self.input.shrink_to_fit();
+            worker.buffers.shrink(&mut self.input);
         }
         if self.output.is_empty() {
             worker.buffers.recycle(std::mem::take(&mut self.output));

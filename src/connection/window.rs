@@ -110,6 +110,7 @@ impl Connection {
                     return None;
                 }
                 Flow::Close => return Some(Wait::Closed),
+                _ if self.logged_in != logged_in => return None,
                 Flow::Next | Flow::Failed | Flow::Retry(_) => {}
             }
         }
