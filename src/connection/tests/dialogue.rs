@@ -1,0 +1,139 @@
+//! A notation for text conversations, and a client to hold them.
+//!
+//! Each line of a script is `request => reply`, or `wait <milliseconds>`. On both sides `|` is CRLF,
+//! which also ends each side, `~` is a space and `{250}` is so many `x`. In a reply `*` matches the
+//! rest of a word, and `#` does too and remembers it as `$`.
+
+use std::collections::HashMap;
+
+use crate::connection::harness::{Link, Rig, Setup};
+
+/// One server and one connection to it.
+pub struct Session {
+    pub rig: Rig,
+    pub link: Link,
+    read_bytes: usize,
+    remembered: String,
+}
+
+pub fn setup(change: impl FnOnce(&mut Setup)) -> Setup {
+    let mut setup = Setup::default();
+    change(&mut setup);
+    setup
+}
+
+pub fn check(script: &str) {
+    check_with(Setup::default(), script);
+}
+
+pub fn check_with(setup: Setup, script: &str) {
+    each_split(setup, |session| session.play(script));
+}
+
+/// Runs `test` with its requests arriving whole, and again with them arriving a byte at a time.
+pub fn each_split(setup: Setup, test: impl Fn(&mut Session)) {
+    for read_bytes in [usize::MAX, 1] {
+        let mut session = Session::new(setup.clone());
+        session.read_bytes = read_bytes;
+        test(&mut session);
+        session.finish();
+    }
+}
+
+impl Session {
+    pub fn new(setup: Setup) -> Self {
+        let rig = Rig::new(setup);
+        Self {
+            link: rig.connect(0),
+            rig,
+            read_bytes: usize::MAX,
+            remembered: String::new(),
+        }
+    }
+
+    pub fn exchange(&mut self, request: &[u8]) -> Vec<u8> {
+        let reads = request.chunks(self.read_bytes);
+        (reads.flat_map(|read| self.link.exchange(&mut self.rig, read))).collect()
+    }
+
+    /// Sends the request of a script's line, and returns the reply.
+    pub fn ask(&mut self, request: &str) -> String {
+        let request = expand(&request.replace('$', &self.remembered));
+        String::from_utf8_lossy(&self.exchange(request.as_bytes())).into_owned()
+    }
+
+    pub fn play(&mut self, script: &str) {
+        for line in script.lines().map(str::trim).filter(|l| !l.is_empty()) {
+            let Some((request, expected)) = line.split_once("=>") else {
+                let ms = line.strip_prefix("wait ").and_then(|ms| ms.parse().ok());
+                self.rig.advance(ms.expect(line));
+                continue;
+            };
+            let reply = self.ask(request);
+            let expected = expand(&expected.replace('$', &self.remembered));
+            assert!(self.matches(&expected, &reply), "{line}\ngot {reply:.500?}");
+        }
+    }
+
+    fn matches(&mut self, pattern: &str, reply: &str) -> bool {
+        let Some(at) = pattern.find(['*', '#']) else {
+            return pattern == reply;
+        };
+        let Some(rest) = reply.strip_prefix(&pattern[..at]) else {
+            return false;
+        };
+        let (word, rest) = rest.split_at(rest.find([' ', '\r', '\n']).unwrap_or(0));
+        if pattern[at..].starts_with('#') {
+            word.clone_into(&mut self.remembered);
+        }
+        !word.is_empty() && self.matches(&pattern[at + 1..], rest)
+    }
+
+    /// The reply to a `stats` command, each line of which must have three tokens and a new name.
+    pub fn stats(&mut self, command: &str) -> HashMap<String, String> {
+        let (reply, mut stats) = (self.ask(command), HashMap::new());
+        for line in reply.strip_suffix("END\r\n").expect(&reply).lines() {
+            let ["STAT", name, value] = line.split(' ').collect::<Vec<_>>()[..] else {
+                panic!("{line:?} is not three tokens");
+            };
+            let earlier = stats.insert(name.to_owned(), value.to_owned());
+            assert_eq!(earlier, None, "{name} appears twice");
+        }
+        stats
+    }
+
+    /// `expected` is a list of `name=value`.
+    #[track_caller]
+    pub fn expect_stats(&mut self, command: &str, expected: &str) {
+        let stats = self.stats(command);
+        for pair in expected.split_whitespace() {
+            let (name, value) = pair.split_once('=').expect(pair);
+            assert_eq!(stats.get(name).map(String::as_str), Some(value), "{name}");
+        }
+    }
+
+    /// Stores `count` values of `len` bytes, under `prefix` and a number.
+    pub fn fill(&mut self, prefix: &str, count: usize, len: usize) {
+        for n in 0..count {
+            self.play(&format!("set {prefix}{n} 0 0 {len}|{{{len}}} => STORED"));
+        }
+    }
+
+    pub fn finish(mut self) {
+        self.link.close(&mut self.rig);
+        self.rig.check_at_rest();
+    }
+}
+
+pub fn expand(side: &str) -> String {
+    if side.trim().is_empty() {
+        return String::new();
+    }
+    let side = side.trim().replace('|', "\r\n").replace('~', " ") + "\r\n";
+    let parts = side.split(['{', '}']).enumerate();
+    let expand = |(place, part): (usize, &str)| match place % 2 {
+        0 => part.to_owned(),
+        _ => "x".repeat(part.parse().expect(part)),
+    };
+    parts.map(expand).collect()
+}

@@ -1,0 +1,14 @@
+//! Tests of whole connections, in memory and with a moved clock.
+
+mod admin;
+mod binary;
+mod budget;
+mod dialogue;
+mod login;
+mod meta;
+mod packet;
+mod pipeline;
+mod simulation;
+mod stats;
+mod text;
+mod udp;

@@ -1,0 +1,185 @@
+//! One client, its socket, and the part of a driver that serves it.
+
+use std::collections::VecDeque;
+
+use fastrand::Rng;
+
+use super::model::{Job, Model};
+use super::pick;
+use super::workload::{Protocol, Request, Workload};
+use crate::connection::harness::{Link, Rig};
+use crate::connection::{Budget, Wait};
+
+pub struct Client {
+    rng: Rng,
+    link: Link,
+    /// All that it writes, and how much of that the server has read.
+    requests: Vec<u8>,
+    delivered: usize,
+    /// The requests that have yet to run, each with the input that is used up once it has.
+    pending: VecDeque<(usize, Request)>,
+    job: Option<Job>,
+    /// Replies that the model has accepted, and that have yet to arrive.
+    in_transit: Vec<u8>,
+    /// The most that one read or write moves.
+    pace_bytes: usize,
+    /// Once the server has read so much, the client neither reads nor writes.
+    stalls_at: usize,
+    /// What the connection said when it was last served. A driver does not ask in between.
+    receiving: bool,
+    /// Reads that were on their way when receiving stopped.
+    late_reads: u8,
+    half_closed: bool,
+}
+
+impl Client {
+    pub fn new(mut rng: Rng, rig: &Rig, workload: &mut Workload) -> Self {
+        let (mut requests, mut pending) = (Vec::new(), VecDeque::new());
+        for request in workload.session() {
+            requests.extend(request.bytes());
+            // A value that is too large is refused before it arrives.
+            let unread = match request.value.len() {
+                len if len <= rig.service.store.options().max_value_bytes => 0,
+                len if request.protocol == Protocol::Binary => len,
+                len => len + 2,
+            };
+            pending.push_back((requests.len() - unread, request));
+        }
+        // Some half-close in the middle of a request.
+        if rng.u8(..8) == 0 {
+            requests.truncate(rng.usize(..requests.len()));
+            pending.retain(|(end, _)| *end <= requests.len());
+        }
+        let stalls = rng.u8(..6) == 0;
+        Self {
+            link: rig.connect(rng.usize(..rig.workers.len())),
+            pace_bytes: pick(&mut rng, &[100, 8 << 10, 64 << 10, 1 << 20]),
+            stalls_at: if stalls {
+                rng.usize(..=requests.len())
+            } else {
+                usize::MAX
+            },
+            requests,
+            delivered: 0,
+            pending,
+            job: None,
+            in_transit: Vec::new(),
+            receiving: true,
+            late_reads: 0,
+            half_closed: false,
+            rng,
+        }
+    }
+
+    /// One of the things that can happen to the connection, by chance.
+    pub fn step(&mut self, rig: &mut Rig, model: &mut Model) {
+        let len = 1 + (self.rng.usize(..self.pace_bytes) >> pick(&mut self.rng, &[0, 0, 4, 16]));
+        match self.rng.u8(..3) {
+            0 => self.write(rig, model, len),
+            1 => self.read(rig, len),
+            _ => self.resume(rig, model),
+        };
+    }
+
+    /// All of them, in large pieces. False if nothing moved.
+    pub fn hurry(&mut self, rig: &mut Rig, model: &mut Model) -> bool {
+        self.write(rig, model, 64 << 10) | self.resume(rig, model) | self.read(rig, 1 << 20)
+    }
+
+    fn write(&mut self, rig: &mut Rig, model: &mut Model, limit: usize) -> bool {
+        if self.is_stalled() || self.half_closed || !(self.receiving || self.late_reads > 0) {
+            return false;
+        }
+        self.late_reads = if self.receiving {
+            self.rng.u8(..3)
+        } else {
+            self.late_reads - 1
+        };
+        let (start, seen) = (self.delivered, self.link.connection.output_len());
+        self.delivered = (start + limit).min(self.requests.len()).min(self.stalls_at);
+        self.half_closed = start == self.delivered;
+        match &self.requests[start..self.delivered] {
+            [] => self.link.half_close(rig),
+            bytes => self.link.deliver(rig, bytes),
+        }
+        self.check_replies(rig, model, seen);
+        true
+    }
+
+    fn resume(&mut self, rig: &mut Rig, model: &mut Model) -> bool {
+        let seen = self.link.connection.output_len();
+        let ran = self.link.resume(rig);
+        if ran {
+            self.check_replies(rig, model, seen);
+        }
+        ran
+    }
+
+    fn read(&mut self, rig: &mut Rig, limit: usize) -> bool {
+        let len = self
+            .link
+            .send(rig, if self.is_stalled() { 0 } else { limit });
+        if len > 0 {
+            assert!(self.link.replies == self.in_transit[..len], "bytes changed");
+            self.link.replies.clear();
+            self.in_transit.drain(..len);
+            self.receiving = self.link.wants_input(rig);
+        }
+        len > 0
+    }
+
+    /// Matches what the connection has written after its first `seen` bytes with the input it has used.
+    fn check_replies(&mut self, rig: &Rig, model: &mut Model, seen: usize) {
+        let connection = &self.link.connection;
+        let (used, mut replies) = (
+            self.delivered - connection.buffered(),
+            &connection.output[seen..],
+        );
+        self.in_transit.extend_from_slice(replies);
+        model.set_time(rig.now().uptime_ms());
+        while let Some((end, request)) = self.pending.front()
+            && *end <= used
+            && model.check(request, &mut self.job, &mut replies)
+        {
+            self.pending.pop_front();
+        }
+        assert!(
+            replies.is_empty(),
+            "unasked: {:.400}",
+            replies.escape_ascii().to_string()
+        );
+        self.receiving = self.link.wants_input(rig);
+    }
+
+    pub fn reserved_bytes(&self) -> usize {
+        self.link.connection.reserved_bytes()
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        self.delivered >= self.stalls_at
+    }
+
+    pub fn is_in_the_way(&self, budget: &Budget) -> bool {
+        let needed = (budget.has_waiters() && self.reserved_bytes() > 0)
+            || (budget.is_tight() && self.link.connection.held_bytes() > 0);
+        needed && self.is_stalled()
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.link.is_finished()
+    }
+
+    pub fn describe(&self) -> String {
+        let (wait, left) = (self.link.wait(), self.pending.len());
+        format!("a client waits for {wait:?} with {left} requests left")
+    }
+
+    pub fn close(self, rig: &mut Rig) {
+        if self.link.wait() == Wait::Closed {
+            let answered = self.half_closed && self.pending.is_empty();
+            assert!(answered, "closed early: {}", self.describe());
+        }
+        assert!(self.in_transit.is_empty() || !self.is_finished());
+        self.link.close(rig);
+    }
+}

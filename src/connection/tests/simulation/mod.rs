@@ -1,0 +1,208 @@
+//! Many connections and one store under a driver that does everything late and in pieces.
+//!
+//! A seed decides the flags, the requests and the order of events: short reads and writes, stalls,
+//! resets, time passing and upkeep. It all runs on one thread, so the order in which requests run is
+//! known, and each reply is checked against a model as soon as it is written. At the end every
+//! client that keeps reading must have all its replies, and the budget must be whole.
+//!
+//! `RINGCACHED_SEEDS` sets how many seeds run, and `RINGCACHED_SEED` the first. The second alone
+//! replays that one seed.
+
+mod client;
+mod model;
+mod wire;
+mod workload;
+
+use std::panic;
+
+use fastrand::Rng;
+
+use self::client::Client;
+use self::model::Model;
+use self::workload::Workload;
+use crate::connection::harness::{Rig, Setup};
+use crate::connection::stats::Counter;
+use crate::store::{Expiry, Mode, Put};
+
+const DEFAULT_SEEDS: u64 = 40;
+const EVENTS: usize = 4000;
+/// Time moves in multiples of the most that an expiry may be late, so that none is ever in doubt.
+const TICK_MS: u64 = 100;
+const MB: usize = 1 << 20;
+
+#[test]
+fn simulation_agrees_with_the_model_and_every_reader_finishes() {
+    let variable = |name| Some(std::env::var(name).ok()?.parse::<u64>().expect(name));
+    let first = variable("RINGCACHED_SEED");
+    let count = variable("RINGCACHED_SEEDS").unwrap_or(first.map_or(DEFAULT_SEEDS, |_| 1));
+    let mut reached = Reached::default();
+    for seed in (0..count).map(|n| first.unwrap_or(0).wrapping_add(n)) {
+        let Ok(more) = panic::catch_unwind(|| World::new(seed).run()) else {
+            panic!("replay with RINGCACHED_SEED={seed} cargo test --lib simulation");
+        };
+        reached.resize(more.len(), ("", 0));
+        for (total, (name, count)) in reached.iter_mut().zip(more) {
+            *total = (name, total.1 + count);
+        }
+    }
+    println!("{count} seeds: {reached:?}");
+    let all_reached = reached.iter().all(|&(_, count)| count > 0);
+    assert!(
+        all_reached || count < DEFAULT_SEEDS,
+        "a rare path never ran"
+    );
+}
+
+/// How often each of the paths that the simulation exists for was taken.
+type Reached = Vec<(&'static str, u64)>;
+
+struct World {
+    rng: Rng,
+    rig: Rig,
+    model: Model,
+    workload: Workload,
+    clients: Vec<Client>,
+    /// What the budget may reserve at most.
+    reservable_bytes: usize,
+    tight_events: u64,
+    kicks: u64,
+}
+
+fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
+    choices[rng.usize(..choices.len())]
+}
+
+impl World {
+    fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let mut setup = Setup::default();
+        let options = &mut setup.options;
+        options.hash_seed = seed;
+        options.threads = rng.usize(1..=3);
+        options.memory_bytes = (pick(&mut rng, &[4, 8, 12, 64]) * MB) as u64;
+        options.ceiling_bytes = 96 * MB as u64;
+        options.max_value_bytes = pick(&mut rng, &[20_000, 100_000, 400_000]);
+        options.growth_factor = pick(&mut rng, &[1.08, 1.5, 4.0]);
+        options.evictions = rng.u8(..6) > 0;
+        options.policy.segmented = rng.bool();
+        options.policy.automove = rng.u8(..=2);
+        setup.rules.requests_per_turn = pick(&mut rng, &[1, 5, 200]);
+        setup.buffer_bytes = pick(&mut rng, &[MB / 8, MB, 64 * MB]);
+        Self {
+            model: Model::new(&setup.options),
+            workload: Workload::new(rng.fork(), &setup.options),
+            reservable_bytes: (setup.buffer_bytes).max(setup.options.max_value_bytes + 4096),
+            rig: Rig::new(setup),
+            clients: Vec::new(),
+            tight_events: 0,
+            kicks: 0,
+            rng,
+        }
+    }
+
+    fn run(mut self) -> Reached {
+        let crowd = self.rng.usize(2..24);
+        for _ in 0..EVENTS {
+            if self.clients.len() < crowd {
+                let (rng, workload) = (self.rng.fork(), &mut self.workload);
+                self.clients.push(Client::new(rng, &self.rig, workload));
+            }
+            self.event();
+            let reserved = self.clients.iter().map(Client::reserved_bytes);
+            assert!(reserved.sum::<usize>() <= self.reservable_bytes);
+            self.tight_events += u64::from(self.rig.service.budget.is_tight());
+        }
+        self.finish_readers();
+        for client in self.clients.drain(..) {
+            client.close(&mut self.rig);
+        }
+        self.rig.check_at_rest();
+        self.reached()
+    }
+
+    fn event(&mut self) {
+        let (rng, rig) = (&mut self.rng, &mut self.rig);
+        let number = rng.usize(..self.clients.len());
+        match rng.u32(..2000) {
+            0 => rig.service.store.check_integrity(rig.now()),
+            1..=2 => self.crowd_the_store(),
+            3..=10 => self.clients.swap_remove(number).close(rig),
+            11..=20 => _ = self.kick_stalled(),
+            21..=50 => rig.advance(TICK_MS * rng.u64(1..=5)),
+            51..=150 => _ = rig.upkeep(),
+            151..=500 => rig.turn(),
+            _ => {
+                self.clients[number].step(rig, &mut self.model);
+                if self.clients[number].is_finished() {
+                    self.clients.swap_remove(number).close(rig);
+                }
+            }
+        }
+    }
+
+    /// Writes keys that no client reads, so that classes fill and the index grows.
+    fn crowd_the_store(&mut self) {
+        let (store, now) = (&self.rig.service.store, self.rig.now());
+        let value = vec![0; pick(&mut self.rng, &[10, 900, 15_000])];
+        let put = Put::new(
+            Mode::Set,
+            &value,
+            0,
+            Expiry::from_exptime(self.rng.i64(0..3), now),
+        );
+        for _ in 0..(3 * MB / value.len()).min(4000) {
+            let key = self.rng.u64(..).to_be_bytes().map(|byte| byte | 0x80);
+            let stored = store.put(store.key(&key), &put, now);
+            assert!(stored.is_ok() || !store.options().evictions);
+        }
+    }
+
+    /// Closes a stalled client that holds what others need, by the rule of the network layer.
+    fn kick_stalled(&mut self) -> bool {
+        let budget = &self.rig.service.budget;
+        let number = self.clients.iter().position(|c| c.is_in_the_way(budget));
+        self.kicks += u64::from(number.is_some());
+        number.is_some_and(|number| {
+            self.clients.swap_remove(number).close(&mut self.rig);
+            true
+        })
+    }
+
+    /// Serves everyone fairly, until all but the stalled clients are done.
+    fn finish_readers(&mut self) {
+        while let Some(waiting) = self.clients.iter().position(|client| !client.is_stalled()) {
+            self.rig.turn();
+            let mut moved = false;
+            for client in &mut self.clients {
+                moved |= client.hurry(&mut self.rig, &mut self.model);
+            }
+            let stuck = !moved && !self.clients.iter().any(Client::is_finished);
+            if stuck && !self.kick_stalled() {
+                panic!("nothing moves: {}", self.clients[waiting].describe());
+            }
+            for client in self.clients.extract_if(.., |client| client.is_finished()) {
+                client.close(&mut self.rig);
+            }
+        }
+    }
+
+    fn reached(&self) -> Reached {
+        let report = self.rig.service.store.report(self.rig.now());
+        let totals = self.rig.service.counters.totals();
+        let evictions = report.class_events().evicted;
+        let losses = self.model.losses;
+        assert!(losses <= evictions, "{losses} lost, {evictions} evicted");
+        vec![
+            ("requests", self.model.requests),
+            ("values read", self.model.values_read),
+            ("evictions", evictions),
+            ("pages moved", report.events.pages_moved),
+            ("items rescued", report.events.items_rescued),
+            ("no memory", totals.get(Counter::store_no_memory)),
+            ("flushes", totals.get(Counter::cmd_flush)),
+            ("budget waits", totals.get(Counter::buffer_waits)),
+            ("events while tight", self.tight_events),
+            ("stalled clients closed", self.kicks),
+        ]
+    }
+}

@@ -1,0 +1,215 @@
+//! The requests that simulated clients make.
+
+use fastrand::Rng;
+
+use super::pick;
+use crate::store::{Mode, Options};
+
+/// Every CAS value that a client chooses is above this, and every one that the store issues below.
+const FIRST_CHOSEN_CAS: u64 = 1 << 40;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Protocol {
+    Text,
+    Meta,
+    Binary,
+}
+
+#[derive(Debug)]
+pub struct Request {
+    pub protocol: Protocol,
+    /// For a prefix flush, the prefix.
+    pub key: String,
+    pub command: Command,
+    /// Asks for no reply in the ordinary case.
+    pub quiet: bool,
+    /// The value of a write.
+    pub value: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Command {
+    /// In the text protocol, one key of a line.
+    Get {
+        first: bool,
+        last: bool,
+    },
+    GetAndTouch {
+        ttl: u32,
+    },
+    Put(Write),
+    Delete {
+        hold: u32,
+    },
+    Increment {
+        delta: u64,
+    },
+    Flush {
+        delay: u32,
+    },
+    FlushPrefix,
+    Dump,
+    /// A line that leaves the items as they are, eviction aside, and how its reply may begin.
+    Other(&'static str, &'static [&'static str]),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Write {
+    pub mode: Mode,
+    /// Different for every write, or else 0.
+    pub flags: u32,
+    pub ttl: u32,
+    pub compare_cas: Option<u64>,
+    pub new_cas: Option<u64>,
+}
+
+impl Write {
+    pub fn is_unconditional(self) -> bool {
+        self.mode == Mode::Set && self.compare_cas.is_none()
+    }
+}
+
+const REASSIGNED: &[&str] = &["OK", "BUSY", "NOSPARE", "SAME"];
+const OTHERS: &[Command] = &[
+    Command::Other("slabs reassign -1 1", REASSIGNED),
+    Command::Other("slabs reassign -1 0", REASSIGNED),
+    Command::Other("cache_memlimit 8", &["OK"]),
+    Command::Other("cache_memlimit 16", &["OK"]),
+    Command::Other("cache_memlimit 96", &["OK"]),
+    Command::Other("lru mode flat", &["OK"]),
+    Command::Other("lru mode segmented", &["OK"]),
+    Command::Other("lru temp_ttl 2", &["OK"]),
+    Command::Other("lru_crawler crawl all", &["OK"]),
+    Command::Other("bogus", &["ERROR"]),
+];
+
+pub struct Workload {
+    rng: Rng,
+    keys: u32,
+    large_percent: u8,
+    max_value_bytes: usize,
+    /// Without evictions a write can fail, and a silent one would leave the model guessing.
+    allows_silence: bool,
+    /// Values are cut from it.
+    noise: Vec<u8>,
+    writes: u32,
+}
+
+impl Workload {
+    pub fn new(mut rng: Rng, options: &Options) -> Self {
+        let mut noise = vec![0; 2 * options.max_value_bytes];
+        rng.fill(&mut noise);
+        // No value starts with a number unless it is meant to.
+        noise.iter_mut().for_each(|byte| *byte |= 0x40);
+        Self {
+            keys: pick(&mut rng, &[3, 30, 200]),
+            large_percent: pick(&mut rng, &[2, 15, 50]),
+            max_value_bytes: options.max_value_bytes,
+            allows_silence: options.evictions,
+            noise,
+            writes: 0,
+            rng,
+        }
+    }
+
+    /// All that one client sends.
+    pub fn session(&mut self) -> Vec<Request> {
+        let (binary, mut requests) = (self.rng.u8(..3) == 0, Vec::new());
+        for _ in 0..self.rng.usize(1..80) {
+            let protocol = match binary {
+                true => Protocol::Binary,
+                false => pick(&mut self.rng, &[Protocol::Text, Protocol::Meta]),
+            };
+            if self.rng.u8(..3) > 0 {
+                let command = self.command(protocol);
+                requests.push(self.request(protocol, command));
+                continue;
+            }
+            let keys = pick(&mut self.rng, &[1, 1, 1, 1, 2, 5, 40]);
+            for place in 1..=keys {
+                let (first, last) = (place == 1, place == keys);
+                requests.push(self.request(protocol, Command::Get { first, last }));
+            }
+        }
+        requests
+    }
+
+    fn command(&mut self, protocol: Protocol) -> Command {
+        let (text, seconds) = (
+            protocol == Protocol::Text,
+            pick(&mut self.rng, &[0, 0, 1, 3]),
+        );
+        match self.rng.u32(..300) {
+            0 => Command::Flush { delay: seconds },
+            1..=2 if text => Command::FlushPrefix,
+            3..=4 if text => Command::Dump,
+            5..=16 if text => pick(&mut self.rng, OTHERS),
+            17..=40 => Command::GetAndTouch { ttl: seconds },
+            41..=60 => Command::Delete {
+                hold: if text { seconds } else { 0 },
+            },
+            61..=90 => Command::Increment {
+                delta: self.rng.u64(..) >> self.rng.u32(..64),
+            },
+            _ => Command::Put(self.write(protocol, seconds)),
+        }
+    }
+
+    fn write(&mut self, protocol: Protocol, ttl: u32) -> Write {
+        self.writes += 1;
+        let conditional = [Mode::Add, Mode::Replace, Mode::Append, Mode::Prepend];
+        let mode = *conditional.get(self.rng.usize(..10)).unwrap_or(&Mode::Set);
+        // So few CAS values that a guess is often right.
+        let mut cas = |wanted: bool| wanted.then(|| FIRST_CHOSEN_CAS + self.rng.u64(..2));
+        Write {
+            mode,
+            flags: self.writes * u32::from(!self.writes.is_multiple_of(3)),
+            ttl,
+            compare_cas: cas(mode == Mode::Set && self.writes.is_multiple_of(5)),
+            new_cas: cas(protocol == Protocol::Meta),
+        }
+    }
+
+    fn request(&mut self, protocol: Protocol, command: Command) -> Request {
+        let number = self.rng.u32(..self.keys);
+        let (key, value) = match command {
+            Command::FlushPrefix => (format!("k{}", number % 10), Vec::new()),
+            Command::Put(_) => (key(number), self.value()),
+            _ => (key(number), Vec::new()),
+        };
+        let may_be_quiet = match command {
+            Command::Get { .. } => protocol != Protocol::Text,
+            Command::Put(write) => write.is_unconditional() && self.allows_silence,
+            _ => false,
+        };
+        Request {
+            protocol,
+            key,
+            command,
+            quiet: may_be_quiet && self.rng.u8(..4) == 0,
+            value,
+        }
+    }
+
+    fn value(&mut self) -> Vec<u8> {
+        let (rng, max) = (&mut self.rng, self.max_value_bytes);
+        let len = if rng.u8(..100) < self.large_percent {
+            let sizes = [
+                rng.usize(16_200..16_400),
+                rng.usize(..max),
+                rng.usize(max - 2..max + 2),
+            ];
+            pick(rng, &sizes)
+        } else if rng.u8(..4) == 0 {
+            return rng.u32(..).to_string().into_bytes();
+        } else {
+            rng.usize(..8192) >> rng.u32(..12)
+        };
+        self.noise[rng.usize(..max - 2)..][..len].to_vec()
+    }
+}
+
+fn key(number: u32) -> String {
+    let padding = [0, 0, 20, 246][number as usize % 4];
+    format!("k{number}{}", "-".repeat(padding))
+}
