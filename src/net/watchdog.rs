@@ -1,6 +1,7 @@
 //! Finds the connections that have been quiet for too long.
 
 use std::os::fd::AsFd;
+use std::time::Duration;
 
 use slab::Slab;
 
@@ -71,16 +72,20 @@ fn reason_to_close<S>(stream: &mut Stream<S>, worker: &Worker, limits: &Limits) 
         stream.moved_at_ms = now_ms;
     }
     let quiet_ms = now_ms.saturating_sub(stream.moved_at_ms);
-    let exceeds = |timeout: Option<std::time::Duration>| {
-        timeout.is_some_and(|t| u128::from(quiet_ms) > t.as_millis())
-    };
+    let exceeds =
+        |timeout: Option<Duration>| timeout.is_some_and(|t| u128::from(quiet_ms) > t.as_millis());
     let in_the_way = (budget.has_waiters() && stream.connection.reserved_bytes() > 0)
         || (budget.is_tight() && stream.connection.held_bytes() > 0);
     if stream.is_handshaking() && exceeds(limits.handshake_timeout) {
         Some(Counter::ssl_handshake_errors)
     } else if exceeds(limits.idle_timeout) {
         Some(Counter::idle_kicks)
+    } else if in_the_way && quiet_ms > STALL_MS {
+        // After a plain close the kernel would keep megabytes of replies for minutes, and a few hundred
+        // such sockets make it drop every client's packets. If this fails, the close is a plain one.
+        let _ = stream.peer.socket.set_linger(Some(Duration::ZERO));
+        Some(Counter::stalled_kicks)
     } else {
-        (in_the_way && quiet_ms > STALL_MS).then_some(Counter::stalled_kicks)
+        None
     }
 }

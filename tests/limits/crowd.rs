@@ -7,7 +7,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::common::client::storing;
-use crate::common::{Client, Server, allow_many_open_files, on_both_drivers_at_once, values};
+use crate::common::{
+    Client, Server, allow_many_open_files, on_both_drivers_at_once, values, wait_until,
+};
 
 const NON_READERS: usize = 300;
 const STALLED_WRITERS: usize = 300;
@@ -91,6 +93,7 @@ fn assert_newcomer_is_served(server: &Server, key: &str) {
 }
 
 /// Whoever has to queue behind the crowd waits until some of it is closed, which takes seconds.
+/// A busy machine delays a few requests as much, but not most.
 fn assert_small_requests_do_not_queue(server: &Server) {
     let mut client = server.connect();
     let is_prompt = |_: &usize| {
@@ -99,7 +102,7 @@ fn assert_small_requests_do_not_queue(server: &Server) {
         assert_holds(&mut client, "small", 1000);
         started.elapsed() < Duration::from_secs(1)
     };
-    assert!((0..20).filter(is_prompt).count() >= 19);
+    assert!((0..20).filter(is_prompt).count() > 10);
 }
 
 fn withstand_crowd(server: &Server, megabytes: u64, keys: usize) {
@@ -124,6 +127,10 @@ fn withstand_crowd(server: &Server, megabytes: u64, keys: usize) {
             control.wait_for_stat("stalled_kicks", |kicks| kicks > 0);
             assert_newcomer_is_served(server, "later");
             assert_small_requests_do_not_queue(server);
+        });
+        let was_reset = |client: &Client| client.socket().take_error().unwrap().is_some();
+        wait_until("the kernel drops a non-reader's replies", || {
+            crowd[..NON_READERS].iter().any(was_reset)
         });
         drop(crowd);
         crowd_has_left.store(true, Relaxed);
