@@ -13,7 +13,10 @@ use fastrand::Rng;
 const CLIENTS: usize = 4;
 /// Keeps the load modest, so that it can run beside other work.
 const PAUSE: Duration = Duration::from_millis(5);
-/// Memory and descriptors are measured after each. The first quarter of them is the warm-up.
+/// Pools and heaps grow to fit the worst mix that they have met. That follows the work done and not
+/// the time, so the warm-up is counted in connections, and runs at full speed.
+const WARM_UP_CONNECTIONS: u64 = 30_000;
+/// Memory and descriptors are measured after each.
 const PERIODS: u32 = 20;
 /// What buffer pools and the allocator may add after the warm-up.
 const MEMORY_SLACK_BYTES: u64 = 4 << 20;
@@ -77,7 +80,7 @@ fn visit(address: SocketAddr, rng: &mut Rng) {
     }
 }
 
-fn load(address: SocketAddr, length: Duration) {
+fn load(address: SocketAddr, length: Duration, pause: Duration) {
     let (mut client, mut rng) = (Client::connect(address), Rng::new());
     let started = Instant::now();
     while started.elapsed() < length {
@@ -85,7 +88,7 @@ fn load(address: SocketAddr, length: Duration) {
             0 => visit(address, &mut rng),
             _ => pipeline(&mut client, &mut rng),
         }
-        thread::sleep(PAUSE);
+        thread::sleep(pause);
     }
 }
 
@@ -93,11 +96,10 @@ fn soak(server: &Server, period: Duration) {
     let mut control = server.connect();
     let driver = control.stats("settings")["io_backend"].clone();
     let sockets = server.open_sockets();
-    let (mut warm_bytes, mut first_descriptors) = (0, None);
-    for number in 1..=PERIODS {
+    let load_and_settle = |control: &mut Client, length, pause| {
         thread::scope(|scope| {
             for _ in 0..CLIENTS {
-                scope.spawn(|| load(server.addresses[0], period));
+                scope.spawn(|| load(server.addresses[0], length, pause));
             }
         });
         control.wait_for_stat("curr_connections", |open| open == 1);
@@ -106,10 +108,22 @@ fn soak(server: &Server, period: Duration) {
         });
         // Threads report their buffers in steps, so a little always seems to be in use.
         control.wait_for_stat("buffer_bytes", |bytes| bytes < 1 << 20);
+        server.memory_bytes("VmRSS")
+    };
 
-        let descriptors = server.descriptors().len();
-        assert_eq!(descriptors, *first_descriptors.get_or_insert(descriptors));
-        let bytes = server.memory_bytes("VmRSS");
+    let mut warm_bytes = 0;
+    while control.stat("total_connections") < WARM_UP_CONNECTIONS {
+        warm_bytes = warm_bytes.max(load_and_settle(
+            &mut control,
+            Duration::from_secs(1),
+            Duration::ZERO,
+        ));
+    }
+    assert!(control.stat("evictions") > 0, "the cache is not full");
+    let descriptors = server.descriptors().len();
+
+    for number in 1..=PERIODS {
+        let bytes = load_and_settle(&mut control, period, PAUSE);
         let counts = [
             "total_connections",
             "cmd_get",
@@ -119,22 +133,16 @@ fn soak(server: &Server, period: Duration) {
         ]
         .map(|name| format!("{name} {}", control.stat(name)))
         .join(", ");
-        let kilobytes = bytes >> 10;
         announce(&format!(
-            "{driver} {number}/{PERIODS}: {kilobytes} kB, {descriptors} descriptors, {counts}"
+            "{driver} {number}/{PERIODS}: {} kB, {counts}",
+            bytes >> 10
         ));
-        if number <= PERIODS / 4 {
-            warm_bytes = bytes.max(warm_bytes);
-        }
+        assert_eq!(server.descriptors().len(), descriptors);
         assert!(
             bytes <= warm_bytes + MEMORY_SLACK_BYTES,
             "memory has grown from {warm_bytes} to {bytes} bytes"
         );
     }
-    assert!(
-        control.stat("evictions") > 0,
-        "the load was too short to fill the cache"
-    );
 }
 
 #[test]
