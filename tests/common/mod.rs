@@ -45,7 +45,8 @@ pub fn number_from_env(name: &str) -> Option<u64> {
 
 /// Prints past the test harness's capture, so that it shows on a pass too.
 pub fn announce(line: &str) {
-    writeln!(std::io::stderr(), "{line}").unwrap();
+    let line = format!("{line}\n");
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
 }
 
 /// Lifts the soft limit on open files, which is often 1,024, to the hard one.
