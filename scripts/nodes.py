@@ -26,8 +26,9 @@ class StartError(Exception):
 
 def build(*options: str) -> Path:
     """Builds this checkout's ringcached, by default in the debug profile, and returns its path."""
+    command = ["cargo", "build", "--bin=ringcached", "--message-format=json-render-diagnostics"]
     cargo = subprocess.run(
-        ["cargo", "build", "--bin=ringcached", "--message-format=json-render-diagnostics", *options],
+        [*command, *options],
         cwd=Path(__file__).resolve().parent.parent,
         stdout=subprocess.PIPE,
     )

@@ -214,6 +214,34 @@ fn the_old_primary_can_follow_the_one_that_replaced_it() {
 }
 
 #[test]
+fn two_servers_that_follow_each_other_keep_their_items() {
+    let directory = tempdir().unwrap();
+    let first = start_in(directory.path(), &["--allow-replicas"]);
+    let relay = Relay::to(&first);
+    let second = primary(&["--replica-of", &relay.address]);
+    first.connect().set("key", "value");
+    assert_catches_up(&second, &first);
+    stop(first);
+    wait_for_link(&second, "connecting");
+
+    let first = start_in(
+        directory.path(),
+        &[
+            "--allow-replicas",
+            "--replica-of",
+            &second.addresses[0].to_string(),
+        ],
+    );
+    relay.point_at(&first);
+    for server in [&first, &second] {
+        wait_until("it is turned away", || {
+            server.log().contains("not following its own primary")
+        });
+        assert_eq!(server.connect().get("key").unwrap(), b"value");
+    }
+}
+
+#[test]
 fn a_stalled_replica_costs_the_primary_nothing_and_is_copied_again() {
     let primary = primary(&[]);
     let replica = replica_of(&primary, &[]);

@@ -19,6 +19,7 @@ use super::recorder::Recorder;
 use super::replica::{Link, Replica, Upstream};
 use super::snapshot::Snapshot;
 use crate::net::Clock;
+use crate::protocol::Fault;
 use crate::store::{Now, Store};
 
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
@@ -293,10 +294,16 @@ impl Keeper {
         files.set_cas_ceiling(cas_floor)
     }
 
-    /// The stream for a replica that has reached a position in a run, unless replicas are not allowed.
-    pub fn feed(&self, reached: (u64, u64)) -> Option<Feed> {
-        let (primary, recorder) = (self.primary.clone()?, self.recorder.get()?.clone());
-        Some(Feed::new(primary, recorder, self.history(), reached))
+    /// The stream for a replica that has reached a position in a run.
+    pub fn feed(&self, reached: (u64, u64)) -> Result<Feed, Fault> {
+        let parts = self.primary.clone().zip(self.recorder.get().cloned());
+        let (primary, recorder) = parts.ok_or(Fault::NO_REPLICAS)?;
+        // Otherwise two servers that follow each other would each empty itself for the other's copy.
+        let adrift = |(replica, _): (&Replica, _)| lock(&replica.standing).link != Link::Streaming;
+        if self.acting_replica().is_some_and(adrift) {
+            return Err(Fault::NOT_IN_STEP);
+        }
+        Ok(Feed::new(primary, recorder, self.history(), reached))
     }
 
     fn acting_replica(&self) -> Option<(&Replica, &Recorder)> {

@@ -32,6 +32,8 @@ impl Fault {
         "SERVER_ERROR cannot write the journal",
         Status::TemporaryFailure,
     );
+    pub const NOT_IN_STEP: Self =
+        Self::text("SERVER_ERROR this replica is not following its own primary");
     pub const NOT_A_REPLICA: Self = Self::text("CLIENT_ERROR not a replica");
 
     pub(super) const fn new(line: &'static str, status: Status) -> Self {

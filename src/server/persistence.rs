@@ -73,8 +73,7 @@ pub fn replica_command(
         ReplicaCommand::Promote => keeper.is_some_and(Keeper::promote),
         ReplicaCommand::Resync => keeper.is_some_and(Keeper::resync),
         ReplicaCommand::Sync { run, position } => {
-            let feed = keeper.and_then(|keeper| keeper.feed((run, position)));
-            let mut feed = feed.ok_or(Fault::NO_REPLICAS)?;
+            let mut feed = keeper.ok_or(Fault::NO_REPLICAS)?.feed((run, position))?;
             return Ok(Some(Box::new(move |store, out, now| {
                 match feed.advance(store, out, now) {
                     Progress::More => Wait::Turn,
