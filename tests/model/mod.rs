@@ -116,8 +116,10 @@ pub fn dump(server: &Server) -> BTreeMap<String, (Entry, u64)> {
     client.send("lru_crawler mgdump all\r\n");
     let lines = std::iter::repeat_with(|| client.line()).take_while(|line| line != "EN");
     let keys: Vec<_> = lines.map(|line| line["mg ".len()..].to_owned()).collect();
+    let requests = keys.iter().map(|key| format!("mg {key} v f t c u\r\n"));
+    client.send(requests.collect::<String>());
     let read = |key: String| {
-        let head = client.ask(&format!("mg {key} v f t c u"));
+        let head = client.line();
         let number = |word: &str| {
             word.trim_start_matches(['f', 't', 'c'])
                 .parse::<i128>()
