@@ -100,8 +100,8 @@ fn less_memory_keeps_what_was_read_and_what_is_new() {
     let server = start_in(directory.path(), &["-m", "64", "-t", "2"]);
     let mut client = server.connect();
     fill(&mut client, "read", 500, 1000);
+    fill(&mut client, "old", 20_000, 1000);
     (0..500).for_each(|n| assert!(client.get(&format!("read{n}")).is_some()));
-    fill(&mut client, "old", 30_000, 1000);
     fill(&mut client, "new", 500, 1000);
     stop(server);
 

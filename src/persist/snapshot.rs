@@ -5,8 +5,9 @@
 
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::thread;
+use std::time::Duration;
 
 use super::files::{Draft, Files};
 use super::frame::{FULL_BYTES, Frames, PREAMBLE_BYTES};
@@ -17,6 +18,9 @@ use crate::store::{Now, ScanCursor, Store};
 /// A snapshot beside a live journal is synced in steps of this size, so that the journal's own
 /// syncs never queue behind much of it.
 const SYNC_STEP_BYTES: u64 = 32 << 20;
+
+/// Slices of its walk by which one writer may be ahead of another. More would spoil the order.
+const MAX_LEAD_SLICES: usize = 16;
 
 /// The notes that open a copy, in a file or for a replica.
 pub fn write_opening(frames: &mut Frames, store: &Store, history: History, journal: u64, now: Now) {
@@ -85,17 +89,21 @@ impl<'a> Snapshot<'a> {
     /// so that a load into less memory evicts those.
     pub fn write_at_rest(self, now: Now) -> io::Result<Size> {
         let parts = self.store.options().threads.min(self.store.shard_count());
+        let slices: Vec<_> = (0..parts).map(|_| AtomicUsize::new(0)).collect();
+        let retire = |done: &AtomicUsize| done.store(usize::MAX, Relaxed);
+        let write = |part: usize| {
+            let items = self.write_part(part, &slices, now);
+            retire(&slices[part]);
+            items
+        };
         let items = thread::scope(|scope| {
-            let this = &self;
-            let spawn = |part| {
-                thread::Builder::new()
-                    .spawn_scoped(scope, move || this.write_part((part, parts), now))
-            };
-            let writers = (0..parts).map(spawn).collect::<io::Result<Vec<_>>>()?;
+            let spawn = |part| thread::Builder::new().spawn_scoped(scope, move || write(part));
+            let writers = (0..parts).map(spawn).collect::<io::Result<Vec<_>>>();
+            let writers = writers.inspect_err(|_| slices.iter().for_each(retire))?;
             // The disk works while the writers do.
             while !writers.iter().all(|writer| writer.is_finished()) {
                 self.draft.file.sync_data()?;
-                thread::sleep(std::time::Duration::from_millis(1));
+                thread::sleep(Duration::from_millis(1));
             }
             let counts = writers
                 .into_iter()
@@ -105,16 +113,28 @@ impl<'a> Snapshot<'a> {
         self.finish(items)
     }
 
-    fn write_part(&self, part: (usize, usize), now: Now) -> io::Result<u64> {
-        let (mut frames, mut items) = (Frames::default(), 0);
-        self.store.walk_by_worth(part, now, |item| {
-            record::write_item(frames.next_record(), item, now);
-            items += 1;
-            match frames.len() {
-                ..FULL_BYTES => Ok(()),
-                _ => self.append(&mut frames),
+    /// `slices` has how far each writer has come.
+    fn write_part(&self, part: usize, slices: &[AtomicUsize], now: Now) -> io::Result<u64> {
+        let mut own = 0usize;
+        let keep_step = || {
+            own += 1;
+            slices[part].fetch_max(own, Relaxed);
+            let lags =
+                |other: &AtomicUsize| other.load(Relaxed) < own.saturating_sub(MAX_LEAD_SLICES);
+            while slices.iter().any(lags) {
+                thread::sleep(Duration::from_micros(100));
             }
-        })?;
+        };
+        let (mut frames, mut items) = (Frames::default(), 0);
+        self.store
+            .walk_by_worth((part, slices.len()), now, keep_step, |item| {
+                record::write_item(frames.next_record(), item, now);
+                items += 1;
+                match frames.len() {
+                    ..FULL_BYTES => Ok(()),
+                    _ => self.append(&mut frames),
+                }
+            })?;
         self.append(&mut frames).map(|()| items)
     }
 

@@ -22,17 +22,19 @@ impl Store {
     }
 
     /// Shows the items and holds of one of `parts` parts of the store, roughly in the order in which
-    /// they would be evicted. It keeps that part locked, so nothing may be serving.
+    /// they would be evicted. It keeps that part locked, so nothing may be serving. Every part calls
+    /// `next_slice` equally often, by which the walks of several can keep in step.
     pub fn walk_by_worth<E>(
         &self,
         (part, parts): (usize, usize),
         now: Now,
+        next_slice: impl FnMut(),
         visit: impl FnMut(Item) -> Result<(), E>,
     ) -> Result<(), E> {
         let own = (part..self.cells.len()).step_by(parts);
         let shards: Vec<_> = own.map(|number| self.lock(number, now)).collect();
         let shards: Vec<&Shard> = shards.iter().map(|shard| &**shard).collect();
-        Shard::walk_by_worth(&shards, now, visit)
+        Shard::walk_by_worth(&shards, now, next_slice, visit)
     }
 
     /// Gives the key this item or hold. If that cannot be stored, the key is left with nothing.

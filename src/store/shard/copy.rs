@@ -39,7 +39,8 @@ impl Shard {
         let mut chunk = self.slabs.chunk_mut(item);
         chunk.set(Field::FETCHED, standing.fetched.into());
         chunk.set(Field::HITS, u32::from(standing.hits).min(MAX_HITS));
-        if standing.warm && chunk.queue() == Queue::Hot {
+        // A hit that was earned in COLD would count for less in HOT.
+        if (standing.warm || standing.hits > 0) && chunk.queue() == Queue::Hot {
             let class = self.slabs.class_of(item);
             self.dequeue(item, class);
             self.enqueue(item, class, Queue::Warm);
@@ -50,6 +51,7 @@ impl Shard {
     pub fn walk_by_worth<E>(
         shards: &[&Self],
         now: Now,
+        mut next_slice: impl FnMut(),
         mut visit: impl FnMut(Item) -> Result<(), E>,
     ) -> Result<(), E> {
         for queue in [Queue::Cold, Queue::Hot, Queue::Warm, Queue::Temp] {
@@ -59,6 +61,7 @@ impl Shard {
                 lists.extend(own.map(|list| (&shard.slabs, list.len, list.oldest)));
             }
             for slice in 0..WALK_SLICES {
+                next_slice();
                 for (slabs, len, next) in &mut lists {
                     for _ in *len * slice / WALK_SLICES..*len * (slice + 1) / WALK_SLICES {
                         let handle = next.expect("a list is as long as it says");
