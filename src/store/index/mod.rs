@@ -144,13 +144,16 @@ impl Index {
         self.len * 100 >= slots_in(pages) * MAX_LOAD
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: Hash, wanted: impl Fn(Handle) -> bool) -> Option<Handle> {
-        let bits = hash.segment_bits();
-        if let Some((_, handle)) = self.table.segment(bits).and_then(|s| s.find(hash, &wanted)) {
-            return Some(handle);
+        for table in [&self.table, &self.next] {
+            if let Some(segment) = table.segment(hash.segment_bits())
+                && let Some((_, handle)) = segment.find(hash, &wanted)
+            {
+                return Some(handle);
+            }
         }
-        Some(self.next.segment(bits)?.find(hash, wanted)?.1)
+        None
     }
 
     /// The segment that takes new entries with this hash.
@@ -211,20 +214,25 @@ impl Index {
     pub fn wants_resize(&self) -> bool {
         self.is_resizing()
             || self.len * 100 >= self.slots() * GROW_LOAD
-            || (self.table.pages > 0 && self.len * 100 < self.slots() * SHRINK_LOAD)
+            || (self.len * 100 < self.slots() * SHRINK_LOAD
+                && self.shrunk_pages() < self.table.pages)
+    }
+
+    fn shrunk_pages(&self) -> usize {
+        match self.len * 100 / SHRUNK_LOAD {
+            slots if slots <= slots_in(0) => 0,
+            slots => slots.div_ceil(slots_in(1)),
+        }
     }
 
     /// Starts the resize that [`Self::wants_resize`] asks for. Doubling rehashes least, and growing
     /// by a fifth wastes least, so the choice follows from whether memory is `plentiful`.
     pub fn start_resize(&mut self, plentiful: bool) {
         let pages = self.table.pages;
-        let wanted_slots = self.len * 100 / SHRUNK_LOAD;
-        let pages = if wanted_slots > self.slots() {
+        let pages = if self.shrunk_pages() > pages {
             pages + (if plentiful { pages } else { pages / 5 }).max(1)
-        } else if wanted_slots <= slots_in(0) {
-            0
         } else {
-            wanted_slots.div_ceil(slots_in(1))
+            self.shrunk_pages()
         };
         self.next = Table::new(pages);
         self.moved = (0, 0);

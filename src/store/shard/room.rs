@@ -57,8 +57,10 @@ impl Shard {
         if roomy && self.common.pool.available() > 0 {
             return None;
         }
-        let host = open().find(|&id| id > fitting)?;
         let own_bytes = classes.chunk_bytes(fitting);
+        // With none open, one of about twice the size opens, since sizes may go on rising.
+        let coarse = || (fitting != classes.chained()).then(|| classes.for_size(2 * own_bytes));
+        let host = open().find(|&id| id > fitting).or_else(coarse)?;
         let waste_per_item = if host == classes.chained() {
             let block_bytes = classes.chunk_bytes(host);
             own_bytes.next_multiple_of(block_bytes) - own_bytes

@@ -72,6 +72,19 @@ fn values_of_every_size_are_taken_and_fill_a_small_store() {
 }
 
 #[test]
+fn rising_sizes_evict_nothing_while_the_store_is_mostly_empty() {
+    for threads in [1, 2, 16] {
+        let bench = Bench::with(64, |options| options.threads = threads);
+        for number in 0..400 {
+            bench
+                .put(&format!("key{number}"), &vec![0; number * number], 0)
+                .unwrap();
+        }
+        assert_eq!(bench.hits("key", 400), 400);
+    }
+}
+
+#[test]
 fn the_largest_value_fits_whatever_has_the_pages() {
     for (megabytes, max_value_bytes) in [(2, 1 << 20), (4, 2 << 20), (64, 32 << 20)] {
         let bench = Bench::with(megabytes, |options| {
@@ -159,6 +172,23 @@ fn the_limit_can_be_lowered_and_raised_beyond_where_it_began() {
     bench.store.set_limit(128 * MB).unwrap();
     bench.fill("more", 100_000, 1000, 0);
     assert_eq!(bench.hits("more", 100_000), 100_000);
+}
+
+#[test]
+fn upkeep_ends_at_every_size_of_the_index() {
+    let bench = Bench::new(16);
+    bench.fill("key", 150_000, 1, 0);
+    for number in 0..150_000 {
+        let key = format!("key{number}");
+        let key = bench.store.key(key.as_bytes());
+        bench
+            .store
+            .delete(key, &Delete::default(), bench.now())
+            .unwrap();
+        if number % 2000 == 0 {
+            bench.settle();
+        }
+    }
 }
 
 #[test]

@@ -72,11 +72,12 @@ impl Bench {
     /// Does the upkeep of every thread until none has more to do.
     fn settle(&self) {
         let threads = self.store.options().threads;
-        while (0..threads)
-            .filter(|&thread| self.store.upkeep(thread, self.now()))
-            .count()
-            > 0
-        {}
+        let busy = || {
+            (0..threads)
+                .filter(|&thread| self.store.upkeep(thread, self.now()))
+                .count()
+        };
+        assert!((0..100_000).any(|_| busy() == 0), "upkeep never ends");
     }
 
     /// Checks the store's integrity, and returns its figures.
