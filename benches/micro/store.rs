@@ -60,8 +60,9 @@ impl Load {
             let names: [_; WINDOW] = std::array::from_fn(|_| key_bytes(random.u64(..self.keys)));
             let keys = names.each_ref().map(|name| store.key(name));
             if self.prefetch {
-                keys.iter().for_each(|&key| store.prefetch_bucket(key));
-                keys.iter().for_each(|&key| store.prefetch_item(key));
+                for started in keys.map(|key| store.prefetch_bucket(key)) {
+                    store.prefetch_item(started);
+                }
             }
             out.clear();
             for key in keys {

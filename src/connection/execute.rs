@@ -8,7 +8,9 @@ use super::machine::{Connection, Wait};
 use super::service::Worker;
 use super::stats::{ClassCounter, Counter};
 use crate::protocol::{Admin, Fault, Operation, Reply, Request, dump};
-use crate::store::{Arithmetic, Delete, Fetch, Item, Key, MAX_KEY_BYTES, Miss, Put, Refusal};
+use crate::store::{
+    Arithmetic, Claim, Delete, Fetch, Item, Key, MAX_KEY_BYTES, Miss, Put, Refusal,
+};
 
 /// What happens after a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -151,15 +153,26 @@ impl Connection {
 
     #[inline]
     fn get(&mut self, worker: &mut Worker, key: Key, reply: &Reply) -> Flow {
-        let outcome = worker
-            .service
-            .store
-            .get(key, self.room(), worker.now, |item| {
-                reply.found(&mut self.output, item);
-                worker.tally.add_hit(item);
-            });
+        let (store, now) = (&worker.service.store, worker.now);
+        let (contests, room) = (matches!(reply, Reply::Meta(_)), self.room(reply));
+        let outcome = store.get_or_contest(key, contests, room, now, |item| {
+            worker.tally.add_hit(item);
+            reply.found(&mut self.output, item, now);
+        });
         match outcome {
             Ok(()) => self.note_reply_written(),
+            Err(Miss::Contested) => {
+                let claim = Some(Claim::default());
+                self.fetch(
+                    worker,
+                    key,
+                    &Fetch {
+                        claim,
+                        ..Fetch::default()
+                    },
+                    reply,
+                )
+            }
             Err(Miss::Longer(len)) => {
                 self.reserve_and_retry(worker, len, |c, w| c.get(w, key, reply))
             }
@@ -168,11 +181,7 @@ impl Connection {
     }
 
     fn fetch(&mut self, worker: &mut Worker, key: Key, fetch: &Fetch, reply: &Reply) -> Flow {
-        let room = if reply.carries_value() {
-            self.room()
-        } else {
-            usize::MAX
-        };
+        let room = self.room(reply);
         let (tally, now) = (&worker.tally, worker.now);
         let misses = if fetch.touch.is_some() {
             Counter::touch_misses
@@ -201,10 +210,14 @@ impl Connection {
         }
     }
 
-    /// The longest value that may be copied into the output now.
+    /// The longest value whose item may be answered now.
     #[inline]
-    fn room(&self) -> usize {
-        self.reserved.next_reply.max(SMALL_BYTES)
+    fn room(&self, reply: &Reply) -> usize {
+        if reply.carries_value() {
+            self.reserved.next_reply.max(SMALL_BYTES)
+        } else {
+            usize::MAX
+        }
     }
 
     #[inline]

@@ -1,8 +1,7 @@
 //! Runs requests a window at a time, so that their cache misses overlap.
 //!
 //! A window of requests is parsed and its keys are hashed, which starts the loads of their index
-//! buckets. A second pass starts the loads of their items. By the third, which runs them in order,
-//! most of that memory has arrived.
+//! buckets. Then they run in order, while the items of the next few are being loaded.
 
 use arrayvec::ArrayVec;
 
@@ -11,9 +10,11 @@ use super::machine::{Connection, Wait};
 use super::service::Worker;
 use super::stats::Counter;
 use crate::protocol::{Parsed, Parser, Request};
-use crate::store::Key;
+use crate::store::{Key, Prefetch};
 
 const WINDOW_REQUESTS: usize = 32;
+/// How far the loads of items run ahead. All at once, they would only queue for the page walker.
+const ITEMS_AHEAD: usize = 6;
 
 struct Entry<'a> {
     request: Request<'a>,
@@ -64,6 +65,7 @@ impl Connection {
             1
         };
         let mut window = ArrayVec::<Entry, WINDOW_REQUESTS>::new();
+        let mut prefetches = ArrayVec::<Prefetch, WINDOW_REQUESTS>::new();
         let (mut parser, mut end, mut needed) = (self.parser, *used, None);
         while window.len() < size && needed.is_none() {
             match parser.parse(&input[end..], max_value_bytes, worker.now) {
@@ -71,7 +73,7 @@ impl Connection {
                     end += len;
                     let plain = !request.key.is_empty() && !request.reply.has_base64_key();
                     let key = plain.then(|| store.key(request.key));
-                    key.inspect(|&key| store.prefetch_bucket(key));
+                    prefetches.extend(key.map(|key| store.prefetch_bucket(key)));
                     window.push(Entry {
                         request,
                         key,
@@ -83,13 +85,15 @@ impl Connection {
                 Parsed::Incomplete(len) => needed = Some(len),
             }
         }
-        if window.len() > 1 {
-            window
-                .iter()
-                .filter_map(|entry| entry.key)
-                .for_each(|key| store.prefetch_item(key));
+        // A request that is alone has nothing to overlap with.
+        let mut ahead = prefetches[usize::from(prefetches.len() == 1)..].iter();
+        for &started in ahead.by_ref().take(ITEMS_AHEAD) {
+            store.prefetch_item(started);
         }
         for entry in &window {
+            if let Some(&started) = ahead.next() {
+                worker.service.store.prefetch_item(started);
+            }
             if self.output.len() >= output_limit {
                 return Some(Wait::Output);
             }

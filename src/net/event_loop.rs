@@ -20,7 +20,7 @@ use crate::connection::stats::Counter;
 use crate::connection::{Connection, Service, Wait, Worker};
 
 /// A turn ends early with so much to send, while those bytes are still in the CPU's cache.
-pub(super) const OUTPUT_PER_TURN_BYTES: usize = 256 << 10;
+pub(super) const OUTPUT_PER_TURN_BYTES: usize = 64 << 10;
 /// The longest that a loop sleeps.
 const TICK: Duration = Duration::from_millis(250);
 /// How often a loop that is awake anyway does upkeep.

@@ -52,7 +52,7 @@ impl Parser {
     }
 
     /// A value longer than `max_value_bytes` is refused, and discarded as it arrives.
-    #[inline]
+    #[inline(always)]
     pub fn parse<'a>(&mut self, input: &'a [u8], max_value_bytes: usize, now: Now) -> Parsed<'a> {
         let Some(&first) = input.first() else {
             return Parsed::Incomplete(1);

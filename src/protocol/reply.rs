@@ -2,7 +2,7 @@
 
 use super::binary::{self, Status};
 use super::{meta, text};
-use crate::store::{Counted, Fetched, Item, Mode, Now, Put, Refusal, Stored};
+use crate::store::{Counted, Fetched, Item, Mode, Now, Put, Refusal, Stored, Win};
 
 /// An error, as a text line and as a binary status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,12 +100,24 @@ impl Reply<'_> {
     }
 
     /// Answers an [`Operation::Get`](super::Operation::Get) that hit.
-    #[inline]
-    pub fn found(&self, out: &mut Vec<u8>, item: Item) {
+    #[inline(always)]
+    pub fn found(&self, out: &mut Vec<u8>, item: Item, now: Now) {
         match self {
             Self::Values { with_cas, last } => text::write_value(out, item, *with_cas, *last),
             Self::Binary(binary) => binary.found(out, item),
-            Self::Line { .. } | Self::Meta(_) => self.line(out, "TOUCHED"),
+            Self::Meta(meta) => {
+                let (win, vivified) = (Win::Nobody, false);
+                meta.fetched(
+                    out,
+                    &Fetched {
+                        item,
+                        win,
+                        vivified,
+                    },
+                    now,
+                );
+            }
+            Self::Line { .. } => self.line(out, "TOUCHED"),
         }
     }
 
@@ -114,7 +126,7 @@ impl Reply<'_> {
     pub fn fetched(&self, out: &mut Vec<u8>, fetched: &Fetched, now: Now) {
         match self {
             Self::Meta(meta) => meta.fetched(out, fetched, now),
-            _ => self.found(out, fetched.item),
+            _ => self.found(out, fetched.item, now),
         }
     }
 

@@ -14,7 +14,8 @@ pub struct Request<'a> {
 
 #[derive(Clone, Copy, Debug)]
 pub enum Operation<'a> {
-    /// A read that changes nothing. Each key of a multi-get is a request of its own.
+    /// A read that changes nothing, but that an `mg` claims a stale item. Each key of a multi-get is a
+    /// request of its own.
     Get,
     Fetch(Fetch),
     Put(Put<'a>),

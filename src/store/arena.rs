@@ -37,6 +37,7 @@ impl Arena {
     pub fn map(len: usize) -> io::Result<Arc<Self>> {
         let protection = libc::PROT_READ | libc::PROT_WRITE;
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+        assert!(len >= PAGE_BYTES);
         let mapped = len + HUGE_PAGE_BYTES;
         // SAFETY: a new anonymous mapping at an address of the kernel's choice aliases nothing.
         let address = unsafe { libc::mmap(ptr::null_mut(), mapped, protection, flags, -1, 0) };
@@ -83,10 +84,7 @@ impl Arena {
     /// nothing but choosing what to prefetch.
     #[inline]
     pub fn peek(&self, offset: usize) -> u64 {
-        if offset >= self.len.saturating_sub(8) {
-            return 0;
-        }
-        let address = self.base.as_ptr().wrapping_add(offset);
+        let address = self.base.as_ptr().wrapping_add(offset.min(self.len - 8));
         let word: u64;
         // SAFETY: the eight bytes are mapped. A load in Rust would be a data race; to the compiler
         // this one is only an instruction that yields some number.

@@ -44,6 +44,14 @@ pub(super) struct Cell {
     unmet_need: AtomicU32,
 }
 
+/// A key whose bucket is being loaded.
+#[derive(Clone, Copy)]
+pub struct Prefetch {
+    bucket_offset: usize,
+    shard: u32,
+    tag: u8,
+}
+
 /// A write's failure as a shard sees it.
 pub(super) enum Failure {
     Refused(Refusal),
@@ -142,20 +150,25 @@ impl Store {
         Key { bytes, hash }
     }
 
-    /// The first of two passes over a window of keys: starts loading the key's index bucket.
-    #[inline]
-    pub fn prefetch_bucket(&self, key: Key) {
-        let offset = self.hints[self.shard_of(key)].bucket_offset(key.hash);
-        self.arena.prefetch(offset);
-        self.arena.prefetch(offset + CACHE_LINE_BYTES);
+    /// Starts loading the key's index bucket.
+    #[inline(always)]
+    pub fn prefetch_bucket(&self, key: Key) -> Prefetch {
+        let shard = self.shard_of(key);
+        let bucket_offset = self.hints[shard].bucket_offset(key.hash);
+        self.arena.prefetch(bucket_offset);
+        self.arena.prefetch(bucket_offset + CACHE_LINE_BYTES);
+        Prefetch {
+            bucket_offset,
+            shard: shard as u32,
+            tag: key.hash.tag(),
+        }
     }
 
-    /// The second pass: starts loading the key's item, and its shard's lock.
-    #[inline]
-    pub fn prefetch_item(&self, key: Key) {
-        let shard = self.shard_of(key);
-        let hints = &self.hints[shard];
-        hints.prefetch_item(&self.arena, key.hash, hints.bucket_offset(key.hash));
+    /// Starts loading the key's item and its shard's lock. The bucket should have had time to arrive.
+    #[inline(always)]
+    pub fn prefetch_item(&self, started: Prefetch) {
+        let shard = started.shard as usize;
+        self.hints[shard].prefetch_item(&self.arena, started.tag, started.bucket_offset);
         prefetch(&raw const self.cells[shard].shard);
     }
 
@@ -165,7 +178,7 @@ impl Store {
     }
 
     /// Locks a shard, and carries out its delayed flush if that is due.
-    #[inline]
+    #[inline(always)]
     pub(super) fn lock(&self, number: usize, now: Now) -> MutexGuard<'_, Shard> {
         let mut shard = self.cells[number]
             .shard

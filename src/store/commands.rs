@@ -34,6 +34,8 @@ pub enum Miss {
     Expired,
     /// The value has this length, more than the caller has room for. Nothing was changed.
     Longer(usize),
+    /// See [`Store::get_or_contest`]. Nothing was changed.
+    Contested,
     /// The read had to write, and could not.
     Refused(Refusal),
 }
@@ -167,9 +169,26 @@ impl Store {
         now: Now,
         read: impl FnOnce(Item) -> T,
     ) -> Result<T, Miss> {
+        self.get_or_contest(key, false, room, now, read)
+    }
+
+    /// Like [`Self::get`]. But for a reader that `contests` refreshes, an item that is stale or being
+    /// refreshed is [`Miss::Contested`], and takes a [`Self::fetch`].
+    #[inline(always)]
+    pub fn get_or_contest<T>(
+        &self,
+        key: Key,
+        contests: bool,
+        room: usize,
+        now: Now,
+        read: impl FnOnce(Item) -> T,
+    ) -> Result<T, Miss> {
         let mut shard = self.lock(self.shard_of(key), now);
         let found = shard.lookup(key, now);
         let handle = readable(&shard, found, room)?;
+        if contests && shard.slabs.chunk(handle).is_contested() {
+            return Err(Miss::Contested);
+        }
         let result = read(shard.slabs.item(handle));
         shard.mark_hit(handle, now);
         Ok(result)
@@ -305,7 +324,7 @@ impl Store {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn readable(shard: &Shard, found: Lookup, room: usize) -> Result<Handle, Miss> {
     match found {
         Lookup::Live(handle) => match shard.slabs.chunk(handle).value_len() {

@@ -179,9 +179,7 @@ pub struct Chunk<B>(pub B);
 impl<B: AsRef<[u8]>> Chunk<B> {
     #[inline]
     fn read<const N: usize>(&self, at: usize) -> [u8; N] {
-        *self.0.as_ref()[at..]
-            .first_chunk()
-            .expect("within the page")
+        self.0.as_ref()[at..at + N].try_into().expect("N bytes")
     }
 
     #[inline]
@@ -220,12 +218,23 @@ impl<B: AsRef<[u8]>> Chunk<B> {
 
     #[inline]
     pub fn queue(&self) -> Queue {
-        Queue::ALL[self.field(Field::QUEUE) as usize]
+        match self.field(Field::QUEUE) {
+            0 => Queue::Hot,
+            1 => Queue::Warm,
+            2 => Queue::Cold,
+            _ => Queue::Temp,
+        }
     }
 
     #[inline]
     pub fn expiry(&self) -> Expiry {
         Expiry(self.word(EXPIRY_AT))
+    }
+
+    /// Whether it is stale, or someone is refreshing it.
+    #[inline]
+    pub fn is_contested(&self) -> bool {
+        self.is(Field::STALE) || self.is(Field::CLAIMED)
     }
 
     #[inline]
@@ -252,6 +261,7 @@ impl<B: AsRef<[u8]>> Chunk<B> {
         u64::from_le_bytes([0, 0, 0, 0, 0, a, b, c]) | low
     }
 
+    #[inline(always)]
     pub fn attributes(&self) -> Attributes {
         Attributes {
             stale: self.is(Field::STALE),
@@ -326,7 +336,7 @@ impl<B: AsRef<[u8]>> Chunk<B> {
 }
 
 impl<'a> Chunk<&'a [u8]> {
-    #[inline]
+    #[inline(always)]
     pub fn key(self) -> &'a [u8] {
         &self.0[self.key_at()..self.value_at()]
     }
@@ -358,16 +368,14 @@ impl Chunk<&mut [u8]> {
     }
 
     /// Notes a read. An item that is read often is written about once a second.
-    #[inline]
+    #[inline(always)]
     pub fn mark_hit(&mut self, now: Now) {
-        let hits = self.field(Field::HITS);
-        if hits < MAX_HITS || !self.is(Field::FETCHED) {
-            self.set(Field::HITS, (hits + 1).min(MAX_HITS));
-            self.set(Field::FETCHED, 1);
-        }
-        let stamp = stamp(self.stamp(), now);
-        if stamp != self.stamp() {
-            self.write(STAMP_AT, &stamp.to_le_bytes());
+        let old = (self.word(0), self.stamp());
+        let hit = Field::HITS.with(self.field(Field::HITS) < MAX_HITS);
+        let new = ((old.0 + hit) | Field::FETCHED.with(true), stamp(old.1, now));
+        if new != old {
+            self.write(0, &new.0.to_le_bytes());
+            self.write(STAMP_AT, &new.1.to_le_bytes());
         }
     }
 

@@ -29,7 +29,7 @@ mod value;
 
 pub use admin::{LimitError, ReassignError, ScanCursor};
 pub use arena::PAGE_BYTES;
-pub use cache::Store;
+pub use cache::{Prefetch, Store};
 pub use classes::{ClassId, MAX_CLASSES};
 pub use commands::{
     Arithmetic, Claim, Counted, Delete, Fetch, Fetched, Miss, Mode, Put, Refusal, Stored, Win,

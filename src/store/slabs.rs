@@ -51,12 +51,12 @@ impl Slabs {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn chunk(&self, handle: Handle) -> Chunk<&[u8]> {
         Chunk(&self.pages[handle.slot()].memory[handle.offset()..])
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn chunk_mut(&mut self, handle: Handle) -> Chunk<&mut [u8]> {
         Chunk(&mut self.pages[handle.slot()].memory[handle.offset()..])
     }

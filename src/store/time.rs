@@ -14,6 +14,7 @@ const FINE_SPAN_MS: u64 = FINE_TICKS * FINE_TICK_MS;
 #[derive(Clone, Copy, Debug)]
 pub struct Now {
     uptime_ms: u64,
+    uptime_seconds: u32,
     unix_ms: u64,
     /// The latest expiry that has passed.
     passed: Expiry,
@@ -24,6 +25,7 @@ impl Now {
     pub fn new(uptime_ms: u64, unix_ms: u64) -> Self {
         Self {
             uptime_ms,
+            uptime_seconds: (uptime_ms / 1000) as u32,
             unix_ms,
             passed: Expiry(Expiry::at(uptime_ms).0 - 1),
         }
@@ -33,8 +35,9 @@ impl Now {
         self.uptime_ms
     }
 
+    #[inline]
     pub fn uptime_seconds(self) -> u64 {
-        self.uptime_ms / 1000
+        self.uptime_seconds.into()
     }
 
     pub fn unix_ms(self) -> u64 {

@@ -78,7 +78,7 @@ impl<'a> Item<'a> {
     }
 
     /// Appends the value to `out`.
-    #[inline]
+    #[inline(always)]
     pub fn copy_value(self, out: &mut Vec<u8>) {
         if self.chunk.is_chained() {
             self.copy_chained_value(out);

@@ -44,6 +44,7 @@ pub fn number_from_env(name: &str) -> Option<u64> {
 }
 
 /// Prints past the test harness's capture, so that it shows on a pass too.
+#[allow(clippy::explicit_write)]
 pub fn announce(line: &str) {
     let line = format!("{line}\n");
     std::io::stderr().write_all(line.as_bytes()).unwrap();

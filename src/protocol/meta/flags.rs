@@ -24,6 +24,27 @@ impl Letters {
     }
 }
 
+/// The flags at the start of `bytes` and their length, if each only asks for a report, has one space
+/// before it, and CRLF follows the last.
+#[inline(always)]
+pub fn parse_plain(bytes: &[u8]) -> Option<(Letters, usize)> {
+    let (mut present, mut rest) = (Letters::default(), bytes);
+    while let [b' ', letter, after @ ..] = rest {
+        rest = match letter {
+            _ if present.has(*letter) => return None,
+            b'c' | b'f' | b'h' | b'k' | b'l' | b'q' | b's' | b't' | b'v' => after,
+            b'O' => {
+                let token = after.iter().take(MAX_OPAQUE_BYTES);
+                &after[token.take_while(|byte| byte.is_ascii_graphic()).count()..]
+            }
+            _ => return None,
+        };
+        present.0 |= Letters::bit(*letter);
+    }
+    rest.starts_with(b"\r\n")
+        .then_some((present, bytes.len() - rest.len()))
+}
+
 #[derive(Default)]
 pub struct Flags {
     pub present: Letters,

@@ -9,8 +9,20 @@ use super::admin::Admin;
 use super::reply::{Fault, Reply as AnyReply};
 use super::request::{Operation, Request};
 use super::text::{Line, data_len};
-use super::words::Words;
+use super::words::{Words, word_len};
 use crate::store::{Arithmetic, Claim, Delete, Expiry, Fetch, MAX_KEY_BYTES, Mode, Now, Put};
+
+/// Reads a whole `mg` line if it only reports on the item, and is spaced in the usual way. That is
+/// most of them, and they then cost little more than a `get`. [`parse`] reads any other.
+#[inline(always)]
+pub(super) fn parse_plain_get(input: &[u8]) -> Option<(Request<'_>, usize)> {
+    let rest = input.strip_prefix(b"mg ")?;
+    let (key, flags) = rest.split_at(word_len(&rest[..rest.len().min(MAX_KEY_BYTES)]));
+    let (present, len) = flags::parse_plain(flags)?;
+    let reply = Reply::new(key, Words(&flags[..len]), present);
+    let request = Request::new(key, Operation::Get, AnyReply::Meta(reply));
+    (!key.is_empty()).then_some((request, input.len() - flags.len() + len + 2))
+}
 
 /// Reads the line of the command that is `m` followed by `letter`.
 #[inline]
@@ -53,7 +65,7 @@ fn parse_keyed<'a>(
         b'a' => Operation::Count(arithmetic(&flags)?),
         _ => Operation::Describe,
     };
-    let reply = Reply::new(key, words, &flags);
+    let reply = Reply::new(key, words, flags.present);
     Ok(Request::new(key, operation, AnyReply::Meta(reply)))
 }
 

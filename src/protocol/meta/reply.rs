@@ -1,6 +1,6 @@
 //! The answer to a meta command: a code, then a token for each flag that asks for one, in order.
 
-use super::flags::{Flags, Letters};
+use super::flags::Letters;
 use crate::protocol::words::{Words, push_number, signed, unsigned};
 use crate::store::{Counted, Expiry, Fetched, Now, Put, Refusal, Stored, Win};
 
@@ -14,11 +14,11 @@ pub struct Reply<'a> {
 
 impl<'a> Reply<'a> {
     #[inline]
-    pub(super) fn new(key: &'a [u8], words: Words<'a>, flags: &Flags) -> Self {
+    pub(super) fn new(key: &'a [u8], words: Words<'a>, present: Letters) -> Self {
         Self {
             key,
             flags: words,
-            present: flags.present,
+            present,
         }
     }
 
@@ -33,9 +33,10 @@ impl<'a> Reply<'a> {
     }
 
     /// Writes the tokens. `number` gives those of the flags that report on the item.
-    #[inline]
+    #[inline(always)]
     fn write_tokens(&self, out: &mut Vec<u8>, mut number: impl FnMut(u8, &[u8]) -> Option<i128>) {
-        for (&letter, token) in self.flags.filter_map(<[u8]>::split_first) {
+        let mut flags = self.flags;
+        while let Some((letter, token)) = flags.flag() {
             match letter {
                 b'O' => out.extend([b' ', letter].iter().chain(token)),
                 b'k' => {
@@ -48,7 +49,10 @@ impl<'a> Reply<'a> {
                 _ => {
                     if let Some(number) = number(letter, token) {
                         out.extend_from_slice(&[b' ', letter]);
-                        push_number(out, number);
+                        match u64::try_from(number) {
+                            Ok(number) => push_number(out, number),
+                            Err(_) => out.extend_from_slice(b"-1"),
+                        }
                     }
                 }
             }
@@ -162,7 +166,7 @@ impl<'a> Reply<'a> {
 }
 
 /// `VA <length>` if a value follows, and otherwise `HD`.
-#[inline]
+#[inline(always)]
 fn write_code(out: &mut Vec<u8>, value_len: Option<usize>) {
     match value_len {
         Some(len) => {

@@ -47,7 +47,7 @@ pub fn parse_start<'a>(
 }
 
 /// Reads the next key, which is at or after `input[from]`.
-#[inline]
+#[inline(always)]
 pub fn parse_key<'a>(
     parser: &mut Parser,
     list: KeyList,
@@ -104,7 +104,7 @@ fn reject_line(parser: &mut Parser, fault: Fault, used: usize) -> Parsed<'static
     Parsed::Request(Request::rejected(fault, Reply::LINE), used)
 }
 
-#[inline]
+#[inline(always)]
 pub fn write_value(out: &mut Vec<u8>, item: Item, with_cas: bool, last: bool) {
     out.extend_from_slice(b"VALUE ");
     out.extend_from_slice(item.key());

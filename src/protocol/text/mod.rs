@@ -30,12 +30,12 @@ impl<'a> From<Request<'a>> for Line<'a> {
 }
 
 /// Reads a data block's length. A larger number is taken for a mistake, not for that much data.
-#[inline]
+#[inline(always)]
 pub(super) fn data_len(words: &mut Words) -> Option<u32> {
     words.unsigned::<i32>().map(|len| len as u32)
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn parse_line<'a>(
     parser: &mut Parser,
     input: &'a [u8],
@@ -44,6 +44,9 @@ pub(super) fn parse_line<'a>(
 ) -> Parsed<'a> {
     if input.starts_with(b"get ") {
         return parse_key(parser, KeyList::new(false, None), input, "get ".len());
+    }
+    if let Some((request, len)) = meta::parse_plain_get(input) {
+        return Parsed::Request(request, len);
     }
     parse_other_line(parser, input, max_value_bytes, now)
 }
@@ -62,6 +65,13 @@ fn parse_other_line<'a>(
     let line = end.map_or(head, |end| {
         head[..end].strip_suffix(b"\r").unwrap_or(&head[..end])
     });
+    if let Some((end, rest)) = end.zip(
+        line.strip_prefix(b"set")
+            .filter(|rest| rest.starts_with(b" ")),
+    ) {
+        let line = write::parse_store(Mode::Set, false, Words(rest), now);
+        return parse_data(parser, line, input, end + 1, max_value_bytes);
+    }
     let mut words = Words(line);
     let command = words.next().unwrap_or_default();
     if matches!(command, b"get" | b"gets" | b"gat" | b"gats") {
@@ -72,13 +82,10 @@ fn parse_other_line<'a>(
         return Parsed::Request(Request::keyless(close, Reply::LINE), head.len());
     };
     let line = parse_command(command, words, now);
-    match line.data_len {
-        None => Parsed::Request(line.request, end + 1),
-        Some(len) => parse_data(parser, line.request, input, end + 1, len, max_value_bytes),
-    }
+    parse_data(parser, line, input, end + 1, max_value_bytes)
 }
 
-#[inline]
+#[inline(never)]
 fn parse_command<'a>(command: &[u8], mut words: Words<'a>, now: Now) -> Line<'a> {
     match command {
         b"set" => write::parse_store(Mode::Set, false, words, now),
@@ -103,16 +110,19 @@ fn parse_command<'a>(command: &[u8], mut words: Words<'a>, now: Now) -> Line<'a>
     }
 }
 
-/// Completes `request` with the `len` bytes of data at `start`, or has them discarded.
-#[inline]
+/// Completes the line's request with its data, which is at `start`, or has that discarded.
+#[inline(always)]
 fn parse_data<'a>(
     parser: &mut Parser,
-    mut request: Request<'a>,
+    line: Line<'a>,
     input: &'a [u8],
     start: usize,
-    len: u32,
     max_value_bytes: usize,
 ) -> Parsed<'a> {
+    let mut request = line.request;
+    let Some(len) = line.data_len else {
+        return Parsed::Request(request, start);
+    };
     let end = start + len as usize + 2;
     match &mut request.operation {
         Operation::Put(put) if len as usize <= max_value_bytes => {

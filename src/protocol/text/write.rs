@@ -7,12 +7,12 @@ use crate::protocol::words::{Words, signed, unsigned};
 use crate::store::{Arithmetic, Delete, Expiry, Fetch, Mode, Now, Put};
 
 /// `set` and its kin: `<key> <flags> <exptime> <bytes> [<cas>] [noreply]`.
-#[inline]
+#[inline(always)]
 pub fn parse_store(mode: Mode, with_cas: bool, mut words: Words, now: Now) -> Line {
     let reply = Reply::Line {
         noreply: words.take_noreply(),
     };
-    let (key, flags, exptime) = (words.key(), words.unsigned(), words.next().and_then(signed));
+    let (key, flags, exptime) = (words.key(), words.unsigned(), words.signed());
     // A line that is wrong elsewhere still says how much data to discard.
     let data_len = data_len(&mut words);
     let compare_cas = with_cas.then(|| words.unsigned()).flatten();

@@ -11,6 +11,8 @@
 
 use std::iter;
 
+use wide::u8x16;
+
 use crate::store::arena::CACHE_LINE_BYTES;
 use crate::store::item::Handle;
 use crate::store::key::FINGERPRINT_BITS;
@@ -26,16 +28,12 @@ const HANDLES_AT: usize = BUCKET_BYTES - 4 * SLOTS;
 const ERAS: u16 = 1 << (16 - FINGERPRINT_BITS);
 
 /// The slots whose tag is `tag`, given the first 16 bytes of a bucket.
-#[inline]
-pub fn slots_tagged(head: u128, tag: u8) -> impl Iterator<Item = usize> {
-    const ONES: u128 = u128::MAX / 0xff;
-    const LOW_BITS: u128 = ONES * 0x7f;
-    const TAG_BYTES: u128 = (1 << (8 * SLOTS)) - 1;
-    let difference = head ^ (ONES * u128::from(tag));
-    // The top bit of each byte that is zero.
-    let mut matches = !(((difference & LOW_BITS) + LOW_BITS) | difference | LOW_BITS) & TAG_BYTES;
+#[inline(always)]
+pub fn slots_tagged(head: [u8; 16], tag: u8) -> impl Iterator<Item = usize> {
+    let equal = u8x16::new(head).simd_eq(u8x16::splat(tag));
+    let mut matches = equal.to_bitmask() & ((1 << SLOTS) - 1);
     iter::from_fn(move || {
-        let slot = (matches != 0).then(|| matches.trailing_zeros() as usize / 8)?;
+        let slot = (matches != 0).then(|| matches.trailing_zeros() as usize)?;
         matches &= matches - 1;
         Some(slot)
     })
@@ -51,12 +49,12 @@ pub struct Bucket<'a>(pub &'a [u8; BUCKET_BYTES]);
 impl<'a> Bucket<'a> {
     #[inline]
     fn read<const N: usize>(self, at: usize) -> [u8; N] {
-        *self.0[at..].first_chunk().expect("within the bucket")
+        self.0[at..at + N].try_into().expect("N bytes")
     }
 
     #[inline]
     pub fn tagged(self, tag: u8) -> impl Iterator<Item = usize> + use<> {
-        slots_tagged(u128::from_le_bytes(self.read(0)), tag)
+        slots_tagged(self.read(0), tag)
     }
 
     #[inline]

@@ -59,21 +59,20 @@ impl Hints {
         offset(&self.segments, segment) + bucket * BUCKET_BYTES
     }
 
-    /// Prefetches the item that the bucket at `bucket_offset`, or the next, probably has for the key.
-    #[inline]
-    pub fn prefetch_item(&self, arena: &Arena, hash: Hash, bucket_offset: usize) {
-        for at in [bucket_offset, bucket_offset + BUCKET_BYTES] {
+    /// Prefetches the item that the bucket at `bucket_offset`, or the next, probably has for `tag`.
+    #[inline(always)]
+    pub fn prefetch_item(&self, arena: &Arena, tag: u8, bucket_offset: usize) {
+        let handle_in = |at: usize| {
             let head = u128::from(arena.peek(at)) | u128::from(arena.peek(at + 8)) << 64;
-            let Some(slot) = slots_tagged(head, hash.tag()).next() else {
-                continue;
-            };
+            let slot = slots_tagged(head.to_le_bytes(), tag).next()?;
             // Read as the upper half of a word, which keeps the last slot within the line.
-            let raw = (arena.peek(at + handle_at(slot) - 4) >> 32) as u32;
-            if let Some(handle) = Handle::from_raw(raw) {
-                let item = offset(&self.item_pages, handle.slot()) + handle.offset();
-                (0..ITEM_LINES).for_each(|line| arena.prefetch(item + line * CACHE_LINE_BYTES));
-            }
-            return;
+            Handle::from_raw((arena.peek(at + handle_at(slot) - 4) >> 32) as u32)
+        };
+        if let Some(handle) =
+            handle_in(bucket_offset).or_else(|| handle_in(bucket_offset + BUCKET_BYTES))
+        {
+            let item = offset(&self.item_pages, handle.slot()) + handle.offset();
+            (0..ITEM_LINES).for_each(|line| arena.prefetch(item + line * CACHE_LINE_BYTES));
         }
     }
 }

@@ -57,7 +57,7 @@ impl Segment {
         prefetch(self.bucket(self.home(hash) + 1).0);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: Hash, wanted: impl Fn(Handle) -> bool) -> Option<(Position, Handle)> {
         let home = self.home(hash);
         for number in home..home + self.buckets() {

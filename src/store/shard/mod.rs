@@ -170,7 +170,7 @@ impl Shard {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn find(&self, key: Key) -> Option<Handle> {
         (self.index).find(key.hash, |handle| {
             self.slabs.chunk(handle).key() == key.bytes
@@ -182,7 +182,7 @@ impl Shard {
         self.common.hasher.hash(self.slabs.chunk(item).key())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn lookup(&mut self, key: Key, now: Now) -> Lookup {
         let Some(handle) = self.find(key) else {
             return Lookup::Absent;
@@ -199,7 +199,7 @@ impl Shard {
     }
 
     /// Notes a read. No list changes until eviction next looks at the item.
-    #[inline]
+    #[inline(always)]
     pub fn mark_hit(&mut self, item: Handle, now: Now) {
         self.slabs.chunk_mut(item).mark_hit(now);
         self.mark_used(self.slabs.class_of(item));
@@ -311,7 +311,7 @@ impl Shard {
     }
 
     /// Adds an item to the totals, or with a `sign` of -1 takes it out.
-    #[inline]
+    #[inline(always)]
     fn account(&mut self, item: Handle, sign: isize) {
         let chunk = self.slabs.chunk(item);
         let bytes = chunk.item_bytes();
