@@ -137,6 +137,19 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
+/// Like [`prefetch`], and takes the line away from other cores, as a write would.
+#[inline]
+pub fn prefetch_for_write<T>(address: *const T) {
+    // SAFETY: as for `prefetch`. The few x86-64 processors without this instruction ignore it.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) address,
+            options(nostack, readonly, preserves_flags));
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    prefetch(address);
+}
+
 /// Sole ownership of a stretch of the arena.
 pub struct Page {
     start: NonNull<u8>,

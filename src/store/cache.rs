@@ -7,7 +7,7 @@ use std::io;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
-use super::arena::{Arena, CACHE_LINE_BYTES, PAGE_BYTES, prefetch};
+use super::arena::{Arena, CACHE_LINE_BYTES, PAGE_BYTES, prefetch_for_write};
 use super::commands::Refusal;
 use super::index::{Hints, STARTER_BYTES};
 use super::item::Handle;
@@ -169,7 +169,7 @@ impl Store {
     pub fn prefetch_item(&self, started: Prefetch) {
         let shard = started.shard as usize;
         self.hints[shard].prefetch_item(&self.arena, started.tag, started.bucket_offset);
-        prefetch(&raw const self.cells[shard].shard);
+        prefetch_for_write(&raw const self.cells[shard].shard);
     }
 
     #[inline]
