@@ -54,7 +54,7 @@ pub struct EventLoop<S> {
     pub(super) thread: usize,
     pub(super) worker: Worker,
     pub(super) streams: Slab<Stream<S>>,
-    /// Streams that the driver has yet to serve in this turn. Some may have gone.
+    /// Streams that the driver has yet to serve in the turn. Some may have gone.
     changed: Vec<usize>,
     /// Streams that wait for a turn or for the budget. Some may have gone.
     parked: Vec<usize>,
@@ -63,7 +63,7 @@ pub struct EventLoop<S> {
     /// Takes the place of either list while that is worked through.
     spare: Vec<usize>,
     datagrams: Datagrams,
-    /// Whether a commit has failed in this turn.
+    /// Whether a commit has failed in the turn.
     uncommitted: bool,
     watchdog: Watchdog,
     upkeep_at_ms: u64,
@@ -143,7 +143,7 @@ impl<S: Default> EventLoop<S> {
         Ok(())
     }
 
-    /// If the writes of this turn are not safe, none of its replies may leave.
+    /// If the writes of the turn are not safe, none of its replies may leave.
     #[inline]
     fn commit(&mut self) {
         if self.worker.service.store.commit() && !self.uncommitted {
@@ -212,7 +212,7 @@ impl<S: Default> EventLoop<S> {
         self.worker.begin_turn(self.hub.clock.now());
     }
 
-    /// Has the driver serve the stream at the end of this turn.
+    /// Has the driver serve the stream at the end of the turn.
     #[inline]
     pub(super) fn note_change(&mut self, id: usize) {
         if !std::mem::replace(&mut self.streams[id].changed, true) {

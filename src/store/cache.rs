@@ -8,13 +8,13 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use super::arena::{Arena, CACHE_LINE_BYTES, PAGE_BYTES, prefetch_for_write};
-use super::commands::Refusal;
 use super::index::{Hints, STARTER_BYTES};
 use super::item::Handle;
 use super::key::{Key, KeyHasher, MAX_KEY_BYTES};
 use super::observe::{Intent, Observer};
 use super::options::Options;
 use super::pool::Pool;
+use super::requests::Refusal;
 use super::shard::{Common, NoRoom, Shard};
 use super::time::Now;
 

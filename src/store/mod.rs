@@ -20,6 +20,7 @@ mod options;
 mod pool;
 mod queue;
 mod report;
+mod requests;
 mod shard;
 mod slabs;
 #[cfg(test)]
@@ -31,15 +32,15 @@ pub use admin::{LimitError, ReassignError, ScanCursor};
 pub use arena::PAGE_BYTES;
 pub use cache::{Prefetch, Store};
 pub use classes::{ClassId, MAX_CLASSES};
-pub use commands::{
-    Arithmetic, Claim, Counted, Delete, Fetch, Fetched, Miss, Mode, Put, Refusal, Stored, Win,
-};
 pub use item::Attributes;
 pub use key::{Key, MAX_KEY_BYTES};
 pub use observe::{Change, Era, Observer};
 pub use options::{Options, Policy};
 pub use queue::Queue;
 pub use report::{ClassReport, Report};
+pub use requests::{
+    Arithmetic, Claim, Counted, Delete, Fetch, Fetched, Miss, Mode, Put, Refusal, Stored, Win,
+};
 pub use shard::Standing;
 pub use time::{Expiry, Now};
 pub use value::Item;

@@ -7,8 +7,8 @@
 use std::sync::Arc;
 
 use super::cache::{Failure, Store};
-use super::commands::{Fetch, Refusal};
 use super::key::Key;
+use super::requests::{Fetch, Refusal};
 use super::shard::Shard;
 use super::time::{Expiry, Now};
 use super::value::Item;

@@ -224,7 +224,7 @@ fn handle_stream(core: &mut Core, token: Token, result: i32, more: bool, bytes: 
     match (token.op, result) {
         (Op::Send, 0..) => stream.sent(&mut core.worker, result as usize),
         (_, 0..) => core.received(id, bytes),
-        // The stream is healthy. Its receive is made again below, when this turn's buffers are back.
+        // The stream is healthy. Its receive is made again below, when the turn's buffers are back.
         (Op::Receive, _) if -result == libc::ENOBUFS => {
             core.worker.tally.add(Counter::ring_buffers_exhausted, 1)
         }

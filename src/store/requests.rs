@@ -1,0 +1,152 @@
+//! What the operations on one key are asked, and what they answer.
+
+use super::classes::ClassId;
+use super::time::Expiry;
+use super::value::Item;
+
+/// Why a write did not happen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// The condition of the mode was not met.
+    NotStored,
+    /// The CAS value differs from that of the item, which is in this class.
+    Exists(ClassId),
+    NotFound,
+    NotNumeric,
+    TooLarge,
+    NoMemory,
+    ReadOnly,
+    DiskFailing,
+}
+
+/// Why a read gave no item.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Miss {
+    Absent,
+    Expired,
+    /// The value has this length, more than the caller has room for. Nothing was changed.
+    Longer(usize),
+    /// See [`Store::get_or_contest`](super::Store::get_or_contest). Nothing was changed.
+    Contested,
+    /// The read had to write, and could not.
+    Refused(Refusal),
+}
+
+/// A read that may also change the item.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Fetch {
+    pub touch: Option<Expiry>,
+    /// Leave no trace of the read for eviction.
+    pub unnoticed: bool,
+    pub claim: Option<Claim>,
+}
+
+/// When a reader wants the right to refresh an item. A stale item can always be claimed.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Claim {
+    /// On a miss, store an empty item with this expiry.
+    pub vivify: Option<Expiry>,
+    pub vivified_cas: Option<u64>,
+    /// The item has fewer seconds than this to live.
+    pub recache_seconds: Option<u64>,
+    /// Judge that by the expiry that the item had before the touch.
+    pub recache_before_touch: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Win {
+    Nobody,
+    /// This reader should refresh the item.
+    Won,
+    /// Another reader is refreshing it.
+    Taken,
+}
+
+/// What a [`Fetch`] found. The item is as it was before the read marked or touched it.
+pub struct Fetched<'a> {
+    pub item: Item<'a>,
+    pub win: Win,
+    pub vivified: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Set,
+    Add,
+    Replace,
+    Append,
+    Prepend,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Put<'a> {
+    pub mode: Mode,
+    pub value: &'a [u8],
+    pub flags: u32,
+    pub expiry: Expiry,
+    pub compare_cas: Option<u64>,
+    /// Accept a `compare_cas` older than the item's, and mark the result stale.
+    pub invalidate: bool,
+    pub new_cas: Option<u64>,
+    /// Let an append or prepend create the item, with this expiry.
+    pub vivify: Option<Expiry>,
+}
+
+impl<'a> Put<'a> {
+    pub fn new(mode: Mode, value: &'a [u8], flags: u32, expiry: Expiry) -> Self {
+        Self {
+            mode,
+            value,
+            flags,
+            expiry,
+            compare_cas: None,
+            invalidate: false,
+            new_cas: None,
+            vivify: None,
+        }
+    }
+
+    /// Whether it replaces whatever the key holds.
+    pub fn is_unconditional(&self) -> bool {
+        self.mode == Mode::Set && self.compare_cas.is_none()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stored {
+    pub cas: u64,
+    pub value_len: usize,
+    pub class: ClassId,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Delete {
+    pub compare_cas: Option<u64>,
+    /// Refuse `add` and `replace` on the key until then.
+    pub hold: Option<Expiry>,
+    /// Keep the item, marked stale, with `stale_expiry` if that is given.
+    pub invalidate: bool,
+    pub stale_expiry: Option<Expiry>,
+    /// Keep the item, without its value, flags and expiry.
+    pub empty: bool,
+    pub new_cas: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Arithmetic {
+    pub decrement: bool,
+    pub delta: u64,
+    pub compare_cas: Option<u64>,
+    pub new_cas: Option<u64>,
+    /// On a miss, store this number with this expiry.
+    pub vivify: Option<(u64, Expiry)>,
+    pub touch: Option<Expiry>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Counted {
+    pub number: u64,
+    pub stored: Stored,
+    /// The expiry that the item had, or `None` if it was created.
+    pub old_expiry: Option<Expiry>,
+}
