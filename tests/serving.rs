@@ -244,6 +244,28 @@ fn the_idle_timeout_closes_a_silent_client_and_spares_a_busy_one() {
 }
 
 #[test]
+fn a_pause_of_the_server_is_not_held_against_its_clients() {
+    on_both_drivers_at_once(&["-t", "1", "-o", "idle_timeout=2"], |server| {
+        // Each reply ends a turn, so most requests are still unread when the first turn is over.
+        let value = values::piece("k", 1, 300_000);
+        assert_eq!(server.connect().set("k", &value), "STORED");
+        let mut clients: Vec<_> = (0..5).map(|_| server.connect()).collect();
+        assert!(clients.iter_mut().all(|client| client.ask("mn") == "MN"));
+        server.while_stopped(|| {
+            clients
+                .iter_mut()
+                .for_each(|client| client.send("get k\r\n"));
+            thread::sleep(Duration::from_millis(2100));
+        });
+        assert!(
+            clients
+                .iter_mut()
+                .all(|client| client.value().as_ref() == Some(&value))
+        );
+    });
+}
+
+#[test]
 fn stats_conns_shows_each_socket_and_what_it_waits_for() {
     on_both_drivers(&[], |server| {
         let (mut control, mut writer) = (server.connect(), server.connect());

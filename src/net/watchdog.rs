@@ -15,10 +15,13 @@ use crate::store::Now;
 const PATROL_INTERVAL_MS: u64 = 250;
 /// A connection that holds buffers which others need is closed once no byte has moved for so long.
 const STALL_MS: u64 = 4000;
+/// A loop that has been held up for so long gets as long again to read what has arrived meanwhile.
+const HELD_UP_MS: u64 = 1000;
 const LOG_INTERVAL_MS: u64 = 60_000;
 
 #[derive(Default)]
 pub struct Watchdog {
+    called_at_ms: u64,
     patrol_at_ms: u64,
     log_at_ms: u64,
 }
@@ -41,6 +44,10 @@ impl Watchdog {
         limits: &Limits,
     ) -> Vec<usize> {
         let (now_ms, budget) = (worker.now.uptime_ms(), &worker.service.budget);
+        // A client whose bytes wait for this loop is not the one that is quiet.
+        if now_ms > std::mem::replace(&mut self.called_at_ms, now_ms) + HELD_UP_MS {
+            self.patrol_at_ms = now_ms + HELD_UP_MS;
+        }
         let needed = budget.has_waiters() || budget.is_tight() || limits.idle_timeout.is_some();
         if now_ms < self.patrol_at_ms || !(needed || limits.handshake_timeout.is_some()) {
             return Vec::new();
