@@ -85,11 +85,20 @@ fn write_slowly(mut client: Client, key: &str, len: usize, sip_bytes: usize, hur
     assert_eq!(client.line(), "STORED");
 }
 
+/// The limit is counted in pauses between another client's small requests. That is the clock's time on
+/// a quiet machine, and stretches on one that is too busy to run the server.
 fn assert_newcomer_is_served(server: &Server, key: &str) {
-    let (mut client, started) = (server.connect(), Instant::now());
-    store(&mut client, key, 500_000);
-    let waited = started.elapsed();
-    assert!(waited < NEWCOMER_LIMIT, "a new set took {waited:?}");
+    let (mut newcomer, mut timekeeper) = (server.connect(), server.connect());
+    thread::scope(|scope| {
+        let set = scope.spawn(|| store(&mut newcomer, key, 500_000));
+        let mut waited = Duration::ZERO;
+        while !set.is_finished() {
+            assert!(waited < NEWCOMER_LIMIT, "a new set is taking too long");
+            assert_eq!(timekeeper.ask("mn"), "MN");
+            thread::sleep(SIP_PAUSE);
+            waited += SIP_PAUSE;
+        }
+    });
 }
 
 /// Whoever has to queue behind the crowd waits until some of it is closed, which takes seconds.
@@ -159,14 +168,10 @@ fn withstand_crowd(server: &Server, megabytes: u64, keys: usize) {
 #[test]
 fn a_stalled_crowd_harms_nobody_else() {
     allow_many_open_files();
-    thread::scope(|scope| {
-        // All readers want the same value, or each wants its own.
-        for (megabytes, keys) in [(64, 1), (352, NON_READERS)] {
-            scope.spawn(move || {
-                on_both_drivers_at_once(&["-m", &megabytes.to_string()], |server| {
-                    withstand_crowd(server, megabytes, keys)
-                })
-            });
-        }
-    });
+    // All readers want the same value, or each wants its own.
+    for (megabytes, keys) in [(64, 1), (352, NON_READERS)] {
+        on_both_drivers_at_once(&["-m", &megabytes.to_string()], |server| {
+            withstand_crowd(server, megabytes, keys)
+        });
+    }
 }
