@@ -5,9 +5,6 @@ use super::service::Worker;
 use crate::protocol::{ClassSet, DumpFormat, Reply};
 use crate::store::{Now, ScanCursor, Store};
 
-/// Steps of a walk in one turn: about a thousand items.
-const SCAN_STEPS_PER_TURN: usize = 4;
-
 /// Appends a turn's part of an endless reply, and says what to wait for before the next.
 pub type Feed = Box<dyn FnMut(&Store, &mut Vec<u8>, Now) -> Wait + Send>;
 
@@ -39,7 +36,6 @@ impl Work {
         &mut self,
         store: &Store,
         out: &mut Vec<u8>,
-        output_limit: usize,
         now: Now,
     ) -> Result<&'static str, Wait> {
         match self {
@@ -49,27 +45,19 @@ impl Work {
                 items_left,
                 cursor,
             } => {
-                for _ in 0..SCAN_STEPS_PER_TURN {
-                    let more = store.scan(cursor, now, |item| {
-                        if *items_left > 0 && classes.contains(item.class()) {
-                            *items_left -= 1;
-                            format.write_item(out, item, now);
-                        }
-                    });
-                    if !more || *items_left == 0 {
-                        return Ok(format.last_line());
+                let more = store.scan(cursor, now, |item| {
+                    if *items_left > 0 && classes.contains(item.class()) {
+                        *items_left -= 1;
+                        format.write_item(out, item, now);
                     }
-                    if out.len() >= output_limit {
-                        break;
-                    }
-                }
-                Err(Wait::Turn)
+                });
+                (!more || *items_left == 0)
+                    .then(|| format.last_line())
+                    .ok_or(Wait::Turn)
             }
-            Self::FlushPrefix { prefix, cursor } => {
-                let more =
-                    (0..SCAN_STEPS_PER_TURN).all(|_| store.flush_prefix(cursor, prefix, now));
-                (!more).then_some("OK").ok_or(Wait::Turn)
-            }
+            Self::FlushPrefix { prefix, cursor } => (!store.flush_prefix(cursor, prefix, now))
+                .then_some("OK")
+                .ok_or(Wait::Turn),
             Self::Feed(feed) => Err(feed(store, out, now)),
             Self::Reassign { shard } => (!store.advance_reassign(*shard, now))
                 .then_some("OK")
@@ -90,8 +78,7 @@ impl Connection {
             return Some(Wait::Turn);
         }
         let store = &worker.service.store;
-        let last_line = match (job.work).advance(store, &mut self.output, output_limit, worker.now)
-        {
+        let last_line = match (job.work).advance(store, &mut self.output, worker.now) {
             Ok(line) => line,
             Err(wait) => return Some(wait),
         };
