@@ -8,6 +8,7 @@ use ringcached::internals::{Expiry, Key, Mode, Options, Put, Store};
 use crate::{ROUNDS, median, nanos_each, now};
 
 const WINDOW: usize = 32;
+const ITEMS_AHEAD: usize = 6;
 const VALUE: [u8; 100] = [b'v'; 100];
 const KEYS_PER_ROUND: usize = 2_000_000;
 
@@ -59,13 +60,18 @@ impl Load {
         for _ in 0..KEYS_PER_ROUND / WINDOW {
             let names: [_; WINDOW] = std::array::from_fn(|_| key_bytes(random.u64(..self.keys)));
             let keys = names.each_ref().map(|name| store.key(name));
-            if self.prefetch {
-                for started in keys.map(|key| store.prefetch_bucket(key)) {
-                    store.prefetch_item(started);
-                }
+            let started = self
+                .prefetch
+                .then(|| keys.map(|key| store.prefetch_bucket(key)));
+            let mut ahead = started.iter().flatten();
+            for &started in ahead.by_ref().take(ITEMS_AHEAD) {
+                store.prefetch_item(started);
             }
             out.clear();
             for key in keys {
+                if let Some(&started) = ahead.next() {
+                    store.prefetch_item(started);
+                }
                 if random.u32(..100) < self.sets_percent {
                     set(store, key);
                 } else {

@@ -13,7 +13,7 @@ use crate::protocol::{Parsed, Parser, Request};
 use crate::store::{Key, Prefetch};
 
 const WINDOW_REQUESTS: usize = 32;
-/// How far the loads of items run ahead. All at once, they would only queue for the page walker.
+/// How far the loads of items run ahead. Further, and another core may take a lock's line back.
 const ITEMS_AHEAD: usize = 6;
 
 struct Entry<'a> {

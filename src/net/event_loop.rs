@@ -19,8 +19,8 @@ use super::watchdog::Watchdog;
 use crate::connection::stats::Counter;
 use crate::connection::{Connection, Service, Wait, Worker};
 
-/// A turn ends early with so much to send, while those bytes are still in the CPU's cache.
-pub(super) const OUTPUT_PER_TURN_BYTES: usize = 64 << 10;
+/// A turn ends early with so much to send, so that the buffers are back in the pool for the next.
+pub(super) const OUTPUT_PER_TURN_BYTES: usize = 2 << 20;
 /// The longest that a loop sleeps.
 const TICK: Duration = Duration::from_millis(250);
 /// How often a loop that is awake anyway does upkeep.

@@ -21,7 +21,7 @@ use super::time::Now;
 /// A shard with fewer pages would have too few for each class.
 const MIN_SHARD_PAGES: usize = 32;
 /// With so many pages for each, a thread gets more shards, so that two seldom want the same lock.
-const AMPLE_SHARD_PAGES: usize = 128;
+const AMPLE_SHARD_PAGES: usize = 64;
 const MAX_SHARDS_PER_THREAD: usize = 16;
 
 pub struct Store {
