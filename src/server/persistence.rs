@@ -109,7 +109,7 @@ pub fn stats(figures: &Figures) -> Vec<Stat> {
         Stat::level("replica_diverged", figures.link == Some(Link::Diverged), "1 while a replica keeps its items from a primary that lacks them."),
         Stat::level("replica_position", figures.position, "The primary's replication_position that has been applied."),
         Stat::level("replica_lag_bytes", figures.lag_bytes, "Bytes that the primary had yet to send, when last heard."),
-        Stat::level("replica_lag_ms", figures.lag_ms, "Age of the last moment of which a replica has every change."),
+        Stat::new("replica_lag_seconds", Value::Seconds(figures.lag_ms as f64 / 1000.0), "Age of the last moment of which a replica has every change."),
         Stat::count("replica_copies", figures.copies_received, "Full copies received."),
     ]
 }

@@ -16,7 +16,8 @@ use super::value::{Draft, Item};
 const KEPT_SCRATCH_BYTES: usize = 16 << 10;
 
 impl Store {
-    /// Shows the item to `read`, if its value is at most `room` bytes.
+    /// [`Self::get_or_contest`] for a plain reader.
+    #[cfg(any(test, feature = "internals"))]
     #[inline]
     pub fn get<T>(
         &self,
@@ -28,8 +29,9 @@ impl Store {
         self.get_or_contest(key, false, room, now, read)
     }
 
-    /// Like [`Self::get`]. But for a reader that `contests` refreshes, an item that is stale or being
-    /// refreshed is [`Miss::Contested`], and takes a [`Self::fetch`].
+    /// Shows the item to `read`, if its value is at most `room` bytes. For a reader that `contests`
+    /// refreshes, an item that is stale or being refreshed is [`Miss::Contested`], and takes a
+    /// [`Self::fetch`].
     #[inline(always)]
     pub fn get_or_contest<T>(
         &self,
@@ -50,7 +52,7 @@ impl Store {
         Ok(result)
     }
 
-    /// Like [`Self::get`], with the changes that `fetch` asks for.
+    /// Like [`Self::get_or_contest`], with the changes that `fetch` asks for.
     #[inline]
     pub fn fetch<T>(
         &self,

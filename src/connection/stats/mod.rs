@@ -26,7 +26,6 @@ pub enum Value {
     /// Only rises, until a restart or `stats reset`.
     Count(u64),
     Level(u64),
-    /// CPU time.
     Seconds(f64),
     Text(String),
 }
