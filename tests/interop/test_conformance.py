@@ -39,4 +39,8 @@ def test_memtier_runs_without_errors_and_counts_as_the_server_does(
     stats = client(server.port).stats()
     assert seen["Sets"]["Count"] == stats[b"cmd_set"] == 4000
     assert seen["Gets"]["Count"] == stats[b"cmd_get"] == 12000
-    assert seen["Gets"]["Hits/sec"] > 0
+    # memtier reports hits only as a rate, and in so short a run all its rates are sometimes 0.
+    assert stats[b"get_hits"] > 0
+    hit_share = stats[b"get_hits"] / 12000
+    expected = pytest.approx(seen["Gets"]["Ops/sec"] * hit_share, rel=0.01)
+    assert seen["Gets"]["Hits/sec"] == expected
