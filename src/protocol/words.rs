@@ -99,7 +99,7 @@ impl<'a> Words<'a> {
 pub fn word_len(bytes: &[u8]) -> usize {
     let (whole, tail) = bytes.as_chunks();
     for (number, &sixteen) in whole.iter().enumerate() {
-        let is = |byte| u8x16::new(sixteen).simd_eq(u8x16::splat(byte));
+        let is = |byte| u8x16::from(sixteen).simd_eq(u8x16::splat(byte));
         let ends = (is(b' ') | is(b'\n')).to_bitmask();
         if ends != 0 {
             return number * 16 + ends.trailing_zeros() as usize;

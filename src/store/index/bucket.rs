@@ -30,7 +30,7 @@ const ERAS: u16 = 1 << (16 - FINGERPRINT_BITS);
 /// The slots whose tag is `tag`, given the first 16 bytes of a bucket.
 #[inline(always)]
 pub fn slots_tagged(head: [u8; 16], tag: u8) -> impl Iterator<Item = usize> {
-    let equal = u8x16::new(head).simd_eq(u8x16::splat(tag));
+    let equal = u8x16::from(head).simd_eq(u8x16::splat(tag));
     let mut matches = equal.to_bitmask() & ((1 << SLOTS) - 1);
     iter::from_fn(move || {
         let slot = (matches != 0).then(|| matches.trailing_zeros() as usize)?;
