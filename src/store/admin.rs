@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::arena::PAGE_BYTES;
 use super::cache::{Store, pool_pages};
-use super::classes::{ClassId, Classes};
+use super::classes::ClassId;
 use super::index::Cursor;
 use super::item::Handle;
 use super::key::Key;
@@ -106,7 +106,7 @@ impl Store {
 
     pub fn report(&self, now: Now) -> Report {
         let options = self.options();
-        let classes = Classes::new(options.growth_factor, options.min_payload_bytes);
+        let classes = &self.common.classes;
         let empty = |id| ClassReport {
             id,
             chunk_bytes: classes.chunk_bytes(id),

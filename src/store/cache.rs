@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use super::arena::{Arena, CACHE_LINE_BYTES, PAGE_BYTES, prefetch_for_write};
+use super::classes::Classes;
 use super::index::{Hints, STARTER_BYTES};
 use super::item::Handle;
 use super::key::{Key, KeyHasher, MAX_KEY_BYTES};
@@ -100,6 +101,7 @@ impl Store {
         let pages = pool_pages(memory_bytes, shards);
         let hasher = KeyHasher::new(options.hash_seed);
         let common = Arc::new(Common {
+            classes: Classes::new(options.growth_factor, options.min_payload_bytes),
             options,
             hasher: hasher.clone(),
             pool: Pool::new(Arc::clone(&arena), pages),

@@ -5,6 +5,7 @@ mod counters;
 mod general;
 mod settings;
 
+use std::cell::LazyCell;
 use std::collections::BTreeMap;
 use std::fmt;
 
@@ -94,7 +95,9 @@ pub(super) fn list(
     let mut emit = |name: &dyn fmt::Display, value: &dyn fmt::Display| {
         emit(&name.to_string(), &value.to_string())
     };
-    let (report, totals) = (service.store.report(now), service.counters.totals());
+    // A report locks every shard, and some groups need none.
+    let report = LazyCell::new(|| service.store.report(now));
+    let totals = LazyCell::new(|| service.counters.totals());
     match group {
         StatsGroup::General => {
             general::stats(service, &report, &totals, now)

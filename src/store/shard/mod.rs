@@ -44,6 +44,7 @@ const SIZE_BAR_BYTES: usize = 32;
 /// What all shards of a store share.
 pub struct Common {
     pub options: Options,
+    pub classes: Classes,
     pub hasher: KeyHasher,
     pub pool: Pool,
     pub shards: usize,
@@ -138,7 +139,7 @@ impl Lookup {
 impl Shard {
     pub fn new(number: usize, common: Arc<Common>, starter: Page, hints: Arc<Hints>) -> Self {
         let options = &common.options;
-        let classes = Classes::new(options.growth_factor, options.min_payload_bytes);
+        let classes = common.classes.clone();
         Self {
             index: Index::new(starter, Arc::clone(&hints)),
             classes: vec![ClassState::default(); classes.ids().len()],
