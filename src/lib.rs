@@ -3,12 +3,15 @@
 //! Most people want the `ringcached` command. The library runs the same server inside another
 //! program, a test for instance: build a [`Config`] from the command's flags, and start a [`Server`].
 
+mod budget;
+mod command;
 mod config;
 mod connection;
 mod net;
 mod persist;
 mod protocol;
 mod server;
+mod stats;
 mod store;
 
 pub use config::Config;
@@ -20,6 +23,7 @@ pub use server::run_command;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::budget::Budget;
     pub use crate::connection::*;
     pub use crate::persist::{replay_frame, replay_stream};
     pub use crate::protocol::*;

@@ -43,6 +43,11 @@ pub fn run() {
 fn parse_all(mut input: &[u8]) -> usize {
     let (mut parser, mut requests) = (Parser::new(Dialect::Either), 0);
     loop {
+        if let Some((read, len)) = parser.cut_read(input, 0) {
+            assert_eq!(black_box(&read).key.len(), KEY.len());
+            (input, requests) = (&input[len..], requests + 1);
+            continue;
+        }
         match parser.parse(input, 1 << 20, now()) {
             Parsed::Request(request, len) => {
                 assert_eq!(black_box(&request).key.len(), KEY.len());

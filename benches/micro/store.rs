@@ -1,14 +1,14 @@
-//! The store without sockets: 20-byte keys and 100-byte values, in prefetch windows as the server has them.
+//! The store without sockets: 20-byte keys and 100-byte values, in batches as the server has them.
 
 use std::thread;
 use std::time::Instant;
 
-use ringcached::internals::{Expiry, Key, Mode, Options, Put, Store};
+use ringcached::internals::{Expiry, Key, Mode, Options, Probe, Put, Reader, Store, Terms};
 
 use crate::{ROUNDS, median, nanos_each, now};
 
-const WINDOW: usize = 32;
-const ITEMS_AHEAD: usize = 6;
+const BATCH: usize = 100;
+const ITEMS_AHEAD: usize = 12;
 const VALUE: [u8; 100] = [b'v'; 100];
 const KEYS_PER_ROUND: usize = 2_000_000;
 
@@ -55,30 +55,45 @@ impl Load {
 
     /// Nanoseconds a key.
     fn run(self, store: &Store) -> f64 {
-        let (mut random, mut out) = (fastrand::Rng::new(), Vec::new());
+        let (mut random, mut out, now) = (fastrand::Rng::new(), Vec::new(), now());
         let started = Instant::now();
-        for _ in 0..KEYS_PER_ROUND / WINDOW {
-            let names: [_; WINDOW] = std::array::from_fn(|_| key_bytes(random.u64(..self.keys)));
-            let keys = names.each_ref().map(|name| store.key(name));
-            let started = self
-                .prefetch
-                .then(|| keys.map(|key| store.prefetch_bucket(key)));
-            let mut ahead = started.iter().flatten();
-            for &started in ahead.by_ref().take(ITEMS_AHEAD) {
-                store.prefetch_item(started);
-            }
-            out.clear();
-            for key in keys {
-                if let Some(&started) = ahead.next() {
-                    store.prefetch_item(started);
-                }
-                if random.u32(..100) < self.sets_percent {
-                    set(store, key);
+        for _ in 0..KEYS_PER_ROUND / BATCH {
+            let names: [_; BATCH] = std::array::from_fn(|_| key_bytes(random.u64(..self.keys)));
+            let writes: [_; BATCH] = std::array::from_fn(|_| random.u32(..100) < self.sets_percent);
+            let mut reader = Reader::new(store, now);
+            let mut serve = |probe: &_, write| {
+                if write {
+                    reader.set_marks();
+                    set(store, Probe::key(probe));
                 } else {
-                    let read = store.get(key, usize::MAX, now(), |item| item.copy_value(&mut out));
+                    let read =
+                        reader.read(probe, Terms::ANY, &mut out, |out, hit| hit.copy_value(out));
                     read.expect("every key is there");
                 }
+            };
+            let locate = |probe: &mut Probe, write| match write {
+                true => probe.locate_for_write(store),
+                false => probe.locate(),
+            };
+            if self.prefetch {
+                let mut probes = names.each_ref().map(|name| store.probe(store.key(name)));
+                for number in 0..BATCH + ITEMS_AHEAD {
+                    if number < BATCH {
+                        locate(&mut probes[number], writes[number]);
+                    }
+                    if let Some(number) = number.checked_sub(ITEMS_AHEAD) {
+                        serve(&probes[number], writes[number]);
+                    }
+                }
+            } else {
+                for (name, write) in names.iter().zip(writes) {
+                    let mut probe = store.probe(store.key(name));
+                    locate(&mut probe, write);
+                    serve(&probe, write);
+                }
             }
+            reader.set_marks();
+            out.clear();
         }
         nanos_each(started.elapsed(), KEYS_PER_ROUND)
     }

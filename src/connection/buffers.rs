@@ -1,6 +1,6 @@
 //! A thread's spare buffers. An idle connection holds none, and a busy one allocates none.
 
-use super::budget::SMALL_BYTES;
+use crate::budget::SMALL_BYTES;
 
 const FIRST_BYTES: usize = 2 << 10;
 /// A buffer that has grown beyond this is kept only for large values.

@@ -1,9 +1,9 @@
 //! One UDP request, served by a connection that lives only as long as it takes.
 
 use super::machine::{Connection, Wait};
-use super::service::Worker;
-use super::stats::Counter;
+use super::worker::Worker;
 use crate::protocol::Dialect;
+use crate::stats::Counter;
 
 /// The longest reply to one datagram. It bounds what a forged sender can make the server send.
 pub const MAX_REPLY_BYTES: usize = 1 << 20;
@@ -11,7 +11,7 @@ pub const MAX_REPLY_BYTES: usize = 1 << 20;
 /// Runs the requests in `payload`, and leaves their replies in `reply`.
 pub fn serve_datagram(worker: &mut Worker, dialect: Dialect, payload: &[u8], reply: &mut Vec<u8>) {
     let mut connection = Connection::new(&worker.service, dialect);
-    connection.allows_jobs = false;
+    connection.session.refuse_jobs();
     // Said first, so that no room is reserved for the rest of a request that is cut short.
     connection.input_ended = true;
     connection.receive(worker, payload);
@@ -28,7 +28,7 @@ pub fn serve_datagram(worker: &mut Worker, dialect: Dialect, payload: &[u8], rep
             Wait::Budget => break Some("SERVER_ERROR out of memory writing get response\r\n"),
             Wait::Closed => break None,
             _ => {
-                connection.requests_left = worker.service.rules.requests_per_turn;
+                connection.session.begin_turn(&worker.service);
                 connection.resume(worker);
             }
         }

@@ -4,13 +4,12 @@
 
 use std::sync::Arc;
 
-use super::budget::{SMALL_BYTES, Ticket};
-use super::job::Job;
-use super::login::MAX_LOGIN_BYTES;
-use super::service::{Service, Worker};
-use super::stats::Counter;
-use crate::protocol::{Dialect, Fault, Parser, Reply};
-use crate::store::Store;
+use super::worker::Worker;
+use crate::budget::{SMALL_BYTES, Ticket};
+use crate::command::{Context, Service, Session, Stop};
+use crate::protocol::{Dialect, Fault, Reply};
+use crate::stats::Counter;
+use crate::store::Now;
 
 /// No more requests run while so much output waits to be taken.
 const OUTPUT_LIMIT_BYTES: usize = 64 << 10;
@@ -40,24 +39,17 @@ pub enum Wait {
 
 /// The parts of a connection's reservation, by where the large value is.
 #[derive(Default)]
-pub(super) struct Reserved {
-    pub input: usize,
-    /// Granted for the next request, which is to read a large value.
-    pub next_reply: usize,
-    pub output: usize,
+struct Reserved {
+    input: usize,
+    output: usize,
     sending: usize,
 }
 
 pub struct Connection {
-    pub(super) parser: Parser,
+    pub(super) session: Session,
     pub(super) output: Vec<u8>,
-    pub(super) logged_in: bool,
-    /// Whether a command may take several turns.
-    pub(super) allows_jobs: bool,
-    pub(super) job: Option<Box<Job>>,
-    pub(super) requests_left: usize,
-    pub(super) reserved: Reserved,
-    pub(super) ticket: Option<Arc<Ticket>>,
+    reserved: Reserved,
+    ticket: Option<Arc<Ticket>>,
     pub(super) input_ended: bool,
     wait: Wait,
     turn: u32,
@@ -72,12 +64,8 @@ pub struct Connection {
 impl Connection {
     pub fn new(service: &Service, dialect: Dialect) -> Self {
         Self {
-            parser: Parser::new(dialect),
+            session: Session::new(service, dialect),
             output: Vec::new(),
-            logged_in: !service.logins.are_required(),
-            allows_jobs: true,
-            job: None,
-            requests_left: service.rules.requests_per_turn,
             reserved: Reserved::default(),
             ticket: None,
             input_ended: false,
@@ -87,15 +75,6 @@ impl Connection {
             input_start: 0,
             sending_bytes: 0,
             ordinary_bytes: 0,
-        }
-    }
-
-    /// Longer values are discarded without being buffered.
-    pub(super) fn max_value_bytes(&self, store: &Store) -> usize {
-        if self.logged_in {
-            store.options().max_value_bytes
-        } else {
-            MAX_LOGIN_BYTES
         }
     }
 
@@ -110,7 +89,7 @@ impl Connection {
 
     pub fn reserved_bytes(&self) -> usize {
         let reserved = &self.reserved;
-        reserved.input + reserved.next_reply + reserved.output + reserved.sending
+        reserved.input + reserved.output + reserved.sending
     }
 
     pub(super) fn buffered(&self) -> usize {
@@ -125,11 +104,18 @@ impl Connection {
             _ if self.input_ended => 0,
             Wait::Input(_) => return true,
             Wait::Budget | Wait::Closed => 0,
-            _ if budget.is_tight() || !self.logged_in => 0,
+            _ if budget.is_tight() || !self.session.is_logged_in() => 0,
             Wait::Output if budget.is_ample() => FAR_READ_AHEAD_BYTES,
             Wait::Output | Wait::Turn => READ_AHEAD_BYTES,
         };
         self.buffered() < limit
+    }
+
+    /// The key that [`Self::receive`] would use first, if that is plain to see.
+    #[inline]
+    pub fn first_key<'a>(&self, bytes: &'a [u8], now: Now) -> Option<&'a [u8]> {
+        let at_a_request = self.wait == Wait::Input(1) && self.buffered() == 0;
+        at_a_request.then(|| self.session.first_key(bytes, now))?
     }
 
     /// Takes bytes from the client, and runs as many requests as it may.
@@ -214,7 +200,7 @@ impl Connection {
     pub fn retract(&mut self, worker: &mut Worker) {
         let owes_reply = !self.output.is_empty();
         self.output.clear();
-        if owes_reply && !self.parser.is_binary() {
+        if owes_reply && !self.session.is_binary() {
             Reply::LINE.fail(&mut self.output, Fault::DISK_FAILING);
         }
         self.wait = Wait::Closed;
@@ -234,9 +220,9 @@ impl Connection {
     }
 
     /// The length of `output` at which requests stop.
-    pub(super) fn output_limit(&self, worker: &Worker) -> usize {
+    fn output_limit(&self, worker: &Worker) -> usize {
         match (
-            worker.service.budget.is_tight() || !self.logged_in,
+            worker.service.budget.is_tight() || !self.session.is_logged_in(),
             self.is_sending(),
         ) {
             (false, _) => OUTPUT_LIMIT_BYTES,
@@ -245,7 +231,7 @@ impl Connection {
         }
     }
 
-    pub(super) fn is_sending(&self) -> bool {
+    fn is_sending(&self) -> bool {
         self.sending_bytes > 0
     }
 
@@ -288,18 +274,48 @@ impl Connection {
     fn run(&mut self, worker: &mut Worker, input: &[u8]) -> usize {
         if self.turn != worker.turn {
             self.turn = worker.turn;
-            self.requests_left = worker.service.rules.requests_per_turn;
+            self.session.begin_turn(&worker.service);
         }
-        worker
-            .buffers
-            .prepare(&mut self.output, worker.service.budget.is_tight());
-        let used;
-        (used, self.wait) = self.run_requests(worker, input);
+        (worker.buffers).prepare(&mut self.output, worker.service.budget.is_tight());
+        let (mut used, mut granted_bytes) = (0, 0);
+        self.wait = loop {
+            let output_limit = self.output_limit(worker);
+            let mut cx = Context {
+                service: &worker.service,
+                tally: &worker.tally,
+                sampler: &mut worker.sampler,
+                now: worker.now,
+                out: &mut self.output,
+                output_limit,
+                granted_bytes,
+            };
+            let (len, stop) = self.session.run(&mut cx, &input[used..]);
+            used += len;
+            if len > 0 {
+                self.reserved.output += granted_bytes;
+            } else {
+                worker.service.budget.release(granted_bytes, worker.now);
+            }
+            match stop {
+                Stop::Input(needed) => break Wait::Input(needed),
+                Stop::Turn => break Wait::Turn,
+                Stop::Output => break Wait::Output,
+                // A client that is not reading holds one large value at most.
+                Stop::Room(_) if self.is_sending() => break Wait::Output,
+                Stop::Room(len) if self.reserve(worker, len) => {
+                    worker.buffers.enlarge(&mut self.output, len);
+                    granted_bytes = len;
+                }
+                // The one wait that the loop polls for.
+                Stop::Room(_) | Stop::Idle => break Wait::Budget,
+                Stop::Closed => break Wait::Closed,
+            }
+        };
         used
     }
 
     /// Gets a reservation of `bytes`, now or when called again after [`Wait::Budget`].
-    pub(super) fn reserve(&mut self, worker: &Worker, bytes: usize) -> bool {
+    fn reserve(&mut self, worker: &Worker, bytes: usize) -> bool {
         let budget = &worker.service.budget;
         if let Some(ticket) = self.ticket.take()
             && budget.redeem(&ticket, bytes, worker.now)
@@ -328,7 +344,7 @@ impl Connection {
         {
             worker.service.budget.cancel(&ticket, worker.now);
         }
-        let mut unused = std::mem::take(&mut self.reserved.next_reply);
+        let mut unused = 0;
         if self.buffered() == 0 || self.wait == Wait::Closed {
             worker.buffers.recycle(std::mem::take(&mut self.input));
             self.input_start = 0;

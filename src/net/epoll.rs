@@ -3,13 +3,16 @@
 use std::io::{self, ErrorKind, Read};
 use std::time::Duration;
 
+use arrayvec::ArrayVec;
 use nix::errno::Errno;
 use nix::sys::epoll::{self, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
-use super::event_loop::{Driver, EventLoop, OUTPUT_PER_TURN_BYTES};
+use super::event_loop::{Driver, EventLoop, OUTPUT_PER_TURN_BYTES, READS_PER_GROUP};
 
 const EVENTS_PER_TURN: usize = 256;
 const READ_BYTES: usize = 64 << 10;
+/// A group of reads ends once it has brought more than this.
+const GROUP_BYTES: usize = 16 << 10;
 /// While the buffer budget is tight, so that a connection that must wait holds little.
 const FRUGAL_READ_BYTES: usize = 8 << 10;
 const ACCEPTS_PER_TURN: usize = 64;
@@ -48,49 +51,81 @@ impl Epoll {
             epoll: epoll::Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             events: vec![EpollEvent::empty(); EVENTS_PER_TURN],
             pending: 0..0,
-            buffer: vec![0; READ_BYTES],
+            buffer: vec![0; READ_BYTES + GROUP_BYTES],
         })
     }
 
-    fn accept_some(&self, core: &mut Core, endpoint: usize) -> io::Result<()> {
+    fn accept_some(epoll: &epoll::Epoll, core: &mut Core, endpoint: usize) -> io::Result<()> {
         for _ in 0..ACCEPTS_PER_TURN {
             let flags = libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC;
             match core.hub.listener(core.thread, endpoint).accept4(flags) {
                 Ok((socket, _)) => core.accepted(socket, endpoint),
                 Err(error) if core.survives_accept_error(&error) => break,
                 Err(_) => {
-                    return Ok(self
-                        .epoll
-                        .delete(core.hub.listener(core.thread, endpoint))?);
+                    return Ok(epoll.delete(core.hub.listener(core.thread, endpoint))?);
                 }
             }
         }
         Ok(())
     }
 
-    /// Returns the bytes that the stream now has to send.
-    fn stream_ready(&mut self, core: &mut Core, id: usize, flags: EpollFlags) -> usize {
+    /// Reads from the stream into `buffer`, if that is what it is ready for.
+    fn stream_ready(
+        core: &mut Core,
+        id: usize,
+        flags: EpollFlags,
+        buffer: &mut [u8],
+    ) -> Option<usize> {
         // An event that was left over from the last turn can outlive its stream. If the slot has a
         // new one, that is only read or written once in vain.
-        let Some(stream) = core.streams.get(id) else {
-            return 0;
-        };
-        if stream.wants_input(&core.worker) && flags != EpollFlags::EPOLLOUT {
-            let frugal = core.worker.service.budget.is_tight();
-            let buffer = &mut self.buffer[..if frugal {
-                FRUGAL_READ_BYTES
-            } else {
-                READ_BYTES
-            }];
-            match (&stream.peer.socket).read(buffer) {
-                Ok(len) => core.received(id, &buffer[..len]),
-                Err(error) if is_transient(&error) => {}
-                Err(_) => core.abort(id),
-            }
-        } else {
+        let stream = core.streams.get(id)?;
+        if !stream.wants_input(&core.worker) || flags == EpollFlags::EPOLLOUT {
             core.note_change(id);
+            return None;
         }
-        core.streams[id].connection.output_len()
+        let frugal = core.worker.service.budget.is_tight();
+        let limit = if frugal {
+            FRUGAL_READ_BYTES
+        } else {
+            READ_BYTES
+        };
+        match (&stream.peer.socket).read(&mut buffer[..limit]) {
+            Ok(len) => return Some(len),
+            Err(error) if is_transient(&error) => {}
+            Err(_) => core.abort(id),
+        }
+        None
+    }
+
+    /// Handles the next events, reading from several streams before any of them runs, so that their
+    /// cache misses overlap. Returns the bytes that those streams now have to send.
+    fn handle_group(&mut self, core: &mut Core) -> io::Result<usize> {
+        let mut reads = ArrayVec::<(usize, &[u8]), READS_PER_GROUP>::new();
+        let mut room = &mut self.buffer[..];
+        while !reads.is_full()
+            && room.len() >= READ_BYTES
+            && let Some(event) = self.pending.next().map(|number| self.events[number])
+        {
+            let number = event.data() as u32 as usize;
+            match event.data() >> 32 {
+                STREAM => {
+                    if let Some(len) = Self::stream_ready(core, number, event.events(), room) {
+                        let bytes;
+                        (bytes, room) = room.split_at_mut(len);
+                        reads.push((number, bytes));
+                    }
+                }
+                LISTENER => Self::accept_some(&self.epoll, core, number)?,
+                DATAGRAMS => core.datagrams_arrived(number),
+                _ => core.woken(),
+            }
+        }
+        core.prefetch(&reads);
+        let run = |(id, bytes): (usize, &[u8])| {
+            core.received(id, bytes);
+            core.streams[id].connection.output_len()
+        };
+        Ok(reads.into_iter().map(run).sum())
     }
 }
 
@@ -133,16 +168,8 @@ impl Driver for Epoll {
         }
         core.begin_turn();
         let mut output_bytes = 0;
-        while output_bytes < OUTPUT_PER_TURN_BYTES
-            && let Some(event) = self.pending.next().map(|number| self.events[number])
-        {
-            let number = event.data() as u32 as usize;
-            match event.data() >> 32 {
-                STREAM => output_bytes += self.stream_ready(core, number, event.events()),
-                LISTENER => self.accept_some(core, number)?,
-                DATAGRAMS => core.datagrams_arrived(number),
-                _ => core.woken(),
-            }
+        while output_bytes < OUTPUT_PER_TURN_BYTES && !self.pending.is_empty() {
+            output_bytes += self.handle_group(core)?;
         }
         Ok(())
     }

@@ -16,11 +16,15 @@ use super::hub::{Hub, Peer};
 use super::stream::Stream;
 use super::udp::Datagrams;
 use super::watchdog::Watchdog;
-use crate::connection::stats::Counter;
-use crate::connection::{Connection, Service, Wait, Worker};
+use crate::command::Service;
+use crate::connection::{Connection, Wait, Worker};
+use crate::stats::Counter;
+use crate::store::MAX_PREFETCHED_KEYS;
 
 /// A turn ends early with so much to send, so that the buffers are back in the pool for the next.
 pub(super) const OUTPUT_PER_TURN_BYTES: usize = 2 << 20;
+/// A driver shows so many reads to [`EventLoop::prefetch`] at a time.
+pub(super) const READS_PER_GROUP: usize = MAX_PREFETCHED_KEYS;
 /// The longest that a loop sleeps.
 const TICK: Duration = Duration::from_millis(250);
 /// How often a loop that is awake anyway does upkeep.
@@ -217,6 +221,18 @@ impl<S: Default> EventLoop<S> {
     pub(super) fn note_change(&mut self, id: usize) {
         if !std::mem::replace(&mut self.streams[id].changed, true) {
             self.changed.push(id);
+        }
+    }
+
+    /// Starts the cache misses of the first request in each of these reads, by stream, which are
+    /// about to be passed to [`Self::received`]. They then overlap even if every client sends only one.
+    #[inline]
+    pub(super) fn prefetch(&self, reads: &[(usize, &[u8])]) {
+        if reads.len() > 1 {
+            let now = self.worker.now;
+            let keys =
+                (reads.iter()).filter_map(|&(id, bytes)| self.streams[id].first_key(bytes, now));
+            self.worker.service.store.prefetch(keys);
         }
     }
 

@@ -14,7 +14,8 @@ use super::clock::Clock;
 use super::listen::{Endpoint, Listeners, Transport};
 use super::pulse::Pulse;
 use super::tls::Tls;
-use crate::connection::{ConnectionInfo, Wait};
+use crate::command::ConnectionInfo;
+use crate::connection::Wait;
 use crate::store::Now;
 
 /// A thread keeps a new connection unless it has this fraction more than another.

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::hub::{Peer, PeerStatus};
 use super::tls::Session;
-use crate::connection::stats::Counter;
 use crate::connection::{Connection, Wait, Worker};
+use crate::stats::Counter;
+use crate::store::Now;
 
 /// Plain bytes that are encrypted at a time, so that a large reply is not held twice.
 const ENCRYPT_BYTES: usize = 64 << 10;
@@ -109,6 +110,12 @@ impl<S> Stream<S> {
         !self.broken
             && self.connection.wants_input(worker)
             && !self.tls.as_deref().is_some_and(backed_up)
+    }
+
+    /// The key that [`Self::receive`] would use first, if that is plain to see.
+    #[inline]
+    pub fn first_key<'a>(&self, bytes: &'a [u8], now: Now) -> Option<&'a [u8]> {
+        (self.tls.is_none()).then(|| self.connection.first_key(bytes, now))?
     }
 
     #[inline]

@@ -8,8 +8,8 @@ use slab::Slab;
 use super::hub::Limits;
 use super::stream::Stream;
 use super::sys;
-use crate::connection::stats::Counter;
 use crate::connection::{Wait, Worker};
+use crate::stats::Counter;
 use crate::store::Now;
 
 const PATROL_INTERVAL_MS: u64 = 250;

@@ -1,14 +1,15 @@
 //! The wire formats: bytes to requests, and outcomes to bytes.
 //!
-//! Text, meta and binary all parse into one [`Request`]: a key, an operation of the store, and a
-//! [`Reply`] that knows how to word the outcome. Requests borrow from the input. Nothing here does
-//! IO or touches an item's memory.
+//! Text, meta and binary all parse into the same two things. A plain read is a [`Read`]. Anything
+//! else is a [`Request`]: a key, an operation of the store, and a [`Reply`] that knows how to word the
+//! outcome. Both borrow from the input. Nothing here does IO or touches an item's memory.
 
 mod admin;
 mod binary;
 pub mod dump;
 mod meta;
 mod parser;
+mod read;
 mod reply;
 mod request;
 #[cfg(test)]
@@ -19,6 +20,7 @@ mod words;
 
 pub use admin::{Admin, ClassSet, DumpFormat, ReplicaCommand, StatsGroup};
 pub use parser::{Dialect, Parsed, Parser};
+pub use read::Form;
 pub use reply::{Fault, Reply};
 pub use request::{Operation, Request};
 

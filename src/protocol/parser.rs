@@ -3,10 +3,10 @@
 //! The requests do not depend on where reads end. The parser keeps no bytes, and is small and `Copy`
 //! so that a caller who parses ahead can step back.
 
-use super::binary;
-use super::reply::Reply;
+use super::read::{Form, Read};
 use super::request::Request;
 use super::text::{self, KeyList};
+use super::{binary, meta};
 use crate::store::Now;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +51,42 @@ impl Parser {
         }
     }
 
+    /// The parser as a read of this form has left it.
+    #[inline(always)]
+    pub fn after(form: Form) -> Self {
+        let state = match form {
+            Form::Values {
+                with_cas,
+                last: false,
+            } => State::Keys(KeyList::begun(with_cas, None)),
+            Form::Values { last: true, .. } | Form::Meta(_) => State::Start(Dialect::Text),
+            Form::Binary(_) => State::Start(Dialect::Binary),
+        };
+        Self { state }
+    }
+
+    /// Takes the plain read at `input[at..]`, if a whole one is there. Returns it and where it ends.
+    #[inline(always)]
+    pub fn cut_read<'a>(&mut self, input: &'a [u8], at: usize) -> Option<(Read<'a>, usize)> {
+        let (read, end) = match self.state {
+            State::Keys(list) => text::cut_read(list.plain_with_cas()?, input, at),
+            State::Start(Dialect::Text) => match input.get(at..)? {
+                [b'g', b'e', b't', b' ', ..] => text::cut_read(false, input, at + "get ".len()),
+                [b'm', b'g', b' ', ..] => meta::cut_read(input, at + "mg ".len()),
+                [b'g', b'e', b't', b's', b' ', ..] => {
+                    text::cut_read(true, input, at + "gets ".len())
+                }
+                _ => None,
+            },
+            State::Start(Dialect::Binary) => binary::cut_read(input, at),
+            State::Start(Dialect::Either) | State::SkipLine | State::Skip(..) => None,
+        }?;
+        *self = Self::after(read.form);
+        Some((read, end))
+    }
+
+    /// Takes what is at the start of `input`, where [`Self::cut_read`] has found no read.
+    ///
     /// A value longer than `max_value_bytes` is refused, and discarded as it arrives.
     #[inline(always)]
     pub fn parse<'a>(&mut self, input: &'a [u8], max_value_bytes: usize, now: Now) -> Parsed<'a> {
@@ -58,7 +94,7 @@ impl Parser {
             return Parsed::Incomplete(1);
         };
         match self.state {
-            State::Keys(list) => text::parse_key(self, list, input, 0),
+            State::Keys(list) => text::parse_key(self, list, input),
             State::Start(Dialect::Text) => text::parse_line(self, input, max_value_bytes, now),
             State::Start(Dialect::Binary) => binary::parse(self, input, max_value_bytes, now),
             State::Start(Dialect::Either) => {
@@ -98,12 +134,7 @@ impl Parser {
     }
 
     /// Discards the remaining keys of a multi-get that has been answered with an error.
-    /// False if there are none.
-    pub fn abandon(&mut self, failed: Reply) -> bool {
-        let within_keys = matches!(failed, Reply::Values { last: false, .. });
-        if within_keys {
-            self.state = State::SkipLine;
-        }
-        within_keys
+    pub fn skip_line(&mut self) {
+        self.state = State::SkipLine;
     }
 }

@@ -2,7 +2,7 @@
 
 use super::binary::{self, Status};
 use super::{meta, text};
-use crate::store::{Counted, Fetched, Item, Mode, Now, Put, Refusal, Stored, Win};
+use crate::store::{Counted, Fetched, Hit, Mode, Now, Put, Refusal, Stored};
 
 /// An error, as a text line and as a binary status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,34 +99,14 @@ impl Reply<'_> {
         }
     }
 
-    /// Answers an [`Operation::Get`](super::Operation::Get) that hit.
-    #[inline(always)]
-    pub fn found(&self, out: &mut Vec<u8>, item: Item, now: Now) {
-        match self {
-            Self::Values { with_cas, last } => text::write_value(out, item, *with_cas, *last),
-            Self::Binary(binary) => binary.found(out, item),
-            Self::Meta(meta) => {
-                let (win, vivified) = (Win::Nobody, false);
-                meta.fetched(
-                    out,
-                    &Fetched {
-                        item,
-                        win,
-                        vivified,
-                    },
-                    now,
-                );
-            }
-            Self::Line { .. } => self.line(out, "TOUCHED"),
-        }
-    }
-
     /// Answers an [`Operation::Fetch`](super::Operation::Fetch) that hit.
-    #[inline]
     pub fn fetched(&self, out: &mut Vec<u8>, fetched: &Fetched, now: Now) {
+        let hit = Hit::of(fetched.item);
         match self {
-            Self::Meta(meta) => meta.fetched(out, fetched, now),
-            _ => self.found(out, fetched.item, now),
+            Self::Values { with_cas, last } => text::write_value(out, &hit, *with_cas, *last),
+            Self::Line { .. } => self.line(out, "TOUCHED"),
+            Self::Meta(meta) => meta.fetched(out, &hit, fetched, now),
+            Self::Binary(binary) => binary.found(out, &hit),
         }
     }
 

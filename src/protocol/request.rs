@@ -1,8 +1,11 @@
-//! One request, whatever protocol it came in.
+//! Any request but a plain read, whatever protocol it came in.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 
 use super::admin::Admin;
 use super::reply::{Fault, Reply};
-use crate::store::{Arithmetic, Delete, Fetch, Put};
+use crate::store::{Arithmetic, Delete, Fetch, KeyBytes, MAX_KEY_BYTES, Put};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Request<'a> {
@@ -14,9 +17,7 @@ pub struct Request<'a> {
 
 #[derive(Clone, Copy, Debug)]
 pub enum Operation<'a> {
-    /// A read that changes nothing, but that an `mg` claims a stale item. Each key of a multi-get is a
-    /// request of its own.
-    Get,
+    /// A read that may change the item. Each key of a `gat` is a request of its own.
     Fetch(Fetch),
     Put(Put<'a>),
     /// A write whose value is too large, and which the parser discards as it arrives.
@@ -39,6 +40,22 @@ pub enum Operation<'a> {
 }
 
 impl<'a> Request<'a> {
+    /// The key, if there is one and it needs no decoding.
+    #[inline(always)]
+    pub fn plain_key(&self) -> Option<&'a [u8]> {
+        (!self.key.is_empty() && !self.reply.has_base64_key()).then_some(self.key)
+    }
+
+    /// The key as the store has it. `None` if there is none, or it is no valid base64.
+    pub fn decoded_key(&self) -> Option<KeyBytes> {
+        let (mut key, mut decoded) = (self.key, [0; MAX_KEY_BYTES + 2]);
+        if self.reply.has_base64_key() {
+            let len = BASE64_STANDARD.decode_slice(key, &mut decoded).ok()?;
+            key = &decoded[..len];
+        }
+        key.try_into().ok().filter(|_| !key.is_empty())
+    }
+
     #[inline]
     pub(super) fn new(key: &'a [u8], operation: Operation<'a>, reply: Reply<'a>) -> Self {
         Self {

@@ -13,6 +13,14 @@ fn parse<'a>(reads: impl IntoIterator<Item = &'a [u8]>) -> Vec<(String, String)>
     for read in reads {
         input.extend_from_slice(read);
         while input.len() >= needed {
+            if let Some((read, used)) = parser.cut_read(&input, 0) {
+                let reply = read.form.reply(read.key, &input[..used]);
+                let outline = format!("Get:{}", read.key.escape_ascii());
+                requests.push((outline, format!("{reply:?}")));
+                input.drain(..used);
+                needed = 1;
+                continue;
+            }
             let used = match parser.parse(&input, MAX_VALUE_BYTES, now) {
                 Parsed::Request(request, used) => {
                     let outline = outline(request.key, &request.operation);

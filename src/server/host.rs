@@ -9,12 +9,12 @@ use nix::sys::time::{TimeVal, TimeValLike};
 
 use super::metrics::Metrics;
 use super::{persistence, process};
+use crate::command::{ConnectionInfo, Feed, Host};
 use crate::config::Config;
-use crate::connection::stats::Stat;
-use crate::connection::{ConnectionInfo, Feed, Host};
 use crate::net::{Hub, Transport};
 use crate::persist::Keeper;
 use crate::protocol::{Fault, ReplicaCommand};
+use crate::stats::Stat;
 use crate::store::Now;
 
 /// The settings that are not known before the start, or do not stay the same after it.

@@ -3,8 +3,8 @@
 use anyhow::Result;
 
 use super::process;
+use crate::command::Rules;
 use crate::config::{Config, Protocol, TlsMode, TlsVersion, Upkeep};
-use crate::connection::Rules;
 use crate::net::{ClientCerts, Endpoint, Limits, TlsOptions, Transport};
 use crate::protocol::Dialect;
 use crate::store::{Options, Policy};

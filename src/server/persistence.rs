@@ -6,12 +6,12 @@ use std::thread::{self, JoinHandle};
 use anyhow::{Context, Result};
 
 use super::options;
+use crate::command::{Feed, Service, Stop};
 use crate::config::{Config, JournalSync};
-use crate::connection::stats::{Stat, Value};
-use crate::connection::{Feed, Service, Wait};
 use crate::net::TlsClient;
 use crate::persist::{Figures, Keeper, Link, Place, Plan, Progress, Upstream};
 use crate::protocol::{Fault, ReplicaCommand};
+use crate::stats::{Stat, Value};
 
 /// It reads the TLS key, so it comes before privileges are dropped.
 pub fn plan(config: &Config) -> Result<Plan> {
@@ -76,10 +76,9 @@ pub fn replica_command(
             let mut feed = keeper.ok_or(Fault::NO_REPLICAS)?.feed((run, position))?;
             return Ok(Some(Box::new(move |store, out, now| {
                 match feed.advance(store, out, now) {
-                    Progress::More => Wait::Turn,
-                    // The one wait that the loop polls for.
-                    Progress::CaughtUp => Wait::Budget,
-                    Progress::CutOff => Wait::Closed,
+                    Progress::More => Stop::Turn,
+                    Progress::CaughtUp => Stop::Idle,
+                    Progress::CutOff => Stop::Closed,
                 }
             })));
         }

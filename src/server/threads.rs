@@ -8,8 +8,8 @@ use std::thread;
 use anyhow::{Context, Result, bail};
 
 use super::{Server, process};
+use crate::command::Service;
 use crate::config::{Config, IoChoice};
-use crate::connection::Service;
 use crate::net::{Driver, Epoll, EventLoop, Hub, Uring};
 
 /// What one thread needs to start.

@@ -50,7 +50,7 @@ impl Store {
             return self.flush_observed(when, now);
         }
         for mut shard in self.shards(now) {
-            shard.flush_at = when;
+            shard.set_flush_at(when);
             if when.has_passed(now) {
                 shard.flush();
             }

@@ -1,7 +1,8 @@
-//! The one mapping that holds every item and the index, and the only `unsafe` code of the store.
+//! The one mapping that holds every item and the index.
 //!
 //! The arena hands out each of its bytes at most once, as a [`Page`]. A page is an owned byte slice,
-//! so the borrow checker and bounds checks guard everything above this module.
+//! so the borrow checker and bounds checks guard every write, and every read under a lock. The reads
+//! that take no lock are in `racy`.
 
 #![allow(unsafe_code)]
 
@@ -15,6 +16,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 /// The unit in which memory moves between classes, shards and the index.
 pub const PAGE_BYTES: usize = 1 << 20;
 pub const CACHE_LINE_BYTES: usize = 64;
+/// Mapped bytes behind the arena that belong to no page. A reader that has been misled ends there.
+pub const GUARD_BYTES: usize = 256 << 10;
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 const SYSTEM_PAGE_BYTES: usize = 4096;
@@ -27,7 +30,7 @@ pub struct Arena {
     carved: AtomicUsize,
 }
 
-// SAFETY: the arena itself only hands out disjoint pages and reads through `peek`.
+// SAFETY: the arena itself only hands out disjoint pages, and addresses.
 unsafe impl Send for Arena {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Arena {}
@@ -38,7 +41,7 @@ impl Arena {
         let protection = libc::PROT_READ | libc::PROT_WRITE;
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
         assert!(len >= PAGE_BYTES);
-        let mapped = len + HUGE_PAGE_BYTES;
+        let mapped = len + HUGE_PAGE_BYTES + GUARD_BYTES;
         // SAFETY: a new anonymous mapping at an address of the kernel's choice aliases nothing.
         let address = unsafe { libc::mmap(ptr::null_mut(), mapped, protection, flags, -1, 0) };
         let mapping = NonNull::new(address.cast::<u8>())
@@ -80,42 +83,18 @@ impl Arena {
         })
     }
 
-    /// Reads eight bytes that another thread may be writing. The result is arbitrary, and good for
-    /// nothing but choosing what to prefetch.
-    #[inline]
-    pub fn peek(&self, offset: usize) -> u64 {
-        let address = self.base.as_ptr().wrapping_add(offset.min(self.len - 8));
-        let word: u64;
-        // SAFETY: the eight bytes are mapped. A load in Rust would be a data race; to the compiler
-        // this one is only an instruction that yields some number.
-        #[cfg(target_arch = "x86_64")]
-        unsafe {
-            std::arch::asm!("mov {}, [{}]", lateout(reg) word, in(reg) address,
-                options(nostack, readonly, preserves_flags));
-        }
-        // SAFETY: as above.
-        #[cfg(target_arch = "aarch64")]
-        unsafe {
-            std::arch::asm!("ldr {}, [{}]", lateout(reg) word, in(reg) address,
-                options(nostack, readonly, preserves_flags));
-        }
-        #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
-        {
-            (word, _) = (0, address);
-        }
-        word
-    }
-
-    #[inline]
-    pub fn prefetch(&self, offset: usize) {
-        prefetch(self.base.as_ptr().wrapping_add(offset));
+    /// The address at `offset`, or at the arena's end. [`GUARD_BYTES`] from there are mapped.
+    #[inline(always)]
+    pub fn address(&self, offset: usize) -> *const u8 {
+        self.base.as_ptr().wrapping_add(offset.min(self.len))
     }
 }
 
 impl Drop for Arena {
     fn drop(&mut self) {
+        let mapped = self.len + HUGE_PAGE_BYTES + GUARD_BYTES;
         // SAFETY: every page holds a reference to the arena, so none is left.
-        unsafe { libc::munmap(self.mapping.as_ptr().cast(), self.len + HUGE_PAGE_BYTES) };
+        unsafe { libc::munmap(self.mapping.as_ptr().cast(), mapped) };
     }
 }
 
@@ -161,7 +140,13 @@ pub struct Page {
 unsafe impl Send for Page {}
 
 impl Page {
-    /// Where the page starts, for [`Arena::peek`] and [`Arena::prefetch`].
+    #[inline]
+    pub fn arena(&self) -> &Arena {
+        &self.arena
+    }
+
+    /// Where in the arena the page starts.
+    #[inline]
     pub fn offset(&self) -> usize {
         self.start.addr().get() - self.arena.base.addr().get()
     }

@@ -1,20 +1,23 @@
 //! The store as a whole: how memory is split into shards, how a key reaches its shard, and what
 //! shards do for each other.
 //!
-//! Only the holder of `borrowing` ever holds two shard locks at once.
+//! A thread that needs several shard locks at once first takes `borrowing`. The exception is a save,
+//! which runs when nothing is serving.
 
 use std::io;
+use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
-use super::arena::{Arena, CACHE_LINE_BYTES, PAGE_BYTES, prefetch_for_write};
+use super::arena::{Arena, PAGE_BYTES, prefetch_for_write};
 use super::classes::Classes;
-use super::index::{Hints, STARTER_BYTES};
+use super::index::STARTER_BYTES;
 use super::item::Handle;
 use super::key::{Key, KeyHasher, MAX_KEY_BYTES};
 use super::observe::{Intent, Observer};
 use super::options::Options;
 use super::pool::Pool;
+use super::racy::Directory;
 use super::requests::Refusal;
 use super::shard::{Common, NoRoom, Shard};
 use super::time::Now;
@@ -30,10 +33,9 @@ pub struct Store {
     pub(super) cells: Box<[Cell]>,
     pub(super) limit_bytes: AtomicU64,
     pub(super) ceiling_bytes: u64,
-    arena: Arc<Arena>,
     hasher: KeyHasher,
     /// Beside the cells and not in them, so that reading one does not pull in a lock's cache line.
-    hints: Box<[Arc<Hints>]>,
+    pub(super) directories: Box<[Arc<Directory>]>,
     pub(super) borrowing: Mutex<()>,
     pub(super) observer: OnceLock<Arc<dyn Observer>>,
 }
@@ -45,12 +47,30 @@ pub(super) struct Cell {
     unmet_need: AtomicU32,
 }
 
-/// A key whose bucket is being loaded.
-#[derive(Clone, Copy)]
-pub struct Prefetch {
-    bucket_offset: usize,
-    shard: u32,
-    tag: u8,
+/// A shard under its lock. What is changed in it shows to readers when this is dropped.
+pub(super) struct Locked<'a>(MutexGuard<'a, Shard>);
+
+impl Deref for Locked<'_> {
+    type Target = Shard;
+
+    #[inline(always)]
+    fn deref(&self) -> &Shard {
+        &self.0
+    }
+}
+
+impl DerefMut for Locked<'_> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut Shard {
+        &mut self.0
+    }
+}
+
+impl Drop for Locked<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.0.index.end_changes();
+    }
 }
 
 /// A write's failure as a shard sees it.
@@ -108,28 +128,27 @@ impl Store {
             shards,
             admitted_bytes: AtomicU64::new(0),
         });
-        let hinted_pages = (8 * pages / shards).min(Handle::MAX_SLOTS);
-        let hints: Box<[_]> = (0..shards)
-            .map(|_| Arc::new(Hints::new(hinted_pages)))
+        let most_pages = (ceiling_bytes as usize / PAGE_BYTES).min(Handle::MAX_SLOTS);
+        let directories: Box<[_]> = (0..shards)
+            .map(|_| Arc::new(Directory::new(Arc::clone(&arena), most_pages)))
             .collect();
-        let cell = |(number, hints): (usize, &Arc<Hints>)| {
+        let cell = |(number, directory): (usize, &Arc<Directory>)| {
             let starter = arena
                 .carve(STARTER_BYTES)
                 .expect("the arena has room for it");
-            let shard = Shard::new(number, Arc::clone(&common), starter, Arc::clone(hints));
+            let shard = Shard::new(number, Arc::clone(&common), starter, Arc::clone(directory));
             Cell {
                 shard: Mutex::new(shard),
                 unmet_need: AtomicU32::new(0),
             }
         };
         Ok(Self {
-            cells: hints.iter().enumerate().map(cell).collect(),
+            cells: directories.iter().enumerate().map(cell).collect(),
             common,
             limit_bytes: AtomicU64::new(memory_bytes),
             ceiling_bytes,
-            arena,
             hasher,
-            hints,
+            directories,
             borrowing: Mutex::new(()),
             observer: OnceLock::new(),
         })
@@ -152,26 +171,9 @@ impl Store {
         Key { bytes, hash }
     }
 
-    /// Starts loading the key's index bucket.
     #[inline(always)]
-    pub fn prefetch_bucket(&self, key: Key) -> Prefetch {
-        let shard = self.shard_of(key);
-        let bucket_offset = self.hints[shard].bucket_offset(key.hash);
-        self.arena.prefetch(bucket_offset);
-        self.arena.prefetch(bucket_offset + CACHE_LINE_BYTES);
-        Prefetch {
-            bucket_offset,
-            shard: shard as u32,
-            tag: key.hash.tag(),
-        }
-    }
-
-    /// Starts loading the key's item and its shard's lock. The bucket should have had time to arrive.
-    #[inline(always)]
-    pub fn prefetch_item(&self, started: Prefetch) {
-        let shard = started.shard as usize;
-        self.hints[shard].prefetch_item(&self.arena, started.tag, started.bucket_offset);
-        prefetch_for_write(&raw const self.cells[shard].shard);
+    pub(super) fn prefetch_lock(&self, key: Key) {
+        prefetch_for_write(&raw const self.cells[self.shard_of(key)].shard);
     }
 
     #[inline]
@@ -181,19 +183,17 @@ impl Store {
 
     /// Locks a shard, and carries out its delayed flush if that is due.
     #[inline(always)]
-    pub(super) fn lock(&self, number: usize, now: Now) -> MutexGuard<'_, Shard> {
-        let mut shard = self.cells[number]
-            .shard
-            .lock()
-            .expect("a panic ends the process");
-        if shard.flush_at.has_passed(now) {
+    pub(super) fn lock(&self, number: usize, now: Now) -> Locked<'_> {
+        let guard = self.cells[number].shard.lock();
+        let mut shard = Locked(guard.expect("a panic ends the process"));
+        if shard.flush_at().has_passed(now) {
             self.flush_shard(&mut shard, now);
         }
         shard
     }
 
     /// Locks each shard in turn.
-    pub(super) fn shards(&self, now: Now) -> impl Iterator<Item = MutexGuard<'_, Shard>> {
+    pub(super) fn shards(&self, now: Now) -> impl Iterator<Item = Locked<'_>> {
         (0..self.cells.len()).map(move |number| self.lock(number, now))
     }
 

@@ -21,6 +21,11 @@ impl ClassId {
         valid.then(|| Self(number as u8 - 1))
     }
 
+    #[inline(always)]
+    pub(super) fn from_index(index: u8) -> Self {
+        Self(index)
+    }
+
     #[inline]
     pub fn index(self) -> usize {
         usize::from(self.0)

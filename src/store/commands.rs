@@ -2,7 +2,7 @@
 
 use super::cache::{Failure, Store};
 use super::classes::ClassId;
-use super::item::{Attributes, Field, Handle};
+use super::item::{Attributes, Handle};
 use super::key::Key;
 use super::observe::Intent;
 use super::requests::{
@@ -10,49 +10,14 @@ use super::requests::{
 };
 use super::shard::{Lookup, NoRoom, Shard};
 use super::time::{Expiry, Now};
-use super::value::{Draft, Item};
+use super::value::Draft;
 
 /// A shard keeps a scratch buffer of up to this size between commands.
 const KEPT_SCRATCH_BYTES: usize = 16 << 10;
 
 impl Store {
-    /// [`Self::get_or_contest`] for a plain reader.
-    #[cfg(any(test, feature = "internals"))]
-    #[inline]
-    pub fn get<T>(
-        &self,
-        key: Key,
-        room: usize,
-        now: Now,
-        read: impl FnOnce(Item) -> T,
-    ) -> Result<T, Miss> {
-        self.get_or_contest(key, false, room, now, read)
-    }
-
-    /// Shows the item to `read`, if its value is at most `room` bytes. For a reader that `contests`
-    /// refreshes, an item that is stale or being refreshed is [`Miss::Contested`], and takes a
-    /// [`Self::fetch`].
-    #[inline(always)]
-    pub fn get_or_contest<T>(
-        &self,
-        key: Key,
-        contests: bool,
-        room: usize,
-        now: Now,
-        read: impl FnOnce(Item) -> T,
-    ) -> Result<T, Miss> {
-        let mut shard = self.lock(self.shard_of(key), now);
-        let found = shard.lookup(key, now);
-        let handle = readable(&shard, found, room)?;
-        if contests && shard.slabs.chunk(handle).is_contested() {
-            return Err(Miss::Contested);
-        }
-        let result = read(shard.slabs.item(handle));
-        shard.mark_hit(handle, now);
-        Ok(result)
-    }
-
-    /// Like [`Self::get_or_contest`], with the changes that `fetch` asks for.
+    /// Shows the item to `read`, if its value is at most `room` bytes, and makes the changes that
+    /// `fetch` asks for. A read that changes nothing is for a [`Reader`](super::Reader).
     #[inline]
     pub fn fetch<T>(
         &self,
@@ -84,13 +49,13 @@ impl Store {
                     vivified,
                 });
                 if win == Win::Won {
-                    shard.slabs.chunk_mut(handle).set(Field::CLAIMED, 1);
+                    shard.set_claimed(key.hash, handle, true);
                 }
                 if !fetch.unnoticed {
                     shard.mark_hit(handle, now);
                 }
                 if let Some(expiry) = stub.map(|(expiry, _)| expiry).or(fetch.touch) {
-                    shard.set_expiry(handle, expiry, now);
+                    shard.set_expiry(key.hash, handle, expiry, now);
                 }
                 result
             }))
@@ -183,7 +148,7 @@ impl Store {
 }
 
 #[inline(always)]
-fn readable(shard: &Shard, found: Lookup, room: usize) -> Result<Handle, Miss> {
+pub(super) fn readable(shard: &Shard, found: Lookup, room: usize) -> Result<Handle, Miss> {
     match found {
         Lookup::Live(handle) => match shard.slabs.chunk(handle).value_len() {
             len if len > room => Err(Miss::Longer(len)),

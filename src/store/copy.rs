@@ -4,7 +4,7 @@
 
 use super::admin::ScanCursor;
 use super::cache::{Failure, Store};
-use super::item::{Attributes, Field};
+use super::item::Attributes;
 use super::key::Key;
 use super::observe::Change;
 use super::shard::{Shard, Standing};
@@ -70,8 +70,8 @@ impl Store {
     pub fn restore_amendment(&self, key: Key, expiry: Expiry, claimed: bool, now: Now) {
         let mut shard = self.lock(self.shard_of(key), now);
         if let Some(item) = shard.lookup(key, now).live() {
-            (shard.slabs.chunk_mut(item)).set(Field::CLAIMED, claimed.into());
-            shard.set_expiry(item, expiry, now);
+            shard.set_claimed(key.hash, item, claimed);
+            shard.set_expiry(key.hash, item, expiry, now);
         }
         self.tell_state(&shard, key, true, now);
     }
@@ -98,7 +98,7 @@ impl Store {
 
     /// When the delayed flush is due, if there is one.
     pub fn flush_due(&self, now: Now) -> Expiry {
-        self.lock(0, now).flush_at
+        self.lock(0, now).flush_at()
     }
 
     pub fn shard_count(&self) -> usize {

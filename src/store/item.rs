@@ -81,6 +81,7 @@ const CHAINED: u32 = Field::VALUE_LEN.max();
 const _: () = {
     assert!(Field::HAS_CAS_TOP.shift == 31);
     assert!(MAX_CHUNK_BYTES - HEADER_BYTES < CHAINED as usize);
+    assert!(HEADER_BYTES + FLAGS_BYTES + CAS_TOP_BYTES <= size_of::<Header>());
     assert!(MAX_KEY_BYTES < BLOCK as usize);
     assert!(MAX_HITS == Field::HITS.max());
     assert!(HEADER_BYTES + FLAGS_BYTES + CAS_TOP_BYTES + CHAIN_BYTES + MAX_KEY_BYTES < BLOCK_BYTES);
@@ -176,6 +177,9 @@ pub enum Kind {
 #[derive(Clone, Copy)]
 pub struct Chunk<B>(pub B);
 
+/// A copy of the start of a chunk. It has all of an item's header but for a chain's length and link.
+pub type Header = Chunk<[u8; 32]>;
+
 impl<B: AsRef<[u8]>> Chunk<B> {
     #[inline]
     fn read<const N: usize>(&self, at: usize) -> [u8; N] {
@@ -257,7 +261,12 @@ impl<B: AsRef<[u8]>> Chunk<B> {
         if !self.is(Field::HAS_CAS_TOP) {
             return low;
         }
-        let [a, b, c] = self.read(self.cas_top_at());
+        // Fixed offsets let a `Header` stay in registers.
+        let [a, b, c] = if self.is(Field::HAS_FLAGS) {
+            self.read(HEADER_BYTES + FLAGS_BYTES)
+        } else {
+            self.read(HEADER_BYTES)
+        };
         u64::from_le_bytes([0, 0, 0, 0, 0, a, b, c]) | low
     }
 
@@ -281,6 +290,18 @@ impl<B: AsRef<[u8]>> Chunk<B> {
         idle.saturating_sub(SKEW_SECONDS)
     }
 
+    /// Whether a read at this time would leave the header as it is.
+    #[inline(always)]
+    pub fn is_marked(&self, now: Now) -> bool {
+        let marks = Field::HITS.with(MAX_HITS) | Field::FETCHED.with(true);
+        self.word(0) & marks == marks && self.stamp() == stamp(self.stamp(), now)
+    }
+
+    #[inline(always)]
+    pub fn key_len(&self) -> usize {
+        self.field(Field::KEY_LEN) as usize
+    }
+
     #[inline]
     pub fn is_chained(&self) -> bool {
         self.field(Field::VALUE_LEN) == CHAINED
@@ -297,7 +318,7 @@ impl<B: AsRef<[u8]>> Chunk<B> {
     /// The size that chose the item's class, and that `stats` counts.
     #[inline]
     pub fn item_bytes(&self) -> usize {
-        self.chain_at() + self.field(Field::KEY_LEN) as usize + self.value_len()
+        self.chain_at() + self.key_len() + self.value_len()
     }
 
     /// The link from this item or block to the next block of its value, if it can have one.
@@ -325,13 +346,13 @@ impl<B: AsRef<[u8]>> Chunk<B> {
     }
 
     #[inline]
-    fn key_at(&self) -> usize {
+    pub fn key_at(&self) -> usize {
         self.chain_at() + CHAIN_BYTES * usize::from(self.is_chained())
     }
 
     #[inline]
     pub fn value_at(&self) -> usize {
-        self.key_at() + self.field(Field::KEY_LEN) as usize
+        self.key_at() + self.key_len()
     }
 }
 
@@ -370,12 +391,11 @@ impl Chunk<&mut [u8]> {
     /// Notes a read. An item that is read often is written about once a second.
     #[inline(always)]
     pub fn mark_hit(&mut self, now: Now) {
-        let old = (self.word(0), self.stamp());
-        let hit = Field::HITS.with(self.field(Field::HITS) < MAX_HITS);
-        let new = ((old.0 + hit) | Field::FETCHED.with(true), stamp(old.1, now));
-        if new != old {
-            self.write(0, &new.0.to_le_bytes());
-            self.write(STAMP_AT, &new.1.to_le_bytes());
+        if !self.is_marked(now) {
+            let hit = Field::HITS.with(self.field(Field::HITS) < MAX_HITS);
+            let word = (self.word(0) + hit) | Field::FETCHED.with(true);
+            self.write(0, &word.to_le_bytes());
+            self.write(STAMP_AT, &stamp(self.stamp(), now).to_le_bytes());
         }
     }
 

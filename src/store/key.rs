@@ -2,10 +2,14 @@
 
 use std::hash::Hasher;
 
+use arrayvec::ArrayVec;
 use foldhash::SharedSeed;
 use foldhash::quality::FoldHasher;
 
 pub const MAX_KEY_BYTES: usize = 250;
+
+/// A copy of a key.
+pub type KeyBytes = ArrayVec<u8, MAX_KEY_BYTES>;
 
 /// Bits that pick a segment of the index.
 pub const SEGMENT_BITS: u32 = 24;
@@ -22,6 +26,7 @@ pub struct Key<'a> {
 }
 
 impl<'a> Key<'a> {
+    #[inline(always)]
     pub fn bytes(self) -> &'a [u8] {
         self.bytes
     }

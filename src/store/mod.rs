@@ -1,7 +1,8 @@
 //! The cache itself: shards of 1 MB slab pages, with their index, eviction and expiry.
 //!
 //! [`Store`] is the only way in. It knows no protocol and reads no clock: every call is told the
-//! time. A key's hash picks its shard, and each operation runs whole under that shard's lock.
+//! time. A key's hash picks its shard, and each write runs whole under that shard's lock.
+//! Plain reads, in `read`, take no lock: `racy` has everything that they share with writers.
 //!
 //! From the bottom up: `arena` owns the memory, `pool` lends it out by the page, `slabs` cuts pages
 //! into chunks, `item` lays a chunk out, `index` finds it, and `shard` holds the policies.
@@ -12,6 +13,7 @@ mod cache;
 mod classes;
 mod commands;
 mod copy;
+mod hit;
 mod index;
 mod item;
 mod key;
@@ -19,6 +21,8 @@ mod observe;
 mod options;
 mod pool;
 mod queue;
+mod racy;
+mod read;
 mod report;
 mod requests;
 mod shard;
@@ -30,13 +34,15 @@ mod value;
 
 pub use admin::{LimitError, ReassignError, ScanCursor};
 pub use arena::PAGE_BYTES;
-pub use cache::{Prefetch, Store};
+pub use cache::Store;
 pub use classes::{ClassId, MAX_CLASSES};
+pub use hit::Hit;
 pub use item::Attributes;
-pub use key::{Key, MAX_KEY_BYTES};
+pub use key::{Key, KeyBytes, MAX_KEY_BYTES};
 pub use observe::{Change, Era, Observer};
 pub use options::{Options, Policy};
 pub use queue::Queue;
+pub use read::{MAX_PREFETCHED_KEYS, Probe, Reader, Terms};
 pub use report::{ClassReport, Report};
 pub use requests::{
     Arithmetic, Claim, Counted, Delete, Fetch, Fetched, Miss, Mode, Put, Refusal, Stored, Win,

@@ -99,7 +99,7 @@ impl Store {
             self.flush_shard(shard, now);
         }
         for shard in &mut shards {
-            shard.flush_at = when;
+            shard.set_flush_at(when);
             if when.has_passed(now) {
                 self.flush_shard(shard, now);
             }

@@ -26,7 +26,7 @@ pub enum Miss {
     Expired,
     /// The value has this length, more than the caller has room for. Nothing was changed.
     Longer(usize),
-    /// See [`Store::get_or_contest`](super::Store::get_or_contest). Nothing was changed.
+    /// See [`Terms::contests`](super::Terms::contests). Nothing was changed.
     Contested,
     /// The read had to write, and could not.
     Refused(Refusal),

@@ -10,15 +10,15 @@ use slab::Slab;
 
 use super::arena::{PAGE_BYTES, Page, prefetch};
 use super::classes::{ClassId, Classes};
-use super::index::Hints;
 use super::item::{Chunk, Handle, Link};
+use super::racy::{Directory, Racy};
 use super::time::Expiry;
 
 pub struct Slabs {
     pub classes: Classes,
     pages: Slab<SlabPage>,
     stocks: Vec<ClassStock>,
-    hints: Arc<Hints>,
+    directory: Arc<Directory>,
 }
 
 pub struct SlabPage {
@@ -42,12 +42,12 @@ pub struct ClassStock {
 }
 
 impl Slabs {
-    pub fn new(classes: Classes, hints: Arc<Hints>) -> Self {
+    pub fn new(classes: Classes, directory: Arc<Directory>) -> Self {
         Self {
             stocks: vec![ClassStock::default(); classes.ids().len()],
             classes,
             pages: Slab::new(),
-            hints,
+            directory,
         }
     }
 
@@ -59,6 +59,12 @@ impl Slabs {
     #[inline(always)]
     pub fn chunk_mut(&mut self, handle: Handle) -> Chunk<&mut [u8]> {
         Chunk(&mut self.pages[handle.slot()].memory[handle.offset()..])
+    }
+
+    #[inline]
+    pub fn racy(&self, handle: Handle) -> Racy<'_> {
+        let page = &self.pages[handle.slot()].memory;
+        Racy::new(page.arena(), page.offset() + handle.offset())
     }
 
     #[inline]
@@ -156,7 +162,7 @@ impl Slabs {
     pub fn add_page(&mut self, class: ClassId, memory: Page) {
         let slot = self.pages.vacant_key();
         assert!(slot < Handle::MAX_SLOTS, "a shard outgrew its handles");
-        self.hints.publish_item_page(slot, &memory);
+        (self.directory).set_item_page(slot, &memory, class, self.classes.chunk_bytes(class));
         self.pages.insert(SlabPage {
             memory,
             class,

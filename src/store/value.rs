@@ -3,8 +3,11 @@
 use std::iter;
 
 use super::classes::ClassId;
-use super::item::{Attributes, BLOCK_BYTES, BLOCK_HEADER_BYTES, Chunk, Field, Handle, Link};
+use super::item::{
+    Attributes, BLOCK_BYTES, BLOCK_HEADER_BYTES, Chunk, Field, Handle, Header, Link,
+};
 use super::queue::Queue;
+use super::racy::Racy;
 use super::shard::Standing;
 use super::slabs::Slabs;
 use super::time::Now;
@@ -23,6 +26,17 @@ impl<'a> Item<'a> {
     #[inline]
     pub fn key(self) -> &'a [u8] {
         self.chunk.key()
+    }
+
+    #[inline]
+    pub(super) fn header(self) -> Header {
+        // The smallest chunk is no shorter than that.
+        Chunk(*self.chunk.0.first_chunk().expect("a whole chunk"))
+    }
+
+    #[inline]
+    pub(super) fn memory(self) -> Racy<'a> {
+        self.slabs.racy(self.handle)
     }
 
     #[inline]

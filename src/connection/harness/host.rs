@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
-use crate::connection::{ConnectionInfo, Host};
+use crate::command::{ConnectionInfo, Host};
 use crate::store::Now;
 
 #[derive(Default)]

@@ -4,7 +4,8 @@
 //! would lose is lost here too.
 
 use super::Rig;
-use crate::connection::{Connection, Service, Wait};
+use crate::command::Service;
+use crate::connection::{Connection, Wait};
 use crate::protocol::Dialect;
 
 /// What a driver reads at a time.
@@ -33,7 +34,7 @@ impl Link {
 
     /// Has the connection refuse the commands that UDP refuses.
     pub fn refuse_jobs(&mut self) {
-        self.connection.allows_jobs = false;
+        self.connection.session.refuse_jobs();
     }
 
     pub fn wait(&self) -> Wait {

@@ -11,7 +11,9 @@ use std::sync::Arc;
 pub use host::HostRecord;
 pub use link::Link;
 
-use super::{Budget, Logins, Rules, Service, Worker, serve_datagram};
+use super::{Worker, serve_datagram};
+use crate::budget::Budget;
+use crate::command::{Logins, Rules, Service};
 use crate::protocol::{Dialect, udp};
 use crate::store::{Now, Options};
 

@@ -1,8 +1,9 @@
 //! The buffer budget: its queue, and connections that wait in it.
 
 use super::dialogue::{Session, expand, setup};
+use crate::budget::Budget;
+use crate::connection::Wait;
 use crate::connection::harness::Link;
-use crate::connection::{Budget, Wait};
 use crate::store::Now;
 
 const MB: usize = 1 << 20;

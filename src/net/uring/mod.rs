@@ -12,13 +12,14 @@ use std::io;
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::time::Duration;
 
+use arrayvec::ArrayVec;
 use io_uring::types::{CancelBuilder, Fd};
 use io_uring::{cqueue, opcode, squeue};
 use socket2::Socket;
 
 use self::ring::{BUFFER_GROUP, Ring};
-use super::event_loop::{Driver, EventLoop, OUTPUT_PER_TURN_BYTES};
-use crate::connection::stats::Counter;
+use super::event_loop::{Driver, EventLoop, OUTPUT_PER_TURN_BYTES, READS_PER_GROUP};
+use crate::stats::Counter;
 
 /// How long receives stay single-shot after the buffer budget was last tight.
 const FRUGAL_MS: u64 = 5000;
@@ -145,6 +146,23 @@ impl Uring {
         self.push(request, token)
     }
 
+    /// Shows the loop the reads among the next completions. Returns how many completions that covers.
+    #[inline]
+    fn prefetch(&mut self, core: &Core) -> usize {
+        let (mut count, mut reads) = (0, ArrayVec::<_, READS_PER_GROUP>::new());
+        for (completion, bytes) in self.ring.peek() {
+            if !bytes.is_empty() {
+                let id = Token::unpack(completion.user_data()).number;
+                if reads.try_push((id, bytes)).is_err() {
+                    break;
+                }
+            }
+            count += 1;
+        }
+        core.prefetch(&reads);
+        count
+    }
+
     fn note_budget(&mut self, core: &mut Core) {
         let now_ms = core.worker.now.uptime_ms();
         if !core.worker.service.budget.is_tight() {
@@ -263,14 +281,18 @@ impl Driver for Uring {
         core.begin_turn();
         let mut output_bytes = 0;
         while output_bytes < OUTPUT_PER_TURN_BYTES
-            && let Some(follow_up) = self
-                .ring
-                .complete(|completion, bytes| handle(core, completion, bytes))
+            && let count @ 1.. = self.prefetch(core)
         {
-            match follow_up {
-                FollowUp::Output(bytes) => output_bytes += bytes,
-                FollowUp::Watch(token) => self.watch(core, token)?,
-                FollowUp::PauseAccept(endpoint) => self.accepting[endpoint] = false,
+            for _ in 0..count {
+                match (self.ring).complete(|completion, bytes| handle(core, completion, bytes)) {
+                    Some(FollowUp::Output(bytes)) => output_bytes += bytes,
+                    Some(FollowUp::Watch(token)) => self.watch(core, token)?,
+                    Some(FollowUp::PauseAccept(endpoint)) => self.accepting[endpoint] = false,
+                    None => unreachable!("a completion stays until it is taken"),
+                }
+                if output_bytes >= OUTPUT_PER_TURN_BYTES {
+                    break;
+                }
             }
         }
         self.note_budget(core);

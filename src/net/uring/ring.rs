@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 use std::io;
+use std::mem::ManuallyDrop;
 use std::sync::atomic::{AtomicU16, Ordering::Release};
 use std::time::Duration;
 
@@ -175,18 +176,41 @@ impl Ring {
     pub fn complete<T>(&mut self, handle: impl FnOnce(&cqueue::Entry, &[u8]) -> T) -> Option<T> {
         let completion = self.ring.completion().next()?;
         self.in_flight -= usize::from(!cqueue::more(completion.flags()));
-        let Some(id) = cqueue::buffer_select(completion.flags()) else {
-            return Some(handle(&completion, &[]));
-        };
-        let len = usize::try_from(completion.result())
-            .unwrap_or(0)
-            .min(BUFFER_BYTES);
-        // SAFETY: the completion hands buffer `id` back to us until `provide`, and it has `len` bytes.
-        let result = handle(&completion, unsafe {
-            std::slice::from_raw_parts(self.buffer_start(id), len)
-        });
-        self.provide(id);
+        // SAFETY: the buffer is provided again only once `handle` is done with it.
+        let result = handle(&completion, unsafe { self.received(&completion) });
+        if let Some(id) = cqueue::buffer_select(completion.flags()) {
+            self.provide(id);
+        }
         Some(result)
+    }
+
+    /// The completions that [`Self::complete`] will take next, with their bytes.
+    #[inline]
+    pub fn peek(&mut self) -> impl ExactSizeIterator<Item = (cqueue::Entry, &[u8])> {
+        let this = &*self;
+        // SAFETY: `&mut self` is borrowed for as long as this view of the queue lives, so there is no
+        // other. It is never dropped, which is what would give its entries back to the kernel.
+        let mut queue = ManuallyDrop::new(unsafe { this.ring.completion_shared() });
+        (0..queue.len()).map(move |_| {
+            let completion = queue.next().expect("as many as its length");
+            // SAFETY: nothing is provided while `self` is borrowed.
+            let bytes = unsafe { this.received(&completion) };
+            (completion, bytes)
+        })
+    }
+
+    /// # Safety
+    ///
+    /// The completion must be this ring's, and its buffer must not be provided again while the bytes
+    /// are in use.
+    #[inline]
+    unsafe fn received(&self, completion: &cqueue::Entry) -> &[u8] {
+        let Some(id) = cqueue::buffer_select(completion.flags()) else {
+            return &[];
+        };
+        let len = usize::try_from(completion.result()).unwrap_or(0);
+        // SAFETY: the completion has handed the buffer back to us, with so many bytes in it.
+        unsafe { std::slice::from_raw_parts(self.buffer_start(id), len.min(BUFFER_BYTES)) }
     }
 
     pub fn is_idle(&self) -> bool {

@@ -7,6 +7,7 @@ use self::opcode::{Command, Opcode};
 pub use self::reply::{Reply, Status};
 use super::admin::{Admin, StatsGroup, flush_time};
 use super::parser::{Dialect, Parsed, Parser};
+use super::read::{Form, Read};
 use super::reply::{Fault, Reply as AnyReply};
 use super::request::{Operation, Request};
 use crate::store::{Arithmetic, Delete, Expiry, Fetch, MAX_KEY_BYTES, Mode, Now, Put};
@@ -17,10 +18,30 @@ const HEADER_BYTES: usize = 24;
 /// The expiry with which an increment refuses to create its item.
 const DO_NOT_CREATE: u64 = u32::MAX as u64;
 
+/// Of at most eight bytes.
+#[inline(always)]
 fn big_endian(bytes: &[u8]) -> u64 {
-    bytes
-        .iter()
-        .fold(0, |number, &byte| number << 8 | u64::from(byte))
+    match *bytes {
+        [a, b] => u16::from_be_bytes([a, b]).into(),
+        [a, b, c, d] => u32::from_be_bytes([a, b, c, d]).into(),
+        [a, b, c, d, e, f, g, h] => u64::from_be_bytes([a, b, c, d, e, f, g, h]),
+        _ => (bytes.iter()).fold(0, |number, &byte| number << 8 | u64::from(byte)),
+    }
+}
+
+/// Takes the get at `input[start..]`, if it is whole and has a key and nothing else.
+#[inline(always)]
+pub(super) fn cut_read(input: &[u8], start: usize) -> Option<(Read<'_>, usize)> {
+    let (header, body) = input.get(start..)?.split_first_chunk::<HEADER_BYTES>()?;
+    let key_len = big_endian(&header[2..4]) as usize;
+    let plain = header[0] == REQUEST_MAGIC
+        && Opcode::decode(header[1]).command == Command::Get
+        && header[4] == 0
+        && big_endian(&header[8..12]) as usize == key_len
+        && (1..=MAX_KEY_BYTES).contains(&key_len);
+    let key = body.get(..key_len).filter(|_| plain)?;
+    let form = Form::Binary(Reply::to(header));
+    Some((Read { key, form }, start + HEADER_BYTES + key_len))
 }
 
 #[inline]
@@ -42,7 +63,7 @@ pub(super) fn parse<'a>(
         big_endian(&header[16..24]),
     );
     let opcode = Opcode::decode(header[1]);
-    let reply = AnyReply::Binary(Reply::new(header[1], big_endian(&header[12..16]) as u32));
+    let reply = AnyReply::Binary(Reply::to(header));
 
     let value_len = body_len
         .checked_sub(key_len + extras_len)
@@ -88,7 +109,8 @@ fn operation<'a>(
     let expiry = |bytes: &[u8]| Expiry::from_exptime(big_endian(bytes) as i64, now);
     let compare_cas = (cas != 0).then_some(cas);
     match command {
-        Command::Get => Operation::Get,
+        // `cut_read` takes every get that has come this far.
+        Command::Get => Operation::Fetch(Fetch::default()),
         Command::GetAndTouch | Command::Touch => Operation::Fetch(Fetch {
             touch: Some(expiry(extras)),
             ..Fetch::default()

@@ -31,8 +31,20 @@ pub struct Opcode {
 }
 
 impl Opcode {
-    #[inline]
+    #[inline(always)]
     pub fn decode(byte: u8) -> Self {
+        static TABLE: [Opcode; 256] = {
+            let (mut table, mut byte) = ([Opcode::of(0); 256], 0);
+            while byte < table.len() {
+                table[byte] = Opcode::of(byte as u8);
+                byte += 1;
+            }
+            table
+        };
+        TABLE[usize::from(byte)]
+    }
+
+    const fn of(byte: u8) -> Self {
         let command = match byte {
             0x00 | 0x09 | 0x0c | 0x0d => Command::Get,
             0x01 | 0x11 => Command::Store(Mode::Set),

@@ -2,7 +2,7 @@
 
 use super::HEADER_BYTES;
 use super::opcode::{Command, Opcode};
-use crate::store::Item;
+use crate::store::Hit;
 
 const RESPONSE_MAGIC: u8 = 0x81;
 
@@ -42,40 +42,40 @@ impl Status {
 #[derive(Clone, Copy, Debug)]
 pub struct Reply {
     opcode: u8,
-    opaque: u32,
+    opaque: [u8; 4],
 }
 
 impl Reply {
-    pub(super) fn new(opcode: u8, opaque: u32) -> Self {
-        Self { opcode, opaque }
+    #[inline(always)]
+    pub(super) fn to(request: &[u8; HEADER_BYTES]) -> Self {
+        Self {
+            opcode: request[1],
+            opaque: [request[12], request[13], request[14], request[15]],
+        }
     }
 
-    /// Writes all of a response but its value of `value_len` bytes.
-    #[inline]
-    fn begin(
+    /// The header of a response whose extras, key and value have these lengths.
+    #[inline(always)]
+    fn header(
         self,
-        out: &mut Vec<u8>,
         status: Status,
         cas: u64,
-        extras: &[u8],
-        key: &[u8],
-        value_len: usize,
-    ) {
+        [extras, key, value]: [usize; 3],
+    ) -> [u8; HEADER_BYTES] {
         let mut header = [0; HEADER_BYTES];
-        (header[0], header[1], header[4]) = (RESPONSE_MAGIC, self.opcode, extras.len() as u8);
-        header[2..4].copy_from_slice(&(key.len() as u16).to_be_bytes());
+        (header[0], header[1], header[4]) = (RESPONSE_MAGIC, self.opcode, extras as u8);
+        header[2..4].copy_from_slice(&(key as u16).to_be_bytes());
         header[6..8].copy_from_slice(&(status as u16).to_be_bytes());
-        header[8..12]
-            .copy_from_slice(&((extras.len() + key.len() + value_len) as u32).to_be_bytes());
-        header[12..16].copy_from_slice(&self.opaque.to_be_bytes());
+        header[8..12].copy_from_slice(&((extras + key + value) as u32).to_be_bytes());
+        header[12..16].copy_from_slice(&self.opaque);
         header[16..].copy_from_slice(&cas.to_be_bytes());
-        out.extend_from_slice(&header);
-        out.extend_from_slice(extras);
-        out.extend_from_slice(key);
+        header
     }
 
+    #[inline(always)]
     fn write(self, out: &mut Vec<u8>, status: Status, cas: u64, key: &[u8], value: &[u8]) {
-        self.begin(out, status, cas, b"", key, value.len());
+        out.extend_from_slice(&self.header(status, cas, [0, key.len(), value.len()]));
+        out.extend_from_slice(key);
         out.extend_from_slice(value);
     }
 
@@ -84,28 +84,20 @@ impl Reply {
         Opcode::decode(self.opcode).command != Command::Touch
     }
 
-    #[inline]
-    pub fn found(self, out: &mut Vec<u8>, item: Item) {
-        let key = if Opcode::decode(self.opcode).echoes_key {
-            item.key()
-        } else {
-            b""
-        };
-        let value_len = if self.carries_value() {
-            item.value_len()
-        } else {
-            0
-        };
-        self.begin(
-            out,
-            Status::Success,
-            item.cas(),
-            &item.flags().to_be_bytes(),
-            key,
-            value_len,
-        );
-        if self.carries_value() {
-            item.copy_value(out);
+    #[inline(always)]
+    pub fn found(self, out: &mut Vec<u8>, hit: &Hit) {
+        let (with_key, with_value) = (Opcode::decode(self.opcode).echoes_key, self.carries_value());
+        let flags = hit.flags().to_be_bytes();
+        let key_len = if with_key { hit.key_len() } else { 0 };
+        let value_len = if with_value { hit.value_len() } else { 0 };
+        let lengths = [flags.len(), key_len, value_len];
+        out.extend_from_slice(&self.header(Status::Success, hit.cas(), lengths));
+        out.extend_from_slice(&flags);
+        if with_key {
+            hit.copy_key(out);
+        }
+        if with_value {
+            hit.copy_value(out);
         }
     }
 

@@ -4,7 +4,7 @@ use crate::protocol::reply::Fault;
 use crate::protocol::words::{Words, signed, unsigned};
 use crate::store::{Expiry, Now};
 
-const MAX_OPAQUE_BYTES: usize = 32;
+pub const MAX_OPAQUE_BYTES: usize = 32;
 
 const BAD_TOKEN: Fault = Fault::text("CLIENT_ERROR bad token in command line format");
 
@@ -18,31 +18,21 @@ impl Letters {
         self.0 & Self::bit(letter) != 0
     }
 
+    /// The small letters in a set of those alone, as [`Self::small_bit`] numbers them.
+    #[inline(always)]
+    pub fn from_small(bits: u32) -> Self {
+        Self(u64::from(bits) << 32)
+    }
+
+    #[inline(always)]
+    pub fn small_bit(letter: u8) -> u32 {
+        1 << (letter % 32)
+    }
+
     #[inline]
     fn bit(letter: u8) -> u64 {
         1 << (letter % 64)
     }
-}
-
-/// The flags at the start of `bytes` and their length, if each only asks for a report, has one space
-/// before it, and CRLF follows the last.
-#[inline(always)]
-pub fn parse_plain(bytes: &[u8]) -> Option<(Letters, usize)> {
-    let (mut present, mut rest) = (Letters::default(), bytes);
-    while let [b' ', letter, after @ ..] = rest {
-        rest = match letter {
-            _ if present.has(*letter) => return None,
-            b'c' | b'f' | b'h' | b'k' | b'l' | b'q' | b's' | b't' | b'v' => after,
-            b'O' => {
-                let token = after.iter().take(MAX_OPAQUE_BYTES);
-                &after[token.take_while(|byte| byte.is_ascii_graphic()).count()..]
-            }
-            _ => return None,
-        };
-        present.0 |= Letters::bit(*letter);
-    }
-    rest.starts_with(b"\r\n")
-        .then_some((present, bytes.len() - rest.len()))
 }
 
 #[derive(Default)]

@@ -1,27 +1,33 @@
 //! The meta commands: `mg`, `ms`, `md`, `ma`, `me` and `mn`.
 
 mod flags;
+mod plain;
 mod reply;
 
 use self::flags::Flags;
+pub use self::plain::PlainFlags;
 pub use self::reply::Reply;
 use super::admin::Admin;
+use super::read::{Form, Read};
 use super::reply::{Fault, Reply as AnyReply};
 use super::request::{Operation, Request};
 use super::text::{Line, data_len};
-use super::words::{Words, word_len};
+use super::words::{Words, word_end};
 use crate::store::{Arithmetic, Claim, Delete, Expiry, Fetch, MAX_KEY_BYTES, Mode, Now, Put};
 
-/// Reads a whole `mg` line if it only reports on the item, and is spaced in the usual way. That is
-/// most of them, and they then cost little more than a `get`. [`parse`] reads any other.
+/// Takes the rest of an `mg` line, from its key at `input[start..]` on, if it only reports on the
+/// item and is spaced in the usual way. That is most of them. [`parse`] reads any other.
 #[inline(always)]
-pub(super) fn parse_plain_get(input: &[u8]) -> Option<(Request<'_>, usize)> {
-    let rest = input.strip_prefix(b"mg ")?;
-    let (key, flags) = rest.split_at(word_len(&rest[..rest.len().min(MAX_KEY_BYTES)]));
-    let (present, len) = flags::parse_plain(flags)?;
-    let reply = Reply::new(key, Words(&flags[..len]), present);
-    let request = Request::new(key, Operation::Get, AnyReply::Meta(reply));
-    (!key.is_empty()).then_some((request, input.len() - flags.len() + len + 2))
+pub(super) fn cut_read(input: &[u8], start: usize) -> Option<(Read<'_>, usize)> {
+    let key_end = word_end(input, start);
+    let (key, flags) = (
+        &input[start..key_end],
+        PlainFlags::parse(&input[key_end..])?,
+    );
+    let (form, end) = (Form::Meta(flags), key_end + flags.line_bytes());
+    (1..=MAX_KEY_BYTES)
+        .contains(&key.len())
+        .then_some((Read { key, form }, end))
 }
 
 /// Reads the line of the command that is `m` followed by `letter`.

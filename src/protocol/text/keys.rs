@@ -1,10 +1,11 @@
 //! `get`, `gets`, `gat` and `gats`, a key at a time, so that a line may have any length.
 
 use crate::protocol::parser::{Dialect, Parsed, Parser, State};
+use crate::protocol::read::{Form, Read};
 use crate::protocol::reply::{Fault, Reply};
 use crate::protocol::request::{Operation, Request};
-use crate::protocol::words::{Words, push_number, signed, word_len};
-use crate::store::{Expiry, Fetch, Item, MAX_KEY_BYTES, Now};
+use crate::protocol::words::{Words, push_number, signed, word_end};
+use crate::store::{Expiry, Fetch, Hit, MAX_KEY_BYTES, Now};
 
 /// What the start of the line asked for each of its keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,25 +16,53 @@ pub struct KeyList {
 }
 
 impl KeyList {
-    #[inline]
-    pub fn new(with_cas: bool, touch: Option<Expiry>) -> Self {
+    /// A list that has had its first key.
+    #[inline(always)]
+    pub fn begun(with_cas: bool, touch: Option<Expiry>) -> Self {
         Self {
             with_cas,
             touch,
-            has_keys: false,
+            has_keys: true,
         }
+    }
+
+    /// Whether CAS values are wanted, if its keys are plain reads.
+    #[inline(always)]
+    pub fn plain_with_cas(self) -> Option<bool> {
+        self.touch.is_none().then_some(self.with_cas)
     }
 }
 
-/// Reads what comes between the command and its keys. `words` is the rest of `input[..line_len]`.
-pub fn parse_start<'a>(
+/// The word at `input[start..]`, whether it is the last of its line, and where the next one starts.
+/// `None` if its end has yet to arrive.
+#[inline(always)]
+fn cut_word(input: &[u8], start: usize) -> Option<(&[u8], bool, usize)> {
+    let end = word_end(input, start);
+    let word = &input[start..end];
+    Some(match *input.get(end)? {
+        b' ' => (word, false, end + 1),
+        _ => (word.strip_suffix(b"\r").unwrap_or(word), true, end + 1),
+    })
+}
+
+/// Takes the key of a `get` or `gets` at `input[start..]`.
+#[inline(always)]
+pub fn cut_read(with_cas: bool, input: &[u8], start: usize) -> Option<(Read<'_>, usize)> {
+    let (key, last, end) = cut_word(input, start)?;
+    let form = Form::Values { with_cas, last };
+    (1..=MAX_KEY_BYTES)
+        .contains(&key.len())
+        .then_some((Read { key, form }, end))
+}
+
+/// Reads what comes between the command and its keys. `words` is the rest of a line of `line_len`.
+pub fn parse_start(
     parser: &mut Parser,
     command: &[u8],
     mut words: Words,
-    input: &'a [u8],
     line_len: usize,
     now: Now,
-) -> Parsed<'a> {
+) -> Parsed<'static> {
     let mut touch = None;
     if command.starts_with(b"gat") {
         match words.next().map(signed) {
@@ -42,61 +71,47 @@ pub fn parse_start<'a>(
             None => return reject_line(parser, Fault::BAD_FORMAT, line_len),
         }
     }
-    let list = KeyList::new(command.ends_with(b"s"), touch);
-    parse_key(parser, list, input, line_len - words.0.len())
+    parser.state = State::Keys(KeyList {
+        with_cas: command.ends_with(b"s"),
+        touch,
+        has_keys: false,
+    });
+    Parsed::Skipped(line_len - words.0.len())
 }
 
-/// Reads the next key, which is at or after `input[from]`.
-#[inline(always)]
-pub fn parse_key<'a>(
-    parser: &mut Parser,
-    list: KeyList,
-    input: &'a [u8],
-    from: usize,
-) -> Parsed<'a> {
-    let start = from
-        + input[from..]
-            .iter()
-            .take_while(|&&byte| byte == b' ')
-            .count();
-    // The longest key, a carriage return, and whatever ends the word.
-    let ahead = &input[start..input.len().min(start + MAX_KEY_BYTES + 2)];
-    let (word, last) = match ahead.split_at(word_len(ahead)) {
-        (word, [b'\n', ..]) => (word.strip_suffix(b"\r").unwrap_or(word), true),
-        (word, []) if word.len() <= MAX_KEY_BYTES + 1 => {
-            parser.state = State::Keys(list);
-            return match start {
-                0 => Parsed::Incomplete(input.len() + 1),
-                _ => Parsed::Skipped(start),
-            };
-        }
-        (word, _) => (word, false),
-    };
-    if word.len() > MAX_KEY_BYTES || (word.is_empty() && !list.has_keys) {
-        return reject_line(parser, Fault::BAD_FORMAT, start);
+/// Reads what a list has besides plain reads: spaces, its end, a bad key, or a key to touch.
+pub fn parse_key<'a>(parser: &mut Parser, list: KeyList, input: &'a [u8]) -> Parsed<'a> {
+    if let spaces @ 1.. = input.iter().take_while(|&&byte| byte == b' ').count() {
+        return Parsed::Skipped(spaces);
     }
+    // The longest key, a carriage return, and whatever ends the word.
+    let ahead = &input[..input.len().min(MAX_KEY_BYTES + 2)];
+    let (key, last, end) = match cut_word(ahead, 0) {
+        None if input.len() < MAX_KEY_BYTES + 2 => return Parsed::Incomplete(input.len() + 1),
+        Some(word @ (key, ..))
+            if (usize::from(!list.has_keys)..=MAX_KEY_BYTES).contains(&key.len()) =>
+        {
+            word
+        }
+        _ => return reject_line(parser, Fault::BAD_FORMAT, 0),
+    };
+    let KeyList {
+        with_cas, touch, ..
+    } = list;
     parser.state = if last {
         State::Start(Dialect::Text)
     } else {
-        State::Keys(KeyList {
-            has_keys: true,
-            ..list
-        })
+        State::Keys(KeyList::begun(with_cas, touch))
     };
-    let operation = match list.touch {
-        _ if word.is_empty() => Operation::EndOfValues,
-        None => Operation::Get,
-        touch => Operation::Fetch(Fetch {
+    let operation = match key {
+        [] => Operation::EndOfValues,
+        _ => Operation::Fetch(Fetch {
             touch,
             ..Fetch::default()
         }),
     };
-    let with_cas = list.with_cas;
-    let end = start + word.len() + 1 + usize::from(last && ahead[word.len()] == b'\r');
-    Parsed::Request(
-        Request::new(word, operation, Reply::Values { with_cas, last }),
-        end,
-    )
+    let reply = Reply::Values { with_cas, last };
+    Parsed::Request(Request::new(key, operation, reply), end)
 }
 
 fn reject_line(parser: &mut Parser, fault: Fault, used: usize) -> Parsed<'static> {
@@ -105,24 +120,22 @@ fn reject_line(parser: &mut Parser, fault: Fault, used: usize) -> Parsed<'static
 }
 
 #[inline(always)]
-pub fn write_value(out: &mut Vec<u8>, item: Item, with_cas: bool, last: bool) {
+pub fn write_value(out: &mut Vec<u8>, hit: &Hit, with_cas: bool, last: bool) {
     out.extend_from_slice(b"VALUE ");
-    out.extend_from_slice(item.key());
-    match item.flags() {
-        0 => out.extend_from_slice(b" 0 "),
+    hit.copy_key(out);
+    let len = hit.value_len() as u64;
+    match hit.flags() {
+        0 => push_number(out, b" 0 ", len),
         flags => {
-            out.push(b' ');
-            push_number(out, flags);
-            out.push(b' ');
+            push_number(out, b" ", flags);
+            push_number(out, b" ", len);
         }
     }
-    push_number(out, item.value_len() as u32);
     if with_cas {
-        out.push(b' ');
-        push_number(out, item.cas());
+        push_number(out, b" ", hit.cas());
     }
     out.extend_from_slice(b"\r\n");
-    item.copy_value(out);
+    hit.copy_value(out);
     if last {
         out.extend_from_slice(b"\r\nEND\r\n");
     } else {

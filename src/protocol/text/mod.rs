@@ -3,7 +3,7 @@
 mod keys;
 mod write;
 
-pub(super) use keys::{KeyList, parse_key, write_value};
+pub(super) use keys::{KeyList, cut_read, parse_key, write_value};
 
 use super::parser::{Dialect, Parsed, Parser};
 use super::reply::{Fault, Reply};
@@ -35,23 +35,8 @@ pub(super) fn data_len(words: &mut Words) -> Option<u32> {
     words.unsigned::<i32>().map(|len| len as u32)
 }
 
-#[inline(always)]
+#[inline]
 pub(super) fn parse_line<'a>(
-    parser: &mut Parser,
-    input: &'a [u8],
-    max_value_bytes: usize,
-    now: Now,
-) -> Parsed<'a> {
-    if input.starts_with(b"get ") {
-        return parse_key(parser, KeyList::new(false, None), input, "get ".len());
-    }
-    if let Some((request, len)) = meta::parse_plain_get(input) {
-        return Parsed::Request(request, len);
-    }
-    parse_other_line(parser, input, max_value_bytes, now)
-}
-
-fn parse_other_line<'a>(
     parser: &mut Parser,
     input: &'a [u8],
     max_value_bytes: usize,
@@ -75,7 +60,7 @@ fn parse_other_line<'a>(
     let mut words = Words(line);
     let command = words.next().unwrap_or_default();
     if matches!(command, b"get" | b"gets" | b"gat" | b"gats") {
-        return keys::parse_start(parser, command, words, input, line.len(), now);
+        return keys::parse_start(parser, command, words, line.len(), now);
     }
     let Some(end) = end else {
         let close = Operation::Close(Some(Fault::LONG_LINE));

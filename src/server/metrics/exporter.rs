@@ -4,7 +4,8 @@
 //! dashboards and alerts carry over. Any other becomes `ringcached_<stat>` without being listed here.
 
 use super::exposition::{Exposition, Kind};
-use crate::connection::stats::{Snapshot, Stat, Value};
+use crate::command::Snapshot;
+use crate::stats::{Stat, Value};
 
 /// Stats that the exporter calls counters, though they are not declared as counts.
 const ALSO_COUNTERS: [&str; 4] = [

@@ -21,7 +21,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use self::clients::{Clients, MAX_CLIENTS, Order};
 use self::site::Site;
-use crate::connection::Service;
+use crate::command::Service;
 use crate::net::Hub;
 
 /// The bound port of `--metrics`, and the means to wake the thread that serves it.

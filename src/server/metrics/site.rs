@@ -5,9 +5,10 @@ use std::sync::Arc;
 use super::exporter;
 use super::exposition::{self, Exposition, Kind};
 use super::http::{Request, Response, Status, TEXT};
-use crate::connection::stats::Snapshot;
-use crate::connection::{HotKey, Service};
+use crate::command::Service;
+use crate::command::Snapshot;
 use crate::net::Hub;
+use crate::stats::HotKey;
 use crate::store::Now;
 
 const PAGE: &str = include_str!("page.html");

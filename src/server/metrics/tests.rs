@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 use super::clients::MAX_CLIENTS;
 use super::exporter::add_group;
 use super::exposition::Exposition;
-use crate::connection::stats::{Stat, Value};
+use crate::stats::{Stat, Value};
+use crate::store::Fetch;
 use crate::{Config, Server};
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -66,8 +67,8 @@ fn health_fails_while_a_locked_shard_holds_up_a_loop_and_every_scrape() {
     await_health("200 OK");
 
     let (store, now) = (&server.service.store, server.hub.clock.now());
-    let read = store.get(store.key(b"k"), usize::MAX, now, |_| {
-        let _blocked = send(cache, "get k\r\n");
+    let read = store.fetch(store.key(b"k"), &Fetch::default(), usize::MAX, now, |_| {
+        let _blocked = send(cache, "delete k\r\n");
         let mut scrapes: Vec<_> = (0..2 * MAX_CLIENTS).map(|_| request("/metrics")).collect();
         await_health("loop 0 has not turned for");
         assert!(answer(request("/healthz")).starts_with("HTTP/1.1 503"));

@@ -39,6 +39,12 @@ pub fn slots_tagged(head: [u8; 16], tag: u8) -> impl Iterator<Item = usize> {
     })
 }
 
+/// The overflow count, given the same bytes.
+#[inline(always)]
+pub fn overflow_of(head: [u8; 16]) -> u16 {
+    u16::from_le_bytes([head[OVERFLOW_AT], head[OVERFLOW_AT + 1]])
+}
+
 pub const fn handle_at(slot: usize) -> usize {
     HANDLES_AT + 4 * slot
 }
@@ -68,7 +74,7 @@ impl<'a> Bucket<'a> {
 
     #[inline]
     pub fn overflow(self) -> u16 {
-        u16::from_le_bytes(self.read(OVERFLOW_AT))
+        overflow_of(self.read(0))
     }
 
     /// Whether a key with this fingerprint was evicted in the last `span` eras.

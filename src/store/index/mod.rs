@@ -6,10 +6,13 @@
 //! old segment for its hash, if that still exists, or else in the new one.
 //!
 //! The smallest table is a quarter page that the index always keeps.
+//!
+//! The index also keeps its shard's versions. It begins a change of them before it changes an entry
+//! or the tables, and the shard does so through it before it changes an item in place.
 
 mod bucket;
-mod hints;
 mod segment;
+pub mod unlocked;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -17,11 +20,11 @@ use std::sync::Arc;
 use arrayvec::ArrayVec;
 
 use self::bucket::{BUCKET_BYTES, SLOTS};
-pub use self::hints::Hints;
 use self::segment::Segment;
 use super::arena::{PAGE_BYTES, Page};
 use super::item::Handle;
 use super::key::{BUCKET_BITS, Hash, KeyHasher, SEGMENT_BITS};
+use super::racy::{Changes, Directory, TableId};
 use super::slabs::Slabs;
 
 pub const STARTER_BYTES: usize = PAGE_BYTES / 4;
@@ -98,11 +101,12 @@ pub struct Index {
     len: usize,
     era: u16,
     evictions_in_era: usize,
-    hints: Arc<Hints>,
+    directory: Arc<Directory>,
+    changes: Changes,
 }
 
 impl Index {
-    pub fn new(starter: Page, hints: Arc<Hints>) -> Self {
+    pub fn new(starter: Page, directory: Arc<Directory>) -> Self {
         let mut index = Self {
             table: Table::default(),
             next: Table::default(),
@@ -111,10 +115,37 @@ impl Index {
             len: 0,
             era: 0,
             evictions_in_era: 0,
-            hints,
+            directory,
+            changes: Changes::default(),
         };
         index.clear();
+        index.end_changes();
         index
+    }
+
+    /// Sends readers of the key to the lock, until [`Self::end_changes`].
+    #[inline(always)]
+    pub fn begin_change(&mut self, hash: Hash) {
+        self.changes.begin(&self.directory.versions, hash.tag());
+    }
+
+    /// The same for every key.
+    pub fn begin_change_of_all(&mut self) {
+        self.changes.begin_all(&self.directory.versions);
+    }
+
+    #[inline(always)]
+    pub fn end_changes(&mut self) {
+        self.changes.end(&self.directory.versions);
+    }
+
+    /// Tells readers of the tables as they now are.
+    fn publish_tables(&mut self) {
+        self.begin_change_of_all();
+        for (id, table) in [(TableId::Current, &self.table), (TableId::Next, &self.next)] {
+            let segments = table.segments.iter().map(Option::as_ref);
+            (self.directory).set_table(id, segments.map(|it| it.map(|it| (&it.0, it.buckets()))));
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -171,6 +202,7 @@ impl Index {
 
     #[inline]
     pub fn insert(&mut self, hash: Hash, handle: Handle) {
+        self.begin_change(hash);
         self.newest_segment(hash).insert(hash, handle);
         self.len += 1;
     }
@@ -178,6 +210,7 @@ impl Index {
     /// Points the entry for `old` to `new`, or removes it.
     #[inline]
     pub fn replace(&mut self, hash: Hash, old: Handle, new: Option<Handle>) {
+        self.begin_change(hash);
         for table in [&mut self.table, &mut self.next] {
             if let Some(segment) = table.segment_mut(hash.segment_bits())
                 && let Some((position, _)) = segment.find(hash, |handle| handle == old)
@@ -239,6 +272,7 @@ impl Index {
         if pages == 0 {
             self.next.segments[0] = self.starter.take().map(Segment::new);
         }
+        self.publish_tables();
     }
 
     /// The new segment that must have a page before the resize can go on.
@@ -251,10 +285,12 @@ impl Index {
 
     pub fn supply(&mut self, segment: usize, page: Page) {
         self.next.segments[segment] = Some(Segment::new(page));
+        self.publish_tables();
     }
 
     /// Moves a few buckets to the new table. Returns a page when one falls free.
     pub fn resize_step(&mut self, slabs: &Slabs, hasher: &KeyHasher) -> Option<Page> {
+        self.begin_change_of_all();
         let (number, first) = self.moved;
         let old = self.table.segments[number].as_mut()?;
         let mut entries = ArrayVec::<Handle, { STEP_BUCKETS * SLOTS }>::new();
@@ -273,8 +309,8 @@ impl Index {
         self.moved = (number + 1, 0);
         if self.moved.0 == self.table.segments.len() {
             self.table = std::mem::take(&mut self.next);
-            self.hints.publish_table(&self.table.segments);
         }
+        self.publish_tables();
         self.retire(emptied?)
     }
 
@@ -288,13 +324,14 @@ impl Index {
 
     /// Forgets every entry, and returns every page.
     pub fn clear(&mut self) -> Vec<Page> {
+        self.begin_change_of_all();
         let old = std::mem::replace(&mut self.table, Table::new(0)).segments;
         let segments = old
             .into_iter()
             .chain(std::mem::take(&mut self.next).segments);
         let pages = segments.flatten().filter_map(|s| self.retire(s)).collect();
         self.table.segments[0] = self.starter.take().map(Segment::new);
-        self.hints.publish_table(&self.table.segments);
+        self.publish_tables();
         self.len = 0;
         pages
     }

@@ -55,10 +55,9 @@ pub struct Upkeep {
 impl Shard {
     #[inline]
     pub(super) fn mark_used(&mut self, class: ClassId) {
-        let used = &mut self.classes[class.index()].used_in_epoch;
-        // Mostly a read, which leaves the line shared between cores.
-        if *used != self.traffic.epoch {
-            *used = self.traffic.epoch;
+        if self.directory.is_unused(class) {
+            self.classes[class.index()].used_in_epoch = self.traffic.epoch;
+            self.directory.set_used(class);
         }
     }
 
@@ -78,6 +77,7 @@ impl Shard {
         let halvings = epoch.abs_diff(self.traffic.epoch).min(63);
         self.traffic.epoch = epoch;
         if halvings > 0 {
+            self.directory.set_all_unused();
             self.classes
                 .iter_mut()
                 .for_each(|class| class.flow_bytes >>= halvings);

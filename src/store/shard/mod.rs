@@ -26,13 +26,14 @@ pub use self::moves::STEP_WORK;
 pub use self::room::NoRoom;
 use super::arena::Page;
 use super::classes::{ClassId, Classes};
-use super::index::{Hints, Index};
+use super::index::Index;
 use super::item::{Field, Handle};
 use super::key::{Hash, Key, KeyHasher};
 use super::observe::Era;
 use super::options::{Options, Policy};
 use super::pool::Pool;
 use super::queue::{List, Queue};
+use super::racy::Directory;
 use super::report::{ClassEvents, ShardEvents};
 use super::slabs::Slabs;
 use super::time::{Expiry, Now};
@@ -57,8 +58,7 @@ pub struct Shard {
     pub index: Index,
     pub slabs: Slabs,
     pub policy: Policy,
-    /// When a delayed flush is due.
-    pub flush_at: Expiry,
+    directory: Arc<Directory>,
     pub era: Era,
     /// Holds a value while it is rewritten.
     pub scratch: Vec<u8>,
@@ -137,15 +137,20 @@ impl Lookup {
 }
 
 impl Shard {
-    pub fn new(number: usize, common: Arc<Common>, starter: Page, hints: Arc<Hints>) -> Self {
+    pub fn new(
+        number: usize,
+        common: Arc<Common>,
+        starter: Page,
+        directory: Arc<Directory>,
+    ) -> Self {
         let options = &common.options;
         let classes = common.classes.clone();
         Self {
-            index: Index::new(starter, Arc::clone(&hints)),
+            index: Index::new(starter, Arc::clone(&directory)),
             classes: vec![ClassState::default(); classes.ids().len()],
-            slabs: Slabs::new(classes, hints),
+            slabs: Slabs::new(classes, Arc::clone(&directory)),
             policy: options.policy,
-            flush_at: Expiry::NEVER,
+            directory,
             era: Era::default(),
             scratch: Vec::new(),
             next_cas: number as u64 + 1,
@@ -172,7 +177,7 @@ impl Shard {
     }
 
     #[inline(always)]
-    fn find(&self, key: Key) -> Option<Handle> {
+    pub fn find(&self, key: Key) -> Option<Handle> {
         (self.index).find(key.hash, |handle| {
             self.slabs.chunk(handle).key() == key.bytes
         })
@@ -206,7 +211,13 @@ impl Shard {
         self.mark_used(self.slabs.class_of(item));
     }
 
-    pub fn set_expiry(&mut self, item: Handle, expiry: Expiry, now: Now) {
+    pub fn set_claimed(&mut self, hash: Hash, item: Handle, claimed: bool) {
+        self.index.begin_change(hash);
+        (self.slabs.chunk_mut(item)).set(Field::CLAIMED, claimed.into());
+    }
+
+    pub fn set_expiry(&mut self, hash: Hash, item: Handle, expiry: Expiry, now: Now) {
+        self.index.begin_change(hash);
         self.slabs.chunk_mut(item).set_expiry(expiry);
         self.note_expiry(item.slot(), expiry);
         if self.slabs.chunk(item).queue() == Queue::Temp && !self.is_temporary(expiry, now) {
@@ -230,7 +241,7 @@ impl Shard {
         if attributes.expiry.has_passed(now) {
             old.into_iter().for_each(|old| self.remove(key.hash, old));
         } else if let Some(old) = old.filter(|&old| self.fits_in_place(old, class, temporary)) {
-            self.overwrite(old, draft, now);
+            self.overwrite(key.hash, old, draft, now);
         } else {
             self.insert(key, old, class, temporary, draft, now)?;
         }
@@ -247,7 +258,8 @@ impl Shard {
     }
 
     #[inline]
-    fn overwrite(&mut self, item: Handle, draft: &Draft, now: Now) {
+    fn overwrite(&mut self, hash: Hash, item: Handle, draft: &Draft, now: Now) {
+        self.index.begin_change(hash);
         let chunk = self.slabs.chunk(item);
         let (queue, hits) = (chunk.queue(), chunk.field(Field::HITS));
         self.account(item, -1);
@@ -335,9 +347,20 @@ impl Shard {
         }
     }
 
+    /// When a delayed flush is due.
+    #[inline(always)]
+    pub fn flush_at(&self) -> Expiry {
+        self.directory.flush_at()
+    }
+
+    pub fn set_flush_at(&mut self, when: Expiry) {
+        self.index.begin_change_of_all();
+        self.directory.set_flush_at(when);
+    }
+
     /// Drops every item at once, by handing back the pages unread. Cancels a delayed flush.
     pub fn flush(&mut self) {
-        self.flush_at = Expiry::NEVER;
+        self.set_flush_at(Expiry::NEVER);
         let pool = &self.common.pool;
         pool.give(self.slabs.clear().chain(self.spare_pages.drain(..)));
         pool.give(self.index.clear());
@@ -347,6 +370,7 @@ impl Shard {
                 ..ClassState::default()
             };
         }
+        self.directory.set_all_unused();
         self.moving = None;
         self.sweep = Sweep::default();
         self.sizes.iter_mut().for_each(BTreeMap::clear);

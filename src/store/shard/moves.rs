@@ -114,12 +114,15 @@ impl Shard {
 
     /// Copies an item or block out of its page, and mends everything that points to it.
     fn rescue(&mut self, old: Handle) {
+        // No reader without the lock follows a chain, so a block concerns no version.
+        let hash = (self.slabs.chunk(old).kind() == Kind::Item).then(|| self.hash_of(old));
+        hash.inspect(|&hash| self.index.begin_change(hash));
         let new = self.slabs.relocate(old);
         let chunk = self.slabs.chunk(new);
         let next_block = chunk.next_block();
-        if chunk.kind() == Kind::Item {
+        if let Some(hash) = hash {
             let (queue, expiry) = (chunk.queue(), chunk.expiry());
-            self.index.replace(self.hash_of(new), old, Some(new));
+            self.index.replace(hash, old, Some(new));
             let class = &mut self.classes[self.slabs.class_of(new).index()];
             class.queues[queue as usize].follow(&mut self.slabs, new);
             self.note_expiry(new.slot(), expiry);

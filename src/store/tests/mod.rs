@@ -59,7 +59,7 @@ impl Bench {
 
     fn get(&self, key: &str) -> Option<Vec<u8>> {
         let key = self.store.key(key.as_bytes());
-        self.store.get(key, usize::MAX, self.now(), value_of).ok()
+        self.store.get(key, self.now()).ok().map(|(_, value)| value)
     }
 
     /// Reads the keys that [`Self::fill`] has set, and returns the number of hits.
@@ -85,10 +85,4 @@ impl Bench {
         self.store.check_integrity(self.now());
         self.store.report(self.now())
     }
-}
-
-fn value_of(item: Item) -> Vec<u8> {
-    let mut value = Vec::new();
-    item.copy_value(&mut value);
-    value
 }

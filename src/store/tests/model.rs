@@ -114,10 +114,8 @@ impl Run {
     /// Compares the store's item with the model's, and returns the model's entry.
     fn check(&mut self, name: &str) -> Option<Entry> {
         let (store, now) = (&self.bench.store, self.bench.now());
-        let read = |item: Item| (value_of(item), item.flags(), item.cas());
-        let found = store
-            .get(store.key(name.as_bytes()), usize::MAX, now, read)
-            .ok();
+        let found = store.get(store.key(name.as_bytes()), now).ok();
+        let found = found.map(|(item, value)| (value, item.flags, item.cas));
         let entry = self.model.get(name).cloned();
         let expected = entry
             .clone()

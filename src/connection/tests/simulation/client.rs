@@ -7,8 +7,9 @@ use fastrand::Rng;
 use super::model::{Job, Model};
 use super::pick;
 use super::workload::{Protocol, Request, Workload};
+use crate::budget::Budget;
+use crate::connection::Wait;
 use crate::connection::harness::{Link, Rig};
-use crate::connection::{Budget, Wait};
 
 pub struct Client {
     rng: Rng,

@@ -21,7 +21,7 @@ use self::client::Client;
 use self::model::Model;
 use self::workload::Workload;
 use crate::connection::harness::{Rig, Setup};
-use crate::connection::stats::Counter;
+use crate::stats::Counter;
 use crate::store::{Expiry, Mode, Put};
 
 const DEFAULT_SEEDS: u64 = 40;

@@ -2,49 +2,39 @@
 
 use std::borrow::Cow;
 
-use super::execute::Flow;
+use super::context::Context;
 use super::job::{Job, Work};
-use super::machine::Connection;
-use super::service::Worker;
-use super::stats::{self, Counter};
+use super::service::Service;
+use super::stats;
 use crate::protocol::{Admin, ClassSet, DumpFormat, Fault, Reply, StatsGroup, VERSION};
-use crate::store::{LimitError, Policy, ReassignError, ScanCursor};
+use crate::stats::Counter;
+use crate::store::{LimitError, Now, Policy, ReassignError, ScanCursor};
 
 const CRAWLER_DISABLED: Fault = Fault::text("CLIENT_ERROR lru crawler disabled");
 
-impl Connection {
-    pub(super) fn administer(&mut self, worker: &Worker, admin: &Admin, reply: &Reply) -> Flow {
-        let takes_turns = matches!(
-            admin,
-            Admin::FlushPrefix(_) | Admin::Dump { .. } | Admin::Reassign { .. } | Admin::Replica(_)
-        );
-        let outcome = if takes_turns && !self.allows_jobs {
-            Err(Fault::text("CLIENT_ERROR not available over UDP"))
-        } else {
-            administer(worker, admin, reply, &mut self.output)
-        };
-        match outcome {
-            Ok(work) => {
-                let noreply = matches!(reply, Reply::Line { noreply: true });
-                self.job = work.map(|work| Box::new(Job { work, noreply }));
-            }
-            Err(fault) => reply.fail(&mut self.output, fault),
-        }
-        match admin {
-            Admin::Noop | Admin::Version => Flow::Next,
-            _ => Flow::Yield,
-        }
-    }
+/// Answers the command, or returns the job that will.
+#[inline(never)]
+pub fn run(cx: &mut Context, admin: &Admin, reply: &Reply, allows_jobs: bool) -> Option<Job> {
+    let takes_turns = matches!(
+        admin,
+        Admin::FlushPrefix(_) | Admin::Dump { .. } | Admin::Reassign { .. } | Admin::Replica(_)
+    );
+    let outcome = if takes_turns && !allows_jobs {
+        Err(Fault::text("CLIENT_ERROR not available over UDP"))
+    } else {
+        administer(cx, admin, reply)
+    };
+    let work = outcome.unwrap_or_else(|fault| {
+        reply.fail(cx.out, fault);
+        None
+    })?;
+    let noreply = matches!(reply, Reply::Line { noreply: true });
+    Some(Job { work, noreply })
 }
 
 /// Answers the command, or returns the work that will.
-fn administer(
-    worker: &Worker,
-    admin: &Admin,
-    reply: &Reply,
-    out: &mut Vec<u8>,
-) -> Result<Option<Work>, Fault> {
-    let (service, now) = (&*worker.service, worker.now);
+fn administer(cx: &mut Context, admin: &Admin, reply: &Reply) -> Result<Option<Work>, Fault> {
+    let (service, tally, now, out) = (cx.service, cx.tally, cx.now, &mut *cx.out);
     let (store, rules) = (&service.store, &service.rules);
     let mut line = Cow::from("OK");
     if matches!(admin, Admin::Flush(_) | Admin::FlushPrefix(_)) {
@@ -63,11 +53,11 @@ fn administer(
         Admin::Verbosity(level) => service.host.set_verbosity(level),
         Admin::Flush(_) | Admin::FlushPrefix(_) if !rules.flush => return Err(Fault::NO_FLUSH),
         Admin::Flush(when) => {
-            worker.tally.add(Counter::cmd_flush, 1);
+            tally.add(Counter::cmd_flush, 1);
             store.flush(when, now);
         }
         Admin::FlushPrefix(prefix) => {
-            worker.tally.add(Counter::cmd_flush_prefix, 1);
+            tally.add(Counter::cmd_flush_prefix, 1);
             let (prefix, cursor) = (prefix.to_vec(), ScanCursor::default());
             return Ok(Some(Work::FlushPrefix { prefix, cursor }));
         }
@@ -89,7 +79,7 @@ fn administer(
             format,
             classes,
             limit,
-        } => return start_dump(worker, format, classes, limit).map(Some),
+        } => return start_dump(service, format, classes, limit, now).map(Some),
         Admin::MemoryLimit { megabytes } => match store.set_limit(u64::from(megabytes) << 20) {
             Ok(()) => {}
             Err(LimitError::Below(bytes)) => {
@@ -164,12 +154,12 @@ fn steer(policy: &mut Policy, admin: &Admin) {
 }
 
 fn start_dump(
-    worker: &Worker,
+    service: &Service,
     format: DumpFormat,
     classes: ClassSet,
     limit: Option<u32>,
+    now: Now,
 ) -> Result<Work, Fault> {
-    let (service, now) = (&worker.service, worker.now);
     if !service.rules.dump {
         return Err(Fault::text(match format {
             DumpFormat::Cachedump => "CLIENT_ERROR stats cachedump not allowed",

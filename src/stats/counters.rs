@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use crate::store::{ClassId, Item, MAX_CLASSES, Queue, Refusal};
+use crate::store::{ClassId, MAX_CLASSES, Queue, Refusal};
 
 /// Declares counters once: the variant is the stat's name, and its comment is the help text.
 macro_rules! counters {
@@ -124,7 +124,7 @@ counters! {
 }
 
 impl ClassCounter {
-    /// In the order of [`Queue`].
+    /// In the order of [`Queue`], and neighbours among the counters.
     pub const HITS: [Self; Queue::ALL.len()] = [
         Self::hits_to_hot,
         Self::hits_to_warm,
@@ -163,8 +163,11 @@ impl Tally {
     }
 
     #[inline]
-    pub fn add_hit(&self, item: Item) {
-        self.add_to_class(item.class(), ClassCounter::HITS[item.queue() as usize]);
+    pub fn add_hit(&self, class: ClassId, queue: Queue) {
+        self.add_to_slot(
+            class_slot(class.index(), ClassCounter::HITS[0]) + queue as usize,
+            1,
+        );
     }
 
     pub fn add_refusal(&self, refusal: Refusal) {

@@ -1,6 +1,6 @@
 //! `stats settings`: what was fixed at start, and what commands have changed since.
 
-use crate::connection::service::Service;
+use crate::command::service::Service;
 use crate::store::{Now, Report};
 
 pub fn stats(service: &Service, report: &Report, now: Now) -> Vec<(&'static str, String)> {

@@ -1,7 +1,6 @@
 //! `stats items` and `stats slabs`: the figures of each size class that is in use.
 
-use super::Stat;
-use super::counters::{ClassCounter, Totals};
+use crate::stats::{ClassCounter, Stat, Totals};
 use crate::store::{ClassId, ClassReport, PAGE_BYTES, Queue, Report};
 
 fn each_class(report: &Report, stats: impl Fn(&ClassReport) -> Vec<Stat>) -> Vec<(ClassId, Stat)> {

@@ -2,7 +2,9 @@
 
 use subtle::{Choice, ConstantTimeEq};
 
-use crate::protocol::Fault;
+use super::context::{Context, Flow};
+use crate::protocol::{Fault, Reply};
+use crate::stats::Counter;
 
 /// The longest value that is buffered before a login.
 pub const MAX_LOGIN_BYTES: usize = 1024;
@@ -43,7 +45,7 @@ impl Logins {
     }
 
     /// Checks the value of a text login: `user password`.
-    pub(super) fn check_text(&self, value: &[u8]) -> Result<(), Fault> {
+    fn check_text(&self, value: &[u8]) -> Result<(), Fault> {
         let space = value
             .iter()
             .position(|&byte| byte == b' ')
@@ -52,7 +54,7 @@ impl Logins {
     }
 
     /// Checks a SASL PLAIN message: an identity to act as, which is ignored, the user and the password.
-    pub(super) fn check_sasl(&self, message: &[u8]) -> Result<(), Fault> {
+    fn check_sasl(&self, message: &[u8]) -> Result<(), Fault> {
         let mut parts = message.splitn(3, |&byte| byte == 0).skip(1);
         let (user, password) = parts
             .next()
@@ -66,4 +68,41 @@ impl Logins {
             .then_some(())
             .ok_or(Fault::BAD_LOGIN)
     }
+}
+
+pub(super) fn list_mechanisms(cx: &mut Context, reply: &Reply) -> Flow {
+    if !cx.service.logins.are_required() {
+        return cx.reject(Fault::UNKNOWN, reply);
+    }
+    reply.text(cx.out, "", "PLAIN");
+    Flow::Next
+}
+
+pub(super) fn sasl(cx: &mut Context, logged_in: &mut bool, message: &[u8], reply: &Reply) -> Flow {
+    if !cx.service.logins.are_required() {
+        return cx.reject(Fault::UNKNOWN, reply);
+    }
+    conclude(cx, logged_in, cx.service.logins.check_sasl(message), reply)
+}
+
+/// A `set` before the login, whose value is taken for one.
+pub(super) fn text(cx: &mut Context, logged_in: &mut bool, value: &[u8], reply: &Reply) -> Flow {
+    conclude(cx, logged_in, cx.service.logins.check_text(value), reply)
+}
+
+fn conclude(
+    cx: &mut Context,
+    logged_in: &mut bool,
+    verdict: Result<(), Fault>,
+    reply: &Reply,
+) -> Flow {
+    cx.tally.add(Counter::auth_cmds, 1);
+    (cx.tally).add(Counter::auth_errors, usize::from(verdict.is_err()));
+    *logged_in = verdict.is_ok();
+    match (verdict, reply) {
+        (Ok(()), Reply::Binary(_)) => reply.text(cx.out, "", "Authenticated"),
+        (Ok(()), _) => reply.done(cx.out, "STORED"),
+        (Err(fault), _) => reply.fail(cx.out, fault),
+    }
+    Flow::Reparse
 }

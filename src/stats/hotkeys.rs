@@ -9,14 +9,10 @@ use std::collections::HashMap;
 use std::hash::BuildHasher;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use arrayvec::ArrayVec;
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use foldhash::quality::RandomState;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
-use crate::protocol::{Operation, Request};
-use crate::store::{MAX_KEY_BYTES, Now};
+use crate::store::{KeyBytes, Now};
 
 const SAMPLES_PER_SECOND: u64 = 1000;
 const TRACKED_KEYS: usize = 256;
@@ -69,8 +65,6 @@ impl HotKeys {
         ranked.into_iter().take(LISTED_KEYS).map(describe).collect()
     }
 }
-
-type KeyBytes = ArrayVec<u8, MAX_KEY_BYTES>;
 
 #[derive(Clone, Copy, Default)]
 struct Seen {
@@ -176,13 +170,8 @@ impl Sampler {
         self.countdown == 0
     }
 
-    /// `request` is `None` for one whose key is not to be shown.
-    #[cold]
-    pub fn pick(&mut self, request: Option<&Request>, now: Now) {
-        self.record(request.and_then(key_of), now);
-    }
-
-    fn record(&mut self, key: Option<KeyBytes>, now: Now) {
+    /// `key` is `None` for a request that has none.
+    pub fn pick(&mut self, key: Option<KeyBytes>, now: Now) {
         let requests = self.stride;
         if let Some((key, recent)) = key.zip(self.recent.as_ref()) {
             let (period, hash) = (now.uptime_ms() / PERIOD_MS, self.hasher.hash_one(&key));
@@ -220,22 +209,6 @@ impl Sampler {
     }
 }
 
-fn key_of(request: &Request) -> Option<KeyBytes> {
-    use Operation::{Count, Delete, Fetch, Get, Put};
-    if !matches!(
-        request.operation,
-        Get | Fetch(_) | Put(_) | Delete(_) | Count(_)
-    ) {
-        return None;
-    }
-    let (mut key, mut decoded) = (request.key, [0; MAX_KEY_BYTES + 2]);
-    if request.reply.has_base64_key() {
-        let len = BASE64_STANDARD.decode_slice(key, &mut decoded).ok()?;
-        key = &decoded[..len];
-    }
-    key.try_into().ok().filter(|_| !key.is_empty())
-}
-
 #[cfg(test)]
 mod tests {
     use std::ops::Range;
@@ -260,7 +233,7 @@ mod tests {
             sampler.follow_load(at(second * 1000));
             for number in second * rate..(second + 1) * rate {
                 if sampler.is_due() {
-                    sampler.record(key(number).as_bytes().try_into().ok(), at(second * 1000));
+                    sampler.pick(key(number).as_bytes().try_into().ok(), at(second * 1000));
                     picked += 1;
                 }
             }

@@ -1,9 +1,8 @@
 //! Plain `stats`.
 
-use super::counters::{ClassCounter, Counter, Totals};
-use super::{Stat, Value};
-use crate::connection::service::Service;
+use crate::command::service::Service;
 use crate::protocol::VERSION;
+use crate::stats::{ClassCounter, Counter, Stat, Totals, Value};
 use crate::store::{Now, Report};
 
 pub fn stats(service: &Service, report: &Report, totals: &Totals, now: Now) -> Vec<Stat> {

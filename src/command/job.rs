@@ -1,12 +1,11 @@
 //! Commands that take many turns. Their connection waits for them, and no other does.
 
-use super::machine::{Connection, Wait};
-use super::service::Worker;
+use super::context::{Context, Stop};
 use crate::protocol::{ClassSet, DumpFormat, Reply};
 use crate::store::{Now, ScanCursor, Store};
 
 /// Appends a turn's part of an endless reply, and says what to wait for before the next.
-pub type Feed = Box<dyn FnMut(&Store, &mut Vec<u8>, Now) -> Wait + Send>;
+pub type Feed = Box<dyn FnMut(&Store, &mut Vec<u8>, Now) -> Stop + Send>;
 
 pub struct Job {
     pub work: Work,
@@ -37,7 +36,7 @@ impl Work {
         store: &Store,
         out: &mut Vec<u8>,
         now: Now,
-    ) -> Result<&'static str, Wait> {
+    ) -> Result<&'static str, Stop> {
         match self {
             Self::Dump {
                 format,
@@ -53,38 +52,26 @@ impl Work {
                 });
                 (!more || *items_left == 0)
                     .then(|| format.last_line())
-                    .ok_or(Wait::Turn)
+                    .ok_or(Stop::Turn)
             }
             Self::FlushPrefix { prefix, cursor } => (!store.flush_prefix(cursor, prefix, now))
                 .then_some("OK")
-                .ok_or(Wait::Turn),
+                .ok_or(Stop::Turn),
             Self::Feed(feed) => Err(feed(store, out, now)),
             Self::Reassign { shard } => (!store.advance_reassign(*shard, now))
                 .then_some("OK")
-                .ok_or(Wait::Turn),
+                .ok_or(Stop::Turn),
         }
     }
 }
 
-impl Connection {
-    /// Advances the connection's job. Returns what to wait for, or `None` if no job is left.
-    #[inline]
-    pub(super) fn run_job(&mut self, worker: &Worker, output_limit: usize) -> Option<Wait> {
-        let job = self.job.as_mut()?;
-        if self.output.len() >= output_limit {
-            return Some(Wait::Output);
-        }
-        if std::mem::take(&mut self.requests_left) == 0 {
-            return Some(Wait::Turn);
-        }
-        let store = &worker.service.store;
-        let last_line = match (job.work).advance(store, &mut self.output, worker.now) {
-            Ok(line) => line,
-            Err(wait) => return Some(wait),
-        };
-        let noreply = job.noreply;
-        Reply::Line { noreply }.done(&mut self.output, last_line);
-        self.job = None;
-        None
+impl Job {
+    /// Does one turn's work. Returns what to wait for, or `None` once the job has answered.
+    pub fn advance(&mut self, cx: &mut Context) -> Option<Stop> {
+        let noreply = self.noreply;
+        let last_line = self.work.advance(&cx.service.store, cx.out, cx.now);
+        last_line
+            .map(|line| Reply::Line { noreply }.done(cx.out, line))
+            .err()
     }
 }

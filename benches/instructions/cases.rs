@@ -1,0 +1,118 @@
+//! The requests that are counted: 20-byte keys and 100-byte values, as in the kit.
+
+const VALUE: [u8; 100] = [b'v'; 100];
+
+/// What the store holds when the requests run.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Keys {
+    /// Stored, and read often enough that another read leaves no new mark on them.
+    Marked,
+    /// Stored, and not read in this second, so that every read marks its item.
+    Unmarked,
+    Absent,
+    /// New to a full store, so that every set evicts.
+    Evicting,
+}
+
+pub struct Case {
+    pub name: &'static str,
+    pub keys: Keys,
+    /// Keys that one read from the socket brings.
+    pub batch: usize,
+    /// Appends the requests for one batch.
+    pub write: fn(&mut Vec<u8>, &[Key]),
+    /// How many bytes of reply a key brings at least, to show that the work was done.
+    pub reply_bytes: usize,
+}
+
+pub type Key = [u8; 20];
+
+pub fn key(number: usize) -> Key {
+    let key = format!("key:{number:016}");
+    key.as_bytes().try_into().expect("20 bytes")
+}
+
+const fn reads(name: &'static str, batch: usize, write: fn(&mut Vec<u8>, &[Key])) -> Case {
+    Case {
+        name,
+        keys: Keys::Marked,
+        batch,
+        write,
+        reply_bytes: VALUE.len(),
+    }
+}
+
+const fn sets(name: &'static str, write: fn(&mut Vec<u8>, &[Key])) -> Case {
+    Case {
+        reply_bytes: "HD\r\n".len(),
+        ..reads(name, 16, write)
+    }
+}
+
+pub const CASES: &[Case] = &[
+    reads("text-multiget", 100, |out, keys| list(out, "get", keys)),
+    Case {
+        keys: Keys::Unmarked,
+        ..reads("text-multiget-marking", 100, |out, keys| {
+            list(out, "get", keys)
+        })
+    },
+    Case {
+        keys: Keys::Absent,
+        reply_bytes: 0,
+        ..reads("text-multiget-misses", 100, |out, keys| {
+            list(out, "get", keys)
+        })
+    },
+    reads("text-multigets", 100, |out, keys| list(out, "gets", keys)),
+    reads("meta-multiget", 100, |out, keys| {
+        lines(out, "mg ", keys, b" v f\r\n")
+    }),
+    reads("binary-multiget", 100, |out, keys| {
+        packets(out, 0x0d, keys, 0, b"")
+    }),
+    reads("text-get-pipelined", 16, text_gets),
+    reads("text-get-alone", 1, text_gets),
+    sets("text-set", text_sets),
+    Case {
+        keys: Keys::Evicting,
+        ..sets("text-set-evicting", text_sets)
+    },
+    sets("meta-set", |out, keys| {
+        let end = [b" 100 T0\r\n", &VALUE[..], b"\r\n"].concat();
+        lines(out, "ms ", keys, &end);
+    }),
+    sets("binary-set", |out, keys| {
+        packets(out, 0x01, keys, 8, &VALUE)
+    }),
+];
+
+pub fn text_gets(out: &mut Vec<u8>, keys: &[Key]) {
+    lines(out, "get ", keys, b"\r\n");
+}
+
+pub fn text_sets(out: &mut Vec<u8>, keys: &[Key]) {
+    let end = [b" 0 0 100\r\n", &VALUE[..], b"\r\n"].concat();
+    lines(out, "set ", keys, &end);
+}
+
+fn list(out: &mut Vec<u8>, command: &str, keys: &[Key]) {
+    out.extend(command.as_bytes());
+    lines(out, " ", keys, b"");
+    out.extend(b"\r\n");
+}
+
+fn lines(out: &mut Vec<u8>, start: &str, keys: &[Key], end: &[u8]) {
+    for key in keys {
+        out.extend([start.as_bytes(), key, end].concat());
+    }
+}
+
+fn packets(out: &mut Vec<u8>, opcode: u8, keys: &[Key], extras_len: u8, value: &[u8]) {
+    for key in keys {
+        let mut head = vec![0; 24 + usize::from(extras_len)];
+        head[..5].copy_from_slice(&[0x80, opcode, 0, key.len() as u8, extras_len]);
+        head[11] = extras_len + (key.len() + value.len()) as u8;
+        out.extend([&head, &key[..], value].concat());
+    }
+}

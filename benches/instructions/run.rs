@@ -1,0 +1,77 @@
+//! Runs one case through a connection that has no socket. This is the process under callgrind.
+
+use ringcached::internals::harness::{Link, Rig, Setup};
+
+use crate::cases::{self, Case, Key, Keys};
+
+/// The keys that are counted in each case.
+pub const KEYS: usize = 16_000;
+/// The function within which callgrind counts.
+pub const COUNTED_FUNCTION: &str = "*::run::counted";
+
+/// A store this small is full of so many items, with its index about as loaded as a large one's.
+const FULL_MEGABYTES: u64 = 16;
+const FULL_KEYS: usize = 120_000;
+/// With so many items the smallest index is three quarters full.
+const STORED_KEYS: usize = 30_000;
+/// An item banks three hits, and each of them is a mark.
+const READS_TO_MARK: usize = 3;
+
+pub fn run(case: &Case) {
+    let mut setup = Setup::default();
+    setup.options.memory_bytes = FULL_MEGABYTES << 20;
+    let mut rig = Rig::new(setup);
+    let stored = match case.keys {
+        Keys::Evicting => FULL_KEYS,
+        _ => STORED_KEYS,
+    };
+    let stored_keys: Vec<Key> = (0..stored).map(cases::key).collect();
+    prepare(&mut rig, cases::text_sets, &stored_keys);
+    if case.keys != Keys::Evicting {
+        (0..READS_TO_MARK).for_each(|_| prepare(&mut rig, cases::text_gets, &stored_keys));
+    }
+    // The sampler of hot keys now takes as small a share as on a busy server.
+    rig.advance(1000);
+    if case.keys == Keys::Marked {
+        prepare(&mut rig, cases::text_gets, &stored_keys);
+    }
+
+    let number = |n| match case.keys {
+        Keys::Marked | Keys::Unmarked => n * 7919 % stored,
+        Keys::Absent | Keys::Evicting => stored + n,
+    };
+    let keys: Vec<Key> = (0..KEYS).map(number).map(cases::key).collect();
+    let batch = |keys| {
+        let mut requests = Vec::new();
+        (case.write)(&mut requests, keys);
+        requests
+    };
+    let batches: Vec<_> = keys.chunks(case.batch).map(batch).collect();
+    let evictions = |rig: &Rig| rig.service.store.report(rig.now()).class_events().evicted;
+    let (mut link, evicted_before) = (rig.connect(0), evictions(&rig));
+    let reply_bytes = counted(&mut rig, &mut link, &batches);
+    assert!(reply_bytes >= KEYS * case.reply_bytes, "replies are short");
+    let evicted = (evictions(&rig) - evicted_before) as usize;
+    assert_eq!(evicted > KEYS / 2, case.keys == Keys::Evicting, "evictions");
+}
+
+fn prepare(rig: &mut Rig, write: fn(&mut Vec<u8>, &[Key]), keys: &[Key]) {
+    let (mut requests, mut link) = (Vec::new(), rig.connect(0));
+    write(&mut requests, keys);
+    link.exchange(rig, &requests);
+    link.close(rig);
+}
+
+/// Returns the bytes of the replies.
+#[inline(never)]
+fn counted(rig: &mut Rig, link: &mut Link, batches: &[Vec<u8>]) -> usize {
+    let mut reply_bytes = 0;
+    for batch in batches {
+        rig.turn();
+        link.deliver(rig, batch);
+        let replies = link.connection.take_output();
+        reply_bytes += replies.len();
+        link.connection.output_sent(&mut rig.workers[0], replies);
+    }
+    reply_bytes
+}

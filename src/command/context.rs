@@ -1,0 +1,77 @@
+//! What every command is given, and what it can say about the requests that follow it.
+
+use super::service::Service;
+use crate::protocol::{Fault, Reply};
+use crate::stats::{Counter, Sampler, Tally};
+use crate::store::{Now, Refusal};
+
+pub struct Context<'a> {
+    pub service: &'a Service,
+    pub tally: &'a Tally,
+    pub sampler: &'a mut Sampler,
+    pub now: Now,
+    /// The replies so far.
+    pub out: &'a mut Vec<u8>,
+    /// No more requests run once `out` is so long.
+    pub output_limit: usize,
+    /// The length of a large value that the next request may read, after a [`Stop::Room`].
+    pub granted_bytes: usize,
+}
+
+/// Why a session has stopped running requests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stop {
+    /// The input that is left must reach this length.
+    Input(usize),
+    /// It has had its share of the turn.
+    Turn,
+    /// The output has reached its limit.
+    Output,
+    /// The next request reads a large value of this length, which must be granted first.
+    Room(usize),
+    /// Its job has nothing to do at present.
+    Idle,
+    /// For good.
+    Closed,
+}
+
+/// What happens after a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flow {
+    Next,
+    /// A key of a multi-get was answered with an error, which drops the keys after it.
+    SkipKeys,
+    /// The login has changed, and with it how the next request is parsed.
+    Reparse,
+    /// It was costly or has started a job, and ends the session's turn.
+    Yield,
+    /// It has not run, since it reads a large value of this length.
+    NeedsRoom(usize),
+    Close,
+}
+
+impl Flow {
+    /// After a request has been answered with an error.
+    pub fn after_error(reply: &Reply) -> Self {
+        match reply {
+            Reply::Values { last: false, .. } => Self::SkipKeys,
+            _ => Self::Next,
+        }
+    }
+}
+
+impl Context<'_> {
+    /// Answers a request that is malformed or not allowed.
+    pub(super) fn reject(&mut self, fault: Fault, reply: &Reply) -> Flow {
+        self.tally.add(Counter::bad_requests, 1);
+        reply.fail(self.out, fault);
+        Flow::after_error(reply)
+    }
+
+    /// Answers a request that the store has not carried out.
+    pub(super) fn refuse(&mut self, refusal: Refusal, reply: &Reply) -> Flow {
+        self.tally.add_refusal(refusal);
+        reply.refused(self.out, refusal);
+        Flow::after_error(reply)
+    }
+}

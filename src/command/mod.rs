@@ -1,0 +1,23 @@
+//! Runs requests against the store, counts them, and writes their replies.
+//!
+//! A [`Session`] is one client's side of that: where its parser stands, and whether it has logged
+//! in. It is handed input and a [`Context`], runs what it can, and says why it stopped. It keeps no
+//! bytes. The commands are grouped by family: `read`, `write`, `login`, `admin` and `stats`.
+
+mod admin;
+mod batch;
+mod context;
+mod job;
+mod login;
+mod read;
+mod service;
+mod session;
+mod stats;
+mod write;
+
+pub use context::{Context, Stop};
+pub use job::Feed;
+pub use login::Logins;
+pub use service::{ConnectionInfo, Host, Rules, Service};
+pub use session::Session;
+pub use stats::Snapshot;

@@ -1,0 +1,52 @@
+//! What the connections of one thread share.
+
+use std::sync::Arc;
+
+use super::buffers::BufferPool;
+use crate::command::Service;
+use crate::stats::{Sampler, Tally};
+use crate::store::Now;
+
+/// How often the budget hears of small changes, so that it is exact once a thread is at rest.
+const REPORT_INTERVAL_MS: u64 = 128;
+
+pub struct Worker {
+    pub service: Arc<Service>,
+    pub tally: Arc<Tally>,
+    pub now: Now,
+    /// Counts the turns of the loop, for each connection's share of one.
+    pub(super) turn: u32,
+    pub(super) sampler: Sampler,
+    pub(super) buffers: BufferPool,
+    /// Growth of this thread's ordinary buffers that the budget has yet to hear of.
+    pub(super) unreported_bytes: isize,
+}
+
+impl Worker {
+    pub fn new(service: Arc<Service>, thread: usize, now: Now) -> Self {
+        Self {
+            tally: service.counters.of_thread(thread),
+            sampler: Sampler::new(service.hot_keys.as_ref(), thread),
+            buffers: BufferPool::new(service.store.options().threads),
+            service,
+            now,
+            turn: 0,
+            unreported_bytes: 0,
+        }
+    }
+
+    /// Starts a turn of the loop, in which every request sees the time `now`.
+    pub fn begin_turn(&mut self, now: Now) {
+        if now.uptime_ms() / REPORT_INTERVAL_MS != self.now.uptime_ms() / REPORT_INTERVAL_MS {
+            self.report_buffers();
+        }
+        self.now = now;
+        self.sampler.follow_load(now);
+        self.turn = self.turn.wrapping_add(1);
+    }
+
+    pub(super) fn report_buffers(&mut self) {
+        let growth_bytes = std::mem::take(&mut self.unreported_bytes);
+        self.service.budget.add_ordinary(growth_bytes);
+    }
+}

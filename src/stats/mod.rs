@@ -1,0 +1,9 @@
+//! What the server counts and samples. The `stats` commands that list it are in `command/stats`.
+
+mod counters;
+mod hotkeys;
+mod stat;
+
+pub use counters::{ClassCounter, Counter, Counters, Tally, Totals};
+pub use hotkeys::{HotKey, HotKeys, Sampler};
+pub use stat::{Stat, Value};

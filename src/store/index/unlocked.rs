@@ -1,0 +1,59 @@
+//! Searching a shard's index without its lock. What is found counts only once it is validated.
+
+use super::bucket::{BUCKET_BYTES, handle_at, overflow_of, slots_tagged};
+use super::segment::home;
+use super::segment_of;
+use crate::store::item::Handle;
+use crate::store::key::Hash;
+use crate::store::racy::{Directory, Racy, TableId};
+
+/// The offset of the key's segment in the table, and its number of buckets.
+#[inline(always)]
+fn segment(directory: &Directory, table: TableId, hash: Hash) -> Option<(usize, usize)> {
+    directory.segment(table, |count| segment_of(hash.segment_bits(), count))
+}
+
+/// The bucket that most likely has the key.
+#[inline(always)]
+pub fn home_bucket(directory: &Directory, hash: Hash) -> Racy<'_> {
+    // Only a reader that meets a writer finds neither, and its version will not be validated.
+    let (offset, buckets) = segment(directory, TableId::Current, hash)
+        .or_else(|| segment(directory, TableId::Next, hash))
+        .unwrap_or_default();
+    directory.at(offset + home(hash.bucket_bits(), buckets) * BUCKET_BYTES)
+}
+
+/// The first entry of the bucket with this tag.
+#[inline(always)]
+pub fn first_tagged(bucket: Racy, tag: u8) -> Option<Handle> {
+    let slot = slots_tagged(bucket.sixteen(0), tag).next()?;
+    Handle::from_raw(u32::from_le(bucket.u32(handle_at(slot) as u16)))
+}
+
+/// Shows `wanted` each entry with the key's tag that could be the key's, until it takes one.
+#[inline]
+pub fn search<T>(
+    directory: &Directory,
+    hash: Hash,
+    wanted: impl Fn(Handle) -> Option<T>,
+) -> Option<T> {
+    let search_table = |table| {
+        let (offset, buckets) = segment(directory, table, hash)?;
+        let home = home(hash.bucket_bits(), buckets);
+        for number in home..home + buckets {
+            let bucket = directory.at(offset + (number & (buckets - 1)) * BUCKET_BYTES);
+            let head = bucket.sixteen(0);
+            for slot in slots_tagged(head, hash.tag()) {
+                let raw = u32::from_le(bucket.u32(handle_at(slot) as u16));
+                if let Some(found) = Handle::from_raw(raw).and_then(&wanted) {
+                    return Some(found);
+                }
+            }
+            if overflow_of(head) == 0 {
+                break;
+            }
+        }
+        None
+    };
+    search_table(TableId::Current).or_else(|| search_table(TableId::Next))
+}

@@ -1,0 +1,357 @@
+//! Plain reads, which take no lock. `racy` has the rules that make them right.
+//!
+//! A read has three stages, so that a caller can overlap the cache misses of many keys:
+//!
+//! 1. [`Store::probe`] hashes the key, notes its version and starts loading its bucket.
+//! 2. [`Probe::locate`] reads the bucket and starts loading the item.
+//! 3. [`Reader::read`] compares the key, has the reply written, and validates it.
+//!
+//! A read that this does not settle searches once more, and then takes the shard's lock. So does
+//! one that must change something, such as dropping an expired item, and one of a chained value.
+//!
+//! A hit marks its item for eviction, at most about once a second. Without the lock that write
+//! could land in memory that is no longer the item's, so a [`Reader`] collects the marks of a run of
+//! reads and sets them together, under the lock, when the replies are written.
+
+use arrayvec::ArrayVec;
+
+use super::arena::CACHE_LINE_BYTES;
+use super::cache::Store;
+use super::classes::ClassId;
+use super::commands::readable;
+use super::hit::Hit;
+use super::index::unlocked;
+use super::item::{Chunk, Handle, Header};
+use super::key::Key;
+use super::queue::Queue;
+use super::racy::{Directory, ItemPage, LOCK_FREE, Racy, Version};
+use super::requests::Miss;
+use super::time::Now;
+
+/// Marks that are collected before they are set.
+const MAX_MARKS: usize = 128;
+/// The most keys that [`Store::prefetch`] takes. More items would push the first out of the cache.
+pub const MAX_PREFETCHED_KEYS: usize = 32;
+const LINE: u8 = CACHE_LINE_BYTES as u8;
+
+/// A key on its way to its item.
+#[derive(Clone, Copy)]
+pub struct Probe<'a> {
+    key: Key<'a>,
+    directory: &'a Directory,
+    /// The home bucket, and once it is located the item.
+    memory: Racy<'a>,
+    version: Version,
+    place: Place,
+}
+
+#[derive(Clone, Copy)]
+enum Place {
+    Unknown,
+    Absent,
+    /// The first item with the key's tag, which is nearly always the key's.
+    Item(Handle, ClassId),
+}
+
+impl Store {
+    /// Starts loading the key's bucket. That helps a write too.
+    #[inline(always)]
+    pub fn probe<'a>(&'a self, key: Key<'a>) -> Probe<'a> {
+        let directory = &*self.directories[self.shard_of(key)];
+        let version = directory.versions.read(key.hash.tag());
+        let bucket = unlocked::home_bucket(directory, key.hash);
+        bucket.prefetch(0);
+        bucket.prefetch(LINE.into());
+        Probe {
+            key,
+            directory,
+            memory: bucket,
+            version,
+            place: Place::Unknown,
+        }
+    }
+
+    /// Starts loading the items of keys that are about to be asked for, one by one.
+    #[inline]
+    pub fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        let mut probes = ArrayVec::<Probe, MAX_PREFETCHED_KEYS>::new();
+        for key in keys.take(MAX_PREFETCHED_KEYS) {
+            probes.push(self.probe(self.key(key)));
+        }
+        probes.iter_mut().for_each(Probe::locate);
+    }
+}
+
+impl<'a> Probe<'a> {
+    #[inline(always)]
+    pub fn key(&self) -> Key<'a> {
+        self.key
+    }
+
+    /// Starts loading the item. To be called once, when the bucket has had time to arrive.
+    #[inline(always)]
+    pub fn locate(&mut self) {
+        self.locate_with(Racy::prefetch);
+    }
+
+    /// Like [`Self::locate`] for a write, which will need the item and the lock to itself.
+    #[inline(always)]
+    pub fn locate_for_write(&mut self, store: &Store) {
+        self.locate_with(Racy::prefetch_for_write);
+        store.prefetch_lock(self.key);
+    }
+
+    #[inline(always)]
+    fn locate_with(&mut self, prefetch: impl Fn(Racy<'a>, u16)) {
+        if !LOCK_FREE || !matches!(self.place, Place::Unknown) {
+            return;
+        }
+        let handle = unlocked::first_tagged(self.memory, self.key.hash.tag())
+            .or_else(|| first_beyond_home(self.directory, self.key));
+        self.place = Place::Absent;
+        if let Some((handle, page, item)) = handle.and_then(|it| item_at(self.directory, it)) {
+            (self.memory, self.place) = (item, Place::Item(handle, page.class()));
+            // The lines of the chunk, up to four. The hardware follows a longer value by itself.
+            for at in [0, LINE, 2 * LINE, 3 * LINE] {
+                prefetch(item, at.min(page.last_byte()).into());
+            }
+        }
+    }
+
+    /// Finds the very item that has the key, with no thought of prefetching.
+    fn search(&mut self) {
+        let has_key = |handle| {
+            let (handle, page, item) = item_at(self.directory, handle)?;
+            let place = Place::Item(handle, page.class());
+            holds_key(item, &header_of(item), self.key).then_some((item, place))
+        };
+        if LOCK_FREE {
+            let found = unlocked::search(self.directory, self.key.hash, has_key);
+            (self.memory, self.place) = found.unwrap_or((self.memory, Place::Absent));
+        }
+    }
+
+    #[inline(always)]
+    fn is_valid(&self) -> bool {
+        (self.directory.versions).validate(self.key.hash.tag(), self.version)
+    }
+}
+
+#[inline(never)]
+fn first_beyond_home(directory: &Directory, key: Key) -> Option<Handle> {
+    unlocked::search(directory, key.hash, Some)
+}
+
+#[inline(always)]
+fn item_at(directory: &Directory, handle: Handle) -> Option<(Handle, ItemPage, Racy<'_>)> {
+    let page = directory.item_page(handle.slot())?;
+    Some((handle, page, directory.at(page.offset() + handle.offset())))
+}
+
+#[inline(always)]
+fn header_of(item: Racy) -> Header {
+    let words = [
+        item.word::<0>(),
+        item.word::<8>(),
+        item.word::<16>(),
+        item.word::<24>(),
+    ];
+    Chunk(words.as_flattened().try_into().expect("32 bytes"))
+}
+
+#[inline(always)]
+fn holds_key(item: Racy, header: &Header, key: Key) -> bool {
+    header.key_len() == key.bytes.len() && item.holds(header.key_at() as u8, key.bytes)
+}
+
+/// What a reader can take.
+#[derive(Clone, Copy)]
+pub struct Terms {
+    /// The longest chained value. A longer one is [`Miss::Longer`].
+    pub room: usize,
+    /// Whether it would refresh an item that is stale or being refreshed. Such an item is then
+    /// [`Miss::Contested`], and takes a [`Store::fetch`].
+    pub contests: bool,
+}
+
+/// Where a read found its item, for the counters.
+#[derive(Clone, Copy, Debug)]
+pub struct Found {
+    pub class: ClassId,
+    pub queue: Queue,
+}
+
+/// A hit that has yet to be noted on its item.
+struct Mark<'a> {
+    key: Key<'a>,
+    handle: Handle,
+    version: Version,
+    cas: u64,
+}
+
+/// Serves a run of reads. [`Self::set_marks`] must follow them, before any other command runs and
+/// before their replies leave.
+pub struct Reader<'a> {
+    store: &'a Store,
+    now: Now,
+    marks: ArrayVec<Mark<'a>, MAX_MARKS>,
+}
+
+impl<'a> Reader<'a> {
+    #[inline(always)]
+    pub fn new(store: &'a Store, now: Now) -> Self {
+        let marks = ArrayVec::new();
+        Self { store, now, marks }
+    }
+
+    /// Has `answer` append the reply for the key's item to `out`. It may be shown a torn item first,
+    /// and must not panic at it. What it appends for one is taken back.
+    #[inline(always)]
+    pub fn read(
+        &mut self,
+        probe: &Probe<'a>,
+        terms: Terms,
+        out: &mut Vec<u8>,
+        answer: impl Fn(&mut Vec<u8>, &Hit) + Copy,
+    ) -> Result<Found, Miss> {
+        match self.read_unlocked(probe, terms, out, answer) {
+            Some(Some(found)) => Ok(found),
+            Some(None) => Err(Miss::Absent),
+            None => self.read_again(probe.key, terms, out, answer),
+        }
+    }
+
+    /// `None` if it cannot tell whether the key is there, or cannot serve the item.
+    #[inline(always)]
+    fn read_unlocked(
+        &mut self,
+        probe: &Probe<'a>,
+        terms: Terms,
+        out: &mut Vec<u8>,
+        answer: impl Fn(&mut Vec<u8>, &Hit),
+    ) -> Option<Option<Found>> {
+        let (handle, class) = match probe.place {
+            Place::Item(handle, class) => (handle, class),
+            Place::Absent => return probe.is_valid().then_some(None),
+            Place::Unknown => return None,
+        };
+        let (item, directory) = (probe.memory, probe.directory);
+        let header = header_of(item);
+        let unusual =
+            header.is_chained() || header.is_hold() || (terms.contests && header.is_contested());
+        if unusual
+            || header.expiry().has_passed(self.now)
+            || directory.flush_at().has_passed(self.now)
+            || !holds_key(item, &header, probe.key)
+        {
+            return None;
+        }
+        let start = out.len();
+        answer(out, &Hit::unchained(header, item));
+        if !probe.is_valid() {
+            out.truncate(start);
+            return None;
+        }
+        if !header.is_marked(self.now) || directory.is_unused(class) {
+            self.note_mark(Mark {
+                key: probe.key,
+                handle,
+                version: probe.version,
+                cas: header.cas(),
+            });
+        }
+        let queue = header.queue();
+        Some(Some(Found { class, queue }))
+    }
+
+    /// Another key had the same tag, or a writer has been at work, or the item is unusual.
+    #[cold]
+    #[inline(never)]
+    fn read_again(
+        &mut self,
+        key: Key<'a>,
+        terms: Terms,
+        out: &mut Vec<u8>,
+        answer: impl Fn(&mut Vec<u8>, &Hit) + Copy,
+    ) -> Result<Found, Miss> {
+        let mut probe = self.store.probe(key);
+        probe.search();
+        if let Some(found) = self.read_unlocked(&probe, terms, out, answer) {
+            return found.ok_or(Miss::Absent);
+        }
+        let mut shard = self.store.lock(self.store.shard_of(key), self.now);
+        let found = shard.lookup(key, self.now);
+        let handle = readable(&shard, found, terms.room)?;
+        if terms.contests && shard.slabs.chunk(handle).is_contested() {
+            return Err(Miss::Contested);
+        }
+        let item = shard.slabs.item(handle);
+        let (class, queue) = (item.class(), item.queue());
+        answer(out, &Hit::of(item));
+        shard.mark_hit(handle, self.now);
+        Ok(Found { class, queue })
+    }
+
+    #[inline(always)]
+    fn note_mark(&mut self, mark: Mark<'a>) {
+        if self.marks.is_full() {
+            self.set_collected_marks();
+        }
+        self.marks.push(mark);
+    }
+
+    #[inline(always)]
+    pub fn set_marks(&mut self) {
+        if !self.marks.is_empty() {
+            self.set_collected_marks();
+        }
+    }
+
+    #[inline(never)]
+    fn set_collected_marks(&mut self) {
+        let (store, now) = (self.store, self.now);
+        let shard_of = |mark: &Mark| store.shard_of(mark.key);
+        if store.shard_count() > 1 {
+            (self.marks.iter()).for_each(|mark| store.prefetch_lock(mark.key));
+        }
+        for marks in self.marks.chunk_by(|a, b| shard_of(a) == shard_of(b)) {
+            let number = shard_of(&marks[0]);
+            let (mut shard, versions) =
+                (store.lock(number, now), &store.directories[number].versions);
+            for mark in marks {
+                // The item may have been moved, replaced or removed since it was read.
+                let item = if versions.validate(mark.key.hash.tag(), mark.version) {
+                    Some(mark.handle)
+                } else {
+                    (shard.find(mark.key)).filter(|&item| shard.slabs.chunk(item).cas() == mark.cas)
+                };
+                item.into_iter().for_each(|item| shard.mark_hit(item, now));
+            }
+        }
+        self.marks.clear();
+    }
+}
+
+#[cfg(any(test, feature = "internals"))]
+impl Store {
+    /// One whole read. Returns the item's attributes and value.
+    pub fn get(&self, key: Key, now: Now) -> Result<(super::Attributes, Vec<u8>), Miss> {
+        let (mut probe, mut reader) = (self.probe(key), Reader::new(self, now));
+        let (attributes, mut value) = (std::cell::Cell::new(None), Vec::new());
+        probe.locate();
+        reader.read(&probe, Terms::ANY, &mut value, |out, hit| {
+            attributes.set(Some(hit.attributes()));
+            hit.copy_value(out);
+        })?;
+        reader.set_marks();
+        Ok((attributes.get().expect("a hit was shown"), value))
+    }
+}
+
+#[cfg(any(test, feature = "internals"))]
+impl Terms {
+    pub const ANY: Self = Self {
+        room: usize::MAX,
+        contests: false,
+    };
+}
