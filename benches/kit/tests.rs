@@ -9,7 +9,12 @@ mod wire;
 use item::Item;
 use wire::{Exchange, Protocol, Tally};
 
-const PROTOCOLS: [Protocol; 3] = [Protocol::Text, Protocol::Meta, Protocol::Binary];
+const PROTOCOLS: [Protocol; 4] = [
+    Protocol::Text,
+    Protocol::Meta,
+    Protocol::Binary,
+    Protocol::QuietBinary,
+];
 
 /// An exchange that waits for three values and a store, and the right replies.
 fn conversation(protocol: Protocol) -> (Exchange, Vec<u8>) {
@@ -64,6 +69,42 @@ fn any_changed_byte_but_the_data_type_and_cas_fails_a_binary_hit() {
         replies[position] ^= 1;
         let unchecked = matches!(position, 5 | 16..24);
         assert_eq!(is_accepted(exchange, &replies), unchecked, "{position}");
+    }
+}
+
+#[test]
+fn any_changed_byte_but_the_data_type_and_cas_fails_a_quiet_multiget() {
+    let second_hit = 24 + 4 + 20 + 100;
+    let noop = second_hit + 24 + 4 + 20 + 3;
+    for (start, end) in [(0, second_hit), (second_hit, noop), (noop, noop + 24)] {
+        for position in start..end {
+            let (exchange, mut replies) = conversation(Protocol::QuietBinary);
+            replies[position] ^= 1;
+            let unchecked = matches!(position - start, 5 | 16..24);
+            assert_eq!(is_accepted(exchange, &replies), unchecked, "{position}");
+        }
+    }
+}
+
+#[test]
+fn a_quiet_multiget_is_a_getkq_for_each_key_and_a_noop() {
+    let mut requests = Vec::new();
+    Exchange::new(Protocol::QuietBinary).get(&mut requests, [Item::new(1, 8), Item::new(2, 8)]);
+    let starts: Vec<_> = requests.chunks(24 + 20).map(|p| [p[0], p[1]]).collect();
+    assert_eq!(starts, [[0x80, 0x0d], [0x80, 0x0d], [0x80, 0x0a]]);
+    assert_eq!(requests.len(), 2 * (24 + 20) + 24);
+}
+
+#[test]
+fn a_quiet_get_without_a_reply_is_a_miss() {
+    let second_hit = 24 + 4 + 20 + 100;
+    for hit in [0..second_hit, second_hit..second_hit + 24 + 4 + 20 + 3] {
+        let (mut exchange, mut replies) = conversation(Protocol::QuietBinary);
+        replies.drain(hit);
+        let mut tally = Tally::default();
+        exchange.check(&replies, &mut tally).unwrap();
+        assert!(exchange.is_answered());
+        assert_eq!((tally.hits, tally.misses), (2, 1));
     }
 }
 

@@ -80,7 +80,17 @@ fn answer_packet(input: &[u8], out: &mut Vec<u8>) -> Result<Option<usize>> {
             out.extend_from_slice(&binary::NO_FLAGS);
             item.write_value(out);
         }
-        binary::SET => response.write(out),
+        binary::GETKQ => {
+            let item = item_at(body)?;
+            response.extras_bytes = 4;
+            response.key_bytes = KEY_BYTES as u16;
+            response.body_bytes = 4 + KEY_BYTES as u32 + item.value_bytes;
+            response.write(out);
+            out.extend_from_slice(&binary::NO_FLAGS);
+            out.extend_from_slice(&body[..KEY_BYTES]);
+            item.write_value(out);
+        }
+        binary::SET | binary::NOOP => response.write(out),
         _ => bail!("unknown opcode"),
     }
     Ok(Some(request.packet_bytes()))

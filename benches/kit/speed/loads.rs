@@ -3,7 +3,7 @@
 
 use crate::contender::Setup;
 use crate::plan::Entry;
-use crate::wire::Protocol::{Binary, Meta, Text};
+use crate::wire::Protocol::{Binary, Meta, QuietBinary, Text};
 use crate::workload::Popularity::{AlwaysNew, OneKey, Uniform, Zipf};
 use crate::workload::Workload;
 
@@ -125,6 +125,22 @@ pub const LOADS: &[Load] = &[
         },
     )
     .beside("sets"),
+    Load::new(
+        Entry::full("meta-multiget", "100 pipelined meta gets"),
+        Workload {
+            protocol: Meta,
+            ..MULTIGET
+        },
+    )
+    .beside("multiget"),
+    Load::new(
+        Entry::full("binary-multiget", "100 quiet binary gets"),
+        Workload {
+            protocol: QuietBinary,
+            ..MULTIGET
+        },
+    )
+    .beside("multiget"),
     Load::new(
         Entry::full("4k", "4 KB values, 4 pipelined"),
         Workload {

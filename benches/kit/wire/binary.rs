@@ -9,6 +9,8 @@ pub const REQUEST: u8 = 0x80;
 pub const RESPONSE: u8 = 0x81;
 pub const GET: u8 = 0x00;
 pub const SET: u8 = 0x01;
+pub const NOOP: u8 = 0x0a;
+pub const GETKQ: u8 = 0x0d;
 /// The extras of a hit: its flags, which the kit leaves at zero.
 pub const NO_FLAGS: [u8; 4] = [0; 4];
 
@@ -66,6 +68,19 @@ pub fn write_get(out: &mut Vec<u8>, item: Item) {
     write_request(out, GET, item, &[], 0);
 }
 
+/// Writes a multiget as libmemcached does: a quiet get for each key, and a NOOP to end them.
+pub fn write_quiet_gets(out: &mut Vec<u8>, items: impl Iterator<Item = Item>) {
+    for item in items {
+        write_request(out, GETKQ, item, &[], 0);
+    }
+    let noop = Header {
+        magic: REQUEST,
+        opcode: NOOP,
+        ..Header::default()
+    };
+    noop.write(out);
+}
+
 pub fn write_set(out: &mut Vec<u8>, item: Item, expiry_seconds: u32) {
     let flags_and_expiry = u64::from(expiry_seconds).to_be_bytes();
     write_request(out, SET, item, &flags_and_expiry, item.value_bytes);
@@ -108,5 +123,35 @@ pub(super) fn parse(input: &[u8], due: Due) -> Parsed {
         _ => bail!("wrong reply"),
     };
     ensure!(header.opaque == item.id, "wrong opaque");
+    Ok(Some((reply, header.packet_bytes())))
+}
+
+pub(super) fn parse_quiet(input: &[u8], due: Due) -> Parsed {
+    ensure!(input.first().is_none_or(|&b| b == RESPONSE), "wrong magic");
+    let Some((header, Some(body))) = Header::read(input) else {
+        return Ok(None);
+    };
+    let lengths = (header.extras_bytes, usize::from(header.key_bytes));
+    let reply = match (due, header.opcode, header.status) {
+        (Due::Value(item), GETKQ, OK) if header.opaque == item.id => {
+            ensure!(lengths == (4, KEY_BYTES), "wrong header");
+            let rest = body.strip_prefix(&NO_FLAGS);
+            let value = rest.and_then(|rest| rest.strip_prefix(&item.key()));
+            ensure!(
+                value.is_some_and(|v| item.has_value(v)),
+                "wrong key or value"
+            );
+            Reply::Hit(item)
+        }
+        // A miss is silent. The packet is judged as the next key's, or as the end.
+        (Due::Value(_), GETKQ | NOOP, OK) => return Ok(Some((Reply::Miss, 0))),
+        (Due::EndOfValues, NOOP, OK) => {
+            ensure!(lengths == (0, 0) && body.is_empty(), "wrong header");
+            ensure!(header.opaque == 0, "wrong opaque");
+            Reply::End
+        }
+        (Due::Stored(_), ..) => return parse(input, due),
+        _ => bail!("wrong reply"),
+    };
     Ok(Some((reply, header.packet_bytes())))
 }

@@ -16,6 +16,8 @@ pub enum Protocol {
     Text,
     Meta,
     Binary,
+    /// The binary protocol with quiet gets, whose replies carry the key and whose misses are silent.
+    QuietBinary,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -93,6 +95,10 @@ impl Exchange {
             }
             Protocol::Meta => items.for_each(|item| lines::write_meta_get(out, item)),
             Protocol::Binary => items.for_each(|item| binary::write_get(out, item)),
+            Protocol::QuietBinary => {
+                binary::write_quiet_gets(out, items);
+                self.due.push(Due::EndOfValues);
+            }
         }
     }
 
@@ -101,7 +107,9 @@ impl Exchange {
         match self.protocol {
             Protocol::Text => lines::write_set(out, item, expiry_seconds),
             Protocol::Meta => lines::write_meta_set(out, item, expiry_seconds),
-            Protocol::Binary => binary::write_set(out, item, expiry_seconds),
+            Protocol::Binary | Protocol::QuietBinary => {
+                binary::write_set(out, item, expiry_seconds)
+            }
         }
     }
 
@@ -113,6 +121,7 @@ impl Exchange {
                 Protocol::Text => lines::parse_text(rest, due),
                 Protocol::Meta => lines::parse_meta(rest, due),
                 Protocol::Binary => binary::parse(rest, due),
+                Protocol::QuietBinary => binary::parse_quiet(rest, due),
             };
             let context = || format!("expected {due:?}, got \"{}\"", excerpt(rest));
             let Some((reply, bytes)) = parsed.with_context(context)? else {
