@@ -62,7 +62,7 @@ impl Plan {
         if options.list {
             for Entry { name, title, quick } in offer.loads {
                 println!(
-                    "{name:18} {title}{}",
+                    "{name:24} {title}{}",
                     if *quick { " (in --quick)" } else { "" }
                 );
             }

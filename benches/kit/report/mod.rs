@@ -105,7 +105,7 @@ impl Report {
             .map(|(column, &value)| format!("{} {}", column.title, column.unit.show(value)))
             .collect();
         self.progress(&format!(
-            "{:18} {server:16} {}",
+            "{:24} {server:16} {}",
             label.name,
             shown.join(", ")
         ));

@@ -7,10 +7,10 @@ use std::ops::Range;
 
 use anyhow::Result;
 
-use super::loads::{MULTIGET, PIPELINED};
+use super::loads::{MULTIGET, PIPELINED, VAST};
 use super::{Bench, pause};
 use crate::client::Client;
-use crate::contender::{Contender, Kind, Setup};
+use crate::contender::{Contender, Kind};
 use crate::generator::Pace;
 use crate::item::Item;
 use crate::plan::Entry;
@@ -38,7 +38,6 @@ const WORKLOADS: [(Entry, Workload); 2] = [
     (Entry::full("scale-pipelined", "16 pipelined"), PIPELINED),
     (Entry::full("scale-multiget", "gets of 100 keys"), MULTIGET),
 ];
-const SETUP: Setup = Setup::new(2560, 1);
 const SMALL: u32 = 1_000_000;
 const LARGE: u32 = 10_000_000;
 /// Few enough that a probe which queues behind them does not take that for a pause.
@@ -56,7 +55,7 @@ pub fn run(bench: &Bench, report: &mut Report) {
 
 fn grow(bench: &Bench, contender: &Contender, report: &mut Report) -> Result<()> {
     let name = &contender.name;
-    let server = bench.plan.start(contender, SETUP)?;
+    let server = bench.plan.start(contender, VAST)?;
     let watch = |report: &mut Report, entry: Entry, action: &pause::Action| {
         if bench.plan.includes(PAUSES) {
             let result = pause::watch(&server, action);

@@ -20,6 +20,10 @@ pub const ROOMY: Setup = Setup::new(1024, 1);
 /// Too small for a million items, so that it is full once they are written.
 pub const FULL: Setup = Setup::new(64, 1);
 const TWO_THREADS: Setup = Setup::new(512, 2);
+/// The default memory size, from which a server may derive how finely it divides its locks.
+const TWO_THREADS_SMALL: Setup = Setup::new(64, 2);
+/// Holds ten million items.
+pub const VAST: Setup = Setup::new(2560, 1);
 pub const CROWDED: Setup = Setup {
     max_connections: 16_000,
     ..Setup::new(512, 1)
@@ -199,4 +203,25 @@ pub const LOADS: &[Load] = &[
     )
     .on(TWO_THREADS)
     .beside("hot-key"),
+    Load::new(
+        Entry::full(
+            "two-threads-hot-multiget",
+            "two threads, gets of one hot key 100 times",
+        ),
+        Workload {
+            keys: 1,
+            popularity: OneKey,
+            ..MULTIGET
+        },
+    )
+    .on(TWO_THREADS_SMALL),
+    Load::new(
+        Entry::full("multiget-10m", "gets of 100 keys, among 10 M"),
+        Workload {
+            keys: 10_000_000,
+            ..MULTIGET
+        },
+    )
+    .on(VAST)
+    .beside("multiget"),
 ];
