@@ -24,6 +24,8 @@ const TWO_THREADS: Setup = Setup::new(512, 2);
 const TWO_THREADS_SMALL: Setup = Setup::new(64, 2);
 /// Holds ten million items.
 pub const VAST: Setup = Setup::new(2560, 1);
+/// Holds the large values of all three sizes at once, with room for what size classes waste.
+const LARGE_VALUES: Setup = Setup::new(1536, 1);
 pub const CROWDED: Setup = Setup {
     max_connections: 16_000,
     ..Setup::new(512, 1)
@@ -76,6 +78,18 @@ impl Load {
             workload,
             reference: None,
         }
+    }
+
+    /// The commands of `mix`, one at a time, on 300 MB of values of this size.
+    const fn large(name: &'static str, title: &'static str, value_kb: u32, mix: Workload) -> Self {
+        let workload = Workload {
+            connections: 16,
+            pipeline: 1,
+            keys: 300 * 1024 / value_kb,
+            value_bytes: value_kb * 1024,
+            ..mix
+        };
+        Self::new(Entry::full(name, title), workload).on(LARGE_VALUES)
     }
 
     const fn on(self, setup: Setup) -> Self {
@@ -224,4 +238,10 @@ pub const LOADS: &[Load] = &[
     )
     .on(VAST)
     .beside("multiget"),
+    Load::large("30k-gets", "gets of 30 KB values", 30, GETS),
+    Load::large("30k-sets", "sets of 30 KB values", 30, SETS),
+    Load::large("100k-gets", "gets of 100 KB values", 100, GETS),
+    Load::large("100k-sets", "sets of 100 KB values", 100, SETS),
+    Load::large("900k-gets", "gets of 900 KB values", 900, GETS),
+    Load::large("900k-sets", "sets of 900 KB values", 900, SETS),
 ];
