@@ -2,32 +2,24 @@
 
 use std::collections::BTreeMap;
 use std::io::{ErrorKind, Read, Write};
-use std::net::{SocketAddr, TcpStream};
-use std::time::Duration;
+use std::net::TcpStream;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use crate::endpoint::{Endpoint, PATIENCE};
 use crate::item::Item;
+use crate::tls::Session;
 use crate::wire::lines::first_line;
 use crate::wire::{Exchange, Protocol, Tally};
-
-/// How long a server may stay silent before the run fails.
-pub const PATIENCE: Duration = Duration::from_secs(15);
 
 /// Queued requests are sent at this size, long before their replies could block the server.
 const BATCH_BYTES: usize = 64 << 10;
 const KEYS_PER_GET: usize = 100;
 const READ_BYTES: usize = 64 << 10;
 
-pub fn connect(address: SocketAddr) -> Result<TcpStream> {
-    let stream = TcpStream::connect_timeout(&address, PATIENCE)
-        .with_context(|| format!("cannot connect to {address}"))?;
-    stream.set_nodelay(true)?;
-    Ok(stream)
-}
-
 pub struct Client {
     stream: TcpStream,
+    session: Option<Box<Session>>,
     exchange: Exchange,
     output: Vec<u8>,
     input: Vec<u8>,
@@ -36,12 +28,13 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn connect(address: SocketAddr) -> Result<Self> {
-        let stream = connect(address)?;
+    pub fn connect(endpoint: &Endpoint) -> Result<Self> {
+        let (stream, session) = endpoint.connect()?;
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.set_write_timeout(Some(PATIENCE))?;
         Ok(Self {
             stream,
+            session,
             exchange: Exchange::new(Protocol::Text),
             output: Vec::new(),
             input: Vec::new(),
@@ -86,7 +79,8 @@ impl Client {
 
     /// Sends a command, and returns the first line of its reply.
     pub fn command(&mut self, command: &str) -> Result<String> {
-        self.stream.write_all(format!("{command}\r\n").as_bytes())?;
+        write!(self.output, "{command}\r\n")?;
+        self.send()?;
         self.line()
     }
 
@@ -118,9 +112,17 @@ impl Client {
         Ok(lines)
     }
 
-    fn round_trip(&mut self) -> Result<()> {
+    fn send(&mut self) -> Result<()> {
+        if let Some(session) = &mut self.session {
+            session.encrypt(&mut self.output)?;
+        }
         self.stream.write_all(&self.output)?;
         self.output.clear();
+        Ok(())
+    }
+
+    fn round_trip(&mut self) -> Result<()> {
+        self.send()?;
         while !self.exchange.is_answered() {
             self.read()?;
             let used = self.exchange.check(&self.input, &mut self.tally)?;
@@ -148,7 +150,10 @@ impl Client {
             result => result?,
         };
         ensure!(bytes > 0, "the server closed the connection");
-        self.input.extend_from_slice(&self.scratch[..bytes]);
+        match &mut self.session {
+            Some(session) => session.decrypt(&self.scratch[..bytes], &mut self.input)?,
+            None => self.input.extend_from_slice(&self.scratch[..bytes]),
+        }
         Ok(())
     }
 }

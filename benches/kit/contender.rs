@@ -26,6 +26,8 @@ pub struct Setup {
     pub max_connections: usize,
     /// Gives memcached `-L -R 200`. `-L` spends a page on every class, so memory loads go without.
     pub for_speed: bool,
+    /// Whether the server speaks TLS, with a certificate that is made when it starts.
+    pub tls: bool,
 }
 
 impl Setup {
@@ -35,6 +37,7 @@ impl Setup {
             threads,
             max_connections: 1024,
             for_speed: true,
+            tls: false,
         }
     }
 }
@@ -139,6 +142,21 @@ impl Contender {
         protocol == Protocol::Text || self.kind != Kind::Pogocache
     }
 
+    /// Why this server cannot take part in the TLS loads, if it cannot.
+    pub fn tls_obstacle(&self) -> Option<&'static str> {
+        match self.kind {
+            Kind::Ringcached { .. } => None,
+            Kind::Memcached => {
+                let help = std::process::Command::new(&self.program).arg("-h").output();
+                // A program that does not run at all is reported when it is started.
+                let text = help.ok()?.stdout;
+                let has_tls = String::from_utf8_lossy(&text).contains("--enable-ssl");
+                (!has_tls).then_some("it was built without TLS")
+            }
+            Kind::Pogocache | Kind::Floor | Kind::Remote(_) => Some("the kit runs it without TLS"),
+        }
+    }
+
     pub fn is_remote(&self) -> bool {
         matches!(self.kind, Kind::Remote(_))
     }
@@ -155,6 +173,7 @@ impl Contender {
             threads,
             max_connections,
             for_speed,
+            ..
         } = setup;
         let user = if process::is_root() { "-u root" } else { "" };
         let shared = format!(

@@ -7,7 +7,7 @@
 
 use std::collections::VecDeque;
 use std::mem;
-use std::net::{SocketAddr, TcpStream};
+use std::net::TcpStream;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
@@ -16,10 +16,12 @@ use fastrand::Rng;
 use hdrhistogram::Histogram;
 use socket2::SockRef;
 
-use crate::client::{self, Client, PATIENCE};
+use crate::client::Client;
+use crate::endpoint::{Endpoint, PATIENCE};
 use crate::item::Item;
 use crate::sys::process;
 use crate::sys::ring::{Event, Ring, Wait};
+use crate::tls::Session;
 use crate::wire::{Exchange, Tally};
 use crate::workload::Workload;
 
@@ -50,13 +52,13 @@ pub struct Generator {
 
 impl Generator {
     pub fn connect(
-        address: SocketAddr,
+        endpoint: &Endpoint,
         workload: Workload,
         cpus: &[usize],
         spin: bool,
     ) -> Result<Self> {
         let lane = |&cpu| Lane {
-            address,
+            endpoint: endpoint.clone(),
             workload,
             cpu,
             spin,
@@ -66,8 +68,11 @@ impl Generator {
         let mut lanes: Vec<_> = cpus.iter().take(workload.connections).map(lane).collect();
         for index in 0..workload.connections {
             let count = lanes.len();
+            let (stream, session) = open(endpoint)?;
             lanes[index % count].connections.push(Connection {
-                stream: open(address)?,
+                stream,
+                session,
+                plaintext: Vec::new(),
                 exchange: Exchange::new(workload.protocol),
                 output: Vec::new(),
                 input: Vec::with_capacity(workload.reply_bytes()),
@@ -75,7 +80,7 @@ impl Generator {
                 due: None,
             });
             if (index + 1) % CONNECT_BURST == 0 {
-                Client::connect(address)?.get_all([Item::new(0, workload.value_bytes)])?;
+                Client::connect(endpoint)?.get_all([Item::new(0, workload.value_bytes)])?;
             }
         }
         Ok(Self { lanes })
@@ -108,14 +113,17 @@ impl Generator {
 }
 
 /// Opens a connection that closes with a reset, since TIME_WAIT would soon use up the ports.
-fn open(address: SocketAddr) -> Result<TcpStream> {
-    let stream = client::connect(address)?;
+fn open(endpoint: &Endpoint) -> Result<(TcpStream, Option<Box<Session>>)> {
+    let (stream, session) = endpoint.connect()?;
     SockRef::from(&stream).set_linger(Some(Duration::ZERO))?;
-    Ok(stream)
+    Ok((stream, session))
 }
 
 struct Connection {
     stream: TcpStream,
+    session: Option<Box<Session>>,
+    /// With TLS, the replies that are decrypted and not yet checked.
+    plaintext: Vec<u8>,
     exchange: Exchange,
     output: Vec<u8>,
     input: Vec<u8>,
@@ -126,7 +134,7 @@ struct Connection {
 
 /// One thread's share of the connections.
 struct Lane {
-    address: SocketAddr,
+    endpoint: Endpoint,
     workload: Workload,
     cpu: usize,
     spin: bool,
@@ -222,10 +230,13 @@ impl<'a> Run<'a> {
         let lane = &mut *self.lane;
         let connection = &mut lane.connections[token];
         if lane.workload.reconnect {
-            connection.stream = open(lane.address)?;
+            (connection.stream, connection.session) = open(&lane.endpoint)?;
         }
         let mut output = mem::take(&mut connection.output);
         (lane.workload).write_batch(&mut lane.rng, &mut connection.exchange, &mut output);
+        if let Some(session) = &mut connection.session {
+            session.encrypt(&mut output)?;
+        }
         let socket = connection.stream.as_fd();
         self.ring.send(token, socket, output)?;
         (self.ring).receive(token, socket, mem::take(&mut connection.input))?;
@@ -266,8 +277,16 @@ impl<'a> Run<'a> {
 
     fn check(&mut self, token: usize, mut input: Vec<u8>) -> Result<()> {
         let connection = &mut self.lane.connections[token];
-        let used = connection.exchange.check(&input, &mut self.tally)?;
-        input.drain(..used);
+        let replies = match &mut connection.session {
+            Some(session) => {
+                session.decrypt(&input, &mut connection.plaintext)?;
+                input.clear();
+                &mut connection.plaintext
+            }
+            None => &mut input,
+        };
+        let used = connection.exchange.check(replies, &mut self.tally)?;
+        replies.drain(..used);
         if !connection.exchange.is_answered() {
             return self.ring.receive(token, connection.stream.as_fd(), input);
         }

@@ -6,6 +6,7 @@
 mod client;
 mod contender;
 mod cores;
+mod endpoint;
 mod floor;
 mod generator;
 mod item;
@@ -17,6 +18,7 @@ mod report;
 mod server;
 mod speed;
 mod sys;
+mod tls;
 mod wire;
 mod workload;
 

@@ -194,8 +194,8 @@ impl Tool<'_> {
     fn run(&self, server: &Server, arguments: &str) -> Result<Value> {
         let results = tempfile::NamedTempFile::new()?;
         let mut command = Command::new(&self.program);
-        command.args(["-s", &server.address.ip().to_string()]);
-        command.args(["-p", &server.address.port().to_string()]);
+        command.args(["-s", &server.endpoint.address.ip().to_string()]);
+        command.args(["-p", &server.endpoint.address.port().to_string()]);
         command.args(DATA.split(' ').chain(arguments.split(' ')));
         command
             .args(["--hide-histogram", "--json-out-file"])

@@ -1,7 +1,8 @@
 //! A running server: starting it, reading its CPU time and memory, and ending it.
 
 use std::fs::{self, File};
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, TcpListener};
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -10,14 +11,16 @@ use tempfile::TempDir;
 
 use crate::client::Client;
 use crate::contender::{Contender, Kind, Setup};
+use crate::endpoint::Endpoint;
 use crate::item::Item;
 use crate::sys::process;
+use crate::tls::{self, Connector};
 
 const START_LIMIT: Duration = Duration::from_secs(60);
 const LOG: &str = "log";
 
 pub struct Server {
-    pub address: SocketAddr,
+    pub endpoint: Endpoint,
     pub threads: usize,
     /// Absent for a remote server, which is taken as it runs.
     process: Option<Process>,
@@ -39,11 +42,12 @@ impl Drop for Process {
 impl Server {
     pub fn start(contender: &Contender, setup: Setup, cpus: &[usize]) -> Result<Self> {
         if let Kind::Remote(address) = contender.kind {
-            let threads = Client::connect(address)?
+            let endpoint = Endpoint { address, tls: None };
+            let threads = Client::connect(&endpoint)?
                 .stats("stats")?
                 .number("threads")? as usize;
             return Ok(Self {
-                address,
+                endpoint,
                 threads,
                 process: None,
             });
@@ -54,6 +58,11 @@ impl Server {
         fs::create_dir(&data)?;
         let log = File::create(directory.path().join(LOG))?;
         let mut command = Command::new(&contender.program);
+        let mut tls = None;
+        if setup.tls {
+            tls = Some(Connector::with_new_certificate(directory.path())?);
+            command.args(["-Z", "-o", &certificate_options(directory.path())]);
+        }
         command.args(contender.arguments(setup, address.port(), &data));
         command
             .stdin(Stdio::null())
@@ -64,7 +73,7 @@ impl Server {
             .spawn()
             .with_context(|| format!("cannot run {command:?}"))?;
         let mut server = Self {
-            address,
+            endpoint: Endpoint { address, tls },
             threads: setup.threads,
             process: Some(Process { child, directory }),
         };
@@ -77,8 +86,8 @@ impl Server {
     fn wait_until_ready(&mut self) -> Result<()> {
         let deadline = Instant::now() + START_LIMIT;
         // A server may listen long before it answers, while it faults its memory in.
-        let ask = |address| Client::connect(address)?.get_all([Item::new(0, 1)]);
-        while let Err(error) = ask(self.address) {
+        let ask = |endpoint: &_| Client::connect(endpoint)?.get_all([Item::new(0, 1)]);
+        while let Err(error) = ask(&self.endpoint) {
             self.require_alive()?;
             if Instant::now() > deadline {
                 return Err(error);
@@ -105,7 +114,7 @@ impl Server {
     }
 
     pub fn client(&self) -> Result<Client> {
-        Client::connect(self.address)
+        Client::connect(&self.endpoint)
     }
 
     /// User and system time of the whole process, background threads included.
@@ -139,4 +148,12 @@ impl Server {
             .trim();
         Ok(kilobytes.parse::<f64>()? * 1024.0)
     }
+}
+
+fn certificate_options(directory: &Path) -> String {
+    format!(
+        "ssl_chain_cert={},ssl_key={}",
+        directory.join(tls::CHAIN_FILE).display(),
+        directory.join(tls::KEY_FILE).display()
+    )
 }

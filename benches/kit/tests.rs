@@ -1,12 +1,21 @@
 //! The kit's figures are worth only as much as its checks. These run the checker against the
-//! floor's replies, whole, split and damaged.
+//! floor's replies, whole, split and damaged, and through TLS.
 
 #[path = "floor/answer.rs"]
 mod answer;
 mod item;
+mod tls;
 mod wire;
 
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{CipherSuite, ServerConfig, ServerConnection};
+
 use item::Item;
+use tls::{Connector, Session};
 use wire::{Exchange, Protocol, Tally};
 
 const PROTOCOLS: [Protocol; 4] = [
@@ -135,4 +144,88 @@ fn sizes_around_a_mean_span_half_to_one_and_a_half_times_it() {
         (Some(50), Some(150))
     );
     assert!(sizes.sum::<u32>().abs_diff(1_000_000) < 10_000);
+}
+
+/// Both ends of a finished handshake, with a server that accepts every cipher suite.
+fn tls_pair() -> (Session, ServerConnection) {
+    let directory = tempfile::tempdir().unwrap();
+    let connector = Connector::with_new_certificate(directory.path()).unwrap();
+    let certificate = CertificateDer::from_pem_file(directory.path().join(tls::CHAIN_FILE));
+    let key = PrivateKeyDer::from_pem_file(directory.path().join(tls::KEY_FILE));
+    #[allow(deprecated)]
+    let provider = rustls::crypto::ring::default_provider();
+    let config = ServerConfig::builder_with_provider(provider.into())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth()
+        .with_single_cert(vec![certificate.unwrap()], key.unwrap());
+    let mut server = ServerConnection::new(config.unwrap().into()).unwrap();
+    server.set_buffer_limit(None);
+    let (mut near, mut far) = UnixStream::pair().unwrap();
+    let client = std::thread::spawn(move || connector.handshake(&mut near).unwrap());
+    // The session tickets stay unsent, so that they arrive with the first reply.
+    while server.is_handshaking() {
+        while server.wants_write() {
+            server.write_tls(&mut far).unwrap();
+        }
+        assert!(server.read_tls(&mut far).unwrap() > 0);
+        server.process_new_packets().unwrap();
+    }
+    (client.join().unwrap(), server)
+}
+
+fn records_from(server: &mut ServerConnection, plaintext: &[u8]) -> Vec<u8> {
+    let mut records = Vec::new();
+    server.writer().write_all(plaintext).unwrap();
+    while server.wants_write() {
+        server.write_tls(&mut records).unwrap();
+    }
+    records
+}
+
+fn large_value() -> Vec<u8> {
+    let mut value = Vec::new();
+    Item::new(1, 102_400).write_value(&mut value);
+    value
+}
+
+#[test]
+fn tls_settles_on_aes_128_gcm() {
+    let suite = tls_pair().1.negotiated_cipher_suite().unwrap().suite();
+    assert_eq!(suite, CipherSuite::TLS13_AES_128_GCM_SHA256);
+}
+
+#[test]
+fn a_request_of_many_tls_records_is_encrypted_whole() {
+    let (mut session, mut server) = tls_pair();
+    let mut buffer = large_value();
+    session.encrypt(&mut buffer).unwrap();
+    let (mut records, mut received) = (&buffer[..], Vec::new());
+    while !records.is_empty() {
+        server.read_tls(&mut records).unwrap();
+        let state = server.process_new_packets().unwrap();
+        let mut ready = server.reader().take(state.plaintext_bytes_to_read() as u64);
+        ready.read_to_end(&mut received).unwrap();
+    }
+    assert!(received == large_value());
+}
+
+#[test]
+fn tls_records_are_decrypted_however_they_are_split() {
+    let (mut session, mut server) = tls_pair();
+    for piece_bytes in [1, 420, 16_384, usize::MAX] {
+        let mut plaintext = Vec::new();
+        for piece in records_from(&mut server, &large_value()).chunks(piece_bytes) {
+            session.decrypt(piece, &mut plaintext).unwrap();
+        }
+        assert!(plaintext == large_value(), "{piece_bytes}");
+    }
+}
+
+#[test]
+fn a_damaged_tls_record_fails() {
+    let (mut session, mut server) = tls_pair();
+    let mut records = records_from(&mut server, b"END\r\n");
+    *records.last_mut().unwrap() ^= 1;
+    assert!(session.decrypt(&records, &mut Vec::new()).is_err());
 }

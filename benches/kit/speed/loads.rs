@@ -26,6 +26,7 @@ const TWO_THREADS_SMALL: Setup = Setup::new(64, 2);
 pub const VAST: Setup = Setup::new(2560, 1);
 /// Holds the large values of all three sizes at once, with room for what size classes waste.
 const LARGE_VALUES: Setup = Setup::new(1536, 1);
+const TLS: Setup = Setup { tls: true, ..ROOMY };
 pub const CROWDED: Setup = Setup {
     max_connections: 16_000,
     ..Setup::new(512, 1)
@@ -68,6 +69,12 @@ const SETS: Workload = Workload {
 const HOT: Workload = Workload {
     popularity: OneKey,
     ..PIPELINED
+};
+const VALUES_100K: Workload = Workload {
+    connections: 32,
+    keys: 2000,
+    value_bytes: 102_400,
+    ..SINGLE
 };
 
 impl Load {
@@ -168,15 +175,7 @@ pub const LOADS: &[Load] = &[
             ..PIPELINED
         },
     ),
-    Load::new(
-        Entry::full("100k", "100 KB values"),
-        Workload {
-            connections: 32,
-            keys: 2000,
-            value_bytes: 102_400,
-            ..SINGLE
-        },
-    ),
+    Load::new(Entry::full("100k", "100 KB values"), VALUES_100K),
     Load::new(
         Entry::full("zipf", "Zipf keys, 16 pipelined"),
         Workload {
@@ -244,4 +243,22 @@ pub const LOADS: &[Load] = &[
     Load::large("100k-sets", "sets of 100 KB values", 100, SETS),
     Load::large("900k-gets", "gets of 900 KB values", 900, GETS),
     Load::large("900k-sets", "sets of 900 KB values", 900, SETS),
+    Load::new(
+        Entry::full("tls-single", "TLS, one request at a time"),
+        SINGLE,
+    )
+    .on(TLS)
+    .beside("single"),
+    Load::new(Entry::full("tls-pipelined", "TLS, 16 pipelined"), PIPELINED)
+        .on(TLS)
+        .beside("pipelined"),
+    Load::new(
+        Entry::full("tls-multiget", "TLS, gets of 100 keys"),
+        MULTIGET,
+    )
+    .on(TLS)
+    .beside("multiget"),
+    Load::new(Entry::full("tls-100k", "TLS, 100 KB values"), VALUES_100K)
+        .on(TLS)
+        .beside("100k"),
 ];

@@ -178,6 +178,12 @@ impl Bench<'_> {
                 ));
                 continue;
             }
+            if setup.tls
+                && let Some(reason) = contender.tls_obstacle()
+            {
+                report.note(format!("{name} is left out of the TLS loads: {reason}."));
+                continue;
+            }
             report.progress(&format!("starting and filling {name}"));
             let started = self.plan.start(contender, setup).and_then(|server| {
                 let items = distinct.iter().flat_map(Workload::items);
@@ -240,7 +246,8 @@ impl Bench<'_> {
     fn connect(&self, server: &Server, workload: Workload) -> Result<Generator> {
         let cores = &self.plan.cores;
         let spin = !server.is_local() || !cores.are_shared(server.threads);
-        let mut generator = Generator::connect(server.address, workload, &cores.client, spin)?;
+        let mut generator = Generator::connect(&server.endpoint, workload, &cores.client, spin)?;
+        // Every connection gets a reply here, so no part of a TLS handshake is left for the turn.
         generator.run(Pace::Closed, WARM_UP)?;
         Ok(generator)
     }

@@ -10,7 +10,8 @@ use hdrhistogram::Histogram;
 
 use super::MICROS;
 use super::loads::SINGLE;
-use crate::client::{Client, PATIENCE};
+use crate::client::Client;
+use crate::endpoint::PATIENCE;
 use crate::item::Item;
 use crate::plan::Entry;
 use crate::report::{Column, Section, Unit};
