@@ -3,6 +3,7 @@
 //! Most people want the `ringcached` command. The library runs the same server inside another
 //! program, a test for instance: build a [`Config`] from the command's flags, and start a [`Server`].
 
+mod append;
 mod budget;
 mod command;
 mod config;

@@ -20,6 +20,8 @@ const READS_TO_MARK: usize = 3;
 pub fn run(case: &Case) {
     let mut setup = Setup::default();
     setup.options.memory_bytes = FULL_MEGABYTES << 20;
+    // The sampler of hot keys still counts every request. Its samples are so many a second, not a key.
+    setup.rules.dump = false;
     let mut rig = Rig::new(setup);
     let stored = match case.keys {
         Keys::Evicting => FULL_KEYS,
@@ -30,7 +32,6 @@ pub fn run(case: &Case) {
     if case.keys != Keys::Evicting {
         (0..READS_TO_MARK).for_each(|_| prepare(&mut rig, cases::text_gets, &stored_keys));
     }
-    // The sampler of hot keys now takes as small a share as on a busy server.
     rig.advance(1000);
     if case.keys == Keys::Marked {
         prepare(&mut rig, cases::text_gets, &stored_keys);

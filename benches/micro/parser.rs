@@ -3,7 +3,7 @@
 use std::hint::black_box;
 use std::time::Instant;
 
-use ringcached::internals::{Dialect, Parsed, Parser};
+use ringcached::internals::{Dialect, Parser, Read, Request, Sink};
 
 use crate::{ROUNDS, median, nanos_each, now};
 
@@ -40,21 +40,28 @@ pub fn run() {
     }
 }
 
-fn parse_all(mut input: &[u8]) -> usize {
-    let (mut parser, mut requests) = (Parser::new(Dialect::Either), 0);
-    loop {
-        if let Some((read, len)) = parser.cut_read(input, 0) {
-            assert_eq!(black_box(&read).key.len(), KEY.len());
-            (input, requests) = (&input[len..], requests + 1);
-            continue;
-        }
-        match parser.parse(input, 1 << 20, now()) {
-            Parsed::Request(request, len) => {
-                assert_eq!(black_box(&request).key.len(), KEY.len());
-                (input, requests) = (&input[len..], requests + 1);
-            }
-            Parsed::Skipped(len) => input = &input[len..],
-            Parsed::Incomplete(_) => return requests,
-        }
+struct Count(usize);
+
+impl Count {
+    fn add(&mut self, key: &[u8]) -> bool {
+        assert_eq!(key.len(), KEY.len());
+        self.0 += 1;
+        true
     }
+}
+
+impl Sink<'_> for Count {
+    fn read(&mut self, read: Read) -> bool {
+        self.add(black_box(&read).key)
+    }
+
+    fn request(&mut self, request: Request, _: usize, _: Parser) -> bool {
+        self.add(black_box(&request).key)
+    }
+}
+
+fn parse_all(input: &[u8]) -> usize {
+    let mut count = Count(0);
+    Parser::new(Dialect::Either).parse(input, 1 << 20, now(), &mut count);
+    count.0
 }

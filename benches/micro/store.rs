@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::Instant;
 
-use ringcached::internals::{Expiry, Key, Mode, Options, Probe, Put, Reader, Store, Terms};
+use ringcached::internals::{Expiry, Hit, Key, Mode, Options, Put, Reader, Store};
 
 use crate::{ROUNDS, median, nanos_each, now};
 
@@ -18,9 +18,12 @@ pub fn key_bytes(number: u64) -> [u8; 20] {
     key
 }
 
+fn put() -> Put<'static> {
+    Put::new(Mode::Set, &VALUE, 0, Expiry::NEVER)
+}
+
 pub fn set(store: &Store, key: Key) {
-    let put = Put::new(Mode::Set, &VALUE, 0, Expiry::NEVER);
-    store.put(key, &put, now()).expect("a set never fails");
+    store.put(key, &put(), now()).expect("a set never fails");
 }
 
 pub fn filled(megabytes: u64, threads: usize, keys: u64) -> Store {
@@ -64,22 +67,27 @@ impl Load {
             let mut serve = |probe: &_, write| {
                 if write {
                     reader.set_marks();
-                    set(store, Probe::key(probe));
+                    store
+                        .put_probed(probe, &put(), now)
+                        .expect("a set never fails");
                 } else {
-                    let read =
-                        reader.read(probe, Terms::ANY, &mut out, |out, hit| hit.copy_value(out));
+                    let copy = |out: &mut Vec<u8>, hit: &Hit| {
+                        hit.finish_reply(hit.begin_reply(out, 0), b"", 0)
+                    };
+                    let read = reader.read(probe, &mut out, copy);
                     read.expect("every key is there");
                 }
             };
-            let locate = |probe: &mut Probe, write| match write {
-                true => probe.locate_for_write(store),
-                false => probe.locate(),
+            let probe = |name, write| {
+                let probe = store.probe(store.key(name));
+                if write { probe.for_write() } else { probe }
             };
             if self.prefetch {
-                let mut probes = names.each_ref().map(|name| store.probe(store.key(name)));
+                let mut probes =
+                    std::array::from_fn::<_, BATCH, _>(|n| probe(&names[n], writes[n]));
                 for number in 0..BATCH + ITEMS_AHEAD {
                     if number < BATCH {
-                        locate(&mut probes[number], writes[number]);
+                        probes[number].locate(store);
                     }
                     if let Some(number) = number.checked_sub(ITEMS_AHEAD) {
                         serve(&probes[number], writes[number]);
@@ -87,8 +95,8 @@ impl Load {
                 }
             } else {
                 for (name, write) in names.iter().zip(writes) {
-                    let mut probe = store.probe(store.key(name));
-                    locate(&mut probe, write);
+                    let mut probe = probe(name, write);
+                    probe.locate(store);
                     serve(&probe, write);
                 }
             }

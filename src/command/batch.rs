@@ -5,7 +5,7 @@
 
 use arrayvec::ArrayVec;
 
-use crate::protocol::{Form, Parsed, Parser, Request};
+use crate::protocol::{Form, Parser, Read, Request, Rest, Sink};
 use crate::store::{Now, Probe, Store};
 
 const MAX_STEPS: usize = 128;
@@ -13,110 +13,50 @@ const MAX_STEPS: usize = 128;
 const MAX_REQUESTS: usize = 32;
 /// How far the loads of items run ahead of the step that is running.
 const ITEMS_AHEAD: usize = 12;
+/// What a request probes for if it has no key, or one that must be decoded first.
+const STAND_IN_KEY: &[u8] = b"-";
 
 pub struct Step<'a> {
-    pub work: Work<'a>,
+    pub probe: Probe<'a>,
+    pub work: Work,
     /// Where in the input it ends.
     pub end: usize,
 }
 
-pub enum Work<'a> {
-    Read(Probe<'a>, Form),
-    /// The number of the request, and its key unless it has none or that has to be decoded first.
-    Request(u8, Option<Probe<'a>>),
+#[derive(Clone, Copy)]
+pub enum Work {
+    Read(Form),
+    /// Its number in the batch.
+    Request(u8),
 }
 
 pub struct Batch<'a> {
     store: &'a Store,
-    steps: ArrayVec<Step<'a>, MAX_STEPS>,
+    limit: usize,
+    pub steps: ArrayVec<Step<'a>, MAX_STEPS>,
     /// Each with the parser as it has left it.
     requests: ArrayVec<(Request<'a>, Parser), MAX_REQUESTS>,
 }
 
-/// Where the cutting of a batch has ended.
-pub struct Rest {
-    pub start: usize,
-    pub parser: Parser,
-    /// The length that the input from `start` on must reach, if that is why it ended.
-    pub needed: Option<usize>,
-}
-
 impl<'a> Batch<'a> {
+    /// For up to `limit` steps, which is at least one.
     #[inline(always)]
-    pub fn new(store: &'a Store) -> Self {
+    pub fn new(store: &'a Store, limit: usize) -> Self {
         Self {
             store,
+            limit: limit.min(MAX_STEPS),
             steps: ArrayVec::new(),
             requests: ArrayVec::new(),
         }
     }
 
-    /// Fills the batch with up to `limit` steps from the start of `input`.
+    /// Fills the batch from the start of `input`.
     #[inline(never)]
-    pub fn cut(&mut self, mut parser: Parser, input: &'a [u8], limit: usize, now: Now) -> Rest {
-        let (store, limit) = (self.store, limit.min(MAX_STEPS));
-        let (mut start, mut needed) = (0, None);
-        while self.steps.len() < limit && start < input.len() {
-            if let Some((read, end)) = parser.cut_read(input, start) {
-                let work = Work::Read(store.probe(store.key(read.key)), read.form);
-                self.steps.push(Step { work, end });
-                start = end;
-                continue;
-            }
-            (parser, start, needed) = self.cut_request(parser, input, start, now);
-            if needed.is_some() || self.requests.is_full() {
-                break;
-            }
-        }
-        (0..ITEMS_AHEAD.min(self.steps.len())).for_each(|number| self.locate(number));
-        Rest {
-            start,
-            parser,
-            needed,
-        }
-    }
-
-    /// Returns what a [`Rest`] has.
-    #[inline(never)]
-    fn cut_request(
-        &mut self,
-        mut parser: Parser,
-        input: &'a [u8],
-        start: usize,
-        now: Now,
-    ) -> (Parser, usize, Option<usize>) {
+    pub fn cut(&mut self, parser: Parser, input: &'a [u8], now: Now) -> Rest {
         let store = self.store;
-        match parser.parse(&input[start..], store.options().max_value_bytes, now) {
-            Parsed::Request(request, len) => {
-                let probe = request.plain_key().map(|key| store.probe(store.key(key)));
-                let (work, end) = (Work::Request(self.requests.len() as u8, probe), start + len);
-                self.steps.push(Step { work, end });
-                self.requests.push((request, parser));
-                (parser, end, None)
-            }
-            Parsed::Skipped(len) => (parser, start + len, None),
-            Parsed::Incomplete(len) => (parser, start, Some(len)),
-        }
-    }
-
-    #[inline(always)]
-    fn locate(&mut self, number: usize) {
-        match self.steps.get_mut(number).map(|step| &mut step.work) {
-            Some(Work::Read(probe, _)) => probe.locate(),
-            Some(Work::Request(_, Some(probe))) => probe.locate_for_write(self.store),
-            Some(Work::Request(_, None)) | None => {}
-        }
-    }
-
-    /// Starts loading a later item, as the step of this number is about to run.
-    #[inline(always)]
-    pub fn look_ahead(&mut self, number: usize) {
-        self.locate(number + ITEMS_AHEAD);
-    }
-
-    #[inline(always)]
-    pub fn steps(&self) -> &[Step<'a>] {
-        &self.steps
+        let rest = parser.parse(input, store.options().max_value_bytes, now, self);
+        (self.steps.iter_mut().take(ITEMS_AHEAD)).for_each(|step| step.probe.locate(store));
+        rest
     }
 
     #[inline(always)]
@@ -124,13 +64,40 @@ impl<'a> Batch<'a> {
         &self.requests[usize::from(number)].0
     }
 
-    /// Where the input and the parser stand once so many steps have run, if that is any.
-    pub fn position_after(&self, steps: usize) -> Option<(usize, Parser)> {
-        let step = &self.steps[steps.checked_sub(1)?];
+    /// Where the input and the parser stand once so many steps have run, which is at least one.
+    pub fn position_after(&self, steps: usize) -> (usize, Parser) {
+        let step = &self.steps[steps - 1];
         let parser = match step.work {
-            Work::Read(_, form) => Parser::after(form),
-            Work::Request(number, _) => self.requests[usize::from(number)].1,
+            Work::Read(form) => Parser::after(form),
+            Work::Request(number) => self.requests[usize::from(number)].1,
         };
-        Some((step.end, parser))
+        (step.end, parser)
+    }
+}
+
+/// Starts loading an item for one of the steps that are `later` than the one about to run.
+#[inline(always)]
+pub fn look_ahead(later: &mut [Step], store: &Store) {
+    if let Some(step) = later.get_mut(ITEMS_AHEAD - 1) {
+        step.probe.locate(store);
+    }
+}
+
+impl<'a> Sink<'a> for Batch<'a> {
+    #[inline(always)]
+    fn read(&mut self, Read { key, form, end }: Read<'a>) -> bool {
+        let (probe, work) = (self.store.probe(self.store.key(key)), Work::Read(form));
+        self.steps.push(Step { probe, work, end });
+        self.steps.len() < self.limit
+    }
+
+    #[inline(always)]
+    fn request(&mut self, request: Request<'a>, end: usize, after: Parser) -> bool {
+        let key = request.plain_key().unwrap_or(STAND_IN_KEY);
+        let work = Work::Request(self.requests.len() as u8);
+        self.requests.push((request, after));
+        let probe = self.store.probe(self.store.key(key)).for_write();
+        self.steps.push(Step { probe, work, end });
+        self.steps.len() < self.limit && !self.requests.is_full()
     }
 }

@@ -54,7 +54,7 @@ impl Flow {
     /// After a request has been answered with an error.
     pub fn after_error(reply: &Reply) -> Self {
         match reply {
-            Reply::Values { last: false, .. } => Self::SkipKeys,
+            Reply::Values(values) if !values.last => Self::SkipKeys,
             _ => Self::Next,
         }
     }

@@ -1,49 +1,142 @@
 //! The commands that read an item.
 
+use std::marker::PhantomData;
+
+use super::batch::{Step, Work, look_ahead};
 use super::context::{Context, Flow};
 use crate::budget::SMALL_BYTES;
-use crate::protocol::{Form, Reply, dump};
+use crate::protocol::{
+    BinaryReply, Circumstances, Form, MetaFlags, Reply, TextValues, Wording, dump,
+};
 use crate::stats::{ClassCounter, Counter};
-use crate::store::{Claim, Fetch, Key, Miss, Probe, Reader, Terms};
+use crate::store::{Answer, Claim, Fetch, Hit, Key, Miss, Now, Probe, Reader};
 
-/// A plain read, in any protocol. Its request ends at `input[end]`.
+/// What the plain reads of a batch have in common.
+struct Run<'a> {
+    input: &'a [u8],
+    now: Now,
+    granted_bytes: usize,
+}
+
+/// One of them, which is worded by `W`.
+#[derive(Clone, Copy)]
+struct Asked<'a, W> {
+    step: &'a Step<'a>,
+    run: &'a Run<'a>,
+    wording: PhantomData<W>,
+}
+
+impl<'a, W: Wording> Asked<'a, W> {
+    #[inline(always)]
+    fn wording(self) -> &'a W {
+        wording_of(self.step).expect("a run has one wording")
+    }
+}
+
 #[inline(always)]
-pub fn get<'a>(
+fn wording_of<'a, W: Wording>(step: &'a Step) -> Option<&'a W> {
+    match &step.work {
+        Work::Read(form) => W::of(form),
+        Work::Request(_) => None,
+    }
+}
+
+impl<'a, W: Copy> Circumstances<'a> for Asked<'a, W> {
+    #[inline(always)]
+    fn key(self) -> &'a [u8] {
+        self.step.probe.key().bytes()
+    }
+
+    #[inline(always)]
+    fn request(self) -> &'a [u8] {
+        &self.run.input[..self.step.end]
+    }
+
+    #[inline(always)]
+    fn now(self) -> Now {
+        self.run.now
+    }
+}
+
+impl<W: Wording> Answer for Asked<'_, W> {
+    const CONTESTS: bool = W::CONTESTS;
+
+    #[inline(always)]
+    fn write(self, out: &mut Vec<u8>, hit: &Hit) {
+        self.wording().found(out, hit, self);
+    }
+
+    fn room(self) -> usize {
+        room(
+            self.run.granted_bytes,
+            self.wording().reply(self).carries_value(),
+        )
+    }
+}
+
+/// Serves the plain reads at the start of `steps`, as far as they are of one protocol and the
+/// output has room. Returns how many, and what must happen before the next.
+#[inline(always)]
+pub fn get_run<'a>(
     cx: &mut Context,
     reader: &mut Reader<'a>,
-    probe: &Probe<'a>,
-    form: &Form,
+    steps: &mut [Step<'a>],
     input: &[u8],
-    end: usize,
-) -> Flow {
-    let now = &cx.now;
-    let terms = Terms {
-        room: room(cx, form.carries_value()),
-        contests: form.contests(),
+) -> (usize, Flow) {
+    let run = &Run {
+        input,
+        now: cx.now,
+        granted_bytes: cx.granted_bytes,
     };
-    let outcome = reader.read(
-        probe,
-        terms,
-        cx.out,
-        #[inline(always)]
-        move |out, hit| form.found(out, hit, probe.key().bytes(), &input[..end], *now),
-    );
-    match outcome {
-        Ok(found) => {
-            cx.tally.add_hit(found.class, found.queue);
-            Flow::Next
+    let (left, flow) = match &steps[0].work {
+        Work::Read(Form::Text(_)) => serve::<TextValues>(cx, reader, steps, run),
+        Work::Read(Form::Meta(_)) => serve::<MetaFlags>(cx, reader, steps, run),
+        Work::Read(Form::Binary(_)) => serve::<BinaryReply>(cx, reader, steps, run),
+        Work::Request(_) => (steps.len(), Flow::Next),
+    };
+    (steps.len() - left, flow)
+}
+
+/// Returns the number of steps that are left.
+#[inline(never)]
+fn serve<'a, W: Wording>(
+    cx: &mut Context,
+    reader: &mut Reader<'a>,
+    mut steps: &mut [Step<'a>],
+    run: &Run,
+) -> (usize, Flow) {
+    while let [step, later @ ..] = steps {
+        if wording_of::<W>(step).is_none() || cx.out.len() >= cx.output_limit {
+            return (later.len() + 1, Flow::Next);
         }
-        Err(miss) => {
-            let (key, request) = (probe.key(), &input[..end]);
-            missed(
-                cx,
-                miss,
-                Counter::get_misses,
-                key,
-                &form.reply(key.bytes(), request),
-            )
+        look_ahead(later, reader.store());
+        let wording = PhantomData::<W>;
+        let asked = Asked { step, run, wording };
+        match reader.read(&step.probe, cx.out, asked) {
+            Ok(found) => cx.tally.add_hit(found.class, found.queue),
+            Err(miss) => match get_missed(cx, miss, asked) {
+                Flow::Next => {}
+                flow @ Flow::NeedsRoom(_) => return (later.len() + 1, flow),
+                flow => return (later.len(), flow),
+            },
         }
+        if cx.sampler.is_due() {
+            sample(cx, &step.probe);
+        }
+        steps = later;
     }
+    (0, Flow::Next)
+}
+
+#[inline(never)]
+fn get_missed<W: Wording>(cx: &mut Context, miss: Miss, asked: Asked<W>) -> Flow {
+    let (key, reply) = (asked.step.probe.key(), asked.wording().reply(asked));
+    missed(cx, miss, Counter::get_misses, key, &reply)
+}
+
+#[cold]
+fn sample(cx: &mut Context, probe: &Probe) {
+    cx.sampler.pick(probe.key().bytes().try_into().ok(), cx.now);
 }
 
 /// A read that may change its item.
@@ -54,7 +147,7 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Flow {
     } else {
         Counter::get_misses
     };
-    let room = room(cx, reply.carries_value());
+    let room = room(cx.granted_bytes, reply.carries_value());
     let outcome = store.fetch(key, fetch, room, now, |fetched| {
         reply.fetched(cx.out, &fetched, now);
         let item = fetched.item;
@@ -71,15 +164,15 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Flow {
 
 /// The longest value whose item may be answered now.
 #[inline(always)]
-fn room(cx: &Context, with_value: bool) -> usize {
+fn room(granted_bytes: usize, with_value: bool) -> usize {
     if with_value {
-        cx.granted_bytes.max(SMALL_BYTES)
+        granted_bytes.max(SMALL_BYTES)
     } else {
         usize::MAX
     }
 }
 
-#[inline(never)]
+#[inline(always)]
 fn missed(cx: &mut Context, miss: Miss, counter: Counter, key: Key, reply: &Reply) -> Flow {
     match miss {
         Miss::Absent => {}

@@ -1,14 +1,14 @@
 //! One client's requests, from bytes to the family of commands that runs each.
 
-use super::batch::{Batch, Work};
+use super::batch::{Batch, Work, look_ahead};
 use super::context::{Context, Flow, Stop};
 use super::job::Job;
 use super::login::{self, MAX_LOGIN_BYTES};
 use super::service::Service;
 use super::{admin, read, write};
-use crate::protocol::{Admin, Dialect, Fault, Operation, Parsed, Parser, Reply, Request};
+use crate::protocol::{Admin, Dialect, Fault, First, Operation, Parser, Reply, Request};
 use crate::stats::Counter;
-use crate::store::{Key, Now, Reader};
+use crate::store::{Key, KeyBytes, Now, Reader};
 
 pub struct Session {
     parser: Parser,
@@ -53,14 +53,12 @@ impl Session {
     /// The key with which `input` would begin if it were run now.
     #[inline]
     pub fn first_key<'a>(&self, input: &'a [u8], now: Now) -> Option<&'a [u8]> {
-        let mut parser = self.parser;
-        if let Some((read, _)) = parser.cut_read(input, 0) {
-            return Some(read.key);
-        }
-        // With no room for a value, the parser does not wait for it.
-        match parser.parse(input, 0, now) {
-            Parsed::Request(request, _) => request.plain_key(),
-            Parsed::Skipped(_) | Parsed::Incomplete(_) => None,
+        let mut first = First::Nothing;
+        self.parser.parse(input, u32::MAX as usize, now, &mut first);
+        match &first {
+            First::Read(read) => Some(read.key),
+            First::Request(request) => request.plain_key(),
+            First::Nothing => None,
         }
     }
 
@@ -117,43 +115,44 @@ impl Session {
         } else {
             self.requests_left
         };
-        let (mut batch, mut reader) = (Batch::new(store), Reader::new(store, cx.now));
-        let rest = batch.cut(self.parser, input, limit, cx.now);
+        let (mut batch, mut reader) = (Batch::new(store, limit), Reader::new(store, cx.now));
+        let rest = batch.cut(self.parser, input, cx.now);
         let (mut ran, mut flow) = (0, Flow::Next);
-        while ran < batch.steps().len() && cx.out.len() < cx.output_limit {
-            batch.look_ahead(ran);
-            let step = &batch.steps()[ran];
-            flow = match &step.work {
-                Work::Read(probe, form) => read::get(cx, &mut reader, probe, form, input, step.end),
-                Work::Request(number, probe) => {
-                    reader.set_marks();
-                    self.execute(
-                        cx,
-                        batch.request(*number),
-                        probe.as_ref().map(|it| it.key()),
-                    )
-                }
+        while let [step, later @ ..] = &mut batch.steps[ran..]
+            && flow == Flow::Next
+            && cx.out.len() < cx.output_limit
+        {
+            let Work::Request(number) = step.work else {
+                let served;
+                (served, flow) = read::get_run(cx, &mut reader, &mut batch.steps[ran..], input);
+                ran += served;
+                continue;
             };
-            if let Flow::NeedsRoom(_) = flow {
-                break;
-            }
-            if cx.sampler.is_due() {
-                sample(cx, &batch, &step.work);
-            }
-            ran += 1;
-            if flow != Flow::Next {
-                break;
+            look_ahead(later, store);
+            reader.set_marks();
+            let (request, probe) = (batch.request(number), &batch.steps[ran].probe);
+            flow = match (&request.operation, request.plain_key()) {
+                (Operation::Put(put), Some(_)) => write::put(cx, probe, put, &request.reply),
+                (_, key) => self.execute(cx, request, key.map(|_| probe.key())),
+            };
+            if !matches!(flow, Flow::NeedsRoom(_)) {
+                if cx.sampler.is_due() {
+                    cx.sampler.pick(item_key(request), cx.now);
+                }
+                ran += 1;
             }
         }
         reader.set_marks();
         cx.granted_bytes = 0;
         self.requests_left -= ran;
-        if flow == Flow::Next && ran == batch.steps().len() {
+        if flow == Flow::Next && ran == batch.steps.len() {
             self.parser = rest.parser;
             return (rest.start, rest.needed.map(Stop::Input));
         }
-        let used;
-        (used, self.parser) = batch.position_after(ran).unwrap_or((0, self.parser));
+        let mut used = 0;
+        if ran > 0 {
+            (used, self.parser) = batch.position_after(ran);
+        }
         (used, self.follow(flow))
     }
 
@@ -163,19 +162,18 @@ impl Session {
         if cx.out.len() >= cx.output_limit {
             return (0, Some(Stop::Output));
         }
-        let (flow, used) = match self.parser.cut_read(input, 0) {
-            Some((read, end)) => {
-                let reply = read.form.reply(read.key, &input[..end]);
-                (cx.reject(Fault::NOT_LOGGED_IN, &reply), end)
-            }
-            None => match self.parser.parse(input, MAX_LOGIN_BYTES, cx.now) {
-                Parsed::Request(request, len) => (self.execute_before_login(cx, &request), len),
-                Parsed::Skipped(len) => return (len, None),
-                Parsed::Incomplete(len) => return (0, Some(Stop::Input(len))),
-            },
+        let mut first = First::Nothing;
+        let rest = self
+            .parser
+            .parse(input, MAX_LOGIN_BYTES, cx.now, &mut first);
+        self.parser = rest.parser;
+        let flow = match first {
+            First::Read(read) => cx.reject(Fault::NOT_LOGGED_IN, &read.reply(input)),
+            First::Request(request) => self.execute_before_login(cx, &request),
+            First::Nothing => return (rest.start, rest.needed.map(Stop::Input)),
         };
         self.requests_left -= 1;
-        (used, self.follow(flow))
+        (rest.start, self.follow(flow))
     }
 
     fn follow(&mut self, flow: Flow) -> Option<Stop> {
@@ -194,7 +192,9 @@ impl Session {
     fn execute(&mut self, cx: &mut Context, request: &Request, key: Option<Key>) -> Flow {
         let reply = &request.reply;
         match (&request.operation, key) {
-            (Operation::Put(put), Some(key)) => write::put(cx, key, put, reply),
+            (Operation::Put(put), Some(key)) => {
+                write::put(cx, &cx.service.store.probe(key), put, reply)
+            }
             (Operation::Fetch(fetch), Some(key)) => read::fetch(cx, key, fetch, reply),
             (Operation::Delete(delete), Some(key)) => write::delete(cx, key, delete, reply),
             (Operation::Count(change), Some(key)) => write::count(cx, key, change, reply),
@@ -249,19 +249,12 @@ impl Session {
     }
 }
 
-/// Tells the sampler of hot keys about the step that it has picked.
+/// The key that the request counts for among the hot ones.
 #[cold]
-fn sample(cx: &mut Context, batch: &Batch, work: &Work) {
-    let key = match work {
-        Work::Read(probe, _) => probe.key().bytes().try_into().ok(),
-        Work::Request(number, _) => {
-            use Operation::{Count, Delete, Fetch, Put};
-            let request = batch.request(*number);
-            let uses_item = matches!(request.operation, Fetch(_) | Put(_) | Delete(_) | Count(_));
-            request.decoded_key().filter(|_| uses_item)
-        }
-    };
-    cx.sampler.pick(key, cx.now);
+fn item_key(request: &Request) -> Option<KeyBytes> {
+    use Operation::{Count, Delete, Fetch, Put};
+    let uses_item = matches!(request.operation, Fetch(_) | Put(_) | Delete(_) | Count(_));
+    request.decoded_key().filter(|_| uses_item)
 }
 
 fn quit(cx: &mut Context, fault: Option<Fault>, reply: &Reply) -> Flow {

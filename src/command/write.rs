@@ -3,12 +3,12 @@
 use super::context::{Context, Flow};
 use crate::protocol::Reply;
 use crate::stats::{ClassCounter, Counter};
-use crate::store::{Arithmetic, Delete, Key, Put, Refusal};
+use crate::store::{Arithmetic, Delete, Key, Probe, Put, Refusal};
 
 #[inline(always)]
-pub fn put(cx: &mut Context, key: Key, put: &Put, reply: &Reply) -> Flow {
+pub fn put(cx: &mut Context, probe: &Probe, put: &Put, reply: &Reply) -> Flow {
     let tally = cx.tally;
-    let outcome = cx.service.store.put(key, put, cx.now);
+    let outcome = cx.service.store.put_probed(probe, put, cx.now);
     let compared = put.compare_cas.is_some();
     // Each outcome is counted once. `Counters::totals` sums them into `cmd_set`.
     match outcome {

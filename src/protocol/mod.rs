@@ -8,6 +8,7 @@ mod admin;
 mod binary;
 pub mod dump;
 mod meta;
+mod numbers;
 mod parser;
 mod read;
 mod reply;
@@ -19,10 +20,13 @@ pub mod udp;
 mod words;
 
 pub use admin::{Admin, ClassSet, DumpFormat, ReplicaCommand, StatsGroup};
-pub use parser::{Dialect, Parsed, Parser};
-pub use read::Form;
+pub use binary::Reply as BinaryReply;
+pub use meta::PlainFlags as MetaFlags;
+pub use parser::{Dialect, First, Parser, Rest, Sink};
+pub use read::{Circumstances, Form, Read, Wording};
 pub use reply::{Fault, Reply};
 pub use request::{Operation, Request};
+pub use text::Values as TextValues;
 
 /// The memcached release whose protocol we speak. Clients choose features by it.
 pub const VERSION: &str = "1.6.45";

@@ -1,11 +1,11 @@
-//! Cuts a stream of bytes into requests.
+//! Cuts a stream of bytes into plain reads and other requests.
 //!
 //! The requests do not depend on where reads end. The parser keeps no bytes, and is small and `Copy`
 //! so that a caller who parses ahead can step back.
 
 use super::read::{Form, Read};
 use super::request::Request;
-use super::text::{self, KeyList};
+use super::text::{self, KeyList, Values};
 use super::{binary, meta};
 use crate::store::Now;
 
@@ -34,8 +34,49 @@ pub struct Parser {
     pub(super) state: State,
 }
 
+/// Takes what the parser finds. Each method returns whether more is wanted.
+pub trait Sink<'a> {
+    fn read(&mut self, read: Read<'a>) -> bool;
+
+    /// The request ends at `end`, and leaves the parser as `after`.
+    fn request(&mut self, request: Request<'a>, end: usize, after: Parser) -> bool;
+}
+
+/// A sink for one read or request.
+#[derive(Debug, Default)]
+pub enum First<'a> {
+    #[default]
+    Nothing,
+    Read(Read<'a>),
+    Request(Request<'a>),
+}
+
+impl<'a> Sink<'a> for First<'a> {
+    #[inline(always)]
+    fn read(&mut self, read: Read<'a>) -> bool {
+        *self = Self::Read(read);
+        false
+    }
+
+    #[inline(always)]
+    fn request(&mut self, request: Request<'a>, _: usize, _: Parser) -> bool {
+        *self = Self::Request(request);
+        false
+    }
+}
+
+/// Where parsing has stopped.
+#[derive(Clone, Copy, Debug)]
+pub struct Rest {
+    pub start: usize,
+    pub parser: Parser,
+    /// The length that the input from `start` on must reach, unless the sink has had enough.
+    pub needed: Option<usize>,
+}
+
+/// One step through input that is not one of the usual requests.
 #[derive(Debug)]
-pub enum Parsed<'a> {
+pub(super) enum Parsed<'a> {
     /// A request, and the bytes that it took.
     Request(Request<'a>, usize),
     /// Bytes that need no answer.
@@ -55,41 +96,106 @@ impl Parser {
     #[inline(always)]
     pub fn after(form: Form) -> Self {
         let state = match form {
-            Form::Values {
+            Form::Text(Values {
                 with_cas,
                 last: false,
-            } => State::Keys(KeyList::begun(with_cas, None)),
-            Form::Values { last: true, .. } | Form::Meta(_) => State::Start(Dialect::Text),
+            }) => State::Keys(KeyList::begun(with_cas, None)),
+            Form::Text(_) | Form::Meta(_) => State::Start(Dialect::Text),
             Form::Binary(_) => State::Start(Dialect::Binary),
         };
         Self { state }
     }
 
-    /// Takes the plain read at `input[at..]`, if a whole one is there. Returns it and where it ends.
+    /// Gives `sink` the requests in `input`. A value longer than `max_value_bytes` is refused, and
+    /// discarded as it arrives.
     #[inline(always)]
-    pub fn cut_read<'a>(&mut self, input: &'a [u8], at: usize) -> Option<(Read<'a>, usize)> {
-        let (read, end) = match self.state {
-            State::Keys(list) => text::cut_read(list.plain_with_cas()?, input, at),
-            State::Start(Dialect::Text) => match input.get(at..)? {
-                [b'g', b'e', b't', b' ', ..] => text::cut_read(false, input, at + "get ".len()),
-                [b'm', b'g', b' ', ..] => meta::cut_read(input, at + "mg ".len()),
-                [b'g', b'e', b't', b's', b' ', ..] => {
-                    text::cut_read(true, input, at + "gets ".len())
+    pub fn parse<'a>(
+        mut self,
+        input: &'a [u8],
+        max_value_bytes: usize,
+        now: Now,
+        sink: &mut impl Sink<'a>,
+    ) -> Rest {
+        let (mut start, mut needed, mut wants_more) = (0, None, true);
+        while wants_more {
+            if start == input.len() {
+                needed = Some(1);
+                break;
+            }
+            if let Some(taken) = self.cut_usual(input, start, max_value_bytes, now, sink) {
+                (start, wants_more) = taken;
+                continue;
+            }
+            let mut parser = self;
+            let parsed = parser.step(&input[start..], max_value_bytes, now);
+            self = parser;
+            match parsed {
+                Parsed::Request(request, len) => {
+                    start += len;
+                    wants_more = sink.request(request, start, self);
                 }
-                _ => None,
-            },
-            State::Start(Dialect::Binary) => binary::cut_read(input, at),
-            State::Start(Dialect::Either) | State::SkipLine | State::Skip(..) => None,
-        }?;
-        *self = Self::after(read.form);
-        Some((read, end))
+                Parsed::Skipped(len) => start += len,
+                Parsed::Incomplete(len) => (needed, wants_more) = (Some(len), false),
+            }
+        }
+        Rest {
+            start,
+            parser: self,
+            needed,
+        }
     }
 
-    /// Takes what is at the start of `input`, where [`Self::cut_read`] has found no read.
-    ///
-    /// A value longer than `max_value_bytes` is refused, and discarded as it arrives.
+    /// Takes the plain reads of one line or packet at `input[start..]`, or a plain set in its usual
+    /// spelling. Returns where they end, and whether the sink wants more.
     #[inline(always)]
-    pub fn parse<'a>(&mut self, input: &'a [u8], max_value_bytes: usize, now: Now) -> Parsed<'a> {
+    fn cut_usual<'a>(
+        &mut self,
+        input: &'a [u8],
+        start: usize,
+        max_value_bytes: usize,
+        now: Now,
+        sink: &mut impl Sink<'a>,
+    ) -> Option<(usize, bool)> {
+        let rest = &input[start..];
+        let (with_cas, first_key) = match (self.state, rest) {
+            (State::Start(Dialect::Text), [b'g', b'e', b't', b' ', ..]) => (false, start + 4),
+            (State::Start(Dialect::Text), [b'g', b'e', b't', b's', b' ', ..]) => (true, start + 5),
+            (State::Keys(list), _) if !list.touches() => (list.with_cas(), start),
+            (State::Start(Dialect::Text), [b'm', b'g', b' ', ..]) => {
+                let read = meta::cut_read(input, start + 3)?;
+                return Some((read.end, sink.read(read)));
+            }
+            (State::Start(Dialect::Text), [b's', b'e', b't', b' ', ..]) => {
+                let (request, end) = text::cut_set(input, start + 4, max_value_bytes, now)?;
+                return Some((end, sink.request(request, end, *self)));
+            }
+            (State::Start(Dialect::Binary), _) => {
+                if let Some(read) = binary::cut_read(input, start) {
+                    return Some((read.end, sink.read(read)));
+                }
+                let (request, len) = binary::cut_set(rest, max_value_bytes, now)?;
+                return Some((start + len, sink.request(request, start + len, *self)));
+            }
+            _ => return None,
+        };
+        let mut read = text::cut_read(with_cas, input, first_key)?;
+        let wants_more = loop {
+            let wants_more = sink.read(read);
+            if !wants_more || matches!(read.form, Form::Text(Values { last: true, .. })) {
+                break wants_more;
+            }
+            match text::cut_read(with_cas, input, read.end) {
+                Some(next) => read = next,
+                None => break true,
+            }
+        };
+        *self = Self::after(read.form);
+        Some((read.end, wants_more))
+    }
+
+    /// Takes whatever else is at the start of `input`.
+    #[inline(never)]
+    fn step<'a>(&mut self, input: &'a [u8], max_value_bytes: usize, now: Now) -> Parsed<'a> {
         let Some(&first) = input.first() else {
             return Parsed::Incomplete(1);
         };

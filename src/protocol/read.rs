@@ -1,6 +1,6 @@
 //! A plain read: one key of a `get` or `gets`, an `mg` that only reports, or a binary get.
 //!
-//! These are most of what a cache does, so they have a type of their own, of three words.
+//! These are most of what a cache does, so they have a type of their own, of a few words.
 
 use super::reply::Reply;
 use super::{binary, meta, text};
@@ -10,50 +10,109 @@ use crate::store::{Hit, Now};
 pub struct Read<'a> {
     pub key: &'a [u8],
     pub form: Form,
+    /// Where in the input it ends.
+    pub end: usize,
 }
 
 /// How a read was asked, and so how it is answered.
-///
-/// The flags of an `mg` stay in the input. So the methods take `request`, which is any stretch of
-/// the input that ends with the read.
 #[derive(Clone, Copy, Debug)]
 pub enum Form {
-    Values { with_cas: bool, last: bool },
+    Text(text::Values),
     Meta(meta::PlainFlags),
     Binary(binary::Reply),
 }
 
-impl Form {
+/// The rest of a read, and the time. Only an `mg` looks at them, so they are fetched on demand.
+pub trait Circumstances<'a>: Copy {
+    fn key(self) -> &'a [u8];
+    /// Any stretch of the input that ends with the read.
+    fn request(self) -> &'a [u8];
+    fn now(self) -> Now;
+}
+
+/// One protocol's [`Form`]. A run of reads is served by a loop that is compiled for just that one.
+pub trait Wording: Copy + 'static {
     /// Whether the client takes part in refreshing stale items.
-    #[inline(always)]
-    pub fn contests(self) -> bool {
-        matches!(self, Self::Meta(_))
-    }
+    const CONTESTS: bool = false;
 
-    #[inline(always)]
-    pub fn carries_value(self) -> bool {
-        match self {
-            Self::Values { .. } | Self::Binary(_) => true,
-            Self::Meta(flags) => flags.has(b'v'),
-        }
-    }
+    fn of(form: &Form) -> Option<&Self>;
 
-    #[inline(always)]
-    pub fn found(self, out: &mut Vec<u8>, hit: &Hit, key: &[u8], request: &[u8], now: Now) {
-        match self {
-            Self::Values { with_cas, last } => text::write_value(out, hit, with_cas, last),
-            Self::Meta(flags) => flags.reply(key, request).found(out, hit, now),
-            Self::Binary(binary) => binary.found(out, hit),
-        }
-    }
+    /// Answers a hit.
+    fn found<'a>(&self, out: &mut Vec<u8>, hit: &Hit, read: impl Circumstances<'a>);
 
     /// The reply for every other outcome.
+    fn reply<'a>(&self, read: impl Circumstances<'a>) -> Reply<'a>;
+}
+
+impl Wording for text::Values {
     #[inline(always)]
-    pub fn reply<'a>(self, key: &'a [u8], request: &'a [u8]) -> Reply<'a> {
-        match self {
-            Self::Values { with_cas, last } => Reply::Values { with_cas, last },
-            Self::Meta(flags) => Reply::Meta(flags.reply(key, request)),
-            Self::Binary(binary) => Reply::Binary(binary),
+    fn of(form: &Form) -> Option<&Self> {
+        match form {
+            Form::Text(values) => Some(values),
+            Form::Meta(_) | Form::Binary(_) => None,
+        }
+    }
+
+    #[inline(always)]
+    fn found<'a>(&self, out: &mut Vec<u8>, hit: &Hit, _: impl Circumstances<'a>) {
+        self.write(out, hit);
+    }
+
+    #[inline(always)]
+    fn reply<'a>(&self, _: impl Circumstances<'a>) -> Reply<'a> {
+        Reply::Values(*self)
+    }
+}
+
+impl Wording for meta::PlainFlags {
+    const CONTESTS: bool = true;
+
+    #[inline(always)]
+    fn of(form: &Form) -> Option<&Self> {
+        match form {
+            Form::Meta(flags) => Some(flags),
+            Form::Text(_) | Form::Binary(_) => None,
+        }
+    }
+
+    #[inline(always)]
+    fn found<'a>(&self, out: &mut Vec<u8>, hit: &Hit, read: impl Circumstances<'a>) {
+        (self.in_line(read.key(), read.request())).found(out, hit, move || read.now());
+    }
+
+    #[inline(always)]
+    fn reply<'a>(&self, read: impl Circumstances<'a>) -> Reply<'a> {
+        Reply::Meta(self.in_line(read.key(), read.request()))
+    }
+}
+
+impl Wording for binary::Reply {
+    #[inline(always)]
+    fn of(form: &Form) -> Option<&Self> {
+        match form {
+            Form::Binary(reply) => Some(reply),
+            Form::Text(_) | Form::Meta(_) => None,
+        }
+    }
+
+    #[inline(always)]
+    fn found<'a>(&self, out: &mut Vec<u8>, hit: &Hit, _: impl Circumstances<'a>) {
+        self.write_item(out, hit, true);
+    }
+
+    #[inline(always)]
+    fn reply<'a>(&self, _: impl Circumstances<'a>) -> Reply<'a> {
+        Reply::Binary(*self)
+    }
+}
+
+impl<'a> Read<'a> {
+    /// How it is answered if it has no item. `input` is what it was cut from.
+    pub fn reply(&self, input: &'a [u8]) -> Reply<'a> {
+        match self.form {
+            Form::Text(values) => Reply::Values(values),
+            Form::Meta(flags) => Reply::Meta(flags.in_line(self.key, &input[..self.end])),
+            Form::Binary(reply) => Reply::Binary(reply),
         }
     }
 }

@@ -69,10 +69,7 @@ impl Fault {
 #[derive(Clone, Copy, Debug)]
 pub enum Reply<'a> {
     /// One key of a `get`, `gets`, `gat` or `gats`.
-    Values {
-        with_cas: bool,
-        last: bool,
-    },
+    Values(text::Values),
     /// Any other text command.
     Line {
         noreply: bool,
@@ -92,7 +89,7 @@ impl Reply<'_> {
     #[inline]
     pub fn carries_value(&self) -> bool {
         match self {
-            Self::Values { .. } => true,
+            Self::Values(_) => true,
             Self::Line { .. } => false,
             Self::Meta(meta) => meta.has(b'v'),
             Self::Binary(binary) => binary.carries_value(),
@@ -103,27 +100,28 @@ impl Reply<'_> {
     pub fn fetched(&self, out: &mut Vec<u8>, fetched: &Fetched, now: Now) {
         let hit = Hit::of(fetched.item);
         match self {
-            Self::Values { with_cas, last } => text::write_value(out, &hit, *with_cas, *last),
+            Self::Values(values) => values.write(out, &hit),
             Self::Line { .. } => self.line(out, "TOUCHED"),
             Self::Meta(meta) => meta.fetched(out, &hit, fetched, now),
-            Self::Binary(binary) => binary.found(out, &hit),
+            Self::Binary(binary) => binary.write_item(out, &hit, binary.carries_value()),
         }
     }
 
     #[inline]
     pub fn missed(&self, out: &mut Vec<u8>, key: &[u8]) {
         match self {
-            Self::Values { last: false, .. } => {}
-            Self::Values { last: true, .. } => self.line(out, "END"),
+            Self::Values(values) if values.last => self.line(out, "END"),
+            Self::Values(_) => {}
             Self::Line { .. } => self.line(out, "NOT_FOUND"),
             Self::Meta(meta) => meta.missed(out),
             Self::Binary(binary) => binary.missed(out, key),
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn stored(&self, out: &mut Vec<u8>, put: &Put, outcome: Result<Stored, Refusal>) {
         match (self, outcome) {
+            (Self::Line { noreply: false }, Ok(_)) => out.extend_from_slice(b"STORED\r\n"),
             (Self::Meta(meta), _) if outcome.err().and_then(Fault::of).is_none() => {
                 meta.stored(out, put, outcome);
             }
@@ -199,7 +197,7 @@ impl Reply<'_> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn line(&self, out: &mut Vec<u8>, line: &str) {
         if !matches!(self, Self::Line { noreply: true }) {
             out.extend_from_slice(line.as_bytes());

@@ -1,6 +1,6 @@
 //! The parsers give the same requests wherever the reads end.
 
-use super::{Dialect, Operation, Parsed, Parser};
+use super::{Dialect, First, Operation, Parser};
 use crate::store::Now;
 
 const MAX_VALUE_BYTES: usize = 16;
@@ -13,32 +13,30 @@ fn parse<'a>(reads: impl IntoIterator<Item = &'a [u8]>) -> Vec<(String, String)>
     for read in reads {
         input.extend_from_slice(read);
         while input.len() >= needed {
-            if let Some((read, used)) = parser.cut_read(&input, 0) {
-                let reply = read.form.reply(read.key, &input[..used]);
-                let outline = format!("Get:{}", read.key.escape_ascii());
-                requests.push((outline, format!("{reply:?}")));
-                input.drain(..used);
-                needed = 1;
-                continue;
-            }
-            let used = match parser.parse(&input, MAX_VALUE_BYTES, now) {
-                Parsed::Request(request, used) => {
+            let mut first = First::Nothing;
+            let rest = parser.parse(&input, MAX_VALUE_BYTES, now, &mut first);
+            match first {
+                First::Read(read) => {
+                    let outline = format!("Get:{}", read.key.escape_ascii());
+                    requests.push((outline, format!("{:?}", read.reply(&input))));
+                }
+                First::Request(request) => {
                     let outline = outline(request.key, &request.operation);
                     requests.push((outline, format!("{request:?}")));
                     if matches!(request.operation, Operation::Close(_)) {
                         return requests;
                     }
-                    used
                 }
-                Parsed::Skipped(used) => used,
-                Parsed::Incomplete(len) => {
-                    assert!(len > input.len(), "asks for what it already has");
-                    needed = len;
-                    continue;
+                First::Nothing => {
+                    let len = rest.needed.unwrap();
+                    assert!(
+                        len > input.len() - rest.start,
+                        "asks for what it already has"
+                    );
                 }
-            };
-            input.drain(..used);
-            needed = 1;
+            }
+            input.drain(..rest.start);
+            (parser, needed) = (rest.parser, rest.needed.unwrap_or(1));
         }
     }
     assert_eq!(input, b"", "input is left over");

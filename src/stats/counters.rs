@@ -133,11 +133,14 @@ impl ClassCounter {
     ];
 }
 
-const SLOTS: usize = Counter::ALL.len() + MAX_CLASSES * ClassCounter::ALL.len();
+/// Powers of two, with which finding a class's counter takes no multiplication and no check.
+const CLASS_ROWS: usize = MAX_CLASSES.next_power_of_two();
+const ROW_SLOTS: usize = ClassCounter::ALL.len().next_power_of_two();
+const SLOTS: usize = Counter::ALL.len() + CLASS_ROWS * ROW_SLOTS;
 
 #[inline]
 fn class_slot(class_index: usize, counter: ClassCounter) -> usize {
-    Counter::ALL.len() + class_index * ClassCounter::ALL.len() + counter as usize
+    Counter::ALL.len() + (class_index % CLASS_ROWS) * ROW_SLOTS + counter as usize
 }
 
 /// One thread's counts.

@@ -30,7 +30,7 @@ pub struct Arena {
     carved: AtomicUsize,
 }
 
-// SAFETY: the arena itself only hands out disjoint pages, and addresses.
+// SAFETY: the arena itself only hands out disjoint pages.
 unsafe impl Send for Arena {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Arena {}
@@ -83,6 +83,28 @@ impl Arena {
         })
     }
 
+    pub fn extent(self: &Arc<Self>) -> Extent {
+        Extent {
+            base: self.base,
+            len: self.len,
+            _arena: Arc::clone(self),
+        }
+    }
+}
+
+/// Where the arena is. It stays mapped for as long as this exists.
+pub struct Extent {
+    base: NonNull<u8>,
+    len: usize,
+    _arena: Arc<Arena>,
+}
+
+// SAFETY: it only hands out addresses.
+unsafe impl Send for Extent {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Extent {}
+
+impl Extent {
     /// The address at `offset`, or at the arena's end. [`GUARD_BYTES`] from there are mapped.
     #[inline(always)]
     pub fn address(&self, offset: usize) -> *const u8 {
@@ -140,11 +162,6 @@ pub struct Page {
 unsafe impl Send for Page {}
 
 impl Page {
-    #[inline]
-    pub fn arena(&self) -> &Arena {
-        &self.arena
-    }
-
     /// Where in the arena the page starts.
     #[inline]
     pub fn offset(&self) -> usize {

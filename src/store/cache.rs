@@ -130,7 +130,7 @@ impl Store {
         });
         let most_pages = (ceiling_bytes as usize / PAGE_BYTES).min(Handle::MAX_SLOTS);
         let directories: Box<[_]> = (0..shards)
-            .map(|_| Arc::new(Directory::new(Arc::clone(&arena), most_pages)))
+            .map(|_| Arc::new(Directory::new(arena.extent(), most_pages)))
             .collect();
         let cell = |(number, directory): (usize, &Arc<Directory>)| {
             let starter = arena
@@ -164,7 +164,7 @@ impl Store {
         pool.preallocate((pool.limit() + thread) / threads);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         debug_assert!((1..=MAX_KEY_BYTES).contains(&bytes.len()));
         let hash = self.hasher.hash(bytes);
@@ -178,7 +178,7 @@ impl Store {
 
     #[inline]
     pub(super) fn shard_of(&self, key: Key) -> usize {
-        key.hash.shard(self.cells.len())
+        key.hash.shard(self.directories.len())
     }
 
     /// Locks a shard, and carries out its delayed flush if that is due.
@@ -198,7 +198,7 @@ impl Store {
     }
 
     /// Runs a client's command on one key, before the eyes of the observer if there is one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn change<T>(
         &self,
         key: Key,
@@ -214,7 +214,7 @@ impl Store {
 
     /// Runs a command that may need memory. If it fails for lack of room it is run again, once other
     /// shards have given up pages.
-    #[inline]
+    #[inline(always)]
     pub(super) fn change_unobserved<T>(
         &self,
         key: Key,

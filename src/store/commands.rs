@@ -5,6 +5,7 @@ use super::classes::ClassId;
 use super::item::{Attributes, Handle};
 use super::key::Key;
 use super::observe::Intent;
+use super::read::Probe;
 use super::requests::{
     Arithmetic, Counted, Delete, Fetch, Fetched, Miss, Mode, Put, Refusal, Stored, Win,
 };
@@ -63,18 +64,32 @@ impl Store {
         outcome.map_err(Miss::Refused)?
     }
 
-    #[inline]
+    #[cfg(any(test, feature = "internals"))]
     pub fn put(&self, key: Key, put: &Put, now: Now) -> Result<Stored, Refusal> {
+        let mut probe = self.probe(key).for_write();
+        probe.locate(self);
+        self.put_probed(&probe, put, now)
+    }
+
+    #[inline(always)]
+    pub fn put_probed(&self, probe: &Probe, put: &Put, now: Now) -> Result<Stored, Refusal> {
+        let key = probe.key();
         if put.value.len() > self.options().max_value_bytes {
             return Err(self.refuse_too_large(key, put.is_unconditional(), now));
         }
-        self.change(key, Intent::Write(put.value.len()), now, |shard| {
-            let found = shard.lookup(key, now);
-            if put.is_unconditional() {
-                return set(shard, key, found.occupant(), put, now);
-            }
-            put_if_allowed(shard, key, found, put, now)
-        })
+        self.change(
+            key,
+            Intent::Write(put.value.len()),
+            now,
+            #[inline(always)]
+            |shard| {
+                let found = shard.classify(probe.find(shard), now);
+                if put.is_unconditional() {
+                    return set(shard, key, found.occupant(), put, now);
+                }
+                put_if_allowed(shard, key, found, put, now)
+            },
+        )
     }
 
     /// Refuses a value for its size. An `unconditional` write still removes the value that it was
@@ -178,7 +193,7 @@ fn contest(item: Attributes, fetch: &Fetch, vivified: bool, now: Now) -> Win {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn write(
     shard: &mut Shard,
     key: Key,
@@ -200,7 +215,7 @@ fn write(
 }
 
 /// Writes whatever the key holds. The old value goes even if there is no room for the new one.
-#[inline]
+#[inline(always)]
 fn set(
     shard: &mut Shard,
     key: Key,
@@ -226,6 +241,7 @@ fn compare(shard: &Shard, item: Handle, cas: Option<u64>) -> Result<(), Refusal>
     }
 }
 
+#[inline(never)]
 fn put_if_allowed(
     shard: &mut Shard,
     key: Key,

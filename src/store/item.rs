@@ -81,7 +81,6 @@ const CHAINED: u32 = Field::VALUE_LEN.max();
 const _: () = {
     assert!(Field::HAS_CAS_TOP.shift == 31);
     assert!(MAX_CHUNK_BYTES - HEADER_BYTES < CHAINED as usize);
-    assert!(HEADER_BYTES + FLAGS_BYTES + CAS_TOP_BYTES <= size_of::<Header>());
     assert!(MAX_KEY_BYTES < BLOCK as usize);
     assert!(MAX_HITS == Field::HITS.max());
     assert!(HEADER_BYTES + FLAGS_BYTES + CAS_TOP_BYTES + CHAIN_BYTES + MAX_KEY_BYTES < BLOCK_BYTES);
@@ -177,23 +176,33 @@ pub enum Kind {
 #[derive(Clone, Copy)]
 pub struct Chunk<B>(pub B);
 
-/// A copy of the start of a chunk. It has all of an item's header but for a chain's length and link.
-pub type Header = Chunk<[u8; 32]>;
+/// Where a [`Chunk`] reads its little-endian numbers.
+pub trait Bytes {
+    fn u32(&self, at: usize) -> u32;
+    fn u64(&self, at: usize) -> u64;
+}
 
-impl<B: AsRef<[u8]>> Chunk<B> {
-    #[inline]
-    fn read<const N: usize>(&self, at: usize) -> [u8; N] {
-        self.0.as_ref()[at..at + N].try_into().expect("N bytes")
+impl<B: AsRef<[u8]>> Bytes for B {
+    #[inline(always)]
+    fn u32(&self, at: usize) -> u32 {
+        u32::from_le_bytes(self.as_ref()[at..at + 4].try_into().expect("4 bytes"))
     }
 
-    #[inline]
+    #[inline(always)]
+    fn u64(&self, at: usize) -> u64 {
+        u64::from_le_bytes(self.as_ref()[at..at + 8].try_into().expect("8 bytes"))
+    }
+}
+
+impl<B: Bytes> Chunk<B> {
+    #[inline(always)]
     fn word(&self, at: usize) -> u32 {
-        u32::from_le_bytes(self.read(at))
+        self.0.u32(at)
     }
 
-    #[inline]
-    fn stamp(&self) -> u64 {
-        u64::from_le_bytes(self.read(STAMP_AT))
+    #[inline(always)]
+    pub fn stamp(&self) -> Stamp {
+        Stamp(self.0.u64(STAMP_AT))
     }
 
     #[inline]
@@ -257,17 +266,12 @@ impl<B: AsRef<[u8]>> Chunk<B> {
 
     #[inline]
     pub fn cas(&self) -> u64 {
-        let low = self.stamp() & CAS_LOW_MASK;
+        let low = self.stamp().low_cas();
         if !self.is(Field::HAS_CAS_TOP) {
             return low;
         }
-        // Fixed offsets let a `Header` stay in registers.
-        let [a, b, c] = if self.is(Field::HAS_FLAGS) {
-            self.read(HEADER_BYTES + FLAGS_BYTES)
-        } else {
-            self.read(HEADER_BYTES)
-        };
-        u64::from_le_bytes([0, 0, 0, 0, 0, a, b, c]) | low
+        // The fourth byte belongs to the key, and is shifted out.
+        u64::from(self.word(self.cas_top_at())) << CAS_LOW_BITS | low
     }
 
     #[inline(always)]
@@ -285,16 +289,17 @@ impl<B: AsRef<[u8]>> Chunk<B> {
     pub fn idle_seconds(&self, now: Now) -> u64 {
         // Another thread's clock reading may be a little ahead of ours.
         const SKEW_SECONDS: u64 = 60;
-        let used = self.stamp() >> CAS_LOW_BITS;
+        let used = self.stamp().used_seconds();
         let idle = (now.uptime_seconds() + SKEW_SECONDS).wrapping_sub(used) % USE_CYCLE_SECONDS;
         idle.saturating_sub(SKEW_SECONDS)
     }
 
-    /// Whether a read at this time would leave the header as it is.
+    /// Whether a read at this time would leave the header, with this stamp, as it is.
     #[inline(always)]
-    pub fn is_marked(&self, now: Now) -> bool {
+    pub fn is_marked(&self, stamp: Stamp, now: Now) -> bool {
         let marks = Field::HITS.with(MAX_HITS) | Field::FETCHED.with(true);
-        self.word(0) & marks == marks && self.stamp() == stamp(self.stamp(), now)
+        self.word(0) & marks == marks
+            && stamp.used_seconds() == now.uptime_seconds() % USE_CYCLE_SECONDS
     }
 
     #[inline(always)]
@@ -313,6 +318,12 @@ impl<B: AsRef<[u8]>> Chunk<B> {
             CHAINED => self.word(self.chain_at()) as usize,
             len => len as usize,
         }
+    }
+
+    /// Means nothing for a chained item.
+    #[inline(always)]
+    pub fn unchained_value_len(&self) -> usize {
+        self.field(Field::VALUE_LEN) as usize
     }
 
     /// The size that chose the item's class, and that `stats` counts.
@@ -342,12 +353,25 @@ impl<B: AsRef<[u8]>> Chunk<B> {
 
     #[inline]
     fn chain_at(&self) -> usize {
-        self.cas_top_at() + CAS_TOP_BYTES * self.field(Field::HAS_CAS_TOP) as usize
+        const WITH_TOP: usize = HEADER_BYTES + CAS_TOP_BYTES;
+        const ENDS: [usize; 4] = [
+            HEADER_BYTES,
+            HEADER_BYTES + FLAGS_BYTES,
+            WITH_TOP,
+            WITH_TOP + FLAGS_BYTES,
+        ];
+        // The last two bits say which of the optional parts there are.
+        ENDS[(self.word(0) >> Field::HAS_FLAGS.shift) as usize]
     }
 
     #[inline]
-    pub fn key_at(&self) -> usize {
-        self.chain_at() + CHAIN_BYTES * usize::from(self.is_chained())
+    pub fn key_at_if(&self, chained: bool) -> usize {
+        self.chain_at() + CHAIN_BYTES * usize::from(chained)
+    }
+
+    #[inline]
+    fn key_at(&self) -> usize {
+        self.key_at_if(self.is_chained())
     }
 
     #[inline]
@@ -391,11 +415,14 @@ impl Chunk<&mut [u8]> {
     /// Notes a read. An item that is read often is written about once a second.
     #[inline(always)]
     pub fn mark_hit(&mut self, now: Now) {
-        if !self.is_marked(now) {
+        if !self.is_marked(self.stamp(), now) {
             let hit = Field::HITS.with(self.field(Field::HITS) < MAX_HITS);
             let word = (self.word(0) + hit) | Field::FETCHED.with(true);
             self.write(0, &word.to_le_bytes());
-            self.write(STAMP_AT, &stamp(self.stamp(), now).to_le_bytes());
+            self.write(
+                STAMP_AT,
+                &Stamp::new(self.stamp().low_cas(), now).0.to_le_bytes(),
+            );
         }
     }
 
@@ -409,18 +436,21 @@ impl Chunk<&mut [u8]> {
         self.set_link(Link::PREVIOUS_CHUNK, Some(previous));
     }
 
-    /// Writes all of an item up to its value, but leaves the queue links as they are.
-    #[inline]
+    /// Writes all of an item up to its value, but leaves the queue links as they are. Returns where
+    /// the value goes.
+    #[inline(always)]
     pub fn make_item(
         &mut self,
         key: &[u8],
         attributes: &Attributes,
-        value_len: usize,
-        chained: bool,
+        (value_len, chained): (usize, bool),
+        (queue, hits): (Queue, u32),
         now: Now,
-    ) {
+    ) -> usize {
         let word = Field::KEY_LEN.with(key.len() as u32)
             | Field::VALUE_LEN.with(if chained { CHAINED } else { value_len as u32 })
+            | Field::QUEUE.with(queue as u32)
+            | Field::HITS.with(hits)
             | Field::STALE.with(attributes.stale)
             | Field::CLAIMED.with(attributes.claimed)
             | Field::HOLD.with(attributes.hold)
@@ -428,23 +458,48 @@ impl Chunk<&mut [u8]> {
             | Field::HAS_CAS_TOP.with(attributes.cas > CAS_LOW_MASK);
         self.write(0, &word.to_le_bytes());
         self.set_expiry(attributes.expiry);
-        self.write(STAMP_AT, &stamp(attributes.cas, now).to_le_bytes());
-        if self.is(Field::HAS_FLAGS) {
-            self.write(HEADER_BYTES, &attributes.flags.to_le_bytes());
+        self.write(STAMP_AT, &Stamp::new(attributes.cas, now).0.to_le_bytes());
+        let mut at = HEADER_BYTES;
+        let mut push = |bytes: &[u8]| {
+            self.write(at, bytes);
+            at += bytes.len();
+        };
+        if attributes.flags != 0 {
+            push(&attributes.flags.to_le_bytes());
         }
-        if self.is(Field::HAS_CAS_TOP) {
-            let top = &attributes.cas.to_le_bytes()[8 - CAS_TOP_BYTES..];
-            self.write(self.cas_top_at(), top);
+        if attributes.cas > CAS_LOW_MASK {
+            push(&attributes.cas.to_le_bytes()[8 - CAS_TOP_BYTES..]);
         }
         if chained {
             // The upper half, the link to the first block, starts out empty.
-            self.write(self.chain_at(), &(value_len as u64).to_le_bytes());
+            push(&(value_len as u64).to_le_bytes());
         }
-        self.write(self.key_at(), key);
+        push(key);
+        at
     }
 }
 
-#[inline]
-fn stamp(cas: u64, used: Now) -> u64 {
-    (cas & CAS_LOW_MASK) | (used.uptime_seconds() << CAS_LOW_BITS)
+/// The low bits of an item's CAS value, and the time of its last use.
+#[derive(Clone, Copy)]
+pub struct Stamp(u64);
+
+impl Stamp {
+    #[inline(always)]
+    fn new(cas: u64, used: Now) -> Self {
+        Self((cas & CAS_LOW_MASK) | (used.uptime_seconds() << CAS_LOW_BITS))
+    }
+
+    #[inline(always)]
+    fn low_cas(self) -> u64 {
+        self.0 & CAS_LOW_MASK
+    }
+
+    #[inline(always)]
+    fn used_seconds(self) -> u64 {
+        self.0 >> CAS_LOW_BITS
+    }
+
+    pub fn has_cas_of(self, other: Self) -> bool {
+        self.low_cas() == other.low_cas()
+    }
 }

@@ -60,7 +60,7 @@ impl Hash {
     /// Never 0, which marks an empty slot.
     #[inline]
     pub fn tag(self) -> u8 {
-        (self.0 as u8).max(1)
+        self.0 as u8
     }
 }
 
@@ -79,10 +79,19 @@ impl KeyHasher {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn hash(&self, key: &[u8]) -> Hash {
-        let mut hasher = FoldHasher::with_seed(self.seed, &self.secret);
-        hasher.write(key);
-        Hash(hasher.finish())
+        // The length is no part of the halves below, so it turns the seed.
+        let seed = self.seed.rotate_left(2 * key.len() as u32);
+        let mut hasher = FoldHasher::with_seed(seed, &self.secret);
+        // Most keys are this long. As two halves, which may overlap, they are hashed without a call.
+        if let 17..=32 = key.len() {
+            hasher.write(&key[..16]);
+            hasher.write(&key[key.len() - 16..]);
+        } else {
+            hasher.write(key);
+        }
+        let bits = hasher.finish();
+        Hash(bits | u64::from(bits as u8 == 0))
     }
 }

@@ -42,7 +42,7 @@ pub use key::{Key, KeyBytes, MAX_KEY_BYTES};
 pub use observe::{Change, Era, Observer};
 pub use options::{Options, Policy};
 pub use queue::Queue;
-pub use read::{MAX_PREFETCHED_KEYS, Probe, Reader, Terms};
+pub use read::{Answer, MAX_PREFETCHED_KEYS, Probe, Reader};
 pub use report::{ClassReport, Report};
 pub use requests::{
     Arithmetic, Claim, Counted, Delete, Fetch, Fetched, Miss, Mode, Put, Refusal, Stored, Win,

@@ -32,14 +32,19 @@ pub struct List {
 }
 
 impl List {
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, slabs: &mut Slabs, item: Handle) {
-        self.join(slabs, Some(item), self.newest);
-        self.join(slabs, None, Some(item));
+        let mut chunk = slabs.chunk_mut(item);
+        chunk.set_link(Link::NEWER, None);
+        chunk.set_link(Link::OLDER, self.newest);
+        match self.newest.replace(item) {
+            Some(older) => slabs.chunk_mut(older).set_link(Link::NEWER, Some(item)),
+            None => self.oldest = Some(item),
+        }
         self.len += 1;
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn unlink(&mut self, slabs: &mut Slabs, item: Handle) {
         let (newer, older) = neighbours(slabs, item);
         self.join(slabs, newer, older);
@@ -54,7 +59,7 @@ impl List {
     }
 
     /// Makes two items neighbours. `None` stands for an end of the list.
-    #[inline]
+    #[inline(always)]
     fn join(&mut self, slabs: &mut Slabs, newer: Option<Handle>, older: Option<Handle>) {
         match newer {
             Some(newer) => slabs.chunk_mut(newer).set_link(Link::OLDER, older),
@@ -67,7 +72,7 @@ impl List {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn neighbours(slabs: &Slabs, item: Handle) -> (Option<Handle>, Option<Handle>) {
     let chunk = slabs.chunk(item);
     (chunk.link(Link::NEWER), chunk.link(Link::OLDER))

@@ -21,25 +21,25 @@ use super::classes::ClassId;
 use super::commands::readable;
 use super::hit::Hit;
 use super::index::unlocked;
-use super::item::{Chunk, Handle, Header};
-use super::key::Key;
+use super::item::{Handle, Stamp};
+use super::key::{Hash, Key};
 use super::queue::Queue;
 use super::racy::{Directory, ItemPage, LOCK_FREE, Racy, Version};
 use super::requests::Miss;
+use super::shard::Shard;
 use super::time::Now;
 
 /// Marks that are collected before they are set.
 const MAX_MARKS: usize = 128;
 /// The most keys that [`Store::prefetch`] takes. More items would push the first out of the cache.
 pub const MAX_PREFETCHED_KEYS: usize = 32;
-const LINE: u8 = CACHE_LINE_BYTES as u8;
 
 /// A key on its way to its item.
 #[derive(Clone, Copy)]
 pub struct Probe<'a> {
     key: Key<'a>,
     directory: &'a Directory,
-    /// The home bucket, and once it is located the item.
+    /// The bucket or the item, as `place` says.
     memory: Racy<'a>,
     version: Version,
     place: Place,
@@ -47,7 +47,8 @@ pub struct Probe<'a> {
 
 #[derive(Clone, Copy)]
 enum Place {
-    Unknown,
+    Bucket,
+    BucketToWrite,
     Absent,
     /// The first item with the key's tag, which is nearly always the key's.
     Item(Handle, ClassId),
@@ -61,13 +62,13 @@ impl Store {
         let version = directory.versions.read(key.hash.tag());
         let bucket = unlocked::home_bucket(directory, key.hash);
         bucket.prefetch(0);
-        bucket.prefetch(LINE.into());
+        bucket.prefetch(CACHE_LINE_BYTES as u16);
         Probe {
             key,
             directory,
             memory: bucket,
             version,
-            place: Place::Unknown,
+            place: Place::Bucket,
         }
     }
 
@@ -78,7 +79,7 @@ impl Store {
         for key in keys.take(MAX_PREFETCHED_KEYS) {
             probes.push(self.probe(self.key(key)));
         }
-        probes.iter_mut().for_each(Probe::locate);
+        probes.iter_mut().for_each(|probe| probe.locate(self));
     }
 }
 
@@ -88,47 +89,71 @@ impl<'a> Probe<'a> {
         self.key
     }
 
-    /// Starts loading the item. To be called once, when the bucket has had time to arrive.
+    /// Says that a write will follow, which needs the item and its shard's lock to itself.
     #[inline(always)]
-    pub fn locate(&mut self) {
-        self.locate_with(Racy::prefetch);
+    pub fn for_write(self) -> Self {
+        let place = Place::BucketToWrite;
+        Self { place, ..self }
     }
 
-    /// Like [`Self::locate`] for a write, which will need the item and the lock to itself.
+    /// Starts loading the item. To be called when the bucket has had time to arrive.
     #[inline(always)]
-    pub fn locate_for_write(&mut self, store: &Store) {
+    pub fn locate(&mut self, store: &Store) {
+        match self.place {
+            Place::Bucket if LOCK_FREE => self.locate_with(Racy::prefetch),
+            Place::BucketToWrite if LOCK_FREE => self.locate_for_write(store),
+            _ => {}
+        }
+    }
+
+    #[inline(never)]
+    fn locate_for_write(&mut self, store: &Store) {
         self.locate_with(Racy::prefetch_for_write);
         store.prefetch_lock(self.key);
     }
 
     #[inline(always)]
     fn locate_with(&mut self, prefetch: impl Fn(Racy<'a>, u16)) {
-        if !LOCK_FREE || !matches!(self.place, Place::Unknown) {
-            return;
-        }
         let handle = unlocked::first_tagged(self.memory, self.key.hash.tag())
-            .or_else(|| first_beyond_home(self.directory, self.key));
-        self.place = Place::Absent;
-        if let Some((handle, page, item)) = handle.and_then(|it| item_at(self.directory, it)) {
-            (self.memory, self.place) = (item, Place::Item(handle, page.class()));
-            // The lines of the chunk, up to four. The hardware follows a longer value by itself.
-            for at in [0, LINE, 2 * LINE, 3 * LINE] {
-                prefetch(item, at.min(page.last_byte()).into());
-            }
-        }
+            .or_else(|| first_beyond_home(self.directory, self.memory, self.key.hash));
+        let Some((handle, page, item)) = handle.and_then(|it| item_at(self.directory, it)) else {
+            self.place = Place::Absent;
+            return;
+        };
+        (self.memory, self.place) = (item, Place::Item(handle, page.class()));
+        // The hardware follows a longer value by itself.
+        (0..4).for_each(|strides| prefetch(item, strides * u16::from(page.stride())));
     }
 
     /// Finds the very item that has the key, with no thought of prefetching.
     fn search(&mut self) {
         let has_key = |handle| {
             let (handle, page, item) = item_at(self.directory, handle)?;
-            let place = Place::Item(handle, page.class());
-            holds_key(item, &header_of(item), self.key).then_some((item, place))
+            let (hit, place) = (Hit::at(item), Place::Item(handle, page.class()));
+            // The key of a chained item is left for the lock's holder to compare.
+            (hit.chunk.is_chained() || hit.has_key(self.key.bytes)).then_some((item, place))
         };
         if LOCK_FREE {
             let found = unlocked::search(self.directory, self.key.hash, has_key);
             (self.memory, self.place) = found.unwrap_or((self.memory, Place::Absent));
         }
+    }
+
+    /// The key's item, for the holder of its shard's lock. The search is spared if nothing has
+    /// changed since the probe was located.
+    #[inline(always)]
+    pub(super) fn find(&self, shard: &Shard) -> Option<Handle> {
+        match self.place {
+            Place::Absent if self.is_valid() => None,
+            Place::Item(handle, _) if self.is_valid() && self.is_at_key() => Some(handle),
+            _ => shard.find(self.key),
+        }
+    }
+
+    #[inline(always)]
+    fn is_at_key(&self) -> bool {
+        let hit = Hit::at(self.memory);
+        !hit.chunk.is_chained() && hit.has_key(self.key.bytes)
     }
 
     #[inline(always)]
@@ -138,8 +163,8 @@ impl<'a> Probe<'a> {
 }
 
 #[inline(never)]
-fn first_beyond_home(directory: &Directory, key: Key) -> Option<Handle> {
-    unlocked::search(directory, key.hash, Some)
+fn first_beyond_home(directory: &Directory, home: Racy, hash: Hash) -> Option<Handle> {
+    unlocked::may_be_beyond(directory, home).then(|| unlocked::search(directory, hash, Some))?
 }
 
 #[inline(always)]
@@ -148,30 +173,27 @@ fn item_at(directory: &Directory, handle: Handle) -> Option<(Handle, ItemPage, R
     Some((handle, page, directory.at(page.offset() + handle.offset())))
 }
 
-#[inline(always)]
-fn header_of(item: Racy) -> Header {
-    let words = [
-        item.word::<0>(),
-        item.word::<8>(),
-        item.word::<16>(),
-        item.word::<24>(),
-    ];
-    Chunk(words.as_flattened().try_into().expect("32 bytes"))
-}
-
-#[inline(always)]
-fn holds_key(item: Racy, header: &Header, key: Key) -> bool {
-    header.key_len() == key.bytes.len() && item.holds(header.key_at() as u8, key.bytes)
-}
-
-/// What a reader can take.
-#[derive(Clone, Copy)]
-pub struct Terms {
-    /// The longest chained value. A longer one is [`Miss::Longer`].
-    pub room: usize,
+/// What a reader wants of an item.
+pub trait Answer: Copy {
     /// Whether it would refresh an item that is stale or being refreshed. Such an item is then
     /// [`Miss::Contested`], and takes a [`Store::fetch`].
-    pub contests: bool,
+    const CONTESTS: bool = false;
+
+    /// Appends the reply. It may be shown a torn item, and must not panic at that. What it appends
+    /// for one is taken back.
+    fn write(self, out: &mut Vec<u8>, hit: &Hit);
+
+    /// The longest chained value that it can take. A longer one is [`Miss::Longer`].
+    fn room(self) -> usize {
+        usize::MAX
+    }
+}
+
+impl<F: Fn(&mut Vec<u8>, &Hit) + Copy> Answer for F {
+    #[inline(always)]
+    fn write(self, out: &mut Vec<u8>, hit: &Hit) {
+        self(out, hit);
+    }
 }
 
 /// Where a read found its item, for the counters.
@@ -186,7 +208,8 @@ struct Mark<'a> {
     key: Key<'a>,
     handle: Handle,
     version: Version,
-    cas: u64,
+    /// Tells the item from a later value of its key.
+    stamp: Stamp,
 }
 
 /// Serves a run of reads. [`Self::set_marks`] must follow them, before any other command runs and
@@ -204,90 +227,90 @@ impl<'a> Reader<'a> {
         Self { store, now, marks }
     }
 
-    /// Has `answer` append the reply for the key's item to `out`. It may be shown a torn item first,
-    /// and must not panic at it. What it appends for one is taken back.
     #[inline(always)]
-    pub fn read(
+    pub fn store(&self) -> &'a Store {
+        self.store
+    }
+
+    /// Has `answer` append the reply for the key's item to `out`.
+    #[inline(always)]
+    pub fn read<A: Answer>(
         &mut self,
         probe: &Probe<'a>,
-        terms: Terms,
         out: &mut Vec<u8>,
-        answer: impl Fn(&mut Vec<u8>, &Hit) + Copy,
+        answer: A,
     ) -> Result<Found, Miss> {
-        match self.read_unlocked(probe, terms, out, answer) {
+        match self.read_unlocked(probe, out, answer) {
             Some(Some(found)) => Ok(found),
             Some(None) => Err(Miss::Absent),
-            None => self.read_again(probe.key, terms, out, answer),
+            None => self.read_again(&probe.key, out, answer),
         }
     }
 
     /// `None` if it cannot tell whether the key is there, or cannot serve the item.
     #[inline(always)]
-    fn read_unlocked(
+    fn read_unlocked<A: Answer>(
         &mut self,
         probe: &Probe<'a>,
-        terms: Terms,
         out: &mut Vec<u8>,
-        answer: impl Fn(&mut Vec<u8>, &Hit),
+        answer: A,
     ) -> Option<Option<Found>> {
-        let (handle, class) = match probe.place {
-            Place::Item(handle, class) => (handle, class),
-            Place::Absent => return probe.is_valid().then_some(None),
-            Place::Unknown => return None,
+        let Place::Item(..) = probe.place else {
+            return (matches!(probe.place, Place::Absent) && probe.is_valid()).then_some(None);
         };
-        let (item, directory) = (probe.memory, probe.directory);
-        let header = header_of(item);
-        let unusual =
-            header.is_chained() || header.is_hold() || (terms.contests && header.is_contested());
-        if unusual
-            || header.expiry().has_passed(self.now)
-            || directory.flush_at().has_passed(self.now)
-            || !holds_key(item, &header, probe.key)
+        let hit = Hit::at(probe.memory);
+        let chunk = hit.chunk;
+        if chunk.is_chained()
+            || chunk.is_hold()
+            || (A::CONTESTS && chunk.is_contested())
+            || chunk.expiry().has_passed(self.now)
+            || probe.directory.flush_at().has_passed(self.now)
+            || !hit.has_key(probe.key.bytes)
         {
             return None;
         }
         let start = out.len();
-        answer(out, &Hit::unchained(header, item));
-        if !probe.is_valid() {
+        answer.write(out, &hit);
+        let stamp = chunk.stamp();
+        let (Place::Item(handle, class), true) = (probe.place, probe.is_valid()) else {
             out.truncate(start);
             return None;
-        }
-        if !header.is_marked(self.now) || directory.is_unused(class) {
+        };
+        if !chunk.is_marked(stamp, self.now) || probe.directory.is_unused(class) {
             self.note_mark(Mark {
                 key: probe.key,
                 handle,
                 version: probe.version,
-                cas: header.cas(),
+                stamp,
             });
         }
-        let queue = header.queue();
+        let queue = chunk.queue();
         Some(Some(Found { class, queue }))
     }
 
     /// Another key had the same tag, or a writer has been at work, or the item is unusual.
     #[cold]
     #[inline(never)]
-    fn read_again(
+    fn read_again<A: Answer>(
         &mut self,
-        key: Key<'a>,
-        terms: Terms,
+        &key: &Key<'a>,
         out: &mut Vec<u8>,
-        answer: impl Fn(&mut Vec<u8>, &Hit) + Copy,
+        answer: A,
     ) -> Result<Found, Miss> {
         let mut probe = self.store.probe(key);
         probe.search();
-        if let Some(found) = self.read_unlocked(&probe, terms, out, answer) {
+        if let Some(found) = self.read_unlocked(&probe, out, answer) {
             return found.ok_or(Miss::Absent);
         }
         let mut shard = self.store.lock(self.store.shard_of(key), self.now);
         let found = shard.lookup(key, self.now);
-        let handle = readable(&shard, found, terms.room)?;
-        if terms.contests && shard.slabs.chunk(handle).is_contested() {
+        let handle = readable(&shard, found, answer.room())?;
+        if A::CONTESTS && shard.slabs.chunk(handle).is_contested() {
             return Err(Miss::Contested);
         }
         let item = shard.slabs.item(handle);
         let (class, queue) = (item.class(), item.queue());
-        answer(out, &Hit::of(item));
+        answer.write(out, &Hit::of(item));
         shard.mark_hit(handle, self.now);
         Ok(Found { class, queue })
     }
@@ -323,7 +346,8 @@ impl<'a> Reader<'a> {
                 let item = if versions.validate(mark.key.hash.tag(), mark.version) {
                     Some(mark.handle)
                 } else {
-                    (shard.find(mark.key)).filter(|&item| shard.slabs.chunk(item).cas() == mark.cas)
+                    (shard.find(mark.key))
+                        .filter(|&item| shard.slabs.chunk(item).stamp().has_cas_of(mark.stamp))
                 };
                 item.into_iter().for_each(|item| shard.mark_hit(item, now));
             }
@@ -338,20 +362,12 @@ impl Store {
     pub fn get(&self, key: Key, now: Now) -> Result<(super::Attributes, Vec<u8>), Miss> {
         let (mut probe, mut reader) = (self.probe(key), Reader::new(self, now));
         let (attributes, mut value) = (std::cell::Cell::new(None), Vec::new());
-        probe.locate();
-        reader.read(&probe, Terms::ANY, &mut value, |out, hit| {
+        probe.locate(self);
+        reader.read(&probe, &mut value, |out: &mut Vec<u8>, hit: &Hit| {
             attributes.set(Some(hit.attributes()));
-            hit.copy_value(out);
+            hit.finish_reply(hit.begin_reply(out, 0), b"", 0);
         })?;
         reader.set_marks();
         Ok((attributes.get().expect("a hit was shown"), value))
     }
-}
-
-#[cfg(any(test, feature = "internals"))]
-impl Terms {
-    pub const ANY: Self = Self {
-        room: usize::MAX,
-        contests: false,
-    };
 }

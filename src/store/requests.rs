@@ -26,7 +26,7 @@ pub enum Miss {
     Expired,
     /// The value has this length, more than the caller has room for. Nothing was changed.
     Longer(usize),
-    /// See [`Terms::contests`](super::Terms::contests). Nothing was changed.
+    /// See [`Answer::CONTESTS`](super::Answer::CONTESTS). Nothing was changed.
     Contested,
     /// The read had to write, and could not.
     Refused(Refusal),

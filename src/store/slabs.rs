@@ -10,7 +10,7 @@ use slab::Slab;
 
 use super::arena::{PAGE_BYTES, Page, prefetch};
 use super::classes::{ClassId, Classes};
-use super::item::{Chunk, Handle, Link};
+use super::item::{Chunk, HEADER_BYTES, Handle, Link};
 use super::racy::{Directory, Racy};
 use super::time::Expiry;
 
@@ -53,18 +53,22 @@ impl Slabs {
 
     #[inline(always)]
     pub fn chunk(&self, handle: Handle) -> Chunk<&[u8]> {
-        Chunk(&self.pages[handle.slot()].memory[handle.offset()..])
+        let bytes = &self.pages[handle.slot()].memory[handle.offset()..];
+        // With this known, no field of the header needs a check of its own.
+        assert!(bytes.len() >= HEADER_BYTES);
+        Chunk(bytes)
     }
 
     #[inline(always)]
     pub fn chunk_mut(&mut self, handle: Handle) -> Chunk<&mut [u8]> {
-        Chunk(&mut self.pages[handle.slot()].memory[handle.offset()..])
+        let bytes = &mut self.pages[handle.slot()].memory[handle.offset()..];
+        assert!(bytes.len() >= HEADER_BYTES);
+        Chunk(bytes)
     }
 
     #[inline]
     pub fn racy(&self, handle: Handle) -> Racy<'_> {
-        let page = &self.pages[handle.slot()].memory;
-        Racy::new(page.arena(), page.offset() + handle.offset())
+        (self.directory).at(self.pages[handle.slot()].memory.offset() + handle.offset())
     }
 
     #[inline]

@@ -3,9 +3,7 @@
 use std::iter;
 
 use super::classes::ClassId;
-use super::item::{
-    Attributes, BLOCK_BYTES, BLOCK_HEADER_BYTES, Chunk, Field, Handle, Header, Link,
-};
+use super::item::{Attributes, BLOCK_BYTES, BLOCK_HEADER_BYTES, Chunk, Field, Handle, Link};
 use super::queue::Queue;
 use super::racy::Racy;
 use super::shard::Standing;
@@ -26,12 +24,6 @@ impl<'a> Item<'a> {
     #[inline]
     pub fn key(self) -> &'a [u8] {
         self.chunk.key()
-    }
-
-    #[inline]
-    pub(super) fn header(self) -> Header {
-        // The smallest chunk is no shorter than that.
-        Chunk(*self.chunk.0.first_chunk().expect("a whole chunk"))
     }
 
     #[inline]
@@ -136,6 +128,21 @@ impl Draft<'_> {
     }
 }
 
+impl Chunk<&mut [u8]> {
+    /// `rank` is the item's queue and its hits.
+    #[inline(always)]
+    pub fn write_unchained(&mut self, draft: &Draft, rank: (Queue, u32), now: Now) {
+        let start = self.make_item(
+            draft.key,
+            &draft.attributes,
+            (draft.value.len(), false),
+            rank,
+            now,
+        );
+        self.write(start, draft.value);
+    }
+}
+
 impl Slabs {
     #[inline]
     pub fn item(&self, handle: Handle) -> Item<'_> {
@@ -155,22 +162,16 @@ impl Slabs {
         })
     }
 
-    /// Writes `draft` into the chunk at `handle`, and into free blocks if its class is chained.
-    #[inline]
-    pub fn write_item(&mut self, handle: Handle, draft: &Draft, now: Now) {
-        let chained = self.class_of(handle) == self.classes.chained();
+    /// Writes `draft` into the chunk at `handle` and into free blocks, of which there must be enough.
+    pub fn write_chained(&mut self, handle: Handle, draft: &Draft, queue: Queue, now: Now) {
         let mut chunk = self.chunk_mut(handle);
-        chunk.make_item(
+        let start = chunk.make_item(
             draft.key,
             &draft.attributes,
-            draft.value.len(),
-            chained,
+            (draft.value.len(), true),
+            (queue, 0),
             now,
         );
-        let start = chunk.value_at();
-        if !chained {
-            return chunk.write(start, draft.value);
-        }
         let (first, rest) = draft
             .value
             .split_at(draft.value.len().min(BLOCK_BYTES - start));
@@ -192,11 +193,7 @@ impl Slabs {
         chunk.set_link(link, Some(next));
     }
 
-    #[inline]
-    pub fn free_item(&mut self, item: Handle) {
-        if !self.chunk(item).is_chained() {
-            return self.free(item);
-        }
+    pub fn free_chain(&mut self, item: Handle) {
         // Last block first, so that the next value gets them in the same order: blocks that are
         // neighbours in memory stay neighbours in a chain.
         let mut last = self.chain(item).last();

@@ -31,7 +31,7 @@ fn big_endian(bytes: &[u8]) -> u64 {
 
 /// Takes the get at `input[start..]`, if it is whole and has a key and nothing else.
 #[inline(always)]
-pub(super) fn cut_read(input: &[u8], start: usize) -> Option<(Read<'_>, usize)> {
+pub(super) fn cut_read(input: &[u8], start: usize) -> Option<Read<'_>> {
     let (header, body) = input.get(start..)?.split_first_chunk::<HEADER_BYTES>()?;
     let key_len = big_endian(&header[2..4]) as usize;
     let plain = header[0] == REQUEST_MAGIC
@@ -41,7 +41,38 @@ pub(super) fn cut_read(input: &[u8], start: usize) -> Option<(Read<'_>, usize)> 
         && (1..=MAX_KEY_BYTES).contains(&key_len);
     let key = body.get(..key_len).filter(|_| plain)?;
     let form = Form::Binary(Reply::to(header));
-    Some((Read { key, form }, start + HEADER_BYTES + key_len))
+    let end = start + HEADER_BYTES + key_len;
+    Some(Read { key, form, end })
+}
+
+/// Takes the set at the start of `input`, if it is whole and valid and compares no CAS value.
+/// Returns its length.
+#[inline(always)]
+pub(super) fn cut_set(
+    input: &[u8],
+    max_value_bytes: usize,
+    now: Now,
+) -> Option<(Request<'_>, usize)> {
+    let (header, body) = input.split_first_chunk::<HEADER_BYTES>()?;
+    let body = body.get(..big_endian(&header[8..12]) as usize)?;
+    let (extras, rest) = body.split_first_chunk::<8>()?;
+    let (key, value) = rest.split_at_checked(big_endian(&header[2..4]) as usize)?;
+    let plain = header[0] == REQUEST_MAGIC
+        && Opcode::decode(header[1]).command == Command::Store(Mode::Set)
+        && usize::from(header[4]) == extras.len()
+        && big_endian(&header[16..]) == 0
+        && (1..=MAX_KEY_BYTES).contains(&key.len())
+        && value.len() <= max_value_bytes;
+    plain.then(|| {
+        let expiry = Expiry::from_exptime(big_endian(&extras[4..]) as i64, now);
+        let put = Put::new(Mode::Set, value, big_endian(&extras[..4]) as u32, expiry);
+        let request = Request::new(
+            key,
+            Operation::Put(put),
+            AnyReply::Binary(Reply::to(header)),
+        );
+        (request, HEADER_BYTES + body.len())
+    })
 }
 
 #[inline]

@@ -85,19 +85,22 @@ impl Reply {
     }
 
     #[inline(always)]
-    pub fn found(self, out: &mut Vec<u8>, hit: &Hit) {
-        let (with_key, with_value) = (Opcode::decode(self.opcode).echoes_key, self.carries_value());
+    pub fn write_item(self, out: &mut Vec<u8>, hit: &Hit, with_value: bool) {
+        let with_key = Opcode::decode(self.opcode).echoes_key;
         let flags = hit.flags().to_be_bytes();
         let key_len = if with_key { hit.key_len() } else { 0 };
         let value_len = if with_value { hit.value_len() } else { 0 };
         let lengths = [flags.len(), key_len, value_len];
-        out.extend_from_slice(&self.header(Status::Success, hit.cas(), lengths));
-        out.extend_from_slice(&flags);
+        let mut reply = hit.begin_reply(out, HEADER_BYTES + flags.len() + key_len);
+        reply.push(&self.header(Status::Success, hit.cas(), lengths));
+        reply.push(&flags);
         if with_key {
-            hit.copy_key(out);
+            hit.push_key(&mut reply);
         }
         if with_value {
-            hit.copy_value(out);
+            hit.finish_reply(reply, b"", 0);
+        } else {
+            reply.finish();
         }
     }
 

@@ -18,6 +18,15 @@ impl Letters {
         self.0 & Self::bit(letter) != 0
     }
 
+    #[inline(always)]
+    pub fn has_any(self, letters: &[u8]) -> bool {
+        self.0
+            & letters
+                .iter()
+                .fold(0, |set, &letter| set | Self::bit(letter))
+            != 0
+    }
+
     /// The small letters in a set of those alone, as [`Self::small_bit`] numbers them.
     #[inline(always)]
     pub fn from_small(bits: u32) -> Self {
@@ -53,9 +62,9 @@ pub struct Flags {
 
 impl Flags {
     #[inline]
-    pub fn parse(words: Words, now: Now) -> Result<Self, Fault> {
+    pub fn parse(mut words: Words, now: Now) -> Result<Self, Fault> {
         let mut flags = Self::default();
-        for (&letter, token) in words.filter_map(<[u8]>::split_first) {
+        while let Some((letter, token)) = words.flag() {
             if !letter.is_ascii_alphabetic() {
                 return Err(Fault::BAD_FORMAT);
             }

@@ -12,22 +12,20 @@ use super::read::{Form, Read};
 use super::reply::{Fault, Reply as AnyReply};
 use super::request::{Operation, Request};
 use super::text::{Line, data_len};
-use super::words::{Words, word_end};
+use super::words::{Words, word_len};
 use crate::store::{Arithmetic, Claim, Delete, Expiry, Fetch, MAX_KEY_BYTES, Mode, Now, Put};
 
 /// Takes the rest of an `mg` line, from its key at `input[start..]` on, if it only reports on the
 /// item and is spaced in the usual way. That is most of them. [`parse`] reads any other.
 #[inline(always)]
-pub(super) fn cut_read(input: &[u8], start: usize) -> Option<(Read<'_>, usize)> {
-    let key_end = word_end(input, start);
-    let (key, flags) = (
-        &input[start..key_end],
-        PlainFlags::parse(&input[key_end..])?,
-    );
-    let (form, end) = (Form::Meta(flags), key_end + flags.line_bytes());
+pub(super) fn cut_read(input: &[u8], start: usize) -> Option<Read<'_>> {
+    let rest = input.get(start..)?;
+    let (key, rest) = rest.split_at_checked(word_len(rest))?;
+    let flags = PlainFlags::parse(rest)?;
+    let (form, end) = (Form::Meta(flags), start + key.len() + flags.line_bytes());
     (1..=MAX_KEY_BYTES)
         .contains(&key.len())
-        .then_some((Read { key, form }, end))
+        .then_some(Read { key, form, end })
 }
 
 /// Reads the line of the command that is `m` followed by `letter`.

@@ -5,7 +5,6 @@ use super::reply::Reply;
 use crate::protocol::words::Words;
 
 #[derive(Clone, Copy, Debug)]
-#[repr(Rust, packed)]
 pub struct PlainFlags {
     /// `O` is kept as a small `o`, which is no flag.
     small_letters: u32,
@@ -37,11 +36,6 @@ impl PlainFlags {
         (rest.starts_with(b"\r\n")).then_some(Self { small_letters, len })
     }
 
-    #[inline(always)]
-    pub fn has(self, letter: u8) -> bool {
-        Letters::from_small(self.small_letters).has(letter)
-    }
-
     /// From the end of the key to the end of the line.
     #[inline(always)]
     pub(super) fn line_bytes(self) -> usize {
@@ -50,7 +44,7 @@ impl PlainFlags {
 
     /// `request` ends with the line.
     #[inline(always)]
-    pub fn reply<'a>(self, key: &'a [u8], request: &'a [u8]) -> Reply<'a> {
+    pub fn in_line<'a>(self, key: &'a [u8], request: &'a [u8]) -> Reply<'a> {
         let flags = &request[request.len() - self.line_bytes()..][..self.len.into()];
         Reply::new(key, Words(flags), Letters::from_small(self.small_letters))
     }

@@ -1,8 +1,14 @@
 //! The answer to a meta command: a code, then a token for each flag that asks for one, in order.
 
 use super::flags::Letters;
-use crate::protocol::words::{Words, push_number, signed, unsigned};
+use crate::append::Appender;
+use crate::protocol::numbers::push_number;
+use crate::protocol::words::{Words, signed, unsigned};
 use crate::store::{Counted, Expiry, Fetched, Hit, Now, Put, Refusal, Stored, Win};
+
+/// More than a line can have, as no flag comes twice: a key of 336 bytes in base64, an opaque token
+/// of 32, seven numbers of 20, and the letters and spaces between them.
+const MAX_LINE_BYTES: usize = 640;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Reply<'a> {
@@ -34,19 +40,19 @@ impl<'a> Reply<'a> {
 
     /// Writes the tokens. `report` writes those of the flags that report on the item.
     #[inline(always)]
-    fn write_tokens(&self, out: &mut Vec<u8>, mut report: impl FnMut(&mut Vec<u8>, u8, &[u8])) {
+    fn write_tokens(&self, out: &mut Appender, mut report: impl FnMut(&mut Appender, u8, &[u8])) {
         let mut flags = self.flags;
         while let Some((letter, token)) = flags.flag() {
             match letter {
                 b'O' => {
-                    out.extend_from_slice(b" O");
-                    out.extend_from_slice(token);
+                    out.push(b" O");
+                    out.push(token);
                 }
                 b'k' => {
-                    out.extend_from_slice(b" k");
-                    out.extend_from_slice(self.key);
+                    out.push(b" k");
+                    out.push(self.key);
                     if self.has(b'b') {
-                        out.extend_from_slice(b" b");
+                        out.push(b" b");
                     }
                 }
                 _ => report(out, letter, token),
@@ -54,23 +60,28 @@ impl<'a> Reply<'a> {
         }
     }
 
+    /// For a reply without an item, in which `report` answers `c` and `s` at most.
     #[inline]
     fn write_line(
         &self,
         out: &mut Vec<u8>,
         code: &[u8; 2],
-        report: impl FnMut(&mut Vec<u8>, u8, &[u8]),
+        report: impl FnMut(&mut Appender, u8, &[u8]),
     ) {
         if !(self.has(b'q') && matches!(code, b"HD" | b"EN")) {
-            out.extend_from_slice(code);
-            self.write_tokens(out, report);
-            out.extend_from_slice(b"\r\n");
+            let mut line = Appender::new(out, MAX_LINE_BYTES);
+            line.push(code);
+            if self.present.has_any(b"Okcs") {
+                self.write_tokens(&mut line, report);
+            }
+            line.push(b"\r\n");
+            line.finish();
         }
     }
 
     /// Answers a plain read, which finds nothing stale and creates nothing.
     #[inline(always)]
-    pub fn found(&self, out: &mut Vec<u8>, hit: &Hit, now: Now) {
+    pub fn found(&self, out: &mut Vec<u8>, hit: &Hit, now: impl Fn() -> Now) {
         self.write_item(out, hit, false, b"", now);
     }
 
@@ -83,39 +94,48 @@ impl<'a> Reply<'a> {
             (Win::Won, false) => b" W",
             (Win::Won, true) => b" X W",
         };
-        self.write_item(out, hit, fetched.vivified, marks, now);
+        self.write_item(out, hit, fetched.vivified, marks, || now);
     }
 
     #[inline(always)]
-    fn write_item(&self, out: &mut Vec<u8>, hit: &Hit, vivified: bool, marks: &[u8], now: Now) {
+    fn write_item(
+        &self,
+        out: &mut Vec<u8>,
+        hit: &Hit,
+        vivified: bool,
+        marks: &[u8],
+        now: impl Fn() -> Now,
+    ) {
         let unchanged = self.has(b'C') && self.token(b'C').and_then(unsigned) == Some(hit.cas());
         let with_value = self.has(b'v') && !unchanged;
-        write_code(out, with_value.then(|| hit.value_len()));
+        let mut reply = hit.begin_reply(out, MAX_LINE_BYTES);
+        write_code(&mut reply, with_value.then(|| hit.value_len()));
         // `t` reports the expiry as the flags before it have left it.
         let mut expiry = hit.expiry();
         self.write_tokens(
-            out,
+            &mut reply,
             #[inline(always)]
             |out, letter, token| match letter {
                 b'c' => push_number(out, b" c", hit.cas()),
                 b'f' => push_number(out, b" f", hit.flags()),
                 b'h' => push_number(out, b" h", hit.fetched()),
-                b'l' => push_number(out, b" l", hit.idle_seconds(now)),
+                b'l' => push_number(out, b" l", hit.idle_seconds(now())),
                 b's' => push_number(out, b" s", hit.value_len() as u64),
-                b't' => write_seconds_left(out, expiry, now),
+                b't' => write_seconds_left(out, expiry, now()),
                 b'T' | b'N' if letter == b'T' || vivified => {
-                    expiry = read_expiry(token, now).unwrap_or(expiry);
+                    expiry = read_expiry(token, now()).unwrap_or(expiry);
                 }
                 _ => {}
             },
         );
         if !marks.is_empty() {
-            out.extend_from_slice(marks);
+            reply.push(marks);
         }
-        out.extend_from_slice(b"\r\n");
+        reply.push(b"\r\n");
         if with_value {
-            hit.copy_value(out);
-            out.extend_from_slice(b"\r\n");
+            hit.finish_reply(reply, b"\r\n", 2);
+        } else {
+            reply.finish();
         }
     }
 
@@ -154,9 +174,10 @@ impl<'a> Reply<'a> {
         let value = self
             .has(b'v')
             .then(|| digits.format(counted.number).as_bytes());
-        write_code(out, value.map(<[u8]>::len));
+        let mut reply = Appender::new(out, MAX_LINE_BYTES);
+        write_code(&mut reply, value.map(<[u8]>::len));
         let mut expiry = counted.old_expiry;
-        self.write_tokens(out, |out, letter, token| match letter {
+        self.write_tokens(&mut reply, |out, letter, token| match letter {
             b'c' => push_number(out, b" c", counted.stored.cas),
             b't' => write_seconds_left(out, expiry.unwrap_or(Expiry::NEVER), now),
             b'T' | b'N' if letter == b'T' || counted.old_expiry.is_none() => {
@@ -164,20 +185,21 @@ impl<'a> Reply<'a> {
             }
             _ => {}
         });
-        out.extend_from_slice(b"\r\n");
+        reply.push(b"\r\n");
         if let Some(value) = value {
-            out.extend_from_slice(value);
-            out.extend_from_slice(b"\r\n");
+            reply.push(value);
+            reply.push(b"\r\n");
         }
+        reply.finish();
     }
 }
 
 /// `VA <length>` if a value follows, and otherwise `HD`.
 #[inline(always)]
-fn write_code(out: &mut Vec<u8>, value_len: Option<usize>) {
+fn write_code(out: &mut Appender, value_len: Option<usize>) {
     match value_len {
         Some(len) => push_number(out, b"VA ", len as u64),
-        None => out.extend_from_slice(b"HD"),
+        None => out.push(b"HD"),
     }
 }
 
@@ -193,9 +215,9 @@ fn read_expiry(token: &[u8], now: Now) -> Option<Expiry> {
     Some(Expiry::from_exptime(signed(token)?, now))
 }
 
-fn write_seconds_left(out: &mut Vec<u8>, expiry: Expiry, now: Now) {
+fn write_seconds_left(out: &mut Appender, expiry: Expiry, now: Now) {
     match expiry.remaining_seconds(now) {
         Some(seconds) => push_number(out, b" t", seconds),
-        None => out.extend_from_slice(b" t-1"),
+        None => out.push(b" t-1"),
     }
 }

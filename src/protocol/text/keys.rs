@@ -1,10 +1,11 @@
 //! `get`, `gets`, `gat` and `gats`, a key at a time, so that a line may have any length.
 
+use crate::protocol::numbers::{MAX_NUMBER_BYTES, push_number};
 use crate::protocol::parser::{Dialect, Parsed, Parser, State};
 use crate::protocol::read::{Form, Read};
 use crate::protocol::reply::{Fault, Reply};
 use crate::protocol::request::{Operation, Request};
-use crate::protocol::words::{Words, push_number, signed, word_end};
+use crate::protocol::words::{Words, signed, word_len};
 use crate::store::{Expiry, Fetch, Hit, MAX_KEY_BYTES, Now};
 
 /// What the start of the line asked for each of its keys.
@@ -26,10 +27,15 @@ impl KeyList {
         }
     }
 
-    /// Whether CAS values are wanted, if its keys are plain reads.
     #[inline(always)]
-    pub fn plain_with_cas(self) -> Option<bool> {
-        self.touch.is_none().then_some(self.with_cas)
+    pub fn with_cas(self) -> bool {
+        self.with_cas
+    }
+
+    /// Otherwise its keys are plain reads.
+    #[inline(always)]
+    pub fn touches(self) -> bool {
+        self.touch.is_some()
     }
 }
 
@@ -37,9 +43,10 @@ impl KeyList {
 /// `None` if its end has yet to arrive.
 #[inline(always)]
 fn cut_word(input: &[u8], start: usize) -> Option<(&[u8], bool, usize)> {
-    let end = word_end(input, start);
-    let word = &input[start..end];
-    Some(match *input.get(end)? {
+    let rest = input.get(start..)?;
+    let (word, after) = rest.split_at_checked(word_len(rest))?;
+    let end = start + word.len();
+    Some(match *after.first()? {
         b' ' => (word, false, end + 1),
         _ => (word.strip_suffix(b"\r").unwrap_or(word), true, end + 1),
     })
@@ -47,12 +54,12 @@ fn cut_word(input: &[u8], start: usize) -> Option<(&[u8], bool, usize)> {
 
 /// Takes the key of a `get` or `gets` at `input[start..]`.
 #[inline(always)]
-pub fn cut_read(with_cas: bool, input: &[u8], start: usize) -> Option<(Read<'_>, usize)> {
+pub fn cut_read(with_cas: bool, input: &[u8], start: usize) -> Option<Read<'_>> {
     let (key, last, end) = cut_word(input, start)?;
-    let form = Form::Values { with_cas, last };
+    let form = Form::Text(Values { with_cas, last });
     (1..=MAX_KEY_BYTES)
         .contains(&key.len())
-        .then_some((Read { key, form }, end))
+        .then_some(Read { key, form, end })
 }
 
 /// Reads what comes between the command and its keys. `words` is the rest of a line of `line_len`.
@@ -110,7 +117,7 @@ pub fn parse_key<'a>(parser: &mut Parser, list: KeyList, input: &'a [u8]) -> Par
             ..Fetch::default()
         }),
     };
-    let reply = Reply::Values { with_cas, last };
+    let reply = Reply::Values(Values { with_cas, last });
     Parsed::Request(Request::new(key, operation, reply), end)
 }
 
@@ -119,26 +126,43 @@ fn reject_line(parser: &mut Parser, fault: Fault, used: usize) -> Parsed<'static
     Parsed::Request(Request::rejected(fault, Reply::LINE), used)
 }
 
-#[inline(always)]
-pub fn write_value(out: &mut Vec<u8>, hit: &Hit, with_cas: bool, last: bool) {
-    out.extend_from_slice(b"VALUE ");
-    hit.copy_key(out);
-    let len = hit.value_len() as u64;
-    match hit.flags() {
-        0 => push_number(out, b" 0 ", len),
-        flags => {
-            push_number(out, b" ", flags);
-            push_number(out, b" ", len);
+/// How one key of a list is answered.
+#[derive(Clone, Copy, Debug)]
+pub struct Values {
+    pub with_cas: bool,
+    /// Whether `END` follows.
+    pub last: bool,
+}
+
+impl Values {
+    #[inline(always)]
+    pub fn write(&self, out: &mut Vec<u8>, hit: &Hit) {
+        const END: &[u8; 8] = b"\r\nEND\r\n ";
+        const OTHER_BYTES: usize =
+            "VALUE    \r\n".len() + MAX_KEY_BYTES + 3 * MAX_NUMBER_BYTES + END.len();
+        let mut reply = hit.begin_reply(out, OTHER_BYTES);
+        reply.push_part(b"VALUE   ", "VALUE ".len());
+        hit.push_key(&mut reply);
+        match hit.flags() {
+            0 => reply.push_part(b" 0  ", " 0 ".len()),
+            flags => {
+                push_number(&mut reply, b" ", flags);
+                reply.push(b" ");
+            }
         }
-    }
-    if with_cas {
-        push_number(out, b" ", hit.cas());
-    }
-    out.extend_from_slice(b"\r\n");
-    hit.copy_value(out);
-    if last {
-        out.extend_from_slice(b"\r\nEND\r\n");
-    } else {
-        out.extend_from_slice(b"\r\n");
+        push_number(&mut reply, b"", hit.value_len() as u64);
+        if self.with_cas {
+            push_number(&mut reply, b" ", hit.cas());
+        }
+        reply.push(b"\r\n");
+        hit.finish_reply(
+            reply,
+            END,
+            if self.last {
+                "\r\nEND\r\n".len()
+            } else {
+                "\r\n".len()
+            },
+        );
     }
 }

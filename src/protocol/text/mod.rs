@@ -3,7 +3,9 @@
 mod keys;
 mod write;
 
-pub(super) use keys::{KeyList, cut_read, parse_key, write_value};
+pub use keys::Values;
+pub(super) use keys::{KeyList, cut_read, parse_key};
+pub(super) use write::cut_set;
 
 use super::parser::{Dialect, Parsed, Parser};
 use super::reply::{Fault, Reply};
@@ -50,13 +52,6 @@ pub(super) fn parse_line<'a>(
     let line = end.map_or(head, |end| {
         head[..end].strip_suffix(b"\r").unwrap_or(&head[..end])
     });
-    if let Some((end, rest)) = end.zip(
-        line.strip_prefix(b"set")
-            .filter(|rest| rest.starts_with(b" ")),
-    ) {
-        let line = write::parse_store(Mode::Set, false, Words(rest), now);
-        return parse_data(parser, line, input, end + 1, max_value_bytes);
-    }
     let mut words = Words(line);
     let command = words.next().unwrap_or_default();
     if matches!(command, b"get" | b"gets" | b"gat" | b"gats") {

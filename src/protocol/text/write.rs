@@ -3,11 +3,39 @@
 use super::{Line, data_len};
 use crate::protocol::reply::{Fault, Reply};
 use crate::protocol::request::{Operation, Request};
-use crate::protocol::words::{Words, signed, unsigned};
-use crate::store::{Arithmetic, Delete, Expiry, Fetch, Mode, Now, Put};
+use crate::protocol::words::{Words, short_number, signed, unsigned, word_len};
+use crate::store::{Arithmetic, Delete, Expiry, Fetch, MAX_KEY_BYTES, Mode, Now, Put};
+
+/// Takes the rest of a `set`, from its key at `input[start..]` on, if it is whole, valid and spaced
+/// in the usual way. Returns where it ends. [`parse_store`] reads any other.
+#[inline(always)]
+pub fn cut_set(
+    input: &[u8],
+    start: usize,
+    max_value_bytes: usize,
+    now: Now,
+) -> Option<(Request<'_>, usize)> {
+    let rest = input.get(start..)?;
+    let (key, rest) = rest.split_at_checked(word_len(rest))?;
+    let (flags, rest) = short_number(rest)?;
+    let (exptime, rest) = short_number(rest)?;
+    let (len, rest) = short_number(rest)?;
+    let (noreply, rest) = match rest.strip_prefix(b"\r\n") {
+        Some(rest) => (false, rest),
+        None => (true, rest.strip_prefix(b" noreply\r\n")?),
+    };
+    let (value, rest) = rest.split_at_checked(len.try_into().ok()?)?;
+    let rest = rest.strip_prefix(b"\r\n")?;
+    if !(1..=MAX_KEY_BYTES).contains(&key.len()) || value.len() > max_value_bytes {
+        return None;
+    }
+    let expiry = Expiry::from_exptime(exptime as i64, now);
+    let put = Put::new(Mode::Set, value, flags.try_into().ok()?, expiry);
+    let request = Request::new(key, Operation::Put(put), Reply::Line { noreply });
+    Some((request, input.len() - rest.len()))
+}
 
 /// `set` and its kin: `<key> <flags> <exptime> <bytes> [<cas>] [noreply]`.
-#[inline(always)]
 pub fn parse_store(mode: Mode, with_cas: bool, mut words: Words, now: Now) -> Line {
     let reply = Reply::Line {
         noreply: words.take_noreply(),

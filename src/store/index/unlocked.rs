@@ -27,7 +27,13 @@ pub fn home_bucket(directory: &Directory, hash: Hash) -> Racy<'_> {
 #[inline(always)]
 pub fn first_tagged(bucket: Racy, tag: u8) -> Option<Handle> {
     let slot = slots_tagged(bucket.sixteen(0), tag).next()?;
-    Handle::from_raw(u32::from_le(bucket.u32(handle_at(slot) as u16)))
+    Handle::from_raw(bucket.u32(handle_at(slot) as u16))
+}
+
+/// Whether a key that is not in its home bucket can be anywhere else.
+#[inline(always)]
+pub fn may_be_beyond(directory: &Directory, home: Racy) -> bool {
+    overflow_of(home.sixteen(0)) != 0 || directory.has_table(TableId::Next)
 }
 
 /// Shows `wanted` each entry with the key's tag that could be the key's, until it takes one.
@@ -44,7 +50,7 @@ pub fn search<T>(
             let bucket = directory.at(offset + (number & (buckets - 1)) * BUCKET_BYTES);
             let head = bucket.sixteen(0);
             for slot in slots_tagged(head, hash.tag()) {
-                let raw = u32::from_le(bucket.u32(handle_at(slot) as u16));
+                let raw = bucket.u32(handle_at(slot) as u16);
                 if let Some(found) = Handle::from_raw(raw).and_then(&wanted) {
                     return Some(found);
                 }

@@ -5,23 +5,23 @@
 
 #![allow(unsafe_code)]
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use super::loads::Racy;
 use super::versions::Versions;
-use crate::store::arena::{Arena, Page};
+use crate::store::arena::{CACHE_LINE_BYTES, Extent, Page};
 use crate::store::classes::ClassId;
 use crate::store::time::Expiry;
 
 /// Pages start at multiples of this, which leaves the low bits of their offsets for other uses.
 const PAGE_ALIGN_BYTES: u64 = 1 << 16;
 
+#[repr(C)]
 pub struct Directory {
     pub versions: Versions,
-    arena: Arc<Arena>,
+    arena: Extent,
     tables: [Table; 2],
-    /// By slot: the page's offset, the offset of its chunks' last byte up to 255, and its class.
+    /// By slot: the page's offset, its prefetch stride, and its class.
     item_pages: Box<[AtomicU64]>,
     flush_at: AtomicU32,
     /// A bit for each class that should hear of its next read.
@@ -51,9 +51,9 @@ impl ItemPage {
         (self.0 & !(PAGE_ALIGN_BYTES - 1)) as usize
     }
 
-    /// Where in a chunk its last byte is, or 255 if that is further.
+    /// Three strides from the start of a chunk touch its lines, or the first four, and no others.
     #[inline(always)]
-    pub fn last_byte(self) -> u8 {
+    pub fn stride(self) -> u8 {
         (self.0 >> 8) as u8
     }
 
@@ -73,7 +73,7 @@ fn zeroed(len: usize) -> Box<[AtomicU64]> {
 
 impl Directory {
     /// For a shard that never has more than `pages` pages of items, or of index.
-    pub fn new(arena: Arc<Arena>, pages: usize) -> Self {
+    pub fn new(arena: Extent, pages: usize) -> Self {
         let table = || Table {
             segment_count: AtomicU32::new(0),
             segments: zeroed(pages),
@@ -108,6 +108,11 @@ impl Directory {
         (buckets != 0).then_some(((entry - buckets) as usize, buckets as usize))
     }
 
+    #[inline(always)]
+    pub fn has_table(&self, table: TableId) -> bool {
+        self.tables[table as usize].segment_count.load(Relaxed) != 0
+    }
+
     /// Each segment comes as its page and its number of buckets.
     pub fn set_table<'a>(
         &self,
@@ -131,8 +136,8 @@ impl Directory {
 
     /// It needs no change of a version, since no entry of the index leads to a vacant slot.
     pub fn set_item_page(&self, slot: usize, page: &Page, class: ClassId, chunk_bytes: usize) {
-        let last_byte = (chunk_bytes - 1).min(u8::MAX.into());
-        let entry = page.offset() | last_byte << 8 | class.index();
+        let stride = ((chunk_bytes - 1) / 3).min(CACHE_LINE_BYTES);
+        let entry = page.offset() | stride << 8 | class.index();
         self.item_pages[slot].store(entry as u64, Relaxed);
     }
 

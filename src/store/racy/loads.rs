@@ -8,18 +8,19 @@
 
 use std::marker::PhantomData;
 
-use crate::store::arena::{Arena, GUARD_BYTES, prefetch, prefetch_for_write};
+use wide::u8x16;
+
+use crate::append::Appender;
+use crate::store::arena::{Arena, Extent, GUARD_BYTES, prefetch, prefetch_for_write};
 
 /// Whether this architecture has the loads. Elsewhere they are plain ones, for use under the lock.
 pub const LOCK_FREE: bool = cfg!(any(target_arch = "x86_64", target_arch = "aarch64"));
 
-/// Short copies go in steps of this size, and may read and write that far beyond their end.
-const STEP_BYTES: usize = 32;
-/// The C library copies anything longer faster, with the widest registers that the processor has.
-const MAX_SHORT_COPY_BYTES: usize = 256;
+/// A short copy has a fixed length, and may read and write so far beyond its end.
+pub const COPY_SLACK_BYTES: usize = 64;
 
 // Every access is at a 16-bit offset and of a 16-bit length.
-const _: () = assert!(2 * u16::MAX as usize + STEP_BYTES <= GUARD_BYTES);
+const _: () = assert!(2 * u16::MAX as usize + COPY_SLACK_BYTES <= GUARD_BYTES);
 
 /// A place in the arena whose bytes may change at any time, and may mean anything.
 ///
@@ -33,9 +34,9 @@ pub struct Racy<'a> {
 
 impl<'a> Racy<'a> {
     #[inline(always)]
-    pub fn new(arena: &'a Arena, offset: usize) -> Self {
+    pub fn new(extent: &'a Extent, offset: usize) -> Self {
         Self {
-            start: arena.address(offset),
+            start: extent.address(offset),
             arena: PhantomData,
         }
     }
@@ -55,17 +56,17 @@ impl<'a> Racy<'a> {
         prefetch_for_write(self.address(at));
     }
 
+    /// Little-endian, as all numbers in the arena are.
     #[inline(always)]
     pub fn u32(self, at: u16) -> u32 {
         // SAFETY: within the guard, as the type says.
-        unsafe { machine::load_u32(self.address(at)) }
+        u32::from_le(unsafe { machine::load_u32(self.address(at)) })
     }
 
-    /// The eight bytes at `AT`.
     #[inline(always)]
-    pub fn word<const AT: u16>(self) -> [u8; 8] {
+    pub fn u64(self, at: u16) -> u64 {
         // SAFETY: as above.
-        unsafe { machine::load_u64::<AT>(self.start) }.to_ne_bytes()
+        u64::from_le(unsafe { machine::load_u64(self.address(at)) })
     }
 
     #[inline(always)]
@@ -74,64 +75,63 @@ impl<'a> Racy<'a> {
         unsafe { machine::load_16(self.address(at)) }
     }
 
-    /// Whether the bytes from `at` on are `key`, of which no more than 255 bytes are compared.
+    /// Whether the bytes from `at` on are `key`. One of more than 255 bytes is never there.
     #[inline(always)]
     pub fn holds(self, at: u8, key: &[u8]) -> bool {
-        let (at, len) = (u16::from(at), u16::from(key.len() as u8));
+        let Ok(len) = u8::try_from(key.len()) else {
+            return false;
+        };
+        let (start, end) = (u16::from(at), u16::from(at) + u16::from(len));
         // Each case compares the start and the end, which may overlap.
-        if let Some(last) = key.last_chunk() {
-            let same = |offset: u16, piece: &[u8; 16]| {
-                wide::u8x16::from(self.sixteen(at + offset)) == wide::u8x16::from(*piece)
-            };
-            let mut offset = 0;
-            while let Some(piece) = key[usize::from(offset)..].first_chunk()
-                && offset + 16 < len
-            {
-                if !same(offset, piece) {
-                    return false;
+        if len >= 16 {
+            let (first, last) = ends_of(key);
+            let same =
+                |at, piece: &[u8; 16]| u8x16::from(self.sixteen(at)).simd_eq(u8x16::from(*piece));
+            let mut all_same = same(start, first) & same(end - 16, last);
+            if len > 32 {
+                for (piece, at) in key.as_chunks().0.iter().zip((start..).step_by(16)).skip(1) {
+                    all_same &= same(at, piece);
                 }
-                offset += 16;
             }
-            same(len.saturating_sub(16), last)
-        } else if let Some((first, last)) = key.first_chunk().zip(key.last_chunk()) {
-            // SAFETY: as above.
-            let word = |at| unsafe { machine::load_u64::<0>(self.address(at)) }.to_ne_bytes();
-            word(at) == *first && word(at + len - 8) == *last
-        } else if let Some((first, last)) = key.first_chunk().zip(key.last_chunk()) {
-            let word = |at| self.u32(at).to_ne_bytes();
-            word(at) == *first && word(at + len - 4) == *last
+            all_same.to_bitmask() == u16::MAX.into()
+        } else if len >= 8 {
+            let (first, last) = ends_of(key);
+            self.u64(start).to_le_bytes() == *first && self.u64(end - 8).to_le_bytes() == *last
+        } else if len >= 4 {
+            let (first, last) = ends_of(key);
+            self.u32(start).to_le_bytes() == *first && self.u32(end - 4).to_le_bytes() == *last
         } else {
-            self.u32(at)
-                .to_ne_bytes()
-                .iter()
-                .zip(key)
-                .all(|(a, b)| a == b)
+            (self.u32(start).to_le_bytes().iter().zip(key)).all(|(a, b)| a == b)
         }
     }
 
-    /// Appends the `len` bytes from `at` on to `out`.
+    /// Pushes the `len` bytes from `at` on. It needs room for [`COPY_SLACK_BYTES`] more.
     #[inline(always)]
-    pub fn append_to(self, out: &mut Vec<u8>, at: u16, len: u16) {
+    pub fn push_to(self, out: &mut Appender, at: u16, len: u16) {
         let (from, len) = (self.address(at), usize::from(len));
-        out.reserve(len + STEP_BYTES);
-        let end = out.len() + len;
-        let to = out.spare_capacity_mut().as_mut_ptr().cast::<u8>();
-        // SAFETY: the source is within the guard, and the target has room for a step beyond `len`.
-        // Both copies write at least `len` bytes.
+        let to = out.room(len + COPY_SLACK_BYTES).as_mut_ptr().cast::<u8>();
+        // SAFETY: the source is within the guard, and no step ends beyond the slack. The steps
+        // that are taken cover `len` bytes.
         unsafe {
-            machine::copy_32(from, to);
-            if len > MAX_SHORT_COPY_BYTES {
-                machine::copy(from, to, len);
-            } else {
-                let mut done = STEP_BYTES;
-                while done < len {
-                    machine::copy_32(from.add(done), to.add(done));
-                    done += STEP_BYTES;
+            machine::copy_32::<0>(from, to);
+            if len > 32 {
+                machine::copy_32::<32>(from, to);
+                if len > 128 {
+                    machine::copy(from, to, len);
+                } else if len > 64 {
+                    machine::copy_32::<64>(from, to);
+                    machine::copy_32::<96>(from, to);
                 }
             }
-            out.set_len(end);
+            out.advance(len);
         }
     }
+}
+
+#[inline(always)]
+fn ends_of<const N: usize>(key: &[u8]) -> (&[u8; N], &[u8; N]) {
+    let end = |at: usize| key[at..at + N].try_into().expect("N bytes");
+    (end(0), end(key.len() - N))
 }
 
 /// The instructions. The memory that each function is given must be mapped.
@@ -159,30 +159,30 @@ mod machine {
     }
 
     #[inline(always)]
-    pub unsafe fn load_u64<const AT: u16>(from: *const u8) -> u64 {
+    pub unsafe fn load_u64(from: *const u8) -> u64 {
         let word;
         // SAFETY: as above.
         unsafe {
             #[cfg(target_arch = "x86_64")]
-            asm!("mov {}, [{} + {}]", lateout(reg) word, in(reg) from, const AT,
+            asm!("mov {}, [{}]", lateout(reg) word, in(reg) from,
                 options(nostack, readonly, preserves_flags));
             #[cfg(target_arch = "aarch64")]
-            asm!("ldr {}, [{}, #{}]", lateout(reg) word, in(reg) from, const AT,
+            asm!("ldr {}, [{}]", lateout(reg) word, in(reg) from,
                 options(nostack, readonly, preserves_flags));
         }
         word
     }
 
     #[inline(always)]
-    unsafe fn load_vector<const AT: u16>(from: *const u8) -> Vector {
+    unsafe fn load_vector<const AT: usize, const MORE: usize>(from: *const u8) -> Vector {
         let vector;
         // SAFETY: as above.
         unsafe {
             #[cfg(target_arch = "x86_64")]
-            asm!("movups {}, [{} + {}]", lateout(xmm_reg) vector, in(reg) from, const AT,
+            asm!("movups {}, [{} + {}]", lateout(xmm_reg) vector, in(reg) from, const AT + MORE,
                 options(nostack, readonly, preserves_flags));
             #[cfg(target_arch = "aarch64")]
-            asm!("ldr {:q}, [{}, #{}]", lateout(vreg) vector, in(reg) from, const AT,
+            asm!("ldr {:q}, [{}, #{}]", lateout(vreg) vector, in(reg) from, const AT + MORE,
                 options(nostack, readonly, preserves_flags));
         }
         vector
@@ -191,16 +191,16 @@ mod machine {
     #[inline(always)]
     pub unsafe fn load_16(from: *const u8) -> [u8; 16] {
         // SAFETY: as above, and any 16 bytes are an array.
-        unsafe { std::mem::transmute(load_vector::<0>(from)) }
+        unsafe { std::mem::transmute(load_vector::<0, 0>(from)) }
     }
 
     #[inline(always)]
-    pub unsafe fn copy_32(from: *const u8, to: *mut u8) {
+    pub unsafe fn copy_32<const AT: usize>(from: *const u8, to: *mut u8) {
         // SAFETY: it reads and writes where the caller allows.
         unsafe {
-            let to = to.cast::<Vector>();
-            to.write_unaligned(load_vector::<0>(from));
-            to.add(1).write_unaligned(load_vector::<16>(from));
+            let to = to.add(AT).cast::<Vector>();
+            to.write_unaligned(load_vector::<AT, 0>(from));
+            to.add(1).write_unaligned(load_vector::<AT, 16>(from));
         }
     }
 
@@ -225,9 +225,9 @@ mod machine {
         unsafe { from.cast::<u32>().read_unaligned() }
     }
 
-    pub unsafe fn load_u64<const AT: u16>(from: *const u8) -> u64 {
+    pub unsafe fn load_u64(from: *const u8) -> u64 {
         // SAFETY: as above.
-        unsafe { from.add(AT.into()).cast::<u64>().read_unaligned() }
+        unsafe { from.cast::<u64>().read_unaligned() }
     }
 
     pub unsafe fn load_16(from: *const u8) -> [u8; 16] {
@@ -235,9 +235,9 @@ mod machine {
         unsafe { from.cast::<[u8; 16]>().read() }
     }
 
-    pub unsafe fn copy_32(from: *const u8, to: *mut u8) {
+    pub unsafe fn copy_32<const AT: usize>(from: *const u8, to: *mut u8) {
         // SAFETY: as above.
-        unsafe { copy(from, to, 32) }
+        unsafe { copy(from.add(AT), to.add(AT), 32) }
     }
 
     pub unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {

@@ -26,5 +26,5 @@ mod versions;
 use std::sync::atomic;
 
 pub use directory::{Directory, ItemPage, TableId};
-pub use loads::{LOCK_FREE, Racy};
+pub use loads::{COPY_SLACK_BYTES, LOCK_FREE, Racy};
 pub use versions::{Changes, Version};

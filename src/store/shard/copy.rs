@@ -41,9 +41,7 @@ impl Shard {
         chunk.set(Field::HITS, u32::from(standing.hits).min(MAX_HITS));
         // A hit that was earned in COLD would count for less in HOT.
         if (standing.warm || standing.hits > 0) && chunk.queue() == Queue::Hot {
-            let class = self.slabs.class_of(item);
-            self.dequeue(item, class);
-            self.enqueue(item, class, Queue::Warm);
+            self.change_queue(item, Queue::Warm);
         }
     }
 

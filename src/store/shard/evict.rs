@@ -41,23 +41,21 @@ impl Shard {
         }
     }
 
-    #[inline]
-    pub(super) fn enqueue(&mut self, item: Handle, class: ClassId, queue: Queue) {
-        self.slabs.chunk_mut(item).set_queue(queue);
-        self.classes[class.index()].queues[queue as usize].push(&mut self.slabs, item);
-    }
-
-    #[inline]
-    pub(super) fn dequeue(&mut self, item: Handle, class: ClassId) {
-        let queue = self.slabs.chunk(item).queue();
-        self.classes[class.index()].queues[queue as usize].unlink(&mut self.slabs, item);
+    /// Puts the item at the new end of `to`, and returns the queue that it was in.
+    #[inline(always)]
+    pub(super) fn change_queue(&mut self, item: Handle, to: Queue) -> Queue {
+        let queues = &mut self.classes[self.slabs.class_of(item).index()].queues;
+        let mut chunk = self.slabs.chunk_mut(item);
+        let from = chunk.queue();
+        chunk.set_queue(to);
+        queues[from as usize].unlink(&mut self.slabs, item);
+        queues[to as usize].push(&mut self.slabs, item);
+        from
     }
 
     #[inline]
     pub(super) fn requeue(&mut self, item: Handle, to: Queue) {
-        let (class, from) = (self.slabs.class_of(item), self.slabs.chunk(item).queue());
-        self.dequeue(item, class);
-        self.enqueue(item, class, to);
+        let (class, from) = (self.slabs.class_of(item), self.change_queue(item, to));
         self.prefetch_second_oldest(class, from);
         let events = &mut self.classes[class.index()].events;
         match to {
@@ -69,7 +67,7 @@ impl Shard {
     }
 
     /// Removing the oldest item writes to the one after it.
-    #[inline]
+    #[inline(always)]
     fn prefetch_second_oldest(&self, class: ClassId, queue: Queue) {
         let oldest = self.oldest(class, queue);
         if let Some(second) = oldest.and_then(|item| self.slabs.chunk(item).link(Link::NEWER)) {
@@ -83,7 +81,7 @@ impl Shard {
     }
 
     /// Trades the item's hits for another round, if it has enough. Only WARM lets it keep the rest.
-    #[inline]
+    #[inline(always)]
     fn renew(&mut self, item: Handle) -> bool {
         let mut chunk = self.slabs.chunk_mut(item);
         let (queue, hits) = (chunk.queue(), chunk.field(Field::HITS));
@@ -92,14 +90,11 @@ impl Shard {
         } else {
             0
         };
+        if hits == 0 {
+            return false;
+        }
         chunk.set(Field::HITS, kept);
-        if hits
-            < if queue == Queue::Hot {
-                HITS_TO_SKIP_COLD
-            } else {
-                1
-            }
-        {
+        if queue == Queue::Hot && hits < HITS_TO_SKIP_COLD {
             return false;
         }
         let bytes = chunk.item_bytes();
@@ -109,7 +104,7 @@ impl Shard {
     }
 
     /// The oldest item of HOT or WARM, if the queue is over its share or the item has idled too long.
-    #[inline]
+    #[inline(always)]
     fn overdue(&self, class: ClassId, queue: Queue, now: Now) -> Option<Handle> {
         let (policy, state) = (&self.policy, &self.classes[class.index()]);
         let oldest = state.queue(queue).oldest?;
@@ -118,21 +113,24 @@ impl Shard {
             Queue::Hot => (policy.hot_percent, policy.hot_max_factor),
             _ => (policy.warm_percent, policy.warm_max_factor),
         };
-        let idle = |item| self.slabs.chunk(item).idle_seconds(now) as f64;
+        let idle = |item| self.slabs.chunk(item).idle_seconds(now) as u32 as f64;
         let overfull = state.queue(queue).len * 100 > state.evictable() * percent as usize;
-        let too_old = |cold| idle(oldest) > factor * (idle(cold) + 1.0);
+        let too_old = |cold| {
+            let idle_oldest = idle(oldest);
+            idle_oldest > factor && idle_oldest > factor * (idle(cold) + 1.0)
+        };
         (overfull || state.queue(Queue::Cold).oldest.is_some_and(too_old)).then_some(oldest)
     }
 
     /// Renews the item if it has been hit, and otherwise sends it to COLD.
-    #[inline]
+    #[inline(always)]
     fn judge(&mut self, item: Handle) {
         if !self.renew(item) {
             self.requeue(item, Queue::Cold);
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn drain(&mut self, class: ClassId, queue: Queue, now: Now) {
         for _ in 0..DRAIN_STEPS {
             let Some(item) = self.overdue(class, queue, now) else {
@@ -208,7 +206,7 @@ impl Shard {
         temporary.map(|item| self.evict(item, now)).is_some()
     }
 
-    #[inline]
+    #[inline(always)]
     fn evict(&mut self, item: Handle, now: Now) {
         let chunk = self.slabs.chunk(item);
         if chunk.expiry().has_passed(now) {

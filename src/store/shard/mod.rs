@@ -176,21 +176,27 @@ impl Shard {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn find(&self, key: Key) -> Option<Handle> {
         (self.index).find(key.hash, |handle| {
             self.slabs.chunk(handle).key() == key.bytes
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn hash_of(&self, item: Handle) -> Hash {
         self.common.hasher.hash(self.slabs.chunk(item).key())
     }
 
     #[inline(always)]
     pub fn lookup(&mut self, key: Key, now: Now) -> Lookup {
-        let Some(handle) = self.find(key) else {
+        self.classify(self.find(key), now)
+    }
+
+    /// Says what the index has led to, and removes it if it has expired.
+    #[inline(always)]
+    pub fn classify(&mut self, found: Option<Handle>, now: Now) -> Lookup {
+        let Some(handle) = found else {
             return Lookup::Absent;
         };
         let chunk = self.slabs.chunk(handle);
@@ -241,7 +247,7 @@ impl Shard {
         if attributes.expiry.has_passed(now) {
             old.into_iter().for_each(|old| self.remove(key.hash, old));
         } else if let Some(old) = old.filter(|&old| self.fits_in_place(old, class, temporary)) {
-            self.overwrite(key.hash, old, draft, now);
+            self.overwrite(key.hash, old, class, draft, now);
         } else {
             self.insert(key, old, class, temporary, draft, now)?;
         }
@@ -250,28 +256,30 @@ impl Shard {
         Ok(class)
     }
 
-    #[inline]
+    #[inline(always)]
     fn fits_in_place(&self, old: Handle, class: ClassId, temporary: bool) -> bool {
         self.slabs.class_of(old) == class
             && class != self.slabs.classes.chained()
             && (self.slabs.chunk(old).queue() == Queue::Temp) == temporary
     }
 
-    #[inline]
-    fn overwrite(&mut self, hash: Hash, item: Handle, draft: &Draft, now: Now) {
+    #[inline(always)]
+    fn overwrite(&mut self, hash: Hash, item: Handle, class: ClassId, draft: &Draft, now: Now) {
         self.index.begin_change(hash);
-        let chunk = self.slabs.chunk(item);
-        let (queue, hits) = (chunk.queue(), chunk.field(Field::HITS));
-        self.account(item, -1);
-        self.slabs.write_item(item, draft, now);
         let mut chunk = self.slabs.chunk_mut(item);
-        chunk.set_queue(queue);
-        // It keeps its place in the queue, and this keeps a fresh value from being the next to go.
-        chunk.set(Field::HITS, hits.max(1));
-        self.account(item, 1);
+        let old = (chunk.item_bytes(), chunk.is_hold());
+        // It keeps its place in the queue, and a hit keeps a fresh value from being the next to go.
+        let rank = (chunk.queue(), chunk.field(Field::HITS).max(1));
+        chunk.write_unchained(draft, rank, now);
+        let new = (draft.item_bytes(), draft.attributes.hold);
+        if new != old {
+            self.account(class, old, -1);
+            self.account(class, new, 1);
+        }
         self.note_expiry(item.slot(), draft.attributes.expiry);
     }
 
+    #[inline(never)]
     fn insert(
         &mut self,
         key: Key,
@@ -288,17 +296,23 @@ impl Shard {
         if let Some(old) = old.and_then(|_| self.find(key)) {
             self.remove(key.hash, old);
         }
-        let item = self.slabs.allocate(class);
-        self.slabs.write_item(item, draft, now);
-        self.index.insert(key.hash, item);
-        self.account(item, 1);
-        self.note_expiry(item.slot(), draft.attributes.expiry);
         let queue = if temporary {
             Queue::Temp
         } else {
             self.entry_queue(proven)
         };
-        self.enqueue(item, class, queue);
+        let item = self.slabs.allocate(class);
+        if chained {
+            self.slabs.write_chained(item, draft, queue, now);
+        } else {
+            self.slabs
+                .chunk_mut(item)
+                .write_unchained(draft, (queue, 0), now);
+        }
+        self.index.insert(key.hash, item);
+        self.account(class, (draft.item_bytes(), draft.attributes.hold), 1);
+        self.note_expiry(item.slot(), draft.attributes.expiry);
+        self.classes[class.index()].queues[queue as usize].push(&mut self.slabs, item);
         self.note_admission(class, chunks * self.slabs.classes.chunk_bytes(class));
         self.drain_hot(class, now);
         Ok(())
@@ -307,9 +321,19 @@ impl Shard {
     #[inline]
     pub fn remove(&mut self, hash: Hash, item: Handle) {
         self.index.replace(hash, item, None);
-        self.dequeue(item, self.slabs.class_of(item));
-        self.account(item, -1);
-        self.slabs.free_item(item);
+        let (class, chunk) = (self.slabs.class_of(item), self.slabs.chunk(item));
+        let (size, queue, chained) = (
+            (chunk.item_bytes(), chunk.is_hold()),
+            chunk.queue(),
+            chunk.is_chained(),
+        );
+        self.classes[class.index()].queues[queue as usize].unlink(&mut self.slabs, item);
+        self.account(class, size, -1);
+        if chained {
+            self.slabs.free_chain(item);
+        } else {
+            self.slabs.free(item);
+        }
     }
 
     /// Removes an expired item, and returns the counts of its class.
@@ -323,27 +347,19 @@ impl Shard {
         events
     }
 
-    /// Adds an item to the totals, or with a `sign` of -1 takes it out.
+    /// Adds an item or hold of so many bytes to the totals, or with a `sign` of -1 takes it out.
     #[inline(always)]
-    fn account(&mut self, item: Handle, sign: isize) {
-        let chunk = self.slabs.chunk(item);
-        let bytes = chunk.item_bytes();
+    fn account(&mut self, class: ClassId, (bytes, hold): (usize, bool), sign: isize) {
         let add =
             |total: &mut usize, n: usize| *total = total.wrapping_add_signed(sign * n as isize);
-        let (class, fitting) = (
-            self.slabs.class_of(item),
-            self.slabs.classes.for_size(bytes),
-        );
+        let fitting = self.slabs.classes.for_size(bytes);
         add(&mut self.classes[fitting.index()].fitting_bytes, bytes);
-        if chunk.is_hold() {
+        if hold {
             return add(&mut self.classes[class.index()].holds, 1);
         }
         add(&mut self.classes[class.index()].item_bytes, bytes);
         if let Some(sizes) = &mut self.sizes {
-            let count = sizes
-                .entry(bytes.next_multiple_of(SIZE_BAR_BYTES))
-                .or_default();
-            *count = count.wrapping_add_signed(sign as i64);
+            count_size(sizes, bytes, sign);
         }
     }
 
@@ -375,4 +391,10 @@ impl Shard {
         self.sweep = Sweep::default();
         self.sizes.iter_mut().for_each(BTreeMap::clear);
     }
+}
+
+#[inline(never)]
+fn count_size(sizes: &mut BTreeMap<usize, u64>, bytes: usize, sign: isize) {
+    let count = (sizes.entry(bytes.next_multiple_of(SIZE_BAR_BYTES))).or_default();
+    *count = count.wrapping_add_signed(sign as i64);
 }
