@@ -144,6 +144,10 @@ impl<S: Read + Write> Client<S> {
     /// Sends a binary request, and returns the status and the body of its response.
     pub fn ask_binary(&mut self, opcode: u8, key: &str, value: &[u8]) -> (u16, Vec<u8>) {
         self.send(binary_request(opcode, key, value));
+        self.binary_response(opcode)
+    }
+
+    pub fn binary_response(&mut self, opcode: u8) -> (u16, Vec<u8>) {
         let header = self.bytes(24);
         assert_eq!(header[..2], [0x81, opcode]);
         let len = u32::from_be_bytes(header[8..12].try_into().unwrap());

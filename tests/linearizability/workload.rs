@@ -8,7 +8,7 @@ use std::thread;
 use fastrand::Rng;
 
 use crate::checker::{Call, Step, Version, appended};
-use crate::common::client::storing;
+use crate::common::client::{binary_request, storing};
 use crate::common::{Client, values};
 
 const CLIENTS: usize = 10;
@@ -17,6 +17,7 @@ const MAX_BATCH: usize = 6;
 /// The first few are fought over, and the rest lie still for long enough to be evicted or moved.
 const KEYS: usize = 400;
 const HOT_KEYS: usize = 8;
+const BINARY_GET: u8 = 0x00;
 
 /// Orders the starts and ends of all calls, and numbers the writes.
 static TICKS: AtomicU64 = AtomicU64::new(1);
@@ -34,9 +35,11 @@ pub fn run_round(addresses: &[SocketAddr], seed: u64) -> Histories {
     let mut histories = Histories::new();
     thread::scope(|scope| {
         let start = |number| {
+            let connect = || Client::connect(addresses[number % addresses.len()]);
             let racer = Racer {
                 number,
-                client: Client::connect(addresses[number % addresses.len()]),
+                client: connect(),
+                binary: connect(),
                 rng: rng.fork(),
                 tokens: HashMap::new(),
             };
@@ -53,9 +56,17 @@ pub fn run_round(addresses: &[SocketAddr], seed: u64) -> Histories {
 /// A command that has been sent.
 #[derive(Clone, Copy, Debug)]
 enum Asked {
-    Get,
+    /// A key of a `get` or `gets`.
+    Get {
+        last: bool,
+    },
+    MetaGet,
+    BinaryGet,
     Set(Version),
-    Cas { old: Version, new: Version },
+    Cas {
+        old: Version,
+        new: Version,
+    },
     Append(u64),
     Incr(u64),
     Delete,
@@ -64,6 +75,8 @@ enum Asked {
 struct Racer {
     number: usize,
     client: Client,
+    /// A second connection, which speaks the binary protocol.
+    binary: Client,
     rng: Rng,
     /// What `gets` last showed for a key.
     tokens: HashMap<String, (Version, String)>,
@@ -79,14 +92,19 @@ impl Racer {
         for _ in 0..BATCHES_PER_CLIENT {
             let mut requests = Vec::new();
             let batch = self.choose_keys(prefix);
-            let asked: Vec<_> = batch
-                .iter()
-                .map(|key| self.ask(key, &mut requests))
-                .collect();
+            let asked = self.ask_all(&batch, &mut requests);
             let starts: Vec<_> = batch.iter().map(|_| tick()).collect();
-            self.client.send(requests);
+            match asked[0] {
+                Asked::BinaryGet => self.binary.send(requests),
+                _ => self.client.send(requests),
+            }
+            let mut next_line = None;
             for ((key, asked), start) in batch.into_iter().zip(asked).zip(starts) {
-                let step = self.read_answer(&key, asked);
+                let step = match asked {
+                    Asked::Get { last } => self.read_listed(&key, last, &mut next_line),
+                    Asked::BinaryGet => self.read_binary(&key),
+                    _ => self.read_answer(&key, asked),
+                };
                 let (client, end) = (self.number, tick());
                 calls.push((
                     key,
@@ -123,6 +141,25 @@ impl Racer {
         (id, values::piece(key, id, self.rng.usize(..limit)))
     }
 
+    /// One multi-get, a run of binary gets, or a mix of commands.
+    fn ask_all(&mut self, keys: &[String], out: &mut Vec<u8>) -> Vec<Asked> {
+        match self.rng.u8(..6) {
+            0 => {
+                out.extend(format!("gets {}\r\n", keys.join(" ")).bytes());
+                let lasts = (1..=keys.len()).map(|count| count == keys.len());
+                lasts.map(|last| Asked::Get { last }).collect()
+            }
+            1 => {
+                out.extend(
+                    keys.iter()
+                        .flat_map(|key| binary_request(BINARY_GET, key, b"")),
+                );
+                vec![Asked::BinaryGet; keys.len()]
+            }
+            _ => keys.iter().map(|key| self.ask(key, out)).collect(),
+        }
+    }
+
     fn ask(&mut self, key: &str, out: &mut Vec<u8>) -> Asked {
         let (asked, request) = match (self.rng.u8(..16), self.tokens.get(key).cloned()) {
             (0..3, _) => {
@@ -146,8 +183,9 @@ impl Racer {
                 (Asked::Append(piece), storing("append", key, &value))
             }
             (9, _) => (Asked::Delete, format!("delete {key}\r\n").into()),
-            (10..12, _) => (Asked::Get, format!("get {key}\r\n").into()),
-            _ => (Asked::Get, format!("gets {key}\r\n").into()),
+            (10..12, _) => (Asked::Get { last: true }, format!("get {key}\r\n").into()),
+            (12..14, _) => (Asked::MetaGet, format!("mg {key} v c\r\n").into()),
+            _ => (Asked::Get { last: true }, format!("gets {key}\r\n").into()),
         };
         out.extend::<Vec<u8>>(request);
         asked
@@ -156,10 +194,13 @@ impl Racer {
     fn read_answer(&mut self, key: &str, asked: Asked) -> Step {
         let line = self.client.line();
         match (asked, line.as_str()) {
-            (Asked::Get, "END")
+            (Asked::MetaGet, "EN")
             | (Asked::Append(_), "NOT_STORED")
             | (Asked::Cas { .. } | Asked::Incr(_) | Asked::Delete, "NOT_FOUND") => Step::Missed,
-            (Asked::Get, _) => Step::Read(self.read_value(key, &line)),
+            (Asked::MetaGet, _) => {
+                let (len, token) = line.strip_prefix("VA ").unwrap().split_once(" c").unwrap();
+                self.read_value(key, len, Some(token))
+            }
             (Asked::Set(new), "STORED") => Step::Set(new),
             (Asked::Cas { old, new }, "STORED") => Step::Swapped { old, new },
             (Asked::Cas { old, .. }, "EXISTS") => Step::NotSwapped { old },
@@ -173,21 +214,51 @@ impl Racer {
         }
     }
 
-    fn read_value(&mut self, key: &str, line: &str) -> Version {
-        let words: Vec<_> = line.split(' ').collect();
-        assert_eq!(words[..3], ["VALUE", key, "0"]);
-        let value = self.client.bytes(words[3].parse().unwrap());
-        assert_eq!(self.client.bytes(7), b"\r\nEND\r\n");
-        let version = if is_counter(key) {
-            String::from_utf8_lossy(&value).trim_end().parse().ok()
-        } else {
-            values::ids(key, &value).and_then(|ids| ids.into_iter().reduce(appended))
+    /// A key that is missed has no line of its own, so the line that shows that is left in `next_line`.
+    fn read_listed(&mut self, key: &str, last: bool, next_line: &mut Option<String>) -> Step {
+        let line = next_line.take().unwrap_or_else(|| self.client.line());
+        let step = match line.split(' ').collect::<Vec<_>>()[..] {
+            ["VALUE", name, "0", len, ref token @ ..] if name == key => {
+                self.read_value(key, len, token.first().copied())
+            }
+            _ => {
+                *next_line = Some(line);
+                Step::Missed
+            }
         };
-        let version = version.unwrap_or_else(|| panic!("nobody stored this value under {key}"));
-        if let Some(&token) = words.get(4) {
+        if last {
+            assert_eq!(
+                next_line.take().unwrap_or_else(|| self.client.line()),
+                "END"
+            );
+        }
+        step
+    }
+
+    fn read_binary(&mut self, key: &str) -> Step {
+        match self.binary.binary_response(BINARY_GET) {
+            (0, body) => Step::Read(version_of(key, body.strip_prefix(&[0; 4]).unwrap())),
+            (1, _) => Step::Missed,
+            (status, _) => panic!("a binary get of {key} was answered with {status}"),
+        }
+    }
+
+    fn read_value(&mut self, key: &str, len: &str, token: Option<&str>) -> Step {
+        let version = version_of(key, &self.client.bytes(len.parse().unwrap()));
+        assert_eq!(self.client.bytes(2), b"\r\n");
+        if let Some(token) = token {
             self.tokens
                 .insert(key.to_owned(), (version, token.to_owned()));
         }
-        version
+        Step::Read(version)
     }
+}
+
+fn version_of(key: &str, value: &[u8]) -> Version {
+    let version = if is_counter(key) {
+        String::from_utf8_lossy(value).trim_end().parse().ok()
+    } else {
+        values::ids(key, value).and_then(|ids| ids.into_iter().reduce(appended))
+    };
+    version.unwrap_or_else(|| panic!("nobody stored this value under {key}"))
 }

@@ -3,6 +3,7 @@
 mod eviction;
 mod memory;
 mod model;
+mod races;
 mod walks;
 
 use super::*;

@@ -1,0 +1,327 @@
+//! A read that takes no lock, with a write at each point of its way.
+//!
+//! The write runs on the reader's own thread, between two of its steps, so no race is left to luck.
+//! It always comes before the read is validated. The read must therefore give what the write has left.
+
+use std::cell::Cell;
+
+use super::*;
+use crate::store::racy::LOCK_FREE;
+
+const KEY: &str = "the key that is read";
+const OLD: &[u8] = &[b'o'; 100];
+const NEW: &[u8] = &[b'n'; 100];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Point {
+    AfterProbe,
+    AfterLocate,
+    /// The key has been compared, and the value is about to be copied.
+    BeforeCopy,
+    AfterCopy,
+}
+
+const POINTS: [Point; 4] = [
+    Point::AfterProbe,
+    Point::AfterLocate,
+    Point::BeforeCopy,
+    Point::AfterCopy,
+];
+
+/// Reads [`KEY`], and runs `write` at `point`, or at the end if the read does not pass that.
+fn read_across(bench: &Bench, point: Point, write: &dyn Fn()) -> Option<Vec<u8>> {
+    let pending = Cell::new(Some(write));
+    let pass = |reached| {
+        if reached == point {
+            pending.take().inspect(|write| write());
+        }
+    };
+    let (store, mut out) = (&bench.store, b"earlier replies".to_vec());
+    let mut reader = Reader::new(store, bench.now());
+    let mut probe = store.probe(store.key(KEY.as_bytes()));
+    pass(Point::AfterProbe);
+    probe.locate(store);
+    pass(Point::AfterLocate);
+    let read = reader.read(&probe, &mut out, |out: &mut Vec<u8>, hit: &Hit| {
+        pass(Point::BeforeCopy);
+        hit.finish_reply(hit.begin_reply(out, 0), b"", 0);
+        pass(Point::AfterCopy);
+    });
+    pending.take().inspect(|write| write());
+    reader.set_marks();
+    let value = out.strip_prefix(b"earlier replies").unwrap();
+    assert!(read.is_ok() || value.is_empty(), "a miss has left bytes");
+    read.ok().map(|_| value.to_vec())
+}
+
+/// At every point, on a new store that `prepare` has made, the read gives `expected`.
+#[track_caller]
+fn assert_read(prepare: impl Fn() -> Bench, write: impl Fn(&Bench), expected: Option<&[u8]>) {
+    // Without `LOCK_FREE` the copy is made under the lock, where no write can come.
+    for &point in &POINTS[..if LOCK_FREE { POINTS.len() } else { 2 }] {
+        let bench = prepare();
+        let read = read_across(&bench, point, &|| write(&bench));
+        assert_eq!(read.as_deref(), expected, "with the write at {point:?}");
+        assert_eq!(bench.get(KEY).as_deref(), expected);
+        bench.report();
+    }
+}
+
+fn holding(value: &[u8], exptime: i64) -> Bench {
+    let bench = Bench::new(16);
+    bench.put(KEY, value, exptime).unwrap();
+    bench
+}
+
+fn plain() -> Bench {
+    holding(OLD, 0)
+}
+
+fn delete(bench: &Bench, key: &str) {
+    let (store, now) = (&bench.store, bench.now());
+    (store.delete(store.key(key.as_bytes()), &Delete::default(), now)).unwrap();
+}
+
+/// Stores keys that are as long as [`KEY`], and so take the chunks that it has left.
+fn reuse_chunks(bench: &Bench, count: usize) {
+    for number in 0..count {
+        bench.put(&format!("{number:020}"), NEW, 0).unwrap();
+    }
+}
+
+#[test]
+fn a_read_across_an_overwrite_gives_the_new_value() {
+    // In place with the same length and with another, in another class, and chained.
+    for len in [100, 97, 5000, 100_000] {
+        let new = vec![b'n'; len];
+        let overwrite = |bench: &Bench| _ = bench.put(KEY, &new, 0).unwrap();
+        assert_read(plain, overwrite, Some(&new));
+    }
+}
+
+#[test]
+fn a_read_across_an_increment_gives_the_new_number() {
+    let increment = |bench: &Bench| {
+        let by_one = Arithmetic {
+            delta: 1,
+            ..Arithmetic::default()
+        };
+        let key = bench.store.key(KEY.as_bytes());
+        bench.store.count(key, &by_one, bench.now()).unwrap();
+    };
+    assert_read(|| holding(b"999", 0), increment, Some(b"1000"));
+}
+
+#[test]
+fn a_read_across_a_delete_misses() {
+    assert_read(plain, |bench| delete(bench, KEY), None);
+}
+
+#[test]
+fn a_read_across_a_first_set_finds_the_item() {
+    for point in [Point::AfterProbe, Point::AfterLocate] {
+        let bench = Bench::new(16);
+        let read = read_across(&bench, point, &|| _ = bench.put(KEY, NEW, 0).unwrap());
+        assert_eq!(read.as_deref(), Some(NEW));
+    }
+}
+
+#[test]
+fn a_read_across_an_eviction_does_not_give_the_chunks_next_item() {
+    assert_read(plain, |bench| reuse_chunks(bench, 150_000), None);
+}
+
+#[test]
+fn a_read_across_an_expiry_that_another_thread_has_seen_misses() {
+    let sweep = |bench: &Bench| {
+        while bench.store.upkeep(0, Now::new(5000, 0)) {}
+        reuse_chunks(bench, 1);
+    };
+    assert_read(|| holding(OLD, 1), sweep, None);
+}
+
+#[test]
+fn a_read_across_a_touch_into_the_past_misses() {
+    let touch = |bench: &Bench| {
+        let touch = Fetch {
+            touch: Some(Expiry::PASSED),
+            ..Fetch::default()
+        };
+        let key = bench.store.key(KEY.as_bytes());
+        (bench.store.fetch(key, &touch, 100, bench.now(), |_| ())).unwrap();
+    };
+    assert_read(plain, touch, None);
+}
+
+#[test]
+fn a_read_across_a_page_move_finds_the_item_in_its_new_place() {
+    // The item is alone in its page, and the other page has room for it.
+    let prepare = || {
+        let bench = plain();
+        reuse_chunks(&bench, 10_000);
+        (0..8000).for_each(|number| delete(&bench, &format!("{number:020}")));
+        bench
+    };
+    let move_and_reuse = |bench: &Bench| {
+        let (store, now) = (&bench.store, bench.now());
+        let shard = store.reassign(None, None, now).unwrap();
+        while store.advance_reassign(shard, now) {}
+        assert_eq!(bench.report().events.items_rescued, 1);
+        bench.fill("large", 100, 10_000, 0);
+    };
+    assert_read(prepare, move_and_reuse, Some(OLD));
+}
+
+#[test]
+fn a_read_across_the_growth_of_the_index_finds_the_item() {
+    // The growth has begun, is half done, and has ended twice.
+    for keys in [32_800, 33_300, 140_000] {
+        assert_read(plain, |bench| bench.fill("k", keys, 1, 0), Some(OLD));
+    }
+}
+
+#[test]
+fn a_read_across_the_shrinking_of_the_index_finds_the_item() {
+    const KEYS: usize = 40_000;
+    let prepare = || {
+        let bench = plain();
+        bench.fill("k", KEYS, 1, 0);
+        bench.settle();
+        (0..KEYS).for_each(|number| delete(&bench, &format!("k{number}")));
+        bench
+    };
+    let shrink_and_reuse = |bench: &Bench| {
+        let index_bytes = bench.report().index_bytes;
+        bench.settle();
+        assert!(bench.report().index_bytes < index_bytes);
+        bench.fill("large", 300, 10_000, 0);
+    };
+    assert_read(prepare, shrink_and_reuse, Some(OLD));
+}
+
+#[test]
+fn a_read_across_a_flush_misses() {
+    let flush = |bench: &Bench| bench.store.flush(Expiry::PASSED, bench.now());
+    assert_read(plain, flush, None);
+    let flush_and_reuse = |bench: &Bench| {
+        flush(bench);
+        reuse_chunks(bench, 1);
+    };
+    assert_read(plain, flush_and_reuse, None);
+}
+
+#[test]
+fn a_read_misses_once_a_delayed_flush_is_due_that_nobody_has_carried_out() {
+    let mut bench = plain();
+    bench.store.flush(bench.expiry(1), bench.now());
+    assert_eq!(bench.get(KEY).as_deref(), Some(OLD));
+    bench.uptime_ms += 2000;
+    assert_eq!(bench.get(KEY), None);
+}
+
+#[test]
+fn a_read_across_a_lower_limit_does_not_give_the_zeros_of_a_released_page() {
+    let prepare = || {
+        let bench = plain();
+        reuse_chunks(&bench, 90_000);
+        bench
+    };
+    let lower = |bench: &Bench| {
+        bench.store.set_limit(8 * MB).unwrap();
+        bench.settle();
+    };
+    assert_read(prepare, lower, None);
+}
+
+#[test]
+fn a_read_across_the_removal_of_another_key_with_its_tag_finds_its_own_item() {
+    let bench = Bench::new(16);
+    let place = |key: &str| {
+        let hash = bench.store.key(key.as_bytes()).hash;
+        (hash.tag(), hash.bucket_bits() / 4)
+    };
+    let mut candidates = (0..).map(|number| format!("{number:020}"));
+    let twin = candidates.find(|key| place(key) == place(KEY)).unwrap();
+    let prepare = || {
+        let bench = Bench::new(16);
+        bench.put(&twin, NEW, 0).unwrap();
+        bench.put(KEY, OLD, 0).unwrap();
+        bench
+    };
+    assert_read(prepare, |_| {}, Some(OLD));
+    assert_read(prepare, |bench| delete(bench, &twin), Some(OLD));
+}
+
+#[test]
+fn a_reader_survives_any_bytes_where_its_bucket_and_its_item_were() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for round in 0..40 {
+        // With pages for the index, which then hold values too.
+        let prepare = || {
+            let bench = Bench::new(8);
+            bench.fill("k", 34_000 * (round % 2), 1, 0);
+            bench.fill("before", round * 7, 100, 0);
+            bench.put(KEY, OLD, 0).unwrap();
+            bench
+        };
+        let mut noise = vec![0xff; 16_000];
+        if round >= 2 {
+            rng.fill(&mut noise);
+        }
+        let overrun = |bench: &Bench| {
+            bench.store.flush(Expiry::PASSED, bench.now());
+            (0..600).for_each(|number| _ = bench.put(&number.to_string(), &noise, 0).unwrap());
+        };
+        assert_read(prepare, overrun, None);
+    }
+}
+
+#[test]
+fn a_mark_does_not_land_on_the_chunks_next_item() {
+    let bench = plain();
+    let (store, now) = (&bench.store, bench.now());
+    let (mut reader, mut probe) = (
+        Reader::new(store, now),
+        store.probe(store.key(KEY.as_bytes())),
+    );
+    probe.locate(store);
+    let ignore = |_: &mut Vec<u8>, _: &Hit| {};
+    reader.read(&probe, &mut Vec::new(), ignore).unwrap();
+    delete(&bench, KEY);
+    bench.put(KEY, NEW, 0).unwrap();
+    reader.set_marks();
+    let key = store.key(KEY.as_bytes());
+    let fetched = store.fetch(key, &Fetch::default(), 100, now, |it| it.item.fetched());
+    assert_eq!(fetched, Ok(false));
+}
+
+#[test]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+fn a_marked_item_is_read_and_an_absent_one_missed_while_the_shard_is_locked() {
+    let bench = plain();
+    for _ in 0..3 {
+        bench.get(KEY);
+    }
+    let _locked = bench.store.lock(0, bench.now());
+    assert_eq!(bench.get(KEY).as_deref(), Some(OLD));
+    assert_eq!(bench.get("absent"), None);
+}
+
+#[test]
+fn a_reader_gets_whole_values_while_a_writer_never_rests() {
+    const LEN: usize = 8000;
+    let bench = holding(&[0; LEN], 0);
+    std::thread::scope(|scope| {
+        let reader = scope.spawn(|| {
+            let (mut last, mut changes) = (0, 0);
+            while changes < 200 {
+                let value = bench.get(KEY).unwrap();
+                assert!(value == [value[0]; LEN], "a torn value");
+                changes += usize::from(std::mem::replace(&mut last, value[0]) != value[0]);
+            }
+        });
+        for byte in (0..=u8::MAX).cycle().take_while(|_| !reader.is_finished()) {
+            bench.put(KEY, &[byte; LEN], 0).unwrap();
+        }
+    });
+}

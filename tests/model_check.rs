@@ -1,0 +1,169 @@
+//! The protocol between a reader and a writer, in every order that the memory model allows.
+//!
+//! The versions are the store's own file, compiled against loom's atomics. The shard is a model:
+//! one entry of the index, and chunks of two words. Its words are relaxed atomics, which is all that
+//! a racing load promises.
+
+use loom::sync::atomic::{self, AtomicU32, Ordering::Relaxed};
+use loom::sync::{Arc, Mutex};
+use loom::thread;
+
+#[path = "../src/store/racy/versions.rs"]
+mod versions;
+
+use versions::{Changes, Versions};
+
+/// The tags of the key that is read, and of another.
+const TAG: u8 = 1;
+const OTHER_TAG: u8 = 2;
+/// The entry of a key that has no item.
+const ABSENT: u32 = u32::MAX;
+/// The values that the key has, and the one that only the other key has.
+const OLD: u32 = 10;
+const NEW: u32 = 20;
+const FOREIGN: u32 = 30;
+
+struct Shard {
+    versions: Versions,
+    lock: Mutex<Changes>,
+    /// The number of the key's chunk.
+    entry: AtomicU32,
+    /// A value is the same number in both words.
+    chunks: [[AtomicU32; 2]; 2],
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Validation {
+    Made,
+    LeftOut,
+}
+
+impl Shard {
+    fn new() -> Self {
+        Self {
+            versions: Versions::new(),
+            lock: Mutex::default(),
+            entry: AtomicU32::new(0),
+            chunks: [OLD, FOREIGN].map(|value| [value, value].map(AtomicU32::new)),
+        }
+    }
+
+    fn copy(&self) -> Option<[u32; 2]> {
+        let chunk = self.chunks.get(self.entry.load(Relaxed) as usize)?;
+        Some(chunk.each_ref().map(|word| word.load(Relaxed)))
+    }
+
+    fn read(&self, validation: Validation) -> Option<u32> {
+        let version = self.versions.read(TAG);
+        let mut copy = self.copy();
+        if validation == Validation::Made && !self.versions.validate(TAG, version) {
+            let _locked = self.lock.lock().unwrap();
+            copy = self.copy();
+        }
+        let [first, second] = copy?;
+        assert!(first == second && first != FOREIGN, "a wrong value");
+        Some(first)
+    }
+
+    fn command(&self, write: impl FnOnce(&mut Changes)) {
+        let mut changes = self.lock.lock().unwrap();
+        write(&mut changes);
+        changes.end(&self.versions);
+    }
+
+    fn fill(&self, chunk: usize, value: u32) {
+        (self.chunks[chunk].iter()).for_each(|word| word.store(value, Relaxed));
+    }
+}
+
+/// Reads twice beside the writers. The reads must be in the order of `states`, and a read after the
+/// writers must give the last of those.
+fn check(validation: Validation, writers: &'static [fn(&Shard)], states: &'static [Option<u32>]) {
+    let mut model = loom::model::Builder::new();
+    // A change of every version is a thousand accesses.
+    model.max_branches = 10_000;
+    // Every order of three threads would take minutes.
+    model.preemption_bound = (writers.len() > 1).then_some(3);
+    model.check(move || {
+        let shard = Arc::new(Shard::new());
+        let spawn = |&write: &fn(&Shard)| {
+            let shard = Arc::clone(&shard);
+            thread::spawn(move || write(&shard))
+        };
+        let threads: Vec<_> = writers.iter().map(spawn).collect();
+        let place = |read| states.iter().position(|&state| state == read);
+        let [first, second] = [(); 2].map(|()| place(shard.read(validation)));
+        assert!(first.is_some() && first <= second, "a wrong value");
+        threads.into_iter().for_each(|it| it.join().unwrap());
+        assert_eq!(shard.read(validation), states[states.len() - 1]);
+    });
+}
+
+fn overwrite(shard: &Shard) {
+    shard.command(|changes| {
+        changes.begin(&shard.versions, TAG);
+        shard.fill(0, NEW);
+    });
+}
+
+/// The key has no entry for a moment, which no reader may see.
+fn replace(shard: &Shard) {
+    shard.command(|changes| {
+        changes.begin(&shard.versions, TAG);
+        shard.entry.store(ABSENT, Relaxed);
+        shard.fill(1, NEW);
+        changes.begin(&shard.versions, TAG);
+        shard.entry.store(1, Relaxed);
+    });
+}
+
+fn delete(shard: &Shard) {
+    shard.command(|changes| {
+        changes.begin(&shard.versions, TAG);
+        shard.entry.store(ABSENT, Relaxed);
+    });
+}
+
+/// Gives the key's chunk to another key if it is free. That changes only the other key's version.
+fn reuse(shard: &Shard) {
+    shard.command(|changes| {
+        if shard.entry.load(Relaxed) == ABSENT {
+            changes.begin(&shard.versions, OTHER_TAG);
+            shard.fill(0, FOREIGN);
+        }
+    });
+}
+
+fn flush_and_reuse(shard: &Shard) {
+    shard.command(|changes| {
+        changes.begin_all(&shard.versions);
+        shard.entry.store(ABSENT, Relaxed);
+        shard.fill(0, FOREIGN);
+    });
+}
+
+#[test]
+fn an_overwrite_in_place_is_seen_whole_or_not_at_all() {
+    check(Validation::Made, &[overwrite], &[Some(OLD), Some(NEW)]);
+}
+
+#[test]
+fn a_key_that_changes_its_chunk_is_never_missed() {
+    check(Validation::Made, &[replace], &[Some(OLD), Some(NEW)]);
+}
+
+#[test]
+fn a_chunk_that_a_third_thread_reuses_is_not_taken_for_the_keys() {
+    check(Validation::Made, &[delete, reuse], &[Some(OLD), None]);
+}
+
+#[test]
+fn a_flush_reaches_a_reader_of_any_tag() {
+    check(Validation::Made, &[flush_and_reuse], &[Some(OLD), None]);
+}
+
+#[test]
+#[should_panic = "a wrong value"]
+fn without_the_validation_a_value_is_torn() {
+    check(Validation::LeftOut, &[overwrite], &[Some(OLD), Some(NEW)]);
+}
