@@ -32,11 +32,7 @@ impl<'a> Appender<'a> {
     /// The next `len` bytes, for writing. The compiler can mostly tell that they are there.
     #[inline(always)]
     pub fn room(&mut self, len: usize) -> &mut [MaybeUninit<u8>] {
-        let end = self.len.checked_add(len);
-        assert!(
-            end.is_some_and(|end| end <= self.room),
-            "a reply outgrew its room"
-        );
+        assert!(len <= self.room - self.len, "a reply outgrew its room");
         // SAFETY: they are within the spare capacity of the `Vec`, which is borrowed.
         unsafe { std::slice::from_raw_parts_mut(self.start.add(self.len).cast(), len) }
     }

@@ -106,10 +106,10 @@ fn serve<'a, W: Wording>(
     run: &Run,
 ) -> (usize, Flow) {
     while let [step, later @ ..] = steps {
+        look_ahead(later, reader.store());
         if wording_of::<W>(step).is_none() || cx.out.len() >= cx.output_limit {
             return (later.len() + 1, Flow::Next);
         }
-        look_ahead(later, reader.store());
         let wording = PhantomData::<W>;
         let asked = Asked { step, run, wording };
         match reader.read(&step.probe, cx.out, asked) {

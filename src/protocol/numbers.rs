@@ -51,10 +51,16 @@ const fn eight_digits(number: u64) -> u64 {
 /// The number must not be 0.
 #[inline(always)]
 fn push_significant_digits(out: &mut Appender, number: u64) {
+    let (digits, len) = significant_digits(number);
+    out.push_part(&digits.to_le_bytes(), len);
+}
+
+/// Inlined, this would be worked out ahead of the loop over an `mg`'s flags, and mostly in vain.
+#[inline(never)]
+fn significant_digits(number: u64) -> (u64, usize) {
     let digits = eight_digits(number);
     let zeros = digits.trailing_zeros() as usize / 8;
-    let digits = ((digits | ZEROS) >> (8 * zeros)).to_le_bytes();
-    out.push_part(&digits, 8 - zeros);
+    ((digits | ZEROS) >> (8 * zeros), 8 - zeros)
 }
 
 #[cfg(test)]

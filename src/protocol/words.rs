@@ -107,8 +107,7 @@ pub fn short_number(bytes: &[u8]) -> Option<(u64, &[u8])> {
 /// Words are short, so this beats a search that has to be called.
 #[inline(always)]
 pub fn word_len(bytes: &[u8]) -> usize {
-    if let Some((first, rest)) = bytes.split_first_chunk()
-        && let Some(second) = rest.first_chunk()
+    if let Some(([first, second], _)) = bytes.first_chunk::<32>().map(|it| it.as_chunks())
         && let ends @ 1.. = ends_in(first) | ends_in(second) << 16
     {
         return ends.trailing_zeros() as usize;

@@ -298,8 +298,7 @@ impl<B: Bytes> Chunk<B> {
     #[inline(always)]
     pub fn is_marked(&self, stamp: Stamp, now: Now) -> bool {
         let marks = Field::HITS.with(MAX_HITS) | Field::FETCHED.with(true);
-        self.word(0) & marks == marks
-            && stamp.used_seconds() == now.uptime_seconds() % USE_CYCLE_SECONDS
+        self.word(0) & marks == marks && (stamp.0 ^ Stamp::new(0, now).0) <= CAS_LOW_MASK
     }
 
     #[inline(always)]
@@ -354,14 +353,14 @@ impl<B: Bytes> Chunk<B> {
     #[inline]
     fn chain_at(&self) -> usize {
         const WITH_TOP: usize = HEADER_BYTES + CAS_TOP_BYTES;
-        const ENDS: [usize; 4] = [
-            HEADER_BYTES,
-            HEADER_BYTES + FLAGS_BYTES,
-            WITH_TOP,
-            WITH_TOP + FLAGS_BYTES,
+        const ENDS: [u8; 4] = [
+            HEADER_BYTES as u8,
+            (HEADER_BYTES + FLAGS_BYTES) as u8,
+            WITH_TOP as u8,
+            (WITH_TOP + FLAGS_BYTES) as u8,
         ];
         // The last two bits say which of the optional parts there are.
-        ENDS[(self.word(0) >> Field::HAS_FLAGS.shift) as usize]
+        ENDS[(self.word(0) >> Field::HAS_FLAGS.shift) as usize].into()
     }
 
     #[inline]

@@ -92,6 +92,6 @@ impl KeyHasher {
             hasher.write(key);
         }
         let bits = hasher.finish();
-        Hash(bits | u64::from(bits as u8 == 0))
+        Hash(bits.wrapping_add(u64::from(bits as u8 == 0)))
     }
 }

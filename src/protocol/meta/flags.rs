@@ -1,5 +1,6 @@
 //! The flags of a meta command. Each command takes them all, and ignores those it has no use for.
 
+use super::tokens::Tokens;
 use crate::protocol::reply::Fault;
 use crate::protocol::words::{Words, signed, unsigned};
 use crate::store::{Expiry, Now};
@@ -16,15 +17,6 @@ impl Letters {
     #[inline]
     pub fn has(self, letter: u8) -> bool {
         self.0 & Self::bit(letter) != 0
-    }
-
-    #[inline(always)]
-    pub fn has_any(self, letters: &[u8]) -> bool {
-        self.0
-            & letters
-                .iter()
-                .fold(0, |set, &letter| set | Self::bit(letter))
-            != 0
     }
 
     /// The small letters in a set of those alone, as [`Self::small_bit`] numbers them.
@@ -47,6 +39,7 @@ impl Letters {
 #[derive(Default)]
 pub struct Flags {
     pub present: Letters,
+    pub tokens: Tokens,
     /// The flags that come before `T`.
     pub before_ttl: Letters,
     pub ttl: Option<Expiry>,
@@ -93,6 +86,7 @@ impl Flags {
                 _ => return Err(Fault::text("CLIENT_ERROR invalid flag")),
             }
             flags.present.0 |= Letters::bit(letter);
+            flags.tokens.push(letter);
         }
         Ok(flags)
     }

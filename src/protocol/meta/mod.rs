@@ -3,6 +3,7 @@
 mod flags;
 mod plain;
 mod reply;
+mod tokens;
 
 use self::flags::Flags;
 pub use self::plain::PlainFlags;
@@ -69,7 +70,7 @@ fn parse_keyed<'a>(
         b'a' => Operation::Count(arithmetic(&flags)?),
         _ => Operation::Describe,
     };
-    let reply = Reply::new(key, words, flags.present);
+    let reply = Reply::new(key, words, flags.present, flags.tokens);
     Ok(Request::new(key, operation, AnyReply::Meta(reply)))
 }
 

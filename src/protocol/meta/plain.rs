@@ -2,12 +2,14 @@
 
 use super::flags::{Letters, MAX_OPAQUE_BYTES};
 use super::reply::Reply;
+use super::tokens::Tokens;
 use crate::protocol::words::Words;
 
 #[derive(Clone, Copy, Debug)]
 pub struct PlainFlags {
     /// `O` is kept as a small `o`, which is no flag.
     small_letters: u32,
+    packed_tokens: u32,
     /// From the end of the key to the CRLF.
     len: u8,
 }
@@ -18,7 +20,7 @@ impl PlainFlags {
     /// so they are not plain.
     #[inline(always)]
     pub(super) fn parse(bytes: &[u8]) -> Option<Self> {
-        let (mut small_letters, mut rest) = (0, bytes);
+        let (mut small_letters, mut tokens, mut rest) = (0, Tokens::default(), bytes);
         while let [b' ', letter, after @ ..] = rest {
             let bit = Letters::small_bit(*letter);
             rest = match letter {
@@ -31,9 +33,13 @@ impl PlainFlags {
                 _ => return None,
             };
             small_letters |= bit;
+            tokens.push(*letter);
         }
-        let len = (bytes.len() - rest.len()) as u8;
-        (rest.starts_with(b"\r\n")).then_some(Self { small_letters, len })
+        rest.starts_with(b"\r\n").then_some(Self {
+            small_letters,
+            packed_tokens: tokens.pack(),
+            len: (bytes.len() - rest.len()) as u8,
+        })
     }
 
     /// From the end of the key to the end of the line.
@@ -46,6 +52,12 @@ impl PlainFlags {
     #[inline(always)]
     pub fn in_line<'a>(self, key: &'a [u8], request: &'a [u8]) -> Reply<'a> {
         let flags = &request[request.len() - self.line_bytes()..][..self.len.into()];
-        Reply::new(key, Words(flags), Letters::from_small(self.small_letters))
+        let present = Letters::from_small(self.small_letters);
+        Reply::new(
+            key,
+            Words(flags),
+            present,
+            Tokens::unpack(self.packed_tokens),
+        )
     }
 }

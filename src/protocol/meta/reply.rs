@@ -1,6 +1,7 @@
 //! The answer to a meta command: a code, then a token for each flag that asks for one, in order.
 
 use super::flags::Letters;
+use super::tokens::{Token, Tokens};
 use crate::append::Appender;
 use crate::protocol::numbers::push_number;
 use crate::protocol::words::{Words, signed, unsigned};
@@ -16,15 +17,17 @@ pub struct Reply<'a> {
     key: &'a [u8],
     flags: Words<'a>,
     present: Letters,
+    tokens: Tokens,
 }
 
 impl<'a> Reply<'a> {
     #[inline]
-    pub(super) fn new(key: &'a [u8], words: Words<'a>, present: Letters) -> Self {
+    pub(super) fn new(key: &'a [u8], words: Words<'a>, present: Letters, tokens: Tokens) -> Self {
         Self {
             key,
             flags: words,
             present,
+            tokens,
         }
     }
 
@@ -33,29 +36,35 @@ impl<'a> Reply<'a> {
         self.present.has(letter)
     }
 
-    fn token(&self, letter: u8) -> Option<&'a [u8]> {
-        let mut flags = self.flags;
-        flags.find_map(|word| word.strip_prefix(&[letter]))
+    /// What follows the letter in its flag.
+    #[inline(always)]
+    fn argument(&self, letter: u8) -> Option<&'a [u8]> {
+        argument(self.flags, letter)
     }
 
-    /// Writes the tokens. `report` writes those of the flags that report on the item.
+    /// The expiry that the flag asks for.
     #[inline(always)]
-    fn write_tokens(&self, out: &mut Appender, mut report: impl FnMut(&mut Appender, u8, &[u8])) {
-        let mut flags = self.flags;
-        while let Some((letter, token)) = flags.flag() {
-            match letter {
-                b'O' => {
+    fn expiry(&self, letter: u8, now: Now) -> Option<Expiry> {
+        Some(Expiry::from_exptime(signed(self.argument(letter)?)?, now))
+    }
+
+    /// Writes the tokens. `report` writes those that are about the item.
+    #[inline(always)]
+    fn write_tokens(&self, out: &mut Appender, mut report: impl FnMut(&mut Appender, Token)) {
+        for token in self.tokens {
+            match token {
+                Token::Opaque => {
                     out.push(b" O");
-                    out.push(token);
+                    out.push(self.argument(b'O').unwrap_or_default());
                 }
-                b'k' => {
+                Token::Key => {
                     out.push(b" k");
                     out.push(self.key);
                     if self.has(b'b') {
                         out.push(b" b");
                     }
                 }
-                _ => report(out, letter, token),
+                _ => report(out, token),
             }
         }
     }
@@ -66,14 +75,12 @@ impl<'a> Reply<'a> {
         &self,
         out: &mut Vec<u8>,
         code: &[u8; 2],
-        report: impl FnMut(&mut Appender, u8, &[u8]),
+        report: impl FnMut(&mut Appender, Token),
     ) {
         if !(self.has(b'q') && matches!(code, b"HD" | b"EN")) {
             let mut line = Appender::new(out, MAX_LINE_BYTES);
             line.push(code);
-            if self.present.has_any(b"Okcs") {
-                self.write_tokens(&mut line, report);
-            }
+            self.write_tokens(&mut line, report);
             line.push(b"\r\n");
             line.finish();
         }
@@ -106,26 +113,27 @@ impl<'a> Reply<'a> {
         marks: &[u8],
         now: impl Fn() -> Now,
     ) {
-        let unchanged = self.has(b'C') && self.token(b'C').and_then(unsigned) == Some(hit.cas());
+        let unchanged = self.has(b'C') && self.argument(b'C').and_then(unsigned) == Some(hit.cas());
         let with_value = self.has(b'v') && !unchanged;
         let mut reply = hit.begin_reply(out, MAX_LINE_BYTES);
         write_code(&mut reply, with_value.then(|| hit.value_len()));
         // `t` reports the expiry as the flags before it have left it.
-        let mut expiry = hit.expiry();
+        let mut expiry = None;
         self.write_tokens(
             &mut reply,
             #[inline(always)]
-            |out, letter, token| match letter {
-                b'c' => push_number(out, b" c", hit.cas()),
-                b'f' => push_number(out, b" f", hit.flags()),
-                b'h' => push_number(out, b" h", hit.fetched()),
-                b'l' => push_number(out, b" l", hit.idle_seconds(now())),
-                b's' => push_number(out, b" s", hit.value_len() as u64),
-                b't' => write_seconds_left(out, expiry, now()),
-                b'T' | b'N' if letter == b'T' || vivified => {
-                    expiry = read_expiry(token, now()).unwrap_or(expiry);
+            |out, token| match token {
+                Token::Cas => push_number(out, b" c", hit.cas()),
+                Token::ClientFlags => push_number(out, b" f", hit.flags()),
+                Token::Fetched => push_number(out, b" h", hit.fetched()),
+                Token::IdleSeconds => push_number(out, b" l", hit.idle_seconds(now())),
+                Token::Size => push_number(out, b" s", hit.value_len() as u64),
+                Token::SecondsLeft => {
+                    write_seconds_left(out, expiry.unwrap_or_else(|| hit.expiry()), now())
                 }
-                _ => {}
+                Token::Touch => expiry = self.expiry(b'T', now()),
+                Token::Vivify if vivified => expiry = self.expiry(b'N', now()),
+                Token::Vivify | Token::Key | Token::Opaque => {}
             },
         );
         if !marks.is_empty() {
@@ -140,7 +148,7 @@ impl<'a> Reply<'a> {
     }
 
     pub fn missed(&self, out: &mut Vec<u8>) {
-        self.write_line(out, b"EN", |_, _, _| {});
+        self.write_line(out, b"EN", |_, _| {});
     }
 
     pub fn stored(&self, out: &mut Vec<u8>, put: &Put, outcome: Result<Stored, Refusal>) {
@@ -150,20 +158,20 @@ impl<'a> Reply<'a> {
         self.write_line(
             out,
             outcome.map_or_else(refusal_code, |_| b"HD"),
-            |out, letter, _| match letter {
-                b'c' => push_number(out, b" c", cas),
-                b's' => push_number(out, b" s", len as u64),
+            |out, token| match token {
+                Token::Cas => push_number(out, b" c", cas),
+                Token::Size => push_number(out, b" s", len as u64),
                 _ => {}
             },
         );
     }
 
     pub fn deleted(&self, out: &mut Vec<u8>) {
-        self.write_line(out, b"HD", |_, _, _| {});
+        self.write_line(out, b"HD", |_, _| {});
     }
 
     pub fn refused(&self, out: &mut Vec<u8>, refusal: Refusal) {
-        self.write_line(out, refusal_code(refusal), |_, _, _| {});
+        self.write_line(out, refusal_code(refusal), |_, _| {});
     }
 
     pub fn counted(&self, out: &mut Vec<u8>, counted: Counted, now: Now) {
@@ -177,12 +185,11 @@ impl<'a> Reply<'a> {
         let mut reply = Appender::new(out, MAX_LINE_BYTES);
         write_code(&mut reply, value.map(<[u8]>::len));
         let mut expiry = counted.old_expiry;
-        self.write_tokens(&mut reply, |out, letter, token| match letter {
-            b'c' => push_number(out, b" c", counted.stored.cas),
-            b't' => write_seconds_left(out, expiry.unwrap_or(Expiry::NEVER), now),
-            b'T' | b'N' if letter == b'T' || counted.old_expiry.is_none() => {
-                expiry = read_expiry(token, now).or(expiry);
-            }
+        self.write_tokens(&mut reply, |out, token| match token {
+            Token::Cas => push_number(out, b" c", counted.stored.cas),
+            Token::SecondsLeft => write_seconds_left(out, expiry.unwrap_or(Expiry::NEVER), now),
+            Token::Touch => expiry = self.expiry(b'T', now),
+            Token::Vivify if counted.old_expiry.is_none() => expiry = self.expiry(b'N', now),
             _ => {}
         });
         reply.push(b"\r\n");
@@ -211,8 +218,10 @@ fn refusal_code(refusal: Refusal) -> &'static [u8; 2] {
     }
 }
 
-fn read_expiry(token: &[u8], now: Now) -> Option<Expiry> {
-    Some(Expiry::from_exptime(signed(token)?, now))
+#[inline(never)]
+fn argument(mut flags: Words<'_>, letter: u8) -> Option<&[u8]> {
+    std::iter::from_fn(|| flags.flag())
+        .find_map(|(it, argument)| (it == letter).then_some(argument))
 }
 
 fn write_seconds_left(out: &mut Appender, expiry: Expiry, now: Now) {

@@ -85,15 +85,17 @@ impl<'a> Racy<'a> {
         // Each case compares the start and the end, which may overlap.
         if len >= 16 {
             let (first, last) = ends_of(key);
-            let same =
-                |at, piece: &[u8; 16]| u8x16::from(self.sixteen(at)).simd_eq(u8x16::from(*piece));
+            let same = |at, piece: &[u8; 16]| {
+                let stored = u8x16::from(self.sixteen(at));
+                stored.simd_eq(u8x16::from(*piece)).to_bitmask()
+            };
             let mut all_same = same(start, first) & same(end - 16, last);
             if len > 32 {
                 for (piece, at) in key.as_chunks().0.iter().zip((start..).step_by(16)).skip(1) {
                     all_same &= same(at, piece);
                 }
             }
-            all_same.to_bitmask() == u16::MAX.into()
+            all_same == u16::MAX.into()
         } else if len >= 8 {
             let (first, last) = ends_of(key);
             self.u64(start).to_le_bytes() == *first && self.u64(end - 8).to_le_bytes() == *last

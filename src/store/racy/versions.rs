@@ -23,7 +23,7 @@
 //! A version has 32 bits. To be deceived, a reader would have to sleep through an exact multiple of
 //! 2^31 changes to one tag of one shard.
 //!
-//! `tests/model_check` compiles this file against loom's atomics.
+//! `tests/model_check.rs` compiles this file against loom's atomics.
 
 use arrayvec::ArrayVec;
 

@@ -1,0 +1,77 @@
+//! The flags that shape a reply's tokens, in the order in which the client gave them.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Token {
+    Cas = 1,
+    ClientFlags,
+    Key,
+    Opaque,
+    Size,
+    SecondsLeft,
+    Fetched,
+    IdleSeconds,
+    /// `T` and `N` have no token of their own, but change what a later `t` reports.
+    Touch,
+    Vivify,
+}
+
+const LETTERS: [(u8, Token); 10] = [
+    (b'c', Token::Cas),
+    (b'f', Token::ClientFlags),
+    (b'k', Token::Key),
+    (b'O', Token::Opaque),
+    (b's', Token::Size),
+    (b't', Token::SecondsLeft),
+    (b'h', Token::Fetched),
+    (b'l', Token::IdleSeconds),
+    (b'T', Token::Touch),
+    (b'N', Token::Vivify),
+];
+
+/// Each letter's token as a number, or 0.
+static BY_LETTER: [u8; 256] = {
+    let (mut table, mut place) = ([0; 256], 0);
+    while place < LETTERS.len() {
+        let (letter, token) = LETTERS[place];
+        assert!(token as usize == place + 1);
+        table[letter as usize] = token as u8;
+        place += 1;
+    }
+    table
+};
+
+/// Four bits a token, with the last at the top. No flag comes twice, so all of them fit.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tokens(u64);
+
+impl Tokens {
+    /// Adds the flag's token, if it has one.
+    #[inline(always)]
+    pub fn push(&mut self, letter: u8) {
+        if let number @ 1.. = BY_LETTER[usize::from(letter)] {
+            self.0 = self.0 >> 4 | u64::from(number) << 60;
+        }
+    }
+
+    /// Up to eight tokens in half the room.
+    #[inline(always)]
+    pub fn pack(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+
+    #[inline(always)]
+    pub fn unpack(packed: u32) -> Self {
+        Self(u64::from(packed) << 32)
+    }
+}
+
+impl Iterator for Tokens {
+    type Item = Token;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Token> {
+        let rest = self.0.checked_shr(self.0.trailing_zeros() & !3)?;
+        self.0 = rest >> 4;
+        Some(LETTERS.get((rest as usize & 15) - 1)?.1)
+    }
+}
