@@ -8,7 +8,7 @@ use ringcached::internals::{Expiry, Hit, Key, Mode, Options, Put, Reader, Store}
 use crate::{ROUNDS, median, nanos_each, now};
 
 const BATCH: usize = 100;
-const ITEMS_AHEAD: usize = 12;
+const GROUP: usize = 32;
 const VALUE: [u8; 100] = [b'v'; 100];
 const KEYS_PER_ROUND: usize = 2_000_000;
 
@@ -85,19 +85,18 @@ impl Load {
             if self.prefetch {
                 let mut probes =
                     std::array::from_fn::<_, BATCH, _>(|n| probe(&names[n], writes[n]));
-                for number in 0..BATCH + ITEMS_AHEAD {
-                    if number < BATCH {
-                        probes[number].locate(store);
-                    }
-                    if let Some(number) = number.checked_sub(ITEMS_AHEAD) {
-                        serve(&probes[number], writes[number]);
-                    }
+                store.load_buckets(&probes);
+                store.load_items(&mut probes[..GROUP]);
+                for start in (0..BATCH).step_by(GROUP) {
+                    let end = BATCH.min(start + GROUP);
+                    store.load_items(&mut probes[end..BATCH.min(end + GROUP)]);
+                    (start..end).for_each(|number| serve(&probes[number], writes[number]));
                 }
             } else {
                 for (name, write) in names.iter().zip(writes) {
-                    let mut probe = probe(name, write);
-                    probe.locate(store);
-                    serve(&probe, write);
+                    let mut probes = [probe(name, write)];
+                    store.load_items(&mut probes);
+                    serve(&probes[0], write);
                 }
             }
             reader.set_marks();

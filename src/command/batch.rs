@@ -1,7 +1,7 @@
 //! A run of requests that are parsed together, so that their cache misses overlap.
 //!
 //! Cutting a batch hashes its keys and starts the loads of their buckets. The requests then run in
-//! order, while the items of the next few are being loaded.
+//! order, a group at a time, while the items of the next group are being loaded.
 
 use arrayvec::ArrayVec;
 
@@ -11,8 +11,8 @@ use crate::store::{Now, Probe, Store};
 const MAX_STEPS: usize = 128;
 /// Of those, the steps that are not plain reads.
 const MAX_REQUESTS: usize = 32;
-/// How far the loads of items run ahead of the step that is running.
-const ITEMS_AHEAD: usize = 12;
+/// Steps whose items are loaded together.
+const GROUP_STEPS: usize = 32;
 /// What a request probes for if it has no key, or one that must be decoded first.
 const STAND_IN_KEY: &[u8] = b"-";
 
@@ -55,8 +55,16 @@ impl<'a> Batch<'a> {
     pub fn cut(&mut self, parser: Parser, input: &'a [u8], now: Now) -> Rest {
         let store = self.store;
         let rest = parser.parse(input, store.options().max_value_bytes, now, self);
-        (self.steps.iter_mut().take(ITEMS_AHEAD)).for_each(|step| step.probe.locate(store));
+        store.load_buckets(&self.steps);
         rest
+    }
+
+    /// Starts loading the items of the group of steps from `start` on. Returns where it ends.
+    #[inline(never)]
+    pub fn load_group(&mut self, start: usize) -> usize {
+        let end = self.steps.len().min(start + GROUP_STEPS);
+        self.store.load_items(&mut self.steps[start..end]);
+        end
     }
 
     #[inline(always)]
@@ -75,11 +83,17 @@ impl<'a> Batch<'a> {
     }
 }
 
-/// Starts loading an item for one of the steps that are `later` than the one about to run.
-#[inline(always)]
-pub fn look_ahead(later: &mut [Step], store: &Store) {
-    if let Some(step) = later.get_mut(ITEMS_AHEAD - 1) {
-        step.probe.locate(store);
+impl<'a> AsRef<Probe<'a>> for Step<'a> {
+    #[inline(always)]
+    fn as_ref(&self) -> &Probe<'a> {
+        &self.probe
+    }
+}
+
+impl<'a> AsMut<Probe<'a>> for Step<'a> {
+    #[inline(always)]
+    fn as_mut(&mut self) -> &mut Probe<'a> {
+        &mut self.probe
     }
 }
 

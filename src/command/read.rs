@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use super::batch::{Step, Work, look_ahead};
+use super::batch::{Step, Work};
 use super::context::{Context, Flow};
 use crate::budget::SMALL_BYTES;
 use crate::protocol::{
@@ -80,7 +80,7 @@ impl<W: Wording> Answer for Asked<'_, W> {
 pub fn get_run<'a>(
     cx: &mut Context,
     reader: &mut Reader<'a>,
-    steps: &mut [Step<'a>],
+    steps: &[Step<'a>],
     input: &[u8],
 ) -> (usize, Flow) {
     let run = &Run {
@@ -102,11 +102,10 @@ pub fn get_run<'a>(
 fn serve<'a, W: Wording>(
     cx: &mut Context,
     reader: &mut Reader<'a>,
-    mut steps: &mut [Step<'a>],
+    mut steps: &[Step<'a>],
     run: &Run,
 ) -> (usize, Flow) {
     while let [step, later @ ..] = steps {
-        look_ahead(later, reader.store());
         if wording_of::<W>(step).is_none() || cx.out.len() >= cx.output_limit {
             return (later.len() + 1, Flow::Next);
         }

@@ -11,8 +11,8 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use super::arena::{Arena, PAGE_BYTES, prefetch_for_write};
 use super::classes::Classes;
+use super::handle::Handle;
 use super::index::STARTER_BYTES;
-use super::item::Handle;
 use super::key::{Key, KeyHasher, MAX_KEY_BYTES};
 use super::observe::{Intent, Observer};
 use super::options::Options;

@@ -6,7 +6,8 @@
 use std::fmt;
 
 use super::arena::PAGE_BYTES;
-use super::item::{ALIGN_BYTES, BLOCK_BYTES, HEADER_BYTES, MAX_CHUNK_BYTES};
+use super::handle::ALIGN_BYTES;
+use super::item::{BLOCK_BYTES, HEADER_BYTES, MAX_CHUNK_BYTES};
 
 /// memcached's tools assume class numbers from 1 to 63.
 pub const MAX_CLASSES: usize = 63;

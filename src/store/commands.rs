@@ -2,7 +2,8 @@
 
 use super::cache::{Failure, Store};
 use super::classes::ClassId;
-use super::item::{Attributes, Handle};
+use super::handle::Handle;
+use super::item::Attributes;
 use super::key::Key;
 use super::observe::Intent;
 use super::read::Probe;
@@ -67,7 +68,7 @@ impl Store {
     #[cfg(any(test, feature = "internals"))]
     pub fn put(&self, key: Key, put: &Put, now: Now) -> Result<Stored, Refusal> {
         let mut probe = self.probe(key).for_write();
-        probe.locate(self);
+        self.load_items(std::slice::from_mut(&mut probe));
         self.put_probed(&probe, put, now)
     }
 

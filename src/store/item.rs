@@ -10,14 +10,11 @@
 //! The parts in brackets are present only where needed: flags that are not zero, a CAS value of
 //! 2^40 or more, a chained value.
 
-use std::num::NonZeroU32;
-
-use super::arena::PAGE_BYTES;
+use super::handle::Handle;
 use super::key::MAX_KEY_BYTES;
 use super::queue::Queue;
 use super::time::{Expiry, Now};
 
-pub const ALIGN_BYTES: usize = 8;
 pub const HEADER_BYTES: usize = 24;
 pub const MAX_CHUNK_BYTES: usize = 16 << 10;
 /// The chunk size of chained values.
@@ -85,41 +82,6 @@ const _: () = {
     assert!(MAX_HITS == Field::HITS.max());
     assert!(HEADER_BYTES + FLAGS_BYTES + CAS_TOP_BYTES + CHAIN_BYTES + MAX_KEY_BYTES < BLOCK_BYTES);
 };
-
-/// Where a chunk is in its shard: the page's slot, and the offset in the page.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Handle(NonZeroU32);
-
-impl Handle {
-    const OFFSET_BITS: u32 = (PAGE_BYTES / ALIGN_BYTES).ilog2();
-    /// Pages that one shard can address.
-    pub const MAX_SLOTS: usize = (1 << (32 - Self::OFFSET_BITS)) - 1;
-
-    pub fn new(slot: usize, offset: usize) -> Self {
-        let raw = ((slot + 1) << Self::OFFSET_BITS) | (offset / ALIGN_BYTES);
-        Self::from_raw(raw as u32).expect("slots are counted from 1")
-    }
-
-    #[inline]
-    pub fn from_raw(raw: u32) -> Option<Self> {
-        NonZeroU32::new(raw).map(Self)
-    }
-
-    #[inline]
-    pub fn raw(self) -> u32 {
-        self.0.get()
-    }
-
-    #[inline]
-    pub fn slot(self) -> usize {
-        ((self.raw() >> Self::OFFSET_BITS) as usize).wrapping_sub(1)
-    }
-
-    #[inline]
-    pub fn offset(self) -> usize {
-        (self.raw() as usize * ALIGN_BYTES) % PAGE_BYTES
-    }
-}
 
 /// One of a chunk's two links, by its offset.
 #[derive(Clone, Copy)]

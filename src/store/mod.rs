@@ -13,6 +13,7 @@ mod cache;
 mod classes;
 mod commands;
 mod copy;
+mod handle;
 mod hit;
 mod index;
 mod item;

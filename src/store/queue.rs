@@ -1,6 +1,7 @@
 //! First-in, first-out lists of items, linked through the items' headers.
 
-use super::item::{Handle, Link};
+use super::handle::Handle;
+use super::item::Link;
 use super::slabs::Slabs;
 
 /// The four lists of a class. `shard::evict` moves items between them.

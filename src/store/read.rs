@@ -2,9 +2,13 @@
 //!
 //! A read has three stages, so that a caller can overlap the cache misses of many keys:
 //!
-//! 1. [`Store::probe`] hashes the key, notes its version and starts loading its bucket.
-//! 2. [`Probe::locate`] reads the bucket and starts loading the item.
+//! 1. [`Store::probe`] hashes the key and notes its version. [`Store::load_buckets`] follows.
+//! 2. [`Store::load_items`] reads the buckets and starts loading the items.
 //! 3. [`Reader::read`] compares the key, has the reply written, and validates it.
+//!
+//! The loads are started in tight loops over many keys. A prefetch whose address is not in the TLB
+//! holds the processor until the page walk ends, and only prefetches that stand close together have
+//! their walks overlapped.
 //!
 //! A read that this does not settle searches once more, and then takes the shard's lock. So does
 //! one that must change something, such as dropping an expired item, and one of a chained value.
@@ -19,9 +23,10 @@ use super::arena::CACHE_LINE_BYTES;
 use super::cache::Store;
 use super::classes::ClassId;
 use super::commands::readable;
+use super::handle::Handle;
 use super::hit::Hit;
 use super::index::unlocked;
-use super::item::{Handle, Stamp};
+use super::item::Stamp;
 use super::key::{Hash, Key};
 use super::queue::Queue;
 use super::racy::{Directory, ItemPage, LOCK_FREE, Racy, Version};
@@ -43,30 +48,31 @@ pub struct Probe<'a> {
     memory: Racy<'a>,
     version: Version,
     place: Place,
+    /// The distance between the prefetches that load the item.
+    stride: u8,
+    writes: bool,
 }
 
 #[derive(Clone, Copy)]
 enum Place {
     Bucket,
-    BucketToWrite,
     Absent,
     /// The first item with the key's tag, which is nearly always the key's.
     Item(Handle, ClassId),
 }
 
 impl Store {
-    /// Starts loading the key's bucket. That helps a write too.
+    /// The first stage of a read, or of a write.
     #[inline(always)]
     pub fn probe<'a>(&'a self, key: Key<'a>) -> Probe<'a> {
         let directory = &*self.directories[self.shard_of(key)];
         let version = directory.versions.read(key.hash.tag());
-        let bucket = unlocked::home_bucket(directory, key.hash);
-        bucket.prefetch(0);
-        bucket.prefetch(CACHE_LINE_BYTES as u16);
         Probe {
             key,
             directory,
-            memory: bucket,
+            memory: unlocked::home_bucket(directory, key.hash),
+            stride: 0,
+            writes: false,
             version,
             place: Place::Bucket,
         }
@@ -79,7 +85,48 @@ impl Store {
         for key in keys.take(MAX_PREFETCHED_KEYS) {
             probes.push(self.probe(self.key(key)));
         }
-        probes.iter_mut().for_each(|probe| probe.locate(self));
+        self.load_buckets(&probes);
+        self.load_items(&mut probes);
+    }
+
+    #[inline(always)]
+    pub fn load_buckets<'a>(&self, probes: &[impl AsRef<Probe<'a>>]) {
+        for probe in probes.iter().map(AsRef::as_ref) {
+            probe.memory.prefetch(0);
+            probe.memory.prefetch(CACHE_LINE_BYTES as u16);
+        }
+    }
+
+    /// To be called once for each probe, when its bucket has had time to arrive.
+    #[inline(always)]
+    pub fn load_items<'a>(&self, probes: &mut [impl AsMut<Probe<'a>>]) {
+        if !LOCK_FREE {
+            return;
+        }
+        probes.iter_mut().for_each(|it| it.as_mut().locate());
+        (probes.iter_mut()).for_each(|it| it.as_mut().memory.prefetch(0));
+        // The hardware follows a longer value by itself.
+        for probe in probes.iter_mut().map(AsMut::as_mut) {
+            let (item, stride) = (probe.memory, u16::from(probe.stride));
+            if probe.writes {
+                (0..4).for_each(|strides| item.prefetch_for_write(strides * stride));
+                self.prefetch_lock(probe.key);
+            } else {
+                (1..4).for_each(|strides| item.prefetch(strides * stride));
+            }
+        }
+    }
+}
+
+impl AsRef<Self> for Probe<'_> {
+    fn as_ref(&self) -> &Self {
+        self
+    }
+}
+
+impl AsMut<Self> for Probe<'_> {
+    fn as_mut(&mut self) -> &mut Self {
+        self
     }
 }
 
@@ -92,28 +139,12 @@ impl<'a> Probe<'a> {
     /// Says that a write will follow, which needs the item and its shard's lock to itself.
     #[inline(always)]
     pub fn for_write(self) -> Self {
-        let place = Place::BucketToWrite;
-        Self { place, ..self }
-    }
-
-    /// Starts loading the item. To be called when the bucket has had time to arrive.
-    #[inline(always)]
-    pub fn locate(&mut self, store: &Store) {
-        match self.place {
-            Place::Bucket if LOCK_FREE => self.locate_with(Racy::prefetch),
-            Place::BucketToWrite if LOCK_FREE => self.locate_for_write(store),
-            _ => {}
-        }
-    }
-
-    #[inline(never)]
-    fn locate_for_write(&mut self, store: &Store) {
-        self.locate_with(Racy::prefetch_for_write);
-        store.prefetch_lock(self.key);
+        let writes = true;
+        Self { writes, ..self }
     }
 
     #[inline(always)]
-    fn locate_with(&mut self, prefetch: impl Fn(Racy<'a>, u16)) {
+    fn locate(&mut self) {
         let handle = unlocked::first_tagged(self.memory, self.key.hash.tag())
             .or_else(|| first_beyond_home(self.directory, self.memory, self.key.hash));
         let Some((handle, page, item)) = handle.and_then(|it| item_at(self.directory, it)) else {
@@ -121,8 +152,7 @@ impl<'a> Probe<'a> {
             return;
         };
         (self.memory, self.place) = (item, Place::Item(handle, page.class()));
-        // The hardware follows a longer value by itself.
-        (0..4).for_each(|strides| prefetch(item, strides * u16::from(page.stride())));
+        self.stride = page.stride();
     }
 
     /// Finds the very item that has the key, with no thought of prefetching.
@@ -225,11 +255,6 @@ impl<'a> Reader<'a> {
     pub fn new(store: &'a Store, now: Now) -> Self {
         let marks = ArrayVec::new();
         Self { store, now, marks }
-    }
-
-    #[inline(always)]
-    pub fn store(&self) -> &'a Store {
-        self.store
     }
 
     /// Has `answer` append the reply for the key's item to `out`.
@@ -362,7 +387,7 @@ impl Store {
     pub fn get(&self, key: Key, now: Now) -> Result<(super::Attributes, Vec<u8>), Miss> {
         let (mut probe, mut reader) = (self.probe(key), Reader::new(self, now));
         let (attributes, mut value) = (std::cell::Cell::new(None), Vec::new());
-        probe.locate(self);
+        self.load_items(std::slice::from_mut(&mut probe));
         reader.read(&probe, &mut value, |out: &mut Vec<u8>, hit: &Hit| {
             attributes.set(Some(hit.attributes()));
             hit.finish_reply(hit.begin_reply(out, 0), b"", 0);

@@ -10,7 +10,8 @@ use slab::Slab;
 
 use super::arena::{PAGE_BYTES, Page, prefetch};
 use super::classes::{ClassId, Classes};
-use super::item::{Chunk, HEADER_BYTES, Handle, Link};
+use super::handle::Handle;
+use super::item::{Chunk, HEADER_BYTES, Link};
 use super::racy::{Directory, Racy};
 use super::time::Expiry;
 

@@ -3,7 +3,8 @@
 use std::iter;
 
 use super::classes::ClassId;
-use super::item::{Attributes, BLOCK_BYTES, BLOCK_HEADER_BYTES, Chunk, Field, Handle, Link};
+use super::handle::Handle;
+use super::item::{Attributes, BLOCK_BYTES, BLOCK_HEADER_BYTES, Chunk, Field, Link};
 use super::queue::Queue;
 use super::racy::Racy;
 use super::shard::Standing;

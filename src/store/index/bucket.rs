@@ -14,7 +14,7 @@ use std::iter;
 use wide::u8x16;
 
 use crate::store::arena::CACHE_LINE_BYTES;
-use crate::store::item::Handle;
+use crate::store::handle::Handle;
 use crate::store::key::FINGERPRINT_BITS;
 
 pub const BUCKET_BYTES: usize = CACHE_LINE_BYTES;

@@ -22,7 +22,7 @@ use arrayvec::ArrayVec;
 use self::bucket::{BUCKET_BYTES, SLOTS};
 use self::segment::Segment;
 use super::arena::{PAGE_BYTES, Page};
-use super::item::Handle;
+use super::handle::Handle;
 use super::key::{BUCKET_BITS, Hash, KeyHasher, SEGMENT_BITS};
 use super::racy::{Changes, Directory, TableId};
 use super::slabs::Slabs;

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::bucket::{BUCKET_BYTES, Bucket, BucketMut, SLOTS};
 use crate::store::arena::{Page, prefetch};
-use crate::store::item::Handle;
+use crate::store::handle::Handle;
 use crate::store::key::{BUCKET_BITS, Hash};
 
 /// The bucket at which a search starts, in a segment of `buckets` buckets.

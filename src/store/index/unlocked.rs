@@ -3,7 +3,7 @@
 use super::bucket::{BUCKET_BYTES, handle_at, overflow_of, slots_tagged};
 use super::segment::home;
 use super::segment_of;
-use crate::store::item::Handle;
+use crate::store::handle::Handle;
 use crate::store::key::Hash;
 use crate::store::racy::{Directory, Racy, TableId};
 

@@ -17,7 +17,7 @@ use crate::store::arena::{Arena, Extent, GUARD_BYTES, prefetch, prefetch_for_wri
 pub const LOCK_FREE: bool = cfg!(any(target_arch = "x86_64", target_arch = "aarch64"));
 
 /// A short copy has a fixed length, and may read and write so far beyond its end.
-pub const COPY_SLACK_BYTES: usize = 64;
+pub const COPY_SLACK_BYTES: usize = 32;
 
 // Every access is at a 16-bit offset and of a 16-bit length.
 const _: () = assert!(2 * u16::MAX as usize + COPY_SLACK_BYTES <= GUARD_BYTES);
@@ -112,18 +112,19 @@ impl<'a> Racy<'a> {
     pub fn push_to(self, out: &mut Appender, at: u16, len: u16) {
         let (from, len) = (self.address(at), usize::from(len));
         let to = out.room(len + COPY_SLACK_BYTES).as_mut_ptr().cast::<u8>();
+        // A longer copy reads nothing beyond its end, since that line may not have been loaded.
         // SAFETY: the source is within the guard, and no step ends beyond the slack. The steps
         // that are taken cover `len` bytes.
         unsafe {
             machine::copy_32::<0>(from, to);
-            if len > 32 {
+            if len > 128 {
+                machine::copy(from, to, len);
+            } else if len > 64 {
                 machine::copy_32::<32>(from, to);
-                if len > 128 {
-                    machine::copy(from, to, len);
-                } else if len > 64 {
-                    machine::copy_32::<64>(from, to);
-                    machine::copy_32::<96>(from, to);
-                }
+                machine::copy_32::<0>(from.add(len - 64), to.add(len - 64));
+                machine::copy_32::<32>(from.add(len - 64), to.add(len - 64));
+            } else if len > 32 {
+                machine::copy_32::<0>(from.add(len - 32), to.add(len - 32));
             }
             out.advance(len);
         }

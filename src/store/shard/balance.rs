@@ -126,7 +126,7 @@ impl Shard {
     }
 
     /// Starts a move if some class has a page to spare, or needs one less than `need`.
-    fn offer_page(&mut self, need: f32, to: Destination, work: usize, now: Now) -> bool {
+    fn offer_page(&mut self, need: f32, to: Destination, mut work: usize, now: Now) -> bool {
         let except = match to {
             Destination::Class(class) => Some(class),
             _ => None,
@@ -136,7 +136,7 @@ impl Shard {
             let cheap = self.common.options.evictions && self.need(donor, -1) < need;
             // A class with little flow may still be read all the time. Turning its queues shows
             // that, and raises its flow.
-            (cheap && self.next_victim(donor, work, now).is_some()).then_some(donor)
+            (cheap && self.next_victim(donor, &mut work, now).is_some()).then_some(donor)
         });
         donor.map(|donor| self.start_move(donor, to)).is_some()
     }

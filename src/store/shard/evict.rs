@@ -13,12 +13,13 @@
 
 use super::Shard;
 use crate::store::classes::ClassId;
-use crate::store::item::{Field, Handle, Link};
+use crate::store::handle::Handle;
+use crate::store::item::{Field, Link};
 use crate::store::queue::Queue;
 use crate::store::time::{Expiry, Now};
 
-/// Items that one eviction may pass over before it takes one that has been hit.
-const MAX_SECOND_CHANCES: usize = 1024;
+/// Items that one write may pass over before it evicts one that has been hit.
+pub(super) const MAX_SECOND_CHANCES: usize = 1024;
 /// One read right after the write is mostly part of the same piece of work, and proves nothing.
 const HITS_TO_SKIP_COLD: u32 = 2;
 /// Items moved out of an overfull queue for each that enters, so that it shrinks to its share.
@@ -152,10 +153,17 @@ impl Shard {
             .find_map(|queue| self.oldest(class, queue))
     }
 
-    /// Turns the class's queues, for at most `steps` steps, until an item has no claim to stay.
+    /// Turns the class's queues until an item has no claim to stay. Each item that it looks at uses
+    /// up one of the `chances`.
     #[inline]
-    pub(super) fn next_victim(&mut self, class: ClassId, steps: usize, now: Now) -> Option<Handle> {
-        for _ in 0..steps {
+    pub(super) fn next_victim(
+        &mut self,
+        class: ClassId,
+        chances: &mut usize,
+        now: Now,
+    ) -> Option<Handle> {
+        while *chances > 0 {
+            *chances -= 1;
             self.drain(class, Queue::Warm, now);
             let item = self.oldest_evictable(class)?;
             let chunk = self.slabs.chunk(item);
@@ -172,8 +180,8 @@ impl Shard {
 
     /// Evicts one item of the class from outside TEMP. False if there is none.
     #[inline]
-    pub(super) fn evict_one(&mut self, class: ClassId, now: Now) -> bool {
-        let victim = self.next_victim(class, MAX_SECOND_CHANCES, now);
+    pub(super) fn evict_one(&mut self, class: ClassId, chances: &mut usize, now: Now) -> bool {
+        let victim = self.next_victim(class, chances, now);
         // In a long run of items that have been hit, look at the other end of COLD before giving up one.
         let unread = |&item: &Handle| !self.slabs.chunk(item).is(Field::HITS);
         let newest_cold = || {
@@ -198,8 +206,8 @@ impl Shard {
     }
 
     /// Evicts one item of the class, from TEMP if there is no other.
-    pub(super) fn evict_any(&mut self, class: ClassId, now: Now) -> bool {
-        if self.evict_one(class, now) {
+    pub(super) fn evict_any(&mut self, class: ClassId, chances: &mut usize, now: Now) -> bool {
+        if self.evict_one(class, chances, now) {
             return true;
         }
         let temporary = self.oldest(class, Queue::Temp);

@@ -6,7 +6,8 @@
 //! the sweep therefore runs until they are gone, and where they are rare it takes little CPU.
 
 use super::Shard;
-use crate::store::item::{Handle, Kind};
+use crate::store::handle::Handle;
+use crate::store::item::Kind;
 use crate::store::time::{Expiry, Now};
 
 /// Credit is counted in chunks read.

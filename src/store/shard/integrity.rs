@@ -5,7 +5,8 @@ use std::iter;
 
 use super::Shard;
 use crate::store::classes::ClassId;
-use crate::store::item::{Handle, Kind, Link};
+use crate::store::handle::Handle;
+use crate::store::item::{Kind, Link};
 use crate::store::queue::Queue;
 use crate::store::value::Draft;
 

@@ -5,14 +5,18 @@
 //! happened to lie in the page. A shard moves one page at a time.
 
 use super::Shard;
+use super::evict::MAX_SECOND_CHANCES;
 use crate::store::arena::Page;
 use crate::store::classes::ClassId;
-use crate::store::item::{Handle, Kind, Link};
+use crate::store::handle::Handle;
+use crate::store::item::{Kind, Link};
 use crate::store::queue::Queue;
 use crate::store::time::Now;
 
 /// Small chunks handled in one step of background work: some hundred microseconds at most.
 pub const STEP_WORK: usize = 1024;
+/// Items that a move which must end at once may pass over, before it evicts some that have been hit.
+const MAX_HURRIED_CHANCES: usize = 64 << 10;
 /// Handling so many more bytes of a chunk counts as one more unit of work.
 const BYTES_PER_WORK: usize = 512;
 
@@ -71,7 +75,7 @@ impl Shard {
     /// Does up to `work` of the current move. Returns the page if it is for another shard.
     pub fn advance_move(&mut self, work: usize, now: Now) -> Option<(usize, Page)> {
         let to = self.moving?.to;
-        let page = self.drain_page(work, now)?;
+        let page = self.drain_page(work, usize::MAX, now)?;
         match to {
             Destination::Class(class) => self.slabs.add_page(class, page),
             Destination::Pool => self.common.pool.give([page]),
@@ -82,10 +86,12 @@ impl Shard {
 
     /// Ends the current move at once, and takes its page whatever it was meant for.
     pub(super) fn finish_move(&mut self, now: Now) -> Option<Page> {
-        self.drain_page(usize::MAX, now)
+        self.drain_page(usize::MAX, MAX_HURRIED_CHANCES, now)
     }
 
-    fn drain_page(&mut self, mut work: usize, now: Now) -> Option<Page> {
+    /// Evicting can mean passing over a long run of items that have been hit. That counts as `work`,
+    /// and uses up `chances`.
+    fn drain_page(&mut self, mut work: usize, mut chances: usize, now: Now) -> Option<Page> {
         let mut current = self.moving.take()?;
         let chunk_bytes = self.slabs.classes.chunk_bytes(current.from);
         while self.slabs.page(current.slot)?.used_chunks > 0 {
@@ -102,9 +108,15 @@ impl Shard {
                 self.reclaim(handle).reclaimed += 1;
             } else if self.slabs.stock(current.from).free_chunks > 0 {
                 self.rescue(handle);
-            } else if !self.common.options.evictions || !self.evict_any(current.from, now) {
-                self.slabs.set_draining(current.slot, false);
-                return None;
+            } else {
+                let allowed = chances.min(MAX_SECOND_CHANCES);
+                let mut left = allowed;
+                if !self.common.options.evictions || !self.evict_any(current.from, &mut left, now) {
+                    self.slabs.set_draining(current.slot, false);
+                    return None;
+                }
+                chances -= allowed - left;
+                work = work.saturating_sub(allowed - left);
             }
         }
         self.sweep.forget_page(current.slot);

@@ -4,10 +4,11 @@
 //! chunks, from eviction in the class, from eviction in another class, and from another shard.
 
 use super::Shard;
+use super::evict::MAX_SECOND_CHANCES;
 use super::moves::{Destination, STEP_WORK};
 use crate::store::arena::{PAGE_BYTES, Page};
 use crate::store::classes::ClassId;
-use crate::store::item::Handle;
+use crate::store::handle::Handle;
 use crate::store::time::Now;
 
 /// A class opens on demand while the shard has so many pages for each open class.
@@ -106,8 +107,9 @@ impl Shard {
             let bytes = chunks * self.slabs.classes.chunk_bytes(class);
             self.rebalance_for(class, bytes, swept, now);
         }
+        let mut chances = MAX_SECOND_CHANCES;
         while wanted(self) {
-            if evictions && self.evict_one(class, now) {
+            if evictions && self.evict_one(class, &mut chances, now) {
                 continue;
             }
             let starved = self.pages() < self.fair_share() / 4;
@@ -120,7 +122,7 @@ impl Shard {
                 continue;
             } else if !evictions {
                 return Err(NoRoom::Full(class));
-            } else if starved || !self.evict_any(class, now) {
+            } else if starved || !self.evict_any(class, &mut chances, now) {
                 return Err(NoRoom::Starved(class));
             }
         }
@@ -196,12 +198,15 @@ impl Shard {
         {
             self.resize_index(now);
         }
+        let mut chances = MAX_SECOND_CHANCES;
         while self.index.is_full() {
             if self.sweep_for_write(STEP_WORK, now) {
                 continue;
             }
             let mut classes = std::iter::once(class).chain(self.slabs.classes.ids());
-            if !self.common.options.evictions || !classes.any(|class| self.evict_any(class, now)) {
+            if !self.common.options.evictions
+                || !classes.any(|class| self.evict_any(class, &mut chances, now))
+            {
                 return Err(NoRoom::Full(class));
             }
         }

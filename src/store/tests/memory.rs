@@ -147,6 +147,27 @@ fn a_reassigned_page_keeps_its_items_where_there_is_room() {
 }
 
 #[test]
+fn a_step_of_a_page_move_passes_over_a_bounded_number_of_items_that_were_hit() {
+    let bench = Bench::new(64);
+    bench.fill("key", 300_000, 100, 0);
+    assert_eq!(bench.hits("key", 300_000), 300_000);
+    let passed = || {
+        let events = bench.store.report(bench.now()).class_events();
+        events.moves_to_warm + events.moves_to_cold + events.moves_within_lru
+    };
+    let at_first = passed();
+    for _ in 0..3 {
+        let (shard, mut more) = (bench.store.reassign(None, None, bench.now()).unwrap(), true);
+        while more {
+            let before = passed();
+            more = bench.store.advance_reassign(shard, bench.now());
+            assert!(passed() - before < 8 << 10, "{}", passed() - before);
+        }
+    }
+    assert!(passed() - at_first > 200_000);
+}
+
+#[test]
 fn the_limit_can_be_lowered_and_raised_beyond_where_it_began() {
     let bench = Bench::with(64, |options| {
         (options.threads, options.ceiling_bytes) = (2, 128 * MB)

@@ -40,7 +40,7 @@ fn read_across(bench: &Bench, point: Point, write: &dyn Fn()) -> Option<Vec<u8>>
     let mut reader = Reader::new(store, bench.now());
     let mut probe = store.probe(store.key(KEY.as_bytes()));
     pass(Point::AfterProbe);
-    probe.locate(store);
+    store.load_items(std::slice::from_mut(&mut probe));
     pass(Point::AfterLocate);
     let read = reader.read(&probe, &mut out, |out: &mut Vec<u8>, hit: &Hit| {
         pass(Point::BeforeCopy);
@@ -284,7 +284,7 @@ fn a_mark_does_not_land_on_the_chunks_next_item() {
         Reader::new(store, now),
         store.probe(store.key(KEY.as_bytes())),
     );
-    probe.locate(store);
+    store.load_items(std::slice::from_mut(&mut probe));
     let ignore = |_: &mut Vec<u8>, _: &Hit| {};
     reader.read(&probe, &mut Vec::new(), ignore).unwrap();
     delete(&bench, KEY);
