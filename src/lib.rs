@@ -3,6 +3,9 @@
 //! Most people want the `ringcached` command. The library runs the same server inside another
 //! program, a test for instance: build a [`Config`] from the command's flags, and start a [`Server`].
 
+#[cfg(not(target_pointer_width = "64"))]
+compile_error!("ringcached needs a 64-bit target");
+
 mod append;
 mod budget;
 mod command;

@@ -70,9 +70,10 @@ fn counted(rig: &mut Rig, link: &mut Link, batches: &[Vec<u8>]) -> usize {
     for batch in batches {
         rig.turn();
         link.deliver(rig, batch);
-        let replies = link.connection.take_output();
-        reply_bytes += replies.len();
-        link.connection.output_sent(&mut rig.workers[0], replies);
+        link.connection.begin_sending(rig.workers[0].now);
+        let len = link.connection.unsent_in_one_piece().map_or(0, <[u8]>::len);
+        reply_bytes += len;
+        link.connection.sent(&mut rig.workers[0], len);
     }
     reply_bytes
 }

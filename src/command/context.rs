@@ -1,9 +1,10 @@
 //! What every command is given, and what it can say about the requests that follow it.
 
 use super::service::Service;
+use super::upload::SpareUploads;
 use crate::protocol::{Fault, Reply};
 use crate::stats::{Counter, Sampler, Tally};
-use crate::store::{Now, Refusal};
+use crate::store::{Now, Refusal, Splice};
 
 pub struct Context<'a> {
     pub service: &'a Service,
@@ -14,8 +15,9 @@ pub struct Context<'a> {
     pub out: &'a mut Vec<u8>,
     /// No more requests run once `out` is so long.
     pub output_limit: usize,
-    /// The length of a large value that the next request may read, after a [`Stop::Room`].
-    pub granted_bytes: usize,
+    /// The large values that belong in `out`.
+    pub splices: &'a mut Vec<Splice>,
+    pub spare_uploads: &'a mut SpareUploads,
 }
 
 /// Why a session has stopped running requests.
@@ -27,12 +29,21 @@ pub enum Stop {
     Turn,
     /// The output has reached its limit.
     Output,
-    /// The next request reads a large value of this length, which must be granted first.
-    Room(usize),
+    /// The next request needs memory that other connections have pinned.
+    Memory(Shortage),
     /// Its job has nothing to do at present.
     Idle,
     /// For good.
     Closed,
+}
+
+/// What a request that waits for memory needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Shortage {
+    /// So many free bytes in the share of transfers.
+    Share(usize),
+    /// Any pinned memory, since there is no other.
+    Pinned,
 }
 
 /// What happens after a request.
@@ -45,9 +56,15 @@ pub enum Flow {
     Reparse,
     /// It was costly or has started a job, and ends the session's turn.
     Yield,
-    /// It has not run, since it reads a large value of this length.
-    NeedsRoom(usize),
+    /// It has not run, since other connections have pinned the memory that it needs.
+    Blocked,
     Close,
+}
+
+/// What a large value counts for against the limit on output. It takes no buffer, but its item may
+/// die while it waits.
+pub fn weight_of(splice: &Splice) -> usize {
+    splice.value.value_len() / 16
 }
 
 impl Flow {
@@ -61,6 +78,12 @@ impl Flow {
 }
 
 impl Context<'_> {
+    /// Adds a large value to the replies.
+    pub(super) fn splice(&mut self, splice: Splice) {
+        self.output_limit = self.output_limit.saturating_sub(weight_of(&splice));
+        self.splices.push(splice);
+    }
+
     /// Answers a request that is malformed or not allowed.
     pub(super) fn reject(&mut self, fault: Fault, reply: &Reply) -> Flow {
         self.tally.add(Counter::bad_requests, 1);
@@ -70,6 +93,9 @@ impl Context<'_> {
 
     /// Answers a request that the store has not carried out.
     pub(super) fn refuse(&mut self, refusal: Refusal, reply: &Reply) -> Flow {
+        if refusal == Refusal::MemoryPinned {
+            return Flow::Blocked;
+        }
         self.tally.add_refusal(refusal);
         reply.refused(self.out, refusal);
         Flow::after_error(reply)

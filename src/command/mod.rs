@@ -13,11 +13,13 @@ mod read;
 mod service;
 mod session;
 mod stats;
+mod upload;
 mod write;
 
-pub use context::{Context, Stop};
+pub use context::{Context, Shortage, Stop, weight_of};
 pub use job::Feed;
 pub use login::Logins;
 pub use service::{ConnectionInfo, Host, Rules, Service};
 pub use session::Session;
 pub use stats::Snapshot;
+pub use upload::{Incoming, SpareUploads};

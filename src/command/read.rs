@@ -4,7 +4,6 @@ use std::marker::PhantomData;
 
 use super::batch::{Step, Work};
 use super::context::{Context, Flow};
-use crate::budget::SMALL_BYTES;
 use crate::protocol::{
     BinaryReply, Circumstances, Form, MetaFlags, Reply, TextValues, Wording, dump,
 };
@@ -15,7 +14,6 @@ use crate::store::{Answer, Claim, Fetch, Hit, Key, Miss, Now, Probe, Reader};
 struct Run<'a> {
     input: &'a [u8],
     now: Now,
-    granted_bytes: usize,
 }
 
 /// One of them, which is worded by `W`.
@@ -65,13 +63,6 @@ impl<W: Wording> Answer for Asked<'_, W> {
     fn write(self, out: &mut Vec<u8>, hit: &Hit) {
         self.wording().found(out, hit, self);
     }
-
-    fn room(self) -> usize {
-        room(
-            self.run.granted_bytes,
-            self.wording().reply(self).carries_value(),
-        )
-    }
 }
 
 /// Serves the plain reads at the start of `steps`, as far as they are of one protocol and the
@@ -83,11 +74,7 @@ pub fn get_run<'a>(
     steps: &[Step<'a>],
     input: &[u8],
 ) -> (usize, Flow) {
-    let run = &Run {
-        input,
-        now: cx.now,
-        granted_bytes: cx.granted_bytes,
-    };
+    let run = &Run { input, now: cx.now };
     let (left, flow) = match &steps[0].work {
         Work::Read(Form::Text(_)) => serve::<TextValues>(cx, reader, steps, run),
         Work::Read(Form::Meta(_)) => serve::<MetaFlags>(cx, reader, steps, run),
@@ -115,7 +102,7 @@ fn serve<'a, W: Wording>(
             Ok(found) => cx.tally.add_hit(found.class, found.queue),
             Err(miss) => match get_missed(cx, miss, asked) {
                 Flow::Next => {}
-                flow @ Flow::NeedsRoom(_) => return (later.len() + 1, flow),
+                Flow::Blocked => return (later.len() + 1, Flow::Blocked),
                 flow => return (later.len(), flow),
             },
         }
@@ -146,8 +133,7 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Flow {
     } else {
         Counter::get_misses
     };
-    let room = room(cx.granted_bytes, reply.carries_value());
-    let outcome = store.fetch(key, fetch, room, now, |fetched| {
+    let outcome = store.fetch(key, fetch, now, |fetched| {
         reply.fetched(cx.out, &fetched, now);
         let item = fetched.item;
         if fetched.vivified {
@@ -158,17 +144,12 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Flow {
             tally.add_hit(item.class(), item.queue());
         }
     });
-    outcome.map_or_else(|miss| missed(cx, miss, misses, key, reply), |()| Flow::Next)
-}
-
-/// The longest value whose item may be answered now.
-#[inline(always)]
-fn room(granted_bytes: usize, with_value: bool) -> usize {
-    if with_value {
-        granted_bytes.max(SMALL_BYTES)
-    } else {
-        usize::MAX
+    match outcome {
+        Ok(None) => {}
+        Ok(Some(splice)) => cx.splice(splice),
+        Err(miss) => return missed(cx, miss, misses, key, reply),
     }
+    Flow::Next
 }
 
 #[inline(always)]
@@ -176,14 +157,13 @@ fn missed(cx: &mut Context, miss: Miss, counter: Counter, key: Key, reply: &Repl
     match miss {
         Miss::Absent => {}
         Miss::Expired => cx.tally.add(Counter::get_expired, 1),
-        Miss::Longer(len) => return Flow::NeedsRoom(len),
         Miss::Refused(refusal) => return cx.refuse(refusal, reply),
-        Miss::Contested => {
-            let claiming = Fetch {
-                claim: Some(Claim::default()),
+        Miss::Contested | Miss::Large => {
+            let locked_read = Fetch {
+                claim: matches!(reply, Reply::Meta(_)).then(Claim::default),
                 ..Fetch::default()
             };
-            return fetch(cx, key, &claiming, reply);
+            return fetch(cx, key, &locked_read, reply);
         }
     }
     cx.tally.add(counter, 1);
@@ -199,7 +179,7 @@ pub fn describe(cx: &mut Context, key: Key, written: &[u8]) -> Flow {
         unnoticed: true,
         ..Fetch::default()
     };
-    let found = store.fetch(key, &unnoticed, usize::MAX, now, |fetched| {
+    let found = store.fetch(key, &unnoticed, now, |fetched| {
         dump::write_description(cx.out, written, fetched.item, now);
     });
     if found.is_err() {

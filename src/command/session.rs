@@ -1,14 +1,15 @@
 //! One client's requests, from bytes to the family of commands that runs each.
 
 use super::batch::{Batch, Work};
-use super::context::{Context, Flow, Stop};
-use super::job::Job;
+use super::context::{Context, Flow, Shortage, Stop};
+use super::job::{self, Job};
 use super::login::{self, MAX_LOGIN_BYTES};
 use super::service::Service;
+use super::upload::Incoming;
 use super::{admin, read, write};
 use crate::protocol::{Admin, Dialect, Fault, First, Operation, Parser, Reply, Request};
 use crate::stats::Counter;
-use crate::store::{Key, KeyBytes, Now, Reader};
+use crate::store::{Key, KeyBytes, MAX_COPIED_BYTES, Now, Reader};
 
 pub struct Session {
     parser: Parser,
@@ -16,6 +17,7 @@ pub struct Session {
     /// Whether a command may take several turns.
     allows_jobs: bool,
     job: Option<Box<Job>>,
+    incoming: Option<Box<Incoming>>,
     requests_left: usize,
 }
 
@@ -26,6 +28,7 @@ impl Session {
             logged_in: !service.logins.are_required(),
             allows_jobs: true,
             job: None,
+            incoming: None,
             requests_left: service.rules.requests_per_turn,
         }
     }
@@ -50,9 +53,33 @@ impl Session {
         self.parser.is_binary()
     }
 
+    /// Whether its reply has no end, so that no other request will run.
+    pub fn is_feeding(&self) -> bool {
+        (self.job.as_ref()).is_some_and(|job| matches!(job.work, job::Work::Feed(_)))
+    }
+
+    /// The write whose large value is arriving.
+    #[inline]
+    pub fn incoming(&self) -> Option<&Incoming> {
+        self.incoming.as_deref()
+    }
+
+    pub fn incoming_mut(&mut self) -> Option<&mut Incoming> {
+        self.incoming.as_deref_mut()
+    }
+
+    /// For a client that has gone.
+    #[inline]
+    pub fn take_incoming(&mut self) -> Option<Box<Incoming>> {
+        self.incoming.take()
+    }
+
     /// The key with which `input` would begin if it were run now.
     #[inline]
     pub fn first_key<'a>(&self, input: &'a [u8], now: Now) -> Option<&'a [u8]> {
+        if self.incoming.is_some() {
+            return None;
+        }
         let mut first = First::Nothing;
         self.parser.parse(input, u32::MAX as usize, now, &mut first);
         match &first {
@@ -70,6 +97,13 @@ impl Session {
             if let Some(stop) = self.run_job(cx) {
                 return (used, stop);
             }
+            if self.incoming.is_some() {
+                let (len, stop) = self.run_upload(cx, &input[used..]);
+                used += len;
+                if let Some(stop) = stop {
+                    return (used, stop);
+                }
+            }
             if used == input.len() {
                 return (used, Stop::Input(1));
             }
@@ -83,10 +117,38 @@ impl Session {
                 self.run_before_login(cx, &input[used..])
             };
             used += len;
-            if let Some(stop) = stop {
-                return (used, stop);
+            match stop {
+                None => {}
+                Some(Stop::Input(needed)) if needed > MAX_COPIED_BYTES => {
+                    match self.begin_upload(cx, &input[used..]) {
+                        Some(header_len) => used += header_len,
+                        None => return (used, Stop::Input(needed)),
+                    }
+                }
+                Some(stop) => return (used, stop),
             }
         }
+    }
+
+    /// Takes the header at the start of `input` if it announces a large value, and returns its length.
+    #[inline(never)]
+    fn begin_upload(&mut self, cx: &mut Context, input: &[u8]) -> Option<usize> {
+        let announced = self.parser.announcement(input, cx.now);
+        let announced = announced.filter(|it| it.value_len > MAX_COPIED_BYTES)?;
+        self.incoming =
+            Some((cx.spare_uploads).begin(&cx.service.store, &announced, input, cx.now));
+        self.requests_left = self.requests_left.saturating_sub(1);
+        Some(announced.header_len)
+    }
+
+    #[inline(never)]
+    fn run_upload(&mut self, cx: &mut Context, input: &[u8]) -> (usize, Option<Stop>) {
+        let incoming = self.incoming.as_mut().expect("an upload has begun");
+        let (len, stop) = incoming.advance(cx, self.parser, input);
+        if let Some(finished) = self.incoming.take_if(|_| stop.is_none()) {
+            cx.spare_uploads.end(&cx.service.store, finished, cx.now);
+        }
+        (len, stop)
     }
 
     /// Advances the session's job. Returns what to wait for, or `None` if no job is left.
@@ -109,13 +171,10 @@ impl Session {
             return (0, Some(Stop::Output));
         }
         let store = &cx.service.store;
-        // Room is granted for one request.
-        let limit = if cx.granted_bytes > 0 {
-            1
-        } else {
-            self.requests_left
-        };
-        let (mut batch, mut reader) = (Batch::new(store, limit), Reader::new(store, cx.now));
+        let (mut batch, mut reader) = (
+            Batch::new(store, self.requests_left),
+            Reader::new(store, cx.now),
+        );
         let rest = batch.cut(self.parser, input, cx.now);
         let (mut ran, mut flow) = (0, Flow::Next);
         // Where the group that is running ends, and where the next does.
@@ -139,7 +198,7 @@ impl Session {
                 (Operation::Put(put), Some(_)) => write::put(cx, probe, put, &request.reply),
                 (_, key) => self.execute(cx, request, key.map(|_| probe.key())),
             };
-            if !matches!(flow, Flow::NeedsRoom(_)) {
+            if flow != Flow::Blocked {
                 if cx.sampler.is_due() {
                     cx.sampler.pick(item_key(request), cx.now);
                 }
@@ -147,7 +206,6 @@ impl Session {
             }
         }
         reader.set_marks();
-        cx.granted_bytes = 0;
         self.requests_left -= ran;
         if flow == Flow::Next && ran == batch.steps.len() {
             self.parser = rest.parser;
@@ -185,7 +243,7 @@ impl Session {
             Flow::Next | Flow::Reparse => {}
             Flow::SkipKeys => self.parser.skip_line(),
             Flow::Yield => self.requests_left = 0,
-            Flow::NeedsRoom(len) => return Some(Stop::Room(len)),
+            Flow::Blocked => return Some(Stop::Memory(Shortage::Pinned)),
             Flow::Close => return Some(Stop::Closed),
         }
         None

@@ -3,12 +3,24 @@
 use super::context::{Context, Flow};
 use crate::protocol::Reply;
 use crate::stats::{ClassCounter, Counter};
-use crate::store::{Arithmetic, Delete, Key, Probe, Put, Refusal};
+use crate::store::{Arithmetic, Delete, Key, Probe, Put, Refusal, Stored};
 
 #[inline(always)]
 pub fn put(cx: &mut Context, probe: &Probe, put: &Put, reply: &Reply) -> Flow {
-    let tally = cx.tally;
     let outcome = cx.service.store.put_probed(probe, put, cx.now);
+    conclude_put(cx, put, put.value.len(), outcome, reply)
+}
+
+/// Counts and answers a write that has brought a value of `len` bytes.
+#[inline(always)]
+pub fn conclude_put(
+    cx: &mut Context,
+    put: &Put,
+    len: usize,
+    outcome: Result<Stored, Refusal>,
+    reply: &Reply,
+) -> Flow {
+    let tally = cx.tally;
     let compared = put.compare_cas.is_some();
     // Each outcome is counted once. `Counters::totals` sums them into `cmd_set`.
     match outcome {
@@ -16,19 +28,20 @@ pub fn put(cx: &mut Context, probe: &Probe, put: &Put, reply: &Reply) -> Flow {
         Ok(stored) => tally.add_to_class(stored.class, ClassCounter::cmd_set),
         Err(Refusal::Exists(class)) => tally.add_to_class(class, ClassCounter::cas_badval),
         Err(Refusal::NotFound) => tally.add(Counter::cas_misses, 1),
+        Err(Refusal::MemoryPinned) => return Flow::Blocked,
         Err(refusal) => {
             tally.add(Counter::cmd_set, 1);
             tally.add_refusal(refusal);
         }
     }
-    reply.stored(cx.out, put, outcome);
+    reply.stored(cx.out, put.mode, len, outcome);
     Flow::Next
 }
 
 #[inline(never)]
 pub fn refuse_oversized(cx: &mut Context, key: Key, unconditional: bool, reply: &Reply) -> Flow {
-    let refusal = (cx.service.store).refuse_too_large(key, unconditional, cx.now);
-    cx.refuse(refusal, reply)
+    cx.service.store.abandon_write(key, unconditional, cx.now);
+    cx.refuse(Refusal::TooLarge, reply)
 }
 
 #[inline(never)]

@@ -12,20 +12,20 @@ pub const MAX_REPLY_BYTES: usize = 1 << 20;
 pub fn serve_datagram(worker: &mut Worker, dialect: Dialect, payload: &[u8], reply: &mut Vec<u8>) {
     let mut connection = Connection::new(&worker.service, dialect);
     connection.session.refuse_jobs();
-    // Said first, so that no room is reserved for the rest of a request that is cut short.
-    connection.input_ended = true;
     connection.receive(worker, payload);
+    connection.end_input(worker);
     reply.clear();
     let failure = loop {
-        let output = connection.take_output();
-        let fits = reply.len() + output.len() <= MAX_REPLY_BYTES;
+        connection.begin_sending(worker.now);
+        let len = connection.unsent().map(<[u8]>::len).sum();
+        let fits = reply.len() + len <= MAX_REPLY_BYTES;
         if fits {
-            reply.extend_from_slice(&output);
+            (connection.unsent()).for_each(|piece| reply.extend_from_slice(piece));
+            connection.sent(worker, len);
         }
-        connection.output_sent(worker, output);
         match connection.wait() {
             _ if !fits => break Some("SERVER_ERROR reply too large for UDP\r\n"),
-            Wait::Budget => break Some("SERVER_ERROR out of memory writing get response\r\n"),
+            Wait::Memory(_) => break Some("SERVER_ERROR out of memory storing object\r\n"),
             Wait::Closed => break None,
             _ => {
                 connection.session.begin_turn(&worker.service);

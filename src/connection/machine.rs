@@ -1,17 +1,16 @@
-//! The state of one connection: what it has buffered, what it waits for, and what it owes the budget.
+//! The state of one connection: what it has buffered, and what it waits for.
 //!
 //! Requests run straight from the driver's receive buffer. Only what cannot run yet is copied.
 
-use std::sync::Arc;
-
+use super::input::Input;
+use super::output::Output;
 use super::worker::Worker;
-use crate::budget::{SMALL_BYTES, Ticket};
-use crate::command::{Context, Service, Session, Stop};
+use crate::command::{Context, Incoming, Service, Session, Shortage, Stop, weight_of};
 use crate::protocol::{Dialect, Fault, Reply};
 use crate::stats::Counter;
-use crate::store::Now;
+use crate::store::{Now, Upload};
 
-/// No more requests run while so much output waits to be taken.
+/// No more requests run while so much output waits to be sent.
 const OUTPUT_LIMIT_BYTES: usize = 64 << 10;
 /// The same while the budget is tight.
 const FRUGAL_OUTPUT_LIMIT_BYTES: usize = 2 << 10;
@@ -19,8 +18,6 @@ const FRUGAL_OUTPUT_LIMIT_BYTES: usize = 2 << 10;
 const READ_AHEAD_BYTES: usize = 256 << 10;
 /// Input that is buffered for a client that writes its whole pipeline before it reads.
 const FAR_READ_AHEAD_BYTES: usize = 8 << 20;
-/// A thread tells the budget of its ordinary buffers in steps of this size.
-const REPORT_STEP_BYTES: usize = 128 << 10;
 
 /// Why a connection is not running requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,69 +28,89 @@ pub enum Wait {
     Turn,
     /// For its replies to be sent.
     Output,
-    /// For room in the budget: call [`Connection::resume`] now and then.
-    Budget,
+    /// For memory that other connections hold: call [`Connection::resume`] now and then.
+    Memory(Shortage),
+    /// For its job to have something to do: call [`Connection::resume`] now and then.
+    Job,
     /// For nothing. Once its replies are sent, it is to be closed.
     Closed,
 }
 
-/// The parts of a connection's reservation, by where the large value is.
-#[derive(Default)]
-struct Reserved {
-    input: usize,
-    output: usize,
-    sending: usize,
+/// The memory of the store that a connection holds.
+#[derive(Clone, Copy, Debug)]
+pub struct Transfer {
+    /// Of an upload, and of dead items. Other readers may hold those too.
+    pub bytes: usize,
+    /// Since when it has been up to the client to finish it.
+    pub since_ms: u64,
 }
 
 pub struct Connection {
     pub(super) session: Session,
-    pub(super) output: Vec<u8>,
-    reserved: Reserved,
-    ticket: Option<Arc<Ticket>>,
-    pub(super) input_ended: bool,
     wait: Wait,
     turn: u32,
-    input: Vec<u8>,
-    /// Bytes of `input` that have been used.
-    input_start: usize,
-    /// The capacity of the buffer that the driver has taken.
-    sending_bytes: usize,
-    ordinary_bytes: usize,
+    input: Input,
+    input_ended: bool,
+    /// Nobody will read the replies, but the requests still run.
+    discards_replies: bool,
+    /// The replies that have not been handed to the driver.
+    pub(super) output: Output,
+    /// Those that have. They neither move nor change until all are sent.
+    sending: Output,
+    sent_bytes: usize,
+    sending_since_ms: u64,
+    /// The capacity of its buffers, as the worker has it.
+    buffer_bytes: usize,
 }
 
 impl Connection {
     pub fn new(service: &Service, dialect: Dialect) -> Self {
         Self {
             session: Session::new(service, dialect),
-            output: Vec::new(),
-            reserved: Reserved::default(),
-            ticket: None,
-            input_ended: false,
             wait: Wait::Input(1),
             turn: 0,
-            input: Vec::new(),
-            input_start: 0,
-            sending_bytes: 0,
-            ordinary_bytes: 0,
+            input: Input::default(),
+            input_ended: false,
+            discards_replies: false,
+            output: Output::default(),
+            sending: Output::default(),
+            sent_bytes: 0,
+            sending_since_ms: 0,
+            buffer_bytes: 0,
         }
     }
 
+    #[inline]
     pub fn wait(&self) -> Wait {
         self.wait
     }
 
-    /// Bytes of buffers and reservations that closing the connection would free.
-    pub fn held_bytes(&self) -> usize {
-        self.ordinary_bytes + self.reserved_bytes()
+    /// What it has of the buffer budget.
+    pub fn buffer_bytes(&self) -> usize {
+        self.buffer_bytes
     }
 
-    pub fn reserved_bytes(&self) -> usize {
-        let reserved = &self.reserved;
-        reserved.input + reserved.output + reserved.sending
+    /// `None` if it has no large value under way.
+    pub fn transfer(&self) -> Option<Transfer> {
+        let splices = self.sending.splices.iter().chain(&self.output.splices);
+        let reads = splices.map(|splice| Transfer {
+            bytes: usize::from(splice.value.is_dead()) * splice.value.value_len(),
+            since_ms: self.sending_since_ms,
+        });
+        let incoming = self.session.incoming().filter(|it| it.held_bytes() > 0);
+        let upload = incoming.map(|incoming| Transfer {
+            bytes: incoming.held_bytes(),
+            since_ms: incoming.running_since_ms(),
+        });
+        reads.chain(upload).reduce(|a, b| Transfer {
+            bytes: a.bytes + b.bytes,
+            since_ms: a.since_ms.min(b.since_ms),
+        })
     }
 
+    #[cfg(test)]
     pub(super) fn buffered(&self) -> usize {
-        self.input.len() - self.input_start
+        self.input.len()
     }
 
     /// Whether the driver should go on receiving. What was already on its way is always accepted.
@@ -103,94 +120,148 @@ impl Connection {
         let limit = match self.wait {
             _ if self.input_ended => 0,
             Wait::Input(_) => return true,
-            Wait::Budget | Wait::Closed => 0,
+            Wait::Memory(_) | Wait::Closed => 0,
             _ if budget.is_tight() || !self.session.is_logged_in() => 0,
             Wait::Output if budget.is_ample() => FAR_READ_AHEAD_BYTES,
-            Wait::Output | Wait::Turn => READ_AHEAD_BYTES,
+            Wait::Output | Wait::Turn | Wait::Job => READ_AHEAD_BYTES,
         };
-        self.buffered() < limit
+        self.input.len() < limit
     }
 
     /// The key that [`Self::receive`] would use first, if that is plain to see.
     #[inline]
     pub fn first_key<'a>(&self, bytes: &'a [u8], now: Now) -> Option<&'a [u8]> {
-        let at_a_request = self.wait == Wait::Input(1) && self.buffered() == 0;
+        let at_a_request = self.wait == Wait::Input(1) && self.input.len() == 0;
         at_a_request.then(|| self.session.first_key(bytes, now))?
     }
 
     /// Takes bytes from the client, and runs as many requests as it may.
-    pub fn receive(&mut self, worker: &mut Worker, mut bytes: &[u8]) {
+    pub fn receive(&mut self, worker: &mut Worker, bytes: &[u8]) {
         worker.tally.add(Counter::bytes_read, bytes.len());
-        // Finish a large request by itself, so that its buffer need not hold what follows.
-        if let Wait::Input(needed) = self.wait
-            && self.reserved.input > 0
-        {
-            let missing;
-            (missing, bytes) = bytes.split_at(bytes.len().min(needed - self.buffered()));
-            self.input.extend_from_slice(missing);
-            self.run_buffered(worker);
-        }
         match self.wait {
             Wait::Closed => {}
-            _ if bytes.is_empty() => {}
-            Wait::Input(_) if self.buffered() == 0 => {
+            Wait::Input(_) if self.input.len() == 0 => {
                 let used = self.run(worker, bytes);
                 self.keep(worker, &bytes[used..]);
             }
-            Wait::Input(_) => {
+            // An upload whose last bytes have come no longer waits for its share.
+            Wait::Input(_) | Wait::Memory(_) => {
                 self.keep(worker, bytes);
                 self.run_buffered(worker);
             }
-            Wait::Turn | Wait::Output | Wait::Budget => self.keep(worker, bytes),
+            Wait::Turn | Wait::Output | Wait::Job => self.keep(worker, bytes),
         }
         self.settle(worker);
+    }
+
+    /// The bytes of a large value that have yet to come, if one is arriving.
+    #[inline]
+    pub fn missing_value_bytes(&self) -> Option<usize> {
+        let missing = self.session.incoming().map(Incoming::missing_bytes)?;
+        Some(missing.saturating_sub(self.input.len()))
+    }
+
+    /// Where a driver may put the next of the `arrived_bytes` that wait in its socket, if they belong
+    /// to a large value. [`Self::received_in_place`] must follow.
+    pub fn room_in_store(&mut self, worker: &Worker, arrived_bytes: usize) -> Option<&mut Upload> {
+        let incoming = self.session.incoming_mut()?;
+        if self.wait != Wait::Input(1) || self.input.len() > 0 || incoming.missing_bytes() == 0 {
+            return None;
+        }
+        incoming
+            .make_room(&worker.service.store, arrived_bytes, worker.now)
+            .ok()?
+    }
+
+    /// Takes `len` bytes that have been written to the upload's room, and the `rest` of that read.
+    pub fn received_in_place(&mut self, worker: &mut Worker, len: usize, rest: &[u8]) {
+        worker.tally.add(Counter::bytes_read, len);
+        let upload = self.session.incoming_mut().and_then(Incoming::upload);
+        upload.expect("it has given out room").advance(len);
+        self.receive(worker, rest);
+    }
+
+    /// Lets its upload take memory past the share of transfers.
+    pub fn admit_upload(&mut self) {
+        self.session
+            .incoming_mut()
+            .into_iter()
+            .for_each(Incoming::admit);
     }
 
     /// The client will send no more. What it has sent is still answered.
     pub fn end_input(&mut self, worker: &mut Worker) {
         self.input_ended = true;
+        if let Wait::Memory(Shortage::Share(_)) = self.wait {
+            // Its value would not be waiting if it were complete.
+            self.wait = Wait::Closed;
+        }
         self.settle(worker);
     }
 
-    /// Goes on after [`Wait::Turn`] or [`Wait::Budget`]. False if the budget still has no room.
+    /// Goes on after [`Wait::Turn`], [`Wait::Memory`] or [`Wait::Job`]. False if it still has no memory.
     pub fn resume(&mut self, worker: &mut Worker) -> bool {
-        let ready = self
-            .ticket
-            .as_ref()
-            .is_none_or(|ticket| ticket.is_granted());
-        if ready && self.wait != Wait::Closed {
+        let before = (self.wait, self.input.len());
+        if self.wait != Wait::Closed {
             self.run_buffered(worker);
             self.settle(worker);
         }
-        ready
+        !matches!(self.wait, Wait::Memory(_)) || (self.wait, self.input.len()) != before
     }
 
+    /// The replies that have not been handed to the driver, without their large values.
     #[inline]
     pub fn output_len(&self) -> usize {
-        self.output.len()
+        self.output.bytes.len()
     }
 
-    /// Hands over the replies so far. The buffer must come back through [`Self::output_sent`] first.
+    /// Whether replies have been handed to the driver that are not all sent.
     #[inline]
-    pub fn take_output(&mut self) -> Vec<u8> {
-        debug_assert_eq!(self.sending_bytes, 0);
-        self.sending_bytes = self.output.capacity();
-        self.reserved.sending = std::mem::take(&mut self.reserved.output);
-        std::mem::take(&mut self.output)
+    pub fn is_sending(&self) -> bool {
+        !self.sending.is_empty()
+    }
+
+    /// Hands over the replies so far, unless earlier ones are still being sent.
+    #[inline]
+    pub fn begin_sending(&mut self, now: Now) {
+        if !self.is_sending() && !self.output.is_empty() {
+            std::mem::swap(&mut self.output, &mut self.sending);
+            self.sending_since_ms = now.uptime_ms();
+        }
+    }
+
+    /// What has been handed over and not sent. It stays in place until [`Self::sent`] or [`Self::close`].
+    pub fn unsent(&self) -> impl Iterator<Item = &[u8]> {
+        self.sending.pieces_from(self.sent_bytes)
+    }
+
+    /// The same, if it has no large value.
+    #[inline]
+    pub fn unsent_in_one_piece(&self) -> Option<&[u8]> {
+        (self.sending.splices.is_empty()).then(|| &self.sending.bytes[self.sent_bytes..])
     }
 
     #[inline]
-    pub fn output_sent(&mut self, worker: &mut Worker, buffer: Vec<u8>) {
-        worker.tally.add(Counter::bytes_written, buffer.len());
-        worker.buffers.recycle(buffer);
-        self.sending_bytes = 0;
-        worker
-            .service
-            .budget
-            .release(std::mem::take(&mut self.reserved.sending), worker.now);
+    pub fn sent(&mut self, worker: &mut Worker, len: usize) {
+        worker.tally.add(Counter::bytes_written, len);
+        self.sent_bytes += len;
+        if len == 0 || self.sent_bytes < self.sending.len() {
+            return;
+        }
+        self.sending.clear(worker);
+        self.sent_bytes = 0;
         if self.wait == Wait::Output {
             self.wait = Wait::Turn;
         }
+        self.settle(worker);
+    }
+
+    /// Drops the replies, now and from now on. No send may be in flight.
+    #[cold]
+    pub fn discard_replies(&mut self, worker: &mut Worker) {
+        self.discards_replies = true;
+        self.sending.clear(worker);
+        self.sent_bytes = 0;
         self.settle(worker);
     }
 
@@ -199,9 +270,9 @@ impl Connection {
     #[cold]
     pub fn retract(&mut self, worker: &mut Worker) {
         let owes_reply = !self.output.is_empty();
-        self.output.clear();
+        self.output.clear(worker);
         if owes_reply && !self.session.is_binary() {
-            Reply::LINE.fail(&mut self.output, Fault::DISK_FAILING);
+            Reply::LINE.fail(&mut self.output.bytes, Fault::DISK_FAILING);
         }
         self.wait = Wait::Closed;
         self.settle(worker);
@@ -210,63 +281,36 @@ impl Connection {
     /// Gives back all that the connection holds. It must be called before a drop.
     pub fn close(&mut self, worker: &mut Worker) {
         self.wait = Wait::Closed;
-        self.output.clear();
-        self.sending_bytes = 0;
-        worker
-            .service
-            .budget
-            .release(std::mem::take(&mut self.reserved.sending), worker.now);
+        self.output.clear(worker);
+        self.sending.clear(worker);
+        self.sent_bytes = 0;
         self.settle(worker);
     }
 
-    /// The length of `output` at which requests stop.
+    /// The length of the output's bytes at which requests stop.
+    #[inline]
     fn output_limit(&self, worker: &Worker) -> usize {
-        match (
-            worker.service.budget.is_tight() || !self.session.is_logged_in(),
-            self.is_sending(),
-        ) {
+        let frugal = worker.service.budget.is_tight() || !self.session.is_logged_in();
+        let limit = match (frugal, self.is_sending()) {
             (false, _) => OUTPUT_LIMIT_BYTES,
             (true, false) => FRUGAL_OUTPUT_LIMIT_BYTES,
             (true, true) => 0,
-        }
-    }
-
-    fn is_sending(&self) -> bool {
-        self.sending_bytes > 0
+        };
+        limit.saturating_sub(self.output.splices.iter().map(weight_of).sum())
     }
 
     #[inline]
     fn keep(&mut self, worker: &mut Worker, bytes: &[u8]) {
-        if bytes.is_empty() {
-            return;
-        }
-        if self.input_start > self.buffered() {
-            self.compact_input();
-        }
-        worker
-            .buffers
-            .prepare(&mut self.input, worker.service.budget.is_tight());
-        self.input.extend_from_slice(bytes);
-    }
-
-    fn compact_input(&mut self) {
-        self.input.drain(..std::mem::take(&mut self.input_start));
+        (self.input).append(&mut worker.buffers, bytes, worker.service.budget.is_tight());
     }
 
     fn run_buffered(&mut self, worker: &mut Worker) {
-        if matches!(self.wait, Wait::Input(needed) if self.buffered() < needed) {
+        if matches!(self.wait, Wait::Input(needed) if self.input.len() < needed) {
             return;
         }
-        let input = std::mem::take(&mut self.input);
-        let used = self.run(worker, &input[self.input_start..]);
+        let mut input = std::mem::take(&mut self.input);
+        input.consume(self.run(worker, input.bytes()));
         self.input = input;
-        self.input_start += used;
-        if used > 0 {
-            worker
-                .service
-                .budget
-                .release(std::mem::take(&mut self.reserved.input), worker.now);
-        }
     }
 
     /// Runs the requests in `input` until something must be waited for. Returns the bytes used.
@@ -276,112 +320,59 @@ impl Connection {
             self.turn = worker.turn;
             self.session.begin_turn(&worker.service);
         }
-        (worker.buffers).prepare(&mut self.output, worker.service.budget.is_tight());
-        let (mut used, mut granted_bytes) = (0, 0);
-        self.wait = loop {
-            let output_limit = self.output_limit(worker);
-            let mut cx = Context {
-                service: &worker.service,
-                tally: &worker.tally,
-                sampler: &mut worker.sampler,
-                now: worker.now,
-                out: &mut self.output,
-                output_limit,
-                granted_bytes,
-            };
-            let (len, stop) = self.session.run(&mut cx, &input[used..]);
-            used += len;
-            if len > 0 {
-                self.reserved.output += granted_bytes;
-            } else {
-                worker.service.budget.release(granted_bytes, worker.now);
+        (worker.buffers).prepare(&mut self.output.bytes, worker.service.budget.is_tight());
+        let mut cx = Context {
+            output_limit: self.output_limit(worker),
+            service: &worker.service,
+            tally: &worker.tally,
+            sampler: &mut worker.sampler,
+            now: worker.now,
+            out: &mut self.output.bytes,
+            splices: &mut self.output.splices,
+            spare_uploads: &mut worker.spare_uploads,
+        };
+        let (used, stop) = self.session.run(&mut cx, input);
+        self.wait = match stop {
+            Stop::Input(needed) => Wait::Input(needed),
+            Stop::Turn => Wait::Turn,
+            Stop::Output => Wait::Output,
+            Stop::Memory(shortage) => {
+                let is_new = !matches!(self.wait, Wait::Memory(_));
+                worker.tally.add(Counter::buffer_waits, is_new.into());
+                Wait::Memory(shortage)
             }
-            match stop {
-                Stop::Input(needed) => break Wait::Input(needed),
-                Stop::Turn => break Wait::Turn,
-                Stop::Output => break Wait::Output,
-                // A client that is not reading holds one large value at most.
-                Stop::Room(_) if self.is_sending() => break Wait::Output,
-                Stop::Room(len) if self.reserve(worker, len) => {
-                    worker.buffers.enlarge(&mut self.output, len);
-                    granted_bytes = len;
-                }
-                // The one wait that the loop polls for.
-                Stop::Room(_) | Stop::Idle => break Wait::Budget,
-                Stop::Closed => break Wait::Closed,
-            }
+            Stop::Idle => Wait::Job,
+            Stop::Closed => Wait::Closed,
         };
         used
     }
 
-    /// Gets a reservation of `bytes`, now or when called again after [`Wait::Budget`].
-    fn reserve(&mut self, worker: &Worker, bytes: usize) -> bool {
-        let budget = &worker.service.budget;
-        if let Some(ticket) = self.ticket.take()
-            && budget.redeem(&ticket, bytes, worker.now)
-        {
-            return true;
-        }
-        self.ticket = budget.reserve(bytes, worker.now).err();
-        if self.ticket.is_some() {
-            worker.tally.add(Counter::buffer_waits, 1);
-        }
-        self.ticket.is_none()
-    }
-
-    /// Brings buffers and budget in line with the state that a call has left.
+    /// Brings the buffers and the budget in line with the state that a call has left.
     #[inline]
     fn settle(&mut self, worker: &mut Worker) {
-        if let Wait::Input(needed) = self.wait {
-            if self.input_ended {
+        if self.discards_replies {
+            self.output.clear(worker);
+            if self.session.is_feeding() {
                 self.wait = Wait::Closed;
-            } else if needed > SMALL_BYTES && self.reserved.input == 0 {
-                self.reserve_input(worker, needed);
+            } else if self.wait == Wait::Output {
+                self.wait = Wait::Turn;
             }
         }
-        if self.wait != Wait::Budget
-            && let Some(ticket) = self.ticket.take()
-        {
-            worker.service.budget.cancel(&ticket, worker.now);
+        if self.input_ended && matches!(self.wait, Wait::Input(_)) {
+            self.wait = Wait::Closed;
         }
-        let mut unused = 0;
-        if self.buffered() == 0 || self.wait == Wait::Closed {
-            worker.buffers.recycle(std::mem::take(&mut self.input));
-            self.input_start = 0;
-            unused += std::mem::take(&mut self.reserved.input);
-        } else if self.reserved.input == 0
-            && self.input.capacity() > 4 * self.buffered().max(SMALL_BYTES)
-        {
-            self.compact_input();
-            worker.buffers.shrink(&mut self.input);
+        if self.wait == Wait::Closed {
+            self.input.clear(&mut worker.buffers);
+            if let Some(incoming) = self.session.take_incoming() {
+                (worker.spare_uploads).end(&worker.service.store, incoming, worker.now);
+            }
         }
+        self.input.trim(&mut worker.buffers);
         if self.output.is_empty() {
-            worker.buffers.recycle(std::mem::take(&mut self.output));
-            unused += std::mem::take(&mut self.reserved.output);
+            self.output.clear(worker);
         }
-        worker.service.budget.release(unused, worker.now);
-        self.report_ordinary_bytes(worker);
-    }
-
-    fn reserve_input(&mut self, worker: &mut Worker, needed: usize) {
-        if self.reserve(worker, needed) {
-            self.reserved.input = needed;
-            self.compact_input();
-            let missing = needed - self.input.len();
-            worker.buffers.enlarge(&mut self.input, missing);
-        } else {
-            self.wait = Wait::Budget;
-        }
-    }
-
-    #[inline]
-    fn report_ordinary_bytes(&mut self, worker: &mut Worker) {
-        let capacity = self.input.capacity() + self.output.capacity() + self.sending_bytes;
-        let ordinary_bytes = capacity.saturating_sub(self.reserved_bytes());
-        worker.unreported_bytes += ordinary_bytes as isize - self.ordinary_bytes as isize;
-        self.ordinary_bytes = ordinary_bytes;
-        if worker.unreported_bytes.unsigned_abs() >= REPORT_STEP_BYTES {
-            worker.report_buffers();
-        }
+        let bytes =
+            self.input.capacity() + self.output.bytes.capacity() + self.sending.bytes.capacity();
+        worker.recount(&mut self.buffer_bytes, bytes);
     }
 }

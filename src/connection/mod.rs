@@ -8,11 +8,13 @@ mod buffers;
 mod datagram;
 #[cfg(any(test, feature = "internals"))]
 pub mod harness;
+mod input;
 mod machine;
+mod output;
 #[cfg(test)]
 mod tests;
 mod worker;
 
 pub use datagram::serve_datagram;
-pub use machine::{Connection, Wait};
+pub use machine::{Connection, Transfer, Wait};
 pub use worker::Worker;

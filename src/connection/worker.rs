@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use super::buffers::BufferPool;
-use crate::command::Service;
+use crate::command::{Service, SpareUploads};
 use crate::stats::{Sampler, Tally};
 use crate::store::Now;
 
+/// A thread tells the budget of its buffers in steps of this size.
+const REPORT_STEP_BYTES: usize = 128 << 10;
 /// How often the budget hears of small changes, so that it is exact once a thread is at rest.
 const REPORT_INTERVAL_MS: u64 = 128;
 
@@ -17,9 +19,10 @@ pub struct Worker {
     /// Counts the turns of the loop, for each connection's share of one.
     pub(super) turn: u32,
     pub(super) sampler: Sampler,
-    pub(super) buffers: BufferPool,
-    /// Growth of this thread's ordinary buffers that the budget has yet to hear of.
-    pub(super) unreported_bytes: isize,
+    pub buffers: BufferPool,
+    pub(super) spare_uploads: SpareUploads,
+    /// Growth of this thread's buffers that the budget has yet to hear of.
+    unreported_bytes: isize,
 }
 
 impl Worker {
@@ -28,6 +31,7 @@ impl Worker {
             tally: service.counters.of_thread(thread),
             sampler: Sampler::new(service.hot_keys.as_ref(), thread),
             buffers: BufferPool::new(service.store.options().threads),
+            spare_uploads: SpareUploads::default(),
             service,
             now,
             turn: 0,
@@ -45,8 +49,17 @@ impl Worker {
         self.turn = self.turn.wrapping_add(1);
     }
 
-    pub(super) fn report_buffers(&mut self) {
+    /// Changes what one holder of buffers has `counted` against the budget to `bytes`.
+    #[inline]
+    pub fn recount(&mut self, counted: &mut usize, bytes: usize) {
+        self.unreported_bytes += bytes as isize - std::mem::replace(counted, bytes) as isize;
+        if self.unreported_bytes.unsigned_abs() >= REPORT_STEP_BYTES {
+            self.report_buffers();
+        }
+    }
+
+    fn report_buffers(&mut self) {
         let growth_bytes = std::mem::take(&mut self.unreported_bytes);
-        self.service.budget.add_ordinary(growth_bytes);
+        self.service.budget.add(growth_bytes);
     }
 }

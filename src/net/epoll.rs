@@ -1,6 +1,6 @@
 //! The epoll driver, for where io_uring is forbidden or too old. Level-triggered, one read a turn.
 
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind, IoSlice, Read};
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
@@ -8,6 +8,7 @@ use nix::errno::Errno;
 use nix::sys::epoll::{self, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
 use super::event_loop::{Driver, EventLoop, OUTPUT_PER_TURN_BYTES, READS_PER_GROUP};
+use super::stream::{MAX_SEND_PIECES, Stream, Unsent};
 
 const EVENTS_PER_TURN: usize = 256;
 const READ_BYTES: usize = 64 << 10;
@@ -43,6 +44,20 @@ fn event(flags: EpollFlags, kind: u64, number: usize) -> EpollEvent {
 
 fn is_transient(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
+}
+
+/// `None` if there is nothing to send.
+fn send(stream: &Stream<Interest>) -> Option<io::Result<usize>> {
+    let socket = &stream.peer.socket;
+    match stream.unsent() {
+        Unsent::Nothing => None,
+        Unsent::Bytes(bytes) => Some(socket.send_with_flags(bytes, libc::MSG_NOSIGNAL)),
+        Unsent::Pieces => {
+            let pieces = stream.connection.unsent().take(MAX_SEND_PIECES);
+            let pieces: ArrayVec<_, MAX_SEND_PIECES> = pieces.map(IoSlice::new).collect();
+            Some(socket.send_vectored_with_flags(&pieces, libc::MSG_NOSIGNAL))
+        }
+    }
 }
 
 impl Epoll {
@@ -83,7 +98,8 @@ impl Epoll {
             core.note_change(id);
             return None;
         }
-        let frugal = core.worker.service.budget.is_tight();
+        // After a short read, the rest of a large value goes straight to the store.
+        let frugal = core.worker.service.budget.is_tight() || stream.expects_large_values();
         let limit = if frugal {
             FRUGAL_READ_BYTES
         } else {
@@ -123,6 +139,7 @@ impl Epoll {
         core.prefetch(&reads);
         let run = |(id, bytes): (usize, &[u8])| {
             core.received(id, bytes);
+            core.receive_in_place(id);
             core.streams[id].connection.output_len()
         };
         Ok(reads.into_iter().map(run).sum())
@@ -176,15 +193,13 @@ impl Driver for Epoll {
 
     fn serve(&mut self, core: &mut Core, id: usize) -> io::Result<()> {
         let (stream, worker) = (&mut core.streams[id], &mut core.worker);
-        while !stream.next_to_send(worker).is_empty() {
-            match stream
-                .peer
-                .socket
-                .send_with_flags(stream.unsent(), libc::MSG_NOSIGNAL)
-            {
-                Ok(len) => stream.sent(worker, len),
-                Err(error) if is_transient(&error) => break,
-                Err(_) => stream.broken = true,
+        loop {
+            stream.prepare_send(worker);
+            match send(stream) {
+                None => break,
+                Some(Ok(len)) => stream.sent(worker, len),
+                Some(Err(error)) if is_transient(&error) => break,
+                Some(Err(_)) => stream.broken = true,
             }
         }
         let mut wanted = EpollFlags::empty();

@@ -13,6 +13,7 @@ use slab::Slab;
 use socket2::Socket;
 
 use super::hub::{Hub, Peer};
+use super::shedding::Shedder;
 use super::stream::Stream;
 use super::udp::Datagrams;
 use super::watchdog::Watchdog;
@@ -29,8 +30,8 @@ pub(super) const READS_PER_GROUP: usize = MAX_PREFETCHED_KEYS;
 const TICK: Duration = Duration::from_millis(250);
 /// How often a loop that is awake anyway does upkeep.
 const UPKEEP_INTERVAL_MS: u64 = 10;
-/// How often a connection that waits for the buffer budget looks again.
-const BUDGET_POLL: Duration = Duration::from_millis(5);
+/// How often a connection that waits for memory or for its job looks again.
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
 /// How long accepting rests after it has run out of descriptors or memory.
 const ACCEPT_PAUSE_MS: u64 = 100;
 
@@ -60,7 +61,7 @@ pub struct EventLoop<S> {
     pub(super) streams: Slab<Stream<S>>,
     /// Streams that the driver has yet to serve in the turn. Some may have gone.
     changed: Vec<usize>,
-    /// Streams that wait for a turn or for the budget. Some may have gone.
+    /// Streams that wait for a turn, for memory or for a job. Some may have gone.
     parked: Vec<usize>,
     /// Whether one of them waits only for its turn.
     runnable: bool,
@@ -70,6 +71,7 @@ pub struct EventLoop<S> {
     /// Whether a commit has failed in the turn.
     uncommitted: bool,
     watchdog: Watchdog,
+    shedder: Shedder,
     upkeep_at_ms: u64,
     accept_at_ms: Option<u64>,
 }
@@ -88,6 +90,7 @@ impl<S: Default> EventLoop<S> {
             datagrams: Datagrams::default(),
             uncommitted: false,
             watchdog: Watchdog::default(),
+            shedder: Shedder::default(),
             upkeep_at_ms: 0,
             accept_at_ms: Some(0),
         }
@@ -122,15 +125,16 @@ impl<S: Default> EventLoop<S> {
         }
         let timeout = if self.runnable || !self.changed.is_empty() || self.upkeep_at_ms <= now_ms {
             Duration::ZERO
-        } else if self.parked.is_empty() {
+        } else if self.parked.is_empty() && !self.shedder.is_short() {
             TICK
         } else {
-            BUDGET_POLL
+            POLL_INTERVAL
         };
         driver.poll(self, timeout)?;
         self.resume_parked();
         self.commit();
         self.serve_changed(driver)?;
+        self.shed();
 
         let now = self.worker.now;
         if self.upkeep_at_ms <= now.uptime_ms() {
@@ -145,6 +149,28 @@ impl<S: Default> EventLoop<S> {
             }
         }
         Ok(())
+    }
+
+    #[inline]
+    fn shed(&mut self) {
+        let place = (&*self.hub, self.thread);
+        for id in (self.shedder).shed(&mut self.streams, &self.parked, &self.worker, place) {
+            let stream = &self.streams[id];
+            if self.watchdog.may_log(self.worker.now) {
+                log::warn!(
+                    "closing {}, which has moved no byte for {} ms: large values in transfer have used up their share of {} MB",
+                    stream.peer,
+                    self.worker
+                        .now
+                        .uptime_ms()
+                        .saturating_sub(stream.moved_at_ms),
+                    self.worker.service.store.transfers().share_bytes() >> 20,
+                );
+            }
+            self.worker.tally.add(Counter::stalled_kicks, 1);
+            stream.reset_on_close();
+            self.abort(id);
+        }
     }
 
     /// If the writes of the turn are not safe, none of its replies may leave.
@@ -195,7 +221,7 @@ impl<S: Default> EventLoop<S> {
             stream.publish_status();
             let wait = stream.connection.wait();
             self.runnable |= wait == Wait::Turn;
-            if matches!(wait, Wait::Turn | Wait::Budget) && !stream.parked {
+            if matches!(wait, Wait::Turn | Wait::Memory(_) | Wait::Job) && !stream.parked {
                 stream.parked = true;
                 self.parked.push(id);
             }
@@ -246,6 +272,14 @@ impl<S: Default> EventLoop<S> {
         self.note_change(id);
     }
 
+    /// For a driver that has no receive in flight, after [`Self::received`].
+    #[inline]
+    pub(super) fn receive_in_place(&mut self, id: usize) {
+        if self.streams[id].can_receive_in_place() {
+            self.streams[id].receive_in_place(&mut self.worker);
+        }
+    }
+
     /// Has the stream closed without sending what it has left.
     pub(super) fn abort(&mut self, id: usize) {
         self.streams[id].broken = true;
@@ -255,7 +289,7 @@ impl<S: Default> EventLoop<S> {
     /// Frees a stream and closes its socket. The kernel must be done with its memory.
     pub(super) fn remove(&mut self, id: usize) {
         let mut stream = self.streams.remove(id);
-        stream.connection.close(&mut self.worker);
+        stream.close(&mut self.worker);
         self.hub.forget(self.thread, stream.listing);
     }
 

@@ -1,10 +1,10 @@
 //! What the loops share: the listeners, the count of connections, and a way to wake each other.
 
-use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
+use std::{fmt, io};
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use slab::Slab;
@@ -13,6 +13,7 @@ use socket2::Socket;
 use super::clock::Clock;
 use super::listen::{Endpoint, Listeners, Transport};
 use super::pulse::Pulse;
+use super::shortages::Shortages;
 use super::tls::Tls;
 use crate::command::ConnectionInfo;
 use crate::connection::Wait;
@@ -32,6 +33,7 @@ pub struct Hub {
     pub clock: Clock,
     pub limits: Limits,
     pub tls: Option<Tls>,
+    pub(super) shortages: Shortages,
     listeners: Listeners,
     loops: Vec<LoopState>,
     open_connections: AtomicUsize,
@@ -60,6 +62,15 @@ pub struct Peer {
     state: AtomicU8,
 }
 
+impl fmt::Display for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.socket.peer_addr().ok().and_then(|it| it.as_socket()) {
+            Some(address) => write!(f, "the connection from {address}"),
+            None => f.write_str("a connection"),
+        }
+    }
+}
+
 const STATE_NAMES: [&str; 5] = [
     "conn_waiting",
     "conn_nread",
@@ -77,7 +88,7 @@ impl PeerStatus {
     pub fn new(last_request_ms: u64, wait: Wait) -> Self {
         let state = match wait {
             Wait::Input(1) => 0,
-            Wait::Input(_) | Wait::Budget => 1,
+            Wait::Input(_) | Wait::Memory(_) | Wait::Job => 1,
             Wait::Turn => 2,
             Wait::Output => 3,
             Wait::Closed => 4,
@@ -111,6 +122,7 @@ impl Hub {
             clock: Clock::start(),
             limits,
             tls,
+            shortages: Shortages::new(listeners.sockets.len()),
             loops: listeners
                 .sockets
                 .iter()
@@ -140,7 +152,7 @@ impl Hub {
         self.loops[thread].wake.as_fd()
     }
 
-    fn wake(&self, thread: usize) {
+    pub(super) fn wake(&self, thread: usize) {
         // It fails only if so many wake-ups are pending that one more makes no difference.
         let _ = self.loops[thread].wake.write(1);
     }

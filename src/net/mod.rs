@@ -4,11 +4,14 @@
 //! every connection does next; a driver only carries that out. What the threads share is the [`Hub`].
 
 mod clock;
+mod encrypted;
 mod epoll;
 mod event_loop;
 mod hub;
 mod listen;
 mod pulse;
+mod shedding;
+mod shortages;
 mod stream;
 mod sys;
 mod tls;

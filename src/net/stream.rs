@@ -1,36 +1,35 @@
-//! A connection on a socket: its bytes on their way out, and the TLS in between if there is any.
+//! A connection on a socket: what to send and receive next, through TLS if there is any.
 
-use std::os::fd::{AsRawFd, RawFd};
+use std::io::{IoSliceMut, Read};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
+use std::time::Duration;
 
+use arrayvec::ArrayVec;
+
+use super::encrypted::Encrypted;
 use super::hub::{Peer, PeerStatus};
+use super::sys;
 use super::tls::Session;
 use crate::connection::{Connection, Wait, Worker};
-use crate::stats::Counter;
-use crate::store::Now;
+use crate::store::{MAX_UPLOAD_PIECES, Now};
 
-/// Plain bytes that are encrypted at a time, so that a large reply is not held twice.
-const ENCRYPT_BYTES: usize = 64 << 10;
+/// The most pieces of memory that one send gathers.
+pub const MAX_SEND_PIECES: usize = 64;
+/// What a stream reads straight into the store before the others have their turn.
+const IN_PLACE_BYTES_PER_TURN: usize = 1 << 20;
+/// Room for what follows a value that is read in place.
+const AFTER_VALUE_BYTES: usize = 1 << 10;
 
-/// Bytes that are being sent. They neither move nor change until all have gone.
-#[derive(Default)]
-struct Outgoing {
-    bytes: Vec<u8>,
-    done: usize,
-}
+/// A stream expects another large value for so many receives.
+const RECEIVES_AFTER_LARGE_VALUE: u8 = 64;
 
-impl Outgoing {
-    #[inline]
-    fn rest(&self) -> &[u8] {
-        &self.bytes[self.done..]
-    }
-}
-
-struct Encrypted {
-    session: Session,
-    wire: Outgoing,
-    /// After an error only the alert is still sent.
-    failed: bool,
+/// What a stream has to send.
+pub enum Unsent<'a> {
+    Nothing,
+    Bytes(&'a [u8]),
+    /// It has large values: see [`Connection::unsent`].
+    Pieces,
 }
 
 /// `S` is what the driver keeps for it.
@@ -50,8 +49,9 @@ pub struct Stream<S> {
     /// When a byte last moved in either direction; during a TLS handshake, when that began.
     pub moved_at_ms: u64,
     /// The kernel's count of unsent bytes when the watchdog last looked.
-    pub unsent_bytes: u32,
-    replies: Outgoing,
+    pub unsent_bytes: usize,
+    /// Counts down the receives since one brought part of a large value.
+    large_value_memory: u8,
     tls: Option<Box<Encrypted>>,
     published: PeerStatus,
 }
@@ -64,11 +64,6 @@ impl<S: Default> Stream<S> {
         tls: Option<Session>,
         now_ms: u64,
     ) -> Self {
-        let encrypted = |session| Encrypted {
-            session,
-            wire: Outgoing::default(),
-            failed: false,
-        };
         Self {
             io: S::default(),
             connection,
@@ -80,8 +75,8 @@ impl<S: Default> Stream<S> {
             broken: false,
             moved_at_ms: now_ms,
             unsent_bytes: 0,
-            replies: Outgoing::default(),
-            tls: tls.map(encrypted).map(Box::new),
+            large_value_memory: 0,
+            tls: tls.map(Encrypted::new).map(Box::new),
             published: PeerStatus::default(),
         }
     }
@@ -89,9 +84,7 @@ impl<S: Default> Stream<S> {
 
 impl<S> Stream<S> {
     pub fn is_handshaking(&self) -> bool {
-        self.tls
-            .as_ref()
-            .is_some_and(|tls| tls.session.is_handshaking())
+        self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }
 
     #[inline]
@@ -103,13 +96,9 @@ impl<S> Stream<S> {
 
     #[inline]
     pub fn wants_input(&self, worker: &Worker) -> bool {
-        // A client can make a session answer without a single request, so that must be read too.
-        let backed_up = |tls: &Encrypted| {
-            tls.failed || (tls.session.has_output() && !tls.wire.rest().is_empty())
-        };
         !self.broken
             && self.connection.wants_input(worker)
-            && !self.tls.as_deref().is_some_and(backed_up)
+            && self.tls.as_deref().is_none_or(Encrypted::wants_input)
     }
 
     /// The key that [`Self::receive`] would use first, if that is plain to see.
@@ -123,73 +112,103 @@ impl<S> Stream<S> {
         match &mut self.tls {
             _ if self.broken => {}
             None => self.connection.receive(worker, bytes),
-            Some(tls) if tls.failed => {}
-            Some(tls) => match tls
-                .session
-                .decrypt(bytes, |plain| self.connection.receive(worker, plain))
-            {
-                Ok(false) => {}
-                Ok(true) => self.connection.end_input(worker),
-                Err(_) => {
-                    let counter = match tls.session.is_handshaking() {
-                        true => Counter::ssl_handshake_errors,
-                        false => Counter::ssl_proto_errors,
-                    };
-                    worker.tally.add(counter, 1);
-                    tls.failed = true;
-                    self.connection.end_input(worker);
-                }
-            },
+            Some(tls) => tls.receive(&mut self.connection, worker, bytes),
         }
         self.note_movement(worker);
+        self.large_value_memory = match self.can_receive_in_place() {
+            true => RECEIVES_AFTER_LARGE_VALUE,
+            false => self.large_value_memory.saturating_sub(1),
+        };
+    }
+
+    /// Whether the driver should take only a little at a time from the socket, so that most of the
+    /// next large value is left for [`Self::receive_in_place`].
+    #[inline]
+    pub fn expects_large_values(&self) -> bool {
+        self.large_value_memory > 0
+    }
+
+    /// Whether the next bytes of the socket belong in the store as they are.
+    #[inline]
+    pub fn can_receive_in_place(&self) -> bool {
+        self.connection.missing_value_bytes().is_some() && self.tls.is_none() && !self.broken
+    }
+
+    /// Reads what has arrived of large values straight into the store, without waiting. No receive may
+    /// be in flight. An error or the end of the input is left for the driver's next receive to find.
+    #[inline(never)]
+    pub fn receive_in_place(&mut self, worker: &mut Worker) {
+        let (mut after, mut total) = ([0; AFTER_VALUE_BYTES], 0);
+        while total < IN_PLACE_BYTES_PER_TURN && self.can_receive_in_place() {
+            if let Wait::Memory(_) = self.connection.wait() {
+                self.review_upload();
+                self.connection.resume(worker);
+            }
+            let arrived = sys::unread_bytes(self.peer.socket.as_fd());
+            let room = (arrived > 0).then(|| self.connection.room_in_store(worker, arrived));
+            let Some(upload) = room.flatten() else {
+                return;
+            };
+            let room_bytes = upload.room_bytes();
+            let ends = room_bytes == upload.missing_bytes();
+            let buffers = upload.room().chain(ends.then_some(&mut after[..]));
+            let mut buffers: ArrayVec<_, { MAX_UPLOAD_PIECES + 1 }> =
+                buffers.map(IoSliceMut::new).collect();
+            let Ok(len @ 1..) = (&self.peer.socket).read_vectored(&mut buffers) else {
+                return;
+            };
+            drop(buffers);
+            let in_store = len.min(room_bytes);
+            (self.connection).received_in_place(worker, in_store, &after[..len - in_store]);
+            self.note_movement(worker);
+            total += len;
+        }
+    }
+
+    /// Lets an upload that waits for its share go on if it is about to end either way: its last byte
+    /// has arrived, or its client has gone.
+    pub fn review_upload(&mut self) {
+        let socket = self.peer.socket.as_fd();
+        let ends = |missing| sys::unread_bytes(socket) >= missing || sys::has_hung_up(socket);
+        if self.connection.missing_value_bytes().is_some_and(ends) {
+            self.connection.admit_upload();
+        }
+    }
+
+    /// What it has of the buffer budget.
+    pub fn buffer_bytes(&self) -> usize {
+        self.connection.buffer_bytes() + self.tls.as_deref().map_or(0, Encrypted::buffer_bytes)
     }
 
     /// Whether bytes have been handed out for sending that are not yet sent.
+    #[inline]
     pub fn is_sending(&self) -> bool {
-        !self.replies.rest().is_empty()
-            || self
-                .tls
-                .as_ref()
-                .is_some_and(|tls| !tls.wire.rest().is_empty())
+        self.connection.is_sending()
+            || (self.tls.as_ref()).is_some_and(|tls| !tls.unsent().is_empty())
     }
 
-    /// What to send next. The bytes stay in place until [`Self::sent`] or the stream's end.
+    /// Readies what to send next. It stays in place until [`Self::sent`] or [`Self::close`].
     #[inline]
-    pub fn next_to_send(&mut self, worker: &mut Worker) -> &[u8] {
-        if self.broken {
-            return &[];
+    pub fn prepare_send(&mut self, worker: &mut Worker) {
+        if !self.broken {
+            self.connection.begin_sending(worker.now);
+            if let Some(tls) = &mut self.tls {
+                tls.encrypt(&mut self.connection, worker);
+            }
         }
-        if self.replies.bytes.is_empty() && self.connection.output_len() > 0 {
-            self.replies.bytes = self.connection.take_output();
-        }
-        if self.tls.is_some() {
-            self.encrypt(worker);
-        }
-        self.unsent()
     }
 
-    /// What [`Self::next_to_send`] last returned, less what has been sent since.
     #[inline]
-    pub fn unsent(&self) -> &[u8] {
-        self.tls
-            .as_ref()
-            .map_or(&self.replies, |tls| &tls.wire)
-            .rest()
-    }
-
-    fn encrypt(&mut self, worker: &mut Worker) {
-        let Some(tls) = self.tls.as_mut().filter(|tls| tls.wire.bytes.is_empty()) else {
-            return;
+    pub fn unsent(&self) -> Unsent<'_> {
+        let bytes = match &self.tls {
+            _ if self.broken => return Unsent::Nothing,
+            Some(tls) => Some(tls.unsent()),
+            None => self.connection.unsent_in_one_piece(),
         };
-        let plain = &self.replies.rest()[..self.replies.rest().len().min(ENCRYPT_BYTES)];
-        if plain.is_empty() && self.connection.wait() == Wait::Closed && !tls.failed {
-            tls.session.close();
-        }
-        tls.session
-            .encrypt(if tls.failed { b"" } else { plain }, &mut tls.wire.bytes);
-        self.replies.done += plain.len();
-        if tls.wire.bytes.is_empty() {
-            self.finish_replies(worker);
+        match bytes {
+            Some([]) => Unsent::Nothing,
+            Some(bytes) => Unsent::Bytes(bytes),
+            None => Unsent::Pieces,
         }
     }
 
@@ -197,26 +216,29 @@ impl<S> Stream<S> {
     pub fn sent(&mut self, worker: &mut Worker, len: usize) {
         self.note_movement(worker);
         match &mut self.tls {
-            None => self.replies.done += len,
-            Some(tls) if len < tls.wire.rest().len() => return tls.wire.done += len,
-            Some(tls) => tls.wire = Outgoing::default(),
-        }
-        self.finish_replies(worker);
-    }
-
-    #[inline]
-    fn finish_replies(&mut self, worker: &mut Worker) {
-        if self.replies.rest().is_empty() && !self.replies.bytes.is_empty() {
-            self.connection
-                .output_sent(worker, std::mem::take(&mut self.replies).bytes);
+            None => self.connection.sent(worker, len),
+            Some(tls) => tls.sent(worker, len),
         }
     }
 
-    /// Whether the socket should be closed. Ask after [`Self::next_to_send`].
+    /// Whether the socket should be closed. Ask after [`Self::prepare_send`].
     #[inline]
     pub fn is_finished(&self) -> bool {
         let closed = self.connection.wait() == Wait::Closed;
         self.broken || (closed && !self.is_sending() && self.connection.output_len() == 0)
+    }
+
+    /// After a plain close the kernel would keep megabytes of replies for minutes, and a few hundred
+    /// such sockets make it drop every client's packets.
+    pub fn reset_on_close(&self) {
+        // If this fails, the close is a plain one.
+        let _ = self.peer.socket.set_linger(Some(Duration::ZERO));
+    }
+
+    /// Gives back all that it holds. The kernel must be done with its memory.
+    pub fn close(&mut self, worker: &mut Worker) {
+        self.connection.close(worker);
+        self.tls.iter_mut().for_each(|tls| tls.close(worker));
     }
 
     #[inline]

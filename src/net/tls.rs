@@ -1,6 +1,6 @@
 //! TLS through rustls: the certificates, which can be reloaded, and one connection's session.
 
-use std::io::{BufRead, Write};
+use std::io::{BufRead, IoSlice, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, RwLock};
 
@@ -53,7 +53,10 @@ impl Tls {
         let mut session = ServerConnection::new(config).ok()?;
         // The stream hands over a bounded piece at a time.
         session.set_buffer_limit(None);
-        Some(Session(session))
+        Some(Session {
+            state: session,
+            partial_bytes: 0,
+        })
     }
 }
 
@@ -126,23 +129,36 @@ fn load_configs(options: &TlsOptions) -> Result<Vec<Arc<ServerConfig>>> {
     verifiers.into_iter().map(config).collect()
 }
 
-pub(super) struct Session(ServerConnection);
+/// The longest record, and the longest handshake message that rustls takes.
+const MAX_RECORD_BYTES: usize = 18 << 10;
+const MAX_HANDSHAKE_BYTES: usize = 64 << 10;
+
+pub(super) struct Session {
+    state: ServerConnection,
+    /// What has arrived since the last whole record, which rustls is buffering.
+    partial_bytes: usize,
+}
 
 impl Session {
     pub fn is_handshaking(&self) -> bool {
-        self.0.is_handshaking()
+        self.state.is_handshaking()
     }
 
     /// Passes what `wire` decrypts to on to `deliver`. True if the client has said that it is done.
     pub fn decrypt(&mut self, mut wire: &[u8], mut deliver: impl FnMut(&[u8])) -> Result<bool> {
         while !wire.is_empty() {
-            self.0.read_tls(&mut wire)?;
-            let state = self.0.process_new_packets()?;
-            let mut reader = self.0.reader();
+            self.partial_bytes += self.state.read_tls(&mut wire)?;
+            let was_handshaking = self.is_handshaking();
+            let state = self.state.process_new_packets()?;
+            if was_handshaking && !self.is_handshaking() {
+                self.partial_bytes = 0;
+            }
+            let mut reader = self.state.reader();
             while let Ok(plain @ [_, ..]) = reader.fill_buf() {
                 deliver(plain);
                 let len = plain.len();
                 reader.consume(len);
+                self.partial_bytes = 0;
             }
             if state.peer_has_closed() {
                 return Ok(true);
@@ -152,18 +168,26 @@ impl Session {
     }
 
     /// Appends to `wire` what the session has to say, ending with `plain` encrypted.
-    pub fn encrypt(&mut self, plain: &[u8], wire: &mut Vec<u8>) {
+    pub fn encrypt(&mut self, plain: &[IoSlice], wire: &mut Vec<u8>) {
         // Neither can fail: the session has no buffer limit, and a Vec takes every write.
-        let _ = self.0.writer().write_all(plain);
-        while self.0.wants_write() && self.0.write_tls(wire).is_ok() {}
+        let _ = self.state.writer().write_vectored(plain);
+        while self.state.wants_write() && self.state.write_tls(wire).is_ok() {}
+    }
+
+    /// About how much of the client's input it holds.
+    pub fn buffered_bytes(&self) -> usize {
+        match self.is_handshaking() {
+            true => self.partial_bytes.min(MAX_HANDSHAKE_BYTES),
+            false => self.partial_bytes.min(MAX_RECORD_BYTES),
+        }
     }
 
     pub fn has_output(&self) -> bool {
-        self.0.wants_write()
+        self.state.wants_write()
     }
 
     /// Says goodbye, unless that has been done.
     pub fn close(&mut self) {
-        self.0.send_close_notify();
+        self.state.send_close_notify();
     }
 }

@@ -48,7 +48,10 @@ impl Watchdog {
         if now_ms > std::mem::replace(&mut self.called_at_ms, now_ms) + HELD_UP_MS {
             self.patrol_at_ms = now_ms + HELD_UP_MS;
         }
-        let needed = budget.has_waiters() || budget.is_tight() || limits.idle_timeout.is_some();
+        let needed = budget.is_tight()
+            || limits.idle_timeout.is_some()
+            // A patrol also notes which readers are moving, for the shedding of stalled ones.
+            || !worker.service.store.transfers().is_idle();
         if now_ms < self.patrol_at_ms || !(needed || limits.handshake_timeout.is_some()) {
             return Vec::new();
         }
@@ -69,11 +72,13 @@ impl Watchdog {
 
 fn reason_to_close<S>(stream: &mut Stream<S>, worker: &Worker, limits: &Limits) -> Option<Counter> {
     let (now_ms, budget) = (worker.now.uptime_ms(), &worker.service.budget);
-    let waits_for_us =
-        matches!(stream.connection.wait(), Wait::Turn | Wait::Budget) && !stream.is_sending();
+    let waits_for_us = matches!(
+        stream.connection.wait(),
+        Wait::Turn | Wait::Memory(_) | Wait::Job
+    ) && !stream.is_sending();
     let is_reading = stream.is_sending() && !stream.is_handshaking() && {
         let unsent_bytes = sys::unsent_bytes(stream.peer.socket.as_fd());
-        std::mem::replace(&mut stream.unsent_bytes, unsent_bytes) != unsent_bytes
+        std::mem::replace(&mut stream.unsent_bytes, unsent_bytes) > unsent_bytes
     };
     if waits_for_us || is_reading {
         stream.moved_at_ms = now_ms;
@@ -81,16 +86,13 @@ fn reason_to_close<S>(stream: &mut Stream<S>, worker: &Worker, limits: &Limits) 
     let quiet_ms = now_ms.saturating_sub(stream.moved_at_ms);
     let exceeds =
         |timeout: Option<Duration>| timeout.is_some_and(|t| u128::from(quiet_ms) > t.as_millis());
-    let in_the_way = (budget.has_waiters() && stream.connection.reserved_bytes() > 0)
-        || (budget.is_tight() && stream.connection.held_bytes() > 0);
+    let in_the_way = budget.is_tight() && stream.buffer_bytes() > 0;
     if stream.is_handshaking() && exceeds(limits.handshake_timeout) {
         Some(Counter::ssl_handshake_errors)
     } else if exceeds(limits.idle_timeout) {
         Some(Counter::idle_kicks)
     } else if in_the_way && quiet_ms > STALL_MS {
-        // After a plain close the kernel would keep megabytes of replies for minutes, and a few hundred
-        // such sockets make it drop every client's packets. If this fails, the close is a plain one.
-        let _ = stream.peer.socket.set_linger(Some(Duration::ZERO));
+        stream.reset_on_close();
         Some(Counter::stalled_kicks)
     } else {
         None

@@ -146,10 +146,7 @@ fn a_touch_repeats_no_large_value_and_outlives_the_first_expiry() {
             ..Fetch::default()
         };
         let key = source.0.key(key.as_bytes());
-        source
-            .0
-            .fetch(key, &fetch, usize::MAX, at(0), |_| ())
-            .unwrap();
+        source.0.fetch(key, &fetch, at(0), |_| ()).unwrap();
     };
     ["kept", "lapsed"]
         .iter()

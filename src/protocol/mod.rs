@@ -22,7 +22,7 @@ mod words;
 pub use admin::{Admin, ClassSet, DumpFormat, ReplicaCommand, StatsGroup};
 pub use binary::Reply as BinaryReply;
 pub use meta::PlainFlags as MetaFlags;
-pub use parser::{Dialect, First, Parser, Rest, Sink};
+pub use parser::{Announcement, Dialect, First, Parser, Rest, Sink};
 pub use read::{Circumstances, Form, Read, Wording};
 pub use reply::{Fault, Reply};
 pub use request::{Operation, Request};

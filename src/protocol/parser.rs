@@ -4,7 +4,7 @@
 //! so that a caller who parses ahead can step back.
 
 use super::read::{Form, Read};
-use super::request::Request;
+use super::request::{Operation, Request};
 use super::text::{self, KeyList, Values};
 use super::{binary, meta};
 use crate::store::Now;
@@ -83,6 +83,17 @@ pub(super) enum Parsed<'a> {
     Skipped(usize),
     /// Nothing can be done until the input has at least this length.
     Incomplete(usize),
+}
+
+/// A write whose value has yet to arrive.
+pub struct Announcement<'a> {
+    /// Its [`Put`](crate::store::Put) has an empty value.
+    pub request: Request<'a>,
+    /// The bytes before the value.
+    pub header_len: usize,
+    pub value_len: usize,
+    /// What must follow the value.
+    pub trailer: &'static [u8],
 }
 
 impl Parser {
@@ -223,6 +234,16 @@ impl Parser {
                 Parsed::Skipped(skipped)
             }
         }
+    }
+
+    /// Reads the start of a write that [`Self::parse`] has found to be incomplete.
+    pub fn announcement(self, input: &[u8], now: Now) -> Option<Announcement<'_>> {
+        let announcement = match self.state {
+            State::Start(Dialect::Text) => text::announcement(input, now)?,
+            State::Start(Dialect::Binary) => binary::announcement(input, now)?,
+            _ => return None,
+        };
+        matches!(announcement.request.operation, Operation::Put(_)).then_some(announcement)
     }
 
     pub fn is_binary(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use super::binary::{self, Status};
 use super::{meta, text};
-use crate::store::{Counted, Fetched, Hit, Mode, Now, Put, Refusal, Stored};
+use crate::store::{Counted, Fetched, Mode, Now, Refusal, Stored};
 
 /// An error, as a text line and as a binary status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,6 +16,7 @@ impl Fault {
     pub const BAD_FORMAT: Self = Self::text("CLIENT_ERROR bad command line format");
     pub const BAD_EXPTIME: Self = Self::text("CLIENT_ERROR invalid exptime argument");
     pub const BAD_CLASS: Self = Self::text("BADCLASS invalid src or dst class id");
+    pub const BAD_DATA: Self = Self::text("CLIENT_ERROR bad data chunk");
     pub const BAD_BASE64: Self = Self::text("CLIENT_ERROR error decoding key");
     pub const LONG_LINE: Self = Self::text("CLIENT_ERROR line too long");
     pub const NOT_LOGGED_IN: Self = Self::new("CLIENT_ERROR unauthenticated", Status::AuthError);
@@ -56,7 +57,7 @@ impl Fault {
             Refusal::TooLarge => ("SERVER_ERROR object too large for cache", Status::TooLarge),
             Refusal::ReadOnly => ("SERVER_ERROR read-only replica", Status::TemporaryFailure),
             Refusal::DiskFailing => return Some(Self::DISK_FAILING),
-            Refusal::NoMemory => (
+            Refusal::NoMemory | Refusal::MemoryPinned => (
                 "SERVER_ERROR out of memory storing object",
                 Status::NoMemory,
             ),
@@ -86,19 +87,9 @@ impl Reply<'_> {
         matches!(self, Self::Meta(meta) if meta.has(b'b'))
     }
 
-    #[inline]
-    pub fn carries_value(&self) -> bool {
-        match self {
-            Self::Values(_) => true,
-            Self::Line { .. } => false,
-            Self::Meta(meta) => meta.has(b'v'),
-            Self::Binary(binary) => binary.carries_value(),
-        }
-    }
-
     /// Answers an [`Operation::Fetch`](super::Operation::Fetch) that hit.
     pub fn fetched(&self, out: &mut Vec<u8>, fetched: &Fetched, now: Now) {
-        let hit = Hit::of(fetched.item);
+        let hit = fetched.hit;
         match self {
             Self::Values(values) => values.write(out, &hit),
             Self::Line { .. } => self.line(out, "TOUCHED"),
@@ -118,18 +109,25 @@ impl Reply<'_> {
         }
     }
 
+    /// `len` is the length of the value that the request has brought.
     #[inline(always)]
-    pub fn stored(&self, out: &mut Vec<u8>, put: &Put, outcome: Result<Stored, Refusal>) {
+    pub fn stored(
+        &self,
+        out: &mut Vec<u8>,
+        mode: Mode,
+        len: usize,
+        outcome: Result<Stored, Refusal>,
+    ) {
         match (self, outcome) {
             (Self::Line { noreply: false }, Ok(_)) => out.extend_from_slice(b"STORED\r\n"),
             (Self::Meta(meta), _) if outcome.err().and_then(Fault::of).is_none() => {
-                meta.stored(out, put, outcome);
+                meta.stored(out, len, outcome);
             }
             (Self::Binary(binary), Ok(stored)) => binary.done(out, stored.cas, b""),
-            (Self::Binary(binary), Err(Refusal::NotStored)) if put.mode == Mode::Add => {
+            (Self::Binary(binary), Err(Refusal::NotStored)) if mode == Mode::Add => {
                 binary.fail(out, Status::Exists);
             }
-            (Self::Binary(binary), Err(Refusal::NotStored)) if put.mode == Mode::Replace => {
+            (Self::Binary(binary), Err(Refusal::NotStored)) if mode == Mode::Replace => {
                 binary.fail(out, Status::NotFound);
             }
             (_, Ok(_)) => self.line(out, "STORED"),

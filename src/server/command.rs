@@ -104,14 +104,14 @@ fn serve(config: &Config) -> Result<()> {
 fn announce(config: &Config, server: &Server) {
     if config.verbosity >= CLASS_TABLE_VERBOSITY {
         let mut classes = server.service.store.report(server.hub.clock.now()).classes;
-        let chained = classes.pop();
+        let large = classes.pop();
         for class in classes {
             let (id, size, count) = (class.id, class.chunk_bytes, class.chunks_per_page);
             eprintln!("slab class {id:3}: chunk size {size:9} perslab {count:7}");
         }
-        if let Some(class) = chained {
+        if let Some(class) = large {
             let (id, size) = (class.id, class.chunk_bytes);
-            eprintln!("larger items are chained from {size}-byte blocks, in class {id}");
+            eprintln!("larger items take {size}-byte blocks, in class {id}");
         }
     }
     if let Some(address) = server.metrics_address() {

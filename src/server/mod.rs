@@ -82,7 +82,7 @@ impl Bound {
             store,
             options::rules(config),
             Logins::new(credentials.map(|login| (&login.user[..], &login.password[..]))),
-            Budget::new(config.buffer_bytes, config.max_item_bytes),
+            Budget::new(config.buffer_bytes),
             Box::new(ServerHost::new(
                 config,
                 &hub,

@@ -36,9 +36,9 @@ counters! {
         connections_rebalanced,
         /// Connections closed by the idle timeout.
         idle_kicks,
-        /// Connections closed because they held buffers that others needed, and had stopped moving.
+        /// Connections closed because they held memory that others needed, and had stopped moving.
         stalled_kicks,
-        /// Times that a large value waited for room in the buffer budget.
+        /// Times that a write waited for memory that other connections held.
         buffer_waits,
         /// Times that a connection used up its turn.
         conn_yields,

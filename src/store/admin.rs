@@ -8,7 +8,7 @@ use super::cache::{Store, pool_pages};
 use super::classes::ClassId;
 use super::handle::Handle;
 use super::index::Cursor;
-use super::key::Key;
+use super::key::{Key, KeyBytes};
 use super::observe::{Change, Era};
 use super::options::Policy;
 use super::report::{ClassEvents, ClassReport, Report};
@@ -27,6 +27,8 @@ pub struct ScanCursor {
     /// Kept for its allocation.
     found: Vec<Handle>,
     begun: bool,
+    /// Keys with large values that a copy has yet to show.
+    pub(super) large_keys: Vec<KeyBytes>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -166,6 +168,7 @@ impl Store {
             return Err(LimitError::Above(self.ceiling_bytes));
         }
         self.limit_bytes.store(bytes, Relaxed);
+        self.common.transfers.follow_limit(bytes);
         self.common
             .pool
             .set_limit(pool_pages(bytes, self.cells.len()));
@@ -197,7 +200,7 @@ impl Store {
             .or(largest)
             .filter(|from| classes[from.index()].pages > 1);
         let from = from.ok_or(ReassignError::NoSpare)?;
-        let pages = |&number: &usize| self.lock(number, now).slabs.stock(from).pages;
+        let pages = |&number: &usize| self.lock(number, now).slabs.movable_pages(from);
         let number = (0..self.cells.len()).max_by_key(pages).unwrap_or(0);
         let mut shard = self.lock(number, now);
         if shard.is_moving() {

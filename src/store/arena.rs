@@ -2,12 +2,12 @@
 //!
 //! The arena hands out each of its bytes at most once, as a [`Page`]. A page is an owned byte slice,
 //! so the borrow checker and bounds checks guard every write, and every read under a lock. The reads
-//! that take no lock are in `racy`.
+//! that take no lock are in `racy`, and the values that are lent to connections in `slabs/pins`.
 
 #![allow(unsafe_code)]
 
 use std::io;
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::ptr::{self, NonNull};
 use std::slice;
 use std::sync::Arc;
@@ -83,8 +83,8 @@ impl Arena {
         })
     }
 
-    pub fn extent(self: &Arc<Self>) -> Extent {
-        Extent {
+    pub fn bounds(self: &Arc<Self>) -> Bounds {
+        Bounds {
             base: self.base,
             len: self.len,
             _arena: Arc::clone(self),
@@ -93,18 +93,18 @@ impl Arena {
 }
 
 /// Where the arena is. It stays mapped for as long as this exists.
-pub struct Extent {
+pub struct Bounds {
     base: NonNull<u8>,
     len: usize,
     _arena: Arc<Arena>,
 }
 
 // SAFETY: it only hands out addresses.
-unsafe impl Send for Extent {}
+unsafe impl Send for Bounds {}
 // SAFETY: as for `Send`.
-unsafe impl Sync for Extent {}
+unsafe impl Sync for Bounds {}
 
-impl Extent {
+impl Bounds {
     /// The address at `offset`, or at the arena's end. [`GUARD_BYTES`] from there are mapped.
     #[inline(always)]
     pub fn address(&self, offset: usize) -> *const u8 {
@@ -168,6 +168,33 @@ impl Page {
         self.start.addr().get() - self.arena.base.addr().get()
     }
 
+    #[inline(always)]
+    fn part(&self, offset: usize, len: usize) -> NonNull<[u8]> {
+        assert!(offset.checked_add(len).is_some_and(|end| end <= self.len));
+        // SAFETY: the offset is within the page.
+        NonNull::slice_from_raw_parts(unsafe { self.start.add(offset) }, len)
+    }
+
+    /// Borrows these bytes and no others, which a [`Span`] may be using.
+    #[inline(always)]
+    pub fn bytes(&self, offset: usize, len: usize) -> &[u8] {
+        // SAFETY: as for `deref`.
+        unsafe { self.part(offset, len).as_ref() }
+    }
+
+    #[inline(always)]
+    pub fn bytes_mut(&mut self, offset: usize, len: usize) -> &mut [u8] {
+        // SAFETY: as for `deref_mut`.
+        unsafe { self.part(offset, len).as_mut() }
+    }
+
+    pub fn span(&self, range: Range<usize>) -> Span {
+        Span {
+            bytes: self.part(range.start, range.len()),
+            _arena: Arc::clone(&self.arena),
+        }
+    }
+
     /// Makes the page resident. Its contents are lost.
     pub fn fault_in(&mut self) {
         for byte in self.iter_mut().step_by(SYSTEM_PAGE_BYTES) {
@@ -186,6 +213,24 @@ impl Page {
                 return;
             }
         }
+    }
+}
+
+/// Some bytes of a page, which stay mapped for as long as this exists. It borrows nothing, so whoever
+/// uses them must know that nobody else does.
+pub struct Span {
+    bytes: NonNull<[u8]>,
+    _arena: Arc<Arena>,
+}
+
+// SAFETY: it only hands out a pointer.
+unsafe impl Send for Span {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Span {}
+
+impl Span {
+    pub fn pointer(&self) -> NonNull<[u8]> {
+        self.bytes
     }
 }
 

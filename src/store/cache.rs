@@ -21,6 +21,7 @@ use super::racy::Directory;
 use super::requests::Refusal;
 use super::shard::{Common, NoRoom, Shard};
 use super::time::Now;
+use super::transfers::Transfers;
 
 /// A shard with fewer pages would have too few for each class.
 const MIN_SHARD_PAGES: usize = 32;
@@ -122,6 +123,7 @@ impl Store {
         let hasher = KeyHasher::new(options.hash_seed);
         let common = Arc::new(Common {
             classes: Classes::new(options.growth_factor, options.min_payload_bytes),
+            transfers: Transfers::new(memory_bytes, options.max_value_bytes),
             options,
             hasher: hasher.clone(),
             pool: Pool::new(Arc::clone(&arena), pages),
@@ -130,7 +132,7 @@ impl Store {
         });
         let most_pages = (ceiling_bytes as usize / PAGE_BYTES).min(Handle::MAX_SLOTS);
         let directories: Box<[_]> = (0..shards)
-            .map(|_| Arc::new(Directory::new(arena.extent(), most_pages)))
+            .map(|_| Arc::new(Directory::new(arena.bounds(), most_pages)))
             .collect();
         let cell = |(number, directory): (usize, &Arc<Directory>)| {
             let starter = arena
@@ -207,7 +209,7 @@ impl Store {
         mut command: impl FnMut(&mut Shard) -> Result<T, Failure>,
     ) -> Result<T, Refusal> {
         match self.observer.get() {
-            None => self.change_unobserved(key, now, command),
+            None => self.change_shard(self.shard_of(key), now, command),
             Some(observer) => self.change_observed(&**observer, (key, intent), now, &mut command),
         }
     }
@@ -215,13 +217,12 @@ impl Store {
     /// Runs a command that may need memory. If it fails for lack of room it is run again, once other
     /// shards have given up pages.
     #[inline(always)]
-    pub(super) fn change_unobserved<T>(
+    pub(super) fn change_shard<T>(
         &self,
-        key: Key,
+        number: usize,
         now: Now,
         mut command: impl FnMut(&mut Shard) -> Result<T, Failure>,
     ) -> Result<T, Refusal> {
-        let number = self.shard_of(key);
         let outcome = command(&mut self.lock(number, now));
         match outcome {
             Ok(done) => Ok(done),
@@ -257,6 +258,9 @@ impl Store {
                 Some(page) if starved || !shard.has_unused_page() => shard.receive_page(page),
                 unneeded => {
                     self.common.pool.give(unneeded);
+                    if starved && !self.common.transfers.is_idle() {
+                        return Err(Refusal::MemoryPinned);
+                    }
                     shard.count_refused_write(class);
                     return Err(Refusal::NoMemory);
                 }

@@ -1,7 +1,7 @@
 //! Size classes: which chunk size holds an item.
 //!
-//! An item of up to [`MAX_CHUNK_BYTES`] takes one chunk. A larger one is chained from the blocks of
-//! the last class, which keeps the classes few and wastes at most one block.
+//! An item of up to [`MAX_CHUNK_BYTES`] takes one chunk. A larger one takes as many blocks of
+//! the last class as it needs, which keeps the classes few and wastes at most one block.
 
 use std::fmt;
 
@@ -41,7 +41,7 @@ impl fmt::Display for ClassId {
 
 #[derive(Clone)]
 pub struct Classes {
-    /// Rising, and then the block size of the chained class.
+    /// Rising, and then the block size of the large class.
     chunk_bytes: Vec<usize>,
     /// The smallest class that holds each multiple of [`ALIGN_BYTES`].
     by_size: Vec<ClassId>,
@@ -73,11 +73,11 @@ impl Classes {
     #[inline]
     pub fn for_size(&self, item_bytes: usize) -> ClassId {
         let fitting = self.by_size.get(item_bytes.div_ceil(ALIGN_BYTES));
-        fitting.copied().unwrap_or_else(|| self.chained())
+        fitting.copied().unwrap_or_else(|| self.large())
     }
 
     #[inline]
-    pub fn chained(&self) -> ClassId {
+    pub fn large(&self) -> ClassId {
         ClassId(self.chunk_bytes.len() as u8 - 1)
     }
 
@@ -111,8 +111,7 @@ mod tests {
             let classes = Classes::new(factor, payload);
             assert!(classes.ids().len() <= MAX_CLASSES);
             for size in 1..=MAX_CHUNK_BYTES + 1 {
-                let fits =
-                    |&id: &ClassId| id == classes.chained() || classes.chunk_bytes(id) >= size;
+                let fits = |&id: &ClassId| id == classes.large() || classes.chunk_bytes(id) >= size;
                 assert_eq!(Some(classes.for_size(size)), classes.ids().find(fits));
             }
         }

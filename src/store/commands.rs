@@ -3,14 +3,16 @@
 use super::cache::{Failure, Store};
 use super::classes::ClassId;
 use super::handle::Handle;
+use super::hit::LockedItem;
 use super::item::Attributes;
 use super::key::Key;
 use super::observe::Intent;
 use super::read::Probe;
 use super::requests::{
-    Arithmetic, Counted, Delete, Fetch, Fetched, Miss, Mode, Put, Refusal, Stored, Win,
+    Arithmetic, Counted, Delete, Fetch, Fetched, Miss, Mode, Put, Refusal, Splice, Stored, Win,
 };
 use super::shard::{Lookup, NoRoom, Shard};
+use super::slabs::Upload;
 use super::time::{Expiry, Now};
 use super::value::Draft;
 
@@ -18,17 +20,17 @@ use super::value::Draft;
 const KEPT_SCRATCH_BYTES: usize = 16 << 10;
 
 impl Store {
-    /// Shows the item to `read`, if its value is at most `room` bytes, and makes the changes that
-    /// `fetch` asks for. A read that changes nothing is for a [`Reader`](super::Reader).
+    /// Shows the item to `read`, and makes the changes that `fetch` asks for. If `read` has written a
+    /// reply with a large value, that comes back pinned. A read of a small value that changes
+    /// nothing is for a [`Reader`](super::Reader).
     #[inline]
-    pub fn fetch<T>(
+    pub fn fetch(
         &self,
         key: Key,
         fetch: &Fetch,
-        room: usize,
         now: Now,
-        mut read: impl FnMut(Fetched) -> T,
-    ) -> Result<T, Miss> {
+        mut read: impl FnMut(Fetched),
+    ) -> Result<Option<Splice>, Miss> {
         let outcome = self.change(key, Intent::Fetch(fetch), now, |shard| {
             let mut found = shard.lookup(key, now);
             let absent = matches!(found, Lookup::Absent | Lookup::Expired);
@@ -39,16 +41,22 @@ impl Store {
                 write(shard, key, None, attributes, b"", now)?;
                 found = shard.lookup(key, now);
             }
-            Ok(readable(shard, found, room).map(|handle| {
+            Ok(readable(found).map(|handle| {
                 let (item, vivified) = (shard.slabs.item(handle), stub.is_some());
                 let win = match contest(item.attributes(), fetch, vivified, now) {
                     Win::Won if self.admit().is_err() => Win::Nobody,
                     win => win,
                 };
-                let result = read(Fetched {
+                let locked = LockedItem::new(item);
+                read(Fetched {
                     item,
+                    hit: locked.hit(),
                     win,
                     vivified,
+                });
+                let splice = locked.gap().map(|at| Splice {
+                    at,
+                    value: shard.pin(handle),
                 });
                 if win == Win::Won {
                     shard.set_claimed(key.hash, handle, true);
@@ -59,7 +67,7 @@ impl Store {
                 if let Some(expiry) = stub.map(|(expiry, _)| expiry).or(fetch.touch) {
                     shard.set_expiry(key.hash, handle, expiry, now);
                 }
-                result
+                splice
             }))
         });
         outcome.map_err(Miss::Refused)?
@@ -76,9 +84,10 @@ impl Store {
     pub fn put_probed(&self, probe: &Probe, put: &Put, now: Now) -> Result<Stored, Refusal> {
         let key = probe.key();
         if put.value.len() > self.options().max_value_bytes {
-            return Err(self.refuse_too_large(key, put.is_unconditional(), now));
+            self.abandon_write(key, put.is_unconditional(), now);
+            return Err(Refusal::TooLarge);
         }
-        self.change(
+        let outcome = self.change(
             key,
             Intent::Write(put.value.len()),
             now,
@@ -90,17 +99,56 @@ impl Store {
                 }
                 put_if_allowed(shard, key, found, put, now)
             },
-        )
+        );
+        match outcome {
+            Err(Refusal::NoMemory) if put.is_unconditional() => {
+                self.set_in_place_of_old(key, put, now)
+            }
+            _ => outcome,
+        }
     }
 
-    /// Refuses a value for its size. An `unconditional` write still removes the value that it was
-    /// to replace, so that nobody reads what the writer knows to be outdated.
-    pub fn refuse_too_large(&self, key: Key, unconditional: bool, now: Now) -> Refusal {
+    /// The last resort of a set in a full store. The old value goes even if that makes no room.
+    #[cold]
+    fn set_in_place_of_old(&self, key: Key, put: &Put, now: Now) -> Result<Stored, Refusal> {
+        self.change(key, Intent::Write(put.value.len()), now, |shard| {
+            if let Some(old) = shard.lookup(key, now).live() {
+                shard.remove(key.hash, old);
+            }
+            let hold = shard.lookup(key, now).occupant();
+            set(shard, key, hold, put, now)
+        })
+    }
+
+    /// Stores a complete upload, in place of the value of `put`, which must not join. Unless that is
+    /// refused, the upload is used up.
+    pub fn put_upload(
+        &self,
+        key: Key,
+        put: &Put,
+        upload: &mut Upload,
+        now: Now,
+    ) -> Result<Stored, Refusal> {
+        assert!(!put.joins() && upload.shard() == self.shard_of(key));
+        let value_len = upload.value_len();
+        self.change(key, Intent::Write(value_len), now, |shard| {
+            let found = shard.lookup(key, now);
+            let (old, attributes) = check_conditions(shard, found, put)?;
+            Ok(Stored {
+                cas: attributes.cas,
+                value_len,
+                class: shard.write_upload(key, old, &attributes, upload, now)?,
+            })
+        })
+    }
+
+    /// For a write whose value could not be taken in. An `unconditional` one still removes the value
+    /// that it was to replace, so that nobody reads what the writer knows to be outdated.
+    pub fn abandon_write(&self, key: Key, unconditional: bool, now: Now) {
         if unconditional {
             // There may be nothing to delete.
             let _ = self.delete(key, &Delete::default(), now);
         }
-        Refusal::TooLarge
     }
 
     /// Returns the class that the item was in.
@@ -164,12 +212,9 @@ impl Store {
 }
 
 #[inline(always)]
-pub(super) fn readable(shard: &Shard, found: Lookup, room: usize) -> Result<Handle, Miss> {
+pub(super) fn readable(found: Lookup) -> Result<Handle, Miss> {
     match found {
-        Lookup::Live(handle) => match shard.slabs.chunk(handle).value_len() {
-            len if len > room => Err(Miss::Longer(len)),
-            _ => Ok(handle),
-        },
+        Lookup::Live(handle) => Ok(handle),
         Lookup::Expired => Err(Miss::Expired),
         Lookup::Held(_) | Lookup::Absent => Err(Miss::Absent),
     }
@@ -215,7 +260,7 @@ fn write(
     })
 }
 
-/// Writes whatever the key holds. The old value goes even if there is no room for the new one.
+/// Writes whatever the key holds.
 #[inline(always)]
 fn set(
     shard: &mut Shard,
@@ -225,12 +270,7 @@ fn set(
     now: Now,
 ) -> Result<Stored, Failure> {
     let attributes = Attributes::new(put.flags, shard.issue_cas(put.new_cas), put.expiry);
-    write(shard, key, old, attributes, put.value, now).map_err(|no_room| {
-        if let Some(old) = shard.lookup(key, now).occupant() {
-            shard.remove(key.hash, old);
-        }
-        no_room.into()
-    })
+    Ok(write(shard, key, old, attributes, put.value, now)?)
 }
 
 fn compare(shard: &Shard, item: Handle, cas: Option<u64>) -> Result<(), Refusal> {
@@ -242,6 +282,43 @@ fn compare(shard: &Shard, item: Handle, cas: Option<u64>) -> Result<(), Refusal>
     }
 }
 
+/// Returns what the write replaces or joins, and the attributes that it gives the key.
+fn check_conditions(
+    shard: &mut Shard,
+    found: Lookup,
+    put: &Put,
+) -> Result<(Option<Handle>, Attributes), Refusal> {
+    let mut attributes = Attributes::new(put.flags, shard.issue_cas(put.new_cas), put.expiry);
+    if put.is_unconditional() {
+        return Ok((found.occupant(), attributes));
+    }
+    let Some(item) = found.live() else {
+        let vacant = found.occupant().is_none();
+        match put.vivify {
+            _ if put.mode == Mode::Add && vacant => {}
+            Some(expiry) if put.joins() && vacant => attributes.expiry = expiry,
+            _ if put.mode == Mode::Add || put.joins() || put.compare_cas.is_none() => {
+                return Err(Refusal::NotStored);
+            }
+            _ => return Err(Refusal::NotFound),
+        }
+        return Ok((None, attributes));
+    };
+    if put.mode == Mode::Add {
+        return Err(Refusal::NotStored);
+    }
+    let old = shard.slabs.chunk(item).attributes();
+    if put.invalidate && !put.joins() && put.compare_cas.is_some_and(|cas| cas < old.cas) {
+        (attributes.stale, attributes.claimed, attributes.expiry) = (true, old.claimed, old.expiry);
+    } else {
+        compare(shard, item, put.compare_cas)?;
+    }
+    if put.joins() {
+        (attributes.flags, attributes.expiry) = (old.flags, old.expiry);
+    }
+    Ok((Some(item), attributes))
+}
+
 #[inline(never)]
 fn put_if_allowed(
     shard: &mut Shard,
@@ -250,37 +327,14 @@ fn put_if_allowed(
     put: &Put,
     now: Now,
 ) -> Result<Stored, Failure> {
-    let mut attributes = Attributes::new(put.flags, shard.issue_cas(put.new_cas), put.expiry);
-    let joining = matches!(put.mode, Mode::Append | Mode::Prepend);
-    let Some(item) = found.live() else {
-        let vacant = found.occupant().is_none();
-        match put.vivify {
-            _ if put.mode == Mode::Add && vacant => {}
-            Some(expiry) if joining && vacant => attributes.expiry = expiry,
-            _ if put.mode == Mode::Add || joining || put.compare_cas.is_none() => {
-                return Err(Refusal::NotStored.into());
-            }
-            _ => return Err(Refusal::NotFound.into()),
-        }
-        return Ok(write(shard, key, None, attributes, put.value, now)?);
+    let (old, attributes) = check_conditions(shard, found, put)?;
+    let Some(item) = old.filter(|_| put.joins()) else {
+        return Ok(write(shard, key, old, attributes, put.value, now)?);
     };
-    if put.mode == Mode::Add {
-        return Err(Refusal::NotStored.into());
-    }
-    let old = shard.slabs.chunk(item).attributes();
-    if put.invalidate && !joining && put.compare_cas.is_some_and(|cas| cas < old.cas) {
-        (attributes.stale, attributes.claimed, attributes.expiry) = (true, old.claimed, old.expiry);
-    } else {
-        compare(shard, item, put.compare_cas)?;
-    }
-    if !joining {
-        return Ok(write(shard, key, Some(item), attributes, put.value, now)?);
-    }
     if shard.slabs.chunk(item).value_len() + put.value.len() > shard.common.options.max_value_bytes
     {
         return Err(Refusal::NotStored.into());
     }
-    (attributes.flags, attributes.expiry) = (old.flags, old.expiry);
     let around = match put.mode {
         Mode::Prepend => (put.value, &b""[..]),
         _ => (&b""[..], put.value),

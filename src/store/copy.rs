@@ -5,20 +5,33 @@
 use super::admin::ScanCursor;
 use super::cache::{Failure, Store};
 use super::item::Attributes;
-use super::key::Key;
+use super::key::{Key, KeyBytes};
 use super::observe::Change;
 use super::shard::{Shard, Standing};
 use super::time::{Expiry, Now};
 use super::value::{Draft, Item};
 
 impl Store {
-    /// Like [`Self::scan`], but shows holds too.
+    /// Like [`Self::scan`], but shows holds too, and only one large value a step, since `visit`
+    /// copies them.
     pub fn scan_all(&self, cursor: &mut ScanCursor, now: Now, mut visit: impl FnMut(Item)) -> bool {
-        self.scan_step(cursor, now, |shard, handle| {
-            if !shard.slabs.chunk(handle).expiry().has_passed(now) {
+        if let Some(key) = cursor.large_keys.pop() {
+            let key = self.key(&key);
+            let shard = self.lock(self.shard_of(key), now);
+            shard.peek(key, now).into_iter().for_each(visit);
+            return true;
+        }
+        let mut large_keys = std::mem::take(&mut cursor.large_keys);
+        let more = self.scan_step(cursor, now, |shard, handle| {
+            let chunk = shard.slabs.chunk(handle);
+            if chunk.is_large() {
+                large_keys.extend(KeyBytes::try_from(chunk.key()));
+            } else if !chunk.expiry().has_passed(now) {
                 visit(shard.slabs.item(handle));
             }
-        })
+        });
+        cursor.large_keys = large_keys;
+        more || !cursor.large_keys.is_empty()
     }
 
     /// Shows the items and holds of one of `parts` parts of the store, roughly in the order in which
@@ -54,7 +67,7 @@ impl Store {
             attributes,
             value,
         };
-        let stored = self.change_unobserved(key, now, |shard| {
+        let stored = self.change_shard(self.shard_of(key), now, |shard| {
             let old = shard.lookup(key, now).occupant();
             shard.write(key, old, &draft, now)?;
             shard.restore_standing(key, standing);

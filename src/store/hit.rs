@@ -1,10 +1,15 @@
 //! An item as a reply sees it, whether or not its shard is locked.
 
-use super::item::{Attributes, Bytes, Chunk, Field};
+use std::cell::Cell;
+
+use super::item::{Attributes, Bytes, Chunk, Field, MAX_CHUNK_BYTES};
 use super::racy::{COPY_SLACK_BYTES, Racy};
 use super::time::{Expiry, Now};
 use super::value::Item;
 use crate::append::Appender;
+
+/// A longer value is sent from the store's memory and received into it. Any other is copied.
+pub const MAX_COPIED_BYTES: usize = MAX_CHUNK_BYTES;
 
 /// The bytes of an item that may be changing. The first word, which has the lengths, is read only
 /// once, so that all that follows from it fits together.
@@ -33,30 +38,47 @@ impl Bytes for Glimpse<'_> {
 pub struct Hit<'a> {
     pub(super) chunk: Chunk<Glimpse<'a>>,
     /// Only a reader that holds the lock can follow a chain.
-    chained: Option<Item<'a>>,
+    large: Option<&'a LockedItem<'a>>,
+}
+
+/// An item whose shard is locked. A reply leaves a gap for a large value, and this learns where.
+pub(super) struct LockedItem<'a> {
+    item: Item<'a>,
+    gap: Cell<Option<usize>>,
+}
+
+impl<'a> LockedItem<'a> {
+    pub fn new(item: Item<'a>) -> Self {
+        let gap = Cell::new(None);
+        Self { item, gap }
+    }
+
+    pub fn hit(&'a self) -> Hit<'a> {
+        let hit = Hit::at(self.item.memory());
+        let large = hit.chunk.is_large().then_some(self);
+        Hit { large, ..hit }
+    }
+
+    /// The offset in the output at which the value belongs, if it has been left out.
+    pub fn gap(&self) -> Option<usize> {
+        self.gap.get()
+    }
 }
 
 impl<'a> Hit<'a> {
-    #[inline(always)]
-    pub fn of(item: Item<'a>) -> Self {
-        let hit = Self::at(item.memory());
-        let chained = hit.chunk.is_chained().then_some(item);
-        Self { chained, ..hit }
-    }
-
-    /// Nothing may be answered from it if it turns out to be chained.
+    /// Nothing may be answered from it if it turns out to be large.
     #[inline(always)]
     pub(super) fn at(memory: Racy<'a>) -> Self {
         let first_word = memory.u32(0);
         Self {
             chunk: Chunk(Glimpse { first_word, memory }),
-            chained: None,
+            large: None,
         }
     }
 
     #[inline(always)]
     fn key_at(&self) -> u8 {
-        self.chunk.key_at_if(self.chained.is_some()) as u8
+        self.chunk.key_at_if(self.large.is_some()) as u8
     }
 
     #[inline(always)]
@@ -71,9 +93,9 @@ impl<'a> Hit<'a> {
 
     #[inline(always)]
     pub fn value_len(&self) -> usize {
-        match self.chained {
-            None => self.chunk.unchained_value_len(),
-            Some(item) => item.value_len(),
+        match self.large {
+            None => self.chunk.small_value_len(),
+            Some(large) => large.item.value_len(),
         }
     }
 
@@ -111,7 +133,7 @@ impl<'a> Hit<'a> {
     /// Starts a reply that has up to `other_bytes` besides the value.
     #[inline(always)]
     pub fn begin_reply<'b>(&self, out: &'b mut Vec<u8>, other_bytes: usize) -> Appender<'b> {
-        let value_bytes = self.chained.map_or(self.value_len(), |_| 0);
+        let value_bytes = self.large.map_or(self.value_len(), |_| 0);
         Appender::new(out, other_bytes + value_bytes + COPY_SLACK_BYTES)
     }
 
@@ -123,9 +145,13 @@ impl<'a> Hit<'a> {
     /// Ends the reply with the value and the first `len` bytes of `trailer`.
     #[inline(always)]
     pub fn finish_reply(&self, mut reply: Appender, trailer: &[u8], len: usize) {
-        if let Some(item) = self.chained {
+        if let Some(large) = self.large {
             let out = reply.finish();
-            item.copy_value(out);
+            if large.item.value_len() > MAX_COPIED_BYTES {
+                large.gap.set(Some(out.len()));
+            } else {
+                large.item.copy_value(out);
+            }
             return out.extend_from_slice(&trailer[..len]);
         }
         let value_at = u16::from(self.key_at()) + self.key_len() as u16;

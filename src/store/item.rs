@@ -2,13 +2,12 @@
 //!
 //! ```text
 //! item   0 key length, value length, state   4 newer   8 older   12 expiry   16 CAS, last use
-//!        24 [client flags] [top of the CAS] [value length, first block] key value
-//! block  0 BLOCK                             4 previous chunk    8 next block    12 value
+//!        24 [client flags] [top of the CAS] [value length] key value
 //! free   0 FREE                              4 next free chunk of the page
 //! ```
 //!
 //! The parts in brackets are present only where needed: flags that are not zero, a CAS value of
-//! 2^40 or more, a chained value.
+//! 2^40 or more, a large value. Of a large item this is only the head, and the value is in extents.
 
 use super::handle::Handle;
 use super::key::MAX_KEY_BYTES;
@@ -17,21 +16,21 @@ use super::time::{Expiry, Now};
 
 pub const HEADER_BYTES: usize = 24;
 pub const MAX_CHUNK_BYTES: usize = 16 << 10;
-/// The chunk size of chained values.
-pub const BLOCK_BYTES: usize = 2 << 10;
-pub const BLOCK_HEADER_BYTES: usize = 12;
+/// The unit in which large items take memory.
+pub const BLOCK_BYTES: usize = 512;
+/// Room for the longest header and key, so that a large value's place does not depend on them.
+pub const LARGE_HEAD_BYTES: usize = 288;
 /// Hits that an item can bank against eviction.
 pub const MAX_HITS: u32 = 3;
 
-/// Values of the first byte that are no key length.
+/// The first byte of a free chunk, which is no key length.
 const FREE: u8 = 0;
-const BLOCK: u8 = u8::MAX;
 
 const EXPIRY_AT: usize = 12;
 const STAMP_AT: usize = 16;
 const FLAGS_BYTES: usize = 4;
 const CAS_TOP_BYTES: usize = 3;
-const CHAIN_BYTES: usize = 8;
+const LENGTH_BYTES: usize = 4;
 const CAS_LOW_BITS: u32 = 40;
 const CAS_LOW_MASK: u64 = (1 << CAS_LOW_BITS) - 1;
 /// The time of last use is kept in seconds, modulo this (194 days).
@@ -72,15 +71,17 @@ impl Field {
     }
 }
 
-/// The value length that says "chained".
-const CHAINED: u32 = Field::VALUE_LEN.max();
+/// The value length that says "large".
+const LARGE: u32 = Field::VALUE_LEN.max();
 
 const _: () = {
     assert!(Field::HAS_CAS_TOP.shift == 31);
-    assert!(MAX_CHUNK_BYTES - HEADER_BYTES < CHAINED as usize);
-    assert!(MAX_KEY_BYTES < BLOCK as usize);
+    assert!(MAX_CHUNK_BYTES - HEADER_BYTES < LARGE as usize);
     assert!(MAX_HITS == Field::HITS.max());
-    assert!(HEADER_BYTES + FLAGS_BYTES + CAS_TOP_BYTES + CHAIN_BYTES + MAX_KEY_BYTES < BLOCK_BYTES);
+    assert!(
+        HEADER_BYTES + FLAGS_BYTES + CAS_TOP_BYTES + LENGTH_BYTES + MAX_KEY_BYTES
+            <= LARGE_HEAD_BYTES
+    );
 };
 
 /// One of a chunk's two links, by its offset.
@@ -90,7 +91,6 @@ pub struct Link(usize);
 impl Link {
     pub const NEWER: Self = Self(4);
     pub const OLDER: Self = Self(8);
-    pub const PREVIOUS_CHUNK: Self = Self(4);
     pub const NEXT_FREE: Self = Self(4);
 }
 
@@ -119,11 +119,10 @@ impl Attributes {
     }
 
     /// The bytes before the key.
-    pub(super) fn header_bytes(&self, chained: bool) -> usize {
+    pub(super) fn header_bytes(&self) -> usize {
         HEADER_BYTES
             + FLAGS_BYTES * usize::from(self.flags != 0)
             + CAS_TOP_BYTES * usize::from(self.cas > CAS_LOW_MASK)
-            + CHAIN_BYTES * usize::from(chained)
     }
 }
 
@@ -131,10 +130,9 @@ impl Attributes {
 pub enum Kind {
     Free,
     Item,
-    Block,
 }
 
-/// A view of a chunk, from its first byte to the end of its page.
+/// A view of a chunk.
 #[derive(Clone, Copy)]
 pub struct Chunk<B>(pub B);
 
@@ -181,7 +179,6 @@ impl<B: Bytes> Chunk<B> {
     pub fn kind(&self) -> Kind {
         match self.field(Field::KEY_LEN) as u8 {
             FREE => Kind::Free,
-            BLOCK => Kind::Block,
             _ => Kind::Item,
         }
     }
@@ -269,42 +266,28 @@ impl<B: Bytes> Chunk<B> {
     }
 
     #[inline]
-    pub fn is_chained(&self) -> bool {
-        self.field(Field::VALUE_LEN) == CHAINED
+    pub fn is_large(&self) -> bool {
+        self.field(Field::VALUE_LEN) == LARGE
     }
 
     #[inline]
     pub fn value_len(&self) -> usize {
         match self.field(Field::VALUE_LEN) {
-            CHAINED => self.word(self.chain_at()) as usize,
+            LARGE => self.word(self.length_at()) as usize,
             len => len as usize,
         }
     }
 
-    /// Means nothing for a chained item.
+    /// Means nothing for a large item.
     #[inline(always)]
-    pub fn unchained_value_len(&self) -> usize {
+    pub fn small_value_len(&self) -> usize {
         self.field(Field::VALUE_LEN) as usize
     }
 
     /// The size that chose the item's class, and that `stats` counts.
     #[inline]
     pub fn item_bytes(&self) -> usize {
-        self.chain_at() + self.key_len() + self.value_len()
-    }
-
-    /// The link from this item or block to the next block of its value, if it can have one.
-    pub fn next_block_link(&self) -> Option<Link> {
-        match self.kind() {
-            Kind::Block => Some(Link(8)),
-            Kind::Item if self.is_chained() => Some(Link(self.chain_at() + 4)),
-            _ => None,
-        }
-    }
-
-    #[inline]
-    pub fn next_block(&self) -> Option<Handle> {
-        self.link(self.next_block_link()?)
+        self.length_at() + self.key_len() + self.value_len()
     }
 
     #[inline]
@@ -313,7 +296,7 @@ impl<B: Bytes> Chunk<B> {
     }
 
     #[inline]
-    fn chain_at(&self) -> usize {
+    fn length_at(&self) -> usize {
         const WITH_TOP: usize = HEADER_BYTES + CAS_TOP_BYTES;
         const ENDS: [u8; 4] = [
             HEADER_BYTES as u8,
@@ -326,13 +309,13 @@ impl<B: Bytes> Chunk<B> {
     }
 
     #[inline]
-    pub fn key_at_if(&self, chained: bool) -> usize {
-        self.chain_at() + CHAIN_BYTES * usize::from(chained)
+    pub fn key_at_if(&self, large: bool) -> usize {
+        self.length_at() + LENGTH_BYTES * usize::from(large)
     }
 
     #[inline]
     fn key_at(&self) -> usize {
-        self.key_at_if(self.is_chained())
+        self.key_at_if(self.is_large())
     }
 
     #[inline]
@@ -392,11 +375,6 @@ impl Chunk<&mut [u8]> {
         self.set_link(Link::NEXT_FREE, next);
     }
 
-    pub fn make_block(&mut self, previous: Handle) {
-        self.write(0, &[BLOCK, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]);
-        self.set_link(Link::PREVIOUS_CHUNK, Some(previous));
-    }
-
     /// Writes all of an item up to its value, but leaves the queue links as they are. Returns where
     /// the value goes.
     #[inline(always)]
@@ -404,12 +382,12 @@ impl Chunk<&mut [u8]> {
         &mut self,
         key: &[u8],
         attributes: &Attributes,
-        (value_len, chained): (usize, bool),
+        (value_len, large): (usize, bool),
         (queue, hits): (Queue, u32),
         now: Now,
     ) -> usize {
         let word = Field::KEY_LEN.with(key.len() as u32)
-            | Field::VALUE_LEN.with(if chained { CHAINED } else { value_len as u32 })
+            | Field::VALUE_LEN.with(if large { LARGE } else { value_len as u32 })
             | Field::QUEUE.with(queue as u32)
             | Field::HITS.with(hits)
             | Field::STALE.with(attributes.stale)
@@ -431,9 +409,8 @@ impl Chunk<&mut [u8]> {
         if attributes.cas > CAS_LOW_MASK {
             push(&attributes.cas.to_le_bytes()[8 - CAS_TOP_BYTES..]);
         }
-        if chained {
-            // The upper half, the link to the first block, starts out empty.
-            push(&(value_len as u64).to_le_bytes());
+        if large {
+            push(&(value_len as u32).to_le_bytes());
         }
         push(key);
         at

@@ -31,13 +31,15 @@ mod slabs;
 #[cfg(test)]
 mod tests;
 mod time;
+mod transfers;
+mod uploads;
 mod value;
 
 pub use admin::{LimitError, ReassignError, ScanCursor};
 pub use arena::PAGE_BYTES;
 pub use cache::Store;
 pub use classes::{ClassId, MAX_CLASSES};
-pub use hit::Hit;
+pub use hit::{Hit, MAX_COPIED_BYTES};
 pub use item::Attributes;
 pub use key::{Key, KeyBytes, MAX_KEY_BYTES};
 pub use observe::{Change, Era, Observer};
@@ -46,8 +48,12 @@ pub use queue::Queue;
 pub use read::{Answer, MAX_PREFETCHED_KEYS, Probe, Reader};
 pub use report::{ClassReport, Report};
 pub use requests::{
-    Arithmetic, Claim, Counted, Delete, Fetch, Fetched, Miss, Mode, Put, Refusal, Stored, Win,
+    Arithmetic, Claim, Counted, Delete, Fetch, Fetched, Miss, Mode, Put, Refusal, Splice, Stored,
+    Win,
 };
 pub use shard::Standing;
+pub use slabs::{MAX_UPLOAD_PIECES, Upload};
 pub use time::{Expiry, Now};
+pub use transfers::Admission;
+pub use uploads::UploadError;
 pub use value::Item;

@@ -117,7 +117,7 @@ impl Store {
         now: Now,
         command: &mut dyn FnMut(&mut Shard) -> Result<T, Failure>,
     ) -> Result<T, Refusal> {
-        self.change_unobserved(key, now, |shard| {
+        self.change_shard(self.shard_of(key), now, |shard| {
             let before = (shard.peek(key, now)).map(|item| (item.attributes(), item.value_len()));
             let old_bytes = before.map_or(0, |(_, len)| len);
             let (writes, new_bytes) = match intent {

@@ -11,7 +11,7 @@
 //! their walks overlapped.
 //!
 //! A read that this does not settle searches once more, and then takes the shard's lock. So does
-//! one that must change something, such as dropping an expired item, and one of a chained value.
+//! one that must change something, such as dropping an expired item, and one of a large value.
 //!
 //! A hit marks its item for eviction, at most about once a second. Without the lock that write
 //! could land in memory that is no longer the item's, so a [`Reader`] collects the marks of a run of
@@ -160,8 +160,8 @@ impl<'a> Probe<'a> {
         let has_key = |handle| {
             let (handle, page, item) = item_at(self.directory, handle)?;
             let (hit, place) = (Hit::at(item), Place::Item(handle, page.class()));
-            // The key of a chained item is left for the lock's holder to compare.
-            (hit.chunk.is_chained() || hit.has_key(self.key.bytes)).then_some((item, place))
+            // The key of a large item is left for the lock's holder to compare.
+            (hit.chunk.is_large() || hit.has_key(self.key.bytes)).then_some((item, place))
         };
         if LOCK_FREE {
             let found = unlocked::search(self.directory, self.key.hash, has_key);
@@ -183,7 +183,7 @@ impl<'a> Probe<'a> {
     #[inline(always)]
     fn is_at_key(&self) -> bool {
         let hit = Hit::at(self.memory);
-        !hit.chunk.is_chained() && hit.has_key(self.key.bytes)
+        !hit.chunk.is_large() && hit.has_key(self.key.bytes)
     }
 
     #[inline(always)]
@@ -212,11 +212,6 @@ pub trait Answer: Copy {
     /// Appends the reply. It may be shown a torn item, and must not panic at that. What it appends
     /// for one is taken back.
     fn write(self, out: &mut Vec<u8>, hit: &Hit);
-
-    /// The longest chained value that it can take. A longer one is [`Miss::Longer`].
-    fn room(self) -> usize {
-        usize::MAX
-    }
 }
 
 impl<F: Fn(&mut Vec<u8>, &Hit) + Copy> Answer for F {
@@ -285,7 +280,7 @@ impl<'a> Reader<'a> {
         };
         let hit = Hit::at(probe.memory);
         let chunk = hit.chunk;
-        if chunk.is_chained()
+        if chunk.is_large()
             || chunk.is_hold()
             || (A::CONTESTS && chunk.is_contested())
             || chunk.expiry().has_passed(self.now)
@@ -329,13 +324,16 @@ impl<'a> Reader<'a> {
         }
         let mut shard = self.store.lock(self.store.shard_of(key), self.now);
         let found = shard.lookup(key, self.now);
-        let handle = readable(&shard, found, answer.room())?;
+        let handle = readable(found)?;
+        if shard.slabs.chunk(handle).is_large() {
+            return Err(Miss::Large);
+        }
         if A::CONTESTS && shard.slabs.chunk(handle).is_contested() {
             return Err(Miss::Contested);
         }
         let item = shard.slabs.item(handle);
         let (class, queue) = (item.class(), item.queue());
-        answer.write(out, &Hit::of(item));
+        answer.write(out, &Hit::at(item.memory()));
         shard.mark_hit(handle, self.now);
         Ok(Found { class, queue })
     }
@@ -388,11 +386,19 @@ impl Store {
         let (mut probe, mut reader) = (self.probe(key), Reader::new(self, now));
         let (attributes, mut value) = (std::cell::Cell::new(None), Vec::new());
         self.load_items(std::slice::from_mut(&mut probe));
-        reader.read(&probe, &mut value, |out: &mut Vec<u8>, hit: &Hit| {
+        let outcome = reader.read(&probe, &mut value, |out: &mut Vec<u8>, hit: &Hit| {
             attributes.set(Some(hit.attributes()));
             hit.finish_reply(hit.begin_reply(out, 0), b"", 0);
-        })?;
+        });
         reader.set_marks();
+        if matches!(outcome, Err(Miss::Large)) {
+            self.fetch(key, &super::Fetch::default(), now, |fetched| {
+                attributes.set(Some(fetched.item.attributes()));
+                fetched.item.copy_value(&mut value);
+            })?;
+        } else {
+            outcome?;
+        }
         Ok((attributes.get().expect("a hit was shown"), value))
     }
 }

@@ -1,6 +1,8 @@
 //! What the operations on one key are asked, and what they answer.
 
 use super::classes::ClassId;
+use super::hit::Hit;
+use super::slabs::Pinned;
 use super::time::Expiry;
 use super::value::Item;
 
@@ -15,6 +17,8 @@ pub enum Refusal {
     NotNumeric,
     TooLarge,
     NoMemory,
+    /// The memory is pinned by connections. The write can be tried again when they have let go.
+    MemoryPinned,
     ReadOnly,
     DiskFailing,
 }
@@ -24,8 +28,8 @@ pub enum Refusal {
 pub enum Miss {
     Absent,
     Expired,
-    /// The value has this length, more than the caller has room for. Nothing was changed.
-    Longer(usize),
+    /// A large value takes a [`Store::fetch`](super::Store::fetch), which pins it. Nothing was changed.
+    Large,
     /// See [`Answer::CONTESTS`](super::Answer::CONTESTS). Nothing was changed.
     Contested,
     /// The read had to write, and could not.
@@ -65,8 +69,15 @@ pub enum Win {
 /// What a [`Fetch`] found. The item is as it was before the read marked or touched it.
 pub struct Fetched<'a> {
     pub item: Item<'a>,
+    pub hit: Hit<'a>,
     pub win: Win,
     pub vivified: bool,
+}
+
+/// A large value that a reply has left out, and the offset in the output at which it belongs.
+pub struct Splice {
+    pub at: usize,
+    pub value: Pinned,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -104,6 +115,11 @@ impl<'a> Put<'a> {
             new_cas: None,
             vivify: None,
         }
+    }
+
+    /// Whether it adds to the value that is there.
+    pub fn joins(&self) -> bool {
+        matches!(self.mode, Mode::Append | Mode::Prepend)
     }
 
     /// Whether it replaces whatever the key holds.

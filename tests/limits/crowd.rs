@@ -14,7 +14,7 @@ use crate::common::{
 const NON_READERS: usize = 300;
 const STALLED_WRITERS: usize = 300;
 const READ_BYTES: usize = 900 << 10;
-/// Items that fill most of what the readers' values leave free.
+/// Items that fill most of what the readers' values and the share of transfers leave free.
 const BYSTANDERS: usize = 400;
 const BYSTANDER_BYTES: usize = 100_000;
 /// What the process may use besides `-m`: 24 MB, and the default budget.
@@ -85,24 +85,16 @@ fn write_slowly(mut client: Client, key: &str, len: usize, sip_bytes: usize, hur
     assert_eq!(client.line(), "STORED");
 }
 
-/// The limit is counted in pauses between another client's small requests. That is the clock's time on
-/// a quiet machine, and stretches on one that is too busy to run the server.
 fn assert_newcomer_is_served(server: &Server, key: &str) {
-    let (mut newcomer, mut timekeeper) = (server.connect(), server.connect());
-    thread::scope(|scope| {
-        let set = scope.spawn(|| store(&mut newcomer, key, 500_000));
-        let mut waited = Duration::ZERO;
-        while !set.is_finished() {
-            assert!(waited < NEWCOMER_LIMIT, "a new set is taking too long");
-            assert_eq!(timekeeper.ask("mn"), "MN");
-            thread::sleep(SIP_PAUSE);
-            waited += SIP_PAUSE;
-        }
-    });
+    let started = Instant::now();
+    store(&mut server.connect(), key, 500_000);
+    assert!(
+        started.elapsed() < NEWCOMER_LIMIT,
+        "a new set took too long"
+    );
 }
 
-/// Whoever has to queue behind the crowd waits until some of it is closed, which takes seconds.
-/// A busy machine delays a few requests as much, but not most.
+/// Whoever has to queue behind the crowd waits until some of it is closed.
 fn assert_small_requests_do_not_queue(server: &Server) {
     let mut client = server.connect();
     let is_prompt = |_: &usize| {
@@ -111,7 +103,7 @@ fn assert_small_requests_do_not_queue(server: &Server) {
         assert_holds(&mut client, "small", 1000);
         started.elapsed() < Duration::from_secs(1)
     };
-    assert!((0..20).filter(is_prompt).count() > 10);
+    assert!((0..20).filter(is_prompt).count() >= 19);
 }
 
 fn withstand_crowd(server: &Server, megabytes: u64, keys: usize) {
@@ -122,10 +114,10 @@ fn withstand_crowd(server: &Server, megabytes: u64, keys: usize) {
 
     let (crowd_has_left, never) = (&AtomicBool::new(false), &AtomicBool::new(false));
     thread::scope(|scope| {
-        // These two hold their share of the budget for as long as the crowd stays.
+        // These two hold their memory for as long as the crowd stays.
         scope.spawn(|| read_slowly(server.connect(), 12, crowd_has_left));
         scope.spawn(|| write_slowly(server.connect(), "early", 900_000, 1000, crowd_has_left));
-        control.wait_for_stat("buffer_bytes", |bytes| bytes >= 1_800_000);
+        control.wait_for_stat("transfer_bytes", |bytes| bytes > 0);
 
         let crowd = gather_crowd(server.addresses[0], keys);
         thread::scope(|midst| {
@@ -138,9 +130,13 @@ fn withstand_crowd(server: &Server, megabytes: u64, keys: usize) {
             assert_small_requests_do_not_queue(server);
         });
         let was_reset = |client: &Client| client.socket().take_error().unwrap().is_some();
-        wait_until("the kernel drops a non-reader's replies", || {
-            crowd[..NON_READERS].iter().any(was_reset)
+        wait_until("a stalled writer is reset", || {
+            crowd[NON_READERS..].iter().any(was_reset)
         });
+        assert!(
+            !crowd[..NON_READERS].iter().any(was_reset),
+            "a live item's reader holds nothing"
+        );
         drop(crowd);
         crowd_has_left.store(true, Relaxed);
     });
@@ -163,13 +159,14 @@ fn withstand_crowd(server: &Server, megabytes: u64, keys: usize) {
     );
     control.wait_for_stat("curr_connections", |open| open == 1);
     control.wait_for_stat("buffer_bytes", |bytes| bytes < 1 << 20);
+    assert_eq!(control.stat("transfer_bytes"), 0);
 }
 
 #[test]
 fn a_stalled_crowd_harms_nobody_else() {
     allow_many_open_files();
     // All readers want the same value, or each wants its own.
-    for (megabytes, keys) in [(64, 1), (352, NON_READERS)] {
+    for (megabytes, keys) in [(64, 1), (432, NON_READERS)] {
         on_both_drivers_at_once(&["-m", &megabytes.to_string()], |server| {
             withstand_crowd(server, megabytes, keys)
         });

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod crowd;
+mod slow_clients;
 
 use std::io::Write;
 use std::net::Shutdown;

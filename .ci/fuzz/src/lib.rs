@@ -10,7 +10,7 @@ mod case;
 use fastrand::Rng;
 use memchr::memmem::find;
 use ringcached::internals::harness::{Link, Rig};
-use ringcached::internals::{Dialect, Wait, udp};
+use ringcached::internals::{Dialect, udp};
 
 use self::case::Case;
 
@@ -80,19 +80,18 @@ fn converse(case: &Case, mut feed: impl FnMut(&mut Rig, &mut Link, &[u8])) -> Ve
 /// Delivers `burst` in pieces to a client that reads slowly, while others may hold the budget.
 fn trickle(rig: &mut Rig, link: &mut Link, mut burst: &[u8], rng: &mut Rng) {
     const ALL_BYTES: usize = 1 << 30;
-    let (service, now) = (rig.service.clone(), rig.now());
+    let service = rig.service.clone();
     let crowd_bytes = if rng.bool() { ALL_BYTES as isize } else { 0 };
-    service.budget.add_ordinary(crowd_bytes);
-    // The budget grants any size while nothing else is reserved.
-    let mut rival_bytes = if rng.bool() { ALL_BYTES } else { 0 };
-    if link.connection.reserved_bytes() > 0 || service.budget.reserve(rival_bytes, now).is_err() {
-        rival_bytes = 0;
-    }
+    service.budget.add(crowd_bytes);
     let longest = (1 << rng.u32(..8)).max(burst.len() / 100);
     while !burst.is_empty() {
         let read;
         (read, burst) = burst.split_at(rng.usize(1..=longest).min(burst.len()));
-        link.deliver(rig, read);
+        if rng.bool() {
+            link.deliver_in_place(rig, read);
+        } else {
+            link.deliver(rig, read);
+        }
         if rng.bool() {
             link.send(rig, rng.usize(..4 * longest));
         }
@@ -100,15 +99,9 @@ fn trickle(rig: &mut Rig, link: &mut Link, mut burst: &[u8], rng: &mut Rng) {
             rig.turn();
             link.resume(rig);
         }
-        if link.wait() == Wait::Budget && rng.u8(..8) == 0 {
-            service
-                .budget
-                .release(std::mem::take(&mut rival_bytes), now);
-        }
     }
-    service.budget.release(rival_bytes, now);
     link.drain(rig);
-    service.budget.add_ordinary(-crowd_bytes);
+    service.budget.add(-crowd_bytes);
 }
 
 fn reassemble(id: [u8; 2], datagrams: &[Vec<u8>]) -> Vec<u8> {

@@ -18,7 +18,7 @@ pub fn stats(service: &Service, report: &Report, totals: &Totals, now: Now) -> V
 #[rustfmt::skip]
 fn process(service: &Service, now: Now) -> Vec<Stat> {
     let (host, text) = (&service.host, |text: &str| Value::Text(text.to_owned()));
-    let (user, system) = host.cpu_time();
+    let ((user, system), transfers) = (host.cpu_time(), service.store.transfers());
     vec![
         Stat::level("pid", std::process::id(), "Process id."),
         Stat::count("uptime", now.uptime_seconds(), "Seconds since the start."),
@@ -34,6 +34,8 @@ fn process(service: &Service, now: Now) -> Vec<Stat> {
         Stat::level("connection_structures", host.open_connections(), "One for each open connection."),
         Stat::level("accepting_conns", host.is_accepting(), "1 unless accepting is paused."),
         Stat::level("buffer_bytes", service.budget.used_bytes(), "Bytes of the buffer budget in use."),
+        Stat::level("transfer_bytes", transfers.bytes(), "Bytes of unfinished uploads, and of dead items that are still being sent."),
+        Stat::level("transfer_limit_bytes", transfers.share_bytes(), "The share of the memory limit that those may hold."),
     ]
 }
 
@@ -73,7 +75,7 @@ fn memory(report: &Report) -> Vec<Stat> {
         Stat::level("slab_reassign_running", report.moving_page, "1 while a page is being moved."),
         Stat::count("slabs_moved", events.pages_moved, "Pages taken away from a class."),
         Stat::count("slab_reassign_rescues", events.items_rescued, "Items copied out of a moved page."),
-        Stat::count("slab_reassign_chunk_rescues", events.blocks_rescued, "Blocks of large values copied out of a moved page."),
+        Stat::count("slab_reassign_chunk_rescues", events.blocks_rescued, "Extents of large values copied out of a moved page."),
         Stat::level("lru_crawler_running", report.sweeping, "1 while expired items are being swept."),
         Stat::count("lru_crawler_starts", events.sweeps_started, "Rounds of the expiry sweep."),
     ];

@@ -16,9 +16,6 @@ pub struct Link {
     /// What has reached the client.
     pub replies: Vec<u8>,
     thread: usize,
-    /// The send in flight, and how much of it has gone.
-    sending: Vec<u8>,
-    sent: usize,
 }
 
 impl Link {
@@ -27,8 +24,6 @@ impl Link {
             connection: Connection::new(service, dialect),
             replies: Vec::new(),
             thread,
-            sending: Vec::new(),
-            sent: 0,
         }
     }
 
@@ -51,37 +46,51 @@ impl Link {
             .receive(&mut rig.workers[self.thread], bytes);
     }
 
+    /// Completes a read as a driver does that has looked what has arrived: into the store's memory,
+    /// as far as that can be done.
+    pub fn deliver_in_place(&mut self, rig: &mut Rig, bytes: &[u8]) {
+        let worker = &mut rig.workers[self.thread];
+        let Some(upload) = self.connection.room_in_store(worker, bytes.len()) else {
+            return self.deliver(rig, bytes);
+        };
+        let mut rest = bytes;
+        for room in upload.room() {
+            let piece = rest
+                .split_off(..room.len().min(rest.len()))
+                .unwrap_or_default();
+            room[..piece.len()].copy_from_slice(piece);
+        }
+        (self.connection).received_in_place(worker, bytes.len() - rest.len(), rest);
+    }
+
     pub fn half_close(&mut self, rig: &mut Rig) {
         self.connection.end_input(&mut rig.workers[self.thread]);
     }
 
     /// True if the connection was parked and has run.
     pub fn resume(&mut self, rig: &mut Rig) -> bool {
-        matches!(self.wait(), Wait::Turn | Wait::Budget)
+        matches!(self.wait(), Wait::Turn | Wait::Memory(_) | Wait::Job)
             && self.connection.resume(&mut rig.workers[self.thread])
     }
 
     /// Starts a send if none is in flight, and lets at most `limit` bytes through. Returns how many.
     pub fn send(&mut self, rig: &mut Rig, limit: usize) -> usize {
-        if self.sending.is_empty() && self.connection.output_len() > 0 {
-            self.sending = self.connection.take_output();
+        self.connection.begin_sending(rig.now());
+        let mut len = 0;
+        for piece in self.connection.unsent() {
+            let piece = &piece[..piece.len().min(limit - len)];
+            self.replies.extend_from_slice(piece);
+            len += piece.len();
         }
-        let len = limit.min(self.sending.len() - self.sent);
-        self.replies
-            .extend_from_slice(&self.sending[self.sent..][..len]);
-        self.sent += len;
-        if len > 0 && self.sent == self.sending.len() {
-            self.sent = 0;
-            let buffer = std::mem::take(&mut self.sending);
-            self.connection
-                .output_sent(&mut rig.workers[self.thread], buffer);
-        }
+        self.connection.sent(&mut rig.workers[self.thread], len);
         len
     }
 
     /// Whether a driver would close the socket now.
     pub fn is_finished(&self) -> bool {
-        self.wait() == Wait::Closed && self.sending.is_empty() && self.connection.output_len() == 0
+        self.wait() == Wait::Closed
+            && !self.connection.is_sending()
+            && self.connection.output_len() == 0
     }
 
     /// Runs turns for a client that reads everything, until nothing moves.
@@ -105,6 +114,11 @@ impl Link {
 
     pub fn close(mut self, rig: &mut Rig) {
         self.connection.close(&mut rig.workers[self.thread]);
-        assert_eq!(self.connection.held_bytes(), 0, "bytes held after a close");
+        assert_eq!(
+            self.connection.buffer_bytes(),
+            0,
+            "bytes held after a close"
+        );
+        assert!(self.connection.transfer().is_none());
     }
 }

@@ -65,7 +65,7 @@ impl Rig {
         // The samplers of hot keys draw their seeds from this thread's generator.
         fastrand::seed(setup.options.hash_seed);
         let (threads, host) = (setup.options.threads, Arc::<HostRecord>::default());
-        let budget = Budget::new(setup.buffer_bytes, setup.options.max_value_bytes);
+        let budget = Budget::new(setup.buffer_bytes);
         let logins = (setup.logins.iter()).map(|(user, word)| (user.as_bytes(), word.as_bytes()));
         let service = Service::new(
             crate::store::Store::new(setup.options).expect("address space for the store"),
@@ -135,7 +135,10 @@ impl Rig {
     pub fn check_at_rest(&mut self) {
         self.advance(1000);
         let budget = &self.service.budget;
-        assert!(!budget.has_waiters(), "a closed connection is still queued");
+        assert!(
+            self.service.store.transfers().is_idle(),
+            "a value is still pinned"
+        );
         assert_eq!(budget.used_bytes(), 0, "bytes of the budget in use");
         self.service.store.check_integrity(self.now());
     }

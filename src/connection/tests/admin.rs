@@ -107,7 +107,7 @@ fn a_dump_lists_each_key_once_in_bounded_memory() {
         rig.turn();
         link.resume(rig);
     }
-    assert!(link.connection.held_bytes() <= 256 << 10);
+    assert!(link.connection.buffer_bytes() <= 256 << 10);
     link.drain(rig);
     let dump = String::from_utf8_lossy(&link.replies);
     let keys: BTreeSet<_> = dump.split(' ').filter(|w| w.contains("key=")).collect();

@@ -84,7 +84,7 @@ fn a_failed_second_login_ends_the_first_at_once() {
         let status = Packet::take_response(&mut replies).map(|r| r.status);
         assert_eq!(status, Some(AUTH_ERROR));
     }
-    assert_eq!(session.link.connection.held_bytes(), 0);
+    assert_eq!(session.link.connection.buffer_bytes(), 0);
 }
 
 #[test]
@@ -103,7 +103,7 @@ fn before_a_login_little_is_buffered() {
         link.deliver(&mut rig, &b"get a\r\n".repeat(100));
     }
     assert_eq!(link.wait(), Wait::Output);
-    assert!(link.connection.held_bytes() <= 16 << 10);
+    assert!(link.connection.buffer_bytes() <= 16 << 10);
 }
 
 #[test]

@@ -11,4 +11,5 @@ mod pipeline;
 mod simulation;
 mod stats;
 mod text;
+mod transfers;
 mod udp;

@@ -43,7 +43,7 @@ fn endless_keys_and_absurd_lengths_are_discarded_in_constant_memory() {
         let mut session = Session::new(Setup::default());
         let replies = session.exchange(&[start.as_bytes(), &[b'x'; 4 << 20]].concat());
         assert_eq!(String::from_utf8_lossy(&replies).lines().count(), 1);
-        assert_eq!(session.link.connection.held_bytes(), 0);
+        assert_eq!(session.link.connection.buffer_bytes(), 0);
         session.finish();
     }
 }
@@ -56,7 +56,7 @@ fn a_get_of_50_000_keys_is_served_as_it_streams_in() {
         let line = command.to_owned() + &" k0 z".repeat(25_000) + " ";
         let replies = session.exchange(line.as_bytes());
         assert_eq!(String::from_utf8_lossy(&replies).lines().count(), 50_000);
-        assert_eq!(session.link.connection.held_bytes(), 0);
+        assert_eq!(session.link.connection.buffer_bytes(), 0);
         assert_eq!(session.exchange(b"\r\n"), b"END\r\n");
     }
 }
@@ -98,7 +98,7 @@ fn a_connection_runs_only_its_share_of_requests_in_a_turn() {
 }
 
 #[test]
-fn a_client_that_never_reads_holds_one_large_reply() {
+fn a_client_that_never_reads_holds_no_copy_of_a_large_value() {
     let mut session = Session::new(Setup::default());
     session.fill("k", 1, 900_000);
     let Session { rig, link, .. } = &mut session;
@@ -110,6 +110,6 @@ fn a_client_that_never_reads_holds_one_large_reply() {
         link.deliver(rig, b"get k0\r\n");
     }
     assert_eq!(link.wait(), Wait::Output);
-    assert!(link.connection.held_bytes() < 1_000_000);
+    assert!(link.connection.buffer_bytes() < 20_000);
     session.finish();
 }

@@ -71,16 +71,10 @@ fn a_bad_frame_or_a_request_that_is_cut_short_gets_no_reply() {
 }
 
 #[test]
-fn a_datagram_neither_waits_for_the_budget_nor_reserves_for_what_it_only_announces() {
+fn a_datagram_takes_no_memory_for_what_it_only_announces() {
     let mut session = Session::new(Setup::default());
-    session.fill("k", 1, 100_000);
-    let (service, now) = (session.rig.service.clone(), session.rig.now());
-    assert!(service.budget.reserve(1 << 30, now).is_ok());
     expect(&mut session, "mn|set a 0 0 900000", "MN");
-    session.expect_stats("stats", "buffer_waits=0");
-    let error = "SERVER_ERROR out of memory writing get response";
-    expect(&mut session, "get k0", error);
-    service.budget.release(1 << 30, now);
+    session.expect_stats("stats", "buffer_waits=0 transfer_bytes=0");
     session.finish();
 }
 

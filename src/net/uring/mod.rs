@@ -6,6 +6,7 @@
 #![allow(unsafe_code)]
 
 mod diagnose;
+mod message;
 mod ring;
 
 use std::io;
@@ -17,12 +18,15 @@ use io_uring::types::{CancelBuilder, Fd};
 use io_uring::{cqueue, opcode, squeue};
 use socket2::Socket;
 
+use self::message::Message;
 use self::ring::{BUFFER_GROUP, Ring};
 use super::event_loop::{Driver, EventLoop, OUTPUT_PER_TURN_BYTES, READS_PER_GROUP};
+use super::stream::{Stream, Unsent};
 use crate::stats::Counter;
 
 /// How long receives stay single-shot after the buffer budget was last tight.
 const FRUGAL_MS: u64 = 5000;
+const MAX_SPARE_MESSAGES: usize = 256;
 /// How long replies that are on their way get at a stop.
 const LAST_SENDS: Duration = Duration::from_millis(1);
 
@@ -93,6 +97,8 @@ pub struct InFlight {
     generation: u16,
     receive: Request,
     send: Request,
+    /// Of the last send that gathered pieces.
+    message: Option<Box<Message>>,
 }
 
 type Core = EventLoop<InFlight>;
@@ -102,6 +108,8 @@ pub struct Uring {
     generation: u16,
     /// By endpoint.
     accepting: Vec<bool>,
+    #[allow(clippy::vec_box, reason = "the kernel is given their addresses")]
+    spare_messages: Vec<Box<Message>>,
     /// A multishot receive cannot be held back, so none is used while buffers are scarce.
     frugal_until_ms: u64,
 }
@@ -113,6 +121,7 @@ impl Uring {
             ring: Ring::new(threads).map_err(|error| diagnose::diagnose(&error))?,
             generation: 0,
             accepting: Vec::new(),
+            spare_messages: Vec::new(),
             frugal_until_ms: 0,
         })
     }
@@ -161,6 +170,33 @@ impl Uring {
         }
         core.prefetch(&reads);
         count
+    }
+
+    /// The request for what the stream has to send next.
+    #[inline]
+    fn next_send(&mut self, stream: &mut Stream<InFlight>) -> Option<squeue::Entry> {
+        if let Some(message) = stream.io.message.take()
+            && self.spare_messages.len() < MAX_SPARE_MESSAGES
+        {
+            self.spare_messages.push(message);
+        }
+        let fd = Fd(stream.fd);
+        Some(match stream.unsent() {
+            Unsent::Nothing => return None,
+            Unsent::Bytes(bytes) => {
+                let len = bytes.len().min(i32::MAX as usize) as u32;
+                (opcode::Send::new(fd, bytes.as_ptr(), len).flags(libc::MSG_NOSIGNAL)).build()
+            }
+            Unsent::Pieces => {
+                let message = self.spare_messages.pop().unwrap_or_default();
+                let header = stream
+                    .io
+                    .message
+                    .insert(message)
+                    .gather(stream.connection.unsent());
+                (opcode::SendMsg::new(fd, header).flags(libc::MSG_NOSIGNAL as u32)).build()
+            }
+        })
     }
 
     fn note_budget(&mut self, core: &mut Core) {
@@ -241,7 +277,12 @@ fn handle_stream(core: &mut Core, token: Token, result: i32, more: bool, bytes: 
     }
     match (token.op, result) {
         (Op::Send, 0..) => stream.sent(&mut core.worker, result as usize),
-        (_, 0..) => core.received(id, bytes),
+        (_, 0..) => {
+            core.received(id, bytes);
+            if !more {
+                core.receive_in_place(id);
+            }
+        }
         // The stream is healthy. Its receive is made again below, when the turn's buffers are back.
         (Op::Receive, _) if -result == libc::ENOBUFS => {
             core.worker.tally.add(Counter::ring_buffers_exhausted, 1)
@@ -314,25 +355,22 @@ impl Driver for Uring {
             number: id,
         };
 
-        if stream.io.send == Request::None
-            && let bytes @ [_, ..] = stream.next_to_send(worker)
-        {
-            let len = bytes.len().min(i32::MAX as usize) as u32;
-            let send = opcode::Send::new(fd, bytes.as_ptr(), len).flags(libc::MSG_NOSIGNAL);
-            // SAFETY: the bytes are on the heap and stay as they are until `Stream::sent`, which only
-            // this request's completion calls. The stream is not removed before then.
-            unsafe {
-                self.ring
-                    .push(&send.build().user_data(token(Op::Send).pack()))?
-            };
-            stream.io.send = Request::Once;
+        if stream.io.send == Request::None {
+            stream.prepare_send(worker);
+            if let Some(send) = self.next_send(stream) {
+                // SAFETY: the bytes are on the heap or pinned in the store, and stay as they are until
+                // `Stream::sent`, which only this request's completion calls. So does the message.
+                // The stream is not removed before then.
+                unsafe { self.ring.push(&send.user_data(token(Op::Send).pack()))? };
+                stream.io.send = Request::Once;
+            }
         } else if stream.io.send == Request::Once && stream.broken {
             self.cancel(token(Op::Send))?;
             stream.io.send = Request::Cancelling;
         }
 
         let (wanted, finished) = (stream.wants_input(worker), stream.is_finished());
-        let frugal = worker.now.uptime_ms() < self.frugal_until_ms;
+        let frugal = worker.now.uptime_ms() < self.frugal_until_ms || stream.expects_large_values();
         stream.io.receive = match stream.io.receive {
             Request::None if wanted && frugal => {
                 let receive =

@@ -6,11 +6,13 @@ mod reply;
 use self::opcode::{Command, Opcode};
 pub use self::reply::{Reply, Status};
 use super::admin::{Admin, StatsGroup, flush_time};
-use super::parser::{Dialect, Parsed, Parser};
+use super::parser::{Announcement, Dialect, Parsed, Parser};
 use super::read::{Form, Read};
 use super::reply::{Fault, Reply as AnyReply};
 use super::request::{Operation, Request};
-use crate::store::{Arithmetic, Delete, Expiry, Fetch, MAX_KEY_BYTES, Mode, Now, Put};
+use crate::store::{
+    Arithmetic, Delete, Expiry, Fetch, MAX_COPIED_BYTES, MAX_KEY_BYTES, Mode, Now, Put,
+};
 
 pub const REQUEST_MAGIC: u8 = 0x80;
 const HEADER_BYTES: usize = 24;
@@ -106,7 +108,14 @@ pub(super) fn parse<'a>(
         return Parsed::Request(Request::keyless(close, reply), HEADER_BYTES);
     };
     let value_at = HEADER_BYTES + extras_len + key_len;
-    let discard = value_len > max_value_bytes || opcode.command == Command::Unknown;
+    if input.len() < value_at {
+        return Parsed::Incomplete(value_at);
+    }
+    let discard = match opcode.command {
+        Command::Unknown => true,
+        Command::SaslAuth => value_len > max_value_bytes.min(MAX_COPIED_BYTES),
+        _ => value_len > max_value_bytes,
+    };
     let end = if discard {
         value_at
     } else {
@@ -125,6 +134,21 @@ pub(super) fn parse<'a>(
         }
     }
     Parsed::Request(Request::new(key, operation, reply), end)
+}
+
+/// [`parse`] has checked the header.
+pub(super) fn announcement(input: &[u8], now: Now) -> Option<Announcement<'_>> {
+    let (header, body) = input.split_first_chunk::<HEADER_BYTES>()?;
+    let (extras, rest) = body.split_at_checked(header[4].into())?;
+    let key = rest.get(..big_endian(&header[2..4]) as usize)?;
+    let (command, cas) = (Opcode::decode(header[1]).command, big_endian(&header[16..]));
+    let operation = operation(command, extras, key, b"", cas, now);
+    Some(Announcement {
+        request: Request::new(key, operation, AnyReply::Binary(Reply::to(header))),
+        header_len: HEADER_BYTES + extras.len() + key.len(),
+        value_len: big_endian(&header[8..12]) as usize - extras.len() - key.len(),
+        trailer: b"",
+    })
 }
 
 /// The lengths of the parts have been checked against the command.

@@ -5,7 +5,7 @@ use super::tokens::{Token, Tokens};
 use crate::append::Appender;
 use crate::protocol::numbers::push_number;
 use crate::protocol::words::{Words, signed, unsigned};
-use crate::store::{Counted, Expiry, Fetched, Hit, Now, Put, Refusal, Stored, Win};
+use crate::store::{Counted, Expiry, Fetched, Hit, Now, Refusal, Stored, Win};
 
 /// More than a line can have, as no flag comes twice: a key of 336 bytes in base64, an opaque token
 /// of 32, seven numbers of 20, and the letters and spaces between them.
@@ -151,10 +151,8 @@ impl<'a> Reply<'a> {
         self.write_line(out, b"EN", |_, _| {});
     }
 
-    pub fn stored(&self, out: &mut Vec<u8>, put: &Put, outcome: Result<Stored, Refusal>) {
-        let (cas, len) = outcome.map_or((0, put.value.len()), |stored| {
-            (stored.cas, stored.value_len)
-        });
+    pub fn stored(&self, out: &mut Vec<u8>, len: usize, outcome: Result<Stored, Refusal>) {
+        let (cas, len) = outcome.map_or((0, len), |stored| (stored.cas, stored.value_len));
         self.write_line(
             out,
             outcome.map_or_else(refusal_code, |_| b"HD"),

@@ -7,7 +7,7 @@ pub use keys::Values;
 pub(super) use keys::{KeyList, cut_read, parse_key};
 pub(super) use write::cut_set;
 
-use super::parser::{Dialect, Parsed, Parser};
+use super::parser::{Announcement, Dialect, Parsed, Parser};
 use super::reply::{Fault, Reply};
 use super::request::{Operation, Request};
 use super::words::Words;
@@ -65,6 +65,18 @@ pub(super) fn parse_line<'a>(
     parse_data(parser, line, input, end + 1, max_value_bytes)
 }
 
+pub(super) fn announcement(input: &[u8], now: Now) -> Option<Announcement<'_>> {
+    let line = &input[..memchr::memchr(b'\n', input)?];
+    let mut words = Words(line.strip_suffix(b"\r").unwrap_or(line));
+    let Line { request, data_len } = parse_command(words.next()?, words, now);
+    Some(Announcement {
+        request,
+        header_len: line.len() + 1,
+        value_len: data_len? as usize,
+        trailer: b"\r\n",
+    })
+}
+
 #[inline(never)]
 fn parse_command<'a>(command: &[u8], mut words: Words<'a>, now: Now) -> Line<'a> {
     match command {
@@ -111,10 +123,7 @@ fn parse_data<'a>(
             };
             match block.strip_suffix(b"\r\n") {
                 Some(value) => put.value = value,
-                None => {
-                    request.operation =
-                        Operation::Reject(Fault::text("CLIENT_ERROR bad data chunk"))
-                }
+                None => request.operation = Operation::Reject(Fault::BAD_DATA),
             }
             return Parsed::Request(request, end);
         }

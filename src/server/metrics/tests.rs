@@ -67,7 +67,7 @@ fn health_fails_while_a_locked_shard_holds_up_a_loop_and_every_scrape() {
     await_health("200 OK");
 
     let (store, now) = (&server.service.store, server.hub.clock.now());
-    let read = store.fetch(store.key(b"k"), &Fetch::default(), usize::MAX, now, |_| {
+    let read = store.fetch(store.key(b"k"), &Fetch::default(), now, |_| {
         let _blocked = send(cache, "delete k\r\n");
         let mut scrapes: Vec<_> = (0..2 * MAX_CLIENTS).map(|_| request("/metrics")).collect();
         await_health("loop 0 has not turned for");

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use super::loads::Racy;
 use super::versions::Versions;
-use crate::store::arena::{CACHE_LINE_BYTES, Extent, Page};
+use crate::store::arena::{Bounds, CACHE_LINE_BYTES, Page};
 use crate::store::classes::ClassId;
 use crate::store::time::Expiry;
 
@@ -19,7 +19,7 @@ const PAGE_ALIGN_BYTES: u64 = 1 << 16;
 #[repr(C)]
 pub struct Directory {
     pub versions: Versions,
-    arena: Extent,
+    arena: Bounds,
     tables: [Table; 2],
     /// By slot: the page's offset, its prefetch stride, and its class.
     item_pages: Box<[AtomicU64]>,
@@ -73,7 +73,7 @@ fn zeroed(len: usize) -> Box<[AtomicU64]> {
 
 impl Directory {
     /// For a shard that never has more than `pages` pages of items, or of index.
-    pub fn new(arena: Extent, pages: usize) -> Self {
+    pub fn new(arena: Bounds, pages: usize) -> Self {
         let table = || Table {
             segment_count: AtomicU32::new(0),
             segments: zeroed(pages),

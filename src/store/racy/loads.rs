@@ -11,7 +11,7 @@ use std::marker::PhantomData;
 use wide::u8x16;
 
 use crate::append::Appender;
-use crate::store::arena::{Arena, Extent, GUARD_BYTES, prefetch, prefetch_for_write};
+use crate::store::arena::{Arena, Bounds, GUARD_BYTES, prefetch, prefetch_for_write};
 
 /// Whether this architecture has the loads. Elsewhere they are plain ones, for use under the lock.
 pub const LOCK_FREE: bool = cfg!(any(target_arch = "x86_64", target_arch = "aarch64"));
@@ -34,9 +34,9 @@ pub struct Racy<'a> {
 
 impl<'a> Racy<'a> {
     #[inline(always)]
-    pub fn new(extent: &'a Extent, offset: usize) -> Self {
+    pub fn new(bounds: &'a Bounds, offset: usize) -> Self {
         Self {
-            start: extent.address(offset),
+            start: bounds.address(offset),
             arena: PhantomData,
         }
     }
@@ -116,6 +116,11 @@ impl<'a> Racy<'a> {
         // SAFETY: the source is within the guard, and no step ends beyond the slack. The steps
         // that are taken cover `len` bytes.
         unsafe {
+            if !LOCK_FREE {
+                // Plain loads must not stray into bytes that another thread may be writing.
+                machine::copy(from, to, len);
+                return out.advance(len);
+            }
             machine::copy_32::<0>(from, to);
             if len > 128 {
                 machine::copy(from, to, len);

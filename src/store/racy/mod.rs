@@ -11,10 +11,10 @@
 //!    version of the shard. An item page otherwise leaves only when rule 1 has emptied it.
 //! 3. The changes end when the lock is released. A reader therefore sees all of a command or none.
 //!
-//! Three things change under an unchanged version, and none can mislead a reader: an item's queue
-//! links, which it does not read; the marks of eviction in an item's header, which are written
-//! together with the same lengths and CAS value as before; and a bucket's overflow count, which is
-//! one aligned store and stays above zero while an entry lies beyond it.
+//! Some things change under an unchanged version, and none can mislead a reader. It ignores an item's
+//! queue links, and a bucket's ghosts and entries with other tags. The marks of eviction in an item's
+//! header are written together with the same lengths and CAS value as before. A bucket's overflow
+//! count is one aligned store, and stays above zero while an entry lies beyond it.
 //!
 //! Until the second look at the version, a reader must expect any bytes at all. [`Racy`] keeps it
 //! inside the arena whatever offsets and lengths those give. `versions` argues the ordering.

@@ -17,8 +17,9 @@
 //!   between R2 and R3. Barriers order plain accesses as they do atomic ones.
 //! - Both show a store to all other cores at once. So it also holds when W2 comes from a third
 //!   thread, which has been handed the page through a lock after W1.
-//! - **The compiler** cannot move W2 across the fence or W3, since the bytes are borrowed from their
-//!   page between the two. It cannot move R2, which is assembly with side effects.
+//! - **The compiler** keeps W2 before W3, as a release requires. It keeps W2 after W1 because LLVM
+//!   moves no access to shared memory across a fence, which the language promises only for atomics.
+//!   It cannot move R2, which is assembly with side effects.
 //!
 //! A version has 32 bits. To be deceived, a reader would have to sleep through an exact multiple of
 //! 2^31 changes to one tag of one shard.

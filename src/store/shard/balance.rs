@@ -19,6 +19,8 @@ const EPOCHS_PER_TURNOVER: usize = 4;
 const IDLE_EPOCHS: u64 = 4;
 /// Bytes admitted, or evicted, between two looks at the other classes.
 const CHECK_BYTES: usize = 64 << 10;
+/// The same while the queues of a likely donor are being turned.
+const TURN_BYTES: usize = 8 << 10;
 /// A write does one unit of a page move for every so many bytes that it needs.
 const BYTES_PER_MOVE_WORK: usize = 16;
 /// What it does instead where finishing the move spares a live item.
@@ -70,6 +72,15 @@ impl Shard {
         }
     }
 
+    /// The hit that has earned the renewal is no newer than the last use of its class, and its flow
+    /// has faded since.
+    #[inline]
+    pub(super) fn note_renewal(&mut self, class: ClassId, bytes: usize) {
+        let state = &mut self.classes[class.index()];
+        let epochs = self.traffic.epoch.abs_diff(state.used_in_epoch);
+        state.flow_bytes += bytes >> epochs.min(63);
+    }
+
     fn fade_flow(&mut self) {
         let bytes = std::mem::take(&mut self.traffic.unreported_bytes) as u64;
         let total = self.common.admitted_bytes.fetch_add(bytes, Relaxed) + bytes;
@@ -87,7 +98,7 @@ impl Shard {
     /// How much the class would need each of its pages if it had `change` more.
     fn need(&self, class: ClassId, change: isize) -> f32 {
         let state = &self.classes[class.index()];
-        let pages = self.slabs.stock(class).pages.saturating_add_signed(change);
+        let pages = self.slabs.pages_of(class).saturating_add_signed(change);
         if pages == 0 {
             let idle = self.traffic.epoch.abs_diff(state.used_in_epoch) > IDLE_EPOCHS;
             return if idle { 0.0 } else { f32::INFINITY };
@@ -97,19 +108,15 @@ impl Shard {
         state.flow_bytes as f32 / pages as f32 / item_bytes.powf(SIZE_EXPONENT)
     }
 
-    pub(super) fn has_spare_page(&self, class: ClassId) -> bool {
-        self.slabs.stock(class).free_chunks >= self.slabs.classes.chunks_per_page(class)
-    }
-
     fn classes_with_pages(&self, except: Option<ClassId>) -> impl Iterator<Item = ClassId> {
         let ids = self.slabs.classes.ids();
-        ids.filter(move |&id| Some(id) != except && self.slabs.stock(id).pages > 0)
+        ids.filter(move |&id| Some(id) != except && self.slabs.movable_pages(id) > 0)
     }
 
     /// A class that can give up a page without evicting.
     pub(super) fn class_with_spare_page(&self, except: Option<ClassId>) -> Option<ClassId> {
         self.classes_with_pages(except)
-            .find(|&id| self.has_spare_page(id))
+            .find(|&id| self.slabs.has_spare_page(id))
     }
 
     /// The class that would miss a page least. One that is all TEMP comes last.
@@ -136,7 +143,11 @@ impl Shard {
             let cheap = self.common.options.evictions && self.need(donor, -1) < need;
             // A class with little flow may still be read all the time. Turning its queues shows
             // that, and raises its flow.
-            (cheap && self.next_victim(donor, &mut work, now).is_some()).then_some(donor)
+            let has_victim = cheap && self.next_victim(donor, &mut work, now).is_some();
+            if cheap && !has_victim {
+                self.traffic.unchecked_bytes = CHECK_BYTES - TURN_BYTES;
+            }
+            has_victim.then_some(donor)
         });
         donor.map(|donor| self.start_move(donor, to)).is_some()
     }
@@ -218,7 +229,7 @@ impl Shard {
         }
         let hoarding = self.classes_with_pages(None).find(|&id| {
             let per_page = self.slabs.classes.chunks_per_page(id);
-            self.slabs.stock(id).free_chunks * 2 > per_page * MAX_FREE_HALF_PAGES
+            self.slabs.spare_chunks(id) * 2 > per_page * MAX_FREE_HALF_PAGES
         });
         if let Some(donor) = hoarding {
             self.start_move(donor, Destination::Pool);

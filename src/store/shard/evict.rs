@@ -99,7 +99,7 @@ impl Shard {
             return false;
         }
         let bytes = chunk.item_bytes();
-        self.classes[self.slabs.class_of(item).index()].flow_bytes += bytes;
+        self.note_renewal(self.slabs.class_of(item), bytes);
         self.requeue(item, self.entry_queue(true));
         true
     }
@@ -171,7 +171,12 @@ impl Shard {
                 return Some(item);
             } else if chunk.queue() != Queue::Cold {
                 self.judge(item);
-            } else if !self.renew(item) {
+            } else if self.renew(item) {
+                continue;
+            } else if self.slabs.is_pinned(item) {
+                // Evicting it would free nothing until its readers are done.
+                self.requeue(item, self.entry_queue(true));
+            } else {
                 return Some(item);
             }
         }
@@ -193,6 +198,7 @@ impl Shard {
         let Some(victim) = victim
             .or_else(newest_cold)
             .or_else(|| self.oldest_evictable(class))
+            .filter(|&victim| self.may_evict(victim))
         else {
             return false;
         };
@@ -210,8 +216,14 @@ impl Shard {
         if self.evict_one(class, chances, now) {
             return true;
         }
-        let temporary = self.oldest(class, Queue::Temp);
+        let temporary = (self.oldest(class, Queue::Temp)).filter(|&item| self.may_evict(item));
         temporary.map(|item| self.evict(item, now)).is_some()
+    }
+
+    /// A pinned item goes only to use up the share of transfers, past which its readers are closed.
+    #[inline(always)]
+    fn may_evict(&self, item: Handle) -> bool {
+        !self.slabs.is_pinned(item) || self.common.transfers.excess_bytes(0) == 0
     }
 
     #[inline(always)]

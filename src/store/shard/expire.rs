@@ -7,7 +7,6 @@
 
 use super::Shard;
 use crate::store::handle::Handle;
-use crate::store::item::Kind;
 use crate::store::time::{Expiry, Now};
 
 /// Credit is counted in chunks read.
@@ -120,13 +119,13 @@ impl Shard {
         let (mut done, mut found) = (0, 0);
         while done < work && self.sweep.credit > 0 && slot < self.slabs.slot_bound() {
             done += 1;
-            let Some((chunk, chunk_bytes)) = self.next_to_sweep(slot, offset, now) else {
+            let Some((item, next_offset)) = self.next_to_sweep(slot, offset, now) else {
                 (slot, offset) = (slot + 1, 0);
                 continue;
             };
-            offset += chunk_bytes;
+            offset = next_offset;
             self.sweep.credit -= 1;
-            if self.sweep_chunk(chunk, background, now) {
+            if self.sweep_chunk(slot, item, background, now) {
                 self.sweep.earn(CREDIT_PER_FIND);
                 done += WORK_PER_FIND;
                 found += 1;
@@ -136,11 +135,14 @@ impl Shard {
         found
     }
 
-    /// The chunk at this place and its size, or `None` if the page is finished or not due.
-    fn next_to_sweep(&mut self, slot: usize, offset: usize, now: Now) -> Option<(Handle, usize)> {
-        let page = self.slabs.page(slot)?;
-        let (earliest, cut_bytes) = (page.earliest_expiry, page.cut_bytes);
-        let chunk_bytes = self.slabs.classes.chunk_bytes(page.class);
+    /// The item at this place, if there is one, and the next offset. `None` if the page is finished or not due.
+    fn next_to_sweep(
+        &mut self,
+        slot: usize,
+        offset: usize,
+        now: Now,
+    ) -> Option<(Option<Handle>, usize)> {
+        let earliest = self.slabs.page(slot)?.earliest_expiry;
         if offset == 0 {
             if !earliest.has_passed(now) {
                 self.note_expiry(slot, earliest);
@@ -149,17 +151,23 @@ impl Shard {
             // The survivors will lower it again.
             *self.slabs.earliest_expiry_mut(slot) = Expiry::NEVER;
         }
-        (offset < cut_bytes).then(|| (Handle::new(slot, offset), chunk_bytes))
+        self.slabs.next_in_page(slot, offset)
     }
 
     /// Frees the chunk if it is an expired item.
-    fn sweep_chunk(&mut self, handle: Handle, background: bool, now: Now) -> bool {
-        let events = &mut self.classes[self.slabs.class_of(handle).index()].events;
-        events.crawler_items_checked += u64::from(background);
-        let chunk = self.slabs.chunk(handle);
-        if chunk.kind() != Kind::Item {
+    fn sweep_chunk(
+        &mut self,
+        slot: usize,
+        item: Option<Handle>,
+        background: bool,
+        now: Now,
+    ) -> bool {
+        let class = self.slabs.page(slot).expect("it is being swept").class;
+        self.classes[class.index()].events.crawler_items_checked += u64::from(background);
+        let Some(handle) = item else {
             return false;
-        }
+        };
+        let chunk = self.slabs.chunk(handle);
         if !chunk.expiry().has_passed(now) {
             self.note_expiry(handle.slot(), chunk.expiry());
             return false;

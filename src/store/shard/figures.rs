@@ -10,9 +10,8 @@ use crate::store::time::Now;
 impl Shard {
     pub fn add_to(&self, report: &mut Report, now: Now) {
         for (total, state) in report.classes.iter_mut().zip(&self.classes) {
-            let stock = self.slabs.stock(total.id);
-            total.pages += stock.pages;
-            total.used_chunks += stock.used_chunks;
+            total.pages += self.slabs.pages_of(total.id);
+            total.used_chunks += self.slabs.used_chunks(total.id);
             total.item_bytes += state.item_bytes;
             total.events.add(&state.events);
             total.evicted_idle_seconds = total.evicted_idle_seconds.max(state.evicted_idle_seconds);

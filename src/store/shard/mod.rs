@@ -28,7 +28,7 @@ use super::arena::Page;
 use super::classes::{ClassId, Classes};
 use super::handle::Handle;
 use super::index::Index;
-use super::item::Field;
+use super::item::{Attributes, BLOCK_BYTES, Field, LARGE_HEAD_BYTES};
 use super::key::{Hash, Key, KeyHasher};
 use super::observe::Era;
 use super::options::{Options, Policy};
@@ -36,8 +36,9 @@ use super::pool::Pool;
 use super::queue::{List, Queue};
 use super::racy::Directory;
 use super::report::{ClassEvents, ShardEvents};
-use super::slabs::Slabs;
+use super::slabs::{Pinned, Slabs, Upload, blocks_for};
 use super::time::{Expiry, Now};
+use super::transfers::Transfers;
 use super::value::Draft;
 
 /// Width of a bar in the histogram of item sizes.
@@ -50,11 +51,13 @@ pub struct Common {
     pub hasher: KeyHasher,
     pub pool: Pool,
     pub shards: usize,
+    pub transfers: Transfers,
     /// Bytes admitted so far, the clock by which [`Traffic`] fades.
     pub admitted_bytes: AtomicU64,
 }
 
 pub struct Shard {
+    number: usize,
     pub common: Arc<Common>,
     pub index: Index,
     pub slabs: Slabs,
@@ -147,6 +150,7 @@ impl Shard {
         let options = &common.options;
         let classes = common.classes.clone();
         Self {
+            number,
             index: Index::new(starter, Arc::clone(&directory)),
             classes: vec![ClassState::default(); classes.ids().len()],
             slabs: Slabs::new(classes, Arc::clone(&directory)),
@@ -242,7 +246,7 @@ impl Shard {
         draft: &Draft,
         now: Now,
     ) -> Result<ClassId, NoRoom> {
-        let class = self.class_for(draft.item_bytes());
+        let mut class = self.class_for(draft.item_bytes());
         let attributes = &draft.attributes;
         let temporary = attributes.hold || self.is_temporary(attributes.expiry, now);
         if attributes.expiry.has_passed(now) {
@@ -250,7 +254,7 @@ impl Shard {
         } else if let Some(old) = old.filter(|&old| self.fits_in_place(old, class, temporary)) {
             self.overwrite(key.hash, old, class, draft, now);
         } else {
-            self.insert(key, old, class, temporary, draft, now)?;
+            class = self.insert(key, old, class, temporary, draft, now)?;
         }
         self.events.items_stored += u64::from(!attributes.hold);
         self.mark_used(class);
@@ -260,7 +264,7 @@ impl Shard {
     #[inline(always)]
     fn fits_in_place(&self, old: Handle, class: ClassId, temporary: bool) -> bool {
         self.slabs.class_of(old) == class
-            && class != self.slabs.classes.chained()
+            && class != self.slabs.classes.large()
             && (self.slabs.chunk(old).queue() == Queue::Temp) == temporary
     }
 
@@ -271,7 +275,7 @@ impl Shard {
         let old = (chunk.item_bytes(), chunk.is_hold());
         // It keeps its place in the queue, and a hit keeps a fresh value from being the next to go.
         let rank = (chunk.queue(), chunk.field(Field::HITS).max(1));
-        chunk.write_unchained(draft, rank, now);
+        chunk.write_small(draft, rank, now);
         let new = (draft.item_bytes(), draft.attributes.hold);
         if new != old {
             self.account(class, old, -1);
@@ -280,61 +284,161 @@ impl Shard {
         self.note_expiry(item.slot(), draft.attributes.expiry);
     }
 
+    /// Returns the class that the item has gone to.
     #[inline(never)]
     fn insert(
         &mut self,
         key: Key,
         old: Option<Handle>,
-        class: ClassId,
+        mut class: ClassId,
         temporary: bool,
         draft: &Draft,
         now: Now,
+    ) -> Result<ClassId, NoRoom> {
+        let (queue, large) = (
+            self.first_queue(key, old, temporary),
+            self.slabs.classes.large(),
+        );
+        if old.is_none() {
+            self.make_room_in_index(class, now)?;
+        }
+        if class != large {
+            match self.make_room(class, 1, now) {
+                // Pinned pages cannot go to another class, but the rest of their room can be used.
+                Err(NoRoom::Starved(_))
+                    if self.slabs.pages_of(large) > self.slabs.movable_pages(large) =>
+                {
+                    class = large
+                }
+                outcome => outcome?,
+            }
+        }
+        if class == large {
+            self.make_room(class, blocks_for(LARGE_HEAD_BYTES + draft.value.len()), now)?;
+        }
+        self.remove_replaced(key, old);
+        let item = if class == large {
+            let item = self.slabs.allocate_large(draft.value);
+            let size = (draft.value.len(), true);
+            (self.slabs.chunk_mut(item)).make_item(
+                draft.key,
+                &draft.attributes,
+                size,
+                (queue, 0),
+                now,
+            );
+            self.note_admission(class, LARGE_HEAD_BYTES + draft.value.len());
+            item
+        } else {
+            let item = self.slabs.allocate(class);
+            (self.slabs.chunk_mut(item)).write_small(draft, (queue, 0), now);
+            self.note_admission(class, self.slabs.classes.chunk_bytes(class));
+            item
+        };
+        self.link(
+            key.hash,
+            item,
+            (class, queue),
+            (draft.item_bytes(), &draft.attributes),
+            now,
+        );
+        Ok(class)
+    }
+
+    /// Stores a complete upload in place of `old`, as [`Self::write`] does a draft.
+    pub fn write_upload(
+        &mut self,
+        key: Key,
+        old: Option<Handle>,
+        attributes: &Attributes,
+        upload: &mut Upload,
+        now: Now,
+    ) -> Result<ClassId, NoRoom> {
+        let (class, len) = (self.slabs.classes.large(), upload.value_len());
+        let queue = self.first_queue(key, old, self.is_temporary(attributes.expiry, now));
+        if old.is_none() {
+            self.make_room_in_index(class, now)?;
+        }
+        self.remove_replaced(key, old);
+        if attributes.expiry.has_passed(now) {
+            self.slabs.cancel_upload(upload);
+        } else {
+            let item = self.slabs.finish_upload(upload);
+            let mut head = self.slabs.chunk_mut(item);
+            head.make_item(key.bytes, attributes, (len, true), (queue, 0), now);
+            let bytes = head.item_bytes();
+            self.link(key.hash, item, (class, queue), (bytes, attributes), now);
+        }
+        self.common.transfers.subtract(len);
+        self.events.items_stored += 1;
+        self.mark_used(class);
+        Ok(class)
+    }
+
+    /// Gives the upload memory for up to `bytes` more.
+    pub fn grow_upload(
+        &mut self,
+        upload: &mut Upload,
+        bytes: usize,
+        now: Now,
     ) -> Result<(), NoRoom> {
+        let (class, blocks) = (
+            self.slabs.classes.large(),
+            blocks_for(upload.payload_bytes(bytes)),
+        );
+        self.make_room(class, blocks, now)?;
+        self.slabs.grow_upload(upload, bytes);
+        self.note_admission(class, bytes.max(BLOCK_BYTES));
+        Ok(())
+    }
+
+    pub fn pin(&mut self, item: Handle) -> Pinned {
+        self.common.transfers.add_reader();
+        self.slabs.pin(item, self.number)
+    }
+
+    #[inline(always)]
+    fn first_queue(&mut self, key: Key, old: Option<Handle>, temporary: bool) -> Queue {
+        if temporary {
+            return Queue::Temp;
+        }
         let proven = old.is_some() || self.index.remembers(key.hash);
-        let chained = class == self.slabs.classes.chained();
-        let chunks = if chained { draft.chained_chunks() } else { 1 };
-        self.make_room(class, chunks, old.is_none(), now)?;
+        self.entry_queue(proven)
+    }
+
+    /// Making room may have moved or evicted what was `old`.
+    #[inline(always)]
+    fn remove_replaced(&mut self, key: Key, old: Option<Handle>) {
         if let Some(old) = old.and_then(|_| self.find(key)) {
             self.remove(key.hash, old);
         }
-        let queue = if temporary {
-            Queue::Temp
-        } else {
-            self.entry_queue(proven)
-        };
-        let item = self.slabs.allocate(class);
-        if chained {
-            self.slabs.write_chained(item, draft, queue, now);
-        } else {
-            self.slabs
-                .chunk_mut(item)
-                .write_unchained(draft, (queue, 0), now);
-        }
-        self.index.insert(key.hash, item);
-        self.account(class, (draft.item_bytes(), draft.attributes.hold), 1);
-        self.note_expiry(item.slot(), draft.attributes.expiry);
+    }
+
+    /// Enters an item that has been written in the index, its queue and the totals.
+    #[inline(always)]
+    fn link(
+        &mut self,
+        hash: Hash,
+        item: Handle,
+        (class, queue): (ClassId, Queue),
+        (bytes, attributes): (usize, &Attributes),
+        now: Now,
+    ) {
+        self.index.insert(hash, item);
+        self.account(class, (bytes, attributes.hold), 1);
+        self.note_expiry(item.slot(), attributes.expiry);
         self.classes[class.index()].queues[queue as usize].push(&mut self.slabs, item);
-        self.note_admission(class, chunks * self.slabs.classes.chunk_bytes(class));
         self.drain_hot(class, now);
-        Ok(())
     }
 
     #[inline]
     pub fn remove(&mut self, hash: Hash, item: Handle) {
         self.index.replace(hash, item, None);
         let (class, chunk) = (self.slabs.class_of(item), self.slabs.chunk(item));
-        let (size, queue, chained) = (
-            (chunk.item_bytes(), chunk.is_hold()),
-            chunk.queue(),
-            chunk.is_chained(),
-        );
+        let (size, queue) = ((chunk.item_bytes(), chunk.is_hold()), chunk.queue());
         self.classes[class.index()].queues[queue as usize].unlink(&mut self.slabs, item);
         self.account(class, size, -1);
-        if chained {
-            self.slabs.free_chain(item);
-        } else {
-            self.slabs.free(item);
-        }
+        self.common.transfers.add(self.slabs.free(item));
     }
 
     /// Removes an expired item, and returns the counts of its class.
@@ -379,7 +483,9 @@ impl Shard {
     pub fn flush(&mut self) {
         self.set_flush_at(Expiry::NEVER);
         let pool = &self.common.pool;
-        pool.give(self.slabs.clear().chain(self.spare_pages.drain(..)));
+        let (pages, orphaned_bytes) = self.slabs.clear();
+        self.common.transfers.add(orphaned_bytes);
+        pool.give(pages.into_iter().chain(self.spare_pages.drain(..)));
         pool.give(self.index.clear());
         for class in &mut self.classes {
             *class = ClassState {

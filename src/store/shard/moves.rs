@@ -8,9 +8,8 @@ use super::Shard;
 use super::evict::MAX_SECOND_CHANCES;
 use crate::store::arena::Page;
 use crate::store::classes::ClassId;
-use crate::store::handle::Handle;
-use crate::store::item::{Kind, Link};
 use crate::store::queue::Queue;
+use crate::store::slabs::Occupant;
 use crate::store::time::Now;
 
 /// Small chunks handled in one step of background work: some hundred microseconds at most.
@@ -31,37 +30,30 @@ pub enum Destination {
 pub struct Move {
     pub from: ClassId,
     pub to: Destination,
-    slot: usize,
-    /// Chunks before this offset are free.
-    offset: usize,
+    /// The slot of the page, once it is draining, and an offset before which its chunks are free.
+    place: Option<(usize, usize)>,
 }
 
 impl Shard {
-    /// Starts to drain the page of `from` that costs least: its emptiest, or its next victim's.
     pub(super) fn start_move(&mut self, from: ClassId, to: Destination) {
         assert!(self.moving.is_none());
-        let used = |&slot: &usize| self.slabs.page(slot).map(|page| page.used_chunks);
-        let emptiest = self.slabs.stock(from).open.iter().copied().min_by_key(used);
+        let place = None;
+        self.moving = Some(Move { from, to, place });
+    }
+
+    /// Stops the page of the class that costs least from giving out room.
+    fn choose_page(&mut self, class: ClassId) -> Option<usize> {
         let queues = [Queue::Cold, Queue::Hot, Queue::Warm, Queue::Temp];
-        let victim = queues
-            .into_iter()
-            .find_map(|queue| self.oldest(from, queue));
-        let slot = (emptiest.filter(|_| self.has_spare_page(from)))
-            .or(victim.map(Handle::slot))
-            .expect("a donor has a page");
+        let victim = (queues.into_iter()).find_map(|queue| self.oldest(class, queue));
+        let slot = self.slabs.cheapest_page(class, victim)?;
         self.slabs.set_draining(slot, true);
-        self.moving = Some(Move {
-            from,
-            to,
-            slot,
-            offset: 0,
-        });
+        Some(slot)
     }
 
     /// Starts a move that a client has asked for. False if the class can spare no page.
     pub fn reassign(&mut self, from: ClassId, to: Option<ClassId>) -> bool {
-        let may_evict = self.common.options.evictions && self.slabs.stock(from).pages > 0;
-        let possible = may_evict || self.has_spare_page(from);
+        let possible = self.slabs.movable_pages(from) > 0
+            && (self.common.options.evictions || self.slabs.has_spare_page(from));
         if possible {
             self.start_move(from, to.map_or(Destination::Pool, Destination::Class));
         }
@@ -92,64 +84,62 @@ impl Shard {
     /// Evicting can mean passing over a long run of items that have been hit. That counts as `work`,
     /// and uses up `chances`.
     fn drain_page(&mut self, mut work: usize, mut chances: usize, now: Now) -> Option<Page> {
-        let mut current = self.moving.take()?;
-        let chunk_bytes = self.slabs.classes.chunk_bytes(current.from);
-        while self.slabs.page(current.slot)?.used_chunks > 0 {
-            if work == 0 {
-                self.moving = Some(current);
+        let current = self.moving.take()?;
+        let class = current.from;
+        let (slot, mut offset) = (current.place).or_else(|| Some((self.choose_page(class)?, 0)))?;
+        // A reader could pin a large value between two steps, so its page is drained in one.
+        let may_pause = class != self.slabs.classes.large();
+        let chunk_work = 1 + self.slabs.classes.chunk_bytes(class) / BYTES_PER_WORK;
+        while let Some(occupant) = self.slabs.next_occupant(slot, &mut offset) {
+            if work == 0 && may_pause {
+                let place = Some((slot, offset));
+                self.moving = Some(Move { place, ..current });
                 return None;
             }
-            work = work.saturating_sub(1 + chunk_bytes / BYTES_PER_WORK);
-            let handle = Handle::new(current.slot, current.offset);
-            let chunk = self.slabs.chunk(handle);
-            if chunk.kind() == Kind::Free {
-                current.offset += chunk_bytes;
-            } else if chunk.kind() == Kind::Item && chunk.expiry().has_passed(now) {
-                self.reclaim(handle).reclaimed += 1;
-            } else if self.slabs.stock(current.from).free_chunks > 0 {
-                self.rescue(handle);
-            } else {
-                let allowed = chances.min(MAX_SECOND_CHANCES);
-                let mut left = allowed;
-                if !self.common.options.evictions || !self.evict_any(current.from, &mut left, now) {
-                    self.slabs.set_draining(current.slot, false);
-                    return None;
-                }
-                chances -= allowed - left;
-                work = work.saturating_sub(allowed - left);
+            work = work.saturating_sub(chunk_work);
+            let has_expired = |&item: &_| self.slabs.chunk(item).expiry().has_passed(now);
+            if let Some(item) = occupant.item.filter(has_expired) {
+                self.reclaim(item).reclaimed += 1;
+                continue;
             }
+            let allowed = chances.min(MAX_SECOND_CHANCES);
+            let mut left = allowed;
+            let evicted = !self.slabs.has_room(class, occupant.chunks)
+                && self.common.options.evictions
+                && self.evict_any(class, &mut left, now);
+            chances -= allowed - left;
+            work = work.saturating_sub(allowed - left);
+            if evicted {
+                continue;
+            }
+            if self.slabs.free_chunks(class) < occupant.chunks {
+                self.slabs.set_draining(slot, false);
+                return None;
+            }
+            self.rescue(occupant);
         }
-        self.sweep.forget_page(current.slot);
+        self.sweep.forget_page(slot);
         self.events.pages_moved += 1;
-        Some(self.slabs.remove_page(current.slot))
+        Some(self.slabs.remove_page(slot))
     }
 
-    /// Copies an item or block out of its page, and mends everything that points to it.
-    fn rescue(&mut self, old: Handle) {
-        // No reader without the lock follows a chain, so a block concerns no version.
-        let hash = (self.slabs.chunk(old).kind() == Kind::Item).then(|| self.hash_of(old));
-        hash.inspect(|&hash| self.index.begin_change(hash));
-        let new = self.slabs.relocate(old);
-        let chunk = self.slabs.chunk(new);
-        let next_block = chunk.next_block();
-        if let Some(hash) = hash {
-            let (queue, expiry) = (chunk.queue(), chunk.expiry());
-            self.index.replace(hash, old, Some(new));
-            let class = &mut self.classes[self.slabs.class_of(new).index()];
-            class.queues[queue as usize].follow(&mut self.slabs, new);
-            self.note_expiry(new.slot(), expiry);
-            self.events.items_rescued += 1;
-        } else {
-            let previous = chunk
-                .link(Link::PREVIOUS_CHUNK)
-                .expect("a block has an item");
-            self.slabs.set_next_block(previous, new);
+    /// Copies an item or extent out of its page, and mends everything that points to it.
+    fn rescue(&mut self, occupant: Occupant) {
+        let Some(old) = occupant.item else {
+            // No reader without the lock follows a chain, so this concerns no version.
+            self.slabs.relocate(occupant);
             self.events.blocks_rescued += 1;
-        }
-        if let Some(next) = next_block {
-            self.slabs
-                .chunk_mut(next)
-                .set_link(Link::PREVIOUS_CHUNK, Some(new));
-        }
+            return;
+        };
+        let hash = self.hash_of(old);
+        self.index.begin_change(hash);
+        let new = self.slabs.relocate(occupant).expect("it is an item");
+        let chunk = self.slabs.chunk(new);
+        let (queue, expiry) = (chunk.queue(), chunk.expiry());
+        self.index.replace(hash, old, Some(new));
+        let class = &mut self.classes[self.slabs.class_of(new).index()];
+        class.queues[queue as usize].follow(&mut self.slabs, new);
+        self.note_expiry(new.slot(), expiry);
+        self.events.items_rescued += 1;
     }
 }

@@ -9,6 +9,7 @@ use super::moves::{Destination, STEP_WORK};
 use crate::store::arena::{PAGE_BYTES, Page};
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
+use crate::store::item::LARGE_HEAD_BYTES;
 use crate::store::time::Now;
 
 /// A class opens on demand while the shard has so many pages for each open class.
@@ -43,7 +44,7 @@ impl Shard {
     #[inline]
     pub(super) fn class_for(&self, item_bytes: usize) -> ClassId {
         let fitting = self.slabs.classes.for_size(item_bytes);
-        if self.slabs.stock(fitting).pages > 0 {
+        if self.slabs.pages_of(fitting) > 0 {
             return fitting;
         }
         self.lodging_for(fitting).unwrap_or(fitting)
@@ -53,18 +54,18 @@ impl Shard {
     /// size would pin most pages of a small store.
     fn lodging_for(&self, fitting: ClassId) -> Option<ClassId> {
         let classes = &self.slabs.classes;
-        let open = || classes.ids().filter(|&id| self.slabs.stock(id).pages > 0);
+        let open = || classes.ids().filter(|&id| self.slabs.pages_of(id) > 0);
         let roomy = open().count() < self.fair_share() / PAGES_PER_OPEN_CLASS;
         if roomy && self.common.pool.available() > 0 {
             return None;
         }
         let own_bytes = classes.chunk_bytes(fitting);
         // With none open, one of about twice the size opens, since sizes may go on rising.
-        let coarse = || (fitting != classes.chained()).then(|| classes.for_size(2 * own_bytes));
+        let coarse = || (fitting != classes.large()).then(|| classes.for_size(2 * own_bytes));
         let host = open().find(|&id| id > fitting).or_else(coarse)?;
-        let waste_per_item = if host == classes.chained() {
+        let waste_per_item = if host == classes.large() {
             let block_bytes = classes.chunk_bytes(host);
-            own_bytes.next_multiple_of(block_bytes) - own_bytes
+            (own_bytes + LARGE_HEAD_BYTES).next_multiple_of(block_bytes) - own_bytes
         } else {
             classes.chunk_bytes(host) - own_bytes
         };
@@ -72,26 +73,27 @@ impl Shard {
         (lodgers * waste_per_item < MAX_LODGING_WASTE_BYTES).then_some(host)
     }
 
-    /// Ends with `chunks` free chunks in the class and, for a `new_key`, a slot in the index.
+    /// Ends with `chunks` free chunks in the class.
     #[inline]
     pub(super) fn make_room(
         &mut self,
         class: ClassId,
         chunks: usize,
-        new_key: bool,
         now: Now,
     ) -> Result<(), NoRoom> {
-        if new_key && self.index.wants_resize() {
-            self.make_room_in_index(class, now)?;
-        }
-        if self.slabs.stock(class).free_chunks >= chunks {
+        if self.slabs.has_room(class, chunks) {
             return Ok(());
         }
-        self.free_chunks(class, chunks, now)
+        // With nothing else to be had, fragments will do.
+        (self.free_chunks(class, chunks, now)).or_else(|no_room| {
+            (self.slabs.free_chunks(class) >= chunks)
+                .then_some(())
+                .ok_or(no_room)
+        })
     }
 
     fn free_chunks(&mut self, class: ClassId, chunks: usize, now: Now) -> Result<(), NoRoom> {
-        let wanted = |shard: &Self| shard.slabs.stock(class).free_chunks < chunks;
+        let wanted = |shard: &Self| !shard.slabs.has_room(class, chunks);
         self.take_free_pages(class, chunks);
         let mut swept = false;
         for _ in 0..MAX_SWEEP_STEPS {
@@ -131,7 +133,7 @@ impl Shard {
 
     #[inline]
     fn take_free_pages(&mut self, class: ClassId, chunks: usize) {
-        while self.slabs.stock(class).free_chunks < chunks
+        while !self.slabs.has_room(class, chunks)
             && let Some(page) = self.free_page()
         {
             self.slabs.add_page(class, page);
@@ -153,7 +155,7 @@ impl Shard {
         }
         let may_evict = self.common.options.evictions && !starved;
         let donor = self.class_with_spare_page(except).or_else(|| {
-            let own_items = except.is_some_and(|class| self.slabs.stock(class).used_chunks > 0);
+            let own_items = except.is_some_and(|class| self.slabs.used_chunks(class) > 0);
             // A class that is all TEMP gives way only to a class that has nothing of its own.
             let donor = self.least_valuable_class(except).filter(|_| may_evict);
             donor.filter(|donor| !own_items || self.classes[donor.index()].evictable() > 0)
@@ -189,7 +191,16 @@ impl Shard {
         self.classes[class.index()].events.outofmemory += 1;
     }
 
-    fn make_room_in_index(&mut self, class: ClassId, now: Now) -> Result<(), NoRoom> {
+    /// Ends with a slot in the index for a new key of the class.
+    #[inline]
+    pub(super) fn make_room_in_index(&mut self, class: ClassId, now: Now) -> Result<(), NoRoom> {
+        match self.index.wants_resize() {
+            true => self.grow_index(class, now),
+            false => Ok(()),
+        }
+    }
+
+    fn grow_index(&mut self, class: ClassId, now: Now) -> Result<(), NoRoom> {
         if self
             .events
             .items_stored

@@ -72,6 +72,36 @@ fn values_of_every_size_are_taken_and_fill_a_small_store() {
 }
 
 #[test]
+fn large_values_stay_in_few_pieces_and_fill_the_store_however_long_it_churns() {
+    let (bench, mut random, value) = (
+        Bench::new(32),
+        fastrand::Rng::with_seed(1),
+        vec![0; 1 << 20],
+    );
+    for _ in 0..30_000 {
+        let key = format!("key{}", random.u32(..1500));
+        if bench.get(&key).is_none() || random.u8(..4) == 0 {
+            bench
+                .put(&key, &value[..random.usize(17_000..120_000)], 0)
+                .unwrap();
+        }
+    }
+    let shard = bench.store.lock(0, bench.now());
+    let items = (0..1500).filter_map(|n| shard.find(bench.store.key(format!("key{n}").as_bytes())));
+    let pieces: usize = items
+        .map(|item| shard.slabs.large_value(item).count())
+        .sum();
+    drop(shard);
+    let live = bench.report().item_bytes();
+    assert!(
+        live / pieces >= 16 << 10,
+        "pieces of {} bytes",
+        live / pieces
+    );
+    assert!(live >= 30 << 20, "{live} bytes");
+}
+
+#[test]
 fn rising_sizes_evict_nothing_while_the_store_is_mostly_empty() {
     for threads in [1, 2, 16] {
         let bench = Bench::with(64, |options| options.threads = threads);

@@ -220,8 +220,7 @@ impl Run {
                     touch: Some(self.bench.expiry(ttl)),
                     ..Fetch::default()
                 };
-                let outcome =
-                    store.fetch(store.key(name.as_bytes()), &touch, usize::MAX, now, |_| ());
+                let outcome = store.fetch(store.key(name.as_bytes()), &touch, now, |_| ());
                 assert_eq!(outcome.is_ok(), old.is_some());
                 let due_ms = self.due_ms(ttl);
                 self.model

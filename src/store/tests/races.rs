@@ -49,6 +49,10 @@ fn read_across(bench: &Bench, point: Point, write: &dyn Fn()) -> Option<Vec<u8>>
     });
     pending.take().inspect(|write| write());
     reader.set_marks();
+    if read.is_err_and(|miss| miss == Miss::Large) {
+        assert_eq!(out, b"earlier replies");
+        return bench.get(KEY);
+    }
     let value = out.strip_prefix(b"earlier replies").unwrap();
     assert!(read.is_ok() || value.is_empty(), "a miss has left bytes");
     read.ok().map(|_| value.to_vec())
@@ -91,7 +95,7 @@ fn reuse_chunks(bench: &Bench, count: usize) {
 
 #[test]
 fn a_read_across_an_overwrite_gives_the_new_value() {
-    // In place with the same length and with another, in another class, and chained.
+    // In place with the same length and with another, in another class, and large.
     for len in [100, 97, 5000, 100_000] {
         let new = vec![b'n'; len];
         let overwrite = |bench: &Bench| _ = bench.put(KEY, &new, 0).unwrap();
@@ -148,7 +152,7 @@ fn a_read_across_a_touch_into_the_past_misses() {
             ..Fetch::default()
         };
         let key = bench.store.key(KEY.as_bytes());
-        (bench.store.fetch(key, &touch, 100, bench.now(), |_| ())).unwrap();
+        (bench.store.fetch(key, &touch, bench.now(), |_| ())).unwrap();
     };
     assert_read(plain, touch, None);
 }
@@ -291,8 +295,12 @@ fn a_mark_does_not_land_on_the_chunks_next_item() {
     bench.put(KEY, NEW, 0).unwrap();
     reader.set_marks();
     let key = store.key(KEY.as_bytes());
-    let fetched = store.fetch(key, &Fetch::default(), 100, now, |it| it.item.fetched());
-    assert_eq!(fetched, Ok(false));
+    let mut fetched = None;
+    (store.fetch(key, &Fetch::default(), now, |it| {
+        fetched = Some(it.item.fetched())
+    }))
+    .unwrap();
+    assert_eq!(fetched, Some(false));
 }
 
 #[test]

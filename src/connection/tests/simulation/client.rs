@@ -7,7 +7,7 @@ use fastrand::Rng;
 use super::model::{Job, Model};
 use super::pick;
 use super::workload::{Protocol, Request, Workload};
-use crate::budget::Budget;
+use crate::command::Incoming;
 use crate::connection::Wait;
 use crate::connection::harness::{Link, Rig};
 
@@ -96,11 +96,12 @@ impl Client {
         } else {
             self.late_reads - 1
         };
-        let (start, seen) = (self.delivered, self.link.connection.output_len());
+        let (start, seen) = (self.delivered, self.link.connection.output.len());
         self.delivered = (start + limit).min(self.requests.len()).min(self.stalls_at);
         self.half_closed = start == self.delivered;
         match &self.requests[start..self.delivered] {
             [] => self.link.half_close(rig),
+            bytes if self.rng.bool() => self.link.deliver_in_place(rig, bytes),
             bytes => self.link.deliver(rig, bytes),
         }
         self.check_replies(rig, model, seen);
@@ -108,11 +109,9 @@ impl Client {
     }
 
     fn resume(&mut self, rig: &mut Rig, model: &mut Model) -> bool {
-        let seen = self.link.connection.output_len();
+        let seen = self.link.connection.output.len();
         let ran = self.link.resume(rig);
-        if ran {
-            self.check_replies(rig, model, seen);
-        }
+        self.check_replies(rig, model, seen);
         ran
     }
 
@@ -132,14 +131,18 @@ impl Client {
     /// Matches what the connection has written after its first `seen` bytes with the input it has used.
     fn check_replies(&mut self, rig: &Rig, model: &mut Model, seen: usize) {
         let connection = &self.link.connection;
-        let (used, mut replies) = (
-            self.delivered - connection.buffered(),
-            &connection.output[seen..],
-        );
+        let written = connection
+            .output
+            .pieces_from(seen)
+            .collect::<Vec<_>>()
+            .concat();
+        let (used, mut replies) = (self.delivered - connection.buffered(), &written[..]);
         self.in_transit.extend_from_slice(replies);
         model.set_time(rig.now().uptime_ms());
         while let Some((end, request)) = self.pending.front()
             && *end <= used
+            // A binary value that is complete may yet wait for memory.
+            && (*end < used || connection.session.incoming().is_none())
             && model.check(request, &mut self.job, &mut replies)
         {
             self.pending.pop_front();
@@ -152,17 +155,31 @@ impl Client {
         self.receiving = self.link.wants_input(rig);
     }
 
-    pub fn reserved_bytes(&self) -> usize {
-        self.link.connection.reserved_bytes()
+    pub fn upload_bytes(&self) -> usize {
+        (self.link.connection.session.incoming()).map_or(0, Incoming::held_bytes)
+    }
+
+    pub fn dead_bytes(&self) -> usize {
+        let transfer = self.link.connection.transfer();
+        transfer.map_or(0, |transfer| transfer.bytes) - self.upload_bytes()
+    }
+
+    pub fn waits_for_memory(&self) -> bool {
+        matches!(self.link.wait(), Wait::Memory(_))
+    }
+
+    pub fn admit_upload(&mut self) {
+        self.link.connection.admit_upload();
     }
 
     pub fn is_stalled(&self) -> bool {
         self.delivered >= self.stalls_at
     }
 
-    pub fn is_in_the_way(&self, budget: &Budget) -> bool {
-        let needed = (budget.has_waiters() && self.reserved_bytes() > 0)
-            || (budget.is_tight() && self.link.connection.held_bytes() > 0);
+    pub fn is_in_the_way(&self, buffers_are_tight: bool, memory_is_short: bool) -> bool {
+        let connection = &self.link.connection;
+        let needed = (memory_is_short && connection.transfer().is_some())
+            || (buffers_are_tight && connection.buffer_bytes() > 0);
         needed && self.is_stalled()
     }
 

@@ -3,7 +3,7 @@
 //! A seed decides the flags, the requests and the order of events: short reads and writes, stalls,
 //! resets, time passing and upkeep. It all runs on one thread, so the order in which requests run is
 //! known, and each reply is checked against a model as soon as it is written. At the end every
-//! client that keeps reading must have all its replies, and the budget must be whole.
+//! client that keeps reading must have all its replies, and no memory may be left pinned.
 //!
 //! `RINGCACHED_SEEDS` sets how many seeds run, and `RINGCACHED_SEED` the first. The second alone
 //! replays that one seed.
@@ -62,8 +62,9 @@ struct World {
     model: Model,
     workload: Workload,
     clients: Vec<Client>,
-    /// What the budget may reserve at most.
-    reservable_bytes: usize,
+    /// The largest that the share of transfers has been.
+    share_bytes: usize,
+    dead_events: u64,
     tight_events: u64,
     kicks: u64,
 }
@@ -91,7 +92,8 @@ impl World {
         Self {
             model: Model::new(&setup.options),
             workload: Workload::new(rng.fork(), &setup.options),
-            reservable_bytes: (setup.buffer_bytes).max(setup.options.max_value_bytes + 4096),
+            share_bytes: 0,
+            dead_events: 0,
             rig: Rig::new(setup),
             clients: Vec::new(),
             tight_events: 0,
@@ -108,8 +110,7 @@ impl World {
                 self.clients.push(Client::new(rng, &self.rig, workload));
             }
             self.event();
-            let reserved = self.clients.iter().map(Client::reserved_bytes);
-            assert!(reserved.sum::<usize>() <= self.reservable_bytes);
+            self.check_transfers();
             self.tight_events += u64::from(self.rig.service.budget.is_tight());
         }
         self.finish_readers();
@@ -118,6 +119,18 @@ impl World {
         }
         self.rig.check_at_rest();
         self.reached()
+    }
+
+    /// Uploads stay within the share, and all that is counted against it has a holder.
+    fn check_transfers(&mut self) {
+        let transfers = self.rig.service.store.transfers();
+        self.share_bytes = self.share_bytes.max(transfers.share_bytes());
+        let uploads: usize = self.clients.iter().map(Client::upload_bytes).sum();
+        let dead: usize = self.clients.iter().map(Client::dead_bytes).sum();
+        assert!(uploads <= self.share_bytes);
+        // Several readers may hold the same dead item.
+        assert!((uploads..=uploads + dead).contains(&transfers.bytes()));
+        self.dead_events += u64::from(dead > 0);
     }
 
     fn event(&mut self) {
@@ -159,13 +172,24 @@ impl World {
 
     /// Closes a stalled client that holds what others need, by the rule of the network layer.
     fn kick_stalled(&mut self) -> bool {
-        let budget = &self.rig.service.budget;
-        let number = self.clients.iter().position(|c| c.is_in_the_way(budget));
+        let tight = self.rig.service.budget.is_tight();
+        let short = self.clients.iter().any(Client::waits_for_memory);
+        let number = (self.clients.iter()).position(|c| c.is_in_the_way(tight, short));
         self.kicks += u64::from(number.is_some());
         number.is_some_and(|number| {
             self.clients.swap_remove(number).close(&mut self.rig);
             true
         })
+    }
+
+    /// Uploads wait for each other for good only if the share has shrunk under them.
+    fn admit_past_a_lowered_share(&mut self) -> bool {
+        let is_lowered = self.rig.service.store.transfers().share_bytes() < self.share_bytes;
+        let waiter = self
+            .clients
+            .iter_mut()
+            .find(|c| is_lowered && c.waits_for_memory());
+        waiter.map(Client::admit_upload).is_some()
     }
 
     /// Serves everyone fairly, until all but the stalled clients are done.
@@ -177,7 +201,7 @@ impl World {
                 moved |= client.hurry(&mut self.rig, &mut self.model);
             }
             let stuck = !moved && !self.clients.iter().any(Client::is_finished);
-            if stuck && !self.kick_stalled() {
+            if stuck && !self.kick_stalled() && !self.admit_past_a_lowered_share() {
                 panic!("nothing moves: {}", self.clients[waiting].describe());
             }
             for client in self.clients.extract_if(.., |client| client.is_finished()) {
@@ -200,7 +224,9 @@ impl World {
             ("items rescued", report.events.items_rescued),
             ("no memory", totals.get(Counter::store_no_memory)),
             ("flushes", totals.get(Counter::cmd_flush)),
-            ("budget waits", totals.get(Counter::buffer_waits)),
+            ("extents rescued", report.events.blocks_rescued),
+            ("events with a dead item pinned", self.dead_events),
+            ("waits for memory", totals.get(Counter::buffer_waits)),
             ("events while tight", self.tight_events),
             ("stalled clients closed", self.kicks),
         ]

@@ -114,7 +114,12 @@ impl Model {
         if !self.evictions {
             let removes =
                 matches!(request.command, Command::Put(write) if write.is_unconditional());
-            cases.push((Outcome::NoMemory, known.clone().filter(|_| !removes)));
+            cases.push((
+                Outcome::NoMemory,
+                known
+                    .clone()
+                    .filter(|entry| !removes || entry.value.is_none()),
+            ));
         }
         let Some(case) = (cases.iter()).position(|case| request.take_reply(&case.0, replies))
         else {

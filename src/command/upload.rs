@@ -1,0 +1,228 @@
+//! A write with a large value, which goes into the store's memory as it arrives.
+//!
+//! The request's header is kept as it came, and parsed again when the value is complete. Only then
+//! does the write run, so its expiry and its conditions mean what they do for a small value.
+
+use super::context::{Context, Flow, Shortage, Stop};
+use super::write;
+use crate::protocol::{Announcement, Fault, Operation, Parser, Request};
+use crate::store::{Admission, Now, Put, Refusal, Store, Upload, UploadError};
+
+/// Finished writes that a thread keeps for their allocations.
+const MAX_SPARE: usize = 32;
+
+#[derive(Default)]
+#[allow(
+    clippy::vec_box,
+    reason = "a session holds one in a box, which is what is kept"
+)]
+pub struct SpareUploads(Vec<Box<Incoming>>);
+
+pub struct Incoming {
+    header: Vec<u8>,
+    value: Value,
+    trailer_len: usize,
+    admission: Admission,
+    /// When it began, or last had to wait for memory.
+    running_since_ms: u64,
+}
+
+#[allow(clippy::large_enum_variant, reason = "the large one is the usual one")]
+enum Value {
+    InStore(Upload),
+    /// The complete value of an append or prepend, which the store copies from here.
+    Copied(Vec<u8>),
+    /// So many more bytes are to be discarded.
+    Refused(Refusal, usize),
+}
+
+impl SpareUploads {
+    /// Starts the write that `input` announces.
+    pub(super) fn begin(
+        &mut self,
+        store: &Store,
+        announcement: &Announcement,
+        input: &[u8],
+        now: Now,
+    ) -> Box<Incoming> {
+        let len = announcement.value_len;
+        // A key that cannot be decoded is rejected at the end.
+        let key = announcement.request.decoded_key().ok_or(Refusal::NotStored);
+        let upload = key.and_then(|key| store.begin_upload(store.key(&key), len));
+        let mut spare = self.0.pop();
+        let header = spare
+            .as_mut()
+            .map(|spare| std::mem::take(&mut spare.header));
+        let mut incoming = Incoming {
+            header: header.unwrap_or_default(),
+            value: upload.map_or_else(|refusal| Value::Refused(refusal, len), Value::InStore),
+            trailer_len: announcement.trailer.len(),
+            admission: Admission::WithinShare,
+            running_since_ms: now.uptime_ms(),
+        };
+        input[..announcement.header_len].clone_into(&mut incoming.header);
+        match spare {
+            Some(mut spare) => {
+                *spare = incoming;
+                spare
+            }
+            None => Box::new(incoming),
+        }
+    }
+
+    /// Gives back whatever memory the write still has.
+    pub fn end(&mut self, store: &Store, mut incoming: Box<Incoming>, now: Now) {
+        incoming.discard(store, Refusal::NotStored, now);
+        if self.0.len() < MAX_SPARE {
+            self.0.push(incoming);
+        }
+    }
+}
+
+impl Incoming {
+    /// The bytes of the value that have yet to come.
+    pub fn missing_bytes(&self) -> usize {
+        match &self.value {
+            Value::InStore(upload) => upload.missing_bytes(),
+            Value::Copied(_) => 0,
+            Value::Refused(_, left) => *left,
+        }
+    }
+
+    /// What it has of the share of transfers.
+    pub fn held_bytes(&self) -> usize {
+        match &self.value {
+            Value::InStore(upload) => upload.taken_bytes(),
+            Value::Copied(_) | Value::Refused(..) => 0,
+        }
+    }
+
+    pub fn running_since_ms(&self) -> u64 {
+        self.running_since_ms
+    }
+
+    /// Lets it take memory past the share of transfers from now on.
+    pub fn admit(&mut self) {
+        self.admission = Admission::AtOnce;
+    }
+
+    /// Returns the upload with room for some of the `arrived_bytes`, or `None` if they are not to go
+    /// to the store.
+    pub fn make_room(
+        &mut self,
+        store: &Store,
+        arrived_bytes: usize,
+        now: Now,
+    ) -> Result<Option<&mut Upload>, Shortage> {
+        if let Value::InStore(upload) = &mut self.value {
+            let admission = match arrived_bytes >= upload.missing_bytes() + self.trailer_len {
+                true => Admission::AtOnce,
+                false => self.admission,
+            };
+            let shortage = match store.grow_upload(upload, arrived_bytes, admission, now) {
+                Ok(()) => None,
+                Err(_) if upload.room_bytes() > 0 => None,
+                Err(UploadError::OverShare(bytes)) => Some(Shortage::Share(bytes)),
+                Err(UploadError::Refused(Refusal::MemoryPinned)) => Some(Shortage::Pinned),
+                Err(UploadError::Refused(refusal)) => {
+                    self.discard(store, refusal, now);
+                    None
+                }
+            };
+            if let Some(shortage) = shortage {
+                self.running_since_ms = now.uptime_ms();
+                return Err(shortage);
+            }
+        }
+        Ok(self.upload())
+    }
+
+    pub fn upload(&mut self) -> Option<&mut Upload> {
+        match &mut self.value {
+            Value::InStore(upload) => Some(upload),
+            Value::Copied(_) | Value::Refused(..) => None,
+        }
+    }
+
+    fn discard(&mut self, store: &Store, refusal: Refusal, now: Now) {
+        let left = self.missing_bytes();
+        if let Some(upload) = self.upload() {
+            store.cancel_upload(upload, now);
+        }
+        self.value = Value::Refused(refusal, left);
+    }
+
+    /// Takes what it can of `input`, and returns how much. Unless it says what to wait for, the write
+    /// has been answered.
+    pub(super) fn advance(
+        &mut self,
+        cx: &mut Context,
+        parser: Parser,
+        input: &[u8],
+    ) -> (usize, Option<Stop>) {
+        let mut used = 0;
+        while self.missing_bytes() > 0 {
+            let rest = &input[used..];
+            if rest.is_empty() {
+                return (used, Some(Stop::Input(1)));
+            }
+            used += match self.make_room(&cx.service.store, rest.len(), cx.now) {
+                Err(shortage) => return (used, Some(Stop::Memory(shortage))),
+                Ok(Some(upload)) => upload.write(rest),
+                Ok(None) => self.skip(rest.len()),
+            };
+        }
+        let Some(trailer) = input[used..].get(..self.trailer_len) else {
+            return (used, Some(Stop::Input(self.trailer_len)));
+        };
+        match self.finish(cx, parser, trailer) {
+            Flow::Blocked => (used, Some(Stop::Memory(Shortage::Pinned))),
+            _ => (used + trailer.len(), None),
+        }
+    }
+
+    /// Returns how many of so many bytes belong to a value that is discarded.
+    fn skip(&mut self, len: usize) -> usize {
+        let skipped = len.min(self.missing_bytes());
+        if let Value::Refused(_, left) = &mut self.value {
+            *left -= skipped;
+        }
+        skipped
+    }
+
+    fn finish(&mut self, cx: &mut Context, parser: Parser, trailer: &[u8]) -> Flow {
+        let (store, now) = (&cx.service.store, cx.now);
+        let announced = parser.announcement(&self.header, now);
+        let announced = announced.expect("it was parsed before");
+        let Request {
+            operation: Operation::Put(put),
+            reply,
+            ..
+        } = announced.request
+        else {
+            unreachable!("only a write announces a value");
+        };
+        if trailer != announced.trailer {
+            return cx.reject(Fault::BAD_DATA, &reply);
+        }
+        let Some(decoded) = announced.request.decoded_key() else {
+            return cx.reject(Fault::BAD_BASE64, &reply);
+        };
+        if let (Value::InStore(upload), true) = (&mut self.value, put.joins()) {
+            self.value = Value::Copied(store.take_upload(upload, now));
+        }
+        let key = store.key(&decoded);
+        let outcome = match &mut self.value {
+            Value::InStore(upload) => store.put_upload(key, &put, upload, now),
+            Value::Copied(value) => store.put_probed(&store.probe(key), &Put { value, ..put }, now),
+            Value::Refused(refusal, _) => {
+                store.abandon_write(key, put.is_unconditional(), now);
+                Err(*refusal)
+            }
+        };
+        if cx.sampler.is_due() {
+            cx.sampler.pick(Some(decoded.clone()), now);
+        }
+        write::conclude_put(cx, &put, announced.value_len, outcome, &reply)
+    }
+}

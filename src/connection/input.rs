@@ -1,0 +1,68 @@
+//! The bytes of a connection that have arrived and cannot run yet.
+
+use super::buffers::BufferPool;
+
+/// A buffer of up to this size is never exchanged for a smaller one.
+const SMALL_BUFFER_BYTES: usize = 64 << 10;
+
+#[derive(Default)]
+pub struct Input {
+    buffer: Vec<u8>,
+    /// The bytes before this have been used.
+    start: usize,
+}
+
+impl Input {
+    #[inline]
+    pub fn bytes(&self) -> &[u8] {
+        &self.buffer[self.start..]
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.buffer.len() - self.start
+    }
+
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.buffer.capacity()
+    }
+
+    #[inline]
+    pub fn append(&mut self, pool: &mut BufferPool, bytes: &[u8], frugal: bool) {
+        if bytes.is_empty() {
+            return;
+        }
+        if self.start > self.len() {
+            self.compact();
+        }
+        pool.prepare(&mut self.buffer, frugal);
+        self.buffer.extend_from_slice(bytes);
+    }
+
+    #[inline]
+    pub fn consume(&mut self, len: usize) {
+        self.start += len;
+    }
+
+    /// Gives up a buffer that is empty, or far larger than what it holds.
+    #[inline]
+    pub fn trim(&mut self, pool: &mut BufferPool) {
+        let ample_bytes = SMALL_BUFFER_BYTES.max(4 * self.len());
+        if self.len() == 0 {
+            self.clear(pool);
+        } else if self.capacity() > ample_bytes {
+            self.compact();
+            pool.shrink(&mut self.buffer, ample_bytes);
+        }
+    }
+
+    #[inline]
+    pub fn clear(&mut self, pool: &mut BufferPool) {
+        pool.recycle(std::mem::take(self).buffer);
+    }
+
+    fn compact(&mut self) {
+        self.buffer.drain(..std::mem::take(&mut self.start));
+    }
+}

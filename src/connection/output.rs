@@ -1,0 +1,48 @@
+//! Replies on their way out: bytes, and between them large values that stay in the store.
+
+use super::worker::Worker;
+use crate::store::Splice;
+
+#[derive(Default)]
+pub struct Output {
+    pub bytes: Vec<u8>,
+    /// In order. A value always follows some bytes, so there are none without those.
+    pub splices: Vec<Splice>,
+}
+
+impl Output {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        let values = self.splices.iter().map(|splice| splice.value.value_len());
+        self.bytes.len() + values.sum::<usize>()
+    }
+
+    /// All of it from `offset` on, as it lies in memory. No piece is empty.
+    pub fn pieces_from(&self, mut offset: usize) -> impl Iterator<Item = &[u8]> {
+        let mut start = 0;
+        let spliced = self.splices.iter().flat_map(move |splice| {
+            let before = &self.bytes[std::mem::replace(&mut start, splice.at)..splice.at];
+            std::iter::once(before).chain(splice.value.pieces())
+        });
+        let last = &self.bytes[self.splices.last().map_or(0, |splice| splice.at)..];
+        spliced.chain([last]).filter_map(move |piece| {
+            let skipped = offset.min(piece.len());
+            offset -= skipped;
+            Some(&piece[skipped..]).filter(|rest| !rest.is_empty())
+        })
+    }
+
+    /// Gives back its buffer and its values.
+    #[inline]
+    pub fn clear(&mut self, worker: &mut Worker) {
+        worker.buffers.recycle(std::mem::take(&mut self.bytes));
+        while let Some(splice) = self.splices.pop() {
+            worker.service.store.unpin(splice.value, worker.now);
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! The TLS between a connection and its socket.
+
+use std::io::IoSlice;
+
+use arrayvec::ArrayVec;
+
+use super::tls::Session;
+use crate::connection::{Connection, Wait, Worker};
+use crate::stats::Counter;
+
+/// Plain bytes that are encrypted at a time, so that a large value is not held twice.
+const ENCRYPT_BYTES: usize = 64 << 10;
+/// The same while buffers are not ample.
+const FRUGAL_ENCRYPT_BYTES: usize = 8 << 10;
+const MAX_PLAIN_PIECES: usize = 16;
+/// Room for the headers and tags of the records that are encrypted at a time.
+const OVERHEAD_BYTES: usize = 256;
+
+pub struct Encrypted {
+    session: Session,
+    /// Records that are being sent. They neither move nor change until all have gone.
+    wire: Vec<u8>,
+    sent_bytes: usize,
+    /// After an error only the alert is still sent.
+    failed: bool,
+    /// What it has of the buffer budget.
+    buffer_bytes: usize,
+}
+
+impl Encrypted {
+    pub fn new(session: Session) -> Self {
+        Self {
+            session,
+            wire: Vec::new(),
+            sent_bytes: 0,
+            failed: false,
+            buffer_bytes: 0,
+        }
+    }
+
+    pub fn is_handshaking(&self) -> bool {
+        self.session.is_handshaking()
+    }
+
+    pub fn buffer_bytes(&self) -> usize {
+        self.buffer_bytes
+    }
+
+    /// A client can make a session answer without a single request, and must read that too.
+    pub fn wants_input(&self) -> bool {
+        !self.failed && (self.wire.is_empty() || !self.session.has_output())
+    }
+
+    pub fn receive(&mut self, connection: &mut Connection, worker: &mut Worker, bytes: &[u8]) {
+        if self.failed {
+            return;
+        }
+        match (self.session).decrypt(bytes, |plain| connection.receive(worker, plain)) {
+            Ok(false) => {}
+            Ok(true) => connection.end_input(worker),
+            Err(_) => {
+                let counter = match self.is_handshaking() {
+                    true => Counter::ssl_handshake_errors,
+                    false => Counter::ssl_proto_errors,
+                };
+                worker.tally.add(counter, 1);
+                self.failed = true;
+                connection.discard_replies(worker);
+                connection.end_input(worker);
+            }
+        }
+        self.recount(worker);
+    }
+
+    /// Encrypts the next of the connection's replies, unless earlier ones are still being sent.
+    pub fn encrypt(&mut self, connection: &mut Connection, worker: &mut Worker) {
+        if !self.wire.is_empty() {
+            return;
+        }
+        let ample = worker.service.budget.is_ample();
+        let limit = if ample {
+            ENCRYPT_BYTES
+        } else {
+            FRUGAL_ENCRYPT_BYTES
+        };
+        let (mut plain, mut len) = (ArrayVec::<_, MAX_PLAIN_PIECES>::new(), 0);
+        for piece in connection.unsent() {
+            let piece = &piece[..piece.len().min(limit - len)];
+            if piece.is_empty() || plain.try_push(IoSlice::new(piece)).is_err() {
+                break;
+            }
+            len += piece.len();
+        }
+        if len == 0 && connection.wait() == Wait::Closed && !self.failed {
+            self.session.close();
+        }
+        if !plain.is_empty() {
+            worker.buffers.prepare(&mut self.wire, !ample);
+            self.wire.reserve_exact(len + OVERHEAD_BYTES);
+        }
+        self.session.encrypt(&plain, &mut self.wire);
+        drop(plain);
+        connection.sent(worker, len);
+        self.recount(worker);
+    }
+
+    pub fn unsent(&self) -> &[u8] {
+        &self.wire[self.sent_bytes..]
+    }
+
+    pub fn sent(&mut self, worker: &mut Worker, len: usize) {
+        self.sent_bytes += len;
+        if self.unsent().is_empty() {
+            worker.buffers.recycle(std::mem::take(&mut self.wire));
+            self.sent_bytes = 0;
+            self.recount(worker);
+        }
+    }
+
+    pub fn close(&mut self, worker: &mut Worker) {
+        worker.recount(&mut self.buffer_bytes, 0);
+    }
+
+    fn recount(&mut self, worker: &mut Worker) {
+        let bytes = self.wire.capacity() + self.session.buffered_bytes();
+        worker.recount(&mut self.buffer_bytes, bytes);
+    }
+}

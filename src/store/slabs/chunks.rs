@@ -1,0 +1,92 @@
+//! The free chunks of one size class.
+//!
+//! Every page has its own list of them, so that one page can be drained and taken away without a
+//! search. `open` holds exactly the pages that have a free chunk and are not draining.
+
+use super::pages::{Pages, SlabPage};
+use crate::store::arena::PAGE_BYTES;
+use crate::store::handle::Handle;
+use crate::store::item::Link;
+
+#[derive(Clone, Default)]
+pub struct Chunks {
+    used: usize,
+    /// In the open pages.
+    free: usize,
+    open: Vec<usize>,
+}
+
+#[inline]
+fn is_full(page: &SlabPage) -> bool {
+    page.first_free.is_none() && page.cut_bytes + usize::from(page.view_bytes) > PAGE_BYTES
+}
+
+impl Chunks {
+    pub fn used(&self) -> usize {
+        self.used
+    }
+
+    #[inline]
+    pub fn free(&self) -> usize {
+        self.free
+    }
+
+    /// Takes a free chunk, of which there must be one.
+    #[inline]
+    pub fn allocate(&mut self, pages: &mut Pages) -> Handle {
+        let slot = *self.open.last().expect("room was made");
+        let first_free = pages[slot].first_free;
+        let next_free = first_free.and_then(|handle| pages.chunk(handle).link(Link::NEXT_FREE));
+        let page = &mut pages[slot];
+        page.first_free = next_free;
+        let handle = first_free.unwrap_or_else(|| {
+            let offset = page.cut_bytes;
+            page.cut_bytes += usize::from(page.view_bytes);
+            Handle::new(slot, offset)
+        });
+        page.used_chunks += 1;
+        self.used += 1;
+        self.free -= 1;
+        if is_full(page) {
+            self.open.pop();
+        }
+        handle
+    }
+
+    #[inline]
+    pub fn release(&mut self, pages: &mut Pages, handle: Handle) {
+        let page = &mut pages[handle.slot()];
+        if !page.draining {
+            self.free += 1;
+            if is_full(page) {
+                self.open.push(handle.slot());
+            }
+        }
+        page.used_chunks -= 1;
+        self.used -= 1;
+        let next_free = page.first_free.replace(handle);
+        pages.chunk_mut(handle).make_free(next_free);
+    }
+
+    /// To be called when the page starts or stops draining.
+    pub fn note_draining(&mut self, pages: &Pages, slot: usize) {
+        let page = &pages[slot];
+        let free = PAGE_BYTES / usize::from(page.view_bytes) - page.used_chunks;
+        if page.draining {
+            self.free -= free;
+            self.open.retain(|&open| open != slot);
+        } else if free > 0 {
+            self.free += free;
+            self.open.push(slot);
+        }
+    }
+
+    pub fn emptiest_page(&self, pages: &Pages) -> Option<usize> {
+        (self.open.iter().copied()).min_by_key(|&slot| pages[slot].used_chunks)
+    }
+
+    #[cfg(any(test, feature = "internals"))]
+    pub fn open_pages(&self) -> &[usize] {
+        &self.open
+    }
+}

@@ -1,0 +1,155 @@
+//! One extent: a run of blocks in a page of the large class, which starts with a header.
+//!
+//! ```text
+//! 0 blocks   2 blocks of the extent before it   4 state, bytes used   8 previous   12 next   16 payload
+//! ```
+//!
+//! The two lengths lead to its neighbours in the page. The two links chain the extents of a value,
+//! or the free extents of a size. The payload of a value's first extent starts with the item's head.
+
+use std::iter;
+use std::ops::Range;
+
+use super::pages::Pages;
+use crate::store::arena::PAGE_BYTES;
+use crate::store::handle::Handle;
+use crate::store::item::{BLOCK_BYTES, LARGE_HEAD_BYTES};
+
+pub const HEADER_BYTES: usize = 16;
+pub const BLOCKS_PER_PAGE: usize = PAGE_BYTES / BLOCK_BYTES;
+
+const STATE_SHIFT: u32 = 30;
+
+const _: () = assert!(HEADER_BYTES + LARGE_HEAD_BYTES < BLOCK_BYTES);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Extent(Handle);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    Free,
+    Used,
+    /// A connection is reading or writing its payload.
+    Pinned,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Header {
+    pub blocks: usize,
+    /// 0 at the start of a page.
+    pub blocks_before: usize,
+    pub state: State,
+    pub used_bytes: usize,
+    pub previous: Option<Extent>,
+    pub next: Option<Extent>,
+}
+
+impl Header {
+    pub fn free(blocks: usize, blocks_before: usize) -> Self {
+        Self {
+            blocks,
+            blocks_before,
+            state: State::Free,
+            used_bytes: 0,
+            previous: None,
+            next: None,
+        }
+    }
+
+    pub fn capacity_bytes(&self) -> usize {
+        self.blocks * BLOCK_BYTES - HEADER_BYTES
+    }
+}
+
+impl Extent {
+    pub fn at(slot: usize, block: usize) -> Self {
+        Self(Handle::new(slot, block * BLOCK_BYTES))
+    }
+
+    /// The first extent of a large item.
+    pub fn of_item(item: Handle) -> Self {
+        Self(Handle::new(item.slot(), item.offset() - HEADER_BYTES))
+    }
+
+    /// The item whose first extent this is.
+    pub fn item(self) -> Handle {
+        Handle::new(self.slot(), self.payload_offset())
+    }
+
+    pub fn slot(self) -> usize {
+        self.0.slot()
+    }
+
+    pub fn block(self) -> usize {
+        self.0.offset() / BLOCK_BYTES
+    }
+
+    pub fn payload_offset(self) -> usize {
+        self.0.offset() + HEADER_BYTES
+    }
+
+    pub fn header(self, pages: &Pages) -> Header {
+        let bytes = (pages[self.slot()].memory).bytes(self.0.offset(), HEADER_BYTES);
+        let words: &[[u8; 4]] = bytes.as_chunks().0;
+        let [lengths, usage, previous, next] =
+            std::array::from_fn(|n| u32::from_le_bytes(words[n]));
+        Header {
+            blocks: usize::from(lengths as u16),
+            blocks_before: (lengths >> 16) as usize,
+            state: [State::Free, State::Used, State::Pinned][(usage >> STATE_SHIFT) as usize],
+            used_bytes: (usage % (1 << STATE_SHIFT)) as usize,
+            previous: Handle::from_raw(previous).map(Self),
+            next: Handle::from_raw(next).map(Self),
+        }
+    }
+
+    pub fn set_header(self, pages: &mut Pages, header: Header) {
+        let link = |extent: Option<Self>| extent.map_or(0, |extent| extent.0.raw());
+        let words = [
+            (header.blocks | header.blocks_before << 16) as u32,
+            header.used_bytes as u32 | (header.state as u32) << STATE_SHIFT,
+            link(header.previous),
+            link(header.next),
+        ];
+        let bytes = (pages[self.slot()].memory).bytes_mut(self.0.offset(), HEADER_BYTES);
+        bytes.copy_from_slice(words.map(u32::to_le_bytes).as_flattened());
+    }
+
+    pub fn update(self, pages: &mut Pages, change: impl FnOnce(&mut Header)) {
+        let mut header = self.header(pages);
+        change(&mut header);
+        self.set_header(pages, header);
+    }
+
+    /// The extent that starts `blocks` further on in the page.
+    pub fn after(self, blocks: usize) -> Option<Self> {
+        let block = self.block() + blocks;
+        (block < BLOCKS_PER_PAGE).then(|| Self::at(self.slot(), block))
+    }
+
+    /// Every extent of a page, in order.
+    pub fn in_page(pages: &Pages, slot: usize) -> impl Iterator<Item = (Self, Header)> {
+        let with_header = |extent: Self| (extent, extent.header(pages));
+        iter::successors(Some(with_header(Self::at(slot, 0))), move |(it, header)| {
+            it.after(header.blocks).map(with_header)
+        })
+    }
+
+    /// This extent and the rest of its chain.
+    pub fn chain(self, pages: &Pages) -> impl Iterator<Item = (Self, Header)> {
+        let with_header = |extent: Self| (extent, extent.header(pages));
+        iter::successors(Some(with_header(self)), move |(_, header)| {
+            header.next.map(with_header)
+        })
+    }
+
+    /// Where the value of the chain that starts here lies: slots, and ranges in their pages.
+    pub fn value_pieces(self, pages: &Pages) -> impl Iterator<Item = (usize, Range<usize>)> {
+        let pieces = self.chain(pages).map(move |(extent, header)| {
+            let head_bytes = if extent == self { LARGE_HEAD_BYTES } else { 0 };
+            let start = extent.payload_offset();
+            (extent.slot(), start + head_bytes..start + header.used_bytes)
+        });
+        pieces.filter(|(_, range)| !range.is_empty())
+    }
+}

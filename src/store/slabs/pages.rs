@@ -1,0 +1,136 @@
+//! The table of a shard's item pages, which a [`Handle`] indexes.
+//!
+//! A page is never borrowed whole, only a chunk at a time. So a write cannot stray into the next
+//! chunk, and other parts of the page can be lent to connections.
+
+use std::ops::{Index, IndexMut};
+use std::sync::Arc;
+
+use slab::Slab;
+
+use crate::store::arena::Page;
+use crate::store::classes::ClassId;
+use crate::store::handle::Handle;
+use crate::store::item::{Chunk, HEADER_BYTES};
+use crate::store::racy::{Directory, Racy};
+use crate::store::time::Expiry;
+
+pub struct Pages {
+    slots: Slab<SlabPage>,
+    directory: Arc<Directory>,
+}
+
+pub struct SlabPage {
+    pub(super) memory: Page,
+    pub class: ClassId,
+    /// How much of the page a handle shows: a chunk, or the head of a large item.
+    pub(super) view_bytes: u16,
+    pub(super) used_chunks: usize,
+    /// Chunks are cut as they are first needed. Bytes from here on mean nothing.
+    pub(super) cut_bytes: usize,
+    pub(super) first_free: Option<Handle>,
+    /// Extents that a connection is using. The page cannot leave while it has any.
+    pub(super) pinned_extents: usize,
+    /// It gives out no room.
+    pub(super) draining: bool,
+    /// No item of the page expires before this.
+    pub earliest_expiry: Expiry,
+}
+
+impl Pages {
+    pub fn new(directory: Arc<Directory>) -> Self {
+        let slots = Slab::new();
+        Self { slots, directory }
+    }
+
+    #[inline(always)]
+    pub fn chunk(&self, handle: Handle) -> Chunk<&[u8]> {
+        let page = &self[handle.slot()];
+        Chunk(page.memory.bytes(handle.offset(), page.view_bytes()))
+    }
+
+    #[inline(always)]
+    pub fn chunk_mut(&mut self, handle: Handle) -> Chunk<&mut [u8]> {
+        let page = &mut self[handle.slot()];
+        Chunk(page.memory.bytes_mut(handle.offset(), page.view_bytes()))
+    }
+
+    #[inline]
+    pub fn racy(&self, handle: Handle) -> Racy<'_> {
+        (self.directory).at(self[handle.slot()].memory.offset() + handle.offset())
+    }
+
+    /// Copies `len` bytes between two pages. Each place is a slot and an offset.
+    pub fn copy(&mut self, from: (usize, usize), to: (usize, usize), len: usize) {
+        let (source, target) =
+            (self.slots.get2_mut(from.0, to.0)).expect("a draining page gives out no room");
+        (target.memory.bytes_mut(to.1, len)).copy_from_slice(source.memory.bytes(from.1, len));
+    }
+
+    pub fn get(&self, slot: usize) -> Option<&SlabPage> {
+        self.slots.get(slot)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (usize, &SlabPage)> {
+        self.slots.iter()
+    }
+
+    pub fn len(&self) -> usize {
+        self.slots.len()
+    }
+
+    /// Every slot in use is below this.
+    pub fn slot_bound(&self) -> usize {
+        self.slots.capacity()
+    }
+
+    /// Returns the slot of the page, which starts out draining.
+    pub fn insert(&mut self, memory: Page, class: ClassId, view_bytes: usize) -> usize {
+        let slot = self.slots.vacant_key();
+        assert!(slot < Handle::MAX_SLOTS, "a shard outgrew its handles");
+        (self.directory).set_item_page(slot, &memory, class, view_bytes);
+        self.slots.insert(SlabPage {
+            memory,
+            class,
+            view_bytes: view_bytes.try_into().expect("a chunk is at most 16 KB"),
+            used_chunks: 0,
+            cut_bytes: 0,
+            first_free: None,
+            pinned_extents: 0,
+            draining: true,
+            earliest_expiry: Expiry::NEVER,
+        })
+    }
+
+    pub fn remove(&mut self, slot: usize) -> Page {
+        let page = self.slots.remove(slot);
+        assert_eq!(page.pinned_extents, 0, "a page in use was given away");
+        page.memory
+    }
+}
+
+impl Index<usize> for Pages {
+    type Output = SlabPage;
+
+    #[inline(always)]
+    fn index(&self, slot: usize) -> &SlabPage {
+        &self.slots[slot]
+    }
+}
+
+impl IndexMut<usize> for Pages {
+    #[inline(always)]
+    fn index_mut(&mut self, slot: usize) -> &mut SlabPage {
+        &mut self.slots[slot]
+    }
+}
+
+impl SlabPage {
+    /// With its least length known, no field of a header needs a check of its own.
+    #[inline(always)]
+    fn view_bytes(&self) -> usize {
+        let bytes = usize::from(self.view_bytes);
+        assert!(bytes >= HEADER_BYTES);
+        bytes
+    }
+}

@@ -1,0 +1,253 @@
+//! Large values that connections read or write in place, without their shard's lock.
+//!
+//! Their extents are in the state `Pinned`. Nothing frees, moves or rewrites such an extent, and its
+//! page stays in the shard: `Extents` and `Pages` assert that. The lock's holder goes on using the
+//! extent's header and the item's head, which no span covers.
+
+#![allow(unsafe_code)]
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use arrayvec::ArrayVec;
+use foldhash::HashMap;
+
+use super::extent::{Extent, State};
+use super::extents::{Extents, Piece};
+use super::pages::Pages;
+use crate::store::arena::Span;
+use crate::store::item::LARGE_HEAD_BYTES;
+
+/// Records that are kept for their allocations.
+const SPARE_RECORDS: usize = 64;
+/// The most pieces that an upload has waiting for their bytes.
+pub const MAX_UPLOAD_PIECES: usize = 32;
+
+/// A value that stays as it is until it is given to [`Store::unpin`](crate::store::Store::unpin),
+/// whatever happens to its item.
+pub struct Pinned(Arc<Record>);
+
+#[derive(Default)]
+struct Record {
+    shard: usize,
+    first: Option<Extent>,
+    len: usize,
+    spans: Vec<Span>,
+    dead: AtomicBool,
+}
+
+impl Pinned {
+    pub fn value_len(&self) -> usize {
+        self.0.len
+    }
+
+    /// Whether the item has gone, so that only its readers keep the memory from being used again.
+    pub fn is_dead(&self) -> bool {
+        self.0.dead.load(Relaxed)
+    }
+
+    pub fn pieces(&self) -> impl Iterator<Item = &[u8]> {
+        // SAFETY: the extents stay pinned, and so unchanged, until the record has no other owner
+        // than the table.
+        (self.0.spans.iter()).map(|span| unsafe { span.pointer().as_ref() })
+    }
+
+    pub(in crate::store) fn shard(&self) -> usize {
+        self.0.shard
+    }
+}
+
+/// One shard's pinned values, by their first extents. All readers of a value share its record.
+#[derive(Default)]
+pub struct Pins {
+    table: HashMap<Extent, Arc<Record>>,
+    spare: Vec<Arc<Record>>,
+}
+
+impl Pins {
+    pub fn contains(&self, first: Extent) -> bool {
+        self.table.contains_key(&first)
+    }
+
+    pub fn pin(
+        &mut self,
+        pages: &mut Pages,
+        extents: &mut Extents,
+        first: Extent,
+        shard: usize,
+    ) -> Pinned {
+        let shared = self.table.entry(first).or_insert_with(|| {
+            extents.set_state(pages, first, State::Pinned);
+            let mut shared = self.spare.pop().unwrap_or_default();
+            let record = Arc::get_mut(&mut shared).expect("a spare record has no reader");
+            let span = |(slot, range)| pages[slot].memory.span(range);
+            record.spans.extend(first.value_pieces(pages).map(span));
+            record.len = record.spans.iter().map(|span| span.pointer().len()).sum();
+            (record.shard, record.first, record.dead) = (shard, Some(first), false.into());
+            shared
+        });
+        Pinned(Arc::clone(shared))
+    }
+
+    /// Returns the bytes of a dead value that this has freed.
+    pub fn unpin(&mut self, pages: &mut Pages, extents: &mut Extents, pinned: Pinned) -> usize {
+        let first = pinned.0.first.expect("a reader's record has a value");
+        let shared = self.table.get_mut(&first).expect("it is pinned");
+        assert!(Arc::ptr_eq(shared, &pinned.0), "a pin of another shard");
+        drop(pinned);
+        let Some(record) = Arc::get_mut(shared) else {
+            return 0;
+        };
+        let (dead, len) = (*record.dead.get_mut(), record.len);
+        record.spans.clear();
+        let unused = self.table.remove(&first);
+        (self.spare).extend(unused.filter(|_| self.spare.len() < SPARE_RECORDS));
+        extents.set_state(pages, first, State::Used);
+        if !dead {
+            return 0;
+        }
+        extents.release_chain(pages, first);
+        len
+    }
+
+    /// Leaves the value of an item that has gone to its readers. Returns its length, or `None` if it
+    /// has no readers.
+    pub fn orphan(&mut self, pages: &mut Pages, first: Extent) -> Option<usize> {
+        (self.table.get(&first)).map(|record| record.die(pages, first))
+    }
+
+    /// The same for every pinned value. Returns the bytes of those that were alive.
+    pub fn orphan_all(&mut self, pages: &mut Pages) -> usize {
+        let alive = (self.table.iter()).filter(|(_, record)| !record.dead.load(Relaxed));
+        alive.map(|(&first, record)| record.die(pages, first)).sum()
+    }
+}
+
+impl Record {
+    fn die(&self, pages: &mut Pages, first: Extent) -> usize {
+        self.dead.store(true, Relaxed);
+        // A walk over the page must not take it for an item.
+        pages.chunk_mut(first.item()).make_free(None);
+        self.len
+    }
+}
+
+/// A large value on its way in. It takes memory in steps, and no reader can see it until it is
+/// complete. It must end in [`Store::put_upload`](crate::store::Store::put_upload) or
+/// [`Store::cancel_upload`](crate::store::Store::cancel_upload).
+pub struct Upload {
+    shard: usize,
+    len: usize,
+    /// Bytes of the value that have memory, and bytes that have been written.
+    taken: usize,
+    filled: usize,
+    /// The first and the last extent.
+    chain: Option<(Extent, Extent)>,
+    /// The memory that is not filled, but for `skipped` bytes at its start.
+    room: ArrayVec<Span, MAX_UPLOAD_PIECES>,
+    skipped: usize,
+}
+
+impl Upload {
+    pub(in crate::store) fn new(shard: usize, len: usize) -> Self {
+        Self {
+            shard,
+            len,
+            taken: 0,
+            filled: 0,
+            chain: None,
+            room: ArrayVec::new(),
+            skipped: 0,
+        }
+    }
+
+    pub(in crate::store) fn shard(&self) -> usize {
+        self.shard
+    }
+
+    pub fn value_len(&self) -> usize {
+        self.len
+    }
+
+    pub fn missing_bytes(&self) -> usize {
+        self.len - self.filled
+    }
+
+    /// The bytes of the value that have memory.
+    pub fn taken_bytes(&self) -> usize {
+        self.taken
+    }
+
+    pub fn room_bytes(&self) -> usize {
+        self.taken - self.filled
+    }
+
+    /// Where the next bytes go. It holds what other items have left there.
+    pub fn room(&mut self) -> impl Iterator<Item = &mut [u8]> {
+        let mut skipped = self.skipped;
+        self.room.iter_mut().map(move |span| {
+            // SAFETY: the extents are pinned for this upload alone, and no two spans overlap.
+            let bytes = unsafe { span.pointer().as_mut() };
+            &mut bytes[std::mem::take(&mut skipped)..]
+        })
+    }
+
+    /// Says that so many bytes at the start of [`Self::room`] have been written.
+    pub fn advance(&mut self, len: usize) {
+        assert!(len <= self.room_bytes());
+        self.filled += len;
+        self.skipped += len;
+        while let Some(span) = self.room.first()
+            && span.pointer().len() <= self.skipped
+        {
+            self.skipped -= self.room.remove(0).pointer().len();
+        }
+    }
+
+    /// Writes as much of `bytes` as there is room for, and returns how much that is.
+    pub fn write(&mut self, bytes: &[u8]) -> usize {
+        let mut written = 0;
+        for room in self.room() {
+            let len = room.len().min(bytes.len() - written);
+            room[..len].copy_from_slice(&bytes[written..][..len]);
+            written += len;
+        }
+        self.advance(written);
+        written
+    }
+
+    /// The payload that [`Self::grow`] adds to the chain for so many bytes of the value.
+    pub(in crate::store) fn payload_bytes(&self, bytes: usize) -> usize {
+        bytes + self.chain.map_or(LARGE_HEAD_BYTES, |_| 0)
+    }
+
+    /// Takes memory for up to `bytes` more, which there must be.
+    pub(super) fn grow(&mut self, pages: &mut Pages, extents: &mut Extents, bytes: usize) {
+        let end = self.taken + bytes;
+        assert!(end <= self.len);
+        while self.taken < end && !self.room.is_full() {
+            let (head_bytes, last) = (self.payload_bytes(0), self.chain.map(|(_, last)| last));
+            let [wanted, expected] = [end, self.len].map(|to| head_bytes + to - self.taken);
+            let Piece { extent, range } = extents.extend(pages, last, wanted, expected);
+            extents.set_state(pages, extent, State::Pinned);
+            if last.is_none() {
+                pages.chunk_mut(extent.item()).make_free(None);
+            }
+            let range = range.start + head_bytes..range.end;
+            self.taken += range.len();
+            self.room.push(pages[extent.slot()].memory.span(range));
+            self.chain = Some((self.chain.map_or(extent, |(first, _)| first), extent));
+        }
+    }
+
+    pub(super) fn first_extent(&self) -> Option<Extent> {
+        self.chain.map(|(first, _)| first)
+    }
+
+    /// Gives up its memory, which becomes an ordinary chain.
+    pub(super) fn end(&mut self, pages: &mut Pages, extents: &mut Extents) -> Option<Extent> {
+        let first = self.first_extent();
+        *self = Self::new(self.shard, self.len);
+        first.inspect(|&first| extents.set_state(pages, first, State::Used))
+    }
+}

@@ -1,0 +1,94 @@
+//! Large values on their way to and from clients, and the share of the memory that they may hold.
+//!
+//! Memory is *in transfer* while it holds an unfinished upload, or a dead item that readers have
+//! pinned. The cache cannot use it, and cannot evict it.
+//!
+//! An upload may take more memory only while all that it lacks would fit in the share. So the one
+//! that took some last can always finish, and uploads never wait for each other in a circle.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// The share is one value of the largest size, and this fraction of the memory limit.
+const SHARE_DIVISOR: u64 = 4;
+
+pub struct Transfers {
+    max_value_bytes: usize,
+    share_bytes: AtomicUsize,
+    bytes: AtomicUsize,
+    /// Readers of a value, whether or not its item is dead.
+    readers: AtomicUsize,
+}
+
+/// Whether an upload must keep within the share.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Admission {
+    WithinShare,
+    /// For one that is about to end, and so holds the memory only for a moment.
+    AtOnce,
+}
+
+impl Transfers {
+    pub(super) fn new(limit_bytes: u64, max_value_bytes: usize) -> Self {
+        let transfers = Self {
+            max_value_bytes,
+            share_bytes: AtomicUsize::new(0),
+            bytes: AtomicUsize::new(0),
+            readers: AtomicUsize::new(0),
+        };
+        transfers.follow_limit(limit_bytes);
+        transfers
+    }
+
+    pub(super) fn follow_limit(&self, limit_bytes: u64) {
+        let share_bytes = (limit_bytes / SHARE_DIVISOR) as usize + self.max_value_bytes;
+        self.share_bytes.store(share_bytes, Relaxed);
+    }
+
+    pub fn share_bytes(&self) -> usize {
+        self.share_bytes.load(Relaxed)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes.load(Relaxed)
+    }
+
+    /// By how much the share would be exceeded with `wanted_bytes` more.
+    pub fn excess_bytes(&self, wanted_bytes: usize) -> usize {
+        (self.bytes().saturating_add(wanted_bytes)).saturating_sub(self.share_bytes())
+    }
+
+    /// Whether no connection is using the store's memory.
+    pub fn is_idle(&self) -> bool {
+        self.bytes() == 0 && self.readers.load(Relaxed) == 0
+    }
+
+    /// Counts `bytes` for an upload that lacks `lacking_bytes` in all. False if it must wait.
+    pub(super) fn admit(&self, bytes: usize, lacking_bytes: usize, admission: Admission) -> bool {
+        let add = |held: usize| {
+            let fits = held + lacking_bytes <= self.share_bytes();
+            (fits || admission == Admission::AtOnce).then_some(held + bytes)
+        };
+        self.bytes.fetch_update(Relaxed, Relaxed, add).is_ok()
+    }
+
+    #[inline]
+    pub(super) fn add(&self, bytes: usize) {
+        if bytes > 0 {
+            self.bytes.fetch_add(bytes, Relaxed);
+        }
+    }
+
+    pub(super) fn subtract(&self, bytes: usize) {
+        if bytes > 0 {
+            self.bytes.fetch_sub(bytes, Relaxed);
+        }
+    }
+
+    pub(super) fn add_reader(&self) {
+        self.readers.fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn remove_reader(&self) {
+        self.readers.fetch_sub(1, Relaxed);
+    }
+}
