@@ -45,7 +45,7 @@ fn gather_crowd(address: SocketAddr, keys: usize) -> Vec<Client> {
     let stalled_writer = |number| {
         let mut client = Client::connect(address);
         let request = storing("set", &format!("stalled{number}"), &[b'x'; 1_000_000]);
-        client.send(&request[..request.len() / 3]);
+        client.send(&request[..request.len() / 2]);
         client
     };
     let non_readers = (0..NON_READERS).map(non_reader);
