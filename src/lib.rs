@@ -8,15 +8,18 @@ compile_error!("ringcached needs a 64-bit target");
 
 mod append;
 mod budget;
+mod clock;
 mod command;
 mod config;
 mod connection;
+mod http;
 mod net;
 mod persist;
 mod protocol;
 mod server;
 mod stats;
 mod store;
+mod tls;
 
 pub use config::Config;
 pub use server::Server;
@@ -28,6 +31,7 @@ pub use server::run_command;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::budget::Budget;
+    pub use crate::clock::{Expiry, Now};
     pub use crate::connection::*;
     pub use crate::persist::{replay_frame, replay_stream};
     pub use crate::protocol::*;

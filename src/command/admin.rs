@@ -6,11 +6,12 @@ use super::context::Context;
 use super::job::{Job, Work};
 use super::service::Service;
 use super::stats;
-use crate::protocol::{Admin, ClassSet, DumpFormat, Fault, Reply, StatsGroup, VERSION};
+use crate::clock::Now;
+use crate::protocol::{Admin, ClassSet, DumpFormat, ProtocolError, Reply, StatsGroup, VERSION};
 use crate::stats::Counter;
-use crate::store::{LimitError, Now, Policy, ReassignError, ScanCursor};
+use crate::store::{LimitError, Policy, ReassignError, ScanCursor};
 
-const CRAWLER_DISABLED: Fault = Fault::text("CLIENT_ERROR lru crawler disabled");
+const CRAWLER_DISABLED: ProtocolError = ProtocolError::text("CLIENT_ERROR lru crawler disabled");
 
 /// Answers the command, or returns the job that will.
 #[inline(never)]
@@ -20,12 +21,12 @@ pub fn run(cx: &mut Context, admin: &Admin, reply: &Reply, allows_jobs: bool) ->
         Admin::FlushPrefix(_) | Admin::Dump { .. } | Admin::Reassign { .. } | Admin::Replica(_)
     );
     let outcome = if takes_turns && !allows_jobs {
-        Err(Fault::text("CLIENT_ERROR not available over UDP"))
+        Err(ProtocolError::text("CLIENT_ERROR not available over UDP"))
     } else {
         administer(cx, admin, reply)
     };
-    let work = outcome.unwrap_or_else(|fault| {
-        reply.fail(cx.out, fault);
+    let work = outcome.unwrap_or_else(|error| {
+        reply.fail(cx.out, error);
         None
     })?;
     let noreply = matches!(reply, Reply::Line { noreply: true });
@@ -33,15 +34,19 @@ pub fn run(cx: &mut Context, admin: &Admin, reply: &Reply, allows_jobs: bool) ->
 }
 
 /// Answers the command, or returns the work that will.
-fn administer(cx: &mut Context, admin: &Admin, reply: &Reply) -> Result<Option<Work>, Fault> {
-    let (service, tally, now, out) = (cx.service, cx.tally, cx.now, &mut *cx.out);
+fn administer(
+    cx: &mut Context,
+    admin: &Admin,
+    reply: &Reply,
+) -> Result<Option<Work>, ProtocolError> {
+    let (service, counters, now, out) = (cx.service, cx.counters, cx.now, &mut *cx.out);
     let (store, rules) = (&service.store, &service.rules);
     let mut line = Cow::from("OK");
     if matches!(admin, Admin::Flush(_) | Admin::FlushPrefix(_)) {
         store
             .admit()
             .err()
-            .and_then(Fault::of)
+            .and_then(ProtocolError::of)
             .map_or(Ok(()), Err)?;
     }
     match *admin {
@@ -51,18 +56,22 @@ fn administer(cx: &mut Context, admin: &Admin, reply: &Reply) -> Result<Option<W
         }
         Admin::Noop => line = "MN".into(),
         Admin::Verbosity(level) => service.host.set_verbosity(level),
-        Admin::Flush(_) | Admin::FlushPrefix(_) if !rules.flush => return Err(Fault::NO_FLUSH),
+        Admin::Flush(_) | Admin::FlushPrefix(_) if !rules.flush => {
+            return Err(ProtocolError::NO_FLUSH);
+        }
         Admin::Flush(when) => {
-            tally.add(Counter::cmd_flush, 1);
+            counters.add(Counter::cmd_flush, 1);
             store.flush(when, now);
         }
         Admin::FlushPrefix(prefix) => {
-            tally.add(Counter::cmd_flush_prefix, 1);
+            counters.add(Counter::cmd_flush_prefix, 1);
             let (prefix, cursor) = (prefix.to_vec(), ScanCursor::default());
             return Ok(Some(Work::FlushPrefix { prefix, cursor }));
         }
         Admin::Stats(StatsGroup::HotKeys) if !rules.dump => {
-            return Err(Fault::text("CLIENT_ERROR stats hotkeys not allowed"));
+            return Err(ProtocolError::text(
+                "CLIENT_ERROR stats hotkeys not allowed",
+            ));
         }
         Admin::Stats(group) => {
             stats::list(service, group, now, |name, value| {
@@ -98,7 +107,7 @@ fn administer(cx: &mut Context, admin: &Admin, reply: &Reply) -> Result<Option<W
             }
         },
         Admin::Reassign { from, to } => {
-            let shard = store.reassign(from, to, now).map_err(reassign_fault)?;
+            let shard = store.reassign(from, to, now).map_err(reassign_error)?;
             return Ok(Some(Work::Reassign { shard }));
         }
         Admin::Crawl if !store.policy(now).crawler => return Err(CRAWLER_DISABLED),
@@ -115,7 +124,7 @@ fn administer(cx: &mut Context, admin: &Admin, reply: &Reply) -> Result<Option<W
             }
         }
         Admin::Shutdown if !rules.shutdown => {
-            return Err(Fault::text("SERVER_ERROR: shutdown not enabled"));
+            return Err(ProtocolError::text("SERVER_ERROR: shutdown not enabled"));
         }
         Admin::Shutdown => {
             service.host.shut_down();
@@ -159,9 +168,9 @@ fn start_dump(
     classes: ClassSet,
     limit: Option<u32>,
     now: Now,
-) -> Result<Work, Fault> {
+) -> Result<Work, ProtocolError> {
     if !service.rules.dump {
-        return Err(Fault::text(match format {
+        return Err(ProtocolError::text(match format {
             DumpFormat::Cachedump => "CLIENT_ERROR stats cachedump not allowed",
             DumpFormat::Metadump => "ERROR metadump not allowed",
             DumpFormat::Mgdump => "ERROR key dump not allowed",
@@ -186,11 +195,11 @@ fn start_dump(
     })
 }
 
-fn reassign_fault(error: ReassignError) -> Fault {
+fn reassign_error(error: ReassignError) -> ProtocolError {
     match error {
-        ReassignError::Busy => Fault::text("BUSY currently processing reassign request"),
-        ReassignError::BadClass => Fault::BAD_CLASS,
-        ReassignError::NoSpare => Fault::text("NOSPARE source class has no spare pages"),
-        ReassignError::Same => Fault::text("SAME src and dst class are identical"),
+        ReassignError::Busy => ProtocolError::text("BUSY currently processing reassign request"),
+        ReassignError::BadClass => ProtocolError::BAD_CLASS,
+        ReassignError::NoSpare => ProtocolError::text("NOSPARE source class has no spare pages"),
+        ReassignError::Same => ProtocolError::text("SAME src and dst class are identical"),
     }
 }

@@ -5,8 +5,9 @@
 
 use arrayvec::ArrayVec;
 
+use crate::clock::Now;
 use crate::protocol::{Form, Parser, Read, Request, Rest, Sink};
-use crate::store::{Now, Probe, Store};
+use crate::store::{Probe, Store};
 
 const MAX_STEPS: usize = 128;
 /// Of those, the steps that are not plain reads.

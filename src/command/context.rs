@@ -2,13 +2,14 @@
 
 use super::service::Service;
 use super::upload::SpareUploads;
-use crate::protocol::{Fault, Reply};
-use crate::stats::{Counter, Sampler, Tally};
-use crate::store::{Now, Refusal, Splice};
+use crate::clock::Now;
+use crate::protocol::{ProtocolError, Reply};
+use crate::stats::{Counter, Sampler, ThreadCounters};
+use crate::store::{Splice, WriteError};
 
 pub struct Context<'a> {
     pub service: &'a Service,
-    pub tally: &'a Tally,
+    pub counters: &'a ThreadCounters,
     pub sampler: &'a mut Sampler,
     pub now: Now,
     /// The replies so far.
@@ -85,19 +86,19 @@ impl Context<'_> {
     }
 
     /// Answers a request that is malformed or not allowed.
-    pub(super) fn reject(&mut self, fault: Fault, reply: &Reply) -> Flow {
-        self.tally.add(Counter::bad_requests, 1);
-        reply.fail(self.out, fault);
+    pub(super) fn reject(&mut self, error: ProtocolError, reply: &Reply) -> Flow {
+        self.counters.add(Counter::bad_requests, 1);
+        reply.fail(self.out, error);
         Flow::after_error(reply)
     }
 
     /// Answers a request that the store has not carried out.
-    pub(super) fn refuse(&mut self, refusal: Refusal, reply: &Reply) -> Flow {
-        if refusal == Refusal::MemoryPinned {
+    pub(super) fn refuse(&mut self, error: WriteError, reply: &Reply) -> Flow {
+        if error == WriteError::MemoryPinned {
             return Flow::Blocked;
         }
-        self.tally.add_refusal(refusal);
-        reply.refused(self.out, refusal);
+        self.counters.add_write_error(error);
+        reply.refused(self.out, error);
         Flow::after_error(reply)
     }
 }

@@ -1,8 +1,9 @@
 //! Commands that take many turns. Their connection waits for them, and no other does.
 
 use super::context::{Context, Stop};
+use crate::clock::Now;
 use crate::protocol::{ClassSet, DumpFormat, Reply};
-use crate::store::{Now, ScanCursor, Store};
+use crate::store::{ScanCursor, Store};
 
 /// Appends a turn's part of an endless reply, and says what to wait for before the next.
 pub type Feed = Box<dyn FnMut(&Store, &mut Vec<u8>, Now) -> Stop + Send>;

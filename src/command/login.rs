@@ -3,7 +3,7 @@
 use subtle::{Choice, ConstantTimeEq};
 
 use super::context::{Context, Flow};
-use crate::protocol::{Fault, Reply};
+use crate::protocol::{ProtocolError, Reply};
 use crate::stats::Counter;
 
 /// The longest value that is buffered before a login.
@@ -45,34 +45,34 @@ impl Logins {
     }
 
     /// Checks the value of a text login: `user password`.
-    fn check_text(&self, value: &[u8]) -> Result<(), Fault> {
+    fn check_text(&self, value: &[u8]) -> Result<(), ProtocolError> {
         let space = value
             .iter()
             .position(|&byte| byte == b' ')
-            .ok_or(Fault::BAD_LOGIN_FORMAT)?;
+            .ok_or(ProtocolError::BAD_LOGIN_FORMAT)?;
         self.check(&value[..space], &value[space + 1..])
     }
 
     /// Checks a SASL PLAIN message: an identity to act as, which is ignored, the user and the password.
-    fn check_sasl(&self, message: &[u8]) -> Result<(), Fault> {
+    fn check_sasl(&self, message: &[u8]) -> Result<(), ProtocolError> {
         let mut parts = message.splitn(3, |&byte| byte == 0).skip(1);
         let (user, password) = parts
             .next()
             .zip(parts.next())
-            .ok_or(Fault::BAD_LOGIN_FORMAT)?;
+            .ok_or(ProtocolError::BAD_LOGIN_FORMAT)?;
         self.check(user, password)
     }
 
-    fn check(&self, user: &[u8], password: &[u8]) -> Result<(), Fault> {
+    fn check(&self, user: &[u8], password: &[u8]) -> Result<(), ProtocolError> {
         self.accepts(user, password)
             .then_some(())
-            .ok_or(Fault::BAD_LOGIN)
+            .ok_or(ProtocolError::BAD_LOGIN)
     }
 }
 
 pub(super) fn list_mechanisms(cx: &mut Context, reply: &Reply) -> Flow {
     if !cx.service.logins.are_required() {
-        return cx.reject(Fault::UNKNOWN, reply);
+        return cx.reject(ProtocolError::UNKNOWN, reply);
     }
     reply.text(cx.out, "", "PLAIN");
     Flow::Next
@@ -80,7 +80,7 @@ pub(super) fn list_mechanisms(cx: &mut Context, reply: &Reply) -> Flow {
 
 pub(super) fn sasl(cx: &mut Context, logged_in: &mut bool, message: &[u8], reply: &Reply) -> Flow {
     if !cx.service.logins.are_required() {
-        return cx.reject(Fault::UNKNOWN, reply);
+        return cx.reject(ProtocolError::UNKNOWN, reply);
     }
     conclude(cx, logged_in, cx.service.logins.check_sasl(message), reply)
 }
@@ -93,16 +93,16 @@ pub(super) fn text(cx: &mut Context, logged_in: &mut bool, value: &[u8], reply: 
 fn conclude(
     cx: &mut Context,
     logged_in: &mut bool,
-    verdict: Result<(), Fault>,
+    verdict: Result<(), ProtocolError>,
     reply: &Reply,
 ) -> Flow {
-    cx.tally.add(Counter::auth_cmds, 1);
-    (cx.tally).add(Counter::auth_errors, usize::from(verdict.is_err()));
+    cx.counters.add(Counter::auth_cmds, 1);
+    (cx.counters).add(Counter::auth_errors, usize::from(verdict.is_err()));
     *logged_in = verdict.is_ok();
     match (verdict, reply) {
         (Ok(()), Reply::Binary(_)) => reply.text(cx.out, "", "Authenticated"),
         (Ok(()), _) => reply.done(cx.out, "STORED"),
-        (Err(fault), _) => reply.fail(cx.out, fault),
+        (Err(error), _) => reply.fail(cx.out, error),
     }
     Flow::Reparse
 }

@@ -4,11 +4,12 @@ use std::marker::PhantomData;
 
 use super::batch::{Step, Work};
 use super::context::{Context, Flow};
+use crate::clock::Now;
 use crate::protocol::{
     BinaryReply, Circumstances, Form, MetaFlags, Reply, TextValues, Wording, dump,
 };
 use crate::stats::{ClassCounter, Counter};
-use crate::store::{Answer, Claim, Fetch, Hit, Key, Miss, Now, Probe, Reader};
+use crate::store::{Answer, Fetch, Hit, Key, LeaseRequest, Miss, Probe, Reader};
 
 /// What the plain reads of a batch have in common.
 struct Run<'a> {
@@ -57,7 +58,7 @@ impl<'a, W: Copy> Circumstances<'a> for Asked<'a, W> {
 }
 
 impl<W: Wording> Answer for Asked<'_, W> {
-    const CONTESTS: bool = W::CONTESTS;
+    const TAKES_LEASES: bool = W::TAKES_LEASES;
 
     #[inline(always)]
     fn write(self, out: &mut Vec<u8>, hit: &Hit) {
@@ -99,7 +100,7 @@ fn serve<'a, W: Wording>(
         let wording = PhantomData::<W>;
         let asked = Asked { step, run, wording };
         match reader.read(&step.probe, cx.out, asked) {
-            Ok(found) => cx.tally.add_hit(found.class, found.queue),
+            Ok(found) => cx.counters.add_hit(found.class, found.queue),
             Err(miss) => match get_missed(cx, miss, asked) {
                 Flow::Next => {}
                 Flow::Blocked => return (later.len() + 1, Flow::Blocked),
@@ -127,7 +128,7 @@ fn sample(cx: &mut Context, probe: &Probe) {
 
 /// A read that may change its item.
 pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Flow {
-    let (store, tally, now) = (&cx.service.store, cx.tally, cx.now);
+    let (store, counters, now) = (&cx.service.store, cx.counters, cx.now);
     let misses = if fetch.touch.is_some() {
         Counter::touch_misses
     } else {
@@ -137,11 +138,11 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Flow {
         reply.fetched(cx.out, &fetched, now);
         let item = fetched.item;
         if fetched.vivified {
-            tally.add(misses, 1);
+            counters.add(misses, 1);
         } else if fetch.touch.is_some() {
-            tally.add_to_class(item.class(), ClassCounter::touch_hits);
+            counters.add_to_class(item.class(), ClassCounter::touch_hits);
         } else {
-            tally.add_hit(item.class(), item.queue());
+            counters.add_hit(item.class(), item.queue());
         }
     });
     match outcome {
@@ -156,24 +157,24 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Flow {
 fn missed(cx: &mut Context, miss: Miss, counter: Counter, key: Key, reply: &Reply) -> Flow {
     match miss {
         Miss::Absent => {}
-        Miss::Expired => cx.tally.add(Counter::get_expired, 1),
-        Miss::Refused(refusal) => return cx.refuse(refusal, reply),
-        Miss::Contested | Miss::Large => {
+        Miss::Expired => cx.counters.add(Counter::get_expired, 1),
+        Miss::Refused(error) => return cx.refuse(error, reply),
+        Miss::NeedsLease | Miss::Large => {
             let locked_read = Fetch {
-                claim: matches!(reply, Reply::Meta(_)).then(Claim::default),
+                lease: matches!(reply, Reply::Meta(_)).then(LeaseRequest::default),
                 ..Fetch::default()
             };
             return fetch(cx, key, &locked_read, reply);
         }
     }
-    cx.tally.add(counter, 1);
+    cx.counters.add(counter, 1);
     reply.missed(cx.out, key.bytes());
     Flow::Next
 }
 
 /// `me`. `written` is the key as the client wrote it.
 pub fn describe(cx: &mut Context, key: Key, written: &[u8]) -> Flow {
-    cx.tally.add(Counter::cmd_meta, 1);
+    cx.counters.add(Counter::cmd_meta, 1);
     let (store, now) = (&cx.service.store, cx.now);
     let unnoticed = Fetch {
         unnoticed: true,

@@ -6,9 +6,10 @@ use std::time::Duration;
 use super::job::Feed;
 use super::login::Logins;
 use crate::budget::Budget;
-use crate::protocol::{Fault, ReplicaCommand};
+use crate::clock::Now;
+use crate::protocol::{ProtocolError, ReplicaCommand};
 use crate::stats::{Counters, HotKeys, Stat};
-use crate::store::{Now, Store};
+use crate::store::Store;
 
 /// What clients may do, and how much at a time.
 #[derive(Clone, Copy, Debug)]
@@ -37,8 +38,8 @@ pub trait Host: Send + Sync {
     /// Starts a clean stop.
     fn shut_down(&self);
     /// Carries out the command, or returns the stream that answers it.
-    fn replica(&self, _command: ReplicaCommand) -> Result<Option<Feed>, Fault> {
-        Err(Fault::UNKNOWN)
+    fn replica(&self, _command: ReplicaCommand) -> Result<Option<Feed>, ProtocolError> {
+        Err(ProtocolError::UNKNOWN)
     }
     /// The stats of the journal and of replication.
     fn persistence_stats(&self, _now: Now) -> Vec<Stat> {

@@ -7,9 +7,10 @@ use super::login::{self, MAX_LOGIN_BYTES};
 use super::service::Service;
 use super::upload::Incoming;
 use super::{admin, read, write};
-use crate::protocol::{Admin, Dialect, Fault, First, Operation, Parser, Reply, Request};
+use crate::clock::Now;
+use crate::protocol::{Admin, Dialect, First, Operation, Parser, ProtocolError, Reply, Request};
 use crate::stats::Counter;
-use crate::store::{Key, KeyBytes, MAX_COPIED_BYTES, Now, Reader};
+use crate::store::{Key, KeyBytes, MAX_COPIED_BYTES, Reader};
 
 pub struct Session {
     parser: Parser,
@@ -108,7 +109,7 @@ impl Session {
                 return (used, Stop::Input(1));
             }
             if self.requests_left == 0 {
-                cx.tally.add(Counter::conn_yields, 1);
+                cx.counters.add(Counter::conn_yields, 1);
                 return (used, Stop::Turn);
             }
             let (len, stop) = if self.logged_in {
@@ -230,7 +231,7 @@ impl Session {
             .parse(input, MAX_LOGIN_BYTES, cx.now, &mut first);
         self.parser = rest.parser;
         let flow = match first {
-            First::Read(read) => cx.reject(Fault::NOT_LOGGED_IN, &read.reply(input)),
+            First::Read(read) => cx.reject(ProtocolError::NOT_LOGGED_IN, &read.reply(input)),
             First::Request(request) => self.execute_before_login(cx, &request),
             First::Nothing => return (rest.start, rest.needed.map(Stop::Input)),
         };
@@ -259,7 +260,7 @@ impl Session {
             }
             (Operation::Fetch(fetch), Some(key)) => read::fetch(cx, key, fetch, reply),
             (Operation::Delete(delete), Some(key)) => write::delete(cx, key, delete, reply),
-            (Operation::Count(change), Some(key)) => write::count(cx, key, change, reply),
+            (Operation::Arithmetic(change), Some(key)) => write::arithmetic(cx, key, change, reply),
             (Operation::Describe, Some(key)) => read::describe(cx, key, request.key),
             (&Operation::Oversized { unconditional }, Some(key)) => {
                 write::refuse_oversized(cx, key, unconditional, reply)
@@ -268,13 +269,13 @@ impl Session {
                 Operation::Put(_)
                 | Operation::Fetch(_)
                 | Operation::Delete(_)
-                | Operation::Count(_)
+                | Operation::Arithmetic(_)
                 | Operation::Describe
                 | Operation::Oversized { .. },
                 None,
             ) => match request.decoded_key() {
                 Some(key) => self.execute(cx, request, Some(cx.service.store.key(&key))),
-                None => cx.reject(Fault::BAD_BASE64, reply),
+                None => cx.reject(ProtocolError::BAD_BASE64, reply),
             },
             (Operation::EndOfValues, _) => {
                 reply.done(cx.out, "END");
@@ -285,8 +286,8 @@ impl Session {
             (Operation::SaslPlain(message), _) => {
                 login::sasl(cx, &mut self.logged_in, message, reply)
             }
-            (&Operation::Reject(fault), _) => cx.reject(fault, reply),
-            (&Operation::Close(fault), _) => quit(cx, fault, reply),
+            (&Operation::Reject(error), _) => cx.reject(error, reply),
+            (&Operation::Close(error), _) => quit(cx, error, reply),
         }
     }
 
@@ -298,7 +299,7 @@ impl Session {
             (Operation::SaslMechanisms | Operation::SaslPlain(_) | Operation::Close(_), _)
             // Binary clients ask for the protocol level to learn whether they can log in.
             | (Operation::Admin(Admin::Version), Reply::Binary(_)) => self.execute(cx, request, None),
-            (_, reply) => cx.reject(Fault::NOT_LOGGED_IN, reply),
+            (_, reply) => cx.reject(ProtocolError::NOT_LOGGED_IN, reply),
         }
     }
 
@@ -314,16 +315,22 @@ impl Session {
 /// The key that the request counts for among the hot ones.
 #[cold]
 fn item_key(request: &Request) -> Option<KeyBytes> {
-    use Operation::{Count, Delete, Fetch, Put};
-    let uses_item = matches!(request.operation, Fetch(_) | Put(_) | Delete(_) | Count(_));
+    use Operation::{Arithmetic, Delete, Fetch, Put};
+    let uses_item = matches!(
+        request.operation,
+        Fetch(_) | Put(_) | Delete(_) | Arithmetic(_)
+    );
     request.decoded_key().filter(|_| uses_item)
 }
 
-fn quit(cx: &mut Context, fault: Option<Fault>, reply: &Reply) -> Flow {
-    match (fault, reply) {
-        (Some(fault), _) => {
-            (cx.tally).add(Counter::long_lines, usize::from(fault == Fault::LONG_LINE));
-            cx.reject(fault, reply);
+fn quit(cx: &mut Context, error: Option<ProtocolError>, reply: &Reply) -> Flow {
+    match (error, reply) {
+        (Some(error), _) => {
+            (cx.counters).add(
+                Counter::long_lines,
+                usize::from(error == ProtocolError::LONG_LINE),
+            );
+            cx.reject(error, reply);
         }
         (None, Reply::Binary(_)) => reply.done(cx.out, ""),
         (None, _) => {}

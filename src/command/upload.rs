@@ -5,8 +5,9 @@
 
 use super::context::{Context, Flow, Shortage, Stop};
 use super::write;
-use crate::protocol::{Announcement, Fault, Operation, Parser, Request};
-use crate::store::{Admission, Now, Put, Refusal, Store, Upload, UploadError};
+use crate::clock::Now;
+use crate::protocol::{Announcement, Operation, Parser, ProtocolError, Request};
+use crate::store::{Admission, Put, Store, Upload, UploadError, WriteError};
 
 /// Finished writes that a thread keeps for their allocations.
 const MAX_SPARE: usize = 32;
@@ -33,7 +34,7 @@ enum Value {
     /// The complete value of an append or prepend, which the store copies from here.
     Copied(Vec<u8>),
     /// So many more bytes are to be discarded.
-    Refused(Refusal, usize),
+    Refused(WriteError, usize),
 }
 
 impl SpareUploads {
@@ -47,7 +48,10 @@ impl SpareUploads {
     ) -> Box<Incoming> {
         let len = announcement.value_len;
         // A key that cannot be decoded is rejected at the end.
-        let key = announcement.request.decoded_key().ok_or(Refusal::NotStored);
+        let key = announcement
+            .request
+            .decoded_key()
+            .ok_or(WriteError::NotStored);
         let upload = key.and_then(|key| store.begin_upload(store.key(&key), len));
         let mut spare = self.0.pop();
         let header = spare
@@ -55,7 +59,7 @@ impl SpareUploads {
             .map(|spare| std::mem::take(&mut spare.header));
         let mut incoming = Incoming {
             header: header.unwrap_or_default(),
-            value: upload.map_or_else(|refusal| Value::Refused(refusal, len), Value::InStore),
+            value: upload.map_or_else(|error| Value::Refused(error, len), Value::InStore),
             trailer_len: announcement.trailer.len(),
             admission: Admission::WithinShare,
             running_since_ms: now.uptime_ms(),
@@ -72,7 +76,7 @@ impl SpareUploads {
 
     /// Gives back whatever memory the write still has.
     pub fn end(&mut self, store: &Store, mut incoming: Box<Incoming>, now: Now) {
-        incoming.discard(store, Refusal::NotStored, now);
+        incoming.discard(store, WriteError::NotStored, now);
         if self.0.len() < MAX_SPARE {
             self.0.push(incoming);
         }
@@ -123,9 +127,9 @@ impl Incoming {
                 Ok(()) => None,
                 Err(_) if upload.room_bytes() > 0 => None,
                 Err(UploadError::OverShare(bytes)) => Some(Shortage::Share(bytes)),
-                Err(UploadError::Refused(Refusal::MemoryPinned)) => Some(Shortage::Pinned),
-                Err(UploadError::Refused(refusal)) => {
-                    self.discard(store, refusal, now);
+                Err(UploadError::Refused(WriteError::MemoryPinned)) => Some(Shortage::Pinned),
+                Err(UploadError::Refused(error)) => {
+                    self.discard(store, error, now);
                     None
                 }
             };
@@ -144,12 +148,12 @@ impl Incoming {
         }
     }
 
-    fn discard(&mut self, store: &Store, refusal: Refusal, now: Now) {
+    fn discard(&mut self, store: &Store, error: WriteError, now: Now) {
         let left = self.missing_bytes();
         if let Some(upload) = self.upload() {
             store.cancel_upload(upload, now);
         }
-        self.value = Value::Refused(refusal, left);
+        self.value = Value::Refused(error, left);
     }
 
     /// Takes what it can of `input`, and returns how much. Unless it says what to wait for, the write
@@ -203,10 +207,10 @@ impl Incoming {
             unreachable!("only a write announces a value");
         };
         if trailer != announced.trailer {
-            return cx.reject(Fault::BAD_DATA, &reply);
+            return cx.reject(ProtocolError::BAD_DATA, &reply);
         }
         let Some(decoded) = announced.request.decoded_key() else {
-            return cx.reject(Fault::BAD_BASE64, &reply);
+            return cx.reject(ProtocolError::BAD_BASE64, &reply);
         };
         if let (Value::InStore(upload), true) = (&mut self.value, put.joins()) {
             self.value = Value::Copied(store.take_upload(upload, now));
@@ -215,9 +219,9 @@ impl Incoming {
         let outcome = match &mut self.value {
             Value::InStore(upload) => store.put_upload(key, &put, upload, now),
             Value::Copied(value) => store.put_probed(&store.probe(key), &Put { value, ..put }, now),
-            Value::Refused(refusal, _) => {
+            Value::Refused(error, _) => {
                 store.abandon_write(key, put.is_unconditional(), now);
-                Err(*refusal)
+                Err(*error)
             }
         };
         if cx.sampler.is_due() {

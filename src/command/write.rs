@@ -3,7 +3,7 @@
 use super::context::{Context, Flow};
 use crate::protocol::Reply;
 use crate::stats::{ClassCounter, Counter};
-use crate::store::{Arithmetic, Delete, Key, Probe, Put, Refusal, Stored};
+use crate::store::{Arithmetic, Delete, Key, Probe, Put, Stored, WriteError};
 
 #[inline(always)]
 pub fn put(cx: &mut Context, probe: &Probe, put: &Put, reply: &Reply) -> Flow {
@@ -17,21 +17,21 @@ pub fn conclude_put(
     cx: &mut Context,
     put: &Put,
     len: usize,
-    outcome: Result<Stored, Refusal>,
+    outcome: Result<Stored, WriteError>,
     reply: &Reply,
 ) -> Flow {
-    let tally = cx.tally;
+    let counters = cx.counters;
     let compared = put.compare_cas.is_some();
     // Each outcome is counted once. `Counters::totals` sums them into `cmd_set`.
     match outcome {
-        Ok(stored) if compared => tally.add_to_class(stored.class, ClassCounter::cas_hits),
-        Ok(stored) => tally.add_to_class(stored.class, ClassCounter::cmd_set),
-        Err(Refusal::Exists(class)) => tally.add_to_class(class, ClassCounter::cas_badval),
-        Err(Refusal::NotFound) => tally.add(Counter::cas_misses, 1),
-        Err(Refusal::MemoryPinned) => return Flow::Blocked,
-        Err(refusal) => {
-            tally.add(Counter::cmd_set, 1);
-            tally.add_refusal(refusal);
+        Ok(stored) if compared => counters.add_to_class(stored.class, ClassCounter::cas_hits),
+        Ok(stored) => counters.add_to_class(stored.class, ClassCounter::cmd_set),
+        Err(WriteError::Exists(class)) => counters.add_to_class(class, ClassCounter::cas_badval),
+        Err(WriteError::NotFound) => counters.add(Counter::cas_misses, 1),
+        Err(WriteError::MemoryPinned) => return Flow::Blocked,
+        Err(error) => {
+            counters.add(Counter::cmd_set, 1);
+            counters.add_write_error(error);
         }
     }
     reply.stored(cx.out, put.mode, len, outcome);
@@ -41,44 +41,44 @@ pub fn conclude_put(
 #[inline(never)]
 pub fn refuse_oversized(cx: &mut Context, key: Key, unconditional: bool, reply: &Reply) -> Flow {
     cx.service.store.abandon_write(key, unconditional, cx.now);
-    cx.refuse(Refusal::TooLarge, reply)
+    cx.refuse(WriteError::TooLarge, reply)
 }
 
 #[inline(never)]
 pub fn delete(cx: &mut Context, key: Key, delete: &Delete, reply: &Reply) -> Flow {
     match cx.service.store.delete(key, delete, cx.now) {
         Ok(class) => {
-            cx.tally.add_to_class(class, ClassCounter::delete_hits);
+            cx.counters.add_to_class(class, ClassCounter::delete_hits);
             reply.deleted(cx.out);
             Flow::Next
         }
-        Err(refusal) => {
-            let missed = matches!(refusal, Refusal::NotFound | Refusal::Exists(_));
-            cx.tally.add(Counter::delete_misses, usize::from(missed));
-            cx.refuse(refusal, reply)
+        Err(error) => {
+            let missed = matches!(error, WriteError::NotFound | WriteError::Exists(_));
+            cx.counters.add(Counter::delete_misses, usize::from(missed));
+            cx.refuse(error, reply)
         }
     }
 }
 
 #[inline(never)]
-pub fn count(cx: &mut Context, key: Key, change: &Arithmetic, reply: &Reply) -> Flow {
+pub fn arithmetic(cx: &mut Context, key: Key, change: &Arithmetic, reply: &Reply) -> Flow {
     let (hits, misses) = if change.decrement {
         (ClassCounter::decr_hits, Counter::decr_misses)
     } else {
         (ClassCounter::incr_hits, Counter::incr_misses)
     };
-    match cx.service.store.count(key, change, cx.now) {
+    match cx.service.store.arithmetic(key, change, cx.now) {
         Ok(counted) => {
             match counted.old_expiry {
-                Some(_) => cx.tally.add_to_class(counted.stored.class, hits),
-                None => cx.tally.add(misses, 1),
+                Some(_) => cx.counters.add_to_class(counted.stored.class, hits),
+                None => cx.counters.add(misses, 1),
             }
-            reply.counted(cx.out, counted, cx.now);
+            reply.calculated(cx.out, counted, cx.now);
             Flow::Next
         }
-        Err(refusal) => {
-            (cx.tally).add(misses, usize::from(refusal == Refusal::NotFound));
-            cx.refuse(refusal, reply)
+        Err(error) => {
+            (cx.counters).add(misses, usize::from(error == WriteError::NotFound));
+            cx.refuse(error, reply)
         }
     }
 }

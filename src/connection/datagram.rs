@@ -35,7 +35,7 @@ pub fn serve_datagram(worker: &mut Worker, dialect: Dialect, payload: &[u8], rep
     };
     connection.close(worker);
     if let Some(line) = failure {
-        worker.tally.add(Counter::udp_replies_refused, 1);
+        worker.counters.add(Counter::udp_replies_refused, 1);
         reply.clear();
         reply.extend_from_slice(line.as_bytes());
     }

@@ -5,10 +5,11 @@
 use super::input::Input;
 use super::output::Output;
 use super::worker::Worker;
+use crate::clock::Now;
 use crate::command::{Context, Incoming, Service, Session, Shortage, Stop, weight_of};
-use crate::protocol::{Dialect, Fault, Reply};
+use crate::protocol::{Dialect, ProtocolError, Reply};
 use crate::stats::Counter;
-use crate::store::{Now, Upload};
+use crate::store::Upload;
 
 /// No more requests run while so much output waits to be sent.
 const OUTPUT_LIMIT_BYTES: usize = 64 << 10;
@@ -137,7 +138,7 @@ impl Connection {
 
     /// Takes bytes from the client, and runs as many requests as it may.
     pub fn receive(&mut self, worker: &mut Worker, bytes: &[u8]) {
-        worker.tally.add(Counter::bytes_read, bytes.len());
+        worker.counters.add(Counter::bytes_read, bytes.len());
         match self.wait {
             Wait::Closed => {}
             Wait::Input(_) if self.input.len() == 0 => {
@@ -175,7 +176,7 @@ impl Connection {
 
     /// Takes `len` bytes that have been written to the upload's room, and the `rest` of that read.
     pub fn received_in_place(&mut self, worker: &mut Worker, len: usize, rest: &[u8]) {
-        worker.tally.add(Counter::bytes_read, len);
+        worker.counters.add(Counter::bytes_read, len);
         let upload = self.session.incoming_mut().and_then(Incoming::upload);
         upload.expect("it has given out room").advance(len);
         self.receive(worker, rest);
@@ -243,7 +244,7 @@ impl Connection {
 
     #[inline]
     pub fn sent(&mut self, worker: &mut Worker, len: usize) {
-        worker.tally.add(Counter::bytes_written, len);
+        worker.counters.add(Counter::bytes_written, len);
         self.sent_bytes += len;
         if len == 0 || self.sent_bytes < self.sending.len() {
             return;
@@ -272,7 +273,7 @@ impl Connection {
         let owes_reply = !self.output.is_empty();
         self.output.clear(worker);
         if owes_reply && !self.session.is_binary() {
-            Reply::LINE.fail(&mut self.output.bytes, Fault::DISK_FAILING);
+            Reply::LINE.fail(&mut self.output.bytes, ProtocolError::DISK_FAILING);
         }
         self.wait = Wait::Closed;
         self.settle(worker);
@@ -324,7 +325,7 @@ impl Connection {
         let mut cx = Context {
             output_limit: self.output_limit(worker),
             service: &worker.service,
-            tally: &worker.tally,
+            counters: &worker.counters,
             sampler: &mut worker.sampler,
             now: worker.now,
             out: &mut self.output.bytes,
@@ -338,7 +339,7 @@ impl Connection {
             Stop::Output => Wait::Output,
             Stop::Memory(shortage) => {
                 let is_new = !matches!(self.wait, Wait::Memory(_));
-                worker.tally.add(Counter::buffer_waits, is_new.into());
+                worker.counters.add(Counter::buffer_waits, is_new.into());
                 Wait::Memory(shortage)
             }
             Stop::Idle => Wait::Job,

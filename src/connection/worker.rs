@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::buffers::BufferPool;
+use crate::clock::Now;
 use crate::command::{Service, SpareUploads};
-use crate::stats::{Sampler, Tally};
-use crate::store::Now;
+use crate::stats::{Sampler, ThreadCounters};
 
 /// A thread tells the budget of its buffers in steps of this size.
 const REPORT_STEP_BYTES: usize = 128 << 10;
@@ -14,7 +14,7 @@ const REPORT_INTERVAL_MS: u64 = 128;
 
 pub struct Worker {
     pub service: Arc<Service>,
-    pub tally: Arc<Tally>,
+    pub counters: Arc<ThreadCounters>,
     pub now: Now,
     /// Counts the turns of the loop, for each connection's share of one.
     pub(super) turn: u32,
@@ -28,7 +28,7 @@ pub struct Worker {
 impl Worker {
     pub fn new(service: Arc<Service>, thread: usize, now: Now) -> Self {
         Self {
-            tally: service.counters.of_thread(thread),
+            counters: service.counters.of_thread(thread),
             sampler: Sampler::new(service.hot_keys.as_ref(), thread),
             buffers: BufferPool::new(service.store.options().threads),
             spare_uploads: SpareUploads::default(),

@@ -4,9 +4,9 @@ use std::io::IoSlice;
 
 use arrayvec::ArrayVec;
 
-use super::tls::Session;
 use crate::connection::{Connection, Wait, Worker};
 use crate::stats::Counter;
+use crate::tls::Session;
 
 /// Plain bytes that are encrypted at a time, so that a large value is not held twice.
 const ENCRYPT_BYTES: usize = 64 << 10;
@@ -63,7 +63,7 @@ impl Encrypted {
                     true => Counter::ssl_handshake_errors,
                     false => Counter::ssl_proto_errors,
                 };
-                worker.tally.add(counter, 1);
+                worker.counters.add(counter, 1);
                 self.failed = true;
                 connection.discard_replies(worker);
                 connection.end_input(worker);

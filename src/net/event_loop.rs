@@ -138,7 +138,7 @@ impl<S: Default> EventLoop<S> {
 
         let now = self.worker.now;
         if self.upkeep_at_ms <= now.uptime_ms() {
-            self.hub.pulse(self.thread).beat(now);
+            self.hub.heartbeat(self.thread).beat(now);
             let more_to_do = self.worker.service.store.upkeep(self.thread, now);
             self.upkeep_at_ms = now.uptime_ms() + if more_to_do { 0 } else { UPKEEP_INTERVAL_MS };
             for id in self
@@ -167,7 +167,7 @@ impl<S: Default> EventLoop<S> {
                     self.worker.service.store.transfers().share_bytes() >> 20,
                 );
             }
-            self.worker.tally.add(Counter::stalled_kicks, 1);
+            self.worker.counters.add(Counter::stalled_kicks, 1);
             stream.reset_on_close();
             self.abort(id);
         }
@@ -294,15 +294,15 @@ impl<S: Default> EventLoop<S> {
     }
 
     pub(super) fn accepted(&mut self, socket: Socket, endpoint: usize) {
-        let tally = &self.worker.tally;
+        let counters = &self.worker.counters;
         match self.hub.admit(self.thread, socket, endpoint) {
             Ok(peer) => {
-                tally.add(Counter::total_connections, 1);
-                tally.add(Counter::connections_rebalanced, usize::from(peer.is_none()));
+                counters.add(Counter::total_connections, 1);
+                counters.add(Counter::connections_rebalanced, usize::from(peer.is_none()));
                 peer.into_iter().for_each(|peer| self.adopt(peer));
             }
             Err(socket) => {
-                tally.add(Counter::rejected_connections, 1);
+                counters.add(Counter::rejected_connections, 1);
                 // The socket is new, so this fits, unless the client has already gone.
                 let _ = socket.send_with_flags(TOO_MANY_CONNECTIONS, libc::MSG_NOSIGNAL);
             }
@@ -322,7 +322,7 @@ impl<S: Default> EventLoop<S> {
         if self.watchdog.may_log(self.worker.now) {
             log::warn!("not accepting connections for a moment: {error}");
         }
-        self.worker.tally.add(Counter::listen_disabled_num, 1);
+        self.worker.counters.add(Counter::listen_disabled_num, 1);
         self.hub.set_accept_paused(self.thread, true);
         self.accept_at_ms = Some(self.worker.now.uptime_ms() + ACCEPT_PAUSE_MS);
         false

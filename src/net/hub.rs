@@ -10,14 +10,14 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use slab::Slab;
 use socket2::Socket;
 
-use super::clock::Clock;
+use super::heartbeat::Heartbeat;
 use super::listen::{Endpoint, Listeners, Transport};
-use super::pulse::Pulse;
 use super::shortages::Shortages;
-use super::tls::Tls;
+use crate::clock::Clock;
+use crate::clock::Now;
 use crate::command::ConnectionInfo;
 use crate::connection::Wait;
-use crate::store::Now;
+use crate::tls::Tls;
 
 /// A thread keeps a new connection unless it has this fraction more than another.
 const IMBALANCE_DIVISOR: usize = 16;
@@ -51,7 +51,7 @@ struct LoopState {
     /// Its connections, with those still on their way.
     load: AtomicUsize,
     accept_paused: AtomicBool,
-    pulse: Pulse,
+    heartbeat: Heartbeat,
 }
 
 /// A client's socket, and what `stats conns` says of it.
@@ -115,7 +115,7 @@ impl Hub {
                 peers: Mutex::default(),
                 load: AtomicUsize::new(0),
                 accept_paused: AtomicBool::new(false),
-                pulse: Pulse::default(),
+                heartbeat: Heartbeat::default(),
             })
         };
         Ok(Arc::new(Self {
@@ -241,8 +241,8 @@ impl Hub {
         self.loops[thread].load.load(Relaxed)
     }
 
-    pub fn pulse(&self, thread: usize) -> &Pulse {
-        &self.loops[thread].pulse
+    pub fn heartbeat(&self, thread: usize) -> &Heartbeat {
+        &self.loops[thread].heartbeat
     }
 
     /// Every listener, then every client.

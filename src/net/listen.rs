@@ -13,8 +13,8 @@ use std::{fmt, thread};
 use anyhow::{Context, Result, bail};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::tls::ClientCerts;
 use crate::protocol::Dialect;
+use crate::tls::ClientCerts;
 
 /// The ring of a process that was just killed can hold its port for a moment.
 const BIND_ATTEMPTS: usize = 10;

@@ -10,9 +10,10 @@ use arrayvec::ArrayVec;
 use super::encrypted::Encrypted;
 use super::hub::{Peer, PeerStatus};
 use super::sys;
-use super::tls::Session;
+use crate::clock::Now;
 use crate::connection::{Connection, Wait, Worker};
-use crate::store::{MAX_UPLOAD_PIECES, Now};
+use crate::store::MAX_UPLOAD_PIECES;
+use crate::tls::Session;
 
 /// The most pieces of memory that one send gathers.
 pub const MAX_SEND_PIECES: usize = 64;

@@ -8,9 +8,9 @@ use slab::Slab;
 use super::hub::Limits;
 use super::stream::Stream;
 use super::sys;
+use crate::clock::Now;
 use crate::connection::{Wait, Worker};
 use crate::stats::Counter;
-use crate::store::Now;
 
 const PATROL_INTERVAL_MS: u64 = 250;
 /// A connection that holds buffers which others need is closed once no byte has moved for so long.
@@ -58,7 +58,7 @@ impl Watchdog {
         self.patrol_at_ms = now_ms + PATROL_INTERVAL_MS;
         let overdue = |(id, stream): (usize, &mut Stream<S>)| {
             worker
-                .tally
+                .counters
                 .add(reason_to_close(stream, worker, limits)?, 1);
             Some(id)
         };

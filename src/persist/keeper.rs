@@ -18,9 +18,10 @@ use super::record::{Deadline, History, Note};
 use super::recorder::Recorder;
 use super::replica::{Link, Replica, Upstream};
 use super::snapshot::Snapshot;
-use crate::net::Clock;
-use crate::protocol::Fault;
-use crate::store::{Now, Store};
+use crate::clock::Clock;
+use crate::clock::Now;
+use crate::protocol::ProtocolError;
+use crate::store::Store;
 
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 const REVIEW_INTERVAL: Duration = Duration::from_millis(20);
@@ -295,13 +296,13 @@ impl Keeper {
     }
 
     /// The stream for a replica that has reached a position in a run.
-    pub fn feed(&self, reached: (u64, u64)) -> Result<Feed, Fault> {
+    pub fn feed(&self, reached: (u64, u64)) -> Result<Feed, ProtocolError> {
         let parts = self.primary.clone().zip(self.recorder.get().cloned());
-        let (primary, recorder) = parts.ok_or(Fault::NO_REPLICAS)?;
+        let (primary, recorder) = parts.ok_or(ProtocolError::NO_REPLICAS)?;
         // Otherwise two servers that follow each other would each empty itself for the other's copy.
         let adrift = |(replica, _): (&Replica, _)| lock(&replica.standing).link != Link::Streaming;
         if self.acting_replica().is_some_and(adrift) {
-            return Err(Fault::NOT_IN_STEP);
+            return Err(ProtocolError::NOT_IN_STEP);
         }
         Ok(Feed::new(primary, recorder, self.history(), reached))
     }

@@ -18,8 +18,9 @@ use super::frame::{FULL_BYTES, Flaw, Frame, Reader};
 use super::lock;
 use super::record::{Deadline, History, Note, Record, Records};
 use super::replay::Replay;
-use crate::net::Clock;
-use crate::store::{Expiry, Store};
+use crate::clock::Clock;
+use crate::clock::Expiry;
+use crate::store::Store;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 const JOURNAL_WAY_OUT: &str =

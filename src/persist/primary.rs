@@ -11,7 +11,8 @@ use super::frame::{self, FULL_BYTES, Frames};
 use super::record::{self, History, Mark, Note};
 use super::recorder::Recorder;
 use super::{keeper, lock, snapshot};
-use crate::store::{Now, ScanCursor, Store};
+use crate::clock::Now;
+use crate::store::{ScanCursor, Store};
 
 /// The most of the live stream that one turn sends. It is well above what a turn can record.
 const STREAM_BYTES_PER_TURN: usize = 1 << 20;

@@ -4,7 +4,8 @@
 
 use std::hash::{BuildHasher, RandomState};
 
-use crate::store::{Attributes, Change, Expiry, Item, MAX_KEY_BYTES, Now, Standing};
+use crate::clock::{Expiry, Now};
+use crate::store::{Attributes, Change, Item, MAX_KEY_BYTES, Standing};
 
 const ITEM: u8 = 1;
 const AMEND: u8 = 2;
@@ -19,7 +20,7 @@ const END: u8 = 10;
 const MARK: u8 = 11;
 
 const STALE: u8 = 1;
-const CLAIMED: u8 = 2;
+const LEASED: u8 = 2;
 const HOLD: u8 = 4;
 const FETCHED: u8 = 8;
 const WARM: u8 = 16;
@@ -100,7 +101,7 @@ impl Saved<'_> {
         let is = |bit| self.state & bit != 0;
         let attributes = Attributes {
             stale: is(STALE),
-            claimed: is(CLAIMED),
+            leased: is(LEASED),
             hold: is(HOLD),
             ..Attributes::new(self.flags, self.cas, expiry)
         };
@@ -119,7 +120,7 @@ pub enum Record<'a> {
     Amend {
         key: &'a [u8],
         deadline: Deadline,
-        claimed: bool,
+        leased: bool,
     },
     Absent(&'a [u8]),
     Flush,
@@ -166,7 +167,7 @@ pub fn write_item(out: &mut Vec<u8>, item: Item, now: Now) {
     let bit = |bit: u8, set: bool| bit * u8::from(set);
     let mut header = [ITEM; ITEM_HEADER_BYTES];
     header[1] = bit(STALE, attributes.stale)
-        | bit(CLAIMED, attributes.claimed)
+        | bit(LEASED, attributes.leased)
         | bit(HOLD, attributes.hold)
         | bit(FETCHED, standing.fetched)
         | bit(WARM, standing.warm)
@@ -189,7 +190,7 @@ pub fn write_change(out: &mut Vec<u8>, change: Change, now: Now) {
         Change::FlushDue(when) => return Note::FlushDue(Deadline::of(when, now)).write(out),
         Change::Amended(item) => {
             let attributes = item.attributes();
-            out.extend([AMEND, CLAIMED * u8::from(attributes.claimed)]);
+            out.extend([AMEND, LEASED * u8::from(attributes.leased)]);
             out.extend(Deadline::of(attributes.expiry, now).0.to_le_bytes());
             item.key()
         }
@@ -233,7 +234,7 @@ impl<'a> Records<'a> {
         Some(match kind {
             ITEM => Record::Item(self.item()?),
             AMEND => Record::Amend {
-                claimed: self.array::<1>()?[0] & CLAIMED != 0,
+                leased: self.array::<1>()?[0] & LEASED != 0,
                 deadline: Deadline(self.number()?),
                 key: self.key()?,
             },

@@ -13,7 +13,8 @@ use super::frame::{Frames, HEADER_BYTES};
 use super::journal::Journal;
 use super::lock;
 use super::record::{self, ITEM_HEADER_BYTES, Note};
-use crate::store::{Change, Era, Now, Observer, Refusal};
+use crate::clock::Now;
+use crate::store::{Change, FlushEpoch, Observer, WriteError};
 
 /// Room in the journal for a record's header, a frame's, and the digits that a count may add.
 const SLACK_BYTES: usize = ITEM_HEADER_BYTES + HEADER_BYTES + 20;
@@ -28,7 +29,7 @@ struct Inlet {
     frames: Frames,
     /// The position at which they start.
     position: u64,
-    era: Era,
+    era: FlushEpoch,
 }
 
 #[derive(Default)]
@@ -105,16 +106,16 @@ impl Recorder {
 }
 
 impl Observer for Recorder {
-    fn admit(&self, bytes: usize) -> Result<(), Refusal> {
+    fn admit(&self, bytes: usize) -> Result<(), WriteError> {
         let end = || self.recorded.load(Relaxed) + (bytes + SLACK_BYTES) as u64;
         match &self.journal {
-            _ if self.read_only.load(Relaxed) => Err(Refusal::ReadOnly),
-            Some(journal) if !journal.has_room(end()) => Err(Refusal::DiskFailing),
+            _ if self.read_only.load(Relaxed) => Err(WriteError::ReadOnly),
+            Some(journal) if !journal.has_room(end()) => Err(WriteError::DiskFailing),
             _ => Ok(()),
         }
     }
 
-    fn record(&self, era: Era, change: Change, now: Now) {
+    fn record(&self, era: FlushEpoch, change: Change, now: Now) {
         self.add(|inlet| {
             match change {
                 _ if era < inlet.era => return,

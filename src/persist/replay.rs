@@ -5,7 +5,8 @@ use std::collections::HashSet;
 use arrayvec::ArrayVec;
 
 use super::record::{Deadline, Malformed, Note, Record, Records};
-use crate::store::{Expiry, Key, Now, ScanCursor, Store};
+use crate::clock::{Expiry, Now};
+use crate::store::{Key, ScanCursor, Store};
 
 /// Records whose cache misses overlap, as those of requests do.
 const WINDOW_RECORDS: usize = 32;
@@ -48,11 +49,11 @@ impl Replay<'_> {
             }
             (
                 Record::Amend {
-                    deadline, claimed, ..
+                    deadline, leased, ..
                 },
                 Some(key),
             ) => {
-                store.restore_amendment(key, self.expiry(key, deadline), claimed, now);
+                store.restore_amendment(key, self.expiry(key, deadline), leased, now);
             }
             (_, Some(key)) => store.restore_absence(key, now),
             (Record::FlushPrefix(prefix), _) => {

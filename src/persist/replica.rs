@@ -14,8 +14,9 @@ use super::keeper::Keeper;
 use super::lock;
 use super::record::{History, Mark, Note, Record, Records};
 use super::replay::Replay;
-use crate::net::TlsClient;
-use crate::store::{Expiry, Now, Store};
+use crate::clock::{Expiry, Now};
+use crate::store::Store;
+use crate::tls::TlsClient;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// A primary sends a heartbeat many times in this while.

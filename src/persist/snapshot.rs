@@ -12,8 +12,9 @@ use std::time::Duration;
 use super::files::{Draft, Files};
 use super::frame::{FULL_BYTES, Frames, PREAMBLE_BYTES};
 use super::record::{self, Deadline, History, Note};
-use crate::net::Clock;
-use crate::store::{Now, ScanCursor, Store};
+use crate::clock::Clock;
+use crate::clock::Now;
+use crate::store::{ScanCursor, Store};
 
 /// A snapshot beside a live journal is synced in steps of this size, so that the journal's own
 /// syncs never queue behind much of it.
@@ -127,7 +128,7 @@ impl<'a> Snapshot<'a> {
         };
         let (mut frames, mut items) = (Frames::default(), 0);
         self.store
-            .walk_by_worth((part, slices.len()), now, keep_step, |item| {
+            .walk_in_eviction_order((part, slices.len()), now, keep_step, |item| {
                 record::write_item(frames.next_record(), item, now);
                 items += 1;
                 match frames.len() {

@@ -11,8 +11,9 @@ use super::load::load;
 use super::record::{Deadline, Note};
 use super::recorder::Recorder;
 use super::{lock, replay_frame, replay_stream};
-use crate::net::Clock;
-use crate::store::{Delete, Expiry, Fetch, Mode, Now, Options, Put, ScanCursor, Store};
+use crate::clock::Clock;
+use crate::clock::{Expiry, Now};
+use crate::store::{Delete, Fetch, Mode, Options, Put, ScanCursor, Store};
 
 const UNIX_MS: u64 = 1_700_000_000_000;
 const SNAPSHOT: &[u8] = include_bytes!("../../tests/fixtures/format-1/snapshot");

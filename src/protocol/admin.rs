@@ -1,8 +1,9 @@
 //! The commands that concern the server and not a key.
 
-use super::reply::Fault;
+use super::reply::ProtocolError;
 use super::words::{Words, signed, unsigned};
-use crate::store::{ClassId, Expiry, Now, Policy};
+use crate::clock::{Expiry, Now};
+use crate::store::{ClassId, Policy};
 
 const MAX_CRAWLER_SLEEP_US: u32 = 1_000_000;
 
@@ -87,15 +88,19 @@ impl ClassSet {
         Self(1 << class.index())
     }
 
-    fn parse(word: Option<&[u8]>) -> Result<Self, Fault> {
-        match word.ok_or(Fault::UNKNOWN)? {
+    fn parse(word: Option<&[u8]>) -> Result<Self, ProtocolError> {
+        match word.ok_or(ProtocolError::UNKNOWN)? {
             b"all" | b"hash" => Ok(Self(u64::MAX)),
             list => list
                 .split(|&byte| byte == b',')
                 .try_fold(Self(0), |set, number| {
                     let class = unsigned(number).and_then(ClassId::from_number);
                     Ok(Self(
-                        set.0 | Self::of(class.ok_or(Fault::text("BADCLASS invalid class id"))?).0,
+                        set.0
+                            | Self::of(
+                                class.ok_or(ProtocolError::text("BADCLASS invalid class id"))?,
+                            )
+                            .0,
                     ))
                 }),
         }
@@ -130,38 +135,38 @@ pub(super) fn parse<'a>(
     command: &[u8],
     mut words: Words<'a>,
     now: Now,
-) -> Result<Admin<'a>, Fault> {
+) -> Result<Admin<'a>, ProtocolError> {
     Ok(match command {
         b"version" => Admin::Version,
         b"verbosity" => match (words.unsigned(), words.next()) {
             (Some(level), None) => Admin::Verbosity(level),
-            _ => return Err(Fault::BAD_FORMAT),
+            _ => return Err(ProtocolError::BAD_FORMAT),
         },
         b"flush_all" => {
             let delay = words
                 .next()
                 .map_or(Some(0), signed)
-                .ok_or(Fault::BAD_EXPTIME)?;
+                .ok_or(ProtocolError::BAD_EXPTIME)?;
             Admin::Flush(flush_time(delay, now))
         }
         b"flush_prefix" => match (words.key(), words.next()) {
             (Some(prefix), None) => Admin::FlushPrefix(prefix),
-            _ => return Err(Fault::BAD_FORMAT),
+            _ => return Err(ProtocolError::BAD_FORMAT),
         },
         b"stats" => parse_stats(words)?,
         b"cache_memlimit" => Admin::MemoryLimit {
-            megabytes: words.unsigned().ok_or(Fault::UNKNOWN)?,
+            megabytes: words.unsigned().ok_or(ProtocolError::UNKNOWN)?,
         },
         b"slabs" => parse_slabs(words)?,
-        b"lru" => parse_lru(words).ok_or(Fault::UNKNOWN)??,
+        b"lru" => parse_lru(words).ok_or(ProtocolError::UNKNOWN)??,
         b"lru_crawler" => parse_crawler(words)?,
-        b"replica" => Admin::Replica(parse_replica(words).ok_or(Fault::UNKNOWN)?),
+        b"replica" => Admin::Replica(parse_replica(words).ok_or(ProtocolError::UNKNOWN)?),
         b"refresh_certs" => Admin::RefreshCerts,
         b"shutdown" => match words.next() {
             None | Some(b"graceful") => Admin::Shutdown,
-            Some(_) => return Err(Fault::text("CLIENT_ERROR invalid shutdown mode")),
+            Some(_) => return Err(ProtocolError::text("CLIENT_ERROR invalid shutdown mode")),
         },
-        _ => return Err(Fault::UNKNOWN),
+        _ => return Err(ProtocolError::UNKNOWN),
     })
 }
 
@@ -172,22 +177,22 @@ pub(super) fn flush_time(delay: i64, now: Now) -> Expiry {
     }
 }
 
-fn parse_stats(mut words: Words) -> Result<Admin<'static>, Fault> {
+fn parse_stats(mut words: Words) -> Result<Admin<'static>, ProtocolError> {
     let name = words.next().unwrap_or_default();
     if name != b"cachedump" {
         return StatsGroup::named(name)
             .map(Admin::Stats)
-            .ok_or(Fault::UNKNOWN);
+            .ok_or(ProtocolError::UNKNOWN);
     }
     let (number, limit) = words
         .unsigned()
         .zip(words.unsigned())
-        .ok_or(Fault::BAD_FORMAT)?;
+        .ok_or(ProtocolError::BAD_FORMAT)?;
     let classes = match ClassId::from_number(number) {
         Some(class) => ClassSet::of(class),
         // Tools count from 0.
         None if number == 0 => ClassSet(0),
-        None => return Err(Fault::text("CLIENT_ERROR Illegal slab id")),
+        None => return Err(ProtocolError::text("CLIENT_ERROR Illegal slab id")),
     };
     Ok(Admin::Dump {
         format: DumpFormat::Cachedump,
@@ -209,25 +214,27 @@ fn parse_replica(mut words: Words) -> Option<ReplicaCommand> {
     words.next().is_none().then_some(command)
 }
 
-fn parse_slabs(mut words: Words) -> Result<Admin<'static>, Fault> {
+fn parse_slabs(mut words: Words) -> Result<Admin<'static>, ProtocolError> {
     match (words.next(), words.next(), words.next()) {
         (Some(b"automove"), Some(&[mode @ b'0'..=b'2']), _) => Ok(Admin::Automove(mode - b'0')),
         (Some(b"reassign"), Some(from), Some(to)) => {
-            let class = |word, none| match signed(word).ok_or(Fault::BAD_FORMAT)? {
+            let class = |word, none| match signed(word).ok_or(ProtocolError::BAD_FORMAT)? {
                 number if number == none => Ok(None),
-                number => (ClassId::from_number(number as u64).map(Some)).ok_or(Fault::BAD_CLASS),
+                number => {
+                    (ClassId::from_number(number as u64).map(Some)).ok_or(ProtocolError::BAD_CLASS)
+                }
             };
             Ok(Admin::Reassign {
                 from: class(from, -1)?,
                 to: class(to, 0)?,
             })
         }
-        _ => Err(Fault::UNKNOWN),
+        _ => Err(ProtocolError::UNKNOWN),
     }
 }
 
 /// `None` for a line that is no `lru` command, and an error for one with values out of range.
-fn parse_lru(mut words: Words) -> Option<Result<Admin<'static>, Fault>> {
+fn parse_lru(mut words: Words) -> Option<Result<Admin<'static>, ProtocolError>> {
     let factor = |word: &[u8]| {
         str::from_utf8(word)
             .ok()?
@@ -247,12 +254,12 @@ fn parse_lru(mut words: Words) -> Option<Result<Admin<'static>, Fault>> {
             let (hot_max_factor, warm_max_factor) =
                 (factor(words.next()?)?, factor(words.next()?)?);
             if hot_percent.saturating_add(warm_percent) > Policy::MAX_HOT_AND_WARM_PERCENT {
-                return Some(Err(Fault::text(
+                return Some(Err(ProtocolError::text(
                     "ERROR hot and warm pcts must not exceed 80",
                 )));
             }
             if hot_max_factor <= 0.0 || warm_max_factor <= 0.0 {
-                return Some(Err(Fault::text(
+                return Some(Err(ProtocolError::text(
                     "ERROR hot/warm age factors must be greater than 0",
                 )));
             }
@@ -267,7 +274,7 @@ fn parse_lru(mut words: Words) -> Option<Result<Admin<'static>, Fault>> {
     }))
 }
 
-fn parse_crawler(mut words: Words) -> Result<Admin<'static>, Fault> {
+fn parse_crawler(mut words: Words) -> Result<Admin<'static>, ProtocolError> {
     let dump = |format, classes| {
         Ok(Admin::Dump {
             format,
@@ -275,7 +282,7 @@ fn parse_crawler(mut words: Words) -> Result<Admin<'static>, Fault> {
             limit: None,
         })
     };
-    match words.next().ok_or(Fault::UNKNOWN)? {
+    match words.next().ok_or(ProtocolError::UNKNOWN)? {
         b"enable" => Ok(Admin::Crawler(true)),
         b"disable" => Ok(Admin::Crawler(false)),
         b"crawl" => ClassSet::parse(words.next()).map(|_| Admin::Crawl),
@@ -284,11 +291,13 @@ fn parse_crawler(mut words: Words) -> Result<Admin<'static>, Fault> {
         b"tocrawl" => words
             .unsigned()
             .map(Admin::CrawlerLimit)
-            .ok_or(Fault::BAD_FORMAT),
-        b"sleep" => match words.unsigned().ok_or(Fault::BAD_FORMAT)? {
+            .ok_or(ProtocolError::BAD_FORMAT),
+        b"sleep" => match words.unsigned().ok_or(ProtocolError::BAD_FORMAT)? {
             sleep_us @ 0..=MAX_CRAWLER_SLEEP_US => Ok(Admin::CrawlerSleep(sleep_us)),
-            _ => Err(Fault::text("CLIENT_ERROR sleep must be one second or less")),
+            _ => Err(ProtocolError::text(
+                "CLIENT_ERROR sleep must be one second or less",
+            )),
         },
-        _ => Err(Fault::UNKNOWN),
+        _ => Err(ProtocolError::UNKNOWN),
     }
 }

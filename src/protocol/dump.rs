@@ -9,7 +9,8 @@ use base64::display::Base64Display;
 use base64::prelude::BASE64_STANDARD;
 
 use super::admin::DumpFormat;
-use crate::store::{Item, Now};
+use crate::clock::Now;
+use crate::store::Item;
 
 /// Shows a key as a URI would, with `%XX` for every byte that `plain` does not accept.
 pub struct Escaped<'a> {

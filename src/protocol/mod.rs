@@ -24,7 +24,7 @@ pub use binary::Reply as BinaryReply;
 pub use meta::PlainFlags as MetaFlags;
 pub use parser::{Announcement, Dialect, First, Parser, Rest, Sink};
 pub use read::{Circumstances, Form, Read, Wording};
-pub use reply::{Fault, Reply};
+pub use reply::{ProtocolError, Reply};
 pub use request::{Operation, Request};
 pub use text::Values as TextValues;
 

@@ -7,7 +7,7 @@ use super::read::{Form, Read};
 use super::request::{Operation, Request};
 use super::text::{self, KeyList, Values};
 use super::{binary, meta};
-use crate::store::Now;
+use crate::clock::Now;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {

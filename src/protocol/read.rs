@@ -4,7 +4,8 @@
 
 use super::reply::Reply;
 use super::{binary, meta, text};
-use crate::store::{Hit, Now};
+use crate::clock::Now;
+use crate::store::Hit;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Read<'a> {
@@ -33,7 +34,7 @@ pub trait Circumstances<'a>: Copy {
 /// One protocol's [`Form`]. A run of reads is served by a loop that is compiled for just that one.
 pub trait Wording: Copy + 'static {
     /// Whether the client takes part in refreshing stale items.
-    const CONTESTS: bool = false;
+    const TAKES_LEASES: bool = false;
 
     fn of(form: &Form) -> Option<&Self>;
 
@@ -65,7 +66,7 @@ impl Wording for text::Values {
 }
 
 impl Wording for meta::PlainFlags {
-    const CONTESTS: bool = true;
+    const TAKES_LEASES: bool = true;
 
     #[inline(always)]
     fn of(form: &Form) -> Option<&Self> {

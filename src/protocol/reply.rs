@@ -2,16 +2,17 @@
 
 use super::binary::{self, Status};
 use super::{meta, text};
-use crate::store::{Counted, Fetched, Mode, Now, Refusal, Stored};
+use crate::clock::Now;
+use crate::store::{ArithmeticResult, Fetched, Mode, Stored, WriteError};
 
 /// An error, as a text line and as a binary status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Fault {
+pub struct ProtocolError {
     line: &'static str,
     status: Status,
 }
 
-impl Fault {
+impl ProtocolError {
     pub const UNKNOWN: Self = Self::new("ERROR", Status::UnknownCommand);
     pub const BAD_FORMAT: Self = Self::text("CLIENT_ERROR bad command line format");
     pub const BAD_EXPTIME: Self = Self::text("CLIENT_ERROR invalid exptime argument");
@@ -47,17 +48,17 @@ impl Fault {
     }
 
     /// The error for a refusal that is not an ordinary answer.
-    pub fn of(refusal: Refusal) -> Option<Self> {
-        let (line, status) = match refusal {
-            Refusal::NotStored | Refusal::Exists(_) | Refusal::NotFound => return None,
-            Refusal::NotNumeric => (
+    pub fn of(error: WriteError) -> Option<Self> {
+        let (line, status) = match error {
+            WriteError::NotStored | WriteError::Exists(_) | WriteError::NotFound => return None,
+            WriteError::NotNumeric => (
                 "CLIENT_ERROR cannot increment or decrement non-numeric value",
                 Status::NotNumeric,
             ),
-            Refusal::TooLarge => ("SERVER_ERROR object too large for cache", Status::TooLarge),
-            Refusal::ReadOnly => ("SERVER_ERROR read-only replica", Status::TemporaryFailure),
-            Refusal::DiskFailing => return Some(Self::DISK_FAILING),
-            Refusal::NoMemory | Refusal::MemoryPinned => (
+            WriteError::TooLarge => ("SERVER_ERROR object too large for cache", Status::TooLarge),
+            WriteError::ReadOnly => ("SERVER_ERROR read-only replica", Status::TemporaryFailure),
+            WriteError::DiskFailing => return Some(Self::DISK_FAILING),
+            WriteError::NoMemory | WriteError::MemoryPinned => (
                 "SERVER_ERROR out of memory storing object",
                 Status::NoMemory,
             ),
@@ -116,22 +117,22 @@ impl Reply<'_> {
         out: &mut Vec<u8>,
         mode: Mode,
         len: usize,
-        outcome: Result<Stored, Refusal>,
+        outcome: Result<Stored, WriteError>,
     ) {
         match (self, outcome) {
             (Self::Line { noreply: false }, Ok(_)) => out.extend_from_slice(b"STORED\r\n"),
-            (Self::Meta(meta), _) if outcome.err().and_then(Fault::of).is_none() => {
+            (Self::Meta(meta), _) if outcome.err().and_then(ProtocolError::of).is_none() => {
                 meta.stored(out, len, outcome);
             }
             (Self::Binary(binary), Ok(stored)) => binary.done(out, stored.cas, b""),
-            (Self::Binary(binary), Err(Refusal::NotStored)) if mode == Mode::Add => {
+            (Self::Binary(binary), Err(WriteError::NotStored)) if mode == Mode::Add => {
                 binary.fail(out, Status::Exists);
             }
-            (Self::Binary(binary), Err(Refusal::NotStored)) if mode == Mode::Replace => {
+            (Self::Binary(binary), Err(WriteError::NotStored)) if mode == Mode::Replace => {
                 binary.fail(out, Status::NotFound);
             }
             (_, Ok(_)) => self.line(out, "STORED"),
-            (_, Err(refusal)) => self.refused(out, refusal),
+            (_, Err(error)) => self.refused(out, error),
         }
     }
 
@@ -142,9 +143,9 @@ impl Reply<'_> {
         }
     }
 
-    pub fn counted(&self, out: &mut Vec<u8>, counted: Counted, now: Now) {
+    pub fn calculated(&self, out: &mut Vec<u8>, counted: ArithmeticResult, now: Now) {
         match self {
-            Self::Meta(meta) => meta.counted(out, counted, now),
+            Self::Meta(meta) => meta.calculated(out, counted, now),
             Self::Binary(binary) => {
                 binary.done(out, counted.stored.cas, &counted.number.to_be_bytes())
             }
@@ -152,22 +153,22 @@ impl Reply<'_> {
         }
     }
 
-    pub fn refused(&self, out: &mut Vec<u8>, refusal: Refusal) {
-        let (line, status) = match refusal {
-            Refusal::Exists(_) => ("EXISTS", Status::Exists),
-            Refusal::NotFound => ("NOT_FOUND", Status::NotFound),
+    pub fn refused(&self, out: &mut Vec<u8>, error: WriteError) {
+        let (line, status) = match error {
+            WriteError::Exists(_) => ("EXISTS", Status::Exists),
+            WriteError::NotFound => ("NOT_FOUND", Status::NotFound),
             _ => ("NOT_STORED", Status::NotStored),
         };
-        match (self, Fault::of(refusal)) {
-            (Self::Meta(meta), None) => meta.refused(out, refusal),
-            (_, fault) => self.fail(out, fault.unwrap_or(Fault::new(line, status))),
+        match (self, ProtocolError::of(error)) {
+            (Self::Meta(meta), None) => meta.refused(out, error),
+            (_, error) => self.fail(out, error.unwrap_or(ProtocolError::new(line, status))),
         }
     }
 
-    pub fn fail(&self, out: &mut Vec<u8>, fault: Fault) {
+    pub fn fail(&self, out: &mut Vec<u8>, error: ProtocolError) {
         match self {
-            Self::Binary(binary) => binary.fail(out, fault.status),
-            _ => self.line(out, fault.line),
+            Self::Binary(binary) => binary.fail(out, error.status),
+            _ => self.line(out, error.line),
         }
     }
 

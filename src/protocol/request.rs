@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
 use super::admin::Admin;
-use super::reply::{Fault, Reply};
+use super::reply::{ProtocolError, Reply};
 use crate::store::{Arithmetic, Delete, Fetch, KeyBytes, MAX_KEY_BYTES, Put};
 
 #[derive(Clone, Copy, Debug)]
@@ -25,7 +25,7 @@ pub enum Operation<'a> {
         unconditional: bool,
     },
     Delete(Delete),
-    Count(Arithmetic),
+    Arithmetic(Arithmetic),
     /// `me`.
     Describe,
     /// The end of a multi-get whose last key was followed by spaces.
@@ -34,9 +34,9 @@ pub enum Operation<'a> {
     SaslPlain(&'a [u8]),
     Admin(Admin<'a>),
     /// Bad input, after which the connection is still in step.
-    Reject(Fault),
+    Reject(ProtocolError),
     /// `quit`, or input after which nothing can be trusted.
-    Close(Option<Fault>),
+    Close(Option<ProtocolError>),
 }
 
 impl<'a> Request<'a> {
@@ -69,7 +69,7 @@ impl<'a> Request<'a> {
         Self::new(b"", operation, reply)
     }
 
-    pub(super) fn rejected(fault: Fault, reply: Reply<'a>) -> Self {
-        Self::keyless(Operation::Reject(fault), reply)
+    pub(super) fn rejected(error: ProtocolError, reply: Reply<'a>) -> Self {
+        Self::keyless(Operation::Reject(error), reply)
     }
 }

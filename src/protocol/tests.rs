@@ -1,7 +1,7 @@
 //! The parsers give the same requests wherever the reads end.
 
 use super::{Dialect, First, Operation, Parser};
-use crate::store::Now;
+use crate::clock::Now;
 
 const MAX_VALUE_BYTES: usize = 16;
 
@@ -87,7 +87,7 @@ fn text_requests_do_not_depend_on_where_reads_end() {
         ("append a x 0 3\r\nmn\n\r\n", "Reject"),
         ("prepend a 0 0 1\r\nabc", "Reject:a"),
         ("delete a 5\r\n", "Delete:a"),
-        ("incr a 1\r\ntouch a 1\r\n", "Count:a Fetch:a"),
+        ("incr a 1\r\ntouch a 1\r\n", "Arithmetic:a Fetch:a"),
         ("\r\nbogus\r\n", "Reject Reject"),
         ("stats \r\nflush_all 1 noreply\r\n", "Admin Admin"),
         ("quit\r\n", "Close"),
@@ -116,7 +116,7 @@ fn meta_requests_do_not_depend_on_where_reads_end() {
         ("ms a 4 Y\r\nmn\r\n\r\n", "Reject"),
         ("ms a 17\r\nmn\r\nmn\r\nmn\r\nmn\r\nx\r\n", "Oversized:a"),
         ("md a I T1 q\r\n", "Delete:a"),
-        ("ma a N0 J1 D2 M-\r\n", "Count:a"),
+        ("ma a N0 J1 D2 M-\r\n", "Arithmetic:a"),
         ("me a\r\nmn\r\nmg\r\n", "Describe:a Admin Reject"),
     ]);
 }
@@ -142,7 +142,7 @@ fn binary_requests_do_not_depend_on_where_reads_end() {
         (packet(0x02, 8, "a", "seventeen bytes.."), "Oversized:a"),
         (packet(0x50, 3, "", "value"), "Reject"),
         (packet(0x04, 0, "a", ""), "Delete:a"),
-        (packet(0x05, 20, "a", ""), "Count:a"),
+        (packet(0x05, 20, "a", ""), "Arithmetic:a"),
         (packet(0x1d, 4, "a", ""), "Fetch:a"),
         (packet(0x21, 0, "PLAIN", "\0a\0b"), "SaslPlain:PLAIN"),
         (packet(0x0a, 0, "", ""), "Admin"),

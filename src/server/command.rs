@@ -46,7 +46,7 @@ fn check(config: &Config) -> Result<()> {
     }
     options::check_memory(config)?;
     options::tls(config)
-        .map(crate::net::Tls::load)
+        .map(crate::tls::Tls::load)
         .transpose()?;
     print(&config.report())
 }

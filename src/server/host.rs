@@ -7,15 +7,15 @@ use std::time::Duration;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::{TimeVal, TimeValLike};
 
-use super::metrics::Metrics;
 use super::{persistence, process};
+use crate::clock::Now;
 use crate::command::{ConnectionInfo, Feed, Host};
 use crate::config::Config;
+use crate::http::Metrics;
 use crate::net::{Hub, Transport};
 use crate::persist::Keeper;
-use crate::protocol::{Fault, ReplicaCommand};
+use crate::protocol::{ProtocolError, ReplicaCommand};
 use crate::stats::Stat;
-use crate::store::Now;
 
 /// The settings that are not known before the start, or do not stay the same after it.
 pub struct Status {
@@ -112,7 +112,7 @@ impl Host for ServerHost {
             .map_err(|error| format!("{error:#}").replace(['\r', '\n'], " "))
     }
 
-    fn replica(&self, command: ReplicaCommand) -> Result<Option<Feed>, Fault> {
+    fn replica(&self, command: ReplicaCommand) -> Result<Option<Feed>, ProtocolError> {
         persistence::replica_command(self.keeper.as_deref(), command)
     }
 

@@ -2,10 +2,11 @@
 
 mod command;
 mod host;
-mod metrics;
 mod options;
 mod persistence;
 mod process;
+#[cfg(test)]
+mod tests;
 mod threads;
 
 use std::net::SocketAddr;
@@ -16,14 +17,15 @@ use anyhow::{Context, Result};
 
 pub use self::command::run_command;
 use self::host::{ServerHost, Status};
-use self::metrics::Metrics;
 use self::persistence::Persistence;
 use crate::budget::Budget;
 use crate::command::{Logins, Service};
 use crate::config::Config;
-use crate::net::{Hub, Listeners, Tls, Transport};
+use crate::http::Metrics;
+use crate::net::{Hub, Listeners, Transport};
 use crate::persist::{Keeper, Plan};
 use crate::store::Store;
+use crate::tls::Tls;
 
 /// A running server. Dropping it stops it, as [`Server::stop`] does.
 ///

@@ -5,9 +5,10 @@ use anyhow::Result;
 use super::process;
 use crate::command::Rules;
 use crate::config::{Config, Protocol, TlsMode, TlsVersion, Upkeep};
-use crate::net::{ClientCerts, Endpoint, Limits, TlsOptions, Transport};
+use crate::net::{Endpoint, Limits, Transport};
 use crate::protocol::Dialect;
 use crate::store::{Options, Policy};
+use crate::tls::{ClientCerts, TlsOptions};
 
 pub fn check_memory(config: &Config) -> Result<()> {
     if config.lazy_memory {

@@ -8,10 +8,10 @@ use anyhow::{Context, Result};
 use super::options;
 use crate::command::{Feed, Service, Stop};
 use crate::config::{Config, JournalSync};
-use crate::net::TlsClient;
 use crate::persist::{Figures, Keeper, Link, Place, Plan, Progress, Upstream};
-use crate::protocol::{Fault, ReplicaCommand};
+use crate::protocol::{ProtocolError, ReplicaCommand};
 use crate::stats::{Stat, Value};
+use crate::tls::TlsClient;
 
 /// It reads the TLS key, so it comes before privileges are dropped.
 pub fn plan(config: &Config) -> Result<Plan> {
@@ -68,12 +68,14 @@ impl Persistence {
 pub fn replica_command(
     keeper: Option<&Keeper>,
     command: ReplicaCommand,
-) -> Result<Option<Feed>, Fault> {
+) -> Result<Option<Feed>, ProtocolError> {
     let done = match command {
         ReplicaCommand::Promote => keeper.is_some_and(Keeper::promote),
         ReplicaCommand::Resync => keeper.is_some_and(Keeper::resync),
         ReplicaCommand::Sync { run, position } => {
-            let mut feed = keeper.ok_or(Fault::NO_REPLICAS)?.feed((run, position))?;
+            let mut feed = keeper
+                .ok_or(ProtocolError::NO_REPLICAS)?
+                .feed((run, position))?;
             return Ok(Some(Box::new(move |store, out, now| {
                 match feed.advance(store, out, now) {
                     Progress::More => Stop::Turn,
@@ -83,7 +85,7 @@ pub fn replica_command(
             })));
         }
     };
-    done.then_some(None).ok_or(Fault::NOT_A_REPLICA)
+    done.then_some(None).ok_or(ProtocolError::NOT_A_REPLICA)
 }
 
 #[rustfmt::skip]

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use crate::store::{ClassId, MAX_CLASSES, Queue, Refusal};
+use crate::store::{ClassId, MAX_CLASSES, Queue, WriteError};
 
 /// Declares counters once: the variant is the stat's name, and its comment is the help text.
 macro_rules! counters {
@@ -145,9 +145,9 @@ fn class_slot(class_index: usize, counter: ClassCounter) -> usize {
 
 /// One thread's counts.
 #[repr(align(128))]
-pub struct Tally([AtomicU64; SLOTS]);
+pub struct ThreadCounters([AtomicU64; SLOTS]);
 
-impl Tally {
+impl ThreadCounters {
     /// With one writer this needs no atomic read-modify-write.
     #[inline]
     fn add_to_slot(&self, slot: usize, amount: usize) {
@@ -173,21 +173,21 @@ impl Tally {
         );
     }
 
-    pub fn add_refusal(&self, refusal: Refusal) {
+    pub fn add_write_error(&self, error: WriteError) {
         self.add(
             Counter::store_too_large,
-            usize::from(refusal == Refusal::TooLarge),
+            usize::from(error == WriteError::TooLarge),
         );
         self.add(
             Counter::store_no_memory,
-            usize::from(refusal == Refusal::NoMemory),
+            usize::from(error == WriteError::NoMemory),
         );
     }
 }
 
 /// The counts of all threads.
 pub struct Counters {
-    tallies: Vec<Arc<Tally>>,
+    threads: Vec<Arc<ThreadCounters>>,
     /// The totals at the last `stats reset`, since only its own thread may write a tally.
     baseline: Mutex<Totals>,
 }
@@ -197,21 +197,21 @@ pub struct Totals(Vec<u64>);
 
 impl Counters {
     pub fn new(threads: usize) -> Self {
-        let tally = |_| Arc::new(Tally([const { AtomicU64::new(0) }; SLOTS]));
+        let counters = |_| Arc::new(ThreadCounters([const { AtomicU64::new(0) }; SLOTS]));
         Self {
-            tallies: (0..threads).map(tally).collect(),
+            threads: (0..threads).map(counters).collect(),
             baseline: Mutex::new(Totals(vec![0; SLOTS])),
         }
     }
 
-    pub fn of_thread(&self, thread: usize) -> Arc<Tally> {
-        Arc::clone(&self.tallies[thread])
+    pub fn of_thread(&self, thread: usize) -> Arc<ThreadCounters> {
+        Arc::clone(&self.threads[thread])
     }
 
     fn sum(&self, slot: usize) -> u64 {
-        self.tallies
+        self.threads
             .iter()
-            .map(|tally| tally.0[slot].load(Relaxed))
+            .map(|counters| counters.0[slot].load(Relaxed))
             .sum()
     }
 

@@ -12,7 +12,8 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use foldhash::quality::RandomState;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
-use crate::store::{KeyBytes, Now};
+use crate::clock::Now;
+use crate::store::KeyBytes;
 
 const SAMPLES_PER_SECOND: u64 = 1000;
 const TRACKED_KEYS: usize = 256;

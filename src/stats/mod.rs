@@ -4,6 +4,6 @@ mod counters;
 mod hotkeys;
 mod stat;
 
-pub use counters::{ClassCounter, Counter, Counters, Tally, Totals};
+pub use counters::{ClassCounter, Counter, Counters, ThreadCounters, Totals};
 pub use hotkeys::{HotKey, HotKeys, Sampler};
 pub use stat::{Stat, Value};

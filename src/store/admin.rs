@@ -9,12 +9,12 @@ use super::classes::ClassId;
 use super::handle::Handle;
 use super::index::Cursor;
 use super::key::{Key, KeyBytes};
-use super::observe::{Change, Era};
+use super::observe::{Change, FlushEpoch};
 use super::options::Policy;
 use super::report::{ClassEvents, ClassReport, Report};
 use super::shard::{STEP_WORK, Shard};
-use super::time::{Expiry, Now};
 use super::value::Item;
+use crate::clock::{Expiry, Now};
 
 /// The lowest limit that can be set while running, as in memcached.
 const MIN_LIMIT_BYTES: u64 = 8 << 20;
@@ -73,7 +73,7 @@ impl Store {
     pub fn flush_prefix(&self, cursor: &mut ScanCursor, prefix: &[u8], now: Now) -> bool {
         // A copy may hold keys that were evicted here, which the walk will not meet.
         if !std::mem::replace(&mut cursor.begun, true) {
-            self.tell(Era::ANY, Change::PrefixFlushed(prefix), now);
+            self.tell(FlushEpoch::ANY, Change::PrefixFlushed(prefix), now);
         }
         self.scan_step(cursor, now, |shard, handle| {
             let key = shard.slabs.chunk(handle).key();

@@ -18,10 +18,10 @@ use super::observe::{Intent, Observer};
 use super::options::Options;
 use super::pool::Pool;
 use super::racy::Directory;
-use super::requests::Refusal;
+use super::requests::WriteError;
 use super::shard::{Common, NoRoom, Shard};
-use super::time::Now;
 use super::transfers::Transfers;
+use crate::clock::Now;
 
 /// A shard with fewer pages would have too few for each class.
 const MIN_SHARD_PAGES: usize = 32;
@@ -76,13 +76,13 @@ impl Drop for Locked<'_> {
 
 /// A write's failure as a shard sees it.
 pub(super) enum Failure {
-    Refused(Refusal),
+    Refused(WriteError),
     NoRoom(NoRoom),
 }
 
-impl From<Refusal> for Failure {
-    fn from(refusal: Refusal) -> Self {
-        Self::Refused(refusal)
+impl From<WriteError> for Failure {
+    fn from(error: WriteError) -> Self {
+        Self::Refused(error)
     }
 }
 
@@ -207,7 +207,7 @@ impl Store {
         intent: Intent,
         now: Now,
         mut command: impl FnMut(&mut Shard) -> Result<T, Failure>,
-    ) -> Result<T, Refusal> {
+    ) -> Result<T, WriteError> {
         match self.observer.get() {
             None => self.change_shard(self.shard_of(key), now, command),
             Some(observer) => self.change_observed(&**observer, (key, intent), now, &mut command),
@@ -222,11 +222,11 @@ impl Store {
         number: usize,
         now: Now,
         mut command: impl FnMut(&mut Shard) -> Result<T, Failure>,
-    ) -> Result<T, Refusal> {
+    ) -> Result<T, WriteError> {
         let outcome = command(&mut self.lock(number, now));
         match outcome {
             Ok(done) => Ok(done),
-            Err(Failure::Refused(refusal)) => Err(refusal),
+            Err(Failure::Refused(error)) => Err(error),
             Err(Failure::NoRoom(_)) => self.change_with_borrowed_pages(number, now, &mut command),
         }
     }
@@ -237,13 +237,13 @@ impl Store {
         number: usize,
         now: Now,
         command: &mut dyn FnMut(&mut Shard) -> Result<T, Failure>,
-    ) -> Result<T, Refusal> {
+    ) -> Result<T, WriteError> {
         let _borrowing = self.borrowing.lock().expect("a panic ends the process");
         let mut shard = self.lock(number, now);
         loop {
             let (class, starved) = match command(&mut shard) {
                 Ok(done) => return Ok(done),
-                Err(Failure::Refused(refusal)) => return Err(refusal),
+                Err(Failure::Refused(error)) => return Err(error),
                 Err(Failure::NoRoom(NoRoom::Starved(class))) => (class, true),
                 Err(Failure::NoRoom(NoRoom::Full(class))) => (class, false),
             };
@@ -259,10 +259,10 @@ impl Store {
                 unneeded => {
                     self.common.pool.give(unneeded);
                     if starved && !self.common.transfers.is_idle() {
-                        return Err(Refusal::MemoryPinned);
+                        return Err(WriteError::MemoryPinned);
                     }
                     shard.count_refused_write(class);
-                    return Err(Refusal::NoMemory);
+                    return Err(WriteError::NoMemory);
                 }
             }
         }

@@ -9,12 +9,13 @@ use super::key::Key;
 use super::observe::Intent;
 use super::read::Probe;
 use super::requests::{
-    Arithmetic, Counted, Delete, Fetch, Fetched, Miss, Mode, Put, Refusal, Splice, Stored, Win,
+    Arithmetic, ArithmeticResult, Delete, Fetch, Fetched, Lease, Miss, Mode, Put, Splice, Stored,
+    WriteError,
 };
 use super::shard::{Lookup, NoRoom, Shard};
 use super::slabs::Upload;
-use super::time::{Expiry, Now};
 use super::value::Draft;
+use crate::clock::{Expiry, Now};
 
 /// A shard keeps a scratch buffer of up to this size between commands.
 const KEPT_SCRATCH_BYTES: usize = 16 << 10;
@@ -34,7 +35,7 @@ impl Store {
         let outcome = self.change(key, Intent::Fetch(fetch), now, |shard| {
             let mut found = shard.lookup(key, now);
             let absent = matches!(found, Lookup::Absent | Lookup::Expired);
-            let stub = (fetch.claim).and_then(|claim| Some((claim.vivify?, claim.vivified_cas)));
+            let stub = (fetch.lease).and_then(|claim| Some((claim.vivify?, claim.vivified_cas)));
             let stub = stub.filter(|_| absent);
             if let Some((_, cas)) = stub {
                 let attributes = Attributes::new(0, shard.issue_cas(cas), Expiry::NEVER);
@@ -43,23 +44,23 @@ impl Store {
             }
             Ok(readable(found).map(|handle| {
                 let (item, vivified) = (shard.slabs.item(handle), stub.is_some());
-                let win = match contest(item.attributes(), fetch, vivified, now) {
-                    Win::Won if self.admit().is_err() => Win::Nobody,
-                    win => win,
+                let lease = match lease_for(item.attributes(), fetch, vivified, now) {
+                    Lease::Granted if self.admit().is_err() => Lease::None,
+                    lease => lease,
                 };
                 let locked = LockedItem::new(item);
                 read(Fetched {
                     item,
                     hit: locked.hit(),
-                    win,
+                    lease,
                     vivified,
                 });
                 let splice = locked.gap().map(|at| Splice {
                     at,
                     value: shard.pin(handle),
                 });
-                if win == Win::Won {
-                    shard.set_claimed(key.hash, handle, true);
+                if lease == Lease::Granted {
+                    shard.set_leased(key.hash, handle, true);
                 }
                 if !fetch.unnoticed {
                     shard.mark_hit(handle, now);
@@ -74,18 +75,18 @@ impl Store {
     }
 
     #[cfg(any(test, feature = "internals"))]
-    pub fn put(&self, key: Key, put: &Put, now: Now) -> Result<Stored, Refusal> {
+    pub fn put(&self, key: Key, put: &Put, now: Now) -> Result<Stored, WriteError> {
         let mut probe = self.probe(key).for_write();
         self.load_items(std::slice::from_mut(&mut probe));
         self.put_probed(&probe, put, now)
     }
 
     #[inline(always)]
-    pub fn put_probed(&self, probe: &Probe, put: &Put, now: Now) -> Result<Stored, Refusal> {
+    pub fn put_probed(&self, probe: &Probe, put: &Put, now: Now) -> Result<Stored, WriteError> {
         let key = probe.key();
         if put.value.len() > self.options().max_value_bytes {
             self.abandon_write(key, put.is_unconditional(), now);
-            return Err(Refusal::TooLarge);
+            return Err(WriteError::TooLarge);
         }
         let outcome = self.change(
             key,
@@ -101,7 +102,7 @@ impl Store {
             },
         );
         match outcome {
-            Err(Refusal::NoMemory) if put.is_unconditional() => {
+            Err(WriteError::NoMemory) if put.is_unconditional() => {
                 self.set_in_place_of_old(key, put, now)
             }
             _ => outcome,
@@ -110,7 +111,7 @@ impl Store {
 
     /// The last resort of a set in a full store. The old value goes even if that makes no room.
     #[cold]
-    fn set_in_place_of_old(&self, key: Key, put: &Put, now: Now) -> Result<Stored, Refusal> {
+    fn set_in_place_of_old(&self, key: Key, put: &Put, now: Now) -> Result<Stored, WriteError> {
         self.change(key, Intent::Write(put.value.len()), now, |shard| {
             if let Some(old) = shard.lookup(key, now).live() {
                 shard.remove(key.hash, old);
@@ -128,7 +129,7 @@ impl Store {
         put: &Put,
         upload: &mut Upload,
         now: Now,
-    ) -> Result<Stored, Refusal> {
+    ) -> Result<Stored, WriteError> {
         assert!(!put.joins() && upload.shard() == self.shard_of(key));
         let value_len = upload.value_len();
         self.change(key, Intent::Write(value_len), now, |shard| {
@@ -152,18 +153,18 @@ impl Store {
     }
 
     /// Returns the class that the item was in.
-    pub fn delete(&self, key: Key, delete: &Delete, now: Now) -> Result<ClassId, Refusal> {
+    pub fn delete(&self, key: Key, delete: &Delete, now: Now) -> Result<ClassId, WriteError> {
         self.change(key, Intent::Write(0), now, |shard| {
-            let item = shard.lookup(key, now).live().ok_or(Refusal::NotFound)?;
+            let item = shard.lookup(key, now).live().ok_or(WriteError::NotFound)?;
             let (class, old) = (
                 shard.slabs.class_of(item),
                 shard.slabs.chunk(item).attributes(),
             );
             if delete.compare_cas.is_some_and(|cas| cas != old.cas) {
-                return Err(Refusal::Exists(class).into());
+                return Err(WriteError::Exists(class).into());
             }
             if delete.invalidate || delete.empty {
-                leave_husk(shard, key, item, delete, now)?;
+                leave_tombstone(shard, key, item, delete, now)?;
             } else if let Some(expiry) = delete.hold {
                 // The hold keeps the item's flags and CAS value so that it can take the item's chunk.
                 let hold = Attributes {
@@ -179,13 +180,18 @@ impl Store {
         })
     }
 
-    pub fn count(&self, key: Key, change: &Arithmetic, now: Now) -> Result<Counted, Refusal> {
+    pub fn arithmetic(
+        &self,
+        key: Key,
+        change: &Arithmetic,
+        now: Now,
+    ) -> Result<ArithmeticResult, WriteError> {
         self.change(key, Intent::Write(0), now, |shard| {
             let found = shard.lookup(key, now);
             let (number, mut attributes) = match (found, change.vivify) {
                 (Lookup::Live(item), _) => {
                     compare(shard, item, change.compare_cas)?;
-                    let old = read_number(shard, item).ok_or(Refusal::NotNumeric)?;
+                    let old = read_number(shard, item).ok_or(WriteError::NotNumeric)?;
                     let number = if change.decrement {
                         old.saturating_sub(change.delta)
                     } else {
@@ -193,8 +199,8 @@ impl Store {
                     };
                     (number, shard.slabs.chunk(item).attributes())
                 }
-                (_, None) => return Err(Refusal::NotFound.into()),
-                (Lookup::Held(_), _) => return Err(Refusal::NotStored.into()),
+                (_, None) => return Err(WriteError::NotFound.into()),
+                (Lookup::Held(_), _) => return Err(WriteError::NotStored.into()),
                 (_, Some((initial, expiry))) => (initial, Attributes::new(0, 0, expiry)),
             };
             let old_expiry = found.live().map(|_| attributes.expiry);
@@ -202,7 +208,7 @@ impl Store {
             attributes.cas = shard.issue_cas(change.new_cas);
             let mut digits = itoa::Buffer::new();
             let value = digits.format(number).as_bytes();
-            Ok(Counted {
+            Ok(ArithmeticResult {
                 number,
                 stored: write(shard, key, found.live(), attributes, value, now)?,
                 old_expiry,
@@ -221,21 +227,21 @@ pub(super) fn readable(found: Lookup) -> Result<Handle, Miss> {
 }
 
 #[inline]
-fn contest(item: Attributes, fetch: &Fetch, vivified: bool, now: Now) -> Win {
-    let Some(claim) = fetch.claim else {
-        return Win::Nobody;
+fn lease_for(item: Attributes, fetch: &Fetch, vivified: bool, now: Now) -> Lease {
+    let Some(claim) = fetch.lease else {
+        return Lease::None;
     };
     let expiring = claim.recache_seconds.is_some_and(|threshold| {
         let touch = fetch.touch.filter(|_| !claim.recache_before_touch);
         let left = touch.unwrap_or(item.expiry).remaining_seconds(now);
         left.is_some_and(|left| left < threshold)
     });
-    if item.claimed {
-        Win::Taken
+    if item.leased {
+        Lease::HeldByOther
     } else if vivified || item.stale || expiring {
-        Win::Won
+        Lease::Granted
     } else {
-        Win::Nobody
+        Lease::None
     }
 }
 
@@ -273,10 +279,10 @@ fn set(
     Ok(write(shard, key, old, attributes, put.value, now)?)
 }
 
-fn compare(shard: &Shard, item: Handle, cas: Option<u64>) -> Result<(), Refusal> {
+fn compare(shard: &Shard, item: Handle, cas: Option<u64>) -> Result<(), WriteError> {
     match cas {
         Some(cas) if cas != shard.slabs.chunk(item).cas() || !shard.common.options.cas => {
-            Err(Refusal::Exists(shard.slabs.class_of(item)))
+            Err(WriteError::Exists(shard.slabs.class_of(item)))
         }
         _ => Ok(()),
     }
@@ -287,7 +293,7 @@ fn check_conditions(
     shard: &mut Shard,
     found: Lookup,
     put: &Put,
-) -> Result<(Option<Handle>, Attributes), Refusal> {
+) -> Result<(Option<Handle>, Attributes), WriteError> {
     let mut attributes = Attributes::new(put.flags, shard.issue_cas(put.new_cas), put.expiry);
     if put.is_unconditional() {
         return Ok((found.occupant(), attributes));
@@ -298,18 +304,18 @@ fn check_conditions(
             _ if put.mode == Mode::Add && vacant => {}
             Some(expiry) if put.joins() && vacant => attributes.expiry = expiry,
             _ if put.mode == Mode::Add || put.joins() || put.compare_cas.is_none() => {
-                return Err(Refusal::NotStored);
+                return Err(WriteError::NotStored);
             }
-            _ => return Err(Refusal::NotFound),
+            _ => return Err(WriteError::NotFound),
         }
         return Ok((None, attributes));
     };
     if put.mode == Mode::Add {
-        return Err(Refusal::NotStored);
+        return Err(WriteError::NotStored);
     }
     let old = shard.slabs.chunk(item).attributes();
     if put.invalidate && !put.joins() && put.compare_cas.is_some_and(|cas| cas < old.cas) {
-        (attributes.stale, attributes.claimed, attributes.expiry) = (true, old.claimed, old.expiry);
+        (attributes.stale, attributes.leased, attributes.expiry) = (true, old.leased, old.expiry);
     } else {
         compare(shard, item, put.compare_cas)?;
     }
@@ -333,7 +339,7 @@ fn put_if_allowed(
     };
     if shard.slabs.chunk(item).value_len() + put.value.len() > shard.common.options.max_value_bytes
     {
-        return Err(Refusal::NotStored.into());
+        return Err(WriteError::NotStored.into());
     }
     let around = match put.mode {
         Mode::Prepend => (put.value, &b""[..]),
@@ -345,7 +351,7 @@ fn put_if_allowed(
 }
 
 /// Replaces an item that a delete only empties or marks stale.
-fn leave_husk(
+fn leave_tombstone(
     shard: &mut Shard,
     key: Key,
     item: Handle,

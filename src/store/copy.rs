@@ -8,8 +8,8 @@ use super::item::Attributes;
 use super::key::{Key, KeyBytes};
 use super::observe::Change;
 use super::shard::{Shard, Standing};
-use super::time::{Expiry, Now};
 use super::value::{Draft, Item};
+use crate::clock::{Expiry, Now};
 
 impl Store {
     /// Like [`Self::scan`], but shows holds too, and only one large value a step, since `visit`
@@ -37,7 +37,7 @@ impl Store {
     /// Shows the items and holds of one of `parts` parts of the store, roughly in the order in which
     /// they would be evicted. It keeps that part locked, so nothing may be serving. Every part calls
     /// `next_slice` equally often, by which the walks of several can keep in step.
-    pub fn walk_by_worth<E>(
+    pub fn walk_in_eviction_order<E>(
         &self,
         (part, parts): (usize, usize),
         now: Now,
@@ -47,7 +47,7 @@ impl Store {
         let own = (part..self.cells.len()).step_by(parts);
         let shards: Vec<_> = own.map(|number| self.lock(number, now)).collect();
         let shards: Vec<&Shard> = shards.iter().map(|shard| &**shard).collect();
-        Shard::walk_by_worth(&shards, now, next_slice, visit)
+        Shard::walk_in_eviction_order(&shards, now, next_slice, visit)
     }
 
     /// Gives the key this item or hold. If that cannot be stored, the key is left with nothing.
@@ -80,10 +80,10 @@ impl Store {
     }
 
     /// Sets the expiry and the claim of the key's item, if it has one.
-    pub fn restore_amendment(&self, key: Key, expiry: Expiry, claimed: bool, now: Now) {
+    pub fn restore_amendment(&self, key: Key, expiry: Expiry, leased: bool, now: Now) {
         let mut shard = self.lock(self.shard_of(key), now);
         if let Some(item) = shard.lookup(key, now).live() {
-            shard.set_claimed(key.hash, item, claimed);
+            shard.set_leased(key.hash, item, leased);
             shard.set_expiry(key.hash, item, expiry, now);
         }
         self.tell_state(&shard, key, true, now);

@@ -4,9 +4,9 @@ use std::cell::Cell;
 
 use super::item::{Attributes, Bytes, Chunk, Field, MAX_CHUNK_BYTES};
 use super::racy::{COPY_SLACK_BYTES, Racy};
-use super::time::{Expiry, Now};
 use super::value::Item;
 use crate::append::Appender;
+use crate::clock::{Expiry, Now};
 
 /// A longer value is sent from the store's memory and received into it. Any other is copied.
 pub const MAX_COPIED_BYTES: usize = MAX_CHUNK_BYTES;

@@ -12,7 +12,7 @@
 use super::handle::Handle;
 use super::key::MAX_KEY_BYTES;
 use super::queue::Queue;
-use super::time::{Expiry, Now};
+use crate::clock::{Expiry, Now};
 
 pub const HEADER_BYTES: usize = 24;
 pub const MAX_CHUNK_BYTES: usize = 16 << 10;
@@ -52,8 +52,8 @@ impl Field {
     pub const FETCHED: Self = Self::HITS.then(1);
     const STALE: Self = Self::FETCHED.then(1);
     /// A client has won the right to refresh it.
-    pub const CLAIMED: Self = Self::STALE.then(1);
-    const HOLD: Self = Self::CLAIMED.then(1);
+    pub const LEASED: Self = Self::STALE.then(1);
+    const HOLD: Self = Self::LEASED.then(1);
     const HAS_FLAGS: Self = Self::HOLD.then(1);
     const HAS_CAS_TOP: Self = Self::HAS_FLAGS.then(1);
 
@@ -101,7 +101,7 @@ pub struct Attributes {
     pub cas: u64,
     pub expiry: Expiry,
     pub stale: bool,
-    pub claimed: bool,
+    pub leased: bool,
     /// Not a value, but the mark that a timed `delete` leaves.
     pub hold: bool,
 }
@@ -113,7 +113,7 @@ impl Attributes {
             cas,
             expiry,
             stale: false,
-            claimed: false,
+            leased: false,
             hold: false,
         }
     }
@@ -205,8 +205,8 @@ impl<B: Bytes> Chunk<B> {
 
     /// Whether it is stale, or someone is refreshing it.
     #[inline]
-    pub fn is_contested(&self) -> bool {
-        self.is(Field::STALE) || self.is(Field::CLAIMED)
+    pub fn needs_lease(&self) -> bool {
+        self.is(Field::STALE) || self.is(Field::LEASED)
     }
 
     #[inline]
@@ -237,7 +237,7 @@ impl<B: Bytes> Chunk<B> {
     pub fn attributes(&self) -> Attributes {
         Attributes {
             stale: self.is(Field::STALE),
-            claimed: self.is(Field::CLAIMED),
+            leased: self.is(Field::LEASED),
             hold: self.is_hold(),
             ..Attributes::new(self.flags(), self.cas(), self.expiry())
         }
@@ -391,7 +391,7 @@ impl Chunk<&mut [u8]> {
             | Field::QUEUE.with(queue as u32)
             | Field::HITS.with(hits)
             | Field::STALE.with(attributes.stale)
-            | Field::CLAIMED.with(attributes.claimed)
+            | Field::LEASED.with(attributes.leased)
             | Field::HOLD.with(attributes.hold)
             | Field::HAS_FLAGS.with(attributes.flags != 0)
             | Field::HAS_CAS_TOP.with(attributes.cas > CAS_LOW_MASK);

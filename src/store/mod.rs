@@ -30,7 +30,6 @@ mod shard;
 mod slabs;
 #[cfg(test)]
 mod tests;
-mod time;
 mod transfers;
 mod uploads;
 mod value;
@@ -42,18 +41,17 @@ pub use classes::{ClassId, MAX_CLASSES};
 pub use hit::{Hit, MAX_COPIED_BYTES};
 pub use item::Attributes;
 pub use key::{Key, KeyBytes, MAX_KEY_BYTES};
-pub use observe::{Change, Era, Observer};
+pub use observe::{Change, FlushEpoch, Observer};
 pub use options::{Options, Policy};
 pub use queue::Queue;
 pub use read::{Answer, MAX_PREFETCHED_KEYS, Probe, Reader};
 pub use report::{ClassReport, Report};
 pub use requests::{
-    Arithmetic, Claim, Counted, Delete, Fetch, Fetched, Miss, Mode, Put, Refusal, Splice, Stored,
-    Win,
+    Arithmetic, ArithmeticResult, Delete, Fetch, Fetched, Lease, LeaseRequest, Miss, Mode, Put,
+    Splice, Stored, WriteError,
 };
 pub use shard::Standing;
 pub use slabs::{MAX_UPLOAD_PIECES, Upload};
-pub use time::{Expiry, Now};
 pub use transfers::Admission;
 pub use uploads::UploadError;
 pub use value::Item;

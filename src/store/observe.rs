@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use super::cache::{Failure, Store};
 use super::key::Key;
-use super::requests::{Fetch, Refusal};
+use super::requests::{Fetch, WriteError};
 use super::shard::Shard;
-use super::time::{Expiry, Now};
 use super::value::Item;
+use crate::clock::{Expiry, Now};
 
 /// A touch reports a longer value as amended, without repeating it.
 const MAX_REPEATED_BYTES: usize = 512;
@@ -36,17 +36,17 @@ pub enum Change<'a> {
 /// Shards carry out a delayed flush one by one, and each reports it. The first report stands for
 /// all: what a shard of an earlier era reports after it is about to be dropped.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Era(pub(super) u64);
+pub struct FlushEpoch(pub(super) u64);
 
-impl Era {
+impl FlushEpoch {
     /// For a change that concerns no one shard.
     pub const ANY: Self = Self(u64::MAX);
 }
 
 pub trait Observer: Send + Sync {
     /// Whether a client may make a change that carries about so many bytes of key and value.
-    fn admit(&self, bytes: usize) -> Result<(), Refusal>;
-    fn record(&self, era: Era, change: Change, now: Now);
+    fn admit(&self, bytes: usize) -> Result<(), WriteError>;
+    fn record(&self, era: FlushEpoch, change: Change, now: Now);
     /// Makes safe what this thread has recorded. False if some of it may be lost.
     fn commit(&self) -> bool;
 }
@@ -66,7 +66,7 @@ impl Store {
     }
 
     /// Whether clients may change the store at present.
-    pub fn admit(&self) -> Result<(), Refusal> {
+    pub fn admit(&self) -> Result<(), WriteError> {
         self.observer.get().map_or(Ok(()), |it| it.admit(0))
     }
 
@@ -76,7 +76,7 @@ impl Store {
         self.observer.get().is_none_or(|it| it.commit())
     }
 
-    pub(super) fn tell(&self, era: Era, change: Change, now: Now) {
+    pub(super) fn tell(&self, era: FlushEpoch, change: Change, now: Now) {
         if let Some(observer) = self.observer.get() {
             observer.record(era, change, now);
         }
@@ -105,7 +105,7 @@ impl Store {
             }
         }
         if !when.has_passed(now) {
-            self.tell(Era::ANY, Change::FlushDue(when), now);
+            self.tell(FlushEpoch::ANY, Change::FlushDue(when), now);
         }
     }
 
@@ -116,14 +116,14 @@ impl Store {
         (key, intent): (Key, Intent),
         now: Now,
         command: &mut dyn FnMut(&mut Shard) -> Result<T, Failure>,
-    ) -> Result<T, Refusal> {
+    ) -> Result<T, WriteError> {
         self.change_shard(self.shard_of(key), now, |shard| {
             let before = (shard.peek(key, now)).map(|item| (item.attributes(), item.value_len()));
             let old_bytes = before.map_or(0, |(_, len)| len);
             let (writes, new_bytes) = match intent {
                 Intent::Write(bytes) => (true, bytes),
                 Intent::Fetch(fetch) => {
-                    let vivifies = fetch.claim.is_some_and(|claim| claim.vivify.is_some());
+                    let vivifies = fetch.lease.is_some_and(|claim| claim.vivify.is_some());
                     (fetch.touch.is_some() || (vivifies && before.is_none()), 0)
                 }
             };

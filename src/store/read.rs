@@ -32,7 +32,7 @@ use super::queue::Queue;
 use super::racy::{Directory, ItemPage, LOCK_FREE, Racy, Version};
 use super::requests::Miss;
 use super::shard::Shard;
-use super::time::Now;
+use crate::clock::Now;
 
 /// Marks that are collected before they are set.
 const MAX_MARKS: usize = 128;
@@ -206,8 +206,8 @@ fn item_at(directory: &Directory, handle: Handle) -> Option<(Handle, ItemPage, R
 /// What a reader wants of an item.
 pub trait Answer: Copy {
     /// Whether it would refresh an item that is stale or being refreshed. Such an item is then
-    /// [`Miss::Contested`], and takes a [`Store::fetch`].
-    const CONTESTS: bool = false;
+    /// [`Miss::NeedsLease`], and takes a [`Store::fetch`].
+    const TAKES_LEASES: bool = false;
 
     /// Appends the reply. It may be shown a torn item, and must not panic at that. What it appends
     /// for one is taken back.
@@ -282,7 +282,7 @@ impl<'a> Reader<'a> {
         let chunk = hit.chunk;
         if chunk.is_large()
             || chunk.is_hold()
-            || (A::CONTESTS && chunk.is_contested())
+            || (A::TAKES_LEASES && chunk.needs_lease())
             || chunk.expiry().has_passed(self.now)
             || probe.directory.flush_at().has_passed(self.now)
             || !hit.has_key(probe.key.bytes)
@@ -328,8 +328,8 @@ impl<'a> Reader<'a> {
         if shard.slabs.chunk(handle).is_large() {
             return Err(Miss::Large);
         }
-        if A::CONTESTS && shard.slabs.chunk(handle).is_contested() {
-            return Err(Miss::Contested);
+        if A::TAKES_LEASES && shard.slabs.chunk(handle).needs_lease() {
+            return Err(Miss::NeedsLease);
         }
         let item = shard.slabs.item(handle);
         let (class, queue) = (item.class(), item.queue());

@@ -3,12 +3,12 @@
 use super::classes::ClassId;
 use super::hit::Hit;
 use super::slabs::Pinned;
-use super::time::Expiry;
 use super::value::Item;
+use crate::clock::Expiry;
 
 /// Why a write did not happen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Refusal {
+pub enum WriteError {
     /// The condition of the mode was not met.
     NotStored,
     /// The CAS value differs from that of the item, which is in this class.
@@ -30,10 +30,10 @@ pub enum Miss {
     Expired,
     /// A large value takes a [`Store::fetch`](super::Store::fetch), which pins it. Nothing was changed.
     Large,
-    /// See [`Answer::CONTESTS`](super::Answer::CONTESTS). Nothing was changed.
-    Contested,
+    /// See [`Answer::TAKES_LEASES`](super::Answer::TAKES_LEASES). Nothing was changed.
+    NeedsLease,
     /// The read had to write, and could not.
-    Refused(Refusal),
+    Refused(WriteError),
 }
 
 /// A read that may also change the item.
@@ -42,12 +42,12 @@ pub struct Fetch {
     pub touch: Option<Expiry>,
     /// Leave no trace of the read for eviction.
     pub unnoticed: bool,
-    pub claim: Option<Claim>,
+    pub lease: Option<LeaseRequest>,
 }
 
 /// When a reader wants the right to refresh an item. A stale item can always be claimed.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Claim {
+pub struct LeaseRequest {
     /// On a miss, store an empty item with this expiry.
     pub vivify: Option<Expiry>,
     pub vivified_cas: Option<u64>,
@@ -58,19 +58,19 @@ pub struct Claim {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Win {
-    Nobody,
+pub enum Lease {
+    None,
     /// This reader should refresh the item.
-    Won,
+    Granted,
     /// Another reader is refreshing it.
-    Taken,
+    HeldByOther,
 }
 
 /// What a [`Fetch`] found. The item is as it was before the read marked or touched it.
 pub struct Fetched<'a> {
     pub item: Item<'a>,
     pub hit: Hit<'a>,
-    pub win: Win,
+    pub lease: Lease,
     pub vivified: bool,
 }
 
@@ -160,7 +160,7 @@ pub struct Arithmetic {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Counted {
+pub struct ArithmeticResult {
     pub number: u64,
     pub stored: Stored,
     /// The expiry that the item had, or `None` if it was created.

@@ -2,10 +2,10 @@
 
 use super::cache::Store;
 use super::key::Key;
-use super::requests::Refusal;
+use super::requests::WriteError;
 use super::slabs::{Pinned, Upload};
-use super::time::Now;
 use super::transfers::{Admission, Transfers};
+use crate::clock::Now;
 
 /// An upload takes at least so much at a time, so that its pieces are worth sending in place.
 const MIN_STEP_BYTES: usize = 16 << 10;
@@ -15,7 +15,7 @@ const MIN_STEP_BYTES: usize = 16 << 10;
 pub enum UploadError {
     /// It must wait until so many bytes of the share are free.
     OverShare(usize),
-    Refused(Refusal),
+    Refused(WriteError),
 }
 
 impl Store {
@@ -24,7 +24,7 @@ impl Store {
     }
 
     /// For a value of `len` bytes, which is more than 0. It takes no memory yet.
-    pub fn begin_upload(&self, key: Key, len: usize) -> Result<Upload, Refusal> {
+    pub fn begin_upload(&self, key: Key, len: usize) -> Result<Upload, WriteError> {
         self.admit()?;
         Ok(Upload::new(self.shard_of(key), len))
     }

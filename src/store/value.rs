@@ -7,7 +7,7 @@ use super::queue::Queue;
 use super::racy::Racy;
 use super::shard::Standing;
 use super::slabs::Slabs;
-use super::time::Now;
+use crate::clock::Now;
 
 /// A stored item, borrowed while its shard is locked.
 #[derive(Clone, Copy)]

@@ -1,9 +1,10 @@
 //! Plain `stats`.
 
+use crate::clock::Now;
 use crate::command::service::Service;
 use crate::protocol::VERSION;
 use crate::stats::{ClassCounter, Counter, Stat, Totals, Value};
-use crate::store::{Now, Report};
+use crate::store::Report;
 
 pub fn stats(service: &Service, report: &Report, totals: &Totals, now: Now) -> Vec<Stat> {
     [

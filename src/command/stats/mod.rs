@@ -9,9 +9,10 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use super::service::Service;
+use crate::clock::Now;
 use crate::protocol::StatsGroup;
 use crate::stats::Stat;
-use crate::store::{ClassId, Now};
+use crate::store::ClassId;
 
 /// The general stats, those of the classes and the settings, from one look at the store.
 pub struct Snapshot {

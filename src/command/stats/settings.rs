@@ -1,7 +1,8 @@
 //! `stats settings`: what was fixed at start, and what commands have changed since.
 
+use crate::clock::Now;
 use crate::command::service::Service;
-use crate::store::{Now, Report};
+use crate::store::Report;
 
 pub fn stats(service: &Service, report: &Report, now: Now) -> Vec<(&'static str, String)> {
     let (options, policy) = (service.store.options(), service.store.policy(now));

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
+use crate::clock::Now;
 use crate::command::{ConnectionInfo, Host};
-use crate::store::Now;
 
 #[derive(Default)]
 pub struct HostRecord {

@@ -13,9 +13,10 @@ pub use link::Link;
 
 use super::{Worker, serve_datagram};
 use crate::budget::Budget;
+use crate::clock::Now;
 use crate::command::{Logins, Rules, Service};
 use crate::protocol::{Dialect, udp};
-use crate::store::{Now, Options};
+use crate::store::Options;
 
 /// The wall clock at the start: January 2027.
 pub const START_UNIX_SECONDS: u64 = 1_800_000_000;

@@ -212,12 +212,12 @@ impl Uring {
     }
 
     fn report_rare_paths(&mut self, core: &Core) {
-        let (ring, tally) = (&mut self.ring, &core.worker.tally);
-        tally.add(
+        let (ring, counters) = (&mut self.ring, &core.worker.counters);
+        counters.add(
             Counter::ring_submissions_full,
             std::mem::take(&mut ring.submissions_full),
         );
-        tally.add(
+        counters.add(
             Counter::ring_completions_overflowed,
             std::mem::take(&mut ring.completions_overflowed),
         );
@@ -285,7 +285,7 @@ fn handle_stream(core: &mut Core, token: Token, result: i32, more: bool, bytes: 
         }
         // The stream is healthy. Its receive is made again below, when the turn's buffers are back.
         (Op::Receive, _) if -result == libc::ENOBUFS => {
-            core.worker.tally.add(Counter::ring_buffers_exhausted, 1)
+            core.worker.counters.add(Counter::ring_buffers_exhausted, 1)
         }
         _ if matches!(-result, libc::ECANCELED | libc::EINTR | libc::EAGAIN) => {}
         _ => stream.broken = true,

@@ -8,11 +8,10 @@ pub use self::reply::{Reply, Status};
 use super::admin::{Admin, StatsGroup, flush_time};
 use super::parser::{Announcement, Dialect, Parsed, Parser};
 use super::read::{Form, Read};
-use super::reply::{Fault, Reply as AnyReply};
+use super::reply::{ProtocolError, Reply as AnyReply};
 use super::request::{Operation, Request};
-use crate::store::{
-    Arithmetic, Delete, Expiry, Fetch, MAX_COPIED_BYTES, MAX_KEY_BYTES, Mode, Now, Put,
-};
+use crate::clock::{Expiry, Now};
+use crate::store::{Arithmetic, Delete, Fetch, MAX_COPIED_BYTES, MAX_KEY_BYTES, Mode, Put};
 
 pub const REQUEST_MAGIC: u8 = 0x80;
 const HEADER_BYTES: usize = 24;
@@ -104,7 +103,7 @@ pub(super) fn parse<'a>(
             key_len <= MAX_KEY_BYTES && opcode.command.allows(extras_len, key_len, value_len)
         });
     let Some(value_len) = value_len else {
-        let close = Operation::Close(Some(Fault::BAD_FORMAT));
+        let close = Operation::Close(Some(ProtocolError::BAD_FORMAT));
         return Parsed::Request(Request::keyless(close, reply), HEADER_BYTES);
     };
     let value_at = HEADER_BYTES + extras_len + key_len;
@@ -185,7 +184,7 @@ fn operation<'a>(
             compare_cas,
             ..Delete::default()
         }),
-        Command::Increment | Command::Decrement => Operation::Count(Arithmetic {
+        Command::Increment | Command::Decrement => Operation::Arithmetic(Arithmetic {
             decrement: command == Command::Decrement,
             delta: big_endian(&extras[..8]),
             compare_cas,
@@ -198,7 +197,7 @@ fn operation<'a>(
         }
         Command::Stat => match StatsGroup::named(key) {
             Some(group) => Operation::Admin(Admin::Stats(group)),
-            None => Operation::Reject(Fault::new("ERROR", Status::NotFound)),
+            None => Operation::Reject(ProtocolError::new("ERROR", Status::NotFound)),
         },
         Command::Version => Operation::Admin(Admin::Version),
         Command::Noop => Operation::Admin(Admin::Noop),
@@ -208,6 +207,6 @@ fn operation<'a>(
         Command::SaslAuth if key == b"PLAIN" => Operation::SaslPlain(value),
         // Another mechanism, which fails as a wrong password does.
         Command::SaslAuth => Operation::SaslPlain(b""),
-        Command::Unknown => Operation::Reject(Fault::UNKNOWN),
+        Command::Unknown => Operation::Reject(ProtocolError::UNKNOWN),
     }
 }

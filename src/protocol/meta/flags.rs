@@ -1,13 +1,14 @@
 //! The flags of a meta command. Each command takes them all, and ignores those it has no use for.
 
 use super::tokens::Tokens;
-use crate::protocol::reply::Fault;
+use crate::clock::{Expiry, Now};
+use crate::protocol::reply::ProtocolError;
 use crate::protocol::words::{Words, signed, unsigned};
-use crate::store::{Expiry, Now};
 
 pub const MAX_OPAQUE_BYTES: usize = 32;
 
-const BAD_TOKEN: Fault = Fault::text("CLIENT_ERROR bad token in command line format");
+const BAD_TOKEN: ProtocolError =
+    ProtocolError::text("CLIENT_ERROR bad token in command line format");
 
 /// A set of ASCII letters.
 #[derive(Clone, Copy, Debug, Default)]
@@ -55,14 +56,14 @@ pub struct Flags {
 
 impl Flags {
     #[inline]
-    pub fn parse(mut words: Words, now: Now) -> Result<Self, Fault> {
+    pub fn parse(mut words: Words, now: Now) -> Result<Self, ProtocolError> {
         let mut flags = Self::default();
         while let Some((letter, token)) = words.flag() {
             if !letter.is_ascii_alphabetic() {
-                return Err(Fault::BAD_FORMAT);
+                return Err(ProtocolError::BAD_FORMAT);
             }
             if flags.present.has(letter) {
-                return Err(Fault::text("CLIENT_ERROR duplicate flag"));
+                return Err(ProtocolError::text("CLIENT_ERROR duplicate flag"));
             }
             let number = || unsigned::<u64>(token).ok_or(BAD_TOKEN);
             let expiry = || Ok(Expiry::from_exptime(signed(token).ok_or(BAD_TOKEN)?, now));
@@ -72,7 +73,7 @@ impl Flags {
                 // `P` and `L` are for proxies.
                 b'I' | b'P' | b'L' => {}
                 b'O' if token.len() <= MAX_OPAQUE_BYTES => {}
-                b'O' => return Err(Fault::text("CLIENT_ERROR opaque token too long")),
+                b'O' => return Err(ProtocolError::text("CLIENT_ERROR opaque token too long")),
                 b'T' => (flags.ttl, flags.before_ttl) = (Some(expiry()?), flags.present),
                 b'N' => flags.vivify = Some(expiry()?),
                 b'R' => flags.recache_seconds = Some(number()?),
@@ -81,9 +82,9 @@ impl Flags {
                 b'E' => flags.new_cas = Some(number()?).filter(|&cas| cas != 0),
                 b'D' => flags.delta = Some(number()?),
                 b'J' => flags.initial = number()?,
-                b'F' => flags.client_flags = unsigned(token).ok_or(Fault::BAD_FORMAT)?,
+                b'F' => flags.client_flags = unsigned(token).ok_or(ProtocolError::BAD_FORMAT)?,
                 b'M' => flags.mode = Some(*token.first().ok_or(BAD_TOKEN)?),
-                _ => return Err(Fault::text("CLIENT_ERROR invalid flag")),
+                _ => return Err(ProtocolError::text("CLIENT_ERROR invalid flag")),
             }
             flags.present.0 |= Letters::bit(letter);
             flags.tokens.push(letter);

@@ -10,11 +10,12 @@ pub use self::plain::PlainFlags;
 pub use self::reply::Reply;
 use super::admin::Admin;
 use super::read::{Form, Read};
-use super::reply::{Fault, Reply as AnyReply};
+use super::reply::{ProtocolError, Reply as AnyReply};
 use super::request::{Operation, Request};
 use super::text::{Line, data_len};
 use super::words::{Words, word_len};
-use crate::store::{Arithmetic, Claim, Delete, Expiry, Fetch, MAX_KEY_BYTES, Mode, Now, Put};
+use crate::clock::{Expiry, Now};
+use crate::store::{Arithmetic, Delete, Fetch, LeaseRequest, MAX_KEY_BYTES, Mode, Put};
 
 /// Takes the rest of an `mg` line, from its key at `input[start..]` on, if it only reports on the
 /// item and is spaced in the usual way. That is most of them. [`parse`] reads any other.
@@ -39,9 +40,9 @@ pub(super) fn parse(letter: u8, mut words: Words, now: Now) -> Line {
     let data_len = (letter == b's').then(|| data_len(&mut words)).flatten();
     let request = key
         .filter(|_| data_len.is_some() == (letter == b's'))
-        .ok_or(Fault::BAD_FORMAT)
+        .ok_or(ProtocolError::BAD_FORMAT)
         .and_then(|key| parse_keyed(letter, key, words, now))
-        .unwrap_or_else(|fault| Request::rejected(fault, AnyReply::LINE));
+        .unwrap_or_else(|error| Request::rejected(error, AnyReply::LINE));
     Line { request, data_len }
 }
 
@@ -51,7 +52,7 @@ fn parse_keyed<'a>(
     key: &'a [u8],
     words: Words<'a>,
     now: Now,
-) -> Result<Request<'a>, Fault> {
+) -> Result<Request<'a>, ProtocolError> {
     let flags = Flags::parse(words, now)?;
     let encoded_limit = MAX_KEY_BYTES.div_ceil(3) * 4;
     if key.len()
@@ -61,13 +62,13 @@ fn parse_keyed<'a>(
             MAX_KEY_BYTES
         }
     {
-        return Err(Fault::BAD_FORMAT);
+        return Err(ProtocolError::BAD_FORMAT);
     }
     let operation = match letter {
         b'g' => Operation::Fetch(fetch(&flags)),
         b's' => Operation::Put(put(&flags)?),
         b'd' => Operation::Delete(delete(&flags)),
-        b'a' => Operation::Count(arithmetic(&flags)?),
+        b'a' => Operation::Arithmetic(arithmetic(&flags)?),
         _ => Operation::Describe,
     };
     let reply = Reply::new(key, words, flags.present, flags.tokens);
@@ -85,7 +86,7 @@ fn fetch(flags: &Flags) -> Fetch {
     Fetch {
         touch: flags.ttl,
         unnoticed: flags.present.has(b'u'),
-        claim: Some(Claim {
+        lease: Some(LeaseRequest {
             vivify: vivified_expiry(flags),
             vivified_cas: flags.new_cas,
             recache_seconds: flags.recache_seconds,
@@ -94,14 +95,18 @@ fn fetch(flags: &Flags) -> Fetch {
     }
 }
 
-fn put(flags: &Flags) -> Result<Put<'static>, Fault> {
+fn put(flags: &Flags) -> Result<Put<'static>, ProtocolError> {
     let mode = match flags.mode {
         None | Some(b'S') => Mode::Set,
         Some(b'E') => Mode::Add,
         Some(b'R') => Mode::Replace,
         Some(b'A') => Mode::Append,
         Some(b'P') => Mode::Prepend,
-        Some(_) => return Err(Fault::text("CLIENT_ERROR invalid mode for ms M token")),
+        Some(_) => {
+            return Err(ProtocolError::text(
+                "CLIENT_ERROR invalid mode for ms M token",
+            ));
+        }
     };
     let joining = matches!(mode, Mode::Append | Mode::Prepend);
     Ok(Put {
@@ -129,12 +134,16 @@ fn delete(flags: &Flags) -> Delete {
     }
 }
 
-fn arithmetic(flags: &Flags) -> Result<Arithmetic, Fault> {
+fn arithmetic(flags: &Flags) -> Result<Arithmetic, ProtocolError> {
     Ok(Arithmetic {
         decrement: match flags.mode {
             None | Some(b'I' | b'+') => false,
             Some(b'D' | b'-') => true,
-            Some(_) => return Err(Fault::text("CLIENT_ERROR invalid mode for ma M token")),
+            Some(_) => {
+                return Err(ProtocolError::text(
+                    "CLIENT_ERROR invalid mode for ma M token",
+                ));
+            }
         },
         delta: flags.delta.unwrap_or(1),
         compare_cas: flags.compare_cas.filter(|&cas| cas != 0),

@@ -3,9 +3,10 @@
 use super::flags::Letters;
 use super::tokens::{Token, Tokens};
 use crate::append::Appender;
+use crate::clock::{Expiry, Now};
 use crate::protocol::numbers::push_number;
 use crate::protocol::words::{Words, signed, unsigned};
-use crate::store::{Counted, Expiry, Fetched, Hit, Now, Refusal, Stored, Win};
+use crate::store::{ArithmeticResult, Fetched, Hit, Lease, Stored, WriteError};
 
 /// More than a line can have, as no flag comes twice: a key of 336 bytes in base64, an opaque token
 /// of 32, seven numbers of 20, and the letters and spaces between them.
@@ -93,13 +94,13 @@ impl<'a> Reply<'a> {
     }
 
     pub fn fetched(&self, out: &mut Vec<u8>, hit: &Hit, fetched: &Fetched, now: Now) {
-        let marks: &[u8] = match (fetched.win, hit.attributes().stale) {
-            (Win::Nobody, false) => b"",
-            (Win::Nobody, true) => b" X",
-            (Win::Taken, false) => b" Z",
-            (Win::Taken, true) => b" Z X",
-            (Win::Won, false) => b" W",
-            (Win::Won, true) => b" X W",
+        let marks: &[u8] = match (fetched.lease, hit.attributes().stale) {
+            (Lease::None, false) => b"",
+            (Lease::None, true) => b" X",
+            (Lease::HeldByOther, false) => b" Z",
+            (Lease::HeldByOther, true) => b" Z X",
+            (Lease::Granted, false) => b" W",
+            (Lease::Granted, true) => b" X W",
         };
         self.write_item(out, hit, fetched.vivified, marks, || now);
     }
@@ -151,11 +152,11 @@ impl<'a> Reply<'a> {
         self.write_line(out, b"EN", |_, _| {});
     }
 
-    pub fn stored(&self, out: &mut Vec<u8>, len: usize, outcome: Result<Stored, Refusal>) {
+    pub fn stored(&self, out: &mut Vec<u8>, len: usize, outcome: Result<Stored, WriteError>) {
         let (cas, len) = outcome.map_or((0, len), |stored| (stored.cas, stored.value_len));
         self.write_line(
             out,
-            outcome.map_or_else(refusal_code, |_| b"HD"),
+            outcome.map_or_else(error_code, |_| b"HD"),
             |out, token| match token {
                 Token::Cas => push_number(out, b" c", cas),
                 Token::Size => push_number(out, b" s", len as u64),
@@ -168,11 +169,11 @@ impl<'a> Reply<'a> {
         self.write_line(out, b"HD", |_, _| {});
     }
 
-    pub fn refused(&self, out: &mut Vec<u8>, refusal: Refusal) {
-        self.write_line(out, refusal_code(refusal), |_, _| {});
+    pub fn refused(&self, out: &mut Vec<u8>, error: WriteError) {
+        self.write_line(out, error_code(error), |_, _| {});
     }
 
-    pub fn counted(&self, out: &mut Vec<u8>, counted: Counted, now: Now) {
+    pub fn calculated(&self, out: &mut Vec<u8>, counted: ArithmeticResult, now: Now) {
         if self.has(b'q') {
             return;
         }
@@ -208,10 +209,10 @@ fn write_code(out: &mut Appender, value_len: Option<usize>) {
     }
 }
 
-fn refusal_code(refusal: Refusal) -> &'static [u8; 2] {
-    match refusal {
-        Refusal::Exists(_) => b"EX",
-        Refusal::NotFound => b"NF",
+fn error_code(error: WriteError) -> &'static [u8; 2] {
+    match error {
+        WriteError::Exists(_) => b"EX",
+        WriteError::NotFound => b"NF",
         _ => b"NS",
     }
 }

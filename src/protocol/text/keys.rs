@@ -1,12 +1,13 @@
 //! `get`, `gets`, `gat` and `gats`, a key at a time, so that a line may have any length.
 
+use crate::clock::{Expiry, Now};
 use crate::protocol::numbers::{MAX_NUMBER_BYTES, push_number};
 use crate::protocol::parser::{Dialect, Parsed, Parser, State};
 use crate::protocol::read::{Form, Read};
-use crate::protocol::reply::{Fault, Reply};
+use crate::protocol::reply::{ProtocolError, Reply};
 use crate::protocol::request::{Operation, Request};
 use crate::protocol::words::{Words, signed, word_len};
-use crate::store::{Expiry, Fetch, Hit, MAX_KEY_BYTES, Now};
+use crate::store::{Fetch, Hit, MAX_KEY_BYTES};
 
 /// What the start of the line asked for each of its keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,8 +75,8 @@ pub fn parse_start(
     if command.starts_with(b"gat") {
         match words.next().map(signed) {
             Some(Some(exptime)) => touch = Some(Expiry::from_exptime(exptime, now)),
-            Some(None) => return reject_line(parser, Fault::BAD_EXPTIME, line_len),
-            None => return reject_line(parser, Fault::BAD_FORMAT, line_len),
+            Some(None) => return reject_line(parser, ProtocolError::BAD_EXPTIME, line_len),
+            None => return reject_line(parser, ProtocolError::BAD_FORMAT, line_len),
         }
     }
     parser.state = State::Keys(KeyList {
@@ -100,7 +101,7 @@ pub fn parse_key<'a>(parser: &mut Parser, list: KeyList, input: &'a [u8]) -> Par
         {
             word
         }
-        _ => return reject_line(parser, Fault::BAD_FORMAT, 0),
+        _ => return reject_line(parser, ProtocolError::BAD_FORMAT, 0),
     };
     let KeyList {
         with_cas, touch, ..
@@ -121,9 +122,9 @@ pub fn parse_key<'a>(parser: &mut Parser, list: KeyList, input: &'a [u8]) -> Par
     Parsed::Request(Request::new(key, operation, reply), end)
 }
 
-fn reject_line(parser: &mut Parser, fault: Fault, used: usize) -> Parsed<'static> {
+fn reject_line(parser: &mut Parser, error: ProtocolError, used: usize) -> Parsed<'static> {
     parser.state = State::SkipLine;
-    Parsed::Request(Request::rejected(fault, Reply::LINE), used)
+    Parsed::Request(Request::rejected(error, Reply::LINE), used)
 }
 
 /// How one key of a list is answered.

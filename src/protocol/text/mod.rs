@@ -8,11 +8,12 @@ pub(super) use keys::{KeyList, cut_read, parse_key};
 pub(super) use write::cut_set;
 
 use super::parser::{Announcement, Dialect, Parsed, Parser};
-use super::reply::{Fault, Reply};
+use super::reply::{ProtocolError, Reply};
 use super::request::{Operation, Request};
 use super::words::Words;
 use super::{admin, meta};
-use crate::store::{Mode, Now};
+use crate::clock::Now;
+use crate::store::Mode;
 
 /// The longest command line, but for the keys of a multi-get, which are served as they arrive.
 const MAX_LINE_BYTES: usize = 2048;
@@ -58,7 +59,7 @@ pub(super) fn parse_line<'a>(
         return keys::parse_start(parser, command, words, line.len(), now);
     }
     let Some(end) = end else {
-        let close = Operation::Close(Some(Fault::LONG_LINE));
+        let close = Operation::Close(Some(ProtocolError::LONG_LINE));
         return Parsed::Request(Request::keyless(close, Reply::LINE), head.len());
     };
     let line = parse_command(command, words, now);
@@ -123,7 +124,7 @@ fn parse_data<'a>(
             };
             match block.strip_suffix(b"\r\n") {
                 Some(value) => put.value = value,
-                None => request.operation = Operation::Reject(Fault::BAD_DATA),
+                None => request.operation = Operation::Reject(ProtocolError::BAD_DATA),
             }
             return Parsed::Request(request, end);
         }

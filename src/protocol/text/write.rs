@@ -1,10 +1,11 @@
 //! The lines of the text commands that change a key.
 
 use super::{Line, data_len};
-use crate::protocol::reply::{Fault, Reply};
+use crate::clock::{Expiry, Now};
+use crate::protocol::reply::{ProtocolError, Reply};
 use crate::protocol::request::{Operation, Request};
 use crate::protocol::words::{Words, short_number, signed, unsigned, word_len};
-use crate::store::{Arithmetic, Delete, Expiry, Fetch, MAX_KEY_BYTES, Mode, Now, Put};
+use crate::store::{Arithmetic, Delete, Fetch, MAX_KEY_BYTES, Mode, Put};
 
 /// Takes the rest of a `set`, from its key at `input[start..]` on, if it is whole, valid and spaced
 /// in the usual way. Returns where it ends. [`parse_store`] reads any other.
@@ -51,7 +52,7 @@ pub fn parse_store(mode: Mode, with_cas: bool, mut words: Words, now: Now) -> Li
             let put = Put::new(mode, b"", flags, Expiry::from_exptime(exptime, now));
             Request::new(key, Operation::Put(Put { compare_cas, ..put }), reply)
         }
-        _ => Request::rejected(Fault::BAD_FORMAT, reply),
+        _ => Request::rejected(ProtocolError::BAD_FORMAT, reply),
     };
     Line { request, data_len }
 }
@@ -63,37 +64,43 @@ pub fn parse_change<'a>(command: &[u8], mut words: Words<'a>, now: Now) -> Reque
         noreply: words.take_noreply(),
     };
     let operation = match (command, words.next()) {
-        (b"delete", _) if words.next().is_some() => Err(Fault::BAD_FORMAT),
+        (b"delete", _) if words.next().is_some() => Err(ProtocolError::BAD_FORMAT),
         (b"delete", hold) => hold
             .map_or(Some(0), signed)
-            .ok_or(Fault::BAD_FORMAT)
+            .ok_or(ProtocolError::BAD_FORMAT)
             .map(|exptime| {
                 Operation::Delete(Delete {
                     hold: (exptime > 0).then(|| Expiry::from_exptime(exptime, now)),
                     ..Delete::default()
                 })
             }),
-        (_, None) => Err(Fault::BAD_FORMAT),
-        (b"touch", Some(exptime)) => signed(exptime).ok_or(Fault::BAD_EXPTIME).map(|exptime| {
-            Operation::Fetch(Fetch {
-                touch: Some(Expiry::from_exptime(exptime, now)),
-                ..Fetch::default()
-            })
-        }),
+        (_, None) => Err(ProtocolError::BAD_FORMAT),
+        (b"touch", Some(exptime)) => {
+            signed(exptime)
+                .ok_or(ProtocolError::BAD_EXPTIME)
+                .map(|exptime| {
+                    Operation::Fetch(Fetch {
+                        touch: Some(Expiry::from_exptime(exptime, now)),
+                        ..Fetch::default()
+                    })
+                })
+        }
         (_, Some(delta)) => match unsigned(delta) {
-            Some(delta) => Ok(Operation::Count(Arithmetic {
+            Some(delta) => Ok(Operation::Arithmetic(Arithmetic {
                 decrement: command == b"decr",
                 delta,
                 ..Arithmetic::default()
             })),
-            None => Err(Fault::text("CLIENT_ERROR invalid numeric delta argument")),
+            None => Err(ProtocolError::text(
+                "CLIENT_ERROR invalid numeric delta argument",
+            )),
         },
     };
     match key
-        .ok_or(Fault::BAD_FORMAT)
+        .ok_or(ProtocolError::BAD_FORMAT)
         .and_then(|key| Ok((key, operation?)))
     {
         Ok((key, operation)) => Request::new(key, operation, reply),
-        Err(fault) => Request::rejected(fault, reply),
+        Err(error) => Request::rejected(error, reply),
     }
 }

@@ -9,9 +9,9 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use super::loads::Racy;
 use super::versions::Versions;
+use crate::clock::Expiry;
 use crate::store::arena::{Bounds, CACHE_LINE_BYTES, Page};
 use crate::store::classes::ClassId;
-use crate::store::time::Expiry;
 
 /// Pages start at multiples of this, which leaves the low bits of their offsets for other uses.
 const PAGE_ALIGN_BYTES: u64 = 1 << 16;

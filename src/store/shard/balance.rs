@@ -9,9 +9,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Shard;
 use super::moves::{Destination, STEP_WORK};
+use crate::clock::Now;
 use crate::store::arena::{PAGE_BYTES, Page};
 use crate::store::classes::ClassId;
-use crate::store::time::Now;
 
 /// Flow halves each time this fraction of the store has been written.
 const EPOCHS_PER_TURNOVER: usize = 4;

@@ -1,10 +1,10 @@
 //! What a copy needs of a shard: looks that leave no trace, and each item's claim to stay.
 
 use super::Shard;
+use crate::clock::Now;
 use crate::store::item::{Field, Link, MAX_HITS};
 use crate::store::key::Key;
 use crate::store::queue::Queue;
-use crate::store::time::Now;
 use crate::store::value::Item;
 
 /// A walk takes every list in so many slices, to keep the lists in step.
@@ -46,7 +46,7 @@ impl Shard {
     }
 
     /// Queue by queue, and from the old end of all the lists of that queue at once.
-    pub fn walk_by_worth<E>(
+    pub fn walk_in_eviction_order<E>(
         shards: &[&Self],
         now: Now,
         mut next_slice: impl FnMut(),

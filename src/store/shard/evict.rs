@@ -12,11 +12,11 @@
 //! read when the item reaches the old end of its queue.
 
 use super::Shard;
+use crate::clock::{Expiry, Now};
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
 use crate::store::item::{Field, Link};
 use crate::store::queue::Queue;
-use crate::store::time::{Expiry, Now};
 
 /// Items that one write may pass over before it evicts one that has been hit.
 pub(super) const MAX_SECOND_CHANCES: usize = 1024;

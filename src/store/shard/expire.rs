@@ -6,8 +6,8 @@
 //! the sweep therefore runs until they are gone, and where they are rare it takes little CPU.
 
 use super::Shard;
+use crate::clock::{Expiry, Now};
 use crate::store::handle::Handle;
-use crate::store::time::{Expiry, Now};
 
 /// Credit is counted in chunks read.
 const MAX_CREDIT: usize = 256 << 10;

@@ -1,11 +1,11 @@
 //! A shard's figures, for `stats`.
 
 use super::Shard;
+use crate::clock::Now;
 use crate::store::arena::PAGE_BYTES;
 use crate::store::index::STARTER_BYTES;
 use crate::store::queue::Queue;
 use crate::store::report::{ClassEvents, Report, ShardEvents};
-use crate::store::time::Now;
 
 impl Shard {
     pub fn add_to(&self, report: &mut Report, now: Now) {

@@ -30,16 +30,16 @@ use super::handle::Handle;
 use super::index::Index;
 use super::item::{Attributes, BLOCK_BYTES, Field, LARGE_HEAD_BYTES};
 use super::key::{Hash, Key, KeyHasher};
-use super::observe::Era;
+use super::observe::FlushEpoch;
 use super::options::{Options, Policy};
 use super::pool::Pool;
 use super::queue::{List, Queue};
 use super::racy::Directory;
 use super::report::{ClassEvents, ShardEvents};
 use super::slabs::{Pinned, Slabs, Upload, blocks_for};
-use super::time::{Expiry, Now};
 use super::transfers::Transfers;
 use super::value::Draft;
+use crate::clock::{Expiry, Now};
 
 /// Width of a bar in the histogram of item sizes.
 const SIZE_BAR_BYTES: usize = 32;
@@ -63,7 +63,7 @@ pub struct Shard {
     pub slabs: Slabs,
     pub policy: Policy,
     directory: Arc<Directory>,
-    pub era: Era,
+    pub era: FlushEpoch,
     /// Holds a value while it is rewritten.
     pub scratch: Vec<u8>,
     classes: Vec<ClassState>,
@@ -156,7 +156,7 @@ impl Shard {
             slabs: Slabs::new(classes, Arc::clone(&directory)),
             policy: options.policy,
             directory,
-            era: Era::default(),
+            era: FlushEpoch::default(),
             scratch: Vec::new(),
             next_cas: number as u64 + 1,
             spare_pages: Vec::new(),
@@ -222,9 +222,9 @@ impl Shard {
         self.mark_used(self.slabs.class_of(item));
     }
 
-    pub fn set_claimed(&mut self, hash: Hash, item: Handle, claimed: bool) {
+    pub fn set_leased(&mut self, hash: Hash, item: Handle, leased: bool) {
         self.index.begin_change(hash);
-        (self.slabs.chunk_mut(item)).set(Field::CLAIMED, claimed.into());
+        (self.slabs.chunk_mut(item)).set(Field::LEASED, leased.into());
     }
 
     pub fn set_expiry(&mut self, hash: Hash, item: Handle, expiry: Expiry, now: Now) {

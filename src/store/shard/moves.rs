@@ -6,11 +6,11 @@
 
 use super::Shard;
 use super::evict::MAX_SECOND_CHANCES;
+use crate::clock::Now;
 use crate::store::arena::Page;
 use crate::store::classes::ClassId;
 use crate::store::queue::Queue;
 use crate::store::slabs::Occupant;
-use crate::store::time::Now;
 
 /// Small chunks handled in one step of background work: some hundred microseconds at most.
 pub const STEP_WORK: usize = 1024;

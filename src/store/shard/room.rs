@@ -6,11 +6,11 @@
 use super::Shard;
 use super::evict::MAX_SECOND_CHANCES;
 use super::moves::{Destination, STEP_WORK};
+use crate::clock::Now;
 use crate::store::arena::{PAGE_BYTES, Page};
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
 use crate::store::item::LARGE_HEAD_BYTES;
-use crate::store::time::Now;
 
 /// A class opens on demand while the shard has so many pages for each open class.
 const PAGES_PER_OPEN_CLASS: usize = 8;
@@ -47,12 +47,12 @@ impl Shard {
         if self.slabs.pages_of(fitting) > 0 {
             return fitting;
         }
-        self.lodging_for(fitting).unwrap_or(fitting)
+        self.fallback_class(fitting).unwrap_or(fitting)
     }
 
     /// A larger class to use instead of one that has no page. Without this, a few items of every
     /// size would pin most pages of a small store.
-    fn lodging_for(&self, fitting: ClassId) -> Option<ClassId> {
+    fn fallback_class(&self, fitting: ClassId) -> Option<ClassId> {
         let classes = &self.slabs.classes;
         let open = || classes.ids().filter(|&id| self.slabs.pages_of(id) > 0);
         let roomy = open().count() < self.fair_share() / PAGES_PER_OPEN_CLASS;

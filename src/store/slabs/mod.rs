@@ -25,7 +25,7 @@ use super::classes::{ClassId, Classes};
 use super::handle::Handle;
 use super::item::{Chunk, Kind, LARGE_HEAD_BYTES};
 use super::racy::{Directory, Racy};
-use super::time::Expiry;
+use crate::clock::Expiry;
 
 pub struct Slabs {
     pub classes: Classes,

@@ -8,12 +8,12 @@ use std::sync::Arc;
 
 use slab::Slab;
 
+use crate::clock::Expiry;
 use crate::store::arena::Page;
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
 use crate::store::item::{Chunk, HEADER_BYTES};
 use crate::store::racy::{Directory, Racy};
-use crate::store::time::Expiry;
 
 pub struct Pages {
     slots: Slab<SlabPage>,

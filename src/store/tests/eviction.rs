@@ -163,13 +163,13 @@ fn without_evictions_a_full_store_refuses_and_keeps_everything() {
     assert!(stored > 55_000, "{stored}");
     assert_eq!(
         bench.put("large", &vec![0; 1 << 20], 0),
-        Err(Refusal::NoMemory)
+        Err(WriteError::NoMemory)
     );
     assert_eq!(bench.hits("key", stored), stored);
 
     assert_eq!(
         bench.put("key0", &vec![0; 1 << 20], 0),
-        Err(Refusal::NoMemory)
+        Err(WriteError::NoMemory)
     );
     assert_eq!(
         bench.get("key0"),

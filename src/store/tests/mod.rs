@@ -7,6 +7,7 @@ mod races;
 mod walks;
 
 use super::*;
+use crate::clock::{Expiry, Now};
 
 const MB: u64 = 1 << 20;
 
@@ -43,7 +44,7 @@ impl Bench {
         Expiry::from_exptime(exptime, self.now())
     }
 
-    fn put(&self, key: &str, value: &[u8], exptime: i64) -> Result<Stored, Refusal> {
+    fn put(&self, key: &str, value: &[u8], exptime: i64) -> Result<Stored, WriteError> {
         let put = Put::new(Mode::Set, value, 0, self.expiry(exptime));
         self.store
             .put(self.store.key(key.as_bytes()), &put, self.now())

@@ -266,7 +266,9 @@ impl Run {
                     delta,
                     ..Arithmetic::default()
                 };
-                let counted = store.count(store.key(name.as_bytes()), &change, now).ok();
+                let counted = store
+                    .arithmetic(store.key(name.as_bytes()), &change, now)
+                    .ok();
                 assert_eq!(counted.map(|counted| counted.number), expected);
                 if let Some((counted, old)) = counted.zip(old) {
                     let value = Some(counted.number.to_string().into_bytes());

@@ -111,7 +111,7 @@ fn a_read_across_an_increment_gives_the_new_number() {
             ..Arithmetic::default()
         };
         let key = bench.store.key(KEY.as_bytes());
-        bench.store.count(key, &by_one, bench.now()).unwrap();
+        bench.store.arithmetic(key, &by_one, bench.now()).unwrap();
     };
     assert_read(|| holding(b"999", 0), increment, Some(b"1000"));
 }

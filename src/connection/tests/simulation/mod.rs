@@ -20,9 +20,10 @@ use fastrand::Rng;
 use self::client::Client;
 use self::model::Model;
 use self::workload::Workload;
+use crate::clock::Expiry;
 use crate::connection::harness::{Rig, Setup};
 use crate::stats::Counter;
-use crate::store::{Expiry, Mode, Put};
+use crate::store::{Mode, Put};
 
 const DEFAULT_SEEDS: u64 = 40;
 const EVENTS: usize = 4000;

@@ -48,7 +48,7 @@ impl Tls {
         Ok(())
     }
 
-    pub(super) fn accept(&self, certs: ClientCerts) -> Option<Session> {
+    pub fn accept(&self, certs: ClientCerts) -> Option<Session> {
         let config = Arc::clone(self.configs.read().ok()?.get(certs as usize)?);
         let mut session = ServerConnection::new(config).ok()?;
         // The stream hands over a bounded piece at a time.
@@ -133,7 +133,7 @@ fn load_configs(options: &TlsOptions) -> Result<Vec<Arc<ServerConfig>>> {
 const MAX_RECORD_BYTES: usize = 18 << 10;
 const MAX_HANDSHAKE_BYTES: usize = 64 << 10;
 
-pub(super) struct Session {
+pub struct Session {
     state: ServerConnection,
     /// What has arrived since the last whole record, which rustls is buffering.
     partial_bytes: usize,

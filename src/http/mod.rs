@@ -19,7 +19,8 @@ use std::thread::{self, JoinHandle};
 use anyhow::{Context, Result};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use self::clients::{Clients, MAX_CLIENTS, Order};
+pub use self::clients::MAX_CLIENTS;
+use self::clients::{Clients, Order};
 use self::site::Site;
 use crate::command::Service;
 use crate::net::Hub;

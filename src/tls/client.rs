@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ClientConnection, StreamOwned};
 
-use super::tls::{self, TlsOptions};
+use super::server::{self, TlsOptions};
 
 pub struct TlsClient {
     options: TlsOptions,
@@ -37,13 +37,13 @@ impl TlsClient {
 
 /// Without a CA file, it trusts the certificates of its own chain.
 fn load_config(options: &TlsOptions) -> Result<Arc<ClientConfig>> {
-    let roots = tls::read_roots(options.ca_cert.as_ref().unwrap_or(&options.chain_cert))?;
-    let config = ClientConfig::builder_with_provider(tls::provider())
+    let roots = server::read_roots(options.ca_cert.as_ref().unwrap_or(&options.chain_cert))?;
+    let config = ClientConfig::builder_with_provider(server::provider())
         .with_protocol_versions(options.versions())?
         .with_root_certificates(roots)
         .with_client_auth_cert(
-            tls::read_certificates(&options.chain_cert)?,
-            tls::read_key(&options.key)?,
+            server::read_certificates(&options.chain_cert)?,
+            server::read_key(&options.key)?,
         )
         .context("cannot use the certificate as a client's")?;
     Ok(Arc::new(config))

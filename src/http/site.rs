@@ -5,11 +5,11 @@ use std::sync::Arc;
 use super::exporter;
 use super::exposition::{self, Exposition, Kind};
 use super::http::{Request, Response, Status, TEXT};
+use crate::clock::Now;
 use crate::command::Service;
 use crate::command::Snapshot;
 use crate::net::Hub;
 use crate::stats::HotKey;
-use crate::store::Now;
 
 const PAGE: &str = include_str!("page.html");
 
@@ -83,7 +83,7 @@ impl Site {
     }
 
     fn silence_ms(&self, thread: usize, now: Now) -> u64 {
-        let last_beat_ms = self.hub.pulse(thread).last_beat_ms();
+        let last_beat_ms = self.hub.heartbeat(thread).last_beat_ms();
         (now.uptime_ms()).saturating_sub(last_beat_ms.max(self.serving_since_ms))
     }
 
@@ -131,7 +131,7 @@ impl Site {
         for thread in 0..self.hub.threads() {
             let labels = [("loop", &*thread.to_string())];
             metrics.family("ringcached_loop_cpu_seconds_total", Kind::Counter, "CPU time of the loop's thread.")
-                .add(&labels, self.hub.pulse(thread).cpu_time().as_secs_f64());
+                .add(&labels, self.hub.heartbeat(thread).cpu_time().as_secs_f64());
             metrics.family("ringcached_loop_connections", Kind::Gauge, "Connections that the loop serves.")
                 .add(&labels, self.hub.connections_of(thread));
             metrics.family("ringcached_loop_silence_seconds", Kind::Gauge, "Time since the loop last turned.")

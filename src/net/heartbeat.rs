@@ -5,18 +5,18 @@ use std::time::Duration;
 
 use nix::time::ClockId;
 
-use crate::store::Now;
+use crate::clock::Now;
 
 /// Reading a thread's CPU time takes a system call, so not every turn does it.
 const BEAT_INTERVAL_MS: u64 = 10;
 
 #[derive(Default)]
-pub struct Pulse {
+pub struct Heartbeat {
     beat_at_ms: AtomicU64,
     cpu_us: AtomicU64,
 }
 
-impl Pulse {
+impl Heartbeat {
     /// Only for the loop's own thread.
     pub(super) fn beat(&self, now: Now) {
         if now.uptime_ms() < self.last_beat_ms() + BEAT_INTERVAL_MS {

@@ -1,4 +1,6 @@
-//! Time as the store sees it: handed in by the caller, and packed into 32 bits for an item.
+//! Time. Only [`Clock`] reads the system's. Everything else is handed a [`Now`], so tests can move it.
+
+use std::time::{Instant, SystemTime};
 
 /// An expiry above this many seconds is a Unix time.
 const MAX_RELATIVE_SECONDS: i64 = 30 * 24 * 60 * 60;
@@ -9,6 +11,24 @@ const FINE_TICK_MS: u64 = 64;
 const COARSE_TICK_MS: u64 = 1024;
 const FINE_TICKS: u64 = 1 << 31;
 const FINE_SPAN_MS: u64 = FINE_TICKS * FINE_TICK_MS;
+
+#[derive(Clone, Copy)]
+pub struct Clock {
+    started: Instant,
+}
+
+impl Clock {
+    pub fn start() -> Self {
+        let started = Instant::now();
+        Self { started }
+    }
+
+    pub fn now(self) -> Now {
+        let uptime = self.started.elapsed();
+        let unix = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Now::new(uptime.as_millis() as u64, unix.as_millis() as u64)
+    }
+}
 
 /// One reading of both clocks.
 #[derive(Clone, Copy, Debug)]
@@ -51,7 +71,7 @@ impl Now {
 
 /// The moment on the monotonic clock at which an item lapses. Later moments compare greater.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Expiry(pub(super) u32);
+pub struct Expiry(pub(crate) u32);
 
 impl Expiry {
     pub const PASSED: Self = Self(0);
