@@ -16,6 +16,7 @@ mod http;
 mod net;
 mod persist;
 mod protocol;
+mod replication;
 mod server;
 mod stats;
 mod store;

@@ -7,7 +7,10 @@ use super::job::{Job, Work};
 use super::service::Service;
 use super::stats;
 use crate::clock::Now;
-use crate::protocol::{Admin, ClassSet, DumpFormat, ProtocolError, Reply, StatsGroup, VERSION};
+use crate::protocol::{
+    Admin, ClassSet, DumpFormat, ProtocolError, ReplicaCommand, Reply, StatsGroup, VERSION,
+};
+use crate::replication::ReplicationError;
 use crate::stats::Counter;
 use crate::store::{LimitError, Policy, ReassignError, ScanCursor};
 
@@ -112,11 +115,19 @@ fn administer(
         }
         Admin::Crawl if !store.policy(now).crawler => return Err(CRAWLER_DISABLED),
         Admin::Crawl => store.request_sweep(now),
-        Admin::Replica(command) => {
-            if let Some(feed) = service.host.replica(command)? {
-                reply.done(out, &line);
-                return Ok(Some(Work::Feed(feed)));
-            }
+        Admin::Replica(ReplicaCommand::Promote) => {
+            service.replication.promote().map_err(replication_error)?
+        }
+        Admin::Replica(ReplicaCommand::Resync) => {
+            service.replication.resync().map_err(replication_error)?
+        }
+        Admin::Replica(ReplicaCommand::Sync { run, position }) => {
+            let feed = service
+                .replication
+                .feed(run, position)
+                .map_err(replication_error)?;
+            reply.done(out, &line);
+            return Ok(Some(Work::Feed(feed)));
         }
         Admin::RefreshCerts => {
             if let Err(reason) = service.host.refresh_certificates() {
@@ -201,5 +212,13 @@ fn reassign_error(error: ReassignError) -> ProtocolError {
         ReassignError::BadClass => ProtocolError::BAD_CLASS,
         ReassignError::NoSpare => ProtocolError::text("NOSPARE source class has no spare pages"),
         ReassignError::Same => ProtocolError::text("SAME src and dst class are identical"),
+    }
+}
+
+fn replication_error(error: ReplicationError) -> ProtocolError {
+    match error {
+        ReplicationError::ReplicasNotAllowed => ProtocolError::NO_REPLICAS,
+        ReplicationError::NotStreaming => ProtocolError::NOT_IN_STEP,
+        ReplicationError::NotAReplica => ProtocolError::NOT_A_REPLICA,
     }
 }

@@ -3,10 +3,8 @@
 use super::context::{Context, Stop};
 use crate::clock::Now;
 use crate::protocol::{ClassSet, DumpFormat, Reply};
+use crate::replication::{Feed, Progress};
 use crate::store::{ScanCursor, Store};
-
-/// Appends a turn's part of an endless reply, and says what to wait for before the next.
-pub type Feed = Box<dyn FnMut(&Store, &mut Vec<u8>, Now) -> Stop + Send>;
 
 pub struct Job {
     pub work: Work,
@@ -58,7 +56,11 @@ impl Work {
             Self::FlushPrefix { prefix, cursor } => (!store.flush_prefix(cursor, prefix, now))
                 .then_some("OK")
                 .ok_or(Stop::Turn),
-            Self::Feed(feed) => Err(feed(store, out, now)),
+            Self::Feed(feed) => Err(match feed.advance(store, out, now) {
+                Progress::More => Stop::Turn,
+                Progress::CaughtUp => Stop::Idle,
+                Progress::CutOff => Stop::Closed,
+            }),
             Self::Reassign { shard } => (!store.advance_reassign(*shard, now))
                 .then_some("OK")
                 .ok_or(Stop::Turn),

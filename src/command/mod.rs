@@ -17,7 +17,6 @@ mod upload;
 mod write;
 
 pub use context::{Context, Shortage, Stop, weight_of};
-pub use job::Feed;
 pub use login::Logins;
 pub use service::{ConnectionInfo, Host, Rules, Service};
 pub use session::Session;

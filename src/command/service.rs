@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::job::Feed;
 use super::login::Logins;
 use crate::budget::Budget;
 use crate::clock::Now;
-use crate::protocol::{ProtocolError, ReplicaCommand};
-use crate::stats::{Counters, HotKeys, Stat};
+use crate::persist::Persistence;
+use crate::replication::{Readiness, Replication};
+use crate::stats::{Counters, HotKeys};
 use crate::store::Store;
 
 /// What clients may do, and how much at a time.
@@ -37,14 +37,6 @@ pub trait Host: Send + Sync {
     fn refresh_certificates(&self) -> Result<(), String>;
     /// Starts a clean stop.
     fn shut_down(&self);
-    /// Carries out the command, or returns the stream that answers it.
-    fn replica(&self, _command: ReplicaCommand) -> Result<Option<Feed>, ProtocolError> {
-        Err(ProtocolError::UNKNOWN)
-    }
-    /// The stats of the journal and of replication.
-    fn persistence_stats(&self, _now: Now) -> Vec<Stat> {
-        Vec::new()
-    }
 }
 
 /// One socket in `stats conns`.
@@ -59,6 +51,8 @@ pub struct ConnectionInfo {
 
 pub struct Service {
     pub store: Store,
+    pub persistence: Persistence,
+    pub replication: Replication,
     pub rules: Rules,
     pub logins: Logins,
     pub budget: Budget,
@@ -71,6 +65,8 @@ pub struct Service {
 impl Service {
     pub fn new(
         store: Store,
+        persistence: Persistence,
+        replication: Replication,
         rules: Rules,
         logins: Logins,
         budget: Budget,
@@ -80,10 +76,18 @@ impl Service {
             counters: Counters::new(store.options().threads),
             hot_keys: rules.dump.then(|| HotKeys::new(store.options().threads)),
             store,
+            persistence,
+            replication,
             rules,
             logins,
             budget,
             host,
         })
+    }
+
+    /// Whether the server is fit to be given clients, or why not. It takes no lock.
+    #[allow(dead_code)]
+    pub fn readiness(&self, now: Now) -> Readiness {
+        Readiness::of(&self.persistence.status(), &self.replication.status(now))
     }
 }

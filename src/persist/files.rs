@@ -1,43 +1,38 @@
 //! The files on disk: their names, their lock, and how one comes into being whole.
 //!
-//! The lock file also holds a CAS value that the process will not reach. It is rewritten in place,
+//! The lock file also holds a CAS value that the process will not reach. It is rewritten in location,
 //! within one sector, so that this works on a full disk too.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
-use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::fs::{self, DirBuilder, TryLockError};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use super::frame::{self, Flaw, Frame, Frames, Reader};
-use super::record::{Note, Record, Records};
+use super::disk::{Access, Disk, File, Sequential, SystemDisk, private};
+use super::frame::{self, FormatError, Frame, Frames, Reader};
+use super::record::{Control, Record, Records};
 
 const JOURNAL_PREFIX: &str = "journal.";
 
+/// Where the files are kept.
 #[derive(Clone, Debug)]
-pub enum Place {
+pub enum Location {
     Directory(PathBuf),
     /// A snapshot alone, with its lock beside it.
     File(PathBuf),
 }
 
+/// The files of one server, which no other process may use meanwhile.
 pub struct Files {
-    pub snapshot: PathBuf,
+    disk: Arc<dyn Disk>,
+    snapshot: PathBuf,
     directory: PathBuf,
     has_journals: bool,
     lock_path: PathBuf,
-    lock: File,
-}
-
-fn private() -> OpenOptions {
-    let mut options = OpenOptions::new();
-    options
-        .read(true)
-        .write(true)
-        .mode(0o600)
-        .custom_flags(libc::O_NOFOLLOW);
-    options
+    lock: Arc<dyn File>,
 }
 
 fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
@@ -46,19 +41,12 @@ fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
     name.into()
 }
 
-pub fn remove_if_present(path: &Path) -> io::Result<()> {
-    match fs::remove_file(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        outcome => outcome,
-    }
-}
-
 impl Files {
     /// Takes the lock, and makes sure that a save will be possible.
-    pub fn open(place: &Place) -> Result<Self> {
-        let (directory, snapshot, lock_path) = match place {
-            Place::Directory(path) => (&**path, path.join("snapshot"), path.join("lock")),
-            Place::File(path) => {
+    pub fn open(location: &Location) -> Result<Self> {
+        let (directory, snapshot, lock_path) = match location {
+            Location::Directory(path) => (&**path, path.join("snapshot"), path.join("lock")),
+            Location::File(path) => {
                 let parent = path.parent().filter(|parent| *parent != Path::new(""));
                 (
                     parent.unwrap_or(Path::new(".")),
@@ -73,7 +61,7 @@ impl Files {
                 "cannot write in {directory} as user {user} (files are opened after -u has taken effect)"
             )
         };
-        let has_journals = matches!(place, Place::Directory(_));
+        let has_journals = matches!(location, Location::Directory(_));
         if has_journals {
             let made = DirBuilder::new()
                 .recursive(true)
@@ -100,31 +88,40 @@ impl Files {
         }
         let directory_path = directory.to_owned();
         let files = Self {
+            disk: Arc::new(SystemDisk),
             snapshot,
             directory: directory_path,
             has_journals,
             lock_path,
-            lock,
+            lock: Arc::new(lock),
         };
         files.draft().with_context(unwritable)?;
         Ok(files)
+    }
+
+    pub fn snapshot(&self) -> &Path {
+        &self.snapshot
+    }
+
+    pub fn disk(&self) -> &dyn Disk {
+        &*self.disk
     }
 
     /// The CAS value that the last process here did not reach.
     pub fn cas_ceiling(&self) -> Result<u64> {
         let read = || {
             let mut frame = Frame::default();
-            Reader::open(&self.lock)?.read(&mut frame)?;
+            Reader::open(Sequential::new(Arc::clone(&self.lock)))?.read(&mut frame)?;
             match Records(frame.records()?).next() {
-                Some(Ok(Record::Note(Note::CasFloor(floor)))) => Ok(floor),
+                Some(Ok(Record::Control(Control::CasFloor(floor)))) => Ok(floor),
                 _ => Err(frame.damaged()),
             }
         };
         match read() {
-            Err(Flaw::Torn(0)) => Ok(0),
-            outcome => outcome.map_err(|flaw| {
+            Err(FormatError::Torn(0)) => Ok(0),
+            outcome => outcome.map_err(|error| {
                 anyhow!(
-                    "{} {flaw}; remove it to start, at the risk that CAS values repeat",
+                    "{} {error}; remove it to start, at the risk that CAS values repeat",
                     self.lock_path.display()
                 )
             }),
@@ -133,13 +130,10 @@ impl Files {
 
     pub fn set_cas_ceiling(&self, ceiling: u64) -> Result<()> {
         let mut frames = Frames::default();
-        Note::CasFloor(ceiling).write(frames.next_record());
+        Control::CasFloor(ceiling).write(frames.next_record());
         let bytes = [&frame::preamble(), frames.seal()].concat();
-        (self
-            .lock
-            .write_all_at(&bytes, 0)
-            .and_then(|()| self.lock.sync_data()))
-        .with_context(|| format!("cannot write {}", self.lock_path.display()))
+        (self.lock.write(&bytes, 0).and_then(|()| self.lock.sync()))
+            .with_context(|| format!("cannot write {}", self.lock_path.display()))
     }
 
     pub fn journal(&self, number: u64) -> PathBuf {
@@ -150,8 +144,7 @@ impl Files {
     pub fn journals(&self) -> io::Result<Vec<u64>> {
         let mut numbers = Vec::new();
         if self.has_journals {
-            for entry in fs::read_dir(&self.directory)? {
-                let path = entry?.path();
+            for path in self.disk.list(&self.directory)? {
                 let number = path.extension().and_then(|end| end.to_str()?.parse().ok());
                 numbers.extend(number.filter(|&number| self.journal(number) == path));
             }
@@ -160,31 +153,27 @@ impl Files {
         Ok(numbers)
     }
 
-    pub fn open_journal(&self, number: u64) -> io::Result<File> {
-        private().open(self.journal(number))
-    }
-
     /// Oldest first, since the later journals alone hold nothing stale.
     pub fn remove_journals_before(&self, kept: u64) -> io::Result<()> {
         let mut old = self.journals()?.into_iter().filter(|&number| number < kept);
-        old.try_for_each(|number| remove_if_present(&self.journal(number)))
+        old.try_for_each(|number| self.disk.remove(&self.journal(number)))
     }
 
     pub fn sync_directory(&self) -> io::Result<()> {
-        File::open(&self.directory)?.sync_all()
+        self.disk.sync_directory(&self.directory)
     }
 
     /// Starts a file, with its preamble. There is one draft at a time.
     pub fn draft(&self) -> io::Result<Draft<'_>> {
         let path = with_suffix(&self.snapshot, ".tmp");
-        remove_if_present(&path)?;
-        let file = private().create_new(true).open(&path)?;
+        self.disk.remove(&path)?;
+        let file = self.disk.open(&path, Access::Create)?;
         let draft = Draft {
             files: self,
             path,
             file,
         };
-        (&draft.file).write_all(&frame::preamble())?;
+        draft.file.write(&frame::preamble(), 0)?;
         Ok(draft)
     }
 }
@@ -193,13 +182,13 @@ impl Files {
 pub struct Draft<'a> {
     files: &'a Files,
     path: PathBuf,
-    pub file: File,
+    pub file: Arc<dyn File>,
 }
 
 impl Draft<'_> {
     pub fn publish(self, path: &Path) -> io::Result<()> {
-        self.file.sync_all()?;
-        fs::rename(&self.path, path)?;
+        self.file.sync()?;
+        self.files.disk.rename(&self.path, path)?;
         self.files.sync_directory()
     }
 }
@@ -207,6 +196,6 @@ impl Draft<'_> {
 impl Drop for Draft<'_> {
     fn drop(&mut self) {
         // The next draft tries again, and reports it.
-        let _ = remove_if_present(&self.path);
+        let _ = self.files.disk.remove(&self.path);
     }
 }

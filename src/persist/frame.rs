@@ -13,6 +13,7 @@ pub const HEADER_BYTES: usize = 12;
 /// A frame takes no more records once it is this long, and so fits in the CPU's cache.
 pub const FULL_BYTES: usize = 256 << 10;
 
+/// The bytes that open a stream.
 pub fn preamble() -> Vec<u8> {
     [&MAGIC[..], &VERSION.to_le_bytes()].concat()
 }
@@ -83,7 +84,7 @@ impl Frames {
 
 /// Why a stream cannot be read on. Offsets are those of the frame concerned.
 #[derive(Debug)]
-pub enum Flaw {
+pub enum FormatError {
     Io(io::Error),
     Foreign,
     Version(u32),
@@ -92,7 +93,7 @@ pub enum Flaw {
     Damaged(u64),
 }
 
-impl fmt::Display for Flaw {
+impl fmt::Display for FormatError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Io(error) => write!(f, "cannot be read: {error}"),
@@ -107,9 +108,9 @@ impl fmt::Display for Flaw {
     }
 }
 
-impl error::Error for Flaw {}
+impl error::Error for FormatError {}
 
-impl From<io::Error> for Flaw {
+impl From<io::Error> for FormatError {
     fn from(error: io::Error) -> Self {
         Self::Io(error)
     }
@@ -124,16 +125,18 @@ pub struct Frame {
 }
 
 impl Frame {
-    pub fn records(&self) -> Result<&[u8], Flaw> {
+    /// Its records, if their checksum is right.
+    pub fn records(&self) -> Result<&[u8], FormatError> {
         let sound = crc32fast::hash(&self.records) == self.checksum;
         sound.then_some(&self.records[..]).ok_or(self.damaged())
     }
 
-    pub fn damaged(&self) -> Flaw {
-        Flaw::Damaged(self.offset)
+    pub fn damaged(&self) -> FormatError {
+        FormatError::Damaged(self.offset)
     }
 }
 
+/// Reads the frames of a stream.
 pub struct Reader<R> {
     source: R,
     /// Where the next frame starts.
@@ -142,43 +145,43 @@ pub struct Reader<R> {
 }
 
 impl<R: Read> Reader<R> {
-    pub fn open(mut source: R) -> Result<Self, Flaw> {
+    pub fn open(mut source: R) -> Result<Self, FormatError> {
         let mut start = Vec::new();
         let whole = fill(&mut source, &mut start, PREAMBLE_BYTES)?;
         if !MAGIC.starts_with(&start[..start.len().min(MAGIC.len())]) {
-            return Err(Flaw::Foreign);
+            return Err(FormatError::Foreign);
         }
         match whole.then(|| word(&start, MAGIC.len())) {
-            None => Err(Flaw::Torn(0)),
-            Some(0) => Err(Flaw::Foreign),
+            None => Err(FormatError::Torn(0)),
+            Some(0) => Err(FormatError::Foreign),
             Some(VERSION) => Ok(Self {
                 source,
                 offset: PREAMBLE_BYTES as u64,
                 header: start,
             }),
-            Some(other) => Err(Flaw::Version(other)),
+            Some(other) => Err(FormatError::Version(other)),
         }
     }
 
     /// False at the end of the stream.
-    pub fn read(&mut self, frame: &mut Frame) -> Result<bool, Flaw> {
+    pub fn read(&mut self, frame: &mut Frame) -> Result<bool, FormatError> {
         frame.offset = self.offset;
         if !fill(&mut self.source, &mut self.header, HEADER_BYTES)? {
             return match self.header.len() {
                 0 => Ok(false),
-                _ => Err(Flaw::Torn(self.offset)),
+                _ => Err(FormatError::Torn(self.offset)),
             };
         }
         if crc32fast::hash(&self.header[..8]) != word(&self.header, 8) {
             return Err(match self.ends_in_zeros()? {
-                true => Flaw::Torn(self.offset),
+                true => FormatError::Torn(self.offset),
                 false => frame.damaged(),
             });
         }
         let bytes = frame_bytes(&self.header);
         frame.checksum = word(&self.header, 4);
         if !fill(&mut self.source, &mut frame.records, bytes - HEADER_BYTES)? {
-            return Err(Flaw::Torn(self.offset));
+            return Err(FormatError::Torn(self.offset));
         }
         self.offset += bytes as u64;
         Ok(true)

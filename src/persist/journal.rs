@@ -3,28 +3,32 @@
 //! Space is reserved before a write is admitted, so a full disk refuses the write and loses nothing.
 //! Any other failure leaves a gap in the file. Only a new journal with a new snapshot closes that.
 //!
-//! A *position* counts the bytes of all frames since the process started, whichever file they are in.
+//! An *offset* counts the bytes of all frames since the process started, whichever file they are in.
 
-use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
-use nix::errno::Errno;
-use nix::fcntl::{FallocateFlags, fallocate};
-use nix::sys::resource::{Resource, getrlimit};
-
+use super::disk::{Access, File};
 use super::files::Files;
 use super::frame::{self, PREAMBLE_BYTES};
 use super::lock;
-use super::snapshot::Size;
+use super::snapshot::SnapshotSize;
+use super::status::JournalStatus;
 
 const RESERVE_STEP_BYTES: u64 = 2 << 20;
 /// Writers wait for the compaction once the journals are this many times the memory limit.
 const MAX_JOURNAL_TO_MEMORY: u64 = 2;
+
+/// When the journal is synced.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SyncPolicy {
+    EverySecond,
+    /// Before a write is acknowledged.
+    Always,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Health {
@@ -38,12 +42,12 @@ enum Health {
 }
 
 struct Tail {
-    file: Arc<File>,
+    file: Arc<dyn File>,
     number: u64,
     bytes: u64,
     synced_bytes: u64,
-    /// The position of the file's end.
-    position: u64,
+    /// The offset of the file's end.
+    offset: u64,
     /// Bytes in the earlier journals, which the next snapshot makes unnecessary.
     earlier_bytes: u64,
     health: Health,
@@ -51,17 +55,17 @@ struct Tail {
 
 pub struct Journal {
     tail: Mutex<Tail>,
-    sync_always: bool,
-    /// The position up to which the disk has promised room.
+    policy: SyncPolicy,
+    /// The offset up to which the disk has promised room.
     reserved: AtomicU64,
     refusing: AtomicBool,
     /// Whether no compaction can be expected to end soon.
     stuck: AtomicBool,
     memory_bytes: AtomicU64,
-    pub bytes: AtomicU64,
-    pub snapshot_bytes: AtomicU64,
-    pub compactions: AtomicU64,
-    pub errors: AtomicU64,
+    bytes: AtomicU64,
+    snapshot_bytes: AtomicU64,
+    compactions: AtomicU64,
+    errors: AtomicU64,
 }
 
 impl Journal {
@@ -69,7 +73,8 @@ impl Journal {
     pub fn open(
         files: &Files,
         journals: &[(u64, u64)],
-        sync_always: bool,
+        policy: SyncPolicy,
+        snapshot_bytes: u64,
         memory_bytes: u64,
     ) -> io::Result<Self> {
         let (&(number, bytes), earlier) = journals.split_last().unwrap_or((&(1, 0), &[]));
@@ -78,33 +83,43 @@ impl Journal {
             files.draft()?.publish(&files.journal(number))?;
         }
         let (file, bytes) = (
-            files.open_journal(number)?,
+            files.disk().open(&files.journal(number), Access::Write)?,
             bytes.max(PREAMBLE_BYTES as u64),
         );
-        file.write_all_at(&frame::preamble(), 0)?;
-        file.set_len(bytes)?;
-        file.sync_all()?;
+        file.write(&frame::preamble(), 0)?;
+        file.truncate(bytes)?;
+        file.sync()?;
         let earlier_bytes = earlier.iter().map(|(_, bytes)| bytes).sum();
         Ok(Self {
             tail: Mutex::new(Tail {
-                file: Arc::new(file),
+                file,
                 number,
                 bytes,
                 synced_bytes: bytes,
-                position: 0,
+                offset: 0,
                 earlier_bytes,
                 health: Health::Sound,
             }),
-            sync_always,
+            policy,
             reserved: AtomicU64::new(0),
             refusing: AtomicBool::new(false),
             stuck: AtomicBool::new(false),
             memory_bytes: AtomicU64::new(memory_bytes),
             bytes: AtomicU64::new(earlier_bytes + bytes),
-            snapshot_bytes: AtomicU64::new(0),
+            snapshot_bytes: AtomicU64::new(snapshot_bytes),
             compactions: AtomicU64::new(0),
             errors: AtomicU64::new(0),
         })
+    }
+
+    pub fn status(&self) -> JournalStatus {
+        JournalStatus {
+            bytes: self.bytes.load(Relaxed),
+            snapshot_bytes: self.snapshot_bytes.load(Relaxed),
+            compactions: self.compactions.load(Relaxed),
+            errors: self.errors.load(Relaxed),
+            failing: self.is_refusing(),
+        }
     }
 
     fn is_overgrown(&self) -> bool {
@@ -115,16 +130,16 @@ impl Journal {
         self.refusing.load(Relaxed) || (self.stuck.load(Relaxed) && self.is_overgrown())
     }
 
-    /// Whether records up to `position` can be written.
+    /// Whether records up to `offset` can be written.
     #[inline]
-    pub fn has_room(&self, position: u64) -> bool {
-        !self.is_refusing() && (position <= self.reserved.load(Relaxed) || self.make_room(position))
+    pub fn has_room(&self, offset: u64) -> bool {
+        !self.is_refusing() && (offset <= self.reserved.load(Relaxed) || self.make_room(offset))
     }
 
     #[cold]
-    fn make_room(&self, position: u64) -> bool {
+    fn make_room(&self, offset: u64) -> bool {
         let mut tail = lock(&self.tail);
-        let bytes = position.saturating_sub(tail.position);
+        let bytes = offset.saturating_sub(tail.offset);
         if tail.health == Health::Sound
             && self.reserve(&tail, bytes + RESERVE_STEP_BYTES).is_err()
             && let Err(error) = self.reserve(&tail, bytes)
@@ -135,21 +150,8 @@ impl Journal {
     }
 
     fn reserve(&self, tail: &Tail, bytes: u64) -> io::Result<()> {
-        // Space past the end of a file is granted without a look at this limit.
-        if tail.bytes + bytes > getrlimit(Resource::RLIMIT_FSIZE)?.0 {
-            return Err(Errno::EFBIG.into());
-        }
-        let (offset, len) = (tail.bytes as i64, bytes.max(1) as i64);
-        match fallocate(
-            &*tail.file,
-            FallocateFlags::FALLOC_FL_KEEP_SIZE,
-            offset,
-            len,
-        ) {
-            Ok(()) | Err(Errno::EOPNOTSUPP | Errno::EINTR) => {}
-            Err(error) => return Err(error.into()),
-        }
-        self.reserved.store(tail.position + bytes, Relaxed);
+        tail.file.reserve(tail.bytes, bytes)?;
+        self.reserved.store(tail.offset + bytes, Relaxed);
         Ok(())
     }
 
@@ -170,14 +172,14 @@ impl Journal {
     /// False if the frames may not have been kept.
     pub fn append(&self, frames: &[u8]) -> bool {
         let mut tail = lock(&self.tail);
-        tail.position += frames.len() as u64;
+        tail.offset += frames.len() as u64;
         if tail.health == Health::Broken {
             return false;
         }
-        let written = tail.file.write_all_at(frames, tail.bytes);
+        let written = tail.file.write(frames, tail.bytes);
         let sync = || {
-            if self.sync_always {
-                tail.file.sync_data()
+            if self.policy == SyncPolicy::Always {
+                tail.file.sync()
             } else {
                 Ok(())
             }
@@ -206,7 +208,7 @@ impl Journal {
             return;
         }
         drop(tail);
-        let outcome = file.sync_data();
+        let outcome = file.sync();
         let mut tail = lock(&self.tail);
         match outcome {
             // The kernel may have dropped the pages, and would not say so twice.
@@ -236,8 +238,8 @@ impl Journal {
     pub fn compact(
         &self,
         files: &Files,
-        write: impl FnOnce(u64) -> io::Result<Size>,
-    ) -> io::Result<Size> {
+        write: impl FnOnce(u64) -> io::Result<SnapshotSize>,
+    ) -> io::Result<SnapshotSize> {
         let outcome = self.rotate(files).and_then(|number| {
             let size = write(number)?;
             files.remove_journals_before(number)?;
@@ -262,14 +264,14 @@ impl Journal {
     fn rotate(&self, files: &Files) -> io::Result<u64> {
         self.sync();
         let draft = files.draft()?;
-        let file = Arc::new(draft.file.try_clone()?);
+        let file = Arc::clone(&draft.file);
         let mut tail = lock(&self.tail);
         if tail.earlier_bytes > 0 && tail.health != Health::Broken {
             return Ok(tail.number);
         }
         // Only the last journal may have a torn tail, so this one is whole before the next exists.
-        let switched = (tail.file.set_len(tail.bytes))
-            .and_then(|()| tail.file.sync_data())
+        let switched = (tail.file.truncate(tail.bytes))
+            .and_then(|()| tail.file.sync())
             .and_then(|()| draft.publish(&files.journal(tail.number + 1)));
         if let Err(error) = switched {
             self.fail(&mut tail, Health::Broken, &error);

@@ -4,22 +4,23 @@
 //! is still there for that record.
 
 use std::collections::HashSet;
-use std::fs::File;
 use std::io::{self, BufReader};
 use std::path::Path;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 
+use super::disk::{Access, Sequential};
 use super::files::Files;
-use super::frame::{FULL_BYTES, Flaw, Frame, Reader};
+use super::frame::{FULL_BYTES, FormatError, Frame, Reader};
 use super::lock;
-use super::record::{Deadline, History, Note, Record, Records};
+use super::record::{Control, Deadline, Record, Records, ReplicationId};
 use super::replay::Replay;
-use crate::clock::Clock;
-use crate::clock::Expiry;
+use super::status::{Phase, SharedPhase};
+use crate::clock::{Clock, Expiry};
 use crate::store::Store;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
@@ -28,7 +29,7 @@ const JOURNAL_WAY_OUT: &str =
 
 /// What the files said besides their items.
 pub struct Loaded {
-    pub history: Option<History>,
+    pub replication_id: Option<ReplicationId>,
     pub cas_floor: u64,
     pub flush_due: Deadline,
     pub snapshot_bytes: u64,
@@ -39,32 +40,56 @@ pub struct Loaded {
 }
 
 impl Loaded {
-    fn note(&mut self, note: Note) {
-        match note {
-            Note::FlushDue(due) => self.flush_due = due,
-            Note::CasFloor(floor) => self.cas_floor = self.cas_floor.max(floor),
-            Note::History(history) => self.history = Some(history),
-            Note::Begin { journal } => self.first_journal = Some(journal),
-            Note::End { items } => self.declared_items = Some(items),
-            Note::Mark(_) => {}
+    fn control(&mut self, control: Control) {
+        match control {
+            Control::FlushDue(due) => self.flush_due = due,
+            Control::CasFloor(floor) => self.cas_floor = self.cas_floor.max(floor),
+            Control::ReplicationId(replication_id) => self.replication_id = Some(replication_id),
+            Control::Begin { journal } => self.first_journal = Some(journal),
+            Control::End { items } => self.declared_items = Some(items),
+            Control::Heartbeat(_) => {}
         }
     }
 }
 
-/// A file that is being read, with its progress in the log.
-struct Source<'a> {
-    path: &'a Path,
-    reader: Reader<BufReader<File>>,
-    bytes: u64,
-    logged_at: Instant,
+/// The files of one load, and how much of them has been read.
+struct Sources<'a> {
+    files: &'a Files,
+    phase: &'a SharedPhase,
+    /// A journal counts twice, since it is surveyed before it is replayed.
+    total_bytes: u64,
+    read_bytes: AtomicU64,
 }
 
-impl<'a> Source<'a> {
-    fn open(path: &'a Path) -> Result<Self, Flaw> {
-        let file = File::open(path)?;
-        let bytes = file.metadata()?.len();
-        let reader = Reader::open(BufReader::with_capacity(FULL_BYTES / 8, file))?;
-        Ok(Self {
+impl<'a> Sources<'a> {
+    fn new(files: &'a Files, phase: &'a SharedPhase) -> Self {
+        // A file that cannot be read is reported when its turn comes.
+        let size = |path: &Path| {
+            files
+                .disk()
+                .open(path, Access::Read)
+                .and_then(|it| it.size())
+                .unwrap_or(0)
+        };
+        let journals = files.journals().unwrap_or_default().into_iter();
+        let journal_bytes: u64 = journals.map(|number| size(&files.journal(number))).sum();
+        Self {
+            files,
+            phase,
+            total_bytes: size(files.snapshot()) + 2 * journal_bytes,
+            read_bytes: AtomicU64::new(0),
+        }
+    }
+
+    fn open(&'a self, path: &'a Path) -> Result<Source<'a>, FormatError> {
+        let file = self.files.disk().open(path, Access::Read)?;
+        let bytes = file.size()?;
+        let reader = Reader::open(BufReader::with_capacity(
+            FULL_BYTES / 8,
+            Sequential::new(file),
+        ))?;
+        Ok(Source {
+            all: self,
             path,
             reader,
             bytes,
@@ -72,20 +97,41 @@ impl<'a> Source<'a> {
         })
     }
 
-    fn read(&mut self, frame: &mut Frame) -> Result<bool, Flaw> {
+    fn advance(&self, bytes: u64) {
+        let read_bytes = self.read_bytes.fetch_add(bytes, Relaxed) + bytes;
+        let percent = (100 * read_bytes / self.total_bytes.max(1)).min(100) as u8;
+        self.phase.set(Phase::Loading { percent });
+    }
+}
+
+/// A file that is being read, with its progress in the log.
+struct Source<'a> {
+    all: &'a Sources<'a>,
+    path: &'a Path,
+    reader: Reader<BufReader<Sequential>>,
+    bytes: u64,
+    logged_at: Instant,
+}
+
+impl Source<'_> {
+    fn read(&mut self, frame: &mut Frame) -> Result<bool, FormatError> {
         if self.logged_at.elapsed() >= PROGRESS_INTERVAL {
             self.logged_at = Instant::now();
             let percent = 100 * self.reader.offset / self.bytes.max(1);
             log::info!("reading {}: {percent}%", self.path.display());
         }
-        self.reader.read(frame)
+        let found = self.reader.read(frame)?;
+        self.all.advance(self.reader.offset - frame.offset);
+        Ok(found)
     }
 }
 
-pub fn load(files: &Files, store: &Store, clock: Clock) -> Result<Loaded> {
+/// Keeps `phase` up to date with its progress.
+pub fn load(files: &Files, store: &Store, clock: Clock, phase: &SharedPhase) -> Result<Loaded> {
+    let sources = &Sources::new(files, phase);
     let (now, started) = (clock.now(), Instant::now());
     let mut loaded = Loaded {
-        history: None,
+        replication_id: None,
         cas_floor: files.cas_ceiling()?,
         flush_due: Deadline::NEVER,
         snapshot_bytes: 0,
@@ -93,18 +139,17 @@ pub fn load(files: &Files, store: &Store, clock: Clock) -> Result<Loaded> {
         first_journal: None,
         declared_items: None,
     };
-    let bad_snapshot = |flaw| {
+    let bad_snapshot = |error| {
         anyhow!(
-            "{} {flaw}. To start without its items, move it away",
-            files.snapshot.display()
+            "{} {error}. To start without its items, move it away",
+            files.snapshot().display()
         )
     };
-    let snapshot =
-        open_snapshot(&files.snapshot, store, clock, &mut loaded).map_err(bad_snapshot)?;
+    let snapshot = open_snapshot(sources, store, clock, &mut loaded).map_err(bad_snapshot)?;
     let mut amended = HashSet::new();
-    survey_journals(files, &mut loaded, &mut amended)?;
+    survey_journals(sources, &mut loaded, &mut amended)?;
     if snapshot.is_none() && loaded.journals.is_empty() {
-        log::info!("starting empty: there is no {}", files.snapshot.display());
+        log::info!("starting empty: there is no {}", files.snapshot().display());
         return Ok(loaded);
     }
 
@@ -117,15 +162,15 @@ pub fn load(files: &Files, store: &Store, clock: Clock) -> Result<Loaded> {
         log::info!(
             "loading {} MB from {}",
             snapshot.bytes >> 20,
-            files.snapshot.display()
+            files.snapshot().display()
         );
         loaded.snapshot_bytes = snapshot.bytes;
         load_snapshot(snapshot, &replay, &mut loaded).map_err(bad_snapshot)?;
     }
     for (number, bytes) in loaded.journals.clone() {
         let path = files.journal(number);
-        load_journal(&path, bytes, &replay, &mut loaded)
-            .map_err(|flaw| bad_journal(&path, flaw))?;
+        load_journal(sources, &path, bytes, &replay, &mut loaded)
+            .map_err(|error| bad_journal(&path, error))?;
     }
     while !amended.is_empty() && !Expiry::next(now).has_passed(clock.now()) {
         thread::sleep(Duration::from_millis(1));
@@ -139,41 +184,47 @@ pub fn load(files: &Files, store: &Store, clock: Clock) -> Result<Loaded> {
     Ok(loaded)
 }
 
-fn bad_journal(path: &Path, flaw: Flaw) -> anyhow::Error {
-    anyhow!("{} {flaw}. {JOURNAL_WAY_OUT}", path.display())
+fn bad_journal(path: &Path, error: FormatError) -> anyhow::Error {
+    anyhow!("{} {error}. {JOURNAL_WAY_OUT}", path.display())
 }
 
 /// Reads the opening frame. An empty file, which `touch` or a volume mount leaves, is no snapshot.
 fn open_snapshot<'a>(
-    path: &'a Path,
+    sources: &'a Sources<'a>,
     store: &Store,
     clock: Clock,
     loaded: &mut Loaded,
-) -> Result<Option<Source<'a>>, Flaw> {
-    match path.metadata() {
+) -> Result<Option<Source<'a>>, FormatError> {
+    let path = sources.files.snapshot();
+    match sources
+        .files
+        .disk()
+        .open(path, Access::Read)
+        .and_then(|it| it.size())
+    {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        Ok(found) if found.len() == 0 => return Ok(None),
+        Ok(0) => return Ok(None),
         _ => {}
     }
-    let (mut source, mut frame) = (Source::open(path)?, Frame::default());
+    let (mut source, mut frame) = (sources.open(path)?, Frame::default());
     if !source.read(&mut frame)? {
-        return Err(Flaw::Torn(frame.offset));
+        return Err(FormatError::Torn(frame.offset));
     }
     let replay = Replay {
         store,
         now: clock.now(),
         amended: None,
     };
-    match replay.apply(frame.records()?, |note| loaded.note(note)) {
+    match replay.apply(frame.records()?, |control| loaded.control(control)) {
         Ok(0) if loaded.first_journal.is_some() => Ok(Some(source)),
         _ => Err(frame.damaged()),
     }
 }
 
-fn load_snapshot(source: Source, replay: &Replay, loaded: &mut Loaded) -> Result<(), Flaw> {
+fn load_snapshot(source: Source, replay: &Replay, loaded: &mut Loaded) -> Result<(), FormatError> {
     let bytes = source.bytes;
-    // The first thread to find a flaw takes the source away from the others.
-    let (source, notes) = (Mutex::new(Some(source)), Mutex::new(&mut *loaded));
+    // The first thread to find an error takes the source away from the others.
+    let (source, controls) = (Mutex::new(Some(source)), Mutex::new(&mut *loaded));
     let load_some = || {
         let (mut frame, mut items) = (Frame::default(), 0);
         loop {
@@ -185,7 +236,8 @@ fn load_snapshot(source: Source, replay: &Replay, loaded: &mut Loaded) -> Result
                 Ok(true) => drop(turn),
                 end => return end.map(|_| items).inspect_err(|_| *turn = None),
             }
-            let applied = replay.apply(frame.records()?, |note| lock(&notes).note(note));
+            let applied =
+                replay.apply(frame.records()?, |control| lock(&controls).control(control));
             items += applied.map_err(|_| frame.damaged())?;
         }
     };
@@ -203,19 +255,20 @@ fn load_snapshot(source: Source, replay: &Replay, loaded: &mut Loaded) -> Result
         let counts = loaders
             .into_iter()
             .map(|loader| loader.join().expect("a panic ends the process"));
-        counts.sum::<Result<u64, Flaw>>()
+        counts.sum::<Result<u64, FormatError>>()
     })?;
     (loaded.declared_items == Some(items))
         .then_some(())
-        .ok_or(Flaw::Torn(bytes))
+        .ok_or(FormatError::Torn(bytes))
 }
 
 /// Checks that the journals follow the snapshot and each other, and finds the keys that they amend.
 fn survey_journals(
-    files: &Files,
+    sources: &Sources,
     loaded: &mut Loaded,
     amended: &mut HashSet<Box<[u8]>>,
 ) -> Result<()> {
+    let files = sources.files;
     let first = loaded.first_journal.unwrap_or(0);
     let mut numbers = files.journals().context("cannot list the journals")?;
     numbers.retain(|&number| number >= first);
@@ -230,23 +283,27 @@ fn survey_journals(
         if numbers.get(index) != Some(&number) {
             bail!("{} is missing. {JOURNAL_WAY_OUT}", path.display());
         }
-        let bytes = match survey_journal(&path, amended) {
-            Err(Flaw::Torn(bytes)) if index + 1 == numbers.len() => {
+        let bytes = match survey_journal(sources, &path, amended) {
+            Err(FormatError::Torn(bytes)) if index + 1 == numbers.len() => {
                 log::warn!(
                     "{} has a torn tail: cutting it after byte {bytes}",
                     path.display()
                 );
                 bytes
             }
-            outcome => outcome.map_err(|flaw| bad_journal(&path, flaw))?,
+            outcome => outcome.map_err(|error| bad_journal(&path, error))?,
         };
         loaded.journals.push((number, bytes));
     }
     Ok(())
 }
 
-fn survey_journal(path: &Path, amended: &mut HashSet<Box<[u8]>>) -> Result<u64, Flaw> {
-    let (mut source, mut frame) = (Source::open(path)?, Frame::default());
+fn survey_journal(
+    sources: &Sources,
+    path: &Path,
+    amended: &mut HashSet<Box<[u8]>>,
+) -> Result<u64, FormatError> {
+    let (mut source, mut frame) = (sources.open(path)?, Frame::default());
     while source.read(&mut frame)? {
         for record in Records(frame.records()?) {
             if let Record::Amend { key, .. } = record.map_err(|_| frame.damaged())? {
@@ -257,13 +314,19 @@ fn survey_journal(path: &Path, amended: &mut HashSet<Box<[u8]>>) -> Result<u64, 
     Ok(source.reader.offset)
 }
 
-fn load_journal(path: &Path, bytes: u64, replay: &Replay, loaded: &mut Loaded) -> Result<(), Flaw> {
+fn load_journal(
+    sources: &Sources,
+    path: &Path,
+    bytes: u64,
+    replay: &Replay,
+    loaded: &mut Loaded,
+) -> Result<(), FormatError> {
     if bytes == 0 {
         return Ok(());
     }
-    let (mut source, mut frame) = (Source::open(path)?, Frame::default());
+    let (mut source, mut frame) = (sources.open(path)?, Frame::default());
     while source.reader.offset < bytes && source.read(&mut frame)? {
-        let applied = replay.apply(frame.records()?, |note| loaded.note(note));
+        let applied = replay.apply(frame.records()?, |control| loaded.control(control));
         applied.map_err(|_| frame.damaged())?;
     }
     Ok(())

@@ -1,36 +1,41 @@
-//! Keeps the cache through a restart, a crash and the loss of a host.
+//! Keeps the cache through a restart and a crash. [`Persistence`] is the way in.
 //!
-//! All three use one stream of `record`s in checksummed `frame`s. Written whole it is a `snapshot`,
-//! appended it is a `journal`, and over a socket it goes from a `primary` to a `replica`. The
-//! `recorder` observes the store and feeds the last two. [`Keeper`] is the way in.
+//! Everything is one stream of `record`s in checksummed `frame`s. Written whole it is a `snapshot`,
+//! and appended it is a `journal`; replication sends the same stream over a socket. The `change_log`
+//! observes the store, and puts its changes in one order for the journal and the replicas.
 //!
-//! A record gives a key's whole state. So a walk of the store that races with writes, followed by
-//! every record from before the walk began, is an exact copy. `docs/persistence.md` has the format.
+//! A walk of the store that races with writes, followed by every record from before the walk began,
+//! is an exact copy. `docs/persistence.md` has the format.
 
-mod backlog;
+mod change_log;
+mod disk;
 mod files;
-mod frame;
+pub mod frame;
 mod journal;
-mod keeper;
 mod load;
-mod primary;
-mod record;
-mod recorder;
+mod persistence;
+pub mod record;
 mod replay;
-mod replica;
+mod signal;
 mod snapshot;
+mod status;
 #[cfg(test)]
 mod tests;
 
 use std::sync::{Mutex, MutexGuard};
 
-pub use files::Place;
-pub use keeper::{Figures, Keeper, Plan};
-pub use primary::Progress;
+pub use change_log::{ChangeLog, FrameSink};
+pub use files::Location;
+pub use journal::SyncPolicy;
+pub use persistence::{Options, Persistence, cas_ceiling};
+pub use replay::Replay;
 #[cfg(any(test, feature = "internals"))]
 pub use replay::{replay_frame, replay_stream};
-pub use replica::{Link, Upstream};
+pub use signal::StopSignal;
+pub use snapshot::write_opening;
+pub use status::{Phase, Status};
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+/// Takes a lock, which cannot be poisoned.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().expect("a panic ends the process")
 }

@@ -14,10 +14,10 @@ const FLUSH: u8 = 4;
 const FLUSH_DUE: u8 = 5;
 const FLUSH_PREFIX: u8 = 6;
 const CAS_FLOOR: u8 = 7;
-const HISTORY: u8 = 8;
+const REPLICATION_ID: u8 = 8;
 const BEGIN: u8 = 9;
 const END: u8 = 10;
-const MARK: u8 = 11;
+const HEARTBEAT: u8 = 11;
 
 const STALE: u8 = 1;
 const LEASED: u8 = 2;
@@ -52,18 +52,26 @@ impl Deadline {
 
 /// Names a cache's contents through restarts and copies. A cache that starts empty has a new one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct History {
+pub struct ReplicationId {
     pub id: u64,
-    /// The history that a promotion continued, or 0.
+    /// The replication ID that a promotion continued, or 0.
     pub parent: u64,
 }
 
-impl History {
+impl Default for ReplicationId {
+    fn default() -> Self {
+        Self::after(0)
+    }
+}
+
+impl ReplicationId {
+    /// A new ID that continues `parent`.
     pub fn after(parent: u64) -> Self {
         let id = random_id();
         Self { id, parent }
     }
 
+    /// Whether these contents are, or descend from, those of `other`.
     pub fn continues(self, other: Self) -> bool {
         other.id == self.id || other.id == self.parent
     }
@@ -76,17 +84,18 @@ pub fn random_id() -> u64 {
 
 /// Where a replica stands once it has applied all that came before.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Mark {
-    /// Names the primary's process, within which positions mean something.
-    pub run: u64,
-    pub position: u64,
-    /// The position that the primary itself has reached.
+pub struct Heartbeat {
+    /// Names the primary's process, within which offsets mean something.
+    pub run_id: u64,
+    pub offset: u64,
+    /// The offset that the primary itself has reached.
     pub head: u64,
     pub unix_ms: u64,
 }
 
+/// An item or a hold, with all that a store needs to take it in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Saved<'a> {
+pub struct ItemRecord<'a> {
     pub key: &'a [u8],
     pub value: &'a [u8],
     pub deadline: Deadline,
@@ -95,7 +104,7 @@ pub struct Saved<'a> {
     cas: u64,
 }
 
-impl Saved<'_> {
+impl ItemRecord<'_> {
     #[inline]
     pub fn description(&self, expiry: Expiry) -> (Attributes, Standing) {
         let is = |bit| self.state & bit != 0;
@@ -114,9 +123,10 @@ impl Saved<'_> {
     }
 }
 
+/// One record, borrowed from its frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Record<'a> {
-    Item(Saved<'a>),
+    Item(ItemRecord<'a>),
     Amend {
         key: &'a [u8],
         deadline: Deadline,
@@ -125,16 +135,16 @@ pub enum Record<'a> {
     Absent(&'a [u8]),
     Flush,
     FlushPrefix(&'a [u8]),
-    Note(Note),
+    Control(Control),
 }
 
 /// A record whose meaning depends on who reads the stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Note {
+pub enum Control {
     FlushDue(Deadline),
     /// No CAS value below this may be issued.
     CasFloor(u64),
-    History(History),
+    ReplicationId(ReplicationId),
     /// A whole copy starts. The journal of this number follows it, unless that is 0.
     Begin {
         journal: u64,
@@ -143,24 +153,33 @@ pub enum Note {
     End {
         items: u64,
     },
-    Mark(Mark),
+    Heartbeat(Heartbeat),
 }
 
-impl Note {
+impl Control {
     pub fn write(self, out: &mut Vec<u8>) {
         let (kind, numbers): (u8, &[u64]) = match self {
             Self::FlushDue(deadline) => (FLUSH_DUE, &[deadline.0]),
             Self::CasFloor(floor) => (CAS_FLOOR, &[floor]),
-            Self::History(history) => (HISTORY, &[history.id, history.parent]),
+            Self::ReplicationId(id) => (REPLICATION_ID, &[id.id, id.parent]),
             Self::Begin { journal } => (BEGIN, &[journal]),
             Self::End { items } => (END, &[items]),
-            Self::Mark(mark) => (MARK, &[mark.run, mark.position, mark.head, mark.unix_ms]),
+            Self::Heartbeat(heartbeat) => (
+                HEARTBEAT,
+                &[
+                    heartbeat.run_id,
+                    heartbeat.offset,
+                    heartbeat.head,
+                    heartbeat.unix_ms,
+                ],
+            ),
         };
         out.push(kind);
         out.extend(numbers.iter().flat_map(|number| number.to_le_bytes()));
     }
 }
 
+/// Appends the record of an item or a hold.
 #[inline]
 pub fn write_item(out: &mut Vec<u8>, item: Item, now: Now) {
     let (attributes, standing, key) = (item.attributes(), item.standing(), item.key());
@@ -182,12 +201,13 @@ pub fn write_item(out: &mut Vec<u8>, item: Item, now: Now) {
     item.copy_value(out);
 }
 
+/// Appends the record of a change.
 #[inline]
 pub fn write_change(out: &mut Vec<u8>, change: Change, now: Now) {
     let key = match change {
         Change::Item(item) => return write_item(out, item, now),
         Change::Flushed => return out.push(FLUSH),
-        Change::FlushDue(when) => return Note::FlushDue(Deadline::of(when, now)).write(out),
+        Change::FlushDue(when) => return Control::FlushDue(Deadline::of(when, now)).write(out),
         Change::Amended(item) => {
             let attributes = item.attributes();
             out.extend([AMEND, LEASED * u8::from(attributes.leased)]);
@@ -241,18 +261,18 @@ impl<'a> Records<'a> {
             ABSENT => Record::Absent(self.key()?),
             FLUSH => Record::Flush,
             FLUSH_PREFIX => Record::FlushPrefix(self.key()?),
-            _ => Record::Note(self.note(kind)?),
+            _ => Record::Control(self.control(kind)?),
         })
     }
 
     #[inline]
-    fn item(&mut self) -> Option<Saved<'a>> {
+    fn item(&mut self) -> Option<ItemRecord<'a>> {
         let [state] = self.array()?;
         let flags = u32::from_le_bytes(self.array()?);
         let (cas, deadline) = (self.number()?, Deadline(self.number()?));
         let value_len = u32::from_le_bytes(self.array()?) as usize;
         let (key, value) = (self.key()?, self.0.split_off(..value_len)?);
-        (state & HOLD == 0 || value.is_empty()).then_some(Saved {
+        (state & HOLD == 0 || value.is_empty()).then_some(ItemRecord {
             key,
             value,
             deadline,
@@ -262,20 +282,20 @@ impl<'a> Records<'a> {
         })
     }
 
-    fn note(&mut self, kind: u8) -> Option<Note> {
+    fn control(&mut self, kind: u8) -> Option<Control> {
         let first = self.number()?;
         Some(match kind {
-            FLUSH_DUE => Note::FlushDue(Deadline(first)),
-            CAS_FLOOR => Note::CasFloor(first),
-            HISTORY => Note::History(History {
+            FLUSH_DUE => Control::FlushDue(Deadline(first)),
+            CAS_FLOOR => Control::CasFloor(first),
+            REPLICATION_ID => Control::ReplicationId(ReplicationId {
                 id: first,
                 parent: self.number()?,
             }),
-            BEGIN => Note::Begin { journal: first },
-            END => Note::End { items: first },
-            MARK => Note::Mark(Mark {
-                run: first,
-                position: self.number()?,
+            BEGIN => Control::Begin { journal: first },
+            END => Control::End { items: first },
+            HEARTBEAT => Control::Heartbeat(Heartbeat {
+                run_id: first,
+                offset: self.number()?,
                 head: self.number()?,
                 unix_ms: self.number()?,
             }),

@@ -4,13 +4,14 @@ use std::collections::HashSet;
 
 use arrayvec::ArrayVec;
 
-use super::record::{Deadline, Malformed, Note, Record, Records};
+use super::record::{Control, Deadline, Malformed, Record, Records};
 use crate::clock::{Expiry, Now};
 use crate::store::{Key, ScanCursor, Store};
 
 /// Records whose cache misses overlap, as those of requests do.
 const WINDOW_RECORDS: usize = 32;
 
+/// A store, and the moment at which records are applied to it.
 pub struct Replay<'a> {
     pub store: &'a Store,
     pub now: Now,
@@ -20,8 +21,12 @@ pub struct Replay<'a> {
 }
 
 impl Replay<'_> {
-    /// Returns the number of item records. A flush is also noted, as the end of a pending one.
-    pub fn apply(&self, records: &[u8], mut noted: impl FnMut(Note)) -> Result<u64, Malformed> {
+    /// Returns the number of item records. A flush is also passed on, as the end of a pending one.
+    pub fn apply(
+        &self,
+        records: &[u8],
+        mut on_control: impl FnMut(Control),
+    ) -> Result<u64, Malformed> {
         let (mut records, mut items) = (Records(records), 0);
         let mut window = ArrayVec::<(Record, Option<Key>), WINDOW_RECORDS>::new();
         while !records.0.is_empty() {
@@ -33,14 +38,14 @@ impl Replay<'_> {
             }
             for (record, key) in window.drain(..) {
                 items += u64::from(matches!(record, Record::Item(_)));
-                self.apply_one(record, key, &mut noted);
+                self.apply_one(record, key, &mut on_control);
             }
         }
         Ok(items)
     }
 
     #[inline]
-    fn apply_one(&self, record: Record, key: Option<Key>, noted: &mut impl FnMut(Note)) {
+    fn apply_one(&self, record: Record, key: Option<Key>, on_control: &mut impl FnMut(Control)) {
         let (store, now) = (self.store, self.now);
         match (record, key) {
             (Record::Item(item), Some(key)) => {
@@ -60,10 +65,10 @@ impl Replay<'_> {
                 let mut cursor = ScanCursor::default();
                 while store.flush_prefix(&mut cursor, prefix, now) {}
             }
-            (Record::Note(note), _) => noted(note),
+            (Record::Control(control), _) => on_control(control),
             (_, None) => {
                 store.flush(Expiry::PASSED, now);
-                noted(Note::FlushDue(Deadline::NEVER));
+                on_control(Control::FlushDue(Deadline::NEVER));
             }
         }
     }
@@ -82,7 +87,7 @@ fn key_of<'a>(record: &Record<'a>) -> Option<&'a [u8]> {
     match *record {
         Record::Item(item) => Some(item.key),
         Record::Amend { key, .. } | Record::Absent(key) => Some(key),
-        Record::Flush | Record::FlushPrefix(_) | Record::Note(_) => None,
+        Record::Flush | Record::FlushPrefix(_) | Record::Control(_) => None,
     }
 }
 
@@ -90,9 +95,9 @@ fn key_of<'a>(record: &Record<'a>) -> Option<&'a [u8]> {
 #[cfg(any(test, feature = "internals"))]
 pub fn replay_frame(store: &Store, records: &[u8], now: Now) -> bool {
     let amended = None;
-    let noted = |note| match note {
-        Note::FlushDue(due) => store.flush(due.expiry(now), now),
-        Note::CasFloor(floor) => store.raise_cas_floor(floor, now),
+    let on_control = |control| match control {
+        Control::FlushDue(due) => store.flush(due.expiry(now), now),
+        Control::CasFloor(floor) => store.raise_cas_floor(floor, now),
         _ => {}
     };
     Replay {
@@ -100,13 +105,17 @@ pub fn replay_frame(store: &Store, records: &[u8], now: Now) -> bool {
         now,
         amended,
     }
-    .apply(records, noted)
+    .apply(records, on_control)
     .is_ok()
 }
 
-/// Applies a stream up to its end or its first flaw.
+/// Applies a stream up to its end or its first error.
 #[cfg(any(test, feature = "internals"))]
-pub fn replay_stream(store: &Store, stream: &[u8], now: Now) -> Result<(), super::frame::Flaw> {
+pub fn replay_stream(
+    store: &Store,
+    stream: &[u8],
+    now: Now,
+) -> Result<(), super::frame::FormatError> {
     let mut reader = super::frame::Reader::open(stream)?;
     let mut frame = super::frame::Frame::default();
     while reader.read(&mut frame)? {

@@ -1,19 +1,17 @@
 //! Writes a whole store to a file.
 //!
-//! The first frame has the notes that open a copy, and the last has its end. Those between hold
+//! The first frame has the control records that open a copy, and the last has its end. Those between hold
 //! only items, each key once, so threads write and load them in any order.
 
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
 use super::files::{Draft, Files};
 use super::frame::{FULL_BYTES, Frames, PREAMBLE_BYTES};
-use super::record::{self, Deadline, History, Note};
-use crate::clock::Clock;
-use crate::clock::Now;
+use super::record::{self, Control, Deadline, ReplicationId};
+use crate::clock::{Clock, Now};
 use crate::store::{ScanCursor, Store};
 
 /// A snapshot beside a live journal is synced in steps of this size, so that the journal's own
@@ -23,21 +21,27 @@ const SYNC_STEP_BYTES: u64 = 32 << 20;
 /// Slices of its walk by which one writer may be ahead of another. More would spoil the order.
 const MAX_LEAD_SLICES: usize = 16;
 
-/// The notes that open a copy, in a file or for a replica.
-pub fn write_opening(frames: &mut Frames, store: &Store, history: History, journal: u64, now: Now) {
-    let notes = [
-        Note::History(history),
-        Note::Begin { journal },
-        Note::CasFloor(store.cas_floor(now)),
-        Note::FlushDue(Deadline::of(store.flush_due(now), now)),
+/// The control records that open a copy, in a file or for a replica.
+pub fn write_opening(
+    frames: &mut Frames,
+    store: &Store,
+    replication_id: ReplicationId,
+    journal: u64,
+    now: Now,
+) {
+    let controls = [
+        Control::ReplicationId(replication_id),
+        Control::Begin { journal },
+        Control::CasFloor(store.cas_floor(now)),
+        Control::FlushDue(Deadline::of(store.flush_due(now), now)),
     ];
-    notes
+    controls
         .into_iter()
-        .for_each(|note| note.write(frames.next_record()));
+        .for_each(|control| control.write(frames.next_record()));
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct Size {
+pub struct SnapshotSize {
     pub items: u64,
     pub bytes: u64,
 }
@@ -53,7 +57,7 @@ impl<'a> Snapshot<'a> {
     pub fn begin(
         files: &'a Files,
         store: &'a Store,
-        history: History,
+        replication_id: ReplicationId,
         journal: u64,
         now: Now,
     ) -> io::Result<Self> {
@@ -65,30 +69,30 @@ impl<'a> Snapshot<'a> {
             bytes,
         };
         let mut frames = Frames::default();
-        write_opening(&mut frames, store, history, journal, now);
+        write_opening(&mut frames, store, replication_id, journal, now);
         snapshot.append(&mut frames)?;
         Ok(snapshot)
     }
 
     fn append(&self, frames: &mut Frames) -> io::Result<()> {
         let offset = self.bytes.fetch_add(frames.len() as u64, Relaxed);
-        self.draft.file.write_all_at(frames.seal(), offset)?;
+        self.draft.file.write(frames.seal(), offset)?;
         frames.clear();
         Ok(())
     }
 
-    fn finish(self, items: u64) -> io::Result<Size> {
+    fn finish(self, items: u64) -> io::Result<SnapshotSize> {
         let mut frames = Frames::default();
-        Note::End { items }.write(frames.next_record());
+        Control::End { items }.write(frames.next_record());
         self.append(&mut frames)?;
-        self.draft.publish(&self.files.snapshot)?;
+        self.draft.publish(self.files.snapshot())?;
         let bytes = self.bytes.into_inner();
-        Ok(Size { items, bytes })
+        Ok(SnapshotSize { items, bytes })
     }
 
-    /// Of a store that no longer serves, on all its threads. The items of least worth come first,
+    /// Of a store that no longer serves, on all its threads. The items that are next to be evicted come first,
     /// so that a load into less memory evicts those.
-    pub fn write_at_rest(self, now: Now) -> io::Result<Size> {
+    pub fn write_at_rest(self, now: Now) -> io::Result<SnapshotSize> {
         let parts = self.store.options().threads.min(self.store.shard_count());
         let slices: Vec<_> = (0..parts).map(|_| AtomicUsize::new(0)).collect();
         let retire = |done: &AtomicUsize| done.store(usize::MAX, Relaxed);
@@ -103,7 +107,7 @@ impl<'a> Snapshot<'a> {
             let writers = writers.inspect_err(|_| slices.iter().for_each(retire))?;
             // The disk works while the writers do.
             while !writers.iter().all(|writer| writer.is_finished()) {
-                self.draft.file.sync_data()?;
+                self.draft.file.sync()?;
                 thread::sleep(Duration::from_millis(1));
             }
             let counts = writers
@@ -140,7 +144,11 @@ impl<'a> Snapshot<'a> {
     }
 
     /// Of a store that goes on serving. It is right only together with the journal that follows.
-    pub fn write_in_motion(self, clock: Clock, abandoned: impl Fn() -> bool) -> io::Result<Size> {
+    pub fn write_in_motion(
+        self,
+        clock: Clock,
+        abandoned: impl Fn() -> bool,
+    ) -> io::Result<SnapshotSize> {
         let (mut frames, mut cursor) = (Frames::default(), ScanCursor::default());
         let (mut items, mut synced_bytes, mut more) = (0, 0, true);
         while more {
@@ -157,7 +165,7 @@ impl<'a> Snapshot<'a> {
             }
             if self.bytes.load(Relaxed) - synced_bytes >= SYNC_STEP_BYTES {
                 synced_bytes = self.bytes.load(Relaxed);
-                self.draft.file.sync_data()?;
+                self.draft.file.sync()?;
             }
         }
         self.finish(items)

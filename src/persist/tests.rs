@@ -1,18 +1,18 @@
 use std::fs;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use tempfile::TempDir;
 
-use super::backlog::Backlog;
-use super::files::{Files, Place, remove_if_present};
-use super::frame::{self, Frames, HEADER_BYTES, PREAMBLE_BYTES};
+use super::change_log::{ChangeLog, FrameSink};
+use super::disk::{Disk, SystemDisk};
+use super::files::{Files, Location};
+use super::frame::{self, HEADER_BYTES, PREAMBLE_BYTES};
 use super::load::load;
-use super::record::{Deadline, Note};
-use super::recorder::Recorder;
+use super::record::Deadline;
+use super::status::{Phase, SharedPhase};
 use super::{lock, replay_frame, replay_stream};
-use crate::clock::Clock;
-use crate::clock::{Expiry, Now};
+use crate::clock::{Clock, Expiry, Now};
 use crate::store::{Delete, Fetch, Mode, Options, Put, ScanCursor, Store};
 
 const UNIX_MS: u64 = 1_700_000_000_000;
@@ -40,13 +40,23 @@ fn keys(store: &Store, now: Now) -> Vec<Vec<u8>> {
 }
 
 /// A store whose changes are kept as a stream.
-struct Recorded(Store, Arc<Recorder>);
+struct Recorded(Store, Arc<Mutex<Vec<u8>>>);
+
+impl FrameSink for Mutex<Vec<u8>> {
+    fn push(&self, frames: &[u8]) {
+        lock(self).extend(frames);
+    }
+}
 
 impl Recorded {
     fn new(store: Store) -> Self {
-        let recorder = Arc::new(Recorder::new(None, Some(Backlog::new(32 << 20)), false));
-        store.observe(recorder.clone());
-        Self(store, recorder)
+        let (log, stream) = (
+            Arc::new(ChangeLog::default()),
+            Arc::new(Mutex::new(frame::preamble())),
+        );
+        log.attach_sink(stream.clone());
+        store.observe(log);
+        Self(store, stream)
     }
 
     fn set(&self, key: &str, bytes: usize, exptime: i64, now: Now) {
@@ -57,11 +67,7 @@ impl Recorded {
 
     fn stream(&self) -> Vec<u8> {
         assert!(self.0.commit());
-        let mut stream = frame::preamble();
-        lock(self.1.backlog.as_ref().unwrap())
-            .read(0, usize::MAX, &mut stream)
-            .unwrap();
-        stream
+        lock(&self.1).clone()
     }
 }
 
@@ -69,14 +75,15 @@ impl Recorded {
 fn load_files(directory: &Path, contents: &[(&str, &[u8])]) -> anyhow::Result<Vec<Vec<u8>>> {
     for (name, bytes) in contents {
         // Writing over a file would make some file systems flush it.
-        remove_if_present(&directory.join(name))?;
+        SystemDisk.remove(&directory.join(name))?;
         fs::write(directory.join(name), bytes)?;
     }
     let (store, clock) = (store(2, 1), Clock::start());
     load(
-        &Files::open(&Place::Directory(directory.to_owned()))?,
+        &Files::open(&Location::Directory(directory.to_owned()))?,
         &store,
         clock,
+        &SharedPhase::new(Phase::Serving),
     )?;
     Ok(keys(&store, clock.now()))
 }
@@ -229,21 +236,4 @@ fn no_contents_of_a_frame_harm_the_store() {
         }
     }
     store.check_integrity(at(0));
-}
-
-#[test]
-fn the_backlog_gives_whole_frames_across_its_seam_and_none_that_it_has_dropped() {
-    let mut backlog = Backlog::new(100);
-    for floor in 0..20 {
-        let (mut frames, start, mut out) = (Frames::default(), backlog.head(), Vec::new());
-        Note::CasFloor(floor).write(frames.next_record());
-        backlog.push(frames.seal());
-        assert_eq!(backlog.read(start, 1, &mut out), Some(backlog.head()));
-        assert_eq!(out, frames.seal());
-        assert_eq!(
-            backlog.read(0, 1, &mut out).is_some(),
-            backlog.head() <= 100
-        );
-        assert_eq!(backlog.read(backlog.head() + 1, 1, &mut out), None);
-    }
 }

@@ -7,15 +7,12 @@ use std::time::Duration;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::{TimeVal, TimeValLike};
 
-use super::{persistence, process};
+use super::process;
 use crate::clock::Now;
-use crate::command::{ConnectionInfo, Feed, Host};
+use crate::command::{ConnectionInfo, Host};
 use crate::config::Config;
 use crate::http::Metrics;
 use crate::net::{Hub, Transport};
-use crate::persist::Keeper;
-use crate::protocol::{ProtocolError, ReplicaCommand};
-use crate::stats::Stat;
 
 /// The settings that are not known before the start, or do not stay the same after it.
 pub struct Status {
@@ -37,7 +34,6 @@ pub struct ServerHost {
     settings: Vec<(&'static str, String)>,
     hub: Arc<Hub>,
     status: Arc<Status>,
-    keeper: Option<Arc<Keeper>>,
     on_shutdown: fn(&Hub),
 }
 
@@ -47,7 +43,6 @@ impl ServerHost {
         hub: &Arc<Hub>,
         metrics: Option<&Metrics>,
         status: &Arc<Status>,
-        keeper: Option<Arc<Keeper>>,
         on_shutdown: fn(&Hub),
     ) -> Self {
         // Show the ports that were chosen for port 0. TCP endpoints come first, in the same order.
@@ -62,7 +57,6 @@ impl ServerHost {
             settings: config.settings(),
             hub: Arc::clone(hub),
             status: Arc::clone(status),
-            keeper,
             on_shutdown,
         }
     }
@@ -110,15 +104,6 @@ impl Host for ServerHost {
         let tls = self.hub.tls.as_ref().ok_or("TLS not enabled")?;
         tls.refresh()
             .map_err(|error| format!("{error:#}").replace(['\r', '\n'], " "))
-    }
-
-    fn replica(&self, command: ReplicaCommand) -> Result<Option<Feed>, ProtocolError> {
-        persistence::replica_command(self.keeper.as_deref(), command)
-    }
-
-    fn persistence_stats(&self, now: Now) -> Vec<Stat> {
-        let figures = self.keeper.as_ref().map(|keeper| keeper.figures(now));
-        persistence::stats(&figures.unwrap_or_default())
     }
 
     fn shut_down(&self) {

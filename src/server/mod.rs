@@ -17,13 +17,14 @@ use anyhow::{Context, Result};
 
 pub use self::command::run_command;
 use self::host::{ServerHost, Status};
-use self::persistence::Persistence;
+use self::persistence::Background;
 use crate::budget::Budget;
 use crate::command::{Logins, Service};
 use crate::config::Config;
 use crate::http::Metrics;
 use crate::net::{Hub, Listeners, Transport};
-use crate::persist::{Keeper, Plan};
+use crate::persist::Persistence;
+use crate::replication::{self, Replication};
 use crate::store::Store;
 use crate::tls::Tls;
 
@@ -50,14 +51,14 @@ pub struct Server {
     status: Arc<Status>,
     metrics: Option<Arc<Metrics>>,
     threads: Vec<JoinHandle<()>>,
-    persistence: Option<Persistence>,
+    background: Background,
 }
 
 /// Everything that may need privileges: sockets that are bound, and keys that are read.
 struct Bound {
     hub: Arc<Hub>,
     metrics: Option<Arc<Metrics>>,
-    plan: Plan,
+    roles: replication::Options,
 }
 
 impl Bound {
@@ -67,21 +68,32 @@ impl Bound {
             Listeners::bind(options::endpoints(config), config.threads, config.backlog)?;
         let hub = Hub::new(listeners, options::limits(config), tls)?;
         let metrics = config.metrics.map(Metrics::bind).transpose()?;
-        let plan = persistence::plan(config)?;
-        Ok(Self { hub, metrics, plan })
+        let roles = persistence::replication_options(config)?;
+        Ok(Self {
+            hub,
+            metrics,
+            roles,
+        })
     }
 
     /// Returns once every thread serves. `on_shutdown` is what the `shutdown` command does.
     fn serve(self, config: &Config, on_shutdown: fn(&Hub)) -> Result<Server> {
-        let Self { hub, metrics, plan } = self;
-        let keeper = Keeper::new(plan, hub.clock)?;
+        let Self {
+            hub,
+            metrics,
+            roles,
+        } = self;
+        let persistence = Persistence::open(persistence::file_options(config), hub.clock)?;
         let megabytes = config.memory_bytes >> 20;
         let store = Store::new(options::store(config))
             .with_context(|| format!("cannot reserve {megabytes} MB for the store"))?;
         let status = Arc::new(Status::new(config));
         let credentials = config.credentials.iter();
+        let replication = Replication::new(roles, persistence.log(), &store);
         let service = Service::new(
             store,
+            persistence,
+            replication,
             options::rules(config),
             Logins::new(credentials.map(|login| (&login.user[..], &login.password[..]))),
             Budget::new(config.buffer_bytes),
@@ -90,7 +102,6 @@ impl Bound {
                 &hub,
                 metrics.as_deref(),
                 &status,
-                keeper.clone(),
                 on_shutdown,
             )),
         );
@@ -100,7 +111,7 @@ impl Bound {
             status,
             metrics,
             threads: Vec::new(),
-            persistence: keeper.map(Persistence::new),
+            background: Background::default(),
         };
         threads::start(config, &mut server)?;
         if let Some(metrics) = &server.metrics {
@@ -161,7 +172,7 @@ impl Server {
             .filter_map(|thread| thread.join().err())
             .count();
         anyhow::ensure!(failed == 0, "{failed} threads ended on an internal error");
-        (self.persistence.take()).map_or(Ok(()), |it| it.finish(&self.service))
+        self.background.finish(&self.service)
     }
 }
 

@@ -66,9 +66,7 @@ pub fn start(config: &Config, server: &mut Server) -> Result<()> {
         _ => {}
     }
     // The memory has been faulted in, and nothing serves yet.
-    if let Some(persistence) = &mut server.persistence {
-        persistence.start(&server.service)?;
-    }
+    server.background.start(&server.service, server.hub.clock)?;
     let use_ring = config.io != IoChoice::Epoll && failures.is_empty();
     server
         .status

@@ -2,6 +2,7 @@
 
 mod counters;
 mod hotkeys;
+pub mod persistence;
 mod stat;
 
 pub use counters::{ClassCounter, Counter, Counters, ThreadCounters, Totals};

@@ -3,7 +3,7 @@
 use crate::clock::Now;
 use crate::command::service::Service;
 use crate::protocol::VERSION;
-use crate::stats::{ClassCounter, Counter, Stat, Totals, Value};
+use crate::stats::{ClassCounter, Counter, Stat, Totals, Value, persistence};
 use crate::store::Report;
 
 pub fn stats(service: &Service, report: &Report, totals: &Totals, now: Now) -> Vec<Stat> {
@@ -11,7 +11,10 @@ pub fn stats(service: &Service, report: &Report, totals: &Totals, now: Now) -> V
         process(service, now),
         commands(totals),
         memory(report),
-        service.host.persistence_stats(now),
+        persistence::stats(
+            &service.persistence.status(),
+            &service.replication.status(now),
+        ),
     ]
     .concat()
 }

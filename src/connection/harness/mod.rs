@@ -70,6 +70,8 @@ impl Rig {
         let logins = (setup.logins.iter()).map(|(user, word)| (user.as_bytes(), word.as_bytes()));
         let service = Service::new(
             crate::store::Store::new(setup.options).expect("address space for the store"),
+            Default::default(),
+            Default::default(),
             setup.rules,
             Logins::new(logins),
             budget,

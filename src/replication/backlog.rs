@@ -3,12 +3,13 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::frame::{self, HEADER_BYTES};
+use crate::persist::frame::{self, HEADER_BYTES};
 
+/// Whole frames go in, and the oldest bytes fall out.
 pub struct Backlog {
     ring: VecDeque<u8>,
     limit_bytes: usize,
-    /// The position after the last frame.
+    /// The offset after the last frame.
     head: u64,
 }
 
@@ -26,8 +27,8 @@ impl Backlog {
         self.head
     }
 
-    pub fn holds(&self, position: u64) -> bool {
-        (self.head - self.ring.len() as u64..=self.head).contains(&position)
+    pub fn holds(&self, offset: u64) -> bool {
+        (self.head - self.ring.len() as u64..=self.head).contains(&offset)
     }
 
     pub fn push(&mut self, frames: &[u8]) {
@@ -38,22 +39,20 @@ impl Backlog {
         self.ring.extend(kept);
     }
 
-    /// Appends whole frames from `position` on, until there are none or `wanted_bytes` are reached.
-    /// Returns the position after them, or `None` if the ring has no frame that starts there.
-    pub fn read(&self, position: u64, wanted_bytes: usize, out: &mut Vec<u8>) -> Option<u64> {
-        let behind = self
-            .holds(position)
-            .then(|| (self.head - position) as usize)?;
+    /// Appends whole frames from `offset` on, until there are none or `wanted_bytes` are reached.
+    /// Returns the offset after them, or `None` if the ring has no frame that starts there.
+    pub fn read(&self, offset: u64, wanted_bytes: usize, out: &mut Vec<u8>) -> Option<u64> {
+        let behind = self.holds(offset).then(|| (self.head - offset) as usize)?;
         let start = self.ring.len() - behind;
         let mut end = start;
         while end < self.ring.len() && end - start < wanted_bytes {
             let mut header = [0; HEADER_BYTES];
             (header.iter_mut().zip(self.ring.range(end..))).for_each(|(to, from)| *to = *from);
-            // The position is the replica's word.
+            // The offset is the replica's word.
             end = Some(end + frame::frame_bytes(&header)).filter(|&end| end <= self.ring.len())?;
         }
         self.copy(start..end, out);
-        Some(position + (end - start) as u64)
+        Some(offset + (end - start) as u64)
     }
 
     fn copy(&self, Range { start, end }: Range<usize>, out: &mut Vec<u8>) {
@@ -61,5 +60,29 @@ impl Backlog {
         let seam = front.len();
         out.extend_from_slice(&front[start.min(seam)..end.min(seam)]);
         out.extend_from_slice(&back[start.saturating_sub(seam)..end.saturating_sub(seam)]);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::persist::frame::Frames;
+    use crate::persist::record::Control;
+
+    #[test]
+    fn the_backlog_gives_whole_frames_across_its_seam_and_none_that_it_has_dropped() {
+        let mut backlog = Backlog::new(100);
+        for floor in 0..20 {
+            let (mut frames, start, mut out) = (Frames::default(), backlog.head(), Vec::new());
+            Control::CasFloor(floor).write(frames.next_record());
+            backlog.push(frames.seal());
+            assert_eq!(backlog.read(start, 1, &mut out), Some(backlog.head()));
+            assert_eq!(out, frames.seal());
+            assert_eq!(
+                backlog.read(0, 1, &mut out).is_some(),
+                backlog.head() <= 100
+            );
+            assert_eq!(backlog.read(backlog.head() + 1, 1, &mut out), None);
+        }
     }
 }

@@ -7,36 +7,76 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use super::backlog::Backlog;
-use super::frame::{self, FULL_BYTES, Frames};
-use super::record::{self, History, Mark, Note};
-use super::recorder::Recorder;
-use super::{keeper, lock, snapshot};
+use super::status::PrimaryStatus;
 use crate::clock::Now;
+use crate::persist::frame::{self, FULL_BYTES, Frames};
+use crate::persist::record::{self, Control, Heartbeat, ReplicationId};
+use crate::persist::{ChangeLog, FrameSink, cas_ceiling, lock, write_opening};
 use crate::store::{ScanCursor, Store};
 
 /// The most of the live stream that one turn sends. It is well above what a turn can record.
 const STREAM_BYTES_PER_TURN: usize = 1 << 20;
 const SCAN_STEPS_PER_TURN: usize = 16;
 const HEARTBEAT_MS: u64 = 100;
+/// The backlog is this fraction of the memory limit, within bounds, with room for two values more.
+const BACKLOG_DIVISOR: usize = 16;
+const BACKLOG_BYTES: (usize, usize) = (8 << 20, 256 << 20);
 
+/// What the feeds of one server share.
 pub struct Primary {
-    pub run: u64,
-    pub connected: AtomicU64,
-    pub copies: AtomicU64,
-    pub cut_off: AtomicU64,
+    log: Arc<ChangeLog>,
+    backlog: Arc<SharedBacklog>,
+    run_id: u64,
+    connected: AtomicU64,
+    copies: AtomicU64,
+    cut_off: AtomicU64,
 }
 
-impl Default for Primary {
-    fn default() -> Self {
+impl Primary {
+    pub fn new(store: &Store, log: Arc<ChangeLog>) -> Self {
+        let options = store.options();
+        let share = options.memory_bytes as usize / BACKLOG_DIVISOR;
+        let bytes = share.clamp(BACKLOG_BYTES.0, BACKLOG_BYTES.1) + 2 * options.max_value_bytes;
+        let backlog = Arc::new(SharedBacklog {
+            ring: Mutex::new(Backlog::new(bytes)),
+            head: AtomicU64::new(0),
+        });
+        log.attach_sink(backlog.clone());
         Self {
-            run: record::random_id(),
+            log,
+            backlog,
+            run_id: record::random_id(),
             connected: AtomicU64::new(0),
             copies: AtomicU64::new(0),
             cut_off: AtomicU64::new(0),
         }
     }
+
+    pub fn status(&self) -> PrimaryStatus {
+        PrimaryStatus {
+            replicas: self.connected.load(Relaxed),
+            copies: self.copies.load(Relaxed),
+            cut_off: self.cut_off.load(Relaxed),
+            offset: self.backlog.head.load(Relaxed),
+        }
+    }
 }
 
+struct SharedBacklog {
+    ring: Mutex<Backlog>,
+    /// The ring's head, for those who take no lock.
+    head: AtomicU64,
+}
+
+impl FrameSink for SharedBacklog {
+    fn push(&self, frames: &[u8]) {
+        let mut ring = lock(&self.ring);
+        ring.push(frames);
+        self.head.store(ring.head(), Relaxed);
+    }
+}
+
+/// What a feed has left to do after a turn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Progress {
     More,
@@ -45,40 +85,31 @@ pub enum Progress {
     CutOff,
 }
 
+/// The endless stream to one replica.
 pub struct Feed {
     primary: Arc<Primary>,
-    recorder: Arc<Recorder>,
     /// Until it has been sent.
-    history: Option<History>,
-    position: u64,
+    replication_id: Option<ReplicationId>,
+    offset: u64,
     /// The walk of a copy that is under way, and the items that it has sent.
     copy: Option<(ScanCursor, u64)>,
     heartbeat_at_ms: u64,
     frames: Frames,
 }
 
-fn backlog(recorder: &Recorder) -> &Mutex<Backlog> {
-    (recorder.backlog.as_ref()).expect("only a primary has feeds")
-}
-
 impl Feed {
-    /// Goes on from the replica's `position` in this `run` if it can, and otherwise starts a copy.
-    pub fn new(
-        primary: Arc<Primary>,
-        recorder: Arc<Recorder>,
-        history: History,
-        (run, position): (u64, u64),
-    ) -> Self {
-        let ring = lock(backlog(&recorder));
-        let resumes = run == primary.run && ring.holds(position);
-        let position = if resumes { position } else { ring.head() };
+    /// Goes on from the replica's `offset` in this run if it can, and otherwise starts a copy.
+    pub(super) fn new(primary: Arc<Primary>, run_id: u64, offset: u64) -> Self {
+        let replication_id = primary.log.replication_id();
+        let ring = lock(&primary.backlog.ring);
+        let resumes = run_id == primary.run_id && ring.holds(offset);
+        let offset = if resumes { offset } else { ring.head() };
         drop(ring);
         primary.connected.fetch_add(1, Relaxed);
         Self {
             primary,
-            recorder,
-            history: Some(history),
-            position,
+            replication_id: Some(replication_id),
+            offset,
             copy: (!resumes).then(Default::default),
             heartbeat_at_ms: 0,
             frames: Frames::default(),
@@ -87,16 +118,16 @@ impl Feed {
 
     /// Appends one turn's frames to `out`.
     pub fn advance(&mut self, store: &Store, out: &mut Vec<u8>, now: Now) -> Progress {
-        if let Some(history) = self.history.take() {
+        if let Some(replication_id) = self.replication_id.take() {
             out.extend(frame::preamble());
             if self.copy.is_some() {
-                snapshot::write_opening(&mut self.frames, store, history, 0, now);
+                write_opening(&mut self.frames, store, replication_id, 0, now);
                 self.send(out);
             }
         }
-        let ring = lock(backlog(&self.recorder));
+        let ring = lock(&self.primary.backlog.ring);
         let (reached, head) = (
-            ring.read(self.position, STREAM_BYTES_PER_TURN, out),
+            ring.read(self.offset, STREAM_BYTES_PER_TURN, out),
             ring.head(),
         );
         drop(ring);
@@ -105,22 +136,22 @@ impl Feed {
             log::warn!("cutting off a replica that is too far behind; it will be copied again");
             return Progress::CutOff;
         };
-        let moved = std::mem::replace(&mut self.position, reached) != reached;
+        let moved = std::mem::replace(&mut self.offset, reached) != reached;
         let copied = reached == head && self.copy_some(store, now);
         let beats = self.heartbeat_at_ms <= now.uptime_ms();
         if beats {
             self.heartbeat_at_ms = now.uptime_ms() + HEARTBEAT_MS;
             // It covers the values of writes that the replica will never hear of.
-            Note::CasFloor(keeper::cas_ceiling(store, now)).write(self.frames.next_record());
+            Control::CasFloor(cas_ceiling(store, now)).write(self.frames.next_record());
         }
         if moved || copied || beats {
-            let mark = Mark {
-                run: self.primary.run,
-                position: reached,
+            let heartbeat = Heartbeat {
+                run_id: self.primary.run_id,
+                offset: reached,
                 head,
                 unix_ms: now.unix_ms(),
             };
-            Note::Mark(mark).write(self.frames.next_record());
+            Control::Heartbeat(heartbeat).write(self.frames.next_record());
         }
         self.send(out);
         match reached < head || self.copy.is_some() {
@@ -140,7 +171,7 @@ impl Feed {
                 *items += 1;
             });
             if !more {
-                Note::End { items: *items }.write(self.frames.next_record());
+                Control::End { items: *items }.write(self.frames.next_record());
                 self.primary.copies.fetch_add(1, Relaxed);
                 self.copy = None;
                 return true;

@@ -4,17 +4,17 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpStream, ToSocketAddrs};
-use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use super::frame::{FULL_BYTES, Flaw, Frame, Reader};
-use super::keeper::Keeper;
-use super::lock;
-use super::record::{History, Mark, Note, Record, Records};
-use super::replay::Replay;
-use crate::clock::{Expiry, Now};
+use super::status::{Link, LinkState};
+use crate::clock::{Clock, Expiry, Now};
+use crate::persist::frame::{FULL_BYTES, FormatError, Frame, Reader};
+use crate::persist::record::{Control, Record, Records, ReplicationId};
+use crate::persist::{ChangeLog, Replay, StopSignal, lock};
 use crate::store::Store;
 use crate::tls::TlsClient;
 
@@ -33,58 +33,52 @@ pub struct Upstream {
     pub tls: Option<TlsClient>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Link {
-    #[default]
-    Connecting,
-    Copying,
-    Streaming,
-    /// The primary's items do not descend from those here, which a copy would wipe.
-    Diverged,
-}
-
-#[derive(Clone, Copy, Default)]
-pub struct Standing {
-    pub link: Link,
-    /// The last mark after a complete copy.
-    pub mark: Mark,
-    /// The primary's time when the replica last had all of its changes.
-    pub level_at_unix_ms: Option<u64>,
-    pub copies: u64,
-    /// The operator has allowed the next copy, whatever it wipes.
-    may_wipe: bool,
-}
-
+/// Follows one primary.
 pub struct Replica {
     upstream: Upstream,
+    log: Arc<ChangeLog>,
     following: Mutex<bool>,
+    stop: StopSignal,
     socket: Mutex<Option<TcpStream>>,
-    pub standing: Mutex<Standing>,
+    state: LinkState,
+    /// The primary's run that the state's offset belongs to, or 0 if a copy is needed.
+    run_id: AtomicU64,
+    /// The operator has allowed the next copy, whatever it wipes.
+    may_wipe: AtomicBool,
 }
 
 trait Wire: Read + Write {}
 impl<T: Read + Write> Wire for T {}
 
 impl Replica {
-    pub fn new(upstream: Upstream) -> Self {
+    pub fn new(upstream: Upstream, log: Arc<ChangeLog>) -> Self {
         Self {
+            log,
+            stop: StopSignal::default(),
+            run_id: AtomicU64::new(0),
+            may_wipe: AtomicBool::new(false),
             upstream,
             following: Mutex::new(true),
             socket: Mutex::default(),
-            standing: Mutex::default(),
+            state: LinkState::default(),
         }
+    }
+
+    pub fn state(&self) -> &LinkState {
+        &self.state
     }
 
     /// Returns once no frame is being applied and none will be. False if that was so before.
     pub fn stop(&self) -> bool {
         let followed = std::mem::take(&mut *lock(&self.following));
+        self.stop.raise();
         self.hang_up();
         followed
     }
 
     /// Has the next connection copy the primary, whatever it holds.
     pub fn resync(&self) {
-        lock(&self.standing).may_wipe = true;
+        self.may_wipe.store(true, Relaxed);
         self.hang_up();
     }
 
@@ -96,27 +90,25 @@ impl Replica {
     }
 
     /// Connects again and again, until [`Self::stop`].
-    pub fn follow(&self, keeper: &Keeper, store: &Store) {
+    pub fn follow(&self, store: &Store, clock: Clock) {
         let (mut retry, mut reported) = (MIN_RETRY, String::new());
-        while let Err(error) = self.session(keeper, store) {
+        while let Err(error) = self.session(store, clock) {
             self.hang_up();
             if !*lock(&self.following) {
                 return;
             }
-            let mut standing = lock(&self.standing);
-            if standing.link == Link::Streaming {
+            if self.state.link() == Link::Streaming {
                 (retry, reported) = (MIN_RETRY, String::new());
             }
-            if standing.link != Link::Diverged {
-                standing.link = Link::Connecting;
+            if self.state.link() != Link::Diverged {
+                self.state.set_link(Link::Connecting);
             }
-            drop(standing);
             let reason = format!("{error:#}");
             if reason != reported {
                 log::warn!("not following {}: {reason}", self.upstream.address);
                 reported = reason;
             }
-            keeper.rest(retry);
+            self.stop.sleep(retry);
             retry = MAX_RETRY.min(2 * retry);
         }
     }
@@ -150,102 +142,101 @@ impl Replica {
     }
 
     /// Ends without an error only when it has been stopped.
-    fn session(&self, keeper: &Keeper, store: &Store) -> Result<()> {
+    fn session(&self, store: &Store, clock: Clock) -> Result<()> {
         let mut wire = self.connect()?;
-        let Standing { mark, may_wipe, .. } = *lock(&self.standing);
-        let run = if may_wipe { 0 } else { mark.run };
+        let run_id = match self.may_wipe.load(Relaxed) {
+            true => 0,
+            false => self.run_id.load(Relaxed),
+        };
         ask(
             &mut wire,
-            format!("replica sync {run} {}\r\n", mark.position).as_bytes(),
+            format!("replica sync {run_id} {}\r\n", self.state.offset()).as_bytes(),
             "OK",
         )?;
-        let flawed = |flaw| match flaw {
-            Flaw::Torn(_) => anyhow!("the connection has closed"),
-            Flaw::Io(error) if error.kind() == std::io::ErrorKind::WouldBlock => {
+        let explain = |error| match error {
+            FormatError::Torn(_) => anyhow!("the connection has closed"),
+            FormatError::Io(error) if error.kind() == std::io::ErrorKind::WouldBlock => {
                 anyhow!("it has been silent for {} s", SILENCE.as_secs())
             }
             // The place to go on from may be what is wrong.
-            Flaw::Damaged(_) => {
-                lock(&self.standing).mark.run = 0;
-                anyhow!("its stream {flaw}")
+            FormatError::Damaged(_) => {
+                self.run_id.store(0, Relaxed);
+                anyhow!("its stream {error}")
             }
-            _ => anyhow!("its stream {flaw}"),
+            _ => anyhow!("its stream {error}"),
         };
-        let (mut reader, mut frame) = (Reader::open(wire).map_err(flawed)?, Frame::default());
-        while reader.read(&mut frame).map_err(flawed)? {
-            let (records, now) = (frame.records().map_err(flawed)?, keeper.clock.now());
+        let (mut reader, mut frame) = (Reader::open(wire).map_err(explain)?, Frame::default());
+        while reader.read(&mut frame).map_err(explain)? {
+            let (records, now) = (frame.records().map_err(explain)?, clock.now());
             let following = lock(&self.following);
             if !*following {
                 return Ok(());
             }
             if let Some(offered) = opening(records) {
-                self.consent(offered, keeper, store, now)?;
+                self.begin_copy(offered, store, now)?;
             }
             let replay = Replay {
                 store,
                 now,
                 amended: None,
             };
-            let applied = replay.apply(records, |note| self.heed(note, keeper, store, now));
+            let applied = replay.apply(records, |control| self.apply_control(control, store, now));
             drop(following);
             // A journal that fails says so itself, and a replica has nobody to refuse.
             store.commit();
-            applied.map_err(|_| flawed(frame.damaged()))?;
+            applied.map_err(|_| explain(frame.damaged()))?;
         }
         bail!("the connection has closed")
     }
 
     /// Empties the store for a copy, unless that might wipe the only one.
-    fn consent(&self, offered: History, keeper: &Keeper, store: &Store, now: Now) -> Result<()> {
+    fn begin_copy(&self, offered: ReplicationId, store: &Store, now: Now) -> Result<()> {
         let items = store.report(now).items();
-        let mut standing = lock(&self.standing);
-        if !std::mem::take(&mut standing.may_wipe)
+        if !self.may_wipe.swap(false, Relaxed)
             && items > 0
-            && !offered.continues(keeper.history())
+            && !offered.continues(self.log.replication_id())
         {
-            standing.link = Link::Diverged;
+            self.state.set_link(Link::Diverged);
             bail!(
                 "it has started empty or holds another cache, so the items here are kept. \
                  Send `replica promote` to serve them, or `replica resync` to drop them and copy it"
             );
         }
-        (standing.link, standing.mark) = (Link::Copying, Mark::default());
-        drop(standing);
+        self.run_id.store(0, Relaxed);
+        self.state.begin_copy();
         log::info!("copying {}", self.upstream.address);
         store.flush(Expiry::PASSED, now);
         Ok(())
     }
 
-    fn heed(&self, note: Note, keeper: &Keeper, store: &Store, now: Now) {
-        match note {
-            Note::FlushDue(due) => store.flush(due.expiry(now), now),
-            Note::CasFloor(floor) => store.raise_cas_floor(floor, now),
-            Note::History(history) => keeper.set_history(history),
-            Note::Begin { .. } => {}
-            Note::End { items } => {
+    fn apply_control(&self, control: Control, store: &Store, now: Now) {
+        match control {
+            Control::FlushDue(due) => store.flush(due.expiry(now), now),
+            Control::CasFloor(floor) => store.raise_cas_floor(floor, now),
+            Control::ReplicationId(replication_id) => self.log.set_replication_id(replication_id),
+            Control::Begin { .. } => {}
+            Control::End { items } => {
                 log::info!("copied {items} items from {}", self.upstream.address);
-                let mut standing = lock(&self.standing);
-                standing.link = Link::Streaming;
-                standing.copies += 1;
+                self.state.end_copy();
             }
-            Note::Mark(mark) => {
-                let mut standing = lock(&self.standing);
-                if standing.link != Link::Copying {
-                    (standing.link, standing.mark) = (Link::Streaming, mark);
-                    if mark.position == mark.head {
-                        standing.level_at_unix_ms = Some(mark.unix_ms);
-                    }
+            Control::Heartbeat(heartbeat) => {
+                if self.state.link() != Link::Copying {
+                    self.run_id.store(heartbeat.run_id, Relaxed);
+                    self.state.advance(heartbeat);
                 }
             }
         }
     }
 }
 
-/// The history of the copy that this frame opens, if it opens one.
-fn opening(records: &[u8]) -> Option<History> {
+/// The replication ID of the copy that this frame opens, if it opens one.
+fn opening(records: &[u8]) -> Option<ReplicationId> {
     let mut records = Records(records);
     match (records.next()?.ok()?, records.next()?.ok()?) {
-        (Record::Note(Note::History(history)), Record::Note(Note::Begin { .. })) => Some(history),
+        (
+            Record::Control(Control::ReplicationId(replication_id)),
+            Record::Control(Control::Begin { .. }),
+        ) => Some(replication_id),
         _ => None,
     }
 }

@@ -1,0 +1,143 @@
+//! All that this layer asks of a file system, so that tests can put a fake one in its place.
+//!
+//! Nothing lasts through a power cut until it is synced: contents by [`File::sync`], and names by
+//! [`Disk::sync_directory`].
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, Read};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, fallocate};
+use nix::sys::resource::{Resource, getrlimit};
+
+/// How a file is opened.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+    /// For writing, and it must not exist yet.
+    Create,
+}
+
+/// The names of files.
+pub trait Disk: Send + Sync {
+    fn open(&self, path: &Path, access: Access) -> io::Result<Arc<dyn File>>;
+    /// It is no error if there is no such file.
+    fn remove(&self, path: &Path) -> io::Result<()>;
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>>;
+    fn sync_directory(&self, directory: &Path) -> io::Result<()>;
+}
+
+/// The contents of an open file.
+pub trait File: Send + Sync {
+    fn size(&self) -> io::Result<u64>;
+    fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
+    fn write(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
+    fn truncate(&self, size: u64) -> io::Result<()>;
+    /// Sets space aside for a later write, and leaves the size as it is.
+    fn reserve(&self, offset: u64, bytes: u64) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// Reads a file from its start.
+pub struct Sequential {
+    file: Arc<dyn File>,
+    offset: u64,
+}
+
+impl Sequential {
+    pub fn new(file: Arc<dyn File>) -> Self {
+        Self { file, offset: 0 }
+    }
+}
+
+impl Read for Sequential {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let len = self.file.read(buffer, self.offset)?;
+        self.offset += len as u64;
+        Ok(len)
+    }
+}
+
+/// The system's own files.
+pub struct SystemDisk;
+
+/// For a file that only its owner may read, and that is not reached through a link.
+pub fn private() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options
+        .read(true)
+        .write(true)
+        .mode(0o600)
+        .custom_flags(libc::O_NOFOLLOW);
+    options
+}
+
+impl Disk for SystemDisk {
+    fn open(&self, path: &Path, access: Access) -> io::Result<Arc<dyn File>> {
+        Ok(Arc::new(match access {
+            Access::Read => fs::File::open(path)?,
+            Access::Write => private().open(path)?,
+            Access::Create => private().create_new(true).open(path)?,
+        }))
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        match fs::remove_file(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::rename(from, to)
+    }
+
+    fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>> {
+        fs::read_dir(directory)?
+            .map(|entry| Ok(entry?.path()))
+            .collect()
+    }
+
+    fn sync_directory(&self, directory: &Path) -> io::Result<()> {
+        fs::File::open(directory)?.sync_all()
+    }
+}
+
+impl File for fs::File {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.read_at(buffer, offset)
+    }
+
+    fn write(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.write_all_at(bytes, offset)
+    }
+
+    fn truncate(&self, size: u64) -> io::Result<()> {
+        self.set_len(size)
+    }
+
+    fn reserve(&self, offset: u64, bytes: u64) -> io::Result<()> {
+        // Space past the end of a file is granted without a look at this limit.
+        if offset + bytes > getrlimit(Resource::RLIMIT_FSIZE)?.0 {
+            return Err(Errno::EFBIG.into());
+        }
+        let flags = FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        match fallocate(self, flags, offset as i64, bytes.max(1) as i64) {
+            Ok(()) | Err(Errno::EOPNOTSUPP | Errno::EINTR) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}

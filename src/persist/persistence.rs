@@ -1,0 +1,263 @@
+//! What the server sees of this layer: a load before it serves, tasks for a few threads while it
+//! does, and a save afterwards.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+
+use super::change_log::ChangeLog;
+use super::disk::{Access, File};
+use super::files::{Files, Location};
+use super::journal::{Journal, SyncPolicy};
+use super::load::{Loaded, load};
+use super::lock;
+use super::record::Deadline;
+use super::signal::StopSignal;
+use super::snapshot::Snapshot;
+use super::status::{Phase, SharedPhase, Status};
+use crate::clock::{Clock, Now};
+use crate::store::Store;
+
+const SYNC_INTERVAL: Duration = Duration::from_secs(1);
+const REVIEW_INTERVAL: Duration = Duration::from_millis(20);
+const MAX_COMPACTION_RETRY: Duration = Duration::from_secs(8);
+/// CAS values are reserved for so many more writes to any one shard: at least ten seconds' worth.
+const RESERVED_WRITES: u64 = 1 << 27;
+
+/// What is to be kept, and where.
+#[derive(Default)]
+pub struct Options {
+    pub location: Option<Location>,
+    /// `None` for no journal.
+    pub journal: Option<SyncPolicy>,
+}
+
+/// The work of one background thread.
+#[derive(Clone, Copy, Debug)]
+pub enum Task {
+    Sync,
+    Compact,
+}
+
+/// The snapshot and the journal of a store. The default keeps nothing.
+pub struct Persistence {
+    clock: Clock,
+    files: Option<Files>,
+    policy: Option<SyncPolicy>,
+    log: Arc<ChangeLog>,
+    phase: SharedPhase,
+    cas_ceiling: AtomicU64,
+    /// The snapshot that was loaded and removed. Closing it frees its blocks, which takes a while.
+    spent: Mutex<Option<Arc<dyn File>>>,
+    stop: StopSignal,
+}
+
+/// A CAS value that the store cannot reach for some time.
+pub fn cas_ceiling(store: &Store, now: Now) -> u64 {
+    store.cas_floor(now) + RESERVED_WRITES * store.shard_count() as u64
+}
+
+impl Default for Persistence {
+    fn default() -> Self {
+        Self::new(None, None, Clock::start())
+    }
+}
+
+impl Persistence {
+    /// Locks the files, if there are to be any.
+    pub fn open(options: Options, clock: Clock) -> Result<Self> {
+        let files = options.location.as_ref().map(Files::open).transpose()?;
+        Ok(Self::new(files, options.journal, clock))
+    }
+
+    pub(super) fn new(files: Option<Files>, policy: Option<SyncPolicy>, clock: Clock) -> Self {
+        let phase = files
+            .as_ref()
+            .map_or(Phase::Serving, |_| Phase::Loading { percent: 0 });
+        Self {
+            clock,
+            files,
+            policy,
+            log: Arc::default(),
+            phase: SharedPhase::new(phase),
+            cas_ceiling: AtomicU64::new(0),
+            spent: Mutex::default(),
+            stop: StopSignal::default(),
+        }
+    }
+
+    /// The store's changes, which replication shares.
+    pub fn log(&self) -> &Arc<ChangeLog> {
+        &self.log
+    }
+
+    /// It takes no lock.
+    pub fn status(&self) -> Status {
+        Status {
+            phase: self.phase.get(),
+            journal: self.log.journal().map(Journal::status),
+        }
+    }
+
+    /// Fills the store and starts to observe it. Returns the tasks that each need a thread.
+    pub fn load(&self, store: &Store) -> Result<Vec<Task>> {
+        let mut flush_due = Deadline::NEVER;
+        if let Some(files) = &self.files {
+            let loaded = load(files, store, self.clock, &self.phase)?;
+            store.raise_cas_floor(loaded.cas_floor, self.clock.now());
+            self.reserve_cas(files, store)?;
+            (loaded.replication_id).inspect(|&id| self.log.restore_replication_id(id));
+            flush_due = loaded.flush_due;
+            (self.take_over(files, store, &loaded))
+                .with_context(|| format!("cannot write beside {}", files.snapshot().display()))?;
+        }
+        if self.log.is_kept() || self.log.is_read_only() {
+            store.observe(self.log.clone());
+        }
+        if flush_due != Deadline::NEVER {
+            let now = self.clock.now();
+            store.flush(flush_due.expiry(now), now);
+            store.commit();
+        }
+        self.phase.set(Phase::Serving);
+        let tasks = [
+            self.files.as_ref().map(|_| Task::Sync),
+            self.log.journal().map(|_| Task::Compact),
+        ];
+        Ok(tasks.into_iter().flatten().collect())
+    }
+
+    /// Opens the journal. Without one the files are about to go stale, and are removed.
+    fn take_over(&self, files: &Files, store: &Store, loaded: &Loaded) -> std::io::Result<()> {
+        let Some(policy) = self.policy else {
+            *lock(&self.spent) = files.disk().open(files.snapshot(), Access::Read).ok();
+            files.disk().remove(files.snapshot())?;
+            files.sync_directory()?;
+            files.remove_journals_before(u64::MAX)?;
+            return files.sync_directory();
+        };
+        let journal = Journal::open(
+            files,
+            &loaded.journals,
+            policy,
+            loaded.snapshot_bytes,
+            store.limit_bytes(),
+        )?;
+        if loaded.snapshot_bytes == 0 && loaded.journals.is_empty() {
+            // It holds the replication ID, and names the journal so that the loss of that is noticed.
+            let now = self.clock.now();
+            Snapshot::begin(files, store, self.log.replication_id(), 1, now)?.write_at_rest(now)?;
+        }
+        self.log.attach_journal(journal);
+        Ok(())
+    }
+
+    fn reserve_cas(&self, files: &Files, store: &Store) -> Result<()> {
+        let ceiling = cas_ceiling(store, self.clock.now());
+        let slack = RESERVED_WRITES / 4 * store.shard_count() as u64;
+        if ceiling > self.cas_ceiling.load(Relaxed) + slack {
+            files.set_cas_ceiling(ceiling)?;
+            self.cas_ceiling.store(ceiling, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Returns after [`Self::stop`].
+    pub fn run(&self, task: Task, store: &Store) {
+        let (files, journal) = (self.files.as_ref(), self.log.journal());
+        let files = files.expect("every task has files");
+        match task {
+            Task::Sync => self.keep_syncing(files, store),
+            Task::Compact => self.keep_compacting(files, journal.expect("it has a journal"), store),
+        }
+    }
+
+    fn keep_syncing(&self, files: &Files, store: &Store) {
+        lock(&self.spent).take();
+        let (mut busy, mut failing) = (Duration::ZERO, false);
+        while self.stop.sleep(SYNC_INTERVAL.saturating_sub(busy)) {
+            let started = Instant::now();
+            self.log.journal().inspect(|journal| journal.sync());
+            let reserved = self.reserve_cas(files, store);
+            if let (Err(error), false) = (&reserved, failing) {
+                log::error!("CAS values may repeat after a crash: {error:#}");
+            }
+            store.commit();
+            (busy, failing) = (started.elapsed(), reserved.is_err());
+        }
+    }
+
+    fn keep_compacting(&self, files: &Files, journal: &Journal, store: &Store) {
+        let mut pause = REVIEW_INTERVAL;
+        while self.stop.sleep(pause) {
+            if !journal.review(store.limit_bytes()) {
+                continue;
+            }
+            let outcome = journal.compact(files, |number| {
+                let snapshot = Snapshot::begin(
+                    files,
+                    store,
+                    self.log.replication_id(),
+                    number,
+                    self.clock.now(),
+                )?;
+                snapshot.write_in_motion(self.clock, || self.stop.is_raised())
+            });
+            pause = match outcome {
+                Ok(size) => {
+                    log::debug!(
+                        "compacted the journal into a snapshot of {} items",
+                        size.items
+                    );
+                    REVIEW_INTERVAL
+                }
+                Err(error) => {
+                    if pause == REVIEW_INTERVAL && !self.stop.is_raised() {
+                        log::error!("cannot compact the journal, and will go on trying: {error}");
+                    }
+                    (2 * pause).clamp(MAX_COMPACTION_RETRY / 32, MAX_COMPACTION_RETRY)
+                }
+            };
+        }
+    }
+
+    /// Ends every task.
+    pub fn stop(&self) {
+        self.stop.raise();
+        self.log
+            .journal()
+            .inspect(|journal| journal.stop_throttling());
+    }
+
+    /// Writes the snapshot of a clean stop. Nothing else may be using the store.
+    pub fn save(&self, store: &Store) -> Result<()> {
+        // After a load that has failed, a save would replace the files with part of them.
+        let (Some(files), Phase::Serving) = (&self.files, self.phase.get()) else {
+            return Ok(());
+        };
+        self.phase.set(Phase::Saving);
+        let (now, started, path) = (self.clock.now(), Instant::now(), files.snapshot().display());
+        // This also carries out a flush that is due, which the journal must hear of first.
+        let cas_floor = store.cas_floor(now);
+        self.log.commit_all();
+        log::info!("saving to {path}");
+        let write = |journal| {
+            Snapshot::begin(files, store, self.log.replication_id(), journal, now)?
+                .write_at_rest(now)
+        };
+        let size = match self.log.journal() {
+            Some(journal) => journal.compact(files, write),
+            None => write(0),
+        };
+        let size = size.with_context(|| format!("cannot save the cache to {path}"))?;
+        let seconds = started.elapsed().as_secs_f64();
+        log::info!(
+            "saved {} items, {} MB, in {seconds:.3} s",
+            size.items,
+            size.bytes >> 20
+        );
+        files.set_cas_ceiling(cas_floor)
+    }
+}

@@ -1,0 +1,66 @@
+//! What the files are doing, for any thread to read without a lock.
+
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+/// Where a server is between its start and its stop.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Phase {
+    /// With how much of the files has been read.
+    Loading {
+        percent: u8,
+    },
+    #[default]
+    Serving,
+    Saving,
+}
+
+/// A [`Phase`] that threads share.
+pub(super) struct SharedPhase(AtomicU8);
+
+const SERVING: u8 = 101;
+const SAVING: u8 = 102;
+
+impl SharedPhase {
+    pub fn new(phase: Phase) -> Self {
+        let shared = Self(AtomicU8::new(0));
+        shared.set(phase);
+        shared
+    }
+
+    pub fn set(&self, phase: Phase) {
+        let code = match phase {
+            Phase::Loading { percent } => percent.min(100),
+            Phase::Serving => SERVING,
+            Phase::Saving => SAVING,
+        };
+        self.0.store(code, Relaxed);
+    }
+
+    pub fn get(&self) -> Phase {
+        match self.0.load(Relaxed) {
+            SERVING => Phase::Serving,
+            SAVING => Phase::Saving,
+            percent => Phase::Loading { percent },
+        }
+    }
+}
+
+/// The state of the journal.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct JournalStatus {
+    /// Of all the journals that follow the snapshot.
+    pub bytes: u64,
+    pub snapshot_bytes: u64,
+    pub compactions: u64,
+    pub errors: u64,
+    /// Whether writes are refused because of the disk.
+    pub failing: bool,
+}
+
+/// The state of the files.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Status {
+    pub phase: Phase,
+    /// `None` without a journal, and until the load has ended.
+    pub journal: Option<JournalStatus>,
+}

@@ -1,0 +1,108 @@
+//! What commands and the server see of replication: the two roles, and the change between them.
+
+use std::sync::Arc;
+
+use super::primary::{Feed, Primary};
+use super::replica::{Replica, Upstream};
+use super::status::{Link, Status};
+use crate::clock::{Clock, Now};
+use crate::persist::ChangeLog;
+use crate::persist::record::ReplicationId;
+use crate::store::Store;
+
+/// The roles that a server starts with.
+#[derive(Default)]
+pub struct Options {
+    pub allow_replicas: bool,
+    pub upstream: Option<Upstream>,
+}
+
+/// Why a replication command is refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReplicationError {
+    ReplicasNotAllowed,
+    /// A replica feeds others only while it follows its own primary.
+    NotStreaming,
+    NotAReplica,
+}
+
+/// Both ends of replication. The default has neither, and refuses every command.
+#[derive(Default)]
+pub struct Replication {
+    log: Arc<ChangeLog>,
+    primary: Option<Arc<Primary>>,
+    replica: Option<Replica>,
+}
+
+impl Replication {
+    /// It comes before the load, which starts the `log` if anything has a use for it.
+    pub fn new(options: Options, log: &Arc<ChangeLog>, store: &Store) -> Self {
+        let primary = (options.allow_replicas).then(|| Arc::new(Primary::new(store, log.clone())));
+        log.set_read_only(options.upstream.is_some());
+        Self {
+            log: Arc::clone(log),
+            primary,
+            replica: (options.upstream).map(|upstream| Replica::new(upstream, Arc::clone(log))),
+        }
+    }
+
+    /// Whether [`Self::follow`] needs a thread.
+    pub fn has_upstream(&self) -> bool {
+        self.replica.is_some()
+    }
+
+    /// Follows the primary until a promotion or [`Self::stop`].
+    pub fn follow(&self, store: &Store, clock: Clock) {
+        self.replica.iter().for_each(|it| it.follow(store, clock));
+    }
+
+    /// Makes [`Self::follow`] return.
+    pub fn stop(&self) {
+        self.replica.as_ref().map(Replica::stop);
+    }
+
+    fn acting_replica(&self) -> Option<&Replica> {
+        self.replica.as_ref().filter(|_| self.log.is_read_only())
+    }
+
+    /// The stream for a replica that has reached an offset in a run.
+    pub fn feed(&self, run_id: u64, offset: u64) -> Result<Feed, ReplicationError> {
+        let primary = (self.primary.clone()).ok_or(ReplicationError::ReplicasNotAllowed)?;
+        // Otherwise two servers that follow each other would each empty itself for the other's copy.
+        if self
+            .acting_replica()
+            .is_some_and(|it| it.state().link() != Link::Streaming)
+        {
+            return Err(ReplicationError::NotStreaming);
+        }
+        Ok(Feed::new(primary, run_id, offset))
+    }
+
+    /// Stops following, and takes writes.
+    pub fn promote(&self) -> Result<(), ReplicationError> {
+        let stopped = self.acting_replica().filter(|replica| replica.stop());
+        stopped.ok_or(ReplicationError::NotAReplica)?;
+        let parent = self.log.replication_id().id;
+        self.log.set_replication_id(ReplicationId::after(parent));
+        self.log.set_read_only(false);
+        log::info!("promoted: now a primary");
+        Ok(())
+    }
+
+    /// Drops the items here for a new copy of the primary's.
+    pub fn resync(&self) -> Result<(), ReplicationError> {
+        (self.acting_replica().map(Replica::resync)).ok_or(ReplicationError::NotAReplica)
+    }
+
+    /// It takes no lock.
+    pub fn status(&self, now: Now) -> Status {
+        Status {
+            primary: self
+                .primary
+                .as_deref()
+                .map(Primary::status)
+                .unwrap_or_default(),
+            replica: self.acting_replica().map(|it| it.state().status(now)),
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! What replication is doing, and whether the server is fit to be given clients.
+
+use std::fmt;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
+
+use crate::clock::Now;
+use crate::persist::record::Heartbeat;
+use crate::persist::{self, Phase};
+
+/// What a replica is doing about its primary.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Link {
+    #[default]
+    Connecting,
+    Copying,
+    Streaming,
+    /// The primary's items do not descend from those here, which a copy would wipe.
+    Diverged,
+}
+
+impl Link {
+    const ALL: [Self; 4] = [
+        Self::Connecting,
+        Self::Copying,
+        Self::Streaming,
+        Self::Diverged,
+    ];
+
+    /// As `stats` shows it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Connecting => "connecting",
+            Self::Copying => "copying",
+            Self::Streaming => "streaming",
+            Self::Diverged => "diverged",
+        }
+    }
+}
+
+/// A server as the source of replicas.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct PrimaryStatus {
+    pub replicas: u64,
+    pub copies: u64,
+    pub cut_off: u64,
+    pub offset: u64,
+}
+
+/// A server as the follower of a primary.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ReplicaStatus {
+    pub link: Link,
+    /// Whether the last copy that this process began is complete.
+    pub has_copy: bool,
+    pub offset: u64,
+    pub lag_bytes: u64,
+    pub lag_ms: u64,
+    pub copies: u64,
+}
+
+/// The state of both roles.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Status {
+    /// All zeros unless replicas are allowed.
+    pub primary: PrimaryStatus,
+    /// `None` unless this is a replica.
+    pub replica: Option<ReplicaStatus>,
+}
+
+/// Where a replica stands. Its own thread writes this, and any thread reads it without a lock.
+#[derive(Default)]
+pub(super) struct LinkState {
+    link: AtomicU8,
+    has_copy: AtomicBool,
+    offset: AtomicU64,
+    lag_bytes: AtomicU64,
+    /// The primary's time when the replica last had all of its changes, or 0.
+    current_at_unix_ms: AtomicU64,
+    copies: AtomicU64,
+}
+
+impl LinkState {
+    pub fn link(&self) -> Link {
+        Link::ALL[usize::from(self.link.load(Relaxed))]
+    }
+
+    pub fn set_link(&self, link: Link) {
+        self.link.store(link as u8, Relaxed);
+    }
+
+    pub fn offset(&self) -> u64 {
+        self.offset.load(Relaxed)
+    }
+
+    pub fn begin_copy(&self) {
+        self.has_copy.store(false, Relaxed);
+        self.offset.store(0, Relaxed);
+        self.lag_bytes.store(0, Relaxed);
+        self.set_link(Link::Copying);
+    }
+
+    pub fn end_copy(&self) {
+        self.copies.fetch_add(1, Relaxed);
+        self.has_copy.store(true, Relaxed);
+        self.set_link(Link::Streaming);
+    }
+
+    pub fn advance(&self, heartbeat: Heartbeat) {
+        let lag_bytes = heartbeat.head.saturating_sub(heartbeat.offset);
+        self.offset.store(heartbeat.offset, Relaxed);
+        self.lag_bytes.store(lag_bytes, Relaxed);
+        if lag_bytes == 0 {
+            self.current_at_unix_ms.store(heartbeat.unix_ms, Relaxed);
+        }
+        self.set_link(Link::Streaming);
+    }
+
+    pub fn status(&self, now: Now) -> ReplicaStatus {
+        ReplicaStatus {
+            link: self.link(),
+            has_copy: self.has_copy.load(Relaxed),
+            offset: self.offset(),
+            lag_bytes: self.lag_bytes.load(Relaxed),
+            lag_ms: match self.current_at_unix_ms.load(Relaxed) {
+                0 => now.uptime_ms(),
+                unix_ms => now.unix_ms().saturating_sub(unix_ms),
+            },
+            copies: self.copies.load(Relaxed),
+        }
+    }
+}
+
+/// Whether a server is fit to be given clients, or why not. It displays as one line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Readiness {
+    Ready,
+    Loading {
+        percent: u8,
+    },
+    Saving,
+    /// A replica that has no whole copy of its primary yet.
+    Copying,
+    Diverged,
+    CannotJournal,
+}
+
+impl Readiness {
+    /// The gravest reason that holds.
+    pub fn of(files: &persist::Status, replication: &Status) -> Self {
+        match (files.phase, replication.replica) {
+            (Phase::Loading { percent }, _) => Self::Loading { percent },
+            (Phase::Saving, _) => Self::Saving,
+            (Phase::Serving, Some(replica)) if replica.link == Link::Diverged => Self::Diverged,
+            (Phase::Serving, Some(replica)) if !replica.has_copy => Self::Copying,
+            (Phase::Serving, _) if files.journal.is_some_and(|it| it.failing) => {
+                Self::CannotJournal
+            }
+            (Phase::Serving, _) => Self::Ready,
+        }
+    }
+}
+
+impl fmt::Display for Readiness {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Ready => f.write_str("ready"),
+            Self::Loading { percent } => write!(f, "loading: {percent}%"),
+            Self::Saving => f.write_str("saving"),
+            Self::Copying => f.write_str("copying: no whole copy of the primary yet"),
+            Self::Diverged => f.write_str("diverged from the primary"),
+            Self::CannotJournal => f.write_str("cannot write the journal"),
+        }
+    }
+}

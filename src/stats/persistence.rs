@@ -1,0 +1,34 @@
+//! The stats of the journal and of replication.
+
+use super::stat::{Stat, Value};
+use crate::persist;
+use crate::replication::{self, Link};
+
+/// A part that is off shows zeros.
+#[rustfmt::skip]
+pub fn stats(files: &persist::Status, replication: &replication::Status) -> Vec<Stat> {
+    let text = |text: &str| Value::Text(text.to_owned());
+    let (journal, primary) = (files.journal.unwrap_or_default(), replication.primary);
+    let (link, replica) = (replication.replica.map(|it| it.link), replication.replica.unwrap_or_default());
+    let role = if link.is_some() { "replica" } else { "primary" };
+    vec![
+        Stat::level("journal_bytes", journal.bytes, "Bytes in the journals."),
+        Stat::level("journal_snapshot_bytes", journal.snapshot_bytes, "Bytes in the snapshot that the journals follow."),
+        Stat::count("journal_compactions", journal.compactions, "Snapshots written to shorten the journal."),
+        Stat::count("journal_errors", journal.errors, "Failures to reserve, write, sync or compact the journal."),
+        Stat::level("journal_failing", journal.failing, "1 while writes are refused because of the disk."),
+        Stat::new("role", text(role), "Whether this is a primary or a replica."),
+        Stat::level("replicas_connected", primary.replicas, "Replicas that this server feeds."),
+        Stat::count("replicas_copied", primary.copies, "Full copies sent."),
+        Stat::count("replicas_cut_off", primary.cut_off, "Replicas dropped for falling behind the backlog."),
+        Stat::level("replication_position", primary.offset, "Bytes of changes offered to replicas since the start."),
+        Stat::level("replica", link.is_some(), "1 on a replica."),
+        Stat::new("replica_link", text(link.map_or("none", Link::name)), "What a replica is doing about its primary."),
+        Stat::level("replica_streaming", link == Some(Link::Streaming), "1 while a replica has a whole copy and follows the live stream."),
+        Stat::level("replica_diverged", link == Some(Link::Diverged), "1 while a replica keeps its items from a primary that lacks them."),
+        Stat::level("replica_position", replica.offset, "The primary's replication_position that has been applied."),
+        Stat::level("replica_lag_bytes", replica.lag_bytes, "Bytes that the primary had yet to send, when last heard."),
+        Stat::new("replica_lag_seconds", Value::Seconds(replica.lag_ms as f64 / 1000.0), "Age of the last moment of which a replica has every change."),
+        Stat::count("replica_copies", replica.copies, "Full copies received."),
+    ]
+}
