@@ -6,7 +6,7 @@ use arrayvec::ArrayVec;
 
 use crate::connection::{Connection, Wait, Worker};
 use crate::stats::Counter;
-use crate::tls::Session;
+use crate::tls::{Input, Session};
 
 /// Plain bytes that are encrypted at a time, so that a large value is not held twice.
 const ENCRYPT_BYTES: usize = 64 << 10;
@@ -16,6 +16,7 @@ const MAX_PLAIN_PIECES: usize = 16;
 /// Room for the headers and tags of the records that are encrypted at a time.
 const OVERHEAD_BYTES: usize = 256;
 
+/// A session and the records that it is sending, which count against the buffer budget.
 pub struct Encrypted {
     session: Session,
     /// Records that are being sent. They neither move nor change until all have gone.
@@ -28,6 +29,7 @@ pub struct Encrypted {
 }
 
 impl Encrypted {
+    /// Wraps a session whose handshake has yet to begin.
     pub fn new(session: Session) -> Self {
         Self {
             session,
@@ -38,10 +40,12 @@ impl Encrypted {
         }
     }
 
+    /// Whether the handshake has yet to end.
     pub fn is_handshaking(&self) -> bool {
         self.session.is_handshaking()
     }
 
+    /// What it has of the buffer budget.
     pub fn buffer_bytes(&self) -> usize {
         self.buffer_bytes
     }
@@ -51,13 +55,14 @@ impl Encrypted {
         !self.failed && (self.wire.is_empty() || !self.session.has_output())
     }
 
+    /// Decrypts `bytes` for the connection. An error ends its input and drops its replies.
     pub fn receive(&mut self, connection: &mut Connection, worker: &mut Worker, bytes: &[u8]) {
         if self.failed {
             return;
         }
         match (self.session).decrypt(bytes, |plain| connection.receive(worker, plain)) {
-            Ok(false) => {}
-            Ok(true) => connection.end_input(worker),
+            Ok(Input::Open) => {}
+            Ok(Input::Closed) => connection.end_input(worker),
             Err(_) => {
                 let counter = match self.is_handshaking() {
                     true => Counter::ssl_handshake_errors,
@@ -104,10 +109,12 @@ impl Encrypted {
         self.recount(worker);
     }
 
+    /// The records to send next.
     pub fn unsent(&self) -> &[u8] {
         &self.wire[self.sent_bytes..]
     }
 
+    /// Notes that the socket has taken `len` bytes of [`Self::unsent`].
     pub fn sent(&mut self, worker: &mut Worker, len: usize) {
         self.sent_bytes += len;
         if self.unsent().is_empty() {
@@ -117,6 +124,7 @@ impl Encrypted {
         }
     }
 
+    /// Gives its share of the budget back.
     pub fn close(&mut self, worker: &mut Worker) {
         worker.recount(&mut self.buffer_bytes, 0);
     }

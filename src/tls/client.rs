@@ -8,14 +8,17 @@ use anyhow::{Context, Result};
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ClientConnection, StreamOwned};
 
-use super::server::{self, TlsOptions};
+use super::files;
+use super::options::{TlsOptions, provider};
 
+/// Opens TLS connections to a primary.
 pub struct TlsClient {
     options: TlsOptions,
     config: Mutex<Arc<ClientConfig>>,
 }
 
 impl TlsClient {
+    /// Reads the files. An error names the one at fault.
     pub fn load(options: TlsOptions) -> Result<Self> {
         let config = Mutex::new(load_config(&options)?);
         Ok(Self { options, config })
@@ -37,13 +40,13 @@ impl TlsClient {
 
 /// Without a CA file, it trusts the certificates of its own chain.
 fn load_config(options: &TlsOptions) -> Result<Arc<ClientConfig>> {
-    let roots = server::read_roots(options.ca_cert.as_ref().unwrap_or(&options.chain_cert))?;
-    let config = ClientConfig::builder_with_provider(server::provider())
+    let roots = files::read_roots(options.ca_cert.as_ref().unwrap_or(&options.chain_cert))?;
+    let config = ClientConfig::builder_with_provider(provider())
         .with_protocol_versions(options.versions())?
         .with_root_certificates(roots)
         .with_client_auth_cert(
-            server::read_certificates(&options.chain_cert)?,
-            server::read_key(&options.key)?,
+            files::read_certificates(&options.chain_cert)?,
+            files::read_key(&options.key)?,
         )
         .context("cannot use the certificate as a client's")?;
     Ok(Arc::new(config))

@@ -1,7 +1,12 @@
 //! TLS through rustls, for the listeners and for a replica's link to its primary.
 
 mod client;
+mod files;
+mod options;
 mod server;
+mod session;
 
 pub use client::TlsClient;
-pub use server::{ClientCerts, Session, Tls, TlsOptions};
+pub use options::TlsOptions;
+pub use server::{ClientCerts, Tls};
+pub use session::{Input, Session};

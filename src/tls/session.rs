@@ -1,0 +1,89 @@
+//! One client's TLS session. It does no IO: the caller hands bytes in and takes bytes out.
+
+use std::io::{BufRead, IoSlice, Write};
+
+use anyhow::Result;
+use rustls::ServerConnection;
+
+/// The longest record, and the longest handshake message that rustls takes.
+const MAX_RECORD_BYTES: usize = 18 << 10;
+const MAX_HANDSHAKE_BYTES: usize = 64 << 10;
+
+/// Whether a client may send more.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Input {
+    Open,
+    /// It has sent `close_notify`.
+    Closed,
+}
+
+/// The server's end of a TLS connection.
+pub struct Session {
+    state: ServerConnection,
+    /// What has arrived since the last whole record, which rustls is buffering.
+    partial_bytes: usize,
+}
+
+impl Session {
+    pub(super) fn new(mut state: ServerConnection) -> Self {
+        // The stream hands over a bounded piece at a time.
+        state.set_buffer_limit(None);
+        Self {
+            state,
+            partial_bytes: 0,
+        }
+    }
+
+    /// Whether the handshake has yet to end.
+    pub fn is_handshaking(&self) -> bool {
+        self.state.is_handshaking()
+    }
+
+    /// Passes what `wire` decrypts to on to `deliver`.
+    pub fn decrypt(&mut self, mut wire: &[u8], mut deliver: impl FnMut(&[u8])) -> Result<Input> {
+        while !wire.is_empty() {
+            self.partial_bytes += self.state.read_tls(&mut wire)?;
+            let was_handshaking = self.is_handshaking();
+            let state = self.state.process_new_packets()?;
+            if was_handshaking && !self.is_handshaking() {
+                self.partial_bytes = 0;
+            }
+            let mut reader = self.state.reader();
+            while let Ok(plain @ [_, ..]) = reader.fill_buf() {
+                deliver(plain);
+                let len = plain.len();
+                reader.consume(len);
+                self.partial_bytes = 0;
+            }
+            if state.peer_has_closed() {
+                return Ok(Input::Closed);
+            }
+        }
+        Ok(Input::Open)
+    }
+
+    /// Appends to `wire` what the session has to say, ending with `plain` encrypted.
+    pub fn encrypt(&mut self, plain: &[IoSlice], wire: &mut Vec<u8>) {
+        // Neither can fail: the session has no buffer limit, and a Vec takes every write.
+        let _ = self.state.writer().write_vectored(plain);
+        while self.state.wants_write() && self.state.write_tls(wire).is_ok() {}
+    }
+
+    /// About how much of the client's input it holds.
+    pub fn buffered_bytes(&self) -> usize {
+        match self.is_handshaking() {
+            true => self.partial_bytes.min(MAX_HANDSHAKE_BYTES),
+            false => self.partial_bytes.min(MAX_RECORD_BYTES),
+        }
+    }
+
+    /// Whether it has records to send that [`Self::encrypt`] has not handed out.
+    pub fn has_output(&self) -> bool {
+        self.state.wants_write()
+    }
+
+    /// Says goodbye, unless that has been done.
+    pub fn close(&mut self) {
+        self.state.send_close_notify();
+    }
+}
