@@ -336,9 +336,10 @@ impl<S: Default> EventLoop<S> {
 
     fn adopt(&mut self, peer: Arc<Peer>) {
         let endpoint = &self.hub.endpoints()[peer.endpoint];
-        let session = endpoint
-            .tls
-            .and_then(|certs| self.hub.tls.as_ref()?.accept(certs));
+        let session = endpoint.tls.and_then(|certs| {
+            let client = peer.socket.peer_addr().ok().and_then(|it| it.as_socket());
+            self.hub.tls.as_ref()?.accept(certs, client)
+        });
         let unprotected = endpoint.tls.is_some() && session.is_none();
         let connection = Connection::new(&self.worker.service, endpoint.dialect);
         let (listing, now_ms) = (

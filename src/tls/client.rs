@@ -1,6 +1,6 @@
 //! TLS towards another server, with this one's own certificate and CA.
 
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::net::TcpStream;
 use std::sync::{Arc, Mutex};
 
@@ -8,8 +8,10 @@ use anyhow::{Context, Result};
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ClientConnection, StreamOwned};
 
+use super::failure::HandshakeError;
 use super::files;
 use super::options::{TlsOptions, provider};
+use super::trust::Trust;
 
 /// Opens TLS connections to a primary.
 pub struct TlsClient {
@@ -24,8 +26,13 @@ impl TlsClient {
         Ok(Self { options, config })
     }
 
-    /// The server's certificate must name the host of `address`, which is `host:port`.
-    pub fn connect(&self, address: &str, socket: TcpStream) -> Result<impl Read + Write + use<>> {
+    /// Shakes hands. The server's certificate must name the host of `address`, which is `host:port`,
+    /// or else be one of the trusted ones itself.
+    pub fn connect(
+        &self,
+        address: &str,
+        mut socket: TcpStream,
+    ) -> Result<impl Read + Write + use<>> {
         let mut config = self.config.lock().expect("a panic ends the process");
         // Renewed files are picked up, if the process may still read them.
         if let Ok(renewed) = load_config(&self.options) {
@@ -33,21 +40,42 @@ impl TlsClient {
         }
         let host = address.rsplit_once(':').map_or(address, |(host, _)| host);
         let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned())?;
-        let session = ClientConnection::new(Arc::clone(&config), name)?;
+        let mut session = ClientConnection::new(Arc::clone(&config), name)?;
+        drop(config);
+        while session.is_handshaking() {
+            (session.complete_io(&mut socket).map_err(explain)).context("TLS handshake failed")?;
+        }
         Ok(StreamOwned::new(session, socket))
+    }
+}
+
+fn explain(error: io::Error) -> anyhow::Error {
+    match error
+        .get_ref()
+        .and_then(|inner| inner.downcast_ref::<rustls::Error>())
+    {
+        Some(error) => HandshakeError::from(error).into(),
+        None if matches!(
+            error.kind(),
+            io::ErrorKind::WouldBlock | io::ErrorKind::UnexpectedEof
+        ) =>
+        {
+            HandshakeError::Unfinished.into()
+        }
+        None => error.into(),
     }
 }
 
 /// Without a CA file, it trusts the certificates of its own chain.
 fn load_config(options: &TlsOptions) -> Result<Arc<ClientConfig>> {
-    let roots = files::read_roots(options.ca_cert.as_ref().unwrap_or(&options.chain_cert))?;
-    let config = ClientConfig::builder_with_provider(provider())
+    let provider = provider();
+    let trusted = options.ca_cert.as_ref().unwrap_or(&options.chain_cert);
+    let verifier = Trust::read(trusted, &provider)?.server_verifier()?;
+    let identity = files::read_identity(options, &provider)?;
+    let config = ClientConfig::builder_with_provider(provider)
         .with_protocol_versions(options.versions())?
-        .with_root_certificates(roots)
-        .with_client_auth_cert(
-            files::read_certificates(&options.chain_cert)?,
-            files::read_key(&options.key)?,
-        )
-        .context("cannot use the certificate as a client's")?;
+        .dangerous()
+        .with_custom_certificate_verifier(verifier)
+        .with_client_cert_resolver(identity);
     Ok(Arc::new(config))
 }

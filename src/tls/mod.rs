@@ -1,10 +1,12 @@
 //! TLS through rustls, for the listeners and for a replica's link to its primary.
 
 mod client;
+mod failure;
 mod files;
 mod options;
 mod server;
 mod session;
+mod trust;
 
 pub use client::TlsClient;
 pub use options::TlsOptions;

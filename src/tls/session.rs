@@ -1,9 +1,13 @@
 //! One client's TLS session. It does no IO: the caller hands bytes in and takes bytes out.
 
 use std::io::{BufRead, IoSlice, Write};
+use std::net::SocketAddr;
+use std::sync::Arc;
 
 use anyhow::Result;
 use rustls::ServerConnection;
+
+use super::failure::{FailureLog, HandshakeError};
 
 /// The longest record, and the longest handshake message that rustls takes.
 const MAX_RECORD_BYTES: usize = 18 << 10;
@@ -22,15 +26,24 @@ pub struct Session {
     state: ServerConnection,
     /// What has arrived since the last whole record, which rustls is buffering.
     partial_bytes: usize,
+    client: Option<SocketAddr>,
+    /// Where a failed handshake is reported. It is taken then, so that none is reported twice.
+    failures: Option<Arc<FailureLog>>,
 }
 
 impl Session {
-    pub(super) fn new(mut state: ServerConnection) -> Self {
+    pub(super) fn new(
+        mut state: ServerConnection,
+        client: Option<SocketAddr>,
+        failures: Arc<FailureLog>,
+    ) -> Self {
         // The stream hands over a bounded piece at a time.
         state.set_buffer_limit(None);
         Self {
             state,
             partial_bytes: 0,
+            client,
+            failures: Some(failures),
         }
     }
 
@@ -39,12 +52,14 @@ impl Session {
         self.state.is_handshaking()
     }
 
-    /// Passes what `wire` decrypts to on to `deliver`.
+    /// Passes what `wire` decrypts to on to `deliver`. An error in the handshake is logged.
     pub fn decrypt(&mut self, mut wire: &[u8], mut deliver: impl FnMut(&[u8])) -> Result<Input> {
         while !wire.is_empty() {
-            self.partial_bytes += self.state.read_tls(&mut wire)?;
+            self.partial_bytes += (self.state.read_tls(&mut wire))
+                .inspect_err(|_| self.report(HandshakeError::TooLong))?;
             let was_handshaking = self.is_handshaking();
-            let state = self.state.process_new_packets()?;
+            let state = (self.state.process_new_packets())
+                .inspect_err(|error| self.report(error.into()))?;
             if was_handshaking && !self.is_handshaking() {
                 self.partial_bytes = 0;
             }
@@ -85,5 +100,22 @@ impl Session {
     /// Says goodbye, unless that has been done.
     pub fn close(&mut self) {
         self.state.send_close_notify();
+    }
+
+    fn report(&mut self, error: HandshakeError) {
+        if self.is_handshaking()
+            && let Some(failures) = self.failures.take()
+        {
+            failures.report(self.client, &error);
+        }
+    }
+}
+
+impl Drop for Session {
+    /// Logs a handshake that was begun and not ended. A probe of the port, which sends nothing, is none.
+    fn drop(&mut self) {
+        if self.partial_bytes > 0 {
+            self.report(HandshakeError::Unfinished);
+        }
     }
 }

@@ -4,7 +4,8 @@ use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
 
 use rcgen::{BasicConstraints, Certificate, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
-use rustls::pki_types::PrivateKeyDer;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{
     ClientConfig, ClientConnection, RootCertStore, StreamOwned, SupportedProtocolVersion,
 };
@@ -32,8 +33,12 @@ impl Authority {
     }
 
     pub fn issue(&self) -> Identity {
+        self.issue_for("localhost")
+    }
+
+    pub fn issue_for(&self, host: &str) -> Identity {
         let key = KeyPair::generate().unwrap();
-        let params = CertificateParams::new(["localhost".to_owned()]).unwrap();
+        let params = CertificateParams::new([host.to_owned()]).unwrap();
         let certificate = params.signed_by(&key, &self.0).unwrap();
         Identity { certificate, key }
     }
@@ -45,25 +50,41 @@ impl Authority {
         version: &'static SupportedProtocolVersion,
         identity: Option<&Identity>,
     ) -> TlsClient {
-        let mut roots = RootCertStore::empty();
-        roots.add(self.0.der().clone()).unwrap();
-        #[allow(deprecated)]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let builder = ClientConfig::builder_with_provider(provider)
-            .with_protocol_versions(&[version])
-            .unwrap()
-            .with_root_certificates(roots);
-        let config = match identity {
-            None => builder.with_no_client_auth(),
-            Some(Identity { certificate, key }) => {
-                let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
-                builder
-                    .with_client_auth_cert(vec![certificate.der().clone()], key)
-                    .unwrap()
-            }
-        };
-        let session = ClientConnection::new(Arc::new(config), "localhost".try_into().unwrap());
-        let socket = Client::connect(address).stream.into_inner();
-        Client::over(StreamOwned::new(session.unwrap(), socket))
+        connect(self.0.der(), address, version, identity)
     }
+}
+
+/// The text of a file that `fixtures/make` has written.
+pub fn fixture(name: &str) -> String {
+    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/access/fixtures");
+    std::fs::read_to_string(format!("{folder}/{name}")).unwrap()
+}
+
+/// A client that trusts `root` alone. It shows `identity` even if the key is not the certificate's.
+pub fn connect(
+    root: &CertificateDer,
+    address: SocketAddr,
+    version: &'static SupportedProtocolVersion,
+    identity: Option<&Identity>,
+) -> TlsClient {
+    let mut roots = RootCertStore::empty();
+    roots.add(root.clone()).unwrap();
+    #[allow(deprecated)]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let builder = ClientConfig::builder_with_provider(provider.clone())
+        .with_protocol_versions(&[version])
+        .unwrap()
+        .with_root_certificates(roots);
+    let config = match identity {
+        None => builder.with_no_client_auth(),
+        Some(Identity { certificate, key }) => {
+            let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
+            let key = provider.key_provider.load_private_key(key).unwrap();
+            let shown = CertifiedKey::new(vec![certificate.der().clone()], key);
+            builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(shown)))
+        }
+    };
+    let session = ClientConnection::new(Arc::new(config), "localhost".try_into().unwrap());
+    let socket = Client::connect(address).stream.into_inner();
+    Client::over(StreamOwned::new(session.unwrap(), socket))
 }

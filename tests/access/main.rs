@@ -1,9 +1,12 @@
-//! Nobody gets in without a key: logins here, and certificates in `tls`.
+//! Nobody gets in without a key: logins here, and certificates in the modules.
 
 mod certificates;
 #[path = "../common/mod.rs"]
 mod common;
+mod key_files;
+mod setup;
 mod tls;
+mod trust;
 
 use std::fs;
 

@@ -1,64 +1,14 @@
 //! TLS on both drivers.
 
-use std::fs;
-use std::io::{BufRead, Write};
+use std::io::Write;
 use std::time::{Duration, Instant};
 
 use rustls::version::{TLS12, TLS13};
-use tempfile::TempDir;
 
-use crate::certificates::{Authority, TlsClient};
+use crate::certificates::Authority;
 use crate::common::client::storing;
 use crate::common::{Client, Server, on_both_drivers, on_both_drivers_at_once, values};
-
-/// An authority, and the files of a server certificate from it.
-struct Setup {
-    authority: Authority,
-    directory: TempDir,
-    options: String,
-}
-
-impl Setup {
-    fn new() -> Self {
-        let (authority, directory) = (Authority::new(), tempfile::tempdir().unwrap());
-        let at = directory.path().display();
-        let options = format!("ssl_chain_cert={at}/cert,ssl_key={at}/key,ssl_ca_cert={at}/ca");
-        let setup = Self {
-            authority,
-            directory,
-            options,
-        };
-        setup.write("ca", &setup.authority.pem());
-        setup.install_certificate_from(&setup.authority);
-        setup
-    }
-
-    fn write(&self, name: &str, text: &str) {
-        fs::write(self.directory.path().join(name), text).unwrap();
-    }
-
-    fn install_certificate_from(&self, authority: &Authority) {
-        let identity = authority.issue();
-        self.write("cert", &identity.certificate.pem());
-        self.write("key", &identity.key.serialize_pem());
-    }
-
-    fn args<'a>(&'a self, more: &[&'a str]) -> Vec<&'a str> {
-        [&["-Z", "-o", &self.options], more].concat()
-    }
-
-    fn connect(&self, server: &Server) -> TlsClient {
-        self.authority.connect(server.addresses[0], &TLS13, None)
-    }
-}
-
-fn is_served(mut client: TlsClient) -> bool {
-    let mut line = String::new();
-    let sent = client.stream.get_mut().write_all(b"mn\r\n");
-    sent.and_then(|()| client.stream.read_line(&mut line))
-        .is_ok()
-        && line == "MN\r\n"
-}
+use crate::setup::{Setup, is_served};
 
 #[test]
 fn large_and_pipelined_replies_arrive_whole_in_both_versions() {
