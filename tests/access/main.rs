@@ -4,6 +4,7 @@ mod certificates;
 #[path = "../common/mod.rs"]
 mod common;
 mod key_files;
+mod large_values;
 mod setup;
 mod tls;
 mod trust;
