@@ -9,8 +9,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::extended::Extended;
-use super::flags::{Flags, Parsed};
+use super::command_line::{self, Given, Parsed};
+use super::draft::Task;
 use super::text::{Line, ensure_readable, read_lines};
 use super::values::suggestion;
 
@@ -23,49 +23,26 @@ const VARIABLES: [(&str, Option<&str>); 5] = [
     ("OPTIONS", None),
 ];
 
-/// The flags of the file at `path`, overridden by `given`, which was parsed from `given_args`.
-pub(super) fn merge(path: &Path, given: Flags, given_args: &[OsString]) -> Result<Flags> {
-    let mut args = read_args(path)?;
-    args.extend_from_slice(given_args);
-    let mut merged = server_flags(&args)?;
-    // Repeats of these add up, but the command line must be able to replace what the file says.
-    if !given.listen.is_empty() {
-        merged.listen = given.listen;
-    }
-    if given.verbose > 0 {
-        merged.verbose = given.verbose;
-    }
-    // This one has two spellings, and the file may use the other.
-    if Extended::from_choices(&given.extended)?
-        .buffer_bytes
-        .is_some()
-    {
-        merged.buffer_memory = given.buffer_memory;
-    }
-    Ok(merged)
+/// The options of the file at `path`, followed by those `given` on the command line.
+pub(super) fn merge(path: &Path, given: Vec<Given>) -> Result<Vec<Given>> {
+    let mut options = read_options(path)?;
+    options.retain(|option| !given.iter().any(|later| later.replaces(option)));
+    options.extend(given);
+    Ok(options)
 }
 
-fn server_flags(args: &[OsString]) -> Result<Flags> {
-    match Flags::read(args)? {
-        Parsed::Flags(flags) => Ok(*flags),
-        Parsed::Text(_) => {
-            bail!("an option that only prints something belongs on the command line")
-        }
-    }
-}
-
-fn read_args(path: &Path) -> Result<Vec<OsString>> {
+fn read_options(path: &Path) -> Result<Vec<Given>> {
     let name = path.display();
     let lines = read_lines(path).with_context(|| format!("cannot read the config file {name}"))?;
     let mut lines = lines.into_iter();
-    let mut variables: [Vec<OsString>; VARIABLES.len()] = Default::default();
+    let mut variables: [Vec<Given>; VARIABLES.len()] = Default::default();
     let mut plain = Vec::new();
     while let Some(Line { number, text }) = lines.next() {
         let entry = parse_entry(text, &mut lines);
         let entry = entry.with_context(|| format!("{name}, line {number}"))?;
         match entry.variable {
-            Some(index) => variables[index] = entry.args,
-            None => plain.extend(entry.args),
+            Some(index) => variables[index] = entry.options,
+            None => plain.extend(entry.options),
         }
     }
     Ok(variables.into_iter().flatten().chain(plain).collect())
@@ -74,7 +51,7 @@ fn read_args(path: &Path) -> Result<Vec<OsString>> {
 struct Entry {
     /// The place in [`VARIABLES`] of the variable that the entry assigns.
     variable: Option<usize>,
-    args: Vec<OsString>,
+    options: Vec<Given>,
 }
 
 /// Parses the entry that starts with `text`, and takes from `more` the lines on which it goes on.
@@ -93,12 +70,15 @@ fn parse_entry(text: String, more: &mut impl Iterator<Item = Line>) -> Result<En
         None => (None, line_args(split_words(&text, more)?)?),
     };
     let args: Vec<OsString> = words.into_iter().map(Into::into).collect();
-    let flags = server_flags(&args)?;
+    let Parsed::Options(options) = command_line::parse(&args)? else {
+        bail!("an option that only prints something belongs on the command line");
+    };
+    let draft = command_line::apply(&options)?;
     ensure!(
-        flags.config.is_none() && !flags.check_config,
-        "--config and --check-config belong on the command line"
+        draft.config_file.is_none() && draft.task == Task::Serve,
+        "--config and the options that start no server belong on the command line"
     );
-    Ok(Entry { variable, args })
+    Ok(Entry { variable, options })
 }
 
 fn split_assignment(line: &str) -> Option<(&str, &str)> {

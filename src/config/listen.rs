@@ -5,12 +5,13 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::flags::Flags;
+use super::fields::{Config, Listener, Protocol, TlsMode};
 use super::values::integer;
-use super::{Listener, Protocol, TlsMode};
 
-const DEFAULT_HOST: &str = "127.0.0.1";
-const DEFAULT_PORT: u16 = 11211;
+/// Where the server listens without `-l`.
+pub(super) const DEFAULT_HOST: &str = "127.0.0.1";
+/// The TCP port without `-p`.
+pub(super) const DEFAULT_PORT: u16 = 11211;
 
 /// One entry of `-l`. What it leaves open is filled in from `-p`, `-Z` and `-B`.
 #[derive(Clone, Debug, Default)]
@@ -23,7 +24,12 @@ pub(super) struct ListenSpec {
 }
 
 impl ListenSpec {
-    pub(super) fn parse(text: &str) -> Result<Self> {
+    /// Parses the value of one `-l`.
+    pub(super) fn parse_list(text: &str) -> Result<Vec<Self>> {
+        text.split(',').map(Self::parse).collect()
+    }
+
+    fn parse(text: &str) -> Result<Self> {
         let mut spec = Self::default();
         let mut rest = text.trim();
         while let Some((prefix, after)) = rest.split_once(':') {
@@ -121,6 +127,7 @@ fn resolve(host: &str, port: u16) -> Result<Vec<SocketAddr>> {
     Ok(if ours.is_empty() { all } else { ours })
 }
 
+/// Parses the value of `--metrics`.
 pub(super) fn metrics_address(text: &str) -> Result<SocketAddr> {
     let (host, port) = match text.parse() {
         Ok(port) => ("", Some(port)),
@@ -131,6 +138,7 @@ pub(super) fn metrics_address(text: &str) -> Result<SocketAddr> {
     Ok(resolve(host, port)?[0])
 }
 
+/// Checks the value of `--replica-of`, without looking the name up.
 pub(super) fn primary_address(text: &str) -> Result<String> {
     let (host, port) = split_host_port(text)?;
     ensure!(
@@ -140,97 +148,101 @@ pub(super) fn primary_address(text: &str) -> Result<String> {
     Ok(text.to_owned())
 }
 
-/// The network sockets to open.
+/// What `-l`, `-p` and `-U` say, each by itself.
 #[derive(Default)]
 pub(super) struct Network {
-    pub tcp: Vec<Listener>,
-    pub udp: Vec<SocketAddr>,
+    pub listen: Vec<ListenSpec>,
+    pub port: Option<u16>,
+    pub udp_port: u16,
 }
 
 impl Network {
-    /// `default_tls` is the mode of a listener with no TLS prefix.
-    pub(super) fn plan(
-        flags: &Flags,
-        default_tls: TlsMode,
-        warnings: &mut Vec<String>,
-    ) -> Result<Self> {
-        let mut network = Self::default();
-        if flags.unix_socket.is_some() && flags.listen.is_empty() && flags.port.is_none() {
-            if flags.udp_port != 0 {
-                warnings.push("-U has no effect: -s without -l or -p turns the network off".into());
+    /// Adds the network sockets to `config`, whose `-s`, `-B` and `-Z` are settled.
+    pub(super) fn plan(&self, config: &mut Config) -> Result<()> {
+        if config.unix_socket.is_some() && self.listen.is_empty() && self.port.is_none() {
+            if self.udp_port != 0 {
+                config.warn("-U has no effect: -s without -l or -p turns the network off");
             }
-            return Ok(network);
+            return Ok(());
         }
         let loopback = [ListenSpec::parse(DEFAULT_HOST)?];
-        let specs = if flags.listen.is_empty() {
+        let specs = if self.listen.is_empty() {
             &loopback[..]
         } else {
-            &flags.listen
+            &self.listen
         };
         for spec in specs {
-            network.add(spec, flags, default_tls)?;
+            self.add(spec, config)?;
         }
+        config.default_listen = self.listen.is_empty() && !config.listeners.is_empty();
         if specs.iter().any(|spec| spec.tagged) {
-            warnings.push("tag[...] in -l has no effect: only memcached's proxy reads tags".into());
+            config.warn("tag[...] in -l has no effect: only memcached's proxy reads tags");
         }
-        for address in network
-            .udp
-            .iter()
-            .filter(|address| !address.ip().is_loopback())
-        {
-            warnings.push(format!(
-                "UDP on {address} is open beyond loopback: forged requests can turn its replies \
-                 on a third party, so keep it behind a firewall"
-            ));
+        for address in config.udp_addresses.clone() {
+            if !address.ip().is_loopback() {
+                config.warn(format!(
+                    "UDP on {address} is open beyond loopback: forged requests can turn its \
+                     replies on a third party, so keep it behind a firewall"
+                ));
+            }
         }
-        Ok(network)
+        Ok(())
     }
 
-    fn add(&mut self, spec: &ListenSpec, flags: &Flags, default_tls: TlsMode) -> Result<()> {
-        let tls = spec.tls.unwrap_or(default_tls);
+    fn add(&self, spec: &ListenSpec, config: &mut Config) -> Result<()> {
+        let tls = spec.tls.unwrap_or_else(|| default_tls_mode(config));
         ensure!(
-            tls == TlsMode::Off || flags.enable_ssl,
+            tls == TlsMode::Off || config.tls.is_some(),
             "btls: and mtls: in -l need -Z"
         );
-        let protocol = spec.protocol.unwrap_or(flags.protocol);
+        let protocol = spec.protocol.unwrap_or(config.protocol);
         // As in memcached, -U without -p moves the TCP port too.
-        let implied_port = if flags.udp_port == 0 {
+        let implied_port = if self.udp_port == 0 {
             DEFAULT_PORT
         } else {
-            flags.udp_port
+            self.udp_port
         };
-        let port = spec.port.or(flags.port).unwrap_or(implied_port);
-        let tcp_on = flags.port != Some(0) || spec.port == Some(0);
+        let port = spec.port.or(self.port).unwrap_or(implied_port);
+        let tcp_on = self.port != Some(0) || spec.port == Some(0);
 
         for mut address in resolve(&spec.host, port).context("invalid value for -l")? {
             if tcp_on {
-                self.add_tcp(Listener {
+                let listener = Listener {
                     address,
                     tls,
                     protocol,
-                })?;
+                };
+                add_listener(&mut config.listeners, listener)?;
             }
-            address.set_port(flags.udp_port);
-            if flags.udp_port != 0 && !self.udp.contains(&address) {
-                self.udp.push(address);
+            address.set_port(self.udp_port);
+            if self.udp_port != 0 && !config.udp_addresses.contains(&address) {
+                config.udp_addresses.push(address);
             }
         }
         Ok(())
     }
+}
 
-    fn add_tcp(&mut self, listener: Listener) -> Result<()> {
-        let address = listener.address;
-        match self
-            .tcp
-            .iter()
-            .find(|known| known.address == address && address.port() != 0)
-        {
-            Some(known) => ensure!(
-                *known == listener,
-                "-l names {address} twice, with different prefixes"
-            ),
-            None => self.tcp.push(listener),
-        }
-        Ok(())
+/// The mode of a listener with no TLS prefix.
+fn default_tls_mode(config: &Config) -> TlsMode {
+    match config.tls.as_ref().map(|tls| tls.verify_mode) {
+        None => TlsMode::Off,
+        Some(0) => TlsMode::ServerOnly,
+        Some(1) => TlsMode::RequestClientCert,
+        // 3 differs from 2 only at a renegotiation, which is never allowed.
+        Some(_) => TlsMode::RequireClientCert,
     }
+}
+
+fn add_listener(listeners: &mut Vec<Listener>, listener: Listener) -> Result<()> {
+    let address = listener.address;
+    let is_same_port = |known: &&Listener| known.address == address && address.port() != 0;
+    match listeners.iter().find(is_same_port) {
+        Some(known) => ensure!(
+            *known == listener,
+            "-l names {address} twice, with different prefixes"
+        ),
+        None => listeners.push(listener),
+    }
+    Ok(())
 }

@@ -6,7 +6,9 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result, bail, ensure};
 
+/// Bytes in a kilobyte.
 pub(super) const KB: usize = 1 << 10;
+/// Bytes in a megabyte.
 pub(super) const MB: usize = 1 << 20;
 
 /// Far above any machine, and low enough that sums of sizes cannot overflow.
@@ -41,6 +43,7 @@ pub(super) fn megabytes(text: &str, least: usize) -> Result<usize> {
     Ok(megabytes * MB)
 }
 
+/// The value of `-I`, in bytes.
 pub(super) fn item_size(text: &str) -> Result<usize> {
     let bytes = size(text, 1)?;
     ensure!(
@@ -50,6 +53,7 @@ pub(super) fn item_size(text: &str) -> Result<usize> {
     Ok(bytes)
 }
 
+/// A whole number within `range`.
 pub(super) fn integer<T>(text: &str, range: RangeInclusive<T>) -> Result<T>
 where
     T: FromStr + PartialOrd + Display,
@@ -61,6 +65,7 @@ where
     })
 }
 
+/// A finite number above `floor`.
 pub(super) fn factor_above(text: &str, floor: f64) -> Result<f64> {
     let factor = text.trim().parse::<f64>().ok();
     factor
@@ -68,6 +73,7 @@ pub(super) fn factor_above(text: &str, floor: f64) -> Result<f64> {
         .with_context(|| format!("expected a number above {floor}"))
 }
 
+/// Permissions in octal.
 pub(super) fn file_mode(text: &str) -> Result<u32> {
     let mode = u32::from_str_radix(text.trim(), 8).ok();
     mode.filter(|mode| *mode <= 0o777)

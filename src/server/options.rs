@@ -4,10 +4,10 @@ use anyhow::Result;
 
 use super::process;
 use crate::command::Rules;
-use crate::config::{Config, Protocol, TlsMode, TlsVersion, Upkeep};
+use crate::config::{Config, Protocol, TlsMode, TlsVersion};
 use crate::net::{Endpoint, Limits, Transport};
 use crate::protocol::Dialect;
-use crate::store::{Options, Policy};
+use crate::store::Options;
 use crate::tls::{ClientCerts, TlsOptions};
 
 pub fn check_memory(config: &Config) -> Result<()> {
@@ -18,7 +18,6 @@ pub fn check_memory(config: &Config) -> Result<()> {
 }
 
 pub fn store(config: &Config) -> Options {
-    let defaults = Options::default();
     // Under `-k` even address space counts against the locked-memory limit.
     let ceiling = process::allowed_memory().filter(|_| !config.lock_memory);
     Options {
@@ -26,34 +25,13 @@ pub fn store(config: &Config) -> Options {
         ceiling_bytes: ceiling.map_or(0, |allowed| allowed.bytes),
         threads: config.threads,
         max_value_bytes: config.max_item_bytes,
-        growth_factor: config.growth_factor.unwrap_or(defaults.growth_factor),
-        min_payload_bytes: config.min_chunk_bytes.unwrap_or(defaults.min_payload_bytes),
+        growth_factor: config.growth_factor,
+        min_payload_bytes: config.min_chunk_bytes,
         evictions: config.evictions,
         cas: config.cas_enabled,
-        track_sizes: config.upkeep.track_sizes,
-        policy: policy(&config.upkeep),
-        ..defaults
-    }
-}
-
-fn policy(upkeep: &Upkeep) -> Policy {
-    let defaults = Policy::default();
-    let hot_percent = upkeep.hot_lru_pct.map_or(defaults.hot_percent, u32::from);
-    let rest_percent = Policy::MAX_HOT_AND_WARM_PERCENT.saturating_sub(hot_percent);
-    let sleep_us = upkeep.crawler_sleep.map(|sleep| sleep.as_micros() as u32);
-    Policy {
-        segmented: !upkeep.flat_lru,
-        hot_percent,
-        warm_percent: upkeep
-            .warm_lru_pct
-            .map_or(defaults.warm_percent.min(rest_percent), u32::from),
-        hot_max_factor: upkeep.hot_max_factor.unwrap_or(defaults.hot_max_factor),
-        warm_max_factor: upkeep.warm_max_factor.unwrap_or(defaults.warm_max_factor),
-        temporary_ttl: upkeep.temporary_ttl,
-        automove: upkeep.slab_automove.unwrap_or(defaults.automove),
-        crawler: !upkeep.crawler_disabled,
-        crawler_sleep_us: sleep_us.unwrap_or(defaults.crawler_sleep_us),
-        crawler_tocrawl: upkeep.crawler_tocrawl,
+        track_sizes: config.track_sizes,
+        policy: config.policy,
+        ..Options::default()
     }
 }
 

@@ -3,7 +3,8 @@ use std::io::Write;
 use anyhow::Result;
 
 use super::{assert_refused, config};
-use crate::config::{Config, Credential};
+use crate::config::Config;
+use crate::config::auth_file::Credential;
 
 const DEBIAN: &str = "# The cache's settings\n-d\nlogfile /var/log/cache.log\n\n-m 4G\n-p 7\n-u memcache\n-l 127.0.0.1\n-l ::1\n-o idle_timeout=5\n";
 const RED_HAT: &str = "PORT=\"7\"\nUSER=\"memcached\"\nMAXCONN=\"9\"\nCACHESIZE=\"128\"\nOPTIONS=\"-l 127.0.0.1,::1 -M\"\n";

@@ -1,11 +1,8 @@
 use std::time::Duration;
 
-use clap::CommandFactory;
-
 use super::{assert_refused, config};
-use crate::config::flags::Flags;
 use crate::config::values::MB;
-use crate::config::{Config, Invocation, JournalSync, TlsVersion, Upkeep};
+use crate::config::{Config, Invocation, JournalSync, Policy, TlsVersion, command_line};
 
 fn printed(line: &str) -> String {
     match Invocation::from_args(line.split_whitespace()).unwrap() {
@@ -16,7 +13,7 @@ fn printed(line: &str) -> String {
 
 #[test]
 fn the_declaration_is_consistent() {
-    Flags::command().debug_assert();
+    command_line::command().debug_assert();
 }
 
 #[test]
@@ -27,7 +24,7 @@ fn no_flags_give_the_documented_defaults_and_no_warning() {
     assert_eq!(config.buffer_bytes, 64 * MB);
     assert_eq!(config.max_connections, 1024);
     assert_eq!(config.requests_per_turn, 200);
-    assert_eq!(config.upkeep, Upkeep::default());
+    assert_eq!(config.policy, Policy::default());
     assert!(config.warnings.is_empty());
 }
 
@@ -55,7 +52,7 @@ fn the_last_of_a_repeated_flag_wins_and_extended_options_add_up() {
     let config = config("-m 8 -M -o idle_timeout=1,track_sizes, -m 16 -M -o idle_timeout=5");
     assert_eq!(config.memory_bytes, 16 * MB);
     assert_eq!(config.idle_timeout, Some(Duration::from_secs(5)));
-    assert!(config.upkeep.track_sizes);
+    assert!(config.track_sizes);
 }
 
 #[test]
@@ -99,26 +96,26 @@ fn values_out_of_range_are_refused_with_the_range() {
 
 #[test]
 fn extended_options_reach_the_store() {
-    let upkeep = config(
+    let policy = config(
         "-o hot_lru_pct=20,warm_lru_pct=60,hot_max_factor=0.5,warm_max_factor=3,temporary_ttl=30 \
          -o slab_automove,no_lru_crawler,lru_crawler_sleep=50,lru_crawler_tocrawl=7",
     )
-    .upkeep;
-    let expected = Upkeep {
-        hot_lru_pct: Some(20),
-        warm_lru_pct: Some(60),
-        hot_max_factor: Some(0.5),
-        warm_max_factor: Some(3.0),
+    .policy;
+    let expected = Policy {
+        hot_percent: 20,
+        warm_percent: 60,
+        hot_max_factor: 0.5,
+        warm_max_factor: 3.0,
         temporary_ttl: Some(30),
-        slab_automove: Some(1),
-        crawler_disabled: true,
-        crawler_sleep: Some(Duration::from_micros(50)),
+        automove: 1,
+        crawler: false,
+        crawler_sleep_us: 50,
         crawler_tocrawl: 7,
-        ..Upkeep::default()
+        ..Policy::default()
     };
-    assert_eq!(upkeep, expected);
-    assert!(config("-o no_lru_maintainer").upkeep.flat_lru);
-    assert_eq!(config("-o temporary_ttl=-1").upkeep.temporary_ttl, None);
+    assert_eq!(policy, expected);
+    assert!(!config("-o no_lru_maintainer").policy.segmented);
+    assert_eq!(config("-o temporary_ttl=-1").policy.temporary_ttl, None);
 }
 
 #[test]
@@ -206,6 +203,15 @@ fn a_supervised_server_stays_in_the_foreground_and_writes_no_files() {
         (config.daemon, config.pid_file, config.log_file),
         (false, None, None)
     );
+}
+
+#[test]
+fn the_report_gives_the_values_that_the_store_will_use() {
+    let report = config("-o hot_lru_pct=30").report();
+    assert!(!report.contains("default"), "{report}");
+    for line in ["growth_factor 1.08", "chunk_size 16", "warm_lru_pct 50"] {
+        assert!(report.lines().any(|printed| printed == line), "{report}");
+    }
 }
 
 #[test]

@@ -3,6 +3,7 @@
 mod files;
 mod flags;
 mod listen;
+mod reference;
 
 use super::Config;
 

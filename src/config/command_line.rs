@@ -1,0 +1,212 @@
+//! Splits arguments into options, with a clap command that is built from the table.
+
+use std::ffi::{OsStr, OsString};
+
+use anyhow::{Context, Result, bail};
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use clap::{Arg, ArgAction, Command, ValueHint};
+
+use super::draft::Draft;
+use super::setting::{Effect, Name, Setting};
+use super::table;
+use super::values::suggestion;
+
+/// One option as it was given.
+pub(super) struct Given {
+    setting: &'static Setting,
+    /// What to call it in a message.
+    name: String,
+    value: Option<OsString>,
+}
+
+impl Given {
+    /// Whether this option, on the command line, cancels `earlier` in a config file.
+    pub(super) fn replaces(&self, earlier: &Self) -> bool {
+        self.setting.adds_up && self.setting.name == earlier.setting.name
+    }
+
+    /// Looks up one `name` or `name=value` of `-o`.
+    fn extended(text: &str) -> Result<Self> {
+        let (name, value) = match text.split_once('=') {
+            Some((name, value)) => (name.trim(), Some(value.trim())),
+            None => (text.trim(), None),
+        };
+        let setting = table::settings().find(|setting| match setting.name {
+            Name::Extended(known) => known == name,
+            Name::Family(start) => name.starts_with(start),
+            Name::Flag(..) | Name::Long(_) => false,
+        });
+        let setting = setting.with_context(|| {
+            let known = extended_options().map(|(name, _)| name);
+            format!("unknown option -o {name}{}", suggestion(name, known))
+        })?;
+        Ok(Self {
+            setting,
+            name: format!("-o {name}"),
+            value: value.map(Into::into),
+        })
+    }
+}
+
+/// What a well-formed list of arguments turns out to be.
+pub(super) enum Parsed {
+    Options(Vec<Given>),
+    /// The answer to a flag such as `--help`.
+    Text(String),
+}
+
+/// Finds the options in `args`, in their order. Their values are for [`apply`] to check.
+pub(super) fn parse(args: &[OsString]) -> Result<Parsed> {
+    let matches = match command().try_get_matches_from(args) {
+        Ok(matches) => matches,
+        Err(answer) if !answer.use_stderr() => return Ok(Parsed::Text(answer.to_string())),
+        Err(error) => bail!(complaint(&error)),
+    };
+    let mut found = Vec::new();
+    for (id, setting) in flags() {
+        let given = |value| Given {
+            setting,
+            name: setting.name.to_string(),
+            value,
+        };
+        if setting.placeholder.is_none() {
+            found.extend((0..matches.get_count(&id)).map(|_| (0, given(None))));
+            continue;
+        }
+        let places = matches.indices_of(&id).into_iter().flatten();
+        for (place, value) in places.zip(matches.get_many::<OsString>(&id).into_iter().flatten()) {
+            if setting.name != table::EXTENDED {
+                found.push((place, given(Some(value.clone()))));
+                continue;
+            }
+            let list = value.to_str().context("-o is not valid UTF-8")?;
+            // memcached lets a list end in a comma.
+            for option in list.split(',').filter(|option| !option.trim().is_empty()) {
+                found.push((place, Given::extended(option)?));
+            }
+        }
+    }
+    found.sort_by_key(|(place, _)| *place);
+    Ok(Parsed::Options(
+        found.into_iter().map(|(_, given)| given).collect(),
+    ))
+}
+
+/// Applies the options in order, so that a later one overrides an earlier one.
+pub(super) fn apply(options: &[Given]) -> Result<Draft> {
+    let mut draft = Draft::new();
+    for Given {
+        setting,
+        name,
+        value,
+    } in options
+    {
+        setting.apply(name, value.as_deref(), &mut draft)?;
+    }
+    Ok(draft)
+}
+
+/// The flags as clap knows them, for parsing, help, the man page and completions.
+pub(super) fn command() -> Command {
+    Command::new("ringcached")
+        .bin_name("ringcached")
+        .about("A drop-in replacement for memcached on Linux")
+        .version(env!("CARGO_PKG_VERSION"))
+        .no_binary_name(true)
+        // memcached's getopt takes any unambiguous start of a long name.
+        .infer_long_args(true)
+        .max_term_width(100)
+        .args(table::sections().iter().flat_map(|section| {
+            let args = section.settings.iter().filter_map(argument);
+            args.map(|arg| arg.help_heading(section.title))
+        }))
+        // memcached's help spells this name with an underscore, and its parser with a hyphen.
+        .mut_arg("-N", |arg| arg.alias("napi_ids"))
+}
+
+/// The settings that are flags, each with its id in clap.
+fn flags() -> impl Iterator<Item = (String, &'static Setting)> {
+    table::settings()
+        .filter(|setting| matches!(setting.name, Name::Flag(..) | Name::Long(_)))
+        .map(|setting| (setting.name.to_string(), setting))
+}
+
+fn extended_options() -> impl Iterator<Item = (&'static str, &'static Setting)> {
+    table::settings().filter_map(|setting| match setting.name {
+        Name::Extended(name) => Some((name, setting)),
+        Name::Flag(..) | Name::Long(_) | Name::Family(_) => None,
+    })
+}
+
+fn argument(setting: &'static Setting) -> Option<Arg> {
+    let arg = Arg::new(setting.name.to_string());
+    let arg = match setting.name {
+        Name::Flag(letter, "") => arg.short(letter),
+        Name::Flag(letter, name) => arg.short(letter).long(name),
+        Name::Long(name) => arg.long(name),
+        Name::Extended(_) | Name::Family(_) => return None,
+    };
+    let arg = arg
+        .help(help(setting))
+        .hide(matches!(setting.effect, Effect::Refused));
+    let Some(placeholder) = setting.placeholder else {
+        return Some(arg.action(ArgAction::Count));
+    };
+    let hint = match placeholder {
+        "FILE" => ValueHint::AnyPath,
+        "DIR" => ValueHint::DirPath,
+        "USER" => ValueHint::Username,
+        _ => ValueHint::Unknown,
+    };
+    let arg = arg.action(ArgAction::Append).value_name(placeholder);
+    Some(arg.value_hint(hint).value_parser(Values(setting)))
+}
+
+fn help(setting: &Setting) -> String {
+    match setting.stated_default() {
+        Some(default) => format!("{} [default: {default}]", setting.plain_help()),
+        None => setting.plain_help(),
+    }
+}
+
+/// Tells clap which values a flag takes, so that it can list them and correct a typo.
+#[derive(Clone)]
+struct Values(&'static Setting);
+
+impl TypedValueParser for Values {
+    type Value = OsString;
+
+    fn parse_ref(
+        &self,
+        command: &Command,
+        arg: Option<&Arg>,
+        value: &OsStr,
+    ) -> Result<OsString, clap::Error> {
+        if !self.0.choices.is_empty() {
+            PossibleValuesParser::new(&self.0.choices).parse_ref(command, arg, value)?;
+        }
+        Ok(value.to_owned())
+    }
+
+    fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
+        if self.0.name == table::EXTENDED {
+            let working = extended_options().filter(|(_, it)| matches!(it.effect, Effect::Acts(_)));
+            let describe = |(name, setting)| PossibleValue::new(name).help(help(setting));
+            return Some(Box::new(working.map(describe)));
+        }
+        let choices = self.0.choices.iter().map(PossibleValue::new);
+        (!self.0.choices.is_empty()).then(|| Box::new(choices) as _)
+    }
+}
+
+/// Clap's message and tips on one line, without the usage text, which says nothing here.
+fn complaint(error: &clap::Error) -> String {
+    let text = error.to_string();
+    let lines = text
+        .trim_start_matches("error: ")
+        .lines()
+        .map(str::trim)
+        .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"))
+        .filter(|line| !line.is_empty());
+    lines.collect::<Vec<_>>().join(" ").replace(" tip: ", "; ")
+}

@@ -1,0 +1,297 @@
+//! One row of the table of settings: its name, what it takes, what it does and how it is shown.
+
+use std::ffi::OsStr;
+use std::fmt::{self, Display};
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use clap::ValueEnum;
+
+use super::draft::Draft;
+use super::fields::{Config, Tls};
+use super::show::{Live, Show, UNSET, name_of};
+use super::values::integer;
+
+/// How an option is written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Name {
+    /// A flag of memcached's: a letter, and a long name unless that is empty.
+    Flag(char, &'static str),
+    /// A flag of our own, which has a long name alone.
+    Long(&'static str),
+    /// An option of `-o`.
+    Extended(&'static str),
+    /// Every option of `-o` whose name starts so.
+    Family(&'static str),
+}
+
+impl Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Flag(letter, _) => write!(f, "-{letter}"),
+            Self::Long(name) => write!(f, "--{name}"),
+            Self::Extended(name) => write!(f, "-o {name}"),
+            Self::Family(start) => write!(f, "-o {start}*"),
+        }
+    }
+}
+
+/// What an option comes to.
+pub(super) enum Effect {
+    Acts(Apply),
+    /// It is accepted with a warning, and the help says why it does nothing.
+    Ignored,
+    /// It stops the start, and the help says why.
+    Refused,
+}
+
+type Apply = Box<dyn Fn(&mut Draft, &OsStr) -> Result<()> + Send + Sync>;
+type Reader<From, To = String> = Box<dyn Fn(&From) -> To + Send + Sync>;
+
+/// Where a reported value comes from, and who sees it.
+pub(super) enum Source {
+    /// Fixed at start. `None` leaves the line out.
+    Fixed(Reader<Config, Option<String>>),
+    /// Commands can change it.
+    Live(Reader<Live>),
+    /// For the host's operator and not for the server's clients: only `--check-config` prints it.
+    Private(Reader<Config>),
+}
+
+/// An option, built up by the methods below.
+pub(super) struct Setting {
+    pub name: Name,
+    /// One sentence in Markdown, without its full stop.
+    pub help: &'static str,
+    pub effect: Effect,
+    /// What help calls the value. `None` for an option that takes none.
+    pub placeholder: Option<&'static str>,
+    /// The only values allowed, or none for a value that is free.
+    pub choices: Vec<String>,
+    /// Repeats add up instead of overriding each other.
+    pub adds_up: bool,
+    /// The lines of `stats settings` and `--check-config` that tell of it.
+    pub reports: Vec<(&'static str, Source)>,
+    /// The value of an option of `-o` that stands alone.
+    implied: Option<&'static str>,
+    default: Option<String>,
+}
+
+/// One of memcached's flags.
+pub(super) fn flag(letter: char, name: &'static str, help: &'static str) -> Setting {
+    Setting::new(Name::Flag(letter, name), help)
+}
+
+/// A flag that memcached does not have.
+pub(super) fn long(name: &'static str, help: &'static str) -> Setting {
+    Setting::new(Name::Long(name), help)
+}
+
+/// An option of `-o`.
+pub(super) fn extended(name: &'static str, help: &'static str) -> Setting {
+    Setting::new(Name::Extended(name), help)
+}
+
+/// The options of `-o` whose names begin with `start`.
+pub(super) fn family(start: &'static str, help: &'static str) -> Setting {
+    Setting::new(Name::Family(start), help)
+}
+
+/// What an option takes and does. Without one of these it has no effect.
+impl Setting {
+    fn new(name: Name, help: &'static str) -> Self {
+        Self {
+            name,
+            help,
+            effect: Effect::Ignored,
+            placeholder: None,
+            choices: Vec::new(),
+            adds_up: false,
+            reports: Vec::new(),
+            implied: None,
+            default: None,
+        }
+    }
+
+    /// Takes no value.
+    pub(super) fn switch(self, set: fn(&mut Draft)) -> Self {
+        self.acts(move |draft, _| {
+            set(draft);
+            Ok(())
+        })
+    }
+
+    /// Takes text that `parse` understands.
+    pub(super) fn value<T: 'static>(
+        self,
+        placeholder: &'static str,
+        parse: impl Fn(&str) -> Result<T> + Send + Sync + 'static,
+        set: fn(&mut Draft, T),
+    ) -> Self {
+        self.takes(placeholder).acts(move |draft, value| {
+            set(draft, parse(value.to_str().context("not valid UTF-8")?)?);
+            Ok(())
+        })
+    }
+
+    /// Takes a whole number within `range`.
+    pub(super) fn integer<T>(
+        self,
+        placeholder: &'static str,
+        range: RangeInclusive<T>,
+        set: fn(&mut Draft, T),
+    ) -> Self
+    where
+        T: FromStr + PartialOrd + Display + Clone + Send + Sync + 'static,
+    {
+        self.value(placeholder, move |text| integer(text, range.clone()), set)
+    }
+
+    /// Takes the name of a file, or of a directory if the placeholder is `DIR`.
+    pub(super) fn path(self, placeholder: &'static str, set: fn(&mut Draft, PathBuf)) -> Self {
+        self.takes(placeholder).acts(move |draft, value| {
+            ensure!(!value.is_empty(), "the path is empty");
+            set(draft, value.into());
+            Ok(())
+        })
+    }
+
+    /// Takes the name of one of `T`'s variants.
+    pub(super) fn choice<T: ValueEnum + 'static>(
+        mut self,
+        placeholder: &'static str,
+        set: fn(&mut Draft, T),
+    ) -> Self {
+        self.choices = T::value_variants().iter().cloned().map(name_of).collect();
+        let parse = |text: &str| T::from_str(text, false).map_err(|error| anyhow!(error));
+        self.value(placeholder, parse, set)
+    }
+
+    /// Takes a value, which is not read.
+    pub(super) fn takes(mut self, placeholder: &'static str) -> Self {
+        self.placeholder = Some(placeholder);
+        self
+    }
+
+    /// Stops the start.
+    pub(super) fn refused(mut self) -> Self {
+        self.effect = Effect::Refused;
+        self
+    }
+
+    /// Stands for `value` when it is given without one.
+    pub(super) fn implies(mut self, value: &'static str) -> Self {
+        self.implied = Some(value);
+        self
+    }
+
+    /// Repeats add up, so the command line has to replace a config file's instead of following them.
+    pub(super) fn adds_up(mut self) -> Self {
+        self.adds_up = true;
+        self
+    }
+
+    fn acts(
+        mut self,
+        apply: impl Fn(&mut Draft, &OsStr) -> Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        self.effect = Effect::Acts(Box::new(apply));
+        self
+    }
+}
+
+/// How an option is shown. Its first report also gives the default that help states.
+impl Setting {
+    /// Reports a value that is fixed at start.
+    pub(super) fn shows<T: Show + 'static>(
+        self,
+        name: &'static str,
+        get: fn(&Config) -> T,
+    ) -> Self {
+        let read = move |config: &Config| Some(get(config).show());
+        let initial = get(&Config::initial()).show();
+        self.report(name, Source::Fixed(Box::new(read)), initial)
+    }
+
+    /// Reports a value under `-Z` alone.
+    pub(super) fn shows_tls<T: Show + 'static>(
+        self,
+        name: &'static str,
+        get: fn(&Tls) -> T,
+    ) -> Self {
+        let read = move |config: &Config| Some(get(config.tls.as_ref()?).show());
+        let initial = get(&Tls::default()).show();
+        self.report(name, Source::Fixed(Box::new(read)), initial)
+    }
+
+    /// Reports a value that commands can change.
+    pub(super) fn shows_live<T: Show + 'static>(
+        self,
+        name: &'static str,
+        get: fn(&Live) -> T,
+    ) -> Self {
+        let read = move |live: &Live| get(live).show();
+        let initial = read(&Config::initial().live());
+        self.report(name, Source::Live(Box::new(read)), initial)
+    }
+
+    /// Reports a value to `--check-config` alone.
+    pub(super) fn shows_privately<T: Show + 'static>(
+        self,
+        name: &'static str,
+        get: fn(&Config) -> T,
+    ) -> Self {
+        let read = move |config: &Config| get(config).show();
+        let initial = read(&Config::initial());
+        self.report(name, Source::Private(Box::new(read)), initial)
+    }
+
+    /// States the default where the report spells it otherwise than the option would.
+    pub(super) fn default(mut self, default: impl Display) -> Self {
+        self.default = Some(default.to_string());
+        self
+    }
+
+    fn report(mut self, name: &'static str, source: Source, initial: String) -> Self {
+        self.default.get_or_insert(initial);
+        self.reports.push((name, source));
+        self
+    }
+}
+
+/// Using a row.
+impl Setting {
+    /// The default to state, for an option that takes a value and has one.
+    pub(super) fn stated_default(&self) -> Option<&str> {
+        let default = self.placeholder.and(self.default.as_deref());
+        default.filter(|default| *default != UNSET)
+    }
+
+    /// The help without its Markdown.
+    pub(super) fn plain_help(&self) -> String {
+        self.help.replace('`', "")
+    }
+
+    /// Applies the option, which was written as `name`, to `draft`.
+    pub(super) fn apply(&self, name: &str, value: Option<&OsStr>, draft: &mut Draft) -> Result<()> {
+        let apply = match &self.effect {
+            Effect::Acts(apply) => apply,
+            Effect::Refused => bail!("{name} is not supported: {}", self.plain_help()),
+            Effect::Ignored => {
+                let warning = format!("{name} has no effect: {}", self.plain_help());
+                draft.config.warn(warning);
+                return Ok(());
+            }
+        };
+        let value = match (self.placeholder, value.or(self.implied.map(OsStr::new))) {
+            (None, None) => OsStr::new(""),
+            (None, Some(_)) => bail!("{name} takes no value"),
+            (Some(placeholder), None) => bail!("{name} needs a value, as in {name}={placeholder}"),
+            (Some(_), Some(value)) => value,
+        };
+        apply(draft, value)
+            .with_context(|| format!("invalid value '{}' for {name}", value.display()))
+    }
+}

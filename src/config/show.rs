@@ -1,0 +1,96 @@
+//! How a setting's value is spelled in `stats settings` and `--check-config`.
+//!
+//! Spellings are memcached's wherever it has the setting. A value is always one non-empty token.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use clap::ValueEnum;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use super::fields::Config;
+use super::policy::Policy;
+
+/// How memcached spells a value that is not set.
+pub(super) const UNSET: &str = "NULL";
+
+/// The settings that commands can change while the server runs, as they stand.
+pub(crate) struct Live {
+    pub(crate) memory_bytes: u64,
+    pub(crate) policy: Policy,
+}
+
+impl Config {
+    /// The values that the changeable settings start with.
+    pub(super) fn live(&self) -> Live {
+        Live {
+            memory_bytes: self.memory_bytes as u64,
+            policy: self.policy,
+        }
+    }
+}
+
+/// A value that can be shown.
+pub(super) trait Show {
+    /// The value as one token.
+    fn show(&self) -> String;
+}
+
+macro_rules! show_as_displayed {
+    ($($kind:ty),*) => {$(
+        impl Show for $kind {
+            fn show(&self) -> String {
+                self.to_string()
+            }
+        }
+    )*};
+}
+
+show_as_displayed!(u8, u16, u32, u64, usize, i32, SocketAddr);
+
+impl Show for bool {
+    fn show(&self) -> String {
+        if *self { "yes" } else { "no" }.to_owned()
+    }
+}
+
+impl Show for f64 {
+    fn show(&self) -> String {
+        format!("{self:.2}")
+    }
+}
+
+impl Show for &str {
+    fn show(&self) -> String {
+        /// With every byte beyond ASCII, these are all that could split a `STAT` line.
+        const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
+        match *self {
+            "" => UNSET.to_owned(),
+            text => utf8_percent_encode(text, ESCAPED).to_string(),
+        }
+    }
+}
+
+impl Show for String {
+    fn show(&self) -> String {
+        self.as_str().show()
+    }
+}
+
+impl Show for PathBuf {
+    fn show(&self) -> String {
+        self.to_string_lossy().as_ref().show()
+    }
+}
+
+impl<T: Show> Show for Option<T> {
+    fn show(&self) -> String {
+        self.as_ref().map_or_else(|| UNSET.to_owned(), T::show)
+    }
+}
+
+/// The word that picks `choice` on the command line.
+pub(super) fn name_of(choice: impl ValueEnum) -> String {
+    let value = choice.to_possible_value();
+    value.map_or_else(String::new, |value| value.get_name().to_owned())
+}

@@ -1,0 +1,92 @@
+//! Who may connect, and what they may do.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+
+use crate::config::draft::Draft;
+use crate::config::fields::TlsVersion;
+use crate::config::setting::{Setting, extended, flag};
+use crate::config::show::UNSET;
+
+#[rustfmt::skip]
+pub(super) fn settings() -> Vec<Setting> {
+    vec![
+        flag('Y', "auth-file", "Require a login from this file of `user:password` lines, in the text protocol or by SASL PLAIN")
+            .path("FILE", |to, path| to.auth_file = Some(path))
+            .default(UNSET)
+            .shows("auth_enabled_ascii", |c| !c.credentials.is_empty())
+            .shows("auth_enabled_sasl", |c| !c.credentials.is_empty())
+            .shows_privately("auth_users", |c| c.credentials.len()),
+        flag('A', "enable-shutdown", "Allow the `shutdown` command")
+            .switch(|to| to.config.shutdown_enabled = true)
+            .shows("shutdown_command", |c| c.shutdown_enabled),
+        flag('F', "disable-flush-all", "Refuse `flush_all` and `flush_prefix`")
+            .switch(|to| to.config.flush_enabled = false)
+            .shows("flush_enabled", |c| c.flush_enabled),
+        flag('X', "disable-dumping", "Refuse the commands that list keys")
+            .switch(|to| to.config.dump_enabled = false)
+            .shows("dump_enabled", |c| c.dump_enabled),
+        flag('C', "disable-cas", "Turn compare-and-swap off")
+            .switch(|to| to.config.cas_enabled = false)
+            .shows("cas_enabled", |c| c.cas_enabled),
+    ]
+}
+
+#[rustfmt::skip]
+pub(super) fn tls_settings() -> Vec<Setting> {
+    vec![
+        flag('Z', "enable-ssl", "Speak TLS; needs `-o ssl_chain_cert`")
+            .switch(|to| to.tls_enabled = true)
+            .shows("ssl_enabled", |c| c.tls.is_some()),
+        extended("ssl_chain_cert", "PEM file with the server's certificate chain")
+            .path("FILE", |to, path| to.tls.chain_cert = path)
+            .shows_tls("ssl_chain_cert", |tls| tls.chain_cert.clone()),
+        extended("ssl_key", "PEM file with the private key, if it is not in `ssl_chain_cert`")
+            .path("FILE", |to, path| to.tls.key = path)
+            .shows_tls("ssl_key", |tls| tls.key.clone()),
+        extended("ssl_keyformat", "Format of the key; only 1 (PEM) is supported")
+            .value("N", key_format, |_, ()| {}),
+        extended("ssl_ca_cert", "PEM file with the authorities whose certificates are trusted")
+            .path("FILE", |to, path| to.tls.ca_cert = Some(path))
+            .shows_tls("ssl_ca_cert", |tls| tls.ca_cert.clone()),
+        extended("ssl_verify_mode", "Client certificates: 0 not asked for, 1 optional, 2 or 3 required")
+            .integer("MODE", 0..=3, |to, mode| to.tls.verify_mode = mode)
+            .shows_tls("ssl_verify_mode", |tls| tls.verify_mode),
+        extended("ssl_min_version", "Oldest TLS version to accept: 2 or `tlsv1.2`, 3 or `tlsv1.3`; an older one means 1.2, with a warning")
+            .value("VERSION", min_version, set_min_version)
+            .shows_tls("ssl_min_version", |tls| match tls.min_version {
+                TlsVersion::V1_2 => "tlsv1.2",
+                TlsVersion::V1_3 => "tlsv1.3",
+            }),
+        extended("ssl_handshake_timeout", "Time that a client has to finish its TLS handshake")
+            .integer("SECONDS", 1..=u32::MAX, |to, seconds| to.tls.handshake_timeout = Duration::from_secs(seconds.into()))
+            .shows_tls("ssl_handshake_timeout", |tls| tls.handshake_timeout.as_secs()),
+    ]
+}
+
+fn key_format(text: &str) -> Result<()> {
+    ensure!(
+        text == "1" || text.eq_ignore_ascii_case("pem"),
+        "only PEM keys are supported; 'openssl pkey -inform DER' converts one"
+    );
+    Ok(())
+}
+
+/// `None` for a version that is too old to be spoken.
+fn min_version(text: &str) -> Result<Option<TlsVersion>> {
+    Ok(match text.to_ascii_lowercase().as_str() {
+        "0" | "1" | "tlsv1.0" | "tlsv1.1" => None,
+        "2" | "tlsv1.2" => Some(TlsVersion::V1_2),
+        "3" | "tlsv1.3" => Some(TlsVersion::V1_3),
+        _ => bail!("expected 2 or tlsv1.2, or 3 or tlsv1.3"),
+    })
+}
+
+fn set_min_version(to: &mut Draft, version: Option<TlsVersion>) {
+    if version.is_none() {
+        (to.config)
+            .warn("-o ssl_min_version below TLS 1.2 has no effect: 1.2 is the oldest spoken");
+    }
+    to.tls.min_version = version.unwrap_or(TlsVersion::V1_2);
+}

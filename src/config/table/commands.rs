@@ -1,0 +1,21 @@
+//! The flags that say where the options are, and what to do instead of serving.
+
+use crate::config::draft::Task;
+use crate::config::setting::{Setting, flag, long};
+
+#[rustfmt::skip]
+pub(super) fn settings() -> Vec<Setting> {
+    vec![
+        long("config", "Read options from a file in the format of `/etc/memcached.conf` or `/etc/sysconfig/memcached`; flags override it")
+            .path("FILE", |to, path| to.config_file = Some(path)),
+        long("check-config", "Check the options, print the effective settings and exit")
+            .switch(|to| to.task = Task::Check),
+        // The command line splits the list, and looks each entry up in this table.
+        flag('o', "extended", "Extended options, separated by commas; may be repeated")
+            .takes("NAME[=VALUE]"),
+        long("generate", "Print the man page or shell completions and exit")
+            .choice("WHAT", |to, artifact| to.task = Task::Generate(artifact)),
+        flag('i', "license", "Print the licence and exit")
+            .switch(|to| to.task = Task::License),
+    ]
+}

@@ -1,0 +1,44 @@
+//! memcached's options that have no counterpart here. The help of each is the reason.
+
+use crate::config::setting::{Setting, extended, family, flag};
+
+/// Options that tune parts which ringcached lacks. Their values are not read.
+#[rustfmt::skip]
+pub(super) fn ignored() -> Vec<Setting> {
+    let flags = [
+        flag('L', "enable-largepages", "huge pages are always requested"),
+        flag('N', "napi-ids", "connections are spread over threads by load").takes("N"),
+        flag('W', "disable-watch", "there is no `watch` command to disable"),
+    ];
+    let options: [(&[&str], &str); _] = [
+        (&["watcher_logbuf_size", "worker_logbuf_size"], "there is no `watch` command"),
+        (&["hashpower", "no_hashexpand", "hash_algorithm"], "the index sizes itself and uses its own keyed hash"),
+        (&["slab_chunk_max", "slab_sizes", "no_chunked_items"], "size classes follow from `-f` and `-n`"),
+        (&["slab_automove_ratio", "slab_automove_window", "slab_automove_freeratio", "no_slab_reassign"], "`slab_automove` alone steers how pages move"),
+        (&["tail_repair_time"], "items have no reference counts to repair"),
+        (&["resp_obj_mem_limit", "ssl_wbuf_size"], "`--buffer-memory` bounds all connection buffers"),
+        (&["no_maxconns_fast"], "a client over `-c` is always told so and closed"),
+        (&["inline_ascii_resp", "no_inline_ascii_resp"], "items never hold their reply header"),
+        (&["modern", "no_modern"], "there is one set of defaults"),
+        (&["no_drop_privileges", "relaxed_privileges"], "there is no built-in system call filter"),
+        (&["ssl_ciphers"], "only AEAD ciphers with forward secrecy are offered"),
+        (&["ssl_session_cache"], "session resumption is not configurable"),
+        (&["ssl_kernel_tls"], "TLS always runs in the process"),
+    ];
+    let options = options.into_iter().flat_map(|(names, reason)| names.iter().map(move |name| extended(name, reason)));
+    flags.into_iter().chain(options).collect()
+}
+
+/// Options whose absence would change behaviour or safety.
+#[rustfmt::skip]
+pub(super) fn refused() -> Vec<Setting> {
+    let settings = [
+        flag('S', "enable-sasl", "use `-Y FILE`, whose logins also serve SASL PLAIN"),
+        flag('D', "", "there are no statistics by key prefix").takes("CHAR"),
+        family("ext_", "there is no external storage (extstore); all items live in memory"),
+        family("proxy_", "there is no built-in proxy; put twemproxy in front, or hash in the client"),
+        extended("sock_cookie_id", "sockets are not marked, so firewall rules on the mark would not match"),
+        extended("drop_privileges", "there is no built-in system call filter; the systemd unit `ringcached.service` sets one"),
+    ];
+    settings.map(Setting::refused).into()
+}

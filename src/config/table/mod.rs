@@ -1,0 +1,49 @@
+//! The table of settings: every flag and every option of `-o`, declared once, in the order of the
+//! manual. After a change, `UPDATE_DOCS=1 cargo test --lib reference` rewrites the manual's tables.
+
+mod access;
+mod commands;
+mod compatibility;
+mod eviction;
+mod memory;
+mod network;
+mod persistence;
+mod process;
+
+use std::sync::LazyLock;
+
+use super::setting::{Name, Setting};
+
+/// The flag whose value is a list of further options.
+pub(super) const EXTENDED: Name = Name::Flag('o', "extended");
+
+/// The settings under one heading of the help and of the manual.
+pub(super) struct Section {
+    pub title: &'static str,
+    pub settings: Vec<Setting>,
+}
+
+/// The whole table.
+pub(super) fn sections() -> &'static [Section] {
+    static TABLE: LazyLock<Vec<Section>> = LazyLock::new(|| {
+        let section = |title, settings| Section { title, settings };
+        vec![
+            section("Options", commands::settings()),
+            section("Network", network::settings()),
+            section("Memory", memory::settings()),
+            section("Eviction", eviction::settings()),
+            section("Access", access::settings()),
+            section("TLS", access::tls_settings()),
+            section("Persistence and replication", persistence::settings()),
+            section("Process", process::settings()),
+            section("Accepted with no effect", compatibility::ignored()),
+            section("Refused", compatibility::refused()),
+        ]
+    });
+    &TABLE
+}
+
+/// Every row of the table.
+pub(super) fn settings() -> impl Iterator<Item = &'static Setting> {
+    sections().iter().flat_map(|section| &section.settings)
+}
