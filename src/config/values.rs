@@ -12,28 +12,19 @@ pub(super) const KB: usize = 1 << 10;
 pub(super) const MB: usize = 1 << 20;
 
 /// Far above any machine, and low enough that sums of sizes cannot overflow.
-const MAX_SIZE_BYTES: f64 = (1u64 << 50) as f64;
+const MAX_SIZE_BYTES: u64 = 1 << 50;
 
 /// Parses `64`, `32m`, `4G` or `1.5GiB`. Units are powers of 1024; a bare number counts `bare_unit`s.
 fn size(text: &str, bare_unit: usize) -> Result<usize> {
-    let text = text.trim().to_ascii_lowercase();
-    let digits = text.find(|c: char| !c.is_ascii_digit() && c != '.');
-    let (number, suffix) = text.split_at(digits.unwrap_or(text.len()));
-    let unit = match suffix.trim_start() {
-        "" => Some(bare_unit),
-        "b" => Some(1),
-        "k" | "kb" | "kib" => Some(KB),
-        "m" | "mb" | "mib" => Some(MB),
-        "g" | "gb" | "gib" => Some(KB * MB),
-        "t" | "tb" | "tib" => Some(MB * MB),
-        _ => None,
-    };
-    let (Ok(number), Some(unit)) = (number.parse::<f64>(), unit) else {
-        bail!("expected a number, with an optional unit k, m, g or t");
-    };
-    let bytes = number * unit as f64;
-    ensure!(bytes <= MAX_SIZE_BYTES, "that is more than any machine has");
-    Ok(bytes as usize)
+    let units = parse_size::Config::new().with_binary();
+    match units
+        .with_default_factor(bare_unit as u64)
+        .parse_size(text.trim())
+    {
+        Ok(bytes) if bytes <= MAX_SIZE_BYTES => Ok(bytes as usize),
+        Ok(_) | Err(parse_size::Error::PosOverflow) => bail!("that is more than any machine has"),
+        Err(_) => bail!("expected a number, with an optional unit k, m, g or t"),
+    }
 }
 
 /// A size in bytes that is whole megabytes, which is also what a bare number counts.

@@ -7,39 +7,36 @@ use std::io::Write;
 
 use base64::display::Base64Display;
 use base64::prelude::BASE64_STANDARD;
+use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, PercentEncode, percent_encode};
 
 use super::admin::DumpFormat;
 use crate::clock::Now;
 use crate::store::Item;
 
-/// Shows a key as a URI would, with `%XX` for every byte that `plain` does not accept.
-pub struct Escaped<'a> {
-    key: &'a [u8],
-    plain: fn(&u8) -> bool,
-}
+/// Shows a key as a URI would, with `%XX` for some of its bytes.
+pub struct Escaped<'a>(PercentEncode<'a>);
 
 impl<'a> Escaped<'a> {
     /// Leaves every printable character as it is, for a key that a person or an old tool reads.
     pub fn lightly(key: &'a [u8]) -> Self {
-        let plain = u8::is_ascii_graphic;
-        Self { key, plain }
+        const UNPRINTABLE: &AsciiSet = &CONTROLS.add(b' ');
+        Self(percent_encode(key, UNPRINTABLE))
     }
 
     /// Can be decoded again.
     pub fn fully(key: &'a [u8]) -> Self {
-        let plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"-._~".contains(byte);
-        Self { key, plain }
+        const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
+            .remove(b'-')
+            .remove(b'.')
+            .remove(b'_')
+            .remove(b'~');
+        Self(percent_encode(key, RESERVED))
     }
 }
 
 impl fmt::Display for Escaped<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.key
-            .iter()
-            .try_for_each(|byte| match (self.plain)(byte) {
-                true => fmt::Write::write_char(f, char::from(*byte)),
-                false => write!(f, "%{byte:02X}"),
-            })
+        self.0.fmt(f)
     }
 }
 

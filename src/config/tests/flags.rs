@@ -63,6 +63,7 @@ fn sizes_take_units() {
         ("1.5gb", 1536),
         ("64MiB", 64),
         ("4096k", 4),
+        ("2Gi", 2048),
     ] {
         assert_eq!(config(&format!("-m {text}")).memory_bytes, megabytes * MB);
     }

@@ -1,4 +1,6 @@
 //! systemd's readiness protocol: one datagram to the socket that `NOTIFY_SOCKET` names.
+//!
+//! The sd-notify crate does the same, but cannot reach a socket in the abstract namespace.
 
 use std::ffi::OsStr;
 use std::io;
