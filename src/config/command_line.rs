@@ -1,6 +1,11 @@
 //! Splits arguments into options, with a clap command that is built from the table.
+//!
+//! The syntax is that of memcached's getopt: a value is glued on, follows spaces in the same word or
+//! is the next word, whatever that starts with. A long name may be cut short, and a word that
+//! belongs to no flag is passed over.
 
 use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 
 use anyhow::{Context, Result, bail};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
@@ -34,7 +39,7 @@ impl Given {
         let setting = table::settings().find(|setting| match setting.name {
             Name::Extended(known) => known == name,
             Name::Family(start) => name.starts_with(start),
-            Name::Flag(..) | Name::Long(_) => false,
+            Name::Flag(..) | Name::Long(_) | Name::Word => false,
         });
         let setting = setting.with_context(|| {
             let known = extended_options().map(|(name, _)| name);
@@ -57,6 +62,13 @@ pub(super) enum Parsed {
 
 /// Finds the options in `args`, in their order. Their values are for [`apply`] to check.
 pub(super) fn parse(args: &[OsString]) -> Result<Parsed> {
+    // memcached lets this one flag have a value or none, and does not read it.
+    let args = args
+        .iter()
+        .map(|arg| match arg.as_bytes().starts_with(b"--verbose=") {
+            true => OsStr::new("--verbose"),
+            false => arg,
+        });
     let matches = match command().try_get_matches_from(args) {
         Ok(matches) => matches,
         Err(answer) if !answer.use_stderr() => return Ok(Parsed::Text(answer.to_string())),
@@ -75,6 +87,10 @@ pub(super) fn parse(args: &[OsString]) -> Result<Parsed> {
         }
         let places = matches.indices_of(&id).into_iter().flatten();
         for (place, value) in places.zip(matches.get_many::<OsString>(&id).into_iter().flatten()) {
+            // A template leaves an empty word where it has nothing to say.
+            if setting.name == Name::Word && value.is_empty() {
+                continue;
+            }
             if setting.name != table::EXTENDED {
                 found.push((place, given(Some(value.clone()))));
                 continue;
@@ -127,14 +143,14 @@ pub(super) fn command() -> Command {
 /// The settings that are flags, each with its id in clap.
 fn flags() -> impl Iterator<Item = (String, &'static Setting)> {
     table::settings()
-        .filter(|setting| matches!(setting.name, Name::Flag(..) | Name::Long(_)))
+        .filter(|setting| matches!(setting.name, Name::Flag(..) | Name::Long(_) | Name::Word))
         .map(|setting| (setting.name.to_string(), setting))
 }
 
 fn extended_options() -> impl Iterator<Item = (&'static str, &'static Setting)> {
     table::settings().filter_map(|setting| match setting.name {
         Name::Extended(name) => Some((name, setting)),
-        Name::Flag(..) | Name::Long(_) | Name::Family(_) => None,
+        Name::Flag(..) | Name::Long(_) | Name::Family(_) | Name::Word => None,
     })
 }
 
@@ -142,13 +158,14 @@ fn argument(setting: &'static Setting) -> Option<Arg> {
     let arg = Arg::new(setting.name.to_string());
     let arg = match setting.name {
         Name::Flag(letter, "") => arg.short(letter),
-        Name::Flag(letter, name) => arg.short(letter).long(name),
+        Name::Flag(letter, name) => arg.short(letter).long(name).aliases(contested_starts(name)),
         Name::Long(name) => arg.long(name),
+        Name::Word => arg,
         Name::Extended(_) | Name::Family(_) => return None,
     };
     let arg = arg
         .help(help(setting))
-        .hide(matches!(setting.effect, Effect::Refused));
+        .hide(matches!(setting.effect, Effect::Refused) || setting.name == Name::Word);
     let Some(placeholder) = setting.placeholder else {
         return Some(arg.action(ArgAction::Count));
     };
@@ -158,8 +175,29 @@ fn argument(setting: &'static Setting) -> Option<Arg> {
         "USER" => ValueHint::Username,
         _ => ValueHint::Unknown,
     };
-    let arg = arg.action(ArgAction::Append).value_name(placeholder);
+    let arg = arg
+        .action(ArgAction::Append)
+        .value_name(placeholder)
+        .allow_hyphen_values(setting.takes_any_word());
     Some(arg.value_hint(hint).value_parser(Values(setting)))
+}
+
+/// The starts of one of memcached's long names that stand for it there, and that a flag of our own
+/// would make ambiguous.
+fn contested_starts(name: &'static str) -> impl Iterator<Item = &'static str> {
+    (1..name.len())
+        .map(|len| &name[..len])
+        .filter(move |start| {
+            let (mut theirs, mut ours) = (false, false);
+            for setting in table::settings() {
+                match setting.name {
+                    Name::Flag(_, other) => theirs |= other != name && other.starts_with(start),
+                    Name::Long(other) => ours |= other.starts_with(start),
+                    Name::Extended(_) | Name::Family(_) | Name::Word => {}
+                }
+            }
+            ours && !theirs
+        })
 }
 
 fn help(setting: &Setting) -> String {
@@ -182,6 +220,7 @@ impl TypedValueParser for Values {
         arg: Option<&Arg>,
         value: &OsStr,
     ) -> Result<OsString, clap::Error> {
+        let value = OsStr::from_bytes(value.as_bytes().trim_ascii_start());
         if !self.0.choices.is_empty() {
             PossibleValuesParser::new(&self.0.choices).parse_ref(command, arg, value)?;
         }

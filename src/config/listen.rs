@@ -26,7 +26,15 @@ pub(super) struct ListenSpec {
 impl ListenSpec {
     /// Parses the value of one `-l`.
     pub(super) fn parse_list(text: &str) -> Result<Vec<Self>> {
-        text.split(',').map(Self::parse).collect()
+        let entries = text
+            .split([',', ';'])
+            .filter(|entry| !entry.trim().is_empty());
+        let specs: Vec<_> = entries.map(Self::parse).collect::<Result<_>>()?;
+        ensure!(
+            !specs.is_empty(),
+            "the address is missing; * means every interface"
+        );
+        Ok(specs)
     }
 
     fn parse(text: &str) -> Result<Self> {
@@ -148,19 +156,38 @@ pub(super) fn primary_address(text: &str) -> Result<String> {
     Ok(text.to_owned())
 }
 
+/// The value of `-p` or `-U`.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Port {
+    #[default]
+    Off,
+    /// The port to bind, where 0 takes a free one.
+    On(u16),
+}
+
+impl Port {
+    /// As in memcached, 0 is off and -1 takes a free port.
+    pub(super) fn parse(text: &str) -> Result<Self> {
+        Ok(match integer(text, -1..=i32::from(u16::MAX))? {
+            0 => Self::Off,
+            number => Self::On(number.try_into().unwrap_or(0)),
+        })
+    }
+}
+
 /// What `-l`, `-p` and `-U` say, each by itself.
 #[derive(Default)]
 pub(super) struct Network {
     pub listen: Vec<ListenSpec>,
-    pub port: Option<u16>,
-    pub udp_port: u16,
+    pub port: Option<Port>,
+    pub udp_port: Port,
 }
 
 impl Network {
     /// Adds the network sockets to `config`, whose `-s`, `-B` and `-Z` are settled.
     pub(super) fn plan(&self, config: &mut Config) -> Result<()> {
         if config.unix_socket.is_some() && self.listen.is_empty() && self.port.is_none() {
-            if self.udp_port != 0 {
+            if self.udp_port != Port::Off {
                 config.warn("-U has no effect: -s without -l or -p turns the network off");
             }
             return Ok(());
@@ -196,14 +223,13 @@ impl Network {
             "btls: and mtls: in -l need -Z"
         );
         let protocol = spec.protocol.unwrap_or(config.protocol);
-        // As in memcached, -U without -p moves the TCP port too.
-        let implied_port = if self.udp_port == 0 {
-            DEFAULT_PORT
-        } else {
-            self.udp_port
+        let shared_port = match (self.port, self.udp_port) {
+            // As in memcached, -U without -p moves the TCP port too.
+            (Some(Port::On(port)), _) | (None, Port::On(port)) => port,
+            (Some(Port::Off), _) | (None, Port::Off) => DEFAULT_PORT,
         };
-        let port = spec.port.or(self.port).unwrap_or(implied_port);
-        let tcp_on = self.port != Some(0) || spec.port == Some(0);
+        let port = spec.port.unwrap_or(shared_port);
+        let tcp_on = self.port != Some(Port::Off) || spec.port == Some(0);
 
         for mut address in resolve(&spec.host, port).context("invalid value for -l")? {
             if tcp_on {
@@ -214,9 +240,11 @@ impl Network {
                 };
                 add_listener(&mut config.listeners, listener)?;
             }
-            address.set_port(self.udp_port);
-            if self.udp_port != 0 && !config.udp_addresses.contains(&address) {
-                config.udp_addresses.push(address);
+            if let Port::On(port) = self.udp_port {
+                address.set_port(port);
+                if !config.udp_addresses.contains(&address) {
+                    config.udp_addresses.push(address);
+                }
             }
         }
         Ok(())

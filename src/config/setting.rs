@@ -12,7 +12,7 @@ use clap::ValueEnum;
 use super::draft::Draft;
 use super::fields::{Config, Tls};
 use super::show::{Live, Show, UNSET, name_of};
-use super::values::integer;
+use super::values::{Digits, integer};
 
 /// How an option is written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,6 +25,8 @@ pub(super) enum Name {
     Extended(&'static str),
     /// Every option of `-o` whose name starts so.
     Family(&'static str),
+    /// A word that belongs to no flag.
+    Word,
 }
 
 impl Display for Name {
@@ -34,6 +36,7 @@ impl Display for Name {
             Self::Long(name) => write!(f, "--{name}"),
             Self::Extended(name) => write!(f, "-o {name}"),
             Self::Family(start) => write!(f, "-o {start}*"),
+            Self::Word => f.write_str("WORD"),
         }
     }
 }
@@ -76,6 +79,8 @@ pub(super) struct Setting {
     pub reports: Vec<(&'static str, Source)>,
     /// The value of an option of `-o` that stands alone.
     implied: Option<&'static str>,
+    /// Set where memcached reads a number from the start of any word.
+    digits: Option<Digits>,
     default: Option<String>,
 }
 
@@ -99,6 +104,11 @@ pub(super) fn family(start: &'static str, help: &'static str) -> Setting {
     Setting::new(Name::Family(start), help)
 }
 
+/// The words that belong to no flag.
+pub(super) fn word(help: &'static str) -> Setting {
+    Setting::new(Name::Word, help)
+}
+
 /// What an option takes and does. Without one of these it has no effect.
 impl Setting {
     fn new(name: Name, help: &'static str) -> Self {
@@ -111,6 +121,7 @@ impl Setting {
             adds_up: false,
             reports: Vec::new(),
             implied: None,
+            digits: None,
             default: None,
         }
     }
@@ -184,6 +195,12 @@ impl Setting {
     /// Stands for `value` when it is given without one.
     pub(super) fn implies(mut self, value: &'static str) -> Self {
         self.implied = Some(value);
+        self
+    }
+
+    /// Falls back, with a warning, on the number that memcached reads from a malformed value.
+    pub(super) fn lenient(mut self, digits: Digits) -> Self {
+        self.digits = Some(digits);
         self
     }
 
@@ -269,6 +286,12 @@ impl Setting {
         default.filter(|default| *default != UNSET)
     }
 
+    /// Whether the next word is the value even if it starts with a hyphen, as with memcached's
+    /// flags. For one of ours, that is more likely a value left out.
+    pub(super) fn takes_any_word(&self) -> bool {
+        matches!(self.name, Name::Flag(..))
+    }
+
     /// The help without its Markdown.
     pub(super) fn plain_help(&self) -> String {
         self.help.replace('`', "")
@@ -287,11 +310,26 @@ impl Setting {
         };
         let value = match (self.placeholder, value.or(self.implied.map(OsStr::new))) {
             (None, None) => OsStr::new(""),
-            (None, Some(_)) => bail!("{name} takes no value"),
+            (None, Some(value)) => {
+                let warning = format!("{name} takes no value, so '{}' is ignored", value.display());
+                draft.config.warn(warning);
+                OsStr::new("")
+            }
             (Some(placeholder), None) => bail!("{name} needs a value, as in {name}={placeholder}"),
             (Some(_), Some(value)) => value,
         };
-        apply(draft, value)
-            .with_context(|| format!("invalid value '{}' for {name}", value.display()))
+        let Err(error) = apply(draft, value) else {
+            return Ok(());
+        };
+        let value = value.to_string_lossy();
+        match self.digits.map(|digits| digits.leading_number(&value)) {
+            Some(number) if apply(draft, OsStr::new(number)).is_ok() => {
+                let warning =
+                    format!("{name}: '{value}' is read as {number}, as memcached reads it");
+                draft.config.warn(warning);
+                Ok(())
+            }
+            _ => Err(error.context(format!("invalid value '{value}' for {name}"))),
+        }
     }
 }

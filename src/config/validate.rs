@@ -53,6 +53,13 @@ fn settle_tls(draft: &mut Draft) -> Result<()> {
     if tls.key.as_os_str().is_empty() {
         tls.key = tls.chain_cert.clone();
     }
+    if tls.verify_mode == 1 && tls.ca_cert.is_none() {
+        config.warn(
+            "-o ssl_verify_mode=1 has no effect without ssl_ca_cert: clients are not asked for a \
+             certificate",
+        );
+        tls.verify_mode = 0;
+    }
     config.tls = Some(tls);
     Ok(())
 }
@@ -106,15 +113,14 @@ fn check_sockets(config: &Config) -> Result<()> {
         !udp || config.credentials.is_empty(),
         "-U cannot be used with -Y: UDP has no login, so it would let anyone in"
     );
-    let any_listener = |mode| config.listeners.iter().any(|listener| listener.tls == mode);
-    let requires_certs = any_listener(TlsMode::RequireClientCert);
+    let requires_certs =
+        (config.listeners.iter()).any(|listener| listener.tls == TlsMode::RequireClientCert);
     ensure!(
         !udp || !requires_certs,
         "-U cannot be used with required client certificates: UDP has no TLS, so it would let anyone in"
     );
     ensure!(
-        !(requires_certs || any_listener(TlsMode::RequestClientCert))
-            || config.tls.as_ref().is_some_and(|tls| tls.ca_cert.is_some()),
+        !requires_certs || config.tls.as_ref().is_some_and(|tls| tls.ca_cert.is_some()),
         "checking client certificates (ssl_verify_mode or mtls:) needs -o ssl_ca_cert=FILE"
     );
     Ok(())

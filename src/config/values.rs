@@ -16,6 +16,12 @@ const MAX_SIZE_BYTES: u64 = 1 << 50;
 
 /// Parses `64`, `32m`, `4G` or `1.5GiB`. Units are powers of 1024; a bare number counts `bare_unit`s.
 fn size(text: &str, bare_unit: usize) -> Result<usize> {
+    // The crate would join the digits of two numbers into one.
+    let mut later_words = text.split_whitespace().skip(1);
+    ensure!(
+        !later_words.any(|word| word.contains(|c: char| c.is_ascii_digit())),
+        "expected one number"
+    );
     let units = parse_size::Config::new().with_binary();
     match units
         .with_default_factor(bare_unit as u64)
@@ -67,8 +73,31 @@ pub(super) fn factor_above(text: &str, floor: f64) -> Result<f64> {
 /// Permissions in octal.
 pub(super) fn file_mode(text: &str) -> Result<u32> {
     let mode = u32::from_str_radix(text.trim(), 8).ok();
-    mode.filter(|mode| *mode <= 0o777)
+    mode.filter(|mode| *mode <= 0o7777)
         .context("expected octal permissions, such as 700 or 0660")
+}
+
+/// The kind of number that memcached reads from the start of a value, ignoring the rest.
+#[derive(Clone, Copy)]
+pub(super) enum Digits {
+    Whole,
+    Decimal,
+}
+
+impl Digits {
+    /// The number that `text` starts with, or 0 if it starts with none.
+    pub(super) fn leading_number(self, text: &str) -> &str {
+        let is_digit = |c: char| match self {
+            Self::Whole => c.is_ascii_digit(),
+            Self::Decimal => c.is_ascii_digit() || c == '.',
+        };
+        let unsigned = text.strip_prefix(['+', '-']).unwrap_or(text);
+        let rest = unsigned.trim_start_matches(is_digit);
+        if rest.len() == unsigned.len() {
+            return "0";
+        }
+        &text[..text.len() - rest.len()]
+    }
 }
 
 /// `; did you mean 'x'?` for the known name nearest to `typo`, or nothing when none is near.

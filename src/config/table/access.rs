@@ -50,7 +50,7 @@ pub(super) fn tls_settings() -> Vec<Setting> {
         extended("ssl_ca_cert", "PEM file with the authorities whose certificates are trusted")
             .path("FILE", |to, path| to.tls.ca_cert = Some(path))
             .shows_tls("ssl_ca_cert", |tls| tls.ca_cert.clone()),
-        extended("ssl_verify_mode", "Client certificates: 0 not asked for, 1 optional, 2 or 3 required")
+        extended("ssl_verify_mode", "Client certificates: 0 not asked for, 1 optional, 2 or 3 required. Without `ssl_ca_cert`, 1 means 0, and 2 and 3 are refused")
             .integer("MODE", 0..=3, |to, mode| to.tls.verify_mode = mode)
             .shows_tls("ssl_verify_mode", |tls| tls.verify_mode),
         extended("ssl_min_version", "Oldest TLS version to accept: 2 or `tlsv1.2`, 3 or `tlsv1.3`; an older one means 1.2, with a warning")

@@ -1,7 +1,7 @@
 //! The flags that say where the options are, and what to do instead of serving.
 
 use crate::config::draft::Task;
-use crate::config::setting::{Setting, flag, long};
+use crate::config::setting::{Setting, flag, long, word};
 
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
@@ -17,5 +17,7 @@ pub(super) fn settings() -> Vec<Setting> {
             .choice("WHAT", |to, artifact| to.task = Task::Generate(artifact)),
         flag('i', "license", "Print the licence and exit")
             .switch(|to| to.task = Task::License),
+        word("A word that belongs to no flag is ignored with a warning, as in `args: [memcached, -m 64]`")
+            .path("WORD", |to, word| to.config.warn(format!("'{}' belongs to no flag, and is ignored", word.display()))),
     ]
 }

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use crate::config::fields::{Config, Listener, Protocol, TlsMode};
-use crate::config::listen::{self, DEFAULT_HOST, DEFAULT_PORT, ListenSpec};
+use crate::config::listen::{self, DEFAULT_HOST, DEFAULT_PORT, ListenSpec, Port};
 use crate::config::setting::{Setting, extended, flag, long};
 use crate::config::show::name_of;
-use crate::config::values::file_mode;
+use crate::config::values::{Digits, file_mode};
 
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
@@ -16,12 +16,14 @@ pub(super) fn settings() -> Vec<Setting> {
             .adds_up()
             .default(DEFAULT_HOST)
             .shows("inter", listeners),
-        flag('p', "port", "TCP port; 0 turns TCP off")
-            .integer("PORT", 0..=u16::MAX, |to, port| to.network.port = Some(port))
+        flag('p', "port", "TCP port; 0 turns TCP off, and -1 takes a free port")
+            .value("PORT", Port::parse, |to, port| to.network.port = Some(port))
+            .lenient(Digits::Whole)
             .default(DEFAULT_PORT)
             .shows("tcpport", |c| c.listeners.first().map_or(0, |listener| listener.address.port())),
-        flag('U', "udp-port", "UDP port, on each host of `-l`; 0 is off. Without `-p` it sets the TCP port too")
-            .integer("PORT", 0..=u16::MAX, |to, port| to.network.udp_port = port)
+        flag('U', "udp-port", "UDP port, on each host of `-l`; 0 is off, and -1 takes a free port. Without `-p` it sets the TCP port too")
+            .value("PORT", Port::parse, |to, port| to.network.udp_port = port)
+            .lenient(Digits::Whole)
             .shows("udpport", |c| c.udp_addresses.first().map_or(0, |address| address.port())),
         flag('s', "unix-socket", "Unix socket to listen on; turns the network off unless `-l` or `-p` is given too")
             .path("FILE", |to, path| to.config.unix_socket = Some(path))
@@ -35,15 +37,20 @@ pub(super) fn settings() -> Vec<Setting> {
             .shows("binding_protocol", protocol),
         flag('c', "conn-limit", "Most connections at one time")
             .integer("N", 1..=1 << 24, |to, limit| to.config.max_connections = limit)
+            .lenient(Digits::Whole)
             .shows("maxconns", |c| c.max_connections),
         flag('b', "listen-backlog", "Length of each listener's queue of connections not yet accepted; the kernel caps it at `net.core.somaxconn`")
-            .integer("N", 0..=i32::MAX, |to, length| to.config.backlog = length)
+            // The kernel takes a negative length for the longest.
+            .integer("N", i32::MIN..=i32::MAX, |to, length| to.config.backlog = length)
+            .lenient(Digits::Whole)
             .shows("tcp_backlog", |c| c.backlog),
         flag('R', "max-reqs-per-event", "Requests that a connection may run before the others get their turn")
             .integer("N", 1..=i32::MAX as usize, |to, requests| to.config.requests_per_turn = requests)
+            .lenient(Digits::Whole)
             .shows("reqs_per_event", |c| c.requests_per_turn),
         flag('t', "threads", "Threads that serve requests")
             .integer("N", 1..=1024, |to, threads| to.threads = Some(threads))
+            .lenient(Digits::Whole)
             .default("the cores that the affinity mask and the cgroup allow")
             .shows("num_threads", |c| c.threads),
         long("io", "How to wait for sockets; `auto` takes io_uring where it is allowed, and logs the cause where it has to take epoll")
@@ -52,8 +59,9 @@ pub(super) fn settings() -> Vec<Setting> {
         long("metrics", "Serve metrics, health checks and a status page over HTTP on `host:port`; a bare port is on loopback")
             .value("ADDR", listen::metrics_address, |to, address| to.config.metrics = Some(address))
             .shows("metrics", |c| c.metrics),
-        extended("idle_timeout", "Close a connection that is idle for this long; 0 is never")
-            .integer("SECONDS", 0..=u32::MAX, |to, seconds| to.config.idle_timeout = (seconds > 0).then(|| Duration::from_secs(seconds.into())))
+        extended("idle_timeout", "Close a connection that is idle for this long; 0 or less is never")
+            .integer("SECONDS", i32::MIN.into()..=i64::from(u32::MAX), |to, seconds| to.config.idle_timeout = (seconds > 0).then(|| Duration::from_secs(seconds as u64)))
+            .lenient(Digits::Whole)
             .shows("idle_timeout", |c| c.idle_timeout.unwrap_or_default().as_secs()),
         extended("maxconns_fast", "Turn clients away at once when `-c` is reached (always so)")
             .switch(|_| {})

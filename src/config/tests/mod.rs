@@ -2,6 +2,7 @@
 
 mod files;
 mod flags;
+mod getopt;
 mod listen;
 mod reference;
 

@@ -22,6 +22,7 @@ fn usage(setting: &Setting) -> String {
     };
     match setting.name {
         Name::Flag(_, "") | Name::Long(_) => format!("`{}{}`", setting.name, after(' ')),
+        Name::Word => "any other word".to_owned(),
         Name::Flag(letter, name) => format!("`-{letter}`, `--{name}{}`", after(' ')),
         Name::Extended(_) | Name::Family(_) => format!("`{}{}`", setting.name, after('=')),
     }
