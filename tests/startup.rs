@@ -280,6 +280,17 @@ fn root_becomes_the_user_in_every_thread_and_anyone_else_is_warned() {
 }
 
 #[test]
+fn root_takes_the_group_that_is_named_and_anyone_else_is_warned() {
+    let server = Server::start(&["-u", "nobody", "--group", "4242"]);
+    if geteuid().is_root() {
+        assert_eq!(proc_line(server.pid(), "status", "Gid:"), ["4242"; 4]);
+        assert_refused("-l 127.0.0.1:0 -u nobody --group no-such", "no such group");
+    } else {
+        assert!(server.log().contains("--group 4242 has no effect"));
+    }
+}
+
+#[test]
 fn the_open_file_limit_is_raised_to_fit_the_connections() {
     let server = start_under_ulimit("-Sn 64", &["-c", "500", "-t", "1"]);
     assert!(open_file_limit(&server) > 500);

@@ -65,6 +65,8 @@ pub struct Config {
     pub(crate) log_file: Option<PathBuf>,
     pub(crate) verbosity: u8,
     pub(crate) user: Option<String>,
+    /// In place of the user's primary group.
+    pub(crate) group: Option<String>,
     pub(crate) core_dumps: bool,
     pub(crate) lock_memory: bool,
 
@@ -114,6 +116,7 @@ impl Config {
             log_file: None,
             verbosity: 0,
             user: None,
+            group: None,
             core_dumps: false,
             lock_memory: false,
             warnings: Vec::new(),

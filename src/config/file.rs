@@ -1,7 +1,7 @@
 //! `--config`: turns a file into the arguments that it stands for, and lays the command line over it.
 //!
-//! Debian's format has flags on each line, and `logfile PATH`. Red Hat's has shell variables. Each
-//! line shows which it is, so a file needs no telling. Words are quoted as in a shell, and nothing is
+//! Debian's format has flags on each line, and `logfile PATH`. Red Hat's and SUSE's have shell
+//! variables. Each line shows which it is, so a file needs no telling. Words are quoted as in a shell, and nothing is
 //! expanded. Each entry is checked alone first, so that an error can name its line.
 
 use std::ffi::OsString;
@@ -14,13 +14,16 @@ use super::draft::Task;
 use super::text::{Line, ensure_readable, read_lines};
 use super::values::suggestion;
 
-/// Red Hat's variables with their flags, in the order in which its service passes them.
-const VARIABLES: [(&str, Option<&str>); 5] = [
+/// Red Hat's and SUSE's variables with their flags, in the order in which their services pass them.
+const VARIABLES: [(&str, Option<&str>); 8] = [
     ("PORT", Some("-p")),
     ("USER", Some("-u")),
     ("CACHESIZE", Some("-m")),
     ("MAXCONN", Some("-c")),
+    ("MEMCACHED_USER", Some("-u")),
+    ("MEMCACHED_GROUP", Some("--group")),
     ("OPTIONS", None),
+    ("MEMCACHED_PARAMS", None),
 ];
 
 /// The options of the file at `path`, followed by those `given` on the command line.
@@ -69,6 +72,7 @@ fn parse_entry(text: String, more: &mut impl Iterator<Item = Line>) -> Result<En
         }
         None => (None, line_args(split_words(&text, more)?)?),
     };
+    let words = redirections_as_log_file(words)?;
     let args: Vec<OsString> = words.into_iter().map(Into::into).collect();
     let Parsed::Options(options) = command_line::parse(&args)? else {
         bail!("an option that only prints something belongs on the command line");
@@ -137,4 +141,32 @@ fn line_args(mut words: Vec<String>) -> Result<Vec<String>> {
         _ => {}
     }
     Ok(words)
+}
+
+/// Init scripts hand these words to a shell, so `>> FILE 2>&1` among them names the log file.
+fn redirections_as_log_file(words: Vec<String>) -> Result<Vec<String>> {
+    let (mut args, mut output, mut errors) = (Vec::new(), None, None);
+    let mut words = words.into_iter();
+    while let Some(word) = words.next() {
+        let Some((stream @ ("" | "1" | "2" | "&"), rest)) = word.split_once('>') else {
+            args.push(word);
+            continue;
+        };
+        let target = match rest.trim_start_matches(['>', '&']) {
+            "" => words
+                .next()
+                .with_context(|| format!("{word} needs a file"))?,
+            glued => glued.to_owned(),
+        };
+        let joins_streams = rest.starts_with('&') && matches!(&*target, "1" | "2" | "-");
+        match stream {
+            _ if joins_streams => {}
+            "2" => errors = Some(target),
+            _ => output = Some(target),
+        }
+    }
+    if let Some(file) = errors.or(output) {
+        args.extend(["--logfile".to_owned(), file]);
+    }
+    Ok(args)
 }

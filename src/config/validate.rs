@@ -25,6 +25,9 @@ pub(super) fn build(mut draft: Draft) -> Result<Config> {
     if draft.supervised {
         (config.daemon, config.pid_file, config.log_file) = (false, None, None);
     }
+    if config.user.is_none() && config.group.take().is_some() {
+        config.warn("--group has no effect without -u");
+    }
     check_sockets(&config)?;
     check_item_size(&config)?;
     if config.daemon {

@@ -19,6 +19,9 @@ pub(super) fn settings() -> Vec<Setting> {
         flag('u', "user", "When started as root, become this user and drop all other groups once the ports are bound; the Unix socket becomes the user's")
             .value("USER", |name| Ok(name.to_owned()), |to, name| to.config.user = Some(name))
             .shows_privately("user", |c| c.user.clone()),
+        long("group", "With `-u`, take this group instead of the user's own")
+            .value("GROUP", |name| Ok(name.to_owned()), |to, name| to.config.group = Some(name))
+            .shows_privately("group", |c| c.group.clone()),
         flag('r', "enable-coredumps", "Allow core dumps of the largest size permitted; with `-d`, also stay in the current directory")
             .switch(|to| to.config.core_dumps = true)
             .shows_privately("coredumps", |c| c.core_dumps),

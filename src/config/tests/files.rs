@@ -78,6 +78,38 @@ fn red_hats_format_reads_the_same_however_it_is_saved() {
 }
 
 #[test]
+fn suses_format_reads_the_same_however_it_is_saved() {
+    let suse = "## Type: string\nMEMCACHED_PARAMS=\"-l 127.0.0.1 -m 8\"\nMEMCACHED_USER=\"cache\"\nMEMCACHED_GROUP=\"web\"\n";
+    for contents in as_saved(suse) {
+        assert_means(contents, "", "-l 127.0.0.1 -m 8 -u cache --group web");
+    }
+}
+
+#[test]
+fn a_redirection_names_the_log_file() {
+    for redirection in [
+        ">> /log 2>&1",
+        ">>/log 2>&1",
+        "> /log 2>& 1",
+        "2>> /log",
+        "&>> /log",
+        ">& /log",
+        "2>/log >/dev/null",
+        "1>/log",
+    ] {
+        for contents in [
+            format!("OPTIONS=\"-vv {redirection}\""),
+            format!("-vv {redirection}"),
+        ] {
+            assert_means(&contents, "", "-vv --logfile /log");
+            assert_eq!(load("--config", &contents, "").unwrap().warnings, [""; 0]);
+        }
+    }
+    assert_means("OPTIONS=\"-M 2>&1\"", "", "-M");
+    assert_file_refused("--config", b"OPTIONS=\"-M >>\"", 1, ">> needs a file");
+}
+
+#[test]
 fn quotes_comments_and_continued_lines_work_as_in_a_shell() {
     assert_means(
         b"-m \"8\" -c '9' # Gr\xf6\xdfe isn't set\n",

@@ -4,46 +4,75 @@ use std::os::unix::fs::lchown;
 
 use anyhow::{Context, Result};
 use nix::sys::prctl::set_dumpable;
-use nix::unistd::{Uid, User, geteuid, setgid, setgroups, setuid};
+use nix::unistd::{Gid, Group, Uid, User, getegid, geteuid, setgid, setgroups, setuid};
 
 use crate::config::Config;
 
-/// Becomes the user of `-u`, with that user's primary group and no other. Warns when the process
-/// stays root without being asked to, and when it is not root and so cannot switch.
+/// The user and the one group that the server is to run as.
+pub(crate) struct Account {
+    name: String,
+    uid: Uid,
+    gid: Gid,
+}
+
+/// Becomes the user of `-u`, and hands the Unix socket to that user.
 pub(crate) fn switch_user(config: &Config) -> Result<()> {
-    let current = geteuid();
-    let Some(name) = &config.user else {
-        if current.is_root() {
-            log::warn!("running as root; add -u USER to give up root once the ports are bound");
-        }
+    let Some(account) = Account::find(config)? else {
         return Ok(());
     };
-    let user = find_user(name);
-    if !current.is_root() {
-        if !user.is_ok_and(|user| user.uid == current) {
-            log::warn!("-u {name} has no effect: only root can become another user");
-        }
-        return Ok(());
-    }
-    let user = user?;
-    if user.uid.is_root() {
-        return Ok(());
-    }
     // memcached makes its socket as the user, and -a is written with that owner and group in mind.
     if let Some(socket) = &config.unix_socket {
-        lchown(socket, Some(user.uid.as_raw()), Some(user.gid.as_raw()))
+        let Account { name, uid, gid } = &account;
+        lchown(socket, Some(uid.as_raw()), Some(gid.as_raw()))
             .with_context(|| format!("cannot give {} to the user {name}", socket.display()))?;
     }
-    // The user id goes last, since the other two calls need root.
-    setgroups(&[])
-        .and_then(|()| setgid(user.gid))
-        .and_then(|()| setuid(user.uid))
-        .with_context(|| format!("cannot become the user {name}"))?;
+    account.assume()?;
     // The kernel turns core dumps off when the user changes.
     if config.core_dumps {
         set_dumpable(true).context("-r cannot allow core dumps")?;
     }
     Ok(())
+}
+
+impl Account {
+    /// `None` if the process stays as it is. Warns when it stays root without being asked to, and
+    /// when it is not root and so cannot switch.
+    pub(crate) fn find(config: &Config) -> Result<Option<Self>> {
+        let current = geteuid();
+        let Some(name) = config.user.clone() else {
+            if current.is_root() {
+                log::warn!("running as root; add -u USER to give up root once the ports are bound");
+            }
+            return Ok(None);
+        };
+        let user = find_user(&name);
+        if !current.is_root() {
+            match user {
+                Ok(user) if user.uid == current => {}
+                Ok(_) => log::warn!("-u {name} has no effect: only root can become another user"),
+                Err(error) => log::warn!("-u {name} has no effect, and root would fail on {error}"),
+            }
+            let is_other = |name: &&String| !find_group(name).is_ok_and(|gid| gid == getegid());
+            if let Some(name) = config.group.as_ref().filter(is_other) {
+                log::warn!("--group {name} has no effect: only root can take another group");
+            }
+            return Ok(None);
+        }
+        let User { uid, gid, .. } = user?;
+        let group = config.group.as_deref().map(find_group).transpose()?;
+        let changes = !uid.is_root() || group.is_some();
+        let gid = group.unwrap_or(gid);
+        Ok(changes.then_some(Self { name, uid, gid }))
+    }
+
+    /// Makes every thread of the process this account, in no other group.
+    pub(crate) fn assume(&self) -> Result<()> {
+        // The user id goes last, since the other two calls need root.
+        setgroups(&[])
+            .and_then(|()| setgid(self.gid))
+            .and_then(|()| setuid(self.uid))
+            .with_context(|| format!("cannot become the user {}", self.name))
+    }
 }
 
 /// Looks a user up by name, or else by number.
@@ -54,4 +83,13 @@ fn find_user(name: &str) -> Result<User> {
     };
     user.with_context(|| format!("cannot look up the user {name}"))?
         .with_context(|| format!("-u {name}: there is no such user"))
+}
+
+/// Looks a group up by name, or else takes the name for a number.
+fn find_group(name: &str) -> Result<Gid> {
+    let group =
+        Group::from_name(name).with_context(|| format!("cannot look up the group {name}"))?;
+    let by_number = || name.parse().ok().map(Gid::from_raw);
+    (group.map(|group| group.gid).or_else(by_number))
+        .with_context(|| format!("--group {name}: there is no such group"))
 }
