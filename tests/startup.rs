@@ -461,6 +461,5 @@ fn refused_and_mistyped_options_stop_the_start() {
         "-l 127.0.0.1:0 -d -o ext_path=/x:1G",
         "-o ext_path is not supported",
     );
-    assert_refused("-l 127.0.0.1:0 -S", "use -Y");
     assert_refused("-l 127.0.0.1:0 --theads 2", "'--threads'");
 }

@@ -46,7 +46,7 @@ pub struct Config {
     pub(crate) flush_enabled: bool,
     pub(crate) dump_enabled: bool,
     pub(crate) shutdown_enabled: bool,
-    /// The logins of `-Y`, in file order. Empty exactly when no login is needed.
+    /// The logins of `-Y` and `-S`, in file order. Empty exactly when no login is needed.
     pub(crate) credentials: Vec<Credential>,
     pub(crate) tls: Option<Tls>,
 

@@ -17,6 +17,7 @@ mod generate;
 mod listen;
 mod policy;
 mod report;
+mod sasl;
 mod setting;
 mod show;
 mod table;

@@ -5,11 +5,11 @@ use std::num::NonZero;
 
 use anyhow::{Context, Result, ensure};
 
-use super::auth_file;
 use super::draft::Draft;
 use super::fields::{Config, Tls, TlsMode};
 use super::policy::Policy;
 use super::values::{KB, MB};
+use super::{auth_file, sasl};
 
 /// Settles what the options leave open, and reads the logins.
 pub(super) fn build(mut draft: Draft) -> Result<Config> {
@@ -21,6 +21,9 @@ pub(super) fn build(mut draft: Draft) -> Result<Config> {
     config.threads = draft.threads.unwrap_or_else(allowed_cores);
     if let Some(path) = &draft.auth_file {
         config.credentials = auth_file::read(path)?;
+    }
+    if draft.sasl {
+        config.credentials.extend(sasl::read_logins()?);
     }
     if draft.supervised {
         (config.daemon, config.pid_file, config.log_file) = (false, None, None);
@@ -114,7 +117,7 @@ fn check_sockets(config: &Config) -> Result<()> {
     );
     ensure!(
         !udp || config.credentials.is_empty(),
-        "-U cannot be used with -Y: UDP has no login, so it would let anyone in"
+        "-U cannot be used with -Y or -S: UDP has no login, so it would let anyone in"
     );
     let requires_certs =
         (config.listeners.iter()).any(|listener| listener.tls == TlsMode::RequireClientCert);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 
 use crate::config::draft::Draft;
 use crate::config::fields::TlsVersion;
@@ -18,6 +18,8 @@ pub(super) fn settings() -> Vec<Setting> {
             .shows("auth_enabled_ascii", |c| !c.credentials.is_empty())
             .shows("auth_enabled_sasl", |c| !c.credentials.is_empty())
             .shows_privately("auth_users", |c| c.credentials.len()),
+        flag('S', "enable-sasl", "Require a login from the file of `user@host:password` lines that the variable `MEMCACHED_SASL_PWDB` names")
+            .switch(|to| to.sasl = true),
         flag('A', "enable-shutdown", "Allow the `shutdown` command")
             .switch(|to| to.config.shutdown_enabled = true)
             .shows("shutdown_command", |c| c.shutdown_enabled),
@@ -42,11 +44,9 @@ pub(super) fn tls_settings() -> Vec<Setting> {
         extended("ssl_chain_cert", "PEM file with the server's certificate chain")
             .path("FILE", |to, path| to.tls.chain_cert = path)
             .shows_tls("ssl_chain_cert", |tls| tls.chain_cert.clone()),
-        extended("ssl_key", "PEM file with the private key, if it is not in `ssl_chain_cert`")
+        extended("ssl_key", "PEM or DER file with the private key, if it is not in `ssl_chain_cert`")
             .path("FILE", |to, path| to.tls.key = path)
             .shows_tls("ssl_key", |tls| tls.key.clone()),
-        extended("ssl_keyformat", "Format of the key; only 1 (PEM) is supported")
-            .value("N", key_format, |_, ()| {}),
         extended("ssl_ca_cert", "PEM file with the authorities whose certificates are trusted")
             .path("FILE", |to, path| to.tls.ca_cert = Some(path))
             .shows_tls("ssl_ca_cert", |tls| tls.ca_cert.clone()),
@@ -63,14 +63,6 @@ pub(super) fn tls_settings() -> Vec<Setting> {
             .integer("SECONDS", 1..=u32::MAX, |to, seconds| to.tls.handshake_timeout = Duration::from_secs(seconds.into()))
             .shows_tls("ssl_handshake_timeout", |tls| tls.handshake_timeout.as_secs()),
     ]
-}
-
-fn key_format(text: &str) -> Result<()> {
-    ensure!(
-        text == "1" || text.eq_ignore_ascii_case("pem"),
-        "only PEM keys are supported; 'openssl pkey -inform DER' converts one"
-    );
-    Ok(())
 }
 
 /// `None` for a version that is too old to be spoken.

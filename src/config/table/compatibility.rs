@@ -21,6 +21,7 @@ pub(super) fn ignored() -> Vec<Setting> {
         (&["inline_ascii_resp", "no_inline_ascii_resp"], "items never hold their reply header"),
         (&["modern", "no_modern"], "there is one set of defaults"),
         (&["no_drop_privileges", "relaxed_privileges"], "there is no built-in system call filter"),
+        (&["ssl_keyformat"], "PEM and DER keys are told apart by their content"),
         (&["ssl_ciphers"], "only AEAD ciphers with forward secrecy are offered"),
         (&["ssl_session_cache"], "session resumption is not configurable"),
         (&["ssl_kernel_tls"], "TLS always runs in the process"),
@@ -33,7 +34,6 @@ pub(super) fn ignored() -> Vec<Setting> {
 #[rustfmt::skip]
 pub(super) fn refused() -> Vec<Setting> {
     let settings = [
-        flag('S', "enable-sasl", "use `-Y FILE`, whose logins also serve SASL PLAIN"),
         flag('D', "", "there are no statistics by key prefix").takes("CHAR"),
         family("ext_", "there is no external storage (extstore); all items live in memory"),
         family("proxy_", "there is no built-in proxy; put twemproxy in front, or hash in the client"),

@@ -142,7 +142,7 @@ fn a_bad_config_line_is_named_with_its_cause() {
     let cases: [(&[u8], &str); 11] = [
         (b"-m lots", "unit k, m, g or t"),
         (b"-p\n-M", "a value is required"),
-        (b"-S", "use -Y"),
+        (b"-o drop_privileges", "not supported"),
         (b"-o ext_path=/x", "extstore"),
         (b"logfil /x", "did you mean 'logfile'?"),
         (b"CACHE_SIZE=8", "did you mean 'CACHESIZE'?"),

@@ -126,6 +126,7 @@ fn an_option_without_effect_gets_one_warning_that_names_it() {
         "-N 2",
         "-o hashpower=20",
         "-o modern",
+        "-o ssl_keyformat=2",
         "-o read_buf_mem_limit=0",
     ] {
         let warnings = config(&format!("{line} {line}")).warnings;
@@ -140,12 +141,10 @@ fn an_option_without_effect_gets_one_warning_that_names_it() {
 
 #[test]
 fn an_option_that_would_change_behaviour_is_refused_by_name() {
-    assert_refused("-S", "use -Y");
     assert_refused("-D :", "-D is not supported");
     assert_refused("-o modern,ext_path=/x:1G", "-o ext_path is not supported");
     assert_refused("-o proxy_config=x.lua", "-o proxy_config is not supported");
     assert_refused("-o drop_privileges", "-o drop_privileges is not supported");
-    assert_refused("-o ssl_keyformat=2", "only PEM");
 }
 
 #[test]

@@ -1,0 +1,94 @@
+//! `-S`: the logins of memcached's plain SASL password file, which the environment names.
+//!
+//! Only PLAIN is spoken, and Cyrus SASL's own database cannot be read. Either way the start fails
+//! rather than serving without the protection that was asked for.
+
+use std::env;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+
+use super::auth_file::{self, Credential};
+use super::text::read_lines;
+
+const PASSWORD_FILE: &str = "MEMCACHED_SASL_PWDB";
+const CONF_PATH: &str = "SASL_CONF_PATH";
+
+const HOW_TO: &str = "-S needs a text file of user@host:password lines (a database of saslpasswd2 \
+    cannot be read). Make one with `(umask 077; echo 'app@localhost:PASSWORD' >FILE)`, and set \
+    MEMCACHED_SASL_PWDB=FILE or give -Y FILE instead of -S";
+
+/// What memcached.conf says, of the settings that matter here.
+#[derive(Default)]
+struct Conf {
+    mechanisms: Option<String>,
+    database: Option<PathBuf>,
+}
+
+/// Returns at least one login.
+pub(super) fn read_logins() -> Result<Vec<Credential>> {
+    let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
+    let conf_file = variable(CONF_PATH).and_then(|paths| {
+        let candidates =
+            env::split_paths(&paths).flat_map(|path| [path.join("memcached.conf"), path]);
+        candidates.into_iter().find(|path| path.is_file())
+    });
+    let conf = conf_file
+        .as_deref()
+        .map(read_conf)
+        .transpose()?
+        .unwrap_or_default();
+    if let Some(list) = conf.mechanisms {
+        ensure!(
+            list.split_whitespace()
+                .any(|name| name.eq_ignore_ascii_case("plain")),
+            "-S speaks only SASL PLAIN, which 'mech_list: {list}' in {CONF_PATH} rules out"
+        );
+    }
+    let path = variable(PASSWORD_FILE).map(PathBuf::from).or(conf.database);
+    let logins =
+        auth_file::read(&path.context(HOW_TO)?).map_err(|error| anyhow!("{error:#}. {HOW_TO}"))?;
+    let host = nix::unistd::gethostname().unwrap_or_default();
+    let realm = [b"@", host.as_encoded_bytes()].concat();
+    Ok(logins
+        .iter()
+        .flat_map(|login| spellings(login, &realm))
+        .collect())
+}
+
+fn read_conf(path: &Path) -> Result<Conf> {
+    let lines = read_lines(path).with_context(|| format!("-S cannot read {}", path.display()))?;
+    let mut conf = Conf::default();
+    for (name, value) in lines.iter().filter_map(|line| line.text.split_once(':')) {
+        match name.trim() {
+            "mech_list" => conf.mechanisms = Some(value.trim().to_owned()),
+            "sasldb_path" => conf.database = Some(value.trim().into()),
+            _ => {}
+        }
+    }
+    Ok(conf)
+}
+
+/// The logins that one line admits, the line as written being the first. A user without a realm is
+/// in that of this host's name, and a line may end in empty fields, as in `ann:secret:::`.
+fn spellings(login: &Credential, realm: &[u8]) -> Vec<Credential> {
+    let Credential { user, password } = login;
+    let empty_fields = password
+        .iter()
+        .rev()
+        .take_while(|&&byte| byte == b':')
+        .count();
+    let users = [Some(&user[..]), user.strip_suffix(realm)];
+    let passwords = [password, &password[..password.len() - empty_fields]];
+    let mut logins = Vec::new();
+    for user in users.into_iter().flatten() {
+        for password in passwords {
+            let (user, password) = (user.to_vec(), password.to_vec());
+            if !user.is_empty() && !password.is_empty() {
+                logins.push(Credential { user, password });
+            }
+        }
+    }
+    logins.dedup();
+    logins
+}
