@@ -53,6 +53,25 @@ impl Given {
     }
 }
 
+/// What `-h` and `-V` say that the program is.
+#[derive(Clone, Copy)]
+pub(crate) enum Identity {
+    Own,
+    /// memcached of this version, since test harnesses look for that in a program of that name.
+    Memcached(&'static str),
+}
+
+impl Identity {
+    fn introduce(self, command: Command) -> Command {
+        let Self::Memcached(version) = self else {
+            return command;
+        };
+        let first_line = format!("memcached {version} ({})", command.render_version().trim());
+        let renamed = command.name("memcached").bin_name("memcached");
+        renamed.version(version).before_help(first_line)
+    }
+}
+
 /// What a well-formed list of arguments turns out to be.
 pub(super) enum Parsed {
     Options(Vec<Given>),
@@ -61,7 +80,7 @@ pub(super) enum Parsed {
 }
 
 /// Finds the options in `args`, in their order. Their values are for [`apply`] to check.
-pub(super) fn parse(args: &[OsString]) -> Result<Parsed> {
+pub(super) fn parse(args: &[OsString], identity: Identity) -> Result<Parsed> {
     // memcached lets this one flag have a value or none, and does not read it.
     let args = args
         .iter()
@@ -69,7 +88,7 @@ pub(super) fn parse(args: &[OsString]) -> Result<Parsed> {
             true => OsStr::new("--verbose"),
             false => arg,
         });
-    let matches = match command().try_get_matches_from(args) {
+    let matches = match identity.introduce(command()).try_get_matches_from(args) {
         Ok(matches) => matches,
         Err(answer) if !answer.use_stderr() => return Ok(Parsed::Text(answer.to_string())),
         Err(error) => bail!(complaint(&error)),

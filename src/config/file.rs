@@ -9,7 +9,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::command_line::{self, Given, Parsed};
+use super::command_line::{self, Given, Identity, Parsed};
 use super::draft::Task;
 use super::text::{Line, ensure_readable, read_lines};
 use super::values::suggestion;
@@ -74,7 +74,7 @@ fn parse_entry(text: String, more: &mut impl Iterator<Item = Line>) -> Result<En
     };
     let words = redirections_as_log_file(words)?;
     let args: Vec<OsString> = words.into_iter().map(Into::into).collect();
-    let Parsed::Options(options) = command_line::parse(&args)? else {
+    let Parsed::Options(options) = command_line::parse(&args, Identity::Own)? else {
         bail!("an option that only prints something belongs on the command line");
     };
     let draft = command_line::apply(&options)?;

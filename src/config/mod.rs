@@ -31,6 +31,7 @@ use std::ffi::OsString;
 
 use anyhow::{Result, bail};
 
+pub(crate) use command_line::Identity;
 use command_line::Parsed;
 use draft::Task;
 pub use fields::Config;
@@ -50,9 +51,12 @@ pub(crate) enum Invocation {
 
 impl Invocation {
     /// Reads the arguments that follow the program's name, and the files that they name.
-    pub(crate) fn from_args(args: impl IntoIterator<Item: Into<OsString>>) -> Result<Self> {
+    pub(crate) fn from_args(
+        args: impl IntoIterator<Item: Into<OsString>>,
+        identity: Identity,
+    ) -> Result<Self> {
         let args: Vec<OsString> = args.into_iter().map(Into::into).collect();
-        let given = match command_line::parse(&args)? {
+        let given = match command_line::parse(&args, identity)? {
             Parsed::Options(given) => given,
             Parsed::Text(text) => return Ok(Self::Print(text)),
         };
@@ -88,7 +92,7 @@ impl Config {
     /// Fails, with a message for the operator, on an unknown, refused or contradictory flag, on a
     /// config or auth file that cannot be read, and on a flag such as `--help` that starts no server.
     pub fn from_args(args: impl IntoIterator<Item: Into<OsString>>) -> Result<Self> {
-        match Invocation::from_args(args)? {
+        match Invocation::from_args(args, Identity::Own)? {
             Invocation::Serve(config) => Ok(config),
             Invocation::Check(_) | Invocation::Print(_) => {
                 bail!("these flags ask for text to be printed, not for a server")

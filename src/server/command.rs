@@ -1,6 +1,7 @@
 //! The `ringcached` command: the order of a start, from the flags to the last log line.
 
 use std::io::Write;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -8,8 +9,9 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use super::process::{self, PidFile, StopSignals};
-use super::{Bound, Server, options};
-use crate::config::{Config, Invocation};
+use super::{Bound, Server, options, port_file};
+use crate::config::{Config, Identity, Invocation};
+use crate::protocol;
 
 /// The verbosity from which the table of size classes is printed.
 const CLASS_TABLE_VERBOSITY: u8 = 2;
@@ -27,7 +29,14 @@ pub fn run_command() -> ExitCode {
 }
 
 fn run() -> Result<()> {
-    match Invocation::from_args(std::env::args_os().skip(1))? {
+    let mut args = std::env::args_os();
+    let program = PathBuf::from(args.next().unwrap_or_default());
+    let identity = if program.ends_with("memcached") {
+        Identity::Memcached(protocol::VERSION)
+    } else {
+        Identity::Own
+    };
+    match Invocation::from_args(args, identity)? {
         Invocation::Print(text) => print(&text),
         Invocation::Check(config) => check(&config),
         Invocation::Serve(config) => serve(&config).inspect_err(|error| {
@@ -92,6 +101,7 @@ fn serve(config: &Config) -> Result<()> {
     let signals = StopSignals::block()?;
     // `shutdown` takes the same way out as a signal. A process may always signal itself.
     let server = bound.serve(config, |_| _ = kill(Pid::this(), Signal::SIGTERM))?;
+    port_file::write(server.hub.endpoints())?;
     announce(config, &server);
     daemon.map(process::Daemon::ready).transpose()?;
     process::notify_ready();

@@ -2,8 +2,10 @@
 
 mod command;
 mod host;
+mod memcached_file;
 mod options;
 mod persistence;
+mod port_file;
 mod process;
 #[cfg(test)]
 mod tests;
@@ -83,6 +85,7 @@ impl Bound {
             metrics,
             roles,
         } = self;
+        memcached_file::discard(config)?;
         let persistence = Persistence::open(persistence::file_options(config), hub.clock)?;
         let megabytes = config.memory_bytes >> 20;
         let store = Store::new(options::store(config))

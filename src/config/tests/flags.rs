@@ -2,10 +2,10 @@ use std::time::Duration;
 
 use super::{assert_refused, config};
 use crate::config::values::MB;
-use crate::config::{Config, Invocation, JournalSync, Policy, TlsVersion, command_line};
+use crate::config::{Config, Identity, Invocation, JournalSync, Policy, TlsVersion, command_line};
 
 fn printed(line: &str) -> String {
-    match Invocation::from_args(line.split_whitespace()).unwrap() {
+    match Invocation::from_args(line.split_whitespace(), Identity::Own).unwrap() {
         Invocation::Print(text) => text,
         other => panic!("{line}: {other:?}"),
     }
