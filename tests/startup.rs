@@ -13,6 +13,7 @@ use std::path::Path;
 use std::process::{Command, Output};
 
 use common::{BINARY, Client, PATIENCE, Server, wait_until};
+use nix::sched::{CpuSet, sched_getaffinity};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Gid, Pid, User, geteuid, getsid, setgroups};
 use tempfile::{TempDir, tempdir};
@@ -198,6 +199,27 @@ fn memory_is_taken_at_start_unless_it_is_lazy() {
     let lazy = Server::start(&["-m", "1G", "-t", "1", "--lazy-memory"]);
     assert_eq!(lazy.connect().set("key", "value"), "STORED");
     assert!(lazy.memory_bytes("VmRSS") < 64 << 20);
+}
+
+#[test]
+fn threads_are_pinned_to_a_core_each_unless_that_is_turned_off() {
+    let cores = |id| proc_line(id, "status", "Cpus_allowed_list:").concat();
+    let loop_cores = |server: &Server| -> Vec<String> {
+        let tasks = fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap();
+        let ids = tasks.map(|task| task.unwrap().file_name().to_str().unwrap().parse().unwrap());
+        let is_loop = |id: &u32| proc_line(*id, "status", "Name:")[0].starts_with("loop-");
+        ids.filter(is_loop).map(cores).collect()
+    };
+    let mask = sched_getaffinity(Pid::this()).unwrap();
+    let allowed = (0..CpuSet::count()).filter(|&cpu| mask.is_set(cpu).unwrap());
+    let allowed: Vec<_> = allowed.map(|cpu| cpu.to_string()).collect();
+    let threads = allowed.len().to_string();
+
+    let mut pinned = loop_cores(&Server::start(&["-t", &threads]));
+    pinned.sort_by_key(|core| core.parse::<usize>().unwrap());
+    assert_eq!(pinned, allowed);
+    let free = Server::start(&["-t", &threads, "--disable-pinning"]);
+    assert_eq!(loop_cores(&free), vec![cores(free.pid()); allowed.len()]);
 }
 
 #[test]

@@ -29,6 +29,8 @@ pub struct Config {
     /// The budget that all connection buffers share.
     pub(crate) buffer_bytes: usize,
     pub(crate) threads: usize,
+    /// Whether each thread keeps to one core, where there is one for each.
+    pub(crate) pin_threads: bool,
     pub(crate) io: IoChoice,
     pub(crate) metrics: Option<SocketAddr>,
 
@@ -90,6 +92,7 @@ impl Config {
             requests_per_turn: 200,
             buffer_bytes: 64 * MB,
             threads: 1,
+            pin_threads: true,
             io: IoChoice::Auto,
             metrics: None,
             memory_bytes: 64 * MB,

@@ -36,7 +36,7 @@ pub fn start(config: &Config, server: &mut Server) -> Result<()> {
         let launch = Launch {
             number,
             // With more or fewer threads than cores, the scheduler places them better.
-            cpu: (cpus.len() == config.threads).then(|| cpus[number]),
+            cpu: (config.pin_threads && cpus.len() == config.threads).then(|| cpus[number]),
             io: config.io,
             preallocate: !config.lazy_memory,
             hub: Arc::clone(&server.hub),

@@ -53,6 +53,9 @@ pub(super) fn settings() -> Vec<Setting> {
             .lenient(Digits::Whole)
             .default("the cores that the affinity mask and the cgroup allow")
             .shows("num_threads", |c| c.threads),
+        long("disable-pinning", "Let the scheduler move threads between cores, for a host that runs other work; otherwise they are pinned when there is one for each allowed core")
+            .switch(|to| to.config.pin_threads = false)
+            .shows("pin_threads", |c| c.pin_threads),
         long("io", "How to wait for sockets; `auto` takes io_uring where it is allowed, and logs the cause where it has to take epoll")
             .choice("DRIVER", |to, driver| to.config.io = driver)
             .shows_privately("io_backend", |c| name_of(c.io)),
