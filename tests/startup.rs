@@ -4,6 +4,7 @@
 
 mod common;
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::net::{SocketAddr, TcpListener};
 use std::os::linux::net::SocketAddrExt;
@@ -173,6 +174,38 @@ fn a_second_daemon_on_a_port_fails_and_leaves_the_first_alone() {
         fs::read_to_string(first.dir.path().join("pid")).unwrap(),
         format!("{pid}\n")
     );
+}
+
+#[test]
+fn a_second_server_on_a_data_directory_touches_none_of_the_firsts_files() {
+    let dir = tempdir().unwrap();
+    let args = ["--data-dir", ".", "--journal", "-P", "pid"];
+    let first = Server::spawn(Server::command(&args).current_dir(dir.path()));
+    let files = || -> BTreeMap<_, _> {
+        let paths = fs::read_dir(dir.path())
+            .unwrap()
+            .map(|entry| entry.unwrap().path());
+        let state = |path: &Path| {
+            let metadata = fs::metadata(path).unwrap();
+            (
+                metadata.ino(),
+                metadata.modified().unwrap(),
+                fs::read(path).unwrap(),
+            )
+        };
+        paths.map(|path| (path.clone(), state(&path))).collect()
+    };
+    let before = files();
+    assert_eq!(
+        before[&dir.path().join("pid")].2,
+        format!("{}\n", first.pid()).as_bytes()
+    );
+    for more in ["", " -d", " -P other"] {
+        let line = format!("-l 127.0.0.1:0 {}{more}", args.join(" "));
+        let message = refusal_in(dir.path(), &line);
+        assert!(message.contains("another process has locked"), "{message}");
+        assert!(files() == before, "{line}");
+    }
 }
 
 #[test]

@@ -89,11 +89,7 @@ fn serve(config: &Config) -> Result<()> {
         .daemon
         .then(|| process::daemonize(config))
         .transpose()?;
-    let _pid_file = config
-        .pid_file
-        .as_deref()
-        .map(PidFile::create)
-        .transpose()?;
+    let mut pid_file = config.pid_file.as_deref().map(PidFile::open).transpose()?;
     if config.lock_memory {
         process::lock_memory(config)?;
     }
@@ -101,6 +97,7 @@ fn serve(config: &Config) -> Result<()> {
     let signals = StopSignals::block()?;
     // `shutdown` takes the same way out as a signal. A process may always signal itself.
     let server = bound.serve(config, |_| _ = kill(Pid::this(), Signal::SIGTERM))?;
+    pid_file.as_mut().map(PidFile::write).transpose()?;
     port_file::write(server.hub.endpoints())?;
     announce(config, &server);
     daemon.map(process::Daemon::ready).transpose()?;

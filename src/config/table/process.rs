@@ -8,7 +8,7 @@ pub(super) fn settings() -> Vec<Setting> {
         flag('d', "daemon", "Run in the background; the command returns once the server is ready, or with its error")
             .switch(|to| to.config.daemon = true)
             .shows_privately("daemon", |c| c.daemon),
-        flag('P', "pidfile", "Write the process id to this file, with or without `-d`; a symbolic link is refused")
+        flag('P', "pidfile", "Write the process id to this file once the server answers, with or without `-d`; a symbolic link is refused")
             .path("FILE", |to, path| to.config.pid_file = Some(path))
             .shows_privately("pidfile", |c| c.pid_file.clone()),
         long("logfile", "Append the log to this file instead of standard error; a daemon without one drops its log after the start, unless `-v` is given")

@@ -7,10 +7,10 @@
 //! 2. [`check_memory`], [`raise_open_file_limit`], [`raise_locked_memory_limit`] and
 //!    [`allow_core_dumps`], while the process may still be root. Then the sockets are bound.
 //! 3. [`daemonize`], while there is one thread.
-//! 4. [`PidFile::create`] and [`lock_memory`], since a fork changes the id and drops the locks.
+//! 4. [`PidFile::open`] and [`lock_memory`], in the process that stays, since a fork drops the locks.
 //! 5. [`switch_user`], before any ring exists, because a ring keeps its creator's rights.
 //! 6. [`StopSignals::block`], before any thread starts, because threads inherit the mask.
-//! 7. Once the server answers: [`Daemon::ready`] and [`notify_ready`].
+//! 7. Once the server answers: [`PidFile::write`], [`Daemon::ready`] and [`notify_ready`].
 
 mod allocator;
 mod cpus;
