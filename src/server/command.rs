@@ -8,6 +8,7 @@ use anyhow::Result;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
+use super::check::check;
 use super::process::{self, PidFile, StopSignals};
 use super::{Bound, Server, options, port_file};
 use crate::config::{Config, Identity, Invocation};
@@ -38,7 +39,7 @@ fn run() -> Result<()> {
     };
     match Invocation::from_args(args, identity)? {
         Invocation::Print(text) => print(&text),
-        Invocation::Check(config) => check(&config),
+        Invocation::Check(config) => check(&config).and_then(|()| print(&config.report())),
         Invocation::Serve(config) => serve(&config).inspect_err(|error| {
             // A daemon's standard error may be gone by now.
             if config.log_file.is_some() {
@@ -46,18 +47,6 @@ fn run() -> Result<()> {
             }
         }),
     }
-}
-
-/// Makes those checks of a start that cannot disturb a running server.
-fn check(config: &Config) -> Result<()> {
-    for warning in &config.warnings {
-        eprintln!("ringcached: warning: {warning}");
-    }
-    options::check_memory(config)?;
-    options::tls(config)
-        .map(crate::tls::Tls::load)
-        .transpose()?;
-    print(&config.report())
 }
 
 fn print(text: &str) -> Result<()> {
@@ -75,14 +64,8 @@ fn serve(config: &Config) -> Result<()> {
         .iter()
         .for_each(|warning| log::warn!("{warning}"));
     options::check_memory(config)?;
-    if let Err(error) = process::raise_open_file_limit(config) {
-        log::warn!("{error:#}");
-    }
-    process::raise_locked_memory_limit();
+    process::raise_limits(config)?;
     process::return_large_buffers_at_once();
-    if config.core_dumps {
-        process::allow_core_dumps()?;
-    }
     let bound = Bound::new(config)?;
 
     let daemon = config

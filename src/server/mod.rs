@@ -1,5 +1,6 @@
 //! Puts the parts together: binds the sockets, makes the store, and starts and stops the threads.
 
+mod check;
 mod command;
 mod host;
 mod memcached_file;

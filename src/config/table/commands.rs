@@ -8,7 +8,7 @@ pub(super) fn settings() -> Vec<Setting> {
     vec![
         long("config", "Read options from a file in the format of `/etc/memcached.conf` or `/etc/sysconfig/memcached`; flags override it")
             .path("FILE", |to, path| to.config_file = Some(path)),
-        long("check-config", "Check the options, print the effective settings and exit")
+        long("check-config", "Find what would stop a start, print the effective settings and exit")
             .switch(|to| to.task = Task::Check),
         // The command line splits the list, and looks each entry up in this table.
         flag('o', "extended", "Extended options, separated by commas; may be repeated")

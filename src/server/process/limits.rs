@@ -7,6 +7,18 @@ use nix::unistd::geteuid;
 
 use crate::config::Config;
 
+/// Raises every limit that the options call for. Too few open files are only a warning.
+pub(crate) fn raise_limits(config: &Config) -> Result<()> {
+    if let Err(error) = raise_open_file_limit(config) {
+        log::warn!("{error:#}");
+    }
+    raise_locked_memory_limit();
+    if config.core_dumps {
+        allow_core_dumps()?;
+    }
+    Ok(())
+}
+
 /// Raises a limit to `wanted`, or as near as the process is allowed. Returns the limit in force.
 fn raise(resource: Resource, wanted: u64) -> Result<u64> {
     let (soft, hard) = getrlimit(resource)?;
@@ -22,7 +34,7 @@ fn raise(resource: Resource, wanted: u64) -> Result<u64> {
 
 /// Makes room for `-c` connections beside the server's own descriptors. The error says why there is
 /// none; the limit is then as high as it goes, and the server can still run with fewer clients.
-pub(crate) fn raise_open_file_limit(config: &Config) -> Result<()> {
+fn raise_open_file_limit(config: &Config) -> Result<()> {
     /// Standard streams, the log, data files, replicas and the clients of `--metrics`.
     const SPARE: usize = 128;
     /// A ring or an epoll set, its wake-up, a journal, and a client being turned away.
@@ -40,14 +52,14 @@ pub(crate) fn raise_open_file_limit(config: &Config) -> Result<()> {
 }
 
 /// Rings count as locked memory since Linux 6.14. If this falls short, making a ring says so.
-pub(crate) fn raise_locked_memory_limit() {
+fn raise_locked_memory_limit() {
     if let Err(error) = raise(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY) {
         log::debug!("cannot read the locked-memory limit: {error}");
     }
 }
 
 /// `-r`: lets a crash leave as large a core dump as is permitted.
-pub(crate) fn allow_core_dumps() -> Result<()> {
+fn allow_core_dumps() -> Result<()> {
     ensure!(
         raise(Resource::RLIMIT_CORE, RLIM_INFINITY)? > 0,
         "-r cannot allow core dumps: the hard limit is 0 (ulimit -Hc, LimitCORE= in systemd)"

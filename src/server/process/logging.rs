@@ -49,6 +49,15 @@ pub(crate) fn start_logging(config: &Config) -> Result<()> {
     Ok(())
 }
 
+/// For a command that starts no server: warnings go to standard error, without a time.
+pub(crate) fn start_printing_warnings() -> Result<()> {
+    env_logger::Builder::new()
+        .filter_level(LevelFilter::Warn)
+        .format(|out, record| writeln!(out, "ringcached: warning: {}", record.args()))
+        .try_init()?;
+    Ok(())
+}
+
 /// Makes a panic in any thread end the process, so that no dead thread hides behind a live port.
 pub(crate) fn abort_on_panic() {
     std::panic::set_hook(Box::new(|panic| {

@@ -4,8 +4,8 @@
 //! embedded through the library does not. Their order matters:
 //!
 //! 1. [`start_logging`] and [`abort_on_panic`].
-//! 2. [`check_memory`], [`raise_open_file_limit`], [`raise_locked_memory_limit`] and
-//!    [`allow_core_dumps`], while the process may still be root. Then the sockets are bound.
+//! 2. [`check_memory`] and [`raise_limits`], while the process may still be root. Then the sockets
+//!    are bound.
 //! 3. [`daemonize`], while there is one thread.
 //! 4. [`PidFile::open`] and [`lock_memory`], in the process that stays, since a fork drops the locks.
 //! 5. [`switch_user`], before any ring exists, because a ring keeps its creator's rights.
@@ -26,12 +26,10 @@ mod user;
 pub(crate) use allocator::return_large_buffers_at_once;
 pub(crate) use cpus::{allowed_cpus, pin_thread};
 pub(crate) use daemon::{Daemon, daemonize};
-pub(crate) use limits::{
-    allow_core_dumps, lock_memory, raise_locked_memory_limit, raise_open_file_limit,
-};
-pub(crate) use logging::{abort_on_panic, log_level, start_logging};
+pub(crate) use limits::{lock_memory, raise_limits};
+pub(crate) use logging::{abort_on_panic, log_level, start_logging, start_printing_warnings};
 pub(crate) use memory::{allowed_memory, check_memory};
 pub(crate) use notify::{notify_ready, notify_stopping};
 pub(crate) use pid_file::PidFile;
 pub(crate) use signals::StopSignals;
-pub(crate) use user::switch_user;
+pub(crate) use user::{Account, switch_user};

@@ -1,0 +1,189 @@
+//! `--check-config`: finds what a start would, without disturbing a server that is running.
+//!
+//! It takes the steps of a start in their order. Those that change only this process are taken for
+//! real, the change of user among them. For the others it asks whether they could be: it opens no
+//! listener, and it makes, changes and locks no file.
+
+use std::fs::{self, File};
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use nix::unistd::{AccessFlags, eaccess, geteuid};
+
+use super::process::{self, Account};
+use super::{memcached_file, options, persistence};
+use crate::config::{Config, IoChoice};
+use crate::net::Uring;
+use crate::persist::frame::{FormatError, Reader};
+use crate::tls::Tls;
+
+/// Logs what a start would warn of, and fails where it would fail.
+pub fn check(config: &Config) -> Result<()> {
+    process::start_printing_warnings()?;
+    config
+        .warnings
+        .iter()
+        .for_each(|warning| log::warn!("{warning}"));
+    warn_of_reach(config);
+    if let Some(path) = &config.log_file {
+        writable_file(path)
+            .with_context(|| format!("cannot open the log file {}", path.display()))?;
+    }
+    options::check_memory(config)?;
+    process::raise_limits(config)?;
+    options::tls(config).map(Tls::load).transpose()?;
+    check_addresses(config)?;
+    if let Some(path) = &config.unix_socket {
+        check_socket(path).with_context(|| format!("cannot listen on unix:{}", path.display()))?;
+    }
+    persistence::replication_options(config)?;
+    if let Some(path) = &config.pid_file {
+        check_pid_file(path)
+            .with_context(|| format!("cannot write the pid file {}", path.display()))?;
+    }
+    if config.lock_memory {
+        process::lock_memory(config)?;
+    }
+    Account::find(config)?
+        .as_ref()
+        .map(Account::assume)
+        .transpose()?;
+    check_saved_cache(config)?;
+    check_driver(config)
+}
+
+/// Names the two cases in which memcached, with the same options, is open to other clients.
+fn warn_of_reach(config: &Config) {
+    if config.default_listen {
+        log::warn!(
+            "without -l only loopback is served, where memcached serves every interface; \
+             add -l 0.0.0.0 to serve other hosts"
+        );
+    }
+    let tcp = config.listeners.iter().map(|listener| &listener.address);
+    if config.unix_socket.is_some()
+        && let Some(address) = tcp.chain(&config.udp_addresses).next()
+    {
+        log::warn!(
+            "-s with -l or -p also opens {address}, which memcached keeps shut; \
+             leave -l and -p out to serve the socket alone"
+        );
+    }
+}
+
+fn check_addresses(config: &Config) -> Result<()> {
+    let listeners = config
+        .listeners
+        .iter()
+        .map(|listener| ("-l and -p", listener.address));
+    let tcp = listeners.chain(config.metrics.map(|address| ("--metrics", address)));
+    let udp = config.udp_addresses.iter().map(|&address| ("-U", address));
+    for sockets in [tcp.collect::<Vec<_>>(), udp.collect()] {
+        for (index, &(flag, address)) in sockets.iter().enumerate() {
+            let mut any_port = address;
+            any_port.set_port(0);
+            // This shows whether the address is this host's, and takes no port that anyone wants.
+            UdpSocket::bind(any_port).with_context(|| format!("cannot listen on {address}"))?;
+            if let Some((other_flag, other)) =
+                sockets[..index].iter().find(|it| overlap(it.1, address))
+            {
+                bail!("{address} ({flag}) and {other} ({other_flag}) need the same port");
+            }
+        }
+    }
+    Ok(())
+}
+
+fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
+    let same_host = a.ip() == b.ip() || a.ip().is_unspecified() || b.ip().is_unspecified();
+    a.port() == b.port() && a.port() != 0 && a.is_ipv4() == b.is_ipv4() && same_host
+}
+
+fn check_socket(path: &Path) -> Result<()> {
+    std::os::unix::net::SocketAddr::from_pathname(path)?;
+    ensure!(
+        fs::symlink_metadata(path).map_or(true, |found| found.file_type().is_socket()),
+        "the path exists and is not a socket"
+    );
+    Ok(writable_directory(parent(path))?)
+}
+
+fn check_pid_file(path: &Path) -> Result<()> {
+    ensure!(!path.is_symlink(), "it is a symbolic link");
+    Ok(writable_file(path)?)
+}
+
+fn check_saved_cache(config: &Config) -> Result<()> {
+    let directory = match (&config.data_dir, &config.memory_file) {
+        // A start makes the directory, below the nearest one that exists.
+        (Some(path), _) => path
+            .ancestors()
+            .find(|it| it.exists())
+            .unwrap_or(Path::new(".")),
+        (None, Some(path)) => parent(path),
+        (None, None) => return Ok(()),
+    };
+    let wanted = config.data_dir.as_deref().unwrap_or(directory);
+    writable_directory(directory)
+        .with_context(|| format!("cannot write in {} as user {}", wanted.display(), geteuid()))?;
+
+    let in_directory = config.data_dir.as_ref().map(|path| path.join("snapshot"));
+    let snapshot = in_directory.or(config.memory_file.clone());
+    let Some(path) = snapshot.filter(|path| path.symlink_metadata().is_ok()) else {
+        return Ok(());
+    };
+    let name = path.display();
+    ensure!(
+        path.is_file() && !path.is_symlink(),
+        "{name} is not a regular file"
+    );
+    if config.memory_file.is_some() && memcached_file::is_at(&path) {
+        log::warn!("{name} is memcached's memory file: a start removes it, and begins empty");
+        return Ok(());
+    }
+    // Only a load can judge the rest of the file.
+    match Reader::open(File::open(&path).with_context(|| format!("cannot read {name}"))?) {
+        Err(error @ (FormatError::Foreign | FormatError::Version(_))) => {
+            Err(anyhow!("{name} {error}"))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn check_driver(config: &Config) -> Result<()> {
+    let failure = || Uring::new(config.threads).err();
+    match config.io {
+        IoChoice::Uring => failure().map_or(Ok(()), |cause| bail!("cannot use io_uring: {cause}")),
+        IoChoice::Auto => {
+            failure().inspect(|cause| log::warn!("epoll would serve instead of io_uring: {cause}"));
+            Ok(())
+        }
+        IoChoice::Epoll => Ok(()),
+    }
+}
+
+fn parent(path: &Path) -> &Path {
+    let parent = path
+        .parent()
+        .filter(|parent| !parent.as_os_str().is_empty());
+    parent.unwrap_or(Path::new("."))
+}
+
+/// Whether the file could be opened for writing, or made.
+fn writable_file(path: &Path) -> io::Result<()> {
+    match fs::metadata(path) {
+        Ok(found) if found.is_dir() => Err(io::ErrorKind::IsADirectory.into()),
+        Ok(_) => Ok(eaccess(path, AccessFlags::W_OK)?),
+        Err(_) => writable_directory(parent(path)),
+    }
+}
+
+fn writable_directory(path: &Path) -> io::Result<()> {
+    if !fs::metadata(path)?.is_dir() {
+        return Err(io::ErrorKind::NotADirectory.into());
+    }
+    Ok(eaccess(path, AccessFlags::W_OK | AccessFlags::X_OK)?)
+}
