@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::ValueEnum;
 
 use super::fields::{Config, JournalSync, Tls};
-use super::listen::Network;
+use super::listen::{Network, ProbeTarget};
 
 /// Most options write straight into `config`. Those whose meaning depends on other options wait in
 /// the fields beside it, until all have been read.
@@ -53,6 +53,7 @@ pub(super) enum Task {
     Check,
     Generate(Artifact),
     License,
+    Probe(ProbeTarget),
 }
 
 /// What `--generate` can print.

@@ -2,6 +2,7 @@
 //! and `-s` come to together.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -135,14 +136,19 @@ fn resolve(host: &str, port: u16) -> Result<Vec<SocketAddr>> {
     Ok(if ours.is_empty() { all } else { ours })
 }
 
-/// Parses the value of `--metrics`.
-pub(super) fn metrics_address(text: &str) -> Result<SocketAddr> {
+/// As [`split_host_port`], but a port may stand alone, and is then on loopback.
+fn host_or_port(text: &str) -> Result<(&str, Option<u16>)> {
     let (host, port) = match text.parse() {
         Ok(port) => ("", Some(port)),
         Err(_) => split_host_port(text)?,
     };
+    Ok((if host.is_empty() { DEFAULT_HOST } else { host }, port))
+}
+
+/// Parses the value of `--metrics`.
+pub(super) fn metrics_address(text: &str) -> Result<SocketAddr> {
+    let (host, port) = host_or_port(text)?;
     let port = port.context("the port is missing, as in 127.0.0.1:9150")?;
-    let host = if host.is_empty() { DEFAULT_HOST } else { host };
     Ok(resolve(host, port)?[0])
 }
 
@@ -154,6 +160,27 @@ pub(super) fn primary_address(text: &str) -> Result<String> {
         "expected a host and a port, as in cache1:11211"
     );
     Ok(text.to_owned())
+}
+
+/// The server that `--probe` asks.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum ProbeTarget {
+    Tcp { host: String, port: u16 },
+    Unix(PathBuf),
+}
+
+impl ProbeTarget {
+    /// Parses a host, a port, both, or a path with a slash in it.
+    pub(super) fn parse(text: &str) -> Result<Self> {
+        if text.contains('/') {
+            return Ok(Self::Unix(text.into()));
+        }
+        let (host, port) = host_or_port(text)?;
+        Ok(Self::Tcp {
+            host: host.to_owned(),
+            port: port.unwrap_or(DEFAULT_PORT),
+        })
+    }
 }
 
 /// The value of `-p` or `-U`.

@@ -36,6 +36,7 @@ use command_line::Parsed;
 use draft::Task;
 pub use fields::Config;
 pub(crate) use fields::{IoChoice, JournalSync, Protocol, TlsMode, TlsVersion};
+pub(crate) use listen::ProbeTarget;
 pub use policy::Policy;
 pub(crate) use show::Live;
 
@@ -47,6 +48,8 @@ pub(crate) enum Invocation {
     Check(Config),
     /// Help, the version, the licence or a generated file: print it as it is, and exit.
     Print(String),
+    /// `--probe`: ask another server whether it answers, and exit.
+    Probe(ProbeTarget),
 }
 
 impl Invocation {
@@ -64,6 +67,7 @@ impl Invocation {
         match draft.task {
             Task::Generate(artifact) => return Ok(Self::Print(generate::render(artifact)?)),
             Task::License => return Ok(Self::Print(include_str!("../../LICENSE").to_owned())),
+            Task::Probe(target) => return Ok(Self::Probe(target)),
             Task::Serve | Task::Check => {}
         }
         if let Some(path) = &draft.config_file {
@@ -94,8 +98,8 @@ impl Config {
     pub fn from_args(args: impl IntoIterator<Item: Into<OsString>>) -> Result<Self> {
         match Invocation::from_args(args, Identity::Own)? {
             Invocation::Serve(config) => Ok(config),
-            Invocation::Check(_) | Invocation::Print(_) => {
-                bail!("these flags ask for text to be printed, not for a server")
+            Invocation::Check(_) | Invocation::Print(_) | Invocation::Probe(_) => {
+                bail!("these flags ask for a check or for text, not for a server")
             }
         }
     }

@@ -9,6 +9,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use super::check::check;
+use super::probe::probe;
 use super::process::{self, PidFile, StopSignals};
 use super::{Bound, Server, options, port_file};
 use crate::config::{Config, Identity, Invocation};
@@ -40,6 +41,7 @@ fn run() -> Result<()> {
     match Invocation::from_args(args, identity)? {
         Invocation::Print(text) => print(&text),
         Invocation::Check(config) => check(&config).and_then(|()| print(&config.report())),
+        Invocation::Probe(target) => probe(target),
         Invocation::Serve(config) => serve(&config).inspect_err(|error| {
             // A daemon's standard error may be gone by now.
             if config.log_file.is_some() {

@@ -7,6 +7,7 @@ mod memcached_file;
 mod options;
 mod persistence;
 mod port_file;
+mod probe;
 mod process;
 #[cfg(test)]
 mod tests;

@@ -1,6 +1,7 @@
 //! The flags that say where the options are, and what to do instead of serving.
 
 use crate::config::draft::Task;
+use crate::config::listen::ProbeTarget;
 use crate::config::setting::{Setting, flag, long, word};
 
 #[rustfmt::skip]
@@ -10,6 +11,8 @@ pub(super) fn settings() -> Vec<Setting> {
             .path("FILE", |to, path| to.config_file = Some(path)),
         long("check-config", "Find what would stop a start, print the effective settings and exit")
             .switch(|to| to.task = Task::Check),
+        long("probe", "Exit with 0 if a server answers at this `host:port`, port or socket path, and with 1 if none does within 3 seconds")
+            .value("ADDR", ProbeTarget::parse, |to, target| to.task = Task::Probe(target)),
         // The command line splits the list, and looks each entry up in this table.
         flag('o', "extended", "Extended options, separated by commas; may be repeated")
             .takes("NAME[=VALUE]"),
