@@ -8,7 +8,8 @@ use super::service::Service;
 use super::stats;
 use crate::clock::Now;
 use crate::protocol::{
-    Admin, ClassSet, DumpFormat, ProtocolError, ReplicaCommand, Reply, StatsGroup, VERSION,
+    Admin, ClassSet, DumpFormat, PolicyChange, ProtocolError, ReplicaCommand, Reply, StatsGroup,
+    VERSION,
 };
 use crate::replication::ReplicationError;
 use crate::stats::Counter;
@@ -141,16 +142,16 @@ fn administer(
             service.host.shut_down();
             return Ok(None);
         }
-        _ => store.change_policy(now, |policy| steer(policy, admin)),
+        Admin::Policy(change) => store.change_policy(now, |policy| apply(change, policy)),
     }
     reply.done(out, &line);
     Ok(None)
 }
 
-fn steer(policy: &mut Policy, admin: &Admin) {
-    match *admin {
-        Admin::Automove(mode) => policy.automove = mode,
-        Admin::Tune {
+fn apply(change: PolicyChange, policy: &mut Policy) {
+    match change {
+        PolicyChange::Automove(mode) => policy.automove = mode,
+        PolicyChange::Tune {
             hot_percent,
             warm_percent,
             hot_max_factor,
@@ -164,12 +165,11 @@ fn steer(policy: &mut Policy, admin: &Admin) {
                 ..*policy
             };
         }
-        Admin::Segmented(segmented) => policy.segmented = segmented,
-        Admin::TemporaryTtl(seconds) => policy.temporary_ttl = seconds,
-        Admin::Crawler(enabled) => policy.crawler = enabled,
-        Admin::CrawlerSleep(sleep_us) => policy.crawler_sleep_us = sleep_us,
-        Admin::CrawlerLimit(items) => policy.crawler_tocrawl = items,
-        _ => {}
+        PolicyChange::Segmented(segmented) => policy.segmented = segmented,
+        PolicyChange::TemporaryTtl(seconds) => policy.temporary_ttl = seconds,
+        PolicyChange::Crawler(enabled) => policy.crawler = enabled,
+        PolicyChange::CrawlerSleep(sleep_us) => policy.crawler_sleep_us = sleep_us,
+        PolicyChange::CrawlerLimit(items) => policy.crawler_tocrawl = items,
     }
 }
 

@@ -6,7 +6,7 @@ use super::batch::{Step, Work};
 use super::context::{Context, Flow};
 use crate::clock::Now;
 use crate::protocol::{
-    BinaryReply, Circumstances, Form, MetaFlags, Reply, TextValues, Wording, dump,
+    BinaryReply, Form, MetaFlags, ReadContext, Reply, ReplyFormat, TextValues, dump,
 };
 use crate::stats::{ClassCounter, Counter};
 use crate::store::{Answer, Fetch, Hit, Key, LeaseRequest, Miss, Probe, Reader};
@@ -17,30 +17,30 @@ struct Run<'a> {
     now: Now,
 }
 
-/// One of them, which is worded by `W`.
+/// One of them, which is answered in the format `F`.
 #[derive(Clone, Copy)]
-struct Asked<'a, W> {
+struct PlainRead<'a, F> {
     step: &'a Step<'a>,
     run: &'a Run<'a>,
-    wording: PhantomData<W>,
+    format: PhantomData<F>,
 }
 
-impl<'a, W: Wording> Asked<'a, W> {
+impl<'a, F: ReplyFormat> PlainRead<'a, F> {
     #[inline(always)]
-    fn wording(self) -> &'a W {
-        wording_of(self.step).expect("a run has one wording")
+    fn format(self) -> &'a F {
+        format_of(self.step).expect("a run has one format")
     }
 }
 
 #[inline(always)]
-fn wording_of<'a, W: Wording>(step: &'a Step) -> Option<&'a W> {
+fn format_of<'a, F: ReplyFormat>(step: &'a Step) -> Option<&'a F> {
     match &step.work {
-        Work::Read(form) => W::of(form),
+        Work::Read(form) => F::of(form),
         Work::Request(_) => None,
     }
 }
 
-impl<'a, W: Copy> Circumstances<'a> for Asked<'a, W> {
+impl<'a, F: Copy> ReadContext<'a> for PlainRead<'a, F> {
     #[inline(always)]
     fn key(self) -> &'a [u8] {
         self.step.probe.key().bytes()
@@ -57,12 +57,12 @@ impl<'a, W: Copy> Circumstances<'a> for Asked<'a, W> {
     }
 }
 
-impl<W: Wording> Answer for Asked<'_, W> {
-    const TAKES_LEASES: bool = W::TAKES_LEASES;
+impl<F: ReplyFormat> Answer for PlainRead<'_, F> {
+    const TAKES_LEASES: bool = F::TAKES_LEASES;
 
     #[inline(always)]
     fn write(self, out: &mut Vec<u8>, hit: &Hit) {
-        self.wording().found(out, hit, self);
+        self.format().found(out, hit, self);
     }
 }
 
@@ -87,21 +87,21 @@ pub fn get_run<'a>(
 
 /// Returns the number of steps that are left.
 #[inline(never)]
-fn serve<'a, W: Wording>(
+fn serve<'a, F: ReplyFormat>(
     cx: &mut Context,
     reader: &mut Reader<'a>,
     mut steps: &[Step<'a>],
     run: &Run,
 ) -> (usize, Flow) {
     while let [step, later @ ..] = steps {
-        if wording_of::<W>(step).is_none() || cx.out.len() >= cx.output_limit {
+        if format_of::<F>(step).is_none() || cx.out.len() >= cx.output_limit {
             return (later.len() + 1, Flow::Next);
         }
-        let wording = PhantomData::<W>;
-        let asked = Asked { step, run, wording };
-        match reader.read(&step.probe, cx.out, asked) {
+        let format = PhantomData::<F>;
+        let read = PlainRead { step, run, format };
+        match reader.read(&step.probe, cx.out, read) {
             Ok(found) => cx.counters.add_hit(found.class, found.queue),
-            Err(miss) => match get_missed(cx, miss, asked) {
+            Err(miss) => match get_missed(cx, miss, read) {
                 Flow::Next => {}
                 Flow::Blocked => return (later.len() + 1, Flow::Blocked),
                 flow => return (later.len(), flow),
@@ -116,8 +116,8 @@ fn serve<'a, W: Wording>(
 }
 
 #[inline(never)]
-fn get_missed<W: Wording>(cx: &mut Context, miss: Miss, asked: Asked<W>) -> Flow {
-    let (key, reply) = (asked.step.probe.key(), asked.wording().reply(asked));
+fn get_missed<F: ReplyFormat>(cx: &mut Context, miss: Miss, read: PlainRead<F>) -> Flow {
+    let (key, reply) = (read.step.probe.key(), read.format().reply(read));
     missed(cx, miss, Counter::get_misses, key, &reply)
 }
 

@@ -1,11 +1,7 @@
 //! The commands that concern the server and not a key.
 
-use super::reply::ProtocolError;
-use super::words::{Words, signed, unsigned};
 use crate::clock::{Expiry, Now};
-use crate::store::{ClassId, Policy};
-
-const MAX_CRAWLER_SLEEP_US: u32 = 1_000_000;
+use crate::store::ClassId;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Admin<'a> {
@@ -28,6 +24,16 @@ pub enum Admin<'a> {
         from: Option<ClassId>,
         to: Option<ClassId>,
     },
+    Policy(PolicyChange),
+    Crawl,
+    RefreshCerts,
+    Shutdown,
+    Replica(ReplicaCommand),
+}
+
+/// A change to how the store evicts, moves pages or sweeps.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum PolicyChange {
     Automove(u8),
     Tune {
         hot_percent: u32,
@@ -40,10 +46,6 @@ pub enum Admin<'a> {
     Crawler(bool),
     CrawlerSleep(u32),
     CrawlerLimit(u32),
-    Crawl,
-    RefreshCerts,
-    Shutdown,
-    Replica(ReplicaCommand),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,35 +82,24 @@ pub enum DumpFormat {
 pub struct ClassSet(u64);
 
 impl ClassSet {
+    pub(super) const NONE: Self = Self(0);
+    pub(super) const ALL: Self = Self(u64::MAX);
+
+    pub(super) fn with(self, class: ClassId) -> Self {
+        Self(self.0 | Self::of(class).0)
+    }
+
     pub fn contains(self, class: ClassId) -> bool {
         self.0 & Self::of(class).0 != 0
     }
 
-    fn of(class: ClassId) -> Self {
+    pub(super) fn of(class: ClassId) -> Self {
         Self(1 << class.index())
-    }
-
-    fn parse(word: Option<&[u8]>) -> Result<Self, ProtocolError> {
-        match word.ok_or(ProtocolError::UNKNOWN)? {
-            b"all" | b"hash" => Ok(Self(u64::MAX)),
-            list => list
-                .split(|&byte| byte == b',')
-                .try_fold(Self(0), |set, number| {
-                    let class = unsigned(number).and_then(ClassId::from_number);
-                    Ok(Self(
-                        set.0
-                            | Self::of(
-                                class.ok_or(ProtocolError::text("BADCLASS invalid class id"))?,
-                            )
-                            .0,
-                    ))
-                }),
-        }
     }
 }
 
 impl StatsGroup {
-    pub(super) fn named(name: &[u8]) -> Option<Self> {
+    pub fn named(name: &[u8]) -> Option<Self> {
         Some(match name {
             b"" => Self::General,
             b"settings" => Self::Settings,
@@ -123,181 +114,10 @@ impl StatsGroup {
     }
 }
 
-/// Whether `noreply` means anything to the command. Those that exist to report always answer.
-pub(super) fn takes_noreply(command: &[u8]) -> bool {
-    matches!(
-        command,
-        b"verbosity" | b"flush_all" | b"flush_prefix" | b"cache_memlimit" | b"slabs" | b"lru"
-    )
-}
-
-pub(super) fn parse<'a>(
-    command: &[u8],
-    mut words: Words<'a>,
-    now: Now,
-) -> Result<Admin<'a>, ProtocolError> {
-    Ok(match command {
-        b"version" => Admin::Version,
-        b"verbosity" => match (words.unsigned(), words.next()) {
-            (Some(level), None) => Admin::Verbosity(level),
-            _ => return Err(ProtocolError::BAD_FORMAT),
-        },
-        b"flush_all" => {
-            let delay = words
-                .next()
-                .map_or(Some(0), signed)
-                .ok_or(ProtocolError::BAD_EXPTIME)?;
-            Admin::Flush(flush_time(delay, now))
-        }
-        b"flush_prefix" => match (words.key(), words.next()) {
-            (Some(prefix), None) => Admin::FlushPrefix(prefix),
-            _ => return Err(ProtocolError::BAD_FORMAT),
-        },
-        b"stats" => parse_stats(words)?,
-        b"cache_memlimit" => Admin::MemoryLimit {
-            megabytes: words.unsigned().ok_or(ProtocolError::UNKNOWN)?,
-        },
-        b"slabs" => parse_slabs(words)?,
-        b"lru" => parse_lru(words).ok_or(ProtocolError::UNKNOWN)??,
-        b"lru_crawler" => parse_crawler(words)?,
-        b"replica" => Admin::Replica(parse_replica(words).ok_or(ProtocolError::UNKNOWN)?),
-        b"refresh_certs" => Admin::RefreshCerts,
-        b"shutdown" => match words.next() {
-            None | Some(b"graceful") => Admin::Shutdown,
-            Some(_) => return Err(ProtocolError::text("CLIENT_ERROR invalid shutdown mode")),
-        },
-        _ => return Err(ProtocolError::UNKNOWN),
-    })
-}
-
-pub(super) fn flush_time(delay: i64, now: Now) -> Expiry {
+/// When a flush with this delay is due.
+pub fn flush_time(delay: i64, now: Now) -> Expiry {
     match delay {
         0 => Expiry::PASSED,
         _ => Expiry::from_exptime(delay, now),
-    }
-}
-
-fn parse_stats(mut words: Words) -> Result<Admin<'static>, ProtocolError> {
-    let name = words.next().unwrap_or_default();
-    if name != b"cachedump" {
-        return StatsGroup::named(name)
-            .map(Admin::Stats)
-            .ok_or(ProtocolError::UNKNOWN);
-    }
-    let (number, limit) = words
-        .unsigned()
-        .zip(words.unsigned())
-        .ok_or(ProtocolError::BAD_FORMAT)?;
-    let classes = match ClassId::from_number(number) {
-        Some(class) => ClassSet::of(class),
-        // Tools count from 0.
-        None if number == 0 => ClassSet(0),
-        None => return Err(ProtocolError::text("CLIENT_ERROR Illegal slab id")),
-    };
-    Ok(Admin::Dump {
-        format: DumpFormat::Cachedump,
-        classes,
-        limit: (limit > 0).then_some(limit),
-    })
-}
-
-fn parse_replica(mut words: Words) -> Option<ReplicaCommand> {
-    let command = match words.next()? {
-        b"promote" => ReplicaCommand::Promote,
-        b"resync" => ReplicaCommand::Resync,
-        b"sync" => ReplicaCommand::Sync {
-            run: words.unsigned()?,
-            position: words.unsigned()?,
-        },
-        _ => return None,
-    };
-    words.next().is_none().then_some(command)
-}
-
-fn parse_slabs(mut words: Words) -> Result<Admin<'static>, ProtocolError> {
-    match (words.next(), words.next(), words.next()) {
-        (Some(b"automove"), Some(&[mode @ b'0'..=b'2']), _) => Ok(Admin::Automove(mode - b'0')),
-        (Some(b"reassign"), Some(from), Some(to)) => {
-            let class = |word, none| match signed(word).ok_or(ProtocolError::BAD_FORMAT)? {
-                number if number == none => Ok(None),
-                number => {
-                    (ClassId::from_number(number as u64).map(Some)).ok_or(ProtocolError::BAD_CLASS)
-                }
-            };
-            Ok(Admin::Reassign {
-                from: class(from, -1)?,
-                to: class(to, 0)?,
-            })
-        }
-        _ => Err(ProtocolError::UNKNOWN),
-    }
-}
-
-/// `None` for a line that is no `lru` command, and an error for one with values out of range.
-fn parse_lru(mut words: Words) -> Option<Result<Admin<'static>, ProtocolError>> {
-    let factor = |word: &[u8]| {
-        str::from_utf8(word)
-            .ok()?
-            .parse()
-            .ok()
-            .filter(|f: &f64| f.is_finite())
-    };
-    Some(Ok(match words.next()? {
-        b"mode" => match words.next()? {
-            b"flat" => Admin::Segmented(false),
-            b"segmented" => Admin::Segmented(true),
-            _ => return None,
-        },
-        b"temp_ttl" => Admin::TemporaryTtl(signed(words.next()?)?.try_into().ok()),
-        b"tune" => {
-            let (hot_percent, warm_percent): (u32, u32) = (words.unsigned()?, words.unsigned()?);
-            let (hot_max_factor, warm_max_factor) =
-                (factor(words.next()?)?, factor(words.next()?)?);
-            if hot_percent.saturating_add(warm_percent) > Policy::MAX_HOT_AND_WARM_PERCENT {
-                return Some(Err(ProtocolError::text(
-                    "ERROR hot and warm pcts must not exceed 80",
-                )));
-            }
-            if hot_max_factor <= 0.0 || warm_max_factor <= 0.0 {
-                return Some(Err(ProtocolError::text(
-                    "ERROR hot/warm age factors must be greater than 0",
-                )));
-            }
-            Admin::Tune {
-                hot_percent,
-                warm_percent,
-                hot_max_factor,
-                warm_max_factor,
-            }
-        }
-        _ => return None,
-    }))
-}
-
-fn parse_crawler(mut words: Words) -> Result<Admin<'static>, ProtocolError> {
-    let dump = |format, classes| {
-        Ok(Admin::Dump {
-            format,
-            classes: ClassSet::parse(classes)?,
-            limit: None,
-        })
-    };
-    match words.next().ok_or(ProtocolError::UNKNOWN)? {
-        b"enable" => Ok(Admin::Crawler(true)),
-        b"disable" => Ok(Admin::Crawler(false)),
-        b"crawl" => ClassSet::parse(words.next()).map(|_| Admin::Crawl),
-        b"metadump" => dump(DumpFormat::Metadump, words.next()),
-        b"mgdump" => dump(DumpFormat::Mgdump, words.next()),
-        b"tocrawl" => words
-            .unsigned()
-            .map(Admin::CrawlerLimit)
-            .ok_or(ProtocolError::BAD_FORMAT),
-        b"sleep" => match words.unsigned().ok_or(ProtocolError::BAD_FORMAT)? {
-            sleep_us @ 0..=MAX_CRAWLER_SLEEP_US => Ok(Admin::CrawlerSleep(sleep_us)),
-            _ => Err(ProtocolError::text(
-                "CLIENT_ERROR sleep must be one second or less",
-            )),
-        },
-        _ => Err(ProtocolError::UNKNOWN),
     }
 }

@@ -2,8 +2,8 @@
 //!
 //! These are most of what a cache does, so they have a type of their own, of a few words.
 
-use super::reply::Reply;
-use super::{binary, meta, text};
+use super::plain_flags::PlainFlags;
+use super::reply::{Reply, binary, text};
 use crate::clock::Now;
 use crate::store::Hit;
 
@@ -19,12 +19,12 @@ pub struct Read<'a> {
 #[derive(Clone, Copy, Debug)]
 pub enum Form {
     Text(text::Values),
-    Meta(meta::PlainFlags),
+    Meta(PlainFlags),
     Binary(binary::Reply),
 }
 
 /// The rest of a read, and the time. Only an `mg` looks at them, so they are fetched on demand.
-pub trait Circumstances<'a>: Copy {
+pub trait ReadContext<'a>: Copy {
     fn key(self) -> &'a [u8];
     /// Any stretch of the input that ends with the read.
     fn request(self) -> &'a [u8];
@@ -32,20 +32,20 @@ pub trait Circumstances<'a>: Copy {
 }
 
 /// One protocol's [`Form`]. A run of reads is served by a loop that is compiled for just that one.
-pub trait Wording: Copy + 'static {
+pub trait ReplyFormat: Copy + 'static {
     /// Whether the client takes part in refreshing stale items.
     const TAKES_LEASES: bool = false;
 
     fn of(form: &Form) -> Option<&Self>;
 
     /// Answers a hit.
-    fn found<'a>(&self, out: &mut Vec<u8>, hit: &Hit, read: impl Circumstances<'a>);
+    fn found<'a>(&self, out: &mut Vec<u8>, hit: &Hit, read: impl ReadContext<'a>);
 
     /// The reply for every other outcome.
-    fn reply<'a>(&self, read: impl Circumstances<'a>) -> Reply<'a>;
+    fn reply<'a>(&self, read: impl ReadContext<'a>) -> Reply<'a>;
 }
 
-impl Wording for text::Values {
+impl ReplyFormat for text::Values {
     #[inline(always)]
     fn of(form: &Form) -> Option<&Self> {
         match form {
@@ -55,17 +55,17 @@ impl Wording for text::Values {
     }
 
     #[inline(always)]
-    fn found<'a>(&self, out: &mut Vec<u8>, hit: &Hit, _: impl Circumstances<'a>) {
+    fn found<'a>(&self, out: &mut Vec<u8>, hit: &Hit, _: impl ReadContext<'a>) {
         self.write(out, hit);
     }
 
     #[inline(always)]
-    fn reply<'a>(&self, _: impl Circumstances<'a>) -> Reply<'a> {
+    fn reply<'a>(&self, _: impl ReadContext<'a>) -> Reply<'a> {
         Reply::Values(*self)
     }
 }
 
-impl Wording for meta::PlainFlags {
+impl ReplyFormat for PlainFlags {
     const TAKES_LEASES: bool = true;
 
     #[inline(always)]
@@ -77,17 +77,17 @@ impl Wording for meta::PlainFlags {
     }
 
     #[inline(always)]
-    fn found<'a>(&self, out: &mut Vec<u8>, hit: &Hit, read: impl Circumstances<'a>) {
+    fn found<'a>(&self, out: &mut Vec<u8>, hit: &Hit, read: impl ReadContext<'a>) {
         (self.in_line(read.key(), read.request())).found(out, hit, move || read.now());
     }
 
     #[inline(always)]
-    fn reply<'a>(&self, read: impl Circumstances<'a>) -> Reply<'a> {
+    fn reply<'a>(&self, read: impl ReadContext<'a>) -> Reply<'a> {
         Reply::Meta(self.in_line(read.key(), read.request()))
     }
 }
 
-impl Wording for binary::Reply {
+impl ReplyFormat for binary::Reply {
     #[inline(always)]
     fn of(form: &Form) -> Option<&Self> {
         match form {
@@ -97,12 +97,12 @@ impl Wording for binary::Reply {
     }
 
     #[inline(always)]
-    fn found<'a>(&self, out: &mut Vec<u8>, hit: &Hit, _: impl Circumstances<'a>) {
+    fn found<'a>(&self, out: &mut Vec<u8>, hit: &Hit, _: impl ReadContext<'a>) {
         self.write_item(out, hit, true);
     }
 
     #[inline(always)]
-    fn reply<'a>(&self, _: impl Circumstances<'a>) -> Reply<'a> {
+    fn reply<'a>(&self, _: impl ReadContext<'a>) -> Reply<'a> {
         Reply::Binary(*self)
     }
 }

@@ -4,7 +4,8 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
 use super::admin::Admin;
-use super::reply::{ProtocolError, Reply};
+use super::error::ProtocolError;
+use super::reply::Reply;
 use crate::store::{Arithmetic, Delete, Fetch, KeyBytes, MAX_KEY_BYTES, Put};
 
 #[derive(Clone, Copy, Debug)]
@@ -57,7 +58,7 @@ impl<'a> Request<'a> {
     }
 
     #[inline]
-    pub(super) fn new(key: &'a [u8], operation: Operation<'a>, reply: Reply<'a>) -> Self {
+    pub fn new(key: &'a [u8], operation: Operation<'a>, reply: Reply<'a>) -> Self {
         Self {
             key,
             operation,
@@ -65,11 +66,11 @@ impl<'a> Request<'a> {
         }
     }
 
-    pub(super) fn keyless(operation: Operation<'a>, reply: Reply<'a>) -> Self {
+    pub fn keyless(operation: Operation<'a>, reply: Reply<'a>) -> Self {
         Self::new(b"", operation, reply)
     }
 
-    pub(super) fn rejected(error: ProtocolError, reply: Reply<'a>) -> Self {
+    pub fn rejected(error: ProtocolError, reply: Reply<'a>) -> Self {
         Self::keyless(Operation::Reject(error), reply)
     }
 }

@@ -1,7 +1,8 @@
 //! The parsers give the same requests wherever the reads end.
 
-use super::{Dialect, First, Operation, Parser};
+use super::{Dialect, First, Parser};
 use crate::clock::Now;
+use crate::protocol::Operation;
 
 const MAX_VALUE_BYTES: usize = 16;
 

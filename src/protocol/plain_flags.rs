@@ -1,9 +1,9 @@
 //! The flags of an `mg` that is a plain read.
 
-use super::flags::{Letters, MAX_OPAQUE_BYTES};
-use super::reply::Reply;
-use super::tokens::Tokens;
-use crate::protocol::words::Words;
+use super::reply::meta::Reply;
+use super::syntax::flags::{Letters, MAX_OPAQUE_BYTES};
+use super::syntax::tokens::Tokens;
+use super::syntax::words::Words;
 
 #[derive(Clone, Copy, Debug)]
 pub struct PlainFlags {
@@ -19,7 +19,7 @@ impl PlainFlags {
     /// and CRLF follows the last. `h` and `l` report on earlier reads, whose marks must be set first,
     /// so they are not plain.
     #[inline(always)]
-    pub(super) fn parse(bytes: &[u8]) -> Option<Self> {
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
         let (mut small_letters, mut tokens, mut rest) = (0, Tokens::default(), bytes);
         while let [b' ', letter, after @ ..] = rest {
             let bit = Letters::small_bit(*letter);
@@ -44,7 +44,7 @@ impl PlainFlags {
 
     /// From the end of the key to the end of the line.
     #[inline(always)]
-    pub(super) fn line_bytes(self) -> usize {
+    pub fn line_bytes(self) -> usize {
         usize::from(self.len) + "\r\n".len()
     }
 

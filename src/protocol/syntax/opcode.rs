@@ -2,6 +2,9 @@
 
 use crate::store::Mode;
 
+/// The length of the header of every request and response.
+pub const HEADER_BYTES: usize = 24;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
     Get,

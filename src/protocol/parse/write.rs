@@ -1,10 +1,11 @@
 //! The lines of the text commands that change a key.
 
-use super::{Line, data_len};
+use super::line::{Line, data_len};
 use crate::clock::{Expiry, Now};
-use crate::protocol::reply::{ProtocolError, Reply};
+use crate::protocol::error::ProtocolError;
+use crate::protocol::reply::Reply;
 use crate::protocol::request::{Operation, Request};
-use crate::protocol::words::{Words, short_number, signed, unsigned, word_len};
+use crate::protocol::syntax::words::{Words, short_number, signed, unsigned, word_len};
 use crate::store::{Arithmetic, Delete, Fetch, MAX_KEY_BYTES, Mode, Put};
 
 /// Takes the rest of a `set`, from its key at `input[start..]` on, if it is whole, valid and spaced

@@ -1,26 +1,22 @@
 //! The meta commands: `mg`, `ms`, `md`, `ma`, `me` and `mn`.
 
-mod flags;
-mod plain;
-mod reply;
-mod tokens;
-
-use self::flags::Flags;
-pub use self::plain::PlainFlags;
-pub use self::reply::Reply;
-use super::admin::Admin;
-use super::read::{Form, Read};
-use super::reply::{ProtocolError, Reply as AnyReply};
-use super::request::{Operation, Request};
-use super::text::{Line, data_len};
-use super::words::{Words, word_len};
+use super::line::{Line, data_len};
 use crate::clock::{Expiry, Now};
+use crate::protocol::admin::Admin;
+use crate::protocol::error::ProtocolError;
+use crate::protocol::plain_flags::PlainFlags;
+use crate::protocol::read::{Form, Read};
+use crate::protocol::reply::Reply as AnyReply;
+use crate::protocol::reply::meta::Reply;
+use crate::protocol::request::{Operation, Request};
+use crate::protocol::syntax::flags::Flags;
+use crate::protocol::syntax::words::{Words, word_len};
 use crate::store::{Arithmetic, Delete, Fetch, LeaseRequest, MAX_KEY_BYTES, Mode, Put};
 
 /// Takes the rest of an `mg` line, from its key at `input[start..]` on, if it only reports on the
 /// item and is spaced in the usual way. That is most of them. [`parse`] reads any other.
 #[inline(always)]
-pub(super) fn cut_read(input: &[u8], start: usize) -> Option<Read<'_>> {
+pub fn cut_read(input: &[u8], start: usize) -> Option<Read<'_>> {
     let rest = input.get(start..)?;
     let (key, rest) = rest.split_at_checked(word_len(rest))?;
     let flags = PlainFlags::parse(rest)?;
@@ -32,7 +28,7 @@ pub(super) fn cut_read(input: &[u8], start: usize) -> Option<Read<'_>> {
 
 /// Reads the line of the command that is `m` followed by `letter`.
 #[inline]
-pub(super) fn parse(letter: u8, mut words: Words, now: Now) -> Line {
+pub fn parse(letter: u8, mut words: Words, now: Now) -> Line {
     if letter == b'n' {
         return Request::keyless(Operation::Admin(Admin::Noop), AnyReply::LINE).into();
     }

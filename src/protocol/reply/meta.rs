@@ -1,11 +1,11 @@
 //! The answer to a meta command: a code, then a token for each flag that asks for one, in order.
 
-use super::flags::Letters;
-use super::tokens::{Token, Tokens};
+use super::numbers::push_number;
 use crate::append::Appender;
 use crate::clock::{Expiry, Now};
-use crate::protocol::numbers::push_number;
-use crate::protocol::words::{Words, signed, unsigned};
+use crate::protocol::syntax::flags::Letters;
+use crate::protocol::syntax::tokens::{Token, Tokens};
+use crate::protocol::syntax::words::{Words, signed, unsigned};
 use crate::store::{ArithmeticResult, Fetched, Hit, Lease, Stored, WriteError};
 
 /// More than a line can have, as no flag comes twice: a key of 336 bytes in base64, an opaque token
@@ -23,7 +23,7 @@ pub struct Reply<'a> {
 
 impl<'a> Reply<'a> {
     #[inline]
-    pub(super) fn new(key: &'a [u8], words: Words<'a>, present: Letters, tokens: Tokens) -> Self {
+    pub fn new(key: &'a [u8], words: Words<'a>, present: Letters, tokens: Tokens) -> Self {
         Self {
             key,
             flags: words,

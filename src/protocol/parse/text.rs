@@ -1,46 +1,21 @@
 //! The text protocol: finds a line, picks its command, and reads the data block that may follow.
 
-mod keys;
-mod write;
-
-pub use keys::Values;
-pub(super) use keys::{KeyList, cut_read, parse_key};
-pub(super) use write::cut_set;
-
-use super::parser::{Announcement, Dialect, Parsed, Parser};
-use super::reply::{ProtocolError, Reply};
-use super::request::{Operation, Request};
-use super::words::Words;
-use super::{admin, meta};
+use super::line::Line;
+use super::state::{Announcement, Dialect, Parsed, State};
+use super::{admin, keys, meta, write};
 use crate::clock::Now;
+use crate::protocol::error::ProtocolError;
+use crate::protocol::reply::Reply;
+use crate::protocol::request::{Operation, Request};
+use crate::protocol::syntax::words::Words;
 use crate::store::Mode;
 
 /// The longest command line, but for the keys of a multi-get, which are served as they arrive.
 const MAX_LINE_BYTES: usize = 2048;
 
-/// A command line, and the length of the data block that it announces.
-pub(super) struct Line<'a> {
-    pub request: Request<'a>,
-    pub data_len: Option<u32>,
-}
-
-impl<'a> From<Request<'a>> for Line<'a> {
-    #[inline]
-    fn from(request: Request<'a>) -> Self {
-        let data_len = None;
-        Self { request, data_len }
-    }
-}
-
-/// Reads a data block's length. A larger number is taken for a mistake, not for that much data.
-#[inline(always)]
-pub(super) fn data_len(words: &mut Words) -> Option<u32> {
-    words.unsigned::<i32>().map(|len| len as u32)
-}
-
 #[inline]
-pub(super) fn parse_line<'a>(
-    parser: &mut Parser,
+pub fn parse_line<'a>(
+    state: &mut State,
     input: &'a [u8],
     max_value_bytes: usize,
     now: Now,
@@ -56,17 +31,17 @@ pub(super) fn parse_line<'a>(
     let mut words = Words(line);
     let command = words.next().unwrap_or_default();
     if matches!(command, b"get" | b"gets" | b"gat" | b"gats") {
-        return keys::parse_start(parser, command, words, line.len(), now);
+        return keys::parse_start(state, command, words, line.len(), now);
     }
     let Some(end) = end else {
         let close = Operation::Close(Some(ProtocolError::LONG_LINE));
         return Parsed::Request(Request::keyless(close, Reply::LINE), head.len());
     };
     let line = parse_command(command, words, now);
-    parse_data(parser, line, input, end + 1, max_value_bytes)
+    parse_data(state, line, input, end + 1, max_value_bytes)
 }
 
-pub(super) fn announcement(input: &[u8], now: Now) -> Option<Announcement<'_>> {
+pub fn announcement(input: &[u8], now: Now) -> Option<Announcement<'_>> {
     let line = &input[..memchr::memchr(b'\n', input)?];
     let mut words = Words(line.strip_suffix(b"\r").unwrap_or(line));
     let Line { request, data_len } = parse_command(words.next()?, words, now);
@@ -106,7 +81,7 @@ fn parse_command<'a>(command: &[u8], mut words: Words<'a>, now: Now) -> Line<'a>
 /// Completes the line's request with its data, which is at `start`, or has that discarded.
 #[inline(always)]
 fn parse_data<'a>(
-    parser: &mut Parser,
+    state: &mut State,
     line: Line<'a>,
     input: &'a [u8],
     start: usize,
@@ -134,6 +109,6 @@ fn parse_data<'a>(
         }
         _ => {}
     }
-    parser.skip(len + 2, Dialect::Text);
+    *state = State::skipping(len + 2, Dialect::Text);
     Parsed::Request(request, start)
 }

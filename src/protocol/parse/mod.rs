@@ -3,35 +3,27 @@
 //! The requests do not depend on where reads end. The parser keeps no bytes, and is small and `Copy`
 //! so that a caller who parses ahead can step back.
 
+mod admin;
+mod binary;
+mod keys;
+mod line;
+mod meta;
+mod state;
+#[cfg(test)]
+mod tests;
+mod text;
+mod write;
+
+pub use self::state::{Announcement, Dialect};
+use self::state::{KeyList, Parsed, State};
 use super::read::{Form, Read};
+use super::reply::text::Values;
 use super::request::{Operation, Request};
-use super::text::{self, KeyList, Values};
-use super::{binary, meta};
 use crate::clock::Now;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Dialect {
-    /// Decided by the first byte.
-    Either,
-    /// The text and meta commands.
-    Text,
-    Binary,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum State {
-    Start(Dialect),
-    /// Within the keys of a `get`, `gets`, `gat` or `gats`.
-    Keys(KeyList),
-    /// Discarding the rest of a text line.
-    SkipLine,
-    /// Discarding the value of a refused write.
-    Skip(u32, Dialect),
-}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Parser {
-    pub(super) state: State,
+    state: State,
 }
 
 /// Takes what the parser finds. Each method returns whether more is wanted.
@@ -72,28 +64,6 @@ pub struct Rest {
     pub parser: Parser,
     /// The length that the input from `start` on must reach, unless the sink has had enough.
     pub needed: Option<usize>,
-}
-
-/// One step through input that is not one of the usual requests.
-#[derive(Debug)]
-pub(super) enum Parsed<'a> {
-    /// A request, and the bytes that it took.
-    Request(Request<'a>, usize),
-    /// Bytes that need no answer.
-    Skipped(usize),
-    /// Nothing can be done until the input has at least this length.
-    Incomplete(usize),
-}
-
-/// A write whose value has yet to arrive.
-pub struct Announcement<'a> {
-    /// Its [`Put`](crate::store::Put) has an empty value.
-    pub request: Request<'a>,
-    /// The bytes before the value.
-    pub header_len: usize,
-    pub value_len: usize,
-    /// What must follow the value.
-    pub trailer: &'static [u8],
 }
 
 impl Parser {
@@ -177,7 +147,7 @@ impl Parser {
                 return Some((read.end, sink.read(read)));
             }
             (State::Start(Dialect::Text), [b's', b'e', b't', b' ', ..]) => {
-                let (request, end) = text::cut_set(input, start + 4, max_value_bytes, now)?;
+                let (request, end) = write::cut_set(input, start + 4, max_value_bytes, now)?;
                 return Some((end, sink.request(request, end, *self)));
             }
             (State::Start(Dialect::Binary), _) => {
@@ -189,13 +159,13 @@ impl Parser {
             }
             _ => return None,
         };
-        let mut read = text::cut_read(with_cas, input, first_key)?;
+        let mut read = keys::cut_read(with_cas, input, first_key)?;
         let wants_more = loop {
             let wants_more = sink.read(read);
             if !wants_more || matches!(read.form, Form::Text(Values { last: true, .. })) {
                 break wants_more;
             }
-            match text::cut_read(with_cas, input, read.end) {
+            match keys::cut_read(with_cas, input, read.end) {
                 Some(next) => read = next,
                 None => break true,
             }
@@ -211,9 +181,13 @@ impl Parser {
             return Parsed::Incomplete(1);
         };
         match self.state {
-            State::Keys(list) => text::parse_key(self, list, input),
-            State::Start(Dialect::Text) => text::parse_line(self, input, max_value_bytes, now),
-            State::Start(Dialect::Binary) => binary::parse(self, input, max_value_bytes, now),
+            State::Keys(list) => keys::parse_key(&mut self.state, list, input),
+            State::Start(Dialect::Text) => {
+                text::parse_line(&mut self.state, input, max_value_bytes, now)
+            }
+            State::Start(Dialect::Binary) => {
+                binary::parse(&mut self.state, input, max_value_bytes, now)
+            }
             State::Start(Dialect::Either) => {
                 self.state = State::Start(match first {
                     binary::REQUEST_MAGIC => Dialect::Binary,
@@ -230,7 +204,7 @@ impl Parser {
             },
             State::Skip(left, dialect) => {
                 let skipped = input.len().min(left as usize);
-                self.skip(left - skipped as u32, dialect);
+                self.state = State::skipping(left - skipped as u32, dialect);
                 Parsed::Skipped(skipped)
             }
         }
@@ -251,13 +225,6 @@ impl Parser {
             self.state,
             State::Start(Dialect::Binary) | State::Skip(_, Dialect::Binary)
         )
-    }
-
-    pub(super) fn skip(&mut self, bytes: u32, then: Dialect) {
-        self.state = match bytes {
-            0 => State::Start(then),
-            _ => State::Skip(bytes, then),
-        };
     }
 
     /// Discards the remaining keys of a multi-get that has been answered with an error.

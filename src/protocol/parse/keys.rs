@@ -1,44 +1,14 @@
 //! `get`, `gets`, `gat` and `gats`, a key at a time, so that a line may have any length.
 
+use super::state::{Dialect, KeyList, Parsed, State};
 use crate::clock::{Expiry, Now};
-use crate::protocol::numbers::{MAX_NUMBER_BYTES, push_number};
-use crate::protocol::parser::{Dialect, Parsed, Parser, State};
+use crate::protocol::error::ProtocolError;
 use crate::protocol::read::{Form, Read};
-use crate::protocol::reply::{ProtocolError, Reply};
+use crate::protocol::reply::Reply;
+use crate::protocol::reply::text::Values;
 use crate::protocol::request::{Operation, Request};
-use crate::protocol::words::{Words, signed, word_len};
-use crate::store::{Fetch, Hit, MAX_KEY_BYTES};
-
-/// What the start of the line asked for each of its keys.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct KeyList {
-    with_cas: bool,
-    touch: Option<Expiry>,
-    has_keys: bool,
-}
-
-impl KeyList {
-    /// A list that has had its first key.
-    #[inline(always)]
-    pub fn begun(with_cas: bool, touch: Option<Expiry>) -> Self {
-        Self {
-            with_cas,
-            touch,
-            has_keys: true,
-        }
-    }
-
-    #[inline(always)]
-    pub fn with_cas(self) -> bool {
-        self.with_cas
-    }
-
-    /// Otherwise its keys are plain reads.
-    #[inline(always)]
-    pub fn touches(self) -> bool {
-        self.touch.is_some()
-    }
-}
+use crate::protocol::syntax::words::{Words, signed, word_len};
+use crate::store::{Fetch, MAX_KEY_BYTES};
 
 /// The word at `input[start..]`, whether it is the last of its line, and where the next one starts.
 /// `None` if its end has yet to arrive.
@@ -65,7 +35,7 @@ pub fn cut_read(with_cas: bool, input: &[u8], start: usize) -> Option<Read<'_>> 
 
 /// Reads what comes between the command and its keys. `words` is the rest of a line of `line_len`.
 pub fn parse_start(
-    parser: &mut Parser,
+    state: &mut State,
     command: &[u8],
     mut words: Words,
     line_len: usize,
@@ -75,11 +45,11 @@ pub fn parse_start(
     if command.starts_with(b"gat") {
         match words.next().map(signed) {
             Some(Some(exptime)) => touch = Some(Expiry::from_exptime(exptime, now)),
-            Some(None) => return reject_line(parser, ProtocolError::BAD_EXPTIME, line_len),
-            None => return reject_line(parser, ProtocolError::BAD_FORMAT, line_len),
+            Some(None) => return reject_line(state, ProtocolError::BAD_EXPTIME, line_len),
+            None => return reject_line(state, ProtocolError::BAD_FORMAT, line_len),
         }
     }
-    parser.state = State::Keys(KeyList {
+    *state = State::Keys(KeyList {
         with_cas: command.ends_with(b"s"),
         touch,
         has_keys: false,
@@ -88,7 +58,7 @@ pub fn parse_start(
 }
 
 /// Reads what a list has besides plain reads: spaces, its end, a bad key, or a key to touch.
-pub fn parse_key<'a>(parser: &mut Parser, list: KeyList, input: &'a [u8]) -> Parsed<'a> {
+pub fn parse_key<'a>(state: &mut State, list: KeyList, input: &'a [u8]) -> Parsed<'a> {
     if let spaces @ 1.. = input.iter().take_while(|&&byte| byte == b' ').count() {
         return Parsed::Skipped(spaces);
     }
@@ -101,12 +71,12 @@ pub fn parse_key<'a>(parser: &mut Parser, list: KeyList, input: &'a [u8]) -> Par
         {
             word
         }
-        _ => return reject_line(parser, ProtocolError::BAD_FORMAT, 0),
+        _ => return reject_line(state, ProtocolError::BAD_FORMAT, 0),
     };
     let KeyList {
         with_cas, touch, ..
     } = list;
-    parser.state = if last {
+    *state = if last {
         State::Start(Dialect::Text)
     } else {
         State::Keys(KeyList::begun(with_cas, touch))
@@ -122,48 +92,7 @@ pub fn parse_key<'a>(parser: &mut Parser, list: KeyList, input: &'a [u8]) -> Par
     Parsed::Request(Request::new(key, operation, reply), end)
 }
 
-fn reject_line(parser: &mut Parser, error: ProtocolError, used: usize) -> Parsed<'static> {
-    parser.state = State::SkipLine;
+fn reject_line(state: &mut State, error: ProtocolError, used: usize) -> Parsed<'static> {
+    *state = State::SkipLine;
     Parsed::Request(Request::rejected(error, Reply::LINE), used)
-}
-
-/// How one key of a list is answered.
-#[derive(Clone, Copy, Debug)]
-pub struct Values {
-    pub with_cas: bool,
-    /// Whether `END` follows.
-    pub last: bool,
-}
-
-impl Values {
-    #[inline(always)]
-    pub fn write(&self, out: &mut Vec<u8>, hit: &Hit) {
-        const END: &[u8; 8] = b"\r\nEND\r\n ";
-        const OTHER_BYTES: usize =
-            "VALUE    \r\n".len() + MAX_KEY_BYTES + 3 * MAX_NUMBER_BYTES + END.len();
-        let mut reply = hit.begin_reply(out, OTHER_BYTES);
-        reply.push_part(b"VALUE   ", "VALUE ".len());
-        hit.push_key(&mut reply);
-        match hit.flags() {
-            0 => reply.push_part(b" 0  ", " 0 ".len()),
-            flags => {
-                push_number(&mut reply, b" ", flags);
-                reply.push(b" ");
-            }
-        }
-        push_number(&mut reply, b"", hit.value_len() as u64);
-        if self.with_cas {
-            push_number(&mut reply, b" ", hit.cas());
-        }
-        reply.push(b"\r\n");
-        hit.finish_reply(
-            reply,
-            END,
-            if self.last {
-                "\r\nEND\r\n".len()
-            } else {
-                "\r\n".len()
-            },
-        );
-    }
 }

@@ -1,9 +1,9 @@
 //! The flags of a meta command. Each command takes them all, and ignores those it has no use for.
 
 use super::tokens::Tokens;
+use super::words::{Words, signed, unsigned};
 use crate::clock::{Expiry, Now};
-use crate::protocol::reply::ProtocolError;
-use crate::protocol::words::{Words, signed, unsigned};
+use crate::protocol::error::ProtocolError;
 
 pub const MAX_OPAQUE_BYTES: usize = 32;
 

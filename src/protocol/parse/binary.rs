@@ -1,20 +1,17 @@
 //! The binary protocol: a 24-byte header, then extras, key and value.
 
-mod opcode;
-mod reply;
-
-use self::opcode::{Command, Opcode};
-pub use self::reply::{Reply, Status};
-use super::admin::{Admin, StatsGroup, flush_time};
-use super::parser::{Announcement, Dialect, Parsed, Parser};
-use super::read::{Form, Read};
-use super::reply::{ProtocolError, Reply as AnyReply};
-use super::request::{Operation, Request};
+use super::state::{Announcement, Dialect, Parsed, State};
 use crate::clock::{Expiry, Now};
+use crate::protocol::admin::{Admin, StatsGroup, flush_time};
+use crate::protocol::error::{ProtocolError, Status};
+use crate::protocol::read::{Form, Read};
+use crate::protocol::reply::Reply as AnyReply;
+use crate::protocol::reply::binary::Reply;
+use crate::protocol::request::{Operation, Request};
+use crate::protocol::syntax::opcode::{Command, HEADER_BYTES, Opcode};
 use crate::store::{Arithmetic, Delete, Fetch, MAX_COPIED_BYTES, MAX_KEY_BYTES, Mode, Put};
 
 pub const REQUEST_MAGIC: u8 = 0x80;
-const HEADER_BYTES: usize = 24;
 
 /// The expiry with which an increment refuses to create its item.
 const DO_NOT_CREATE: u64 = u32::MAX as u64;
@@ -32,7 +29,7 @@ fn big_endian(bytes: &[u8]) -> u64 {
 
 /// Takes the get at `input[start..]`, if it is whole and has a key and nothing else.
 #[inline(always)]
-pub(super) fn cut_read(input: &[u8], start: usize) -> Option<Read<'_>> {
+pub fn cut_read(input: &[u8], start: usize) -> Option<Read<'_>> {
     let (header, body) = input.get(start..)?.split_first_chunk::<HEADER_BYTES>()?;
     let key_len = big_endian(&header[2..4]) as usize;
     let plain = header[0] == REQUEST_MAGIC
@@ -49,11 +46,7 @@ pub(super) fn cut_read(input: &[u8], start: usize) -> Option<Read<'_>> {
 /// Takes the set at the start of `input`, if it is whole and valid and compares no CAS value.
 /// Returns its length.
 #[inline(always)]
-pub(super) fn cut_set(
-    input: &[u8],
-    max_value_bytes: usize,
-    now: Now,
-) -> Option<(Request<'_>, usize)> {
+pub fn cut_set(input: &[u8], max_value_bytes: usize, now: Now) -> Option<(Request<'_>, usize)> {
     let (header, body) = input.split_first_chunk::<HEADER_BYTES>()?;
     let body = body.get(..big_endian(&header[8..12]) as usize)?;
     let (extras, rest) = body.split_first_chunk::<8>()?;
@@ -77,8 +70,8 @@ pub(super) fn cut_set(
 }
 
 #[inline]
-pub(super) fn parse<'a>(
-    parser: &mut Parser,
+pub fn parse<'a>(
+    state: &mut State,
     input: &'a [u8],
     max_value_bytes: usize,
     now: Now,
@@ -126,7 +119,7 @@ pub(super) fn parse<'a>(
     let (extras, key) = packet[HEADER_BYTES..value_at].split_at(extras_len);
     let mut operation = operation(opcode.command, extras, key, &packet[value_at..], cas, now);
     if discard {
-        parser.skip(value_len as u32, Dialect::Binary);
+        *state = State::skipping(value_len as u32, Dialect::Binary);
         if let Operation::Put(put) = operation {
             let unconditional = put.is_unconditional();
             operation = Operation::Oversized { unconditional };
@@ -136,7 +129,7 @@ pub(super) fn parse<'a>(
 }
 
 /// [`parse`] has checked the header.
-pub(super) fn announcement(input: &[u8], now: Now) -> Option<Announcement<'_>> {
+pub fn announcement(input: &[u8], now: Now) -> Option<Announcement<'_>> {
     let (header, body) = input.split_first_chunk::<HEADER_BYTES>()?;
     let (extras, rest) = body.split_at_checked(header[4].into())?;
     let key = rest.get(..big_endian(&header[2..4]) as usize)?;

@@ -1,43 +1,10 @@
 //! Binary responses.
 
-use super::HEADER_BYTES;
-use super::opcode::{Command, Opcode};
+use crate::protocol::error::Status;
+use crate::protocol::syntax::opcode::{Command, HEADER_BYTES, Opcode};
 use crate::store::Hit;
 
 const RESPONSE_MAGIC: u8 = 0x81;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Status {
-    Success = 0x00,
-    NotFound = 0x01,
-    Exists = 0x02,
-    TooLarge = 0x03,
-    InvalidArguments = 0x04,
-    NotStored = 0x05,
-    NotNumeric = 0x06,
-    AuthError = 0x20,
-    UnknownCommand = 0x81,
-    NoMemory = 0x82,
-    TemporaryFailure = 0x86,
-}
-
-impl Status {
-    fn message(self) -> &'static str {
-        match self {
-            Self::Success => "",
-            Self::NotFound => "Not found",
-            Self::Exists => "Data exists for key.",
-            Self::TooLarge => "Too large.",
-            Self::InvalidArguments => "Invalid arguments",
-            Self::NotStored => "Not stored.",
-            Self::NotNumeric => "Non-numeric server-side value for incr or decr",
-            Self::AuthError => "Auth failure.",
-            Self::UnknownCommand => "Unknown command",
-            Self::NoMemory => "Out of memory",
-            Self::TemporaryFailure => "Temporary failure",
-        }
-    }
-}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Reply {
@@ -47,7 +14,7 @@ pub struct Reply {
 
 impl Reply {
     #[inline(always)]
-    pub(super) fn to(request: &[u8; HEADER_BYTES]) -> Self {
+    pub fn to(request: &[u8; HEADER_BYTES]) -> Self {
         Self {
             opcode: request[1],
             opaque: [request[12], request[13], request[14], request[15]],

@@ -1,0 +1,99 @@
+//! The errors that a client can be told, in the words of each protocol.
+
+use crate::store::WriteError;
+
+/// An error, as a text line and as a binary status.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ProtocolError {
+    pub(super) line: &'static str,
+    pub(super) status: Status,
+}
+
+impl ProtocolError {
+    pub const UNKNOWN: Self = Self::new("ERROR", Status::UnknownCommand);
+    pub const BAD_FORMAT: Self = Self::text("CLIENT_ERROR bad command line format");
+    pub const BAD_EXPTIME: Self = Self::text("CLIENT_ERROR invalid exptime argument");
+    pub const BAD_CLASS: Self = Self::text("BADCLASS invalid src or dst class id");
+    pub const BAD_DATA: Self = Self::text("CLIENT_ERROR bad data chunk");
+    pub const BAD_BASE64: Self = Self::text("CLIENT_ERROR error decoding key");
+    pub const LONG_LINE: Self = Self::text("CLIENT_ERROR line too long");
+    pub const NOT_LOGGED_IN: Self = Self::new("CLIENT_ERROR unauthenticated", Status::AuthError);
+    pub const BAD_LOGIN: Self = Self::new("CLIENT_ERROR authentication failure", Status::AuthError);
+    pub const BAD_LOGIN_FORMAT: Self = Self::new(
+        "CLIENT_ERROR bad authentication token format",
+        Status::AuthError,
+    );
+    pub const NO_FLUSH: Self = Self::new("CLIENT_ERROR flush_all not allowed", Status::AuthError);
+
+    pub const NO_REPLICAS: Self =
+        Self::text("CLIENT_ERROR replicas not allowed without --allow-replicas");
+    pub const DISK_FAILING: Self = Self::new(
+        "SERVER_ERROR cannot write the journal",
+        Status::TemporaryFailure,
+    );
+    pub const NOT_IN_STEP: Self =
+        Self::text("SERVER_ERROR this replica is not following its own primary");
+    pub const NOT_A_REPLICA: Self = Self::text("CLIENT_ERROR not a replica");
+
+    pub(super) const fn new(line: &'static str, status: Status) -> Self {
+        Self { line, status }
+    }
+
+    /// An error that the binary protocol calls "invalid arguments".
+    pub const fn text(line: &'static str) -> Self {
+        Self::new(line, Status::InvalidArguments)
+    }
+
+    /// The error for a failed write that is not an ordinary answer.
+    pub fn of(error: WriteError) -> Option<Self> {
+        let (line, status) = match error {
+            WriteError::NotStored | WriteError::Exists(_) | WriteError::NotFound => return None,
+            WriteError::NotNumeric => (
+                "CLIENT_ERROR cannot increment or decrement non-numeric value",
+                Status::NotNumeric,
+            ),
+            WriteError::TooLarge => ("SERVER_ERROR object too large for cache", Status::TooLarge),
+            WriteError::ReadOnly => ("SERVER_ERROR read-only replica", Status::TemporaryFailure),
+            WriteError::DiskFailing => return Some(Self::DISK_FAILING),
+            WriteError::NoMemory | WriteError::MemoryPinned => (
+                "SERVER_ERROR out of memory storing object",
+                Status::NoMemory,
+            ),
+        };
+        Some(Self::new(line, status))
+    }
+}
+
+/// The status of a binary response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    Success = 0x00,
+    NotFound = 0x01,
+    Exists = 0x02,
+    TooLarge = 0x03,
+    InvalidArguments = 0x04,
+    NotStored = 0x05,
+    NotNumeric = 0x06,
+    AuthError = 0x20,
+    UnknownCommand = 0x81,
+    NoMemory = 0x82,
+    TemporaryFailure = 0x86,
+}
+
+impl Status {
+    pub(super) fn message(self) -> &'static str {
+        match self {
+            Self::Success => "",
+            Self::NotFound => "Not found",
+            Self::Exists => "Data exists for key.",
+            Self::TooLarge => "Too large.",
+            Self::InvalidArguments => "Invalid arguments",
+            Self::NotStored => "Not stored.",
+            Self::NotNumeric => "Non-numeric server-side value for incr or decr",
+            Self::AuthError => "Auth failure.",
+            Self::UnknownCommand => "Unknown command",
+            Self::NoMemory => "Out of memory",
+            Self::TemporaryFailure => "Temporary failure",
+        }
+    }
+}

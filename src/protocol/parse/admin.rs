@@ -1,0 +1,202 @@
+//! The lines of the commands that concern the server and not a key.
+
+use crate::clock::Now;
+use crate::protocol::admin::{
+    Admin, ClassSet, DumpFormat, PolicyChange, ReplicaCommand, StatsGroup, flush_time,
+};
+use crate::protocol::error::ProtocolError;
+use crate::protocol::syntax::words::{Words, signed, unsigned};
+use crate::store::{ClassId, Policy};
+
+const MAX_CRAWLER_SLEEP_US: u32 = 1_000_000;
+
+/// Whether `noreply` means anything to the command. Those that exist to report always answer.
+pub fn takes_noreply(command: &[u8]) -> bool {
+    matches!(
+        command,
+        b"verbosity" | b"flush_all" | b"flush_prefix" | b"cache_memlimit" | b"slabs" | b"lru"
+    )
+}
+
+pub fn parse<'a>(
+    command: &[u8],
+    mut words: Words<'a>,
+    now: Now,
+) -> Result<Admin<'a>, ProtocolError> {
+    Ok(match command {
+        b"version" => Admin::Version,
+        b"verbosity" => match (words.unsigned(), words.next()) {
+            (Some(level), None) => Admin::Verbosity(level),
+            _ => return Err(ProtocolError::BAD_FORMAT),
+        },
+        b"flush_all" => {
+            let delay = words
+                .next()
+                .map_or(Some(0), signed)
+                .ok_or(ProtocolError::BAD_EXPTIME)?;
+            Admin::Flush(flush_time(delay, now))
+        }
+        b"flush_prefix" => match (words.key(), words.next()) {
+            (Some(prefix), None) => Admin::FlushPrefix(prefix),
+            _ => return Err(ProtocolError::BAD_FORMAT),
+        },
+        b"stats" => parse_stats(words)?,
+        b"cache_memlimit" => Admin::MemoryLimit {
+            megabytes: words.unsigned().ok_or(ProtocolError::UNKNOWN)?,
+        },
+        b"slabs" => parse_slabs(words)?,
+        b"lru" => parse_lru(words).ok_or(ProtocolError::UNKNOWN)??,
+        b"lru_crawler" => parse_crawler(words)?,
+        b"replica" => Admin::Replica(parse_replica(words).ok_or(ProtocolError::UNKNOWN)?),
+        b"refresh_certs" => Admin::RefreshCerts,
+        b"shutdown" => match words.next() {
+            None | Some(b"graceful") => Admin::Shutdown,
+            Some(_) => return Err(ProtocolError::text("CLIENT_ERROR invalid shutdown mode")),
+        },
+        _ => return Err(ProtocolError::UNKNOWN),
+    })
+}
+
+fn parse_stats(mut words: Words) -> Result<Admin<'static>, ProtocolError> {
+    let name = words.next().unwrap_or_default();
+    if name != b"cachedump" {
+        return StatsGroup::named(name)
+            .map(Admin::Stats)
+            .ok_or(ProtocolError::UNKNOWN);
+    }
+    let (number, limit) = words
+        .unsigned()
+        .zip(words.unsigned())
+        .ok_or(ProtocolError::BAD_FORMAT)?;
+    let classes = match ClassId::from_number(number) {
+        Some(class) => ClassSet::of(class),
+        // Tools count from 0.
+        None if number == 0 => ClassSet::NONE,
+        None => return Err(ProtocolError::text("CLIENT_ERROR Illegal slab id")),
+    };
+    Ok(Admin::Dump {
+        format: DumpFormat::Cachedump,
+        classes,
+        limit: (limit > 0).then_some(limit),
+    })
+}
+
+fn parse_replica(mut words: Words) -> Option<ReplicaCommand> {
+    let command = match words.next()? {
+        b"promote" => ReplicaCommand::Promote,
+        b"resync" => ReplicaCommand::Resync,
+        b"sync" => ReplicaCommand::Sync {
+            run: words.unsigned()?,
+            position: words.unsigned()?,
+        },
+        _ => return None,
+    };
+    words.next().is_none().then_some(command)
+}
+
+fn parse_slabs(mut words: Words) -> Result<Admin<'static>, ProtocolError> {
+    match (words.next(), words.next(), words.next()) {
+        (Some(b"automove"), Some(&[mode @ b'0'..=b'2']), _) => {
+            Ok(Admin::Policy(PolicyChange::Automove(mode - b'0')))
+        }
+        (Some(b"reassign"), Some(from), Some(to)) => {
+            let class = |word, none| match signed(word).ok_or(ProtocolError::BAD_FORMAT)? {
+                number if number == none => Ok(None),
+                number => {
+                    (ClassId::from_number(number as u64).map(Some)).ok_or(ProtocolError::BAD_CLASS)
+                }
+            };
+            Ok(Admin::Reassign {
+                from: class(from, -1)?,
+                to: class(to, 0)?,
+            })
+        }
+        _ => Err(ProtocolError::UNKNOWN),
+    }
+}
+
+/// `None` for a line that is no `lru` command, and an error for one with values out of range.
+fn parse_lru(mut words: Words) -> Option<Result<Admin<'static>, ProtocolError>> {
+    let factor = |word: &[u8]| {
+        str::from_utf8(word)
+            .ok()?
+            .parse()
+            .ok()
+            .filter(|f: &f64| f.is_finite())
+    };
+    Some(Ok(match words.next()? {
+        b"mode" => match words.next()? {
+            b"flat" => Admin::Policy(PolicyChange::Segmented(false)),
+            b"segmented" => Admin::Policy(PolicyChange::Segmented(true)),
+            _ => return None,
+        },
+        b"temp_ttl" => Admin::Policy(PolicyChange::TemporaryTtl(
+            signed(words.next()?)?.try_into().ok(),
+        )),
+        b"tune" => {
+            let (hot_percent, warm_percent): (u32, u32) = (words.unsigned()?, words.unsigned()?);
+            let (hot_max_factor, warm_max_factor) =
+                (factor(words.next()?)?, factor(words.next()?)?);
+            if hot_percent.saturating_add(warm_percent) > Policy::MAX_HOT_AND_WARM_PERCENT {
+                return Some(Err(ProtocolError::text(
+                    "ERROR hot and warm pcts must not exceed 80",
+                )));
+            }
+            if hot_max_factor <= 0.0 || warm_max_factor <= 0.0 {
+                return Some(Err(ProtocolError::text(
+                    "ERROR hot/warm age factors must be greater than 0",
+                )));
+            }
+            Admin::Policy(PolicyChange::Tune {
+                hot_percent,
+                warm_percent,
+                hot_max_factor,
+                warm_max_factor,
+            })
+        }
+        _ => return None,
+    }))
+}
+
+fn parse_crawler(mut words: Words) -> Result<Admin<'static>, ProtocolError> {
+    let dump = |format, classes| {
+        Ok(Admin::Dump {
+            format,
+            classes: parse_classes(classes)?,
+            limit: None,
+        })
+    };
+    match words.next().ok_or(ProtocolError::UNKNOWN)? {
+        b"enable" => Ok(Admin::Policy(PolicyChange::Crawler(true))),
+        b"disable" => Ok(Admin::Policy(PolicyChange::Crawler(false))),
+        b"crawl" => parse_classes(words.next()).map(|_| Admin::Crawl),
+        b"metadump" => dump(DumpFormat::Metadump, words.next()),
+        b"mgdump" => dump(DumpFormat::Mgdump, words.next()),
+        b"tocrawl" => words
+            .unsigned()
+            .map(|items| Admin::Policy(PolicyChange::CrawlerLimit(items)))
+            .ok_or(ProtocolError::BAD_FORMAT),
+        b"sleep" => match words.unsigned().ok_or(ProtocolError::BAD_FORMAT)? {
+            sleep_us @ 0..=MAX_CRAWLER_SLEEP_US => {
+                Ok(Admin::Policy(PolicyChange::CrawlerSleep(sleep_us)))
+            }
+            _ => Err(ProtocolError::text(
+                "CLIENT_ERROR sleep must be one second or less",
+            )),
+        },
+        _ => Err(ProtocolError::UNKNOWN),
+    }
+}
+
+fn parse_classes(word: Option<&[u8]>) -> Result<ClassSet, ProtocolError> {
+    let add = |set: ClassSet, number| {
+        let class = unsigned(number).and_then(ClassId::from_number);
+        Ok(set.with(class.ok_or(ProtocolError::text("BADCLASS invalid class id"))?))
+    };
+    match word.ok_or(ProtocolError::UNKNOWN)? {
+        b"all" | b"hash" => Ok(ClassSet::ALL),
+        list => list
+            .split(|&byte| byte == b',')
+            .try_fold(ClassSet::NONE, add),
+    }
+}

@@ -1,0 +1,24 @@
+//! What the lines of the text and the meta commands have in common.
+
+use crate::protocol::request::Request;
+use crate::protocol::syntax::words::Words;
+
+/// A command line, and the length of the data block that it announces.
+pub struct Line<'a> {
+    pub request: Request<'a>,
+    pub data_len: Option<u32>,
+}
+
+impl<'a> From<Request<'a>> for Line<'a> {
+    #[inline]
+    fn from(request: Request<'a>) -> Self {
+        let data_len = None;
+        Self { request, data_len }
+    }
+}
+
+/// Reads a data block's length. A larger number is taken for a mistake, not for that much data.
+#[inline(always)]
+pub fn data_len(words: &mut Words) -> Option<u32> {
+    words.unsigned::<i32>().map(|len| len as u32)
+}
