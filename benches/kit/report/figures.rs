@@ -102,21 +102,17 @@ impl Row {
     }
 
     pub fn summary(&self, server: usize, column: usize) -> Option<Summary> {
-        let mut sorted = self.samples(server, column);
-        sorted.sort_by(f64::total_cmp);
-        let count = sorted.len();
-        Some(Summary {
-            min: *sorted.first()?,
-            max: *sorted.last()?,
-            median: sorted[(count - 1) / 2].midpoint(sorted[count / 2]),
-            count,
-        })
+        Summary::of(self.samples(server, column))
     }
 
-    /// The ratio of medians, where the baseline has one above zero.
+    /// The median of the rounds' own ratios, which a machine that changes its pace disturbs far less
+    /// than it does a ratio of medians. `None` unless the baseline has figures above zero.
     pub fn ratio(&self, server: usize, baseline: usize, column: usize) -> Option<f64> {
-        let base = self.summary(baseline, column)?.median;
-        (base > 0.0).then_some(self.summary(server, column)?.median / base)
+        let rounds = std::iter::zip(self.samples(server, column), self.samples(baseline, column));
+        let ratios = rounds
+            .filter(|&(_, base)| base > 0.0)
+            .map(|(own, base)| own / base);
+        Some(Summary::of(ratios.collect())?.median)
     }
 }
 
@@ -128,6 +124,17 @@ pub struct Summary {
 }
 
 impl Summary {
+    fn of(mut samples: Vec<f64>) -> Option<Self> {
+        samples.sort_by(f64::total_cmp);
+        let count = samples.len();
+        Some(Self {
+            min: *samples.first()?,
+            max: *samples.last()?,
+            median: samples[(count - 1) / 2].midpoint(samples[count / 2]),
+            count,
+        })
+    }
+
     /// Half the range as a share of the median, where there is more than one round.
     pub fn spread(&self) -> Option<f64> {
         (self.count > 1 && self.median > 0.0).then(|| (self.max - self.min) / 2.0 / self.median)
