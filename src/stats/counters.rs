@@ -3,11 +3,14 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
+use super::stat::Metric::{Command, Named, QueueHits};
+use super::stat::{Stat, Value};
 use crate::store::{ClassId, MAX_CLASSES, Queue, WriteError};
 
-/// Declares counters once: the variant is the stat's name, and its comment is the help text.
+/// Declares counters once: the variant is the stat's name, and its comment is the help text. A
+/// [`Metric`](super::Metric) may follow it.
 macro_rules! counters {
-    ($(#[$meta:meta])* $kind:ident { $($(#[doc = $help:literal])+ $name:ident,)+ }) => {
+    ($(#[$meta:meta])* $kind:ident { $($(#[doc = $help:literal])+ $name:ident $(=> $metric:expr)?,)+ }) => {
         $(#[$meta])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         #[allow(non_camel_case_types)]
@@ -16,9 +19,16 @@ macro_rules! counters {
         }
 
         impl $kind {
-            /// Every counter with its name and help.
-            pub const ALL: &[(Self, &str, &str)] =
-                &[$((Self::$name, stringify!($name), concat!($($help),+).trim_ascii())),+];
+            /// Every counter, in order.
+            pub const ALL: &[Self] = &[$(Self::$name),+];
+
+            /// The counter as a stat with this count.
+            pub fn stat(self, count: u64) -> Stat {
+                match self {
+                    $(Self::$name => Stat::count(stringify!($name), count, concat!($($help),+).trim_ascii())
+                        $(.shown_as($metric))?,)+
+                }
+            }
         }
     };
 }
@@ -27,11 +37,11 @@ counters! {
     /// A count over the whole server.
     Counter {
         /// Connections accepted.
-        total_connections,
+        total_connections => Named("connections_total"),
         /// Connections refused at the connection limit.
-        rejected_connections,
+        rejected_connections => Named("connections_rejected_total"),
         /// Times that accepting paused for lack of file descriptors or memory.
-        listen_disabled_num,
+        listen_disabled_num => Named("connections_listener_disabled_total"),
         /// Connections passed to a less busy thread when they were accepted.
         connections_rebalanced,
         /// Connections closed by the idle timeout.
@@ -41,33 +51,33 @@ counters! {
         /// Times that a write waited for memory that other connections held.
         buffer_waits,
         /// Times that a connection used up its turn.
-        conn_yields,
+        conn_yields => Named("connections_yielded_total"),
         /// Storage commands, also those that stored nothing.
-        cmd_set,
+        cmd_set => Command("set", "hit"),
         /// flush_all commands.
-        cmd_flush,
+        cmd_flush => Command("flush", "hit"),
         /// flush_prefix commands.
         cmd_flush_prefix,
         /// me commands.
         cmd_meta,
         /// Keys that a read did not find.
-        get_misses,
+        get_misses => Command("get", "miss"),
         /// Keys that a read found expired.
         get_expired,
         /// Deletes that deleted nothing.
-        delete_misses,
+        delete_misses => Command("delete", "miss"),
         /// Increments of a missing key.
-        incr_misses,
+        incr_misses => Command("incr", "miss"),
         /// Decrements of a missing key.
-        decr_misses,
+        decr_misses => Command("decr", "miss"),
         /// Compare-and-swaps of a missing key.
-        cas_misses,
+        cas_misses => Command("cas", "miss"),
         /// Touches of a missing key.
-        touch_misses,
+        touch_misses => Command("touch", "miss"),
         /// Writes refused for their size.
-        store_too_large,
+        store_too_large => Named("item_too_large_total"),
         /// Writes refused for lack of memory.
-        store_no_memory,
+        store_no_memory => Named("item_no_memory_total"),
         /// Logins tried.
         auth_cmds,
         /// Logins that failed.
@@ -79,9 +89,9 @@ counters! {
         /// UDP replies replaced by an error for their size.
         udp_replies_refused,
         /// Bytes of requests.
-        bytes_read,
+        bytes_read => Named("read_bytes_total"),
         /// Bytes of replies.
-        bytes_written,
+        bytes_written => Named("written_bytes_total"),
         /// TLS handshakes that failed or timed out.
         ssl_handshake_errors,
         /// TLS errors after a handshake.
@@ -99,27 +109,27 @@ counters! {
     /// A count that is kept for each class.
     ClassCounter {
         /// Reads that found an item in HOT.
-        hits_to_hot,
+        hits_to_hot => QueueHits("hot"),
         /// Reads that found an item in WARM.
-        hits_to_warm,
+        hits_to_warm => QueueHits("warm"),
         /// Reads that found an item in COLD.
-        hits_to_cold,
+        hits_to_cold => QueueHits("cold"),
         /// Reads that found an item in TEMP.
-        hits_to_temp,
+        hits_to_temp => QueueHits("temporary"),
         /// Storage commands that stored, or found another CAS value.
-        cmd_set,
+        cmd_set => Command("set", "hit"),
         /// Deletes that deleted.
-        delete_hits,
+        delete_hits => Command("delete", "hit"),
         /// Increments of an item.
-        incr_hits,
+        incr_hits => Command("incr", "hit"),
         /// Decrements of an item.
-        decr_hits,
+        decr_hits => Command("decr", "hit"),
         /// Compare-and-swaps that stored.
-        cas_hits,
+        cas_hits => Command("cas", "hit"),
         /// Compare-and-swaps that found another CAS value.
-        cas_badval,
+        cas_badval => Command("cas", "badval"),
         /// Touches of an item.
-        touch_hits,
+        touch_hits => Command("touch", "hit"),
     }
 }
 
@@ -244,6 +254,31 @@ impl Totals {
 
     pub fn get(&self, counter: Counter) -> u64 {
         self.0[counter as usize]
+    }
+
+    /// `cmd_set` includes compare-and-swaps, which the exporter shows apart.
+    pub fn stat(&self, counter: Counter) -> Stat {
+        let swaps = self.of_all_classes(ClassCounter::cas_hits)
+            + self.of_all_classes(ClassCounter::cas_badval)
+            + self.get(Counter::cas_misses);
+        let plain_sets =
+            (counter == Counter::cmd_set).then(|| Value::Count(self.get(counter) - swaps));
+        Stat {
+            metric_value: plain_sets,
+            ..counter.stat(self.get(counter))
+        }
+    }
+
+    /// The same for one class.
+    pub fn class_stat(&self, class: ClassId, counter: ClassCounter) -> Stat {
+        let count = |counter| self.of_class(class, counter);
+        let swaps = count(ClassCounter::cas_hits) + count(ClassCounter::cas_badval);
+        let plain_sets =
+            (counter == ClassCounter::cmd_set).then(|| Value::Count(count(counter) - swaps));
+        Stat {
+            metric_value: plain_sets,
+            ..counter.stat(count(counter))
+        }
     }
 
     pub fn of_class(&self, class: ClassId, counter: ClassCounter) -> u64 {

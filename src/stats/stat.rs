@@ -1,4 +1,4 @@
-//! One figure, with its name, meaning and kind.
+//! One figure, with its name, meaning, kind and metric.
 
 use std::fmt;
 
@@ -7,6 +7,25 @@ pub struct Stat {
     pub name: String,
     pub help: &'static str,
     pub value: Value,
+    pub metric: Metric,
+    /// What the metric shows instead, where memcached_exporter differs from `stats`.
+    pub metric_value: Option<Value>,
+}
+
+/// How a stat shows in `/metrics`. Those that Prometheus's memcached_exporter knows have its names,
+/// labels and types, so that dashboards and alerts carry over.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Metric {
+    /// `ringcached_` and the stat's name.
+    Own,
+    /// The exporter's name, after `memcached_` or, for a class, `memcached_slab_`.
+    Named(&'static str),
+    /// The same, for one that the exporter calls a counter though it is not declared as a count.
+    NamedCounter(&'static str),
+    /// A part of `commands_total`: the command and its status.
+    Command(&'static str, &'static str),
+    /// A part of `lru_hits_total`: the queue.
+    QueueHits(&'static str),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -15,13 +34,30 @@ pub enum Value {
     Count(u64),
     Level(u64),
     Seconds(f64),
+    Factor(f64),
     Text(String),
 }
 
 impl Stat {
     pub fn new(name: impl Into<String>, value: Value, help: &'static str) -> Self {
         let name = name.into();
-        Self { name, help, value }
+        Self {
+            name,
+            help,
+            value,
+            metric: Metric::Own,
+            metric_value: None,
+        }
+    }
+
+    /// Gives it a metric other than its own.
+    pub fn shown_as(self, metric: Metric) -> Self {
+        Self { metric, ..self }
+    }
+
+    /// Gives it memcached_exporter's name.
+    pub fn named(self, name: &'static str) -> Self {
+        self.shown_as(Metric::Named(name))
     }
 
     pub fn count(name: impl Into<String>, count: u64, help: &'static str) -> Self {
@@ -42,6 +78,7 @@ impl fmt::Display for Value {
         match self {
             Self::Count(number) | Self::Level(number) => number.fmt(f),
             Self::Seconds(seconds) => write!(f, "{seconds:.6}"),
+            Self::Factor(factor) => write!(f, "{factor:.2}"),
             Self::Text(text) => text.fmt(f),
         }
     }

@@ -45,7 +45,7 @@ pub use observe::{Change, FlushEpoch, Observer};
 pub use options::{Options, Policy};
 pub use queue::Queue;
 pub use read::{Answer, MAX_PREFETCHED_KEYS, Probe, Reader};
-pub use report::{ClassReport, Report};
+pub use report::{ClassEvents, ClassReport, Report};
 pub use requests::{
     Arithmetic, ArithmeticResult, Delete, Fetch, Fetched, Lease, LeaseRequest, Miss, Mode, Put,
     Splice, Stored, WriteError,

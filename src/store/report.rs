@@ -13,11 +13,6 @@ macro_rules! class_events {
         }
 
         impl ClassEvents {
-            /// The name, meaning and value of every count.
-            pub fn counts(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> + use<> {
-                [$((stringify!($name), concat!($($help),+).trim_ascii(), self.$name)),+].into_iter()
-            }
-
             pub fn add(&mut self, other: &Self) {
                 $(self.$name += other.$name;)+
             }

@@ -1,6 +1,6 @@
 //! `stats items` and `stats slabs`: the figures of each size class that is in use.
 
-use crate::stats::{ClassCounter, Stat, Totals};
+use crate::stats::{ClassCounter, Metric, Stat, Totals, events};
 use crate::store::{ClassId, ClassReport, PAGE_BYTES, Queue, Report};
 
 fn each_class(report: &Report, stats: impl Fn(&ClassReport) -> Vec<Stat>) -> Vec<(ClassId, Stat)> {
@@ -14,8 +14,8 @@ fn each_class(report: &Report, stats: impl Fn(&ClassReport) -> Vec<Stat>) -> Vec
 /// The class's counts of hits by queue, or all its other counts.
 fn counts(class: ClassId, totals: &Totals, hits: bool) -> impl Iterator<Item = Stat> {
     (ClassCounter::ALL.iter())
-        .filter(move |(counter, ..)| ClassCounter::HITS.contains(counter) == hits)
-        .map(move |&(counter, name, help)| Stat::count(name, totals.of_class(class, counter), help))
+        .filter(move |counter| ClassCounter::HITS.contains(counter) == hits)
+        .map(move |&counter| totals.class_stat(class, counter))
 }
 
 #[rustfmt::skip]
@@ -26,18 +26,19 @@ pub fn items(report: &Report, totals: &Totals) -> Vec<(ClassId, Stat)> {
             return Vec::new();
         }
         let idle = |queue: Queue| class.idle_seconds[queue as usize];
-        let mut stats = vec![Stat::level("number", number, "Items held.")];
+        let mut stats = vec![Stat::level("number", number, "Items held.").named("current_items")];
+        let metrics = ["hot_items", "warm_items", "cold_items", "temporary_items"];
         stats.extend(Queue::ALL.map(|queue| {
-            Stat::level(format!("number_{}", queue.name()), class.items[queue as usize], "Items in the queue.")
+            Stat::level(format!("number_{}", queue.name()), class.items[queue as usize], "Items in the queue.").named(metrics[queue as usize])
         }));
         stats.extend([
-            Stat::level("age_hot", idle(Queue::Hot), "Idle seconds of the oldest item in HOT."),
-            Stat::level("age_warm", idle(Queue::Warm), "Idle seconds of the oldest item in WARM."),
-            Stat::level("age", idle(Queue::Cold), "Idle seconds of the oldest item in COLD."),
-            Stat::level("mem_requested", class.item_bytes, "Bytes of headers, keys and values."),
-            Stat::level("evicted_time", class.evicted_idle_seconds, "Idle seconds of the item last evicted."),
+            Stat::level("age_hot", idle(Queue::Hot), "Idle seconds of the oldest item in HOT.").named("hot_age_seconds"),
+            Stat::level("age_warm", idle(Queue::Warm), "Idle seconds of the oldest item in WARM.").named("warm_age_seconds"),
+            Stat::level("age", idle(Queue::Cold), "Idle seconds of the oldest item in COLD.").named("items_age_seconds"),
+            Stat::level("mem_requested", class.item_bytes, "Bytes of headers, keys and values.").shown_as(Metric::NamedCounter("mem_requested_bytes")),
+            Stat::level("evicted_time", class.evicted_idle_seconds, "Idle seconds of the item last evicted.").shown_as(Metric::NamedCounter("items_evicted_time_seconds")),
         ]);
-        stats.extend(class.events.counts().map(|(name, help, count)| Stat::count(name, count, help)));
+        stats.extend(events::of_class(&class.events));
         stats.extend(counts(class.id, totals, true));
         stats
     })
@@ -52,14 +53,14 @@ pub fn slabs(report: &Report, totals: &Totals) -> Vec<(ClassId, Stat)> {
         let chunks = class.pages * class.chunks_per_page;
         let hits = ClassCounter::HITS.iter().map(|&hits| totals.of_class(class.id, hits)).sum();
         let mut stats = vec![
-            Stat::level("chunk_size", class.chunk_bytes, "Bytes in a chunk."),
-            Stat::level("chunks_per_page", class.chunks_per_page, "Chunks in a page."),
-            Stat::level("total_pages", class.pages, "Pages of the class."),
-            Stat::level("total_chunks", chunks, "Chunks of the class."),
-            Stat::level("used_chunks", class.used_chunks, "Chunks in use."),
-            Stat::level("free_chunks", chunks - class.used_chunks, "Chunks not in use."),
-            Stat::level("free_chunks_end", 0, "Always 0, since free_chunks counts them all."),
-            Stat::count("get_hits", hits, "Keys that a read found."),
+            Stat::level("chunk_size", class.chunk_bytes, "Bytes in a chunk.").named("chunk_size_bytes"),
+            Stat::level("chunks_per_page", class.chunks_per_page, "Chunks in a page.").named("chunks_per_page"),
+            Stat::level("total_pages", class.pages, "Pages of the class.").named("current_pages"),
+            Stat::level("total_chunks", chunks, "Chunks of the class.").named("current_chunks"),
+            Stat::level("used_chunks", class.used_chunks, "Chunks in use.").named("chunks_used"),
+            Stat::level("free_chunks", chunks - class.used_chunks, "Chunks not in use.").named("chunks_free"),
+            Stat::level("free_chunks_end", 0, "Always 0, since free_chunks counts them all.").named("chunks_free_end"),
+            Stat::count("get_hits", hits, "Keys that a read found.").shown_as(Metric::Command("get", "hit")),
         ];
         stats.extend(counts(class.id, totals, false));
         stats
@@ -72,6 +73,6 @@ pub fn all_slabs(report: &Report) -> [Stat; 2] {
     let pages = report.classes.iter().map(|class| class.pages);
     [
         Stat::level("active_slabs", pages.clone().filter(|&pages| pages > 0).count(), "Classes that have pages."),
-        Stat::level("total_malloced", pages.sum::<usize>() * PAGE_BYTES, "Bytes of the pages that classes have."),
+        Stat::level("total_malloced", pages.sum::<usize>() * PAGE_BYTES, "Bytes of the pages that classes have.").named("malloced_bytes"),
     ]
 }

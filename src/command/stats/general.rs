@@ -3,7 +3,7 @@
 use crate::clock::Now;
 use crate::command::service::Service;
 use crate::protocol::VERSION;
-use crate::stats::{ClassCounter, Counter, Stat, Totals, Value, persistence};
+use crate::stats::{ClassCounter, Counter, Metric, Stat, Totals, Value, events, persistence};
 use crate::store::Report;
 
 pub fn stats(service: &Service, report: &Report, totals: &Totals, now: Now) -> Vec<Stat> {
@@ -25,18 +25,18 @@ fn process(service: &Service, now: Now) -> Vec<Stat> {
     let ((user, system), transfers) = (host.cpu_time(), service.store.transfers());
     vec![
         Stat::level("pid", std::process::id(), "Process id."),
-        Stat::count("uptime", now.uptime_seconds(), "Seconds since the start."),
-        Stat::level("time", now.unix_seconds(), "Unix time."),
-        Stat::new("version", text(VERSION), "The memcached release whose protocol is spoken."),
+        Stat::count("uptime", now.uptime_seconds(), "Seconds since the start.").named("uptime_seconds"),
+        Stat::level("time", now.unix_seconds(), "Unix time.").named("time_seconds"),
+        Stat::new("version", text(VERSION), "The memcached release whose protocol is spoken.").named("version"),
         Stat::new("ringcached_version", text(env!("CARGO_PKG_VERSION")), "The ringcached release."),
         Stat::level("pointer_size", usize::BITS, "Bits in a pointer."),
-        Stat::new("rusage_user", Value::Seconds(user.as_secs_f64()), "CPU time in the process."),
-        Stat::new("rusage_system", Value::Seconds(system.as_secs_f64()), "CPU time in the kernel."),
+        Stat::new("rusage_user", Value::Seconds(user.as_secs_f64()), "CPU time in the process.").shown_as(Metric::NamedCounter("process_user_cpu_seconds_total")),
+        Stat::new("rusage_system", Value::Seconds(system.as_secs_f64()), "CPU time in the kernel.").shown_as(Metric::NamedCounter("process_system_cpu_seconds_total")),
         Stat::level("threads", service.store.options().threads, "Threads that serve requests."),
-        Stat::level("max_connections", service.rules.max_connections, "The connection limit."),
-        Stat::level("curr_connections", host.open_connections(), "Open client connections."),
+        Stat::level("max_connections", service.rules.max_connections, "The connection limit.").named("max_connections"),
+        Stat::level("curr_connections", host.open_connections(), "Open client connections.").named("current_connections"),
         Stat::level("connection_structures", host.open_connections(), "One for each open connection."),
-        Stat::level("accepting_conns", host.is_accepting(), "1 unless accepting is paused."),
+        Stat::level("accepting_conns", host.is_accepting(), "1 unless accepting is paused.").named("accepting_connections"),
         Stat::level("buffer_bytes", service.budget.used_bytes(), "Bytes of the buffer budget in use."),
         Stat::level("transfer_bytes", transfers.bytes(), "Bytes of unfinished uploads, and of dead items that are still being sent."),
         Stat::level("transfer_limit_bytes", transfers.share_bytes(), "The share of the memory limit that those may hold."),
@@ -50,13 +50,13 @@ fn commands(totals: &Totals) -> Vec<Stat> {
     let mut stats = vec![
         Stat::count("cmd_get", hits + totals.get(Counter::get_misses), "Keys that were asked for."),
         Stat::count("cmd_touch", touches, "Keys that were touched, also by a read."),
-        Stat::count("get_hits", hits, "Keys that a read found."),
+        Stat::count("get_hits", hits, "Keys that a read found.").shown_as(Metric::Command("get", "hit")),
         Stat::count("get_flushed", 0, "Always 0, since a flush removes its items at once."),
     ];
-    let general = Counter::ALL.iter().map(|&(counter, name, help)| Stat::count(name, totals.get(counter), help));
+    let general = Counter::ALL.iter().map(|&counter| totals.stat(counter));
     let by_class = ClassCounter::ALL.iter()
-        .filter(|(counter, ..)| !ClassCounter::HITS.contains(counter) && *counter != ClassCounter::cmd_set)
-        .map(|&(counter, name, help)| Stat::count(name, totals.of_all_classes(counter), help));
+        .filter(|&counter| !ClassCounter::HITS.contains(counter) && *counter != ClassCounter::cmd_set)
+        .map(|&counter| counter.stat(totals.of_all_classes(counter)));
     stats.extend(by_class.chain(general));
     stats
 }
@@ -65,11 +65,11 @@ fn commands(totals: &Totals) -> Vec<Stat> {
 fn memory(report: &Report) -> Vec<Stat> {
     let (events, class_events) = (&report.events, report.class_events());
     let mut stats = vec![
-        Stat::level("limit_maxbytes", report.limit_bytes, "The limit on items and index."),
-        Stat::level("bytes", report.item_bytes(), "Bytes of headers, keys and values."),
-        Stat::level("curr_items", report.items(), "Items held."),
-        Stat::count("total_items", events.items_stored, "Items stored."),
-        Stat::count("evictions", class_events.evicted, "Live items dropped to make room."),
+        Stat::level("limit_maxbytes", report.limit_bytes, "The limit on items and index.").named("limit_bytes"),
+        Stat::level("bytes", report.item_bytes(), "Bytes of headers, keys and values.").named("current_bytes"),
+        Stat::level("curr_items", report.items(), "Items held.").named("current_items"),
+        Stat::count("total_items", events.items_stored, "Items stored.").named("items_total"),
+        Stat::count("evictions", class_events.evicted, "Live items dropped to make room.").named("items_evicted_total"),
         Stat::level("delete_holds", report.holds, "Keys held by a timed delete."),
         Stat::level("shards", report.shards, "Separately locked parts of the store."),
         Stat::level("hash_power_level", report.index_slots.ilog2(), "The index has at least 2 to this power slots."),
@@ -81,11 +81,8 @@ fn memory(report: &Report) -> Vec<Stat> {
         Stat::count("slab_reassign_rescues", events.items_rescued, "Items copied out of a moved page."),
         Stat::count("slab_reassign_chunk_rescues", events.blocks_rescued, "Extents of large values copied out of a moved page."),
         Stat::level("lru_crawler_running", report.sweeping, "1 while expired items are being swept."),
-        Stat::count("lru_crawler_starts", events.sweeps_started, "Rounds of the expiry sweep."),
+        Stat::count("lru_crawler_starts", events.sweeps_started, "Rounds of the expiry sweep.").named("lru_crawler_starts_total"),
     ];
-    // These have other names here, or mean something only for a class.
-    let shown = |name: &str| !matches!(name, "evicted" | "evicted_nonzero" | "outofmemory");
-    let counts = class_events.counts().filter(|(name, ..)| shown(name));
-    stats.extend(counts.map(|(name, help, count)| Stat::count(name, count, help)));
+    stats.extend(events::of_all_classes(&class_events));
     stats
 }

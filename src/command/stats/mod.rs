@@ -11,14 +11,13 @@ use std::fmt;
 use super::service::Service;
 use crate::clock::Now;
 use crate::protocol::StatsGroup;
-use crate::stats::Stat;
+use crate::stats::{Stat, policy};
 use crate::store::ClassId;
 
-/// The general stats, those of the classes and the settings, from one look at the store.
+/// The general stats and those of the classes, from one look at the store.
 pub struct Snapshot {
     pub general: Vec<Stat>,
     pub classes: BTreeMap<ClassId, Vec<Stat>>,
-    pub settings: Vec<(&'static str, String)>,
 }
 
 impl Snapshot {
@@ -27,9 +26,9 @@ impl Snapshot {
         let mut snapshot = Self {
             general: general::stats(service, &report, &totals, now),
             classes: BTreeMap::new(),
-            settings: settings::stats(service, &report, now),
         };
         snapshot.general.extend(classes::all_slabs(&report));
+        (snapshot.general).extend(policy::stats(&service.store.policy(now)));
         for group in [classes::items, classes::slabs] {
             for (class, stat) in group(&report, &totals) {
                 snapshot.classes.entry(class).or_default().push(stat);

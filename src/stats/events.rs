@@ -1,0 +1,33 @@
+//! What has happened to the items of a class. Most of it shows in `stats items` and, summed, in `stats`.
+
+use super::stat::Metric::{self, Named, Own};
+use super::stat::Stat;
+use crate::store::ClassEvents;
+
+/// Each stat, its metric for a class, and its metric for the server unless `stats` leaves it out.
+#[rustfmt::skip]
+fn all(events: &ClassEvents) -> Vec<(Stat, Metric, Option<Metric>)> {
+    vec![
+        (Stat::count("evicted", events.evicted, "Live items dropped to make room."), Named("items_evicted_total"), None),
+        (Stat::count("evicted_nonzero", events.evicted_nonzero, "Evicted items that had an expiry."), Named("items_evicted_nonzero_total"), None),
+        (Stat::count("evicted_unfetched", events.evicted_unfetched, "Evicted items that were never read."), Named("items_evicted_unfetched_total"), Some(Own)),
+        (Stat::count("evicted_active", events.evicted_active, "Evicted items that had been read since eviction last looked at them."), Own, Some(Own)),
+        (Stat::count("outofmemory", events.outofmemory, "Writes refused for lack of memory."), Named("items_outofmemory_total"), None),
+        (Stat::count("reclaimed", events.reclaimed, "Expired items whose memory a request freed."), Named("items_reclaimed_total"), Some(Named("items_reclaimed_total"))),
+        (Stat::count("expired_unfetched", events.expired_unfetched, "Expired items that were never read."), Named("items_expired_unfetched_total"), Some(Own)),
+        (Stat::count("crawler_reclaimed", events.crawler_reclaimed, "Expired items whose memory the background sweep freed."), Named("items_crawler_reclaimed_total"), Some(Named("lru_crawler_reclaimed_total"))),
+        (Stat::count("crawler_items_checked", events.crawler_items_checked, "Chunks that the background sweep looked at."), Own, Some(Named("lru_crawler_items_checked_total"))),
+        (Stat::count("moves_to_cold", events.moves_to_cold, "Items moved from HOT or WARM to COLD."), Named("items_moves_to_cold"), Some(Named("lru_crawler_moves_to_cold_total"))),
+        (Stat::count("moves_to_warm", events.moves_to_warm, "Items moved from HOT or COLD to WARM."), Named("items_moves_to_warm"), Some(Named("lru_crawler_moves_to_warm_total"))),
+    ]
+}
+
+/// For `stats items`.
+pub fn of_class(events: &ClassEvents) -> impl Iterator<Item = Stat> {
+    (all(events).into_iter()).map(|(stat, metric, _)| stat.shown_as(metric))
+}
+
+/// For `stats`, from the sums of all classes.
+pub fn of_all_classes(events: &ClassEvents) -> impl Iterator<Item = Stat> {
+    (all(events).into_iter()).filter_map(|(stat, _, metric)| Some(stat.shown_as(metric?)))
+}
