@@ -18,7 +18,7 @@ mod write;
 
 pub use context::{Context, Shortage, Stop, weight_of};
 pub use login::Logins;
-pub use service::{ConnectionInfo, Host, Rules, Service};
+pub use service::{Host, Rules, Service};
 pub use session::Session;
 pub use stats::Snapshot;
 pub use upload::{Incoming, SpareUploads};

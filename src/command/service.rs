@@ -8,7 +8,7 @@ use crate::budget::Budget;
 use crate::clock::Now;
 use crate::persist::Persistence;
 use crate::replication::{Readiness, Replication};
-use crate::stats::{Counters, HotKeys};
+use crate::stats::{Counters, HotKeys, SocketInfo};
 use crate::store::Store;
 
 /// What clients may do, and how much at a time.
@@ -31,22 +31,12 @@ pub trait Host: Send + Sync {
     fn open_connections(&self) -> usize;
     /// Whether every listener is accepting.
     fn is_accepting(&self) -> bool;
-    fn connections(&self, now: Now) -> Vec<ConnectionInfo>;
+    fn connections(&self, now: Now) -> Vec<SocketInfo>;
     fn set_verbosity(&self, level: u32);
     /// On failure, the reason as one line.
     fn refresh_certificates(&self) -> Result<(), String>;
     /// Starts a clean stop.
     fn shut_down(&self);
-}
-
-/// One socket in `stats conns`.
-pub struct ConnectionInfo {
-    pub descriptor: i32,
-    pub address: String,
-    /// `None` for a socket that is itself listening.
-    pub listen_address: Option<String>,
-    pub state: &'static str,
-    pub idle_seconds: u64,
 }
 
 pub struct Service {

@@ -73,11 +73,11 @@ impl Epoll {
     fn accept_some(epoll: &epoll::Epoll, core: &mut Core, endpoint: usize) -> io::Result<()> {
         for _ in 0..ACCEPTS_PER_TURN {
             let flags = libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC;
-            match core.hub.listener(core.thread, endpoint).accept4(flags) {
+            match core.listeners[endpoint].accept4(flags) {
                 Ok((socket, _)) => core.accepted(socket, endpoint),
                 Err(error) if core.survives_accept_error(&error) => break,
                 Err(_) => {
-                    return Ok(epoll.delete(core.hub.listener(core.thread, endpoint))?);
+                    return Ok(epoll.delete(&core.listeners[endpoint])?);
                 }
             }
         }
@@ -151,7 +151,7 @@ impl Driver for Epoll {
 
     fn start(&mut self, core: &mut Core) -> io::Result<()> {
         for endpoint in core.endpoints(true) {
-            let socket = core.hub.listener(core.thread, endpoint);
+            let socket = &core.listeners[endpoint];
             self.epoll
                 .add(socket, event(EpollFlags::EPOLLIN, DATAGRAMS, endpoint))?;
         }
@@ -163,7 +163,7 @@ impl Driver for Epoll {
 
     fn accept(&mut self, core: &mut Core) -> io::Result<()> {
         for endpoint in core.endpoints(false) {
-            let socket = core.hub.listener(core.thread, endpoint);
+            let socket = &core.listeners[endpoint];
             match self
                 .epoll
                 .add(socket, event(EpollFlags::EPOLLIN, LISTENER, endpoint))

@@ -12,14 +12,14 @@ use std::time::Duration;
 use slab::Slab;
 use socket2::Socket;
 
-use super::hub::{Hub, Peer};
+use super::hub::Hub;
 use super::shedding::Shedder;
 use super::stream::Stream;
 use super::udp::Datagrams;
 use super::watchdog::Watchdog;
 use crate::command::Service;
 use crate::connection::{Connection, Wait, Worker};
-use crate::stats::Counter;
+use crate::stats::{Counter, Peer};
 use crate::store::MAX_PREFETCHED_KEYS;
 
 /// A turn ends early with so much to send, so that the buffers are back in the pool for the next.
@@ -57,6 +57,8 @@ pub trait Driver {
 pub struct EventLoop<S> {
     pub(super) hub: Arc<Hub>,
     pub(super) thread: usize,
+    /// By endpoint.
+    pub(super) listeners: Vec<Socket>,
     pub(super) worker: Worker,
     pub(super) streams: Slab<Stream<S>>,
     /// Streams that the driver has yet to serve in the turn. Some may have gone.
@@ -74,12 +76,14 @@ pub struct EventLoop<S> {
     shedder: Shedder,
     upkeep_at_ms: u64,
     accept_at_ms: Option<u64>,
+    accept_paused: bool,
 }
 
 impl<S: Default> EventLoop<S> {
     pub fn new(hub: Arc<Hub>, service: Arc<Service>, thread: usize) -> Self {
         Self {
             worker: Worker::new(service, thread, hub.clock.now()),
+            listeners: hub.take_listeners(thread),
             hub,
             thread,
             streams: Slab::new(),
@@ -93,14 +97,14 @@ impl<S: Default> EventLoop<S> {
             shedder: Shedder::default(),
             upkeep_at_ms: 0,
             accept_at_ms: Some(0),
+            accept_paused: false,
         }
     }
 
     /// Serves until the hub says to stop.
     pub fn run(mut self, mut driver: impl Driver<State = S>) -> io::Result<()> {
         for endpoint in self.endpoints(true) {
-            self.datagrams
-                .add(endpoint, self.hub.listener(self.thread, endpoint))?;
+            self.datagrams.add(endpoint, &self.listeners[endpoint])?;
         }
         let mut outcome = driver.start(&mut self);
         self.hub.note_started();
@@ -120,7 +124,9 @@ impl<S: Default> EventLoop<S> {
             .take_if(|at_ms| *at_ms <= now_ms && self.hub.all_have_started())
             .is_some()
         {
-            self.hub.set_accept_paused(self.thread, false);
+            if std::mem::take(&mut self.accept_paused) {
+                self.hub.sockets.resume_accepting();
+            }
             driver.accept(self)?;
         }
         let timeout = if self.runnable || !self.changed.is_empty() || self.upkeep_at_ms <= now_ms {
@@ -323,7 +329,9 @@ impl<S: Default> EventLoop<S> {
             log::warn!("not accepting connections for a moment: {error}");
         }
         self.worker.counters.add(Counter::listen_disabled_num, 1);
-        self.hub.set_accept_paused(self.thread, true);
+        if !std::mem::replace(&mut self.accept_paused, true) {
+            self.hub.sockets.pause_accepting();
+        }
         self.accept_at_ms = Some(self.worker.now.uptime_ms() + ACCEPT_PAUSE_MS);
         false
     }
@@ -343,7 +351,7 @@ impl<S: Default> EventLoop<S> {
         let unprotected = endpoint.tls.is_some() && session.is_none();
         let connection = Connection::new(&self.worker.service, endpoint.dialect);
         let (listing, now_ms) = (
-            self.hub.list(self.thread, &peer),
+            self.hub.sockets.list(self.thread, &peer),
             self.worker.now.uptime_ms(),
         );
         let id = self

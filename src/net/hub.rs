@@ -1,22 +1,19 @@
 //! What the loops share: the listeners, the count of connections, and a way to wake each other.
 
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
-use std::{fmt, io};
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use slab::Slab;
 use socket2::Socket;
 
 use super::heartbeat::Heartbeat;
-use super::listen::{Endpoint, Listeners, Transport};
+use super::listen::{Endpoint, Listeners};
 use super::shortages::Shortages;
 use crate::clock::Clock;
-use crate::clock::Now;
-use crate::command::ConnectionInfo;
-use crate::connection::Wait;
+use crate::stats::{Peer, SocketTable};
 use crate::tls::Tls;
 
 /// A thread keeps a new connection unless it has this fraction more than another.
@@ -32,11 +29,12 @@ pub struct Limits {
 pub struct Hub {
     pub clock: Clock,
     pub limits: Limits,
-    pub tls: Option<Tls>,
+    pub tls: Option<Arc<Tls>>,
+    pub sockets: Arc<SocketTable>,
     pub(super) shortages: Shortages,
-    listeners: Listeners,
+    endpoints: Vec<Endpoint>,
+    listeners: Mutex<Listeners>,
     loops: Vec<LoopState>,
-    open_connections: AtomicUsize,
     started_loops: AtomicUsize,
     stopping: AtomicBool,
 }
@@ -47,59 +45,9 @@ struct LoopState {
     wake: EventFd,
     /// Connections that another thread has accepted for this one.
     arrivals: Mutex<Vec<Arc<Peer>>>,
-    peers: Mutex<Slab<Arc<Peer>>>,
     /// Its connections, with those still on their way.
     load: AtomicUsize,
-    accept_paused: AtomicBool,
     heartbeat: Heartbeat,
-}
-
-/// A client's socket, and what `stats conns` says of it.
-pub struct Peer {
-    pub socket: Socket,
-    pub endpoint: usize,
-    last_request_seconds: AtomicU32,
-    state: AtomicU8,
-}
-
-impl fmt::Display for Peer {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.socket.peer_addr().ok().and_then(|it| it.as_socket()) {
-            Some(address) => write!(f, "the connection from {address}"),
-            None => f.write_str("a connection"),
-        }
-    }
-}
-
-const STATE_NAMES: [&str; 5] = [
-    "conn_waiting",
-    "conn_nread",
-    "conn_parse_cmd",
-    "conn_mwrite",
-    "conn_closing",
-];
-
-/// What a loop has last published in a [`Peer`], so that it seldom touches that memory.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct PeerStatus(u32, u8);
-
-impl PeerStatus {
-    #[inline]
-    pub fn new(last_request_ms: u64, wait: Wait) -> Self {
-        let state = match wait {
-            Wait::Input(1) => 0,
-            Wait::Input(_) | Wait::Memory(_) | Wait::Job => 1,
-            Wait::Turn => 2,
-            Wait::Output => 3,
-            Wait::Closed => 4,
-        };
-        Self((last_request_ms / 1000) as u32, state)
-    }
-
-    pub fn publish(self, peer: &Peer) {
-        peer.last_request_seconds.store(self.0, Relaxed);
-        peer.state.store(self.1, Relaxed);
-    }
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -112,39 +60,43 @@ impl Hub {
             Ok(LoopState {
                 wake: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
                 arrivals: Mutex::default(),
-                peers: Mutex::default(),
                 load: AtomicUsize::new(0),
-                accept_paused: AtomicBool::new(false),
                 heartbeat: Heartbeat::default(),
             })
         };
+        let threads = listeners.threads();
         Ok(Arc::new(Self {
             clock: Clock::start(),
             limits,
-            tls,
-            shortages: Shortages::new(listeners.sockets.len()),
-            loops: listeners
-                .sockets
-                .iter()
-                .map(state)
-                .collect::<io::Result<_>>()?,
-            listeners,
-            open_connections: AtomicUsize::new(0),
+            tls: tls.map(Arc::new),
+            sockets: Arc::new(SocketTable::new(listeners.describe(), threads)),
+            shortages: Shortages::new(threads),
+            loops: (0..threads).map(state).collect::<io::Result<_>>()?,
+            endpoints: listeners.endpoints.clone(),
+            listeners: Mutex::new(listeners),
             started_loops: AtomicUsize::new(0),
             stopping: AtomicBool::new(false),
         }))
     }
 
     pub fn endpoints(&self) -> &[Endpoint] {
-        &self.listeners.endpoints
+        &self.endpoints
     }
 
     pub fn threads(&self) -> usize {
         self.loops.len()
     }
 
-    pub(super) fn listener(&self, thread: usize, endpoint: usize) -> &Socket {
-        &self.listeners.sockets[thread][endpoint]
+    /// The loop's own listening sockets, by endpoint. They close when it ends.
+    pub(super) fn take_listeners(&self, thread: usize) -> Vec<Socket> {
+        lock(&self.listeners).take(thread)
+    }
+
+    /// Once the loops have ended: removes the files of Unix sockets, and closes every socket that no
+    /// loop has taken over.
+    pub fn close_ports(&self) {
+        *lock(&self.listeners) = Listeners::default();
+        self.loops.iter().for_each(|it| lock(&it.arrivals).clear());
     }
 
     /// Readable when another thread has something for this one.
@@ -178,20 +130,10 @@ impl Hub {
         socket: Socket,
         endpoint: usize,
     ) -> Result<Option<Arc<Peer>>, Socket> {
-        let below_limit = |open| (open < self.limits.max_connections).then_some(open + 1);
-        if self
-            .open_connections
-            .fetch_update(Relaxed, Relaxed, below_limit)
-            .is_err()
-        {
+        if !self.sockets.try_open(self.limits.max_connections) {
             return Err(socket);
         }
-        let peer = Arc::new(Peer {
-            socket,
-            endpoint,
-            last_request_seconds: AtomicU32::new(0),
-            state: AtomicU8::new(0),
-        });
+        let peer = Arc::new(Peer::new(socket, endpoint));
         let load = |&thread: &usize| self.loops[thread].load.load(Relaxed);
         let idlest = (0..self.threads()).min_by_key(load).unwrap_or(thread);
         let fair = load(&thread) <= load(&idlest) + load(&idlest) / IMBALANCE_DIVISOR;
@@ -212,29 +154,10 @@ impl Hub {
         std::mem::take(&mut lock(&self.loops[thread].arrivals))
     }
 
-    /// Lists a connection for `stats conns`. Returns the key for [`Self::forget`].
-    pub(super) fn list(&self, thread: usize, peer: &Arc<Peer>) -> usize {
-        lock(&self.loops[thread].peers).insert(Arc::clone(peer))
-    }
-
-    pub(super) fn forget(&self, thread: usize, listing: usize) {
+    /// Says that a connection of the loop has closed. `key` is its key in the table of sockets.
+    pub(super) fn forget(&self, thread: usize, key: usize) {
         self.loops[thread].load.fetch_sub(1, Relaxed);
-        self.open_connections.fetch_sub(1, Relaxed);
-        lock(&self.loops[thread].peers).remove(listing);
-    }
-
-    pub(super) fn set_accept_paused(&self, thread: usize, paused: bool) {
-        self.loops[thread].accept_paused.store(paused, Relaxed);
-    }
-
-    pub fn is_accepting(&self) -> bool {
-        self.loops
-            .iter()
-            .all(|state| !state.accept_paused.load(Relaxed))
-    }
-
-    pub fn open_connections(&self) -> usize {
-        self.open_connections.load(Relaxed)
+        self.sockets.close(thread, key);
     }
 
     pub fn connections_of(&self, thread: usize) -> usize {
@@ -243,50 +166,6 @@ impl Hub {
 
     pub fn heartbeat(&self, thread: usize) -> &Heartbeat {
         &self.loops[thread].heartbeat
-    }
-
-    /// Every listener, then every client.
-    pub fn connections(&self, now: Now) -> Vec<ConnectionInfo> {
-        let listeners = self
-            .endpoints()
-            .iter()
-            .enumerate()
-            .map(|(number, endpoint)| ConnectionInfo {
-                descriptor: self.listener(0, number).as_raw_fd(),
-                address: endpoint.transport.to_string().replace(' ', "%20"),
-                listen_address: None,
-                state: if endpoint.is_udp() {
-                    "conn_read"
-                } else {
-                    "conn_listening"
-                },
-                idle_seconds: now.uptime_seconds(),
-            });
-        let mut all: Vec<_> = listeners.collect();
-        for state in &self.loops {
-            let peers: Vec<_> = lock(&state.peers)
-                .iter()
-                .map(|(_, peer)| Arc::clone(peer))
-                .collect();
-            for peer in peers {
-                let listen_address = all[peer.endpoint].address.clone();
-                let remote = peer
-                    .socket
-                    .peer_addr()
-                    .ok()
-                    .and_then(|address| address.as_socket());
-                let last_request = peer.last_request_seconds.load(Relaxed).into();
-                all.push(ConnectionInfo {
-                    descriptor: peer.socket.as_raw_fd(),
-                    address: remote
-                        .map_or(listen_address.clone(), |a| Transport::Tcp(a).to_string()),
-                    listen_address: Some(listen_address),
-                    state: STATE_NAMES[usize::from(peer.state.load(Relaxed))],
-                    idle_seconds: now.uptime_seconds().saturating_sub(last_request),
-                });
-            }
-        }
-        all
     }
 
     /// Makes every loop return.

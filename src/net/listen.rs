@@ -4,6 +4,7 @@
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -14,6 +15,7 @@ use anyhow::{Context, Result, bail};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::protocol::Dialect;
+use crate::stats::SocketInfo;
 use crate::tls::ClientCerts;
 
 /// The ring of a process that was just killed can hold its port for a moment.
@@ -54,11 +56,12 @@ impl Endpoint {
 }
 
 /// Bound sockets. Dropping this removes the files of Unix sockets.
+#[derive(Default)]
 pub struct Listeners {
     /// With the real port where port 0 was asked for.
     pub endpoints: Vec<Endpoint>,
     /// By thread, then by endpoint.
-    pub(super) sockets: Vec<Vec<Socket>>,
+    sockets: Vec<Vec<Socket>>,
 }
 
 impl Listeners {
@@ -83,6 +86,34 @@ impl Listeners {
             bound.endpoints.push(endpoint);
         }
         Ok(bound)
+    }
+
+    pub(super) fn threads(&self) -> usize {
+        self.sockets.len()
+    }
+
+    pub(super) fn take(&mut self, thread: usize) -> Vec<Socket> {
+        std::mem::take(&mut self.sockets[thread])
+    }
+
+    /// As `stats conns` lists them.
+    pub(super) fn describe(&self) -> Vec<SocketInfo> {
+        let describe = |(endpoint, socket): (&Endpoint, &Socket)| SocketInfo {
+            descriptor: socket.as_raw_fd(),
+            address: endpoint.transport.to_string().replace(' ', "%20"),
+            listen_address: None,
+            state: if endpoint.is_udp() {
+                "conn_read"
+            } else {
+                "conn_listening"
+            },
+            idle_seconds: 0,
+        };
+        self.endpoints
+            .iter()
+            .zip(&self.sockets[0])
+            .map(describe)
+            .collect()
     }
 }
 

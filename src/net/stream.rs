@@ -8,10 +8,10 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 
 use super::encrypted::Encrypted;
-use super::hub::{Peer, PeerStatus};
 use super::sys;
 use crate::clock::Now;
 use crate::connection::{Connection, Wait, Worker};
+use crate::stats::{Activity, Peer};
 use crate::store::MAX_UPLOAD_PIECES;
 use crate::tls::Session;
 
@@ -39,7 +39,7 @@ pub struct Stream<S> {
     pub connection: Connection,
     pub peer: Arc<Peer>,
     pub fd: RawFd,
-    /// Its key in the hub's list.
+    /// Its key in the table of sockets.
     pub listing: usize,
     /// Whether it is in the loop's list of streams that have changed.
     pub changed: bool,
@@ -54,7 +54,8 @@ pub struct Stream<S> {
     /// Counts down the receives since one brought part of a large value.
     large_value_memory: u8,
     tls: Option<Box<Encrypted>>,
-    published: PeerStatus,
+    /// What `peer` has last been told, so that its memory is seldom touched.
+    published: (u32, Activity),
 }
 
 impl<S: Default> Stream<S> {
@@ -78,7 +79,7 @@ impl<S: Default> Stream<S> {
             unsent_bytes: 0,
             large_value_memory: 0,
             tls: tls.map(Encrypted::new).map(Box::new),
-            published: PeerStatus::default(),
+            published: Default::default(),
         }
     }
 }
@@ -244,10 +245,17 @@ impl<S> Stream<S> {
 
     #[inline]
     pub fn publish_status(&mut self) {
-        let status = PeerStatus::new(self.moved_at_ms, self.connection.wait());
+        let activity = match self.connection.wait() {
+            Wait::Input(1) if self.connection.missing_value_bytes().is_none() => Activity::Waiting,
+            Wait::Input(_) | Wait::Memory(_) | Wait::Job => Activity::Reading,
+            Wait::Turn => Activity::Running,
+            Wait::Output => Activity::Writing,
+            Wait::Closed => Activity::Closing,
+        };
+        let status = ((self.moved_at_ms / 1000) as u32, activity);
         if status != self.published {
             self.published = status;
-            status.publish(&self.peer);
+            self.peer.publish(status);
         }
     }
 }

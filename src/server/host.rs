@@ -9,10 +9,11 @@ use nix::sys::time::{TimeVal, TimeValLike};
 
 use super::process;
 use crate::clock::Now;
-use crate::command::{ConnectionInfo, Host};
+use crate::command::Host;
 use crate::config::Config;
 use crate::http::Metrics;
 use crate::net::{Hub, Transport};
+use crate::stats::SocketInfo;
 
 /// The settings that are not known before the start, or do not stay the same after it.
 pub struct Status {
@@ -84,15 +85,15 @@ impl Host for ServerHost {
     }
 
     fn open_connections(&self) -> usize {
-        self.hub.open_connections()
+        self.hub.sockets.open_connections()
     }
 
     fn is_accepting(&self) -> bool {
-        self.hub.is_accepting()
+        self.hub.sockets.is_accepting()
     }
 
-    fn connections(&self, now: Now) -> Vec<ConnectionInfo> {
-        self.hub.connections(now)
+    fn connections(&self, now: Now) -> Vec<SocketInfo> {
+        self.hub.sockets.describe(now)
     }
 
     fn set_verbosity(&self, level: u32) {

@@ -176,6 +176,7 @@ impl Server {
             .drain(..)
             .filter_map(|thread| thread.join().err())
             .count();
+        self.hub.close_ports();
         anyhow::ensure!(failed == 0, "{failed} threads ended on an internal error");
         self.background.finish(&self.service)
     }

@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use crate::clock::Now;
-use crate::command::{ConnectionInfo, Host};
+use crate::command::Host;
+use crate::stats::SocketInfo;
 
 #[derive(Default)]
 pub struct HostRecord {
@@ -30,8 +31,8 @@ impl Host for Arc<HostRecord> {
         true
     }
 
-    fn connections(&self, _: Now) -> Vec<ConnectionInfo> {
-        vec![ConnectionInfo {
+    fn connections(&self, _: Now) -> Vec<SocketInfo> {
+        vec![SocketInfo {
             descriptor: 7,
             address: "tcp:127.0.0.1:40000".to_owned(),
             listen_address: Some("tcp:127.0.0.1:11211".to_owned()),

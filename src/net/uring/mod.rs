@@ -144,7 +144,7 @@ impl Uring {
     fn watch(&mut self, core: &Core, token: Token) -> io::Result<()> {
         let fd = Fd(match token.op {
             Op::Wake => core.hub.wake_fd(core.thread).as_raw_fd(),
-            _ => core.hub.listener(core.thread, token.number).as_raw_fd(),
+            _ => core.listeners[token.number].as_raw_fd(),
         });
         let request = match token.op {
             Op::Accept => opcode::AcceptMulti::new(fd)
