@@ -171,7 +171,7 @@ fn bad_input_gets_an_error_and_the_connection_stays_in_step() {
     check(
         "bogus                       => ERROR
          GET a                       => ERROR
-         |version                    => ERROR|VERSION 1.6.*
+         |version                    => CLIENT_ERROR bad command line format|VERSION 1.6.*
          set a 4294967296 0 1|1      => CLIENT_ERROR bad command line format
          set a 0 soon 1|1            => CLIENT_ERROR bad command line format
          set a 0 0 -1                => CLIENT_ERROR bad command line format
@@ -287,5 +287,16 @@ fn a_timed_delete_holds_the_key_until_its_time_or_a_set() {
          get a             => VALUE a 0 1|4|END
          delete a 0        => DELETED
          add a 0 0 1|5     => STORED",
+    );
+}
+
+#[test]
+fn an_empty_line_and_a_length_near_two_gigabytes_are_bad_command_lines() {
+    check(
+        "|mn => CLIENT_ERROR bad command line format|MN
+         ~|mn => ERROR|MN
+         set a 0 0 2147483646|mn => CLIENT_ERROR bad command line format|MN
+         ms a 2147483647|mn => CLIENT_ERROR bad command line format|MN
+         set a 0 0 2147483645|mn => SERVER_ERROR object too large for cache",
     );
 }

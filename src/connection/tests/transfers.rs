@@ -50,7 +50,7 @@ fn every_kind_of_write_takes_a_large_value() {
          ms aw== 20002 b k s T5 Oid|{20002} => HD kaw== b s20002 Oid
          ms z 20002 MR s|{20002} => NS s20002
          ms !!! 20002 b|{20002} => CLIENT_ERROR error decoding key
-         set k 0 0 20000|{20001}|mn => CLIENT_ERROR bad data chunk|ERROR|MN
+         set k 0 0 20000|{20001}|mn => CLIENT_ERROR bad data chunk|CLIENT_ERROR bad command line format|MN
          gat 9 k k => VALUE k 0 20002|{20002}|VALUE k 0 20002|{20002}|END
          md k I => HD
          mg k v t => VA 20002 t9 X W|{20002}

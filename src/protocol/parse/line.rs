@@ -20,5 +20,6 @@ impl<'a> From<Request<'a>> for Line<'a> {
 /// Reads a data block's length. A larger number is taken for a mistake, not for that much data.
 #[inline(always)]
 pub fn data_len(words: &mut Words) -> Option<u32> {
-    words.unsigned::<i32>().map(|len| len as u32)
+    let with_line_end = |&len: &u32| i32::try_from(u64::from(len) + 2).is_ok();
+    words.unsigned().filter(with_line_end)
 }

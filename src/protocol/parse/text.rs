@@ -37,7 +37,10 @@ pub fn parse_line<'a>(
         let close = Operation::Close(Some(ProtocolError::LONG_LINE));
         return Parsed::Request(Request::keyless(close, Reply::LINE), head.len());
     };
-    let line = parse_command(command, words, now);
+    let line = match line {
+        [] => Request::rejected(ProtocolError::BAD_FORMAT, Reply::LINE).into(),
+        _ => parse_command(command, words, now),
+    };
     parse_data(state, line, input, end + 1, max_value_bytes)
 }
 
