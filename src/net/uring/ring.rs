@@ -2,13 +2,17 @@
 
 #![allow(unsafe_code)]
 
+use std::collections::VecDeque;
 use std::io;
 use std::mem::ManuallyDrop;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::atomic::{AtomicU16, Ordering::Release};
 use std::time::Duration;
 
 use io_uring::types::{BufRingEntry, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, squeue};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::resource::{Resource, getrlimit};
 
 /// Rings count as locked memory, so they start small and shrink to fit its limit.
@@ -27,6 +31,11 @@ const MIN_BUFFERS: usize = 64;
 /// Shared out among the threads, within the two limits above.
 const BUFFERS_OF_ALL_THREADS: usize = 1024;
 
+/// Where waiting in the ring counts as iowait, a ring that has been quiet for so long waits in `poll`.
+const QUIET_SPELL: Duration = Duration::from_millis(2);
+/// The rest after the kernel has neither taken a request nor given a completion.
+const BUSY_PAUSE: Duration = Duration::from_millis(1);
+
 /// The list from which the kernel takes receive buffers. It must start on a page.
 #[repr(C, align(65536))]
 struct BufferList([[u64; 2]; MAX_BUFFERS]);
@@ -42,6 +51,12 @@ pub struct Ring {
     tail: u16,
     /// Requests whose last completion has not been taken.
     in_flight: usize,
+    /// Requests that wait for room in the submission queue, in order.
+    overflow: VecDeque<squeue::Entry>,
+    /// What a quiet ring waits for before Linux 6.15, where its own waits count as iowait.
+    alarm: Option<EventFd>,
+    /// Whether the last wait ended without a completion.
+    is_quiet: bool,
     pub submissions_full: usize,
     pub completions_overflowed: usize,
 }
@@ -55,6 +70,10 @@ fn fair_entries(threads: usize) -> u32 {
     1 << entries
         .clamp(MIN_SUBMISSION_ENTRIES.into(), SUBMISSION_ENTRIES.into())
         .ilog2()
+}
+
+fn new_alarm() -> nix::Result<EventFd> {
+    EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)
 }
 
 impl Ring {
@@ -84,6 +103,11 @@ impl Ring {
         let count =
             (BUFFERS_OF_ALL_THREADS / threads.next_power_of_two()).clamp(MIN_BUFFERS, MAX_BUFFERS);
         let mut this = Self {
+            alarm: (!ring.params().is_feature_no_iowait())
+                .then(new_alarm)
+                .transpose()?,
+            is_quiet: false,
+            overflow: VecDeque::new(),
             ring,
             list: Box::into_raw(Box::new(BufferList([[0; 2]; MAX_BUFFERS]))),
             buffers: Box::into_raw(vec![0; count * BUFFER_BYTES].into_boxed_slice()),
@@ -136,17 +160,79 @@ impl Ring {
     /// Any memory that `request` points to must stay valid and in place until its last completion
     /// has been taken.
     pub unsafe fn push(&mut self, request: &squeue::Entry) -> io::Result<()> {
-        // SAFETY: passed on to the caller.
-        while unsafe { self.ring.submission().push(request) }.is_err() {
-            self.submissions_full += 1;
-            self.enter(Duration::ZERO)?;
-        }
         self.in_flight += 1;
+        // SAFETY: passed on to the caller.
+        let try_push = |ring: &mut IoUring| unsafe { ring.submission().push(request) }.is_ok();
+        if self.overflow.is_empty() {
+            if try_push(&mut self.ring) {
+                return Ok(());
+            }
+            self.submissions_full += 1;
+            self.enter_once(Duration::ZERO)?;
+            if try_push(&mut self.ring) {
+                return Ok(());
+            }
+        }
+        // The kernel takes no more until completions have been taken, which only a turn can do.
+        self.overflow.push_back(request.clone());
         Ok(())
     }
 
     /// Submits what is queued, and waits for at most `timeout` for a completion.
     pub fn enter(&mut self, timeout: Duration) -> io::Result<()> {
+        if !self.overflow.is_empty() {
+            return self.submit_overflow();
+        }
+        match self.alarm {
+            Some(_) if timeout.is_zero() => return self.enter_once(timeout),
+            Some(_) if self.is_quiet => self.wait_in_poll(timeout)?,
+            Some(_) => self.enter_once(timeout.min(QUIET_SPELL))?,
+            None => return self.enter_once(timeout),
+        }
+        self.is_quiet = self.ring.completion().is_empty();
+        Ok(())
+    }
+
+    /// With deferred task work the ring's own descriptor does not become readable, but an eventfd
+    /// does. It is registered only meanwhile, since it makes every completion dearer.
+    #[cold]
+    fn wait_in_poll(&mut self, timeout: Duration) -> io::Result<()> {
+        let alarm = self.alarm.take().expect("it waits in poll only with one");
+        self.ring.submitter().register_eventfd(alarm.as_raw_fd())?;
+        self.enter_once(Duration::ZERO)?;
+        if self.ring.completion().is_empty() {
+            let timeout = PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX);
+            // A signal only ends the wait early.
+            let _ = poll(
+                &mut [PollFd::new(alarm.as_fd(), PollFlags::POLLIN)],
+                timeout,
+            );
+            self.enter_once(Duration::ZERO)?;
+        }
+        self.ring.submitter().unregister_eventfd()?;
+        // There is nothing to read if nothing has happened.
+        let _ = alarm.read();
+        self.alarm = Some(alarm);
+        Ok(())
+    }
+
+    #[cold]
+    fn submit_overflow(&mut self) -> io::Result<()> {
+        self.enter_once(Duration::ZERO)?;
+        let before = self.overflow.len();
+        while let Some(request) = self.overflow.front()
+            // SAFETY: the caller of `push` has vouched for it.
+            && unsafe { self.ring.submission().push(request) }.is_ok()
+        {
+            self.overflow.pop_front();
+        }
+        if self.overflow.len() == before && self.ring.completion().is_empty() {
+            std::thread::sleep(BUSY_PAUSE);
+        }
+        Ok(())
+    }
+
+    fn enter_once(&mut self, timeout: Duration) -> io::Result<()> {
         // With deferred task work, completions arrive only on an enter that asks for them.
         let mut flags = EnterFlags::GETEVENTS | EnterFlags::EXT_ARG;
         flags.set(
@@ -228,5 +314,67 @@ impl Drop for Ring {
                 drop(Box::from_raw(self.buffers));
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use io_uring::opcode;
+    use io_uring::types::Fd;
+
+    use super::*;
+
+    fn ring() -> Option<Ring> {
+        let announce = |error: &io::Error| {
+            let line = format!("io_uring is NOT being tested: {error}\n");
+            io::Write::write_all(&mut io::stderr(), line.as_bytes()).unwrap();
+        };
+        Ring::new(1).inspect_err(announce).ok()
+    }
+
+    #[test]
+    fn without_no_iowait_a_quiet_ring_waits_in_poll_and_still_wakes() {
+        let Some(mut ring) = ring() else { return };
+        let (event, patience) = (EventFd::new().unwrap(), Duration::from_secs(20));
+        let watch = opcode::PollAdd::new(Fd(event.as_raw_fd()), libc::POLLIN as u32).build();
+        ring.alarm = Some(new_alarm().unwrap());
+        // SAFETY: the request points to no memory.
+        unsafe { ring.push(&watch) }.unwrap();
+        ring.enter(patience).unwrap();
+        assert!(ring.is_quiet);
+        let started = std::time::Instant::now();
+        let place = format!("/proc/self/task/{}/wchan", nix::unistd::gettid());
+        let sleeps_in_ring = std::thread::scope(|scope| {
+            let watcher = scope.spawn(|| {
+                std::thread::sleep(Duration::from_millis(50));
+                let function = std::fs::read_to_string(place).unwrap_or_default();
+                event.write(1).unwrap();
+                function.contains("io_cqring")
+            });
+            ring.enter(patience).unwrap();
+            watcher.join().unwrap()
+        });
+        assert!(!sleeps_in_ring && !ring.is_quiet);
+        assert!(started.elapsed() < patience, "it was not woken");
+        assert_eq!(
+            ring.complete(|it, _| it.result()),
+            Some(libc::POLLIN.into())
+        );
+    }
+
+    #[test]
+    fn requests_that_the_kernel_would_not_take_go_later_and_in_order() {
+        let Some(mut ring) = ring() else { return };
+        let nop = |number| opcode::Nop::new().build().user_data(number);
+        ring.overflow.push_back(nop(0));
+        ring.in_flight += 1;
+        // SAFETY: the requests point to no memory.
+        (1..5000).for_each(|number| unsafe { ring.push(&nop(number)) }.unwrap());
+        let mut completed = Vec::new();
+        while !ring.is_idle() {
+            ring.enter(Duration::ZERO).unwrap();
+            completed.extend(std::iter::from_fn(|| ring.complete(|it, _| it.user_data())));
+        }
+        assert!(completed.into_iter().eq(0..5000));
     }
 }
