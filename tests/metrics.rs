@@ -29,9 +29,7 @@ struct Response {
 
 impl Http {
     fn of(server: &Server) -> Self {
-        let log = server.log();
-        let (_, rest) = log.split_once("status page at http://").unwrap();
-        Self(rest.split_once('/').unwrap().0.parse().unwrap())
+        Self(server.metrics_address())
     }
 
     fn exchange(&self, request: impl AsRef<[u8]>) -> Response {
@@ -286,4 +284,16 @@ fn keys_need_the_login() {
     let open = http.get("/metrics");
     assert!(open.status == 200 && !open.body.contains("secret"));
     assert_eq!(http.get("/healthz").status, 200);
+}
+
+#[test]
+fn a_request_may_name_the_whole_url_as_a_proxy_does() {
+    let (_server, http) = start(&[]);
+    assert_eq!(
+        http.get("http://cache:9150/metrics?a=b")
+            .sample("memcached_up"),
+        1.0
+    );
+    assert_eq!(http.get("http://cache:9150").body, http.get("/").body);
+    assert_eq!(http.get("/x://cache/metrics").status, 404);
 }

@@ -329,3 +329,35 @@ fn shutdown_stops_the_server_only_where_it_is_allowed() {
         assert_eq!(bystander.rest(), b"");
     });
 }
+
+#[test]
+fn every_request_that_arrived_before_a_reset_is_run() {
+    on_both_drivers(&[], |server| {
+        let (mut control, mut client) = (server.connect(), server.connect());
+        assert_eq!(control.set("stale", "v"), "STORED");
+        assert_eq!(client.ask("mn"), "MN");
+        // Every other set has a reply, whose send fails.
+        let set = |n: usize| format!("set k{n} 0 0 1{}\r\nv\r\n", ["", " noreply"][n % 2]);
+        server.while_stopped(|| {
+            client.send((0..1000).map(set).collect::<String>() + "delete stale noreply\r\n");
+            client.reset();
+        });
+        control.wait_for_stat("curr_connections", |open| open == 1);
+        assert_eq!(
+            (control.stat("curr_items"), control.get("stale")),
+            (1000, None)
+        );
+    });
+}
+
+#[test]
+fn a_unix_socket_is_taken_over_straight_after_a_kill() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("socket");
+    for _ in 0..8 {
+        let server = common::Server::start(&["-m", "8", "-s", path.to_str().unwrap()]);
+        let mut client = Client::over(std::os::unix::net::UnixStream::connect(&path).unwrap());
+        assert_eq!(client.ask("mn"), "MN");
+        drop(server);
+    }
+}

@@ -236,6 +236,15 @@ impl Session {
             First::Nothing => return (rest.start, rest.needed.map(Stop::Input)),
         };
         self.requests_left -= 1;
+        // A length that no value may have is a mistake, and a stranger gets no such upload.
+        if self.parser.discarding_bytes()
+            > cx.service.store.options().max_value_bytes + "\r\n".len()
+        {
+            if self.parser.is_binary() {
+                return (rest.start, Some(Stop::Closed));
+            }
+            self.parser = Parser::new(Dialect::Text);
+        }
         (rest.start, self.follow(flow))
     }
 

@@ -2,8 +2,9 @@
 
 use super::machine::{Connection, Wait};
 use super::worker::Worker;
-use crate::protocol::Dialect;
+use crate::protocol::{BinaryReply, Dialect, ProtocolError, Reply};
 use crate::stats::Counter;
+use crate::store::WriteError;
 
 /// The longest reply to one datagram. It bounds what a forged sender can make the server send.
 pub const MAX_REPLY_BYTES: usize = 1 << 20;
@@ -24,8 +25,8 @@ pub fn serve_datagram(worker: &mut Worker, dialect: Dialect, payload: &[u8], rep
             connection.sent(worker, len);
         }
         match connection.wait() {
-            _ if !fits => break Some("SERVER_ERROR reply too large for UDP\r\n"),
-            Wait::Memory(_) => break Some("SERVER_ERROR out of memory storing object\r\n"),
+            _ if !fits => break Some(ProtocolError::TOO_LARGE_FOR_UDP),
+            Wait::Memory(_) => break ProtocolError::of(WriteError::NoMemory),
             Wait::Closed => break None,
             _ => {
                 connection.session.begin_turn(&worker.service);
@@ -33,10 +34,14 @@ pub fn serve_datagram(worker: &mut Worker, dialect: Dialect, payload: &[u8], rep
             }
         }
     };
+    let is_binary = connection.session.is_binary();
     connection.close(worker);
-    if let Some(line) = failure {
+    if let Some(error) = failure {
         worker.counters.add(Counter::udp_replies_refused, 1);
         reply.clear();
-        reply.extend_from_slice(line.as_bytes());
+        // One error stands for all the replies. In binary it answers the first request.
+        let header = payload.first_chunk().filter(|_| is_binary);
+        (header.map_or(Reply::LINE, |header| Reply::Binary(BinaryReply::to(header))))
+            .fail(reply, error);
     }
 }

@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read};
-use std::net::{Shutdown, TcpStream};
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
@@ -16,7 +16,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::SockRef;
 
 use super::Metrics;
-use super::http::{self, MAX_HEAD_BYTES, Response, Status};
+use super::message::{self, MAX_HEAD_BYTES, Response, Status};
 use super::site::{Answer, Report, Site};
 
 pub const MAX_CLIENTS: usize = 32;
@@ -28,6 +28,9 @@ const REPORT_TIMEOUT: Duration = Duration::from_secs(5);
 const TICK_MS: u16 = 250;
 /// The rest after running out of descriptors or memory, when trying again at once would spin.
 const SHORTAGE_PAUSE: Duration = Duration::from_millis(100);
+
+/// Descriptors that are kept back, so that a health check is answered when the cache has used up all others.
+const SPARE_DESCRIPTORS: usize = 4;
 
 /// A request for the thread that writes reports.
 pub struct Order {
@@ -41,6 +44,7 @@ pub struct Clients {
     orders: SyncSender<Order>,
     /// Oldest first.
     open: VecDeque<Client>,
+    spare: Vec<TcpListener>,
 }
 
 struct Client {
@@ -61,11 +65,22 @@ enum Stage {
 
 impl Clients {
     pub fn new(metrics: Arc<Metrics>, site: Arc<Site>, orders: SyncSender<Order>) -> Self {
-        Self {
+        let mut clients = Self {
             metrics,
             site,
             orders,
             open: VecDeque::new(),
+            spare: Vec::new(),
+        };
+        clients.reserve_descriptors();
+        clients
+    }
+
+    fn reserve_descriptors(&mut self) {
+        while self.spare.len() < SPARE_DESCRIPTORS
+            && let Ok(copy) = self.metrics.listener.try_clone()
+        {
+            self.spare.push(copy);
         }
     }
 
@@ -74,6 +89,7 @@ impl Clients {
             if let Err(error) = self.wait().and_then(|()| self.accept()) {
                 log::debug!("--metrics is not accepting for a moment: {error}");
                 self.open.pop_front();
+                self.reserve_descriptors();
                 thread::sleep(SHORTAGE_PAUSE);
             }
             self.open.retain_mut(|client| {
@@ -81,6 +97,7 @@ impl Clients {
                 open.unwrap_or_else(|error| error.kind() == ErrorKind::WouldBlock)
                     && client.accepted.elapsed() < EXCHANGE_TIMEOUT
             });
+            self.reserve_descriptors();
         }
     }
 
@@ -101,7 +118,12 @@ impl Clients {
     /// Takes one client, so that each is served at least once before others can push it out.
     fn accept(&mut self) -> io::Result<()> {
         use ErrorKind::{ConnectionAborted, WouldBlock};
-        let socket = match self.metrics.listener.accept() {
+        let mut accepted = self.metrics.listener.accept();
+        let lacks_descriptor = |error: &io::Error| error.raw_os_error() == Some(libc::EMFILE);
+        if accepted.as_ref().is_err_and(lacks_descriptor) && self.spare.pop().is_some() {
+            accepted = self.metrics.listener.accept();
+        }
+        let socket = match accepted {
             Err(error) if matches!(error.kind(), WouldBlock | ConnectionAborted) => return Ok(()),
             accepted => accepted?.0,
         };
@@ -141,7 +163,7 @@ impl Client {
                         .socket
                         .read(&mut buffer[..MAX_HEAD_BYTES - head.len()])?;
                     head.extend(&buffer[..len]);
-                    let request = match http::parse(head) {
+                    let request = match message::parse(head) {
                         None => return Ok(len > 0),
                         Some(request) => request,
                     };

@@ -42,10 +42,22 @@ pub fn parse(input: &[u8]) -> Option<Result<Request<'_>, Status>> {
     let authorization =
         (head.headers.iter()).find(|h| h.name.eq_ignore_ascii_case("authorization"));
     Some(Ok(Request {
-        path: target.split_once('?').map_or(target, |(path, _)| path),
+        path: path_of(target),
         wants_body: head.method != Some("HEAD"),
         login: authorization.map(|header| basic_login(header.value).unwrap_or_default()),
     }))
+}
+
+/// A proxy sends the whole URL.
+fn path_of(target: &str) -> &str {
+    let target = target.split_once('?').map_or(target, |(path, _)| path);
+    match target
+        .split_once("://")
+        .filter(|_| !target.starts_with('/'))
+    {
+        Some((_, rest)) => rest.find('/').map_or("/", |start| &rest[start..]),
+        None => target,
+    }
 }
 
 fn basic_login(authorization: &[u8]) -> Option<Vec<u8>> {

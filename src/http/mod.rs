@@ -7,7 +7,7 @@
 mod clients;
 mod exporter;
 mod exposition;
-mod http;
+mod message;
 mod site;
 #[cfg(test)]
 mod tests;

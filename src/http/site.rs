@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::exporter;
 use super::exposition::{self, Exposition, Kind};
-use super::http::{Request, Response, Status, TEXT};
+use super::message::{Request, Response, Status, TEXT};
 use crate::clock::Now;
 use crate::command::Service;
 use crate::command::Snapshot;

@@ -24,6 +24,8 @@ pub struct Encrypted {
     sent_bytes: usize,
     /// After an error only the alert is still sent.
     failed: bool,
+    /// The client has gone, and nothing is sent.
+    discards_records: bool,
     /// What it has of the buffer budget.
     buffer_bytes: usize,
 }
@@ -36,6 +38,7 @@ impl Encrypted {
             wire: Vec::new(),
             sent_bytes: 0,
             failed: false,
+            discards_records: false,
             buffer_bytes: 0,
         }
     }
@@ -106,6 +109,9 @@ impl Encrypted {
         self.session.encrypt(&plain, &mut self.wire);
         drop(plain);
         connection.sent(worker, len);
+        if self.discards_records {
+            self.discard_records(worker);
+        }
         self.recount(worker);
     }
 
@@ -122,6 +128,12 @@ impl Encrypted {
             self.sent_bytes = 0;
             self.recount(worker);
         }
+    }
+
+    /// Drops what there is to send, now and from now on.
+    pub fn discard_records(&mut self, worker: &mut Worker) {
+        self.discards_records = true;
+        self.sent(worker, self.unsent().len());
     }
 
     /// Gives its share of the budget back.

@@ -105,10 +105,11 @@ impl Epoll {
         } else {
             READ_BYTES
         };
-        match (&stream.peer.socket).read(&mut buffer[..limit]) {
+        match (&stream.peer.socket).read(&mut buffer[..limit.min(stream.read_limit_bytes())]) {
             Ok(len) => return Some(len),
             Err(error) if is_transient(&error) => {}
-            Err(_) => core.abort(id),
+            // The kernel reports a reset only when all that came before it has been read.
+            Err(_) => return Some(0),
         }
         None
     }
@@ -199,7 +200,7 @@ impl Driver for Epoll {
                 None => break,
                 Some(Ok(len)) => stream.sent(worker, len),
                 Some(Err(error)) if is_transient(&error) => break,
-                Some(Err(_)) => stream.broken = true,
+                Some(Err(_)) => stream.send_failed(worker),
             }
         }
         let mut wanted = EpollFlags::empty();

@@ -32,8 +32,23 @@ const TICK: Duration = Duration::from_millis(250);
 const UPKEEP_INTERVAL_MS: u64 = 10;
 /// How often a connection that waits for memory or for its job looks again.
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
-/// How long accepting rests after it has run out of descriptors or memory.
+/// How long accepting rests after any other error, such as running out of descriptors.
 const ACCEPT_PAUSE_MS: u64 = 100;
+
+/// The errors of an accept that say nothing about the next one.
+const ERRORS_OF_ONE_CLIENT: [i32; 11] = [
+    libc::EAGAIN,
+    libc::EINTR,
+    libc::ECONNABORTED,
+    libc::ECONNRESET,
+    libc::EPROTO,
+    libc::ETIMEDOUT,
+    libc::ENETDOWN,
+    libc::ENETUNREACH,
+    libc::ENONET,
+    libc::EHOSTDOWN,
+    libc::EHOSTUNREACH,
+];
 
 const TOO_MANY_CONNECTIONS: &[u8] = b"ERROR Too many open connections\r\n";
 
@@ -117,7 +132,7 @@ impl<S: Default> EventLoop<S> {
         outcome
     }
 
-    fn turn(&mut self, driver: &mut impl Driver<State = S>) -> io::Result<()> {
+    pub(super) fn turn(&mut self, driver: &mut impl Driver<State = S>) -> io::Result<()> {
         let now_ms = self.worker.now.uptime_ms();
         if self
             .accept_at_ms
@@ -318,11 +333,7 @@ impl<S: Default> EventLoop<S> {
     /// Whether a failed accept concerns only that one client. If not, accepting pauses, since trying
     /// again at once would spin; the driver must stop it until [`Driver::accept`].
     pub(super) fn survives_accept_error(&mut self, error: &io::Error) -> bool {
-        let exhausted = [libc::EMFILE, libc::ENFILE, libc::ENOBUFS, libc::ENOMEM];
-        if !error
-            .raw_os_error()
-            .is_some_and(|code| exhausted.contains(&code))
-        {
+        if (error.raw_os_error()).is_some_and(|code| ERRORS_OF_ONE_CLIENT.contains(&code)) {
             return true;
         }
         if self.watchdog.may_log(self.worker.now) {

@@ -6,7 +6,6 @@ use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fmt, thread};
@@ -18,7 +17,7 @@ use crate::protocol::Dialect;
 use crate::stats::SocketInfo;
 use crate::tls::ClientCerts;
 
-/// The ring of a process that was just killed can hold its port for a moment.
+/// The ring of a process that was just killed can hold its sockets for a moment.
 const BIND_ATTEMPTS: usize = 10;
 const BIND_PAUSE: Duration = Duration::from_millis(50);
 
@@ -190,14 +189,28 @@ fn bind_network(
         .collect::<io::Result<_>>()?)
 }
 
+fn is_listening(path: &Path) -> io::Result<bool> {
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    socket.set_nonblocking(true)?;
+    // A listener whose queue is full says to try again.
+    let connected = socket.connect(&SockAddr::unix(path)?);
+    Ok(connected
+        .err()
+        .is_none_or(|error| error.kind() == ErrorKind::WouldBlock))
+}
+
 /// All threads accept from one socket, since Unix sockets cannot share a path.
 fn bind_unix(path: &Path, mode: u32, threads: usize, backlog: i32) -> Result<Vec<Socket>> {
     if let Ok(metadata) = fs::symlink_metadata(path) {
         if !metadata.file_type().is_socket() {
             bail!("the path exists and is not a socket");
         }
-        if UnixStream::connect(path).is_ok() {
-            bail!("the socket is already in use by a running server");
+        let mut attempts = 1..BIND_ATTEMPTS;
+        while is_listening(path)? {
+            if attempts.next().is_none() {
+                bail!("the socket is already in use by a running server");
+            }
+            thread::sleep(BIND_PAUSE);
         }
         fs::remove_file(path)?;
     }

@@ -13,6 +13,8 @@ mod shedding;
 mod shortages;
 mod stream;
 mod sys;
+#[cfg(test)]
+mod tests;
 mod udp;
 mod uring;
 mod watchdog;

@@ -22,6 +22,8 @@ const IN_PLACE_BYTES_PER_TURN: usize = 1 << 20;
 /// Room for what follows a value that is read in place.
 const AFTER_VALUE_BYTES: usize = 1 << 10;
 
+/// Enough for the header of most writes.
+const HEADER_READ_BYTES: usize = 384;
 /// A stream expects another large value for so many receives.
 const RECEIVES_AFTER_LARGE_VALUE: u8 = 64;
 
@@ -130,6 +132,16 @@ impl<S> Stream<S> {
         self.large_value_memory > 0
     }
 
+    /// The most that the driver should take at a time, if it [expects large values](Self::expects_large_values).
+    #[inline]
+    pub fn read_limit_bytes(&self) -> usize {
+        // Straight after one, the next request is likely to bring another.
+        match self.large_value_memory {
+            RECEIVES_AFTER_LARGE_VALUE => HEADER_READ_BYTES,
+            _ => usize::MAX,
+        }
+    }
+
     /// Whether the next bytes of the socket belong in the store as they are.
     #[inline]
     pub fn can_receive_in_place(&self) -> bool {
@@ -221,6 +233,15 @@ impl<S> Stream<S> {
             None => self.connection.sent(worker, len),
             Some(tls) => tls.sent(worker, len),
         }
+    }
+
+    /// A send has failed, so the client has gone. What it has sent is still read and run.
+    #[cold]
+    pub fn send_failed(&mut self, worker: &mut Worker) {
+        self.connection.discard_replies(worker);
+        self.tls
+            .iter_mut()
+            .for_each(|tls| tls.discard_records(worker));
     }
 
     /// Whether the socket should be closed. Ask after [`Self::prepare_send`].

@@ -14,6 +14,8 @@ impl ProtocolError {
     pub const BAD_FORMAT: Self = Self::text("CLIENT_ERROR bad command line format");
     pub const BAD_EXPTIME: Self = Self::text("CLIENT_ERROR invalid exptime argument");
     pub const BAD_CLASS: Self = Self::text("BADCLASS invalid src or dst class id");
+    pub const TOO_LARGE_FOR_UDP: Self =
+        Self::new("SERVER_ERROR reply too large for UDP", Status::TooLarge);
     pub const BAD_DATA: Self = Self::text("CLIENT_ERROR bad data chunk");
     pub const BAD_BASE64: Self = Self::text("CLIENT_ERROR error decoding key");
     pub const LONG_LINE: Self = Self::text("CLIENT_ERROR line too long");

@@ -143,6 +143,12 @@ impl Server {
         Client::connect(self.addresses[0])
     }
 
+    pub fn metrics_address(&self) -> SocketAddr {
+        let log = self.log();
+        let (_, rest) = log.split_once("status page at http://").unwrap();
+        rest.split_once('/').unwrap().0.parse().unwrap()
+    }
+
     pub fn pid(&self) -> u32 {
         self.child.id()
     }

@@ -87,13 +87,17 @@ fn a_burst_that_overflows_both_queues_is_served_in_full() {
 #[test]
 fn accepting_pauses_without_descriptors_and_resumes_with_them() {
     for io in ["auto", "epoll"] {
-        let mut command = Server::command(&["--io", io, "-t", "2"]);
+        let mut command = Server::command(&["--io", io, "-t", "2", "--metrics", "0"]);
         let server = Server::spawn(confine::limit(&mut command, Resource::RLIMIT_NOFILE, 48));
         let mut control = server.connect();
         assert_eq!(control.ask("mn"), "MN");
         let mut clients: Vec<_> = (0..80).map(|_| server.connect()).collect();
         control.wait_for_stat("listen_disabled_num", |pauses| pauses > 4);
         assert_serves(&mut control, "meanwhile");
+        for _ in 0..10 {
+            let mut probe = Client::connect(server.metrics_address());
+            assert_eq!(probe.ask("GET /healthz HTTP/1.1\r\n"), "HTTP/1.1 200 OK");
+        }
 
         // A loop that spins would count thousands of pauses a second.
         let (pauses, seconds) = (

@@ -112,3 +112,20 @@ fn logins_are_counted() {
     session.ask("set k 0 0 3|a b|set k 0 0 10|ann secret");
     session.expect_stats("stats", "auth_cmds=2 auth_errors=1 cmd_set=0 curr_items=0");
 }
+
+#[test]
+fn an_absurd_length_before_a_login_is_refused_and_not_awaited() {
+    each_split(guarded(), |session| {
+        session.play(
+            "set x 0 0 2000000000 => CLIENT_ERROR unauthenticated
+             ms x 2000000000 => CLIENT_ERROR unauthenticated
+             set x 0 0 2000|{2000} => CLIENT_ERROR unauthenticated
+             set k 0 0 10|ann secret => STORED",
+        );
+    });
+    let (mut session, mut request) = (Session::new(guarded()), sasl(b"").request());
+    request[8..12].copy_from_slice(&2_000_000_000_u32.to_be_bytes());
+    let response = Packet::take_response(&mut &session.exchange(&request)[..]);
+    assert_eq!(response.map(|it| it.status), Some(AUTH_ERROR));
+    assert!(session.link.is_finished());
+}

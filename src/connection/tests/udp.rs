@@ -85,3 +85,16 @@ fn commands_that_take_many_turns_are_refused() {
         expect(&mut session, request, "CLIENT_ERROR not available over UDP");
     }
 }
+
+#[test]
+fn a_binary_request_whose_reply_is_too_large_gets_a_binary_status() {
+    let mut session = Session::new(Setup::default());
+    session.fill("k", 1, 1 << 20);
+    let datagrams = send(&mut session, &Packet::new(0x00, b"", b"k0", b"").request());
+    let response = Packet::take_response(&mut &datagrams[0][8..]);
+    assert_eq!(
+        (datagrams.len(), response.map(|it| it.status)),
+        (1, Some(0x03))
+    );
+    session.finish();
+}

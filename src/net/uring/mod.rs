@@ -288,7 +288,9 @@ fn handle_stream(core: &mut Core, token: Token, result: i32, more: bool, bytes: 
             core.worker.counters.add(Counter::ring_buffers_exhausted, 1)
         }
         _ if matches!(-result, libc::ECANCELED | libc::EINTR | libc::EAGAIN) => {}
-        _ => stream.broken = true,
+        (Op::Send, _) => stream.send_failed(&mut core.worker),
+        // The kernel reports a reset only when all that came before it has been read.
+        _ => core.received(id, &[]),
     }
     core.note_change(id);
     core.streams[id]
@@ -373,8 +375,10 @@ impl Driver for Uring {
         let frugal = worker.now.uptime_ms() < self.frugal_until_ms || stream.expects_large_values();
         stream.io.receive = match stream.io.receive {
             Request::None if wanted && frugal => {
+                // 0 stands for a whole buffer.
+                let len = stream.read_limit_bytes().try_into().unwrap_or(0);
                 let receive =
-                    opcode::Recv::new(fd, std::ptr::null_mut(), 0).buf_group(BUFFER_GROUP);
+                    opcode::Recv::new(fd, std::ptr::null_mut(), len).buf_group(BUFFER_GROUP);
                 self.push(
                     receive.build().flags(squeue::Flags::BUFFER_SELECT),
                     token(Op::Receive),

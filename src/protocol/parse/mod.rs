@@ -227,6 +227,14 @@ impl Parser {
         )
     }
 
+    /// The bytes of a refused value that it is going to discard.
+    pub fn discarding_bytes(&self) -> usize {
+        match self.state {
+            State::Skip(bytes, _) => bytes as usize,
+            State::Start(_) | State::Keys(_) | State::SkipLine => 0,
+        }
+    }
+
     /// Discards the remaining keys of a multi-get that has been answered with an error.
     pub fn skip_line(&mut self) {
         self.state = State::SkipLine;

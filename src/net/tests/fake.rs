@@ -1,0 +1,151 @@
+//! A driver that moves no bytes: a test says what arrives, what can be sent, and what time it is.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use socket2::{Domain, Socket, Type};
+
+use crate::clock::Now;
+use crate::connection::harness::{Rig, Setup};
+use crate::net::stream::Unsent;
+use crate::net::{Driver, Endpoint, EventLoop, Hub, Limits, Listeners, Transport};
+use crate::protocol::Dialect;
+use crate::stats::Counter;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Reading {
+    #[default]
+    Everything,
+    Nothing,
+    /// Its sends fail.
+    Gone,
+}
+
+#[derive(Default)]
+pub struct FakeClient {
+    pub replies: Vec<u8>,
+    pub reading: Reading,
+    pub is_closed: bool,
+    /// Written, and not read by the server.
+    pub input: Vec<u8>,
+    /// Keeps the server's end of a socket that carries nothing from looking closed.
+    _socket: Option<Socket>,
+}
+
+#[derive(Default)]
+pub struct Fake {
+    pub clients: HashMap<usize, FakeClient>,
+    pub uptime_ms: u64,
+    /// How often it has been told to accept.
+    pub accepts: usize,
+    /// What the loop last allowed it to wait.
+    pub timeout: Duration,
+}
+
+impl Driver for Fake {
+    type State = ();
+
+    fn start(&mut self, _: &mut EventLoop<()>) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn accept(&mut self, _: &mut EventLoop<()>) -> io::Result<()> {
+        self.accepts += 1;
+        Ok(())
+    }
+
+    fn poll(&mut self, core: &mut EventLoop<()>, timeout: Duration) -> io::Result<()> {
+        self.timeout = timeout;
+        core.worker.begin_turn(Now::new(self.uptime_ms, 0));
+        for (&id, client) in self.clients.iter_mut().filter(|(_, it)| !it.is_closed) {
+            if !client.input.is_empty() && core.streams[id].wants_input(&core.worker) {
+                core.received(id, &std::mem::take(&mut client.input));
+            }
+        }
+        Ok(())
+    }
+
+    fn serve(&mut self, core: &mut EventLoop<()>, id: usize) -> io::Result<()> {
+        let (stream, client) = (&mut core.streams[id], self.clients.entry(id).or_default());
+        stream.prepare_send(&mut core.worker);
+        match client.reading {
+            _ if matches!(stream.unsent(), Unsent::Nothing) => {}
+            Reading::Nothing => {}
+            Reading::Gone => stream.send_failed(&mut core.worker),
+            Reading::Everything => {
+                let bytes = stream.connection.unsent().collect::<Vec<_>>().concat();
+                stream.sent(&mut core.worker, bytes.len());
+                client.replies.extend(bytes);
+            }
+        }
+        if stream.is_finished() {
+            client.is_closed = true;
+            core.remove(id);
+        }
+        Ok(())
+    }
+
+    fn stop(&mut self, _: &mut EventLoop<()>) {}
+}
+
+/// One loop with its fake driver.
+pub struct Bench {
+    pub core: EventLoop<()>,
+    pub driver: Fake,
+}
+
+impl Bench {
+    pub fn new(setup: Setup, idle_timeout: Option<Duration>) -> Self {
+        let endpoint = Endpoint {
+            transport: Transport::Tcp(([127, 0, 0, 1], 0).into()),
+            dialect: Dialect::Either,
+            tls: None,
+        };
+        let limits = Limits {
+            max_connections: setup.rules.max_connections,
+            idle_timeout,
+            handshake_timeout: None,
+        };
+        let hub = Hub::new(Listeners::bind(vec![endpoint], 1, 1).unwrap(), limits, None).unwrap();
+        hub.note_started();
+        let core = EventLoop::new(hub, Arc::clone(&Rig::new(setup).service), 0);
+        let driver = Fake::default();
+        Self { core, driver }
+    }
+
+    /// Returns the id of its stream, which must be one that no earlier client has had.
+    pub fn connect(&mut self, request: impl AsRef<[u8]>) -> usize {
+        let (ours, theirs) = Socket::pair(Domain::UNIX, Type::STREAM, None).unwrap();
+        let id = self.core.streams.vacant_key();
+        self.core.accepted(theirs, 0);
+        let client = FakeClient {
+            input: request.as_ref().to_vec(),
+            _socket: Some(ours),
+            ..FakeClient::default()
+        };
+        assert!(self.driver.clients.insert(id, client).is_none());
+        id
+    }
+
+    pub fn client(&mut self, id: usize) -> &mut FakeClient {
+        self.driver.clients.get_mut(&id).unwrap()
+    }
+
+    pub fn turn(&mut self) {
+        self.core.turn(&mut self.driver).unwrap();
+    }
+
+    /// Turns every 10 ms for so long.
+    pub fn run_for(&mut self, ms: u64) {
+        for _ in 0..ms / 10 {
+            self.driver.uptime_ms += 10;
+            self.turn();
+        }
+    }
+
+    pub fn count(&self, counter: Counter) -> u64 {
+        self.core.worker.service.counters.totals().get(counter)
+    }
+}

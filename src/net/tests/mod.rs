@@ -1,0 +1,134 @@
+//! The loop's decisions, under a fake driver and clock.
+
+mod fake;
+
+use std::io;
+use std::time::Duration;
+
+use self::fake::{Bench, Reading};
+use crate::connection::harness::Setup;
+use crate::stats::Counter;
+
+fn bench(change: impl FnOnce(&mut Setup)) -> Bench {
+    let mut setup = Setup::default();
+    change(&mut setup);
+    Bench::new(setup, None)
+}
+
+fn partial_set(sent: usize) -> String {
+    format!("set k 0 0 1000000\r\n{}", "x".repeat(sent))
+}
+
+#[test]
+fn a_connection_with_work_left_goes_on_each_turn_and_the_loop_does_not_sleep() {
+    let mut bench = bench(|setup| setup.rules.requests_per_turn = 2);
+    let id = bench.connect("mn\r\n".repeat(5));
+    for answered in [2, 4, 5] {
+        bench.turn();
+        assert_eq!(bench.client(id).replies, b"MN\r\n".repeat(answered));
+        assert_eq!(bench.driver.timeout, Duration::ZERO);
+    }
+    bench.turn();
+    assert!(bench.driver.timeout > Duration::ZERO);
+}
+
+#[test]
+fn the_requests_of_a_client_that_has_gone_still_run() {
+    let mut bench = bench(|setup| setup.rules.requests_per_turn = 2);
+    let id = bench.connect("set k 0 0 1\r\nv\r\n".repeat(9) + "quit\r\n");
+    bench.client(id).reading = Reading::Gone;
+    bench.run_for(100);
+    assert!(bench.client(id).is_closed);
+    assert_eq!(bench.count(Counter::cmd_set), 9);
+}
+
+#[test]
+fn only_a_silent_client_meets_the_idle_timeout() {
+    let mut bench = Bench::new(Setup::default(), Some(Duration::from_secs(2)));
+    let (silent, busy) = (bench.connect(""), bench.connect(""));
+    for is_closed in [false, false, true] {
+        bench.client(busy).input = b"mn\r\n".to_vec();
+        bench.run_for(900);
+        assert_eq!(bench.client(silent).is_closed, is_closed);
+    }
+    assert!(!bench.client(busy).is_closed);
+}
+
+#[test]
+fn accepting_pauses_after_any_error_that_is_not_one_clients_own() {
+    for (code, pauses) in [(libc::ECONNABORTED, 0), (libc::EMFILE, 1), (libc::EPERM, 1)] {
+        let mut bench = bench(|_| {});
+        bench.turn();
+        let goes_on = (bench.core).survives_accept_error(&io::Error::from_raw_os_error(code));
+        bench.run_for(50);
+        assert_eq!((goes_on, bench.driver.accepts), (pauses == 0, 1));
+        bench.run_for(100);
+        assert_eq!(bench.driver.accepts, 1 + pauses);
+    }
+}
+
+#[test]
+fn within_the_share_a_stalled_upload_is_never_closed() {
+    let mut bench = bench(|_| {});
+    let id = bench.connect(partial_set(500_000));
+    bench.run_for(60_000);
+    assert!(!bench.client(id).is_closed);
+}
+
+/// Three uploads that leave too little of a share of 3 MB for a fourth, and the fourth.
+fn crowded() -> (Bench, [usize; 3], usize) {
+    let mut bench = bench(|setup| setup.options.memory_bytes = 8 << 20);
+    let holders = [(); 3].map(|()| {
+        let id = bench.connect(partial_set(800_000));
+        bench.run_for(10);
+        id
+    });
+    let waiter = bench.connect(partial_set(100));
+    (bench, holders, waiter)
+}
+
+#[test]
+fn past_the_share_the_client_that_has_been_quiet_longest_is_closed() {
+    let (mut bench, holders, waiter) = crowded();
+    bench.client(holders[0]).input = b"x".to_vec();
+    bench.run_for(400);
+    assert_eq!(bench.count(Counter::stalled_kicks), 0);
+    bench.run_for(5000);
+    assert_eq!(
+        holders.map(|id| bench.client(id).is_closed),
+        [false, true, false]
+    );
+    bench.client(waiter).input = ("x".repeat(999_900) + "\r\n").into();
+    bench.turn();
+    assert_eq!(bench.client(waiter).replies, b"STORED\r\n");
+}
+
+#[test]
+fn clients_that_trickle_cannot_hold_the_share_for_ever() {
+    let (mut bench, holders, waiter) = crowded();
+    for step in 0..40 {
+        (holders.iter()).for_each(|&id| bench.client(id).input = b"x".to_vec());
+        bench.run_for(100);
+        assert_eq!(
+            bench.count(Counter::stalled_kicks),
+            u64::from(step >= 20),
+            "at {step}"
+        );
+    }
+    assert!(!bench.client(waiter).is_closed);
+}
+
+#[test]
+fn while_buffers_are_tight_a_client_that_holds_some_and_has_stalled_is_closed() {
+    let mut bench = bench(|setup| setup.buffer_bytes = 1 << 20);
+    let (hoarder, idle) = (
+        bench.connect("version\r\n".repeat(100_000)),
+        bench.connect(""),
+    );
+    bench.client(hoarder).reading = Reading::Nothing;
+    for is_closed in [false, true] {
+        bench.run_for(3000);
+        assert_eq!(bench.client(hoarder).is_closed, is_closed);
+    }
+    assert!(!bench.client(idle).is_closed);
+}
