@@ -59,7 +59,7 @@ fn administer(
             return Ok(None);
         }
         Admin::Noop => line = "MN".into(),
-        Admin::Verbosity(level) => service.host.set_verbosity(level),
+        Admin::Verbosity(level) => service.runtime.set_verbosity(level),
         Admin::Flush(_) | Admin::FlushPrefix(_) if !rules.flush => {
             return Err(ProtocolError::NO_FLUSH);
         }
@@ -131,7 +131,7 @@ fn administer(
             return Ok(Some(Work::Feed(feed)));
         }
         Admin::RefreshCerts => {
-            if let Err(reason) = service.host.refresh_certificates() {
+            if let Err(reason) = service.runtime.refresh_certificates() {
                 line = format!("ERROR {reason}").into();
             }
         }
@@ -139,7 +139,7 @@ fn administer(
             return Err(ProtocolError::text("SERVER_ERROR: shutdown not enabled"));
         }
         Admin::Shutdown => {
-            service.host.shut_down();
+            service.runtime.request_shutdown();
             return Ok(None);
         }
         Admin::Policy(change) => store.change_policy(now, |policy| apply(change, policy)),

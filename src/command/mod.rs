@@ -10,6 +10,7 @@ mod context;
 mod job;
 mod login;
 mod read;
+mod runtime;
 mod service;
 mod session;
 mod stats;
@@ -18,7 +19,8 @@ mod write;
 
 pub use context::{Context, Shortage, Stop, weight_of};
 pub use login::Logins;
-pub use service::{Host, Rules, Service};
+pub use runtime::Runtime;
+pub use service::{Rules, Service};
 pub use session::Session;
 pub use stats::Snapshot;
 pub use upload::{Incoming, SpareUploads};

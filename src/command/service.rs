@@ -1,14 +1,14 @@
 //! What commands run against, once in the process.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::login::Logins;
+use super::runtime::Runtime;
 use crate::budget::Budget;
 use crate::clock::Now;
 use crate::persist::Persistence;
 use crate::replication::{Readiness, Replication};
-use crate::stats::{Counters, HotKeys, SocketInfo};
+use crate::stats::{Counters, HotKeys};
 use crate::store::Store;
 
 /// What clients may do, and how much at a time.
@@ -22,23 +22,7 @@ pub struct Rules {
     pub shutdown: bool,
 }
 
-/// What commands need from the layers above.
-pub trait Host: Send + Sync {
-    /// The settings that are fixed at start, under their `stats settings` names.
-    fn settings(&self) -> Vec<(&'static str, String)>;
-    /// User and system time of the process.
-    fn cpu_time(&self) -> (Duration, Duration);
-    fn open_connections(&self) -> usize;
-    /// Whether every listener is accepting.
-    fn is_accepting(&self) -> bool;
-    fn connections(&self, now: Now) -> Vec<SocketInfo>;
-    fn set_verbosity(&self, level: u32);
-    /// On failure, the reason as one line.
-    fn refresh_certificates(&self) -> Result<(), String>;
-    /// Starts a clean stop.
-    fn shut_down(&self);
-}
-
+/// Everything that the threads share.
 pub struct Service {
     pub store: Store,
     pub persistence: Persistence,
@@ -49,7 +33,7 @@ pub struct Service {
     pub counters: Counters,
     /// `None` where keys may not be listed.
     pub hot_keys: Option<HotKeys>,
-    pub host: Box<dyn Host>,
+    pub runtime: Runtime,
 }
 
 impl Service {
@@ -60,7 +44,7 @@ impl Service {
         rules: Rules,
         logins: Logins,
         budget: Budget,
-        host: Box<dyn Host>,
+        runtime: Runtime,
     ) -> Arc<Self> {
         Arc::new(Self {
             counters: Counters::new(store.options().threads),
@@ -71,12 +55,11 @@ impl Service {
             rules,
             logins,
             budget,
-            host,
+            runtime,
         })
     }
 
     /// Whether the server is fit to be given clients, or why not. It takes no lock.
-    #[allow(dead_code)]
     pub fn readiness(&self, now: Now) -> Readiness {
         Readiness::of(&self.persistence.status(), &self.replication.status(now))
     }

@@ -26,6 +26,7 @@ mod tests;
 mod text;
 mod validate;
 mod values;
+mod verbosity;
 
 use std::ffi::OsString;
 
@@ -39,6 +40,7 @@ pub(crate) use fields::{IoChoice, JournalSync, Protocol, TlsMode, TlsVersion};
 pub(crate) use listen::ProbeTarget;
 pub use policy::Policy;
 pub(crate) use show::Live;
+pub(crate) use verbosity::log_level;
 
 /// What a command line asks for.
 #[derive(Debug)]

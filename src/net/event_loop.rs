@@ -116,14 +116,17 @@ impl<S: Default> EventLoop<S> {
         }
     }
 
-    /// Serves until the hub says to stop.
+    /// Serves until the hub says to stop, or a client has sent `shutdown`.
     pub fn run(mut self, mut driver: impl Driver<State = S>) -> io::Result<()> {
         for endpoint in self.endpoints(true) {
             self.datagrams.add(endpoint, &self.listeners[endpoint])?;
         }
         let mut outcome = driver.start(&mut self);
         self.hub.note_started();
-        while outcome.is_ok() && !self.hub.is_stopping() {
+        while outcome.is_ok()
+            && !self.hub.is_stopping()
+            && !self.worker.service.runtime.is_shutdown_requested()
+        {
             outcome = self.turn(&mut driver);
         }
         driver.stop(&mut self);

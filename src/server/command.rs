@@ -122,7 +122,7 @@ fn announce(config: &Config, server: &Server) {
         places.join(" "),
         config.memory_bytes >> 20,
         config.threads,
-        server.status.backend.wait(),
+        server.service.runtime.driver().unwrap_or_default(),
         if loopback_only {
             "; loopback only, add -l 0.0.0.0 to serve other hosts"
         } else {

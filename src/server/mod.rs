@@ -2,7 +2,6 @@
 
 mod check;
 mod command;
-mod host;
 mod memcached_file;
 mod options;
 mod persistence;
@@ -20,10 +19,9 @@ use std::thread::JoinHandle;
 use anyhow::{Context, Result};
 
 pub use self::command::run_command;
-use self::host::{ServerHost, Status};
 use self::persistence::Background;
 use crate::budget::Budget;
-use crate::command::{Logins, Service};
+use crate::command::{Logins, Runtime, Service};
 use crate::config::Config;
 use crate::http::Metrics;
 use crate::net::{Hub, Listeners, Transport};
@@ -52,7 +50,6 @@ use crate::tls::Tls;
 pub struct Server {
     hub: Arc<Hub>,
     service: Arc<Service>,
-    status: Arc<Status>,
     metrics: Option<Arc<Metrics>>,
     threads: Vec<JoinHandle<()>>,
     background: Background,
@@ -92,7 +89,6 @@ impl Bound {
         let megabytes = config.memory_bytes >> 20;
         let store = Store::new(options::store(config))
             .with_context(|| format!("cannot reserve {megabytes} MB for the store"))?;
-        let status = Arc::new(Status::new(config));
         let credentials = config.credentials.iter();
         let replication = Replication::new(roles, persistence.log(), &store);
         let service = Service::new(
@@ -102,23 +98,16 @@ impl Bound {
             options::rules(config),
             Logins::new(credentials.map(|login| (&login.user[..], &login.password[..]))),
             Budget::new(config.buffer_bytes),
-            Box::new(ServerHost::new(
-                config,
-                &hub,
-                metrics.as_deref(),
-                &status,
-                on_shutdown,
-            )),
+            runtime(config, &hub, metrics.as_deref()),
         );
         let mut server = Server {
             hub,
             service,
-            status,
             metrics,
             threads: Vec::new(),
             background: Background::default(),
         };
-        threads::start(config, &mut server)?;
+        threads::start(config, &mut server, on_shutdown)?;
         if let Some(metrics) = &server.metrics {
             let threads = metrics.start(&server.hub, &server.service);
             server
@@ -127,6 +116,25 @@ impl Bound {
         }
         Ok(server)
     }
+}
+
+/// The settings with the ports that were chosen for port 0.
+fn runtime(config: &Config, hub: &Hub, metrics: Option<&Metrics>) -> Runtime {
+    let mut config = config.clone();
+    config.metrics = metrics.map(|metrics| metrics.address);
+    // TCP endpoints come first, in the same order.
+    for (listener, endpoint) in config.listeners.iter_mut().zip(hub.endpoints()) {
+        if let Transport::Tcp(address) = endpoint.transport {
+            listener.address = address;
+        }
+    }
+    let sockets = Arc::clone(&hub.sockets);
+    Runtime::new(
+        config.settings(),
+        config.verbosity.into(),
+        sockets,
+        hub.tls.clone(),
+    )
 }
 
 impl Server {

@@ -20,13 +20,15 @@ struct Launch {
     preallocate: bool,
     hub: Arc<Hub>,
     service: Arc<Service>,
+    on_shutdown: fn(&Hub),
     /// Tells whether the thread has a ring, or why not.
     prepared: Sender<Result<(), String>>,
     /// Says whether to use it. Closed without an answer if the start has failed.
     use_ring: Receiver<bool>,
 }
 
-pub fn start(config: &Config, server: &mut Server) -> Result<()> {
+/// `on_shutdown` is what a loop does when it has ended for a `shutdown` command.
+pub fn start(config: &Config, server: &mut Server, on_shutdown: fn(&Hub)) -> Result<()> {
     let cpus = process::allowed_cpus();
     let (prepared, reports) = mpsc::channel();
     let mut verdicts = Vec::new();
@@ -41,6 +43,7 @@ pub fn start(config: &Config, server: &mut Server) -> Result<()> {
             preallocate: !config.lazy_memory,
             hub: Arc::clone(&server.hub),
             service: Arc::clone(&server.service),
+            on_shutdown,
             prepared: prepared.clone(),
             use_ring,
         };
@@ -68,10 +71,7 @@ pub fn start(config: &Config, server: &mut Server) -> Result<()> {
     // The memory has been faulted in, and nothing serves yet.
     server.background.start(&server.service, server.hub.clock)?;
     let use_ring = config.io != IoChoice::Epoll && failures.is_empty();
-    server
-        .status
-        .backend
-        .get_or_init(|| if use_ring { "uring" } else { "epoll" });
+    (server.service.runtime).set_driver(if use_ring { "uring" } else { "epoll" });
     verdicts
         .iter()
         .try_for_each(|verdict| verdict.send(use_ring))
@@ -97,13 +97,15 @@ impl Launch {
         let Ok(use_ring) = self.use_ring.recv() else {
             return;
         };
+        let (hub, service) = (Arc::clone(&self.hub), Arc::clone(&self.service));
         let outcome = match ring.ok().flatten().filter(|_| use_ring) {
-            Some(ring) => serve(ring, self.hub, self.service, self.number),
-            None => {
-                Epoll::new().and_then(|epoll| serve(epoll, self.hub, self.service, self.number))
-            }
+            Some(ring) => serve(ring, hub, service, self.number),
+            None => Epoll::new().and_then(|epoll| serve(epoll, hub, service, self.number)),
         };
         outcome.expect("the loop has failed");
+        if self.service.runtime.is_shutdown_requested() {
+            (self.on_shutdown)(&self.hub);
+        }
     }
 }
 

@@ -1,14 +1,20 @@
-//! What the server counts and samples. The `stats` commands that list it are in `command/stats`.
+//! Every stat, declared once with its name, kind, help and metric, and what the server counts and
+//! samples for them. `command/stats` and `http` show them.
 
+pub mod classes;
 mod counters;
-pub mod events;
+mod cpu;
+mod events;
+pub mod general;
 mod hotkeys;
-pub mod persistence;
+mod persistence;
 pub mod policy;
 mod sockets;
 mod stat;
 
-pub use counters::{ClassCounter, Counter, Counters, ThreadCounters, Totals};
+pub use counters::{ClassCounter, Counter, Counters, ThreadCounters};
+pub use cpu::CpuTime;
+pub use general::Sources;
 pub use hotkeys::{HotKey, HotKeys, Sampler};
 pub use sockets::{Activity, Peer, SocketInfo, SocketTable};
 pub use stat::{Metric, Stat, Value};

@@ -1,7 +1,5 @@
-//! The `stats` commands. A stat is declared once, with its name, meaning and kind.
+//! The `stats` commands. The stats themselves are declared in `crate::stats`.
 
-mod classes;
-mod general;
 mod settings;
 
 use std::cell::LazyCell;
@@ -11,7 +9,7 @@ use std::fmt;
 use super::service::Service;
 use crate::clock::Now;
 use crate::protocol::StatsGroup;
-use crate::stats::{Stat, policy};
+use crate::stats::{Sources, Stat, classes, general, policy};
 use crate::store::ClassId;
 
 /// The general stats and those of the classes, from one look at the store.
@@ -24,7 +22,7 @@ impl Snapshot {
     pub fn take(service: &Service, now: Now) -> Self {
         let (report, totals) = (service.store.report(now), service.counters.totals());
         let mut snapshot = Self {
-            general: general::stats(service, &report, &totals, now),
+            general: general::stats(&sources(service, now), &report, &totals, now),
             classes: BTreeMap::new(),
         };
         snapshot.general.extend(classes::all_slabs(&report));
@@ -35,6 +33,18 @@ impl Snapshot {
             }
         }
         snapshot
+    }
+}
+
+fn sources(service: &Service, now: Now) -> Sources<'_> {
+    Sources {
+        store: &service.store,
+        budget: &service.budget,
+        sockets: &service.runtime.sockets,
+        max_connections: service.rules.max_connections,
+        cpu_time: (service.runtime.cpu_time)(),
+        files: service.persistence.status(),
+        replication: service.replication.status(now),
     }
 }
 
@@ -53,7 +63,7 @@ pub(super) fn list(
     let totals = LazyCell::new(|| service.counters.totals());
     match group {
         StatsGroup::General => {
-            general::stats(service, &report, &totals, now)
+            general::stats(&sources(service, now), &report, &totals, now)
                 .iter()
                 .for_each(|s| emit(&s.name, &s.value));
         }
@@ -80,7 +90,7 @@ pub(super) fn list(
             None => emit(&"sizes_status", &"disabled"),
         },
         StatsGroup::Connections => {
-            for info in service.host.connections(now) {
+            for info in service.runtime.sockets.describe(now) {
                 let fd = info.descriptor;
                 emit(&format_args!("{fd}:addr"), &info.address);
                 if let Some(address) = &info.listen_address {

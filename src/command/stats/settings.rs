@@ -13,7 +13,7 @@ pub fn stats(service: &Service, report: &Report, now: Now) -> Vec<(&'static str,
     };
     let largest_chunk = report.classes.iter().map(|class| class.chunk_bytes).max();
     let mut settings = live.settings();
-    settings.extend(service.host.settings());
+    settings.extend(service.runtime.settings());
     settings.push(("slab_chunk_max", largest_chunk.unwrap_or(0).to_string()));
     settings
 }

@@ -3,19 +3,19 @@
 //! A [`Rig`] holds what the process would, and a [`Link`] is one connection with the part of a
 //! driver that serves it. Given the same [`Setup`] and the same calls, they do the same every time.
 
-mod host;
 mod link;
 
 use std::sync::Arc;
+use std::time::Duration;
 
-pub use host::HostRecord;
 pub use link::Link;
 
 use super::{Worker, serve_datagram};
 use crate::budget::Budget;
 use crate::clock::Now;
-use crate::command::{Logins, Rules, Service};
+use crate::command::{Logins, Rules, Runtime, Service};
 use crate::protocol::{Dialect, udp};
+use crate::stats::{CpuTime, SocketInfo, SocketTable};
 use crate::store::Options;
 
 /// The wall clock at the start: January 2027.
@@ -52,10 +52,28 @@ impl Default for Setup {
     }
 }
 
+/// A process with one connection, whose CPU time stands still.
+fn runtime(threads: usize) -> Runtime {
+    let socket = SocketInfo {
+        descriptor: 7,
+        address: "tcp:127.0.0.1:40000".to_owned(),
+        listen_address: None,
+        state: "conn_listening",
+        idle_seconds: 0,
+    };
+    let sockets = SocketTable::new(vec![socket], threads);
+    assert!(sockets.try_open(1));
+    let mut runtime = Runtime::new(Vec::new(), 0, Arc::new(sockets), None);
+    runtime.cpu_time = || CpuTime {
+        user: Duration::from_millis(1500),
+        system: Duration::from_micros(20),
+    };
+    runtime
+}
+
 pub struct Rig {
     pub service: Arc<Service>,
     pub workers: Vec<Worker>,
-    pub host: Arc<HostRecord>,
     dialect: Dialect,
     uptime_ms: u64,
     unix_ms: u64,
@@ -65,7 +83,7 @@ impl Rig {
     pub fn new(setup: Setup) -> Self {
         // The samplers of hot keys draw their seeds from this thread's generator.
         fastrand::seed(setup.options.hash_seed);
-        let (threads, host) = (setup.options.threads, Arc::<HostRecord>::default());
+        let threads = setup.options.threads;
         let budget = Budget::new(setup.buffer_bytes);
         let logins = (setup.logins.iter()).map(|(user, word)| (user.as_bytes(), word.as_bytes()));
         let service = Service::new(
@@ -75,14 +93,13 @@ impl Rig {
             setup.rules,
             Logins::new(logins),
             budget,
-            Box::new(Arc::clone(&host)),
+            runtime(threads),
         );
         let (uptime_ms, unix_ms) = (0, START_UNIX_SECONDS * 1000);
         let worker = |thread| Worker::new(Arc::clone(&service), thread, Now::new(0, unix_ms));
         Self {
             workers: (0..threads).map(worker).collect(),
             service,
-            host,
             dialect: setup.dialect,
             uptime_ms,
             unix_ms,

@@ -1,7 +1,6 @@
 //! The commands that concern the server.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::dialogue::{Session, check, check_with, each_split, setup};
 use crate::connection::Wait;
@@ -67,7 +66,7 @@ fn shutdown_works_only_where_it_is_enabled() {
         each_split(setup(|s| s.rules.shutdown = enabled), |session| {
             let reply = session.ask("shutdown");
             assert_eq!(reply.contains("shutdown not enabled"), !enabled);
-            assert_eq!(session.rig.host.shut_down.load(Relaxed), enabled);
+            assert_eq!(session.rig.service.runtime.is_shutdown_requested(), enabled);
         });
     }
 }

@@ -1,7 +1,6 @@
 //! The binary protocol, opcode by opcode.
 
 use std::iter;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::dialogue::{Session, each_split, setup};
 use super::packet::{Packet, counter_extras, storage_extras};
@@ -149,7 +148,7 @@ fn the_server_commands_answer() {
         assert_eq!(responses[0].value, version);
         let verbosity = Packet::new(0x1b, &[0, 0, 0, 2], b"", b"");
         assert_eq!(session.statuses(&verbosity), [OK]);
-        assert_eq!(session.rig.host.verbosity.load(Relaxed), 2);
+        assert_eq!(session.rig.service.runtime.verbosity(), 2);
 
         let stat = |group: &[u8]| Packet::new(0x10, b"", group, b"");
         let stats = session.call(&stat(b""));

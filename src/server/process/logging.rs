@@ -9,16 +9,7 @@ use anyhow::{Context, Result};
 use env_logger::Target;
 use log::LevelFilter;
 
-use crate::config::Config;
-
-/// The level for a count of `-v`, or for the argument of the `verbosity` command.
-pub(crate) fn log_level(verbosity: u32) -> LevelFilter {
-    match verbosity {
-        0 => LevelFilter::Info,
-        1 => LevelFilter::Debug,
-        _ => LevelFilter::Trace,
-    }
-}
+use crate::config::{Config, log_level};
 
 /// Sends the log to standard error or to the log file.
 pub(crate) fn start_logging(config: &Config) -> Result<()> {

@@ -27,7 +27,7 @@ pub(crate) use allocator::return_large_buffers_at_once;
 pub(crate) use cpus::{allowed_cpus, pin_thread};
 pub(crate) use daemon::{Daemon, daemonize};
 pub(crate) use limits::{lock_memory, raise_limits};
-pub(crate) use logging::{abort_on_panic, log_level, start_logging, start_printing_warnings};
+pub(crate) use logging::{abort_on_panic, start_logging, start_printing_warnings};
 pub(crate) use memory::{allowed_memory, check_memory};
 pub(crate) use notify::{notify_ready, notify_stopping};
 pub(crate) use pid_file::PidFile;

@@ -1,6 +1,8 @@
 //! `stats items` and `stats slabs`: the figures of each size class that is in use.
 
-use crate::stats::{ClassCounter, Metric, Stat, Totals, events};
+use super::counters::{ClassCounter, Totals};
+use super::events;
+use super::stat::{Metric, Stat};
 use crate::store::{ClassId, ClassReport, PAGE_BYTES, Queue, Report};
 
 fn each_class(report: &Report, stats: impl Fn(&ClassReport) -> Vec<Stat>) -> Vec<(ClassId, Stat)> {
@@ -18,6 +20,7 @@ fn counts(class: ClassId, totals: &Totals, hits: bool) -> impl Iterator<Item = S
         .map(move |&counter| totals.class_stat(class, counter))
 }
 
+/// The lines of `stats items`.
 #[rustfmt::skip]
 pub fn items(report: &Report, totals: &Totals) -> Vec<(ClassId, Stat)> {
     each_class(report, |class| {
@@ -44,6 +47,7 @@ pub fn items(report: &Report, totals: &Totals) -> Vec<(ClassId, Stat)> {
     })
 }
 
+/// The lines of `stats slabs` for each class.
 #[rustfmt::skip]
 pub fn slabs(report: &Report, totals: &Totals) -> Vec<(ClassId, Stat)> {
     each_class(report, |class| {

@@ -1,28 +1,42 @@
 //! Plain `stats`.
 
+use super::counters::{ClassCounter, Counter, Totals};
+use super::cpu::CpuTime;
+use super::sockets::SocketTable;
+use super::stat::{Metric, Stat, Value};
+use super::{events, persistence};
+use crate::budget::Budget;
 use crate::clock::Now;
-use crate::command::service::Service;
 use crate::protocol::VERSION;
-use crate::stats::{ClassCounter, Counter, Metric, Stat, Totals, Value, events, persistence};
-use crate::store::Report;
+use crate::store::{Report, Store};
+use crate::{persist, replication};
 
-pub fn stats(service: &Service, report: &Report, totals: &Totals, now: Now) -> Vec<Stat> {
+/// What the stats are read from, besides the store's report and the counters.
+pub struct Sources<'a> {
+    pub store: &'a Store,
+    pub budget: &'a Budget,
+    pub sockets: &'a SocketTable,
+    pub max_connections: usize,
+    pub cpu_time: CpuTime,
+    pub files: persist::Status,
+    pub replication: replication::Status,
+}
+
+/// Every line of `stats`, in order.
+pub fn stats(sources: &Sources, report: &Report, totals: &Totals, now: Now) -> Vec<Stat> {
     [
-        process(service, now),
+        process(sources, now),
         commands(totals),
         memory(report),
-        persistence::stats(
-            &service.persistence.status(),
-            &service.replication.status(now),
-        ),
+        persistence::stats(&sources.files, &sources.replication),
     ]
     .concat()
 }
 
 #[rustfmt::skip]
-fn process(service: &Service, now: Now) -> Vec<Stat> {
-    let (host, text) = (&service.host, |text: &str| Value::Text(text.to_owned()));
-    let ((user, system), transfers) = (host.cpu_time(), service.store.transfers());
+fn process(sources: &Sources, now: Now) -> Vec<Stat> {
+    let (sockets, text) = (sources.sockets, |text: &str| Value::Text(text.to_owned()));
+    let (CpuTime { user, system }, transfers) = (sources.cpu_time, sources.store.transfers());
     vec![
         Stat::level("pid", std::process::id(), "Process id."),
         Stat::count("uptime", now.uptime_seconds(), "Seconds since the start.").named("uptime_seconds"),
@@ -32,12 +46,12 @@ fn process(service: &Service, now: Now) -> Vec<Stat> {
         Stat::level("pointer_size", usize::BITS, "Bits in a pointer."),
         Stat::new("rusage_user", Value::Seconds(user.as_secs_f64()), "CPU time in the process.").shown_as(Metric::NamedCounter("process_user_cpu_seconds_total")),
         Stat::new("rusage_system", Value::Seconds(system.as_secs_f64()), "CPU time in the kernel.").shown_as(Metric::NamedCounter("process_system_cpu_seconds_total")),
-        Stat::level("threads", service.store.options().threads, "Threads that serve requests."),
-        Stat::level("max_connections", service.rules.max_connections, "The connection limit.").named("max_connections"),
-        Stat::level("curr_connections", host.open_connections(), "Open client connections.").named("current_connections"),
-        Stat::level("connection_structures", host.open_connections(), "One for each open connection."),
-        Stat::level("accepting_conns", host.is_accepting(), "1 unless accepting is paused.").named("accepting_connections"),
-        Stat::level("buffer_bytes", service.budget.used_bytes(), "Bytes of the buffer budget in use."),
+        Stat::level("threads", sources.store.options().threads, "Threads that serve requests."),
+        Stat::level("max_connections", sources.max_connections, "The connection limit.").named("max_connections"),
+        Stat::level("curr_connections", sockets.open_connections(), "Open client connections.").named("current_connections"),
+        Stat::level("connection_structures", sockets.open_connections(), "One for each open connection."),
+        Stat::level("accepting_conns", sockets.is_accepting(), "1 unless accepting is paused.").named("accepting_connections"),
+        Stat::level("buffer_bytes", sources.budget.used_bytes(), "Bytes of the buffer budget in use."),
         Stat::level("transfer_bytes", transfers.bytes(), "Bytes of unfinished uploads, and of dead items that are still being sent."),
         Stat::level("transfer_limit_bytes", transfers.share_bytes(), "The share of the memory limit that those may hold."),
     ]

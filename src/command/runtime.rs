@@ -1,0 +1,84 @@
+//! The process around the cache, as far as commands can see or steer it.
+
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use crate::config::log_level;
+use crate::stats::{CpuTime, SocketTable};
+use crate::tls::Tls;
+
+/// The layers above fill it in, and look here for what a command has asked of them.
+pub struct Runtime {
+    pub sockets: Arc<SocketTable>,
+    /// Passed in, as the time is.
+    pub cpu_time: fn() -> CpuTime,
+    /// Those that are fixed at start, under their `stats settings` names.
+    settings: Vec<(&'static str, String)>,
+    tls: Option<Arc<Tls>>,
+    driver: OnceLock<&'static str>,
+    verbosity: AtomicU32,
+    shutdown_requested: AtomicBool,
+}
+
+impl Runtime {
+    pub fn new(
+        settings: Vec<(&'static str, String)>,
+        verbosity: u32,
+        sockets: Arc<SocketTable>,
+        tls: Option<Arc<Tls>>,
+    ) -> Self {
+        Self {
+            sockets,
+            cpu_time: CpuTime::of_process,
+            settings,
+            tls,
+            driver: OnceLock::new(),
+            verbosity: AtomicU32::new(verbosity),
+            shutdown_requested: AtomicBool::new(false),
+        }
+    }
+
+    /// Those of the start, the verbosity and the driver.
+    pub(super) fn settings(&self) -> Vec<(&'static str, String)> {
+        let mut settings = self.settings.clone();
+        settings.push(("verbosity", self.verbosity().to_string()));
+        settings.extend(self.driver().map(|name| ("io_backend", name.to_owned())));
+        settings
+    }
+
+    /// The name of the driver, once it has been chosen.
+    pub fn driver(&self) -> Option<&'static str> {
+        self.driver.get().copied()
+    }
+
+    /// The first choice stands.
+    pub fn set_driver(&self, name: &'static str) {
+        self.driver.get_or_init(|| name);
+    }
+
+    /// As `-v` or the `verbosity` command has set it.
+    pub fn verbosity(&self) -> u32 {
+        self.verbosity.load(Relaxed)
+    }
+
+    pub(super) fn set_verbosity(&self, level: u32) {
+        self.verbosity.store(level, Relaxed);
+        log::set_max_level(log_level(level));
+    }
+
+    /// On failure, the reason as one line.
+    pub(super) fn refresh_certificates(&self) -> Result<(), String> {
+        let tls = self.tls.as_ref().ok_or("TLS not enabled")?;
+        (tls.refresh()).map_err(|error| format!("{error:#}").replace(['\r', '\n'], " "))
+    }
+
+    pub(super) fn request_shutdown(&self) {
+        self.shutdown_requested.store(true, Relaxed);
+    }
+
+    /// Whether a client has sent `shutdown`. A loop that sees it ends.
+    #[inline]
+    pub fn is_shutdown_requested(&self) -> bool {
+        self.shutdown_requested.load(Relaxed)
+    }
+}
