@@ -297,3 +297,16 @@ fn a_request_may_name_the_whole_url_as_a_proxy_does() {
     assert_eq!(http.get("http://cache:9150").body, http.get("/").body);
     assert_eq!(http.get("/x://cache/metrics").status, 404);
 }
+
+#[test]
+fn a_server_is_ready_unless_it_lacks_a_copy_and_healthy_either_way() {
+    let (_primary, http) = start(&[]);
+    let response = http.get("/readyz");
+    assert_eq!((response.status, &*response.body), (200, "ready\n"));
+
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let (_replica, http) = start(&["--replica-of", &silent.local_addr().unwrap().to_string()]);
+    let response = http.get("/readyz");
+    assert!(response.status == 503 && response.body.starts_with("copying"));
+    assert_eq!(http.get("/healthz").status, 200);
+}

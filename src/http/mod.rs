@@ -1,4 +1,4 @@
-//! `--metrics`: Prometheus metrics, a health check and a status page, over HTTP.
+//! `--metrics`: Prometheus metrics, health and readiness checks and a status page, over HTTP.
 //!
 //! Two threads serve it, and neither is a loop. The first (`clients`) moves all the bytes and never
 //! blocks. The second writes the reports, which take the store's locks. So `/healthz` answers
@@ -13,7 +13,7 @@ mod site;
 mod tests;
 
 use std::net::{SocketAddr, TcpListener};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::thread::{self, JoinHandle};
 
 use anyhow::{Context, Result};
@@ -22,6 +22,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 pub use self::clients::MAX_CLIENTS;
 use self::clients::{Clients, Order};
 use self::site::Site;
+use crate::clock::Now;
 use crate::command::Service;
 use crate::net::Hub;
 
@@ -30,6 +31,7 @@ pub struct Metrics {
     pub address: SocketAddr,
     listener: TcpListener,
     wake: EventFd,
+    site: OnceLock<Arc<Site>>,
 }
 
 impl Metrics {
@@ -40,17 +42,20 @@ impl Metrics {
         Ok(Arc::new(Self {
             address: listener.local_addr()?,
             listener,
+            site: OnceLock::new(),
             wake: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
         }))
     }
 
-    /// The threads end once the hub is stopping and [`Self::wake`] is called.
+    /// The threads end after [`Self::stop`].
     pub fn start(
         self: &Arc<Self>,
         hub: &Arc<Hub>,
         service: &Arc<Service>,
     ) -> Result<[JoinHandle<()>; 2]> {
         let site = Arc::new(Site::new(Arc::clone(hub), Arc::clone(service)));
+        self.site.get_or_init(|| Arc::clone(&site));
+        log::info!("metrics and status page at http://{}/", self.address);
         let (orders, inbox) = mpsc::sync_channel::<Order>(MAX_CLIENTS);
         let clients = Clients::new(Arc::clone(self), Arc::clone(&site), orders);
         let metrics = Arc::clone(self);
@@ -66,7 +71,18 @@ impl Metrics {
         Ok([named("metrics-http").spawn(|| clients.run())?, reporter])
     }
 
-    pub fn wake(&self) {
+    /// Says that the loops have been started, so that one which does not turn is stuck.
+    pub fn note_serving(&self, now: Now) {
+        self.site.get().inspect(|site| site.note_serving(now));
+    }
+
+    /// Ends the threads.
+    pub fn stop(&self) {
+        self.site.get().inspect(|site| site.stop());
+        self.wake();
+    }
+
+    fn wake(&self) {
         // It fails only when the thread has been woken already.
         let _ = self.wake.write(1);
     }

@@ -1,6 +1,7 @@
 //! What each path answers, and to whom.
 
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use super::exporter;
 use super::exposition::{self, Exposition, Kind};
@@ -9,6 +10,7 @@ use crate::clock::Now;
 use crate::command::Service;
 use crate::command::Snapshot;
 use crate::net::Hub;
+use crate::replication::Readiness;
 use crate::stats::HotKey;
 
 const PAGE: &str = include_str!("page.html");
@@ -24,7 +26,8 @@ pub struct Site {
     hub: Arc<Hub>,
     service: Arc<Service>,
     /// Until then the loops were preparing, which may rightly take long.
-    serving_since_ms: u64,
+    serving_since_ms: OnceLock<u64>,
+    stopped: AtomicBool,
 }
 
 pub enum Answer {
@@ -48,14 +51,23 @@ impl From<Status> for Answer {
 impl Site {
     pub fn new(hub: Arc<Hub>, service: Arc<Service>) -> Self {
         Self {
-            serving_since_ms: hub.clock.now().uptime_ms(),
+            serving_since_ms: OnceLock::new(),
+            stopped: AtomicBool::new(false),
             hub,
             service,
         }
     }
 
+    pub fn note_serving(&self, now: Now) {
+        self.serving_since_ms.get_or_init(|| now.uptime_ms());
+    }
+
+    pub fn stop(&self) {
+        self.stopped.store(true, Relaxed);
+    }
+
     pub fn is_stopping(&self) -> bool {
-        self.hub.is_stopping()
+        self.stopped.load(Relaxed)
     }
 
     /// Takes no lock.
@@ -63,6 +75,7 @@ impl Site {
         let with_keys = self.may_see_keys(request);
         match request.path {
             "/healthz" => Answer::Now(self.health()),
+            "/readyz" => Answer::Now(self.readiness()),
             "/metrics" if with_keys || request.login.is_none() => {
                 Answer::Later(Report::Metrics { with_keys })
             }
@@ -82,9 +95,17 @@ impl Site {
                 .is_some_and(|colon| logins.accepts(&login[..colon], &login[colon + 1..]))
     }
 
+    /// 0 while the loops are not meant to turn: before the load has ended, and at a stop.
     fn silence_ms(&self, thread: usize, now: Now) -> u64 {
+        let Some(&since_ms) = self
+            .serving_since_ms
+            .get()
+            .filter(|_| !self.hub.is_stopping())
+        else {
+            return 0;
+        };
         let last_beat_ms = self.hub.heartbeat(thread).last_beat_ms();
-        (now.uptime_ms()).saturating_sub(last_beat_ms.max(self.serving_since_ms))
+        (now.uptime_ms()).saturating_sub(last_beat_ms.max(since_ms))
     }
 
     fn health(&self) -> Response {
@@ -99,6 +120,16 @@ impl Site {
         } else {
             Response::new(Status::Unavailable, TEXT, complaints)
         }
+    }
+
+    fn readiness(&self) -> Response {
+        let reason = match self.service.readiness(self.hub.clock.now()) {
+            Readiness::Ready if self.hub.is_stopping() => "stopping".to_owned(),
+            Readiness::Ready if self.serving_since_ms.get().is_none() => "starting".to_owned(),
+            Readiness::Ready => return Response::new(Status::Ok, TEXT, "ready\n"),
+            unready => unready.to_string(),
+        };
+        Response::new(Status::Unavailable, TEXT, reason + "\n")
     }
 
     pub fn report(&self, report: Report) -> Response {

@@ -106,9 +106,6 @@ fn announce(config: &Config, server: &Server) {
             eprintln!("larger items take {size}-byte blocks, in class {id}");
         }
     }
-    if let Some(address) = server.metrics_address() {
-        log::info!("metrics and status page at http://{address}/");
-    }
     let places: Vec<_> = server
         .hub
         .endpoints()

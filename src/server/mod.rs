@@ -52,6 +52,7 @@ pub struct Server {
     service: Arc<Service>,
     metrics: Option<Arc<Metrics>>,
     threads: Vec<JoinHandle<()>>,
+    http_threads: Vec<JoinHandle<()>>,
     background: Background,
 }
 
@@ -105,15 +106,16 @@ impl Bound {
             service,
             metrics,
             threads: Vec::new(),
+            http_threads: Vec::new(),
             background: Background::default(),
         };
-        threads::start(config, &mut server, on_shutdown)?;
+        // First, so that probes are answered while the memory is faulted in and the cache is loaded.
         if let Some(metrics) = &server.metrics {
             let threads = metrics.start(&server.hub, &server.service);
-            server
-                .threads
-                .extend(threads.context("cannot start a thread")?);
+            server.http_threads = threads.context("cannot start a thread")?.into();
         }
+        threads::start(config, &mut server, on_shutdown)?;
+        (server.metrics.iter()).for_each(|metrics| metrics.note_serving(server.hub.clock.now()));
         Ok(server)
     }
 }
@@ -178,16 +180,18 @@ impl Server {
 
     fn halt(&mut self) -> Result<()> {
         self.hub.stop();
-        self.metrics.iter().for_each(|metrics| metrics.wake());
-        let failed = self
-            .threads
-            .drain(..)
-            .filter_map(|thread| thread.join().err())
-            .count();
+        let stopped = join(&mut self.threads);
         self.hub.close_ports();
-        anyhow::ensure!(failed == 0, "{failed} threads ended on an internal error");
-        self.background.finish(&self.service)
+        let saved = stopped.and_then(|()| self.background.finish(&self.service));
+        self.metrics.iter().for_each(|metrics| metrics.stop());
+        saved.and(join(&mut self.http_threads))
     }
+}
+
+fn join(threads: &mut Vec<JoinHandle<()>>) -> Result<()> {
+    let failed = threads.drain(..).filter_map(|it| it.join().err()).count();
+    anyhow::ensure!(failed == 0, "{failed} threads ended on an internal error");
+    Ok(())
 }
 
 impl Drop for Server {

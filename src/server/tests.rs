@@ -53,3 +53,40 @@ fn health_fails_while_a_locked_shard_holds_up_a_loop_and_every_scrape() {
     await_health("200 OK");
     server.stop().unwrap();
 }
+
+#[test]
+fn during_a_save_the_cache_is_closed_and_the_probes_answer() {
+    let directory = tempfile::tempdir().unwrap();
+    let flags = [
+        "-l",
+        "127.0.0.1:0",
+        "-m",
+        "8",
+        "--metrics",
+        "0",
+        "--data-dir",
+    ];
+    let flags = flags.into_iter().chain(directory.path().to_str());
+    let server = Server::start(Config::from_args(flags).unwrap()).unwrap();
+    let (cache, http) = (server.addresses()[0], server.metrics_address().unwrap());
+    let probe = |path: &str| answer(send(http, &format!("GET {path} HTTP/1.1\r\n\r\n")));
+    assert_eq!(
+        answer(send(cache, "set k 0 0 1\r\nv\r\nquit\r\n")),
+        "STORED\r\n"
+    );
+
+    // The loops end first, since they too would wait for the shard's lock that holds up the save.
+    let mut server = server;
+    server.hub.stop();
+    super::join(&mut server.threads).unwrap();
+    let (service, now) = (server.service.clone(), server.hub.clock.now());
+    let (store, mut server, mut stop) = (&service.store, Some(server), None);
+    let read = store.fetch(store.key(b"k"), &Fetch::default(), now, |_| {
+        stop = server.take().map(|it| std::thread::spawn(|| it.stop()));
+        assert!(probe("/readyz").starts_with("HTTP/1.1 503"));
+        assert!(probe("/healthz").starts_with("HTTP/1.1 200"));
+        assert!(TcpStream::connect(cache).is_err());
+    });
+    assert!(read.is_ok());
+    stop.unwrap().join().unwrap().unwrap();
+}
