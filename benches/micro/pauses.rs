@@ -52,9 +52,12 @@ pub fn run() {
     let (mut cursor, mut out) = (ScanCursor::default(), Vec::new());
     report("metadump", || {
         out.clear();
-        store.scan(&mut cursor, now(), |item| {
-            DumpFormat::Metadump.write_item(&mut out, item, now())
-        })
+        store
+            .walks()
+            .scan(&mut cursor, now(), |item| {
+                DumpFormat::Metadump.write_item(&mut out, item, now())
+            })
+            .has_more()
     });
 
     let mut moves = 0..100;
@@ -62,11 +65,16 @@ pub fn run() {
     report("100 page moves", || {
         let start = || {
             store
+                .admin()
                 .reassign(None, ClassId::from_number(1), now())
                 .expect("a page to move")
         };
         let shard = moving.unwrap_or_else(start);
-        moving = store.advance_reassign(shard, now()).then_some(shard);
+        moving = store
+            .admin()
+            .advance_reassign(shard, now())
+            .has_more()
+            .then_some(shard);
         moving.is_some() || moves.next().is_some()
     });
 

@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::Instant;
 
-use ringcached::internals::{Expiry, Hit, Key, Mode, Options, Put, Reader, Store};
+use ringcached::internals::{Expiry, Hit, Key, Mode, Options, Put, Store};
 
 use crate::{ROUNDS, median, nanos_each, now};
 
@@ -34,7 +34,7 @@ pub fn filled(megabytes: u64, threads: usize, keys: u64) -> Store {
     };
     let store = Store::new(options).expect("memory for the store");
     (0..keys).for_each(|number| set(&store, store.key(&key_bytes(number))));
-    (0..threads).for_each(|thread| while store.upkeep(thread, now()) {});
+    (0..threads).for_each(|thread| while store.upkeep(thread, now()).has_more() {});
     store
 }
 
@@ -63,7 +63,7 @@ impl Load {
         for _ in 0..KEYS_PER_ROUND / BATCH {
             let names: [_; BATCH] = std::array::from_fn(|_| key_bytes(random.u64(..self.keys)));
             let writes: [_; BATCH] = std::array::from_fn(|_| random.u32(..100) < self.sets_percent);
-            let mut reader = Reader::new(store, now);
+            let mut reader = store.reader(now);
             let mut serve = |probe: &_, write| {
                 if write {
                     reader.set_marks();

@@ -93,29 +93,34 @@ fn administer(
             classes,
             limit,
         } => return start_dump(service, format, classes, limit, now).map(Some),
-        Admin::MemoryLimit { megabytes } => match store.set_limit(u64::from(megabytes) << 20) {
-            Ok(()) => {}
-            Err(LimitError::Below(bytes)) => {
-                line = format!(
-                    "MEMLIMIT_TOO_SMALL cannot set maxbytes to less than {}m",
-                    bytes >> 20
-                )
-                .into();
+        Admin::MemoryLimit { megabytes } => {
+            match store.admin().set_limit(u64::from(megabytes) << 20) {
+                Ok(()) => {}
+                Err(LimitError::Below(bytes)) => {
+                    line = format!(
+                        "MEMLIMIT_TOO_SMALL cannot set maxbytes to less than {}m",
+                        bytes >> 20
+                    )
+                    .into();
+                }
+                Err(LimitError::Above(bytes)) => {
+                    line = format!(
+                        "MEMLIMIT_ADJUST_FAILED cannot set maxbytes to more than {}m",
+                        bytes >> 20
+                    )
+                    .into();
+                }
             }
-            Err(LimitError::Above(bytes)) => {
-                line = format!(
-                    "MEMLIMIT_ADJUST_FAILED cannot set maxbytes to more than {}m",
-                    bytes >> 20
-                )
-                .into();
-            }
-        },
+        }
         Admin::Reassign { from, to } => {
-            let shard = store.reassign(from, to, now).map_err(reassign_error)?;
+            let shard = store
+                .admin()
+                .reassign(from, to, now)
+                .map_err(reassign_error)?;
             return Ok(Some(Work::Reassign { shard }));
         }
-        Admin::Crawl if !store.policy(now).crawler => return Err(CRAWLER_DISABLED),
-        Admin::Crawl => store.request_sweep(now),
+        Admin::Crawl if !store.admin().policy(now).crawler => return Err(CRAWLER_DISABLED),
+        Admin::Crawl => store.admin().request_sweep(now),
         Admin::Replica(ReplicaCommand::Promote) => {
             service.replication.promote().map_err(replication_error)?
         }
@@ -142,7 +147,9 @@ fn administer(
             service.runtime.request_shutdown();
             return Ok(None);
         }
-        Admin::Policy(change) => store.change_policy(now, |policy| apply(change, policy)),
+        Admin::Policy(change) => store
+            .admin()
+            .change_policy(now, |policy| apply(change, policy)),
     }
     reply.done(out, &line);
     Ok(None)
@@ -187,7 +194,7 @@ fn start_dump(
             DumpFormat::Mgdump => "ERROR key dump not allowed",
         }));
     }
-    if format != DumpFormat::Cachedump && !service.store.policy(now).crawler {
+    if format != DumpFormat::Cachedump && !service.store.admin().policy(now).crawler {
         return Err(CRAWLER_DISABLED);
     }
     // Tools ask for every class in turn, and most classes are empty.

@@ -43,25 +43,30 @@ impl Work {
                 items_left,
                 cursor,
             } => {
-                let more = store.scan(cursor, now, |item| {
-                    if *items_left > 0 && classes.contains(item.class()) {
-                        *items_left -= 1;
-                        format.write_item(out, item, now);
-                    }
-                });
+                let more = store
+                    .walks()
+                    .scan(cursor, now, |item| {
+                        if *items_left > 0 && classes.contains(item.class()) {
+                            *items_left -= 1;
+                            format.write_item(out, item, now);
+                        }
+                    })
+                    .has_more();
                 (!more || *items_left == 0)
                     .then(|| format.last_line())
                     .ok_or(Stop::Turn)
             }
-            Self::FlushPrefix { prefix, cursor } => (!store.flush_prefix(cursor, prefix, now))
-                .then_some("OK")
-                .ok_or(Stop::Turn),
+            Self::FlushPrefix { prefix, cursor } => {
+                (!store.walks().flush_prefix(cursor, prefix, now).has_more())
+                    .then_some("OK")
+                    .ok_or(Stop::Turn)
+            }
             Self::Feed(feed) => Err(match feed.advance(store, out, now) {
                 Progress::More => Stop::Turn,
                 Progress::CaughtUp => Stop::Idle,
                 Progress::CutOff => Stop::Closed,
             }),
-            Self::Reassign { shard } => (!store.advance_reassign(*shard, now))
+            Self::Reassign { shard } => (!store.admin().advance_reassign(*shard, now).has_more())
                 .then_some("OK")
                 .ok_or(Stop::Turn),
         }

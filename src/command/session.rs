@@ -10,7 +10,7 @@ use super::{admin, read, write};
 use crate::clock::Now;
 use crate::protocol::{Admin, Dialect, First, Operation, Parser, ProtocolError, Reply, Request};
 use crate::stats::Counter;
-use crate::store::{Key, KeyBytes, MAX_COPIED_BYTES, Reader};
+use crate::store::{Key, KeyBytes, MAX_COPIED_BYTES};
 
 pub struct Session {
     parser: Parser,
@@ -172,10 +172,7 @@ impl Session {
             return (0, Some(Stop::Output));
         }
         let store = &cx.service.store;
-        let (mut batch, mut reader) = (
-            Batch::new(store, self.requests_left),
-            Reader::new(store, cx.now),
-        );
+        let (mut batch, mut reader) = (Batch::new(store, self.requests_left), store.reader(cx.now));
         let rest = batch.cut(self.parser, input, cx.now);
         let (mut ran, mut flow) = (0, Flow::Next);
         // Where the group that is running ends, and where the next does.

@@ -52,7 +52,7 @@ impl SpareUploads {
             .request
             .decoded_key()
             .ok_or(WriteError::NotStored);
-        let upload = key.and_then(|key| store.begin_upload(store.key(&key), len));
+        let upload = key.and_then(|key| store.uploads().begin(store.key(&key), len));
         let mut spare = self.0.pop();
         let header = spare
             .as_mut()
@@ -123,7 +123,7 @@ impl Incoming {
                 true => Admission::AtOnce,
                 false => self.admission,
             };
-            let shortage = match store.grow_upload(upload, arrived_bytes, admission, now) {
+            let shortage = match store.uploads().grow(upload, arrived_bytes, admission, now) {
                 Ok(()) => None,
                 Err(_) if upload.room_bytes() > 0 => None,
                 Err(UploadError::OverShare(bytes)) => Some(Shortage::Share(bytes)),
@@ -151,7 +151,7 @@ impl Incoming {
     fn discard(&mut self, store: &Store, error: WriteError, now: Now) {
         let left = self.missing_bytes();
         if let Some(upload) = self.upload() {
-            store.cancel_upload(upload, now);
+            store.uploads().cancel(upload, now);
         }
         self.value = Value::Refused(error, left);
     }
@@ -213,7 +213,7 @@ impl Incoming {
             return cx.reject(ProtocolError::BAD_BASE64, &reply);
         };
         if let (Value::InStore(upload), true) = (&mut self.value, put.joins()) {
-            self.value = Value::Copied(store.take_upload(upload, now));
+            self.value = Value::Copied(store.uploads().take(upload, now));
         }
         let key = store.key(&decoded);
         let outcome = match &mut self.value {

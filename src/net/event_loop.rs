@@ -163,7 +163,12 @@ impl<S: Default> EventLoop<S> {
         let now = self.worker.now;
         if self.upkeep_at_ms <= now.uptime_ms() {
             self.hub.heartbeat(self.thread).beat(now);
-            let more_to_do = self.worker.service.store.upkeep(self.thread, now);
+            let more_to_do = self
+                .worker
+                .service
+                .store
+                .upkeep(self.thread, now)
+                .has_more();
             self.upkeep_at_ms = now.uptime_ms() + if more_to_do { 0 } else { UPKEEP_INTERVAL_MS };
             for id in self
                 .watchdog

@@ -180,7 +180,7 @@ pub fn load(files: &Files, store: &Store, clock: Clock, phase: &SharedPhase) -> 
     if let evicted @ 1.. = report.class_events().evicted + report.class_events().outofmemory {
         log::info!("{evicted} more did not fit");
     }
-    store.reset_events(now);
+    store.admin().reset_events(now);
     Ok(loaded)
 }
 

@@ -56,7 +56,7 @@ pub struct Persistence {
 
 /// A CAS value that the store cannot reach for some time.
 pub fn cas_ceiling(store: &Store, now: Now) -> u64 {
-    store.cas_floor(now) + RESERVED_WRITES * store.shard_count() as u64
+    store.copier().cas_floor(now) + RESERVED_WRITES * store.shard_count() as u64
 }
 
 impl Default for Persistence {
@@ -106,7 +106,9 @@ impl Persistence {
         let mut flush_due = Deadline::NEVER;
         if let Some(files) = &self.files {
             let loaded = load(files, store, self.clock, &self.phase)?;
-            store.raise_cas_floor(loaded.cas_floor, self.clock.now());
+            store
+                .copier()
+                .raise_cas_floor(loaded.cas_floor, self.clock.now());
             self.reserve_cas(files, store)?;
             (loaded.replication_id).inspect(|&id| self.log.restore_replication_id(id));
             flush_due = loaded.flush_due;
@@ -143,7 +145,7 @@ impl Persistence {
             &loaded.journals,
             policy,
             loaded.snapshot_bytes,
-            store.limit_bytes(),
+            store.admin().limit_bytes(),
         )?;
         if loaded.snapshot_bytes == 0 && loaded.journals.is_empty() {
             // It holds the replication ID, and names the journal so that the loss of that is noticed.
@@ -192,7 +194,7 @@ impl Persistence {
     fn keep_compacting(&self, files: &Files, journal: &Journal, store: &Store) {
         let mut pause = REVIEW_INTERVAL;
         while self.stop.sleep(pause) {
-            if !journal.review(store.limit_bytes()) {
+            if !journal.review(store.admin().limit_bytes()) {
                 continue;
             }
             let outcome = journal.compact(files, |number| {
@@ -240,7 +242,7 @@ impl Persistence {
         self.phase.set(Phase::Saving);
         let (now, started, path) = (self.clock.now(), Instant::now(), files.snapshot().display());
         // This also carries out a flush that is due, which the journal must hear of first.
-        let cas_floor = store.cas_floor(now);
+        let cas_floor = store.copier().cas_floor(now);
         self.log.commit_all();
         log::info!("saving to {path}");
         let write = |journal| {

@@ -5,7 +5,7 @@
 use std::hash::{BuildHasher, RandomState};
 
 use crate::clock::{Expiry, Now};
-use crate::store::{Attributes, Change, Item, MAX_KEY_BYTES, Standing};
+use crate::store::{Attributes, Change, EvictionState, Item, MAX_KEY_BYTES};
 
 const ITEM: u8 = 1;
 const AMEND: u8 = 2;
@@ -106,7 +106,7 @@ pub struct ItemRecord<'a> {
 
 impl ItemRecord<'_> {
     #[inline]
-    pub fn description(&self, expiry: Expiry) -> (Attributes, Standing) {
+    pub fn description(&self, expiry: Expiry) -> (Attributes, EvictionState) {
         let is = |bit| self.state & bit != 0;
         let attributes = Attributes {
             stale: is(STALE),
@@ -114,12 +114,12 @@ impl ItemRecord<'_> {
             hold: is(HOLD),
             ..Attributes::new(self.flags, self.cas, expiry)
         };
-        let standing = Standing {
+        let state = EvictionState {
             fetched: is(FETCHED),
             warm: is(WARM),
             hits: self.state >> HITS_SHIFT,
         };
-        (attributes, standing)
+        (attributes, state)
     }
 }
 
@@ -182,15 +182,15 @@ impl Control {
 /// Appends the record of an item or a hold.
 #[inline]
 pub fn write_item(out: &mut Vec<u8>, item: Item, now: Now) {
-    let (attributes, standing, key) = (item.attributes(), item.standing(), item.key());
+    let (attributes, state, key) = (item.attributes(), item.eviction_state(), item.key());
     let bit = |bit: u8, set: bool| bit * u8::from(set);
     let mut header = [ITEM; ITEM_HEADER_BYTES];
     header[1] = bit(STALE, attributes.stale)
         | bit(LEASED, attributes.leased)
         | bit(HOLD, attributes.hold)
-        | bit(FETCHED, standing.fetched)
-        | bit(WARM, standing.warm)
-        | (standing.hits << HITS_SHIFT);
+        | bit(FETCHED, state.fetched)
+        | bit(WARM, state.warm)
+        | (state.hits << HITS_SHIFT);
     header[2..6].copy_from_slice(&attributes.flags.to_le_bytes());
     header[6..14].copy_from_slice(&attributes.cas.to_le_bytes());
     header[14..22].copy_from_slice(&Deadline::of(attributes.expiry, now).0.to_le_bytes());

@@ -50,7 +50,7 @@ impl Replay<'_> {
         match (record, key) {
             (Record::Item(item), Some(key)) => {
                 let description = item.description(self.expiry(key, item.deadline));
-                store.restore(key, description, item.value, now);
+                store.copier().restore(key, description, item.value, now);
             }
             (
                 Record::Amend {
@@ -58,12 +58,18 @@ impl Replay<'_> {
                 },
                 Some(key),
             ) => {
-                store.restore_amendment(key, self.expiry(key, deadline), leased, now);
+                store
+                    .copier()
+                    .restore_amendment(key, self.expiry(key, deadline), leased, now);
             }
-            (_, Some(key)) => store.restore_absence(key, now),
+            (_, Some(key)) => store.copier().restore_absence(key, now),
             (Record::FlushPrefix(prefix), _) => {
                 let mut cursor = ScanCursor::default();
-                while store.flush_prefix(&mut cursor, prefix, now) {}
+                while store
+                    .walks()
+                    .flush_prefix(&mut cursor, prefix, now)
+                    .has_more()
+                {}
             }
             (Record::Control(control), _) => on_control(control),
             (_, None) => {
@@ -97,7 +103,7 @@ pub fn replay_frame(store: &Store, records: &[u8], now: Now) -> bool {
     let amended = None;
     let on_control = |control| match control {
         Control::FlushDue(due) => store.flush(due.expiry(now), now),
-        Control::CasFloor(floor) => store.raise_cas_floor(floor, now),
+        Control::CasFloor(floor) => store.copier().raise_cas_floor(floor, now),
         _ => {}
     };
     Replay {

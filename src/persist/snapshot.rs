@@ -32,8 +32,8 @@ pub fn write_opening(
     let controls = [
         Control::ReplicationId(replication_id),
         Control::Begin { journal },
-        Control::CasFloor(store.cas_floor(now)),
-        Control::FlushDue(Deadline::of(store.flush_due(now), now)),
+        Control::CasFloor(store.copier().cas_floor(now)),
+        Control::FlushDue(Deadline::of(store.copier().flush_due(now), now)),
     ];
     controls
         .into_iter()
@@ -131,15 +131,19 @@ impl<'a> Snapshot<'a> {
             }
         };
         let (mut frames, mut items) = (Frames::default(), 0);
-        self.store
-            .walk_in_eviction_order((part, slices.len()), now, keep_step, |item| {
+        self.store.copier().walk_in_eviction_order(
+            (part, slices.len()),
+            now,
+            keep_step,
+            |item| {
                 record::write_item(frames.next_record(), item, now);
                 items += 1;
                 match frames.len() {
                     ..FULL_BYTES => Ok(()),
                     _ => self.append(&mut frames),
                 }
-            })?;
+            },
+        )?;
         self.append(&mut frames).map(|()| items)
     }
 
@@ -156,10 +160,14 @@ impl<'a> Snapshot<'a> {
                 return Err(io::ErrorKind::Interrupted.into());
             }
             let now = clock.now();
-            more = self.store.scan_all(&mut cursor, now, |item| {
-                record::write_item(frames.next_record(), item, now);
-                items += 1;
-            });
+            more = self
+                .store
+                .walks()
+                .scan_all(&mut cursor, now, |item| {
+                    record::write_item(frames.next_record(), item, now);
+                    items += 1;
+                })
+                .has_more();
             if frames.len() >= FULL_BYTES || !more {
                 self.append(&mut frames)?;
             }

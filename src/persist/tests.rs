@@ -34,7 +34,11 @@ fn store(megabytes: u64, threads: usize) -> Store {
 
 fn keys(store: &Store, now: Now) -> Vec<Vec<u8>> {
     let (mut cursor, mut keys) = (ScanCursor::default(), Vec::new());
-    while store.scan(&mut cursor, now, |item| keys.push(item.key().to_vec())) {}
+    while store
+        .walks()
+        .scan(&mut cursor, now, |item| keys.push(item.key().to_vec()))
+        .has_more()
+    {}
     keys.sort();
     keys
 }
@@ -186,7 +190,12 @@ fn a_copy_with_more_memory_drops_what_was_evicted_and_then_removed() {
             .is_err()
     );
     let mut cursor = ScanCursor::default();
-    while source.0.flush_prefix(&mut cursor, b"prefix:", at(0)) {}
+    while source
+        .0
+        .walks()
+        .flush_prefix(&mut cursor, b"prefix:", at(0))
+        .has_more()
+    {}
 
     let copy = store(16, 1);
     replay_stream(&copy, &source.stream(), at(0)).unwrap();

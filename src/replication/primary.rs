@@ -166,10 +166,13 @@ impl Feed {
             return false;
         };
         for _ in 0..SCAN_STEPS_PER_TURN {
-            let more = store.scan_all(cursor, now, |item| {
-                record::write_item(self.frames.next_record(), item, now);
-                *items += 1;
-            });
+            let more = store
+                .walks()
+                .scan_all(cursor, now, |item| {
+                    record::write_item(self.frames.next_record(), item, now);
+                    *items += 1;
+                })
+                .has_more();
             if !more {
                 Control::End { items: *items }.write(self.frames.next_record());
                 self.primary.copies.fetch_add(1, Relaxed);

@@ -212,7 +212,7 @@ impl Replica {
     fn apply_control(&self, control: Control, store: &Store, now: Now) {
         match control {
             Control::FlushDue(due) => store.flush(due.expiry(now), now),
-            Control::CasFloor(floor) => store.raise_cas_floor(floor, now),
+            Control::CasFloor(floor) => store.copier().raise_cas_floor(floor, now),
             Control::ReplicationId(replication_id) => self.log.set_replication_id(replication_id),
             Control::Begin { .. } => {}
             Control::End { items } => {

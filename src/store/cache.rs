@@ -1,108 +1,45 @@
-//! The store as a whole: how memory is split into shards, how a key reaches its shard, and what
-//! shards do for each other.
-//!
-//! A thread that needs several shard locks at once first takes `borrowing`. The exception is a save,
-//! which runs when nothing is serving.
+//! The store's front: the commands on one key, and the ways in to everything else.
 
 use std::io;
-use std::ops::{Deref, DerefMut};
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
-use super::arena::{Arena, PAGE_BYTES, prefetch_for_write};
-use super::classes::Classes;
+use arrayvec::ArrayVec;
+
+use super::admin::{Admin, MemoryLimit};
+use super::arena::{Arena, PAGE_BYTES};
+use super::classes::{ClassId, Classes};
+use super::commands;
+use super::common::Common;
+use super::copy::Copier;
 use super::handle::Handle;
-use super::index::STARTER_BYTES;
-use super::key::{Key, KeyHasher, MAX_KEY_BYTES};
+use super::key::{Key, KeyHasher};
 use super::observe::{Intent, Observer};
 use super::options::Options;
 use super::pool::Pool;
-use super::racy::Directory;
-use super::requests::WriteError;
-use super::shard::{Common, NoRoom, Shard};
+use super::probe::{self, Probe};
+use super::progress::Progress;
+use super::read::Reader;
+use super::report::Report;
+use super::requests::{
+    Arithmetic, ArithmeticResult, Delete, Fetch, Fetched, Miss, Put, Splice, Stored, WriteError,
+};
+use super::slabs::{Pinned, Upload};
+use super::table::{ShardTable, pool_pages, shard_count};
 use super::transfers::Transfers;
-use crate::clock::Now;
+use super::upkeep::Upkeep;
+use super::uploads::Uploads;
+use super::walks::Walks;
+use crate::clock::{Expiry, Now};
 
-/// A shard with fewer pages would have too few for each class.
-const MIN_SHARD_PAGES: usize = 32;
-/// With so many pages for each, a thread gets more shards, so that two seldom want the same lock.
-const AMPLE_SHARD_PAGES: usize = 64;
-const MAX_SHARDS_PER_THREAD: usize = 16;
+/// The most keys that [`Store::prefetch`] takes. More items would push the first out of the cache.
+pub const MAX_PREFETCHED_KEYS: usize = 32;
 
+/// The cache, shared by every thread.
 pub struct Store {
-    pub(super) common: Arc<Common>,
-    pub(super) cells: Box<[Cell]>,
-    pub(super) limit_bytes: AtomicU64,
-    pub(super) ceiling_bytes: u64,
-    hasher: KeyHasher,
-    /// Beside the cells and not in them, so that reading one does not pull in a lock's cache line.
-    pub(super) directories: Box<[Arc<Directory>]>,
-    pub(super) borrowing: Mutex<()>,
-    pub(super) observer: OnceLock<Arc<dyn Observer>>,
-}
-
-#[repr(align(128))]
-pub(super) struct Cell {
-    shard: Mutex<Shard>,
-    /// The bits of the `f32` by which the shard wants a page from another.
-    unmet_need: AtomicU32,
-}
-
-/// A shard under its lock. What is changed in it shows to readers when this is dropped.
-pub(super) struct Locked<'a>(MutexGuard<'a, Shard>);
-
-impl Deref for Locked<'_> {
-    type Target = Shard;
-
-    #[inline(always)]
-    fn deref(&self) -> &Shard {
-        &self.0
-    }
-}
-
-impl DerefMut for Locked<'_> {
-    #[inline(always)]
-    fn deref_mut(&mut self) -> &mut Shard {
-        &mut self.0
-    }
-}
-
-impl Drop for Locked<'_> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        self.0.index.end_changes();
-    }
-}
-
-/// A write's failure as a shard sees it.
-pub(super) enum Failure {
-    Refused(WriteError),
-    NoRoom(NoRoom),
-}
-
-impl From<WriteError> for Failure {
-    fn from(error: WriteError) -> Self {
-        Self::Refused(error)
-    }
-}
-
-impl From<NoRoom> for Failure {
-    fn from(no_room: NoRoom) -> Self {
-        Self::NoRoom(no_room)
-    }
-}
-
-fn shard_count(pages: usize, threads: usize) -> usize {
-    let one_each = threads.min(pages / MIN_SHARD_PAGES);
-    let per_thread = (pages / AMPLE_SHARD_PAGES / threads).min(MAX_SHARDS_PER_THREAD);
-    let against_contention = if threads > 1 { per_thread * threads } else { 1 };
-    let addressable = pages.div_ceil(Handle::MAX_SLOTS / 2);
-    one_each.max(against_contention).max(addressable)
-}
-
-/// The pages that a limit leaves once the smallest table of every index is paid for.
-pub(super) fn pool_pages(limit_bytes: u64, shards: usize) -> usize {
-    (limit_bytes as usize / PAGE_BYTES).saturating_sub(shards * STARTER_BYTES / PAGE_BYTES)
+    table: ShardTable,
+    limit: MemoryLimit,
+    upkeep: Upkeep,
 }
 
 impl Store {
@@ -119,185 +56,281 @@ impl Store {
         let map = |bytes: u64| Arena::map(bytes as usize + PAGE_BYTES).map(|arena| (arena, bytes));
         let (arena, ceiling_bytes) = map(wanted_bytes).or_else(|_| map(memory_bytes))?;
 
-        let pages = pool_pages(memory_bytes, shards);
-        let hasher = KeyHasher::new(options.hash_seed);
-        let common = Arc::new(Common {
+        let common = Common {
             classes: Classes::new(options.growth_factor, options.min_payload_bytes),
             transfers: Transfers::new(memory_bytes, options.max_value_bytes),
+            hasher: KeyHasher::new(options.hash_seed),
             options,
-            hasher: hasher.clone(),
-            pool: Pool::new(Arc::clone(&arena), pages),
+            pool: Pool::new(Arc::clone(&arena), pool_pages(memory_bytes, shards)),
             shards,
             admitted_bytes: AtomicU64::new(0),
-        });
-        let most_pages = (ceiling_bytes as usize / PAGE_BYTES).min(Handle::MAX_SLOTS);
-        let directories: Box<[_]> = (0..shards)
-            .map(|_| Arc::new(Directory::new(arena.bounds(), most_pages)))
-            .collect();
-        let cell = |(number, directory): (usize, &Arc<Directory>)| {
-            let starter = arena
-                .carve(STARTER_BYTES)
-                .expect("the arena has room for it");
-            let shard = Shard::new(number, Arc::clone(&common), starter, Arc::clone(directory));
-            Cell {
-                shard: Mutex::new(shard),
-                unmet_need: AtomicU32::new(0),
-            }
         };
         Ok(Self {
-            cells: directories.iter().enumerate().map(cell).collect(),
-            common,
-            limit_bytes: AtomicU64::new(memory_bytes),
-            ceiling_bytes,
-            hasher,
-            directories,
-            borrowing: Mutex::new(()),
-            observer: OnceLock::new(),
+            table: ShardTable::new(common, &arena, ceiling_bytes),
+            limit: MemoryLimit::new(memory_bytes, ceiling_bytes),
+            upkeep: Upkeep::new(shards),
         })
     }
 
+    /// What the store was made with.
     pub fn options(&self) -> &Options {
-        &self.common.options
+        &self.table.common().options
+    }
+
+    /// The number of shards.
+    pub fn shard_count(&self) -> usize {
+        self.table.len()
     }
 
     /// Faults in one thread's part of the memory. Every thread calls it before any serves.
     pub fn preallocate(&self, thread: usize) {
-        let (pool, threads) = (&self.common.pool, self.options().threads);
+        let (pool, threads) = (&self.table.common().pool, self.options().threads);
         pool.preallocate((pool.limit() + thread) / threads);
     }
 
+    /// One bounded step of background work on the shards of `thread`.
+    pub fn upkeep(&self, thread: usize, now: Now) -> Progress {
+        self.upkeep.step(&self.table, thread, now)
+    }
+
+    /// The figures for `stats`.
+    pub fn report(&self, now: Now) -> Report {
+        self.admin().report(now)
+    }
+
+    /// The policy, the limit and page moves.
+    pub fn admin(&self) -> Admin<'_> {
+        Admin::new(&self.table, &self.limit)
+    }
+
+    /// Dumps, copies of a store that is serving, and `flush_prefix`.
+    pub fn walks(&self) -> Walks<'_> {
+        Walks::new(&self.table)
+    }
+
+    /// Saving and restoring.
+    pub fn copier(&self) -> Copier<'_> {
+        Copier::new(&self.table)
+    }
+
+    /// Memory for large values that are arriving.
+    pub fn uploads(&self) -> Uploads<'_> {
+        Uploads::new(&self.table)
+    }
+
+    /// How much memory the connections are holding.
+    pub fn transfers(&self) -> &Transfers {
+        &self.table.common().transfers
+    }
+
+    /// Sets the observer for the rest of the store's life.
+    pub fn observe(&self, observer: Arc<dyn Observer>) {
+        self.table.set_observer(observer);
+    }
+
+    /// Whether clients may change the store at present.
+    pub fn admit(&self) -> Result<(), WriteError> {
+        self.table.admit()
+    }
+
+    /// To be called before replies leave. False if this thread's changes must not be acknowledged.
+    #[inline]
+    pub fn commit(&self) -> bool {
+        self.table.observer().is_none_or(|it| it.commit())
+    }
+
+    /// Hashes a key of 1 to [`MAX_KEY_BYTES`](super::MAX_KEY_BYTES) bytes.
     #[inline(always)]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
-        debug_assert!((1..=MAX_KEY_BYTES).contains(&bytes.len()));
-        let hash = self.hasher.hash(bytes);
-        Key { bytes, hash }
+        self.table.key(bytes)
     }
 
+    /// The first stage of a read, or of a write.
     #[inline(always)]
-    pub(super) fn prefetch_lock(&self, key: Key) {
-        prefetch_for_write(&raw const self.cells[self.shard_of(key)].shard);
+    pub fn probe<'a>(&'a self, key: Key<'a>) -> Probe<'a> {
+        Probe::new(&self.table, key)
     }
 
+    /// Starts loading the buckets of new probes.
+    #[inline(always)]
+    pub fn load_buckets<'a>(&self, probes: &[impl AsRef<Probe<'a>>]) {
+        probe::load_buckets(probes);
+    }
+
+    /// To be called once for each probe, when its bucket has had time to arrive.
+    #[inline(always)]
+    pub fn load_items<'a>(&self, probes: &mut [impl AsMut<Probe<'a>>]) {
+        probe::load_items(&self.table, probes);
+    }
+
+    /// Starts loading the items of keys that are about to be asked for, one by one.
     #[inline]
-    pub(super) fn shard_of(&self, key: Key) -> usize {
-        key.hash.shard(self.directories.len())
-    }
-
-    /// Locks a shard, and carries out its delayed flush if that is due.
-    #[inline(always)]
-    pub(super) fn lock(&self, number: usize, now: Now) -> Locked<'_> {
-        let guard = self.cells[number].shard.lock();
-        let mut shard = Locked(guard.expect("a panic ends the process"));
-        if shard.flush_at().has_passed(now) {
-            self.flush_shard(&mut shard, now);
+    pub fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        let mut probes = ArrayVec::<Probe, MAX_PREFETCHED_KEYS>::new();
+        for key in keys.take(MAX_PREFETCHED_KEYS) {
+            probes.push(self.probe(self.key(key)));
         }
-        shard
+        self.load_buckets(&probes);
+        self.load_items(&mut probes);
     }
 
-    /// Locks each shard in turn.
-    pub(super) fn shards(&self, now: Now) -> impl Iterator<Item = Locked<'_>> {
-        (0..self.cells.len()).map(move |number| self.lock(number, now))
-    }
-
-    /// Runs a client's command on one key, before the eyes of the observer if there is one.
+    /// Serves a run of plain reads, without a lock.
     #[inline(always)]
-    pub(super) fn change<T>(
+    pub fn reader(&self, now: Now) -> Reader<'_> {
+        Reader::new(&self.table, now)
+    }
+
+    /// Shows the item to `read`, and makes the changes that `fetch` asks for. If `read` has written a
+    /// reply with a large value, that comes back pinned. A read of a small value that changes
+    /// nothing is for a [`Reader`].
+    #[inline]
+    pub fn fetch(
         &self,
         key: Key,
-        intent: Intent,
+        fetch: &Fetch,
         now: Now,
-        mut command: impl FnMut(&mut Shard) -> Result<T, Failure>,
-    ) -> Result<T, WriteError> {
-        match self.observer.get() {
-            None => self.change_shard(self.shard_of(key), now, command),
-            Some(observer) => self.change_observed(&**observer, (key, intent), now, &mut command),
-        }
+        mut read: impl FnMut(Fetched),
+    ) -> Result<Option<Splice>, Miss> {
+        let outcome = self.table.change(key, Intent::Fetch(fetch), now, |shard| {
+            commands::fetch(shard, (key, fetch), now, || self.admit(), &mut read)
+        });
+        outcome.map_err(Miss::Refused)?
     }
 
-    /// Runs a command that may need memory. If it fails for lack of room it is run again, once other
-    /// shards have given up pages.
+    /// Lets go of a value that [`Self::fetch`] has pinned.
+    pub fn unpin(&self, value: Pinned, now: Now) {
+        self.table.lock(value.shard(), now).unpin(value);
+    }
+
+    /// Runs a storage command on the key of the probe.
     #[inline(always)]
-    pub(super) fn change_shard<T>(
-        &self,
-        number: usize,
-        now: Now,
-        mut command: impl FnMut(&mut Shard) -> Result<T, Failure>,
-    ) -> Result<T, WriteError> {
-        let outcome = command(&mut self.lock(number, now));
+    pub fn put_probed(&self, probe: &Probe, put: &Put, now: Now) -> Result<Stored, WriteError> {
+        let key = probe.key();
+        if put.value.len() > self.options().max_value_bytes {
+            self.abandon_write(key, put.is_unconditional(), now);
+            return Err(WriteError::TooLarge);
+        }
+        let outcome = self.table.change(
+            key,
+            Intent::Write(put.value.len()),
+            now,
+            #[inline(always)]
+            |shard| commands::put(shard, key, probe.find(shard.items()), put, now),
+        );
         match outcome {
-            Ok(done) => Ok(done),
-            Err(Failure::Refused(error)) => Err(error),
-            Err(Failure::NoRoom(_)) => self.change_with_borrowed_pages(number, now, &mut command),
+            Err(WriteError::NoMemory) if put.is_unconditional() => {
+                self.set_in_place_of_old(key, put, now)
+            }
+            _ => outcome,
         }
     }
 
     #[cold]
-    fn change_with_borrowed_pages<T>(
+    fn set_in_place_of_old(&self, key: Key, put: &Put, now: Now) -> Result<Stored, WriteError> {
+        let intent = Intent::Write(put.value.len());
+        self.table.change(key, intent, now, |shard| {
+            commands::set_in_place_of_old(shard, key, put, now)
+        })
+    }
+
+    /// Stores a complete upload, in place of the value of `put`, which must not join. Unless that is
+    /// refused, the upload is used up.
+    pub fn put_upload(
         &self,
-        number: usize,
+        key: Key,
+        put: &Put,
+        upload: &mut Upload,
         now: Now,
-        command: &mut dyn FnMut(&mut Shard) -> Result<T, Failure>,
-    ) -> Result<T, WriteError> {
-        let _borrowing = self.borrowing.lock().expect("a panic ends the process");
-        let mut shard = self.lock(number, now);
-        loop {
-            let (class, starved) = match command(&mut shard) {
-                Ok(done) => return Ok(done),
-                Err(Failure::Refused(error)) => return Err(error),
-                Err(Failure::NoRoom(NoRoom::Starved(class))) => (class, true),
-                Err(Failure::NoRoom(NoRoom::Full(class))) => (class, false),
-            };
-            let mut others: Vec<_> = (0..self.cells.len()).filter(|&n| n != number).collect();
-            if starved {
-                others.sort_by_cached_key(|&n| std::cmp::Reverse(self.lock(n, now).pages()));
-            }
-            let borrowed = others
-                .into_iter()
-                .find_map(|n| self.lock(n, now).surrender_page(now));
-            match borrowed.or_else(|| self.common.pool.take()) {
-                Some(page) if starved || !shard.has_unused_page() => shard.receive_page(page),
-                unneeded => {
-                    self.common.pool.give(unneeded);
-                    if starved && !self.common.transfers.is_idle() {
-                        return Err(WriteError::MemoryPinned);
-                    }
-                    shard.count_refused_write(class);
-                    return Err(WriteError::NoMemory);
-                }
-            }
+    ) -> Result<Stored, WriteError> {
+        assert!(!put.joins() && upload.shard() == self.table.shard_of(key));
+        let intent = Intent::Write(upload.value_len());
+        self.table.change(key, intent, now, |shard| {
+            commands::put_upload(shard, key, put, upload, now)
+        })
+    }
+
+    /// For a write whose value could not be taken in. An `unconditional` one still removes the value
+    /// that it was to replace, so that nobody reads what the writer knows to be outdated.
+    pub fn abandon_write(&self, key: Key, unconditional: bool, now: Now) {
+        if unconditional {
+            // There may be nothing to delete.
+            let _ = self.delete(key, &Delete::default(), now);
         }
     }
 
-    /// One bounded step of background work on the shards of `thread`: expiry, page moves, index
-    /// resizes and giving memory back. True if there is more to do at once.
-    pub fn upkeep(&self, thread: usize, now: Now) -> bool {
-        let releasing = thread == 0 && self.common.pool.release_excess();
-        let own = (thread..self.cells.len()).step_by(self.options().threads);
-        // A step ends with the first shard that has work, so they take turns at being first.
-        let first = now.uptime_ms() as usize % own.len().max(1);
-        for number in own.clone().skip(first).chain(own.take(first)) {
-            let upkeep = self
-                .lock(number, now)
-                .upkeep(self.neediest_except(number), now);
-            self.cells[number]
-                .unmet_need
-                .store(upkeep.unmet_need.to_bits(), Relaxed);
-            if let Some((receiver, page)) = upkeep.gift {
-                self.cells[receiver].unmet_need.store(0, Relaxed);
-                self.lock(receiver, now).receive_page(page);
-            }
-            if upkeep.more_to_do {
-                return true;
-            }
-        }
-        releasing
+    /// Deletes the key's item, and returns the class that it was in.
+    pub fn delete(&self, key: Key, delete: &Delete, now: Now) -> Result<ClassId, WriteError> {
+        self.table.change(key, Intent::Write(0), now, |shard| {
+            commands::delete(shard, key, delete, now)
+        })
     }
 
-    fn neediest_except(&self, except: usize) -> Option<(usize, f32)> {
-        let needs = self.cells.iter().map(|cell| cell.unmet_need.load(Relaxed));
-        let (number, bits) = (needs.enumerate())
-            .filter(|&(number, bits)| number != except && bits != 0)
-            .max_by_key(|&(_, bits)| bits)?;
-        Some((number, f32::from_bits(bits)))
+    /// Increments or decrements the key's number.
+    pub fn arithmetic(
+        &self,
+        key: Key,
+        change: &Arithmetic,
+        now: Now,
+    ) -> Result<ArithmeticResult, WriteError> {
+        self.table.change(key, Intent::Write(0), now, |shard| {
+            commands::arithmetic(shard, key, change, now)
+        })
+    }
+
+    /// Drops every item that is stored before `when`. Replaces an earlier delayed flush.
+    pub fn flush(&self, when: Expiry, now: Now) {
+        self.table.flush(when, now);
+    }
+}
+
+/// For tests, benchmarks and fuzz targets.
+#[cfg(any(test, feature = "internals"))]
+impl Store {
+    /// The shards, for tests that look inside one.
+    #[cfg(test)]
+    pub(super) fn table(&self) -> &ShardTable {
+        &self.table
+    }
+
+    /// Walks all pages, queues and indexes, and panics if they disagree. Nothing else may be running.
+    pub fn check_integrity(&self, now: Now) {
+        let mut pages = 0;
+        for shard in self.table.each(now) {
+            shard.check_integrity();
+            pages += shard.pages();
+        }
+        assert_eq!(
+            pages,
+            self.table.common().pool.lent(),
+            "pages held and pages lent"
+        );
+    }
+
+    /// One whole storage command.
+    pub fn put(&self, key: Key, put: &Put, now: Now) -> Result<Stored, WriteError> {
+        let mut probe = self.probe(key).for_write();
+        self.load_items(std::slice::from_mut(&mut probe));
+        self.put_probed(&probe, put, now)
+    }
+
+    /// One whole read. Returns the item's attributes and value.
+    pub fn get(&self, key: Key, now: Now) -> Result<(super::Attributes, Vec<u8>), Miss> {
+        let (mut probe, mut reader) = (self.probe(key), self.reader(now));
+        let (attributes, mut value) = (std::cell::Cell::new(None), Vec::new());
+        self.load_items(std::slice::from_mut(&mut probe));
+        let outcome = reader.read(&probe, &mut value, |out: &mut Vec<u8>, hit: &super::Hit| {
+            attributes.set(Some(hit.attributes()));
+            hit.finish_reply(hit.begin_reply(out, 0), b"", 0);
+        });
+        reader.set_marks();
+        if matches!(outcome, Err(Miss::Large)) {
+            self.fetch(key, &Fetch::default(), now, |fetched| {
+                attributes.set(Some(fetched.item.attributes()));
+                fetched.item.copy_value(&mut value);
+            })?;
+        } else {
+            outcome?;
+        }
+        Ok((attributes.get().expect("a hit was shown"), value))
     }
 }

@@ -4,6 +4,7 @@
 //! the last class as it needs, which keeps the classes few and wastes at most one block.
 
 use std::fmt;
+use std::ops::{Index, IndexMut};
 
 use super::arena::PAGE_BYTES;
 use super::handle::ALIGN_BYTES;
@@ -39,6 +40,39 @@ impl fmt::Display for ClassId {
     }
 }
 
+/// A value for each class. Its size is a power of two, so that an access needs no bounds check.
+pub struct PerClass<T>([T; MAX_CLASSES + 1]);
+
+impl<T> PerClass<T> {
+    /// Every value, also those of classes that do not exist.
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.0.iter_mut()
+    }
+}
+
+impl<T: Default> Default for PerClass<T> {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| T::default()))
+    }
+}
+
+impl<T> Index<ClassId> for PerClass<T> {
+    type Output = T;
+
+    #[inline(always)]
+    fn index(&self, class: ClassId) -> &T {
+        &self.0[class.index() % (MAX_CLASSES + 1)]
+    }
+}
+
+impl<T> IndexMut<ClassId> for PerClass<T> {
+    #[inline(always)]
+    fn index_mut(&mut self, class: ClassId) -> &mut T {
+        &mut self.0[class.index() % (MAX_CLASSES + 1)]
+    }
+}
+
+/// The chunk sizes of a store.
 #[derive(Clone)]
 pub struct Classes {
     /// Rising, and then the block size of the large class.

@@ -2,130 +2,149 @@
 //!
 //! What is put in is never refused by the observer, but is reported to it.
 
-use super::admin::ScanCursor;
-use super::cache::{Failure, Store};
-use super::item::Attributes;
-use super::key::{Key, KeyBytes};
+use super::item::{Attributes, Link, NewItem};
+use super::key::Key;
 use super::observe::Change;
-use super::shard::{Shard, Standing};
-use super::value::{Draft, Item};
+use super::shard::{EVICTION_ORDER, Removal, Shard};
+use super::table::ShardTable;
+use super::value::{EvictionState, Item};
 use crate::clock::{Expiry, Now};
 
-impl Store {
-    /// Like [`Self::scan`], but shows holds too, and only one large value a step, since `visit`
-    /// copies them.
-    pub fn scan_all(&self, cursor: &mut ScanCursor, now: Now, mut visit: impl FnMut(Item)) -> bool {
-        if let Some(key) = cursor.large_keys.pop() {
-            let key = self.key(&key);
-            let shard = self.lock(self.shard_of(key), now);
-            shard.peek(key, now).into_iter().for_each(visit);
-            return true;
-        }
-        let mut large_keys = std::mem::take(&mut cursor.large_keys);
-        let more = self.scan_step(cursor, now, |shard, handle| {
-            let chunk = shard.slabs.chunk(handle);
-            if chunk.is_large() {
-                large_keys.extend(KeyBytes::try_from(chunk.key()));
-            } else if !chunk.expiry().has_passed(now) {
-                visit(shard.slabs.item(handle));
-            }
-        });
-        cursor.large_keys = large_keys;
-        more || !cursor.large_keys.is_empty()
+/// A walk takes every list in so many slices, to keep the lists in step.
+const WALK_SLICES: usize = 256;
+
+/// A store as the source or the target of a copy, from [`Store::copier`](super::Store::copier).
+#[derive(Clone, Copy)]
+pub struct Copier<'a> {
+    table: &'a ShardTable,
+}
+
+/// How much of an item has been put in.
+enum Restored {
+    Whole,
+    Amendment,
+}
+
+impl<'a> Copier<'a> {
+    pub(super) fn new(table: &'a ShardTable) -> Self {
+        Self { table }
     }
 
     /// Shows the items and holds of one of `parts` parts of the store, roughly in the order in which
     /// they would be evicted. It keeps that part locked, so nothing may be serving. Every part calls
     /// `next_slice` equally often, by which the walks of several can keep in step.
     pub fn walk_in_eviction_order<E>(
-        &self,
+        self,
         (part, parts): (usize, usize),
         now: Now,
-        next_slice: impl FnMut(),
-        visit: impl FnMut(Item) -> Result<(), E>,
+        mut next_slice: impl FnMut(),
+        mut visit: impl FnMut(Item) -> Result<(), E>,
     ) -> Result<(), E> {
-        let own = (part..self.cells.len()).step_by(parts);
-        let shards: Vec<_> = own.map(|number| self.lock(number, now)).collect();
-        let shards: Vec<&Shard> = shards.iter().map(|shard| &**shard).collect();
-        Shard::walk_in_eviction_order(&shards, now, next_slice, visit)
+        let own = (part..self.table.len()).step_by(parts);
+        let shards: Vec<_> = own.map(|number| self.table.lock(number, now)).collect();
+        // Queue by queue, and from the old end of all the lists of that queue at once.
+        for queue in EVICTION_ORDER {
+            let mut lists = Vec::new();
+            for items in shards.iter().map(|shard| shard.items()) {
+                let own =
+                    (items.slabs().classes().ids()).map(|id| items.eviction().queue(id, queue));
+                lists.extend(own.map(|list| (items.slabs(), list.len(), list.oldest())));
+            }
+            for slice in 0..WALK_SLICES {
+                next_slice();
+                for (slabs, len, next) in &mut lists {
+                    for _ in *len * slice / WALK_SLICES..*len * (slice + 1) / WALK_SLICES {
+                        let handle = next.expect("a list is as long as it says");
+                        let chunk = slabs.chunk(handle);
+                        *next = chunk.link(Link::NEWER);
+                        next.inspect(|&next| slabs.prefetch(next));
+                        if !chunk.has_expired(now) {
+                            visit(Item::new(slabs, handle))?;
+                        }
+                    }
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Gives the key this item or hold. If that cannot be stored, the key is left with nothing.
     pub fn restore(
-        &self,
+        self,
         key: Key,
-        (mut attributes, standing): (Attributes, Standing),
+        (mut attributes, state): (Attributes, EvictionState),
         value: &[u8],
         now: Now,
     ) {
-        if value.len() > self.options().max_value_bytes {
+        if value.len() > self.table.common().options.max_value_bytes {
             return self.restore_absence(key, now);
         }
-        attributes.cas *= u64::from(self.options().cas);
-        let draft = Draft {
+        attributes.cas *= u64::from(self.table.common().options.cas);
+        let new = NewItem {
             key: key.bytes,
             attributes,
             value,
         };
-        let stored = self.change_shard(self.shard_of(key), now, |shard| {
-            let old = shard.lookup(key, now).occupant();
-            shard.write(key, old, &draft, now)?;
-            shard.restore_standing(key, standing);
-            self.tell_state(shard, key, false, now);
-            Ok::<_, Failure>(())
-        });
+        let stored = self
+            .table
+            .change_shard(self.table.shard_of(key), now, |shard| {
+                let old = shard.items_mut().lookup(key, now).occupant();
+                shard.write(key, old, &new, now)?;
+                shard.items_mut().restore_eviction_state(key, state);
+                self.record_state(shard, key, Restored::Whole, now);
+                Ok(())
+            });
         if stored.is_err() {
             self.restore_absence(key, now);
         }
     }
 
-    /// Sets the expiry and the claim of the key's item, if it has one.
-    pub fn restore_amendment(&self, key: Key, expiry: Expiry, leased: bool, now: Now) {
-        let mut shard = self.lock(self.shard_of(key), now);
-        if let Some(item) = shard.lookup(key, now).live() {
-            shard.set_leased(key.hash, item, leased);
-            shard.set_expiry(key.hash, item, expiry, now);
+    /// Sets the expiry and the lease of the key's item, if it has one.
+    pub fn restore_amendment(self, key: Key, expiry: Expiry, leased: bool, now: Now) {
+        let mut shard = self.table.lock(self.table.shard_of(key), now);
+        if let Some(item) = shard.items_mut().lookup(key, now).live() {
+            shard.items_mut().set_leased(key.hash, item, leased);
+            shard.items_mut().set_expiry(key.hash, item, expiry, now);
         }
-        self.tell_state(&shard, key, true, now);
+        self.record_state(&shard, key, Restored::Amendment, now);
     }
 
-    pub fn restore_absence(&self, key: Key, now: Now) {
-        let mut shard = self.lock(self.shard_of(key), now);
-        if let Some(item) = shard.lookup(key, now).occupant() {
-            shard.remove(key.hash, item);
+    pub fn restore_absence(self, key: Key, now: Now) {
+        let mut shard = self.table.lock(self.table.shard_of(key), now);
+        if let Some(item) = shard.items_mut().lookup(key, now).occupant() {
+            shard
+                .items_mut()
+                .remove(key.hash, item, Removal::Deleted, now);
         }
-        self.tell(shard.era, Change::Absent(key.bytes), now);
+        self.table
+            .record(shard.flush_epoch(), Change::Absent(key.bytes), now);
     }
 
     #[inline]
-    fn tell_state(&self, shard: &Shard, key: Key, amended: bool, now: Now) {
-        if let Some(observer) = self.observer.get() {
-            let change = match shard.peek(key, now) {
-                Some(item) if amended => Change::Amended(item),
-                Some(item) => Change::Item(item),
-                None => Change::Absent(key.bytes),
+    fn record_state(self, shard: &Shard, key: Key, restored: Restored, now: Now) {
+        if let Some(observer) = self.table.observer() {
+            let change = match (shard.items().peek(key, now), restored) {
+                (Some(item), Restored::Whole) => Change::Item(item),
+                (Some(item), Restored::Amendment) => Change::Amended(item),
+                (None, _) => Change::Absent(key.bytes),
             };
-            observer.record(shard.era, change, now);
+            observer.record(shard.flush_epoch(), change, now);
         }
     }
 
     /// When the delayed flush is due, if there is one.
-    pub fn flush_due(&self, now: Now) -> Expiry {
-        self.lock(0, now).flush_at()
-    }
-
-    pub fn shard_count(&self) -> usize {
-        self.cells.len()
+    pub fn flush_due(self, now: Now) -> Expiry {
+        self.table.lock(0, now).flush_at()
     }
 
     /// Every CAS value that the store has issued is below this.
-    pub fn cas_floor(&self, now: Now) -> u64 {
-        let floors = self.shards(now).map(|shard| shard.cas_floor());
+    pub fn cas_floor(self, now: Now) -> u64 {
+        let floors = self.table.each(now).map(|mut shard| shard.cas().floor());
         floors.max().unwrap_or_default()
     }
 
     /// From now on, issues no CAS value below `floor`.
-    pub fn raise_cas_floor(&self, floor: u64, now: Now) {
-        (self.shards(now)).for_each(|mut shard| shard.raise_cas_floor(floor));
+    pub fn raise_cas_floor(self, floor: u64, now: Now) {
+        (self.table.each(now)).for_each(|mut shard| shard.cas().raise_floor(floor));
     }
 }

@@ -14,12 +14,12 @@ pub const MAX_COPIED_BYTES: usize = MAX_CHUNK_BYTES;
 /// The bytes of an item that may be changing. The first word, which has the lengths, is read only
 /// once, so that all that follows from it fits together.
 #[derive(Clone, Copy)]
-pub(super) struct Glimpse<'a> {
+pub(super) struct RacyItem<'a> {
     first_word: u32,
     memory: Racy<'a>,
 }
 
-impl Bytes for Glimpse<'_> {
+impl Bytes for RacyItem<'_> {
     #[inline(always)]
     fn u32(&self, at: usize) -> u32 {
         match at {
@@ -36,7 +36,7 @@ impl Bytes for Glimpse<'_> {
 
 #[derive(Clone, Copy)]
 pub struct Hit<'a> {
-    pub(super) chunk: Chunk<Glimpse<'a>>,
+    pub(super) chunk: Chunk<RacyItem<'a>>,
     /// Only a reader that holds the lock can follow a chain.
     large: Option<&'a LockedItem<'a>>,
 }
@@ -71,7 +71,7 @@ impl<'a> Hit<'a> {
     pub(super) fn at(memory: Racy<'a>) -> Self {
         let first_word = memory.u32(0);
         Self {
-            chunk: Chunk(Glimpse { first_word, memory }),
+            chunk: Chunk(RacyItem { first_word, memory }),
             large: None,
         }
     }

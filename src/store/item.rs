@@ -51,7 +51,7 @@ impl Field {
     /// Read since it was written.
     pub const FETCHED: Self = Self::HITS.then(1);
     const STALE: Self = Self::FETCHED.then(1);
-    /// A client has won the right to refresh it.
+    /// A client holds the lease to refresh it.
     pub const LEASED: Self = Self::STALE.then(1);
     const HOLD: Self = Self::LEASED.then(1);
     const HAS_FLAGS: Self = Self::HOLD.then(1);
@@ -126,6 +126,21 @@ impl Attributes {
     }
 }
 
+/// An item on its way in.
+pub struct NewItem<'a> {
+    pub key: &'a [u8],
+    pub attributes: Attributes,
+    pub value: &'a [u8],
+}
+
+impl NewItem<'_> {
+    #[inline]
+    pub fn item_bytes(&self) -> usize {
+        self.attributes.header_bytes() + self.key.len() + self.value.len()
+    }
+}
+
+/// What a chunk holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Free,
@@ -201,6 +216,12 @@ impl<B: Bytes> Chunk<B> {
     #[inline]
     pub fn expiry(&self) -> Expiry {
         Expiry(self.word(EXPIRY_AT))
+    }
+
+    /// Whether its time has passed.
+    #[inline(always)]
+    pub fn has_expired(&self, now: Now) -> bool {
+        self.expiry().has_passed(now)
     }
 
     /// Whether it is stale, or someone is refreshing it.
@@ -332,6 +353,12 @@ impl<'a> Chunk<&'a [u8]> {
 }
 
 impl Chunk<&mut [u8]> {
+    /// The same chunk, for reading.
+    #[inline(always)]
+    pub fn as_shared(&self) -> Chunk<&[u8]> {
+        Chunk(self.0)
+    }
+
     #[inline]
     pub fn write(&mut self, at: usize, bytes: &[u8]) {
         self.0[at..at + bytes.len()].copy_from_slice(bytes);
@@ -373,6 +400,19 @@ impl Chunk<&mut [u8]> {
     pub fn make_free(&mut self, next: Option<Handle>) {
         self.0[0] = FREE;
         self.set_link(Link::NEXT_FREE, next);
+    }
+
+    /// Writes an item that fits the chunk. `rank` is the item's queue and its hits.
+    #[inline(always)]
+    pub fn write_small(&mut self, new: &NewItem, rank: (Queue, u32), now: Now) {
+        let start = self.make_item(
+            new.key,
+            &new.attributes,
+            (new.value.len(), false),
+            rank,
+            now,
+        );
+        self.write(start, new.value);
     }
 
     /// Writes all of an item up to its value, but leaves the queue links as they are. Returns where

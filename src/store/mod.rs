@@ -4,14 +4,17 @@
 //! time. A key's hash picks its shard, and each write runs whole under that shard's lock.
 //! Plain reads, in `read`, take no lock: `racy` has everything that they share with writers.
 //!
-//! From the bottom up: `arena` owns the memory, `pool` lends it out by the page, `slabs` cuts pages
-//! into chunks, `item` lays a chunk out, `index` finds it, and `shard` holds the policies.
+//! From the top down: `cache` is the front, beside `admin`, `walks`, `copy` and `uploads`. They reach
+//! a `shard` through the `table`, which has the locks, and `commands` says what each command does
+//! there. In a shard, `index` finds an item, `item` lays its chunk out, and `slabs` cuts chunks from
+//! pages. The `pool` lends those out, and the `arena` owns their memory.
 
 mod admin;
 mod arena;
 mod cache;
 mod classes;
 mod commands;
+mod common;
 mod copy;
 mod handle;
 mod hit;
@@ -21,6 +24,8 @@ mod key;
 mod observe;
 mod options;
 mod pool;
+mod probe;
+mod progress;
 mod queue;
 mod racy;
 mod read;
@@ -28,30 +33,36 @@ mod report;
 mod requests;
 mod shard;
 mod slabs;
+mod table;
 #[cfg(test)]
 mod tests;
 mod transfers;
+mod upkeep;
 mod uploads;
 mod value;
+mod walks;
 
-pub use admin::{LimitError, ReassignError, ScanCursor};
+pub use admin::LimitError;
 pub use arena::PAGE_BYTES;
-pub use cache::Store;
+pub use cache::{MAX_PREFETCHED_KEYS, Store};
 pub use classes::{ClassId, MAX_CLASSES};
 pub use hit::{Hit, MAX_COPIED_BYTES};
 pub use item::Attributes;
 pub use key::{Key, KeyBytes, MAX_KEY_BYTES};
-pub use observe::{Change, FlushEpoch, Observer};
+pub use observe::{Change, Observer};
 pub use options::{Options, Policy};
+pub use probe::Probe;
+pub use progress::Progress;
 pub use queue::Queue;
-pub use read::{Answer, MAX_PREFETCHED_KEYS, Probe, Reader};
+pub use read::{Answer, Reader};
 pub use report::{ClassEvents, ClassReport, Report};
 pub use requests::{
     Arithmetic, ArithmeticResult, Delete, Fetch, Fetched, Lease, LeaseRequest, Miss, Mode, Put,
     Splice, Stored, WriteError,
 };
-pub use shard::Standing;
+pub use shard::{FlushEpoch, ReassignError};
 pub use slabs::{MAX_UPLOAD_PIECES, Upload};
 pub use transfers::Admission;
 pub use uploads::UploadError;
-pub use value::Item;
+pub use value::{EvictionState, Item};
+pub use walks::ScanCursor;

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use super::arena::{Arena, PAGE_BYTES, Page};
+use super::progress::Progress;
 
 /// Pages given back to the system in one step of upkeep.
 const RELEASES_PER_STEP: usize = 2;
@@ -90,17 +91,17 @@ impl Pool {
         self.arena.use_huge_pages(limit >= self.first_limit);
     }
 
-    /// Gives some of the memory above the limit back to the system. True if there may be more.
-    pub fn release_excess(&self) -> bool {
+    /// Gives some of the memory above the limit back to the system.
+    pub fn release_excess(&self) -> Progress {
         for _ in 0..RELEASES_PER_STEP {
             let mut stock = self.stock();
             let excess = stock.resident.len() > self.available();
             let Some(mut page) = stock.resident.pop_if(|_| excess) else {
-                return false;
+                return Progress::Done;
             };
             page.release();
             stock.unbacked.push(page);
         }
-        true
+        Progress::More
     }
 }

@@ -45,7 +45,7 @@ pub struct Fetch {
     pub lease: Option<LeaseRequest>,
 }
 
-/// When a reader wants the right to refresh an item. A stale item can always be claimed.
+/// When a reader wants the lease to refresh an item. It always wants that of a stale one.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct LeaseRequest {
     /// On a miss, store an empty item with this expiry.

@@ -27,6 +27,9 @@ pub enum Admission {
     AtOnce,
 }
 
+/// What an upload lacks does not fit in the share at present.
+pub(super) struct OverShare;
+
 impl Transfers {
     pub(super) fn new(limit_bytes: u64, max_value_bytes: usize) -> Self {
         let transfers = Self {
@@ -62,13 +65,19 @@ impl Transfers {
         self.bytes() == 0 && self.readers.load(Relaxed) == 0
     }
 
-    /// Counts `bytes` for an upload that lacks `lacking_bytes` in all. False if it must wait.
-    pub(super) fn admit(&self, bytes: usize, lacking_bytes: usize, admission: Admission) -> bool {
+    /// Counts `bytes` for an upload that lacks `lacking_bytes` in all, unless it must wait.
+    pub(super) fn admit(
+        &self,
+        bytes: usize,
+        lacking_bytes: usize,
+        admission: Admission,
+    ) -> Result<(), OverShare> {
         let add = |held: usize| {
             let fits = held + lacking_bytes <= self.share_bytes();
             (fits || admission == Admission::AtOnce).then_some(held + bytes)
         };
-        self.bytes.fetch_update(Relaxed, Relaxed, add).is_ok()
+        let admitted = self.bytes.fetch_update(Relaxed, Relaxed, add);
+        admitted.map(drop).map_err(|_| OverShare)
     }
 
     #[inline]

@@ -1,13 +1,23 @@
-//! Whole items: one that is stored, and one that is about to be.
+//! A stored item as a whole, value and all.
 
 use super::classes::ClassId;
 use super::handle::Handle;
 use super::item::{Attributes, Chunk, Field};
 use super::queue::Queue;
 use super::racy::Racy;
-use super::shard::Standing;
 use super::slabs::Slabs;
 use crate::clock::Now;
+
+/// What reads have done to an item's chances of staying. A copy of the item takes it along.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct EvictionState {
+    /// It has been read since it was written.
+    pub fetched: bool,
+    /// It is in WARM.
+    pub warm: bool,
+    /// Hits that eviction has not looked at yet.
+    pub hits: u8,
+}
 
 /// A stored item, borrowed while its shard is locked.
 #[derive(Clone, Copy)]
@@ -18,6 +28,29 @@ pub struct Item<'a> {
 }
 
 impl<'a> Item<'a> {
+    /// The item at `handle`.
+    #[inline]
+    pub(super) fn new(slabs: &'a Slabs, handle: Handle) -> Self {
+        let chunk = slabs.chunk(handle);
+        Self {
+            chunk,
+            handle,
+            slabs,
+        }
+    }
+
+    /// Whether its value is in extents, and not in its chunk.
+    #[inline]
+    pub(super) fn is_large(self) -> bool {
+        self.chunk.is_large()
+    }
+
+    /// Whether its time has passed.
+    #[inline]
+    pub(super) fn has_expired(self, now: Now) -> bool {
+        self.chunk.has_expired(now)
+    }
+
     #[inline]
     pub fn key(self) -> &'a [u8] {
         self.chunk.key()
@@ -68,8 +101,8 @@ impl<'a> Item<'a> {
         self.chunk.is(Field::FETCHED)
     }
 
-    pub fn standing(self) -> Standing {
-        Standing {
+    pub fn eviction_state(self) -> EvictionState {
+        EvictionState {
             fetched: self.fetched(),
             warm: self.queue() == Queue::Warm,
             hits: self.chunk.field(Field::HITS) as u8,
@@ -88,46 +121,6 @@ impl<'a> Item<'a> {
             (self.slabs.large_value(self.handle)).for_each(|piece| out.extend_from_slice(piece));
         } else {
             out.extend_from_slice(&self.chunk.0[self.chunk.value_at()..][..self.value_len()]);
-        }
-    }
-}
-
-/// An item on its way in.
-pub struct Draft<'a> {
-    pub key: &'a [u8],
-    pub attributes: Attributes,
-    pub value: &'a [u8],
-}
-
-impl Draft<'_> {
-    #[inline]
-    pub fn item_bytes(&self) -> usize {
-        self.attributes.header_bytes() + self.key.len() + self.value.len()
-    }
-}
-
-impl Chunk<&mut [u8]> {
-    /// `rank` is the item's queue and its hits.
-    #[inline(always)]
-    pub fn write_small(&mut self, draft: &Draft, rank: (Queue, u32), now: Now) {
-        let start = self.make_item(
-            draft.key,
-            &draft.attributes,
-            (draft.value.len(), false),
-            rank,
-            now,
-        );
-        self.write(start, draft.value);
-    }
-}
-
-impl Slabs {
-    #[inline]
-    pub fn item(&self, handle: Handle) -> Item<'_> {
-        Item {
-            chunk: self.chunk(handle),
-            handle,
-            slabs: self,
         }
     }
 }

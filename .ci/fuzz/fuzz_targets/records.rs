@@ -13,11 +13,15 @@ fn apply(store: &Store, input: &[u8], now: Now) -> Vec<(Vec<u8>, Attributes, Vec
         replay_frame(store, input, now);
     }
     let (mut cursor, mut contents) = (ScanCursor::default(), Vec::new());
-    while store.scan_all(&mut cursor, now, |item| {
-        let mut value = Vec::new();
-        item.copy_value(&mut value);
-        contents.push((item.key().to_vec(), item.attributes(), value));
-    }) {}
+    while store
+        .walks()
+        .scan_all(&mut cursor, now, |item| {
+            let mut value = Vec::new();
+            item.copy_value(&mut value);
+            contents.push((item.key().to_vec(), item.attributes(), value));
+        })
+        .has_more()
+    {}
     contents.sort_by(|a, b| a.0.cmp(&b.0));
     contents
 }

@@ -26,7 +26,7 @@ impl Snapshot {
             classes: BTreeMap::new(),
         };
         snapshot.general.extend(classes::all_slabs(&report));
-        (snapshot.general).extend(policy::stats(&service.store.policy(now)));
+        (snapshot.general).extend(policy::stats(&service.store.admin().policy(now)));
         for group in [classes::items, classes::slabs] {
             for (class, stat) in group(&report, &totals) {
                 snapshot.classes.entry(class).or_default().push(stat);
@@ -110,7 +110,7 @@ pub(super) fn list(
         }
         StatsGroup::Reset => {
             service.counters.reset();
-            service.store.reset_events(now);
+            service.store.admin().reset_events(now);
         }
     }
 }

@@ -9,7 +9,7 @@ use crate::store::Report;
 pub fn stats(service: &Service, report: &Report, now: Now) -> Vec<(&'static str, String)> {
     let live = Live {
         memory_bytes: report.limit_bytes,
-        policy: service.store.policy(now),
+        policy: service.store.admin().policy(now),
     };
     let largest_chunk = report.classes.iter().map(|class| class.chunk_bytes).max();
     let mut settings = live.settings();

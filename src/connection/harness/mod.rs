@@ -132,7 +132,7 @@ impl Rig {
     /// One step of upkeep on every thread. True if there is more to do at once.
     pub fn upkeep(&self) -> bool {
         let steps = (0..self.workers.len()).map(|n| self.service.store.upkeep(n, self.now()));
-        steps.filter(|&more| more).count() > 0
+        steps.filter(|step| step.has_more()).count() > 0
     }
 
     pub fn connect(&self, thread: usize) -> Link {

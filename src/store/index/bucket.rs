@@ -6,7 +6,7 @@
 //!
 //! The overflow count says how many entries have probed past this bucket, so a search ends at the
 //! first bucket where it is zero and a removal leaves no tombstone. A ghost is the fingerprint of
-//! an evicted key with the era of its eviction. Ghosts live here because an insert and an eviction
+//! an evicted key with the generation of its eviction. Ghosts live here because an insert and an eviction
 //! have this line in cache anyway.
 
 use std::iter;
@@ -24,8 +24,8 @@ const OVERFLOW_AT: usize = SLOTS;
 const GHOSTS_AT: usize = OVERFLOW_AT + 2;
 const HANDLES_AT: usize = BUCKET_BYTES - 4 * SLOTS;
 
-/// Ghosts keep their era modulo this.
-const ERAS: u16 = 1 << (16 - FINGERPRINT_BITS);
+/// Ghosts keep their generation modulo this.
+const GENERATIONS: u16 = 1 << (16 - FINGERPRINT_BITS);
 
 /// The slots whose tag is `tag`, given the first 16 bytes of a bucket.
 #[inline(always)]
@@ -77,12 +77,14 @@ impl<'a> Bucket<'a> {
         overflow_of(self.read(0))
     }
 
-    /// Whether a key with this fingerprint was evicted in the last `span` eras.
+    /// Whether a key with this fingerprint was evicted in the last `span` generations.
     #[inline]
-    pub fn remembers(self, fingerprint: u16, era: u16, span: u16) -> bool {
+    pub fn remembers(self, fingerprint: u16, generation: u16, span: u16) -> bool {
         let (ghosts, _) = self.0[GHOSTS_AT..HANDLES_AT].as_chunks();
         ghosts.iter().map(|&g| u16::from_le_bytes(g)).any(|ghost| {
-            ghost != 0 && ghost / ERAS == fingerprint && era.wrapping_sub(ghost) % ERAS <= span
+            ghost != 0
+                && ghost / GENERATIONS == fingerprint
+                && generation.wrapping_sub(ghost) % GENERATIONS <= span
         })
     }
 }
@@ -109,8 +111,8 @@ impl BucketMut<'_> {
 
     /// Adds a ghost in place of the oldest.
     #[inline]
-    pub fn remember(&mut self, fingerprint: u16, era: u16) {
-        let ghost = fingerprint * ERAS + era % ERAS;
+    pub fn remember(&mut self, fingerprint: u16, generation: u16) {
+        let ghost = fingerprint * GENERATIONS + generation % GENERATIONS;
         self.0.copy_within(GHOSTS_AT..HANDLES_AT - 2, GHOSTS_AT + 2);
         self.0[GHOSTS_AT..][..2].copy_from_slice(&ghost.to_le_bytes());
     }

@@ -38,10 +38,10 @@ const SHRUNK_LOAD: usize = 55;
 /// Buckets that one step of a resize or a scan covers.
 const STEP_BUCKETS: usize = 32;
 
-/// An era lasts as many evictions as this fraction of the entries.
-const ERAS_PER_TURNOVER: usize = 4;
-/// Eras for which an evicted key is remembered, if its bucket has room.
-const GHOST_ERAS: u16 = 6;
+/// A generation lasts as many evictions as this fraction of the entries.
+const GENERATIONS_PER_TURNOVER: usize = 4;
+/// Generations for which an evicted key is remembered, if its bucket has room.
+const GHOST_GENERATIONS: u16 = 6;
 
 #[inline]
 fn segment_of(segment_bits: usize, segments: usize) -> usize {
@@ -99,8 +99,8 @@ pub struct Index {
     /// The smallest table's memory, while a larger one is in use.
     starter: Option<Page>,
     len: usize,
-    era: u16,
-    evictions_in_era: usize,
+    generation: u16,
+    evictions_in_generation: usize,
     directory: Arc<Directory>,
     changes: Changes,
 }
@@ -113,8 +113,8 @@ impl Index {
             moved: (0, 0),
             starter: Some(starter),
             len: 0,
-            era: 0,
-            evictions_in_era: 0,
+            generation: 0,
+            evictions_in_generation: 0,
             directory,
             changes: Changes::default(),
         };
@@ -224,22 +224,26 @@ impl Index {
 
     #[inline]
     pub fn remember_eviction(&mut self, hash: Hash) {
-        self.evictions_in_era += 1;
-        if self.evictions_in_era > self.len / ERAS_PER_TURNOVER {
-            self.evictions_in_era = 0;
-            self.era = self.era.wrapping_add(1);
+        self.evictions_in_generation += 1;
+        if self.evictions_in_generation > self.len / GENERATIONS_PER_TURNOVER {
+            self.evictions_in_generation = 0;
+            self.generation = self.generation.wrapping_add(1);
         }
-        let era = self.era;
+        let generation = self.generation;
         let segment = self.newest_segment(hash);
-        (segment.bucket_mut(segment.home(hash))).remember(hash.fingerprint(), era);
+        (segment.bucket_mut(segment.home(hash))).remember(hash.fingerprint(), generation);
     }
 
     /// Whether the key was probably evicted of late.
     #[inline]
     pub fn remembers(&mut self, hash: Hash) -> bool {
-        let era = self.era;
+        let generation = self.generation;
         let segment = self.newest_segment(hash);
-        (segment.bucket(segment.home(hash))).remembers(hash.fingerprint(), era, GHOST_ERAS)
+        (segment.bucket(segment.home(hash))).remembers(
+            hash.fingerprint(),
+            generation,
+            GHOST_GENERATIONS,
+        )
     }
 
     /// Whether the table is too full or too empty, or on its way to another size.

@@ -215,6 +215,7 @@ mod machine {
     /// Calls `memcpy` through a pointer that has passed through assembly, so that to the compiler
     /// it is some unknown foreign function.
     #[inline(always)]
+    #[expect(clippy::pointers_in_nomem_asm_block, reason = "the block is empty")]
     pub unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {
         let mut memcpy: unsafe extern "C" fn(_, _, _) -> _ = libc::memcpy;
         // SAFETY: the assembly is empty, and the copy is one that the caller allows.

@@ -28,7 +28,7 @@ use super::racy::{Directory, Racy};
 use crate::clock::Expiry;
 
 pub struct Slabs {
-    pub classes: Classes,
+    classes: Classes,
     pages: Pages,
     /// By class.
     page_counts: Vec<usize>,
@@ -36,6 +36,7 @@ pub struct Slabs {
     chunks: Vec<Chunks>,
     extents: Extents,
     pins: Pins,
+    earliest_expiry: Expiry,
 }
 
 /// What must leave a page before the page can.
@@ -56,8 +57,15 @@ impl Slabs {
             chunks: vec![Chunks::default(); classes.ids().len()],
             extents: Extents::default(),
             pins: Pins::default(),
+            earliest_expiry: Expiry::NEVER,
             classes,
         }
+    }
+
+    /// The shard's own copy of the chunk sizes.
+    #[inline(always)]
+    pub fn classes(&self) -> &Classes {
+        &self.classes
     }
 
     #[inline(always)]
@@ -136,9 +144,30 @@ impl Slabs {
         self.pages.get(slot)
     }
 
+    /// No item expires before this, but for those that a round of the sweep has yet to reach.
     #[inline]
-    pub fn earliest_expiry_mut(&mut self, slot: usize) -> &mut Expiry {
-        &mut self.pages[slot].earliest_expiry
+    pub fn earliest_expiry(&self) -> Expiry {
+        self.earliest_expiry
+    }
+
+    /// Lowers the earliest expiry of the page, and that of the shard, to cover an item.
+    #[inline]
+    pub fn note_expiry(&mut self, slot: usize, expiry: Expiry) {
+        if expiry != Expiry::NEVER {
+            let earliest = &mut self.pages[slot].earliest_expiry;
+            *earliest = expiry.min(*earliest);
+            self.earliest_expiry = expiry.min(self.earliest_expiry);
+        }
+    }
+
+    /// For a sweep that is about to note the expiry of every page again.
+    pub fn reset_earliest_expiry(&mut self) {
+        self.earliest_expiry = Expiry::NEVER;
+    }
+
+    /// For a sweep that is about to note the expiry of every item of the page again.
+    pub fn reset_earliest_expiry_of(&mut self, slot: usize) {
+        self.pages[slot].earliest_expiry = Expiry::NEVER;
     }
 
     pub fn page_count(&self) -> usize {
@@ -270,7 +299,10 @@ impl Slabs {
                 extent: Some(extent),
             });
         }
-        while page.used_chunks > 0 {
+        if page.used_chunks == 0 {
+            return None;
+        }
+        loop {
             match self.next_in_page(slot, *offset)? {
                 (None, next) => *offset = next,
                 (item, _) => {
@@ -282,7 +314,6 @@ impl Slabs {
                 }
             }
         }
-        None
     }
 
     /// Copies it to free room of its class, and returns the item if it is one. The caller mends
@@ -300,7 +331,7 @@ impl Slabs {
     }
 
     /// The page of the class that costs least to drain: that of its next `victim`, unless it has a
-    /// page's worth of room or that page is pinned, and then its emptiest.
+    /// page of free room or that page is pinned, and then its emptiest.
     pub fn cheapest_page(&self, class: ClassId, victim: Option<Handle>) -> Option<usize> {
         let is_movable = |&slot: &usize| self.pages[slot].pinned_extents == 0;
         let emptiest = || match self.is_large(class) {
@@ -355,6 +386,7 @@ impl Slabs {
     /// readers keep for now.
     pub fn clear(&mut self) -> (Vec<Page>, usize) {
         let orphaned_bytes = self.pins.orphan_all(&mut self.pages);
+        self.reset_earliest_expiry();
         self.page_counts.fill(0);
         self.chunks.fill(Chunks::default());
         self.extents = Extents::default();

@@ -18,11 +18,13 @@ use crate::store::racy::{Directory, Racy};
 pub struct Pages {
     slots: Slab<SlabPage>,
     directory: Arc<Directory>,
+    next_serial: u64,
 }
 
 pub struct SlabPage {
     pub(super) memory: Page,
-    pub class: ClassId,
+    pub(super) class: ClassId,
+    serial: u64,
     /// How much of the page a handle shows: a chunk, or the head of a large item.
     pub(super) view_bytes: u16,
     pub(super) used_chunks: usize,
@@ -33,14 +35,17 @@ pub struct SlabPage {
     pub(super) pinned_extents: usize,
     /// It gives out no room.
     pub(super) draining: bool,
-    /// No item of the page expires before this.
-    pub earliest_expiry: Expiry,
+    pub(super) earliest_expiry: Expiry,
 }
 
 impl Pages {
     pub fn new(directory: Arc<Directory>) -> Self {
         let slots = Slab::new();
-        Self { slots, directory }
+        Self {
+            slots,
+            directory,
+            next_serial: 0,
+        }
     }
 
     #[inline(always)]
@@ -89,7 +94,9 @@ impl Pages {
         let slot = self.slots.vacant_key();
         assert!(slot < Handle::MAX_SLOTS, "a shard outgrew its handles");
         (self.directory).set_item_page(slot, &memory, class, view_bytes);
+        self.next_serial += 1;
         self.slots.insert(SlabPage {
+            serial: self.next_serial,
             memory,
             class,
             view_bytes: view_bytes.try_into().expect("a chunk is at most 16 KB"),
@@ -126,6 +133,21 @@ impl IndexMut<usize> for Pages {
 }
 
 impl SlabPage {
+    /// The class of its chunks.
+    pub fn class(&self) -> ClassId {
+        self.class
+    }
+
+    /// Tells the page from every other that has had its slot.
+    pub fn serial(&self) -> u64 {
+        self.serial
+    }
+
+    /// No item of the page expires before this, unless the sweep is in the middle of it.
+    pub fn earliest_expiry(&self) -> Expiry {
+        self.earliest_expiry
+    }
+
     /// With its least length known, no field of a header needs a check of its own.
     #[inline(always)]
     fn view_bytes(&self) -> usize {

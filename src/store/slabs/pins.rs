@@ -134,7 +134,7 @@ impl Record {
 
 /// A large value on its way in. It takes memory in steps, and no reader can see it until it is
 /// complete. It must end in [`Store::put_upload`](crate::store::Store::put_upload) or
-/// [`Store::cancel_upload`](crate::store::Store::cancel_upload).
+/// [`Uploads::cancel`](crate::store::uploads::Uploads::cancel).
 pub struct Upload {
     shard: usize,
     len: usize,

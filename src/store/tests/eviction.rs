@@ -54,7 +54,7 @@ fn a_key_that_returns_soon_after_its_eviction_goes_to_warm() {
 fn the_percentages_size_hot_and_warm() {
     for (hot_percent, warm_percent) in [(2, 78), (40, 20)] {
         let bench = Bench::new(8);
-        bench.store.change_policy(bench.now(), |p| {
+        bench.store.admin().change_policy(bench.now(), |p| {
             *p = Policy {
                 hot_percent,
                 warm_percent,

@@ -45,7 +45,13 @@ fn without_automove_pages_stay() {
 fn pages_move_to_the_shard_that_has_the_load() {
     let bench = Bench::with(64, |options| options.threads = 2);
     bench.fill("old", 70_000, 1000, 0);
-    let in_first_shard = |key: &String| bench.store.shard_of(bench.store.key(key.as_bytes())) == 0;
+    let in_first_shard = |key: &String| {
+        bench
+            .store
+            .table()
+            .shard_of(bench.store.key(key.as_bytes()))
+            == 0
+    };
     for key in (0..40_000)
         .map(|number| format!("new{number}"))
         .filter(in_first_shard)
@@ -53,7 +59,7 @@ fn pages_move_to_the_shard_that_has_the_load() {
         bench.put(&key, &[0; 10_000], 0).unwrap();
         (0..2).for_each(|thread| _ = bench.store.upkeep(thread, bench.now()));
     }
-    assert!(bench.store.lock(0, bench.now()).pages() > 56);
+    assert!(bench.store.table().lock(0, bench.now()).pages() > 56);
     bench.report();
 }
 
@@ -86,10 +92,14 @@ fn large_values_stay_in_few_pieces_and_fill_the_store_however_long_it_churns() {
                 .unwrap();
         }
     }
-    let shard = bench.store.lock(0, bench.now());
-    let items = (0..1500).filter_map(|n| shard.find(bench.store.key(format!("key{n}").as_bytes())));
+    let shard = bench.store.table().lock(0, bench.now());
+    let items = (0..1500).filter_map(|n| {
+        shard
+            .items()
+            .find(bench.store.key(format!("key{n}").as_bytes()))
+    });
     let pieces: usize = items
-        .map(|item| shard.slabs.large_value(item).count())
+        .map(|item| shard.items().slabs().large_value(item).count())
         .sum();
     drop(shard);
     let live = bench.report().item_bytes();
@@ -154,8 +164,13 @@ fn a_reassigned_page_keeps_its_items_where_there_is_room() {
         .id;
     let to = ClassId::from_number(1);
     let reassign = || {
-        let shard = bench.store.reassign(Some(from), to, bench.now())?;
-        while bench.store.advance_reassign(shard, bench.now()) {}
+        let shard = bench.store.admin().reassign(Some(from), to, bench.now())?;
+        while bench
+            .store
+            .admin()
+            .advance_reassign(shard, bench.now())
+            .has_more()
+        {}
         Ok(bench.report())
     };
     let report = std::iter::repeat_with(reassign)
@@ -187,10 +202,21 @@ fn a_step_of_a_page_move_passes_over_a_bounded_number_of_items_that_were_hit() {
     };
     let at_first = passed();
     for _ in 0..3 {
-        let (shard, mut more) = (bench.store.reassign(None, None, bench.now()).unwrap(), true);
+        let (shard, mut more) = (
+            bench
+                .store
+                .admin()
+                .reassign(None, None, bench.now())
+                .unwrap(),
+            true,
+        );
         while more {
             let before = passed();
-            more = bench.store.advance_reassign(shard, bench.now());
+            more = bench
+                .store
+                .admin()
+                .advance_reassign(shard, bench.now())
+                .has_more();
             assert!(passed() - before < 8 << 10, "{}", passed() - before);
         }
     }
@@ -203,7 +229,7 @@ fn the_limit_can_be_lowered_and_raised_beyond_where_it_began() {
         (options.threads, options.ceiling_bytes) = (2, 128 * MB)
     });
     bench.fill("key", 500_000, 100, 0);
-    bench.store.set_limit(16 * MB).unwrap();
+    bench.store.admin().set_limit(16 * MB).unwrap();
     bench.settle();
     let report = bench.report();
     assert!(
@@ -213,14 +239,14 @@ fn the_limit_can_be_lowered_and_raised_beyond_where_it_began() {
     );
 
     assert_eq!(
-        bench.store.set_limit(7 * MB),
+        bench.store.admin().set_limit(7 * MB),
         Err(LimitError::Below(8 * MB))
     );
     assert_eq!(
-        bench.store.set_limit(129 * MB),
+        bench.store.admin().set_limit(129 * MB),
         Err(LimitError::Above(128 * MB))
     );
-    bench.store.set_limit(128 * MB).unwrap();
+    bench.store.admin().set_limit(128 * MB).unwrap();
     bench.fill("more", 100_000, 1000, 0);
     assert_eq!(bench.hits("more", 100_000), 100_000);
 }

@@ -76,7 +76,7 @@ impl Bench {
         let threads = self.store.options().threads;
         let busy = || {
             (0..threads)
-                .filter(|&thread| self.store.upkeep(thread, self.now()))
+                .filter(|&thread| self.store.upkeep(thread, self.now()).has_more())
                 .count()
         };
         assert!((0..100_000).any(|_| busy() == 0), "upkeep never ends");

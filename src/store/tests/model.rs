@@ -296,7 +296,11 @@ impl Run {
             }
             Step::FlushPrefix(tens) => {
                 let (prefix, mut cursor) = (format!("k{tens}"), ScanCursor::default());
-                while store.flush_prefix(&mut cursor, prefix.as_bytes(), now) {}
+                while store
+                    .walks()
+                    .flush_prefix(&mut cursor, prefix.as_bytes(), now)
+                    .has_more()
+                {}
                 self.model.retain(|name, _| !name.starts_with(&prefix));
             }
             // A tenth more, so that nothing is looked at within the tick in which it expires.
@@ -310,14 +314,20 @@ impl Run {
                 let used: Vec<_> = classes.iter().filter(|class| class.pages > 1).collect();
                 let from = used.get(from % used.len().max(1)).map(|class| class.id);
                 // It is left half done, for the next steps to run into.
-                if let Ok(shard) = store.reassign(from, Some(classes[to % classes.len()].id), now) {
-                    store.advance_reassign(shard, now);
+                if let Ok(shard) =
+                    store
+                        .admin()
+                        .reassign(from, Some(classes[to % classes.len()].id), now)
+                {
+                    store.admin().advance_reassign(shard, now);
                 }
             }
-            Step::Limit(megabytes) if self.may_forget => drop(store.set_limit(megabytes * MB)),
-            Step::Segmented(segmented) => {
-                store.change_policy(now, |policy| policy.segmented = segmented)
+            Step::Limit(megabytes) if self.may_forget => {
+                _ = store.admin().set_limit(megabytes * MB);
             }
+            Step::Segmented(segmented) => store
+                .admin()
+                .change_policy(now, |policy| policy.segmented = segmented),
             _ => self.bench.settle(),
         }
         store_is_whole(&self.bench, step);

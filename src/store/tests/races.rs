@@ -37,7 +37,7 @@ fn read_across(bench: &Bench, point: Point, write: &dyn Fn()) -> Option<Vec<u8>>
         }
     };
     let (store, mut out) = (&bench.store, b"earlier replies".to_vec());
-    let mut reader = Reader::new(store, bench.now());
+    let mut reader = store.reader(bench.now());
     let mut probe = store.probe(store.key(KEY.as_bytes()));
     pass(Point::AfterProbe);
     store.load_items(std::slice::from_mut(&mut probe));
@@ -138,7 +138,7 @@ fn a_read_across_an_eviction_does_not_give_the_chunks_next_item() {
 #[test]
 fn a_read_across_an_expiry_that_another_thread_has_seen_misses() {
     let sweep = |bench: &Bench| {
-        while bench.store.upkeep(0, Now::new(5000, 0)) {}
+        while bench.store.upkeep(0, Now::new(5000, 0)).has_more() {}
         reuse_chunks(bench, 1);
     };
     assert_read(|| holding(OLD, 1), sweep, None);
@@ -168,8 +168,8 @@ fn a_read_across_a_page_move_finds_the_item_in_its_new_place() {
     };
     let move_and_reuse = |bench: &Bench| {
         let (store, now) = (&bench.store, bench.now());
-        let shard = store.reassign(None, None, now).unwrap();
-        while store.advance_reassign(shard, now) {}
+        let shard = store.admin().reassign(None, None, now).unwrap();
+        while store.admin().advance_reassign(shard, now).has_more() {}
         assert_eq!(bench.report().events.items_rescued, 1);
         bench.fill("large", 100, 10_000, 0);
     };
@@ -231,7 +231,7 @@ fn a_read_across_a_lower_limit_does_not_give_the_zeros_of_a_released_page() {
         bench
     };
     let lower = |bench: &Bench| {
-        bench.store.set_limit(8 * MB).unwrap();
+        bench.store.admin().set_limit(8 * MB).unwrap();
         bench.settle();
     };
     assert_read(prepare, lower, None);
@@ -284,10 +284,7 @@ fn a_reader_survives_any_bytes_where_its_bucket_and_its_item_were() {
 fn a_mark_does_not_land_on_the_chunks_next_item() {
     let bench = plain();
     let (store, now) = (&bench.store, bench.now());
-    let (mut reader, mut probe) = (
-        Reader::new(store, now),
-        store.probe(store.key(KEY.as_bytes())),
-    );
+    let (mut reader, mut probe) = (store.reader(now), store.probe(store.key(KEY.as_bytes())));
     store.load_items(std::slice::from_mut(&mut probe));
     let ignore = |_: &mut Vec<u8>, _: &Hit| {};
     reader.read(&probe, &mut Vec::new(), ignore).unwrap();
@@ -310,7 +307,7 @@ fn a_marked_item_is_read_and_an_absent_one_missed_while_the_shard_is_locked() {
     for _ in 0..3 {
         bench.get(KEY);
     }
-    let _locked = bench.store.lock(0, bench.now());
+    let _locked = bench.store.table().lock(0, bench.now());
     assert_eq!(bench.get(KEY).as_deref(), Some(OLD));
     assert_eq!(bench.get("absent"), None);
 }

@@ -7,9 +7,14 @@ use super::*;
 /// Walks the store, calling `meanwhile` between steps, and checks that each `kept` key is met once.
 fn assert_meets_each_once(bench: &Bench, kept: usize, mut meanwhile: impl FnMut(usize)) {
     let (mut cursor, mut met, mut steps) = (ScanCursor::default(), HashMap::new(), 0);
-    while bench.store.scan(&mut cursor, bench.now(), |item| {
-        *met.entry(item.key().to_vec()).or_insert(0) += 1
-    }) {
+    while bench
+        .store
+        .walks()
+        .scan(&mut cursor, bench.now(), |item| {
+            *met.entry(item.key().to_vec()).or_insert(0) += 1
+        })
+        .has_more()
+    {
         steps += 1;
         meanwhile(steps);
     }
@@ -36,7 +41,12 @@ fn a_walk_meets_each_key_once_while_the_index_shrinks() {
     bench.fill("kept", 20_000, 1, 0);
     bench.fill("gone", 400_000, 1, 0);
     let mut cursor = ScanCursor::default();
-    while bench.store.flush_prefix(&mut cursor, b"gone", bench.now()) {}
+    while bench
+        .store
+        .walks()
+        .flush_prefix(&mut cursor, b"gone", bench.now())
+        .has_more()
+    {}
     assert_meets_each_once(&bench, 20_000, |_| {
         (0..20).for_each(|_| _ = bench.store.upkeep(0, bench.now()))
     });
@@ -56,6 +66,7 @@ fn keys_that_differ_in_one_place_spread_over_shards_and_follow_the_seed() {
         let shard = |number| {
             bench
                 .store
+                .table()
                 .shard_of(bench.store.key(format!("{number:0100}").as_bytes()))
         };
         (0..4000).map(shard).collect::<Vec<_>>()

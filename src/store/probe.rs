@@ -1,0 +1,196 @@
+//! The search for a key's item without a lock, in stages. `read` says how they fit together.
+
+use super::arena::CACHE_LINE_BYTES;
+use super::classes::ClassId;
+use super::handle::Handle;
+use super::hit::Hit;
+use super::index::unlocked;
+use super::key::{Hash, Key};
+use super::racy::{Directory, ItemPage, LOCK_FREE, Racy, Version};
+use super::shard::Items;
+use super::table::ShardTable;
+
+/// A key on its way to its item.
+#[derive(Clone, Copy)]
+pub struct Probe<'a> {
+    key: Key<'a>,
+    directory: &'a Directory,
+    /// The bucket or the item, as `target` says.
+    memory: Racy<'a>,
+    version: Version,
+    target: Target,
+    /// The distance between the prefetches that load the item.
+    stride: u8,
+    writes: bool,
+}
+
+/// What a probe points at.
+#[derive(Clone, Copy)]
+pub(super) enum Target {
+    Bucket,
+    Absent,
+    /// The first item with the key's tag, which is nearly always the key's.
+    Item(Handle, ClassId),
+}
+
+/// Starts loading the buckets.
+#[inline(always)]
+pub fn load_buckets<'a>(probes: &[impl AsRef<Probe<'a>>]) {
+    for probe in probes.iter().map(AsRef::as_ref) {
+        probe.memory.prefetch(0);
+        probe.memory.prefetch(CACHE_LINE_BYTES as u16);
+    }
+}
+
+/// Reads the buckets, and starts loading the items that they lead to.
+#[inline(always)]
+pub fn load_items<'a>(table: &ShardTable, probes: &mut [impl AsMut<Probe<'a>>]) {
+    if !LOCK_FREE {
+        return;
+    }
+    probes.iter_mut().for_each(|it| it.as_mut().locate());
+    (probes.iter_mut()).for_each(|it| it.as_mut().memory.prefetch(0));
+    // The hardware follows a longer value by itself.
+    for probe in probes.iter_mut().map(AsMut::as_mut) {
+        let (item, stride) = (probe.memory, u16::from(probe.stride));
+        if probe.writes {
+            (0..4).for_each(|strides| item.prefetch_for_write(strides * stride));
+            table.prefetch_lock(probe.key);
+        } else {
+            (1..4).for_each(|strides| item.prefetch(strides * stride));
+        }
+    }
+}
+
+impl AsRef<Self> for Probe<'_> {
+    fn as_ref(&self) -> &Self {
+        self
+    }
+}
+
+impl AsMut<Self> for Probe<'_> {
+    fn as_mut(&mut self) -> &mut Self {
+        self
+    }
+}
+
+impl<'a> Probe<'a> {
+    /// Notes the key's version, and works out where its bucket is.
+    #[inline(always)]
+    pub(super) fn new(table: &'a ShardTable, key: Key<'a>) -> Self {
+        let directory = table.directory(table.shard_of(key));
+        let version = directory.versions.read(key.hash.tag());
+        Self {
+            key,
+            directory,
+            memory: unlocked::home_bucket(directory, key.hash),
+            stride: 0,
+            writes: false,
+            version,
+            target: Target::Bucket,
+        }
+    }
+
+    /// The key, for a cold call that should not make the hot path copy it.
+    #[inline(always)]
+    pub(super) fn key_ref(&self) -> &Key<'a> {
+        &self.key
+    }
+
+    /// How far the search has come.
+    #[inline(always)]
+    pub(super) fn target(&self) -> Target {
+        self.target
+    }
+
+    /// The bytes of the target.
+    #[inline(always)]
+    pub(super) fn memory(&self) -> Racy<'a> {
+        self.memory
+    }
+
+    /// That of the key's shard.
+    #[inline(always)]
+    pub(super) fn directory(&self) -> &'a Directory {
+        self.directory
+    }
+
+    /// The key's version when the search began.
+    #[inline(always)]
+    pub(super) fn version(&self) -> Version {
+        self.version
+    }
+
+    /// The key that is being looked for.
+    #[inline(always)]
+    pub fn key(&self) -> Key<'a> {
+        self.key
+    }
+
+    /// Says that a write will follow, which needs the item and its shard's lock to itself.
+    #[inline(always)]
+    pub fn for_write(self) -> Self {
+        let writes = true;
+        Self { writes, ..self }
+    }
+
+    #[inline(always)]
+    fn locate(&mut self) {
+        let handle = unlocked::first_tagged(self.memory, self.key.hash.tag())
+            .or_else(|| first_beyond_home(self.directory, self.memory, self.key.hash));
+        let Some((handle, page, item)) = handle.and_then(|it| item_at(self.directory, it)) else {
+            self.target = Target::Absent;
+            return;
+        };
+        (self.memory, self.target) = (item, Target::Item(handle, page.class()));
+        self.stride = page.stride();
+    }
+
+    /// Finds the very item that has the key, with no thought of prefetching.
+    pub(super) fn search(&mut self) {
+        let has_key = |handle| {
+            let (handle, page, item) = item_at(self.directory, handle)?;
+            let (hit, target) = (Hit::at(item), Target::Item(handle, page.class()));
+            // The key of a large item is left for the lock's holder to compare.
+            (hit.chunk.is_large() || hit.has_key(self.key.bytes)).then_some((item, target))
+        };
+        if LOCK_FREE {
+            let found = unlocked::search(self.directory, self.key.hash, has_key);
+            (self.memory, self.target) = found.unwrap_or((self.memory, Target::Absent));
+        }
+    }
+
+    /// The key's item, for the holder of its shard's lock. The search is spared if nothing has
+    /// changed since the probe was located.
+    #[inline(always)]
+    pub(super) fn find(&self, items: &Items) -> Option<Handle> {
+        match self.target {
+            Target::Absent if self.is_valid() => None,
+            Target::Item(handle, _) if self.is_valid() && self.is_at_key() => Some(handle),
+            _ => items.find(self.key),
+        }
+    }
+
+    #[inline(always)]
+    fn is_at_key(&self) -> bool {
+        let hit = Hit::at(self.memory);
+        !hit.chunk.is_large() && hit.has_key(self.key.bytes)
+    }
+
+    /// Whether no writer has touched the key since the search began.
+    #[inline(always)]
+    pub(super) fn is_valid(&self) -> bool {
+        (self.directory.versions).validate(self.key.hash.tag(), self.version)
+    }
+}
+
+#[inline(never)]
+fn first_beyond_home(directory: &Directory, home: Racy, hash: Hash) -> Option<Handle> {
+    unlocked::may_be_beyond(directory, home).then(|| unlocked::search(directory, hash, Some))?
+}
+
+#[inline(always)]
+fn item_at(directory: &Directory, handle: Handle) -> Option<(Handle, ItemPage, Racy<'_>)> {
+    let page = directory.item_page(handle.slot())?;
+    Some((handle, page, directory.at(page.offset() + handle.offset())))
+}

@@ -1,0 +1,21 @@
+//! The outcome of one step of work that is done in bounded steps.
+
+/// Whether another step should follow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    /// There is more to do at once.
+    More,
+    /// The work is finished, or has to wait.
+    Done,
+}
+
+impl Progress {
+    /// For the condition of a loop over the steps.
+    pub fn has_more(self) -> bool {
+        self == Self::More
+    }
+
+    pub(super) fn more_if(condition: bool) -> Self {
+        if condition { Self::More } else { Self::Done }
+    }
+}

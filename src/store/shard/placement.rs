@@ -1,0 +1,45 @@
+//! Which class a new item goes to.
+//!
+//! It is the class that fits best, unless that has no page and pages are short. Then the item goes
+//! to a larger class. Without this, a few items of every size would tie up most of a small store.
+
+use super::items::Items;
+use crate::store::arena::PAGE_BYTES;
+use crate::store::classes::ClassId;
+use crate::store::item::LARGE_HEAD_BYTES;
+
+/// A class gets its first page on demand while the shard has so many for each class in use.
+const PAGES_PER_OPEN_CLASS: usize = 8;
+/// Beyond that it gets one once its items waste this much in a larger class.
+const MAX_WASTE_BYTES: usize = PAGE_BYTES / 4;
+
+/// The class for an item of so many bytes.
+#[inline]
+pub fn class_for(items: &Items, item_bytes: usize) -> ClassId {
+    let fitting = items.slabs().classes().for_size(item_bytes);
+    if items.slabs().pages_of(fitting) > 0 {
+        return fitting;
+    }
+    larger_class(items, fitting).unwrap_or(fitting)
+}
+
+fn larger_class(items: &Items, fitting: ClassId) -> Option<ClassId> {
+    let (common, classes) = (items.common(), items.slabs().classes());
+    let open = || classes.ids().filter(|&id| items.slabs().pages_of(id) > 0);
+    let roomy = open().count() < common.fair_share() / PAGES_PER_OPEN_CLASS;
+    if roomy && common.pool.available() > 0 {
+        return None;
+    }
+    let own_bytes = classes.chunk_bytes(fitting);
+    // With none open, one of about twice the size opens, since sizes may go on rising.
+    let coarse = || (fitting != classes.large()).then(|| classes.for_size(2 * own_bytes));
+    let larger = open().find(|&id| id > fitting).or_else(coarse)?;
+    let waste_per_item = if larger == classes.large() {
+        let block_bytes = classes.chunk_bytes(larger);
+        (own_bytes + LARGE_HEAD_BYTES).next_multiple_of(block_bytes) - own_bytes
+    } else {
+        classes.chunk_bytes(larger) - own_bytes
+    };
+    let displaced_items = items.usage().fitting_bytes(fitting) / own_bytes;
+    (displaced_items * waste_per_item < MAX_WASTE_BYTES).then_some(larger)
+}

@@ -1,0 +1,112 @@
+//! How many bytes the items of one shard take, by class and by size.
+
+use std::collections::BTreeMap;
+
+use crate::store::classes::{ClassId, Classes, PerClass};
+use crate::store::item::Chunk;
+use crate::store::queue::Queue;
+use crate::store::report::Report;
+
+/// Width of a bar in the histogram of item sizes.
+const SIZE_BAR_BYTES: usize = 32;
+
+/// What an item or hold adds to the totals.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Size {
+    /// Header, key and value.
+    pub bytes: usize,
+    pub hold: bool,
+}
+
+impl Size {
+    /// That of a stored item or hold.
+    #[inline(always)]
+    pub fn of(item: Chunk<&[u8]>) -> Self {
+        let (bytes, hold) = (item.item_bytes(), item.is_hold());
+        Self { bytes, hold }
+    }
+}
+
+/// Totals over the items that are in memory.
+pub struct Usage {
+    classes: PerClass<ClassUsage>,
+    sizes: Option<BTreeMap<usize, u64>>,
+}
+
+#[derive(Default)]
+struct ClassUsage {
+    item_bytes: usize,
+    holds: usize,
+    fitting_bytes: usize,
+}
+
+impl Usage {
+    /// All zero. It keeps a histogram only if it is to `track_sizes`.
+    pub fn new(track_sizes: bool) -> Self {
+        Self {
+            classes: PerClass::default(),
+            sizes: track_sizes.then(BTreeMap::new),
+        }
+    }
+
+    /// Bytes of the items in the class, without holds.
+    pub fn item_bytes(&self, class: ClassId) -> usize {
+        self.classes[class].item_bytes
+    }
+
+    /// Entries of the class's TEMP queue that are holds, not items.
+    pub fn holds(&self, class: ClassId) -> usize {
+        self.classes[class].holds
+    }
+
+    /// Bytes of the items that fit this class best, whichever class they are stored in.
+    pub fn fitting_bytes(&self, class: ClassId) -> usize {
+        self.classes[class].fitting_bytes
+    }
+
+    /// Counts an item that has been stored in `class`.
+    #[inline(always)]
+    pub fn add(&mut self, classes: &Classes, class: ClassId, size: Size) {
+        self.change(classes, class, size, 1);
+    }
+
+    /// Takes back an [`Self::add`].
+    #[inline(always)]
+    pub fn subtract(&mut self, classes: &Classes, class: ClassId, size: Size) {
+        self.change(classes, class, size, -1);
+    }
+
+    #[inline(always)]
+    fn change(&mut self, classes: &Classes, class: ClassId, size: Size, sign: isize) {
+        let add =
+            |total: &mut usize, n: usize| *total = total.wrapping_add_signed(sign * n as isize);
+        let fitting = classes.for_size(size.bytes);
+        add(&mut self.classes[fitting].fitting_bytes, size.bytes);
+        if size.hold {
+            return add(&mut self.classes[class].holds, 1);
+        }
+        add(&mut self.classes[class].item_bytes, size.bytes);
+        if let Some(sizes) = &mut self.sizes {
+            count_size(sizes, size.bytes, sign);
+        }
+    }
+
+    /// Adds the totals to those of the other shards. The report has counted the queues, holds and all.
+    pub fn add_to(&self, report: &mut Report) {
+        for total in &mut report.classes {
+            total.item_bytes += self.item_bytes(total.id);
+            total.items[Queue::Temp as usize] -= self.holds(total.id);
+            report.holds += self.holds(total.id);
+        }
+        for (&size, &count) in self.sizes.iter().flatten().filter(|&(_, &count)| count > 0) {
+            let sizes = report.sizes.get_or_insert_default();
+            *sizes.entry(size).or_default() += count;
+        }
+    }
+}
+
+#[inline(never)]
+fn count_size(sizes: &mut BTreeMap<usize, u64>, bytes: usize, sign: isize) {
+    let count = (sizes.entry(bytes.next_multiple_of(SIZE_BAR_BYTES))).or_default();
+    *count = count.wrapping_add_signed(sign as i64);
+}

@@ -1,0 +1,309 @@
+//! The table of shards: how memory is split among them, their locks, and what they do for each other.
+//!
+//! A thread holds one shard's lock at a time, with three exceptions. A write that borrows pages holds
+//! its own shard's and one other, and a flush under an observer holds all. Both first take
+//! `several_locks`, so no two threads wait for each other. A save holds the locks of one part of the
+//! table without it: the parts do not overlap, and nothing is serving. The pool's lock and the
+//! observer's are taken under a shard's, and never the other way round.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+
+use super::arena::{Arena, PAGE_BYTES, prefetch_for_write};
+use super::common::Common;
+use super::handle::Handle;
+use super::index::STARTER_BYTES;
+use super::key::{Key, KeyHasher, MAX_KEY_BYTES};
+use super::observe::{self, Change, Intent, Observer};
+use super::racy::Directory;
+use super::requests::WriteError;
+use super::shard::{Failure, FlushEpoch, NoRoom, Shard};
+use crate::clock::{Expiry, Now};
+
+/// A shard with fewer pages would have too few for each class.
+const MIN_SHARD_PAGES: usize = 32;
+/// With so many pages for each, a thread gets more shards, so that two seldom want the same lock.
+const AMPLE_SHARD_PAGES: usize = 64;
+const MAX_SHARDS_PER_THREAD: usize = 16;
+
+/// Every shard of a store, each behind its lock.
+pub struct ShardTable {
+    common: Arc<Common>,
+    hasher: KeyHasher,
+    cells: Box<[Cell]>,
+    /// Beside the cells and not in them, so that reading one does not pull in a lock's cache line.
+    directories: Box<[Arc<Directory>]>,
+    several_locks: Mutex<()>,
+    observer: OnceLock<Arc<dyn Observer>>,
+}
+
+#[repr(align(128))]
+struct Cell(Mutex<Shard>);
+
+/// A shard under its lock. What is changed in it shows to readers when this is dropped.
+pub struct Locked<'a>(MutexGuard<'a, Shard>);
+
+impl Deref for Locked<'_> {
+    type Target = Shard;
+
+    #[inline(always)]
+    fn deref(&self) -> &Shard {
+        &self.0
+    }
+}
+
+impl DerefMut for Locked<'_> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut Shard {
+        &mut self.0
+    }
+}
+
+impl Drop for Locked<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.0.end_changes();
+    }
+}
+
+/// The number of shards for so many pages and threads.
+pub fn shard_count(pages: usize, threads: usize) -> usize {
+    let one_each = threads.min(pages / MIN_SHARD_PAGES);
+    let per_thread = (pages / AMPLE_SHARD_PAGES / threads).min(MAX_SHARDS_PER_THREAD);
+    let against_contention = if threads > 1 { per_thread * threads } else { 1 };
+    let addressable = pages.div_ceil(Handle::MAX_SLOTS / 2);
+    one_each.max(against_contention).max(addressable)
+}
+
+/// The pages that a limit leaves once the smallest table of every index is paid for.
+pub fn pool_pages(limit_bytes: u64, shards: usize) -> usize {
+    (limit_bytes as usize / PAGE_BYTES).saturating_sub(shards * STARTER_BYTES / PAGE_BYTES)
+}
+
+impl ShardTable {
+    /// Empty shards, none of which will ever have more than `ceiling_bytes` of the arena.
+    pub fn new(common: Common, arena: &Arc<Arena>, ceiling_bytes: u64) -> Self {
+        let common = Arc::new(common);
+        let most_pages = (ceiling_bytes as usize / PAGE_BYTES).min(Handle::MAX_SLOTS);
+        let directories: Box<[_]> = (0..common.shards)
+            .map(|_| Arc::new(Directory::new(arena.bounds(), most_pages)))
+            .collect();
+        let cell = |(number, directory): (usize, &Arc<Directory>)| {
+            let starter = (arena.carve(STARTER_BYTES)).expect("the arena has room for it");
+            let shard = Shard::new(number, Arc::clone(&common), starter, Arc::clone(directory));
+            Cell(Mutex::new(shard))
+        };
+        Self {
+            cells: directories.iter().enumerate().map(cell).collect(),
+            hasher: common.hasher.clone(),
+            common,
+            directories,
+            several_locks: Mutex::new(()),
+            observer: OnceLock::new(),
+        }
+    }
+
+    /// What the shards share.
+    #[inline(always)]
+    pub fn common(&self) -> &Common {
+        &self.common
+    }
+
+    /// The number of shards.
+    #[inline(always)]
+    pub fn len(&self) -> usize {
+        self.cells.len()
+    }
+
+    /// Hashes a key of a valid length.
+    #[inline(always)]
+    pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        debug_assert!((1..=MAX_KEY_BYTES).contains(&bytes.len()));
+        let hash = self.hasher.hash(bytes);
+        Key { bytes, hash }
+    }
+
+    /// The number of the key's shard.
+    #[inline]
+    pub fn shard_of(&self, key: Key) -> usize {
+        key.hash.shard(self.directories.len())
+    }
+
+    /// What a reader without the lock may see of a shard.
+    #[inline(always)]
+    pub fn directory(&self, number: usize) -> &Directory {
+        &self.directories[number]
+    }
+
+    /// Starts loading the lock of the key's shard.
+    #[inline(always)]
+    pub fn prefetch_lock(&self, key: Key) {
+        prefetch_for_write(&raw const self.cells[self.shard_of(key)].0);
+    }
+
+    /// Locks a shard, and carries out its delayed flush if that is due.
+    #[inline(always)]
+    pub fn lock(&self, number: usize, now: Now) -> Locked<'_> {
+        let guard = self.cells[number].0.lock();
+        let mut shard = Locked(guard.expect("a panic ends the process"));
+        if shard.flush_at().has_passed(now) {
+            self.flush_shard(&mut shard, now);
+        }
+        shard
+    }
+
+    /// Locks each shard in turn.
+    pub fn each(&self, now: Now) -> impl Iterator<Item = Locked<'_>> {
+        (0..self.len()).map(move |number| self.lock(number, now))
+    }
+
+    /// Sets the observer for the rest of the store's life.
+    pub fn set_observer(&self, observer: Arc<dyn Observer>) {
+        assert!(self.observer.set(observer).is_ok(), "one observer at most");
+    }
+
+    /// The observer, if there is one.
+    #[inline(always)]
+    pub fn observer(&self) -> Option<&dyn Observer> {
+        self.observer.get().map(|observer| &**observer)
+    }
+
+    /// Whether clients may change the store at present.
+    pub fn admit(&self) -> Result<(), WriteError> {
+        self.observer().map_or(Ok(()), |it| it.admit(0))
+    }
+
+    /// Tells the observer of a change, if there is one.
+    pub fn record(&self, epoch: FlushEpoch, change: Change, now: Now) {
+        if let Some(observer) = self.observer() {
+            observer.record(epoch, change, now);
+        }
+    }
+
+    /// Runs a client's command on one key, and shows the observer what it has done.
+    #[inline(always)]
+    pub fn change<T>(
+        &self,
+        key: Key,
+        intent: Intent,
+        now: Now,
+        mut command: impl FnMut(&mut Shard) -> Result<T, Failure>,
+    ) -> Result<T, WriteError> {
+        match self.observer() {
+            None => self.change_shard(self.shard_of(key), now, command),
+            Some(observer) => self.change_observed(observer, (key, intent), now, &mut command),
+        }
+    }
+
+    #[inline(never)]
+    fn change_observed<T>(
+        &self,
+        observer: &dyn Observer,
+        (key, intent): (Key, Intent),
+        now: Now,
+        command: &mut dyn FnMut(&mut Shard) -> Result<T, Failure>,
+    ) -> Result<T, WriteError> {
+        self.change_shard(self.shard_of(key), now, |shard| {
+            observe::run(observer, shard, (key, intent), now, command)
+        })
+    }
+
+    /// Runs a command that may need memory. If it fails for lack of room it is run again, once other
+    /// shards have given up pages.
+    #[inline(always)]
+    pub fn change_shard<T>(
+        &self,
+        number: usize,
+        now: Now,
+        mut command: impl FnMut(&mut Shard) -> Result<T, Failure>,
+    ) -> Result<T, WriteError> {
+        let outcome = command(&mut self.lock(number, now));
+        match outcome {
+            Ok(done) => Ok(done),
+            Err(Failure::Refused(error)) => Err(error),
+            Err(Failure::NoRoom(_)) => self.change_with_borrowed_pages(number, now, &mut command),
+        }
+    }
+
+    #[cold]
+    fn change_with_borrowed_pages<T>(
+        &self,
+        number: usize,
+        now: Now,
+        command: &mut dyn FnMut(&mut Shard) -> Result<T, Failure>,
+    ) -> Result<T, WriteError> {
+        let _several = self.several_locks.lock().expect("a panic ends the process");
+        let mut shard = self.lock(number, now);
+        loop {
+            let (class, starved) = match command(&mut shard) {
+                Ok(done) => return Ok(done),
+                Err(Failure::Refused(error)) => return Err(error),
+                Err(Failure::NoRoom(NoRoom::Starved(class))) => (class, true),
+                Err(Failure::NoRoom(NoRoom::Full(class))) => (class, false),
+            };
+            let mut others: Vec<_> = (0..self.cells.len()).filter(|&n| n != number).collect();
+            if starved {
+                others.sort_by_cached_key(|&n| std::cmp::Reverse(self.lock(n, now).pages()));
+            }
+            let borrowed = others
+                .into_iter()
+                .find_map(|n| self.lock(n, now).surrender_page(now));
+            match borrowed.or_else(|| self.common.pool.take()) {
+                Some(page) if starved || !shard.allocator().has_spare_page() => {
+                    shard.allocator().receive_page(page)
+                }
+                unneeded => {
+                    self.common.pool.give(unneeded);
+                    if starved && !self.common.transfers.is_idle() {
+                        return Err(WriteError::MemoryPinned);
+                    }
+                    shard.items_mut().counters().of_class(class).outofmemory += 1;
+                    return Err(WriteError::NoMemory);
+                }
+            }
+        }
+    }
+
+    /// Drops every item that is stored before `when`. Replaces an earlier delayed flush.
+    pub fn flush(&self, when: Expiry, now: Now) {
+        if self.observer().is_some() {
+            return self.flush_observed(when, now);
+        }
+        for mut shard in self.each(now) {
+            shard.set_flush_at(when);
+            if when.has_passed(now) {
+                shard.flush();
+            }
+        }
+    }
+
+    #[cold]
+    fn flush_shard(&self, shard: &mut Shard, now: Now) {
+        shard.flush();
+        shard.advance_flush_epoch();
+        self.record(shard.flush_epoch(), Change::Flushed, now);
+    }
+
+    /// A flush with every shard locked, so that it has one place among the other changes.
+    fn flush_observed(&self, when: Expiry, now: Now) {
+        let _several = self.several_locks.lock().expect("a panic ends the process");
+        let mut shards: Vec<_> = self.each(now).collect();
+        // A thread whose clock is ahead of ours may have begun the flush that this one replaces.
+        let latest = shards.iter().map(|shard| shard.flush_epoch()).max();
+        for shard in shards
+            .iter_mut()
+            .filter(|shard| Some(shard.flush_epoch()) < latest)
+        {
+            self.flush_shard(shard, now);
+        }
+        for shard in &mut shards {
+            shard.set_flush_at(when);
+            if when.has_passed(now) {
+                self.flush_shard(shard, now);
+            }
+        }
+        if !when.has_passed(now) {
+            self.record(FlushEpoch::ANY, Change::FlushDue(when), now);
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Walks over every item of a store that goes on serving, a few hundred items at a step.
+
+use super::handle::Handle;
+use super::index::Cursor;
+use super::key::KeyBytes;
+use super::observe::Change;
+use super::progress::Progress;
+use super::shard::{FlushEpoch, Removal, Shard};
+use super::table::ShardTable;
+use super::value::Item;
+use crate::clock::Now;
+
+/// A position in a walk over every item. An item that is present throughout is met exactly once.
+#[derive(Debug, Default)]
+pub struct ScanCursor {
+    shard: usize,
+    in_index: Cursor,
+    /// Kept for its allocation.
+    found: Vec<Handle>,
+    begun: bool,
+    /// Keys with large values that a copy has yet to show.
+    large_keys: Vec<KeyBytes>,
+}
+
+/// The walks of a store, from [`Store::walks`](super::Store::walks).
+#[derive(Clone, Copy)]
+pub struct Walks<'a> {
+    table: &'a ShardTable,
+}
+
+impl<'a> Walks<'a> {
+    pub(super) fn new(table: &'a ShardTable) -> Self {
+        Self { table }
+    }
+
+    /// One step of a walk that shows the live items to `visit`.
+    pub fn scan(self, cursor: &mut ScanCursor, now: Now, mut visit: impl FnMut(Item)) -> Progress {
+        self.step(cursor, now, |shard, handle| {
+            let chunk = shard.items().slabs().chunk(handle);
+            if !chunk.has_expired(now) && !chunk.is_hold() {
+                visit(shard.items().get(handle));
+            }
+        })
+    }
+
+    /// Like [`Self::scan`], but shows holds too, and only one large value a step, since `visit`
+    /// copies them.
+    pub fn scan_all(
+        self,
+        cursor: &mut ScanCursor,
+        now: Now,
+        mut visit: impl FnMut(Item),
+    ) -> Progress {
+        if let Some(key) = cursor.large_keys.pop() {
+            let key = self.table.key(&key);
+            let shard = self.table.lock(self.table.shard_of(key), now);
+            shard.items().peek(key, now).into_iter().for_each(visit);
+            return Progress::More;
+        }
+        let mut large_keys = std::mem::take(&mut cursor.large_keys);
+        let progress = self.step(cursor, now, |shard, handle| {
+            let item = shard.items().get(handle);
+            if item.is_large() {
+                large_keys.extend(KeyBytes::try_from(item.key()));
+            } else if !item.has_expired(now) {
+                visit(item);
+            }
+        });
+        cursor.large_keys = large_keys;
+        Progress::more_if(progress.has_more() || !cursor.large_keys.is_empty())
+    }
+
+    /// One step of a walk that removes every key starting with `prefix`.
+    pub fn flush_prefix(self, cursor: &mut ScanCursor, prefix: &[u8], now: Now) -> Progress {
+        let table = self.table;
+        // A copy may hold keys that were evicted here, which the walk will not meet.
+        if !std::mem::replace(&mut cursor.begun, true) {
+            table.record(FlushEpoch::ANY, Change::PrefixFlushed(prefix), now);
+        }
+        self.step(cursor, now, |shard, handle| {
+            let key = shard.items().get(handle).key();
+            if key.starts_with(prefix) {
+                let hash = table.key(key).hash;
+                table.record(shard.flush_epoch(), Change::Absent(key), now);
+                shard
+                    .items_mut()
+                    .remove(hash, handle, Removal::Deleted, now);
+            }
+        })
+    }
+
+    /// Shows `visit` the next stretch of one shard's index.
+    fn step(
+        self,
+        cursor: &mut ScanCursor,
+        now: Now,
+        mut visit: impl FnMut(&mut Shard, Handle),
+    ) -> Progress {
+        if cursor.shard == self.table.len() {
+            return Progress::Done;
+        }
+        let mut shard = self.table.lock(cursor.shard, now);
+        let (items, hasher) = (shard.items(), &self.table.common().hasher);
+        let next = (items.index()).scan(cursor.in_index, items.slabs(), hasher, &mut cursor.found);
+        for &handle in &cursor.found {
+            visit(&mut shard, handle);
+        }
+        let next = next.filter(|_| shard.items().index().len() > 0);
+        cursor.shard += usize::from(next.is_none());
+        cursor.in_index = next.unwrap_or_default();
+        Progress::more_if(cursor.shard < self.table.len())
+    }
+}
