@@ -6,7 +6,8 @@ mod common;
 mod model;
 
 use std::fs;
-use std::io::{BufRead, BufReader, Write as _};
+use std::io::{BufRead, BufReader, Read, Write as _};
+use std::net::UdpSocket;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::thread;
@@ -252,19 +253,30 @@ fn limit_file_size(server: &Server, bytes: u64) {
     assert_eq!(status, 0);
 }
 
+const REFUSAL: &str = "SERVER_ERROR cannot write the journal";
+
 /// Writes are refused and reads go on, until the limit is lifted. Then a kill loses nothing.
 fn check_outage_and_recovery(server: Server, directory: &Path) {
     let mut client = server.connect();
     for command in [
-        "set kept 0 0 1\r\ny",
-        "delete kept",
+        "add kept 0 0 1\r\ny",
+        "cas kept 0 0 1 999999\r\ny",
         "touch kept 5",
-        "flush_all",
     ] {
-        assert_eq!(client.ask(command), "SERVER_ERROR cannot write the journal");
+        assert_eq!(client.ask(command), REFUSAL);
     }
-    assert_eq!(client.get("kept").unwrap(), b"x");
+    assert_eq!(client.get("kept").unwrap(), b"1");
     assert_eq!(client.ask("mg kept s N30"), "HD s1");
+    let large = format!("replace large 0 0 100000\r\n{}", "v".repeat(100_000));
+    for command in [
+        "set price 0 0 1\r\n2",
+        "append list 0 0 1\r\n2",
+        "incr count 1",
+        &large,
+    ] {
+        assert_eq!(client.ask(command), REFUSAL);
+        assert_eq!(client.get(command.split(' ').nth(1).unwrap()), None);
+    }
     assert_eq!(client.stat("journal_failing"), 1);
 
     limit_file_size(&server, libc::RLIM_INFINITY);
@@ -277,17 +289,64 @@ fn check_outage_and_recovery(server: Server, directory: &Path) {
     assert_eq!(dump(&start_in(directory, &["--journal"])), before);
 }
 
-#[test]
-fn a_full_disk_refuses_writes_until_it_has_room() {
-    let directory = tempdir().unwrap();
-    let server = start_in(directory.path(), &["--journal"]);
-    limit_file_size(&server, 50_000);
+fn set_keys_for_an_outage(client: &mut Client) {
+    for key in [
+        "kept", "price", "list", "count", "large", "stock", "old:key",
+    ] {
+        assert_eq!(client.set(key, "1"), "STORED");
+    }
+}
+
+/// Starts a server whose disk has room for 50,000 bytes of writes, and fills that.
+fn start_on_a_full_disk(directory: &Path, io: &str) -> Server {
+    // A sixteenth of the memory is kept for deletes.
+    let script = format!("ulimit -S -f {} && exec \"$@\"", ((4 << 20) + 50_000) / 512);
+    let mut command = Command::new("sh");
+    command.args([
+        "-c",
+        &script,
+        "sh",
+        BINARY,
+        "-l",
+        "127.0.0.1:0",
+        "-m",
+        "64",
+        "--io",
+        io,
+        "--journal",
+        "--data-dir",
+    ]);
+    let server = Server::spawn(command.arg(directory));
     let mut client = server.connect();
-    assert_eq!(client.set("kept", "x"), "STORED");
+    set_keys_for_an_outage(&mut client);
     let stored =
         (0..100).take_while(|n| client.set(&format!("k{n}"), "v".repeat(1000)) == "STORED");
     assert!((40..50).contains(&stored.count()));
-    check_outage_and_recovery(server, directory.path());
+    server
+}
+
+#[test]
+fn a_full_disk_refuses_writes_until_it_has_room() {
+    for io in ["auto", "epoll"] {
+        let directory = tempdir().unwrap();
+        check_outage_and_recovery(start_on_a_full_disk(directory.path(), io), directory.path());
+    }
+}
+
+#[test]
+fn deletes_and_flushes_work_on_a_full_disk_and_last_through_a_kill() {
+    for (command, left) in [("flush_prefix k", 4), ("flush_all", 0)] {
+        let directory = tempdir().unwrap();
+        let server = start_on_a_full_disk(directory.path(), "auto");
+        let mut client = server.connect();
+        assert_eq!(client.set("price", "2"), REFUSAL);
+        assert_eq!(client.ask("delete stock"), "DELETED");
+        assert_eq!(client.ask(command), "OK");
+        let before = dump(&server);
+        drop(server);
+        assert_eq!(before.len(), left);
+        assert_eq!(dump(&start_in(directory.path(), &["--journal"])), before);
+    }
 }
 
 #[test]
@@ -295,10 +354,104 @@ fn a_write_that_the_disk_fails_is_not_acknowledged() {
     let directory = tempdir().unwrap();
     let server = start_in(directory.path(), &["--journal"]);
     let mut client = server.connect();
-    assert_eq!(client.set("kept", "x"), "STORED");
+    set_keys_for_an_outage(&mut client);
     // The space has been reserved, so it is the write itself that fails.
     limit_file_size(&server, 70);
     client.send(format!("set unsure 0 0 100\r\n{}\r\n", "v".repeat(100)));
     assert_eq!(client.rest(), b"SERVER_ERROR cannot write the journal\r\n");
+    let mut client = server.connect();
+    assert_eq!(client.ask("delete stock"), REFUSAL);
+    assert_eq!(client.get("stock"), None);
     check_outage_and_recovery(server, directory.path());
+}
+
+/// Runs `test` while the thread that writes the journal stands still, as it would on a disk that hangs.
+#[allow(unsafe_code)]
+fn while_the_disk_hangs(server: &Server, test: impl FnOnce()) {
+    let mut thread_id = None;
+    wait_until("the journal's thread has its name", || {
+        let tasks = fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap();
+        let is_writer = |task: &fs::DirEntry| {
+            let read = |name| fs::read_to_string(task.path().join(name)).unwrap_or_default();
+            // It must not be stopped with a lock in its hand.
+            read("comm") == "write\n" && read("status").contains("State:\tS")
+        };
+        let writer = tasks.map(Result::unwrap).find(is_writer);
+        thread_id = writer.map(|task| task.file_name().to_str().unwrap().parse::<i32>().unwrap());
+        thread_id.is_some()
+    });
+    let id = thread_id.unwrap();
+    // SAFETY: none of these requests reads or writes memory.
+    let request = |request| assert_eq!(unsafe { libc::ptrace(request, id, 0usize, 0usize) }, 0);
+    request(libc::PTRACE_SEIZE);
+    request(libc::PTRACE_INTERRUPT);
+    // SAFETY: the pointer for the status may be null.
+    assert_eq!(
+        unsafe { libc::waitpid(id, std::ptr::null_mut(), libc::__WALL) },
+        id
+    );
+    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(test));
+    request(libc::PTRACE_DETACH);
+    outcome.unwrap();
+}
+
+#[test]
+fn only_the_replies_of_writers_wait_for_the_disk() {
+    for (io, sync) in [("auto", "always"), ("epoll", "second")] {
+        let directory = tempdir().unwrap();
+        let port = UdpSocket::bind("127.0.0.1:0")
+            .unwrap()
+            .local_addr()
+            .unwrap()
+            .port();
+        let args = [
+            "--journal",
+            "--journal-sync",
+            sync,
+            "--io",
+            io,
+            "-t",
+            "1",
+            "-U",
+            &port.to_string(),
+        ];
+        let server = start_in(directory.path(), &args);
+        let (mut writer, mut reader) = (server.connect(), server.connect());
+        let datagrams = UdpSocket::bind("127.0.0.1:0").unwrap();
+        datagrams.connect(("127.0.0.1", port)).unwrap();
+        let mut flood = server.connect();
+        thread::scope(|scope| {
+            while_the_disk_hangs(&server, || {
+                writer.send("set key 0 0 1\r\nx\r\nquit\r\n");
+                datagrams
+                    .send(b"\0\x01\0\0\0\x01\0\0set udp 0 0 1\r\nx\r\n")
+                    .unwrap();
+                wait_until("both writes have run", || {
+                    reader.get("key").is_some() && reader.get("udp").is_some()
+                });
+                scope.spawn(|| fill(&mut flood, "flood", 40, 500_000));
+                wait_until("a write has to wait", || reader.stat("buffer_waits") > 0);
+                assert!(
+                    reader.stat("bytes") < 5 << 20,
+                    "what waits for the disk is bounded"
+                );
+                let socket = writer.stream.get_mut();
+                socket
+                    .set_nonblocking(true)
+                    .and(datagrams.set_nonblocking(true))
+                    .unwrap();
+                assert!(socket.read(&mut [0]).is_err() && datagrams.recv(&mut [0]).is_err());
+                socket
+                    .set_nonblocking(false)
+                    .and(datagrams.set_nonblocking(false))
+                    .unwrap();
+            })
+        });
+        assert_eq!(writer.rest(), b"STORED\r\n");
+        let mut reply = [0; 16];
+        datagrams.set_read_timeout(Some(PATIENCE)).unwrap();
+        datagrams.recv(&mut reply).unwrap();
+        assert!(reply.ends_with(b"STORED\r\n"));
+        assert_eq!(reader.stat("curr_items"), 42);
+    }
 }

@@ -13,7 +13,7 @@ use crate::protocol::{
 };
 use crate::replication::ReplicationError;
 use crate::stats::Counter;
-use crate::store::{LimitError, Policy, ReassignError, ScanCursor};
+use crate::store::{Demand, LimitError, Policy, ReassignError, ScanCursor};
 
 const CRAWLER_DISABLED: ProtocolError = ProtocolError::text("CLIENT_ERROR lru crawler disabled");
 
@@ -48,7 +48,7 @@ fn administer(
     let mut line = Cow::from("OK");
     if matches!(admin, Admin::Flush(_) | Admin::FlushPrefix(_)) {
         store
-            .admit()
+            .admit(Demand::Nothing)
             .err()
             .and_then(ProtocolError::of)
             .map_or(Ok(()), Err)?;
@@ -66,6 +66,7 @@ fn administer(
         Admin::Flush(when) => {
             counters.add(Counter::cmd_flush, 1);
             store.flush(when, now);
+            cx.wrote = true;
         }
         Admin::FlushPrefix(prefix) => {
             counters.add(Counter::cmd_flush_prefix, 1);
@@ -122,7 +123,8 @@ fn administer(
         Admin::Crawl if !store.admin().policy(now).crawler => return Err(CRAWLER_DISABLED),
         Admin::Crawl => store.admin().request_sweep(now),
         Admin::Replica(ReplicaCommand::Promote) => {
-            service.replication.promote().map_err(replication_error)?
+            service.replication.promote().map_err(replication_error)?;
+            cx.wrote = true;
         }
         Admin::Replica(ReplicaCommand::Resync) => {
             service.replication.resync().map_err(replication_error)?

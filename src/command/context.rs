@@ -19,6 +19,8 @@ pub struct Context<'a> {
     /// The large values that belong in `out`.
     pub splices: &'a mut Vec<Splice>,
     pub spare_uploads: &'a mut SpareUploads,
+    /// Whether a request has changed the store, so that the replies must wait for a commit.
+    pub wrote: bool,
 }
 
 /// Why a session has stopped running requests.
@@ -45,6 +47,8 @@ pub enum Shortage {
     Share(usize),
     /// Any pinned memory, since there is no other.
     Pinned,
+    /// Room in the journal, or in the buffer before it.
+    Journal,
 }
 
 /// What happens after a request.
@@ -59,6 +63,8 @@ pub enum Flow {
     Yield,
     /// It has not run, since other connections have pinned the memory that it needs.
     Blocked,
+    /// It has not run, since the journal is behind.
+    Throttled,
     Close,
 }
 
@@ -69,6 +75,16 @@ pub fn weight_of(splice: &Splice) -> usize {
 }
 
 impl Flow {
+    /// What the request lacks, if it has not run and is to be tried again.
+    #[inline]
+    pub fn shortage(self) -> Option<Shortage> {
+        match self {
+            Self::Blocked => Some(Shortage::Pinned),
+            Self::Throttled => Some(Shortage::Journal),
+            Self::Next | Self::SkipKeys | Self::Reparse | Self::Yield | Self::Close => None,
+        }
+    }
+
     /// After a request has been answered with an error.
     pub fn after_error(reply: &Reply) -> Self {
         match reply {
@@ -92,10 +108,18 @@ impl Context<'_> {
         Flow::after_error(reply)
     }
 
+    /// A write that fails may still leave a record, that its key is gone. One that the journal has
+    /// turned down has nothing to wait for.
+    pub(super) fn note_refusal(&mut self, error: WriteError) {
+        self.wrote |= !matches!(error, WriteError::DiskFailing | WriteError::ReadOnly);
+    }
+
     /// Answers a request that the store has not carried out.
     pub(super) fn refuse(&mut self, error: WriteError, reply: &Reply) -> Flow {
-        if error == WriteError::MemoryPinned {
-            return Flow::Blocked;
+        match error {
+            WriteError::MemoryPinned => return Flow::Blocked,
+            WriteError::JournalBusy => return Flow::Throttled,
+            _ => self.note_refusal(error),
         }
         self.counters.add_write_error(error);
         reply.refused(self.out, error);

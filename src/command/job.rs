@@ -77,6 +77,7 @@ impl Job {
     /// Does one turn's work. Returns what to wait for, or `None` once the job has answered.
     pub fn advance(&mut self, cx: &mut Context) -> Option<Stop> {
         let noreply = self.noreply;
+        cx.wrote |= matches!(self.work, Work::FlushPrefix { .. });
         let last_line = self.work.advance(&cx.service.store, cx.out, cx.now);
         last_line
             .map(|line| Reply::Line { noreply }.done(cx.out, line))

@@ -9,7 +9,7 @@ use crate::protocol::{
     BinaryReply, Form, MetaFlags, ReadContext, Reply, ReplyFormat, TextValues, dump,
 };
 use crate::stats::{ClassCounter, Counter};
-use crate::store::{Answer, Fetch, Hit, Key, LeaseRequest, Miss, Probe, Reader};
+use crate::store::{Answer, Fetch, Hit, Key, Lease, LeaseRequest, Miss, Probe, Reader};
 
 /// What the plain reads of a batch have in common.
 struct Run<'a> {
@@ -134,7 +134,9 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Flow {
     } else {
         Counter::get_misses
     };
+    let mut changed = fetch.touch.is_some();
     let outcome = store.fetch(key, fetch, now, |fetched| {
+        changed |= fetched.vivified || fetched.lease == Lease::Granted;
         reply.fetched(cx.out, &fetched, now);
         let item = fetched.item;
         if fetched.vivified {
@@ -145,6 +147,7 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Flow {
             counters.add_hit(item.class(), item.queue());
         }
     });
+    cx.wrote |= changed && !matches!(outcome, Err(Miss::Refused(_)));
     match outcome {
         Ok(None) => {}
         Ok(Some(splice)) => cx.splice(splice),

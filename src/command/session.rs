@@ -1,7 +1,7 @@
 //! One client's requests, from bytes to the family of commands that runs each.
 
 use super::batch::{Batch, Work};
-use super::context::{Context, Flow, Shortage, Stop};
+use super::context::{Context, Flow, Stop};
 use super::job::{self, Job};
 use super::login::{self, MAX_LOGIN_BYTES};
 use super::service::Service;
@@ -196,7 +196,7 @@ impl Session {
                 (Operation::Put(put), Some(_)) => write::put(cx, probe, put, &request.reply),
                 (_, key) => self.execute(cx, request, key.map(|_| probe.key())),
             };
-            if flow != Flow::Blocked {
+            if flow.shortage().is_none() {
                 if cx.sampler.is_due() {
                     cx.sampler.pick(item_key(request), cx.now);
                 }
@@ -250,7 +250,7 @@ impl Session {
             Flow::Next | Flow::Reparse => {}
             Flow::SkipKeys => self.parser.skip_line(),
             Flow::Yield => self.requests_left = 0,
-            Flow::Blocked => return Some(Stop::Memory(Shortage::Pinned)),
+            Flow::Blocked | Flow::Throttled => return flow.shortage().map(Stop::Memory),
             Flow::Close => return Some(Stop::Closed),
         }
         None

@@ -179,9 +179,9 @@ impl Incoming {
         let Some(trailer) = input[used..].get(..self.trailer_len) else {
             return (used, Some(Stop::Input(self.trailer_len)));
         };
-        match self.finish(cx, parser, trailer) {
-            Flow::Blocked => (used, Some(Stop::Memory(Shortage::Pinned))),
-            _ => (used + trailer.len(), None),
+        match self.finish(cx, parser, trailer).shortage() {
+            Some(shortage) => (used, Some(Stop::Memory(shortage))),
+            None => (used + trailer.len(), None),
         }
     }
 

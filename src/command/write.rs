@@ -29,10 +29,15 @@ pub fn conclude_put(
         Err(WriteError::Exists(class)) => counters.add_to_class(class, ClassCounter::cas_badval),
         Err(WriteError::NotFound) => counters.add(Counter::cas_misses, 1),
         Err(WriteError::MemoryPinned) => return Flow::Blocked,
+        Err(WriteError::JournalBusy) => return Flow::Throttled,
         Err(error) => {
             counters.add(Counter::cmd_set, 1);
             counters.add_write_error(error);
         }
+    }
+    match outcome {
+        Ok(_) => cx.wrote = true,
+        Err(error) => cx.note_refusal(error),
     }
     reply.stored(cx.out, put.mode, len, outcome);
     Flow::Next
@@ -49,6 +54,7 @@ pub fn delete(cx: &mut Context, key: Key, delete: &Delete, reply: &Reply) -> Flo
     match cx.service.store.delete(key, delete, cx.now) {
         Ok(class) => {
             cx.counters.add_to_class(class, ClassCounter::delete_hits);
+            cx.wrote = true;
             reply.deleted(cx.out);
             Flow::Next
         }
@@ -73,6 +79,7 @@ pub fn arithmetic(cx: &mut Context, key: Key, change: &Arithmetic, reply: &Reply
                 Some(_) => cx.counters.add_to_class(counted.stored.class, hits),
                 None => cx.counters.add(misses, 1),
             }
+            cx.wrote = true;
             reply.calculated(cx.out, counted, cx.now);
             Flow::Next
         }

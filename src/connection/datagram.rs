@@ -2,6 +2,7 @@
 
 use super::machine::{Connection, Wait};
 use super::worker::Worker;
+use crate::persist::Span;
 use crate::protocol::{BinaryReply, Dialect, ProtocolError, Reply};
 use crate::stats::Counter;
 use crate::store::WriteError;
@@ -9,8 +10,14 @@ use crate::store::WriteError;
 /// The longest reply to one datagram. It bounds what a forged sender can make the server send.
 pub const MAX_REPLY_BYTES: usize = 1 << 20;
 
-/// Runs the requests in `payload`, and leaves their replies in `reply`.
-pub fn serve_datagram(worker: &mut Worker, dialect: Dialect, payload: &[u8], reply: &mut Vec<u8>) {
+/// Runs the requests in `payload`, and leaves their replies in `reply`. Returns the writes that those
+/// must wait for.
+pub fn serve_datagram(
+    worker: &mut Worker,
+    dialect: Dialect,
+    payload: &[u8],
+    reply: &mut Vec<u8>,
+) -> Option<Span> {
     let mut connection = Connection::new(&worker.service, dialect);
     connection.session.refuse_jobs();
     connection.receive(worker, payload);
@@ -44,4 +51,5 @@ pub fn serve_datagram(worker: &mut Worker, dialect: Dialect, payload: &[u8], rep
         (header.map_or(Reply::LINE, |header| Reply::Binary(BinaryReply::to(header))))
             .fail(reply, error);
     }
+    connection.uncommitted()
 }

@@ -7,6 +7,7 @@ use super::output::Output;
 use super::worker::Worker;
 use crate::clock::Now;
 use crate::command::{Context, Incoming, Service, Session, Shortage, Stop, weight_of};
+use crate::persist::{Commit, Span};
 use crate::protocol::{Dialect, ProtocolError, Reply};
 use crate::stats::Counter;
 use crate::store::Upload;
@@ -56,7 +57,11 @@ pub struct Connection {
     discards_replies: bool,
     /// The replies that have not been handed to the driver.
     pub(super) output: Output,
-    /// Those that have. They neither move nor change until all are sent.
+    /// Where its writes are in the change log, until they are known to be committed.
+    uncommitted: Option<Span>,
+    /// Whether `output` waits for that. It takes no more replies meanwhile, or the wait might not end.
+    held: bool,
+    /// The replies that have been handed over. They neither move nor change until all are sent.
     sending: Output,
     sent_bytes: usize,
     sending_since_ms: u64,
@@ -74,6 +79,8 @@ impl Connection {
             input_ended: false,
             discards_replies: false,
             output: Output::default(),
+            uncommitted: None,
+            held: false,
             sending: Output::default(),
             sent_bytes: 0,
             sending_since_ms: 0,
@@ -225,7 +232,7 @@ impl Connection {
     /// Hands over the replies so far, unless earlier ones are still being sent.
     #[inline]
     pub fn begin_sending(&mut self, now: Now) {
-        if !self.is_sending() && !self.output.is_empty() {
+        if !self.is_sending() && !self.output.is_empty() && !self.held {
             std::mem::swap(&mut self.output, &mut self.sending);
             self.sending_since_ms = now.uptime_ms();
         }
@@ -266,10 +273,28 @@ impl Connection {
         self.settle(worker);
     }
 
+    /// The writes that its replies must wait for. See [`Self::follow_commit`].
+    #[inline]
+    pub fn uncommitted(&self) -> Option<Span> {
+        self.uncommitted
+    }
+
+    /// Holds, releases or takes back the replies, by what has become of [`Self::uncommitted`]. That must
+    /// come between running requests and [`Self::begin_sending`].
+    pub fn follow_commit(&mut self, worker: &mut Worker, status: Commit) {
+        self.held = status == Commit::Pending && !self.output.is_empty();
+        match status {
+            Commit::Pending => return,
+            Commit::Done => {}
+            Commit::Lost => self.retract(worker),
+        }
+        self.uncommitted = None;
+    }
+
     /// Takes back the replies that the driver has not taken, since they may acknowledge writes that
     /// were lost. Nobody knows which, so the connection ends, in text with one error for them all.
     #[cold]
-    pub fn retract(&mut self, worker: &mut Worker) {
+    fn retract(&mut self, worker: &mut Worker) {
         let owes_reply = !self.output.is_empty();
         self.output.clear(worker);
         if owes_reply && !self.session.is_binary() {
@@ -293,6 +318,7 @@ impl Connection {
     fn output_limit(&self, worker: &Worker) -> usize {
         let frugal = worker.service.budget.is_tight() || !self.session.is_logged_in();
         let limit = match (frugal, self.is_sending()) {
+            _ if self.held => 0,
             (false, _) => OUTPUT_LIMIT_BYTES,
             (true, false) => FRUGAL_OUTPUT_LIMIT_BYTES,
             (true, true) => 0,
@@ -331,8 +357,18 @@ impl Connection {
             out: &mut self.output.bytes,
             splices: &mut self.output.splices,
             spare_uploads: &mut worker.spare_uploads,
+            wrote: false,
         };
         let (used, stop) = self.session.run(&mut cx, input);
+        if cx.wrote
+            && let end = worker.service.persistence.log().end()
+            && end > worker.log_offset
+        {
+            let start = self
+                .uncommitted
+                .map_or(worker.log_offset, |span| span.start);
+            self.uncommitted = Some(Span { start, end });
+        }
         self.wait = match stop {
             Stop::Input(needed) => Wait::Input(needed),
             Stop::Turn => Wait::Turn,
@@ -352,6 +388,7 @@ impl Connection {
     #[inline]
     fn settle(&mut self, worker: &mut Worker) {
         if self.discards_replies {
+            self.held = false;
             self.output.clear(worker);
             if self.session.is_feeding() {
                 self.wait = Wait::Closed;

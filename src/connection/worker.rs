@@ -18,6 +18,8 @@ pub struct Worker {
     pub now: Now,
     /// Counts the turns of the loop, for each connection's share of one.
     pub(super) turn: u32,
+    /// Where the change log ended when the turn began.
+    pub(super) log_offset: u64,
     pub(super) sampler: Sampler,
     pub buffers: BufferPool,
     pub(super) spare_uploads: SpareUploads,
@@ -35,6 +37,7 @@ impl Worker {
             service,
             now,
             turn: 0,
+            log_offset: 0,
             unreported_bytes: 0,
         }
     }
@@ -45,6 +48,7 @@ impl Worker {
             self.report_buffers();
         }
         self.now = now;
+        self.log_offset = self.service.persistence.log().end();
         self.sampler.follow_load(now);
         self.turn = self.turn.wrapping_add(1);
     }

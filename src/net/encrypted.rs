@@ -99,7 +99,7 @@ impl Encrypted {
             }
             len += piece.len();
         }
-        if len == 0 && connection.wait() == Wait::Closed && !self.failed {
+        if len + connection.output_len() == 0 && connection.wait() == Wait::Closed && !self.failed {
             self.session.close();
         }
         if !plain.is_empty() {

@@ -2,8 +2,9 @@
 //!
 //! 1. lets the driver wait for events and feed them to the connections,
 //! 2. resumes the connections that have work left from earlier turns,
-//! 3. commits their writes, has the driver send and receive for every connection that changed, and
-//! 4. does a step of the store's upkeep, and of watching for timeouts.
+//! 3. submits their writes, and holds back the replies that must wait for the journal,
+//! 4. has the driver send and receive for every connection that changed, and
+//! 5. does a step of the store's upkeep, and of watching for timeouts.
 
 use std::io;
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use slab::Slab;
 use socket2::Socket;
 
+use super::commit::Commits;
 use super::hub::Hub;
 use super::shedding::Shedder;
 use super::stream::Stream;
@@ -85,8 +87,7 @@ pub struct EventLoop<S> {
     /// Takes the place of either list while that is worked through.
     spare: Vec<usize>,
     datagrams: Datagrams,
-    /// Whether a commit has failed in the turn.
-    uncommitted: bool,
+    commits: Option<Commits>,
     watchdog: Watchdog,
     shedder: Shedder,
     upkeep_at_ms: u64,
@@ -96,9 +97,11 @@ pub struct EventLoop<S> {
 
 impl<S: Default> EventLoop<S> {
     pub fn new(hub: Arc<Hub>, service: Arc<Service>, thread: usize) -> Self {
+        let worker = Worker::new(service, thread, hub.clock.now());
         Self {
-            worker: Worker::new(service, thread, hub.clock.now()),
             listeners: hub.take_listeners(thread),
+            commits: Commits::new(&hub, thread, &worker),
+            worker,
             hub,
             thread,
             streams: Slab::new(),
@@ -107,7 +110,6 @@ impl<S: Default> EventLoop<S> {
             runnable: false,
             spare: Vec::new(),
             datagrams: Datagrams::default(),
-            uncommitted: false,
             watchdog: Watchdog::default(),
             shedder: Shedder::default(),
             upkeep_at_ms: 0,
@@ -128,6 +130,11 @@ impl<S: Default> EventLoop<S> {
             && !self.worker.service.runtime.is_shutdown_requested()
         {
             outcome = self.turn(&mut driver);
+        }
+        if let (Some(commits), Ok(())) = (&self.commits, &outcome) {
+            commits.committer.finish();
+            self.commit();
+            outcome = self.serve_changed(&mut driver);
         }
         driver.stop(&mut self);
         let ids: Vec<_> = self.streams.iter().map(|(id, _)| id).collect();
@@ -202,17 +209,13 @@ impl<S: Default> EventLoop<S> {
         }
     }
 
-    /// If the writes of the turn are not safe, none of its replies may leave.
+    /// No reply leaves before the writes that it acknowledges are in the journal.
     #[inline]
     fn commit(&mut self) {
-        if self.worker.service.store.commit() && !self.uncommitted {
-            return;
-        }
-        self.uncommitted = false;
-        for &id in &self.changed {
-            if let Some(stream) = self.streams.get_mut(id) {
-                stream.connection.retract(&mut self.worker);
-            }
+        if let Some(commits) = &mut self.commits {
+            commits.review(&mut self.streams, &mut self.changed, &mut self.worker);
+            self.datagrams.release(&mut commits.committer);
+            commits.committer.submit();
         }
     }
 
@@ -382,6 +385,6 @@ impl<S: Default> EventLoop<S> {
 
     pub(super) fn datagrams_arrived(&mut self, endpoint: usize) {
         let dialect = self.hub.endpoints()[endpoint].dialect;
-        self.uncommitted |= !self.datagrams.serve(endpoint, dialect, &mut self.worker);
+        self.datagrams.serve(endpoint, dialect, &mut self.worker);
     }
 }

@@ -3,6 +3,7 @@
 //! Each thread runs one [`EventLoop`] with one [`Driver`], io_uring or epoll. The loop decides what
 //! every connection does next; a driver only carries that out. What the threads share is the [`Hub`].
 
+mod commit;
 mod encrypted;
 mod epoll;
 mod event_loop;

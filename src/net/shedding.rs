@@ -57,7 +57,7 @@ impl Shedder {
             .then(|| hub.shortages.exchange_wanted(thread, wanted))
             .flatten();
         let excess_bytes = match wanted {
-            None => transfers.excess_bytes(0),
+            None | Some(Shortage::Journal) => transfers.excess_bytes(0),
             Some(Shortage::Share(bytes)) => transfers.excess_bytes(bytes),
             Some(Shortage::Pinned) => transfers.excess_bytes(0).max(1),
         };
@@ -100,7 +100,8 @@ impl Shedder {
             if is_due {
                 stream.review_upload();
             }
-            Some(shortage)
+            // No other client is to blame for the disk.
+            (shortage != Shortage::Journal).then_some(shortage)
         };
         parked.iter().filter_map(shortage).max()
     }

@@ -80,7 +80,7 @@ fn reason_to_close<S>(stream: &mut Stream<S>, worker: &Worker, limits: &Limits) 
         let unsent_bytes = sys::unsent_bytes(stream.peer.socket.as_fd());
         std::mem::replace(&mut stream.unsent_bytes, unsent_bytes) > unsent_bytes
     };
-    if waits_for_us || is_reading {
+    if waits_for_us || is_reading || stream.connection.uncommitted().is_some() {
         stream.moved_at_ms = now_ms;
     }
     let quiet_ms = now_ms.saturating_sub(stream.moved_at_ms);

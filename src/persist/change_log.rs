@@ -1,43 +1,35 @@
-//! Observes the store: gathers its changes in one order, and commits them a batch at a time to the
-//! journal and the backlog.
+//! Observes the store: gathers its changes in one order, and passes them on a batch at a time.
 //!
-//! Whichever thread commits first takes every thread's records with it. A thread that has recorded
-//! nothing waits for nobody. Locks are taken in this order: a shard, `batch`, then any one other.
+//! With a journal, a thread of its own writes the batches, so that no loop touches the disk. Without
+//! one, whichever thread submits first copies them to the sink.
+//!
+//! An *offset* counts the bytes of all frames since the process started. Locks are taken in this
+//! order: a shard, `batch`, then any one other.
 
-use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 
+use super::commit::Committed;
 use super::frame::{Frames, HEADER_BYTES};
 use super::journal::Journal;
 use super::lock;
 use super::record::{self, Control, ITEM_HEADER_BYTES, ReplicationId};
+use super::signal::Doorbell;
 use crate::clock::Now;
-use crate::store::{Change, FlushEpoch, Observer, WriteError};
+use crate::store::{Change, Demand, FlushEpoch, Observer, WriteError};
 
 /// Room in the journal for a record's header, a frame's, and the digits that a count may add.
 const SLACK_BYTES: usize = ITEM_HEADER_BYTES + HEADER_BYTES + 20;
+/// Writes wait while so much is recorded and not committed. Removals wait at twice that.
+const MAX_UNCOMMITTED_BYTES: u64 = 4 << 20;
 
-thread_local! {
-    /// Where the first and the last of this thread's uncommitted records end.
-    static UNCOMMITTED: Cell<Option<(u64, u64)>> = const { Cell::new(None) };
-}
-
+/// The records that no batch has taken yet.
 #[derive(Default)]
 struct Pending {
     frames: Frames,
     /// The offset at which they start.
     offset: u64,
-    era: FlushEpoch,
-}
-
-#[derive(Default)]
-struct Batch {
-    /// Changes places with the pending's.
-    frames: Frames,
-    offset: u64,
-    /// The end of the last batch that the journal did not keep.
-    lost: u64,
+    epoch: FlushEpoch,
 }
 
 /// A second destination for the log's frames, beside the journal.
@@ -50,9 +42,14 @@ pub trait FrameSink: Send + Sync {
 #[derive(Default)]
 pub struct ChangeLog {
     pending: Mutex<Pending>,
-    batch: Mutex<Batch>,
+    /// The frames that are being written. It changes places with the pending ones.
+    batch: Mutex<Frames>,
     /// The offset after the last record.
-    recorded: AtomicU64,
+    end: AtomicU64,
+    /// The offset up to which somebody has been asked to write.
+    submitted: AtomicU64,
+    committed: Committed,
+    writer: Doorbell,
     read_only: AtomicBool,
     replication_id: Mutex<ReplicationId>,
     journal: OnceLock<Journal>,
@@ -106,76 +103,118 @@ impl ChangeLog {
 
     #[inline]
     fn add(&self, write: impl FnOnce(&mut Pending)) {
-        if !self.is_kept() {
-            return;
+        if self.is_kept() {
+            let mut pending = lock(&self.pending);
+            write(&mut pending);
+            (self.end).store(pending.offset + pending.frames.len() as u64, Relaxed);
         }
-        let mut pending = lock(&self.pending);
-        write(&mut pending);
-        let end = pending.offset + pending.frames.len() as u64;
-        self.recorded.store(end, Relaxed);
-        drop(pending);
-        UNCOMMITTED.set(Some((
-            UNCOMMITTED.get().map_or(end, |(first, _)| first),
-            end,
-        )));
     }
 
-    fn write_batch(&self, batch: &mut Batch) {
-        let mut pending = lock(&self.pending);
-        std::mem::swap(&mut pending.frames, &mut batch.frames);
-        pending.offset += batch.frames.len() as u64;
-        batch.offset = pending.offset;
-        drop(pending);
-        let frames = batch.frames.seal();
-        if self
-            .journal()
-            .is_some_and(|journal| !journal.append(frames))
-        {
-            batch.lost = batch.offset;
-        }
-        if let Some(sink) = self.sink.get() {
-            sink.push(frames);
-        }
-        batch.frames.clear();
+    /// The offset after every record that this thread has made. It stays 0 unless the log is kept.
+    #[inline]
+    pub fn end(&self) -> u64 {
+        self.end.load(Relaxed)
     }
 
-    /// Commits what any thread has recorded so far.
-    pub fn commit_all(&self) {
-        self.write_batch(&mut lock(&self.batch));
+    pub(super) fn committed(&self) -> &Committed {
+        &self.committed
+    }
+
+    fn uncommitted_bytes(&self) -> u64 {
+        self.end().saturating_sub(self.committed.offset())
+    }
+
+    /// Whether the disk is so far behind that no more should be written for now.
+    pub fn is_congested(&self) -> bool {
+        self.uncommitted_bytes() > MAX_UNCOMMITTED_BYTES
+            || self.journal().is_some_and(Journal::awaits_compaction)
+    }
+
+    /// Has all that is recorded written, and does not wait for the disk.
+    pub fn submit(&self) {
+        let end = self.end();
+        if self.submitted.load(Relaxed) < end && self.submitted.fetch_max(end, Relaxed) < end {
+            match self.journal() {
+                Some(_) => self.writer.ring(),
+                None => self.write_batch(),
+            }
+        }
+    }
+
+    /// Commits what any thread has recorded so far. It waits for the disk, if there is a journal.
+    pub(super) fn write_batch(&self) {
+        let mut batch = lock(&self.batch);
+        let mut pending = lock(&self.pending);
+        std::mem::swap(&mut pending.frames, &mut batch);
+        pending.offset += batch.len() as u64;
+        let end = pending.offset;
+        drop(pending);
+        if let frames @ [_, ..] = batch.seal() {
+            if self.journal().is_some_and(|it| it.append(frames).is_err()) {
+                self.committed.lose_until(end);
+            }
+            self.sink.get().inspect(|sink| sink.push(frames));
+            self.committed.publish(end);
+        }
+        batch.clear();
+        self.journal().inspect(|journal| journal.reserve_ahead());
+    }
+
+    /// The work of the thread that writes the journal, until [`Self::stop_writing`].
+    pub(super) fn keep_writing(&self) {
+        while self.writer.wait() {
+            self.write_batch();
+        }
+    }
+
+    pub(super) fn stop_writing(&self) {
+        self.writer.close();
+    }
+
+    fn admit_to(&self, journal: &Journal, demand: Demand) -> Result<(), WriteError> {
+        let end = |bytes| self.end() + (bytes + SLACK_BYTES) as u64;
+        let (admitted, limit_bytes) = match demand {
+            Demand::Nothing => return Ok(()),
+            Demand::Lease if journal.is_refusing() => return Err(WriteError::DiskFailing),
+            Demand::Lease => return Ok(()),
+            Demand::Write(bytes) => (journal.admit_write(end(bytes)), MAX_UNCOMMITTED_BYTES),
+            Demand::Removal(bytes) => {
+                (journal.admit_removal(end(bytes)), 2 * MAX_UNCOMMITTED_BYTES)
+            }
+        };
+        match admitted {
+            Ok(()) if self.uncommitted_bytes() <= limit_bytes => Ok(()),
+            Ok(()) | Err(WriteError::JournalBusy) => {
+                self.writer.ring();
+                Err(WriteError::JournalBusy)
+            }
+            Err(error) => Err(error),
+        }
     }
 }
 
 impl Observer for ChangeLog {
-    fn admit(&self, bytes: usize) -> Result<(), WriteError> {
-        let end = || self.recorded.load(Relaxed) + (bytes + SLACK_BYTES) as u64;
-        match self.journal() {
-            _ if self.read_only.load(Relaxed) => Err(WriteError::ReadOnly),
-            Some(journal) if !journal.has_room(end()) => Err(WriteError::DiskFailing),
-            _ => Ok(()),
+    fn admit(&self, demand: Demand) -> Result<(), WriteError> {
+        if self.is_read_only() {
+            return Err(WriteError::ReadOnly);
         }
+        match self.journal() {
+            Some(journal) => return self.admit_to(journal, demand),
+            None if self.is_congested() => self.write_batch(),
+            None => {}
+        }
+        Ok(())
     }
 
-    fn record(&self, era: FlushEpoch, change: Change, now: Now) {
+    fn record(&self, epoch: FlushEpoch, change: Change, now: Now) {
         self.add(|pending| {
             match change {
-                _ if era < pending.era => return,
-                Change::Flushed if era == pending.era => return,
-                Change::Flushed => pending.era = era,
+                _ if epoch < pending.epoch => return,
+                Change::Flushed if epoch == pending.epoch => return,
+                Change::Flushed => pending.epoch = epoch,
                 _ => {}
             }
             record::write_change(pending.frames.next_record(), change, now);
         });
-    }
-
-    fn commit(&self) -> bool {
-        let Some((first, last)) = UNCOMMITTED.take() else {
-            return true;
-        };
-        self.journal().into_iter().for_each(Journal::throttle);
-        let mut batch = lock(&self.batch);
-        if batch.offset < last {
-            self.write_batch(&mut batch);
-        }
-        first > batch.lost
     }
 }

@@ -1,15 +1,15 @@
 //! The journal that is being appended to, and what is known of the disk under it.
 //!
 //! Space is reserved before a write is admitted, so a full disk refuses the write and loses nothing.
+//! Some more is kept for deletes and flushes, which go on meanwhile.
 //! Any other failure leaves a gap in the file. Only a new journal with a new snapshot closes that.
 //!
-//! An *offset* counts the bytes of all frames since the process started, whichever file they are in.
+//! Loops call only what takes no lock: `tail` is held while the disk works. Offsets are the change
+//! log's, whichever file the frames are in.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
-use std::thread;
-use std::time::Duration;
 
 use super::disk::{Access, File};
 use super::files::Files;
@@ -17,8 +17,12 @@ use super::frame::{self, PREAMBLE_BYTES};
 use super::lock;
 use super::snapshot::SnapshotSize;
 use super::status::JournalStatus;
+use crate::store::WriteError;
 
-const RESERVE_STEP_BYTES: u64 = 2 << 20;
+const RESERVE_STEP_BYTES: u64 = 4 << 20;
+/// The room for deletes and flushes is this fraction of the memory limit, within bounds.
+const REMOVAL_ROOM_DIVISOR: u64 = 16;
+const REMOVAL_ROOM_BYTES: (u64, u64) = (1 << 20, 64 << 20);
 /// Writers wait for the compaction once the journals are this many times the memory limit.
 const MAX_JOURNAL_TO_MEMORY: u64 = 2;
 
@@ -53,12 +57,21 @@ struct Tail {
     health: Health,
 }
 
+/// Frames that the journal may not have kept.
+pub struct Lost;
+
+/// The last of the journals, and the sizes of the others.
 pub struct Journal {
     tail: Mutex<Tail>,
     policy: SyncPolicy,
     /// The offset up to which the disk has promised room.
     reserved: AtomicU64,
+    /// The furthest offset that a write has waited for room up to.
+    wanted: AtomicU64,
+    removal_room_bytes: u64,
     refusing: AtomicBool,
+    /// Whether the files lack records, so that not even a removal can be acknowledged.
+    has_gap: AtomicBool,
     /// Whether no compaction can be expected to end soon.
     stuck: AtomicBool,
     memory_bytes: AtomicU64,
@@ -102,7 +115,11 @@ impl Journal {
             }),
             policy,
             reserved: AtomicU64::new(0),
+            wanted: AtomicU64::new(0),
+            removal_room_bytes: (memory_bytes / REMOVAL_ROOM_DIVISOR)
+                .clamp(REMOVAL_ROOM_BYTES.0, REMOVAL_ROOM_BYTES.1),
             refusing: AtomicBool::new(false),
+            has_gap: AtomicBool::new(false),
             stuck: AtomicBool::new(false),
             memory_bytes: AtomicU64::new(memory_bytes),
             bytes: AtomicU64::new(earlier_bytes + bytes),
@@ -130,23 +147,51 @@ impl Journal {
         self.refusing.load(Relaxed) || (self.stuck.load(Relaxed) && self.is_overgrown())
     }
 
-    /// Whether records up to `offset` can be written.
-    #[inline]
-    pub fn has_room(&self, offset: u64) -> bool {
-        !self.is_refusing() && (offset <= self.reserved.load(Relaxed) || self.make_room(offset))
+    /// Whether the journals are at their limit, and a compaction will shrink them.
+    pub fn awaits_compaction(&self) -> bool {
+        self.is_overgrown() && !self.stuck.load(Relaxed)
     }
 
-    #[cold]
-    fn make_room(&self, offset: u64) -> bool {
-        let mut tail = lock(&self.tail);
-        let bytes = offset.saturating_sub(tail.offset);
-        if tail.health == Health::Sound
-            && self.reserve(&tail, bytes + RESERVE_STEP_BYTES).is_err()
-            && let Err(error) = self.reserve(&tail, bytes)
-        {
-            self.fail(&mut tail, Health::Full(bytes), &error);
+    /// Whether a write whose record ends at `end` may go ahead. If it is to wait for room, somebody must
+    /// call [`Self::reserve_ahead`].
+    pub fn admit_write(&self, end: u64) -> Result<(), WriteError> {
+        if self.is_refusing() {
+            Err(WriteError::DiskFailing)
+        } else if end + self.removal_room_bytes > self.reserved.load(Relaxed) {
+            self.wanted.fetch_max(end, Relaxed);
+            Err(WriteError::JournalBusy)
+        } else if self.awaits_compaction() {
+            Err(WriteError::JournalBusy)
+        } else {
+            Ok(())
         }
-        tail.health == Health::Sound
+    }
+
+    /// The same for a removal, which may use the room that writes leave.
+    pub fn admit_removal(&self, end: u64) -> Result<(), WriteError> {
+        let is_full = self.refusing.load(Relaxed) && end > self.reserved.load(Relaxed);
+        match is_full || self.has_gap.load(Relaxed) {
+            true => Err(WriteError::DiskFailing),
+            false => Ok(()),
+        }
+    }
+
+    /// Reserves room for the writes that wait for it, and if it can for many more.
+    pub fn reserve_ahead(&self) {
+        self.reserve_for(&mut lock(&self.tail));
+    }
+
+    fn reserve_for(&self, tail: &mut Tail) {
+        let bytes = self.wanted.load(Relaxed).saturating_sub(tail.offset) + self.removal_room_bytes;
+        let ahead_bytes = self.reserved.load(Relaxed).saturating_sub(tail.offset);
+        if tail.health == Health::Sound
+            && ahead_bytes < bytes + RESERVE_STEP_BYTES / 2
+            && self.reserve(tail, bytes + RESERVE_STEP_BYTES).is_err()
+            && ahead_bytes < bytes
+            && let Err(error) = self.reserve(tail, bytes)
+        {
+            self.fail(tail, Health::Full(bytes), &error);
+        }
     }
 
     fn reserve(&self, tail: &Tail, bytes: u64) -> io::Result<()> {
@@ -160,44 +205,42 @@ impl Journal {
         if !self.refusing.swap(true, Relaxed) {
             log::error!("refusing writes until the journal can be written again: {error}");
         }
+        self.has_gap.store(health == Health::Broken, Relaxed);
         tail.health = health;
     }
 
     fn recover(&self, tail: &mut Tail) {
         tail.health = Health::Sound;
+        self.has_gap.store(false, Relaxed);
         self.refusing.store(false, Relaxed);
         log::info!("the journal can be written again");
+        self.reserve_for(tail);
     }
 
-    /// False if the frames may not have been kept.
-    pub fn append(&self, frames: &[u8]) -> bool {
+    /// Writes the frames, and syncs them if the policy says so.
+    pub fn append(&self, frames: &[u8]) -> Result<(), Lost> {
         let mut tail = lock(&self.tail);
         tail.offset += frames.len() as u64;
         if tail.health == Health::Broken {
-            return false;
+            return Err(Lost);
         }
-        let written = tail.file.write(frames, tail.bytes);
-        let sync = || {
-            if self.policy == SyncPolicy::Always {
-                tail.file.sync()
-            } else {
-                Ok(())
-            }
-        };
-        if let Err(error) = written.and_then(|()| sync()) {
+        let written = tail
+            .file
+            .write(frames, tail.bytes)
+            .and_then(|()| match self.policy {
+                SyncPolicy::Always => tail.file.sync(),
+                SyncPolicy::EverySecond => Ok(()),
+            });
+        if let Err(error) = written {
             self.fail(&mut tail, Health::Broken, &error);
-            return false;
+            return Err(Lost);
         }
         tail.bytes += frames.len() as u64;
-        self.bytes.store(tail.earlier_bytes + tail.bytes, Relaxed);
-        tail.health != Health::Mending
-    }
-
-    /// Holds a writer back while the journals are at their limit and a compaction will shrink them.
-    pub fn throttle(&self) {
-        while self.is_overgrown() && !self.stuck.load(Relaxed) {
-            thread::sleep(Duration::from_millis(1));
+        if self.policy == SyncPolicy::Always {
+            tail.synced_bytes = tail.bytes;
         }
+        self.bytes.store(tail.earlier_bytes + tail.bytes, Relaxed);
+        (tail.health != Health::Mending).then_some(()).ok_or(Lost)
     }
 
     /// Syncs what has been appended, without holding up appends.
@@ -280,10 +323,14 @@ impl Journal {
         tail.earlier_bytes += tail.bytes;
         (tail.file, tail.number) = (file, tail.number + 1);
         (tail.bytes, tail.synced_bytes) = (PREAMBLE_BYTES as u64, PREAMBLE_BYTES as u64);
+        // What was reserved has gone with the old file.
         self.reserved.store(0, Relaxed);
+        // If there is none, the next step or the next removal finds out.
+        let _ = self.reserve(&tail, self.removal_room_bytes);
         if tail.health == Health::Broken {
             tail.health = Health::Mending;
         }
+        self.reserve_for(&mut tail);
         Ok(tail.number)
     }
 

@@ -8,6 +8,7 @@
 //! is an exact copy. `docs/persistence.md` has the format.
 
 mod change_log;
+mod commit;
 mod disk;
 mod files;
 pub mod frame;
@@ -25,6 +26,7 @@ mod tests;
 use std::sync::{Mutex, MutexGuard};
 
 pub use change_log::{ChangeLog, FrameSink};
+pub use commit::{Commit, Committer, Span};
 pub use files::Location;
 pub use journal::SyncPolicy;
 pub use persistence::{Options, Persistence, cas_ceiling};

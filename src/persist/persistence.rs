@@ -37,6 +37,7 @@ pub struct Options {
 /// The work of one background thread.
 #[derive(Clone, Copy, Debug)]
 pub enum Task {
+    Write,
     Sync,
     Compact,
 }
@@ -121,10 +122,11 @@ impl Persistence {
         if flush_due != Deadline::NEVER {
             let now = self.clock.now();
             store.flush(flush_due.expiry(now), now);
-            store.commit();
         }
+        self.log.write_batch();
         self.phase.set(Phase::Serving);
         let tasks = [
+            self.log.journal().map(|_| Task::Write),
             self.files.as_ref().map(|_| Task::Sync),
             self.log.journal().map(|_| Task::Compact),
         ];
@@ -171,6 +173,7 @@ impl Persistence {
         let (files, journal) = (self.files.as_ref(), self.log.journal());
         let files = files.expect("every task has files");
         match task {
+            Task::Write => self.log.keep_writing(),
             Task::Sync => self.keep_syncing(files, store),
             Task::Compact => self.keep_compacting(files, journal.expect("it has a journal"), store),
         }
@@ -186,7 +189,7 @@ impl Persistence {
             if let (Err(error), false) = (&reserved, failing) {
                 log::error!("CAS values may repeat after a crash: {error:#}");
             }
-            store.commit();
+            self.log.submit();
             (busy, failing) = (started.elapsed(), reserved.is_err());
         }
     }
@@ -228,6 +231,7 @@ impl Persistence {
     /// Ends every task.
     pub fn stop(&self) {
         self.stop.raise();
+        self.log.stop_writing();
         self.log
             .journal()
             .inspect(|journal| journal.stop_throttling());
@@ -243,7 +247,7 @@ impl Persistence {
         let (now, started, path) = (self.clock.now(), Instant::now(), files.snapshot().display());
         // This also carries out a flush that is due, which the journal must hear of first.
         let cas_floor = store.copier().cas_floor(now);
-        self.log.commit_all();
+        self.log.write_batch();
         log::info!("saving to {path}");
         let write = |journal| {
             Snapshot::begin(files, store, self.log.replication_id(), journal, now)?

@@ -1,4 +1,4 @@
-//! Tells background threads to stop, and wakes those that sleep.
+//! Wakes background threads, to work or to stop.
 
 use std::sync::{Condvar, Mutex};
 use std::time::Duration;
@@ -26,5 +26,53 @@ impl StopSignal {
     pub fn sleep(&self, time: Duration) -> bool {
         let woken = (self.changed).wait_timeout_while(lock(&self.raised), time, |raised| !*raised);
         !*woken.expect("a panic ends the process").0
+    }
+}
+
+/// Calls one thread to its work. Rings that come while it works count as one.
+#[derive(Default)]
+pub struct Doorbell {
+    state: Mutex<Bell>,
+    changed: Condvar,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Bell {
+    #[default]
+    Quiet,
+    /// The thread sleeps.
+    Awaited,
+    Rung,
+    Closed,
+}
+
+impl Doorbell {
+    pub fn ring(&self) {
+        let mut state = lock(&self.state);
+        if *state != Bell::Closed && std::mem::replace(&mut *state, Bell::Rung) == Bell::Awaited {
+            drop(state);
+            self.changed.notify_one();
+        }
+    }
+
+    pub fn close(&self) {
+        *lock(&self.state) = Bell::Closed;
+        self.changed.notify_one();
+    }
+
+    /// Waits for a ring. False once it is closed.
+    pub fn wait(&self) -> bool {
+        let mut state = lock(&self.state);
+        loop {
+            match *state {
+                Bell::Closed => return false,
+                Bell::Rung => {
+                    *state = Bell::Quiet;
+                    return true;
+                }
+                Bell::Quiet | Bell::Awaited => *state = Bell::Awaited,
+            }
+            state = self.changed.wait(state).expect("a panic ends the process");
+        }
     }
 }

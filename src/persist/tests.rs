@@ -44,7 +44,7 @@ fn keys(store: &Store, now: Now) -> Vec<Vec<u8>> {
 }
 
 /// A store whose changes are kept as a stream.
-struct Recorded(Store, Arc<Mutex<Vec<u8>>>);
+struct Recorded(Store, Arc<Mutex<Vec<u8>>>, Arc<ChangeLog>);
 
 impl FrameSink for Mutex<Vec<u8>> {
     fn push(&self, frames: &[u8]) {
@@ -59,8 +59,8 @@ impl Recorded {
             Arc::new(Mutex::new(frame::preamble())),
         );
         log.attach_sink(stream.clone());
-        store.observe(log);
-        Self(store, stream)
+        store.observe(log.clone());
+        Self(store, stream, log)
     }
 
     fn set(&self, key: &str, bytes: usize, exptime: i64, now: Now) {
@@ -70,7 +70,7 @@ impl Recorded {
     }
 
     fn stream(&self) -> Vec<u8> {
-        assert!(self.0.commit());
+        self.2.submit();
         lock(&self.1).clone()
     }
 }

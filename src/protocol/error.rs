@@ -56,7 +56,7 @@ impl ProtocolError {
             ),
             WriteError::TooLarge => ("SERVER_ERROR object too large for cache", Status::TooLarge),
             WriteError::ReadOnly => ("SERVER_ERROR read-only replica", Status::TemporaryFailure),
-            WriteError::DiskFailing => return Some(Self::DISK_FAILING),
+            WriteError::DiskFailing | WriteError::JournalBusy => return Some(Self::DISK_FAILING),
             WriteError::NoMemory | WriteError::MemoryPinned => (
                 "SERVER_ERROR out of memory storing object",
                 Status::NoMemory,

@@ -23,6 +23,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const SILENCE: Duration = Duration::from_secs(5);
 const MIN_RETRY: Duration = Duration::from_millis(20);
 const MAX_RETRY: Duration = Duration::from_secs(1);
+const CONGESTION_PAUSE: Duration = Duration::from_millis(1);
 const MAX_LINE_BYTES: u64 = 256;
 
 /// How to reach the primary.
@@ -183,7 +184,8 @@ impl Replica {
             let applied = replay.apply(records, |control| self.apply_control(control, store, now));
             drop(following);
             // A journal that fails says so itself, and a replica has nobody to refuse.
-            store.commit();
+            self.log.submit();
+            while self.log.is_congested() && self.stop.sleep(CONGESTION_PAUSE) {}
             applied.map_err(|_| explain(frame.damaged()))?;
         }
         bail!("the connection has closed")

@@ -14,7 +14,7 @@ use super::common::Common;
 use super::copy::Copier;
 use super::handle::Handle;
 use super::key::{Key, KeyHasher};
-use super::observe::{Intent, Observer};
+use super::observe::{Demand, Intent, Observer};
 use super::options::Options;
 use super::pool::Pool;
 use super::probe::{self, Probe};
@@ -129,14 +129,8 @@ impl Store {
     }
 
     /// Whether clients may change the store at present.
-    pub fn admit(&self) -> Result<(), WriteError> {
-        self.table.admit()
-    }
-
-    /// To be called before replies leave. False if this thread's changes must not be acknowledged.
-    #[inline]
-    pub fn commit(&self) -> bool {
-        self.table.observer().is_none_or(|it| it.commit())
+    pub fn admit(&self, demand: Demand) -> Result<(), WriteError> {
+        self.table.admit(demand)
     }
 
     /// Hashes a key of 1 to [`MAX_KEY_BYTES`](super::MAX_KEY_BYTES) bytes.
@@ -192,7 +186,13 @@ impl Store {
         mut read: impl FnMut(Fetched),
     ) -> Result<Option<Splice>, Miss> {
         let outcome = self.table.change(key, Intent::Fetch(fetch), now, |shard| {
-            commands::fetch(shard, (key, fetch), now, || self.admit(), &mut read)
+            commands::fetch(
+                shard,
+                (key, fetch),
+                now,
+                || self.admit(Demand::Lease),
+                &mut read,
+            )
         });
         outcome.map_err(Miss::Refused)?
     }
@@ -212,7 +212,7 @@ impl Store {
         }
         let outcome = self.table.change(
             key,
-            Intent::Write(put.value.len()),
+            Intent::Put(put, put.value.len()),
             now,
             #[inline(always)]
             |shard| commands::put(shard, key, probe.find(shard.items()), put, now),
@@ -227,7 +227,7 @@ impl Store {
 
     #[cold]
     fn set_in_place_of_old(&self, key: Key, put: &Put, now: Now) -> Result<Stored, WriteError> {
-        let intent = Intent::Write(put.value.len());
+        let intent = Intent::Put(put, put.value.len());
         self.table.change(key, intent, now, |shard| {
             commands::set_in_place_of_old(shard, key, put, now)
         })
@@ -243,7 +243,7 @@ impl Store {
         now: Now,
     ) -> Result<Stored, WriteError> {
         assert!(!put.joins() && upload.shard() == self.table.shard_of(key));
-        let intent = Intent::Write(upload.value_len());
+        let intent = Intent::Put(put, upload.value_len());
         self.table.change(key, intent, now, |shard| {
             commands::put_upload(shard, key, put, upload, now)
         })
@@ -252,17 +252,20 @@ impl Store {
     /// For a write whose value could not be taken in. An `unconditional` one still removes the value
     /// that it was to replace, so that nobody reads what the writer knows to be outdated.
     pub fn abandon_write(&self, key: Key, unconditional: bool, now: Now) {
-        if unconditional {
-            // There may be nothing to delete.
-            let _ = self.delete(key, &Delete::default(), now);
+        if unconditional
+            && self.delete(key, &Delete::default(), now) == Err(WriteError::JournalBusy)
+        {
+            // Nobody will try again.
+            self.copier().restore_absence(key, now);
         }
     }
 
     /// Deletes the key's item, and returns the class that it was in.
     pub fn delete(&self, key: Key, delete: &Delete, now: Now) -> Result<ClassId, WriteError> {
-        self.table.change(key, Intent::Write(0), now, |shard| {
-            commands::delete(shard, key, delete, now)
-        })
+        self.table
+            .change(key, Intent::Delete(delete), now, |shard| {
+                commands::delete(shard, key, delete, now)
+            })
     }
 
     /// Increments or decrements the key's number.
@@ -272,9 +275,10 @@ impl Store {
         change: &Arithmetic,
         now: Now,
     ) -> Result<ArithmeticResult, WriteError> {
-        self.table.change(key, Intent::Write(0), now, |shard| {
-            commands::arithmetic(shard, key, change, now)
-        })
+        self.table
+            .change(key, Intent::Arithmetic(change), now, |shard| {
+                commands::arithmetic(shard, key, change, now)
+            })
     }
 
     /// Drops every item that is stored before `when`. Replaces an earlier delayed flush.

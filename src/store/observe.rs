@@ -4,9 +4,10 @@
 //! states and not of commands, so applying a change twice does no harm. It hears nothing of
 //! eviction or expiry; a write that finds its key gone reports that, so a copy drops it too.
 
+use super::item::Attributes;
 use super::key::Key;
-use super::requests::{Fetch, WriteError};
-use super::shard::{Failure, FlushEpoch, Shard};
+use super::requests::{Arithmetic, Delete, Fetch, Mode, Put, WriteError};
+use super::shard::{Failure, FlushEpoch, Removal, Shard};
 use super::value::Item;
 use crate::clock::{Expiry, Now};
 
@@ -29,22 +30,69 @@ pub enum Change<'a> {
     PrefixFlushed(&'a [u8]),
 }
 
+/// What a client's change asks of the observer.
+#[derive(Clone, Copy)]
+pub enum Demand {
+    /// Room for about so many bytes of key and value.
+    Write(usize),
+    /// The same for a delete, which should work for as long as anything does.
+    Removal(usize),
+    /// A lease, which is of use only to a client that can then write.
+    Lease,
+    /// Only that clients may make changes at all, as for a flush.
+    Nothing,
+}
+
 /// Keeps a record of the store's changes: a journal, or a feed for replicas.
 pub trait Observer: Send + Sync {
-    /// Whether a client may make a change that carries about so many bytes of key and value.
-    fn admit(&self, bytes: usize) -> Result<(), WriteError>;
+    /// Whether a client may make a change.
+    fn admit(&self, demand: Demand) -> Result<(), WriteError>;
     /// Hears of a change in a shard that is in this epoch.
     fn record(&self, epoch: FlushEpoch, change: Change, now: Now);
-    /// Makes safe what this thread has recorded. False if some of it may be lost.
-    fn commit(&self) -> bool;
 }
 
 /// What a command may do to its key.
 #[derive(Clone, Copy)]
 pub enum Intent<'a> {
-    /// Replace or remove it, bringing so many bytes of value.
-    Write(usize),
+    /// With the length of its value, which may be in an upload.
+    Put(&'a Put<'a>, usize),
+    Delete(&'a Delete),
+    Arithmetic(&'a Arithmetic),
     Fetch(&'a Fetch),
+}
+
+impl Intent<'_> {
+    /// `None` for a read. `old_len` is that of the value that the key has, if any.
+    fn demand(self, key: Key, old_len: Option<usize>, now: Now) -> Option<Demand> {
+        let (key_len, kept_len) = (key.bytes.len(), old_len.unwrap_or(0));
+        Some(match self {
+            Self::Put(put, len) if put.joins() => Demand::Write(key_len + kept_len + len),
+            Self::Put(_, len) => Demand::Write(key_len + len),
+            Self::Delete(delete) if delete.invalidate => Demand::Removal(key_len + kept_len),
+            Self::Delete(_) => Demand::Removal(key_len),
+            Self::Arithmetic(_) => Demand::Write(key_len),
+            Self::Fetch(fetch) => match fetch.touch {
+                Some(expiry) if expiry.has_passed(now) => Demand::Removal(key_len),
+                Some(_) => Demand::Write(key_len + kept_len),
+                None if old_len.is_none() && fetch.lease?.vivify.is_some() => {
+                    Demand::Write(key_len)
+                }
+                None => return None,
+            },
+        })
+    }
+
+    /// Whether its client takes the value of this item to be out of date.
+    fn outdates(self, old: Attributes, now: Now) -> bool {
+        let matches = |cas: Option<u64>| cas.is_none_or(|cas| cas == old.cas);
+        !old.hold
+            && match self {
+                Self::Put(put, _) => put.mode != Mode::Add && matches(put.compare_cas),
+                Self::Delete(delete) => matches(delete.compare_cas),
+                Self::Arithmetic(change) => matches(change.compare_cas),
+                Self::Fetch(fetch) => fetch.touch.is_some_and(|expiry| expiry.has_passed(now)),
+            }
+    }
 }
 
 /// Runs a command on the key's locked shard if the observer admits it, and reports the result.
@@ -57,21 +105,26 @@ pub(super) fn run<T>(
     command: &mut dyn FnMut(&mut Shard) -> Result<T, Failure>,
 ) -> Result<T, Failure> {
     let before = (shard.items().peek(key, now)).map(|item| (item.attributes(), item.value_len()));
-    let old_bytes = before.map_or(0, |(_, len)| len);
-    let (writes, new_bytes) = match intent {
-        Intent::Write(bytes) => (true, bytes),
-        Intent::Fetch(fetch) => {
-            let vivifies = fetch.lease.is_some_and(|lease| lease.vivify.is_some());
-            (fetch.touch.is_some() || (vivifies && before.is_none()), 0)
+    let demand = intent.demand(key, before.map(|(_, len)| len), now);
+    if let Some(Err(error)) = demand.map(|demand| observer.admit(demand)) {
+        // The disk may fail for a long time, and the old value would be served throughout.
+        if error == WriteError::DiskFailing
+            && before.is_some_and(|(old, _)| intent.outdates(old, now))
+            && let Some(item) = shard.items_mut().lookup(key, now).live()
+        {
+            shard
+                .items_mut()
+                .remove(key.hash, item, Removal::Deleted, now);
+            observer.record(shard.flush_epoch(), Change::Absent(key.bytes), now);
         }
-    };
-    if writes {
-        observer.admit(key.bytes.len() + old_bytes + new_bytes)?;
+        return Err(error.into());
     }
     let outcome = command(shard);
     let change = match (shard.items().peek(key, now), intent, before) {
-        (None, ..) => writes.then_some(Change::Absent(key.bytes)),
-        (Some(item), Intent::Write(_), _) => outcome.is_ok().then_some(Change::Item(item)),
+        (None, ..) => demand.map(|_| Change::Absent(key.bytes)),
+        (Some(item), Intent::Put(..) | Intent::Delete(_) | Intent::Arithmetic(_), _) => {
+            outcome.is_ok().then_some(Change::Item(item))
+        }
         (Some(item), _, Some((old, _))) if item.attributes() == old => None,
         (Some(item), _, Some((old, len))) if may_omit_value(old.expiry, len, now) => {
             Some(Change::Amended(item))

@@ -19,6 +19,8 @@ pub enum WriteError {
     NoMemory,
     /// The memory is pinned by connections. The write can be tried again when they have let go.
     MemoryPinned,
+    /// The journal is behind. The write can be tried again when it has caught up.
+    JournalBusy,
     ReadOnly,
     DiskFailing,
 }

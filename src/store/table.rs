@@ -14,7 +14,7 @@ use super::common::Common;
 use super::handle::Handle;
 use super::index::STARTER_BYTES;
 use super::key::{Key, KeyHasher, MAX_KEY_BYTES};
-use super::observe::{self, Change, Intent, Observer};
+use super::observe::{self, Change, Demand, Intent, Observer};
 use super::racy::Directory;
 use super::requests::WriteError;
 use super::shard::{Failure, FlushEpoch, NoRoom, Shard};
@@ -169,8 +169,8 @@ impl ShardTable {
     }
 
     /// Whether clients may change the store at present.
-    pub fn admit(&self) -> Result<(), WriteError> {
-        self.observer().map_or(Ok(()), |it| it.admit(0))
+    pub fn admit(&self, demand: Demand) -> Result<(), WriteError> {
+        self.observer().map_or(Ok(()), |it| it.admit(demand))
     }
 
     /// Tells the observer of a change, if there is one.

@@ -1,6 +1,7 @@
 //! How a connection gets the memory for a large value that is arriving, and gives it back.
 
 use super::key::Key;
+use super::observe::Demand;
 use super::requests::WriteError;
 use super::slabs::Upload;
 use super::table::ShardTable;
@@ -31,7 +32,7 @@ impl<'a> Uploads<'a> {
 
     /// For a value of `len` bytes, which is more than 0. It takes no memory yet.
     pub fn begin(self, key: Key, len: usize) -> Result<Upload, WriteError> {
-        self.table.admit()?;
+        self.table.admit(Demand::Nothing)?;
         Ok(Upload::new(self.table.shard_of(key), len))
     }
 

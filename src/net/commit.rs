@@ -1,0 +1,77 @@
+//! The step of a turn that comes between running requests and sending their replies.
+//!
+//! A connection whose writes are not yet in the journal keeps its replies, and the loop goes on
+//! serving the others. If the journal loses the writes, the replies are taken back.
+
+use std::sync::Arc;
+use std::task::{Wake, Waker};
+
+use slab::Slab;
+
+use super::hub::Hub;
+use super::stream::Stream;
+use crate::connection::Worker;
+use crate::persist::{Commit, Committer};
+
+struct LoopWaker {
+    hub: Arc<Hub>,
+    thread: usize,
+}
+
+impl Wake for LoopWaker {
+    fn wake(self: Arc<Self>) {
+        self.hub.wake(self.thread);
+    }
+}
+
+/// The streams of one loop that wait for a commit.
+pub struct Commits {
+    pub committer: Committer,
+    /// Some may have gone.
+    waiting: Vec<usize>,
+}
+
+impl Commits {
+    /// `None` on a server with neither a journal nor replicas.
+    pub fn new(hub: &Arc<Hub>, thread: usize, worker: &Worker) -> Option<Self> {
+        let hub = Arc::clone(hub);
+        let waker = Waker::from(Arc::new(LoopWaker { hub, thread }));
+        let committer = Committer::new(worker.service.persistence.log(), waker)?;
+        Some(Self {
+            committer,
+            waiting: Vec::new(),
+        })
+    }
+
+    /// Holds back the `changed` streams whose writes are pending, and adds to that list those that
+    /// need wait no longer.
+    pub fn review<S>(
+        &mut self,
+        streams: &mut Slab<Stream<S>>,
+        changed: &mut Vec<usize>,
+        worker: &mut Worker,
+    ) {
+        let has_written = |&&id: &&usize| {
+            streams
+                .get(id)
+                .is_some_and(|it| it.connection.uncommitted().is_some())
+        };
+        self.waiting.extend(changed.iter().filter(has_written));
+        self.waiting.sort_unstable();
+        self.waiting.dedup();
+        self.waiting.retain(|&id| {
+            let Some(stream) = streams.get_mut(id) else {
+                return false;
+            };
+            let Some(span) = stream.connection.uncommitted() else {
+                return false;
+            };
+            let status = self.committer.status(span);
+            stream.connection.follow_commit(worker, status);
+            if status != Commit::Pending && !std::mem::replace(&mut stream.changed, true) {
+                changed.push(id);
+            }
+            status == Commit::Pending
+        });
+    }
+}
