@@ -17,7 +17,10 @@ pub(super) fn render(artifact: Artifact) -> Result<String> {
         Artifact::Bash => complete(Shell::Bash),
         Artifact::Zsh => complete(Shell::Zsh),
         Artifact::Fish => complete(Shell::Fish),
-        Artifact::Man => clap_mangen::Man::new(command).render(&mut text)?,
+        Artifact::Man => {
+            clap_mangen::Man::new(command).render(&mut text)?;
+            text.extend_from_slice(include_bytes!("man_sections.roff"));
+        }
     }
     Ok(String::from_utf8(text)?)
 }

@@ -227,6 +227,23 @@ fn every_setting_is_one_token() {
 }
 
 #[test]
+fn the_man_page_has_files_signals_and_examples_that_are_valid() {
+    let page = printed("--generate man");
+    for section in ["FILES", "ENVIRONMENT", "SIGNALS", "EXAMPLES"] {
+        assert!(page.contains(&format!("\n.SH {section}\n")), "{section}");
+    }
+    let examples = page.split("\n.EX\nringcached ").skip(1);
+    let examples: Vec<_> = examples.filter_map(|rest| rest.lines().next()).collect();
+    assert!(!examples.is_empty());
+    for example in examples {
+        let line = example
+            .replace("\\-", "-")
+            .replace("/etc/memcached.conf", "/dev/null");
+        Invocation::from_args(line.split(' '), Identity::Own).expect(&line);
+    }
+}
+
+#[test]
 fn flags_that_print_start_no_server() {
     assert_eq!(
         printed("-V"),
