@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 
 use crate::config::draft::Draft;
 use crate::config::fields::TlsVersion;
@@ -32,6 +32,8 @@ pub(super) fn settings() -> Vec<Setting> {
         flag('C', "disable-cas", "Turn compare-and-swap off")
             .switch(|to| to.config.cas_enabled = false)
             .shows("cas_enabled", |c| c.cas_enabled),
+        extended("sock_cookie_id", "Only 0 is accepted: sockets are not marked, so firewall rules on a mark would not match")
+            .value("MARK", no_mark, |_, ()| {}),
     ]
 }
 
@@ -63,6 +65,14 @@ pub(super) fn tls_settings() -> Vec<Setting> {
             .integer("SECONDS", 1..=u32::MAX, |to, seconds| to.tls.handshake_timeout = Duration::from_secs(seconds.into()))
             .shows_tls("ssl_handshake_timeout", |tls| tls.handshake_timeout.as_secs()),
     ]
+}
+
+fn no_mark(text: &str) -> Result<()> {
+    ensure!(
+        text == "0",
+        "a sock_cookie_id is not supported: sockets are not marked, so firewall rules on the mark would not match"
+    );
+    Ok(())
 }
 
 /// `None` for a version that is too old to be spoken.

@@ -37,7 +37,6 @@ pub(super) fn refused() -> Vec<Setting> {
         flag('D', "", "there are no statistics by key prefix").takes("CHAR"),
         family("ext_", "there is no external storage (extstore); all items live in memory"),
         family("proxy_", "there is no built-in proxy; put twemproxy in front, or hash in the client"),
-        extended("sock_cookie_id", "sockets are not marked, so firewall rules on the mark would not match"),
         extended("drop_privileges", "there is no built-in system call filter; the systemd unit `ringcached.service` sets one"),
     ];
     settings.map(Setting::refused).into()
