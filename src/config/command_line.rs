@@ -101,7 +101,11 @@ pub(super) fn parse(args: &[OsString], identity: Identity) -> Result<Parsed> {
             value,
         };
         if setting.placeholder.is_none() {
-            found.extend((0..matches.get_count(&id)).map(|_| (0, given(None))));
+            let times = match setting.adds_up {
+                true => matches.get_count(&id),
+                false => matches.get_flag(&id).into(),
+            };
+            found.extend((0..times).map(|_| (0, given(None))));
             continue;
         }
         let places = matches.indices_of(&id).into_iter().flatten();
@@ -150,10 +154,13 @@ pub(super) fn command() -> Command {
         .no_binary_name(true)
         // memcached's getopt takes any unambiguous start of a long name.
         .infer_long_args(true)
+        .args_override_self(true)
         .max_term_width(100)
         .args(table::sections().iter().flat_map(|section| {
             let args = section.settings.iter().filter_map(argument);
-            args.map(|arg| arg.help_heading(section.title))
+            // Clap has a heading of this name already, under which it puts -h and -V.
+            let heading = Some(section.title).filter(|title| *title != "Options");
+            args.map(move |arg| arg.help_heading(heading))
         }))
         // memcached's help spells this name with an underscore, and its parser with a hyphen.
         .mut_arg("-N", |arg| arg.alias("napi_ids"))
@@ -186,7 +193,10 @@ fn argument(setting: &'static Setting) -> Option<Arg> {
         .help(help(setting))
         .hide(matches!(setting.effect, Effect::Refused) || setting.name == Name::Word);
     let Some(placeholder) = setting.placeholder else {
-        return Some(arg.action(ArgAction::Count));
+        return Some(arg.action(match setting.adds_up {
+            true => ArgAction::Count,
+            false => ArgAction::SetTrue,
+        }));
     };
     let hint = match placeholder {
         "FILE" => ValueHint::AnyPath,

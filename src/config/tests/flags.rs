@@ -244,6 +244,14 @@ fn the_man_page_has_files_signals_and_examples_that_are_valid() {
 }
 
 #[test]
+fn help_has_each_heading_once_and_marks_only_verbose_as_counted() {
+    let help = printed("-h");
+    assert_eq!(help.matches("Options:\n").count(), 1);
+    assert!(help.contains("--verbose..."));
+    assert_eq!(help.matches("...").count(), 1);
+}
+
+#[test]
 fn flags_that_print_start_no_server() {
     assert_eq!(
         printed("-V"),
