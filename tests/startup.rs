@@ -467,6 +467,27 @@ fn check_config_prints_what_the_server_reports_without_taking_its_port() {
 }
 
 #[test]
+fn stats_settings_shows_what_commands_have_changed_and_the_size_of_flags() {
+    let server = Server::start(&["-m", "8", "--io", "epoll"]);
+    let mut client = server.connect();
+    for command in ["verbosity 1", "cache_memlimit 16", "slabs automove 2"] {
+        assert_eq!(client.ask(command), "OK");
+    }
+    let settings = client.stats("settings");
+    let names = [
+        "verbosity",
+        "maxbytes",
+        "slab_automove",
+        "io_backend",
+        "client_flags_size",
+    ];
+    assert_eq!(
+        names.map(|name| &settings[name]),
+        ["1", "16777216", "2", "epoll", "4"]
+    );
+}
+
+#[test]
 fn check_config_fails_where_a_start_would() {
     let dir = tempdir().unwrap();
     fs::write(dir.path().join("conf"), "-m 8\n-c many\n").unwrap();

@@ -38,12 +38,9 @@ impl Runtime {
         }
     }
 
-    /// Those of the start, the verbosity and the driver.
-    pub(super) fn settings(&self) -> Vec<(&'static str, String)> {
-        let mut settings = self.settings.clone();
-        settings.push(("verbosity", self.verbosity().to_string()));
-        settings.extend(self.driver().map(|name| ("io_backend", name.to_owned())));
-        settings
+    /// The settings that are fixed at start.
+    pub fn settings(&self) -> &[(&'static str, String)] {
+        &self.settings
     }
 
     /// The name of the driver, once it has been chosen.

@@ -14,10 +14,13 @@ use super::policy::Policy;
 /// How memcached spells a value that is not set.
 pub(super) const UNSET: &str = "NULL";
 
-/// The settings that commands can change while the server runs, as they stand.
+/// The settings that commands can change or that the running server chooses, as they stand.
 pub(crate) struct Live {
     pub(crate) memory_bytes: u64,
     pub(crate) policy: Policy,
+    pub(crate) verbosity: u32,
+    /// `None` until the threads have chosen one.
+    pub(crate) driver: Option<String>,
 }
 
 impl Config {
@@ -26,6 +29,8 @@ impl Config {
         Live {
             memory_bytes: self.memory_bytes as u64,
             policy: self.policy,
+            verbosity: self.verbosity.into(),
+            driver: Some(name_of(self.io)),
         }
     }
 }

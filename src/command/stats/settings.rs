@@ -10,10 +10,12 @@ pub fn stats(service: &Service, report: &Report, now: Now) -> Vec<(&'static str,
     let live = Live {
         memory_bytes: report.limit_bytes,
         policy: service.store.admin().policy(now),
+        verbosity: service.runtime.verbosity(),
+        driver: service.runtime.driver().map(str::to_owned),
     };
     let largest_chunk = report.classes.iter().map(|class| class.chunk_bytes).max();
     let mut settings = live.settings();
-    settings.extend(service.runtime.settings());
+    settings.extend_from_slice(service.runtime.settings());
     settings.push(("slab_chunk_max", largest_chunk.unwrap_or(0).to_string()));
     settings
 }

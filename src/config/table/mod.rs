@@ -1,5 +1,5 @@
 //! The table of settings: every flag and every option of `-o`, declared once, in the order of the
-//! manual. After a change, `UPDATE_DOCS=1 cargo test --lib reference` rewrites the manual's tables.
+//! help. After a change, `UPDATE_DOCS=1 cargo test --lib reference` rewrites the manual's tables.
 
 mod access;
 mod commands;
@@ -29,8 +29,9 @@ pub(super) fn sections() -> &'static [Section] {
         let section = |title, settings| Section { title, settings };
         vec![
             section("Options", commands::settings()),
-            section("Network", network::settings()),
+            // `stats settings` follows this order too, and starts with `maxbytes` as memcached's does.
             section("Memory", memory::settings()),
+            section("Network", network::settings()),
             section("Eviction", eviction::settings()),
             section("Access", access::settings()),
             section("TLS", access::tls_settings()),

@@ -58,7 +58,7 @@ pub(super) fn settings() -> Vec<Setting> {
             .shows("pin_threads", |c| c.pin_threads),
         long("io", "How to wait for sockets; `auto` takes io_uring where it is allowed, and logs the cause where it has to take epoll")
             .choice("DRIVER", |to, driver| to.config.io = driver)
-            .shows_privately("io_backend", |c| name_of(c.io)),
+            .shows_live("io_backend", |live| live.driver.clone()),
         long("metrics", "Serve metrics, health checks and a status page over HTTP on `host:port`; a bare port is on loopback")
             .value("ADDR", listen::metrics_address, |to, address| to.config.metrics = Some(address))
             .shows("metrics", |c| c.metrics),

@@ -28,6 +28,6 @@ pub(super) fn settings() -> Vec<Setting> {
         flag('v', "verbose", "Log more; `-vv` also prints the size classes")
             .switch(|to| to.config.verbosity = to.config.verbosity.saturating_add(1))
             .adds_up()
-            .shows_privately("verbosity", |c| c.verbosity),
+            .shows_live("verbosity", |live| live.verbosity),
     ]
 }
