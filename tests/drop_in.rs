@@ -3,13 +3,11 @@
 mod common;
 
 use std::fs;
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::os::unix::fs::{FileExt, symlink};
 use std::path::Path;
 use std::process::Command;
 
-use common::{BINARY, PATIENCE, Server};
+use common::{BINARY, Server};
 use nix::sys::signal::Signal;
 use tempfile::tempdir;
 
@@ -32,17 +30,11 @@ fn with_sasl() -> Command {
 
 /// Whether the server takes this login by SASL PLAIN.
 fn admits(server: &Server, user: &str, password: &str) -> bool {
-    let body = format!("PLAIN\0{user}\0{password}");
-    let mut header = [0; 24];
-    header[..4].copy_from_slice(&[0x80, 0x21, 0, 5]);
-    header[11] = body.len().try_into().unwrap();
-    let mut stream = TcpStream::connect(server.addresses[0]).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    stream
-        .write_all(&[&header, body.as_bytes()].concat())
-        .unwrap();
-    stream.read_exact(&mut header).unwrap();
-    header[6..8] == [0, 0]
+    let message = format!("\0{user}\0{password}");
+    let (status, _) = server
+        .connect()
+        .ask_binary(0x21, "PLAIN", message.as_bytes());
+    status == 0
 }
 
 #[test]
