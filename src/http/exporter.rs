@@ -16,6 +16,11 @@ pub fn add_stats(metrics: &mut Exposition, snapshot: &Snapshot) {
     for (class, stats) in &snapshot.classes {
         add_group(metrics, stats, Some(&class.to_string()));
     }
+    if let Some(class) = snapshot.large_class {
+        let help = "The class of the items that are too large for a chunk.";
+        let family = metrics.family("ringcached_large_slab_info", Kind::Gauge, help);
+        family.add(&[("slab", &class.to_string())], 1);
+    }
 }
 
 /// Adds the stats of the whole server, or those of one class.

@@ -139,6 +139,7 @@ impl Site {
                 let mut metrics = Exposition::default();
                 exporter::add_stats(&mut metrics, &Snapshot::take(&self.service, now));
                 self.add_loops(&mut metrics, now);
+                self.add_listeners(&mut metrics);
                 if with_keys {
                     add_hot_keys(&mut metrics, &self.hot_keys(now));
                 }
@@ -155,6 +156,14 @@ impl Site {
     fn hot_keys(&self, now: Now) -> Vec<HotKey> {
         let hot_keys = self.service.hot_keys.as_ref();
         hot_keys.map(|keys| keys.hottest(now)).unwrap_or_default()
+    }
+
+    fn add_listeners(&self, metrics: &mut Exposition) {
+        let help = "An address on which the cache is served.";
+        for endpoint in self.hub.endpoints() {
+            let family = metrics.family("ringcached_listener_info", Kind::Gauge, help);
+            family.add(&[("address", &endpoint.transport.to_string())], 1);
+        }
     }
 
     #[rustfmt::skip]

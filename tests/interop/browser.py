@@ -45,9 +45,11 @@ class Tab:
     def texts(self, selector):
         """The text of each element that matches."""
         script = f"[...document.querySelectorAll({json.dumps(selector)})].map(e => e.textContent)"
-        return self.call("Runtime.evaluate", expression=script, returnByValue=True)["result"][
-            "value"
-        ]
+        return self.evaluate(script)
+
+    def evaluate(self, script):
+        result = self.call("Runtime.evaluate", expression=script, returnByValue=True)
+        return result["result"]["value"]
 
 
 @contextmanager

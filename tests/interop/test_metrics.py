@@ -11,6 +11,16 @@ from nodes import HOST, free_port
 from support import ROOT, TIMEOUT_S, Wire, attempt, client, run, wait_until
 
 MARKUP = '<img/src="x"/onerror=document.body.remove()>\\&amp;'
+PHONE = {"width": 360, "height": 800, "deviceScaleFactor": 1, "mobile": True}
+# The least distance between the texts of neighbouring column headings, in pixels.
+NARROWEST_GAP = """Math.min(...[...document.querySelectorAll("th + th")].map(cell => {
+  const [left, right] = [cell.previousElementSibling, cell].map(node => {
+    const range = new Range();
+    range.selectNodeContents(node);
+    return range.getBoundingClientRect();
+  });
+  return left.width && right.width ? Math.round(right.left - left.right) : Infinity;
+}))"""
 
 
 @pytest.fixture
@@ -111,3 +121,34 @@ def test_the_page_works_behind_the_login(watched, tmp_path):
     assert wire.line() == b"STORED"
     with open_tab(f"http://ops:secret@{node.http}/") as tab:
         await_hot_key(tab, wire)
+
+
+def test_the_page_names_the_cache_and_its_large_class_and_fits_a_phone(watched):
+    node = watched()
+    assert client(node.port).set("large", b"x" * 100_000)
+    with open_tab(f"http://{node.http}/") as tab:
+        tab.call("Emulation.setDeviceMetricsOverride", **PHONE)
+        wait_until(lambda: tab.texts("#classes td:first-child") == ["large"])
+        assert tab.texts("#about")[0].startswith(f"{node.address} · ")
+        assert tab.texts("#memory span")[0].startswith("1 item in ")
+        assert tab.texts("#state dd") == ["primary", "0", "off"]
+        assert tab.evaluate("document.documentElement.scrollWidth") == PHONE["width"]
+        assert tab.evaluate(NARROWEST_GAP) >= 8
+
+
+def test_the_page_shows_a_replicas_link_and_is_green_only_while_it_is_ready(
+    launch, watched, tmp_path
+):
+    primary = launch("--allow-replicas")
+    assert client(primary.port).set("k", b"v")
+    replica = watched("--replica-of", primary.address, "--data-dir", tmp_path, "--journal")
+    with open_tab(f"http://{replica.http}/") as tab:
+        wait_until(lambda: tab.texts("#link") == ["streaming"])
+        wait_until(lambda: tab.texts("body:not(.failing) #health") == ["Serving"])
+        assert tab.texts("#role") == ["replica"]
+        assert re.fullmatch(r"[\d.]+ s", tab.texts("#lag")[0])
+        assert re.fullmatch(r"[\d.]+ K?B", tab.texts("#journal")[0])
+        primary.stop()
+        launch("--allow-replicas", port=primary.port)
+        wait_until(lambda: tab.texts("#link.bad") == ["diverged"])
+        wait_until(lambda: "diverged" in "".join(tab.texts(".failing #health")))

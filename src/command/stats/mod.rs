@@ -16,6 +16,8 @@ use crate::store::ClassId;
 pub struct Snapshot {
     pub general: Vec<Stat>,
     pub classes: BTreeMap<ClassId, Vec<Stat>>,
+    /// The last class, whose items are chains of blocks.
+    pub large_class: Option<ClassId>,
 }
 
 impl Snapshot {
@@ -24,6 +26,7 @@ impl Snapshot {
         let mut snapshot = Self {
             general: general::stats(&sources(service, now), &report, &totals, now),
             classes: BTreeMap::new(),
+            large_class: report.classes.last().map(|class| class.id),
         };
         snapshot.general.extend(classes::all_slabs(&report));
         (snapshot.general).extend(policy::stats(&service.store.admin().policy(now)));
