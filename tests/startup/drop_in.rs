@@ -1,15 +1,14 @@
 //! The real binary in memcached's place: under its name, with its options, variables and files.
 
-mod common;
-
 use std::fs;
 use std::os::unix::fs::{FileExt, symlink};
 use std::path::Path;
 use std::process::Command;
 
-use common::{BINARY, Server};
 use nix::sys::signal::Signal;
 use tempfile::tempdir;
+
+use crate::common::{BINARY, Server};
 
 /// Runs a command that must fail, and returns its message.
 #[track_caller]
@@ -223,7 +222,7 @@ fn every_option_in_memcacheds_help_starts_a_server_or_is_refused_by_name() {
         command.current_dir(dir.path()).args(option.split(' '));
         command
     };
-    let manual = include_str!("../docs/configuration.md");
+    let manual = include_str!("../../docs/configuration.md");
     let (_, idle_options) = manual.split_once("## Accepted with no effect").unwrap();
 
     let flags = OPTIONS

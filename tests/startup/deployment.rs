@@ -1,7 +1,5 @@
 //! What supervisors and containers rely on: the probe, and the files in deploy/.
 
-mod common;
-
 use std::fs;
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
@@ -10,10 +8,11 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::thread;
 
-use common::{BINARY, PATIENCE, Server, wait_until};
 use nix::unistd::geteuid;
 use tempfile::tempdir;
 use yaml_rust2::{Yaml, YamlLoader};
+
+use crate::common::{BINARY, PATIENCE, Server, wait_until};
 
 /// Runs `--probe`, and returns its message if it fails.
 fn probe(target: impl ToString) -> Result<(), String> {
@@ -90,7 +89,7 @@ fn the_probe_fails_on_another_kind_of_server() {
 
 /// The Service and the StatefulSet.
 fn manifest() -> [Yaml; 2] {
-    let documents = YamlLoader::load_from_str(include_str!("../deploy/kubernetes.yaml"));
+    let documents = YamlLoader::load_from_str(include_str!("../../deploy/kubernetes.yaml"));
     documents.unwrap().try_into().unwrap()
 }
 
