@@ -182,7 +182,7 @@ fn files_of_format_version_1_open() {
 fn a_flawed_file_stops_the_start_and_is_left_as_it_is() {
     type Spoil = fn(&mut Vec<u8>);
     let flaws: [(&str, Spoil, &str); 6] = [
-        ("snapshot", |bytes| bytes[8] = 2, "needs a newer ringcached"),
+        ("snapshot", |bytes| bytes[8] = 3, "needs a newer ringcached"),
         (
             "snapshot",
             |bytes| bytes[0] = b'x',

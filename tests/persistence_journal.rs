@@ -241,6 +241,27 @@ fn disk_use_stays_within_five_times_the_memory() {
     assert!(client.stat("journal_compactions") > 3);
 }
 
+#[test]
+fn a_small_change_to_a_large_value_costs_about_its_own_size() {
+    for args in [&["--journal"][..], &["--journal", "-C"]] {
+        let directory = tempdir().unwrap();
+        let server = start_in(directory.path(), args);
+        let mut client = server.connect();
+        client.set("log", "v".repeat(900_000));
+        let bytes = client.stat("journal_bytes");
+        client.send(
+            "append log 0 0 1 noreply\r\na\r\nprepend log 0 0 1 noreply\r\np\r\nmd log I q\r\n"
+                .repeat(100),
+        );
+        assert_eq!(client.ask("append log 0 0 1\r\n."), "STORED");
+        assert!(client.stat("journal_bytes") < bytes + 301 * 100);
+        let before = dump(&server);
+        drop(server);
+        assert_eq!(before["log"].0.value.len(), 900_201);
+        assert!(dump(&start_in(directory.path(), args)) == before);
+    }
+}
+
 #[allow(unsafe_code)]
 fn limit_file_size(server: &Server, bytes: u64) {
     let limit = libc::rlimit {

@@ -3,7 +3,7 @@
 mod common;
 mod model;
 
-use std::io;
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 use std::thread;
@@ -279,4 +279,106 @@ fn a_replica_needs_permission_and_the_login() {
         anonymous.log().contains("unauthenticated")
     });
     assert_eq!(anonymous.connect().get("key"), None);
+}
+
+fn append_often(primary: &Server) {
+    let mut client = primary.connect();
+    client.send("append log 0 0 1 noreply\r\na\r\n".repeat(100));
+    assert_eq!(client.ask("prepend log 0 0 1\r\np"), "STORED");
+}
+
+#[test]
+fn appends_to_a_large_value_cut_off_no_replica_in_a_chain() {
+    let first = primary(&[]);
+    first.connect().set("log", "v".repeat(900_000));
+    let second = replica_of(&first, &["--allow-replicas"]);
+    let third = replica_of(&second, &[]);
+    assert_catches_up(&second, &first);
+    assert_catches_up(&third, &second);
+    append_often(&first);
+    for (replica, primary) in [(&second, &first), (&third, &second)] {
+        assert_catches_up(replica, primary);
+        assert_eq!(replica.connect().stat("replica_copies"), 1);
+    }
+}
+
+/// Takes one replica's connection, and answers as a primary of format version 1 does to the offer of
+/// a newer one. Passes on the next request, and then the stream.
+fn link_of_version_1(primary: &Server) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (address, mut far) = (
+        listener.local_addr().unwrap(),
+        TcpStream::connect(primary.addresses[0]).unwrap(),
+    );
+    thread::spawn(move || {
+        let near = listener.accept().unwrap().0;
+        let mut requests = BufReader::new(&near).lines().map(Result::unwrap);
+        assert_eq!(requests.next().unwrap(), "replica sync 0 0 2");
+        (&near).write_all(b"ERROR\r\n").unwrap();
+        write!(far, "{}\r\n", requests.next().unwrap()).unwrap();
+        let mut opening = [0; 16];
+        far.read_exact(&mut opening).unwrap();
+        assert_eq!(&opening, b"OK\r\nRINGCACH\x01\0\0\0");
+        let _ = io::copy(&mut opening.chain(far), &mut &near);
+    });
+    address.to_string()
+}
+
+#[test]
+fn a_link_of_format_version_1_carries_appends_as_whole_items() {
+    let primary = primary(&[]);
+    primary.connect().set("log", "v".repeat(900_000));
+    let replica = Server::start(&[
+        "--allow-replicas",
+        "--replica-of",
+        &link_of_version_1(&primary),
+    ]);
+    assert_catches_up(&replica, &primary);
+    append_often(&primary);
+    assert_catches_up(&replica, &primary);
+    assert!(replica.connect().stat("replication_position") > 2 * 900_000);
+    write_randomly(&mut primary.connect(), &mut Rng::with_seed(3), 2000);
+    assert_catches_up(&replica, &primary);
+    assert_eq!(replica.connect().stat("replica_copies"), 1);
+}
+
+#[test]
+fn a_promotion_during_a_copy_logs_how_much_is_missing() {
+    let primary = primary(&[]);
+    fill(&mut primary.connect(), "key", 5000, 1000);
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let replica = Server::start(&["--replica-of", &listener.local_addr().unwrap().to_string()]);
+    let (near, far) = (
+        listener.accept().unwrap().0,
+        TcpStream::connect(primary.addresses[0]).unwrap(),
+    );
+    pump(&near, &far);
+    io::copy(&mut (&far).take(1 << 20), &mut &near).unwrap();
+    let mut client = replica.connect();
+    wait_until("part has come", || client.stat("curr_items") > 0);
+    assert_eq!(client.ask("replica promote"), "OK");
+    let items = client.stat("curr_items");
+    let expected = format!(
+        "it has {items} of about 5000 items, and lacks {}",
+        5000 - items
+    );
+    wait_until("it says so", || replica.log().contains(&expected));
+}
+
+#[test]
+fn lag_counts_from_the_first_primary_of_a_chain() {
+    let first = primary(&[]);
+    let second = replica_of(&first, &["--allow-replicas"]);
+    let third = replica_of(&second, &[]);
+    assert_catches_up(&third, &second);
+    let lag = || {
+        third.connect().stats("")["replica_lag_seconds"]
+            .parse::<f64>()
+            .unwrap()
+    };
+    drop(first);
+    wait_until("the lag grows", || lag() > 2.0);
+    assert_eq!(third.connect().stat("replica_streaming"), 1);
+    assert_eq!(second.connect().ask("replica promote"), "OK");
+    wait_until("it counts from the new primary", || lag() < 1.0);
 }

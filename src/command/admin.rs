@@ -123,16 +123,23 @@ fn administer(
         Admin::Crawl if !store.admin().policy(now).crawler => return Err(CRAWLER_DISABLED),
         Admin::Crawl => store.admin().request_sweep(now),
         Admin::Replica(ReplicaCommand::Promote) => {
-            service.replication.promote().map_err(replication_error)?;
+            service
+                .replication
+                .promote(store, now)
+                .map_err(replication_error)?;
             cx.wrote = true;
         }
         Admin::Replica(ReplicaCommand::Resync) => {
             service.replication.resync().map_err(replication_error)?
         }
-        Admin::Replica(ReplicaCommand::Sync { run, position }) => {
+        Admin::Replica(ReplicaCommand::Sync {
+            run,
+            position,
+            version,
+        }) => {
             let feed = service
                 .replication
-                .feed(run, position)
+                .feed(run, position, version)
                 .map_err(replication_error)?;
             reply.done(out, &line);
             return Ok(Some(Work::Feed(feed)));

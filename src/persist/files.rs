@@ -12,7 +12,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::disk::{Access, Disk, File, Sequential, SystemDisk, private};
-use super::frame::{self, FormatError, Frame, Frames, Reader};
+use super::frame::{self, FormatError, Frame, Frames, Reader, Version};
 use super::record::{Control, Record, Records};
 
 const JOURNAL_PREFIX: &str = "journal.";
@@ -95,7 +95,7 @@ impl Files {
             lock_path,
             lock: Arc::new(lock),
         };
-        files.draft().with_context(unwritable)?;
+        files.draft(Version::One).with_context(unwritable)?;
         Ok(files)
     }
 
@@ -131,7 +131,7 @@ impl Files {
     pub fn set_cas_ceiling(&self, ceiling: u64) -> Result<()> {
         let mut frames = Frames::default();
         Control::CasFloor(ceiling).write(frames.next_record());
-        let bytes = [&frame::preamble(), frames.seal()].concat();
+        let bytes = [&frame::preamble(Version::One), frames.seal()].concat();
         (self.lock.write(&bytes, 0).and_then(|()| self.lock.sync()))
             .with_context(|| format!("cannot write {}", self.lock_path.display()))
     }
@@ -164,7 +164,7 @@ impl Files {
     }
 
     /// Starts a file, with its preamble. There is one draft at a time.
-    pub fn draft(&self) -> io::Result<Draft<'_>> {
+    pub fn draft(&self, version: Version) -> io::Result<Draft<'_>> {
         let path = with_suffix(&self.snapshot, ".tmp");
         self.disk.remove(&path)?;
         let file = self.disk.open(&path, Access::Create)?;
@@ -173,7 +173,7 @@ impl Files {
             path,
             file,
         };
-        draft.file.write(&frame::preamble(), 0)?;
+        draft.file.write(&frame::preamble(version), 0)?;
         Ok(draft)
     }
 }

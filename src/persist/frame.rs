@@ -7,15 +7,34 @@ use std::io::{self, Read};
 use std::{error, fmt};
 
 const MAGIC: &[u8; 8] = b"RINGCACH";
-const VERSION: u32 = 1;
 pub const PREAMBLE_BYTES: usize = 12;
 pub const HEADER_BYTES: usize = 12;
 /// A frame takes no more records once it is this long, and so fits in the CPU's cache.
 pub const FULL_BYTES: usize = 256 << 10;
 
+/// Says which records a stream may have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Version {
+    One = 1,
+    /// It adds extensions, and what a primary says of the size and the state of its copy.
+    Two = 2,
+}
+
+impl Version {
+    pub const NEWEST: Self = Self::Two;
+
+    /// The newest that a reader of versions up to `number` knows.
+    pub fn up_to(number: u64) -> Self {
+        match number {
+            ..2 => Self::One,
+            2.. => Self::Two,
+        }
+    }
+}
+
 /// The bytes that open a stream.
-pub fn preamble() -> Vec<u8> {
-    [&MAGIC[..], &VERSION.to_le_bytes()].concat()
+pub fn preamble(version: Version) -> Vec<u8> {
+    [&MAGIC[..], &(version as u32).to_le_bytes()].concat()
 }
 
 fn word(bytes: &[u8], at: usize) -> u32 {
@@ -100,7 +119,8 @@ impl fmt::Display for FormatError {
             Self::Foreign => write!(f, "is not in ringcached's format"),
             Self::Version(version) => write!(
                 f,
-                "has format version {version}, and needs a newer ringcached than this one, which reads version {VERSION}"
+                "has format version {version}, and needs a newer ringcached than this one, which reads up to version {}",
+                Version::NEWEST as u32
             ),
             Self::Torn(offset) => write!(f, "is cut short after byte {offset}"),
             Self::Damaged(offset) => write!(f, "is damaged in the frame at byte {offset}"),
@@ -154,7 +174,7 @@ impl<R: Read> Reader<R> {
         match whole.then(|| word(&start, MAGIC.len())) {
             None => Err(FormatError::Torn(0)),
             Some(0) => Err(FormatError::Foreign),
-            Some(VERSION) => Ok(Self {
+            Some(version) if version <= Version::NEWEST as u32 => Ok(Self {
                 source,
                 offset: PREAMBLE_BYTES as u64,
                 header: start,

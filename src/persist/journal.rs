@@ -13,7 +13,7 @@ use std::sync::{Arc, Mutex};
 
 use super::disk::{Access, File};
 use super::files::Files;
-use super::frame::{self, PREAMBLE_BYTES};
+use super::frame::{self, PREAMBLE_BYTES, Version};
 use super::lock;
 use super::snapshot::SnapshotSize;
 use super::status::JournalStatus;
@@ -93,13 +93,15 @@ impl Journal {
         let (&(number, bytes), earlier) = journals.split_last().unwrap_or((&(1, 0), &[]));
         files.remove_journals_before(journals.first().map_or(u64::MAX, |first| first.0))?;
         if journals.is_empty() {
-            files.draft()?.publish(&files.journal(number))?;
+            files
+                .draft(Version::NEWEST)?
+                .publish(&files.journal(number))?;
         }
         let (file, bytes) = (
             files.disk().open(&files.journal(number), Access::Write)?,
             bytes.max(PREAMBLE_BYTES as u64),
         );
-        file.write(&frame::preamble(), 0)?;
+        file.write(&frame::preamble(Version::NEWEST), 0)?;
         file.truncate(bytes)?;
         file.sync()?;
         let earlier_bytes = earlier.iter().map(|(_, bytes)| bytes).sum();
@@ -261,6 +263,11 @@ impl Journal {
         }
     }
 
+    /// Whether the file has a gap, and takes no more.
+    pub fn is_broken(&self) -> bool {
+        lock(&self.tail).health == Health::Broken
+    }
+
     /// Sees whether a full disk has room again, and says whether a compaction is due.
     pub fn review(&self, memory_bytes: u64) -> bool {
         self.memory_bytes.store(memory_bytes, Relaxed);
@@ -281,9 +288,10 @@ impl Journal {
     pub fn compact(
         &self,
         files: &Files,
+        version: Version,
         write: impl FnOnce(u64) -> io::Result<SnapshotSize>,
     ) -> io::Result<SnapshotSize> {
-        let outcome = self.rotate(files).and_then(|number| {
+        let outcome = self.rotate(files, version).and_then(|number| {
             let size = write(number)?;
             files.remove_journals_before(number)?;
             Ok(size)
@@ -304,9 +312,9 @@ impl Journal {
     }
 
     /// Starts the next journal, unless a compaction that did not finish has done so.
-    fn rotate(&self, files: &Files) -> io::Result<u64> {
+    fn rotate(&self, files: &Files, version: Version) -> io::Result<u64> {
         self.sync();
-        let draft = files.draft()?;
+        let draft = files.draft(version)?;
         let file = Arc::clone(&draft.file);
         let mut tail = lock(&self.tail);
         if tail.earlier_bytes > 0 && tail.health != Health::Broken {

@@ -17,7 +17,7 @@ use super::disk::{Access, Sequential};
 use super::files::Files;
 use super::frame::{FULL_BYTES, FormatError, Frame, Reader};
 use super::lock;
-use super::record::{Control, Deadline, Record, Records, ReplicationId};
+use super::record::{Control, Deadline, ItemRecord, Record, Records, ReplicationId};
 use super::replay::Replay;
 use super::status::{Phase, SharedPhase};
 use crate::clock::{Clock, Expiry};
@@ -47,7 +47,7 @@ impl Loaded {
             Control::ReplicationId(replication_id) => self.replication_id = Some(replication_id),
             Control::Begin { journal } => self.first_journal = Some(journal),
             Control::End { items } => self.declared_items = Some(items),
-            Control::Heartbeat(_) => {}
+            Control::Heartbeat(_) | Control::CopySize { .. } | Control::Partial(_) => {}
         }
     }
 }
@@ -306,7 +306,9 @@ fn survey_journal(
     let (mut source, mut frame) = (sources.open(path)?, Frame::default());
     while source.read(&mut frame)? {
         for record in Records(frame.records()?) {
-            if let Record::Amend { key, .. } = record.map_err(|_| frame.damaged())? {
+            if let Record::Amend { key, .. } | Record::Extend(ItemRecord { key, .. }, _) =
+                record.map_err(|_| frame.damaged())?
+            {
                 amended.insert(key.into());
             }
         }

@@ -1,6 +1,7 @@
 //! What the server sees of this layer: a load before it serves, tasks for a few threads while it
 //! does, and a save afterwards.
 
+use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -10,12 +11,13 @@ use anyhow::{Context, Result};
 use super::change_log::ChangeLog;
 use super::disk::{Access, File};
 use super::files::{Files, Location};
+use super::frame::Version;
 use super::journal::{Journal, SyncPolicy};
 use super::load::{Loaded, load};
 use super::lock;
 use super::record::Deadline;
 use super::signal::StopSignal;
-use super::snapshot::Snapshot;
+use super::snapshot::{Snapshot, SnapshotSize};
 use super::status::{Phase, SharedPhase, Status};
 use crate::clock::{Clock, Now};
 use crate::store::Store;
@@ -134,7 +136,7 @@ impl Persistence {
     }
 
     /// Opens the journal. Without one the files are about to go stale, and are removed.
-    fn take_over(&self, files: &Files, store: &Store, loaded: &Loaded) -> std::io::Result<()> {
+    fn take_over(&self, files: &Files, store: &Store, loaded: &Loaded) -> io::Result<()> {
         let Some(policy) = self.policy else {
             *lock(&self.spent) = files.disk().open(files.snapshot(), Access::Read).ok();
             files.disk().remove(files.snapshot())?;
@@ -200,17 +202,7 @@ impl Persistence {
             if !journal.review(store.admin().limit_bytes()) {
                 continue;
             }
-            let outcome = journal.compact(files, |number| {
-                let snapshot = Snapshot::begin(
-                    files,
-                    store,
-                    self.log.replication_id(),
-                    number,
-                    self.clock.now(),
-                )?;
-                snapshot.write_in_motion(self.clock, || self.stop.is_raised())
-            });
-            pause = match outcome {
+            pause = match self.compact(files, journal, store) {
                 Ok(size) => {
                     log::debug!(
                         "compacted the journal into a snapshot of {} items",
@@ -226,6 +218,21 @@ impl Persistence {
                 }
             };
         }
+    }
+
+    fn compact(&self, files: &Files, journal: &Journal, store: &Store) -> io::Result<SnapshotSize> {
+        journal.compact(files, Version::NEWEST, |number| {
+            let id = self.log.replication_id();
+            let snapshot = Snapshot::begin(files, store, id, number, self.clock.now())?;
+            let items = snapshot.write_in_motion(self.clock, || self.stop.is_raised())?;
+            // A replay must find every change that the walk has seen, or it would amend a newer value.
+            self.log.write_batch();
+            journal.sync();
+            match journal.is_broken() {
+                true => Err(io::Error::other("the journal has failed meanwhile")),
+                false => snapshot.finish(items),
+            }
+        })
     }
 
     /// Ends every task.
@@ -254,7 +261,8 @@ impl Persistence {
                 .write_at_rest(now)
         };
         let size = match self.log.journal() {
-            Some(journal) => journal.compact(files, write),
+            // The new journal stays empty, so every release can start from what a clean stop leaves.
+            Some(journal) => journal.compact(files, Version::One, write),
             None => write(0),
         };
         let size = size.with_context(|| format!("cannot save the cache to {path}"))?;

@@ -1,11 +1,11 @@
-//! The records of format version 1, to bytes and back. Numbers are little-endian.
+//! The records of the format, to bytes and back. Numbers are little-endian.
 //!
 //! Files in this format must stay readable: a new field or kind of record needs a new version.
 
 use std::hash::{BuildHasher, RandomState};
 
 use crate::clock::{Expiry, Now};
-use crate::store::{Attributes, Change, EvictionState, Item, MAX_KEY_BYTES};
+use crate::store::{Attributes, Change, EvictionState, Extension, Item, MAX_KEY_BYTES};
 
 const ITEM: u8 = 1;
 const AMEND: u8 = 2;
@@ -18,6 +18,10 @@ const REPLICATION_ID: u8 = 8;
 const BEGIN: u8 = 9;
 const END: u8 = 10;
 const HEARTBEAT: u8 = 11;
+// From version 2 on.
+const EXTEND: u8 = 12;
+const COPY_SIZE: u8 = 13;
+const PARTIAL: u8 = 14;
 
 const STALE: u8 = 1;
 const LEASED: u8 = 2;
@@ -132,6 +136,8 @@ pub enum Record<'a> {
         deadline: Deadline,
         leased: bool,
     },
+    /// The item's value is only the part that was added.
+    Extend(ItemRecord<'a>, Extension<'a>),
     Absent(&'a [u8]),
     Flush,
     FlushPrefix(&'a [u8]),
@@ -154,6 +160,12 @@ pub enum Control {
         items: u64,
     },
     Heartbeat(Heartbeat),
+    /// The copy that has just begun will have about so many items.
+    CopySize {
+        items: u64,
+    },
+    /// Whether the sender is itself a replica in the middle of a copy.
+    Partial(bool),
 }
 
 impl Control {
@@ -163,6 +175,8 @@ impl Control {
             Self::CasFloor(floor) => (CAS_FLOOR, &[floor]),
             Self::ReplicationId(id) => (REPLICATION_ID, &[id.id, id.parent]),
             Self::Begin { journal } => (BEGIN, &[journal]),
+            Self::CopySize { items } => (COPY_SIZE, &[items]),
+            Self::Partial(partial) => (PARTIAL, &[partial.into()]),
             Self::End { items } => (END, &[items]),
             Self::Heartbeat(heartbeat) => (
                 HEARTBEAT,
@@ -182,9 +196,24 @@ impl Control {
 /// Appends the record of an item or a hold.
 #[inline]
 pub fn write_item(out: &mut Vec<u8>, item: Item, now: Now) {
+    write_header(out, ITEM, item, item.value_len(), now);
+    item.copy_value(out);
+}
+
+fn write_extension(out: &mut Vec<u8>, item: Item, extension: Extension, now: Now) {
+    write_header(out, EXTEND, item, extension.added.len(), now);
+    out.extend_from_slice(extension.added);
+    out.extend(extension.old_cas.to_le_bytes());
+    out.extend((extension.old_len as u32).to_le_bytes());
+    out.push(extension.in_front.into());
+}
+
+/// All that comes before the value.
+#[inline(always)]
+fn write_header(out: &mut Vec<u8>, kind: u8, item: Item, value_len: usize, now: Now) {
     let (attributes, state, key) = (item.attributes(), item.eviction_state(), item.key());
     let bit = |bit: u8, set: bool| bit * u8::from(set);
-    let mut header = [ITEM; ITEM_HEADER_BYTES];
+    let mut header = [kind; ITEM_HEADER_BYTES];
     header[1] = bit(STALE, attributes.stale)
         | bit(LEASED, attributes.leased)
         | bit(HOLD, attributes.hold)
@@ -194,11 +223,10 @@ pub fn write_item(out: &mut Vec<u8>, item: Item, now: Now) {
     header[2..6].copy_from_slice(&attributes.flags.to_le_bytes());
     header[6..14].copy_from_slice(&attributes.cas.to_le_bytes());
     header[14..22].copy_from_slice(&Deadline::of(attributes.expiry, now).0.to_le_bytes());
-    header[22..26].copy_from_slice(&(item.value_len() as u32).to_le_bytes());
+    header[22..26].copy_from_slice(&(value_len as u32).to_le_bytes());
     header[26] = key.len() as u8;
     out.extend_from_slice(&header);
     out.extend_from_slice(key);
-    item.copy_value(out);
 }
 
 /// Appends the record of a change.
@@ -206,6 +234,7 @@ pub fn write_item(out: &mut Vec<u8>, item: Item, now: Now) {
 pub fn write_change(out: &mut Vec<u8>, change: Change, now: Now) {
     let key = match change {
         Change::Item(item) => return write_item(out, item, now),
+        Change::Extended(item, extension) => return write_extension(out, item, extension, now),
         Change::Flushed => return out.push(FLUSH),
         Change::FlushDue(when) => return Control::FlushDue(Deadline::of(when, now)).write(out),
         Change::Amended(item) => {
@@ -258,6 +287,16 @@ impl<'a> Records<'a> {
                 deadline: Deadline(self.number()?),
                 key: self.key()?,
             },
+            EXTEND => {
+                let item = self.item().filter(|item| item.state & HOLD == 0)?;
+                let extension = Extension {
+                    added: item.value,
+                    old_cas: self.number()?,
+                    old_len: u32::from_le_bytes(self.array()?) as usize,
+                    in_front: self.array()? != [0],
+                };
+                Record::Extend(item, extension)
+            }
             ABSENT => Record::Absent(self.key()?),
             FLUSH => Record::Flush,
             FLUSH_PREFIX => Record::FlushPrefix(self.key()?),
@@ -292,6 +331,8 @@ impl<'a> Records<'a> {
                 parent: self.number()?,
             }),
             BEGIN => Control::Begin { journal: first },
+            COPY_SIZE => Control::CopySize { items: first },
+            PARTIAL => Control::Partial(first != 0),
             END => Control::End { items: first },
             HEARTBEAT => Control::Heartbeat(Heartbeat {
                 run_id: first,

@@ -62,6 +62,12 @@ impl Replay<'_> {
                     .copier()
                     .restore_amendment(key, self.expiry(key, deadline), leased, now);
             }
+            (Record::Extend(item, extension), Some(key)) => {
+                let description = item.description(self.expiry(key, item.deadline));
+                store
+                    .copier()
+                    .restore_extension(key, description, extension, now);
+            }
             (_, Some(key)) => store.copier().restore_absence(key, now),
             (Record::FlushPrefix(prefix), _) => {
                 let mut cursor = ScanCursor::default();
@@ -91,7 +97,7 @@ impl Replay<'_> {
 #[inline]
 fn key_of<'a>(record: &Record<'a>) -> Option<&'a [u8]> {
     match *record {
-        Record::Item(item) => Some(item.key),
+        Record::Item(item) | Record::Extend(item, _) => Some(item.key),
         Record::Amend { key, .. } | Record::Absent(key) => Some(key),
         Record::Flush | Record::FlushPrefix(_) | Record::Control(_) => None,
     }

@@ -9,7 +9,7 @@ use std::thread;
 use std::time::Duration;
 
 use super::files::{Draft, Files};
-use super::frame::{FULL_BYTES, Frames, PREAMBLE_BYTES};
+use super::frame::{FULL_BYTES, Frames, PREAMBLE_BYTES, Version};
 use super::record::{self, Control, Deadline, ReplicationId};
 use crate::clock::{Clock, Now};
 use crate::store::{ScanCursor, Store};
@@ -61,7 +61,10 @@ impl<'a> Snapshot<'a> {
         journal: u64,
         now: Now,
     ) -> io::Result<Self> {
-        let (draft, bytes) = (files.draft()?, AtomicU64::new(PREAMBLE_BYTES as u64));
+        let (draft, bytes) = (
+            files.draft(Version::One)?,
+            AtomicU64::new(PREAMBLE_BYTES as u64),
+        );
         let snapshot = Self {
             files,
             store,
@@ -81,7 +84,8 @@ impl<'a> Snapshot<'a> {
         Ok(())
     }
 
-    fn finish(self, items: u64) -> io::Result<SnapshotSize> {
+    /// Ends the file, and puts it in the place of the last snapshot.
+    pub fn finish(self, items: u64) -> io::Result<SnapshotSize> {
         let mut frames = Frames::default();
         Control::End { items }.write(frames.next_record());
         self.append(&mut frames)?;
@@ -148,11 +152,8 @@ impl<'a> Snapshot<'a> {
     }
 
     /// Of a store that goes on serving. It is right only together with the journal that follows.
-    pub fn write_in_motion(
-        self,
-        clock: Clock,
-        abandoned: impl Fn() -> bool,
-    ) -> io::Result<SnapshotSize> {
+    /// Returns the number of items, for [`Self::finish`].
+    pub fn write_in_motion(&self, clock: Clock, abandoned: impl Fn() -> bool) -> io::Result<u64> {
         let (mut frames, mut cursor) = (Frames::default(), ScanCursor::default());
         let (mut items, mut synced_bytes, mut more) = (0, 0, true);
         while more {
@@ -176,6 +177,6 @@ impl<'a> Snapshot<'a> {
                 self.draft.file.sync()?;
             }
         }
-        self.finish(items)
+        Ok(items)
     }
 }

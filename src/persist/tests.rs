@@ -56,7 +56,7 @@ impl Recorded {
     fn new(store: Store) -> Self {
         let (log, stream) = (
             Arc::new(ChangeLog::default()),
-            Arc::new(Mutex::new(frame::preamble())),
+            Arc::new(Mutex::new(frame::preamble(frame::Version::NEWEST))),
         );
         log.attach_sink(stream.clone());
         store.observe(log.clone());

@@ -56,6 +56,8 @@ pub enum ReplicaCommand {
     Sync {
         run: u64,
         position: u64,
+        /// The newest format that it reads.
+        version: u64,
     },
 }
 

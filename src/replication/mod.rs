@@ -7,6 +7,7 @@
 //! process, and an *offset* counts the bytes of changes within a run.
 
 mod backlog;
+mod downgrade;
 mod primary;
 mod replica;
 mod roles;

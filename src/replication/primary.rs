@@ -7,9 +7,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use super::backlog::Backlog;
-use super::status::PrimaryStatus;
+use super::downgrade::Downgrade;
+use super::status::{LinkState, PrimaryStatus};
 use crate::clock::Now;
-use crate::persist::frame::{self, FULL_BYTES, Frames};
+use crate::persist::frame::{self, FULL_BYTES, Frames, Version};
 use crate::persist::record::{self, Control, Heartbeat, ReplicationId};
 use crate::persist::{ChangeLog, FrameSink, cas_ceiling, lock, write_opening};
 use crate::store::{ScanCursor, Store};
@@ -26,6 +27,8 @@ const BACKLOG_BYTES: (usize, usize) = (8 << 20, 256 << 20);
 pub struct Primary {
     log: Arc<ChangeLog>,
     backlog: Arc<SharedBacklog>,
+    /// The link to this server's own primary, if it started as a replica.
+    upstream: Option<Arc<LinkState>>,
     run_id: u64,
     connected: AtomicU64,
     copies: AtomicU64,
@@ -33,7 +36,7 @@ pub struct Primary {
 }
 
 impl Primary {
-    pub fn new(store: &Store, log: Arc<ChangeLog>) -> Self {
+    pub fn new(store: &Store, log: Arc<ChangeLog>, upstream: Option<Arc<LinkState>>) -> Self {
         let options = store.options();
         let share = options.memory_bytes as usize / BACKLOG_DIVISOR;
         let bytes = share.clamp(BACKLOG_BYTES.0, BACKLOG_BYTES.1) + 2 * options.max_value_bytes;
@@ -45,11 +48,16 @@ impl Primary {
         Self {
             log,
             backlog,
+            upstream,
             run_id: record::random_id(),
             connected: AtomicU64::new(0),
             copies: AtomicU64::new(0),
             cut_off: AtomicU64::new(0),
         }
+    }
+
+    fn upstream(&self) -> Option<&LinkState> {
+        self.upstream.as_deref().filter(|_| self.log.is_read_only())
     }
 
     pub fn status(&self) -> PrimaryStatus {
@@ -93,13 +101,17 @@ pub struct Feed {
     offset: u64,
     /// The walk of a copy that is under way, and the items that it has sent.
     copy: Option<(ScanCursor, u64)>,
+    version: Version,
+    downgrade: Downgrade,
+    /// What the replica has last been told in a [`Control::Partial`].
+    partial: Option<bool>,
     heartbeat_at_ms: u64,
     frames: Frames,
 }
 
 impl Feed {
     /// Goes on from the replica's `offset` in this run if it can, and otherwise starts a copy.
-    pub(super) fn new(primary: Arc<Primary>, run_id: u64, offset: u64) -> Self {
+    pub(super) fn new(primary: Arc<Primary>, run_id: u64, offset: u64, version: Version) -> Self {
         let replication_id = primary.log.replication_id();
         let ring = lock(&primary.backlog.ring);
         let resumes = run_id == primary.run_id && ring.holds(offset);
@@ -111,6 +123,9 @@ impl Feed {
             replication_id: Some(replication_id),
             offset,
             copy: (!resumes).then(Default::default),
+            version,
+            downgrade: Downgrade::default(),
+            partial: None,
             heartbeat_at_ms: 0,
             frames: Frames::default(),
         }
@@ -119,45 +134,79 @@ impl Feed {
     /// Appends one turn's frames to `out`.
     pub fn advance(&mut self, store: &Store, out: &mut Vec<u8>, now: Now) -> Progress {
         if let Some(replication_id) = self.replication_id.take() {
-            out.extend(frame::preamble());
+            out.extend(frame::preamble(self.version));
             if self.copy.is_some() {
                 write_opening(&mut self.frames, store, replication_id, 0, now);
+                if self.version >= Version::Two {
+                    let items = store.admin().report(now).items() as u64;
+                    Control::CopySize { items }.write(self.frames.next_record());
+                }
                 self.send(out);
             }
         }
-        let ring = lock(&self.primary.backlog.ring);
-        let (reached, head) = (
-            ring.read(self.offset, STREAM_BYTES_PER_TURN, out),
-            ring.head(),
-        );
-        drop(ring);
-        let Some(reached) = reached else {
+        // Read first, so that it vouches for no change that the backlog has yet to show.
+        let current_at_unix_ms = self
+            .primary
+            .upstream()
+            .map_or(now.unix_ms(), LinkState::current_at_unix_ms);
+        let before = (self.offset, self.downgrade.is_settled());
+        let Some(head) = self.stream_some(store, out, now) else {
             self.primary.cut_off.fetch_add(1, Relaxed);
             log::warn!("cutting off a replica that is too far behind; it will be copied again");
             return Progress::CutOff;
         };
-        let moved = std::mem::replace(&mut self.offset, reached) != reached;
-        let copied = reached == head && self.copy_some(store, now);
+        if !self.downgrade.is_settled() {
+            self.send(out);
+            return Progress::More;
+        }
+        let caught_up = self.offset == head;
+        let moved = before != (self.offset, true);
+        let copied = caught_up && self.copy_some(store, now);
         let beats = self.heartbeat_at_ms <= now.uptime_ms();
         if beats {
             self.heartbeat_at_ms = now.uptime_ms() + HEARTBEAT_MS;
             // It covers the values of writes that the replica will never hear of.
             Control::CasFloor(cas_ceiling(store, now)).write(self.frames.next_record());
         }
+        let partial = self.primary.upstream().is_some_and(|link| !link.has_copy());
+        if self.version >= Version::Two
+            && (partial || caught_up)
+            && self.partial.replace(partial) != Some(partial)
+        {
+            Control::Partial(partial).write(self.frames.next_record());
+        }
         if moved || copied || beats {
             let heartbeat = Heartbeat {
                 run_id: self.primary.run_id,
-                offset: reached,
+                offset: self.offset,
                 head,
-                unix_ms: now.unix_ms(),
+                unix_ms: current_at_unix_ms,
             };
             Control::Heartbeat(heartbeat).write(self.frames.next_record());
         }
         self.send(out);
-        match reached < head || self.copy.is_some() {
-            true => Progress::More,
-            false => Progress::CaughtUp,
+        match caught_up && self.copy.is_none() {
+            true => Progress::CaughtUp,
+            false => Progress::More,
         }
+    }
+
+    /// Passes on the next of the backlog, and returns its head. `None` if that has left the backlog.
+    fn stream_some(&mut self, store: &Store, out: &mut Vec<u8>, now: Now) -> Option<u64> {
+        let (start, ring) = (out.len(), lock(&self.primary.backlog.ring));
+        if self.downgrade.is_settled() {
+            self.offset = ring.read(self.offset, STREAM_BYTES_PER_TURN, out)?;
+        }
+        let head = ring.head();
+        drop(ring);
+        if self.version == Version::One {
+            let translated = self.downgrade.translate(&out[start..], &mut self.frames);
+            out.truncate(start);
+            translated.ok()?;
+            self.downgrade
+                .settle(store, &mut self.frames, STREAM_BYTES_PER_TURN, now);
+        }
+        Some(head)
     }
 
     /// True if that has completed a copy.

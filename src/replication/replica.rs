@@ -12,7 +12,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::status::{Link, LinkState};
 use crate::clock::{Clock, Expiry, Now};
-use crate::persist::frame::{FULL_BYTES, FormatError, Frame, Reader};
+use crate::persist::frame::{FULL_BYTES, FormatError, Frame, Reader, Version};
 use crate::persist::record::{Control, Record, Records, ReplicationId};
 use crate::persist::{ChangeLog, Replay, StopSignal, lock};
 use crate::store::Store;
@@ -41,7 +41,9 @@ pub struct Replica {
     following: Mutex<bool>,
     stop: StopSignal,
     socket: Mutex<Option<TcpStream>>,
-    state: LinkState,
+    state: Arc<LinkState>,
+    /// About how many items the copy that is under way will bring, or 0 if none has begun.
+    expected_items: AtomicU64,
     /// The primary's run that the state's offset belongs to, or 0 if a copy is needed.
     run_id: AtomicU64,
     /// The operator has allowed the next copy, whatever it wipes.
@@ -61,11 +63,12 @@ impl Replica {
             upstream,
             following: Mutex::new(true),
             socket: Mutex::default(),
-            state: LinkState::default(),
+            state: Arc::default(),
+            expected_items: AtomicU64::new(0),
         }
     }
 
-    pub fn state(&self) -> &LinkState {
+    pub fn state(&self) -> &Arc<LinkState> {
         &self.state
     }
 
@@ -75,6 +78,21 @@ impl Replica {
         self.stop.raise();
         self.hang_up();
         followed
+    }
+
+    /// Logs how much a promotion leaves missing, if there is no whole copy.
+    pub fn warn_if_incomplete(&self, store: &Store, now: Now) {
+        if self.state.has_copy() {
+            return;
+        }
+        let items = store.admin().report(now).items() as u64;
+        match self.expected_items.load(Relaxed) {
+            0 => log::warn!("promoted without a whole copy of the primary: it has {items} items"),
+            expected => log::warn!(
+                "promoted during a copy: it has {items} of about {expected} items, and lacks {}",
+                expected.saturating_sub(items)
+            ),
+        }
     }
 
     /// Has the next connection copy the primary, whatever it holds.
@@ -149,11 +167,15 @@ impl Replica {
             true => 0,
             false => self.run_id.load(Relaxed),
         };
-        ask(
-            &mut wire,
-            format!("replica sync {run_id} {}\r\n", self.state.offset()).as_bytes(),
-            "OK",
-        )?;
+        let request = format!("replica sync {run_id} {}", self.state.offset());
+        let offer = format!("{request} {}\r\n", Version::NEWEST as u32);
+        // A primary that knows only version 1 finds a word too many.
+        if let Err(error) = ask(&mut wire, offer.as_bytes(), "OK") {
+            if error.is::<std::io::Error>() {
+                return Err(error);
+            }
+            ask(&mut wire, format!("{request}\r\n").as_bytes(), "OK")?;
+        }
         let explain = |error| match error {
             FormatError::Torn(_) => anyhow!("the connection has closed"),
             FormatError::Io(error) if error.kind() == std::io::ErrorKind::WouldBlock => {
@@ -205,6 +227,8 @@ impl Replica {
             );
         }
         self.run_id.store(0, Relaxed);
+        // Unless the primary says better.
+        self.expected_items.fetch_max(items as u64, Relaxed);
         self.state.begin_copy();
         log::info!("copying {}", self.upstream.address);
         store.flush(Expiry::PASSED, now);
@@ -217,8 +241,11 @@ impl Replica {
             Control::CasFloor(floor) => store.copier().raise_cas_floor(floor, now),
             Control::ReplicationId(replication_id) => self.log.set_replication_id(replication_id),
             Control::Begin { .. } => {}
+            Control::CopySize { items } => self.expected_items.store(items, Relaxed),
+            Control::Partial(partial) => self.state.set_primary_is_partial(partial),
             Control::End { items } => {
                 log::info!("copied {items} items from {}", self.upstream.address);
+                self.expected_items.store(0, Relaxed);
                 self.state.end_copy();
             }
             Control::Heartbeat(heartbeat) => {

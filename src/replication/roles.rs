@@ -7,6 +7,7 @@ use super::replica::{Replica, Upstream};
 use super::status::{Link, Status};
 use crate::clock::{Clock, Now};
 use crate::persist::ChangeLog;
+use crate::persist::frame::Version;
 use crate::persist::record::ReplicationId;
 use crate::store::Store;
 
@@ -37,12 +38,15 @@ pub struct Replication {
 impl Replication {
     /// It comes before the load, which starts the `log` if anything has a use for it.
     pub fn new(options: Options, log: &Arc<ChangeLog>, store: &Store) -> Self {
-        let primary = (options.allow_replicas).then(|| Arc::new(Primary::new(store, log.clone())));
-        log.set_read_only(options.upstream.is_some());
+        let replica = (options.upstream).map(|upstream| Replica::new(upstream, Arc::clone(log)));
+        let upstream = replica.as_ref().map(|it| Arc::clone(it.state()));
+        let primary = (options.allow_replicas)
+            .then(|| Arc::new(Primary::new(store, Arc::clone(log), upstream)));
+        log.set_read_only(replica.is_some());
         Self {
             log: Arc::clone(log),
             primary,
-            replica: (options.upstream).map(|upstream| Replica::new(upstream, Arc::clone(log))),
+            replica,
         }
     }
 
@@ -65,8 +69,8 @@ impl Replication {
         self.replica.as_ref().filter(|_| self.log.is_read_only())
     }
 
-    /// The stream for a replica that has reached an offset in a run.
-    pub fn feed(&self, run_id: u64, offset: u64) -> Result<Feed, ReplicationError> {
+    /// The stream for a replica that has reached an offset in a run, and reads up to this format version.
+    pub fn feed(&self, run_id: u64, offset: u64, version: u64) -> Result<Feed, ReplicationError> {
         let primary = (self.primary.clone()).ok_or(ReplicationError::ReplicasNotAllowed)?;
         // Otherwise two servers that follow each other would each empty itself for the other's copy.
         if self
@@ -75,13 +79,14 @@ impl Replication {
         {
             return Err(ReplicationError::NotStreaming);
         }
-        Ok(Feed::new(primary, run_id, offset))
+        Ok(Feed::new(primary, run_id, offset, Version::up_to(version)))
     }
 
     /// Stops following, and takes writes.
-    pub fn promote(&self) -> Result<(), ReplicationError> {
+    pub fn promote(&self, store: &Store, now: Now) -> Result<(), ReplicationError> {
         let stopped = self.acting_replica().filter(|replica| replica.stop());
-        stopped.ok_or(ReplicationError::NotAReplica)?;
+        let replica = stopped.ok_or(ReplicationError::NotAReplica)?;
+        replica.warn_if_incomplete(store, now);
         let parent = self.log.replication_id().id;
         self.log.set_replication_id(ReplicationId::after(parent));
         self.log.set_read_only(false);

@@ -72,9 +72,11 @@ pub struct Status {
 pub(super) struct LinkState {
     link: AtomicU8,
     has_copy: AtomicBool,
+    /// Whether the primary is a replica without a whole copy, which leaves this one without too.
+    primary_is_partial: AtomicBool,
     offset: AtomicU64,
     lag_bytes: AtomicU64,
-    /// The primary's time when the replica last had all of its changes, or 0.
+    /// The time, on the first primary of a chain, when the replica last had all of its changes, or 0.
     current_at_unix_ms: AtomicU64,
     copies: AtomicU64,
 }
@@ -92,8 +94,21 @@ impl LinkState {
         self.offset.load(Relaxed)
     }
 
+    pub fn has_copy(&self) -> bool {
+        self.has_copy.load(Relaxed) && !self.primary_is_partial.load(Relaxed)
+    }
+
+    pub fn set_primary_is_partial(&self, partial: bool) {
+        self.primary_is_partial.store(partial, Relaxed);
+    }
+
+    pub fn current_at_unix_ms(&self) -> u64 {
+        self.current_at_unix_ms.load(Relaxed)
+    }
+
     pub fn begin_copy(&self) {
         self.has_copy.store(false, Relaxed);
+        self.set_primary_is_partial(false);
         self.offset.store(0, Relaxed);
         self.lag_bytes.store(0, Relaxed);
         self.set_link(Link::Copying);
@@ -118,10 +133,10 @@ impl LinkState {
     pub fn status(&self, now: Now) -> ReplicaStatus {
         ReplicaStatus {
             link: self.link(),
-            has_copy: self.has_copy.load(Relaxed),
+            has_copy: self.has_copy(),
             offset: self.offset(),
             lag_bytes: self.lag_bytes.load(Relaxed),
-            lag_ms: match self.current_at_unix_ms.load(Relaxed) {
+            lag_ms: match self.current_at_unix_ms() {
                 0 => now.uptime_ms(),
                 unix_ms => now.unix_ms().saturating_sub(unix_ms),
             },

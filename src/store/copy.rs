@@ -4,7 +4,8 @@
 
 use super::item::{Attributes, Link, NewItem};
 use super::key::Key;
-use super::observe::Change;
+use super::observe::{Change, Extension};
+use super::requests::WriteError;
 use super::shard::{EVICTION_ORDER, Removal, Shard};
 use super::table::ShardTable;
 use super::value::{EvictionState, Item};
@@ -20,9 +21,11 @@ pub struct Copier<'a> {
 }
 
 /// How much of an item has been put in.
-enum Restored {
+#[derive(Clone, Copy)]
+enum Restored<'a> {
     Whole,
     Amendment,
+    Extension(Extension<'a>),
 }
 
 impl<'a> Copier<'a> {
@@ -99,6 +102,72 @@ impl<'a> Copier<'a> {
         }
     }
 
+    /// Extends the key's value, if that is the one which was extended. Any other is newer, since a copy
+    /// can be ahead of the changes that follow it, and takes only the expiry and the lease.
+    pub fn restore_extension(
+        self,
+        key: Key,
+        (mut attributes, state): (Attributes, EvictionState),
+        extension: Extension,
+        now: Now,
+    ) {
+        let options = &self.table.common().options;
+        attributes.cas *= u64::from(options.cas);
+        let around = match extension.in_front {
+            true => (extension.added, &[][..]),
+            false => (&[][..], extension.added),
+        };
+        // A server without CAS values gives 0.
+        let is_base = |item: Item| {
+            !item.attributes().hold
+                && item.value_len() == extension.old_len
+                && (item.cas() == extension.old_cas || item.cas() == 0 || extension.old_cas == 0)
+        };
+        let extended = self
+            .table
+            .change_shard(self.table.shard_of(key), now, |shard| {
+                let old = shard.items_mut().lookup(key, now).live();
+                let Some(old) = old.filter(|&old| is_base(shard.items().get(old))) else {
+                    return Err(WriteError::NotFound.into());
+                };
+                if extension.old_len + extension.added.len() > options.max_value_bytes {
+                    return Err(WriteError::TooLarge.into());
+                }
+                shard.with_value(old, around, |shard, value| {
+                    shard.write(
+                        key,
+                        Some(old),
+                        &NewItem {
+                            key: key.bytes,
+                            attributes,
+                            value,
+                        },
+                        now,
+                    )
+                })?;
+                shard.items_mut().restore_eviction_state(key, state);
+                self.record_state(shard, key, Restored::Extension(extension), now);
+                Ok(())
+            });
+        match extended {
+            Ok(()) => {}
+            Err(WriteError::NotFound) => {
+                self.restore_amendment(key, attributes.expiry, attributes.leased, now)
+            }
+            Err(_) => self.restore_absence(key, now),
+        }
+    }
+
+    /// Shows the key's item or hold, if it has one, and leaves no trace.
+    pub fn peek(self, key: Key, now: Now, visit: impl FnOnce(Option<Item>)) {
+        visit(
+            self.table
+                .lock(self.table.shard_of(key), now)
+                .items()
+                .peek(key, now),
+        );
+    }
+
     /// Sets the expiry and the lease of the key's item, if it has one.
     pub fn restore_amendment(self, key: Key, expiry: Expiry, leased: bool, now: Now) {
         let mut shard = self.table.lock(self.table.shard_of(key), now);
@@ -126,6 +195,7 @@ impl<'a> Copier<'a> {
             let change = match (shard.items().peek(key, now), restored) {
                 (Some(item), Restored::Whole) => Change::Item(item),
                 (Some(item), Restored::Amendment) => Change::Amended(item),
+                (Some(item), Restored::Extension(extension)) => Change::Extended(item, extension),
                 (None, _) => Change::Absent(key.bytes),
             };
             observer.record(shard.flush_epoch(), change, now);

@@ -49,7 +49,7 @@ pub use classes::{ClassId, MAX_CLASSES};
 pub use hit::{Hit, MAX_COPIED_BYTES};
 pub use item::Attributes;
 pub use key::{Key, KeyBytes, MAX_KEY_BYTES};
-pub use observe::{Change, Demand, Observer};
+pub use observe::{Change, Demand, Extension, Observer};
 pub use options::{Options, Policy};
 pub use probe::Probe;
 pub use progress::Progress;

@@ -11,7 +11,7 @@ use super::shard::{Failure, FlushEpoch, Removal, Shard};
 use super::value::Item;
 use crate::clock::{Expiry, Now};
 
-/// A touch reports a longer value as amended, without repeating it.
+/// A change that keeps a longer value is reported without it.
 const MAX_REPEATED_BYTES: usize = 512;
 /// Unless it had less than this to live: a copy that lags may have let it go.
 const MIN_AMENDED_SECONDS: u64 = 5;
@@ -23,11 +23,22 @@ pub enum Change<'a> {
     Item(Item<'a>),
     /// Only the item's expiry or lease is new.
     Amended(Item<'a>),
+    /// The item has its old value, with perhaps some more at one end, and new attributes.
+    Extended(Item<'a>, Extension<'a>),
     Absent(&'a [u8]),
     /// Every item is gone, and no flush is pending.
     Flushed,
     FlushDue(Expiry),
     PrefixFlushed(&'a [u8]),
+}
+
+/// What an append or a prepend has added, and to which value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extension<'a> {
+    pub old_cas: u64,
+    pub old_len: usize,
+    pub added: &'a [u8],
+    pub in_front: bool,
 }
 
 /// What a client's change asks of the observer.
@@ -61,12 +72,25 @@ pub enum Intent<'a> {
     Fetch(&'a Fetch),
 }
 
-impl Intent<'_> {
+impl<'a> Intent<'a> {
+    /// What it adds to a value that it keeps, and whether in front. `None` if it replaces the value.
+    fn addition(self) -> Option<(&'a [u8], bool)> {
+        match self {
+            Self::Put(put, _) => put
+                .joins()
+                .then_some((put.value, put.mode == Mode::Prepend)),
+            Self::Delete(delete) => (delete.invalidate && !delete.empty).then_some((&[], false)),
+            Self::Arithmetic(_) | Self::Fetch(_) => None,
+        }
+    }
+
     /// `None` for a read. `old_len` is that of the value that the key has, if any.
     fn demand(self, key: Key, old_len: Option<usize>, now: Now) -> Option<Demand> {
         let (key_len, kept_len) = (key.bytes.len(), old_len.unwrap_or(0));
         Some(match self {
-            Self::Put(put, len) if put.joins() => Demand::Write(key_len + kept_len + len),
+            Self::Put(put, len) if put.joins() => {
+                Demand::Write(key_len + kept_len.min(MAX_REPEATED_BYTES) + len)
+            }
             Self::Put(_, len) => Demand::Write(key_len + len),
             Self::Delete(delete) if delete.invalidate => Demand::Removal(key_len + kept_len),
             Self::Delete(_) => Demand::Removal(key_len),
@@ -123,7 +147,7 @@ pub(super) fn run<T>(
     let change = match (shard.items().peek(key, now), intent, before) {
         (None, ..) => demand.map(|_| Change::Absent(key.bytes)),
         (Some(item), Intent::Put(..) | Intent::Delete(_) | Intent::Arithmetic(_), _) => {
-            outcome.is_ok().then_some(Change::Item(item))
+            outcome.is_ok().then(|| written(item, intent, before, now))
         }
         (Some(item), _, Some((old, _))) if item.attributes() == old => None,
         (Some(item), _, Some((old, len))) if may_omit_value(old.expiry, len, now) => {
@@ -135,6 +159,32 @@ pub(super) fn run<T>(
         observer.record(shard.flush_epoch(), change, now);
     }
     outcome
+}
+
+/// The shortest report of a write that has succeeded.
+fn written<'a>(
+    item: Item<'a>,
+    intent: Intent<'a>,
+    before: Option<(Attributes, usize)>,
+    now: Now,
+) -> Change<'a> {
+    let Some(((added, in_front), (old, old_len))) = intent.addition().zip(before) else {
+        return Change::Item(item);
+    };
+    let keeps_expiry = item.attributes().expiry == old.expiry;
+    if (keeps_expiry && old_len > MAX_REPEATED_BYTES) || may_omit_value(old.expiry, old_len, now) {
+        Change::Extended(
+            item,
+            Extension {
+                old_cas: old.cas,
+                old_len,
+                added,
+                in_front,
+            },
+        )
+    } else {
+        Change::Item(item)
+    }
 }
 
 fn may_omit_value(expiry: Expiry, value_len: usize, now: Now) -> bool {

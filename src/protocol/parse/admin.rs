@@ -88,6 +88,10 @@ fn parse_replica(mut words: Words) -> Option<ReplicaCommand> {
         b"sync" => ReplicaCommand::Sync {
             run: words.unsigned()?,
             position: words.unsigned()?,
+            version: match words.next() {
+                Some(word) => str::from_utf8(word).ok()?.parse().ok()?,
+                None => 1,
+            },
         },
         _ => return None,
     };
