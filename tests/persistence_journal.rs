@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use common::{BINARY, Client, PATIENCE, Server, number_from_env, wait_until};
 use fastrand::Rng;
-use model::{Contents, Write, dump, fill, start_in};
+use model::{Contents, Write, dump, failed_start, fill, start_in, stop};
 use nix::sys::signal::Signal;
 use tempfile::tempdir;
 
@@ -224,6 +224,22 @@ fn a_torn_tail_is_cut_and_reported() {
     drop(server);
     let server = start_in(directory.path(), &["--journal"]);
     assert!(dump(&server).into_keys().eq(["kept", "later"]));
+}
+
+#[test]
+fn a_lost_journal_stops_the_start_also_when_the_snapshot_is_older_than_the_flag() {
+    let directory = tempdir().unwrap();
+    let server = start_in(directory.path(), &[]);
+    server.connect().set("deleted", "x");
+    stop(server);
+    let server = start_in(directory.path(), &["--journal"]);
+    assert_eq!(server.connect().ask("delete deleted"), "DELETED");
+    drop(server);
+    fs::remove_file(directory.path().join("journal.1")).unwrap();
+    // The snapshot itself must say so.
+    fs::remove_file(directory.path().join("lock")).unwrap();
+    let message = failed_start(&["--data-dir", directory.path().to_str().unwrap()]);
+    assert!(message.contains("journal.1 is missing"), "{message}");
 }
 
 #[test]

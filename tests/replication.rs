@@ -382,3 +382,38 @@ fn lag_counts_from_the_first_primary_of_a_chain() {
     assert_eq!(second.connect().ask("replica promote"), "OK");
     wait_until("it counts from the new primary", || lag() < 1.0);
 }
+
+#[test]
+fn a_primary_that_has_lost_files_wipes_no_replica_and_is_followed_after_a_second_restart() {
+    for (lost, items_left) in [(&["snapshot"][..], 1), (&["snapshot", "journal.2"], 0)] {
+        let (directory, args) = (tempdir().unwrap(), ["--journal", "--allow-replicas"]);
+        let server = start_in(directory.path(), &args);
+        server.connect().set("saved", "x");
+        stop(server);
+        let server = start_in(directory.path(), &args);
+        server.connect().set("journaled", "x");
+        let relay = Relay::to(&server);
+        let replica = Server::start(&["--replica-of", &relay.address]);
+        assert_catches_up(&replica, &server);
+        drop(server);
+        lost.iter()
+            .for_each(|name| std::fs::remove_file(directory.path().join(name)).unwrap());
+
+        let server = start_in(directory.path(), &args);
+        relay.point_at(&server);
+        wait_for_link(&replica, "diverged");
+        assert_eq!((dump(&server).len(), dump(&replica).len()), (items_left, 2));
+        assert_eq!(replica.connect().ask("replica resync"), "OK");
+        server.connect().set("later", "x");
+        assert_catches_up(&replica, &server);
+        drop(server);
+
+        let server = start_in(directory.path(), &args);
+        relay.point_at(&server);
+        wait_until("it is copied again", || {
+            replica.connect().stat("replica_copies") == 3
+        });
+        assert_catches_up(&replica, &server);
+        assert_eq!(dump(&replica).len(), items_left + 1);
+    }
+}

@@ -1,19 +1,20 @@
 //! The files on disk: their names, their lock, and how one comes into being whole.
 //!
-//! The lock file also holds a CAS value that the process will not reach. It is rewritten in location,
-//! within one sector, so that this works on a full disk too.
+//! The lock file also holds a CAS value that the process will not reach, and how far the journal has
+//! been synced. It is rewritten in place, within one sector, so that this works on a full disk too.
 
 use std::fs::{self, DirBuilder, TryLockError};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::disk::{Access, Disk, File, Sequential, SystemDisk, private};
 use super::frame::{self, FormatError, Frame, Frames, Reader, Version};
-use super::record::{Control, Record, Records};
+use super::lock;
+use super::record::{Control, Record, Records, SyncPoint};
 
 const JOURNAL_PREFIX: &str = "journal.";
 
@@ -25,6 +26,14 @@ pub enum Location {
     File(PathBuf),
 }
 
+/// What the lock file says.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Bounds {
+    /// A CAS value that has not been reached.
+    pub cas_ceiling: u64,
+    pub synced: Option<SyncPoint>,
+}
+
 /// The files of one server, which no other process may use meanwhile.
 pub struct Files {
     disk: Arc<dyn Disk>,
@@ -33,12 +42,25 @@ pub struct Files {
     has_journals: bool,
     lock_path: PathBuf,
     lock: Arc<dyn File>,
+    bounds: Mutex<Bounds>,
 }
 
 fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(suffix);
     name.into()
+}
+
+/// Creates a directory and its parents, so that they last through a power cut.
+fn create_directory(path: &Path) -> io::Result<()> {
+    let path = std::path::absolute(path)?;
+    let missing = path.ancestors().take_while(|it| !it.exists()).count();
+    DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(&path)?;
+    let mut parents = path.ancestors().skip(1).take(missing);
+    parents.try_for_each(|parent| SystemDisk.sync_directory(parent))
 }
 
 impl Files {
@@ -63,11 +85,7 @@ impl Files {
         };
         let has_journals = matches!(location, Location::Directory(_));
         if has_journals {
-            let made = DirBuilder::new()
-                .recursive(true)
-                .mode(0o700)
-                .create(directory);
-            made.with_context(unwritable)?;
+            create_directory(directory).with_context(unwritable)?;
         }
         // A save would replace a link or a device, and a load would remove it.
         let replaceable = fs::symlink_metadata(&snapshot).map_or(true, |found| found.is_file());
@@ -94,6 +112,7 @@ impl Files {
             has_journals,
             lock_path,
             lock: Arc::new(lock),
+            bounds: Mutex::default(),
         };
         files.draft(Version::One).with_context(unwritable)?;
         Ok(files)
@@ -103,22 +122,41 @@ impl Files {
         &self.snapshot
     }
 
+    /// Whether the snapshot is a file that the operator has named, and may have made empty.
+    pub fn is_named_file(&self) -> bool {
+        !self.has_journals
+    }
+
     pub fn disk(&self) -> &dyn Disk {
         &*self.disk
     }
 
-    /// The CAS value that the last process here did not reach.
-    pub fn cas_ceiling(&self) -> Result<u64> {
+    /// What the last process here left in the lock file. It comes before any change to that.
+    pub fn read_bounds(&self) -> Result<Bounds> {
         let read = || {
             let mut frame = Frame::default();
             Reader::open(Sequential::new(Arc::clone(&self.lock)))?.read(&mut frame)?;
-            match Records(frame.records()?).next() {
-                Some(Ok(Record::Control(Control::CasFloor(floor)))) => Ok(floor),
-                _ => Err(frame.damaged()),
-            }
+            let mut records = Records(frame.records()?);
+            let Some(Ok(Record::Control(Control::CasFloor(cas_ceiling)))) = records.next() else {
+                return Err(frame.damaged());
+            };
+            let synced = match records.next() {
+                Some(Ok(Record::Control(Control::Synced(point)))) if point.journal > 0 => {
+                    Some(point)
+                }
+                _ => None,
+            };
+            *lock(&self.bounds) = Bounds {
+                cas_ceiling,
+                synced,
+            };
+            Ok(Bounds {
+                cas_ceiling,
+                synced,
+            })
         };
         match read() {
-            Err(FormatError::Torn(0)) => Ok(0),
+            Err(FormatError::Torn(0)) => Ok(Bounds::default()),
             outcome => outcome.map_err(|error| {
                 anyhow!(
                     "{} {error}; remove it to start, at the risk that CAS values repeat",
@@ -128,12 +166,41 @@ impl Files {
         }
     }
 
+    /// Writes the lock file, and syncs it.
     pub fn set_cas_ceiling(&self, ceiling: u64) -> Result<()> {
-        let mut frames = Frames::default();
-        Control::CasFloor(ceiling).write(frames.next_record());
-        let bytes = [&frame::preamble(Version::One), frames.seal()].concat();
-        (self.lock.write(&bytes, 0).and_then(|()| self.lock.sync()))
-            .with_context(|| format!("cannot write {}", self.lock_path.display()))
+        (self
+            .write_bounds(|bounds| bounds.cas_ceiling = ceiling)
+            .and_then(|()| self.sync_bounds()))
+        .with_context(|| format!("cannot write {}", self.lock_path.display()))
+    }
+
+    /// Writes the lock file. A point that moves on needs no sync, since an older one is true as well.
+    pub fn set_synced(&self, point: Option<SyncPoint>) -> io::Result<()> {
+        if lock(&self.bounds).synced == point {
+            return Ok(());
+        }
+        self.write_bounds(|bounds| bounds.synced = point)
+    }
+
+    pub fn sync_bounds(&self) -> io::Result<()> {
+        self.lock.sync()
+    }
+
+    fn write_bounds(&self, change: impl FnOnce(&mut Bounds)) -> io::Result<()> {
+        let (mut written, mut frames) = (lock(&self.bounds), Frames::default());
+        let mut bounds = *written;
+        change(&mut bounds);
+        Control::CasFloor(bounds.cas_ceiling).write(frames.next_record());
+        // The frame keeps its length, so that a rewrite changes nothing but one sector.
+        Control::Synced(bounds.synced.unwrap_or(SyncPoint {
+            journal: 0,
+            bytes: 0,
+        }))
+        .write(frames.next_record());
+        self.lock
+            .write(&[&frame::preamble(Version::One), frames.seal()].concat(), 0)?;
+        *written = bounds;
+        Ok(())
     }
 
     pub fn journal(&self, number: u64) -> PathBuf {
@@ -156,7 +223,10 @@ impl Files {
     /// Oldest first, since the later journals alone hold nothing stale.
     pub fn remove_journals_before(&self, kept: u64) -> io::Result<()> {
         let mut old = self.journals()?.into_iter().filter(|&number| number < kept);
-        old.try_for_each(|number| self.disk.remove(&self.journal(number)))
+        old.try_for_each(|number| {
+            self.disk.remove(&self.journal(number))?;
+            self.sync_directory()
+        })
     }
 
     pub fn sync_directory(&self) -> io::Result<()> {

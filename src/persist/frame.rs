@@ -46,6 +46,11 @@ pub fn frame_bytes(header: &[u8]) -> usize {
     HEADER_BYTES + word(header, 0) as usize
 }
 
+/// Whether a header matches its own checksum.
+pub fn is_header_sound(header: &[u8]) -> bool {
+    crc32fast::hash(&header[..8]) == word(header, 8)
+}
+
 /// Frames in the making.
 #[derive(Default)]
 pub struct Frames {
@@ -192,7 +197,7 @@ impl<R: Read> Reader<R> {
                 _ => Err(FormatError::Torn(self.offset)),
             };
         }
-        if crc32fast::hash(&self.header[..8]) != word(&self.header, 8) {
+        if !is_header_sound(&self.header) {
             return Err(match self.ends_in_zeros()? {
                 true => FormatError::Torn(self.offset),
                 false => frame.damaged(),

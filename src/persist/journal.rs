@@ -15,6 +15,7 @@ use super::disk::{Access, File};
 use super::files::Files;
 use super::frame::{self, PREAMBLE_BYTES, Version};
 use super::lock;
+use super::record::SyncPoint;
 use super::snapshot::SnapshotSize;
 use super::status::JournalStatus;
 use crate::store::WriteError;
@@ -234,6 +235,8 @@ impl Journal {
                 SyncPolicy::EverySecond => Ok(()),
             });
         if let Err(error) = written {
+            // The kernel may keep showing pages that it will never write. The next rotation tries again.
+            let _ = tail.file.truncate(tail.bytes);
             self.fail(&mut tail, Health::Broken, &error);
             return Err(Lost);
         }
@@ -261,6 +264,15 @@ impl Journal {
             Ok(()) if tail.number == number => tail.synced_bytes = bytes,
             Ok(()) => {}
         }
+    }
+
+    /// Writes to the lock file how far the journal has been synced.
+    pub fn note_synced(&self, files: &Files) -> io::Result<()> {
+        let tail = lock(&self.tail);
+        files.set_synced(Some(SyncPoint {
+            journal: tail.number,
+            bytes: tail.synced_bytes,
+        }))
     }
 
     /// Whether the file has a gap, and takes no more.
@@ -292,6 +304,9 @@ impl Journal {
         write: impl FnOnce(u64) -> io::Result<SnapshotSize>,
     ) -> io::Result<SnapshotSize> {
         let outcome = self.rotate(files, version).and_then(|number| {
+            // From now on the loss of the new journal is noticed, though no snapshot names it yet.
+            self.note_synced(files)?;
+            files.sync_bounds()?;
             let size = write(number)?;
             files.remove_journals_before(number)?;
             Ok(size)

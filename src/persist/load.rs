@@ -3,27 +3,27 @@
 //! It changes no file. Its clock stands still, so that an item whose expiry a later record extends
 //! is still there for that record.
 
-use std::collections::HashSet;
-use std::io::{self, BufReader};
+use std::io;
 use std::path::Path;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 
-use super::disk::{Access, Sequential};
+use super::disk::Access;
 use super::files::Files;
-use super::frame::{FULL_BYTES, FormatError, Frame, Reader};
+use super::frame::{FormatError, Frame};
 use super::lock;
-use super::record::{Control, Deadline, ItemRecord, Record, Records, ReplicationId};
+use super::lookahead::Lookahead;
+use super::record::{Control, Deadline, Records, ReplicationId, SyncPoint};
 use super::replay::Replay;
-use super::status::{Phase, SharedPhase};
+use super::sources::{Source, Sources};
+use super::status::SharedPhase;
+use super::torn::is_torn;
 use crate::clock::{Clock, Expiry};
 use crate::store::Store;
 
-const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 const JOURNAL_WAY_OUT: &str =
     "To start empty, move the snapshot and every journal out of that directory";
 
@@ -35,7 +35,8 @@ pub struct Loaded {
     pub snapshot_bytes: u64,
     /// The number of each journal that was replayed, and the length of its whole frames.
     pub journals: Vec<(u64, u64)>,
-    first_journal: Option<u64>,
+    /// The journal that the snapshot names, or 0 if it names none. `None` without a snapshot.
+    pub first_journal: Option<u64>,
     declared_items: Option<u64>,
 }
 
@@ -47,82 +48,11 @@ impl Loaded {
             Control::ReplicationId(replication_id) => self.replication_id = Some(replication_id),
             Control::Begin { journal } => self.first_journal = Some(journal),
             Control::End { items } => self.declared_items = Some(items),
-            Control::Heartbeat(_) | Control::CopySize { .. } | Control::Partial(_) => {}
+            Control::Heartbeat(_)
+            | Control::CopySize { .. }
+            | Control::Partial(_)
+            | Control::Synced(_) => {}
         }
-    }
-}
-
-/// The files of one load, and how much of them has been read.
-struct Sources<'a> {
-    files: &'a Files,
-    phase: &'a SharedPhase,
-    /// A journal counts twice, since it is surveyed before it is replayed.
-    total_bytes: u64,
-    read_bytes: AtomicU64,
-}
-
-impl<'a> Sources<'a> {
-    fn new(files: &'a Files, phase: &'a SharedPhase) -> Self {
-        // A file that cannot be read is reported when its turn comes.
-        let size = |path: &Path| {
-            files
-                .disk()
-                .open(path, Access::Read)
-                .and_then(|it| it.size())
-                .unwrap_or(0)
-        };
-        let journals = files.journals().unwrap_or_default().into_iter();
-        let journal_bytes: u64 = journals.map(|number| size(&files.journal(number))).sum();
-        Self {
-            files,
-            phase,
-            total_bytes: size(files.snapshot()) + 2 * journal_bytes,
-            read_bytes: AtomicU64::new(0),
-        }
-    }
-
-    fn open(&'a self, path: &'a Path) -> Result<Source<'a>, FormatError> {
-        let file = self.files.disk().open(path, Access::Read)?;
-        let bytes = file.size()?;
-        let reader = Reader::open(BufReader::with_capacity(
-            FULL_BYTES / 8,
-            Sequential::new(file),
-        ))?;
-        Ok(Source {
-            all: self,
-            path,
-            reader,
-            bytes,
-            logged_at: Instant::now(),
-        })
-    }
-
-    fn advance(&self, bytes: u64) {
-        let read_bytes = self.read_bytes.fetch_add(bytes, Relaxed) + bytes;
-        let percent = (100 * read_bytes / self.total_bytes.max(1)).min(100) as u8;
-        self.phase.set(Phase::Loading { percent });
-    }
-}
-
-/// A file that is being read, with its progress in the log.
-struct Source<'a> {
-    all: &'a Sources<'a>,
-    path: &'a Path,
-    reader: Reader<BufReader<Sequential>>,
-    bytes: u64,
-    logged_at: Instant,
-}
-
-impl Source<'_> {
-    fn read(&mut self, frame: &mut Frame) -> Result<bool, FormatError> {
-        if self.logged_at.elapsed() >= PROGRESS_INTERVAL {
-            self.logged_at = Instant::now();
-            let percent = 100 * self.reader.offset / self.bytes.max(1);
-            log::info!("reading {}: {percent}%", self.path.display());
-        }
-        let found = self.reader.read(frame)?;
-        self.all.advance(self.reader.offset - frame.offset);
-        Ok(found)
     }
 }
 
@@ -130,9 +60,10 @@ impl Source<'_> {
 pub fn load(files: &Files, store: &Store, clock: Clock, phase: &SharedPhase) -> Result<Loaded> {
     let sources = &Sources::new(files, phase);
     let (now, started) = (clock.now(), Instant::now());
+    let bounds = files.read_bounds()?;
     let mut loaded = Loaded {
         replication_id: None,
-        cas_floor: files.cas_ceiling()?,
+        cas_floor: bounds.cas_ceiling,
         flush_due: Deadline::NEVER,
         snapshot_bytes: 0,
         journals: Vec::new(),
@@ -146,8 +77,8 @@ pub fn load(files: &Files, store: &Store, clock: Clock, phase: &SharedPhase) -> 
         )
     };
     let snapshot = open_snapshot(sources, store, clock, &mut loaded).map_err(bad_snapshot)?;
-    let mut amended = HashSet::new();
-    survey_journals(sources, &mut loaded, &mut amended)?;
+    let mut lookahead = Lookahead::default();
+    survey_journals(sources, bounds.synced, &mut loaded, &mut lookahead)?;
     if snapshot.is_none() && loaded.journals.is_empty() {
         log::info!("starting empty: there is no {}", files.snapshot().display());
         return Ok(loaded);
@@ -156,15 +87,15 @@ pub fn load(files: &Files, store: &Store, clock: Clock, phase: &SharedPhase) -> 
     let replay = Replay {
         store,
         now,
-        amended: Some(&amended),
+        lookahead: Some(&lookahead),
     };
     if let Some(snapshot) = snapshot {
         log::info!(
             "loading {} MB from {}",
-            snapshot.bytes >> 20,
+            snapshot.bytes() >> 20,
             files.snapshot().display()
         );
-        loaded.snapshot_bytes = snapshot.bytes;
+        loaded.snapshot_bytes = snapshot.bytes();
         load_snapshot(snapshot, &replay, &mut loaded).map_err(bad_snapshot)?;
     }
     for (number, bytes) in loaded.journals.clone() {
@@ -172,7 +103,7 @@ pub fn load(files: &Files, store: &Store, clock: Clock, phase: &SharedPhase) -> 
         load_journal(sources, &path, bytes, &replay, &mut loaded)
             .map_err(|error| bad_journal(&path, error))?;
     }
-    while !amended.is_empty() && !Expiry::next(now).has_passed(clock.now()) {
+    while lookahead.has_spared() && !Expiry::next(now).has_passed(clock.now()) {
         thread::sleep(Duration::from_millis(1));
     }
     let (report, seconds) = (store.report(now), started.elapsed().as_secs_f64());
@@ -188,7 +119,7 @@ fn bad_journal(path: &Path, error: FormatError) -> anyhow::Error {
     anyhow!("{} {error}. {JOURNAL_WAY_OUT}", path.display())
 }
 
-/// Reads the opening frame. An empty file, which `touch` or a volume mount leaves, is no snapshot.
+/// Reads the opening frame. An empty `-e` file, which `touch` or a volume mount leaves, is no snapshot.
 fn open_snapshot<'a>(
     sources: &'a Sources<'a>,
     store: &Store,
@@ -203,7 +134,7 @@ fn open_snapshot<'a>(
         .and_then(|it| it.size())
     {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        Ok(0) => return Ok(None),
+        Ok(0) if sources.files.is_named_file() => return Ok(None),
         _ => {}
     }
     let (mut source, mut frame) = (sources.open(path)?, Frame::default());
@@ -213,7 +144,7 @@ fn open_snapshot<'a>(
     let replay = Replay {
         store,
         now: clock.now(),
-        amended: None,
+        lookahead: None,
     };
     match replay.apply(frame.records()?, |control| loaded.control(control)) {
         Ok(0) if loaded.first_journal.is_some() => Ok(Some(source)),
@@ -222,7 +153,7 @@ fn open_snapshot<'a>(
 }
 
 fn load_snapshot(source: Source, replay: &Replay, loaded: &mut Loaded) -> Result<(), FormatError> {
-    let bytes = source.bytes;
+    let bytes = source.bytes();
     // The first thread to find an error takes the source away from the others.
     let (source, controls) = (Mutex::new(Some(source)), Mutex::new(&mut *loaded));
     let load_some = || {
@@ -262,11 +193,12 @@ fn load_snapshot(source: Source, replay: &Replay, loaded: &mut Loaded) -> Result
         .ok_or(FormatError::Torn(bytes))
 }
 
-/// Checks that the journals follow the snapshot and each other, and finds the keys that they amend.
+/// Checks that the journals follow the snapshot and each other, and fills in the `lookahead`.
 fn survey_journals(
     sources: &Sources,
+    synced: Option<SyncPoint>,
     loaded: &mut Loaded,
-    amended: &mut HashSet<Box<[u8]>>,
+    lookahead: &mut Lookahead,
 ) -> Result<()> {
     let files = sources.files;
     let first = loaded.first_journal.unwrap_or(0);
@@ -278,13 +210,33 @@ fn survey_journals(
     let Some(start) = start else {
         return Ok(());
     };
-    for (index, number) in (start..=u64::MAX).take(numbers.len().max(1)).enumerate() {
+    let last = [numbers.last().copied(), synced.map(|point| point.journal)];
+    let last = last.into_iter().flatten().fold(start, u64::max);
+    for (index, number) in (start..=last).enumerate() {
         let path = files.journal(number);
         if numbers.get(index) != Some(&number) {
             bail!("{} is missing. {JOURNAL_WAY_OUT}", path.display());
         }
-        let bytes = match survey_journal(sources, &path, amended) {
-            Err(FormatError::Torn(bytes)) if index + 1 == numbers.len() => {
+        let synced_bytes = synced.map(|point| {
+            if point.journal == number {
+                point.bytes
+            } else {
+                0
+            }
+        });
+        let is_torn_at = |offset| {
+            let file = files.disk().open(&path, Access::Read);
+            file.and_then(|file| is_torn(&*file, offset, synced_bytes))
+                .unwrap_or(false)
+        };
+        let surveyed = survey_journal(sources, &path, lookahead).map_err(|error| match error {
+            FormatError::Damaged(offset) if number == last && is_torn_at(offset) => {
+                FormatError::Torn(offset)
+            }
+            other => other,
+        });
+        let bytes = match surveyed {
+            Err(FormatError::Torn(bytes)) if number == last => {
                 log::warn!(
                     "{} has a torn tail: cutting it after byte {bytes}",
                     path.display()
@@ -301,19 +253,15 @@ fn survey_journals(
 fn survey_journal(
     sources: &Sources,
     path: &Path,
-    amended: &mut HashSet<Box<[u8]>>,
+    lookahead: &mut Lookahead,
 ) -> Result<u64, FormatError> {
     let (mut source, mut frame) = (sources.open(path)?, Frame::default());
     while source.read(&mut frame)? {
         for record in Records(frame.records()?) {
-            if let Record::Amend { key, .. } | Record::Extend(ItemRecord { key, .. }, _) =
-                record.map_err(|_| frame.damaged())?
-            {
-                amended.insert(key.into());
-            }
+            lookahead.add(record.map_err(|_| frame.damaged())?);
         }
     }
-    Ok(source.reader.offset)
+    Ok(source.offset())
 }
 
 fn load_journal(
@@ -327,7 +275,7 @@ fn load_journal(
         return Ok(());
     }
     let (mut source, mut frame) = (sources.open(path)?, Frame::default());
-    while source.reader.offset < bytes && source.read(&mut frame)? {
+    while source.offset() < bytes && source.read(&mut frame)? {
         let applied = replay.apply(frame.records()?, |control| loaded.control(control));
         applied.map_err(|_| frame.damaged())?;
     }

@@ -14,14 +14,17 @@ mod files;
 pub mod frame;
 mod journal;
 mod load;
+mod lookahead;
 mod persistence;
 pub mod record;
 mod replay;
 mod signal;
 mod snapshot;
+mod sources;
 mod status;
 #[cfg(test)]
 mod tests;
+mod torn;
 
 use std::sync::{Mutex, MutexGuard};
 

@@ -15,9 +15,9 @@ use super::frame::Version;
 use super::journal::{Journal, SyncPolicy};
 use super::load::{Loaded, load};
 use super::lock;
-use super::record::Deadline;
+use super::record::{Deadline, ReplicationId};
 use super::signal::StopSignal;
-use super::snapshot::{Snapshot, SnapshotSize};
+use super::snapshot::{self, Snapshot, SnapshotSize};
 use super::status::{Phase, SharedPhase, Status};
 use crate::clock::{Clock, Now};
 use crate::store::Store;
@@ -137,12 +137,18 @@ impl Persistence {
 
     /// Opens the journal. Without one the files are about to go stale, and are removed.
     fn take_over(&self, files: &Files, store: &Store, loaded: &Loaded) -> io::Result<()> {
+        // The last process may have been killed before it could sync a new name.
+        files.sync_directory()?;
+        if loaded.journals.is_empty() {
+            // The journals will be numbered from 1 again.
+            files.set_synced(None)?;
+            files.sync_bounds()?;
+        }
         let Some(policy) = self.policy else {
             *lock(&self.spent) = files.disk().open(files.snapshot(), Access::Read).ok();
             files.disk().remove(files.snapshot())?;
             files.sync_directory()?;
-            files.remove_journals_before(u64::MAX)?;
-            return files.sync_directory();
+            return files.remove_journals_before(u64::MAX);
         };
         let journal = Journal::open(
             files,
@@ -151,12 +157,26 @@ impl Persistence {
             loaded.snapshot_bytes,
             store.admin().limit_bytes(),
         )?;
-        if loaded.snapshot_bytes == 0 && loaded.journals.is_empty() {
-            // It holds the replication ID, and names the journal so that the loss of that is noticed.
-            let now = self.clock.now();
-            Snapshot::begin(files, store, self.log.replication_id(), 1, now)?.write_at_rest(now)?;
-        }
+        journal.note_synced(files)?;
+        files.sync_bounds()?;
         self.log.attach_journal(journal);
+        let first = loaded.journals.first().map_or(1, |&(number, _)| number);
+        match loaded.first_journal {
+            Some(0) => snapshot::name_journal(files, first)?,
+            Some(_) => {}
+            None => {
+                // Journals alone hold only part of the cache, which must not pass for the whole with a replica.
+                let id = ReplicationId::default();
+                self.log.restore_replication_id(id);
+                if loaded.replication_id.is_some() {
+                    self.log.set_replication_id(id);
+                    self.log.write_batch();
+                    self.log.journal().inspect(|journal| journal.sync());
+                }
+                // It has no items, but names the journal so that the loss of that is noticed.
+                Snapshot::begin(files, store, id, first, self.clock.now())?.finish(0)?;
+            }
+        }
         Ok(())
     }
 
@@ -186,13 +206,21 @@ impl Persistence {
         let (mut busy, mut failing) = (Duration::ZERO, false);
         while self.stop.sleep(SYNC_INTERVAL.saturating_sub(busy)) {
             let started = Instant::now();
-            self.log.journal().inspect(|journal| journal.sync());
+            self.sync_journal(files);
             let reserved = self.reserve_cas(files, store);
             if let (Err(error), false) = (&reserved, failing) {
                 log::error!("CAS values may repeat after a crash: {error:#}");
             }
             self.log.submit();
             (busy, failing) = (started.elapsed(), reserved.is_err());
+        }
+    }
+
+    fn sync_journal(&self, files: &Files) {
+        if let Some(journal) = self.log.journal() {
+            journal.sync();
+            // Without it a start is only less sure which part of the journal may be torn.
+            let _ = journal.note_synced(files);
         }
     }
 

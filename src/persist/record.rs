@@ -22,6 +22,8 @@ const HEARTBEAT: u8 = 11;
 const EXTEND: u8 = 12;
 const COPY_SIZE: u8 = 13;
 const PARTIAL: u8 = 14;
+/// Only in the lock file, of which version 1 reads no more than the first record.
+const SYNCED: u8 = 15;
 
 const STALE: u8 = 1;
 const LEASED: u8 = 2;
@@ -84,6 +86,13 @@ impl ReplicationId {
 /// Never 0.
 pub fn random_id() -> u64 {
     RandomState::new().hash_one(()).max(1)
+}
+
+/// The last journal, and how much of it has been synced at least.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SyncPoint {
+    pub journal: u64,
+    pub bytes: u64,
 }
 
 /// Where a replica stands once it has applied all that came before.
@@ -166,6 +175,7 @@ pub enum Control {
     },
     /// Whether the sender is itself a replica in the middle of a copy.
     Partial(bool),
+    Synced(SyncPoint),
 }
 
 impl Control {
@@ -177,6 +187,7 @@ impl Control {
             Self::Begin { journal } => (BEGIN, &[journal]),
             Self::CopySize { items } => (COPY_SIZE, &[items]),
             Self::Partial(partial) => (PARTIAL, &[partial.into()]),
+            Self::Synced(point) => (SYNCED, &[point.journal, point.bytes]),
             Self::End { items } => (END, &[items]),
             Self::Heartbeat(heartbeat) => (
                 HEARTBEAT,
@@ -333,6 +344,10 @@ impl<'a> Records<'a> {
             BEGIN => Control::Begin { journal: first },
             COPY_SIZE => Control::CopySize { items: first },
             PARTIAL => Control::Partial(first != 0),
+            SYNCED => Control::Synced(SyncPoint {
+                journal: first,
+                bytes: self.number()?,
+            }),
             END => Control::End { items: first },
             HEARTBEAT => Control::Heartbeat(Heartbeat {
                 run_id: first,

@@ -1,9 +1,8 @@
 //! Applies the records of a frame to a store, for a load and for a replica alike.
 
-use std::collections::HashSet;
-
 use arrayvec::ArrayVec;
 
+use super::lookahead::Lookahead;
 use super::record::{Control, Deadline, Malformed, Record, Records};
 use crate::clock::{Expiry, Now};
 use crate::store::{Key, ScanCursor, Store};
@@ -15,9 +14,8 @@ const WINDOW_RECORDS: usize = 32;
 pub struct Replay<'a> {
     pub store: &'a Store,
     pub now: Now,
-    /// Keys whose expiry a later record may extend. If theirs has passed they are kept for as
-    /// long as `now` stands still.
-    pub amended: Option<&'a HashSet<Box<[u8]>>>,
+    /// A load has one. An expired item that it spares is kept for as long as `now` stands still.
+    pub lookahead: Option<&'a Lookahead>,
 }
 
 impl Replay<'_> {
@@ -48,6 +46,8 @@ impl Replay<'_> {
     fn apply_one(&self, record: Record, key: Option<Key>, on_control: &mut impl FnMut(Control)) {
         let (store, now) = (self.store, self.now);
         match (record, key) {
+            (Record::Item(item), _) if self.lookahead.is_some_and(|it| it.will_flush(item.key)) => {
+            }
             (Record::Item(item), Some(key)) => {
                 let description = item.description(self.expiry(key, item.deadline));
                 store.copier().restore(key, description, item.value, now);
@@ -69,14 +69,17 @@ impl Replay<'_> {
                     .restore_extension(key, description, extension, now);
             }
             (_, Some(key)) => store.copier().restore_absence(key, now),
-            (Record::FlushPrefix(prefix), _) => {
-                let mut cursor = ScanCursor::default();
-                while store
-                    .walks()
-                    .flush_prefix(&mut cursor, prefix, now)
-                    .has_more()
-                {}
-            }
+            (Record::FlushPrefix(prefix), _) => match self.lookahead {
+                Some(lookahead) => lookahead.pass_flush(),
+                None => {
+                    let mut cursor = ScanCursor::default();
+                    while store
+                        .walks()
+                        .flush_prefix(&mut cursor, prefix, now)
+                        .has_more()
+                    {}
+                }
+            },
             (Record::Control(control), _) => on_control(control),
             (_, None) => {
                 store.flush(Expiry::PASSED, now);
@@ -87,8 +90,10 @@ impl Replay<'_> {
 
     #[inline]
     fn expiry(&self, key: Key, deadline: Deadline) -> Expiry {
-        match (deadline.expiry(self.now), self.amended) {
-            (Expiry::PASSED, Some(keys)) if keys.contains(key.bytes()) => Expiry::next(self.now),
+        match (deadline.expiry(self.now), self.lookahead) {
+            (Expiry::PASSED, Some(lookahead)) if lookahead.spares(key.bytes()) => {
+                Expiry::next(self.now)
+            }
             (expiry, _) => expiry,
         }
     }
@@ -106,7 +111,7 @@ fn key_of<'a>(record: &Record<'a>) -> Option<&'a [u8]> {
 /// Applies the contents of one frame. False if they are malformed.
 #[cfg(any(test, feature = "internals"))]
 pub fn replay_frame(store: &Store, records: &[u8], now: Now) -> bool {
-    let amended = None;
+    let lookahead = None;
     let on_control = |control| match control {
         Control::FlushDue(due) => store.flush(due.expiry(now), now),
         Control::CasFloor(floor) => store.copier().raise_cas_floor(floor, now),
@@ -115,7 +120,7 @@ pub fn replay_frame(store: &Store, records: &[u8], now: Now) -> bool {
     Replay {
         store,
         now,
-        amended,
+        lookahead,
     }
     .apply(records, on_control)
     .is_ok()

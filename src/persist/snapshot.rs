@@ -4,19 +4,23 @@
 //! only items, each key once, so threads write and load them in any order.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
+use super::disk::{Access, Sequential};
 use super::files::{Draft, Files};
-use super::frame::{FULL_BYTES, Frames, PREAMBLE_BYTES, Version};
-use super::record::{self, Control, Deadline, ReplicationId};
+use super::frame::{FULL_BYTES, Frame, Frames, PREAMBLE_BYTES, Reader, Version};
+use super::record::{self, Control, Deadline, Record, Records, ReplicationId};
 use crate::clock::{Clock, Now};
 use crate::store::{ScanCursor, Store};
 
 /// A snapshot beside a live journal is synced in steps of this size, so that the journal's own
 /// syncs never queue behind much of it.
 const SYNC_STEP_BYTES: u64 = 32 << 20;
+/// Less is not worth a sync of its own while a store at rest is written.
+const MIN_SYNC_BYTES: u64 = 4 << 20;
 
 /// Slices of its walk by which one writer may be ahead of another. More would spoil the order.
 const MAX_LEAD_SLICES: usize = 16;
@@ -40,6 +44,29 @@ pub fn write_opening(
         .for_each(|control| control.write(frames.next_record()));
 }
 
+/// Makes a snapshot that no journal followed name this one, so that the loss of that is noticed.
+/// Only the opening frame changes, in place and within one sector.
+pub fn name_journal(files: &Files, journal: u64) -> io::Result<()> {
+    let file = files.disk().open(files.snapshot(), Access::Write)?;
+    let (mut opening, mut frames) = (Frame::default(), Frames::default());
+    let reader = Reader::open(Sequential::new(Arc::clone(&file)));
+    reader
+        .and_then(|mut reader| reader.read(&mut opening))
+        .map_err(io::Error::other)?;
+    for record in Records(opening.records().map_err(io::Error::other)?) {
+        match record {
+            Ok(Record::Control(Control::Begin { .. })) => {
+                Control::Begin { journal }.write(frames.next_record())
+            }
+            Ok(Record::Control(control)) => control.write(frames.next_record()),
+            _ => return Err(io::Error::other(opening.damaged())),
+        }
+    }
+    file.write(frames.seal(), PREAMBLE_BYTES as u64)?;
+    file.sync()
+}
+
+/// What a snapshot has come to.
 #[derive(Clone, Copy, Default)]
 pub struct SnapshotSize {
     pub items: u64,
@@ -110,8 +137,12 @@ impl<'a> Snapshot<'a> {
             let writers = (0..parts).map(spawn).collect::<io::Result<Vec<_>>>();
             let writers = writers.inspect_err(|_| slices.iter().for_each(retire))?;
             // The disk works while the writers do.
+            let mut synced_bytes = 0;
             while !writers.iter().all(|writer| writer.is_finished()) {
-                self.draft.file.sync()?;
+                if self.bytes.load(Relaxed) - synced_bytes >= MIN_SYNC_BYTES {
+                    synced_bytes = self.bytes.load(Relaxed);
+                    self.draft.file.sync()?;
+                }
                 thread::sleep(Duration::from_millis(1));
             }
             let counts = writers

@@ -9,11 +9,13 @@ use super::disk::{Disk, SystemDisk};
 use super::files::{Files, Location};
 use super::frame::{self, HEADER_BYTES, PREAMBLE_BYTES};
 use super::load::load;
-use super::record::Deadline;
+use super::record::{Deadline, SyncPoint};
 use super::status::{Phase, SharedPhase};
 use super::{lock, replay_frame, replay_stream};
 use crate::clock::{Clock, Expiry, Now};
-use crate::store::{Delete, Fetch, Mode, Options, Put, ScanCursor, Store};
+use crate::store::{
+    Change, Delete, Fetch, FlushEpoch, Mode, Observer, Options, Put, ScanCursor, Store,
+};
 
 const UNIX_MS: u64 = 1_700_000_000_000;
 const SNAPSHOT: &[u8] = include_bytes!("../../tests/fixtures/format-1/snapshot");
@@ -113,7 +115,7 @@ fn a_change_to_any_byte_of_either_file_stops_the_load() {
 #[test]
 fn a_snapshot_that_is_cut_anywhere_stops_the_load() {
     let directory = TempDir::new().unwrap();
-    for len in 1..SNAPSHOT.len() {
+    for len in 0..SNAPSHOT.len() {
         let contents = [("snapshot", &SNAPSHOT[..len]), ("journal.2", JOURNAL)];
         let error = load_files(directory.path(), &contents).unwrap_err();
         assert!(error.to_string().contains("cut short"), "at {len}: {error}");
@@ -245,4 +247,73 @@ fn no_contents_of_a_frame_harm_the_store() {
         }
     }
     store.check_integrity(at(0));
+}
+
+/// A journal of three frames of 3,000 bytes, and where each ends.
+fn three_frames() -> (Vec<u8>, [usize; 3]) {
+    let source = Recorded::new(store(2, 1));
+    let ends = ["a", "b", "c"].map(|key| {
+        source.set(key, 3000, 0, at(0));
+        source.stream().len()
+    });
+    (source.stream(), ends)
+}
+
+#[test]
+fn the_last_journal_may_turn_to_zeros_from_any_sector() {
+    let ((stream, ends), directory) = (three_frames(), TempDir::new().unwrap());
+    for start in (512..stream.len()).step_by(512) {
+        let mut torn = stream.clone();
+        torn[start..].fill(0);
+        let found = load_files(directory.path(), &[("journal.1", &torn)]).unwrap();
+        assert_eq!(
+            found.len(),
+            ends.iter().filter(|&&end| end <= start).count()
+        );
+    }
+}
+
+#[test]
+fn a_hole_is_a_torn_tail_only_past_what_is_known_to_be_synced() {
+    let ((mut stream, ends), directory) = (three_frames(), TempDir::new().unwrap());
+    stream[4096..4608].fill(0);
+    for (synced_bytes, keys) in [
+        (None, None),
+        (Some(ends[0]), Some(1)),
+        (Some(ends[1]), None),
+    ] {
+        let files = Files::open(&Location::Directory(directory.path().to_owned())).unwrap();
+        let point = synced_bytes.map(|bytes| SyncPoint {
+            journal: 1,
+            bytes: bytes as u64,
+        });
+        files.set_synced(point).unwrap();
+        drop(files);
+        let found = load_files(directory.path(), &[("journal.1", &stream)]);
+        assert_eq!(found.ok().map(|keys| keys.len()), keys);
+    }
+}
+
+#[test]
+fn a_prefix_flush_is_replayed_in_its_place_and_spares_later_writes() {
+    let source = Recorded::new(store(2, 1));
+    for (keys, prefix) in [
+        (["a:1", "ab:1", "b:1"], "a:"),
+        (["a:2", "b:2", "c"], "b:"),
+        (["b:3", "b", "ca"], "cat"),
+    ] {
+        keys.iter().for_each(|key| source.set(key, 1, 0, at(0)));
+        // As if the keys had been evicted, so that nothing but the flush is recorded.
+        source.2.record(
+            FlushEpoch::ANY,
+            Change::PrefixFlushed(prefix.as_bytes()),
+            at(0),
+        );
+    }
+    let directory = TempDir::new().unwrap();
+    let found = load_files(directory.path(), &[("journal.1", &source.stream())]).unwrap();
+    assert_eq!(
+        found,
+        ["a:2", "ab:1", "b", "b:3", "c", "ca"].map(str::as_bytes)
+    );
 }

@@ -201,7 +201,7 @@ impl Replica {
             let replay = Replay {
                 store,
                 now,
-                amended: None,
+                lookahead: None,
             };
             let applied = replay.apply(records, |control| self.apply_control(control, store, now));
             drop(following);
@@ -240,7 +240,7 @@ impl Replica {
             Control::FlushDue(due) => store.flush(due.expiry(now), now),
             Control::CasFloor(floor) => store.copier().raise_cas_floor(floor, now),
             Control::ReplicationId(replication_id) => self.log.set_replication_id(replication_id),
-            Control::Begin { .. } => {}
+            Control::Begin { .. } | Control::Synced(_) => {}
             Control::CopySize { items } => self.expected_items.store(items, Relaxed),
             Control::Partial(partial) => self.state.set_primary_is_partial(partial),
             Control::End { items } => {
