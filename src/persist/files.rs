@@ -118,6 +118,24 @@ impl Files {
         Ok(files)
     }
 
+    /// A data directory on another disk.
+    #[cfg(test)]
+    pub fn on(disk: Arc<dyn Disk>) -> io::Result<Self> {
+        let lock_path = PathBuf::from("data/lock");
+        let lock = disk
+            .open(&lock_path, Access::Write)
+            .or_else(|_| disk.open(&lock_path, Access::Create))?;
+        Ok(Self {
+            disk,
+            snapshot: "data/snapshot".into(),
+            directory: "data".into(),
+            has_journals: true,
+            lock_path,
+            lock,
+            bounds: Mutex::default(),
+        })
+    }
+
     pub fn snapshot(&self) -> &Path {
         &self.snapshot
     }

@@ -10,6 +10,8 @@
 mod change_log;
 mod commit;
 mod disk;
+#[cfg(test)]
+pub mod fake_disk;
 mod files;
 pub mod frame;
 mod journal;

@@ -75,7 +75,7 @@ impl Persistence {
         Ok(Self::new(files, options.journal, clock))
     }
 
-    pub(super) fn new(files: Option<Files>, policy: Option<SyncPolicy>, clock: Clock) -> Self {
+    fn new(files: Option<Files>, policy: Option<SyncPolicy>, clock: Clock) -> Self {
         let phase = files
             .as_ref()
             .map_or(Phase::Serving, |_| Phase::Loading { percent: 0 });
@@ -230,7 +230,7 @@ impl Persistence {
             if !journal.review(store.admin().limit_bytes()) {
                 continue;
             }
-            pause = match self.compact(files, journal, store) {
+            pause = match self.compact(files, journal, store, || self.stop.is_raised()) {
                 Ok(size) => {
                     log::debug!(
                         "compacted the journal into a snapshot of {} items",
@@ -248,11 +248,17 @@ impl Persistence {
         }
     }
 
-    fn compact(&self, files: &Files, journal: &Journal, store: &Store) -> io::Result<SnapshotSize> {
+    fn compact(
+        &self,
+        files: &Files,
+        journal: &Journal,
+        store: &Store,
+        abandoned: impl FnMut() -> bool,
+    ) -> io::Result<SnapshotSize> {
         journal.compact(files, Version::NEWEST, |number| {
             let id = self.log.replication_id();
             let snapshot = Snapshot::begin(files, store, id, number, self.clock.now())?;
-            let items = snapshot.write_in_motion(self.clock, || self.stop.is_raised())?;
+            let items = snapshot.write_in_motion(self.clock, abandoned)?;
             // A replay must find every change that the walk has seen, or it would amend a newer value.
             self.log.write_batch();
             journal.sync();
@@ -301,5 +307,41 @@ impl Persistence {
             size.bytes >> 20
         );
         files.set_cas_ceiling(cas_floor)
+    }
+}
+
+/// The steps of the background threads, for a simulation that takes them in an order of its own.
+#[cfg(test)]
+impl Persistence {
+    pub fn on(
+        disk: &super::fake_disk::FakeDisk,
+        policy: Option<SyncPolicy>,
+        clock: Clock,
+    ) -> Result<Self> {
+        Ok(Self::new(
+            Some(Files::on(Arc::new(disk.clone()))?),
+            policy,
+            clock,
+        ))
+    }
+
+    pub fn sync_now(&self) {
+        self.files.iter().for_each(|files| self.sync_journal(files));
+    }
+
+    pub fn review_now(&self, store: &Store) {
+        self.log
+            .journal()
+            .map(|journal| journal.review(store.admin().limit_bytes()));
+    }
+
+    /// `meanwhile` runs before each step of the walk.
+    pub fn compact_now(&self, store: &Store, mut meanwhile: impl FnMut()) {
+        if let Some((files, journal)) = self.files.as_ref().zip(self.log.journal()) {
+            let _ = self.compact(files, journal, store, || {
+                meanwhile();
+                false
+            });
+        }
     }
 }

@@ -184,7 +184,11 @@ impl<'a> Snapshot<'a> {
 
     /// Of a store that goes on serving. It is right only together with the journal that follows.
     /// Returns the number of items, for [`Self::finish`].
-    pub fn write_in_motion(&self, clock: Clock, abandoned: impl Fn() -> bool) -> io::Result<u64> {
+    pub fn write_in_motion(
+        &self,
+        clock: Clock,
+        mut abandoned: impl FnMut() -> bool,
+    ) -> io::Result<u64> {
         let (mut frames, mut cursor) = (Frames::default(), ScanCursor::default());
         let (mut items, mut synced_bytes, mut more) = (0, 0, true);
         while more {

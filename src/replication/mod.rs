@@ -11,6 +11,8 @@ mod downgrade;
 mod primary;
 mod replica;
 mod roles;
+#[cfg(test)]
+mod simulation;
 mod status;
 
 pub use primary::{Feed, Progress};

@@ -50,6 +50,15 @@ pub struct Replica {
     may_wipe: AtomicBool,
 }
 
+/// What has become of a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Applied {
+    Whole,
+    Malformed,
+    /// The replica no longer follows.
+    Stopped,
+}
+
 trait Wire: Read + Write {}
 impl<T: Read + Write> Wire for T {}
 
@@ -163,11 +172,8 @@ impl Replica {
     /// Ends without an error only when it has been stopped.
     fn session(&self, store: &Store, clock: Clock) -> Result<()> {
         let mut wire = self.connect()?;
-        let run_id = match self.may_wipe.load(Relaxed) {
-            true => 0,
-            false => self.run_id.load(Relaxed),
-        };
-        let request = format!("replica sync {run_id} {}", self.state.offset());
+        let (run_id, offset) = self.resume_point();
+        let request = format!("replica sync {run_id} {offset}");
         let offer = format!("{request} {}\r\n", Version::NEWEST as u32);
         // A primary that knows only version 1 finds a word too many.
         if let Err(error) = ask(&mut wire, offer.as_bytes(), "OK") {
@@ -191,26 +197,43 @@ impl Replica {
         let (mut reader, mut frame) = (Reader::open(wire).map_err(explain)?, Frame::default());
         while reader.read(&mut frame).map_err(explain)? {
             let (records, now) = (frame.records().map_err(explain)?, clock.now());
-            let following = lock(&self.following);
-            if !*following {
-                return Ok(());
-            }
-            if let Some(offered) = opening(records) {
-                self.begin_copy(offered, store, now)?;
-            }
-            let replay = Replay {
-                store,
-                now,
-                lookahead: None,
-            };
-            let applied = replay.apply(records, |control| self.apply_control(control, store, now));
-            drop(following);
+            let applied = self.apply_frame(records, store, now);
             // A journal that fails says so itself, and a replica has nobody to refuse.
             self.log.submit();
             while self.log.is_congested() && self.stop.sleep(CONGESTION_PAUSE) {}
-            applied.map_err(|_| explain(frame.damaged()))?;
+            match applied? {
+                Applied::Whole => {}
+                Applied::Malformed => return Err(explain(frame.damaged())),
+                Applied::Stopped => return Ok(()),
+            }
         }
         bail!("the connection has closed")
+    }
+
+    /// The run ID and the offset to ask the primary to go on from.
+    pub fn resume_point(&self) -> (u64, u64) {
+        match self.may_wipe.load(Relaxed) {
+            true => (0, self.state.offset()),
+            false => (self.run_id.load(Relaxed), self.state.offset()),
+        }
+    }
+
+    /// Applies the records of one frame. It fails if they open a copy that must not be taken.
+    pub fn apply_frame(&self, records: &[u8], store: &Store, now: Now) -> Result<Applied> {
+        let following = lock(&self.following);
+        if !*following {
+            return Ok(Applied::Stopped);
+        }
+        if let Some(offered) = opening(records) {
+            self.begin_copy(offered, store, now)?;
+        }
+        let replay = Replay {
+            store,
+            now,
+            lookahead: None,
+        };
+        let applied = replay.apply(records, |control| self.apply_control(control, store, now));
+        Ok(applied.map_or(Applied::Malformed, |_| Applied::Whole))
     }
 
     /// Empties the store for a copy, unless that might wipe the only one.

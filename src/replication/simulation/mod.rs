@@ -1,0 +1,271 @@
+//! The journal, snapshots and replication on a fake disk, with every step in a seeded order.
+//!
+//! A server starts, takes writes, compacts and feeds a replica, and then is stopped, killed or loses
+//! its power, at any operation of the disk. Each start is checked against what was promised.
+//! `RINGCACHED_SEEDS` sets the number of seeds.
+
+mod link;
+mod model;
+
+use std::task::Waker;
+
+use fastrand::Rng;
+
+use self::link::Follower;
+use self::model::{Model, Promise, contents};
+use super::{Options, Replication};
+use crate::clock::Clock;
+use crate::persist::fake_disk::{FakeDisk, Faults, SyncOf};
+use crate::persist::{Committer, Persistence, SyncPolicy};
+use crate::store::{self, Store};
+
+const STARTS: usize = 8;
+const MAX_STEPS: usize = 120;
+/// What the journal keeps for deletes with this much memory.
+const REMOVAL_ROOM_BYTES: usize = 4 << 20;
+const MEMORY_BYTES: u64 = 64 << 20;
+
+fn new_store() -> Store {
+    Store::new(store::Options {
+        memory_bytes: MEMORY_BYTES,
+        threads: 1,
+        hash_seed: 0,
+        ..Default::default()
+    })
+    .unwrap()
+}
+
+struct Server {
+    store: Store,
+    persistence: Persistence,
+    replication: Replication,
+    committer: Committer,
+    policy: Option<SyncPolicy>,
+}
+
+impl Server {
+    fn start(disk: &FakeDisk, policy: Option<SyncPolicy>, clock: Clock) -> anyhow::Result<Self> {
+        let (store, persistence) = (new_store(), Persistence::on(disk, policy, clock)?);
+        let options = Options {
+            allow_replicas: true,
+            upstream: None,
+        };
+        let replication = Replication::new(options, persistence.log(), &store);
+        persistence.load(&store)?;
+        let committer = Committer::new(persistence.log(), Waker::noop().clone()).unwrap();
+        Ok(Self {
+            store,
+            persistence,
+            replication,
+            committer,
+            policy,
+        })
+    }
+}
+
+/// How often a run has met what it is there to test.
+#[derive(Debug, Default)]
+struct Coverage {
+    power_cuts: u32,
+    interrupted_starts: u32,
+    compactions: u64,
+    refusals: u32,
+    divergences: u32,
+}
+
+struct Run {
+    rng: Rng,
+    disk: FakeDisk,
+    clock: Clock,
+    follower: Follower,
+    model: Model,
+    promise: Promise,
+    /// Whether a server without a journal has had the files since they were last whole.
+    may_be_dropped: bool,
+}
+
+impl Run {
+    /// `None` if the start rightly refuses files that the disk has damaged.
+    fn start(
+        &mut self,
+        lost_sectors: bool,
+        coverage: &mut Coverage,
+    ) -> Result<Option<Server>, String> {
+        let policies = [
+            None,
+            Some(SyncPolicy::EverySecond),
+            Some(SyncPolicy::Always),
+        ];
+        let server = loop {
+            let policy = policies[self.rng.usize(..5).div_ceil(2)];
+            let operations_left = (self.rng.u8(..4) == 0).then(|| self.rng.u32(..60));
+            self.disk.change_faults(|faults| {
+                *faults = Faults {
+                    operations_left,
+                    ..Faults::default()
+                }
+            });
+            match Server::start(&self.disk, policy, self.clock) {
+                _ if self.disk.has_stopped() => {
+                    coverage.interrupted_starts += 1;
+                    self.may_be_dropped |= policy.is_none();
+                    self.crash(coverage);
+                }
+                Ok(server) => break server,
+                Err(error) if lost_sectors && error.to_string().contains("journal") => {
+                    return Ok(None);
+                }
+                Err(error) => return Err(format!("it does not start: {error:#}")),
+            }
+        };
+        let now = self.clock.now();
+        (self.model).check(
+            &contents(&server.store, now),
+            self.promise,
+            self.may_be_dropped,
+        )?;
+        if server.store.copier().cas_floor(now) <= self.model.highest_cas() {
+            return Err("CAS values may repeat".to_owned());
+        }
+        self.model = Model::new(&server.store, now);
+        (self.promise, self.may_be_dropped) = (Promise::Acknowledged, server.policy.is_none());
+        Ok(Some(server))
+    }
+
+    /// A kill, and perhaps a power cut. What a failed sync has lost shows only after one.
+    fn crash(&mut self, coverage: &mut Coverage) {
+        if self.rng.bool() || self.disk.has_lost_sectors() {
+            self.disk.cut_power(&mut self.rng);
+            self.promise = Promise::Synced;
+            coverage.power_cuts += 1;
+        }
+    }
+
+    fn plan_fault(&mut self) {
+        let (rng, used_bytes) = (&mut self.rng, self.disk.used_bytes());
+        self.disk.change_faults(|faults| match rng.u8(..6) {
+            0 => faults.operations_left = faults.operations_left.or(Some(rng.u32(..30))),
+            1 => faults.failing_syncs = rng.u32(1..3),
+            2 => faults.capacity_bytes = Some(used_bytes + rng.usize(..50_000)),
+            3 => faults.capacity_bytes = Some(REMOVAL_ROOM_BYTES + rng.usize(..400_000)),
+            _ => faults.capacity_bytes = None,
+        });
+    }
+
+    fn step(&mut self, server: &mut Server) -> Result<(), String> {
+        let (store, persistence, now) = (&server.store, &server.persistence, self.clock.now());
+        let (rng, model, primary) = (&mut self.rng, &mut self.model, (&server.replication, store));
+        match rng.u32(..100) {
+            0..45 => model.write(store, persistence.log(), rng, now),
+            45..65 => server.committer.finish(),
+            65..70 => {
+                persistence.sync_now();
+                if !persistence.status().journal.is_some_and(|it| it.failing) {
+                    model.note_sync();
+                }
+            }
+            70..75 => persistence.compact_now(store, || {
+                for _ in 0..rng.u8(..3) {
+                    model.write(store, persistence.log(), rng, now);
+                }
+                if rng.bool() {
+                    server.committer.finish();
+                }
+            }),
+            75..78 => persistence.review_now(store),
+            78..85 => _ = self.follower.send(primary, rng, now),
+            85..92 => self.follower.receive(rng.usize(..6), now),
+            92..94 => self.follower.disconnect(),
+            94..96 => {
+                server.committer.finish();
+                self.follower.catch_up(primary, rng, now);
+                if contents(&self.follower.store, now) != contents(store, now) {
+                    return Err("the replica differs".to_owned());
+                }
+            }
+            _ => self.plan_fault(),
+        }
+        self.model.answer(&mut server.committer);
+        if server.policy != Some(SyncPolicy::EverySecond) {
+            self.model.note_sync();
+        }
+        Ok(())
+    }
+}
+
+fn simulate(seed: u64, skipped: Option<SyncOf>, coverage: &mut Coverage) -> Result<(), String> {
+    let (clock, disk, follower) = (
+        Clock::start(),
+        FakeDisk::skipping(skipped),
+        Follower::new(new_store()),
+    );
+    let model = Model::new(&follower.store, clock.now());
+    let mut run = Run {
+        rng: Rng::with_seed(seed),
+        disk,
+        clock,
+        follower,
+        model,
+        promise: Promise::Acknowledged,
+        may_be_dropped: false,
+    };
+    let mut lost_sectors = false;
+    for _ in 0..STARTS {
+        let Some(mut server) = run.start(lost_sectors, coverage)? else {
+            break;
+        };
+        for _ in 0..run.rng.usize(..MAX_STEPS) {
+            if !run.disk.has_stopped() {
+                run.step(&mut server)?;
+            }
+        }
+        coverage.compactions += server
+            .persistence
+            .status()
+            .journal
+            .map_or(0, |it| it.compactions);
+        coverage.refusals += run.model.refusals;
+        if run.rng.u8(..3) == 0 && server.persistence.save(&server.store).is_ok() {
+            run.model.note_save();
+            run.may_be_dropped = false;
+        }
+        run.follower.disconnect();
+        drop(server);
+        lost_sectors = run.disk.has_lost_sectors();
+        run.crash(coverage);
+    }
+    coverage.divergences += run.follower.divergences;
+    Ok(())
+}
+
+#[test]
+fn no_crash_or_fault_of_the_disk_breaks_a_promise() {
+    let seeds = std::env::var("RINGCACHED_SEEDS").map_or(60, |text| text.parse().unwrap());
+    let mut coverage = Coverage::default();
+    for seed in 0..seeds {
+        assert_eq!(simulate(seed, None, &mut coverage), Ok(()), "seed {seed}");
+    }
+    println!("{coverage:?}");
+    let Coverage {
+        power_cuts,
+        interrupted_starts,
+        compactions,
+        refusals,
+        divergences,
+    } = coverage;
+    assert!(
+        compactions > 0 && ![power_cuts, interrupted_starts, refusals, divergences].contains(&0)
+    );
+}
+
+#[test]
+fn a_missing_sync_of_any_kind_is_caught() {
+    for skipped in [SyncOf::Journal, SyncOf::Draft, SyncOf::Directory] {
+        let failure =
+            (0..60).find_map(|seed| simulate(seed, Some(skipped), &mut Coverage::default()).err());
+        println!(
+            "without the sync of {skipped:?}: {}",
+            failure.expect("it went unnoticed")
+        );
+    }
+}

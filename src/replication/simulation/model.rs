@@ -1,0 +1,223 @@
+//! Random writes, and every state in which a start may find each key.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use crate::clock::{Expiry, Now};
+use crate::persist::{ChangeLog, Commit, Committer, Span};
+use crate::store::{Delete, Demand, Fetch, Mode, Put, ScanCursor, Store, WriteError};
+
+const KEYS: usize = 24;
+const VALUE_BYTES: [usize; 5] = [0, 10, 600, 3000, 20_000];
+
+/// All that a copy of an item must share with it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    len: usize,
+    checksum: u32,
+    cas: u64,
+    stale: bool,
+    expires: bool,
+}
+
+/// By the number of the key.
+pub fn contents(store: &Store, now: Now) -> Vec<Option<Entry>> {
+    let entry = |number| {
+        let (mut entry, mut value) = (None, Vec::new());
+        store
+            .copier()
+            .peek(store.key(name(number).as_bytes()), now, |item| {
+                entry = item.map(|item| {
+                    item.copy_value(&mut value);
+                    let (attributes, checksum) = (item.attributes(), crc32fast::hash(&value));
+                    Entry {
+                        len: value.len(),
+                        checksum,
+                        cas: attributes.cas,
+                        stale: attributes.stale,
+                        expires: attributes.expiry != Expiry::NEVER,
+                    }
+                });
+            });
+        entry
+    };
+    (0..KEYS).map(entry).collect()
+}
+
+fn name(number: usize) -> String {
+    format!("{}:{number}", number % 3)
+}
+
+/// Returns the keys that it may have changed.
+fn write_randomly(store: &Store, rng: &mut Rng, now: Now) -> Result<Vec<usize>, WriteError> {
+    let number = rng.usize(..KEYS);
+    let (name, expiry) = (
+        name(number),
+        Expiry::from_exptime(rng.i64(0..2) * 100_000, now),
+    );
+    let (key, value) = (
+        store.key(name.as_bytes()),
+        vec![rng.u8(..); VALUE_BYTES[rng.usize(..5)]],
+    );
+    let put = |mode, value| {
+        store
+            .put(key, &Put::new(mode, value, 0, expiry), now)
+            .map(drop)
+    };
+    let outcome = match rng.u32(..100) {
+        0 => {
+            store.admit(Demand::Nothing)?;
+            store.flush(Expiry::PASSED, now);
+            return Ok((0..KEYS).collect());
+        }
+        1..3 => {
+            let mut cursor = ScanCursor::default();
+            while store
+                .walks()
+                .flush_prefix(&mut cursor, &name.as_bytes()[..2], now)
+                .has_more()
+            {}
+            return Ok((number % 3..KEYS).step_by(3).collect());
+        }
+        3..20 => store
+            .delete(
+                key,
+                &Delete {
+                    invalidate: rng.bool(),
+                    ..Delete::default()
+                },
+                now,
+            )
+            .map(drop),
+        20..30 => match store.fetch(
+            key,
+            &Fetch {
+                touch: Some(expiry),
+                ..Fetch::default()
+            },
+            now,
+            |_| (),
+        ) {
+            Err(crate::store::Miss::Refused(error)) => Err(error),
+            _ => Ok(()),
+        },
+        30..55 => put(
+            [Mode::Append, Mode::Prepend][rng.usize(..2)],
+            &value[..value.len().min(10)],
+        ),
+        _ => put(Mode::Set, &value),
+    };
+    match outcome {
+        Err(error @ (WriteError::DiskFailing | WriteError::JournalBusy)) => Err(error),
+        _ => Ok(vec![number]),
+    }
+}
+
+/// What a crash is sure to spare.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Promise {
+    Acknowledged,
+    Synced,
+}
+
+/// The states that the store has been through since it started.
+pub struct Model {
+    states: Vec<Vec<Option<Entry>>>,
+    /// For each key, the index of the oldest state that each promise allows.
+    acknowledged: Vec<usize>,
+    synced: Vec<usize>,
+    /// By the index of their state.
+    unanswered: BTreeMap<usize, (Span, Vec<usize>)>,
+    pub refusals: u32,
+}
+
+impl Model {
+    pub fn new(store: &Store, now: Now) -> Self {
+        Self {
+            states: vec![contents(store, now)],
+            acknowledged: vec![0; KEYS],
+            synced: vec![0; KEYS],
+            unanswered: BTreeMap::new(),
+            refusals: 0,
+        }
+    }
+
+    pub fn write(&mut self, store: &Store, log: &Arc<ChangeLog>, rng: &mut Rng, now: Now) {
+        let start = log.end();
+        match write_randomly(store, rng, now) {
+            Ok(keys) if log.end() > start => {
+                self.unanswered.insert(
+                    self.states.len(),
+                    (
+                        Span {
+                            start,
+                            end: log.end(),
+                        },
+                        keys,
+                    ),
+                );
+            }
+            outcome => self.refusals += u32::from(outcome == Err(WriteError::DiskFailing)),
+        }
+        self.states.push(contents(store, now));
+    }
+
+    /// Acknowledges what a loop would.
+    pub fn answer(&mut self, committer: &mut Committer) {
+        self.unanswered.retain(|&index, (span, keys)| {
+            let status = committer.status(*span);
+            if status == Commit::Done {
+                keys.iter().for_each(|&key| self.acknowledged[key] = index);
+            }
+            status == Commit::Pending
+        });
+    }
+
+    pub fn note_sync(&mut self) {
+        self.synced.clone_from(&self.acknowledged);
+    }
+
+    /// After a clean stop only the last state will do.
+    pub fn note_save(&mut self) {
+        self.acknowledged.fill(self.states.len() - 1);
+        self.note_sync();
+    }
+
+    /// Every CAS value that has been issued is at most this.
+    pub fn highest_cas(&self) -> u64 {
+        self.states
+            .iter()
+            .flatten()
+            .flatten()
+            .map(|entry| entry.cas)
+            .max()
+            .unwrap_or(0)
+    }
+
+    /// Each key must be in a state that the promise allows, or absent if items `may_be_dropped`.
+    pub fn check(
+        &self,
+        found: &[Option<Entry>],
+        promise: Promise,
+        may_be_dropped: bool,
+    ) -> Result<(), String> {
+        let oldest = match promise {
+            Promise::Acknowledged => &self.acknowledged,
+            Promise::Synced => &self.synced,
+        };
+        for (key, entry) in found.iter().enumerate() {
+            let allowed = &self.states[oldest[key]..];
+            let is_dropped = may_be_dropped && entry.is_none();
+            if !is_dropped && allowed.iter().all(|state| state[key] != *entry) {
+                return Err(format!(
+                    "{} is {entry:?}, though {promise:?} as {:?}",
+                    name(key),
+                    allowed[0][key]
+                ));
+            }
+        }
+        Ok(())
+    }
+}
