@@ -139,9 +139,11 @@ fn a_place_that_cannot_take_a_save_stops_the_start() {
     assert!(failed_start(&["-e", &format!("{path}/none/cache")]).contains("cannot write in"));
 }
 
-fn copy_of_fixture() -> tempfile::TempDir {
+fn copy_of_fixture(name: &str) -> tempfile::TempDir {
     let directory = tempdir().unwrap();
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1");
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("tests/fixtures")
+        .join(name);
     for entry in fs::read_dir(fixture).unwrap().map(Result::unwrap) {
         fs::write(
             directory.path().join(entry.file_name()),
@@ -155,7 +157,7 @@ fn copy_of_fixture() -> tempfile::TempDir {
 /// The fixture is never regenerated: every release must open these very bytes.
 #[test]
 fn files_of_format_version_1_open() {
-    let directory = copy_of_fixture();
+    let directory = copy_of_fixture("format-1");
     let server = start_in(directory.path(), &[]);
     assert_eq!(server.connect().ask("mg stale"), "HD X W");
     let keys: Vec<_> = dump(&server).into_keys().collect();
@@ -179,6 +181,32 @@ fn files_of_format_version_1_open() {
 }
 
 #[test]
+fn files_of_format_version_2_open() {
+    let directory = copy_of_fixture("format-2");
+    let server = start_in(directory.path(), &[]);
+    let mut client = server.connect();
+    assert_eq!(client.ask("mg log"), "HD X W");
+    assert_eq!(
+        client.get("log").unwrap(),
+        format!("start{}end", "v".repeat(600)).as_bytes()
+    );
+}
+
+#[test]
+fn a_clean_stop_leaves_only_files_of_format_version_1() {
+    let directory = copy_of_fixture("format-2");
+    stop(start_in(directory.path(), &["--journal"]));
+    for name in ["snapshot", "journal.3", "lock"] {
+        assert!(
+            fs::read(directory.path().join(name))
+                .unwrap()
+                .starts_with(b"RINGCACH\x01\0\0\0")
+        );
+    }
+    assert_eq!(fs::read_dir(&directory).unwrap().count(), 3);
+}
+
+#[test]
 fn a_flawed_file_stops_the_start_and_is_left_as_it_is() {
     type Spoil = fn(&mut Vec<u8>);
     let flaws: [(&str, Spoil, &str); 6] = [
@@ -194,7 +222,7 @@ fn a_flawed_file_stops_the_start_and_is_left_as_it_is() {
         ("journal.2", |bytes| bytes[8] = 9, "version 9"),
     ];
     for (name, spoil, expected) in flaws {
-        let directory = copy_of_fixture();
+        let directory = copy_of_fixture("format-1");
         let path = directory.path().join(name);
         let mut bytes = fs::read(&path).unwrap();
         spoil(&mut bytes);
@@ -205,7 +233,7 @@ fn a_flawed_file_stops_the_start_and_is_left_as_it_is() {
         }
         assert_eq!(fs::read(&path).unwrap(), bytes);
     }
-    let directory = copy_of_fixture();
+    let directory = copy_of_fixture("format-1");
     fs::remove_file(directory.path().join("journal.2")).unwrap();
     let message = failed_start(&["--data-dir", directory.path().to_str().unwrap()]);
     assert!(message.contains("journal.2 is missing"), "{message}");
