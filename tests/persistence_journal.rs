@@ -423,10 +423,8 @@ fn while_the_disk_hangs(server: &Server, test: impl FnOnce()) {
     request(libc::PTRACE_SEIZE);
     request(libc::PTRACE_INTERRUPT);
     // SAFETY: the pointer for the status may be null.
-    assert_eq!(
-        unsafe { libc::waitpid(id, std::ptr::null_mut(), libc::__WALL) },
-        id
-    );
+    let stopped = unsafe { libc::waitpid(id, std::ptr::null_mut(), libc::__WALL) };
+    assert_eq!(stopped, id);
     let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(test));
     request(libc::PTRACE_DETACH);
     outcome.unwrap();

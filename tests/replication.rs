@@ -8,7 +8,7 @@ use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use common::{Server, wait_until};
+use common::{Client, Server, wait_until};
 use fastrand::Rng;
 use model::{cas_of, dump, fill, start_in, stop, write_randomly};
 use nix::sys::signal::Signal;
@@ -342,18 +342,55 @@ fn a_link_of_format_version_1_carries_appends_as_whole_items() {
     assert_eq!(replica.connect().stat("replica_copies"), 1);
 }
 
+/// Takes one replica's connection, and passes on only the first megabyte of its stream.
+fn link_that_breaks_in_a_copy(primary: &Server) -> SocketAddr {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (address, far) = (
+        listener.local_addr().unwrap(),
+        TcpStream::connect(primary.addresses[0]).unwrap(),
+    );
+    thread::spawn(move || {
+        let near = listener.accept().unwrap().0;
+        pump(&near, &far);
+        let _ = io::copy(&mut (&far).take(1 << 20), &mut &near);
+    });
+    address
+}
+
+#[test]
+fn no_replica_of_a_chain_is_ready_while_one_above_it_lacks_a_copy() {
+    let (first, metrics) = (primary(&[]), ["--metrics", "127.0.0.1:0"]);
+    fill(&mut first.connect(), "key", 5000, 1000);
+    let relay = Relay::to(&first);
+    let second = primary(&[&metrics[..], &["--replica-of", &relay.address]].concat());
+    let third = replica_of(&second, &metrics);
+    let wait_for_status = |status: &str| {
+        for server in [&second, &third] {
+            wait_until(status, || {
+                Client::connect(server.metrics_address())
+                    .ask("GET /readyz HTTP/1.0\r\n")
+                    .contains(status)
+            });
+        }
+    };
+    wait_for_status("200");
+    relay.state.lock().unwrap().0 = link_that_breaks_in_a_copy(&first);
+    assert_eq!(second.connect().ask("replica resync"), "OK");
+    wait_for_status("503");
+    relay.point_at(&first);
+    wait_for_status("200");
+    assert_catches_up(&third, &second);
+    assert_eq!(third.connect().stat("curr_items"), 5000);
+}
+
 #[test]
 fn a_promotion_during_a_copy_logs_how_much_is_missing() {
     let primary = primary(&[]);
     fill(&mut primary.connect(), "key", 5000, 1000);
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let replica = Server::start(&["--replica-of", &listener.local_addr().unwrap().to_string()]);
-    let (near, far) = (
-        listener.accept().unwrap().0,
-        TcpStream::connect(primary.addresses[0]).unwrap(),
-    );
-    pump(&near, &far);
-    io::copy(&mut (&far).take(1 << 20), &mut &near).unwrap();
+    let replica = Server::start(&[
+        "--replica-of",
+        &link_that_breaks_in_a_copy(&primary).to_string(),
+    ]);
     let mut client = replica.connect();
     wait_until("part has come", || client.stat("curr_items") > 0);
     assert_eq!(client.ask("replica promote"), "OK");

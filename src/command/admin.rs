@@ -133,13 +133,13 @@ fn administer(
             service.replication.resync().map_err(replication_error)?
         }
         Admin::Replica(ReplicaCommand::Sync {
-            run,
-            position,
+            run_id,
+            offset,
             version,
         }) => {
             let feed = service
                 .replication
-                .feed(run, position, version)
+                .feed(run_id, offset, version)
                 .map_err(replication_error)?;
             reply.done(out, &line);
             return Ok(Some(Work::Feed(feed)));

@@ -1,7 +1,7 @@
 //! Writes a whole store to a file.
 //!
-//! The first frame has the control records that open a copy, and the last has its end. Those between hold
-//! only items, each key once, so threads write and load them in any order.
+//! The first frame has the control records that open a copy, and the last has its end. Those
+//! between hold only items, each key once, so threads write and load them in any order.
 
 use std::io;
 use std::sync::Arc;

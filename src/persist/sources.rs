@@ -85,7 +85,6 @@ impl Source<'_> {
     }
 
     /// False at the end of the file.
-
     pub fn read(&mut self, frame: &mut Frame) -> Result<bool, FormatError> {
         if self.logged_at.elapsed() >= PROGRESS_INTERVAL {
             self.logged_at = Instant::now();

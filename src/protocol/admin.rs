@@ -52,10 +52,10 @@ pub enum PolicyChange {
 pub enum ReplicaCommand {
     Promote,
     Resync,
-    /// From a replica: send what follows this position in that run of the primary, or else everything.
+    /// From a replica: send what follows this offset in that run of the primary, or else everything.
     Sync {
-        run: u64,
-        position: u64,
+        run_id: u64,
+        offset: u64,
         /// The newest format that it reads.
         version: u64,
     },

@@ -86,8 +86,8 @@ fn parse_replica(mut words: Words) -> Option<ReplicaCommand> {
         b"promote" => ReplicaCommand::Promote,
         b"resync" => ReplicaCommand::Resync,
         b"sync" => ReplicaCommand::Sync {
-            run: words.unsigned()?,
-            position: words.unsigned()?,
+            run_id: words.unsigned()?,
+            offset: words.unsigned()?,
             version: match words.next() {
                 Some(word) => str::from_utf8(word).ok()?.parse().ok()?,
                 None => 1,
