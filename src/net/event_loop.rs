@@ -34,6 +34,8 @@ const TICK: Duration = Duration::from_millis(250);
 const UPKEEP_INTERVAL_MS: u64 = 10;
 /// How often a connection that waits for memory or for its job looks again.
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
+/// How often a UDP socket that was full is tried again.
+const DATAGRAM_POLL_INTERVAL: Duration = Duration::from_millis(1);
 /// How long accepting rests after any other error, such as running out of descriptors.
 const ACCEPT_PAUSE_MS: u64 = 100;
 
@@ -156,6 +158,8 @@ impl<S: Default> EventLoop<S> {
         }
         let timeout = if self.runnable || !self.changed.is_empty() || self.upkeep_at_ms <= now_ms {
             Duration::ZERO
+        } else if self.datagrams.is_backed_up() {
+            DATAGRAM_POLL_INTERVAL
         } else if self.parked.is_empty() && !self.shedder.is_short() {
             TICK
         } else {
@@ -165,6 +169,7 @@ impl<S: Default> EventLoop<S> {
         self.resume_parked();
         self.commit();
         self.serve_changed(driver)?;
+        self.datagrams.flush(&self.worker);
         self.shed();
 
         let now = self.worker.now;

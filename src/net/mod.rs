@@ -10,6 +10,7 @@ mod event_loop;
 mod heartbeat;
 mod hub;
 mod listen;
+mod outbox;
 mod shedding;
 mod shortages;
 mod stream;

@@ -2,45 +2,37 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::UdpSocket;
 
 use socket2::Socket;
 
+use super::outbox::{MAX_WAITING_BYTES, Outbox, Reply, Sender};
 use crate::connection::{Worker, serve_datagram};
 use crate::persist::{Commit, Committer, Span};
 use crate::protocol::{Dialect, udp};
+use crate::stats::Counter;
 
 const MAX_REQUEST_BYTES: usize = 64 << 10;
 /// Requests served before the connections have their turn. The socket then stays readable.
 const DATAGRAMS_PER_TURN: usize = 32;
-/// The replies that may wait for the journal. One more is dropped, as by a full network.
-const MAX_HELD_BYTES: usize = 4 << 20;
 
 /// A reply that waits for its writes to be committed.
 struct Held {
     span: Span,
-    socket: usize,
-    client: SocketAddr,
-    id: [u8; 2],
-    reply: Vec<u8>,
+    reply: Reply,
 }
 
-impl Held {
-    fn bytes(&self) -> usize {
-        size_of::<Self>() + self.reply.len()
-    }
-}
-
+/// One loop's UDP sockets.
 #[derive(Default)]
 pub struct Datagrams {
     /// With the number of their endpoint.
     sockets: Vec<(usize, UdpSocket)>,
     request: Vec<u8>,
     reply: Vec<u8>,
-    datagram: Vec<u8>,
     /// In the order of their spans.
     held: VecDeque<Held>,
     held_bytes: usize,
+    outbox: Outbox,
 }
 
 impl Datagrams {
@@ -49,36 +41,29 @@ impl Datagrams {
         Ok(())
     }
 
+    /// Answers the requests that have arrived at the endpoint.
     pub fn serve(&mut self, endpoint: usize, dialect: Dialect, worker: &mut Worker) {
-        let Some(number) = self
-            .sockets
-            .iter()
-            .position(|(number, _)| *number == endpoint)
-        else {
+        let Some(socket) = self.sockets.iter().position(|(it, _)| *it == endpoint) else {
             return;
         };
-        let socket = &self.sockets[number].1;
         self.request.resize(MAX_REQUEST_BYTES, 0);
         for _ in 0..DATAGRAMS_PER_TURN {
-            let Ok((len, client)) = socket.recv_from(&mut self.request) else {
+            let Ok((len, client)) = self.sockets[socket].1.recv_from(&mut self.request) else {
                 return;
             };
             let Some((id, payload)) = udp::parse(&self.request[..len]) else {
                 continue;
             };
-            match serve_datagram(worker, dialect, payload, &mut self.reply) {
-                None => send(socket, client, id, &self.reply, &mut self.datagram),
-                Some(_) if self.reply.is_empty() || self.held_bytes > MAX_HELD_BYTES => {}
+            let span = serve_datagram(worker, dialect, payload, &mut self.reply);
+            let reply = Reply::new(socket, client, id, std::mem::take(&mut self.reply));
+            match span {
+                None => self.reply = self.outbox.send(reply, sender(&self.sockets)),
+                Some(_) if self.held_bytes > MAX_WAITING_BYTES => {
+                    worker.counters.add(Counter::udp_replies_dropped, 1);
+                }
                 Some(span) => {
-                    let held = Held {
-                        span,
-                        socket: number,
-                        client,
-                        id,
-                        reply: self.reply.clone(),
-                    };
-                    self.held_bytes += held.bytes();
-                    self.held.push_back(held);
+                    self.held_bytes += reply.bytes();
+                    self.held.push_back(Held { span, reply });
                 }
             }
         }
@@ -86,31 +71,33 @@ impl Datagrams {
 
     /// Sends the replies whose writes are committed, and drops those whose writes are lost.
     pub fn release(&mut self, committer: &mut Committer) {
-        while let Some(held) = self.held.front() {
-            match committer.status(held.span) {
-                Commit::Pending => return,
-                Commit::Done => send(
-                    &self.sockets[held.socket].1,
-                    held.client,
-                    held.id,
-                    &held.reply,
-                    &mut self.datagram,
-                ),
-                Commit::Lost => {}
+        while let Some(status) = self.held.front().map(|held| committer.status(held.span))
+            && status != Commit::Pending
+            && let Some(Held { reply, .. }) = self.held.pop_front()
+        {
+            self.held_bytes -= reply.bytes();
+            if status == Commit::Done {
+                self.outbox.send(reply, sender(&self.sockets));
             }
-            self.held_bytes -= held.bytes();
-            self.held.pop_front();
+        }
+    }
+
+    /// Whether replies wait for room in a socket, so that [`Self::flush`] should be called soon.
+    #[inline]
+    pub fn is_backed_up(&self) -> bool {
+        !self.outbox.is_empty()
+    }
+
+    /// Sends what the sockets now have room for.
+    #[inline]
+    pub fn flush(&mut self, worker: &Worker) {
+        if !self.sockets.is_empty() {
+            self.outbox.flush(sender(&self.sockets));
+            (worker.counters).add(Counter::udp_replies_dropped, self.outbox.take_dropped());
         }
     }
 }
 
-fn send(socket: &UdpSocket, client: SocketAddr, id: [u8; 2], reply: &[u8], datagram: &mut Vec<u8>) {
-    for (header, payload) in udp::frames(id, reply) {
-        datagram.clear();
-        datagram.extend(header.iter().chain(payload));
-        // With one datagram lost, the rest of the reply is of no use.
-        if socket.send_to(datagram, client).is_err() {
-            break;
-        }
-    }
+fn sender(sockets: &[(usize, UdpSocket)]) -> impl Sender {
+    |socket: usize, datagram: &[u8], client| sockets[socket].1.send_to(datagram, client).map(drop)
 }

@@ -88,6 +88,8 @@ counters! {
         long_lines,
         /// UDP replies replaced by an error for their size.
         udp_replies_refused,
+        /// UDP replies that could not be sent, or found too many others waiting.
+        udp_replies_dropped,
         /// Bytes of requests.
         bytes_read => Named("read_bytes_total"),
         /// Bytes of replies.

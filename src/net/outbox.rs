@@ -1,0 +1,134 @@
+//! UDP replies on their way out. A long one can fill its socket's buffer, and then waits here.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+
+use crate::protocol::udp;
+
+/// The replies that one loop lets wait. One more is dropped whole, as by a full network.
+pub const MAX_WAITING_BYTES: usize = 4 << 20;
+
+/// Sends a datagram to a client, from the socket with this number.
+pub trait Sender: FnMut(usize, &[u8], SocketAddr) -> io::Result<()> {}
+
+impl<F: FnMut(usize, &[u8], SocketAddr) -> io::Result<()>> Sender for F {}
+
+/// The answer to one datagram.
+pub struct Reply {
+    socket: usize,
+    client: SocketAddr,
+    id: [u8; 2],
+    payload: Vec<u8>,
+    sent_datagrams: usize,
+}
+
+impl Reply {
+    pub fn new(socket: usize, client: SocketAddr, id: [u8; 2], payload: Vec<u8>) -> Self {
+        Self {
+            socket,
+            client,
+            id,
+            payload,
+            sent_datagrams: 0,
+        }
+    }
+
+    /// The memory that it takes.
+    pub fn bytes(&self) -> usize {
+        size_of::<Self>() + self.payload.capacity()
+    }
+
+    fn send_rest(&mut self, datagram: &mut Vec<u8>, sender: &mut impl Sender) -> io::Result<()> {
+        for (header, payload) in udp::frames(self.id, &self.payload).skip(self.sent_datagrams) {
+            datagram.clear();
+            datagram.extend(header.iter().chain(payload));
+            sender(self.socket, datagram, self.client)?;
+            self.sent_datagrams += 1;
+        }
+        Ok(())
+    }
+}
+
+/// Replies in the order in which they leave.
+#[derive(Default)]
+pub struct Outbox {
+    waiting: VecDeque<Reply>,
+    waiting_bytes: usize,
+    dropped: usize,
+    datagram: Vec<u8>,
+}
+
+impl Outbox {
+    /// Whether no reply waits.
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
+    /// Sends the reply now or later. Returns a buffer for the next one.
+    pub fn send(&mut self, mut reply: Reply, mut sender: impl Sender) -> Vec<u8> {
+        if self.waiting_bytes + reply.payload.len() > MAX_WAITING_BYTES {
+            self.dropped += 1;
+            return reply.payload;
+        }
+        if self.is_empty() && self.finishes(&mut reply, &mut sender) {
+            return reply.payload;
+        }
+        reply.payload.shrink_to_fit();
+        self.waiting_bytes += reply.bytes();
+        self.waiting.push_back(reply);
+        Vec::new()
+    }
+
+    /// Goes on with the replies that wait.
+    pub fn flush(&mut self, mut sender: impl Sender) {
+        while let Some(mut reply) = self.waiting.pop_front() {
+            if !self.finishes(&mut reply, &mut sender) {
+                return self.waiting.push_front(reply);
+            }
+            self.waiting_bytes -= reply.bytes();
+        }
+    }
+
+    /// The replies that have been given up since the last call.
+    pub fn take_dropped(&mut self) -> usize {
+        std::mem::take(&mut self.dropped)
+    }
+
+    /// False if the socket is full. After any other error the rest of the reply is of no use.
+    fn finishes(&mut self, reply: &mut Reply, sender: &mut impl Sender) -> bool {
+        match reply.send_rest(&mut self.datagram, sender) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return false,
+            outcome => self.dropped += usize::from(outcome.is_err()),
+        }
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn replies_that_meet_a_full_socket_go_whole_and_in_order_or_are_dropped_whole() {
+        let (mut outbox, mut received) = (Outbox::default(), Vec::new());
+        let payload = |number: u8| vec![number; 300_000];
+        let full = |_, _: &[u8], _| Err(ErrorKind::WouldBlock.into());
+        for number in 0..20 {
+            outbox.send(
+                Reply::new(0, ([127, 0, 0, 1], 1).into(), [0, number], payload(number)),
+                full,
+            );
+        }
+        while !outbox.is_empty() {
+            let mut room = 0..50;
+            outbox.flush(|_, datagram: &[u8], _| {
+                room.next().ok_or(ErrorKind::WouldBlock)?;
+                received.extend_from_slice(&datagram[8..]);
+                Ok(())
+            });
+        }
+        assert!(received == (0..13).flat_map(payload).collect::<Vec<_>>());
+        assert_eq!((outbox.take_dropped(), outbox.waiting_bytes), (7, 0));
+    }
+}
