@@ -361,3 +361,33 @@ fn a_unix_socket_is_taken_over_straight_after_a_kill() {
         drop(server);
     }
 }
+
+#[test]
+fn a_watcher_sees_the_connections_and_requests_of_every_thread() {
+    on_both_drivers(&["-f", "1.05", "-D", "/", "-R", "200"], |server| {
+        let mut watcher = server.connect();
+        assert_eq!(watcher.ask("watch mutations connevents"), "OK");
+        for _ in 0..4 {
+            let mut client = server.connect();
+            let port = format!(" rport={} ", client.socket().local_addr().unwrap().port());
+            assert_eq!(client.set("cart/1", "v"), "STORED");
+            drop(client);
+            for expected in [
+                ["conn_new", &port],
+                ["item_store", "key=cart%2F1"],
+                ["conn_close", &port],
+            ] {
+                let line = watcher.line();
+                assert!(expected.iter().all(|part| line.contains(part)), "{line}");
+            }
+        }
+        drop(watcher);
+        let mut client = server.connect();
+        assert_eq!(
+            client.ask("stats detail dump"),
+            "PREFIX cart get 0 hit 0 set 4 del 0"
+        );
+        assert_eq!(client.line(), "END");
+        client.wait_for_stat("log_watchers", |watchers| watchers == 0);
+    });
+}

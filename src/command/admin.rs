@@ -8,8 +8,8 @@ use super::service::Service;
 use super::stats;
 use crate::clock::Now;
 use crate::protocol::{
-    Admin, ClassSet, DumpFormat, PolicyChange, ProtocolError, ReplicaCommand, Reply, StatsGroup,
-    VERSION,
+    Admin, ClassSet, Detail, DumpFormat, PolicyChange, ProtocolError, ReplicaCommand, Reply,
+    StatsGroup, VERSION,
 };
 use crate::replication::ReplicationError;
 use crate::stats::Counter;
@@ -22,7 +22,11 @@ const CRAWLER_DISABLED: ProtocolError = ProtocolError::text("CLIENT_ERROR lru cr
 pub fn run(cx: &mut Context, admin: &Admin, reply: &Reply, allows_jobs: bool) -> Option<Job> {
     let takes_turns = matches!(
         admin,
-        Admin::FlushPrefix(_) | Admin::Dump { .. } | Admin::Reassign { .. } | Admin::Replica(_)
+        Admin::FlushPrefix(_)
+            | Admin::Dump { .. }
+            | Admin::Reassign { .. }
+            | Admin::Replica(_)
+            | Admin::Watch(_)
     );
     let outcome = if takes_turns && !allows_jobs {
         Err(ProtocolError::text("CLIENT_ERROR not available over UDP"))
@@ -77,6 +81,28 @@ fn administer(
             return Err(ProtocolError::text(
                 "CLIENT_ERROR stats hotkeys not allowed",
             ));
+        }
+        Admin::Detail(_) if !rules.dump => {
+            return Err(ProtocolError::text("CLIENT_ERROR stats detail not allowed"));
+        }
+        Admin::Detail(Detail::On) => service.prefixes.set_enabled(true),
+        Admin::Detail(Detail::Off) => service.prefixes.set_enabled(false),
+        Admin::Detail(Detail::Dump) => {
+            let lines = stats::prefix_lines(&service.prefixes);
+            match reply {
+                Reply::Binary(_) => reply.stat(out, "detailed", &(lines + "END\r\n")),
+                Reply::Values(_) | Reply::Line { .. } | Reply::Meta(_) => out.extend(lines.bytes()),
+            }
+            line = "END".into();
+        }
+        Admin::Watch(_) if !(rules.watch && rules.dump) => {
+            return Err(ProtocolError::text(
+                "CLIENT_ERROR watch commands not allowed",
+            ));
+        }
+        Admin::Watch(topics) => {
+            reply.done(out, &line);
+            return Ok(Some(Work::Watch(service.watchers.add(topics))));
         }
         Admin::Stats(group) => {
             stats::list(service, group, now, |name, value| {

@@ -21,6 +21,11 @@ pub struct Context<'a> {
     pub spare_uploads: &'a mut SpareUploads,
     /// Whether a request has changed the store, so that the replies must wait for a commit.
     pub wrote: bool,
+    /// What [`Service::is_traced`] has said.
+    pub is_traced: bool,
+    pub thread: usize,
+    /// Of the client's socket.
+    pub descriptor: i32,
 }
 
 /// Why a session has stopped running requests.

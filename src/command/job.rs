@@ -4,6 +4,7 @@ use super::context::{Context, Stop};
 use crate::clock::Now;
 use crate::protocol::{ClassSet, DumpFormat, Reply};
 use crate::replication::{Feed, Progress};
+use crate::stats::Watcher;
 use crate::store::{ScanCursor, Store};
 
 pub struct Job {
@@ -26,6 +27,7 @@ pub enum Work {
         shard: usize,
     },
     Feed(Feed),
+    Watch(Watcher),
 }
 
 impl Work {
@@ -66,6 +68,10 @@ impl Work {
                 Progress::CaughtUp => Stop::Idle,
                 Progress::CutOff => Stop::Closed,
             }),
+            Self::Watch(watcher) => {
+                watcher.take_lines(out, now);
+                Err(Stop::Idle)
+            }
             Self::Reassign { shard } => (!store.admin().advance_reassign(*shard, now).has_more())
                 .then_some("OK")
                 .ok_or(Stop::Turn),

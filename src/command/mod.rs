@@ -14,6 +14,7 @@ mod runtime;
 mod service;
 mod session;
 mod stats;
+mod trace;
 mod upload;
 mod write;
 

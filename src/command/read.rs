@@ -4,9 +4,10 @@ use std::marker::PhantomData;
 
 use super::batch::{Step, Work};
 use super::context::{Context, Flow};
+use super::trace;
 use crate::clock::Now;
 use crate::protocol::{
-    BinaryReply, Form, MetaFlags, ReadContext, Reply, ReplyFormat, TextValues, dump,
+    BinaryReply, Form, MetaFlags, Read, ReadContext, Reply, ReplyFormat, TextValues, dump,
 };
 use crate::stats::{ClassCounter, Counter};
 use crate::store::{Answer, Fetch, Hit, Key, Lease, LeaseRequest, Miss, Probe, Reader};
@@ -77,6 +78,7 @@ pub fn get_run<'a>(
 ) -> (usize, Flow) {
     let run = &Run { input, now: cx.now };
     let (left, flow) = match &steps[0].work {
+        &Work::Read(form) if cx.is_traced => return get_traced(cx, &steps[0], form, input),
         Work::Read(Form::Text(_)) => serve::<TextValues>(cx, reader, steps, run),
         Work::Read(Form::Meta(_)) => serve::<MetaFlags>(cx, reader, steps, run),
         Work::Read(Form::Binary(_)) => serve::<BinaryReply>(cx, reader, steps, run),
@@ -126,6 +128,32 @@ fn sample(cx: &mut Context, probe: &Probe) {
     cx.sampler.pick(probe.key().bytes().try_into().ok(), cx.now);
 }
 
+/// Serves one plain read while requests are traced.
+#[cold]
+fn get_traced(cx: &mut Context, step: &Step, form: Form, input: &[u8]) -> (usize, Flow) {
+    let (key, end) = (step.probe.key(), step.end);
+    let reply = Read {
+        key: key.bytes(),
+        form,
+        end,
+    }
+    .reply(input);
+    let flow = get_locked(cx, key, &reply);
+    if cx.sampler.is_due() {
+        sample(cx, &step.probe);
+    }
+    (usize::from(flow.shortage().is_none()), flow)
+}
+
+/// A plain read under the shard's lock.
+fn get_locked(cx: &mut Context, key: Key, reply: &Reply) -> Flow {
+    let read = Fetch {
+        lease: matches!(reply, Reply::Meta(_)).then(LeaseRequest::default),
+        ..Fetch::default()
+    };
+    fetch(cx, key, &read, reply)
+}
+
 /// A read that may change its item.
 pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Flow {
     let (store, counters, now) = (&cx.service.store, cx.counters, cx.now);
@@ -134,11 +162,12 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Flow {
     } else {
         Counter::get_misses
     };
-    let mut changed = fetch.touch.is_some();
+    let (mut changed, mut found) = (fetch.touch.is_some(), None);
     let outcome = store.fetch(key, fetch, now, |fetched| {
         changed |= fetched.vivified || fetched.lease == Lease::Granted;
         reply.fetched(cx.out, &fetched, now);
         let item = fetched.item;
+        found = (!fetched.vivified).then(|| (item.class(), item.value_len()));
         if fetched.vivified {
             counters.add(misses, 1);
         } else if fetch.touch.is_some() {
@@ -147,6 +176,15 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Flow {
             counters.add_hit(item.class(), item.queue());
         }
     });
+    // A `touch` is no read.
+    if cx.is_traced && !matches!(reply, Reply::Line { .. }) {
+        match outcome {
+            Ok(_) if found.is_some() => trace::get(cx, key, "found", found),
+            Ok(_) | Err(Miss::Absent) => trace::get(cx, key, "not_found", None),
+            Err(Miss::Expired) => trace::get(cx, key, "expired", None),
+            Err(Miss::Large | Miss::NeedsLease | Miss::Refused(_)) => {}
+        }
+    }
     cx.wrote |= changed && !matches!(outcome, Err(Miss::Refused(_)));
     match outcome {
         Ok(None) => {}
@@ -162,13 +200,7 @@ fn missed(cx: &mut Context, miss: Miss, counter: Counter, key: Key, reply: &Repl
         Miss::Absent => {}
         Miss::Expired => cx.counters.add(Counter::get_expired, 1),
         Miss::Refused(error) => return cx.refuse(error, reply),
-        Miss::NeedsLease | Miss::Large => {
-            let locked_read = Fetch {
-                lease: matches!(reply, Reply::Meta(_)).then(LeaseRequest::default),
-                ..Fetch::default()
-            };
-            return fetch(cx, key, &locked_read, reply);
-        }
+        Miss::NeedsLease | Miss::Large => return get_locked(cx, key, reply),
     }
     cx.counters.add(counter, 1);
     reply.missed(cx.out, key.bytes());

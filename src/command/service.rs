@@ -6,9 +6,11 @@ use super::login::Logins;
 use super::runtime::Runtime;
 use crate::budget::Budget;
 use crate::clock::Now;
+use crate::config::DEFAULT_PREFIX_DELIMITER;
 use crate::persist::Persistence;
+use crate::protocol::Topics;
 use crate::replication::{Readiness, Replication};
-use crate::stats::{Counters, HotKeys};
+use crate::stats::{Counters, HotKeys, Prefixes, Watchers};
 use crate::store::Store;
 
 /// What clients may do, and how much at a time.
@@ -19,6 +21,9 @@ pub struct Rules {
     pub max_connections: usize,
     pub flush: bool,
     pub dump: bool,
+    pub watch: bool,
+    /// What ends the prefix of a key, if `stats detail` is on from the start.
+    pub prefix_delimiter: Option<u8>,
     pub shutdown: bool,
 }
 
@@ -33,6 +38,8 @@ pub struct Service {
     pub counters: Counters,
     /// `None` where keys may not be listed.
     pub hot_keys: Option<HotKeys>,
+    pub watchers: Arc<Watchers>,
+    pub prefixes: Prefixes,
     pub runtime: Runtime,
 }
 
@@ -49,6 +56,12 @@ impl Service {
         Arc::new(Self {
             counters: Counters::new(store.options().threads),
             hot_keys: rules.dump.then(|| HotKeys::new(store.options().threads)),
+            watchers: Watchers::new(store.evictions()),
+            prefixes: Prefixes::new(
+                store.options().threads,
+                rules.prefix_delimiter.unwrap_or(DEFAULT_PREFIX_DELIMITER),
+                rules.prefix_delimiter.is_some() && rules.dump,
+            ),
             store,
             persistence,
             replication,
@@ -57,6 +70,13 @@ impl Service {
             budget,
             runtime,
         })
+    }
+
+    /// Whether anybody wants to hear of each request.
+    #[inline]
+    pub fn is_traced(&self) -> bool {
+        let of_requests = (Topics::FETCHERS.union(Topics::MUTATIONS)).union(Topics::DELETIONS);
+        self.prefixes.is_enabled() || self.watchers.want(of_requests)
     }
 
     /// Whether the server is fit to be given clients, or why not. It takes no lock.

@@ -56,7 +56,8 @@ impl Session {
 
     /// Whether its reply has no end, so that no other request will run.
     pub fn is_feeding(&self) -> bool {
-        (self.job.as_ref()).is_some_and(|job| matches!(job.work, job::Work::Feed(_)))
+        (self.job.as_ref())
+            .is_some_and(|job| matches!(job.work, job::Work::Feed(_) | job::Work::Watch(_)))
     }
 
     /// The write whose large value is arriving.

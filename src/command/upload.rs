@@ -227,6 +227,6 @@ impl Incoming {
         if cx.sampler.is_due() {
             cx.sampler.pick(Some(decoded.clone()), now);
         }
-        write::conclude_put(cx, &put, announced.value_len, outcome, &reply)
+        write::conclude_put(cx, key, &put, announced.value_len, outcome, &reply)
     }
 }

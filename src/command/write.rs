@@ -1,6 +1,7 @@
 //! The commands that store, change or delete an item.
 
 use super::context::{Context, Flow};
+use super::trace;
 use crate::protocol::Reply;
 use crate::stats::{ClassCounter, Counter};
 use crate::store::{Arithmetic, Delete, Key, Probe, Put, Stored, WriteError};
@@ -8,13 +9,14 @@ use crate::store::{Arithmetic, Delete, Key, Probe, Put, Stored, WriteError};
 #[inline(always)]
 pub fn put(cx: &mut Context, probe: &Probe, put: &Put, reply: &Reply) -> Flow {
     let outcome = cx.service.store.put_probed(probe, put, cx.now);
-    conclude_put(cx, put, put.value.len(), outcome, reply)
+    conclude_put(cx, probe.key(), put, put.value.len(), outcome, reply)
 }
 
 /// Counts and answers a write that has brought a value of `len` bytes.
 #[inline(always)]
 pub fn conclude_put(
     cx: &mut Context,
+    key: Key,
     put: &Put,
     len: usize,
     outcome: Result<Stored, WriteError>,
@@ -39,6 +41,9 @@ pub fn conclude_put(
         Ok(_) => cx.wrote = true,
         Err(error) => cx.note_refusal(error),
     }
+    if cx.is_traced {
+        trace::put(cx, key, put, len, outcome);
+    }
     reply.stored(cx.out, put.mode, len, outcome);
     Flow::Next
 }
@@ -51,8 +56,17 @@ pub fn refuse_oversized(cx: &mut Context, key: Key, unconditional: bool, reply: 
 
 #[inline(never)]
 pub fn delete(cx: &mut Context, key: Key, delete: &Delete, reply: &Reply) -> Flow {
-    match cx.service.store.delete(key, delete, cx.now) {
-        Ok(class) => {
+    let outcome = cx.service.store.delete(key, delete, cx.now);
+    if cx.is_traced
+        && !matches!(
+            outcome,
+            Err(WriteError::MemoryPinned | WriteError::JournalBusy)
+        )
+    {
+        trace::delete(cx, key, outcome.ok(), reply);
+    }
+    match outcome {
+        Ok(Stored { class, .. }) => {
             cx.counters.add_to_class(class, ClassCounter::delete_hits);
             cx.wrote = true;
             reply.deleted(cx.out);

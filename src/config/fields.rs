@@ -47,6 +47,9 @@ pub struct Config {
     pub(crate) cas_enabled: bool,
     pub(crate) flush_enabled: bool,
     pub(crate) dump_enabled: bool,
+    pub(crate) watch_enabled: bool,
+    /// Set if `stats detail` is on from the start.
+    pub(crate) prefix_delimiter: Option<u8>,
     pub(crate) shutdown_enabled: bool,
     /// The logins of `-Y` and `-S`, in file order. Empty exactly when no login is needed.
     pub(crate) credentials: Vec<Credential>,
@@ -106,6 +109,8 @@ impl Config {
             cas_enabled: true,
             flush_enabled: true,
             dump_enabled: true,
+            watch_enabled: true,
+            prefix_delimiter: None,
             shutdown_enabled: false,
             credentials: Vec::new(),
             tls: None,
@@ -212,3 +217,6 @@ pub(crate) enum TlsVersion {
     V1_2,
     V1_3,
 }
+
+/// What ends the prefix of a key for `stats detail`, unless `-D` says otherwise.
+pub(crate) const DEFAULT_PREFIX_DELIMITER: u8 = b':';

@@ -36,7 +36,9 @@ pub(crate) use command_line::Identity;
 use command_line::Parsed;
 use draft::Task;
 pub use fields::Config;
-pub(crate) use fields::{IoChoice, JournalSync, Protocol, TlsMode, TlsVersion};
+pub(crate) use fields::{
+    DEFAULT_PREFIX_DELIMITER, IoChoice, JournalSync, Protocol, TlsMode, TlsVersion,
+};
 pub(crate) use listen::ProbeTarget;
 pub use policy::Policy;
 pub(crate) use show::Live;

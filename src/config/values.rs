@@ -112,3 +112,8 @@ pub(super) fn suggestion<'a>(typo: &str, known: impl IntoIterator<Item = &'a str
         .map(|(_, name)| format!("; did you mean '{name}'?"))
         .unwrap_or_default()
 }
+
+/// As in memcached, only the first byte counts.
+pub(super) fn delimiter(text: &str) -> Result<u8> {
+    text.bytes().next().context("expected a character")
+}

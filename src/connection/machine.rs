@@ -51,6 +51,8 @@ pub struct Connection {
     pub(super) session: Session,
     wait: Wait,
     turn: u32,
+    /// Of its socket, by which watchers tell connections apart.
+    pub descriptor: i32,
     input: Input,
     input_ended: bool,
     /// Nobody will read the replies, but the requests still run.
@@ -75,6 +77,7 @@ impl Connection {
             session: Session::new(service, dialect),
             wait: Wait::Input(1),
             turn: 0,
+            descriptor: 0,
             input: Input::default(),
             input_ended: false,
             discards_replies: false,
@@ -358,6 +361,9 @@ impl Connection {
             splices: &mut self.output.splices,
             spare_uploads: &mut worker.spare_uploads,
             wrote: false,
+            is_traced: worker.service.is_traced(),
+            thread: worker.thread,
+            descriptor: self.descriptor,
         };
         let (used, stop) = self.session.run(&mut cx, input);
         if cx.wrote
@@ -396,7 +402,7 @@ impl Connection {
                 self.wait = Wait::Turn;
             }
         }
-        if self.input_ended && matches!(self.wait, Wait::Input(_)) {
+        if self.input_ended && (matches!(self.wait, Wait::Input(_)) || self.session.is_feeding()) {
             self.wait = Wait::Closed;
         }
         if self.wait == Wait::Closed {

@@ -16,6 +16,7 @@ pub struct Worker {
     pub service: Arc<Service>,
     pub counters: Arc<ThreadCounters>,
     pub now: Now,
+    pub(super) thread: usize,
     /// Counts the turns of the loop, for each connection's share of one.
     pub(super) turn: u32,
     /// Where the change log ended when the turn began.
@@ -36,6 +37,7 @@ impl Worker {
             spare_uploads: SpareUploads::default(),
             service,
             now,
+            thread,
             turn: 0,
             log_offset: 0,
             unreported_bytes: 0,

@@ -21,6 +21,7 @@ use super::udp::Datagrams;
 use super::watchdog::Watchdog;
 use crate::command::Service;
 use crate::connection::{Connection, Wait, Worker};
+use crate::protocol::{Event, Topics};
 use crate::stats::{Counter, Peer};
 use crate::store::MAX_PREFETCHED_KEYS;
 
@@ -327,7 +328,27 @@ impl<S: Default> EventLoop<S> {
     pub(super) fn remove(&mut self, id: usize) {
         let mut stream = self.streams.remove(id);
         stream.close(&mut self.worker);
+        self.tell_watchers(
+            &stream,
+            Some(if stream.broken { "error" } else { "normal" }),
+        );
         self.hub.forget(self.thread, stream.listing);
+    }
+
+    /// `closed_for` is `None` for a new connection.
+    fn tell_watchers(&self, stream: &Stream<S>, closed_for: Option<&'static str>) {
+        let watchers = &self.worker.service.watchers;
+        if watchers.want(Topics::CONNECTIONS) {
+            let (address, descriptor) = (stream.peer.remote_address(), stream.fd);
+            watchers.publish(
+                &Event::Connection {
+                    address,
+                    closed_for,
+                    descriptor,
+                },
+                self.worker.now,
+            );
+        }
     }
 
     pub(super) fn accepted(&mut self, socket: Socket, endpoint: usize) {
@@ -371,10 +392,8 @@ impl<S: Default> EventLoop<S> {
 
     fn adopt(&mut self, peer: Arc<Peer>) {
         let endpoint = &self.hub.endpoints()[peer.endpoint];
-        let session = endpoint.tls.and_then(|certs| {
-            let client = peer.socket.peer_addr().ok().and_then(|it| it.as_socket());
-            self.hub.tls.as_ref()?.accept(certs, client)
-        });
+        let accept = |certs| self.hub.tls.as_ref()?.accept(certs, peer.remote_address());
+        let session = endpoint.tls.and_then(accept);
         let unprotected = endpoint.tls.is_some() && session.is_none();
         let connection = Connection::new(&self.worker.service, endpoint.dialect);
         let (listing, now_ms) = (
@@ -385,6 +404,7 @@ impl<S: Default> EventLoop<S> {
             .streams
             .insert(Stream::new(peer, listing, connection, session, now_ms));
         self.streams[id].broken = unprotected;
+        self.tell_watchers(&self.streams[id], None);
         self.note_change(id);
     }
 

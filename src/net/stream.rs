@@ -64,10 +64,11 @@ impl<S: Default> Stream<S> {
     pub fn new(
         peer: Arc<Peer>,
         listing: usize,
-        connection: Connection,
+        mut connection: Connection,
         tls: Option<Session>,
         now_ms: u64,
     ) -> Self {
+        connection.descriptor = peer.socket.as_raw_fd();
         Self {
             io: S::default(),
             connection,

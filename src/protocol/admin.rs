@@ -1,5 +1,6 @@
 //! The commands that concern the server and not a key.
 
+use super::watch::Topics;
 use crate::clock::{Expiry, Now};
 use crate::store::ClassId;
 
@@ -11,6 +12,8 @@ pub enum Admin<'a> {
     Flush(Expiry),
     FlushPrefix(&'a [u8]),
     Stats(StatsGroup),
+    Detail(Detail),
+    Watch(Topics),
     Dump {
         format: DumpFormat,
         classes: ClassSet,
@@ -29,6 +32,25 @@ pub enum Admin<'a> {
     RefreshCerts,
     Shutdown,
     Replica(ReplicaCommand),
+}
+
+/// What `stats detail` is told to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Detail {
+    On,
+    Off,
+    Dump,
+}
+
+impl Detail {
+    pub(super) fn named(name: &[u8]) -> Option<Self> {
+        Some(match name {
+            b"on" => Self::On,
+            b"off" => Self::Off,
+            b"dump" => Self::Dump,
+            _ => return None,
+        })
+    }
 }
 
 /// A change to how the store evicts, moves pages or sweeps.

@@ -17,8 +17,9 @@ mod reply;
 mod request;
 mod syntax;
 pub mod udp;
+mod watch;
 
-pub use admin::{Admin, ClassSet, DumpFormat, PolicyChange, ReplicaCommand, StatsGroup};
+pub use admin::{Admin, ClassSet, Detail, DumpFormat, PolicyChange, ReplicaCommand, StatsGroup};
 pub use error::ProtocolError;
 pub use parse::{Announcement, Dialect, First, Parser, Rest, Sink};
 pub use plain_flags::PlainFlags as MetaFlags;
@@ -27,6 +28,7 @@ pub use reply::Reply;
 pub use reply::binary::Reply as BinaryReply;
 pub use reply::text::Values as TextValues;
 pub use request::{Operation, Request};
+pub use watch::{Event, Topics};
 
 /// The memcached release whose protocol we speak. Clients choose features by it.
 pub const VERSION: &str = "1.6.45";

@@ -41,6 +41,8 @@ pub fn rules(config: &Config) -> Rules {
         max_connections: config.max_connections,
         flush: config.flush_enabled,
         dump: config.dump_enabled,
+        watch: config.watch_enabled,
+        prefix_delimiter: config.prefix_delimiter,
         shutdown: config.shutdown_enabled,
     }
 }

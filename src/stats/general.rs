@@ -2,8 +2,10 @@
 
 use super::counters::{ClassCounter, Counter, Totals};
 use super::cpu::CpuTime;
+use super::prefixes::Prefixes;
 use super::sockets::SocketTable;
 use super::stat::{Metric, Stat, Value};
+use super::watchers::Watchers;
 use super::{events, persistence};
 use crate::budget::Budget;
 use crate::clock::Now;
@@ -16,6 +18,8 @@ pub struct Sources<'a> {
     pub store: &'a Store,
     pub budget: &'a Budget,
     pub sockets: &'a SocketTable,
+    pub watchers: &'a Watchers,
+    pub prefixes: &'a Prefixes,
     pub max_connections: usize,
     pub cpu_time: CpuTime,
     pub files: persist::Status,
@@ -28,6 +32,7 @@ pub fn stats(sources: &Sources, report: &Report, totals: &Totals, now: Now) -> V
         process(sources, now),
         commands(totals),
         memory(report),
+        sources.watchers.stats().into(),
         persistence::stats(&sources.files, &sources.replication),
     ]
     .concat()
@@ -51,6 +56,7 @@ fn process(sources: &Sources, now: Now) -> Vec<Stat> {
         Stat::level("curr_connections", sockets.open_connections(), "Open client connections.").named("current_connections"),
         Stat::level("connection_structures", sockets.open_connections(), "One for each open connection."),
         Stat::level("accepting_conns", sockets.is_accepting(), "1 unless accepting is paused.").named("accepting_connections"),
+        Stat::count("detail_uncounted", sources.prefixes.uncounted(), "Requests that stats detail left out, as its table was full."),
         Stat::level("buffer_bytes", sources.budget.used_bytes(), "Bytes of the buffer budget in use."),
         Stat::level("transfer_bytes", transfers.bytes(), "Bytes of unfinished uploads, and of dead items that are still being sent."),
         Stat::level("transfer_limit_bytes", transfers.share_bytes(), "The share of the memory limit that those may hold."),

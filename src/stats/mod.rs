@@ -9,12 +9,16 @@ pub mod general;
 mod hotkeys;
 mod persistence;
 pub mod policy;
+mod prefixes;
 mod sockets;
 mod stat;
+mod watchers;
 
 pub use counters::{ClassCounter, Counter, Counters, ThreadCounters};
 pub use cpu::CpuTime;
 pub use general::Sources;
 pub use hotkeys::{HotKey, HotKeys, Sampler};
+pub use prefixes::Prefixes;
 pub use sockets::{Activity, Peer, SocketInfo, SocketTable};
 pub use stat::{Metric, Stat, Value};
+pub use watchers::{Watcher, Watchers};

@@ -1,6 +1,7 @@
 //! The server's listeners and open connections, for `stats` and `stats conns`. The loops keep it.
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -68,8 +69,13 @@ impl Peer {
         self.activity.store(activity as u8, Relaxed);
     }
 
+    /// `None` on a Unix socket, and once the client has reset the connection.
+    pub fn remote_address(&self) -> Option<SocketAddr> {
+        self.socket.peer_addr().ok()?.as_socket()
+    }
+
     fn address(&self) -> Option<String> {
-        let address = self.socket.peer_addr().ok()?.as_socket()?;
+        let address = self.remote_address()?;
         Some(format!(
             "tcp{}:{address}",
             if address.is_ipv6() { "6" } else { "" }

@@ -8,10 +8,11 @@ use arrayvec::ArrayVec;
 
 use super::admin::{Admin, MemoryLimit};
 use super::arena::{Arena, PAGE_BYTES};
-use super::classes::{ClassId, Classes};
+use super::classes::Classes;
 use super::commands;
 use super::common::Common;
 use super::copy::Copier;
+use super::evictions::EvictionLog;
 use super::handle::Handle;
 use super::key::{Key, KeyHasher};
 use super::observe::{Demand, Intent, Observer};
@@ -63,6 +64,7 @@ impl Store {
             options,
             pool: Pool::new(Arc::clone(&arena), pool_pages(memory_bytes, shards)),
             shards,
+            evictions: Arc::default(),
             admitted_bytes: AtomicU64::new(0),
         };
         Ok(Self {
@@ -121,6 +123,11 @@ impl Store {
     /// How much memory the connections are holding.
     pub fn transfers(&self) -> &Transfers {
         &self.table.common().transfers
+    }
+
+    /// The latest evictions, for those who watch them.
+    pub fn evictions(&self) -> Arc<EvictionLog> {
+        Arc::clone(&self.table.common().evictions)
     }
 
     /// Sets the observer for the rest of the store's life.
@@ -260,8 +267,8 @@ impl Store {
         }
     }
 
-    /// Deletes the key's item, and returns the class that it was in.
-    pub fn delete(&self, key: Key, delete: &Delete, now: Now) -> Result<ClassId, WriteError> {
+    /// Deletes the key's item, and returns what it was.
+    pub fn delete(&self, key: Key, delete: &Delete, now: Now) -> Result<Stored, WriteError> {
         self.table
             .change(key, Intent::Delete(delete), now, |shard| {
                 commands::delete(shard, key, delete, now)

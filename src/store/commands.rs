@@ -3,7 +3,6 @@
 //! A command that finds no room is run again once other shards have given up pages, so it changes
 //! nothing that a client could see before it has its memory.
 
-use super::classes::ClassId;
 use super::handle::Handle;
 use super::hit::LockedItem;
 use super::item::{Attributes, NewItem};
@@ -114,8 +113,8 @@ pub fn put_upload(
     })
 }
 
-/// Removes the item, or leaves what `delete` asks for in its place. Returns the class that it was in.
-pub fn delete(shard: &mut Shard, key: Key, delete: &Delete, now: Now) -> Result<ClassId, Failure> {
+/// Removes the item, or leaves what `delete` asks for in its place. Returns what it was.
+pub fn delete(shard: &mut Shard, key: Key, delete: &Delete, now: Now) -> Result<Stored, Failure> {
     let item = shard
         .items_mut()
         .lookup(key, now)
@@ -125,6 +124,7 @@ pub fn delete(shard: &mut Shard, key: Key, delete: &Delete, now: Now) -> Result<
         shard.items().get(item).class(),
         shard.items().get(item).attributes(),
     );
+    let (cas, value_len) = (old.cas, shard.items().get(item).value_len());
     if delete.compare_cas.is_some_and(|cas| cas != old.cas) {
         return Err(WriteError::Exists(class).into());
     }
@@ -143,7 +143,11 @@ pub fn delete(shard: &mut Shard, key: Key, delete: &Delete, now: Now) -> Result<
             .items_mut()
             .remove(key.hash, item, Removal::Deleted, now);
     }
-    Ok(class)
+    Ok(Stored {
+        cas,
+        value_len,
+        class,
+    })
 }
 
 /// An increment or a decrement.

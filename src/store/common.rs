@@ -1,8 +1,10 @@
 //! What all shards of a store share. Each part is immutable or does its own locking.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use super::classes::Classes;
+use super::evictions::EvictionLog;
 use super::key::KeyHasher;
 use super::options::Options;
 use super::pool::Pool;
@@ -17,6 +19,7 @@ pub struct Common {
     /// How many shards there are.
     pub shards: usize,
     pub transfers: Transfers,
+    pub evictions: Arc<EvictionLog>,
     /// Bytes admitted so far, the clock by which every shard's flow fades.
     pub admitted_bytes: AtomicU64,
 }

@@ -9,7 +9,8 @@ use std::fmt;
 use super::service::Service;
 use crate::clock::Now;
 use crate::protocol::StatsGroup;
-use crate::stats::{Sources, Stat, classes, general, policy};
+use crate::protocol::dump::Escaped;
+use crate::stats::{Prefixes, Sources, Stat, classes, general, policy};
 use crate::store::ClassId;
 
 /// The general stats and those of the classes, from one look at the store.
@@ -43,12 +44,26 @@ fn sources(service: &Service, now: Now) -> Sources<'_> {
     Sources {
         store: &service.store,
         budget: &service.budget,
+        watchers: &service.watchers,
+        prefixes: &service.prefixes,
         sockets: &service.runtime.sockets,
         max_connections: service.rules.max_connections,
         cpu_time: (service.runtime.cpu_time)(),
         files: service.persistence.status(),
         replication: service.replication.status(now),
     }
+}
+
+/// The lines of `stats detail dump`.
+pub fn prefix_lines(prefixes: &Prefixes) -> String {
+    let lines = prefixes.totals().into_iter().map(|(prefix, it)| {
+        let prefix = Escaped::lightly(&prefix);
+        format!(
+            "PREFIX {prefix} get {} hit {} set {} del {}\r\n",
+            it.gets, it.hits, it.sets, it.deletes
+        )
+    });
+    lines.collect()
 }
 
 /// Gives each name and value of a group to `emit`.
@@ -113,6 +128,7 @@ pub(super) fn list(
         }
         StatsGroup::Reset => {
             service.counters.reset();
+            service.prefixes.reset();
             service.store.admin().reset_events(now);
         }
     }

@@ -17,5 +17,11 @@ pub fn stats(service: &Service, report: &Report, now: Now) -> Vec<(&'static str,
     let mut settings = live.settings();
     settings.extend_from_slice(service.runtime.settings());
     settings.push(("slab_chunk_max", largest_chunk.unwrap_or(0).to_string()));
+    let detail = if service.prefixes.is_enabled() {
+        "yes"
+    } else {
+        "no"
+    };
+    settings.push(("detail_enabled", detail.to_owned()));
     settings
 }

@@ -1,5 +1,7 @@
 //! Who may connect, and what they may do.
 
+use crate::config::fields::DEFAULT_PREFIX_DELIMITER;
+use crate::config::values::delimiter;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
@@ -26,9 +28,15 @@ pub(super) fn settings() -> Vec<Setting> {
         flag('F', "disable-flush-all", "Refuse `flush_all` and `flush_prefix`")
             .switch(|to| to.config.flush_enabled = false)
             .shows("flush_enabled", |c| c.flush_enabled),
-        flag('X', "disable-dumping", "Refuse the commands that list keys")
+        flag('X', "disable-dumping", "Refuse the commands that show keys: the dumps, `watch`, `stats detail` and `stats hotkeys`")
             .switch(|to| to.config.dump_enabled = false)
             .shows("dump_enabled", |c| c.dump_enabled),
+        flag('W', "disable-watch", "Refuse `watch`")
+            .switch(|to| to.config.watch_enabled = false)
+            .shows("watch_enabled", |c| c.watch_enabled),
+        flag('D', "prefix-delimiter", "Count requests by the prefix of their keys from the start, as after `stats detail on`; a prefix ends at this character")
+            .value("CHAR", delimiter, |to, byte| to.config.prefix_delimiter = Some(byte))
+            .shows("stat_key_prefix", |c| [c.prefix_delimiter.unwrap_or(DEFAULT_PREFIX_DELIMITER)].escape_ascii().to_string()),
         flag('C', "disable-cas", "Turn compare-and-swap off")
             .switch(|to| to.config.cas_enabled = false)
             .shows("cas_enabled", |c| c.cas_enabled),

@@ -8,10 +8,9 @@ pub(super) fn ignored() -> Vec<Setting> {
     let flags = [
         flag('L', "enable-largepages", "huge pages are always requested"),
         flag('N', "napi-ids", "connections are spread over threads by load").takes("N"),
-        flag('W', "disable-watch", "there is no `watch` command to disable"),
     ];
     let options: [(&[&str], &str); _] = [
-        (&["watcher_logbuf_size", "worker_logbuf_size"], "there is no `watch` command"),
+        (&["watcher_logbuf_size", "worker_logbuf_size"], "each watcher has a queue of 256 KB"),
         (&["hashpower", "no_hashexpand", "hash_algorithm"], "the index sizes itself and uses its own keyed hash"),
         (&["slab_chunk_max", "slab_sizes", "no_chunked_items"], "size classes follow from `-f` and `-n`"),
         (&["slab_automove_ratio", "slab_automove_window", "slab_automove_freeratio", "no_slab_reassign"], "`slab_automove` alone steers how pages move"),
@@ -34,7 +33,6 @@ pub(super) fn ignored() -> Vec<Setting> {
 #[rustfmt::skip]
 pub(super) fn refused() -> Vec<Setting> {
     let settings = [
-        flag('D', "", "there are no statistics by key prefix").takes("CHAR"),
         family("ext_", "there is no external storage (extstore); all items live in memory"),
         family("proxy_", "there is no built-in proxy; put twemproxy in front, or hash in the client"),
         extended("drop_privileges", "there is no built-in system call filter; the systemd unit `ringcached.service` sets one"),

@@ -122,7 +122,6 @@ fn extended_options_reach_the_store() {
 fn an_option_without_effect_gets_one_warning_that_names_it() {
     for line in [
         "-L",
-        "-W",
         "-N 2",
         "-o hashpower=20",
         "-o modern",
@@ -141,7 +140,6 @@ fn an_option_without_effect_gets_one_warning_that_names_it() {
 
 #[test]
 fn an_option_that_would_change_behaviour_is_refused_by_name() {
-    assert_refused("-D :", "-D is not supported");
     assert_refused("-o modern,ext_path=/x:1G", "-o ext_path is not supported");
     assert_refused("-o proxy_config=x.lua", "-o proxy_config is not supported");
     assert_refused("-o drop_privileges", "-o drop_privileges is not supported");

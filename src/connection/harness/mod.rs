@@ -43,6 +43,8 @@ impl Default for Setup {
                 max_connections: 1024,
                 flush: true,
                 dump: true,
+                watch: true,
+                prefix_delimiter: None,
                 shutdown: false,
             },
             logins: &[],

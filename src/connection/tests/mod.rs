@@ -11,5 +11,6 @@ mod pipeline;
 mod simulation;
 mod stats;
 mod text;
+mod tracing;
 mod transfers;
 mod udp;

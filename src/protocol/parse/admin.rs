@@ -2,10 +2,11 @@
 
 use crate::clock::Now;
 use crate::protocol::admin::{
-    Admin, ClassSet, DumpFormat, PolicyChange, ReplicaCommand, StatsGroup, flush_time,
+    Admin, ClassSet, Detail, DumpFormat, PolicyChange, ReplicaCommand, StatsGroup, flush_time,
 };
 use crate::protocol::error::ProtocolError;
 use crate::protocol::syntax::words::{Words, signed, unsigned};
+use crate::protocol::watch::Topics;
 use crate::store::{ClassId, Policy};
 
 const MAX_CRAWLER_SLEEP_US: u32 = 1_000_000;
@@ -41,6 +42,15 @@ pub fn parse<'a>(
             _ => return Err(ProtocolError::BAD_FORMAT),
         },
         b"stats" => parse_stats(words)?,
+        b"watch" if words.clone().next().is_none() => Admin::Watch(Topics::FETCHERS),
+        b"watch" => {
+            let add = |all: Topics, word| Some(all.union(Topics::named(word)?));
+            Admin::Watch(
+                words
+                    .try_fold(Topics::default(), add)
+                    .ok_or(ProtocolError::UNKNOWN)?,
+            )
+        }
         b"cache_memlimit" => Admin::MemoryLimit {
             megabytes: words.unsigned().ok_or(ProtocolError::UNKNOWN)?,
         },
@@ -59,6 +69,14 @@ pub fn parse<'a>(
 
 fn parse_stats(mut words: Words) -> Result<Admin<'static>, ProtocolError> {
     let name = words.next().unwrap_or_default();
+    if name == b"detail" {
+        let usage = ProtocolError::text("CLIENT_ERROR usage: stats detail on|off|dump");
+        return words
+            .next()
+            .and_then(Detail::named)
+            .map(Admin::Detail)
+            .ok_or(usage);
+    }
     if name != b"cachedump" {
         return StatsGroup::named(name)
             .map(Admin::Stats)

@@ -2,7 +2,7 @@
 
 use super::state::{Announcement, Dialect, Parsed, State};
 use crate::clock::{Expiry, Now};
-use crate::protocol::admin::{Admin, StatsGroup, flush_time};
+use crate::protocol::admin::{Admin, Detail, StatsGroup, flush_time};
 use crate::protocol::error::{ProtocolError, Status};
 use crate::protocol::read::{Form, Read};
 use crate::protocol::reply::Reply as AnyReply;
@@ -188,10 +188,12 @@ fn operation<'a>(
         Command::Flush => {
             Operation::Admin(Admin::Flush(flush_time(big_endian(extras) as i64, now)))
         }
-        Command::Stat => match StatsGroup::named(key) {
-            Some(group) => Operation::Admin(Admin::Stats(group)),
-            None => Operation::Reject(ProtocolError::new("ERROR", Status::NotFound)),
-        },
+        Command::Stat => {
+            let detail = key.strip_prefix(b"detail ").and_then(Detail::named);
+            let command = (StatsGroup::named(key).map(Admin::Stats)).or(detail.map(Admin::Detail));
+            let unknown = Operation::Reject(ProtocolError::new("ERROR", Status::NotFound));
+            command.map_or(unknown, Operation::Admin)
+        }
         Command::Version => Operation::Admin(Admin::Version),
         Command::Noop => Operation::Admin(Admin::Noop),
         Command::Verbosity => Operation::Admin(Admin::Verbosity(big_endian(extras) as u32)),

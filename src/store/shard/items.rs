@@ -14,6 +14,7 @@ use crate::clock::{Expiry, Now};
 use crate::store::arena::Page;
 use crate::store::classes::ClassId;
 use crate::store::common::Common;
+use crate::store::evictions::Evicted;
 use crate::store::handle::Handle;
 use crate::store::index::Index;
 use crate::store::item::{Field, NewItem};
@@ -253,8 +254,24 @@ impl Items {
     /// Takes an item out of memory.
     #[inline(always)]
     pub fn remove(&mut self, hash: Hash, item: Handle, reason: Removal, now: Now) {
+        if reason == Removal::Evicted && self.common.evictions.is_enabled() {
+            self.log_eviction(item, now);
+        }
         self.on_removal(item, reason, now);
         self.unlink(hash, item);
+    }
+
+    #[cold]
+    fn log_eviction(&self, item: Handle, now: Now) {
+        let item = self.get(item);
+        self.common.evictions.add(Evicted {
+            key: item.key().to_vec(),
+            fetched: item.fetched(),
+            ttl_seconds: item.attributes().expiry.remaining_seconds(now),
+            idle_seconds: item.idle_seconds(now),
+            class: item.class(),
+            value_len: item.value_len(),
+        });
     }
 
     /// Every item passes here as it leaves memory, while it is still whole. Only a flush, which
