@@ -238,6 +238,21 @@ fn hot_keys_are_listed_hottest_first_as_text() {
 }
 
 #[test]
+fn the_busiest_prefixes_are_listed_first() {
+    let (server, http) = start(&["-D", ":"]);
+    let mut client = server.connect();
+    for prefix in 0..20 {
+        client.set(&format!("a{prefix}:key"), "value");
+    }
+    client.set("cart:1", "value");
+    assert_eq!(client.ask("mg cart:1"), "HD");
+    assert_eq!(client.ask("mg cart:2"), "EN");
+    let body = http.get("/prefixes").body;
+    assert_eq!(body.lines().next(), Some("PREFIX cart get 2 hit 1 set 1 del 0"));
+    assert_eq!(body.lines().count(), 10);
+}
+
+#[test]
 fn no_key_is_shown_when_dumps_are_disabled() {
     let (server, http) = start(&["-X"]);
     let mut client = server.connect();
@@ -247,6 +262,7 @@ fn no_key_is_shown_when_dumps_are_disabled() {
         "CLIENT_ERROR stats hotkeys not allowed"
     );
     assert_eq!(http.get("/hotkeys").status, 403);
+    assert_eq!(http.get("/prefixes").status, 403);
     assert!(!http.get("/metrics").body.contains("secret"));
 }
 
@@ -260,12 +276,12 @@ fn keys_need_the_login() {
     assert_eq!(client.set("login", "ops pass:word"), "STORED");
     read_often(&mut client, "secret", 400);
 
-    for path in ["/", "/hotkeys"] {
+    for path in ["/", "/hotkeys", "/prefixes"] {
         let refusal = http.get(path);
         assert_eq!(refusal.status, 401);
         assert!(refusal.head.contains("WWW-Authenticate: Basic"));
     }
-    for path in ["/", "/hotkeys", "/metrics"] {
+    for path in ["/", "/hotkeys", "/prefixes", "/metrics"] {
         for wrong in ["ops:pass", "ops", ":", ""] {
             assert_eq!(http.get_as(wrong, path).status, 401);
         }

@@ -88,7 +88,7 @@ fn administer(
         Admin::Detail(Detail::On) => service.prefixes.set_enabled(true),
         Admin::Detail(Detail::Off) => service.prefixes.set_enabled(false),
         Admin::Detail(Detail::Dump) => {
-            let lines = stats::prefix_lines(&service.prefixes);
+            let lines = stats::prefix_lines(&service.prefixes, usize::MAX);
             match reply {
                 Reply::Binary(_) => reply.stat(out, "detailed", &(lines + "END\r\n")),
                 Reply::Values(_) | Reply::Line { .. } | Reply::Meta(_) => out.extend(lines.bytes()),

@@ -23,5 +23,5 @@ pub use login::Logins;
 pub use runtime::Runtime;
 pub use service::{Rules, Service};
 pub use session::Session;
-pub use stats::Snapshot;
+pub use stats::{Snapshot, prefix_lines};
 pub use upload::{Incoming, SpareUploads};

@@ -7,8 +7,7 @@ use super::exporter;
 use super::exposition::{self, Exposition, Kind};
 use super::message::{Request, Response, Status, TEXT};
 use crate::clock::Now;
-use crate::command::Service;
-use crate::command::Snapshot;
+use crate::command::{Service, Snapshot, prefix_lines};
 use crate::net::Hub;
 use crate::replication::Readiness;
 use crate::stats::HotKey;
@@ -21,6 +20,8 @@ const STUCK_MS: u64 = 5000;
 /// Every key in a label starts a time series, so only a few do, and none that is merely passing.
 const LABELLED_KEYS: usize = 10;
 const LABELLED_MIN_RATE: f64 = 10.0;
+
+const LISTED_PREFIXES: usize = 10;
 
 pub struct Site {
     hub: Arc<Hub>,
@@ -40,6 +41,7 @@ pub enum Answer {
 pub enum Report {
     Metrics { with_keys: bool },
     HotKeys,
+    Prefixes,
 }
 
 impl From<Status> for Answer {
@@ -79,10 +81,11 @@ impl Site {
             "/metrics" if with_keys || request.login.is_none() => {
                 Answer::Later(Report::Metrics { with_keys })
             }
-            "/" | "/hotkeys" | "/metrics" if !with_keys => Status::Unauthorized.into(),
+            "/" | "/hotkeys" | "/prefixes" | "/metrics" if !with_keys => Status::Unauthorized.into(),
             "/" => Answer::Now(Response::new(Status::Ok, "text/html; charset=utf-8", PAGE)),
-            "/hotkeys" if self.service.hot_keys.is_none() => Status::Forbidden.into(),
+            "/hotkeys" | "/prefixes" if self.service.hot_keys.is_none() => Status::Forbidden.into(),
             "/hotkeys" => Answer::Later(Report::HotKeys),
+            "/prefixes" => Answer::Later(Report::Prefixes),
             _ => Status::NotFound.into(),
         }
     }
@@ -148,6 +151,10 @@ impl Site {
             Report::HotKeys => {
                 let line = |hot: &HotKey| format!("{} {:.1}\n", hot.key, hot.requests_per_second);
                 let lines: String = self.hot_keys(now).iter().map(line).collect();
+                Response::new(Status::Ok, TEXT, lines)
+            }
+            Report::Prefixes => {
+                let lines = prefix_lines(&self.service.prefixes, LISTED_PREFIXES);
                 Response::new(Status::Ok, TEXT, lines)
             }
         }

@@ -198,14 +198,14 @@ const OPTIONS: &str = "-p 11211|--port=11211; -U 0|--udp-port=0; -s socket|--uni
     -C|--disable-cas; -b 1024|--listen-backlog=1024; -B auto|--protocol=binary; -I 1m|--max-item-size=1m; \
     -F|--disable-flush-all; -X|--disable-dumping; -W|--disable-watch; -Y logins|--auth-file=logins; \
     -e memory|--memory-file=memory; -Z|--enable-ssl; -N 1|--napi_ids=1; -r|--enable-coredumps; \
-    -k|--lock-memory; -o modern|--extended=modern";
+    -D :; -k|--lock-memory; -o modern|--extended=modern";
 const EXTENDED: &str = "maxconns_fast no_maxconns_fast hashpower=20 tail_repair_time=3600 hash_algorithm=xxh3 \
     no_lru_crawler lru_crawler_sleep=100 lru_crawler_tocrawl=0 read_buf_mem_limit=0 no_lru_maintainer \
     hot_lru_pct=20 warm_lru_pct=40 hot_max_factor=0.2 warm_max_factor=2 temporary_ttl=61 idle_timeout=0 \
     slab_chunk_max=512 watcher_logbuf_size=256 worker_logbuf_size=64 track_sizes no_hashexpand no_modern \
     sock_cookie_id=0 slab_automove_freeratio=0.01 ssl_key=server.pem ssl_keyformat=2 ssl_verify_mode=1 ssl_ciphers=HIGH \
     ssl_ca_cert=server.pem ssl_wbuf_size=16 ssl_session_cache ssl_kernel_tls ssl_min_version=0";
-const REFUSED: &str = "-D:; -osock_cookie_id=1; -oext_path=file:1G; -oext_page_size=64; -oext_wbuf_size=4; \
+const REFUSED: &str = "-osock_cookie_id=1; -oext_path=file:1G; -oext_page_size=64; -oext_wbuf_size=4; \
     -oext_threads=1; -oext_item_size=512; -oext_item_age=60; -oext_low_ttl=0; -oext_drop_unread; \
     -oext_recache_rate=2000; -oext_compact_under=1; -oext_drop_under=1; -oext_max_frag=0.8; -oext_max_sleep=1000";
 

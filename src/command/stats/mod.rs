@@ -2,6 +2,7 @@
 
 mod settings;
 
+use std::cmp::Reverse;
 use std::cell::LazyCell;
 use std::collections::BTreeMap;
 use std::fmt;
@@ -54,9 +55,11 @@ fn sources(service: &Service, now: Now) -> Sources<'_> {
     }
 }
 
-/// The lines of `stats detail dump`.
-pub fn prefix_lines(prefixes: &Prefixes) -> String {
-    let lines = prefixes.totals().into_iter().map(|(prefix, it)| {
+/// The lines of `stats detail dump`, of the `limit` prefixes with the most requests.
+pub fn prefix_lines(prefixes: &Prefixes, limit: usize) -> String {
+    let mut totals = Vec::from_iter(prefixes.totals());
+    totals.sort_by_key(|(_, it)| Reverse(it.gets + it.sets + it.deletes));
+    let lines = totals.into_iter().take(limit).map(|(prefix, it)| {
         let prefix = Escaped::lightly(&prefix);
         format!(
             "PREFIX {prefix} get {} hit {} set {} del {}\r\n",
