@@ -248,7 +248,10 @@ fn the_busiest_prefixes_are_listed_first() {
     assert_eq!(client.ask("mg cart:1"), "HD");
     assert_eq!(client.ask("mg cart:2"), "EN");
     let body = http.get("/prefixes").body;
-    assert_eq!(body.lines().next(), Some("PREFIX cart get 2 hit 1 set 1 del 0"));
+    assert_eq!(
+        body.lines().next(),
+        Some("PREFIX cart get 2 hit 1 set 1 del 0")
+    );
     assert_eq!(body.lines().count(), 10);
 }
 

@@ -81,7 +81,9 @@ impl Site {
             "/metrics" if with_keys || request.login.is_none() => {
                 Answer::Later(Report::Metrics { with_keys })
             }
-            "/" | "/hotkeys" | "/prefixes" | "/metrics" if !with_keys => Status::Unauthorized.into(),
+            "/" | "/hotkeys" | "/prefixes" | "/metrics" if !with_keys => {
+                Status::Unauthorized.into()
+            }
             "/" => Answer::Now(Response::new(Status::Ok, "text/html; charset=utf-8", PAGE)),
             "/hotkeys" | "/prefixes" if self.service.hot_keys.is_none() => Status::Forbidden.into(),
             "/hotkeys" => Answer::Later(Report::HotKeys),

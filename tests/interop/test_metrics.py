@@ -100,7 +100,7 @@ def await_hot_key(tab, wire):
 
 def test_the_page_shows_the_hit_ratio_of_a_prefix(filled):
     wire = Wire(filled.port)
-    wire.ask(b"stats detail on\r\nset cart:1 0 0 1\r\nx\r\nget cart:1 cart:2\r\n")
+    wire.send(b"stats detail on\r\nset cart:1 0 0 1\r\nx\r\nget cart:1 cart:2\r\n")
     with open_tab(f"http://{filled.http}/") as tab:
         wait_until(lambda: tab.texts("#prefixes td")[:5] == ["cart", "2", "1", "0", "50%"])
 

@@ -2,8 +2,8 @@
 
 mod settings;
 
-use std::cmp::Reverse;
 use std::cell::LazyCell;
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::fmt;
 

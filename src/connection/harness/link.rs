@@ -97,7 +97,9 @@ impl Link {
     pub fn drain(&mut self, rig: &mut Rig) {
         loop {
             rig.turn();
-            if !self.resume(rig) && self.send(rig, usize::MAX) == 0 {
+            // An idle job runs in every turn, and moves only by what it sends.
+            let has_moved = self.resume(rig) && self.wait() != Wait::Job;
+            if !has_moved && self.send(rig, usize::MAX) == 0 {
                 return;
             }
         }
