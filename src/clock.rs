@@ -1,33 +1,50 @@
 //! Time. Only [`Clock`] reads the system's. Everything else is handed a [`Now`], so tests can move it.
 
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 /// An expiry above this many seconds is a Unix time.
 const MAX_RELATIVE_SECONDS: i64 = 30 * 24 * 60 * 60;
+/// An expiry that is no further off than this is kept to the step, and any other to the tick.
+const MAX_EXACT_MS: u64 = 24 * 60 * 60 * 1000;
 
-/// Resolution of an expiry in the first 2^31 ticks (4.3 years) of uptime.
-const FINE_TICK_MS: u64 = 64;
-/// Resolution after that, which stretches the other 2^31 ticks over 69 years.
-const COARSE_TICK_MS: u64 = 1024;
-const FINE_TICKS: u64 = 1 << 31;
-const FINE_SPAN_MS: u64 = FINE_TICKS * FINE_TICK_MS;
+const STEPS_PER_TICK: u64 = 1 << Expiry::FRACTION_BITS;
+/// For the first 2^30 ticks (4.3 years) of uptime a step is a millisecond, and so a tick 128 ms.
+const FINE_SPAN_MS: u64 = STEPS_PER_TICK << 30;
+/// A tick after that, which stretches the other 2^30 over 34 years.
+const COARSE_TICK_MS: u64 = 1000;
 
+/// The uptime's milliseconds begin so much before the wall clock's, which is more than the jitter of
+/// reading the two one after the other.
+const UPTIME_LEAD: Duration = Duration::from_micros(50);
+const NANOS_PER_MS: u32 = 1_000_000;
+
+/// The system's two clocks.
 #[derive(Clone, Copy)]
 pub struct Clock {
     started: Instant,
 }
 
 impl Clock {
+    /// Starts the uptime in step with the wall clock's milliseconds, so that an expiry can go to a
+    /// Unix time and back, in a snapshot or to a replica, without being rounded again.
     pub fn start() -> Self {
         let started = Instant::now();
+        let into_ms = Duration::from_nanos((unix_time().subsec_nanos() % NANOS_PER_MS).into());
+        let started = started
+            .checked_sub(into_ms + UPTIME_LEAD)
+            .unwrap_or(started);
         Self { started }
     }
 
+    /// Reads both clocks.
     pub fn now(self) -> Now {
         let uptime = self.started.elapsed();
-        let unix = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Now::new(uptime.as_millis() as u64, unix.as_millis() as u64)
+        Now::from_readings(uptime, unix_time())
     }
+}
+
+fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 /// One reading of both clocks.
@@ -38,44 +55,77 @@ pub struct Now {
     unix_ms: u64,
     /// The latest expiry that has passed.
     passed: Expiry,
+    /// The greatest [`Expiry::word`] of the current tick.
+    last_word: u32,
 }
 
 impl Now {
     /// `uptime_ms` is monotonic. `unix_ms` is the wall clock, which may jump.
     pub fn new(uptime_ms: u64, unix_ms: u64) -> Self {
+        let passed = Expiry(step_at(uptime_ms).min(Expiry::LATEST.0 - 1));
         Self {
             uptime_ms,
             uptime_seconds: (uptime_ms / 1000) as u32,
             unix_ms,
-            passed: Expiry(Expiry::at(uptime_ms).0 - 1),
+            passed,
+            last_word: passed.word() | 1,
         }
     }
 
+    /// Rounds the distance between the clocks up, so that no Unix time is placed too late.
+    fn from_readings(uptime: Duration, unix: Duration) -> Self {
+        let into_ms = |time: Duration| time.subsec_nanos() % NANOS_PER_MS;
+        let unix_ms = unix.as_millis() as u64 + u64::from(into_ms(unix) > into_ms(uptime));
+        Self::new(uptime.as_millis() as u64, unix_ms)
+    }
+
+    /// The time since the start, which never jumps.
     pub fn uptime_ms(self) -> u64 {
         self.uptime_ms
     }
 
+    /// The same in whole seconds.
     #[inline]
     pub fn uptime_seconds(self) -> u64 {
         self.uptime_seconds.into()
     }
 
+    /// The wall clock.
     pub fn unix_ms(self) -> u64 {
         self.unix_ms
     }
 
+    /// The same in whole seconds.
     pub fn unix_seconds(self) -> u64 {
         self.unix_ms / 1000
     }
 }
 
+/// The step that this uptime falls in.
+#[inline]
+fn step_at(uptime_ms: u64) -> u64 {
+    match uptime_ms.checked_sub(FINE_SPAN_MS) {
+        None => uptime_ms,
+        Some(beyond_ms) => FINE_SPAN_MS + beyond_ms.saturating_mul(STEPS_PER_TICK) / COARSE_TICK_MS,
+    }
+}
+
 /// The moment on the monotonic clock at which an item lapses. Later moments compare greater.
+///
+/// It counts steps of uptime, 128 to a tick, and is always rounded down, so nothing lapses late. An
+/// item's header keeps the tick in a word of its own. Only an expiry within a day can have a fraction
+/// of a tick as well, and such an item has bits to spare for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Expiry(pub(crate) u32);
+pub struct Expiry(u64);
 
 impl Expiry {
+    /// The width of [`Self::fraction`].
+    pub const FRACTION_BITS: u32 = 7;
+    /// Before every reading of the clock.
     pub const PASSED: Self = Self(0);
-    pub const NEVER: Self = Self(u32::MAX);
+    /// After every reading of the clock.
+    pub const NEVER: Self = Self((u32::MAX as u64 >> 1) * STEPS_PER_TICK);
+    const LATEST: Self = Self(Self::NEVER.0 - STEPS_PER_TICK);
 
     /// Reads a client's expiry: 0 for never, seconds from now, a Unix time, or negative for the past.
     #[inline]
@@ -83,7 +133,7 @@ impl Expiry {
         match exptime {
             0 => Self::NEVER,
             ..0 => Self::PASSED,
-            1..=MAX_RELATIVE_SECONDS => Self::at(now.uptime_ms + exptime as u64 * 1000),
+            1..=MAX_RELATIVE_SECONDS => Self::after(exptime as u64 * 1000, now),
             _ => Self::from_unix_ms((exptime as u64).saturating_mul(1000), now),
         }
     }
@@ -92,28 +142,33 @@ impl Expiry {
     pub fn from_unix_ms(unix_ms: u64, now: Now) -> Self {
         match unix_ms.saturating_sub(now.unix_ms) {
             0 => Self::PASSED,
-            ahead_ms => Self::at(now.uptime_ms.saturating_add(ahead_ms)),
+            ahead_ms => Self::after(ahead_ms, now),
         }
     }
 
-    /// The first tick after `uptime_ms`, so that nothing lapses early.
-    fn at(uptime_ms: u64) -> Self {
-        let tick = match uptime_ms.checked_sub(FINE_SPAN_MS) {
-            None => uptime_ms / FINE_TICK_MS,
-            Some(beyond_ms) => FINE_TICKS + beyond_ms / COARSE_TICK_MS,
-        };
-        Self((tick + 1).min(u64::from(u32::MAX - 1)) as u32)
-    }
-
-    /// The earliest uptime that [`Self::at`] maps to this tick.
-    fn asked_uptime_ms(self) -> u64 {
-        let tick = u64::from(self.0.saturating_sub(1));
-        match tick.checked_sub(FINE_TICKS) {
-            None => tick * FINE_TICK_MS,
-            Some(beyond) => FINE_SPAN_MS + beyond * COARSE_TICK_MS,
+    #[inline]
+    fn after(ahead_ms: u64, now: Now) -> Self {
+        let step = step_at(now.uptime_ms.saturating_add(ahead_ms)).min(Self::LATEST.0);
+        match ahead_ms {
+            ..=MAX_EXACT_MS => Self(step),
+            _ => Self(step - step % STEPS_PER_TICK),
         }
     }
 
+    /// The first moment that has not passed.
+    pub fn next(now: Now) -> Self {
+        Self(now.passed.0 + 1)
+    }
+
+    /// The first uptime at which it has passed.
+    fn uptime_ms(self) -> u64 {
+        match self.0.checked_sub(FINE_SPAN_MS) {
+            None => self.0,
+            Some(beyond) => FINE_SPAN_MS + (beyond * COARSE_TICK_MS).div_ceil(STEPS_PER_TICK),
+        }
+    }
+
+    /// Whether an item with this expiry is gone.
     #[inline]
     pub fn has_passed(self, now: Now) -> bool {
         self <= now.passed
@@ -121,25 +176,72 @@ impl Expiry {
 
     /// Whole seconds left, rounded up, or `None` for never.
     pub fn remaining_seconds(self, now: Now) -> Option<u64> {
-        let left_ms = self.asked_uptime_ms().saturating_sub(now.uptime_ms);
+        let left_ms = self.uptime_ms().saturating_sub(now.uptime_ms);
         (self != Self::NEVER).then(|| left_ms.div_ceil(1000))
     }
 
-    /// The Unix time in seconds, or `None` for never.
+    /// The Unix time in seconds, or `None` for never. One that a client has given comes back as it
+    /// was, however far it has been rounded down.
     pub fn unix_seconds(self, now: Now) -> Option<u64> {
-        Some((self.unix_ms(now)? + FINE_TICK_MS) / 1000)
+        let rounding_ms = match self.0 {
+            ..FINE_SPAN_MS => STEPS_PER_TICK,
+            _ => COARSE_TICK_MS - 1,
+        };
+        Some((self.unix_ms(now)? + rounding_ms) / 1000)
     }
 
-    /// The earliest Unix time that can have been asked for, so that a copy never lapses later.
+    /// The Unix time at which it passes, or `None` for never.
     #[inline]
     pub fn unix_ms(self, now: Now) -> Option<u64> {
-        let unix_ms = (now.unix_ms + self.asked_uptime_ms()).saturating_sub(now.uptime_ms);
+        let unix_ms = (now.unix_ms + self.uptime_ms()).saturating_sub(now.uptime_ms);
         (self != Self::NEVER).then_some(unix_ms)
     }
 
-    /// The first moment that has not passed.
-    pub fn next(now: Now) -> Self {
-        Self::at(now.uptime_ms)
+    /// The tick, and in the lowest bit whether there is a [`Self::fraction`].
+    #[inline(always)]
+    pub fn word(self) -> u32 {
+        ((self.0 / STEPS_PER_TICK) as u32) << 1 | u32::from(self.fraction() != 0)
+    }
+
+    /// The steps beyond the tick.
+    #[inline(always)]
+    pub fn fraction(self) -> u64 {
+        self.0 % STEPS_PER_TICK
+    }
+
+    /// Whether the expiry with this [`Self::word`] has a fraction.
+    #[inline(always)]
+    pub fn has_fraction(word: u32) -> bool {
+        word & 1 != 0
+    }
+
+    /// Whether the [`Self::word`] alone shows that its expiry has not passed.
+    #[inline(always)]
+    pub fn is_in_later_tick(word: u32, now: Now) -> bool {
+        word > now.last_word
+    }
+
+    /// Joins the two parts. `fraction` is ignored unless the word says that there is one.
+    #[inline(always)]
+    pub fn from_parts(word: u32, fraction: u64) -> Self {
+        let fraction = if Self::has_fraction(word) {
+            fraction
+        } else {
+            0
+        };
+        Self(u64::from(word >> 1) * STEPS_PER_TICK + fraction)
+    }
+
+    /// For keeping it in an atomic.
+    #[inline(always)]
+    pub fn to_bits(self) -> u64 {
+        self.0
+    }
+
+    /// Takes back [`Self::to_bits`].
+    #[inline(always)]
+    pub fn from_bits(bits: u64) -> Self {
+        Self(bits)
     }
 }
 
@@ -153,13 +255,76 @@ mod tests {
         Now::new(uptime_ms, UNIX_MS + uptime_ms)
     }
 
+    const YEAR_MS: u64 = 365 * MAX_EXACT_MS;
+
+    /// Checks that the time passes by its end, and no more than `early_ms` before.
+    fn assert_passes(start_ms: u64, seconds: u64, early_ms: u64) {
+        let (now, due_ms) = (at(start_ms), start_ms + seconds * 1000);
+        let expiry = Expiry::from_unix_ms(UNIX_MS + due_ms, now);
+        if seconds <= MAX_RELATIVE_SECONDS as u64 {
+            assert_eq!(Expiry::from_exptime(seconds as i64, now), expiry);
+        }
+        assert!(expiry.has_passed(at(due_ms)), "{seconds} s from {start_ms}");
+        assert!(
+            !expiry.has_passed(at(due_ms - early_ms - 1)),
+            "{seconds} s from {start_ms}"
+        );
+        assert_eq!(expiry.remaining_seconds(now), Some(seconds));
+        assert_eq!(Expiry::from_parts(expiry.word(), expiry.fraction()), expiry);
+        assert!(!Expiry::is_in_later_tick(expiry.word(), at(due_ms)));
+    }
+
     #[test]
-    fn a_second_is_never_early_and_under_a_tenth_late() {
-        for start in 0..200 {
-            let expiry = Expiry::from_exptime(1, at(start));
-            assert!(!expiry.has_passed(at(start + 1000)));
-            assert!(expiry.has_passed(at(start + 1000 + FINE_TICK_MS)));
-            assert_eq!(expiry.remaining_seconds(at(start)), Some(1));
+    fn a_time_of_up_to_a_day_passes_at_its_millisecond() {
+        for start_ms in (0..300).flat_map(|ms| [ms, 4 * YEAR_MS + ms]) {
+            for seconds in [1, 60, 86_400] {
+                assert_passes(start_ms, seconds, 0);
+            }
+        }
+    }
+
+    #[test]
+    fn a_longer_time_is_never_late_and_under_a_second_early() {
+        for start_ms in 0..1100 {
+            assert_passes(start_ms, 86_401, 127);
+            assert_passes(start_ms, 30 * 86_400, 127);
+            assert_passes(start_ms, 30 * YEAR_MS / 1000, 999);
+        }
+    }
+
+    #[test]
+    fn after_years_of_uptime_a_short_time_is_under_8_ms_early() {
+        for ms in 0..2100 {
+            assert_passes(FINE_SPAN_MS - 1100 + ms, 1, 7);
+            assert_passes(20 * YEAR_MS + ms, 1, 7);
+        }
+    }
+
+    #[test]
+    fn a_unix_time_is_never_late_however_the_two_clocks_are_staggered() {
+        let read = |uptime_us, stagger_us| {
+            let unix = Duration::from_micros(UNIX_MS * 1000 + stagger_us + uptime_us);
+            Now::from_readings(Duration::from_micros(uptime_us), unix)
+        };
+        for stagger_us in (0..1000).step_by(37) {
+            for start_us in (0..2000).step_by(41) {
+                let expiry = Expiry::from_unix_ms(UNIX_MS + 5000, read(start_us, stagger_us));
+                let due_us = 5_000_000 - stagger_us;
+                assert!(expiry.has_passed(read(due_us, stagger_us)));
+                assert!(!expiry.has_passed(read(due_us - 1000, stagger_us)));
+            }
+        }
+    }
+
+    #[test]
+    fn a_unix_time_is_shown_as_it_was_given() {
+        for stagger_ms in 0..1000 {
+            let now = Now::new(stagger_ms, UNIX_MS);
+            for ahead_seconds in [1, 86_401, 30 * YEAR_MS / 1000] {
+                let exptime = UNIX_MS / 1000 + ahead_seconds;
+                let expiry = Expiry::from_exptime(exptime as i64, now);
+                assert_eq!(expiry.unix_seconds(now), Some(exptime));
+            }
         }
     }
 
@@ -168,8 +333,8 @@ mod tests {
         let year_2060 = 2_840_140_800;
         let expiry = Expiry::from_exptime(year_2060, at(0));
         let due_ms = year_2060 as u64 * 1000 - UNIX_MS;
-        assert!(!expiry.has_passed(at(due_ms)));
-        assert!(expiry.has_passed(at(due_ms + COARSE_TICK_MS)));
+        assert!(!expiry.has_passed(at(due_ms - 1000)));
+        assert!(expiry.has_passed(at(due_ms)));
         assert!(!Expiry::from_exptime(i64::MAX, at(0)).has_passed(at(due_ms)));
     }
 

@@ -244,6 +244,18 @@ fn the_idle_timeout_closes_a_silent_client_and_spares_a_busy_one() {
 }
 
 #[test]
+fn an_item_is_gone_exactly_its_time_after_it_was_stored() {
+    on_both_drivers_at_once(&["-t", "1"], |server| {
+        let mut client = server.connect();
+        for _ in 0..2 {
+            assert_eq!(client.ask("set k 0 1 1\r\nv"), "STORED");
+            thread::sleep(Duration::from_secs(1));
+            assert_eq!(client.get("k"), None);
+        }
+    });
+}
+
+#[test]
 fn a_pause_of_the_server_is_not_held_against_its_clients() {
     on_both_drivers_at_once(&["-t", "1", "-o", "idle_timeout=2"], |server| {
         // Each reply ends a turn, so most requests are still unread when the first turn is over.

@@ -8,6 +8,10 @@
 //!
 //! The parts in brackets are present only where needed: flags that are not zero, a CAS value of
 //! 2^40 or more, a large value. Of a large item this is only the head, and the value is in extents.
+//!
+//! The word at 16 has 40 bits of the CAS value, and the second of last use modulo 194 days. An expiry
+//! that has a fraction of a tick puts that in the top 7 bits. This leaves 36 hours for the last use,
+//! which is enough, since such an item lapses within a day.
 
 use super::handle::Handle;
 use super::key::MAX_KEY_BYTES;
@@ -35,6 +39,11 @@ const CAS_LOW_BITS: u32 = 40;
 const CAS_LOW_MASK: u64 = (1 << CAS_LOW_BITS) - 1;
 /// The time of last use is kept in seconds, modulo this (194 days).
 const USE_CYCLE_SECONDS: u64 = 1 << (64 - CAS_LOW_BITS);
+/// The same beside a fraction of the expiry (36 hours).
+const SHORT_USE_CYCLE_SECONDS: u64 = USE_CYCLE_SECONDS >> Expiry::FRACTION_BITS;
+const FRACTION_SHIFT: u32 = 64 - Expiry::FRACTION_BITS;
+/// Another thread's clock reading may be so far ahead of ours.
+const SKEW_SECONDS: u64 = 60;
 
 /// Some bits of an item's first word.
 #[derive(Clone, Copy)]
@@ -215,13 +224,13 @@ impl<B: Bytes> Chunk<B> {
 
     #[inline]
     pub fn expiry(&self) -> Expiry {
-        Expiry(self.word(EXPIRY_AT))
+        Expiry::from_parts(self.word(EXPIRY_AT), self.stamp().fraction())
     }
 
     /// Whether its time has passed.
     #[inline(always)]
     pub fn has_expired(&self, now: Now) -> bool {
-        self.expiry().has_passed(now)
+        !Expiry::is_in_later_tick(self.word(EXPIRY_AT), now) && self.expiry().has_passed(now)
     }
 
     /// Whether it is stale, or someone is refreshing it.
@@ -267,10 +276,12 @@ impl<B: Bytes> Chunk<B> {
     /// Seconds since the item was last written or read.
     #[inline]
     pub fn idle_seconds(&self, now: Now) -> u64 {
-        // Another thread's clock reading may be a little ahead of ours.
-        const SKEW_SECONDS: u64 = 60;
+        let cycle = match Expiry::has_fraction(self.word(EXPIRY_AT)) {
+            true => SHORT_USE_CYCLE_SECONDS,
+            false => USE_CYCLE_SECONDS,
+        };
         let used = self.stamp().used_seconds();
-        let idle = (now.uptime_seconds() + SKEW_SECONDS).wrapping_sub(used) % USE_CYCLE_SECONDS;
+        let idle = (now.uptime_seconds() + SKEW_SECONDS).wrapping_sub(used) & (cycle - 1);
         idle.saturating_sub(SKEW_SECONDS)
     }
 
@@ -278,7 +289,8 @@ impl<B: Bytes> Chunk<B> {
     #[inline(always)]
     pub fn is_marked(&self, stamp: Stamp, now: Now) -> bool {
         let marks = Field::HITS.with(MAX_HITS) | Field::FETCHED.with(true);
-        self.word(0) & marks == marks && (stamp.0 ^ Stamp::new(0, now).0) <= CAS_LOW_MASK
+        self.word(0) & marks == marks
+            && (stamp.used_seconds() ^ now.uptime_seconds()).is_multiple_of(SHORT_USE_CYCLE_SECONDS)
     }
 
     #[inline(always)]
@@ -379,8 +391,26 @@ impl Chunk<&mut [u8]> {
         self.set(Field::QUEUE, queue as u32);
     }
 
-    pub fn set_expiry(&mut self, expiry: Expiry) {
-        self.write(EXPIRY_AT, &expiry.0.to_le_bytes());
+    /// Changes the expiry. If the item has idled for so long that its last use would come round
+    /// again before the new expiry, that moves up.
+    pub fn set_expiry(&mut self, expiry: Expiry, now: Now) {
+        let mut idle = self.idle_seconds(now);
+        if expiry.fraction() != 0 {
+            let left = expiry.remaining_seconds(now).unwrap_or(0);
+            idle = idle.min(SHORT_USE_CYCLE_SECONDS.saturating_sub(left + 2 * SKEW_SECONDS));
+        }
+        let used_seconds = now.uptime_seconds().wrapping_sub(idle);
+        self.write(EXPIRY_AT, &expiry.word().to_le_bytes());
+        self.set_stamp(Stamp::new(
+            self.stamp().low_cas(),
+            used_seconds,
+            expiry.fraction(),
+        ));
+    }
+
+    #[inline(always)]
+    fn set_stamp(&mut self, stamp: Stamp) {
+        self.write(STAMP_AT, &stamp.0.to_le_bytes());
     }
 
     /// Notes a read. An item that is read often is written about once a second.
@@ -390,10 +420,8 @@ impl Chunk<&mut [u8]> {
             let hit = Field::HITS.with(self.field(Field::HITS) < MAX_HITS);
             let word = (self.word(0) + hit) | Field::FETCHED.with(true);
             self.write(0, &word.to_le_bytes());
-            self.write(
-                STAMP_AT,
-                &Stamp::new(self.stamp().low_cas(), now).0.to_le_bytes(),
-            );
+            let (cas, fraction) = (self.stamp().low_cas(), self.expiry().fraction());
+            self.set_stamp(Stamp::new(cas, now.uptime_seconds(), fraction));
         }
     }
 
@@ -436,8 +464,9 @@ impl Chunk<&mut [u8]> {
             | Field::HAS_FLAGS.with(attributes.flags != 0)
             | Field::HAS_CAS_TOP.with(attributes.cas > CAS_LOW_MASK);
         self.write(0, &word.to_le_bytes());
-        self.set_expiry(attributes.expiry);
-        self.write(STAMP_AT, &Stamp::new(attributes.cas, now).0.to_le_bytes());
+        let (cas, expiry) = (attributes.cas, attributes.expiry);
+        self.write(EXPIRY_AT, &expiry.word().to_le_bytes());
+        self.set_stamp(Stamp::new(cas, now.uptime_seconds(), expiry.fraction()));
         let mut at = HEADER_BYTES;
         let mut push = |bytes: &[u8]| {
             self.write(at, bytes);
@@ -457,14 +486,24 @@ impl Chunk<&mut [u8]> {
     }
 }
 
-/// The low bits of an item's CAS value, and the time of its last use.
+/// The low bits of an item's CAS value, the time of its last use, and any fraction of its expiry.
 #[derive(Clone, Copy)]
 pub struct Stamp(u64);
 
 impl Stamp {
     #[inline(always)]
-    fn new(cas: u64, used: Now) -> Self {
-        Self((cas & CAS_LOW_MASK) | (used.uptime_seconds() << CAS_LOW_BITS))
+    fn new(cas: u64, used_seconds: u64, fraction: u64) -> Self {
+        let stamp = (cas & CAS_LOW_MASK) | (used_seconds << CAS_LOW_BITS);
+        match fraction {
+            0 => Self(stamp),
+            _ => Self((stamp % (1 << FRACTION_SHIFT)) | (fraction << FRACTION_SHIFT)),
+        }
+    }
+
+    /// Means nothing unless the expiry has one.
+    #[inline(always)]
+    fn fraction(self) -> u64 {
+        self.0 >> FRACTION_SHIFT
     }
 
     #[inline(always)]

@@ -14,9 +14,9 @@ fn flush_all_drops_what_was_stored_before_its_time() {
          flush_all 5    => OK
          wait 4000
          set c 0 0 1|3  => STORED
-         wait 1000
+         wait 999
          get b c        => VALUE b 0 1|2|VALUE c 0 1|3|END
-         wait 100
+         wait 1
          set d 0 0 1|4  => STORED
          get b c d      => VALUE d 0 1|4|END
          flush_all soon => CLIENT_ERROR invalid exptime argument",

@@ -4,6 +4,7 @@ mod admin;
 mod binary;
 mod budget;
 mod dialogue;
+mod expiry;
 mod login;
 mod meta;
 mod packet;

@@ -92,9 +92,9 @@ fn touch_and_gat_set_a_new_expiry() {
          set c 0 0 1|c   => STORED
          touch a 0       => TOUCHED
          gat 3 b z c     => VALUE b 0 1|b|VALUE c 0 1|c|END
-         wait 3000
+         wait 2999
          get a b c       => VALUE a 0 1|a|VALUE b 0 1|b|VALUE c 0 1|c|END
-         wait 100
+         wait 1
          get a b c       => VALUE a 0 1|a|END
          gat -1 a a      => VALUE a 0 1|a|END
          touch a soon    => CLIENT_ERROR invalid exptime argument
@@ -218,14 +218,14 @@ fn a_set_that_finds_no_memory_removes_the_old_value() {
 }
 
 #[test]
-fn a_second_is_never_early_and_at_most_a_tenth_late() {
+fn a_second_ends_at_its_millisecond() {
     let script = "set a 0 1 1|1 => STORED
-                  wait 1000
+                  wait 999
                   get a         => VALUE a 0 1|1|END
-                  wait 100
+                  wait 1
                   get a         => END
                   wait 1";
-    check(&format!("{script}\n").repeat(64));
+    check(&format!("{script}\n").repeat(128));
 }
 
 #[test]
@@ -237,15 +237,15 @@ fn an_expiry_above_thirty_days_is_a_unix_time() {
          set a 0 {soon} 1|1        => STORED
          set b 0 2592000 1|1       => STORED
          set c 0 {year_2040} 1|1   => STORED
-         wait 5000
+         wait 4999
          get a                     => VALUE a 0 1|1|END
-         wait 100
+         wait 1
          get a b                   => VALUE b 0 1|1|END
          wait 2592000000
          get b                     => END
          wait {until_2040_ms}
          get c                     => VALUE c 0 1|1|END
-         wait 2000
+         wait 1000
          get c                     => END"
     ));
 }
@@ -277,9 +277,9 @@ fn a_timed_delete_holds_the_key_until_its_time_or_a_set() {
          append a 0 0 1|2  => NOT_STORED
          incr a 1          => NOT_FOUND
          touch a 0         => NOT_FOUND
-         wait 5000
+         wait 4999
          add a 0 0 1|2     => NOT_STORED
-         wait 100
+         wait 1
          add a 0 0 1|3     => STORED
          delete a 5        => DELETED
          set a 0 0 1|4     => STORED

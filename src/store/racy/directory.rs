@@ -23,7 +23,7 @@ pub struct Directory {
     tables: [Table; 2],
     /// By slot: the page's offset, its prefetch stride, and its class.
     item_pages: Box<[AtomicU64]>,
-    flush_at: AtomicU32,
+    flush_at: AtomicU64,
     /// A bit for each class that should hear of its next read.
     unused_classes: AtomicU64,
 }
@@ -83,7 +83,7 @@ impl Directory {
             arena,
             tables: [table(), table()],
             item_pages: zeroed(pages),
-            flush_at: AtomicU32::new(Expiry::NEVER.0),
+            flush_at: AtomicU64::new(Expiry::NEVER.to_bits()),
             unused_classes: AtomicU64::new(0),
         }
     }
@@ -144,11 +144,11 @@ impl Directory {
     /// When a delayed flush is due. It stays set until the shard has carried that out.
     #[inline(always)]
     pub fn flush_at(&self) -> Expiry {
-        Expiry(self.flush_at.load(Relaxed))
+        Expiry::from_bits(self.flush_at.load(Relaxed))
     }
 
     pub fn set_flush_at(&self, when: Expiry) {
-        self.flush_at.store(when.0, Relaxed);
+        self.flush_at.store(when.to_bits(), Relaxed);
     }
 
     #[inline(always)]

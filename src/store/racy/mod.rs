@@ -13,8 +13,8 @@
 //!
 //! Some things change under an unchanged version, and none can mislead a reader. It ignores an item's
 //! queue links, and a bucket's ghosts and entries with other tags. The marks of eviction in an item's
-//! header are written together with the same lengths and CAS value as before. A bucket's overflow
-//! count is one aligned store, and stays above zero while an entry lies beyond it.
+//! header are written together with the same lengths, CAS value and expiry as before. A bucket's
+//! overflow count is one aligned store, and stays above zero while an entry lies beyond it.
 //!
 //! Until the second look at the version, a reader must expect any bytes at all. [`Racy`] keeps it
 //! inside the arena whatever offsets and lengths those give. `versions` argues the ordering.

@@ -170,7 +170,7 @@ impl Items {
     /// Gives the item a new expiry.
     pub fn set_expiry(&mut self, hash: Hash, item: Handle, expiry: Expiry, now: Now) {
         self.index.begin_change(hash);
-        self.slabs.chunk_mut(item).set_expiry(expiry);
+        self.slabs.chunk_mut(item).set_expiry(expiry, now);
         self.slabs.note_expiry(item.slot(), expiry);
         (self.eviction).note_expiry(&mut self.slabs, item, expiry, now);
     }

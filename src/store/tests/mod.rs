@@ -1,6 +1,7 @@
 //! The store by itself, under a clock that the tests move.
 
 mod eviction;
+mod expiry;
 mod memory;
 mod model;
 mod races;

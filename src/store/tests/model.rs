@@ -303,8 +303,7 @@ impl Run {
                 {}
                 self.model.retain(|name, _| !name.starts_with(&prefix));
             }
-            // A tenth more, so that nothing is looked at within the tick in which it expires.
-            Step::Wait { seconds } => self.bench.uptime_ms += seconds * 1000 + 100,
+            Step::Wait { seconds } => self.bench.uptime_ms += seconds * 1000,
             Step::Crowd { count, len, ttl } => {
                 self.bench
                     .fill(&format!("crowd{}-", self.steps), count, len, ttl)

@@ -27,7 +27,7 @@ use crate::store::{Mode, Put};
 
 const DEFAULT_SEEDS: u64 = 40;
 const EVENTS: usize = 4000;
-/// Time moves in multiples of the most that an expiry may be late, so that none is ever in doubt.
+/// Time moves in multiples of this, so that requests often come at the very moment of an expiry.
 const TICK_MS: u64 = 100;
 const MB: usize = 1 << 20;
 
@@ -168,6 +168,14 @@ impl World {
             let key = self.rng.u64(..).to_be_bytes().map(|byte| byte | 0x80);
             let stored = store.put(store.key(&key), &put, now);
             assert!(stored.is_ok() || !store.options().evictions);
+        }
+        // A small store that cannot evict is filled to the brim, so that it refuses the clients too.
+        if !store.options().evictions && store.options().memory_bytes <= 12 * MB as u64 {
+            let value = &[0; 15_000];
+            for number in 0..12 * MB / value.len() {
+                let key = number.to_be_bytes().map(|byte| byte | 0x80);
+                _ = store.put(store.key(&key), &Put { value, ..put }, now);
+            }
         }
     }
 

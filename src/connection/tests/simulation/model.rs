@@ -71,13 +71,13 @@ impl Model {
 
     pub fn set_time(&mut self, now_ms: u64) {
         self.now_ms = now_ms;
-        if self.flush_at_ms.take_if(|at_ms| *at_ms < now_ms).is_some() {
+        if self.flush_at_ms.take_if(|at_ms| *at_ms <= now_ms).is_some() {
             self.entries.clear();
         }
     }
 
     fn entry(&self, key: &str) -> Option<&Entry> {
-        (self.entries.get(key)).filter(|entry| self.now_ms <= entry.expires_ms)
+        (self.entries.get(key)).filter(|entry| self.now_ms < entry.expires_ms)
     }
 
     fn expiry(&self, ttl: u32) -> u64 {
