@@ -47,6 +47,7 @@ pub struct Admin<'a> {
 }
 
 impl<'a> Admin<'a> {
+    /// The controls of these shards.
     pub(super) fn new(table: &'a ShardTable, limit: &'a MemoryLimit) -> Self {
         Self { table, limit }
     }
@@ -81,16 +82,19 @@ impl<'a> Admin<'a> {
         report
     }
 
+    /// Sets the counts of events to zero.
     pub fn reset_events(self, now: Now) {
         self.table
             .each(now)
             .for_each(|mut shard| shard.reset_events());
     }
 
+    /// The policy in force.
     pub fn policy(self, now: Now) -> Policy {
         self.table.lock(0, now).policy()
     }
 
+    /// Changes the policy of every shard.
     pub fn change_policy(self, now: Now, change: impl Fn(&mut Policy)) {
         self.table.each(now).for_each(|mut shard| {
             let mut policy = shard.policy();
@@ -99,12 +103,14 @@ impl<'a> Admin<'a> {
         });
     }
 
+    /// Has every shard start a round of its sweep.
     pub fn request_sweep(self, now: Now) {
         self.table
             .each(now)
             .for_each(|mut shard| shard.allocator().request_sweep());
     }
 
+    /// The memory limit in force.
     pub fn limit_bytes(self) -> u64 {
         self.limit.bytes.load(Relaxed)
     }

@@ -15,6 +15,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// The unit in which memory moves between classes, shards and the index.
 pub const PAGE_BYTES: usize = 1 << 20;
+/// The unit in which the processor loads memory.
 pub const CACHE_LINE_BYTES: usize = 64;
 /// Mapped bytes behind the arena that belong to no page. A reader that has been misled ends there.
 pub const GUARD_BYTES: usize = 256 << 10;
@@ -22,6 +23,7 @@ pub const GUARD_BYTES: usize = 256 << 10;
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 const SYSTEM_PAGE_BYTES: usize = 4096;
 
+/// A mapping that is handed out from its start, and never taken back.
 pub struct Arena {
     mapping: NonNull<u8>,
     /// The first huge-page boundary in `mapping`; `len` bytes from here are ours to hand out.
@@ -83,6 +85,7 @@ impl Arena {
         })
     }
 
+    /// For readers that take no lock.
     pub fn bounds(self: &Arc<Self>) -> Bounds {
         Bounds {
             base: self.base,
@@ -182,12 +185,14 @@ impl Page {
         unsafe { self.part(offset, len).as_ref() }
     }
 
+    /// The same, for writing.
     #[inline(always)]
     pub fn bytes_mut(&mut self, offset: usize, len: usize) -> &mut [u8] {
         // SAFETY: as for `deref_mut`.
         unsafe { self.part(offset, len).as_mut() }
     }
 
+    /// These bytes, for use without a borrow of the page.
     pub fn span(&self, range: Range<usize>) -> Span {
         Span {
             bytes: self.part(range.start, range.len()),
@@ -229,6 +234,7 @@ unsafe impl Send for Span {}
 unsafe impl Sync for Span {}
 
 impl Span {
+    /// Where the bytes are.
     pub fn pointer(&self) -> NonNull<[u8]> {
         self.bytes
     }

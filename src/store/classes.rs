@@ -13,6 +13,7 @@ use super::item::{BLOCK_BYTES, HEADER_BYTES, MAX_CHUNK_BYTES};
 /// memcached's tools assume class numbers from 1 to 63.
 pub const MAX_CLASSES: usize = 63;
 
+/// A size class. It is shown as the number that clients know, which counts from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ClassId(u8);
 
@@ -23,11 +24,13 @@ impl ClassId {
         valid.then(|| Self(number as u8 - 1))
     }
 
+    /// Takes back [`Self::index`].
     #[inline(always)]
     pub(super) fn from_index(index: u8) -> Self {
         Self(index)
     }
 
+    /// Counts from 0.
     #[inline]
     pub fn index(self) -> usize {
         usize::from(self.0)
@@ -82,6 +85,7 @@ pub struct Classes {
 }
 
 impl Classes {
+    /// The smallest chunk has room for `min_payload_bytes` behind its header.
     pub fn new(growth_factor: f64, min_payload_bytes: usize) -> Self {
         let smallest = HEADER_BYTES + min_payload_bytes.min(MAX_CHUNK_BYTES);
         let mut size = smallest.next_multiple_of(ALIGN_BYTES).min(MAX_CHUNK_BYTES);
@@ -104,26 +108,31 @@ impl Classes {
         }
     }
 
+    /// The smallest class that holds the item.
     #[inline]
     pub fn for_size(&self, item_bytes: usize) -> ClassId {
         let fitting = self.by_size.get(item_bytes.div_ceil(ALIGN_BYTES));
         fitting.copied().unwrap_or_else(|| self.large())
     }
 
+    /// The last class, which has blocks for chunks.
     #[inline]
     pub fn large(&self) -> ClassId {
         ClassId(self.chunk_bytes.len() as u8 - 1)
     }
 
+    /// The size of the class's chunks.
     #[inline]
     pub fn chunk_bytes(&self, class: ClassId) -> usize {
         self.chunk_bytes[class.index()]
     }
 
+    /// How many of them a page holds.
     pub fn chunks_per_page(&self, class: ClassId) -> usize {
         PAGE_BYTES / self.chunk_bytes(class)
     }
 
+    /// Every class, from the smallest.
     pub fn ids(&self) -> impl ExactSizeIterator<Item = ClassId> + use<> {
         (0..self.chunk_bytes.len() as u8).map(ClassId)
     }

@@ -29,6 +29,7 @@ enum Restored<'a> {
 }
 
 impl<'a> Copier<'a> {
+    /// For copies from and to these shards.
     pub(super) fn new(table: &'a ShardTable) -> Self {
         Self { table }
     }
@@ -178,6 +179,7 @@ impl<'a> Copier<'a> {
         self.record_state(&shard, key, Restored::Amendment, now);
     }
 
+    /// Leaves the key with no item and no hold.
     pub fn restore_absence(self, key: Key, now: Now) {
         let mut shard = self.table.lock(self.table.shard_of(key), now);
         if let Some(item) = shard.items_mut().lookup(key, now).occupant() {

@@ -34,6 +34,7 @@ impl Bytes for RacyItem<'_> {
     }
 }
 
+/// What a reply may use of an item. Without the lock, any of it may be torn.
 #[derive(Clone, Copy)]
 pub struct Hit<'a> {
     pub(super) chunk: Chunk<RacyItem<'a>>,
@@ -48,11 +49,13 @@ pub(super) struct LockedItem<'a> {
 }
 
 impl<'a> LockedItem<'a> {
+    /// No reply has been written from it yet.
     pub fn new(item: Item<'a>) -> Self {
         let gap = Cell::new(None);
         Self { item, gap }
     }
 
+    /// The view that a reply is written from.
     pub fn hit(&'a self) -> Hit<'a> {
         let hit = Hit::at(self.item.memory());
         let large = hit.chunk.is_large().then_some(self);
@@ -81,16 +84,19 @@ impl<'a> Hit<'a> {
         self.chunk.key_at_if(self.large.is_some()) as u8
     }
 
+    /// Whether this is the key's item.
     #[inline(always)]
     pub(super) fn has_key(&self, key: &[u8]) -> bool {
         self.key_len() == key.len() && self.chunk.0.memory.holds(self.key_at(), key)
     }
 
+    /// The length of the key.
     #[inline(always)]
     pub fn key_len(&self) -> usize {
         self.chunk.key_len()
     }
 
+    /// The length of the value.
     #[inline(always)]
     pub fn value_len(&self) -> usize {
         match self.large {
@@ -99,21 +105,25 @@ impl<'a> Hit<'a> {
         }
     }
 
+    /// The client's flags.
     #[inline(always)]
     pub fn flags(&self) -> u32 {
         self.chunk.flags()
     }
 
+    /// The CAS value.
     #[inline(always)]
     pub fn cas(&self) -> u64 {
         self.chunk.cas()
     }
 
+    /// When it lapses.
     #[inline(always)]
     pub fn expiry(&self) -> Expiry {
         self.chunk.expiry()
     }
 
+    /// The flags, CAS value, expiry and state together.
     #[inline(always)]
     pub fn attributes(&self) -> Attributes {
         self.chunk.attributes()
@@ -125,6 +135,7 @@ impl<'a> Hit<'a> {
         self.chunk.is(Field::FETCHED)
     }
 
+    /// Seconds since it was last written or read.
     #[inline(always)]
     pub fn idle_seconds(&self, now: Now) -> u64 {
         self.chunk.idle_seconds(now)
@@ -137,6 +148,7 @@ impl<'a> Hit<'a> {
         Appender::new(out, other_bytes + value_bytes + COPY_SLACK_BYTES)
     }
 
+    /// Appends the key to the reply.
     #[inline(always)]
     pub fn push_key(&self, reply: &mut Appender) {
         (self.chunk.0.memory).push_to(reply, self.key_at().into(), self.key_len() as u16);

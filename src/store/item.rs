@@ -18,7 +18,9 @@ use super::key::MAX_KEY_BYTES;
 use super::queue::Queue;
 use crate::clock::{Expiry, Now};
 
+/// The part of the header that every item has.
 pub const HEADER_BYTES: usize = 24;
+/// An item of more bytes is large.
 pub const MAX_CHUNK_BYTES: usize = 16 << 10;
 /// The unit in which large items take memory.
 pub const BLOCK_BYTES: usize = 512;
@@ -56,6 +58,7 @@ impl Field {
     const KEY_LEN: Self = Self { shift: 0, bits: 8 };
     const VALUE_LEN: Self = Self::KEY_LEN.then(14);
     const QUEUE: Self = Self::VALUE_LEN.then(2);
+    /// Reads that eviction has not looked at yet.
     pub const HITS: Self = Self::QUEUE.then(2);
     /// Read since it was written.
     pub const FETCHED: Self = Self::HITS.then(1);
@@ -98,8 +101,11 @@ const _: () = {
 pub struct Link(usize);
 
 impl Link {
+    /// Towards the new end of the item's queue.
     pub const NEWER: Self = Self(4);
+    /// Towards its old end.
     pub const OLDER: Self = Self(8);
+    /// In a free chunk.
     pub const NEXT_FREE: Self = Self(4);
 }
 
@@ -116,6 +122,7 @@ pub struct Attributes {
 }
 
 impl Attributes {
+    /// Those of an ordinary item: not stale, not leased, and no hold.
     pub fn new(flags: u32, cas: u64, expiry: Expiry) -> Self {
         Self {
             flags,
@@ -143,6 +150,7 @@ pub struct NewItem<'a> {
 }
 
 impl NewItem<'_> {
+    /// Header, key and value.
     #[inline]
     pub fn item_bytes(&self) -> usize {
         self.attributes.header_bytes() + self.key.len() + self.value.len()
@@ -184,21 +192,25 @@ impl<B: Bytes> Chunk<B> {
         self.0.u32(at)
     }
 
+    /// The word that tells one value of a key from the next.
     #[inline(always)]
     pub fn stamp(&self) -> Stamp {
         Stamp(self.0.u64(STAMP_AT))
     }
 
+    /// The number in some bits of the first word.
     #[inline]
     pub fn field(&self, field: Field) -> u32 {
         (self.word(0) >> field.shift) & field.max()
     }
 
+    /// Whether the field is not zero.
     #[inline]
     pub fn is(&self, field: Field) -> bool {
         self.field(field) != 0
     }
 
+    /// Whether it is an item or free.
     #[inline]
     pub fn kind(&self) -> Kind {
         match self.field(Field::KEY_LEN) as u8 {
@@ -207,11 +219,13 @@ impl<B: Bytes> Chunk<B> {
         }
     }
 
+    /// The chunk that a link leads to.
     #[inline]
     pub fn link(&self, link: Link) -> Option<Handle> {
         Handle::from_raw(self.word(link.0))
     }
 
+    /// The queue that the item is in.
     #[inline]
     pub fn queue(&self) -> Queue {
         match self.field(Field::QUEUE) {
@@ -222,6 +236,7 @@ impl<B: Bytes> Chunk<B> {
         }
     }
 
+    /// When it lapses.
     #[inline]
     pub fn expiry(&self) -> Expiry {
         Expiry::from_parts(self.word(EXPIRY_AT), self.stamp().fraction())
@@ -239,11 +254,13 @@ impl<B: Bytes> Chunk<B> {
         self.is(Field::STALE) || self.is(Field::LEASED)
     }
 
+    /// Whether it is the mark of a timed delete.
     #[inline]
     pub fn is_hold(&self) -> bool {
         self.is(Field::HOLD)
     }
 
+    /// The client's flags.
     #[inline]
     pub fn flags(&self) -> u32 {
         if self.is(Field::HAS_FLAGS) {
@@ -253,6 +270,7 @@ impl<B: Bytes> Chunk<B> {
         }
     }
 
+    /// The whole CAS value.
     #[inline]
     pub fn cas(&self) -> u64 {
         let low = self.stamp().low_cas();
@@ -263,6 +281,7 @@ impl<B: Bytes> Chunk<B> {
         u64::from(self.word(self.cas_top_at())) << CAS_LOW_BITS | low
     }
 
+    /// The flags, CAS value, expiry and state together.
     #[inline(always)]
     pub fn attributes(&self) -> Attributes {
         Attributes {
@@ -293,16 +312,19 @@ impl<B: Bytes> Chunk<B> {
             && (stamp.used_seconds() ^ now.uptime_seconds()).is_multiple_of(SHORT_USE_CYCLE_SECONDS)
     }
 
+    /// The length of the key.
     #[inline(always)]
     pub fn key_len(&self) -> usize {
         self.field(Field::KEY_LEN) as usize
     }
 
+    /// Whether the value is in extents.
     #[inline]
     pub fn is_large(&self) -> bool {
         self.field(Field::VALUE_LEN) == LARGE
     }
 
+    /// The length of the value, large or not.
     #[inline]
     pub fn value_len(&self) -> usize {
         match self.field(Field::VALUE_LEN) {
@@ -341,6 +363,7 @@ impl<B: Bytes> Chunk<B> {
         ENDS[(self.word(0) >> Field::HAS_FLAGS.shift) as usize].into()
     }
 
+    /// The offset of the key, for a caller that knows whether the item is `large`.
     #[inline]
     pub fn key_at_if(&self, large: bool) -> usize {
         self.length_at() + LENGTH_BYTES * usize::from(large)
@@ -351,6 +374,7 @@ impl<B: Bytes> Chunk<B> {
         self.key_at_if(self.is_large())
     }
 
+    /// The offset of a small value.
     #[inline]
     pub fn value_at(&self) -> usize {
         self.key_at() + self.key_len()
@@ -358,6 +382,7 @@ impl<B: Bytes> Chunk<B> {
 }
 
 impl<'a> Chunk<&'a [u8]> {
+    /// The item's key.
     #[inline(always)]
     pub fn key(self) -> &'a [u8] {
         &self.0[self.key_at()..self.value_at()]
@@ -371,22 +396,26 @@ impl Chunk<&mut [u8]> {
         Chunk(self.0)
     }
 
+    /// Copies `bytes` to the offset `at`.
     #[inline]
     pub fn write(&mut self, at: usize, bytes: &[u8]) {
         self.0[at..at + bytes.len()].copy_from_slice(bytes);
     }
 
+    /// Sets some bits of the first word.
     #[inline]
     pub fn set(&mut self, field: Field, value: u32) {
         let word = self.word(0) & !field.with(field.max()) | field.with(value);
         self.write(0, &word.to_le_bytes());
     }
 
+    /// Points a link at a chunk, or at none.
     #[inline]
     pub fn set_link(&mut self, link: Link, to: Option<Handle>) {
         self.write(link.0, &to.map_or(0, Handle::raw).to_le_bytes());
     }
 
+    /// Notes the item's queue. The caller links it there.
     pub fn set_queue(&mut self, queue: Queue) {
         self.set(Field::QUEUE, queue as u32);
     }
@@ -425,6 +454,7 @@ impl Chunk<&mut [u8]> {
         }
     }
 
+    /// Marks the chunk free, with `next` after it in the free list.
     pub fn make_free(&mut self, next: Option<Handle>) {
         self.0[0] = FREE;
         self.set_link(Link::NEXT_FREE, next);
@@ -516,6 +546,7 @@ impl Stamp {
         self.0 >> CAS_LOW_BITS
     }
 
+    /// Whether both are of the same write, as far as the CAS values tell.
     pub fn has_cas_of(self, other: Self) -> bool {
         self.low_cas() == other.low_cas()
     }

@@ -6,6 +6,7 @@ use arrayvec::ArrayVec;
 use foldhash::SharedSeed;
 use foldhash::quality::FoldHasher;
 
+/// As in memcached.
 pub const MAX_KEY_BYTES: usize = 250;
 
 /// A copy of a key.
@@ -26,6 +27,7 @@ pub struct Key<'a> {
 }
 
 impl<'a> Key<'a> {
+    /// The key itself.
     #[inline(always)]
     pub fn bytes(self) -> &'a [u8] {
         self.bytes
@@ -37,21 +39,25 @@ impl<'a> Key<'a> {
 pub struct Hash(u64);
 
 impl Hash {
+    /// The key's shard, out of so many.
     #[inline]
     pub fn shard(self, shards: usize) -> usize {
         ((self.0 >> 48) as usize * shards) >> 16
     }
 
+    /// The bits that pick its segment of the index.
     #[inline]
     pub fn segment_bits(self) -> usize {
         (self.0 >> (FINGERPRINT_BITS + BUCKET_BITS)) as usize & ((1 << SEGMENT_BITS) - 1)
     }
 
+    /// The bits that pick its bucket in that.
     #[inline]
     pub fn bucket_bits(self) -> usize {
         (self.0 >> FINGERPRINT_BITS) as usize & ((1 << BUCKET_BITS) - 1)
     }
 
+    /// The bits by which it is remembered once evicted.
     #[inline]
     pub fn fingerprint(self) -> u16 {
         self.0 as u16 & ((1 << FINGERPRINT_BITS) - 1)
@@ -72,6 +78,7 @@ pub struct KeyHasher {
 }
 
 impl KeyHasher {
+    /// The same seed gives the same hashes.
     pub fn new(seed: u64) -> Self {
         Self {
             seed,
@@ -79,6 +86,7 @@ impl KeyHasher {
         }
     }
 
+    /// Hashes a key.
     #[inline(always)]
     pub fn hash(&self, key: &[u8]) -> Hash {
         // The length is no part of the halves below, so it turns the seed.

@@ -9,6 +9,7 @@ use super::progress::Progress;
 /// Pages given back to the system in one step of upkeep.
 const RELEASES_PER_STEP: usize = 2;
 
+/// Lends the arena's pages to the shards.
 pub struct Pool {
     arena: Arc<Arena>,
     stock: Mutex<Stock>,
@@ -26,6 +27,7 @@ struct Stock {
 }
 
 impl Pool {
+    /// Lends up to `limit` pages at a time.
     pub fn new(arena: Arc<Arena>, limit: usize) -> Self {
         Self {
             arena,
@@ -49,6 +51,7 @@ impl Pool {
         self.stock().resident.extend(fresh.into_iter().rev());
     }
 
+    /// Lends a page, unless the limit is reached.
     #[inline]
     pub fn take(&self) -> Option<Page> {
         if self.available() == 0 {
@@ -65,6 +68,7 @@ impl Pool {
         Some(page)
     }
 
+    /// Takes pages back.
     pub fn give(&self, pages: impl IntoIterator<Item = Page>) {
         let mut stock = self.stock();
         let before = stock.resident.len();
@@ -72,18 +76,22 @@ impl Pool {
         self.lent.fetch_sub(stock.resident.len() - before, Relaxed);
     }
 
+    /// The most pages that should be lent.
     pub fn limit(&self) -> usize {
         self.limit.load(Relaxed)
     }
 
+    /// Pages that shards hold. After the limit is lowered, that may be more.
     pub fn lent(&self) -> usize {
         self.lent.load(Relaxed)
     }
 
+    /// Pages that can still be lent.
     pub fn available(&self) -> usize {
         self.limit().saturating_sub(self.lent())
     }
 
+    /// Upkeep brings back what is lent beyond it.
     pub fn set_limit(&self, limit: usize) {
         let _stock = self.stock();
         self.limit.store(limit, Relaxed);

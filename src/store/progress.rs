@@ -15,6 +15,7 @@ impl Progress {
         self == Self::More
     }
 
+    /// `More` if the condition holds.
     pub(super) fn more_if(condition: bool) -> Self {
         if condition { Self::More } else { Self::Done }
     }

@@ -77,6 +77,7 @@ pub struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
+    /// For reads at one moment.
     #[inline(always)]
     pub(super) fn new(table: &'a ShardTable, now: Now) -> Self {
         let marks = ArrayVec::new();

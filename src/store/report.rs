@@ -13,6 +13,7 @@ macro_rules! class_events {
         }
 
         impl ClassEvents {
+            /// Adds the other's counts to these.
             pub fn add(&mut self, other: &Self) {
                 $(self.$name += other.$name;)+
             }
@@ -47,6 +48,7 @@ class_events! {
     moves_within_lru,
 }
 
+/// The figures of one class.
 #[derive(Clone, Debug)]
 pub struct ClassReport {
     pub id: ClassId,
@@ -65,6 +67,7 @@ pub struct ClassReport {
     pub events: ClassEvents,
 }
 
+/// The figures of a store.
 #[derive(Clone, Debug, Default)]
 pub struct Report {
     pub classes: Vec<ClassReport>,
@@ -85,14 +88,17 @@ pub struct Report {
 }
 
 impl Report {
+    /// Items in memory, without holds.
     pub fn items(&self) -> usize {
         self.classes.iter().flat_map(|class| class.items).sum()
     }
 
+    /// Their headers, keys and values.
     pub fn item_bytes(&self) -> usize {
         self.classes.iter().map(|class| class.item_bytes).sum()
     }
 
+    /// The counts of all classes together.
     pub fn class_events(&self) -> ClassEvents {
         let mut total = ClassEvents::default();
         self.classes
@@ -113,6 +119,7 @@ pub struct ShardEvents {
 }
 
 impl ShardEvents {
+    /// Adds the other's counts to these.
     pub(super) fn add(&mut self, other: &Self) {
         self.items_stored += other.items_stored;
         self.pages_moved += other.pages_moved;

@@ -59,6 +59,7 @@ pub struct LeaseRequest {
     pub recache_before_touch: bool,
 }
 
+/// Who is to refresh the item that a reader has found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lease {
     None,
@@ -82,6 +83,7 @@ pub struct Splice {
     pub value: Pinned,
 }
 
+/// What a storage command does with the value that is there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     Set,
@@ -91,6 +93,7 @@ pub enum Mode {
     Prepend,
 }
 
+/// A storage command.
 #[derive(Clone, Copy, Debug)]
 pub struct Put<'a> {
     pub mode: Mode,
@@ -106,6 +109,7 @@ pub struct Put<'a> {
 }
 
 impl<'a> Put<'a> {
+    /// A plain command, with no CAS values and none of the meta protocol's options.
     pub fn new(mode: Mode, value: &'a [u8], flags: u32, expiry: Expiry) -> Self {
         Self {
             mode,
@@ -130,6 +134,7 @@ impl<'a> Put<'a> {
     }
 }
 
+/// What a write has left in the store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stored {
     pub cas: u64,
@@ -137,6 +142,7 @@ pub struct Stored {
     pub class: ClassId,
 }
 
+/// A delete. The default removes the item, whatever it is.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Delete {
     pub compare_cas: Option<u64>,
@@ -150,6 +156,7 @@ pub struct Delete {
     pub new_cas: Option<u64>,
 }
 
+/// An increment or a decrement.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Arithmetic {
     pub decrement: bool,
@@ -161,6 +168,7 @@ pub struct Arithmetic {
     pub touch: Option<Expiry>,
 }
 
+/// The new number, and the item that holds it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ArithmeticResult {
     pub number: u64,

@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 /// The share is one value of the largest size, and this fraction of the memory limit.
 const SHARE_DIVISOR: u64 = 4;
 
+/// The memory in transfer, over all shards.
 pub struct Transfers {
     max_value_bytes: usize,
     share_bytes: AtomicUsize,
@@ -31,6 +32,7 @@ pub enum Admission {
 pub(super) struct OverShare;
 
 impl Transfers {
+    /// With none in transfer.
     pub(super) fn new(limit_bytes: u64, max_value_bytes: usize) -> Self {
         let transfers = Self {
             max_value_bytes,
@@ -42,15 +44,18 @@ impl Transfers {
         transfers
     }
 
+    /// Sets the share for this memory limit.
     pub(super) fn follow_limit(&self, limit_bytes: u64) {
         let share_bytes = (limit_bytes / SHARE_DIVISOR) as usize + self.max_value_bytes;
         self.share_bytes.store(share_bytes, Relaxed);
     }
 
+    /// How much may be in transfer.
     pub fn share_bytes(&self) -> usize {
         self.share_bytes.load(Relaxed)
     }
 
+    /// How much is.
     pub fn bytes(&self) -> usize {
         self.bytes.load(Relaxed)
     }
@@ -80,6 +85,7 @@ impl Transfers {
         admitted.map(drop).map_err(|_| OverShare)
     }
 
+    /// Counts the value of an item that has gone while it is pinned.
     #[inline]
     pub(super) fn add(&self, bytes: usize) {
         if bytes > 0 {
@@ -87,16 +93,19 @@ impl Transfers {
         }
     }
 
+    /// Counts memory that is no longer in transfer.
     pub(super) fn subtract(&self, bytes: usize) {
         if bytes > 0 {
             self.bytes.fetch_sub(bytes, Relaxed);
         }
     }
 
+    /// Counts a pin.
     pub(super) fn add_reader(&self) {
         self.readers.fetch_add(1, Relaxed);
     }
 
+    /// Counts the end of a pin.
     pub(super) fn remove_reader(&self) {
         self.readers.fetch_sub(1, Relaxed);
     }

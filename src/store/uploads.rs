@@ -26,6 +26,7 @@ pub struct Uploads<'a> {
 }
 
 impl<'a> Uploads<'a> {
+    /// For uploads to these shards.
     pub(super) fn new(table: &'a ShardTable) -> Self {
         Self { table }
     }

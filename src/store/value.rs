@@ -51,31 +51,37 @@ impl<'a> Item<'a> {
         self.chunk.has_expired(now)
     }
 
+    /// Its key.
     #[inline]
     pub fn key(self) -> &'a [u8] {
         self.chunk.key()
     }
 
+    /// Its chunk, as a reader without the lock sees it.
     #[inline]
     pub(super) fn memory(self) -> Racy<'a> {
         self.slabs.racy(self.handle)
     }
 
+    /// The client's flags.
     #[inline]
     pub fn flags(self) -> u32 {
         self.chunk.flags()
     }
 
+    /// The CAS value.
     #[inline]
     pub fn cas(self) -> u64 {
         self.chunk.cas()
     }
 
+    /// The flags, CAS value, expiry and state together.
     #[inline]
     pub fn attributes(self) -> Attributes {
         self.chunk.attributes()
     }
 
+    /// The length of the value.
     #[inline]
     pub fn value_len(self) -> usize {
         self.chunk.value_len()
@@ -86,11 +92,13 @@ impl<'a> Item<'a> {
         self.chunk.item_bytes()
     }
 
+    /// The class that it is stored in.
     #[inline]
     pub fn class(self) -> ClassId {
         self.slabs.class_of(self.handle)
     }
 
+    /// The queue that it is in.
     #[inline]
     pub fn queue(self) -> Queue {
         self.chunk.queue()
@@ -101,6 +109,7 @@ impl<'a> Item<'a> {
         self.chunk.is(Field::FETCHED)
     }
 
+    /// What a copy should know of its reads.
     pub fn eviction_state(self) -> EvictionState {
         EvictionState {
             fetched: self.fetched(),
@@ -109,6 +118,7 @@ impl<'a> Item<'a> {
         }
     }
 
+    /// Seconds since it was last written or read.
     pub fn idle_seconds(self, now: Now) -> u64 {
         self.chunk.idle_seconds(now)
     }

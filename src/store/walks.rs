@@ -29,6 +29,7 @@ pub struct Walks<'a> {
 }
 
 impl<'a> Walks<'a> {
+    /// For walks over these shards.
     pub(super) fn new(table: &'a ShardTable) -> Self {
         Self { table }
     }

@@ -17,7 +17,9 @@ use crate::store::arena::CACHE_LINE_BYTES;
 use crate::store::handle::Handle;
 use crate::store::key::FINGERPRINT_BITS;
 
+/// A bucket is one cache line.
 pub const BUCKET_BYTES: usize = CACHE_LINE_BYTES;
+/// Entries in a bucket.
 pub const SLOTS: usize = 10;
 
 const OVERFLOW_AT: usize = SLOTS;
@@ -45,10 +47,12 @@ pub fn overflow_of(head: [u8; 16]) -> u16 {
     u16::from_le_bytes([head[OVERFLOW_AT], head[OVERFLOW_AT + 1]])
 }
 
+/// The offset of a slot's handle in its bucket.
 pub const fn handle_at(slot: usize) -> usize {
     HANDLES_AT + 4 * slot
 }
 
+/// A bucket, for reading.
 #[derive(Clone, Copy)]
 pub struct Bucket<'a>(pub &'a [u8; BUCKET_BYTES]);
 
@@ -58,20 +62,24 @@ impl<'a> Bucket<'a> {
         self.0[at..at + N].try_into().expect("N bytes")
     }
 
+    /// The slots with this tag. 0 finds the empty ones.
     #[inline]
     pub fn tagged(self, tag: u8) -> impl Iterator<Item = usize> + use<> {
         slots_tagged(self.read(0), tag)
     }
 
+    /// The slot's item, if it has one.
     #[inline]
     pub fn handle(self, slot: usize) -> Option<Handle> {
         Handle::from_raw(u32::from_le_bytes(self.read(handle_at(slot))))
     }
 
+    /// The items of all slots.
     pub fn handles(self) -> impl Iterator<Item = Handle> + use<'a> {
         (0..SLOTS).filter_map(move |slot| self.handle(slot))
     }
 
+    /// How many entries have probed past it.
     #[inline]
     pub fn overflow(self) -> u16 {
         overflow_of(self.read(0))
@@ -89,9 +97,11 @@ impl<'a> Bucket<'a> {
     }
 }
 
+/// A bucket, for writing.
 pub struct BucketMut<'a>(pub &'a mut [u8; BUCKET_BYTES]);
 
 impl BucketMut<'_> {
+    /// Fills the slot with a tag and an item, or empties it.
     #[inline]
     pub fn set(&mut self, slot: usize, entry: Option<(u8, Handle)>) {
         let (tag, raw) = entry.map_or((0, 0), |(tag, handle)| (tag, handle.raw()));

@@ -27,6 +27,7 @@ use super::key::{BUCKET_BITS, Hash, KeyHasher, SEGMENT_BITS};
 use super::racy::{Changes, Directory, TableId};
 use super::slabs::Slabs;
 
+/// The size of the smallest table.
 pub const STARTER_BYTES: usize = PAGE_BYTES / 4;
 
 /// Loads, in percent of the slots. Probes grow long above the first.
@@ -90,6 +91,7 @@ pub struct Cursor {
     segment_bits: usize,
 }
 
+/// A hash table of handles. The keys are in the items.
 pub struct Index {
     table: Table,
     /// Has no segments unless a resize is under way.
@@ -106,6 +108,7 @@ pub struct Index {
 }
 
 impl Index {
+    /// An empty index, in the `starter` memory.
     pub fn new(starter: Page, directory: Arc<Directory>) -> Self {
         let mut index = Self {
             table: Table::default(),
@@ -134,6 +137,7 @@ impl Index {
         self.changes.begin_all(&self.directory.versions);
     }
 
+    /// Lets readers trust what they find again.
     #[inline(always)]
     pub fn end_changes(&mut self) {
         self.changes.end(&self.directory.versions);
@@ -148,10 +152,12 @@ impl Index {
         }
     }
 
+    /// The number of entries.
     pub fn len(&self) -> usize {
         self.len
     }
 
+    /// The capacity of the current table.
     pub fn slots(&self) -> usize {
         slots_in(self.table.pages)
     }
@@ -162,6 +168,7 @@ impl Index {
         held(&self.table) + held(&self.next)
     }
 
+    /// Whether entries are moving to another table.
     #[inline]
     pub fn is_resizing(&self) -> bool {
         !self.next.segments.is_empty()
@@ -175,6 +182,7 @@ impl Index {
         self.len * 100 >= slots_in(pages) * MAX_LOAD
     }
 
+    /// The first entry with the hash's tag that is `wanted`.
     #[inline(always)]
     pub fn find(&self, hash: Hash, wanted: impl Fn(Handle) -> bool) -> Option<Handle> {
         for table in [&self.table, &self.next] {
@@ -195,11 +203,13 @@ impl Index {
             .expect("an old segment outlives the making of its new ones")
     }
 
+    /// Starts loading the hash's bucket.
     #[inline]
     pub fn prefetch(&mut self, hash: Hash) {
         self.newest_segment(hash).prefetch(hash);
     }
 
+    /// Adds an entry. The index must not be full.
     #[inline]
     pub fn insert(&mut self, hash: Hash, handle: Handle) {
         self.begin_change(hash);
@@ -222,6 +232,7 @@ impl Index {
         unreachable!("every item is in the index");
     }
 
+    /// Leaves a ghost of an evicted key, for [`Self::remembers`].
     #[inline]
     pub fn remember_eviction(&mut self, hash: Hash) {
         self.evictions_in_generation += 1;
@@ -287,6 +298,7 @@ impl Index {
         (first..=last).find(|&number| self.next.segments[number].is_none())
     }
 
+    /// Gives a page to the segment that [`Self::segment_wanting_page`] has named.
     pub fn supply(&mut self, segment: usize, page: Page) {
         self.next.segments[segment] = Some(Segment::new(page));
         self.publish_tables();

@@ -13,6 +13,7 @@ pub fn home(bucket_bits: usize, buckets: usize) -> usize {
     (bucket_bits * buckets) >> BUCKET_BITS
 }
 
+/// A page that is cut into buckets.
 pub struct Segment(pub Page);
 
 /// Where an entry is.
@@ -23,6 +24,7 @@ pub struct Position {
 }
 
 impl Segment {
+    /// Empties the page.
     pub fn new(mut page: Page) -> Self {
         page.fill(0);
         Self(page)
@@ -34,6 +36,7 @@ impl Segment {
         self.0.len() / BUCKET_BYTES
     }
 
+    /// The bucket at which a search for the hash starts.
     #[inline]
     pub fn home(&self, hash: Hash) -> usize {
         home(hash.bucket_bits(), self.buckets())
@@ -45,18 +48,21 @@ impl Segment {
         Bucket(&self.0.as_chunks().0[number & (self.buckets() - 1)])
     }
 
+    /// The same, for writing.
     #[inline]
     pub fn bucket_mut(&mut self, number: usize) -> BucketMut<'_> {
         let number = number & (self.buckets() - 1);
         BucketMut(&mut self.0.as_chunks_mut().0[number])
     }
 
+    /// Starts loading the home bucket and the next.
     #[inline]
     pub fn prefetch(&self, hash: Hash) {
         prefetch(self.bucket(self.home(hash)).0);
         prefetch(self.bucket(self.home(hash) + 1).0);
     }
 
+    /// The first entry with the hash's tag that is `wanted`, and where it is.
     #[inline(always)]
     pub fn find(&self, hash: Hash, wanted: impl Fn(Handle) -> bool) -> Option<(Position, Handle)> {
         let home = self.home(hash);
@@ -75,6 +81,7 @@ impl Segment {
         None
     }
 
+    /// Puts an entry in the first free slot from its home on.
     #[inline]
     pub fn insert(&mut self, hash: Hash, handle: Handle) {
         let home = self.home(hash);

@@ -16,6 +16,7 @@ use crate::store::classes::ClassId;
 /// Pages start at multiples of this, which leaves the low bits of their offsets for other uses.
 const PAGE_ALIGN_BYTES: u64 = 1 << 16;
 
+/// What readers without the lock know of one shard.
 #[repr(C)]
 pub struct Directory {
     pub versions: Versions,
@@ -28,6 +29,7 @@ pub struct Directory {
     unused_classes: AtomicU64,
 }
 
+/// One of the two tables of an index.
 #[derive(Clone, Copy)]
 pub enum TableId {
     Current,
@@ -46,6 +48,7 @@ struct Table {
 pub struct ItemPage(u64);
 
 impl ItemPage {
+    /// Where in the arena the page starts.
     #[inline(always)]
     pub fn offset(self) -> usize {
         (self.0 & !(PAGE_ALIGN_BYTES - 1)) as usize
@@ -57,6 +60,7 @@ impl ItemPage {
         (self.0 >> 8) as u8
     }
 
+    /// The class of its chunks.
     #[inline(always)]
     pub fn class(self) -> ClassId {
         ClassId::from_index(self.0 as u8)
@@ -88,6 +92,7 @@ impl Directory {
         }
     }
 
+    /// The arena from `offset` on.
     #[inline(always)]
     pub fn at(&self, offset: usize) -> Racy<'_> {
         Racy::new(&self.arena, offset)
@@ -108,6 +113,7 @@ impl Directory {
         (buckets != 0).then_some(((entry - buckets) as usize, buckets as usize))
     }
 
+    /// Whether the table has any segments.
     #[inline(always)]
     pub fn has_table(&self, table: TableId) -> bool {
         self.tables[table as usize].segment_count.load(Relaxed) != 0
@@ -129,6 +135,7 @@ impl Directory {
         }
     }
 
+    /// The page that is in the slot, or last was.
     #[inline(always)]
     pub fn item_page(&self, slot: usize) -> Option<ItemPage> {
         Some(ItemPage(self.item_pages.get(slot)?.load(Relaxed)))
@@ -147,19 +154,23 @@ impl Directory {
         Expiry::from_bits(self.flush_at.load(Relaxed))
     }
 
+    /// The caller has begun a change of every version.
     pub fn set_flush_at(&self, when: Expiry) {
         self.flush_at.store(when.to_bits(), Relaxed);
     }
 
+    /// Whether the class has had no read or write in this epoch of its flow.
     #[inline(always)]
     pub fn is_unused(&self, class: ClassId) -> bool {
         self.unused_classes.load(Relaxed) & 1 << class.index() != 0
     }
 
+    /// Starts an epoch.
     pub fn set_all_unused(&self) {
         self.unused_classes.store(u64::MAX, Relaxed);
     }
 
+    /// Spares readers from reporting more hits in the class in this epoch.
     pub fn set_used(&self, class: ClassId) {
         let others = self.unused_classes.load(Relaxed) & !(1 << class.index());
         self.unused_classes.store(others, Relaxed);

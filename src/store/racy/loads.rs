@@ -33,6 +33,7 @@ pub struct Racy<'a> {
 }
 
 impl<'a> Racy<'a> {
+    /// The arena from `offset` on, or its end if that is beyond it.
     #[inline(always)]
     pub fn new(bounds: &'a Bounds, offset: usize) -> Self {
         Self {
@@ -46,11 +47,13 @@ impl<'a> Racy<'a> {
         self.start.wrapping_add(at.into())
     }
 
+    /// Starts loading the line at `at`.
     #[inline(always)]
     pub fn prefetch(self, at: u16) {
         prefetch(self.address(at));
     }
 
+    /// The same, for a write.
     #[inline(always)]
     pub fn prefetch_for_write(self, at: u16) {
         prefetch_for_write(self.address(at));
@@ -63,12 +66,14 @@ impl<'a> Racy<'a> {
         u32::from_le(unsafe { machine::load_u32(self.address(at)) })
     }
 
+    /// Eight bytes, likewise.
     #[inline(always)]
     pub fn u64(self, at: u16) -> u64 {
         // SAFETY: as above.
         u64::from_le(unsafe { machine::load_u64(self.address(at)) })
     }
 
+    /// Sixteen bytes, as they are.
     #[inline(always)]
     pub fn sixteen(self, at: u16) -> [u8; 16] {
         // SAFETY: as above.

@@ -33,6 +33,7 @@ use super::atomic::{AtomicU32, fence};
 
 const TAGS: usize = 1 << u8::BITS;
 
+/// The versions of one shard.
 #[repr(align(128))]
 pub struct Versions([AtomicU32; TAGS]);
 
@@ -41,10 +42,12 @@ pub struct Versions([AtomicU32; TAGS]);
 pub struct Version(u32);
 
 impl Versions {
+    /// All even, so that no change is under way.
     pub fn new() -> Self {
         Self(std::array::from_fn(|_| AtomicU32::new(0)))
     }
 
+    /// The version of a tag.
     #[inline(always)]
     pub fn of(&self, tag: u8) -> &AtomicU32 {
         &self.0[usize::from(tag)]
@@ -76,6 +79,7 @@ impl Changes {
         fence(Release);
     }
 
+    /// The same for every tag.
     pub fn begin_all(&mut self, versions: &Versions) {
         if !self.0.is_full() {
             (0..=u8::MAX).for_each(|tag| self.make_odd(versions, tag));

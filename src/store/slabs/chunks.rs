@@ -8,6 +8,7 @@ use crate::store::arena::PAGE_BYTES;
 use crate::store::handle::Handle;
 use crate::store::item::Link;
 
+/// The chunks of one class of small items.
 #[derive(Clone, Default)]
 pub struct Chunks {
     used: usize,
@@ -22,10 +23,12 @@ fn is_full(page: &SlabPage) -> bool {
 }
 
 impl Chunks {
+    /// Chunks that hold an item.
     pub fn used(&self) -> usize {
         self.used
     }
 
+    /// Chunks that can be given out.
     #[inline]
     pub fn free(&self) -> usize {
         self.free
@@ -53,6 +56,7 @@ impl Chunks {
         handle
     }
 
+    /// Puts a chunk on the free list of its page.
     #[inline]
     pub fn release(&mut self, pages: &mut Pages, handle: Handle) {
         let page = &mut pages[handle.slot()];
@@ -81,10 +85,12 @@ impl Chunks {
         }
     }
 
+    /// The slot of the open page with the fewest items.
     pub fn emptiest_page(&self, pages: &Pages) -> Option<usize> {
         (self.open.iter().copied()).min_by_key(|&slot| pages[slot].used_chunks)
     }
 
+    /// The slots of the pages that give out chunks.
     #[cfg(any(test, feature = "internals"))]
     pub fn open_pages(&self) -> &[usize] {
         &self.open

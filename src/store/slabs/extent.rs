@@ -15,16 +15,20 @@ use crate::store::arena::PAGE_BYTES;
 use crate::store::handle::Handle;
 use crate::store::item::{BLOCK_BYTES, LARGE_HEAD_BYTES};
 
+/// At the start of every extent.
 pub const HEADER_BYTES: usize = 16;
+/// Also the length of the longest extent.
 pub const BLOCKS_PER_PAGE: usize = PAGE_BYTES / BLOCK_BYTES;
 
 const STATE_SHIFT: u32 = 30;
 
 const _: () = assert!(HEADER_BYTES + LARGE_HEAD_BYTES < BLOCK_BYTES);
 
+/// Where an extent starts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Extent(Handle);
 
+/// What an extent is used for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     Free,
@@ -33,6 +37,7 @@ pub enum State {
     Pinned,
 }
 
+/// A copy of an extent's header.
 #[derive(Clone, Copy, Debug)]
 pub struct Header {
     pub blocks: usize,
@@ -45,6 +50,7 @@ pub struct Header {
 }
 
 impl Header {
+    /// That of a free extent that is in no bin.
     pub fn free(blocks: usize, blocks_before: usize) -> Self {
         Self {
             blocks,
@@ -56,12 +62,14 @@ impl Header {
         }
     }
 
+    /// The most payload that the extent can hold.
     pub fn capacity_bytes(&self) -> usize {
         self.blocks * BLOCK_BYTES - HEADER_BYTES
     }
 }
 
 impl Extent {
+    /// The extent that starts at this block of the page.
     pub fn at(slot: usize, block: usize) -> Self {
         Self(Handle::new(slot, block * BLOCK_BYTES))
     }
@@ -76,18 +84,22 @@ impl Extent {
         Handle::new(self.slot(), self.payload_offset())
     }
 
+    /// That of its page.
     pub fn slot(self) -> usize {
         self.0.slot()
     }
 
+    /// Its first block, counted in the page.
     pub fn block(self) -> usize {
         self.0.offset() / BLOCK_BYTES
     }
 
+    /// In its page.
     pub fn payload_offset(self) -> usize {
         self.0.offset() + HEADER_BYTES
     }
 
+    /// Reads the header.
     pub fn header(self, pages: &Pages) -> Header {
         let bytes = (pages[self.slot()].memory).bytes(self.0.offset(), HEADER_BYTES);
         let words: &[[u8; 4]] = bytes.as_chunks().0;
@@ -103,6 +115,7 @@ impl Extent {
         }
     }
 
+    /// Writes the header.
     pub fn set_header(self, pages: &mut Pages, header: Header) {
         let link = |extent: Option<Self>| extent.map_or(0, |extent| extent.0.raw());
         let words = [
@@ -115,6 +128,7 @@ impl Extent {
         bytes.copy_from_slice(words.map(u32::to_le_bytes).as_flattened());
     }
 
+    /// Reads, changes and writes the header.
     pub fn update(self, pages: &mut Pages, change: impl FnOnce(&mut Header)) {
         let mut header = self.header(pages);
         change(&mut header);

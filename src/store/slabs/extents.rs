@@ -19,6 +19,7 @@ const FRAGMENT_BLOCKS: usize = (16 << 10) / BLOCK_BYTES;
 const IDLE_DIVISOR: usize = 64;
 const BINS: usize = u64::BITS as usize;
 
+/// The free extents of one shard, and the counts of its blocks.
 pub struct Extents {
     bins: [Option<Extent>; BINS],
     /// A bit for each bin that is not empty.
@@ -71,10 +72,12 @@ impl Default for Extents {
 }
 
 impl Extents {
+    /// Blocks of items, uploads and values that only readers keep.
     pub fn used_blocks(&self) -> usize {
         self.used_blocks
     }
 
+    /// Blocks that can be given out, fragments and all.
     pub fn free_blocks(&self) -> usize {
         self.free_blocks
     }
@@ -84,6 +87,7 @@ impl Extents {
         self.free_blocks - self.fragment_blocks.min(self.used_blocks / IDLE_DIVISOR)
     }
 
+    /// Pages with a pinned extent.
     pub fn pinned_pages(&self) -> usize {
         self.pinned_pages
     }
@@ -197,6 +201,7 @@ impl Extents {
         self.link(pages, first);
     }
 
+    /// Frees every extent of a value.
     pub fn release_chain(&mut self, pages: &mut Pages, first: Extent) {
         let mut next = Some(first);
         while let Some(extent) = next {
@@ -245,6 +250,7 @@ impl Extents {
         Extent::at(slot, 0).set_header(pages, Header::free(BLOCKS_PER_PAGE, 0));
     }
 
+    /// Takes the page's free extents out of the bins, or puts them back.
     pub fn set_draining(&mut self, pages: &mut Pages, slot: usize, draining: bool) {
         pages[slot].draining = false;
         let mut next = Some(Extent::at(slot, 0));

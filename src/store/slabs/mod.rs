@@ -27,6 +27,7 @@ use super::item::{Chunk, Kind, LARGE_HEAD_BYTES};
 use super::racy::{Directory, Racy};
 use crate::clock::Expiry;
 
+/// The pages of one shard, and which parts of them are in use.
 pub struct Slabs {
     classes: Classes,
     pages: Pages,
@@ -50,6 +51,7 @@ pub struct Occupant {
 }
 
 impl Slabs {
+    /// With no pages.
     pub fn new(classes: Classes, directory: Arc<Directory>) -> Self {
         Self {
             pages: Pages::new(directory),
@@ -68,21 +70,25 @@ impl Slabs {
         &self.classes
     }
 
+    /// A small item, or the head of a large one.
     #[inline(always)]
     pub fn chunk(&self, handle: Handle) -> Chunk<&[u8]> {
         self.pages.chunk(handle)
     }
 
+    /// The same, for writing.
     #[inline(always)]
     pub fn chunk_mut(&mut self, handle: Handle) -> Chunk<&mut [u8]> {
         self.pages.chunk_mut(handle)
     }
 
+    /// The same, as a reader without the lock sees it.
     #[inline]
     pub fn racy(&self, handle: Handle) -> Racy<'_> {
         self.pages.racy(handle)
     }
 
+    /// Starts loading an item's header and key.
     #[inline]
     pub fn prefetch(&self, handle: Handle) {
         let start = self.chunk(handle).0.as_ptr();
@@ -91,6 +97,7 @@ impl Slabs {
         prefetch(start.wrapping_add(63));
     }
 
+    /// The class of the item's page.
     #[inline]
     pub fn class_of(&self, handle: Handle) -> ClassId {
         self.pages[handle.slot()].class
@@ -101,6 +108,7 @@ impl Slabs {
         class == self.classes.large()
     }
 
+    /// The number of the class's pages.
     #[inline]
     pub fn pages_of(&self, class: ClassId) -> usize {
         self.page_counts[class.index()]
@@ -111,6 +119,7 @@ impl Slabs {
         self.pages_of(class) - usize::from(self.is_large(class)) * self.extents.pinned_pages()
     }
 
+    /// Chunks, or blocks, that are in use.
     pub fn used_chunks(&self, class: ClassId) -> usize {
         match self.is_large(class) {
             true => self.extents.used_blocks(),
@@ -118,6 +127,7 @@ impl Slabs {
         }
     }
 
+    /// Chunks, or blocks, that can be given out.
     pub fn free_chunks(&self, class: ClassId) -> usize {
         match self.is_large(class) {
             true => self.extents.free_blocks(),
@@ -140,6 +150,7 @@ impl Slabs {
             || (self.is_large(class) && self.extents.has_room(&self.pages, chunks))
     }
 
+    /// The page in the slot, if there is one.
     pub fn page(&self, slot: usize) -> Option<&SlabPage> {
         self.pages.get(slot)
     }
@@ -170,6 +181,7 @@ impl Slabs {
         self.pages[slot].earliest_expiry = Expiry::NEVER;
     }
 
+    /// The pages of all classes.
     pub fn page_count(&self) -> usize {
         self.pages.len()
     }
@@ -226,6 +238,7 @@ impl Slabs {
         kept.unwrap_or(0)
     }
 
+    /// Whether a connection is sending the item's value.
     #[inline]
     pub fn is_pinned(&self, item: Handle) -> bool {
         self.chunk(item).is_large() && self.pins.contains(Extent::of_item(item))
@@ -265,6 +278,7 @@ impl Slabs {
         first.expect("no upload is empty").item()
     }
 
+    /// Frees whatever memory the upload has.
     pub fn cancel_upload(&mut self, upload: &mut Upload) {
         if let Some(first) = upload.end(&mut self.pages, &mut self.extents) {
             self.extents.release_chain(&mut self.pages, first);
@@ -350,6 +364,7 @@ impl Slabs {
         self.spare_chunks(class) >= self.classes.chunks_per_page(class)
     }
 
+    /// Gives the class an empty page.
     pub fn add_page(&mut self, class: ClassId, memory: Page) {
         let slot = if self.is_large(class) {
             let slot = self.pages.insert(memory, class, LARGE_HEAD_BYTES);

@@ -15,12 +15,14 @@ use crate::store::handle::Handle;
 use crate::store::item::{Chunk, HEADER_BYTES};
 use crate::store::racy::{Directory, Racy};
 
+/// A shard's pages, by slot.
 pub struct Pages {
     slots: Slab<SlabPage>,
     directory: Arc<Directory>,
     next_serial: u64,
 }
 
+/// A page of one class, and the state of its chunks.
 pub struct SlabPage {
     pub(super) memory: Page,
     pub(super) class: ClassId,
@@ -39,6 +41,7 @@ pub struct SlabPage {
 }
 
 impl Pages {
+    /// With no pages. It tells `directory` of each that it gets.
     pub fn new(directory: Arc<Directory>) -> Self {
         let slots = Slab::new();
         Self {
@@ -48,18 +51,21 @@ impl Pages {
         }
     }
 
+    /// A small item, or the head of a large one.
     #[inline(always)]
     pub fn chunk(&self, handle: Handle) -> Chunk<&[u8]> {
         let page = &self[handle.slot()];
         Chunk(page.memory.bytes(handle.offset(), page.view_bytes()))
     }
 
+    /// The same, for writing.
     #[inline(always)]
     pub fn chunk_mut(&mut self, handle: Handle) -> Chunk<&mut [u8]> {
         let page = &mut self[handle.slot()];
         Chunk(page.memory.bytes_mut(handle.offset(), page.view_bytes()))
     }
 
+    /// The same, as a reader without the lock sees it.
     #[inline]
     pub fn racy(&self, handle: Handle) -> Racy<'_> {
         (self.directory).at(self[handle.slot()].memory.offset() + handle.offset())
@@ -72,14 +78,17 @@ impl Pages {
         (target.memory.bytes_mut(to.1, len)).copy_from_slice(source.memory.bytes(from.1, len));
     }
 
+    /// The page in the slot, if there is one.
     pub fn get(&self, slot: usize) -> Option<&SlabPage> {
         self.slots.get(slot)
     }
 
+    /// Every page, with its slot.
     pub fn iter(&self) -> impl Iterator<Item = (usize, &SlabPage)> {
         self.slots.iter()
     }
 
+    /// The number of pages.
     pub fn len(&self) -> usize {
         self.slots.len()
     }
@@ -109,6 +118,7 @@ impl Pages {
         })
     }
 
+    /// Takes away a page that has nothing pinned.
     pub fn remove(&mut self, slot: usize) -> Page {
         let page = self.slots.remove(slot);
         assert_eq!(page.pinned_extents, 0, "a page in use was given away");

@@ -37,6 +37,7 @@ struct Record {
 }
 
 impl Pinned {
+    /// The length of the whole value.
     pub fn value_len(&self) -> usize {
         self.0.len
     }
@@ -46,12 +47,14 @@ impl Pinned {
         self.0.dead.load(Relaxed)
     }
 
+    /// The value, in order.
     pub fn pieces(&self) -> impl Iterator<Item = &[u8]> {
         // SAFETY: the extents stay pinned, and so unchanged, until the record has no other owner
         // than the table.
         (self.0.spans.iter()).map(|span| unsafe { span.pointer().as_ref() })
     }
 
+    /// The number of the shard whose memory it is.
     pub(in crate::store) fn shard(&self) -> usize {
         self.0.shard
     }
@@ -65,10 +68,12 @@ pub struct Pins {
 }
 
 impl Pins {
+    /// Whether the value that starts at this extent has readers.
     pub fn contains(&self, first: Extent) -> bool {
         self.table.contains_key(&first)
     }
 
+    /// Adds a reader to the value that starts at `first`.
     pub fn pin(
         &mut self,
         pages: &mut Pages,
@@ -149,6 +154,7 @@ pub struct Upload {
 }
 
 impl Upload {
+    /// For a value of `len` bytes. It has no memory yet.
     pub(in crate::store) fn new(shard: usize, len: usize) -> Self {
         Self {
             shard,
@@ -161,14 +167,17 @@ impl Upload {
         }
     }
 
+    /// The number of the shard whose memory it is.
     pub(in crate::store) fn shard(&self) -> usize {
         self.shard
     }
 
+    /// The length of the whole value.
     pub fn value_len(&self) -> usize {
         self.len
     }
 
+    /// The bytes of the value that have not been written.
     pub fn missing_bytes(&self) -> usize {
         self.len - self.filled
     }
@@ -178,6 +187,7 @@ impl Upload {
         self.taken
     }
 
+    /// The length of [`Self::room`].
     pub fn room_bytes(&self) -> usize {
         self.taken - self.filled
     }
@@ -240,6 +250,7 @@ impl Upload {
         }
     }
 
+    /// Where its memory starts, once it has some.
     pub(super) fn first_extent(&self) -> Option<Extent> {
         self.chain.map(|(first, _)| first)
     }
