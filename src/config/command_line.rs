@@ -13,8 +13,8 @@ use clap::{Arg, ArgAction, Command, ValueHint};
 
 use super::draft::Draft;
 use super::setting::{Effect, Name, Setting};
-use super::table;
 use super::values::suggestion;
+use super::{swallowed, table};
 
 /// One option as it was given.
 pub(super) struct Given {
@@ -36,12 +36,7 @@ impl Given {
             Some((name, value)) => (name.trim(), Some(value.trim())),
             None => (text.trim(), None),
         };
-        let setting = table::settings().find(|setting| match setting.name {
-            Name::Extended(known) => known == name,
-            Name::Family(start) => name.starts_with(start),
-            Name::Flag(..) | Name::Long(_) | Name::Word => false,
-        });
-        let setting = setting.with_context(|| {
+        let setting = table::extended(name).with_context(|| {
             let known = extended_options().map(|(name, _)| name);
             format!("unknown option -o {name}{}", suggestion(name, known))
         })?;
@@ -82,12 +77,12 @@ pub(super) enum Parsed {
 /// Finds the options in `args`, in their order. Their values are for [`apply`] to check.
 pub(super) fn parse(args: &[OsString], identity: Identity) -> Result<Parsed> {
     // memcached lets this one flag have a value or none, and does not read it.
-    let args = args
-        .iter()
-        .map(|arg| match arg.as_bytes().starts_with(b"--verbose=") {
-            true => OsStr::new("--verbose"),
-            false => arg,
-        });
+    let without_level = |arg: &OsString| match arg.as_bytes().strip_prefix(b"--verbose=") {
+        Some(level) => swallowed::ensure_none(Name::Long("verbose"), OsStr::from_bytes(level))
+            .map(|()| "--verbose".into()),
+        None => Ok(arg.clone()),
+    };
+    let args: Vec<OsString> = args.iter().map(without_level).collect::<Result<_>>()?;
     let matches = match identity.introduce(command()).try_get_matches_from(args) {
         Ok(matches) => matches,
         Err(answer) if !answer.use_stderr() => return Ok(Parsed::Text(answer.to_string())),
@@ -140,6 +135,9 @@ pub(super) fn apply(options: &[Given]) -> Result<Draft> {
         value,
     } in options
     {
+        if let Some(value) = value {
+            swallowed::ensure_none(setting.name, value)?;
+        }
         setting.apply(name, value.as_deref(), &mut draft)?;
     }
     Ok(draft)

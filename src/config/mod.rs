@@ -20,6 +20,7 @@ mod report;
 mod sasl;
 mod setting;
 mod show;
+mod swallowed;
 mod table;
 #[cfg(test)]
 mod tests;

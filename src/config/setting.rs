@@ -75,6 +75,8 @@ pub(super) struct Setting {
     pub choices: Vec<String>,
     /// Repeats add up instead of overriding each other.
     pub adds_up: bool,
+    /// Without it the server may be more open, so it is never passed over.
+    pub protects: bool,
     /// The lines of `stats settings` and `--check-config` that tell of it.
     pub reports: Vec<(&'static str, Source)>,
     /// The value of an option of `-o` that stands alone.
@@ -119,6 +121,7 @@ impl Setting {
             placeholder: None,
             choices: Vec::new(),
             adds_up: false,
+            protects: false,
             reports: Vec::new(),
             implied: None,
             digits: None,
@@ -207,6 +210,12 @@ impl Setting {
     /// Repeats add up, so the command line has to replace a config file's instead of following them.
     pub(super) fn adds_up(mut self) -> Self {
         self.adds_up = true;
+        self
+    }
+
+    /// Limits who may connect or what they may do, so a start that would pass it over fails.
+    pub(super) fn protects(mut self) -> Self {
+        self.protects = true;
         self
     }
 

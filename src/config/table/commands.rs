@@ -8,6 +8,7 @@ use crate::config::setting::{Setting, flag, long, word};
 pub(super) fn settings() -> Vec<Setting> {
     vec![
         long("config", "Read options from a file in the format of `/etc/memcached.conf` or `/etc/sysconfig/memcached`; flags override it")
+            .protects()
             .path("FILE", |to, path| to.config_file = Some(path)),
         long("check-config", "Find what would stop a start, print the effective settings and exit")
             .switch(|to| to.task = Task::Check),

@@ -35,7 +35,7 @@ pub(super) fn refused() -> Vec<Setting> {
     let settings = [
         family("ext_", "there is no external storage (extstore); all items live in memory"),
         family("proxy_", "there is no built-in proxy; put twemproxy in front, or hash in the client"),
-        extended("drop_privileges", "there is no built-in system call filter; the systemd unit `ringcached.service` sets one"),
+        extended("drop_privileges", "there is no built-in system call filter; the systemd unit `ringcached.service` sets one").protects(),
     ];
     settings.map(Setting::refused).into()
 }

@@ -48,3 +48,12 @@ pub(super) fn sections() -> &'static [Section] {
 pub(super) fn settings() -> impl Iterator<Item = &'static Setting> {
     sections().iter().flat_map(|section| &section.settings)
 }
+
+/// The row of the option of `-o` that is called `name`.
+pub(super) fn extended(name: &str) -> Option<&'static Setting> {
+    settings().find(|setting| match setting.name {
+        Name::Extended(known) => known == name,
+        Name::Family(start) => name.starts_with(start),
+        Name::Flag(..) | Name::Long(_) | Name::Word => false,
+    })
+}

@@ -12,26 +12,32 @@ use crate::config::values::{Digits, file_mode};
 pub(super) fn settings() -> Vec<Setting> {
     vec![
         flag('l', "listen", "Addresses to listen on, separated by commas; may be repeated. Each is an IP address, a host name or `*`, with an optional `:PORT`, after any of the prefixes `notls:`, `btls:`, `mtls:`, `proto[ascii]:` and `proto[binary]:`")
+            .protects()
             .value("ADDR", ListenSpec::parse_list, |to, specs| to.network.listen.extend(specs))
             .adds_up()
             .default(DEFAULT_HOST)
             .shows("inter", listeners),
         flag('p', "port", "TCP port; 0 turns TCP off, and -1 takes a free port")
+            .protects()
             .value("PORT", Port::parse, |to, port| to.network.port = Some(port))
             .lenient(Digits::Whole)
             .default(DEFAULT_PORT)
             .shows("tcpport", |c| c.listeners.first().map_or(0, |listener| listener.address.port())),
         flag('U', "udp-port", "UDP port, on each host of `-l`; 0 is off, and -1 takes a free port. Without `-p` it sets the TCP port too")
+            .protects()
             .value("PORT", Port::parse, |to, port| to.network.udp_port = port)
             .lenient(Digits::Whole)
             .shows("udpport", |c| c.udp_addresses.first().map_or(0, |address| address.port())),
         flag('s', "unix-socket", "Unix socket to listen on; turns the network off unless `-l` or `-p` is given too")
+            .protects()
             .path("FILE", |to, path| to.config.unix_socket = Some(path))
             .shows("domain_socket", |c| c.unix_socket.clone()),
         flag('a', "unix-mask", "Permissions of the Unix socket, in octal")
+            .protects()
             .value("MODE", file_mode, |to, mode| to.config.unix_mode = mode)
             .shows("umask", |c| format!("{:o}", c.unix_mode)),
         flag('B', "protocol", "Protocol to speak; `ascii` includes the meta commands, and `auto` goes by a connection's first byte")
+            .protects()
             .choice("NAME", |to, protocol| to.config.protocol = protocol)
             .default(name_of(Config::initial().protocol))
             .shows("binding_protocol", protocol),

@@ -17,9 +17,11 @@ pub(super) fn settings() -> Vec<Setting> {
         long("supervised", "Leave `-d`, `-P` and the log file to a supervisor such as systemd: ignore them wherever they are given")
             .switch(|to| to.supervised = true),
         flag('u', "user", "When started as root, become this user and drop all other groups once the ports are bound; the Unix socket becomes the user's")
+            .protects()
             .value("USER", |name| Ok(name.to_owned()), |to, name| to.config.user = Some(name))
             .shows_privately("user", |c| c.user.clone()),
         long("group", "With `-u`, take this group instead of the user's own")
+            .protects()
             .value("GROUP", |name| Ok(name.to_owned()), |to, name| to.config.group = Some(name))
             .shows_privately("group", |c| c.group.clone()),
         flag('r', "enable-coredumps", "Allow core dumps of the largest size permitted; with `-d`, also stay in the current directory")

@@ -121,3 +121,62 @@ fn optional_client_certificates_without_an_authority_are_not_asked_for() {
         "ssl_ca_cert",
     );
 }
+
+#[test]
+fn an_option_that_protects_the_server_is_never_passed_over() {
+    let options = [
+        ("-Y file", "-Y"),
+        ("-Yfile", "-Y"),
+        ("--auth-file=file", "-Y"),
+        ("--auth file", "-Y"),
+        ("-c 5 -vS", "-S"),
+        ("--enable-sasl", "-S"),
+        ("-Z", "-Z"),
+        ("-o ssl_verify_mode=2", "-o ssl_verify_mode"),
+        ("-ossl_min_version=3", "-o ssl_min_version"),
+        ("--extended=ssl_ca_cert=ca", "-o ssl_ca_cert"),
+        ("-o drop_privileges", "-o drop_privileges"),
+        ("-l 127.0.0.1", "-l"),
+        ("-p 0", "-p"),
+        ("-s /s", "-s"),
+        ("--user=me", "-u"),
+        ("-F", "-F"),
+        ("-W", "-W"),
+        ("--disable-dumping", "-X"),
+        ("--config file", "--config"),
+    ];
+    let holders = [
+        "-m 64",
+        "-U off",
+        "-N 1",
+        "-P /p",
+        "-o hashpower=16",
+        "-o track_sizes=yes",
+        "--verbose=2",
+        "memcached",
+        "",
+    ];
+    let assert_kept = |args: &[&str], name: &str| {
+        let message = Config::from_args(args).expect_err(name).to_string();
+        let expected = format!("so {name} would be ignored");
+        assert!(message.contains(&expected), "{args:?}: {message}");
+    };
+    for (option, name) in options {
+        for holder in holders {
+            assert_kept(&[&format!("{holder} {option}")], name);
+        }
+        assert_kept(&["--", option], name);
+    }
+    assert_kept(&["-U", "-S"], "-S");
+    assert_kept(
+        &["-o", "modern,", "ssl_verify_mode=2"],
+        "-o ssl_verify_mode",
+    );
+}
+
+#[test]
+fn a_value_that_only_resembles_a_protective_option_is_taken() {
+    for word in ["-P ssl_key", "-P /run/a-S/my - file", "-m 64 -P/Srv -vv"] {
+        assert!(Config::from_args([word]).is_ok(), "{word}");
+    }
+}
