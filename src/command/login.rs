@@ -1,5 +1,7 @@
 //! The logins of `-Y`, and the two ways to present one.
 
+use std::sync::{Arc, RwLock};
+
 use subtle::{Choice, ConstantTimeEq};
 
 use super::context::{Context, Flow};
@@ -11,7 +13,10 @@ pub const MAX_LOGIN_BYTES: usize = 1024;
 
 /// Users and their passwords. With none, no login is needed.
 #[derive(Default)]
-pub struct Logins(Vec<Padded>);
+pub struct Logins {
+    required: bool,
+    known: RwLock<Arc<[Padded]>>,
+}
 
 /// A login at a fixed length, so that comparing it shows nothing of the real one.
 type Padded = Vec<u8>;
@@ -23,24 +28,35 @@ fn pad(user: &[u8], password: &[u8]) -> Padded {
     padded
 }
 
+fn pad_all<'a>(logins: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) -> Arc<[Padded]> {
+    let logins = logins.into_iter();
+    logins.map(|(user, password)| pad(user, password)).collect()
+}
+
 impl Logins {
     pub fn new<'a>(logins: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) -> Self {
-        Self(
-            logins
-                .into_iter()
-                .map(|(user, password)| pad(user, password))
-                .collect(),
-        )
+        let known = pad_all(logins);
+        Self {
+            required: !known.is_empty(),
+            known: RwLock::new(known),
+        }
+    }
+
+    /// For logins from now on. Whether one is required does not change.
+    pub fn replace<'a>(&self, logins: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) {
+        let known = pad_all(logins);
+        *self.known.write().expect("a panic ends the process") = known;
     }
 
     pub fn are_required(&self) -> bool {
-        !self.0.is_empty()
+        self.required
     }
 
     /// Takes the same time whichever login matches, and however nearly.
     pub fn accepts(&self, user: &[u8], password: &[u8]) -> bool {
         let offered = pad(user, password);
-        let matches = self.0.iter().map(|known| known.ct_eq(&offered));
+        let known = Arc::clone(&self.known.read().expect("a panic ends the process"));
+        let matches = known.iter().map(|known| known.ct_eq(&offered));
         matches.fold(Choice::from(0), |any, one| any | one).into()
     }
 

@@ -17,6 +17,13 @@ pub(crate) struct Credential {
     pub(crate) password: Vec<u8>,
 }
 
+impl Credential {
+    /// The user and the password.
+    pub(crate) fn parts(&self) -> (&[u8], &[u8]) {
+        (&self.user, &self.password)
+    }
+}
+
 impl fmt::Debug for Credential {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Credential")

@@ -51,7 +51,10 @@ pub struct Config {
     /// Set if `stats detail` is on from the start.
     pub(crate) prefix_delimiter: Option<u8>,
     pub(crate) shutdown_enabled: bool,
-    /// The logins of `-Y` and `-S`, in file order. Empty exactly when no login is needed.
+    pub(crate) auth_file: Option<PathBuf>,
+    /// The password file that the environment names for `-S`.
+    pub(crate) sasl_file: Option<PathBuf>,
+    /// The logins of `-Y` and `-S` at start, in file order. Empty exactly when no login is needed.
     pub(crate) credentials: Vec<Credential>,
     pub(crate) tls: Option<Tls>,
 
@@ -112,6 +115,8 @@ impl Config {
             watch_enabled: true,
             prefix_delimiter: None,
             shutdown_enabled: false,
+            auth_file: None,
+            sasl_file: None,
             credentials: Vec::new(),
             tls: None,
             data_dir: None,

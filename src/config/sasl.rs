@@ -25,8 +25,8 @@ struct Conf {
     database: Option<PathBuf>,
 }
 
-/// Returns at least one login.
-pub(super) fn read_logins() -> Result<Vec<Credential>> {
+/// The password file.
+pub(super) fn find_file() -> Result<PathBuf> {
     let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
     let conf_file = variable(CONF_PATH).and_then(|paths| {
         let candidates =
@@ -46,8 +46,12 @@ pub(super) fn read_logins() -> Result<Vec<Credential>> {
         );
     }
     let path = variable(PASSWORD_FILE).map(PathBuf::from).or(conf.database);
-    let logins =
-        auth_file::read(&path.context(HOW_TO)?).map_err(|error| anyhow!("{error:#}. {HOW_TO}"))?;
+    path.context(HOW_TO)
+}
+
+/// Returns at least one login.
+pub(super) fn read_logins(path: &Path) -> Result<Vec<Credential>> {
+    let logins = auth_file::read(path).map_err(|error| anyhow!("{error:#}. {HOW_TO}"))?;
     let host = nix::unistd::gethostname().unwrap_or_default();
     let realm = [b"@", host.as_encoded_bytes()].concat();
     Ok(logins

@@ -5,6 +5,7 @@ use std::num::NonZero;
 
 use anyhow::{Context, Result, ensure};
 
+use super::auth_file::Credential;
 use super::draft::Draft;
 use super::fields::{Config, Tls, TlsMode};
 use super::policy::Policy;
@@ -19,12 +20,8 @@ pub(super) fn build(mut draft: Draft) -> Result<Config> {
     settle_queues(&mut draft)?;
     let mut config = draft.config;
     config.threads = draft.threads.unwrap_or_else(allowed_cores);
-    if let Some(path) = &draft.auth_file {
-        config.credentials = auth_file::read(path)?;
-    }
-    if draft.sasl {
-        config.credentials.extend(sasl::read_logins()?);
-    }
+    config.sasl_file = draft.sasl.then(sasl::find_file).transpose()?;
+    config.credentials = config.read_logins()?;
     if draft.supervised {
         (config.daemon, config.pid_file, config.log_file) = (false, None, None);
     }
@@ -37,6 +34,19 @@ pub(super) fn build(mut draft: Draft) -> Result<Config> {
         anchor_paths(&mut config)?;
     }
     Ok(config)
+}
+
+impl Config {
+    /// The logins that the files of `-Y` and `-S` hold now. A file without one is an error.
+    pub(crate) fn read_logins(&self) -> Result<Vec<Credential>> {
+        let own = self.auth_file.as_deref().map(auth_file::read).transpose()?;
+        let sasl = self
+            .sasl_file
+            .as_deref()
+            .map(sasl::read_logins)
+            .transpose()?;
+        Ok(own.into_iter().chain(sasl).flatten().collect())
+    }
 }
 
 /// The standard library counts the affinity mask and the cgroup's quota, in both its versions.
@@ -150,6 +160,8 @@ fn anchor_paths(config: &mut Config) -> Result<()> {
         &mut config.memory_file,
         &mut config.pid_file,
         &mut config.log_file,
+        &mut config.auth_file,
+        &mut config.sasl_file,
     ];
     let mut paths: Vec<_> = own.into_iter().flatten().collect();
     if let Some(tls) = &mut config.tls {

@@ -10,7 +10,8 @@ use nix::unistd::Pid;
 
 use super::check::check;
 use super::probe::probe;
-use super::process::{self, PidFile, StopSignals};
+use super::process::{self, PidFile, Request, Signals};
+use super::reload::reload;
 use super::{Bound, Server, options, port_file};
 use crate::config::{Config, Identity, Invocation};
 use crate::protocol;
@@ -59,7 +60,7 @@ fn print(text: &str) -> Result<()> {
 }
 
 fn serve(config: &Config) -> Result<()> {
-    process::start_logging(config)?;
+    let log_file = process::start_logging(config)?;
     process::abort_on_panic();
     config
         .warnings
@@ -79,7 +80,7 @@ fn serve(config: &Config) -> Result<()> {
         process::lock_memory(config)?;
     }
     process::switch_user(config)?;
-    let signals = StopSignals::block()?;
+    let signals = Signals::block()?;
     // `shutdown` takes the same way out as a signal. A process may always signal itself.
     let server = bound.serve(config, |_| _ = kill(Pid::this(), Signal::SIGTERM))?;
     pid_file.as_mut().map(PidFile::write).transpose()?;
@@ -88,7 +89,13 @@ fn serve(config: &Config) -> Result<()> {
     daemon.map(process::Daemon::ready).transpose()?;
     process::notify_ready();
 
-    log::info!("stopping on {}", signals.wait()?);
+    let signal = loop {
+        match signals.wait()? {
+            Request::Reload => reload(config, &server, log_file.as_ref()),
+            Request::Stop { signal } => break signal,
+        }
+    };
+    log::info!("stopping on {signal}");
     process::notify_stopping();
     server.stop()
 }

@@ -8,6 +8,7 @@ mod persistence;
 mod port_file;
 mod probe;
 mod process;
+mod reload;
 #[cfg(test)]
 mod tests;
 mod threads;
@@ -97,7 +98,7 @@ impl Bound {
             persistence,
             replication,
             options::rules(config),
-            Logins::new(credentials.map(|login| (&login.user[..], &login.password[..]))),
+            Logins::new(credentials.map(|login| login.parts())),
             Budget::new(config.buffer_bytes),
             runtime(config, &hub, metrics.as_deref()),
         );

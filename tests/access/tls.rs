@@ -162,6 +162,26 @@ fn refresh_certs_takes_a_good_certificate_and_keeps_the_old_one_over_a_bad() {
 }
 
 #[test]
+fn a_hangup_takes_a_good_certificate_and_keeps_the_old_one_over_a_bad() {
+    let (setup, successor) = (Setup::new(), Authority::new());
+    let server = Server::start(&setup.args(&[]));
+    let hang_up = |text| {
+        server.signal(nix::sys::signal::Signal::SIGHUP);
+        crate::common::wait_until(text, || server.log().contains(text));
+    };
+    setup.write("cert", "garbage");
+    hang_up("keeping the old certificates");
+    assert!(is_served(setup.connect(&server)));
+    setup.install_certificate_from(&successor);
+    hang_up("reloaded the certificates");
+    assert!(is_served(successor.connect(
+        server.addresses[0],
+        &TLS13,
+        None
+    )));
+}
+
+#[test]
 fn a_bad_certificate_stops_the_start_and_is_named() {
     let setup = Setup::new();
     setup.write("cert", "garbage");

@@ -7,6 +7,7 @@ mod check_config;
 mod common;
 mod deployment;
 mod drop_in;
+mod reload;
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -272,7 +273,7 @@ fn each_stopping_signal_ends_the_server_cleanly() {
 }
 
 #[test]
-fn a_hangup_is_ignored() {
+fn a_hangup_does_not_stop_the_server() {
     let mut server = Server::start(&[]);
     server.signal(Signal::SIGHUP);
     assert_eq!(server.connect().set("key", "value"), "STORED");

@@ -16,7 +16,7 @@ pub(super) fn settings() -> Vec<Setting> {
     vec![
         flag('Y', "auth-file", "Require a login from this file of `user:password` lines, in the text protocol or by SASL PLAIN")
             .protects()
-            .path("FILE", |to, path| to.auth_file = Some(path))
+            .path("FILE", |to, path| to.config.auth_file = Some(path))
             .default(UNSET)
             .shows("auth_enabled_ascii", |c| !c.credentials.is_empty())
             .shows("auth_enabled_sasl", |c| !c.credentials.is_empty())

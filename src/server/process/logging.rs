@@ -4,6 +4,8 @@ use std::backtrace::{Backtrace, BacktraceStatus};
 use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result};
 use env_logger::Target;
@@ -11,8 +13,54 @@ use log::LevelFilter;
 
 use crate::config::{Config, log_level};
 
+/// The file of `--logfile`. Its clones write to the same place.
+#[derive(Clone)]
+pub(crate) struct LogFile {
+    path: PathBuf,
+    file: Arc<Mutex<File>>,
+}
+
+impl LogFile {
+    fn open(path: &Path) -> Result<Self> {
+        Ok(Self {
+            path: path.to_owned(),
+            file: Arc::new(Mutex::new(append_to(path)?)),
+        })
+    }
+
+    /// Goes on in whatever file has the name now, as after a rotation. On failure nothing changes.
+    pub(crate) fn reopen(&self) -> Result<()> {
+        let file = append_to(&self.path)?;
+        *self.lock() = file;
+        Ok(())
+    }
+
+    fn lock(&self) -> MutexGuard<'_, File> {
+        self.file.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Write for LogFile {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        self.lock().write(bytes)
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        self.lock().flush()
+    }
+}
+
+fn append_to(path: &Path) -> Result<File> {
+    let file = File::options()
+        .append(true)
+        .create(true)
+        .mode(0o640)
+        .open(path);
+    file.with_context(|| format!("cannot open the log file {}", path.display()))
+}
+
 /// Sends the log to standard error or to the log file.
-pub(crate) fn start_logging(config: &Config) -> Result<()> {
+pub(crate) fn start_logging(config: &Config) -> Result<Option<LogFile>> {
     let mut logger = env_logger::Builder::new();
     // The logger passes everything, so that `log::set_max_level` alone decides, also at run time.
     logger
@@ -26,18 +74,13 @@ pub(crate) fn start_logging(config: &Config) -> Result<()> {
                 record.args()
             )
         });
-    if let Some(path) = &config.log_file {
-        let file = File::options()
-            .append(true)
-            .create(true)
-            .mode(0o640)
-            .open(path);
-        let file = file.with_context(|| format!("cannot open the log file {}", path.display()))?;
-        logger.target(Target::Pipe(Box::new(file)));
+    let file = config.log_file.as_deref().map(LogFile::open).transpose()?;
+    if let Some(file) = &file {
+        logger.target(Target::Pipe(Box::new(file.clone())));
     }
     logger.try_init()?;
     log::set_max_level(log_level(config.verbosity.into()));
-    Ok(())
+    Ok(file)
 }
 
 /// For a command that starts no server: warnings go to standard error, without a time.

@@ -9,7 +9,7 @@
 //! 3. [`daemonize`], while there is one thread.
 //! 4. [`PidFile::open`] and [`lock_memory`], in the process that stays, since a fork drops the locks.
 //! 5. [`switch_user`], before any ring exists, because a ring keeps its creator's rights.
-//! 6. [`StopSignals::block`], before any thread starts, because threads inherit the mask.
+//! 6. [`Signals::block`], before any thread starts, because threads inherit the mask.
 //! 7. Once the server answers: [`PidFile::write`], [`Daemon::ready`] and [`notify_ready`].
 
 mod allocator;
@@ -27,9 +27,9 @@ pub(crate) use allocator::return_large_buffers_at_once;
 pub(crate) use cpus::{allowed_cpus, pin_thread};
 pub(crate) use daemon::{Daemon, daemonize};
 pub(crate) use limits::{lock_memory, raise_limits};
-pub(crate) use logging::{abort_on_panic, start_logging, start_printing_warnings};
+pub(crate) use logging::{LogFile, abort_on_panic, start_logging, start_printing_warnings};
 pub(crate) use memory::{allowed_memory, check_memory};
 pub(crate) use notify::{notify_ready, notify_stopping};
 pub(crate) use pid_file::PidFile;
-pub(crate) use signals::StopSignals;
+pub(crate) use signals::{Request, Signals};
 pub(crate) use user::{Account, switch_user};

@@ -5,25 +5,37 @@ use nix::sys::signal::{SigSet, Signal};
 
 /// SIGUSR1 is how memcached is told to stop and keep its memory file.
 const STOPPING: [Signal; 3] = [Signal::SIGINT, Signal::SIGTERM, Signal::SIGUSR1];
-/// A closed terminal must not empty the cache, and a file over its size limit is a write error.
-const IGNORED: [Signal; 2] = [Signal::SIGHUP, Signal::SIGXFSZ];
+const RELOADING: Signal = Signal::SIGHUP;
+/// A file over its size limit is a write error.
+const IGNORED: Signal = Signal::SIGXFSZ;
+
+/// What a signal asks of the server.
+pub(crate) enum Request {
+    Reload,
+    Stop { signal: &'static str },
+}
 
 /// Proof that the signals are blocked, and so can be waited for.
-pub(crate) struct StopSignals(());
+pub(crate) struct Signals(());
 
-impl StopSignals {
+impl Signals {
     /// Blocks the signals in this thread, and in all that it starts from now on.
     pub(crate) fn block() -> Result<Self> {
-        let signals: SigSet = STOPPING.into_iter().chain(IGNORED).collect();
+        let signals: SigSet = STOPPING.into_iter().chain([RELOADING, IGNORED]).collect();
         signals.thread_block().context("cannot block signals")?;
         Ok(Self(()))
     }
 
-    /// Sleeps until the process is told to stop, and returns the signal's name.
-    pub(crate) fn wait(&self) -> Result<&'static str> {
-        let signal = SigSet::from_iter(STOPPING)
+    /// Sleeps until the process is told to stop or to reload.
+    pub(crate) fn wait(&self) -> Result<Request> {
+        let signal = (SigSet::from_iter(STOPPING) | RELOADING)
             .wait()
             .context("cannot wait for a signal")?;
-        Ok(signal.as_str())
+        Ok(match signal {
+            RELOADING => Request::Reload,
+            other => Request::Stop {
+                signal: other.as_str(),
+            },
+        })
     }
 }

@@ -1,0 +1,33 @@
+//! What SIGHUP does: the files that may change under a running server are read again.
+
+use anyhow::Result;
+
+use super::Server;
+use super::process::LogFile;
+use crate::config::Config;
+
+/// Each part is tried whatever becomes of the others, and one that fails stays as it is.
+pub(super) fn reload(config: &Config, server: &Server, log_file: Option<&LogFile>) {
+    // First, so that the other outcomes are logged in the new file.
+    if let Some(file) = log_file {
+        report("log file", file.reopen());
+    }
+    if let Some(tls) = &server.hub.tls {
+        report("certificates", tls.refresh());
+    }
+    let logins = &server.service.logins;
+    if logins.are_required() {
+        let read = config.read_logins();
+        report(
+            "logins",
+            read.map(|new| logins.replace(new.iter().map(|it| it.parts()))),
+        );
+    }
+}
+
+fn report(what: &str, outcome: Result<()>) {
+    match outcome {
+        Ok(()) => log::info!("reloaded the {what}"),
+        Err(error) => log::error!("keeping the old {what}: {error:#}"),
+    }
+}
