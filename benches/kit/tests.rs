@@ -3,6 +3,8 @@
 
 #[path = "floor/answer.rs"]
 mod answer;
+#[path = "report/caveats.rs"]
+mod caveats;
 mod item;
 mod tls;
 mod wire;

@@ -1,6 +1,7 @@
 //! The report as Markdown, with columns padded so that it reads as well in a terminal.
 
 use super::Report;
+use super::caveats::{NOISE_MARK, is_noise, noise_legend};
 use super::figures::{Row, Table, Unit};
 
 pub fn render(report: &Report) -> String {
@@ -13,11 +14,12 @@ pub fn render(report: &Report) -> String {
         report.baseline()
     );
     for table in &report.tables {
-        text += &format!(
-            "\n## {}\n\n{}",
-            table.section.title,
-            grid(&lines(report, table))
-        );
+        let grid = grid(&lines(report, table));
+        text += &format!("\n## {}\n\n{grid}", table.section.title);
+        let legend = grid.contains(NOISE_MARK).then(noise_legend);
+        for caveat in report.warnings.iter().chain(&legend) {
+            text += &format!("\n{caveat}\n");
+        }
     }
     for (heading, entries) in [("Notes", &report.notes), ("Failures", &report.failures)] {
         if !entries.is_empty() {
@@ -54,12 +56,20 @@ fn figures(report: &Report, table: &Table, row: &Row, server: usize) -> Option<V
             cells.push(median);
             continue;
         }
+        let mark = |servers: &[usize]| {
+            let spread = |&server: &usize| row.summary(server, index)?.spread();
+            match servers.iter().filter_map(spread).any(is_noise) {
+                true => NOISE_MARK,
+                false => "",
+            }
+        };
         cells.push(match summary.spread() {
-            Some(spread) => format!("{median} ±{:2.0}%", spread * 100.0),
+            Some(spread) => format!("{median} ±{:2.0}%{}", spread * 100.0, mark(&[server])),
             None => median,
         });
         let ratio = row.ratio(server, report.baseline, index);
-        cells.push(ratio.map(|r| Unit::Ratio.show(r)).unwrap_or_default());
+        let shown = ratio.map(|r| Unit::Ratio.show(r) + mark(&[server, report.baseline]));
+        cells.push(shown.unwrap_or_default());
     }
     Some(cells)
 }

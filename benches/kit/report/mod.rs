@@ -2,6 +2,7 @@
 //!
 //! A load that fails on one server does not stop the others. It is listed, and fails the run.
 
+mod caveats;
 mod chart;
 mod figures;
 mod json;
@@ -27,6 +28,8 @@ pub struct Report {
     servers: Vec<String>,
     baseline: usize,
     facts: Vec<(String, String)>,
+    /// Shown under every table.
+    warnings: Vec<String>,
     tables: Vec<Table>,
     notes: Vec<String>,
     failures: Vec<String>,
@@ -48,6 +51,10 @@ impl Report {
             .with_context(|| format!("cannot create {}", directory.display()))?;
         let mut facts = vec![("machine".to_owned(), describe_machine())];
         facts.extend(contenders.iter().map(|c| (c.name.clone(), c.describe())));
+        let warnings: Vec<_> = (facts.iter())
+            .filter_map(|(server, description)| caveats::old_peer(server, description))
+            .collect();
+        warnings.iter().for_each(|warning| eprintln!("{warning}"));
         Ok(Self {
             mode,
             directory,
@@ -55,6 +62,7 @@ impl Report {
             servers,
             baseline,
             facts,
+            warnings,
             tables: Vec::new(),
             notes: Vec::new(),
             failures: Vec::new(),
