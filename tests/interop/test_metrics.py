@@ -67,6 +67,7 @@ def test_promtool_finds_fault_only_with_names_that_the_exporter_chose(filled):
     inherited = r'memcached_\w+ counter metrics should have "_total" suffix'
     findings = (done.stdout + done.stderr).splitlines()
     assert findings and [line for line in findings if not re.fullmatch(inherited, line)] == []
+    assert len(findings) == 6, "docs/monitoring.md gives their number"
 
 
 def test_the_metrics_agree_with_stats(filled):
@@ -85,11 +86,9 @@ def test_the_metrics_agree_with_stats(filled):
     assert sorted(by_class) == [100, 200]
 
 
-def test_the_documented_alerts_are_valid_and_use_real_metrics(filled, tmp_path):
-    manual = (ROOT / "docs/monitoring.md").read_text()
-    (rules,) = re.findall(r"```yaml\n(groups:.*?)```", manual, re.DOTALL)
-    (tmp_path / "rules.yml").write_text(rules)
-    run("promtool", "check", "rules", tmp_path / "rules.yml")
+def test_the_alerts_are_valid_and_use_real_metrics(filled):
+    rules = (ROOT / "deploy/alerts.yml").read_text()
+    run("promtool", "check", "rules", ROOT / "deploy/alerts.yml")
     used = set(re.findall(r"\b(?:mem|ring)cached_\w+", rules))
     assert used and used <= set(re.findall(r"^\w+", scrape(filled), re.MULTILINE))
 
