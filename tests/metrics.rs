@@ -124,6 +124,24 @@ fn commands_are_counted_under_the_exporters_names() {
 }
 
 #[test]
+fn every_kind_of_move_between_queues_is_a_stat_and_a_metric() {
+    let (server, http) = start(&[]);
+    let mut client = server.connect();
+    assert_eq!(client.set("key", "value"), "STORED");
+    let (items, metrics) = (client.stats("items"), http.get("/metrics"));
+    for name in ["moves_to_cold", "moves_to_warm", "moves_within_lru"] {
+        assert!(client.stats("").contains_key(name), "{name}");
+        assert!(items.keys().any(|key| key.ends_with(name)), "{name}");
+        metrics.sample(&format!("memcached_lru_crawler_{name}_total"));
+        assert!(
+            metrics
+                .body
+                .contains(&format!("\nmemcached_slab_items_{name}{{"))
+        );
+    }
+}
+
+#[test]
 fn every_loop_shows_its_load_and_stops_cleanly_beside_a_stalled_client() {
     on_both_drivers(&METRICS, |server| {
         let (http, mut client) = (Http::of(server), server.connect());

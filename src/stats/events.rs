@@ -19,6 +19,7 @@ fn all(events: &ClassEvents) -> Vec<(Stat, Metric, Option<Metric>)> {
         (Stat::count("crawler_items_checked", events.crawler_items_checked, "Chunks that the background sweep looked at."), Own, Some(Named("lru_crawler_items_checked_total"))),
         (Stat::count("moves_to_cold", events.moves_to_cold, "Items moved from HOT or WARM to COLD."), Named("items_moves_to_cold"), Some(Named("lru_crawler_moves_to_cold_total"))),
         (Stat::count("moves_to_warm", events.moves_to_warm, "Items moved from HOT or COLD to WARM."), Named("items_moves_to_warm"), Some(Named("lru_crawler_moves_to_warm_total"))),
+        (Stat::count("moves_within_lru", events.moves_within_lru, "Items moved back to the head of their own queue."), Named("items_moves_within_lru"), Some(Named("lru_crawler_moves_within_lru_total"))),
     ]
 }
 
