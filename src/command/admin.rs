@@ -175,6 +175,10 @@ fn administer(
                 line = format!("ERROR {reason}").into();
             }
         }
+        Admin::ClusterConfig => {
+            let list = service.runtime.node_list().ok_or(ProtocolError::UNKNOWN)?;
+            line = format!("CONFIG cluster 0 {}\r\n{list}\r\nEND", list.len()).into();
+        }
         Admin::Shutdown if !rules.shutdown => {
             return Err(ProtocolError::text("SERVER_ERROR: shutdown not enabled"));
         }

@@ -1,7 +1,7 @@
 //! The process around the cache, as far as commands can see or steer it.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, RwLock};
 
 use crate::config::log_level;
 use crate::stats::{CpuTime, SocketTable};
@@ -16,6 +16,7 @@ pub struct Runtime {
     settings: Vec<(&'static str, String)>,
     tls: Option<Arc<Tls>>,
     driver: OnceLock<&'static str>,
+    node_list: RwLock<Option<Arc<str>>>,
     verbosity: AtomicU32,
     shutdown_requested: AtomicBool,
 }
@@ -33,6 +34,7 @@ impl Runtime {
             settings,
             tls,
             driver: OnceLock::new(),
+            node_list: RwLock::default(),
             verbosity: AtomicU32::new(verbosity),
             shutdown_requested: AtomicBool::new(false),
         }
@@ -51,6 +53,20 @@ impl Runtime {
     /// The first choice stands.
     pub fn set_driver(&self, name: &'static str) {
         self.driver.get_or_init(|| name);
+    }
+
+    /// Sets the value that `config get cluster` answers with.
+    pub fn set_node_list(&self, list: &str) {
+        let list = Some(list.into());
+        *self.node_list.write().expect("a panic ends the process") = list;
+    }
+
+    /// `None` without `--cluster-nodes`.
+    pub(super) fn node_list(&self) -> Option<Arc<str>> {
+        self.node_list
+            .read()
+            .expect("a panic ends the process")
+            .clone()
     }
 
     /// As `-v` or the `verbosity` command has set it.

@@ -33,6 +33,8 @@ pub struct Config {
     pub(crate) pin_threads: bool,
     pub(crate) io: IoChoice,
     pub(crate) metrics: Option<SocketAddr>,
+    /// The file that lists the nodes for `config get cluster`.
+    pub(crate) cluster_nodes: Option<PathBuf>,
 
     /// A whole number of megabytes, at least two.
     pub(crate) memory_bytes: usize,
@@ -101,6 +103,7 @@ impl Config {
             pin_threads: true,
             io: IoChoice::Auto,
             metrics: None,
+            cluster_nodes: None,
             memory_bytes: 64 * MB,
             lazy_memory: false,
             max_item_bytes: MB,

@@ -81,7 +81,7 @@ fn bracketed<'a>(text: &'a str, name: &str) -> Option<&'a str> {
 }
 
 /// Splits `host`, `host:port`, `v6`, `[v6]` or `[v6]:port`.
-fn split_host_port(text: &str) -> Result<(&str, Option<u16>)> {
+pub(super) fn split_host_port(text: &str) -> Result<(&str, Option<u16>)> {
     let (host, port) = if let Some(rest) = text.strip_prefix('[') {
         match rest.split_once(']').context("the closing ] is missing")? {
             (host, "") => (host, None),

@@ -15,6 +15,7 @@ mod fields;
 mod file;
 mod generate;
 mod listen;
+mod nodes;
 mod policy;
 mod report;
 mod sasl;
@@ -41,6 +42,7 @@ pub(crate) use fields::{
     DEFAULT_PREFIX_DELIMITER, IoChoice, JournalSync, Protocol, TlsMode, TlsVersion,
 };
 pub(crate) use listen::ProbeTarget;
+pub(crate) use nodes::{Node, read_nodes};
 pub use policy::Policy;
 pub(crate) use show::Live;
 pub(crate) use verbosity::log_level;

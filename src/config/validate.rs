@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use super::auth_file::Credential;
 use super::draft::Draft;
 use super::fields::{Config, Tls, TlsMode};
+use super::nodes::read_nodes;
 use super::policy::Policy;
 use super::values::{KB, MB};
 use super::{auth_file, sasl};
@@ -22,6 +23,11 @@ pub(super) fn build(mut draft: Draft) -> Result<Config> {
     config.threads = draft.threads.unwrap_or_else(allowed_cores);
     config.sasl_file = draft.sasl.then(sasl::find_file).transpose()?;
     config.credentials = config.read_logins()?;
+    config
+        .cluster_nodes
+        .as_deref()
+        .map(read_nodes)
+        .transpose()?;
     if draft.supervised {
         (config.daemon, config.pid_file, config.log_file) = (false, None, None);
     }
@@ -162,6 +168,7 @@ fn anchor_paths(config: &mut Config) -> Result<()> {
         &mut config.log_file,
         &mut config.auth_file,
         &mut config.sasl_file,
+        &mut config.cluster_nodes,
     ];
     let mut paths: Vec<_> = own.into_iter().flatten().collect();
     if let Some(tls) = &mut config.tls {

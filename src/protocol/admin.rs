@@ -30,6 +30,8 @@ pub enum Admin<'a> {
     Policy(PolicyChange),
     Crawl,
     RefreshCerts,
+    /// ElastiCache's `config get cluster`.
+    ClusterConfig,
     Shutdown,
     Replica(ReplicaCommand),
 }

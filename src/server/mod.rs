@@ -2,6 +2,7 @@
 
 mod check;
 mod command;
+mod discovery;
 mod memcached_file;
 mod options;
 mod persistence;
@@ -20,6 +21,7 @@ use std::thread::JoinHandle;
 use anyhow::{Context, Result};
 
 pub use self::command::run_command;
+use self::discovery::Discovery;
 use self::persistence::Background;
 use crate::budget::Budget;
 use crate::command::{Logins, Runtime, Service};
@@ -52,6 +54,7 @@ pub struct Server {
     hub: Arc<Hub>,
     service: Arc<Service>,
     metrics: Option<Arc<Metrics>>,
+    discovery: Option<Discovery>,
     threads: Vec<JoinHandle<()>>,
     http_threads: Vec<JoinHandle<()>>,
     background: Background,
@@ -102,10 +105,15 @@ impl Bound {
             Budget::new(config.buffer_bytes),
             runtime(config, &hub, metrics.as_deref()),
         );
+        let nodes = config.cluster_nodes.as_deref();
+        let discovery = nodes
+            .map(|path| Discovery::start(path, &service))
+            .transpose()?;
         let mut server = Server {
             hub,
             service,
             metrics,
+            discovery,
             threads: Vec::new(),
             http_threads: Vec::new(),
             background: Background::default(),

@@ -15,6 +15,9 @@ pub(super) fn reload(config: &Config, server: &Server, log_file: Option<&LogFile
     if let Some(tls) = &server.hub.tls {
         report("certificates", tls.refresh());
     }
+    if let Some(discovery) = &server.discovery {
+        discovery.reload();
+    }
     let logins = &server.service.logins;
     if logins.are_required() {
         let read = config.read_logins();

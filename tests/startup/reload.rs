@@ -84,3 +84,54 @@ fn a_hangup_reopens_the_log_or_else_goes_on_in_the_old_file() {
     nix::sys::signal::kill(pid, Signal::SIGHUP).unwrap();
     await_line(&log, "reloaded the log file");
 }
+
+/// The version and the nodes of `config get cluster`, whose framing is checked.
+fn cluster(client: &mut Client) -> (u64, String) {
+    let head = client.ask("config get cluster");
+    let len = head.strip_prefix("CONFIG cluster 0 ").expect(&head);
+    let value = String::from_utf8(client.bytes(len.parse().unwrap())).unwrap();
+    assert_eq!([client.line(), client.line()], ["", "END"]);
+    let (version, nodes) = value.split_once('\n').unwrap();
+    (version.parse().unwrap(), nodes.to_owned())
+}
+
+#[test]
+fn the_node_list_follows_its_file_with_a_rising_version() {
+    let dir = tempdir().unwrap();
+    let (path, draft) = (dir.path().join("nodes"), dir.path().join("draft"));
+    let install = |text: &str| {
+        fs::write(&draft, text).unwrap();
+        fs::rename(&draft, &path).unwrap();
+    };
+    let one = "# the first\nlocalhost:11211\n";
+    install(one);
+    on_both_drivers(&["--cluster-nodes", path.to_str().unwrap()], |server| {
+        let mut client = server.connect();
+        let first = cluster(&mut client);
+        assert_eq!(first.1, "localhost|127.0.0.1|11211\n");
+        hang_up(server, "reloaded the node list");
+        assert_eq!(cluster(&mut client), first);
+        for bad in ["", "localhost\n", "a|b:1\n", "127.0.0.1:1 127.0.0.1:2\n"] {
+            install(bad);
+            hang_up(server, "keeping the old node list");
+            assert_eq!(cluster(&mut client), first);
+        }
+        install("localhost:11211\n[::1]:7\nlocalhost:11211\n");
+        wait_until("the change is noticed", || cluster(&mut client) != first);
+        let second = cluster(&mut client);
+        assert_eq!(second.1, "localhost|127.0.0.1|11211 ::1|::1|7\n");
+        assert!(second.0 > first.0);
+        assert_eq!(client.ask("config get other"), "ERROR");
+        install(one);
+    });
+}
+
+#[test]
+fn a_bad_node_list_stops_the_start_and_without_one_the_command_is_unknown() {
+    let dir = tempdir().unwrap();
+    fs::write(dir.path().join("nodes"), "127.0.0.1:1\n127.0.0.1\n").unwrap();
+    let message = crate::refusal_in(dir.path(), "--cluster-nodes nodes --check-config");
+    assert!(message.contains("nodes, line 2"), "{message}");
+    let server = Server::start(&[]);
+    assert_eq!(server.connect().ask("config get cluster"), "ERROR");
+}

@@ -68,6 +68,9 @@ pub(super) fn settings() -> Vec<Setting> {
         long("metrics", "Serve metrics, health checks and a status page over HTTP on `host:port`; a bare port is on loopback")
             .value("ADDR", listen::metrics_address, |to, address| to.config.metrics = Some(address))
             .shows("metrics", |c| c.metrics),
+        long("cluster-nodes", "Answer ElastiCache's `config get cluster` with the nodes in this file, one `host:port` a line; changes are noticed while the server runs")
+            .path("FILE", |to, path| to.config.cluster_nodes = Some(path))
+            .shows("cluster_nodes", |c| c.cluster_nodes.clone()),
         extended("idle_timeout", "Close a connection that is idle for this long; 0 or less is never")
             .integer("SECONDS", i32::MIN.into()..=i64::from(u32::MAX), |to, seconds| to.config.idle_timeout = (seconds > 0).then(|| Duration::from_secs(seconds as u64)))
             .lenient(Digits::Whole)

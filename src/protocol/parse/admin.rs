@@ -59,6 +59,10 @@ pub fn parse<'a>(
         b"lru_crawler" => parse_crawler(words)?,
         b"replica" => Admin::Replica(parse_replica(words).ok_or(ProtocolError::UNKNOWN)?),
         b"refresh_certs" => Admin::RefreshCerts,
+        b"config" => match (words.next(), words.next(), words.next()) {
+            (Some(b"get"), Some(b"cluster"), None) => Admin::ClusterConfig,
+            _ => return Err(ProtocolError::UNKNOWN),
+        },
         b"shutdown" => match words.next() {
             None | Some(b"graceful") => Admin::Shutdown,
             Some(_) => return Err(ProtocolError::text("CLIENT_ERROR invalid shutdown mode")),
