@@ -8,11 +8,13 @@
 //!
 //! The parts in brackets are present only where needed: flags that are not zero, a CAS value of
 //! 2^40 or more, a large value. Of a large item this is only the head, and the value is in extents.
-//!
-//! The word at 16 has 40 bits of the CAS value, and the second of last use modulo 194 days. An expiry
-//! that has a fraction of a tick puts that in the top 7 bits. This leaves 36 hours for the last use,
-//! which is enough, since such an item lapses within a day.
 
+mod attributes;
+mod stamp;
+
+pub use self::attributes::{Attributes, NewItem};
+pub use self::stamp::Stamp;
+use self::stamp::{CAS_LOW_BITS, CAS_LOW_MASK, SHORT_USE_CYCLE_SECONDS, USE_CYCLE_SECONDS};
 use super::handle::Handle;
 use super::key::MAX_KEY_BYTES;
 use super::queue::Queue;
@@ -37,13 +39,6 @@ const STAMP_AT: usize = 16;
 const FLAGS_BYTES: usize = 4;
 const CAS_TOP_BYTES: usize = 3;
 const LENGTH_BYTES: usize = 4;
-const CAS_LOW_BITS: u32 = 40;
-const CAS_LOW_MASK: u64 = (1 << CAS_LOW_BITS) - 1;
-/// The time of last use is kept in seconds, modulo this (194 days).
-const USE_CYCLE_SECONDS: u64 = 1 << (64 - CAS_LOW_BITS);
-/// The same beside a fraction of the expiry (36 hours).
-const SHORT_USE_CYCLE_SECONDS: u64 = USE_CYCLE_SECONDS >> Expiry::FRACTION_BITS;
-const FRACTION_SHIFT: u32 = 64 - Expiry::FRACTION_BITS;
 /// Another thread's clock reading may be so far ahead of ours.
 const SKEW_SECONDS: u64 = 60;
 
@@ -109,54 +104,6 @@ impl Link {
     pub const NEXT_FREE: Self = Self(4);
 }
 
-/// Everything that clients can observe about an item, but for its key and value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Attributes {
-    pub flags: u32,
-    pub cas: u64,
-    pub expiry: Expiry,
-    pub stale: bool,
-    pub leased: bool,
-    /// Not a value, but the mark that a timed `delete` leaves.
-    pub hold: bool,
-}
-
-impl Attributes {
-    /// Those of an ordinary item: not stale, not leased, and no hold.
-    pub fn new(flags: u32, cas: u64, expiry: Expiry) -> Self {
-        Self {
-            flags,
-            cas,
-            expiry,
-            stale: false,
-            leased: false,
-            hold: false,
-        }
-    }
-
-    /// The bytes before the key.
-    pub(super) fn header_bytes(&self) -> usize {
-        HEADER_BYTES
-            + FLAGS_BYTES * usize::from(self.flags != 0)
-            + CAS_TOP_BYTES * usize::from(self.cas > CAS_LOW_MASK)
-    }
-}
-
-/// An item on its way in.
-pub struct NewItem<'a> {
-    pub key: &'a [u8],
-    pub attributes: Attributes,
-    pub value: &'a [u8],
-}
-
-impl NewItem<'_> {
-    /// Header, key and value.
-    #[inline]
-    pub fn item_bytes(&self) -> usize {
-        self.attributes.header_bytes() + self.key.len() + self.value.len()
-    }
-}
-
 /// What a chunk holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -195,7 +142,7 @@ impl<B: Bytes> Chunk<B> {
     /// The word that tells one value of a key from the next.
     #[inline(always)]
     pub fn stamp(&self) -> Stamp {
-        Stamp(self.0.u64(STAMP_AT))
+        Stamp::from_bits(self.0.u64(STAMP_AT))
     }
 
     /// The number in some bits of the first word.
@@ -439,7 +386,7 @@ impl Chunk<&mut [u8]> {
 
     #[inline(always)]
     fn set_stamp(&mut self, stamp: Stamp) {
-        self.write(STAMP_AT, &stamp.0.to_le_bytes());
+        self.write(STAMP_AT, &stamp.to_bits().to_le_bytes());
     }
 
     /// Notes a read. An item that is read often is written about once a second.
@@ -513,41 +460,5 @@ impl Chunk<&mut [u8]> {
         }
         push(key);
         at
-    }
-}
-
-/// The low bits of an item's CAS value, the time of its last use, and any fraction of its expiry.
-#[derive(Clone, Copy)]
-pub struct Stamp(u64);
-
-impl Stamp {
-    #[inline(always)]
-    fn new(cas: u64, used_seconds: u64, fraction: u64) -> Self {
-        let stamp = (cas & CAS_LOW_MASK) | (used_seconds << CAS_LOW_BITS);
-        match fraction {
-            0 => Self(stamp),
-            _ => Self((stamp % (1 << FRACTION_SHIFT)) | (fraction << FRACTION_SHIFT)),
-        }
-    }
-
-    /// Means nothing unless the expiry has one.
-    #[inline(always)]
-    fn fraction(self) -> u64 {
-        self.0 >> FRACTION_SHIFT
-    }
-
-    #[inline(always)]
-    fn low_cas(self) -> u64 {
-        self.0 & CAS_LOW_MASK
-    }
-
-    #[inline(always)]
-    fn used_seconds(self) -> u64 {
-        self.0 >> CAS_LOW_BITS
-    }
-
-    /// Whether both are of the same write, as far as the CAS values tell.
-    pub fn has_cas_of(self, other: Self) -> bool {
-        self.low_cas() == other.low_cas()
     }
 }
