@@ -4,4 +4,7 @@
 
 use ringcached::internals::Dialect;
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| ringcached_fuzz::stream(input, Dialect::Binary));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| ringcached_fuzz::connection::stream(
+    input,
+    Dialect::Binary
+));

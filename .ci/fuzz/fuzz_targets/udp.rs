@@ -2,4 +2,4 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| ringcached_fuzz::datagrams(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| ringcached_fuzz::connection::datagrams(input));

@@ -28,8 +28,6 @@ pub struct Case {
 
 impl Case {
     pub fn read(input: &[u8], dialect: Dialect) -> Option<Self> {
-        // Every case gets a new store, and clearing its huge pages would take most of the time.
-        nix::sys::prctl::set_thp_disable(true).expect("Linux 3.15 or later");
         let (&flags, script) = input.split_first()?;
         let mut hasher = DefaultHasher::new();
         input.hash(&mut hasher);

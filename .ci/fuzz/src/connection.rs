@@ -1,0 +1,178 @@
+//! A connection to a new server. Each input gets one of its own, so that a finding can be replayed.
+//!
+//! - The replies are the same when reads and writes end anywhere, turns are short, and others hold
+//!   the buffer budget. Over UDP they are those of a stream. That takes a second server, and setting
+//!   one up is most of an input's cost, so one input in [`COMPARED_ONE_IN`] is checked for it.
+//! - The connection always finishes, and its replies are whole.
+//! - After the close, the budget is back at zero and the store passes its integrity walk.
+
+use std::sync::Once;
+
+use fastrand::Rng;
+use memchr::memmem::find;
+use ringcached::internals::harness::{Link, Rig};
+use ringcached::internals::{Dialect, udp};
+
+use crate::case::Case;
+
+const COMPARED_ONE_IN: u64 = 4;
+
+/// Sends the input over a stream, in pieces.
+pub fn stream(input: &[u8], dialect: Dialect) {
+    let Some(mut case) = Case::read(input, dialect) else {
+        return;
+    };
+    let whole = is_compared(&case).then(|| {
+        converse(&case, |rig, link, burst| {
+            link.deliver(rig, burst);
+            link.drain(rig);
+        })
+    });
+    let mut rng = Rng::with_seed(case.seed);
+    case.setup.rules.requests_per_turn = rng.usize(1..40);
+    let pieces = converse(&case, |rig, link, burst| {
+        trickle(rig, link, burst, &mut rng);
+    });
+    assert_whole_replies(&pieces);
+    if let Some(whole) = whole {
+        assert_same_replies(&whole, &pieces);
+    }
+}
+
+/// Sends each burst of the input as a datagram.
+pub fn datagrams(input: &[u8]) {
+    let Some(case) = Case::read(input, Dialect::Either) else {
+        return;
+    };
+    let mut rig = new_rig(&case);
+    let mut twin = is_compared(&case).then(|| new_rig(&case));
+    for request in &case.bursts {
+        let datagrams = rig.datagram(request);
+        let Some((id, payload)) = udp::parse(request) else {
+            continue;
+        };
+        let reply = reassemble(id, &datagrams);
+        if reply.starts_with(b"SERVER_ERROR reply too large") {
+            break;
+        }
+        if let Some(twin) = &mut twin {
+            let mut link = twin.connect(0);
+            link.refuse_jobs();
+            let streamed = link.exchange(twin, payload);
+            link.close(twin);
+            assert_same_replies(&streamed, &reply);
+            tick(twin);
+        }
+        tick(&mut rig);
+    }
+    rig.check_at_rest();
+}
+
+fn is_compared(case: &Case) -> bool {
+    case.seed.is_multiple_of(COMPARED_ONE_IN)
+}
+
+fn new_rig(case: &Case) -> Rig {
+    // Clearing the huge pages of a new store would take most of the time.
+    static SMALL_PAGES: Once = Once::new();
+    SMALL_PAGES.call_once(|| nix::sys::prctl::set_thp_disable(true).expect("Linux 3.15 or later"));
+    Rig::new(case.setup.clone())
+}
+
+fn tick(rig: &mut Rig) {
+    rig.advance(1000);
+    rig.upkeep();
+}
+
+/// Has `feed` deliver each burst to one connection of a new server. Returns all the replies.
+fn converse(case: &Case, mut feed: impl FnMut(&mut Rig, &mut Link, &[u8])) -> Vec<u8> {
+    let mut rig = new_rig(case);
+    let mut link = rig.connect(0);
+    for burst in &case.bursts {
+        feed(&mut rig, &mut link, burst);
+        tick(&mut rig);
+    }
+    link.half_close(&mut rig);
+    link.drain(&mut rig);
+    assert!(link.is_finished(), "stuck at {:?}", link.wait());
+    let replies = std::mem::take(&mut link.replies);
+    link.close(&mut rig);
+    rig.check_at_rest();
+    replies
+}
+
+/// Delivers `burst` in pieces to a client that reads slowly, while others may hold the budget.
+fn trickle(rig: &mut Rig, link: &mut Link, mut burst: &[u8], rng: &mut Rng) {
+    const ALL_BYTES: usize = 1 << 30;
+    let service = rig.service.clone();
+    let crowd_bytes = if rng.bool() { ALL_BYTES as isize } else { 0 };
+    service.budget.add(crowd_bytes);
+    let longest = (1 << rng.u32(..8)).max(burst.len() / 100);
+    while !burst.is_empty() {
+        let read;
+        (read, burst) = burst.split_at(rng.usize(1..=longest).min(burst.len()));
+        if rng.bool() {
+            link.deliver_in_place(rig, read);
+        } else {
+            link.deliver(rig, read);
+        }
+        if rng.bool() {
+            link.send(rig, rng.usize(..4 * longest));
+        }
+        if rng.bool() {
+            rig.turn();
+            link.resume(rig);
+        }
+    }
+    link.drain(rig);
+    service.budget.add(-crowd_bytes);
+}
+
+fn reassemble(id: [u8; 2], datagrams: &[Vec<u8>]) -> Vec<u8> {
+    let count = (datagrams.len() as u16).to_be_bytes();
+    let mut reply = Vec::new();
+    for (datagram, sequence) in datagrams.iter().zip(0_u16..) {
+        assert!(datagram.len() <= udp::MAX_DATAGRAM_BYTES);
+        let (header, payload) = datagram.split_at(8);
+        let expected = [id, sequence.to_be_bytes(), count, [0, 0]];
+        assert_eq!(header, expected.as_flattened());
+        reply.extend_from_slice(payload);
+    }
+    reply
+}
+
+/// Binary replies are whole packets, and text ends with a line.
+fn assert_whole_replies(mut replies: &[u8]) {
+    if replies.first() != Some(&0x81) {
+        return assert!(replies.is_empty() || replies.ends_with(b"\r\n"));
+    }
+    while let Some(header) = replies.first_chunk::<24>() {
+        let key_len = usize::from(u16::from_be_bytes([header[2], header[3]]));
+        let body_len = u32::from_be_bytes([header[8], header[9], header[10], header[11]]) as usize;
+        assert!(header[0] == 0x81 && key_len + usize::from(header[4]) <= body_len);
+        replies = &replies[24 + body_len..];
+    }
+    assert!(replies.is_empty(), "part of a header");
+}
+
+fn assert_same_replies(expected: &[u8], actual: &[u8]) {
+    let (expected, actual) = (without_traffic(expected), without_traffic(actual));
+    assert!(
+        expected == actual,
+        "replies differ:\n{}\n{}",
+        expected.escape_ascii(),
+        actual.escape_ascii()
+    );
+}
+
+/// Cuts out the part of `stats` that counts bytes, turns and waits, which do depend on the reads.
+fn without_traffic(mut replies: &[u8]) -> Vec<u8> {
+    let mut kept = Vec::new();
+    while let Some(start) = find(replies, b"rusage_user")
+        && let Some(len) = find(&replies[start..], b"limit_maxbytes")
+    {
+        kept.extend_from_slice(&replies[..start]);
+        replies = &replies[start + len..];
+    }
+    [&kept, replies].concat()
+}

@@ -1,0 +1,71 @@
+//! The parsers of the three protocols alone. With no store to set up, this runs far more inputs than
+//! a connection does. The requests must not depend on where reads end.
+
+use std::fmt::Write;
+
+use fastrand::Rng;
+use ringcached::internals::{Dialect, First, Now, Operation, Parser};
+
+use crate::case::Case;
+
+/// Parses the input whole and in pieces, on a port that takes either protocol.
+pub fn check(input: &[u8]) {
+    let Some(case) = Case::read(input, Dialect::Either) else {
+        return;
+    };
+    let (bytes, mut rng) = (case.bursts.concat(), Rng::with_seed(case.seed));
+    let longest = (1 << rng.u32(..8)).max(bytes.len() / 100);
+    let whole = requests(&case, &bytes, || bytes.len());
+    assert_eq!(whole, requests(&case, &bytes, || rng.usize(1..=longest)));
+}
+
+/// A line for each request. As a connection does, it looks again only when it has what was asked for.
+fn requests(case: &Case, bytes: &[u8], mut next_read_len: impl FnMut() -> usize) -> String {
+    let (mut parser, now) = (
+        Parser::new(Dialect::Either),
+        Now::new(1000, 1_800_000_000_000),
+    );
+    let (mut start, mut end, mut needed, mut lines) = (0, 0, 1, String::new());
+    while end < bytes.len() {
+        end = bytes.len().min(end + next_read_len());
+        while end - start >= needed {
+            let (input, mut first) = (&bytes[start..end], First::Nothing);
+            let rest = parser.parse(input, case.setup.options.max_value_bytes, now, &mut first);
+            match first {
+                First::Read(read) => {
+                    writeln!(lines, "{:?} {:?}", Bytes(read.key), read.reply(input)).unwrap()
+                }
+                First::Request(mut request) => {
+                    // Printing a value byte by byte would take most of the time.
+                    if let Operation::Put(put) = &mut request.operation {
+                        write!(lines, "{:?} ", Bytes(std::mem::take(&mut put.value))).unwrap();
+                    }
+                    let key = Bytes(std::mem::take(&mut request.key));
+                    writeln!(lines, "{key:?} {request:?}").unwrap();
+                    if matches!(request.operation, Operation::Close(_)) {
+                        return lines;
+                    }
+                }
+                First::Nothing => assert!(
+                    rest.needed > Some(input.len() - rest.start),
+                    "it asks for what it has"
+                ),
+            }
+            start += rest.start;
+            (parser, needed) = (rest.parser, rest.needed.unwrap_or(1));
+        }
+    }
+    lines
+}
+
+/// A part of the input, printed as its place there.
+struct Bytes<'a>(&'a [u8]);
+
+impl std::fmt::Debug for Bytes<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self.0 {
+            [] => f.write_str("[]"),
+            bytes => write!(f, "{:p}+{}", bytes.as_ptr(), bytes.len()),
+        }
+    }
+}
