@@ -17,6 +17,7 @@ pub struct Appender<'a> {
 }
 
 impl<'a> Appender<'a> {
+    /// Reserves `room` bytes at the end of `vec`.
     #[inline(always)]
     pub fn new(vec: &'a mut Vec<u8>, room: usize) -> Self {
         vec.reserve(room);
@@ -45,6 +46,7 @@ impl<'a> Appender<'a> {
         self.len += len;
     }
 
+    /// Adds bytes within the reserved room.
     #[inline(always)]
     pub fn push(&mut self, bytes: &[u8]) {
         self.push_part(bytes, bytes.len());

@@ -6,12 +6,14 @@
 
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
+/// The bytes that all connections' buffers hold, against their limit.
 pub struct Budget {
     tight_bytes: isize,
     used_bytes: AtomicIsize,
 }
 
 impl Budget {
+    /// With a limit of `bytes`, and none in use.
     pub fn new(bytes: usize) -> Self {
         // The rest is for buffers that double, and for what arrives after reading has been stopped.
         Self {
@@ -20,6 +22,7 @@ impl Budget {
         }
     }
 
+    /// Counts bytes as taken, or as given back if the number is negative.
     pub fn add(&self, bytes: isize) {
         self.used_bytes.fetch_add(bytes, Relaxed);
     }

@@ -17,6 +17,7 @@ const GROUP_STEPS: usize = 32;
 /// What a request probes for if it has no key, or one that must be decoded first.
 const STAND_IN_KEY: &[u8] = b"-";
 
+/// One request of a batch, with its key hashed.
 pub struct Step<'a> {
     pub probe: Probe<'a>,
     pub work: Work,
@@ -24,6 +25,7 @@ pub struct Step<'a> {
     pub end: usize,
 }
 
+/// What a step does.
 #[derive(Clone, Copy)]
 pub enum Work {
     Read(Form),
@@ -31,6 +33,7 @@ pub enum Work {
     Request(u8),
 }
 
+/// Consecutive requests, parsed ahead so that their memory can be prefetched.
 pub struct Batch<'a> {
     store: &'a Store,
     limit: usize,
@@ -68,6 +71,7 @@ impl<'a> Batch<'a> {
         end
     }
 
+    /// The request that a [`Work::Request`] names.
     #[inline(always)]
     pub fn request(&self, number: u8) -> &Request<'a> {
         &self.requests[usize::from(number)].0

@@ -7,6 +7,7 @@ use crate::protocol::{ProtocolError, Reply};
 use crate::stats::{Counter, Sampler, ThreadCounters};
 use crate::store::{Splice, WriteError};
 
+/// What a session borrows from its thread and its connection while it runs requests.
 pub struct Context<'a> {
     pub service: &'a Service,
     pub counters: &'a ThreadCounters,

@@ -7,11 +7,13 @@ use crate::replication::{Feed, Progress};
 use crate::stats::Watcher;
 use crate::store::{ScanCursor, Store};
 
+/// A command that is under way.
 pub struct Job {
     pub work: Work,
     pub noreply: bool,
 }
 
+/// What a job does, and how far it has come.
 pub enum Work {
     Dump {
         format: DumpFormat,

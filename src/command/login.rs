@@ -34,6 +34,7 @@ fn pad_all<'a>(logins: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) -> Arc<[P
 }
 
 impl Logins {
+    /// From pairs of a user and a password.
     pub fn new<'a>(logins: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) -> Self {
         let known = pad_all(logins);
         Self {
@@ -48,6 +49,7 @@ impl Logins {
         *self.known.write().expect("a panic ends the process") = known;
     }
 
+    /// Whether a client must log in.
     pub fn are_required(&self) -> bool {
         self.required
     }
@@ -86,6 +88,7 @@ impl Logins {
     }
 }
 
+/// The binary protocol's list of SASL mechanisms.
 pub(super) fn list_mechanisms(cx: &mut Context, reply: &Reply) -> Flow {
     if !cx.service.logins.are_required() {
         return cx.reject(ProtocolError::UNKNOWN, reply);
@@ -94,6 +97,7 @@ pub(super) fn list_mechanisms(cx: &mut Context, reply: &Reply) -> Flow {
     Flow::Next
 }
 
+/// A login in the binary protocol.
 pub(super) fn sasl(cx: &mut Context, logged_in: &mut bool, message: &[u8], reply: &Reply) -> Flow {
     if !cx.service.logins.are_required() {
         return cx.reject(ProtocolError::UNKNOWN, reply);

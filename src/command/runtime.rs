@@ -22,6 +22,7 @@ pub struct Runtime {
 }
 
 impl Runtime {
+    /// `settings` are the names and values for `stats settings`.
     pub fn new(
         settings: Vec<(&'static str, String)>,
         verbosity: u32,
@@ -74,6 +75,7 @@ impl Runtime {
         self.verbosity.load(Relaxed)
     }
 
+    /// The `verbosity` command, which sets the log's level.
     pub(super) fn set_verbosity(&self, level: u32) {
         self.verbosity.store(level, Relaxed);
         log::set_max_level(log_level(level));
@@ -85,6 +87,7 @@ impl Runtime {
         (tls.refresh()).map_err(|error| format!("{error:#}").replace(['\r', '\n'], " "))
     }
 
+    /// The `shutdown` command.
     pub(super) fn request_shutdown(&self) {
         self.shutdown_requested.store(true, Relaxed);
     }

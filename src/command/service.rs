@@ -44,6 +44,7 @@ pub struct Service {
 }
 
 impl Service {
+    /// Joins the parts that all threads share.
     pub fn new(
         store: Store,
         persistence: Persistence,

@@ -12,6 +12,7 @@ use crate::protocol::{Admin, Dialect, First, Operation, Parser, ProtocolError, R
 use crate::stats::Counter;
 use crate::store::{Key, KeyBytes, MAX_COPIED_BYTES};
 
+/// One client's place in its requests.
 pub struct Session {
     parser: Parser,
     logged_in: bool,
@@ -23,6 +24,7 @@ pub struct Session {
 }
 
 impl Session {
+    /// Logged in already, if the server has no logins.
     pub fn new(service: &Service, dialect: Dialect) -> Self {
         Self {
             parser: Parser::new(dialect),
@@ -45,11 +47,13 @@ impl Session {
         self.requests_left = service.rules.requests_per_turn;
     }
 
+    /// Whether the client may use the cache.
     #[inline]
     pub fn is_logged_in(&self) -> bool {
         self.logged_in
     }
 
+    /// Whether the client speaks the binary protocol.
     pub fn is_binary(&self) -> bool {
         self.parser.is_binary()
     }
@@ -66,6 +70,7 @@ impl Session {
         self.incoming.as_deref()
     }
 
+    /// The large write whose value is arriving, if any.
     pub fn incoming_mut(&mut self) -> Option<&mut Incoming> {
         self.incoming.as_deref_mut()
     }

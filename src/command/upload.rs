@@ -17,8 +17,10 @@ const MAX_SPARE: usize = 32;
     clippy::vec_box,
     reason = "a session holds one in a box, which is what is kept"
 )]
+/// The allocations of finished large writes, kept for the next ones.
 pub struct SpareUploads(Vec<Box<Incoming>>);
 
+/// A large write whose value is arriving.
 pub struct Incoming {
     header: Vec<u8>,
     value: Value,
@@ -101,6 +103,7 @@ impl Incoming {
         }
     }
 
+    /// The uptime at which it began, or last had to wait for memory.
     pub fn running_since_ms(&self) -> u64 {
         self.running_since_ms
     }
@@ -141,6 +144,7 @@ impl Incoming {
         Ok(self.upload())
     }
 
+    /// The store's memory for the value, unless the write has been refused or has all of it.
     pub fn upload(&mut self) -> Option<&mut Upload> {
         match &mut self.value {
             Value::InStore(upload) => Some(upload),

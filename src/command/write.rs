@@ -6,6 +6,7 @@ use crate::protocol::Reply;
 use crate::stats::{ClassCounter, Counter};
 use crate::store::{Arithmetic, Delete, Key, Probe, Put, Stored, WriteError};
 
+/// `set`, `add`, `replace`, `append`, `prepend` and `cas`, in any protocol.
 #[inline(always)]
 pub fn put(cx: &mut Context, probe: &Probe, put: &Put, reply: &Reply) -> Flow {
     let outcome = cx.service.store.put_probed(probe, put, cx.now);
@@ -48,12 +49,14 @@ pub fn conclude_put(
     Flow::Next
 }
 
+/// Answers a write of a value above `-I`. An unconditional one drops the old value.
 #[inline(never)]
 pub fn refuse_oversized(cx: &mut Context, key: Key, unconditional: bool, reply: &Reply) -> Flow {
     cx.service.store.abandon_write(key, unconditional, cx.now);
     cx.refuse(WriteError::TooLarge, reply)
 }
 
+/// `delete`, in any protocol.
 #[inline(never)]
 pub fn delete(cx: &mut Context, key: Key, delete: &Delete, reply: &Reply) -> Flow {
     let outcome = cx.service.store.delete(key, delete, cx.now);
@@ -80,6 +83,7 @@ pub fn delete(cx: &mut Context, key: Key, delete: &Delete, reply: &Reply) -> Flo
     }
 }
 
+/// `incr` and `decr`, in any protocol.
 #[inline(never)]
 pub fn arithmetic(cx: &mut Context, key: Key, change: &Arithmetic, reply: &Reply) -> Flow {
     let (hits, misses) = if change.decrement {

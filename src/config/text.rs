@@ -21,6 +21,7 @@ pub(super) struct Line {
     pub text: String,
 }
 
+/// The lines of a text file, whose size is bounded.
 pub(super) fn read_lines(path: &Path) -> Result<Vec<Line>> {
     let mut bytes = Vec::new();
     File::open(path)?

@@ -7,6 +7,7 @@ const MAX_KEPT_BUFFER_BYTES: usize = 256 << 10;
 const KEPT_BYTES: usize = 4 << 20;
 const MIN_KEPT_BYTES_PER_THREAD: usize = 512 << 10;
 
+/// One thread's empty buffers, kept for reuse.
 pub struct BufferPool {
     buffers: Vec<Vec<u8>>,
     bytes: usize,
@@ -14,6 +15,7 @@ pub struct BufferPool {
 }
 
 impl BufferPool {
+    /// For one of so many threads, which share the limit on kept bytes.
     pub fn new(threads: usize) -> Self {
         Self {
             buffers: Vec::new(),
@@ -43,6 +45,7 @@ impl BufferPool {
         self.recycle(std::mem::replace(buffer, other));
     }
 
+    /// Keeps a buffer for reuse, or frees it.
     #[inline]
     pub fn recycle(&mut self, mut buffer: Vec<u8>) {
         if !(1..=MAX_KEPT_BUFFER_BYTES).contains(&buffer.capacity()) {

@@ -5,6 +5,7 @@ use super::buffers::BufferPool;
 /// A buffer of up to this size is never exchanged for a smaller one.
 const SMALL_BUFFER_BYTES: usize = 64 << 10;
 
+/// Bytes that have been received and not yet used.
 #[derive(Default)]
 pub struct Input {
     buffer: Vec<u8>,
@@ -13,21 +14,25 @@ pub struct Input {
 }
 
 impl Input {
+    /// The unused bytes.
     #[inline]
     pub fn bytes(&self) -> &[u8] {
         &self.buffer[self.start..]
     }
 
+    /// How many bytes are unused.
     #[inline]
     pub fn len(&self) -> usize {
         self.buffer.len() - self.start
     }
 
+    /// The memory that it holds.
     #[inline]
     pub fn capacity(&self) -> usize {
         self.buffer.capacity()
     }
 
+    /// Adds bytes at the end, in a buffer from `pool` if it has none.
     #[inline]
     pub fn append(&mut self, pool: &mut BufferPool, bytes: &[u8], frugal: bool) {
         if bytes.is_empty() {
@@ -40,6 +45,7 @@ impl Input {
         self.buffer.extend_from_slice(bytes);
     }
 
+    /// Marks the first `len` bytes as used.
     #[inline]
     pub fn consume(&mut self, len: usize) {
         self.start += len;
@@ -57,6 +63,7 @@ impl Input {
         }
     }
 
+    /// Drops the bytes, and gives the buffer back.
     #[inline]
     pub fn clear(&mut self, pool: &mut BufferPool) {
         pool.recycle(std::mem::take(self).buffer);

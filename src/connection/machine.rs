@@ -47,6 +47,7 @@ pub struct Transfer {
     pub since_ms: u64,
 }
 
+/// One client's session and buffers. It does no IO: a driver hands it bytes and takes its replies.
 pub struct Connection {
     pub(super) session: Session,
     wait: Wait,
@@ -72,6 +73,7 @@ pub struct Connection {
 }
 
 impl Connection {
+    /// Waits for its first byte, and holds no buffer.
     pub fn new(service: &Service, dialect: Dialect) -> Self {
         Self {
             session: Session::new(service, dialect),
@@ -91,6 +93,7 @@ impl Connection {
         }
     }
 
+    /// What must happen before it can go on.
     #[inline]
     pub fn wait(&self) -> Wait {
         self.wait
@@ -119,6 +122,7 @@ impl Connection {
         })
     }
 
+    /// The bytes of input that it holds.
     #[cfg(test)]
     pub(super) fn buffered(&self) -> usize {
         self.input.len()
@@ -252,6 +256,7 @@ impl Connection {
         (self.sending.splices.is_empty()).then(|| &self.sending.bytes[self.sent_bytes..])
     }
 
+    /// Says that `len` more bytes have been sent.
     #[inline]
     pub fn sent(&mut self, worker: &mut Worker, len: usize) {
         worker.counters.add(Counter::bytes_written, len);

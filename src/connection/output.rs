@@ -3,6 +3,7 @@
 use super::worker::Worker;
 use crate::store::Splice;
 
+/// Replies, with their large values left in the store.
 #[derive(Default)]
 pub struct Output {
     pub bytes: Vec<u8>,
@@ -11,11 +12,13 @@ pub struct Output {
 }
 
 impl Output {
+    /// Whether there is nothing to send.
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.bytes.is_empty()
     }
 
+    /// The bytes to send, those of large values included.
     #[inline]
     pub fn len(&self) -> usize {
         let values = self.splices.iter().map(|splice| splice.value.value_len());

@@ -12,6 +12,7 @@ const REPORT_STEP_BYTES: usize = 128 << 10;
 /// How often the budget hears of small changes, so that it is exact once a thread is at rest.
 const REPORT_INTERVAL_MS: u64 = 128;
 
+/// What the connections of one thread share.
 pub struct Worker {
     pub service: Arc<Service>,
     pub counters: Arc<ThreadCounters>,
@@ -29,6 +30,7 @@ pub struct Worker {
 }
 
 impl Worker {
+    /// For the loop with the number `thread`.
     pub fn new(service: Arc<Service>, thread: usize, now: Now) -> Self {
         Self {
             counters: service.counters.of_thread(thread),

@@ -19,6 +19,7 @@ use super::Metrics;
 use super::message::{self, MAX_HEAD_BYTES, Response, Status};
 use super::site::{Answer, Report, Site};
 
+/// A further client takes the place of the oldest.
 pub const MAX_CLIENTS: usize = 32;
 /// The time that a client has for its whole exchange.
 const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -38,6 +39,7 @@ pub struct Order {
     pub reply: Sender<Response>,
 }
 
+/// The HTTP clients, which one thread serves.
 pub struct Clients {
     metrics: Arc<Metrics>,
     site: Arc<Site>,
@@ -64,6 +66,7 @@ enum Stage {
 }
 
 impl Clients {
+    /// Reports that need a lock go to another thread, through `orders`.
     pub fn new(metrics: Arc<Metrics>, site: Arc<Site>, orders: SyncSender<Order>) -> Self {
         let mut clients = Self {
             metrics,
@@ -84,6 +87,7 @@ impl Clients {
         }
     }
 
+    /// Serves until the site stops.
     pub fn run(mut self) {
         while !self.site.is_stopping() {
             if let Err(error) = self.wait().and_then(|()| self.accept()) {

@@ -3,17 +3,21 @@
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 
+/// Of Prometheus's text format.
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
+/// A metric's type.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Counter,
     Gauge,
 }
 
+/// A page of metrics, by name.
 #[derive(Default)]
 pub struct Exposition(BTreeMap<String, Family>);
 
+/// The samples of one metric.
 pub struct Family {
     kind: Kind,
     help: &'static str,
@@ -38,6 +42,7 @@ impl Exposition {
 }
 
 impl Family {
+    /// Adds a sample.
     pub fn add(&mut self, labels: &[(&str, &str)], value: impl Display) {
         let quote = |(name, text): &(&str, &str)| {
             format!("{name}=\"{}\"", escape(text).replace('"', "\\\""))

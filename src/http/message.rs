@@ -7,6 +7,7 @@ use base64::prelude::BASE64_STANDARD;
 pub const MAX_HEAD_BYTES: usize = 16 << 10;
 const MAX_HEADERS: usize = 64;
 
+/// The content type of plain replies.
 pub const TEXT: &str = "text/plain; charset=utf-8";
 
 /// The page may run its own script and call its own server, and nothing else.
@@ -16,6 +17,7 @@ const COMMON_HEADERS: &str = "Connection: close\r\n\
     Content-Security-Policy: default-src 'none'; script-src 'unsafe-inline'; \
     style-src 'unsafe-inline'; img-src data:; connect-src 'self'\r\n";
 
+/// The parts of a request that decide its answer.
 pub struct Request<'a> {
     /// Without the query.
     pub path: &'a str,
@@ -66,6 +68,7 @@ fn basic_login(authorization: &[u8]) -> Option<Vec<u8>> {
     scheme.eq_ignore_ascii_case(b"Basic ").then_some(login)
 }
 
+/// The status codes in use.
 #[derive(Clone, Copy)]
 pub enum Status {
     Ok,
@@ -101,6 +104,7 @@ impl Status {
     }
 }
 
+/// A whole response.
 pub struct Response {
     status: Status,
     content_type: &'static str,
@@ -114,6 +118,7 @@ impl From<Status> for Response {
 }
 
 impl Response {
+    /// With a body of its own.
     pub fn new(status: Status, content_type: &'static str, body: impl Into<String>) -> Self {
         Self {
             status,
@@ -122,6 +127,7 @@ impl Response {
         }
     }
 
+    /// The bytes to send. The answer to `HEAD` has no body.
     pub fn encode(&self, with_body: bool) -> Vec<u8> {
         let message = format!(
             "HTTP/1.1 {}\r\nContent-Type: {}\r\nContent-Length: {}\r\n{}{COMMON_HEADERS}\r\n{}",

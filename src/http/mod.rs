@@ -35,6 +35,7 @@ pub struct Metrics {
 }
 
 impl Metrics {
+    /// Opens the port of `--metrics`.
     pub fn bind(address: SocketAddr) -> Result<Arc<Self>> {
         let listener = TcpListener::bind(address)
             .with_context(|| format!("cannot listen on {address} for --metrics"))?;

@@ -23,6 +23,7 @@ const LABELLED_MIN_RATE: f64 = 10.0;
 
 const LISTED_PREFIXES: usize = 10;
 
+/// The routes of the HTTP port.
 pub struct Site {
     hub: Arc<Hub>,
     service: Arc<Service>,
@@ -31,6 +32,7 @@ pub struct Site {
     stopped: AtomicBool,
 }
 
+/// A response, or the report that another thread must write for it.
 pub enum Answer {
     Now(Response),
     Later(Report),
@@ -51,6 +53,7 @@ impl From<Status> for Answer {
 }
 
 impl Site {
+    /// Not ready until [`Self::note_serving`].
     pub fn new(hub: Arc<Hub>, service: Arc<Service>) -> Self {
         Self {
             serving_since_ms: OnceLock::new(),
@@ -60,14 +63,17 @@ impl Site {
         }
     }
 
+    /// Says that the loops have begun to turn.
     pub fn note_serving(&self, now: Now) {
         self.serving_since_ms.get_or_init(|| now.uptime_ms());
     }
 
+    /// Has the HTTP threads end.
     pub fn stop(&self) {
         self.stopped.store(true, Relaxed);
     }
 
+    /// Whether [`Self::stop`] has been called.
     pub fn is_stopping(&self) -> bool {
         self.stopped.load(Relaxed)
     }
@@ -137,6 +143,7 @@ impl Site {
         Response::new(Status::Unavailable, TEXT, reason + "\n")
     }
 
+    /// Writes a report, which may wait for a shard's lock.
     pub fn report(&self, report: Report) -> Response {
         let now = self.hub.clock.now();
         match report {

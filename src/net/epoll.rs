@@ -24,6 +24,7 @@ const LISTENER: u64 = 1;
 const DATAGRAMS: u64 = 2;
 const WAKE: u64 = 3;
 
+/// The driver for systems without io_uring.
 pub struct Epoll {
     epoll: epoll::Epoll,
     events: Vec<EpollEvent>,
@@ -61,6 +62,7 @@ fn send(stream: &Stream<Interest>) -> Option<io::Result<usize>> {
 }
 
 impl Epoll {
+    /// Watches nothing yet.
     pub fn new() -> io::Result<Self> {
         Ok(Self {
             epoll: epoll::Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,

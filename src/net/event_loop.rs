@@ -74,6 +74,7 @@ pub trait Driver {
     fn stop(&mut self, core: &mut EventLoop<Self::State>);
 }
 
+/// One thread's connections, and the rules of a turn. `S` is what the driver keeps for each.
 pub struct EventLoop<S> {
     pub(super) hub: Arc<Hub>,
     pub(super) thread: usize,
@@ -99,6 +100,7 @@ pub struct EventLoop<S> {
 }
 
 impl<S: Default> EventLoop<S> {
+    /// For the loop with the number `thread`.
     pub fn new(hub: Arc<Hub>, service: Arc<Service>, thread: usize) -> Self {
         let worker = Worker::new(service, thread, hub.clock.now());
         Self {
@@ -145,6 +147,7 @@ impl<S: Default> EventLoop<S> {
         outcome
     }
 
+    /// Waits for events, runs their requests, and starts to send the replies.
     pub(super) fn turn(&mut self, driver: &mut impl Driver<State = S>) -> io::Result<()> {
         let now_ms = self.worker.now.uptime_ms();
         if self
@@ -276,6 +279,7 @@ impl<S: Default> EventLoop<S> {
             .collect()
     }
 
+    /// For the driver to call after its wait. Reads the clock.
     pub(super) fn begin_turn(&mut self) {
         self.worker.begin_turn(self.hub.clock.now());
     }
@@ -351,6 +355,7 @@ impl<S: Default> EventLoop<S> {
         }
     }
 
+    /// Takes a new connection, which may be handed to another loop or refused.
     pub(super) fn accepted(&mut self, socket: Socket, endpoint: usize) {
         let counters = &self.worker.counters;
         match self.hub.admit(self.thread, socket, endpoint) {
@@ -384,6 +389,7 @@ impl<S: Default> EventLoop<S> {
         false
     }
 
+    /// Adopts the connections that other loops have handed over.
     pub(super) fn woken(&mut self) {
         for peer in self.hub.take_arrivals(self.thread) {
             self.adopt(peer);
@@ -408,6 +414,7 @@ impl<S: Default> EventLoop<S> {
         self.note_change(id);
     }
 
+    /// Serves the requests that wait on a UDP socket.
     pub(super) fn datagrams_arrived(&mut self, endpoint: usize) {
         let dialect = self.hub.endpoints()[endpoint].dialect;
         self.datagrams.serve(endpoint, dialect, &mut self.worker);

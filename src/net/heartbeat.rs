@@ -10,6 +10,7 @@ use crate::clock::Now;
 /// Reading a thread's CPU time takes a system call, so not every turn does it.
 const BEAT_INTERVAL_MS: u64 = 10;
 
+/// When a loop last turned, and the CPU time that it has used.
 #[derive(Default)]
 pub struct Heartbeat {
     beat_at_ms: AtomicU64,

@@ -19,6 +19,7 @@ use crate::tls::Tls;
 /// A thread keeps a new connection unless it has this fraction more than another.
 const IMBALANCE_DIVISOR: usize = 16;
 
+/// The bounds on connections.
 #[derive(Clone, Copy)]
 pub struct Limits {
     pub max_connections: usize,
@@ -26,6 +27,7 @@ pub struct Limits {
     pub handshake_timeout: Option<Duration>,
 }
 
+/// What the loops share: their listeners, their loads and the means to wake them.
 pub struct Hub {
     pub clock: Clock,
     pub limits: Limits,
@@ -55,6 +57,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Hub {
+    /// For as many loops as `listeners` has threads.
     pub fn new(listeners: Listeners, limits: Limits, tls: Option<Tls>) -> io::Result<Arc<Self>> {
         let state = |_| {
             Ok(LoopState {
@@ -79,10 +82,12 @@ impl Hub {
         }))
     }
 
+    /// The addresses that are served.
     pub fn endpoints(&self) -> &[Endpoint] {
         &self.endpoints
     }
 
+    /// The number of loops.
     pub fn threads(&self) -> usize {
         self.loops.len()
     }
@@ -104,6 +109,7 @@ impl Hub {
         self.loops[thread].wake.as_fd()
     }
 
+    /// Ends a loop's wait.
     pub(super) fn wake(&self, thread: usize) {
         // It fails only if so many wake-ups are pending that one more makes no difference.
         let _ = self.loops[thread].wake.write(1);
@@ -160,10 +166,12 @@ impl Hub {
         self.sockets.close(thread, key);
     }
 
+    /// The connections that a loop serves.
     pub fn connections_of(&self, thread: usize) -> usize {
         self.loops[thread].load.load(Relaxed)
     }
 
+    /// A loop's sign of life.
     pub fn heartbeat(&self, thread: usize) -> &Heartbeat {
         &self.loops[thread].heartbeat
     }
@@ -174,6 +182,7 @@ impl Hub {
         (0..self.threads()).for_each(|thread| self.wake(thread));
     }
 
+    /// Whether the loops have been told to end.
     pub fn is_stopping(&self) -> bool {
         self.stopping.load(Relaxed)
     }

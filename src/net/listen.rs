@@ -21,6 +21,7 @@ use crate::tls::ClientCerts;
 const BIND_ATTEMPTS: usize = 10;
 const BIND_PAUSE: Duration = Duration::from_millis(50);
 
+/// The kind and address of a listening socket.
 #[derive(Clone, Debug)]
 pub enum Transport {
     Tcp(SocketAddr),
@@ -49,6 +50,7 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
+    /// Whether it takes datagrams.
     pub fn is_udp(&self) -> bool {
         matches!(self.transport, Transport::Udp(_))
     }
@@ -64,6 +66,7 @@ pub struct Listeners {
 }
 
 impl Listeners {
+    /// Opens the sockets of every endpoint, for so many loops.
     pub fn bind(endpoints: Vec<Endpoint>, threads: usize, backlog: i32) -> Result<Self> {
         let mut bound = Self {
             endpoints: Vec::new(),
@@ -87,10 +90,12 @@ impl Listeners {
         Ok(bound)
     }
 
+    /// The number of loops that it has sockets for.
     pub(super) fn threads(&self) -> usize {
         self.sockets.len()
     }
 
+    /// Hands a loop its sockets, by endpoint.
     pub(super) fn take(&mut self, thread: usize) -> Vec<Socket> {
         std::mem::take(&mut self.sockets[thread])
     }

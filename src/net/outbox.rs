@@ -24,6 +24,7 @@ pub struct Reply {
 }
 
 impl Reply {
+    /// A reply of which nothing has been sent.
     pub fn new(socket: usize, client: SocketAddr, id: [u8; 2], payload: Vec<u8>) -> Self {
         Self {
             socket,

@@ -19,6 +19,7 @@ const PATIENCE_MS: u64 = 2000;
 /// How often the sockets of waiting uploads are looked at.
 const REVIEW_INTERVAL_MS: u64 = 20;
 
+/// One loop's part in choosing the stalled connections to close when memory for transfers is short.
 #[derive(Default)]
 pub struct Shedder {
     is_short: bool,

@@ -9,12 +9,14 @@ use crate::command::Shortage;
 /// A loop that has not reported for so long has yet to look at its connections.
 const FRESH_MS: u64 = 100;
 
+/// What the loops tell each other while requests wait for memory.
 pub struct Shortages {
     /// Spares the lock while no request waits.
     has_waiters: AtomicBool,
     board: Mutex<Board>,
 }
 
+/// What each loop has reported.
 pub struct Board {
     loops: Vec<LoopReport>,
     /// When the shortage began, or was last eased at no healthy client's cost.
@@ -31,6 +33,7 @@ struct LoopReport {
 }
 
 impl Shortages {
+    /// For so many loops.
     pub fn new(threads: usize) -> Self {
         Self {
             has_waiters: AtomicBool::new(false),
@@ -41,10 +44,12 @@ impl Shortages {
         }
     }
 
+    /// Locks the reports.
     pub fn board(&self) -> MutexGuard<'_, Board> {
         self.board.lock().expect("a panic ends the process")
     }
 
+    /// Whether a request on any loop waits for memory.
     #[inline]
     pub fn has_waiters(&self) -> bool {
         self.has_waiters.load(Relaxed)
@@ -61,6 +66,7 @@ impl Shortages {
 }
 
 impl Board {
+    /// Reports since when the loop's longest stalled connection has stood still, if it has one.
     pub fn report_stall(&mut self, thread: usize, since_ms: Option<u64>, now_ms: u64) {
         let report = &mut self.loops[thread];
         (report.stalled_since_ms, report.looked_at_ms) = (since_ms, Some(now_ms));
@@ -82,6 +88,7 @@ impl Board {
         })
     }
 
+    /// Says that no request waits any longer.
     pub fn end_shortage(&mut self) {
         self.eased_at_ms = None;
         self.loops.iter_mut().for_each(|it| it.looked_at_ms = None);

@@ -61,6 +61,7 @@ pub struct Stream<S> {
 }
 
 impl<S: Default> Stream<S> {
+    /// For a connection that has just been accepted.
     pub fn new(
         peer: Arc<Peer>,
         listing: usize,
@@ -88,6 +89,7 @@ impl<S: Default> Stream<S> {
 }
 
 impl<S> Stream<S> {
+    /// Whether TLS has yet to finish its handshake.
     pub fn is_handshaking(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }
@@ -99,6 +101,7 @@ impl<S> Stream<S> {
         }
     }
 
+    /// Whether the driver should read more.
     #[inline]
     pub fn wants_input(&self, worker: &Worker) -> bool {
         !self.broken
@@ -112,6 +115,7 @@ impl<S> Stream<S> {
         (self.tls.is_none()).then(|| self.connection.first_key(bytes, now))?
     }
 
+    /// Takes bytes from the socket, through TLS if there is any.
     #[inline]
     pub fn receive(&mut self, worker: &mut Worker, bytes: &[u8]) {
         match &mut self.tls {
@@ -213,6 +217,7 @@ impl<S> Stream<S> {
         }
     }
 
+    /// What the driver is to send next.
     #[inline]
     pub fn unsent(&self) -> Unsent<'_> {
         let bytes = match &self.tls {
@@ -227,6 +232,7 @@ impl<S> Stream<S> {
         }
     }
 
+    /// Says that the socket has taken `len` bytes.
     #[inline]
     pub fn sent(&mut self, worker: &mut Worker, len: usize) {
         self.note_movement(worker);
@@ -265,6 +271,7 @@ impl<S> Stream<S> {
         self.tls.iter_mut().for_each(|tls| tls.close(worker));
     }
 
+    /// Updates what `stats conns` shows of it.
     #[inline]
     pub fn publish_status(&mut self) {
         let activity = match self.connection.wait() {

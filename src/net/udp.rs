@@ -36,6 +36,7 @@ pub struct Datagrams {
 }
 
 impl Datagrams {
+    /// Serves this socket too.
     pub fn add(&mut self, endpoint: usize, socket: &Socket) -> io::Result<()> {
         self.sockets.push((endpoint, socket.try_clone()?.into()));
         Ok(())

@@ -19,6 +19,7 @@ const STALL_MS: u64 = 4000;
 const HELD_UP_MS: u64 = 1000;
 const LOG_INTERVAL_MS: u64 = 60_000;
 
+/// Finds the connections that have passed a time limit.
 #[derive(Default)]
 pub struct Watchdog {
     called_at_ms: u64,

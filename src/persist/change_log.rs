@@ -57,6 +57,7 @@ pub struct ChangeLog {
 }
 
 impl ChangeLog {
+    /// From now on, batches go to this journal.
     pub(super) fn attach_journal(&self, journal: Journal) {
         assert!(self.journal.set(journal).is_ok(), "one journal at most");
     }
@@ -66,6 +67,7 @@ impl ChangeLog {
         assert!(self.sink.set(sink).is_ok(), "one sink at most");
     }
 
+    /// The journal, once it is open.
     pub(super) fn journal(&self) -> Option<&Journal> {
         self.journal.get()
     }
@@ -116,6 +118,7 @@ impl ChangeLog {
         self.end.load(Relaxed)
     }
 
+    /// How far the log has been written.
     pub(super) fn committed(&self) -> &Committed {
         &self.committed
     }
@@ -167,6 +170,7 @@ impl ChangeLog {
         }
     }
 
+    /// Has the thread that writes the batches end.
     pub(super) fn stop_writing(&self) {
         self.writer.close();
     }

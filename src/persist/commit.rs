@@ -40,6 +40,7 @@ pub(super) struct Committed {
 }
 
 impl Committed {
+    /// The offset up to which the log has been written.
     pub fn offset(&self) -> u64 {
         self.offset.load(Acquire)
     }
@@ -49,6 +50,7 @@ impl Committed {
         self.lost_until.store(offset, Relaxed);
     }
 
+    /// Moves the offset on, and wakes the loops that have waited for it.
     pub fn publish(&self, offset: u64) {
         self.offset.store(offset, Release);
         let mut waiters = lock(&self.waiters);

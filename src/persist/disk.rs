@@ -50,6 +50,7 @@ pub struct Sequential {
 }
 
 impl Sequential {
+    /// At the start of the file.
     pub fn new(file: Arc<dyn File>) -> Self {
         Self { file, offset: 0 }
     }

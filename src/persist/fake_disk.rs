@@ -128,14 +128,17 @@ impl FakeDisk {
         })))
     }
 
+    /// Changes what goes wrong from now on.
     pub fn change_faults(&self, change: impl FnOnce(&mut Faults)) {
         change(&mut lock(&self.0).faults);
     }
 
+    /// Whether the planned crash has come.
     pub fn has_stopped(&self) -> bool {
         lock(&self.0).faults.operations_left == Some(0)
     }
 
+    /// The size of all files.
     pub fn used_bytes(&self) -> usize {
         lock(&self.0).used_bytes()
     }

@@ -136,6 +136,7 @@ impl Files {
         })
     }
 
+    /// The snapshot's path.
     pub fn snapshot(&self) -> &Path {
         &self.snapshot
     }
@@ -145,6 +146,7 @@ impl Files {
         !self.has_journals
     }
 
+    /// The disk that they are on.
     pub fn disk(&self) -> &dyn Disk {
         &*self.disk
     }
@@ -200,6 +202,7 @@ impl Files {
         self.write_bounds(|bounds| bounds.synced = point)
     }
 
+    /// Syncs the lock file, which says what the other files must hold.
     pub fn sync_bounds(&self) -> io::Result<()> {
         self.lock.sync()
     }
@@ -221,6 +224,7 @@ impl Files {
         Ok(())
     }
 
+    /// The path of the journal with this number.
     pub fn journal(&self, number: u64) -> PathBuf {
         self.directory.join(format!("{JOURNAL_PREFIX}{number}"))
     }
@@ -247,6 +251,7 @@ impl Files {
         })
     }
 
+    /// Makes the names of new, renamed and removed files durable.
     pub fn sync_directory(&self) -> io::Result<()> {
         self.disk.sync_directory(&self.directory)
     }
@@ -274,6 +279,7 @@ pub struct Draft<'a> {
 }
 
 impl Draft<'_> {
+    /// Syncs the file, and gives it its real name for good.
     pub fn publish(self, path: &Path) -> io::Result<()> {
         self.file.sync()?;
         self.files.disk.rename(&self.path, path)?;

@@ -7,7 +7,9 @@ use std::io::{self, Read};
 use std::{error, fmt};
 
 const MAGIC: &[u8; 8] = b"RINGCACH";
+/// The length of what a file or a stream opens with.
 pub const PREAMBLE_BYTES: usize = 12;
+/// The length of a frame's header.
 pub const HEADER_BYTES: usize = 12;
 /// A frame takes no more records once it is this long, and so fits in the CPU's cache.
 pub const FULL_BYTES: usize = 256 << 10;
@@ -21,6 +23,7 @@ pub enum Version {
 }
 
 impl Version {
+    /// The version that is written.
     pub const NEWEST: Self = Self::Two;
 
     /// The newest that a reader of versions up to `number` knows.
@@ -79,6 +82,7 @@ impl Frames {
         }
     }
 
+    /// The bytes so far, headers included.
     pub fn len(&self) -> usize {
         self.bytes.len()
     }
@@ -156,6 +160,7 @@ impl Frame {
         sound.then_some(&self.records[..]).ok_or(self.damaged())
     }
 
+    /// The error for a frame whose contents make no sense.
     pub fn damaged(&self) -> FormatError {
         FormatError::Damaged(self.offset)
     }
@@ -170,6 +175,7 @@ pub struct Reader<R> {
 }
 
 impl<R: Read> Reader<R> {
+    /// Reads and checks the preamble.
     pub fn open(mut source: R) -> Result<Self, FormatError> {
         let mut start = Vec::new();
         let whole = fill(&mut source, &mut start, PREAMBLE_BYTES)?;

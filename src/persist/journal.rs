@@ -132,6 +132,7 @@ impl Journal {
         })
     }
 
+    /// For `stats`.
     pub fn status(&self) -> JournalStatus {
         JournalStatus {
             bytes: self.bytes.load(Relaxed),
@@ -146,6 +147,7 @@ impl Journal {
         self.bytes.load(Relaxed) > MAX_JOURNAL_TO_MEMORY * self.memory_bytes.load(Relaxed)
     }
 
+    /// Whether writes are turned down, since the disk fails.
     pub fn is_refusing(&self) -> bool {
         self.refusing.load(Relaxed) || (self.stuck.load(Relaxed) && self.is_overgrown())
     }

@@ -48,6 +48,7 @@ impl Lookahead {
         spares
     }
 
+    /// Whether a record has been skipped.
     pub(super) fn has_spared(&self) -> bool {
         self.has_spared.load(Relaxed)
     }

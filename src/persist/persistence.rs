@@ -313,6 +313,7 @@ impl Persistence {
 /// The steps of the background threads, for a simulation that takes them in an order of its own.
 #[cfg(test)]
 impl Persistence {
+    /// For tests, on a fake disk.
     pub fn on(
         disk: &super::fake_disk::FakeDisk,
         policy: Option<SyncPolicy>,
@@ -325,10 +326,12 @@ impl Persistence {
         ))
     }
 
+    /// For tests: the sync that a thread would do in time.
     pub fn sync_now(&self) {
         self.files.iter().for_each(|files| self.sync_journal(files));
     }
 
+    /// For tests: the review of the journal's size that a thread would do in time.
     pub fn review_now(&self, store: &Store) {
         self.log
             .journal()

@@ -40,13 +40,16 @@ pub const ITEM_HEADER_BYTES: usize = 27;
 pub struct Deadline(pub u64);
 
 impl Deadline {
+    /// For what does not expire.
     pub const NEVER: Self = Self(u64::MAX);
 
+    /// An expiry as a Unix time, which outlasts the process.
     #[inline]
     pub fn of(expiry: Expiry, now: Now) -> Self {
         expiry.unix_ms(now).map_or(Self::NEVER, Self)
     }
 
+    /// As an expiry of this process.
     #[inline]
     pub fn expiry(self, now: Now) -> Expiry {
         match self {
@@ -118,6 +121,7 @@ pub struct ItemRecord<'a> {
 }
 
 impl ItemRecord<'_> {
+    /// What the store keeps beside the key and the value.
     #[inline]
     pub fn description(&self, expiry: Expiry) -> (Attributes, EvictionState) {
         let is = |bit| self.state & bit != 0;
@@ -179,6 +183,7 @@ pub enum Control {
 }
 
 impl Control {
+    /// Appends the record.
     pub fn write(self, out: &mut Vec<u8>) {
         let (kind, numbers): (u8, &[u64]) = match self {
             Self::FlushDue(deadline) => (FLUSH_DUE, &[deadline.0]),

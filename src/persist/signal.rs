@@ -13,11 +13,13 @@ pub struct StopSignal {
 }
 
 impl StopSignal {
+    /// Wakes every thread that waits for it, and stays raised.
     pub fn raise(&self) {
         *lock(&self.raised) = true;
         self.changed.notify_all();
     }
 
+    /// Whether the threads are to end.
     pub fn is_raised(&self) -> bool {
         *lock(&self.raised)
     }
@@ -47,6 +49,7 @@ enum Bell {
 }
 
 impl Doorbell {
+    /// Says that there is work.
     pub fn ring(&self) {
         let mut state = lock(&self.state);
         if *state != Bell::Closed && std::mem::replace(&mut *state, Bell::Rung) == Bell::Awaited {
@@ -55,6 +58,7 @@ impl Doorbell {
         }
     }
 
+    /// Has the waiting thread end.
     pub fn close(&self) {
         *lock(&self.state) = Bell::Closed;
         self.changed.notify_one();

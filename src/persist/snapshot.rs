@@ -73,6 +73,7 @@ pub struct SnapshotSize {
     pub bytes: u64,
 }
 
+/// A snapshot that is being written.
 pub struct Snapshot<'a> {
     files: &'a Files,
     store: &'a Store,
@@ -81,6 +82,7 @@ pub struct Snapshot<'a> {
 }
 
 impl<'a> Snapshot<'a> {
+    /// Starts a snapshot, which the journal with the number `journal` will follow.
     pub fn begin(
         files: &'a Files,
         store: &'a Store,

@@ -22,6 +22,7 @@ pub struct Sources<'a> {
 }
 
 impl<'a> Sources<'a> {
+    /// Reports the progress of reading to `phase`.
     pub fn new(files: &'a Files, phase: &'a SharedPhase) -> Self {
         // A file that cannot be read is reported when its turn comes.
         let size = |path: &Path| {
@@ -41,6 +42,7 @@ impl<'a> Sources<'a> {
         }
     }
 
+    /// Opens a snapshot or a journal for reading.
     pub fn open(&'a self, path: &'a Path) -> Result<Source<'a>, FormatError> {
         let file = self.files.disk().open(path, Access::Read)?;
         let bytes = file.size()?;

@@ -21,12 +21,14 @@ const SERVING: u8 = 101;
 const SAVING: u8 = 102;
 
 impl SharedPhase {
+    /// Starts in `phase`.
     pub fn new(phase: Phase) -> Self {
         let shared = Self(AtomicU8::new(0));
         shared.set(phase);
         shared
     }
 
+    /// Moves to another phase.
     pub fn set(&self, phase: Phase) {
         let code = match phase {
             Phase::Loading { percent } => percent.min(100),
@@ -36,6 +38,7 @@ impl SharedPhase {
         self.0.store(code, Relaxed);
     }
 
+    /// The present phase.
     pub fn get(&self) -> Phase {
         match self.0.load(Relaxed) {
             SERVING => Phase::Serving,

@@ -4,6 +4,7 @@ use super::watch::Topics;
 use crate::clock::{Expiry, Now};
 use crate::store::ClassId;
 
+/// A command that concerns the server rather than one key.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Admin<'a> {
     Version,
@@ -45,6 +46,7 @@ pub enum Detail {
 }
 
 impl Detail {
+    /// From the word after `stats detail`.
     pub(super) fn named(name: &[u8]) -> Option<Self> {
         Some(match name {
             b"on" => Self::On,
@@ -72,6 +74,7 @@ pub enum PolicyChange {
     CrawlerLimit(u32),
 }
 
+/// The commands that control replication.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReplicaCommand {
     Promote,
@@ -85,6 +88,7 @@ pub enum ReplicaCommand {
     },
 }
 
+/// What `stats` is to list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum StatsGroup {
     General,
@@ -97,6 +101,7 @@ pub enum StatsGroup {
     Reset,
 }
 
+/// The command that a dump answers, which decides its lines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DumpFormat {
     Cachedump,
@@ -104,27 +109,34 @@ pub enum DumpFormat {
     Mgdump,
 }
 
+/// Some of the size classes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ClassSet(u64);
 
 impl ClassSet {
+    /// No class.
     pub(super) const NONE: Self = Self(0);
+    /// Every class.
     pub(super) const ALL: Self = Self(u64::MAX);
 
+    /// With one more class.
     pub(super) fn with(self, class: ClassId) -> Self {
         Self(self.0 | Self::of(class).0)
     }
 
+    /// Whether `class` is among them.
     pub fn contains(self, class: ClassId) -> bool {
         self.0 & Self::of(class).0 != 0
     }
 
+    /// One class alone.
     pub(super) fn of(class: ClassId) -> Self {
         Self(1 << class.index())
     }
 }
 
 impl StatsGroup {
+    /// From the word after `stats`.
     pub fn named(name: &[u8]) -> Option<Self> {
         Some(match name {
             b"" => Self::General,

@@ -41,6 +41,7 @@ impl fmt::Display for Escaped<'_> {
 }
 
 impl DumpFormat {
+    /// Appends an item's line.
     pub fn write_item(self, out: &mut Vec<u8>, item: Item, now: Now) {
         let (key, expiry) = (item.key(), item.attributes().expiry.unix_seconds(now));
         let written = match self {
@@ -69,6 +70,7 @@ impl DumpFormat {
         written.expect("a Vec takes every write");
     }
 
+    /// The line that ends the dump.
     pub fn last_line(self) -> &'static str {
         match self {
             Self::Cachedump | Self::Metadump => "END",

@@ -10,33 +10,50 @@ pub struct ProtocolError {
 }
 
 impl ProtocolError {
+    /// No such command.
     pub const UNKNOWN: Self = Self::new("ERROR", Status::UnknownCommand);
+    /// A command with the wrong words.
     pub const BAD_FORMAT: Self = Self::text("CLIENT_ERROR bad command line format");
+    /// An expiry that is no number.
     pub const BAD_EXPTIME: Self = Self::text("CLIENT_ERROR invalid exptime argument");
+    /// No such size class.
     pub const BAD_CLASS: Self = Self::text("BADCLASS invalid src or dst class id");
+    /// A reply above the limit for UDP.
     pub const TOO_LARGE_FOR_UDP: Self =
         Self::new("SERVER_ERROR reply too large for UDP", Status::TooLarge);
+    /// A value that does not end where its length says.
     pub const BAD_DATA: Self = Self::text("CLIENT_ERROR bad data chunk");
+    /// A key that the `b` flag wrongly calls base64.
     pub const BAD_BASE64: Self = Self::text("CLIENT_ERROR error decoding key");
+    /// A command line above the limit.
     pub const LONG_LINE: Self = Self::text("CLIENT_ERROR line too long");
+    /// A request before the login.
     pub const NOT_LOGGED_IN: Self = Self::new("CLIENT_ERROR unauthenticated", Status::AuthError);
+    /// A wrong user or password.
     pub const BAD_LOGIN: Self = Self::new("CLIENT_ERROR authentication failure", Status::AuthError);
+    /// A login that lacks the user or the password.
     pub const BAD_LOGIN_FORMAT: Self = Self::new(
         "CLIENT_ERROR bad authentication token format",
         Status::AuthError,
     );
+    /// A flush under `-F`.
     pub const NO_FLUSH: Self = Self::new("CLIENT_ERROR flush_all not allowed", Status::AuthError);
 
+    /// A replica's request to a server that feeds none.
     pub const NO_REPLICAS: Self =
         Self::text("CLIENT_ERROR replicas not allowed without --allow-replicas");
+    /// A write while the journal fails.
     pub const DISK_FAILING: Self = Self::new(
         "SERVER_ERROR cannot write the journal",
         Status::TemporaryFailure,
     );
+    /// A request for a copy from a replica that has none to give.
     pub const NOT_IN_STEP: Self =
         Self::text("SERVER_ERROR this replica is not following its own primary");
+    /// A replica's command to a primary.
     pub const NOT_A_REPLICA: Self = Self::text("CLIENT_ERROR not a replica");
 
+    /// With its line in the text protocols, and its status in the binary one.
     pub(super) const fn new(line: &'static str, status: Status) -> Self {
         Self { line, status }
     }
@@ -83,6 +100,7 @@ pub enum Status {
 }
 
 impl Status {
+    /// The text that a binary reply carries with it.
     pub(super) fn message(self) -> &'static str {
         match self {
             Self::Success => "",

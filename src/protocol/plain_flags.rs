@@ -5,6 +5,7 @@ use super::syntax::flags::{Letters, MAX_OPAQUE_BYTES};
 use super::syntax::tokens::Tokens;
 use super::syntax::words::Words;
 
+/// The flags of an `mg` that changes nothing, packed small.
 #[derive(Clone, Copy, Debug)]
 pub struct PlainFlags {
     /// `O` is kept as a small `o`, which is no flag.

@@ -7,6 +7,7 @@ use super::reply::{Reply, binary, text};
 use crate::clock::Now;
 use crate::store::Hit;
 
+/// One key of a plain read.
 #[derive(Clone, Copy, Debug)]
 pub struct Read<'a> {
     pub key: &'a [u8],

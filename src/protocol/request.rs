@@ -8,6 +8,7 @@ use super::error::ProtocolError;
 use super::reply::Reply;
 use crate::store::{Arithmetic, Delete, Fetch, KeyBytes, MAX_KEY_BYTES, Put};
 
+/// Anything but a plain read: what to do, and how to answer.
 #[derive(Clone, Copy, Debug)]
 pub struct Request<'a> {
     /// Empty if the operation has none. Still encoded if [`Reply::has_base64_key`].
@@ -16,6 +17,7 @@ pub struct Request<'a> {
     pub reply: Reply<'a>,
 }
 
+/// What a request asks for, whatever its protocol.
 #[derive(Clone, Copy, Debug)]
 pub enum Operation<'a> {
     /// A read that may change the item. Each key of a `gat` is a request of its own.
@@ -57,6 +59,7 @@ impl<'a> Request<'a> {
         key.try_into().ok().filter(|_| !key.is_empty())
     }
 
+    /// A request about one key.
     #[inline]
     pub fn new(key: &'a [u8], operation: Operation<'a>, reply: Reply<'a>) -> Self {
         Self {
@@ -66,10 +69,12 @@ impl<'a> Request<'a> {
         }
     }
 
+    /// A request about no key.
     pub fn keyless(operation: Operation<'a>, reply: Reply<'a>) -> Self {
         Self::new(b"", operation, reply)
     }
 
+    /// A request that is only to be answered with an error.
     pub fn rejected(error: ProtocolError, reply: Reply<'a>) -> Self {
         Self::keyless(Operation::Reject(error), reply)
     }

@@ -1,6 +1,7 @@
 //! The UDP frame: request id, sequence number, datagram count and a reserved field, 16 bits each.
 
 const HEADER_BYTES: usize = 8;
+/// The size of a reply's datagrams, with their header.
 pub const MAX_DATAGRAM_BYTES: usize = 1400;
 
 /// The id and payload of a request. A request must fit one datagram; anything else is dropped.

@@ -11,10 +11,15 @@ use crate::store::{ClassId, Evicted};
 pub struct Topics(pub u8);
 
 impl Topics {
+    /// Reads.
     pub const FETCHERS: Self = Self(1);
+    /// Writes of values.
     pub const MUTATIONS: Self = Self(2);
+    /// Deletes.
     pub const DELETIONS: Self = Self(4);
+    /// Evictions.
     pub const EVICTIONS: Self = Self(8);
+    /// Connections that open and close.
     pub const CONNECTIONS: Self = Self(16);
 
     /// The topic of a word after `watch`.

@@ -14,6 +14,7 @@ pub struct Backlog {
 }
 
 impl Backlog {
+    /// Keeps the last `limit_bytes` of the stream.
     pub fn new(limit_bytes: usize) -> Self {
         let ring = VecDeque::with_capacity(limit_bytes);
         Self {
@@ -23,14 +24,17 @@ impl Backlog {
         }
     }
 
+    /// The offset after the newest byte.
     pub fn head(&self) -> u64 {
         self.head
     }
 
+    /// Whether a replica can go on from this offset.
     pub fn holds(&self, offset: u64) -> bool {
         (self.head - self.ring.len() as u64..=self.head).contains(&offset)
     }
 
+    /// Adds frames, and forgets the oldest bytes to make room.
     pub fn push(&mut self, frames: &[u8]) {
         self.head += frames.len() as u64;
         let kept = &frames[frames.len().saturating_sub(self.limit_bytes)..];

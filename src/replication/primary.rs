@@ -36,6 +36,7 @@ pub struct Primary {
 }
 
 impl Primary {
+    /// `upstream` is the link to its own primary, if the server is a replica too.
     pub fn new(store: &Store, log: Arc<ChangeLog>, upstream: Option<Arc<LinkState>>) -> Self {
         let options = store.options();
         let share = options.memory_bytes as usize / BACKLOG_DIVISOR;
@@ -60,6 +61,7 @@ impl Primary {
         self.upstream.as_deref().filter(|_| self.log.is_read_only())
     }
 
+    /// For `stats`.
     pub fn status(&self) -> PrimaryStatus {
         PrimaryStatus {
             replicas: self.connected.load(Relaxed),

@@ -63,6 +63,7 @@ trait Wire: Read + Write {}
 impl<T: Read + Write> Wire for T {}
 
 impl Replica {
+    /// Not connected yet.
     pub fn new(upstream: Upstream, log: Arc<ChangeLog>) -> Self {
         Self {
             log,
@@ -77,6 +78,7 @@ impl Replica {
         }
     }
 
+    /// The state of the link, which other threads read.
     pub fn state(&self) -> &Arc<LinkState> {
         &self.state
     }

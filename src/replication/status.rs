@@ -82,30 +82,37 @@ pub(super) struct LinkState {
 }
 
 impl LinkState {
+    /// What the link is doing.
     pub fn link(&self) -> Link {
         Link::ALL[usize::from(self.link.load(Relaxed))]
     }
 
+    /// Says what the link is doing.
     pub fn set_link(&self, link: Link) {
         self.link.store(link as u8, Relaxed);
     }
 
+    /// The primary's offset up to which changes have been applied.
     pub fn offset(&self) -> u64 {
         self.offset.load(Relaxed)
     }
 
+    /// Whether it has a whole copy, from a primary that has one.
     pub fn has_copy(&self) -> bool {
         self.has_copy.load(Relaxed) && !self.primary_is_partial.load(Relaxed)
     }
 
+    /// Says whether the primary is itself still copying.
     pub fn set_primary_is_partial(&self, partial: bool) {
         self.primary_is_partial.store(partial, Relaxed);
     }
 
+    /// The time at which the first primary had what this server has now.
     pub fn current_at_unix_ms(&self) -> u64 {
         self.current_at_unix_ms.load(Relaxed)
     }
 
+    /// Says that the items have been dropped for a new copy.
     pub fn begin_copy(&self) {
         self.has_copy.store(false, Relaxed);
         self.set_primary_is_partial(false);
@@ -114,12 +121,14 @@ impl LinkState {
         self.set_link(Link::Copying);
     }
 
+    /// Says that the copy is whole, and that changes follow.
     pub fn end_copy(&self) {
         self.copies.fetch_add(1, Relaxed);
         self.has_copy.store(true, Relaxed);
         self.set_link(Link::Streaming);
     }
 
+    /// Takes the offset and the lag from a heartbeat.
     pub fn advance(&self, heartbeat: Heartbeat) {
         let lag_bytes = heartbeat.head.saturating_sub(heartbeat.offset);
         self.offset.store(heartbeat.offset, Relaxed);
@@ -130,6 +139,7 @@ impl LinkState {
         self.set_link(Link::Streaming);
     }
 
+    /// For `stats`.
     pub fn status(&self, now: Now) -> ReplicaStatus {
         ReplicaStatus {
             link: self.link(),

@@ -10,6 +10,7 @@ use crate::protocol::Dialect;
 use crate::store::Options;
 use crate::tls::{ClientCerts, TlsOptions};
 
+/// Refuses a `-m` that the machine or the cgroup cannot hold.
 pub fn check_memory(config: &Config) -> Result<()> {
     if config.lazy_memory {
         return Ok(());
@@ -17,6 +18,7 @@ pub fn check_memory(config: &Config) -> Result<()> {
     process::check_memory(config.memory_bytes)
 }
 
+/// The store's part of the settings.
 pub fn store(config: &Config) -> Options {
     // Under `-k` even address space counts against the locked-memory limit.
     let ceiling = process::allowed_memory().filter(|_| !config.lock_memory);
@@ -35,6 +37,7 @@ pub fn store(config: &Config) -> Options {
     }
 }
 
+/// The commands' part of the settings.
 pub fn rules(config: &Config) -> Rules {
     Rules {
         requests_per_turn: config.requests_per_turn,
@@ -47,6 +50,7 @@ pub fn rules(config: &Config) -> Rules {
     }
 }
 
+/// The loops' part of the settings.
 pub fn limits(config: &Config) -> Limits {
     Limits {
         max_connections: config.max_connections,
@@ -55,6 +59,7 @@ pub fn limits(config: &Config) -> Limits {
     }
 }
 
+/// The settings for TLS, if it is on.
 pub fn tls(config: &Config) -> Option<TlsOptions> {
     config.tls.as_ref().map(|tls| TlsOptions {
         chain_cert: tls.chain_cert.clone(),
@@ -64,6 +69,7 @@ pub fn tls(config: &Config) -> Option<TlsOptions> {
     })
 }
 
+/// The addresses to serve.
 pub fn endpoints(config: &Config) -> Vec<Endpoint> {
     let endpoint = |transport, protocol, tls| Endpoint {
         transport,

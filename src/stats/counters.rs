@@ -167,16 +167,19 @@ impl ThreadCounters {
         count.store(count.load(Relaxed) + amount as u64, Relaxed);
     }
 
+    /// Adds to a counter.
     #[inline]
     pub fn add(&self, counter: Counter, amount: usize) {
         self.add_to_slot(counter as usize, amount);
     }
 
+    /// Adds one to a counter of a size class.
     #[inline]
     pub fn add_to_class(&self, class: ClassId, counter: ClassCounter) {
         self.add_to_slot(class_slot(class.index(), counter), 1);
     }
 
+    /// Counts a hit by its class and its queue.
     #[inline]
     pub fn add_hit(&self, class: ClassId, queue: Queue) {
         self.add_to_slot(
@@ -185,6 +188,7 @@ impl ThreadCounters {
         );
     }
 
+    /// Counts a write that was too large or found no memory.
     pub fn add_write_error(&self, error: WriteError) {
         self.add(
             Counter::store_too_large,
@@ -204,10 +208,12 @@ pub struct Counters {
     baseline: Mutex<Totals>,
 }
 
+/// The counters of all threads, summed.
 #[derive(Clone)]
 pub struct Totals(Vec<u64>);
 
 impl Counters {
+    /// For so many threads.
     pub fn new(threads: usize) -> Self {
         let counters = |_| Arc::new(ThreadCounters([const { AtomicU64::new(0) }; SLOTS]));
         Self {
@@ -216,6 +222,7 @@ impl Counters {
         }
     }
 
+    /// The counters that only this thread may write.
     pub fn of_thread(&self, thread: usize) -> Arc<ThreadCounters> {
         Arc::clone(&self.threads[thread])
     }
@@ -227,6 +234,7 @@ impl Counters {
             .sum()
     }
 
+    /// The sums since the last reset.
     pub fn totals(&self) -> Totals {
         let baseline = self.baseline.lock().expect("a panic ends the process");
         let since_reset = |slot| self.sum(slot) - baseline.0[slot];
@@ -235,6 +243,7 @@ impl Counters {
         totals
     }
 
+    /// `stats reset`.
     pub fn reset(&self) {
         let mut baseline = self.baseline.lock().expect("a panic ends the process");
         *baseline = Totals((0..SLOTS).map(|slot| self.sum(slot)).collect());
@@ -254,6 +263,7 @@ impl Totals {
             self.of_all_classes(cmd_set) + self.get(Counter::cas_misses);
     }
 
+    /// One counter's sum.
     pub fn get(&self, counter: Counter) -> u64 {
         self.0[counter as usize]
     }
@@ -283,10 +293,12 @@ impl Totals {
         }
     }
 
+    /// One counter's sum for a size class.
     pub fn of_class(&self, class: ClassId, counter: ClassCounter) -> u64 {
         self.0[class_slot(class.index(), counter)]
     }
 
+    /// One counter's sum over the size classes.
     pub fn of_all_classes(&self, counter: ClassCounter) -> u64 {
         (0..MAX_CLASSES)
             .map(|index| self.0[class_slot(index, counter)])

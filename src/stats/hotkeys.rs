@@ -24,6 +24,7 @@ const MIN_SAMPLES: u64 = 5;
 /// Besides these, every byte above ASCII is percent-encoded.
 const ENCODED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
 
+/// A key that is requested often.
 pub struct HotKey {
     /// One token of printable ASCII.
     pub key: String,
@@ -41,6 +42,7 @@ fn lock(recent: &Recent) -> MutexGuard<'_, [Summary; 2]> {
 }
 
 impl HotKeys {
+    /// For so many threads.
     pub fn new(threads: usize) -> Self {
         Self((0..threads).map(|_| Arc::default()).collect())
     }
@@ -150,6 +152,7 @@ pub struct Sampler {
 }
 
 impl Sampler {
+    /// For one thread. Without `hot_keys` it samples nothing.
     pub fn new(hot_keys: Option<&HotKeys>, thread: usize) -> Self {
         let mut sampler = Self {
             countdown: 0,

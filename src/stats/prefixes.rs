@@ -28,6 +28,7 @@ pub struct Prefixes {
 }
 
 impl Prefixes {
+    /// For so many threads, with prefixes that end at `delimiter`.
     pub fn new(threads: usize, delimiter: u8, enabled: bool) -> Self {
         Self {
             enabled: AtomicBool::new(enabled),

@@ -53,6 +53,7 @@ pub struct Peer {
 }
 
 impl Peer {
+    /// For a connection that has just been accepted on `endpoint`.
     pub fn new(socket: Socket, endpoint: usize) -> Self {
         Self {
             socket,
@@ -102,6 +103,7 @@ pub struct SocketTable {
 }
 
 impl SocketTable {
+    /// With no connections yet.
     pub fn new(listeners: Vec<SocketInfo>, threads: usize) -> Self {
         Self {
             listeners,

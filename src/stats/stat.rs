@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+/// One stat: its name, its value, its help and its metric.
 #[derive(Clone, Debug)]
 pub struct Stat {
     pub name: String,
@@ -28,6 +29,7 @@ pub enum Metric {
     QueueHits(&'static str),
 }
 
+/// A stat's value, whose kind decides how it is shown.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Value {
     /// Only rises, until a restart or `stats reset`.
@@ -39,6 +41,7 @@ pub enum Value {
 }
 
 impl Stat {
+    /// A stat of any kind.
     pub fn new(name: impl Into<String>, value: Value, help: &'static str) -> Self {
         let name = name.into();
         Self {
@@ -60,10 +63,12 @@ impl Stat {
         self.shown_as(Metric::Named(name))
     }
 
+    /// A stat that only rises.
     pub fn count(name: impl Into<String>, count: u64, help: &'static str) -> Self {
         Self::new(name, Value::Count(count), help)
     }
 
+    /// A stat that rises and falls.
     pub fn level(name: impl Into<String>, level: impl TryInto<u64>, help: &'static str) -> Self {
         Self::new(
             name,

@@ -32,6 +32,7 @@ pub struct Session {
 }
 
 impl Session {
+    /// Before the handshake.
     pub(super) fn new(
         mut state: ServerConnection,
         client: Option<SocketAddr>,

@@ -23,6 +23,7 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
+    /// Gathers the stats as they are now.
     pub fn take(service: &Service, now: Now) -> Self {
         let (report, totals) = (service.store.report(now), service.counters.totals());
         let mut snapshot = Self {

@@ -11,6 +11,7 @@ use crate::config::fields::TlsVersion;
 use crate::config::setting::{Setting, extended, flag};
 use crate::config::show::UNSET;
 
+/// The settings for logins and forbidden commands.
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
     vec![
@@ -51,6 +52,7 @@ pub(super) fn settings() -> Vec<Setting> {
     ]
 }
 
+/// The settings for TLS.
 #[rustfmt::skip]
 pub(super) fn tls_settings() -> Vec<Setting> {
     vec![

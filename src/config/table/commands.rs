@@ -4,6 +4,7 @@ use crate::config::draft::Task;
 use crate::config::listen::ProbeTarget;
 use crate::config::setting::{Setting, flag, long, word};
 
+/// The options that say what the program is to do, and where its other options are.
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
     vec![

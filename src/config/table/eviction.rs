@@ -4,6 +4,7 @@ use crate::config::policy::Policy;
 use crate::config::setting::{Setting, extended};
 use crate::config::values::{Digits, factor_above};
 
+/// The settings for eviction and upkeep.
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
     let percent = || 1..=Policy::MAX_HOT_AND_WARM_PERCENT;

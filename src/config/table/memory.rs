@@ -7,6 +7,7 @@ use crate::config::fields::Config;
 use crate::config::setting::{Setting, extended, flag, long};
 use crate::config::values::{Digits, MB, factor_above, item_size, megabytes};
 
+/// The settings for memory and its size classes.
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
     let initial = Config::initial();

@@ -8,6 +8,7 @@ use crate::config::setting::{Setting, extended, flag, long};
 use crate::config::show::name_of;
 use crate::config::values::{Digits, file_mode};
 
+/// The settings for listeners and connections.
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
     vec![

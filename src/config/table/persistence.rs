@@ -5,6 +5,7 @@ use crate::config::listen::primary_address;
 use crate::config::setting::{Setting, flag, long};
 use crate::config::show::name_of;
 
+/// The settings for snapshots, the journal and replication.
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
     vec![

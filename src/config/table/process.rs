@@ -2,6 +2,7 @@
 
 use crate::config::setting::{Setting, flag, long};
 
+/// The settings for the process.
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
     vec![

@@ -4,6 +4,7 @@
 
 use crate::net::stream::MAX_SEND_PIECES;
 
+/// The header of a `sendmsg`, and the pieces that it points to.
 pub struct Message {
     header: libc::msghdr,
     pieces: [libc::iovec; MAX_SEND_PIECES],

@@ -103,6 +103,7 @@ pub struct InFlight {
 
 type Core = EventLoop<InFlight>;
 
+/// The io_uring driver.
 pub struct Uring {
     ring: Ring,
     generation: u16,

@@ -23,6 +23,7 @@ const COMPLETIONS_PER_SUBMISSION: u32 = 4;
 const LOCKED_BYTES_PER_ENTRY: u64 = 128;
 const LOCKED_BYTES_PER_RING: u64 = 16 << 10;
 
+/// The ID of the one group of receive buffers.
 pub const BUFFER_GROUP: u16 = 0;
 /// Not a power of two, so that the starts of the buffers do not compete for the same cache sets.
 const BUFFER_BYTES: usize = (8 << 10) + 64;
@@ -42,6 +43,7 @@ struct BufferList([[u64; 2]; MAX_BUFFERS]);
 
 const _: () = assert!(size_of::<BufRingEntry>() == size_of::<[u64; 2]>());
 
+/// An io_uring with its receive buffers.
 pub struct Ring {
     ring: IoUring,
     /// Raw, since the kernel reads the list and writes the buffers. Freed on drop.
@@ -299,6 +301,7 @@ impl Ring {
         unsafe { std::slice::from_raw_parts(self.buffer_start(id), len.min(BUFFER_BYTES)) }
     }
 
+    /// Whether no operation is in flight.
     pub fn is_idle(&self) -> bool {
         self.in_flight == 0
     }

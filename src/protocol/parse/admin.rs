@@ -19,6 +19,7 @@ pub fn takes_noreply(command: &[u8]) -> bool {
     )
 }
 
+/// Parses a text command that has no key.
 pub fn parse<'a>(
     command: &[u8],
     mut words: Words<'a>,

@@ -11,6 +11,7 @@ use crate::protocol::request::{Operation, Request};
 use crate::protocol::syntax::opcode::{Command, HEADER_BYTES, Opcode};
 use crate::store::{Arithmetic, Delete, Fetch, MAX_COPIED_BYTES, MAX_KEY_BYTES, Mode, Put};
 
+/// The first byte of every binary request.
 pub const REQUEST_MAGIC: u8 = 0x80;
 
 /// The expiry with which an increment refuses to create its item.
@@ -69,6 +70,7 @@ pub fn cut_set(input: &[u8], max_value_bytes: usize, now: Now) -> Option<(Reques
     })
 }
 
+/// Parses the binary request at the start of `input`.
 #[inline]
 pub fn parse<'a>(
     state: &mut State,

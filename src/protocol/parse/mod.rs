@@ -21,6 +21,7 @@ use super::reply::text::Values;
 use super::request::{Operation, Request};
 use crate::clock::Now;
 
+/// Finds the requests in one client's bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Parser {
     state: State,
@@ -67,6 +68,7 @@ pub struct Rest {
 }
 
 impl Parser {
+    /// Before the first request.
     pub fn new(dialect: Dialect) -> Self {
         Self {
             state: State::Start(dialect),
@@ -220,6 +222,7 @@ impl Parser {
         matches!(announcement.request.operation, Operation::Put(_)).then_some(announcement)
     }
 
+    /// Whether the client speaks the binary protocol.
     pub fn is_binary(&self) -> bool {
         matches!(
             self.state,

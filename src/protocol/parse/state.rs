@@ -13,6 +13,7 @@ pub enum Dialect {
     Binary,
 }
 
+/// Where in a request the parser stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     Start(Dialect),
@@ -53,6 +54,7 @@ impl KeyList {
         }
     }
 
+    /// Whether the replies carry CAS values.
     #[inline(always)]
     pub fn with_cas(self) -> bool {
         self.with_cas

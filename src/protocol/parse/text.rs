@@ -13,6 +13,7 @@ use crate::store::Mode;
 /// The longest command line, but for the keys of a multi-get, which are served as they arrive.
 const MAX_LINE_BYTES: usize = 2048;
 
+/// Parses the text or meta request at the start of `input`.
 #[inline]
 pub fn parse_line<'a>(
     state: &mut State,
@@ -44,6 +45,7 @@ pub fn parse_line<'a>(
     parse_data(state, line, input, end + 1, max_value_bytes)
 }
 
+/// The key and the length of the value that the line at the start of `input` announces.
 pub fn announcement(input: &[u8], now: Now) -> Option<Announcement<'_>> {
     let line = &input[..memchr::memchr(b'\n', input)?];
     let mut words = Words(line.strip_suffix(b"\r").unwrap_or(line));

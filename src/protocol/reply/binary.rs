@@ -6,6 +6,7 @@ use crate::store::Hit;
 
 const RESPONSE_MAGIC: u8 = 0x81;
 
+/// What a binary reply repeats of its request.
 #[derive(Clone, Copy, Debug)]
 pub struct Reply {
     opcode: u8,
@@ -13,6 +14,7 @@ pub struct Reply {
 }
 
 impl Reply {
+    /// For the request with this header.
     #[inline(always)]
     pub fn to(request: &[u8; HEADER_BYTES]) -> Self {
         Self {
@@ -46,11 +48,13 @@ impl Reply {
         out.extend_from_slice(value);
     }
 
+    /// Whether a hit is answered with its value.
     #[inline]
     pub fn carries_value(self) -> bool {
         Opcode::decode(self.opcode).command != Command::Touch
     }
 
+    /// Answers a hit.
     #[inline(always)]
     pub fn write_item(self, out: &mut Vec<u8>, hit: &Hit, with_value: bool) {
         let with_key = Opcode::decode(self.opcode).echoes_key;
@@ -71,6 +75,7 @@ impl Reply {
         }
     }
 
+    /// Answers a miss, unless the request is quiet.
     pub fn missed(self, out: &mut Vec<u8>, key: &[u8]) {
         match Opcode::decode(self.opcode) {
             Opcode { quiet: true, .. } => {}
@@ -81,6 +86,7 @@ impl Reply {
         }
     }
 
+    /// Answers a success, unless the request is quiet.
     #[inline]
     pub fn done(self, out: &mut Vec<u8>, cas: u64, value: &[u8]) {
         if !Opcode::decode(self.opcode).quiet {
@@ -88,10 +94,12 @@ impl Reply {
         }
     }
 
+    /// One of a list of stats.
     pub fn stat(self, out: &mut Vec<u8>, name: &str, value: &str) {
         self.write(out, Status::Success, 0, name.as_bytes(), value.as_bytes());
     }
 
+    /// Answers an error, with its usual text.
     pub fn fail(self, out: &mut Vec<u8>, status: Status) {
         self.write(out, status, 0, b"", status.message().as_bytes());
     }

@@ -12,6 +12,7 @@ use crate::store::{ArithmeticResult, Fetched, Hit, Lease, Stored, WriteError};
 /// of 32, seven numbers of 20, and the letters and spaces between them.
 const MAX_LINE_BYTES: usize = 640;
 
+/// What a meta reply needs of its request.
 #[derive(Clone, Copy, Debug)]
 pub struct Reply<'a> {
     /// The key as the client wrote it.
@@ -22,6 +23,7 @@ pub struct Reply<'a> {
 }
 
 impl<'a> Reply<'a> {
+    /// From the request's key and flags.
     #[inline]
     pub fn new(key: &'a [u8], words: Words<'a>, present: Letters, tokens: Tokens) -> Self {
         Self {
@@ -32,6 +34,7 @@ impl<'a> Reply<'a> {
         }
     }
 
+    /// Whether the request has this flag.
     #[inline]
     pub fn has(&self, letter: u8) -> bool {
         self.present.has(letter)
@@ -93,6 +96,7 @@ impl<'a> Reply<'a> {
         self.write_item(out, hit, false, b"", now);
     }
 
+    /// Answers an `mg` that hit.
     pub fn fetched(&self, out: &mut Vec<u8>, hit: &Hit, fetched: &Fetched, now: Now) {
         let marks: &[u8] = match (fetched.lease, hit.attributes().stale) {
             (Lease::None, false) => b"",
@@ -148,10 +152,12 @@ impl<'a> Reply<'a> {
         }
     }
 
+    /// Answers an `mg` that missed.
     pub fn missed(&self, out: &mut Vec<u8>) {
         self.write_line(out, b"EN", |_, _| {});
     }
 
+    /// Answers an `ms` of `len` bytes.
     pub fn stored(&self, out: &mut Vec<u8>, len: usize, outcome: Result<Stored, WriteError>) {
         let (cas, len) = outcome.map_or((0, len), |stored| (stored.cas, stored.value_len));
         self.write_line(
@@ -165,14 +171,17 @@ impl<'a> Reply<'a> {
         );
     }
 
+    /// Answers an `md` that succeeded.
     pub fn deleted(&self, out: &mut Vec<u8>) {
         self.write_line(out, b"HD", |_, _| {});
     }
 
+    /// Answers a write whose condition did not hold.
     pub fn refused(&self, out: &mut Vec<u8>, error: WriteError) {
         self.write_line(out, error_code(error), |_, _| {});
     }
 
+    /// Answers an `ma` that succeeded.
     pub fn calculated(&self, out: &mut Vec<u8>, counted: ArithmeticResult, now: Now) {
         if self.has(b'q') {
             return;

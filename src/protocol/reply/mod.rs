@@ -23,8 +23,10 @@ pub enum Reply<'a> {
 }
 
 impl Reply<'_> {
+    /// For a text command without `noreply`.
     pub const LINE: Self = Self::Line { noreply: false };
 
+    /// Whether the key must be decoded before it is used.
     #[inline]
     pub fn has_base64_key(&self) -> bool {
         matches!(self, Self::Meta(meta) if meta.has(b'b'))
@@ -41,6 +43,7 @@ impl Reply<'_> {
         }
     }
 
+    /// Answers a read or a touch that missed.
     #[inline]
     pub fn missed(&self, out: &mut Vec<u8>, key: &[u8]) {
         match self {
@@ -78,6 +81,7 @@ impl Reply<'_> {
         }
     }
 
+    /// Answers a delete that succeeded.
     pub fn deleted(&self, out: &mut Vec<u8>) {
         match self {
             Self::Meta(meta) => meta.deleted(out),
@@ -85,6 +89,7 @@ impl Reply<'_> {
         }
     }
 
+    /// Answers an increment or a decrement that succeeded.
     pub fn calculated(&self, out: &mut Vec<u8>, counted: ArithmeticResult, now: Now) {
         match self {
             Self::Meta(meta) => meta.calculated(out, counted, now),
@@ -95,6 +100,7 @@ impl Reply<'_> {
         }
     }
 
+    /// Answers a write that the store has not carried out.
     pub fn refused(&self, out: &mut Vec<u8>, error: WriteError) {
         let (line, status) = match error {
             WriteError::Exists(_) => ("EXISTS", Status::Exists),
@@ -107,6 +113,7 @@ impl Reply<'_> {
         }
     }
 
+    /// Answers with an error.
     pub fn fail(&self, out: &mut Vec<u8>, error: ProtocolError) {
         match self {
             Self::Binary(binary) => binary.fail(out, error.status),

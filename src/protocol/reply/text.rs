@@ -12,6 +12,7 @@ pub struct Values {
 }
 
 impl Values {
+    /// Appends a hit's `VALUE` line and its value.
     #[inline(always)]
     pub fn write(&self, out: &mut Vec<u8>, hit: &Hit) {
         const END: &[u8; 8] = b"\r\nEND\r\n ";

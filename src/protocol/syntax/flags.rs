@@ -5,6 +5,7 @@ use super::words::{Words, signed, unsigned};
 use crate::clock::{Expiry, Now};
 use crate::protocol::error::ProtocolError;
 
+/// The longest token of the `O` flag.
 pub const MAX_OPAQUE_BYTES: usize = 32;
 
 const BAD_TOKEN: ProtocolError =
@@ -15,6 +16,7 @@ const BAD_TOKEN: ProtocolError =
 pub struct Letters(u64);
 
 impl Letters {
+    /// Whether this flag is among them.
     #[inline]
     pub fn has(self, letter: u8) -> bool {
         self.0 & Self::bit(letter) != 0
@@ -26,6 +28,7 @@ impl Letters {
         Self(u64::from(bits) << 32)
     }
 
+    /// The bit of a small letter, in a set of those alone.
     #[inline(always)]
     pub fn small_bit(letter: u8) -> u32 {
         1 << (letter % 32)
@@ -37,6 +40,7 @@ impl Letters {
     }
 }
 
+/// The flags of a meta request, with their arguments.
 #[derive(Default)]
 pub struct Flags {
     pub present: Letters,
@@ -55,6 +59,7 @@ pub struct Flags {
 }
 
 impl Flags {
+    /// Reads the rest of a request's line.
     #[inline]
     pub fn parse(mut words: Words, now: Now) -> Result<Self, ProtocolError> {
         let mut flags = Self::default();

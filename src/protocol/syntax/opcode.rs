@@ -5,6 +5,7 @@ use crate::store::Mode;
 /// The length of the header of every request and response.
 pub const HEADER_BYTES: usize = 24;
 
+/// A binary command, whichever variant of it an opcode names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
     Get,
@@ -25,6 +26,7 @@ pub enum Command {
     Unknown,
 }
 
+/// What an opcode means.
 #[derive(Clone, Copy, Debug)]
 pub struct Opcode {
     pub command: Command,
@@ -34,6 +36,7 @@ pub struct Opcode {
 }
 
 impl Opcode {
+    /// Looks an opcode up.
     #[inline(always)]
     pub fn decode(byte: u8) -> Self {
         static TABLE: [Opcode; 256] = {

@@ -1,5 +1,6 @@
 //! The flags that shape a reply's tokens, in the order in which the client gave them.
 
+/// What a meta flag asks to have in the reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Token {
     Cas = 1,
@@ -59,6 +60,7 @@ impl Tokens {
         (self.0 >> 32) as u32
     }
 
+    /// From the short form that a plain read keeps.
     #[inline(always)]
     pub fn unpack(packed: u32) -> Self {
         Self(u64::from(packed) << 32)

@@ -22,11 +22,13 @@ impl<'a> Iterator for Words<'a> {
 }
 
 impl<'a> Words<'a> {
+    /// The next word, if it is short enough for a key.
     #[inline]
     pub fn key(&mut self) -> Option<&'a [u8]> {
         self.next().filter(|key| key.len() <= MAX_KEY_BYTES)
     }
 
+    /// The next word, if it is a number that fits `T`.
     #[inline(always)]
     pub fn unsigned<T: TryFrom<u64>>(&mut self) -> Option<T> {
         match self.short_number() {
@@ -35,6 +37,7 @@ impl<'a> Words<'a> {
         }
     }
 
+    /// The next word, if it is a number, which may be negative.
     #[inline(always)]
     pub fn signed(&mut self) -> Option<i64> {
         self.short_number()
@@ -136,6 +139,7 @@ fn ends_in(sixteen: &[u8; 16]) -> u32 {
     (is(b' ') | is(b'\n')).to_bitmask()
 }
 
+/// A decimal number that fits `T`.
 #[inline]
 pub fn unsigned<T: TryFrom<u64>>(word: &[u8]) -> Option<T> {
     let number = word.iter().try_fold(0_u64, |number, byte| {
@@ -145,6 +149,7 @@ pub fn unsigned<T: TryFrom<u64>>(word: &[u8]) -> Option<T> {
     number.filter(|_| !word.is_empty())?.try_into().ok()
 }
 
+/// A decimal number, which may be negative.
 #[inline]
 pub fn signed(word: &[u8]) -> Option<i64> {
     match word.strip_prefix(b"-") {

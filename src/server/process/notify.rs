@@ -8,10 +8,12 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
+/// Tells systemd that the server has started.
 pub(crate) fn notify_ready() {
     notify(&format!("READY=1\nMAINPID={}\n", std::process::id()));
 }
 
+/// Tells systemd that the server is stopping.
 pub(crate) fn notify_stopping() {
     notify("STOPPING=1\n");
 }
