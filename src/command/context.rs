@@ -1,7 +1,6 @@
 //! What every command is given, and what it can say about the requests that follow it.
 
 use super::service::Service;
-use super::upload::SpareUploads;
 use crate::clock::Now;
 use crate::protocol::{ProtocolError, Reply};
 use crate::stats::{Counter, Sampler, ThreadCounters};
@@ -19,7 +18,6 @@ pub struct Context<'a> {
     pub output_limit: usize,
     /// The large values that belong in `out`.
     pub splices: &'a mut Vec<Splice>,
-    pub spare_uploads: &'a mut SpareUploads,
     /// Whether a request has changed the store, so that the replies must wait for a commit.
     pub wrote: bool,
     /// What [`Service::is_traced`] has said.

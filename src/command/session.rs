@@ -5,7 +5,7 @@ use super::context::{Context, Flow, Stop};
 use super::job::{self, Job};
 use super::login::{self, MAX_LOGIN_BYTES};
 use super::service::Service;
-use super::upload::Incoming;
+use super::upload::{Incoming, SpareUploads};
 use super::{admin, read, write};
 use crate::clock::Now;
 use crate::protocol::{Admin, Dialect, First, Operation, Parser, ProtocolError, Reply, Request};
@@ -98,14 +98,19 @@ impl Session {
 
     /// Runs the requests in `input` until something must be waited for. Returns the bytes used.
     #[inline]
-    pub fn run(&mut self, cx: &mut Context, input: &[u8]) -> (usize, Stop) {
+    pub fn run(
+        &mut self,
+        cx: &mut Context,
+        spare: &mut SpareUploads,
+        input: &[u8],
+    ) -> (usize, Stop) {
         let mut used = 0;
         loop {
             if let Some(stop) = self.run_job(cx) {
                 return (used, stop);
             }
             if self.incoming.is_some() {
-                let (len, stop) = self.run_upload(cx, &input[used..]);
+                let (len, stop) = self.run_upload(cx, spare, &input[used..]);
                 used += len;
                 if let Some(stop) = stop {
                     return (used, stop);
@@ -127,7 +132,7 @@ impl Session {
             match stop {
                 None => {}
                 Some(Stop::Input(needed)) if needed > MAX_COPIED_BYTES => {
-                    match self.begin_upload(cx, &input[used..]) {
+                    match self.begin_upload(cx, spare, &input[used..]) {
                         Some(header_len) => used += header_len,
                         None => return (used, Stop::Input(needed)),
                     }
@@ -139,21 +144,30 @@ impl Session {
 
     /// Takes the header at the start of `input` if it announces a large value, and returns its length.
     #[inline(never)]
-    fn begin_upload(&mut self, cx: &mut Context, input: &[u8]) -> Option<usize> {
+    fn begin_upload(
+        &mut self,
+        cx: &mut Context,
+        spare: &mut SpareUploads,
+        input: &[u8],
+    ) -> Option<usize> {
         let announced = self.parser.announcement(input, cx.now);
         let announced = announced.filter(|it| it.value_len > MAX_COPIED_BYTES)?;
-        self.incoming =
-            Some((cx.spare_uploads).begin(&cx.service.store, &announced, input, cx.now));
+        self.incoming = Some(spare.begin(&cx.service.store, &announced, input, cx.now));
         self.requests_left = self.requests_left.saturating_sub(1);
         Some(announced.header_len)
     }
 
     #[inline(never)]
-    fn run_upload(&mut self, cx: &mut Context, input: &[u8]) -> (usize, Option<Stop>) {
+    fn run_upload(
+        &mut self,
+        cx: &mut Context,
+        spare: &mut SpareUploads,
+        input: &[u8],
+    ) -> (usize, Option<Stop>) {
         let incoming = self.incoming.as_mut().expect("an upload has begun");
         let (len, stop) = incoming.advance(cx, self.parser, input);
         if let Some(finished) = self.incoming.take_if(|_| stop.is_none()) {
-            cx.spare_uploads.end(&cx.service.store, finished, cx.now);
+            spare.end(&cx.service.store, finished, cx.now);
         }
         (len, stop)
     }

@@ -35,7 +35,7 @@ pub fn serve_datagram(
             _ if !fits => break Some(ProtocolError::TOO_LARGE_FOR_UDP),
             Wait::Memory(_) => break ProtocolError::of(WriteError::NoMemory),
             Wait::Closed => break None,
-            _ => {
+            Wait::Input(_) | Wait::Turn | Wait::Output | Wait::Job => {
                 connection.session.begin_turn(&worker.service);
                 connection.resume(worker);
             }

@@ -364,13 +364,12 @@ impl Connection {
             now: worker.now,
             out: &mut self.output.bytes,
             splices: &mut self.output.splices,
-            spare_uploads: &mut worker.spare_uploads,
             wrote: false,
             is_traced: worker.service.is_traced(),
             thread: worker.thread,
             descriptor: self.descriptor,
         };
-        let (used, stop) = self.session.run(&mut cx, input);
+        let (used, stop) = self.session.run(&mut cx, &mut worker.spare_uploads, input);
         if cx.wrote
             && let end = worker.service.persistence.log().end()
             && end > worker.log_offset

@@ -4,12 +4,11 @@
 //! submits the log, and holds back the replies of each span that is still pending. The thread that
 //! writes the journal wakes the loop when it has passed them.
 
+use std::sync::Mutex;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::{Arc, Mutex};
 use std::task::Waker;
 
-use super::change_log::ChangeLog;
 use super::lock;
 
 /// A part of the log that has all of one client's unacknowledged writes, among those of others.
@@ -57,7 +56,8 @@ impl Committed {
         (waiters.extract_if(.., |(wanted, _)| *wanted <= offset)).for_each(|(_, it)| it.wake());
     }
 
-    fn status(&self, span: Span) -> Commit {
+    /// What has become of a span.
+    pub fn status(&self, span: Span) -> Commit {
         if self.offset() < span.end {
             Commit::Pending
         } else if self.lost_until.load(Relaxed) > span.start {
@@ -67,57 +67,13 @@ impl Committed {
         }
     }
 
-    fn wake_at(&self, offset: u64, waker: &Waker) {
+    /// Has `waker` woken once the log has been written up to `offset`.
+    pub fn wake_at(&self, offset: u64, waker: &Waker) {
         let mut waiters = lock(&self.waiters);
         waiters.retain(|(_, other)| !other.will_wake(waker));
         match self.offset() < offset {
             true => waiters.push((offset, waker.clone())),
             false => waker.wake_by_ref(),
         }
-    }
-}
-
-/// One loop's side of the group commit. None of its calls waits for the disk.
-pub struct Committer {
-    log: Arc<ChangeLog>,
-    waker: Waker,
-    /// The least end of the pending spans that it has been asked about since the last submit.
-    awaited: Option<u64>,
-}
-
-impl Committer {
-    /// `None` if nothing keeps the log, so that there is nothing to commit.
-    pub fn new(log: &Arc<ChangeLog>, waker: Waker) -> Option<Self> {
-        log.is_kept().then(|| Self {
-            log: Arc::clone(log),
-            waker,
-            awaited: None,
-        })
-    }
-
-    /// If the span is pending, the next [`Self::submit`] arranges for a wake-up.
-    pub fn status(&mut self, span: Span) -> Commit {
-        let committed = self.log.committed();
-        if self.log.journal().is_none() && committed.offset() < span.end {
-            self.log.write_batch();
-        }
-        let status = committed.status(span);
-        if status == Commit::Pending {
-            self.awaited = Some(span.end.min(self.awaited.unwrap_or(u64::MAX)));
-        }
-        status
-    }
-
-    /// Has all that is recorded written. To be called at the end of every turn.
-    pub fn submit(&mut self) {
-        if let Some(offset) = self.awaited.take() {
-            self.log.committed().wake_at(offset, &self.waker);
-        }
-        self.log.submit();
-    }
-
-    /// Leaves no span pending. It does wait for the disk, and is for a loop that has stopped serving.
-    pub fn finish(&self) {
-        self.log.write_batch();
     }
 }

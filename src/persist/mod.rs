@@ -9,6 +9,7 @@
 
 mod change_log;
 mod commit;
+mod committer;
 mod disk;
 #[cfg(test)]
 pub mod fake_disk;
@@ -31,7 +32,8 @@ mod torn;
 use std::sync::{Mutex, MutexGuard};
 
 pub use change_log::{ChangeLog, FrameSink};
-pub use commit::{Commit, Committer, Span};
+pub use commit::{Commit, Span};
+pub use committer::Committer;
 pub use files::Location;
 pub use journal::SyncPolicy;
 pub use persistence::{Options, Persistence, cas_ceiling};

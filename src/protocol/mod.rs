@@ -10,6 +10,7 @@
 mod admin;
 pub mod dump;
 mod error;
+mod escape;
 mod parse;
 mod plain_flags;
 mod read;
@@ -21,6 +22,7 @@ mod watch;
 
 pub use admin::{Admin, ClassSet, Detail, DumpFormat, PolicyChange, ReplicaCommand, StatsGroup};
 pub use error::ProtocolError;
+pub use escape::Escaped;
 pub use parse::{Announcement, Dialect, First, Parser, Rest, Sink};
 pub use plain_flags::PlainFlags as MetaFlags;
 pub use read::{Form, Read, ReadContext, ReplyFormat};

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::net::SocketAddr;
 
-use super::dump::Escaped;
+use super::escape::Escaped;
 use crate::store::{ClassId, Evicted};
 
 /// A set of the kinds of event.

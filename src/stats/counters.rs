@@ -204,7 +204,7 @@ impl ThreadCounters {
 /// The counts of all threads.
 pub struct Counters {
     threads: Vec<Arc<ThreadCounters>>,
-    /// The totals at the last `stats reset`, since only its own thread may write a tally.
+    /// The totals at the last `stats reset`, since only its own thread may write a counter.
     baseline: Mutex<Totals>,
 }
 

@@ -9,8 +9,8 @@ use std::fmt;
 
 use super::service::Service;
 use crate::clock::Now;
+use crate::protocol::Escaped;
 use crate::protocol::StatsGroup;
-use crate::protocol::dump::Escaped;
 use crate::stats::{Prefixes, Sources, Stat, classes, general, policy};
 use crate::store::ClassId;
 

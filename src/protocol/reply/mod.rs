@@ -85,7 +85,7 @@ impl Reply<'_> {
     pub fn deleted(&self, out: &mut Vec<u8>) {
         match self {
             Self::Meta(meta) => meta.deleted(out),
-            _ => self.done(out, "DELETED"),
+            Self::Values(_) | Self::Line { .. } | Self::Binary(_) => self.done(out, "DELETED"),
         }
     }
 
@@ -96,7 +96,9 @@ impl Reply<'_> {
             Self::Binary(binary) => {
                 binary.done(out, counted.stored.cas, &counted.number.to_be_bytes())
             }
-            _ => self.line(out, itoa::Buffer::new().format(counted.number)),
+            Self::Values(_) | Self::Line { .. } => {
+                self.line(out, itoa::Buffer::new().format(counted.number))
+            }
         }
     }
 
@@ -117,7 +119,7 @@ impl Reply<'_> {
     pub fn fail(&self, out: &mut Vec<u8>, error: ProtocolError) {
         match self {
             Self::Binary(binary) => binary.fail(out, error.status),
-            _ => self.line(out, error.line),
+            Self::Values(_) | Self::Line { .. } | Self::Meta(_) => self.line(out, error.line),
         }
     }
 
@@ -125,7 +127,7 @@ impl Reply<'_> {
     pub fn done(&self, out: &mut Vec<u8>, line: &str) {
         match self {
             Self::Binary(binary) => binary.done(out, 0, b""),
-            _ => self.line(out, line),
+            Self::Values(_) | Self::Line { .. } | Self::Meta(_) => self.line(out, line),
         }
     }
 
@@ -133,7 +135,9 @@ impl Reply<'_> {
     pub fn text(&self, out: &mut Vec<u8>, label: &str, text: &str) {
         match self {
             Self::Binary(binary) => binary.done(out, 0, text.as_bytes()),
-            _ => self.line(out, &format!("{label} {text}")),
+            Self::Values(_) | Self::Line { .. } | Self::Meta(_) => {
+                self.line(out, &format!("{label} {text}"))
+            }
         }
     }
 
@@ -141,7 +145,9 @@ impl Reply<'_> {
     pub fn stat(&self, out: &mut Vec<u8>, name: &str, value: &str) {
         match self {
             Self::Binary(binary) => binary.stat(out, name, value),
-            _ => self.line(out, &format!("STAT {name} {value}")),
+            Self::Values(_) | Self::Line { .. } | Self::Meta(_) => {
+                self.line(out, &format!("STAT {name} {value}"))
+            }
         }
     }
 
