@@ -9,6 +9,7 @@ mod batch;
 mod context;
 mod job;
 mod login;
+mod logins;
 mod read;
 mod runtime;
 mod service;
@@ -19,7 +20,7 @@ mod upload;
 mod write;
 
 pub use context::{Context, Shortage, Stop, weight_of};
-pub use login::Logins;
+pub use logins::Logins;
 pub use runtime::Runtime;
 pub use service::{Rules, Service};
 pub use session::Session;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::login::Logins;
+use super::logins::Logins;
 use super::runtime::Runtime;
 use crate::budget::Budget;
 use crate::clock::Now;

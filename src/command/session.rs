@@ -3,7 +3,8 @@
 use super::batch::{Batch, Work};
 use super::context::{Context, Flow, Stop};
 use super::job::{self, Job};
-use super::login::{self, MAX_LOGIN_BYTES};
+use super::login;
+use super::logins::MAX_LOGIN_BYTES;
 use super::service::Service;
 use super::upload::{Incoming, SpareUploads};
 use super::{admin, read, write};

@@ -1,0 +1,87 @@
+//! The users and passwords of `-Y`.
+
+use std::sync::{Arc, RwLock};
+
+use subtle::{Choice, ConstantTimeEq};
+
+use crate::protocol::ProtocolError;
+
+/// The longest value that is buffered before a login.
+pub const MAX_LOGIN_BYTES: usize = 1024;
+
+/// Users and their passwords. With none, no login is needed.
+#[derive(Default)]
+pub struct Logins {
+    required: bool,
+    known: RwLock<Arc<[Padded]>>,
+}
+
+/// A login at a fixed length, so that comparing it shows nothing of the real one.
+type Padded = Vec<u8>;
+
+fn pad(user: &[u8], password: &[u8]) -> Padded {
+    let lengths = [user.len(), password.len()].map(usize::to_le_bytes);
+    let mut padded = [lengths.as_flattened(), user, password].concat();
+    padded.resize(padded.len().max(2 * MAX_LOGIN_BYTES), 0);
+    padded
+}
+
+fn pad_all<'a>(logins: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) -> Arc<[Padded]> {
+    let logins = logins.into_iter();
+    logins.map(|(user, password)| pad(user, password)).collect()
+}
+
+impl Logins {
+    /// From pairs of a user and a password.
+    pub fn new<'a>(logins: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) -> Self {
+        let known = pad_all(logins);
+        Self {
+            required: !known.is_empty(),
+            known: RwLock::new(known),
+        }
+    }
+
+    /// For logins from now on. Whether one is required does not change.
+    pub fn replace<'a>(&self, logins: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) {
+        let known = pad_all(logins);
+        *self.known.write().expect("a panic ends the process") = known;
+    }
+
+    /// Whether a client must log in.
+    pub fn are_required(&self) -> bool {
+        self.required
+    }
+
+    /// Takes the same time whichever login matches, and however nearly.
+    pub fn accepts(&self, user: &[u8], password: &[u8]) -> bool {
+        let offered = pad(user, password);
+        let known = Arc::clone(&self.known.read().expect("a panic ends the process"));
+        let matches = known.iter().map(|known| known.ct_eq(&offered));
+        matches.fold(Choice::from(0), |any, one| any | one).into()
+    }
+
+    /// Checks the value of a text login: `user password`.
+    pub(super) fn check_text(&self, value: &[u8]) -> Result<(), ProtocolError> {
+        let space = value
+            .iter()
+            .position(|&byte| byte == b' ')
+            .ok_or(ProtocolError::BAD_LOGIN_FORMAT)?;
+        self.check(&value[..space], &value[space + 1..])
+    }
+
+    /// Checks a SASL PLAIN message: an identity to act as, which is ignored, the user and the password.
+    pub(super) fn check_sasl(&self, message: &[u8]) -> Result<(), ProtocolError> {
+        let mut parts = message.splitn(3, |&byte| byte == 0).skip(1);
+        let (user, password) = parts
+            .next()
+            .zip(parts.next())
+            .ok_or(ProtocolError::BAD_LOGIN_FORMAT)?;
+        self.check(user, password)
+    }
+
+    fn check(&self, user: &[u8], password: &[u8]) -> Result<(), ProtocolError> {
+        self.accepts(user, password)
+            .then_some(())
+            .ok_or(ProtocolError::BAD_LOGIN)
+    }
+}
