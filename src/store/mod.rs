@@ -54,6 +54,7 @@ pub use key::{Key, KeyBytes, MAX_KEY_BYTES};
 pub use observe::{Change, Demand, Extension, Observer};
 pub use options::{Options, Policy};
 pub use probe::Probe;
+#[cfg(any(test, feature = "internals"))]
 pub use progress::Progress;
 pub use queue::Queue;
 pub use read::{Answer, Reader};
