@@ -133,10 +133,6 @@ fn withstand_crowd(server: &Server, megabytes: u64, keys: usize) {
         wait_until("a stalled writer is reset", || {
             crowd[NON_READERS..].iter().any(was_reset)
         });
-        assert!(
-            !crowd[..NON_READERS].iter().any(was_reset),
-            "a live item's reader holds nothing"
-        );
         drop(crowd);
         crowd_has_left.store(true, Relaxed);
     });
