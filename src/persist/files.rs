@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::disk::{Access, Disk, File, Sequential, SystemDisk, private};
-use super::frame::{self, FormatError, Frame, Frames, Reader, Version};
+use super::frame::{self, FormatError, Frame, Frames, PREAMBLE_BYTES, Reader, Version};
 use super::lock;
 use super::record::{Control, Record, Records, SyncPoint};
 
@@ -154,6 +154,12 @@ impl Files {
     /// What the last process here left in the lock file. It comes before any change to that.
     pub fn read_bounds(&self) -> Result<Bounds> {
         let read = || {
+            let mut preamble = [0; PREAMBLE_BYTES];
+            self.lock.read(&mut preamble, 0)?;
+            if preamble == [0; PREAMBLE_BYTES] {
+                // It has never been written.
+                return Ok(Bounds::default());
+            }
             let mut frame = Frame::default();
             Reader::open(Sequential::new(Arc::clone(&self.lock)))?.read(&mut frame)?;
             let mut records = Records(frame.records()?);
@@ -218,8 +224,13 @@ impl Files {
             bytes: 0,
         }))
         .write(frames.next_record());
-        self.lock
-            .write(&[&frame::preamble(Version::One), frames.seal()].concat(), 0)?;
+        let bytes = [&frame::preamble(Version::One), frames.seal()].concat();
+        // The file grows first, or a power cut could keep the new sector and only part of the new length.
+        if self.lock.size()? < bytes.len() as u64 {
+            self.lock.truncate(bytes.len() as u64)?;
+            self.lock.sync()?;
+        }
+        self.lock.write(&bytes, 0)?;
         *written = bounds;
         Ok(())
     }

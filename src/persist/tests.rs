@@ -6,6 +6,7 @@ use tempfile::TempDir;
 
 use super::change_log::{ChangeLog, FrameSink};
 use super::disk::{Disk, SystemDisk};
+use super::fake_disk::FakeDisk;
 use super::files::{Files, Location};
 use super::frame::{self, HEADER_BYTES, PREAMBLE_BYTES};
 use super::load::load;
@@ -316,4 +317,21 @@ fn a_prefix_flush_is_replayed_in_its_place_and_spares_later_writes() {
         found,
         ["a:2", "ab:1", "b", "b:3", "c", "ca"].map(str::as_bytes)
     );
+}
+
+#[test]
+fn a_power_cut_in_the_first_write_of_the_lock_file_stops_no_start() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for operations in (0..8).cycle().take(400) {
+        let disk = FakeDisk::default();
+        let files = Files::on(Arc::new(disk.clone())).unwrap();
+        files.sync_directory().unwrap();
+        disk.change_faults(|faults| faults.operations_left = Some(operations));
+        let is_written = files.set_cas_ceiling(7).is_ok();
+        drop(files);
+        disk.cut_power(&mut rng);
+        disk.change_faults(|faults| faults.operations_left = None);
+        let bounds = Files::on(Arc::new(disk)).unwrap().read_bounds().unwrap();
+        assert!(bounds.cas_ceiling == 7 || (bounds.cas_ceiling == 0 && !is_written));
+    }
 }
