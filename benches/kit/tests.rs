@@ -154,8 +154,7 @@ fn tls_pair() -> (Session, ServerConnection) {
     let connector = Connector::with_new_certificate(directory.path()).unwrap();
     let certificate = CertificateDer::from_pem_file(directory.path().join(tls::CHAIN_FILE));
     let key = PrivateKeyDer::from_pem_file(directory.path().join(tls::KEY_FILE));
-    #[allow(deprecated)]
-    let provider = rustls::crypto::ring::default_provider();
+    let provider = rustls::crypto::aws_lc_rs::default_provider();
     let config = ServerConfig::builder_with_provider(provider.into())
         .with_safe_default_protocol_versions()
         .unwrap()

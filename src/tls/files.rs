@@ -9,13 +9,13 @@ use anyhow::{Context, Result, anyhow, ensure};
 use memchr::memmem;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, SubjectPublicKeyInfoDer};
 use rustls::sign::{CertifiedKey, SigningKey, SingleCertAndKey};
 
 use super::options::TlsOptions;
 
 /// The keys that can sign a handshake.
-const KEY_TYPES: &str = "RSA of 2048 to 4096 bits, ECDSA on P-256 or P-384, or Ed25519";
+const KEY_TYPES: &str = "RSA of 2048 to 8192 bits, ECDSA on P-256, P-384 or P-521, or Ed25519";
 
 /// This server's certificate chain and its key, which must belong together.
 pub(super) fn read_identity(
@@ -29,11 +29,29 @@ pub(super) fn read_identity(
     let certificate = webpki::anchor_from_trusted_cert(&chain[0])
         .with_context(|| format!("bad certificate in {chain_name}"))?;
     ensure!(
-        key.public_key() == Some(webpki::spki_for_anchor(&certificate)),
+        signs_for(&*key, &webpki::spki_for_anchor(&certificate), provider),
         "cannot use the certificate in {chain_name} with the key in {key_name}: \
-         the first certificate must be the one for that key"
+         the first certificate must be the one for that key, and name its curve if it has one"
     );
     Ok(Arc::new(CertifiedKey::new(chain, key).into()))
+}
+
+/// Whether `public` verifies what `key` signs. Comparing bytes would miss a compressed point.
+fn signs_for(
+    key: &dyn SigningKey,
+    public: &SubjectPublicKeyInfoDer,
+    provider: &CryptoProvider,
+) -> bool {
+    const MESSAGE: &[u8] = b"ringcached checks its key";
+    let algorithms = provider.signature_verification_algorithms;
+    let signer = key.choose_scheme(&algorithms.supported_schemes());
+    let (Some(Ok(signature)), Ok(public)) = (
+        signer.map(|signer| signer.sign(MESSAGE)),
+        webpki::RawPublicKeyEntity::try_from(public),
+    ) else {
+        return false;
+    };
+    (algorithms.all.iter()).any(|&it| public.verify_signature(it, MESSAGE, &signature).is_ok())
 }
 
 /// Every certificate of a PEM file, of which there is at least one.

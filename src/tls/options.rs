@@ -28,9 +28,8 @@ impl TlsOptions {
     }
 }
 
-/// The library that does the cryptography.
+/// The library that does the cryptography. rustls's other one, ring, builds faster, but takes
+/// neither P-521 nor most sizes of RSA key, and has no post-quantum key exchange.
 pub(super) fn provider() -> Arc<CryptoProvider> {
-    // rustls prefers aws-lc-rs for its post-quantum key exchange. ring builds in a fraction of the time.
-    #[allow(deprecated)]
-    Arc::new(rustls::crypto::ring::default_provider())
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
 }

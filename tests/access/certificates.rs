@@ -69,8 +69,7 @@ pub fn connect(
 ) -> TlsClient {
     let mut roots = RootCertStore::empty();
     roots.add(root.clone()).unwrap();
-    #[allow(deprecated)]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
     let builder = ClientConfig::builder_with_provider(provider.clone())
         .with_protocol_versions(&[version])
         .unwrap()

@@ -45,7 +45,7 @@ fn assert_refused(chain: &str, key: &str, advice: &str) {
 
 #[test]
 fn every_common_type_of_key_is_served() {
-    for name in ["rsa", "p256", "p384", "ed25519"] {
+    for name in ["rsa", "p256", "p384", "p521", "ed25519"] {
         assert_serves(
             &fixture(&format!("{name}.crt")),
             fixture(&format!("{name}.key")),

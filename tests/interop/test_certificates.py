@@ -23,6 +23,10 @@ RECIPES = {
         openssl pkcs12 -in both -passin pass:x -noenc | tee key >cert""",
     "P-256": f"openssl ecparam -genkey -name prime256v1 -out key; {ISSUE}",
     "P-384": f"openssl ecparam -genkey -name secp384r1 -out key; {ISSUE}",
+    "P-521": f"openssl ecparam -genkey -name secp521r1 -out key; {ISSUE}",
+    "RSA-2432": f"openssl genrsa -out key 2432; {ISSUE}",
+    "compressed point": f"""openssl ecparam -genkey -name prime256v1 |
+        openssl ec -conv_form compressed -out key; {ISSUE}""",
     "Ed25519": f"openssl genpkey -algorithm ed25519 -out key; {ISSUE}",
 }
 
@@ -66,7 +70,7 @@ def test_the_server_serves_with(launch, shell, recipe):
     assert len(versions_served(server, "-CAfile", "ca")) == 2
 
 
-@pytest.mark.parametrize("recipe", ["PKCS#1", "P-256", "P-384", "Ed25519"])
+@pytest.mark.parametrize("recipe", ["PKCS#1", "P-256", "P-384", "P-521", "Ed25519"])
 def test_a_client_is_let_in_with(launch, shell, recipe):
     shell(RECIPES[recipe])
     assert len(versions_admitted(mutual(launch, shell, "ca"))) == 2
