@@ -54,11 +54,11 @@ fn the_probe_gets_an_answer_from_every_kind_of_listener() {
                 "{options}"
             );
             drop(server);
-            assert!(
-                probe(dir.path().join("socket").display())
-                    .unwrap_err()
-                    .contains("refused")
-            );
+            // The kernel closes a ring's listeners a little after its process has ended.
+            wait_until("the socket refuses connections", || {
+                let failure = probe(dir.path().join("socket").display()).unwrap_err();
+                failure.contains("refused")
+            });
         }
     }
 }
