@@ -23,17 +23,8 @@ pub fn store(config: &Config) -> Options {
     // Under `-k` even address space counts against the locked-memory limit.
     let ceiling = process::allowed_memory().filter(|_| !config.lock_memory);
     Options {
-        memory_bytes: config.memory_bytes as u64,
         ceiling_bytes: ceiling.map_or(0, |allowed| allowed.bytes),
-        threads: config.threads,
-        max_value_bytes: config.max_item_bytes,
-        growth_factor: config.growth_factor,
-        min_payload_bytes: config.min_chunk_bytes,
-        evictions: config.evictions,
-        cas: config.cas_enabled,
-        track_sizes: config.track_sizes,
-        policy: config.policy,
-        ..Options::default()
+        ..Options::from(config)
     }
 }
 

@@ -31,11 +31,19 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        let config = Config::initial();
+        Self {
+            threads: 1,
+            ..Self::from(&Config::initial())
+        }
+    }
+}
+
+impl From<&Config> for Options {
+    fn from(config: &Config) -> Self {
         Self {
             memory_bytes: config.memory_bytes as u64,
             ceiling_bytes: 0,
-            threads: 1,
+            threads: config.threads,
             max_value_bytes: config.max_item_bytes,
             growth_factor: config.growth_factor,
             min_payload_bytes: config.min_chunk_bytes,
