@@ -1,0 +1,193 @@
+//! Whose certificates a server and a replica trust, and what they log of the others.
+
+use std::io::Write;
+
+use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyPair};
+use rustls::version::{TLS12, TLS13};
+
+use super::certificates::{Authority, Identity, fixture};
+use super::setup::{Setup, is_served};
+use crate::common::{Client, Server, on_both_drivers, wait_until};
+
+const MUTUAL: [&str; 2] = ["-o", "ssl_verify_mode=2"];
+
+/// As `openssl req -x509` makes it: marked as an authority, and with no subjectAltName.
+fn self_signed(change: impl FnOnce(&mut CertificateParams)) -> Identity {
+    let (mut params, key) = (CertificateParams::default(), KeyPair::generate().unwrap());
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    change(&mut params);
+    let certificate = params.self_signed(&key).unwrap();
+    Identity { certificate, key }
+}
+
+fn expired() -> Identity {
+    self_signed(|params| params.not_after = rcgen::date_time_ymd(2001, 1, 1))
+}
+
+/// The files of a server that shows `identity` and trusts `listed`.
+fn node(identity: &Identity, listed: &[&Identity]) -> Setup {
+    let setup = Setup::new();
+    setup.install(identity);
+    setup.write(
+        "ca",
+        &listed
+            .iter()
+            .map(|it| it.certificate.pem())
+            .collect::<String>(),
+    );
+    setup
+}
+
+/// A primary that wants certificates, and its replica. The second address of each speaks plain text.
+fn pair(primary: &Setup, replica: &Setup) -> [Server; 2] {
+    let start = |setup: &Setup, role: &[&str]| {
+        Server::start(&setup.args(&[&["-t", "1", "-l", "notls:127.0.0.2:0"], role].concat()))
+    };
+    let primary = start(primary, &[&MUTUAL[..], &["--allow-replicas"]].concat());
+    assert_eq!(
+        Client::connect(primary.addresses[1]).set("k", "v"),
+        "STORED"
+    );
+    let address = format!("localhost:{}", primary.addresses[0].port());
+    [primary, start(replica, &["--replica-of", &address])]
+}
+
+fn has_copied(replica: &Server) -> bool {
+    Client::connect(replica.addresses[1]).get("k").is_some()
+}
+
+#[track_caller]
+fn await_log(server: &Server, text: &str) -> String {
+    wait_until(&format!("the log has \"{text}\""), || {
+        server.log().contains(text)
+    });
+    server.log_line(text).unwrap()
+}
+
+#[test]
+fn a_client_is_let_in_with_the_very_certificate_that_is_listed_and_its_key() {
+    let (setup, listed, expired) = (Setup::new(), self_signed(|_| {}), expired());
+    let early = self_signed(|params| params.not_before = rcgen::date_time_ymd(3000, 1, 1));
+    let file = [&listed, &expired, &early].map(|it| it.certificate.pem());
+    setup.write("ca", &(setup.authority.pem() + &file.concat()));
+    // It has the same name as the listed one.
+    let unlisted = self_signed(|_| {});
+    let copied = Identity {
+        certificate: listed.certificate.clone(),
+        key: KeyPair::generate().unwrap(),
+    };
+    let issued = setup.authority.issue();
+    for mode in ["ssl_verify_mode=1", "ssl_verify_mode=2"] {
+        on_both_drivers(&setup.args(&["-o", mode]), |server| {
+            for version in [&TLS12, &TLS13] {
+                let served = |it| {
+                    is_served(
+                        setup
+                            .authority
+                            .connect(server.addresses[0], version, Some(it)),
+                    )
+                };
+                assert_eq!([&listed, &issued].map(served), [true; 2]);
+                assert_eq!(
+                    [&unlisted, &copied, &expired, &early].map(served),
+                    [false; 4]
+                );
+            }
+            for cause in [
+                "is not in ssl_ca_cert",
+                "BadSignature",
+                "has expired",
+                "not valid yet",
+            ] {
+                await_log(server, cause);
+            }
+        });
+    }
+}
+
+#[test]
+fn a_replica_and_its_primary_trust_each_others_listed_certificates() {
+    for is_ca in [
+        IsCa::Ca(BasicConstraints::Unconstrained),
+        IsCa::ExplicitNoCa,
+    ] {
+        let [a, b] = [(); 2].map(|()| self_signed(|params| params.is_ca = is_ca));
+        let files = [node(&a, &[&b]), node(&b, &[&a])];
+        let [_primary, replica] = pair(&files[0], &files[1]);
+        wait_until("the replica has the item", || has_copied(&replica));
+    }
+}
+
+#[test]
+fn a_replica_refuses_any_other_primary_and_says_why() {
+    let (own, unlisted, expired) = (self_signed(|_| {}), self_signed(|_| {}), expired());
+    let authority = Authority::new();
+    let replica_files = node(&own, &[]);
+    replica_files.write("ca", &(authority.pem() + &expired.certificate.pem()));
+    for (identity, cause) in [
+        (&unlisted, "is not in ssl_ca_cert"),
+        (&expired, "has expired"),
+        (&authority.issue_for("elsewhere"), "does not name this host"),
+    ] {
+        let [_primary, replica] = pair(&node(identity, &[&own]), &replica_files);
+        await_log(&replica, cause);
+        assert!(!has_copied(&replica));
+    }
+}
+
+#[test]
+fn a_peers_certificate_of_version_1_is_refused_with_the_way_to_reissue_it() {
+    let [old, new] = ["version1.crt", "p256.crt"].map(|chain| {
+        let setup = Setup::new();
+        for (file, name) in [("cert", chain), ("key", "p256.key"), ("ca", "ca.crt")] {
+            setup.write(file, &fixture(name));
+        }
+        setup
+    });
+    for (servers, refuser) in [(pair(&new, &old), 0), (pair(&old, &new), 1)] {
+        assert!(await_log(&servers[refuser], "version 1").contains("-extfile"));
+        assert!(!has_copied(&servers[1]));
+    }
+}
+
+#[test]
+fn a_failed_handshake_is_logged_with_its_client_and_cause() {
+    let (setup, stranger) = (Setup::new(), Authority::new());
+    on_both_drivers(&setup.args(&MUTUAL), |server| {
+        let (address, member) = (server.addresses[0], setup.authority.issue());
+        // Neither a probe of the port nor a client that is served is a failure.
+        drop(server.connect());
+        assert!(is_served(setup.authority.connect(
+            address,
+            &TLS13,
+            Some(&member)
+        )));
+
+        let mut plain = server.connect();
+        plain.send("version\r\n");
+        let line = await_log(server, "does not speak TLS");
+        assert!(line.contains(&plain.socket().local_addr().unwrap().to_string()));
+        assert!(!is_served(setup.connect(server)));
+        await_log(server, "showed no certificate");
+        assert!(!is_served(stranger.connect(address, &TLS13, None)));
+        await_log(server, "refused us with the alert");
+        server.connect().socket().write_all(&[22, 3, 1]).unwrap();
+        await_log(server, "before the end");
+        assert_eq!(server.log().matches("TLS handshake").count(), 4);
+    });
+}
+
+#[test]
+fn a_flood_of_failed_handshakes_makes_few_lines_and_hides_no_other_cause() {
+    let setup = Setup::new();
+    on_both_drivers(&setup.args(&MUTUAL), |server| {
+        for _ in 0..100 {
+            let mut plain = server.connect();
+            plain.send("version\r\n");
+            plain.rest();
+        }
+        assert!(!is_served(setup.connect(server)));
+        await_log(server, "showed no certificate");
+        assert_eq!(server.log().matches("does not speak TLS").count(), 5);
+    });
+}

@@ -1,0 +1,225 @@
+//! Starts the real binary on a free port, and talks to it.
+
+pub mod client;
+pub mod values;
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::SocketAddr;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+pub use client::Client;
+
+/// How long anything may take before a test calls it a hang.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_ringcached");
+
+const DRIVERS: [&str; 2] = ["auto", "epoll"];
+
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// A number from the environment, by which `scripts/soak` makes a test longer.
+pub fn number_from_env(name: &str) -> Option<u64> {
+    let text = std::env::var(name).ok()?;
+    Some(
+        text.parse()
+            .unwrap_or_else(|_| panic!("{name} is not a number")),
+    )
+}
+
+/// Prints past the test harness's capture, so that it shows on a pass too.
+#[allow(clippy::explicit_write)]
+pub fn announce(line: &str) {
+    let line = format!("{line}\n");
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
+}
+
+/// Lifts the soft limit on open files, which is often 1,024, to the hard one.
+pub fn allow_many_open_files() {
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, hard, hard).unwrap();
+}
+
+/// Runs `test` on a server with these flags and three threads, once for each driver. Where the system
+/// forbids io_uring, the first run says so and uses epoll too.
+pub fn on_both_drivers(args: &[&str], test: impl Fn(&mut Server)) {
+    for io in DRIVERS {
+        test(&mut Server::on_driver(io, args));
+    }
+}
+
+/// As [`on_both_drivers`], but side by side, for tests that mostly wait.
+pub fn on_both_drivers_at_once(args: &[&str], test: impl Fn(&mut Server) + Sync) {
+    thread::scope(|scope| {
+        for io in DRIVERS {
+            scope.spawn(|| test(&mut Server::on_driver(io, args)));
+        }
+    });
+}
+
+/// A server process, killed on drop.
+pub struct Server {
+    child: Child,
+    log: Arc<Mutex<String>>,
+    /// Every TCP address, the first being the one that [`Server::connect`] uses.
+    pub addresses: Vec<SocketAddr>,
+}
+
+impl Server {
+    /// Listens on a free port of 127.0.0.1, besides whatever `args` ask for.
+    pub fn start(args: &[&str]) -> Self {
+        Self::spawn(&mut Self::command(args))
+    }
+
+    /// What [`Server::start`] runs. `RINGCACHED_BINARY` names another build, such as an optimised one.
+    pub fn command(args: &[&str]) -> Command {
+        let binary = std::env::var_os("RINGCACHED_BINARY").unwrap_or(BINARY.into());
+        let mut command = Command::new(binary);
+        command.args(["-l", "127.0.0.1:0"]).args(args);
+        command
+    }
+
+    /// With three threads unless `args` say otherwise. A fall back to epoll is announced.
+    pub fn on_driver(io: &str, args: &[&str]) -> Self {
+        let server = Self::start(&[&["--io", io, "-t", "3"], args].concat());
+        if let Some(line) = server.log_line("instead of io_uring") {
+            announce(&format!("io_uring is NOT being tested: {line}"));
+        }
+        server
+    }
+
+    /// Runs a command that starts a server, and waits for the line that says where it listens.
+    pub fn spawn(command: &mut Command) -> Self {
+        let mut child = command
+            .stdin(Stdio::null())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let stderr = BufReader::new(child.stderr.take().unwrap());
+        let log = Arc::new(Mutex::new(String::new()));
+        let written = Arc::clone(&log);
+        let reader = thread::spawn(move || {
+            for line in stderr.split(b'\n').map_while(Result::ok) {
+                *written.lock().unwrap() += &format!("{}\n", String::from_utf8_lossy(&line));
+            }
+        });
+        let addresses = Vec::new();
+        let mut server = Self {
+            child,
+            log,
+            addresses,
+        };
+        wait_until("the server listens", || {
+            let (ended, log) = (reader.is_finished(), server.log());
+            assert!(
+                !ended || log.contains(" listening on "),
+                "the server ended:\n{log}"
+            );
+            log.contains(" listening on ")
+        });
+        let line = server.log_line(" listening on ").unwrap();
+        let tcp = |word: &str| word.strip_prefix("tcp")?.split_once(':')?.1.parse().ok();
+        server.addresses = line.split(' ').filter_map(tcp).collect();
+        server
+    }
+
+    pub fn connect(&self) -> Client {
+        Client::connect(self.addresses[0])
+    }
+
+    pub fn metrics_address(&self) -> SocketAddr {
+        let log = self.log();
+        let (_, rest) = log.split_once("status page at http://").unwrap();
+        rest.split_once('/').unwrap().0.parse().unwrap()
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn log(&self) -> String {
+        self.log.lock().unwrap().clone()
+    }
+
+    /// The first line of the log with `text` in it.
+    pub fn log_line(&self, text: &str) -> Option<String> {
+        self.log()
+            .lines()
+            .find(|line| line.contains(text))
+            .map(str::to_owned)
+    }
+
+    /// What each open descriptor refers to.
+    pub fn descriptors(&self) -> Vec<String> {
+        let entries = std::fs::read_dir(format!("/proc/{}/fd", self.pid())).unwrap();
+        let targets = entries.filter_map(|entry| std::fs::read_link(entry.ok()?.path()).ok());
+        targets.map(|target| target.display().to_string()).collect()
+    }
+
+    pub fn open_sockets(&self) -> usize {
+        let is_socket = |target: &&String| target.starts_with("socket:");
+        self.descriptors().iter().filter(is_socket).count()
+    }
+
+    /// Runs `pile_up` while the server is stopped, so that it meets all those events at once.
+    pub fn while_stopped<T>(&self, pile_up: impl FnOnce() -> T) -> T {
+        self.signal(Signal::SIGSTOP);
+        wait_until("every thread has stopped", || {
+            let mut tasks = std::fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
+            tasks.all(|task| {
+                let status = std::fs::read_to_string(task.unwrap().path().join("status"));
+                status.unwrap_or_default().contains("State:\tT")
+            })
+        });
+        let outcome = pile_up();
+        self.signal(Signal::SIGCONT);
+        outcome
+    }
+
+    /// A field of /proc/PID/status that is given in kilobytes, such as `VmHWM`, in bytes.
+    pub fn memory_bytes(&self, field: &str) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+        line.split_whitespace()
+            .nth(1)
+            .unwrap()
+            .parse::<u64>()
+            .unwrap()
+            << 10
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.pid() as i32), signal).unwrap();
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
+        wait_until("the server ends", || {
+            self.child.try_wait().unwrap().is_some()
+        });
+        self.child.wait().unwrap()
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if thread::panicking() {
+            eprintln!("--- the server's log ---\n{}", self.log());
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! Many connections see one cache, in which each command on a key happens at one instant.
+//!
+//! `RINGCACHED_SECONDS` keeps each run going for so long. `RINGCACHED_SEED` repeats the commands of a
+//! failure, though not their timing.
+
+mod checker;
+mod workload;
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crate::common::{Client, PATIENCE, Server, number_from_env, on_both_drivers, values};
+use checker::{Call, Eviction, Step, check};
+use fastrand::Rng;
+use workload::{Histories, run_round};
+
+fn first_seed() -> u64 {
+    number_from_env("RINGCACHED_SEED").unwrap_or(1)
+}
+
+fn assert_linearizable(histories: &Histories, eviction: Eviction, seed: u64) {
+    for (key, history) in histories {
+        if let Err(call) = check(history, eviction) {
+            let mut before: Vec<_> = history.iter().filter(|c| c.start < call.end).collect();
+            before.sort_by_key(|call| call.start);
+            let last = &before[before.len().saturating_sub(30)..];
+            panic!("RINGCACHED_SEED={seed}: no order explains {call:?} on {key}, after {last:#?}");
+        }
+    }
+}
+
+/// Runs rounds for the time that is asked for, and until one of them has said that it is enough.
+fn in_rounds(mut round: impl FnMut(u64) -> bool) {
+    let length = Duration::from_secs(number_from_env("RINGCACHED_SECONDS").unwrap_or(0));
+    let (started, mut seed) = (Instant::now(), first_seed());
+    while !round(seed) || started.elapsed() < length {
+        assert!(
+            started.elapsed() < length + PATIENCE,
+            "the rounds never got far enough"
+        );
+        seed += 1;
+    }
+}
+
+/// Writes other keys, in sizes that keep shifting, and takes pages away from the racers' classes.
+fn press(client: &mut Client, rng: &mut Rng) {
+    let len = 1 << rng.u32(9..19);
+    let filler = vec![b'x'; len];
+    let set = |_| {
+        let line = format!("set filler{} 0 0 {len} noreply\r\n", rng.u64(..));
+        [line.as_bytes(), &filler, b"\r\n"].concat()
+    };
+    client.send((0..(2 << 20) / len).map(set).collect::<Vec<_>>().concat());
+    let stats = client.stats("slabs");
+    let classes: Vec<_> = stats
+        .keys()
+        .filter_map(|name| name.strip_suffix(":total_pages"))
+        .collect();
+    let (from, to) = (rng.choice(&classes).unwrap(), rng.choice(&classes).unwrap());
+    let answer = client.ask(&format!("slabs reassign {from} {to}"));
+    let expected = ["OK", "BUSY", "NOSPARE", "SAME"];
+    assert!(
+        expected.iter().any(|word| answer.starts_with(word)),
+        "{answer}"
+    );
+}
+
+#[test]
+fn histories_are_linearizable_and_nothing_is_lost_while_there_is_room() {
+    on_both_drivers(&["-m", "256"], |server| {
+        in_rounds(|seed| {
+            assert_linearizable(
+                &run_round(&server.addresses, seed),
+                Eviction::Forbidden,
+                seed,
+            );
+            assert_eq!(server.connect().ask("flush_all"), "OK");
+            true
+        });
+    });
+}
+
+#[test]
+fn histories_are_linearizable_under_eviction_and_page_moves() {
+    // One shard that is short of pages, and several that take pages from each other.
+    for megabytes in ["8", "64"] {
+        on_both_drivers(&["-m", megabytes], |server| {
+            let (mut presser, mut racers_lost_items) = (server.connect(), false);
+            in_rounds(|seed| {
+                let mut rng = Rng::with_seed(seed);
+                let histories = thread::scope(|scope| {
+                    let round = scope.spawn(|| run_round(&server.addresses, seed));
+                    while !round.is_finished() {
+                        press(&mut presser, &mut rng);
+                    }
+                    round.join().unwrap()
+                });
+                assert_linearizable(&histories, Eviction::Allowed, seed);
+                racers_lost_items |= !all_pass(&histories, Eviction::Forbidden);
+                let events = ["evictions", "slabs_moved", "slab_reassign_rescues"];
+                racers_lost_items && events.iter().all(|name| presser.stat(name) > 0)
+            });
+        });
+    }
+}
+
+fn all_pass(histories: &Histories, eviction: Eviction) -> bool {
+    histories
+        .values()
+        .all(|history| check(history, eviction).is_ok())
+}
+
+#[test]
+fn the_checker_catches_a_cache_that_is_split_in_two() {
+    let halves = [Server::start(&[]), Server::start(&[])];
+    let addresses = halves.each_ref().map(|half| half.addresses[0]);
+    assert!(!all_pass(
+        &run_round(&addresses, first_seed()),
+        Eviction::Allowed
+    ));
+}
+
+#[test]
+fn the_checker_catches_one_stale_read_in_a_real_history() {
+    let histories = run_round(&Server::start(&[]).addresses, first_seed());
+    let history = histories
+        .values()
+        .max_by_key(|history| history.len())
+        .unwrap();
+    assert!(check(history, Eviction::Allowed).is_ok());
+
+    let mut history = history.clone();
+    history.sort_by_key(|call| call.start);
+    let version = |call: &Call| match call.step {
+        Step::Set(version) => Some(version),
+        _ => None,
+    };
+    let first_written = history.iter().find_map(version).unwrap();
+    let last_read = history
+        .iter_mut()
+        .rfind(|call| matches!(call.step, Step::Read(_)))
+        .unwrap();
+    last_read.step = Step::Read(first_written);
+    let planted = last_read.start;
+    assert_eq!(
+        check(&history, Eviction::Allowed).unwrap_err().start,
+        planted
+    );
+}
+
+#[test]
+fn the_checker_tells_races_from_faults() {
+    use Step::{Appended, Deleted, Incremented, Missed, NotSwapped, Read, Set, Swapped};
+    // The steps of a group overlap, and each group ends before the next begins.
+    let passes = |groups: &[&[Step]]| {
+        let calls = (0..).zip(groups).flat_map(|(number, group)| {
+            group.iter().enumerate().map(move |(client, &step)| {
+                let start = number * 100 + client as u64;
+                Call {
+                    client,
+                    start,
+                    end: start + 50,
+                    step,
+                }
+            })
+        });
+        check(&calls.collect::<Vec<_>>(), Eviction::Allowed).is_ok()
+    };
+    let (plus_one, swap) = (
+        |to| Incremented { by: 1, to },
+        |new| Swapped { old: 1, new },
+    );
+    assert!(passes(&[&[Set(1), Set(2), Read(2)], &[Read(1)]]));
+    assert!(passes(&[&[Set(1)], &[plus_one(3), plus_one(2)]]));
+    assert!(passes(&[
+        &[Set(1)],
+        &[NotSwapped { old: 1 }, swap(2)],
+        &[Missed]
+    ]));
+
+    assert!(!passes(&[&[Set(1), Set(2)], &[Read(1)], &[Read(2)]]));
+    assert!(!passes(&[&[Set(1)], &[plus_one(2), plus_one(2)]]));
+    assert!(!passes(&[&[Set(1)], &[swap(2), swap(3)]]));
+    assert!(!passes(&[&[Set(1)], &[NotSwapped { old: 1 }]]));
+    assert!(!passes(&[&[Set(1)], &[Appended { piece: 2 }], &[Read(1)]]));
+    assert!(!passes(&[&[Set(1)], &[Deleted], &[Read(1)]]));
+    assert!(!passes(&[&[Set(1)], &[Missed], &[Read(1)]]));
+}
+
+#[test]
+fn torn_and_foreign_values_do_not_pass_for_stored_ones() {
+    let (old, new) = (values::piece("a", 1, 5000), values::piece("a", 2, 5000));
+    assert_eq!(
+        values::ids("a", &[&old[..], &new].concat()),
+        Some(vec![1, 2])
+    );
+    assert_eq!(
+        values::ids("a", &[&new[..4000], &old[4000..]].concat()),
+        None
+    );
+    assert_eq!(values::ids("a", &new[..4999]), None);
+    assert_eq!(values::ids("b", &new), None);
+}

@@ -1,0 +1,20 @@
+//! The real binary, a module for each subject. `cargo test --test server limits::` runs one.
+//!
+//! They are one test binary so that the helpers compile once, and no core idles between subjects.
+
+mod common;
+mod model;
+
+mod access;
+mod broken_invariant;
+mod journal;
+mod limits;
+mod linearizability;
+mod memory;
+mod metrics;
+mod persistence;
+mod replication;
+mod ring;
+mod serving;
+mod soak;
+mod startup;
