@@ -4,12 +4,13 @@
 //! is the next word, whatever that starts with. A long name may be cut short, and a word that
 //! belongs to no flag is passed over.
 
+use std::cell::RefCell;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
 use anyhow::{Context, Result, bail};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
-use clap::{Arg, ArgAction, Command, ValueHint};
+use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint};
 
 use super::draft::Draft;
 use super::setting::{Effect, Name, Setting};
@@ -57,13 +58,19 @@ pub(crate) enum Identity {
 }
 
 impl Identity {
-    fn introduce(self, command: Command) -> Command {
+    fn matches(self, args: Vec<OsString>) -> Result<ArgMatches, clap::Error> {
+        thread_local! {
+            /// Each line of a config file is parsed alone, and building this costs far more.
+            static OWN: RefCell<Command> = RefCell::new(command());
+        }
         let Self::Memcached(version) = self else {
-            return command;
+            return OWN.with_borrow_mut(|own| own.try_get_matches_from_mut(args));
         };
+        let command = command();
         let first_line = format!("memcached {version} ({})", command.render_version().trim());
         let renamed = command.name("memcached").bin_name("memcached");
-        renamed.version(version).before_help(first_line)
+        let introduced = renamed.version(version).before_help(first_line);
+        introduced.try_get_matches_from(args)
     }
 }
 
@@ -83,7 +90,7 @@ pub(super) fn parse(args: &[OsString], identity: Identity) -> Result<Parsed> {
         None => Ok(arg.clone()),
     };
     let args: Vec<OsString> = args.iter().map(without_level).collect::<Result<_>>()?;
-    let matches = match identity.introduce(command()).try_get_matches_from(args) {
+    let matches = match identity.matches(args) {
         Ok(matches) => matches,
         Err(answer) if !answer.use_stderr() => return Ok(Parsed::Text(answer.to_string())),
         Err(error) => bail!(complaint(&error)),
