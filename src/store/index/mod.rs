@@ -108,20 +108,21 @@ pub struct Index {
 }
 
 impl Index {
-    /// An empty index, in the `starter` memory.
+    /// An empty index, in the `starter` memory, which is still zeroed as the arena gave it.
     pub fn new(starter: Page, directory: Arc<Directory>) -> Self {
         let mut index = Self {
-            table: Table::default(),
+            table: Table::new(0),
             next: Table::default(),
             moved: (0, 0),
-            starter: Some(starter),
+            starter: None,
             len: 0,
             generation: 0,
             evictions_in_generation: 0,
             directory,
             changes: Changes::default(),
         };
-        index.clear();
+        index.table.segments[0] = Some(Segment(starter));
+        index.publish_tables();
         index.end_changes();
         index
     }
