@@ -11,6 +11,7 @@ use rustls::{ClientConfig, ClientConnection, StreamOwned};
 use super::failure::HandshakeError;
 use super::files;
 use super::options::{TlsOptions, provider};
+use super::purpose::Purpose;
 use super::trust::Trust;
 
 /// Opens TLS connections to a primary.
@@ -70,7 +71,7 @@ fn explain(error: io::Error) -> anyhow::Error {
 fn load_config(options: &TlsOptions) -> Result<Arc<ClientConfig>> {
     let provider = provider();
     let trusted = options.ca_cert.as_ref().unwrap_or(&options.chain_cert);
-    let verifier = Trust::read(trusted, &provider)?.server_verifier()?;
+    let verifier = Trust::read(trusted, Purpose::Server, &provider)?.server_verifier()?;
     let identity = files::read_identity(options, &provider)?;
     let config = ClientConfig::builder_with_provider(provider)
         .with_protocol_versions(options.versions())?

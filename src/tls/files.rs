@@ -7,31 +7,38 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use memchr::memmem;
+use rustls::SignatureAlgorithm;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, SubjectPublicKeyInfoDer};
 use rustls::sign::{CertifiedKey, SigningKey, SingleCertAndKey};
 
+use super::der;
 use super::options::TlsOptions;
+use super::purpose::Purpose;
 
 /// The keys that can sign a handshake.
-const KEY_TYPES: &str = "RSA of 2048 to 8192 bits, ECDSA on P-256, P-384 or P-521, or Ed25519";
+const KEY_TYPES: &str = "RSA of 2048 to 8192 bits and two primes (not RSA-PSS), \
+    ECDSA on P-256, P-384 or P-521, or Ed25519";
 
 /// This server's certificate chain and its key, which must belong together.
 pub(super) fn read_identity(
     options: &TlsOptions,
     provider: &CryptoProvider,
 ) -> Result<Arc<SingleCertAndKey>> {
-    let chain = read_certificates(&options.chain_cert)?;
+    // Trust settings say nothing about the certificates that are shown to others.
+    let entries = read_entries(&options.chain_cert)?;
+    let chain: Vec<_> = entries.into_iter().map(|it| it.certificate).collect();
     let key = read_key(&options.key, provider)?;
     let (chain_name, key_name) = (options.chain_cert.display(), options.key.display());
     // rustls's own comparison refuses X.509 version 1, which only its parser of authorities reads.
     let certificate = webpki::anchor_from_trusted_cert(&chain[0])
         .with_context(|| format!("bad certificate in {chain_name}"))?;
+    let public = webpki::spki_for_anchor(&certificate);
     ensure!(
-        signs_for(&*key, &webpki::spki_for_anchor(&certificate), provider),
+        signs_for(&*key, &public, provider) || has_point_of(&*key, &public),
         "cannot use the certificate in {chain_name} with the key in {key_name}: \
-         the first certificate must be the one for that key, and name its curve if it has one"
+         the first certificate must be the one for that key"
     );
     Ok(Arc::new(CertifiedKey::new(chain, key).into()))
 }
@@ -54,28 +61,63 @@ fn signs_for(
     (algorithms.all.iter()).any(|&it| public.verify_signature(it, MESSAGE, &signature).is_ok())
 }
 
+/// Whether `public` has the point of an ECDSA `key`. webpki reads no key whose curve is spelled out.
+fn has_point_of(key: &dyn SigningKey, public: &SubjectPublicKeyInfoDer) -> bool {
+    fn point(public: &[u8]) -> Option<&[u8]> {
+        let (info, _) = der::split(public)?;
+        Some(der::elements(info.contents)?.last()?.contents)
+    }
+    let is_same =
+        |own: SubjectPublicKeyInfoDer| point(&own).is_some() && point(&own) == point(public);
+    key.algorithm() == SignatureAlgorithm::ECDSA && key.public_key().is_some_and(is_same)
+}
+
+/// The certificates of a CA file, all of which must be trusted for `purpose`. To leave one out would
+/// not do, since a chain could still lead through it to another.
+pub(super) fn read_trusted(path: &Path, purpose: Purpose) -> Result<Vec<CertificateDer<'static>>> {
+    let entries = read_entries(path)?;
+    ensure!(
+        entries.iter().all(|it| purpose.is_allowed_by(&it.settings)),
+        "{} has a certificate whose trust settings rule out {}. Remove it from the file, \
+         or drop them with `openssl x509 -in FILE -clrtrust -clrreject`",
+        path.display(),
+        purpose.name()
+    );
+    Ok(entries.into_iter().map(|it| it.certificate).collect())
+}
+
+/// A certificate, and the trust settings that OpenSSL may have appended to it.
+struct Entry {
+    certificate: CertificateDer<'static>,
+    settings: Vec<u8>,
+}
+
+impl Entry {
+    fn new(block: &[u8]) -> Self {
+        let settings = der::split(block).map_or(&[][..], |(_, rest)| rest);
+        Self {
+            certificate: block[..block.len() - settings.len()].to_vec().into(),
+            settings: settings.to_vec(),
+        }
+    }
+}
+
 /// Every certificate of a PEM file, of which there is at least one.
-pub(super) fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+fn read_entries(path: &Path) -> Result<Vec<Entry>> {
     let name = path.display();
     let unreadable = || format!("cannot read certificates from {name}");
     let bytes = fs::read(path).with_context(unreadable)?;
-    let text = pem_text(&bytes);
-    // `openssl x509 -trustout` writes this label, and may append settings to the certificate.
-    let relabelled = text.replace(" TRUSTED CERTIFICATE-----", " CERTIFICATE-----");
-    let certificates: Vec<_> = CertificateDer::pem_slice_iter(relabelled.as_bytes())
+    // `openssl x509` writes this label with `-trustout` and with any trust setting.
+    let text = pem_text(&bytes).replace(" TRUSTED CERTIFICATE-----", " CERTIFICATE-----");
+    let entries: Vec<_> = CertificateDer::pem_slice_iter(text.as_bytes())
+        .map(|block| block.map(|block| Entry::new(&block)))
         .collect::<Result<_, _>>()
         .with_context(unreadable)?;
     ensure!(
-        !certificates.is_empty(),
+        !entries.is_empty(),
         "{name} holds no PEM certificate; `openssl x509 -inform DER -in FILE` converts a binary one"
     );
-    let is_plain = |certificate| webpki::anchor_from_trusted_cert(certificate).is_ok();
-    ensure!(
-        relabelled == text || certificates.iter().all(is_plain),
-        "{name} has OpenSSL's trust settings, which cannot be honoured; \
-         `openssl x509 -in FILE -clrtrust -clrreject` drops them"
-    );
-    Ok(certificates)
+    Ok(entries)
 }
 
 /// The first private key of a PEM file, or the key in a DER file.
@@ -84,8 +126,12 @@ fn read_key(path: &Path, provider: &CryptoProvider) -> Result<Arc<dyn SigningKey
     let unreadable = || format!("cannot read a private key from {name}");
     let bytes = fs::read(path).with_context(unreadable)?;
     let key = parse_key(&bytes).with_context(unreadable)?;
-    (provider.key_provider.load_private_key(key))
-        .map_err(|_| anyhow!("cannot use the key in {name}: it must be {KEY_TYPES}"))
+    (provider.key_provider.load_private_key(key)).map_err(|_| {
+        anyhow!(
+            "cannot use the key in {name}: it must be {KEY_TYPES}. \
+             Make one with `openssl genrsa -out NEW 2048`, and have the certificate reissued for it"
+        )
+    })
 }
 
 fn parse_key(bytes: &[u8]) -> Result<PrivateKeyDer<'static>> {

@@ -1,9 +1,11 @@
 //! TLS through rustls, for the listeners and for a replica's link to its primary.
 
 mod client;
+mod der;
 mod failure;
 mod files;
 mod options;
+mod purpose;
 mod server;
 mod session;
 mod trust;

@@ -10,6 +10,7 @@ use rustls::{ServerConfig, ServerConnection};
 use super::failure::FailureLog;
 use super::files;
 use super::options::{TlsOptions, provider};
+use super::purpose::Purpose;
 use super::session::Session;
 use super::trust::Trust;
 
@@ -61,7 +62,7 @@ fn load_configs(options: &TlsOptions) -> Result<Vec<Arc<ServerConfig>>> {
     let identity = files::read_identity(options, &provider)?;
     let mut verifiers = vec![WebPkiClientVerifier::no_client_auth()];
     if let Some(path) = &options.ca_cert {
-        verifiers.extend(Trust::read(path, &provider)?.client_verifiers()?);
+        verifiers.extend(Trust::read(path, Purpose::Client, &provider)?.client_verifiers()?);
     }
     let config = |verifier| {
         let config = ServerConfig::builder_with_provider(provider.clone())

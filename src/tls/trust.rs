@@ -23,6 +23,7 @@ use rustls::{
 };
 
 use super::files;
+use super::purpose::Purpose;
 
 /// The certificates of a CA file.
 pub(super) struct Trust {
@@ -33,8 +34,12 @@ pub(super) struct Trust {
 
 impl Trust {
     /// Reads a PEM file of one or more certificates.
-    pub(super) fn read(path: &Path, provider: &Arc<CryptoProvider>) -> anyhow::Result<Self> {
-        let (listed, mut roots) = (files::read_certificates(path)?, RootCertStore::empty());
+    pub(super) fn read(
+        path: &Path,
+        purpose: Purpose,
+        provider: &Arc<CryptoProvider>,
+    ) -> anyhow::Result<Self> {
+        let (listed, mut roots) = (files::read_trusted(path, purpose)?, RootCertStore::empty());
         for certificate in &listed {
             (roots.add(certificate.clone()))
                 .with_context(|| format!("bad CA certificate in {}", path.display()))?;

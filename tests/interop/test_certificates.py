@@ -18,6 +18,7 @@ RECIPES = {
     "PKCS#8 as RSA": f"openssl genrsa | sed 's/ PRIVATE/ RSA PRIVATE/' >key; {ISSUE}",
     "with text": f"openssl genrsa | openssl pkey -text -out key; {ISSUE} -text",
     "trustout": f"openssl genrsa -out key; {ISSUE} -trustout",
+    "addtrust": f"openssl genrsa -out key; {ISSUE} -addtrust serverAuth",
     "from PKCS#12": f"""openssl genrsa -out key; {ISSUE}
         openssl pkcs12 -export -in cert -inkey key -certfile ca -passout pass:x -out both
         openssl pkcs12 -in both -passin pass:x -noenc | tee key >cert""",
@@ -68,6 +69,14 @@ def test_the_server_serves_with(launch, shell, recipe):
     shell(RECIPES[recipe])
     server = launch("-Z", "-o", "ssl_chain_cert=cert,ssl_key=key")
     assert len(versions_served(server, "-CAfile", "ca")) == 2
+
+
+def test_the_server_serves_with_a_curve_that_is_spelled_out(launch, shell):
+    # OpenSSL's client takes such a certificate only if it is self-signed.
+    shell("""openssl ecparam -genkey -name prime256v1 -param_enc explicit -out key
+        openssl req -x509 -subj /CN=cache -key key -out cert""")
+    server = launch("-Z", "-o", "ssl_chain_cert=cert,ssl_key=key")
+    assert len(versions_served(server, "-CAfile", "cert")) == 2
 
 
 @pytest.mark.parametrize("recipe", ["PKCS#1", "P-256", "P-384", "P-521", "Ed25519"])

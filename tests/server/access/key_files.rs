@@ -97,12 +97,29 @@ fn a_certificate_of_version_1_must_still_match_its_key() {
     assert_refused(&chain, &fixture("rsa.key"), "must be the one for that key");
 }
 
+/// rustls's client cannot check such a certificate, so the handshake is among the interop tests.
+#[test]
+fn a_certificate_that_spells_out_its_curve_must_still_match_its_key() {
+    let chain = fixture("explicit.crt");
+    let server = Server::start(&setup(&chain, fixture("explicit.key")).args(&["-t", "1"]));
+    assert_eq!(server.addresses.len(), 1);
+    assert_refused(&chain, &fixture("p256.key"), "must be the one for that key");
+}
+
+#[test]
+fn the_trust_settings_of_the_servers_own_certificate_are_not_sent() {
+    assert_serves(&fixture("p256-for-servers.crt"), fixture("p256.key"));
+}
+
 #[test]
 fn a_key_that_cannot_be_used_stops_the_start_with_advice() {
     let chain = fixture("p256.crt");
     assert_refused(&chain, &fixture("encrypted-pkcs8.key"), "passphrase");
     assert_refused(&chain, &fixture("encrypted-sec1.key"), "passphrase");
-    assert_refused(&chain, &fixture("ed448.key"), "it must be RSA");
+    for key in ["ed448.key", "rsa-pss.key", "rsa-three-primes.key"] {
+        assert_refused(&chain, &fixture(key), "it must be RSA");
+        assert_refused(&chain, &fixture(key), "have the certificate reissued");
+    }
     assert_refused(&chain, &chain, "holds no key");
     assert_refused(&chain, "", "holds no key");
 }

@@ -151,6 +151,37 @@ fn a_peers_certificate_of_version_1_is_refused_with_the_way_to_reissue_it() {
 }
 
 #[test]
+fn a_ca_file_with_trust_settings_is_used_only_for_what_they_allow() {
+    let files = |trusted| {
+        let setup = Setup::new();
+        for (file, name) in [("cert", "p256.crt"), ("key", "p256.key"), ("ca", trusted)] {
+            setup.write(file, &fixture(name));
+        }
+        setup
+    };
+    let (primary, replica) = (files("ca-for-clients.crt"), files("ca.crt"));
+    let [_primary, replica] = pair(&primary, &replica);
+    wait_until("the replica has the item", || has_copied(&replica));
+
+    let follow = ["--replica-of", "127.0.0.1:1"];
+    for (trusted, role, purpose) in [
+        ("ca-not-for-clients.crt", &MUTUAL, "clientAuth"),
+        ("p256-for-servers.crt", &MUTUAL, "clientAuth"),
+        ("ca-for-clients.crt", &follow, "serverAuth"),
+    ] {
+        let output = Server::command(&files(trusted).args(role))
+            .output()
+            .unwrap();
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(!output.status.success());
+        assert!(
+            message.contains(&format!("rule out {purpose}")),
+            "{message}"
+        );
+    }
+}
+
+#[test]
 fn a_failed_handshake_is_logged_with_its_client_and_cause() {
     let (setup, stranger) = (Setup::new(), Authority::new());
     on_both_drivers(&setup.args(&MUTUAL), |server| {
