@@ -85,7 +85,8 @@ impl fmt::Display for HandshakeError {
             Self::UnknownIssuer => "its certificate is not from an authority in ssl_ca_cert",
             Self::UnlistedAuthority => {
                 "its certificate is marked as an authority's, as self-signed ones are, and is not \
-                 in ssl_ca_cert. Add it there, or reissue it with basicConstraints=CA:FALSE"
+                 in ssl_ca_cert or has name constraints. Add it there, or reissue it with \
+                 basicConstraints=CA:FALSE"
             }
             Self::Expired => "its certificate has expired",
             Self::NotYetValid => "its certificate is not valid yet",

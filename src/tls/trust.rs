@@ -5,7 +5,8 @@
 //! They take no certificate that is marked as an authority for a peer's own, and none without a
 //! subjectAltName for a server's, and `openssl req -x509` makes just that. [`OrListed`] waives those
 //! two objections for a certificate that is in the file byte for byte. That lets nobody new in: the
-//! holder of its key could issue itself a certificate with any name.
+//! holder of its key could issue itself a certificate with any name and purpose. An authority with
+//! name constraints could not, so it gets no waiver.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -44,8 +45,12 @@ impl Trust {
             (roots.add(certificate.clone()))
                 .with_context(|| format!("bad CA certificate in {}", path.display()))?;
         }
+        let is_unconstrained = |certificate: &CertificateDer| {
+            webpki::anchor_from_trusted_cert(certificate)
+                .is_ok_and(|it| it.name_constraints.is_none())
+        };
         Ok(Self {
-            listed: listed.into(),
+            listed: listed.into_iter().filter(is_unconstrained).collect(),
             roots: Arc::new(roots),
             provider: Arc::clone(provider),
         })

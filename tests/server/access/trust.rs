@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyPair};
+use rcgen::{BasicConstraints, CertificateParams, GeneralSubtree, IsCa, KeyPair, NameConstraints};
 use rustls::version::{TLS12, TLS13};
 
 use super::certificates::{Authority, Identity, fixture};
@@ -121,12 +121,20 @@ fn a_replica_and_its_primary_trust_each_others_listed_certificates() {
 #[test]
 fn a_replica_refuses_any_other_primary_and_says_why() {
     let (own, unlisted, expired) = (self_signed(|_| {}), self_signed(|_| {}), expired());
+    let constrained = self_signed(|params| {
+        params.name_constraints = Some(NameConstraints {
+            permitted_subtrees: vec![GeneralSubtree::DnsName("elsewhere".to_owned())],
+            excluded_subtrees: Vec::new(),
+        });
+    });
     let authority = Authority::new();
     let replica_files = node(&own, &[]);
-    replica_files.write("ca", &(authority.pem() + &expired.certificate.pem()));
+    let listed = [&expired, &constrained].map(|it| it.certificate.pem());
+    replica_files.write("ca", &(authority.pem() + &listed.concat()));
     for (identity, cause) in [
         (&unlisted, "is not in ssl_ca_cert"),
         (&expired, "has expired"),
+        (&constrained, "has name constraints"),
         (&authority.issue_for("elsewhere"), "does not name this host"),
     ] {
         let [_primary, replica] = pair(&node(identity, &[&own]), &replica_files);
