@@ -30,8 +30,6 @@ struct Inode {
     durable: Vec<u8>,
     dirty_sectors: BTreeSet<usize>,
     reserved_end: usize,
-    /// Whether a failed sync has left sectors that will never be written.
-    has_lost_sectors: bool,
 }
 
 impl Inode {
@@ -80,6 +78,7 @@ struct State {
     names: Names,
     durable_names: Names,
     unsynced_names: Vec<NameChange>,
+    synced_directories: Vec<PathBuf>,
     faults: Faults,
     skipped: Option<SyncOf>,
 }
@@ -143,14 +142,9 @@ impl FakeDisk {
         lock(&self.0).used_bytes()
     }
 
-    /// Whether a file shows bytes that a failed sync has kept from the disk for good.
-    pub fn has_lost_sectors(&self) -> bool {
-        let state = lock(&self.0);
-        state
-            .names
-            .values()
-            .chain(state.durable_names.values())
-            .any(|&inode| state.inodes[inode].has_lost_sectors)
+    /// The directories that have been synced, in order.
+    pub fn synced_directories(&self) -> Vec<PathBuf> {
+        lock(&self.0).synced_directories.clone()
     }
 
     /// No file may be open.
@@ -216,8 +210,9 @@ impl Disk for FakeDisk {
         Ok(self.operate()?.names.keys().cloned().collect())
     }
 
-    fn sync_directory(&self, _: &Path) -> io::Result<()> {
+    fn sync_directory(&self, directory: &Path) -> io::Result<()> {
         let mut state = self.operate()?;
+        state.synced_directories.push(directory.to_owned());
         if state.skipped != Some(SyncOf::Directory) {
             state.unsynced_names.clear();
             state.durable_names = state.names.clone();
@@ -265,7 +260,6 @@ impl File for FakeFile {
         let inode = &mut self.disk.operate()?.inodes[self.inode];
         inode.cached.resize(size as usize, 0);
         inode.reserved_end = 0;
-        inode.has_lost_sectors &= !inode.durable.starts_with(&inode.cached);
         Ok(())
     }
 
@@ -289,8 +283,7 @@ impl File for FakeFile {
         let inode = &mut state.inodes[self.inode];
         if state.faults.failing_syncs > 0 {
             state.faults.failing_syncs -= 1;
-            inode.has_lost_sectors |= !std::mem::take(&mut inode.dirty_sectors).is_empty()
-                && kind == Some(SyncOf::Journal);
+            inode.dirty_sectors.clear();
             return Err(io::Error::other("the sync has failed"));
         }
         if kind.is_none() || kind != state.skipped {

@@ -52,7 +52,7 @@ fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
 }
 
 /// Creates a directory and its parents, so that they last through a power cut.
-fn create_directory(path: &Path) -> io::Result<()> {
+pub(super) fn create_directory(disk: &dyn Disk, path: &Path) -> io::Result<()> {
     let path = std::path::absolute(path)?;
     let missing = path.ancestors().take_while(|it| !it.exists()).count();
     DirBuilder::new()
@@ -60,7 +60,7 @@ fn create_directory(path: &Path) -> io::Result<()> {
         .mode(0o700)
         .create(&path)?;
     let mut parents = path.ancestors().skip(1).take(missing);
-    parents.try_for_each(|parent| SystemDisk.sync_directory(parent))
+    parents.try_for_each(|parent| disk.sync_directory(parent))
 }
 
 impl Files {
@@ -85,7 +85,7 @@ impl Files {
         };
         let has_journals = matches!(location, Location::Directory(_));
         if has_journals {
-            create_directory(directory).with_context(unwritable)?;
+            create_directory(&SystemDisk, directory).with_context(unwritable)?;
         }
         // A save would replace a link or a device, and a load would remove it.
         let replaceable = fs::symlink_metadata(&snapshot).map_or(true, |found| found.is_file());
@@ -206,6 +206,12 @@ impl Files {
             return Ok(());
         }
         self.write_bounds(|bounds| bounds.synced = point)
+    }
+
+    /// How much of the journal with this number is known to have been synced.
+    pub fn synced_bytes(&self, number: u64) -> u64 {
+        let point = lock(&self.bounds).synced.filter(|it| it.journal == number);
+        point.map_or(0, |it| it.bytes)
     }
 
     /// Syncs the lock file, which says what the other files must hold.

@@ -8,6 +8,7 @@
 //! log's, whichever file the frames are in.
 
 use std::io;
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
@@ -21,6 +22,7 @@ use super::status::JournalStatus;
 use crate::store::WriteError;
 
 const RESERVE_STEP_BYTES: u64 = 4 << 20;
+const REWRITE_STEP_BYTES: u64 = 64 << 10;
 /// The room for deletes and flushes is this fraction of the memory limit, within bounds.
 const REMOVAL_ROOM_DIVISOR: u64 = 16;
 const REMOVAL_ROOM_BYTES: (u64, u64) = (1 << 20, 64 << 20);
@@ -56,6 +58,22 @@ struct Tail {
     /// Bytes in the earlier journals, which the next snapshot makes unnecessary.
     earlier_bytes: u64,
     health: Health,
+}
+
+/// Writes a part of a file over itself. After a failed sync the kernel keeps showing pages that it will
+/// never write, and a later sync passes over them unless they have been written again.
+fn write_again(file: &dyn File, part: Range<u64>) -> io::Result<()> {
+    let (mut buffer, mut offset) = (vec![0; REWRITE_STEP_BYTES as usize], part.start);
+    while offset < part.end {
+        let wanted = (part.end - offset).min(REWRITE_STEP_BYTES) as usize;
+        let len = match file.read(&mut buffer[..wanted], offset)? {
+            0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+            len => len,
+        };
+        file.write(&buffer[..len], offset)?;
+        offset += len as u64;
+    }
+    Ok(())
 }
 
 /// Frames that the journal may not have kept.
@@ -104,6 +122,8 @@ impl Journal {
         );
         file.write(&frame::preamble(Version::NEWEST), 0)?;
         file.truncate(bytes)?;
+        // The last process may have ended just after a failed sync.
+        write_again(&*file, files.synced_bytes(number)..bytes)?;
         file.sync()?;
         let earlier_bytes = earlier.iter().map(|(_, bytes)| bytes).sum();
         Ok(Self {
@@ -338,7 +358,12 @@ impl Journal {
             return Ok(tail.number);
         }
         // Only the last journal may have a torn tail, so this one is whole before the next exists.
+        let doubtful_from = match tail.health {
+            Health::Broken => tail.synced_bytes,
+            Health::Sound | Health::Full(_) | Health::Mending => tail.bytes,
+        };
         let switched = (tail.file.truncate(tail.bytes))
+            .and_then(|()| write_again(&*tail.file, doubtful_from..tail.bytes))
             .and_then(|()| tail.file.sync())
             .and_then(|()| draft.publish(&files.journal(tail.number + 1)));
         if let Err(error) = switched {

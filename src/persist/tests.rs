@@ -7,7 +7,7 @@ use tempfile::TempDir;
 use super::change_log::{ChangeLog, FrameSink};
 use super::disk::{Disk, SystemDisk};
 use super::fake_disk::FakeDisk;
-use super::files::{Files, Location};
+use super::files::{Files, Location, create_directory};
 use super::frame::{self, HEADER_BYTES, PREAMBLE_BYTES};
 use super::load::load;
 use super::record::{Deadline, SyncPoint};
@@ -333,5 +333,17 @@ fn a_power_cut_in_the_first_write_of_the_lock_file_stops_no_start() {
         disk.change_faults(|faults| faults.operations_left = None);
         let bounds = Files::on(Arc::new(disk)).unwrap().read_bounds().unwrap();
         assert!(bounds.cas_ceiling == 7 || (bounds.cas_ceiling == 0 && !is_written));
+    }
+}
+
+#[test]
+fn the_parent_of_each_new_directory_is_synced() {
+    let (root, disk) = (TempDir::new().unwrap(), FakeDisk::default());
+    let path = root.path().join("cache/data");
+    for _ in 0..2 {
+        create_directory(&disk, &path).unwrap();
+        assert!(path.is_dir());
+        let parents = [&root.path().join("cache"), root.path()];
+        assert_eq!(disk.synced_directories(), parents);
     }
 }

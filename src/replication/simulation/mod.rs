@@ -85,12 +85,8 @@ struct Run {
 }
 
 impl Run {
-    /// `None` if the start rightly refuses files that the disk has damaged.
-    fn start(
-        &mut self,
-        lost_sectors: bool,
-        coverage: &mut Coverage,
-    ) -> Result<Option<Server>, String> {
+    /// Starts a server, and checks what it has loaded.
+    fn start(&mut self, coverage: &mut Coverage) -> Result<Server, String> {
         let policies = [
             None,
             Some(SyncPolicy::EverySecond),
@@ -112,9 +108,6 @@ impl Run {
                     self.crash(coverage);
                 }
                 Ok(server) => break server,
-                Err(error) if lost_sectors && error.to_string().contains("journal") => {
-                    return Ok(None);
-                }
                 Err(error) => return Err(format!("it does not start: {error:#}")),
             }
         };
@@ -129,12 +122,12 @@ impl Run {
         }
         self.model = Model::new(&server.store, now);
         (self.promise, self.may_be_dropped) = (Promise::Acknowledged, server.policy.is_none());
-        Ok(Some(server))
+        Ok(server)
     }
 
-    /// A kill, and perhaps a power cut. What a failed sync has lost shows only after one.
+    /// A kill, and perhaps a power cut.
     fn crash(&mut self, coverage: &mut Coverage) {
-        if self.rng.bool() || self.disk.has_lost_sectors() {
+        if self.rng.bool() {
             self.disk.cut_power(&mut self.rng);
             self.promise = Promise::Synced;
             coverage.power_cuts += 1;
@@ -209,11 +202,8 @@ fn simulate(seed: u64, skipped: Option<SyncOf>, coverage: &mut Coverage) -> Resu
         promise: Promise::Acknowledged,
         may_be_dropped: false,
     };
-    let mut lost_sectors = false;
     for _ in 0..STARTS {
-        let Some(mut server) = run.start(lost_sectors, coverage)? else {
-            break;
-        };
+        let mut server = run.start(coverage)?;
         for _ in 0..run.rng.usize(..MAX_STEPS) {
             if !run.disk.has_stopped() {
                 run.step(&mut server)?;
@@ -231,7 +221,6 @@ fn simulate(seed: u64, skipped: Option<SyncOf>, coverage: &mut Coverage) -> Resu
         }
         run.follower.disconnect();
         drop(server);
-        lost_sectors = run.disk.has_lost_sectors();
         run.crash(coverage);
     }
     coverage.divergences += run.follower.divergences;
