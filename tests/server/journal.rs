@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use crate::common::{BINARY, Client, PATIENCE, Server, number_from_env, wait_until};
 use crate::model::{Contents, Write, dump, failed_start, fill, start_in, stop};
+use crate::readiness::await_unready;
 use fastrand::Rng;
 use nix::sys::signal::Signal;
 use tempfile::tempdir;
@@ -312,6 +313,7 @@ fn check_outage_and_recovery(server: Server, directory: &Path) {
         assert_eq!(client.get(command.split(' ').nth(1).unwrap()), None);
     }
     assert_eq!(client.stat("journal_failing"), 1);
+    await_unready(server.metrics_address(), "cannot write the journal");
 
     limit_file_size(&server, libc::RLIM_INFINITY);
     wait_until("writes are taken again", || {
@@ -347,6 +349,7 @@ fn start_on_a_full_disk(directory: &Path, io: &str) -> Server {
         "64",
         "--io",
         io,
+        "--metrics=0",
         "--journal",
         "--data-dir",
     ]);
@@ -386,7 +389,7 @@ fn deletes_and_flushes_work_on_a_full_disk_and_last_through_a_kill() {
 #[test]
 fn a_write_that_the_disk_fails_is_not_acknowledged() {
     let directory = tempdir().unwrap();
-    let server = start_in(directory.path(), &["--journal"]);
+    let server = start_in(directory.path(), &["--journal", "--metrics=0"]);
     let mut client = server.connect();
     set_keys_for_an_outage(&mut client);
     // The space has been reserved, so it is the write itself that fails.

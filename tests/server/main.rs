@@ -13,6 +13,7 @@ mod linearizability;
 mod memory;
 mod metrics;
 mod persistence;
+mod readiness;
 mod replication;
 mod ring;
 mod serving;

@@ -7,6 +7,7 @@ use std::thread;
 
 use crate::common::{Client, Server, wait_until};
 use crate::model::{cas_of, dump, fill, start_in, stop, write_randomly};
+use crate::readiness::await_unready;
 use fastrand::Rng;
 use nix::sys::signal::Signal;
 use tempfile::tempdir;
@@ -161,7 +162,7 @@ fn a_primary_that_comes_back_empty_wipes_nothing_unasked() {
     let directory = tempdir().unwrap();
     let first = start_in(directory.path(), &["--allow-replicas"]);
     let relay = Relay::to(&first);
-    let replica = Server::start(&["--replica-of", &relay.address]);
+    let replica = Server::start(&["--replica-of", &relay.address, "--metrics", "0"]);
     first.connect().set("key", "value");
     assert_catches_up(&replica, &first);
 
@@ -178,6 +179,7 @@ fn a_primary_that_comes_back_empty_wipes_nothing_unasked() {
     let empty = start_in(directory.path(), &["--allow-replicas"]);
     relay.point_at(&empty);
     wait_for_link(&replica, "diverged");
+    await_unready(replica.metrics_address(), "diverged");
     assert_eq!(dump(&replica).len(), 2);
     assert_eq!(replica.connect().ask("replica resync"), "OK");
     assert_catches_up(&replica, &empty);

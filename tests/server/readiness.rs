@@ -1,0 +1,46 @@
+//! `/readyz` says why a server should get no clients, while `/healthz` keeps it from being killed.
+
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::process::{Child, Stdio};
+
+use nix::sys::stat::Mode;
+use tempfile::tempdir;
+
+use crate::common::{Client, Server, wait_until};
+
+/// Waits for `/readyz` to give 503 with this reason. `/healthz` must give 200 then.
+#[track_caller]
+pub fn await_unready(metrics: SocketAddr, reason: &str) {
+    let probe = |path: &str| {
+        let mut client = Client::connect(metrics);
+        client.send(format!("GET {path} HTTP/1.1\r\n\r\n"));
+        String::from_utf8(client.rest()).unwrap()
+    };
+    wait_until(&format!("/readyz says \"{reason}\""), || {
+        let answer = probe("/readyz");
+        answer.starts_with("HTTP/1.1 503") && answer.contains(reason)
+    });
+    assert!(probe("/healthz").starts_with("HTTP/1.1 200"));
+}
+
+/// A server that never gets as far as saying where it listens.
+struct Starting(Child);
+
+impl Drop for Starting {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
+#[test]
+fn during_a_load_the_probes_answer() {
+    let directory = tempdir().unwrap();
+    // Opening a pipe that has no writer holds the load up, as a slow disk would.
+    nix::unistd::mkfifo(&directory.path().join("journal.1"), Mode::S_IRWXU).unwrap();
+    let metrics = (TcpListener::bind("127.0.0.1:0").and_then(|it| it.local_addr())).unwrap();
+    let mut command = Server::command(&["--metrics", &metrics.to_string(), "--data-dir"]);
+    command.arg(directory.path()).stderr(Stdio::null());
+    let _server = Starting(command.spawn().unwrap());
+    wait_until("the port is open", || TcpStream::connect(metrics).is_ok());
+    await_unready(metrics, "loading: 0%");
+}
