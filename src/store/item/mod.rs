@@ -83,6 +83,13 @@ const LARGE: u32 = Field::VALUE_LEN.max();
 
 const _: () = {
     assert!(Field::HAS_CAS_TOP.shift == 31);
+    // The fixed fields follow each other, and fill the header.
+    assert!(Link::NEWER.0 == size_of::<u32>());
+    assert!(Link::OLDER.0 == Link::NEWER.0 + size_of::<Handle>());
+    assert!(EXPIRY_AT == Link::OLDER.0 + size_of::<Handle>());
+    assert!(STAMP_AT == EXPIRY_AT + size_of::<u32>());
+    assert!(HEADER_BYTES == STAMP_AT + size_of::<Stamp>());
+    assert!(CAS_LOW_BITS as usize + 8 * CAS_TOP_BYTES == u64::BITS as usize);
     assert!(MAX_CHUNK_BYTES - HEADER_BYTES < LARGE as usize);
     assert!(MAX_HITS == Field::HITS.max());
     assert!(
