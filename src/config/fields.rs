@@ -1,6 +1,7 @@
 //! [`Config`]: what the options come to, and what they come to when none is given.
 
 use std::net::SocketAddr;
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -23,6 +24,8 @@ pub struct Config {
     /// What the Unix socket and UDP speak. Each TCP listener names its own protocol.
     pub(crate) protocol: Protocol,
     pub(crate) backlog: i32,
+    /// The `SO_MARK` of the cache's network sockets.
+    pub(crate) socket_mark: Option<NonZeroU32>,
     pub(crate) max_connections: usize,
     pub(crate) idle_timeout: Option<Duration>,
     pub(crate) requests_per_turn: usize,
@@ -95,6 +98,7 @@ impl Config {
             unix_mode: 0o700,
             protocol: Protocol::Auto,
             backlog: 1024,
+            socket_mark: None,
             max_connections: 1024,
             idle_timeout: None,
             requests_per_turn: 200,

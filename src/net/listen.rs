@@ -4,6 +4,7 @@
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::num::NonZeroU32;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -56,6 +57,18 @@ impl Endpoint {
     }
 }
 
+/// A number that firewall and routing rules can match, and that this process may put on sockets.
+#[derive(Clone, Copy, Debug)]
+pub struct SocketMark(NonZeroU32);
+
+impl SocketMark {
+    /// Fails if the process lacks the privilege.
+    pub fn new(mark: NonZeroU32) -> io::Result<Self> {
+        Socket::new(Domain::UNIX, Type::DGRAM, None)?.set_mark(mark.get())?;
+        Ok(Self(mark))
+    }
+}
+
 /// Bound sockets. Dropping this removes the files of Unix sockets.
 #[derive(Default)]
 pub struct Listeners {
@@ -67,15 +80,24 @@ pub struct Listeners {
 
 impl Listeners {
     /// Opens the sockets of every endpoint, for so many loops.
-    pub fn bind(endpoints: Vec<Endpoint>, threads: usize, backlog: i32) -> Result<Self> {
+    pub fn bind(
+        endpoints: Vec<Endpoint>,
+        threads: usize,
+        backlog: i32,
+        mark: Option<SocketMark>,
+    ) -> Result<Self> {
         let mut bound = Self {
             endpoints: Vec::new(),
             sockets: (0..threads).map(|_| Vec::new()).collect(),
         };
         for mut endpoint in endpoints {
             let sockets = match &mut endpoint.transport {
-                Transport::Tcp(address) => bind_network(address, Type::STREAM, threads, backlog),
-                Transport::Udp(address) => bind_network(address, Type::DGRAM, threads, backlog),
+                Transport::Tcp(address) => {
+                    bind_network(address, Type::STREAM, threads, backlog, mark)
+                }
+                Transport::Udp(address) => {
+                    bind_network(address, Type::DGRAM, threads, backlog, mark)
+                }
                 Transport::Unix { path, mode } => bind_unix(path, *mode, threads, backlog),
             };
             let sockets =
@@ -155,9 +177,14 @@ fn bind_network(
     kind: Type,
     threads: usize,
     backlog: i32,
+    mark: Option<SocketMark>,
 ) -> Result<Vec<Socket>> {
     let open = |address: SocketAddr, shared: bool| {
         let socket = network_socket(address, kind)?;
+        if let Some(SocketMark(mark)) = mark {
+            // Accepted sockets inherit it.
+            socket.set_mark(mark.get())?;
+        }
         socket.set_reuse_port(shared)?;
         socket.bind(&address.into())?;
         if kind == Type::STREAM {

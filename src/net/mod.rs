@@ -24,5 +24,5 @@ mod watchdog;
 pub use epoll::Epoll;
 pub use event_loop::{Driver, EventLoop};
 pub use hub::{Hub, Limits};
-pub use listen::{Endpoint, Listeners, Transport};
+pub use listen::{Endpoint, Listeners, SocketMark, Transport};
 pub use uring::Uring;

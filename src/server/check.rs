@@ -35,6 +35,7 @@ pub fn check(config: &Config) -> Result<()> {
     options::check_memory(config)?;
     process::raise_limits(config)?;
     options::tls(config).map(Tls::load).transpose()?;
+    options::socket_mark(config);
     check_addresses(config)?;
     if let Some(path) = &config.unix_socket {
         check_socket(path).with_context(|| format!("cannot listen on unix:{}", path.display()))?;

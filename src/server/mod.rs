@@ -70,8 +70,8 @@ struct Bound {
 impl Bound {
     fn new(config: &Config) -> Result<Self> {
         let tls = options::tls(config).map(Tls::load).transpose()?;
-        let listeners =
-            Listeners::bind(options::endpoints(config), config.threads, config.backlog)?;
+        let (endpoints, mark) = (options::endpoints(config), options::socket_mark(config));
+        let listeners = Listeners::bind(endpoints, config.threads, config.backlog, mark)?;
         let hub = Hub::new(listeners, options::limits(config), tls)?;
         let metrics = config.metrics.map(Metrics::bind).transpose()?;
         let roles = persistence::replication_options(config)?;

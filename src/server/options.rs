@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::process;
 use crate::command::Rules;
 use crate::config::{Config, Protocol, TlsMode, TlsVersion};
-use crate::net::{Endpoint, Limits, Transport};
+use crate::net::{Endpoint, Limits, SocketMark, Transport};
 use crate::protocol::Dialect;
 use crate::store::Options;
 use crate::tls::{ClientCerts, TlsOptions};
@@ -58,6 +58,17 @@ pub fn tls(config: &Config) -> Option<TlsOptions> {
         ca_cert: tls.ca_cert.clone(),
         allow_tls12: tls.min_version == TlsVersion::V1_2,
     })
+}
+
+/// The mark for the sockets. Where none may be set it warns, since memcached starts there too.
+pub fn socket_mark(config: &Config) -> Option<SocketMark> {
+    let warn = |error: &_| {
+        log::warn!(
+            "-o sock_cookie_id needs root or CAP_NET_ADMIN: {error}; \
+             the sockets are not marked, so rules on the mark will not match"
+        );
+    };
+    SocketMark::new(config.socket_mark?).inspect_err(warn).ok()
 }
 
 /// The addresses to serve.

@@ -1,11 +1,11 @@
-"""The tools that operators point at memcached: memcached-tool, libmemcached's, and Nagios's."""
+"""The tools that operators point at memcached: memcached-tool, libmemcached's, Nagios's and ss."""
 
 import re
 import time
 
 import pytest
 
-from nodes import HOST
+from nodes import HOST, free_port
 from support import Wire, client, run
 
 MEMCACHED_TOOL = "/usr/share/memcached/scripts/memcached-tool"
@@ -75,3 +75,15 @@ def test_nagios_check_tcp_finds_the_stats(server):
         *("--expect=STAT uptime", "--jail", "--mismatch=crit"),
     )
     assert report.startswith("TCP OK")
+
+
+def test_ss_shows_the_mark_of_sock_cookie_id_on_every_socket(start):
+    port = free_port()
+    start("-o", "sock_cookie_id=42", "-U", str(port), "-u", "nobody", port=port)
+    wire = Wire(port)
+    wire.send(b"mn\r\n")
+    assert wire.line() == b"MN"
+    sockets = run("ss", "-Hnetua", "src", f"{HOST}:{port}").splitlines()
+    served = [line for line in sockets if line.split()[1] in ("LISTEN", "ESTAB", "UNCONN")]
+    assert {line.split()[1] for line in served} == {"LISTEN", "ESTAB", "UNCONN"}
+    assert all("fwmark:0x2a" in line for line in served), served

@@ -1,15 +1,15 @@
 //! Who may connect, and what they may do.
 
-use crate::config::fields::DEFAULT_PREFIX_DELIMITER;
-use crate::config::values::delimiter;
+use std::num::NonZeroU32;
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 
 use crate::config::draft::Draft;
-use crate::config::fields::TlsVersion;
+use crate::config::fields::{DEFAULT_PREFIX_DELIMITER, TlsVersion};
 use crate::config::setting::{Setting, extended, flag};
 use crate::config::show::UNSET;
+use crate::config::values::delimiter;
 
 /// The settings for logins and forbidden commands.
 #[rustfmt::skip]
@@ -46,9 +46,9 @@ pub(super) fn settings() -> Vec<Setting> {
         flag('C', "disable-cas", "Turn compare-and-swap off")
             .switch(|to| to.config.cas_enabled = false)
             .shows("cas_enabled", |c| c.cas_enabled),
-        extended("sock_cookie_id", "Only 0 is accepted: sockets are not marked, so firewall rules on a mark would not match")
+        extended("sock_cookie_id", "Mark the TCP and UDP sockets of `-l` with this number (`SO_MARK`), for firewall and routing rules; 0 is none. It takes root or `CAP_NET_ADMIN`, and without either the server warns and marks nothing")
             .protects()
-            .value("MARK", no_mark, |_, ()| {}),
+            .integer("MARK", 0..=u32::MAX, |to, mark| to.config.socket_mark = NonZeroU32::new(mark)),
     ]
 }
 
@@ -87,14 +87,6 @@ pub(super) fn tls_settings() -> Vec<Setting> {
             .integer("SECONDS", 1..=u32::MAX, |to, seconds| to.tls.handshake_timeout = Duration::from_secs(seconds.into()))
             .shows_tls("ssl_handshake_timeout", |tls| tls.handshake_timeout.as_secs()),
     ]
-}
-
-fn no_mark(text: &str) -> Result<()> {
-    ensure!(
-        text == "0",
-        "a sock_cookie_id is not supported: sockets are not marked, so firewall rules on the mark would not match"
-    );
-    Ok(())
 }
 
 /// `None` for a version that is too old to be spoken.

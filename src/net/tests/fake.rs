@@ -108,7 +108,12 @@ impl Bench {
             idle_timeout,
             handshake_timeout: None,
         };
-        let hub = Hub::new(Listeners::bind(vec![endpoint], 1, 1).unwrap(), limits, None).unwrap();
+        let hub = Hub::new(
+            Listeners::bind(vec![endpoint], 1, 1, None).unwrap(),
+            limits,
+            None,
+        )
+        .unwrap();
         hub.note_started();
         let core = EventLoop::new(hub, Arc::clone(&Rig::new(setup).service), 0);
         let driver = Fake::default();

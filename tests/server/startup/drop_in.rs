@@ -1,11 +1,13 @@
 //! The real binary in memcached's place: under its name, with its options, variables and files.
 
 use std::fs;
-use std::os::unix::fs::{FileExt, symlink};
+use std::os::unix::fs::{FileExt, PermissionsExt, symlink};
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
 use nix::sys::signal::Signal;
+use nix::unistd::geteuid;
 use tempfile::tempdir;
 
 use crate::common::{BINARY, Server};
@@ -17,6 +19,18 @@ fn refusal(command: &mut Command) -> String {
     let message = String::from_utf8(output.stderr).unwrap();
     assert_eq!(output.status.code(), Some(1), "{message}");
     message
+}
+
+/// Runs a copy of the binary in `dir`, since the build directory may be closed to other users.
+fn unprivileged(dir: &Path) -> Command {
+    let copied = Command::new("cp").arg(BINARY).arg(dir).status();
+    assert!(copied.unwrap().success());
+    fs::set_permissions(dir, fs::Permissions::from_mode(0o755)).unwrap();
+    let mut command = Command::new(dir.join("ringcached"));
+    if geteuid().is_root() {
+        command.uid(65534).gid(65534);
+    }
+    command
 }
 
 fn with_sasl() -> Command {
@@ -203,9 +217,9 @@ const EXTENDED: &str = "maxconns_fast no_maxconns_fast hashpower=20 tail_repair_
     no_lru_crawler lru_crawler_sleep=100 lru_crawler_tocrawl=0 read_buf_mem_limit=0 no_lru_maintainer \
     hot_lru_pct=20 warm_lru_pct=40 hot_max_factor=0.2 warm_max_factor=2 temporary_ttl=61 idle_timeout=0 \
     slab_chunk_max=512 watcher_logbuf_size=256 worker_logbuf_size=64 track_sizes no_hashexpand no_modern \
-    sock_cookie_id=0 slab_automove_freeratio=0.01 ssl_key=server.pem ssl_keyformat=2 ssl_verify_mode=1 ssl_ciphers=HIGH \
+    sock_cookie_id=1 slab_automove_freeratio=0.01 ssl_key=server.pem ssl_keyformat=2 ssl_verify_mode=1 ssl_ciphers=HIGH \
     ssl_ca_cert=server.pem ssl_wbuf_size=16 ssl_session_cache ssl_kernel_tls ssl_min_version=0";
-const REFUSED: &str = "-osock_cookie_id=1; -oext_path=file:1G; -oext_page_size=64; -oext_wbuf_size=4; \
+const REFUSED: &str = "-oext_path=file:1G; -oext_page_size=64; -oext_wbuf_size=4; \
     -oext_threads=1; -oext_item_size=512; -oext_item_age=60; -oext_low_ttl=0; -oext_drop_unread; \
     -oext_recache_rate=2000; -oext_compact_under=1; -oext_drop_under=1; -oext_max_frag=0.8; -oext_max_sleep=1000";
 
@@ -257,4 +271,21 @@ fn every_option_in_memcacheds_help_starts_a_server_or_is_refused_by_name() {
         let name = option[2..].split(['=', ':']).next().unwrap();
         assert!(refusal(&mut command(option)).contains(&format!("{name} is not supported")));
     }
+}
+
+#[test]
+fn a_socket_mark_that_may_not_be_set_is_warned_of_and_the_server_starts() {
+    let dir = tempdir().unwrap();
+    let command = || {
+        let mut command = unprivileged(dir.path());
+        command.args(["-l", "127.0.0.1:0", "-m", "8", "-o", "sock_cookie_id=7"]);
+        command
+    };
+    let warning = "sock_cookie_id needs root or CAP_NET_ADMIN";
+    let checked = command().arg("--check-config").output().unwrap();
+    assert!(checked.status.success(), "{checked:?}");
+    assert!(String::from_utf8_lossy(&checked.stderr).contains(warning));
+    let server = Server::spawn(&mut command());
+    assert!(server.log().contains(warning));
+    assert_eq!(server.connect().set("k", "v"), "STORED");
 }
