@@ -93,7 +93,7 @@ impl Flow {
     pub fn after_error(reply: &Reply) -> Self {
         match reply {
             Reply::Values(values) if !values.last => Self::SkipKeys,
-            _ => Self::Next,
+            Reply::Values(_) | Reply::Line { .. } | Reply::Meta(_) | Reply::Binary(_) => Self::Next,
         }
     }
 }
@@ -123,7 +123,14 @@ impl Context<'_> {
         match error {
             WriteError::MemoryPinned => return Flow::Blocked,
             WriteError::JournalBusy => return Flow::Throttled,
-            _ => self.note_refusal(error),
+            WriteError::NotStored
+            | WriteError::Exists(_)
+            | WriteError::NotFound
+            | WriteError::NotNumeric
+            | WriteError::TooLarge
+            | WriteError::NoMemory
+            | WriteError::ReadOnly
+            | WriteError::DiskFailing => self.note_refusal(error),
         }
         self.counters.add_write_error(error);
         reply.refused(self.out, error);

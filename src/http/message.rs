@@ -99,7 +99,12 @@ impl Status {
         match self {
             Self::Unauthorized => "WWW-Authenticate: Basic realm=\"ringcached\"\r\n",
             Self::MethodNotAllowed => "Allow: GET, HEAD, OPTIONS\r\n",
-            _ => "",
+            Self::Ok
+            | Self::BadRequest
+            | Self::Forbidden
+            | Self::NotFound
+            | Self::HeadTooLarge
+            | Self::Unavailable => "",
         }
     }
 }

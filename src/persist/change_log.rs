@@ -216,7 +216,12 @@ impl Observer for ChangeLog {
                 _ if epoch < pending.epoch => return,
                 Change::Flushed if epoch == pending.epoch => return,
                 Change::Flushed => pending.epoch = epoch,
-                _ => {}
+                Change::Item(_)
+                | Change::Amended(_)
+                | Change::Extended(..)
+                | Change::Absent(_)
+                | Change::FlushDue(_)
+                | Change::PrefixFlushed(_) => {}
             }
             record::write_change(pending.frames.next_record(), change, now);
         });

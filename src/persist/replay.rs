@@ -115,7 +115,13 @@ pub fn replay_frame(store: &Store, records: &[u8], now: Now) -> bool {
     let on_control = |control| match control {
         Control::FlushDue(due) => store.flush(due.expiry(now), now),
         Control::CasFloor(floor) => store.copier().raise_cas_floor(floor, now),
-        _ => {}
+        Control::ReplicationId(_)
+        | Control::Begin { .. }
+        | Control::End { .. }
+        | Control::Heartbeat(_)
+        | Control::CopySize { .. }
+        | Control::Partial(_)
+        | Control::Synced(_) => {}
     };
     Replay {
         store,

@@ -194,7 +194,9 @@ impl Replica {
                 self.run_id.store(0, Relaxed);
                 anyhow!("its stream {error}")
             }
-            _ => anyhow!("its stream {error}"),
+            FormatError::Io(_) | FormatError::Foreign | FormatError::Version(_) => {
+                anyhow!("its stream {error}")
+            }
         };
         let (mut reader, mut frame) = (Reader::open(wire).map_err(explain)?, Frame::default());
         while reader.read(&mut frame).map_err(explain)? {

@@ -164,7 +164,7 @@ impl Server {
     pub fn addresses(&self) -> Vec<SocketAddr> {
         let tcp = |transport: &Transport| match *transport {
             Transport::Tcp(address) => Some(address),
-            _ => None,
+            Transport::Udp(_) | Transport::Unix { .. } => None,
         };
         self.hub
             .endpoints()

@@ -36,11 +36,13 @@ impl EvictionLog {
         }
     }
 
+    /// Whether anybody watches evictions.
     #[inline]
     pub(super) fn is_enabled(&self) -> bool {
         self.enabled.load(Relaxed)
     }
 
+    /// Keeps it for the watchers, or counts it as lost if too many wait.
     pub(super) fn add(&self, eviction: Evicted) {
         let (waiting, lost) = &mut *self.waiting.lock().expect("a panic ends the process");
         if waiting.len() < MAX_WAITING {

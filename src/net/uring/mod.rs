@@ -143,15 +143,15 @@ impl Uring {
 
     /// Asks for the next event of the wake-up descriptor or of an endpoint.
     fn watch(&mut self, core: &Core, token: Token) -> io::Result<()> {
-        let fd = Fd(match token.op {
-            Op::Wake => core.hub.wake_fd(core.thread).as_raw_fd(),
-            _ => core.listeners[token.number].as_raw_fd(),
-        });
+        let listener = || core.listeners[token.number].as_raw_fd();
+        let poll = |fd| opcode::PollAdd::new(Fd(fd), libc::POLLIN as u32).build();
         let request = match token.op {
-            Op::Accept => opcode::AcceptMulti::new(fd)
+            Op::Accept => opcode::AcceptMulti::new(Fd(listener()))
                 .flags(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC)
                 .build(),
-            _ => opcode::PollAdd::new(fd, libc::POLLIN as u32).build(),
+            Op::Datagrams => poll(listener()),
+            Op::Wake => poll(core.hub.wake_fd(core.thread).as_raw_fd()),
+            Op::Receive | Op::Send | Op::Cancel => unreachable!("only endpoints are watched"),
         };
         self.push(request, token)
     }

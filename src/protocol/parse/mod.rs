@@ -217,7 +217,9 @@ impl Parser {
         let announcement = match self.state {
             State::Start(Dialect::Text) => text::announcement(input, now)?,
             State::Start(Dialect::Binary) => binary::announcement(input, now)?,
-            _ => return None,
+            State::Start(Dialect::Either) | State::Keys(_) | State::SkipLine | State::Skip(..) => {
+                return None;
+            }
         };
         matches!(announcement.request.operation, Operation::Put(_)).then_some(announcement)
     }

@@ -166,7 +166,14 @@ impl<'a> Reply<'a> {
             |out, token| match token {
                 Token::Cas => push_number(out, b" c", cas),
                 Token::Size => push_number(out, b" s", len as u64),
-                _ => {}
+                Token::ClientFlags
+                | Token::Key
+                | Token::Opaque
+                | Token::SecondsLeft
+                | Token::Fetched
+                | Token::IdleSeconds
+                | Token::Touch
+                | Token::Vivify => {}
             },
         );
     }
@@ -198,7 +205,13 @@ impl<'a> Reply<'a> {
             Token::SecondsLeft => write_seconds_left(out, expiry.unwrap_or(Expiry::NEVER), now),
             Token::Touch => expiry = self.expiry(b'T', now),
             Token::Vivify if counted.old_expiry.is_none() => expiry = self.expiry(b'N', now),
-            _ => {}
+            Token::ClientFlags
+            | Token::Key
+            | Token::Opaque
+            | Token::Size
+            | Token::Fetched
+            | Token::IdleSeconds
+            | Token::Vivify => {}
         });
         reply.push(b"\r\n");
         if let Some(value) = value {
@@ -222,7 +235,14 @@ fn error_code(error: WriteError) -> &'static [u8; 2] {
     match error {
         WriteError::Exists(_) => b"EX",
         WriteError::NotFound => b"NF",
-        _ => b"NS",
+        WriteError::NotStored
+        | WriteError::NotNumeric
+        | WriteError::TooLarge
+        | WriteError::NoMemory
+        | WriteError::MemoryPinned
+        | WriteError::JournalBusy
+        | WriteError::ReadOnly
+        | WriteError::DiskFailing => b"NS",
     }
 }
 

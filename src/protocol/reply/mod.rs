@@ -107,7 +107,14 @@ impl Reply<'_> {
         let (line, status) = match error {
             WriteError::Exists(_) => ("EXISTS", Status::Exists),
             WriteError::NotFound => ("NOT_FOUND", Status::NotFound),
-            _ => ("NOT_STORED", Status::NotStored),
+            WriteError::NotStored
+            | WriteError::NotNumeric
+            | WriteError::TooLarge
+            | WriteError::NoMemory
+            | WriteError::MemoryPinned
+            | WriteError::JournalBusy
+            | WriteError::ReadOnly
+            | WriteError::DiskFailing => ("NOT_STORED", Status::NotStored),
         };
         match (self, ProtocolError::of(error)) {
             (Self::Meta(meta), None) => meta.refused(out, error),
