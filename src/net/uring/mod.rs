@@ -6,11 +6,12 @@
 #![allow(unsafe_code)]
 
 mod diagnose;
+mod idle;
 mod message;
 mod ring;
 
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd};
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
@@ -305,6 +306,8 @@ impl Driver for Uring {
 
     fn start(&mut self, core: &mut Core) -> io::Result<()> {
         self.accepting = vec![false; core.hub.endpoints().len()];
+        self.ring.wake_for(core.hub.wake_fd(core.thread));
+        (core.listeners.iter()).for_each(|listener| self.ring.wake_for(listener.as_fd()));
         for endpoint in core.endpoints(true) {
             self.watch(core, Token::new(Op::Datagrams, endpoint))?;
         }
@@ -350,6 +353,7 @@ impl Driver for Uring {
         if stream.io.generation == 0 {
             self.generation = self.generation.checked_add(1).unwrap_or(1);
             stream.io.generation = self.generation;
+            self.ring.wake_for(stream.peer.socket.as_fd());
         }
         let (fd, generation) = (Fd(stream.fd), stream.io.generation);
         let token = |op| Token {

@@ -5,15 +5,15 @@
 use std::collections::VecDeque;
 use std::io;
 use std::mem::ManuallyDrop;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::BorrowedFd;
 use std::sync::atomic::{AtomicU16, Ordering::Release};
 use std::time::Duration;
 
 use io_uring::types::{BufRingEntry, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, squeue};
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::resource::{Resource, getrlimit};
+
+use super::idle::IdleWait;
 
 /// Rings count as locked memory, so they start small and shrink to fit its limit.
 const SUBMISSION_ENTRIES: u32 = 512;
@@ -32,7 +32,7 @@ const MIN_BUFFERS: usize = 64;
 /// Shared out among the threads, within the two limits above.
 const BUFFERS_OF_ALL_THREADS: usize = 1024;
 
-/// Where waiting in the ring counts as iowait, a ring that has been quiet for so long waits in `poll`.
+/// Where waiting in the ring counts as iowait, a ring that has been quiet for so long waits outside.
 const QUIET_SPELL: Duration = Duration::from_millis(2);
 /// The rest after the kernel has neither taken a request nor given a completion.
 const BUSY_PAUSE: Duration = Duration::from_millis(1);
@@ -55,8 +55,8 @@ pub struct Ring {
     in_flight: usize,
     /// Requests that wait for room in the submission queue, in order.
     overflow: VecDeque<squeue::Entry>,
-    /// What a quiet ring waits for before Linux 6.15, where its own waits count as iowait.
-    alarm: Option<EventFd>,
+    /// `None` where waiting in the ring does not count as iowait.
+    idle: Option<IdleWait>,
     /// Whether the last wait ended without a completion.
     is_quiet: bool,
     pub submissions_full: usize,
@@ -72,10 +72,6 @@ fn fair_entries(threads: usize) -> u32 {
     1 << entries
         .clamp(MIN_SUBMISSION_ENTRIES.into(), SUBMISSION_ENTRIES.into())
         .ilog2()
-}
-
-fn new_alarm() -> nix::Result<EventFd> {
-    EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)
 }
 
 impl Ring {
@@ -105,8 +101,8 @@ impl Ring {
         let count =
             (BUFFERS_OF_ALL_THREADS / threads.next_power_of_two()).clamp(MIN_BUFFERS, MAX_BUFFERS);
         let mut this = Self {
-            alarm: (!ring.params().is_feature_no_iowait())
-                .then(new_alarm)
+            idle: (!ring.params().is_feature_no_iowait())
+                .then(IdleWait::new)
                 .transpose()?,
             is_quiet: false,
             overflow: VecDeque::new(),
@@ -185,9 +181,9 @@ impl Ring {
         if !self.overflow.is_empty() {
             return self.submit_overflow();
         }
-        match self.alarm {
+        match self.idle {
             Some(_) if timeout.is_zero() => return self.enter_once(timeout),
-            Some(_) if self.is_quiet => self.wait_in_poll(timeout)?,
+            Some(_) if self.is_quiet => return self.wait_outside(timeout),
             Some(_) => self.enter_once(timeout.min(QUIET_SPELL))?,
             None => return self.enter_once(timeout),
         }
@@ -195,27 +191,23 @@ impl Ring {
         Ok(())
     }
 
-    /// With deferred task work the ring's own descriptor does not become readable, but an eventfd
-    /// does. It is registered only meanwhile, since it makes every completion dearer.
+    /// Names a descriptor that requests will wait for, so that a quiet ring wakes for it without delay.
     #[cold]
-    fn wait_in_poll(&mut self, timeout: Duration) -> io::Result<()> {
-        let alarm = self.alarm.take().expect("it waits in poll only with one");
-        self.ring.submitter().register_eventfd(alarm.as_raw_fd())?;
+    pub fn wake_for(&self, fd: BorrowedFd) {
+        self.idle.iter().for_each(|idle| idle.watch(fd));
+    }
+
+    /// The alarm is registered only meanwhile, since it makes every completion dearer.
+    #[cold]
+    fn wait_outside(&mut self, timeout: Duration) -> io::Result<()> {
+        let idle = self.idle.take().expect("it waits outside only with one");
+        self.ring.submitter().register_eventfd(idle.alarm())?;
         self.enter_once(Duration::ZERO)?;
-        if self.ring.completion().is_empty() {
-            let timeout = PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX);
-            // A signal only ends the wait early.
-            let _ = poll(
-                &mut [PollFd::new(alarm.as_fd(), PollFlags::POLLIN)],
-                timeout,
-            );
-            self.enter_once(Duration::ZERO)?;
-        }
+        // The completion may lag behind the event, and then the next wait is for it, in the ring.
+        self.is_quiet = self.ring.completion().is_empty() && !idle.wait(timeout);
         self.ring.submitter().unregister_eventfd()?;
-        // There is nothing to read if nothing has happened.
-        let _ = alarm.read();
-        self.alarm = Some(alarm);
-        Ok(())
+        self.idle = Some(idle);
+        self.enter_once(Duration::ZERO)
     }
 
     #[cold]
@@ -322,25 +314,30 @@ impl Drop for Ring {
 
 #[cfg(test)]
 mod tests {
+    use std::io::Write;
+    use std::os::fd::{AsFd, AsRawFd};
+    use std::os::unix::net::UnixStream;
+
     use io_uring::opcode;
     use io_uring::types::Fd;
+    use nix::sys::eventfd::EventFd;
 
     use super::*;
 
     fn ring() -> Option<Ring> {
         let announce = |error: &io::Error| {
             let line = format!("io_uring is NOT being tested: {error}\n");
-            io::Write::write_all(&mut io::stderr(), line.as_bytes()).unwrap();
+            io::stderr().write_all(line.as_bytes()).unwrap();
         };
         Ring::new(1).inspect_err(announce).ok()
     }
 
     #[test]
-    fn without_no_iowait_a_quiet_ring_waits_in_poll_and_still_wakes() {
+    fn without_no_iowait_a_quiet_ring_waits_outside_and_still_wakes() {
         let Some(mut ring) = ring() else { return };
         let (event, patience) = (EventFd::new().unwrap(), Duration::from_secs(20));
         let watch = opcode::PollAdd::new(Fd(event.as_raw_fd()), libc::POLLIN as u32).build();
-        ring.alarm = Some(new_alarm().unwrap());
+        ring.idle = Some(IdleWait::new().unwrap());
         // SAFETY: the request points to no memory.
         unsafe { ring.push(&watch) }.unwrap();
         ring.enter(patience).unwrap();
@@ -363,6 +360,22 @@ mod tests {
             ring.complete(|it, _| it.result()),
             Some(libc::POLLIN.into())
         );
+    }
+
+    #[test]
+    fn without_no_iowait_a_socket_wakes_a_quiet_ring_by_itself() {
+        let Some(mut ring) = ring() else { return };
+        let (socket, mut client) = UnixStream::pair().unwrap();
+        ring.idle = Some(IdleWait::new().unwrap());
+        ring.wake_for(socket.as_fd());
+        // No request is in flight, so the alarm, which may be late, has no part in it.
+        for _ in 0..2 {
+            (0..4).for_each(|_| ring.enter(QUIET_SPELL).unwrap());
+            assert!(ring.is_quiet);
+            client.write_all(b"x").unwrap();
+            ring.enter(Duration::from_secs(20)).unwrap();
+            assert!(!ring.is_quiet);
+        }
     }
 
     #[test]

@@ -37,8 +37,8 @@ fn raise(resource: Resource, wanted: u64) -> Result<u64> {
 fn raise_open_file_limit(config: &Config) -> Result<()> {
     /// Standard streams, the log, data files, replicas and the clients of `--metrics`.
     const SPARE: usize = 128;
-    /// A ring or an epoll set, its wake-up, a journal, and a client being turned away.
-    const PER_THREAD: usize = 4;
+    /// A ring, an epoll set, a wake-up for each, and a client being turned away.
+    const PER_THREAD: usize = 5;
     let sockets = config.listeners.len() + config.udp_addresses.len() + 1;
     let needed = (config.max_connections + config.threads * (PER_THREAD + sockets) + SPARE) as u64;
     let limit = raise(Resource::RLIMIT_NOFILE, needed)?;
