@@ -2,7 +2,7 @@
 //!
 //! A server starts, takes writes, compacts and feeds a replica, and then is stopped, killed or loses
 //! its power, at any operation of the disk. Each start is checked against what was promised.
-//! `RINGCACHED_SEEDS` sets the number of seeds.
+//! `RINGCACHED_SEEDS` sets the number of seeds, and `RINGCACHED_SEED` the first.
 
 mod link;
 mod model;
@@ -229,9 +229,10 @@ fn simulate(seed: u64, skipped: Option<SyncOf>, coverage: &mut Coverage) -> Resu
 
 #[test]
 fn no_crash_or_fault_of_the_disk_breaks_a_promise() {
-    let seeds = std::env::var("RINGCACHED_SEEDS").map_or(60, |text| text.parse().unwrap());
+    let variable = |name| Some(std::env::var(name).ok()?.parse::<u64>().expect(name));
+    let first = variable("RINGCACHED_SEED").unwrap_or(0);
     let mut coverage = Coverage::default();
-    for seed in 0..seeds {
+    for seed in (0..variable("RINGCACHED_SEEDS").unwrap_or(60)).map(|n| first.wrapping_add(n)) {
         assert_eq!(simulate(seed, None, &mut coverage), Ok(()), "seed {seed}");
     }
     println!("{coverage:?}");
