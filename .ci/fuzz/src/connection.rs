@@ -156,7 +156,10 @@ fn assert_whole_replies(mut replies: &[u8]) {
 }
 
 fn assert_same_replies(expected: &[u8], actual: &[u8]) {
-    let (expected, actual) = (without_traffic(expected), without_traffic(actual));
+    if expected == actual {
+        return;
+    }
+    let [expected, actual] = [expected, actual].map(|it| without_pages(&without_traffic(it)));
     assert!(
         expected == actual,
         "replies differ:\n{}\n{}",
@@ -175,4 +178,20 @@ fn without_traffic(mut replies: &[u8]) -> Vec<u8> {
         replies = &replies[start + len..];
     }
     [&kept, replies].concat()
+}
+
+/// Cuts out the stats that count pages. A large value that arrives in pieces takes a page at once, and
+/// its class keeps that if the value is then refused. One that arrives whole is refused first.
+fn without_pages(replies: &[u8]) -> Vec<u8> {
+    const TOTALS: [&[u8]; 3] = [b"slab_global_page_pool", b"active_slabs", b"total_malloced"];
+    let counts_pages = |line: &[u8]| {
+        line.strip_prefix(b"STAT ").is_some_and(|stat| {
+            let is_of_a_class =
+                stat.first().is_some_and(u8::is_ascii_digit) && stat.contains(&b':');
+            is_of_a_class || TOTALS.iter().any(|name| stat.starts_with(name))
+        })
+    };
+    let lines = replies.split_inclusive(|&byte| byte == b'\n');
+    let kept: Vec<_> = lines.filter(|line| !counts_pages(line)).collect();
+    kept.concat()
 }
