@@ -92,10 +92,11 @@ pub fn get_run<'a>(
 fn serve<'a, F: ReplyFormat>(
     cx: &mut Context,
     reader: &mut Reader<'a>,
-    mut steps: &[Step<'a>],
+    steps: &[Step<'a>],
     run: &Run,
 ) -> (usize, Flow) {
-    while let [step, later @ ..] = steps {
+    let mut later = steps.iter();
+    while let Some(step) = later.next() {
         if format_of::<F>(step).is_none() || cx.out.len() >= cx.output_limit {
             return (later.len() + 1, Flow::Next);
         }
@@ -112,7 +113,6 @@ fn serve<'a, F: ReplyFormat>(
         if cx.sampler.is_due() {
             sample(cx, &step.probe);
         }
-        steps = later;
     }
     (0, Flow::Next)
 }

@@ -90,6 +90,12 @@ impl<'a> Hit<'a> {
         self.key_len() == key.len() && self.chunk.0.memory.holds(self.key_at(), key)
     }
 
+    /// The same, but never for a hold.
+    #[inline(always)]
+    pub(super) fn is_value_of(&self, key: &[u8]) -> bool {
+        self.chunk.is_value_with_key_len(key.len()) && self.chunk.0.memory.holds(self.key_at(), key)
+    }
+
     /// The length of the key.
     #[inline(always)]
     pub fn key_len(&self) -> usize {
@@ -151,12 +157,12 @@ impl<'a> Hit<'a> {
     /// Appends the key to the reply.
     #[inline(always)]
     pub fn push_key(&self, reply: &mut Appender) {
-        (self.chunk.0.memory).push_to(reply, self.key_at().into(), self.key_len() as u16);
+        (self.chunk.0.memory).push_key_to(reply, self.key_at(), self.key_len() as u8);
     }
 
     /// Ends the reply with the value and the first `len` bytes of `trailer`.
     #[inline(always)]
-    pub fn finish_reply(&self, mut reply: Appender, trailer: &[u8], len: usize) {
+    pub fn finish_reply<const N: usize>(&self, mut reply: Appender, trailer: &[u8; N], len: usize) {
         if let Some(large) = self.large {
             let out = reply.finish();
             if large.item.value_len() > MAX_COPIED_BYTES {
@@ -167,8 +173,8 @@ impl<'a> Hit<'a> {
             return out.extend_from_slice(&trailer[..len]);
         }
         let value_at = u16::from(self.key_at()) + self.key_len() as u16;
-        (self.chunk.0.memory).push_to(&mut reply, value_at, self.value_len() as u16);
-        reply.push_part(trailer, len);
+        let value = (value_at, self.value_len() as u16);
+        (self.chunk.0.memory).push_value_to(&mut reply, value, trailer, len);
         reply.finish();
     }
 }

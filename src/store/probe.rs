@@ -103,6 +103,18 @@ impl<'a> Probe<'a> {
         self.target
     }
 
+    /// Whether the target is an item.
+    #[inline(always)]
+    pub(super) fn is_at_item(&self) -> bool {
+        matches!(self.target, Target::Item(..))
+    }
+
+    /// Whether the search has found nothing, and no writer has touched the key since.
+    #[inline(never)]
+    pub(super) fn proves_absence(&self) -> bool {
+        matches!(self.target, Target::Absent) && self.is_valid()
+    }
+
     /// The bytes of the target.
     #[inline(always)]
     pub(super) fn memory(&self) -> Racy<'a> {

@@ -28,6 +28,7 @@ use super::probe::{Probe, Target};
 use super::queue::Queue;
 use super::racy::Version;
 use super::requests::Miss;
+use super::shard::Items;
 use super::table::ShardTable;
 use crate::clock::Now;
 
@@ -66,6 +67,17 @@ struct PendingHit<'a> {
     version: Version,
     /// Tells the item from a later value of its key.
     stamp: Stamp,
+}
+
+impl PendingHit<'_> {
+    /// Looks for the item again, and marks it if it still has the value that was read.
+    #[cold]
+    fn set_if_unchanged(&self, items: &mut Items, now: Now) {
+        let is_same = |&item: &Handle| items.slabs().chunk(item).stamp().has_cas_of(self.stamp);
+        if let Some(item) = items.find(self.key).filter(is_same) {
+            items.mark_hit(item, now);
+        }
+    }
 }
 
 /// Serves a run of reads. [`Self::set_marks`] must follow them, before any other command runs and
@@ -107,26 +119,28 @@ impl<'a> Reader<'a> {
         out: &mut Vec<u8>,
         answer: A,
     ) -> Option<Option<Found>> {
-        let Target::Item(..) = probe.target() else {
-            return (matches!(probe.target(), Target::Absent) && probe.is_valid()).then_some(None);
-        };
+        if !probe.is_at_item() {
+            return probe.proves_absence().then_some(None);
+        }
         let hit = Hit::at(probe.memory());
         let chunk = hit.chunk;
         if chunk.is_large()
-            || chunk.is_hold()
             || (A::TAKES_LEASES && chunk.needs_lease())
             || chunk.has_expired(self.now)
             || probe.directory().flush_at().has_passed(self.now)
-            || !hit.has_key(probe.key().bytes)
+            || !hit.is_value_of(probe.key().bytes)
         {
             return None;
         }
         let start = out.len();
         answer.write(out, &hit);
         let stamp = chunk.stamp();
-        let (Target::Item(handle, class), true) = (probe.target(), probe.is_valid()) else {
+        if !probe.is_valid() {
             out.truncate(start);
             return None;
+        }
+        let Target::Item(handle, class) = probe.target() else {
+            unreachable!("the probe is at an item");
         };
         if !chunk.is_marked(stamp, self.now) || probe.directory().is_unused(class) {
             self.note_mark(PendingHit {
@@ -193,20 +207,21 @@ impl<'a> Reader<'a> {
         if table.len() > 1 {
             (self.marks.iter()).for_each(|mark| table.prefetch_lock(mark.key));
         }
-        for marks in self.marks.chunk_by(|a, b| shard_of(a) == shard_of(b)) {
-            let number = shard_of(&marks[0]);
+        let mut left = &self.marks[..];
+        while let Some(number) = left.first().map(shard_of) {
             let (mut shard, versions) =
                 (table.lock(number, now), &table.directory(number).versions);
             let items = shard.items_mut();
-            for mark in marks {
+            while let [mark, later @ ..] = left
+                && shard_of(mark) == number
+            {
+                left = later;
                 // The item may have been moved, replaced or removed since it was read.
-                let item = if versions.validate(mark.key.hash.tag(), mark.version) {
-                    Some(mark.handle)
+                if versions.validate(mark.key.hash.tag(), mark.version) {
+                    items.mark_hit(mark.handle, now);
                 } else {
-                    (items.find(mark.key))
-                        .filter(|&item| items.slabs().chunk(item).stamp().has_cas_of(mark.stamp))
-                };
-                item.into_iter().for_each(|item| items.mark_hit(item, now));
+                    mark.set_if_unchanged(items, now);
+                }
             }
         }
         self.marks.clear();

@@ -128,7 +128,7 @@ impl Parser {
         }
     }
 
-    /// Takes the plain reads of one line or packet at `input[start..]`, or a plain set in its usual
+    /// Takes plain reads of one line or packet at `input[start..]`, or a plain set in its usual
     /// spelling. Returns where they end, and whether the sink wants more.
     #[inline(always)]
     fn cut_usual<'a>(
@@ -161,19 +161,19 @@ impl Parser {
             }
             _ => return None,
         };
-        let mut read = keys::cut_read(with_cas, input, first_key)?;
-        let wants_more = loop {
-            let wants_more = sink.read(read);
-            if !wants_more || matches!(read.form, Form::Text(Values { last: true, .. })) {
-                break wants_more;
-            }
-            match keys::cut_read(with_cas, input, read.end) {
-                Some(next) => read = next,
-                None => break true,
-            }
-        };
+        let read = keys::cut_read(with_cas, input, first_key)?;
+        let wants_more = sink.read(read);
         *self = Self::after(read.form);
-        Some((read.end, wants_more))
+        if !wants_more || matches!(read.form, Form::Text(Values { last: true, .. })) {
+            return Some((read.end, wants_more));
+        }
+        Some(keys::cut_short_reads(
+            with_cas,
+            input,
+            read.end,
+            #[inline(always)]
+            |read| sink.read(read),
+        ))
     }
 
     /// Takes whatever else is at the start of `input`.

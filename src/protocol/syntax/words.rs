@@ -1,5 +1,7 @@
 //! The words of a command line, and numbers in decimal.
 
+use std::num::NonZeroU32;
+
 use wide::u8x16;
 
 use crate::store::MAX_KEY_BYTES;
@@ -110,10 +112,8 @@ pub fn short_number(bytes: &[u8]) -> Option<(u64, &[u8])> {
 /// Words are short, so this beats a search that has to be called.
 #[inline(always)]
 pub fn word_len(bytes: &[u8]) -> usize {
-    if let Some(([first, second], _)) = bytes.first_chunk::<32>().map(|it| it.as_chunks())
-        && let ends @ 1.. = ends_in(first) | ends_in(second) << 16
-    {
-        return ends.trailing_zeros() as usize;
+    if let Some(len) = bytes.first_chunk().and_then(short_word_len) {
+        return len;
     }
     let mut rest = bytes;
     while let Some((sixteen, after)) = rest.split_first_chunk() {
@@ -130,6 +130,14 @@ pub fn word_len(bytes: &[u8]) -> usize {
             .count(),
     };
     bytes.len() - rest.len() + in_rest
+}
+
+/// The number of bytes before the first space or line feed, if there is one.
+#[inline(always)]
+pub fn short_word_len(bytes: &[u8; 32]) -> Option<usize> {
+    let halves = bytes.as_chunks().0;
+    let ends = NonZeroU32::new(ends_in(&halves[0]) | ends_in(&halves[1]) << 16)?;
+    Some(ends.trailing_zeros() as usize)
 }
 
 /// A bit for each byte that ends a word.

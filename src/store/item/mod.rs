@@ -73,6 +73,10 @@ impl Field {
         (1 << self.bits) - 1
     }
 
+    const fn mask(self) -> u32 {
+        self.max() << self.shift
+    }
+
     fn with(self, value: impl Into<u32>) -> u32 {
         value.into() << self.shift
     }
@@ -182,12 +186,7 @@ impl<B: Bytes> Chunk<B> {
     /// The queue that the item is in.
     #[inline]
     pub fn queue(&self) -> Queue {
-        match self.field(Field::QUEUE) {
-            0 => Queue::Hot,
-            1 => Queue::Warm,
-            2 => Queue::Cold,
-            _ => Queue::Temp,
-        }
+        Queue::ALL[self.field(Field::QUEUE) as usize]
     }
 
     /// When it lapses.
@@ -212,6 +211,12 @@ impl<B: Bytes> Chunk<B> {
     #[inline]
     pub fn is_hold(&self) -> bool {
         self.is(Field::HOLD)
+    }
+
+    /// Whether it is no hold, and has a key of this length. One comparison tells both.
+    #[inline(always)]
+    pub fn is_value_with_key_len(&self, len: usize) -> bool {
+        (self.word(0) & (Field::HOLD.mask() | Field::KEY_LEN.mask())) as usize == len
     }
 
     /// The client's flags.
@@ -249,13 +254,18 @@ impl<B: Bytes> Chunk<B> {
     /// Seconds since the item was last written or read.
     #[inline]
     pub fn idle_seconds(&self, now: Now) -> u64 {
-        let cycle = match Expiry::has_fraction(self.word(EXPIRY_AT)) {
-            true => SHORT_USE_CYCLE_SECONDS,
-            false => USE_CYCLE_SECONDS,
-        };
-        let used = self.stamp().used_seconds();
+        let (used, cycle) = (self.stamp().used_seconds(), self.use_cycle_seconds());
         let idle = (now.uptime_seconds() + SKEW_SECONDS).wrapping_sub(used) & (cycle - 1);
         idle.saturating_sub(SKEW_SECONDS)
+    }
+
+    /// The time of last use is kept modulo this.
+    #[inline(always)]
+    fn use_cycle_seconds(&self) -> u64 {
+        match Expiry::has_fraction(self.word(EXPIRY_AT)) {
+            true => SHORT_USE_CYCLE_SECONDS,
+            false => USE_CYCLE_SECONDS,
+        }
     }
 
     /// Whether a read at this time would leave the header, with this stamp, as it is.
@@ -359,7 +369,7 @@ impl Chunk<&mut [u8]> {
     /// Sets some bits of the first word.
     #[inline]
     pub fn set(&mut self, field: Field, value: u32) {
-        let word = self.word(0) & !field.with(field.max()) | field.with(value);
+        let word = self.word(0) & !field.mask() | field.with(value);
         self.write(0, &word.to_le_bytes());
     }
 
@@ -403,8 +413,7 @@ impl Chunk<&mut [u8]> {
             let hit = Field::HITS.with(self.field(Field::HITS) < MAX_HITS);
             let word = (self.word(0) + hit) | Field::FETCHED.with(true);
             self.write(0, &word.to_le_bytes());
-            let (cas, fraction) = (self.stamp().low_cas(), self.expiry().fraction());
-            self.set_stamp(Stamp::new(cas, now.uptime_seconds(), fraction));
+            self.set_stamp((self.stamp()).used_at(now.uptime_seconds(), self.use_cycle_seconds()));
         }
     }
 

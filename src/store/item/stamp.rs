@@ -43,6 +43,13 @@ impl Stamp {
         }
     }
 
+    /// The same with another time of last use, which is kept modulo `cycle_seconds`.
+    #[inline(always)]
+    pub(super) fn used_at(self, seconds: u64, cycle_seconds: u64) -> Self {
+        let mask = (cycle_seconds - 1) << CAS_LOW_BITS;
+        Self(self.0 & !mask | (seconds << CAS_LOW_BITS) & mask)
+    }
+
     /// Means nothing unless the expiry has one.
     #[inline(always)]
     pub(super) fn fraction(self) -> u64 {

@@ -114,29 +114,61 @@ impl<'a> Racy<'a> {
 
     /// Pushes the `len` bytes from `at` on. It needs room for [`COPY_SLACK_BYTES`] more.
     #[inline(always)]
-    pub fn push_to(self, out: &mut Appender, at: u16, len: u16) {
+    pub fn push_key_to(self, out: &mut Appender, at: u8, len: u8) {
+        let (from, len) = (self.address(at.into()), usize::from(len));
+        let to = out.room(len + COPY_SLACK_BYTES).as_mut_ptr().cast::<u8>();
+        // SAFETY: the source is within the guard, and the room has the slack.
+        unsafe {
+            copy(from, to, len);
+            out.advance(len);
+        }
+    }
+
+    /// The same, and then the first `kept` bytes of `trailer`, which go in the slack.
+    #[inline(always)]
+    pub fn push_value_to<const N: usize>(
+        self,
+        out: &mut Appender,
+        (at, len): (u16, u16),
+        trailer: &[u8; N],
+        kept: usize,
+    ) {
+        const { assert!(N <= COPY_SLACK_BYTES) };
         let (from, len) = (self.address(at), usize::from(len));
         let to = out.room(len + COPY_SLACK_BYTES).as_mut_ptr().cast::<u8>();
-        // A longer copy reads nothing beyond its end, since that line may not have been loaded.
-        // SAFETY: the source is within the guard, and no step ends beyond the slack. The steps
-        // that are taken cover `len` bytes.
+        // SAFETY: as above. No more of the trailer is kept than is written.
         unsafe {
-            if !LOCK_FREE {
-                // Plain loads must not stray into bytes that another thread may be writing.
-                machine::copy(from, to, len);
-                return out.advance(len);
-            }
-            machine::copy_32::<0>(from, to);
-            if len > 128 {
-                machine::copy(from, to, len);
-            } else if len > 64 {
-                machine::copy_32::<32>(from, to);
-                machine::copy_32::<0>(from.add(len - 64), to.add(len - 64));
-                machine::copy_32::<32>(from.add(len - 64), to.add(len - 64));
-            } else if len > 32 {
-                machine::copy_32::<0>(from.add(len - 32), to.add(len - 32));
-            }
-            out.advance(len);
+            copy(from, to, len);
+            to.add(len).cast::<[u8; N]>().write(*trailer);
+            out.advance(len + kept.min(N));
+        }
+    }
+}
+
+/// Copies `len` bytes, the usual lengths without a call.
+///
+/// # Safety
+///
+/// So many bytes and [`COPY_SLACK_BYTES`] more must be mapped at `from`, and writable at `to`.
+#[inline(always)]
+unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {
+    // A longer copy reads nothing beyond its end, since that line may not have been loaded.
+    // SAFETY: no step ends beyond the slack, and the steps that are taken cover `len` bytes.
+    unsafe {
+        if !LOCK_FREE {
+            // Plain loads must not stray into bytes that another thread may be writing.
+            return machine::copy(from, to, len);
+        }
+        machine::copy_32::<0>(from, to);
+        if len <= 32 {
+            return;
+        }
+        machine::copy_32::<-32>(from.add(len), to.add(len));
+        if len > 128 {
+            machine::copy(from, to, len);
+        } else if len > 64 {
+            machine::copy_32::<32>(from, to);
+            machine::copy_32::<-64>(from.add(len), to.add(len));
         }
     }
 }
@@ -187,7 +219,7 @@ mod machine {
     }
 
     #[inline(always)]
-    unsafe fn load_vector<const AT: usize, const MORE: usize>(from: *const u8) -> Vector {
+    unsafe fn load_vector<const AT: isize, const MORE: isize>(from: *const u8) -> Vector {
         let vector;
         // SAFETY: as above.
         unsafe {
@@ -208,10 +240,10 @@ mod machine {
     }
 
     #[inline(always)]
-    pub unsafe fn copy_32<const AT: usize>(from: *const u8, to: *mut u8) {
+    pub unsafe fn copy_32<const AT: isize>(from: *const u8, to: *mut u8) {
         // SAFETY: it reads and writes where the caller allows.
         unsafe {
-            let to = to.add(AT).cast::<Vector>();
+            let to = to.offset(AT).cast::<Vector>();
             to.write_unaligned(load_vector::<AT, 0>(from));
             to.add(1).write_unaligned(load_vector::<AT, 16>(from));
         }
@@ -249,9 +281,9 @@ mod machine {
         unsafe { from.cast::<[u8; 16]>().read() }
     }
 
-    pub unsafe fn copy_32<const AT: usize>(from: *const u8, to: *mut u8) {
+    pub unsafe fn copy_32<const AT: isize>(from: *const u8, to: *mut u8) {
         // SAFETY: as above.
-        unsafe { copy(from.add(AT), to.add(AT), 32) }
+        unsafe { copy(from.offset(AT), to.offset(AT), 32) }
     }
 
     pub unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {
