@@ -52,11 +52,12 @@ impl Pool {
     }
 
     /// Lends a page, unless the limit is reached.
-    #[inline]
+    #[inline(always)]
     pub fn take(&self) -> Option<Page> {
-        if self.available() == 0 {
-            return None;
-        }
+        (self.available() > 0).then(|| self.take_locked())?
+    }
+
+    fn take_locked(&self) -> Option<Page> {
         let mut stock = self.stock();
         if self.available() == 0 {
             return None;

@@ -88,6 +88,13 @@ impl<'a> Bucket<'a> {
     /// Whether a key with this fingerprint was evicted in the last `span` generations.
     #[inline]
     pub fn remembers(self, fingerprint: u16, generation: u16, span: u16) -> bool {
+        // Most keys have no ghost, which the high bytes of all six nearly always show at once.
+        const HIGH_BYTES: u32 = 0b1010_1010_1010;
+        let [_, high] = (fingerprint * GENERATIONS).to_le_bytes();
+        let equal = u8x16::from(self.read::<16>(GHOSTS_AT)).simd_eq(u8x16::splat(high));
+        if equal.to_bitmask() & HIGH_BYTES == 0 {
+            return false;
+        }
         let (ghosts, _) = self.0[GHOSTS_AT..HANDLES_AT].as_chunks();
         ghosts.iter().map(|&g| u16::from_le_bytes(g)).any(|ghost| {
             ghost != 0

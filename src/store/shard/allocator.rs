@@ -124,6 +124,7 @@ impl Allocator {
         })
     }
 
+    /// For a class that lacks them.
     fn free_chunks(
         &mut self,
         items: &mut Items,
@@ -132,22 +133,27 @@ impl Allocator {
         now: Now,
     ) -> Result<(), NoRoom> {
         let wanted = |items: &Items| !items.slabs().has_room(class, chunks);
-        while wanted(items)
-            && let Some(page) = self.free_page(items)
-        {
+        while let Some(page) = self.free_page(items) {
             items.slabs_mut().add_page(class, page);
+            if !wanted(items) {
+                return Ok(());
+            }
         }
         let mut swept = false;
         for _ in 0..MAX_SWEEP_STEPS {
-            let enough =
-                !wanted(items) || (swept && class_with_spare_page(items, Some(class)).is_some());
-            if enough || self.sweep.for_write(items, STEP_WORK, now) == 0 {
+            if self.sweep.for_write(items, STEP_WORK, now) == 0 {
                 break;
             }
+            if !wanted(items) {
+                return Ok(());
+            }
             swept = true;
+            if class_with_spare_page(items, Some(class)).is_some() {
+                break;
+            }
         }
         let evictions = items.common().options.evictions;
-        if wanted(items) && evictions {
+        if evictions {
             let bytes = chunks * items.slabs().classes().chunk_bytes(class);
             (self.balancer).before_eviction(items, &mut self.mover, (class, bytes), swept, now);
         }

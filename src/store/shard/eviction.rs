@@ -163,7 +163,7 @@ impl Eviction {
             *chances -= 1;
             self.drain(slabs, class, Queue::Warm, now);
             let item = self.oldest_evictable(class)?;
-            let chunk = slabs.chunk(item);
+            let chunk = slabs.header(item);
             if chunk.has_expired(now) {
                 return Some(item);
             } else if chunk.queue() != Queue::Cold {
@@ -192,7 +192,7 @@ impl Eviction {
     #[inline(always)]
     pub fn prefetch_second_oldest(&self, slabs: &Slabs, class: ClassId, queue: Queue) {
         let oldest = self.queue(class, queue).oldest();
-        if let Some(second) = oldest.and_then(|item| slabs.chunk(item).link(Link::NEWER)) {
+        if let Some(second) = oldest.and_then(|item| slabs.header(item).link(Link::NEWER)) {
             slabs.prefetch(second);
         }
     }
@@ -232,7 +232,7 @@ impl Eviction {
     #[inline(always)]
     fn change_queue(&mut self, slabs: &mut Slabs, item: Handle, to: Queue) -> Queue {
         let queues = &mut self.queues[slabs.class_of(item)];
-        let mut chunk = slabs.chunk_mut(item);
+        let mut chunk = slabs.header_mut(item);
         let from = chunk.queue();
         chunk.set_queue(to);
         queues[from as usize].unlink(slabs, item);
@@ -256,7 +256,7 @@ impl Eviction {
     /// Trades the item's hits for another round, if it has enough. Only WARM lets it keep the rest.
     #[inline(always)]
     fn try_renew(&mut self, slabs: &mut Slabs, item: Handle) -> bool {
-        let mut chunk = slabs.chunk_mut(item);
+        let mut chunk = slabs.header_mut(item);
         let (queue, hits) = (chunk.queue(), chunk.field(Field::HITS));
         if hits == 0 {
             return false;
@@ -265,7 +265,7 @@ impl Eviction {
         if queue == Queue::Hot && hits < HITS_TO_SKIP_COLD {
             return false;
         }
-        let bytes = chunk.item_bytes();
+        let bytes = slabs.chunk(item).item_bytes();
         self.flow.note_renewal(slabs.class_of(item), bytes);
         self.requeue(slabs, item, self.entry_queue(true));
         true
@@ -290,14 +290,12 @@ impl Eviction {
         } else {
             (policy.warm_percent, policy.warm_max_factor)
         };
-        let idle = |item| slabs.chunk(item).idle_seconds(now) as u32 as f64;
-        let overfull = list.len() * 100 > self.evictable(class) * percent as usize;
-        let too_old = |cold| {
-            let idle_oldest = idle(oldest);
-            idle_oldest > factor && idle_oldest > factor * (idle(cold) + 1.0)
-        };
-        let cold = self.queue(class, Queue::Cold);
-        (overfull || cold.oldest().is_some_and(too_old)).then_some(oldest)
+        if list.len() * 100 > self.evictable(class) * percent as usize {
+            return Some(oldest);
+        }
+        let cold = self.queue(class, Queue::Cold).oldest()?;
+        let idle = idle_seconds(slabs, oldest, now);
+        (idle > factor && idle > factor * (idle_seconds(slabs, cold, now) + 1.0)).then_some(oldest)
     }
 
     #[inline(always)]
@@ -314,4 +312,9 @@ impl Eviction {
     fn drain_hot(&mut self, slabs: &mut Slabs, class: ClassId, now: Now) {
         self.drain(slabs, class, Queue::Hot, now);
     }
+}
+
+#[inline(always)]
+fn idle_seconds(slabs: &Slabs, item: Handle, now: Now) -> f64 {
+    f64::from(slabs.header(item).idle_seconds(now) as u32)
 }

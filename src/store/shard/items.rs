@@ -143,7 +143,7 @@ impl Items {
         let Some(handle) = found else {
             return Lookup::Absent;
         };
-        let chunk = self.slabs.chunk(handle);
+        let chunk = self.slabs.header(handle);
         if chunk.has_expired(now) {
             self.reclaim(handle, FoundBy::Request, now);
             Lookup::Expired
@@ -157,8 +157,9 @@ impl Items {
     /// Notes a read. No queue changes until eviction next looks at the item.
     #[inline(always)]
     pub fn mark_hit(&mut self, item: Handle, now: Now) {
-        self.slabs.chunk_mut(item).mark_hit(now);
-        (self.eviction.flow_mut()).note_use(self.slabs.class_of(item));
+        let class = self.slabs.class_of(item);
+        self.slabs.header_mut(item).mark_hit(now);
+        self.eviction.flow_mut().note_use(class);
     }
 
     /// Records whether a client holds the lease on the item.

@@ -34,11 +34,11 @@ impl List {
     /// Adds an item at the new end.
     #[inline(always)]
     pub fn push(&mut self, slabs: &mut Slabs, item: Handle) {
-        let mut chunk = slabs.chunk_mut(item);
+        let mut chunk = slabs.header_mut(item);
         chunk.set_link(Link::NEWER, None);
         chunk.set_link(Link::OLDER, self.newest);
         match self.newest.replace(item) {
-            Some(older) => slabs.chunk_mut(older).set_link(Link::NEWER, Some(item)),
+            Some(older) => slabs.header_mut(older).set_link(Link::NEWER, Some(item)),
             None => self.oldest = Some(item),
         }
         self.len += 1;
@@ -63,11 +63,11 @@ impl List {
     #[inline(always)]
     fn join(&mut self, slabs: &mut Slabs, newer: Option<Handle>, older: Option<Handle>) {
         match newer {
-            Some(newer) => slabs.chunk_mut(newer).set_link(Link::OLDER, older),
+            Some(newer) => slabs.header_mut(newer).set_link(Link::OLDER, older),
             None => self.newest = older,
         }
         match older {
-            Some(older) => slabs.chunk_mut(older).set_link(Link::NEWER, newer),
+            Some(older) => slabs.header_mut(older).set_link(Link::NEWER, newer),
             None => self.oldest = newer,
         }
     }
@@ -75,6 +75,6 @@ impl List {
 
 #[inline(always)]
 fn neighbours(slabs: &Slabs, item: Handle) -> (Option<Handle>, Option<Handle>) {
-    let chunk = slabs.chunk(item);
+    let chunk = slabs.header(item);
     (chunk.link(Link::NEWER), chunk.link(Link::OLDER))
 }

@@ -46,7 +46,7 @@ fn fits_in_place(items: &Items, old: Handle, class: ClassId, temporary: bool) ->
     let slabs = items.slabs();
     slabs.class_of(old) == class
         && class != slabs.classes().large()
-        && (slabs.chunk(old).queue() == Queue::Temp) == temporary
+        && (slabs.header(old).queue() == Queue::Temp) == temporary
 }
 
 /// Returns the class that the item has gone to.

@@ -35,11 +35,11 @@ impl Chunks {
     }
 
     /// Takes a free chunk, of which there must be one.
-    #[inline]
+    #[inline(always)]
     pub fn allocate(&mut self, pages: &mut Pages) -> Handle {
         let slot = *self.open.last().expect("room was made");
         let first_free = pages[slot].first_free;
-        let next_free = first_free.and_then(|handle| pages.chunk(handle).link(Link::NEXT_FREE));
+        let next_free = first_free.and_then(|handle| pages.header(handle).link(Link::NEXT_FREE));
         let page = &mut pages[slot];
         page.first_free = next_free;
         let handle = first_free.unwrap_or_else(|| {
@@ -57,7 +57,7 @@ impl Chunks {
     }
 
     /// Puts a chunk on the free list of its page.
-    #[inline]
+    #[inline(always)]
     pub fn release(&mut self, pages: &mut Pages, handle: Handle) {
         let page = &mut pages[handle.slot()];
         if !page.draining {
@@ -69,7 +69,7 @@ impl Chunks {
         page.used_chunks -= 1;
         self.used -= 1;
         let next_free = page.first_free.replace(handle);
-        pages.chunk_mut(handle).make_free(next_free);
+        pages.header_mut(handle).make_free(next_free);
     }
 
     /// To be called when the page starts or stops draining.

@@ -93,6 +93,7 @@ impl Extents {
     }
 
     /// Whether so many blocks can be had without the idle fragments, or else in one piece.
+    #[inline(never)]
     pub fn has_room(&self, pages: &Pages, blocks: usize) -> bool {
         self.spare_blocks() >= blocks || self.best_fit(pages, blocks).is_some()
     }

@@ -82,7 +82,19 @@ impl Slabs {
         self.pages.chunk_mut(handle)
     }
 
-    /// The same, as a reader without the lock sees it.
+    /// Only an item's links, state, expiry and last use. Anything else panics.
+    #[inline(always)]
+    pub fn header(&self, handle: Handle) -> Chunk<&[u8]> {
+        self.pages.header(handle)
+    }
+
+    /// The same, for writing.
+    #[inline(always)]
+    pub fn header_mut(&mut self, handle: Handle) -> Chunk<&mut [u8]> {
+        self.pages.header_mut(handle)
+    }
+
+    /// A chunk as a reader without the lock sees it.
     #[inline]
     pub fn racy(&self, handle: Handle) -> Racy<'_> {
         self.pages.racy(handle)
@@ -91,7 +103,7 @@ impl Slabs {
     /// Starts loading an item's header and key.
     #[inline]
     pub fn prefetch(&self, handle: Handle) {
-        let start = self.chunk(handle).0.as_ptr();
+        let start = self.header(handle).0.as_ptr();
         prefetch(start);
         // The key usually ends in the next line.
         prefetch(start.wrapping_add(63));
@@ -220,7 +232,7 @@ impl Slabs {
     }
 
     /// Frees an item. Returns the length of its value if readers keep that for now, and otherwise 0.
-    #[inline]
+    #[inline(always)]
     pub fn free(&mut self, item: Handle) -> usize {
         let class = self.class_of(item);
         if self.is_large(class) {
@@ -230,6 +242,7 @@ impl Slabs {
         0
     }
 
+    #[inline(never)]
     fn free_large(&mut self, first: Extent) -> usize {
         let kept = self.pins.orphan(&mut self.pages, first);
         if kept.is_none() {
@@ -239,9 +252,11 @@ impl Slabs {
     }
 
     /// Whether a connection is sending the item's value.
-    #[inline]
+    #[inline(always)]
     pub fn is_pinned(&self, item: Handle) -> bool {
-        self.chunk(item).is_large() && self.pins.contains(Extent::of_item(item))
+        !self.pins.is_empty()
+            && self.header(item).is_large()
+            && self.pins.contains(Extent::of_item(item))
     }
 
     /// `shard` is the number of this one.

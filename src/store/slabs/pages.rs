@@ -65,7 +65,19 @@ impl Pages {
         Chunk(page.memory.bytes_mut(handle.offset(), page.view_bytes()))
     }
 
-    /// The same, as a reader without the lock sees it.
+    /// Only the part of the header that every item has, which takes fewer checks.
+    #[inline(always)]
+    pub fn header(&self, handle: Handle) -> Chunk<&[u8]> {
+        Chunk((self[handle.slot()].memory).bytes(handle.offset(), HEADER_BYTES))
+    }
+
+    /// The same, for writing.
+    #[inline(always)]
+    pub fn header_mut(&mut self, handle: Handle) -> Chunk<&mut [u8]> {
+        Chunk((self[handle.slot()].memory).bytes_mut(handle.offset(), HEADER_BYTES))
+    }
+
+    /// A chunk as a reader without the lock sees it.
     #[inline]
     pub fn racy(&self, handle: Handle) -> Racy<'_> {
         (self.directory).at(self[handle.slot()].memory.offset() + handle.offset())

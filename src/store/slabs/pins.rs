@@ -68,7 +68,14 @@ pub struct Pins {
 }
 
 impl Pins {
+    /// Whether no value has readers.
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.table.is_empty()
+    }
+
     /// Whether the value that starts at this extent has readers.
+    #[inline(never)]
     pub fn contains(&self, first: Extent) -> bool {
         self.table.contains_key(&first)
     }
