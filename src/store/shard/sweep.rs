@@ -115,6 +115,7 @@ impl Sweep {
             items.counters().of_shard().sweeps_started += 1;
             Cursor::default()
         });
+        cursor.offset = items.slabs().resume_in_page(cursor.slot, cursor.offset);
         let (mut done, mut found) = (0, 0);
         while done < work && self.credit > 0 && cursor.slot < items.slabs().slot_bound() {
             done += 1;

@@ -89,6 +89,11 @@ impl Extent {
         self.0.slot()
     }
 
+    /// Where in that it starts.
+    pub fn offset(self) -> usize {
+        self.0.offset()
+    }
+
     /// Its first block, counted in the page.
     pub fn block(self) -> usize {
         self.0.offset() / BLOCK_BYTES
@@ -143,8 +148,24 @@ impl Extent {
 
     /// Every extent of a page, in order.
     pub fn in_page(pages: &Pages, slot: usize) -> impl Iterator<Item = (Self, Header)> {
+        Self::in_page_from(pages, slot, 0)
+    }
+
+    /// The extents that begin a value, from `offset` on. That is where an extent or the page ends.
+    pub fn firsts_from(pages: &Pages, slot: usize, offset: usize) -> impl Iterator<Item = Self> {
+        Self::in_page_from(pages, slot, offset)
+            .filter(|(_, header)| header.state != State::Free && header.previous.is_none())
+            .map(|(extent, _)| extent)
+    }
+
+    fn in_page_from(
+        pages: &Pages,
+        slot: usize,
+        offset: usize,
+    ) -> impl Iterator<Item = (Self, Header)> {
         let with_header = |extent: Self| (extent, extent.header(pages));
-        iter::successors(Some(with_header(Self::at(slot, 0))), move |(it, header)| {
+        let first = Self::at(slot, 0).after(offset / BLOCK_BYTES);
+        iter::successors(first.map(with_header), move |(it, header)| {
             it.after(header.blocks).map(with_header)
         })
     }

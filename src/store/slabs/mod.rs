@@ -20,7 +20,7 @@ use self::extents::{Extents, Piece};
 use self::pages::{Pages, SlabPage};
 use self::pins::Pins;
 pub use self::pins::{MAX_UPLOAD_PIECES, Pinned, Upload};
-use super::arena::{Page, prefetch};
+use super::arena::{PAGE_BYTES, Page, prefetch};
 use super::classes::{ClassId, Classes};
 use super::handle::Handle;
 use super::item::{Chunk, Kind, LARGE_HEAD_BYTES};
@@ -300,20 +300,32 @@ impl Slabs {
         }
     }
 
-    /// The first item of the page from `offset` on, and the offset at which to look for the next.
-    /// For a free chunk there is no item, and at the end of the page there is nothing.
+    /// The item at `offset` in the page, and the offset to go on from, which holds even if that item is
+    /// removed. For a free chunk there is no item, and at the end of the page there is nothing. A walk
+    /// starts at 0, and after any other change it goes on from [`Self::resume_in_page`].
     pub fn next_in_page(&self, slot: usize, offset: usize) -> Option<(Option<Handle>, usize)> {
         let page = self.pages.get(slot)?;
-        let handle = if self.is_large(page.class) {
-            // Extents may have been merged or split since the last call, so it starts again.
-            let first_extents = Extent::in_page(&self.pages, slot)
-                .filter(|(_, header)| header.state != State::Free && header.previous.is_none());
-            (first_extents.map(|(extent, _)| extent.item())).find(|item| item.offset() >= offset)?
+        let (handle, next) = if self.is_large(page.class) {
+            let mut firsts = Extent::firsts_from(&self.pages, slot, offset);
+            let handle = firsts.next()?.item();
+            (handle, firsts.next().map_or(PAGE_BYTES, Extent::offset))
         } else {
-            (offset < page.cut_bytes).then(|| Handle::new(slot, offset))?
+            let handle = (offset < page.cut_bytes).then(|| Handle::new(slot, offset))?;
+            (handle, offset + usize::from(page.view_bytes))
         };
         let item = (self.chunk(handle).kind() == Kind::Item).then_some(handle);
-        Some((item, handle.offset() + usize::from(page.view_bytes)))
+        Some((item, next))
+    }
+
+    /// Where a walk that had reached `offset` goes on, since extents may have been merged or split.
+    pub fn resume_in_page(&self, slot: usize, offset: usize) -> usize {
+        match self.pages.get(slot) {
+            Some(page) if offset > 0 && self.is_large(page.class) => {
+                let mut starts = Extent::firsts_from(&self.pages, slot, 0).map(Extent::offset);
+                starts.find(|&start| start >= offset).unwrap_or(PAGE_BYTES)
+            }
+            _ => offset,
+        }
     }
 
     /// What is next to leave a draining page. No chunk before `offset` is in use, and that moves on.

@@ -50,3 +50,24 @@ fn an_expired_item_that_was_never_swept_does_not_come_back() {
         assert_eq!(bench.get("key"), None);
     }
 }
+
+#[test]
+fn the_sweep_keeps_its_place_among_extents_that_merge_and_split() {
+    let mut bench = Bench::with(4, |options| options.policy.crawler_tocrawl = 20);
+    // The store is too small to open another class for the small items.
+    bench.put("large", &[0; 20_000], 0).unwrap();
+    bench.fill("small", 500, 150, 1);
+    let classes = bench.report().classes;
+    assert_eq!(classes.iter().filter(|class| class.pages > 0).count(), 1);
+    bench.uptime_ms = 1000;
+    for step in 0..150 {
+        let _ = bench.store.upkeep(0, bench.now());
+        // A read frees the item at which the sweep was to go on, and a new one takes its place.
+        let left = bench.report().items() - 1 - step;
+        assert_eq!(bench.get(&format!("small{}", 500 - left)), None);
+        let len = if left > 0 { 2200 } else { 1 };
+        (bench.put(&format!("new{step}"), &vec![0xff; len], 0)).unwrap();
+    }
+    assert_eq!(bench.report().items(), 1 + 150);
+    assert!(bench.report().class_events().crawler_reclaimed >= 350);
+}
