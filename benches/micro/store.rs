@@ -8,7 +8,7 @@ use ringcached::internals::{Expiry, Hit, Key, Mode, Options, Put, Store};
 use crate::{ROUNDS, median, nanos_each, now};
 
 const BATCH: usize = 100;
-const GROUP: usize = 32;
+const AHEAD: usize = 10;
 const VALUE: [u8; 100] = [b'v'; 100];
 const KEYS_PER_ROUND: usize = 2_000_000;
 
@@ -83,20 +83,23 @@ impl Load {
                 if write { probe.for_write() } else { probe }
             };
             if self.prefetch {
-                let mut probes =
-                    std::array::from_fn::<_, BATCH, _>(|n| probe(&names[n], writes[n]));
-                store.load_buckets(&probes);
-                store.load_items(&mut probes[..GROUP]);
-                for start in (0..BATCH).step_by(GROUP) {
-                    let end = BATCH.min(start + GROUP);
-                    store.load_items(&mut probes[end..BATCH.min(end + GROUP)]);
-                    (start..end).for_each(|number| serve(&probes[number], writes[number]));
+                let mut probes = std::array::from_fn::<_, BATCH, _>(|number| {
+                    let probe = probe(&names[number], writes[number]);
+                    probe.load_bucket();
+                    probe
+                });
+                (probes[..AHEAD].iter_mut()).for_each(|probe| store.load_item(probe));
+                for number in 0..BATCH {
+                    if let Some(ahead) = probes.get_mut(number + AHEAD) {
+                        store.load_item(ahead);
+                    }
+                    serve(&probes[number], writes[number]);
                 }
             } else {
                 for (name, write) in names.iter().zip(writes) {
-                    let mut probes = [probe(name, write)];
-                    store.load_items(&mut probes);
-                    serve(&probes[0], write);
+                    let mut probe = probe(name, write);
+                    store.load_item(&mut probe);
+                    serve(&probe, write);
                 }
             }
             reader.set_marks();

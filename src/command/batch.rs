@@ -1,7 +1,8 @@
 //! A run of requests that are parsed together, so that their cache misses overlap.
 //!
 //! Cutting a batch hashes its keys and starts the loads of their buckets. The requests then run in
-//! order, a group at a time, while the items of the next group are being loaded.
+//! order, and each starts the load of the item that is a few steps ahead. The loads are spread
+//! among the work like this because the processor does not keep up with a burst of them.
 
 use arrayvec::ArrayVec;
 
@@ -12,8 +13,8 @@ use crate::store::{Probe, Store};
 const MAX_STEPS: usize = 128;
 /// Of those, the steps that are not plain reads.
 const MAX_REQUESTS: usize = 32;
-/// Steps whose items are loaded together.
-const GROUP_STEPS: usize = 32;
+/// How far ahead of the step that runs an item is loaded.
+const AHEAD_STEPS: usize = 10;
 /// What a request probes for if it has no key, or one that must be decoded first.
 const STAND_IN_KEY: &[u8] = b"-";
 
@@ -59,16 +60,8 @@ impl<'a> Batch<'a> {
     pub fn cut(&mut self, parser: Parser, input: &'a [u8], now: Now) -> Rest {
         let store = self.store;
         let rest = parser.parse(input, store.options().max_value_bytes, now, self);
-        store.load_buckets(&self.steps);
+        (self.steps.iter_mut().take(AHEAD_STEPS)).for_each(|step| store.load_item(&mut step.probe));
         rest
-    }
-
-    /// Starts loading the items of the group of steps from `start` on. Returns where it ends.
-    #[inline(never)]
-    pub fn load_group(&mut self, start: usize) -> usize {
-        let end = self.steps.len().min(start + GROUP_STEPS);
-        self.store.load_items(&mut self.steps[start..end]);
-        end
     }
 
     /// The request that a [`Work::Request`] names.
@@ -88,17 +81,11 @@ impl<'a> Batch<'a> {
     }
 }
 
-impl<'a> AsRef<Probe<'a>> for Step<'a> {
-    #[inline(always)]
-    fn as_ref(&self) -> &Probe<'a> {
-        &self.probe
-    }
-}
-
-impl<'a> AsMut<Probe<'a>> for Step<'a> {
-    #[inline(always)]
-    fn as_mut(&mut self) -> &mut Probe<'a> {
-        &mut self.probe
+/// To be called once for each step that runs, with the steps that follow it.
+#[inline(always)]
+pub fn load_ahead(store: &Store, later: &mut [Step]) {
+    if let Some(step) = later.get_mut(AHEAD_STEPS - 1) {
+        store.load_item(&mut step.probe);
     }
 }
 
@@ -106,6 +93,7 @@ impl<'a> Sink<'a> for Batch<'a> {
     #[inline(always)]
     fn read(&mut self, Read { key, form, end }: Read<'a>) -> bool {
         let (probe, work) = (self.store.probe(self.store.key(key)), Work::Read(form));
+        probe.load_bucket();
         self.steps.push(Step { probe, work, end });
         self.steps.len() < self.limit
     }
@@ -116,6 +104,7 @@ impl<'a> Sink<'a> for Batch<'a> {
         let work = Work::Request(self.requests.len() as u8);
         self.requests.push((request, after));
         let probe = self.store.probe(self.store.key(key)).for_write();
+        probe.load_bucket();
         self.steps.push(Step { probe, work, end });
         self.steps.len() < self.limit && !self.requests.is_full()
     }

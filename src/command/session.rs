@@ -1,6 +1,6 @@
 //! One client's requests, from bytes to the family of commands that runs each.
 
-use super::batch::{Batch, Work};
+use super::batch::{Batch, Work, load_ahead};
 use super::context::{Context, Flow, Stop};
 use super::job::{self, Job};
 use super::login;
@@ -196,21 +196,14 @@ impl Session {
         let (mut batch, mut reader) = (Batch::new(store, self.requests_left), store.reader(cx.now));
         let rest = batch.cut(self.parser, input, cx.now);
         let (mut ran, mut flow) = (0, Flow::Next);
-        // Where the group that is running ends, and where the next does.
-        let (mut ready, mut loading) = (0, batch.load_group(0));
         while ran < batch.steps.len() && flow == Flow::Next && cx.out.len() < cx.output_limit {
-            if ran == ready {
-                ready = loading;
-                if ready < batch.steps.len() {
-                    loading = batch.load_group(ready);
-                }
-            }
             let Work::Request(number) = batch.steps[ran].work else {
                 let served;
-                (served, flow) = read::get_run(cx, &mut reader, &batch.steps[ran..ready], input);
+                (served, flow) = read::get_run(cx, &mut reader, &mut batch.steps[ran..], input);
                 ran += served;
                 continue;
             };
+            load_ahead(store, &mut batch.steps[ran + 1..]);
             reader.set_marks();
             let (request, probe) = (batch.request(number), &batch.steps[ran].probe);
             flow = match (&request.operation, request.plain_key()) {

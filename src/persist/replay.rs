@@ -31,7 +31,7 @@ impl Replay<'_> {
             for record in records.by_ref().take(WINDOW_RECORDS) {
                 let record = record?;
                 let key = key_of(&record).map(|key| self.store.key(key));
-                key.inspect(|&key| self.store.load_buckets(&[self.store.probe(key)]));
+                key.inspect(|&key| self.store.probe(key).load_bucket());
                 window.push((record, key));
             }
             for (record, key) in window.drain(..) {

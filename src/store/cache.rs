@@ -18,7 +18,7 @@ use super::key::{Key, KeyHasher};
 use super::observe::{Demand, Intent, Observer};
 use super::options::Options;
 use super::pool::Pool;
-use super::probe::{self, Probe};
+use super::probe::Probe;
 use super::progress::Progress;
 use super::read::Reader;
 use super::report::Report;
@@ -152,16 +152,10 @@ impl Store {
         Probe::new(&self.table, key)
     }
 
-    /// Starts loading the buckets of new probes.
+    /// To be called at most once for a probe, when its bucket has had time to arrive.
     #[inline(always)]
-    pub fn load_buckets<'a>(&self, probes: &[impl AsRef<Probe<'a>>]) {
-        probe::load_buckets(probes);
-    }
-
-    /// To be called once for each probe, when its bucket has had time to arrive.
-    #[inline(always)]
-    pub fn load_items<'a>(&self, probes: &mut [impl AsMut<Probe<'a>>]) {
-        probe::load_items(&self.table, probes);
+    pub fn load_item(&self, probe: &mut Probe) {
+        probe.load_item(&self.table);
     }
 
     /// Starts loading the items of keys that are about to be asked for, one by one.
@@ -169,10 +163,11 @@ impl Store {
     pub fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
         let mut probes = ArrayVec::<Probe, MAX_PREFETCHED_KEYS>::new();
         for key in keys.take(MAX_PREFETCHED_KEYS) {
-            probes.push(self.probe(self.key(key)));
+            let probe = self.probe(self.key(key));
+            probe.load_bucket();
+            probes.push(probe);
         }
-        self.load_buckets(&probes);
-        self.load_items(&mut probes);
+        probes.iter_mut().for_each(|probe| self.load_item(probe));
     }
 
     /// Serves a run of plain reads, without a lock.
@@ -320,7 +315,7 @@ impl Store {
     /// One whole storage command.
     pub fn put(&self, key: Key, put: &Put, now: Now) -> Result<Stored, WriteError> {
         let mut probe = self.probe(key).for_write();
-        self.load_items(std::slice::from_mut(&mut probe));
+        self.load_item(&mut probe);
         self.put_probed(&probe, put, now)
     }
 
@@ -328,7 +323,7 @@ impl Store {
     pub fn get(&self, key: Key, now: Now) -> Result<(super::Attributes, Vec<u8>), Miss> {
         let (mut probe, mut reader) = (self.probe(key), self.reader(now));
         let (attributes, mut value) = (std::cell::Cell::new(None), Vec::new());
-        self.load_items(std::slice::from_mut(&mut probe));
+        self.load_item(&mut probe);
         let outcome = reader.read(&probe, &mut value, |out: &mut Vec<u8>, hit: &super::Hit| {
             attributes.set(Some(hit.attributes()));
             hit.finish_reply(hit.begin_reply(out, 0), b"", 0);

@@ -19,8 +19,6 @@ pub struct Probe<'a> {
     memory: Racy<'a>,
     version: Version,
     target: Target,
-    /// The distance between the prefetches that load the item.
-    stride: u8,
     writes: bool,
 }
 
@@ -33,47 +31,6 @@ pub(super) enum Target {
     Item(Handle, ClassId),
 }
 
-/// Starts loading the buckets.
-#[inline(always)]
-pub fn load_buckets<'a>(probes: &[impl AsRef<Probe<'a>>]) {
-    for probe in probes.iter().map(AsRef::as_ref) {
-        probe.memory.prefetch(0);
-        probe.memory.prefetch(CACHE_LINE_BYTES as u16);
-    }
-}
-
-/// Reads the buckets, and starts loading the items that they lead to.
-#[inline(always)]
-pub fn load_items<'a>(table: &ShardTable, probes: &mut [impl AsMut<Probe<'a>>]) {
-    if !LOCK_FREE {
-        return;
-    }
-    probes.iter_mut().for_each(|it| it.as_mut().locate());
-    (probes.iter_mut()).for_each(|it| it.as_mut().memory.prefetch(0));
-    // The hardware follows a longer value by itself.
-    for probe in probes.iter_mut().map(AsMut::as_mut) {
-        let (item, stride) = (probe.memory, u16::from(probe.stride));
-        if probe.writes {
-            (0..4).for_each(|strides| item.prefetch_for_write(strides * stride));
-            table.prefetch_lock(probe.key);
-        } else {
-            (1..4).for_each(|strides| item.prefetch(strides * stride));
-        }
-    }
-}
-
-impl AsRef<Self> for Probe<'_> {
-    fn as_ref(&self) -> &Self {
-        self
-    }
-}
-
-impl AsMut<Self> for Probe<'_> {
-    fn as_mut(&mut self) -> &mut Self {
-        self
-    }
-}
-
 impl<'a> Probe<'a> {
     /// Notes the key's version, and works out where its bucket is.
     #[inline(always)]
@@ -84,7 +41,6 @@ impl<'a> Probe<'a> {
             key,
             directory,
             memory: unlocked::home_bucket(directory, key.hash),
-            stride: 0,
             writes: false,
             version,
             target: Target::Bucket,
@@ -146,16 +102,41 @@ impl<'a> Probe<'a> {
         Self { writes, ..self }
     }
 
+    /// Starts loading the bucket, and the one that it overflows into.
     #[inline(always)]
-    fn locate(&mut self) {
+    pub fn load_bucket(&self) {
+        self.memory.prefetch(0);
+        self.memory.prefetch(CACHE_LINE_BYTES as u16);
+    }
+
+    /// Reads the bucket, and starts loading the item that it leads to.
+    #[inline(always)]
+    pub(super) fn load_item(&mut self, table: &ShardTable) {
+        debug_assert!(matches!(self.target, Target::Bucket));
+        if !LOCK_FREE {
+            return;
+        }
+        let (item, stride) = self.locate().unwrap_or((self.memory, 0));
+        // The hardware follows a longer value by itself.
+        if self.writes {
+            (0..4).for_each(|strides| item.prefetch_for_write(strides * stride));
+            table.prefetch_lock(self.key);
+        } else {
+            (0..4).for_each(|strides| item.prefetch(strides * stride));
+        }
+    }
+
+    /// Returns the item, and the distance between the prefetches that load it.
+    #[inline(always)]
+    fn locate(&mut self) -> Option<(Racy<'a>, u16)> {
         let handle = unlocked::first_tagged(self.memory, self.key.hash.tag())
             .or_else(|| first_beyond_home(self.directory, self.memory, self.key.hash));
         let Some((handle, page, item)) = handle.and_then(|it| item_at(self.directory, it)) else {
             self.target = Target::Absent;
-            return;
+            return None;
         };
         (self.memory, self.target) = (item, Target::Item(handle, page.class()));
-        self.stride = page.stride();
+        Some((item, page.stride().into()))
     }
 
     /// Finds the very item that has the key, with no thought of prefetching.

@@ -2,13 +2,9 @@
 //!
 //! A read has three stages, so that a caller can overlap the cache misses of many keys:
 //!
-//! 1. `Store::probe` hashes the key and notes its version. `Store::load_buckets` follows.
-//! 2. `Store::load_items` reads the buckets and starts loading the items.
+//! 1. `Store::probe` hashes the key and notes its version. `Probe::load_bucket` follows.
+//! 2. `Store::load_item` reads the bucket and starts loading the item.
 //! 3. [`Reader::read`] compares the key, has the reply written, and validates it.
-//!
-//! The loads are started in tight loops over many keys. A prefetch whose address is not in the TLB
-//! holds the processor until the page walk ends, and only prefetches that stand close together have
-//! their walks overlapped.
 //!
 //! A read that this does not settle searches once more, and then takes the shard's lock. So does
 //! one that must change something, such as dropping an expired item, and one of a large value.

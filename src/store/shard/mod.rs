@@ -138,7 +138,7 @@ impl Shard {
     }
 
     /// Stores `new` in place of `old`, and returns its class. No [`Handle`] survives this.
-    #[inline]
+    #[inline(always)]
     pub fn write(
         &mut self,
         key: Key,

@@ -40,7 +40,7 @@ fn read_across(bench: &Bench, point: Point, write: &dyn Fn()) -> Option<Vec<u8>>
     let mut reader = store.reader(bench.now());
     let mut probe = store.probe(store.key(KEY.as_bytes()));
     pass(Point::AfterProbe);
-    store.load_items(std::slice::from_mut(&mut probe));
+    store.load_item(&mut probe);
     pass(Point::AfterLocate);
     let read = reader.read(&probe, &mut out, |out: &mut Vec<u8>, hit: &Hit| {
         pass(Point::BeforeCopy);
@@ -285,7 +285,7 @@ fn a_mark_does_not_land_on_the_chunks_next_item() {
     let bench = plain();
     let (store, now) = (&bench.store, bench.now());
     let (mut reader, mut probe) = (store.reader(now), store.probe(store.key(KEY.as_bytes())));
-    store.load_items(std::slice::from_mut(&mut probe));
+    store.load_item(&mut probe);
     let ignore = |_: &mut Vec<u8>, _: &Hit| {};
     reader.read(&probe, &mut Vec::new(), ignore).unwrap();
     delete(&bench, KEY);
