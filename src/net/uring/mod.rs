@@ -27,6 +27,9 @@ use crate::stats::Counter;
 
 /// How long receives stay single-shot after the buffer budget was last tight.
 const FRUGAL_MS: u64 = 5000;
+/// `IORING_RECVSEND_POLL_FIRST`. A socket that has just been read is mostly empty, and this spares
+/// the attempt that would find it so.
+const POLL_FIRST: u16 = 1;
 const MAX_SPARE_MESSAGES: usize = 256;
 /// How long replies that are on their way get at a stop.
 const LAST_SENDS: Duration = Duration::from_millis(1);
@@ -382,8 +385,9 @@ impl Driver for Uring {
             Request::None if wanted && frugal => {
                 // 0 stands for a whole buffer.
                 let len = stream.read_limit_bytes().try_into().unwrap_or(0);
-                let receive =
-                    opcode::Recv::new(fd, std::ptr::null_mut(), len).buf_group(BUFFER_GROUP);
+                let receive = (opcode::Recv::new(fd, std::ptr::null_mut(), len))
+                    .buf_group(BUFFER_GROUP)
+                    .ioprio(POLL_FIRST);
                 self.push(
                     receive.build().flags(squeue::Flags::BUFFER_SELECT),
                     token(Op::Receive),
