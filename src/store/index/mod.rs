@@ -199,7 +199,8 @@ impl Index {
     /// The segment that takes new entries with this hash.
     #[inline]
     fn newest_segment(&mut self, hash: Hash) -> &mut Segment {
-        (self.next.segment_mut(hash.segment_bits()))
+        let next = self.is_resizing().then_some(&mut self.next);
+        (next.and_then(|next| next.segment_mut(hash.segment_bits())))
             .or_else(|| self.table.segment_mut(hash.segment_bits()))
             .expect("an old segment outlives the making of its new ones")
     }
@@ -211,7 +212,7 @@ impl Index {
     }
 
     /// Adds an entry. The index must not be full.
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, hash: Hash, handle: Handle) {
         self.begin_change(hash);
         self.newest_segment(hash).insert(hash, handle);
@@ -219,7 +220,7 @@ impl Index {
     }
 
     /// Points the entry for `old` to `new`, or removes it.
-    #[inline]
+    #[inline(always)]
     pub fn replace(&mut self, hash: Hash, old: Handle, new: Option<Handle>) {
         self.begin_change(hash);
         for table in [&mut self.table, &mut self.next] {
@@ -247,7 +248,7 @@ impl Index {
     }
 
     /// Whether the key was probably evicted of late.
-    #[inline]
+    #[inline(always)]
     pub fn remembers(&mut self, hash: Hash) -> bool {
         let generation = self.generation;
         let segment = self.newest_segment(hash);

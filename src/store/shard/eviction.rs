@@ -151,7 +151,7 @@ impl Eviction {
 
     /// Turns the class's queues until they reach an item that has expired or has not been hit. Each
     /// item that it looks at uses up one of the `chances`.
-    #[inline]
+    #[inline(always)]
     pub fn next_victim(
         &mut self,
         slabs: &mut Slabs,

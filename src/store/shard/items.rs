@@ -297,7 +297,7 @@ impl Items {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn unlink(&mut self, hash: Hash, item: Handle) {
         self.index.replace(hash, item, None);
         let (class, chunk) = (self.slabs.class_of(item), self.slabs.chunk(item));
@@ -313,7 +313,7 @@ impl Items {
     }
 
     /// The item of the class that should go next, if one turns up within so many `chances`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn next_victim(
         &mut self,
         class: ClassId,
