@@ -8,7 +8,7 @@ use ringcached::internals::{Expiry, Hit, Key, Mode, Options, Put, Store};
 use crate::{ROUNDS, median, nanos_each, now};
 
 const BATCH: usize = 100;
-const AHEAD: usize = 10;
+const AHEAD: usize = 8;
 const VALUE: [u8; 100] = [b'v'; 100];
 const KEYS_PER_ROUND: usize = 2_000_000;
 
@@ -88,10 +88,11 @@ impl Load {
                     probe.load_bucket();
                     probe
                 });
-                (probes[..AHEAD].iter_mut()).for_each(|probe| store.load_item(probe));
+                probes.iter_mut().for_each(|probe| store.load_item(probe));
+                probes[..AHEAD].iter().for_each(|probe| probe.load_value());
                 for number in 0..BATCH {
-                    if let Some(ahead) = probes.get_mut(number + AHEAD) {
-                        store.load_item(ahead);
+                    if let Some(ahead) = probes.get(number + AHEAD) {
+                        ahead.load_value();
                     }
                     serve(&probes[number], writes[number]);
                 }

@@ -1,8 +1,7 @@
 //! A run of requests that are parsed together, so that their cache misses overlap.
 //!
-//! Cutting a batch hashes its keys and starts the loads of their buckets. The requests then run in
-//! order, and each starts the load of the item that is a few steps ahead. The loads are spread
-//! among the work like this because the processor does not keep up with a burst of them.
+//! Cutting a batch hashes its keys and starts the loads of their buckets, and then of their items'
+//! first lines. The requests run in order, and each starts the load of a whole item a few steps ahead.
 
 use arrayvec::ArrayVec;
 
@@ -13,8 +12,8 @@ use crate::store::{Probe, Store};
 const MAX_STEPS: usize = 128;
 /// Of those, the steps that are not plain reads.
 const MAX_REQUESTS: usize = 32;
-/// How far ahead of the step that runs an item is loaded.
-const AHEAD_STEPS: usize = 10;
+/// How far ahead of the step that runs a whole item is loaded.
+const AHEAD_STEPS: usize = 8;
 /// What a request probes for if it has no key, or one that must be decoded first.
 const STAND_IN_KEY: &[u8] = b"-";
 
@@ -60,7 +59,8 @@ impl<'a> Batch<'a> {
     pub fn cut(&mut self, parser: Parser, input: &'a [u8], now: Now) -> Rest {
         let store = self.store;
         let rest = parser.parse(input, store.options().max_value_bytes, now, self);
-        (self.steps.iter_mut().take(AHEAD_STEPS)).for_each(|step| store.load_item(&mut step.probe));
+        (self.steps.iter_mut()).for_each(|step| store.load_item(&mut step.probe));
+        (self.steps.iter().take(AHEAD_STEPS)).for_each(|step| step.probe.load_value());
         rest
     }
 
@@ -81,11 +81,11 @@ impl<'a> Batch<'a> {
     }
 }
 
-/// To be called once for each step that runs, with the steps that follow it.
+/// To be called for each step that runs, with the steps that follow it.
 #[inline(always)]
-pub fn load_ahead(store: &Store, later: &mut [Step]) {
-    if let Some(step) = later.get_mut(AHEAD_STEPS - 1) {
-        store.load_item(&mut step.probe);
+pub fn load_ahead(later: &[Step]) {
+    if let Some(step) = later.get(AHEAD_STEPS - 1) {
+        step.probe.load_value();
     }
 }
 

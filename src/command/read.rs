@@ -73,7 +73,7 @@ impl<F: ReplyFormat> Answer for PlainRead<'_, F> {
 pub fn get_run<'a>(
     cx: &mut Context,
     reader: &mut Reader<'a>,
-    steps: &mut [Step<'a>],
+    steps: &[Step<'a>],
     input: &[u8],
 ) -> (usize, Flow) {
     let run = &Run { input, now: cx.now };
@@ -92,15 +92,15 @@ pub fn get_run<'a>(
 fn serve<'a, F: ReplyFormat>(
     cx: &mut Context,
     reader: &mut Reader<'a>,
-    steps: &mut [Step<'a>],
+    steps: &[Step<'a>],
     run: &Run,
 ) -> (usize, Flow) {
-    let (store, mut left) = (&cx.service.store, steps);
-    while let [step, later @ ..] = left {
+    let mut later = steps.iter();
+    while let Some(step) = later.next() {
         if format_of::<F>(step).is_none() || cx.out.len() >= cx.output_limit {
             return (later.len() + 1, Flow::Next);
         }
-        load_ahead(store, later);
+        load_ahead(later.as_slice());
         let format = PhantomData::<F>;
         let read = PlainRead { step, run, format };
         match reader.read(&step.probe, cx.out, read) {
@@ -114,7 +114,6 @@ fn serve<'a, F: ReplyFormat>(
         if cx.sampler.is_due() {
             sample(cx, &step.probe);
         }
-        left = later;
     }
     (0, Flow::Next)
 }

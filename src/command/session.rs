@@ -199,11 +199,11 @@ impl Session {
         while ran < batch.steps.len() && flow == Flow::Next && cx.out.len() < cx.output_limit {
             let Work::Request(number) = batch.steps[ran].work else {
                 let served;
-                (served, flow) = read::get_run(cx, &mut reader, &mut batch.steps[ran..], input);
+                (served, flow) = read::get_run(cx, &mut reader, &batch.steps[ran..], input);
                 ran += served;
                 continue;
             };
-            load_ahead(store, &mut batch.steps[ran + 1..]);
+            load_ahead(&batch.steps[ran + 1..]);
             reader.set_marks();
             let (request, probe) = (batch.request(number), &batch.steps[ran].probe);
             flow = match (&request.operation, request.plain_key()) {

@@ -168,6 +168,7 @@ impl Store {
             probes.push(probe);
         }
         probes.iter_mut().for_each(|probe| self.load_item(probe));
+        probes.iter().for_each(Probe::load_value);
     }
 
     /// Serves a run of plain reads, without a lock.

@@ -19,6 +19,8 @@ pub struct Probe<'a> {
     memory: Racy<'a>,
     version: Version,
     target: Target,
+    /// The distance between the prefetches that load the item.
+    stride: u8,
     writes: bool,
 }
 
@@ -41,6 +43,7 @@ impl<'a> Probe<'a> {
             key,
             directory,
             memory: unlocked::home_bucket(directory, key.hash),
+            stride: 0,
             writes: false,
             version,
             target: Target::Bucket,
@@ -116,27 +119,32 @@ impl<'a> Probe<'a> {
         if !LOCK_FREE {
             return;
         }
-        let (item, stride) = self.locate().unwrap_or((self.memory, 0));
-        // The hardware follows a longer value by itself.
+        self.locate();
         if self.writes {
-            (0..4).for_each(|strides| item.prefetch_for_write(strides * stride));
+            let stride = u16::from(self.stride);
+            (0..4).for_each(|strides| self.memory.prefetch_for_write(strides * stride));
             table.prefetch_lock(self.key);
         } else {
-            (0..4).for_each(|strides| item.prefetch(strides * stride));
+            self.memory.prefetch(0);
         }
     }
 
-    /// Returns the item, and the distance between the prefetches that load it.
+    /// Starts loading all of a small item. The hardware follows a longer value by itself.
     #[inline(always)]
-    fn locate(&mut self) -> Option<(Racy<'a>, u16)> {
+    pub fn load_value(&self) {
+        (0..4).for_each(|strides| self.memory.prefetch(strides * u16::from(self.stride)));
+    }
+
+    #[inline(always)]
+    fn locate(&mut self) {
         let handle = unlocked::first_tagged(self.memory, self.key.hash.tag())
             .or_else(|| first_beyond_home(self.directory, self.memory, self.key.hash));
         let Some((handle, page, item)) = handle.and_then(|it| item_at(self.directory, it)) else {
             self.target = Target::Absent;
-            return None;
+            return;
         };
         (self.memory, self.target) = (item, Target::Item(handle, page.class()));
-        Some((item, page.stride().into()))
+        self.stride = page.stride();
     }
 
     /// Finds the very item that has the key, with no thought of prefetching.

@@ -3,7 +3,8 @@
 //! A read has three stages, so that a caller can overlap the cache misses of many keys:
 //!
 //! 1. `Store::probe` hashes the key and notes its version. `Probe::load_bucket` follows.
-//! 2. `Store::load_item` reads the bucket and starts loading the item.
+//! 2. `Store::load_item` reads the bucket and starts loading the item. `Probe::load_value`
+//!    asks for the rest of it, shortly before it is read.
 //! 3. [`Reader::read`] compares the key, has the reply written, and validates it.
 //!
 //! A read that this does not settle searches once more, and then takes the shard's lock. So does

@@ -7,7 +7,7 @@ use crate::protocol::read::{Form, Read};
 use crate::protocol::reply::Reply;
 use crate::protocol::reply::text::Values;
 use crate::protocol::request::{Operation, Request};
-use crate::protocol::syntax::words::{Words, short_word_len, signed, word_len};
+use crate::protocol::syntax::words::{Words, printable_len, signed, word_len};
 use crate::store::{Fetch, MAX_KEY_BYTES};
 
 /// The word at `input[start..]`, whether it is the last of its line, and where the next one starts.
@@ -33,8 +33,9 @@ pub fn cut_read(with_cas: bool, input: &[u8], start: usize) -> Option<Read<'_>> 
         .then_some(Read { key, form, end })
 }
 
-/// Takes the keys from `input[start..]` on for as long as each is short and has a space after it,
-/// as all but the last of a long list have. Returns where they end, and whether `take` wants more.
+/// Takes the keys from `input[start..]` on for as long as each is short and printable and has a space
+/// after it, as all but the last of a long list have. Returns where they end, and whether `take`
+/// wants more.
 #[inline(always)]
 pub fn cut_short_reads<'a>(
     with_cas: bool,
@@ -45,7 +46,7 @@ pub fn cut_short_reads<'a>(
     let last = false;
     let form = Form::Text(Values { with_cas, last });
     while let Some(ahead) = input.get(start..).and_then(<[u8]>::first_chunk)
-        && let Some(len @ 1..) = short_word_len(ahead)
+        && let Some(len @ 1..) = printable_len(ahead)
         && ahead[len] == b' '
     {
         start += len + 1;

@@ -112,7 +112,7 @@ pub fn short_number(bytes: &[u8]) -> Option<(u64, &[u8])> {
 /// Words are short, so this beats a search that has to be called.
 #[inline(always)]
 pub fn word_len(bytes: &[u8]) -> usize {
-    if let Some(len) = bytes.first_chunk().and_then(short_word_len) {
+    if let Some(len) = bytes.first_chunk().and_then(|it| first_of(it, ends_in)) {
         return len;
     }
     let mut rest = bytes;
@@ -132,12 +132,21 @@ pub fn word_len(bytes: &[u8]) -> usize {
     bytes.len() - rest.len() + in_rest
 }
 
-/// The number of bytes before the first space or line feed, if there is one.
+/// The number of bytes before the first space or control character, if there is one.
 #[inline(always)]
-pub fn short_word_len(bytes: &[u8; 32]) -> Option<usize> {
+pub fn printable_len(bytes: &[u8; 32]) -> Option<usize> {
+    first_of(bytes, |sixteen| {
+        let sixteen = u8x16::from(*sixteen);
+        (sixteen.min(u8x16::splat(b' ')).simd_eq(sixteen)).to_bitmask()
+    })
+}
+
+/// The place of the first byte for which `bits` gives a bit.
+#[inline(always)]
+fn first_of(bytes: &[u8; 32], bits: impl Fn(&[u8; 16]) -> u32) -> Option<usize> {
     let halves = bytes.as_chunks().0;
-    let ends = NonZeroU32::new(ends_in(&halves[0]) | ends_in(&halves[1]) << 16)?;
-    Some(ends.trailing_zeros() as usize)
+    let bits = NonZeroU32::new(bits(&halves[0]) | bits(&halves[1]) << 16)?;
+    Some(bits.trailing_zeros() as usize)
 }
 
 /// A bit for each byte that ends a word.

@@ -90,14 +90,17 @@ impl<'a> Racy<'a> {
         // Each case compares the start and the end, which may overlap.
         if len >= 16 {
             let (first, last) = ends_of(key);
-            let same = |at, piece: &[u8; 16]| {
-                let stored = u8x16::from(self.sixteen(at));
-                stored.simd_eq(u8x16::from(*piece)).to_bitmask()
+            let same = |skipped: usize, piece: &[u8; 16]| {
+                // SAFETY: the key is short, so this is within the guard.
+                let stored = unsafe { machine::load_16(self.address(start).wrapping_add(skipped)) };
+                u8x16::from(stored)
+                    .simd_eq(u8x16::from(*piece))
+                    .to_bitmask()
             };
-            let mut all_same = same(start, first) & same(end - 16, last);
+            let mut all_same = same(0, first) & same(key.len() - 16, last);
             if len > 32 {
-                for (piece, at) in key.as_chunks().0.iter().zip((start..).step_by(16)).skip(1) {
-                    all_same &= same(at, piece);
+                for (number, piece) in key.as_chunks().0.iter().enumerate().skip(1) {
+                    all_same &= same(16 * number, piece);
                 }
             }
             all_same == u16::MAX.into()
