@@ -11,41 +11,63 @@ use std::sync::Once;
 use fastrand::Rng;
 use memchr::memmem::find;
 use ringcached::internals::harness::{Link, Rig};
-use ringcached::internals::{Dialect, udp};
+use ringcached::internals::{Delete, Dialect, Expiry, Mode, Put, udp};
 
 use crate::case::Case;
 
 const COMPARED_ONE_IN: u64 = 4;
 
+/// What a new server's store has.
+#[derive(Clone, Copy)]
+enum Start {
+    NoPages,
+    LargePage,
+}
+
 /// Sends the input over a stream, in pieces.
 pub fn stream(input: &[u8], dialect: Dialect) {
+    assert_agreement(|start| try_stream(input, dialect, start));
+}
+
+/// Sends each burst of the input as a datagram.
+pub fn datagrams(input: &[u8]) {
+    assert_agreement(|start| try_datagrams(input, start));
+}
+
+/// A large value that is refused has taken a page if it arrived in pieces, and none if it arrived whole.
+/// That shows in `stats`, and in the classes of later items. So a difference counts only if it stays
+/// when both servers have that page from the start.
+fn assert_agreement(compare: impl Fn(Start) -> Result<(), String>) {
+    if let Err(difference) = compare(Start::NoPages).or_else(|_| compare(Start::LargePage)) {
+        panic!("{difference}");
+    }
+}
+
+fn try_stream(input: &[u8], dialect: Dialect, start: Start) -> Result<(), String> {
     let Some(mut case) = Case::read(input, dialect) else {
-        return;
+        return Ok(());
     };
     let whole = is_compared(&case).then(|| {
-        converse(&case, |rig, link, burst| {
+        converse(&case, start, |rig, link, burst| {
             link.deliver(rig, burst);
             link.drain(rig);
         })
     });
     let mut rng = Rng::with_seed(case.seed);
     case.setup.rules.requests_per_turn = rng.usize(1..40);
-    let pieces = converse(&case, |rig, link, burst| {
+    let pieces = converse(&case, start, |rig, link, burst| {
         trickle(rig, link, burst, &mut rng);
     });
     assert_whole_replies(&pieces);
-    if let Some(whole) = whole {
-        assert_same_replies(&whole, &pieces);
-    }
+    whole.map_or(Ok(()), |whole| compare_replies(&whole, &pieces))
 }
 
-/// Sends each burst of the input as a datagram.
-pub fn datagrams(input: &[u8]) {
+fn try_datagrams(input: &[u8], start: Start) -> Result<(), String> {
     let Some(case) = Case::read(input, Dialect::Either) else {
-        return;
+        return Ok(());
     };
-    let mut rig = new_rig(&case);
-    let mut twin = is_compared(&case).then(|| new_rig(&case));
+    let mut rig = new_rig(&case, start);
+    let mut twin = is_compared(&case).then(|| new_rig(&case, start));
     for request in &case.bursts {
         let datagrams = rig.datagram(request);
         let Some((id, payload)) = udp::parse(request) else {
@@ -60,23 +82,34 @@ pub fn datagrams(input: &[u8]) {
             link.refuse_jobs();
             let streamed = link.exchange(twin, payload);
             link.close(twin);
-            assert_same_replies(&streamed, &reply);
+            compare_replies(&streamed, &reply)?;
             tick(twin);
         }
         tick(&mut rig);
     }
     rig.check_at_rest();
+    Ok(())
 }
 
 fn is_compared(case: &Case) -> bool {
     case.seed.is_multiple_of(COMPARED_ONE_IN)
 }
 
-fn new_rig(case: &Case) -> Rig {
+fn new_rig(case: &Case, start: Start) -> Rig {
     // Clearing the huge pages of a new store would take most of the time.
     static SMALL_PAGES: Once = Once::new();
     SMALL_PAGES.call_once(|| nix::sys::prctl::set_thp_disable(true).expect("Linux 3.15 or later"));
-    Rig::new(case.setup.clone())
+    let rig = Rig::new(case.setup.clone());
+    if let Start::LargePage = start {
+        let (store, now) = (&rig.service.store, rig.now());
+        let (key, put) = (
+            store.key(b"large"),
+            Put::new(Mode::Set, &[0; 17_000], 0, Expiry::NEVER),
+        );
+        assert!(store.put(key, &put, now).is_ok());
+        assert!(store.delete(key, &Delete::default(), now).is_ok());
+    }
+    rig
 }
 
 fn tick(rig: &mut Rig) {
@@ -85,8 +118,12 @@ fn tick(rig: &mut Rig) {
 }
 
 /// Has `feed` deliver each burst to one connection of a new server. Returns all the replies.
-fn converse(case: &Case, mut feed: impl FnMut(&mut Rig, &mut Link, &[u8])) -> Vec<u8> {
-    let mut rig = new_rig(case);
+fn converse(
+    case: &Case,
+    start: Start,
+    mut feed: impl FnMut(&mut Rig, &mut Link, &[u8]),
+) -> Vec<u8> {
+    let mut rig = new_rig(case, start);
     let mut link = rig.connect(0);
     for burst in &case.bursts {
         feed(&mut rig, &mut link, burst);
@@ -155,17 +192,13 @@ fn assert_whole_replies(mut replies: &[u8]) {
     assert!(replies.is_empty(), "part of a header");
 }
 
-fn assert_same_replies(expected: &[u8], actual: &[u8]) {
+fn compare_replies(expected: &[u8], actual: &[u8]) -> Result<(), String> {
+    let (expected, actual) = (without_traffic(expected), without_traffic(actual));
     if expected == actual {
-        return;
+        return Ok(());
     }
-    let [expected, actual] = [expected, actual].map(|it| without_pages(&without_traffic(it)));
-    assert!(
-        expected == actual,
-        "replies differ:\n{}\n{}",
-        expected.escape_ascii(),
-        actual.escape_ascii()
-    );
+    let (expected, actual) = (expected.escape_ascii(), actual.escape_ascii());
+    Err(format!("replies differ:\n{expected}\n{actual}"))
 }
 
 /// Cuts out the part of `stats` that counts bytes, turns and waits, which do depend on the reads.
@@ -178,20 +211,4 @@ fn without_traffic(mut replies: &[u8]) -> Vec<u8> {
         replies = &replies[start + len..];
     }
     [&kept, replies].concat()
-}
-
-/// Cuts out the stats that count pages. A large value that arrives in pieces takes a page at once, and
-/// its class keeps that if the value is then refused. One that arrives whole is refused first.
-fn without_pages(replies: &[u8]) -> Vec<u8> {
-    const TOTALS: [&[u8]; 3] = [b"slab_global_page_pool", b"active_slabs", b"total_malloced"];
-    let counts_pages = |line: &[u8]| {
-        line.strip_prefix(b"STAT ").is_some_and(|stat| {
-            let is_of_a_class =
-                stat.first().is_some_and(u8::is_ascii_digit) && stat.contains(&b':');
-            is_of_a_class || TOTALS.iter().any(|name| stat.starts_with(name))
-        })
-    };
-    let lines = replies.split_inclusive(|&byte| byte == b'\n');
-    let kept: Vec<_> = lines.filter(|line| !counts_pages(line)).collect();
-    kept.concat()
 }
