@@ -12,6 +12,7 @@ mod clock;
 mod command;
 mod config;
 mod connection;
+mod disk;
 mod http;
 mod net;
 mod persist;

@@ -12,13 +12,13 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use super::disk::{Access, File};
 use super::files::Files;
 use super::frame::{self, PREAMBLE_BYTES, Version};
 use super::lock;
 use super::record::SyncPoint;
 use super::snapshot::SnapshotSize;
 use super::status::JournalStatus;
+use crate::disk::{Access, File};
 use crate::store::WriteError;
 
 const RESERVE_STEP_BYTES: u64 = 4 << 20;

@@ -11,7 +11,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 
-use super::disk::Access;
 use super::files::Files;
 use super::frame::{FormatError, Frame};
 use super::lock;
@@ -22,6 +21,7 @@ use super::sources::{Source, Sources};
 use super::status::SharedPhase;
 use super::torn::is_torn;
 use crate::clock::{Clock, Expiry};
+use crate::disk::Access;
 use crate::store::Store;
 
 const JOURNAL_WAY_OUT: &str =

@@ -10,9 +10,6 @@
 mod change_log;
 mod commit;
 mod committer;
-mod disk;
-#[cfg(test)]
-pub mod fake_disk;
 mod files;
 pub mod frame;
 mod journal;

@@ -9,7 +9,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 
 use super::change_log::ChangeLog;
-use super::disk::{Access, File};
 use super::files::{Files, Location};
 use super::frame::Version;
 use super::journal::{Journal, SyncPolicy};
@@ -20,6 +19,7 @@ use super::signal::StopSignal;
 use super::snapshot::{self, Snapshot, SnapshotSize};
 use super::status::{Phase, SharedPhase, Status};
 use crate::clock::{Clock, Now};
+use crate::disk::{Access, File};
 use crate::store::Store;
 
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
@@ -315,7 +315,7 @@ impl Persistence {
 impl Persistence {
     /// For tests, on a fake disk.
     pub fn on(
-        disk: &super::fake_disk::FakeDisk,
+        disk: &crate::disk::fake::FakeDisk,
         policy: Option<SyncPolicy>,
         clock: Clock,
     ) -> Result<Self> {

@@ -9,11 +9,11 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
-use super::disk::{Access, Sequential};
 use super::files::{Draft, Files};
 use super::frame::{FULL_BYTES, Frame, Frames, PREAMBLE_BYTES, Reader, Version};
 use super::record::{self, Control, Deadline, Record, Records, ReplicationId};
 use crate::clock::{Clock, Now};
+use crate::disk::{Access, Sequential};
 use crate::store::{ScanCursor, Store};
 
 /// A snapshot beside a live journal is synced in steps of this size, so that the journal's own

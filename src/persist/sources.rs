@@ -5,10 +5,10 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use super::disk::{Access, Sequential};
 use super::files::Files;
 use super::frame::{FULL_BYTES, FormatError, Frame, Reader};
 use super::status::{Phase, SharedPhase};
+use crate::disk::{Access, Sequential};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 

@@ -5,8 +5,6 @@ use std::sync::{Arc, Mutex};
 use tempfile::TempDir;
 
 use super::change_log::{ChangeLog, FrameSink};
-use super::disk::{Disk, SystemDisk};
-use super::fake_disk::FakeDisk;
 use super::files::{Files, Location, create_directory};
 use super::frame::{self, HEADER_BYTES, PREAMBLE_BYTES};
 use super::load::load;
@@ -14,6 +12,10 @@ use super::record::{Deadline, SyncPoint};
 use super::status::{Phase, SharedPhase};
 use super::{lock, replay_frame, replay_stream};
 use crate::clock::{Clock, Expiry, Now};
+use crate::disk::fake::FakeDisk;
+use crate::disk::{Disk, SystemDisk};
+use crate::disk::fake::FakeDisk;
+use crate::disk::{Disk, SystemDisk};
 use crate::store::{
     Change, Delete, Fetch, FlushEpoch, Mode, Observer, Options, Put, ScanCursor, Store,
 };

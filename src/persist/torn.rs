@@ -6,8 +6,8 @@
 
 use std::io;
 
-use super::disk::File;
 use super::frame::{self, HEADER_BYTES};
+use crate::disk::File;
 
 const SECTOR_BYTES: u64 = 512;
 

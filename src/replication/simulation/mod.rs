@@ -15,7 +15,7 @@ use self::link::Follower;
 use self::model::{Model, Promise, contents};
 use super::{Options, Replication};
 use crate::clock::Clock;
-use crate::persist::fake_disk::{FakeDisk, Faults, SyncOf};
+use crate::disk::fake::{FakeDisk, Faults, SyncOf};
 use crate::persist::{Committer, Persistence, SyncPolicy};
 use crate::store::{self, Store};
 

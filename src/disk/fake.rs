@@ -10,10 +10,13 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use fastrand::Rng;
 
-use super::disk::{Access, Disk, File};
-use super::lock;
+use super::{Access, Disk, File};
 
 const SECTOR_BYTES: usize = 512;
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("no test panics under this lock")
+}
 
 /// A kind of sync, for a test that plants a missing one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,7 +1,10 @@
-//! All that this layer asks of a file system, so that tests can put a fake one in its place.
+//! All that the server asks of a file system, so that tests can put a fake one in its place.
 //!
 //! Nothing lasts through a power cut until it is synced: contents by [`File::sync`], and names by
 //! [`Disk::sync_directory`].
+
+#[cfg(test)]
+pub mod fake;
 
 use std::fs::{self, OpenOptions};
 use std::io::{self, Read};
