@@ -27,6 +27,13 @@ groups:
         for: 30m
       - alert: CacheJournalFailing
         expr: ringcached_journal_failing == 1
+      - alert: CacheFlashFailing # the server goes on as a memory cache
+        expr: ringcached_extstore_failing == 1
+      - alert: CacheFlashErrors
+        expr: increase(ringcached_extstore_io_errors_total[5m]) + increase(ringcached_badcrc_from_extstore_total[5m]) > 0
+      - alert: CacheFlashBehind # values are evicted, since writes outrun the disk
+        expr: increase(ringcached_extstore_writes_refused_total[5m]) > 0
+        for: 15m
       - alert: CacheReplicaNotFollowing
         expr: ringcached_replica == 1 and ringcached_replica_streaming == 0
         for: 5m

@@ -13,6 +13,7 @@ mod command;
 mod config;
 mod connection;
 mod disk;
+mod flash;
 mod http;
 mod net;
 mod persist;

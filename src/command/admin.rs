@@ -186,9 +186,16 @@ fn administer(
             service.runtime.request_shutdown();
             return Ok(None);
         }
-        Admin::Policy(change) => store
-            .admin()
-            .change_policy(now, |policy| apply(change, policy)),
+        Admin::Policy(change) => {
+            store
+                .admin()
+                .change_policy(now, |policy| apply(change, policy));
+            let rate = store.admin().policy(now).flash.recache_rate;
+            service
+                .flash
+                .iter()
+                .for_each(|it| it.set_recache_rate(rate));
+        }
     }
     reply.done(out, &line);
     Ok(None)
@@ -216,6 +223,12 @@ fn apply(change: PolicyChange, policy: &mut Policy) {
         PolicyChange::Crawler(enabled) => policy.crawler = enabled,
         PolicyChange::CrawlerSleep(sleep_us) => policy.crawler_sleep_us = sleep_us,
         PolicyChange::CrawlerLimit(items) => policy.crawler_tocrawl = items,
+        PolicyChange::FlashItemSize(bytes) => policy.flash.min_value_bytes = bytes,
+        PolicyChange::RecacheRate(rate) => policy.flash.recache_rate = rate,
+        PolicyChange::CompactUnder(free) => policy.flash.compact_under = (free > 0).then_some(free),
+        PolicyChange::MaxLiveRatio(ratio) => policy.flash.max_live_ratio = ratio,
+        PolicyChange::DropUnread(drops) => policy.flash.drop_unread = drops,
+        PolicyChange::NoEffect => {}
     }
 }
 

@@ -1,10 +1,12 @@
 //! What every command is given, and what it can say about the requests that follow it.
 
 use super::service::Service;
+use super::splice::Splice;
 use crate::clock::Now;
+use crate::flash::Loads;
 use crate::protocol::{ProtocolError, Reply};
 use crate::stats::{Counter, Sampler, ThreadCounters};
-use crate::store::{Splice, WriteError};
+use crate::store::WriteError;
 
 /// What a session borrows from its thread and its connection while it runs requests.
 pub struct Context<'a> {
@@ -18,6 +20,8 @@ pub struct Context<'a> {
     pub output_limit: usize,
     /// The large values that belong in `out`.
     pub splices: &'a mut Vec<Splice>,
+    /// The connection's reads from flash, if there is such a tier.
+    pub loads: Option<Loads<'a>>,
     /// Whether a request has changed the store, so that the replies must wait for a commit.
     pub wrote: bool,
     /// What [`Service::is_traced`] has said.
@@ -38,6 +42,8 @@ pub enum Stop {
     Output,
     /// The next request needs memory that other connections have pinned.
     Memory(Shortage),
+    /// It needs values that are being read from flash.
+    Disk,
     /// Its job has nothing to do at present.
     Idle,
     /// For good.
@@ -53,6 +59,8 @@ pub enum Shortage {
     Pinned,
     /// Room in the journal, or in the buffer before it.
     Journal,
+    /// Room in the queue before the flash tier.
+    Flash,
 }
 
 /// What happens after a request.
@@ -69,23 +77,53 @@ pub enum Flow {
     Blocked,
     /// It has not run, since the journal is behind.
     Throttled,
+    /// It has not run, since the flash tier is behind.
+    Congested,
+    /// It has not run, and its value is being read from flash.
+    Load,
+    /// It has not run, and now can.
+    Retry,
     Close,
 }
 
-/// What a large value counts for against the limit on output. It takes no buffer, but its item may
-/// die while it waits.
-pub fn weight_of(splice: &Splice) -> usize {
-    splice.value.value_len() / 16
-}
-
 impl Flow {
-    /// What the request lacks, if it has not run and is to be tried again.
+    /// Whether the request is done with. Otherwise it is to be tried again.
     #[inline]
-    pub fn shortage(self) -> Option<Shortage> {
+    pub fn has_run(self) -> bool {
         match self {
-            Self::Blocked => Some(Shortage::Pinned),
-            Self::Throttled => Some(Shortage::Journal),
-            Self::Next | Self::SkipKeys | Self::Reparse | Self::Yield | Self::Close => None,
+            Self::Next | Self::SkipKeys | Self::Reparse | Self::Yield | Self::Close => true,
+            Self::Blocked | Self::Throttled | Self::Congested | Self::Load | Self::Retry => false,
+        }
+    }
+
+    /// What the session must wait for before its next request, if anything.
+    pub fn stop(self) -> Option<Stop> {
+        match self {
+            Self::Next | Self::SkipKeys | Self::Reparse | Self::Yield | Self::Retry => None,
+            Self::Blocked => Some(Stop::Memory(Shortage::Pinned)),
+            Self::Throttled => Some(Stop::Memory(Shortage::Journal)),
+            Self::Congested => Some(Stop::Memory(Shortage::Flash)),
+            Self::Load => Some(Stop::Disk),
+            Self::Close => Some(Stop::Closed),
+        }
+    }
+
+    /// For a write that has failed for want of room that will come.
+    #[inline]
+    pub fn waiting_for(error: WriteError) -> Option<Self> {
+        match error {
+            WriteError::MemoryPinned => Some(Self::Blocked),
+            WriteError::JournalBusy => Some(Self::Throttled),
+            WriteError::FlashBusy => Some(Self::Congested),
+            WriteError::NotStored
+            | WriteError::Exists(_)
+            | WriteError::NotFound
+            | WriteError::NotNumeric
+            | WriteError::TooLarge
+            | WriteError::NoMemory
+            | WriteError::OnFlash
+            | WriteError::ReadOnly
+            | WriteError::DiskFailing => None,
         }
     }
 
@@ -101,7 +139,7 @@ impl Flow {
 impl Context<'_> {
     /// Adds a large value to the replies.
     pub(super) fn splice(&mut self, splice: Splice) {
-        self.output_limit = self.output_limit.saturating_sub(weight_of(&splice));
+        self.output_limit = self.output_limit.saturating_sub(splice.weight());
         self.splices.push(splice);
     }
 
@@ -120,18 +158,10 @@ impl Context<'_> {
 
     /// Answers a request that the store has not carried out.
     pub(super) fn refuse(&mut self, error: WriteError, reply: &Reply) -> Flow {
-        match error {
-            WriteError::MemoryPinned => return Flow::Blocked,
-            WriteError::JournalBusy => return Flow::Throttled,
-            WriteError::NotStored
-            | WriteError::Exists(_)
-            | WriteError::NotFound
-            | WriteError::NotNumeric
-            | WriteError::TooLarge
-            | WriteError::NoMemory
-            | WriteError::ReadOnly
-            | WriteError::DiskFailing => self.note_refusal(error),
+        if let Some(flow) = Flow::waiting_for(error) {
+            return flow;
         }
+        self.note_refusal(error);
         self.counters.add_write_error(error);
         reply.refused(self.out, error);
         Flow::after_error(reply)

@@ -1,11 +1,11 @@
 //! Commands that take many turns. Their connection waits for them, and no other does.
 
 use super::context::{Context, Stop};
-use crate::clock::Now;
+
 use crate::protocol::{ClassSet, DumpFormat, Reply};
 use crate::replication::{Feed, Progress};
 use crate::stats::Watcher;
-use crate::store::{ScanCursor, Store};
+use crate::store::ScanCursor;
 
 /// A command that is under way.
 pub struct Job {
@@ -34,12 +34,8 @@ pub enum Work {
 
 impl Work {
     /// Does one turn's work. Returns the last line of the reply once all is done, and until then a wait.
-    fn advance(
-        &mut self,
-        store: &Store,
-        out: &mut Vec<u8>,
-        now: Now,
-    ) -> Result<&'static str, Stop> {
+    fn advance(&mut self, cx: &mut Context) -> Result<&'static str, Stop> {
+        let (store, out, now) = (&cx.service.store, &mut *cx.out, cx.now);
         match self {
             Self::Dump {
                 format,
@@ -65,7 +61,8 @@ impl Work {
                     .then_some("OK")
                     .ok_or(Stop::Turn)
             }
-            Self::Feed(feed) => Err(match feed.advance(store, out, now) {
+            Self::Feed(feed) => Err(match feed.advance((store, cx.loads.as_mut()), out, now) {
+                Progress::Loading => Stop::Disk,
                 Progress::More => Stop::Turn,
                 Progress::CaughtUp => Stop::Idle,
                 Progress::CutOff => Stop::Closed,
@@ -86,7 +83,7 @@ impl Job {
     pub fn advance(&mut self, cx: &mut Context) -> Option<Stop> {
         let noreply = self.noreply;
         cx.wrote |= matches!(self.work, Work::FlushPrefix { .. });
-        let last_line = self.work.advance(&cx.service.store, cx.out, cx.now);
+        let last_line = self.work.advance(cx);
         last_line
             .map(|line| Reply::Line { noreply }.done(cx.out, line))
             .err()

@@ -7,6 +7,7 @@
 mod admin;
 mod batch;
 mod context;
+mod flash;
 mod job;
 mod login;
 mod logins;
@@ -14,15 +15,17 @@ mod read;
 mod runtime;
 mod service;
 mod session;
+mod splice;
 mod stats;
 mod trace;
 mod upload;
 mod write;
 
-pub use context::{Context, Shortage, Stop, weight_of};
+pub use context::{Context, Shortage, Stop};
 pub use logins::Logins;
 pub use runtime::Runtime;
 pub use service::{Rules, Service};
 pub use session::Session;
+pub use splice::Splice;
 pub use stats::{Snapshot, prefix_lines};
 pub use upload::{Incoming, SpareUploads};

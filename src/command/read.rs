@@ -4,13 +4,15 @@ use std::marker::PhantomData;
 
 use super::batch::{Step, Work, load_ahead};
 use super::context::{Context, Flow};
-use super::trace;
+use super::{flash, trace};
 use crate::clock::Now;
 use crate::protocol::{
     BinaryReply, Form, MetaFlags, Read, ReadContext, Reply, ReplyFormat, TextValues, dump,
 };
 use crate::stats::{ClassCounter, Counter};
-use crate::store::{Answer, Fetch, Hit, Key, Lease, LeaseRequest, Miss, Probe, Reader};
+use crate::store::{
+    Answer, ClassId, Fetch, Hit, Key, Lease, LeaseRequest, Miss, Probe, Queue, Reader, Stub,
+};
 
 /// What the plain reads of a batch have in common.
 struct Run<'a> {
@@ -107,8 +109,7 @@ fn serve<'a, F: ReplyFormat>(
             Ok(found) => cx.counters.add_hit(found.class, found.queue),
             Err(miss) => match get_missed(cx, miss, read) {
                 Flow::Next => {}
-                Flow::Blocked => return (later.len() + 1, Flow::Blocked),
-                flow => return (later.len(), flow),
+                flow => return (later.len() + usize::from(!flow.has_run()), flow),
             },
         }
         if cx.sampler.is_due() {
@@ -143,7 +144,7 @@ fn get_traced(cx: &mut Context, step: &Step, form: Form, input: &[u8]) -> (usize
     if cx.sampler.is_due() {
         sample(cx, &step.probe);
     }
-    (usize::from(flow.shortage().is_none()), flow)
+    (usize::from(flow.has_run()), flow)
 }
 
 /// A plain read under the shard's lock.
@@ -155,6 +156,15 @@ fn get_locked(cx: &mut Context, key: Key, reply: &Reply) -> Flow {
     fetch(cx, key, &read, reply)
 }
 
+/// What a locked read has found, for when the lock has been released.
+struct Seen {
+    class: ClassId,
+    queue: Queue,
+    value_len: usize,
+    /// Its stub and whether it had been read before, and the gap that the reply has for the value.
+    on_flash: Option<((Stub, bool), usize)>,
+}
+
 /// A read that may change its item.
 pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Flow {
     let (store, counters, now) = (&cx.service.store, cx.counters, cx.now);
@@ -163,34 +173,51 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Flow {
     } else {
         Counter::get_misses
     };
-    let (mut changed, mut found) = (fetch.touch.is_some(), None);
-    let outcome = store.fetch(key, fetch, now, |fetched| {
+    let (start, mut changed, mut seen) = (cx.out.len(), fetch.touch.is_some(), None);
+    let is_loaded = |stub| flash::is_loaded(cx.loads.as_ref(), stub);
+    let outcome = store.fetch_loaded(key, fetch, now, is_loaded, |fetched| {
         changed |= fetched.vivified || fetched.lease == Lease::Granted;
         reply.fetched(cx.out, &fetched, now);
         let item = fetched.item;
-        found = (!fetched.vivified).then(|| (item.class(), item.value_len()));
-        if fetched.vivified {
-            counters.add(misses, 1);
-        } else if fetch.touch.is_some() {
-            counters.add_to_class(item.class(), ClassCounter::touch_hits);
-        } else {
-            counters.add_hit(item.class(), item.queue());
-        }
+        seen = (!fetched.vivified).then(|| Seen {
+            class: item.class(),
+            queue: item.queue(),
+            value_len: item.value_len(),
+            on_flash: item
+                .stub()
+                .map(|stub| (stub, item.fetched()))
+                .zip(fetched.hit.gap()),
+        });
     });
+    if let Err(Miss::OnFlash) = outcome {
+        cx.out.truncate(start);
+        return flash::recall(cx, key);
+    }
     // A `touch` is no read.
     if cx.is_traced && !matches!(reply, Reply::Line { .. }) {
+        let found = seen.as_ref().map(|it| (it.class, it.value_len));
         match outcome {
             Ok(_) if found.is_some() => trace::get(cx, key, "found", found),
             Ok(_) | Err(Miss::Absent) => trace::get(cx, key, "not_found", None),
             Err(Miss::Expired) => trace::get(cx, key, "expired", None),
-            Err(Miss::Large | Miss::NeedsLease | Miss::Refused(_)) => {}
+            Err(Miss::Large | Miss::OnFlash | Miss::NeedsLease | Miss::Refused(_)) => {}
         }
     }
     cx.wrote |= changed && !matches!(outcome, Err(Miss::Refused(_)));
     match outcome {
         Ok(None) => {}
-        Ok(Some(splice)) => cx.splice(splice),
+        Ok(Some(splice)) => cx.splice(splice.into()),
         Err(miss) => return missed(cx, miss, misses, key, reply),
+    }
+    match &seen {
+        None => counters.add(misses, 1),
+        Some(it) if fetch.touch.is_some() => {
+            counters.add_to_class(it.class, ClassCounter::touch_hits)
+        }
+        Some(it) => counters.add_hit(it.class, it.queue),
+    }
+    if let Some((stub, at)) = seen.and_then(|it| it.on_flash) {
+        flash::deliver(cx, key, stub, at);
     }
     Flow::Next
 }
@@ -201,7 +228,7 @@ fn missed(cx: &mut Context, miss: Miss, counter: Counter, key: Key, reply: &Repl
         Miss::Absent => {}
         Miss::Expired => cx.counters.add(Counter::get_expired, 1),
         Miss::Refused(error) => return cx.refuse(error, reply),
-        Miss::NeedsLease | Miss::Large => return get_locked(cx, key, reply),
+        Miss::NeedsLease | Miss::Large | Miss::OnFlash => return get_locked(cx, key, reply),
     }
     cx.counters.add(counter, 1);
     reply.missed(cx.out, key.bytes());

@@ -7,6 +7,7 @@ use super::runtime::Runtime;
 use crate::budget::Budget;
 use crate::clock::Now;
 use crate::config::DEFAULT_PREFIX_DELIMITER;
+use crate::flash::Flash;
 use crate::persist::Persistence;
 use crate::protocol::Topics;
 use crate::replication::{Readiness, Replication};
@@ -30,6 +31,7 @@ pub struct Rules {
 /// Everything that the threads share.
 pub struct Service {
     pub store: Store,
+    pub flash: Option<Arc<Flash>>,
     pub persistence: Persistence,
     pub replication: Replication,
     pub rules: Rules,
@@ -46,7 +48,7 @@ pub struct Service {
 impl Service {
     /// Joins the parts that all threads share.
     pub fn new(
-        store: Store,
+        (store, flash): (Store, Option<Arc<Flash>>),
         persistence: Persistence,
         replication: Replication,
         rules: Rules,
@@ -64,6 +66,7 @@ impl Service {
                 rules.prefix_delimiter.is_some() && rules.dump,
             ),
             store,
+            flash,
             persistence,
             replication,
             rules,

@@ -7,7 +7,7 @@ use super::login;
 use super::logins::MAX_LOGIN_BYTES;
 use super::service::Service;
 use super::upload::{Incoming, SpareUploads};
-use super::{admin, read, write};
+use super::{admin, flash, read, write};
 use crate::clock::Now;
 use crate::protocol::{Admin, Dialect, First, Operation, Parser, ProtocolError, Reply, Request};
 use crate::stats::Counter;
@@ -210,7 +210,7 @@ impl Session {
                 (Operation::Put(put), Some(_)) => write::put(cx, probe, put, &request.reply),
                 (_, key) => self.execute(cx, request, key.map(|_| probe.key())),
             };
-            if flow.shortage().is_none() {
+            if flow.has_run() {
                 if cx.sampler.is_due() {
                     cx.sampler.pick(item_key(request), cx.now);
                 }
@@ -222,6 +222,9 @@ impl Session {
         if flow == Flow::Next && ran == batch.steps.len() {
             self.parser = rest.parser;
             return (rest.start, rest.needed.map(Stop::Input));
+        }
+        if flow == Flow::Load {
+            flash::read_ahead(cx, &batch, ran + 1, input);
         }
         let mut used = 0;
         if ran > 0 {
@@ -260,14 +263,12 @@ impl Session {
     }
 
     fn follow(&mut self, flow: Flow) -> Option<Stop> {
-        match flow {
-            Flow::Next | Flow::Reparse => {}
-            Flow::SkipKeys => self.parser.skip_line(),
-            Flow::Yield => self.requests_left = 0,
-            Flow::Blocked | Flow::Throttled => return flow.shortage().map(Stop::Memory),
-            Flow::Close => return Some(Stop::Closed),
+        if flow == Flow::SkipKeys {
+            self.parser.skip_line();
+        } else if flow == Flow::Yield {
+            self.requests_left = 0;
         }
-        None
+        flow.stop()
     }
 
     /// `key` is `None` if the request has none, or that has yet to be decoded.

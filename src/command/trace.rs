@@ -57,7 +57,9 @@ fn status_of(error: WriteError) -> &'static str {
         | WriteError::NotNumeric
         | WriteError::ReadOnly
         | WriteError::DiskFailing
-        | WriteError::JournalBusy => "not_stored",
+        | WriteError::JournalBusy
+        | WriteError::FlashBusy
+        | WriteError::OnFlash => "not_stored",
     }
 }
 

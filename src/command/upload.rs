@@ -131,6 +131,7 @@ impl Incoming {
                 Err(_) if upload.room_bytes() > 0 => None,
                 Err(UploadError::OverShare(bytes)) => Some(Shortage::Share(bytes)),
                 Err(UploadError::Refused(WriteError::MemoryPinned)) => Some(Shortage::Pinned),
+                Err(UploadError::Refused(WriteError::FlashBusy)) => Some(Shortage::Flash),
                 Err(UploadError::Refused(error)) => {
                     self.discard(store, error, now);
                     None
@@ -183,9 +184,12 @@ impl Incoming {
         let Some(trailer) = input[used..].get(..self.trailer_len) else {
             return (used, Some(Stop::Input(self.trailer_len)));
         };
-        match self.finish(cx, parser, trailer).shortage() {
-            Some(shortage) => (used, Some(Stop::Memory(shortage))),
-            None => (used + trailer.len(), None),
+        loop {
+            match self.finish(cx, parser, trailer) {
+                Flow::Retry => {}
+                flow if flow.has_run() => return (used + trailer.len(), None),
+                flow => return (used, flow.stop()),
+            }
         }
     }
 

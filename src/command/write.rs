@@ -1,7 +1,7 @@
 //! The commands that store, change or delete an item.
 
 use super::context::{Context, Flow};
-use super::trace;
+use super::{flash, trace};
 use crate::protocol::Reply;
 use crate::stats::{ClassCounter, Counter};
 use crate::store::{Arithmetic, Delete, Key, Probe, Put, Stored, WriteError};
@@ -31,8 +31,8 @@ pub fn conclude_put(
         Ok(stored) => counters.add_to_class(stored.class, ClassCounter::cmd_set),
         Err(WriteError::Exists(class)) => counters.add_to_class(class, ClassCounter::cas_badval),
         Err(WriteError::NotFound) => counters.add(Counter::cas_misses, 1),
-        Err(WriteError::MemoryPinned) => return Flow::Blocked,
-        Err(WriteError::JournalBusy) => return Flow::Throttled,
+        Err(WriteError::OnFlash) => return flash::recall(cx, key),
+        Err(error) if error.is_temporary() => return cx.refuse(error, reply),
         Err(error) => {
             counters.add(Counter::cmd_set, 1);
             counters.add_write_error(error);
@@ -60,12 +60,7 @@ pub fn refuse_oversized(cx: &mut Context, key: Key, unconditional: bool, reply: 
 #[inline(never)]
 pub fn delete(cx: &mut Context, key: Key, delete: &Delete, reply: &Reply) -> Flow {
     let outcome = cx.service.store.delete(key, delete, cx.now);
-    if cx.is_traced
-        && !matches!(
-            outcome,
-            Err(WriteError::MemoryPinned | WriteError::JournalBusy)
-        )
-    {
+    if cx.is_traced && !outcome.is_err_and(WriteError::is_temporary) {
         trace::delete(cx, key, outcome.ok(), reply);
     }
     match outcome {
@@ -101,6 +96,7 @@ pub fn arithmetic(cx: &mut Context, key: Key, change: &Arithmetic, reply: &Reply
             reply.calculated(cx.out, counted, cx.now);
             Flow::Next
         }
+        Err(WriteError::OnFlash) => flash::recall(cx, key),
         Err(error) => {
             (cx.counters).add(misses, usize::from(error == WriteError::NotFound));
             cx.refuse(error, reply)

@@ -8,6 +8,7 @@ use std::time::Duration;
 use clap::ValueEnum;
 
 use super::auth_file::Credential;
+use super::flash::FlashSettings;
 use super::policy::Policy;
 use super::values::MB;
 
@@ -48,6 +49,7 @@ pub struct Config {
     pub(crate) evictions: bool,
     pub(crate) track_sizes: bool,
     pub(crate) policy: Policy,
+    pub(crate) flash: FlashSettings,
 
     pub(crate) cas_enabled: bool,
     pub(crate) flush_enabled: bool,
@@ -116,6 +118,7 @@ impl Config {
             evictions: true,
             track_sizes: false,
             policy: Policy::default(),
+            flash: FlashSettings::default(),
             cas_enabled: true,
             flush_enabled: true,
             dump_enabled: true,

@@ -13,6 +13,7 @@ mod command_line;
 mod draft;
 mod fields;
 mod file;
+mod flash;
 mod generate;
 mod listen;
 mod nodes;
@@ -41,6 +42,7 @@ pub use fields::Config;
 pub(crate) use fields::{
     DEFAULT_PREFIX_DELIMITER, IoChoice, JournalSync, Protocol, TlsMode, TlsVersion,
 };
+pub use flash::{FlashPolicy, FlashSettings};
 pub(crate) use listen::ProbeTarget;
 pub(crate) use nodes::{Node, read_nodes};
 pub use policy::Policy;

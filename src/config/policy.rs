@@ -1,5 +1,7 @@
 //! The settings of eviction and background work, which commands can change while the server runs.
 
+use super::flash::FlashPolicy;
+
 /// How eviction, page moves and the expiry sweep behave. `docs/memory.md` explains each field.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Policy {
@@ -17,6 +19,7 @@ pub struct Policy {
     pub crawler: bool,
     pub crawler_sleep_us: u32,
     pub crawler_tocrawl: u32,
+    pub flash: FlashPolicy,
 }
 
 impl Policy {
@@ -37,6 +40,7 @@ impl Default for Policy {
             crawler: true,
             crawler_sleep_us: 100,
             crawler_tocrawl: 0,
+            flash: FlashPolicy::default(),
         }
     }
 }

@@ -34,6 +34,7 @@ pub(super) fn build(mut draft: Draft) -> Result<Config> {
     if config.user.is_none() && config.group.take().is_some() {
         config.warn("--group has no effect without -u");
     }
+    settle_flash(&mut config);
     check_sockets(&config)?;
     check_item_size(&config)?;
     if config.daemon {
@@ -124,6 +125,17 @@ fn settle_queues(draft: &mut Draft) -> Result<()> {
     Ok(())
 }
 
+fn settle_flash(config: &mut Config) {
+    if !config.evictions && !std::mem::take(&mut config.flash.files).is_empty() {
+        config.warn(
+            "-o ext_path has no effect with -M: a value goes to flash when it would be evicted",
+        );
+    }
+    if config.flash.files.iter().any(|file| file.has_bucket) {
+        config.warn("the bucket of an ext_path has no effect: all files are parts of one log");
+    }
+}
+
 fn check_sockets(config: &Config) -> Result<()> {
     let udp = !config.udp_addresses.is_empty();
     ensure!(
@@ -171,6 +183,7 @@ fn anchor_paths(config: &mut Config) -> Result<()> {
         &mut config.cluster_nodes,
     ];
     let mut paths: Vec<_> = own.into_iter().flatten().collect();
+    paths.extend(config.flash.files.iter_mut().map(|file| &mut file.path));
     if let Some(tls) = &mut config.tls {
         paths.extend([&mut tls.chain_cert, &mut tls.key]);
         paths.extend(&mut tls.ca_cert);

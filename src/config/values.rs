@@ -70,6 +70,12 @@ pub(super) fn factor_above(text: &str, floor: f64) -> Result<f64> {
         .with_context(|| format!("expected a number above {floor}"))
 }
 
+/// A number from 0 to 1.
+pub(super) fn share(text: &str) -> Result<f64> {
+    let share = text.trim().parse().ok();
+    (share.filter(|share| (0.0..=1.0).contains(share))).context("expected a number from 0 to 1")
+}
+
 /// Permissions in octal.
 pub(super) fn file_mode(text: &str) -> Result<u32> {
     let mode = u32::from_str_radix(text.trim(), 8).ok();

@@ -6,7 +6,8 @@ use super::input::Input;
 use super::output::Output;
 use super::worker::Worker;
 use crate::clock::Now;
-use crate::command::{Context, Incoming, Service, Session, Shortage, Stop, weight_of};
+use crate::command::{Context, Incoming, Service, Session, Shortage, Splice, Stop};
+use crate::flash::Event;
 use crate::persist::{Commit, Span};
 use crate::protocol::{Dialect, ProtocolError, Reply};
 use crate::stats::Counter;
@@ -32,6 +33,8 @@ pub enum Wait {
     Output,
     /// For memory that other connections hold: call [`Connection::resume`] now and then.
     Memory(Shortage),
+    /// For values from flash: call [`Connection::resume`] when the worker's reads name it.
+    Disk,
     /// For its job to have something to do: call [`Connection::resume`] now and then.
     Job,
     /// For nothing. Once its replies are sent, it is to be closed.
@@ -54,6 +57,10 @@ pub struct Connection {
     turn: u32,
     /// Of its socket, by which watchers tell connections apart.
     pub descriptor: i32,
+    /// Tells it from the worker's other connections.
+    pub id: usize,
+    /// Since when its next write has waited for the flash tier.
+    congested_since_ms: u64,
     input: Input,
     input_ended: bool,
     /// Nobody will read the replies, but the requests still run.
@@ -80,6 +87,8 @@ impl Connection {
             wait: Wait::Input(1),
             turn: 0,
             descriptor: 0,
+            id: 0,
+            congested_since_ms: 0,
             input: Input::default(),
             input_ended: false,
             discards_replies: false,
@@ -107,8 +116,8 @@ impl Connection {
     /// `None` if it has no large value under way.
     pub fn transfer(&self) -> Option<Transfer> {
         let splices = self.sending.splices.iter().chain(&self.output.splices);
-        let reads = splices.map(|splice| Transfer {
-            bytes: usize::from(splice.value.is_dead()) * splice.value.value_len(),
+        let reads = splices.filter_map(Splice::pinned).map(|value| Transfer {
+            bytes: usize::from(value.is_dead()) * value.value_len(),
             since_ms: self.sending_since_ms,
         });
         let incoming = self.session.incoming().filter(|it| it.held_bytes() > 0);
@@ -138,7 +147,7 @@ impl Connection {
             Wait::Memory(_) | Wait::Closed => 0,
             _ if budget.is_tight() || !self.session.is_logged_in() => 0,
             Wait::Output if budget.is_ample() => FAR_READ_AHEAD_BYTES,
-            Wait::Output | Wait::Turn | Wait::Job => READ_AHEAD_BYTES,
+            Wait::Output | Wait::Turn | Wait::Disk | Wait::Job => READ_AHEAD_BYTES,
         };
         self.input.len() < limit
     }
@@ -164,7 +173,7 @@ impl Connection {
                 self.keep(worker, bytes);
                 self.run_buffered(worker);
             }
-            Wait::Turn | Wait::Output | Wait::Job => self.keep(worker, bytes),
+            Wait::Turn | Wait::Output | Wait::Disk | Wait::Job => self.keep(worker, bytes),
         }
         self.settle(worker);
     }
@@ -214,7 +223,7 @@ impl Connection {
         self.settle(worker);
     }
 
-    /// Goes on after [`Wait::Turn`], [`Wait::Memory`] or [`Wait::Job`]. False if it still has no memory.
+    /// Goes on after [`Wait::Turn`], [`Wait::Memory`], [`Wait::Disk`] or [`Wait::Job`]. False if it still has no memory.
     pub fn resume(&mut self, worker: &mut Worker) -> bool {
         let before = (self.wait, self.input.len());
         if self.wait != Wait::Closed {
@@ -315,6 +324,7 @@ impl Connection {
     /// Gives back all that the connection holds. It must be called before a drop.
     pub fn close(&mut self, worker: &mut Worker) {
         self.wait = Wait::Closed;
+        worker.reads.iter_mut().for_each(|it| it.forget(self.id));
         self.output.clear(worker);
         self.sending.clear(worker);
         self.sent_bytes = 0;
@@ -331,7 +341,7 @@ impl Connection {
             (true, false) => FRUGAL_OUTPUT_LIMIT_BYTES,
             (true, true) => 0,
         };
-        limit.saturating_sub(self.output.splices.iter().map(weight_of).sum())
+        limit.saturating_sub(self.output.splices.iter().map(Splice::weight).sum())
     }
 
     #[inline]
@@ -364,6 +374,7 @@ impl Connection {
             now: worker.now,
             out: &mut self.output.bytes,
             splices: &mut self.output.splices,
+            loads: worker.reads.as_mut().map(|reads| reads.of(self.id)),
             wrote: false,
             is_traced: worker.service.is_traced(),
             thread: worker.thread,
@@ -383,15 +394,30 @@ impl Connection {
             Stop::Input(needed) => Wait::Input(needed),
             Stop::Turn => Wait::Turn,
             Stop::Output => Wait::Output,
+            Stop::Memory(Shortage::Flash) => self.wait_for_flash(worker, used),
             Stop::Memory(shortage) => {
                 let is_new = !matches!(self.wait, Wait::Memory(_));
                 worker.counters.add(Counter::buffer_waits, is_new.into());
                 Wait::Memory(shortage)
             }
+            Stop::Disk => Wait::Disk,
             Stop::Idle => Wait::Job,
             Stop::Closed => Wait::Closed,
         };
         used
+    }
+
+    /// Tells the tier how long the next write has waited. `used` is the input that has just run.
+    #[cold]
+    fn wait_for_flash(&mut self, worker: &Worker, used: usize) -> Wait {
+        let (wait, now_ms) = (Wait::Memory(Shortage::Flash), worker.now.uptime_ms());
+        let flash = worker.service.flash.as_ref().expect("it is congested");
+        if used > 0 || self.wait != wait {
+            self.congested_since_ms = now_ms;
+            flash.count(Event::WriteWait);
+        }
+        flash.note_wait(now_ms.saturating_sub(self.congested_since_ms));
+        wait
     }
 
     /// Brings the buffers and the budget in line with the state that a call has left.

@@ -15,6 +15,6 @@ mod output;
 mod tests;
 mod worker;
 
-pub use datagram::serve_datagram;
+pub use datagram::{Exchange, Served};
 pub use machine::{Connection, Transfer, Wait};
 pub use worker::Worker;

@@ -1,9 +1,9 @@
-//! Replies on their way out: bytes, and between them large values that stay in the store.
+//! Replies on their way out: bytes, and between them large values that stay where they are.
 
 use super::worker::Worker;
-use crate::store::Splice;
+use crate::command::Splice;
 
-/// Replies, with their large values left in the store.
+/// Replies, with their large values left in the store, or in the buffers that flash has filled.
 #[derive(Default)]
 pub struct Output {
     pub bytes: Vec<u8>,
@@ -21,7 +21,7 @@ impl Output {
     /// The bytes to send, those of large values included.
     #[inline]
     pub fn len(&self) -> usize {
-        let values = self.splices.iter().map(|splice| splice.value.value_len());
+        let values = self.splices.iter().map(Splice::len);
         self.bytes.len() + values.sum::<usize>()
     }
 
@@ -30,7 +30,7 @@ impl Output {
         let mut start = 0;
         let spliced = self.splices.iter().flat_map(move |splice| {
             let before = &self.bytes[std::mem::replace(&mut start, splice.at)..splice.at];
-            std::iter::once(before).chain(splice.value.pieces())
+            std::iter::once(before).chain(splice.pieces())
         });
         let last = &self.bytes[self.splices.last().map_or(0, |splice| splice.at)..];
         spliced.chain([last]).filter_map(move |piece| {
@@ -45,7 +45,7 @@ impl Output {
     pub fn clear(&mut self, worker: &mut Worker) {
         worker.buffers.recycle(std::mem::take(&mut self.bytes));
         while let Some(splice) = self.splices.pop() {
-            worker.service.store.unpin(splice.value, worker.now);
+            splice.release(&worker.service.store, worker.reads.as_mut(), worker.now);
         }
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::buffers::BufferPool;
 use crate::clock::Now;
 use crate::command::{Service, SpareUploads};
+use crate::flash::Reads;
 use crate::stats::{Sampler, ThreadCounters};
 
 /// A thread tells the budget of its buffers in steps of this size.
@@ -24,6 +25,8 @@ pub struct Worker {
     pub(super) log_offset: u64,
     pub(super) sampler: Sampler,
     pub buffers: BufferPool,
+    /// `None` without a flash tier.
+    pub reads: Option<Reads>,
     pub(super) spare_uploads: SpareUploads,
     /// Growth of this thread's buffers that the budget has yet to hear of.
     unreported_bytes: isize,
@@ -36,6 +39,8 @@ impl Worker {
             counters: service.counters.of_thread(thread),
             sampler: Sampler::new(service.hot_keys.as_ref(), thread),
             buffers: BufferPool::new(service.store.options().threads),
+            reads: (service.flash.clone())
+                .map(|it| Reads::new(it, service.store.options().threads)),
             spare_uploads: SpareUploads::default(),
             service,
             now,

@@ -25,6 +25,8 @@ pub enum SyncOf {
     /// A file that has yet to be renamed.
     Draft,
     Directory,
+    /// A file whose name ends in `.flash`.
+    Flash,
 }
 
 #[derive(Default)]
@@ -279,9 +281,10 @@ impl File for FakeFile {
         let name = state.names.iter().find(|&(_, &inode)| inode == self.inode);
         let kind = name
             .and_then(|(path, _)| path.extension())
-            .map(|end| match end == "tmp" {
-                true => SyncOf::Draft,
-                false => SyncOf::Journal,
+            .map(|end| match end.to_str() {
+                Some("tmp") => SyncOf::Draft,
+                Some("flash") => SyncOf::Flash,
+                _ => SyncOf::Journal,
             });
         let inode = &mut state.inodes[self.inode];
         if state.faults.failing_syncs > 0 {

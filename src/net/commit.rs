@@ -4,7 +4,6 @@
 //! serving the others. If the journal loses the writes, the replies are taken back.
 
 use std::sync::Arc;
-use std::task::{Wake, Waker};
 
 use slab::Slab;
 
@@ -12,17 +11,6 @@ use super::hub::Hub;
 use super::stream::Stream;
 use crate::connection::Worker;
 use crate::persist::{Commit, Committer};
-
-struct LoopWaker {
-    hub: Arc<Hub>,
-    thread: usize,
-}
-
-impl Wake for LoopWaker {
-    fn wake(self: Arc<Self>) {
-        self.hub.wake(self.thread);
-    }
-}
 
 /// The streams of one loop that wait for a commit.
 pub struct Commits {
@@ -34,9 +22,7 @@ pub struct Commits {
 impl Commits {
     /// `None` on a server with neither a journal nor replicas.
     pub fn new(hub: &Arc<Hub>, thread: usize, worker: &Worker) -> Option<Self> {
-        let hub = Arc::clone(hub);
-        let waker = Waker::from(Arc::new(LoopWaker { hub, thread }));
-        let committer = Committer::new(worker.service.persistence.log(), waker)?;
+        let committer = Committer::new(worker.service.persistence.log(), hub.waker(thread))?;
         Some(Self {
             committer,
             waiting: Vec::new(),

@@ -8,7 +8,9 @@ use nix::errno::Errno;
 use nix::sys::epoll::{self, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
 use super::event_loop::{Driver, EventLoop, OUTPUT_PER_TURN_BYTES, READS_PER_GROUP};
+use super::readers::Readers;
 use super::stream::{MAX_SEND_PIECES, Stream, Unsent};
+use crate::flash::DiskRead;
 
 const EVENTS_PER_TURN: usize = 256;
 const READ_BYTES: usize = 64 << 10;
@@ -31,6 +33,8 @@ pub struct Epoll {
     /// The events of the last wait that have not been handled.
     pending: std::ops::Range<usize>,
     buffer: Vec<u8>,
+    /// `None` without a flash tier.
+    readers: Option<Readers>,
 }
 
 /// What a stream is registered for.
@@ -69,6 +73,7 @@ impl Epoll {
             events: vec![EpollEvent::empty(); EVENTS_PER_TURN],
             pending: 0..0,
             buffer: vec![0; READ_BYTES + GROUP_BYTES],
+            readers: None,
         })
     }
 
@@ -136,7 +141,12 @@ impl Epoll {
                 }
                 LISTENER => Self::accept_some(&self.epoll, core, number)?,
                 DATAGRAMS => core.datagrams_arrived(number),
-                _ => core.woken(),
+                _ => {
+                    core.woken();
+                    for (read, outcome) in self.readers.iter().flat_map(Readers::take_ended) {
+                        core.read_ended(read, outcome);
+                    }
+                }
             }
         }
         core.prefetch(&reads);
@@ -153,6 +163,12 @@ impl Driver for Epoll {
     type State = Interest;
 
     fn start(&mut self, core: &mut Core) -> io::Result<()> {
+        if let Some(flash) = &core.worker.service.flash {
+            self.readers = Some(Readers::start(
+                flash.reader_threads(),
+                &core.hub.waker(core.thread),
+            )?);
+        }
         for endpoint in core.endpoints(true) {
             let socket = &core.listeners[endpoint];
             self.epoll
@@ -222,6 +238,11 @@ impl Driver for Epoll {
         if registered.is_err() || stream.is_finished() {
             core.remove(id);
         }
+        Ok(())
+    }
+
+    fn read(&mut self, _core: &mut Core, read: DiskRead) -> io::Result<()> {
+        (self.readers.as_ref().expect("there is a flash tier")).submit(read);
         Ok(())
     }
 

@@ -1,7 +1,8 @@
 //! One thread's loop. Each turn it
 //!
 //! 1. lets the driver wait for events and feed them to the connections,
-//! 2. resumes the connections that have work left from earlier turns,
+//! 2. resumes the connections that have work left from earlier turns, or whose values have come from
+//!    flash, and has the driver read the values that are wanted next,
 //! 3. submits their writes, and holds back the replies that must wait for the journal,
 //! 4. has the driver send and receive for every connection that changed, and
 //! 5. does a step of the store's upkeep, and of watching for timeouts.
@@ -21,6 +22,7 @@ use super::udp::Datagrams;
 use super::watchdog::Watchdog;
 use crate::command::Service;
 use crate::connection::{Connection, Wait, Worker};
+use crate::flash::{DiskRead, Reads};
 use crate::protocol::{Event, Topics};
 use crate::stats::{Counter, Peer};
 use crate::store::MAX_PREFETCHED_KEYS;
@@ -70,6 +72,8 @@ pub trait Driver {
     fn poll(&mut self, core: &mut EventLoop<Self::State>, timeout: Duration) -> io::Result<()>;
     /// Sends, receives or closes as the stream now asks.
     fn serve(&mut self, core: &mut EventLoop<Self::State>, id: usize) -> io::Result<()>;
+    /// Starts a read from flash. When it ends, [`Self::poll`] passes it to [`EventLoop::read_ended`].
+    fn read(&mut self, core: &mut EventLoop<Self::State>, read: DiskRead) -> io::Result<()>;
     /// Returns once the kernel uses no memory of any stream.
     fn stop(&mut self, core: &mut EventLoop<Self::State>);
 }
@@ -103,6 +107,7 @@ impl<S: Default> EventLoop<S> {
     /// For the loop with the number `thread`.
     pub fn new(hub: Arc<Hub>, service: Arc<Service>, thread: usize) -> Self {
         let worker = Worker::new(service, thread, hub.clock.now());
+        (worker.service.flash.iter()).for_each(|flash| flash.add_waker(hub.waker(thread)));
         Self {
             listeners: hub.take_listeners(thread),
             commits: Commits::new(&hub, thread, &worker),
@@ -144,6 +149,7 @@ impl<S: Default> EventLoop<S> {
         driver.stop(&mut self);
         let ids: Vec<_> = self.streams.iter().map(|(id, _)| id).collect();
         ids.into_iter().for_each(|id| self.remove(id));
+        self.datagrams.abandon_waiting(&mut self.worker);
         outcome
     }
 
@@ -164,13 +170,19 @@ impl<S: Default> EventLoop<S> {
             Duration::ZERO
         } else if self.datagrams.is_backed_up() {
             DATAGRAM_POLL_INTERVAL
-        } else if self.parked.is_empty() && !self.shedder.is_short() {
+        } else if self.parked.is_empty()
+            && !self.shedder.is_short()
+            && !self.worker.reads.as_ref().is_some_and(Reads::is_short)
+        {
             TICK
         } else {
             POLL_INTERVAL
         };
         driver.poll(self, timeout)?;
         self.resume_parked();
+        if self.worker.reads.is_some() {
+            self.load(driver)?;
+        }
         self.commit();
         self.serve_changed(driver)?;
         self.datagrams.flush(&self.worker);
@@ -243,6 +255,34 @@ impl<S: Default> EventLoop<S> {
             }
         }
         self.spare = parked;
+    }
+
+    /// Resumes the connections whose values have come from flash, and starts the next reads.
+    fn load(&mut self, driver: &mut impl Driver<State = S>) -> io::Result<()> {
+        while let Some(id) = self.worker.reads.as_mut().and_then(Reads::next_woken) {
+            let stream = self.streams.get_mut(id).filter(|it| !it.broken);
+            if let Some(stream) = stream.filter(|it| it.connection.wait() == Wait::Disk) {
+                stream.connection.resume(&mut self.worker);
+                self.note_change(id);
+            }
+        }
+        self.datagrams.resume(&mut self.worker);
+        let now = self.worker.now;
+        while let Some(read) = self.worker.reads.as_mut().and_then(|it| it.next_read(now)) {
+            driver.read(self, read)?;
+        }
+        self.runnable |= self.worker.reads.as_ref().is_some_and(Reads::has_woken);
+        Ok(())
+    }
+
+    /// Takes back a read from flash, with the bytes that it has read.
+    pub(super) fn read_ended(&mut self, read: DiskRead, outcome: io::Result<usize>) {
+        let reads = self
+            .worker
+            .reads
+            .as_mut()
+            .expect("the read came from there");
+        reads.finish(read, outcome, self.worker.now);
     }
 
     fn serve_changed(&mut self, driver: &mut impl Driver<State = S>) -> io::Result<()> {
@@ -401,7 +441,8 @@ impl<S: Default> EventLoop<S> {
         let accept = |certs| self.hub.tls.as_ref()?.accept(certs, peer.remote_address());
         let session = endpoint.tls.and_then(accept);
         let unprotected = endpoint.tls.is_some() && session.is_none();
-        let connection = Connection::new(&self.worker.service, endpoint.dialect);
+        let mut connection = Connection::new(&self.worker.service, endpoint.dialect);
+        connection.id = self.streams.vacant_key();
         let (listing, now_ms) = (
             self.hub.sockets.list(self.thread, &peer),
             self.worker.now.uptime_ms(),

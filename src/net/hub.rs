@@ -3,7 +3,8 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::task::{Wake, Waker};
 use std::time::Duration;
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
@@ -50,6 +51,17 @@ struct LoopState {
     /// Its connections, with those still on their way.
     load: AtomicUsize,
     heartbeat: Heartbeat,
+}
+
+struct LoopWaker {
+    hub: Weak<Hub>,
+    thread: usize,
+}
+
+impl Wake for LoopWaker {
+    fn wake(self: Arc<Self>) {
+        self.hub.upgrade().inspect(|hub| hub.wake(self.thread));
+    }
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -113,6 +125,12 @@ impl Hub {
     pub(super) fn wake(&self, thread: usize) {
         // It fails only if so many wake-ups are pending that one more makes no difference.
         let _ = self.loops[thread].wake.write(1);
+    }
+
+    /// The same, for the layers below.
+    pub(super) fn waker(self: &Arc<Self>, thread: usize) -> Waker {
+        let hub = Arc::downgrade(self);
+        Waker::from(Arc::new(LoopWaker { hub, thread }))
     }
 
     /// Says that a loop has every descriptor that it needs.

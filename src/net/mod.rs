@@ -11,6 +11,7 @@ mod heartbeat;
 mod hub;
 mod listen;
 mod outbox;
+mod readers;
 mod shedding;
 mod shortages;
 mod stream;

@@ -58,7 +58,7 @@ impl Shedder {
             .then(|| hub.shortages.exchange_wanted(thread, wanted))
             .flatten();
         let excess_bytes = match wanted {
-            None | Some(Shortage::Journal) => transfers.excess_bytes(0),
+            None | Some(Shortage::Journal | Shortage::Flash) => transfers.excess_bytes(0),
             Some(Shortage::Share(bytes)) => transfers.excess_bytes(bytes),
             Some(Shortage::Pinned) => transfers.excess_bytes(0).max(1),
         };
@@ -102,7 +102,7 @@ impl Shedder {
                 stream.review_upload();
             }
             // No other client is to blame for the disk.
-            (shortage != Shortage::Journal).then_some(shortage)
+            (!matches!(shortage, Shortage::Journal | Shortage::Flash)).then_some(shortage)
         };
         parked.iter().filter_map(shortage).max()
     }

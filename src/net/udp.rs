@@ -2,12 +2,13 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
 
+use slab::Slab;
 use socket2::Socket;
 
 use super::outbox::{MAX_WAITING_BYTES, Outbox, Reply, Sender};
-use crate::connection::{Worker, serve_datagram};
+use crate::connection::{Exchange, Served, Worker};
 use crate::persist::{Commit, Committer, Span};
 use crate::protocol::{Dialect, udp};
 use crate::stats::Counter;
@@ -15,6 +16,18 @@ use crate::stats::Counter;
 const MAX_REQUEST_BYTES: usize = 64 << 10;
 /// Requests served before the connections have their turn. The socket then stays readable.
 const DATAGRAMS_PER_TURN: usize = 32;
+
+/// Requests that may wait for the flash tier. One more is dropped, as by a full network.
+const MAX_WAITING_REQUESTS: usize = 256;
+
+/// A request that has begun, and its reply so far.
+struct Request {
+    exchange: Exchange,
+    socket: usize,
+    client: SocketAddr,
+    id: [u8; 2],
+    reply: Vec<u8>,
+}
 
 /// A reply that waits for its writes to be committed.
 struct Held {
@@ -29,6 +42,8 @@ pub struct Datagrams {
     sockets: Vec<(usize, UdpSocket)>,
     request: Vec<u8>,
     reply: Vec<u8>,
+    /// Their connections are numbered from the top, and those of streams from 0.
+    waiting: Slab<Request>,
     /// In the order of their spans.
     held: VecDeque<Held>,
     held_bytes: usize,
@@ -55,17 +70,61 @@ impl Datagrams {
             let Some((id, payload)) = udp::parse(&self.request[..len]) else {
                 continue;
             };
-            let span = serve_datagram(worker, dialect, payload, &mut self.reply);
-            let reply = Reply::new(socket, client, id, std::mem::take(&mut self.reply));
-            match span {
-                None => self.reply = self.outbox.send(reply, sender(&self.sockets)),
-                Some(_) if self.held_bytes > MAX_WAITING_BYTES => {
-                    worker.counters.add(Counter::udp_replies_dropped, 1);
+            let number = usize::MAX - self.waiting.vacant_key();
+            let mut request = Request {
+                exchange: Exchange::begin(worker, dialect, number, payload),
+                socket,
+                client,
+                id,
+                reply: std::mem::take(&mut self.reply),
+            };
+            request.reply.clear();
+            match request.exchange.advance(worker, &mut request.reply) {
+                Served::Done(span) => self.answer(request, span, worker),
+                Served::Waiting if self.waiting.len() < MAX_WAITING_REQUESTS => {
+                    request.reply.shrink_to_fit();
+                    self.waiting.insert(request);
                 }
-                Some(span) => {
-                    self.held_bytes += reply.bytes();
-                    self.held.push_back(Held { span, reply });
+                Served::Waiting => abandon(request, worker),
+            }
+        }
+    }
+
+    /// Goes on with the requests that wait for the flash tier, while their replies so far fit the bound.
+    pub fn resume(&mut self, worker: &mut Worker) {
+        let mut bytes = 0;
+        for key in Vec::from_iter(self.waiting.iter().map(|(key, _)| key)) {
+            let request = &mut self.waiting[key];
+            let served = request.exchange.advance(worker, &mut request.reply);
+            bytes += request.reply.len();
+            match served {
+                Served::Done(span) => {
+                    let request = self.waiting.remove(key);
+                    self.answer(request, span, worker);
                 }
+                Served::Waiting if bytes > MAX_WAITING_BYTES => {
+                    abandon(self.waiting.remove(key), worker)
+                }
+                Served::Waiting => {}
+            }
+        }
+    }
+
+    /// For a loop that has stopped.
+    pub fn abandon_waiting(&mut self, worker: &mut Worker) {
+        self.waiting.drain().for_each(|it| abandon(it, worker));
+    }
+
+    fn answer(&mut self, request: Request, span: Option<Span>, worker: &Worker) {
+        let reply = Reply::new(request.socket, request.client, request.id, request.reply);
+        match span {
+            None => self.reply = self.outbox.send(reply, sender(&self.sockets)),
+            Some(_) if self.held_bytes > MAX_WAITING_BYTES => {
+                worker.counters.add(Counter::udp_replies_dropped, 1);
+            }
+            Some(span) => {
+                self.held_bytes += reply.bytes();
+                self.held.push_back(Held { span, reply });
             }
         }
     }
@@ -97,6 +156,11 @@ impl Datagrams {
             (worker.counters).add(Counter::udp_replies_dropped, self.outbox.take_dropped());
         }
     }
+}
+
+fn abandon(request: Request, worker: &mut Worker) {
+    worker.counters.add(Counter::udp_replies_dropped, 1);
+    request.exchange.abandon(worker);
 }
 
 fn sender(sockets: &[(usize, UdpSocket)]) -> impl Sender {

@@ -75,7 +75,7 @@ fn reason_to_close<S>(stream: &mut Stream<S>, worker: &Worker, limits: &Limits) 
     let (now_ms, budget) = (worker.now.uptime_ms(), &worker.service.budget);
     let waits_for_us = matches!(
         stream.connection.wait(),
-        Wait::Turn | Wait::Memory(_) | Wait::Job
+        Wait::Turn | Wait::Memory(_) | Wait::Disk | Wait::Job
     ) && !stream.is_sending();
     let is_reading = stream.is_sending() && !stream.is_handshaking() && {
         let unsent_bytes = sys::unsent_bytes(stream.peer.socket.as_fd());

@@ -181,7 +181,9 @@ impl ChangeLog {
             Demand::Nothing => return Ok(()),
             Demand::Lease if journal.is_refusing() => return Err(WriteError::DiskFailing),
             Demand::Lease => return Ok(()),
-            Demand::Write(bytes) => (journal.admit_write(end(bytes)), MAX_UNCOMMITTED_BYTES),
+            Demand::Write(bytes) | Demand::Move(bytes) => {
+                (journal.admit_write(end(bytes)), MAX_UNCOMMITTED_BYTES)
+            }
             Demand::Removal(bytes) => {
                 (journal.admit_removal(end(bytes)), 2 * MAX_UNCOMMITTED_BYTES)
             }
@@ -199,7 +201,7 @@ impl ChangeLog {
 
 impl Observer for ChangeLog {
     fn admit(&self, demand: Demand) -> Result<(), WriteError> {
-        if self.is_read_only() {
+        if self.is_read_only() && !matches!(demand, Demand::Move(_)) {
             return Err(WriteError::ReadOnly);
         }
         match self.journal() {
@@ -210,13 +212,24 @@ impl Observer for ChangeLog {
         Ok(())
     }
 
+    fn make_durable(&self) {
+        if let Some(journal) = self.journal() {
+            self.write_batch();
+            journal.sync();
+        }
+    }
+
     fn record(&self, epoch: FlushEpoch, change: Change, now: Now) {
+        if matches!(change, Change::Moved(..)) && self.journal().is_none() {
+            return;
+        }
         self.add(|pending| {
             match change {
                 _ if epoch < pending.epoch => return,
                 Change::Flushed if epoch == pending.epoch => return,
                 Change::Flushed => pending.epoch = epoch,
                 Change::Item(_)
+                | Change::Moved(..)
                 | Change::Amended(_)
                 | Change::Extended(..)
                 | Change::Absent(_)

@@ -20,13 +20,17 @@ pub enum Version {
     One = 1,
     /// It adds extensions, and what a primary says of the size and the state of its copy.
     Two = 2,
+    /// It adds stubs, which only the snapshot of a store with a flash tier has.
+    Three = 3,
 }
 
 impl Version {
-    /// The version that is written.
-    pub const NEWEST: Self = Self::Two;
+    /// The newest that is read.
+    pub const NEWEST: Self = Self::Three;
+    /// The one in which journals and replicas get changes.
+    pub const OF_CHANGES: Self = Self::Two;
 
-    /// The newest that a reader of versions up to `number` knows.
+    /// The newest for changes that a reader of versions up to `number` knows.
     pub fn up_to(number: u64) -> Self {
         match number {
             ..2 => Self::One,

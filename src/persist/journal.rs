@@ -113,14 +113,14 @@ impl Journal {
         files.remove_journals_before(journals.first().map_or(u64::MAX, |first| first.0))?;
         if journals.is_empty() {
             files
-                .draft(Version::NEWEST)?
+                .draft(Version::OF_CHANGES)?
                 .publish(&files.journal(number))?;
         }
         let (file, bytes) = (
             files.disk().open(&files.journal(number), Access::Write)?,
             bytes.max(PREAMBLE_BYTES as u64),
         );
-        file.write(&frame::preamble(Version::NEWEST), 0)?;
+        file.write(&frame::preamble(Version::OF_CHANGES), 0)?;
         file.truncate(bytes)?;
         // The last process may have ended just after a failed sync.
         write_again(&*file, files.synced_bytes(number)..bytes)?;

@@ -15,7 +15,7 @@ use super::files::Files;
 use super::frame::{FormatError, Frame};
 use super::lock;
 use super::lookahead::Lookahead;
-use super::record::{Control, Deadline, Records, ReplicationId, SyncPoint};
+use super::record::{Control, Deadline, Record, Records, ReplicationId, SyncPoint};
 use super::replay::Replay;
 use super::sources::{Source, Sources};
 use super::status::SharedPhase;
@@ -96,7 +96,17 @@ pub fn load(files: &Files, store: &Store, clock: Clock, phase: &SharedPhase) -> 
             files.snapshot().display()
         );
         loaded.snapshot_bytes = snapshot.bytes();
-        load_snapshot(snapshot, &replay, &mut loaded).map_err(bad_snapshot)?;
+        load_snapshot(sources, snapshot, &replay, &mut loaded).map_err(bad_snapshot)?;
+    }
+    store.stubs().end_restore();
+    match (lookahead.lost_stubs(), store.stubs().are_possible()) {
+        (0, _) => {}
+        (lost, true) => {
+            log::info!("the flash files no longer have {lost} of the snapshot's values")
+        }
+        (lost, false) => {
+            log::warn!("dropping {lost} items whose values are on flash: there is no ext_path")
+        }
     }
     for (number, bytes) in loaded.journals.clone() {
         let path = files.journal(number);
@@ -152,8 +162,39 @@ fn open_snapshot<'a>(
     }
 }
 
-fn load_snapshot(source: Source, replay: &Replay, loaded: &mut Loaded) -> Result<(), FormatError> {
-    let bytes = source.bytes();
+/// With a flash tier the stubs come first, in a pass of their own. Only then does the tier know which
+/// of its segments are dead, and has room for the other items if those do not fit in memory.
+fn load_snapshot(
+    sources: &Sources,
+    source: Source,
+    replay: &Replay,
+    loaded: &mut Loaded,
+) -> Result<(), FormatError> {
+    let (bytes, stubs) = (source.bytes(), replay.store.stubs());
+    let is_early = |record: &Record| stubs.are_possible() && matches!(record, Record::Stub(..));
+    let mut items = 0;
+    if stubs.are_possible() {
+        items += load_records(
+            sources.open_again(sources.files.snapshot())?,
+            is_early,
+            replay,
+            loaded,
+        )?;
+        stubs.end_restore();
+    }
+    items += load_records(source, |record| !is_early(record), replay, loaded)?;
+    (loaded.declared_items == Some(items))
+        .then_some(())
+        .ok_or(FormatError::Torn(bytes))
+}
+
+/// Returns the number of items among those that are `wanted`.
+fn load_records(
+    source: Source,
+    wanted: impl Fn(&Record) -> bool + Sync,
+    replay: &Replay,
+    loaded: &mut Loaded,
+) -> Result<u64, FormatError> {
     // The first thread to find an error takes the source away from the others.
     let (source, controls) = (Mutex::new(Some(source)), Mutex::new(&mut *loaded));
     let load_some = || {
@@ -167,12 +208,14 @@ fn load_snapshot(source: Source, replay: &Replay, loaded: &mut Loaded) -> Result
                 Ok(true) => drop(turn),
                 end => return end.map(|_| items).inspect_err(|_| *turn = None),
             }
-            let applied =
-                replay.apply(frame.records()?, |control| lock(&controls).control(control));
+            replay.store.stubs().wait_for_room();
+            let applied = replay.apply_some(frame.records()?, &wanted, |control| {
+                lock(&controls).control(control)
+            });
             items += applied.map_err(|_| frame.damaged())?;
         }
     };
-    let items = thread::scope(|scope| {
+    thread::scope(|scope| {
         let threads = replay
             .store
             .options()
@@ -186,11 +229,8 @@ fn load_snapshot(source: Source, replay: &Replay, loaded: &mut Loaded) -> Result
         let counts = loaders
             .into_iter()
             .map(|loader| loader.join().expect("a panic ends the process"));
-        counts.sum::<Result<u64, FormatError>>()
-    })?;
-    (loaded.declared_items == Some(items))
-        .then_some(())
-        .ok_or(FormatError::Torn(bytes))
+        counts.sum()
+    })
 }
 
 /// Checks that the journals follow the snapshot and each other, and fills in the `lookahead`.
@@ -276,6 +316,7 @@ fn load_journal(
     }
     let (mut source, mut frame) = (sources.open(path)?, Frame::default());
     while source.offset() < bytes && source.read(&mut frame)? {
+        replay.store.stubs().wait_for_room();
         let applied = replay.apply(frame.records()?, |control| loaded.control(control));
         applied.map_err(|_| frame.damaged())?;
     }

@@ -17,6 +17,7 @@ pub struct Lookahead {
     lengths: Vec<usize>,
     flushes: u64,
     replayed_flushes: AtomicU64,
+    lost_stubs: AtomicU64,
 }
 
 impl Lookahead {
@@ -35,7 +36,11 @@ impl Lookahead {
                     self.lengths.insert(index, prefix.len());
                 }
             }
-            Record::Item(_) | Record::Absent(_) | Record::Flush | Record::Control(_) => {}
+            Record::Item(_)
+            | Record::Stub(..)
+            | Record::Absent(_)
+            | Record::Flush
+            | Record::Control(_) => {}
         }
     }
 
@@ -64,6 +69,16 @@ impl Lookahead {
                 .get(prefix)
                 .is_some_and(|&last| last > replayed)
         })
+    }
+
+    /// Counts a stub whose value the flash tier does not have.
+    pub(super) fn note_lost_stub(&self) {
+        self.lost_stubs.fetch_add(1, Relaxed);
+    }
+
+    /// How many there have been.
+    pub(super) fn lost_stubs(&self) -> u64 {
+        self.lost_stubs.load(Relaxed)
     }
 
     /// Says that the replay has come to the next prefix flush.

@@ -121,11 +121,18 @@ impl Persistence {
         if self.log.is_kept() || self.log.is_read_only() {
             store.observe(self.log.clone());
         }
+        store.stubs().end_restore();
         if flush_due != Deadline::NEVER {
             let now = self.clock.now();
             store.flush(flush_due.expiry(now), now);
         }
         self.log.write_batch();
+        if let Some((files, journal)) = self.files.as_ref().zip(self.log.journal())
+            && store.stubs().has_unobserved_moves(self.clock.now())
+            && let Err(error) = self.compact(files, journal, store, || false)
+        {
+            log::error!("cannot compact the journal: {error}");
+        }
         self.phase.set(Phase::Serving);
         let tasks = [
             self.log.journal().map(|_| Task::Write),
@@ -255,7 +262,7 @@ impl Persistence {
         store: &Store,
         abandoned: impl FnMut() -> bool,
     ) -> io::Result<SnapshotSize> {
-        journal.compact(files, Version::NEWEST, |number| {
+        journal.compact(files, Version::OF_CHANGES, |number| {
             let id = self.log.replication_id();
             let snapshot = Snapshot::begin(files, store, id, number, self.clock.now())?;
             let items = snapshot.write_in_motion(self.clock, abandoned)?;

@@ -5,7 +5,9 @@
 use std::hash::{BuildHasher, RandomState};
 
 use crate::clock::{Expiry, Now};
-use crate::store::{Attributes, Change, EvictionState, Extension, Item, MAX_KEY_BYTES};
+use crate::store::{
+    Attributes, Change, EvictionState, Extension, Item, Location, MAX_KEY_BYTES, Stub,
+};
 
 const ITEM: u8 = 1;
 const AMEND: u8 = 2;
@@ -24,6 +26,8 @@ const COPY_SIZE: u8 = 13;
 const PARTIAL: u8 = 14;
 /// Only in the lock file, of which version 1 reads no more than the first record.
 const SYNCED: u8 = 15;
+// From version 3 on.
+const STUB: u8 = 16;
 
 const STALE: u8 = 1;
 const LEASED: u8 = 2;
@@ -151,6 +155,8 @@ pub enum Record<'a> {
     },
     /// The item's value is only the part that was added.
     Extend(ItemRecord<'a>, Extension<'a>),
+    /// The item's value is on flash, and the record has none.
+    Stub(ItemRecord<'a>, Stub),
     Absent(&'a [u8]),
     Flush,
     FlushPrefix(&'a [u8]),
@@ -209,11 +215,22 @@ impl Control {
     }
 }
 
-/// Appends the record of an item or a hold.
+/// Appends the record of an item, a hold or a stub.
 #[inline]
 pub fn write_item(out: &mut Vec<u8>, item: Item, now: Now) {
+    if let Some(stub) = item.stub() {
+        write_header(out, STUB, item, 0, now);
+        out.extend(stub.location.0.to_le_bytes());
+        return out.extend((stub.value_len as u32).to_le_bytes());
+    }
     write_header(out, ITEM, item, item.value_len(), now);
     item.copy_value(out);
+}
+
+/// Appends the record of an item with its `value`, wherever the store has that.
+pub fn write_with_value(out: &mut Vec<u8>, item: Item, value: &[u8], now: Now) {
+    write_header(out, ITEM, item, value.len(), now);
+    out.extend_from_slice(value);
 }
 
 fn write_extension(out: &mut Vec<u8>, item: Item, extension: Extension, now: Now) {
@@ -250,6 +267,7 @@ fn write_header(out: &mut Vec<u8>, kind: u8, item: Item, value_len: usize, now: 
 pub fn write_change(out: &mut Vec<u8>, change: Change, now: Now) {
     let key = match change {
         Change::Item(item) => return write_item(out, item, now),
+        Change::Moved(item, value) => return write_with_value(out, item, value, now),
         Change::Extended(item, extension) => return write_extension(out, item, extension, now),
         Change::Flushed => return out.push(FLUSH),
         Change::FlushDue(when) => return Control::FlushDue(Deadline::of(when, now)).write(out),
@@ -312,6 +330,20 @@ impl<'a> Records<'a> {
                     in_front: self.array()? != [0],
                 };
                 Record::Extend(item, extension)
+            }
+            STUB => {
+                let item = self
+                    .item()
+                    .filter(|item| item.state & HOLD == 0 && item.value.is_empty())?;
+                let location = Location(self.number()?);
+                let value_len = u32::from_le_bytes(self.array()?) as usize;
+                Record::Stub(
+                    item,
+                    Stub {
+                        location,
+                        value_len,
+                    },
+                )
             }
             ABSENT => Record::Absent(self.key()?),
             FLUSH => Record::Flush,

@@ -20,9 +20,15 @@ pub struct Replay<'a> {
 
 impl Replay<'_> {
     /// Returns the number of item records. A flush is also passed on, as the end of a pending one.
-    pub fn apply(
+    pub fn apply(&self, records: &[u8], on_control: impl FnMut(Control)) -> Result<u64, Malformed> {
+        self.apply_some(records, |_| true, on_control)
+    }
+
+    /// The same for the records that are `wanted`.
+    pub fn apply_some(
         &self,
         records: &[u8],
+        wanted: impl Fn(&Record) -> bool,
         mut on_control: impl FnMut(Control),
     ) -> Result<u64, Malformed> {
         let (mut records, mut items) = (Records(records), 0);
@@ -30,12 +36,15 @@ impl Replay<'_> {
         while !records.0.is_empty() {
             for record in records.by_ref().take(WINDOW_RECORDS) {
                 let record = record?;
+                if !wanted(&record) {
+                    continue;
+                }
                 let key = key_of(&record).map(|key| self.store.key(key));
                 key.inspect(|&key| self.store.probe(key).load_bucket());
                 window.push((record, key));
             }
             for (record, key) in window.drain(..) {
-                items += u64::from(matches!(record, Record::Item(_)));
+                items += u64::from(matches!(record, Record::Item(_) | Record::Stub(..)));
                 self.apply_one(record, key, &mut on_control);
             }
         }
@@ -46,8 +55,8 @@ impl Replay<'_> {
     fn apply_one(&self, record: Record, key: Option<Key>, on_control: &mut impl FnMut(Control)) {
         let (store, now) = (self.store, self.now);
         match (record, key) {
-            (Record::Item(item), _) if self.lookahead.is_some_and(|it| it.will_flush(item.key)) => {
-            }
+            (Record::Item(item) | Record::Stub(item, _), _)
+                if self.lookahead.is_some_and(|it| it.will_flush(item.key)) => {}
             (Record::Item(item), Some(key)) => {
                 let description = item.description(self.expiry(key, item.deadline));
                 store.copier().restore(key, description, item.value, now);
@@ -61,6 +70,12 @@ impl Replay<'_> {
                 store
                     .copier()
                     .restore_amendment(key, self.expiry(key, deadline), leased, now);
+            }
+            (Record::Stub(item, stub), Some(key)) => {
+                let description = item.description(self.expiry(key, item.deadline));
+                if !store.copier().restore_stub(key, description, stub, now) {
+                    self.lookahead.inspect(|it| it.note_lost_stub());
+                }
             }
             (Record::Extend(item, extension), Some(key)) => {
                 let description = item.description(self.expiry(key, item.deadline));
@@ -102,7 +117,7 @@ impl Replay<'_> {
 #[inline]
 fn key_of<'a>(record: &Record<'a>) -> Option<&'a [u8]> {
     match *record {
-        Record::Item(item) | Record::Extend(item, _) => Some(item.key),
+        Record::Item(item) | Record::Extend(item, _) | Record::Stub(item, _) => Some(item.key),
         Record::Amend { key, .. } | Record::Absent(key) => Some(key),
         Record::Flush | Record::FlushPrefix(_) | Record::Control(_) => None,
     }

@@ -90,10 +90,13 @@ impl<'a> Snapshot<'a> {
         journal: u64,
         now: Now,
     ) -> io::Result<Self> {
-        let (draft, bytes) = (
-            files.draft(Version::One)?,
-            AtomicU64::new(PREAMBLE_BYTES as u64),
-        );
+        // Without stubs, every release can read it.
+        let version = if store.stubs().are_possible() {
+            Version::Three
+        } else {
+            Version::One
+        };
+        let (draft, bytes) = (files.draft(version)?, AtomicU64::new(PREAMBLE_BYTES as u64));
         let snapshot = Self {
             files,
             store,
@@ -118,6 +121,8 @@ impl<'a> Snapshot<'a> {
         let mut frames = Frames::default();
         Control::End { items }.write(frames.next_record());
         self.append(&mut frames)?;
+        // If this fails, the tier has said so, and those values will be misses.
+        let _ = self.store.stubs().sync();
         self.draft.publish(self.files.snapshot())?;
         let bytes = self.bytes.into_inner();
         Ok(SnapshotSize { items, bytes })

@@ -17,7 +17,7 @@ pub struct Sources<'a> {
     pub files: &'a Files,
     phase: &'a SharedPhase,
     /// A journal counts twice, since it is surveyed before it is replayed.
-    total_bytes: u64,
+    total_bytes: AtomicU64,
     read_bytes: AtomicU64,
 }
 
@@ -37,7 +37,7 @@ impl<'a> Sources<'a> {
         Self {
             files,
             phase,
-            total_bytes: size(files.snapshot()) + 2 * journal_bytes,
+            total_bytes: AtomicU64::new(size(files.snapshot()) + 2 * journal_bytes),
             read_bytes: AtomicU64::new(0),
         }
     }
@@ -59,9 +59,16 @@ impl<'a> Sources<'a> {
         })
     }
 
+    /// The same for one more pass over a file.
+    pub fn open_again(&'a self, path: &'a Path) -> Result<Source<'a>, FormatError> {
+        let source = self.open(path)?;
+        self.total_bytes.fetch_add(source.bytes, Relaxed);
+        Ok(source)
+    }
+
     fn advance(&self, bytes: u64) {
         let read_bytes = self.read_bytes.fetch_add(bytes, Relaxed) + bytes;
-        let percent = (100 * read_bytes / self.total_bytes.max(1)).min(100) as u8;
+        let percent = (100 * read_bytes / self.total_bytes.load(Relaxed).max(1)).min(100) as u8;
         self.phase.set(Phase::Loading { percent });
     }
 }

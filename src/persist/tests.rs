@@ -14,8 +14,6 @@ use super::{lock, replay_frame, replay_stream};
 use crate::clock::{Clock, Expiry, Now};
 use crate::disk::fake::FakeDisk;
 use crate::disk::{Disk, SystemDisk};
-use crate::disk::fake::FakeDisk;
-use crate::disk::{Disk, SystemDisk};
 use crate::store::{
     Change, Delete, Fetch, FlushEpoch, Mode, Observer, Options, Put, ScanCursor, Store,
 };
@@ -61,7 +59,7 @@ impl Recorded {
     fn new(store: Store) -> Self {
         let (log, stream) = (
             Arc::new(ChangeLog::default()),
-            Arc::new(Mutex::new(frame::preamble(frame::Version::NEWEST))),
+            Arc::new(Mutex::new(frame::preamble(frame::Version::OF_CHANGES))),
         );
         log.attach_sink(stream.clone());
         store.observe(log.clone());

@@ -57,7 +57,7 @@ impl Detail {
     }
 }
 
-/// A change to how the store evicts, moves pages or sweeps.
+/// A change to how the store evicts, moves pages, sweeps or uses flash.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum PolicyChange {
     Automove(u8),
@@ -72,6 +72,13 @@ pub enum PolicyChange {
     Crawler(bool),
     CrawlerSleep(u32),
     CrawlerLimit(u32),
+    FlashItemSize(u32),
+    RecacheRate(u32),
+    CompactUnder(u32),
+    MaxLiveRatio(f64),
+    DropUnread(bool),
+    /// A setting of memcached's extstore that has no counterpart here.
+    NoEffect,
 }
 
 /// The commands that control replication.
@@ -98,6 +105,7 @@ pub enum StatsGroup {
     Sizes,
     Connections,
     HotKeys,
+    Extstore,
     Reset,
 }
 
@@ -146,6 +154,7 @@ impl StatsGroup {
             b"sizes" => Self::Sizes,
             b"conns" => Self::Connections,
             b"hotkeys" => Self::HotKeys,
+            b"extstore" => Self::Extstore,
             b"reset" => Self::Reset,
             _ => return None,
         })

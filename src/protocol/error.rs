@@ -74,7 +74,10 @@ impl ProtocolError {
             WriteError::TooLarge => ("SERVER_ERROR object too large for cache", Status::TooLarge),
             WriteError::ReadOnly => ("SERVER_ERROR read-only replica", Status::TemporaryFailure),
             WriteError::DiskFailing | WriteError::JournalBusy => return Some(Self::DISK_FAILING),
-            WriteError::NoMemory | WriteError::MemoryPinned => (
+            WriteError::NoMemory
+            | WriteError::MemoryPinned
+            | WriteError::FlashBusy
+            | WriteError::OnFlash => (
                 "SERVER_ERROR out of memory storing object",
                 Status::NoMemory,
             ),

@@ -8,6 +8,7 @@
 
 mod backlog;
 mod downgrade;
+mod owed;
 mod primary;
 mod replica;
 mod roles;

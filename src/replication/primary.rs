@@ -7,9 +7,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use super::backlog::Backlog;
-use super::downgrade::Downgrade;
+use super::downgrade;
+use super::owed::Owed;
 use super::status::{LinkState, PrimaryStatus};
 use crate::clock::Now;
+use crate::flash::Loads;
 use crate::persist::frame::{self, FULL_BYTES, Frames, Version};
 use crate::persist::record::{self, Control, Heartbeat, ReplicationId};
 use crate::persist::{ChangeLog, FrameSink, cas_ceiling, lock, write_opening};
@@ -91,8 +93,20 @@ impl FrameSink for SharedBacklog {
 pub enum Progress {
     More,
     CaughtUp,
+    /// It goes on when the values that it has asked for have come from flash.
+    Loading,
     /// What the replica needs next has left the backlog.
     CutOff,
+}
+
+/// A copy that is under way.
+#[derive(Default)]
+struct Copy {
+    cursor: ScanCursor,
+    is_walked: bool,
+    /// The items that the walk has met with their values on flash.
+    on_flash: Owed,
+    sent_items: u64,
 }
 
 /// The endless stream to one replica.
@@ -101,10 +115,10 @@ pub struct Feed {
     /// Until it has been sent.
     replication_id: Option<ReplicationId>,
     offset: u64,
-    /// The walk of a copy that is under way, and the items that it has sent.
-    copy: Option<(ScanCursor, u64)>,
+    copy: Option<Copy>,
     version: Version,
-    downgrade: Downgrade,
+    /// The items that stand for extensions, which version 1 lacks.
+    extended: Owed,
     /// What the replica has last been told in a [`Control::Partial`].
     partial: Option<bool>,
     heartbeat_at_ms: u64,
@@ -126,7 +140,7 @@ impl Feed {
             offset,
             copy: (!resumes).then(Default::default),
             version,
-            downgrade: Downgrade::default(),
+            extended: Owed::default(),
             partial: None,
             heartbeat_at_ms: 0,
             frames: Frames::default(),
@@ -134,7 +148,25 @@ impl Feed {
     }
 
     /// Appends one turn's frames to `out`.
-    pub fn advance(&mut self, store: &Store, out: &mut Vec<u8>, now: Now) -> Progress {
+    pub fn advance(
+        &mut self,
+        (store, mut loads): (&Store, Option<&mut Loads>),
+        out: &mut Vec<u8>,
+        now: Now,
+    ) -> Progress {
+        let progress = self.step((store, loads.as_deref_mut()), out, now);
+        match progress == Progress::More && loads.is_some_and(|it| it.is_loading()) {
+            true => Progress::Loading,
+            false => progress,
+        }
+    }
+
+    fn step(
+        &mut self,
+        (store, mut loads): (&Store, Option<&mut Loads>),
+        out: &mut Vec<u8>,
+        now: Now,
+    ) -> Progress {
         if let Some(replication_id) = self.replication_id.take() {
             out.extend(frame::preamble(self.version));
             if self.copy.is_some() {
@@ -151,19 +183,21 @@ impl Feed {
             .primary
             .upstream()
             .map_or(now.unix_ms(), LinkState::current_at_unix_ms);
-        let before = (self.offset, self.downgrade.is_settled());
-        let Some(head) = self.stream_some(store, out, now) else {
+        let before = (self.offset, self.extended.is_empty());
+        let Some(head) = self.stream_some(out) else {
             self.primary.cut_off.fetch_add(1, Relaxed);
             log::warn!("cutting off a replica that is too far behind; it will be copied again");
             return Progress::CutOff;
         };
-        if !self.downgrade.is_settled() {
+        let source = (store, loads.as_deref_mut());
+        (self.extended).settle(source, &mut self.frames, STREAM_BYTES_PER_TURN, now);
+        if !self.extended.is_empty() {
             self.send(out);
             return Progress::More;
         }
         let caught_up = self.offset == head;
         let moved = before != (self.offset, true);
-        let copied = caught_up && self.copy_some(store, now);
+        let copied = caught_up && self.copy_some((store, loads), now);
         let beats = self.heartbeat_at_ms <= now.uptime_ms();
         if beats {
             self.heartbeat_at_ms = now.uptime_ms() + HEARTBEAT_MS;
@@ -194,47 +228,52 @@ impl Feed {
     }
 
     /// Passes on the next of the backlog, and returns its head. `None` if that has left the backlog.
-    fn stream_some(&mut self, store: &Store, out: &mut Vec<u8>, now: Now) -> Option<u64> {
+    fn stream_some(&mut self, out: &mut Vec<u8>) -> Option<u64> {
         let (start, ring) = (out.len(), lock(&self.primary.backlog.ring));
-        if self.downgrade.is_settled() {
+        if self.extended.is_empty() {
             self.offset = ring.read(self.offset, STREAM_BYTES_PER_TURN, out)?;
         }
         let head = ring.head();
         drop(ring);
         if self.version == Version::One {
-            let translated = self.downgrade.translate(&out[start..], &mut self.frames);
+            let translated =
+                downgrade::translate(&out[start..], &mut self.frames, &mut self.extended);
             out.truncate(start);
             translated.ok()?;
-            self.downgrade
-                .settle(store, &mut self.frames, STREAM_BYTES_PER_TURN, now);
         }
         Some(head)
     }
 
     /// True if that has completed a copy.
-    fn copy_some(&mut self, store: &Store, now: Now) -> bool {
-        let Some((cursor, items)) = &mut self.copy else {
+    fn copy_some(&mut self, (store, loads): (&Store, Option<&mut Loads>), now: Now) -> bool {
+        let Some(copy) = &mut self.copy else {
             return false;
         };
         for _ in 0..SCAN_STEPS_PER_TURN {
-            let more = store
-                .walks()
-                .scan_all(cursor, now, |item| {
-                    record::write_item(self.frames.next_record(), item, now);
-                    *items += 1;
-                })
-                .has_more();
-            if !more {
-                Control::End { items: *items }.write(self.frames.next_record());
-                self.primary.copies.fetch_add(1, Relaxed);
-                self.copy = None;
-                return true;
-            }
-            if self.frames.len() >= FULL_BYTES {
+            if copy.is_walked || !copy.on_flash.is_empty() || self.frames.len() >= FULL_BYTES {
                 break;
             }
+            let progress = store.walks().scan_all(&mut copy.cursor, now, |item| {
+                if item.stub().is_some() {
+                    return copy.on_flash.add(item.key());
+                }
+                record::write_item(self.frames.next_record(), item, now);
+                copy.sent_items += 1;
+            });
+            copy.is_walked = !progress.has_more();
         }
-        false
+        copy.sent_items +=
+            (copy.on_flash).settle((store, loads), &mut self.frames, STREAM_BYTES_PER_TURN, now);
+        if !copy.is_walked || !copy.on_flash.is_empty() {
+            return false;
+        }
+        Control::End {
+            items: copy.sent_items,
+        }
+        .write(self.frames.next_record());
+        self.primary.copies.fetch_add(1, Relaxed);
+        self.copy = None;
+        true
     }
 
     fn send(&mut self, out: &mut Vec<u8>) {

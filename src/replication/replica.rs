@@ -176,7 +176,7 @@ impl Replica {
         let mut wire = self.connect()?;
         let (run_id, offset) = self.resume_point();
         let request = format!("replica sync {run_id} {offset}");
-        let offer = format!("{request} {}\r\n", Version::NEWEST as u32);
+        let offer = format!("{request} {}\r\n", Version::OF_CHANGES as u32);
         // A primary that knows only version 1 finds a word too many.
         if let Err(error) = ask(&mut wire, offer.as_bytes(), "OK") {
             if error.is::<std::io::Error>() {
@@ -205,6 +205,7 @@ impl Replica {
             // A journal that fails says so itself, and a replica has nobody to refuse.
             self.log.submit();
             while self.log.is_congested() && self.stop.sleep(CONGESTION_PAUSE) {}
+            store.stubs().wait_for_room();
             match applied? {
                 Applied::Whole => {}
                 Applied::Malformed => return Err(explain(frame.damaged())),

@@ -7,15 +7,17 @@
 use std::fs::{self, File};
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use nix::sys::statvfs::statvfs;
 use nix::unistd::{AccessFlags, eaccess, geteuid};
 
 use super::process::{self, Account};
 use super::{memcached_file, options, persistence};
 use crate::config::{Config, IoChoice};
+use crate::flash;
 use crate::net::Uring;
 use crate::persist::frame::{FormatError, Reader};
 use crate::tls::Tls;
@@ -53,6 +55,10 @@ pub fn check(config: &Config) -> Result<()> {
         .map(Account::assume)
         .transpose()?;
     check_saved_cache(config)?;
+    for file in &config.flash.files {
+        check_flash_file(&file.path, file.bytes)
+            .with_context(|| format!("cannot use ext_path {}", file.path.display()))?;
+    }
     check_driver(config)
 }
 
@@ -152,6 +158,23 @@ fn check_saved_cache(config: &Config) -> Result<()> {
         }
         _ => Ok(()),
     }
+}
+
+fn check_flash_file(path: &Path, bytes: u64) -> Result<()> {
+    flash::check_file(path)?;
+    writable_file(path)?;
+    let (system, own) = (
+        statvfs(parent(path))?,
+        fs::metadata(path).map_or(0, |it| it.blocks() * 512),
+    );
+    let room = system.blocks_available() * system.fragment_size() + own;
+    ensure!(
+        bytes <= room,
+        "cannot set aside {} MB: there is room for {} MB",
+        bytes >> 20,
+        room >> 20
+    );
+    Ok(())
 }
 
 fn check_driver(config: &Config) -> Result<()> {

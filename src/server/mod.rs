@@ -3,6 +3,7 @@
 mod check;
 mod command;
 mod discovery;
+mod flash;
 mod memcached_file;
 mod options;
 mod persistence;
@@ -94,10 +95,11 @@ impl Bound {
         let megabytes = config.memory_bytes >> 20;
         let store = Store::new(options::store(config))
             .with_context(|| format!("cannot reserve {megabytes} MB for the store"))?;
+        let flash = flash::attach(config, &store)?;
         let credentials = config.credentials.iter();
         let replication = Replication::new(roles, persistence.log(), &store);
         let service = Service::new(
-            store,
+            (store, flash),
             persistence,
             replication,
             options::rules(config),

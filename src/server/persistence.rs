@@ -5,7 +5,7 @@ use std::thread::{self, JoinHandle};
 
 use anyhow::{Context, Result};
 
-use super::options;
+use super::{flash, options};
 use crate::clock::Clock;
 use crate::command::Service;
 use crate::config::{Config, JournalSync};
@@ -50,6 +50,7 @@ pub struct Background {
 impl Background {
     /// Loads the store, and then starts the threads.
     pub fn start(&mut self, service: &Arc<Service>, clock: Clock) -> Result<()> {
+        flash::start(service, clock, &mut self.threads)?;
         for task in service.persistence.load(&service.store)? {
             let service = Arc::clone(service);
             self.spawn(&format!("{task:?}"), move || {
@@ -75,6 +76,7 @@ impl Background {
     pub fn finish(&mut self, service: &Service) -> Result<()> {
         service.replication.stop();
         service.persistence.stop();
+        service.flash.iter().for_each(|flash| flash.stop());
         let failed = self.threads.drain(..).filter_map(|it| it.join().err());
         anyhow::ensure!(failed.count() == 0, "a thread ended on an internal error");
         service.persistence.save(&service.store)

@@ -6,9 +6,10 @@ use super::prefixes::Prefixes;
 use super::sockets::SocketTable;
 use super::stat::{Metric, Stat, Value};
 use super::watchers::Watchers;
-use super::{events, persistence};
+use super::{events, flash, persistence};
 use crate::budget::Budget;
 use crate::clock::Now;
+use crate::flash::Flash;
 use crate::protocol::VERSION;
 use crate::store::{Report, Store};
 use crate::{persist, replication};
@@ -16,6 +17,7 @@ use crate::{persist, replication};
 /// What the stats are read from, besides the store's report and the counters.
 pub struct Sources<'a> {
     pub store: &'a Store,
+    pub flash: Option<&'a Flash>,
     pub budget: &'a Budget,
     pub sockets: &'a SocketTable,
     pub watchers: &'a Watchers,
@@ -32,6 +34,9 @@ pub fn stats(sources: &Sources, report: &Report, totals: &Totals, now: Now) -> V
         process(sources, now),
         commands(totals),
         memory(report),
+        sources
+            .flash
+            .map_or(Vec::new(), |it| flash::stats(&it.status())),
         sources.watchers.stats().into(),
         persistence::stats(&sources.files, &sources.replication),
     ]

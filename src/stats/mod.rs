@@ -5,6 +5,7 @@ pub mod classes;
 mod counters;
 mod cpu;
 mod events;
+pub mod flash;
 pub mod general;
 mod hotkeys;
 mod persistence;

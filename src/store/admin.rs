@@ -120,6 +120,7 @@ impl<'a> Admin<'a> {
         let options = &self.table.common().options;
         // Room for the largest value, and for an index that cannot shrink at once, in any shard.
         let needed = 2 * (options.max_value_bytes + self.table.len() * PAGE_BYTES) as u64;
+        let needed = needed.max(MIN_LIMIT_BYTES) + options.reserved_bytes;
         let floor = needed.min(options.memory_bytes).max(MIN_LIMIT_BYTES);
         if bytes < floor {
             return Err(LimitError::Below(floor));
@@ -132,7 +133,7 @@ impl<'a> Admin<'a> {
         self.table
             .common()
             .pool
-            .set_limit(pool_pages(bytes, self.table.len()));
+            .set_limit(pool_pages(bytes - options.reserved_bytes, self.table.len()));
         Ok(())
     }
 

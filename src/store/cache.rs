@@ -26,7 +26,9 @@ use super::requests::{
     Arithmetic, ArithmeticResult, Delete, Fetch, Fetched, Miss, Put, Splice, Stored, WriteError,
 };
 use super::slabs::{Pinned, Upload};
+use super::stubs::Stubs;
 use super::table::{ShardTable, pool_pages, shard_count};
+use super::tier::{Stub, Tier};
 use super::transfers::Transfers;
 use super::upkeep::Upkeep;
 use super::uploads::Uploads;
@@ -57,12 +59,13 @@ impl Store {
         let map = |bytes: u64| Arena::map(bytes as usize + PAGE_BYTES).map(|arena| (arena, bytes));
         let (arena, ceiling_bytes) = map(wanted_bytes).or_else(|_| map(memory_bytes))?;
 
+        let pages = pool_pages(memory_bytes - options.reserved_bytes, shards);
         let common = Common {
             classes: Classes::new(options.growth_factor, options.min_payload_bytes),
             transfers: Transfers::new(memory_bytes, options.max_value_bytes),
             hasher: KeyHasher::new(options.hash_seed),
             options,
-            pool: Pool::new(Arc::clone(&arena), pool_pages(memory_bytes, shards)),
+            pool: Pool::new(Arc::clone(&arena), pages),
             shards,
             evictions: Arc::default(),
             admitted_bytes: AtomicU64::new(0),
@@ -118,6 +121,16 @@ impl Store {
     /// Memory for large values that are arriving.
     pub fn uploads(&self) -> Uploads<'_> {
         Uploads::new(&self.table)
+    }
+
+    /// The items whose values are in the lower tier.
+    pub fn stubs(&self) -> Stubs<'_> {
+        Stubs::new(&self.table)
+    }
+
+    /// Sets the lower tier for the rest of the store's life. It comes before any item.
+    pub fn attach_tier(&self, tier: Arc<dyn Tier>) {
+        self.table.set_tier(tier);
     }
 
     /// How much memory the connections are holding.
@@ -186,6 +199,20 @@ impl Store {
         key: Key,
         fetch: &Fetch,
         now: Now,
+        read: impl FnMut(Fetched),
+    ) -> Result<Option<Splice>, Miss> {
+        self.fetch_loaded(key, fetch, now, |_| false, read)
+    }
+
+    /// The same for a caller that has read values from flash. The reply gets a gap for one that
+    /// `is_loaded`, which the caller fills.
+    #[inline]
+    pub fn fetch_loaded(
+        &self,
+        key: Key,
+        fetch: &Fetch,
+        now: Now,
+        is_loaded: impl Fn(Stub) -> bool,
         mut read: impl FnMut(Fetched),
     ) -> Result<Option<Splice>, Miss> {
         let outcome = self.table.change(key, Intent::Fetch(fetch), now, |shard| {
@@ -194,6 +221,7 @@ impl Store {
                 (key, fetch),
                 now,
                 || self.admit(Demand::Lease),
+                &is_loaded,
                 &mut read,
             )
         });
@@ -331,10 +359,17 @@ impl Store {
         });
         reader.set_marks();
         if matches!(outcome, Err(Miss::Large)) {
+            let mut stub = None;
             self.fetch(key, &Fetch::default(), now, |fetched| {
                 attributes.set(Some(fetched.item.attributes()));
-                fetched.item.copy_value(&mut value);
+                stub = fetched.item.stub();
+                if stub.is_none() {
+                    fetched.item.copy_value(&mut value);
+                }
             })?;
+            if let Some((stub, tier)) = stub.zip(self.table.tier()) {
+                value = tier.read(key.bytes, stub).ok_or(Miss::Absent)?;
+            }
         } else {
             outcome?;
         }

@@ -13,6 +13,7 @@ use super::requests::{
 };
 use super::shard::{Failure, Lookup, NoRoom, Removal, Shard};
 use super::slabs::Upload;
+use super::tier::Stub;
 use crate::clock::{Expiry, Now};
 
 /// Shows the item to `read`, and then changes it as `fetch` asks. It grants a lease only if writes
@@ -23,19 +24,20 @@ pub fn fetch(
     (key, fetch): (Key, &Fetch),
     now: Now,
     admit: impl Fn() -> Result<(), WriteError>,
+    is_loaded: &impl Fn(Stub) -> bool,
     read: &mut impl FnMut(Fetched),
 ) -> Result<Result<Option<Splice>, Miss>, Failure> {
     let mut found = shard.items_mut().lookup(key, now);
     let absent = matches!(found, Lookup::Absent | Lookup::Expired);
-    let stub = (fetch.lease).and_then(|request| Some((request.vivify?, request.vivified_cas)));
-    let stub = stub.filter(|_| absent);
-    if let Some((_, cas)) = stub {
+    let vivify = (fetch.lease).and_then(|request| Some((request.vivify?, request.vivified_cas)));
+    let vivify = vivify.filter(|_| absent);
+    if let Some((_, cas)) = vivify {
         let attributes = Attributes::new(0, shard.cas().issue(cas), Expiry::NEVER);
         write(shard, key, None, attributes, b"", now)?;
         found = shard.items_mut().lookup(key, now);
     }
-    Ok(found.readable().map(|handle| {
-        let (item, vivified) = (shard.items().get(handle), stub.is_some());
+    Ok(found.readable().and_then(|handle| {
+        let (item, vivified) = (shard.items().get(handle), vivify.is_some());
         let lease = match lease_for(item.attributes(), fetch, vivified, now) {
             Lease::Granted if admit().is_err() => Lease::None,
             lease => lease,
@@ -47,20 +49,24 @@ pub fn fetch(
             lease,
             vivified,
         });
-        let splice = locked.gap().map(|at| Splice {
-            at,
-            value: shard.pin(handle),
-        });
+        let splice = match (locked.gap(), item.stub()) {
+            (Some(_), Some(stub)) if !is_loaded(stub) => return Err(Miss::OnFlash),
+            (Some(at), None) => Some(Splice {
+                at,
+                value: shard.pin(handle),
+            }),
+            (None, _) | (Some(_), Some(_)) => None,
+        };
         if lease == Lease::Granted {
             shard.items_mut().set_leased(key.hash, handle, true);
         }
         if !fetch.unnoticed {
             shard.items_mut().mark_hit(handle, now);
         }
-        if let Some(expiry) = stub.map(|(expiry, _)| expiry).or(fetch.touch) {
+        if let Some(expiry) = vivify.map(|(expiry, _)| expiry).or(fetch.touch) {
             shard.items_mut().set_expiry(key.hash, handle, expiry, now);
         }
-        splice
+        Ok(splice)
     }))
 }
 
@@ -161,6 +167,7 @@ pub fn arithmetic(
     let (number, mut attributes) = match (found, change.vivify) {
         (Lookup::Live(item), _) => {
             compare(shard, item, change.compare_cas)?;
+            in_memory(shard, item)?;
             let old = read_number(shard, item).ok_or(WriteError::NotNumeric)?;
             let number = if change.decrement {
                 old.saturating_sub(change.delta)
@@ -242,6 +249,10 @@ fn set(
     Ok(write(shard, key, old, attributes, put.value, now)?)
 }
 
+fn in_memory(shard: &Shard, item: Handle) -> Result<(), WriteError> {
+    (shard.items().get(item).stub()).map_or(Ok(()), |_| Err(WriteError::OnFlash))
+}
+
 fn compare(shard: &Shard, item: Handle, cas: Option<u64>) -> Result<(), WriteError> {
     match cas {
         Some(cas)
@@ -307,6 +318,7 @@ fn put_if_allowed(
     {
         return Err(WriteError::NotStored.into());
     }
+    in_memory(shard, item)?;
     let around = match put.mode {
         Mode::Prepend => (put.value, &b""[..]),
         Mode::Append | Mode::Set | Mode::Add | Mode::Replace => (&b""[..], put.value),
@@ -323,7 +335,7 @@ fn leave_tombstone(
     item: Handle,
     delete: &Delete,
     now: Now,
-) -> Result<Stored, NoRoom> {
+) -> Result<(), NoRoom> {
     let cas = shard.cas().issue(delete.new_cas);
     let old = shard.items().get(item).attributes();
     let mut attributes = if delete.empty {
@@ -336,11 +348,15 @@ fn leave_tombstone(
         attributes.expiry = delete.stale_expiry.unwrap_or(attributes.expiry);
     }
     if delete.empty {
-        return write(shard, key, Some(item), attributes, b"", now);
+        write(shard, key, Some(item), attributes, b"", now)?;
+    } else if shard.items().get(item).stub().is_some() {
+        shard.rewrite_stub(item, &attributes, now);
+    } else {
+        shard.with_value(item, (b"", b""), |shard, value| {
+            write(shard, key, Some(item), attributes, value, now)
+        })?;
     }
-    shard.with_value(item, (b"", b""), |shard, value| {
-        write(shard, key, Some(item), attributes, value, now)
-    })
+    Ok(())
 }
 
 /// The decimal number that the value starts with, if nothing or white space follows it.

@@ -1,13 +1,16 @@
 //! Copying a store: reading out all that it holds, and putting that into another.
 //!
-//! What is put in is never refused by the observer, but is reported to it.
+//! What is put in is never refused by the observer, but is reported to it. Nor does it wait for
+//! the lower tier: its caller does that in between.
 
-use super::item::{Attributes, Link, NewItem};
+use super::item::{Attributes, Link, NewItem, NewStub};
 use super::key::Key;
 use super::observe::{Change, Extension};
 use super::requests::WriteError;
-use super::shard::{EVICTION_ORDER, Removal, Shard};
+use super::shard::{Claim, EVICTION_ORDER, Removal, Shard};
+use super::stubs::{Loss, Stubs};
 use super::table::ShardTable;
+use super::tier::Stub;
 use super::value::{EvictionState, Item};
 use crate::clock::{Expiry, Now};
 
@@ -93,7 +96,7 @@ impl<'a> Copier<'a> {
             .table
             .change_shard(self.table.shard_of(key), now, |shard| {
                 let old = shard.items_mut().lookup(key, now).occupant();
-                shard.write(key, old, &new, now)?;
+                shard.claiming(Claim::Copy, |shard| shard.write(key, old, &new, now))?;
                 shard.items_mut().restore_eviction_state(key, state);
                 self.record_state(shard, key, Restored::Whole, now);
                 Ok(())
@@ -101,6 +104,31 @@ impl<'a> Copier<'a> {
         if stored.is_err() {
             self.restore_absence(key, now);
         }
+    }
+
+    /// Gives the key a stub from a snapshot. False if the tier does not have its value.
+    pub fn restore_stub(
+        self,
+        key: Key,
+        (mut attributes, state): (Attributes, EvictionState),
+        stub: Stub,
+        now: Now,
+    ) -> bool {
+        let (options, number) = (&self.table.common().options, self.table.shard_of(key));
+        attributes.cas *= u64::from(options.cas);
+        self.restore_absence(key, now);
+        let mut shard = self.table.lock(number, now);
+        let is_wanted = stub.value_len <= options.max_value_bytes
+            && !attributes.expiry.has_passed(now)
+            && shard.items().find(key).is_none();
+        if is_wanted {
+            if !(self.table.tier()).is_some_and(|tier| tier.adopt(number, key.bytes, stub)) {
+                return false;
+            }
+            shard.write_stub(NewStub::new(key.bytes, &attributes, stub, now), now);
+            shard.items_mut().restore_eviction_state(key, state);
+        }
+        true
     }
 
     /// Extends the key's value, if that is the one which was extended. Any other is newer, since a copy
@@ -124,32 +152,58 @@ impl<'a> Copier<'a> {
                 && item.value_len() == extension.old_len
                 && (item.cas() == extension.old_cas || item.cas() == 0 || extension.old_cas == 0)
         };
-        let extended = self
-            .table
-            .change_shard(self.table.shard_of(key), now, |shard| {
-                let old = shard.items_mut().lookup(key, now).live();
-                let Some(old) = old.filter(|&old| is_base(shard.items().get(old))) else {
-                    return Err(WriteError::NotFound.into());
-                };
-                if extension.old_len + extension.added.len() > options.max_value_bytes {
-                    return Err(WriteError::TooLarge.into());
-                }
-                shard.with_value(old, around, |shard, value| {
-                    shard.write(
-                        key,
-                        Some(old),
-                        &NewItem {
+        // The old value, once it has been read from the lower tier.
+        let mut loaded: Option<(Stub, Vec<u8>)> = None;
+        let extended = loop {
+            let mut wanted = None;
+            let outcome = self
+                .table
+                .change_shard(self.table.shard_of(key), now, |shard| {
+                    let old = shard.items_mut().lookup(key, now).live();
+                    let Some(old) = old.filter(|&old| is_base(shard.items().get(old))) else {
+                        return Err(WriteError::NotFound.into());
+                    };
+                    if extension.old_len + extension.added.len() > options.max_value_bytes {
+                        return Err(WriteError::TooLarge.into());
+                    }
+                    let write = |shard: &mut Shard, value: &[u8]| {
+                        let new = NewItem {
                             key: key.bytes,
                             attributes,
                             value,
-                        },
-                        now,
-                    )
-                })?;
-                shard.items_mut().restore_eviction_state(key, state);
-                self.record_state(shard, key, Restored::Extension(extension), now);
-                Ok(())
-            });
+                        };
+                        shard.claiming(Claim::Copy, |shard| {
+                            shard.write(key, Some(old), &new, now).map(drop)
+                        })
+                    };
+                    wanted = shard.items().get(old).stub();
+                    match (wanted, &loaded) {
+                        (None, _) => shard.with_value(old, around, write)?,
+                        (Some(_), _) if extension.added.is_empty() => {
+                            shard.rewrite_stub(old, &attributes, now)
+                        }
+                        (Some(stub), Some((read, value))) if stub == *read => {
+                            write(shard, &[around.0, value, around.1].concat())?
+                        }
+                        (Some(_), _) => return Err(WriteError::OnFlash.into()),
+                    }
+                    shard.items_mut().restore_eviction_state(key, state);
+                    self.record_state(shard, key, Restored::Extension(extension), now);
+                    Ok(())
+                });
+            let Some(stub) = wanted.filter(|_| outcome == Err(WriteError::OnFlash)) else {
+                break outcome;
+            };
+            match self
+                .table
+                .tier()
+                .and_then(|tier| tier.read(key.bytes, stub))
+            {
+                Some(value) => loaded = Some((stub, value)),
+                // Unless it has been moved meanwhile, the next round finds the key gone.
+                None => _ = Stubs::new(self.table).remove(key, stub, Loss::Damaged, now),
+            }
+        };
         match extended {
             Ok(()) => {}
             Err(WriteError::NotFound) => {

@@ -42,7 +42,8 @@ pub struct Hit<'a> {
     large: Option<&'a LockedItem<'a>>,
 }
 
-/// An item whose shard is locked. A reply leaves a gap for a large value, and this learns where.
+/// An item whose shard is locked. A reply leaves a gap for a value that is large or on flash, and
+/// this learns where.
 pub(super) struct LockedItem<'a> {
     item: Item<'a>,
     gap: Cell<Option<usize>>,
@@ -58,7 +59,7 @@ impl<'a> LockedItem<'a> {
     /// The view that a reply is written from.
     pub fn hit(&'a self) -> Hit<'a> {
         let hit = Hit::at(self.item.memory());
-        let large = hit.chunk.is_large().then_some(self);
+        let large = (!hit.chunk.is_small()).then_some(self);
         Hit { large, ..hit }
     }
 
@@ -147,6 +148,11 @@ impl<'a> Hit<'a> {
         self.chunk.idle_seconds(now)
     }
 
+    /// The offset in the output at which the value belongs, once a reply has left it out.
+    pub fn gap(&self) -> Option<usize> {
+        self.large?.gap()
+    }
+
     /// Starts a reply that has up to `other_bytes` besides the value.
     #[inline(always)]
     pub fn begin_reply<'b>(&self, out: &'b mut Vec<u8>, other_bytes: usize) -> Appender<'b> {
@@ -165,7 +171,7 @@ impl<'a> Hit<'a> {
     pub fn finish_reply<const N: usize>(&self, mut reply: Appender, trailer: &[u8; N], len: usize) {
         if let Some(large) = self.large {
             let out = reply.finish();
-            if large.item.value_len() > MAX_COPIED_BYTES {
+            if large.item.value_len() > MAX_COPIED_BYTES || large.item.stub().is_some() {
                 large.gap.set(Some(out.len()));
             } else {
                 large.item.copy_value(out);

@@ -8,6 +8,8 @@
 //! a `shard` through the `table`, which has the locks, and `commands` says what each command does
 //! there. In a shard, `index` finds an item, `item` lays its chunk out, and `slabs` cuts chunks from
 //! pages. The `pool` lends those out, and the `arena` owns their memory.
+//!
+//! Values that it would evict can go to a lower `tier`, and leave `stubs` in memory.
 
 mod admin;
 mod arena;
@@ -34,9 +36,11 @@ mod report;
 mod requests;
 mod shard;
 mod slabs;
+mod stubs;
 mod table;
 #[cfg(test)]
 mod tests;
+mod tier;
 mod transfers;
 mod upkeep;
 mod uploads;
@@ -64,7 +68,9 @@ pub use requests::{
     Splice, Stored, WriteError,
 };
 pub use shard::{FlushEpoch, ReassignError};
-pub use slabs::{MAX_UPLOAD_PIECES, Upload};
+pub use slabs::{MAX_UPLOAD_PIECES, Pinned, Upload};
+pub use stubs::{Loss, Relocation};
+pub use tier::{Location, Stub, Tier, TierState};
 pub use transfers::Admission;
 pub use uploads::UploadError;
 pub use value::{EvictionState, Item};

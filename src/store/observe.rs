@@ -21,6 +21,9 @@ const MIN_AMENDED_SECONDS: u64 = 5;
 pub enum Change<'a> {
     /// The key now has this item or hold.
     Item(Item<'a>),
+    /// The item is as it was, but this value of it has left its place in the lower tier. Only a record
+    /// that follows a snapshot of stubs needs it.
+    Moved(Item<'a>, &'a [u8]),
     /// Only the item's expiry or lease is new.
     Amended(Item<'a>),
     /// The item has its old value, with perhaps some more at one end, and new attributes.
@@ -48,6 +51,8 @@ pub enum Demand {
     Write(usize),
     /// The same for a delete, which should work for as long as anything does.
     Removal(usize),
+    /// The same for a [`Change::Moved`], which a read-only store makes too.
+    Move(usize),
     /// A lease, which is of use only to a client that can then write.
     Lease,
     /// Only that clients may make changes at all, as for a flush.
@@ -60,6 +65,8 @@ pub trait Observer: Send + Sync {
     fn admit(&self, demand: Demand) -> Result<(), WriteError>;
     /// Hears of a change in a shard that is in this epoch.
     fn record(&self, epoch: FlushEpoch, change: Change, now: Now);
+    /// Waits until what it has heard would last through a power cut, if it keeps that on a disk.
+    fn make_durable(&self) {}
 }
 
 /// What a command may do to its key.
@@ -150,7 +157,9 @@ pub(super) fn run<T>(
             outcome.is_ok().then(|| written(item, intent, before, now))
         }
         (Some(item), _, Some((old, _))) if item.attributes() == old => None,
-        (Some(item), _, Some((old, len))) if may_omit_value(old.expiry, len, now) => {
+        (Some(item), _, Some((old, len)))
+            if item.stub().is_some() || may_omit_value(old.expiry, len, now) =>
+        {
             Some(Change::Amended(item))
         }
         (Some(item), ..) => Some(Change::Item(item)),
@@ -172,7 +181,10 @@ fn written<'a>(
         return Change::Item(item);
     };
     let keeps_expiry = item.attributes().expiry == old.expiry;
-    if (keeps_expiry && old_len > MAX_REPEATED_BYTES) || may_omit_value(old.expiry, old_len, now) {
+    if item.stub().is_some()
+        || (keeps_expiry && old_len > MAX_REPEATED_BYTES)
+        || may_omit_value(old.expiry, old_len, now)
+    {
         Change::Extended(
             item,
             Extension {

@@ -10,6 +10,8 @@ pub use crate::config::Policy;
 pub struct Options {
     /// Memory for items and the index.
     pub memory_bytes: u64,
+    /// The part of it that is left to the flash tier's write buffers.
+    pub reserved_bytes: u64,
     /// How far the limit may be raised later. Only address space is reserved for it.
     pub ceiling_bytes: u64,
     /// Threads that will use the store, from which the number of shards follows.
@@ -42,6 +44,7 @@ impl From<&Config> for Options {
     fn from(config: &Config) -> Self {
         Self {
             memory_bytes: config.memory_bytes as u64,
+            reserved_bytes: config.flash_queue_bytes() as u64,
             ceiling_bytes: 0,
             threads: config.threads,
             max_value_bytes: config.max_item_bytes,

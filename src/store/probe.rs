@@ -152,8 +152,8 @@ impl<'a> Probe<'a> {
         let has_key = |handle| {
             let (handle, page, item) = item_at(self.directory, handle)?;
             let (hit, target) = (Hit::at(item), Target::Item(handle, page.class()));
-            // The key of a large item is left for the lock's holder to compare.
-            (hit.chunk.is_large() || hit.has_key(self.key.bytes)).then_some((item, target))
+            // The key of a large item or a stub is left for the lock's holder to compare.
+            (!hit.chunk.is_small() || hit.has_key(self.key.bytes)).then_some((item, target))
         };
         if LOCK_FREE {
             let found = unlocked::search(self.directory, self.key.hash, has_key);
@@ -175,7 +175,7 @@ impl<'a> Probe<'a> {
     #[inline(always)]
     fn is_at_key(&self) -> bool {
         let hit = Hit::at(self.memory);
-        !hit.chunk.is_large() && hit.has_key(self.key.bytes)
+        hit.chunk.is_small() && hit.has_key(self.key.bytes)
     }
 
     /// Whether no writer has touched the key since the search began.

@@ -121,7 +121,7 @@ impl<'a> Reader<'a> {
         }
         let hit = Hit::at(probe.memory());
         let chunk = hit.chunk;
-        if chunk.is_large()
+        if !chunk.is_small()
             || (A::TAKES_LEASES && chunk.needs_lease())
             || chunk.has_expired(self.now)
             || probe.directory().flush_at().has_passed(self.now)
@@ -168,7 +168,7 @@ impl<'a> Reader<'a> {
         let mut shard = self.table.lock(self.table.shard_of(key), self.now);
         let items = shard.items_mut();
         let handle = items.lookup(key, self.now).readable()?;
-        if items.slabs().chunk(handle).is_large() {
+        if !items.slabs().chunk(handle).is_small() {
             return Err(Miss::Large);
         }
         if A::TAKES_LEASES && items.slabs().chunk(handle).needs_lease() {

@@ -21,8 +21,23 @@ pub enum WriteError {
     MemoryPinned,
     /// The journal is behind. The write can be tried again when it has caught up.
     JournalBusy,
+    /// The same for the flash tier.
+    FlashBusy,
+    /// The write builds on a value that is on flash. It can be tried again once that is in memory.
+    OnFlash,
     ReadOnly,
     DiskFailing,
+}
+
+impl WriteError {
+    /// Whether the write has not run, and is to be tried again.
+    #[inline]
+    pub fn is_temporary(self) -> bool {
+        matches!(
+            self,
+            Self::MemoryPinned | Self::JournalBusy | Self::FlashBusy | Self::OnFlash
+        )
+    }
 }
 
 /// Why a read gave no item.
@@ -30,8 +45,11 @@ pub enum WriteError {
 pub enum Miss {
     Absent,
     Expired,
-    /// A large value takes a [`Store::fetch`](super::Store::fetch), which pins it. Nothing was changed.
+    /// A value that is large or on flash takes a [`Store::fetch`](super::Store::fetch). Nothing was changed.
     Large,
+    /// The reply needs a value that has yet to be read from flash. Nothing was changed, and what has
+    /// been written of the reply must be taken back.
+    OnFlash,
     /// See [`Answer::TAKES_LEASES`](super::Answer::TAKES_LEASES). Nothing was changed.
     NeedsLease,
     /// The read had to write, and could not.

@@ -3,10 +3,11 @@
 //! A thread holds one shard's lock at a time, with three exceptions. A write that borrows pages holds
 //! its own shard's and one other, and a flush under an observer holds all. Both first take
 //! `several_locks`, so no two threads wait for each other. A save holds the locks of one part of the
-//! table without it: the parts do not overlap, and nothing is serving. The pool's lock and the
-//! observer's are taken under a shard's, and never the other way round.
+//! table without it: the parts do not overlap, and nothing is serving. The pool's lock, the
+//! observer's and the lower tier's are taken under a shard's, and never the other way round.
 
 use std::ops::{Deref, DerefMut};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use super::arena::{Arena, PAGE_BYTES, prefetch_for_write};
@@ -18,6 +19,7 @@ use super::observe::{self, Change, Demand, Intent, Observer};
 use super::racy::Directory;
 use super::requests::WriteError;
 use super::shard::{Failure, FlushEpoch, NoRoom, Shard};
+use super::tier::Tier;
 use crate::clock::{Expiry, Now};
 
 /// A shard with fewer pages would have too few for each class.
@@ -35,6 +37,9 @@ pub struct ShardTable {
     directories: Box<[Arc<Directory>]>,
     several_locks: Mutex<()>,
     observer: OnceLock<Arc<dyn Observer>>,
+    tier: OnceLock<Arc<dyn Tier>>,
+    /// Whether the tier has moved a value before there was an observer.
+    has_unobserved_moves: AtomicBool,
 }
 
 #[repr(align(128))]
@@ -100,6 +105,8 @@ impl ShardTable {
             directories,
             several_locks: Mutex::new(()),
             observer: OnceLock::new(),
+            tier: OnceLock::new(),
+            has_unobserved_moves: AtomicBool::new(false),
         }
     }
 
@@ -168,6 +175,30 @@ impl ShardTable {
         self.observer.get().map(|observer| &**observer)
     }
 
+    /// Gives every shard the lower tier.
+    pub fn set_tier(&self, tier: Arc<dyn Tier>) {
+        for cell in &self.cells {
+            (cell.0.lock().expect("a panic ends the process")).attach_tier(Arc::clone(&tier));
+        }
+        assert!(self.tier.set(tier).is_ok(), "one tier at most");
+    }
+
+    /// The lower tier, if there is one.
+    pub fn tier(&self) -> Option<&dyn Tier> {
+        self.tier.get().map(|tier| &**tier)
+    }
+
+    /// Notes, under a shard's lock, that a value has left its place in the tier with nobody to tell.
+    pub fn note_unobserved_move(&self) {
+        self.has_unobserved_moves.store(true, Relaxed);
+    }
+
+    /// Whether that has happened.
+    pub fn has_unobserved_moves(&self, now: Now) -> bool {
+        self.each(now).for_each(drop);
+        self.has_unobserved_moves.load(Relaxed)
+    }
+
     /// Whether clients may change the store at present.
     pub fn admit(&self, demand: Demand) -> Result<(), WriteError> {
         self.observer().map_or(Ok(()), |it| it.admit(demand))
@@ -221,6 +252,7 @@ impl ShardTable {
         match outcome {
             Ok(done) => Ok(done),
             Err(Failure::Refused(error)) => Err(error),
+            Err(Failure::NoRoom(NoRoom::Congested)) => Err(WriteError::FlashBusy),
             Err(Failure::NoRoom(_)) => self.change_with_borrowed_pages(number, now, &mut command),
         }
     }
@@ -238,6 +270,7 @@ impl ShardTable {
             let (class, starved) = match command(&mut shard) {
                 Ok(done) => return Ok(done),
                 Err(Failure::Refused(error)) => return Err(error),
+                Err(Failure::NoRoom(NoRoom::Congested)) => return Err(WriteError::FlashBusy),
                 Err(Failure::NoRoom(NoRoom::Starved(class))) => (class, true),
                 Err(Failure::NoRoom(NoRoom::Full(class))) => (class, false),
             };

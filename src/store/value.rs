@@ -6,6 +6,7 @@ use super::item::{Attributes, Chunk, Field};
 use super::queue::Queue;
 use super::racy::Racy;
 use super::slabs::Slabs;
+use super::tier::Stub;
 use crate::clock::Now;
 
 /// What reads have done to an item's chances of staying. A copy of the item takes it along.
@@ -45,10 +46,22 @@ impl<'a> Item<'a> {
         self.chunk.is_large()
     }
 
+    /// Where its value is, if that is in the lower tier.
+    #[inline]
+    pub fn stub(self) -> Option<Stub> {
+        self.chunk.stub()
+    }
+
     /// Whether its time has passed.
     #[inline]
     pub(super) fn has_expired(self, now: Now) -> bool {
         self.chunk.has_expired(now)
+    }
+
+    /// Its header and key, and a small value.
+    #[inline]
+    pub(super) fn chunk(self) -> Chunk<&'a [u8]> {
+        self.chunk
     }
 
     /// Its key.
@@ -123,14 +136,32 @@ impl<'a> Item<'a> {
         self.chunk.idle_seconds(now)
     }
 
-    /// Appends the value to `out`.
+    /// Shows the value, in pieces, to `visit`. It must be in memory.
+    pub(super) fn visit_value<T>(self, visit: impl FnOnce(&[&[u8]]) -> T) -> T {
+        match self.chunk.is_small() {
+            true => visit(&[self.small_value()]),
+            false => visit(&Vec::from_iter(self.large_value())),
+        }
+    }
+
+    #[inline(always)]
+    fn small_value(self) -> &'a [u8] {
+        &self.chunk.0[self.chunk.value_at()..][..self.value_len()]
+    }
+
+    fn large_value(self) -> impl Iterator<Item = &'a [u8]> {
+        assert!(self.chunk.is_large(), "the value is not in memory");
+        self.slabs.large_value(self.handle)
+    }
+
+    /// Appends the value to `out`. It must be in memory.
     #[inline(always)]
     pub fn copy_value(self, out: &mut Vec<u8>) {
-        if self.chunk.is_large() {
-            out.reserve(self.value_len());
-            (self.slabs.large_value(self.handle)).for_each(|piece| out.extend_from_slice(piece));
+        if self.chunk.is_small() {
+            out.extend_from_slice(self.small_value());
         } else {
-            out.extend_from_slice(&self.chunk.0[self.chunk.value_at()..][..self.value_len()]);
+            out.reserve(self.value_len());
+            (self.large_value()).for_each(|piece| out.extend_from_slice(piece));
         }
     }
 }

@@ -7,6 +7,7 @@ use super::observe::Change;
 use super::progress::Progress;
 use super::shard::{FlushEpoch, Removal, Shard};
 use super::table::ShardTable;
+use super::tier::Stub;
 use super::value::Item;
 use crate::clock::Now;
 
@@ -86,6 +87,22 @@ impl<'a> Walks<'a> {
                 shard
                     .items_mut()
                     .remove(hash, handle, Removal::Deleted, now);
+            }
+        })
+    }
+
+    /// One step of a walk that removes the stubs whose values are lost.
+    pub fn purge(
+        self,
+        cursor: &mut ScanCursor,
+        now: Now,
+        mut is_lost: impl FnMut(Stub) -> bool,
+    ) -> Progress {
+        self.step(cursor, now, |shard, handle| {
+            let item = shard.items().get(handle);
+            if item.stub().is_some_and(&mut is_lost) {
+                let hash = self.table.key(item.key()).hash;
+                shard.items_mut().remove(hash, handle, Removal::Lost, now);
             }
         })
     }

@@ -64,7 +64,7 @@ class Prometheus(Process):
 def prometheus(launch, cleanup, tmp_path):
     """One that has seen a server under load, with a hot key, for several scrapes."""
     target = f"{HOST}:{free_port()}"
-    cache = client(launch("--metrics", target).port)
+    cache = client(launch("--metrics", target, "-o", f"ext_path={tmp_path}/flash:8m").port)
     prometheus = cleanup.enter_context(Prometheus(tmp_path, target))
     wait_until(prometheus.is_ready)
 

@@ -7,6 +7,7 @@ mod model;
 
 mod access;
 mod broken_invariant;
+mod flash;
 mod journal;
 mod limits;
 mod linearizability;

@@ -136,7 +136,7 @@ fn a_place_that_cannot_take_a_save_stops_the_start() {
     assert!(failed_start(&["-e", &format!("{path}/none/cache")]).contains("cannot write in"));
 }
 
-fn copy_of_fixture(name: &str) -> tempfile::TempDir {
+pub fn copy_of_fixture(name: &str) -> tempfile::TempDir {
     let directory = tempdir().unwrap();
     let fixture = Path::new(env!("CARGO_MANIFEST_DIR"))
         .join("tests/fixtures")
@@ -207,7 +207,7 @@ fn a_clean_stop_leaves_only_files_of_format_version_1() {
 fn a_flawed_file_stops_the_start_and_is_left_as_it_is() {
     type Spoil = fn(&mut Vec<u8>);
     let flaws: [(&str, Spoil, &str); 6] = [
-        ("snapshot", |bytes| bytes[8] = 3, "needs a newer ringcached"),
+        ("snapshot", |bytes| bytes[8] = 4, "needs a newer ringcached"),
         (
             "snapshot",
             |bytes| bytes[0] = b'x',

@@ -11,7 +11,7 @@ use super::service::Service;
 use crate::clock::Now;
 use crate::protocol::Escaped;
 use crate::protocol::StatsGroup;
-use crate::stats::{Prefixes, Sources, Stat, classes, general, policy};
+use crate::stats::{Prefixes, Sources, Stat, classes, flash, general, policy};
 use crate::store::ClassId;
 
 /// The general stats and those of the classes, from one look at the store.
@@ -45,6 +45,7 @@ impl Snapshot {
 fn sources(service: &Service, now: Now) -> Sources<'_> {
     Sources {
         store: &service.store,
+        flash: service.flash.as_deref(),
         budget: &service.budget,
         watchers: &service.watchers,
         prefixes: &service.prefixes,
@@ -128,6 +129,14 @@ pub(super) fn list(
         StatsGroup::HotKeys => {
             for hot in service.hot_keys.iter().flat_map(|keys| keys.hottest(now)) {
                 emit(&hot.key, &format_args!("{:.1}", hot.requests_per_second));
+            }
+        }
+        StatsGroup::Extstore => {
+            let segments = service.flash.iter().flat_map(|it| it.status().segments);
+            for (number, segment) in segments.enumerate() {
+                for (name, value) in flash::of_segment(segment) {
+                    emit(&format_args!("{number}:{name}"), &value);
+                }
             }
         }
         StatsGroup::Reset => {

@@ -14,6 +14,9 @@ pub(super) fn ignored() -> Vec<Setting> {
         (&["hashpower", "no_hashexpand", "hash_algorithm"], "the index sizes itself and uses its own keyed hash"),
         (&["slab_chunk_max", "slab_sizes", "no_chunked_items"], "size classes follow from `-f` and `-n`"),
         (&["slab_automove_ratio", "slab_automove_window", "slab_automove_freeratio", "no_slab_reassign"], "`slab_automove` alone steers how pages move"),
+        (&["ext_item_age", "ext_max_sleep"], "a value goes to flash at the moment that it would be evicted"),
+        (&["ext_low_ttl"], "all values share one log"),
+        (&["ext_drop_under"], "`ext_drop_unread` applies to every compaction"),
         (&["tail_repair_time"], "items have no reference counts to repair"),
         (&["resp_obj_mem_limit", "ssl_wbuf_size"], "`--buffer-memory` bounds all connection buffers"),
         (&["no_maxconns_fast"], "a client over `-c` is always told so and closed"),
@@ -33,7 +36,7 @@ pub(super) fn ignored() -> Vec<Setting> {
 #[rustfmt::skip]
 pub(super) fn refused() -> Vec<Setting> {
     let settings = [
-        family("ext_", "there is no external storage (extstore); all items live in memory"),
+        
         family("proxy_", "there is no built-in proxy; put twemproxy in front, or hash in the client"),
         extended("drop_privileges", "there is no built-in system call filter; the systemd unit `ringcached.service` sets one").protects(),
     ];

@@ -5,6 +5,7 @@ mod access;
 mod commands;
 mod compatibility;
 mod eviction;
+mod flash;
 mod memory;
 mod network;
 mod persistence;
@@ -33,6 +34,7 @@ pub(super) fn sections() -> &'static [Section] {
             section("Memory", memory::settings()),
             section("Network", network::settings()),
             section("Eviction", eviction::settings()),
+            section("Flash", flash::settings()),
             section("Access", access::settings()),
             section("TLS", access::tls_settings()),
             section("Persistence and replication", persistence::settings()),

@@ -143,7 +143,7 @@ fn a_bad_config_line_is_named_with_its_cause() {
         (b"-m lots", "unit k, m, g or t"),
         (b"-p\n-M", "a value is required"),
         (b"-o drop_privileges", "not supported"),
-        (b"-o ext_path=/x", "extstore"),
+        (b"-o ext_path=/x", "expected FILE:SIZE"),
         (b"logfil /x", "did you mean 'logfile'?"),
         (b"CACHE_SIZE=8", "did you mean 'CACHESIZE'?"),
         (b"OPTIONS=\"$OPTIONS -M\"", "not expanded"),

@@ -140,7 +140,10 @@ fn an_option_without_effect_gets_one_warning_that_names_it() {
 
 #[test]
 fn an_option_that_would_change_behaviour_is_refused_by_name() {
-    assert_refused("-o modern,ext_path=/x:1G", "-o ext_path is not supported");
+    assert_refused(
+        "-o modern,proxy_config=x",
+        "-o proxy_config is not supported",
+    );
     assert_refused("-o proxy_config=x.lua", "-o proxy_config is not supported");
     assert_refused("-o drop_privileges", "-o drop_privileges is not supported");
 }

@@ -69,8 +69,13 @@ impl Link {
 
     /// True if the connection was parked and has run.
     pub fn resume(&mut self, rig: &mut Rig) -> bool {
-        matches!(self.wait(), Wait::Turn | Wait::Memory(_) | Wait::Job)
-            && self.connection.resume(&mut rig.workers[self.thread])
+        let (worker, id) = (&mut rig.workers[self.thread], self.connection.id);
+        let is_due = match self.wait() {
+            Wait::Turn | Wait::Memory(_) | Wait::Job => true,
+            Wait::Disk => !(worker.reads.as_mut()).is_some_and(|it| it.of(id).is_loading()),
+            Wait::Input(_) | Wait::Output | Wait::Closed => false,
+        };
+        is_due && self.connection.resume(worker)
     }
 
     /// Starts a send if none is in flight, and lets at most `limit` bytes through. Returns how many.
@@ -97,6 +102,7 @@ impl Link {
     pub fn drain(&mut self, rig: &mut Rig) {
         loop {
             rig.turn();
+            rig.load();
             // An idle job runs in every turn, and moves only by what it sends.
             let has_moved = self.resume(rig) && self.wait() != Wait::Job;
             if !has_moved && self.send(rig, usize::MAX) == 0 {

@@ -6,17 +6,19 @@
 mod link;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 pub use link::Link;
 
-use super::{Worker, serve_datagram};
+use super::{Exchange, Served, Worker};
 use crate::budget::Budget;
 use crate::clock::Now;
 use crate::command::{Logins, Rules, Runtime, Service};
+use crate::flash::Flash;
 use crate::protocol::{Dialect, udp};
 use crate::stats::{CpuTime, SocketInfo, SocketTable};
-use crate::store::Options;
+use crate::store::{Options, Store};
 
 /// The wall clock at the start: January 2027.
 pub const START_UNIX_SECONDS: u64 = 1_800_000_000;
@@ -79,17 +81,25 @@ pub struct Rig {
     dialect: Dialect,
     uptime_ms: u64,
     unix_ms: u64,
+    connections: AtomicUsize,
 }
 
 impl Rig {
     pub fn new(setup: Setup) -> Self {
+        Self::with_flash(setup, |_| None)
+    }
+
+    /// `attach` gives the store its flash tier.
+    fn with_flash(setup: Setup, attach: impl FnOnce(&Store) -> Option<Arc<Flash>>) -> Self {
         // The samplers of hot keys draw their seeds from this thread's generator.
         fastrand::seed(setup.options.hash_seed);
         let threads = setup.options.threads;
         let budget = Budget::new(setup.buffer_bytes);
         let logins = (setup.logins.iter()).map(|(user, word)| (user.as_bytes(), word.as_bytes()));
+        let store = Store::new(setup.options).expect("address space for the store");
+        let flash = attach(&store);
         let service = Service::new(
-            crate::store::Store::new(setup.options).expect("address space for the store"),
+            (store, flash),
             Default::default(),
             Default::default(),
             setup.rules,
@@ -105,6 +115,7 @@ impl Rig {
             dialect: setup.dialect,
             uptime_ms,
             unix_ms,
+            connections: AtomicUsize::new(0),
         }
     }
 
@@ -138,7 +149,39 @@ impl Rig {
     }
 
     pub fn connect(&self, thread: usize) -> Link {
-        Link::new(&self.service, self.dialect, thread)
+        let mut link = Link::new(&self.service, self.dialect, thread);
+        link.connection.id = self.connections.fetch_add(1, Relaxed);
+        link
+    }
+
+    /// Carries out the reads from flash that connections have asked for. True if any has ended.
+    pub fn load(&mut self) -> bool {
+        let (now, mut has_ended) = (self.now(), false);
+        for reads in self.workers.iter_mut().filter_map(|it| it.reads.as_mut()) {
+            for mut read in Vec::from_iter(std::iter::from_fn(|| reads.next_read(now))) {
+                let outcome = read.perform();
+                reads.finish(read, outcome, now);
+            }
+            has_ended |= std::iter::from_fn(|| reads.next_woken()).count() > 0;
+        }
+        has_ended
+    }
+
+    /// All that the flash tier's threads would do now. False if that is nothing.
+    #[cfg(test)]
+    pub fn settle_flash(&self) -> bool {
+        (self.service.flash.as_ref()).is_some_and(|it| it.settle(&self.service.store, self.now()))
+    }
+
+    /// With a flash tier of this size in `file`.
+    #[cfg(test)]
+    pub fn on_flash(setup: Setup, file: Arc<dyn crate::disk::File>, megabytes: u64) -> Self {
+        use crate::flash::fake::{attach, settings};
+        let rig = Self::with_flash(setup, |store| {
+            Some(attach(store, file, megabytes, &settings()))
+        });
+        rig.service.store.stubs().end_restore();
+        rig
     }
 
     /// The datagrams that answer one.
@@ -148,7 +191,11 @@ impl Rig {
         };
         self.turn();
         let mut reply = Vec::new();
-        serve_datagram(&mut self.workers[0], self.dialect, payload, &mut reply);
+        let mut exchange = Exchange::begin(&mut self.workers[0], self.dialect, usize::MAX, payload);
+        while let Served::Waiting = exchange.advance(&mut self.workers[0], &mut reply) {
+            self.load();
+            self.advance(1);
+        }
         let frames = udp::frames(id, &reply);
         (frames.map(|(header, payload)| [&header, payload].concat())).collect()
     }
@@ -160,6 +207,12 @@ impl Rig {
         assert!(
             self.service.store.transfers().is_idle(),
             "a value is still pinned"
+        );
+        assert!(
+            self.workers
+                .iter()
+                .flat_map(|it| &it.reads)
+                .all(|it| it.is_idle())
         );
         assert_eq!(budget.used_bytes(), 0, "bytes of the budget in use");
         self.service.store.check_integrity(self.now());

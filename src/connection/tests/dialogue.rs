@@ -42,7 +42,10 @@ pub fn each_split(setup: Setup, test: impl Fn(&mut Session)) {
 
 impl Session {
     pub fn new(setup: Setup) -> Self {
-        let rig = Rig::new(setup);
+        Self::on(Rig::new(setup))
+    }
+
+    pub fn on(rig: Rig) -> Self {
         Self {
             link: rig.connect(0),
             rig,

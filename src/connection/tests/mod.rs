@@ -5,6 +5,7 @@ mod binary;
 mod budget;
 mod dialogue;
 mod expiry;
+mod flash;
 mod login;
 mod meta;
 mod packet;

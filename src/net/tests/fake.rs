@@ -9,6 +9,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::clock::Now;
 use crate::connection::harness::{Rig, Setup};
+use crate::flash::DiskRead;
 use crate::net::stream::Unsent;
 use crate::net::{Driver, Endpoint, EventLoop, Hub, Limits, Listeners, Transport};
 use crate::protocol::Dialect;
@@ -42,6 +43,8 @@ pub struct Fake {
     pub accepts: usize,
     /// What the loop last allowed it to wait.
     pub timeout: Duration,
+    /// Reads from flash, which end when a test says so.
+    pub reads: Vec<DiskRead>,
 }
 
 impl Driver for Fake {
@@ -84,6 +87,11 @@ impl Driver for Fake {
             client.is_closed = true;
             core.remove(id);
         }
+        Ok(())
+    }
+
+    fn read(&mut self, _: &mut EventLoop<()>, read: DiskRead) -> io::Result<()> {
+        self.reads.push(read);
         Ok(())
     }
 

@@ -17,12 +17,14 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use io_uring::types::{CancelBuilder, Fd};
 use io_uring::{cqueue, opcode, squeue};
+use slab::Slab;
 use socket2::Socket;
 
 use self::message::Message;
 use self::ring::{BUFFER_GROUP, Ring};
 use super::event_loop::{Driver, EventLoop, OUTPUT_PER_TURN_BYTES, READS_PER_GROUP};
 use super::stream::{Stream, Unsent};
+use crate::flash::DiskRead;
 use crate::stats::Counter;
 
 /// How long receives stay single-shot after the buffer budget was last tight.
@@ -42,6 +44,7 @@ enum Op {
     Datagrams,
     Wake,
     Cancel,
+    Read,
 }
 
 /// What a request's `user_data` holds.
@@ -50,7 +53,7 @@ struct Token {
     op: Op,
     /// Tells a stream from an earlier one in the same slot.
     generation: u16,
-    /// Of the stream or endpoint.
+    /// Of the stream, the endpoint or the read from flash.
     number: usize,
 }
 
@@ -69,13 +72,14 @@ impl Token {
     }
 
     fn unpack(data: u64) -> Self {
-        const OPS: [Op; 6] = [
+        const OPS: [Op; 7] = [
             Op::Receive,
             Op::Send,
             Op::Accept,
             Op::Datagrams,
             Op::Wake,
             Op::Cancel,
+            Op::Read,
         ];
         Self {
             op: OPS[(data >> 48) as usize],
@@ -115,6 +119,8 @@ pub struct Uring {
     accepting: Vec<bool>,
     #[allow(clippy::vec_box, reason = "the kernel is given their addresses")]
     spare_messages: Vec<Box<Message>>,
+    /// The reads from flash that the kernel has.
+    reads: Slab<DiskRead>,
     /// A multishot receive cannot be held back, so none is used while buffers are scarce.
     frugal_until_ms: u64,
 }
@@ -127,14 +133,15 @@ impl Uring {
             generation: 0,
             accepting: Vec::new(),
             spare_messages: Vec::new(),
+            reads: Slab::new(),
             frugal_until_ms: 0,
         })
     }
 
     /// Queues a request that points to no memory of ours.
     fn push(&mut self, request: squeue::Entry, token: Token) -> io::Result<()> {
-        debug_assert_ne!(token.op, Op::Send);
-        // SAFETY: only a send has a pointer. Receives write to the ring's own buffers.
+        debug_assert!(!matches!(token.op, Op::Send | Op::Read));
+        // SAFETY: only those two have a pointer. Receives write to the ring's own buffers.
         unsafe { self.ring.push(&request.user_data(token.pack())) }
     }
 
@@ -155,7 +162,9 @@ impl Uring {
                 .build(),
             Op::Datagrams => poll(listener()),
             Op::Wake => poll(core.hub.wake_fd(core.thread).as_raw_fd()),
-            Op::Receive | Op::Send | Op::Cancel => unreachable!("only endpoints are watched"),
+            Op::Receive | Op::Send | Op::Cancel | Op::Read => {
+                unreachable!("only endpoints are watched")
+            }
         };
         self.push(request, token)
     }
@@ -235,6 +244,8 @@ enum FollowUp {
     Output(usize),
     Watch(Token),
     PauseAccept(usize),
+    /// The read from flash with this number has ended, with this result.
+    EndRead(usize, i32),
 }
 
 #[inline]
@@ -247,6 +258,7 @@ fn handle(core: &mut Core, completion: &cqueue::Entry, bytes: &[u8]) -> FollowUp
             return FollowUp::Output(handle_stream(core, token, result, more, bytes));
         }
         Op::Cancel => return FollowUp::Output(0),
+        Op::Read => return FollowUp::EndRead(token.number, result),
         Op::Wake => core.woken(),
         Op::Datagrams => core.datagrams_arrived(token.number),
         Op::Accept if result >= 0 => {
@@ -338,6 +350,11 @@ impl Driver for Uring {
                     Some(FollowUp::Output(bytes)) => output_bytes += bytes,
                     Some(FollowUp::Watch(token)) => self.watch(core, token)?,
                     Some(FollowUp::PauseAccept(endpoint)) => self.accepting[endpoint] = false,
+                    Some(FollowUp::EndRead(number, result)) => {
+                        let outcome = usize::try_from(result)
+                            .map_err(|_| io::Error::from_raw_os_error(-result));
+                        core.read_ended(self.reads.remove(number), outcome);
+                    }
                     None => unreachable!("a completion stays until it is taken"),
                 }
                 if output_bytes >= OUTPUT_PER_TURN_BYTES {
@@ -413,6 +430,22 @@ impl Driver for Uring {
             core.remove(id);
         }
         Ok(())
+    }
+
+    fn read(&mut self, _core: &mut Core, read: DiskRead) -> io::Result<()> {
+        let number = self.reads.insert(read);
+        let (fd, offset, buffer) = self.reads[number].target();
+        let request =
+            opcode::Read::new(Fd(fd), buffer.as_mut_ptr(), buffer.len() as u32).offset(offset);
+        // SAFETY: the buffer is on the heap, and nothing touches or frees it until this request's
+        // completion takes the read out of `reads`, or `stop` has seen every completion.
+        unsafe {
+            (self.ring).push(
+                &request
+                    .build()
+                    .user_data(Token::new(Op::Read, number).pack()),
+            )
+        }
     }
 
     fn stop(&mut self, _core: &mut Core) {

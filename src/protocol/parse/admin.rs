@@ -15,7 +15,13 @@ const MAX_CRAWLER_SLEEP_US: u32 = 1_000_000;
 pub fn takes_noreply(command: &[u8]) -> bool {
     matches!(
         command,
-        b"verbosity" | b"flush_all" | b"flush_prefix" | b"cache_memlimit" | b"slabs" | b"lru"
+        b"verbosity"
+            | b"flush_all"
+            | b"flush_prefix"
+            | b"cache_memlimit"
+            | b"slabs"
+            | b"lru"
+            | b"extstore"
     )
 }
 
@@ -58,6 +64,7 @@ pub fn parse<'a>(
         b"slabs" => parse_slabs(words)?,
         b"lru" => parse_lru(words).ok_or(ProtocolError::UNKNOWN)??,
         b"lru_crawler" => parse_crawler(words)?,
+        b"extstore" => Admin::Policy(parse_extstore(words).ok_or(ProtocolError::UNKNOWN)?),
         b"replica" => Admin::Replica(parse_replica(words).ok_or(ProtocolError::UNKNOWN)?),
         b"refresh_certs" => Admin::RefreshCerts,
         b"config" => match (words.next(), words.next(), words.next()) {
@@ -183,6 +190,25 @@ fn parse_lru(mut words: Words) -> Option<Result<Admin<'static>, ProtocolError>> 
         }
         _ => return None,
     }))
+}
+
+fn parse_extstore(mut words: Words) -> Option<PolicyChange> {
+    Some(match words.next()? {
+        b"item_size" => PolicyChange::FlashItemSize(words.unsigned()?),
+        b"recache_rate" => PolicyChange::RecacheRate(words.unsigned()?),
+        b"compact_under" => PolicyChange::CompactUnder(words.unsigned()?),
+        b"drop_unread" => PolicyChange::DropUnread(words.unsigned::<u32>()? != 0),
+        b"max_frag" => {
+            let ratio = str::from_utf8(words.next()?).ok()?.parse().ok();
+            PolicyChange::MaxLiveRatio(ratio.filter(|ratio| (0.0..=1.0).contains(ratio))?)
+        }
+        b"item_age" | b"low_ttl" | b"drop_under" | b"max_sleep" => {
+            words.unsigned::<u32>().map(|_| PolicyChange::NoEffect)?
+        }
+        b"free_memchunks" => (words.unsigned::<u32>().and(words.unsigned::<u32>()))
+            .map(|_| PolicyChange::NoEffect)?,
+        _ => return None,
+    })
 }
 
 fn parse_crawler(mut words: Words) -> Result<Admin<'static>, ProtocolError> {

@@ -241,6 +241,8 @@ fn error_code(error: WriteError) -> &'static [u8; 2] {
         | WriteError::NoMemory
         | WriteError::MemoryPinned
         | WriteError::JournalBusy
+        | WriteError::FlashBusy
+        | WriteError::OnFlash
         | WriteError::ReadOnly
         | WriteError::DiskFailing => b"NS",
     }

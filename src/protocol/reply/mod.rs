@@ -32,6 +32,16 @@ impl Reply<'_> {
         matches!(self, Self::Meta(meta) if meta.has(b'b'))
     }
 
+    /// Whether a hit is answered with its value.
+    pub fn carries_value(&self) -> bool {
+        match self {
+            Self::Values(_) => true,
+            Self::Line { .. } => false,
+            Self::Meta(meta) => meta.has(b'v'),
+            Self::Binary(binary) => binary.carries_value(),
+        }
+    }
+
     /// Answers an [`Operation::Fetch`](crate::protocol::Operation::Fetch) that hit.
     pub fn fetched(&self, out: &mut Vec<u8>, fetched: &Fetched, now: Now) {
         let hit = fetched.hit;
@@ -113,6 +123,8 @@ impl Reply<'_> {
             | WriteError::NoMemory
             | WriteError::MemoryPinned
             | WriteError::JournalBusy
+            | WriteError::FlashBusy
+            | WriteError::OnFlash
             | WriteError::ReadOnly
             | WriteError::DiskFailing => ("NOT_STORED", Status::NotStored),
         };

@@ -55,7 +55,7 @@ impl Follower {
             .feed
             .get_or_insert_with(|| primary.feed(run_id, offset, rng.u64(1..=2)).unwrap());
         let mut stream = self.preamble.clone();
-        let progress = feed.advance(store, &mut stream, now);
+        let progress = feed.advance((store, None), &mut stream, now);
         let (mut reader, mut frame) = (Reader::open(&stream[..]).unwrap(), Frame::default());
         self.preamble = stream[..reader.offset as usize].to_vec();
         while reader.read(&mut frame).unwrap() {
@@ -91,7 +91,7 @@ impl Follower {
             self.receive(usize::MAX, now);
             match progress {
                 Progress::CaughtUp if self.feed.is_some() => return,
-                Progress::CaughtUp | Progress::More => {}
+                Progress::CaughtUp | Progress::More | Progress::Loading => {}
                 Progress::CutOff => self.disconnect(),
             }
         }

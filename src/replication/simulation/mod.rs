@@ -4,6 +4,7 @@
 //! its power, at any operation of the disk. Each start is checked against what was promised.
 //! `RINGCACHED_SEEDS` sets the number of seeds, and `RINGCACHED_SEED` the first.
 
+mod flash;
 mod link;
 mod model;
 

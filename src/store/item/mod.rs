@@ -8,13 +8,17 @@
 //!
 //! The parts in brackets are present only where needed: flags that are not zero, a CAS value of
 //! 2^40 or more, a large value. Of a large item this is only the head, and the value is in extents.
+//! A `stub` is such a head too, and its value is in the lower tier.
 
 mod attributes;
 mod stamp;
+mod stub;
 
 pub use self::attributes::{Attributes, NewItem};
 pub use self::stamp::Stamp;
 use self::stamp::{CAS_LOW_BITS, CAS_LOW_MASK, SHORT_USE_CYCLE_SECONDS, USE_CYCLE_SECONDS};
+use self::stub::LOCATION_BYTES;
+pub use self::stub::NewStub;
 use super::handle::Handle;
 use super::key::MAX_KEY_BYTES;
 use super::queue::Queue;
@@ -84,6 +88,8 @@ impl Field {
 
 /// The value length that says "large".
 const LARGE: u32 = Field::VALUE_LEN.max();
+/// The one that says "stub".
+const STUB: u32 = LARGE - 1;
 
 const _: () = {
     assert!(Field::HAS_CAS_TOP.shift == 31);
@@ -94,7 +100,7 @@ const _: () = {
     assert!(STAMP_AT == EXPIRY_AT + size_of::<u32>());
     assert!(HEADER_BYTES == STAMP_AT + size_of::<Stamp>());
     assert!(CAS_LOW_BITS as usize + 8 * CAS_TOP_BYTES == u64::BITS as usize);
-    assert!(MAX_CHUNK_BYTES - HEADER_BYTES < LARGE as usize);
+    assert!(MAX_CHUNK_BYTES - HEADER_BYTES < STUB as usize);
     assert!(MAX_HITS == Field::HITS.max());
     assert!(
         HEADER_BYTES + FLAGS_BYTES + CAS_TOP_BYTES + LENGTH_BYTES + MAX_KEY_BYTES
@@ -282,6 +288,12 @@ impl<B: Bytes> Chunk<B> {
         self.field(Field::KEY_LEN) as usize
     }
 
+    /// Whether the value is in the chunk.
+    #[inline(always)]
+    pub fn is_small(&self) -> bool {
+        self.field(Field::VALUE_LEN) < STUB
+    }
+
     /// Whether the value is in extents.
     #[inline]
     pub fn is_large(&self) -> bool {
@@ -292,7 +304,7 @@ impl<B: Bytes> Chunk<B> {
     #[inline]
     pub fn value_len(&self) -> usize {
         match self.field(Field::VALUE_LEN) {
-            LARGE => self.word(self.length_at()) as usize,
+            STUB.. => self.word(self.length_at()) as usize,
             len => len as usize,
         }
     }
@@ -306,7 +318,12 @@ impl<B: Bytes> Chunk<B> {
     /// The size that chose the item's class, and that `stats` counts.
     #[inline]
     pub fn item_bytes(&self) -> usize {
-        self.length_at() + self.key_len() + self.value_len()
+        let rest = match self.field(Field::VALUE_LEN) {
+            len @ ..STUB => len as usize,
+            STUB => LENGTH_BYTES + LOCATION_BYTES,
+            _ => self.value_len(),
+        };
+        self.length_at() + self.key_len() + rest
     }
 
     #[inline]
@@ -327,7 +344,7 @@ impl<B: Bytes> Chunk<B> {
         ENDS[(self.word(0) >> Field::HAS_FLAGS.shift) as usize].into()
     }
 
-    /// The offset of the key, for a caller that knows whether the item is `large`.
+    /// The offset of the key, for a caller that knows whether the item is `large` or a stub.
     #[inline]
     pub fn key_at_if(&self, large: bool) -> usize {
         self.length_at() + LENGTH_BYTES * usize::from(large)
@@ -335,7 +352,7 @@ impl<B: Bytes> Chunk<B> {
 
     #[inline]
     fn key_at(&self) -> usize {
-        self.key_at_if(self.is_large())
+        self.key_at_if(!self.is_small())
     }
 
     /// The offset of a small value.

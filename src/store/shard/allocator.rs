@@ -2,19 +2,26 @@
 //!
 //! Chunks come, in this order, from a free page, from expired items, from another class's unused
 //! chunks, from eviction in the class, from eviction in another class, and from another shard.
+//! With a lower tier, evicting a value leaves a stub, and every call here places those before it returns.
 
-use super::balance::{Balancer, PageRequest, class_with_spare_page, least_needy_class};
+use super::balance::{
+    Balancer, PageRequest, class_with_spare_page, least_needy_class, value_donor,
+};
 use super::eviction::MAX_SECOND_CHANCES;
 use super::items::Items;
 use super::moves::{Destination, Handover, PageMover, STEP_WORK};
+use super::placement::class_for_stub;
 use super::sweep::Sweep;
+use super::values_first::{Claim, pins_must_wait, spills};
 use crate::clock::Now;
 use crate::store::arena::Page;
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
+use crate::store::item::NewStub;
 use crate::store::options::Policy;
 use crate::store::progress::Progress;
 use crate::store::report::Report;
+use crate::store::tier::TierState;
 
 /// Steps of the sweep that one write may take while they keep finding expired items.
 const MAX_SWEEP_STEPS: usize = 12;
@@ -32,6 +39,8 @@ pub enum NoRoom {
     Full(ClassId),
     /// Too much of the memory is in other shards.
     Starved(ClassId),
+    /// Values would have to go to the lower tier, which is behind.
+    Congested,
 }
 
 /// Why a page move that a client has asked for did not start.
@@ -54,6 +63,10 @@ pub struct UpkeepStep {
     pub unmet_need: f32,
 }
 
+fn is_congested(items: &Items) -> bool {
+    (items.spill()).is_some_and(|spill| spill.state() == TierState::Congested)
+}
+
 /// Supplies one shard's items with memory.
 pub struct Allocator {
     /// Pages from other shards, not yet given to a class.
@@ -61,6 +74,10 @@ pub struct Allocator {
     sweep: Sweep,
     balancer: Balancer,
     mover: PageMover,
+    /// That of the write that is running.
+    claim: Claim,
+    /// Kept for its allocation.
+    stubs: Vec<NewStub>,
 }
 
 impl Allocator {
@@ -71,6 +88,8 @@ impl Allocator {
             sweep: Sweep::default(),
             balancer: Balancer::new(policy.automove),
             mover: PageMover::default(),
+            claim: Claim::Client,
+            stubs: Vec::new(),
         }
     }
 
@@ -117,11 +136,82 @@ impl Allocator {
             return Ok(());
         }
         // With nothing else to be had, fragments will do.
-        (self.free_chunks(items, class, chunks, now)).or_else(|no_room| {
+        let outcome = match items.spill() {
+            None => self.free_chunks(items, class, chunks, now),
+            Some(_) => self.free_chunks_by_spilling(items, class, chunks, now),
+        };
+        outcome.or_else(|no_room| {
             (items.slabs().free_chunks(class) >= chunks)
                 .then_some(())
                 .ok_or(no_room)
         })
+    }
+
+    /// Placing the stubs can take away the room that has just been made, so it may take a few rounds.
+    #[inline(never)]
+    fn free_chunks_by_spilling(
+        &mut self,
+        items: &mut Items,
+        class: ClassId,
+        chunks: usize,
+        now: Now,
+    ) -> Result<(), NoRoom> {
+        let would_spill = || spills(items, class) || value_donor(items, Some(class)).is_some();
+        if self.claim != Claim::Copy && is_congested(items) && would_spill() {
+            return Err(NoRoom::Congested);
+        }
+        while !items.slabs().has_room(class, chunks) {
+            let outcome = self.free_chunks_from_values(items, class, chunks, now);
+            self.place_stubs(items, now);
+            outcome?;
+        }
+        Ok(())
+    }
+
+    /// A class that would lose items takes the pages of values first.
+    fn free_chunks_from_values(
+        &mut self,
+        items: &mut Items,
+        class: ClassId,
+        chunks: usize,
+        now: Now,
+    ) -> Result<(), NoRoom> {
+        while !items.slabs().has_room(class, chunks) {
+            let takes_page = !spills(items, class) && value_donor(items, Some(class)).is_some();
+            let page = takes_page.then(|| {
+                (self.free_page(items)).or_else(|| self.seize_page(items, Some(class), false, now))
+            });
+            match page.flatten() {
+                Some(page) => items.slabs_mut().add_page(class, page),
+                None => return self.free_chunks(items, class, chunks, now),
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives every unplaced stub a chunk, and those too that making room for them leaves.
+    #[inline]
+    pub(super) fn place_stubs(&mut self, items: &mut Items, now: Now) {
+        while let Some(spill) = items.spill_mut().filter(|it| it.has_unplaced()) {
+            let mut stubs = std::mem::take(&mut self.stubs);
+            spill.swap_unplaced(&mut stubs);
+            for stub in stubs.drain(..) {
+                let class = class_for_stub(items, stub.chunk().item_bytes());
+                let has_room = class != items.slabs().classes().large()
+                    && !items.index().is_full()
+                    && self.free_chunks_from_values(items, class, 1, now).is_ok();
+                match has_room {
+                    true => items.place_stub(&stub, class, now),
+                    false => items.drop_stub(&stub, class, now),
+                }
+            }
+            self.stubs = stubs;
+        }
+    }
+
+    /// Says on whose behalf the next writes are.
+    pub(super) fn set_claim(&mut self, claim: Claim) {
+        self.claim = claim;
     }
 
     /// For a class that lacks them.
@@ -202,6 +292,7 @@ impl Allocator {
             let own_items = except.is_some_and(|class| items.slabs().used_chunks(class) > 0);
             // A class that is all TEMP gives way only to a class that has nothing of its own.
             let donor = least_needy_class(items, except).filter(|_| may_evict);
+            let donor = donor.filter(|&it| spills(items, it) || !pins_must_wait(items, self.claim));
             donor.filter(|&donor| !own_items || items.eviction().evictable(donor) > 0)
         });
         let Some(donor) = donor else {
@@ -216,7 +307,9 @@ impl Allocator {
 
     /// Gives up a page at once, for a write that another shard cannot otherwise take.
     pub(super) fn surrender_page(&mut self, items: &mut Items, now: Now) -> Option<Page> {
-        (self.spare_pages.pop()).or_else(|| self.seize_page(items, None, false, now))
+        let page = (self.spare_pages.pop()).or_else(|| self.seize_page(items, None, false, now));
+        self.place_stubs(items, now);
+        page
     }
 
     /// Ends with a slot in the index for a new key of the class.
@@ -228,7 +321,11 @@ impl Allocator {
         now: Now,
     ) -> Result<(), NoRoom> {
         match items.index().wants_resize() {
-            true => self.grow_index(items, class, now),
+            true => {
+                let outcome = self.grow_index(items, class, now);
+                self.place_stubs(items, now);
+                outcome
+            }
             false => Ok(()),
         }
     }
@@ -306,6 +403,7 @@ impl Allocator {
         if let Some(handover) = self.mover.advance(items, STEP_WORK, now) {
             items.common().pool.give([handover.page]);
         }
+        self.place_stubs(items, now);
         Progress::more_if(self.mover.is_moving())
     }
 
@@ -317,17 +415,22 @@ impl Allocator {
         request: Option<PageRequest>,
         now: Now,
     ) -> UpkeepStep {
-        if !self.mover.is_moving()
+        let may_move = !is_congested(items);
+        if may_move
+            && !self.mover.is_moving()
             && let Some((from, to)) = self.plan_move(items, request, now)
         {
             self.mover.start(from, to);
         }
-        let moved = self.mover.is_moving();
-        let handover = self.mover.advance(items, STEP_WORK, now);
+        let moved = may_move && self.mover.is_moving();
+        let handover = moved
+            .then(|| self.mover.advance(items, STEP_WORK, now))
+            .flatten();
         let sweep = self.sweep.in_background(items, policy, STEP_WORK, now);
         let resize_steps = (0..RESIZE_STEPS)
             .take_while(|_| self.resize_index(items, now).has_more())
             .count();
+        self.place_stubs(items, now);
         UpkeepStep {
             progress: Progress::more_if(moved || sweep.has_more() || resize_steps > 0),
             handover,

@@ -5,6 +5,7 @@
 
 use super::items::Items;
 use super::moves::{Destination, PageMover, STEP_WORK};
+use super::values_first::{protects_keys, spills, values_give_way};
 use crate::clock::Now;
 use crate::store::classes::ClassId;
 
@@ -140,7 +141,8 @@ impl Balancer {
         now: Now,
     ) -> Option<ClassId> {
         class_with_spare_page(items, except).or_else(|| {
-            let donor = least_needy_class(items, except)?;
+            let donor =
+                least_needy_class(items, except).filter(|&it| !protects_keys(items, it, except))?;
             let cheap = items.common().options.evictions && need(items, donor, -1) < asked;
             // A class with little flow may still be read all the time. Turning its queues shows
             // that, and raises its flow.
@@ -180,6 +182,9 @@ pub fn class_with_spare_page(items: &Items, except: Option<ClassId>) -> Option<C
 
 /// The class that would miss a page least. One that is all TEMP comes last.
 pub fn least_needy_class(items: &Items, except: Option<ClassId>) -> Option<ClassId> {
+    if let Some(donor) = value_donor(items, except) {
+        return Some(donor);
+    }
     classes_with_pages(items, except).min_by_key(|&id| {
         // Positive floats order as their bits do.
         (
@@ -188,4 +193,11 @@ pub fn least_needy_class(items: &Items, except: Option<ClassId>) -> Option<Class
             items.eviction().flow().bytes(id),
         )
     })
+}
+
+/// The class that should send a page of values to the lower tier for `receiver`, if one should. Of
+/// equals it is the smallest, whose items a larger class can take.
+pub fn value_donor(items: &Items, receiver: Option<ClassId>) -> Option<ClassId> {
+    let donors = values_give_way(items, receiver).then(|| classes_with_pages(items, receiver))?;
+    (donors.filter(|&id| spills(items, id))).min_by_key(|&id| need(items, id, -1).to_bits())
 }

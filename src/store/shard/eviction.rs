@@ -223,7 +223,8 @@ impl Eviction {
         }
     }
 
-    fn oldest_evictable(&self, class: ClassId) -> Option<Handle> {
+    /// The item of the class that is nearest to eviction.
+    pub fn oldest_evictable(&self, class: ClassId) -> Option<Handle> {
         let queues = [Queue::Cold, Queue::Hot, Queue::Warm];
         (queues.into_iter()).find_map(|queue| self.queue(class, queue).oldest())
     }

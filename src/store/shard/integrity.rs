@@ -11,6 +11,7 @@ use crate::store::queue::Queue;
 
 /// Panics at the first disagreement. While a shard is `sweeping`, its pages' expiries are unsettled.
 pub fn check(items: &Items, sweeping: bool) {
+    assert!(!items.spill().is_some_and(|it| it.has_unplaced()));
     let classes = items.slabs().classes().ids();
     let queued: usize = classes.map(|id| check_class(items, id, sweeping)).sum();
     assert_eq!(

@@ -4,11 +4,14 @@
 //! counted in the usage. [`Items`] keeps those in step, and begins a change of the key's version
 //! before it alters anything that a reader without the lock could see (rule 1 in `racy`).
 
+mod stubs;
+
 use std::sync::Arc;
 
 use super::counters::Counters;
 use super::eviction::Eviction;
 use super::flow::Flow;
+use super::spill::Spill;
 use super::usage::{Size, Usage};
 use crate::clock::{Expiry, Now};
 use crate::store::arena::Page;
@@ -32,6 +35,10 @@ pub enum Removal {
     Evicted,
     /// Its time has passed.
     Expired(FoundBy),
+    /// Its value is in the lower tier, and a stub is to take its place.
+    Spilled,
+    /// It is a stub, and its value cannot be read.
+    Lost,
     /// Its key has been written.
     Replaced,
     /// Its key has been deleted, alone or by a prefix.
@@ -93,6 +100,7 @@ pub struct Items {
     eviction: Eviction,
     usage: Usage,
     counters: Counters,
+    spill: Option<Box<Spill>>,
 }
 
 /// Finding and changing items.
@@ -106,6 +114,7 @@ impl Items {
             eviction: Eviction::new(common.options.policy, flow),
             usage: Usage::new(common.options.track_sizes),
             counters: Counters::default(),
+            spill: None,
             common,
         }
     }
@@ -279,6 +288,12 @@ impl Items {
     /// reads no item, goes around it.
     #[inline(always)]
     fn on_removal(&mut self, item: Handle, reason: Removal, now: Now) {
+        if let Some(spill) = &self.spill
+            && reason != Removal::Spilled
+            && self.slabs.header(item).is_stub()
+        {
+            spill.release(self.slabs.chunk(item));
+        }
         let describe = || (self.slabs.class_of(item), self.slabs.chunk(item));
         match reason {
             Removal::Evicted => {
@@ -293,7 +308,7 @@ impl Items {
                     FoundBy::Crawler => events.crawler_reclaimed += 1,
                 }
             }
-            Removal::Replaced | Removal::Deleted => {}
+            Removal::Replaced | Removal::Deleted | Removal::Spilled | Removal::Lost => {}
         }
     }
 
@@ -363,7 +378,7 @@ impl Items {
         }
         if self.slabs.chunk(item).has_expired(now) {
             self.reclaim(item, FoundBy::Request, now);
-        } else {
+        } else if self.spill.is_none() || self.try_spill(item, now).is_none() {
             let hash = self.hash_of(item);
             self.remove(hash, item, Removal::Evicted, now);
             self.index.remember_eviction(hash);
@@ -381,6 +396,7 @@ impl Items {
         self.eviction.clear();
         self.usage = Usage::new(self.common.options.track_sizes);
         self.counters.note_flush();
+        self.spill.iter().for_each(|spill| spill.release_all());
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! | part | owns |
 //! | --- | --- |
-//! | `items` | the index, the slabs, `eviction`'s queues, `usage` and `counters`, kept in step |
+//! | `items` | the index, the slabs, `eviction`'s queues, `usage`, `counters` and the `spill` to a lower tier, kept in step |
 //! | `allocator` | spare pages, the expiry `sweep`, the `balance` between classes, page `moves` |
 //! | `cas` | the sequence of CAS values |
 //!
@@ -20,8 +20,10 @@ mod items;
 mod list;
 mod moves;
 mod placement;
+mod spill;
 mod sweep;
 mod usage;
+mod values_first;
 mod write;
 
 use std::sync::Arc;
@@ -32,12 +34,14 @@ pub use self::balance::PageRequest;
 use self::cas::CasSequence;
 pub use self::eviction::EVICTION_ORDER;
 pub use self::items::{Items, Lookup, Removal};
+use self::spill::Spill;
+pub use self::values_first::Claim;
 use super::arena::{PAGE_BYTES, Page};
 use super::classes::ClassId;
 use super::common::Common;
 use super::handle::Handle;
 use super::index::STARTER_BYTES;
-use super::item::{Attributes, NewItem};
+use super::item::{Attributes, NewItem, NewStub};
 use super::key::Key;
 use super::options::Policy;
 use super::progress::Progress;
@@ -45,6 +49,7 @@ use super::racy::Directory;
 use super::report::Report;
 use super::requests::WriteError;
 use super::slabs::{Pinned, Upload};
+use super::tier::Tier;
 use crate::clock::{Expiry, Now};
 
 /// A shard keeps a scratch buffer of up to this size between commands.
@@ -162,6 +167,34 @@ impl Shard {
         write::upload(parts, key, old, attributes, upload, now)
     }
 
+    /// Stores a stub for a key that has nothing. If there is no room, the tier hears that it has gone.
+    pub fn write_stub(&mut self, stub: NewStub, now: Now) {
+        let class = placement::class_for_stub(&self.items, stub.chunk().item_bytes());
+        // A full index shows when the stub is placed.
+        let _ = (self.allocator).make_room_in_index(&mut self.items, class, now);
+        (self.items.spill_mut().expect("there is a tier")).add_unplaced(stub);
+        self.allocator.place_stubs(&mut self.items, now);
+    }
+
+    /// Gives a stub other attributes, and leaves its value where it is.
+    pub fn rewrite_stub(&mut self, item: Handle, attributes: &Attributes, now: Now) {
+        self.items.reissue_stub(item, attributes, now);
+        self.allocator.place_stubs(&mut self.items, now);
+    }
+
+    /// Runs writes that are not a client's.
+    pub fn claiming<T>(&mut self, claim: Claim, writes: impl FnOnce(&mut Self) -> T) -> T {
+        self.allocator.set_claim(claim);
+        let result = writes(self);
+        self.allocator.set_claim(Claim::Client);
+        result
+    }
+
+    /// From now on, values go to the tier in place of being evicted.
+    pub fn attach_tier(&mut self, tier: Arc<dyn Tier>) {
+        (self.items).attach(Spill::new(tier, self.number, &self.policy));
+    }
+
     /// Gives the upload memory for up to `bytes` more.
     pub fn grow_upload(
         &mut self,
@@ -257,6 +290,7 @@ impl Shard {
         self.policy = policy;
         self.items.eviction_mut().set_policy(policy);
         self.allocator.set_policy(&policy);
+        (self.items.spill_mut().into_iter()).for_each(|spill| spill.set_policy(&policy));
     }
 
     /// Pages held from the pool, for whatever use.

@@ -12,6 +12,8 @@ use crate::store::item::LARGE_HEAD_BYTES;
 const PAGES_PER_OPEN_CLASS: usize = 8;
 /// Beyond that it gets one once its items waste this much in a larger class.
 const MAX_WASTE_BYTES: usize = PAGE_BYTES / 4;
+/// A stub takes a chunk of at most so many times its size.
+const MAX_STUB_GROWTH: usize = 3;
 
 /// The class for an item of so many bytes.
 #[inline]
@@ -33,7 +35,16 @@ fn larger_class(items: &Items, fitting: ClassId) -> Option<ClassId> {
     let own_bytes = classes.chunk_bytes(fitting);
     // With none open, one of about twice the size opens, since sizes may go on rising.
     let coarse = || (fitting != classes.large()).then(|| classes.for_size(2 * own_bytes));
-    let larger = open().find(|&id| id > fitting).or_else(coarse)?;
+    // With a lower tier a small item stays out of the classes of values, which are emptied first.
+    let of_values = items
+        .spill()
+        .map(|it| classes.for_size(it.min_value_bytes()));
+    let largest = of_values
+        .filter(|&it| fitting < it)
+        .unwrap_or(classes.large());
+    let larger = (open().find(|&id| id > fitting && id <= largest))
+        .or_else(coarse)?
+        .min(largest);
     let waste_per_item = if larger == classes.large() {
         let block_bytes = classes.chunk_bytes(larger);
         (own_bytes + LARGE_HEAD_BYTES).next_multiple_of(block_bytes) - own_bytes
@@ -42,4 +53,16 @@ fn larger_class(items: &Items, fitting: ClassId) -> Option<ClassId> {
     };
     let displaced_items = items.usage().fitting_bytes(fitting) / own_bytes;
     (displaced_items * waste_per_item < MAX_WASTE_BYTES).then_some(larger)
+}
+
+/// The class for a stub of so many bytes. In a chunk for values it would free nothing.
+pub fn class_for_stub(items: &Items, stub_bytes: usize) -> ClassId {
+    let classes = items.slabs().classes();
+    let (fitting, chosen) = (classes.for_size(stub_bytes), class_for(items, stub_bytes));
+    let is_near = classes.chunk_bytes(chosen) <= MAX_STUB_GROWTH * classes.chunk_bytes(fitting);
+    if is_near && chosen != classes.large() {
+        chosen
+    } else {
+        fitting
+    }
 }

@@ -131,6 +131,11 @@ impl Slabs {
         self.pages_of(class) - usize::from(self.is_large(class)) * self.extents.pinned_pages()
     }
 
+    /// Whether a connection keeps any page in place.
+    pub fn has_pinned_pages(&self) -> bool {
+        self.extents.pinned_pages() > 0
+    }
+
     /// Chunks, or blocks, that are in use.
     pub fn used_chunks(&self, class: ClassId) -> usize {
         match self.is_large(class) {

@@ -29,6 +29,8 @@ pub enum Step {
         to: Version,
     },
     Deleted,
+    /// A flush, which does not say what it found.
+    Flushed,
     /// Any command that found no item.
     Missed,
 }
@@ -59,6 +61,7 @@ impl Step {
     fn apply(self, held: Option<Version>, eviction: Eviction) -> Option<Option<Version>> {
         match (self, held) {
             (Self::Set(new), _) => Some(Some(new)),
+            (Self::Flushed, _) => Some(None),
             (Self::Missed, _) => (held.is_none() || eviction == Eviction::Allowed).then_some(None),
             (_, None) => None,
             (Self::Read(seen), Some(now)) => (seen == now).then_some(held),

@@ -10,9 +10,10 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::common::{Client, PATIENCE, Server, number_from_env, on_both_drivers, values};
+use crate::flash::Place;
 use checker::{Call, Eviction, Step, check};
 use fastrand::Rng;
-use workload::{Histories, run_round};
+use workload::{Histories, flush, run_round};
 
 fn first_seed() -> u64 {
     number_from_env("RINGCACHED_SEED").unwrap_or(1)
@@ -101,6 +102,43 @@ fn histories_are_linearizable_under_eviction_and_page_moves() {
                 racers_lost_items && events.iter().all(|name| presser.stat(name) > 0)
             });
         });
+    }
+}
+
+#[test]
+fn histories_are_linearizable_while_values_go_to_flash_and_are_compacted_and_flushed() {
+    for io in ["auto", "epoll"] {
+        let place = Place::new();
+        let server = Server::on_driver(io, &["-m", "8", &place.flag("file", 64)]);
+        let (mut presser, filler) = (server.connect(), vec![b'x'; 60_000]);
+        in_rounds(|seed| {
+            let (mut rng, mut flushes) = (Rng::with_seed(seed), Vec::new());
+            let evictions = presser.stat("evictions");
+            let mut histories = thread::scope(|scope| {
+                let round = scope.spawn(|| run_round(&server.addresses, seed));
+                while !round.is_finished() {
+                    presser.set(&format!("filler{}", rng.u32(..500)), &filler);
+                    if seed % 2 == 0 && rng.u32(..300) == 0 {
+                        flushes.push(flush(&mut presser));
+                    }
+                }
+                round.join().unwrap()
+            });
+            histories.values_mut().for_each(|it| it.extend(&flushes));
+            let eviction = match presser.stat("evictions") > evictions {
+                true => Eviction::Allowed,
+                false => Eviction::Forbidden,
+            };
+            assert_linearizable(&histories, eviction, seed);
+            let events = [
+                "get_extstore",
+                "recache_from_extstore",
+                "extstore_compact_rescues",
+                "cmd_flush",
+            ];
+            events.iter().all(|name| presser.stat(name) > 0)
+        });
+        assert_eq!(presser.stat("badcrc_from_extstore"), 0);
     }
 }
 

@@ -53,6 +53,18 @@ pub fn run_round(addresses: &[SocketAddr], seed: u64) -> Histories {
     histories
 }
 
+/// Flushes the cache, as a client that no racer is. The call belongs in the history of every key.
+pub fn flush(client: &mut Client) -> Call {
+    let start = tick();
+    assert_eq!(client.ask("flush_all"), "OK");
+    Call {
+        client: CLIENTS,
+        start,
+        end: tick(),
+        step: Step::Flushed,
+    }
+}
+
 /// A command that has been sent.
 #[derive(Clone, Copy, Debug)]
 enum Asked {

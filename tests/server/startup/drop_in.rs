@@ -202,8 +202,8 @@ fn any_other_file_in_its_place_is_left_alone() {
     }
 }
 
-/// The options in `memcached -h` of 1.6.45 that start a server, other than those of `REFUSED` and
-/// `-d`, which has tests of its own. A `|` separates the spellings of one option.
+/// The options in `memcached -h` of 1.6.45 that start a server, other than `-d`, which has tests of
+/// its own. A `|` separates the spellings of one option.
 const OPTIONS: &str = "-p 11211|--port=11211; -U 0|--udp-port=0; -s socket|--unix-socket=socket; \
     -a 700|--unix-mask=700; -A|--enable-shutdown; -l notls:proto[ascii]:tag_a_:127.0.0.1:0|--listen=127.0.0.1:0; \
     -u root|--user=root; -m 16|--memory-limit=16; -M|--disable-evictions; -c 50|--conn-limit=50; \
@@ -218,13 +218,13 @@ const EXTENDED: &str = "maxconns_fast no_maxconns_fast hashpower=20 tail_repair_
     hot_lru_pct=20 warm_lru_pct=40 hot_max_factor=0.2 warm_max_factor=2 temporary_ttl=61 idle_timeout=0 \
     slab_chunk_max=512 watcher_logbuf_size=256 worker_logbuf_size=64 track_sizes no_hashexpand no_modern \
     sock_cookie_id=1 slab_automove_freeratio=0.01 ssl_key=server.pem ssl_keyformat=2 ssl_verify_mode=1 ssl_ciphers=HIGH \
-    ssl_ca_cert=server.pem ssl_wbuf_size=16 ssl_session_cache ssl_kernel_tls ssl_min_version=0";
-const REFUSED: &str = "-oext_path=file:1G; -oext_page_size=64; -oext_wbuf_size=4; \
-    -oext_threads=1; -oext_item_size=512; -oext_item_age=60; -oext_low_ttl=0; -oext_drop_unread; \
-    -oext_recache_rate=2000; -oext_compact_under=1; -oext_drop_under=1; -oext_max_frag=0.8; -oext_max_sleep=1000";
+    ssl_ca_cert=server.pem ssl_wbuf_size=16 ssl_session_cache ssl_kernel_tls ssl_min_version=0 \
+    ext_path=flash:8m ext_page_size=64 ext_wbuf_size=4 ext_threads=1 ext_item_size=512 ext_item_age=60 \
+    ext_low_ttl=0 ext_drop_unread ext_recache_rate=2000 ext_compact_under=1 ext_drop_under=1 ext_max_frag=0.8 \
+    ext_max_sleep=1000";
 
 #[test]
-fn every_option_in_memcacheds_help_starts_a_server_or_is_refused_by_name() {
+fn every_option_in_memcacheds_help_starts_a_server() {
     let dir = tempdir().unwrap();
     let identity = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
     let pem = identity.cert.pem() + &identity.signing_key.serialize_pem();
@@ -266,10 +266,6 @@ fn every_option_in_memcacheds_help_starts_a_server_or_is_refused_by_name() {
         if server.log().contains(&format!("{name} has no effect: ")) && name != "-u" {
             assert!(idle_options.contains(&format!("{name}`")), "{name}");
         }
-    }
-    for option in REFUSED.split("; ") {
-        let name = option[2..].split(['=', ':']).next().unwrap();
-        assert!(refusal(&mut command(option)).contains(&format!("{name} is not supported")));
     }
 }
 

@@ -492,8 +492,8 @@ fn options_without_effect_warn_once_each_and_the_server_runs() {
 #[test]
 fn refused_and_mistyped_options_stop_the_start() {
     assert_refused(
-        "-l 127.0.0.1:0 -d -o ext_path=/x:1G",
-        "-o ext_path is not supported",
+        "-l 127.0.0.1:0 -d -o proxy_config=x",
+        "-o proxy_config is not supported",
     );
     assert_refused("-l 127.0.0.1:0 --theads 2", "'--threads'");
 }

@@ -22,10 +22,14 @@ use self::model::Model;
 use self::workload::Workload;
 use crate::clock::Expiry;
 use crate::connection::harness::{Rig, Setup};
+use crate::disk::fake::FakeDisk;
+use crate::flash::{Event, fake};
 use crate::stats::Counter;
-use crate::store::{Mode, Put};
+use crate::store::{Mode, Put, WriteError};
 
-const DEFAULT_SEEDS: u64 = 40;
+const DEFAULT_SEEDS: u64 = 48;
+/// Of each so many seeds, the last few have a flash tier.
+const FLASH_SEEDS: std::ops::Range<u64> = 40..48;
 const EVENTS: usize = 4000;
 /// Time moves in multiples of this, so that requests often come at the very moment of an expiry.
 const TICK_MS: u64 = 100;
@@ -88,6 +92,12 @@ impl World {
         options.evictions = rng.u8(..6) > 0;
         options.policy.segmented = rng.bool();
         options.policy.automove = rng.u8(..=2);
+        let has_flash = FLASH_SEEDS.contains(&(seed % FLASH_SEEDS.end));
+        if has_flash {
+            options.memory_bytes = 4 * MB as u64;
+            (options.evictions, options.policy.flash.min_value_bytes) =
+                (true, pick(&mut rng, &[0, 512]));
+        }
         setup.rules.requests_per_turn = pick(&mut rng, &[1, 5, 200]);
         setup.buffer_bytes = pick(&mut rng, &[MB / 8, MB, 64 * MB]);
         Self {
@@ -95,7 +105,10 @@ impl World {
             workload: Workload::new(rng.fork(), &setup.options),
             share_bytes: 0,
             dead_events: 0,
-            rig: Rig::new(setup),
+            rig: match has_flash {
+                true => Rig::on_flash(setup, fake::file_on(&FakeDisk::default()).unwrap(), 16),
+                false => Rig::new(setup),
+            },
             clients: Vec::new(),
             tight_events: 0,
             kicks: 0,
@@ -118,6 +131,9 @@ impl World {
         for client in self.clients.drain(..) {
             client.close(&mut self.rig);
         }
+        // Values that were read for nothing are dropped in time.
+        self.rig.advance(2000);
+        self.rig.load();
         self.rig.check_at_rest();
         self.reached()
     }
@@ -145,12 +161,35 @@ impl World {
             21..=50 => rig.advance(TICK_MS * rng.u64(1..=5)),
             51..=150 => _ = rig.upkeep(),
             151..=500 => rig.turn(),
+            501..=700 if rig.service.flash.is_some() => self.flash_event(),
             _ => {
                 self.clients[number].step(rig, &mut self.model);
                 if self.clients[number].is_finished() {
                     self.clients.swap_remove(number).close(rig);
                 }
             }
+        }
+    }
+
+    /// A step of the disk or of the tier's threads, or writes that send the clients' values to flash.
+    fn flash_event(&mut self) {
+        let (rig, choice) = (&mut self.rig, self.rng.u32(..100));
+        let (store, flash) = (&rig.service.store, rig.service.flash.as_ref().unwrap());
+        match choice {
+            0..3 => {
+                store.admin().set_limit(8 * MB as u64).unwrap();
+                let put = Put::new(Mode::Set, &[0; 19_000], 0, Expiry::NEVER);
+                for _ in 0..500 {
+                    let key = [self.rng.u8(0x80..0x87), self.rng.u8(0x80..0xe4)];
+                    if store.put(store.key(&key), &put, rig.now()).is_err() {
+                        rig.settle_flash();
+                    }
+                    rig.upkeep();
+                }
+            }
+            3..20 => _ = flash.write_next(),
+            20..30 => _ = flash.clean(store, &|| rig.now()),
+            _ => _ = rig.load(),
         }
     }
 
@@ -167,7 +206,8 @@ impl World {
         for _ in 0..(3 * MB / value.len()).min(4000) {
             let key = self.rng.u64(..).to_be_bytes().map(|byte| byte | 0x80);
             let stored = store.put(store.key(&key), &put, now);
-            assert!(stored.is_ok() || !store.options().evictions);
+            let waits = stored == Err(WriteError::FlashBusy) && self.rig.settle_flash();
+            assert!(stored.is_ok() || !store.options().evictions || waits);
         }
         // A small store that cannot evict is filled to the brim, so that it refuses the clients too.
         if !store.options().evictions && store.options().memory_bytes <= 12 * MB as u64 {
@@ -205,7 +245,7 @@ impl World {
     fn finish_readers(&mut self) {
         while let Some(waiting) = self.clients.iter().position(|client| !client.is_stalled()) {
             self.rig.turn();
-            let mut moved = false;
+            let mut moved = self.rig.load() | self.rig.settle_flash();
             for client in &mut self.clients {
                 moved |= client.hurry(&mut self.rig, &mut self.model);
             }
@@ -225,6 +265,9 @@ impl World {
         let evictions = report.class_events().evicted;
         let losses = self.model.losses;
         assert!(losses <= evictions, "{losses} lost, {evictions} evicted");
+        let flash = |event| {
+            (self.rig.service.flash.as_ref()).map_or(0, |it| it.status().counters.get(event))
+        };
         vec![
             ("requests", self.model.requests),
             ("values read", self.model.values_read),
@@ -238,6 +281,11 @@ impl World {
             ("waits for memory", totals.get(Counter::buffer_waits)),
             ("events while tight", self.tight_events),
             ("stalled clients closed", self.kicks),
+            ("hits from flash", flash(Event::Hit)),
+            ("values back from flash", flash(Event::Recache)),
+            ("reads overtaken", flash(Event::AbandonedRead)),
+            ("values compacted", flash(Event::ValueRescued)),
+            ("waits for flash", flash(Event::WriteWait)),
         ]
     }
 }

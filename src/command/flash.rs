@@ -1,0 +1,107 @@
+//! Requests that need a value from flash. `flash/reads.rs` says how they wait for it.
+
+use arrayvec::ArrayVec;
+
+use super::batch::{Batch, Step, Work};
+use super::context::{Context, Flow};
+use super::splice::Splice;
+use crate::flash::{Arrival, Event, Loads};
+use crate::protocol::{Operation, Read};
+use crate::store::{Key, Loss, MAX_COPIED_BYTES, Stub, WriteError};
+
+/// The most that follows the value in a reply.
+const MAX_TRAILER_BYTES: usize = "\r\nEND\r\n".len();
+
+/// Whether a reply can be given the value now.
+pub fn is_loaded(loads: Option<&Loads>, stub: Stub) -> bool {
+    loads.is_some_and(|loads| {
+        matches!(loads.get(stub), Some(Arrival::Value(_)))
+            && (stub.value_len <= MAX_COPIED_BYTES || loads.may_lend())
+    })
+}
+
+/// Fills the gap that a reply has left at `at` for a value that [`is_loaded`].
+pub fn deliver(cx: &mut Context, key: Key, (stub, was_read): (Stub, bool), at: usize) {
+    let loads = cx.loads.as_mut().expect("the value is loaded");
+    let Some(Arrival::Value(value)) = loads.get(stub) else {
+        unreachable!("the value is loaded");
+    };
+    if loads.flash().note_hit(stub, was_read) {
+        // If this is a bad moment, a later read will try again.
+        let recached = cx.service.store.stubs().recache(key, (stub, value), cx.now);
+        recached
+            .inspect(|()| loads.flash().count(Event::Recache))
+            .ok();
+    }
+    if value.len() <= MAX_COPIED_BYTES {
+        let trailer: ArrayVec<u8, MAX_TRAILER_BYTES> = cx.out.drain(at..).collect();
+        cx.out.extend_from_slice(value);
+        cx.out.extend(trailer);
+        loads.release(stub, cx.now);
+    } else {
+        let value = loads.lend(stub, cx.now);
+        cx.splice(Splice::loaded(at, value));
+    }
+}
+
+/// For a request that cannot run while its key's value is on flash: has that read, and once it has
+/// arrived puts it back in memory.
+#[cold]
+pub fn recall(cx: &mut Context, key: Key) -> Flow {
+    let (stubs, now) = (cx.service.store.stubs(), cx.now);
+    let (Some((stub, _)), Some(loads)) = (stubs.find(key, now), &mut cx.loads) else {
+        return Flow::Retry;
+    };
+    let (loss, event) = match loads.get(stub) {
+        None => {
+            loads.request(key.bytes(), stub);
+            return Flow::Load;
+        }
+        Some(Arrival::Lost) => (Some(Loss::Damaged), Event::LostValue),
+        Some(Arrival::Value(value)) => match stubs.recache(key, (stub, value), now) {
+            Ok(()) => (None, Event::Recache),
+            Err(WriteError::NotFound) => (None, Event::AbandonedRead),
+            Err(error) => match Flow::waiting_for(error) {
+                Some(flow) => return flow,
+                None => (Some(Loss::Evicted), Event::NoMemory),
+            },
+        },
+    };
+    if loss.is_none_or(|loss| stubs.remove(key, stub, loss, now)) {
+        loads.flash().count(event);
+    }
+    loads.release(stub, now);
+    Flow::Retry
+}
+
+/// Asks for the values that the steps from `first` on will need, so that the disk reads them together.
+#[cold]
+pub fn read_ahead(cx: &mut Context, batch: &Batch, first: usize, input: &[u8]) {
+    let (stubs, now) = (cx.service.store.stubs(), cx.now);
+    let Some(loads) = &mut cx.loads else {
+        return;
+    };
+    for step in &batch.steps[first..] {
+        if !loads.has_room() {
+            return;
+        }
+        if needs_value(batch, step, input)
+            && let Some((stub, _)) = stubs.find(step.probe.key(), now)
+        {
+            loads.request(step.probe.key().bytes(), stub);
+        }
+    }
+}
+
+fn needs_value(batch: &Batch, step: &Step, input: &[u8]) -> bool {
+    let request = match step.work {
+        Work::Request(number) => batch.request(number),
+        Work::Read(form) => {
+            let (key, end) = (step.probe.key().bytes(), step.end);
+            return Read { key, form, end }.reply(input).carries_value();
+        }
+    };
+    request.plain_key().is_some()
+        && (matches!(request.operation, Operation::Put(put) if put.joins())
+            || (matches!(request.operation, Operation::Fetch(_)) && request.reply.carries_value()))
+}

@@ -1,0 +1,183 @@
+//! Keeps some segments free for the log to go on in.
+//!
+//! A segment that no stub points to is freed as it is. When that is not enough, the one with the
+//! least live data is compacted: its live records are written again. If even that one is too full to
+//! be worth it, the file is full, and the values of the oldest segment are evicted.
+
+use std::io;
+use std::thread;
+use std::time::Duration;
+
+use super::counters::Event;
+use super::format::{Address, NewRecord, Record, record_bytes};
+use super::log::{Cause, KEPT_SEGMENTS, Log};
+use super::scan::{Head, Scan};
+use super::segments::Segment;
+use crate::clock::Now;
+use crate::config::FlashPolicy;
+use crate::store::{Key, Loss, Relocation, ScanCursor, Store, Stub, TierState};
+
+/// With fewer free segments than this, writers would wait whenever the log moves on to the next.
+const MIN_FREE_SEGMENTS: usize = KEPT_SEGMENTS + 2;
+/// Unless it is set, this fraction of the segments is kept free.
+const FREE_DIVISOR: usize = 100;
+/// Compacting a fuller segment might free nothing, whatever the policy allows.
+const MAX_LIVE_RATIO: f64 = 0.9;
+const JOURNAL_PAUSE: Duration = Duration::from_millis(1);
+
+/// What becomes of the live values of a segment.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fate {
+    Compacted,
+    Evicted,
+}
+
+/// One round of cleaning.
+pub struct Cleaner<'a> {
+    pub log: &'a Log,
+    pub store: &'a Store,
+    pub policy: FlashPolicy,
+    pub now: &'a dyn Fn() -> Now,
+}
+
+/// How many of so many segments should be free.
+pub fn wanted_free(policy: FlashPolicy, segments: usize) -> usize {
+    let wanted = policy
+        .compact_under
+        .map_or(segments / FREE_DIVISOR, |it| it as usize);
+    wanted.min(segments / 2).max(MIN_FREE_SEGMENTS)
+}
+
+impl Cleaner<'_> {
+    /// Frees the dead segments, or else one other if too few are free. False if it has freed none.
+    pub fn step(&self) -> bool {
+        let segments = self.log.segments();
+        let free = segments.iter().filter(|it| it.sequence == 0).count();
+        let full = || segments.iter().filter(|it| it.is_full);
+        let live_bytes = |segment: &Segment| self.log.ledger.live_bytes(segment.number);
+        let dead: Vec<_> = full().filter(|it| live_bytes(it) == 0).collect();
+        if !dead.is_empty() {
+            self.release(&dead, Event::SegmentReclaimed);
+            return true;
+        }
+        let emptiest = full().min_by_key(|it| live_bytes(it));
+        let Some((emptiest, oldest)) = emptiest.zip(full().min_by_key(|it| it.sequence)) else {
+            return false;
+        };
+        if free >= wanted_free(self.policy, segments.len())
+            || self.log.state() == TierState::Failing
+        {
+            return false;
+        }
+        let worthwhile_bytes =
+            self.policy.max_live_ratio.min(MAX_LIVE_RATIO) * emptiest.filled_bytes as f64;
+        // A disk that is behind has no time to spare for old values.
+        if (live_bytes(emptiest) as f64) < worthwhile_bytes && !self.log.is_overloaded() {
+            self.clean(emptiest, Fate::Compacted, Event::SegmentReclaimed)
+        } else {
+            self.clean(oldest, Fate::Evicted, Event::SegmentEvicted)
+        }
+    }
+
+    fn release(&self, segments: &[&Segment], event: Event) {
+        // A snapshot may point into them, and only the journal says what has become of those values.
+        self.store.stubs().make_changes_durable((self.now)());
+        for segment in segments {
+            self.log.release(segment.number);
+            self.log.counters.add(event, 1);
+        }
+    }
+
+    fn clean(&self, segment: &Segment, fate: Fate, event: Event) -> bool {
+        if let Err(error) = self.empty(segment, fate) {
+            self.log.counters.add_error("read", &error);
+        }
+        if self.log.is_stopping() {
+            return false;
+        }
+        // Where records are damaged or cannot be read, only a walk of the store finds their stubs.
+        let is_here = |stub: Stub| Address::from(stub.location).segment == segment.number;
+        let (walks, mut cursor) = (self.store.walks(), ScanCursor::default());
+        let mut is_lost = |stub| {
+            self.log
+                .counters
+                .add(Event::RescueFailed, is_here(stub).into());
+            is_here(stub)
+        };
+        while self.log.ledger.live_bytes(segment.number) > 0
+            && walks
+                .purge(&mut cursor, (self.now)(), &mut is_lost)
+                .has_more()
+        {}
+        self.release(&[segment], event);
+        true
+    }
+
+    fn empty(&self, segment: &Segment, fate: Fate) -> io::Result<()> {
+        let mut scan = Scan::new(&self.log.layout, *segment);
+        while self.log.ledger.live_bytes(segment.number) > 0
+            && let Some(head) = scan.next_head()?
+        {
+            let key = self.store.key(&head.key);
+            let found = self.store.stubs().find(key, (self.now)());
+            let Some((stub, was_read)) = found.filter(|(stub, _)| stub.location == head.location)
+            else {
+                continue;
+            };
+            match fate {
+                Fate::Evicted => self.evict(key, stub, None),
+                Fate::Compacted if self.policy.drop_unread && !was_read => {
+                    self.evict(key, stub, Some(Event::RescueSkipped));
+                }
+                Fate::Compacted => self.rescue(&mut scan, &head, key, stub)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn evict(&self, key: Key, stub: Stub, reason: Option<Event>) {
+        if self
+            .store
+            .stubs()
+            .remove(key, stub, Loss::Evicted, (self.now)())
+        {
+            let counters = &self.log.counters;
+            counters.add(reason.unwrap_or(Event::ValueEvicted), 1);
+            counters.add(
+                Event::ByteEvicted,
+                record_bytes(key.bytes().len(), stub.value_len),
+            );
+        }
+    }
+
+    fn rescue(&self, scan: &mut Scan, head: &Head, key: Key, stub: Stub) -> io::Result<()> {
+        let (stubs, counters) = (self.store.stubs(), &self.log.counters);
+        let Some((_, value)) = Record::verify(stub, scan.record(head)?) else {
+            counters.add(Event::BadChecksum, 1);
+            counters.add(Event::RescueFailed, 1);
+            stubs.remove(key, stub, Loss::Damaged, (self.now)());
+            return Ok(());
+        };
+        let pieces = [value];
+        let record = NewRecord::new(key.bytes(), &pieces);
+        while !self.log.is_stopping() {
+            let (now, is_writable) = ((self.now)(), self.log.catch_up().is_ok());
+            let copy = |shard| {
+                let address =
+                    is_writable.then(|| self.log.append(shard, &record, Cause::Compaction, now));
+                address.flatten().map(Into::into)
+            };
+            match stubs.relocate(key, (stub, value), now, copy) {
+                Relocation::Moved => counters.add(Event::ValueRescued, 1),
+                Relocation::Gone => {}
+                Relocation::NoRoom => self.evict(key, stub, Some(Event::RescueFailed)),
+                Relocation::JournalBusy => {
+                    thread::sleep(JOURNAL_PAUSE);
+                    continue;
+                }
+            }
+            break;
+        }
+        Ok(())
+    }
+}

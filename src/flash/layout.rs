@@ -1,0 +1,140 @@
+//! How the volumes are cut into segments, and where in a file a part of a segment lies.
+
+use std::io;
+use std::ops::Range;
+use std::os::fd::RawFd;
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+
+use super::buffer::Buffer;
+use super::format::{BLOCK_BYTES, MAX_SEGMENT_BYTES, MAX_SEGMENTS, SegmentHeader};
+use super::volume::Volume;
+use crate::disk::File;
+
+const MB: u64 = 1 << 20;
+/// The more there are, the less of the space is kept free, and the less goes when the oldest does.
+const WANTED_SEGMENTS: u64 = 64;
+const MIN_SEGMENTS: u64 = 8;
+/// Past so many, segments grow beyond their usual limit.
+const MANY_SEGMENTS: u64 = 4096;
+/// A segment should hold so many of the largest values, since its end stays unused.
+const VALUES_PER_SEGMENT: u64 = 4;
+
+/// The volumes as one row of segments.
+pub struct Layout {
+    volumes: Vec<Volume>,
+    segment_bytes: usize,
+    /// Each with its volume and its offset there. They take turns, so that all disks share the load.
+    segments: Vec<(usize, u64)>,
+}
+
+/// A part of a file that can be read with direct IO.
+pub struct Span {
+    file: Arc<dyn File>,
+    pub descriptor: Option<RawFd>,
+    pub offset: u64,
+    pub len: usize,
+    /// The bytes of it that were asked for.
+    pub wanted: Range<usize>,
+}
+
+impl Span {
+    /// Fills the start of `buffer`, and waits for the disk to do so. Returns the bytes read.
+    pub fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.file.read(&mut buffer[..self.len], self.offset)
+    }
+
+    /// Takes a read that has ended early for an error.
+    pub fn check(&self, outcome: io::Result<usize>) -> io::Result<()> {
+        match outcome? >= self.wanted.end {
+            true => Ok(()),
+            false => Err(io::ErrorKind::UnexpectedEof.into()),
+        }
+    }
+}
+
+impl Layout {
+    /// Keeps the size of segments that the first volume has, if that still suits the settings.
+    pub fn new(volumes: Vec<Volume>, page_bytes: usize, max_value_bytes: usize) -> Result<Self> {
+        let total: u64 = volumes.iter().map(|volume| volume.bytes).sum();
+        let smallest = volumes.iter().map(|it| it.bytes).min().unwrap_or(0);
+        let most = (total / MIN_SEGMENTS)
+            .min(smallest)
+            .min(MAX_SEGMENT_BYTES as u64);
+        let for_values = (VALUES_PER_SEGMENT * max_value_bytes as u64).min(most);
+        let least = for_values.max(total / MANY_SEGMENTS).min(most);
+        let round = |bytes: u64| (bytes / MB).max(1) * MB;
+        let allowed = round(least)..=round((page_bytes as u64).clamp(least, most));
+        let usual = round(total / WANTED_SEGMENTS).clamp(*allowed.start(), *allowed.end());
+
+        let mut block = Buffer::new(BLOCK_BYTES);
+        let first = (volumes[0].file.read(&mut block, 0).ok()).and(SegmentHeader::read(&block));
+        let kept = first.map(|header| header.segment_bytes as u64);
+        let segment_bytes = (kept
+            .filter(|&bytes| allowed.contains(&bytes) && bytes == round(bytes)))
+        .unwrap_or(usual);
+
+        let mut segments = Vec::new();
+        for (number, volume) in volumes.iter().enumerate() {
+            segments
+                .extend((0..volume.bytes / segment_bytes).map(|it| (number, it * segment_bytes)));
+        }
+        segments.sort_unstable_by_key(|&(volume, offset)| (offset, volume));
+        ensure!(
+            segments.len() <= MAX_SEGMENTS,
+            "ext_path: {} GB in segments of {} MB is more than can be addressed",
+            total >> 30,
+            segment_bytes / MB
+        );
+        Ok(Self {
+            volumes,
+            segment_bytes: segment_bytes as usize,
+            segments,
+        })
+    }
+
+    /// The number of segments.
+    pub fn segments(&self) -> usize {
+        self.segments.len()
+    }
+
+    /// The size of each.
+    pub fn segment_bytes(&self) -> usize {
+        self.segment_bytes
+    }
+
+    /// What must be read to get `range` of the segment.
+    pub fn span(&self, segment: usize, range: Range<usize>) -> Span {
+        let (volume, base) = self.segments[segment];
+        let volume = &self.volumes[volume];
+        let start = range.start / volume.alignment * volume.alignment;
+        Span {
+            file: Arc::clone(&volume.file),
+            descriptor: volume.descriptor,
+            offset: base + start as u64,
+            len: range.end.next_multiple_of(volume.alignment) - start,
+            wanted: range.start - start..range.end - start,
+        }
+    }
+
+    /// Writes whole blocks.
+    pub fn write(&self, segment: usize, offset: usize, blocks: &[u8]) -> io::Result<()> {
+        let (volume, base) = self.segments[segment];
+        (self.volumes[volume].file).write(blocks, base + offset as u64)
+    }
+
+    /// `None` unless the segment has a sound header that was written for this layout.
+    pub fn read_header(&self, segment: usize) -> io::Result<Option<SegmentHeader>> {
+        let (span, mut block) = (self.span(segment, 0..BLOCK_BYTES), Buffer::new(BLOCK_BYTES));
+        span.read(&mut block)?;
+        let fits =
+            |it: &SegmentHeader| (it.number, it.segment_bytes) == (segment, self.segment_bytes);
+        Ok(SegmentHeader::read(&block).filter(fits))
+    }
+
+    /// Makes all that has been written last through a power cut.
+    pub fn sync(&self) -> io::Result<()> {
+        self.volumes.iter().try_for_each(|it| it.file.sync())
+    }
+}

@@ -1,0 +1,329 @@
+//! The log as threads share it: who may add to it, who writes it out, and who must wait.
+//!
+//! Its lock is taken under a shard's, and is never held while the disk works.
+
+use std::io;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::{Condvar, Mutex, MutexGuard};
+use std::task::Waker;
+use std::time::Duration;
+
+use super::buffer::Buffer;
+use super::counters::{Counters, Event};
+use super::format::{Address, BLOCK_BYTES, NewRecord, SegmentHeader};
+use super::layout::Layout;
+use super::ledger::Ledger;
+use super::lock;
+use super::queue::{BATCH_BYTES, Queue};
+use super::rate::RateLimit;
+use super::segments::{Segment, Segments};
+use crate::clock::Now;
+use crate::store::TierState;
+
+/// Free segments that only compaction may take, so that it can always go on.
+pub const KEPT_SEGMENTS: usize = 1;
+/// What a write that has begun, or a page move, may add beyond the limit at which writers wait.
+const OVERRUN_BYTES: usize = 8 << 20;
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Why a record is written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Cause {
+    Spill,
+    Compaction,
+}
+
+/// The bounds on what is written.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// Writers wait while so much does.
+    pub queue_bytes: usize,
+    pub max_value_bytes: usize,
+    pub bytes_per_second: Option<usize>,
+}
+
+struct State {
+    queue: Queue,
+    rate: Option<RateLimit>,
+    /// A writer has waited in vain, so values are evicted until the disk has caught up.
+    is_overloaded: bool,
+    is_stopping: bool,
+    /// Those of the loops.
+    wakers: Vec<Waker>,
+}
+
+/// The records on flash and on their way there.
+pub struct Log {
+    pub layout: Layout,
+    pub ledger: Ledger,
+    pub counters: Counters,
+    limits: Limits,
+    state: Mutex<State>,
+    /// Tells of a sealed batch, a written one, a freed segment and a stop.
+    changed: Condvar,
+    /// Held through a write, so that they go in order.
+    writing: Mutex<()>,
+    /// By segment: the offset before which its records are in the file.
+    written: Box<[AtomicU32]>,
+    is_congested: AtomicBool,
+    is_failing: AtomicBool,
+}
+
+impl Log {
+    /// Reads the header of every segment.
+    pub fn open(layout: Layout, shards: usize, limits: Limits) -> Self {
+        let (counters, segment_bytes) = (Counters::default(), layout.segment_bytes());
+        let header = |segment| {
+            let header = layout.read_header(segment);
+            (header.inspect_err(|error| counters.add_error("read", error))).ok()?
+        };
+        let headers: Vec<_> = (0..layout.segments()).map(header).collect();
+        let segments = Segments::new(&headers, segment_bytes);
+        let written = |segment: &Segment| AtomicU32::new(segment.filled_bytes as u32);
+        Self {
+            written: segments.all().iter().map(written).collect(),
+            state: Mutex::new(State {
+                queue: Queue::new(segments, segment_bytes, limits.queue_bytes + BATCH_BYTES),
+                rate: limits.bytes_per_second.map(RateLimit::new),
+                is_overloaded: false,
+                is_stopping: false,
+                wakers: Vec::new(),
+            }),
+            ledger: Ledger::new(shards, layout.segments()),
+            layout,
+            counters,
+            limits,
+            changed: Condvar::new(),
+            writing: Mutex::new(()),
+            is_congested: AtomicBool::new(false),
+            is_failing: AtomicBool::new(false),
+        }
+    }
+
+    /// It takes no lock.
+    pub fn state(&self) -> TierState {
+        match (
+            self.is_failing.load(Relaxed),
+            self.is_congested.load(Relaxed),
+        ) {
+            (true, _) => TierState::Failing,
+            (false, true) => TierState::Congested,
+            (false, false) => TierState::Ready,
+        }
+    }
+
+    /// Has a loop woken whenever its writers need wait no longer.
+    pub fn add_waker(&self, waker: Waker) {
+        lock(&self.state).wakers.push(waker);
+    }
+
+    fn is_behind(&self, queue: &Queue, limit_bytes: usize) -> bool {
+        queue.waiting_bytes() >= limit_bytes || queue.segments.free() <= KEPT_SEGMENTS
+    }
+
+    /// Tells everyone who waits of a change to the state.
+    fn publish(&self, mut state: MutexGuard<State>) {
+        let limit_bytes = self.limits.queue_bytes;
+        state.is_overloaded &= self.is_behind(&state.queue, limit_bytes.div_ceil(2));
+        let is_congested = !state.is_overloaded && self.is_behind(&state.queue, limit_bytes);
+        if self.is_congested.swap(is_congested, Relaxed) && !is_congested {
+            state.wakers.iter().for_each(Waker::wake_by_ref);
+        }
+        drop(state);
+        self.changed.notify_all();
+    }
+
+    /// Adds a record for a stub of a shard that is locked. `None` if it cannot be taken.
+    pub fn append(
+        &self,
+        shard: usize,
+        record: &NewRecord,
+        cause: Cause,
+        now: Now,
+    ) -> Option<Address> {
+        let mut state = lock(&self.state);
+        let limit_bytes = match state.is_overloaded && cause == Cause::Spill {
+            true => self.limits.queue_bytes,
+            false => self.limits.queue_bytes + self.limits.max_value_bytes + OVERRUN_BYTES,
+        };
+        if cause == Cause::Spill && state.rate.as_mut().is_some_and(|it| !it.has_credit(now)) {
+            self.counters.add(Event::LimitedSpill, 1);
+            return None;
+        }
+        let kept = KEPT_SEGMENTS * usize::from(cause == Cause::Spill);
+        let before = (state.queue.waiting().end, state.queue.segments.free());
+        let has_room = state.queue.waiting_bytes() < limit_bytes;
+        let address = has_room.then(|| state.queue.push(record, kept)).flatten();
+        match address {
+            Some(address) => {
+                self.ledger.add(shard, address.segment, record.bytes());
+                state
+                    .rate
+                    .iter_mut()
+                    .for_each(|it| it.spend(record.bytes()));
+            }
+            None => self
+                .counters
+                .add(Event::RefusedSpill, (cause == Cause::Spill).into()),
+        }
+        let free = state.queue.segments.free();
+        if (state.queue.waiting().end, free) != before {
+            self.counters.add(Event::SegmentOpened, before.1 - free);
+            self.publish(state);
+        }
+        address
+    }
+
+    /// Copies a record that is not in the file yet to the start of `buffer`. False if it is there.
+    pub fn copy_if_queued(&self, address: Address, len: usize, buffer: &mut [u8]) -> bool {
+        if address.offset < self.written[address.segment].load(Acquire) as usize {
+            return false;
+        }
+        let state = lock(&self.state);
+        let queued = state.queue.find(address, len);
+        queued
+            .map(|bytes| buffer[..len].copy_from_slice(bytes))
+            .is_some()
+    }
+
+    /// Writes the oldest batch. False if there is none. One that fails stays, and still serves reads.
+    pub fn write_next(&self) -> io::Result<bool> {
+        let _writing = lock(&self.writing);
+        let Some(batch) = lock(&self.state).queue.oldest() else {
+            return Ok(false);
+        };
+        let bytes = batch.bytes();
+        if let Err(error) = self.layout.write(batch.segment, batch.offset, bytes) {
+            self.counters.add_error("write", &error);
+            if !self.is_failing.swap(true, Relaxed) {
+                log::error!("evicting values until the flash tier can be written again");
+            }
+            self.publish(lock(&self.state));
+            return Err(error);
+        }
+        if self.is_failing.swap(false, Relaxed) {
+            log::info!("the flash tier can be written again");
+        }
+        self.counters.add(Event::ByteWritten, bytes.len());
+        self.written[batch.segment].store((batch.offset + bytes.len()) as u32, Release);
+        let mut state = lock(&self.state);
+        state.queue.pop(batch);
+        self.publish(state);
+        Ok(true)
+    }
+
+    /// The work of the thread that writes, until [`Self::stop`].
+    pub fn keep_writing(&self) {
+        while self.wait_while(Duration::MAX, |state| state.queue.waiting().is_empty()) {
+            if self.write_next().is_err() {
+                self.sleep(RETRY_INTERVAL);
+            }
+        }
+    }
+
+    /// Writes every record that has been added so far.
+    pub fn flush(&self) -> io::Result<()> {
+        let mut state = lock(&self.state);
+        state.queue.seal();
+        let end = state.queue.waiting().end;
+        self.publish(state);
+        while lock(&self.state).queue.waiting().start < end {
+            self.write_next()?;
+        }
+        Ok(())
+    }
+
+    /// Writes batches until the queue is within its limit, for a thread that is about to add to it.
+    pub fn catch_up(&self) -> io::Result<()> {
+        while lock(&self.state).queue.waiting_bytes() > self.limits.queue_bytes {
+            self.write_next()?;
+        }
+        Ok(())
+    }
+
+    /// False once the threads are to stop.
+    fn wait_while(&self, timeout: Duration, waits: impl Fn(&State) -> bool) -> bool {
+        let waits = |state: &mut State| !state.is_stopping && waits(state);
+        let woken = (self.changed).wait_timeout_while(lock(&self.state), timeout, waits);
+        !woken.expect("a panic ends the process").0.is_stopping
+    }
+
+    /// Waits for at most `timeout` for the congestion to end, and then gives up on it.
+    pub fn wait_for_room(&self, timeout: Duration) {
+        if self.state() == TierState::Congested {
+            self.wait_while(timeout, |_| self.state() == TierState::Congested);
+            self.overload();
+        }
+    }
+
+    /// Has values evicted, in place of writers waiting, until the disk has caught up.
+    pub fn overload(&self) {
+        let mut state = lock(&self.state);
+        state.is_overloaded |= self.is_congested.load(Relaxed);
+        self.publish(state);
+    }
+
+    /// Whether values are being evicted because the disk is behind.
+    pub fn is_overloaded(&self) -> bool {
+        lock(&self.state).is_overloaded
+    }
+
+    /// Sleeps for at most `timeout` while `wanted` segments are free. False once the threads are to stop.
+    pub fn wait_for_shortage(&self, wanted: usize, timeout: Duration) -> bool {
+        self.wait_while(timeout, |state| state.queue.segments.free() >= wanted)
+    }
+
+    /// False once the threads are to stop.
+    pub fn sleep(&self, time: Duration) -> bool {
+        self.wait_while(time, |_| true)
+    }
+
+    /// Has the threads end.
+    pub fn stop(&self) {
+        let mut state = lock(&self.state);
+        state.is_stopping = true;
+        self.publish(state);
+    }
+
+    /// Whether the threads are to end.
+    pub fn is_stopping(&self) -> bool {
+        lock(&self.state).is_stopping
+    }
+
+    /// The state of every segment.
+    pub fn segments(&self) -> Vec<Segment> {
+        lock(&self.state).queue.segments.all().to_vec()
+    }
+
+    /// The state of one, if there is such a segment.
+    pub fn segment(&self, number: usize) -> Option<Segment> {
+        lock(&self.state).queue.segments.all().get(number).copied()
+    }
+
+    /// The batches that wait for the disk: their number, and their share of the limit.
+    pub fn backlog(&self) -> (usize, f64) {
+        let queue = &lock(&self.state).queue;
+        let share = queue.waiting_bytes() as f64 / self.limits.queue_bytes as f64;
+        (queue.waiting().count(), share)
+    }
+
+    /// Frees a full segment that no stub points to.
+    pub fn release(&self, segment: usize) {
+        // The next start then knows that it is free, before it has loaded any stub.
+        let header = SegmentHeader {
+            sequence: 0,
+            ..lock(&self.state).queue.segments.header(segment)
+        };
+        let mut block = Buffer::new(BLOCK_BYTES);
+        header.write(&mut block);
+        match self.layout.write(segment, 0, &block) {
+            Ok(()) => self.counters.add(Event::ByteWritten, BLOCK_BYTES),
+            Err(error) => self.counters.add_error("write", &error),
+        }
+        self.written[segment].store(0, Release);
+        let mut state = lock(&self.state);
+        state.queue.segments.release(segment);
+        self.publish(state);
+    }
+}

@@ -1,0 +1,41 @@
+//! The flash tier: values that do not fit in memory, in files. [`Flash`] is the way in.
+//!
+//! The files are `volume`s, cut into `segments` and written as one `log`. The store hands over the
+//! values that it would evict, and keeps a stub with each one's location. The `ledger` counts the
+//! bytes that stubs point to, and by those the `cleaner` frees segments for reuse. Each loop has its
+//! own `reads`, and `recency` says which values are read often enough to return to memory.
+//!
+//! A location names a segment's generation, so it is never given out twice, and what lies there never
+//! changes. A read therefore needs no lock: it finds the very record that it wanted, or else a miss.
+//! `docs/flash.md` has the format.
+
+mod buffer;
+mod cleaner;
+mod counters;
+#[cfg(test)]
+pub mod fake;
+mod format;
+mod layout;
+mod ledger;
+mod log;
+mod queue;
+mod rate;
+mod reads;
+mod recency;
+mod scan;
+mod segments;
+#[cfg(test)]
+mod tests;
+mod tier;
+mod volume;
+
+pub use counters::Event;
+pub use reads::{Arrival, DiskRead, Loads, Reads, Value};
+pub use tier::{Flash, SegmentStatus, Status, Task};
+pub use volume::{Volume, check_file};
+
+use std::sync::{Mutex, MutexGuard};
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("a panic ends the process")
+}

@@ -1,0 +1,376 @@
+//! One loop's reads from flash, from the request that wants a value to the reply that carries it.
+//!
+//! A request whose value is on flash does not run. Its connection asks for that value and for those of
+//! the requests behind it, and is woken when the whole group has arrived. Then the request runs from
+//! the start, and uses the value only if its key's stub still points there. So a reply is always of
+//! one moment, whatever has happened to the key while the disk worked.
+//!
+//! Nothing here does IO: the loop takes each [`DiskRead`] to its driver, and brings it back.
+
+use std::collections::VecDeque;
+use std::io;
+use std::ops::{Deref, Range};
+use std::os::fd::RawFd;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use foldhash::HashMap;
+
+use super::buffer::{Buffer, BufferPool};
+use super::counters::Event;
+use super::layout::Span;
+use super::tier::Flash;
+use crate::clock::Now;
+use crate::store::{KeyBytes, Location, Stub};
+
+/// What all loops together may be reading, or hold for requests that have yet to run.
+const LOADING_BYTES: usize = 12 << 20;
+const MIN_LOADING_BYTES_PER_LOOP: usize = 256 << 10;
+/// A connection reads ahead until its group is this large.
+const GROUP_BYTES: usize = 2 << 20;
+/// What all replies together may be sent from.
+const LENT_BYTES: usize = 12 << 20;
+/// Values that their connection has not used for so long are dropped: it has stalled, or they are outdated.
+const KEPT_MS: u64 = 1000;
+/// The same while other connections wait for the memory.
+const KEPT_WHILE_SHORT_MS: u64 = 50;
+
+/// A value that has been read and verified.
+pub struct Value {
+    buffer: Buffer,
+    range: Range<usize>,
+}
+
+impl Deref for Value {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.buffer[self.range.clone()]
+    }
+}
+
+/// What has become of a value that a connection has asked for.
+pub enum Arrival<'a> {
+    Value(&'a [u8]),
+    /// It is damaged, or its place has been used again, or the disk has failed.
+    Lost,
+}
+
+/// A read for a driver to carry out. Its memory stays in place when it is moved.
+pub struct DiskRead {
+    connection: usize,
+    key: KeyBytes,
+    stub: Stub,
+    span: Span,
+    buffer: Buffer,
+}
+
+impl DiskRead {
+    /// The file, the offset in it and the memory to fill.
+    pub fn target(&mut self) -> (RawFd, u64, &mut [u8]) {
+        let descriptor = self.span.descriptor.expect("a ring reads real files");
+        (
+            descriptor,
+            self.span.offset,
+            &mut self.buffer[..self.span.len],
+        )
+    }
+
+    /// Carries it out, and waits for the disk.
+    pub fn perform(&mut self) -> io::Result<usize> {
+        self.span.read(&mut self.buffer)
+    }
+}
+
+/// The values that one connection has asked for.
+#[derive(Default)]
+struct Group {
+    /// Those whose reads have not begun, and their length together.
+    wanted: Vec<(KeyBytes, Stub)>,
+    wanted_bytes: usize,
+    in_flight: usize,
+    /// `None` for one that is lost.
+    arrived: VecDeque<(Location, Option<Value>)>,
+    used_at_ms: u64,
+}
+
+impl Group {
+    fn is_loading(&self) -> bool {
+        self.in_flight > 0 || !self.wanted.is_empty()
+    }
+
+    fn position(&self, stub: Stub) -> Option<usize> {
+        self.arrived.iter().position(|(it, _)| *it == stub.location)
+    }
+}
+
+/// The groups of one loop, by a number for each connection.
+pub struct Reads {
+    flash: Arc<Flash>,
+    groups: HashMap<usize, Group>,
+    /// The connections whose reads have not begun, in their order.
+    queue: VecDeque<usize>,
+    /// The rest of the group that has begun last.
+    begun: VecDeque<(usize, KeyBytes, Stub)>,
+    woken: VecDeque<usize>,
+    buffers: BufferPool,
+    /// The buffers of reads in flight and of values that have arrived.
+    bytes: usize,
+    limit_bytes: usize,
+    expired_at_ms: u64,
+}
+
+impl Reads {
+    /// For one of so many loops.
+    pub fn new(flash: Arc<Flash>, loops: usize) -> Self {
+        let limit_bytes = (LOADING_BYTES / loops).max(MIN_LOADING_BYTES_PER_LOOP);
+        Self {
+            flash,
+            groups: HashMap::default(),
+            queue: VecDeque::new(),
+            begun: VecDeque::new(),
+            woken: VecDeque::new(),
+            buffers: BufferPool::new(limit_bytes),
+            bytes: 0,
+            limit_bytes,
+            expired_at_ms: 0,
+        }
+    }
+
+    /// One connection's view.
+    pub fn of(&mut self, connection: usize) -> Loads<'_> {
+        Loads {
+            reads: self,
+            connection,
+        }
+    }
+
+    /// The next read that the disk should do, if there is one and there is memory for it.
+    pub fn next_read(&mut self, now: Now) -> Option<DiskRead> {
+        loop {
+            let Some((connection, key, stub)) = self.begun.pop_front() else {
+                self.begin_group(now)?;
+                continue;
+            };
+            let span = self.flash.span_of(&key, stub);
+            let mut buffer = self.buffers.take(span.len);
+            self.bytes += buffer.len();
+            let (is_copied, len) = (
+                self.flash.copy_if_queued(stub, &span, &mut buffer),
+                span.len,
+            );
+            let read = DiskRead {
+                connection,
+                key,
+                stub,
+                span,
+                buffer,
+            };
+            match is_copied {
+                true => self.finish(read, Ok(len), now),
+                false => return Some(read),
+            }
+        }
+    }
+
+    /// A group begins whole, since a part of it would hold memory that nobody can use.
+    fn begin_group(&mut self, now: Now) -> Option<()> {
+        self.expire(now);
+        let connection = (self.bytes < self.limit_bytes).then(|| self.queue.pop_front())??;
+        if let Some(group) = self.groups.get_mut(&connection) {
+            (group.in_flight, group.wanted_bytes) = (group.in_flight + group.wanted.len(), 0);
+            self.flash
+                .reads_in_flight
+                .fetch_add(group.wanted.len(), Relaxed);
+            (self.begun).extend(
+                group
+                    .wanted
+                    .drain(..)
+                    .map(|(key, stub)| (connection, key, stub)),
+            );
+        }
+        Some(())
+    }
+
+    /// Takes back a read that has ended, with the bytes that it has read.
+    pub fn finish(&mut self, read: DiskRead, outcome: io::Result<usize>, now: Now) {
+        let DiskRead {
+            connection,
+            key,
+            stub,
+            span,
+            buffer,
+        } = read;
+        self.flash.reads_in_flight.fetch_sub(1, Relaxed);
+        let record = span.check(outcome).map(|()| &buffer[span.wanted.clone()]);
+        let value = if self.flash.check_read(&key, stub, record) {
+            let range = span.wanted.end - stub.value_len..span.wanted.end;
+            Some(Value { buffer, range })
+        } else {
+            self.recycle(buffer);
+            None
+        };
+        let group = (self.groups.get_mut(&connection)).expect("a group outlasts its reads");
+        group.arrived.push_back((stub.location, value));
+        (group.in_flight, group.used_at_ms) = (group.in_flight - 1, now.uptime_ms());
+        if !group.is_loading() {
+            self.woken.push_back(connection);
+        }
+    }
+
+    /// A connection whose group has arrived since the last call.
+    pub fn next_woken(&mut self) -> Option<usize> {
+        self.woken.pop_front()
+    }
+
+    /// Whether [`Self::next_woken`] has one.
+    pub fn has_woken(&self) -> bool {
+        !self.woken.is_empty()
+    }
+
+    /// Whether reads wait for memory, so that [`Self::next_read`] should be called again soon.
+    pub fn is_short(&self) -> bool {
+        !self.queue.is_empty()
+    }
+
+    /// Drops what a connection has asked for. Its reads in flight end by themselves.
+    pub fn forget(&mut self, connection: usize) {
+        let Some(group) = self.groups.remove(&connection) else {
+            return;
+        };
+        let unused = group.arrived.len() + group.wanted.len();
+        self.flash.log.counters.add(Event::AbandonedRead, unused);
+        for value in group.arrived.into_iter().filter_map(|(_, value)| value) {
+            self.recycle(value.buffer);
+        }
+        if let in_flight @ 1.. = group.in_flight {
+            self.groups.insert(
+                connection,
+                Group {
+                    in_flight,
+                    ..Group::default()
+                },
+            );
+        }
+    }
+
+    fn expire(&mut self, now: Now) {
+        let now_ms = now.uptime_ms();
+        if now_ms < self.expired_at_ms + KEPT_WHILE_SHORT_MS / 2 {
+            return;
+        }
+        self.expired_at_ms = now_ms;
+        let is_short = self.is_short() && self.bytes >= self.limit_bytes;
+        let kept_ms = if is_short {
+            KEPT_WHILE_SHORT_MS
+        } else {
+            KEPT_MS
+        };
+        let is_idle = |group: &Group| !group.is_loading() && now_ms > group.used_at_ms + kept_ms;
+        let idle = self.groups.iter().filter(|(_, group)| is_idle(group));
+        for connection in idle.map(|(&it, _)| it).collect::<Vec<_>>() {
+            self.forget(connection);
+        }
+    }
+
+    fn recycle(&mut self, buffer: Buffer) {
+        self.bytes -= buffer.len();
+        self.buffers.give(buffer);
+    }
+
+    /// Takes back a value of [`Loads::lend`] that has been sent.
+    pub fn give_back(&mut self, value: Value) {
+        self.flash.lent_bytes.fetch_sub(value.buffer.len(), Relaxed);
+        self.buffers.give(value.buffer);
+    }
+
+    /// Whether it holds no memory for any connection.
+    #[cfg(any(test, feature = "internals"))]
+    pub fn is_idle(&self) -> bool {
+        self.bytes == 0 && self.flash.lent_bytes.load(Relaxed) == 0
+    }
+}
+
+/// What one connection has asked for and been given.
+pub struct Loads<'a> {
+    reads: &'a mut Reads,
+    connection: usize,
+}
+
+impl Loads<'_> {
+    /// The tier.
+    pub fn flash(&self) -> &Flash {
+        &self.reads.flash
+    }
+
+    fn group(&self) -> Option<&Group> {
+        self.reads.groups.get(&self.connection)
+    }
+
+    /// Whether the connection will be woken.
+    pub fn is_loading(&self) -> bool {
+        self.group().is_some_and(Group::is_loading)
+    }
+
+    /// Whether more values may be asked for together with the last.
+    pub fn has_room(&self) -> bool {
+        let limit_bytes = GROUP_BYTES.min(self.reads.limit_bytes);
+        self.group()
+            .is_some_and(|it| it.in_flight == 0 && it.wanted_bytes < limit_bytes)
+    }
+
+    /// Has the value read. The first of a new group drops whatever is left of the last.
+    pub fn request(&mut self, key: &[u8], stub: Stub) {
+        if !self.is_loading() {
+            self.reads.forget(self.connection);
+        }
+        let group = self.reads.groups.entry(self.connection).or_default();
+        if group.wanted.is_empty() {
+            self.reads.queue.push_back(self.connection);
+        }
+        group
+            .wanted
+            .push((key.try_into().expect("a valid key"), stub));
+        group.wanted_bytes += stub.value_len;
+    }
+
+    /// `None` if it has not arrived.
+    pub fn get(&self, stub: Stub) -> Option<Arrival<'_>> {
+        let group = self.group()?;
+        let (_, value) = &group.arrived[group.position(stub)?];
+        Some(value.as_deref().map_or(Arrival::Lost, Arrival::Value))
+    }
+
+    fn take(&mut self, stub: Stub, now: Now) -> Option<Value> {
+        let group = self.reads.groups.get_mut(&self.connection)?;
+        let (_, value) = group.arrived.remove(group.position(stub)?)?;
+        group.used_at_ms = now.uptime_ms();
+        if group.arrived.is_empty() && !group.is_loading() {
+            self.reads.groups.remove(&self.connection);
+        }
+        value
+    }
+
+    /// Drops a value that has been used, or the note that it is lost.
+    pub fn release(&mut self, stub: Stub, now: Now) {
+        if let Some(value) = self.take(stub, now) {
+            self.reads.recycle(value.buffer);
+        }
+    }
+
+    /// Whether there is memory for one more reply to be sent from its value.
+    pub fn may_lend(&self) -> bool {
+        self.reads.flash.lent_bytes.load(Relaxed) < LENT_BYTES
+    }
+
+    /// Hands over a value that has arrived, until [`Reads::give_back`].
+    pub fn lend(&mut self, stub: Stub, now: Now) -> Value {
+        let value = self.take(stub, now).expect("it has arrived");
+        self.reads.bytes -= value.buffer.len();
+        self.reads
+            .flash
+            .lent_bytes
+            .fetch_add(value.buffer.len(), Relaxed);
+        value
+    }
+}

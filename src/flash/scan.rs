@@ -1,0 +1,106 @@
+//! Reads the records of a full segment in order.
+//!
+//! Each record starts with its own location, so the next one is found again after padding or damage.
+
+use std::io;
+use std::ops::Range;
+
+use super::buffer::Buffer;
+use super::format::{Address, BLOCK_BYTES, RECORD_HEADER_BYTES, Record};
+use super::layout::Layout;
+use super::segments::Segment;
+use crate::store::{KeyBytes, Location, MAX_KEY_BYTES};
+
+const WINDOW_BYTES: usize = 1 << 20;
+/// After a record of this length only the next header is read, since that value may not be needed.
+const LONG_RECORD_BYTES: usize = 64 << 10;
+const MAX_HEAD_BYTES: usize = RECORD_HEADER_BYTES + MAX_KEY_BYTES;
+
+/// What the start of a record claims. No checksum has vouched for it.
+pub struct Head {
+    pub location: Location,
+    pub key: KeyBytes,
+    range: Range<usize>,
+}
+
+/// A pass over one segment.
+pub struct Scan<'a> {
+    layout: &'a Layout,
+    segment: Segment,
+    offset: usize,
+    read_ahead_bytes: usize,
+    buffer: Buffer,
+    /// The part of the segment that the buffer holds, and where in the buffer that starts.
+    window: (Range<usize>, usize),
+}
+
+impl<'a> Scan<'a> {
+    /// At the first record.
+    pub fn new(layout: &'a Layout, segment: Segment) -> Self {
+        Self {
+            layout,
+            segment,
+            offset: BLOCK_BYTES,
+            read_ahead_bytes: WINDOW_BYTES,
+            buffer: Buffer::default(),
+            window: (0..0, 0),
+        }
+    }
+
+    /// `None` at the end of the segment.
+    pub fn next_head(&mut self) -> io::Result<Option<Head>> {
+        let end = self.segment.filled_bytes;
+        while self.offset + RECORD_HEADER_BYTES < end {
+            let offset = self.offset;
+            let location = Location::from(Address {
+                segment: self.segment.number,
+                generation: self.segment.generation,
+                offset,
+            });
+            let bytes = self.read(offset..end.min(offset + MAX_HEAD_BYTES))?;
+            let head = Record::at(location, bytes).and_then(|record| {
+                let key = KeyBytes::try_from(record.key()?).ok()?;
+                let range = offset..offset + record.bytes();
+                (!key.is_empty() && range.end <= end).then_some(Head {
+                    location,
+                    key,
+                    range,
+                })
+            });
+            let len = head.as_ref().map_or(1, |head| head.range.len());
+            self.offset += len;
+            self.read_ahead_bytes = if len < LONG_RECORD_BYTES {
+                WINDOW_BYTES
+            } else {
+                2 * BLOCK_BYTES
+            };
+            if head.is_some() {
+                return Ok(head);
+            }
+        }
+        Ok(None)
+    }
+
+    /// All the bytes of a record.
+    pub fn record(&mut self, head: &Head) -> io::Result<&[u8]> {
+        self.read(head.range.clone())
+    }
+
+    fn read(&mut self, range: Range<usize>) -> io::Result<&[u8]> {
+        if range.start < self.window.0.start || range.end > self.window.0.end {
+            let end = self
+                .segment
+                .filled_bytes
+                .min(range.end + self.read_ahead_bytes);
+            let span = self.layout.span(self.segment.number, range.start..end);
+            if self.buffer.len() < span.len {
+                self.buffer = Buffer::new(span.len.next_multiple_of(LONG_RECORD_BYTES));
+            }
+            self.window = (0..0, 0);
+            span.check(span.read(&mut self.buffer))?;
+            self.window = (range.start..end, span.wanted.start);
+        }
+        let start = self.window.1 + range.start - self.window.0.start;
+        Ok(&self.buffer[start..][..range.len()])
+    }
+}

@@ -1,0 +1,346 @@
+//! The tier under a store, on a fake disk.
+
+use std::io;
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::format::BLOCK_BYTES;
+use super::{Event, Flash, fake};
+use crate::clock::{Expiry, Now};
+use crate::config::FlashSettings;
+use crate::disk::File;
+use crate::disk::fake::FakeDisk;
+use crate::store::{Delete, Mode, Options, Put, Store, WriteError};
+
+const MB: usize = 1 << 20;
+
+struct Bench {
+    store: Store,
+    flash: Arc<Flash>,
+    file: Arc<dyn File>,
+    uptime_ms: u64,
+}
+
+/// Takes every write and keeps nothing, for a test that only counts keys.
+struct Sink;
+
+impl File for Sink {
+    fn size(&self) -> io::Result<u64> {
+        Ok(0)
+    }
+    fn read(&self, _: &mut [u8], _: u64) -> io::Result<usize> {
+        Ok(0)
+    }
+    fn write(&self, _: &[u8], _: u64) -> io::Result<()> {
+        Ok(())
+    }
+    fn truncate(&self, _: u64) -> io::Result<()> {
+        Ok(())
+    }
+    fn reserve(&self, _: u64, _: u64) -> io::Result<()> {
+        Ok(())
+    }
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn small_store() -> Options {
+    Options {
+        memory_bytes: 8 * MB as u64,
+        max_value_bytes: MB / 4,
+        hash_seed: 1,
+        ..Options::default()
+    }
+}
+
+fn value_of(key: usize, len: usize) -> Vec<u8> {
+    let mut value = key.to_le_bytes().repeat(len / 8 + 1);
+    value.truncate(len);
+    value
+}
+
+impl Bench {
+    fn new(flash_megabytes: u64) -> Self {
+        Self::with(small_store(), flash_megabytes, &fake::settings())
+    }
+
+    fn with(options: Options, flash_megabytes: u64, settings: &FlashSettings) -> Self {
+        let file = fake::file_on(&FakeDisk::default()).unwrap();
+        Self::on(file, options, flash_megabytes, settings)
+    }
+
+    fn on(file: Arc<dyn File>, options: Options, megabytes: u64, settings: &FlashSettings) -> Self {
+        let store = Store::new(options).unwrap();
+        let flash = fake::attach(&store, Arc::clone(&file), megabytes, settings);
+        store.stubs().end_restore();
+        Self {
+            store,
+            flash,
+            file,
+            uptime_ms: 0,
+        }
+    }
+
+    /// As `-m 64 -t 2 -o ext_path=FILE:1G`.
+    fn of_the_usual_size() -> Self {
+        let config = crate::Config::from_args(["-m64", "-t2", "-oext_path=unused:1G"]).unwrap();
+        Self::on(Arc::new(Sink), Options::from(&config), 1024, &config.flash)
+    }
+
+    fn now(&self) -> Now {
+        Now::new(self.uptime_ms, 1_800_000_000_000 + self.uptime_ms)
+    }
+
+    fn try_set(&self, key: usize, len: usize, expiry: Expiry) -> Result<(), WriteError> {
+        let (name, value) = (format!("key:{key}"), value_of(key, len));
+        let put = Put::new(Mode::Set, &value, 0, expiry);
+        (self
+            .store
+            .put(self.store.key(name.as_bytes()), &put, self.now()))
+        .map(drop)
+    }
+
+    /// The disk works only when the writer has to wait for it.
+    fn set(&self, key: usize, len: usize) {
+        while let Err(error) = self.try_set(key, len, Expiry::NEVER) {
+            assert_eq!(error, WriteError::FlashBusy);
+            assert!(self.settle(), "it would wait for ever");
+        }
+    }
+
+    fn settle(&self) -> bool {
+        self.flash.settle(&self.store, self.now())
+    }
+
+    fn delete(&self, key: usize) {
+        let name = format!("key:{key}");
+        (self.store.delete(
+            self.store.key(name.as_bytes()),
+            &Delete::default(),
+            self.now(),
+        ))
+        .unwrap();
+    }
+
+    /// Whether the key is there. A wrong value fails the test.
+    fn has(&self, key: usize) -> bool {
+        let found = self
+            .store
+            .get(self.store.key(format!("key:{key}").as_bytes()), self.now());
+        found.is_ok_and(|(_, value)| {
+            assert!(value == value_of(key, value.len()), "key {key}");
+            true
+        })
+    }
+
+    fn count(&self, event: Event) -> u64 {
+        self.flash.status().counters.get(event)
+    }
+
+    /// The items and the evictions, of a store that is checked.
+    fn totals(&self) -> (usize, u64) {
+        self.store.check_integrity(self.now());
+        let (mut cursor, mut stubs) = (Default::default(), 0);
+        let mut count = |item: crate::store::Item| stubs += u64::from(item.stub().is_some());
+        while self
+            .store
+            .walks()
+            .scan(&mut cursor, self.now(), &mut count)
+            .has_more()
+        {}
+        assert_eq!(stubs, self.flash.status().values);
+        let report = self.store.report(self.now());
+        (report.items(), report.class_events().evicted)
+    }
+}
+
+#[test]
+fn the_keys_of_800_000_values_of_about_a_kilobyte_fit_in_64_mb() {
+    let (bench, mut rng) = (Bench::of_the_usual_size(), Rng::with_seed(1));
+    (0..800_000).for_each(|key| bench.set(key, rng.usize(600..=1200)));
+    let report = bench.store.report(bench.now());
+    assert_eq!(
+        (report.items(), report.class_events().evicted),
+        (800_000, 0)
+    );
+}
+
+#[test]
+fn values_of_mixed_sizes_are_all_kept_while_the_file_has_room() {
+    let (bench, mut rng) = (Bench::of_the_usual_size(), Rng::with_seed(1));
+    let count = 700 * MB / 31_000;
+    (0..count).for_each(|key| bench.set(key, rng.usize(2000..=60_000)));
+    assert_eq!(bench.totals(), (count, 0));
+}
+
+#[test]
+fn values_leave_memory_before_small_items_do_whichever_came_first() {
+    let bench = Bench::new(64);
+    (0..10_000).for_each(|key| bench.set(key, 100));
+    (10_000..13_000).for_each(|key| bench.set(key, 10_000));
+    (13_000..23_000).for_each(|key| bench.set(key, 100));
+    assert_eq!(bench.totals(), (23_000, 0));
+    assert!((0..23_000).all(|key| bench.has(key)));
+}
+
+#[test]
+fn when_the_keys_no_longer_fit_the_oldest_go_and_new_values_are_still_taken() {
+    let bench = Bench::on(Arc::new(Sink), small_store(), 256, &fake::settings());
+    (0..200_000).for_each(|key| bench.set(key, 600));
+    let (items, evictions) = bench.totals();
+    assert!(
+        items > 60_000 && items + evictions as usize == 200_000,
+        "{items}"
+    );
+    let is_there = |key: usize| {
+        let mut is_there = false;
+        let name = format!("key:{key}");
+        (bench.store.copier()).peek(bench.store.key(name.as_bytes()), bench.now(), |it| {
+            is_there = it.is_some()
+        });
+        is_there
+    };
+    assert!((150_000..200_000).all(is_there));
+}
+
+#[test]
+fn compaction_keeps_every_live_value_of_a_file_that_is_rewritten_many_times() {
+    let (bench, mut rng) = (Bench::new(24), Rng::with_seed(1));
+    (0..1500).for_each(|key| bench.set(key, 12_000));
+    (0..8000).for_each(|_| bench.set(rng.usize(..1500), rng.usize(600..24_000)));
+    assert_eq!(bench.totals(), (1500, 0));
+    assert!((0..1500).all(|key| bench.has(key)));
+    let amplification =
+        bench.count(Event::ByteWritten) as f64 / bench.count(Event::ByteSpilled) as f64;
+    assert!(
+        bench.count(Event::ValueRescued) > 0 && amplification < 2.0,
+        "{amplification}"
+    );
+}
+
+#[test]
+fn a_full_file_drops_its_oldest_values_and_compacts_nothing() {
+    let bench = Bench::new(16);
+    (0..5000).for_each(|key| bench.set(key, 10_000));
+    bench.settle();
+    let (items, evictions) = bench.totals();
+    assert_eq!(evictions, bench.count(Event::ValueEvicted));
+    assert!(items > 1800 && (5000 - items..5000).all(|key| bench.has(key)));
+    assert_eq!(bench.count(Event::ValueRescued), 0);
+}
+
+#[test]
+fn deleted_expired_and_flushed_values_give_their_segments_back_without_a_read() {
+    for way in 0..3 {
+        let mut bench = Bench::new(32);
+        for key in 0..2000 {
+            bench
+                .try_set(key, 10_000, Expiry::from_exptime(10, bench.now()))
+                .unwrap();
+            bench.settle();
+        }
+        match way {
+            0 => (0..2000).for_each(|key| bench.delete(key)),
+            1 => bench.store.flush(Expiry::PASSED, bench.now()),
+            _ => bench.uptime_ms += 11_000,
+        }
+        while bench.store.upkeep(0, bench.now()).has_more() {}
+        bench.file.truncate(0).unwrap();
+        bench.settle();
+        let used = bench
+            .flash
+            .status()
+            .segments
+            .iter()
+            .filter(|it| it.sequence > 0)
+            .count();
+        assert_eq!(
+            (bench.totals(), used, bench.count(Event::IoError)),
+            ((0, 0), 1, 0)
+        );
+    }
+}
+
+#[test]
+fn drop_unread_has_compaction_keep_only_values_that_have_been_read() {
+    let mut options = small_store();
+    options.policy.flash.drop_unread = true;
+    let bench = Bench::with(options, 16, &fake::settings());
+    (0..1500).for_each(|key| bench.set(key, 10_000));
+    assert!((0..500).step_by(4).all(|key| bench.has(key)));
+    (0..500)
+        .filter(|key| key % 4 > 1)
+        .for_each(|key| bench.delete(key));
+    (1500..2200).for_each(|key| bench.set(key, 10_000));
+    bench.settle();
+    assert!(bench.count(Event::RescueSkipped) > 50 && bench.count(Event::ValueRescued) > 50);
+    assert!((0..100).all(|key| bench.has(key) == (key % 4 == 0)));
+}
+
+#[test]
+fn damage_anywhere_costs_only_the_values_that_it_touches_also_through_compaction() {
+    let (bench, mut rng) = (Bench::new(24), Rng::with_seed(1));
+    (0..20_000).for_each(|key| bench.set(key, 1000));
+    bench.settle();
+    // Enough of them to hit every field of a record.
+    for _ in 0..1000 {
+        let offset = rng.u64(BLOCK_BYTES as u64..8 * MB as u64);
+        bench.file.write(&[rng.u8(..); 16], offset).unwrap();
+    }
+    let sound: Vec<_> = (0..8000).step_by(2).filter(|&key| bench.has(key)).collect();
+    assert!((3400..3700).contains(&sound.len()), "{}", sound.len());
+    (1..8000).step_by(2).for_each(|key| bench.delete(key));
+    (20_000..29_000).for_each(|key| bench.set(key, 1000));
+    bench.settle();
+    assert!(bench.count(Event::RescueFailed) > 0 && bench.totals().1 == 0);
+    assert!(sound.iter().all(|&key| bench.has(key)));
+}
+
+#[test]
+fn a_failing_disk_leaves_a_memory_cache_and_is_used_again_when_it_works() {
+    let disk = FakeDisk::default();
+    let bench = Bench::on(
+        fake::file_on(&disk).unwrap(),
+        small_store(),
+        64,
+        &fake::settings(),
+    );
+    (0..1500).for_each(|key| bench.set(key, 10_000));
+    disk.change_faults(|faults| faults.operations_left = Some(0));
+    for key in 1500..3000 {
+        bench.settle();
+        assert_eq!(bench.try_set(key, 10_000, Expiry::NEVER), Ok(()));
+    }
+    assert!(bench.flash.status().is_failing && bench.count(Event::IoError) > 0);
+    assert!(!bench.has(0) && (2600..3000).all(|key| bench.has(key)));
+
+    disk.change_faults(|faults| faults.operations_left = None);
+    bench.settle();
+    let (_, evictions) = bench.totals();
+    (3000..5000).for_each(|key| bench.set(key, 10_000));
+    assert!(!bench.flash.status().is_failing && evictions > 0);
+    assert!((3000..5000).all(|key| bench.has(key)) && bench.totals().1 == evictions);
+}
+
+#[test]
+fn the_write_limit_holds_and_what_exceeds_it_is_evicted_and_counted() {
+    let write_limit = Some(2 * MB);
+    let mut bench = Bench::with(
+        small_store(),
+        64,
+        &FlashSettings {
+            write_limit,
+            ..fake::settings()
+        },
+    );
+    for key in 0..5000 {
+        bench.uptime_ms += 1;
+        bench.set(key, 10_000);
+    }
+    // One second's worth at once, and then the rate for the 4.3 s after memory has filled.
+    let spilled = bench.count(Event::ByteSpilled) as usize;
+    assert!((10 * MB..11 * MB).contains(&spilled), "{spilled}");
+    assert_eq!(bench.totals().1, bench.count(Event::LimitedSpill));
+}

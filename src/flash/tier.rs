@@ -1,0 +1,298 @@
+//! What the store, the commands and the server see of the flash tier.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::task::Waker;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::buffer::Buffer;
+use super::cleaner::{Cleaner, wanted_free};
+use super::counters::{Counters, Event};
+use super::format::{Address, BLOCK_BYTES, NewRecord, Record, record_bytes};
+use super::layout::{Layout, Span};
+use super::log::{Cause, Limits, Log};
+use super::recency::Recency;
+use super::volume::Volume;
+use crate::clock::{Clock, Now};
+use crate::config::FlashSettings;
+use crate::store::{Location, Store, Stub, Tier, TierState};
+
+/// How long a write waits for the disk before values are evicted.
+const MAX_WAIT: Duration = Duration::from_secs(1);
+/// How often the cleaner looks for dead segments while enough are free.
+const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
+/// Its rest when it is short of segments and can free none.
+const CLEANER_PAUSE: Duration = Duration::from_millis(5);
+
+/// The work of one background thread.
+#[derive(Clone, Copy, Debug)]
+pub enum Task {
+    Spill,
+    Clean,
+}
+
+/// One segment's part in `stats extstore`.
+#[derive(Clone, Copy, Debug)]
+pub struct SegmentStatus {
+    /// Its place in the log, from 1. A free segment has 0.
+    pub sequence: u64,
+    pub live_bytes: usize,
+    pub filled_bytes: usize,
+}
+
+/// The state of the tier.
+pub struct Status<'a> {
+    pub counters: &'a Counters,
+    pub segments: Vec<SegmentStatus>,
+    pub segment_bytes: usize,
+    pub values: u64,
+    /// Writes and reads that have not ended.
+    pub queued: usize,
+    /// The batches that wait, as a share of what makes writers wait.
+    pub queue_fill: f64,
+    pub is_failing: bool,
+}
+
+/// The flash tier of one store.
+pub struct Flash {
+    pub(super) log: Log,
+    recency: Recency,
+    recache_rate: AtomicU32,
+    reader_threads: usize,
+    /// Until the load has brought every stub, no segment may be taken for dead.
+    is_restoring: AtomicBool,
+    pub(super) reads_in_flight: AtomicUsize,
+    /// The values that replies are being sent from.
+    pub(super) lent_bytes: AtomicUsize,
+}
+
+impl Flash {
+    /// Takes the volumes as they are, and becomes the tier of the store, which must be empty.
+    pub fn attach(
+        volumes: Vec<Volume>,
+        settings: &FlashSettings,
+        store: &Store,
+    ) -> Result<Arc<Self>> {
+        let options = store.options();
+        let layout = Layout::new(volumes, settings.page_bytes, options.max_value_bytes)?;
+        let limits = Limits {
+            queue_bytes: settings.queue_bytes(options.memory_bytes as usize),
+            max_value_bytes: options.max_value_bytes,
+            bytes_per_second: settings.write_limit,
+        };
+        let flash = Arc::new(Self {
+            log: Log::open(layout, store.shard_count(), limits),
+            recency: Recency::new(options.memory_bytes),
+            recache_rate: AtomicU32::new(options.policy.flash.recache_rate),
+            reader_threads: settings.threads.div_ceil(options.threads),
+            is_restoring: AtomicBool::new(true),
+            reads_in_flight: AtomicUsize::new(0),
+            lent_bytes: AtomicUsize::new(0),
+        });
+        store.attach_tier(flash.clone());
+        Ok(flash)
+    }
+
+    /// Returns after [`Self::stop`].
+    pub fn run(&self, task: Task, store: &Store, clock: Clock) {
+        match task {
+            Task::Spill => self.log.keep_writing(),
+            Task::Clean => self.keep_cleaning(store, clock),
+        }
+    }
+
+    fn keep_cleaning(&self, store: &Store, clock: Clock) {
+        loop {
+            let has_freed = self.clean(store, &|| clock.now());
+            let policy = store.admin().policy(clock.now()).flash;
+            let wanted = wanted_free(policy, self.log.layout.segments());
+            let goes_on = (has_freed || self.log.sleep(CLEANER_PAUSE))
+                && self.log.wait_for_shortage(wanted, REVIEW_INTERVAL);
+            if !goes_on {
+                return;
+            }
+        }
+    }
+
+    /// One round of the cleaner. False if it has freed no segment.
+    pub fn clean(&self, store: &Store, now: &dyn Fn() -> Now) -> bool {
+        let cleaner = Cleaner {
+            log: &self.log,
+            store,
+            policy: store.admin().policy(now()).flash,
+            now,
+        };
+        !self.is_restoring.load(Relaxed) && cleaner.step()
+    }
+
+    /// Ends every task.
+    pub fn stop(&self) {
+        self.log.stop();
+    }
+
+    /// Has a loop woken whenever its writers need wait no longer.
+    pub fn add_waker(&self, waker: Waker) {
+        self.log.add_waker(waker);
+    }
+
+    /// Hears that a write has waited for so long. Past the bound, values are evicted in its place.
+    pub fn note_wait(&self, waited_ms: u64) {
+        if u128::from(waited_ms) >= MAX_WAIT.as_millis() {
+            self.log.overload();
+        }
+    }
+
+    /// The threads that read for each loop that has no ring.
+    pub fn reader_threads(&self) -> usize {
+        self.reader_threads
+    }
+
+    /// Follows `extstore recache_rate`.
+    pub fn set_recache_rate(&self, rate: u32) {
+        self.recache_rate.store(rate, Relaxed);
+    }
+
+    /// Counts a hit, and says whether the value should return to memory.
+    pub fn note_hit(&self, stub: Stub, was_read: bool) -> bool {
+        self.count(Event::Hit);
+        let (rate, read_bytes) = (
+            self.recache_rate.load(Relaxed),
+            self.log.counters.get(Event::ByteRead),
+        );
+        rate > 0
+            && (self.recency.note_read(stub.location, read_bytes)
+                || (was_read && fastrand::u32(..rate) == 0))
+    }
+
+    /// Counts one event.
+    pub fn count(&self, event: Event) {
+        self.log.counters.add(event, 1);
+    }
+
+    /// For `stats`.
+    pub fn status(&self) -> Status<'_> {
+        let segments = self
+            .log
+            .segments()
+            .into_iter()
+            .map(|segment| SegmentStatus {
+                sequence: segment.sequence,
+                live_bytes: self.log.ledger.live_bytes(segment.number),
+                filled_bytes: segment.filled_bytes,
+            });
+        let (batches, queue_fill) = self.log.backlog();
+        Status {
+            counters: &self.log.counters,
+            segments: segments.collect(),
+            segment_bytes: self.log.layout.segment_bytes(),
+            values: self.log.ledger.values(),
+            queue_fill,
+            queued: batches + self.reads_in_flight.load(Relaxed),
+            is_failing: self.log.state() == TierState::Failing,
+        }
+    }
+
+    /// The part of a file that has a stub's record.
+    pub(super) fn span_of(&self, key: &[u8], stub: Stub) -> Span {
+        let Address {
+            segment, offset, ..
+        } = stub.location.into();
+        (self.log.layout).span(
+            segment,
+            offset..offset + record_bytes(key.len(), stub.value_len),
+        )
+    }
+
+    /// Copies the record to its place in a buffer for `span`, if it is not in the file yet.
+    pub(super) fn copy_if_queued(&self, stub: Stub, span: &Span, buffer: &mut [u8]) -> bool {
+        let place = &mut buffer[span.wanted.clone()];
+        (self.log).copy_if_queued(stub.location.into(), place.len(), place)
+    }
+
+    /// Counts a read that has ended. True if `record` is the one that was wanted, and is sound.
+    pub(super) fn check_read(&self, key: &[u8], stub: Stub, record: io::Result<&[u8]>) -> bool {
+        let counters = &self.log.counters;
+        let Ok(record) = record.inspect_err(|error| counters.add_error("read", error)) else {
+            return false;
+        };
+        counters.add(Event::ValueRead, 1);
+        counters.add(Event::ByteRead, record.len());
+        let is_sound = Record::verify(stub, record).is_some_and(|(found, _)| found == key);
+        // A segment that has been used again since the read began is not damaged.
+        if !is_sound && self.holds(stub.location.into()) {
+            counters.add(Event::BadChecksum, 1);
+        }
+        is_sound
+    }
+
+    fn holds(&self, address: Address) -> bool {
+        let segment = self.log.segment(address.segment);
+        segment.is_some_and(|it| it.sequence > 0 && it.generation == address.generation)
+    }
+}
+
+impl Tier for Flash {
+    fn state(&self) -> TierState {
+        self.log.state()
+    }
+
+    fn put(&self, shard: usize, key: &[u8], value: &[&[u8]], now: Now) -> Option<Location> {
+        let record = NewRecord::new(key, value);
+        let address = self.log.append(shard, &record, Cause::Spill, now)?;
+        self.log.counters.add(Event::ValueSpilled, 1);
+        self.log.counters.add(Event::ByteSpilled, record.bytes());
+        Some(address.into())
+    }
+
+    fn adopt(&self, shard: usize, key: &[u8], stub: Stub) -> bool {
+        let (address, len) = (
+            Address::from(stub.location),
+            record_bytes(key.len(), stub.value_len),
+        );
+        let is_within = address.offset >= BLOCK_BYTES
+            && address.offset + len <= self.log.layout.segment_bytes();
+        let adopts = self.is_restoring.load(Relaxed) && is_within && self.holds(address);
+        if adopts {
+            self.log.ledger.add(shard, address.segment, len);
+        }
+        adopts
+    }
+
+    fn end_restore(&self) {
+        self.is_restoring.store(false, Relaxed);
+    }
+
+    fn release(&self, shard: usize, key: &[u8], stub: Stub) {
+        let segment = Address::from(stub.location).segment;
+        (self.log.ledger).subtract(shard, segment, record_bytes(key.len(), stub.value_len));
+    }
+
+    fn release_all(&self, shard: usize) {
+        self.log.ledger.clear(shard);
+    }
+
+    fn read(&self, key: &[u8], stub: Stub) -> Option<Vec<u8>> {
+        let span = self.span_of(key, stub);
+        let mut buffer = Buffer::new(span.len);
+        let outcome = match self.copy_if_queued(stub, &span, &mut buffer) {
+            true => Ok(()),
+            false => span.check(span.read(&mut buffer)),
+        };
+        let record = &buffer[span.wanted];
+        (self.check_read(key, stub, outcome.map(|()| record)))
+            .then(|| record[record.len() - stub.value_len..].to_vec())
+    }
+
+    fn wait_for_room(&self) {
+        self.log.wait_for_room(MAX_WAIT);
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.log.flush()?;
+        let synced = self.log.layout.sync();
+        synced.inspect_err(|error| self.log.counters.add_error("sync", error))
+    }
+}

@@ -1,0 +1,56 @@
+//! Threads that read from flash for a loop that has no ring. epoll cannot wait for a file.
+
+use std::io;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, Mutex};
+use std::task::Waker;
+use std::thread;
+
+use crate::flash::DiskRead;
+
+type Ended = (DiskRead, io::Result<usize>);
+
+/// One loop's readers. They end when this is dropped.
+pub struct Readers {
+    requests: Sender<DiskRead>,
+    ended: Arc<Mutex<Vec<Ended>>>,
+}
+
+fn keep_reading(requests: &Mutex<Receiver<DiskRead>>, ended: &Mutex<Vec<Ended>>, waker: &Waker) {
+    let next = || requests.lock().expect("a panic ends the process").recv();
+    while let Ok(mut read) = next() {
+        let outcome = read.perform();
+        let mut ended = ended.lock().expect("a panic ends the process");
+        ended.push((read, outcome));
+        let is_first = ended.len() == 1;
+        drop(ended);
+        if is_first {
+            waker.wake_by_ref();
+        }
+    }
+}
+
+impl Readers {
+    /// Starts so many threads, which wake the loop when reads have ended.
+    pub fn start(threads: usize, waker: &Waker) -> io::Result<Self> {
+        let (requests, receiver) = mpsc::channel();
+        let (receiver, ended) = (Arc::new(Mutex::new(receiver)), Arc::default());
+        for _ in 0..threads {
+            let (receiver, ended, waker) =
+                (Arc::clone(&receiver), Arc::clone(&ended), waker.clone());
+            (thread::Builder::new().name("read".into()))
+                .spawn(move || keep_reading(&receiver, &ended, &waker))?;
+        }
+        Ok(Self { requests, ended })
+    }
+
+    /// Has the next free thread do the read.
+    pub fn submit(&self, read: DiskRead) {
+        (self.requests.send(read)).expect("the threads outlast this");
+    }
+
+    /// The reads that have ended since the last call. The loop's wake-up must be cleared first.
+    pub fn take_ended(&self) -> Vec<Ended> {
+        std::mem::take(&mut self.ended.lock().expect("a panic ends the process"))
+    }
+}

@@ -1,0 +1,221 @@
+//! The same with a flash tier, and more data than memory: a snapshot's stubs must stay good while the
+//! log goes round, whenever the process is killed or the power is cut.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::Waker;
+use std::thread;
+
+use fastrand::Rng;
+
+use crate::clock::{Clock, Expiry};
+use crate::disk::fake::{FakeDisk, SyncOf};
+use crate::flash::{Event, Flash, fake};
+use crate::persist::{Committer, Persistence, SyncPolicy};
+use crate::store::{self, Delete, Mode, Put, Store, WriteError};
+
+const KEYS: usize = 450;
+const MAX_VALUE_BYTES: usize = 40_000;
+const FLASH_MEGABYTES: u64 = 14;
+const STARTS: usize = 4;
+const STEPS: usize = 1200;
+
+/// The length and the checksum of a value.
+type State = Option<(usize, u32)>;
+
+struct Server {
+    store: Store,
+    flash: Arc<Flash>,
+    persistence: Persistence,
+    clock: Clock,
+}
+
+impl Server {
+    fn start(disk: &FakeDisk, clock: Clock) -> Self {
+        let store = Store::new(store::Options {
+            memory_bytes: 4 << 20,
+            max_value_bytes: 2 * MAX_VALUE_BYTES,
+            hash_seed: 0,
+            ..Default::default()
+        })
+        .unwrap();
+        let file = fake::file_on(disk).unwrap();
+        file.truncate(FLASH_MEGABYTES << 20).unwrap();
+        let flash = fake::attach(&store, file, FLASH_MEGABYTES, &fake::settings());
+        let persistence = Persistence::on(disk, Some(SyncPolicy::EverySecond), clock).unwrap();
+        let is_loaded = AtomicBool::new(false);
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                while !is_loaded.load(Relaxed) {
+                    flash.settle(&store, clock.now());
+                    thread::yield_now();
+                }
+            });
+            let loaded = persistence.load(&store);
+            is_loaded.store(true, Relaxed);
+            loaded.unwrap();
+        });
+        Self {
+            store,
+            flash,
+            persistence,
+            clock,
+        }
+    }
+
+    fn state(&self, key: usize) -> State {
+        let found = self
+            .store
+            .get(self.store.key(key.to_string().as_bytes()), self.clock.now());
+        found
+            .ok()
+            .map(|(_, value)| (value.len(), crc32fast::hash(&value)))
+    }
+
+    fn commit(&self) {
+        Committer::new(self.persistence.log(), Waker::noop().clone())
+            .unwrap()
+            .finish();
+    }
+
+    /// What the journal's threads would do for a writer that waits.
+    fn relieve_journal(&self) {
+        if self.persistence.log().is_congested() {
+            self.persistence.compact_now(&self.store, || {});
+        }
+        self.commit();
+    }
+
+    fn clean(&self) -> bool {
+        self.flash.clean(&self.store, &|| {
+            self.relieve_journal();
+            self.clock.now()
+        })
+    }
+
+    /// Returns the key. The write may have been put off.
+    fn write(&self, rng: &mut Rng) -> usize {
+        let (number, store, now) = (rng.usize(..KEYS), &self.store, self.clock.now());
+        let (name, value) = (
+            number.to_string(),
+            vec![rng.u8(..); rng.usize(600..MAX_VALUE_BYTES)],
+        );
+        let key = store.key(name.as_bytes());
+        let put = |mode, value| {
+            store
+                .put(key, &Put::new(mode, value, 0, Expiry::NEVER), now)
+                .map(drop)
+        };
+        let recache = || match (store.stubs().find(key, now), store.get(key, now)) {
+            (Some((stub, _)), Ok((_, value))) => store.stubs().recache(key, (stub, &value), now),
+            _ => Ok(()),
+        };
+        let outcome = match rng.u8(..20) {
+            0..2 => store
+                .delete(
+                    key,
+                    &Delete {
+                        invalidate: rng.bool(),
+                        ..Delete::default()
+                    },
+                    now,
+                )
+                .map(drop),
+            2..4 => recache(),
+            4..7 => recache().and_then(|()| put(Mode::Append, b"more")),
+            _ => put(Mode::Set, &value),
+        };
+        if outcome == Err(WriteError::FlashBusy) {
+            self.flash.write_next();
+        }
+        number
+    }
+}
+
+/// For each key, the states that it has been in since its last sync, and which was acknowledged last.
+struct Model(Vec<(Vec<State>, usize)>);
+
+impl Model {
+    fn write(&mut self, server: &Server, rng: &mut Rng) {
+        let key = server.write(rng);
+        self.0[key].0.push(server.state(key));
+    }
+
+    fn acknowledge(&mut self) {
+        (self.0.iter_mut()).for_each(|(states, acknowledged)| *acknowledged = states.len() - 1);
+    }
+
+    fn sync(&mut self) {
+        for (states, acknowledged) in &mut self.0 {
+            states.drain(..std::mem::take(acknowledged));
+        }
+    }
+}
+
+/// Returns the values that compaction has moved.
+fn simulate(seed: u64, skipped: Option<SyncOf>) -> Result<u64, String> {
+    let (mut rng, disk, clock) = (
+        Rng::with_seed(seed),
+        FakeDisk::skipping(skipped),
+        Clock::start(),
+    );
+    let (model, mut moved) = (RefCell::new(Model(vec![(vec![None], 0); KEYS])), 0);
+    for start in 0..=STARTS {
+        let server = Server::start(&disk, clock);
+        for (key, (states, acknowledged)) in model.borrow_mut().0.iter_mut().enumerate() {
+            let found = server.state(key);
+            if !states[*acknowledged..].contains(&found) {
+                return Err(format!("{key} is {found:?}, and not one of {states:?}"));
+            }
+            (*states, *acknowledged) = (vec![found], 0);
+        }
+        for _ in 0..STEPS * usize::from(start < STARTS) {
+            match rng.u32(..1000) {
+                0..4 => server.persistence.compact_now(&server.store, || {
+                    model.borrow_mut().write(&server, &mut rng)
+                }),
+                4..8 => {
+                    server.relieve_journal();
+                    server.persistence.sync_now();
+                    model.borrow_mut().acknowledge();
+                    model.borrow_mut().sync();
+                }
+                8..100 => {
+                    server.relieve_journal();
+                    model.borrow_mut().acknowledge();
+                }
+                100..150 => _ = server.flash.write_next(),
+                150..200 => _ = server.clean(),
+                _ => model.borrow_mut().write(&server, &mut rng),
+            }
+        }
+        assert_eq!(server.store.report(clock.now()).class_events().evicted, 0);
+        moved += server.flash.status().counters.get(Event::ValueRescued);
+        if rng.u8(..4) == 0 {
+            server.persistence.save(&server.store).unwrap();
+            model.borrow_mut().acknowledge();
+            model.borrow_mut().sync();
+        }
+        drop(server);
+        if rng.bool() {
+            disk.cut_power(&mut rng);
+            (model.borrow_mut().0.iter_mut()).for_each(|(_, acknowledged)| *acknowledged = 0);
+        }
+    }
+    Ok(moved)
+}
+
+#[test]
+fn no_crash_loses_a_value_on_flash_or_brings_back_an_older_one() {
+    let seeds = std::env::var("RINGCACHED_SEEDS").map_or(60, |text| text.parse().unwrap()) / 15 + 1;
+    let moved = (0..seeds)
+        .map(|seed| simulate(seed, None).unwrap_or_else(|error| panic!("seed {seed}: {error}")));
+    assert!(moved.sum::<u64>() > 0);
+}
+
+#[test]
+fn a_missing_sync_of_the_flash_file_is_caught() {
+    let failure = (0..20).find_map(|seed| simulate(seed, Some(SyncOf::Flash)).err());
+    println!("{}", failure.expect("it went unnoticed"));
+}

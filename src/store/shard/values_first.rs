@@ -1,0 +1,87 @@
+//! With a lower tier, values leave memory before any key does.
+//!
+//! A page of values can be emptied at no loss, and a page of stubs or small items cannot. So pages go
+//! from the first kind to the second, down to a floor that new values pass through.
+
+use super::items::Items;
+use super::spill::Spill;
+use crate::store::arena::PAGE_BYTES;
+use crate::store::classes::ClassId;
+use crate::store::tier::TierState;
+
+/// The floor is this fraction of a shard, but at least the largest value and so many pages more.
+const FLOOR_DIVISOR: usize = 16;
+const FLOOR_SLACK_PAGES: usize = 2;
+
+/// On whose behalf memory is taken.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Claim {
+    Client,
+    /// A load or a replica. It does not wait for the tier, since its thread does that in between.
+    Copy,
+    /// A value that returns from the tier.
+    Recache,
+}
+
+fn working_spill(items: &Items) -> Option<&Spill> {
+    items.spill().filter(|it| it.state() != TierState::Failing)
+}
+
+/// Whether the next item to leave the class would go to the tier.
+pub fn spills(items: &Items, class: ClassId) -> bool {
+    let victim = || items.eviction().oldest_evictable(class);
+    working_spill(items)
+        .is_some_and(|spill| victim().is_some_and(|it| spill.wants(items.slabs().chunk(it))))
+}
+
+/// Whether the class is for items whose values could go there.
+fn is_for_values(items: &Items, class: ClassId) -> bool {
+    let classes = items.slabs().classes();
+    let is_long = |spill: &Spill| classes.chunk_bytes(class) > spill.min_value_bytes();
+    let is_empty = items.eviction().evictable(class) == 0;
+    spills(items, class)
+        || (is_empty && (class == classes.large() || items.spill().is_some_and(is_long)))
+}
+
+fn value_pages(items: &Items) -> usize {
+    let classes = items.slabs().classes().ids();
+    let holding = classes.filter(|&id| items.slabs().pages_of(id) > 0 && spills(items, id));
+    holding.map(|id| items.slabs().pages_of(id)).sum()
+}
+
+fn floor_pages(items: &Items) -> usize {
+    let common = items.common();
+    let for_largest = common.options.max_value_bytes / PAGE_BYTES + FLOOR_SLACK_PAGES;
+    for_largest.max(common.fair_share() / FLOOR_DIVISOR)
+}
+
+/// Whether a page for `receiver`, or for the index or another shard, should be taken from values.
+pub fn values_give_way(items: &Items, receiver: Option<ClassId>) -> bool {
+    let stays_with_values = || receiver.is_some_and(|class| is_for_values(items, class));
+    working_spill(items).is_some()
+        && value_pages(items) + usize::from(stays_with_values()) > floor_pages(items)
+}
+
+/// Whether balancing must leave the keys of `donor` alone, since the page would be for values.
+pub fn protects_keys(items: &Items, donor: ClassId, receiver: Option<ClassId>) -> bool {
+    working_spill(items).is_some()
+        && !spills(items, donor)
+        && receiver.map_or_else(
+            || value_pages(items) > 0,
+            |class| is_for_values(items, class),
+        )
+}
+
+/// Whether large values have their due, so that one which finds them all pinned should wait for its
+/// memory and not evict keys. Uploads are due their share of transfers, which they could not finish without.
+pub fn pins_must_wait(items: &Items, claim: Claim) -> bool {
+    let (common, slabs) = (items.common(), items.slabs());
+    let large = slabs.classes().large();
+    let share_pages = match claim {
+        Claim::Recache => 0,
+        Claim::Client | Claim::Copy => common.transfers.share_bytes() / PAGE_BYTES / common.shards,
+    };
+    working_spill(items).is_some()
+        && slabs.has_pinned_pages()
+        && slabs.pages_of(large) >= floor_pages(items) + share_pages
+}

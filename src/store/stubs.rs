@@ -1,0 +1,186 @@
+//! What the lower tier and its readers do to stubs.
+//!
+//! Each call names the stub that its caller has seen, and does nothing if the key has another by now.
+
+use std::io;
+
+use super::handle::Handle;
+use super::item::NewItem;
+use super::key::Key;
+use super::observe::{Change, Demand};
+use super::requests::WriteError;
+use super::shard::{Claim, NoRoom, Removal, Shard};
+use super::table::ShardTable;
+use super::tier::{Location, Stub, Tier};
+use super::value::EvictionState;
+use crate::clock::Now;
+
+/// Why a stub loses its value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    Evicted,
+    Damaged,
+}
+
+/// What has become of a value that was to move within the tier.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Relocation {
+    Moved,
+    /// No stub points to it any longer.
+    Gone,
+    NoRoom,
+    /// It can be tried again when the journal has caught up.
+    JournalBusy,
+}
+
+/// The stubs of a store, from [`Store::stubs`](super::Store::stubs).
+#[derive(Clone, Copy)]
+pub struct Stubs<'a> {
+    table: &'a ShardTable,
+}
+
+fn find_same(shard: &mut Shard, key: Key, stub: Stub, now: Now) -> Option<Handle> {
+    let item = shard.items_mut().lookup(key, now).live();
+    item.filter(|&item| shard.items().get(item).stub() == Some(stub))
+}
+
+impl<'a> Stubs<'a> {
+    /// For the stubs of these shards.
+    pub(super) fn new(table: &'a ShardTable) -> Self {
+        Self { table }
+    }
+
+    /// The key's stub, if it has one, and whether the item has ever been read.
+    pub fn find(self, key: Key, now: Now) -> Option<(Stub, bool)> {
+        let mut shard = self.table.lock(self.table.shard_of(key), now);
+        let item = shard.items_mut().lookup(key, now).live()?;
+        let item = shard.items().get(item);
+        Some((item.stub()?, item.fetched()))
+    }
+
+    /// False if the stub had gone already.
+    pub fn remove(self, key: Key, stub: Stub, loss: Loss, now: Now) -> bool {
+        let reason = match loss {
+            Loss::Evicted => Removal::Evicted,
+            Loss::Damaged => Removal::Lost,
+        };
+        let mut shard = self.table.lock(self.table.shard_of(key), now);
+        let item = find_same(&mut shard, key, stub, now);
+        (item.map(|item| shard.items_mut().remove(key.hash, item, reason, now))).is_some()
+    }
+
+    /// Has `copy` write the value again, for the shard with the given number, and points the stub there.
+    pub fn relocate(
+        self,
+        key: Key,
+        (stub, value): (Stub, &[u8]),
+        now: Now,
+        copy: impl FnOnce(usize) -> Option<Location>,
+    ) -> Relocation {
+        let number = self.table.shard_of(key);
+        let mut shard = self.table.lock(number, now);
+        let Some(item) = find_same(&mut shard, key, stub, now) else {
+            return Relocation::Gone;
+        };
+        let admitted = self
+            .table
+            .admit(Demand::Move(key.bytes.len() + value.len()));
+        if admitted == Err(WriteError::JournalBusy) {
+            return Relocation::JournalBusy;
+        }
+        let Some(location) = copy(number) else {
+            return Relocation::NoRoom;
+        };
+        shard.items_mut().move_stub(key.hash, item, location);
+        admitted
+            .inspect(|()| self.record_move(&shard, key, value, now))
+            .ok();
+        Relocation::Moved
+    }
+
+    /// Puts a value back in memory, in place of its stub. Clients see no change.
+    pub fn recache(
+        self,
+        key: Key,
+        (stub, value): (Stub, &[u8]),
+        now: Now,
+    ) -> Result<(), WriteError> {
+        self.table
+            .change_shard(self.table.shard_of(key), now, |shard| {
+                let item = find_same(shard, key, stub, now).ok_or(WriteError::NotFound)?;
+                let admitted = self
+                    .table
+                    .admit(Demand::Move(key.bytes.len() + value.len()));
+                if admitted == Err(WriteError::JournalBusy) {
+                    return Err(WriteError::JournalBusy.into());
+                }
+                let old = shard.items().get(item);
+                let state = EvictionState {
+                    warm: true,
+                    ..old.eviction_state()
+                };
+                let new = NewItem {
+                    key: key.bytes,
+                    attributes: old.attributes(),
+                    value,
+                };
+                match shard.claiming(Claim::Recache, |shard| {
+                    shard.write(key, Some(item), &new, now)
+                }) {
+                    // Borrowing pages would evict the keys of other shards.
+                    Err(NoRoom::Starved(_)) if shard.items().slabs().has_pinned_pages() => {
+                        return Err(WriteError::MemoryPinned.into());
+                    }
+                    outcome => outcome?,
+                };
+                shard.items_mut().restore_eviction_state(key, state);
+                shard.items_mut().counters().of_shard().items_stored -= 1;
+                admitted
+                    .inspect(|()| self.record_move(shard, key, value, now))
+                    .ok();
+                Ok(())
+            })
+    }
+
+    fn record_move(self, shard: &Shard, key: Key, value: &[u8], now: Now) {
+        match (self.table.observer(), shard.items().peek(key, now)) {
+            (Some(observer), Some(item)) => {
+                observer.record(shard.flush_epoch(), Change::Moved(item, value), now)
+            }
+            (None, _) => self.table.note_unobserved_move(),
+            (_, None) => {}
+        }
+    }
+
+    /// Whether values were moved during the load, so that the snapshot's stubs are going out of date.
+    pub fn has_unobserved_moves(self, now: Now) -> bool {
+        self.table.has_unobserved_moves(now)
+    }
+
+    /// Waits until the observer has made every change so far durable.
+    pub fn make_changes_durable(self, now: Now) {
+        // A command tells the tier before the observer, but both under its shard's lock.
+        self.table.each(now).for_each(drop);
+        self.table.observer().inspect(|it| it.make_durable());
+    }
+
+    /// Whether there is a tier.
+    pub fn are_possible(self) -> bool {
+        self.table.tier().is_some()
+    }
+
+    /// Says that the snapshot has been loaded, or that there is none.
+    pub fn end_restore(self) {
+        self.table.tier().inspect(|tier| tier.end_restore());
+    }
+
+    /// For a thread that copies into the store: waits, for a bounded time, while the tier is congested.
+    pub fn wait_for_room(self) {
+        self.table.tier().inspect(|tier| tier.wait_for_room());
+    }
+
+    /// Waits until the value of every stub so far would last through a power cut.
+    pub fn sync(self) -> io::Result<()> {
+        self.table.tier().map_or(Ok(()), Tier::sync)
+    }
+}

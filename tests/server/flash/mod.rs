@@ -1,0 +1,197 @@
+//! Values that do not fit in memory go to files, and come back whole.
+
+mod files;
+mod restart;
+
+use std::net::UdpSocket;
+use std::ops::Range;
+
+use tempfile::{TempDir, tempdir_in};
+
+use crate::common::client::storing;
+use crate::common::{Client, PATIENCE, Server, values};
+
+const MB: u64 = 1 << 20;
+
+/// A folder on the disk of the build, since the system's temporary one may be in memory.
+pub struct Place(TempDir);
+
+impl Place {
+    pub fn new() -> Self {
+        Self(tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap())
+    }
+
+    fn path(&self, name: &str) -> String {
+        self.0.path().join(name).to_str().unwrap().to_owned()
+    }
+
+    /// The flag for a file of so many megabytes.
+    pub fn flag(&self, name: &str, megabytes: u64) -> String {
+        format!("-oext_path={}:{megabytes}m", self.path(name))
+    }
+}
+
+/// From 600 bytes to 60 KB, and now and then 900 KB.
+fn value_of(number: u64) -> Vec<u8> {
+    let len = match number % 200 {
+        7 => 900_000,
+        _ => 600 + (number * 7919 % 60_000) as usize,
+    };
+    values::piece(&number.to_string(), number, len)
+}
+
+/// A thousand of them take 35 MB.
+fn fill(client: &mut Client, numbers: Range<u64>) {
+    for number in numbers.clone() {
+        client.send(storing("set", &number.to_string(), &value_of(number)));
+    }
+    numbers.for_each(|_| assert_eq!(client.line(), "STORED"));
+}
+
+/// Reads the values of [`fill`] in multi-gets, and returns how many are there. None may be wrong.
+fn hits(client: &mut Client, numbers: Range<u64>) -> u64 {
+    let (keys, mut hits) = (Vec::from_iter(numbers.map(|it| it.to_string())), 0);
+    for keys in keys.chunks(100) {
+        let (mut line, mut expected) =
+            (client.ask(&format!("get {}", keys.join(" "))), keys.iter());
+        while let ["VALUE", key, "0", len] = line.split(' ').collect::<Vec<_>>()[..] {
+            assert!(expected.any(|it| it == key), "{key} is out of order");
+            assert!(
+                client.bytes(len.parse().unwrap()) == value_of(key.parse().unwrap()),
+                "{key}"
+            );
+            assert_eq!(client.line(), "");
+            (line, hits) = (client.line(), hits + 1);
+        }
+        assert_eq!(line, "END");
+    }
+    hits
+}
+
+#[test]
+fn ten_times_the_memory_is_kept_in_two_files_and_read_by_many_clients() {
+    for io in ["auto", "epoll"] {
+        let place = Place::new();
+        let files = [place.flag("a", 128), place.flag("b", 96)];
+        let server = Server::on_driver(io, &["-m16", &files[0], &files[1]]);
+        let mut client = server.connect();
+        fill(&mut client, 0..4600);
+        std::thread::scope(|scope| {
+            for part in (0..4600).step_by(460) {
+                let mut client = server.connect();
+                scope.spawn(move || assert_eq!(hits(&mut client, part..part + 460), 460));
+            }
+        });
+        assert_eq!(
+            (
+                client.stat("evictions"),
+                client.stat("badcrc_from_extstore")
+            ),
+            (0, 0)
+        );
+        assert!(client.stat("get_extstore") > 4000);
+        assert!(server.memory_bytes("VmHWM") <= (16 + 88) * MB);
+    }
+}
+
+#[test]
+fn a_full_file_keeps_the_newest_values() {
+    let place = Place::new();
+    let server = Server::start(&["-m8", &place.flag("a", 64)]);
+    let mut client = server.connect();
+    fill(&mut client, 0..4000);
+    assert_eq!(
+        (hits(&mut client, 0..1000), hits(&mut client, 3000..4000)),
+        (0, 1000)
+    );
+    assert!(client.stat("extstore_page_evictions") > 0);
+}
+
+#[test]
+fn a_crowd_that_asks_for_large_values_and_does_not_read_stays_within_the_bound() {
+    for io in ["auto", "epoll"] {
+        let place = Place::new();
+        let server = Server::on_driver(io, &["-m32", &place.flag("a", 256)]);
+        let mut client = server.connect();
+        let large = Vec::from_iter((0..150).map(|it| 200 * it + 7));
+        large
+            .iter()
+            .for_each(|&number| fill(&mut client, number..number + 1));
+        let crowd = Vec::from_iter((0..200).map(|first| {
+            let keys = large
+                .iter()
+                .cycle()
+                .skip(first)
+                .take(12)
+                .map(u64::to_string);
+            let mut client = server.connect();
+            client.send(format!("get {}\r\n", Vec::from_iter(keys).join(" ")));
+            client
+        }));
+        client.wait_for_stat("cmd_get", |count| count >= 200);
+        assert_eq!(hits(&mut client, 7..8), 1);
+        assert_eq!(client.stat("evictions"), 0);
+        assert!(server.memory_bytes("VmHWM") <= (32 + 88) * MB);
+        drop(crowd);
+        client.wait_for_stat("curr_connections", |count| count == 1);
+    }
+}
+
+#[test]
+fn a_datagram_is_answered_from_flash() {
+    for io in ["auto", "epoll"] {
+        let (place, socket) = (Place::new(), UdpSocket::bind("127.0.0.1:0").unwrap());
+        let port = UdpSocket::bind("127.0.0.1:0")
+            .unwrap()
+            .local_addr()
+            .unwrap()
+            .port();
+        let server = Server::on_driver(
+            io,
+            &[
+                "-m8",
+                "-l127.0.0.1",
+                "-p0",
+                &format!("-U{port}"),
+                &place.flag("a", 64),
+            ],
+        );
+        let mut client = server.connect();
+        fill(&mut client, 0..500);
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket
+            .send_to(b"\0\x07\0\0\0\x01\0\0get 0\r\n", ("127.0.0.1", port))
+            .unwrap();
+        let mut reply = [0; 1500];
+        let len = socket.recv(&mut reply).unwrap();
+        assert!(reply[8..len] == [b"VALUE 0 0 600\r\n", &value_of(0)[..], b"\r\nEND\r\n"].concat());
+        assert_eq!(client.stat("get_extstore"), 1);
+    }
+}
+
+#[test]
+fn a_replica_gets_the_values_on_flash_and_keeps_its_own_there() {
+    let place = Place::new();
+    let primary = Server::start(&["-m8", "--allow-replicas", &place.flag("a", 128)]);
+    let mut client = primary.connect();
+    fill(&mut client, 0..1500);
+    let source = format!("--replica-of={}", primary.addresses[0]);
+    let replicas =
+        [&place.flag("b", 128), "-m128"].map(|flag| Server::start(&["-m8", flag, &source]));
+    for replica in &replicas {
+        replica
+            .connect()
+            .wait_for_stat("replica_streaming", |it| it == 1);
+    }
+    assert_eq!(client.ask("append 0 0 0 4\r\nmore"), "STORED");
+    assert_eq!(
+        (client.ask("md 1 I"), client.ask("delete 2")),
+        ("HD".into(), "DELETED".into())
+    );
+    for mut client in replicas.each_ref().map(Server::connect) {
+        client.wait_for_stat("curr_items", |count| count == 1499);
+        assert_eq!(hits(&mut client, 1..1500), 1498);
+        assert!(client.get("0").unwrap() == [&value_of(0)[..], b"more"].concat());
+        assert!(client.ask("mg 1").starts_with("HD X"));
+    }
+}

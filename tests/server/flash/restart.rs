@@ -1,0 +1,122 @@
+//! The values on flash last through a restart, wherever the keys do.
+
+use std::fs;
+
+use super::{MB, Place, fill, hits, value_of};
+use crate::common::Server;
+use crate::model::{start_in, stop};
+use crate::persistence::copy_of_fixture;
+
+#[test]
+fn a_clean_stop_keeps_every_value_and_rewrites_none() {
+    for (flag, snapshot) in [("--data-dir", "saved/snapshot"), ("-e", "saved")] {
+        let place = Place::new();
+        let start = |threads, megabytes| {
+            Server::start(&[
+                "-m16",
+                threads,
+                flag,
+                &place.path("saved"),
+                &place.flag("file", megabytes),
+            ])
+        };
+        let server = start("-t1", 128);
+        fill(&mut server.connect(), 0..2000);
+        stop(server);
+        assert!(fs::metadata(place.path(snapshot)).unwrap().len() < 16 * MB);
+
+        // The file may grow, too.
+        let server = start("-t3", 400);
+        let mut client = server.connect();
+        assert!(client.stat("extstore_bytes_spilled") < 8 * MB);
+        fill(&mut client, 2000..2500);
+        assert_eq!(hits(&mut client, 0..2500), 2500);
+    }
+}
+
+#[test]
+fn after_a_kill_the_journal_undoes_no_change_and_loses_no_value() {
+    let place = Place::new();
+    let args = [
+        "-m8",
+        "--journal",
+        "--data-dir",
+        &place.path("saved"),
+        &place.flag("file", 80),
+    ];
+    for round in 0..4 {
+        let server = Server::start(&args);
+        let mut client = server.connect();
+        if round == 0 {
+            fill(&mut client, 0..1200);
+        }
+        let kept = 10 * round..1200;
+        assert_eq!(hits(&mut client, 0..1200), kept.end - kept.start);
+        for number in kept.clone().take(10) {
+            assert_eq!(client.ask(&format!("delete {number}")), "DELETED");
+        }
+        let mut rng = fastrand::Rng::with_seed(round);
+        for _ in 0..1200 {
+            let number = rng.u64(100..1200);
+            fill(&mut client, number..number + 1);
+        }
+        assert!(round == 0 || client.stat("extstore_compact_rescues") > 0);
+    }
+}
+
+#[test]
+fn without_the_file_or_with_another_its_items_are_dropped_with_a_word_and_the_rest_kept() {
+    for is_given in [false, true] {
+        let place = Place::new();
+        let start = |flag: &str| Server::start(&["-m8", "-e", &place.path("saved"), flag]);
+        let server = start(&place.flag("file", 64));
+        fill(&mut server.connect(), 0..600);
+        stop(server);
+        let server = start(&if is_given {
+            place.flag("other", 64)
+        } else {
+            "-v".into()
+        });
+        assert!(server.log().contains(if is_given {
+            "no longer have"
+        } else {
+            "there is no ext_path"
+        }));
+        let mut client = server.connect();
+        let items = client.stat("curr_items");
+        assert!((1..400).contains(&items) && hits(&mut client, 0..600) == items);
+    }
+}
+
+#[test]
+fn without_a_snapshot_the_file_starts_empty() {
+    let place = Place::new();
+    for _ in 0..2 {
+        let server = Server::start(&["-m8", &place.flag("file", 64)]);
+        let mut client = server.connect();
+        client.wait_for_stat("extstore_pages_used", |count| count == 0);
+        assert_eq!(hits(&mut client, 0..1000), 0);
+        fill(&mut client, 0..1000);
+        assert!(client.get("0") == Some(value_of(0)));
+    }
+}
+
+/// The fixture is never regenerated. Its flash file ends after the last record, to keep it small.
+#[test]
+fn files_of_format_version_3_open() {
+    let directory = copy_of_fixture("format-3");
+    let flag = format!("-oext_path={}:8m", directory.path().join("flash").display());
+    let server = start_in(directory.path(), &[&flag]);
+    let mut client = server.connect();
+    assert_eq!(
+        client.ask("mg flagged f c t s"),
+        "HD f7 c18446744073709551615 t-1 s600"
+    );
+    assert_eq!(client.get("flagged").unwrap(), b"f".repeat(600));
+    assert_eq!(client.get("large").unwrap(), b"0123456789".repeat(2000));
+    assert_eq!(client.get("small").unwrap(), b"in memory");
+    assert_eq!(
+        (client.stat("curr_items"), client.stat("get_extstore")),
+        (3, 2)
+    );
+}
