@@ -9,6 +9,9 @@ use crate::options::Common;
 use crate::sys::process;
 use crate::wire::Protocol;
 
+/// The name of a server's `ext_path` in its directory.
+pub const FLASH_FILE: &str = "flash";
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     Ringcached { io: &'static str },
@@ -28,6 +31,8 @@ pub struct Setup {
     pub for_speed: bool,
     /// Whether the server speaks TLS, with a certificate that is made when it starts.
     pub tls: bool,
+    /// The size of its `ext_path`, or 0 for none.
+    pub flash_mb: u32,
 }
 
 impl Setup {
@@ -38,6 +43,7 @@ impl Setup {
             max_connections: 1024,
             for_speed: true,
             tls: false,
+            flash_mb: 0,
         }
     }
 }
@@ -173,12 +179,19 @@ impl Contender {
             threads,
             max_connections,
             for_speed,
+            flash_mb,
             ..
         } = setup;
         let user = if process::is_root() { "-u root" } else { "" };
         let shared = format!(
             "-l 127.0.0.1 -p {port} -U 0 -m {memory_mb} -t {threads} -c {max_connections} {user}"
         );
+        let flash = (flash_mb > 0).then(|| {
+            format!(
+                "-oext_path={}:{flash_mb}m",
+                directory.join(FLASH_FILE).display()
+            )
+        });
         let line = match self.kind {
             Kind::Ringcached { io } => format!("{shared} --io {io}"),
             Kind::Memcached if for_speed => format!("{shared} -L -R 200"),
@@ -194,6 +207,7 @@ impl Contender {
         let extra = (self.extra_arguments.iter()).map(|word| word.replace("{dir}", &directory));
         line.split_whitespace()
             .map(str::to_owned)
+            .chain(flash)
             .chain(extra)
             .collect()
     }

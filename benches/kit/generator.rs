@@ -62,6 +62,7 @@ impl Generator {
             workload,
             cpu,
             spin,
+            allows_misses: false,
             rng: Rng::new(),
             connections: Vec::new(),
         };
@@ -84,6 +85,11 @@ impl Generator {
             }
         }
         Ok(Self { lanes })
+    }
+
+    /// For a load in which a server may evict.
+    pub fn allow_misses(&mut self) {
+        (self.lanes.iter_mut()).for_each(|lane| lane.allows_misses = true);
     }
 
     /// Fails on a wrong reply, a miss or a refused set.
@@ -138,6 +144,7 @@ struct Lane {
     workload: Workload,
     cpu: usize,
     spin: bool,
+    allows_misses: bool,
     rng: Rng,
     connections: Vec<Connection>,
 }
@@ -196,7 +203,9 @@ impl<'a> Run<'a> {
                 last_reply = Instant::now();
             }
         }
-        self.tally.require_all_served()?;
+        if !self.lane.allows_misses {
+            self.tally.require_all_served()?;
+        }
         let elapsed = self.start.elapsed();
         let worked = (process::thread_cpu_time()? - cpu_before).saturating_sub(spun);
         Ok(Outcome {

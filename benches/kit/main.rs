@@ -7,6 +7,7 @@ mod client;
 mod contender;
 mod cores;
 mod endpoint;
+mod flash;
 mod floor;
 mod generator;
 mod item;
@@ -53,6 +54,7 @@ fn run(options: Options) -> Result<()> {
     match options.mode.unwrap_or(Mode::Speed(options.speed)) {
         Mode::Speed(options) => speed::run(&options),
         Mode::Memory(options) => memory::run(&options),
+        Mode::Flash(options) => flash::run(&options),
         Mode::Memtier(options) => memtier::run(&options),
         Mode::Floor { port, threads } => floor::serve(port, threads),
     }

@@ -25,6 +25,8 @@ pub enum Mode {
     Speed(Speed),
     /// Items held, misses on traces, and peak memory
     Memory(Memory),
+    /// Hits from flash, and values kept, with ten times more data than memory
+    Flash(Flash),
     /// memtier_benchmark's standard loads, with server CPU
     Memtier(Memtier),
     /// Serve as the floor, which stores nothing
@@ -114,6 +116,18 @@ pub struct Memory {
     /// Replay a trace of one key a line (plain or .xz), with values of this mean size
     #[arg(long, value_name = "FILE:BYTES")]
     pub trace: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct Flash {
+    #[command(flatten)]
+    pub common: Common,
+    /// The length of a turn
+    #[arg(long, value_parser = seconds, default_value = "1")]
+    pub seconds: Duration,
+    /// The fio to run [default: from PATH]
+    #[arg(long, value_name = "PATH")]
+    pub fio: Option<PathBuf>,
 }
 
 #[derive(Args)]

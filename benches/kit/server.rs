@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, TcpListener};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail};
 use tempfile::TempDir;
 
 use crate::client::Client;
-use crate::contender::{Contender, Kind, Setup};
+use crate::contender::{Contender, FLASH_FILE, Kind, Setup};
 use crate::endpoint::Endpoint;
 use crate::item::Item;
 use crate::sys::process;
@@ -18,6 +18,7 @@ use crate::tls::{self, Connector};
 
 const START_LIMIT: Duration = Duration::from_secs(60);
 const LOG: &str = "log";
+const DATA: &str = "data";
 
 pub struct Server {
     pub endpoint: Endpoint,
@@ -54,7 +55,7 @@ impl Server {
         }
         let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
         let directory = tempfile::tempdir()?;
-        let data = directory.path().join("data");
+        let data = directory.path().join(DATA);
         fs::create_dir(&data)?;
         let log = File::create(directory.path().join(LOG))?;
         let mut command = Command::new(&contender.program);
@@ -111,6 +112,14 @@ impl Server {
 
     pub fn is_local(&self) -> bool {
         self.process.is_some()
+    }
+
+    pub fn flash_file(&self) -> Result<PathBuf> {
+        let process = self
+            .process
+            .as_ref()
+            .context("a remote server's files are out of sight")?;
+        Ok(process.directory.path().join(DATA).join(FLASH_FILE))
     }
 
     pub fn client(&self) -> Result<Client> {

@@ -1,0 +1,272 @@
+//! Hits from flash, and what a busy disk does to hits in memory.
+
+use std::path::PathBuf;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::disk::{Fio, uncached};
+use super::{MB, USUAL};
+use crate::contender::Contender;
+use crate::generator::{Generator, Pace};
+use crate::plan::{Entry, Plan};
+use crate::report::{Column, Report, Section, Unit};
+use crate::server::Server;
+use crate::speed::{MICROS, SERVER_BUSY};
+use crate::wire::Protocol;
+use crate::workload::{Popularity, Workload};
+
+const DATA_BYTES: u32 = 10 * USUAL.memory_mb * MB;
+/// The start of the file, which every server has filled.
+const FILLED_BYTES: u64 = 512 << 20;
+const WARM_UP: Duration = Duration::from_millis(100);
+const PROBES_PER_SECOND: f64 = 2000.0;
+
+pub struct Load {
+    pub entry: Entry,
+    workload: Workload,
+}
+
+const fn gets(value_kb: u32, connections: usize, keys_per_get: usize) -> Workload {
+    Workload {
+        protocol: Protocol::Text,
+        connections,
+        pipeline: 1,
+        keys_per_get,
+        set_percent: 0,
+        keys: DATA_BYTES / (value_kb << 10),
+        value_bytes: value_kb << 10,
+        popularity: Popularity::Uniform,
+        reconnect: false,
+    }
+}
+
+/// Loads on the same values are neighbours, and share their servers.
+pub const LOADS: &[Load] = &[
+    Load {
+        entry: Entry::quick("4k", "4 KB values, 64 clients"),
+        workload: gets(4, 64, 1),
+    },
+    Load {
+        entry: Entry::full("4k-multiget", "4 KB values, 8 gets of 16 keys"),
+        workload: gets(4, 8, 16),
+    },
+    Load {
+        entry: Entry::quick("100k", "100 KB values, 32 clients"),
+        workload: LARGE,
+    },
+];
+pub const LATENCY: Entry = Entry::full("latency", "hits in memory beside 100 KB values on flash");
+
+const LARGE: Workload = gets(100, 32, 1);
+const PROBE: Workload = Workload {
+    keys: 1000,
+    value_bytes: 100,
+    ..gets(1, 16, 1)
+};
+
+static HITS: Section = Section {
+    id: "hits",
+    title: "Hits from flash at -m 64 -t 1",
+    columns: &[
+        Column::plain("hits_per_cpu_second", "hits/s of server CPU", Unit::Rate).more_is_better(),
+        Column::plain("hits_per_second", "hits/s", Unit::Rate).more_is_better(),
+        SERVER_BUSY,
+    ],
+};
+static AGAINST_FIO: Section = Section {
+    id: "fio",
+    title: "Against fio on the same file, at the same size and depth",
+    columns: &[
+        Column::plain("fio_reads_per_second", "fio's reads/s", Unit::Rate),
+        Column::plain("share_of_fio", "hits/s as a share", Unit::Share),
+    ],
+};
+static LATENCIES: Section = Section {
+    id: "latency",
+    title: "p99 of hits in memory",
+    columns: &[
+        Column::plain("idle_micros", "idle", MICROS),
+        Column::plain("busy_micros", "with the disk busy", MICROS).less_is_better(),
+        Column::plain("busy_to_idle", "busy / idle", Unit::Ratio),
+    ],
+};
+
+pub struct Bench<'a> {
+    pub plan: &'a Plan,
+    pub turn: Duration,
+    pub fio: Option<PathBuf>,
+}
+
+impl Bench<'_> {
+    pub fn run(&self, report: &mut Report) {
+        for group in LOADS.chunk_by(|a, b| a.workload.value_bytes == b.workload.value_bytes) {
+            let loads: Vec<_> = group
+                .iter()
+                .filter(|it| self.plan.includes(it.entry))
+                .collect();
+            let probes =
+                group[0].workload.value_bytes == LARGE.value_bytes && self.plan.includes(LATENCY);
+            if loads.is_empty() && !probes {
+                continue;
+            }
+            let start =
+                |contender| Some((contender, self.start(contender, group[0].workload, report)?));
+            let mut field: Vec<_> = self.plan.contenders.iter().filter_map(start).collect();
+            for _ in 0..self.plan.rounds {
+                for (Contender { name, .. }, server) in &field {
+                    for load in &loads {
+                        let measured = self.measure(load, (name, server), report);
+                        report.attempt(load.entry.name, name, measured);
+                    }
+                    if probes {
+                        let probed = self.probe((name, server), report);
+                        report.attempt(LATENCY.name, name, probed);
+                    }
+                }
+                let places = field.len().min(1);
+                field.rotate_left(places);
+            }
+        }
+    }
+
+    /// Writes slowly enough for any server to keep up, and then once more what it has lost.
+    fn start(
+        &self,
+        contender: &Contender,
+        workload: Workload,
+        report: &mut Report,
+    ) -> Option<Server> {
+        report.progress(&format!("starting and filling {}", contender.name));
+        let started = self.plan.start(contender, USUAL).and_then(|server| {
+            let (mut client, items) = (server.client()?, Vec::from_iter(workload.items()));
+            client.set_all(PROBE.items())?;
+            for items in items.chunks((MB / workload.value_bytes) as usize) {
+                client.set_all(items.iter().copied())?;
+                thread::sleep(Duration::from_millis(2));
+            }
+            if client.stats("stats")?.number("evictions")? > 0.0 {
+                for item in items.into_iter().chain(PROBE.items()) {
+                    let lost = client.get_all([item])?.misses > 0;
+                    client.set_all(lost.then_some(item))?;
+                }
+            }
+            Ok(server)
+        });
+        report.attempt("filling", &contender.name, started)
+    }
+
+    fn connect(&self, server: &Server, workload: Workload, spin: bool) -> Result<Generator> {
+        let mut generator =
+            Generator::connect(&server.endpoint, workload, &self.plan.cores.client, spin)?;
+        generator.allow_misses();
+        generator.run(Pace::Closed, WARM_UP)?;
+        Ok(generator)
+    }
+
+    fn run_fio(
+        &self,
+        server: &Server,
+        (read_bytes, depth): (u32, usize),
+        cpus: &[usize],
+        duration: Duration,
+    ) -> Result<Option<f64>> {
+        let file = &server.flash_file()?;
+        let fio = |program| Fio {
+            program,
+            file,
+            file_bytes: FILLED_BYTES,
+            read_bytes,
+            depth,
+            cpus,
+        };
+        (self.fio.as_deref().map(|it| fio(it).run(duration))).transpose()
+    }
+
+    fn measure(
+        &self,
+        load: &Load,
+        (name, server): (&str, &Server),
+        report: &mut Report,
+    ) -> Result<()> {
+        let workload = load.workload;
+        let (hits, cpu, elapsed) = uncached(&server.flash_file()?, || {
+            let mut generator = self.connect(server, workload, true)?;
+            let from_flash = || server.client()?.stats("stats")?.number("get_extstore");
+            let (hits, cpu) = (from_flash()?, server.cpu_time()?);
+            let elapsed = generator.run(Pace::Closed, self.turn)?.elapsed;
+            let cpu = server.cpu_time()?.saturating_sub(cpu);
+            Ok((
+                from_flash()? - hits,
+                cpu.as_secs_f64(),
+                elapsed.as_secs_f64(),
+            ))
+        })?;
+        report.add(
+            &HITS,
+            load.entry,
+            name,
+            &[hits / cpu, hits / elapsed, cpu / elapsed],
+        );
+        let shape = (
+            workload.value_bytes,
+            workload.connections * workload.keys_per_get,
+        );
+        if let Some(rate) =
+            self.run_fio(server, shape, &self.plan.cores.for_server(1), self.turn)?
+        {
+            report.add(
+                &AGAINST_FIO,
+                load.entry,
+                name,
+                &[rate, hits / elapsed / rate],
+            );
+        }
+        Ok(())
+    }
+
+    /// Probes an idle server, one whose own reads fill the disk, and one whose few reads queue behind fio's.
+    fn probe(&self, (name, server): (&str, &Server), report: &mut Report) -> Result<()> {
+        let p99 = || {
+            let outcome = self
+                .connect(server, PROBE, false)?
+                .run(Pace::Open(PROBES_PER_SECOND), self.turn)?;
+            anyhow::Ok(outcome.latency_nanos.value_at_quantile(0.99) as f64 / 1e3)
+        };
+        let (idle, longer) = (p99()?, self.turn + 10 * WARM_UP);
+        let own = Entry::full("own-reads", "32 clients read from flash");
+        let behind_fio = Entry::full("behind-fio", "2 clients do, and fio fills the disk's queue");
+        for (entry, connections, with_fio) in
+            [(own, LARGE.connections, false), (behind_fio, 2, true)]
+        {
+            if with_fio && self.fio.is_none() {
+                continue;
+            }
+            let busy = uncached(&server.flash_file()?, || {
+                let mut readers = self.connect(
+                    server,
+                    Workload {
+                        connections,
+                        ..LARGE
+                    },
+                    false,
+                )?;
+                thread::scope(|scope| {
+                    let reading = scope.spawn(move || readers.run(Pace::Closed, longer));
+                    let fio =
+                        || self.run_fio(server, (4 * MB, 32), &self.plan.cores.client, longer);
+                    let fio = with_fio.then(|| scope.spawn(fio));
+                    thread::sleep(6 * WARM_UP);
+                    let busy = p99();
+                    reading.join().expect("the readers have panicked")?;
+                    fio.map(|it| it.join().expect("fio's thread has panicked"))
+                        .transpose()?;
+                    busy
+                })
+            })?;
+            report.add(&LATENCIES, entry, name, &[idle, busy, busy / idle]);
+        }
+        Ok(())
+    }
+}
