@@ -46,6 +46,34 @@ fn replies_are_sent_after_the_clients_close_notify() {
 }
 
 #[test]
+fn writes_are_run_when_the_client_closes_without_reading_its_tickets() {
+    let setup = Setup::new();
+    on_both_drivers(&setup.args(&[]), |server| {
+        let (mut control, mut client) = (setup.connect(server), setup.connect(server));
+        assert_eq!(control.set("stale", "v"), "STORED");
+        let tls = client.stream.get_mut();
+        tls.conn.complete_io(&mut tls.sock).unwrap();
+        // The tickets have come. To close a socket with unread bytes resets it.
+        assert_eq!(tls.sock.peek(&mut [0]).unwrap(), 1);
+        let set = |n: usize| format!("set k{n} 0 0 1 noreply\r\nv\r\n");
+        let requests = (0..1000).map(set).collect::<String>() + "delete stale noreply\r\n";
+        server.while_stopped(|| {
+            let tls = client.stream.get_mut();
+            tls.conn.writer().write_all(requests.as_bytes()).unwrap();
+            while tls.conn.wants_write() {
+                tls.conn.write_tls(&mut tls.sock).unwrap();
+            }
+            drop(client);
+        });
+        control.wait_for_stat("curr_connections", |open| open == 1);
+        assert_eq!(
+            (control.stat("curr_items"), control.get("stale")),
+            (1000, None)
+        );
+    });
+}
+
+#[test]
 fn plain_text_is_served_only_on_a_notls_listener() {
     let setup = Setup::new();
     on_both_drivers(&setup.args(&["-l", "notls:127.0.0.2:0"]), |server| {
