@@ -14,9 +14,19 @@ pub enum Keys {
     Evicting,
 }
 
+/// Whether `stats detail` is on and every topic has a watcher.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Tracing {
+    Never,
+    /// Until the counted requests. They may cost no more than those of the case so named.
+    Ended(&'static str),
+    On,
+}
+
 pub struct Case {
     pub name: &'static str,
     pub keys: Keys,
+    pub tracing: Tracing,
     /// Keys that one read from the socket brings.
     pub batch: usize,
     /// Appends the requests for one batch.
@@ -36,6 +46,7 @@ const fn reads(name: &'static str, batch: usize, write: fn(&mut Vec<u8>, &[Key])
     Case {
         name,
         keys: Keys::Marked,
+        tracing: Tracing::Never,
         batch,
         write,
         reply_bytes: VALUE.len(),
@@ -85,6 +96,18 @@ pub const CASES: &[Case] = &[
     sets("binary-set", |out, keys| {
         packets(out, 0x01, keys, 8, &VALUE)
     }),
+    Case {
+        tracing: Tracing::On,
+        ..reads("text-get-traced", 16, text_gets)
+    },
+    Case {
+        tracing: Tracing::Ended("text-get-pipelined"),
+        ..reads("text-get-after-tracing", 16, text_gets)
+    },
+    Case {
+        tracing: Tracing::Ended("text-set"),
+        ..sets("text-set-after-tracing", text_sets)
+    },
 ];
 
 pub fn text_gets(out: &mut Vec<u8>, keys: &[Key]) {

@@ -14,7 +14,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use self::cases::{CASES, Case};
+use self::cases::{CASES, Case, Tracing};
 
 const RECORDED: &str = concat!(
     env!("CARGO_MANIFEST_DIR"),
@@ -23,6 +23,8 @@ const RECORDED: &str = concat!(
 /// The recorded counts are of this architecture's instructions.
 const RECORDED_ARCHITECTURE: &str = "x86_64";
 const MAX_RISE: f64 = 1.1;
+/// Instructions a key by which two counts of the same work can differ.
+const MAX_DIFFERENCE: f64 = 1.0;
 
 fn main() -> Result<()> {
     let args: Vec<String> = std::env::args().skip(1).collect();
@@ -50,7 +52,7 @@ fn compare(filter: &str) -> Result<()> {
     let recorded: HashMap<_, _> = text.lines().filter_map(|l| l.split_once(' ')).collect();
     let cases: Vec<_> = CASES.iter().filter(|c| c.name.contains(filter)).collect();
     ensure!(!cases.is_empty(), "no case has {filter:?} in its name");
-    let mut risen = Vec::new();
+    let (mut risen, mut counts) = (Vec::new(), HashMap::new());
     println!("{:<24}{:>14}{:>10}", "", "instructions", "recorded");
     for case in cases {
         let (name, counted) = (case.name, count(case)?);
@@ -58,6 +60,19 @@ fn compare(filter: &str) -> Result<()> {
         let before: f64 = before.with_context(|| format!("{name} has no recorded count"))?;
         println!("{name:<24}{counted:>14.0}{before:>10.0}");
         risen.extend((counted >= before * MAX_RISE).then_some(name));
+        counts.insert(name, counted);
+        if let Tracing::Ended(twin) = case.tracing {
+            let twin = CASES.iter().find(|case| case.name == twin);
+            let twin = twin.context("no such case")?;
+            let plain = counts
+                .get(twin.name)
+                .map_or_else(|| count(twin), |&n| Ok(n))?;
+            ensure!(
+                counted <= plain + MAX_DIFFERENCE,
+                "tracing has a cost while it is off: {} takes {plain:.0}",
+                twin.name
+            );
+        }
     }
     if std::env::consts::ARCH != RECORDED_ARCHITECTURE {
         println!("Not compared: the recorded counts are for {RECORDED_ARCHITECTURE}.");

@@ -1,8 +1,9 @@
 //! Runs one case through a connection that has no socket. This is the process under callgrind.
 
+use ringcached::internals::Topics;
 use ringcached::internals::harness::{Link, Rig, Setup};
 
-use crate::cases::{self, Case, Key, Keys};
+use crate::cases::{self, Case, Key, Keys, Tracing};
 
 /// The keys that are counted in each case.
 pub const KEYS: usize = 16_000;
@@ -23,6 +24,10 @@ pub fn run(case: &Case) {
     // The sampler of hot keys still counts every request. Its samples are so many a second, not a key.
     setup.rules.dump = false;
     let mut rig = Rig::new(setup);
+    let mut watcher = (case.tracing != Tracing::Never).then(|| {
+        rig.service.prefixes.set_enabled(true);
+        rig.service.watchers.add(Topics(u8::MAX))
+    });
     let stored = match case.keys {
         Keys::Evicting => FULL_KEYS,
         _ => STORED_KEYS,
@@ -36,6 +41,11 @@ pub fn run(case: &Case) {
     if case.keys == Keys::Marked {
         prepare(&mut rig, cases::text_gets, &stored_keys);
     }
+    if let Tracing::Ended(_) = case.tracing {
+        rig.service.prefixes.set_enabled(false);
+        watcher = None;
+    }
+    assert_eq!(rig.service.is_traced(), watcher.is_some());
 
     let number = |n| match case.keys {
         Keys::Marked | Keys::Unmarked => n * 7919 % stored,
