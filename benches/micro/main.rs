@@ -1,6 +1,8 @@
 //! Micro-benchmarks of the parser and the store: `cargo bench --bench micro`.
 //!
 //! Each figure is the median of several rounds. Comparisons are made in turns, in one run.
+//! The runner is its own, since divan runs each case to its end before the next, and reports
+//! neither a ratio nor the high percentile that the pauses are judged by.
 
 mod parser;
 mod pauses;
