@@ -19,8 +19,6 @@ use crate::tls::Session;
 pub const MAX_SEND_PIECES: usize = 64;
 /// What a stream reads straight into the store before the others have their turn.
 const IN_PLACE_BYTES_PER_TURN: usize = 1 << 20;
-/// After one such read, fewer bytes than this wait for the next turn, unless they end the value.
-const MIN_FURTHER_READ_BYTES: usize = 128 << 10;
 /// Room for what follows a value that is read in place.
 const AFTER_VALUE_BYTES: usize = 1 << 10;
 
@@ -166,12 +164,7 @@ impl<S> Stream<S> {
                 self.connection.resume(worker);
             }
             let arrived = sys::unread_bytes(self.peer.socket.as_fd());
-            // Chasing a sender would read its value in ever smaller pieces.
-            let wanted = match self.connection.missing_value_bytes() {
-                Some(missing) if total > 0 => missing.clamp(1, MIN_FURTHER_READ_BYTES),
-                _ => 1,
-            };
-            let room = (arrived >= wanted).then(|| self.connection.room_in_store(worker, arrived));
+            let room = (arrived > 0).then(|| self.connection.room_in_store(worker, arrived));
             let Some(upload) = room.flatten() else {
                 return;
             };
