@@ -27,7 +27,8 @@ const LOCKED_BYTES_PER_RING: u64 = 16 << 10;
 pub const BUFFER_GROUP: u16 = 0;
 /// Not a power of two, so that the starts of the buffers do not compete for the same cache sets.
 const BUFFER_BYTES: usize = (8 << 10) + 64;
-const MAX_BUFFERS: usize = 512;
+/// They are used in rotation, so more of them would only be colder.
+const MAX_BUFFERS: usize = 256;
 const MIN_BUFFERS: usize = 64;
 /// Shared out among the threads, within the two limits above.
 const BUFFERS_OF_ALL_THREADS: usize = 1024;
