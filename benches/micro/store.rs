@@ -109,10 +109,10 @@ impl Load {
         nanos_each(started.elapsed(), KEYS_PER_ROUND)
     }
 
-    fn run_on_two_threads(self, store: &Store) -> f64 {
+    fn run_on_two_threads(self, [first, second]: [&Store; 2]) -> f64 {
         thread::scope(|scope| {
-            let other = scope.spawn(|| self.run(store));
-            (self.run(store) + other.join().expect("the other thread")) / 2.0
+            let other = scope.spawn(|| self.run(second));
+            (self.run(first) + other.join().expect("the other thread")) / 2.0
         })
     }
 }
@@ -141,25 +141,30 @@ pub fn one_thread() {
     }
 }
 
+/// Each share is the median of the rounds' own. With a store each the threads share nothing, which
+/// shows what the machine itself takes away when both cores are busy.
 pub fn two_threads() {
     println!(
-        "  {:<28}{:>11}{:>11}  a core keeps",
-        "", "alone", "each of 2"
+        "  {:<28}{:>11}{:>14}{:>19}",
+        "", "alone", "a core keeps", "with a store each"
     );
     for megabytes in [256, 1024, 4096] {
-        let store = filled(megabytes, 2, 1_000_000);
+        let [store, other] = [(); 2].map(|()| filled(megabytes, 2, 1_000_000));
         for (name, load) in [
             ("uniform", Load::new(1_000_000, 10)),
             ("one hot key", Load::new(1, 0)),
         ] {
-            let rounds = (0..ROUNDS).map(|_| (load.run(&store), load.run_on_two_threads(&store)));
-            let (alone, together): (Vec<_>, Vec<_>) = rounds.unzip();
-            let (alone, together) = (median(alone), median(together));
+            let round = |_| {
+                let shared = load.run_on_two_threads([&store, &store]);
+                let alone = load.run(&store);
+                let apart = load.run_on_two_threads([&store, &other]);
+                [alone, 100.0 * alone / shared, 100.0 * alone / apart]
+            };
+            let rounds: Vec<_> = (0..3 * ROUNDS).map(round).collect();
+            let [alone, shared, apart] =
+                [0, 1, 2].map(|column| median(rounds.iter().map(|it| it[column]).collect()));
             let name = format!("{name}, -m {megabytes}");
-            println!(
-                "  {name:<28}{alone:>8.1} ns{together:>8.1} ns{:>8.0}%",
-                100.0 * alone / together
-            );
+            println!("  {name:<28}{alone:>8.1} ns{shared:>13.0}%{apart:>18.0}%");
         }
     }
 }
