@@ -201,17 +201,11 @@ fn compare_replies(expected: &[u8], actual: &[u8]) -> Result<(), String> {
     Err(format!("replies differ:\n{expected}\n{actual}"))
 }
 
-/// Cuts out the stats that do depend on where reads and writes end: those of bytes, turns and waits,
-/// and the chunks in use, among which are those of a replaced value that is still being sent.
-fn without_traffic(replies: &[u8]) -> Vec<u8> {
-    let replies = without(replies, b"rusage_user", b"limit_maxbytes");
-    without(&replies, b"total_chunks", b"free_chunks_end")
-}
-
-fn without(mut replies: &[u8], from: &[u8], until: &[u8]) -> Vec<u8> {
+/// Cuts out the part of `stats` that counts bytes, turns and waits, which do depend on the reads.
+fn without_traffic(mut replies: &[u8]) -> Vec<u8> {
     let mut kept = Vec::new();
-    while let Some(start) = find(replies, from)
-        && let Some(len) = find(&replies[start..], until)
+    while let Some(start) = find(replies, b"rusage_user")
+        && let Some(len) = find(&replies[start..], b"limit_maxbytes")
     {
         kept.extend_from_slice(&replies[..start]);
         replies = &replies[start + len..];

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
@@ -14,6 +14,7 @@ use crate::plan::{Entry, Plan};
 use crate::report::{Column, Report, Section, Unit};
 use crate::server::Server;
 use crate::speed::{MICROS, SERVER_BUSY};
+use crate::sys::process;
 use crate::wire::Protocol;
 use crate::workload::{Popularity, Workload};
 
@@ -66,6 +67,25 @@ const PROBE: Workload = Workload {
     ..gets(1, 16, 1)
 };
 
+/// Each with the clients that read from flash, and whether fio reads too. The first is the control.
+const BUSY_DISKS: &[(Entry, usize, bool)] = &[
+    (
+        Entry::full("fio-alone", "fio alone fills the disk's queue"),
+        0,
+        true,
+    ),
+    (
+        Entry::full("behind-fio", "4 clients' reads queue behind it"),
+        4,
+        true,
+    ),
+    (
+        Entry::full("own-reads", "32 clients fill it by themselves"),
+        LARGE.connections,
+        false,
+    ),
+];
+
 static HITS: Section = Section {
     id: "hits",
     title: "Hits from flash at -m 64 -t 1",
@@ -90,6 +110,7 @@ static LATENCIES: Section = Section {
         Column::plain("idle_micros", "idle", MICROS),
         Column::plain("busy_micros", "with the disk busy", MICROS).less_is_better(),
         Column::plain("busy_to_idle", "busy / idle", Unit::Ratio),
+        Column::plain("timer_micros", "a bare timer meanwhile", MICROS),
     ],
 };
 
@@ -157,7 +178,9 @@ impl Bench<'_> {
         report.attempt("filling", &contender.name, started)
     }
 
-    fn connect(&self, server: &Server, workload: Workload, spin: bool) -> Result<Generator> {
+    fn connect(&self, server: &Server, workload: Workload) -> Result<Generator> {
+        // In a virtual machine, the disk needs the CPU time that spinning would take.
+        let spin = false;
         let mut generator =
             Generator::connect(&server.endpoint, workload, &self.plan.cores.client, spin)?;
         generator.allow_misses();
@@ -192,7 +215,7 @@ impl Bench<'_> {
     ) -> Result<()> {
         let workload = load.workload;
         let (hits, cpu, elapsed) = uncached(&server.flash_file()?, || {
-            let mut generator = self.connect(server, workload, true)?;
+            let mut generator = self.connect(server, workload)?;
             let from_flash = || server.client()?.stats("stats")?.number("get_extstore");
             let (hits, cpu) = (from_flash()?, server.cpu_time()?);
             let elapsed = generator.run(Pace::Closed, self.turn)?.elapsed;
@@ -226,47 +249,66 @@ impl Bench<'_> {
         Ok(())
     }
 
-    /// Probes an idle server, one whose own reads fill the disk, and one whose few reads queue behind fio's.
+    /// Probes an idle server, and then one beside each way of keeping the disk busy.
     fn probe(&self, (name, server): (&str, &Server), report: &mut Report) -> Result<()> {
         let p99 = || {
             let outcome = self
-                .connect(server, PROBE, false)?
+                .connect(server, PROBE)?
                 .run(Pace::Open(PROBES_PER_SECOND), self.turn)?;
             anyhow::Ok(outcome.latency_nanos.value_at_quantile(0.99) as f64 / 1e3)
         };
-        let (idle, longer) = (p99()?, self.turn + 10 * WARM_UP);
-        let own = Entry::full("own-reads", "32 clients read from flash");
-        let behind_fio = Entry::full("behind-fio", "2 clients do, and fio fills the disk's queue");
-        for (entry, connections, with_fio) in
-            [(own, LARGE.connections, false), (behind_fio, 2, true)]
-        {
+        let (idle, longer) = (p99()?, self.turn + 7 * WARM_UP);
+        for &(entry, connections, with_fio) in BUSY_DISKS {
             if with_fio && self.fio.is_none() {
                 continue;
             }
-            let busy = uncached(&server.flash_file()?, || {
+            let read = || {
+                process::give_way()?;
                 let mut readers = self.connect(
                     server,
                     Workload {
                         connections,
                         ..LARGE
                     },
-                    false,
                 )?;
+                readers.run(Pace::Closed, longer).map(drop)
+            };
+            let fio = || {
+                process::give_way()?;
+                let shape = (LARGE.value_bytes, LARGE.connections);
+                self.run_fio(server, shape, &self.plan.cores.client, longer)
+                    .map(drop)
+            };
+            let (busy, timer) = uncached(&server.flash_file()?, || {
                 thread::scope(|scope| {
-                    let reading = scope.spawn(move || readers.run(Pace::Closed, longer));
-                    let fio =
-                        || self.run_fio(server, (4 * MB, 32), &self.plan.cores.client, longer);
-                    let fio = with_fio.then(|| scope.spawn(fio));
-                    thread::sleep(6 * WARM_UP);
-                    let busy = p99();
-                    reading.join().expect("the readers have panicked")?;
-                    fio.map(|it| it.join().expect("fio's thread has panicked"))
-                        .transpose()?;
+                    let loads = [
+                        (connections > 0).then(|| scope.spawn(read)),
+                        with_fio.then(|| scope.spawn(fio)),
+                    ];
+                    thread::sleep(4 * WARM_UP);
+                    let timer = scope.spawn(|| timer_p99_micros(self.turn));
+                    let busy =
+                        p99().map(|busy| (busy, timer.join().expect("the timer has panicked")));
+                    (loads.into_iter().flatten())
+                        .try_for_each(|it| it.join().expect("a load has panicked"))?;
                     busy
                 })
             })?;
-            report.add(&LATENCIES, entry, name, &[idle, busy, busy / idle]);
+            report.add(&LATENCIES, entry, name, &[idle, busy, busy / idle, timer]);
         }
         Ok(())
     }
+}
+
+/// How late a thread that only sleeps is woken. No server can answer sooner than the machine lets it run.
+fn timer_p99_micros(duration: Duration) -> f64 {
+    let (start, interval) = (Instant::now(), Duration::from_millis(1));
+    let lateness = |tick| {
+        let due = start + interval * tick;
+        thread::sleep(due.saturating_duration_since(Instant::now()));
+        due.elapsed()
+    };
+    let mut all: Vec<_> = (1..=duration.as_millis() as u32).map(lateness).collect();
+    all.sort_unstable();
+    all[all.len() * 99 / 100].as_secs_f64() * 1e6
 }

@@ -41,6 +41,13 @@ pub fn pin_thread(cpus: &[usize]) -> io::Result<()> {
     set_affinity(&cpu_set(cpus))
 }
 
+/// Lets this thread, and those that it starts, run only when no other wants the core.
+pub fn give_way() -> io::Result<()> {
+    let parameters = libc::sched_param { sched_priority: 0 };
+    // SAFETY: the pointer is to a live sched_param.
+    check(unsafe { libc::sched_setscheduler(0, libc::SCHED_IDLE, &parameters) })
+}
+
 /// Makes the child run on `cpus` alone, and die with the thread that spawns it.
 pub fn confine(command: &mut Command, cpus: &[usize]) {
     let set = cpu_set(cpus);
