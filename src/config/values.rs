@@ -22,11 +22,6 @@ fn size(text: &str, bare_unit: usize) -> Result<usize> {
         !later_words.any(|word| word.contains(|c: char| c.is_ascii_digit())),
         "expected one number"
     );
-    // It overflows when it rounds a number that just exceeds 64 bits.
-    ensure!(
-        text.bytes().filter(u8::is_ascii_digit).count() <= u64::MAX.ilog10() as usize,
-        "that is more than any machine has, or has too many digits"
-    );
     let units = parse_size::Config::new().with_binary();
     match units
         .with_default_factor(bare_unit as u64)

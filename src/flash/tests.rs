@@ -55,6 +55,11 @@ fn small_store() -> Options {
     }
 }
 
+/// Of 20 bytes.
+fn name_of(key: usize) -> String {
+    format!("key:{key:016}")
+}
+
 fn value_of(key: usize, len: usize) -> Vec<u8> {
     let mut value = key.to_le_bytes().repeat(len / 8 + 1);
     value.truncate(len);
@@ -94,7 +99,7 @@ impl Bench {
     }
 
     fn try_set(&self, key: usize, len: usize, expiry: Expiry) -> Result<(), WriteError> {
-        let (name, value) = (format!("key:{key}"), value_of(key, len));
+        let (name, value) = (name_of(key), value_of(key, len));
         let put = Put::new(Mode::Set, &value, 0, expiry);
         (self
             .store
@@ -115,7 +120,7 @@ impl Bench {
     }
 
     fn delete(&self, key: usize) {
-        let name = format!("key:{key}");
+        let name = name_of(key);
         (self.store.delete(
             self.store.key(name.as_bytes()),
             &Delete::default(),
@@ -128,7 +133,7 @@ impl Bench {
     fn has(&self, key: usize) -> bool {
         let found = self
             .store
-            .get(self.store.key(format!("key:{key}").as_bytes()), self.now());
+            .get(self.store.key(name_of(key).as_bytes()), self.now());
         found.is_ok_and(|(_, value)| {
             assert!(value == value_of(key, value.len()), "key {key}");
             true
@@ -196,7 +201,7 @@ fn when_the_keys_no_longer_fit_the_oldest_go_and_new_values_are_still_taken() {
     );
     let is_there = |key: usize| {
         let mut is_there = false;
-        let name = format!("key:{key}");
+        let name = name_of(key);
         (bench.store.copier()).peek(bench.store.key(name.as_bytes()), bench.now(), |it| {
             is_there = it.is_some()
         });

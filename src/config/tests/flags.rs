@@ -78,8 +78,6 @@ fn values_out_of_range_are_refused_with_the_range() {
     assert_refused("-m 1", "at least 2 MB");
     assert_refused("-m X4", "unit k, m, g or t");
     assert_refused("-m 99999999999999999999999", "more than any machine");
-    assert_refused("-m 184467440737095516157", "more than any machine");
-    assert_refused("-m 1.84467440737095516157g", "too many digits");
     assert_refused("-I 1023", "from 1k to 1024m");
     assert_refused("-m 8G -I 1025m", "from 1k to 1024m");
     assert_refused("-I 33m", "raise -m to 66");

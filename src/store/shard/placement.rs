@@ -13,7 +13,7 @@ const PAGES_PER_OPEN_CLASS: usize = 8;
 /// Beyond that it gets one once its items waste this much in a larger class.
 const MAX_WASTE_BYTES: usize = PAGE_BYTES / 4;
 /// A stub takes a chunk of at most so many times its size.
-const MAX_STUB_GROWTH: usize = 3;
+const MAX_STUB_GROWTH: usize = 2;
 
 /// The class for an item of so many bytes.
 #[inline]
@@ -60,7 +60,7 @@ pub fn class_for_stub(items: &Items, stub_bytes: usize) -> ClassId {
     let classes = items.slabs().classes();
     let (fitting, chosen) = (classes.for_size(stub_bytes), class_for(items, stub_bytes));
     let is_near = classes.chunk_bytes(chosen) <= MAX_STUB_GROWTH * classes.chunk_bytes(fitting);
-    if is_near && chosen != classes.large() {
+    if is_near && chosen != classes.large() && items.slabs().pages_of(chosen) > 0 {
         chosen
     } else {
         fitting

@@ -9,7 +9,8 @@ use crate::store::arena::PAGE_BYTES;
 use crate::store::classes::ClassId;
 use crate::store::tier::TierState;
 
-/// The floor is this fraction of a shard, but at least the largest value and so many pages more.
+/// The floor is this fraction of a shard. While there are large values, it is at least the largest
+/// that may come and so many pages more.
 const FLOOR_DIVISOR: usize = 16;
 const FLOOR_SLACK_PAGES: usize = 2;
 
@@ -52,7 +53,9 @@ fn value_pages(items: &Items) -> usize {
 fn floor_pages(items: &Items) -> usize {
     let common = items.common();
     let for_largest = common.options.max_value_bytes / PAGE_BYTES + FLOOR_SLACK_PAGES;
-    for_largest.max(common.fair_share() / FLOOR_DIVISOR)
+    let has_large = items.slabs().pages_of(items.slabs().classes().large()) > 0;
+    let least = if has_large { for_largest } else { 1 };
+    least.max(common.fair_share() / FLOOR_DIVISOR)
 }
 
 /// Whether a page for `receiver`, or for the index or another shard, should be taken from values.
