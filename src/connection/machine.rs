@@ -131,6 +131,12 @@ impl Connection {
         })
     }
 
+    /// Whether a reply is being sent from a value that was read from flash.
+    pub fn holds_loaded_values(&self) -> bool {
+        let mut splices = self.sending.splices.iter().chain(&self.output.splices);
+        splices.any(|splice| splice.pinned().is_none())
+    }
+
     /// The bytes of input that it holds.
     #[cfg(test)]
     pub(super) fn buffered(&self) -> usize {
@@ -409,14 +415,17 @@ impl Connection {
 
     /// Tells the tier how long the next write has waited. `used` is the input that has just run.
     #[cold]
-    fn wait_for_flash(&mut self, worker: &Worker, used: usize) -> Wait {
+    fn wait_for_flash(&mut self, worker: &mut Worker, used: usize) -> Wait {
         let (wait, now_ms) = (Wait::Memory(Shortage::Flash), worker.now.uptime_ms());
         let flash = worker.service.flash.as_ref().expect("it is congested");
         if used > 0 || self.wait != wait {
             self.congested_since_ms = now_ms;
             flash.count(Event::WriteWait);
         }
-        flash.note_wait(now_ms.saturating_sub(self.congested_since_ms));
+        // A value that is returning to memory is no reason to evict others.
+        if !(worker.reads.as_mut()).is_some_and(|it| it.of(self.id).holds_values()) {
+            flash.note_wait(now_ms.saturating_sub(self.congested_since_ms));
+        }
         wait
     }
 

@@ -20,6 +20,11 @@ impl Buffer {
         let start = memory.as_ptr().align_offset(BLOCK_BYTES);
         Self { memory, start, len }
     }
+
+    /// What it takes, with the room for its alignment.
+    pub fn memory_bytes(&self) -> usize {
+        self.memory.len()
+    }
 }
 
 impl Deref for Buffer {
@@ -57,20 +62,20 @@ impl BufferPool {
     pub fn take(&mut self, len: usize) -> Buffer {
         let len = len.next_multiple_of((len.next_power_of_two() / 8).max(BLOCK_BYTES));
         let spare = self.spare.get_mut(&len).and_then(Vec::pop);
-        (spare.inspect(|_| self.bytes -= len)).unwrap_or_else(|| Buffer::new(len))
+        (spare.inspect(|it| self.bytes -= it.memory_bytes())).unwrap_or_else(|| Buffer::new(len))
     }
 
     /// Keeps the buffer, if need be in place of some of another size.
     pub fn give(&mut self, buffer: Buffer) {
         let len = buffer.len();
-        while self.bytes + len > self.limit_bytes {
+        while self.bytes + buffer.memory_bytes() > self.limit_bytes {
             let mut others = self.spare.iter_mut().filter(|(size, _)| **size != len);
             let Some(dropped) = others.find_map(|(_, buffers)| buffers.pop()) else {
                 return;
             };
-            self.bytes -= dropped.len();
+            self.bytes -= dropped.memory_bytes();
         }
-        self.bytes += len;
+        self.bytes += buffer.memory_bytes();
         self.spare.entry(len).or_default().push(buffer);
     }
 }

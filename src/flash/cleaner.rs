@@ -5,6 +5,7 @@
 //! be worth it, the file is full, and the values of the oldest segment are evicted.
 
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
@@ -23,6 +24,8 @@ const MIN_FREE_SEGMENTS: usize = KEPT_SEGMENTS + 2;
 const FREE_DIVISOR: usize = 100;
 /// Compacting a fuller segment might free nothing, whatever the policy allows.
 const MAX_LIVE_RATIO: f64 = 0.9;
+/// A disk that is behind has time to compact only a segment that is mostly dead.
+const OVERLOADED_LIVE_RATIO: f64 = 0.5;
 const JOURNAL_PAUSE: Duration = Duration::from_millis(1);
 
 /// What becomes of the live values of a segment.
@@ -37,6 +40,10 @@ pub struct Cleaner<'a> {
     pub log: &'a Log,
     pub store: &'a Store,
     pub policy: FlashPolicy,
+    /// During a load, the segments up to this place in the log are the snapshot's. Otherwise 0.
+    pub loaded_sequence: u64,
+    /// Set before one of those is compacted.
+    pub outdates_snapshot: &'a AtomicBool,
     pub now: &'a dyn Fn() -> Now,
 }
 
@@ -60,22 +67,38 @@ impl Cleaner<'_> {
             self.release(&dead, Event::SegmentReclaimed);
             return true;
         }
-        let emptiest = full().min_by_key(|it| live_bytes(it));
-        let Some((emptiest, oldest)) = emptiest.zip(full().min_by_key(|it| it.sequence)) else {
-            return false;
+        let wanted = match self.loaded_sequence {
+            0 => wanted_free(self.policy, segments.len()),
+            _ => KEPT_SEGMENTS + 1,
         };
-        if free >= wanted_free(self.policy, segments.len())
-            || self.log.state() == TierState::Failing
-        {
+        if free >= wanted || self.log.state() == TierState::Failing {
             return false;
         }
-        let worthwhile_bytes =
-            self.policy.max_live_ratio.min(MAX_LIVE_RATIO) * emptiest.filled_bytes as f64;
-        // A disk that is behind has no time to spare for old values.
-        if (live_bytes(emptiest) as f64) < worthwhile_bytes && !self.log.is_overloaded() {
-            self.clean(emptiest, Fate::Compacted, Event::SegmentReclaimed)
+        let emptiest_after = |sequence, ratio: f64| {
+            let emptiest = full()
+                .filter(|it| it.sequence > sequence)
+                .min_by_key(|it| live_bytes(it));
+            emptiest.filter(|it| (live_bytes(it) as f64) < ratio * it.filled_bytes as f64)
+        };
+        let most = if self.log.is_overloaded() {
+            OVERLOADED_LIVE_RATIO
         } else {
-            self.clean(oldest, Fate::Evicted, Event::SegmentEvicted)
+            MAX_LIVE_RATIO
+        };
+        // No journal hears of a move during a load, so what the snapshot points to stays if it can.
+        let of_load = (self.loaded_sequence > 0)
+            .then(|| emptiest_after(self.loaded_sequence, MAX_LIVE_RATIO));
+        match of_load
+            .flatten()
+            .or_else(|| emptiest_after(0, self.policy.max_live_ratio.min(most)))
+        {
+            Some(emptiest) => {
+                (self.outdates_snapshot)
+                    .fetch_or(emptiest.sequence <= self.loaded_sequence, SeqCst);
+                self.clean(emptiest, Fate::Compacted, Event::SegmentReclaimed)
+            }
+            None => (full().min_by_key(|it| it.sequence))
+                .is_some_and(|oldest| self.clean(oldest, Fate::Evicted, Event::SegmentEvicted)),
         }
     }
 
@@ -89,10 +112,7 @@ impl Cleaner<'_> {
     }
 
     fn clean(&self, segment: &Segment, fate: Fate, event: Event) -> bool {
-        if let Err(error) = self.empty(segment, fate) {
-            self.log.counters.add_error("read", &error);
-        }
-        if self.log.is_stopping() {
+        if self.empty(segment, fate).is_err() {
             return false;
         }
         // Where records are damaged or cannot be read, only a walk of the store finds their stubs.
@@ -113,10 +133,11 @@ impl Cleaner<'_> {
         true
     }
 
+    /// It fails if the log cannot be written. The values that are left then stay where they are.
     fn empty(&self, segment: &Segment, fate: Fate) -> io::Result<()> {
-        let mut scan = Scan::new(&self.log.layout, *segment);
+        let mut scan = Scan::new(&self.log.layout, &self.log.counters, *segment);
         while self.log.ledger.live_bytes(segment.number) > 0
-            && let Some(head) = scan.next_head()?
+            && let Some(head) = scan.next_head()
         {
             let key = self.store.key(&head.key);
             let found = self.store.stubs().find(key, (self.now)());
@@ -152,20 +173,24 @@ impl Cleaner<'_> {
 
     fn rescue(&self, scan: &mut Scan, head: &Head, key: Key, stub: Stub) -> io::Result<()> {
         let (stubs, counters) = (self.store.stubs(), &self.log.counters);
-        let Some((_, value)) = Record::verify(stub, scan.record(head)?) else {
-            counters.add(Event::BadChecksum, 1);
+        let record = scan.record(head);
+        let Some((_, value)) = record.and_then(|record| Record::verify(stub, record)) else {
+            counters.add(Event::BadChecksum, record.is_some().into());
             counters.add(Event::RescueFailed, 1);
             stubs.remove(key, stub, Loss::Damaged, (self.now)());
             return Ok(());
         };
         let pieces = [value];
         let record = NewRecord::new(key.bytes(), &pieces);
-        while !self.log.is_stopping() {
-            let (now, is_writable) = ((self.now)(), self.log.catch_up().is_ok());
+        loop {
+            self.log.catch_up()?;
+            let now = (self.now)();
             let copy = |shard| {
-                let address =
-                    is_writable.then(|| self.log.append(shard, &record, Cause::Compaction, now));
-                address.flatten().map(Into::into)
+                Some(
+                    self.log
+                        .append(shard, &record, Cause::Compaction, now)?
+                        .into(),
+                )
             };
             match stubs.relocate(key, (stub, value), now, copy) {
                 Relocation::Moved => counters.add(Event::ValueRescued, 1),
@@ -176,8 +201,7 @@ impl Cleaner<'_> {
                     continue;
                 }
             }
-            break;
+            return Ok(());
         }
-        Ok(())
     }
 }

@@ -65,15 +65,18 @@ impl Layout {
         let for_values = (VALUES_PER_SEGMENT * max_value_bytes as u64).min(most);
         let least = for_values.max(total / MANY_SEGMENTS).min(most);
         let round = |bytes: u64| (bytes / MB).max(1) * MB;
-        let allowed = round(least)..=round((page_bytes as u64).clamp(least, most));
-        let usual = round(total / WANTED_SEGMENTS).clamp(*allowed.start(), *allowed.end());
+        let largest = round((page_bytes as u64).clamp(least, most));
+        let usual = round(total / WANTED_SEGMENTS).clamp(round(least), largest);
+        let still_suits = |&bytes: &u64| {
+            (bytes == round(bytes) && bytes <= largest)
+                && (bytes > max_value_bytes as u64 || bytes >= usual)
+                && total / bytes <= MAX_SEGMENTS as u64
+        };
 
         let mut block = Buffer::new(BLOCK_BYTES);
         let first = (volumes[0].file.read(&mut block, 0).ok()).and(SegmentHeader::read(&block));
         let kept = first.map(|header| header.segment_bytes as u64);
-        let segment_bytes = (kept
-            .filter(|&bytes| allowed.contains(&bytes) && bytes == round(bytes)))
-        .unwrap_or(usual);
+        let segment_bytes = (kept.filter(still_suits)).unwrap_or(usual);
 
         let mut segments = Vec::new();
         for (number, volume) in volumes.iter().enumerate() {

@@ -84,7 +84,11 @@ impl Log {
         Self {
             written: segments.all().iter().map(written).collect(),
             state: Mutex::new(State {
-                queue: Queue::new(segments, segment_bytes, limits.queue_bytes + BATCH_BYTES),
+                queue: Queue::new(
+                    segments,
+                    segment_bytes,
+                    limits.queue_bytes + 2 * BATCH_BYTES,
+                ),
                 rate: limits.bytes_per_second.map(RateLimit::new),
                 is_overloaded: false,
                 is_stopping: false,
@@ -284,11 +288,6 @@ impl Log {
         let mut state = lock(&self.state);
         state.is_stopping = true;
         self.publish(state);
-    }
-
-    /// Whether the threads are to end.
-    pub fn is_stopping(&self) -> bool {
-        lock(&self.state).is_stopping
     }
 
     /// The state of every segment.

@@ -32,7 +32,7 @@ const GROUP_BYTES: usize = 2 << 20;
 const LENT_BYTES: usize = 12 << 20;
 /// Values that their connection has not used for so long are dropped: it has stalled, or they are outdated.
 const KEPT_MS: u64 = 1000;
-/// The same while other connections wait for the memory.
+/// The same while the memory is used up.
 const KEPT_WHILE_SHORT_MS: u64 = 50;
 
 /// A value that has been read and verified.
@@ -154,7 +154,10 @@ impl Reads {
             };
             let span = self.flash.span_of(&key, stub);
             let mut buffer = self.buffers.take(span.len);
-            self.bytes += buffer.len();
+            self.bytes += buffer.memory_bytes();
+            self.flash
+                .loading_bytes
+                .fetch_add(buffer.memory_bytes(), Relaxed);
             let (is_copied, len) = (
                 self.flash.copy_if_queued(stub, &span, &mut buffer),
                 span.len,
@@ -176,7 +179,7 @@ impl Reads {
     /// A group begins whole, since a part of it would hold memory that nobody can use.
     fn begin_group(&mut self, now: Now) -> Option<()> {
         self.expire(now);
-        let connection = (self.bytes < self.limit_bytes).then(|| self.queue.pop_front())??;
+        let connection = (!self.is_full()).then(|| self.queue.pop_front())??;
         if let Some(group) = self.groups.get_mut(&connection) {
             (group.in_flight, group.wanted_bytes) = (group.in_flight + group.wanted.len(), 0);
             self.flash
@@ -260,7 +263,7 @@ impl Reads {
             return;
         }
         self.expired_at_ms = now_ms;
-        let is_short = self.is_short() && self.bytes >= self.limit_bytes;
+        let is_short = self.is_full();
         let kept_ms = if is_short {
             KEPT_WHILE_SHORT_MS
         } else {
@@ -273,14 +276,33 @@ impl Reads {
         }
     }
 
+    /// A group can take a loop past its share, so there is a bound on all of them too.
+    fn is_full(&self) -> bool {
+        self.bytes >= self.limit_bytes || self.flash.loading_bytes.load(Relaxed) >= LOADING_BYTES
+    }
+
+    fn uncount(&mut self, buffer: &Buffer) {
+        self.bytes -= buffer.memory_bytes();
+        self.flash
+            .loading_bytes
+            .fetch_sub(buffer.memory_bytes(), Relaxed);
+    }
+
     fn recycle(&mut self, buffer: Buffer) {
-        self.bytes -= buffer.len();
+        self.uncount(&buffer);
         self.buffers.give(buffer);
+    }
+
+    /// Whether there is memory for one more reply to be sent from its value.
+    pub fn may_lend(&self) -> bool {
+        self.flash.lent_bytes.load(Relaxed) < LENT_BYTES
     }
 
     /// Takes back a value of [`Loads::lend`] that has been sent.
     pub fn give_back(&mut self, value: Value) {
-        self.flash.lent_bytes.fetch_sub(value.buffer.len(), Relaxed);
+        self.flash
+            .lent_bytes
+            .fetch_sub(value.buffer.memory_bytes(), Relaxed);
         self.buffers.give(value.buffer);
     }
 
@@ -310,6 +332,11 @@ impl Loads<'_> {
     /// Whether the connection will be woken.
     pub fn is_loading(&self) -> bool {
         self.group().is_some_and(Group::is_loading)
+    }
+
+    /// Whether values have arrived that it has not used.
+    pub fn holds_values(&self) -> bool {
+        self.group().is_some_and(|it| !it.arrived.is_empty())
     }
 
     /// Whether more values may be asked for together with the last.
@@ -358,19 +385,19 @@ impl Loads<'_> {
         }
     }
 
-    /// Whether there is memory for one more reply to be sent from its value.
+    /// See [`Reads::may_lend`].
     pub fn may_lend(&self) -> bool {
-        self.reads.flash.lent_bytes.load(Relaxed) < LENT_BYTES
+        self.reads.may_lend()
     }
 
     /// Hands over a value that has arrived, until [`Reads::give_back`].
     pub fn lend(&mut self, stub: Stub, now: Now) -> Value {
         let value = self.take(stub, now).expect("it has arrived");
-        self.reads.bytes -= value.buffer.len();
+        self.reads.uncount(&value.buffer);
         self.reads
             .flash
             .lent_bytes
-            .fetch_add(value.buffer.len(), Relaxed);
+            .fetch_add(value.buffer.memory_bytes(), Relaxed);
         value
     }
 }

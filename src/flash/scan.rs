@@ -2,10 +2,10 @@
 //!
 //! Each record starts with its own location, so the next one is found again after padding or damage.
 
-use std::io;
 use std::ops::Range;
 
 use super::buffer::Buffer;
+use super::counters::Counters;
 use super::format::{Address, BLOCK_BYTES, RECORD_HEADER_BYTES, Record};
 use super::layout::Layout;
 use super::segments::Segment;
@@ -26,6 +26,7 @@ pub struct Head {
 /// A pass over one segment.
 pub struct Scan<'a> {
     layout: &'a Layout,
+    counters: &'a Counters,
     segment: Segment,
     offset: usize,
     read_ahead_bytes: usize,
@@ -36,9 +37,10 @@ pub struct Scan<'a> {
 
 impl<'a> Scan<'a> {
     /// At the first record.
-    pub fn new(layout: &'a Layout, segment: Segment) -> Self {
+    pub fn new(layout: &'a Layout, counters: &'a Counters, segment: Segment) -> Self {
         Self {
             layout,
+            counters,
             segment,
             offset: BLOCK_BYTES,
             read_ahead_bytes: WINDOW_BYTES,
@@ -47,8 +49,8 @@ impl<'a> Scan<'a> {
         }
     }
 
-    /// `None` at the end of the segment.
-    pub fn next_head(&mut self) -> io::Result<Option<Head>> {
+    /// `None` at the end of the segment. What cannot be read is passed over.
+    pub fn next_head(&mut self) -> Option<Head> {
         let end = self.segment.filled_bytes;
         while self.offset + RECORD_HEADER_BYTES < end {
             let offset = self.offset;
@@ -57,7 +59,10 @@ impl<'a> Scan<'a> {
                 generation: self.segment.generation,
                 offset,
             });
-            let bytes = self.read(offset..end.min(offset + MAX_HEAD_BYTES))?;
+            let Some(bytes) = self.read(offset..end.min(offset + MAX_HEAD_BYTES)) else {
+                self.offset += LONG_RECORD_BYTES;
+                continue;
+            };
             let head = Record::at(location, bytes).and_then(|record| {
                 let key = KeyBytes::try_from(record.key()?).ok()?;
                 let range = offset..offset + record.bytes();
@@ -75,18 +80,18 @@ impl<'a> Scan<'a> {
                 2 * BLOCK_BYTES
             };
             if head.is_some() {
-                return Ok(head);
+                return head;
             }
         }
-        Ok(None)
+        None
     }
 
-    /// All the bytes of a record.
-    pub fn record(&mut self, head: &Head) -> io::Result<&[u8]> {
+    /// All the bytes of a record, unless they cannot be read.
+    pub fn record(&mut self, head: &Head) -> Option<&[u8]> {
         self.read(head.range.clone())
     }
 
-    fn read(&mut self, range: Range<usize>) -> io::Result<&[u8]> {
+    fn read(&mut self, range: Range<usize>) -> Option<&[u8]> {
         if range.start < self.window.0.start || range.end > self.window.0.end {
             let end = self
                 .segment
@@ -97,10 +102,15 @@ impl<'a> Scan<'a> {
                 self.buffer = Buffer::new(span.len.next_multiple_of(LONG_RECORD_BYTES));
             }
             self.window = (0..0, 0);
-            span.check(span.read(&mut self.buffer))?;
+            if let Err(error) = span.check(span.read(&mut self.buffer)) {
+                self.counters.add_error("read", &error);
+                // The fault may lie in what was only read ahead.
+                let retries = std::mem::take(&mut self.read_ahead_bytes) > 0;
+                return retries.then(|| self.read(range))?;
+            }
             self.window = (range.start..end, span.wanted.start);
         }
         let start = self.window.1 + range.start - self.window.0.start;
-        Ok(&self.buffer[start..][..range.len()])
+        Some(&self.buffer[start..][..range.len()])
     }
 }

@@ -79,7 +79,7 @@ impl Bench {
     fn on(file: Arc<dyn File>, options: Options, megabytes: u64, settings: &FlashSettings) -> Self {
         let store = Store::new(options).unwrap();
         let flash = fake::attach(&store, Arc::clone(&file), megabytes, settings);
-        store.stubs().end_restore();
+        store.stubs().end_load();
         Self {
             store,
             flash,
@@ -348,4 +348,58 @@ fn the_write_limit_holds_and_what_exceeds_it_is_evicted_and_counted() {
     let spilled = bench.count(Event::ByteSpilled) as usize;
     assert!((10 * MB..11 * MB).contains(&spilled), "{spilled}");
     assert_eq!(bench.totals().1, bench.count(Event::LimitedSpill));
+}
+
+#[test]
+fn a_value_that_is_larger_than_its_shard_takes_other_shards_values_and_no_keys() {
+    let options = Options {
+        memory_bytes: 128 * MB as u64,
+        threads: 4,
+        max_value_bytes: 60 * MB,
+        ..small_store()
+    };
+    let bench = Bench::on(Arc::new(Sink), options, 2048, &FlashSettings::default());
+    (0..2000).for_each(|key| bench.set(key, 20));
+    (2000..3500).for_each(|key| bench.set(key, 100_000));
+    bench.set(3500, 40 * MB);
+    assert_eq!(bench.totals(), (3501, 0));
+}
+
+/// A file in which one block cannot be read.
+struct BadBlock(Arc<dyn File>, u64);
+
+impl File for BadBlock {
+    fn size(&self) -> io::Result<u64> {
+        self.0.size()
+    }
+    fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        match (offset..offset + buffer.len() as u64).contains(&self.1) {
+            true => Err(io::Error::other("a bad block")),
+            false => self.0.read(buffer, offset),
+        }
+    }
+    fn write(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.0.write(bytes, offset)
+    }
+    fn truncate(&self, size: u64) -> io::Result<()> {
+        self.0.truncate(size)
+    }
+    fn reserve(&self, offset: u64, bytes: u64) -> io::Result<()> {
+        self.0.reserve(offset, bytes)
+    }
+    fn sync(&self) -> io::Result<()> {
+        self.0.sync()
+    }
+}
+
+#[test]
+fn a_block_that_cannot_be_read_costs_compaction_only_the_values_near_it() {
+    let file = BadBlock(fake::file_on(&FakeDisk::default()).unwrap(), 100_000);
+    let bench = Bench::on(Arc::new(file), small_store(), 16, &fake::settings());
+    (0..1700).for_each(|key| bench.set(key, 10_000));
+    (1..900).step_by(2).for_each(|key| bench.delete(key));
+    (1700..2200).for_each(|key| bench.set(key, 10_000));
+    bench.settle();
+    assert!(bench.count(Event::IoError) > 0);
+    assert!(bench.totals().0 >= 1745);
 }

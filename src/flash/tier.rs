@@ -2,7 +2,10 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicBool, AtomicU32, AtomicU64, AtomicUsize,
+    Ordering::{Relaxed, SeqCst},
+};
 use std::task::Waker;
 use std::time::Duration;
 
@@ -18,7 +21,7 @@ use super::recency::Recency;
 use super::volume::Volume;
 use crate::clock::{Clock, Now};
 use crate::config::FlashSettings;
-use crate::store::{Location, Store, Stub, Tier, TierState};
+use crate::store::{Location, SnapshotState, Store, Stub, Tier, TierState};
 
 /// How long a write waits for the disk before values are evicted.
 const MAX_WAIT: Duration = Duration::from_secs(1);
@@ -64,7 +67,12 @@ pub struct Flash {
     reader_threads: usize,
     /// Until the load has brought every stub, no segment may be taken for dead.
     is_restoring: AtomicBool,
+    /// Until the load is over: the last place in the log that the snapshot may point to. Then 0.
+    loaded_sequence: AtomicU64,
+    outdates_snapshot: AtomicBool,
     pub(super) reads_in_flight: AtomicUsize,
+    /// The buffers of all loops' reads, until their values are used.
+    pub(super) loading_bytes: AtomicUsize,
     /// The values that replies are being sent from.
     pub(super) lent_bytes: AtomicUsize,
 }
@@ -83,13 +91,18 @@ impl Flash {
             max_value_bytes: options.max_value_bytes,
             bytes_per_second: settings.write_limit,
         };
+        let log = Log::open(layout, store.shard_count(), limits);
+        let last_sequence = log.segments().iter().map(|it| it.sequence).max();
         let flash = Arc::new(Self {
-            log: Log::open(layout, store.shard_count(), limits),
+            log,
+            loaded_sequence: AtomicU64::new(last_sequence.unwrap_or(0)),
             recency: Recency::new(options.memory_bytes),
             recache_rate: AtomicU32::new(options.policy.flash.recache_rate),
             reader_threads: settings.threads.div_ceil(options.threads),
             is_restoring: AtomicBool::new(true),
+            outdates_snapshot: AtomicBool::new(false),
             reads_in_flight: AtomicUsize::new(0),
+            loading_bytes: AtomicUsize::new(0),
             lent_bytes: AtomicUsize::new(0),
         });
         store.attach_tier(flash.clone());
@@ -123,6 +136,8 @@ impl Flash {
             log: &self.log,
             store,
             policy: store.admin().policy(now()).flash,
+            loaded_sequence: self.loaded_sequence.load(Relaxed),
+            outdates_snapshot: &self.outdates_snapshot,
             now,
         };
         !self.is_restoring.load(Relaxed) && cleaner.step()
@@ -263,6 +278,13 @@ impl Tier for Flash {
 
     fn end_restore(&self) {
         self.is_restoring.store(false, Relaxed);
+    }
+
+    fn end_load(&self) -> SnapshotState {
+        match self.loaded_sequence.swap(0, SeqCst) > 0 && self.outdates_snapshot.load(SeqCst) {
+            true => SnapshotState::Outdated,
+            false => SnapshotState::Intact,
+        }
     }
 
     fn release(&self, shard: usize, key: &[u8], stub: Stub) {

@@ -49,7 +49,7 @@ impl Watchdog {
         if now_ms > std::mem::replace(&mut self.called_at_ms, now_ms) + HELD_UP_MS {
             self.patrol_at_ms = now_ms + HELD_UP_MS;
         }
-        let needed = budget.is_tight()
+        let needed = budget.is_tight() || lacks_flash_buffers(worker)
             || limits.idle_timeout.is_some()
             // A patrol also notes which readers are moving, for the shedding of stalled ones.
             || !worker.service.store.transfers().is_idle();
@@ -71,6 +71,10 @@ impl Watchdog {
     }
 }
 
+fn lacks_flash_buffers(worker: &Worker) -> bool {
+    worker.reads.as_ref().is_some_and(|reads| !reads.may_lend())
+}
+
 fn reason_to_close<S>(stream: &mut Stream<S>, worker: &Worker, limits: &Limits) -> Option<Counter> {
     let (now_ms, budget) = (worker.now.uptime_ms(), &worker.service.budget);
     let waits_for_us = matches!(
@@ -87,7 +91,8 @@ fn reason_to_close<S>(stream: &mut Stream<S>, worker: &Worker, limits: &Limits) 
     let quiet_ms = now_ms.saturating_sub(stream.moved_at_ms);
     let exceeds =
         |timeout: Option<Duration>| timeout.is_some_and(|t| u128::from(quiet_ms) > t.as_millis());
-    let in_the_way = budget.is_tight() && stream.buffer_bytes() > 0;
+    let in_the_way = (budget.is_tight() && stream.buffer_bytes() > 0)
+        || (lacks_flash_buffers(worker) && stream.connection.holds_loaded_values());
     if stream.is_handshaking() && exceeds(limits.handshake_timeout) {
         Some(Counter::ssl_handshake_errors)
     } else if exceeds(limits.idle_timeout) {

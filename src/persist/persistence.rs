@@ -20,7 +20,7 @@ use super::snapshot::{self, Snapshot, SnapshotSize};
 use super::status::{Phase, SharedPhase, Status};
 use crate::clock::{Clock, Now};
 use crate::disk::{Access, File};
-use crate::store::Store;
+use crate::store::{SnapshotState, Store};
 
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 const REVIEW_INTERVAL: Duration = Duration::from_millis(20);
@@ -121,17 +121,19 @@ impl Persistence {
         if self.log.is_kept() || self.log.is_read_only() {
             store.observe(self.log.clone());
         }
-        store.stubs().end_restore();
+        let snapshot = store.stubs().end_load();
         if flush_due != Deadline::NEVER {
             let now = self.clock.now();
             store.flush(flush_due.expiry(now), now);
         }
         self.log.write_batch();
         if let Some((files, journal)) = self.files.as_ref().zip(self.log.journal())
-            && store.stubs().has_unobserved_moves(self.clock.now())
-            && let Err(error) = self.compact(files, journal, store, || false)
+            && snapshot == SnapshotState::Outdated
         {
-            log::error!("cannot compact the journal: {error}");
+            log::info!("the load has moved values on flash, so a new snapshot is written");
+            if let Err(error) = self.compact(files, journal, store, || false) {
+                log::error!("cannot compact the journal: {error}");
+            }
         }
         self.phase.set(Phase::Serving);
         let tasks = [

@@ -23,7 +23,7 @@ use anyhow::{Context, Result};
 
 pub use self::command::run_command;
 use self::discovery::Discovery;
-use self::persistence::Background;
+use self::persistence::{Background, join};
 use crate::budget::Budget;
 use crate::command::{Logins, Runtime, Service};
 use crate::config::Config;
@@ -197,12 +197,6 @@ impl Server {
         self.metrics.iter().for_each(|metrics| metrics.stop());
         saved.and(join(&mut self.http_threads))
     }
-}
-
-fn join(threads: &mut Vec<JoinHandle<()>>) -> Result<()> {
-    let failed = threads.drain(..).filter_map(|it| it.join().err()).count();
-    anyhow::ensure!(failed == 0, "{failed} threads ended on an internal error");
-    Ok(())
 }
 
 impl Drop for Server {

@@ -45,12 +45,13 @@ pub fn file_options(config: &Config) -> persist::Options {
 #[derive(Default)]
 pub struct Background {
     threads: Vec<JoinHandle<()>>,
+    flash_threads: Vec<JoinHandle<()>>,
 }
 
 impl Background {
     /// Loads the store, and then starts the threads.
     pub fn start(&mut self, service: &Arc<Service>, clock: Clock) -> Result<()> {
-        flash::start(service, clock, &mut self.threads)?;
+        flash::start(service, clock, &mut self.flash_threads)?;
         for task in service.persistence.load(&service.store)? {
             let service = Arc::clone(service);
             self.spawn(&format!("{task:?}"), move || {
@@ -75,10 +76,18 @@ impl Background {
     /// Once the loops have ended: ends the threads, and saves the store if that has not been done.
     pub fn finish(&mut self, service: &Service) -> Result<()> {
         service.replication.stop();
-        service.persistence.stop();
+        // A compaction that is under way ends first, and may need the journal for that.
         service.flash.iter().for_each(|flash| flash.stop());
-        let failed = self.threads.drain(..).filter_map(|it| it.join().err());
-        anyhow::ensure!(failed.count() == 0, "a thread ended on an internal error");
+        let flash_stopped = join(&mut self.flash_threads);
+        service.persistence.stop();
+        join(&mut self.threads).and(flash_stopped)?;
         service.persistence.save(&service.store)
     }
+}
+
+/// Waits for the threads to end.
+pub fn join(threads: &mut Vec<JoinHandle<()>>) -> Result<()> {
+    let failed = threads.drain(..).filter_map(|it| it.join().err()).count();
+    anyhow::ensure!(failed == 0, "{failed} threads ended on an internal error");
+    Ok(())
 }

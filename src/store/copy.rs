@@ -188,7 +188,14 @@ impl<'a> Copier<'a> {
                         (Some(_), _) => return Err(WriteError::OnFlash.into()),
                     }
                     shard.items_mut().restore_eviction_state(key, state);
-                    self.record_state(shard, key, Restored::Extension(extension), now);
+                    // The old value's place on flash is given up, so a journal could not extend it again.
+                    let is_read = wanted.is_some() && !extension.added.is_empty();
+                    let restored = if is_read {
+                        Restored::Whole
+                    } else {
+                        Restored::Extension(extension)
+                    };
+                    self.record_state(shard, key, restored, now);
                     Ok(())
                 });
             let Some(stub) = wanted.filter(|_| outcome == Err(WriteError::OnFlash)) else {

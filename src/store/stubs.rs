@@ -11,7 +11,7 @@ use super::observe::{Change, Demand};
 use super::requests::WriteError;
 use super::shard::{Claim, NoRoom, Removal, Shard};
 use super::table::ShardTable;
-use super::tier::{Location, Stub, Tier};
+use super::tier::{Location, SnapshotState, Stub, Tier};
 use super::value::EvictionState;
 use crate::clock::Now;
 
@@ -93,7 +93,7 @@ impl<'a> Stubs<'a> {
         };
         shard.items_mut().move_stub(key.hash, item, location);
         admitted
-            .inspect(|()| self.record_move(&shard, key, value, now))
+            .inspect(|()| self.record_move(&mut shard, key, value, now))
             .ok();
         Relocation::Moved
     }
@@ -142,19 +142,29 @@ impl<'a> Stubs<'a> {
             })
     }
 
-    fn record_move(self, shard: &Shard, key: Key, value: &[u8], now: Now) {
-        match (self.table.observer(), shard.items().peek(key, now)) {
-            (Some(observer), Some(item)) => {
-                observer.record(shard.flush_epoch(), Change::Moved(item, value), now)
-            }
-            (None, _) => self.table.note_unobserved_move(),
-            (_, None) => {}
+    fn record_move(self, shard: &mut Shard, key: Key, value: &[u8], now: Now) {
+        if self.table.observer().is_none() {
+            return;
         }
-    }
-
-    /// Whether values were moved during the load, so that the snapshot's stubs are going out of date.
-    pub fn has_unobserved_moves(self, now: Now) -> bool {
-        self.table.has_unobserved_moves(now)
+        let Some(item) = shard.items_mut().lookup(key, now).live() else {
+            return;
+        };
+        let change = (
+            shard.flush_epoch(),
+            Change::Moved(shard.items().get(item), value),
+        );
+        // The record would outlast the flush, if the item were evicted before the walk came to it.
+        if self
+            .table
+            .record_unless_flushing(key, change, now)
+            .is_none()
+        {
+            shard
+                .items_mut()
+                .remove(key.hash, item, Removal::Deleted, now);
+            self.table
+                .record(shard.flush_epoch(), Change::Absent(key.bytes), now);
+        }
     }
 
     /// Waits until the observer has made every change so far durable.
@@ -169,9 +179,15 @@ impl<'a> Stubs<'a> {
         self.table.tier().is_some()
     }
 
-    /// Says that the snapshot has been loaded, or that there is none.
+    /// Says that the snapshot's stubs have been loaded.
     pub fn end_restore(self) {
         self.table.tier().inspect(|tier| tier.end_restore());
+    }
+
+    /// Says that the load is over, or that there is none.
+    pub fn end_load(self) -> SnapshotState {
+        self.end_restore();
+        (self.table.tier()).map_or(SnapshotState::Intact, Tier::end_load)
     }
 
     /// For a thread that copies into the store: waits, for a bounded time, while the tier is congested.

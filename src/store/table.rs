@@ -7,8 +7,8 @@
 //! observer's and the lower tier's are taken under a shard's, and never the other way round.
 
 use std::ops::{Deref, DerefMut};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, Weak};
 
 use super::arena::{Arena, PAGE_BYTES, prefetch_for_write};
 use super::common::Common;
@@ -38,8 +38,9 @@ pub struct ShardTable {
     several_locks: Mutex<()>,
     observer: OnceLock<Arc<dyn Observer>>,
     tier: OnceLock<Arc<dyn Tier>>,
-    /// Whether the tier has moved a value before there was an observer.
-    has_unobserved_moves: AtomicBool,
+
+    /// Those that are being flushed, for as long as their walks live.
+    flushing_prefixes: Mutex<Vec<Weak<[u8]>>>,
 }
 
 #[repr(align(128))]
@@ -106,7 +107,8 @@ impl ShardTable {
             several_locks: Mutex::new(()),
             observer: OnceLock::new(),
             tier: OnceLock::new(),
-            has_unobserved_moves: AtomicBool::new(false),
+
+            flushing_prefixes: Mutex::default(),
         }
     }
 
@@ -188,17 +190,6 @@ impl ShardTable {
         self.tier.get().map(|tier| &**tier)
     }
 
-    /// Notes, under a shard's lock, that a value has left its place in the tier with nobody to tell.
-    pub fn note_unobserved_move(&self) {
-        self.has_unobserved_moves.store(true, Relaxed);
-    }
-
-    /// Whether that has happened.
-    pub fn has_unobserved_moves(&self, now: Now) -> bool {
-        self.each(now).for_each(drop);
-        self.has_unobserved_moves.load(Relaxed)
-    }
-
     /// Whether clients may change the store at present.
     pub fn admit(&self, demand: Demand) -> Result<(), WriteError> {
         self.observer().map_or(Ok(()), |it| it.admit(demand))
@@ -209,6 +200,33 @@ impl ShardTable {
         if let Some(observer) = self.observer() {
             observer.record(epoch, change, now);
         }
+    }
+
+    /// Tells the observer that a walk begins to remove the keys with this prefix.
+    pub fn record_prefix_flush(&self, prefix: &Arc<[u8]>, now: Now) {
+        let mut prefixes = self
+            .flushing_prefixes
+            .lock()
+            .expect("a panic ends the process");
+        prefixes.retain(|it| it.strong_count() > 0);
+        prefixes.push(Arc::downgrade(prefix));
+        self.record(FlushEpoch::ANY, Change::PrefixFlushed(prefix), now);
+    }
+
+    /// Tells it of a change that repeats a key's old value, unless such a walk is to remove the key.
+    pub fn record_unless_flushing(
+        &self,
+        key: Key,
+        (epoch, change): (FlushEpoch, Change),
+        now: Now,
+    ) -> Option<()> {
+        let prefixes = self
+            .flushing_prefixes
+            .lock()
+            .expect("a panic ends the process");
+        let is_flushing =
+            (prefixes.iter().filter_map(Weak::upgrade)).any(|it| key.bytes.starts_with(&it));
+        (!is_flushing).then(|| self.record(epoch, change, now))
     }
 
     /// Runs a client's command on one key, and shows the observer what it has done.
@@ -265,9 +283,12 @@ impl ShardTable {
         command: &mut dyn FnMut(&mut Shard) -> Result<T, Failure>,
     ) -> Result<T, WriteError> {
         let _several = self.several_locks.lock().expect("a panic ends the process");
-        let mut shard = self.lock(number, now);
+        let (mut shard, mut spares_keys) = (self.lock(number, now), self.tier().is_some());
         loop {
-            let (class, starved) = match command(&mut shard) {
+            shard.allocator().set_tried_borrowing(!spares_keys);
+            let outcome = command(&mut shard);
+            shard.allocator().set_tried_borrowing(false);
+            let (class, starved) = match outcome {
                 Ok(done) => return Ok(done),
                 Err(Failure::Refused(error)) => return Err(error),
                 Err(Failure::NoRoom(NoRoom::Congested)) => return Err(WriteError::FlashBusy),
@@ -275,6 +296,16 @@ impl ShardTable {
                 Err(Failure::NoRoom(NoRoom::Full(class))) => (class, false),
             };
             let mut others: Vec<_> = (0..self.cells.len()).filter(|&n| n != number).collect();
+            if spares_keys {
+                match others
+                    .iter()
+                    .find_map(|&n| self.lock(n, now).surrender_value_page(now))
+                {
+                    Some(page) => shard.allocator().receive_page(page),
+                    None => spares_keys = false,
+                }
+                continue;
+            }
             if starved {
                 others.sort_by_cached_key(|&n| std::cmp::Reverse(self.lock(n, now).pages()));
             }

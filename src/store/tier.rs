@@ -28,6 +28,14 @@ pub enum TierState {
     Failing,
 }
 
+/// Whether the stubs of the snapshot that has been loaded still lead to its values.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SnapshotState {
+    Intact,
+    /// The tier has moved some during the load.
+    Outdated,
+}
+
 /// A place for values. Only the last three calls wait for a disk, and no loop makes those.
 pub trait Tier: Send + Sync {
     fn state(&self) -> TierState;
@@ -37,6 +45,8 @@ pub trait Tier: Send + Sync {
     fn adopt(&self, shard: usize, key: &[u8], stub: Stub) -> bool;
     /// Hears that no more stubs will be adopted, so that any other value is dead.
     fn end_restore(&self);
+    /// Hears that the journal has been replayed too, so that it will learn of the values that move.
+    fn end_load(&self) -> SnapshotState;
     /// Hears that a stub has gone.
     fn release(&self, shard: usize, key: &[u8], stub: Stub);
     /// Hears that all of a shard's have.

@@ -1,11 +1,13 @@
 //! Walks over every item of a store that goes on serving, a few hundred items at a step.
 
+use std::sync::Arc;
+
 use super::handle::Handle;
 use super::index::Cursor;
 use super::key::KeyBytes;
 use super::observe::Change;
 use super::progress::Progress;
-use super::shard::{FlushEpoch, Removal, Shard};
+use super::shard::{Removal, Shard};
 use super::table::ShardTable;
 use super::tier::Stub;
 use super::value::Item;
@@ -18,7 +20,8 @@ pub struct ScanCursor {
     in_index: Cursor,
     /// Kept for its allocation.
     found: Vec<Handle>,
-    begun: bool,
+    /// That of a flush which has begun.
+    prefix: Option<Arc<[u8]>>,
     /// Keys with large values that a copy has yet to show.
     large_keys: Vec<KeyBytes>,
 }
@@ -76,8 +79,8 @@ impl<'a> Walks<'a> {
     pub fn flush_prefix(self, cursor: &mut ScanCursor, prefix: &[u8], now: Now) -> Progress {
         let table = self.table;
         // A copy may hold keys that were evicted here, which the walk will not meet.
-        if !std::mem::replace(&mut cursor.begun, true) {
-            table.record(FlushEpoch::ANY, Change::PrefixFlushed(prefix), now);
+        if cursor.prefix.is_none() {
+            table.record_prefix_flush(cursor.prefix.insert(prefix.into()), now);
         }
         self.step(cursor, now, |shard, handle| {
             let key = shard.items().get(handle).key();

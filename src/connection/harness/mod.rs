@@ -180,7 +180,7 @@ impl Rig {
         let rig = Self::with_flash(setup, |store| {
             Some(attach(store, file, megabytes, &settings()))
         });
-        rig.service.store.stubs().end_restore();
+        rig.service.store.stubs().end_load();
         rig
     }
 

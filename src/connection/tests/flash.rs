@@ -301,6 +301,34 @@ fn a_writer_that_outruns_the_disk_waits_for_a_second_and_only_then_are_items_evi
 }
 
 #[test]
+fn a_value_that_waits_to_return_to_memory_has_nothing_evicted() {
+    let mut session = new_session();
+    session.play("set k 0 0 100000|{100000} => STORED");
+    spill(&session.rig, &["k"]);
+    let store = &session.rig.service.store;
+    let put = Put::new(Mode::Set, &[0; 100_000], 0, Expiry::NEVER);
+    let is_stored = |key: &u32| {
+        store
+            .put(store.key(&key.to_le_bytes()), &put, session.rig.now())
+            .is_ok()
+    };
+    assert!((0..1000).take_while(is_stored).count() < 1000);
+    session
+        .link
+        .deliver(&mut session.rig, b"append k 0 0 1\r\nx\r\n");
+    for _ in 0..30 {
+        session.rig.advance(100);
+        session.link.drain(&mut session.rig);
+    }
+    assert_eq!(session.link.replies, b"");
+    session.rig.settle_flash();
+    session.link.drain(&mut session.rig);
+    assert_eq!(std::mem::take(&mut session.link.replies), b"STORED\r\n");
+    session.expect_stats("stats", "evictions=0");
+    session.finish();
+}
+
+#[test]
 fn clients_that_do_not_read_hold_bounded_memory_and_delay_nobody() {
     let mut session = new_session();
     session.play("extstore recache_rate 0 => OK");

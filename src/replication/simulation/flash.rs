@@ -13,7 +13,7 @@ use crate::clock::{Clock, Expiry};
 use crate::disk::fake::{FakeDisk, SyncOf};
 use crate::flash::{Event, Flash, fake};
 use crate::persist::{Committer, Persistence, SyncPolicy};
-use crate::store::{self, Delete, Mode, Put, Store, WriteError};
+use crate::store::{self, Delete, Mode, Put, ScanCursor, Store, WriteError};
 
 const KEYS: usize = 450;
 const MAX_VALUE_BYTES: usize = 40_000;
@@ -218,4 +218,32 @@ fn no_crash_loses_a_value_on_flash_or_brings_back_an_older_one() {
 fn a_missing_sync_of_the_flash_file_is_caught() {
     let failure = (0..20).find_map(|seed| simulate(seed, Some(SyncOf::Flash)).err());
     println!("{}", failure.expect("it went unnoticed"));
+}
+
+#[test]
+fn a_value_that_moves_during_a_prefix_flush_does_not_outlast_it() {
+    let (disk, clock) = (FakeDisk::default(), Clock::start());
+    let (server, mut rng, now) = (Server::start(&disk, clock), Rng::with_seed(1), clock.now());
+    let (store, key) = (&server.store, server.store.key(b"7"));
+    while store.stubs().find(key, now).is_none() {
+        server.write(&mut rng);
+        server.relieve_journal();
+        server.flash.settle(store, now);
+    }
+    let (stub, value) = (
+        store.stubs().find(key, now).unwrap().0,
+        store.get(key, now).unwrap().1,
+    );
+    let mut cursor = ScanCursor::default();
+    assert!(
+        store
+            .walks()
+            .flush_prefix(&mut cursor, b"7", now)
+            .has_more()
+    );
+    store.stubs().recache(key, (stub, &value), now).unwrap();
+    // The walk would not record an item that has been evicted before its turn.
+    server.commit();
+    drop(server);
+    assert_eq!(Server::start(&disk, clock).state(7), None);
 }

@@ -4,15 +4,17 @@
 //! chunks, from eviction in the class, from eviction in another class, and from another shard.
 //! With a lower tier, evicting a value leaves a stub, and every call here places those before it returns.
 
+mod spilling;
+
+use self::spilling::is_congested;
 use super::balance::{
-    Balancer, PageRequest, class_with_spare_page, least_needy_class, value_donor,
+    Balancer, PageRequest, any_value_donor, class_with_spare_page, least_needy_class,
 };
 use super::eviction::MAX_SECOND_CHANCES;
 use super::items::Items;
 use super::moves::{Destination, Handover, PageMover, STEP_WORK};
-use super::placement::class_for_stub;
 use super::sweep::Sweep;
-use super::values_first::{Claim, pins_must_wait, spills};
+use super::values_first::{Claim, spills};
 use crate::clock::Now;
 use crate::store::arena::Page;
 use crate::store::classes::ClassId;
@@ -21,7 +23,6 @@ use crate::store::item::NewStub;
 use crate::store::options::Policy;
 use crate::store::progress::Progress;
 use crate::store::report::Report;
-use crate::store::tier::TierState;
 
 /// Steps of the sweep that one write may take while they keep finding expired items.
 const MAX_SWEEP_STEPS: usize = 12;
@@ -63,10 +64,6 @@ pub struct UpkeepStep {
     pub unmet_need: f32,
 }
 
-fn is_congested(items: &Items) -> bool {
-    (items.spill()).is_some_and(|spill| spill.state() == TierState::Congested)
-}
-
 /// Supplies one shard's items with memory.
 pub struct Allocator {
     /// Pages from other shards, not yet given to a class.
@@ -76,6 +73,7 @@ pub struct Allocator {
     mover: PageMover,
     /// That of the write that is running.
     claim: Claim,
+    has_tried_borrowing: bool,
     /// Kept for its allocation.
     stubs: Vec<NewStub>,
 }
@@ -89,6 +87,7 @@ impl Allocator {
             balancer: Balancer::new(policy.automove),
             mover: PageMover::default(),
             claim: Claim::Client,
+            has_tried_borrowing: false,
             stubs: Vec::new(),
         }
     }
@@ -145,73 +144,6 @@ impl Allocator {
                 .then_some(())
                 .ok_or(no_room)
         })
-    }
-
-    /// Placing the stubs can take away the room that has just been made, so it may take a few rounds.
-    #[inline(never)]
-    fn free_chunks_by_spilling(
-        &mut self,
-        items: &mut Items,
-        class: ClassId,
-        chunks: usize,
-        now: Now,
-    ) -> Result<(), NoRoom> {
-        let would_spill = || spills(items, class) || value_donor(items, Some(class)).is_some();
-        if self.claim != Claim::Copy && is_congested(items) && would_spill() {
-            return Err(NoRoom::Congested);
-        }
-        while !items.slabs().has_room(class, chunks) {
-            let outcome = self.free_chunks_from_values(items, class, chunks, now);
-            self.place_stubs(items, now);
-            outcome?;
-        }
-        Ok(())
-    }
-
-    /// A class that would lose items takes the pages of values first.
-    fn free_chunks_from_values(
-        &mut self,
-        items: &mut Items,
-        class: ClassId,
-        chunks: usize,
-        now: Now,
-    ) -> Result<(), NoRoom> {
-        while !items.slabs().has_room(class, chunks) {
-            let takes_page = !spills(items, class) && value_donor(items, Some(class)).is_some();
-            let page = takes_page.then(|| {
-                (self.free_page(items)).or_else(|| self.seize_page(items, Some(class), false, now))
-            });
-            match page.flatten() {
-                Some(page) => items.slabs_mut().add_page(class, page),
-                None => return self.free_chunks(items, class, chunks, now),
-            }
-        }
-        Ok(())
-    }
-
-    /// Gives every unplaced stub a chunk, and those too that making room for them leaves.
-    #[inline]
-    pub(super) fn place_stubs(&mut self, items: &mut Items, now: Now) {
-        while let Some(spill) = items.spill_mut().filter(|it| it.has_unplaced()) {
-            let mut stubs = std::mem::take(&mut self.stubs);
-            spill.swap_unplaced(&mut stubs);
-            for stub in stubs.drain(..) {
-                let class = class_for_stub(items, stub.chunk().item_bytes());
-                let has_room = class != items.slabs().classes().large()
-                    && !items.index().is_full()
-                    && self.free_chunks_from_values(items, class, 1, now).is_ok();
-                match has_room {
-                    true => items.place_stub(&stub, class, now),
-                    false => items.drop_stub(&stub, class, now),
-                }
-            }
-            self.stubs = stubs;
-        }
-    }
-
-    /// Says on whose behalf the next writes are.
-    pub(super) fn set_claim(&mut self, claim: Claim) {
-        self.claim = claim;
     }
 
     /// For a class that lacks them.
@@ -292,7 +224,12 @@ impl Allocator {
             let own_items = except.is_some_and(|class| items.slabs().used_chunks(class) > 0);
             // A class that is all TEMP gives way only to a class that has nothing of its own.
             let donor = least_needy_class(items, except).filter(|_| may_evict);
-            let donor = donor.filter(|&it| spills(items, it) || !pins_must_wait(items, self.claim));
+            let donor = match donor {
+                Some(it) if !spills(items, it) && self.spares_keys(items, except) => {
+                    any_value_donor(items, except)
+                }
+                other => other,
+            };
             donor.filter(|&donor| !own_items || items.eviction().evictable(donor) > 0)
         });
         let Some(donor) = donor else {

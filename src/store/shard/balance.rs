@@ -195,9 +195,14 @@ pub fn least_needy_class(items: &Items, except: Option<ClassId>) -> Option<Class
     })
 }
 
-/// The class that should send a page of values to the lower tier for `receiver`, if one should. Of
-/// equals it is the smallest, whose items a larger class can take.
+/// The class that should send a page of values to the lower tier for `receiver`, if one should.
 pub fn value_donor(items: &Items, receiver: Option<ClassId>) -> Option<ClassId> {
-    let donors = values_give_way(items, receiver).then(|| classes_with_pages(items, receiver))?;
-    (donors.filter(|&id| spills(items, id))).min_by_key(|&id| need(items, id, -1).to_bits())
+    values_give_way(items, receiver).then(|| any_value_donor(items, receiver))?
+}
+
+/// The same, however few pages the values have left. Of equals it is the smallest class, whose items a
+/// larger one can take.
+pub fn any_value_donor(items: &Items, except: Option<ClassId>) -> Option<ClassId> {
+    let donors = classes_with_pages(items, except).filter(|&id| spills(items, id));
+    donors.min_by_key(|&id| need(items, id, -1).to_bits())
 }

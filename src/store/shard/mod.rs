@@ -303,6 +303,11 @@ impl Shard {
         self.allocator.surrender_page(&mut self.items, now)
     }
 
+    /// The same, if it is free or its values can go to the lower tier.
+    pub fn surrender_value_page(&mut self, now: Now) -> Option<Page> {
+        self.allocator.surrender_value_page(&mut self.items, now)
+    }
+
     /// Starts a page move that a client has asked for, to the pool if there is no class `to`.
     pub fn reassign(&mut self, from: ClassId, to: Option<ClassId>) -> Result<(), ReassignError> {
         self.allocator.reassign(&self.items, from, to)

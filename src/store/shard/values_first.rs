@@ -88,3 +88,11 @@ pub fn pins_must_wait(items: &Items, claim: Claim) -> bool {
         && slabs.has_pinned_pages()
         && slabs.pages_of(large) >= floor_pages(items) + share_pages
 }
+
+/// Whether the class should take other shards' pages of values before it evicts keys. A large value
+/// can need more than its shard has.
+pub fn borrows_first(items: &Items, receiver: Option<ClassId>) -> bool {
+    working_spill(items).is_some()
+        && items.common().shards > 1
+        && receiver == Some(items.slabs().classes().large())
+}

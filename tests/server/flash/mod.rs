@@ -9,7 +9,7 @@ use std::ops::Range;
 use tempfile::{TempDir, tempdir_in};
 
 use crate::common::client::storing;
-use crate::common::{Client, PATIENCE, Server, values};
+use crate::common::{Client, PATIENCE, Server, values, wait_until};
 
 const MB: u64 = 1 << 20;
 
@@ -130,8 +130,19 @@ fn a_crowd_that_asks_for_large_values_and_does_not_read_stays_within_the_bound()
         }));
         client.wait_for_stat("cmd_get", |count| count >= 200);
         assert_eq!(hits(&mut client, 7..8), 1);
-        assert_eq!(client.stat("evictions"), 0);
+        assert_eq!(client.stat("evictions"), 0, "{:?}", client.stats(""));
         assert!(server.memory_bytes("VmHWM") <= (32 + 88) * MB);
+        // The stalled clients give their values back in the end, so that reads cause no more writes.
+        wait_until("a large value is sent without returning to memory", || {
+            let before = (
+                client.stat("get_extstore"),
+                client.stat("recache_from_extstore"),
+            );
+            let number = fastrand::choice(&large).copied().unwrap();
+            assert_eq!(hits(&mut client, number..number + 1), 1);
+            client.stat("get_extstore") > before.0
+                && client.stat("recache_from_extstore") == before.1
+        });
         drop(crowd);
         client.wait_for_stat("curr_connections", |count| count == 1);
     }

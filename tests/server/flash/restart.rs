@@ -50,6 +50,8 @@ fn after_a_kill_the_journal_undoes_no_change_and_loses_no_value() {
         if round == 0 {
             fill(&mut client, 0..1200);
         }
+        // Otherwise a second kill, during the load, could have lost values.
+        assert_eq!(server.log_line("the load has moved"), None);
         let kept = 10 * round..1200;
         assert_eq!(hits(&mut client, 0..1200), kept.end - kept.start);
         for number in kept.clone().take(10) {
@@ -61,6 +63,61 @@ fn after_a_kill_the_journal_undoes_no_change_and_loses_no_value() {
             fill(&mut client, number..number + 1);
         }
         assert!(round == 0 || client.stat("extstore_compact_rescues") > 0);
+    }
+}
+
+#[test]
+fn a_small_file_that_grows_keeps_its_values() {
+    let place = Place::new();
+    let start = |megabytes| {
+        Server::start(&[
+            "-m8",
+            "-e",
+            &place.path("saved"),
+            &place.flag("file", megabytes),
+        ])
+    };
+    let server = start(24);
+    fill(&mut server.connect(), 0..400);
+    stop(server);
+    assert_eq!(hits(&mut start(64).connect(), 0..400), 400);
+}
+
+#[test]
+fn a_replicas_journal_keeps_values_that_were_appended_to_on_flash() {
+    let place = Place::new();
+    let primary = Server::start(&["-m128", "--allow-replicas"]);
+    let (mut client, source) = (
+        primary.connect(),
+        format!("--replica-of={}", primary.addresses[0]),
+    );
+    let files = [
+        "-m8",
+        "--journal",
+        "--data-dir",
+        &place.path("saved"),
+        &place.flag("file", 64),
+    ];
+    let replica = Server::start(&[&files[..], &[&source]].concat());
+    fill(&mut client, 0..900);
+    replica
+        .connect()
+        .wait_for_stat("curr_items", |count| count == 900);
+    for number in 0..900 {
+        assert_eq!(client.ask(&format!("append {number} 0 0 1\r\nx")), "STORED");
+    }
+    client.set("last", "x");
+    let mut client = replica.connect();
+    client.wait_for_stat("curr_items", |count| count == 901);
+    assert_eq!(client.ask("replica promote"), "OK");
+    drop(replica);
+    let restarted = Server::start(&files);
+    let mut client = restarted.connect();
+    for number in 0..900 {
+        assert!(
+            client.get(&number.to_string()) == Some([value_of(number), b"x".into()].concat()),
+            "{number}"
+        );
     }
 }
 
