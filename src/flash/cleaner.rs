@@ -11,15 +11,15 @@ use std::time::Duration;
 
 use super::counters::Event;
 use super::format::{Address, NewRecord, Record, record_bytes};
-use super::log::{Cause, KEPT_SEGMENTS, Log};
+use super::log::{Cause, Log};
 use super::scan::{Head, Scan};
 use super::segments::Segment;
 use crate::clock::Now;
 use crate::config::FlashPolicy;
 use crate::store::{Key, Loss, Relocation, ScanCursor, Store, Stub, TierState};
 
-/// With fewer free segments than this, writers would wait whenever the log moves on to the next.
-const MIN_FREE_SEGMENTS: usize = KEPT_SEGMENTS + 2;
+/// Free segments beyond those at which writers wait, so that the log can move on without that.
+const SLACK_SEGMENTS: usize = 2;
 /// Unless it is set, this fraction of the segments is kept free.
 const FREE_DIVISOR: usize = 100;
 /// Compacting a fuller segment might free nothing, whatever the policy allows.
@@ -47,12 +47,15 @@ pub struct Cleaner<'a> {
     pub now: &'a dyn Fn() -> Now,
 }
 
-/// How many of so many segments should be free.
-pub fn wanted_free(policy: FlashPolicy, segments: usize) -> usize {
+/// How many segments should be free.
+pub fn wanted_free(policy: FlashPolicy, log: &Log) -> usize {
+    let segments = log.layout.segments();
     let wanted = policy
         .compact_under
         .map_or(segments / FREE_DIVISOR, |it| it as usize);
-    wanted.min(segments / 2).max(MIN_FREE_SEGMENTS)
+    wanted
+        .min(segments / 2)
+        .max(log.low_segments() + SLACK_SEGMENTS)
 }
 
 impl Cleaner<'_> {
@@ -67,11 +70,7 @@ impl Cleaner<'_> {
             self.release(&dead, Event::SegmentReclaimed);
             return true;
         }
-        let wanted = match self.loaded_sequence {
-            0 => wanted_free(self.policy, segments.len()),
-            _ => KEPT_SEGMENTS + 1,
-        };
-        if free >= wanted || self.log.state() == TierState::Failing {
+        if free >= wanted_free(self.policy, self.log) || self.log.state() == TierState::Failing {
             return false;
         }
         let emptiest_after = |sequence, ratio: f64| {
@@ -88,6 +87,9 @@ impl Cleaner<'_> {
         // No journal hears of a move during a load, so what the snapshot points to stays if it can.
         let of_load = (self.loaded_sequence > 0)
             .then(|| emptiest_after(self.loaded_sequence, MAX_LIVE_RATIO));
+        if matches!(of_load, Some(None)) && free > self.log.low_segments() {
+            return false;
+        }
         match of_load
             .flatten()
             .or_else(|| emptiest_after(0, self.policy.max_live_ratio.min(most)))

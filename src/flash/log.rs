@@ -19,10 +19,10 @@ use super::queue::{BATCH_BYTES, Queue};
 use super::rate::RateLimit;
 use super::segments::{Segment, Segments};
 use crate::clock::Now;
-use crate::store::TierState;
+use crate::store::{PAGE_BYTES, TierState};
 
 /// Free segments that only compaction may take, so that it can always go on.
-pub const KEPT_SEGMENTS: usize = 1;
+const KEPT_SEGMENTS: usize = 1;
 /// What a write that has begun, or a page move, may add beyond the limit at which writers wait.
 const OVERRUN_BYTES: usize = 8 << 20;
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -123,7 +123,15 @@ impl Log {
     }
 
     fn is_behind(&self, queue: &Queue, limit_bytes: usize) -> bool {
-        queue.waiting_bytes() >= limit_bytes || queue.segments.free() <= KEPT_SEGMENTS
+        queue.waiting_bytes() >= limit_bytes || queue.segments.free() <= self.low_segments()
+    }
+
+    /// Writers wait while no more are free. With one more, a write has room for a page of values and
+    /// the largest one, unless the files are tiny.
+    pub fn low_segments(&self) -> usize {
+        let per_write =
+            (PAGE_BYTES + self.limits.max_value_bytes).div_ceil(self.layout.segment_bytes());
+        KEPT_SEGMENTS.max(per_write.min(self.layout.segments() / 4))
     }
 
     /// Tells everyone who waits of a change to the state.
@@ -256,8 +264,12 @@ impl Log {
     /// Waits for at most `timeout` for the congestion to end, and then gives up on it.
     pub fn wait_for_room(&self, timeout: Duration) {
         if self.state() == TierState::Congested {
-            self.wait_while(timeout, |_| self.state() == TierState::Congested);
-            self.overload();
+            let is_congested = |_: &mut State| self.state() == TierState::Congested;
+            let woken = (self.changed).wait_timeout_while(lock(&self.state), timeout, is_congested);
+            let has_timed_out = woken.expect("a panic ends the process").1.timed_out();
+            if has_timed_out {
+                self.overload();
+            }
         }
     }
 

@@ -121,7 +121,7 @@ impl Flash {
         loop {
             let has_freed = self.clean(store, &|| clock.now());
             let policy = store.admin().policy(clock.now()).flash;
-            let wanted = wanted_free(policy, self.log.layout.segments());
+            let wanted = wanted_free(policy, &self.log);
             let goes_on = (has_freed || self.log.sleep(CLEANER_PAUSE))
                 && self.log.wait_for_shortage(wanted, REVIEW_INTERVAL);
             if !goes_on {

@@ -166,7 +166,16 @@ fn simulate(seed: u64, skipped: Option<SyncOf>) -> Result<u64, String> {
         for (key, (states, acknowledged)) in model.borrow_mut().0.iter_mut().enumerate() {
             let found = server.state(key);
             if !states[*acknowledged..].contains(&found) {
-                return Err(format!("{key} is {found:?}, and not one of {states:?}"));
+                let events = [
+                    Event::RefusedSpill,
+                    Event::ValueEvicted,
+                    Event::RescueFailed,
+                    Event::BadChecksum,
+                ];
+                let events = events.map(|it| (it, server.flash.status().counters.get(it)));
+                return Err(format!(
+                    "{key} is {found:?}, and not one of {states:?}, after {events:?}"
+                ));
             }
             (*states, *acknowledged) = (vec![found], 0);
         }
