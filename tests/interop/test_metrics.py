@@ -86,11 +86,13 @@ def test_the_metrics_agree_with_stats(filled):
     assert sorted(by_class) == [100, 200]
 
 
-def test_the_alerts_are_valid_and_use_real_metrics(filled):
+def test_the_alerts_are_valid_and_use_real_metrics(watched, tmp_path):
+    node = watched("-o", f"ext_path={tmp_path}/flash:8m")
+    heat(Wire(node.port))
     rules = (ROOT / "deploy/alerts.yml").read_text()
     run("promtool", "check", "rules", ROOT / "deploy/alerts.yml")
     used = set(re.findall(r"\b(?:mem|ring)cached_\w+", rules))
-    assert used and used <= set(re.findall(r"^\w+", scrape(filled), re.MULTILINE))
+    assert used and used <= set(re.findall(r"^\w+", scrape(node), re.MULTILINE))
 
 
 def await_hot_key(tab, wire):
@@ -117,6 +119,25 @@ def test_the_page_shows_live_figures_and_keys_as_text(filled):
         assert tab.texts("#health") == ["Serving"]
         filled.stop()
         wait_until(lambda: tab.texts("#health")[0].startswith("No answer"))
+
+
+def test_the_page_and_the_metrics_show_the_flash_tier_only_where_there_is_one(watched, tmp_path):
+    node = watched("-m", "8", "-o", f"ext_path={tmp_path}/flash:64m")
+    cache = client(node.port)
+    cache.set_many({f"key{n}": b"x" * 100_000 for n in range(200)})
+    assert len(cache.get_many([f"key{n}" for n in range(50)])) == 50
+    series = {sample.name: sample.value for sample in samples(node)}
+    values = int(series["memcached_extstore_objects_used"])
+    assert values == cache.stats()[b"extstore_objects_used"] > 100
+    assert "extstore" not in attempt("promtool", "check", "metrics", stdin=scrape(node)).stderr
+    with open_tab(f"http://{node.http}/") as tab:
+        wait_until(lambda: tab.texts("#flash:not([hidden]) #flash-disk") == ["sound"])
+        assert re.fullmatch(rf"{values} values in [\d.]+ MB of 64 MB", tab.texts("#flash span")[0])
+        (tmp_path / "flash").write_bytes(b"")
+        assert cache.get("key0") is None
+        wait_until(lambda: tab.texts("#flash-disk.bad") == ["1 error"])
+        tab.call("Page.navigate", url=f"http://{watched().http}/")
+        wait_until(lambda: tab.texts("#health") == ["Serving"] and tab.texts("#flash[hidden]"))
 
 
 def test_the_page_works_behind_the_login(watched, tmp_path):
