@@ -41,6 +41,14 @@ pub enum Wait {
     Closed,
 }
 
+/// What has come of [`Connection::resume`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Resumed {
+    Ran,
+    /// It waits for the same memory as before.
+    StillShort,
+}
+
 /// The memory of the store that a connection holds.
 #[derive(Clone, Copy, Debug)]
 pub struct Transfer {
@@ -229,14 +237,17 @@ impl Connection {
         self.settle(worker);
     }
 
-    /// Goes on after [`Wait::Turn`], [`Wait::Memory`], [`Wait::Disk`] or [`Wait::Job`]. False if it still has no memory.
-    pub fn resume(&mut self, worker: &mut Worker) -> bool {
+    /// Goes on after [`Wait::Turn`], [`Wait::Memory`], [`Wait::Disk`] or [`Wait::Job`].
+    pub fn resume(&mut self, worker: &mut Worker) -> Resumed {
         let before = (self.wait, self.input.len());
         if self.wait != Wait::Closed {
             self.run_buffered(worker);
             self.settle(worker);
         }
-        !matches!(self.wait, Wait::Memory(_)) || (self.wait, self.input.len()) != before
+        match matches!(self.wait, Wait::Memory(_)) && (self.wait, self.input.len()) == before {
+            true => Resumed::StillShort,
+            false => Resumed::Ran,
+        }
     }
 
     /// The replies that have not been handed to the driver, without their large values.

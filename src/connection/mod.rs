@@ -16,5 +16,5 @@ mod tests;
 mod worker;
 
 pub use datagram::{Exchange, Served};
-pub use machine::{Connection, Transfer, Wait};
+pub use machine::{Connection, Resumed, Transfer, Wait};
 pub use worker::Worker;

@@ -21,7 +21,7 @@ use super::recency::Recency;
 use super::volume::Volume;
 use crate::clock::{Clock, Now};
 use crate::config::FlashSettings;
-use crate::store::{Location, SnapshotState, Store, Stub, Tier, TierState};
+use crate::store::{Location, SnapshotState, Store, Stub, Tier, TierState, ValueLost};
 
 /// How long a write waits for the disk before values are evicted.
 const MAX_WAIT: Duration = Duration::from_secs(1);
@@ -262,7 +262,7 @@ impl Tier for Flash {
         Some(address.into())
     }
 
-    fn adopt(&self, shard: usize, key: &[u8], stub: Stub) -> bool {
+    fn adopt(&self, shard: usize, key: &[u8], stub: Stub) -> Result<(), ValueLost> {
         let (address, len) = (
             Address::from(stub.location),
             record_bytes(key.len(), stub.value_len),
@@ -270,10 +270,7 @@ impl Tier for Flash {
         let is_within = address.offset >= BLOCK_BYTES
             && address.offset + len <= self.log.layout.segment_bytes();
         let adopts = self.is_restoring.load(Relaxed) && is_within && self.holds(address);
-        if adopts {
-            self.log.ledger.add(shard, address.segment, len);
-        }
-        adopts
+        (adopts.then(|| self.log.ledger.add(shard, address.segment, len))).ok_or(ValueLost)
     }
 
     fn end_restore(&self) {

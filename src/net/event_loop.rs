@@ -21,7 +21,7 @@ use super::stream::Stream;
 use super::udp::Datagrams;
 use super::watchdog::Watchdog;
 use crate::command::Service;
-use crate::connection::{Connection, Wait, Worker};
+use crate::connection::{Connection, Resumed, Wait, Worker};
 use crate::flash::{DiskRead, Reads};
 use crate::protocol::{Event, Topics};
 use crate::stats::{Counter, Peer};
@@ -247,7 +247,7 @@ impl<S: Default> EventLoop<S> {
             let Some(stream) = self.streams.get_mut(id).filter(|stream| stream.parked) else {
                 continue;
             };
-            if stream.broken || stream.connection.resume(&mut self.worker) {
+            if stream.broken || stream.connection.resume(&mut self.worker) == Resumed::Ran {
                 stream.parked = false;
                 self.note_change(id);
             } else {

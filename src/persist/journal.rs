@@ -76,6 +76,13 @@ fn write_again(file: &dyn File, part: Range<u64>) -> io::Result<()> {
     Ok(())
 }
 
+/// Whether the journals should be replaced by a snapshot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Compaction {
+    Due,
+    NotDue,
+}
+
 /// Frames that the journal may not have kept.
 pub struct Lost;
 
@@ -303,7 +310,7 @@ impl Journal {
     }
 
     /// Sees whether a full disk has room again, and says whether a compaction is due.
-    pub fn review(&self, memory_bytes: u64) -> bool {
+    pub fn review(&self, memory_bytes: u64) -> Compaction {
         self.memory_bytes.store(memory_bytes, Relaxed);
         let mut tail = lock(&self.tail);
         if let Health::Full(bytes) = tail.health
@@ -312,9 +319,14 @@ impl Journal {
             self.recover(&mut tail);
         }
         let worthwhile = (self.snapshot_bytes.load(Relaxed)).clamp(memory_bytes / 4, memory_bytes);
-        matches!(tail.health, Health::Broken | Health::Mending)
+        let is_due = matches!(tail.health, Health::Broken | Health::Mending)
             || tail.earlier_bytes > 0
-            || tail.bytes > worthwhile
+            || tail.bytes > worthwhile;
+        if is_due {
+            Compaction::Due
+        } else {
+            Compaction::NotDue
+        }
     }
 
     /// Has `write` make a snapshot that the journal of the given number follows, and removes the

@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use super::change_log::ChangeLog;
 use super::files::{Files, Location};
 use super::frame::Version;
-use super::journal::{Journal, SyncPolicy};
+use super::journal::{Compaction, Journal, SyncPolicy};
 use super::load::{Loaded, load};
 use super::lock;
 use super::record::{Deadline, ReplicationId};
@@ -236,7 +236,7 @@ impl Persistence {
     fn keep_compacting(&self, files: &Files, journal: &Journal, store: &Store) {
         let mut pause = REVIEW_INTERVAL;
         while self.stop.sleep(pause) {
-            if !journal.review(store.admin().limit_bytes()) {
+            if journal.review(store.admin().limit_bytes()) == Compaction::NotDue {
                 continue;
             }
             pause = match self.compact(files, journal, store, || self.stop.is_raised()) {

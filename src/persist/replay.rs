@@ -73,7 +73,11 @@ impl Replay<'_> {
             }
             (Record::Stub(item, stub), Some(key)) => {
                 let description = item.description(self.expiry(key, item.deadline));
-                if !store.copier().restore_stub(key, description, stub, now) {
+                if store
+                    .copier()
+                    .restore_stub(key, description, stub, now)
+                    .is_err()
+                {
                     self.lookahead.inspect(|it| it.note_lost_stub());
                 }
             }

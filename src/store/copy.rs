@@ -10,7 +10,7 @@ use super::requests::WriteError;
 use super::shard::{Claim, EVICTION_ORDER, Removal, Shard};
 use super::stubs::{Loss, Stubs};
 use super::table::ShardTable;
-use super::tier::Stub;
+use super::tier::{Stub, ValueLost};
 use super::value::{EvictionState, Item};
 use crate::clock::{Expiry, Now};
 
@@ -106,14 +106,14 @@ impl<'a> Copier<'a> {
         }
     }
 
-    /// Gives the key a stub from a snapshot. False if the tier does not have its value.
+    /// Gives the key a stub from a snapshot. It fails if the tier does not have its value.
     pub fn restore_stub(
         self,
         key: Key,
         (mut attributes, state): (Attributes, EvictionState),
         stub: Stub,
         now: Now,
-    ) -> bool {
+    ) -> Result<(), ValueLost> {
         let (options, number) = (&self.table.common().options, self.table.shard_of(key));
         attributes.cas *= u64::from(options.cas);
         self.restore_absence(key, now);
@@ -122,13 +122,11 @@ impl<'a> Copier<'a> {
             && !attributes.expiry.has_passed(now)
             && shard.items().find(key).is_none();
         if is_wanted {
-            if !(self.table.tier()).is_some_and(|tier| tier.adopt(number, key.bytes, stub)) {
-                return false;
-            }
+            (self.table.tier().ok_or(ValueLost)?).adopt(number, key.bytes, stub)?;
             shard.write_stub(NewStub::new(key.bytes, &attributes, stub, now), now);
             shard.items_mut().restore_eviction_state(key, state);
         }
-        true
+        Ok(())
     }
 
     /// Extends the key's value, if that is the one which was extended. Any other is newer, since a copy

@@ -70,7 +70,7 @@ pub use requests::{
 pub use shard::{FlushEpoch, ReassignError};
 pub use slabs::{MAX_UPLOAD_PIECES, Pinned, Upload};
 pub use stubs::{Loss, Relocation};
-pub use tier::{Location, SnapshotState, Stub, Tier, TierState};
+pub use tier::{Location, SnapshotState, Stub, Tier, TierState, ValueLost};
 pub use transfers::Admission;
 pub use uploads::UploadError;
 pub use value::{EvictionState, Item};

@@ -18,6 +18,10 @@ pub struct Stub {
     pub value_len: usize,
 }
 
+/// The tier no longer has the value that a stub points to.
+#[derive(Clone, Copy, Debug)]
+pub struct ValueLost;
+
 /// Whether the tier can take values.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TierState {
@@ -41,8 +45,8 @@ pub trait Tier: Send + Sync {
     fn state(&self) -> TierState;
     /// Takes a copy of a value, which is in pieces. With `None` the item is evicted.
     fn put(&self, shard: usize, key: &[u8], value: &[&[u8]], now: Now) -> Option<Location>;
-    /// Hears of a stub from a snapshot. False if its value is no longer there.
-    fn adopt(&self, shard: usize, key: &[u8], stub: Stub) -> bool;
+    /// Hears of a stub from a snapshot.
+    fn adopt(&self, shard: usize, key: &[u8], stub: Stub) -> Result<(), ValueLost>;
     /// Hears that no more stubs will be adopted, so that any other value is dead.
     fn end_restore(&self);
     /// Hears that the journal has been replayed too, so that it will learn of the values that move.

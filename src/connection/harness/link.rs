@@ -5,7 +5,7 @@
 
 use super::Rig;
 use crate::command::Service;
-use crate::connection::{Connection, Wait};
+use crate::connection::{Connection, Resumed, Wait};
 use crate::protocol::Dialect;
 
 /// What a driver reads at a time.
@@ -75,7 +75,7 @@ impl Link {
             Wait::Disk => !(worker.reads.as_mut()).is_some_and(|it| it.of(id).is_loading()),
             Wait::Input(_) | Wait::Output | Wait::Closed => false,
         };
-        is_due && self.connection.resume(worker)
+        is_due && self.connection.resume(worker) == Resumed::Ran
     }
 
     /// Starts a send if none is in flight, and lets at most `limit` bytes through. Returns how many.

@@ -191,6 +191,7 @@ mod machine {
     #[cfg(target_arch = "x86_64")]
     use std::arch::x86_64::__m128i as Vector;
 
+    /// Four bytes, in one load.
     #[inline(always)]
     pub unsafe fn load_u32(from: *const u8) -> u32 {
         let word;
@@ -206,6 +207,7 @@ mod machine {
         word
     }
 
+    /// Eight bytes, in one load.
     #[inline(always)]
     pub unsafe fn load_u64(from: *const u8) -> u64 {
         let word;
@@ -236,12 +238,14 @@ mod machine {
         vector
     }
 
+    /// Sixteen bytes.
     #[inline(always)]
     pub unsafe fn load_16(from: *const u8) -> [u8; 16] {
         // SAFETY: as above, and any 16 bytes are an array.
         unsafe { std::mem::transmute(load_vector::<0, 0>(from)) }
     }
 
+    /// Copies 32 bytes at the offset `AT`.
     #[inline(always)]
     pub unsafe fn copy_32<const AT: isize>(from: *const u8, to: *mut u8) {
         // SAFETY: it reads and writes where the caller allows.
