@@ -151,6 +151,10 @@ fn choose<S>(
     while let Some(holder) = guilty
         .next_if(|it| excess_bytes > 0 && board.is_longest_stall(thread, it.moved_at_ms, now_ms))
     {
+        if !is_slow(holder) && streams[holder.id].has_unread_input() {
+            streams[holder.id].moved_at_ms = now_ms;
+            continue;
+        }
         victims.push(holder.id);
         excess_bytes = excess_bytes.saturating_sub(holder.transfer.bytes.max(1));
         if is_stalled(holder) {

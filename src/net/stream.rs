@@ -194,6 +194,13 @@ impl<S> Stream<S> {
         }
     }
 
+    /// Whether the bytes that it waits for have arrived, so that it is the loop that is behind.
+    pub fn has_unread_input(&self) -> bool {
+        matches!(self.connection.wait(), Wait::Input(_))
+            && !self.is_sending()
+            && sys::unread_bytes(self.peer.socket.as_fd()) > 0
+    }
+
     /// What it has of the buffer budget.
     pub fn buffer_bytes(&self) -> usize {
         self.connection.buffer_bytes() + self.tls.as_deref().map_or(0, Encrypted::buffer_bytes)

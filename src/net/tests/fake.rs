@@ -31,8 +31,8 @@ pub struct FakeClient {
     pub is_closed: bool,
     /// Written, and not read by the server.
     pub input: Vec<u8>,
-    /// Keeps the server's end of a socket that carries nothing from looking closed.
-    _socket: Option<Socket>,
+    /// The client's end of a socket that the server looks at, and never reads.
+    pub socket: Option<Socket>,
 }
 
 #[derive(Default)]
@@ -135,7 +135,7 @@ impl Bench {
         self.core.accepted(theirs, 0);
         let client = FakeClient {
             input: request.as_ref().to_vec(),
-            _socket: Some(ours),
+            socket: Some(ours),
             ..FakeClient::default()
         };
         assert!(self.driver.clients.insert(id, client).is_none());

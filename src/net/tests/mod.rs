@@ -104,6 +104,18 @@ fn past_the_share_the_client_that_has_been_quiet_longest_is_closed() {
 }
 
 #[test]
+fn a_client_whose_bytes_wait_for_the_loop_is_not_taken_for_stalled() {
+    let (mut bench, holders, _) = crowded();
+    let socket = bench.client(holders[0]).socket.as_ref().unwrap();
+    socket.send(b"x").unwrap();
+    bench.run_for(1000);
+    assert_eq!(
+        holders.map(|id| bench.client(id).is_closed),
+        [false, true, false]
+    );
+}
+
+#[test]
 fn clients_that_trickle_cannot_hold_the_share_for_ever() {
     let (mut bench, holders, waiter) = crowded();
     for step in 0..40 {

@@ -181,6 +181,13 @@ impl Allocator {
         }
         let mut chances = MAX_SECOND_CHANCES;
         while wanted(items) {
+            // Spilling a pinned value frees nothing, so one write could overrun the tier's queue.
+            if class == items.slabs().classes().large()
+                && self.claim != Claim::Copy
+                && is_congested(items)
+            {
+                return Err(NoRoom::Congested);
+            }
             if evictions && items.evict_one(class, &mut chances, now).is_ok() {
                 continue;
             }
