@@ -11,7 +11,7 @@ use crate::disk::File;
 use crate::disk::fake::FakeDisk;
 use crate::flash::{DiskRead, Event, fake};
 use crate::protocol::udp;
-use crate::store::{Mode, Put, Stub};
+use crate::store::{Mode, Put, Stub, WriteError};
 
 fn session_on(file: Arc<dyn File>) -> Session {
     let setup = setup(|it| {
@@ -35,12 +35,10 @@ fn stub_of(rig: &Rig, key: &str) -> Option<Stub> {
 fn write_other(rig: &Rig) {
     let (store, number) = (&rig.service.store, fastrand::u32(..100));
     let put = Put::new(Mode::Set, &[0; 100_000], 0, Expiry::NEVER);
-    (store.put(
-        store.key(format!("other{number}").as_bytes()),
-        &put,
-        rig.now(),
-    ))
-    .unwrap();
+    let name = format!("other{number}");
+    while let Err(error) = store.put(store.key(name.as_bytes()), &put, rig.now()) {
+        assert!(error == WriteError::FlashBusy && rig.settle_flash());
+    }
     rig.settle_flash();
 }
 
