@@ -227,6 +227,11 @@ impl Connection {
             .for_each(Incoming::admit);
     }
 
+    /// Whether [`Self::admit_upload`] has been called for the value that is arriving.
+    pub fn is_admitted_past_share(&self) -> bool {
+        self.session.incoming().is_some_and(Incoming::is_admitted)
+    }
+
     /// The client will send no more. What it has sent is still answered.
     pub fn end_input(&mut self, worker: &mut Worker) {
         self.input_ended = true;

@@ -164,6 +164,10 @@ impl<S> Stream<S> {
                 self.connection.resume(worker);
             }
             let arrived = sys::unread_bytes(self.peer.socket.as_fd());
+            if arrived == 0 && self.connection.is_admitted_past_share() && self.has_ended() {
+                // Otherwise a crowd that leaves would hold all its values at once, for a turn.
+                return self.connection.end_input(worker);
+            }
             let room = (arrived > 0).then(|| self.connection.room_in_store(worker, arrived));
             let Some(upload) = room.flatten() else {
                 return;
@@ -192,6 +196,12 @@ impl<S> Stream<S> {
         if self.connection.missing_value_bytes().is_some_and(ends) {
             self.connection.admit_upload();
         }
+    }
+
+    /// Whether the client has gone, and all that it has sent has been read.
+    fn has_ended(&self) -> bool {
+        let socket = self.peer.socket.as_fd();
+        sys::has_hung_up(socket) && sys::unread_bytes(socket) == 0
     }
 
     /// Whether the bytes that it waits for have arrived, so that it is the loop that is behind.
