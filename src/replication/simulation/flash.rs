@@ -3,7 +3,10 @@
 
 use std::cell::RefCell;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicBool,
+    Ordering::{Acquire, Release},
+};
 use std::task::Waker;
 use std::thread;
 
@@ -44,24 +47,33 @@ impl Server {
         file.truncate(FLASH_MEGABYTES << 20).unwrap();
         let flash = fake::attach(&store, file, FLASH_MEGABYTES, &fake::settings());
         let persistence = Persistence::on(disk, Some(SyncPolicy::EverySecond), clock).unwrap();
-        let is_loaded = AtomicBool::new(false);
-        thread::scope(|scope| {
-            scope.spawn(|| {
-                while !is_loaded.load(Relaxed) {
-                    flash.settle(&store, clock.now());
-                    thread::yield_now();
-                }
-            });
-            let loaded = persistence.load(&store);
-            is_loaded.store(true, Relaxed);
-            loaded.unwrap();
-        });
-        Self {
+        let server = Self {
             store,
             flash,
             persistence,
             clock,
-        }
+        };
+        let is_loaded = AtomicBool::new(false);
+        // A compaction that outlasts the load may need the journal's threads.
+        let now = || {
+            if is_loaded.load(Acquire) {
+                server.relieve_journal();
+            }
+            clock.now()
+        };
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                while !is_loaded.load(Acquire) {
+                    if !server.flash.write_next() && !server.flash.clean(&server.store, &now) {
+                        thread::yield_now();
+                    }
+                }
+            });
+            let loaded = server.persistence.load(&server.store);
+            is_loaded.store(true, Release);
+            loaded.unwrap();
+        });
+        server
     }
 
     fn state(&self, key: usize) -> State {
