@@ -24,7 +24,7 @@ mod write;
 pub use context::{Context, Shortage, Stop};
 pub use logins::Logins;
 pub use runtime::Runtime;
-pub use service::{Rules, Service};
+pub use service::Service;
 pub use session::Session;
 pub use splice::Splice;
 pub use stats::{Snapshot, prefix_lines};

@@ -6,27 +6,13 @@ use super::logins::Logins;
 use super::runtime::Runtime;
 use crate::budget::Budget;
 use crate::clock::Now;
-use crate::config::DEFAULT_PREFIX_DELIMITER;
+use crate::config::{DEFAULT_PREFIX_DELIMITER, NetworkSettings, Rules};
 use crate::flash::Flash;
 use crate::persist::Persistence;
 use crate::protocol::Topics;
 use crate::replication::{Readiness, Replication};
 use crate::stats::{Counters, HotKeys, Prefixes, Watchers};
 use crate::store::Store;
-
-/// What clients may do, and how much at a time.
-#[derive(Clone, Copy, Debug)]
-pub struct Rules {
-    /// Requests that one connection may run before the others have their turn.
-    pub requests_per_turn: usize,
-    pub max_connections: usize,
-    pub flush: bool,
-    pub dump: bool,
-    pub watch: bool,
-    /// What ends the prefix of a key, if `stats detail` is on from the start.
-    pub prefix_delimiter: Option<u8>,
-    pub shutdown: bool,
-}
 
 /// Everything that the threads share.
 pub struct Service {
@@ -35,6 +21,7 @@ pub struct Service {
     pub persistence: Persistence,
     pub replication: Replication,
     pub rules: Rules,
+    pub network: NetworkSettings,
     pub logins: Logins,
     pub budget: Budget,
     pub counters: Counters,
@@ -51,7 +38,7 @@ impl Service {
         (store, flash): (Store, Option<Arc<Flash>>),
         persistence: Persistence,
         replication: Replication,
-        rules: Rules,
+        (rules, network): (Rules, NetworkSettings),
         logins: Logins,
         budget: Budget,
         runtime: Runtime,
@@ -70,6 +57,7 @@ impl Service {
             persistence,
             replication,
             rules,
+            network,
             logins,
             budget,
             runtime,

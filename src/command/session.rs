@@ -33,7 +33,7 @@ impl Session {
             allows_jobs: true,
             job: None,
             incoming: None,
-            requests_left: service.rules.requests_per_turn,
+            requests_left: service.network.requests_per_turn,
         }
     }
 
@@ -45,7 +45,7 @@ impl Session {
     /// Gives the session a new share of requests.
     #[inline]
     pub fn begin_turn(&mut self, service: &Service) {
-        self.requests_left = service.rules.requests_per_turn;
+        self.requests_left = service.network.requests_per_turn;
     }
 
     /// Whether the client may use the cache.

@@ -12,7 +12,7 @@ use super::text::{ensure_readable, read_lines};
 
 /// One login. Neither part is empty, and the user has no spaces.
 #[derive(Clone, PartialEq, Eq)]
-pub(crate) struct Credential {
+pub struct Credential {
     pub(crate) user: Vec<u8>,
     pub(crate) password: Vec<u8>,
 }

@@ -12,10 +12,9 @@ use anyhow::{Context, Result, bail};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint};
 
-use super::draft::Draft;
 use super::setting::{Effect, Name, Setting};
 use super::values::suggestion;
-use super::{swallowed, table};
+use super::{Draft, swallowed, table};
 
 /// One option as it was given.
 pub(super) struct Given {

@@ -10,7 +10,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::command_line::{self, Given, Identity, Parsed};
-use super::draft::Task;
+use super::task::Task;
 use super::text::{Line, ensure_readable, read_lines};
 use super::values::suggestion;
 

@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap_complete::Shell;
 
 use super::command_line;
-use super::draft::Artifact;
+use super::task::Artifact;
 
 /// The text of one generated file.
 pub(super) fn render(artifact: Artifact) -> Result<String> {

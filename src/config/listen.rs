@@ -5,14 +5,42 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
+use clap::ValueEnum;
 
-use super::fields::{Config, Listener, Protocol, TlsMode};
+use super::Config;
 use super::values::integer;
 
 /// Where the server listens without `-l`.
 pub(super) const DEFAULT_HOST: &str = "127.0.0.1";
 /// The TCP port without `-p`.
 pub(super) const DEFAULT_PORT: u16 = 11211;
+
+/// One TCP address and how it is served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Listener {
+    pub address: SocketAddr,
+    pub tls: TlsMode,
+    pub protocol: Protocol,
+}
+
+/// Whether a listener speaks TLS, and what it asks of clients.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TlsMode {
+    Off,
+    /// Clients are not asked for a certificate.
+    ServerOnly,
+    /// A client may go without a certificate, but one that it shows must verify.
+    RequestClientCert,
+    RequireClientCert,
+}
+
+/// What a socket speaks. `Ascii` includes the meta commands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Protocol {
+    Auto,
+    Ascii,
+    Binary,
+}
 
 /// One entry of `-l`. What it leaves open is filled in from `-p`, `-Z` and `-B`.
 #[derive(Clone, Debug, Default)]
@@ -42,8 +70,19 @@ impl ListenSpec {
         let mut spec = Self::default();
         let mut rest = text.trim();
         while let Some((prefix, after)) = rest.split_once(':') {
-            if !spec.take_prefix(prefix)? {
-                break;
+            match (prefix, bracketed(prefix, "proto")) {
+                ("notls", _) => spec.tls = Some(TlsMode::Off),
+                ("btls", _) => spec.tls = Some(TlsMode::ServerOnly),
+                ("mtls", _) => spec.tls = Some(TlsMode::RequireClientCert),
+                (_, Some("ascii")) => spec.protocol = Some(Protocol::Ascii),
+                (_, Some("binary")) => spec.protocol = Some(Protocol::Binary),
+                (_, Some("auto" | "negotiating")) => spec.protocol = Some(Protocol::Auto),
+                (_, Some(other)) => {
+                    bail!("proto[{other}] is not supported: use ascii, binary or auto")
+                }
+                _ if bracketed(prefix, "tag").is_some() => spec.tagged = true,
+                // It is no prefix, so it starts the address.
+                _ => break,
             }
             rest = after;
         }
@@ -54,22 +93,6 @@ impl ListenSpec {
         );
         (spec.host, spec.port) = (host.to_owned(), port);
         Ok(spec)
-    }
-
-    /// Returns false when `prefix` is none, and so starts the address.
-    fn take_prefix(&mut self, prefix: &str) -> Result<bool> {
-        match (prefix, bracketed(prefix, "proto")) {
-            ("notls", _) => self.tls = Some(TlsMode::Off),
-            ("btls", _) => self.tls = Some(TlsMode::ServerOnly),
-            ("mtls", _) => self.tls = Some(TlsMode::RequireClientCert),
-            (_, Some("ascii")) => self.protocol = Some(Protocol::Ascii),
-            (_, Some("binary")) => self.protocol = Some(Protocol::Binary),
-            (_, Some("auto" | "negotiating")) => self.protocol = Some(Protocol::Auto),
-            (_, Some(other)) => bail!("proto[{other}] is not supported: use ascii, binary or auto"),
-            _ if bracketed(prefix, "tag").is_some() => self.tagged = true,
-            _ => return Ok(false),
-        }
-        Ok(true)
     }
 }
 
@@ -213,7 +236,7 @@ pub(super) struct Network {
 impl Network {
     /// Adds the network sockets to `config`, whose `-s`, `-B` and `-Z` are settled.
     pub(super) fn plan(&self, config: &mut Config) -> Result<()> {
-        if config.unix_socket.is_some() && self.listen.is_empty() && self.port.is_none() {
+        if config.network.unix_socket.is_some() && self.listen.is_empty() && self.port.is_none() {
             if self.udp_port != Port::Off {
                 config.warn("-U has no effect: -s without -l or -p turns the network off");
             }
@@ -228,11 +251,12 @@ impl Network {
         for spec in specs {
             self.add(spec, config)?;
         }
-        config.default_listen = self.listen.is_empty() && !config.listeners.is_empty();
+        config.network.default_listen =
+            self.listen.is_empty() && !config.network.listeners.is_empty();
         if specs.iter().any(|spec| spec.tagged) {
             config.warn("tag[...] in -l has no effect: only memcached's proxy reads tags");
         }
-        for address in config.udp_addresses.clone() {
+        for address in config.network.udp_addresses.clone() {
             if !address.ip().is_loopback() {
                 config.warn(format!(
                     "UDP on {address} is open beyond loopback: forged requests can turn its \
@@ -249,7 +273,7 @@ impl Network {
             tls == TlsMode::Off || config.tls.is_some(),
             "btls: and mtls: in -l need -Z"
         );
-        let protocol = spec.protocol.unwrap_or(config.protocol);
+        let protocol = spec.protocol.unwrap_or(config.network.protocol);
         let shared_port = match (self.port, self.udp_port) {
             // As in memcached, -U without -p moves the TCP port too.
             (Some(Port::On(port)), _) | (None, Port::On(port)) => port,
@@ -265,12 +289,12 @@ impl Network {
                     tls,
                     protocol,
                 };
-                add_listener(&mut config.listeners, listener)?;
+                add_listener(&mut config.network.listeners, listener)?;
             }
             if let Port::On(port) = self.udp_port {
                 address.set_port(port);
-                if !config.udp_addresses.contains(&address) {
-                    config.udp_addresses.push(address);
+                if !config.network.udp_addresses.contains(&address) {
+                    config.network.udp_addresses.push(address);
                 }
             }
         }

@@ -1,8 +1,9 @@
 //! The settings of one server: command line and files in, one validated [`Config`] out.
 //!
 //! Every option is one row of [`table`], from which come parsing, help, the man page, the reference
-//! in the manual, `--check-config` and `stats settings`. A new flag is a row there and a field in
-//! [`fields`]. Options are applied in order to a draft, which [`validate`] then checks as a whole.
+//! in the manual, `--check-config` and `stats settings`. A `Config` is one struct from each section
+//! of the table, and the other layers are given those structs as they are. Options are applied in
+//! order to a [`Draft`], which [`validate`] then checks as a whole.
 //!
 //! Every option of memcached works, is accepted with one warning that it has no effect, or is
 //! refused by name. This module imports nothing from the rest of the crate, and a `Config` that
@@ -10,20 +11,18 @@
 
 mod auth_file;
 mod command_line;
-mod draft;
-mod fields;
 mod file;
-mod flash;
 mod generate;
+mod invocation;
 mod listen;
 mod nodes;
-mod policy;
 mod report;
 mod sasl;
 mod setting;
 mod show;
 mod swallowed;
 mod table;
+mod task;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -32,64 +31,37 @@ mod values;
 mod verbosity;
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 
-pub(crate) use command_line::Identity;
-use command_line::Parsed;
-use draft::Task;
-pub use fields::Config;
-pub(crate) use fields::{
-    DEFAULT_PREFIX_DELIMITER, IoChoice, JournalSync, Protocol, TlsMode, TlsVersion,
+pub(crate) use self::command_line::Identity;
+pub(crate) use self::invocation::Invocation;
+use self::listen::Network;
+pub(crate) use self::listen::{ProbeTarget, Protocol, TlsMode};
+pub(crate) use self::nodes::{Node, read_nodes};
+pub use self::table::{
+    DEFAULT_PREFIX_DELIMITER, FlashPolicy, FlashSettings, IoChoice, NetworkSettings,
+    PersistenceSettings, Policy, Rules, StoreOptions, SyncPolicy, TlsSettings, TlsVersion,
 };
-pub use flash::{FlashPolicy, FlashSettings};
-pub(crate) use listen::ProbeTarget;
-pub(crate) use nodes::{Node, read_nodes};
-pub use policy::Policy;
-pub(crate) use show::Live;
-pub(crate) use verbosity::log_level;
+use self::table::{LoginSettings, MemorySettings, ProcessSettings};
+use self::task::Task;
+pub(crate) use self::verbosity::log_level;
 
-/// What a command line asks for.
-#[derive(Debug)]
-pub(crate) enum Invocation {
-    Serve(Config),
-    /// `--check-config`: print the warnings and [`Config::report`], and exit.
-    Check(Config),
-    /// Help, the version, the licence or a generated file: print it as it is, and exit.
-    Print(String),
-    /// `--probe`: ask another server whether it answers, and exit.
-    Probe(ProbeTarget),
-}
-
-impl Invocation {
-    /// Reads the arguments that follow the program's name, and the files that they name.
-    pub(crate) fn from_args(
-        args: impl IntoIterator<Item: Into<OsString>>,
-        identity: Identity,
-    ) -> Result<Self> {
-        let args: Vec<OsString> = args.into_iter().map(Into::into).collect();
-        let given = match command_line::parse(&args, identity)? {
-            Parsed::Options(given) => given,
-            Parsed::Text(text) => return Ok(Self::Print(text)),
-        };
-        let mut draft = command_line::apply(&given)?;
-        match draft.task {
-            Task::Generate(artifact) => return Ok(Self::Print(generate::render(artifact)?)),
-            Task::License => return Ok(Self::Print(include_str!("../../LICENSE").to_owned())),
-            Task::Probe(target) => return Ok(Self::Probe(target)),
-            Task::Serve | Task::Check => {}
-        }
-        if let Some(path) = &draft.config_file {
-            draft = command_line::apply(&file::merge(path, given)?)?;
-        }
-        let check_only = draft.task == Task::Check;
-        let config = validate::build(draft)?;
-        Ok(if check_only {
-            Self::Check(config)
-        } else {
-            Self::Serve(config)
-        })
-    }
+/// The validated settings of a server.
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub(crate) store: StoreOptions,
+    pub(crate) memory: MemorySettings,
+    pub(crate) network: NetworkSettings,
+    pub(crate) flash: FlashSettings,
+    pub(crate) rules: Rules,
+    pub(crate) logins: LoginSettings,
+    pub(crate) tls: Option<TlsSettings>,
+    pub(crate) persistence: PersistenceSettings,
+    pub(crate) process: ProcessSettings,
+    /// What to tell the operator at start, each thing once.
+    pub(crate) warnings: Vec<String>,
 }
 
 impl Config {
@@ -110,6 +82,103 @@ impl Config {
             Invocation::Check(_) | Invocation::Print(_) | Invocation::Probe(_) => {
                 bail!("these flags ask for a check or for text, not for a server")
             }
+        }
+    }
+
+    /// The part of `stats settings` that is fixed at start.
+    pub(crate) fn settings(&self) -> Vec<(&'static str, String)> {
+        report::fixed_settings(self)
+    }
+
+    /// The text of `--check-config`.
+    pub(crate) fn report(&self) -> String {
+        report::text(self)
+    }
+
+    /// The defaults, before any option is applied. Help and the manual take theirs from here.
+    fn initial() -> Self {
+        Self {
+            store: StoreOptions::default(),
+            memory: MemorySettings::default(),
+            network: NetworkSettings::default(),
+            flash: FlashSettings::default(),
+            rules: Rules::default(),
+            logins: LoginSettings::default(),
+            tls: None,
+            persistence: PersistenceSettings::default(),
+            process: ProcessSettings::default(),
+            warnings: Vec::new(),
+        }
+    }
+
+    /// The values that the changeable settings start with.
+    fn live(&self) -> Live {
+        Live {
+            memory_bytes: self.store.memory_bytes,
+            policy: self.store.policy,
+            verbosity: self.process.verbosity.into(),
+            driver: Some(show::name_of(self.network.io)),
+        }
+    }
+
+    /// Keeps `warning` for the operator, unless it is there already.
+    fn warn(&mut self, warning: impl Into<String>) {
+        let warning = warning.into();
+        if !self.warnings.contains(&warning) {
+            self.warnings.push(warning);
+        }
+    }
+}
+
+/// The settings that commands can change or that the running server chooses, as they stand.
+pub(crate) struct Live {
+    pub(crate) memory_bytes: u64,
+    pub(crate) policy: Policy,
+    pub(crate) verbosity: u32,
+    /// `None` until the threads have chosen one.
+    pub(crate) driver: Option<String>,
+}
+
+impl Live {
+    /// The part of `stats settings` that commands can change.
+    pub(crate) fn settings(&self) -> Vec<(&'static str, String)> {
+        report::live_settings(self)
+    }
+}
+
+/// What the options have said so far. Most write straight into `config`. Those whose meaning depends
+/// on other options wait in the fields beside it, until all have been read.
+struct Draft {
+    config: Config,
+    task: Task,
+    config_file: Option<PathBuf>,
+    network: Network,
+    threads: Option<usize>,
+    warm_percent: Option<u32>,
+    sasl: bool,
+    tls_enabled: bool,
+    tls: TlsSettings,
+    journal: bool,
+    journal_sync: Option<SyncPolicy>,
+    supervised: bool,
+}
+
+impl Draft {
+    /// A draft to which no option has been applied.
+    fn new() -> Self {
+        Self {
+            config: Config::initial(),
+            task: Task::Serve,
+            config_file: None,
+            network: Network::default(),
+            threads: None,
+            warm_percent: None,
+            sasl: false,
+            tls_enabled: false,
+            tls: TlsSettings::default(),
+            journal: false,
+            journal_sync: None,
+            supervised: false,
         }
     }
 }

@@ -1,9 +1,7 @@
 //! The settings as names and values, for `stats settings` and `--check-config`. None is a secret.
 
-use super::fields::Config;
 use super::setting::Source;
-use super::show::Live;
-use super::table;
+use super::{Config, Live, table};
 
 type Settings = Vec<(&'static str, String)>;
 
@@ -14,35 +12,31 @@ fn collect(read: impl Fn(&Source) -> Option<String>) -> Settings {
         .collect()
 }
 
-impl Live {
-    /// The part of `stats settings` that commands can change.
-    pub(crate) fn settings(&self) -> Settings {
-        collect(|source| match source {
-            Source::Live(read) => Some(read(self)),
-            Source::Fixed(_) | Source::Private(_) => None,
-        })
-    }
+/// The part of `stats settings` that commands can change.
+pub(super) fn live_settings(live: &Live) -> Settings {
+    collect(|source| match source {
+        Source::Live(read) => Some(read(live)),
+        Source::Fixed(_) | Source::Private(_) => None,
+    })
 }
 
-impl Config {
-    /// The part of `stats settings` that is fixed at start.
-    pub(crate) fn settings(&self) -> Settings {
-        collect(|source| match source {
-            Source::Fixed(read) => read(self),
-            Source::Live(_) | Source::Private(_) => None,
-        })
-    }
+/// The part of `stats settings` that is fixed at start.
+pub(super) fn fixed_settings(config: &Config) -> Settings {
+    collect(|source| match source {
+        Source::Fixed(read) => read(config),
+        Source::Live(_) | Source::Private(_) => None,
+    })
+}
 
-    /// The text of `--check-config`: every effective setting, one `name value` a line.
-    pub(crate) fn report(&self) -> String {
-        let settings = collect(|source| match source {
-            Source::Fixed(read) => read(self),
-            Source::Live(read) => Some(read(&self.live())),
-            Source::Private(read) => Some(read(self)),
-        });
-        let lines = settings
-            .iter()
-            .map(|(name, value)| format!("{name} {value}\n"));
-        lines.collect()
-    }
+/// The text of `--check-config`: every effective setting, one `name value` a line.
+pub(super) fn text(config: &Config) -> String {
+    let settings = collect(|source| match source {
+        Source::Fixed(read) => read(config),
+        Source::Live(read) => Some(read(&config.live())),
+        Source::Private(read) => Some(read(config)),
+    });
+    let lines = settings
+        .iter()
+        .map(|(name, value)| format!("{name} {value}\n"));
+    lines.collect()
 }

@@ -9,10 +9,9 @@ use std::str::FromStr;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::ValueEnum;
 
-use super::draft::Draft;
-use super::fields::{Config, Tls};
-use super::show::{Live, Show, UNSET, name_of};
+use super::show::{Show, UNSET, name_of};
 use super::values::{Digits, integer};
+use super::{Config, Draft, Live, TlsSettings};
 
 /// How an option is written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -245,10 +244,10 @@ impl Setting {
     pub(super) fn shows_tls<T: Show + 'static>(
         self,
         name: &'static str,
-        get: fn(&Tls) -> T,
+        get: fn(&TlsSettings) -> T,
     ) -> Self {
         let read = move |config: &Config| Some(get(config.tls.as_ref()?).show());
-        let initial = get(&Tls::default()).show();
+        let initial = get(&TlsSettings::default()).show();
         self.report(name, Source::Fixed(Box::new(read)), initial)
     }
 

@@ -8,32 +8,8 @@ use std::path::PathBuf;
 use clap::ValueEnum;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::fields::Config;
-use super::policy::Policy;
-
 /// How memcached spells a value that is not set.
 pub(super) const UNSET: &str = "NULL";
-
-/// The settings that commands can change or that the running server chooses, as they stand.
-pub(crate) struct Live {
-    pub(crate) memory_bytes: u64,
-    pub(crate) policy: Policy,
-    pub(crate) verbosity: u32,
-    /// `None` until the threads have chosen one.
-    pub(crate) driver: Option<String>,
-}
-
-impl Config {
-    /// The values that the changeable settings start with.
-    pub(super) fn live(&self) -> Live {
-        Live {
-            memory_bytes: self.memory_bytes as u64,
-            policy: self.policy,
-            verbosity: self.verbosity.into(),
-            driver: Some(name_of(self.io)),
-        }
-    }
-}
 
 /// A value that can be shown.
 pub(super) trait Show {

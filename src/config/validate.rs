@@ -5,13 +5,9 @@ use std::num::NonZero;
 
 use anyhow::{Context, Result, ensure};
 
-use super::auth_file::Credential;
-use super::draft::Draft;
-use super::fields::{Config, Tls, TlsMode};
 use super::nodes::read_nodes;
-use super::policy::Policy;
 use super::values::{KB, MB};
-use super::{auth_file, sasl};
+use super::{Config, Draft, Policy, TlsMode, TlsSettings, sasl};
 
 /// Settles what the options leave open, and reads the logins.
 pub(super) fn build(mut draft: Draft) -> Result<Config> {
@@ -20,40 +16,32 @@ pub(super) fn build(mut draft: Draft) -> Result<Config> {
     settle_journal(&mut draft)?;
     settle_queues(&mut draft)?;
     let mut config = draft.config;
-    config.threads = draft.threads.unwrap_or_else(allowed_cores);
-    config.sasl_file = draft.sasl.then(sasl::find_file).transpose()?;
-    config.credentials = config.read_logins()?;
+    config.store.threads = draft.threads.unwrap_or_else(allowed_cores);
+    config.logins.sasl_file = draft.sasl.then(sasl::find_file).transpose()?;
+    config.logins.credentials = config.logins.read()?;
     config
+        .network
         .cluster_nodes
         .as_deref()
         .map(read_nodes)
         .transpose()?;
     if draft.supervised {
-        (config.daemon, config.pid_file, config.log_file) = (false, None, None);
+        (
+            config.process.daemon,
+            config.process.pid_file,
+            config.process.log_file,
+        ) = (false, None, None);
     }
-    if config.user.is_none() && config.group.take().is_some() {
+    if config.process.user.is_none() && config.process.group.take().is_some() {
         config.warn("--group has no effect without -u");
     }
     settle_flash(&mut config);
     check_sockets(&config)?;
     check_item_size(&config)?;
-    if config.daemon {
+    if config.process.daemon {
         anchor_paths(&mut config)?;
     }
     Ok(config)
-}
-
-impl Config {
-    /// The logins that the files of `-Y` and `-S` hold now. A file without one is an error.
-    pub(crate) fn read_logins(&self) -> Result<Vec<Credential>> {
-        let own = self.auth_file.as_deref().map(auth_file::read).transpose()?;
-        let sasl = self
-            .sasl_file
-            .as_deref()
-            .map(sasl::read_logins)
-            .transpose()?;
-        Ok(own.into_iter().chain(sasl).flatten().collect())
-    }
 }
 
 /// The standard library counts the affinity mask and the cgroup's quota, in both its versions.
@@ -64,7 +52,7 @@ fn allowed_cores() -> usize {
 fn settle_tls(draft: &mut Draft) -> Result<()> {
     let (config, mut tls) = (&mut draft.config, draft.tls.clone());
     if !draft.tls_enabled {
-        if tls != Tls::default() {
+        if tls != TlsSettings::default() {
             config.warn("-o ssl_* has no effect without -Z: connections are not encrypted");
         }
         return Ok(());
@@ -90,11 +78,11 @@ fn settle_tls(draft: &mut Draft) -> Result<()> {
 fn settle_journal(draft: &mut Draft) -> Result<()> {
     let config = &mut draft.config;
     ensure!(
-        config.data_dir.is_none() || config.memory_file.is_none(),
+        config.persistence.data_dir.is_none() || config.persistence.memory_file.is_none(),
         "-e and --data-dir both say where to save the cache: give one of them"
     );
     ensure!(
-        !draft.journal || config.data_dir.is_some(),
+        !draft.journal || config.persistence.data_dir.is_some(),
         "--journal needs --data-dir DIR to write to"
     );
     ensure!(
@@ -102,13 +90,13 @@ fn settle_journal(draft: &mut Draft) -> Result<()> {
         "--journal-sync needs --journal"
     );
     let sync = draft.journal_sync.unwrap_or_default();
-    config.journal = draft.journal.then_some(sync);
+    config.persistence.journal = draft.journal.then_some(sync);
     Ok(())
 }
 
 fn settle_queues(draft: &mut Draft) -> Result<()> {
     const MOST: u32 = Policy::MAX_HOT_AND_WARM_PERCENT;
-    let policy = &mut draft.config.policy;
+    let policy = &mut draft.config.store.policy;
     let hot = policy.hot_percent;
     // Unless it is given, WARM shrinks to what HOT leaves, but never to nothing.
     let fitting = policy.warm_percent.min(MOST - hot).max(1);
@@ -126,29 +114,33 @@ fn settle_queues(draft: &mut Draft) -> Result<()> {
 }
 
 fn settle_flash(config: &mut Config) {
-    if !config.evictions && !std::mem::take(&mut config.flash.files).is_empty() {
+    if !config.store.evictions && !std::mem::take(&mut config.flash.files).is_empty() {
         config.warn(
             "-o ext_path has no effect with -M: a value goes to flash when it would be evicted",
         );
     }
+    let reserved_bytes = config
+        .flash
+        .reserved_bytes(config.store.memory_bytes as usize);
+    config.store.reserved_bytes = reserved_bytes as u64;
     if config.flash.files.iter().any(|file| file.has_bucket) {
         config.warn("the bucket of an ext_path has no effect: all files are parts of one log");
     }
 }
 
 fn check_sockets(config: &Config) -> Result<()> {
-    let udp = !config.udp_addresses.is_empty();
+    let udp = !config.network.udp_addresses.is_empty();
     ensure!(
-        udp || !config.listeners.is_empty() || config.unix_socket.is_some(),
+        udp || !config.network.listeners.is_empty() || config.network.unix_socket.is_some(),
         "nothing to listen on: -p 0 turns TCP off, and neither -s nor -U is given \
          (-l 127.0.0.1:0 takes a free port)"
     );
     ensure!(
-        !udp || config.credentials.is_empty(),
+        !udp || config.logins.credentials.is_empty(),
         "-U cannot be used with -Y or -S: UDP has no login, so it would let anyone in"
     );
-    let requires_certs =
-        (config.listeners.iter()).any(|listener| listener.tls == TlsMode::RequireClientCert);
+    let requires_certs = (config.network.listeners.iter())
+        .any(|listener| listener.tls == TlsMode::RequireClientCert);
     ensure!(
         !udp || !requires_certs,
         "-U cannot be used with required client certificates: UDP has no TLS, so it would let anyone in"
@@ -162,25 +154,25 @@ fn check_sockets(config: &Config) -> Result<()> {
 
 fn check_item_size(config: &Config) -> Result<()> {
     ensure!(
-        config.max_item_bytes <= config.memory_bytes / 2,
+        config.store.max_value_bytes <= config.store.memory_bytes as usize / 2,
         "-I ({} KB) is more than half of -m ({} MB): lower -I, or raise -m to {}",
-        config.max_item_bytes.div_ceil(KB),
-        config.memory_bytes / MB,
-        (config.max_item_bytes * 2).div_ceil(MB),
+        config.store.max_value_bytes.div_ceil(KB),
+        config.store.memory_bytes as usize / MB,
+        (config.store.max_value_bytes * 2).div_ceil(MB),
     );
     Ok(())
 }
 
 fn anchor_paths(config: &mut Config) -> Result<()> {
     let own = [
-        &mut config.unix_socket,
-        &mut config.data_dir,
-        &mut config.memory_file,
-        &mut config.pid_file,
-        &mut config.log_file,
-        &mut config.auth_file,
-        &mut config.sasl_file,
-        &mut config.cluster_nodes,
+        &mut config.network.unix_socket,
+        &mut config.persistence.data_dir,
+        &mut config.persistence.memory_file,
+        &mut config.process.pid_file,
+        &mut config.process.log_file,
+        &mut config.logins.auth_file,
+        &mut config.logins.sasl_file,
+        &mut config.network.cluster_nodes,
     ];
     let mut paths: Vec<_> = own.into_iter().flatten().collect();
     paths.extend(config.flash.files.iter_mut().map(|file| &mut file.path));

@@ -91,7 +91,7 @@ impl Bench {
     /// As `-m 64 -t 2 -o ext_path=FILE:1G`.
     fn of_the_usual_size() -> Self {
         let config = crate::Config::from_args(["-m64", "-t2", "-oext_path=unused:1G"]).unwrap();
-        Self::on(Arc::new(Sink), Options::from(&config), 1024, &config.flash)
+        Self::on(Arc::new(Sink), config.store, 1024, &config.flash)
     }
 
     fn now(&self) -> Now {

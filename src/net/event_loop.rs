@@ -198,9 +198,8 @@ impl<S: Default> EventLoop<S> {
                 .upkeep(self.thread, now)
                 .has_more();
             self.upkeep_at_ms = now.uptime_ms() + if more_to_do { 0 } else { UPKEEP_INTERVAL_MS };
-            for id in self
-                .watchdog
-                .patrol(&mut self.streams, &self.worker, &self.hub.limits)
+            for id in
+                (self.watchdog).patrol(&mut self.streams, &self.worker, self.hub.tls.as_deref())
             {
                 self.abort(id);
             }
@@ -398,7 +397,11 @@ impl<S: Default> EventLoop<S> {
     /// Takes a new connection, which may be handed to another loop or refused.
     pub(super) fn accepted(&mut self, socket: Socket, endpoint: usize) {
         let counters = &self.worker.counters;
-        match self.hub.admit(self.thread, socket, endpoint) {
+        let max_connections = self.worker.service.network.max_connections;
+        match self
+            .hub
+            .admit(self.thread, socket, endpoint, max_connections)
+        {
             Ok(peer) => {
                 counters.add(Counter::total_connections, 1);
                 counters.add(Counter::connections_rebalanced, usize::from(peer.is_none()));

@@ -5,7 +5,6 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::task::{Wake, Waker};
-use std::time::Duration;
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use socket2::Socket;
@@ -20,18 +19,10 @@ use crate::tls::Tls;
 /// A thread keeps a new connection unless it has this fraction more than another.
 const IMBALANCE_DIVISOR: usize = 16;
 
-/// The bounds on connections.
-#[derive(Clone, Copy)]
-pub struct Limits {
-    pub max_connections: usize,
-    pub idle_timeout: Option<Duration>,
-    pub handshake_timeout: Option<Duration>,
-}
-
 /// What the loops share: their listeners, their loads and the means to wake them.
 pub struct Hub {
     pub clock: Clock,
-    pub limits: Limits,
+
     pub tls: Option<Arc<Tls>>,
     pub sockets: Arc<SocketTable>,
     pub(super) shortages: Shortages,
@@ -70,7 +61,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Hub {
     /// For as many loops as `listeners` has threads.
-    pub fn new(listeners: Listeners, limits: Limits, tls: Option<Tls>) -> io::Result<Arc<Self>> {
+    pub fn new(listeners: Listeners, tls: Option<Tls>) -> io::Result<Arc<Self>> {
         let state = |_| {
             Ok(LoopState {
                 wake: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
@@ -82,7 +73,6 @@ impl Hub {
         let threads = listeners.threads();
         Ok(Arc::new(Self {
             clock: Clock::start(),
-            limits,
             tls: tls.map(Arc::new),
             sockets: Arc::new(SocketTable::new(listeners.describe(), threads)),
             shortages: Shortages::new(threads),
@@ -153,8 +143,9 @@ impl Hub {
         thread: usize,
         socket: Socket,
         endpoint: usize,
+        max_connections: usize,
     ) -> Result<Option<Arc<Peer>>, Socket> {
-        if !self.sockets.try_open(self.limits.max_connections) {
+        if !self.sockets.try_open(max_connections) {
             return Err(socket);
         }
         let peer = Arc::new(Peer::new(socket, endpoint));

@@ -24,6 +24,6 @@ mod watchdog;
 
 pub use epoll::Epoll;
 pub use event_loop::{Driver, EventLoop};
-pub use hub::{Hub, Limits};
+pub use hub::Hub;
 pub use listen::{Endpoint, Listeners, SocketMark, Transport};
 pub use uring::Uring;

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use slab::Slab;
 
-use super::hub::Limits;
 use super::stream::Stream;
 use super::sys;
 use crate::clock::Now;
 use crate::connection::{Wait, Worker};
 use crate::stats::Counter;
+use crate::tls::Tls;
 
 const PATROL_INTERVAL_MS: u64 = 250;
 /// A connection that holds buffers which others need is closed once no byte has moved for so long.
@@ -42,7 +42,7 @@ impl Watchdog {
         &mut self,
         streams: &mut Slab<Stream<S>>,
         worker: &Worker,
-        limits: &Limits,
+        tls: Option<&Tls>,
     ) -> Vec<usize> {
         let (now_ms, budget) = (worker.now.uptime_ms(), &worker.service.budget);
         // A client whose bytes wait for this loop is not the one that is quiet.
@@ -50,17 +50,17 @@ impl Watchdog {
             self.patrol_at_ms = now_ms + HELD_UP_MS;
         }
         let needed = budget.is_tight() || lacks_flash_buffers(worker)
-            || limits.idle_timeout.is_some()
+            || worker.service.network.idle_timeout.is_some()
             // A patrol also notes which readers are moving, for the shedding of stalled ones.
             || !worker.service.store.transfers().is_idle();
-        if now_ms < self.patrol_at_ms || !(needed || limits.handshake_timeout.is_some()) {
+        if now_ms < self.patrol_at_ms || !(needed || tls.is_some()) {
             return Vec::new();
         }
         self.patrol_at_ms = now_ms + PATROL_INTERVAL_MS;
         let overdue = |(id, stream): (usize, &mut Stream<S>)| {
             worker
                 .counters
-                .add(reason_to_close(stream, worker, limits)?, 1);
+                .add(reason_to_close(stream, worker, tls)?, 1);
             Some(id)
         };
         streams
@@ -75,7 +75,11 @@ fn lacks_flash_buffers(worker: &Worker) -> bool {
     worker.reads.as_ref().is_some_and(|reads| !reads.may_lend())
 }
 
-fn reason_to_close<S>(stream: &mut Stream<S>, worker: &Worker, limits: &Limits) -> Option<Counter> {
+fn reason_to_close<S>(
+    stream: &mut Stream<S>,
+    worker: &Worker,
+    tls: Option<&Tls>,
+) -> Option<Counter> {
     let (now_ms, budget) = (worker.now.uptime_ms(), &worker.service.budget);
     let waits_for_us = matches!(
         stream.connection.wait(),
@@ -93,9 +97,9 @@ fn reason_to_close<S>(stream: &mut Stream<S>, worker: &Worker, limits: &Limits) 
         |timeout: Option<Duration>| timeout.is_some_and(|t| u128::from(quiet_ms) > t.as_millis());
     let in_the_way = (budget.is_tight() && stream.buffer_bytes() > 0)
         || (lacks_flash_buffers(worker) && stream.connection.holds_loaded_values());
-    if stream.is_handshaking() && exceeds(limits.handshake_timeout) {
+    if stream.is_handshaking() && exceeds(tls.map(|it| it.settings().handshake_timeout)) {
         Some(Counter::ssl_handshake_errors)
-    } else if exceeds(limits.idle_timeout) {
+    } else if exceeds(worker.service.network.idle_timeout) {
         Some(Counter::idle_kicks)
     } else if in_the_way && quiet_ms > STALL_MS {
         stream.reset_on_close();

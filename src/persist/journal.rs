@@ -18,6 +18,7 @@ use super::lock;
 use super::record::SyncPoint;
 use super::snapshot::SnapshotSize;
 use super::status::JournalStatus;
+use crate::config::SyncPolicy;
 use crate::disk::{Access, File};
 use crate::store::WriteError;
 
@@ -28,14 +29,6 @@ const REMOVAL_ROOM_DIVISOR: u64 = 16;
 const REMOVAL_ROOM_BYTES: (u64, u64) = (1 << 20, 64 << 20);
 /// Writers wait for the compaction once the journals are this many times the memory limit.
 const MAX_JOURNAL_TO_MEMORY: u64 = 2;
-
-/// When the journal is synced.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum SyncPolicy {
-    EverySecond,
-    /// Before a write is acknowledged.
-    Always,
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Health {

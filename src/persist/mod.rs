@@ -31,9 +31,8 @@ use std::sync::{Mutex, MutexGuard};
 pub use change_log::{ChangeLog, FrameSink};
 pub use commit::{Commit, Span};
 pub use committer::Committer;
-pub use files::Location;
-pub use journal::SyncPolicy;
-pub use persistence::{Options, Persistence, cas_ceiling};
+
+pub use persistence::{Persistence, cas_ceiling};
 pub use replay::Replay;
 #[cfg(any(test, feature = "internals"))]
 pub use replay::{replay_frame, replay_stream};

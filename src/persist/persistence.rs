@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use super::change_log::ChangeLog;
 use super::files::{Files, Location};
 use super::frame::Version;
-use super::journal::{Compaction, Journal, SyncPolicy};
+use super::journal::{Compaction, Journal};
 use super::load::{Loaded, load};
 use super::lock;
 use super::record::{Deadline, ReplicationId};
@@ -19,6 +19,7 @@ use super::signal::StopSignal;
 use super::snapshot::{self, Snapshot, SnapshotSize};
 use super::status::{Phase, SharedPhase, Status};
 use crate::clock::{Clock, Now};
+use crate::config::{PersistenceSettings, SyncPolicy};
 use crate::disk::{Access, File};
 use crate::store::{SnapshotState, Store};
 
@@ -27,14 +28,6 @@ const REVIEW_INTERVAL: Duration = Duration::from_millis(20);
 const MAX_COMPACTION_RETRY: Duration = Duration::from_secs(8);
 /// CAS values are reserved for so many more writes to any one shard: at least ten seconds' worth.
 const RESERVED_WRITES: u64 = 1 << 27;
-
-/// What is to be kept, and where.
-#[derive(Default)]
-pub struct Options {
-    pub location: Option<Location>,
-    /// `None` for no journal.
-    pub journal: Option<SyncPolicy>,
-}
 
 /// The work of one background thread.
 #[derive(Clone, Copy, Debug)]
@@ -70,9 +63,11 @@ impl Default for Persistence {
 
 impl Persistence {
     /// Locks the files, if there are to be any.
-    pub fn open(options: Options, clock: Clock) -> Result<Self> {
-        let files = options.location.as_ref().map(Files::open).transpose()?;
-        Ok(Self::new(files, options.journal, clock))
+    pub fn open(settings: &PersistenceSettings, clock: Clock) -> Result<Self> {
+        let directory = settings.data_dir.clone().map(Location::Directory);
+        let location = directory.or(settings.memory_file.clone().map(Location::File));
+        let files = location.as_ref().map(Files::open).transpose()?;
+        Ok(Self::new(files, settings.journal, clock))
     }
 
     fn new(files: Option<Files>, policy: Option<SyncPolicy>, clock: Clock) -> Self {

@@ -17,6 +17,6 @@ mod simulation;
 mod status;
 
 pub use primary::{Feed, Progress};
-pub use replica::Upstream;
+
 pub use roles::{Options, Replication, ReplicationError};
 pub use status::{Link, Readiness, Status};

@@ -12,6 +12,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::status::{Link, LinkState};
 use crate::clock::{Clock, Expiry, Now};
+use crate::config::Config;
 use crate::persist::frame::{FULL_BYTES, FormatError, Frame, Reader, Version};
 use crate::persist::record::{Control, Record, Records, ReplicationId};
 use crate::persist::{ChangeLog, Replay, StopSignal, lock};
@@ -32,6 +33,21 @@ pub struct Upstream {
     /// User and password.
     pub login: Option<(Vec<u8>, Vec<u8>)>,
     pub tls: Option<TlsClient>,
+}
+
+impl Upstream {
+    /// `None` for a server that is no replica. It logs in as the first of its own users.
+    pub(super) fn load(config: &Config) -> Result<Option<Self>> {
+        let Some(address) = config.persistence.replica_of.clone() else {
+            return Ok(None);
+        };
+        let login = config.logins.credentials.first();
+        Ok(Some(Self {
+            address,
+            login: login.map(|login| (login.user.clone(), login.password.clone())),
+            tls: config.tls.clone().map(TlsClient::load).transpose()?,
+        }))
+    }
 }
 
 /// Follows one primary.

@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
+use anyhow::Result;
+
 use super::primary::{Feed, Primary};
 use super::replica::{Replica, Upstream};
 use super::status::{Link, Status};
 use crate::clock::{Clock, Now};
+use crate::config::Config;
 use crate::persist::ChangeLog;
 use crate::persist::frame::Version;
 use crate::persist::record::ReplicationId;
@@ -16,6 +19,16 @@ use crate::store::Store;
 pub struct Options {
     pub allow_replicas: bool,
     pub upstream: Option<Upstream>,
+}
+
+impl Options {
+    /// It reads the TLS key, so it comes before privileges are dropped.
+    pub fn load(config: &Config) -> Result<Self> {
+        Ok(Self {
+            allow_replicas: config.persistence.allow_replicas,
+            upstream: Upstream::load(config)?,
+        })
+    }
 }
 
 /// Why a replication command is refused.

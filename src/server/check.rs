@@ -15,11 +15,12 @@ use nix::sys::statvfs::statvfs;
 use nix::unistd::{AccessFlags, eaccess, geteuid};
 
 use super::process::{self, Account};
-use super::{memcached_file, options, persistence};
+use super::{memcached_file, options};
 use crate::config::{Config, IoChoice};
 use crate::flash;
 use crate::net::Uring;
 use crate::persist::frame::{FormatError, Reader};
+use crate::replication;
 use crate::tls::Tls;
 
 /// Logs what a start would warn of, and fails where it would fail.
@@ -30,24 +31,24 @@ pub fn check(config: &Config) -> Result<()> {
         .iter()
         .for_each(|warning| log::warn!("{warning}"));
     warn_of_reach(config);
-    if let Some(path) = &config.log_file {
+    if let Some(path) = &config.process.log_file {
         writable_file(path)
             .with_context(|| format!("cannot open the log file {}", path.display()))?;
     }
     options::check_memory(config)?;
     process::raise_limits(config)?;
-    options::tls(config).map(Tls::load).transpose()?;
+    config.tls.clone().map(Tls::load).transpose()?;
     options::socket_mark(config);
     check_addresses(config)?;
-    if let Some(path) = &config.unix_socket {
+    if let Some(path) = &config.network.unix_socket {
         check_socket(path).with_context(|| format!("cannot listen on unix:{}", path.display()))?;
     }
-    persistence::replication_options(config)?;
-    if let Some(path) = &config.pid_file {
+    replication::Options::load(config)?;
+    if let Some(path) = &config.process.pid_file {
         check_pid_file(path)
             .with_context(|| format!("cannot write the pid file {}", path.display()))?;
     }
-    if config.lock_memory {
+    if config.memory.lock_memory {
         process::lock_memory(config)?;
     }
     Account::find(config)?
@@ -64,15 +65,19 @@ pub fn check(config: &Config) -> Result<()> {
 
 /// Names the two cases in which memcached, with the same options, is open to other clients.
 fn warn_of_reach(config: &Config) {
-    if config.default_listen {
+    if config.network.default_listen {
         log::warn!(
             "without -l only loopback is served, where memcached serves every interface; \
              add -l 0.0.0.0 to serve other hosts"
         );
     }
-    let tcp = config.listeners.iter().map(|listener| &listener.address);
-    if config.unix_socket.is_some()
-        && let Some(address) = tcp.chain(&config.udp_addresses).next()
+    let tcp = config
+        .network
+        .listeners
+        .iter()
+        .map(|listener| &listener.address);
+    if config.network.unix_socket.is_some()
+        && let Some(address) = tcp.chain(&config.network.udp_addresses).next()
     {
         log::warn!(
             "-s with -l or -p also opens {address}, which memcached keeps shut; \
@@ -83,11 +88,16 @@ fn warn_of_reach(config: &Config) {
 
 fn check_addresses(config: &Config) -> Result<()> {
     let listeners = config
+        .network
         .listeners
         .iter()
         .map(|listener| ("-l and -p", listener.address));
-    let tcp = listeners.chain(config.metrics.map(|address| ("--metrics", address)));
-    let udp = config.udp_addresses.iter().map(|&address| ("-U", address));
+    let tcp = listeners.chain(config.network.metrics.map(|address| ("--metrics", address)));
+    let udp = config
+        .network
+        .udp_addresses
+        .iter()
+        .map(|&address| ("-U", address));
     for sockets in [tcp.collect::<Vec<_>>(), udp.collect()] {
         for (index, &(flag, address)) in sockets.iter().enumerate() {
             let mut any_port = address;
@@ -124,7 +134,10 @@ fn check_pid_file(path: &Path) -> Result<()> {
 }
 
 fn check_saved_cache(config: &Config) -> Result<()> {
-    let directory = match (&config.data_dir, &config.memory_file) {
+    let directory = match (
+        &config.persistence.data_dir,
+        &config.persistence.memory_file,
+    ) {
         // A start makes the directory, below the nearest one that exists.
         (Some(path), _) => path
             .ancestors()
@@ -133,12 +146,16 @@ fn check_saved_cache(config: &Config) -> Result<()> {
         (None, Some(path)) => parent(path),
         (None, None) => return Ok(()),
     };
-    let wanted = config.data_dir.as_deref().unwrap_or(directory);
+    let wanted = config.persistence.data_dir.as_deref().unwrap_or(directory);
     writable_directory(directory)
         .with_context(|| format!("cannot write in {} as user {}", wanted.display(), geteuid()))?;
 
-    let in_directory = config.data_dir.as_ref().map(|path| path.join("snapshot"));
-    let snapshot = in_directory.or(config.memory_file.clone());
+    let in_directory = config
+        .persistence
+        .data_dir
+        .as_ref()
+        .map(|path| path.join("snapshot"));
+    let snapshot = in_directory.or(config.persistence.memory_file.clone());
     let Some(path) = snapshot.filter(|path| path.symlink_metadata().is_ok()) else {
         return Ok(());
     };
@@ -147,7 +164,7 @@ fn check_saved_cache(config: &Config) -> Result<()> {
         path.is_file() && !path.is_symlink(),
         "{name} is not a regular file"
     );
-    if config.memory_file.is_some() && memcached_file::is_at(&path) {
+    if config.persistence.memory_file.is_some() && memcached_file::is_at(&path) {
         log::warn!("{name} is memcached's memory file: a start removes it, and begins empty");
         return Ok(());
     }
@@ -178,8 +195,8 @@ fn check_flash_file(path: &Path, bytes: u64) -> Result<()> {
 }
 
 fn check_driver(config: &Config) -> Result<()> {
-    let failure = || Uring::new(config.threads).err();
-    match config.io {
+    let failure = || Uring::new(config.store.threads).err();
+    match config.network.io {
         IoChoice::Uring => failure().map_or(Ok(()), |cause| bail!("cannot use io_uring: {cause}")),
         IoChoice::Auto => {
             failure().inspect(|cause| log::warn!("epoll would serve instead of io_uring: {cause}"));

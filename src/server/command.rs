@@ -45,7 +45,7 @@ fn run() -> Result<()> {
         Invocation::Probe(target) => probe(target),
         Invocation::Serve(config) => serve(&config).inspect_err(|error| {
             // A daemon's standard error may be gone by now.
-            if config.log_file.is_some() {
+            if config.process.log_file.is_some() {
                 log::error!("{error:#}");
             }
         }),
@@ -72,11 +72,17 @@ fn serve(config: &Config) -> Result<()> {
     let bound = Bound::new(config)?;
 
     let daemon = config
+        .process
         .daemon
         .then(|| process::daemonize(config))
         .transpose()?;
-    let mut pid_file = config.pid_file.as_deref().map(PidFile::open).transpose()?;
-    if config.lock_memory {
+    let mut pid_file = config
+        .process
+        .pid_file
+        .as_deref()
+        .map(PidFile::open)
+        .transpose()?;
+    if config.memory.lock_memory {
         process::lock_memory(config)?;
     }
     process::switch_user(config)?;
@@ -101,7 +107,7 @@ fn serve(config: &Config) -> Result<()> {
 }
 
 fn announce(config: &Config, server: &Server) {
-    if config.verbosity >= CLASS_TABLE_VERBOSITY {
+    if config.process.verbosity >= CLASS_TABLE_VERBOSITY {
         let mut classes = server.service.store.report(server.hub.clock.now()).classes;
         let large = classes.pop();
         for class in classes {
@@ -119,13 +125,13 @@ fn announce(config: &Config, server: &Server) {
         .iter()
         .map(|e| e.transport.to_string())
         .collect();
-    let loopback_only = config.default_listen && !config.listeners.is_empty();
+    let loopback_only = config.network.default_listen && !config.network.listeners.is_empty();
     log::info!(
         "ringcached {} listening on {} with {} MB, {} threads and {}{}",
         env!("CARGO_PKG_VERSION"),
         places.join(" "),
-        config.memory_bytes >> 20,
-        config.threads,
+        config.store.memory_bytes >> 20,
+        config.store.threads,
         server.service.runtime.driver().unwrap_or_default(),
         if loopback_only {
             "; loopback only, add -l 0.0.0.0 to serve other hosts"

@@ -20,7 +20,12 @@ const MAPPINGS: std::ops::Range<u64> = 1 << 32..1 << 57;
 
 /// Removes the file of `-e` if it is memcached's. Any other file is left as it is.
 pub fn discard(config: &Config) -> Result<()> {
-    let Some(path) = config.memory_file.as_deref().filter(|path| is_at(path)) else {
+    let Some(path) = config
+        .persistence
+        .memory_file
+        .as_deref()
+        .filter(|path| is_at(path))
+    else {
         return Ok(());
     };
     let name = path.display();

@@ -1,12 +1,13 @@
 //! Puts the parts together: binds the sockets, makes the store, and starts and stops the threads.
 
+mod background;
 mod check;
 mod command;
 mod discovery;
 mod flash;
 mod memcached_file;
 mod options;
-mod persistence;
+
 mod port_file;
 mod probe;
 mod process;
@@ -21,9 +22,9 @@ use std::thread::JoinHandle;
 
 use anyhow::{Context, Result};
 
+use self::background::{Background, join};
 pub use self::command::run_command;
 use self::discovery::Discovery;
-use self::persistence::{Background, join};
 use crate::budget::Budget;
 use crate::command::{Logins, Runtime, Service};
 use crate::config::Config;
@@ -70,12 +71,17 @@ struct Bound {
 
 impl Bound {
     fn new(config: &Config) -> Result<Self> {
-        let tls = options::tls(config).map(Tls::load).transpose()?;
+        let tls = config.tls.clone().map(Tls::load).transpose()?;
         let (endpoints, mark) = (options::endpoints(config), options::socket_mark(config));
-        let listeners = Listeners::bind(endpoints, config.threads, config.backlog, mark)?;
-        let hub = Hub::new(listeners, options::limits(config), tls)?;
-        let metrics = config.metrics.map(Metrics::bind).transpose()?;
-        let roles = persistence::replication_options(config)?;
+        let listeners = Listeners::bind(
+            endpoints,
+            config.store.threads,
+            config.network.backlog,
+            mark,
+        )?;
+        let hub = Hub::new(listeners, tls)?;
+        let metrics = config.network.metrics.map(Metrics::bind).transpose()?;
+        let roles = replication::Options::load(config)?;
         Ok(Self {
             hub,
             metrics,
@@ -91,23 +97,23 @@ impl Bound {
             roles,
         } = self;
         memcached_file::discard(config)?;
-        let persistence = Persistence::open(persistence::file_options(config), hub.clock)?;
-        let megabytes = config.memory_bytes >> 20;
+        let persistence = Persistence::open(&config.persistence, hub.clock)?;
+        let megabytes = config.store.memory_bytes >> 20;
         let store = Store::new(options::store(config))
             .with_context(|| format!("cannot reserve {megabytes} MB for the store"))?;
         let flash = flash::attach(config, &store)?;
-        let credentials = config.credentials.iter();
+        let credentials = config.logins.credentials.iter();
         let replication = Replication::new(roles, persistence.log(), &store);
         let service = Service::new(
             (store, flash),
             persistence,
             replication,
-            options::rules(config),
+            (config.rules, config.network.clone()),
             Logins::new(credentials.map(|login| login.parts())),
-            Budget::new(config.buffer_bytes),
+            Budget::new(config.memory.buffer_bytes),
             runtime(config, &hub, metrics.as_deref()),
         );
-        let nodes = config.cluster_nodes.as_deref();
+        let nodes = config.network.cluster_nodes.as_deref();
         let discovery = nodes
             .map(|path| Discovery::start(path, &service))
             .transpose()?;
@@ -134,9 +140,9 @@ impl Bound {
 /// The settings with the ports that were chosen for port 0.
 fn runtime(config: &Config, hub: &Hub, metrics: Option<&Metrics>) -> Runtime {
     let mut config = config.clone();
-    config.metrics = metrics.map(|metrics| metrics.address);
+    config.network.metrics = metrics.map(|metrics| metrics.address);
     // TCP endpoints come first, in the same order.
-    for (listener, endpoint) in config.listeners.iter_mut().zip(hub.endpoints()) {
+    for (listener, endpoint) in config.network.listeners.iter_mut().zip(hub.endpoints()) {
         if let Transport::Tcp(address) = endpoint.transport {
             listener.address = address;
         }
@@ -144,7 +150,7 @@ fn runtime(config: &Config, hub: &Hub, metrics: Option<&Metrics>) -> Runtime {
     let sockets = Arc::clone(&hub.sockets);
     Runtime::new(
         config.settings(),
-        config.verbosity.into(),
+        config.process.verbosity.into(),
         sockets,
         hub.tls.clone(),
     )

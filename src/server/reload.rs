@@ -20,7 +20,7 @@ pub(super) fn reload(config: &Config, server: &Server, log_file: Option<&LogFile
     }
     let logins = &server.service.logins;
     if logins.are_required() {
-        let read = config.read_logins();
+        let read = config.logins.read();
         report(
             "logins",
             read.map(|new| logins.replace(new.iter().map(|it| it.parts()))),

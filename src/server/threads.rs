@@ -32,15 +32,16 @@ pub fn start(config: &Config, server: &mut Server, on_shutdown: fn(&Hub)) -> Res
     let cpus = process::allowed_cpus();
     let (prepared, reports) = mpsc::channel();
     let mut verdicts = Vec::new();
-    for number in 0..config.threads {
+    for number in 0..config.store.threads {
         let (verdict, use_ring) = mpsc::channel();
         verdicts.push(verdict);
         let launch = Launch {
             number,
             // With more or fewer threads than cores, the scheduler places them better.
-            cpu: (config.pin_threads && cpus.len() == config.threads).then(|| cpus[number]),
-            io: config.io,
-            preallocate: !config.lazy_memory,
+            cpu: (config.network.pin_threads && cpus.len() == config.store.threads)
+                .then(|| cpus[number]),
+            io: config.network.io,
+            preallocate: !config.memory.lazy_memory,
             hub: Arc::clone(&server.hub),
             service: Arc::clone(&server.service),
             on_shutdown,
@@ -61,7 +62,7 @@ pub fn start(config: &Config, server: &mut Server, on_shutdown: fn(&Hub)) -> Res
     }
     drop(prepared);
     let failures: Vec<String> = reports.iter().filter_map(Result::err).collect();
-    match (config.io, failures.first()) {
+    match (config.network.io, failures.first()) {
         (IoChoice::Uring, Some(cause)) => bail!("cannot use io_uring: {cause}"),
         (IoChoice::Auto, Some(cause)) => {
             log::warn!("serving with epoll instead of io_uring: {cause}")
@@ -70,7 +71,7 @@ pub fn start(config: &Config, server: &mut Server, on_shutdown: fn(&Hub)) -> Res
     }
     // The memory has been faulted in, and nothing serves yet.
     server.background.start(&server.service, server.hub.clock)?;
-    let use_ring = config.io != IoChoice::Epoll && failures.is_empty();
+    let use_ring = config.network.io != IoChoice::Epoll && failures.is_empty();
     (server.service.runtime).set_driver(if use_ring { "uring" } else { "epoll" });
     verdicts
         .iter()

@@ -5,12 +5,12 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::arena::PAGE_BYTES;
 use super::classes::ClassId;
-use super::options::Policy;
 use super::progress::Progress;
 use super::report::{ClassEvents, ClassReport, Report};
 use super::shard::ReassignError;
 use super::table::{ShardTable, pool_pages};
 use crate::clock::Now;
+use crate::config::Policy;
 
 /// The lowest limit that can be set while running, as in memcached.
 const MIN_LIMIT_BYTES: u64 = 8 << 20;

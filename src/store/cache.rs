@@ -16,7 +16,6 @@ use super::evictions::EvictionLog;
 use super::handle::Handle;
 use super::key::{Key, KeyHasher};
 use super::observe::{Demand, Intent, Observer};
-use super::options::Options;
 use super::pool::Pool;
 use super::probe::Probe;
 use super::progress::Progress;
@@ -34,6 +33,7 @@ use super::upkeep::Upkeep;
 use super::uploads::Uploads;
 use super::walks::Walks;
 use crate::clock::{Expiry, Now};
+use crate::config::StoreOptions;
 
 /// The most keys that [`Store::prefetch`] takes. More items would push the first out of the cache.
 pub const MAX_PREFETCHED_KEYS: usize = 32;
@@ -47,7 +47,7 @@ pub struct Store {
 
 impl Store {
     /// Reserves the memory. It is faulted in by [`Self::preallocate`], or else as it is needed.
-    pub fn new(options: Options) -> io::Result<Self> {
+    pub fn new(options: StoreOptions) -> io::Result<Self> {
         let memory_bytes = options.memory_bytes;
         let shards = shard_count(memory_bytes as usize / PAGE_BYTES, options.threads);
         let addressable_bytes = (shards * Handle::MAX_SLOTS * PAGE_BYTES) as u64;
@@ -78,7 +78,7 @@ impl Store {
     }
 
     /// What the store was made with.
-    pub fn options(&self) -> &Options {
+    pub fn options(&self) -> &StoreOptions {
         &self.table.common().options
     }
 

@@ -6,13 +6,13 @@ use std::sync::atomic::AtomicU64;
 use super::classes::Classes;
 use super::evictions::EvictionLog;
 use super::key::KeyHasher;
-use super::options::Options;
 use super::pool::Pool;
 use super::transfers::Transfers;
+use crate::config::StoreOptions;
 
 /// The settings and the memory that no one shard owns.
 pub struct Common {
-    pub options: Options,
+    pub options: StoreOptions,
     pub classes: Classes,
     pub hasher: KeyHasher,
     pub pool: Pool,

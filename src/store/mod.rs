@@ -25,7 +25,7 @@ mod index;
 mod item;
 mod key;
 mod observe;
-mod options;
+
 mod pool;
 mod probe;
 mod progress;
@@ -47,6 +47,7 @@ mod uploads;
 mod value;
 mod walks;
 
+pub use crate::config::{Policy, StoreOptions as Options};
 pub use admin::LimitError;
 pub use arena::PAGE_BYTES;
 pub use cache::{MAX_PREFETCHED_KEYS, Store};
@@ -56,7 +57,6 @@ pub use hit::{Hit, MAX_COPIED_BYTES};
 pub use item::Attributes;
 pub use key::{Key, KeyBytes, MAX_KEY_BYTES};
 pub use observe::{Change, Demand, Extension, Observer};
-pub use options::{Options, Policy};
 pub use probe::Probe;
 #[cfg(any(test, feature = "internals"))]
 pub use progress::Progress;

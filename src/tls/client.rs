@@ -10,21 +10,22 @@ use rustls::{ClientConfig, ClientConnection, StreamOwned};
 
 use super::failure::HandshakeError;
 use super::files;
-use super::options::{TlsOptions, provider};
+use super::provider::{provider, versions};
 use super::purpose::Purpose;
 use super::trust::Trust;
+use crate::config::TlsSettings;
 
 /// Opens TLS connections to a primary.
 pub struct TlsClient {
-    options: TlsOptions,
+    settings: TlsSettings,
     config: Mutex<Arc<ClientConfig>>,
 }
 
 impl TlsClient {
     /// Reads the files. An error names the one at fault.
-    pub fn load(options: TlsOptions) -> Result<Self> {
-        let config = Mutex::new(load_config(&options)?);
-        Ok(Self { options, config })
+    pub fn load(settings: TlsSettings) -> Result<Self> {
+        let config = Mutex::new(load_config(&settings)?);
+        Ok(Self { settings, config })
     }
 
     /// Shakes hands. The server's certificate must name the host of `address`, which is `host:port`,
@@ -36,7 +37,7 @@ impl TlsClient {
     ) -> Result<impl Read + Write + use<>> {
         let mut config = self.config.lock().expect("a panic ends the process");
         // Renewed files are picked up, if the process may still read them.
-        if let Ok(renewed) = load_config(&self.options) {
+        if let Ok(renewed) = load_config(&self.settings) {
             *config = renewed;
         }
         let host = address.rsplit_once(':').map_or(address, |(host, _)| host);
@@ -68,13 +69,13 @@ fn explain(error: io::Error) -> anyhow::Error {
 }
 
 /// Without a CA file, it trusts the certificates of its own chain.
-fn load_config(options: &TlsOptions) -> Result<Arc<ClientConfig>> {
+fn load_config(settings: &TlsSettings) -> Result<Arc<ClientConfig>> {
     let provider = provider();
-    let trusted = options.ca_cert.as_ref().unwrap_or(&options.chain_cert);
+    let trusted = settings.ca_cert.as_ref().unwrap_or(&settings.chain_cert);
     let verifier = Trust::read(trusted, Purpose::Server, &provider)?.server_verifier()?;
-    let identity = files::read_identity(options, &provider)?;
+    let identity = files::read_identity(settings, &provider)?;
     let config = ClientConfig::builder_with_provider(provider)
-        .with_protocol_versions(options.versions())?
+        .with_protocol_versions(versions(settings.min_version))?
         .dangerous()
         .with_custom_certificate_verifier(verifier)
         .with_client_cert_resolver(identity);

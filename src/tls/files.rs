@@ -14,8 +14,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, SubjectPublicKeyInfoDer};
 use rustls::sign::{CertifiedKey, SigningKey, SingleCertAndKey};
 
 use super::der;
-use super::options::TlsOptions;
 use super::purpose::Purpose;
+use crate::config::TlsSettings;
 
 /// The keys that can sign a handshake.
 const KEY_TYPES: &str = "RSA of 2048 to 8192 bits and two primes (not RSA-PSS), \
@@ -23,14 +23,14 @@ const KEY_TYPES: &str = "RSA of 2048 to 8192 bits and two primes (not RSA-PSS), 
 
 /// This server's certificate chain and its key, which must belong together.
 pub(super) fn read_identity(
-    options: &TlsOptions,
+    settings: &TlsSettings,
     provider: &CryptoProvider,
 ) -> Result<Arc<SingleCertAndKey>> {
     // Trust settings say nothing about the certificates that are shown to others.
-    let entries = read_entries(&options.chain_cert)?;
+    let entries = read_entries(&settings.chain_cert)?;
     let chain: Vec<_> = entries.into_iter().map(|it| it.certificate).collect();
-    let key = read_key(&options.key, provider)?;
-    let (chain_name, key_name) = (options.chain_cert.display(), options.key.display());
+    let key = read_key(&settings.key, provider)?;
+    let (chain_name, key_name) = (settings.chain_cert.display(), settings.key.display());
     // rustls's own comparison refuses X.509 version 1, which only its parser of authorities reads.
     let certificate = webpki::anchor_from_trusted_cert(&chain[0])
         .with_context(|| format!("bad certificate in {chain_name}"))?;

@@ -4,13 +4,13 @@ mod client;
 mod der;
 mod failure;
 mod files;
-mod options;
+mod provider;
 mod purpose;
 mod server;
 mod session;
 mod trust;
 
 pub use client::TlsClient;
-pub use options::TlsOptions;
+
 pub use server::{ClientCerts, Tls};
 pub use session::{Input, Session};

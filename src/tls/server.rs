@@ -9,10 +9,11 @@ use rustls::{ServerConfig, ServerConnection};
 
 use super::failure::FailureLog;
 use super::files;
-use super::options::{TlsOptions, provider};
+use super::provider::{provider, versions};
 use super::purpose::Purpose;
 use super::session::Session;
 use super::trust::Trust;
+use crate::config::TlsSettings;
 
 /// What a listener asks of its clients.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +26,7 @@ pub enum ClientCerts {
 
 /// Starts the sessions of every TLS listener.
 pub struct Tls {
-    options: TlsOptions,
+    settings: TlsSettings,
     /// By [`ClientCerts`]. Without a CA file there is only the first.
     configs: RwLock<Vec<Arc<ServerConfig>>>,
     failures: Arc<FailureLog>,
@@ -33,18 +34,23 @@ pub struct Tls {
 
 impl Tls {
     /// Reads the files. An error names the one at fault.
-    pub fn load(options: TlsOptions) -> Result<Self> {
-        let configs = RwLock::new(load_configs(&options)?);
+    pub fn load(settings: TlsSettings) -> Result<Self> {
+        let configs = RwLock::new(load_configs(&settings)?);
         Ok(Self {
-            options,
+            settings,
             configs,
             failures: Arc::default(),
         })
     }
 
+    /// What it was loaded from.
+    pub fn settings(&self) -> &TlsSettings {
+        &self.settings
+    }
+
     /// Reads the files again, for new connections. On failure the old certificates stay.
     pub fn refresh(&self) -> Result<()> {
-        let configs = load_configs(&self.options)?;
+        let configs = load_configs(&self.settings)?;
         *self.configs.write().expect("a panic ends the process") = configs;
         Ok(())
     }
@@ -57,16 +63,16 @@ impl Tls {
     }
 }
 
-fn load_configs(options: &TlsOptions) -> Result<Vec<Arc<ServerConfig>>> {
+fn load_configs(settings: &TlsSettings) -> Result<Vec<Arc<ServerConfig>>> {
     let provider = provider();
-    let identity = files::read_identity(options, &provider)?;
+    let identity = files::read_identity(settings, &provider)?;
     let mut verifiers = vec![WebPkiClientVerifier::no_client_auth()];
-    if let Some(path) = &options.ca_cert {
+    if let Some(path) = &settings.ca_cert {
         verifiers.extend(Trust::read(path, Purpose::Client, &provider)?.client_verifiers()?);
     }
     let config = |verifier| {
         let config = ServerConfig::builder_with_provider(provider.clone())
-            .with_protocol_versions(options.versions())?
+            .with_protocol_versions(versions(settings.min_version))?
             .with_client_cert_verifier(verifier)
             .with_cert_resolver(identity.clone());
         Ok(Arc::new(config))

@@ -54,7 +54,7 @@ fn try_stream(input: &[u8], dialect: Dialect, start: Start) -> Result<(), String
         })
     });
     let mut rng = Rng::with_seed(case.seed);
-    case.setup.rules.requests_per_turn = rng.usize(1..40);
+    case.setup.network.requests_per_turn = rng.usize(1..40);
     let pieces = converse(&case, start, |rig, link, burst| {
         trickle(rig, link, burst, &mut rng);
     });

@@ -50,7 +50,7 @@ fn sources(service: &Service, now: Now) -> Sources<'_> {
         watchers: &service.watchers,
         prefixes: &service.prefixes,
         sockets: &service.runtime.sockets,
-        max_connections: service.rules.max_connections,
+        max_connections: service.network.max_connections,
         cpu_time: (service.runtime.cpu_time)(),
         files: service.persistence.status(),
         replication: service.replication.status(now),

@@ -1,8 +1,8 @@
 //! The flags that say where the options are, and what to do instead of serving.
 
-use crate::config::draft::Task;
 use crate::config::listen::ProbeTarget;
 use crate::config::setting::{Setting, flag, long, word};
+use crate::config::task::Task;
 
 /// The options that say what the program is to do, and where its other options are.
 #[rustfmt::skip]

@@ -1,8 +1,52 @@
-//! The starting values of the `lru`, `lru_crawler` and `slabs automove` commands.
+//! Eviction and background work, which the `lru`, `lru_crawler` and `slabs automove` commands can
+//! change while the server runs.
 
-use crate::config::policy::Policy;
+use super::flash::FlashPolicy;
 use crate::config::setting::{Setting, extended};
 use crate::config::values::{Digits, factor_above};
+
+/// How eviction, page moves and the expiry sweep behave. `docs/memory.md` explains each field.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Policy {
+    /// False keeps one queue a class, which approximates LRU.
+    pub segmented: bool,
+    pub hot_percent: u32,
+    pub warm_percent: u32,
+    pub hot_max_factor: f64,
+    pub warm_max_factor: f64,
+    /// Items stored with at most this many seconds to live are evicted last.
+    pub temporary_ttl: Option<u32>,
+    /// 0: pages move only when a write needs one. 1: they follow the load. 2: sooner.
+    pub automove: u8,
+    /// Whether expired items are swept in the background.
+    pub crawler: bool,
+    pub crawler_sleep_us: u32,
+    pub crawler_tocrawl: u32,
+    pub flash: FlashPolicy,
+}
+
+impl Policy {
+    /// HOT and WARM together leave at least a fifth of a class to COLD.
+    pub const MAX_HOT_AND_WARM_PERCENT: u32 = 80;
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            segmented: true,
+            hot_percent: 2,
+            warm_percent: 78,
+            hot_max_factor: 1.0,
+            warm_max_factor: 50.0,
+            temporary_ttl: None,
+            automove: 1,
+            crawler: true,
+            crawler_sleep_us: 100,
+            crawler_tocrawl: 0,
+            flash: FlashPolicy::default(),
+        }
+    }
+}
 
 /// The settings for eviction and upkeep.
 #[rustfmt::skip]
@@ -11,14 +55,14 @@ pub(super) fn settings() -> Vec<Setting> {
     let factor = |text: &str| factor_above(text, 0.0);
     vec![
         extended("lru_maintainer", "Evict from segmented queues (the default)")
-            .switch(|to| to.config.policy.segmented = true)
+            .switch(|to| to.config.store.policy.segmented = true)
             // There is no such thread, but tools read the queues' settings only if this says so.
             .shows_live("lru_maintainer_thread", |_| true)
             .shows_live("lru_segmented", |live| live.policy.segmented),
         extended("no_lru_maintainer", "Evict from one queue a size class, as after `lru mode flat`")
-            .switch(|to| to.config.policy.segmented = false),
+            .switch(|to| to.config.store.policy.segmented = false),
         extended("hot_lru_pct", "Share of a size class for the HOT queue; with WARM's at most 80")
-            .integer("PERCENT", percent(), |to, share| to.config.policy.hot_percent = share)
+            .integer("PERCENT", percent(), |to, share| to.config.store.policy.hot_percent = share)
             .lenient(Digits::Whole)
             .shows_live("hot_lru_pct", |live| live.policy.hot_percent),
         extended("warm_lru_pct", "Share of a size class for the WARM queue; unless given, it shrinks to what HOT leaves")
@@ -26,15 +70,15 @@ pub(super) fn settings() -> Vec<Setting> {
             .lenient(Digits::Whole)
             .shows_live("warm_lru_pct", |live| live.policy.warm_percent),
         extended("hot_max_factor", "Age limit of the HOT queue, as a multiple of the COLD queue's age")
-            .value("FACTOR", factor, |to, factor| to.config.policy.hot_max_factor = factor)
+            .value("FACTOR", factor, |to, factor| to.config.store.policy.hot_max_factor = factor)
             .lenient(Digits::Decimal)
             .shows_live("hot_max_factor", |live| live.policy.hot_max_factor),
         extended("warm_max_factor", "Age limit of the WARM queue, as a multiple of the COLD queue's age")
-            .value("FACTOR", factor, |to, factor| to.config.policy.warm_max_factor = factor)
+            .value("FACTOR", factor, |to, factor| to.config.store.policy.warm_max_factor = factor)
             .lenient(Digits::Decimal)
             .shows_live("warm_max_factor", |live| live.policy.warm_max_factor),
         extended("temporary_ttl", "Keep items that expire within this time in the TEMP queue; below 0 is off")
-            .integer("SECONDS", i32::MIN..=i32::MAX, |to, seconds| to.config.policy.temporary_ttl = seconds.try_into().ok())
+            .integer("SECONDS", i32::MIN..=i32::MAX, |to, seconds| to.config.store.policy.temporary_ttl = seconds.try_into().ok())
             .lenient(Digits::Whole)
             .default(Policy::default().temporary_ttl.map_or(-1, i64::from))
             .shows_live("temp_lru", |live| live.policy.temporary_ttl.is_some())
@@ -43,23 +87,23 @@ pub(super) fn settings() -> Vec<Setting> {
             .switch(|_| {})
             .shows_live("slab_reassign", |_| true),
         extended("slab_automove", "Move pages between size classes: 0 only when a write needs one, 1 as the load shifts, 2 eagerly")
-            .integer("MODE", 0..=2, |to, mode| to.config.policy.automove = mode)
+            .integer("MODE", 0..=2, |to, mode| to.config.store.policy.automove = mode)
             .lenient(Digits::Whole)
             .implies("1")
             .shows_live("slab_automove", |live| live.policy.automove),
         extended("no_slab_automove", "The same as `slab_automove=0`")
-            .switch(|to| to.config.policy.automove = 0),
+            .switch(|to| to.config.store.policy.automove = 0),
         extended("lru_crawler", "Reclaim expired items in the background (the default)")
-            .switch(|to| to.config.policy.crawler = true)
+            .switch(|to| to.config.store.policy.crawler = true)
             .shows_live("lru_crawler", |live| live.policy.crawler),
         extended("no_lru_crawler", "Start as after `lru_crawler disable`")
-            .switch(|to| to.config.policy.crawler = false),
+            .switch(|to| to.config.store.policy.crawler = false),
         extended("lru_crawler_sleep", "Microseconds between the crawler's steps, up to 1000000")
-            .integer("N", 0..=1_000_000, |to, micros| to.config.policy.crawler_sleep_us = micros)
+            .integer("N", 0..=1_000_000, |to, micros| to.config.store.policy.crawler_sleep_us = micros)
             .lenient(Digits::Whole)
             .shows_live("lru_crawler_sleep", |live| live.policy.crawler_sleep_us),
         extended("lru_crawler_tocrawl", "Most items that one crawl visits in a size class; 0 is all")
-            .integer("N", 0..=u32::MAX, |to, items| to.config.policy.crawler_tocrawl = items)
+            .integer("N", 0..=u32::MAX, |to, items| to.config.store.policy.crawler_tocrawl = items)
             .shows_live("lru_crawler_tocrawl", |live| live.policy.crawler_tocrawl),
     ]
 }

@@ -1,8 +1,110 @@
 //! The flash tier, under the names of memcached's extstore.
 
-use crate::config::flash::FlashFile;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail, ensure};
+
 use crate::config::setting::{Setting, extended};
 use crate::config::values::{Digits, MB, megabytes, share};
+
+/// A smaller file would have too few segments to keep some free.
+const MIN_FILE_MEGABYTES: usize = 8;
+/// The write buffers take at most this fraction of `-m`.
+const QUEUE_DIVISOR: usize = 16;
+/// What memcached lets a file be set aside for.
+const BUCKETS: [&str; 5] = ["default", "compact", "coldcompact", "lowttl", "old"];
+
+/// One `ext_path`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct FlashFile {
+    pub path: PathBuf,
+    pub bytes: u64,
+    /// Whether it names one of memcached's buckets, which has no effect.
+    pub(in crate::config) has_bucket: bool,
+}
+
+impl FlashFile {
+    /// From `FILE:SIZE`, or `FILE:SIZE:BUCKET`.
+    fn parse(text: &str) -> Result<Self> {
+        let bucket = text
+            .rsplit_once(':')
+            .filter(|(_, last)| BUCKETS.contains(last));
+        let (path, size) = (bucket.map_or(text, |(rest, _)| rest).rsplit_once(':'))
+            .context("expected FILE:SIZE, as in /data/cache:64G")?;
+        ensure!(!path.is_empty(), "the path is empty");
+        if !size.ends_with(|c: char| c.is_ascii_alphabetic()) {
+            bail!("the size needs a unit m, g or t, as in {path}:64G");
+        }
+        Ok(Self {
+            path: path.into(),
+            bytes: megabytes(size, MIN_FILE_MEGABYTES).context("bad size")? as u64,
+            has_bucket: bucket.is_some_and(|(_, bucket)| bucket != "default"),
+        })
+    }
+}
+
+/// What is fixed at start. The tier is on if there are files.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct FlashSettings {
+    pub files: Vec<FlashFile>,
+    /// The limit on the size of a segment.
+    pub page_bytes: usize,
+    pub write_buffer_bytes: usize,
+    /// Those that read for the epoll driver.
+    pub threads: usize,
+    /// In bytes a second.
+    pub write_limit: Option<usize>,
+}
+
+impl Default for FlashSettings {
+    fn default() -> Self {
+        Self {
+            files: Vec::new(),
+            page_bytes: 64 * MB,
+            write_buffer_bytes: 4 * MB,
+            threads: 8,
+            write_limit: None,
+        }
+    }
+}
+
+impl FlashSettings {
+    /// What may wait to be written, beside a store of this size.
+    pub fn queue_bytes(&self, memory_bytes: usize) -> usize {
+        (memory_bytes / QUEUE_DIVISOR / MB * MB).clamp(MB, self.write_buffer_bytes)
+    }
+
+    /// The part of a store of this size that the write buffers take. A tiny one gives up none.
+    pub(in crate::config) fn reserved_bytes(&self, memory_bytes: usize) -> usize {
+        let is_taken = !self.files.is_empty() && memory_bytes >= QUEUE_DIVISOR * MB;
+        usize::from(is_taken) * self.queue_bytes(memory_bytes)
+    }
+}
+
+/// What the `extstore` command can change. `docs/flash.md` explains each field.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct FlashPolicy {
+    pub min_value_bytes: u32,
+    /// 0 leaves values on flash however often they are read.
+    pub recache_rate: u32,
+    /// The segments to keep free. `None` follows from their number.
+    pub compact_under: Option<u32>,
+    /// Only a segment with less live data than this share is compacted.
+    pub max_live_ratio: f64,
+    pub drop_unread: bool,
+}
+
+impl Default for FlashPolicy {
+    fn default() -> Self {
+        Self {
+            min_value_bytes: 512,
+            recache_rate: 2000,
+            compact_under: None,
+            max_live_ratio: 0.8,
+            drop_unread: false,
+        }
+    }
+}
 
 /// The settings for values on flash.
 #[rustfmt::skip]
@@ -16,7 +118,7 @@ pub(super) fn settings() -> Vec<Setting> {
                 files.collect::<Vec<_>>().join(",")
             }),
         extended("ext_item_size", "The shortest value that goes to flash")
-            .integer("BYTES", 0..=u32::MAX, |to, bytes| to.config.policy.flash.min_value_bytes = bytes)
+            .integer("BYTES", 0..=u32::MAX, |to, bytes| to.config.store.policy.flash.min_value_bytes = bytes)
             .shows_live("ext_item_size", |live| live.policy.flash.min_value_bytes),
         extended("ext_write_limit", "Write at most so much a second to flash, and evict the rest; 0 is no limit")
             .value("MB", |text| megabytes(text, 0), |to, bytes| to.config.flash.write_limit = Some(bytes).filter(|&it| it > 0))
@@ -32,17 +134,17 @@ pub(super) fn settings() -> Vec<Setting> {
             .integer("N", 1..=1024, |to, threads| to.config.flash.threads = threads)
             .shows("ext_threads", |c| c.flash.threads),
         extended("ext_recache_rate", "Besides values that are read often, one read in so many returns its value to memory; 0 returns none")
-            .integer("N", 0..=u32::MAX, |to, rate| to.config.policy.flash.recache_rate = rate)
+            .integer("N", 0..=u32::MAX, |to, rate| to.config.store.policy.flash.recache_rate = rate)
             .shows_live("ext_recache_rate", |live| live.policy.flash.recache_rate),
         extended("ext_compact_under", "Keep so many segments free, and at least 3; 0 is a hundredth of them")
-            .integer("N", 0..=u32::MAX, |to, free| to.config.policy.flash.compact_under = Some(free).filter(|&it| it > 0))
+            .integer("N", 0..=u32::MAX, |to, free| to.config.store.policy.flash.compact_under = Some(free).filter(|&it| it > 0))
             .shows_live("ext_compact_under", |live| live.policy.flash.compact_under.unwrap_or(0)),
         extended("ext_max_frag", "Compact only segments with less live data than this share, or 0.9; otherwise drop the oldest")
-            .value("SHARE", share, |to, share| to.config.policy.flash.max_live_ratio = share)
+            .value("SHARE", share, |to, share| to.config.store.policy.flash.max_live_ratio = share)
             .lenient(Digits::Decimal)
             .shows_live("ext_max_frag", |live| live.policy.flash.max_live_ratio),
         extended("ext_drop_unread", "Have compaction drop the values that have never been read")
-            .switch(|to| to.config.policy.flash.drop_unread = true)
+            .switch(|to| to.config.store.policy.flash.drop_unread = true)
             .shows_live("ext_drop_unread", |live| live.policy.flash.drop_unread),
     ]
 }

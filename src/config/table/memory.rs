@@ -1,11 +1,77 @@
 //! How much memory there is, and how it is cut up.
 
+use std::hash::{BuildHasher, RandomState};
+
 use anyhow::Result;
 
-use crate::config::draft::Draft;
-use crate::config::fields::Config;
+use super::eviction::Policy;
 use crate::config::setting::{Setting, extended, flag, long};
 use crate::config::values::{Digits, MB, factor_above, item_size, megabytes};
+use crate::config::{Config, Draft};
+
+/// What is fixed for the life of a store, and the policy that it starts with.
+#[derive(Clone, Debug)]
+pub struct StoreOptions {
+    /// Memory for items and the index. `-m` gives a whole number of megabytes, at least two.
+    pub memory_bytes: u64,
+    /// The part of it that is left to the flash tier's write buffers.
+    pub reserved_bytes: u64,
+    /// How far the limit may be raised later. Only address space is reserved for it.
+    pub ceiling_bytes: u64,
+    /// The threads that serve requests, from which the number of shards follows.
+    pub threads: usize,
+    pub max_value_bytes: usize,
+    /// Ratio of one class's chunk size to the last one's.
+    pub growth_factor: f64,
+    /// Room for key, value and flags in the smallest class.
+    pub min_payload_bytes: usize,
+    /// False refuses writes to a full store.
+    pub evictions: bool,
+    /// False gives every item the CAS value 0, and fails every comparison.
+    pub cas: bool,
+    /// Keep a histogram of item sizes.
+    pub track_sizes: bool,
+    pub hash_seed: u64,
+    pub policy: Policy,
+}
+
+impl Default for StoreOptions {
+    fn default() -> Self {
+        Self {
+            memory_bytes: 64 * MB as u64,
+            reserved_bytes: 0,
+            ceiling_bytes: 0,
+            threads: 1,
+            max_value_bytes: MB,
+            growth_factor: 1.08,
+            min_payload_bytes: 16,
+            evictions: true,
+            cas: true,
+            track_sizes: false,
+            hash_seed: RandomState::new().hash_one(()),
+            policy: Policy::default(),
+        }
+    }
+}
+
+/// How the process takes its memory, and what it takes beside the store's.
+#[derive(Clone, Debug)]
+pub struct MemorySettings {
+    pub lazy_memory: bool,
+    pub lock_memory: bool,
+    /// The budget that all connection buffers share.
+    pub buffer_bytes: usize,
+}
+
+impl Default for MemorySettings {
+    fn default() -> Self {
+        Self {
+            lazy_memory: false,
+            lock_memory: false,
+            buffer_bytes: 64 * MB,
+        }
+    }
+}
 
 /// The settings for memory and its size classes.
 #[rustfmt::skip]
@@ -13,40 +79,40 @@ pub(super) fn settings() -> Vec<Setting> {
     let initial = Config::initial();
     vec![
         flag('m', "memory-limit", "Memory for items and their index, in megabytes or with a unit as in `4G`; at least 2 MB")
-            .value("SIZE", |text| megabytes(text, 2), |to, bytes| to.config.memory_bytes = bytes)
+            .value("SIZE", |text| megabytes(text, 2), |to, bytes| to.config.store.memory_bytes = bytes as u64)
             .lenient(Digits::Whole)
-            .default(initial.memory_bytes / MB)
+            .default(initial.store.memory_bytes / MB as u64)
             .shows_live("maxbytes", |live| live.memory_bytes),
         long("lazy-memory", "Take memory as it is needed instead of all at start, and allow an `-m` above what the machine or cgroup has")
-            .switch(|to| to.config.lazy_memory = true)
-            .shows("lazy_memory", |c| c.lazy_memory),
+            .switch(|to| to.config.memory.lazy_memory = true)
+            .shows("lazy_memory", |c| c.memory.lazy_memory),
         long("buffer-memory", "Memory that all connection buffers share, in megabytes or with a unit")
-            .value("SIZE", |text| megabytes(text, 1), |to, bytes| to.config.buffer_bytes = bytes)
-            .shows("read_buf_mem_limit", |c| c.buffer_bytes / MB),
+            .value("SIZE", |text| megabytes(text, 1), |to, bytes| to.config.memory.buffer_bytes = bytes)
+            .shows("read_buf_mem_limit", |c| c.memory.buffer_bytes / MB),
         extended("read_buf_mem_limit", "The same as `--buffer-memory`; 0, for no limit, has no effect")
             .value("SIZE", buffer_limit, set_buffer_limit),
         flag('I', "max-item-size", "Largest item, in bytes or with a unit; from `1k` to `1024m`, and at most half of `-m`")
-            .value("SIZE", item_size, |to, bytes| to.config.max_item_bytes = bytes)
-            .default(format!("{}m", initial.max_item_bytes / MB))
-            .shows("item_size_max", |c| c.max_item_bytes)
+            .value("SIZE", item_size, |to, bytes| to.config.store.max_value_bytes = bytes)
+            .default(format!("{}m", initial.store.max_value_bytes / MB))
+            .shows("item_size_max", |c| c.store.max_value_bytes)
             .shows("client_flags_size", |_| size_of::<u32>()),
         flag('M', "disable-evictions", "Refuse writes when memory is full instead of evicting")
-            .switch(|to| to.config.evictions = false)
-            .shows("evictions", |c| if c.evictions { "on" } else { "off" }),
+            .switch(|to| to.config.store.evictions = false)
+            .shows("evictions", |c| if c.store.evictions { "on" } else { "off" }),
         flag('f', "slab-growth-factor", "Ratio between neighbouring size classes, above 1")
-            .value("FACTOR", |text| factor_above(text, 1.0), |to, factor| to.config.growth_factor = factor)
+            .value("FACTOR", |text| factor_above(text, 1.0), |to, factor| to.config.store.growth_factor = factor)
             .lenient(Digits::Decimal)
-            .shows("growth_factor", |c| c.growth_factor),
+            .shows("growth_factor", |c| c.store.growth_factor),
         flag('n', "slab-min-size", "Room for key, value and flags in the smallest size class")
             .integer("BYTES", 1..=i32::MAX as usize, set_smallest_chunk)
             .lenient(Digits::Whole)
-            .shows("chunk_size", |c| c.min_chunk_bytes),
+            .shows("chunk_size", |c| c.store.min_payload_bytes),
         flag('k', "lock-memory", "Keep the process out of swap; the locked-memory limit must cover it")
-            .switch(|to| to.config.lock_memory = true)
-            .shows("lock_memory", |c| c.lock_memory),
+            .switch(|to| to.config.memory.lock_memory = true)
+            .shows("lock_memory", |c| c.memory.lock_memory),
         extended("track_sizes", "Keep the histogram that `stats sizes` shows")
-            .switch(|to| to.config.track_sizes = true)
-            .shows("track_sizes", |c| c.track_sizes),
+            .switch(|to| to.config.store.track_sizes = true)
+            .shows("track_sizes", |c| c.store.track_sizes),
     ]
 }
 
@@ -57,7 +123,7 @@ fn set_smallest_chunk(to: &mut Draft, bytes: usize) {
             "-n {bytes} is lowered to {MOST_BYTES}, half a page"
         ));
     }
-    to.config.min_chunk_bytes = bytes.min(MOST_BYTES);
+    to.config.store.min_payload_bytes = bytes.min(MOST_BYTES);
 }
 
 fn buffer_limit(text: &str) -> Result<Option<usize>> {
@@ -66,7 +132,7 @@ fn buffer_limit(text: &str) -> Result<Option<usize>> {
 
 fn set_buffer_limit(to: &mut Draft, limit: Option<usize>) {
     match limit {
-        Some(bytes) => to.config.buffer_bytes = bytes,
+        Some(bytes) => to.config.memory.buffer_bytes = bytes,
         None => (to.config)
             .warn("-o read_buf_mem_limit=0 has no effect: connection buffers always have a limit"),
     }

@@ -1,5 +1,7 @@
 //! The table of settings: every flag and every option of `-o`, declared once, in the order of the
-//! help. After a change, `UPDATE_DOCS=1 cargo test --lib reference` rewrites the manual's tables.
+//! help. A section's file has its rows, the struct that they fill, and the defaults.
+//!
+//! After a change, `UPDATE_DOCS=1 cargo test --lib reference` rewrites the manual's tables.
 
 mod access;
 mod commands;
@@ -10,9 +12,18 @@ mod memory;
 mod network;
 mod persistence;
 mod process;
+mod tls;
 
 use std::sync::LazyLock;
 
+pub use self::access::{DEFAULT_PREFIX_DELIMITER, LoginSettings, Rules};
+pub use self::eviction::Policy;
+pub use self::flash::{FlashPolicy, FlashSettings};
+pub use self::memory::{MemorySettings, StoreOptions};
+pub use self::network::{IoChoice, NetworkSettings};
+pub use self::persistence::{PersistenceSettings, SyncPolicy};
+pub use self::process::ProcessSettings;
+pub use self::tls::{TlsSettings, TlsVersion};
 use super::setting::{Name, Setting};
 
 /// The flag whose value is a list of further options.
@@ -36,7 +47,7 @@ pub(super) fn sections() -> &'static [Section] {
             section("Eviction", eviction::settings()),
             section("Flash", flash::settings()),
             section("Access", access::settings()),
-            section("TLS", access::tls_settings()),
+            section("TLS", tls::settings()),
             section("Persistence and replication", persistence::settings()),
             section("Process", process::settings()),
             section("Accepted with no effect", compatibility::ignored()),

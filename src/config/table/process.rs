@@ -1,35 +1,51 @@
 //! The process around the server: its user, its log and its supervisor.
 
+use std::path::PathBuf;
+
 use crate::config::setting::{Setting, flag, long};
+
+/// What only the `ringcached` command acts on.
+#[derive(Clone, Debug, Default)]
+pub struct ProcessSettings {
+    /// When set, every path of every setting is absolute, since a daemon leaves its directory.
+    pub daemon: bool,
+    pub pid_file: Option<PathBuf>,
+    pub log_file: Option<PathBuf>,
+    pub verbosity: u8,
+    pub user: Option<String>,
+    /// In place of the user's primary group.
+    pub group: Option<String>,
+    pub core_dumps: bool,
+}
 
 /// The settings for the process.
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
     vec![
         flag('d', "daemon", "Run in the background; the command returns once the server is ready, or with its error")
-            .switch(|to| to.config.daemon = true)
-            .shows_privately("daemon", |c| c.daemon),
+            .switch(|to| to.config.process.daemon = true)
+            .shows_privately("daemon", |c| c.process.daemon),
         flag('P', "pidfile", "Write the process id to this file once the server answers, with or without `-d`; a symbolic link is refused")
-            .path("FILE", |to, path| to.config.pid_file = Some(path))
-            .shows_privately("pidfile", |c| c.pid_file.clone()),
+            .path("FILE", |to, path| to.config.process.pid_file = Some(path))
+            .shows_privately("pidfile", |c| c.process.pid_file.clone()),
         long("logfile", "Append the log to this file instead of standard error; a daemon without one drops its log after the start, unless `-v` is given")
-            .path("FILE", |to, path| to.config.log_file = Some(path))
-            .shows_privately("logfile", |c| c.log_file.clone()),
+            .path("FILE", |to, path| to.config.process.log_file = Some(path))
+            .shows_privately("logfile", |c| c.process.log_file.clone()),
         long("supervised", "Leave `-d`, `-P` and the log file to a supervisor such as systemd: ignore them wherever they are given")
             .switch(|to| to.supervised = true),
         flag('u', "user", "When started as root, become this user and drop all other groups once the ports are bound; the Unix socket becomes the user's")
             .protects()
-            .value("USER", |name| Ok(name.to_owned()), |to, name| to.config.user = Some(name))
-            .shows_privately("user", |c| c.user.clone()),
+            .value("USER", |name| Ok(name.to_owned()), |to, name| to.config.process.user = Some(name))
+            .shows_privately("user", |c| c.process.user.clone()),
         long("group", "With `-u`, take this group instead of the user's own")
             .protects()
-            .value("GROUP", |name| Ok(name.to_owned()), |to, name| to.config.group = Some(name))
-            .shows_privately("group", |c| c.group.clone()),
+            .value("GROUP", |name| Ok(name.to_owned()), |to, name| to.config.process.group = Some(name))
+            .shows_privately("group", |c| c.process.group.clone()),
         flag('r', "enable-coredumps", "Allow core dumps of the largest size permitted; with `-d`, also stay in the current directory")
-            .switch(|to| to.config.core_dumps = true)
-            .shows_privately("coredumps", |c| c.core_dumps),
+            .switch(|to| to.config.process.core_dumps = true)
+            .shows_privately("coredumps", |c| c.process.core_dumps),
         flag('v', "verbose", "Log more; `-vv` also prints the size classes")
-            .switch(|to| to.config.verbosity = to.config.verbosity.saturating_add(1))
+            .switch(|to| to.config.process.verbosity = to.config.process.verbosity.saturating_add(1))
             .adds_up()
             .shows_live("verbosity", |live| live.verbosity),
     ]

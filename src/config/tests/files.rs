@@ -122,7 +122,7 @@ fn quotes_comments_and_continued_lines_work_as_in_a_shell() {
         "-p 7 -MCF",
     );
     let spaced = load("--config", "OPTIONS=\"-s '/a b'\"", "").unwrap();
-    assert_eq!(spaced.unix_socket, Some("/a b".into()));
+    assert_eq!(spaced.network.unix_socket, Some("/a b".into()));
 }
 
 #[test]
@@ -174,7 +174,10 @@ fn logins_read_the_same_however_they_are_saved() {
         password: password.into(),
     });
     for contents in as_saved("# web tier\nann:p:ä#ss\n\nbob : it's\n") {
-        assert_eq!(load("-Y", contents, "").unwrap().credentials, expected);
+        assert_eq!(
+            load("-Y", contents, "").unwrap().logins.credentials,
+            expected
+        );
     }
 }
 

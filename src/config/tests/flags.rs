@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use super::{assert_refused, config};
 use crate::config::values::MB;
-use crate::config::{Config, Identity, Invocation, JournalSync, Policy, TlsVersion, command_line};
+use crate::config::{Config, Identity, Invocation, Policy, SyncPolicy, TlsVersion, command_line};
 
 fn printed(line: &str) -> String {
     match Invocation::from_args(line.split_whitespace(), Identity::Own).unwrap() {
@@ -19,12 +19,12 @@ fn the_declaration_is_consistent() {
 #[test]
 fn no_flags_give_the_documented_defaults_and_no_warning() {
     let config = config("");
-    assert_eq!(config.memory_bytes, 64 * MB);
-    assert_eq!(config.max_item_bytes, MB);
-    assert_eq!(config.buffer_bytes, 64 * MB);
-    assert_eq!(config.max_connections, 1024);
-    assert_eq!(config.requests_per_turn, 200);
-    assert_eq!(config.policy, Policy::default());
+    assert_eq!(config.store.memory_bytes as usize, 64 * MB);
+    assert_eq!(config.store.max_value_bytes, MB);
+    assert_eq!(config.memory.buffer_bytes, 64 * MB);
+    assert_eq!(config.network.max_connections, 1024);
+    assert_eq!(config.network.requests_per_turn, 200);
+    assert_eq!(config.store.policy, Policy::default());
     assert!(config.warnings.is_empty());
 }
 
@@ -42,7 +42,11 @@ fn long_names_mean_the_same_as_short_ones() {
     );
     assert_eq!(short.report(), long.report());
     assert_eq!(
-        (short.unix_mode, short.verbosity, short.threads),
+        (
+            short.network.unix_mode,
+            short.process.verbosity,
+            short.store.threads
+        ),
         (0o770, 2, 3)
     );
 }
@@ -50,9 +54,9 @@ fn long_names_mean_the_same_as_short_ones() {
 #[test]
 fn the_last_of_a_repeated_flag_wins_and_extended_options_add_up() {
     let config = config("-m 8 -M -o idle_timeout=1,track_sizes, -m 16 -M -o idle_timeout=5");
-    assert_eq!(config.memory_bytes, 16 * MB);
-    assert_eq!(config.idle_timeout, Some(Duration::from_secs(5)));
-    assert!(config.track_sizes);
+    assert_eq!(config.store.memory_bytes as usize, 16 * MB);
+    assert_eq!(config.network.idle_timeout, Some(Duration::from_secs(5)));
+    assert!(config.store.track_sizes);
 }
 
 #[test]
@@ -65,12 +69,18 @@ fn sizes_take_units() {
         ("4096k", 4),
         ("2Gi", 2048),
     ] {
-        assert_eq!(config(&format!("-m {text}")).memory_bytes, megabytes * MB);
+        assert_eq!(
+            config(&format!("-m {text}")).store.memory_bytes as usize,
+            megabytes * MB
+        );
     }
     for (text, bytes) in [("1k", 1024), ("32m", 32 * MB), ("2000", 2000)] {
-        assert_eq!(config(&format!("-I {text}")).max_item_bytes, bytes);
+        assert_eq!(config(&format!("-I {text}")).store.max_value_bytes, bytes);
     }
-    assert_eq!(config("-o read_buf_mem_limit=8").buffer_bytes, 8 * MB);
+    assert_eq!(
+        config("-o read_buf_mem_limit=8").memory.buffer_bytes,
+        8 * MB
+    );
 }
 
 #[test]
@@ -100,6 +110,7 @@ fn extended_options_reach_the_store() {
         "-o hot_lru_pct=20,warm_lru_pct=60,hot_max_factor=0.5,warm_max_factor=3,temporary_ttl=30 \
          -o slab_automove,no_lru_crawler,lru_crawler_sleep=50,lru_crawler_tocrawl=7",
     )
+    .store
     .policy;
     let expected = Policy {
         hot_percent: 20,
@@ -114,8 +125,11 @@ fn extended_options_reach_the_store() {
         ..Policy::default()
     };
     assert_eq!(policy, expected);
-    assert!(!config("-o no_lru_maintainer").policy.segmented);
-    assert_eq!(config("-o temporary_ttl=-1").policy.temporary_ttl, None);
+    assert!(!config("-o no_lru_maintainer").store.policy.segmented);
+    assert_eq!(
+        config("-o temporary_ttl=-1").store.policy.temporary_ttl,
+        None
+    );
 }
 
 #[test]
@@ -158,13 +172,13 @@ fn a_typo_gets_a_suggestion() {
 
 #[test]
 fn persistence_flags_must_agree() {
-    assert_eq!(config("--data-dir d").journal, None);
+    assert_eq!(config("--data-dir d").persistence.journal, None);
     assert_eq!(
-        config("--data-dir d --journal").journal,
-        Some(JournalSync::Second)
+        config("--data-dir d --journal").persistence.journal,
+        Some(SyncPolicy::EverySecond)
     );
     let always = config("--data-dir d --journal --journal-sync always");
-    assert_eq!(always.journal, Some(JournalSync::Always));
+    assert_eq!(always.persistence.journal, Some(SyncPolicy::Always));
     assert_refused("--journal", "needs --data-dir");
     assert_refused("-e f --journal", "needs --data-dir");
     assert_refused("--data-dir d --journal-sync always", "needs --journal");
@@ -192,7 +206,7 @@ fn tls_needs_its_files_and_says_when_it_is_off() {
 fn a_daemon_gets_absolute_paths() {
     let config = config("-d -P pid -Z -o ssl_chain_cert=c.pem");
     let here = std::env::current_dir().unwrap();
-    assert_eq!(config.pid_file, Some(here.join("pid")));
+    assert_eq!(config.process.pid_file, Some(here.join("pid")));
     assert_eq!(config.tls.unwrap().key, here.join("c.pem"));
 }
 
@@ -200,7 +214,11 @@ fn a_daemon_gets_absolute_paths() {
 fn a_supervised_server_stays_in_the_foreground_and_writes_no_files() {
     let config = config("-d -P /p --logfile /l --supervised");
     assert_eq!(
-        (config.daemon, config.pid_file, config.log_file),
+        (
+            config.process.daemon,
+            config.process.pid_file,
+            config.process.log_file
+        ),
         (false, None, None)
     );
 }

@@ -85,7 +85,7 @@ fn negative_numbers_mean_what_they_do_in_memcached() {
     assert_means(&["-p", "-1"], "-l 127.0.0.1:0");
     assert_means(&["-o", "idle_timeout=-1,temporary_ttl=-5"], "");
     assert_eq!(
-        config("-U -1").udp_addresses,
+        config("-U -1").network.udp_addresses,
         ["127.0.0.1:0".parse().unwrap()]
     );
 }
@@ -114,7 +114,7 @@ fn addresses_may_be_separated_by_semicolons_and_end_in_a_separator() {
 #[test]
 fn optional_client_certificates_without_an_authority_are_not_asked_for() {
     let config = config("-Z -o ssl_chain_cert=c.pem,ssl_verify_mode=1");
-    assert_eq!(config.listeners[0].tls, TlsMode::ServerOnly);
+    assert_eq!(config.network.listeners[0].tls, TlsMode::ServerOnly);
     assert!(config.warnings[0].contains("without ssl_ca_cert"));
     assert_refused(
         "-Z -o ssl_chain_cert=c.pem,ssl_verify_mode=3",

@@ -5,6 +5,7 @@ const TLS: &str = "-Z -o ssl_chain_cert=c.pem,ssl_ca_cert=ca.pem";
 
 fn tcp(line: &str) -> Vec<String> {
     config(line)
+        .network
         .listeners
         .iter()
         .map(|listener| listener.address.to_string())
@@ -14,8 +15,8 @@ fn tcp(line: &str) -> Vec<String> {
 #[test]
 fn the_default_is_loopback() {
     assert_eq!(tcp(""), ["127.0.0.1:11211"]);
-    assert!(config("-p 5").default_listen);
-    assert!(!config("-l 127.0.0.1").default_listen);
+    assert!(config("-p 5").network.default_listen);
+    assert!(!config("-l 127.0.0.1").network.default_listen);
 }
 
 #[test]
@@ -38,6 +39,7 @@ fn prefixes_override_tls_and_protocol_for_one_address() {
     let listen = "127.0.0.1:1,notls:127.0.0.1:2,btls:proto[binary]:[::1]:3,mtls:proto_auto_:tag[x]:127.0.0.1:4";
     let config = config(&format!("{TLS},ssl_verify_mode=1 -B ascii -l {listen}"));
     let modes: Vec<_> = config
+        .network
         .listeners
         .iter()
         .map(|listener| (listener.tls, listener.protocol))
@@ -65,7 +67,7 @@ fn port_zero_turns_tcp_off_but_in_an_address_means_a_free_port() {
 #[test]
 fn a_unix_socket_turns_the_network_off_unless_it_is_asked_for() {
     let alone = config("-s /s -U 5");
-    assert!(alone.listeners.is_empty() && alone.udp_addresses.is_empty());
+    assert!(alone.network.listeners.is_empty() && alone.network.udp_addresses.is_empty());
     assert_eq!(tcp("-s /s -p 5"), ["127.0.0.1:5"]);
     assert_eq!(tcp("-s /s -l ::1"), ["[::1]:11211"]);
 }
@@ -73,7 +75,10 @@ fn a_unix_socket_turns_the_network_off_unless_it_is_asked_for() {
 #[test]
 fn udp_is_served_on_each_host_and_warns_beyond_loopback() {
     let local = config("-l 127.0.0.1:1,127.0.0.1:2 -U 5");
-    assert_eq!(local.udp_addresses, ["127.0.0.1:5".parse().unwrap()]);
+    assert_eq!(
+        local.network.udp_addresses,
+        ["127.0.0.1:5".parse().unwrap()]
+    );
     assert!(local.warnings.is_empty());
     assert!(config("-l 0.0.0.0 -U 5").warnings[0].contains("beyond loopback"));
     assert_eq!(tcp("-U 5"), ["127.0.0.1:5"]);
@@ -99,7 +104,7 @@ fn malformed_addresses_are_refused_with_the_cause() {
 fn a_bare_metrics_port_is_on_loopback() {
     for text in ["9150", ":9150", "127.0.0.1:9150"] {
         assert_eq!(
-            config(&format!("--metrics {text}")).metrics,
+            config(&format!("--metrics {text}")).network.metrics,
             "127.0.0.1:9150".parse().ok()
         );
     }

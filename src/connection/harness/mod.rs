@@ -14,7 +14,8 @@ pub use link::Link;
 use super::{Exchange, Served, Worker};
 use crate::budget::Budget;
 use crate::clock::Now;
-use crate::command::{Logins, Rules, Runtime, Service};
+use crate::command::{Logins, Runtime, Service};
+use crate::config::{NetworkSettings, Rules};
 use crate::flash::Flash;
 use crate::protocol::{Dialect, udp};
 use crate::stats::{CpuTime, SocketInfo, SocketTable};
@@ -28,6 +29,7 @@ pub const START_UNIX_SECONDS: u64 = 1_800_000_000;
 pub struct Setup {
     pub options: Options,
     pub rules: Rules,
+    pub network: NetworkSettings,
     pub logins: &'static [(&'static str, &'static str)],
     pub buffer_bytes: usize,
     pub dialect: Dialect,
@@ -40,15 +42,8 @@ impl Default for Setup {
                 hash_seed: 0,
                 ..Options::default()
             },
-            rules: Rules {
-                requests_per_turn: 200,
-                max_connections: 1024,
-                flush: true,
-                dump: true,
-                watch: true,
-                prefix_delimiter: None,
-                shutdown: false,
-            },
+            rules: Rules::default(),
+            network: NetworkSettings::default(),
             logins: &[],
             buffer_bytes: 64 << 20,
             dialect: Dialect::Either,
@@ -102,7 +97,7 @@ impl Rig {
             (store, flash),
             Default::default(),
             Default::default(),
-            setup.rules,
+            (setup.rules, setup.network),
             Logins::new(logins),
             budget,
             runtime(threads),

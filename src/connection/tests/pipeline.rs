@@ -83,7 +83,7 @@ fn a_client_may_write_100_000_requests_before_it_reads() {
 
 #[test]
 fn a_connection_runs_only_its_share_of_requests_in_a_turn() {
-    let mut session = Session::new(setup(|s| s.rules.requests_per_turn = 20));
+    let mut session = Session::new(setup(|s| s.network.requests_per_turn = 20));
     let Session { rig, link, .. } = &mut session;
     link.deliver(rig, &b"mn\r\n".repeat(30));
     link.deliver(rig, &b"mn\r\n".repeat(20));

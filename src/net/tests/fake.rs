@@ -11,7 +11,7 @@ use crate::clock::Now;
 use crate::connection::harness::{Rig, Setup};
 use crate::flash::DiskRead;
 use crate::net::stream::Unsent;
-use crate::net::{Driver, Endpoint, EventLoop, Hub, Limits, Listeners, Transport};
+use crate::net::{Driver, Endpoint, EventLoop, Hub, Listeners, Transport};
 use crate::protocol::Dialect;
 use crate::stats::Counter;
 
@@ -105,23 +105,14 @@ pub struct Bench {
 }
 
 impl Bench {
-    pub fn new(setup: Setup, idle_timeout: Option<Duration>) -> Self {
+    pub fn new(mut setup: Setup, idle_timeout: Option<Duration>) -> Self {
         let endpoint = Endpoint {
             transport: Transport::Tcp(([127, 0, 0, 1], 0).into()),
             dialect: Dialect::Either,
             tls: None,
         };
-        let limits = Limits {
-            max_connections: setup.rules.max_connections,
-            idle_timeout,
-            handshake_timeout: None,
-        };
-        let hub = Hub::new(
-            Listeners::bind(vec![endpoint], 1, 1, None).unwrap(),
-            limits,
-            None,
-        )
-        .unwrap();
+        setup.network.idle_timeout = idle_timeout;
+        let hub = Hub::new(Listeners::bind(vec![endpoint], 1, 1, None).unwrap(), None).unwrap();
         hub.note_started();
         let core = EventLoop::new(hub, Arc::clone(&Rig::new(setup).service), 0);
         let driver = Fake::default();

@@ -21,7 +21,7 @@ fn partial_set(sent: usize) -> String {
 
 #[test]
 fn a_connection_with_work_left_goes_on_each_turn_and_the_loop_does_not_sleep() {
-    let mut bench = bench(|setup| setup.rules.requests_per_turn = 2);
+    let mut bench = bench(|setup| setup.network.requests_per_turn = 2);
     let id = bench.connect("mn\r\n".repeat(5));
     for answered in [2, 4, 5] {
         bench.turn();
@@ -34,7 +34,7 @@ fn a_connection_with_work_left_goes_on_each_turn_and_the_loop_does_not_sleep() {
 
 #[test]
 fn the_requests_of_a_client_that_has_gone_still_run() {
-    let mut bench = bench(|setup| setup.rules.requests_per_turn = 2);
+    let mut bench = bench(|setup| setup.network.requests_per_turn = 2);
     let id = bench.connect("set k 0 0 1\r\nv\r\n".repeat(9) + "quit\r\n");
     bench.client(id).reading = Reading::Gone;
     bench.run_for(100);

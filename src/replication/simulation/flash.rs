@@ -13,9 +13,10 @@ use std::thread;
 use fastrand::Rng;
 
 use crate::clock::{Clock, Expiry};
+use crate::config::SyncPolicy;
 use crate::disk::fake::{FakeDisk, SyncOf};
 use crate::flash::{Event, Flash, fake};
-use crate::persist::{Committer, Persistence, SyncPolicy};
+use crate::persist::{Committer, Persistence};
 use crate::store::{self, Delete, Mode, Put, ScanCursor, Store, WriteError};
 
 const KEYS: usize = 450;

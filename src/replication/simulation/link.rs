@@ -6,8 +6,9 @@ use fastrand::Rng;
 
 use crate::clock::Now;
 use crate::persist::frame::{Frame, Reader};
+use crate::replication::replica::Upstream;
 use crate::replication::replica::{Applied, Replica};
-use crate::replication::{Feed, Link, Progress, Replication, Upstream};
+use crate::replication::{Feed, Link, Progress, Replication};
 use crate::store::Store;
 
 pub struct Follower {

@@ -16,8 +16,9 @@ use self::link::Follower;
 use self::model::{Model, Promise, contents};
 use super::{Options, Replication};
 use crate::clock::Clock;
+use crate::config::SyncPolicy;
 use crate::disk::fake::{FakeDisk, Faults, SyncOf};
-use crate::persist::{Committer, Persistence, SyncPolicy};
+use crate::persist::{Committer, Persistence};
 use crate::store::{self, Store};
 
 const STARTS: usize = 8;

@@ -42,11 +42,11 @@ pub(crate) fn daemonize(config: &Config) -> Result<Daemon> {
     }
     setsid().context("cannot leave the terminal's session")?;
     // A daemon should not keep a file system busy, but a core dump is written where it stands.
-    if !config.core_dumps {
+    if !config.process.core_dumps {
         std::env::set_current_dir("/").context("cannot change directory to /")?;
     }
     // As in memcached, `-d -v 2>>file` goes on logging.
-    let keep_stderr = config.verbosity > 0 && config.log_file.is_none();
+    let keep_stderr = config.process.verbosity > 0 && config.process.log_file.is_none();
     Ok(Daemon {
         parent,
         null,

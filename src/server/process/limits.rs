@@ -13,7 +13,7 @@ pub(crate) fn raise_limits(config: &Config) -> Result<()> {
         log::warn!("{error:#}");
     }
     raise_locked_memory_limit();
-    if config.core_dumps {
+    if config.process.core_dumps {
         allow_core_dumps()?;
     }
     Ok(())
@@ -39,14 +39,16 @@ fn raise_open_file_limit(config: &Config) -> Result<()> {
     const SPARE: usize = 128;
     /// A ring, an epoll set, a wake-up for each, and a client being turned away.
     const PER_THREAD: usize = 5;
-    let sockets = config.listeners.len() + config.udp_addresses.len() + 1;
-    let needed = (config.max_connections + config.threads * (PER_THREAD + sockets) + SPARE) as u64;
+    let sockets = config.network.listeners.len() + config.network.udp_addresses.len() + 1;
+    let needed = (config.network.max_connections
+        + config.store.threads * (PER_THREAD + sockets)
+        + SPARE) as u64;
     let limit = raise(Resource::RLIMIT_NOFILE, needed)?;
     ensure!(
         limit >= needed,
         "-c {} needs {needed} open files, but the limit is {limit} and this process may not raise \
          it: lower -c, or raise the hard limit (ulimit -Hn, LimitNOFILE= in systemd, fs.nr_open)",
-        config.max_connections
+        config.network.max_connections
     );
     Ok(())
 }
@@ -76,9 +78,15 @@ pub(crate) fn lock_memory(config: &Config) -> Result<()> {
     // Past the limit every allocation would fail, long after the start. Root is exempt while it
     // stays root.
     let (limit, _) = getrlimit(Resource::RLIMIT_MEMLOCK)?;
-    let overhead = PROGRAM_BYTES + config.threads * STACK_AND_HEAP_BYTES;
-    let needed = (config.memory_bytes + config.buffer_bytes + overhead) as u64;
-    let exempt = geteuid().is_root() && config.user.as_deref().is_none_or(|user| user == "root");
+    let overhead = PROGRAM_BYTES + config.store.threads * STACK_AND_HEAP_BYTES;
+    let needed =
+        (config.store.memory_bytes as usize + config.memory.buffer_bytes + overhead) as u64;
+    let exempt = geteuid().is_root()
+        && config
+            .process
+            .user
+            .as_deref()
+            .is_none_or(|user| user == "root");
     ensure!(
         exempt || limit >= needed,
         "-k needs to lock {} MB for the store, buffers and threads, but the locked-memory limit \

@@ -74,12 +74,17 @@ pub(crate) fn start_logging(config: &Config) -> Result<Option<LogFile>> {
                 record.args()
             )
         });
-    let file = config.log_file.as_deref().map(LogFile::open).transpose()?;
+    let file = config
+        .process
+        .log_file
+        .as_deref()
+        .map(LogFile::open)
+        .transpose()?;
     if let Some(file) = &file {
         logger.target(Target::Pipe(Box::new(file.clone())));
     }
     logger.try_init()?;
-    log::set_max_level(log_level(config.verbosity.into()));
+    log::set_max_level(log_level(config.process.verbosity.into()));
     Ok(file)
 }
 

@@ -21,14 +21,14 @@ pub(crate) fn switch_user(config: &Config) -> Result<()> {
         return Ok(());
     };
     // memcached makes its socket as the user, and -a is written with that owner and group in mind.
-    if let Some(socket) = &config.unix_socket {
+    if let Some(socket) = &config.network.unix_socket {
         let Account { name, uid, gid } = &account;
         lchown(socket, Some(uid.as_raw()), Some(gid.as_raw()))
             .with_context(|| format!("cannot give {} to the user {name}", socket.display()))?;
     }
     account.assume()?;
     // The kernel turns core dumps off when the user changes.
-    if config.core_dumps {
+    if config.process.core_dumps {
         set_dumpable(true).context("-r cannot allow core dumps")?;
     }
     Ok(())
@@ -39,7 +39,7 @@ impl Account {
     /// when it is not root and so cannot switch.
     pub(crate) fn find(config: &Config) -> Result<Option<Self>> {
         let current = geteuid();
-        let Some(name) = config.user.clone() else {
+        let Some(name) = config.process.user.clone() else {
             if current.is_root() {
                 log::warn!("running as root; add -u USER to give up root once the ports are bound");
             }
@@ -53,13 +53,18 @@ impl Account {
                 Err(error) => log::warn!("-u {name} has no effect, and root would fail on {error}"),
             }
             let is_other = |name: &&String| !find_group(name).is_ok_and(|gid| gid == getegid());
-            if let Some(name) = config.group.as_ref().filter(is_other) {
+            if let Some(name) = config.process.group.as_ref().filter(is_other) {
                 log::warn!("--group {name} has no effect: only root can take another group");
             }
             return Ok(None);
         }
         let User { uid, gid, .. } = user?;
-        let group = config.group.as_deref().map(find_group).transpose()?;
+        let group = config
+            .process
+            .group
+            .as_deref()
+            .map(find_group)
+            .transpose()?;
         let changes = !uid.is_root() || group.is_some();
         let gid = group.unwrap_or(gid);
         Ok(changes.then_some(Self { name, uid, gid }))

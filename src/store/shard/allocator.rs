@@ -16,11 +16,11 @@ use super::moves::{Destination, Handover, PageMover, STEP_WORK};
 use super::sweep::Sweep;
 use super::values_first::{Claim, spills};
 use crate::clock::Now;
+use crate::config::Policy;
 use crate::store::arena::Page;
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
 use crate::store::item::NewStub;
-use crate::store::options::Policy;
 use crate::store::progress::Progress;
 use crate::store::report::Report;
 

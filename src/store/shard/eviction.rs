@@ -14,10 +14,10 @@
 use super::flow::Flow;
 use super::list::List;
 use crate::clock::{Expiry, Now};
+use crate::config::Policy;
 use crate::store::classes::{ClassId, PerClass};
 use crate::store::handle::Handle;
 use crate::store::item::{Field, Link, MAX_HITS};
-use crate::store::options::Policy;
 use crate::store::queue::Queue;
 use crate::store::report::Report;
 use crate::store::slabs::Slabs;

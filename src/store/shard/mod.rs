@@ -43,7 +43,6 @@ use super::handle::Handle;
 use super::index::STARTER_BYTES;
 use super::item::{Attributes, NewItem, NewStub};
 use super::key::Key;
-use super::options::Policy;
 use super::progress::Progress;
 use super::racy::Directory;
 use super::report::Report;
@@ -51,6 +50,7 @@ use super::requests::WriteError;
 use super::slabs::{Pinned, Upload};
 use super::tier::Tier;
 use crate::clock::{Expiry, Now};
+use crate::config::Policy;
 
 /// A shard keeps a scratch buffer of up to this size between commands.
 const KEPT_SCRATCH_BYTES: usize = 16 << 10;

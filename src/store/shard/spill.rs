@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use crate::clock::Now;
+use crate::config::Policy;
 use crate::store::item::{Chunk, NewStub};
-use crate::store::options::Policy;
 use crate::store::tier::{Tier, TierState};
 use crate::store::value::Item;
 

@@ -7,8 +7,8 @@
 
 use super::items::{FoundBy, Items};
 use crate::clock::Now;
+use crate::config::Policy;
 use crate::store::handle::Handle;
-use crate::store::options::Policy;
 use crate::store::progress::Progress;
 use crate::store::slabs::Slabs;
 

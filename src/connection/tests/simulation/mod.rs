@@ -98,7 +98,7 @@ impl World {
             (options.evictions, options.policy.flash.min_value_bytes) =
                 (true, pick(&mut rng, &[0, 512]));
         }
-        setup.rules.requests_per_turn = pick(&mut rng, &[1, 5, 200]);
+        setup.network.requests_per_turn = pick(&mut rng, &[1, 5, 200]);
         setup.buffer_bytes = pick(&mut rng, &[MB / 8, MB, 64 * MB]);
         Self {
             model: Model::new(&setup.options),

@@ -1,45 +1,13 @@
-//! The options and the background threads of persistence and replication.
+//! The background threads of persistence, replication and the flash tier.
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 use anyhow::{Context, Result};
 
-use super::{flash, options};
+use super::flash;
 use crate::clock::Clock;
 use crate::command::Service;
-use crate::config::{Config, JournalSync};
-use crate::persist::{self, Location, SyncPolicy};
-use crate::replication::{self, Upstream};
-use crate::tls::TlsClient;
-
-/// It reads the TLS key, so it comes before privileges are dropped.
-pub fn replication_options(config: &Config) -> Result<replication::Options> {
-    let upstream = |address: &String| -> Result<Upstream> {
-        let login = config.credentials.first();
-        Ok(Upstream {
-            address: address.clone(),
-            login: login.map(|login| (login.user.clone(), login.password.clone())),
-            tls: options::tls(config).map(TlsClient::load).transpose()?,
-        })
-    };
-    Ok(replication::Options {
-        allow_replicas: config.allow_replicas,
-        upstream: config.replica_of.as_ref().map(upstream).transpose()?,
-    })
-}
-
-/// Which files are kept, and where.
-pub fn file_options(config: &Config) -> persist::Options {
-    let directory = config.data_dir.clone().map(Location::Directory);
-    persist::Options {
-        location: directory.or(config.memory_file.clone().map(Location::File)),
-        journal: config.journal.map(|sync| match sync {
-            JournalSync::Second => SyncPolicy::EverySecond,
-            JournalSync::Always => SyncPolicy::Always,
-        }),
-    }
-}
 
 /// The threads that write the files and follow the primary.
 #[derive(Default)]

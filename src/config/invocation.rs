@@ -1,0 +1,53 @@
+//! From a command line, and the files that it names, to what it asks for.
+
+use std::ffi::OsString;
+
+use anyhow::Result;
+
+use super::command_line::{self, Identity, Parsed};
+use super::listen::ProbeTarget;
+use super::task::Task;
+use super::{Config, file, generate, validate};
+
+/// What a command line asks for.
+#[derive(Debug)]
+pub(crate) enum Invocation {
+    Serve(Config),
+    /// `--check-config`: print the warnings and the settings, and exit.
+    Check(Config),
+    /// Help, the version, the licence or a generated file: print it as it is, and exit.
+    Print(String),
+    /// `--probe`: ask another server whether it answers, and exit.
+    Probe(ProbeTarget),
+}
+
+impl Invocation {
+    /// Reads the arguments that follow the program's name, and the files that they name.
+    pub(crate) fn from_args(
+        args: impl IntoIterator<Item: Into<OsString>>,
+        identity: Identity,
+    ) -> Result<Self> {
+        let args: Vec<OsString> = args.into_iter().map(Into::into).collect();
+        let given = match command_line::parse(&args, identity)? {
+            Parsed::Options(given) => given,
+            Parsed::Text(text) => return Ok(Self::Print(text)),
+        };
+        let mut draft = command_line::apply(&given)?;
+        match draft.task {
+            Task::Generate(artifact) => return Ok(Self::Print(generate::render(artifact)?)),
+            Task::License => return Ok(Self::Print(include_str!("../../LICENSE").to_owned())),
+            Task::Probe(target) => return Ok(Self::Probe(target)),
+            Task::Serve | Task::Check => {}
+        }
+        if let Some(path) = &draft.config_file {
+            draft = command_line::apply(&file::merge(path, given)?)?;
+        }
+        let check_only = draft.task == Task::Check;
+        let config = validate::build(draft)?;
+        Ok(if check_only {
+            Self::Check(config)
+        } else {
+            Self::Serve(config)
+        })
+    }
+}

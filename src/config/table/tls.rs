@@ -1,0 +1,100 @@
+//! TLS, for the listeners and for a replica's link to its primary.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+
+use crate::config::Draft;
+use crate::config::setting::{Setting, extended, flag};
+
+/// The files and limits of `-Z`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct TlsSettings {
+    /// This server's certificate, followed by those of its issuers.
+    pub chain_cert: PathBuf,
+    /// The first certificate's private key: the same file, unless `ssl_key` names another.
+    pub key: PathBuf,
+    /// What peers are checked against. Present whenever a listener asks clients for certificates.
+    pub ca_cert: Option<PathBuf>,
+    /// memcached's number, 0 to 3. Each listener's mode already reflects it.
+    pub verify_mode: u8,
+    pub min_version: TlsVersion,
+    pub handshake_timeout: Duration,
+}
+
+impl Default for TlsSettings {
+    /// Without files: an empty path stands for one that no option has named yet.
+    fn default() -> Self {
+        Self {
+            chain_cert: PathBuf::new(),
+            key: PathBuf::new(),
+            ca_cert: None,
+            verify_mode: 0,
+            min_version: TlsVersion::V1_2,
+            handshake_timeout: Duration::from_secs(10),
+        }
+    }
+}
+
+/// The oldest version of TLS that is spoken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TlsVersion {
+    V1_2,
+    V1_3,
+}
+
+/// The settings for TLS.
+#[rustfmt::skip]
+pub(super) fn settings() -> Vec<Setting> {
+    vec![
+        flag('Z', "enable-ssl", "Speak TLS; needs `-o ssl_chain_cert`")
+            .protects()
+            .switch(|to| to.tls_enabled = true)
+            .shows("ssl_enabled", |c| c.tls.is_some()),
+        extended("ssl_chain_cert", "PEM file with the server's certificate chain")
+            .protects()
+            .path("FILE", |to, path| to.tls.chain_cert = path)
+            .shows_tls("ssl_chain_cert", |tls| tls.chain_cert.clone()),
+        extended("ssl_key", "PEM or DER file with the private key, if it is not in `ssl_chain_cert`")
+            .protects()
+            .path("FILE", |to, path| to.tls.key = path)
+            .shows_tls("ssl_key", |tls| tls.key.clone()),
+        extended("ssl_ca_cert", "PEM file with the authorities whose certificates are trusted")
+            .protects()
+            .path("FILE", |to, path| to.tls.ca_cert = Some(path))
+            .shows_tls("ssl_ca_cert", |tls| tls.ca_cert.clone()),
+        extended("ssl_verify_mode", "Client certificates: 0 not asked for, 1 optional, 2 or 3 required. Without `ssl_ca_cert`, 1 means 0, and 2 and 3 are refused")
+            .protects()
+            .integer("MODE", 0..=3, |to, mode| to.tls.verify_mode = mode)
+            .shows_tls("ssl_verify_mode", |tls| tls.verify_mode),
+        extended("ssl_min_version", "Oldest TLS version to accept: 2 or `tlsv1.2`, 3 or `tlsv1.3`; an older one means 1.2, with a warning")
+            .protects()
+            .value("VERSION", min_version, set_min_version)
+            .shows_tls("ssl_min_version", |tls| match tls.min_version {
+                TlsVersion::V1_2 => "tlsv1.2",
+                TlsVersion::V1_3 => "tlsv1.3",
+            }),
+        extended("ssl_handshake_timeout", "Time that a client has to finish its TLS handshake")
+            .integer("SECONDS", 1..=u32::MAX, |to, seconds| to.tls.handshake_timeout = Duration::from_secs(seconds.into()))
+            .shows_tls("ssl_handshake_timeout", |tls| tls.handshake_timeout.as_secs()),
+    ]
+}
+
+/// `None` for a version that is too old to be spoken.
+fn min_version(text: &str) -> Result<Option<TlsVersion>> {
+    Ok(match text.to_ascii_lowercase().as_str() {
+        "0" | "1" | "tlsv1.0" | "tlsv1.1" => None,
+        "2" | "tlsv1.2" => Some(TlsVersion::V1_2),
+        "3" | "tlsv1.3" => Some(TlsVersion::V1_3),
+        _ => bail!("expected 2 or tlsv1.2, or 3 or tlsv1.3"),
+    })
+}
+
+fn set_min_version(to: &mut Draft, version: Option<TlsVersion>) {
+    if version.is_none() {
+        (to.config)
+            .warn("-o ssl_min_version below TLS 1.2 has no effect: 1.2 is the oldest spoken");
+    }
+    to.tls.min_version = version.unwrap_or(TlsVersion::V1_2);
+}

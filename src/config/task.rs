@@ -1,0 +1,24 @@
+//! What the command can be asked to do.
+
+use clap::ValueEnum;
+
+use super::listen::ProbeTarget;
+
+/// What the command is to do.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Task {
+    Serve,
+    Check,
+    Generate(Artifact),
+    License,
+    Probe(ProbeTarget),
+}
+
+/// What `--generate` can print.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub(super) enum Artifact {
+    Man,
+    Bash,
+    Zsh,
+    Fish,
+}
