@@ -22,6 +22,7 @@ mod replication;
 mod server;
 mod stats;
 mod store;
+mod sync;
 mod tls;
 
 pub use config::Config;

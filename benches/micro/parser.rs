@@ -1,6 +1,7 @@
 //! The time to parse one request, or one key of a multi-get.
 
 use std::hint::black_box;
+use std::ops::ControlFlow;
 use std::time::Instant;
 
 use ringcached::internals::{Dialect, Parser, Read, Request, Sink};
@@ -43,19 +44,19 @@ pub fn run() {
 struct Count(usize);
 
 impl Count {
-    fn add(&mut self, key: &[u8]) -> bool {
+    fn add(&mut self, key: &[u8]) -> ControlFlow<()> {
         assert_eq!(key.len(), KEY.len());
         self.0 += 1;
-        true
+        ControlFlow::Continue(())
     }
 }
 
 impl Sink<'_> for Count {
-    fn read(&mut self, read: Read) -> bool {
+    fn read(&mut self, read: Read) -> ControlFlow<()> {
         self.add(black_box(&read).key)
     }
 
-    fn request(&mut self, request: Request, _: usize, _: Parser) -> bool {
+    fn request(&mut self, request: Request, _: usize, _: Parser) -> ControlFlow<()> {
         self.add(black_box(&request).key)
     }
 }

@@ -9,7 +9,7 @@ use super::stats;
 use crate::clock::Now;
 use crate::protocol::{
     Admin, ClassSet, Detail, DumpFormat, PolicyChange, ProtocolError, ReplicaCommand, Reply,
-    StatsGroup, VERSION,
+    StatsGroup, VERSION, WriteFailure,
 };
 use crate::replication::ReplicationError;
 use crate::stats::Counter;
@@ -51,11 +51,7 @@ fn administer(
     let (store, rules) = (&service.store, &service.rules);
     let mut line = Cow::from("OK");
     if matches!(admin, Admin::Flush(_) | Admin::FlushPrefix(_)) {
-        store
-            .admit(Demand::Nothing)
-            .err()
-            .and_then(ProtocolError::of)
-            .map_or(Ok(()), Err)?;
+        store.admit(Demand::Nothing).map_err(WriteFailure::from)?;
     }
     match *admin {
         Admin::Version => {

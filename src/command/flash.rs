@@ -5,9 +5,9 @@ use arrayvec::ArrayVec;
 use super::batch::{Batch, Step, Work};
 use super::context::{Context, Flow};
 use super::splice::Splice;
-use crate::flash::{Arrival, Event, Loads};
+use crate::flash::{Arrival, Event, Loads, Popularity};
 use crate::protocol::{Operation, Read};
-use crate::store::{Key, Loss, MAX_COPIED_BYTES, Stub, WriteError};
+use crate::store::{FoundStub, Key, Loss, MAX_COPIED_BYTES, Stub, WriteError};
 
 /// The most that follows the value in a reply.
 const MAX_TRAILER_BYTES: usize = "\r\nEND\r\n".len();
@@ -21,12 +21,12 @@ pub fn is_loaded(loads: Option<&Loads>, stub: Stub) -> bool {
 }
 
 /// Fills the gap that a reply has left at `at` for a value that [`is_loaded`].
-pub fn deliver(cx: &mut Context, key: Key, (stub, was_read): (Stub, bool), at: usize) {
+pub fn deliver(cx: &mut Context, key: Key, FoundStub { stub, was_read }: FoundStub, at: usize) {
     let loads = cx.loads.as_mut().expect("the value is loaded");
     let Some(Arrival::Value(value)) = loads.get(stub) else {
         unreachable!("the value is loaded");
     };
-    if loads.flash().note_hit(stub, was_read) {
+    if loads.flash().note_hit(stub, was_read) == Popularity::Hot {
         // If this is a bad moment, a later read will try again.
         let recached = cx.service.store.stubs().recache(key, (stub, value), cx.now);
         recached
@@ -49,7 +49,7 @@ pub fn deliver(cx: &mut Context, key: Key, (stub, was_read): (Stub, bool), at: u
 #[cold]
 pub fn recall(cx: &mut Context, key: Key) -> Flow {
     let (stubs, now) = (cx.service.store.stubs(), cx.now);
-    let (Some((stub, _)), Some(loads)) = (stubs.find(key, now), &mut cx.loads) else {
+    let (Some(FoundStub { stub, .. }), Some(loads)) = (stubs.find(key, now), &mut cx.loads) else {
         return Flow::Retry;
     };
     let (loss, event) = match loads.get(stub) {
@@ -67,7 +67,7 @@ pub fn recall(cx: &mut Context, key: Key) -> Flow {
             },
         },
     };
-    if loss.is_none_or(|loss| stubs.remove(key, stub, loss, now)) {
+    if loss.is_none_or(|loss| stubs.remove(key, stub, loss, now).is_ok()) {
         loads.flash().count(event);
     }
     loads.release(stub, now);
@@ -86,7 +86,7 @@ pub fn read_ahead(cx: &mut Context, batch: &Batch, first: usize, input: &[u8]) {
             return;
         }
         if needs_value(batch, step, input)
-            && let Some((stub, _)) = stubs.find(step.probe.key(), now)
+            && let Some(FoundStub { stub, .. }) = stubs.find(step.probe.key(), now)
         {
             loads.request(step.probe.key().bytes(), stub);
         }

@@ -5,6 +5,7 @@ use std::sync::{Arc, RwLock};
 use subtle::{Choice, ConstantTimeEq};
 
 use crate::protocol::ProtocolError;
+use crate::sync::NO_PANIC;
 
 /// The longest value that is buffered before a login.
 pub const MAX_LOGIN_BYTES: usize = 1024;
@@ -44,7 +45,7 @@ impl Logins {
     /// For logins from now on. Whether one is required does not change.
     pub fn replace<'a>(&self, logins: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) {
         let known = pad_all(logins);
-        *self.known.write().expect("a panic ends the process") = known;
+        *self.known.write().expect(NO_PANIC) = known;
     }
 
     /// Whether a client must log in.
@@ -55,7 +56,7 @@ impl Logins {
     /// Takes the same time whichever login matches, and however nearly.
     pub fn accepts(&self, user: &[u8], password: &[u8]) -> bool {
         let offered = pad(user, password);
-        let known = Arc::clone(&self.known.read().expect("a panic ends the process"));
+        let known = Arc::clone(&self.known.read().expect(NO_PANIC));
         let matches = known.iter().map(|known| known.ct_eq(&offered));
         matches.fold(Choice::from(0), |any, one| any | one).into()
     }

@@ -11,7 +11,7 @@ use crate::protocol::{
 };
 use crate::stats::{ClassCounter, Counter};
 use crate::store::{
-    Answer, ClassId, Fetch, Hit, Key, Lease, LeaseRequest, Miss, Probe, Queue, Reader, Stub,
+    Answer, ClassId, Fetch, FoundStub, Hit, Key, Lease, LeaseRequest, Miss, Probe, Queue, Reader,
 };
 
 /// What the plain reads of a batch have in common.
@@ -161,8 +161,8 @@ struct Seen {
     class: ClassId,
     queue: Queue,
     value_len: usize,
-    /// Its stub and whether it had been read before, and the gap that the reply has for the value.
-    on_flash: Option<((Stub, bool), usize)>,
+    /// Its stub, and the gap that the reply has for the value.
+    on_flash: Option<(FoundStub, usize)>,
 }
 
 /// A read that may change its item.
@@ -185,7 +185,10 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Flow {
             value_len: item.value_len(),
             on_flash: item
                 .stub()
-                .map(|stub| (stub, item.fetched()))
+                .map(|stub| FoundStub {
+                    stub,
+                    was_read: item.fetched(),
+                })
                 .zip(fetched.hit.gap()),
         });
     });

@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock, RwLock};
 
 use crate::config::log_level;
 use crate::stats::{CpuTime, SocketTable};
+use crate::sync::NO_PANIC;
 use crate::tls::Tls;
 
 /// The layers above fill it in, and look here for what a command has asked of them.
@@ -59,15 +60,12 @@ impl Runtime {
     /// Sets the value that `config get cluster` answers with.
     pub fn set_node_list(&self, list: &str) {
         let list = Some(list.into());
-        *self.node_list.write().expect("a panic ends the process") = list;
+        *self.node_list.write().expect(NO_PANIC) = list;
     }
 
     /// `None` without `--cluster-nodes`.
     pub(super) fn node_list(&self) -> Option<Arc<str>> {
-        self.node_list
-            .read()
-            .expect("a panic ends the process")
-            .clone()
+        self.node_list.read().expect(NO_PANIC).clone()
     }
 
     /// As `-v` or the `verbosity` command has set it.

@@ -32,7 +32,7 @@ pub fn conclude_put(
         Err(WriteError::Exists(class)) => counters.add_to_class(class, ClassCounter::cas_badval),
         Err(WriteError::NotFound) => counters.add(Counter::cas_misses, 1),
         Err(WriteError::OnFlash) => return flash::recall(cx, key),
-        Err(error) if error.is_temporary() => return cx.refuse(error, reply),
+        Err(error) if Flow::waiting_for(error).is_some() => return cx.refuse(error, reply),
         Err(error) => {
             counters.add(Counter::cmd_set, 1);
             counters.add_write_error(error);
@@ -60,7 +60,7 @@ pub fn refuse_oversized(cx: &mut Context, key: Key, unconditional: bool, reply: 
 #[inline(never)]
 pub fn delete(cx: &mut Context, key: Key, delete: &Delete, reply: &Reply) -> Flow {
     let outcome = cx.service.store.delete(key, delete, cx.now);
-    if cx.is_traced && !outcome.is_err_and(WriteError::is_temporary) {
+    if cx.is_traced && outcome.err().and_then(Flow::waiting_for).is_none() {
         trace::delete(cx, key, outcome.ok(), reply);
     }
     match outcome {

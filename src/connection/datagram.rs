@@ -6,7 +6,6 @@ use crate::command::Shortage;
 use crate::persist::Span;
 use crate::protocol::{BinaryReply, Dialect, ProtocolError, Reply};
 use crate::stats::Counter;
-use crate::store::WriteError;
 
 /// The longest reply to one datagram. It bounds what a forged sender can make the server send.
 pub const MAX_REPLY_BYTES: usize = 1 << 20;
@@ -67,7 +66,7 @@ impl Exchange {
                     connection.resume(worker);
                     has_resumed = true;
                 }
-                Wait::Memory(_) => break ProtocolError::of(WriteError::NoMemory),
+                Wait::Memory(_) => break Some(ProtocolError::NO_MEMORY),
                 Wait::Closed => break None,
             }
         };

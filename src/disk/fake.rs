@@ -11,12 +11,9 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use fastrand::Rng;
 
 use super::{Access, Disk, File};
+use crate::sync::lock;
 
 const SECTOR_BYTES: usize = 512;
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().expect("no test panics under this lock")
-}
 
 /// A kind of sync, for a test that plants a missing one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

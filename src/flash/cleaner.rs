@@ -16,7 +16,9 @@ use super::scan::{Head, Scan};
 use super::segments::Segment;
 use crate::clock::Now;
 use crate::config::FlashPolicy;
-use crate::store::{Key, Loss, Relocation, ScanCursor, Store, Stub, TierState};
+use crate::store::{
+    FoundStub, Key, Loss, Progress, Relocation, ScanCursor, Store, Stub, TierState,
+};
 
 /// Free segments beyond those at which writers wait, so that the log can move on without that.
 const SLACK_SEGMENTS: usize = 2;
@@ -59,49 +61,60 @@ pub fn wanted_free(policy: FlashPolicy, log: &Log) -> usize {
 }
 
 impl Cleaner<'_> {
-    /// Frees the dead segments, or else one other if too few are free. False if it has freed none.
-    pub fn step(&self) -> bool {
+    /// Frees the dead segments, or else one other if too few are free. It is done when it has freed none.
+    pub fn step(&self) -> Progress {
         let segments = self.log.segments();
         let free = segments.iter().filter(|it| it.sequence == 0).count();
-        let full = || segments.iter().filter(|it| it.is_full);
-        let live_bytes = |segment: &Segment| self.log.ledger.live_bytes(segment.number);
-        let dead: Vec<_> = full().filter(|it| live_bytes(it) == 0).collect();
+        let full: Vec<_> = segments.iter().filter(|it| it.is_full).collect();
+        let dead: Vec<_> = full
+            .iter()
+            .copied()
+            .filter(|it| self.live_bytes(it) == 0)
+            .collect();
         if !dead.is_empty() {
             self.release(&dead, Event::SegmentReclaimed);
-            return true;
+            return Progress::More;
         }
         if free >= wanted_free(self.policy, self.log) || self.log.state() == TierState::Failing {
-            return false;
+            return Progress::Done;
         }
-        let emptiest_after = |sequence, ratio: f64| {
-            let emptiest = full()
-                .filter(|it| it.sequence > sequence)
-                .min_by_key(|it| live_bytes(it));
-            emptiest.filter(|it| (live_bytes(it) as f64) < ratio * it.filled_bytes as f64)
+        let Some((victim, fate)) = self.choose_victim(&full, free) else {
+            return Progress::Done;
         };
-        let most = if self.log.is_overloaded() {
-            OVERLOADED_LIVE_RATIO
-        } else {
-            MAX_LIVE_RATIO
+        if fate == Fate::Compacted && victim.sequence <= self.loaded_sequence {
+            self.outdates_snapshot.store(true, SeqCst);
+        }
+        Progress::more_if(self.clean(victim, fate).is_ok())
+    }
+
+    fn live_bytes(&self, segment: &Segment) -> usize {
+        self.log.ledger.live_bytes(segment.number)
+    }
+
+    /// Which of the `full` segments to free, while `free` others are.
+    fn choose_victim<'s>(&self, full: &[&'s Segment], free: usize) -> Option<(&'s Segment, Fate)> {
+        let compactable_after = |sequence, ratio: f64| {
+            let later = full.iter().copied().filter(|it| it.sequence > sequence);
+            let emptiest = later.min_by_key(|it| self.live_bytes(it))?;
+            let is_worth_it =
+                (self.live_bytes(emptiest) as f64) < ratio * emptiest.filled_bytes as f64;
+            is_worth_it.then_some((emptiest, Fate::Compacted))
         };
         // No journal hears of a move during a load, so what the snapshot points to stays if it can.
-        let of_load = (self.loaded_sequence > 0)
-            .then(|| emptiest_after(self.loaded_sequence, MAX_LIVE_RATIO));
-        if matches!(of_load, Some(None)) && free > self.log.low_segments() {
-            return false;
-        }
-        match of_load
-            .flatten()
-            .or_else(|| emptiest_after(0, self.policy.max_live_ratio.min(most)))
-        {
-            Some(emptiest) => {
-                (self.outdates_snapshot)
-                    .fetch_or(emptiest.sequence <= self.loaded_sequence, SeqCst);
-                self.clean(emptiest, Fate::Compacted, Event::SegmentReclaimed)
+        if self.loaded_sequence > 0 {
+            let of_load = compactable_after(self.loaded_sequence, MAX_LIVE_RATIO);
+            if of_load.is_some() || free > self.log.low_segments() {
+                return of_load;
             }
-            None => (full().min_by_key(|it| it.sequence))
-                .is_some_and(|oldest| self.clean(oldest, Fate::Evicted, Event::SegmentEvicted)),
         }
+        let most = match self.log.is_overloaded() {
+            true => OVERLOADED_LIVE_RATIO,
+            false => MAX_LIVE_RATIO,
+        };
+        compactable_after(0, self.policy.max_live_ratio.min(most)).or_else(|| {
+            let oldest = full.iter().copied().min_by_key(|it| it.sequence)?;
+            Some((oldest, Fate::Evicted))
+        })
     }
 
     fn release(&self, segments: &[&Segment], event: Event) {
@@ -113,10 +126,8 @@ impl Cleaner<'_> {
         }
     }
 
-    fn clean(&self, segment: &Segment, fate: Fate, event: Event) -> bool {
-        if self.empty(segment, fate).is_err() {
-            return false;
-        }
+    fn clean(&self, segment: &Segment, fate: Fate) -> io::Result<()> {
+        self.empty(segment, fate)?;
         // Where records are damaged or cannot be read, only a walk of the store finds their stubs.
         let is_here = |stub: Stub| Address::from(stub.location).segment == segment.number;
         let (walks, mut cursor) = (self.store.walks(), ScanCursor::default());
@@ -126,24 +137,29 @@ impl Cleaner<'_> {
                 .add(Event::RescueFailed, is_here(stub).into());
             is_here(stub)
         };
-        while self.log.ledger.live_bytes(segment.number) > 0
+        while self.live_bytes(segment) > 0
             && walks
                 .purge(&mut cursor, (self.now)(), &mut is_lost)
                 .has_more()
         {}
+        let event = match fate {
+            Fate::Compacted => Event::SegmentReclaimed,
+            Fate::Evicted => Event::SegmentEvicted,
+        };
         self.release(&[segment], event);
-        true
+        Ok(())
     }
 
     /// It fails if the log cannot be written. The values that are left then stay where they are.
     fn empty(&self, segment: &Segment, fate: Fate) -> io::Result<()> {
         let mut scan = Scan::new(&self.log.layout, &self.log.counters, *segment);
-        while self.log.ledger.live_bytes(segment.number) > 0
+        while self.live_bytes(segment) > 0
             && let Some(head) = scan.next_head()
         {
             let key = self.store.key(&head.key);
             let found = self.store.stubs().find(key, (self.now)());
-            let Some((stub, was_read)) = found.filter(|(stub, _)| stub.location == head.location)
+            let Some(FoundStub { stub, was_read }) =
+                found.filter(|it| it.stub.location == head.location)
             else {
                 continue;
             };
@@ -159,11 +175,8 @@ impl Cleaner<'_> {
     }
 
     fn evict(&self, key: Key, stub: Stub, reason: Option<Event>) {
-        if self
-            .store
-            .stubs()
-            .remove(key, stub, Loss::Evicted, (self.now)())
-        {
+        let (stubs, now) = (self.store.stubs(), (self.now)());
+        if stubs.remove(key, stub, Loss::Evicted, now).is_ok() {
             let counters = &self.log.counters;
             counters.add(reason.unwrap_or(Event::ValueEvicted), 1);
             counters.add(
@@ -179,7 +192,8 @@ impl Cleaner<'_> {
         let Some((_, value)) = record.and_then(|record| Record::verify(stub, record)) else {
             counters.add(Event::BadChecksum, record.is_some().into());
             counters.add(Event::RescueFailed, 1);
-            stubs.remove(key, stub, Loss::Damaged, (self.now)());
+            // If it has gone meanwhile, so much the better.
+            _ = stubs.remove(key, stub, Loss::Damaged, (self.now)());
             return Ok(());
         };
         let pieces = [value];

@@ -10,7 +10,7 @@ use crate::clock::Now;
 use crate::config::FlashSettings;
 use crate::disk::fake::FakeDisk;
 use crate::disk::{Access, Disk, File};
-use crate::store::Store;
+use crate::store::{Progress, Store};
 
 /// The tier's file on the disk. It is made if it is not there.
 pub fn file_on(disk: &FakeDisk) -> io::Result<Arc<dyn File>> {
@@ -48,12 +48,13 @@ pub fn attach(
 impl Flash {
     /// One write of the thread that does them. False if there is none, or it has failed.
     pub fn write_next(&self) -> bool {
-        self.log.write_next().unwrap_or(false)
+        self.log.write_next().is_ok_and(Progress::has_more)
     }
 
     /// All that the threads would do if they had the time. False if that is nothing.
     pub fn settle(&self, store: &Store, now: Now) -> bool {
-        let steps = (0..10_000).take_while(|_| self.write_next() || self.clean(store, &|| now));
+        let steps =
+            (0..10_000).take_while(|_| self.write_next() || self.clean(store, &|| now).has_more());
         let steps = steps.count();
         assert!(steps < 10_000, "the cleaner never ends");
         steps > 0

@@ -14,12 +14,12 @@ use super::counters::{Counters, Event};
 use super::format::{Address, BLOCK_BYTES, NewRecord, SegmentHeader};
 use super::layout::Layout;
 use super::ledger::Ledger;
-use super::lock;
 use super::queue::{BATCH_BYTES, Queue};
 use super::rate::RateLimit;
 use super::segments::{Segment, Segments};
 use crate::clock::Now;
-use crate::store::{PAGE_BYTES, TierState};
+use crate::store::{PAGE_BYTES, Progress, TierState};
+use crate::sync::{NO_PANIC, Wakeup, lock};
 
 /// Free segments that only compaction may take, so that it can always go on.
 const KEPT_SEGMENTS: usize = 1;
@@ -32,6 +32,14 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 pub enum Cause {
     Spill,
     Compaction,
+}
+
+/// Where a record is read from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Source {
+    /// It has yet to be written, and has been copied from memory.
+    Queue,
+    File,
 }
 
 /// The bounds on what is written.
@@ -187,23 +195,25 @@ impl Log {
         address
     }
 
-    /// Copies a record that is not in the file yet to the start of `buffer`. False if it is there.
-    pub fn copy_if_queued(&self, address: Address, len: usize, buffer: &mut [u8]) -> bool {
+    /// Copies a record to the start of `buffer`, if it is not in the file yet.
+    pub fn copy_if_queued(&self, address: Address, len: usize, buffer: &mut [u8]) -> Source {
         if address.offset < self.written[address.segment].load(Acquire) as usize {
-            return false;
+            return Source::File;
         }
-        let state = lock(&self.state);
-        let queued = state.queue.find(address, len);
-        queued
-            .map(|bytes| buffer[..len].copy_from_slice(bytes))
-            .is_some()
+        match lock(&self.state).queue.find(address, len) {
+            Some(bytes) => {
+                buffer[..len].copy_from_slice(bytes);
+                Source::Queue
+            }
+            None => Source::File,
+        }
     }
 
-    /// Writes the oldest batch. False if there is none. One that fails stays, and still serves reads.
-    pub fn write_next(&self) -> io::Result<bool> {
+    /// Writes the oldest batch, if there is one. One that fails stays, and still serves reads.
+    pub fn write_next(&self) -> io::Result<Progress> {
         let _writing = lock(&self.writing);
         let Some(batch) = lock(&self.state).queue.oldest() else {
-            return Ok(false);
+            return Ok(Progress::Done);
         };
         let bytes = batch.bytes();
         if let Err(error) = self.layout.write(batch.segment, batch.offset, bytes) {
@@ -222,12 +232,14 @@ impl Log {
         let mut state = lock(&self.state);
         state.queue.pop(batch);
         self.publish(state);
-        Ok(true)
+        Ok(Progress::More)
     }
 
     /// The work of the thread that writes, until [`Self::stop`].
     pub fn keep_writing(&self) {
-        while self.wait_while(Duration::MAX, |state| state.queue.waiting().is_empty()) {
+        while self.wait_while(Duration::MAX, |state| state.queue.waiting().is_empty())
+            == Wakeup::Work
+        {
             if self.write_next().is_err() {
                 self.sleep(RETRY_INTERVAL);
             }
@@ -254,11 +266,13 @@ impl Log {
         Ok(())
     }
 
-    /// False once the threads are to stop.
-    fn wait_while(&self, timeout: Duration, waits: impl Fn(&State) -> bool) -> bool {
+    fn wait_while(&self, timeout: Duration, waits: impl Fn(&State) -> bool) -> Wakeup {
         let waits = |state: &mut State| !state.is_stopping && waits(state);
         let woken = (self.changed).wait_timeout_while(lock(&self.state), timeout, waits);
-        !woken.expect("a panic ends the process").0.is_stopping
+        match woken.expect(NO_PANIC).0.is_stopping {
+            true => Wakeup::Stop,
+            false => Wakeup::Work,
+        }
     }
 
     /// Waits for at most `timeout` for the congestion to end, and then gives up on it.
@@ -266,7 +280,7 @@ impl Log {
         if self.state() == TierState::Congested {
             let is_congested = |_: &mut State| self.state() == TierState::Congested;
             let woken = (self.changed).wait_timeout_while(lock(&self.state), timeout, is_congested);
-            let has_timed_out = woken.expect("a panic ends the process").1.timed_out();
+            let has_timed_out = woken.expect(NO_PANIC).1.timed_out();
             if has_timed_out {
                 self.overload();
             }
@@ -285,13 +299,13 @@ impl Log {
         lock(&self.state).is_overloaded
     }
 
-    /// Sleeps for at most `timeout` while `wanted` segments are free. False once the threads are to stop.
-    pub fn wait_for_shortage(&self, wanted: usize, timeout: Duration) -> bool {
+    /// Sleeps for at most `timeout` while `wanted` segments are free.
+    pub fn wait_for_shortage(&self, wanted: usize, timeout: Duration) -> Wakeup {
         self.wait_while(timeout, |state| state.queue.segments.free() >= wanted)
     }
 
-    /// False once the threads are to stop.
-    pub fn sleep(&self, time: Duration) -> bool {
+    /// Sleeps, but not past a stop.
+    pub fn sleep(&self, time: Duration) -> Wakeup {
         self.wait_while(time, |_| true)
     }
 

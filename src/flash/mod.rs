@@ -31,11 +31,6 @@ mod volume;
 
 pub use counters::Event;
 pub use reads::{Arrival, DiskRead, Loads, Reads, Value};
+pub use recency::Popularity;
 pub use tier::{Flash, SegmentStatus, Status, Task};
 pub use volume::{Volume, check_file};
-
-use std::sync::{Mutex, MutexGuard};
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().expect("a panic ends the process")
-}

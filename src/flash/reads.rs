@@ -19,6 +19,7 @@ use foldhash::HashMap;
 use super::buffer::{Buffer, BufferPool};
 use super::counters::Event;
 use super::layout::Span;
+use super::log::Source;
 use super::tier::Flash;
 use crate::clock::Now;
 use crate::store::{KeyBytes, Location, Stub};
@@ -158,7 +159,7 @@ impl Reads {
             self.flash
                 .loading_bytes
                 .fetch_add(buffer.memory_bytes(), Relaxed);
-            let (is_copied, len) = (
+            let (source, len) = (
                 self.flash.copy_if_queued(stub, &span, &mut buffer),
                 span.len,
             );
@@ -169,9 +170,9 @@ impl Reads {
                 span,
                 buffer,
             };
-            match is_copied {
-                true => self.finish(read, Ok(len), now),
-                false => return Some(read),
+            match source {
+                Source::Queue => self.finish(read, Ok(len), now),
+                Source::File => return Some(read),
             }
         }
     }
@@ -206,7 +207,7 @@ impl Reads {
         } = read;
         self.flash.reads_in_flight.fetch_sub(1, Relaxed);
         let record = span.check(outcome).map(|()| &buffer[span.wanted.clone()]);
-        let value = if self.flash.check_read(&key, stub, record) {
+        let value = if self.flash.check_read(&key, stub, record).is_ok() {
             let range = span.wanted.end - stub.value_len..span.wanted.end;
             Some(Value { buffer, range })
         } else {

@@ -15,6 +15,14 @@ const SLOTS: (u64, u64) = (1 << 12, 1 << 19);
 const COUNT_BITS: u32 = 2;
 const EPOCH_BITS: u32 = 14;
 
+/// How often a value is read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Popularity {
+    /// So often that it should return to memory.
+    Hot,
+    Cold,
+}
+
 /// The latest reads, in a table where a new one overwrites whatever is in its slot.
 pub struct Recency {
     /// From the top: a tag, the epoch of the last read, and a count of reads.
@@ -32,8 +40,8 @@ impl Recency {
         }
     }
 
-    /// Notes a read, when `read_bytes` have been read in all. True if the value is read often.
-    pub fn note_read(&self, location: Location, read_bytes: u64) -> bool {
+    /// Notes a read, when `read_bytes` have been read in all.
+    pub fn note_read(&self, location: Location, read_bytes: u64) -> Popularity {
         let hash = location.0.wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let slot = &self.slots[((hash >> 32) as usize * self.slots.len()) >> 32];
         let mark = |epoch: u64| {
@@ -44,6 +52,9 @@ impl Recency {
         let earlier = u32::from(is_recent) * (old % (1 << COUNT_BITS));
         let count = OFTEN.min(earlier + 1);
         slot.store(mark(epoch) << COUNT_BITS | count, Relaxed);
-        count == OFTEN
+        match count {
+            OFTEN => Popularity::Hot,
+            _ => Popularity::Cold,
+        }
     }
 }

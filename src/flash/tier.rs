@@ -16,12 +16,13 @@ use super::cleaner::{Cleaner, wanted_free};
 use super::counters::{Counters, Event};
 use super::format::{Address, BLOCK_BYTES, NewRecord, Record, record_bytes};
 use super::layout::{Layout, Span};
-use super::log::{Cause, Limits, Log};
-use super::recency::Recency;
+use super::log::{Cause, Limits, Log, Source};
+use super::recency::{Popularity, Recency};
 use super::volume::Volume;
 use crate::clock::{Clock, Now};
 use crate::config::FlashSettings;
-use crate::store::{Location, SnapshotState, Store, Stub, Tier, TierState, ValueLost};
+use crate::store::{Location, Progress, SnapshotState, Store, Stub, Tier, TierState, ValueLost};
+use crate::sync::Wakeup;
 
 /// How long a write waits for the disk before values are evicted.
 const MAX_WAIT: Duration = Duration::from_secs(1);
@@ -119,19 +120,21 @@ impl Flash {
 
     fn keep_cleaning(&self, store: &Store, clock: Clock) {
         loop {
-            let has_freed = self.clean(store, &|| clock.now());
-            let policy = store.admin().policy(clock.now()).flash;
-            let wanted = wanted_free(policy, &self.log);
-            let goes_on = (has_freed || self.log.sleep(CLEANER_PAUSE))
-                && self.log.wait_for_shortage(wanted, REVIEW_INTERVAL);
-            if !goes_on {
+            if !self.clean(store, &|| clock.now()).has_more() {
+                self.log.sleep(CLEANER_PAUSE);
+            }
+            let wanted = wanted_free(store.admin().policy(clock.now()).flash, &self.log);
+            if self.log.wait_for_shortage(wanted, REVIEW_INTERVAL) == Wakeup::Stop {
                 return;
             }
         }
     }
 
-    /// One round of the cleaner. False if it has freed no segment.
-    pub fn clean(&self, store: &Store, now: &dyn Fn() -> Now) -> bool {
+    /// One round of the cleaner. It is done when it has freed no segment.
+    pub fn clean(&self, store: &Store, now: &dyn Fn() -> Now) -> Progress {
+        if self.is_restoring.load(Relaxed) {
+            return Progress::Done;
+        }
         let cleaner = Cleaner {
             log: &self.log,
             store,
@@ -140,7 +143,7 @@ impl Flash {
             outdates_snapshot: &self.outdates_snapshot,
             now,
         };
-        !self.is_restoring.load(Relaxed) && cleaner.step()
+        cleaner.step()
     }
 
     /// Ends every task.
@@ -170,16 +173,17 @@ impl Flash {
         self.recache_rate.store(rate, Relaxed);
     }
 
-    /// Counts a hit, and says whether the value should return to memory.
-    pub fn note_hit(&self, stub: Stub, was_read: bool) -> bool {
+    /// Counts a hit, and says where the value belongs from now on.
+    pub fn note_hit(&self, stub: Stub, was_read: bool) -> Popularity {
         self.count(Event::Hit);
-        let (rate, read_bytes) = (
-            self.recache_rate.load(Relaxed),
-            self.log.counters.get(Event::ByteRead),
-        );
-        rate > 0
-            && (self.recency.note_read(stub.location, read_bytes)
-                || (was_read && fastrand::u32(..rate) == 0))
+        let rate @ 1.. = self.recache_rate.load(Relaxed) else {
+            return Popularity::Cold;
+        };
+        let read_bytes = self.log.counters.get(Event::ByteRead);
+        match self.recency.note_read(stub.location, read_bytes) {
+            Popularity::Cold if was_read && fastrand::u32(..rate) == 0 => Popularity::Hot,
+            popularity => popularity,
+        }
     }
 
     /// Counts one event.
@@ -222,25 +226,31 @@ impl Flash {
     }
 
     /// Copies the record to its place in a buffer for `span`, if it is not in the file yet.
-    pub(super) fn copy_if_queued(&self, stub: Stub, span: &Span, buffer: &mut [u8]) -> bool {
+    pub(super) fn copy_if_queued(&self, stub: Stub, span: &Span, buffer: &mut [u8]) -> Source {
         let place = &mut buffer[span.wanted.clone()];
         (self.log).copy_if_queued(stub.location.into(), place.len(), place)
     }
 
-    /// Counts a read that has ended. True if `record` is the one that was wanted, and is sound.
-    pub(super) fn check_read(&self, key: &[u8], stub: Stub, record: io::Result<&[u8]>) -> bool {
+    /// Counts a read that has ended. It fails unless `record` is the one that was wanted, and is sound.
+    pub(super) fn check_read(
+        &self,
+        key: &[u8],
+        stub: Stub,
+        record: io::Result<&[u8]>,
+    ) -> Result<(), ValueLost> {
         let counters = &self.log.counters;
-        let Ok(record) = record.inspect_err(|error| counters.add_error("read", error)) else {
-            return false;
-        };
+        let record = record.inspect_err(|error| counters.add_error("read", error));
+        let record = record.map_err(|_| ValueLost)?;
         counters.add(Event::ValueRead, 1);
         counters.add(Event::ByteRead, record.len());
-        let is_sound = Record::verify(stub, record).is_some_and(|(found, _)| found == key);
+        if Record::verify(stub, record).is_some_and(|(found, _)| found == key) {
+            return Ok(());
+        }
         // A segment that has been used again since the read began is not damaged.
-        if !is_sound && self.holds(stub.location.into()) {
+        if self.holds(stub.location.into()) {
             counters.add(Event::BadChecksum, 1);
         }
-        is_sound
+        Err(ValueLost)
     }
 
     fn holds(&self, address: Address) -> bool {
@@ -297,12 +307,12 @@ impl Tier for Flash {
         let span = self.span_of(key, stub);
         let mut buffer = Buffer::new(span.len);
         let outcome = match self.copy_if_queued(stub, &span, &mut buffer) {
-            true => Ok(()),
-            false => span.check(span.read(&mut buffer)),
+            Source::Queue => Ok(()),
+            Source::File => span.check(span.read(&mut buffer)),
         };
         let record = &buffer[span.wanted];
-        (self.check_read(key, stub, outcome.map(|()| record)))
-            .then(|| record[record.len() - stub.value_len..].to_vec())
+        self.check_read(key, stub, outcome.map(|()| record)).ok()?;
+        Some(record[record.len() - stub.value_len..].to_vec())
     }
 
     fn wait_for_room(&self) {

@@ -56,6 +56,18 @@ struct Client {
     stage: Stage,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Exchange {
+    Open,
+    Ended,
+}
+
+impl Exchange {
+    fn after_read(len: usize) -> Self {
+        if len > 0 { Self::Open } else { Self::Ended }
+    }
+}
+
 enum Stage {
     Reading(Vec<u8>),
     Waiting(Receiver<Response>),
@@ -97,9 +109,11 @@ impl Clients {
                 thread::sleep(SHORTAGE_PAUSE);
             }
             self.open.retain_mut(|client| {
-                let open = client.advance(&self.site, &self.orders);
-                open.unwrap_or_else(|error| error.kind() == ErrorKind::WouldBlock)
-                    && client.accepted.elapsed() < EXCHANGE_TIMEOUT
+                let is_open = match client.advance(&self.site, &self.orders) {
+                    Ok(exchange) => exchange == Exchange::Open,
+                    Err(error) => error.kind() == ErrorKind::WouldBlock,
+                };
+                is_open && client.accepted.elapsed() < EXCHANGE_TIMEOUT
             });
             self.reserve_descriptors();
         }
@@ -157,8 +171,8 @@ impl Client {
         Some(PollFd::new(self.socket.as_fd(), events))
     }
 
-    /// Goes as far as it can without waiting. Returns whether the connection stays open.
-    fn advance(&mut self, site: &Site, orders: &SyncSender<Order>) -> io::Result<bool> {
+    /// Goes as far as it can without waiting.
+    fn advance(&mut self, site: &Site, orders: &SyncSender<Order>) -> io::Result<Exchange> {
         let mut buffer = [0; MAX_HEAD_BYTES];
         loop {
             let response = match &mut self.stage {
@@ -168,7 +182,7 @@ impl Client {
                         .read(&mut buffer[..MAX_HEAD_BYTES - head.len()])?;
                     head.extend(&buffer[..len]);
                     let request = match message::parse(head) {
-                        None => return Ok(len > 0),
+                        None => return Ok(Exchange::after_read(len)),
                         Some(request) => request,
                     };
                     self.wants_body = request.as_ref().map_or(true, |r| r.wants_body);
@@ -186,7 +200,7 @@ impl Client {
                 Stage::Waiting(awaited) => match awaited.try_recv() {
                     Ok(response) => response,
                     Err(mpsc::TryRecvError::Empty) if self.accepted.elapsed() < REPORT_TIMEOUT => {
-                        return Ok(true);
+                        return Ok(Exchange::Open);
                     }
                     Err(_) => Status::Unavailable.into(),
                 },
@@ -199,7 +213,7 @@ impl Client {
                     }
                     continue;
                 }
-                Stage::Draining => return Ok(self.socket.read(&mut buffer)? > 0),
+                Stage::Draining => return Ok(Exchange::after_read(self.socket.read(&mut buffer)?)),
             };
             self.stage = Stage::Writing(response.encode(self.wants_body), 0);
         }

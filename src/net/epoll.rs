@@ -7,7 +7,7 @@ use arrayvec::ArrayVec;
 use nix::errno::Errno;
 use nix::sys::epoll::{self, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
-use super::event_loop::{Driver, EventLoop, OUTPUT_PER_TURN_BYTES, READS_PER_GROUP};
+use super::event_loop::{Accepting, Driver, EventLoop, OUTPUT_PER_TURN_BYTES, READS_PER_GROUP};
 use super::readers::Readers;
 use super::stream::{MAX_SEND_PIECES, Stream, Unsent};
 use crate::flash::DiskRead;
@@ -82,7 +82,7 @@ impl Epoll {
             let flags = libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC;
             match core.listeners[endpoint].accept4(flags) {
                 Ok((socket, _)) => core.accepted(socket, endpoint),
-                Err(error) if core.survives_accept_error(&error) => break,
+                Err(error) if core.accept_failed(&error) == Accepting::GoesOn => break,
                 Err(_) => {
                     return Ok(epoll.delete(&core.listeners[endpoint])?);
                 }

@@ -59,6 +59,14 @@ const ERRORS_OF_ONE_CLIENT: [i32; 11] = [
 
 const TOO_MANY_CONNECTIONS: &[u8] = b"ERROR Too many open connections\r\n";
 
+/// What follows a failed accept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Accepting {
+    GoesOn,
+    /// The driver must stop until [`Driver::accept`].
+    Paused,
+}
+
 /// Moves bytes for an [`EventLoop`].
 pub trait Driver {
     /// What the driver keeps for each stream.
@@ -415,11 +423,10 @@ impl<S: Default> EventLoop<S> {
         }
     }
 
-    /// Whether a failed accept concerns only that one client. If not, accepting pauses, since trying
-    /// again at once would spin; the driver must stop it until [`Driver::accept`].
-    pub(super) fn survives_accept_error(&mut self, error: &io::Error) -> bool {
+    /// Accepting goes on if the error concerns only one client. Otherwise trying again at once would spin.
+    pub(super) fn accept_failed(&mut self, error: &io::Error) -> Accepting {
         if (error.raw_os_error()).is_some_and(|code| ERRORS_OF_ONE_CLIENT.contains(&code)) {
-            return true;
+            return Accepting::GoesOn;
         }
         if self.watchdog.may_log(self.worker.now) {
             log::warn!("not accepting connections for a moment: {error}");
@@ -429,7 +436,7 @@ impl<S: Default> EventLoop<S> {
             self.hub.sockets.pause_accepting();
         }
         self.accept_at_ms = Some(self.worker.now.uptime_ms() + ACCEPT_PAUSE_MS);
-        false
+        Accepting::Paused
     }
 
     /// Adopts the connections that other loops have handed over.

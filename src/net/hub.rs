@@ -3,7 +3,7 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::task::{Wake, Waker};
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
@@ -14,6 +14,7 @@ use super::listen::{Endpoint, Listeners};
 use super::shortages::Shortages;
 use crate::clock::Clock;
 use crate::stats::{Peer, SocketTable};
+use crate::sync::lock;
 use crate::tls::Tls;
 
 /// A thread keeps a new connection unless it has this fraction more than another.
@@ -53,10 +54,6 @@ impl Wake for LoopWaker {
     fn wake(self: Arc<Self>) {
         self.hub.upgrade().inspect(|hub| hub.wake(self.thread));
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().expect("a panic ends the process")
 }
 
 impl Hub {
@@ -145,7 +142,7 @@ impl Hub {
         endpoint: usize,
         max_connections: usize,
     ) -> Result<Option<Arc<Peer>>, Socket> {
-        if !self.sockets.try_open(max_connections) {
+        if self.sockets.try_open(max_connections).is_err() {
             return Err(socket);
         }
         let peer = Arc::new(Peer::new(socket, endpoint));

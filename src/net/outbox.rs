@@ -14,6 +14,8 @@ pub trait Sender: FnMut(usize, &[u8], SocketAddr) -> io::Result<()> {}
 
 impl<F: FnMut(usize, &[u8], SocketAddr) -> io::Result<()>> Sender for F {}
 
+struct SocketFull;
+
 /// The answer to one datagram.
 pub struct Reply {
     socket: usize,
@@ -72,7 +74,7 @@ impl Outbox {
             self.dropped += 1;
             return reply.payload;
         }
-        if self.is_empty() && self.finishes(&mut reply, &mut sender) {
+        if self.is_empty() && self.finish(&mut reply, &mut sender).is_ok() {
             return reply.payload;
         }
         reply.payload.shrink_to_fit();
@@ -84,7 +86,7 @@ impl Outbox {
     /// Goes on with the replies that wait.
     pub fn flush(&mut self, mut sender: impl Sender) {
         while let Some(mut reply) = self.waiting.pop_front() {
-            if !self.finishes(&mut reply, &mut sender) {
+            if self.finish(&mut reply, &mut sender).is_err() {
                 return self.waiting.push_front(reply);
             }
             self.waiting_bytes -= reply.bytes();
@@ -96,13 +98,13 @@ impl Outbox {
         std::mem::take(&mut self.dropped)
     }
 
-    /// False if the socket is full. After any other error the rest of the reply is of no use.
-    fn finishes(&mut self, reply: &mut Reply, sender: &mut impl Sender) -> bool {
+    /// It fails if the socket is full. After any other error the rest of the reply is of no use.
+    fn finish(&mut self, reply: &mut Reply, sender: &mut impl Sender) -> Result<(), SocketFull> {
         match reply.send_rest(&mut self.datagram, sender) {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => return false,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return Err(SocketFull),
             outcome => self.dropped += usize::from(outcome.is_err()),
         }
-        true
+        Ok(())
     }
 }
 

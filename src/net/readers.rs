@@ -7,6 +7,7 @@ use std::task::Waker;
 use std::thread;
 
 use crate::flash::DiskRead;
+use crate::sync::lock;
 
 type Ended = (DiskRead, io::Result<usize>);
 
@@ -17,10 +18,10 @@ pub struct Readers {
 }
 
 fn keep_reading(requests: &Mutex<Receiver<DiskRead>>, ended: &Mutex<Vec<Ended>>, waker: &Waker) {
-    let next = || requests.lock().expect("a panic ends the process").recv();
+    let next = || lock(requests).recv();
     while let Ok(mut read) = next() {
         let outcome = read.perform();
-        let mut ended = ended.lock().expect("a panic ends the process");
+        let mut ended = lock(ended);
         ended.push((read, outcome));
         let is_first = ended.len() == 1;
         drop(ended);
@@ -51,6 +52,6 @@ impl Readers {
 
     /// The reads that have ended since the last call. The loop's wake-up must be cleared first.
     pub fn take_ended(&self) -> Vec<Ended> {
-        std::mem::take(&mut self.ended.lock().expect("a panic ends the process"))
+        std::mem::take(&mut lock(&self.ended))
     }
 }

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard};
 
 use crate::command::Shortage;
+use crate::sync::lock;
 
 /// A loop that has not reported for so long has yet to look at its connections.
 const FRESH_MS: u64 = 100;
@@ -46,7 +47,7 @@ impl Shortages {
 
     /// Locks the reports.
     pub fn board(&self) -> MutexGuard<'_, Board> {
-        self.board.lock().expect("a panic ends the process")
+        lock(&self.board)
     }
 
     /// Whether a request on any loop waits for memory.

@@ -12,11 +12,11 @@ use std::sync::{Arc, Mutex, OnceLock};
 use super::commit::Committed;
 use super::frame::{Frames, HEADER_BYTES};
 use super::journal::Journal;
-use super::lock;
 use super::record::{self, Control, ITEM_HEADER_BYTES, ReplicationId};
 use super::signal::Doorbell;
 use crate::clock::Now;
 use crate::store::{Change, Demand, FlushEpoch, Observer, WriteError};
+use crate::sync::{Wakeup, lock};
 
 /// Room in the journal for a record's header, a frame's, and the digits that a count may add.
 const SLACK_BYTES: usize = ITEM_HEADER_BYTES + HEADER_BYTES + 20;
@@ -165,7 +165,7 @@ impl ChangeLog {
 
     /// The work of the thread that writes the journal, until [`Self::stop_writing`].
     pub(super) fn keep_writing(&self) {
-        while self.writer.wait() {
+        while self.writer.wait() == Wakeup::Work {
             self.write_batch();
         }
     }

@@ -9,7 +9,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::task::Waker;
 
-use super::lock;
+use crate::sync::lock;
 
 /// A part of the log that has all of one client's unacknowledged writes, among those of others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -12,9 +12,9 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::frame::{self, FormatError, Frame, Frames, PREAMBLE_BYTES, Reader, Version};
-use super::lock;
 use super::record::{Control, Record, Records, SyncPoint};
 use crate::disk::{Access, Disk, File, Sequential, SystemDisk, private};
+use crate::sync::lock;
 
 const JOURNAL_PREFIX: &str = "journal.";
 

@@ -170,6 +170,13 @@ impl Frame {
     }
 }
 
+/// What a read has come to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Next {
+    Frame,
+    End,
+}
+
 /// Reads the frames of a stream.
 pub struct Reader<R> {
     source: R,
@@ -182,7 +189,7 @@ impl<R: Read> Reader<R> {
     /// Reads and checks the preamble.
     pub fn open(mut source: R) -> Result<Self, FormatError> {
         let mut start = Vec::new();
-        let whole = fill(&mut source, &mut start, PREAMBLE_BYTES)?;
+        let whole = fill(&mut source, &mut start, PREAMBLE_BYTES)? == PREAMBLE_BYTES;
         if !MAGIC.starts_with(&start[..start.len().min(MAGIC.len())]) {
             return Err(FormatError::Foreign);
         }
@@ -198,12 +205,12 @@ impl<R: Read> Reader<R> {
         }
     }
 
-    /// False at the end of the stream.
-    pub fn read(&mut self, frame: &mut Frame) -> Result<bool, FormatError> {
+    /// Fills `frame` with the next one, unless the stream has ended.
+    pub fn read(&mut self, frame: &mut Frame) -> Result<Next, FormatError> {
         frame.offset = self.offset;
-        if !fill(&mut self.source, &mut self.header, HEADER_BYTES)? {
+        if fill(&mut self.source, &mut self.header, HEADER_BYTES)? < HEADER_BYTES {
             return match self.header.len() {
-                0 => Ok(false),
+                0 => Ok(Next::End),
                 _ => Err(FormatError::Torn(self.offset)),
             };
         }
@@ -215,11 +222,12 @@ impl<R: Read> Reader<R> {
         }
         let bytes = frame_bytes(&self.header);
         frame.checksum = word(&self.header, 4);
-        if !fill(&mut self.source, &mut frame.records, bytes - HEADER_BYTES)? {
+        if HEADER_BYTES + fill(&mut self.source, &mut frame.records, bytes - HEADER_BYTES)? < bytes
+        {
             return Err(FormatError::Torn(self.offset));
         }
         self.offset += bytes as u64;
-        Ok(true)
+        Ok(Next::Frame)
     }
 
     /// After a power cut, some file systems show zeros where data had not reached the disk.
@@ -234,8 +242,9 @@ impl<R: Read> Reader<R> {
     }
 }
 
-/// Reads `len` bytes, or all that are left. Memory grows with what arrives, not with what is claimed.
-fn fill(source: &mut impl Read, buffer: &mut Vec<u8>, len: usize) -> io::Result<bool> {
+/// Reads `len` bytes, or all that are left, and returns how many. Memory grows with what arrives, not
+/// with what is claimed.
+fn fill(source: &mut impl Read, buffer: &mut Vec<u8>, len: usize) -> io::Result<usize> {
     let mut filled = 0;
     while filled < len {
         if filled == buffer.len() {
@@ -250,5 +259,5 @@ fn fill(source: &mut impl Read, buffer: &mut Vec<u8>, len: usize) -> io::Result<
         }
     }
     buffer.truncate(filled);
-    Ok(filled == len)
+    Ok(filled)
 }

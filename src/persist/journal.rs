@@ -14,13 +14,13 @@ use std::sync::{Arc, Mutex};
 
 use super::files::Files;
 use super::frame::{self, PREAMBLE_BYTES, Version};
-use super::lock;
 use super::record::SyncPoint;
 use super::snapshot::SnapshotSize;
 use super::status::JournalStatus;
 use crate::config::SyncPolicy;
 use crate::disk::{Access, File};
 use crate::store::WriteError;
+use crate::sync::lock;
 
 const RESERVE_STEP_BYTES: u64 = 4 << 20;
 const REWRITE_STEP_BYTES: u64 = 64 << 10;

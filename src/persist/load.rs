@@ -12,8 +12,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail};
 
 use super::files::Files;
-use super::frame::{FormatError, Frame};
-use super::lock;
+use super::frame::{FormatError, Frame, Next};
 use super::lookahead::Lookahead;
 use super::record::{Control, Deadline, Record, Records, ReplicationId, SyncPoint};
 use super::replay::Replay;
@@ -23,6 +22,7 @@ use super::torn::is_torn;
 use crate::clock::{Clock, Expiry};
 use crate::disk::Access;
 use crate::store::Store;
+use crate::sync::{NO_PANIC, lock};
 
 const JOURNAL_WAY_OUT: &str =
     "To start empty, move the snapshot and every journal out of that directory";
@@ -148,7 +148,7 @@ fn open_snapshot<'a>(
         _ => {}
     }
     let (mut source, mut frame) = (sources.open(path)?, Frame::default());
-    if !source.read(&mut frame)? {
+    if source.read(&mut frame)? == Next::End {
         return Err(FormatError::Torn(frame.offset));
     }
     let replay = Replay {
@@ -203,9 +203,9 @@ fn load_records(
             let mut turn = lock(&source);
             match turn
                 .as_mut()
-                .map_or(Ok(false), |source| source.read(&mut frame))
+                .map_or(Ok(Next::End), |source| source.read(&mut frame))
             {
-                Ok(true) => drop(turn),
+                Ok(Next::Frame) => drop(turn),
                 end => return end.map(|_| items).inspect_err(|_| *turn = None),
             }
             replay.store.stubs().wait_for_room();
@@ -228,7 +228,7 @@ fn load_records(
         let loaders = (0..threads).map(spawn).collect::<io::Result<Vec<_>>>()?;
         let counts = loaders
             .into_iter()
-            .map(|loader| loader.join().expect("a panic ends the process"));
+            .map(|loader| loader.join().expect(NO_PANIC));
         counts.sum()
     })
 }
@@ -296,7 +296,7 @@ fn survey_journal(
     lookahead: &mut Lookahead,
 ) -> Result<u64, FormatError> {
     let (mut source, mut frame) = (sources.open(path)?, Frame::default());
-    while source.read(&mut frame)? {
+    while source.read(&mut frame)? == Next::Frame {
         for record in Records(frame.records()?) {
             lookahead.add(record.map_err(|_| frame.damaged())?);
         }
@@ -315,7 +315,7 @@ fn load_journal(
         return Ok(());
     }
     let (mut source, mut frame) = (sources.open(path)?, Frame::default());
-    while source.offset() < bytes && source.read(&mut frame)? {
+    while source.offset() < bytes && source.read(&mut frame)? == Next::Frame {
         replay.store.stubs().wait_for_room();
         let applied = replay.apply(frame.records()?, |control| loaded.control(control));
         applied.map_err(|_| frame.damaged())?;

@@ -26,8 +26,6 @@ mod status;
 mod tests;
 mod torn;
 
-use std::sync::{Mutex, MutexGuard};
-
 pub use change_log::{ChangeLog, FrameSink};
 pub use commit::{Commit, Span};
 pub use committer::Committer;
@@ -39,8 +37,3 @@ pub use replay::{replay_frame, replay_stream};
 pub use signal::StopSignal;
 pub use snapshot::write_opening;
 pub use status::{Phase, Status};
-
-/// Takes a lock, which cannot be poisoned.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().expect("a panic ends the process")
-}

@@ -13,7 +13,6 @@ use super::files::{Files, Location};
 use super::frame::Version;
 use super::journal::{Compaction, Journal};
 use super::load::{Loaded, load};
-use super::lock;
 use super::record::{Deadline, ReplicationId};
 use super::signal::StopSignal;
 use super::snapshot::{self, Snapshot, SnapshotSize};
@@ -22,6 +21,7 @@ use crate::clock::{Clock, Now};
 use crate::config::{PersistenceSettings, SyncPolicy};
 use crate::disk::{Access, File};
 use crate::store::{SnapshotState, Store};
+use crate::sync::{Wakeup, lock};
 
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 const REVIEW_INTERVAL: Duration = Duration::from_millis(20);
@@ -208,7 +208,7 @@ impl Persistence {
     fn keep_syncing(&self, files: &Files, store: &Store) {
         lock(&self.spent).take();
         let (mut busy, mut failing) = (Duration::ZERO, false);
-        while self.stop.sleep(SYNC_INTERVAL.saturating_sub(busy)) {
+        while self.stop.sleep(SYNC_INTERVAL.saturating_sub(busy)) == Wakeup::Work {
             let started = Instant::now();
             self.sync_journal(files);
             let reserved = self.reserve_cas(files, store);
@@ -230,7 +230,7 @@ impl Persistence {
 
     fn keep_compacting(&self, files: &Files, journal: &Journal, store: &Store) {
         let mut pause = REVIEW_INTERVAL;
-        while self.stop.sleep(pause) {
+        while self.stop.sleep(pause) == Wakeup::Work {
             if journal.review(store.admin().limit_bytes()) == Compaction::NotDue {
                 continue;
             }

@@ -127,9 +127,9 @@ fn key_of<'a>(record: &Record<'a>) -> Option<&'a [u8]> {
     }
 }
 
-/// Applies the contents of one frame. False if they are malformed.
+/// Applies the contents of one frame.
 #[cfg(any(test, feature = "internals"))]
-pub fn replay_frame(store: &Store, records: &[u8], now: Now) -> bool {
+pub fn replay_frame(store: &Store, records: &[u8], now: Now) -> Result<u64, Malformed> {
     let lookahead = None;
     let on_control = |control| match control {
         Control::FlushDue(due) => store.flush(due.expiry(now), now),
@@ -148,7 +148,6 @@ pub fn replay_frame(store: &Store, records: &[u8], now: Now) -> bool {
         lookahead,
     }
     .apply(records, on_control)
-    .is_ok()
 }
 
 /// Applies a stream up to its end or its first error.
@@ -160,10 +159,8 @@ pub fn replay_stream(
 ) -> Result<(), super::frame::FormatError> {
     let mut reader = super::frame::Reader::open(stream)?;
     let mut frame = super::frame::Frame::default();
-    while reader.read(&mut frame)? {
-        if !replay_frame(store, frame.records()?, now) {
-            return Err(frame.damaged());
-        }
+    while reader.read(&mut frame)? == super::frame::Next::Frame {
+        replay_frame(store, frame.records()?, now).map_err(|_| frame.damaged())?;
     }
     Ok(())
 }

@@ -3,7 +3,7 @@
 use std::sync::{Condvar, Mutex};
 use std::time::Duration;
 
-use super::lock;
+use crate::sync::{NO_PANIC, Wakeup, lock};
 
 /// Once raised it stays so.
 #[derive(Default)]
@@ -24,10 +24,13 @@ impl StopSignal {
         *lock(&self.raised)
     }
 
-    /// Sleeps, but not past a stop. True if the thread is to go on.
-    pub fn sleep(&self, time: Duration) -> bool {
+    /// Sleeps, but not past a stop.
+    pub fn sleep(&self, time: Duration) -> Wakeup {
         let woken = (self.changed).wait_timeout_while(lock(&self.raised), time, |raised| !*raised);
-        !*woken.expect("a panic ends the process").0
+        match *woken.expect(NO_PANIC).0 {
+            true => Wakeup::Stop,
+            false => Wakeup::Work,
+        }
     }
 }
 
@@ -64,19 +67,19 @@ impl Doorbell {
         self.changed.notify_one();
     }
 
-    /// Waits for a ring. False once it is closed.
-    pub fn wait(&self) -> bool {
+    /// Waits for a ring, or until it is closed.
+    pub fn wait(&self) -> Wakeup {
         let mut state = lock(&self.state);
         loop {
             match *state {
-                Bell::Closed => return false,
+                Bell::Closed => return Wakeup::Stop,
                 Bell::Rung => {
                     *state = Bell::Quiet;
-                    return true;
+                    return Wakeup::Work;
                 }
                 Bell::Quiet | Bell::Awaited => *state = Bell::Awaited,
             }
-            state = self.changed.wait(state).expect("a panic ends the process");
+            state = self.changed.wait(state).expect(NO_PANIC);
         }
     }
 }

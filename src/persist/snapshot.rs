@@ -15,6 +15,7 @@ use super::record::{self, Control, Deadline, Record, Records, ReplicationId};
 use crate::clock::{Clock, Now};
 use crate::disk::{Access, Sequential};
 use crate::store::{ScanCursor, Store};
+use crate::sync::NO_PANIC;
 
 /// A snapshot beside a live journal is synced in steps of this size, so that the journal's own
 /// syncs never queue behind much of it.
@@ -154,7 +155,7 @@ impl<'a> Snapshot<'a> {
             }
             let counts = writers
                 .into_iter()
-                .map(|writer| writer.join().expect("a panic ends the process"));
+                .map(|writer| writer.join().expect(NO_PANIC));
             counts.sum::<io::Result<u64>>()
         })?;
         self.finish(items)

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::files::Files;
-use super::frame::{FULL_BYTES, FormatError, Frame, Reader};
+use super::frame::{FULL_BYTES, FormatError, Frame, Next, Reader};
 use super::status::{Phase, SharedPhase};
 use crate::disk::{Access, Sequential};
 
@@ -93,8 +93,8 @@ impl Source<'_> {
         self.reader.offset
     }
 
-    /// False at the end of the file.
-    pub fn read(&mut self, frame: &mut Frame) -> Result<bool, FormatError> {
+    /// Fills `frame` with the next one, unless the file has ended.
+    pub fn read(&mut self, frame: &mut Frame) -> Result<Next, FormatError> {
         if self.logged_at.elapsed() >= PROGRESS_INTERVAL {
             self.logged_at = Instant::now();
             let percent = 100 * self.reader.offset / self.bytes.max(1);

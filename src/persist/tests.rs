@@ -10,13 +10,14 @@ use super::frame::{self, HEADER_BYTES, PREAMBLE_BYTES};
 use super::load::load;
 use super::record::{Deadline, SyncPoint};
 use super::status::{Phase, SharedPhase};
-use super::{lock, replay_frame, replay_stream};
+use super::{replay_frame, replay_stream};
 use crate::clock::{Clock, Expiry, Now};
 use crate::disk::fake::FakeDisk;
 use crate::disk::{Disk, SystemDisk};
 use crate::store::{
     Change, Delete, Fetch, FlushEpoch, Mode, Observer, Options, Put, ScanCursor, Store,
 };
+use crate::sync::lock;
 
 const UNIX_MS: u64 = 1_700_000_000_000;
 const SNAPSHOT: &[u8] = include_bytes!("../../tests/fixtures/format-1/snapshot");
@@ -244,7 +245,7 @@ fn no_contents_of_a_frame_harm_the_store() {
             let mut records = frame[HEADER_BYTES..].to_vec();
             let offset = rng.usize(..records.len());
             records[offset] = rng.u8(..);
-            replay_frame(&store, &records, at(0));
+            _ = replay_frame(&store, &records, at(0));
         }
     }
     store.check_integrity(at(0));

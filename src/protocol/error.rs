@@ -27,6 +27,11 @@ impl ProtocolError {
     pub const BAD_BASE64: Self = Self::text("CLIENT_ERROR error decoding key");
     /// A command line above the limit.
     pub const LONG_LINE: Self = Self::text("CLIENT_ERROR line too long");
+    /// A write for which there is no room.
+    pub const NO_MEMORY: Self = Self::new(
+        "SERVER_ERROR out of memory storing object",
+        Status::NoMemory,
+    );
     /// A request before the login.
     pub const NOT_LOGGED_IN: Self = Self::new("CLIENT_ERROR unauthenticated", Status::AuthError);
     /// A wrong user or password.
@@ -62,27 +67,56 @@ impl ProtocolError {
     pub const fn text(line: &'static str) -> Self {
         Self::new(line, Status::InvalidArguments)
     }
+}
 
-    /// The error for a failed write that is not an ordinary answer.
-    pub fn of(error: WriteError) -> Option<Self> {
-        let (line, status) = match error {
-            WriteError::NotStored | WriteError::Exists(_) | WriteError::NotFound => return None,
-            WriteError::NotNumeric => (
+/// A condition of a write that did not hold. It is an ordinary answer, and no error.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unmet {
+    NotStored,
+    Exists,
+    NotFound,
+}
+
+/// How a client is told of a write that has failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WriteFailure {
+    Unmet(Unmet),
+    Error(ProtocolError),
+}
+
+impl From<WriteError> for WriteFailure {
+    fn from(error: WriteError) -> Self {
+        Self::Error(match error {
+            WriteError::NotStored => return Self::Unmet(Unmet::NotStored),
+            WriteError::Exists(_) => return Self::Unmet(Unmet::Exists),
+            WriteError::NotFound => return Self::Unmet(Unmet::NotFound),
+            WriteError::NotNumeric => ProtocolError::new(
                 "CLIENT_ERROR cannot increment or decrement non-numeric value",
                 Status::NotNumeric,
             ),
-            WriteError::TooLarge => ("SERVER_ERROR object too large for cache", Status::TooLarge),
-            WriteError::ReadOnly => ("SERVER_ERROR read-only replica", Status::TemporaryFailure),
-            WriteError::DiskFailing | WriteError::JournalBusy => return Some(Self::DISK_FAILING),
+            WriteError::TooLarge => {
+                ProtocolError::new("SERVER_ERROR object too large for cache", Status::TooLarge)
+            }
+            WriteError::ReadOnly => {
+                ProtocolError::new("SERVER_ERROR read-only replica", Status::TemporaryFailure)
+            }
+            WriteError::DiskFailing | WriteError::JournalBusy => ProtocolError::DISK_FAILING,
             WriteError::NoMemory
             | WriteError::MemoryPinned
             | WriteError::FlashBusy
-            | WriteError::OnFlash => (
-                "SERVER_ERROR out of memory storing object",
-                Status::NoMemory,
-            ),
-        };
-        Some(Self::new(line, status))
+            | WriteError::OnFlash => ProtocolError::NO_MEMORY,
+        })
+    }
+}
+
+impl From<WriteFailure> for ProtocolError {
+    fn from(failure: WriteFailure) -> Self {
+        match failure {
+            WriteFailure::Unmet(Unmet::NotStored) => Self::new("NOT_STORED", Status::NotStored),
+            WriteFailure::Unmet(Unmet::Exists) => Self::new("EXISTS", Status::Exists),
+            WriteFailure::Unmet(Unmet::NotFound) => Self::new("NOT_FOUND", Status::NotFound),
+            WriteFailure::Error(error) => error,
+        }
     }
 }
 

@@ -21,7 +21,7 @@ pub mod udp;
 mod watch;
 
 pub use admin::{Admin, ClassSet, Detail, DumpFormat, PolicyChange, ReplicaCommand, StatsGroup};
-pub use error::ProtocolError;
+pub use error::{ProtocolError, WriteFailure};
 pub use escape::Escaped;
 pub use parse::{Announcement, Dialect, First, Parser, Rest, Sink};
 pub use plain_flags::PlainFlags as MetaFlags;

@@ -8,7 +8,7 @@ use crate::clock::Now;
 use crate::flash::{Arrival, Event, Loads};
 use crate::persist::frame::Frames;
 use crate::persist::record;
-use crate::store::{Change, Loss, Store};
+use crate::store::{Change, FoundStub, Loss, Store};
 
 /// What one replica is still owed.
 #[derive(Default)]
@@ -57,7 +57,9 @@ impl Owed {
                         self.request(store, loads, now);
                         break;
                     }
-                    Some(Arrival::Lost) if store.stubs().remove(key, stub, Loss::Damaged, now) => {
+                    Some(Arrival::Lost)
+                        if store.stubs().remove(key, stub, Loss::Damaged, now).is_ok() =>
+                    {
                         loads.flash().count(Event::LostValue);
                     }
                     Some(Arrival::Lost | Arrival::Value(_)) => {}
@@ -74,7 +76,7 @@ impl Owed {
     /// Asks for as many of the next values as can be read together.
     fn request(&self, store: &Store, loads: &mut Loads, now: Now) {
         for key in &self.0 {
-            if let Some((stub, _)) = store.stubs().find(store.key(key), now) {
+            if let Some(FoundStub { stub, .. }) = store.stubs().find(store.key(key), now) {
                 loads.request(key, stub);
                 if !loads.has_room() {
                     return;

@@ -14,8 +14,9 @@ use crate::clock::Now;
 use crate::flash::Loads;
 use crate::persist::frame::{self, FULL_BYTES, Frames, Version};
 use crate::persist::record::{self, Control, Heartbeat, ReplicationId};
-use crate::persist::{ChangeLog, FrameSink, cas_ceiling, lock, write_opening};
+use crate::persist::{ChangeLog, FrameSink, cas_ceiling, write_opening};
 use crate::store::{ScanCursor, Store};
+use crate::sync::lock;
 
 /// The most of the live stream that one turn sends. It is well above what a turn can record.
 const STREAM_BYTES_PER_TURN: usize = 1 << 20;
@@ -197,7 +198,11 @@ impl Feed {
         }
         let caught_up = self.offset == head;
         let moved = before != (self.offset, true);
-        let copied = caught_up && self.copy_some((store, loads), now);
+        let was_copying = self.copy.is_some();
+        if caught_up {
+            self.copy_some((store, loads), now);
+        }
+        let copied = was_copying && self.copy.is_none();
         let beats = self.heartbeat_at_ms <= now.uptime_ms();
         if beats {
             self.heartbeat_at_ms = now.uptime_ms() + HEARTBEAT_MS;
@@ -244,10 +249,10 @@ impl Feed {
         Some(head)
     }
 
-    /// True if that has completed a copy.
-    fn copy_some(&mut self, (store, loads): (&Store, Option<&mut Loads>), now: Now) -> bool {
+    /// Goes on with the copy, if there is one, and drops it when it is complete.
+    fn copy_some(&mut self, (store, loads): (&Store, Option<&mut Loads>), now: Now) {
         let Some(copy) = &mut self.copy else {
-            return false;
+            return;
         };
         for _ in 0..SCAN_STEPS_PER_TURN {
             if copy.is_walked || !copy.on_flash.is_empty() || self.frames.len() >= FULL_BYTES {
@@ -265,7 +270,7 @@ impl Feed {
         copy.sent_items +=
             (copy.on_flash).settle((store, loads), &mut self.frames, STREAM_BYTES_PER_TURN, now);
         if !copy.is_walked || !copy.on_flash.is_empty() {
-            return false;
+            return;
         }
         Control::End {
             items: copy.sent_items,
@@ -273,7 +278,6 @@ impl Feed {
         .write(self.frames.next_record());
         self.primary.copies.fetch_add(1, Relaxed);
         self.copy = None;
-        true
     }
 
     fn send(&mut self, out: &mut Vec<u8>) {

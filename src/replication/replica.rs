@@ -13,10 +13,11 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use super::status::{Link, LinkState};
 use crate::clock::{Clock, Expiry, Now};
 use crate::config::Config;
-use crate::persist::frame::{FULL_BYTES, FormatError, Frame, Reader, Version};
+use crate::persist::frame::{FULL_BYTES, FormatError, Frame, Next, Reader, Version};
 use crate::persist::record::{Control, Record, Records, ReplicationId};
-use crate::persist::{ChangeLog, Replay, StopSignal, lock};
+use crate::persist::{ChangeLog, Replay, StopSignal};
 use crate::store::Store;
+use crate::sync::{Wakeup, lock};
 use crate::tls::TlsClient;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -26,6 +27,9 @@ const MIN_RETRY: Duration = Duration::from_millis(20);
 const MAX_RETRY: Duration = Duration::from_secs(1);
 const CONGESTION_PAUSE: Duration = Duration::from_millis(1);
 const MAX_LINE_BYTES: u64 = 256;
+
+/// The replica had been stopped before.
+pub struct AlreadyStopped;
 
 /// How to reach the primary.
 pub struct Upstream {
@@ -99,12 +103,12 @@ impl Replica {
         &self.state
     }
 
-    /// Returns once no frame is being applied and none will be. False if that was so before.
-    pub fn stop(&self) -> bool {
+    /// Returns once no frame is being applied and none will be.
+    pub fn stop(&self) -> Result<(), AlreadyStopped> {
         let followed = std::mem::take(&mut *lock(&self.following));
         self.stop.raise();
         self.hang_up();
-        followed
+        followed.then_some(()).ok_or(AlreadyStopped)
     }
 
     /// Logs how much a promotion leaves missing, if there is no whole copy.
@@ -215,12 +219,12 @@ impl Replica {
             }
         };
         let (mut reader, mut frame) = (Reader::open(wire).map_err(explain)?, Frame::default());
-        while reader.read(&mut frame).map_err(explain)? {
+        while reader.read(&mut frame).map_err(explain)? == Next::Frame {
             let (records, now) = (frame.records().map_err(explain)?, clock.now());
             let applied = self.apply_frame(records, store, now);
             // A journal that fails says so itself, and a replica has nobody to refuse.
             self.log.submit();
-            while self.log.is_congested() && self.stop.sleep(CONGESTION_PAUSE) {}
+            while self.log.is_congested() && self.stop.sleep(CONGESTION_PAUSE) == Wakeup::Work {}
             store.stubs().wait_for_room();
             match applied? {
                 Applied::Whole => {}

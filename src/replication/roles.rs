@@ -97,7 +97,9 @@ impl Replication {
 
     /// Stops following, and takes writes.
     pub fn promote(&self, store: &Store, now: Now) -> Result<(), ReplicationError> {
-        let stopped = self.acting_replica().filter(|replica| replica.stop());
+        let stopped = self
+            .acting_replica()
+            .filter(|replica| replica.stop().is_ok());
         let replica = stopped.ok_or(ReplicationError::NotAReplica)?;
         replica.warn_if_incomplete(store, now);
         let parent = self.log.replication_id().id;

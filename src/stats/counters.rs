@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use super::stat::Metric::{Command, Named, QueueHits};
 use super::stat::{Stat, Value};
 use crate::store::{ClassId, MAX_CLASSES, Queue, WriteError};
+use crate::sync::lock;
 
 /// Declares counters once: the variant is the stat's name, and its comment is the help text. A
 /// [`Metric`](super::Metric) may follow it.
@@ -236,7 +237,7 @@ impl Counters {
 
     /// The sums since the last reset.
     pub fn totals(&self) -> Totals {
-        let baseline = self.baseline.lock().expect("a panic ends the process");
+        let baseline = lock(&self.baseline);
         let since_reset = |slot| self.sum(slot) - baseline.0[slot];
         let mut totals = Totals((0..SLOTS).map(since_reset).collect());
         totals.sum_storage_commands();
@@ -245,7 +246,7 @@ impl Counters {
 
     /// `stats reset`.
     pub fn reset(&self) {
-        let mut baseline = self.baseline.lock().expect("a panic ends the process");
+        let mut baseline = lock(&self.baseline);
         *baseline = Totals((0..SLOTS).map(|slot| self.sum(slot)).collect());
     }
 }

@@ -7,13 +7,14 @@
 
 use std::collections::HashMap;
 use std::hash::BuildHasher;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 
 use foldhash::quality::RandomState;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
 use crate::clock::Now;
 use crate::store::KeyBytes;
+use crate::sync::lock;
 
 const SAMPLES_PER_SECOND: u64 = 1000;
 const TRACKED_KEYS: usize = 256;
@@ -36,10 +37,6 @@ pub struct HotKeys(Vec<Arc<Recent>>);
 
 /// One thread's summaries of the even and of the odd periods.
 type Recent = Mutex<[Summary; 2]>;
-
-fn lock(recent: &Recent) -> MutexGuard<'_, [Summary; 2]> {
-    recent.lock().expect("a panic ends the process")
-}
 
 impl HotKeys {
     /// For so many threads.

@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard};
 
+use crate::sync::lock;
+
 /// The prefixes that one thread counts. Requests with any other are left out, and counted as such.
 const MAX_PREFIXES: usize = 1024;
 
@@ -39,9 +41,7 @@ impl Prefixes {
     }
 
     fn table(&self, thread: usize) -> MutexGuard<'_, Table> {
-        self.tables[thread]
-            .lock()
-            .expect("a panic ends the process")
+        lock(&self.tables[thread])
     }
 
     /// Whether requests are being counted.

@@ -10,6 +10,7 @@ use slab::Slab;
 use socket2::Socket;
 
 use crate::clock::Now;
+use crate::sync::lock;
 
 /// One socket in `stats conns`.
 #[derive(Clone)]
@@ -93,6 +94,10 @@ impl fmt::Display for Peer {
     }
 }
 
+/// The server has as many connections as it may.
+#[derive(Debug)]
+pub struct AtLimit;
+
 /// Every socket of the cache.
 pub struct SocketTable {
     listeners: Vec<SocketInfo>,
@@ -114,15 +119,16 @@ impl SocketTable {
     }
 
     fn peers(&self, thread: usize) -> MutexGuard<'_, Slab<Arc<Peer>>> {
-        self.peers[thread].lock().expect("a panic ends the process")
+        lock(&self.peers[thread])
     }
 
     /// Counts a new connection, unless there are `limit` already.
-    pub fn try_open(&self, limit: usize) -> bool {
+    pub fn try_open(&self, limit: usize) -> Result<(), AtLimit> {
         let below_limit = |open| (open < limit).then_some(open + 1);
         self.open
             .fetch_update(Relaxed, Relaxed, below_limit)
-            .is_ok()
+            .map(drop)
+            .map_err(|_| AtLimit)
     }
 
     /// Lists a connection that has been counted. Returns the key for [`Self::close`].

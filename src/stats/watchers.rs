@@ -10,6 +10,7 @@ use super::stat::Stat;
 use crate::clock::Now;
 use crate::protocol::{Event, Topics};
 use crate::store::EvictionLog;
+use crate::sync::lock;
 
 /// The lines that wait for one watcher.
 const QUEUE_BYTES: usize = 256 << 10;
@@ -55,7 +56,7 @@ impl Watchers {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().expect("a panic ends the process")
+        lock(&self.state)
     }
 
     /// Whether anybody watches one of these.

@@ -7,7 +7,7 @@ use super::item::{Attributes, Link, NewItem, NewStub};
 use super::key::Key;
 use super::observe::{Change, Extension};
 use super::requests::WriteError;
-use super::shard::{Claim, EVICTION_ORDER, Removal, Shard};
+use super::shard::{EVICTION_ORDER, Removal, Shard, Writer};
 use super::stubs::{Loss, Stubs};
 use super::table::ShardTable;
 use super::tier::{Stub, ValueLost};
@@ -96,7 +96,7 @@ impl<'a> Copier<'a> {
             .table
             .change_shard(self.table.shard_of(key), now, |shard| {
                 let old = shard.items_mut().lookup(key, now).occupant();
-                shard.claiming(Claim::Copy, |shard| shard.write(key, old, &new, now))?;
+                shard.write_as(Writer::Copy, |shard| shard.write(key, old, &new, now))?;
                 shard.items_mut().restore_eviction_state(key, state);
                 self.record_state(shard, key, Restored::Whole, now);
                 Ok(())
@@ -170,7 +170,7 @@ impl<'a> Copier<'a> {
                             attributes,
                             value,
                         };
-                        shard.claiming(Claim::Copy, |shard| {
+                        shard.write_as(Writer::Copy, |shard| {
                             shard.write(key, Some(old), &new, now).map(drop)
                         })
                     };

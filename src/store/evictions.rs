@@ -4,6 +4,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::classes::ClassId;
+use crate::sync::lock;
 
 /// Evictions that wait to be taken. Further ones are only counted.
 const MAX_WAITING: usize = 4096;
@@ -44,7 +45,7 @@ impl EvictionLog {
 
     /// Keeps it for the watchers, or counts it as lost if too many wait.
     pub(super) fn add(&self, eviction: Evicted) {
-        let (waiting, lost) = &mut *self.waiting.lock().expect("a panic ends the process");
+        let (waiting, lost) = &mut *lock(&self.waiting);
         if waiting.len() < MAX_WAITING {
             waiting.push(eviction);
         } else {
@@ -54,6 +55,6 @@ impl EvictionLog {
 
     /// The evictions since the last call, and how many more there were.
     pub fn take(&self) -> (Vec<Evicted>, u64) {
-        std::mem::take(&mut *self.waiting.lock().expect("a panic ends the process"))
+        std::mem::take(&mut *lock(&self.waiting))
     }
 }

@@ -69,7 +69,7 @@ pub use requests::{
 };
 pub use shard::{FlushEpoch, ReassignError};
 pub use slabs::{MAX_UPLOAD_PIECES, Pinned, Upload};
-pub use stubs::{Loss, Relocation};
+pub use stubs::{FoundStub, Loss, Relocation};
 pub use tier::{Location, SnapshotState, Stub, Tier, TierState, ValueLost};
 pub use transfers::Admission;
 pub use uploads::UploadError;

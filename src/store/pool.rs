@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use super::arena::{Arena, PAGE_BYTES, Page};
 use super::progress::Progress;
+use crate::sync::lock;
 
 /// Pages given back to the system in one step of upkeep.
 const RELEASES_PER_STEP: usize = 2;
@@ -39,7 +40,7 @@ impl Pool {
     }
 
     fn stock(&self) -> MutexGuard<'_, Stock> {
-        self.stock.lock().expect("a panic ends the process")
+        lock(&self.stock)
     }
 
     /// Faults in up to `pages` pages. Call it before any page is taken.

@@ -16,7 +16,7 @@ impl Progress {
     }
 
     /// `More` if the condition holds.
-    pub(super) fn more_if(condition: bool) -> Self {
+    pub fn more_if(condition: bool) -> Self {
         if condition { Self::More } else { Self::Done }
     }
 }

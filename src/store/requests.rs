@@ -29,17 +29,6 @@ pub enum WriteError {
     DiskFailing,
 }
 
-impl WriteError {
-    /// Whether the write has not run, and is to be tried again.
-    #[inline]
-    pub fn is_temporary(self) -> bool {
-        matches!(
-            self,
-            Self::MemoryPinned | Self::JournalBusy | Self::FlashBusy | Self::OnFlash
-        )
-    }
-}
-
 /// Why a read gave no item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Miss {

@@ -9,7 +9,7 @@ use super::item::NewItem;
 use super::key::Key;
 use super::observe::{Change, Demand};
 use super::requests::WriteError;
-use super::shard::{Claim, NoRoom, Removal, Shard};
+use super::shard::{NoRoom, Removal, Shard, Writer};
 use super::table::ShardTable;
 use super::tier::{Location, SnapshotState, Stub, Tier};
 use super::value::EvictionState;
@@ -33,6 +33,25 @@ pub enum Relocation {
     JournalBusy,
 }
 
+/// A key's stub.
+#[derive(Clone, Copy, Debug)]
+pub struct FoundStub {
+    pub stub: Stub,
+    /// Whether the item has ever been read.
+    pub was_read: bool,
+}
+
+/// The key no longer has the stub.
+#[derive(Clone, Copy, Debug)]
+pub struct StubGone;
+
+/// Whether the observer is to hear of a move.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Recording {
+    On,
+    Off,
+}
+
 /// The stubs of a store, from [`Store::stubs`](super::Store::stubs).
 #[derive(Clone, Copy)]
 pub struct Stubs<'a> {
@@ -50,23 +69,27 @@ impl<'a> Stubs<'a> {
         Self { table }
     }
 
-    /// The key's stub, if it has one, and whether the item has ever been read.
-    pub fn find(self, key: Key, now: Now) -> Option<(Stub, bool)> {
+    /// The key's stub, if it has one.
+    pub fn find(self, key: Key, now: Now) -> Option<FoundStub> {
         let mut shard = self.table.lock(self.table.shard_of(key), now);
         let item = shard.items_mut().lookup(key, now).live()?;
         let item = shard.items().get(item);
-        Some((item.stub()?, item.fetched()))
+        Some(FoundStub {
+            stub: item.stub()?,
+            was_read: item.fetched(),
+        })
     }
 
-    /// False if the stub had gone already.
-    pub fn remove(self, key: Key, stub: Stub, loss: Loss, now: Now) -> bool {
+    /// Removes an item whose value is lost.
+    pub fn remove(self, key: Key, stub: Stub, loss: Loss, now: Now) -> Result<(), StubGone> {
         let reason = match loss {
             Loss::Evicted => Removal::Evicted,
             Loss::Damaged => Removal::Lost,
         };
         let mut shard = self.table.lock(self.table.shard_of(key), now);
-        let item = find_same(&mut shard, key, stub, now);
-        (item.map(|item| shard.items_mut().remove(key.hash, item, reason, now))).is_some()
+        let item = find_same(&mut shard, key, stub, now).ok_or(StubGone)?;
+        shard.items_mut().remove(key.hash, item, reason, now);
+        Ok(())
     }
 
     /// Has `copy` write the value again, for the shard with the given number, and points the stub there.
@@ -82,19 +105,14 @@ impl<'a> Stubs<'a> {
         let Some(item) = find_same(&mut shard, key, stub, now) else {
             return Relocation::Gone;
         };
-        let admitted = self
-            .table
-            .admit(Demand::Move(key.bytes.len() + value.len()));
-        if admitted == Err(WriteError::JournalBusy) {
+        let Ok(recording) = self.admit_move(key, value) else {
             return Relocation::JournalBusy;
-        }
+        };
         let Some(location) = copy(number) else {
             return Relocation::NoRoom;
         };
         shard.items_mut().move_stub(key.hash, item, location);
-        admitted
-            .inspect(|()| self.record_move(&mut shard, key, value, now))
-            .ok();
+        self.record_move(recording, &mut shard, (key, value), now);
         Relocation::Moved
     }
 
@@ -108,12 +126,7 @@ impl<'a> Stubs<'a> {
         self.table
             .change_shard(self.table.shard_of(key), now, |shard| {
                 let item = find_same(shard, key, stub, now).ok_or(WriteError::NotFound)?;
-                let admitted = self
-                    .table
-                    .admit(Demand::Move(key.bytes.len() + value.len()));
-                if admitted == Err(WriteError::JournalBusy) {
-                    return Err(WriteError::JournalBusy.into());
-                }
+                let recording = self.admit_move(key, value)?;
                 let old = shard.items().get(item);
                 let state = EvictionState {
                     warm: true,
@@ -124,7 +137,7 @@ impl<'a> Stubs<'a> {
                     attributes: old.attributes(),
                     value,
                 };
-                match shard.claiming(Claim::Recache, |shard| {
+                match shard.write_as(Writer::Recache, |shard| {
                     shard.write(key, Some(item), &new, now)
                 }) {
                     // Borrowing pages would evict the keys of other shards.
@@ -135,15 +148,31 @@ impl<'a> Stubs<'a> {
                 };
                 shard.items_mut().restore_eviction_state(key, state);
                 shard.items_mut().counters().of_shard().items_stored -= 1;
-                admitted
-                    .inspect(|()| self.record_move(shard, key, value, now))
-                    .ok();
+                self.record_move(recording, shard, (key, value), now);
                 Ok(())
             })
     }
 
-    fn record_move(self, shard: &mut Shard, key: Key, value: &[u8], now: Now) {
-        if self.table.observer().is_none() {
+    /// It fails while the journal is busy. A journal that fails holds no move up.
+    fn admit_move(self, key: Key, value: &[u8]) -> Result<Recording, WriteError> {
+        match self
+            .table
+            .admit(Demand::Move(key.bytes.len() + value.len()))
+        {
+            Err(busy @ WriteError::JournalBusy) => Err(busy),
+            Ok(()) if self.table.observer().is_some() => Ok(Recording::On),
+            Ok(()) | Err(_) => Ok(Recording::Off),
+        }
+    }
+
+    fn record_move(
+        self,
+        recording: Recording,
+        shard: &mut Shard,
+        (key, value): (Key, &[u8]),
+        now: Now,
+    ) {
+        if recording == Recording::Off {
             return;
         }
         let Some(item) = shard.items_mut().lookup(key, now).live() else {

@@ -21,6 +21,7 @@ use super::requests::WriteError;
 use super::shard::{Failure, FlushEpoch, NoRoom, Shard};
 use super::tier::Tier;
 use crate::clock::{Expiry, Now};
+use crate::sync::lock;
 
 /// A shard with fewer pages would have too few for each class.
 const MIN_SHARD_PAGES: usize = 32;
@@ -153,8 +154,7 @@ impl ShardTable {
     /// Locks a shard, and carries out its delayed flush if that is due.
     #[inline(always)]
     pub fn lock(&self, number: usize, now: Now) -> Locked<'_> {
-        let guard = self.cells[number].0.lock();
-        let mut shard = Locked(guard.expect("a panic ends the process"));
+        let mut shard = Locked(lock(&self.cells[number].0));
         if shard.flush_at().has_passed(now) {
             self.flush_shard(&mut shard, now);
         }
@@ -180,7 +180,7 @@ impl ShardTable {
     /// Gives every shard the lower tier.
     pub fn set_tier(&self, tier: Arc<dyn Tier>) {
         for cell in &self.cells {
-            (cell.0.lock().expect("a panic ends the process")).attach_tier(Arc::clone(&tier));
+            lock(&cell.0).attach_tier(Arc::clone(&tier));
         }
         assert!(self.tier.set(tier).is_ok(), "one tier at most");
     }
@@ -204,10 +204,7 @@ impl ShardTable {
 
     /// Tells the observer that a walk begins to remove the keys with this prefix.
     pub fn record_prefix_flush(&self, prefix: &Arc<[u8]>, now: Now) {
-        let mut prefixes = self
-            .flushing_prefixes
-            .lock()
-            .expect("a panic ends the process");
+        let mut prefixes = lock(&self.flushing_prefixes);
         prefixes.retain(|it| it.strong_count() > 0);
         prefixes.push(Arc::downgrade(prefix));
         self.record(FlushEpoch::ANY, Change::PrefixFlushed(prefix), now);
@@ -220,10 +217,7 @@ impl ShardTable {
         (epoch, change): (FlushEpoch, Change),
         now: Now,
     ) -> Option<()> {
-        let prefixes = self
-            .flushing_prefixes
-            .lock()
-            .expect("a panic ends the process");
+        let prefixes = lock(&self.flushing_prefixes);
         let is_flushing =
             (prefixes.iter().filter_map(Weak::upgrade)).any(|it| key.bytes.starts_with(&it));
         (!is_flushing).then(|| self.record(epoch, change, now))
@@ -282,7 +276,7 @@ impl ShardTable {
         now: Now,
         command: &mut dyn FnMut(&mut Shard) -> Result<T, Failure>,
     ) -> Result<T, WriteError> {
-        let _several = self.several_locks.lock().expect("a panic ends the process");
+        let _several = lock(&self.several_locks);
         let (mut shard, mut spares_keys) = (self.lock(number, now), self.tier().is_some());
         loop {
             shard.allocator().set_tried_borrowing(!spares_keys);
@@ -350,7 +344,7 @@ impl ShardTable {
 
     /// A flush with every shard locked, so that it has one place among the other changes.
     fn flush_observed(&self, when: Expiry, now: Now) {
-        let _several = self.several_locks.lock().expect("a panic ends the process");
+        let _several = lock(&self.several_locks);
         let mut shards: Vec<_> = self.each(now).collect();
         // A thread whose clock is ahead of ours may have begun the flush that this one replaces.
         let latest = shards.iter().map(|shard| shard.flush_epoch()).max();

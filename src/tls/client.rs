@@ -14,6 +14,7 @@ use super::provider::{provider, versions};
 use super::purpose::Purpose;
 use super::trust::Trust;
 use crate::config::TlsSettings;
+use crate::sync::lock;
 
 /// Opens TLS connections to a primary.
 pub struct TlsClient {
@@ -35,7 +36,7 @@ impl TlsClient {
         address: &str,
         mut socket: TcpStream,
     ) -> Result<impl Read + Write + use<>> {
-        let mut config = self.config.lock().expect("a panic ends the process");
+        let mut config = lock(&self.config);
         // Renewed files are picked up, if the process may still read them.
         if let Ok(renewed) = load_config(&self.settings) {
             *config = renewed;

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use rustls::{AlertDescription, CertificateError, Error, InvalidMessage};
 
 use super::trust::webpki_error;
+use crate::sync::lock;
 
 /// Each cause is logged so many times in a period. One noisy peer thus cannot hide another cause.
 const LINES_PER_PERIOD: u32 = 5;
@@ -139,7 +140,7 @@ impl FailureLog {
 
     /// If this failure is to be logged, how many of its cause were left out before it.
     fn admit(&self, error: &HandshakeError, now: Instant) -> Option<u64> {
-        let mut periods = self.periods.lock().expect("a panic ends the process");
+        let mut periods = lock(&self.periods);
         let period = periods.entry(discriminant(error)).or_insert(Period {
             began: now,
             lines: 0,

@@ -14,6 +14,7 @@ use super::purpose::Purpose;
 use super::session::Session;
 use super::trust::Trust;
 use crate::config::TlsSettings;
+use crate::sync::NO_PANIC;
 
 /// What a listener asks of its clients.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,7 +52,7 @@ impl Tls {
     /// Reads the files again, for new connections. On failure the old certificates stay.
     pub fn refresh(&self) -> Result<()> {
         let configs = load_configs(&self.settings)?;
-        *self.configs.write().expect("a panic ends the process") = configs;
+        *self.configs.write().expect(NO_PANIC) = configs;
         Ok(())
     }
 

@@ -102,7 +102,7 @@ pub(super) fn settings() -> Vec<Setting> {
             .integer("N", 0..=1_000_000, |to, micros| to.config.store.policy.crawler_sleep_us = micros)
             .lenient(Digits::Whole)
             .shows_live("lru_crawler_sleep", |live| live.policy.crawler_sleep_us),
-        extended("lru_crawler_tocrawl", "Most items that one crawl visits in a size class; 0 is all")
+        extended("lru_crawler_tocrawl", "Most chunks that the crawler reads every 10 ms; 0 is no limit")
             .integer("N", 0..=u32::MAX, |to, items| to.config.store.policy.crawler_tocrawl = items)
             .shows_live("lru_crawler_tocrawl", |live| live.policy.crawler_tocrawl),
     ]

@@ -61,7 +61,7 @@ fn runtime(threads: usize) -> Runtime {
         idle_seconds: 0,
     };
     let sockets = SocketTable::new(vec![socket], threads);
-    assert!(sockets.try_open(1));
+    assert!(sockets.try_open(1).is_ok());
     let mut runtime = Runtime::new(Vec::new(), 0, Arc::new(sockets), None);
     runtime.cpu_time = || CpuTime {
         user: Duration::from_millis(1500),

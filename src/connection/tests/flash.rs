@@ -28,7 +28,7 @@ fn new_session() -> Session {
 
 fn stub_of(rig: &Rig, key: &str) -> Option<Stub> {
     let store = &rig.service.store;
-    (store.stubs().find(store.key(key.as_bytes()), rig.now())).map(|(stub, _)| stub)
+    (store.stubs().find(store.key(key.as_bytes()), rig.now())).map(|it| it.stub)
 }
 
 /// Writes one of a bounded set of other values, so that the log goes round and nothing is evicted.

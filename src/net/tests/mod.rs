@@ -6,6 +6,7 @@ use std::io;
 use std::time::Duration;
 
 use self::fake::{Bench, Reading};
+use super::event_loop::Accepting;
 use crate::connection::harness::Setup;
 use crate::stats::Counter;
 
@@ -59,7 +60,8 @@ fn accepting_pauses_after_any_error_that_is_not_one_clients_own() {
     for (code, pauses) in [(libc::ECONNABORTED, 0), (libc::EMFILE, 1), (libc::EPERM, 1)] {
         let mut bench = bench(|_| {});
         bench.turn();
-        let goes_on = (bench.core).survives_accept_error(&io::Error::from_raw_os_error(code));
+        let goes_on =
+            (bench.core).accept_failed(&io::Error::from_raw_os_error(code)) == Accepting::GoesOn;
         bench.run_for(50);
         assert_eq!((goes_on, bench.driver.accepts), (pauses == 0, 1));
         bench.run_for(100);

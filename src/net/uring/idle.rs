@@ -40,12 +40,12 @@ impl IdleWait {
         let _ = self.epoll.add(fd, both);
     }
 
-    /// Whether anything has happened since the last wait, or does within `timeout`.
-    pub fn wait(&self, timeout: Duration) -> bool {
+    /// The number of events since the last wait. It waits for at most `timeout` for one.
+    pub fn wait(&self, timeout: Duration) -> usize {
         let mut events = [EpollEvent::empty(); EVENTS_PER_WAIT];
         let timeout = EpollTimeout::try_from(timeout).unwrap_or(EpollTimeout::MAX);
         // A signal only ends the wait early.
-        (self.epoll.wait(&mut events, timeout)).is_ok_and(|count| count > 0)
+        self.epoll.wait(&mut events, timeout).unwrap_or(0)
     }
 }
 

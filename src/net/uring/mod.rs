@@ -22,7 +22,7 @@ use socket2::Socket;
 
 use self::message::Message;
 use self::ring::{BUFFER_GROUP, Ring};
-use super::event_loop::{Driver, EventLoop, OUTPUT_PER_TURN_BYTES, READS_PER_GROUP};
+use super::event_loop::{Accepting, Driver, EventLoop, OUTPUT_PER_TURN_BYTES, READS_PER_GROUP};
 use super::stream::{Stream, Unsent};
 use crate::flash::DiskRead;
 use crate::stats::Counter;
@@ -266,9 +266,12 @@ fn handle(core: &mut Core, completion: &cqueue::Entry, bytes: &[u8]) -> FollowUp
             let socket = unsafe { Socket::from_raw_fd(result) };
             core.accepted(socket, token.number);
         }
-        Op::Accept if core.survives_accept_error(&io::Error::from_raw_os_error(-result)) => {}
-        Op::Accept if !more => return FollowUp::PauseAccept(token.number),
-        Op::Accept => {}
+        Op::Accept => {
+            let accepting = core.accept_failed(&io::Error::from_raw_os_error(-result));
+            if accepting == Accepting::Paused && !more {
+                return FollowUp::PauseAccept(token.number);
+            }
+        }
     }
     if more {
         FollowUp::Output(0)

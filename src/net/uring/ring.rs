@@ -205,7 +205,7 @@ impl Ring {
         self.ring.submitter().register_eventfd(idle.alarm())?;
         self.enter_once(Duration::ZERO)?;
         // The completion may lag behind the event, and then the next wait is for it, in the ring.
-        self.is_quiet = self.ring.completion().is_empty() && !idle.wait(timeout);
+        self.is_quiet = self.ring.completion().is_empty() && idle.wait(timeout) == 0;
         self.ring.submitter().unregister_eventfd()?;
         self.idle = Some(idle);
         self.enter_once(Duration::ZERO)

@@ -1,5 +1,7 @@
 //! `get`, `gets`, `gat` and `gats`, a key at a time, so that a line may have any length.
 
+use std::ops::ControlFlow::{self, Break, Continue};
+
 use super::state::{Dialect, KeyList, Parsed, State};
 use crate::clock::{Expiry, Now};
 use crate::protocol::error::ProtocolError;
@@ -41,8 +43,8 @@ pub fn cut_short_reads<'a>(
     with_cas: bool,
     input: &'a [u8],
     mut start: usize,
-    mut take: impl FnMut(Read<'a>) -> bool,
-) -> (usize, bool) {
+    mut take: impl FnMut(Read<'a>) -> ControlFlow<()>,
+) -> (usize, ControlFlow<()>) {
     let last = false;
     let form = Form::Text(Values { with_cas, last });
     while let Some(ahead) = input.get(start..).and_then(<[u8]>::first_chunk)
@@ -51,11 +53,11 @@ pub fn cut_short_reads<'a>(
     {
         start += len + 1;
         let (key, end) = (&ahead[..len], start);
-        if !take(Read { key, form, end }) {
-            return (start, false);
+        if take(Read { key, form, end }).is_break() {
+            return (start, Break(()));
         }
     }
-    (start, true)
+    (start, Continue(()))
 }
 
 /// Reads what comes between the command and its keys. `words` is the rest of a line of `line_len`.

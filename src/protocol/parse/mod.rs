@@ -15,6 +15,8 @@ mod text;
 mod write;
 
 pub use self::state::{Announcement, Dialect};
+use std::ops::ControlFlow::{self, Break, Continue};
+
 use self::state::{KeyList, Parsed, State};
 use super::read::{Form, Read};
 use super::reply::text::Values;
@@ -27,12 +29,12 @@ pub struct Parser {
     state: State,
 }
 
-/// Takes what the parser finds. Each method returns whether more is wanted.
+/// Takes what the parser finds. A `Break` says that it wants no more.
 pub trait Sink<'a> {
-    fn read(&mut self, read: Read<'a>) -> bool;
+    fn read(&mut self, read: Read<'a>) -> ControlFlow<()>;
 
     /// The request ends at `end`, and leaves the parser as `after`.
-    fn request(&mut self, request: Request<'a>, end: usize, after: Parser) -> bool;
+    fn request(&mut self, request: Request<'a>, end: usize, after: Parser) -> ControlFlow<()>;
 }
 
 /// A sink for one read or request.
@@ -46,15 +48,15 @@ pub enum First<'a> {
 
 impl<'a> Sink<'a> for First<'a> {
     #[inline(always)]
-    fn read(&mut self, read: Read<'a>) -> bool {
+    fn read(&mut self, read: Read<'a>) -> ControlFlow<()> {
         *self = Self::Read(read);
-        false
+        Break(())
     }
 
     #[inline(always)]
-    fn request(&mut self, request: Request<'a>, _: usize, _: Parser) -> bool {
+    fn request(&mut self, request: Request<'a>, _: usize, _: Parser) -> ControlFlow<()> {
         *self = Self::Request(request);
-        false
+        Break(())
     }
 }
 
@@ -99,14 +101,14 @@ impl Parser {
         now: Now,
         sink: &mut impl Sink<'a>,
     ) -> Rest {
-        let (mut start, mut needed, mut wants_more) = (0, None, true);
-        while wants_more {
+        let (mut start, mut needed, mut flow) = (0, None, Continue(()));
+        while flow.is_continue() {
             if start == input.len() {
                 needed = Some(1);
                 break;
             }
             if let Some(taken) = self.cut_usual(input, start, max_value_bytes, now, sink) {
-                (start, wants_more) = taken;
+                (start, flow) = taken;
                 continue;
             }
             let mut parser = self;
@@ -115,10 +117,10 @@ impl Parser {
             match parsed {
                 Parsed::Request(request, len) => {
                     start += len;
-                    wants_more = sink.request(request, start, self);
+                    flow = sink.request(request, start, self);
                 }
                 Parsed::Skipped(len) => start += len,
-                Parsed::Incomplete(len) => (needed, wants_more) = (Some(len), false),
+                Parsed::Incomplete(len) => (needed, flow) = (Some(len), Break(())),
             }
         }
         Rest {
@@ -138,7 +140,7 @@ impl Parser {
         max_value_bytes: usize,
         now: Now,
         sink: &mut impl Sink<'a>,
-    ) -> Option<(usize, bool)> {
+    ) -> Option<(usize, ControlFlow<()>)> {
         let rest = &input[start..];
         let (with_cas, first_key) = match (self.state, rest) {
             (State::Start(Dialect::Text), [b'g', b'e', b't', b' ', ..]) => (false, start + 4),
@@ -162,10 +164,10 @@ impl Parser {
             _ => return None,
         };
         let read = keys::cut_read(with_cas, input, first_key)?;
-        let wants_more = sink.read(read);
+        let flow = sink.read(read);
         *self = Self::after(read.form);
-        if !wants_more || matches!(read.form, Form::Text(Values { last: true, .. })) {
-            return Some((read.end, wants_more));
+        if flow.is_break() || matches!(read.form, Form::Text(Values { last: true, .. })) {
+            return Some((read.end, flow));
         }
         Some(keys::cut_short_reads(
             with_cas,

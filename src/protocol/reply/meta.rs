@@ -3,10 +3,11 @@
 use super::numbers::push_number;
 use crate::append::Appender;
 use crate::clock::{Expiry, Now};
+use crate::protocol::error::Unmet;
 use crate::protocol::syntax::flags::Letters;
 use crate::protocol::syntax::tokens::{Token, Tokens};
 use crate::protocol::syntax::words::{Words, signed, unsigned};
-use crate::store::{ArithmeticResult, Fetched, Hit, Lease, Stored, WriteError};
+use crate::store::{ArithmeticResult, Fetched, Hit, Lease, Stored};
 
 /// More than a line can have, as no flag comes twice: a key of 336 bytes in base64, an opaque token
 /// of 32, seven numbers of 20, and the letters and spaces between them.
@@ -158,11 +159,11 @@ impl<'a> Reply<'a> {
     }
 
     /// Answers an `ms` of `len` bytes.
-    pub fn stored(&self, out: &mut Vec<u8>, len: usize, outcome: Result<Stored, WriteError>) {
+    pub fn stored(&self, out: &mut Vec<u8>, len: usize, outcome: Result<Stored, Unmet>) {
         let (cas, len) = outcome.map_or((0, len), |stored| (stored.cas, stored.value_len));
         self.write_line(
             out,
-            outcome.map_or_else(error_code, |_| b"HD"),
+            outcome.map_or_else(code_of, |_| b"HD"),
             |out, token| match token {
                 Token::Cas => push_number(out, b" c", cas),
                 Token::Size => push_number(out, b" s", len as u64),
@@ -184,8 +185,8 @@ impl<'a> Reply<'a> {
     }
 
     /// Answers a write whose condition did not hold.
-    pub fn refused(&self, out: &mut Vec<u8>, error: WriteError) {
-        self.write_line(out, error_code(error), |_, _| {});
+    pub fn refused(&self, out: &mut Vec<u8>, unmet: Unmet) {
+        self.write_line(out, code_of(unmet), |_, _| {});
     }
 
     /// Answers an `ma` that succeeded.
@@ -231,20 +232,11 @@ fn write_code(out: &mut Appender, value_len: Option<usize>) {
     }
 }
 
-fn error_code(error: WriteError) -> &'static [u8; 2] {
-    match error {
-        WriteError::Exists(_) => b"EX",
-        WriteError::NotFound => b"NF",
-        WriteError::NotStored
-        | WriteError::NotNumeric
-        | WriteError::TooLarge
-        | WriteError::NoMemory
-        | WriteError::MemoryPinned
-        | WriteError::JournalBusy
-        | WriteError::FlashBusy
-        | WriteError::OnFlash
-        | WriteError::ReadOnly
-        | WriteError::DiskFailing => b"NS",
+fn code_of(unmet: Unmet) -> &'static [u8; 2] {
+    match unmet {
+        Unmet::NotStored => b"NS",
+        Unmet::Exists => b"EX",
+        Unmet::NotFound => b"NF",
     }
 }
 

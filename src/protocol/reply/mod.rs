@@ -6,7 +6,7 @@ mod numbers;
 pub mod text;
 
 use crate::clock::Now;
-use crate::protocol::error::{ProtocolError, Status};
+use crate::protocol::error::{ProtocolError, Status, WriteFailure};
 use crate::store::{ArithmeticResult, Fetched, Mode, Stored, WriteError};
 
 /// How a request wants to be answered.
@@ -76,9 +76,11 @@ impl Reply<'_> {
     ) {
         match (self, outcome) {
             (Self::Line { noreply: false }, Ok(_)) => out.extend_from_slice(b"STORED\r\n"),
-            (Self::Meta(meta), _) if outcome.err().and_then(ProtocolError::of).is_none() => {
-                meta.stored(out, len, outcome);
-            }
+            (Self::Meta(meta), Ok(stored)) => meta.stored(out, len, Ok(stored)),
+            (Self::Meta(meta), Err(error)) => match error.into() {
+                WriteFailure::Unmet(unmet) => meta.stored(out, len, Err(unmet)),
+                WriteFailure::Error(error) => self.fail(out, error),
+            },
             (Self::Binary(binary), Ok(stored)) => binary.done(out, stored.cas, b""),
             (Self::Binary(binary), Err(WriteError::NotStored)) if mode == Mode::Add => {
                 binary.fail(out, Status::Exists);
@@ -114,23 +116,9 @@ impl Reply<'_> {
 
     /// Answers a write that the store has not carried out.
     pub fn refused(&self, out: &mut Vec<u8>, error: WriteError) {
-        let (line, status) = match error {
-            WriteError::Exists(_) => ("EXISTS", Status::Exists),
-            WriteError::NotFound => ("NOT_FOUND", Status::NotFound),
-            WriteError::NotStored
-            | WriteError::NotNumeric
-            | WriteError::TooLarge
-            | WriteError::NoMemory
-            | WriteError::MemoryPinned
-            | WriteError::JournalBusy
-            | WriteError::FlashBusy
-            | WriteError::OnFlash
-            | WriteError::ReadOnly
-            | WriteError::DiskFailing => ("NOT_STORED", Status::NotStored),
-        };
-        match (self, ProtocolError::of(error)) {
-            (Self::Meta(meta), None) => meta.refused(out, error),
-            (_, error) => self.fail(out, error.unwrap_or(ProtocolError::new(line, status))),
+        match (self, WriteFailure::from(error)) {
+            (Self::Meta(meta), WriteFailure::Unmet(unmet)) => meta.refused(out, unmet),
+            (_, failure) => self.fail(out, failure.into()),
         }
     }
 

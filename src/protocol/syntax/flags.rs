@@ -71,7 +71,11 @@ impl Flags {
                 return Err(ProtocolError::text("CLIENT_ERROR duplicate flag"));
             }
             let number = || unsigned::<u64>(token).ok_or(BAD_TOKEN);
-            let expiry = || Ok(Expiry::from_exptime(signed(token).ok_or(BAD_TOKEN)?, now));
+            let expiry = || {
+                signed(token)
+                    .map(|it| Expiry::from_exptime(it, now))
+                    .ok_or(BAD_TOKEN)
+            };
             match letter {
                 b'b' | b'c' | b'f' | b'h' | b'k' | b'l' | b'q' | b's' | b't' | b'u' | b'v'
                 | b'x' => {}

@@ -17,6 +17,7 @@ use crate::config::SyncPolicy;
 use crate::disk::fake::{FakeDisk, SyncOf};
 use crate::flash::{Event, Flash, fake};
 use crate::persist::{Committer, Persistence};
+use crate::store::FoundStub;
 use crate::store::{self, Delete, Mode, Put, ScanCursor, Store, WriteError};
 
 const KEYS: usize = 450;
@@ -65,7 +66,9 @@ impl Server {
         thread::scope(|scope| {
             scope.spawn(|| {
                 while !is_loaded.load(Acquire) {
-                    if !server.flash.write_next() && !server.flash.clean(&server.store, &now) {
+                    if !server.flash.write_next()
+                        && !server.flash.clean(&server.store, &now).has_more()
+                    {
                         thread::yield_now();
                     }
                 }
@@ -101,10 +104,12 @@ impl Server {
     }
 
     fn clean(&self) -> bool {
-        self.flash.clean(&self.store, &|| {
-            self.relieve_journal();
-            self.clock.now()
-        })
+        self.flash
+            .clean(&self.store, &|| {
+                self.relieve_journal();
+                self.clock.now()
+            })
+            .has_more()
     }
 
     /// Returns the key. The write may have been put off.
@@ -121,7 +126,9 @@ impl Server {
                 .map(drop)
         };
         let recache = || match (store.stubs().find(key, now), store.get(key, now)) {
-            (Some((stub, _)), Ok((_, value))) => store.stubs().recache(key, (stub, &value), now),
+            (Some(FoundStub { stub, .. }), Ok((_, value))) => {
+                store.stubs().recache(key, (stub, &value), now)
+            }
             _ => Ok(()),
         };
         let outcome = match rng.u8(..20) {
@@ -253,7 +260,7 @@ fn a_value_that_moves_during_a_prefix_flush_does_not_outlast_it() {
         server.flash.settle(store, now);
     }
     let (stub, value) = (
-        store.stubs().find(key, now).unwrap().0,
+        store.stubs().find(key, now).unwrap().stub,
         store.get(key, now).unwrap().1,
     );
     let mut cursor = ScanCursor::default();

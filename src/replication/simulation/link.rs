@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use fastrand::Rng;
 
 use crate::clock::Now;
-use crate::persist::frame::{Frame, Reader};
+use crate::persist::frame::{Frame, Next, Reader};
 use crate::replication::replica::Upstream;
 use crate::replication::replica::{Applied, Replica};
 use crate::replication::{Feed, Link, Progress, Replication};
@@ -59,7 +59,7 @@ impl Follower {
         let progress = feed.advance((store, None), &mut stream, now);
         let (mut reader, mut frame) = (Reader::open(&stream[..]).unwrap(), Frame::default());
         self.preamble = stream[..reader.offset as usize].to_vec();
-        while reader.read(&mut frame).unwrap() {
+        while reader.read(&mut frame).unwrap() == Next::Frame {
             self.frames.push_back(std::mem::take(&mut frame));
         }
         progress

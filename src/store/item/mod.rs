@@ -11,17 +11,20 @@
 //! A `stub` is such a head too, and its value is in the lower tier.
 
 mod attributes;
+mod field;
 mod stamp;
 mod stub;
 
 pub use self::attributes::{Attributes, NewItem};
+pub use self::field::Field;
 pub use self::stamp::Stamp;
 use self::stamp::{CAS_LOW_BITS, CAS_LOW_MASK, SHORT_USE_CYCLE_SECONDS, USE_CYCLE_SECONDS};
-use self::stub::LOCATION_BYTES;
+
 pub use self::stub::NewStub;
 use super::handle::Handle;
 use super::key::MAX_KEY_BYTES;
 use super::queue::Queue;
+use super::tier::{Location, Stub};
 use crate::clock::{Expiry, Now};
 
 /// The part of the header that every item has.
@@ -43,48 +46,10 @@ const STAMP_AT: usize = 16;
 const FLAGS_BYTES: usize = 4;
 const CAS_TOP_BYTES: usize = 3;
 const LENGTH_BYTES: usize = 4;
+/// What follows a stub's key.
+const LOCATION_BYTES: usize = 8;
 /// Another thread's clock reading may be so far ahead of ours.
 const SKEW_SECONDS: u64 = 60;
-
-/// Some bits of an item's first word.
-#[derive(Clone, Copy)]
-pub struct Field {
-    shift: u32,
-    bits: u32,
-}
-
-impl Field {
-    const KEY_LEN: Self = Self { shift: 0, bits: 8 };
-    const VALUE_LEN: Self = Self::KEY_LEN.then(14);
-    const QUEUE: Self = Self::VALUE_LEN.then(2);
-    /// Reads that eviction has not looked at yet.
-    pub const HITS: Self = Self::QUEUE.then(2);
-    /// Read since it was written.
-    pub const FETCHED: Self = Self::HITS.then(1);
-    const STALE: Self = Self::FETCHED.then(1);
-    /// A client holds the lease to refresh it.
-    pub const LEASED: Self = Self::STALE.then(1);
-    const HOLD: Self = Self::LEASED.then(1);
-    const HAS_FLAGS: Self = Self::HOLD.then(1);
-    const HAS_CAS_TOP: Self = Self::HAS_FLAGS.then(1);
-
-    const fn then(self, bits: u32) -> Self {
-        let shift = self.shift + self.bits;
-        Self { shift, bits }
-    }
-
-    const fn max(self) -> u32 {
-        (1 << self.bits) - 1
-    }
-
-    const fn mask(self) -> u32 {
-        self.max() << self.shift
-    }
-
-    fn with(self, value: impl Into<u32>) -> u32 {
-        value.into() << self.shift
-    }
-}
 
 /// The value length that says "large".
 const LARGE: u32 = Field::VALUE_LEN.max();
@@ -166,6 +131,21 @@ impl<B: Bytes> Chunk<B> {
     #[inline]
     pub fn field(&self, field: Field) -> u32 {
         (self.word(0) >> field.shift) & field.max()
+    }
+
+    /// Whether the value is in the lower tier.
+    #[inline(always)]
+    pub fn is_stub(&self) -> bool {
+        self.field(Field::VALUE_LEN) == STUB
+    }
+
+    /// Where the value is, if it is there.
+    #[inline]
+    pub fn stub(&self) -> Option<Stub> {
+        self.is_stub().then(|| Stub {
+            location: Location(self.0.u64(self.value_at())),
+            value_len: self.value_len(),
+        })
     }
 
     /// Whether the field is not zero.
@@ -371,6 +351,12 @@ impl<'a> Chunk<&'a [u8]> {
 }
 
 impl Chunk<&mut [u8]> {
+    /// Points a stub at another copy of its value.
+    pub fn set_location(&mut self, location: Location) {
+        assert!(self.is_stub());
+        self.write(self.value_at(), &location.0.to_le_bytes());
+    }
+
     /// The same chunk, for reading.
     #[inline(always)]
     pub fn as_shared(&self) -> Chunk<&[u8]> {

@@ -1,12 +1,9 @@
-//! Finding room for a write, in the slabs and in the index, and the background work that frees some.
+//! Finding memory for the slabs and the index, and the background work that frees some.
 //!
 //! Chunks come, in this order, from a free page, from expired items, from another class's unused
 //! chunks, from eviction in the class, from eviction in another class, and from another shard.
-//! With a lower tier, evicting a value leaves a stub, and every call here places those before it returns.
+//! With a lower tier, evicting a value leaves a stub, which the caller has `room` place.
 
-mod spilling;
-
-use self::spilling::is_congested;
 use super::balance::{
     Balancer, PageRequest, any_value_donor, class_with_spare_page, least_needy_class,
 };
@@ -14,13 +11,13 @@ use super::eviction::MAX_SECOND_CHANCES;
 use super::items::Items;
 use super::moves::{Destination, Handover, PageMover, STEP_WORK};
 use super::sweep::Sweep;
-use super::values_first::{Claim, spills};
+use super::values_first::{Writer, borrows_first, is_congested, pins_must_wait, spills};
 use crate::clock::Now;
 use crate::config::Policy;
 use crate::store::arena::Page;
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
-use crate::store::item::NewStub;
+
 use crate::store::progress::Progress;
 use crate::store::report::Report;
 
@@ -72,10 +69,9 @@ pub struct Allocator {
     balancer: Balancer,
     mover: PageMover,
     /// That of the write that is running.
-    claim: Claim,
+    writer: Writer,
+    /// Whether the other shards have turned out to have no values to give up for it.
     has_tried_borrowing: bool,
-    /// Kept for its allocation.
-    stubs: Vec<NewStub>,
 }
 
 impl Allocator {
@@ -86,9 +82,8 @@ impl Allocator {
             sweep: Sweep::default(),
             balancer: Balancer::new(policy.automove),
             mover: PageMover::default(),
-            claim: Claim::Client,
+            writer: Writer::Client,
             has_tried_borrowing: false,
-            stubs: Vec::new(),
         }
     }
 
@@ -122,32 +117,29 @@ impl Allocator {
         self.sweep.is_running()
     }
 
-    /// Ends with `chunks` free chunks in the class.
-    #[inline]
-    pub(super) fn make_room(
-        &mut self,
-        items: &mut Items,
-        class: ClassId,
-        chunks: usize,
-        now: Now,
-    ) -> Result<(), NoRoom> {
-        if items.slabs().has_room(class, chunks) {
-            return Ok(());
-        }
-        // With nothing else to be had, fragments will do.
-        let outcome = match items.spill() {
-            None => self.free_chunks(items, class, chunks, now),
-            Some(_) => self.free_chunks_by_spilling(items, class, chunks, now),
-        };
-        outcome.or_else(|no_room| {
-            (items.slabs().free_chunks(class) >= chunks)
-                .then_some(())
-                .ok_or(no_room)
-        })
+    /// Says on whose behalf the next writes are.
+    pub(super) fn set_writer(&mut self, writer: Writer) {
+        self.writer = writer;
     }
 
-    /// For a class that lacks them.
-    fn free_chunks(
+    /// Says whether the other shards have turned out to have no values left to give up.
+    pub fn set_tried_borrowing(&mut self, has_tried: bool) {
+        self.has_tried_borrowing = has_tried;
+    }
+
+    /// Whether the write that is running must spill nothing, since the tier is behind.
+    pub(super) fn must_wait_for_tier(&self, items: &Items) -> bool {
+        self.writer != Writer::Copy && is_congested(items)
+    }
+
+    /// Whether `receiver` should wait, or borrow from other shards, in place of evicting keys here.
+    fn spares_keys(&self, items: &Items, receiver: Option<ClassId>) -> bool {
+        pins_must_wait(items, self.writer)
+            || (!self.has_tried_borrowing && borrows_first(items, receiver))
+    }
+
+    /// Frees so many chunks in a class that lacks them.
+    pub(super) fn free_chunks(
         &mut self,
         items: &mut Items,
         class: ClassId,
@@ -182,19 +174,14 @@ impl Allocator {
         let mut chances = MAX_SECOND_CHANCES;
         while wanted(items) {
             // Spilling a pinned value frees nothing, so one write could overrun the tier's queue.
-            if class == items.slabs().classes().large()
-                && self.claim != Claim::Copy
-                && is_congested(items)
-            {
+            if class == items.slabs().classes().large() && self.must_wait_for_tier(items) {
                 return Err(NoRoom::Congested);
             }
             if evictions && items.evict_one(class, &mut chances, now).is_ok() {
                 continue;
             }
             let starved = self.pages(items) < items.common().fair_share() / 4;
-            if let Some(page) = (self.free_page(items))
-                .or_else(|| self.seize_page(items, Some(class), starved, now))
-            {
+            if let Some(page) = self.find_page(items, Some(class), starved, now) {
                 items.slabs_mut().add_page(class, page);
             } else if !evictions && self.sweep.for_write(items, STEP_WORK, now) > 0 {
                 continue;
@@ -213,6 +200,18 @@ impl Allocator {
             return None;
         }
         (self.spare_pages.pop()).or_else(|| items.common().pool.take())
+    }
+
+    /// A free page, or else one that [`Self::seize_page`] frees.
+    pub(super) fn find_page(
+        &mut self,
+        items: &mut Items,
+        except: Option<ClassId>,
+        starved: bool,
+        now: Now,
+    ) -> Option<Page> {
+        self.free_page(items)
+            .or_else(|| self.seize_page(items, except, starved, now))
     }
 
     /// Frees a page at once, from any class but `except`. A shard that is `starved` evicts nothing for it.
@@ -251,30 +250,28 @@ impl Allocator {
 
     /// Gives up a page at once, for a write that another shard cannot otherwise take.
     pub(super) fn surrender_page(&mut self, items: &mut Items, now: Now) -> Option<Page> {
-        let page = (self.spare_pages.pop()).or_else(|| self.seize_page(items, None, false, now));
-        self.place_stubs(items, now);
-        page
+        (self.spare_pages.pop()).or_else(|| self.seize_page(items, None, false, now))
     }
 
-    /// Ends with a slot in the index for a new key of the class.
-    #[inline]
-    pub(super) fn make_room_in_index(
+    /// The same, if that costs no key.
+    pub(super) fn surrender_value_page(&mut self, items: &mut Items, now: Now) -> Option<Page> {
+        (self.spare_pages.pop())
+            .or_else(|| self.mover.finish(items, now))
+            .or_else(|| {
+                let donor =
+                    class_with_spare_page(items, None).or_else(|| any_value_donor(items, None))?;
+                self.mover.start(donor, Destination::Pool);
+                self.mover.finish(items, now)
+            })
+    }
+
+    /// Frees a slot for a new key of the class, in an index that wants to be resized.
+    pub(super) fn grow_index(
         &mut self,
         items: &mut Items,
         class: ClassId,
         now: Now,
     ) -> Result<(), NoRoom> {
-        match items.index().wants_resize() {
-            true => {
-                let outcome = self.grow_index(items, class, now);
-                self.place_stubs(items, now);
-                outcome
-            }
-            false => Ok(()),
-        }
-    }
-
-    fn grow_index(&mut self, items: &mut Items, class: ClassId, now: Now) -> Result<(), NoRoom> {
         let stored = items.counters().of_shard().items_stored;
         if stored.is_multiple_of(INSERTS_PER_RESIZE_STEP) || items.index().is_full() {
             self.resize_index(items, now);
@@ -311,8 +308,7 @@ impl Allocator {
             }
             return Progress::More;
         }
-        let page = (self.free_page(items)).or_else(|| self.seize_page(items, None, false, now));
-        let Some(page) = page else {
+        let Some(page) = self.find_page(items, None, false, now) else {
             return Progress::Done;
         };
         // Seizing a page from an empty shard ends the resize.
@@ -347,7 +343,7 @@ impl Allocator {
         if let Some(handover) = self.mover.advance(items, STEP_WORK, now) {
             items.common().pool.give([handover.page]);
         }
-        self.place_stubs(items, now);
+
         Progress::more_if(self.mover.is_moving())
     }
 
@@ -374,7 +370,7 @@ impl Allocator {
         let resize_steps = (0..RESIZE_STEPS)
             .take_while(|_| self.resize_index(items, now).has_more())
             .count();
-        self.place_stubs(items, now);
+
         UpkeepStep {
             progress: Progress::more_if(moved || sweep.has_more() || resize_steps > 0),
             handover,

@@ -32,6 +32,8 @@ const HITS_TO_SKIP_COLD: u32 = 2;
 /// Items moved out of an overfull queue for each that enters, so that it shrinks to its share.
 const DRAIN_STEPS: usize = 2;
 
+struct TooFewHits;
+
 /// The queues of one shard. It orders items and names victims, and frees nothing itself.
 pub struct Eviction {
     policy: Policy,
@@ -168,7 +170,7 @@ impl Eviction {
                 return Some(item);
             } else if chunk.queue() != Queue::Cold {
                 self.renew_or_demote(slabs, item);
-            } else if self.try_renew(slabs, item) {
+            } else if self.try_renew(slabs, item).is_ok() {
                 continue;
             } else if slabs.is_pinned(item) {
                 // Evicting it would free nothing until its readers are done.
@@ -256,25 +258,25 @@ impl Eviction {
 
     /// Trades the item's hits for another round, if it has enough. Only WARM lets it keep the rest.
     #[inline(always)]
-    fn try_renew(&mut self, slabs: &mut Slabs, item: Handle) -> bool {
+    fn try_renew(&mut self, slabs: &mut Slabs, item: Handle) -> Result<(), TooFewHits> {
         let mut chunk = slabs.header_mut(item);
         let (queue, hits) = (chunk.queue(), chunk.field(Field::HITS));
         if hits == 0 {
-            return false;
+            return Err(TooFewHits);
         }
         chunk.set(Field::HITS, if queue == Queue::Warm { hits - 1 } else { 0 });
         if queue == Queue::Hot && hits < HITS_TO_SKIP_COLD {
-            return false;
+            return Err(TooFewHits);
         }
         let bytes = slabs.chunk(item).item_bytes();
         self.flow.note_renewal(slabs.class_of(item), bytes);
         self.requeue(slabs, item, self.entry_queue(true));
-        true
+        Ok(())
     }
 
     #[inline(always)]
     fn renew_or_demote(&mut self, slabs: &mut Slabs, item: Handle) {
-        if !self.try_renew(slabs, item) {
+        if self.try_renew(slabs, item).is_err() {
             self.requeue(slabs, item, Queue::Cold);
         }
     }

@@ -4,13 +4,12 @@
 //! counted in the usage. [`Items`] keeps those in step, and begins a change of the key's version
 //! before it alters anything that a reader without the lock could see (rule 1 in `racy`).
 
-mod stubs;
-
 use std::sync::Arc;
 
 use super::counters::Counters;
 use super::eviction::Eviction;
 use super::flow::Flow;
+use super::outcomes::{FoundBy, Lookup, Removal};
 use super::spill::Spill;
 use super::usage::{Size, Usage};
 use crate::clock::{Expiry, Now};
@@ -20,77 +19,13 @@ use crate::store::common::Common;
 use crate::store::evictions::Evicted;
 use crate::store::handle::Handle;
 use crate::store::index::Index;
-use crate::store::item::{Field, NewItem};
+use crate::store::item::{Field, NewItem, NewStub};
 use crate::store::key::{Hash, Key};
 use crate::store::queue::Queue;
 use crate::store::racy::Directory;
-use crate::store::requests::Miss;
 use crate::store::slabs::{Occupant, Slabs};
+use crate::store::tier::Location;
 use crate::store::value::{EvictionState, Item};
-
-/// Why an item leaves memory.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Removal {
-    /// It is live, and its room is needed.
-    Evicted,
-    /// Its time has passed.
-    Expired(FoundBy),
-    /// Its value is in the lower tier, and a stub is to take its place.
-    Spilled,
-    /// It is a stub, and its value cannot be read.
-    Lost,
-    /// Its key has been written.
-    Replaced,
-    /// Its key has been deleted, alone or by a prefix.
-    Deleted,
-}
-
-/// What has come upon an expired item.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum FoundBy {
-    /// A lookup, an eviction, a page move, or a sweep on behalf of a write.
-    Request,
-    /// The background sweep.
-    Crawler,
-}
-
-/// What the index has for a key.
-#[derive(Clone, Copy)]
-pub enum Lookup {
-    Live(Handle),
-    /// The mark of a timed delete.
-    Held(Handle),
-    /// An item that has just been removed.
-    Expired,
-    Absent,
-}
-
-impl Lookup {
-    /// The item that a read would serve.
-    #[inline(always)]
-    pub fn readable(self) -> Result<Handle, Miss> {
-        match self {
-            Self::Live(handle) => Ok(handle),
-            Self::Expired => Err(Miss::Expired),
-            Self::Held(_) | Self::Absent => Err(Miss::Absent),
-        }
-    }
-
-    /// The same, whatever the reason for a miss.
-    #[inline]
-    pub fn live(self) -> Option<Handle> {
-        self.readable().ok()
-    }
-
-    /// The item or hold that a write would replace.
-    #[inline]
-    pub fn occupant(self) -> Option<Handle> {
-        match self {
-            Self::Live(handle) | Self::Held(handle) => Some(handle),
-            Self::Expired | Self::Absent => None,
-        }
-    }
-}
 
 /// A shard's index, slabs and queues, and the figures that follow its items.
 pub struct Items {
@@ -236,6 +171,15 @@ impl Items {
         self.slabs.note_expiry(item.slot(), new.attributes.expiry);
     }
 
+    /// Points a stub at another copy of its value.
+    pub fn move_stub(&mut self, hash: Hash, item: Handle, to: Location) {
+        self.index.begin_change(hash);
+        self.spill()
+            .expect("there is a tier")
+            .release(self.slabs.chunk(item));
+        self.slabs.chunk_mut(item).set_location(to);
+    }
+
     /// Copies an item or extent out of a draining page, and mends everything that points to it.
     pub(super) fn relocate(&mut self, occupant: Occupant) {
         let Some(old) = occupant.item else {
@@ -378,12 +322,23 @@ impl Items {
         }
         if self.slabs.chunk(item).has_expired(now) {
             self.reclaim(item, FoundBy::Request, now);
-        } else if self.spill.is_none() || self.try_spill(item, now).is_none() {
+        } else if let Some(stub) = self.spill().and_then(|it| it.put(self.get(item), now)) {
+            self.replace_with_stub(item, stub, now);
+        } else {
             let hash = self.hash_of(item);
             self.remove(hash, item, Removal::Evicted, now);
             self.index.remember_eviction(hash);
         }
         Ok(())
+    }
+
+    /// Takes an item out, and leaves `stub` to be placed for its key.
+    #[inline(never)]
+    pub(super) fn replace_with_stub(&mut self, item: Handle, stub: NewStub, now: Now) {
+        self.remove(self.hash_of(item), item, Removal::Spilled, now);
+        self.spill_mut()
+            .expect("there is a tier")
+            .add_unplaced(stub);
     }
 
     /// Drops every item at once, by handing the pages back to the pool unread.
@@ -451,6 +406,22 @@ impl Items {
     #[inline(always)]
     pub(super) fn eviction_mut(&mut self) -> &mut Eviction {
         &mut self.eviction
+    }
+
+    /// The way to the lower tier, if there is one.
+    #[inline(always)]
+    pub(super) fn spill(&self) -> Option<&Spill> {
+        self.spill.as_deref()
+    }
+
+    /// The same, for its policy and its unplaced stubs.
+    pub(super) fn spill_mut(&mut self) -> Option<&mut Spill> {
+        self.spill.as_deref_mut()
+    }
+
+    /// From now on, values go to the tier in place of being evicted.
+    pub(super) fn attach(&mut self, spill: Spill) {
+        self.spill = Some(Box::new(spill));
     }
 
     /// The bytes in each class.

@@ -6,7 +6,7 @@
 //! | `allocator` | spare pages, the expiry `sweep`, the `balance` between classes, page `moves` |
 //! | `cas` | the sequence of CAS values |
 //!
-//! The allocator works on the items, and the items know nothing of it. `write` uses both.
+//! The allocator works on the items, and the items know nothing of it. `room` and `write` use both.
 
 mod allocator;
 mod balance;
@@ -19,7 +19,9 @@ mod integrity;
 mod items;
 mod list;
 mod moves;
+mod outcomes;
 mod placement;
+mod room;
 mod spill;
 mod sweep;
 mod usage;
@@ -33,9 +35,10 @@ pub use self::allocator::{NoRoom, ReassignError};
 pub use self::balance::PageRequest;
 use self::cas::CasSequence;
 pub use self::eviction::EVICTION_ORDER;
-pub use self::items::{Items, Lookup, Removal};
+pub use self::items::Items;
+pub use self::outcomes::{Lookup, Removal};
 use self::spill::Spill;
-pub use self::values_first::Claim;
+pub use self::values_first::Writer;
 use super::arena::{PAGE_BYTES, Page};
 use super::classes::ClassId;
 use super::common::Common;
@@ -142,6 +145,18 @@ impl Shard {
         &mut self.cas
     }
 
+    #[inline(always)]
+    fn parts(&mut self) -> (&mut Items, &mut Allocator) {
+        (&mut self.items, &mut self.allocator)
+    }
+
+    /// Runs work of the allocator that can evict, and places the stubs which that leaves.
+    fn evicting<T>(&mut self, now: Now, work: impl FnOnce(&mut Allocator, &mut Items) -> T) -> T {
+        let result = work(&mut self.allocator, &mut self.items);
+        room::place_stubs(self.parts(), now);
+        result
+    }
+
     /// Stores `new` in place of `old`, and returns its class. No [`Handle`] survives this.
     #[inline(always)]
     pub fn write(
@@ -151,7 +166,7 @@ impl Shard {
         new: &NewItem,
         now: Now,
     ) -> Result<ClassId, NoRoom> {
-        write::item((&mut self.items, &mut self.allocator), key, old, new, now)
+        write::item(self.parts(), key, old, new, now)
     }
 
     /// The same for a complete upload.
@@ -163,30 +178,36 @@ impl Shard {
         upload: &mut Upload,
         now: Now,
     ) -> Result<ClassId, NoRoom> {
-        let parts = (&mut self.items, &mut self.allocator);
-        write::upload(parts, key, old, attributes, upload, now)
+        write::upload(self.parts(), key, old, attributes, upload, now)
     }
 
     /// Stores a stub for a key that has nothing. If there is no room, the tier hears that it has gone.
     pub fn write_stub(&mut self, stub: NewStub, now: Now) {
         let class = placement::class_for_stub(&self.items, stub.chunk().item_bytes());
         // A full index shows when the stub is placed.
-        let _ = (self.allocator).make_room_in_index(&mut self.items, class, now);
+        let _ = room::in_index(self.parts(), class, now);
         (self.items.spill_mut().expect("there is a tier")).add_unplaced(stub);
-        self.allocator.place_stubs(&mut self.items, now);
+        room::place_stubs(self.parts(), now);
     }
 
     /// Gives a stub other attributes, and leaves its value where it is.
     pub fn rewrite_stub(&mut self, item: Handle, attributes: &Attributes, now: Now) {
-        self.items.reissue_stub(item, attributes, now);
-        self.allocator.place_stubs(&mut self.items, now);
+        let old = self.items.get(item);
+        let stub = NewStub::new(
+            old.key(),
+            attributes,
+            old.stub().expect("it is a stub"),
+            now,
+        );
+        self.items.replace_with_stub(item, stub, now);
+        room::place_stubs(self.parts(), now);
     }
 
     /// Runs writes that are not a client's.
-    pub fn claiming<T>(&mut self, claim: Claim, writes: impl FnOnce(&mut Self) -> T) -> T {
-        self.allocator.set_claim(claim);
+    pub fn write_as<T>(&mut self, writer: Writer, writes: impl FnOnce(&mut Self) -> T) -> T {
+        self.allocator.set_writer(writer);
         let result = writes(self);
-        self.allocator.set_claim(Claim::Client);
+        self.allocator.set_writer(Writer::Client);
         result
     }
 
@@ -202,7 +223,7 @@ impl Shard {
         bytes: usize,
         now: Now,
     ) -> Result<(), NoRoom> {
-        write::grow_upload((&mut self.items, &mut self.allocator), upload, bytes, now)
+        write::grow_upload(self.parts(), upload, bytes, now)
     }
 
     /// Frees whatever memory the upload has.
@@ -300,12 +321,14 @@ impl Shard {
 
     /// Gives up a page at once, for a write that another shard cannot otherwise take.
     pub fn surrender_page(&mut self, now: Now) -> Option<Page> {
-        self.allocator.surrender_page(&mut self.items, now)
+        self.evicting(now, |allocator, items| allocator.surrender_page(items, now))
     }
 
     /// The same, if it is free or its values can go to the lower tier.
     pub fn surrender_value_page(&mut self, now: Now) -> Option<Page> {
-        self.allocator.surrender_value_page(&mut self.items, now)
+        self.evicting(now, |allocator, items| {
+            allocator.surrender_value_page(items, now)
+        })
     }
 
     /// Starts a page move that a client has asked for, to the pool if there is no class `to`.
@@ -315,13 +338,18 @@ impl Shard {
 
     /// One step of that move.
     pub fn advance_reassign(&mut self, now: Now) -> Progress {
-        self.allocator.advance_reassign(&mut self.items, now)
+        self.evicting(now, |allocator, items| {
+            allocator.advance_reassign(items, now)
+        })
     }
 
     /// One bounded step of the background work. `request` is from the shard that needs a page most.
     pub fn upkeep(&mut self, request: Option<PageRequest>, now: Now) -> UpkeepStep {
         self.items.eviction_mut().flow_mut().fade();
-        (self.allocator).upkeep(&mut self.items, &self.policy, request, now)
+        let policy = self.policy;
+        self.evicting(now, |allocator, items| {
+            allocator.upkeep(items, &policy, request, now)
+        })
     }
 
     /// Adds the shard's figures to those of the others.

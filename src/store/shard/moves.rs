@@ -5,7 +5,8 @@
 //! happened to lie in the page. A shard moves one page at a time.
 
 use super::eviction::{EVICTION_ORDER, MAX_SECOND_CHANCES};
-use super::items::{FoundBy, Items};
+use super::items::Items;
+use super::outcomes::FoundBy;
 use crate::clock::Now;
 use crate::store::arena::Page;
 use crate::store::classes::ClassId;

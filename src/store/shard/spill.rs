@@ -1,8 +1,9 @@
 //! One shard's side of the lower tier: which values go there, and the stubs that are yet to be placed.
 //!
 //! A stub needs a chunk, and freeing one can send further values to the tier. So a spill only takes
-//! its item out and notes the stub, and the allocator places all of those before the lock is released.
+//! its item out and notes the stub, and `room` places all of those before the lock is released.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use crate::clock::Now;
@@ -19,7 +20,7 @@ pub struct Spill {
     tier: Arc<dyn Tier>,
     shard: usize,
     min_value_bytes: usize,
-    unplaced: Vec<NewStub>,
+    unplaced: VecDeque<NewStub>,
 }
 
 impl Spill {
@@ -29,7 +30,7 @@ impl Spill {
             tier,
             shard,
             min_value_bytes: 0,
-            unplaced: Vec::new(),
+            unplaced: VecDeque::new(),
         };
         spill.set_policy(policy);
         spill
@@ -56,6 +57,7 @@ impl Spill {
     }
 
     /// Gives the item's value to the tier, and returns the stub that is to take its place.
+    #[inline(never)]
     pub fn put(&self, item: Item, now: Now) -> Option<NewStub> {
         if !self.wants(item.chunk()) || self.state() == TierState::Failing {
             return None;
@@ -79,17 +81,17 @@ impl Spill {
 
     /// Notes a stub whose key has nothing in the index.
     pub fn add_unplaced(&mut self, stub: NewStub) {
-        self.unplaced.push(stub);
+        self.unplaced.push_back(stub);
     }
 
     /// Whether any stub waits for its chunk.
-    #[inline(always)]
+    #[cfg(any(test, feature = "internals"))]
     pub fn has_unplaced(&self) -> bool {
         !self.unplaced.is_empty()
     }
 
-    /// Exchanges those stubs, oldest first, for an empty list.
-    pub fn swap_unplaced(&mut self, empty: &mut Vec<NewStub>) {
-        std::mem::swap(&mut self.unplaced, empty);
+    /// The oldest of those.
+    pub fn take_unplaced(&mut self) -> Option<NewStub> {
+        self.unplaced.pop_front()
     }
 }

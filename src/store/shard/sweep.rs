@@ -5,7 +5,8 @@
 //! time, writes into a full cache and every item found replenish. Where expired items are common
 //! the sweep therefore runs until they are gone, and where they are rare it takes little CPU.
 
-use super::items::{FoundBy, Items};
+use super::items::Items;
+use super::outcomes::FoundBy;
 use crate::clock::Now;
 use crate::config::Policy;
 use crate::store::handle::Handle;

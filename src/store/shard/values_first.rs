@@ -16,7 +16,7 @@ const FLOOR_SLACK_PAGES: usize = 2;
 
 /// On whose behalf memory is taken.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Claim {
+pub enum Writer {
     Client,
     /// A load or a replica. It does not wait for the tier, since its thread does that in between.
     Copy,
@@ -26,6 +26,11 @@ pub enum Claim {
 
 fn working_spill(items: &Items) -> Option<&Spill> {
     items.spill().filter(|it| it.state() != TierState::Failing)
+}
+
+/// Whether there is a tier, and it is behind.
+pub fn is_congested(items: &Items) -> bool {
+    (items.spill()).is_some_and(|spill| spill.state() == TierState::Congested)
 }
 
 /// Whether the next item to leave the class would go to the tier.
@@ -77,12 +82,14 @@ pub fn protects_keys(items: &Items, donor: ClassId, receiver: Option<ClassId>) -
 
 /// Whether large values have their due, so that one which finds them all pinned should wait for its
 /// memory and not evict keys. Uploads are due their share of transfers, which they could not finish without.
-pub fn pins_must_wait(items: &Items, claim: Claim) -> bool {
+pub fn pins_must_wait(items: &Items, writer: Writer) -> bool {
     let (common, slabs) = (items.common(), items.slabs());
     let large = slabs.classes().large();
-    let share_pages = match claim {
-        Claim::Recache => 0,
-        Claim::Client | Claim::Copy => common.transfers.share_bytes() / PAGE_BYTES / common.shards,
+    let share_pages = match writer {
+        Writer::Recache => 0,
+        Writer::Client | Writer::Copy => {
+            common.transfers.share_bytes() / PAGE_BYTES / common.shards
+        }
     };
     working_spill(items).is_some()
         && slabs.has_pinned_pages()

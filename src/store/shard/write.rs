@@ -3,8 +3,10 @@
 //! Making room can evict or move any item, so no [`Handle`] survives a write.
 
 use super::allocator::{Allocator, NoRoom};
-use super::items::{Items, Removal};
+use super::items::Items;
+use super::outcomes::Removal;
 use super::placement::class_for;
+use super::room;
 use super::usage::Size;
 use crate::clock::Now;
 use crate::store::classes::ClassId;
@@ -63,10 +65,10 @@ fn insert(
     let queue = first_queue(items, key, old, temporary);
     let large = items.slabs().classes().large();
     if old.is_none() {
-        allocator.make_room_in_index(items, class, now)?;
+        room::in_index((items, allocator), class, now)?;
     }
     if class != large {
-        match allocator.make_room(items, class, 1, now) {
+        match room::in_class((items, allocator), class, 1, now) {
             // Pinned pages cannot go to another class, but the rest of their room can be used.
             Err(NoRoom::Starved(_))
                 if items.slabs().pages_of(large) > items.slabs().movable_pages(large) =>
@@ -78,7 +80,7 @@ fn insert(
     }
     let large_bytes = LARGE_HEAD_BYTES + new.value.len();
     if class == large {
-        allocator.make_room(items, class, blocks_for(large_bytes), now)?;
+        room::in_class((items, allocator), class, blocks_for(large_bytes), now)?;
     }
     remove_replaced(items, key, old, now);
     let slabs = items.slabs_mut();
@@ -112,7 +114,7 @@ pub fn upload(
     let temporary = items.eviction().is_temporary(expiry, now);
     let queue = first_queue(items, key, old, temporary);
     if old.is_none() {
-        allocator.make_room_in_index(items, class, now)?;
+        room::in_index((items, allocator), class, now)?;
     }
     remove_replaced(items, key, old, now);
     let slabs = items.slabs_mut();
@@ -138,7 +140,12 @@ pub fn grow_upload(
     now: Now,
 ) -> Result<(), NoRoom> {
     let class = items.slabs().classes().large();
-    allocator.make_room(items, class, blocks_for(upload.payload_bytes(bytes)), now)?;
+    room::in_class(
+        (items, allocator),
+        class,
+        blocks_for(upload.payload_bytes(bytes)),
+        now,
+    )?;
     items.slabs_mut().grow_upload(upload, bytes);
     (items.eviction_mut().flow_mut()).note_admission(class, bytes.max(BLOCK_BYTES));
     Ok(())

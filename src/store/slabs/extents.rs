@@ -115,7 +115,7 @@ impl Extents {
         expected_bytes: usize,
     ) -> Piece {
         let extent = match last {
-            Some(last) if self.grow_in_place(pages, last, bytes) => last,
+            Some(last) if self.grow_in_place(pages, last, bytes) > 0 => last,
             _ => self.append_extent(pages, last, bytes, expected_bytes),
         };
         let mut header = extent.header(pages);
@@ -127,8 +127,8 @@ impl Extents {
         Piece { extent, range }
     }
 
-    /// Takes blocks from a free extent that follows `last`. False if `last` is left with no room.
-    fn grow_in_place(&mut self, pages: &mut Pages, last: Extent, bytes: usize) -> bool {
+    /// Takes blocks from a free extent that follows `last`. Returns the room that `last` then has.
+    fn grow_in_place(&mut self, pages: &mut Pages, last: Extent, bytes: usize) -> usize {
         let mut header = last.header(pages);
         let missing = blocks_holding(header.used_bytes + bytes).saturating_sub(header.blocks);
         let is_free = |next: &Extent| next.header(pages).state == State::Free;
@@ -137,7 +137,7 @@ impl Extents {
             header.blocks += self.take_front(pages, next, missing);
             place(pages, last, header);
         }
-        header.used_bytes < header.capacity_bytes()
+        header.capacity_bytes() - header.used_bytes
     }
 
     fn append_extent(
