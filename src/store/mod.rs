@@ -47,7 +47,9 @@ mod uploads;
 mod value;
 mod walks;
 
-pub use crate::config::{Policy, StoreOptions as Options};
+pub use crate::config::Policy;
+#[cfg(any(test, feature = "internals"))]
+pub use crate::config::StoreOptions as Options;
 pub use admin::LimitError;
 pub use arena::PAGE_BYTES;
 pub use cache::{MAX_PREFETCHED_KEYS, Store};
@@ -58,7 +60,6 @@ pub use item::Attributes;
 pub use key::{Key, KeyBytes, MAX_KEY_BYTES};
 pub use observe::{Change, Demand, Extension, Observer};
 pub use probe::Probe;
-#[cfg(any(test, feature = "internals"))]
 pub use progress::Progress;
 pub use queue::Queue;
 pub use read::{Answer, Reader};
