@@ -9,7 +9,7 @@ use crate::stats::Counter;
 use crate::tls::{Input, Session};
 
 /// Plain bytes that are encrypted at a time, so that a large value is not held twice.
-const ENCRYPT_BYTES: usize = 64 << 10;
+const ENCRYPT_BYTES: usize = 128 << 10;
 /// The same while buffers are not ample.
 const FRUGAL_ENCRYPT_BYTES: usize = 8 << 10;
 const MAX_PLAIN_PIECES: usize = 16;

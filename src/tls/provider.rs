@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use rustls::SupportedProtocolVersion;
-use rustls::crypto::CryptoProvider;
+use rustls::crypto::{CryptoProvider, aws_lc_rs, ring};
 use rustls::version::{TLS12, TLS13};
 
 use crate::config::TlsVersion;
@@ -17,8 +17,14 @@ pub(super) fn versions(oldest: TlsVersion) -> &'static [&'static SupportedProtoc
     }
 }
 
-/// The library that does the cryptography. rustls's other one, ring, builds faster, but takes
-/// neither P-521 nor most sizes of RSA key, and has no post-quantum key exchange.
+/// The cryptography, from both of rustls's libraries.
+///
+/// Keys and key exchange are aws-lc's, since ring takes neither P-521 nor most sizes of RSA key, and has
+/// nothing post-quantum. The ciphers are ring's, which are the same ones. On a processor with vector AES
+/// and no AVX-512, such as Zen 3, aws-lc takes three quarters longer to encrypt.
 pub(super) fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+    Arc::new(CryptoProvider {
+        cipher_suites: ring::DEFAULT_CIPHER_SUITES.to_vec(),
+        ..aws_lc_rs::default_provider()
+    })
 }
