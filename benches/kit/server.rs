@@ -144,12 +144,16 @@ impl Server {
         self.status_bytes("VmHWM:")
     }
 
+    pub fn pid(&self) -> Result<u32> {
+        let process = self.process.as_ref();
+        Ok(process
+            .context("a remote server's process is out of sight")?
+            .child
+            .id())
+    }
+
     fn status_bytes(&self, field: &str) -> Result<f64> {
-        let process = self
-            .process
-            .as_ref()
-            .context("a remote server's memory is out of sight")?;
-        let status = fs::read_to_string(format!("/proc/{}/status", process.child.id()))?;
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid()?))?;
         let line = status.lines().find_map(|line| line.strip_prefix(field));
         let kilobytes = line
             .context("the server has ended")?

@@ -77,6 +77,11 @@ impl DiskRead {
         )
     }
 
+    /// The length of the value that it is for.
+    pub fn value_len(&self) -> usize {
+        self.stub.value_len
+    }
+
     /// Carries it out, and waits for the disk.
     pub fn perform(&mut self) -> io::Result<usize> {
         self.span.read(&mut self.buffer)

@@ -144,7 +144,7 @@ impl Epoll {
                 _ => {
                     core.woken();
                     for (read, outcome) in self.readers.iter().flat_map(Readers::take_ended) {
-                        core.read_ended(read, outcome);
+                        core.ended_reads.push(read, outcome);
                     }
                 }
             }

@@ -15,6 +15,7 @@ use slab::Slab;
 use socket2::Socket;
 
 use super::commit::Commits;
+use super::ended_reads::EndedReads;
 use super::hub::Hub;
 use super::shedding::Shedder;
 use super::stream::Stream;
@@ -80,7 +81,7 @@ pub trait Driver {
     fn poll(&mut self, core: &mut EventLoop<Self::State>, timeout: Duration) -> io::Result<()>;
     /// Sends, receives or closes as the stream now asks.
     fn serve(&mut self, core: &mut EventLoop<Self::State>, id: usize) -> io::Result<()>;
-    /// Starts a read from flash. When it ends, [`Self::poll`] passes it to [`EventLoop::read_ended`].
+    /// Starts a read from flash. When it ends, [`Self::poll`] adds it to the loop's [`EndedReads`].
     fn read(&mut self, core: &mut EventLoop<Self::State>, read: DiskRead) -> io::Result<()>;
     /// Returns once the kernel uses no memory of any stream.
     fn stop(&mut self, core: &mut EventLoop<Self::State>);
@@ -103,6 +104,7 @@ pub struct EventLoop<S> {
     /// Takes the place of either list while that is worked through.
     spare: Vec<usize>,
     datagrams: Datagrams,
+    pub(super) ended_reads: EndedReads,
     commits: Option<Commits>,
     watchdog: Watchdog,
     shedder: Shedder,
@@ -128,6 +130,7 @@ impl<S: Default> EventLoop<S> {
             runnable: false,
             spare: Vec::new(),
             datagrams: Datagrams::default(),
+            ended_reads: EndedReads::default(),
             watchdog: Watchdog::default(),
             shedder: Shedder::default(),
             upkeep_at_ms: 0,
@@ -266,6 +269,8 @@ impl<S: Default> EventLoop<S> {
 
     /// Resumes the connections whose values have come from flash, and starts the next reads.
     fn load(&mut self, driver: &mut impl Driver<State = S>) -> io::Result<()> {
+        let now = self.worker.now;
+        (self.worker.reads.iter_mut()).for_each(|reads| self.ended_reads.finish_some(reads, now));
         while let Some(id) = self.worker.reads.as_mut().and_then(Reads::next_woken) {
             let stream = self.streams.get_mut(id).filter(|it| !it.broken);
             if let Some(stream) = stream.filter(|it| it.connection.wait() == Wait::Disk) {
@@ -274,22 +279,12 @@ impl<S: Default> EventLoop<S> {
             }
         }
         self.datagrams.resume(&mut self.worker);
-        let now = self.worker.now;
         while let Some(read) = self.worker.reads.as_mut().and_then(|it| it.next_read(now)) {
             driver.read(self, read)?;
         }
-        self.runnable |= self.worker.reads.as_ref().is_some_and(Reads::has_woken);
+        self.runnable |= !self.ended_reads.is_empty()
+            || self.worker.reads.as_ref().is_some_and(Reads::has_woken);
         Ok(())
-    }
-
-    /// Takes back a read from flash, with the bytes that it has read.
-    pub(super) fn read_ended(&mut self, read: DiskRead, outcome: io::Result<usize>) {
-        let reads = self
-            .worker
-            .reads
-            .as_mut()
-            .expect("the read came from there");
-        reads.finish(read, outcome, self.worker.now);
     }
 
     fn serve_changed(&mut self, driver: &mut impl Driver<State = S>) -> io::Result<()> {

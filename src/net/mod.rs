@@ -5,6 +5,7 @@
 
 mod commit;
 mod encrypted;
+mod ended_reads;
 mod epoll;
 mod event_loop;
 mod heartbeat;

@@ -2,6 +2,7 @@
 
 mod disk;
 mod reads;
+mod throttle;
 mod trials;
 
 use anyhow::{Result, ensure};

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use super::disk::{Fio, uncached};
+use super::throttle::Throttle;
 use super::{MB, USUAL};
 use crate::contender::Contender;
 use crate::generator::{Generator, Pace};
@@ -67,22 +68,41 @@ const PROBE: Workload = Workload {
     ..gets(1, 16, 1)
 };
 
-/// Each with the clients that read from flash, and whether fio reads too. The first is the control.
-const BUSY_DISKS: &[(Entry, usize, bool)] = &[
+/// What fills the disk's queue beside the server's clients, or makes theirs enough.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pressure {
+    None,
+    Fio,
+    /// The disk reads so many megabytes a second.
+    Throttle(u64),
+}
+
+/// Each with the clients that read from flash. The one without any is a control.
+const BUSY_DISKS: &[(Entry, usize, Pressure)] = &[
+    (
+        Entry::full("disk-20", "32 clients wait for a disk of 20 MB/s"),
+        LARGE.connections,
+        Pressure::Throttle(20),
+    ),
+    (
+        Entry::full("disk-200", "the same at 200 MB/s"),
+        LARGE.connections,
+        Pressure::Throttle(200),
+    ),
     (
         Entry::full("fio-alone", "fio alone fills the disk's queue"),
         0,
-        true,
+        Pressure::Fio,
     ),
     (
         Entry::full("behind-fio", "4 clients' reads queue behind it"),
         4,
-        true,
+        Pressure::Fio,
     ),
     (
         Entry::full("own-reads", "32 clients fill it by themselves"),
         LARGE.connections,
-        false,
+        Pressure::None,
     ),
 ];
 
@@ -258,10 +278,25 @@ impl Bench<'_> {
             anyhow::Ok(outcome.latency_nanos.value_at_quantile(0.99) as f64 / 1e3)
         };
         let (idle, longer) = (p99()?, self.turn + 7 * WARM_UP);
-        for &(entry, connections, with_fio) in BUSY_DISKS {
+        for &(entry, connections, pressure) in BUSY_DISKS {
+            let with_fio = pressure == Pressure::Fio;
             if with_fio && self.fio.is_none() {
                 continue;
             }
+            let file = server.flash_file()?;
+            let throttle = match pressure {
+                Pressure::Throttle(megabytes) => {
+                    Some(Throttle::new(server.pid()?, &file, megabytes << 20))
+                }
+                Pressure::None | Pressure::Fio => None,
+            };
+            let _throttle = match throttle.transpose() {
+                Ok(throttle) => throttle,
+                Err(error) => {
+                    report.note(format!("The throttled disk is left out: {error:#}."));
+                    continue;
+                }
+            };
             let read = || {
                 process::give_way()?;
                 let mut readers = self.connect(
@@ -279,7 +314,7 @@ impl Bench<'_> {
                 self.run_fio(server, shape, &self.plan.cores.client, longer)
                     .map(drop)
             };
-            let (busy, timer) = uncached(&server.flash_file()?, || {
+            let (busy, timer) = uncached(&file, || {
                 thread::scope(|scope| {
                     let loads = [
                         (connections > 0).then(|| scope.spawn(read)),

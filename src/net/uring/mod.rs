@@ -356,7 +356,7 @@ impl Driver for Uring {
                     Some(FollowUp::EndRead(number, result)) => {
                         let outcome = usize::try_from(result)
                             .map_err(|_| io::Error::from_raw_os_error(-result));
-                        core.read_ended(self.reads.remove(number), outcome);
+                        core.ended_reads.push(self.reads.remove(number), outcome);
                     }
                     None => unreachable!("a completion stays until it is taken"),
                 }
