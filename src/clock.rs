@@ -1,4 +1,4 @@
-//! Time. Only [`Clock`] reads the system's. Everything else is handed a [`Now`], so tests can move it.
+//! Time. A loop reads it from its [`Clock`] once a turn and hands on a [`Now`], so tests can move it.
 
 use std::time::{Duration, Instant, SystemTime};
 

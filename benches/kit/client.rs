@@ -10,7 +10,7 @@ use crate::endpoint::{Endpoint, PATIENCE};
 use crate::item::Item;
 use crate::tls::Session;
 use crate::wire::lines::first_line;
-use crate::wire::{Exchange, Protocol, Tally};
+use crate::wire::{Counters, Exchange, Protocol};
 
 /// Queued requests are sent at this size, long before their replies could block the server.
 const BATCH_BYTES: usize = 64 << 10;
@@ -24,7 +24,7 @@ pub struct Client {
     output: Vec<u8>,
     input: Vec<u8>,
     scratch: Vec<u8>,
-    tally: Tally,
+    counters: Counters,
 }
 
 impl Client {
@@ -39,7 +39,7 @@ impl Client {
             output: Vec::new(),
             input: Vec::new(),
             scratch: vec![0; READ_BYTES],
-            tally: Tally::default(),
+            counters: Counters::default(),
         })
     }
 
@@ -55,20 +55,20 @@ impl Client {
         Ok(())
     }
 
-    /// Sends what is queued, and returns the tally of all replies since the last call.
-    pub fn finish(&mut self) -> Result<Tally> {
+    /// Sends what is queued, and returns the counters of all replies since the last call.
+    pub fn finish(&mut self) -> Result<Counters> {
         self.round_trip()?;
-        Ok(std::mem::take(&mut self.tally))
+        Ok(std::mem::take(&mut self.counters))
     }
 
-    pub fn set_all(&mut self, items: impl IntoIterator<Item = Item>) -> Result<Tally> {
+    pub fn set_all(&mut self, items: impl IntoIterator<Item = Item>) -> Result<Counters> {
         for item in items {
             self.queue_set(item, 0)?;
         }
         self.finish()
     }
 
-    pub fn get_all(&mut self, items: impl IntoIterator<Item = Item>) -> Result<Tally> {
+    pub fn get_all(&mut self, items: impl IntoIterator<Item = Item>) -> Result<Counters> {
         let mut items = items.into_iter().peekable();
         while items.peek().is_some() {
             (self.exchange).get(&mut self.output, items.by_ref().take(KEYS_PER_GET));
@@ -125,7 +125,7 @@ impl Client {
         self.send()?;
         while !self.exchange.is_answered() {
             self.read()?;
-            let used = self.exchange.check(&self.input, &mut self.tally)?;
+            let used = self.exchange.check(&self.input, &mut self.counters)?;
             self.input.drain(..used);
         }
         Ok(())

@@ -22,7 +22,7 @@ use crate::item::Item;
 use crate::sys::process;
 use crate::sys::ring::{Event, Ring, Wait};
 use crate::tls::Session;
-use crate::wire::{Exchange, Tally};
+use crate::wire::{Counters, Exchange};
 use crate::workload::Workload;
 
 /// Connections opened before waiting for the server, so that its backlog never overflows.
@@ -157,7 +157,7 @@ struct Run<'a> {
     end: Instant,
     idle: VecDeque<usize>,
     batches: u64,
-    tally: Tally,
+    counters: Counters,
     latency_nanos: Histogram<u64>,
 }
 
@@ -176,7 +176,7 @@ impl<'a> Run<'a> {
             end: start + duration,
             idle,
             batches: 0,
-            tally: Tally::default(),
+            counters: Counters::default(),
             latency_nanos,
         })
     }
@@ -204,12 +204,12 @@ impl<'a> Run<'a> {
             }
         }
         if !self.lane.allows_misses {
-            self.tally.require_all_served()?;
+            self.counters.require_all_served()?;
         }
         let elapsed = self.start.elapsed();
         let worked = (process::thread_cpu_time()? - cpu_before).saturating_sub(spun);
         Ok(Outcome {
-            keys: self.tally.keys(),
+            keys: self.counters.keys(),
             elapsed,
             busy: worked.div_duration_f64(elapsed),
             latency_nanos: self.latency_nanos,
@@ -294,7 +294,7 @@ impl<'a> Run<'a> {
             }
             None => &mut input,
         };
-        let used = connection.exchange.check(replies, &mut self.tally)?;
+        let used = connection.exchange.check(replies, &mut self.counters)?;
         replies.drain(..used);
         if !connection.exchange.is_answered() {
             return self.ring.receive(token, connection.stream.as_fd(), input);

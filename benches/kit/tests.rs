@@ -18,7 +18,7 @@ use rustls::{CipherSuite, ServerConfig, ServerConnection};
 
 use item::Item;
 use tls::{Connector, Session};
-use wire::{Exchange, Protocol, Tally};
+use wire::{Counters, Exchange, Protocol};
 
 const PROTOCOLS: [Protocol; 4] = [
     Protocol::Text,
@@ -42,10 +42,10 @@ fn conversation(protocol: Protocol) -> (Exchange, Vec<u8>) {
 }
 
 fn is_accepted(mut exchange: Exchange, replies: &[u8]) -> bool {
-    let mut tally = Tally::default();
-    exchange.check(replies, &mut tally).is_ok()
+    let mut counters = Counters::default();
+    exchange.check(replies, &mut counters).is_ok()
         && exchange.is_answered()
-        && tally.require_all_served().is_ok()
+        && counters.require_all_served().is_ok()
 }
 
 #[test]
@@ -53,11 +53,14 @@ fn right_replies_pass_however_they_are_split() {
     for protocol in PROTOCOLS {
         for split in 0..conversation(protocol).1.len() {
             let (mut exchange, replies) = conversation(protocol);
-            let mut tally = Tally::default();
-            let used = exchange.check(&replies[..split], &mut tally).unwrap();
-            exchange.check(&replies[used..], &mut tally).unwrap();
+            let mut counters = Counters::default();
+            let used = exchange.check(&replies[..split], &mut counters).unwrap();
+            exchange.check(&replies[used..], &mut counters).unwrap();
             assert!(exchange.is_answered());
-            assert_eq!((tally.hits, tally.hit_bytes, tally.keys()), (3, 111, 4));
+            assert_eq!(
+                (counters.hits, counters.hit_bytes, counters.keys()),
+                (3, 111, 4)
+            );
         }
     }
 }
@@ -112,10 +115,10 @@ fn a_quiet_get_without_a_reply_is_a_miss() {
     for hit in [0..second_hit, second_hit..second_hit + 24 + 4 + 20 + 3] {
         let (mut exchange, mut replies) = conversation(Protocol::QuietBinary);
         replies.drain(hit);
-        let mut tally = Tally::default();
-        exchange.check(&replies, &mut tally).unwrap();
+        let mut counters = Counters::default();
+        exchange.check(&replies, &mut counters).unwrap();
         assert!(exchange.is_answered());
-        assert_eq!((tally.hits, tally.misses), (2, 1));
+        assert_eq!((counters.hits, counters.misses), (2, 1));
     }
 }
 
@@ -130,12 +133,15 @@ fn a_reply_that_nothing_asked_for_fails() {
 #[test]
 fn misses_and_refusals_are_counted_and_fail_a_timed_load() {
     let (mut exchange, _) = conversation(Protocol::Text);
-    let mut tally = Tally::default();
+    let mut counters = Counters::default();
     exchange
-        .check(b"END\r\nSERVER_ERROR out of memory\r\nEND\r\n", &mut tally)
+        .check(
+            b"END\r\nSERVER_ERROR out of memory\r\nEND\r\n",
+            &mut counters,
+        )
         .unwrap();
-    assert_eq!((tally.misses, tally.refused), (3, 1));
-    assert!(tally.require_all_served().is_err());
+    assert_eq!((counters.misses, counters.refused), (3, 1));
+    assert!(counters.require_all_served().is_err());
 }
 
 #[test]

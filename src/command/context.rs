@@ -152,7 +152,7 @@ impl Context<'_> {
 
     /// A write that fails may still leave a record, that its key is gone. One that the journal has
     /// turned down has nothing to wait for.
-    pub(super) fn note_refusal(&mut self, error: WriteError) {
+    pub(super) fn note_write_error(&mut self, error: WriteError) {
         self.wrote |= !matches!(error, WriteError::DiskFailing | WriteError::ReadOnly);
     }
 
@@ -161,7 +161,7 @@ impl Context<'_> {
         if let Some(flow) = Flow::waiting_for(error) {
             return flow;
         }
-        self.note_refusal(error);
+        self.note_write_error(error);
         self.counters.add_write_error(error);
         reply.refused(self.out, error);
         Flow::after_error(reply)

@@ -326,9 +326,10 @@ impl Session {
 
     fn administer(&mut self, cx: &mut Context, command: &Admin, reply: &Reply) -> Flow {
         self.job = admin::run(cx, command, reply, self.allows_jobs).map(Box::new);
-        match command {
-            Admin::Noop | Admin::Version => Flow::Next,
-            _ => Flow::Yield,
+        // Clients put these two between their requests, and they cost nothing.
+        match matches!(command, Admin::Noop | Admin::Version) {
+            true => Flow::Next,
+            false => Flow::Yield,
         }
     }
 }

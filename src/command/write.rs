@@ -40,7 +40,7 @@ pub fn conclude_put(
     }
     match outcome {
         Ok(_) => cx.wrote = true,
-        Err(error) => cx.note_refusal(error),
+        Err(error) => cx.note_write_error(error),
     }
     if cx.is_traced {
         trace::put(cx, key, put, len, outcome);

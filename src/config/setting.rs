@@ -11,7 +11,7 @@ use clap::ValueEnum;
 
 use super::show::{Show, UNSET, name_of};
 use super::values::{Digits, integer};
-use super::{Config, Draft, Live, TlsSettings};
+use super::{Config, Draft, Live};
 
 /// How an option is written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -240,14 +240,15 @@ impl Setting {
         self.report(name, Source::Fixed(Box::new(read)), initial)
     }
 
-    /// Reports a value under `-Z` alone.
-    pub(super) fn shows_tls<T: Show + 'static>(
+    /// Reports a value of a section that may be off, and then leaves it out.
+    pub(super) fn shows_if<S: Default + 'static, T: Show + 'static>(
         self,
+        section: fn(&Config) -> Option<&S>,
         name: &'static str,
-        get: fn(&TlsSettings) -> T,
+        get: fn(&S) -> T,
     ) -> Self {
-        let read = move |config: &Config| Some(get(config.tls.as_ref()?).show());
-        let initial = get(&TlsSettings::default()).show();
+        let read = move |config: &Config| Some(get(section(config)?).show());
+        let initial = get(&S::default()).show();
         self.report(name, Source::Fixed(Box::new(read)), initial)
     }
 

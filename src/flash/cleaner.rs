@@ -20,7 +20,7 @@ use crate::store::{
     FoundStub, Key, Loss, Progress, Relocation, ScanCursor, Store, Stub, TierState,
 };
 
-/// Free segments beyond those at which writers wait, so that the log can move on without that.
+/// Extra free segments, so that starting a new one does not make writers wait.
 const SLACK_SEGMENTS: usize = 2;
 /// Unless it is set, this fraction of the segments is kept free.
 const FREE_DIVISOR: usize = 100;
@@ -91,7 +91,7 @@ impl Cleaner<'_> {
         self.log.ledger.live_bytes(segment.number)
     }
 
-    /// Which of the `full` segments to free, while `free` others are.
+    /// Picks one of the `full` segments to free. `free` counts those that are free already.
     fn choose_victim<'s>(&self, full: &[&'s Segment], free: usize) -> Option<(&'s Segment, Fate)> {
         let compactable_after = |sequence, ratio: f64| {
             let later = full.iter().copied().filter(|it| it.sequence > sequence);
@@ -100,7 +100,7 @@ impl Cleaner<'_> {
                 (self.live_bytes(emptiest) as f64) < ratio * emptiest.filled_bytes as f64;
             is_worth_it.then_some((emptiest, Fate::Compacted))
         };
-        // No journal hears of a move during a load, so what the snapshot points to stays if it can.
+        // Moves during a load are not journaled, so the snapshot's segments are compacted last.
         if self.loaded_sequence > 0 {
             let of_load = compactable_after(self.loaded_sequence, MAX_LIVE_RATIO);
             if of_load.is_some() || free > self.log.low_segments() {

@@ -155,7 +155,9 @@ impl Reads {
     pub fn next_read(&mut self, now: Now) -> Option<DiskRead> {
         loop {
             let Some((connection, key, stub)) = self.begun.pop_front() else {
-                self.begin_group(now)?;
+                self.expire(now);
+                let connection = (!self.is_full()).then(|| self.queue.pop_front())??;
+                self.begin_group(connection);
                 continue;
             };
             let span = self.flash.span_of(&key, stub);
@@ -183,9 +185,7 @@ impl Reads {
     }
 
     /// A group begins whole, since a part of it would hold memory that nobody can use.
-    fn begin_group(&mut self, now: Now) -> Option<()> {
-        self.expire(now);
-        let connection = (!self.is_full()).then(|| self.queue.pop_front())??;
+    fn begin_group(&mut self, connection: usize) {
         if let Some(group) = self.groups.get_mut(&connection) {
             (group.in_flight, group.wanted_bytes) = (group.in_flight + group.wanted.len(), 0);
             self.flash
@@ -198,7 +198,6 @@ impl Reads {
                     .map(|(key, stub)| (connection, key, stub)),
             );
         }
-        Some(())
     }
 
     /// Takes back a read that has ended, with the bytes that it has read.

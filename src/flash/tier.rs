@@ -156,7 +156,7 @@ impl Flash {
         self.log.add_waker(waker);
     }
 
-    /// Hears that a write has waited for so long. Past the bound, values are evicted in its place.
+    /// Reports how long a write has waited. After [`MAX_WAIT`], values are evicted instead.
     pub fn note_wait(&self, waited_ms: u64) {
         if u128::from(waited_ms) >= MAX_WAIT.as_millis() {
             self.log.overload();

@@ -14,7 +14,7 @@ const ENCRYPT_BYTES: usize = 128 << 10;
 const FRUGAL_ENCRYPT_BYTES: usize = 8 << 10;
 const MAX_PLAIN_PIECES: usize = 16;
 /// Room for the headers and tags of the records that are encrypted at a time.
-const OVERHEAD_BYTES: usize = 256;
+const OVERHEAD_BYTES: usize = 32 * ENCRYPT_BYTES.div_ceil(16 << 10);
 
 /// A session and the records that it is sending, which count against the buffer budget.
 pub struct Encrypted {

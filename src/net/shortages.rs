@@ -20,7 +20,7 @@ pub struct Shortages {
 /// What each loop has reported.
 pub struct Board {
     loops: Vec<LoopReport>,
-    /// When the shortage began, or was last eased at no healthy client's cost.
+    /// When the shortage began, or last eased without the closing of a healthy client.
     pub eased_at_ms: Option<u64>,
 }
 

@@ -173,7 +173,7 @@ fn check_saved_cache(config: &Config) -> Result<()> {
         Err(error @ (FormatError::Foreign | FormatError::Version(_))) => {
             Err(anyhow!("{name} {error}"))
         }
-        _ => Ok(()),
+        Ok(_) | Err(FormatError::Io(_) | FormatError::Torn(_) | FormatError::Damaged(_)) => Ok(()),
     }
 }
 

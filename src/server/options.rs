@@ -1,5 +1,7 @@
 //! The settings that depend on the machine or on the process, and the addresses to serve.
 
+use std::hash::{BuildHasher, RandomState};
+
 use anyhow::Result;
 
 use super::process;
@@ -16,12 +18,13 @@ pub fn check_memory(config: &Config) -> Result<()> {
     process::check_memory(config.store.memory_bytes as usize)
 }
 
-/// The store's options, with as high a ceiling as the machine allows.
+/// The store's options, with a new secret and as high a ceiling as the machine allows.
 pub fn store(config: &Config) -> StoreOptions {
     // Under `-k` even address space counts against the locked-memory limit.
     let ceiling = process::allowed_memory().filter(|_| !config.memory.lock_memory);
     StoreOptions {
         ceiling_bytes: ceiling.map_or(0, |allowed| allowed.bytes),
+        hash_seed: RandomState::new().hash_one(()),
         ..config.store.clone()
     }
 }

@@ -67,7 +67,7 @@ pub fn start(config: &Config, server: &mut Server, on_shutdown: fn(&Hub)) -> Res
         (IoChoice::Auto, Some(cause)) => {
             log::warn!("serving with epoll instead of io_uring: {cause}")
         }
-        _ => {}
+        (IoChoice::Epoll, _) | (_, None) => {}
     }
     // The memory has been faulted in, and nothing serves yet.
     server.background.start(&server.service, server.hub.clock)?;

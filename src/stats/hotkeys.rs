@@ -89,7 +89,7 @@ struct Summary {
     period: u64,
     hashes: Vec<u64>,
     /// The requests of each place's key and of all that held the place before it.
-    claims: Vec<u64>,
+    counts: Vec<u64>,
     keys: Vec<(KeyBytes, Seen)>,
 }
 
@@ -98,7 +98,7 @@ impl Default for Summary {
         Self {
             period: 0,
             hashes: Vec::with_capacity(TRACKED_KEYS),
-            claims: Vec::with_capacity(TRACKED_KEYS),
+            counts: Vec::with_capacity(TRACKED_KEYS),
             keys: Vec::with_capacity(TRACKED_KEYS),
         }
     }
@@ -108,25 +108,25 @@ impl Summary {
     fn add(&mut self, period: u64, hash: u64, key: KeyBytes, requests: u64) {
         if std::mem::replace(&mut self.period, period) != period {
             self.hashes.clear();
-            self.claims.clear();
+            self.counts.clear();
             self.keys.clear();
         }
         let known = self.hashes.iter().position(|&other| other == hash);
         let place = known.unwrap_or_else(|| self.admit(hash, key));
-        self.claims[place] += requests;
+        self.counts[place] += requests;
         let samples = 1;
         self.keys[place].1.add(Seen { samples, requests });
     }
 
-    /// Gives a key a new place, or else the one with the weakest claim.
+    /// Gives a key a new place, or else the one with the lowest count.
     fn admit(&mut self, hash: u64, key: KeyBytes) -> usize {
         if self.keys.len() < TRACKED_KEYS {
             self.hashes.push(hash);
-            self.claims.push(0);
+            self.counts.push(0);
             self.keys.push((key, Seen::default()));
             return self.keys.len() - 1;
         }
-        let weakest = (0..TRACKED_KEYS).min_by_key(|&place| self.claims[place]);
+        let weakest = (0..TRACKED_KEYS).min_by_key(|&place| self.counts[place]);
         let place = weakest.unwrap_or(0);
         (self.hashes[place], self.keys[place]) = (hash, (key, Seen::default()));
         place

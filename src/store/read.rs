@@ -140,7 +140,7 @@ impl<'a> Reader<'a> {
             unreachable!("the probe is at an item");
         };
         if !chunk.is_marked(stamp, self.now) || probe.directory().is_unused(class) {
-            self.note_mark(PendingHit {
+            self.defer_mark(PendingHit {
                 key: probe.key(),
                 handle,
                 version: probe.version(),
@@ -182,7 +182,7 @@ impl<'a> Reader<'a> {
     }
 
     #[inline(always)]
-    fn note_mark(&mut self, mark: PendingHit<'a>) {
+    fn defer_mark(&mut self, mark: PendingHit<'a>) {
         if self.marks.is_full() {
             self.set_collected_marks();
         }

@@ -153,7 +153,7 @@ impl<'a> Stubs<'a> {
             })
     }
 
-    /// It fails while the journal is busy. A journal that fails holds no move up.
+    /// Fails while the journal is busy. If the journal is broken, the move goes ahead unrecorded.
     fn admit_move(self, key: Key, value: &[u8]) -> Result<Recording, WriteError> {
         match self
             .table
@@ -183,11 +183,7 @@ impl<'a> Stubs<'a> {
             Change::Moved(shard.items().get(item), value),
         );
         // The record would outlast the flush, if the item were evicted before the walk came to it.
-        if self
-            .table
-            .record_unless_flushing(key, change, now)
-            .is_none()
-        {
+        if self.table.record_unless_flushing(key, change, now).is_err() {
             shard
                 .items_mut()
                 .remove(key.hash, item, Removal::Deleted, now);

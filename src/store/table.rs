@@ -44,6 +44,9 @@ pub struct ShardTable {
     flushing_prefixes: Mutex<Vec<Weak<[u8]>>>,
 }
 
+/// A walk is under way that removes the key.
+pub struct BeingFlushed;
+
 #[repr(align(128))]
 struct Cell(Mutex<Shard>);
 
@@ -216,11 +219,13 @@ impl ShardTable {
         key: Key,
         (epoch, change): (FlushEpoch, Change),
         now: Now,
-    ) -> Option<()> {
+    ) -> Result<(), BeingFlushed> {
         let prefixes = lock(&self.flushing_prefixes);
         let is_flushing =
             (prefixes.iter().filter_map(Weak::upgrade)).any(|it| key.bytes.starts_with(&it));
-        (!is_flushing).then(|| self.record(epoch, change, now))
+        (!is_flushing)
+            .then(|| self.record(epoch, change, now))
+            .ok_or(BeingFlushed)
     }
 
     /// Runs a client's command on one key, and shows the observer what it has done.

@@ -21,7 +21,7 @@ pub enum Protocol {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Tally {
+pub struct Counters {
     pub hits: u64,
     pub hit_bytes: u64,
     pub misses: u64,
@@ -29,7 +29,7 @@ pub struct Tally {
     pub refused: u64,
 }
 
-impl Tally {
+impl Counters {
     pub fn keys(&self) -> u64 {
         self.hits + self.misses + self.stored + self.refused
     }
@@ -114,7 +114,7 @@ impl Exchange {
     }
 
     /// Checks the complete replies at the start of `input`, and returns the bytes that they took.
-    pub fn check(&mut self, input: &[u8], tally: &mut Tally) -> Result<usize> {
+    pub fn check(&mut self, input: &[u8], counters: &mut Counters) -> Result<usize> {
         let mut rest = input;
         while let Some(&due) = self.due.get(self.answered) {
             let parsed = match self.protocol {
@@ -129,12 +129,12 @@ impl Exchange {
             };
             match reply {
                 Reply::Hit(item) => {
-                    tally.hits += 1;
-                    tally.hit_bytes += u64::from(item.value_bytes);
+                    counters.hits += 1;
+                    counters.hit_bytes += u64::from(item.value_bytes);
                 }
-                Reply::Miss => tally.misses += 1,
-                Reply::Stored => tally.stored += 1,
-                Reply::Refused => tally.refused += 1,
+                Reply::Miss => counters.misses += 1,
+                Reply::Stored => counters.stored += 1,
+                Reply::Refused => counters.refused += 1,
                 Reply::End => {}
             }
             rest = &rest[bytes..];

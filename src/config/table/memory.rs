@@ -1,7 +1,5 @@
 //! How much memory there is, and how it is cut up.
 
-use std::hash::{BuildHasher, RandomState};
-
 use anyhow::Result;
 
 use super::eviction::Policy;
@@ -31,6 +29,7 @@ pub struct StoreOptions {
     pub cas: bool,
     /// Keep a histogram of item sizes.
     pub track_sizes: bool,
+    /// A server draws this secret at each start.
     pub hash_seed: u64,
     pub policy: Policy,
 }
@@ -48,7 +47,7 @@ impl Default for StoreOptions {
             evictions: true,
             cas: true,
             track_sizes: false,
-            hash_seed: RandomState::new().hash_one(()),
+            hash_seed: 0,
             policy: Policy::default(),
         }
     }

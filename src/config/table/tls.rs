@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 
-use crate::config::Draft;
 use crate::config::setting::{Setting, extended, flag};
+use crate::config::{Config, Draft};
 
 /// The files and limits of `-Z`.
 #[derive(Clone, Debug, PartialEq)]
@@ -55,30 +55,34 @@ pub(super) fn settings() -> Vec<Setting> {
         extended("ssl_chain_cert", "PEM file with the server's certificate chain")
             .protects()
             .path("FILE", |to, path| to.tls.chain_cert = path)
-            .shows_tls("ssl_chain_cert", |tls| tls.chain_cert.clone()),
+            .shows_if(enabled, "ssl_chain_cert", |tls| tls.chain_cert.clone()),
         extended("ssl_key", "PEM or DER file with the private key, if it is not in `ssl_chain_cert`")
             .protects()
             .path("FILE", |to, path| to.tls.key = path)
-            .shows_tls("ssl_key", |tls| tls.key.clone()),
+            .shows_if(enabled, "ssl_key", |tls| tls.key.clone()),
         extended("ssl_ca_cert", "PEM file with the authorities whose certificates are trusted")
             .protects()
             .path("FILE", |to, path| to.tls.ca_cert = Some(path))
-            .shows_tls("ssl_ca_cert", |tls| tls.ca_cert.clone()),
+            .shows_if(enabled, "ssl_ca_cert", |tls| tls.ca_cert.clone()),
         extended("ssl_verify_mode", "Client certificates: 0 not asked for, 1 optional, 2 or 3 required. Without `ssl_ca_cert`, 1 means 0, and 2 and 3 are refused")
             .protects()
             .integer("MODE", 0..=3, |to, mode| to.tls.verify_mode = mode)
-            .shows_tls("ssl_verify_mode", |tls| tls.verify_mode),
+            .shows_if(enabled, "ssl_verify_mode", |tls| tls.verify_mode),
         extended("ssl_min_version", "Oldest TLS version to accept: 2 or `tlsv1.2`, 3 or `tlsv1.3`; an older one means 1.2, with a warning")
             .protects()
             .value("VERSION", min_version, set_min_version)
-            .shows_tls("ssl_min_version", |tls| match tls.min_version {
+            .shows_if(enabled, "ssl_min_version", |tls| match tls.min_version {
                 TlsVersion::V1_2 => "tlsv1.2",
                 TlsVersion::V1_3 => "tlsv1.3",
             }),
         extended("ssl_handshake_timeout", "Time that a client has to finish its TLS handshake")
             .integer("SECONDS", 1..=u32::MAX, |to, seconds| to.tls.handshake_timeout = Duration::from_secs(seconds.into()))
-            .shows_tls("ssl_handshake_timeout", |tls| tls.handshake_timeout.as_secs()),
+            .shows_if(enabled, "ssl_handshake_timeout", |tls| tls.handshake_timeout.as_secs()),
     ]
+}
+
+fn enabled(config: &Config) -> Option<&TlsSettings> {
+    config.tls.as_ref()
 }
 
 /// `None` for a version that is too old to be spoken.

@@ -290,10 +290,10 @@ fn handle_stream(core: &mut Core, token: Token, result: i32, more: bool, bytes: 
         "a completion outlived its stream"
     );
     let before = stream.connection.output_len();
-    match token.op {
-        Op::Send => stream.io.send = Request::None,
-        _ if !more => stream.io.receive = Request::None,
-        _ => {}
+    if token.op == Op::Send {
+        stream.io.send = Request::None;
+    } else if !more {
+        stream.io.receive = Request::None;
     }
     match (token.op, result) {
         (Op::Send, 0..) => stream.sent(&mut core.worker, result as usize),

@@ -105,11 +105,9 @@ pub fn parse<'a>(
     if input.len() < value_at {
         return Parsed::Incomplete(value_at);
     }
-    let discard = match opcode.command {
-        Command::Unknown => true,
-        Command::SaslAuth => value_len > max_value_bytes.min(MAX_COPIED_BYTES),
-        _ => value_len > max_value_bytes,
-    };
+    let is_long_login = opcode.command == Command::SaslAuth && value_len > MAX_COPIED_BYTES;
+    let discard =
+        opcode.command == Command::Unknown || value_len > max_value_bytes || is_long_login;
     let end = if discard {
         value_at
     } else {

@@ -112,7 +112,17 @@ fn parse_data<'a>(
             let unconditional = put.is_unconditional();
             request.operation = Operation::Oversized { unconditional };
         }
-        _ => {}
+        Operation::Fetch(_)
+        | Operation::Oversized { .. }
+        | Operation::Delete(_)
+        | Operation::Arithmetic(_)
+        | Operation::Describe
+        | Operation::EndOfValues
+        | Operation::SaslMechanisms
+        | Operation::SaslPlain(_)
+        | Operation::Admin(_)
+        | Operation::Reject(_)
+        | Operation::Close(_) => {}
     }
     *state = State::skipping(len + 2, Dialect::Text);
     Parsed::Request(request, start)

@@ -69,7 +69,14 @@ impl<'a> Reply<'a> {
                         out.push(b" b");
                     }
                 }
-                _ => report(out, token),
+                Token::Cas
+                | Token::ClientFlags
+                | Token::Size
+                | Token::SecondsLeft
+                | Token::Fetched
+                | Token::IdleSeconds
+                | Token::Touch
+                | Token::Vivify => report(out, token),
             }
         }
     }

@@ -8,18 +8,25 @@ pub struct Field {
 }
 
 impl Field {
+    /// 0 in a free chunk.
     pub(super) const KEY_LEN: Self = Self { shift: 0, bits: 8 };
+    /// Its two highest values stand for a large item and a stub.
     pub(super) const VALUE_LEN: Self = Self::KEY_LEN.then(14);
+    /// The eviction queue that the item is in.
     pub(super) const QUEUE: Self = Self::VALUE_LEN.then(2);
     /// Reads that eviction has not looked at yet.
     pub const HITS: Self = Self::QUEUE.then(2);
     /// Read since it was written.
     pub const FETCHED: Self = Self::HITS.then(1);
+    /// Invalidated, and still served.
     pub(super) const STALE: Self = Self::FETCHED.then(1);
     /// A client holds the lease to refresh it.
     pub const LEASED: Self = Self::STALE.then(1);
+    /// No item, but the mark of a timed delete.
     pub(super) const HOLD: Self = Self::LEASED.then(1);
+    /// The client flags follow the header.
     pub(super) const HAS_FLAGS: Self = Self::HOLD.then(1);
+    /// The top of the CAS value follows those.
     pub(super) const HAS_CAS_TOP: Self = Self::HAS_FLAGS.then(1);
 
     const fn then(self, bits: u32) -> Self {
@@ -27,14 +34,17 @@ impl Field {
         Self { shift, bits }
     }
 
+    /// The largest number that it holds.
     pub(super) const fn max(self) -> u32 {
         (1 << self.bits) - 1
     }
 
+    /// Its bits in the word.
     pub(super) const fn mask(self) -> u32 {
         self.max() << self.shift
     }
 
+    /// A word that has `value` in this field, and zeros elsewhere.
     pub(super) fn with(self, value: impl Into<u32>) -> u32 {
         value.into() << self.shift
     }

@@ -2,7 +2,7 @@
 //!
 //! Chunks come, in this order, from a free page, from expired items, from another class's unused
 //! chunks, from eviction in the class, from eviction in another class, and from another shard.
-//! With a lower tier, evicting a value leaves a stub, which the caller has `room` place.
+//! Evicting a value to the lower tier leaves a stub, so the caller must then call `room::place_stubs`.
 
 use super::balance::{
     Balancer, PageRequest, any_value_donor, class_with_spare_page, least_needy_class,
@@ -68,7 +68,7 @@ pub struct Allocator {
     sweep: Sweep,
     balancer: Balancer,
     mover: PageMover,
-    /// That of the write that is running.
+    /// Who is making the current write.
     writer: Writer,
     /// Whether the other shards have turned out to have no values to give up for it.
     has_tried_borrowing: bool,

@@ -29,7 +29,7 @@ pub fn in_class(
         None => allocator.free_chunks(items, class, chunks, now),
         Some(_) => by_spilling((items, allocator), class, chunks, now),
     };
-    // With nothing else to be had, fragments will do.
+    // If no more can be freed, scattered free chunks will do.
     outcome.or_else(|no_room| {
         (items.slabs().free_chunks(class) >= chunks)
             .then_some(())
@@ -73,7 +73,7 @@ fn by_spilling(
     Ok(())
 }
 
-/// A class that would lose items takes the pages of values first.
+/// If evicting in the class would lose keys, it first takes pages whose values can go to the tier.
 fn from_values(
     (items, allocator): (&mut Items, &mut Allocator),
     class: ClassId,
@@ -93,8 +93,8 @@ fn from_values(
     Ok(())
 }
 
-/// Gives every unplaced stub a chunk, and those too that making room for them leaves. One for which
-/// there is no room is evicted.
+/// Gives a chunk to every stub that waits for one. Making room for them can leave further stubs, which
+/// are placed too. A stub that does not fit is evicted.
 #[inline]
 pub fn place_stubs((items, allocator): (&mut Items, &mut Allocator), now: Now) {
     while let Some(stub) = items.spill_mut().and_then(|spill| spill.take_unplaced()) {

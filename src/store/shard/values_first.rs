@@ -18,7 +18,7 @@ const FLOOR_SLACK_PAGES: usize = 2;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Writer {
     Client,
-    /// A load or a replica. It does not wait for the tier, since its thread does that in between.
+    /// A load or a replica. Its thread waits for the tier between frames, and not during a write.
     Copy,
     /// A value that returns from the tier.
     Recache,
@@ -80,8 +80,8 @@ pub fn protects_keys(items: &Items, donor: ClassId, receiver: Option<ClassId>) -
         )
 }
 
-/// Whether large values have their due, so that one which finds them all pinned should wait for its
-/// memory and not evict keys. Uploads are due their share of transfers, which they could not finish without.
+/// Whether a large write should wait for pinned memory instead of evicting keys. It does once large
+/// values have their floor, and for uploads their share of transfers too, without which they cannot finish.
 pub fn pins_must_wait(items: &Items, writer: Writer) -> bool {
     let (common, slabs) = (items.common(), items.slabs());
     let large = slabs.classes().large();
