@@ -168,7 +168,7 @@ impl<'a> Probe<'a> {
         match self.target {
             Target::Absent if self.is_valid() => None,
             Target::Item(handle, _) if self.is_valid() && self.is_at_key() => Some(handle),
-            _ => items.find(self.key),
+            Target::Bucket | Target::Absent | Target::Item(..) => items.find(self.key),
         }
     }
 
