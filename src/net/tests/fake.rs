@@ -106,15 +106,19 @@ pub struct Bench {
 
 impl Bench {
     pub fn new(mut setup: Setup, idle_timeout: Option<Duration>) -> Self {
+        setup.network.idle_timeout = idle_timeout;
+        Self::on(&Rig::new(setup))
+    }
+
+    pub fn on(rig: &Rig) -> Self {
         let endpoint = Endpoint {
             transport: Transport::Tcp(([127, 0, 0, 1], 0).into()),
             dialect: Dialect::Either,
             tls: None,
         };
-        setup.network.idle_timeout = idle_timeout;
         let hub = Hub::new(Listeners::bind(vec![endpoint], 1, 1, None).unwrap(), None).unwrap();
         hub.note_started();
-        let core = EventLoop::new(hub, Arc::clone(&Rig::new(setup).service), 0);
+        let core = EventLoop::new(hub, Arc::clone(&rig.service), 0);
         let driver = Fake::default();
         Self { core, driver }
     }
@@ -139,6 +143,14 @@ impl Bench {
 
     pub fn turn(&mut self) {
         self.core.turn(&mut self.driver).unwrap();
+    }
+
+    /// The disk ends every read that it has, all at once.
+    pub fn end_reads(&mut self) {
+        for mut read in self.driver.reads.drain(..) {
+            let outcome = read.perform();
+            self.core.ended_reads.push(read, outcome);
+        }
     }
 
     /// Turns every 10 ms for so long.

@@ -7,8 +7,12 @@ use std::time::Duration;
 
 use self::fake::{Bench, Reading};
 use super::event_loop::Accepting;
-use crate::connection::harness::Setup;
+use crate::clock::Expiry;
+use crate::connection::harness::{Rig, Setup};
+use crate::disk::fake::FakeDisk;
+use crate::flash;
 use crate::stats::Counter;
+use crate::store::{Mode, Put, WriteError};
 
 fn bench(change: impl FnOnce(&mut Setup)) -> Bench {
     let mut setup = Setup::default();
@@ -118,6 +122,21 @@ fn a_client_whose_bytes_wait_for_the_loop_is_not_taken_for_stalled() {
 }
 
 #[test]
+fn a_waiting_upload_whose_client_has_gone_gives_its_memory_back_in_the_same_call() {
+    let (mut bench, _, waiter) = crowded();
+    bench.turn();
+    let held_bytes = |bench: &Bench| bench.core.worker.service.store.transfers().bytes();
+    let before = held_bytes(&bench);
+    let socket = bench.client(waiter).socket.take().unwrap();
+    assert_eq!(socket.send(&[b'x'; 50_000]).unwrap(), 50_000);
+    drop(socket);
+    let read_bytes = bench.count(Counter::bytes_read);
+    bench.core.receive_in_place(waiter);
+    assert_eq!(bench.count(Counter::bytes_read) - read_bytes, 50_000);
+    assert_eq!(held_bytes(&bench), before);
+}
+
+#[test]
 fn clients_that_trickle_cannot_hold_the_share_for_ever() {
     let (mut bench, holders, waiter) = crowded();
     for step in 0..40 {
@@ -145,4 +164,49 @@ fn while_buffers_are_tight_a_client_that_holds_some_and_has_stalled_is_closed() 
         assert_eq!(bench.client(hoarder).is_closed, is_closed);
     }
     assert!(!bench.client(idle).is_closed);
+}
+
+#[test]
+fn a_turn_takes_few_values_from_flash_and_more_after_a_long_one() {
+    let mut setup = Setup::default();
+    (setup.options.memory_bytes, setup.options.max_value_bytes) = (6 << 20, 256 << 10);
+    let rig = Rig::on_flash(
+        setup,
+        flash::fake::file_on(&FakeDisk::default()).unwrap(),
+        16,
+    );
+    let (store, put) = (
+        &rig.service.store,
+        Put::new(Mode::Set, &[7; 100_000], 0, Expiry::NEVER),
+    );
+    let names: Vec<_> = (0..100).map(|number| format!("k{number}")).collect();
+    for name in &names {
+        while let Err(error) = store.put(store.key(name.as_bytes()), &put, rig.now()) {
+            assert!(error == WriteError::FlashBusy && rig.settle_flash());
+        }
+    }
+    store.stubs().sync().unwrap();
+    let mut bench = Bench::on(&rig);
+    let on_flash = names.iter().filter(|it| {
+        store
+            .stubs()
+            .find(store.key(it.as_bytes()), rig.now())
+            .is_some()
+    });
+    let readers: Vec<_> = on_flash
+        .take(20)
+        .map(|name| bench.connect(format!("get {name}\r\n")))
+        .collect();
+    bench.turn();
+    assert_eq!(bench.driver.reads.len(), 20);
+    bench.end_reads();
+    let other = bench.connect("get absent\r\n");
+    for (step_ms, answered) in [(0, 2), (1, 4), (2, 12), (0, 14), (5, 20)] {
+        bench.driver.uptime_ms += step_ms;
+        bench.turn();
+        assert_eq!(bench.client(other).replies, b"END\r\n");
+        let is_answered = |&&id: &&usize| bench.client(id).replies.len() > 100_000;
+        assert_eq!(readers.iter().filter(is_answered).count(), answered);
+        assert_eq!(bench.driver.timeout, Duration::ZERO);
+    }
 }
