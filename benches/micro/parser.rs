@@ -1,7 +1,7 @@
 //! The time to parse one request, or one key of a multi-get.
 
 use std::hint::black_box;
-use std::ops::ControlFlow;
+
 use std::time::Instant;
 
 use ringcached::internals::{Dialect, Parser, Read, Request, Sink};
@@ -44,19 +44,22 @@ pub fn run() {
 struct Count(usize);
 
 impl Count {
-    fn add(&mut self, key: &[u8]) -> ControlFlow<()> {
+    fn add(&mut self, key: &[u8]) {
         assert_eq!(key.len(), KEY.len());
         self.0 += 1;
-        ControlFlow::Continue(())
     }
 }
 
 impl Sink<'_> for Count {
-    fn read(&mut self, read: Read) -> ControlFlow<()> {
+    fn is_full(&self) -> bool {
+        false
+    }
+
+    fn read(&mut self, read: Read) {
         self.add(black_box(&read).key)
     }
 
-    fn request(&mut self, request: Request, _: usize, _: Parser) -> ControlFlow<()> {
+    fn request(&mut self, request: Request, _: usize, _: Parser) {
         self.add(black_box(&request).key)
     }
 }

@@ -3,8 +3,6 @@
 //! Cutting a batch hashes its keys and starts the loads of their buckets, and then of their items'
 //! first lines. The requests run in order, and each starts the load of a whole item a few steps ahead.
 
-use std::ops::ControlFlow;
-
 use arrayvec::ArrayVec;
 
 use crate::clock::Now;
@@ -93,29 +91,27 @@ pub fn load_ahead(later: &[Step]) {
 
 impl<'a> Sink<'a> for Batch<'a> {
     #[inline(always)]
-    fn read(&mut self, Read { key, form, end }: Read<'a>) -> ControlFlow<()> {
-        let (probe, work) = (self.store.probe(self.store.key(key)), Work::Read(form));
-        probe.load_bucket();
-        self.steps.push(Step { probe, work, end });
-        continue_if(self.steps.len() < self.limit)
+    fn is_full(&self) -> bool {
+        self.steps.len() >= self.limit
     }
 
     #[inline(always)]
-    fn request(&mut self, request: Request<'a>, end: usize, after: Parser) -> ControlFlow<()> {
+    fn read(&mut self, Read { key, form, end }: Read<'a>) {
+        let (probe, work) = (self.store.probe(self.store.key(key)), Work::Read(form));
+        probe.load_bucket();
+        self.steps.push(Step { probe, work, end });
+    }
+
+    #[inline(always)]
+    fn request(&mut self, request: Request<'a>, end: usize, after: Parser) {
         let key = request.plain_key().unwrap_or(STAND_IN_KEY);
         let work = Work::Request(self.requests.len() as u8);
         self.requests.push((request, after));
         let probe = self.store.probe(self.store.key(key)).for_write();
         probe.load_bucket();
         self.steps.push(Step { probe, work, end });
-        continue_if(self.steps.len() < self.limit && !self.requests.is_full())
-    }
-}
-
-#[inline(always)]
-fn continue_if(has_room: bool) -> ControlFlow<()> {
-    match has_room {
-        true => ControlFlow::Continue(()),
-        false => ControlFlow::Break(()),
+        if self.requests.is_full() {
+            self.limit = self.steps.len();
+        }
     }
 }

@@ -1,7 +1,6 @@
 //! `get`, `gets`, `gat` and `gats`, a key at a time, so that a line may have any length.
 
-use std::ops::ControlFlow::{self, Break, Continue};
-
+use super::Sink;
 use super::state::{Dialect, KeyList, Parsed, State};
 use crate::clock::{Expiry, Now};
 use crate::protocol::error::ProtocolError;
@@ -36,28 +35,26 @@ pub fn cut_read(with_cas: bool, input: &[u8], start: usize) -> Option<Read<'_>> 
 }
 
 /// Takes the keys from `input[start..]` on for as long as each is short and printable and has a space
-/// after it, as all but the last of a long list have. Returns where they end, and whether `take`
-/// wants more.
+/// after it, as all but the last of a long list have. Returns where they end.
 #[inline(always)]
 pub fn cut_short_reads<'a>(
     with_cas: bool,
     input: &'a [u8],
     mut start: usize,
-    mut take: impl FnMut(Read<'a>) -> ControlFlow<()>,
-) -> (usize, ControlFlow<()>) {
+    sink: &mut impl Sink<'a>,
+) -> usize {
     let last = false;
     let form = Form::Text(Values { with_cas, last });
-    while let Some(ahead) = input.get(start..).and_then(<[u8]>::first_chunk)
+    while !sink.is_full()
+        && let Some(ahead) = input.get(start..).and_then(<[u8]>::first_chunk)
         && let Some(len @ 1..) = printable_len(ahead)
         && ahead[len] == b' '
     {
         start += len + 1;
         let (key, end) = (&ahead[..len], start);
-        if take(Read { key, form, end }).is_break() {
-            return (start, Break(()));
-        }
+        sink.read(Read { key, form, end });
     }
-    (start, Continue(()))
+    start
 }
 
 /// Reads what comes between the command and its keys. `words` is the rest of a line of `line_len`.

@@ -15,7 +15,6 @@ mod text;
 mod write;
 
 pub use self::state::{Announcement, Dialect};
-use std::ops::ControlFlow::{self, Break, Continue};
 
 use self::state::{KeyList, Parsed, State};
 use super::read::{Form, Read};
@@ -29,12 +28,15 @@ pub struct Parser {
     state: State,
 }
 
-/// Takes what the parser finds. A `Break` says that it wants no more.
+/// Takes what the parser finds.
 pub trait Sink<'a> {
-    fn read(&mut self, read: Read<'a>) -> ControlFlow<()>;
+    /// Whether it wants no more.
+    fn is_full(&self) -> bool;
+
+    fn read(&mut self, read: Read<'a>);
 
     /// The request ends at `end`, and leaves the parser as `after`.
-    fn request(&mut self, request: Request<'a>, end: usize, after: Parser) -> ControlFlow<()>;
+    fn request(&mut self, request: Request<'a>, end: usize, after: Parser);
 }
 
 /// A sink for one read or request.
@@ -48,15 +50,18 @@ pub enum First<'a> {
 
 impl<'a> Sink<'a> for First<'a> {
     #[inline(always)]
-    fn read(&mut self, read: Read<'a>) -> ControlFlow<()> {
-        *self = Self::Read(read);
-        Break(())
+    fn is_full(&self) -> bool {
+        !matches!(self, Self::Nothing)
     }
 
     #[inline(always)]
-    fn request(&mut self, request: Request<'a>, _: usize, _: Parser) -> ControlFlow<()> {
+    fn read(&mut self, read: Read<'a>) {
+        *self = Self::Read(read);
+    }
+
+    #[inline(always)]
+    fn request(&mut self, request: Request<'a>, _: usize, _: Parser) {
         *self = Self::Request(request);
-        Break(())
     }
 }
 
@@ -101,14 +106,14 @@ impl Parser {
         now: Now,
         sink: &mut impl Sink<'a>,
     ) -> Rest {
-        let (mut start, mut needed, mut flow) = (0, None, Continue(()));
-        while flow.is_continue() {
+        let (mut start, mut needed) = (0, None);
+        while !sink.is_full() {
             if start == input.len() {
                 needed = Some(1);
                 break;
             }
-            if let Some(taken) = self.cut_usual(input, start, max_value_bytes, now, sink) {
-                (start, flow) = taken;
+            if let Some(end) = self.cut_usual(input, start, max_value_bytes, now, sink) {
+                start = end;
                 continue;
             }
             let mut parser = self;
@@ -117,10 +122,13 @@ impl Parser {
             match parsed {
                 Parsed::Request(request, len) => {
                     start += len;
-                    flow = sink.request(request, start, self);
+                    sink.request(request, start, self);
                 }
                 Parsed::Skipped(len) => start += len,
-                Parsed::Incomplete(len) => (needed, flow) = (Some(len), Break(())),
+                Parsed::Incomplete(len) => {
+                    needed = Some(len);
+                    break;
+                }
             }
         }
         Rest {
@@ -131,7 +139,7 @@ impl Parser {
     }
 
     /// Takes plain reads of one line or packet at `input[start..]`, or a plain set in its usual
-    /// spelling. Returns where they end, and whether the sink wants more.
+    /// spelling. Returns where they end.
     #[inline(always)]
     fn cut_usual<'a>(
         &mut self,
@@ -140,7 +148,7 @@ impl Parser {
         max_value_bytes: usize,
         now: Now,
         sink: &mut impl Sink<'a>,
-    ) -> Option<(usize, ControlFlow<()>)> {
+    ) -> Option<usize> {
         let rest = &input[start..];
         let (with_cas, first_key) = match (self.state, rest) {
             (State::Start(Dialect::Text), [b'g', b'e', b't', b' ', ..]) => (false, start + 4),
@@ -148,34 +156,32 @@ impl Parser {
             (State::Keys(list), _) if !list.touches() => (list.with_cas(), start),
             (State::Start(Dialect::Text), [b'm', b'g', b' ', ..]) => {
                 let read = meta::cut_read(input, start + 3)?;
-                return Some((read.end, sink.read(read)));
+                sink.read(read);
+                return Some(read.end);
             }
             (State::Start(Dialect::Text), [b's', b'e', b't', b' ', ..]) => {
                 let (request, end) = write::cut_set(input, start + 4, max_value_bytes, now)?;
-                return Some((end, sink.request(request, end, *self)));
+                sink.request(request, end, *self);
+                return Some(end);
             }
             (State::Start(Dialect::Binary), _) => {
                 if let Some(read) = binary::cut_read(input, start) {
-                    return Some((read.end, sink.read(read)));
+                    sink.read(read);
+                    return Some(read.end);
                 }
                 let (request, len) = binary::cut_set(rest, max_value_bytes, now)?;
-                return Some((start + len, sink.request(request, start + len, *self)));
+                sink.request(request, start + len, *self);
+                return Some(start + len);
             }
             _ => return None,
         };
         let read = keys::cut_read(with_cas, input, first_key)?;
-        let flow = sink.read(read);
+        sink.read(read);
         *self = Self::after(read.form);
-        if flow.is_break() || matches!(read.form, Form::Text(Values { last: true, .. })) {
-            return Some((read.end, flow));
+        if matches!(read.form, Form::Text(Values { last: true, .. })) {
+            return Some(read.end);
         }
-        Some(keys::cut_short_reads(
-            with_cas,
-            input,
-            read.end,
-            #[inline(always)]
-            |read| sink.read(read),
-        ))
+        Some(keys::cut_short_reads(with_cas, input, read.end, sink))
     }
 
     /// Takes whatever else is at the start of `input`.
