@@ -55,6 +55,11 @@ impl Endpoint {
     pub fn is_udp(&self) -> bool {
         matches!(self.transport, Transport::Udp(_))
     }
+
+    /// Whether it is a Unix socket.
+    pub fn is_unix(&self) -> bool {
+        matches!(self.transport, Transport::Unix { .. })
+    }
 }
 
 /// A number that firewall and routing rules can match, and that this process may put on sockets.

@@ -6,9 +6,11 @@
 #![allow(unsafe_code)]
 
 mod diagnose;
+mod hangup;
 mod idle;
 mod message;
 mod ring;
+mod token;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd};
@@ -20,8 +22,10 @@ use io_uring::{cqueue, opcode, squeue};
 use slab::Slab;
 use socket2::Socket;
 
+use self::hangup::Hangup;
 use self::message::Message;
 use self::ring::{BUFFER_GROUP, Ring};
+use self::token::{Op, Token};
 use super::event_loop::{Accepting, Driver, EventLoop, OUTPUT_PER_TURN_BYTES, READS_PER_GROUP};
 use super::stream::{Stream, Unsent};
 use crate::flash::DiskRead;
@@ -35,59 +39,6 @@ const POLL_FIRST: u16 = 1;
 const MAX_SPARE_MESSAGES: usize = 256;
 /// How long replies that are on their way get at a stop.
 const LAST_SENDS: Duration = Duration::from_millis(1);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Op {
-    Receive,
-    Send,
-    Accept,
-    Datagrams,
-    Wake,
-    Cancel,
-    Read,
-}
-
-/// What a request's `user_data` holds.
-#[derive(Clone, Copy)]
-struct Token {
-    op: Op,
-    /// Tells a stream from an earlier one in the same slot.
-    generation: u16,
-    /// Of the stream, the endpoint or the read from flash.
-    number: usize,
-}
-
-impl Token {
-    fn new(op: Op, number: usize) -> Self {
-        let generation = 0;
-        Self {
-            op,
-            generation,
-            number,
-        }
-    }
-
-    fn pack(self) -> u64 {
-        (self.op as u64) << 48 | u64::from(self.generation) << 32 | self.number as u64
-    }
-
-    fn unpack(data: u64) -> Self {
-        const OPS: [Op; 7] = [
-            Op::Receive,
-            Op::Send,
-            Op::Accept,
-            Op::Datagrams,
-            Op::Wake,
-            Op::Cancel,
-            Op::Read,
-        ];
-        Self {
-            op: OPS[(data >> 48) as usize],
-            generation: (data >> 32) as u16,
-            number: data as u32 as usize,
-        }
-    }
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum Request {
@@ -105,8 +56,15 @@ pub struct InFlight {
     generation: u16,
     receive: Request,
     send: Request,
+    hangup: Hangup,
     /// Of the last send that gathered pieces.
     message: Option<Box<Message>>,
+}
+
+impl InFlight {
+    fn is_empty(&self) -> bool {
+        (self.receive, self.send) == (Request::None, Request::None) && !self.hangup.is_in_flight()
+    }
 }
 
 type Core = EventLoop<InFlight>;
@@ -162,11 +120,25 @@ impl Uring {
                 .build(),
             Op::Datagrams => poll(listener()),
             Op::Wake => poll(core.hub.wake_fd(core.thread).as_raw_fd()),
-            Op::Receive | Op::Send | Op::Cancel | Op::Read => {
+            Op::Receive | Op::Send | Op::Hangup | Op::Cancel | Op::Read => {
                 unreachable!("only endpoints are watched")
             }
         };
         self.push(request, token)
+    }
+
+    #[cold]
+    fn poll_for_hangup(&mut self, stream: &mut Stream<InFlight>, id: usize) -> io::Result<()> {
+        stream.io.hangup = Hangup::Polled;
+        let token = Token {
+            op: Op::Hangup,
+            generation: stream.io.generation,
+            number: id,
+        };
+        self.push(
+            opcode::PollAdd::new(Fd(stream.fd), libc::POLLRDHUP as u32).build(),
+            token,
+        )
     }
 
     /// Shows the loop the reads among the next completions. Returns how many completions that covers.
@@ -258,6 +230,11 @@ fn handle(core: &mut Core, completion: &cqueue::Entry, bytes: &[u8]) -> FollowUp
             return FollowUp::Output(handle_stream(core, token, result, more, bytes));
         }
         Op::Cancel => return FollowUp::Output(0),
+        Op::Hangup => {
+            core.streams[token.number].io.hangup = Hangup::Seen;
+            core.note_change(token.number);
+            return FollowUp::Output(0);
+        }
         Op::Read => return FollowUp::EndRead(token.number, result),
         Op::Wake => core.woken(),
         Op::Datagrams => core.datagrams_arrived(token.number),
@@ -299,8 +276,9 @@ fn handle_stream(core: &mut Core, token: Token, result: i32, more: bool, bytes: 
         (Op::Send, 0..) => stream.sent(&mut core.worker, result as usize),
         (_, 0..) => {
             core.received(id, bytes);
-            if !more {
-                core.receive_in_place(id);
+            match more {
+                true => core.streams[id].io.hangup.note_bytes(),
+                false => core.receive_in_place(id),
             }
         }
         // The stream is healthy. Its receive is made again below, when the turn's buffers are back.
@@ -308,7 +286,10 @@ fn handle_stream(core: &mut Core, token: Token, result: i32, more: bool, bytes: 
             core.worker.counters.add(Counter::ring_buffers_exhausted, 1)
         }
         _ if matches!(-result, libc::ECANCELED | libc::EINTR | libc::EAGAIN) => {}
-        (Op::Send, _) => stream.send_failed(&mut core.worker),
+        (Op::Send, _) => {
+            stream.io.hangup.note_failed_send();
+            stream.send_failed(&mut core.worker);
+        }
         // The kernel reports a reset only when all that came before it has been read.
         _ => core.received(id, &[]),
     }
@@ -377,6 +358,9 @@ impl Driver for Uring {
             self.generation = self.generation.checked_add(1).unwrap_or(1);
             stream.io.generation = self.generation;
             self.ring.wake_for(stream.peer.socket.as_fd());
+            if core.hub.endpoints()[stream.peer.endpoint].is_unix() {
+                self.poll_for_hangup(stream, id)?;
+            }
         }
         let (fd, generation) = (Fd(stream.fd), stream.io.generation);
         let token = |op| Token {
@@ -393,6 +377,7 @@ impl Driver for Uring {
                 // The stream is not removed before then.
                 unsafe { self.ring.push(&send.user_data(token(Op::Send).pack()))? };
                 stream.io.send = Request::Once;
+                stream.io.hangup.note_send();
             }
         } else if stream.io.send == Request::Once && stream.broken {
             self.cancel(token(Op::Send))?;
@@ -400,7 +385,9 @@ impl Driver for Uring {
         }
 
         let (wanted, finished) = (stream.wants_input(worker), stream.is_finished());
-        let frugal = worker.now.uptime_ms() < self.frugal_until_ms || stream.expects_large_values();
+        let frugal = worker.now.uptime_ms() < self.frugal_until_ms
+            || stream.expects_large_values()
+            || stream.io.hangup == Hangup::Seen;
         stream.io.receive = match stream.io.receive {
             Request::None if wanted && frugal => {
                 // 0 stands for a whole buffer.
@@ -429,7 +416,15 @@ impl Driver for Uring {
             }
             unchanged => unchanged,
         };
-        if finished && (stream.io.receive, stream.io.send) == (Request::None, Request::None) {
+        match (stream.io.hangup, finished) {
+            (Hangup::Suspected, false) => self.poll_for_hangup(stream, id)?,
+            (Hangup::Polled, true) => {
+                self.cancel(token(Op::Hangup))?;
+                stream.io.hangup = Hangup::Cancelling;
+            }
+            _ => {}
+        }
+        if finished && stream.io.is_empty() {
             core.remove(id);
         }
         Ok(())

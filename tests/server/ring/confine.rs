@@ -23,6 +23,22 @@ pub fn limit(command: &mut Command, resource: Resource, limit: u64) -> &mut Comm
     }
 }
 
+/// Asks the kernel, since that differs between its versions: a child without any makes a ring.
+pub fn rings_count_as_locked_memory() -> bool {
+    const NOBODY: u32 = 65534;
+    let mut command = Command::new("true");
+    if nix::unistd::geteuid().is_root() {
+        command.uid(NOBODY);
+    }
+    limit(&mut command, Resource::RLIMIT_MEMLOCK, 0);
+    // SAFETY: making a ring takes only system calls, and allocates nothing.
+    unsafe { command.pre_exec(|| io_uring::IoUring::new(16).map(drop)) };
+    match command.status() {
+        Err(error) if error.raw_os_error() == Some(libc::ENOMEM) => true,
+        outcome => outcome.map(|_| false).unwrap(),
+    }
+}
+
 /// Refuses io_uring as the default profiles of container runtimes do.
 pub fn forbid_io_uring(command: &mut Command) -> &mut Command {
     let calls = [

@@ -4,6 +4,7 @@
 mod confine;
 
 use std::fs;
+use std::time::{Duration, Instant};
 
 use crate::common::client::storing;
 use crate::common::{
@@ -163,12 +164,23 @@ fn a_stop_does_not_wait_for_a_send_that_cannot_complete() {
     });
 }
 
-fn rings_count_as_locked_memory() -> bool {
-    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
-    let numbers = release
-        .split(['.', '-'])
-        .map_while(|part| part.parse().ok());
-    numbers.collect::<Vec<u32>>() >= vec![6, 14]
+#[test]
+fn a_reset_that_comes_with_the_last_bytes_is_noticed() {
+    const LAST_BYTES: [&str; 3] = ["set k 0 0 5\r\nab", "delete k noreply\r\n", "mn\r\n"];
+    on_both_drivers(&["-t", "1", "-c", "8000"], |server| {
+        let (mut control, mut rng) = (server.connect(), fastrand::Rng::with_seed(1));
+        for last_bytes in LAST_BYTES.iter().cycle().take(6000) {
+            let mut client = server.connect();
+            // Both must arrive just as the server starts to receive, which a few in a thousand do.
+            let due = Instant::now() + Duration::from_nanos(rng.u64(..40_000));
+            while Instant::now() < due {}
+            client.send(last_bytes);
+            client.reset();
+        }
+        // The server accepts in order, so it has met them all once it answers this one.
+        assert_eq!(server.connect().ask("mn"), "MN");
+        control.wait_for_stat("curr_connections", |open| open == 1);
+    });
 }
 
 #[test]
@@ -187,7 +199,9 @@ fn a_low_locked_memory_limit_shrinks_the_rings_and_then_is_named() {
         server
     };
     let (low, none) = (start(128 << 10), start(0));
-    if driver(&Server::on_driver("auto", &[])) != "uring" || !rings_count_as_locked_memory() {
+    if driver(&Server::on_driver("auto", &[])) != "uring"
+        || !confine::rings_count_as_locked_memory()
+    {
         return announce(
             "the locked-memory limit is NOT being tested: no ring counts against it here",
         );
