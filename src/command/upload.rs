@@ -113,11 +113,6 @@ impl Incoming {
         self.admission = Admission::AtOnce;
     }
 
-    /// Whether [`Self::admit`] has been called.
-    pub fn is_admitted(&self) -> bool {
-        self.admission == Admission::AtOnce
-    }
-
     /// Returns the upload with room for some of the `arrived_bytes`, or `None` if they are not to go
     /// to the store.
     pub fn make_room(

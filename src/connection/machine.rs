@@ -227,9 +227,10 @@ impl Connection {
             .for_each(Incoming::admit);
     }
 
-    /// Whether [`Self::admit_upload`] has been called for the value that is arriving.
-    pub fn is_admitted_past_share(&self) -> bool {
-        self.session.incoming().is_some_and(Incoming::is_admitted)
+    /// The client has gone in the middle of a value. The connection ends, and takes no more memory for it.
+    pub fn abandon_upload(&mut self, worker: &mut Worker) {
+        self.wait = Wait::Closed;
+        self.settle(worker);
     }
 
     /// The client will send no more. What it has sent is still answered.

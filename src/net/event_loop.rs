@@ -221,7 +221,7 @@ impl<S: Default> EventLoop<S> {
     #[inline]
     fn shed(&mut self) {
         let place = (&*self.hub, self.thread);
-        for id in (self.shedder).shed(&mut self.streams, &self.parked, &self.worker, place) {
+        for id in (self.shedder).shed(&mut self.streams, &self.parked, &mut self.worker, place) {
             let stream = &self.streams[id];
             if self.watchdog.may_log(self.worker.now) {
                 log::warn!(

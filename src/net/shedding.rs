@@ -46,14 +46,15 @@ impl Shedder {
         &mut self,
         streams: &mut Slab<Stream<S>>,
         parked: &[usize],
-        worker: &Worker,
+        worker: &mut Worker,
         (hub, thread): (&Hub, usize),
     ) -> Vec<usize> {
-        let (transfers, now_ms) = (worker.service.store.transfers(), worker.now.uptime_ms());
+        let now_ms = worker.now.uptime_ms();
         if std::mem::replace(&mut self.looked_at_ms, now_ms) == now_ms {
             return Vec::new();
         }
-        let wanted = self.review_waiters(streams, parked, now_ms);
+        let wanted = self.review_waiters(streams, parked, worker);
+        let transfers = worker.service.store.transfers();
         let wanted = (wanted.is_some() || hub.shortages.has_waiters())
             .then(|| hub.shortages.exchange_wanted(thread, wanted))
             .flatten();
@@ -87,20 +88,21 @@ impl Shedder {
         &mut self,
         streams: &mut Slab<Stream<S>>,
         parked: &[usize],
-        now_ms: u64,
+        worker: &mut Worker,
     ) -> Option<Shortage> {
+        let now_ms = worker.now.uptime_ms();
         let is_due = !parked.is_empty() && self.review_at_ms <= now_ms;
         if is_due {
             self.review_at_ms = now_ms + REVIEW_INTERVAL_MS;
         }
         let shortage = |&id: &usize| {
             let stream = streams.get_mut(id)?;
+            if is_due && matches!(stream.connection.wait(), Wait::Memory(_)) {
+                stream.review_upload(worker);
+            }
             let Wait::Memory(shortage) = stream.connection.wait() else {
                 return None;
             };
-            if is_due {
-                stream.review_upload();
-            }
             // No other client is to blame for the disk.
             (!matches!(shortage, Shortage::Journal | Shortage::Flash)).then_some(shortage)
         };

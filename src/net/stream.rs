@@ -1,6 +1,6 @@
 //! A connection on a socket: what to send and receive next, through TLS if there is any.
 
-use std::io::{IoSliceMut, Read};
+use std::io::{self, IoSliceMut, Read};
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,9 +11,9 @@ use super::encrypted::Encrypted;
 use super::sys;
 use crate::clock::Now;
 use crate::connection::{Connection, Wait, Worker};
-use crate::stats::{Activity, Peer};
+use crate::stats::{Activity, Counter, Peer};
 use crate::store::MAX_UPLOAD_PIECES;
-use crate::tls::Session;
+use crate::tls::{MAX_RECORD_BYTES, Session};
 
 /// The most pieces of memory that one send gathers.
 pub const MAX_SEND_PIECES: usize = 64;
@@ -49,6 +49,8 @@ pub struct Stream<S> {
     pub parked: bool,
     /// Nothing more is sent or received, and the driver is to close it.
     pub broken: bool,
+    /// Whether the driver may have taken bytes from the socket that it has yet to hand over.
+    pub is_receiving: bool,
     /// When a byte last moved in either direction; during a TLS handshake, when that began.
     pub moved_at_ms: u64,
     /// The kernel's count of unsent bytes when the watchdog last looked.
@@ -79,6 +81,7 @@ impl<S: Default> Stream<S> {
             changed: false,
             parked: false,
             broken: false,
+            is_receiving: false,
             moved_at_ms: now_ms,
             unsent_bytes: 0,
             large_value_memory: 0,
@@ -160,14 +163,10 @@ impl<S> Stream<S> {
         let (mut after, mut total) = ([0; AFTER_VALUE_BYTES], 0);
         while total < IN_PLACE_BYTES_PER_TURN && self.can_receive_in_place() {
             if let Wait::Memory(_) = self.connection.wait() {
-                self.review_upload();
+                self.review_upload(worker);
                 self.connection.resume(worker);
             }
             let arrived = sys::unread_bytes(self.peer.socket.as_fd());
-            if arrived == 0 && self.connection.is_admitted_past_share() && self.has_ended() {
-                // Otherwise a crowd that leaves would hold all its values at once, for a turn.
-                return self.connection.end_input(worker);
-            }
             let room = (arrived > 0).then(|| self.connection.room_in_store(worker, arrived));
             let Some(upload) = room.flatten() else {
                 return;
@@ -188,20 +187,25 @@ impl<S> Stream<S> {
         }
     }
 
-    /// Lets an upload that waits for its share go on if it is about to end either way: its last byte
-    /// has arrived, or its client has gone.
-    pub fn review_upload(&mut self) {
+    /// Ends the wait of an upload for memory, if its last byte has arrived or never will.
+    pub fn review_upload(&mut self, worker: &mut Worker) {
+        let Some(missing_bytes) = self.connection.missing_value_bytes() else {
+            return;
+        };
+        // In this order, so that the count is final if the client has gone.
         let socket = self.peer.socket.as_fd();
-        let ends = |missing| sys::unread_bytes(socket) >= missing || sys::has_hung_up(socket);
-        if self.connection.missing_value_bytes().is_some_and(ends) {
+        let has_gone = !self.is_receiving && sys::has_hung_up(socket);
+        let unread_bytes = sys::unread_bytes(socket);
+        let undecrypted_bytes = self.tls.as_ref().map_or(0, |_| MAX_RECORD_BYTES);
+        if has_gone && unread_bytes + undecrypted_bytes < missing_bytes {
+            // Closing a socket with unread bytes would drop the replies that are still on their way.
+            let mut unread = (&self.peer.socket).take(unread_bytes as u64);
+            let len = io::copy(&mut unread, &mut io::sink()).unwrap_or(0);
+            worker.counters.add(Counter::bytes_read, len as usize);
+            self.connection.abandon_upload(worker);
+        } else if has_gone || unread_bytes >= missing_bytes {
             self.connection.admit_upload();
         }
-    }
-
-    /// Whether the client has gone, and all that it has sent has been read.
-    fn has_ended(&self) -> bool {
-        let socket = self.peer.socket.as_fd();
-        sys::has_hung_up(socket) && sys::unread_bytes(socket) == 0
     }
 
     /// Whether the bytes that it waits for have arrived, so that it is the loop that is behind.

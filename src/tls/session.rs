@@ -10,7 +10,7 @@ use rustls::ServerConnection;
 use super::failure::{FailureLog, HandshakeError};
 
 /// The longest record, and the longest handshake message that rustls takes.
-const MAX_RECORD_BYTES: usize = 18 << 10;
+pub const MAX_RECORD_BYTES: usize = 18 << 10;
 const MAX_HANDSHAKE_BYTES: usize = 64 << 10;
 
 /// Whether a client may send more.

@@ -137,6 +137,38 @@ fn a_waiting_upload_whose_client_has_gone_gives_its_memory_back_in_the_same_call
 }
 
 #[test]
+fn waiting_uploads_whose_clients_have_gone_take_no_memory_for_what_they_have_sent() {
+    let (mut bench, ..) = crowded();
+    let leavers = [(); 20].map(|()| bench.connect(partial_set(200_000)));
+    bench.turn();
+    leavers
+        .iter()
+        .for_each(|&id| bench.client(id).socket = None);
+    for _ in 0..5 {
+        bench.run_for(10);
+        assert_eq!(
+            bench.core.worker.service.store.transfers().excess_bytes(0),
+            0
+        );
+    }
+    assert!(leavers.iter().all(|&id| bench.client(id).is_closed));
+}
+
+#[test]
+fn an_upload_is_not_given_up_while_the_driver_may_have_its_last_bytes() {
+    let (mut bench, _, waiter) = crowded();
+    bench.turn();
+    bench.core.streams[waiter].is_receiving = true;
+    bench.client(waiter).socket = None;
+    bench.run_for(100);
+    bench
+        .core
+        .received(waiter, ("x".repeat(999_900) + "\r\n").as_bytes());
+    bench.turn();
+    assert_eq!(bench.client(waiter).replies, b"STORED\r\n");
+}
+
+#[test]
 fn clients_that_trickle_cannot_hold_the_share_for_ever() {
     let (mut bench, holders, waiter) = crowded();
     for step in 0..40 {

@@ -271,6 +271,7 @@ fn handle_stream(core: &mut Core, token: Token, result: i32, more: bool, bytes: 
         stream.io.send = Request::None;
     } else if !more {
         stream.io.receive = Request::None;
+        stream.is_receiving = false;
     }
     match (token.op, result) {
         (Op::Send, 0..) => stream.sent(&mut core.worker, result as usize),
@@ -416,6 +417,7 @@ impl Driver for Uring {
             }
             unchanged => unchanged,
         };
+        stream.is_receiving = stream.io.receive != Request::None;
         match (stream.io.hangup, finished) {
             (Hangup::Suspected, false) => self.poll_for_hangup(stream, id)?,
             (Hangup::Polled, true) => {
