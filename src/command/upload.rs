@@ -95,6 +95,11 @@ impl Incoming {
         }
     }
 
+    /// The same, with the bytes that end the request.
+    pub fn missing_request_bytes(&self) -> usize {
+        self.missing_bytes() + self.trailer_len
+    }
+
     /// What it has of the share of transfers.
     pub fn held_bytes(&self) -> usize {
         match &self.value {

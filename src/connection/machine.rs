@@ -199,6 +199,12 @@ impl Connection {
         Some(missing.saturating_sub(self.input.len()))
     }
 
+    /// The same, with the bytes that end its request.
+    pub fn missing_request_bytes(&self) -> Option<usize> {
+        let missing = self.session.incoming()?.missing_request_bytes();
+        Some(missing.saturating_sub(self.input.len()))
+    }
+
     /// Where a driver may put the next of the `arrived_bytes` that wait in its socket, if they belong
     /// to a large value. [`Self::received_in_place`] must follow.
     pub fn room_in_store(&mut self, worker: &Worker, arrived_bytes: usize) -> Option<&mut Upload> {

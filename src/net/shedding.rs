@@ -83,7 +83,8 @@ impl Shedder {
         )
     }
 
-    /// Returns the most that a request of this loop waits for.
+    /// Reviews the waiting uploads, and returns the most that a request of this loop still waits for. One
+    /// that this ends is closed in the next turn, since it is parked.
     fn review_waiters<S>(
         &mut self,
         streams: &mut Slab<Stream<S>>,

@@ -187,9 +187,10 @@ impl<S> Stream<S> {
         }
     }
 
-    /// Ends the wait of an upload for memory, if its last byte has arrived or never will.
+    /// Looks at the socket of an upload that waits for memory. If its last byte has arrived, it may go
+    /// past the share. If the client has left it unfinished, the connection ends.
     pub fn review_upload(&mut self, worker: &mut Worker) {
-        let Some(missing_bytes) = self.connection.missing_value_bytes() else {
+        let Some(missing_bytes) = self.connection.missing_request_bytes() else {
             return;
         };
         // In this order, so that the count is final if the client has gone.

@@ -139,7 +139,9 @@ fn a_waiting_upload_whose_client_has_gone_gives_its_memory_back_in_the_same_call
 #[test]
 fn waiting_uploads_whose_clients_have_gone_take_no_memory_for_what_they_have_sent() {
     let (mut bench, ..) = crowded();
-    let leavers = [(); 20].map(|()| bench.connect(partial_set(200_000)));
+    // The last lack only the end of their line.
+    let leavers = [200_000, 200_000, 200_000, 1_000_000, 1_000_000]
+        .map(|sent| bench.connect(partial_set(sent)));
     bench.turn();
     leavers
         .iter()

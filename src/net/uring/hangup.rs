@@ -1,9 +1,11 @@
 //! Noticing that a client has gone when a multishot receive does not.
 //!
 //! If bytes and a reset arrive at almost the same moment, the kernel may report the bytes and then wait
-//! for ever. A reply to them fails, which tells us as much. Bytes that get no reply, such as half a
-//! request, leave a doubt, so from then on the socket is also polled for a hang-up. On a Unix socket a
-//! plain end of the input can be lost in the same way, and a reply still succeeds, so those are always polled.
+//! for ever. Sending a reply then fails, so the driver learns of the reset that way. But bytes may start no
+//! send in their turn, as half a request does. From then on the socket is also polled for a hang-up.
+//!
+//! A Unix socket is always polled. A plain end of its input can be lost in the same way, and a reply
+//! still succeeds.
 
 /// What the driver knows of the end of one stream's input.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -17,7 +19,7 @@ pub enum Hangup {
     Polled,
     /// That poll is being cancelled.
     Cancelling,
-    /// It has happened, so only single receives can be trusted.
+    /// A send has failed or the poll has ended, so only single receives can be trusted.
     Seen,
 }
 

@@ -226,15 +226,10 @@ fn handle(core: &mut Core, completion: &cqueue::Entry, bytes: &[u8]) -> FollowUp
     // A multishot request ends whenever this is absent, even with a good result.
     let more = cqueue::more(completion.flags());
     match token.op {
-        Op::Receive | Op::Send => {
+        Op::Receive | Op::Send | Op::Hangup => {
             return FollowUp::Output(handle_stream(core, token, result, more, bytes));
         }
         Op::Cancel => return FollowUp::Output(0),
-        Op::Hangup => {
-            core.streams[token.number].io.hangup = Hangup::Seen;
-            core.note_change(token.number);
-            return FollowUp::Output(0);
-        }
         Op::Read => return FollowUp::EndRead(token.number, result),
         Op::Wake => core.woken(),
         Op::Datagrams => core.datagrams_arrived(token.number),
@@ -269,11 +264,12 @@ fn handle_stream(core: &mut Core, token: Token, result: i32, more: bool, bytes: 
     let before = stream.connection.output_len();
     if token.op == Op::Send {
         stream.io.send = Request::None;
-    } else if !more {
+    } else if token.op == Op::Receive && !more {
         stream.io.receive = Request::None;
         stream.is_receiving = false;
     }
     match (token.op, result) {
+        (Op::Hangup, _) => stream.io.hangup = Hangup::Seen,
         (Op::Send, 0..) => stream.sent(&mut core.worker, result as usize),
         (_, 0..) => {
             core.received(id, bytes);

@@ -15,7 +15,7 @@ use nix::sys::resource::{Resource, getrlimit};
 
 use super::idle::IdleWait;
 
-/// Rings count as locked memory, so they start small and shrink to fit its limit.
+/// Some kernels count rings as locked memory, so they start small and shrink to fit its limit.
 const SUBMISSION_ENTRIES: u32 = 512;
 const MIN_SUBMISSION_ENTRIES: u32 = 16;
 const COMPLETIONS_PER_SUBMISSION: u32 = 4;
