@@ -206,6 +206,71 @@ fn a_copy_with_more_memory_drops_what_was_evicted_and_then_removed() {
     assert_eq!(keys(&copy, at(0))[0], b"spared");
 }
 
+/// Begins to flush a thousand keys and runs `meanwhile`. Then it has them evicted, and ends the flush.
+fn flush_prefix_around_evictions(meanwhile: impl FnOnce(&Recorded)) -> Recorded {
+    let (source, mut cursor) = (Recorded::new(store(2, 1)), ScanCursor::default());
+    (0..1000).for_each(|n| source.set(&format!("prefix:{n}"), 400, 0, at(0)));
+    let mut step = || (source.0.walks()).flush_prefix(&mut cursor, b"prefix:", at(0));
+    assert!(step().has_more());
+    meanwhile(&source);
+    let before = flushed_keys(&source.0);
+    (0..20_000).for_each(|n| source.set(&format!("other:{n}"), 400, 0, at(0)));
+    assert!(flushed_keys(&source.0) < before);
+    while step().has_more() {}
+    source
+}
+
+fn flushed_keys(store: &Store) -> usize {
+    let keys = keys(store, at(0));
+    keys.iter().filter(|it| it.starts_with(b"prefix:")).count()
+}
+
+#[test]
+fn a_value_that_is_rewritten_during_a_prefix_flush_and_then_evicted_does_not_outlast_it() {
+    let source = flush_prefix_around_evictions(|Recorded(store, ..)| {
+        let append = Put::new(Mode::Append, b"+", 0, Expiry::NEVER);
+        let touch = Fetch {
+            touch: Some(Expiry::from_exptime(100, at(0))),
+            ..Fetch::default()
+        };
+        for (n, key) in keys(store, at(0)).iter().enumerate() {
+            match n % 2 {
+                0 => drop(store.put(store.key(key), &append, at(0)).unwrap()),
+                _ => drop(store.fetch(store.key(key), &touch, at(0), |_| ()).unwrap()),
+            }
+        }
+    });
+    let copy = store(32, 1);
+    replay_stream(&copy, &source.stream(), at(0)).unwrap();
+    assert_eq!(flushed_keys(&copy), 0);
+    assert_eq!(keys(&copy, at(0)).len(), 20_000);
+}
+
+#[test]
+fn a_value_that_is_copied_during_a_prefix_flush_and_then_evicted_does_not_outlast_it() {
+    let (copy, mut copied_at) = (store(32, 1), 0);
+    let source = flush_prefix_around_evictions(|source| {
+        copied_at = source.stream().len();
+        for key in keys(&source.0, at(0)) {
+            let put = Put::new(Mode::Set, b"copied", 0, Expiry::NEVER);
+            copy.put(copy.key(&key), &put, at(0)).unwrap();
+        }
+    });
+    let mut stream = source.stream();
+    stream.drain(PREAMBLE_BYTES..copied_at);
+    replay_stream(&copy, &stream, at(0)).unwrap();
+    assert_eq!(flushed_keys(&copy), 0);
+}
+
+#[test]
+fn evictions_are_no_longer_recorded_once_a_prefix_flush_has_ended() {
+    let source = flush_prefix_around_evictions(|_| ());
+    (0..20_000).for_each(|n| source.set(&format!("prefix:{n}"), 400, 0, at(0)));
+    let copy = store(32, 1);
+    replay_stream(&copy, &source.stream(), at(0)).unwrap();
+    assert_eq!(flushed_keys(&copy), 20_000);
+}
+
 #[test]
 fn a_delayed_flush_that_threads_see_at_different_times_is_copied_exactly() {
     for seed in 0..50 {

@@ -17,6 +17,7 @@ use super::handle::Handle;
 use super::key::{Key, KeyHasher};
 use super::observe::{Demand, Intent, Observer};
 use super::pool::Pool;
+use super::prefix_flush::PrefixFlushes;
 use super::probe::Probe;
 use super::progress::Progress;
 use super::read::Reader;
@@ -68,6 +69,7 @@ impl Store {
             pool: Pool::new(Arc::clone(&arena), pages),
             shards,
             evictions: Arc::default(),
+            prefix_flushes: PrefixFlushes::default(),
             admitted_bytes: AtomicU64::new(0),
         };
         Ok(Self {

@@ -7,6 +7,7 @@ use super::classes::Classes;
 use super::evictions::EvictionLog;
 use super::key::KeyHasher;
 use super::pool::Pool;
+use super::prefix_flush::PrefixFlushes;
 use super::transfers::Transfers;
 use crate::config::StoreOptions;
 
@@ -20,6 +21,7 @@ pub struct Common {
     pub shards: usize,
     pub transfers: Transfers,
     pub evictions: Arc<EvictionLog>,
+    pub prefix_flushes: PrefixFlushes,
     /// Bytes admitted so far, the clock by which every shard's flow fades.
     pub admitted_bytes: AtomicU64,
 }

@@ -25,8 +25,8 @@ mod index;
 mod item;
 mod key;
 mod observe;
-
 mod pool;
+mod prefix_flush;
 mod probe;
 mod progress;
 mod queue;

@@ -2,10 +2,14 @@
 //!
 //! It is told under the shard's lock, so it hears of one key's changes in their order. It hears of
 //! states and not of commands, so applying a change twice does no harm. It hears nothing of
-//! eviction or expiry; a write that finds its key gone reports that, so a copy drops it too.
+//! expiry, nor of eviction outside a prefix flush. A write that finds its key gone reports that, so a
+//! copy drops it too.
+
+use std::sync::Arc;
 
 use super::item::Attributes;
 use super::key::Key;
+use super::prefix_flush::PrefixFlush;
 use super::requests::{Arithmetic, Delete, Fetch, Mode, Put, WriteError};
 use super::shard::{Failure, FlushEpoch, Removal, Shard};
 use super::value::Item;
@@ -67,6 +71,20 @@ pub trait Observer: Send + Sync {
     fn record(&self, epoch: FlushEpoch, change: Change, now: Now);
     /// Waits until what it has heard would last through a power cut, if it keeps that on a disk.
     fn make_durable(&self) {}
+}
+
+/// A prefix flush that tells the observer of those of its keys that go before the walk can remove them.
+pub struct ObservedFlush {
+    pub prefix: Box<[u8]>,
+    pub observer: Arc<dyn Observer>,
+}
+
+impl PrefixFlush for ObservedFlush {
+    fn note_loss(&self, key: &[u8], now: Now) {
+        if key.starts_with(&self.prefix) {
+            (self.observer).record(FlushEpoch::ANY, Change::Absent(key), now);
+        }
+    }
 }
 
 /// What a command may do to its key.

@@ -178,18 +178,8 @@ impl<'a> Stubs<'a> {
         let Some(item) = shard.items_mut().lookup(key, now).live() else {
             return;
         };
-        let change = (
-            shard.flush_epoch(),
-            Change::Moved(shard.items().get(item), value),
-        );
-        // The record would outlast the flush, if the item were evicted before the walk came to it.
-        if self.table.record_unless_flushing(key, change, now).is_err() {
-            shard
-                .items_mut()
-                .remove(key.hash, item, Removal::Deleted, now);
-            self.table
-                .record(shard.flush_epoch(), Change::Absent(key.bytes), now);
-        }
+        let change = Change::Moved(shard.items().get(item), value);
+        self.table.record(shard.flush_epoch(), change, now);
     }
 
     /// Waits until the observer has made every change so far durable.

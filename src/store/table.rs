@@ -3,19 +3,20 @@
 //! A thread holds one shard's lock at a time, with three exceptions. A write that borrows pages holds
 //! its own shard's and one other, and a flush under an observer holds all. Both first take
 //! `several_locks`, so no two threads wait for each other. A save holds the locks of one part of the
-//! table without it: the parts do not overlap, and nothing is serving. The pool's lock, the
-//! observer's and the lower tier's are taken under a shard's, and never the other way round.
+//! table without it: the parts do not overlap, and nothing is serving. The locks of the pool,
+//! the prefix flushes, the observer and the lower tier are taken under a shard's, and never the other
+//! way round.
 
 use std::ops::{Deref, DerefMut};
-
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use super::arena::{Arena, PAGE_BYTES, prefetch_for_write};
 use super::common::Common;
 use super::handle::Handle;
 use super::index::STARTER_BYTES;
 use super::key::{Key, KeyHasher, MAX_KEY_BYTES};
-use super::observe::{self, Change, Demand, Intent, Observer};
+use super::observe::{self, Change, Demand, Intent, ObservedFlush, Observer};
+use super::prefix_flush::PrefixFlush;
 use super::racy::Directory;
 use super::requests::WriteError;
 use super::shard::{Failure, FlushEpoch, NoRoom, Shard};
@@ -39,13 +40,7 @@ pub struct ShardTable {
     several_locks: Mutex<()>,
     observer: OnceLock<Arc<dyn Observer>>,
     tier: OnceLock<Arc<dyn Tier>>,
-
-    /// Those that are being flushed, for as long as their walks live.
-    flushing_prefixes: Mutex<Vec<Weak<[u8]>>>,
 }
-
-/// A walk is under way that removes the key.
-pub struct BeingFlushed;
 
 #[repr(align(128))]
 struct Cell(Mutex<Shard>);
@@ -111,8 +106,6 @@ impl ShardTable {
             several_locks: Mutex::new(()),
             observer: OnceLock::new(),
             tier: OnceLock::new(),
-
-            flushing_prefixes: Mutex::default(),
         }
     }
 
@@ -205,27 +198,16 @@ impl ShardTable {
         }
     }
 
-    /// Tells the observer that a walk begins to remove the keys with this prefix.
-    pub fn record_prefix_flush(&self, prefix: &Arc<[u8]>, now: Now) {
-        let mut prefixes = lock(&self.flushing_prefixes);
-        prefixes.retain(|it| it.strong_count() > 0);
-        prefixes.push(Arc::downgrade(prefix));
+    /// Tells the observer, if there is one, that a walk begins to remove the keys with this prefix.
+    /// The walk must hold the result until it ends.
+    pub fn record_prefix_flush(&self, prefix: &[u8], now: Now) -> Option<Arc<dyn PrefixFlush>> {
+        let flush: Arc<dyn PrefixFlush> = Arc::new(ObservedFlush {
+            prefix: prefix.into(),
+            observer: Arc::clone(self.observer.get()?),
+        });
+        self.common.prefix_flushes.add(&flush);
         self.record(FlushEpoch::ANY, Change::PrefixFlushed(prefix), now);
-    }
-
-    /// Tells it of a change that repeats a key's old value, unless such a walk is to remove the key.
-    pub fn record_unless_flushing(
-        &self,
-        key: Key,
-        (epoch, change): (FlushEpoch, Change),
-        now: Now,
-    ) -> Result<(), BeingFlushed> {
-        let prefixes = lock(&self.flushing_prefixes);
-        let is_flushing =
-            (prefixes.iter().filter_map(Weak::upgrade)).any(|it| key.bytes.starts_with(&it));
-        (!is_flushing)
-            .then(|| self.record(epoch, change, now))
-            .ok_or(BeingFlushed)
+        Some(flush)
     }
 
     /// Runs a client's command on one key, and shows the observer what it has done.

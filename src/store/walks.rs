@@ -6,6 +6,7 @@ use super::handle::Handle;
 use super::index::Cursor;
 use super::key::KeyBytes;
 use super::observe::Change;
+use super::prefix_flush::PrefixFlush;
 use super::progress::Progress;
 use super::shard::{Removal, Shard};
 use super::table::ShardTable;
@@ -14,14 +15,14 @@ use super::value::Item;
 use crate::clock::Now;
 
 /// A position in a walk over every item. An item that is present throughout is met exactly once.
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub struct ScanCursor {
     shard: usize,
     in_index: Cursor,
     /// Kept for its allocation.
     found: Vec<Handle>,
-    /// That of a flush which has begun.
-    prefix: Option<Arc<[u8]>>,
+    /// A flush that has been recorded.
+    flush: Option<Arc<dyn PrefixFlush>>,
     /// Keys with large values that a copy has yet to show.
     large_keys: Vec<KeyBytes>,
 }
@@ -79,8 +80,8 @@ impl<'a> Walks<'a> {
     pub fn flush_prefix(self, cursor: &mut ScanCursor, prefix: &[u8], now: Now) -> Progress {
         let table = self.table;
         // A copy may hold keys that were evicted here, which the walk will not meet.
-        if cursor.prefix.is_none() {
-            table.record_prefix_flush(cursor.prefix.insert(prefix.into()), now);
+        if cursor.flush.is_none() {
+            cursor.flush = table.record_prefix_flush(prefix, now);
         }
         self.step(cursor, now, |shard, handle| {
             let key = shard.items().get(handle).key();

@@ -17,8 +17,7 @@ use crate::config::SyncPolicy;
 use crate::disk::fake::{FakeDisk, SyncOf};
 use crate::flash::{Event, Flash, fake};
 use crate::persist::{Committer, Persistence};
-use crate::store::FoundStub;
-use crate::store::{self, Delete, Mode, Put, ScanCursor, Store, WriteError};
+use crate::store::{self, Delete, FoundStub, Loss, Mode, Put, ScanCursor, Store, WriteError};
 
 const KEYS: usize = 450;
 const MAX_VALUE_BYTES: usize = 40_000;
@@ -250,29 +249,28 @@ fn a_missing_sync_of_the_flash_file_is_caught() {
 }
 
 #[test]
-fn a_value_that_moves_during_a_prefix_flush_does_not_outlast_it() {
-    let (disk, clock) = (FakeDisk::default(), Clock::start());
-    let (server, mut rng, now) = (Server::start(&disk, clock), Rng::with_seed(1), clock.now());
-    let (store, key) = (&server.store, server.store.key(b"7"));
-    while store.stubs().find(key, now).is_none() {
-        server.write(&mut rng);
-        server.relieve_journal();
-        server.flash.settle(store, now);
+fn a_value_that_moves_during_a_prefix_flush_and_is_then_lost_does_not_outlast_it() {
+    for loss in [Loss::Evicted, Loss::Damaged] {
+        let (disk, clock) = (FakeDisk::default(), Clock::start());
+        let (server, mut rng, now) = (Server::start(&disk, clock), Rng::with_seed(1), clock.now());
+        let (store, key) = (&server.store, server.store.key(b"7"));
+        let spill = |rng: &mut Rng| loop {
+            match store.stubs().find(key, now) {
+                Some(found) => break found.stub,
+                None => server.write(rng),
+            };
+            server.relieve_journal();
+            server.flash.settle(store, now);
+        };
+        let (stub, value) = (spill(&mut rng), store.get(key, now).unwrap().1);
+        let mut cursor = ScanCursor::default();
+        let mut step = || store.walks().flush_prefix(&mut cursor, b"7", now);
+        assert!(step().has_more());
+        store.stubs().recache(key, (stub, &value), now).unwrap();
+        (store.stubs().remove(key, spill(&mut rng), loss, now)).unwrap();
+        while step().has_more() {}
+        server.commit();
+        drop((cursor, server));
+        assert_eq!(Server::start(&disk, clock).state(7), None, "{loss:?}");
     }
-    let (stub, value) = (
-        store.stubs().find(key, now).unwrap().stub,
-        store.get(key, now).unwrap().1,
-    );
-    let mut cursor = ScanCursor::default();
-    assert!(
-        store
-            .walks()
-            .flush_prefix(&mut cursor, b"7", now)
-            .has_more()
-    );
-    store.stubs().recache(key, (stub, &value), now).unwrap();
-    // The walk would not record an item that has been evicted before its turn.
-    server.commit();
-    drop(server);
-    assert_eq!(Server::start(&disk, clock).state(7), None);
 }

@@ -238,6 +238,9 @@ impl Items {
         {
             spill.release(self.slabs.chunk(item));
         }
+        if matches!(reason, Removal::Evicted | Removal::Lost) && self.common.prefix_flushes.any() {
+            (self.common.prefix_flushes).note_loss(self.slabs.chunk(item).key(), now);
+        }
         let describe = || (self.slabs.class_of(item), self.slabs.chunk(item));
         match reason {
             Removal::Evicted => {
@@ -339,6 +342,17 @@ impl Items {
         self.spill_mut()
             .expect("there is a tier")
             .add_unplaced(stub);
+    }
+
+    /// Evicts a stub that has found no chunk in its class.
+    #[cold]
+    pub(super) fn evict_unplaced(&mut self, stub: &NewStub, class: ClassId, now: Now) {
+        let stub = stub.chunk();
+        self.counters.count_eviction(class, stub, now);
+        self.spill().expect("there is a tier").release(stub);
+        if self.common.prefix_flushes.any() {
+            self.common.prefix_flushes.note_loss(stub.key(), now);
+        }
     }
 
     /// Drops every item at once, by handing the pages back to the pool unread.

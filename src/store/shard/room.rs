@@ -105,11 +105,7 @@ pub fn place_stubs((items, allocator): (&mut Items, &mut Allocator), now: Now) {
         if has_room {
             link_stub(items, &stub, class, now);
         } else {
-            items.counters().count_eviction(class, stub.chunk(), now);
-            items
-                .spill()
-                .expect("there is a tier")
-                .release(stub.chunk());
+            items.evict_unplaced(&stub, class, now);
         }
     }
 }
