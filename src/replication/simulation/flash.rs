@@ -2,6 +2,7 @@
 //! log goes round, whenever the process is killed or the power is cut.
 
 use std::cell::RefCell;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{
     AtomicBool,
@@ -113,7 +114,11 @@ impl Server {
 
     /// Returns the key. The write may have been put off.
     fn write(&self, rng: &mut Rng) -> usize {
-        let (number, store, now) = (rng.usize(..KEYS), &self.store, self.clock.now());
+        self.write_among(0..KEYS, rng)
+    }
+
+    fn write_among(&self, keys: Range<usize>, rng: &mut Rng) -> usize {
+        let (number, store, now) = (rng.usize(keys), &self.store, self.clock.now());
         let (name, value) = (
             number.to_string(),
             vec![rng.u8(..); rng.usize(600..MAX_VALUE_BYTES)],
@@ -254,20 +259,22 @@ fn a_value_that_moves_during_a_prefix_flush_and_is_then_lost_does_not_outlast_it
         let (disk, clock) = (FakeDisk::default(), Clock::start());
         let (server, mut rng, now) = (Server::start(&disk, clock), Rng::with_seed(1), clock.now());
         let (store, key) = (&server.store, server.store.key(b"7"));
-        let spill = |rng: &mut Rng| loop {
+        let mut spill = |written_keys: Range<usize>| loop {
             match store.stubs().find(key, now) {
                 Some(found) => break found.stub,
-                None => server.write(rng),
+                None => server.write_among(written_keys.clone(), &mut rng),
             };
             server.relieve_journal();
             server.flash.settle(store, now);
         };
-        let (stub, value) = (spill(&mut rng), store.get(key, now).unwrap().1);
+        let (stub, value) = (spill(0..KEYS), store.get(key, now).unwrap().1);
         let mut cursor = ScanCursor::default();
         let mut step = || store.walks().flush_prefix(&mut cursor, b"7", now);
         assert!(step().has_more());
         store.stubs().recache(key, (stub, &value), now).unwrap();
-        (store.stubs().remove(key, spill(&mut rng), loss, now)).unwrap();
+        let stub = spill(8..KEYS);
+        assert!(store.get(key, now).unwrap().1 == value, "it was rewritten");
+        store.stubs().remove(key, stub, loss, now).unwrap();
         while step().has_more() {}
         server.commit();
         drop((cursor, server));
