@@ -126,11 +126,11 @@ impl Incoming {
         arrived_bytes: usize,
         now: Now,
     ) -> Result<Option<&mut Upload>, Shortage> {
+        let admission = match arrived_bytes >= self.missing_request_bytes() {
+            true => Admission::AtOnce,
+            false => self.admission,
+        };
         if let Value::InStore(upload) = &mut self.value {
-            let admission = match arrived_bytes >= upload.missing_bytes() + self.trailer_len {
-                true => Admission::AtOnce,
-                false => self.admission,
-            };
             let shortage = match store.uploads().grow(upload, arrived_bytes, admission, now) {
                 Ok(()) => None,
                 Err(_) if upload.room_bytes() > 0 => None,
