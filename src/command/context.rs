@@ -2,6 +2,7 @@
 
 use super::service::Service;
 use super::splice::Splice;
+use super::wait::{Shortage, Wait};
 use crate::clock::Now;
 use crate::flash::Loads;
 use crate::protocol::{ProtocolError, Reply};
@@ -31,99 +32,41 @@ pub struct Context<'a> {
     pub descriptor: i32,
 }
 
-/// Why a session has stopped running requests.
+/// What has come of one request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stop {
-    /// The input that is left must reach this length.
-    Input(usize),
-    /// It has had its share of the turn.
-    Turn,
-    /// The output has reached its limit.
-    Output,
-    /// The next request needs memory that other connections have pinned.
-    Memory(Shortage),
-    /// It needs values that are being read from flash.
-    Disk,
-    /// Its job has nothing to do at present.
-    Idle,
-    /// For good.
-    Closed,
-}
-
-/// What a request that waits for memory needs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Shortage {
-    /// So many free bytes in the share of transfers.
-    Share(usize),
-    /// Any pinned memory, since there is no other.
-    Pinned,
-    /// Room in the journal, or in the buffer before it.
-    Journal,
-    /// Room in the queue before the flash tier.
-    Flash,
-}
-
-/// What happens after a request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Flow {
-    Next,
-    /// A key of a multi-get was answered with an error, which drops the keys after it.
+pub enum Outcome {
+    /// The request has been answered, and the next request may run.
+    Done,
+    /// A key of a multi-get was answered with an error, which drops the keys after that key.
     SkipKeys,
-    /// The login has changed, and with it how the next request is parsed.
+    /// The login has changed, and the login decides how the next request is parsed.
     Reparse,
-    /// It was costly or has started a job, and ends the session's turn.
+    /// The request was costly or has started a job, so it ends the session's turn.
     Yield,
-    /// It has not run, since other connections have pinned the memory that it needs.
-    Blocked,
-    /// It has not run, since the journal is behind.
-    Throttled,
-    /// It has not run, since the flash tier is behind.
-    Congested,
-    /// It has not run, and its value is being read from flash.
-    Load,
-    /// It has not run, and now can.
-    Retry,
+    /// The request has been answered, and is the connection's last.
     Close,
+    /// The request has not run, but whatever was in its way has been cleared.
+    Retry,
+    /// The request has not run, and is to be tried again when the wait is over.
+    Blocked(Wait),
 }
 
-impl Flow {
-    /// Whether the request is done with. Otherwise it is to be tried again.
+impl Outcome {
+    /// Whether the request is done with. Otherwise the request is to be tried again.
     #[inline]
     pub fn has_run(self) -> bool {
         match self {
-            Self::Next | Self::SkipKeys | Self::Reparse | Self::Yield | Self::Close => true,
-            Self::Blocked | Self::Throttled | Self::Congested | Self::Load | Self::Retry => false,
+            Self::Done | Self::SkipKeys | Self::Reparse | Self::Yield | Self::Close => true,
+            Self::Retry | Self::Blocked(_) => false,
         }
     }
 
     /// What the session must wait for before its next request, if anything.
-    pub fn stop(self) -> Option<Stop> {
+    pub fn wait(self) -> Option<Wait> {
         match self {
-            Self::Next | Self::SkipKeys | Self::Reparse | Self::Yield | Self::Retry => None,
-            Self::Blocked => Some(Stop::Memory(Shortage::Pinned)),
-            Self::Throttled => Some(Stop::Memory(Shortage::Journal)),
-            Self::Congested => Some(Stop::Memory(Shortage::Flash)),
-            Self::Load => Some(Stop::Disk),
-            Self::Close => Some(Stop::Closed),
-        }
-    }
-
-    /// For a write that has failed for want of room that will come.
-    #[inline]
-    pub fn waiting_for(error: WriteError) -> Option<Self> {
-        match error {
-            WriteError::MemoryPinned => Some(Self::Blocked),
-            WriteError::JournalBusy => Some(Self::Throttled),
-            WriteError::FlashBusy => Some(Self::Congested),
-            WriteError::NotStored
-            | WriteError::Exists(_)
-            | WriteError::NotFound
-            | WriteError::NotNumeric
-            | WriteError::TooLarge
-            | WriteError::NoMemory
-            | WriteError::OnFlash
-            | WriteError::ReadOnly
-            | WriteError::DiskFailing => None,
+            Self::Done | Self::SkipKeys | Self::Reparse | Self::Yield | Self::Retry => None,
+            Self::Close => Some(Wait::Closed),
+            Self::Blocked(wait) => Some(wait),
         }
     }
 
@@ -131,7 +74,7 @@ impl Flow {
     pub fn after_error(reply: &Reply) -> Self {
         match reply {
             Reply::Values(values) if !values.last => Self::SkipKeys,
-            Reply::Values(_) | Reply::Line { .. } | Reply::Meta(_) | Reply::Binary(_) => Self::Next,
+            Reply::Values(_) | Reply::Line { .. } | Reply::Meta(_) | Reply::Binary(_) => Self::Done,
         }
     }
 }
@@ -144,10 +87,10 @@ impl Context<'_> {
     }
 
     /// Answers a request that is malformed or not allowed.
-    pub(super) fn reject(&mut self, error: ProtocolError, reply: &Reply) -> Flow {
+    pub(super) fn reject(&mut self, error: ProtocolError, reply: &Reply) -> Outcome {
         self.counters.add(Counter::bad_requests, 1);
         reply.fail(self.out, error);
-        Flow::after_error(reply)
+        Outcome::after_error(reply)
     }
 
     /// A write that fails may still leave a record, that its key is gone. One that the journal has
@@ -157,13 +100,13 @@ impl Context<'_> {
     }
 
     /// Answers a request that the store has not carried out.
-    pub(super) fn refuse(&mut self, error: WriteError, reply: &Reply) -> Flow {
-        if let Some(flow) = Flow::waiting_for(error) {
-            return flow;
+    pub(super) fn refuse(&mut self, error: WriteError, reply: &Reply) -> Outcome {
+        if let Some(shortage) = Shortage::behind(error) {
+            return Outcome::Blocked(Wait::Memory(shortage));
         }
         self.note_write_error(error);
         self.counters.add_write_error(error);
         reply.refused(self.out, error);
-        Flow::after_error(reply)
+        Outcome::after_error(reply)
     }
 }

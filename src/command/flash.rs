@@ -3,8 +3,9 @@
 use arrayvec::ArrayVec;
 
 use super::batch::{Batch, Step, Work};
-use super::context::{Context, Flow};
+use super::context::{Context, Outcome};
 use super::splice::Splice;
+use super::wait::{Shortage, Wait};
 use crate::flash::{Arrival, Event, Loads, Popularity};
 use crate::protocol::{Operation, Read};
 use crate::store::{FoundStub, Key, Loss, MAX_COPIED_BYTES, Stub, WriteError};
@@ -47,22 +48,22 @@ pub fn deliver(cx: &mut Context, key: Key, FoundStub { stub, was_read }: FoundSt
 /// For a request that cannot run while its key's value is on flash: has that read, and once it has
 /// arrived puts it back in memory.
 #[cold]
-pub fn recall(cx: &mut Context, key: Key) -> Flow {
+pub fn recall(cx: &mut Context, key: Key) -> Outcome {
     let (stubs, now) = (cx.service.store.stubs(), cx.now);
     let (Some(FoundStub { stub, .. }), Some(loads)) = (stubs.find(key, now), &mut cx.loads) else {
-        return Flow::Retry;
+        return Outcome::Retry;
     };
     let (loss, event) = match loads.get(stub) {
         None => {
             loads.request(key.bytes(), stub);
-            return Flow::Load;
+            return Outcome::Blocked(Wait::Disk);
         }
         Some(Arrival::Lost) => (Some(Loss::Damaged), Event::LostValue),
         Some(Arrival::Value(value)) => match stubs.recache(key, (stub, value), now) {
             Ok(()) => (None, Event::Recache),
             Err(WriteError::NotFound) => (None, Event::AbandonedRead),
-            Err(error) => match Flow::waiting_for(error) {
-                Some(flow) => return flow,
+            Err(error) => match Shortage::behind(error) {
+                Some(shortage) => return Outcome::Blocked(Wait::Memory(shortage)),
                 None => (Some(Loss::Evicted), Event::NoMemory),
             },
         },
@@ -71,7 +72,7 @@ pub fn recall(cx: &mut Context, key: Key) -> Flow {
         loads.flash().count(event);
     }
     loads.release(stub, now);
-    Flow::Retry
+    Outcome::Retry
 }
 
 /// Asks for the values that the steps from `first` on will need, so that the disk reads them together.

@@ -1,7 +1,7 @@
 //! Commands that take many turns. Their connection waits for them, and no other does.
 
-use super::context::{Context, Stop};
-
+use super::context::Context;
+use super::wait::Wait;
 use crate::protocol::{ClassSet, DumpFormat, Reply};
 use crate::replication::{Feed, Progress};
 use crate::stats::Watcher;
@@ -34,7 +34,7 @@ pub enum Work {
 
 impl Work {
     /// Does one turn's work. Returns the last line of the reply once all is done, and until then a wait.
-    fn advance(&mut self, cx: &mut Context) -> Result<&'static str, Stop> {
+    fn advance(&mut self, cx: &mut Context) -> Result<&'static str, Wait> {
         let (store, out, now) = (&cx.service.store, &mut *cx.out, cx.now);
         match self {
             Self::Dump {
@@ -54,33 +54,33 @@ impl Work {
                     .has_more();
                 (!more || *items_left == 0)
                     .then(|| format.last_line())
-                    .ok_or(Stop::Turn)
+                    .ok_or(Wait::Turn)
             }
             Self::FlushPrefix { prefix, cursor } => {
                 (!store.walks().flush_prefix(cursor, prefix, now).has_more())
                     .then_some("OK")
-                    .ok_or(Stop::Turn)
+                    .ok_or(Wait::Turn)
             }
             Self::Feed(feed) => Err(match feed.advance((store, cx.loads.as_mut()), out, now) {
-                Progress::Loading => Stop::Disk,
-                Progress::More => Stop::Turn,
-                Progress::CaughtUp => Stop::Idle,
-                Progress::CutOff => Stop::Closed,
+                Progress::Loading => Wait::Disk,
+                Progress::More => Wait::Turn,
+                Progress::CaughtUp => Wait::Job,
+                Progress::CutOff => Wait::Closed,
             }),
             Self::Watch(watcher) => {
                 watcher.take_lines(out, now);
-                Err(Stop::Idle)
+                Err(Wait::Job)
             }
             Self::Reassign { shard } => (!store.admin().advance_reassign(*shard, now).has_more())
                 .then_some("OK")
-                .ok_or(Stop::Turn),
+                .ok_or(Wait::Turn),
         }
     }
 }
 
 impl Job {
     /// Does one turn's work. Returns what to wait for, or `None` once the job has answered.
-    pub fn advance(&mut self, cx: &mut Context) -> Option<Stop> {
+    pub fn advance(&mut self, cx: &mut Context) -> Option<Wait> {
         let noreply = self.noreply;
         cx.wrote |= matches!(self.work, Work::FlushPrefix { .. });
         let last_line = self.work.advance(cx);

@@ -1,20 +1,25 @@
 //! The two ways to log in: a `set` in the text protocol, and SASL in the binary one.
 
-use super::context::{Context, Flow};
+use super::context::{Context, Outcome};
 use crate::protocol::{ProtocolError, Reply};
 use crate::stats::Counter;
 
 /// The binary protocol's list of SASL mechanisms.
-pub(super) fn list_mechanisms(cx: &mut Context, reply: &Reply) -> Flow {
+pub(super) fn list_mechanisms(cx: &mut Context, reply: &Reply) -> Outcome {
     if !cx.service.logins.are_required() {
         return cx.reject(ProtocolError::UNKNOWN, reply);
     }
     reply.text(cx.out, "", "PLAIN");
-    Flow::Next
+    Outcome::Done
 }
 
 /// A login in the binary protocol.
-pub(super) fn sasl(cx: &mut Context, logged_in: &mut bool, message: &[u8], reply: &Reply) -> Flow {
+pub(super) fn sasl(
+    cx: &mut Context,
+    logged_in: &mut bool,
+    message: &[u8],
+    reply: &Reply,
+) -> Outcome {
     if !cx.service.logins.are_required() {
         return cx.reject(ProtocolError::UNKNOWN, reply);
     }
@@ -22,7 +27,7 @@ pub(super) fn sasl(cx: &mut Context, logged_in: &mut bool, message: &[u8], reply
 }
 
 /// A `set` before the login, whose value is taken for one.
-pub(super) fn text(cx: &mut Context, logged_in: &mut bool, value: &[u8], reply: &Reply) -> Flow {
+pub(super) fn text(cx: &mut Context, logged_in: &mut bool, value: &[u8], reply: &Reply) -> Outcome {
     conclude(cx, logged_in, cx.service.logins.check_text(value), reply)
 }
 
@@ -31,7 +36,7 @@ fn conclude(
     logged_in: &mut bool,
     verdict: Result<(), ProtocolError>,
     reply: &Reply,
-) -> Flow {
+) -> Outcome {
     cx.counters.add(Counter::auth_cmds, 1);
     (cx.counters).add(Counter::auth_errors, usize::from(verdict.is_err()));
     *logged_in = verdict.is_ok();
@@ -40,5 +45,5 @@ fn conclude(
         (Ok(()), _) => reply.done(cx.out, "STORED"),
         (Err(error), _) => reply.fail(cx.out, error),
     }
-    Flow::Reparse
+    Outcome::Reparse
 }

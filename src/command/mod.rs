@@ -1,8 +1,10 @@
 //! Runs requests against the store, counts them, and writes their replies.
 //!
 //! A [`Session`] is one client's side of that: where its parser stands, and whether it has logged
-//! in. It is handed input and a [`Context`], runs what it can, and says why it stopped. It keeps no
-//! bytes. The commands are grouped by family: `read`, `write`, `login`, `admin` and `stats`.
+//! in. It is handed input and a [`Context`], runs what it can, and names the [`Wait`] that
+//! stopped it. It keeps no bytes.
+//!
+//! The commands are grouped by family: `read`, `write`, `login`, `admin` and `stats`.
 
 mod admin;
 mod batch;
@@ -19,9 +21,10 @@ mod splice;
 mod stats;
 mod trace;
 mod upload;
+mod wait;
 mod write;
 
-pub use context::{Context, Shortage, Stop};
+pub use context::Context;
 pub use logins::Logins;
 pub use runtime::Runtime;
 pub use service::Service;
@@ -29,3 +32,4 @@ pub use session::Session;
 pub use splice::Splice;
 pub use stats::{Snapshot, prefix_lines};
 pub use upload::{Incoming, SpareUploads};
+pub use wait::{Shortage, Wait};

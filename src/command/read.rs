@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 
 use super::batch::{Step, Work, load_ahead};
-use super::context::{Context, Flow};
+use super::context::{Context, Outcome};
 use super::{flash, trace};
 use crate::clock::Now;
 use crate::protocol::{
@@ -77,16 +77,16 @@ pub fn get_run<'a>(
     reader: &mut Reader<'a>,
     steps: &[Step<'a>],
     input: &[u8],
-) -> (usize, Flow) {
+) -> (usize, Outcome) {
     let run = &Run { input, now: cx.now };
-    let (left, flow) = match &steps[0].work {
+    let (left, outcome) = match &steps[0].work {
         &Work::Read(form) if cx.is_traced => return get_traced(cx, &steps[0], form, input),
         Work::Read(Form::Text(_)) => serve::<TextValues>(cx, reader, steps, run),
         Work::Read(Form::Meta(_)) => serve::<MetaFlags>(cx, reader, steps, run),
         Work::Read(Form::Binary(_)) => serve::<BinaryReply>(cx, reader, steps, run),
-        Work::Request(_) => (steps.len(), Flow::Next),
+        Work::Request(_) => (steps.len(), Outcome::Done),
     };
-    (steps.len() - left, flow)
+    (steps.len() - left, outcome)
 }
 
 /// Returns the number of steps that are left.
@@ -96,11 +96,11 @@ fn serve<'a, F: ReplyFormat>(
     reader: &mut Reader<'a>,
     steps: &[Step<'a>],
     run: &Run,
-) -> (usize, Flow) {
+) -> (usize, Outcome) {
     let mut later = steps.iter();
     while let Some(step) = later.next() {
         if format_of::<F>(step).is_none() || cx.out.len() >= cx.output_limit {
-            return (later.len() + 1, Flow::Next);
+            return (later.len() + 1, Outcome::Done);
         }
         load_ahead(later.as_slice());
         let format = PhantomData::<F>;
@@ -108,19 +108,19 @@ fn serve<'a, F: ReplyFormat>(
         match reader.read(&step.probe, cx.out, read) {
             Ok(found) => cx.counters.add_hit(found.class, found.queue),
             Err(miss) => match get_missed(cx, miss, read) {
-                Flow::Next => {}
-                flow => return (later.len() + usize::from(!flow.has_run()), flow),
+                Outcome::Done => {}
+                outcome => return (later.len() + usize::from(!outcome.has_run()), outcome),
             },
         }
         if cx.sampler.is_due() {
             sample(cx, &step.probe);
         }
     }
-    (0, Flow::Next)
+    (0, Outcome::Done)
 }
 
 #[inline(never)]
-fn get_missed<F: ReplyFormat>(cx: &mut Context, miss: Miss, read: PlainRead<F>) -> Flow {
+fn get_missed<F: ReplyFormat>(cx: &mut Context, miss: Miss, read: PlainRead<F>) -> Outcome {
     let (key, reply) = (read.step.probe.key(), read.format().reply(read));
     missed(cx, miss, Counter::get_misses, key, &reply)
 }
@@ -132,7 +132,7 @@ fn sample(cx: &mut Context, probe: &Probe) {
 
 /// Serves one plain read while requests are traced.
 #[cold]
-fn get_traced(cx: &mut Context, step: &Step, form: Form, input: &[u8]) -> (usize, Flow) {
+fn get_traced(cx: &mut Context, step: &Step, form: Form, input: &[u8]) -> (usize, Outcome) {
     let (key, end) = (step.probe.key(), step.end);
     let reply = Read {
         key: key.bytes(),
@@ -140,15 +140,15 @@ fn get_traced(cx: &mut Context, step: &Step, form: Form, input: &[u8]) -> (usize
         end,
     }
     .reply(input);
-    let flow = get_locked(cx, key, &reply);
+    let outcome = get_locked(cx, key, &reply);
     if cx.sampler.is_due() {
         sample(cx, &step.probe);
     }
-    (usize::from(flow.has_run()), flow)
+    (usize::from(outcome.has_run()), outcome)
 }
 
 /// A plain read under the shard's lock.
-fn get_locked(cx: &mut Context, key: Key, reply: &Reply) -> Flow {
+fn get_locked(cx: &mut Context, key: Key, reply: &Reply) -> Outcome {
     let read = Fetch {
         lease: matches!(reply, Reply::Meta(_)).then(LeaseRequest::default),
         ..Fetch::default()
@@ -166,7 +166,7 @@ struct Seen {
 }
 
 /// A read that may change its item.
-pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Flow {
+pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Outcome {
     let (store, counters, now) = (&cx.service.store, cx.counters, cx.now);
     let misses = if fetch.touch.is_some() {
         Counter::touch_misses
@@ -222,11 +222,11 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Flow {
     if let Some((stub, at)) = seen.and_then(|it| it.on_flash) {
         flash::deliver(cx, key, stub, at);
     }
-    Flow::Next
+    Outcome::Done
 }
 
 #[inline(always)]
-fn missed(cx: &mut Context, miss: Miss, counter: Counter, key: Key, reply: &Reply) -> Flow {
+fn missed(cx: &mut Context, miss: Miss, counter: Counter, key: Key, reply: &Reply) -> Outcome {
     match miss {
         Miss::Absent => {}
         Miss::Expired => cx.counters.add(Counter::get_expired, 1),
@@ -235,11 +235,11 @@ fn missed(cx: &mut Context, miss: Miss, counter: Counter, key: Key, reply: &Repl
     }
     cx.counters.add(counter, 1);
     reply.missed(cx.out, key.bytes());
-    Flow::Next
+    Outcome::Done
 }
 
 /// `me`. `written` is the key as the client wrote it.
-pub fn describe(cx: &mut Context, key: Key, written: &[u8]) -> Flow {
+pub fn describe(cx: &mut Context, key: Key, written: &[u8]) -> Outcome {
     cx.counters.add(Counter::cmd_meta, 1);
     let (store, now) = (&cx.service.store, cx.now);
     let unnoticed = Fetch {
@@ -252,5 +252,5 @@ pub fn describe(cx: &mut Context, key: Key, written: &[u8]) -> Flow {
     if found.is_err() {
         Reply::LINE.done(cx.out, "EN");
     }
-    Flow::Next
+    Outcome::Done
 }

@@ -1,12 +1,13 @@
 //! One client's requests, from bytes to the family of commands that runs each.
 
 use super::batch::{Batch, Work, load_ahead};
-use super::context::{Context, Flow, Stop};
+use super::context::{Context, Outcome};
 use super::job::{self, Job};
 use super::login;
 use super::logins::MAX_LOGIN_BYTES;
 use super::service::Service;
 use super::upload::{Incoming, SpareUploads};
+use super::wait::Wait;
 use super::{admin, flash, read, write};
 use crate::clock::Now;
 use crate::protocol::{Admin, Dialect, First, Operation, Parser, ProtocolError, Reply, Request};
@@ -104,41 +105,41 @@ impl Session {
         cx: &mut Context,
         spare: &mut SpareUploads,
         input: &[u8],
-    ) -> (usize, Stop) {
+    ) -> (usize, Wait) {
         let mut used = 0;
         loop {
-            if let Some(stop) = self.run_job(cx) {
-                return (used, stop);
+            if let Some(wait) = self.run_job(cx) {
+                return (used, wait);
             }
             if self.incoming.is_some() {
-                let (len, stop) = self.run_upload(cx, spare, &input[used..]);
+                let (len, wait) = self.run_upload(cx, spare, &input[used..]);
                 used += len;
-                if let Some(stop) = stop {
-                    return (used, stop);
+                if let Some(wait) = wait {
+                    return (used, wait);
                 }
             }
             if used == input.len() {
-                return (used, Stop::Input(1));
+                return (used, Wait::Input(1));
             }
             if self.requests_left == 0 {
                 cx.counters.add(Counter::conn_yields, 1);
-                return (used, Stop::Turn);
+                return (used, Wait::Turn);
             }
-            let (len, stop) = if self.logged_in {
+            let (len, wait) = if self.logged_in {
                 self.run_batch(cx, &input[used..])
             } else {
                 self.run_before_login(cx, &input[used..])
             };
             used += len;
-            match stop {
+            match wait {
                 None => {}
-                Some(Stop::Input(needed)) if needed > MAX_COPIED_BYTES => {
+                Some(Wait::Input(needed)) if needed > MAX_COPIED_BYTES => {
                     match self.begin_upload(cx, spare, &input[used..]) {
                         Some(header_len) => used += header_len,
-                        None => return (used, Stop::Input(needed)),
+                        None => return (used, Wait::Input(needed)),
                     }
                 }
-                Some(stop) => return (used, stop),
+                Some(wait) => return (used, wait),
             }
         }
     }
@@ -164,53 +165,56 @@ impl Session {
         cx: &mut Context,
         spare: &mut SpareUploads,
         input: &[u8],
-    ) -> (usize, Option<Stop>) {
+    ) -> (usize, Option<Wait>) {
         let incoming = self.incoming.as_mut().expect("an upload has begun");
-        let (len, stop) = incoming.advance(cx, self.parser, input);
-        if let Some(finished) = self.incoming.take_if(|_| stop.is_none()) {
+        let (len, wait) = incoming.advance(cx, self.parser, input);
+        if let Some(finished) = self.incoming.take_if(|_| wait.is_none()) {
             spare.end(&cx.service.store, finished, cx.now);
         }
-        (len, stop)
+        (len, wait)
     }
 
     /// Advances the session's job. Returns what to wait for, or `None` if no job is left.
     #[inline]
-    fn run_job(&mut self, cx: &mut Context) -> Option<Stop> {
+    fn run_job(&mut self, cx: &mut Context) -> Option<Wait> {
         let job = self.job.as_mut()?;
         if cx.out.len() >= cx.output_limit {
-            return Some(Stop::Output);
+            return Some(Wait::Output);
         }
         if std::mem::take(&mut self.requests_left) == 0 {
-            return Some(Stop::Turn);
+            return Some(Wait::Turn);
         }
-        let stop = job.advance(cx);
-        self.job.take_if(|_| stop.is_none());
-        stop
+        let wait = job.advance(cx);
+        self.job.take_if(|_| wait.is_none());
+        wait
     }
 
-    fn run_batch(&mut self, cx: &mut Context, input: &[u8]) -> (usize, Option<Stop>) {
+    fn run_batch(&mut self, cx: &mut Context, input: &[u8]) -> (usize, Option<Wait>) {
         if cx.out.len() >= cx.output_limit {
-            return (0, Some(Stop::Output));
+            return (0, Some(Wait::Output));
         }
         let store = &cx.service.store;
         let (mut batch, mut reader) = (Batch::new(store, self.requests_left), store.reader(cx.now));
         let rest = batch.cut(self.parser, input, cx.now);
-        let (mut ran, mut flow) = (0, Flow::Next);
-        while ran < batch.steps.len() && flow == Flow::Next && cx.out.len() < cx.output_limit {
+        let (mut ran, mut outcome) = (0, Outcome::Done);
+        while ran < batch.steps.len()
+            && matches!(outcome, Outcome::Done)
+            && cx.out.len() < cx.output_limit
+        {
             let Work::Request(number) = batch.steps[ran].work else {
                 let served;
-                (served, flow) = read::get_run(cx, &mut reader, &batch.steps[ran..], input);
+                (served, outcome) = read::get_run(cx, &mut reader, &batch.steps[ran..], input);
                 ran += served;
                 continue;
             };
             load_ahead(&batch.steps[ran + 1..]);
             reader.set_marks();
             let (request, probe) = (batch.request(number), &batch.steps[ran].probe);
-            flow = match (&request.operation, request.plain_key()) {
+            outcome = match (&request.operation, request.plain_key()) {
                 (Operation::Put(put), Some(_)) => write::put(cx, probe, put, &request.reply),
                 (_, key) => self.execute(cx, request, key.map(|_| probe.key())),
             };
-            if flow.has_run() {
+            if outcome.has_run() {
                 if cx.sampler.is_due() {
                     cx.sampler.pick(item_key(request), cx.now);
                 }
@@ -219,35 +223,35 @@ impl Session {
         }
         reader.set_marks();
         self.requests_left -= ran;
-        if flow == Flow::Next && ran == batch.steps.len() {
+        if matches!(outcome, Outcome::Done) && ran == batch.steps.len() {
             self.parser = rest.parser;
-            return (rest.start, rest.needed.map(Stop::Input));
+            return (rest.start, rest.needed.map(Wait::Input));
         }
-        if flow == Flow::Load {
+        if outcome == Outcome::Blocked(Wait::Disk) {
             flash::read_ahead(cx, &batch, ran + 1, input);
         }
         let mut used = 0;
         if ran > 0 {
             (used, self.parser) = batch.position_after(ran);
         }
-        (used, self.follow(flow))
+        (used, self.follow(outcome))
     }
 
     /// Takes one request, since it may be a login.
     #[cold]
-    fn run_before_login(&mut self, cx: &mut Context, input: &[u8]) -> (usize, Option<Stop>) {
+    fn run_before_login(&mut self, cx: &mut Context, input: &[u8]) -> (usize, Option<Wait>) {
         if cx.out.len() >= cx.output_limit {
-            return (0, Some(Stop::Output));
+            return (0, Some(Wait::Output));
         }
         let mut first = First::Nothing;
         let rest = self
             .parser
             .parse(input, MAX_LOGIN_BYTES, cx.now, &mut first);
         self.parser = rest.parser;
-        let flow = match first {
+        let outcome = match first {
             First::Read(read) => cx.reject(ProtocolError::NOT_LOGGED_IN, &read.reply(input)),
             First::Request(request) => self.execute_before_login(cx, &request),
-            First::Nothing => return (rest.start, rest.needed.map(Stop::Input)),
+            First::Nothing => return (rest.start, rest.needed.map(Wait::Input)),
         };
         self.requests_left -= 1;
         // A length that no value may have is a mistake, and a stranger gets no such upload.
@@ -255,25 +259,25 @@ impl Session {
             > cx.service.store.options().max_value_bytes + "\r\n".len()
         {
             if self.parser.is_binary() {
-                return (rest.start, Some(Stop::Closed));
+                return (rest.start, Some(Wait::Closed));
             }
             self.parser = Parser::new(Dialect::Text);
         }
-        (rest.start, self.follow(flow))
+        (rest.start, self.follow(outcome))
     }
 
-    fn follow(&mut self, flow: Flow) -> Option<Stop> {
-        if flow == Flow::SkipKeys {
+    fn follow(&mut self, outcome: Outcome) -> Option<Wait> {
+        if outcome == Outcome::SkipKeys {
             self.parser.skip_line();
-        } else if flow == Flow::Yield {
+        } else if outcome == Outcome::Yield {
             self.requests_left = 0;
         }
-        flow.stop()
+        outcome.wait()
     }
 
     /// `key` is `None` if the request has none, or that has yet to be decoded.
     #[inline(never)]
-    fn execute(&mut self, cx: &mut Context, request: &Request, key: Option<Key>) -> Flow {
+    fn execute(&mut self, cx: &mut Context, request: &Request, key: Option<Key>) -> Outcome {
         let reply = &request.reply;
         match (&request.operation, key) {
             (Operation::Put(put), Some(key)) => {
@@ -300,7 +304,7 @@ impl Session {
             },
             (Operation::EndOfValues, _) => {
                 reply.done(cx.out, "END");
-                Flow::Next
+                Outcome::Done
             }
             (Operation::Admin(command), _) => self.administer(cx, command, reply),
             (Operation::SaslMechanisms, _) => login::list_mechanisms(cx, reply),
@@ -312,7 +316,7 @@ impl Session {
         }
     }
 
-    fn execute_before_login(&mut self, cx: &mut Context, request: &Request) -> Flow {
+    fn execute_before_login(&mut self, cx: &mut Context, request: &Request) -> Outcome {
         match (&request.operation, &request.reply) {
             (Operation::Put(put), reply @ Reply::Line { .. }) if put.is_unconditional() => {
                 login::text(cx, &mut self.logged_in, put.value, reply)
@@ -324,12 +328,12 @@ impl Session {
         }
     }
 
-    fn administer(&mut self, cx: &mut Context, command: &Admin, reply: &Reply) -> Flow {
+    fn administer(&mut self, cx: &mut Context, command: &Admin, reply: &Reply) -> Outcome {
         self.job = admin::run(cx, command, reply, self.allows_jobs).map(Box::new);
         // Clients put these two between their requests, and they cost nothing.
         match matches!(command, Admin::Noop | Admin::Version) {
-            true => Flow::Next,
-            false => Flow::Yield,
+            true => Outcome::Done,
+            false => Outcome::Yield,
         }
     }
 }
@@ -345,7 +349,7 @@ fn item_key(request: &Request) -> Option<KeyBytes> {
     request.decoded_key().filter(|_| uses_item)
 }
 
-fn quit(cx: &mut Context, error: Option<ProtocolError>, reply: &Reply) -> Flow {
+fn quit(cx: &mut Context, error: Option<ProtocolError>, reply: &Reply) -> Outcome {
     match (error, reply) {
         (Some(error), _) => {
             (cx.counters).add(
@@ -357,5 +361,5 @@ fn quit(cx: &mut Context, error: Option<ProtocolError>, reply: &Reply) -> Flow {
         (None, Reply::Binary(_)) => reply.done(cx.out, ""),
         (None, _) => {}
     }
-    Flow::Close
+    Outcome::Close
 }

@@ -3,7 +3,8 @@
 //! The request's header is kept as it came, and parsed again when the value is complete. Only then
 //! does the write run, so its expiry and its conditions mean what they do for a small value.
 
-use super::context::{Context, Flow, Shortage, Stop};
+use super::context::{Context, Outcome};
+use super::wait::{Shortage, Wait};
 use super::write;
 use crate::clock::Now;
 use crate::protocol::{Announcement, Operation, Parser, ProtocolError, Request};
@@ -173,27 +174,27 @@ impl Incoming {
         cx: &mut Context,
         parser: Parser,
         input: &[u8],
-    ) -> (usize, Option<Stop>) {
+    ) -> (usize, Option<Wait>) {
         let mut used = 0;
         while self.missing_bytes() > 0 {
             let rest = &input[used..];
             if rest.is_empty() {
-                return (used, Some(Stop::Input(1)));
+                return (used, Some(Wait::Input(1)));
             }
             used += match self.make_room(&cx.service.store, rest.len(), cx.now) {
-                Err(shortage) => return (used, Some(Stop::Memory(shortage))),
+                Err(shortage) => return (used, Some(Wait::Memory(shortage))),
                 Ok(Some(upload)) => upload.write(rest),
                 Ok(None) => self.skip(rest.len()),
             };
         }
         let Some(trailer) = input[used..].get(..self.trailer_len) else {
-            return (used, Some(Stop::Input(self.trailer_len)));
+            return (used, Some(Wait::Input(self.trailer_len)));
         };
         loop {
             match self.finish(cx, parser, trailer) {
-                Flow::Retry => {}
-                flow if flow.has_run() => return (used + trailer.len(), None),
-                flow => return (used, flow.stop()),
+                Outcome::Retry => {}
+                outcome if outcome.has_run() => return (used + trailer.len(), None),
+                outcome => return (used, outcome.wait()),
             }
         }
     }
@@ -207,7 +208,7 @@ impl Incoming {
         skipped
     }
 
-    fn finish(&mut self, cx: &mut Context, parser: Parser, trailer: &[u8]) -> Flow {
+    fn finish(&mut self, cx: &mut Context, parser: Parser, trailer: &[u8]) -> Outcome {
         let (store, now) = (&cx.service.store, cx.now);
         let announced = parser.announcement(&self.header, now);
         let announced = announced.expect("it was parsed before");

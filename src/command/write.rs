@@ -1,6 +1,7 @@
 //! The commands that store, change or delete an item.
 
-use super::context::{Context, Flow};
+use super::context::{Context, Outcome};
+use super::wait::Shortage;
 use super::{flash, trace};
 use crate::protocol::Reply;
 use crate::stats::{ClassCounter, Counter};
@@ -8,7 +9,7 @@ use crate::store::{Arithmetic, Delete, Key, Probe, Put, Stored, WriteError};
 
 /// `set`, `add`, `replace`, `append`, `prepend` and `cas`, in any protocol.
 #[inline(always)]
-pub fn put(cx: &mut Context, probe: &Probe, put: &Put, reply: &Reply) -> Flow {
+pub fn put(cx: &mut Context, probe: &Probe, put: &Put, reply: &Reply) -> Outcome {
     let outcome = cx.service.store.put_probed(probe, put, cx.now);
     conclude_put(cx, probe.key(), put, put.value.len(), outcome, reply)
 }
@@ -22,7 +23,7 @@ pub fn conclude_put(
     len: usize,
     outcome: Result<Stored, WriteError>,
     reply: &Reply,
-) -> Flow {
+) -> Outcome {
     let counters = cx.counters;
     let compared = put.compare_cas.is_some();
     // Each outcome is counted once. `Counters::totals` sums them into `cmd_set`.
@@ -32,7 +33,7 @@ pub fn conclude_put(
         Err(WriteError::Exists(class)) => counters.add_to_class(class, ClassCounter::cas_badval),
         Err(WriteError::NotFound) => counters.add(Counter::cas_misses, 1),
         Err(WriteError::OnFlash) => return flash::recall(cx, key),
-        Err(error) if Flow::waiting_for(error).is_some() => return cx.refuse(error, reply),
+        Err(error) if Shortage::behind(error).is_some() => return cx.refuse(error, reply),
         Err(error) => {
             counters.add(Counter::cmd_set, 1);
             counters.add_write_error(error);
@@ -46,21 +47,21 @@ pub fn conclude_put(
         trace::put(cx, key, put, len, outcome);
     }
     reply.stored(cx.out, put.mode, len, outcome);
-    Flow::Next
+    Outcome::Done
 }
 
 /// Answers a write of a value above `-I`. An unconditional one drops the old value.
 #[inline(never)]
-pub fn refuse_oversized(cx: &mut Context, key: Key, unconditional: bool, reply: &Reply) -> Flow {
+pub fn refuse_oversized(cx: &mut Context, key: Key, unconditional: bool, reply: &Reply) -> Outcome {
     cx.service.store.abandon_write(key, unconditional, cx.now);
     cx.refuse(WriteError::TooLarge, reply)
 }
 
 /// `delete`, in any protocol.
 #[inline(never)]
-pub fn delete(cx: &mut Context, key: Key, delete: &Delete, reply: &Reply) -> Flow {
+pub fn delete(cx: &mut Context, key: Key, delete: &Delete, reply: &Reply) -> Outcome {
     let outcome = cx.service.store.delete(key, delete, cx.now);
-    if cx.is_traced && outcome.err().and_then(Flow::waiting_for).is_none() {
+    if cx.is_traced && outcome.err().and_then(Shortage::behind).is_none() {
         trace::delete(cx, key, outcome.ok(), reply);
     }
     match outcome {
@@ -68,7 +69,7 @@ pub fn delete(cx: &mut Context, key: Key, delete: &Delete, reply: &Reply) -> Flo
             cx.counters.add_to_class(class, ClassCounter::delete_hits);
             cx.wrote = true;
             reply.deleted(cx.out);
-            Flow::Next
+            Outcome::Done
         }
         Err(error) => {
             let missed = matches!(error, WriteError::NotFound | WriteError::Exists(_));
@@ -80,7 +81,7 @@ pub fn delete(cx: &mut Context, key: Key, delete: &Delete, reply: &Reply) -> Flo
 
 /// `incr` and `decr`, in any protocol.
 #[inline(never)]
-pub fn arithmetic(cx: &mut Context, key: Key, change: &Arithmetic, reply: &Reply) -> Flow {
+pub fn arithmetic(cx: &mut Context, key: Key, change: &Arithmetic, reply: &Reply) -> Outcome {
     let (hits, misses) = if change.decrement {
         (ClassCounter::decr_hits, Counter::decr_misses)
     } else {
@@ -94,7 +95,7 @@ pub fn arithmetic(cx: &mut Context, key: Key, change: &Arithmetic, reply: &Reply
             }
             cx.wrote = true;
             reply.calculated(cx.out, counted, cx.now);
-            Flow::Next
+            Outcome::Done
         }
         Err(WriteError::OnFlash) => flash::recall(cx, key),
         Err(error) => {

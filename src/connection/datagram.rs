@@ -1,8 +1,8 @@
 //! One UDP request, served by a connection that lives only as long as it takes.
 
-use super::machine::{Connection, Wait};
+use super::machine::Connection;
 use super::worker::Worker;
-use crate::command::Shortage;
+use crate::command::{Shortage, Wait};
 use crate::persist::Span;
 use crate::protocol::{BinaryReply, Dialect, ProtocolError, Reply};
 use crate::stats::Counter;

@@ -6,7 +6,7 @@ use super::input::Input;
 use super::output::Output;
 use super::worker::Worker;
 use crate::clock::Now;
-use crate::command::{Context, Incoming, Service, Session, Shortage, Splice, Stop};
+use crate::command::{Context, Incoming, Service, Session, Shortage, Splice, Wait};
 use crate::flash::Event;
 use crate::persist::{Commit, Span};
 use crate::protocol::{Dialect, ProtocolError, Reply};
@@ -21,25 +21,6 @@ const FRUGAL_OUTPUT_LIMIT_BYTES: usize = 2 << 10;
 const READ_AHEAD_BYTES: usize = 256 << 10;
 /// Input that is buffered for a client that writes its whole pipeline before it reads.
 const FAR_READ_AHEAD_BYTES: usize = 8 << 20;
-
-/// Why a connection is not running requests.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Wait {
-    /// For the buffered input to reach this length.
-    Input(usize),
-    /// For its next turn: call [`Connection::resume`] in it.
-    Turn,
-    /// For its replies to be sent.
-    Output,
-    /// For memory that other connections hold: call [`Connection::resume`] now and then.
-    Memory(Shortage),
-    /// For values from flash: call [`Connection::resume`] when the worker's reads name it.
-    Disk,
-    /// For its job to have something to do: call [`Connection::resume`] now and then.
-    Job,
-    /// For nothing. Once its replies are sent, it is to be closed.
-    Closed,
-}
 
 /// What has come of [`Connection::resume`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -249,7 +230,7 @@ impl Connection {
         self.settle(worker);
     }
 
-    /// Goes on after [`Wait::Turn`], [`Wait::Memory`], [`Wait::Disk`] or [`Wait::Job`].
+    /// Tries the next request again, after a wait [for the server](Wait::is_for_server).
     pub fn resume(&mut self, worker: &mut Worker) -> Resumed {
         let before = (self.wait, self.input.len());
         if self.wait != Wait::Closed {
@@ -409,7 +390,7 @@ impl Connection {
             thread: worker.thread,
             descriptor: self.descriptor,
         };
-        let (used, stop) = self.session.run(&mut cx, &mut worker.spare_uploads, input);
+        let (used, wait) = self.session.run(&mut cx, &mut worker.spare_uploads, input);
         if cx.wrote
             && let end = worker.service.persistence.log().end()
             && end > worker.log_offset
@@ -419,29 +400,24 @@ impl Connection {
                 .map_or(worker.log_offset, |span| span.start);
             self.uncommitted = Some(Span { start, end });
         }
-        self.wait = match stop {
-            Stop::Input(needed) => Wait::Input(needed),
-            Stop::Turn => Wait::Turn,
-            Stop::Output => Wait::Output,
-            Stop::Memory(Shortage::Flash) => self.wait_for_flash(worker, used),
-            Stop::Memory(shortage) => {
+        match wait {
+            Wait::Memory(Shortage::Flash) => self.note_wait_for_flash(worker, used),
+            Wait::Memory(_) => {
                 let is_new = !matches!(self.wait, Wait::Memory(_));
                 worker.counters.add(Counter::buffer_waits, is_new.into());
-                Wait::Memory(shortage)
             }
-            Stop::Disk => Wait::Disk,
-            Stop::Idle => Wait::Job,
-            Stop::Closed => Wait::Closed,
-        };
+            _ => {}
+        }
+        self.wait = wait;
         used
     }
 
     /// Tells the tier how long the next write has waited. `used` is the input that has just run.
     #[cold]
-    fn wait_for_flash(&mut self, worker: &mut Worker, used: usize) -> Wait {
-        let (wait, now_ms) = (Wait::Memory(Shortage::Flash), worker.now.uptime_ms());
+    fn note_wait_for_flash(&mut self, worker: &mut Worker, used: usize) {
+        let now_ms = worker.now.uptime_ms();
         let flash = worker.service.flash.as_ref().expect("it is congested");
-        if used > 0 || self.wait != wait {
+        if used > 0 || self.wait != Wait::Memory(Shortage::Flash) {
             self.congested_since_ms = now_ms;
             flash.count(Event::WriteWait);
         }
@@ -449,7 +425,6 @@ impl Connection {
         if !(worker.reads.as_mut()).is_some_and(|it| it.of(self.id).holds_values()) {
             flash.note_wait(now_ms.saturating_sub(self.congested_since_ms));
         }
-        wait
     }
 
     /// Brings the buffers and the budget in line with the state that a call has left.

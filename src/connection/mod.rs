@@ -15,6 +15,7 @@ mod output;
 mod tests;
 mod worker;
 
+pub use crate::command::Wait;
 pub use datagram::{Exchange, Served};
-pub use machine::{Connection, Resumed, Transfer, Wait};
+pub use machine::{Connection, Resumed, Transfer};
 pub use worker::Worker;

@@ -304,7 +304,7 @@ impl<S: Default> EventLoop<S> {
             stream.publish_status();
             let wait = stream.connection.wait();
             self.runnable |= wait == Wait::Turn;
-            if matches!(wait, Wait::Turn | Wait::Memory(_) | Wait::Job) && !stream.parked {
+            if wait.is_polled() && !stream.parked {
                 stream.parked = true;
                 self.parked.push(id);
             }

@@ -8,7 +8,7 @@ use slab::Slab;
 use super::stream::Stream;
 use super::sys;
 use crate::clock::Now;
-use crate::connection::{Wait, Worker};
+use crate::connection::Worker;
 use crate::stats::Counter;
 use crate::tls::Tls;
 
@@ -81,10 +81,7 @@ fn reason_to_close<S>(
     tls: Option<&Tls>,
 ) -> Option<Counter> {
     let (now_ms, budget) = (worker.now.uptime_ms(), &worker.service.budget);
-    let waits_for_us = matches!(
-        stream.connection.wait(),
-        Wait::Turn | Wait::Memory(_) | Wait::Disk | Wait::Job
-    ) && !stream.is_sending();
+    let waits_for_us = stream.connection.wait().is_for_server() && !stream.is_sending();
     let is_reading = stream.is_sending() && !stream.is_handshaking() && {
         let unsent_bytes = sys::unsent_bytes(stream.peer.socket.as_fd());
         std::mem::replace(&mut stream.unsent_bytes, unsent_bytes) > unsent_bytes

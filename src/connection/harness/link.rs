@@ -71,9 +71,8 @@ impl Link {
     pub fn resume(&mut self, rig: &mut Rig) -> bool {
         let (worker, id) = (&mut rig.workers[self.thread], self.connection.id);
         let is_due = match self.wait() {
-            Wait::Turn | Wait::Memory(_) | Wait::Job => true,
             Wait::Disk => !(worker.reads.as_mut()).is_some_and(|it| it.of(id).is_loading()),
-            Wait::Input(_) | Wait::Output | Wait::Closed => false,
+            wait => wait.is_polled(),
         };
         is_due && self.connection.resume(worker) == Resumed::Ran
     }
