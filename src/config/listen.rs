@@ -303,7 +303,7 @@ impl Network {
 }
 
 /// The mode of a listener with no TLS prefix.
-fn default_tls_mode(config: &Config) -> TlsMode {
+pub(super) fn default_tls_mode(config: &Config) -> TlsMode {
     match config.tls.as_ref().map(|tls| tls.verify_mode) {
         None => TlsMode::Off,
         Some(0) => TlsMode::ServerOnly,

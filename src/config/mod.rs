@@ -9,6 +9,7 @@
 //! refused by name. This module imports nothing from the rest of the crate, and a `Config` that
 //! exists is consistent, so its readers check nothing again.
 
+mod activation;
 mod auth_file;
 mod command_line;
 mod file;
@@ -35,6 +36,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 
+pub(crate) use self::activation::GivenAddresses;
 pub(crate) use self::command_line::Identity;
 pub(crate) use self::invocation::Invocation;
 use self::listen::Network;

@@ -128,7 +128,8 @@ fn settle_flash(config: &mut Config) {
     }
 }
 
-fn check_sockets(config: &Config) -> Result<()> {
+/// Refuses sockets that would get round a login or a client certificate.
+pub(super) fn check_sockets(config: &Config) -> Result<()> {
     let udp = !config.network.udp_addresses.is_empty();
     ensure!(
         udp || !config.network.listeners.is_empty() || config.network.unix_socket.is_some(),

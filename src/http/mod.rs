@@ -16,7 +16,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::sync::{Arc, OnceLock, mpsc};
 use std::thread::{self, JoinHandle};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 pub use self::clients::MAX_CLIENTS;
@@ -35,10 +35,8 @@ pub struct Metrics {
 }
 
 impl Metrics {
-    /// Opens the port of `--metrics`.
-    pub fn bind(address: SocketAddr) -> Result<Arc<Self>> {
-        let listener = TcpListener::bind(address)
-            .with_context(|| format!("cannot listen on {address} for --metrics"))?;
+    /// Takes the bound port of `--metrics`.
+    pub fn new(listener: TcpListener) -> Result<Arc<Self>> {
         listener.set_nonblocking(true)?;
         Ok(Arc::new(Self {
             address: listener.local_addr()?,

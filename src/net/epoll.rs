@@ -77,14 +77,14 @@ impl Epoll {
         })
     }
 
-    fn accept_some(epoll: &epoll::Epoll, core: &mut Core, endpoint: usize) -> io::Result<()> {
+    fn accept_some(epoll: &epoll::Epoll, core: &mut Core, listener: usize) -> io::Result<()> {
         for _ in 0..ACCEPTS_PER_TURN {
             let flags = libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC;
-            match core.listeners[endpoint].accept4(flags) {
-                Ok((socket, _)) => core.accepted(socket, endpoint),
+            match core.listeners[listener].socket.accept4(flags) {
+                Ok((socket, _)) => core.accepted(socket, listener),
                 Err(error) if core.accept_failed(&error) == Accepting::GoesOn => break,
                 Err(_) => {
-                    return Ok(epoll.delete(&core.listeners[endpoint])?);
+                    return Ok(epoll.delete(&core.listeners[listener].socket)?);
                 }
             }
         }
@@ -169,10 +169,10 @@ impl Driver for Epoll {
                 &core.hub.waker(core.thread),
             )?);
         }
-        for endpoint in core.endpoints(true) {
-            let socket = &core.listeners[endpoint];
+        for listener in core.listener_numbers(true) {
+            let socket = &core.listeners[listener].socket;
             self.epoll
-                .add(socket, event(EpollFlags::EPOLLIN, DATAGRAMS, endpoint))?;
+                .add(socket, event(EpollFlags::EPOLLIN, DATAGRAMS, listener))?;
         }
         Ok(self.epoll.add(
             core.hub.wake_fd(core.thread),
@@ -181,11 +181,11 @@ impl Driver for Epoll {
     }
 
     fn accept(&mut self, core: &mut Core) -> io::Result<()> {
-        for endpoint in core.endpoints(false) {
-            let socket = &core.listeners[endpoint];
+        for listener in core.listener_numbers(false) {
+            let socket = &core.listeners[listener].socket;
             match self
                 .epoll
-                .add(socket, event(EpollFlags::EPOLLIN, LISTENER, endpoint))
+                .add(socket, event(EpollFlags::EPOLLIN, LISTENER, listener))
             {
                 Ok(()) | Err(Errno::EEXIST) => {}
                 Err(error) => return Err(error.into()),

@@ -17,6 +17,7 @@ use socket2::Socket;
 use super::commit::Commits;
 use super::ended_reads::EndedReads;
 use super::hub::Hub;
+use super::listen::Listener;
 use super::shedding::Shedder;
 use super::stream::Stream;
 use super::udp::Datagrams;
@@ -75,7 +76,7 @@ pub trait Driver {
 
     /// Watches for wake-ups and datagrams.
     fn start(&mut self, core: &mut EventLoop<Self::State>) -> io::Result<()>;
-    /// Starts accepting on every endpoint where it has not begun or has paused.
+    /// Starts accepting on every listener where it has not begun or has paused.
     fn accept(&mut self, core: &mut EventLoop<Self::State>) -> io::Result<()>;
     /// Waits for at most `timeout`, calls [`EventLoop::begin_turn`], and reports what has happened.
     fn poll(&mut self, core: &mut EventLoop<Self::State>, timeout: Duration) -> io::Result<()>;
@@ -91,8 +92,7 @@ pub trait Driver {
 pub struct EventLoop<S> {
     pub(super) hub: Arc<Hub>,
     pub(super) thread: usize,
-    /// By endpoint.
-    pub(super) listeners: Vec<Socket>,
+    pub(super) listeners: Vec<Listener>,
     pub(super) worker: Worker,
     pub(super) streams: Slab<Stream<S>>,
     /// Streams that the driver has yet to serve in the turn. Some may have gone.
@@ -118,8 +118,9 @@ impl<S: Default> EventLoop<S> {
     pub fn new(hub: Arc<Hub>, service: Arc<Service>, thread: usize) -> Self {
         let worker = Worker::new(service, thread, hub.clock.now());
         (worker.service.flash.iter()).for_each(|flash| flash.add_waker(hub.waker(thread)));
+        let listeners = hub.listeners().of_thread(thread);
         Self {
-            listeners: hub.take_listeners(thread),
+            listeners,
             commits: Commits::new(&hub, thread, &worker),
             worker,
             hub,
@@ -141,8 +142,8 @@ impl<S: Default> EventLoop<S> {
 
     /// Serves until the hub says to stop, or a client has sent `shutdown`.
     pub fn run(mut self, mut driver: impl Driver<State = S>) -> io::Result<()> {
-        for endpoint in self.endpoints(true) {
-            self.datagrams.add(endpoint, &self.listeners[endpoint])?;
+        for number in self.listener_numbers(true) {
+            self.datagrams.add(number, &self.listeners[number].socket)?;
         }
         let mut outcome = driver.start(&mut self);
         self.hub.note_started();
@@ -313,11 +314,11 @@ impl<S: Default> EventLoop<S> {
         Ok(())
     }
 
-    /// The numbers of the UDP endpoints, or of the others.
-    pub(super) fn endpoints(&self, udp: bool) -> Vec<usize> {
+    /// The numbers of the loop's UDP listeners, or of its other listeners.
+    pub(super) fn listener_numbers(&self, udp: bool) -> Vec<usize> {
         let endpoints = self.hub.endpoints();
-        (0..endpoints.len())
-            .filter(|&number| endpoints[number].is_udp() == udp)
+        (0..self.listeners.len())
+            .filter(|&number| endpoints[self.listeners[number].endpoint].is_udp() == udp)
             .collect()
     }
 
@@ -398,7 +399,8 @@ impl<S: Default> EventLoop<S> {
     }
 
     /// Takes a new connection, which may be handed to another loop or refused.
-    pub(super) fn accepted(&mut self, socket: Socket, endpoint: usize) {
+    pub(super) fn accepted(&mut self, socket: Socket, listener: usize) {
+        let endpoint = self.listeners[listener].endpoint;
         let counters = &self.worker.counters;
         let max_connections = self.worker.service.network.max_connections;
         match self
@@ -461,8 +463,8 @@ impl<S: Default> EventLoop<S> {
     }
 
     /// Serves the requests that wait on a UDP socket.
-    pub(super) fn datagrams_arrived(&mut self, endpoint: usize) {
-        let dialect = self.hub.endpoints()[endpoint].dialect;
-        self.datagrams.serve(endpoint, dialect, &mut self.worker);
+    pub(super) fn datagrams_arrived(&mut self, listener: usize) {
+        let dialect = self.hub.endpoints()[self.listeners[listener].endpoint].dialect;
+        self.datagrams.serve(listener, dialect, &mut self.worker);
     }
 }

@@ -3,14 +3,15 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::task::{Wake, Waker};
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use socket2::Socket;
 
+use super::endpoint::Endpoint;
 use super::heartbeat::Heartbeat;
-use super::listen::{Endpoint, Listeners};
+use super::listen::Listeners;
 use super::shortages::Shortages;
 use crate::clock::Clock;
 use crate::stats::{Peer, SocketTable};
@@ -74,7 +75,7 @@ impl Hub {
             sockets: Arc::new(SocketTable::new(listeners.describe(), threads)),
             shortages: Shortages::new(threads),
             loops: (0..threads).map(state).collect::<io::Result<_>>()?,
-            endpoints: listeners.endpoints.clone(),
+            endpoints: listeners.endpoints().to_vec(),
             listeners: Mutex::new(listeners),
             started_loops: AtomicUsize::new(0),
             stopping: AtomicBool::new(false),
@@ -91,13 +92,13 @@ impl Hub {
         self.loops.len()
     }
 
-    /// The loop's own listening sockets, by endpoint. They close when it ends.
-    pub(super) fn take_listeners(&self, thread: usize) -> Vec<Socket> {
-        lock(&self.listeners).take(thread)
+    /// The open ports.
+    pub fn listeners(&self) -> MutexGuard<'_, Listeners> {
+        lock(&self.listeners)
     }
 
-    /// Once the loops have ended: removes the files of Unix sockets, and closes every socket that no
-    /// loop has taken over.
+    /// Once the loops have ended: closes the ports, removes the files of Unix sockets, and closes the
+    /// connections that no loop has adopted.
     pub fn close_ports(&self) {
         *lock(&self.listeners) = Listeners::default();
         self.loops.iter().for_each(|it| lock(&it.arrivals).clear());

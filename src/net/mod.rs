@@ -3,15 +3,18 @@
 //! Each thread runs one [`EventLoop`] with one [`Driver`], io_uring or epoll. The loop decides what
 //! every connection does next; a driver only carries that out. What the threads share is the [`Hub`].
 
+mod bind;
 mod commit;
 mod encrypted;
 mod ended_reads;
+mod endpoint;
 mod epoll;
 mod event_loop;
 mod heartbeat;
 mod hub;
 mod listen;
 mod outbox;
+mod port;
 mod readers;
 mod shedding;
 mod shortages;
@@ -23,8 +26,11 @@ mod udp;
 mod uring;
 mod watchdog;
 
+pub use bind::{SocketMark, SocketOptions};
+pub use endpoint::{Endpoint, Transport};
 pub use epoll::Epoll;
 pub use event_loop::{Driver, EventLoop};
 pub use hub::Hub;
-pub use listen::{Endpoint, Listeners, SocketMark, Transport};
+pub use listen::Listeners;
+pub use port::{Origin, Port};
 pub use uring::Uring;

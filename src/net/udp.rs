@@ -38,7 +38,7 @@ struct Held {
 /// One loop's UDP sockets.
 #[derive(Default)]
 pub struct Datagrams {
-    /// With the number of their endpoint.
+    /// With the number of their listener.
     sockets: Vec<(usize, UdpSocket)>,
     request: Vec<u8>,
     reply: Vec<u8>,
@@ -52,14 +52,14 @@ pub struct Datagrams {
 
 impl Datagrams {
     /// Serves this socket too.
-    pub fn add(&mut self, endpoint: usize, socket: &Socket) -> io::Result<()> {
-        self.sockets.push((endpoint, socket.try_clone()?.into()));
+    pub fn add(&mut self, listener: usize, socket: &Socket) -> io::Result<()> {
+        self.sockets.push((listener, socket.try_clone()?.into()));
         Ok(())
     }
 
-    /// Answers the requests that have arrived at the endpoint.
-    pub fn serve(&mut self, endpoint: usize, dialect: Dialect, worker: &mut Worker) {
-        let Some(socket) = self.sockets.iter().position(|(it, _)| *it == endpoint) else {
+    /// Answers the requests that have arrived at the listener.
+    pub fn serve(&mut self, listener: usize, dialect: Dialect, worker: &mut Worker) {
+        let Some(socket) = self.sockets.iter().position(|(it, _)| *it == listener) else {
             return;
         };
         self.request.resize(MAX_REQUEST_BYTES, 0);

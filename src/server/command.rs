@@ -12,7 +12,7 @@ use super::check::check;
 use super::probe::probe;
 use super::process::{self, PidFile, Request, Signals};
 use super::reload::reload;
-use super::{Bound, Server, options, port_file};
+use super::{Bound, Server, activation, options, port_file};
 use crate::config::{Config, Identity, Invocation};
 use crate::protocol;
 
@@ -43,7 +43,7 @@ fn run() -> Result<()> {
         Invocation::Print(text) => print(&text),
         Invocation::Check(config) => check(&config).and_then(|()| print(&config.report())),
         Invocation::Probe(target) => probe(target),
-        Invocation::Serve(config) => serve(&config).inspect_err(|error| {
+        Invocation::Serve(mut config) => serve(&mut config).inspect_err(|error| {
             // A daemon's standard error may be gone by now.
             if config.process.log_file.is_some() {
                 log::error!("{error:#}");
@@ -59,7 +59,9 @@ fn print(text: &str) -> Result<()> {
     }
 }
 
-fn serve(config: &Config) -> Result<()> {
+fn serve(config: &mut Config) -> Result<()> {
+    let mut ports = activation::take_ports()?;
+    activation::apply(config, &ports)?;
     let log_file = process::start_logging(config)?;
     process::abort_on_panic();
     config
@@ -69,7 +71,7 @@ fn serve(config: &Config) -> Result<()> {
     options::check_memory(config)?;
     process::raise_limits(config)?;
     process::return_large_buffers_at_once();
-    let bound = Bound::new(config)?;
+    let bound = Bound::new(config, &mut ports)?;
 
     let daemon = config
         .process
@@ -85,7 +87,7 @@ fn serve(config: &Config) -> Result<()> {
     if config.memory.lock_memory {
         process::lock_memory(config)?;
     }
-    process::switch_user(config)?;
+    process::switch_user(config, &bound.hub.listeners().own_files())?;
     let signals = Signals::block()?;
     // `shutdown` takes the same way out as a signal. A process may always signal itself.
     let server = bound.serve(config, |_| _ = kill(Pid::this(), Signal::SIGTERM))?;

@@ -1,5 +1,6 @@
 //! Puts the parts together: binds the sockets, makes the store, and starts and stops the threads.
 
+mod activation;
 mod background;
 mod check;
 mod command;
@@ -7,7 +8,6 @@ mod discovery;
 mod flash;
 mod memcached_file;
 mod options;
-
 mod port_file;
 mod probe;
 mod process;
@@ -16,7 +16,7 @@ mod reload;
 mod tests;
 mod threads;
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
@@ -29,7 +29,7 @@ use crate::budget::Budget;
 use crate::command::{Logins, Runtime, Service};
 use crate::config::Config;
 use crate::http::Metrics;
-use crate::net::{Hub, Listeners, Transport};
+use crate::net::{Hub, Listeners, Port, Transport};
 use crate::persist::Persistence;
 use crate::replication::{self, Replication};
 use crate::store::Store;
@@ -70,17 +70,15 @@ struct Bound {
 }
 
 impl Bound {
-    fn new(config: &Config) -> Result<Self> {
+    /// An address that is among the `inherited` ports is not bound again.
+    fn new(config: &Config, inherited: &mut Vec<Port>) -> Result<Self> {
         let tls = config.tls.clone().map(Tls::load).transpose()?;
-        let (endpoints, mark) = (options::endpoints(config), options::socket_mark(config));
-        let listeners = Listeners::bind(
-            endpoints,
-            config.store.threads,
-            config.network.backlog,
-            mark,
-        )?;
+        let endpoints = options::endpoints(config);
+        let listeners = Listeners::open(endpoints, inherited, options::sockets(config))?;
         let hub = Hub::new(listeners, tls)?;
-        let metrics = config.network.metrics.map(Metrics::bind).transpose()?;
+        let metrics = (config.network.metrics)
+            .map(|address| open_metrics(address, inherited))
+            .transpose()?;
         let roles = replication::Options::load(config)?;
         Ok(Self {
             hub,
@@ -137,6 +135,15 @@ impl Bound {
     }
 }
 
+fn open_metrics(address: SocketAddr, inherited: &mut Vec<Port>) -> Result<Arc<Metrics>> {
+    let is_wanted = |port: &mut Port| port.serves(&Transport::Tcp(address));
+    let listener = match inherited.extract_if(.., is_wanted).next() {
+        Some(port) => port.sockets()[0].try_clone().map(TcpListener::from),
+        None => TcpListener::bind(address),
+    };
+    Metrics::new(listener.with_context(|| format!("cannot listen on {address} for --metrics"))?)
+}
+
 /// The settings with the ports that were chosen for port 0.
 fn runtime(config: &Config, hub: &Hub, metrics: Option<&Metrics>) -> Runtime {
     let mut config = config.clone();
@@ -165,14 +172,14 @@ impl Server {
     /// memory or the chosen driver is not to be had.
     pub fn start(config: Config) -> Result<Self> {
         options::check_memory(&config)?;
-        Bound::new(&config)?.serve(&config, Hub::stop)
+        Bound::new(&config, &mut Vec::new())?.serve(&config, Hub::stop)
     }
 
     /// The TCP addresses that it listens on, with the real port where port 0 was asked for.
     pub fn addresses(&self) -> Vec<SocketAddr> {
         let tcp = |transport: &Transport| match *transport {
             Transport::Tcp(address) => Some(address),
-            Transport::Udp(_) | Transport::Unix { .. } => None,
+            Transport::Udp(_) | Transport::Unix(_) => None,
         };
         self.hub
             .endpoints()

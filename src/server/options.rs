@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::process;
 use crate::config::{Config, Protocol, StoreOptions, TlsMode};
-use crate::net::{Endpoint, SocketMark, Transport};
+use crate::net::{Endpoint, SocketMark, SocketOptions, Transport};
 use crate::protocol::Dialect;
 use crate::tls::ClientCerts;
 
@@ -26,6 +26,16 @@ pub fn store(config: &Config) -> StoreOptions {
         ceiling_bytes: ceiling.map_or(0, |allowed| allowed.bytes),
         hash_seed: RandomState::new().hash_one(()),
         ..config.store.clone()
+    }
+}
+
+/// The settings of the listening sockets.
+pub fn sockets(config: &Config) -> SocketOptions {
+    SocketOptions {
+        threads: config.store.threads,
+        backlog: config.network.backlog,
+        mark: socket_mark(config),
+        unix_mode: config.network.unix_mode,
     }
 }
 
@@ -69,12 +79,7 @@ pub fn endpoints(config: &Config) -> Vec<Endpoint> {
         .iter()
         .copied()
         .map(Transport::Udp);
-    let mode = config.network.unix_mode;
-    let unix = config
-        .network
-        .unix_socket
-        .clone()
-        .map(|path| Transport::Unix { path, mode });
+    let unix = config.network.unix_socket.clone().map(Transport::Unix);
     tcp.chain(
         udp.chain(unix)
             .map(|other| endpoint(other, config.network.protocol, TlsMode::Off)),

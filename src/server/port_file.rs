@@ -20,7 +20,7 @@ pub fn write(endpoints: &[Endpoint]) -> Result<()> {
     let lines = endpoints.iter().map(|endpoint| match endpoint.transport {
         Transport::Tcp(address) => line("TCP", address),
         Transport::Udp(address) => line("UDP", address),
-        Transport::Unix { .. } => String::new(),
+        Transport::Unix(_) => String::new(),
     });
     // The harness reads the file as soon as it exists, so it has to appear whole.
     let mut draft = path.clone();

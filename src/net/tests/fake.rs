@@ -11,7 +11,7 @@ use crate::clock::Now;
 use crate::connection::harness::{Rig, Setup};
 use crate::flash::DiskRead;
 use crate::net::stream::Unsent;
-use crate::net::{Driver, Endpoint, EventLoop, Hub, Listeners, Transport};
+use crate::net::{Driver, Endpoint, EventLoop, Hub, Listeners, SocketOptions, Transport};
 use crate::protocol::Dialect;
 use crate::stats::Counter;
 
@@ -116,7 +116,14 @@ impl Bench {
             dialect: Dialect::Either,
             tls: None,
         };
-        let hub = Hub::new(Listeners::bind(vec![endpoint], 1, 1, None).unwrap(), None).unwrap();
+        let options = SocketOptions {
+            threads: 1,
+            backlog: 1,
+            mark: None,
+            unix_mode: 0,
+        };
+        let listeners = Listeners::open(vec![endpoint], &mut Vec::new(), options).unwrap();
+        let hub = Hub::new(listeners, None).unwrap();
         hub.note_started();
         let core = EventLoop::new(hub, Arc::clone(&rig.service), 0);
         let driver = Fake::default();

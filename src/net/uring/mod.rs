@@ -73,7 +73,7 @@ type Core = EventLoop<InFlight>;
 pub struct Uring {
     ring: Ring,
     generation: u16,
-    /// By endpoint.
+    /// By listener.
     accepting: Vec<bool>,
     #[allow(clippy::vec_box, reason = "the kernel is given their addresses")]
     spare_messages: Vec<Box<Message>>,
@@ -110,9 +110,9 @@ impl Uring {
         )
     }
 
-    /// Asks for the next event of the wake-up descriptor or of an endpoint.
+    /// Asks for the next event of the wake-up descriptor or of a listener.
     fn watch(&mut self, core: &Core, token: Token) -> io::Result<()> {
-        let listener = || core.listeners[token.number].as_raw_fd();
+        let listener = || core.listeners[token.number].socket.as_raw_fd();
         let poll = |fd| opcode::PollAdd::new(Fd(fd), libc::POLLIN as u32).build();
         let request = match token.op {
             Op::Accept => opcode::AcceptMulti::new(Fd(listener()))
@@ -121,7 +121,7 @@ impl Uring {
             Op::Datagrams => poll(listener()),
             Op::Wake => poll(core.hub.wake_fd(core.thread).as_raw_fd()),
             Op::Receive | Op::Send | Op::Hangup | Op::Cancel | Op::Read => {
-                unreachable!("only endpoints are watched")
+                unreachable!("only listeners are watched")
             }
         };
         self.push(request, token)
@@ -301,19 +301,19 @@ impl Driver for Uring {
     type State = InFlight;
 
     fn start(&mut self, core: &mut Core) -> io::Result<()> {
-        self.accepting = vec![false; core.hub.endpoints().len()];
+        self.accepting = vec![false; core.listeners.len()];
         self.ring.wake_for(core.hub.wake_fd(core.thread));
-        (core.listeners.iter()).for_each(|listener| self.ring.wake_for(listener.as_fd()));
-        for endpoint in core.endpoints(true) {
-            self.watch(core, Token::new(Op::Datagrams, endpoint))?;
+        (core.listeners.iter()).for_each(|listener| self.ring.wake_for(listener.socket.as_fd()));
+        for listener in core.listener_numbers(true) {
+            self.watch(core, Token::new(Op::Datagrams, listener))?;
         }
         self.watch(core, Token::new(Op::Wake, 0))
     }
 
     fn accept(&mut self, core: &mut Core) -> io::Result<()> {
-        for endpoint in core.endpoints(false) {
-            if !std::mem::replace(&mut self.accepting[endpoint], true) {
-                self.watch(core, Token::new(Op::Accept, endpoint))?;
+        for listener in core.listener_numbers(false) {
+            if !std::mem::replace(&mut self.accepting[listener], true) {
+                self.watch(core, Token::new(Op::Accept, listener))?;
             }
         }
         Ok(())
@@ -330,7 +330,7 @@ impl Driver for Uring {
                 match (self.ring).complete(|completion, bytes| handle(core, completion, bytes)) {
                     Some(FollowUp::Output(bytes)) => output_bytes += bytes,
                     Some(FollowUp::Watch(token)) => self.watch(core, token)?,
-                    Some(FollowUp::PauseAccept(endpoint)) => self.accepting[endpoint] = false,
+                    Some(FollowUp::PauseAccept(listener)) => self.accepting[listener] = false,
                     Some(FollowUp::EndRead(number, result)) => {
                         let outcome = usize::try_from(result)
                             .map_err(|_| io::Error::from_raw_os_error(-result));

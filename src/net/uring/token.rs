@@ -19,7 +19,7 @@ pub struct Token {
     pub op: Op,
     /// Tells a stream from an earlier one in the same slot.
     pub generation: u16,
-    /// Of the stream, the endpoint or the read from flash.
+    /// Of the stream, the listener or the read from flash.
     pub number: usize,
 }
 

@@ -1,6 +1,7 @@
 //! `-u`: giving up root for good.
 
 use std::os::unix::fs::lchown;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use nix::sys::prctl::set_dumpable;
@@ -15,13 +16,13 @@ pub(crate) struct Account {
     gid: Gid,
 }
 
-/// Becomes the user of `-u`, and hands the Unix socket to that user.
-pub(crate) fn switch_user(config: &Config) -> Result<()> {
+/// Becomes the user of `-u`, and hands the files of Unix sockets to that user.
+pub(crate) fn switch_user(config: &Config, socket_files: &[PathBuf]) -> Result<()> {
     let Some(account) = Account::find(config)? else {
         return Ok(());
     };
     // memcached makes its socket as the user, and -a is written with that owner and group in mind.
-    if let Some(socket) = &config.network.unix_socket {
+    for socket in socket_files {
         let Account { name, uid, gid } = &account;
         lchown(socket, Some(uid.as_raw()), Some(gid.as_raw()))
             .with_context(|| format!("cannot give {} to the user {name}", socket.display()))?;

@@ -5,6 +5,7 @@ pub mod values;
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex};
 use std::thread;
@@ -71,6 +72,16 @@ pub fn on_both_drivers_at_once(args: &[&str], test: impl Fn(&mut Server) + Sync)
     });
 }
 
+/// A command that starts the server as systemd does, with two sockets as its descriptors 3 and 4.
+pub fn activated([first, second]: [OwnedFd; 2], args: &[&str]) -> Command {
+    // A shell can move descriptors, and knows its process id before it becomes the server.
+    const SCRIPT: &str = r#"LISTEN_PID=$$ LISTEN_FDS=2 exec "$@" 3<&0 4<&1 </dev/null >/dev/null"#;
+    let mut command = Command::new("sh");
+    command.args(["-c", SCRIPT, "sh", BINARY]).args(args);
+    command.stdin(first).stdout(second);
+    command
+}
+
 /// A server process, killed on drop.
 pub struct Server {
     child: Child,
@@ -104,11 +115,7 @@ impl Server {
 
     /// Runs a command that starts a server, and waits for the line that says where it listens.
     pub fn spawn(command: &mut Command) -> Self {
-        let mut child = command
-            .stdin(Stdio::null())
-            .stderr(Stdio::piped())
-            .spawn()
-            .unwrap();
+        let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
         let stderr = BufReader::new(child.stderr.take().unwrap());
         let log = Arc::new(Mutex::new(String::new()));
         let written = Arc::clone(&log);

@@ -2,6 +2,7 @@
 //!
 //! What depends on being root is asserted both ways, so every test checks something for any user.
 
+mod activation;
 mod check_config;
 mod deployment;
 mod drop_in;

@@ -1,0 +1,48 @@
+//! The places where clients reach the server.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use crate::protocol::Dialect;
+use crate::tls::ClientCerts;
+
+/// The kind and address of a listening socket.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Transport {
+    Tcp(SocketAddr),
+    Udp(SocketAddr),
+    Unix(PathBuf),
+}
+
+impl fmt::Display for Transport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let family = |address: &SocketAddr| if address.is_ipv6() { "6" } else { "" };
+        match self {
+            Self::Tcp(address) => write!(f, "tcp{}:{address}", family(address)),
+            Self::Udp(address) => write!(f, "udp{}:{address}", family(address)),
+            Self::Unix(path) => write!(f, "unix:{}", path.display()),
+        }
+    }
+}
+
+/// A place to listen, and how it is served.
+#[derive(Clone, Debug)]
+pub struct Endpoint {
+    pub transport: Transport,
+    pub dialect: Dialect,
+    /// `None` for no TLS.
+    pub tls: Option<ClientCerts>,
+}
+
+impl Endpoint {
+    /// Whether it takes datagrams.
+    pub fn is_udp(&self) -> bool {
+        matches!(self.transport, Transport::Udp(_))
+    }
+
+    /// Whether it is a Unix socket.
+    pub fn is_unix(&self) -> bool {
+        matches!(self.transport, Transport::Unix(_))
+    }
+}

@@ -1,0 +1,139 @@
+//! The open sockets of one address, which this process has bound or has been given.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use socket2::{Socket, Type};
+
+use super::bind::{self, SocketOptions};
+use super::endpoint::Transport;
+
+/// Who has chosen the address of a port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// The settings name the address.
+    Settings,
+    /// The settings ask for a free port, and the kernel has chosen the number.
+    FreePort,
+    /// A supervisor such as systemd has bound the socket, and owns its file if it has one.
+    Supervisor,
+}
+
+/// The sockets that listen at one address. There is at least one.
+pub struct Port {
+    transport: Transport,
+    origin: Origin,
+    sockets: Vec<Arc<Socket>>,
+    /// Whether dropping the port removes the file of its Unix socket.
+    owns_file: bool,
+}
+
+impl Port {
+    /// Opens new sockets.
+    pub(super) fn bind(transport: &Transport, options: SocketOptions) -> Result<Self> {
+        let origin = match transport {
+            Transport::Tcp(address) | Transport::Udp(address) if address.port() == 0 => {
+                Origin::FreePort
+            }
+            Transport::Tcp(_) | Transport::Udp(_) | Transport::Unix(_) => Origin::Settings,
+        };
+        let mut port = Self::inherit(bind::bind(transport, options)?, origin)?;
+        port.owns_file = true;
+        Ok(port)
+    }
+
+    /// Takes sockets that another process has bound to one address.
+    pub fn inherit(sockets: Vec<Socket>, origin: Origin) -> Result<Self> {
+        Ok(Self {
+            transport: transport_of(sockets.first().context("a port has no socket")?)?,
+            origin,
+            sockets: sockets.into_iter().map(Arc::new).collect(),
+            owns_file: false,
+        })
+    }
+
+    /// The address, with the real port number if a free port was asked for.
+    pub fn transport(&self) -> &Transport {
+        &self.transport
+    }
+
+    /// Who has chosen the address.
+    pub fn origin(&self) -> Origin {
+        self.origin
+    }
+
+    /// Every socket of the port.
+    pub fn sockets(&self) -> &[Arc<Socket>] {
+        &self.sockets
+    }
+
+    /// Whether this port is the one that the settings mean by `wanted`.
+    pub fn serves(&self, wanted: &Transport) -> bool {
+        match (&self.transport, wanted) {
+            (Transport::Tcp(own), Transport::Tcp(wanted))
+            | (Transport::Udp(own), Transport::Udp(wanted))
+                if wanted.port() == 0 =>
+            {
+                self.origin == Origin::FreePort && own.ip() == wanted.ip()
+            }
+            (own, wanted) => own == wanted,
+        }
+    }
+
+    /// Applies the settings to inherited sockets. A supervisor's own backlog and permissions stay.
+    pub(super) fn configure(&self, options: SocketOptions) -> Result<()> {
+        let is_ours = self.origin != Origin::Supervisor;
+        for socket in &self.sockets {
+            bind::configure(socket, options.mark)?;
+            if is_ours && socket.r#type()? == Type::STREAM {
+                socket.listen(options.backlog)?;
+            }
+        }
+        if let (Transport::Unix(path), true) = (&self.transport, is_ours) {
+            fs::set_permissions(path, fs::Permissions::from_mode(options.unix_mode))?;
+        }
+        Ok(())
+    }
+
+    /// The sockets that one of `threads` loops serves. Every loop gets at least one socket and every
+    /// socket gets at least one loop, also when the sockets were bound for another number of loops.
+    pub(super) fn share_of(
+        &self,
+        thread: usize,
+        threads: usize,
+    ) -> impl Iterator<Item = &Arc<Socket>> {
+        let first = thread % self.sockets.len();
+        self.sockets.iter().skip(first).step_by(threads)
+    }
+
+    /// The file of a Unix socket that this process is to remove when it stops.
+    pub(super) fn own_file(&self) -> Option<&Path> {
+        match &self.transport {
+            Transport::Unix(path) if self.owns_file => Some(path),
+            Transport::Unix(_) | Transport::Tcp(_) | Transport::Udp(_) => None,
+        }
+    }
+}
+
+impl Drop for Port {
+    fn drop(&mut self) {
+        // After `-u` the directory may not be ours. The next start replaces the file.
+        let _ = self.own_file().map(fs::remove_file);
+    }
+}
+
+fn transport_of(socket: &Socket) -> Result<Transport> {
+    let (address, kind) = (socket.local_addr()?, socket.r#type()?);
+    let is_listening = kind == Type::STREAM && socket.is_listener()?;
+    Ok(match (address.as_socket(), address.as_pathname()) {
+        (Some(address), _) if is_listening => Transport::Tcp(address),
+        (Some(address), _) if kind == Type::DGRAM => Transport::Udp(address),
+        (_, Some(path)) if is_listening => Transport::Unix(path.to_owned()),
+        _ => bail!(
+            "it is not a listening TCP socket, a UDP socket or a listening Unix socket with a path"
+        ),
+    })
+}
