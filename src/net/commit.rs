@@ -40,7 +40,7 @@ impl Commits {
         let has_written = |&&id: &&usize| {
             streams
                 .get(id)
-                .is_some_and(|it| it.connection.uncommitted().is_some())
+                .is_some_and(|it| it.connection().uncommitted().is_some())
         };
         self.waiting.extend(changed.iter().filter(has_written));
         self.waiting.sort_unstable();
@@ -49,12 +49,12 @@ impl Commits {
             let Some(stream) = streams.get_mut(id) else {
                 return false;
             };
-            let Some(span) = stream.connection.uncommitted() else {
+            let Some(span) = stream.connection().uncommitted() else {
                 return false;
             };
             let status = self.committer.status(span);
-            stream.connection.follow_commit(worker, status);
-            if status != Commit::Pending && !std::mem::replace(&mut stream.changed, true) {
+            stream.connection_mut().follow_commit(worker, status);
+            if status != Commit::Pending && stream.note_change() {
                 changed.push(id);
             }
             status == Commit::Pending

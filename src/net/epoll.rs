@@ -53,12 +53,12 @@ fn is_transient(error: &io::Error) -> bool {
 
 /// `None` if there is nothing to send.
 fn send(stream: &Stream<Interest>) -> Option<io::Result<usize>> {
-    let socket = &stream.peer.socket;
+    let socket = stream.socket();
     match stream.unsent() {
         Unsent::Nothing => None,
         Unsent::Bytes(bytes) => Some(socket.send_with_flags(bytes, libc::MSG_NOSIGNAL)),
         Unsent::Pieces => {
-            let pieces = stream.connection.unsent().take(MAX_SEND_PIECES);
+            let pieces = stream.connection().unsent().take(MAX_SEND_PIECES);
             let pieces: ArrayVec<_, MAX_SEND_PIECES> = pieces.map(IoSlice::new).collect();
             Some(socket.send_vectored_with_flags(&pieces, libc::MSG_NOSIGNAL))
         }
@@ -112,7 +112,10 @@ impl Epoll {
         } else {
             READ_BYTES
         };
-        match (&stream.peer.socket).read(&mut buffer[..limit.min(stream.read_limit_bytes())]) {
+        match stream
+            .socket()
+            .read(&mut buffer[..limit.min(stream.read_limit_bytes())])
+        {
             Ok(len) => return Some(len),
             Err(error) if is_transient(&error) => {}
             // The kernel reports a reset only when all that came before it has been read.
@@ -153,7 +156,7 @@ impl Epoll {
         let run = |(id, bytes): (usize, &[u8])| {
             core.received(id, bytes);
             core.receive_in_place(id);
-            core.streams[id].connection.output_len()
+            core.streams[id].connection().output_len()
         };
         Ok(reads.into_iter().map(run).sum())
     }
@@ -226,8 +229,9 @@ impl Driver for Epoll {
         wanted.set(EpollFlags::EPOLLOUT, stream.is_sending());
         // A socket that is registered for nothing would still report a hang-up, over and over.
         let wanted = Some(wanted).filter(|flags| !flags.is_empty() && !stream.is_finished());
-        let socket = &stream.peer.socket;
-        let registered = match (std::mem::replace(&mut stream.io.0, wanted), wanted) {
+        let before = std::mem::replace(&mut stream.io_mut().0, wanted);
+        let socket = stream.socket();
+        let registered = match (before, wanted) {
             (None, Some(flags)) => self.epoll.add(socket, event(flags, STREAM, id)),
             (Some(old), Some(flags)) if old != flags => {
                 self.epoll.modify(socket, &mut event(flags, STREAM, id))

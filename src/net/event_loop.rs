@@ -18,10 +18,10 @@ use super::commit::Commits;
 use super::ended_reads::EndedReads;
 use super::hub::Hub;
 use super::listen::Listener;
-use super::shedding::Shedder;
+use super::log_limiter::LogLimiter;
+use super::slow_clients::SlowClients;
 use super::stream::Stream;
 use super::udp::Datagrams;
-use super::watchdog::Watchdog;
 use crate::command::Service;
 use crate::connection::{Connection, Resumed, Wait, Worker};
 use crate::flash::{DiskRead, Reads};
@@ -106,8 +106,8 @@ pub struct EventLoop<S> {
     datagrams: Datagrams,
     pub(super) ended_reads: EndedReads,
     commits: Option<Commits>,
-    watchdog: Watchdog,
-    shedder: Shedder,
+    slow_clients: SlowClients,
+    accept_warnings: LogLimiter,
     upkeep_at_ms: u64,
     accept_at_ms: Option<u64>,
     accept_paused: bool,
@@ -122,6 +122,7 @@ impl<S: Default> EventLoop<S> {
         Self {
             listeners,
             commits: Commits::new(&hub, thread, &worker),
+            slow_clients: SlowClients::new(hub.shortages.clone(), thread),
             worker,
             hub,
             thread,
@@ -132,8 +133,7 @@ impl<S: Default> EventLoop<S> {
             spare: Vec::new(),
             datagrams: Datagrams::default(),
             ended_reads: EndedReads::default(),
-            watchdog: Watchdog::default(),
-            shedder: Shedder::default(),
+            accept_warnings: LogLimiter::default(),
             upkeep_at_ms: 0,
             accept_at_ms: Some(0),
             accept_paused: false,
@@ -183,7 +183,7 @@ impl<S: Default> EventLoop<S> {
         } else if self.datagrams.is_backed_up() {
             DATAGRAM_POLL_INTERVAL
         } else if self.parked.is_empty()
-            && !self.shedder.is_short()
+            && !self.slow_clients.is_short()
             && !self.worker.reads.as_ref().is_some_and(Reads::is_short)
         {
             TICK
@@ -198,7 +198,9 @@ impl<S: Default> EventLoop<S> {
         self.commit();
         self.serve_changed(driver)?;
         self.datagrams.flush(&self.worker);
-        self.shed();
+        for id in (self.slow_clients).shed(&mut self.streams, &self.parked, &mut self.worker) {
+            self.abort(id);
+        }
 
         let now = self.worker.now;
         if self.upkeep_at_ms <= now.uptime_ms() {
@@ -211,34 +213,12 @@ impl<S: Default> EventLoop<S> {
                 .has_more();
             self.upkeep_at_ms = now.uptime_ms() + if more_to_do { 0 } else { UPKEEP_INTERVAL_MS };
             for id in
-                (self.watchdog).patrol(&mut self.streams, &self.worker, self.hub.tls.as_deref())
+                (self.slow_clients).patrol(&mut self.streams, &self.worker, self.hub.tls.as_deref())
             {
                 self.abort(id);
             }
         }
         Ok(())
-    }
-
-    #[inline]
-    fn shed(&mut self) {
-        let place = (&*self.hub, self.thread);
-        for id in (self.shedder).shed(&mut self.streams, &self.parked, &mut self.worker, place) {
-            let stream = &self.streams[id];
-            if self.watchdog.may_log(self.worker.now) {
-                log::warn!(
-                    "closing {}, which has moved no byte for {} ms: large values in transfer have used up their share of {} MB",
-                    stream.peer,
-                    self.worker
-                        .now
-                        .uptime_ms()
-                        .saturating_sub(stream.moved_at_ms),
-                    self.worker.service.store.transfers().share_bytes() >> 20,
-                );
-            }
-            self.worker.counters.add(Counter::stalled_kicks, 1);
-            stream.reset_on_close();
-            self.abort(id);
-        }
     }
 
     /// No reply leaves before the writes that it acknowledges are in the journal.
@@ -255,11 +235,13 @@ impl<S: Default> EventLoop<S> {
         self.runnable = false;
         let mut parked = std::mem::replace(&mut self.parked, std::mem::take(&mut self.spare));
         for id in parked.drain(..) {
-            let Some(stream) = self.streams.get_mut(id).filter(|stream| stream.parked) else {
+            let Some(stream) = self.streams.get_mut(id).filter(|stream| stream.is_parked()) else {
                 continue;
             };
-            if stream.broken || stream.connection.resume(&mut self.worker) == Resumed::Ran {
-                stream.parked = false;
+            if stream.is_broken()
+                || stream.connection_mut().resume(&mut self.worker) == Resumed::Ran
+            {
+                stream.set_parked(false);
                 self.note_change(id);
             } else {
                 self.parked.push(id);
@@ -273,9 +255,9 @@ impl<S: Default> EventLoop<S> {
         let now = self.worker.now;
         (self.worker.reads.iter_mut()).for_each(|reads| self.ended_reads.finish_some(reads, now));
         while let Some(id) = self.worker.reads.as_mut().and_then(Reads::next_woken) {
-            let stream = self.streams.get_mut(id).filter(|it| !it.broken);
-            if let Some(stream) = stream.filter(|it| it.connection.wait() == Wait::Disk) {
-                stream.connection.resume(&mut self.worker);
+            let stream = self.streams.get_mut(id).filter(|it| !it.is_broken());
+            if let Some(stream) = stream.filter(|it| it.connection().wait() == Wait::Disk) {
+                stream.connection_mut().resume(&mut self.worker);
                 self.note_change(id);
             }
         }
@@ -291,22 +273,22 @@ impl<S: Default> EventLoop<S> {
     fn serve_changed(&mut self, driver: &mut impl Driver<State = S>) -> io::Result<()> {
         let mut changed = std::mem::replace(&mut self.changed, std::mem::take(&mut self.spare));
         for id in changed.drain(..) {
-            if !self
-                .streams
-                .get_mut(id)
-                .is_some_and(|stream| std::mem::take(&mut stream.changed))
-            {
+            if !self.streams.get_mut(id).is_some_and(Stream::take_change) {
                 continue;
             }
             driver.serve(self, id)?;
-            let Some(stream) = self.streams.get_mut(id).filter(|stream| !stream.broken) else {
+            let Some(stream) = self
+                .streams
+                .get_mut(id)
+                .filter(|stream| !stream.is_broken())
+            else {
                 continue;
             };
             stream.publish_status();
-            let wait = stream.connection.wait();
+            let wait = stream.connection().wait();
             self.runnable |= wait == Wait::Turn;
-            if wait.is_polled() && !stream.parked {
-                stream.parked = true;
+            if wait.is_polled() && !stream.is_parked() {
+                stream.set_parked(true);
                 self.parked.push(id);
             }
         }
@@ -330,7 +312,7 @@ impl<S: Default> EventLoop<S> {
     /// Has the driver serve the stream at the end of the turn.
     #[inline]
     pub(super) fn note_change(&mut self, id: usize) {
-        if !std::mem::replace(&mut self.streams[id].changed, true) {
+        if self.streams[id].note_change() {
             self.changed.push(id);
         }
     }
@@ -351,7 +333,9 @@ impl<S: Default> EventLoop<S> {
     #[inline]
     pub(super) fn received(&mut self, id: usize, bytes: &[u8]) {
         match bytes {
-            [] => self.streams[id].connection.end_input(&mut self.worker),
+            [] => self.streams[id]
+                .connection_mut()
+                .end_input(&mut self.worker),
             _ => self.streams[id].receive(&mut self.worker, bytes),
         }
         self.note_change(id);
@@ -367,7 +351,7 @@ impl<S: Default> EventLoop<S> {
 
     /// Has the stream closed without sending what it has left.
     pub(super) fn abort(&mut self, id: usize) {
-        self.streams[id].broken = true;
+        self.streams[id].abort();
         self.note_change(id);
     }
 
@@ -377,16 +361,20 @@ impl<S: Default> EventLoop<S> {
         stream.close(&mut self.worker);
         self.tell_watchers(
             &stream,
-            Some(if stream.broken { "error" } else { "normal" }),
+            Some(if stream.is_broken() {
+                "error"
+            } else {
+                "normal"
+            }),
         );
-        self.hub.forget(self.thread, stream.listing);
+        self.hub.forget(self.thread, stream.listing());
     }
 
     /// `closed_for` is `None` for a new connection.
     fn tell_watchers(&self, stream: &Stream<S>, closed_for: Option<&'static str>) {
         let watchers = &self.worker.service.watchers;
         if watchers.want(Topics::CONNECTIONS) {
-            let (address, descriptor) = (stream.peer.remote_address(), stream.fd);
+            let (address, descriptor) = (stream.peer().remote_address(), stream.fd());
             watchers.publish(
                 &Event::Connection {
                     address,
@@ -425,7 +413,7 @@ impl<S: Default> EventLoop<S> {
         if (error.raw_os_error()).is_some_and(|code| ERRORS_OF_ONE_CLIENT.contains(&code)) {
             return Accepting::GoesOn;
         }
-        if self.watchdog.may_log(self.worker.now) {
+        if self.accept_warnings.allows(self.worker.now) {
             log::warn!("not accepting connections for a moment: {error}");
         }
         self.worker.counters.add(Counter::listen_disabled_num, 1);
@@ -457,7 +445,9 @@ impl<S: Default> EventLoop<S> {
         let id = self
             .streams
             .insert(Stream::new(peer, listing, connection, session, now_ms));
-        self.streams[id].broken = unprotected;
+        if unprotected {
+            self.streams[id].abort();
+        }
         self.tell_watchers(&self.streams[id], None);
         self.note_change(id);
     }

@@ -12,7 +12,7 @@ use socket2::Socket;
 use super::endpoint::Endpoint;
 use super::heartbeat::Heartbeat;
 use super::listen::Listeners;
-use super::shortages::Shortages;
+use super::slow_clients::Shortages;
 use crate::clock::Clock;
 use crate::stats::{Peer, SocketTable};
 use crate::sync::lock;
@@ -57,6 +57,10 @@ impl Wake for LoopWaker {
     }
 }
 
+fn loop_waker(hub: Weak<Hub>, thread: usize) -> Waker {
+    Waker::from(Arc::new(LoopWaker { hub, thread }))
+}
+
 impl Hub {
     /// For as many loops as `listeners` has threads.
     pub fn new(listeners: Listeners, tls: Option<Tls>) -> io::Result<Arc<Self>> {
@@ -69,12 +73,13 @@ impl Hub {
             })
         };
         let threads = listeners.threads();
-        Ok(Arc::new(Self {
+        let loops = (0..threads).map(state).collect::<io::Result<_>>()?;
+        Ok(Arc::new_cyclic(|hub| Self {
             clock: Clock::start(),
             tls: tls.map(Arc::new),
             sockets: Arc::new(SocketTable::new(listeners.describe(), threads)),
-            shortages: Shortages::new(threads),
-            loops: (0..threads).map(state).collect::<io::Result<_>>()?,
+            shortages: Shortages::new((0..threads).map(|it| loop_waker(hub.clone(), it)).collect()),
+            loops,
             endpoints: listeners.endpoints().to_vec(),
             listeners: Mutex::new(listeners),
             started_loops: AtomicUsize::new(0),
@@ -117,8 +122,7 @@ impl Hub {
 
     /// The same, for the layers below.
     pub(super) fn waker(self: &Arc<Self>, thread: usize) -> Waker {
-        let hub = Arc::downgrade(self);
-        Waker::from(Arc::new(LoopWaker { hub, thread }))
+        loop_waker(Arc::downgrade(self), thread)
     }
 
     /// Says that a loop has every descriptor that it needs.

@@ -13,18 +13,17 @@ mod event_loop;
 mod heartbeat;
 mod hub;
 mod listen;
+mod log_limiter;
 mod outbox;
 mod port;
 mod readers;
-mod shedding;
-mod shortages;
+mod slow_clients;
 mod stream;
 mod sys;
 #[cfg(test)]
 mod tests;
 mod udp;
 mod uring;
-mod watchdog;
 
 pub use bind::{SocketMark, SocketOptions};
 pub use endpoint::{Endpoint, Transport};

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
+use socket2::Socket;
 
 use super::encrypted::Encrypted;
 use super::sys;
@@ -37,24 +38,19 @@ pub enum Unsent<'a> {
 
 /// `S` is what the driver keeps for it.
 pub struct Stream<S> {
-    pub io: S,
-    pub connection: Connection,
-    pub peer: Arc<Peer>,
-    pub fd: RawFd,
-    /// Its key in the table of sockets.
-    pub listing: usize,
+    io: S,
+    connection: Connection,
+    peer: Arc<Peer>,
+    fd: RawFd,
+    listing: usize,
     /// Whether it is in the loop's list of streams that have changed.
-    pub changed: bool,
-    /// Whether it is in the loop's list of streams to resume.
-    pub parked: bool,
-    /// Nothing more is sent or received, and the driver is to close it.
-    pub broken: bool,
-    /// Whether the driver may have taken bytes from the socket that it has yet to hand over.
-    pub is_receiving: bool,
-    /// When a byte last moved in either direction; during a TLS handshake, when that began.
-    pub moved_at_ms: u64,
-    /// The kernel's count of unsent bytes when the watchdog last looked.
-    pub unsent_bytes: usize,
+    changed: bool,
+    parked: bool,
+    broken: bool,
+    is_receiving: bool,
+    moved_at_ms: u64,
+    /// The kernel's count of unsent bytes at the last [`Self::client_is_reading`].
+    unsent_bytes: usize,
     /// Counts down the receives since one brought part of a large value.
     large_value_memory: u8,
     tls: Option<Box<Encrypted>>,
@@ -92,6 +88,112 @@ impl<S: Default> Stream<S> {
 }
 
 impl<S> Stream<S> {
+    /// What the driver keeps for the stream.
+    #[inline]
+    pub fn io(&self) -> &S {
+        &self.io
+    }
+
+    /// The same, for changing it.
+    #[inline]
+    pub fn io_mut(&mut self) -> &mut S {
+        &mut self.io
+    }
+
+    /// The client's requests and replies.
+    #[inline]
+    pub fn connection(&self) -> &Connection {
+        &self.connection
+    }
+
+    /// The same, for running requests.
+    #[inline]
+    pub fn connection_mut(&mut self) -> &mut Connection {
+        &mut self.connection
+    }
+
+    /// The client, as the table of sockets knows it.
+    pub fn peer(&self) -> &Arc<Peer> {
+        &self.peer
+    }
+
+    /// The client's socket.
+    #[inline]
+    pub fn socket(&self) -> &Socket {
+        &self.peer.socket
+    }
+
+    /// The socket's descriptor, which costs no cache miss.
+    #[inline]
+    pub fn fd(&self) -> RawFd {
+        self.fd
+    }
+
+    /// The stream's key in the table of sockets.
+    pub fn listing(&self) -> usize {
+        self.listing
+    }
+
+    /// Notes that the driver must serve the stream. Returns false if that has been noted already.
+    #[inline]
+    pub fn note_change(&mut self) -> bool {
+        !std::mem::replace(&mut self.changed, true)
+    }
+
+    /// Returns whether a change has been noted, and forgets it.
+    #[inline]
+    pub fn take_change(&mut self) -> bool {
+        std::mem::take(&mut self.changed)
+    }
+
+    /// Whether the stream is in the loop's list of streams to resume.
+    #[inline]
+    pub fn is_parked(&self) -> bool {
+        self.parked
+    }
+
+    /// Says that the stream has joined or left that list.
+    #[inline]
+    pub fn set_parked(&mut self, parked: bool) {
+        self.parked = parked;
+    }
+
+    /// Says whether the driver may have taken bytes from the socket that it has yet to hand over.
+    #[inline]
+    pub fn set_receiving(&mut self, is_receiving: bool) {
+        self.is_receiving = is_receiving;
+    }
+
+    /// Stops sending and receiving, so that the driver closes the stream.
+    pub fn abort(&mut self) {
+        self.broken = true;
+    }
+
+    /// Whether the stream has been aborted.
+    #[inline]
+    pub fn is_broken(&self) -> bool {
+        self.broken
+    }
+
+    /// The uptime at which a byte last moved in either direction, or at which a TLS handshake began.
+    pub fn moved_at_ms(&self) -> u64 {
+        self.moved_at_ms
+    }
+
+    /// Counts the client as active until now, because the silence so far is not its fault.
+    pub fn excuse_silence(&mut self, now_ms: u64) {
+        self.moved_at_ms = now_ms;
+    }
+
+    /// Whether the client has taken replies from the kernel since the last call. That shows long
+    /// before a send completes.
+    pub fn client_is_reading(&mut self) -> bool {
+        self.is_sending() && !self.is_handshaking() && {
+            let unsent_bytes = sys::unsent_bytes(self.peer.socket.as_fd());
+            std::mem::replace(&mut self.unsent_bytes, unsent_bytes) > unsent_bytes
+        }
+    }
+
     /// Whether TLS has yet to finish its handshake.
     pub fn is_handshaking(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())

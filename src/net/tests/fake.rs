@@ -78,7 +78,7 @@ impl Driver for Fake {
             Reading::Nothing => {}
             Reading::Gone => stream.send_failed(&mut core.worker),
             Reading::Everything => {
-                let bytes = stream.connection.unsent().collect::<Vec<_>>().concat();
+                let bytes = stream.connection().unsent().collect::<Vec<_>>().concat();
                 stream.sent(&mut core.worker, bytes.len());
                 client.replies.extend(bytes);
             }

@@ -160,7 +160,7 @@ fn waiting_uploads_whose_clients_have_gone_take_no_memory_for_what_they_have_sen
 fn an_upload_is_not_given_up_while_the_driver_may_have_its_last_bytes() {
     let (mut bench, _, waiter) = crowded();
     bench.turn();
-    bench.core.streams[waiter].is_receiving = true;
+    bench.core.streams[waiter].set_receiving(true);
     bench.client(waiter).socket = None;
     bench.run_for(100);
     bench

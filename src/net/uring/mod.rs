@@ -129,14 +129,14 @@ impl Uring {
 
     #[cold]
     fn poll_for_hangup(&mut self, stream: &mut Stream<InFlight>, id: usize) -> io::Result<()> {
-        stream.io.hangup = Hangup::Polled;
+        stream.io_mut().hangup = Hangup::Polled;
         let token = Token {
             op: Op::Hangup,
-            generation: stream.io.generation,
+            generation: stream.io().generation,
             number: id,
         };
         self.push(
-            opcode::PollAdd::new(Fd(stream.fd), libc::POLLRDHUP as u32).build(),
+            opcode::PollAdd::new(Fd(stream.fd()), libc::POLLRDHUP as u32).build(),
             token,
         )
     }
@@ -161,12 +161,12 @@ impl Uring {
     /// The request for what the stream has to send next.
     #[inline]
     fn next_send(&mut self, stream: &mut Stream<InFlight>) -> Option<squeue::Entry> {
-        if let Some(message) = stream.io.message.take()
+        if let Some(message) = stream.io_mut().message.take()
             && self.spare_messages.len() < MAX_SPARE_MESSAGES
         {
             self.spare_messages.push(message);
         }
-        let fd = Fd(stream.fd);
+        let fd = Fd(stream.fd());
         Some(match stream.unsent() {
             Unsent::Nothing => return None,
             Unsent::Bytes(bytes) => {
@@ -174,12 +174,9 @@ impl Uring {
                 (opcode::Send::new(fd, bytes.as_ptr(), len).flags(libc::MSG_NOSIGNAL)).build()
             }
             Unsent::Pieces => {
-                let message = self.spare_messages.pop().unwrap_or_default();
-                let header = stream
-                    .io
-                    .message
-                    .insert(message)
-                    .gather(stream.connection.unsent());
+                let mut message = self.spare_messages.pop().unwrap_or_default();
+                let header = message.gather(stream.connection().unsent());
+                stream.io_mut().message = Some(message);
                 (opcode::SendMsg::new(fd, header).flags(libc::MSG_NOSIGNAL as u32)).build()
             }
         })
@@ -258,23 +255,24 @@ fn handle_stream(core: &mut Core, token: Token, result: i32, more: bool, bytes: 
     let id = token.number;
     let stream = &mut core.streams[id];
     assert_eq!(
-        stream.io.generation, token.generation,
+        stream.io().generation,
+        token.generation,
         "a completion outlived its stream"
     );
-    let before = stream.connection.output_len();
+    let before = stream.connection().output_len();
     if token.op == Op::Send {
-        stream.io.send = Request::None;
+        stream.io_mut().send = Request::None;
     } else if token.op == Op::Receive && !more {
-        stream.io.receive = Request::None;
-        stream.is_receiving = false;
+        stream.io_mut().receive = Request::None;
+        stream.set_receiving(false);
     }
     match (token.op, result) {
-        (Op::Hangup, _) => stream.io.hangup = Hangup::Seen,
+        (Op::Hangup, _) => stream.io_mut().hangup = Hangup::Seen,
         (Op::Send, 0..) => stream.sent(&mut core.worker, result as usize),
         (_, 0..) => {
             core.received(id, bytes);
             match more {
-                true => core.streams[id].io.hangup.note_bytes(),
+                true => core.streams[id].io_mut().hangup.note_bytes(),
                 false => core.receive_in_place(id),
             }
         }
@@ -284,7 +282,7 @@ fn handle_stream(core: &mut Core, token: Token, result: i32, more: bool, bytes: 
         }
         _ if matches!(-result, libc::ECANCELED | libc::EINTR | libc::EAGAIN) => {}
         (Op::Send, _) => {
-            stream.io.hangup.note_failed_send();
+            stream.io_mut().hangup.note_failed_send();
             stream.send_failed(&mut core.worker);
         }
         // The kernel reports a reset only when all that came before it has been read.
@@ -292,7 +290,7 @@ fn handle_stream(core: &mut Core, token: Token, result: i32, more: bool, bytes: 
     }
     core.note_change(id);
     core.streams[id]
-        .connection
+        .connection()
         .output_len()
         .saturating_sub(before)
 }
@@ -351,41 +349,41 @@ impl Driver for Uring {
     #[inline]
     fn serve(&mut self, core: &mut Core, id: usize) -> io::Result<()> {
         let (stream, worker) = (&mut core.streams[id], &mut core.worker);
-        if stream.io.generation == 0 {
+        if stream.io().generation == 0 {
             self.generation = self.generation.checked_add(1).unwrap_or(1);
-            stream.io.generation = self.generation;
-            self.ring.wake_for(stream.peer.socket.as_fd());
-            if core.hub.endpoints()[stream.peer.endpoint].is_unix() {
+            stream.io_mut().generation = self.generation;
+            self.ring.wake_for(stream.socket().as_fd());
+            if core.hub.endpoints()[stream.peer().endpoint].is_unix() {
                 self.poll_for_hangup(stream, id)?;
             }
         }
-        let (fd, generation) = (Fd(stream.fd), stream.io.generation);
+        let (fd, generation) = (Fd(stream.fd()), stream.io().generation);
         let token = |op| Token {
             op,
             generation,
             number: id,
         };
 
-        if stream.io.send == Request::None {
+        if stream.io().send == Request::None {
             stream.prepare_send(worker);
             if let Some(send) = self.next_send(stream) {
                 // SAFETY: the bytes are on the heap or pinned in the store, and stay as they are until
                 // `Stream::sent`, which only this request's completion calls. So does the message.
                 // The stream is not removed before then.
                 unsafe { self.ring.push(&send.user_data(token(Op::Send).pack()))? };
-                stream.io.send = Request::Once;
-                stream.io.hangup.note_send();
+                stream.io_mut().send = Request::Once;
+                stream.io_mut().hangup.note_send();
             }
-        } else if stream.io.send == Request::Once && stream.broken {
+        } else if stream.io().send == Request::Once && stream.is_broken() {
             self.cancel(token(Op::Send))?;
-            stream.io.send = Request::Cancelling;
+            stream.io_mut().send = Request::Cancelling;
         }
 
         let (wanted, finished) = (stream.wants_input(worker), stream.is_finished());
         let frugal = worker.now.uptime_ms() < self.frugal_until_ms
             || stream.expects_large_values()
-            || stream.io.hangup == Hangup::Seen;
-        stream.io.receive = match stream.io.receive {
+            || stream.io().hangup == Hangup::Seen;
+        let receive = match stream.io().receive {
             Request::None if wanted && frugal => {
                 // 0 stands for a whole buffer.
                 let len = stream.read_limit_bytes().try_into().unwrap_or(0);
@@ -413,16 +411,17 @@ impl Driver for Uring {
             }
             unchanged => unchanged,
         };
-        stream.is_receiving = stream.io.receive != Request::None;
-        match (stream.io.hangup, finished) {
+        stream.io_mut().receive = receive;
+        stream.set_receiving(receive != Request::None);
+        match (stream.io().hangup, finished) {
             (Hangup::Suspected, false) => self.poll_for_hangup(stream, id)?,
             (Hangup::Polled, true) => {
                 self.cancel(token(Op::Hangup))?;
-                stream.io.hangup = Hangup::Cancelling;
+                stream.io_mut().hangup = Hangup::Cancelling;
             }
             _ => {}
         }
-        if finished && stream.io.is_empty() {
+        if finished && stream.io().is_empty() {
             core.remove(id);
         }
         Ok(())

@@ -1,42 +1,27 @@
 //! Finds the connections that have been quiet for too long.
 
-use std::os::fd::AsFd;
 use std::time::Duration;
 
 use slab::Slab;
 
-use super::stream::Stream;
-use super::sys;
-use crate::clock::Now;
+use super::limits::BUFFER_STALL_MS;
 use crate::connection::Worker;
+use crate::net::stream::Stream;
 use crate::stats::Counter;
 use crate::tls::Tls;
 
 const PATROL_INTERVAL_MS: u64 = 250;
-/// A connection that holds buffers which others need is closed once no byte has moved for so long.
-const STALL_MS: u64 = 4000;
 /// A loop that has been held up for so long gets as long again to read what has arrived meanwhile.
 const HELD_UP_MS: u64 = 1000;
-const LOG_INTERVAL_MS: u64 = 60_000;
 
 /// Finds the connections that have passed a time limit.
 #[derive(Default)]
 pub struct Watchdog {
     called_at_ms: u64,
     patrol_at_ms: u64,
-    log_at_ms: u64,
 }
 
 impl Watchdog {
-    /// Lets through one line a minute about things that clients can provoke.
-    pub fn may_log(&mut self, now: Now) -> bool {
-        let due = self.log_at_ms <= now.uptime_ms();
-        if due {
-            self.log_at_ms = now.uptime_ms() + LOG_INTERVAL_MS;
-        }
-        due
-    }
-
     /// The streams to close, each counted under its reason.
     pub fn patrol<S>(
         &mut self,
@@ -65,7 +50,7 @@ impl Watchdog {
         };
         streams
             .iter_mut()
-            .filter(|(_, stream)| !stream.broken)
+            .filter(|(_, stream)| !stream.is_broken())
             .filter_map(overdue)
             .collect()
     }
@@ -81,24 +66,20 @@ fn reason_to_close<S>(
     tls: Option<&Tls>,
 ) -> Option<Counter> {
     let (now_ms, budget) = (worker.now.uptime_ms(), &worker.service.budget);
-    let waits_for_us = stream.connection.wait().is_for_server() && !stream.is_sending();
-    let is_reading = stream.is_sending() && !stream.is_handshaking() && {
-        let unsent_bytes = sys::unsent_bytes(stream.peer.socket.as_fd());
-        std::mem::replace(&mut stream.unsent_bytes, unsent_bytes) > unsent_bytes
-    };
-    if waits_for_us || is_reading || stream.connection.uncommitted().is_some() {
-        stream.moved_at_ms = now_ms;
+    let waits_for_us = stream.connection().wait().is_for_server() && !stream.is_sending();
+    if stream.client_is_reading() || waits_for_us || stream.connection().uncommitted().is_some() {
+        stream.excuse_silence(now_ms);
     }
-    let quiet_ms = now_ms.saturating_sub(stream.moved_at_ms);
+    let quiet_ms = now_ms.saturating_sub(stream.moved_at_ms());
     let exceeds =
         |timeout: Option<Duration>| timeout.is_some_and(|t| u128::from(quiet_ms) > t.as_millis());
     let in_the_way = (budget.is_tight() && stream.buffer_bytes() > 0)
-        || (lacks_flash_buffers(worker) && stream.connection.holds_loaded_values());
+        || (lacks_flash_buffers(worker) && stream.connection().holds_loaded_values());
     if stream.is_handshaking() && exceeds(tls.map(|it| it.settings().handshake_timeout)) {
         Some(Counter::ssl_handshake_errors)
     } else if exceeds(worker.service.network.idle_timeout) {
         Some(Counter::idle_kicks)
-    } else if in_the_way && quiet_ms > STALL_MS {
+    } else if in_the_way && quiet_ms > BUFFER_STALL_MS {
         stream.reset_on_close();
         Some(Counter::stalled_kicks)
     } else {

@@ -2,7 +2,8 @@
 //! which connection has been stalled longest.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::task::Waker;
 
 use crate::command::Shortage;
 use crate::sync::lock;
@@ -10,8 +11,13 @@ use crate::sync::lock;
 /// A loop that has not reported for so long has yet to look at its connections.
 const FRESH_MS: u64 = 100;
 
-/// What the loops tell each other while requests wait for memory.
-pub struct Shortages {
+/// What the loops tell each other while requests wait for memory. Each loop has a clone.
+#[derive(Clone)]
+pub struct Shortages(Arc<Shared>);
+
+struct Shared {
+    /// By loop.
+    wakers: Vec<Waker>,
     /// Spares the lock while no request waits.
     has_waiters: AtomicBool,
     board: Mutex<Board>,
@@ -34,26 +40,32 @@ struct LoopReport {
 }
 
 impl Shortages {
-    /// For so many loops.
-    pub fn new(threads: usize) -> Self {
-        Self {
+    /// For the loops that these `wakers` wake.
+    pub fn new(wakers: Vec<Waker>) -> Self {
+        Self(Arc::new(Shared {
             has_waiters: AtomicBool::new(false),
             board: Mutex::new(Board {
-                loops: vec![LoopReport::default(); threads],
+                loops: vec![LoopReport::default(); wakers.len()],
                 eased_at_ms: None,
             }),
-        }
+            wakers,
+        }))
+    }
+
+    /// Has every loop look at its connections and report.
+    pub fn wake_loops(&self) {
+        self.0.wakers.iter().for_each(Waker::wake_by_ref);
     }
 
     /// Locks the reports.
     pub fn board(&self) -> MutexGuard<'_, Board> {
-        lock(&self.board)
+        lock(&self.0.board)
     }
 
     /// Whether a request on any loop waits for memory.
     #[inline]
     pub fn has_waiters(&self) -> bool {
-        self.has_waiters.load(Relaxed)
+        self.0.has_waiters.load(Relaxed)
     }
 
     /// Notes the most that a request of this loop waits for, and returns the most of all loops.
@@ -61,7 +73,7 @@ impl Shortages {
         let mut board = self.board();
         board.loops[thread].wanted = wanted;
         let most = board.loops.iter().filter_map(|report| report.wanted).max();
-        self.has_waiters.store(most.is_some(), Relaxed);
+        self.0.has_waiters.store(most.is_some(), Relaxed);
         most
     }
 }
