@@ -13,6 +13,7 @@ mod command;
 mod config;
 mod connection;
 mod disk;
+mod fill;
 mod flash;
 mod http;
 mod net;
@@ -24,6 +25,7 @@ mod stats;
 mod store;
 mod sync;
 mod tls;
+mod warm;
 
 pub use config::Config;
 pub use server::Server;
@@ -40,4 +42,5 @@ pub mod internals {
     pub use crate::persist::{replay_frame, replay_stream};
     pub use crate::protocol::*;
     pub use crate::store::*;
+    pub use crate::warm::read_source;
 }

@@ -88,8 +88,11 @@ impl Plan {
         self.loads.iter().any(|chosen| chosen.name == load.name)
     }
 
+    /// Starts a server, and waits until it has no work left from its start.
     pub fn start(&self, contender: &Contender, setup: Setup) -> Result<Server> {
-        Server::start(contender, setup, &self.cores.for_server(setup.threads))
+        let server = Server::start(contender, setup, &self.cores.for_server(setup.threads))?;
+        server.wait_until_resident()?;
+        Ok(server)
     }
 
     pub fn local_caches(&self) -> impl Iterator<Item = &Contender> {

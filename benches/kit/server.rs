@@ -17,6 +17,8 @@ use crate::sys::process;
 use crate::tls::{self, Connector};
 
 const START_LIMIT: Duration = Duration::from_secs(60);
+/// A server whose memory has not grown for so long has faulted in all that it is going to.
+const SETTLING_TIME: Duration = Duration::from_millis(100);
 const LOG: &str = "log";
 const DATA: &str = "data";
 
@@ -93,7 +95,18 @@ impl Server {
             if Instant::now() > deadline {
                 return Err(error);
             }
-            std::thread::sleep(Duration::from_millis(10));
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Ok(())
+    }
+
+    /// Waits for a server that faults its memory in while it serves. That work would otherwise count
+    /// as the CPU time, or the memory, of the first load.
+    pub fn wait_until_resident(&self) -> Result<()> {
+        let mut before = 0.0;
+        while self.is_local() && self.resident_bytes()? > before {
+            before = self.resident_bytes()?;
+            std::thread::sleep(SETTLING_TIME);
         }
         Ok(())
     }

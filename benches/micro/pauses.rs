@@ -33,7 +33,7 @@ pub fn run() {
         ..Options::default()
     };
     let store = Store::new(options).expect("memory for the store");
-    store.preallocate(0);
+    while store.fault_in_step().has_more() {}
     println!(
         "  {:<28}{:>10}{:>11}{:>11}",
         "", "steps", "p99.9", "longest"

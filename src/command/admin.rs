@@ -65,11 +65,15 @@ fn administer(
         }
         Admin::Flush(when) => {
             counters.add(Counter::cmd_flush, 1);
+            service.fill().inspect(|fill| fill.note_flush(when, now));
             store.flush(when, now);
             cx.wrote = true;
         }
         Admin::FlushPrefix(prefix) => {
             counters.add(Counter::cmd_flush_prefix, 1);
+            service
+                .fill()
+                .inspect(|fill| fill.note_prefix_flush(prefix));
             let (prefix, cursor) = (prefix.to_vec(), ScanCursor::default());
             return Ok(Some(Work::FlushPrefix { prefix, cursor }));
         }

@@ -10,6 +10,7 @@ mod admin;
 mod batch;
 mod context;
 mod flash;
+mod gate;
 mod job;
 mod login;
 mod logins;

@@ -1,12 +1,13 @@
 //! What commands run against, once in the process.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::logins::Logins;
 use super::runtime::Runtime;
 use crate::budget::Budget;
 use crate::clock::Now;
 use crate::config::{DEFAULT_PREFIX_DELIMITER, NetworkSettings, Rules};
+use crate::fill::{Fill, Supply};
 use crate::flash::Flash;
 use crate::persist::Persistence;
 use crate::protocol::Topics;
@@ -30,6 +31,7 @@ pub struct Service {
     pub watchers: Arc<Watchers>,
     pub prefixes: Prefixes,
     pub runtime: Runtime,
+    fill: OnceLock<Arc<Fill>>,
 }
 
 impl Service {
@@ -61,7 +63,20 @@ impl Service {
             logins,
             budget,
             runtime,
+            fill: OnceLock::new(),
         })
+    }
+
+    /// Has the cache fill from a source. It must come before any loop starts, and at most once.
+    pub fn begin_fill(&self, supply: Supply) -> &Arc<Fill> {
+        assert!(self.fill.get().is_none(), "one fill at most");
+        self.fill.get_or_init(|| Arc::new(Fill::new(supply)))
+    }
+
+    /// The fill that has been begun, even if it has ended.
+    #[inline]
+    pub fn fill(&self) -> Option<&Arc<Fill>> {
+        self.fill.get()
     }
 
     /// Whether anybody wants to hear of each request.

@@ -2,6 +2,7 @@
 
 use super::batch::{Batch, Work, load_ahead};
 use super::context::{Context, Outcome};
+use super::gate::{Access, Gate};
 use super::job::{self, Job};
 use super::login;
 use super::logins::MAX_LOGIN_BYTES;
@@ -10,7 +11,9 @@ use super::upload::{Incoming, SpareUploads};
 use super::wait::Wait;
 use super::{admin, flash, read, write};
 use crate::clock::Now;
-use crate::protocol::{Admin, Dialect, First, Operation, Parser, ProtocolError, Reply, Request};
+use crate::protocol::{
+    Admin, Dialect, First, Operation, Parser, ProtocolError, Reply, Request, Rest,
+};
 use crate::stats::Counter;
 use crate::store::{Key, KeyBytes, MAX_COPIED_BYTES};
 
@@ -22,6 +25,8 @@ pub struct Session {
     allows_jobs: bool,
     job: Option<Box<Job>>,
     incoming: Option<Box<Incoming>>,
+    /// Present while the cache fills from a source.
+    gate: Option<Box<Gate>>,
     requests_left: usize,
 }
 
@@ -34,6 +39,7 @@ impl Session {
             allows_jobs: true,
             job: None,
             incoming: None,
+            gate: service.fill().and_then(Gate::new),
             requests_left: service.network.requests_per_turn,
         }
     }
@@ -125,10 +131,10 @@ impl Session {
                 cx.counters.add(Counter::conn_yields, 1);
                 return (used, Wait::Turn);
             }
-            let (len, wait) = if self.logged_in {
-                self.run_batch(cx, &input[used..])
-            } else {
-                self.run_before_login(cx, &input[used..])
+            let (len, wait) = match (self.logged_in, &self.gate) {
+                (true, None) => self.run_batch(cx, &input[used..]),
+                (true, Some(_)) => self.run_gated(cx, &input[used..]),
+                (false, _) => self.run_before_login(cx, &input[used..]),
             };
             used += len;
             match wait {
@@ -167,7 +173,7 @@ impl Session {
         input: &[u8],
     ) -> (usize, Option<Wait>) {
         let incoming = self.incoming.as_mut().expect("an upload has begun");
-        let (len, wait) = incoming.advance(cx, self.parser, input);
+        let (len, wait) = incoming.advance(cx, (self.parser, self.gate.as_deref_mut()), input);
         if let Some(finished) = self.incoming.take_if(|_| wait.is_none()) {
             spare.end(&cx.service.store, finished, cx.now);
         }
@@ -207,28 +213,90 @@ impl Session {
                 ran += served;
                 continue;
             };
-            load_ahead(&batch.steps[ran + 1..]);
             reader.set_marks();
-            let (request, probe) = (batch.request(number), &batch.steps[ran].probe);
-            outcome = match (&request.operation, request.plain_key()) {
-                (Operation::Put(put), Some(_)) => write::put(cx, probe, put, &request.reply),
-                (_, key) => self.execute(cx, request, key.map(|_| probe.key())),
-            };
-            if outcome.has_run() {
-                if cx.sampler.is_due() {
-                    cx.sampler.pick(item_key(request), cx.now);
-                }
-                ran += 1;
-            }
+            outcome = self.run_request(cx, &batch, (ran, number));
+            ran += usize::from(outcome.has_run());
         }
         reader.set_marks();
+        self.end_batch(cx, (&batch, rest), (ran, outcome), input)
+    }
+
+    /// Like [`Self::run_batch`], but every request passes the gate first.
+    #[cold]
+    #[inline(never)]
+    fn run_gated(&mut self, cx: &mut Context, input: &[u8]) -> (usize, Option<Wait>) {
+        if cx.out.len() >= cx.output_limit {
+            return (0, Some(Wait::Output));
+        }
+        if (self.gate.as_mut()).is_some_and(|gate| gate.is_waiting(cx.now)) {
+            return (0, Some(Wait::Source));
+        }
+        let Some(mut gate) = self.gate.take().filter(|gate| !gate.is_needless()) else {
+            return (0, None);
+        };
+        let store = &cx.service.store;
+        let (mut batch, mut reader) = (Batch::new(store, self.requests_left), store.reader(cx.now));
+        let rest = batch.cut(self.parser, input, cx.now);
+        let (mut ran, mut outcome) = (0, Outcome::Done);
+        while ran < batch.steps.len() && outcome == Outcome::Done && cx.out.len() < cx.output_limit
+        {
+            let mut accesses =
+                (batch.steps[ran..].iter()).map(|step| Access::of_step(&batch, step));
+            let access = accesses.next().flatten();
+            outcome = gate.pass(cx, access, accesses.flatten(), |cx| {
+                match batch.steps[ran].work {
+                    Work::Read(_) => {
+                        read::get_run(cx, &mut reader, &batch.steps[ran..=ran], input).1
+                    }
+                    Work::Request(number) => {
+                        reader.set_marks();
+                        self.run_request(cx, &batch, (ran, number))
+                    }
+                }
+            });
+            ran += usize::from(outcome.has_run());
+        }
+        reader.set_marks();
+        self.gate = Some(gate);
+        self.end_batch(cx, (&batch, rest), (ran, outcome), input)
+    }
+
+    /// Runs the batch's step `at`, which is its request with this `number` and no plain read.
+    #[inline(always)]
+    fn run_request(
+        &mut self,
+        cx: &mut Context,
+        batch: &Batch,
+        (at, number): (usize, u8),
+    ) -> Outcome {
+        load_ahead(&batch.steps[at + 1..]);
+        let (request, probe) = (batch.request(number), &batch.steps[at].probe);
+        let outcome = match (&request.operation, request.plain_key()) {
+            (Operation::Put(put), Some(_)) => write::put(cx, probe, put, &request.reply),
+            (_, key) => self.execute(cx, request, key.map(|_| probe.key())),
+        };
+        if outcome.has_run() && cx.sampler.is_due() {
+            cx.sampler.pick(item_key(request), cx.now);
+        }
+        outcome
+    }
+
+    /// Moves the parser past the steps that have run, and returns their bytes and what to wait for.
+    #[inline(always)]
+    fn end_batch(
+        &mut self,
+        cx: &mut Context,
+        (batch, rest): (&Batch, Rest),
+        (ran, outcome): (usize, Outcome),
+        input: &[u8],
+    ) -> (usize, Option<Wait>) {
         self.requests_left -= ran;
         if matches!(outcome, Outcome::Done) && ran == batch.steps.len() {
             self.parser = rest.parser;
             return (rest.start, rest.needed.map(Wait::Input));
         }
         if outcome == Outcome::Blocked(Wait::Disk) {
-            flash::read_ahead(cx, &batch, ran + 1, input);
+            flash::read_ahead(cx, batch, ran + 1, input);
         }
         let mut used = 0;
         if ran > 0 {

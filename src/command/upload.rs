@@ -3,7 +3,10 @@
 //! The request's header is kept as it came, and parsed again when the value is complete. Only then
 //! does the write run, so its expiry and its conditions mean what they do for a small value.
 
+use std::iter;
+
 use super::context::{Context, Outcome};
+use super::gate::{Access, Gate};
 use super::wait::{Shortage, Wait};
 use super::write;
 use crate::clock::Now;
@@ -172,7 +175,7 @@ impl Incoming {
     pub(super) fn advance(
         &mut self,
         cx: &mut Context,
-        parser: Parser,
+        (parser, mut gate): (Parser, Option<&mut Gate>),
         input: &[u8],
     ) -> (usize, Option<Wait>) {
         let mut used = 0;
@@ -191,7 +194,17 @@ impl Incoming {
             return (used, Some(Wait::Input(self.trailer_len)));
         };
         loop {
-            match self.finish(cx, parser, trailer) {
+            let outcome = match &mut gate {
+                None => self.finish(cx, parser, trailer),
+                Some(gate) => {
+                    let announced = parser.announcement(&self.header, cx.now);
+                    let access = announced.and_then(|it| Access::of_request(&it.request));
+                    gate.pass(cx, access, iter::empty(), |cx| {
+                        self.finish(cx, parser, trailer)
+                    })
+                }
+            };
+            match outcome {
                 Outcome::Retry => {}
                 outcome if outcome.has_run() => return (used + trailer.len(), None),
                 outcome => return (used, outcome.wait()),

@@ -20,6 +20,8 @@ pub enum Wait {
     /// The next request needs a value that is being read from flash. The worker's reads name the
     /// connection when the value has arrived.
     Disk,
+    /// The next request needs an item that is being fetched from the source that the cache fills from.
+    Source,
     /// The connection's job, such as a `watch`, has nothing to send at present.
     Job,
     /// No more requests will run. The connection is closed once its replies are sent.
@@ -45,7 +47,7 @@ impl Wait {
     #[inline]
     pub fn is_polled(self) -> bool {
         match self {
-            Self::Turn | Self::Memory(_) | Self::Job => true,
+            Self::Turn | Self::Memory(_) | Self::Source | Self::Job => true,
             Self::Input(_) | Self::Output | Self::Disk | Self::Closed => false,
         }
     }
@@ -54,7 +56,7 @@ impl Wait {
     /// for idle or stalled.
     pub fn is_for_server(self) -> bool {
         match self {
-            Self::Turn | Self::Memory(_) | Self::Disk | Self::Job => true,
+            Self::Turn | Self::Memory(_) | Self::Disk | Self::Source | Self::Job => true,
             Self::Input(_) | Self::Output | Self::Closed => false,
         }
     }

@@ -44,7 +44,8 @@ pub(crate) use self::listen::{ProbeTarget, Protocol, TlsMode};
 pub(crate) use self::nodes::{Node, read_nodes};
 pub use self::table::{
     DEFAULT_PREFIX_DELIMITER, FlashPolicy, FlashSettings, IoChoice, NetworkSettings,
-    PersistenceSettings, Policy, Rules, StoreOptions, SyncPolicy, TlsSettings, TlsVersion,
+    PersistenceSettings, Policy, Rules, SourceAddress, StoreOptions, SyncPolicy, TlsSettings,
+    TlsVersion, WarmSettings,
 };
 use self::table::{LoginSettings, MemorySettings, ProcessSettings};
 use self::task::Task;
@@ -61,6 +62,7 @@ pub struct Config {
     pub(crate) logins: LoginSettings,
     pub(crate) tls: Option<TlsSettings>,
     pub(crate) persistence: PersistenceSettings,
+    pub(crate) warm: WarmSettings,
     pub(crate) process: ProcessSettings,
     /// What to tell the operator at start, each thing once.
     pub(crate) warnings: Vec<String>,
@@ -108,6 +110,7 @@ impl Config {
             logins: LoginSettings::default(),
             tls: None,
             persistence: PersistenceSettings::default(),
+            warm: WarmSettings::default(),
             process: ProcessSettings::default(),
             warnings: Vec::new(),
         }
@@ -162,6 +165,7 @@ struct Draft {
     tls: TlsSettings,
     journal: bool,
     journal_sync: Option<SyncPolicy>,
+    warm_rate: Option<u64>,
     supervised: bool,
 }
 
@@ -180,6 +184,7 @@ impl Draft {
             tls: TlsSettings::default(),
             journal: false,
             journal_sync: None,
+            warm_rate: None,
             supervised: false,
         }
     }

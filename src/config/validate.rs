@@ -1,19 +1,21 @@
 //! From options that are each valid to a [`Config`] that is valid as a whole: the rules and the
 //! defaults that span several options.
 
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::NonZero;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::nodes::read_nodes;
 use super::values::{KB, MB};
-use super::{Config, Draft, Policy, TlsMode, TlsSettings, sasl};
+use super::{Config, Draft, Policy, SourceAddress, TlsMode, TlsSettings, WarmSettings, sasl};
 
 /// Settles what the options leave open, and reads the logins.
 pub(super) fn build(mut draft: Draft) -> Result<Config> {
     settle_tls(&mut draft)?;
     draft.network.plan(&mut draft.config)?;
     settle_journal(&mut draft)?;
+    settle_warming(&mut draft)?;
     settle_queues(&mut draft)?;
     let mut config = draft.config;
     config.store.threads = draft.threads.unwrap_or_else(allowed_cores);
@@ -92,6 +94,47 @@ fn settle_journal(draft: &mut Draft) -> Result<()> {
     let sync = draft.journal_sync.unwrap_or_default();
     config.persistence.journal = draft.journal.then_some(sync);
     Ok(())
+}
+
+fn settle_warming(draft: &mut Draft) -> Result<()> {
+    let (config, rate) = (&mut draft.config, draft.warm_rate);
+    config.warm.bytes_per_second = match (config.warm.sources.len(), rate) {
+        (2.., Some(1..)) => bail!(
+            "--warm-rate sets the pace of a copy, and several sources are never copied: leave it out"
+        ),
+        (2.., _) => 0,
+        (_, rate) => rate.unwrap_or(config.warm.bytes_per_second),
+    };
+    if config.warm.sources.is_empty() && config.warm != WarmSettings::default() {
+        config.warn("--warm-* has no effect without --warm-from");
+    }
+    ensure!(
+        config.warm.sources.is_empty() || config.persistence.replica_of.is_none(),
+        "--warm-from cannot be used with --replica-of: a replica gets its items from its primary"
+    );
+    if let Some(own) = (config.warm.sources.iter()).find(|source| is_own_address(source, config)) {
+        bail!("--warm-from {own} is this server's own address: the source needs another one");
+    }
+    Ok(())
+}
+
+/// Names other than `localhost` are not looked up. A server that is its own source only times out.
+fn is_own_address(source: &SourceAddress, config: &Config) -> bool {
+    match source {
+        SourceAddress::Unix(path) => config.network.unix_socket.as_ref() == Some(path),
+        SourceAddress::Tcp { host_and_port, .. } => {
+            let localhost = (host_and_port.strip_prefix("localhost:")).and_then(|port| {
+                Some((IpAddr::V4(Ipv4Addr::LOCALHOST), port.parse().ok()?).into())
+            });
+            let source: Option<SocketAddr> = localhost.or(host_and_port.parse().ok());
+            let mut own = config.network.listeners.iter().map(|it| it.address);
+            source.is_some_and(|source| {
+                let is_local =
+                    |own: SocketAddr| own.ip().is_unspecified() && source.ip().is_loopback();
+                own.any(|own| own == source || (own.port() == source.port() && is_local(own)))
+            })
+        }
+    }
 }
 
 fn settle_queues(draft: &mut Draft) -> Result<()> {
@@ -177,6 +220,11 @@ fn anchor_paths(config: &mut Config) -> Result<()> {
     ];
     let mut paths: Vec<_> = own.into_iter().flatten().collect();
     paths.extend(config.flash.files.iter_mut().map(|file| &mut file.path));
+    for source in &mut config.warm.sources {
+        if let SourceAddress::Unix(path) = source {
+            paths.push(path);
+        }
+    }
     if let Some(tls) = &mut config.tls {
         paths.extend([&mut tls.chain_cert, &mut tls.key]);
         paths.extend(&mut tls.ca_cert);

@@ -21,7 +21,7 @@ pub struct Exchange {
 pub enum Served {
     /// With the writes that the replies must wait for.
     Done(Option<Span>),
-    /// For the flash tier. [`Exchange::advance`] is to be called again in each turn.
+    /// For the flash tier or a source. [`Exchange::advance`] is to be called again in each turn.
     Waiting,
 }
 
@@ -55,12 +55,15 @@ impl Exchange {
                 (worker.reads.as_mut()).is_some_and(|it| it.of(connection.id).is_loading());
             match connection.wait() {
                 Wait::Disk if is_loading => return Served::Waiting,
-                Wait::Memory(Shortage::Flash) if has_resumed => return Served::Waiting,
+                Wait::Memory(Shortage::Flash) | Wait::Source if has_resumed => {
+                    return Served::Waiting;
+                }
                 Wait::Input(_)
                 | Wait::Turn
                 | Wait::Output
                 | Wait::Job
                 | Wait::Disk
+                | Wait::Source
                 | Wait::Memory(Shortage::Flash) => {
                     connection.session.begin_turn(&worker.service);
                     connection.resume(worker);

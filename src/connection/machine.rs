@@ -26,8 +26,8 @@ const FAR_READ_AHEAD_BYTES: usize = 8 << 20;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Resumed {
     Ran,
-    /// It waits for the same memory as before.
-    StillShort,
+    /// It waits for the same memory, or the same keys of a source, as before.
+    StillWaiting,
 }
 
 /// The memory of the store that a connection holds.
@@ -142,7 +142,7 @@ impl Connection {
             Wait::Memory(_) | Wait::Closed => 0,
             _ if budget.is_tight() || !self.session.is_logged_in() => 0,
             Wait::Output if budget.is_ample() => FAR_READ_AHEAD_BYTES,
-            Wait::Output | Wait::Turn | Wait::Disk | Wait::Job => READ_AHEAD_BYTES,
+            Wait::Output | Wait::Turn | Wait::Disk | Wait::Source | Wait::Job => READ_AHEAD_BYTES,
         };
         self.input.len() < limit
     }
@@ -168,7 +168,9 @@ impl Connection {
                 self.keep(worker, bytes);
                 self.run_buffered(worker);
             }
-            Wait::Turn | Wait::Output | Wait::Disk | Wait::Job => self.keep(worker, bytes),
+            Wait::Turn | Wait::Output | Wait::Disk | Wait::Source | Wait::Job => {
+                self.keep(worker, bytes)
+            }
         }
         self.settle(worker);
     }
@@ -237,8 +239,9 @@ impl Connection {
             self.run_buffered(worker);
             self.settle(worker);
         }
-        match matches!(self.wait, Wait::Memory(_)) && (self.wait, self.input.len()) == before {
-            true => Resumed::StillShort,
+        let is_blocked = matches!(self.wait, Wait::Memory(_) | Wait::Source);
+        match is_blocked && (self.wait, self.input.len()) == before {
+            true => Resumed::StillWaiting,
             false => Resumed::Ran,
         }
     }

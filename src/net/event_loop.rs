@@ -119,6 +119,7 @@ impl<S: Default> EventLoop<S> {
         let worker = Worker::new(service, thread, hub.clock.now());
         (worker.service.flash.iter()).for_each(|flash| flash.add_waker(hub.waker(thread)));
         let listeners = hub.listeners().of_thread(thread);
+        (worker.service.fill()).inspect(|fill| fill.set_waker(thread, hub.waker(thread)));
         Self {
             listeners,
             commits: Commits::new(&hub, thread, &worker),
@@ -184,6 +185,7 @@ impl<S: Default> EventLoop<S> {
             DATAGRAM_POLL_INTERVAL
         } else if self.parked.is_empty()
             && !self.slow_clients.is_short()
+            && !self.datagrams.has_waiting()
             && !self.worker.reads.as_ref().is_some_and(Reads::is_short)
         {
             TICK
@@ -194,6 +196,8 @@ impl<S: Default> EventLoop<S> {
         self.resume_parked();
         if self.worker.reads.is_some() {
             self.load(driver)?;
+        } else if self.datagrams.has_waiting() {
+            self.datagrams.resume(&mut self.worker);
         }
         self.commit();
         self.serve_changed(driver)?;

@@ -400,7 +400,9 @@ impl<S> Stream<S> {
     pub fn publish_status(&mut self) {
         let activity = match self.connection.wait() {
             Wait::Input(1) if self.connection.missing_value_bytes().is_none() => Activity::Waiting,
-            Wait::Input(_) | Wait::Memory(_) | Wait::Disk | Wait::Job => Activity::Reading,
+            Wait::Input(_) | Wait::Memory(_) | Wait::Disk | Wait::Source | Wait::Job => {
+                Activity::Reading
+            }
             Wait::Turn => Activity::Running,
             Wait::Output => Activity::Writing,
             Wait::Closed => Activity::Closing,

@@ -17,7 +17,7 @@ const MAX_REQUEST_BYTES: usize = 64 << 10;
 /// Requests served before the connections have their turn. The socket then stays readable.
 const DATAGRAMS_PER_TURN: usize = 32;
 
-/// Requests that may wait for the flash tier. One more is dropped, as by a full network.
+/// Requests that may wait for the flash tier or a source. One more is dropped, as by a full network.
 const MAX_WAITING_REQUESTS: usize = 256;
 
 /// A request that has begun, and its reply so far.
@@ -90,7 +90,13 @@ impl Datagrams {
         }
     }
 
-    /// Goes on with the requests that wait for the flash tier, while their replies so far fit the bound.
+    /// Whether any request waits for the flash tier or a source.
+    #[inline]
+    pub fn has_waiting(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
+    /// Goes on with the requests that wait, while their replies so far fit the bound.
     pub fn resume(&mut self, worker: &mut Worker) {
         let mut bytes = 0;
         for key in Vec::from_iter(self.waiting.iter().map(|(key, _)| key)) {

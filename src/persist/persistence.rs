@@ -2,7 +2,7 @@
 //! does, and a save afterwards.
 
 use std::io;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -45,6 +45,7 @@ pub struct Persistence {
     log: Arc<ChangeLog>,
     phase: SharedPhase,
     cas_ceiling: AtomicU64,
+    follows_earlier_run: AtomicBool,
     /// The snapshot that was loaded and removed. Closing it frees its blocks, which takes a while.
     spent: Mutex<Option<Arc<dyn File>>>,
     stop: StopSignal,
@@ -81,6 +82,7 @@ impl Persistence {
             log: Arc::default(),
             phase: SharedPhase::new(phase),
             cas_ceiling: AtomicU64::new(0),
+            follows_earlier_run: AtomicBool::new(false),
             spent: Mutex::default(),
             stop: StopSignal::default(),
         }
@@ -99,11 +101,18 @@ impl Persistence {
         }
     }
 
+    /// Whether the load has found that a server ran on these files before.
+    pub fn follows_earlier_run(&self) -> bool {
+        self.follows_earlier_run.load(Relaxed)
+    }
+
     /// Fills the store and starts to observe it. Returns the tasks that each need a thread.
     pub fn load(&self, store: &Store) -> Result<Vec<Task>> {
         let mut flush_due = Deadline::NEVER;
         if let Some(files) = &self.files {
             let loaded = load(files, store, self.clock, &self.phase)?;
+            // Every run reserves CAS values, also one that leaves no items.
+            (self.follows_earlier_run).store(loaded.cas_floor > 0, Relaxed);
             store
                 .copier()
                 .raise_cas_floor(loaded.cas_floor, self.clock.now());

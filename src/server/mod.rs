@@ -34,6 +34,7 @@ use crate::persist::Persistence;
 use crate::replication::{self, Replication};
 use crate::store::Store;
 use crate::tls::Tls;
+use crate::warm::Warmer;
 
 /// A running server. Dropping it stops it, as [`Server::stop`] does.
 ///
@@ -67,6 +68,7 @@ struct Bound {
     hub: Arc<Hub>,
     metrics: Option<Arc<Metrics>>,
     roles: replication::Options,
+    warmer: Option<Warmer>,
 }
 
 impl Bound {
@@ -84,6 +86,7 @@ impl Bound {
             hub,
             metrics,
             roles,
+            warmer: Warmer::load(config)?,
         })
     }
 
@@ -93,6 +96,7 @@ impl Bound {
             hub,
             metrics,
             roles,
+            warmer,
         } = self;
         memcached_file::discard(config)?;
         let persistence = Persistence::open(&config.persistence, hub.clock)?;
@@ -124,12 +128,12 @@ impl Bound {
             http_threads: Vec::new(),
             background: Background::default(),
         };
-        // First, so that probes are answered while the memory is faulted in and the cache is loaded.
+        // First, so that probes are answered while the cache is loaded.
         if let Some(metrics) = &server.metrics {
             let threads = metrics.start(&server.hub, &server.service);
             server.http_threads = threads.context("cannot start a thread")?.into();
         }
-        threads::start(config, &mut server, on_shutdown)?;
+        threads::start(config, &mut server, warmer, on_shutdown)?;
         (server.metrics.iter()).for_each(|metrics| metrics.note_serving(server.hub.clock.now()));
         Ok(server)
     }

@@ -11,13 +11,13 @@ use super::{Server, process};
 use crate::command::Service;
 use crate::config::{Config, IoChoice};
 use crate::net::{Driver, Epoll, EventLoop, Hub, Uring};
+use crate::warm::Warmer;
 
 /// What one thread needs to start.
 struct Launch {
     number: usize,
     cpu: Option<usize>,
     io: IoChoice,
-    preallocate: bool,
     hub: Arc<Hub>,
     service: Arc<Service>,
     on_shutdown: fn(&Hub),
@@ -28,8 +28,17 @@ struct Launch {
 }
 
 /// `on_shutdown` is what a loop does when it has ended for a `shutdown` command.
-pub fn start(config: &Config, server: &mut Server, on_shutdown: fn(&Hub)) -> Result<()> {
-    let cpus = process::allowed_cpus();
+pub fn start(
+    config: &Config,
+    server: &mut Server,
+    warmer: Option<Warmer>,
+    on_shutdown: fn(&Hub),
+) -> Result<()> {
+    let mut cpus = process::allowed_cpus();
+    // With more or fewer threads than cores, the scheduler places them better.
+    if !config.network.pin_threads || cpus.len() != config.store.threads {
+        cpus.clear();
+    }
     let (prepared, reports) = mpsc::channel();
     let mut verdicts = Vec::new();
     for number in 0..config.store.threads {
@@ -37,11 +46,8 @@ pub fn start(config: &Config, server: &mut Server, on_shutdown: fn(&Hub)) -> Res
         verdicts.push(verdict);
         let launch = Launch {
             number,
-            // With more or fewer threads than cores, the scheduler places them better.
-            cpu: (config.network.pin_threads && cpus.len() == config.store.threads)
-                .then(|| cpus[number]),
+            cpu: cpus.get(number).copied(),
             io: config.network.io,
-            preallocate: !config.memory.lazy_memory,
             hub: Arc::clone(&server.hub),
             service: Arc::clone(&server.service),
             on_shutdown,
@@ -69,8 +75,14 @@ pub fn start(config: &Config, server: &mut Server, on_shutdown: fn(&Hub)) -> Res
         }
         (IoChoice::Epoll, _) | (_, None) => {}
     }
-    // The memory has been faulted in, and nothing serves yet.
+    // Nothing serves yet.
     server.background.start(&server.service, server.hub.clock)?;
+    if let Some(warmer) = warmer {
+        (server.background).warm(warmer, &server.service, server.hub.clock)?;
+    }
+    if !config.memory.lazy_memory {
+        (server.background).fault_in(&server.service, cpus)?;
+    }
     let use_ring = config.network.io != IoChoice::Epoll && failures.is_empty();
     (server.service.runtime).set_driver(if use_ring { "uring" } else { "epoll" });
     verdicts
@@ -83,9 +95,6 @@ impl Launch {
     fn run(self) {
         if let Some(Err(error)) = self.cpu.map(process::pin_thread) {
             log::warn!("{error:#}");
-        }
-        if self.preallocate {
-            self.service.store.preallocate(self.number);
         }
         let ring = (self.io != IoChoice::Epoll)
             .then(|| Uring::new(self.hub.threads()))

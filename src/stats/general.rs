@@ -6,13 +6,13 @@ use super::prefixes::Prefixes;
 use super::sockets::SocketTable;
 use super::stat::{Metric, Stat, Value};
 use super::watchers::Watchers;
-use super::{events, flash, persistence};
+use super::{events, flash, persistence, warming};
 use crate::budget::Budget;
 use crate::clock::Now;
 use crate::flash::Flash;
 use crate::protocol::VERSION;
 use crate::store::{Report, Store};
-use crate::{persist, replication};
+use crate::{fill, persist, replication};
 
 /// What the stats are read from, besides the store's report and the counters.
 pub struct Sources<'a> {
@@ -26,6 +26,7 @@ pub struct Sources<'a> {
     pub cpu_time: CpuTime,
     pub files: persist::Status,
     pub replication: replication::Status,
+    pub fill: Option<fill::Status>,
 }
 
 /// Every line of `stats`, in order.
@@ -39,6 +40,7 @@ pub fn stats(sources: &Sources, report: &Report, totals: &Totals, now: Now) -> V
             .map_or(Vec::new(), |it| flash::stats(&it.status())),
         sources.watchers.stats().into(),
         persistence::stats(&sources.files, &sources.replication),
+        warming::stats(sources.fill),
     ]
     .concat()
 }

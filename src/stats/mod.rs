@@ -13,6 +13,7 @@ pub mod policy;
 mod prefixes;
 mod sockets;
 mod stat;
+mod warming;
 mod watchers;
 
 pub use counters::{ClassCounter, Counter, Counters, ThreadCounters};

@@ -47,7 +47,7 @@ pub struct Store {
 }
 
 impl Store {
-    /// Reserves the memory. It is faulted in by [`Self::preallocate`], or else as it is needed.
+    /// Reserves the memory. It is faulted in by [`Self::fault_in_step`], or else as it is needed.
     pub fn new(options: StoreOptions) -> io::Result<Self> {
         let memory_bytes = options.memory_bytes;
         let shards = shard_count(memory_bytes as usize / PAGE_BYTES, options.threads);
@@ -89,10 +89,9 @@ impl Store {
         self.table.len()
     }
 
-    /// Faults in one thread's part of the memory. Every thread calls it before any serves.
-    pub fn preallocate(&self, thread: usize) {
-        let (pool, threads) = (&self.table.common().pool, self.options().threads);
-        pool.preallocate((pool.limit() + thread) / threads);
+    /// Faults in one more page that no shard has taken yet. The store may be serving meanwhile.
+    pub fn fault_in_step(&self) -> Progress {
+        self.table.common().pool.fault_in_step()
     }
 
     /// One bounded step of background work on the shards of `thread`.

@@ -43,13 +43,24 @@ impl Pool {
         lock(&self.stock)
     }
 
-    /// Faults in up to `pages` pages. Call it before any page is taken.
-    pub fn preallocate(&self, pages: usize) {
-        let mut fresh: Vec<Page> = (0..pages)
-            .map_while(|_| self.arena.carve(PAGE_BYTES))
-            .collect();
-        fresh.iter_mut().for_each(Page::fault_in);
-        self.stock().resident.extend(fresh.into_iter().rev());
+    /// Faults in one page, unless all that can still be lent are resident.
+    ///
+    /// The page is out of the stock meanwhile, so nobody else can use it, and no lock is held during
+    /// the faults. A shard that gets ahead of this takes an unbacked page, and faults it in by writing.
+    pub fn fault_in_step(&self) -> Progress {
+        let mut stock = self.stock();
+        let is_wanted = stock.resident.len() < self.available();
+        let Some(mut page) = is_wanted.then(|| self.take_unbacked(&mut stock)).flatten() else {
+            return Progress::Done;
+        };
+        drop(stock);
+        page.fault_in();
+        self.stock().resident.push(page);
+        Progress::More
+    }
+
+    fn take_unbacked(&self, stock: &mut Stock) -> Option<Page> {
+        (stock.unbacked.pop()).or_else(|| self.arena.carve(PAGE_BYTES))
     }
 
     /// Lends a page, unless the limit is reached.
@@ -63,9 +74,7 @@ impl Pool {
         if self.available() == 0 {
             return None;
         }
-        let page = (stock.resident.pop())
-            .or_else(|| stock.unbacked.pop())
-            .or_else(|| self.arena.carve(PAGE_BYTES))?;
+        let page = (stock.resident.pop()).or_else(|| self.take_unbacked(&mut stock))?;
         self.lent.fetch_add(1, Relaxed);
         Some(page)
     }

@@ -20,3 +20,4 @@ mod ring;
 mod serving;
 mod soak;
 mod startup;
+mod warming;

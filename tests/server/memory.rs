@@ -1,6 +1,6 @@
 //! What the process holds, as the kernel sees it.
 
-use crate::common::{Client, Server, wait_until};
+use crate::common::{Client, Server, values, wait_until};
 
 const MB: u64 = 1 << 20;
 
@@ -56,10 +56,13 @@ fn a_lower_limit_gives_memory_back_and_a_higher_one_takes_it_again() {
 }
 
 #[test]
-fn memory_is_taken_at_the_start_unless_it_is_lazy() {
-    let resident = |args: &[&str]| Server::start(args).memory_bytes("VmRSS");
-    assert!(resident(&["-m", "100"]) >= 100 * MB);
-    assert!(resident(&["-m", "100", "--lazy-memory"]) < 40 * MB);
+fn memory_is_taken_without_any_request_unless_it_is_lazy() {
+    let lazy = Server::start(&["-m", "100", "--lazy-memory"]);
+    let eager = Server::start(&["-m", "100"]);
+    wait_until("the memory is faulted in", || {
+        eager.memory_bytes("VmRSS") >= 100 * MB
+    });
+    assert!(lazy.memory_bytes("VmRSS") < 40 * MB);
 }
 
 #[test]
@@ -72,4 +75,16 @@ fn the_largest_value_fits_the_smallest_store_that_allows_it() {
         assert_eq!(client.set("large", &value), "STORED");
         assert!(client.get("large") == Some(value));
     }
+}
+
+#[test]
+fn what_is_written_while_the_memory_is_faulted_in_is_kept() {
+    let server = Server::start(&["-m", "512", "-t", "2"]);
+    let mut client = server.connect();
+    let value = |number: u64| values::piece("k", number, 1000 + 997 * number as usize);
+    for number in 0..200 {
+        assert_eq!(client.set(&number.to_string(), value(number)), "STORED");
+    }
+    assert!(server.settled_memory_bytes("VmRSS") <= (512 + 24) * MB);
+    assert!((0..200).all(|number| client.get(&number.to_string()) == Some(value(number))));
 }

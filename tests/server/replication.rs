@@ -246,7 +246,7 @@ fn a_stalled_replica_costs_the_primary_nothing_and_is_copied_again() {
     let replica = replica_of(&primary, &[]);
     assert_catches_up(&replica, &primary);
     replica.signal(Signal::SIGSTOP);
-    let (mut client, before) = (primary.connect(), primary.memory_bytes("VmRSS"));
+    let (mut client, before) = (primary.connect(), primary.settled_memory_bytes("VmRSS"));
     (0..150).for_each(|round| fill(&mut client, "key", 100, 10_000 + round));
     assert!(primary.memory_bytes("VmRSS") < before + (32 << 20));
     replica.signal(Signal::SIGCONT);

@@ -106,7 +106,7 @@ fn soak(server: &Server, period: Duration) {
         });
         // Threads report their buffers in steps, so a little always seems to be in use.
         control.wait_for_stat("buffer_bytes", |bytes| bytes < 1 << 20);
-        server.memory_bytes("VmRSS")
+        server.settled_memory_bytes("VmRSS")
     };
 
     let mut warm_bytes = 0;

@@ -54,6 +54,7 @@ fn sources(service: &Service, now: Now) -> Sources<'_> {
         cpu_time: (service.runtime.cpu_time)(),
         files: service.persistence.status(),
         replication: service.replication.status(now),
+        fill: service.fill().map(|fill| fill.status()),
     }
 }
 

@@ -82,7 +82,7 @@ pub(super) fn settings() -> Vec<Setting> {
             .lenient(Digits::Whole)
             .default(initial.store.memory_bytes / MB as u64)
             .shows_live("maxbytes", |live| live.memory_bytes),
-        long("lazy-memory", "Take memory as it is needed instead of all at start, and allow an `-m` above what the machine or cgroup has")
+        long("lazy-memory", "Take memory as it is needed instead of all in the first seconds, and allow an `-m` above what the machine or cgroup has")
             .switch(|to| to.config.memory.lazy_memory = true)
             .shows("lazy_memory", |c| c.memory.lazy_memory),
         long("buffer-memory", "Memory that all connection buffers share, in megabytes or with a unit")

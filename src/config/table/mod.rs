@@ -13,6 +13,7 @@ mod network;
 mod persistence;
 mod process;
 mod tls;
+mod warm;
 
 use std::sync::LazyLock;
 
@@ -24,6 +25,7 @@ pub use self::network::{IoChoice, NetworkSettings};
 pub use self::persistence::{PersistenceSettings, SyncPolicy};
 pub use self::process::ProcessSettings;
 pub use self::tls::{TlsSettings, TlsVersion};
+pub use self::warm::{SourceAddress, WarmSettings};
 use super::setting::{Name, Setting};
 
 /// The flag whose value is a list of further options.
@@ -49,6 +51,7 @@ pub(super) fn sections() -> &'static [Section] {
             section("Access", access::settings()),
             section("TLS", tls::settings()),
             section("Persistence and replication", persistence::settings()),
+            section("Warming", warm::settings()),
             section("Process", process::settings()),
             section("Accepted with no effect", compatibility::ignored()),
             section("Refused", compatibility::refused()),

@@ -5,6 +5,7 @@ mod flags;
 mod getopt;
 mod listen;
 mod reference;
+mod warm;
 
 use super::Config;
 

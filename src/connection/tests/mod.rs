@@ -5,6 +5,7 @@ mod binary;
 mod budget;
 mod dialogue;
 mod expiry;
+mod fill;
 mod flash;
 mod login;
 mod meta;

@@ -74,7 +74,7 @@ fn late_readers_hold_a_counted_piece_each_and_no_copy() {
             values::piece("k", 1, LEN),
         );
         assert_eq!(control.set("k", &value), "STORED");
-        let peak_bytes = server.memory_bytes("VmHWM");
+        let peak_bytes = server.settled_memory_bytes("VmHWM");
         let mut readers: Vec<_> = (0..READERS)
             .map(|_| stalled_reader(&setup, server))
             .collect();

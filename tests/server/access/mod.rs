@@ -3,7 +3,7 @@
 mod certificates;
 mod key_files;
 mod large_values;
-mod setup;
+pub mod setup;
 mod tls;
 mod trust;
 

@@ -209,6 +209,18 @@ impl Server {
             << 10
     }
 
+    /// The same, once the server has faulted in its memory, so that later growth has another cause.
+    pub fn settled_memory_bytes(&self, field: &str) -> u64 {
+        wait_until("the memory is faulted in", || {
+            let mut tasks = std::fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
+            tasks.all(|task| {
+                let name = std::fs::read_to_string(task.unwrap().path().join("comm"));
+                name.unwrap_or_default() != "fault-in\n"
+            })
+        });
+        self.memory_bytes(field)
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.pid() as i32), signal).unwrap();
     }

@@ -18,7 +18,7 @@ fn assert_shrugs_off(abuse: impl Fn(&Server)) {
     on_both_drivers(&["-vv"], |server| {
         let mut bystander = server.connect();
         assert_eq!(bystander.set("kept", "safe"), "STORED");
-        let (peak_bytes, log) = (server.memory_bytes("VmHWM"), server.log());
+        let (peak_bytes, log) = (server.settled_memory_bytes("VmHWM"), server.log());
         abuse(server);
         assert_eq!(bystander.get("kept").unwrap(), b"safe");
         let grown_mb = (server.memory_bytes("VmHWM") - peak_bytes) >> 20;

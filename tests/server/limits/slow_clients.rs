@@ -56,7 +56,7 @@ fn forty_late_readers_share_their_values_and_get_them_whole() {
     on_both_drivers_at_once(&["-m", "256", "-I", "5m"], |server| {
         let (mut other, keys) = (server.connect(), ["a", "b", "c", "d", "e", "f", "g", "h"]);
         (keys.iter()).for_each(|key| assert_eq!(other.set(key, value(key, LEN)), "STORED"));
-        let peak_bytes = server.memory_bytes("VmHWM");
+        let peak_bytes = server.settled_memory_bytes("VmHWM");
         let mut readers = [(); 40].map(|()| server.connect());
         (readers.iter_mut())
             .for_each(|it| it.send(keys.map(|key| format!("get {key}\r\n")).concat()));

@@ -232,7 +232,7 @@ fn more_memory_than_there_is_is_refused_with_both_numbers() {
 
 #[test]
 fn memory_is_taken_at_start_unless_it_is_lazy() {
-    assert!(Server::start(&["-m", "128"]).memory_bytes("VmRSS") >= 120 << 20);
+    assert!(Server::start(&["-m", "128"]).settled_memory_bytes("VmRSS") >= 120 << 20);
     let lazy = Server::start(&["-m", "1G", "-t", "1", "--lazy-memory"]);
     assert_eq!(lazy.connect().set("key", "value"), "STORED");
     assert!(lazy.memory_bytes("VmRSS") < 64 << 20);

@@ -1,0 +1,152 @@
+//! A source's side of a fill: the keys that are wanted, and the way in for items.
+//!
+//! A source runs on threads of its own, which may block. It pulls work from here, and is never called.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::queue::Wanted;
+use super::state::{Ending, Fill, is_occupied};
+use super::written::Entry;
+use crate::clock::{Clock, Expiry, Now};
+use crate::persist::ChangeLog;
+use crate::store::{Attributes, EvictionState, Key, Store};
+use crate::sync::{NO_PANIC, Wakeup};
+
+const CONGESTION_PAUSE: Duration = Duration::from_millis(1);
+
+/// What a source's thread works with.
+#[derive(Clone, Copy)]
+pub struct Intake<'a> {
+    fill: &'a Fill,
+    store: &'a Store,
+    log: &'a ChangeLog,
+    clock: Clock,
+}
+
+impl<'a> Intake<'a> {
+    /// For a fill of this store, whose changes go to `log`.
+    pub fn new(fill: &'a Fill, store: &'a Store, log: &'a ChangeLog, clock: Clock) -> Self {
+        Self {
+            fill,
+            store,
+            log,
+            clock,
+        }
+    }
+
+    /// The fill that the items go to.
+    pub fn fill(self) -> &'a Fill {
+        self.fill
+    }
+
+    /// The store that is being filled.
+    pub fn store(self) -> &'a Store {
+        self.store
+    }
+
+    /// Reads the server's clock.
+    pub fn now(self) -> Now {
+        self.clock.now()
+    }
+
+    /// Takes all the keys that requests wait for, after waiting up to `patience` for the first.
+    pub fn take_wanted(self, patience: Duration) -> Option<Wanted> {
+        let due = self.fill.flushes.read().expect(NO_PANIC).due();
+        if due.has_passed(self.now()) {
+            self.fill.end(Ending::Flushed);
+        }
+        self.fill.queue.take(patience)
+    }
+
+    /// Lets the requests go on, once the source has offered what it has for their keys. Batches must
+    /// be answered in the order in which they were taken.
+    pub fn answer(self, wanted: Wanted) {
+        self.fill.queue.answer(wanted);
+        self.log.submit();
+    }
+
+    /// While the source is down, requests do not wait for it.
+    pub fn set_down(self, is_down: bool) {
+        self.fill.is_source_down.store(is_down, Relaxed);
+    }
+
+    /// Whether an item for the key would be of use.
+    pub fn lacks(self, key: &[u8]) -> bool {
+        self.fill.lacks(self.store, self.store.key(key), self.now())
+    }
+
+    /// Stores the source's item or hold, unless the key has one already, or a client has written,
+    /// deleted or flushed the key. Returns whether the item was taken.
+    pub fn offer(
+        self,
+        key: &[u8],
+        (attributes, state): (Attributes, EvictionState),
+        value: &[u8],
+    ) -> bool {
+        self.offer_with(key, attributes, |key, attributes, now| {
+            (self.store.copier()).restore(key, (attributes, state), value, now)
+        })
+    }
+
+    /// Like [`Self::offer`], for a source that has its own way to `put` an item into the store.
+    pub fn offer_with(
+        self,
+        key: &[u8],
+        attributes: Attributes,
+        put: impl FnOnce(Key, Attributes, Now),
+    ) -> bool {
+        self.admit(&self.fill.written.entry(key), key, attributes, put)
+    }
+
+    /// Like [`Self::offer`], for an item whose expiry is a guess that [`Self::correct_guess`] may replace.
+    pub fn offer_with_guess(self, key: &[u8], attributes: Attributes, value: &[u8]) -> bool {
+        let mut entry = self.fill.written.entry(key);
+        let is_taken = self.admit(&entry, key, attributes, |key, attributes, now| {
+            (self.store.copier()).restore(key, (attributes, EvictionState::default()), value, now)
+        });
+        if is_taken {
+            entry.add_guess();
+        }
+        is_taken
+    }
+
+    /// Gives the key's item its true expiry, if the item still has the expiry that was guessed for it.
+    pub fn correct_guess(self, key: &[u8], expiry: Expiry) {
+        let mut entry = self.fill.written.entry(key);
+        if entry.take_guess() {
+            let flushes = self.fill.flushes.read().expect(NO_PANIC);
+            let (key, expiry) = (self.store.key(key), expiry.min(flushes.due()));
+            (self.store.copier()).restore_amendment(key, expiry, false, self.now());
+        }
+    }
+
+    /// The locks are held until the item is in the store, so a write or a flush that this check has
+    /// not seen will find the item there.
+    fn admit(
+        self,
+        entry: &Entry,
+        key: &[u8],
+        mut attributes: Attributes,
+        put: impl FnOnce(Key, Attributes, Now),
+    ) -> bool {
+        let flushes = self.fill.flushes.read().expect(NO_PANIC);
+        attributes.expiry = attributes.expiry.min(flushes.latest_expiry(key));
+        let (key, now) = (self.store.key(key), self.now());
+        let is_needed = !entry.is_written()
+            && !attributes.expiry.has_passed(now)
+            && !is_occupied(self.store, key, now);
+        if is_needed {
+            put(key, attributes, now);
+        }
+        is_needed
+    }
+
+    /// Waits until the journal and the flash tier have caught up with the items so far. A source calls
+    /// this between the parts of its copy.
+    pub fn wait_for_room(self) {
+        self.log.submit();
+        while self.log.is_congested() && self.fill.sleep(CONGESTION_PAUSE) == Wakeup::Work {}
+        self.store.stubs().wait_for_room();
+    }
+}

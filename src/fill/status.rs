@@ -1,0 +1,52 @@
+//! How far a fill has come, for `stats`.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// What a fill counts.
+#[derive(Clone, Copy, Debug)]
+pub enum Count {
+    /// Items that the source had when the fill began.
+    Expected,
+    /// Keys that the background copy has dealt with, whether or not their items were needed.
+    Scanned,
+    /// Items that the background copy has stored.
+    Copied,
+    /// Items that were stored for a waiting request.
+    Fetched,
+    /// Keys for which a request went ahead without an answer, since the source was slow or gone.
+    Unanswered,
+}
+
+/// The counts, which any thread may add to.
+#[derive(Default)]
+pub(super) struct Counts([AtomicU64; Count::Unanswered as usize + 1]);
+
+/// A fill as it stands.
+#[derive(Clone, Copy, Debug)]
+pub struct Status {
+    pub is_active: bool,
+    /// The number of keys in the record of clients' writes.
+    pub written_keys: usize,
+    counts: [u64; Count::Unanswered as usize + 1],
+}
+
+impl Counts {
+    pub fn add(&self, count: Count, amount: usize) {
+        self.0[count as usize].fetch_add(amount as u64, Relaxed);
+    }
+
+    pub fn status(&self, is_active: bool, written_keys: usize) -> Status {
+        Status {
+            is_active,
+            written_keys,
+            counts: self.0.each_ref().map(|count| count.load(Relaxed)),
+        }
+    }
+}
+
+impl Status {
+    /// One of the counts.
+    pub fn count(&self, count: Count) -> u64 {
+        self.counts[count as usize]
+    }
+}

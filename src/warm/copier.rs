@@ -1,0 +1,245 @@
+//! The background copy. One link reads the source's list of keys, and another fetches the items.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+
+use super::arrivals::{Arrivals, expiry_within};
+use super::link::{self, Dump, Link};
+use super::replies::Listed;
+use super::source::Source;
+use crate::clock::{Expiry, Now};
+use crate::fill::{Count, Ending};
+use crate::store::KeyBytes;
+use crate::sync::Wakeup;
+
+/// No request waits for the copy, so its links allow the source much more time than a fetch does.
+const PATIENCE: Duration = Duration::from_secs(10);
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+/// Keys that are read from the dump before their items are fetched.
+const KEYS_PER_PART: usize = 256;
+/// A source that cannot walk its hash table walks its LRU lists, and misses the items that move between
+/// the lists meanwhile. Such a dump is repeated while it brings new items, up to so many times in all.
+const MAX_LRU_DUMPS: usize = 3;
+/// The copy looks at its pace, and at the journal and the flash tier, after so many bytes.
+const PACE_STEP_BYTES: u64 = 64 << 10;
+/// A copy that has been held up may make up for so much time at full speed, and no more.
+const MAX_CATCH_UP: Duration = Duration::from_millis(10);
+
+/// The copying thread's state.
+pub struct Copier<'a> {
+    source: &'a Source,
+    arrivals: &'a Arrivals<'a>,
+    pace: Pace,
+    /// The most keys that any dump has listed. A dump that is repeated makes progress only beyond them.
+    furthest_key: usize,
+    /// The uptime at which the copy last made progress.
+    progress_at_ms: &'a AtomicU64,
+    has_counted_items: bool,
+}
+
+/// What has come of one dump.
+enum Pass {
+    Complete,
+    /// The dump walked the LRU lists, and has brought new items. There may be more.
+    Fruitful,
+    /// With the reason.
+    Busy(&'static str),
+    /// With the reason.
+    Refused(String),
+}
+
+/// Keeps the bytes that are read from the source within a rate.
+struct Pace {
+    bytes_per_second: u64,
+    unpaid_bytes: u64,
+    /// When the bytes so far would have been read at that rate.
+    paid_until: Instant,
+}
+
+/// A reading of the source's clock, and a reading of this server's clock from just before.
+#[derive(Clone, Copy)]
+struct Clocks {
+    source_seconds: u64,
+    here: Now,
+}
+
+impl<'a> Copier<'a> {
+    /// The copier keeps `progress_at_ms` up to date.
+    pub fn new(
+        source: &'a Source,
+        arrivals: &'a Arrivals<'a>,
+        bytes_per_second: u64,
+        progress_at_ms: &'a AtomicU64,
+    ) -> Self {
+        Self {
+            source,
+            arrivals,
+            pace: Pace {
+                bytes_per_second,
+                unpaid_bytes: 0,
+                paid_until: Instant::now(),
+            },
+            furthest_key: 0,
+            progress_at_ms,
+            has_counted_items: false,
+        }
+    }
+
+    /// Ends the fill when the copy is complete. Returns early if the source refuses dumps.
+    pub fn run(mut self) {
+        let (fill, source) = (self.arrivals.intake.fill(), self.source);
+        let (mut lru_dumps, mut was_busy) = (0, false);
+        loop {
+            match self.pass() {
+                Ok(Pass::Fruitful) if lru_dumps + 1 < MAX_LRU_DUMPS => lru_dumps += 1,
+                Ok(Pass::Fruitful | Pass::Complete) => return fill.end(Ending::Complete),
+                Ok(Pass::Refused(reason)) => {
+                    return log::warn!(
+                        "cannot copy {source}, which refuses to list its keys: {reason}. Keys are \
+                         fetched as clients ask for them, until --warm-time has passed"
+                    );
+                }
+                Ok(Pass::Busy(reason)) if !std::mem::replace(&mut was_busy, true) => log::warn!(
+                    "cannot copy {source} yet: {reason}. Meanwhile keys are fetched as clients ask \
+                     for them"
+                ),
+                Ok(Pass::Busy(_)) => {}
+                Err(error) => source.report_failure(&error),
+            }
+            if fill.sleep(RETRY_PAUSE) == Wakeup::Stop {
+                return;
+            }
+        }
+    }
+
+    /// Copies the items that one dump lists and the store still lacks.
+    fn pass(&mut self) -> Result<Pass> {
+        let intake = self.arrivals.intake;
+        let (mut dump, mut items) = (
+            self.source.connect(PATIENCE)?,
+            self.source.connect(PATIENCE)?,
+        );
+        let here = intake.now();
+        let facts = items.facts()?;
+        let clocks = Clocks {
+            source_seconds: facts.unix_seconds.unwrap_or(here.unix_seconds()),
+            here,
+        };
+        if facts.is_warming {
+            return Ok(Pass::Busy("it is still warming itself"));
+        }
+        if !std::mem::replace(&mut self.has_counted_items, true) {
+            intake.fill().count(Count::Expected, facts.items as usize);
+        }
+        let mut begun = dump.begin_dump("hash")?;
+        let walks_lists = begun == Dump::BadSelection;
+        if walks_lists {
+            begun = dump.begin_dump("all")?;
+        }
+        match begun {
+            Dump::Begun => {}
+            Dump::Busy => return Ok(Pass::Busy("it is busy with another dump or a crawl")),
+            Dump::BadSelection => return Ok(Pass::Refused("it answered \"BADCLASS\"".into())),
+            Dump::Refused(reason) => return Ok(Pass::Refused(reason)),
+        }
+        let mut part = Vec::new();
+        let (mut listed_keys, mut copied_items, mut has_ended) = (0, 0, false);
+        while !has_ended {
+            while !has_ended && part.len() < KEYS_PER_PART {
+                let listed = dump.next_listed()?;
+                has_ended = listed.is_none();
+                part.extend(listed);
+            }
+            self.keep_pace(&mut dump)?;
+            copied_items += self.copy_part(&part, clocks, &mut items)?;
+            listed_keys += part.len();
+            part.clear();
+            self.note_position(listed_keys);
+        }
+        intake.wait_for_room();
+        Ok(match walks_lists && copied_items > 0 {
+            true => Pass::Fruitful,
+            false => Pass::Complete,
+        })
+    }
+
+    /// Returns the number of items that were stored.
+    fn copy_part(&mut self, part: &[Listed], clocks: Clocks, link: &mut Link) -> Result<usize> {
+        let intake = self.arrivals.intake;
+        let (mut keys, mut expiries) = (Vec::<KeyBytes>::new(), Vec::new());
+        for listed in part {
+            let expiry = clocks.expiry(listed);
+            intake.correct_guess(&listed.key, expiry);
+            if intake.lacks(&listed.key) {
+                keys.push(listed.key.clone());
+                expiries.push(expiry);
+            }
+        }
+        let (mut copied_items, mut expiries) = (0, &expiries[..]);
+        for keys in link::requests(&keys) {
+            let asked = intake.now();
+            link.ask(keys)?;
+            while let Some(header) = link.next_item(keys)? {
+                let (key, expiry) = (&keys[header.index], expiries[header.index]);
+                if (self.arrivals).offer((key, link.value()), &header, asked, Some(expiry)) {
+                    copied_items += 1;
+                    intake.fill().count(Count::Copied, 1);
+                } else {
+                    // The fetcher may have brought the item in the meantime.
+                    intake.correct_guess(key, expiry);
+                }
+                self.keep_pace(link)?;
+            }
+            expiries = &expiries[keys.len()..];
+        }
+        Ok(copied_items)
+    }
+
+    fn note_position(&mut self, listed_keys: usize) {
+        let intake = self.arrivals.intake;
+        if let new_keys @ 1.. = listed_keys.saturating_sub(self.furthest_key) {
+            self.furthest_key = listed_keys;
+            intake.fill().count(Count::Scanned, new_keys);
+            (self.progress_at_ms).fetch_max(intake.now().uptime_ms(), Relaxed);
+        }
+    }
+
+    /// Sleeps for as long as the bytes that the link has received should have taken.
+    fn keep_pace(&mut self, link: &mut Link) -> Result<()> {
+        let intake = self.arrivals.intake;
+        if let Some(pause) = self.pace.pause_for(link.take_received_bytes()) {
+            // The time that the pace takes must not count as time without progress.
+            (self.progress_at_ms).fetch_add(pause.as_millis() as u64, Relaxed);
+            intake.wait_for_room();
+            let wakeup = intake.fill().sleep(pause);
+            ensure!(wakeup == Wakeup::Work, "warming has ended");
+        }
+        Ok(())
+    }
+}
+
+impl Pace {
+    /// Counts more bytes. After each step's worth, returns how long to pause, which may be no time.
+    fn pause_for(&mut self, bytes: u64) -> Option<Duration> {
+        self.unpaid_bytes += bytes;
+        if self.unpaid_bytes < PACE_STEP_BYTES {
+            return None;
+        }
+        let seconds = std::mem::take(&mut self.unpaid_bytes) as f64 / self.bytes_per_second as f64;
+        let now = Instant::now();
+        let earliest = now.checked_sub(MAX_CATCH_UP).unwrap_or(now);
+        self.paid_until = self.paid_until.max(earliest) + Duration::from_secs_f64(seconds);
+        Some(self.paid_until.saturating_duration_since(now))
+    }
+}
+
+impl Clocks {
+    /// The expiry here of an item that the dump lists. The two clocks need not agree.
+    fn expiry(self, listed: &Listed) -> Expiry {
+        listed.expires_at.map_or(Expiry::NEVER, |expires_at| {
+            expiry_within(expires_at.saturating_sub(self.source_seconds), self.here)
+        })
+    }
+}

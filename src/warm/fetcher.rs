@@ -1,0 +1,183 @@
+//! Brings the keys that requests are waiting for, from all sources at once.
+//!
+//! Links are opened on threads of their own, so a source that is gone does not hold up the others.
+
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::thread::{Builder, Scope};
+use std::time::{Duration, Instant};
+
+use super::arrivals::Arrivals;
+use super::link::{self, Link};
+use super::replies::Header;
+use super::source::Source;
+use crate::fill::Count;
+use crate::store::KeyBytes;
+use crate::sync::Wakeup;
+
+/// How often a fetcher without work looks for links that have been opened.
+const IDLE_INTERVAL: Duration = Duration::from_millis(20);
+const MIN_RETRY: Duration = Duration::from_millis(50);
+const MAX_RETRY: Duration = Duration::from_secs(4);
+
+/// The fetching thread's state.
+pub struct Fetcher<'scope, 'env> {
+    arrivals: &'env Arrivals<'env>,
+    scope: &'scope Scope<'scope, 'env>,
+    timeout: Duration,
+    peers: Vec<Peer<'env>>,
+    /// Carries each attempt to connect, with the number of its peer.
+    attempts: (Sender<Attempt>, Receiver<Attempt>),
+}
+
+type Attempt = (usize, Option<Link>);
+
+/// The fetcher's dealings with one source.
+struct Peer<'a> {
+    source: &'a Source,
+    link: Option<Link>,
+    is_connecting: bool,
+    /// The pause before the next attempt to connect. It grows until a fetch succeeds.
+    retry: Duration,
+    /// The item that has been read from the link, and not yet dealt with.
+    item: Option<Header>,
+}
+
+impl<'scope, 'env> Fetcher<'scope, 'env> {
+    /// `scope` is where the threads that connect are started.
+    pub fn new(
+        sources: &'env [Source],
+        arrivals: &'env Arrivals<'env>,
+        timeout: Duration,
+        scope: &'scope Scope<'scope, 'env>,
+    ) -> Self {
+        let peer = |source| Peer {
+            source,
+            link: None,
+            is_connecting: false,
+            retry: Duration::ZERO,
+            item: None,
+        };
+        Self {
+            arrivals,
+            scope,
+            timeout,
+            peers: sources.iter().map(peer).collect(),
+            attempts: mpsc::channel(),
+        }
+    }
+
+    /// Returns once the fill has ended.
+    pub fn run(mut self) {
+        let intake = self.arrivals.intake;
+        self.connect_missing();
+        // The first requests wait for the first links, but not for so long that no time is left to fetch.
+        let deadline = Instant::now() + self.timeout / 2;
+        while self.peers.iter().any(|peer| peer.is_connecting)
+            && self.take_attempt(deadline.saturating_duration_since(Instant::now()))
+        {}
+        while intake.fill().is_active() {
+            while self.take_attempt(Duration::ZERO) {}
+            self.connect_missing();
+            intake.set_down(self.has_no_link());
+            if let Some(wanted) = intake.take_wanted(IDLE_INTERVAL) {
+                link::requests(wanted.keys()).for_each(|keys| self.fetch(keys));
+                intake.set_down(self.has_no_link());
+                intake.answer(wanted);
+                intake.wait_for_room();
+            }
+        }
+    }
+
+    fn has_no_link(&self) -> bool {
+        self.peers.iter().all(|peer| peer.link.is_none())
+    }
+
+    fn connect_missing(&mut self) {
+        let (fill, timeout) = (self.arrivals.intake.fill(), self.timeout);
+        for (number, peer) in self.peers.iter_mut().enumerate() {
+            if peer.link.is_some() || peer.is_connecting {
+                continue;
+            }
+            let (source, pause, attempts) = (peer.source, peer.retry, self.attempts.0.clone());
+            let connect = move || {
+                if fill.sleep(pause) == Wakeup::Work {
+                    let link = source.connect(timeout);
+                    let link = link.inspect_err(|error| source.report_failure(error));
+                    // If the fetcher has ended, nobody needs the link.
+                    let _ = attempts.send((number, link.ok()));
+                }
+            };
+            match (Builder::new().name("warm-connect".into())).spawn_scoped(self.scope, connect) {
+                Ok(_) => peer.is_connecting = true,
+                Err(error) => source.report_failure(&error.into()),
+            }
+            peer.retry = (2 * peer.retry).clamp(MIN_RETRY, MAX_RETRY);
+        }
+    }
+
+    /// Waits up to `patience` for an attempt to connect to end. Returns whether one has.
+    fn take_attempt(&mut self, patience: Duration) -> bool {
+        let Ok((number, link)) = self.attempts.1.recv_timeout(patience) else {
+            return false;
+        };
+        (self.peers[number].link, self.peers[number].is_connecting) = (link, false);
+        true
+    }
+
+    /// Asks every source for the keys, and merges the replies, which all come in the keys' order.
+    fn fetch(&mut self, keys: &[KeyBytes]) {
+        let (fill, asked) = (self.arrivals.intake.fill(), self.arrivals.intake.now());
+        for peer in &mut self.peers {
+            peer.attempt(|link| link.ask(keys));
+        }
+        self.peers.iter_mut().for_each(|peer| peer.read_item(keys));
+        while let Some(index) = (self.peers.iter()).filter_map(Peer::index).min() {
+            if let Some((header, value)) = self.agreed_item(index) {
+                let is_taken = (self.arrivals).offer((&keys[index], value), header, asked, None);
+                fill.count(Count::Fetched, is_taken.into());
+            }
+            for peer in &mut self.peers {
+                if peer.index() == Some(index) {
+                    peer.read_item(keys);
+                }
+            }
+        }
+        for peer in self.peers.iter_mut().filter(|peer| peer.link.is_some()) {
+            peer.retry = Duration::ZERO;
+        }
+    }
+
+    /// The item for the key with this index, unless sources have different items for the key. All but
+    /// one of those would be left over from an earlier layout of the pool, and nothing says which.
+    fn agreed_item(&self, index: usize) -> Option<(&Header, &[u8])> {
+        let holders = (self.peers.iter()).filter(|peer| peer.index() == Some(index));
+        let mut items =
+            holders.filter_map(|it| Some((it.item.as_ref()?, it.link.as_ref()?.value())));
+        let (header, value) = items.next()?;
+        let agree = items.all(|other| {
+            (other.0.flags, other.0.stale, other.1) == (header.flags, header.stale, value)
+        });
+        agree.then_some((header, value))
+    }
+}
+
+impl Peer<'_> {
+    /// Which key the item that has been read belongs to.
+    fn index(&self) -> Option<usize> {
+        self.item.map(|item| item.index)
+    }
+
+    fn read_item(&mut self, keys: &[KeyBytes]) {
+        self.item = self.attempt(|link| link.next_item(keys)).flatten();
+    }
+
+    /// Drops the link if the step fails, since its next reply could be taken for another request's.
+    fn attempt<T>(&mut self, step: impl FnOnce(&mut Link) -> anyhow::Result<T>) -> Option<T> {
+        let outcome = step(self.link.as_mut()?);
+        if let Err(error) = &outcome {
+            self.source.report_failure(error);
+            self.link = None;
+        }
+        outcome.ok()
+    }
+}

@@ -1,0 +1,245 @@
+//! One connection to a source, and the commands that are sent over it. Every call blocks.
+
+use std::io::{self, BufReader, Read, Write};
+
+use anyhow::{Context, Result, bail, ensure};
+use base64::display::Base64Display;
+use base64::prelude::BASE64_STANDARD;
+
+use super::replies::{self, Header, Listed, explain, unexpected};
+use crate::store::KeyBytes;
+
+/// The most that is sent before the replies are read. So much fits in the sockets' buffers, and
+/// therefore a write cannot wait for a source that in turn waits for its replies to be read.
+const MAX_REQUEST_BYTES: usize = 32 << 10;
+/// What a request takes beside its key.
+const BYTES_AROUND_KEY: usize = 32;
+const READ_BUFFER_BYTES: usize = 64 << 10;
+const MAX_STATS_LINES: usize = 4096;
+/// The first release of memcached whose `mg` has today's syntax.
+const FIRST_META_VERSION: (u32, u32) = (1, 6);
+
+/// A socket, with or without TLS.
+pub trait Wire: Read + Write + Send {}
+impl<T: Read + Write + Send> Wire for T {}
+
+/// A connection that is logged in, and knows which commands the source has.
+pub struct Link {
+    wire: BufReader<Box<dyn Wire>>,
+    has_meta_commands: bool,
+    /// Longer values are read and dropped.
+    max_value_bytes: usize,
+    /// While the reply to [`Self::ask`] is being read: the first key that may still be answered.
+    next_index: Option<usize>,
+    line: Vec<u8>,
+    /// Whether `line` is to be read again.
+    has_unread_line: bool,
+    value: Vec<u8>,
+    received_bytes: u64,
+}
+
+/// What `stats` says about a source.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Facts {
+    pub items: u64,
+    /// The source's clock, by which its dump gives expiry times.
+    pub unix_seconds: Option<u64>,
+    /// The source is a ringcached that has yet to get all its own items.
+    pub is_warming: bool,
+}
+
+/// How a source has answered the request for a dump.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Dump {
+    Begun,
+    /// Another client's dump or a crawl is running, or the hash table is growing.
+    Busy,
+    /// The source does not know this selection of items.
+    BadSelection,
+    /// With a description of the refusal.
+    Refused(String),
+}
+
+/// Splits keys into runs that each fit one call of [`Link::ask`].
+pub fn requests(mut keys: &[KeyBytes]) -> impl Iterator<Item = &[KeyBytes]> {
+    std::iter::from_fn(move || {
+        let mut bytes = 0;
+        let fits = |key: &&KeyBytes| {
+            bytes += (key.len() * 4).div_ceil(3) + BYTES_AROUND_KEY;
+            bytes <= MAX_REQUEST_BYTES
+        };
+        let len = keys.iter().take_while(fits).count();
+        keys.split_off(..len).filter(|run| !run.is_empty())
+    })
+}
+
+impl Link {
+    /// Asks the source for its version. `login` is a user and a password with a space between them.
+    pub fn open(wire: Box<dyn Wire>, login: Option<&[u8]>, max_value_bytes: usize) -> Result<Self> {
+        let mut link = Self {
+            wire: BufReader::with_capacity(READ_BUFFER_BYTES, wire),
+            has_meta_commands: false,
+            max_value_bytes,
+            next_index: None,
+            line: Vec::new(),
+            has_unread_line: false,
+            value: Vec::new(),
+            received_bytes: 0,
+        };
+        link.exchange(b"version\r\n")?;
+        // A login is a `set`. A source that needs no login would store the password as an item.
+        if link.line.starts_with(b"CLIENT_ERROR unauthenticated") {
+            let login = login.context("it needs a login, and this server has no -Y or -S")?;
+            let command = format!("set login 0 0 {}\r\n", login.len());
+            link.exchange(&[command.as_bytes(), login, b"\r\n"].concat())?;
+            let is_logged_in = link.line == b"STORED";
+            ensure!(is_logged_in, "cannot log in: {}", unexpected(&link.line));
+            link.exchange(b"version\r\n")?;
+        }
+        link.has_meta_commands = replies::version(&link.line)? >= FIRST_META_VERSION;
+        Ok(link)
+    }
+
+    /// The bytes that have been read since the last call.
+    pub fn take_received_bytes(&mut self) -> u64 {
+        std::mem::take(&mut self.received_bytes)
+    }
+
+    /// Asks for one of the [`requests`]. [`Self::next_item`] reads the reply.
+    pub fn ask(&mut self, keys: &[KeyBytes]) -> Result<()> {
+        let request = match self.has_meta_commands {
+            true => meta_request(keys)?,
+            false => classic_request(keys),
+        };
+        self.next_index = (!request.is_empty()).then_some(0);
+        self.send(&request)
+    }
+
+    /// Reads the next item that the source has for the `keys` that were asked for. Items come in the
+    /// order of their keys. The item's value stays in [`Self::value`] until the next call.
+    pub fn next_item(&mut self, keys: &[KeyBytes]) -> Result<Option<Header>> {
+        while let Some(first) = self.next_index {
+            self.read_line()?;
+            let header = match (&self.line[..], self.has_meta_commands) {
+                (b"MN", true) | (b"END", false) => break,
+                // The source cannot take some key, such as a binary one before memcached 1.6.10.
+                (line, true) if line.starts_with(b"CLIENT_ERROR") && first < keys.len() => {
+                    self.next_index = Some(first + 1);
+                    continue;
+                }
+                (line, true) => Header::of_meta(line),
+                (line, false) => Header::of_classic(line, keys, first),
+            };
+            let header = header.filter(|it| (first..keys.len()).contains(&it.index));
+            let header = header.with_context(|| unexpected(&self.line))?;
+            self.next_index = Some(header.index + 1);
+            self.received_bytes = self.received_bytes.saturating_add(header.len);
+            if header.len <= self.max_value_bytes as u64 {
+                self.value.clear();
+                replies::read_value(&mut self.wire, header.len, &mut self.value)?;
+                return Ok(Some(header));
+            }
+            replies::read_value(&mut self.wire, header.len, &mut io::sink())?;
+        }
+        self.next_index = None;
+        Ok(None)
+    }
+
+    /// The value of the item that [`Self::next_item`] has returned last.
+    pub fn value(&self) -> &[u8] {
+        &self.value
+    }
+
+    /// Reads the source's `stats`.
+    pub fn facts(&mut self) -> Result<Facts> {
+        self.send(b"stats\r\n")?;
+        let mut facts = Facts::default();
+        for _ in 0..MAX_STATS_LINES {
+            self.read_line()?;
+            if !self.line.starts_with(b"STAT ") {
+                return Ok(facts);
+            }
+            let stat = |name| replies::stat(&self.line, name);
+            facts.items = stat("curr_items").unwrap_or(facts.items);
+            facts.unix_seconds = stat("time").or(facts.unix_seconds);
+            facts.is_warming |= stat("warming") == Some(1);
+        }
+        bail!("its stats have no end")
+    }
+
+    /// Asks for a dump of the `selection`, which is `hash` or `all`. [`Self::next_listed`] reads on.
+    pub fn begin_dump(&mut self, selection: &str) -> Result<Dump> {
+        self.exchange(format!("lru_crawler metadump {selection}\r\n").as_bytes())?;
+        Ok(match &self.line[..] {
+            b"OK" => Dump::Begun,
+            // Older releases of memcached send no `OK` first.
+            line if line == b"END" || line.starts_with(b"key=") => {
+                self.has_unread_line = true;
+                Dump::Begun
+            }
+            line if line.starts_with(b"BUSY") || line.starts_with(b"ERROR locked") => Dump::Busy,
+            line if line.starts_with(b"BADCLASS") => Dump::BadSelection,
+            line => Dump::Refused(unexpected(line)),
+        })
+    }
+
+    /// The dump's next key, or `None` at the dump's end.
+    pub fn next_listed(&mut self) -> Result<Option<Listed>> {
+        self.read_line()?;
+        if self.line == b"END" {
+            return Ok(None);
+        }
+        let listed = Listed::parse(&self.line);
+        listed.map(Some).with_context(|| unexpected(&self.line))
+    }
+
+    fn exchange(&mut self, request: &[u8]) -> Result<()> {
+        self.send(request)?;
+        self.read_line()
+    }
+
+    fn send(&mut self, request: &[u8]) -> Result<()> {
+        let wire = self.wire.get_mut();
+        (wire.write_all(request).and_then(|()| wire.flush())).map_err(explain)
+    }
+
+    fn read_line(&mut self) -> Result<()> {
+        if std::mem::take(&mut self.has_unread_line) {
+            return Ok(());
+        }
+        replies::read_line(&mut self.wire, &mut self.line)?;
+        self.received_bytes = self.received_bytes.saturating_add(self.line.len() as u64);
+        Ok(())
+    }
+}
+
+/// Misses are not answered (`q`), and hits do not count as uses of the source's items (`u`).
+fn meta_request(keys: &[KeyBytes]) -> io::Result<Vec<u8>> {
+    let mut request = Vec::new();
+    for (index, key) in keys.iter().enumerate() {
+        request.extend(b"mg ");
+        match fits_a_line(key) {
+            true => request.extend_from_slice(key),
+            false => write!(request, "{} b", Base64Display::new(key, &BASE64_STANDARD))?,
+        }
+        write!(request, " v f t c u q O{index}\r\n")?;
+    }
+    request.extend(b"mn\r\n");
+    Ok(request)
+}
+
+/// Empty if none of the keys can be asked for.
+fn classic_request(keys: &[KeyBytes]) -> Vec<u8> {
+    let keys = keys.iter().map(|key| &key[..]);
+    let keys = Vec::from_iter(keys.filter(|key| fits_a_line(key)));
+    match keys.is_empty() {
+        true => Vec::new(),
+        false => [&b"gets "[..], &keys.join(&b' '), b"\r\n"].concat(),
+    }
+}
+
+/// A key from the binary or the meta protocol may hold any bytes. Written as it is, such a key could
+/// end the line and so send the source a command of the client's choice.
+fn fits_a_line(key: &[u8]) -> bool {
+    !key.iter().any(|byte| b" \r\n\0".contains(byte))
+}
