@@ -110,6 +110,12 @@ impl Queue {
         ticket.batch < self.answered.load(Ordering::Acquire)
     }
 
+    /// Whether any request has asked for a key.
+    pub fn has_been_asked(&self) -> bool {
+        let open = &lock(&self.state).open;
+        open.number > 0 || !open.loops.is_empty()
+    }
+
     /// Takes the open batch, after waiting up to `patience` for it to have a key.
     pub fn take(&self, patience: Duration) -> Option<Wanted> {
         let is_idle = |state: &mut State| state.open.loops.is_empty() && !state.is_closed;

@@ -88,6 +88,11 @@ impl Fill {
         self.is_active.load(Ordering::Acquire)
     }
 
+    /// Whether any client has written a key, or has waited for one.
+    pub fn has_had_traffic(&self) -> bool {
+        self.written.len() > 0 || self.queue.has_been_asked()
+    }
+
     /// Whether even a write that replaces its key's item must first wait for that item.
     pub fn delays_every_write(&self) -> bool {
         self.supply == Supply::Moved

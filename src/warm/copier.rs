@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 
 use super::arrivals::{Arrivals, expiry_within};
-use super::link::{self, Dump, Link};
+use super::link::{self, Dump, Link, Walk};
 use super::replies::Listed;
 use super::source::Source;
 use crate::clock::{Expiry, Now};
@@ -16,11 +16,14 @@ use crate::sync::Wakeup;
 
 /// No request waits for the copy, so its links allow the source much more time than a fetch does.
 const PATIENCE: Duration = Duration::from_secs(10);
-const RETRY_PAUSE: Duration = Duration::from_secs(1);
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+/// While another client is slow to read its dump, memcached does not answer a request for a second one,
+/// and the worker thread that has taken the request serves nobody. So the copy waits for the crawler to
+/// rest. It asks anyway after so many looks, since on a large cache the crawler may never rest.
+const MAX_LOOKS_AT_CRAWLER: usize = 30;
 /// Keys that are read from the dump before their items are fetched.
 const KEYS_PER_PART: usize = 256;
-/// A source that cannot walk its hash table walks its LRU lists, and misses the items that move between
-/// the lists meanwhile. Such a dump is repeated while it brings new items, up to so many times in all.
+/// A dump that walks the LRU lists is repeated while it brings new items, up to so many times in all.
 const MAX_LRU_DUMPS: usize = 3;
 /// The copy looks at its pace, and at the journal and the flash tier, after so many bytes.
 const PACE_STEP_BYTES: u64 = 64 << 10;
@@ -37,6 +40,9 @@ pub struct Copier<'a> {
     /// The uptime at which the copy last made progress.
     progress_at_ms: &'a AtomicU64,
     has_counted_items: bool,
+    /// How many more times to wait for the source's crawler. `None` while a request for a dump has no
+    /// answer: the copy then waits for as long as it takes, and does not tie up another worker.
+    looks_left: Option<usize>,
 }
 
 /// What has come of one dump.
@@ -84,6 +90,7 @@ impl<'a> Copier<'a> {
             furthest_key: 0,
             progress_at_ms,
             has_counted_items: false,
+            looks_left: Some(MAX_LOOKS_AT_CRAWLER),
         }
     }
 
@@ -133,17 +140,26 @@ impl<'a> Copier<'a> {
         if !std::mem::replace(&mut self.has_counted_items, true) {
             intake.fill().count(Count::Expected, facts.items as usize);
         }
-        let mut begun = dump.begin_dump("hash")?;
-        let walks_lists = begun == Dump::BadSelection;
-        if walks_lists {
-            begun = dump.begin_dump("all")?;
+        let busy = Pass::Busy("it is busy with another dump or a crawl");
+        if facts.is_crawling && self.looks_left != Some(0) {
+            self.looks_left = self.looks_left.map(|looks| looks - 1);
+            return Ok(busy);
         }
-        match begun {
-            Dump::Begun => {}
-            Dump::Busy => return Ok(Pass::Busy("it is busy with another dump or a crawl")),
-            Dump::BadSelection => return Ok(Pass::Refused("it answered \"BADCLASS\"".into())),
-            Dump::Refused(reason) => return Ok(Pass::Refused(reason)),
-        }
+        self.looks_left = None;
+        let answer = dump.begin_dump(facts.walk)?;
+        self.looks_left = Some(MAX_LOOKS_AT_CRAWLER);
+        Ok(match answer {
+            Dump::Busy => busy,
+            Dump::Refused(reason) => Pass::Refused(reason),
+            Dump::Begun => match (self.copy_dump(&mut dump, clocks, &mut items)?, facts.walk) {
+                (1.., Walk::Lists) => Pass::Fruitful,
+                (0, _) | (_, Walk::HashTable) => Pass::Complete,
+            },
+        })
+    }
+
+    /// Reads a dump to its end. Returns the number of items that were stored.
+    fn copy_dump(&mut self, dump: &mut Link, clocks: Clocks, items: &mut Link) -> Result<usize> {
         let mut part = Vec::new();
         let (mut listed_keys, mut copied_items, mut has_ended) = (0, 0, false);
         while !has_ended {
@@ -152,17 +168,14 @@ impl<'a> Copier<'a> {
                 has_ended = listed.is_none();
                 part.extend(listed);
             }
-            self.keep_pace(&mut dump)?;
-            copied_items += self.copy_part(&part, clocks, &mut items)?;
+            self.keep_pace(dump)?;
+            copied_items += self.copy_part(&part, clocks, items)?;
             listed_keys += part.len();
             part.clear();
             self.note_position(listed_keys);
         }
-        intake.wait_for_room();
-        Ok(match walks_lists && copied_items > 0 {
-            true => Pass::Fruitful,
-            false => Pass::Complete,
-        })
+        self.arrivals.intake.wait_for_room();
+        Ok(copied_items)
     }
 
     /// Returns the number of items that were stored.

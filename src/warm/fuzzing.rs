@@ -42,12 +42,12 @@ fn converse(replies: &[u8], arrivals: &Arrivals, taken: &mut usize) -> Result<()
     let max_value_bytes = arrivals.intake.store().options().max_value_bytes;
     let wire = Box::new(Recording(Cursor::new(replies.to_vec())));
     let mut link = Link::open(wire, Some(b"user password"), max_value_bytes)?;
-    link.facts()?;
+    let facts = link.facts()?;
     let mut keys = vec![
         KeyBytes::from_iter(*b"deleted"),
         KeyBytes::from_iter(*b"kept"),
     ];
-    if link.begin_dump("hash")? == Dump::Begun {
+    if link.begin_dump(facts.walk)? == Dump::Begun {
         while let Some(listed) = link.next_listed()? {
             keys.push(listed.key);
         }

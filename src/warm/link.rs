@@ -17,7 +17,11 @@ const BYTES_AROUND_KEY: usize = 32;
 const READ_BUFFER_BYTES: usize = 64 << 10;
 const MAX_STATS_LINES: usize = 4096;
 /// The first release of memcached whose `mg` has today's syntax.
-const FIRST_META_VERSION: (u32, u32) = (1, 6);
+const FIRST_META_VERSION: [u32; 3] = [1, 6, 0];
+/// The first release of memcached that is known to walk its hash table without harm. Release 1.6.18
+/// keeps a lock on items while it waits for the dump to be read, so a paced dump would block the
+/// fetches of those items, and the fetches in turn the dump.
+const FIRST_HASH_WALK_VERSION: [u32; 3] = [1, 6, 45];
 
 /// A socket, with or without TLS.
 pub trait Wire: Read + Write + Send {}
@@ -26,7 +30,7 @@ impl<T: Read + Write + Send> Wire for T {}
 /// A connection that is logged in, and knows which commands the source has.
 pub struct Link {
     wire: BufReader<Box<dyn Wire>>,
-    has_meta_commands: bool,
+    version: [u32; 3],
     /// Longer values are read and dropped.
     max_value_bytes: usize,
     /// While the reply to [`Self::ask`] is being read: the first key that may still be answered.
@@ -46,6 +50,20 @@ pub struct Facts {
     pub unix_seconds: Option<u64>,
     /// The source is a ringcached that has yet to get all its own items.
     pub is_warming: bool,
+    /// The source is a memcached whose crawler is at work, on a dump or on expired items.
+    pub is_crawling: bool,
+    /// The best way for the source to list its keys.
+    pub walk: Walk,
+}
+
+/// How a source goes through its items for a dump.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Walk {
+    /// Meets every item.
+    HashTable,
+    /// Misses the items that move from one LRU list to another meanwhile.
+    #[default]
+    Lists,
 }
 
 /// How a source has answered the request for a dump.
@@ -54,8 +72,6 @@ pub enum Dump {
     Begun,
     /// Another client's dump or a crawl is running, or the hash table is growing.
     Busy,
-    /// The source does not know this selection of items.
-    BadSelection,
     /// With a description of the refusal.
     Refused(String),
 }
@@ -78,7 +94,7 @@ impl Link {
     pub fn open(wire: Box<dyn Wire>, login: Option<&[u8]>, max_value_bytes: usize) -> Result<Self> {
         let mut link = Self {
             wire: BufReader::with_capacity(READ_BUFFER_BYTES, wire),
-            has_meta_commands: false,
+            version: [0; 3],
             max_value_bytes,
             next_index: None,
             line: Vec::new(),
@@ -96,7 +112,7 @@ impl Link {
             ensure!(is_logged_in, "cannot log in: {}", unexpected(&link.line));
             link.exchange(b"version\r\n")?;
         }
-        link.has_meta_commands = replies::version(&link.line)? >= FIRST_META_VERSION;
+        link.version = replies::version(&link.line)?;
         Ok(link)
     }
 
@@ -107,7 +123,7 @@ impl Link {
 
     /// Asks for one of the [`requests`]. [`Self::next_item`] reads the reply.
     pub fn ask(&mut self, keys: &[KeyBytes]) -> Result<()> {
-        let request = match self.has_meta_commands {
+        let request = match self.has_meta_commands() {
             true => meta_request(keys)?,
             false => classic_request(keys),
         };
@@ -120,7 +136,7 @@ impl Link {
     pub fn next_item(&mut self, keys: &[KeyBytes]) -> Result<Option<Header>> {
         while let Some(first) = self.next_index {
             self.read_line()?;
-            let header = match (&self.line[..], self.has_meta_commands) {
+            let header = match (&self.line[..], self.has_meta_commands()) {
                 (b"MN", true) | (b"END", false) => break,
                 // The source cannot take some key, such as a binary one before memcached 1.6.10.
                 (line, true) if line.starts_with(b"CLIENT_ERROR") && first < keys.len() => {
@@ -153,23 +169,32 @@ impl Link {
     /// Reads the source's `stats`.
     pub fn facts(&mut self) -> Result<Facts> {
         self.send(b"stats\r\n")?;
-        let mut facts = Facts::default();
+        let (mut facts, mut is_ringcached) = (Facts::default(), false);
         for _ in 0..MAX_STATS_LINES {
             self.read_line()?;
             if !self.line.starts_with(b"STAT ") {
+                if self.version >= FIRST_HASH_WALK_VERSION {
+                    facts.walk = Walk::HashTable;
+                }
+                facts.is_crawling &= !is_ringcached;
                 return Ok(facts);
             }
+            is_ringcached |= self.line.starts_with(b"STAT ringcached_version ");
             let stat = |name| replies::stat(&self.line, name);
             facts.items = stat("curr_items").unwrap_or(facts.items);
             facts.unix_seconds = stat("time").or(facts.unix_seconds);
             facts.is_warming |= stat("warming") == Some(1);
+            facts.is_crawling |= stat("lru_crawler_running") == Some(1);
         }
         bail!("its stats have no end")
     }
 
-    /// Asks for a dump of the `selection`, which is `hash` or `all`. [`Self::next_listed`] reads on.
-    pub fn begin_dump(&mut self, selection: &str) -> Result<Dump> {
-        self.exchange(format!("lru_crawler metadump {selection}\r\n").as_bytes())?;
+    /// Asks the source to list its keys. [`Self::next_listed`] reads them.
+    pub fn begin_dump(&mut self, walk: Walk) -> Result<Dump> {
+        self.exchange(match walk {
+            Walk::HashTable => b"lru_crawler metadump hash\r\n",
+            Walk::Lists => b"lru_crawler metadump all\r\n",
+        })?;
         Ok(match &self.line[..] {
             b"OK" => Dump::Begun,
             // Older releases of memcached send no `OK` first.
@@ -178,7 +203,6 @@ impl Link {
                 Dump::Begun
             }
             line if line.starts_with(b"BUSY") || line.starts_with(b"ERROR locked") => Dump::Busy,
-            line if line.starts_with(b"BADCLASS") => Dump::BadSelection,
             line => Dump::Refused(unexpected(line)),
         })
     }
@@ -191,6 +215,10 @@ impl Link {
         }
         let listed = Listed::parse(&self.line);
         listed.map(Some).with_context(|| unexpected(&self.line))
+    }
+
+    fn has_meta_commands(&self) -> bool {
+        self.version >= FIRST_META_VERSION
     }
 
     fn exchange(&mut self, request: &[u8]) -> Result<()> {

@@ -134,11 +134,14 @@ pub fn read_value(input: &mut impl BufRead, len: u64, value: &mut impl io::Write
     Ok(())
 }
 
-/// The major and minor number in the reply to `version`.
-pub fn version(line: &[u8]) -> Result<(u32, u32)> {
+/// The three numbers in the reply to `version`. Vendors may add words after them.
+pub fn version(line: &[u8]) -> Result<[u32; 3]> {
     let parse = || {
-        let mut numbers = line.strip_prefix(b"VERSION ")?.split(|&byte| byte == b'.');
-        Some((number(numbers.next()?)?, number(numbers.next()?)?))
+        let words = line
+            .strip_prefix(b"VERSION ")?
+            .split(|byte| !byte.is_ascii_digit());
+        let mut numbers = words.map(number);
+        Some([numbers.next()??, numbers.next()??, numbers.next()??])
     };
     parse().with_context(|| unexpected(line))
 }

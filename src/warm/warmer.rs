@@ -1,7 +1,7 @@
 //! Runs the fetcher and the copier, and ends the fill when its time is up.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::thread::{self, Builder};
+use std::thread::{self, Builder, Scope};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -11,7 +11,7 @@ use super::copier::Copier;
 use super::fetcher::Fetcher;
 use super::source::Source;
 use crate::config::{Config, WarmSettings};
-use crate::fill::{Ending, Intake, Supply};
+use crate::fill::{Ending, Fill, Intake, Supply};
 use crate::sync::Wakeup;
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
@@ -45,28 +45,42 @@ impl Warmer {
         let names = Vec::from_iter(sources.iter().map(Source::to_string));
         log::info!("warming from {}", names.join(", "));
         let arrivals = &Arrivals::new(intake, settings.guessed_lifetime);
-        let progress_at_ms = &AtomicU64::new(intake.now().uptime_ms());
+        let (fill, progress_at_ms) = (intake.fill(), &AtomicU64::new(0));
         thread::scope(|scope| {
             let fetcher = Fetcher::new(sources, arrivals, settings.timeout, scope);
-            let named = |name: &str| Builder::new().name(name.into());
-            let mut started = named("warm-fetch").spawn_scoped(scope, || fetcher.run());
-            if let ([source], rate @ 1..) = (sources, settings.bytes_per_second) {
+            spawn(scope, "warm-fetch", fill, || fetcher.run());
+            while settings.is_deferred
+                && !fill.has_had_traffic()
+                && fill.sleep(REVIEW_INTERVAL) == Wakeup::Work
+            {}
+            progress_at_ms.store(intake.now().uptime_ms(), Relaxed);
+            if let ([source], rate @ 1.., true) =
+                (sources, settings.bytes_per_second, fill.is_active())
+            {
                 let copier = Copier::new(source, arrivals, rate, progress_at_ms);
-                started = started.and(named("warm-copy").spawn_scoped(scope, || copier.run()));
+                spawn(scope, "warm-copy", fill, || copier.run());
             }
-            if let Err(error) = started {
-                log::error!("cannot start a thread for warming: {error}");
-                intake.fill().end(Ending::Stopped);
-            }
-            while intake.fill().sleep(REVIEW_INTERVAL) == Wakeup::Work {
+            while fill.sleep(REVIEW_INTERVAL) == Wakeup::Work {
                 let idle_ms =
                     (intake.now().uptime_ms()).saturating_sub(progress_at_ms.load(Relaxed));
                 if Duration::from_millis(idle_ms) >= settings.time {
-                    intake.fill().end(Ending::TimeUp);
+                    fill.end(Ending::TimeUp);
                 }
             }
             sources.iter().for_each(Source::hang_up);
         });
-        intake.wait_for_room();
+    }
+}
+
+/// Starts a thread, or else ends the fill.
+fn spawn<'scope>(
+    scope: &'scope Scope<'scope, '_>,
+    name: &str,
+    fill: &Fill,
+    work: impl FnOnce() + Send + 'scope,
+) {
+    if let Err(error) = Builder::new().name(name.into()).spawn_scoped(scope, work) {
+        log::error!("cannot start a thread for warming: {error}");
+        fill.end(Ending::Stopped);
     }
 }

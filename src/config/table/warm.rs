@@ -17,6 +17,8 @@ pub struct WarmSettings {
     pub sources: Vec<SourceAddress>,
     /// The pace of the background copy. 0 for no copy, as always with several sources.
     pub bytes_per_second: u64,
+    /// Whether the copy and `time` begin only with the first request for a key.
+    pub is_deferred: bool,
     pub time: Duration,
     pub timeout: Duration,
     pub max_writes: usize,
@@ -28,6 +30,7 @@ impl Default for WarmSettings {
         Self {
             sources: Vec::new(),
             bytes_per_second: 32 * MB as u64,
+            is_deferred: false,
             time: Duration::from_secs(600),
             timeout: Duration::from_millis(200),
             // Just under what tables of 72 MB hold.
@@ -89,6 +92,9 @@ pub(super) fn settings() -> Vec<Setting> {
             .value("SOURCE", |text| text.split(',').map(SourceAddress::parse).collect::<Result<Vec<_>>>(), |to, sources| to.config.warm.sources.extend(sources))
             .adds_up()
             .shows("warm_from", |c| Vec::from_iter(c.warm.sources.iter().map(SourceAddress::to_string)).join(",")),
+        long("warm-on-traffic", "Begin to warm only when a client first uses a key, so that the server can be started while clients still write to the source")
+            .switch(|to| to.config.warm.is_deferred = true)
+            .shows("warm_on_traffic", |c| c.warm.is_deferred),
         long("warm-rate", "Megabytes a second that the background copy may read from the source; 0 turns the copy off")
             .value("MB", |text| megabytes(text, 0).and_then(|bytes| whole_rate(text, bytes)), |to, bytes| to.warm_rate = Some(bytes as u64))
             .shows("warm_rate", |c| c.warm.bytes_per_second / MB as u64),

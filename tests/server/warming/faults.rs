@@ -176,7 +176,6 @@ fn memcached_1_5(line: &str) -> String {
     match line.split(' ').collect::<Vec<_>>()[..] {
         ["version"] => "VERSION 1.5.6 Ubuntu|".into(),
         ["stats"] => "STAT time 1000000|STAT curr_items 4|END|".into(),
-        ["lru_crawler", "metadump", "hash"] => "BADCLASS invalid class id|".into(),
         ["lru_crawler", "metadump", "all"] => {
             let line = |key| format!("key={key} exp=1005000 la=1 cas=1 fetch=no\n");
             ["copied", "read", "counted", "touched"].map(line).concat() + "END|"

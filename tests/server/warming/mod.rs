@@ -324,3 +324,20 @@ fn the_copy_is_no_faster_than_its_rate() {
     assert_eq!(client.stat("warming_copied"), 200);
     assert!(started.elapsed().as_millis() >= 900);
 }
+
+#[test]
+fn a_server_that_warms_on_traffic_copies_nothing_while_clients_still_use_the_source() {
+    let source = source_with(100, 24);
+    let start = |more| Server::start(&[&from(&source), PATIENT, "--warm-time=1", more]);
+    let deferred = start("--warm-on-traffic");
+    // This server's end shows that more than --warm-time has passed.
+    await_end(&mut start(NO_COPY).connect());
+    let mut client = deferred.connect();
+    assert_eq!((client.stat("warming"), client.stat("curr_items")), (1, 0));
+
+    assert_eq!(source.connect().ask("delete k99"), "DELETED");
+    assert_has_all(&mut client, 1);
+    await_end(&mut client);
+    assert_has_all(&mut client, 99);
+    assert_eq!(client.get("k99"), None);
+}
