@@ -48,6 +48,7 @@ impl Setup {
     }
 }
 
+#[derive(Clone)]
 pub struct Contender {
     pub name: String,
     pub kind: Kind,
@@ -142,6 +143,13 @@ impl Contender {
             program: PathBuf::new(),
             extra_arguments: Vec::new(),
         })
+    }
+
+    /// The same server with more arguments.
+    pub fn with_arguments(&self, arguments: impl IntoIterator<Item = String>) -> Self {
+        let mut contender = self.clone();
+        contender.extra_arguments.extend(arguments);
+        contender
     }
 
     pub fn speaks(&self, protocol: Protocol) -> bool {

@@ -13,6 +13,7 @@ mod generator;
 mod item;
 mod memory;
 mod memtier;
+mod moving;
 mod options;
 mod plan;
 mod report;
@@ -55,6 +56,7 @@ fn run(options: Options) -> Result<()> {
         Mode::Speed(options) => speed::run(&options),
         Mode::Memory(options) => memory::run(&options),
         Mode::Flash(options) => flash::run(&options),
+        Mode::Move(options) => moving::run(&options),
         Mode::Memtier(options) => memtier::run(&options),
         Mode::Floor { port, threads } => floor::serve(port, threads),
     }

@@ -27,6 +27,8 @@ pub enum Mode {
     Memory(Memory),
     /// Hits from flash, and values kept, with ten times more data than memory
     Flash(Flash),
+    /// Misses while taking over from a warm memcached, and the time to the first reply
+    Move(Common),
     /// memtier_benchmark's standard loads, with server CPU
     Memtier(Memtier),
     /// Serve as the floor, which stores nothing
@@ -53,7 +55,7 @@ pub struct Common {
     /// A short run: fewer loads, for less time
     #[arg(long)]
     pub quick: bool,
-    /// Turns that each server gets at each load [default: 3; for memory, 1]
+    /// Turns that each server gets at each load [default: 3; for memory and move, 1]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
     pub rounds: Option<u16>,
     /// The ringcached to measure [default: a build of this checkout]

@@ -179,3 +179,14 @@ def test_the_page_shows_a_replicas_link_and_is_green_only_while_it_is_ready(
         launch("--allow-replicas", port=primary.port)
         wait_until(lambda: tab.texts("#link.bad") == ["diverged"])
         wait_until(lambda: "diverged" in "".join(tab.texts(".failing #health")))
+
+
+def test_the_page_shows_warming_while_it_lasts(launch, watched):
+    source = launch()
+    assert client(source.port).set("k", b"v")
+    node = watched("--warm-from", source.address, "--warm-rate=0", "--warm-timeout=30000")
+    assert client(node.port).get("k") == b"v"
+    with open_tab(f"http://{node.http}/") as tab:
+        wait_until(lambda: tab.texts("#warming") == ["1 item"])
+        assert client(node.port).flush_all()
+        wait_until(lambda: tab.texts("#warming") == [])
