@@ -22,6 +22,11 @@ impl Budget {
         }
     }
 
+    /// The limit that the budget was made with.
+    pub fn limit_bytes(&self) -> usize {
+        4 * self.tight_bytes as usize
+    }
+
     /// Counts bytes as taken, or as given back if the number is negative.
     pub fn add(&self, bytes: isize) {
         self.used_bytes.fetch_add(bytes, Relaxed);

@@ -15,6 +15,7 @@ mod connection;
 mod disk;
 mod fill;
 mod flash;
+mod handover;
 mod http;
 mod net;
 mod persist;
@@ -39,6 +40,7 @@ pub mod internals {
     pub use crate::budget::Budget;
     pub use crate::clock::{Expiry, Now};
     pub use crate::connection::*;
+    pub use crate::handover::read_messages;
     pub use crate::persist::{replay_frame, replay_stream};
     pub use crate::protocol::*;
     pub use crate::store::*;

@@ -2,10 +2,11 @@
 
 use super::context::Context;
 use super::wait::Wait;
+use crate::clock::Now;
 use crate::protocol::{ClassSet, DumpFormat, Reply};
 use crate::replication::{Feed, Progress};
 use crate::stats::Watcher;
-use crate::store::ScanCursor;
+use crate::store::{ScanCursor, Store};
 
 /// A command that is under way.
 pub struct Job {
@@ -79,6 +80,24 @@ impl Work {
 }
 
 impl Job {
+    /// Whether the job's reply is a stream, which the client knows to be cut off if the connection ends.
+    pub fn is_stream(&self) -> bool {
+        match self.work {
+            Work::Dump { .. } | Work::Feed(_) | Work::Watch(_) => true,
+            Work::FlushPrefix { .. } | Work::Reassign { .. } => false,
+        }
+    }
+
+    /// Finishes and answers a job that is not a stream, however long that takes. For a process that is
+    /// handing over, whose pages are no longer worth moving.
+    pub fn finish(self, store: &Store, out: &mut Vec<u8>, now: Now) {
+        if let Work::FlushPrefix { prefix, mut cursor } = self.work {
+            while (store.walks().flush_prefix(&mut cursor, &prefix, now)).has_more() {}
+        }
+        let noreply = self.noreply;
+        Reply::Line { noreply }.done(out, "OK");
+    }
+
     /// Does one turn's work. Returns what to wait for, or `None` once the job has answered.
     pub fn advance(&mut self, cx: &mut Context) -> Option<Wait> {
         let noreply = self.noreply;

@@ -29,7 +29,7 @@ pub use context::Context;
 pub use logins::Logins;
 pub use runtime::Runtime;
 pub use service::Service;
-pub use session::Session;
+pub use session::{Session, SessionState};
 pub use splice::Splice;
 pub use stats::{Snapshot, prefix_lines};
 pub use upload::{Incoming, SpareUploads};

@@ -12,10 +12,18 @@ use super::wait::Wait;
 use super::{admin, flash, read, write};
 use crate::clock::Now;
 use crate::protocol::{
-    Admin, Dialect, First, Operation, Parser, ProtocolError, Reply, Request, Rest,
+    Admin, Dialect, First, Operation, Parser, ParserState, ProtocolError, Reply, Request, Rest,
 };
 use crate::stats::Counter;
-use crate::store::{Key, KeyBytes, MAX_COPIED_BYTES};
+use crate::store::{Key, KeyBytes, MAX_COPIED_BYTES, Store};
+
+/// What a session in another process needs to go on with a client's requests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SessionState {
+    pub parser: ParserState,
+    /// Whether the client has shown a login. On a server without logins, no client has.
+    pub has_logged_in: bool,
+}
 
 /// One client's place in its requests.
 pub struct Session {
@@ -42,6 +50,47 @@ impl Session {
             gate: service.fill().and_then(Gate::new),
             requests_left: service.network.requests_per_turn,
         }
+    }
+
+    /// Goes on where a session of another process has stopped.
+    pub fn restore(&mut self, state: SessionState) {
+        if state.parser != ParserState::Start(Dialect::Either) {
+            self.parser = Parser::at(state.parser);
+        }
+        self.logged_in |= state.has_logged_in;
+    }
+
+    /// Where the session stands, once it has been [suspended](Self::suspend).
+    pub fn state(&self, service: &Service) -> SessionState {
+        SessionState {
+            parser: self.parser.state(),
+            has_logged_in: self.logged_in && service.logins.are_required(),
+        }
+    }
+
+    /// Whether no part of a request has been taken in without its reply being complete.
+    pub fn is_between_requests(&self) -> bool {
+        let is_at_start = matches!(self.parser.state(), ParserState::Start(_));
+        is_at_start && self.job.is_none() && self.incoming.is_none()
+    }
+
+    /// Whether the session is discarding a large value, for which it owes an error. Until it has sent
+    /// that error, no other session can take its place.
+    pub fn owes_refusal(&self) -> bool {
+        self.incoming().is_some_and(Incoming::is_refused)
+    }
+
+    /// Brings the session to a point from which another process can go on: a `flush_prefix` is
+    /// finished and answered in `out`, and a large write is turned back into the input that this
+    /// returns. `None` means that the connection must end, as that of a dump, a watcher or a replica must.
+    pub fn suspend(&mut self, store: &Store, out: &mut Vec<u8>, now: Now) -> Option<Vec<u8>> {
+        if let Some(job) = self.job.take_if(|job| !job.is_stream()) {
+            job.finish(store, out, now);
+        }
+        (self.job.is_none() && !self.owes_refusal()).then(|| {
+            let incoming = self.incoming.take();
+            incoming.map_or(Vec::new(), |it| it.unwind(store, now))
+        })
     }
 
     /// Has the session refuse the commands that take several turns, as it must over UDP.

@@ -162,6 +162,22 @@ impl Incoming {
         }
     }
 
+    /// Whether the write has been refused, so that its value is being discarded.
+    pub(super) fn is_refused(&self) -> bool {
+        matches!(self.value, Value::Refused(..))
+    }
+
+    /// Ends a write that has not been refused without running it. Returns the bytes of the request
+    /// that the write has used up, from which another session can begin the write again.
+    pub(super) fn unwind(self, store: &Store, now: Now) -> Vec<u8> {
+        let value = match self.value {
+            Value::InStore(mut upload) => store.uploads().take(&mut upload, now),
+            Value::Copied(value) => value,
+            Value::Refused(..) => unreachable!("a discarded value cannot be brought back"),
+        };
+        [self.header, value].concat()
+    }
+
     fn discard(&mut self, store: &Store, error: WriteError, now: Now) {
         let left = self.missing_bytes();
         if let Some(upload) = self.upload() {

@@ -24,6 +24,9 @@ pub enum Wait {
     Source,
     /// The connection's job, such as a `watch`, has nothing to send at present.
     Job,
+    /// The process is handing over to a new one. No more requests run here, and the unread input is
+    /// kept for the new process.
+    Successor,
     /// No more requests will run. The connection is closed once its replies are sent.
     Closed,
 }
@@ -48,7 +51,7 @@ impl Wait {
     pub fn is_polled(self) -> bool {
         match self {
             Self::Turn | Self::Memory(_) | Self::Source | Self::Job => true,
-            Self::Input(_) | Self::Output | Self::Disk | Self::Closed => false,
+            Self::Input(_) | Self::Output | Self::Disk | Self::Successor | Self::Closed => false,
         }
     }
 
@@ -57,8 +60,14 @@ impl Wait {
     pub fn is_for_server(self) -> bool {
         match self {
             Self::Turn | Self::Memory(_) | Self::Disk | Self::Source | Self::Job => true,
-            Self::Input(_) | Self::Output | Self::Closed => false,
+            Self::Input(_) | Self::Output | Self::Successor | Self::Closed => false,
         }
+    }
+
+    /// Whether this process will run no more of the connection's requests.
+    #[inline]
+    pub fn is_final(self) -> bool {
+        matches!(self, Self::Successor | Self::Closed)
     }
 }
 

@@ -166,7 +166,6 @@ struct Draft {
     journal: bool,
     journal_sync: Option<SyncPolicy>,
     warm_rate: Option<u64>,
-    supervised: bool,
 }
 
 impl Draft {
@@ -185,7 +184,6 @@ impl Draft {
             journal: false,
             journal_sync: None,
             warm_rate: None,
-            supervised: false,
         }
     }
 }

@@ -27,7 +27,7 @@ pub(super) fn build(mut draft: Draft) -> Result<Config> {
         .as_deref()
         .map(read_nodes)
         .transpose()?;
-    if draft.supervised {
+    if config.process.is_supervised {
         (
             config.process.daemon,
             config.process.pid_file,

@@ -70,7 +70,7 @@ impl Exchange {
                     has_resumed = true;
                 }
                 Wait::Memory(_) => break Some(ProtocolError::NO_MEMORY),
-                Wait::Closed => break None,
+                Wait::Successor | Wait::Closed => break None,
             }
         };
         connection.close(worker);

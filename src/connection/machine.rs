@@ -6,7 +6,7 @@ use super::input::Input;
 use super::output::Output;
 use super::worker::Worker;
 use crate::clock::Now;
-use crate::command::{Context, Incoming, Service, Session, Shortage, Splice, Wait};
+use crate::command::{Context, Incoming, Service, Session, SessionState, Shortage, Splice, Wait};
 use crate::flash::Event;
 use crate::persist::{Commit, Span};
 use crate::protocol::{Dialect, ProtocolError, Reply};
@@ -37,6 +37,16 @@ pub struct Transfer {
     pub bytes: usize,
     /// Since when it has been up to the client to finish it.
     pub since_ms: u64,
+}
+
+/// A connection on its way from one process to the next.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Suspended {
+    pub session: SessionState,
+    /// Bytes that have been received, and whose requests have not run.
+    pub input: Vec<u8>,
+    /// Replies that have not been sent.
+    pub output: Vec<u8>,
 }
 
 /// One client's session and buffers. It does no IO: a driver hands it bytes and takes its replies.
@@ -141,8 +151,10 @@ impl Connection {
             Wait::Input(_) => return true,
             Wait::Memory(_) | Wait::Closed => 0,
             _ if budget.is_tight() || !self.session.is_logged_in() => 0,
-            Wait::Output if budget.is_ample() => FAR_READ_AHEAD_BYTES,
-            Wait::Output | Wait::Turn | Wait::Disk | Wait::Source | Wait::Job => READ_AHEAD_BYTES,
+            Wait::Output | Wait::Successor if budget.is_ample() => FAR_READ_AHEAD_BYTES,
+            Wait::Output | Wait::Turn | Wait::Disk | Wait::Source | Wait::Job | Wait::Successor => {
+                READ_AHEAD_BYTES
+            }
         };
         self.input.len() < limit
     }
@@ -168,7 +180,7 @@ impl Connection {
                 self.keep(worker, bytes);
                 self.run_buffered(worker);
             }
-            Wait::Turn | Wait::Output | Wait::Disk | Wait::Source | Wait::Job => {
+            Wait::Turn | Wait::Output | Wait::Disk | Wait::Source | Wait::Job | Wait::Successor => {
                 self.keep(worker, bytes)
             }
         }
@@ -235,7 +247,7 @@ impl Connection {
     /// Tries the next request again, after a wait [for the server](Wait::is_for_server).
     pub fn resume(&mut self, worker: &mut Worker) -> Resumed {
         let before = (self.wait, self.input.len());
-        if self.wait != Wait::Closed {
+        if !self.wait.is_final() {
             self.run_buffered(worker);
             self.settle(worker);
         }
@@ -331,6 +343,68 @@ impl Connection {
             Reply::LINE.fail(&mut self.output.bytes, ProtocolError::DISK_FAILING);
         }
         self.wait = Wait::Closed;
+        self.settle(worker);
+    }
+
+    /// Whether every request that has been received has run, and no part of another has come.
+    pub fn is_between_requests(&self) -> bool {
+        self.input.len() == 0 && self.session.is_between_requests()
+    }
+
+    /// Whether [`Self::suspend`] would have to end the connection only because of a request that will
+    /// soon be over.
+    pub fn needs_time(&self) -> bool {
+        self.session.owes_refusal()
+    }
+
+    /// Stops running requests for good, but goes on sending the replies. If the connection `may_move`
+    /// and its session can, it then waits for the next process. Otherwise it is closed.
+    #[cold]
+    pub fn suspend(&mut self, worker: &mut Worker, may_move: bool) {
+        if self.wait.is_final() {
+            return;
+        }
+        let (service, now) = (&worker.service, worker.now);
+        let start = service.persistence.log().end();
+        let unwound = (self.session).suspend(&service.store, &mut self.output.bytes, now);
+        if let end = service.persistence.log().end()
+            && end > start
+        {
+            let start = self.uncommitted.map_or(start, |span| span.start);
+            self.uncommitted = Some(Span { start, end });
+        }
+        self.wait = Wait::Closed;
+        if let Some(unwound) = unwound.filter(|_| may_move) {
+            let input = [&unwound, self.input.bytes()].concat();
+            self.input.clear(&mut worker.buffers);
+            self.keep(worker, &input);
+            self.wait = Wait::Successor;
+        }
+        self.settle(worker);
+    }
+
+    /// All the bytes of replies that have yet to be sent, those of large values included.
+    pub fn unsent_len(&self) -> usize {
+        self.sending.len() - self.sent_bytes + self.output.len()
+    }
+
+    /// A copy of all that the next process needs of a connection that waits for it. No send and no
+    /// receive may be in flight.
+    pub fn export(&self, service: &Service) -> Suspended {
+        Suspended {
+            session: self.session.state(service),
+            input: self.input.bytes().to_vec(),
+            output: Vec::from_iter(self.unsent().chain(self.output.pieces_from(0))).concat(),
+        }
+    }
+
+    /// Makes a new connection go on where one of the last process has stopped.
+    #[cold]
+    pub fn import(&mut self, worker: &mut Worker, suspended: Suspended) {
+        self.session.restore(suspended.session);
+        self.keep(worker, &suspended.input);
+        self.output.bytes = suspended.output;
+        self.wait = Wait::Turn;
         self.settle(worker);
     }
 

@@ -17,5 +17,5 @@ mod worker;
 
 pub use crate::command::Wait;
 pub use datagram::{Exchange, Served};
-pub use machine::{Connection, Resumed, Transfer};
+pub use machine::{Connection, Resumed, Suspended, Transfer};
 pub use worker::Worker;

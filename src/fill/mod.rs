@@ -19,7 +19,7 @@ mod status;
 mod written;
 
 pub use intake::Intake;
-pub use queue::Ticket;
+pub use queue::{Ticket, Wanted};
 pub use state::{Ending, Fill, Supply};
 pub use status::{Count, Status};
 pub use written::Effect;

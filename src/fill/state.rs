@@ -27,7 +27,6 @@ pub enum Supply {
     },
     /// The source sends each item once, and always answers. Every request for a key that is absent
     /// here waits for the answer. After that the source has nothing for the key, so no record is kept.
-    #[allow(dead_code, reason = "an upgrade in place is such a source")]
     Moved,
 }
 

@@ -33,4 +33,4 @@ pub use counters::Event;
 pub use reads::{Arrival, DiskRead, Loads, Reads, Value};
 pub use recency::Popularity;
 pub use tier::{Flash, SegmentStatus, Status, Task};
-pub use volume::{Volume, check_file};
+pub use volume::{Volume, VolumeLock, check_file};

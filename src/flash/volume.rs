@@ -56,7 +56,7 @@ pub fn check_file(path: &Path) -> Result<()> {
 
 impl Volume {
     /// Opens or makes the file, locks it, and has the file system set `bytes` aside for it.
-    pub fn open(path: &Path, bytes: u64) -> Result<Self> {
+    pub fn open(path: &Path, bytes: u64) -> Result<(Self, VolumeLock)> {
         check_file(path)?;
         let is_new = !path.exists();
         let file = private().create(true).truncate(false).open(path)?;
@@ -79,29 +79,45 @@ impl Volume {
             log::warn!("{path} allows no direct IO, so the page cache will hold parts of it");
             1
         });
-        Ok(Self {
+        let file = Arc::new(file);
+        let volume = Self {
             descriptor: Some(file.as_raw_fd()),
-            file: Arc::new(file),
+            file: file.clone(),
             bytes,
             alignment,
-        })
+        };
+        Ok((volume, VolumeLock(file)))
+    }
+}
+
+/// The means to unlock a volume's file while the volume is still open.
+pub struct VolumeLock(Arc<fs::File>);
+
+impl VolumeLock {
+    /// Lets another process take the file over. Nothing may be written to the volume afterwards.
+    pub fn release(&self) -> nix::Result<()> {
+        set_lock(&self.0, libc::F_UNLCK)
     }
 }
 
 /// With the kind of lock that a running memcached holds too.
-fn lock_file(file: &fs::File) -> Result<()> {
+fn set_lock(file: &fs::File, kind: libc::c_int) -> nix::Result<()> {
     let whole = libc::flock {
-        l_type: libc::F_WRLCK as libc::c_short,
+        l_type: kind as libc::c_short,
         l_whence: libc::SEEK_SET as libc::c_short,
         l_start: 0,
         l_len: 0,
         l_pid: 0,
     };
-    match fcntl(file, FcntlArg::F_OFD_SETLK(&whole)) {
+    fcntl(file, FcntlArg::F_OFD_SETLK(&whole)).map(drop)
+}
+
+fn lock_file(file: &fs::File) -> Result<()> {
+    match set_lock(file, libc::F_WRLCK) {
         Err(Errno::EAGAIN | Errno::EACCES) => {
             bail!("it is locked by another process, or is named twice")
         }
-        outcome => outcome.map(drop).context("cannot lock it"),
+        outcome => outcome.context("cannot lock it"),
     }
 }
 

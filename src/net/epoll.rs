@@ -11,6 +11,7 @@ use super::event_loop::{Accepting, Driver, EventLoop, OUTPUT_PER_TURN_BYTES, REA
 use super::readers::Readers;
 use super::stream::{MAX_SEND_PIECES, Stream, Unsent};
 use crate::flash::DiskRead;
+use crate::store::Progress;
 
 const EVENTS_PER_TURN: usize = 256;
 const READ_BYTES: usize = 64 << 10;
@@ -142,6 +143,7 @@ impl Epoll {
                         reads.push((number, bytes));
                     }
                 }
+                LISTENER if core.is_departing() => {}
                 LISTENER => Self::accept_some(&self.epoll, core, number)?,
                 DATAGRAMS => core.datagrams_arrived(number),
                 _ => {
@@ -195,6 +197,16 @@ impl Driver for Epoll {
             }
         }
         Ok(())
+    }
+
+    fn stop_accepting(&mut self, core: &mut Core) -> io::Result<Progress> {
+        for listener in &core.listeners {
+            match self.epoll.delete(&listener.socket) {
+                Ok(()) | Err(Errno::ENOENT) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(Progress::Done)
     }
 
     fn poll(&mut self, core: &mut Core, timeout: Duration) -> io::Result<()> {

@@ -9,25 +9,28 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::mpsc::Sender;
 use std::time::Duration;
 
 use slab::Slab;
 use socket2::Socket;
 
 use super::commit::Commits;
+use super::departure::Departure;
 use super::ended_reads::EndedReads;
 use super::hub::Hub;
 use super::listen::Listener;
 use super::log_limiter::LogLimiter;
 use super::slow_clients::SlowClients;
 use super::stream::Stream;
+use super::transit::Migrant;
 use super::udp::Datagrams;
 use crate::command::Service;
-use crate::connection::{Connection, Resumed, Wait, Worker};
+use crate::connection::{Connection, Resumed, Suspended, Wait, Worker};
 use crate::flash::{DiskRead, Reads};
 use crate::protocol::{Event, Topics};
 use crate::stats::{Counter, Peer};
-use crate::store::MAX_PREFETCHED_KEYS;
+use crate::store::{MAX_PREFETCHED_KEYS, Progress};
 
 /// A turn ends early with so much to send, so that the buffers are back in the pool for the next.
 pub(super) const OUTPUT_PER_TURN_BYTES: usize = 2 << 20;
@@ -39,8 +42,8 @@ const TICK: Duration = Duration::from_millis(250);
 const UPKEEP_INTERVAL_MS: u64 = 10;
 /// How often a connection that waits for memory or for its job looks again.
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
-/// How often a UDP socket that was full is tried again.
-const DATAGRAM_POLL_INTERVAL: Duration = Duration::from_millis(1);
+/// How often a UDP socket that was full is tried again, and how often a hand-over looks at its streams.
+const SHORT_POLL_INTERVAL: Duration = Duration::from_millis(1);
 /// How long accepting rests after any other error, such as running out of descriptors.
 const ACCEPT_PAUSE_MS: u64 = 100;
 
@@ -78,6 +81,9 @@ pub trait Driver {
     fn start(&mut self, core: &mut EventLoop<Self::State>) -> io::Result<()>;
     /// Starts accepting on every listener where it has not begun or has paused.
     fn accept(&mut self, core: &mut EventLoop<Self::State>) -> io::Result<()>;
+    /// Stops accepting for good, but leaves the listeners open. It is called in every turn until it is
+    /// done, which is once no more connections can come.
+    fn stop_accepting(&mut self, core: &mut EventLoop<Self::State>) -> io::Result<Progress>;
     /// Waits for at most `timeout`, calls [`EventLoop::begin_turn`], and reports what has happened.
     fn poll(&mut self, core: &mut EventLoop<Self::State>, timeout: Duration) -> io::Result<()>;
     /// Sends, receives or closes as the stream now asks.
@@ -111,6 +117,8 @@ pub struct EventLoop<S> {
     upkeep_at_ms: u64,
     accept_at_ms: Option<u64>,
     accept_paused: bool,
+    /// Set while the process hands over to a new one.
+    departure: Option<Departure>,
 }
 
 impl<S: Default> EventLoop<S> {
@@ -138,6 +146,7 @@ impl<S: Default> EventLoop<S> {
             upkeep_at_ms: 0,
             accept_at_ms: Some(0),
             accept_paused: false,
+            departure: None,
         }
     }
 
@@ -154,16 +163,83 @@ impl<S: Default> EventLoop<S> {
         {
             outcome = self.turn(&mut driver);
         }
-        if let (Some(commits), Ok(())) = (&self.commits, &outcome) {
-            commits.committer.finish();
-            self.commit();
-            outcome = self.serve_changed(&mut driver);
-        }
+        outcome = outcome.and_then(|()| match self.hub.transit.exit() {
+            Some(exit) => self.depart(&mut driver, exit),
+            None => {
+                self.finish_commits();
+                self.hub.transit.note_halted();
+                self.serve_changed(&mut driver)
+            }
+        });
         driver.stop(&mut self);
-        let ids: Vec<_> = self.streams.iter().map(|(id, _)| id).collect();
-        ids.into_iter().for_each(|id| self.remove(id));
+        self.stream_ids().into_iter().for_each(|id| self.remove(id));
         self.datagrams.abandon_waiting(&mut self.worker);
         outcome
+    }
+
+    /// Gives up every connection, to `exit` if the connection can move to the next process.
+    #[cold]
+    fn depart(
+        &mut self,
+        driver: &mut impl Driver<State = S>,
+        exit: Sender<Migrant>,
+    ) -> io::Result<()> {
+        self.begin_turn();
+        self.departure = Some(Departure::new(exit, &self.worker));
+        while self.wind_down(driver)?.has_more() {
+            self.turn(driver)?;
+        }
+        self.datagrams.abandon_waiting(&mut self.worker);
+        for id in self.stream_ids() {
+            self.streams[id].suspend(&mut self.worker);
+            self.note_change(id);
+        }
+        self.finish_commits();
+        self.hub.transit.note_halted();
+        loop {
+            // Read first, since until then another loop may pass a new connection to this one.
+            let all_have_halted = self.hub.transit.all_have_halted();
+            self.woken();
+            let now = self.worker.now;
+            if self.departure.as_ref().is_some_and(|it| it.is_overdue(now)) {
+                self.stream_ids().into_iter().for_each(|id| self.abort(id));
+            }
+            self.serve_changed(driver)?;
+            self.datagrams.flush(&self.worker);
+            let is_lingering = self.departure.as_mut().is_some_and(|it| it.linger(now));
+            if all_have_halted && self.streams.is_empty() && !is_lingering {
+                return Ok(());
+            }
+            driver.poll(self, SHORT_POLL_INTERVAL)?;
+        }
+    }
+
+    /// Has more to do while connections may still come, or while requests that cannot move are running.
+    fn wind_down(&mut self, driver: &mut impl Driver<State = S>) -> io::Result<Progress> {
+        self.accept_at_ms = None;
+        let is_accepting = driver.stop_accepting(self)?.has_more();
+        let (departure, now) = (self.departure.as_ref(), self.worker.now);
+        let is_busy = departure.is_some_and(|it| {
+            it.wind_down(&self.streams, now) || (self.datagrams.has_waiting() && it.has_time(now))
+        });
+        Ok(Progress::more_if(is_accepting || is_busy))
+    }
+
+    /// The ids of all streams.
+    pub(super) fn stream_ids(&self) -> Vec<usize> {
+        self.streams.iter().map(|(id, _)| id).collect()
+    }
+
+    /// Whether the process is handing over, so that new connections and datagrams are left in their
+    /// sockets for the next process.
+    pub(super) fn is_departing(&self) -> bool {
+        self.departure.is_some()
+    }
+
+    /// Waits for the journal, so that no reply is held back any longer.
+    fn finish_commits(&mut self) {
+        self.commits.iter().for_each(|it| it.committer.finish());
+        self.commit();
     }
 
     /// Waits for events, runs their requests, and starts to send the replies.
@@ -181,8 +257,8 @@ impl<S: Default> EventLoop<S> {
         }
         let timeout = if self.runnable || !self.changed.is_empty() || self.upkeep_at_ms <= now_ms {
             Duration::ZERO
-        } else if self.datagrams.is_backed_up() {
-            DATAGRAM_POLL_INTERVAL
+        } else if self.datagrams.is_backed_up() || self.is_departing() {
+            SHORT_POLL_INTERVAL
         } else if self.parked.is_empty()
             && !self.slow_clients.is_short()
             && !self.datagrams.has_waiting()
@@ -362,6 +438,9 @@ impl<S: Default> EventLoop<S> {
     /// Frees a stream and closes its socket. The kernel must be done with its memory.
     pub(super) fn remove(&mut self, id: usize) {
         let mut stream = self.streams.remove(id);
+        if let Some(departure) = &mut self.departure {
+            departure.release(&stream, &self.worker);
+        }
         stream.close(&mut self.worker);
         self.tell_watchers(
             &stream,
@@ -402,7 +481,7 @@ impl<S: Default> EventLoop<S> {
             Ok(peer) => {
                 counters.add(Counter::total_connections, 1);
                 counters.add(Counter::connections_rebalanced, usize::from(peer.is_none()));
-                peer.into_iter().for_each(|peer| self.adopt(peer));
+                peer.into_iter().for_each(|peer| self.adopt(peer, None));
             }
             Err(socket) => {
                 counters.add(Counter::rejected_connections, 1);
@@ -428,20 +507,26 @@ impl<S: Default> EventLoop<S> {
         Accepting::Paused
     }
 
-    /// Adopts the connections that other loops have handed over.
+    /// Adopts the connections that other threads have passed to this loop.
     pub(super) fn woken(&mut self) {
-        for peer in self.hub.take_arrivals(self.thread) {
-            self.adopt(peer);
+        for Migrant { peer, suspended } in self.hub.take_arrivals(self.thread) {
+            self.adopt(peer, suspended);
         }
     }
 
-    fn adopt(&mut self, peer: Arc<Peer>) {
+    fn adopt(&mut self, peer: Arc<Peer>, suspended: Option<Suspended>) {
+        if let Some(departure) = &self.departure {
+            return departure.send(Migrant { peer, suspended });
+        }
         let endpoint = &self.hub.endpoints()[peer.endpoint];
         let accept = |certs| self.hub.tls.as_ref()?.accept(certs, peer.remote_address());
         let session = endpoint.tls.and_then(accept);
         let unprotected = endpoint.tls.is_some() && session.is_none();
         let mut connection = Connection::new(&self.worker.service, endpoint.dialect);
         connection.id = self.streams.vacant_key();
+        if let Some(suspended) = suspended {
+            connection.import(&mut self.worker, suspended);
+        }
         let (listing, now_ms) = (
             self.hub.sockets.list(self.thread, &peer),
             self.worker.now.uptime_ms(),
@@ -458,6 +543,9 @@ impl<S: Default> EventLoop<S> {
 
     /// Serves the requests that wait on a UDP socket.
     pub(super) fn datagrams_arrived(&mut self, listener: usize) {
+        if self.is_departing() {
+            return;
+        }
         let dialect = self.hub.endpoints()[self.listeners[listener].endpoint].dialect;
         self.datagrams.serve(listener, dialect, &mut self.worker);
     }

@@ -3,6 +3,7 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::mpsc::Receiver;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::task::{Wake, Waker};
 
@@ -13,7 +14,9 @@ use super::endpoint::Endpoint;
 use super::heartbeat::Heartbeat;
 use super::listen::Listeners;
 use super::slow_clients::Shortages;
+use super::transit::{Migrant, Transit};
 use crate::clock::Clock;
+use crate::connection::Suspended;
 use crate::stats::{Peer, SocketTable};
 use crate::sync::lock;
 use crate::tls::Tls;
@@ -28,6 +31,7 @@ pub struct Hub {
     pub tls: Option<Arc<Tls>>,
     pub sockets: Arc<SocketTable>,
     pub(super) shortages: Shortages,
+    pub(super) transit: Transit,
     endpoints: Vec<Endpoint>,
     listeners: Mutex<Listeners>,
     loops: Vec<LoopState>,
@@ -39,8 +43,8 @@ pub struct Hub {
 #[repr(align(128))]
 struct LoopState {
     wake: EventFd,
-    /// Connections that another thread has accepted for this one.
-    arrivals: Mutex<Vec<Arc<Peer>>>,
+    /// Connections that another thread has passed to this one.
+    arrivals: Mutex<Vec<Migrant>>,
     /// Its connections, with those still on their way.
     load: AtomicUsize,
     heartbeat: Heartbeat,
@@ -79,6 +83,7 @@ impl Hub {
             tls: tls.map(Arc::new),
             sockets: Arc::new(SocketTable::new(listeners.describe(), threads)),
             shortages: Shortages::new((0..threads).map(|it| loop_waker(hub.clone(), it)).collect()),
+            transit: Transit::new(threads),
             loops,
             endpoints: listeners.endpoints().to_vec(),
             listeners: Mutex::new(listeners),
@@ -151,21 +156,37 @@ impl Hub {
             return Err(socket);
         }
         let peer = Arc::new(Peer::new(socket, endpoint));
-        let load = |&thread: &usize| self.loops[thread].load.load(Relaxed);
-        let idlest = (0..self.threads()).min_by_key(load).unwrap_or(thread);
-        let fair = load(&thread) <= load(&idlest) + load(&idlest) / IMBALANCE_DIVISOR;
+        let (idlest, load) = (self.idlest_loop(), |it| self.connections_of(it));
+        let fair = load(thread) <= load(idlest) + load(idlest) / IMBALANCE_DIVISOR;
         let owner = if fair { thread } else { idlest };
         self.loops[owner].load.fetch_add(1, Relaxed);
         if owner == thread {
             return Ok(Some(peer));
         }
-        lock(&self.loops[owner].arrivals).push(peer);
-        self.wake(owner);
+        self.pass(owner, peer, None);
         Ok(None)
     }
 
+    /// Takes in a connection of the last process, even past the limit on connections.
+    pub fn welcome(&self, socket: Socket, endpoint: usize, suspended: Option<Suspended>) {
+        let (owner, peer) = (self.idlest_loop(), Arc::new(Peer::new(socket, endpoint)));
+        (self.sockets.try_open(usize::MAX)).expect("the limit cannot be reached");
+        self.loops[owner].load.fetch_add(1, Relaxed);
+        self.pass(owner, peer, suspended);
+    }
+
+    fn idlest_loop(&self) -> usize {
+        let loops = 0..self.threads();
+        loops.min_by_key(|&it| self.connections_of(it)).unwrap_or(0)
+    }
+
+    fn pass(&self, owner: usize, peer: Arc<Peer>, suspended: Option<Suspended>) {
+        lock(&self.loops[owner].arrivals).push(Migrant { peer, suspended });
+        self.wake(owner);
+    }
+
     /// Clears the thread's wake-up, and takes the connections that have been passed to it.
-    pub(super) fn take_arrivals(&self, thread: usize) -> Vec<Arc<Peer>> {
+    pub(super) fn take_arrivals(&self, thread: usize) -> Vec<Migrant> {
         // Nothing to read means that an earlier call has already cleared it.
         let _ = self.loops[thread].wake.read();
         std::mem::take(&mut lock(&self.loops[thread].arrivals))
@@ -191,6 +212,15 @@ impl Hub {
     pub fn stop(&self) {
         self.stopping.store(true, Relaxed);
         (0..self.threads()).for_each(|thread| self.wake(thread));
+    }
+
+    /// Has every loop give up its connections and then return. When this returns, no request is running
+    /// and none will. The connections for the next process follow as their last replies are sent.
+    pub fn hand_over(&self) -> Receiver<Migrant> {
+        let migrants = self.transit.open();
+        self.stop();
+        self.transit.wait_until_halted();
+        migrants
     }
 
     /// Whether the loops have been told to end.

@@ -77,6 +77,16 @@ impl Listeners {
         listeners
     }
 
+    /// The ports, by endpoint.
+    pub fn ports(&self) -> &[Port] {
+        &self.ports
+    }
+
+    /// Says whether this process is the one to remove the files of its Unix sockets.
+    pub fn set_owns_files(&mut self, owns_files: bool) {
+        (self.ports.iter_mut()).for_each(|port| port.set_owns_file(owns_files));
+    }
+
     /// The files of the Unix sockets that this process has made.
     pub fn own_files(&self) -> Vec<PathBuf> {
         let files = self.ports.iter().filter_map(Port::own_file);

@@ -5,6 +5,7 @@
 
 mod bind;
 mod commit;
+mod departure;
 mod encrypted;
 mod ended_reads;
 mod endpoint;
@@ -22,6 +23,7 @@ mod stream;
 mod sys;
 #[cfg(test)]
 mod tests;
+mod transit;
 mod udp;
 mod uring;
 
@@ -32,4 +34,5 @@ pub use event_loop::{Driver, EventLoop};
 pub use hub::Hub;
 pub use listen::Listeners;
 pub use port::{Origin, Port};
+pub use transit::Migrant;
 pub use uring::Uring;

@@ -22,6 +22,18 @@ pub enum Origin {
     Supervisor,
 }
 
+impl Origin {
+    /// The origin of a port that is bound because the settings name `transport`.
+    pub fn of(transport: &Transport) -> Self {
+        match transport {
+            Transport::Tcp(address) | Transport::Udp(address) if address.port() == 0 => {
+                Self::FreePort
+            }
+            Transport::Tcp(_) | Transport::Udp(_) | Transport::Unix(_) => Self::Settings,
+        }
+    }
+}
+
 /// The sockets that listen at one address. There is at least one.
 pub struct Port {
     transport: Transport,
@@ -34,13 +46,7 @@ pub struct Port {
 impl Port {
     /// Opens new sockets.
     pub(super) fn bind(transport: &Transport, options: SocketOptions) -> Result<Self> {
-        let origin = match transport {
-            Transport::Tcp(address) | Transport::Udp(address) if address.port() == 0 => {
-                Origin::FreePort
-            }
-            Transport::Tcp(_) | Transport::Udp(_) | Transport::Unix(_) => Origin::Settings,
-        };
-        let mut port = Self::inherit(bind::bind(transport, options)?, origin)?;
+        let mut port = Self::inherit(bind::bind(transport, options)?, Origin::of(transport))?;
         port.owns_file = true;
         Ok(port)
     }
@@ -107,6 +113,12 @@ impl Port {
     ) -> impl Iterator<Item = &Arc<Socket>> {
         let first = thread % self.sockets.len();
         self.sockets.iter().skip(first).step_by(threads)
+    }
+
+    /// Says whether this process is the one to remove the file of a Unix socket. A supervisor's file
+    /// is never removed.
+    pub fn set_owns_file(&mut self, owns_file: bool) {
+        self.owns_file = owns_file && self.origin != Origin::Supervisor;
     }
 
     /// The file of a Unix socket that this process is to remove when it stops.

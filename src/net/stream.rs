@@ -194,6 +194,24 @@ impl<S> Stream<S> {
         }
     }
 
+    /// Whether the stream goes through TLS, whose keys cannot move to another process.
+    pub fn is_encrypted(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    /// Stops running requests for good. A plain connection then waits for the next process.
+    pub fn suspend(&mut self, worker: &mut Worker) {
+        let may_move = !self.is_encrypted() && !self.broken;
+        self.connection.suspend(worker, may_move);
+    }
+
+    /// Whether the client has no request under way, as far as the server can know.
+    pub fn is_between_requests(&self) -> bool {
+        !self.is_handshaking()
+            && self.connection.is_between_requests()
+            && sys::unread_bytes(self.peer.socket.as_fd()) == 0
+    }
+
     /// Whether TLS has yet to finish its handshake.
     pub fn is_handshaking(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
@@ -224,7 +242,8 @@ impl<S> Stream<S> {
     #[inline]
     pub fn receive(&mut self, worker: &mut Worker, bytes: &[u8]) {
         match &mut self.tls {
-            _ if self.broken => {}
+            // Input that was already on its way still goes to the next process.
+            _ if self.broken && self.connection.wait() != Wait::Successor => {}
             None => self.connection.receive(worker, bytes),
             Some(tls) => tls.receive(&mut self.connection, worker, bytes),
         }
@@ -378,7 +397,7 @@ impl<S> Stream<S> {
     /// Whether the socket should be closed. Ask after [`Self::prepare_send`].
     #[inline]
     pub fn is_finished(&self) -> bool {
-        let closed = self.connection.wait() == Wait::Closed;
+        let closed = self.connection.wait().is_final();
         self.broken || (closed && !self.is_sending() && self.connection.output_len() == 0)
     }
 
@@ -405,7 +424,7 @@ impl<S> Stream<S> {
             }
             Wait::Turn => Activity::Running,
             Wait::Output => Activity::Writing,
-            Wait::Closed => Activity::Closing,
+            Wait::Successor | Wait::Closed => Activity::Closing,
         };
         let status = ((self.moved_at_ms / 1000) as u32, activity);
         if status != self.published {

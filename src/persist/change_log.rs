@@ -51,6 +51,8 @@ pub struct ChangeLog {
     committed: Committed,
     writer: Doorbell,
     read_only: AtomicBool,
+    /// Changed under the lock on `batch`. Once it is set, the journal belongs to another process.
+    is_closed: AtomicBool,
     replication_id: Mutex<ReplicationId>,
     journal: OnceLock<Journal>,
     sink: OnceLock<Arc<dyn FrameSink>>,
@@ -147,6 +149,9 @@ impl ChangeLog {
     /// Commits what any thread has recorded so far. It waits for the disk, if there is a journal.
     pub(super) fn write_batch(&self) {
         let mut batch = lock(&self.batch);
+        if self.is_closed() {
+            return;
+        }
         let mut pending = lock(&self.pending);
         std::mem::swap(&mut pending.frames, &mut batch);
         pending.offset += batch.len() as u64;
@@ -161,6 +166,17 @@ impl ChangeLog {
         }
         batch.clear();
         self.journal().inspect(|journal| journal.reserve_ahead());
+    }
+
+    /// When this returns, no batch is being written, and none will be.
+    pub(super) fn close(&self) {
+        let _batch = lock(&self.batch);
+        self.is_closed.store(true, Relaxed);
+    }
+
+    /// Whether [`Self::close`] has been called.
+    pub(super) fn is_closed(&self) -> bool {
+        self.is_closed.load(Relaxed)
     }
 
     /// The work of the thread that writes the journal, until [`Self::stop_writing`].

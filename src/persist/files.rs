@@ -42,6 +42,8 @@ pub struct Files {
     has_journals: bool,
     lock_path: PathBuf,
     lock: Arc<dyn File>,
+    /// The same file as `lock`, for locking it. A fake disk has none.
+    system_lock: Option<Arc<fs::File>>,
     bounds: Mutex<Bounds>,
 }
 
@@ -49,6 +51,13 @@ fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(suffix);
     name.into()
+}
+
+fn unwritable(directory: &Path) -> String {
+    let (directory, user) = (directory.display(), nix::unistd::geteuid());
+    format!(
+        "cannot write in {directory} as user {user} (files are opened after -u has taken effect)"
+    )
 }
 
 /// Creates a directory and its parents, so that they last through a power cut.
@@ -64,7 +73,7 @@ pub(super) fn create_directory(disk: &dyn Disk, path: &Path) -> io::Result<()> {
 }
 
 impl Files {
-    /// Takes the lock, and makes sure that a save will be possible.
+    /// Opens the lock file. No file may be read or changed before [`Self::lock`].
     pub fn open(location: &Location) -> Result<Self> {
         let (directory, snapshot, lock_path) = match location {
             Location::Directory(path) => (&**path, path.join("snapshot"), path.join("lock")),
@@ -77,12 +86,7 @@ impl Files {
                 )
             }
         };
-        let unwritable = || {
-            let (directory, user) = (directory.display(), nix::unistd::geteuid());
-            format!(
-                "cannot write in {directory} as user {user} (files are opened after -u has taken effect)"
-            )
-        };
+        let unwritable = || unwritable(directory);
         let has_journals = matches!(location, Location::Directory(_));
         if has_journals {
             create_directory(&SystemDisk, directory).with_context(unwritable)?;
@@ -94,28 +98,36 @@ impl Files {
             .create(true)
             .open(&lock_path)
             .with_context(unwritable)?;
-        match lock.try_lock() {
-            Ok(()) => {}
-            Err(TryLockError::WouldBlock) => bail!(
-                "another process has locked {}: give each server files of its own",
-                lock_path.display()
-            ),
-            Err(TryLockError::Error(error)) => {
-                bail!("cannot lock {}: {error}", lock_path.display())
-            }
-        }
-        let directory_path = directory.to_owned();
-        let files = Self {
+        let lock = Arc::new(lock);
+        Ok(Self {
             disk: Arc::new(SystemDisk),
             snapshot,
-            directory: directory_path,
+            directory: directory.to_owned(),
             has_journals,
             lock_path,
-            lock: Arc::new(lock),
+            lock: lock.clone(),
+            system_lock: Some(lock),
             bounds: Mutex::default(),
-        };
-        files.draft(Version::One).with_context(unwritable)?;
-        Ok(files)
+        })
+    }
+
+    /// Takes the lock, and makes sure that a save will be possible.
+    pub fn lock(&self) -> Result<()> {
+        let path = self.lock_path.display();
+        match self.system_lock.as_deref().map(fs::File::try_lock) {
+            None | Some(Ok(())) => {}
+            Some(Err(TryLockError::WouldBlock)) => {
+                bail!("another process has locked {path}: give each server files of its own")
+            }
+            Some(Err(TryLockError::Error(error))) => bail!("cannot lock {path}: {error}"),
+        }
+        let draft = self.draft(Version::One);
+        draft.map(drop).with_context(|| unwritable(&self.directory))
+    }
+
+    /// Lets another process take the files over.
+    pub fn unlock(&self) -> io::Result<()> {
+        self.system_lock.as_deref().map_or(Ok(()), fs::File::unlock)
     }
 
     /// A data directory on another disk.
@@ -132,6 +144,7 @@ impl Files {
             has_journals: true,
             lock_path,
             lock,
+            system_lock: None,
             bounds: Mutex::default(),
         })
     }

@@ -297,6 +297,11 @@ impl Journal {
         }))
     }
 
+    /// Whether the files lack records, until a compaction has ended.
+    pub fn has_gap(&self) -> bool {
+        self.has_gap.load(Relaxed)
+    }
+
     /// Whether the file has a gap, and takes no more.
     pub fn is_broken(&self) -> bool {
         lock(&self.tail).health == Health::Broken

@@ -17,7 +17,7 @@ use super::lookahead::Lookahead;
 use super::record::{Control, Deadline, Record, Records, ReplicationId, SyncPoint};
 use super::replay::Replay;
 use super::sources::{Source, Sources};
-use super::status::SharedPhase;
+use super::status::{Phase, SharedPhase};
 use super::torn::is_torn;
 use crate::clock::{Clock, Expiry};
 use crate::disk::Access;
@@ -41,6 +41,18 @@ pub struct Loaded {
 }
 
 impl Loaded {
+    fn new(cas_floor: u64) -> Self {
+        Self {
+            replication_id: None,
+            cas_floor,
+            flush_due: Deadline::NEVER,
+            snapshot_bytes: 0,
+            journals: Vec::new(),
+            first_journal: None,
+            declared_items: None,
+        }
+    }
+
     fn control(&mut self, control: Control) {
         match control {
             Control::FlushDue(due) => self.flush_due = due,
@@ -61,15 +73,7 @@ pub fn load(files: &Files, store: &Store, clock: Clock, phase: &SharedPhase) -> 
     let sources = &Sources::new(files, phase);
     let (now, started) = (clock.now(), Instant::now());
     let bounds = files.read_bounds()?;
-    let mut loaded = Loaded {
-        replication_id: None,
-        cas_floor: bounds.cas_ceiling,
-        flush_due: Deadline::NEVER,
-        snapshot_bytes: 0,
-        journals: Vec::new(),
-        first_journal: None,
-        declared_items: None,
-    };
+    let mut loaded = Loaded::new(bounds.cas_ceiling);
     let bad_snapshot = |error| {
         anyhow!(
             "{} {error}. To start without its items, move it away",
@@ -122,6 +126,23 @@ pub fn load(files: &Files, store: &Store, clock: Clock, phase: &SharedPhase) -> 
         log::info!("{evicted} more did not fit");
     }
     store.admin().reset_events(now);
+    Ok(loaded)
+}
+
+/// Finds the snapshot and the journals that a running process has just synced and given up. Their items
+/// are not read, since that process hands the items over itself.
+pub fn locate(files: &Files, store: &Store, clock: Clock) -> Result<Loaded> {
+    let (phase, mut loaded) = (SharedPhase::new(Phase::Serving), Loaded::new(0));
+    let sources = Sources::new(files, &phase);
+    let snapshot = open_snapshot(&sources, store, clock, &mut loaded)
+        .map_err(|error| anyhow!("{} {error}", files.snapshot().display()))?;
+    loaded.snapshot_bytes = snapshot.context("the journal has no snapshot")?.bytes();
+    for number in files.journals()? {
+        if Some(number) >= loaded.first_journal {
+            let journal = files.disk().open(&files.journal(number), Access::Read)?;
+            loaded.journals.push((number, journal.size()?));
+        }
+    }
     Ok(loaded)
 }
 

@@ -30,7 +30,7 @@ pub use change_log::{ChangeLog, FrameSink};
 pub use commit::{Commit, Span};
 pub use committer::Committer;
 
-pub use persistence::{Persistence, cas_ceiling};
+pub use persistence::{Continuation, Persistence, Task, cas_ceiling};
 pub use replay::Replay;
 #[cfg(any(test, feature = "internals"))]
 pub use replay::{replay_frame, replay_stream};

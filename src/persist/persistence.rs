@@ -12,7 +12,7 @@ use super::change_log::ChangeLog;
 use super::files::{Files, Location};
 use super::frame::Version;
 use super::journal::{Compaction, Journal};
-use super::load::{Loaded, load};
+use super::load::{Loaded, load, locate};
 use super::record::{Deadline, ReplicationId};
 use super::signal::StopSignal;
 use super::snapshot::{self, Snapshot, SnapshotSize};
@@ -35,6 +35,15 @@ pub enum Task {
     Write,
     Sync,
     Compact,
+}
+
+/// What a cache is besides its items, as one process hands it to the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Continuation {
+    /// Every CAS value that has been issued is below this.
+    pub cas_floor: u64,
+    pub flush_due: Deadline,
+    pub replication_id: ReplicationId,
 }
 
 /// The snapshot and the journal of a store. The default keeps nothing.
@@ -63,12 +72,17 @@ impl Default for Persistence {
 }
 
 impl Persistence {
-    /// Locks the files, if there are to be any.
+    /// Opens the files, if there are to be any. [`Self::lock`] must come before a load.
     pub fn open(settings: &PersistenceSettings, clock: Clock) -> Result<Self> {
         let directory = settings.data_dir.clone().map(Location::Directory);
         let location = directory.or(settings.memory_file.clone().map(Location::File));
         let files = location.as_ref().map(Files::open).transpose()?;
         Ok(Self::new(files, settings.journal, clock))
+    }
+
+    /// Keeps other processes from the files.
+    pub fn lock(&self) -> Result<()> {
+        self.files.as_ref().map_or(Ok(()), Files::lock)
     }
 
     fn new(files: Option<Files>, policy: Option<SyncPolicy>, clock: Clock) -> Self {
@@ -86,6 +100,11 @@ impl Persistence {
             spent: Mutex::default(),
             stop: StopSignal::default(),
         }
+    }
+
+    /// Whether the cache is saved at a stop.
+    pub fn has_files(&self) -> bool {
+        self.files.is_some()
     }
 
     /// The store's changes, which replication shares.
@@ -122,9 +141,7 @@ impl Persistence {
             (self.take_over(files, store, &loaded))
                 .with_context(|| format!("cannot write beside {}", files.snapshot().display()))?;
         }
-        if self.log.is_kept() || self.log.is_read_only() {
-            store.observe(self.log.clone());
-        }
+        self.observe(store);
         let snapshot = store.stubs().end_load();
         if flush_due != Deadline::NEVER {
             let now = self.clock.now();
@@ -139,13 +156,48 @@ impl Persistence {
                 log::error!("cannot compact the journal: {error}");
             }
         }
+        Ok(self.begin_serving())
+    }
+
+    /// Takes the place of [`Self::load`] in a process that gets its items from a running one. The files
+    /// describe those items already, so the journal goes on where it ends. The journal must not be
+    /// compacted before the last item has come.
+    pub fn inherit(&self, store: &Store, continuation: Continuation) -> Result<Vec<Task>> {
+        let now = self.clock.now();
+        store.copier().raise_cas_floor(continuation.cas_floor, now);
+        self.log.restore_replication_id(continuation.replication_id);
+        if let Some(files) = &self.files {
+            self.lock()?;
+            files.read_bounds()?;
+            if self.policy.is_some() {
+                (self.take_over(files, store, &locate(files, store, self.clock)?))
+                    .context("cannot go on with the journal")?;
+            }
+        }
+        self.observe(store);
+        // The journal is open, so the values that move from now on do not outdate the snapshot.
+        store.stubs().end_load();
+        if continuation.flush_due != Deadline::NEVER {
+            let now = self.clock.now();
+            store.flush(continuation.flush_due.expiry(now), now);
+        }
+        Ok(self.begin_serving())
+    }
+
+    fn observe(&self, store: &Store) {
+        if self.log.is_kept() || self.log.is_read_only() {
+            store.observe(self.log.clone());
+        }
+    }
+
+    fn begin_serving(&self) -> Vec<Task> {
         self.phase.set(Phase::Serving);
         let tasks = [
             self.log.journal().map(|_| Task::Write),
             self.files.as_ref().map(|_| Task::Sync),
             self.log.journal().map(|_| Task::Compact),
         ];
-        Ok(tasks.into_iter().flatten().collect())
+        tasks.into_iter().flatten().collect()
     }
 
     /// Opens the journal. Without one the files are about to go stale, and are removed.
@@ -216,7 +268,9 @@ impl Persistence {
 
     fn keep_syncing(&self, files: &Files, store: &Store) {
         lock(&self.spent).take();
-        let (mut busy, mut failing) = (Duration::ZERO, false);
+        // The first round comes at once, since a process that has inherited the files has yet to
+        // reserve CAS values of its own.
+        let (mut busy, mut failing) = (SYNC_INTERVAL, false);
         while self.stop.sleep(SYNC_INTERVAL.saturating_sub(busy)) == Wakeup::Work {
             let started = Instant::now();
             self.sync_journal(files);
@@ -291,12 +345,42 @@ impl Persistence {
             .inspect(|journal| journal.stop_throttling());
     }
 
+    /// Syncs the journal now, so that little is left for [`Self::release`] to sync.
+    pub fn sync(&self) {
+        self.files.iter().for_each(|files| self.sync_journal(files));
+    }
+
+    /// Gives the files up to a process that goes on with this cache. The tasks must have ended, and no
+    /// request may be running.
+    pub fn release(&self, store: &Store) -> Result<Continuation> {
+        let now = self.clock.now();
+        let continuation = Continuation {
+            // This also carries out a flush that is due, which the journal must hear of.
+            cas_floor: store.copier().cas_floor(now),
+            flush_due: Deadline::of(store.copier().flush_due(now), now),
+            replication_id: self.log.replication_id(),
+        };
+        self.log.write_batch();
+        self.sync();
+        if let Some((files, journal)) = self.files.as_ref().zip(self.log.journal())
+            && journal.has_gap()
+        {
+            (self.compact(files, journal, store, || false)).context("the journal has failed")?;
+        }
+        self.log.close();
+        self.files.iter().try_for_each(Files::unlock)?;
+        Ok(continuation)
+    }
+
     /// Writes the snapshot of a clean stop. Nothing else may be using the store.
     pub fn save(&self, store: &Store) -> Result<()> {
         // After a load that has failed, a save would replace the files with part of them.
         let (Some(files), Phase::Serving) = (&self.files, self.phase.get()) else {
             return Ok(());
         };
+        if self.log.is_closed() {
+            return Ok(());
+        }
         self.phase.set(Phase::Saving);
         let (now, started, path) = (self.clock.now(), Instant::now(), files.snapshot().display());
         // This also carries out a flush that is due, which the journal must hear of first.
@@ -337,11 +421,6 @@ impl Persistence {
             policy,
             clock,
         ))
-    }
-
-    /// For tests: the sync that a thread would do in time.
-    pub fn sync_now(&self) {
-        self.files.iter().for_each(|files| self.sync_journal(files));
     }
 
     /// For tests: the review of the journal's size that a thread would do in time.

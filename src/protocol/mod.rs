@@ -34,3 +34,4 @@ pub use watch::{Event, Topics};
 
 /// The memcached release whose protocol we speak. Clients choose features by it.
 pub const VERSION: &str = "1.6.45";
+pub use parse::{KeyList, State as ParserState};

@@ -59,6 +59,29 @@ impl Backlog {
         Some(offset + (end - start) as u64)
     }
 
+    /// Up to `max_bytes` of the ring from `offset` on, or from its oldest byte if that is later. Returns
+    /// where those bytes start. They need not be whole frames.
+    pub fn export(&self, offset: u64, max_bytes: usize) -> (u64, Vec<u8>) {
+        let behind = (self.head.saturating_sub(offset) as usize).min(self.ring.len());
+        let (start, mut bytes) = (self.ring.len() - behind, Vec::new());
+        self.copy(start..start + behind.min(max_bytes), &mut bytes);
+        (self.head - behind as u64, bytes)
+    }
+
+    /// Adds bytes that another backlog has exported. After a gap, the earlier bytes are of no use.
+    pub fn import(&mut self, offset: u64, bytes: &[u8]) {
+        if offset != self.head {
+            self.ring.clear();
+            self.head = offset;
+        }
+        self.push(bytes);
+    }
+
+    /// Forgets every byte, and gives the memory back.
+    pub fn release(&mut self) {
+        self.ring = VecDeque::new();
+    }
+
     fn copy(&self, Range { start, end }: Range<usize>, out: &mut Vec<u8>) {
         let (front, back) = self.ring.as_slices();
         let seam = front.len();

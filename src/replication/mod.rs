@@ -6,9 +6,11 @@
 //! The *replication ID* names a cache's contents, and lasts through restarts. A *run ID* names one
 //! process, and an *offset* counts the bytes of changes within a run.
 
+mod arrivals;
 mod backlog;
 mod downgrade;
 mod owed;
+mod position;
 mod primary;
 mod replica;
 mod roles;
@@ -16,7 +18,7 @@ mod roles;
 mod simulation;
 mod status;
 
+pub use position::{Position, ReplicaPosition};
 pub use primary::{Feed, Progress};
-
 pub use roles::{Options, Replication, ReplicationError};
 pub use status::{Link, Readiness, Status};

@@ -4,13 +4,14 @@
 //! sound because whatever follows an item's copy includes every later change to it.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use super::backlog::Backlog;
 use super::downgrade;
 use super::owed::Owed;
 use super::status::{LinkState, PrimaryStatus};
 use crate::clock::Now;
+use crate::fill::Fill;
 use crate::flash::Loads;
 use crate::persist::frame::{self, FULL_BYTES, Frames, Version};
 use crate::persist::record::{self, Control, Heartbeat, ReplicationId};
@@ -32,7 +33,10 @@ pub struct Primary {
     backlog: Arc<SharedBacklog>,
     /// The link to this server's own primary, if it started as a replica.
     upstream: Option<Arc<LinkState>>,
-    run_id: u64,
+    /// A process that takes a cache over also takes its run, so that replicas need no new copy.
+    run_id: AtomicU64,
+    /// Brings the items of a predecessor. A copy would lack some of them until it has ended.
+    inherited: OnceLock<Arc<Fill>>,
     connected: AtomicU64,
     copies: AtomicU64,
     cut_off: AtomicU64,
@@ -53,7 +57,8 @@ impl Primary {
             log,
             backlog,
             upstream,
-            run_id: record::random_id(),
+            run_id: AtomicU64::new(record::random_id()),
+            inherited: OnceLock::new(),
             connected: AtomicU64::new(0),
             copies: AtomicU64::new(0),
             cut_off: AtomicU64::new(0),
@@ -62,6 +67,29 @@ impl Primary {
 
     fn upstream(&self) -> Option<&LinkState> {
         self.upstream.as_deref().filter(|_| self.log.is_read_only())
+    }
+
+    /// The name of the run within which offsets count.
+    pub fn run_id(&self) -> u64 {
+        self.run_id.load(Relaxed)
+    }
+
+    /// Goes on with the run of another process, whose backlog has been imported.
+    pub fn continue_run(&self, run_id: u64) {
+        self.run_id.store(run_id, Relaxed);
+    }
+
+    /// Has copies wait until the `fill` has brought a predecessor's items. The live stream goes on.
+    pub fn inherit_items(&self, fill: &Arc<Fill>) {
+        self.inherited.get_or_init(|| Arc::clone(fill));
+    }
+
+    /// Runs `access` on the backlog, which is locked meanwhile.
+    pub fn with_backlog<T>(&self, access: impl FnOnce(&mut Backlog) -> T) -> T {
+        let mut ring = lock(&self.backlog.ring);
+        let outcome = access(&mut ring);
+        self.backlog.head.store(ring.head(), Relaxed);
+        outcome
     }
 
     /// For `stats`.
@@ -131,7 +159,7 @@ impl Feed {
     pub(super) fn new(primary: Arc<Primary>, run_id: u64, offset: u64, version: Version) -> Self {
         let replication_id = primary.log.replication_id();
         let ring = lock(&primary.backlog.ring);
-        let resumes = run_id == primary.run_id && ring.holds(offset);
+        let resumes = run_id == primary.run_id() && ring.holds(offset);
         let offset = if resumes { offset } else { ring.head() };
         drop(ring);
         primary.connected.fetch_add(1, Relaxed);
@@ -199,7 +227,12 @@ impl Feed {
         let caught_up = self.offset == head;
         let moved = before != (self.offset, true);
         let was_copying = self.copy.is_some();
-        if caught_up {
+        let may_copy = !self
+            .primary
+            .inherited
+            .get()
+            .is_some_and(|fill| fill.is_active());
+        if caught_up && may_copy {
             self.copy_some((store, loads), now);
         }
         let copied = was_copying && self.copy.is_none();
@@ -218,7 +251,7 @@ impl Feed {
         }
         if moved || copied || beats {
             let heartbeat = Heartbeat {
-                run_id: self.primary.run_id,
+                run_id: self.primary.run_id(),
                 offset: self.offset,
                 head,
                 unix_ms: current_at_unix_ms,
@@ -226,7 +259,7 @@ impl Feed {
             Control::Heartbeat(heartbeat).write(self.frames.next_record());
         }
         self.send(out);
-        match caught_up && self.copy.is_none() {
+        match caught_up && (self.copy.is_none() || !may_copy) {
             true => Progress::CaughtUp,
             false => Progress::More,
         }

@@ -5,14 +5,17 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpStream, ToSocketAddrs};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
+use super::arrivals::await_items;
+use super::position::ReplicaPosition;
 use super::status::{Link, LinkState};
 use crate::clock::{Clock, Expiry, Now};
 use crate::config::Config;
+use crate::fill::Fill;
 use crate::persist::frame::{FULL_BYTES, FormatError, Frame, Next, Reader, Version};
 use crate::persist::record::{Control, Record, Records, ReplicationId};
 use crate::persist::{ChangeLog, Replay, StopSignal};
@@ -68,6 +71,10 @@ pub struct Replica {
     run_id: AtomicU64,
     /// The operator has allowed the next copy, whatever it wipes.
     may_wipe: AtomicBool,
+    /// Items have been lost here, so the next connection asks for a copy.
+    needs_copy: AtomicBool,
+    /// Brings the items of a predecessor.
+    inherited: OnceLock<Arc<Fill>>,
 }
 
 /// What has become of a frame.
@@ -90,6 +97,8 @@ impl Replica {
             stop: StopSignal::default(),
             run_id: AtomicU64::new(0),
             may_wipe: AtomicBool::new(false),
+            needs_copy: AtomicBool::new(false),
+            inherited: OnceLock::new(),
             upstream,
             following: Mutex::new(true),
             socket: Mutex::default(),
@@ -109,6 +118,40 @@ impl Replica {
         self.stop.raise();
         self.hang_up();
         followed.then_some(()).ok_or(AlreadyStopped)
+    }
+
+    /// How far the replica has come. It is final once the replica has been stopped.
+    pub fn position(&self) -> ReplicaPosition {
+        ReplicaPosition {
+            run_id: self.resume_point().0,
+            offset: self.state.offset(),
+            has_copy: self.state.has_copy(),
+            current_at_unix_ms: self.state.current_at_unix_ms(),
+        }
+    }
+
+    /// Goes on from the position of another process, whose items are in the store.
+    pub fn restore(&self, position: ReplicaPosition) {
+        self.run_id.store(position.run_id, Relaxed);
+        self.state.restore(position);
+    }
+
+    /// Has each change wait until the `fill` has brought a predecessor's item for its key.
+    pub fn inherit_items(&self, fill: &Arc<Fill>) {
+        self.inherited.get_or_init(|| Arc::clone(fill));
+    }
+
+    fn active_fill(&self) -> Option<&Fill> {
+        self.inherited
+            .get()
+            .map(|it| &**it)
+            .filter(|it| it.is_active())
+    }
+
+    /// Takes a new copy, because items have been lost here.
+    pub fn copy_again(&self) {
+        self.needs_copy.store(true, Relaxed);
+        self.hang_up();
     }
 
     /// Logs how much a promotion leaves missing, if there is no whole copy.
@@ -221,6 +264,10 @@ impl Replica {
         let (mut reader, mut frame) = (Reader::open(wire).map_err(explain)?, Frame::default());
         while reader.read(&mut frame).map_err(explain)? == Next::Frame {
             let (records, now) = (frame.records().map_err(explain)?, clock.now());
+            // A copy that is refused must not end the fill, and one that is taken ends it anyway.
+            if let Some(fill) = self.active_fill().filter(|_| opening(records).is_none()) {
+                await_items(fill, records, store, now);
+            }
             let applied = self.apply_frame(records, store, now);
             // A journal that fails says so itself, and a replica has nobody to refuse.
             self.log.submit();
@@ -237,7 +284,7 @@ impl Replica {
 
     /// The run ID and the offset to ask the primary to go on from.
     pub fn resume_point(&self) -> (u64, u64) {
-        match self.may_wipe.load(Relaxed) {
+        match self.may_wipe.load(Relaxed) || self.needs_copy.load(Relaxed) {
             true => (0, self.state.offset()),
             false => (self.run_id.load(Relaxed), self.state.offset()),
         }
@@ -279,6 +326,8 @@ impl Replica {
         self.expected_items.fetch_max(items as u64, Relaxed);
         self.state.begin_copy();
         log::info!("copying {}", self.upstream.address);
+        self.needs_copy.store(false, Relaxed);
+        (self.active_fill()).inspect(|fill| fill.note_flush(Expiry::PASSED, now));
         store.flush(Expiry::PASSED, now);
         Ok(())
     }

@@ -4,11 +4,14 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
+use super::backlog::Backlog;
+use super::position::Position;
 use super::primary::{Feed, Primary};
 use super::replica::{Replica, Upstream};
 use super::status::{Link, Status};
 use crate::clock::{Clock, Now};
 use crate::config::Config;
+use crate::fill::Fill;
 use crate::persist::ChangeLog;
 use crate::persist::frame::Version;
 use crate::persist::record::ReplicationId;
@@ -65,7 +68,7 @@ impl Replication {
 
     /// Whether [`Self::follow`] needs a thread.
     pub fn has_upstream(&self) -> bool {
-        self.replica.is_some()
+        self.acting_replica().is_some()
     }
 
     /// Follows the primary until a promotion or [`Self::stop`].
@@ -112,6 +115,46 @@ impl Replication {
     /// Drops the items here for a new copy of the primary's.
     pub fn resync(&self) -> Result<(), ReplicationError> {
         (self.acting_replica().map(Replica::resync)).ok_or(ReplicationError::NotAReplica)
+    }
+
+    /// Where the server stands. Take it after [`Self::stop`], and once the last change is in the backlog.
+    pub fn position(&self) -> Position {
+        Position {
+            run_id: self.primary.as_deref().map(Primary::run_id),
+            replica: self.acting_replica().map(Replica::position),
+            is_promoted: self.replica.is_some() && self.acting_replica().is_none(),
+        }
+    }
+
+    /// Goes on from the position of another process, after its backlog has been imported.
+    pub fn restore(&self, position: Position) {
+        if let Some(primary) = &self.primary {
+            position.run_id.inspect(|&id| primary.continue_run(id));
+        }
+        let Some(replica) = &self.replica else {
+            return;
+        };
+        position.replica.inspect(|&it| replica.restore(it));
+        if position.is_promoted && replica.stop().is_ok() {
+            log::warn!("--replica-of has no effect until a restart: this server has been promoted");
+            self.log.set_read_only(false);
+        }
+    }
+
+    /// Says that the other process's items are coming through `fill`.
+    pub fn inherit_items(&self, fill: &Arc<Fill>) {
+        self.primary.iter().for_each(|it| it.inherit_items(fill));
+        self.replica.iter().for_each(|it| it.inherit_items(fill));
+    }
+
+    /// Says that some of those items will never come.
+    pub fn note_lost_items(&self) {
+        self.acting_replica().inspect(|it| it.copy_again());
+    }
+
+    /// Runs `access` on the backlog, if replicas are allowed.
+    pub fn with_backlog<T>(&self, access: impl FnOnce(&mut Backlog) -> T) -> Option<T> {
+        self.primary.as_ref().map(|it| it.with_backlog(access))
     }
 
     /// It takes no lock.

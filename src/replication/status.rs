@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 
+use super::position::ReplicaPosition;
 use crate::clock::Now;
 use crate::persist::record::Heartbeat;
 use crate::persist::{self, Phase};
@@ -110,6 +111,13 @@ impl LinkState {
     /// The time at which the first primary had what this server has now.
     pub fn current_at_unix_ms(&self) -> u64 {
         self.current_at_unix_ms.load(Relaxed)
+    }
+
+    /// Takes the place that another process has reached.
+    pub fn restore(&self, position: ReplicaPosition) {
+        self.offset.store(position.offset, Relaxed);
+        self.has_copy.store(position.has_copy, Relaxed);
+        (self.current_at_unix_ms).store(position.current_at_unix_ms, Relaxed);
     }
 
     /// Says that the items have been dropped for a new copy.

@@ -3,36 +3,119 @@
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 
+use super::upgrade::Inheritance;
 use super::{flash, process};
 use crate::clock::Clock;
 use crate::command::Service;
-use crate::fill::{Ending, Intake};
-use crate::persist::StopSignal;
+use crate::fill::{Ending, Fill, Intake, Supply};
+use crate::flash::VolumeLock;
+use crate::net::Hub;
+use crate::persist::{Continuation, StopSignal, Task};
+use crate::sync::Wakeup;
 use crate::warm::Warmer;
 
 /// The pages that are faulted in on one core before the next core has its turn.
 const PAGES_PER_CORE_TURN: usize = 16;
 
-/// The threads that write the files and follow the primary.
+/// The threads of a server besides its loops.
 #[derive(Default)]
 pub struct Background {
-    threads: Vec<JoinHandle<()>>,
+    file_threads: Vec<JoinHandle<()>>,
     flash_threads: Vec<JoinHandle<()>>,
+    flash_locks: Vec<VolumeLock>,
+    /// The threads that touch no file, and so may outlast a hand-over.
+    threads: Vec<JoinHandle<()>>,
     stop_faulting: Arc<StopSignal>,
+    takeover: Option<Takeover>,
+}
+
+/// The threads that take the items and the connections of a predecessor.
+struct Takeover {
+    fill: Arc<Fill>,
+    items: JoinHandle<()>,
+    connections: JoinHandle<()>,
 }
 
 impl Background {
+    /// With no thread yet. `flash_locks` are those of the flash tier's files.
+    pub fn new(flash_locks: Vec<VolumeLock>) -> Self {
+        Self {
+            flash_locks,
+            ..Self::default()
+        }
+    }
+
     /// Loads the store, and then starts the threads.
     pub fn start(&mut self, service: &Arc<Service>, clock: Clock) -> Result<()> {
         flash::start(service, clock, &mut self.flash_threads)?;
-        for task in service.persistence.load(&service.store)? {
-            let service = Arc::clone(service);
-            self.spawn(&format!("{task:?}"), move || {
+        let tasks = service.persistence.load(&service.store)?;
+        self.start_tasks(tasks, service, clock)
+    }
+
+    /// In place of [`Self::start`]: begins to fill the store from the process that has just halted.
+    pub fn take_over(
+        &mut self,
+        (inheritance, cache): (Inheritance, Continuation),
+        service: &Arc<Service>,
+        hub: &Arc<Hub>,
+    ) -> Result<()> {
+        let (clock, now) = (hub.clock, hub.clock.now());
+        let fill = Arc::clone(service.begin_fill(Supply::Moved));
+        service.replication.inherit_items(&fill);
+        fill.note_flush(cache.flush_due.expiry(now), now);
+        flash::start(service, clock, &mut self.flash_threads)?;
+        if service.flash.is_some() {
+            inheritance.take_stubs(service, clock)?;
+        }
+        let tasks = service.persistence.inherit(&service.store, cache)?;
+        let inheritance = Arc::new(inheritance);
+        let (source, receiver, hub) = (
+            Arc::clone(&inheritance),
+            Arc::clone(service),
+            Arc::clone(hub),
+        );
+        self.takeover = Some(Takeover {
+            fill,
+            items: spawn("take-items", move || source.take_items(&receiver, clock))?,
+            connections: spawn("take-clients", move || inheritance.take_connections(&hub))?,
+        });
+        self.start_tasks(tasks, service, clock)
+    }
+
+    /// Whether items or connections may still come from a predecessor.
+    pub fn is_taking_over(&self) -> bool {
+        (self.takeover.as_ref())
+            .is_some_and(|it| !it.items.is_finished() || !it.connections.is_finished())
+    }
+
+    /// Returns a call that waits until a predecessor, if there is one, has no more items to give.
+    fn takeover_barrier(&self) -> impl FnOnce() + use<> {
+        let fill = self.takeover.as_ref().map(|it| Arc::clone(&it.fill));
+        move || {
+            fill.into_iter()
+                .for_each(|fill| while fill.sleep(Duration::MAX) == Wakeup::Work {})
+        }
+    }
+
+    fn start_tasks(
+        &mut self,
+        tasks: Vec<Task>,
+        service: &Arc<Service>,
+        clock: Clock,
+    ) -> Result<()> {
+        for task in tasks {
+            let (service, wait_for_items) = (Arc::clone(service), self.takeover_barrier());
+            self.file_threads.push(spawn(&format!("{task:?}"), move || {
+                // A snapshot would lack the items that have yet to come.
+                if let Task::Compact = task {
+                    wait_for_items();
+                }
                 service.persistence.run(task, &service.store)
-            })?;
+            })?);
         }
         if service.replication.has_upstream() {
             let service = Arc::clone(service);
@@ -71,7 +154,10 @@ impl Background {
     /// `pinned_cpus` of the loops, so that they share the cost, and their NUMA nodes share the memory.
     pub fn fault_in(&mut self, service: &Arc<Service>, pinned_cpus: Vec<usize>) -> Result<()> {
         let (service, stop) = (Arc::clone(service), Arc::clone(&self.stop_faulting));
+        let wait_for_items = self.takeover_barrier();
         self.spawn("fault-in", move || {
+            // Until then the predecessor holds the rest of the memory.
+            wait_for_items();
             let mut cpus = pinned_cpus.into_iter().cycle();
             let step = |_| service.store.fault_in_step().has_more();
             while !stop.is_raised() && (0..PAGES_PER_CORE_TURN).all(step) {
@@ -82,23 +168,52 @@ impl Background {
     }
 
     fn spawn(&mut self, name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
-        let thread = thread::Builder::new().name(name.to_lowercase()).spawn(work);
-        self.threads.push(thread.context("cannot start a thread")?);
+        self.threads.push(spawn(name, work)?);
         Ok(())
+    }
+
+    /// Once the loops have halted for a hand-over: ends all work on the store and gives the files up.
+    pub fn retire(&mut self, service: &Service) -> Result<Continuation> {
+        self.stop_changes(service)?;
+        // If this fails, the tier has said so, and those values will be misses.
+        let _ = service.store.stubs().sync();
+        let continuation = service.persistence.release(&service.store)?;
+        (self.flash_locks.iter().try_for_each(VolumeLock::release))
+            .context("cannot unlock ext_path")?;
+        Ok(continuation)
     }
 
     /// Once the loops have ended: ends the threads, and saves the store if that has not been done.
     pub fn finish(&mut self, service: &Service) -> Result<()> {
-        self.stop_faulting.raise();
+        // The items that are still in the predecessor belong in the snapshot too.
+        if let Some(takeover) = self
+            .takeover
+            .take()
+            .filter(|_| service.persistence.has_files())
+        {
+            join(&mut vec![takeover.items])?;
+        }
         service.fill().inspect(|fill| fill.end(Ending::Stopped));
+        let stopped = self.stop_changes(service);
+        join(&mut self.threads).and(stopped)?;
+        service.persistence.save(&service.store)
+    }
+
+    /// When this returns, no background thread changes an item or writes to a file.
+    fn stop_changes(&mut self, service: &Service) -> Result<()> {
+        self.stop_faulting.raise();
         service.replication.stop();
         // A compaction that is under way ends first, and may need the journal for that.
         service.flash.iter().for_each(|flash| flash.stop());
         let flash_stopped = join(&mut self.flash_threads);
         service.persistence.stop();
-        join(&mut self.threads).and(flash_stopped)?;
-        service.persistence.save(&service.store)
+        join(&mut self.file_threads).and(flash_stopped)
     }
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
+    let thread = thread::Builder::new().name(name.to_lowercase()).spawn(work);
+    thread.context("cannot start a thread")
 }
 
 /// Waits for the threads to end.

@@ -55,12 +55,18 @@ pub fn check(config: &Config) -> Result<()> {
         .as_ref()
         .map(Account::assume)
         .transpose()?;
+    check_files(config)?;
+    check_driver(config)
+}
+
+/// Fails if the files of the cache could not be opened, or have a format that is too new.
+pub fn check_files(config: &Config) -> Result<()> {
     check_saved_cache(config)?;
     for file in &config.flash.files {
         check_flash_file(&file.path, file.bytes)
             .with_context(|| format!("cannot use ext_path {}", file.path.display()))?;
     }
-    check_driver(config)
+    Ok(())
 }
 
 /// Names the two cases in which memcached, with the same options, is open to other clients.
@@ -194,7 +200,8 @@ fn check_flash_file(path: &Path, bytes: u64) -> Result<()> {
     Ok(())
 }
 
-fn check_driver(config: &Config) -> Result<()> {
+/// Fails if `--io uring` is asked for and a ring cannot be made.
+pub fn check_driver(config: &Config) -> Result<()> {
     let failure = || Uring::new(config.store.threads).err();
     match config.network.io {
         IoChoice::Uring => failure().map_or(Ok(()), |cause| bail!("cannot use io_uring: {cause}")),

@@ -3,6 +3,7 @@
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::Result;
 use nix::sys::signal::{Signal, kill};
@@ -12,26 +13,30 @@ use super::check::check;
 use super::probe::probe;
 use super::process::{self, PidFile, Request, Signals};
 use super::reload::reload;
+use super::upgrade::{Inherited, Outcome, Possessions, Predecessor, Program, Watcher, upgrade};
 use super::{Bound, Server, activation, options, port_file};
 use crate::config::{Config, Identity, Invocation};
 use crate::protocol;
 
+/// How often an upgrade that has been asked for looks whether the one before it has ended.
+const UPGRADE_RETRY: Duration = Duration::from_millis(10);
 /// The verbosity from which the table of size classes is printed.
 const CLASS_TABLE_VERBOSITY: u8 = 2;
 
 /// Runs the `ringcached` command with the arguments of the process. Not a stable API.
 #[doc(hidden)]
 pub fn run_command() -> ExitCode {
-    match run() {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("ringcached: {error:#}");
-            ExitCode::FAILURE
-        }
-    }
+    let outcome = Predecessor::find().and_then(|predecessor| {
+        let predecessor = predecessor.as_ref();
+        run(predecessor).inspect_err(|error| predecessor.iter().for_each(|it| it.report(error)))
+    });
+    outcome.unwrap_or_else(|error| {
+        eprintln!("ringcached: {error:#}");
+        ExitCode::FAILURE
+    })
 }
 
-fn run() -> Result<()> {
+fn run(predecessor: Option<&Predecessor>) -> Result<ExitCode> {
     let mut args = std::env::args_os();
     let program = PathBuf::from(args.next().unwrap_or_default());
     let identity = if program.ends_with("memcached") {
@@ -40,16 +45,20 @@ fn run() -> Result<()> {
         Identity::Own
     };
     match Invocation::from_args(args, identity)? {
-        Invocation::Print(text) => print(&text),
-        Invocation::Check(config) => check(&config).and_then(|()| print(&config.report())),
-        Invocation::Probe(target) => probe(target),
-        Invocation::Serve(mut config) => serve(&mut config).inspect_err(|error| {
+        Invocation::Print(text) => print(&text)?,
+        Invocation::Check(config) => check(&config).and_then(|()| print(&config.report()))?,
+        Invocation::Probe(target) => probe(target)?,
+        Invocation::Serve(mut config) => {
+            let started = start(&mut config, predecessor);
+            let outcome = started.and_then(|(server, own)| obey_signals(&config, server, own));
             // A daemon's standard error may be gone by now.
-            if config.process.log_file.is_some() {
+            if let (Err(error), Some(_)) = (&outcome, &config.process.log_file) {
                 log::error!("{error:#}");
             }
-        }),
+            return outcome;
+        }
     }
+    Ok(ExitCode::SUCCESS)
 }
 
 fn print(text: &str) -> Result<()> {
@@ -59,53 +68,97 @@ fn print(text: &str) -> Result<()> {
     }
 }
 
-fn serve(config: &mut Config) -> Result<()> {
-    let mut ports = activation::take_ports()?;
-    activation::apply(config, &ports)?;
-    let log_file = process::start_logging(config)?;
+/// Returns once the server answers.
+fn start(config: &mut Config, predecessor: Option<&Predecessor>) -> Result<(Server, Possessions)> {
+    let program = Program::current();
+    let mut inherited = match predecessor {
+        Some(predecessor) => predecessor.greet(config)?,
+        None => Inherited {
+            ports: activation::take_ports()?,
+            watcher: Watcher::of_first_process(config),
+            log_file: None,
+            pid_file: None,
+            cache: None,
+        },
+    };
+    activation::apply(config, &inherited.ports)?;
+    let log_file = process::start_logging(config, inherited.log_file)?;
     process::abort_on_panic();
-    config
-        .warnings
-        .iter()
-        .for_each(|warning| log::warn!("{warning}"));
+    (config.warnings.iter()).for_each(|warning| log::warn!("{warning}"));
     options::check_memory(config)?;
     process::raise_limits(config)?;
     process::return_large_buffers_at_once();
-    let bound = Bound::new(config, &mut ports)?;
+    let bound = Bound::new(config, &mut inherited.ports)?;
 
-    let daemon = config
-        .process
-        .daemon
-        .then(|| process::daemonize(config))
-        .transpose()?;
-    let mut pid_file = config
-        .process
-        .pid_file
-        .as_deref()
-        .map(PidFile::open)
-        .transpose()?;
+    let daemon = match (config.process.daemon, predecessor) {
+        (false, _) => None,
+        (true, None) => Some(process::daemonize(config)?),
+        (true, Some(_)) => process::leave_directory(config).map(|()| None)?,
+    };
+    let pid_path = config.process.pid_file.as_deref();
+    let mut pid_file =
+        (pid_path.map(|path| PidFile::open(path, inherited.pid_file))).transpose()?;
     if config.memory.lock_memory {
         process::lock_memory(config)?;
     }
     process::switch_user(config, &bound.hub.listeners().own_files())?;
     let signals = Signals::block()?;
+    if predecessor.is_some() {
+        process::grow_descriptor_table(config);
+    }
+    inherited.watcher.follow_keeper(config)?;
     // `shutdown` takes the same way out as a signal. A process may always signal itself.
-    let server = bound.serve(config, |_| _ = kill(Pid::this(), Signal::SIGTERM))?;
-    pid_file.as_mut().map(PidFile::write).transpose()?;
-    port_file::write(server.hub.endpoints())?;
+    let on_shutdown = |_: &_| _ = kill(Pid::this(), Signal::SIGTERM);
+    let server = bound.serve(config, on_shutdown, inherited.cache)?;
+    // The ports that the settings no longer name are closed, and their files removed.
+    (inherited.ports.into_iter()).for_each(|mut port| port.set_owns_file(true));
+    let written = pid_file.iter_mut().try_for_each(PidFile::write);
+    match written.and_then(|()| port_file::write(server.hub.endpoints())) {
+        // No other process is left to serve.
+        Err(error) if predecessor.is_some() => log::error!("{error:#}"),
+        outcome => outcome?,
+    }
     announce(config, &server);
     daemon.map(process::Daemon::ready).transpose()?;
     process::notify_ready();
-
-    let signal = loop {
-        match signals.wait()? {
-            Request::Reload => reload(config, &server, log_file.as_ref()),
-            Request::Stop { signal } => break signal,
-        }
+    let own = Possessions {
+        program,
+        watcher: inherited.watcher,
+        signals,
+        log_file,
+        pid_file,
     };
-    log::info!("stopping on {signal}");
-    process::notify_stopping();
-    server.stop()
+    Ok((server, own))
+}
+
+/// Returns the exit status once the server has stopped, or has been handed to another process.
+fn obey_signals(config: &Config, mut server: Server, mut own: Possessions) -> Result<ExitCode> {
+    let (mut requests, mut is_upgrade_due) = (Vec::new(), false);
+    loop {
+        for request in requests.drain(..) {
+            match request {
+                Request::Reload => reload(config, &server, own.log_file.as_ref()),
+                Request::Upgrade => is_upgrade_due = true,
+                Request::Stop(signal) => {
+                    log::info!("stopping on {signal}");
+                    process::notify_stopping();
+                    return server.stop().map(|()| ExitCode::SUCCESS);
+                }
+            }
+        }
+        if is_upgrade_due && !server.background.is_taking_over() {
+            is_upgrade_due = false;
+            (server, requests) = match upgrade(config, server, &mut own)? {
+                Outcome::Failed(server, requests) => (*server, requests),
+                Outcome::HandedOver(status) => return Ok(status),
+            };
+        } else {
+            requests.extend(
+                own.signals
+                    .wait(&[], is_upgrade_due.then_some(UPGRADE_RETRY))?,
+            );
+        }
+    }
 }
 
 fn announce(config: &Config, server: &Server) {

@@ -8,21 +8,21 @@ use anyhow::{Context, Result};
 use crate::clock::Clock;
 use crate::command::Service;
 use crate::config::Config;
-use crate::flash::{Flash, Task, Volume};
+use crate::flash::{Flash, Task, Volume, VolumeLock};
 use crate::store::Store;
 
-/// Gives the store its tier, if there is to be one. It comes after privileges are dropped.
-pub fn attach(config: &Config, store: &Store) -> Result<Option<Arc<Flash>>> {
+/// Gives the store its tier, if there is to be one, and returns the locks on its files too. It comes
+/// after privileges are dropped.
+pub fn attach(config: &Config, store: &Store) -> Result<(Option<Arc<Flash>>, Vec<VolumeLock>)> {
     if config.flash.files.is_empty() {
-        return Ok(None);
+        return Ok((None, Vec::new()));
     }
-    let mut volumes = Vec::new();
-    for file in &config.flash.files {
-        let volume = Volume::open(&file.path, file.bytes);
-        volumes
-            .push(volume.with_context(|| format!("cannot use ext_path {}", file.path.display()))?);
-    }
-    Flash::attach(volumes, &config.flash, store).map(Some)
+    let opened = config.flash.files.iter().map(|file| {
+        (Volume::open(&file.path, file.bytes))
+            .with_context(|| format!("cannot use ext_path {}", file.path.display()))
+    });
+    let (volumes, locks) = opened.collect::<Result<_>>()?;
+    Ok((Some(Flash::attach(volumes, &config.flash, store)?), locks))
 }
 
 /// Starts the threads, which a load needs too, and adds them to `threads`.

@@ -12,29 +12,26 @@ mod port_file;
 mod probe;
 mod process;
 mod reload;
+mod start;
 #[cfg(test)]
 mod tests;
 mod threads;
+mod upgrade;
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use self::background::{Background, join};
 pub use self::command::run_command;
 use self::discovery::Discovery;
-use crate::budget::Budget;
-use crate::command::{Logins, Runtime, Service};
+use self::start::Bound;
+use crate::command::Service;
 use crate::config::Config;
 use crate::http::Metrics;
-use crate::net::{Hub, Listeners, Port, Transport};
-use crate::persist::Persistence;
-use crate::replication::{self, Replication};
-use crate::store::Store;
-use crate::tls::Tls;
-use crate::warm::Warmer;
+use crate::net::{Hub, Port, Transport};
 
 /// A running server. Dropping it stops it, as [`Server::stop`] does.
 ///
@@ -57,114 +54,11 @@ pub struct Server {
     hub: Arc<Hub>,
     service: Arc<Service>,
     metrics: Option<Arc<Metrics>>,
+    metrics_port: Option<Port>,
     discovery: Option<Discovery>,
     threads: Vec<JoinHandle<()>>,
     http_threads: Vec<JoinHandle<()>>,
     background: Background,
-}
-
-/// Everything that may need privileges: sockets that are bound, and keys that are read.
-struct Bound {
-    hub: Arc<Hub>,
-    metrics: Option<Arc<Metrics>>,
-    roles: replication::Options,
-    warmer: Option<Warmer>,
-}
-
-impl Bound {
-    /// An address that is among the `inherited` ports is not bound again.
-    fn new(config: &Config, inherited: &mut Vec<Port>) -> Result<Self> {
-        let tls = config.tls.clone().map(Tls::load).transpose()?;
-        let endpoints = options::endpoints(config);
-        let listeners = Listeners::open(endpoints, inherited, options::sockets(config))?;
-        let hub = Hub::new(listeners, tls)?;
-        let metrics = (config.network.metrics)
-            .map(|address| open_metrics(address, inherited))
-            .transpose()?;
-        let roles = replication::Options::load(config)?;
-        Ok(Self {
-            hub,
-            metrics,
-            roles,
-            warmer: Warmer::load(config)?,
-        })
-    }
-
-    /// Returns once every thread serves. `on_shutdown` is what the `shutdown` command does.
-    fn serve(self, config: &Config, on_shutdown: fn(&Hub)) -> Result<Server> {
-        let Self {
-            hub,
-            metrics,
-            roles,
-            warmer,
-        } = self;
-        memcached_file::discard(config)?;
-        let persistence = Persistence::open(&config.persistence, hub.clock)?;
-        let megabytes = config.store.memory_bytes >> 20;
-        let store = Store::new(options::store(config))
-            .with_context(|| format!("cannot reserve {megabytes} MB for the store"))?;
-        let flash = flash::attach(config, &store)?;
-        let credentials = config.logins.credentials.iter();
-        let replication = Replication::new(roles, persistence.log(), &store);
-        let service = Service::new(
-            (store, flash),
-            persistence,
-            replication,
-            (config.rules, config.network.clone()),
-            Logins::new(credentials.map(|login| login.parts())),
-            Budget::new(config.memory.buffer_bytes),
-            runtime(config, &hub, metrics.as_deref()),
-        );
-        let nodes = config.network.cluster_nodes.as_deref();
-        let discovery = nodes
-            .map(|path| Discovery::start(path, &service))
-            .transpose()?;
-        let mut server = Server {
-            hub,
-            service,
-            metrics,
-            discovery,
-            threads: Vec::new(),
-            http_threads: Vec::new(),
-            background: Background::default(),
-        };
-        // First, so that probes are answered while the cache is loaded.
-        if let Some(metrics) = &server.metrics {
-            let threads = metrics.start(&server.hub, &server.service);
-            server.http_threads = threads.context("cannot start a thread")?.into();
-        }
-        threads::start(config, &mut server, warmer, on_shutdown)?;
-        (server.metrics.iter()).for_each(|metrics| metrics.note_serving(server.hub.clock.now()));
-        Ok(server)
-    }
-}
-
-fn open_metrics(address: SocketAddr, inherited: &mut Vec<Port>) -> Result<Arc<Metrics>> {
-    let is_wanted = |port: &mut Port| port.serves(&Transport::Tcp(address));
-    let listener = match inherited.extract_if(.., is_wanted).next() {
-        Some(port) => port.sockets()[0].try_clone().map(TcpListener::from),
-        None => TcpListener::bind(address),
-    };
-    Metrics::new(listener.with_context(|| format!("cannot listen on {address} for --metrics"))?)
-}
-
-/// The settings with the ports that were chosen for port 0.
-fn runtime(config: &Config, hub: &Hub, metrics: Option<&Metrics>) -> Runtime {
-    let mut config = config.clone();
-    config.network.metrics = metrics.map(|metrics| metrics.address);
-    // TCP endpoints come first, in the same order.
-    for (listener, endpoint) in config.network.listeners.iter_mut().zip(hub.endpoints()) {
-        if let Transport::Tcp(address) = endpoint.transport {
-            listener.address = address;
-        }
-    }
-    let sockets = Arc::clone(&hub.sockets);
-    Runtime::new(
-        config.settings(),
-        config.process.verbosity.into(),
-        sockets,
-        hub.tls.clone(),
-    )
 }
 
 impl Server {
@@ -176,7 +70,7 @@ impl Server {
     /// memory or the chosen driver is not to be had.
     pub fn start(config: Config) -> Result<Self> {
         options::check_memory(&config)?;
-        Bound::new(&config, &mut Vec::new())?.serve(&config, Hub::stop)
+        Bound::new(&config, &mut Vec::new())?.serve(&config, Hub::stop, None)
     }
 
     /// The TCP addresses that it listens on, with the real port where port 0 was asked for.

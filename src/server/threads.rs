@@ -11,7 +11,6 @@ use super::{Server, process};
 use crate::command::Service;
 use crate::config::{Config, IoChoice};
 use crate::net::{Driver, Epoll, EventLoop, Hub, Uring};
-use crate::warm::Warmer;
 
 /// What one thread needs to start.
 struct Launch {
@@ -27,18 +26,33 @@ struct Launch {
     use_ring: Receiver<bool>,
 }
 
-/// `on_shutdown` is what a loop does when it has ended for a `shutdown` command.
-pub fn start(
-    config: &Config,
-    server: &mut Server,
-    warmer: Option<Warmer>,
-    on_shutdown: fn(&Hub),
-) -> Result<()> {
+/// Threads that have their rings, and serve after [`Self::release`]. They end if this is dropped.
+pub struct Prepared {
+    verdicts: Vec<Sender<bool>>,
+    use_ring: bool,
+}
+
+impl Prepared {
+    /// Lets the threads serve.
+    pub fn release(self) -> Result<()> {
+        let sent = (self.verdicts.iter()).try_for_each(|verdict| verdict.send(self.use_ring));
+        sent.context("a thread has ended early")
+    }
+}
+
+/// The core of each thread, or nothing if the threads are not pinned.
+pub fn pinned_cpus(config: &Config) -> Vec<usize> {
     let mut cpus = process::allowed_cpus();
     // With more or fewer threads than cores, the scheduler places them better.
     if !config.network.pin_threads || cpus.len() != config.store.threads {
         cpus.clear();
     }
+    cpus
+}
+
+/// `on_shutdown` is what a loop does when it has ended for a `shutdown` command.
+pub fn prepare(config: &Config, server: &mut Server, on_shutdown: fn(&Hub)) -> Result<Prepared> {
+    let cpus = pinned_cpus(config);
     let (prepared, reports) = mpsc::channel();
     let mut verdicts = Vec::new();
     for number in 0..config.store.threads {
@@ -75,20 +89,9 @@ pub fn start(
         }
         (IoChoice::Epoll, _) | (_, None) => {}
     }
-    // Nothing serves yet.
-    server.background.start(&server.service, server.hub.clock)?;
-    if let Some(warmer) = warmer {
-        (server.background).warm(warmer, &server.service, server.hub.clock)?;
-    }
-    if !config.memory.lazy_memory {
-        (server.background).fault_in(&server.service, cpus)?;
-    }
     let use_ring = config.network.io != IoChoice::Epoll && failures.is_empty();
     (server.service.runtime).set_driver(if use_ring { "uring" } else { "epoll" });
-    verdicts
-        .iter()
-        .try_for_each(|verdict| verdict.send(use_ring))
-        .context("a thread has ended early")
+    Ok(Prepared { verdicts, use_ring })
 }
 
 impl Launch {

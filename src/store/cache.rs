@@ -12,6 +12,7 @@ use super::classes::Classes;
 use super::commands;
 use super::common::Common;
 use super::copy::Copier;
+use super::drain::Drain;
 use super::evictions::EvictionLog;
 use super::handle::Handle;
 use super::key::{Key, KeyHasher};
@@ -117,6 +118,11 @@ impl Store {
     /// Saving and restoring.
     pub fn copier(&self) -> Copier<'_> {
         Copier::new(&self.table)
+    }
+
+    /// Moving the items out of a store that no longer serves.
+    pub fn drain(&self) -> Drain<'_> {
+        Drain::new(&self.table)
     }
 
     /// Memory for large values that are arriving.

@@ -21,6 +21,7 @@ const WALK_SLICES: usize = 256;
 #[derive(Clone, Copy)]
 pub struct Copier<'a> {
     table: &'a ShardTable,
+    is_observed: bool,
 }
 
 /// How much of an item has been put in.
@@ -34,7 +35,18 @@ enum Restored<'a> {
 impl<'a> Copier<'a> {
     /// For copies from and to these shards.
     pub(super) fn new(table: &'a ShardTable) -> Self {
-        Self { table }
+        Self {
+            table,
+            is_observed: true,
+        }
+    }
+
+    /// A copier whose items are not reported, for items that the observer's readers have already.
+    pub fn unobserved(self) -> Self {
+        Self {
+            is_observed: false,
+            ..self
+        }
     }
 
     /// Shows the items and holds of one of `parts` parts of the store, roughly in the order in which
@@ -246,13 +258,14 @@ impl<'a> Copier<'a> {
                 .items_mut()
                 .remove(key.hash, item, Removal::Deleted, now);
         }
-        self.table
-            .record(shard.flush_epoch(), Change::Absent(key.bytes), now);
+        if self.is_observed {
+            (self.table).record(shard.flush_epoch(), Change::Absent(key.bytes), now);
+        }
     }
 
     #[inline]
     fn record_state(self, shard: &Shard, key: Key, restored: Restored, now: Now) {
-        if let Some(observer) = self.table.observer() {
+        if let Some(observer) = self.table.observer().filter(|_| self.is_observed) {
             let change = match (shard.items().peek(key, now), restored) {
                 (Some(item), Restored::Whole) => Change::Item(item),
                 (Some(item), Restored::Amendment) => Change::Amended(item),

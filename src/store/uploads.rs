@@ -72,13 +72,14 @@ impl<'a> Uploads<'a> {
         }
     }
 
-    /// Ends a complete upload, and returns a copy of its value.
+    /// Ends an upload, and returns a copy of as much of its value as has arrived.
     pub fn take(self, upload: &mut Upload, now: Now) -> Vec<u8> {
         let mut value = Vec::with_capacity(upload.value_len());
         let shard = self.table.lock(upload.shard(), now);
         (shard.items().slabs().uploaded_value(upload))
             .for_each(|piece| value.extend_from_slice(piece));
         drop(shard);
+        value.truncate(upload.value_len() - upload.missing_bytes());
         self.cancel(upload, now);
         value
     }

@@ -20,4 +20,5 @@ mod ring;
 mod serving;
 mod soak;
 mod startup;
+mod upgrade;
 mod warming;

@@ -16,6 +16,8 @@ pub struct ProcessSettings {
     /// In place of the user's primary group.
     pub group: Option<String>,
     pub core_dumps: bool,
+    /// Whether a supervisor starts the server again when it ends.
+    pub is_supervised: bool,
 }
 
 /// The settings for the process.
@@ -32,7 +34,7 @@ pub(super) fn settings() -> Vec<Setting> {
             .path("FILE", |to, path| to.config.process.log_file = Some(path))
             .shows_privately("logfile", |c| c.process.log_file.clone()),
         long("supervised", "Leave `-d`, `-P` and the log file to a supervisor such as systemd: ignore them wherever they are given")
-            .switch(|to| to.supervised = true),
+            .switch(|to| to.config.process.is_supervised = true),
         flag('u', "user", "When started as root, become this user and drop all other groups once the ports are bound; the Unix socket becomes the user's")
             .protects()
             .value("USER", |name| Ok(name.to_owned()), |to, name| to.config.process.user = Some(name))

@@ -14,6 +14,7 @@ use crate::net::stream::Unsent;
 use crate::net::{Driver, Endpoint, EventLoop, Hub, Listeners, SocketOptions, Transport};
 use crate::protocol::Dialect;
 use crate::stats::Counter;
+use crate::store::Progress;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Reading {
@@ -57,6 +58,10 @@ impl Driver for Fake {
     fn accept(&mut self, _: &mut EventLoop<()>) -> io::Result<()> {
         self.accepts += 1;
         Ok(())
+    }
+
+    fn stop_accepting(&mut self, _: &mut EventLoop<()>) -> io::Result<Progress> {
+        Ok(Progress::Done)
     }
 
     fn poll(&mut self, core: &mut EventLoop<()>, timeout: Duration) -> io::Result<()> {

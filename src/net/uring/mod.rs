@@ -30,6 +30,7 @@ use super::event_loop::{Accepting, Driver, EventLoop, OUTPUT_PER_TURN_BYTES, REA
 use super::stream::{Stream, Unsent};
 use crate::flash::DiskRead;
 use crate::stats::Counter;
+use crate::store::Progress;
 
 /// How long receives stay single-shot after the buffer budget was last tight.
 const FRUGAL_MS: u64 = 5000;
@@ -188,8 +189,9 @@ impl Uring {
             return;
         }
         if self.frugal_until_ms <= now_ms {
-            let ids: Vec<_> = core.streams.iter().map(|(id, _)| id).collect();
-            ids.into_iter().for_each(|id| core.note_change(id));
+            core.stream_ids()
+                .into_iter()
+                .for_each(|id| core.note_change(id));
         }
         self.frugal_until_ms = now_ms + FRUGAL_MS;
     }
@@ -235,6 +237,7 @@ fn handle(core: &mut Core, completion: &cqueue::Entry, bytes: &[u8]) -> FollowUp
             let socket = unsafe { Socket::from_raw_fd(result) };
             core.accepted(socket, token.number);
         }
+        Op::Accept if core.is_departing() => {}
         Op::Accept => {
             let accepting = core.accept_failed(&io::Error::from_raw_os_error(-result));
             if accepting == Accepting::Paused && !more {
@@ -244,6 +247,8 @@ fn handle(core: &mut Core, completion: &cqueue::Entry, bytes: &[u8]) -> FollowUp
     }
     if more {
         FollowUp::Output(0)
+    } else if core.is_departing() && token.op != Op::Wake {
+        FollowUp::PauseAccept(token.number)
     } else {
         FollowUp::Watch(token)
     }
@@ -315,6 +320,15 @@ impl Driver for Uring {
             }
         }
         Ok(())
+    }
+
+    fn stop_accepting(&mut self, _core: &mut Core) -> io::Result<Progress> {
+        for listener in 0..self.accepting.len() {
+            if self.accepting[listener] {
+                self.cancel(Token::new(Op::Accept, listener))?;
+            }
+        }
+        Ok(Progress::more_if(self.accepting.contains(&true)))
     }
 
     fn poll(&mut self, core: &mut Core, timeout: Duration) -> io::Result<()> {

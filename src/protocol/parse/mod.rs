@@ -14,9 +14,8 @@ mod tests;
 mod text;
 mod write;
 
-pub use self::state::{Announcement, Dialect};
-
-use self::state::{KeyList, Parsed, State};
+use self::state::Parsed;
+pub use self::state::{Announcement, Dialect, KeyList, State};
 use super::read::{Form, Read};
 use super::reply::text::Values;
 use super::request::{Operation, Request};
@@ -80,6 +79,16 @@ impl Parser {
         Self {
             state: State::Start(dialect),
         }
+    }
+
+    /// Goes on where another parser has stopped.
+    pub fn at(state: State) -> Self {
+        Self { state }
+    }
+
+    /// Where in a request the parser stands.
+    pub fn state(self) -> State {
+        self.state
     }
 
     /// The parser as a read of this form has left it.

@@ -210,7 +210,7 @@ fn simulate(seed: u64, skipped: Option<SyncOf>) -> Result<u64, String> {
                 }),
                 4..8 => {
                     server.relieve_journal();
-                    server.persistence.sync_now();
+                    server.persistence.sync();
                     model.borrow_mut().acknowledge();
                     model.borrow_mut().sync();
                 }

@@ -154,7 +154,7 @@ impl Run {
             0..45 => model.write(store, persistence.log(), rng, now),
             45..65 => server.committer.finish(),
             65..70 => {
-                persistence.sync_now();
+                persistence.sync();
                 if !persistence.status().journal.is_some_and(|it| it.failing) {
                     model.note_sync();
                 }

@@ -12,3 +12,12 @@ pub(crate) fn return_large_buffers_at_once() {
         libc::mallopt(libc::M_TRIM_THRESHOLD, 2 << 20);
     }
 }
+
+/// Gives the heap's free memory back to the system, for a process that stays without its server.
+pub(crate) fn return_free_memory() {
+    // SAFETY: this touches no memory that is in use.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -41,10 +41,7 @@ pub(crate) fn daemonize(config: &Config) -> Result<Daemon> {
         std::process::exit(wait_for(child, from_child));
     }
     setsid().context("cannot leave the terminal's session")?;
-    // A daemon should not keep a file system busy, but a core dump is written where it stands.
-    if !config.process.core_dumps {
-        std::env::set_current_dir("/").context("cannot change directory to /")?;
-    }
+    leave_directory(config)?;
     // As in memcached, `-d -v 2>>file` goes on logging.
     let keep_stderr = config.process.verbosity > 0 && config.process.log_file.is_none();
     Ok(Daemon {
@@ -52,6 +49,14 @@ pub(crate) fn daemonize(config: &Config) -> Result<Daemon> {
         null,
         keep_stderr,
     })
+}
+
+/// A daemon should not keep a file system busy, but a core dump is written where it stands.
+pub(crate) fn leave_directory(config: &Config) -> Result<()> {
+    if !config.process.core_dumps {
+        std::env::set_current_dir("/").context("cannot change directory to /")?;
+    }
+    Ok(())
 }
 
 /// The status with which the parent exits.

@@ -1,9 +1,10 @@
 //! Resource limits: open files, locked memory and core dumps.
 
 use anyhow::{Context, Result, ensure};
+use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
-use nix::unistd::geteuid;
+use nix::unistd::{close, geteuid};
 
 use crate::config::Config;
 
@@ -51,6 +52,19 @@ fn raise_open_file_limit(config: &Config) -> Result<()> {
         config.network.max_connections
     );
     Ok(())
+}
+
+/// Makes the kernel's table of descriptors large enough for `-c` connections. Once there are threads,
+/// each doubling of the table takes milliseconds, which an upgrade would add to its clients' wait.
+pub(crate) fn grow_descriptor_table(config: &Config) {
+    const MAX_DESCRIPTORS: u64 = 1 << 17;
+    let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft);
+    let wanted = (2 * config.network.max_connections as u64)
+        .min(limit)
+        .min(MAX_DESCRIPTORS);
+    let highest = FcntlArg::F_DUPFD_CLOEXEC(wanted.saturating_sub(1) as i32);
+    // If this fails, the table grows when it has to.
+    let _ = fcntl(std::io::stdin(), highest).and_then(close);
 }
 
 /// Rings count as locked memory since Linux 6.14. If this falls short, making a ring says so.

@@ -21,11 +21,18 @@ pub(crate) struct LogFile {
 }
 
 impl LogFile {
-    fn open(path: &Path) -> Result<Self> {
+    /// The file that a predecessor has opened as root serves if this process may not open it.
+    fn open(path: &Path, inherited: Option<File>) -> Result<Self> {
+        let file = append_to(path).or_else(|error| inherited.ok_or(error))?;
         Ok(Self {
             path: path.to_owned(),
-            file: Arc::new(Mutex::new(append_to(path)?)),
+            file: Arc::new(Mutex::new(file)),
         })
+    }
+
+    /// The path and a copy of the descriptor, for a successor.
+    pub(crate) fn share(&self) -> std::io::Result<(&Path, File)> {
+        Ok((&self.path, self.lock().try_clone()?))
     }
 
     /// Goes on in whatever file has the name now, as after a rotation. On failure nothing changes.
@@ -60,7 +67,7 @@ fn append_to(path: &Path) -> Result<File> {
 }
 
 /// Sends the log to standard error or to the log file.
-pub(crate) fn start_logging(config: &Config) -> Result<Option<LogFile>> {
+pub(crate) fn start_logging(config: &Config, inherited: Option<File>) -> Result<Option<LogFile>> {
     let mut logger = env_logger::Builder::new();
     // The logger passes everything, so that `log::set_max_level` alone decides, also at run time.
     logger
@@ -78,7 +85,7 @@ pub(crate) fn start_logging(config: &Config) -> Result<Option<LogFile>> {
         .process
         .log_file
         .as_deref()
-        .map(LogFile::open)
+        .map(|path| LogFile::open(path, inherited))
         .transpose()?;
     if let Some(file) = &file {
         logger.target(Target::Pipe(Box::new(file.clone())));

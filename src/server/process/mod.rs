@@ -23,13 +23,13 @@ mod pid_file;
 mod signals;
 mod user;
 
-pub(crate) use allocator::return_large_buffers_at_once;
+pub(crate) use allocator::{return_free_memory, return_large_buffers_at_once};
 pub(crate) use cpus::{allowed_cpus, pin_thread};
-pub(crate) use daemon::{Daemon, daemonize};
-pub(crate) use limits::{lock_memory, raise_limits};
+pub(crate) use daemon::{Daemon, daemonize, leave_directory};
+pub(crate) use limits::{grow_descriptor_table, lock_memory, raise_limits};
 pub(crate) use logging::{LogFile, abort_on_panic, start_logging, start_printing_warnings};
 pub(crate) use memory::{allowed_memory, check_memory};
-pub(crate) use notify::{notify_ready, notify_stopping};
+pub(crate) use notify::{can_notify, notify_ready, notify_stopping, notify_successor};
 pub(crate) use pid_file::PidFile;
-pub(crate) use signals::{Request, Signals};
+pub(crate) use signals::{Request, Signals, is_readable};
 pub(crate) use user::{Account, switch_user};

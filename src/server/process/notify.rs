@@ -8,6 +8,8 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
+use nix::unistd::Pid;
+
 /// Tells systemd that the server has started.
 pub(crate) fn notify_ready() {
     notify(&format!("READY=1\nMAINPID={}\n", std::process::id()));
@@ -16,6 +18,17 @@ pub(crate) fn notify_ready() {
 /// Tells systemd that the server is stopping.
 pub(crate) fn notify_stopping() {
     notify("STOPPING=1\n");
+}
+
+/// Tells systemd that another process is the server from now on. systemd hears only the main process,
+/// so the old one must say this.
+pub(crate) fn notify_successor(pid: Pid) {
+    notify(&format!("MAINPID={pid}\n"));
+}
+
+/// Whether a supervisor listens for these messages.
+pub(crate) fn can_notify() -> bool {
+    std::env::var_os("NOTIFY_SOCKET").is_some()
 }
 
 fn notify(state: &str) {

@@ -4,11 +4,11 @@
 //! So a start that fails leaves the file of a running server as it is.
 
 use std::fs::{self, File};
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use nix::unistd::Pid;
 
 /// Removes the file when dropped, unless it is another process's.
 pub(crate) struct PidFile {
@@ -19,12 +19,13 @@ pub(crate) struct PidFile {
 }
 
 impl PidFile {
-    /// Makes the file if there is none, and changes nothing in one that exists.
-    pub(crate) fn open(path: &Path) -> Result<Self> {
+    /// Makes the file if there is none, and changes nothing in one that exists. The file that a
+    /// predecessor has opened as root serves if this process may not open it.
+    pub(crate) fn open(path: &Path, inherited: Option<File>) -> Result<Self> {
         let own_text = (!path.exists()).then(String::new);
         Ok(Self {
             path: path.to_owned(),
-            file: open_or_make(path)?,
+            file: open_or_make(path).or_else(|error| inherited.ok_or(error))?,
             own_text,
         })
     }
@@ -35,12 +36,30 @@ impl PidFile {
         if !self.path.exists() {
             self.file = open_or_make(&self.path)?;
         }
-        let text = format!("{}\n", std::process::id());
-        (self.file.set_len(0))
-            .and_then(|()| self.file.write_all(text.as_bytes()))
-            .with_context(|| unwritable(&self.path))?;
-        self.own_text = Some(text);
+        self.own_text = Some(self.put(Pid::this())?);
         Ok(())
+    }
+
+    /// Returns the text that it has written.
+    fn put(&self, pid: Pid) -> Result<String> {
+        let text = format!("{pid}\n");
+        // In this order the file is never empty while an upgrade replaces one id by another.
+        (self.file.write_all_at(text.as_bytes(), 0))
+            .and_then(|()| self.file.set_len(text.len() as u64))
+            .with_context(|| unwritable(&self.path))?;
+        Ok(text)
+    }
+
+    /// The path and the open file, for a successor.
+    pub(crate) fn share(&self) -> (&Path, &File) {
+        (&self.path, &self.file)
+    }
+
+    /// Leaves the file to a successor, so that it never names a process that has exited.
+    pub(crate) fn pass_to(mut self, successor: Pid) {
+        // The successor writes the file too, and reports a failure.
+        let _ = self.put(successor);
+        self.own_text = None;
     }
 }
 

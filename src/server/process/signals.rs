@@ -1,41 +1,84 @@
 //! Signals are blocked in every thread and taken by one that waits, so no handler ever runs.
 
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Duration;
+
 use anyhow::{Context, Result};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 /// SIGUSR1 is how memcached is told to stop and keep its memory file.
 const STOPPING: [Signal; 3] = [Signal::SIGINT, Signal::SIGTERM, Signal::SIGUSR1];
 const RELOADING: Signal = Signal::SIGHUP;
+/// A release without upgrades in place dies of this signal. The package's script tells the two kinds of
+/// release apart by whether the running process blocks it.
+const UPGRADING: Signal = Signal::SIGUSR2;
 /// A file over its size limit is a write error.
 const IGNORED: Signal = Signal::SIGXFSZ;
 
 /// What a signal asks of the server.
+#[derive(Clone, Copy)]
 pub(crate) enum Request {
     Reload,
-    Stop { signal: &'static str },
+    Upgrade,
+    Stop(Signal),
 }
 
-/// Proof that the signals are blocked, and so can be waited for.
-pub(crate) struct Signals(());
+impl Request {
+    /// The signal that makes this request of another process.
+    pub(crate) fn signal(self) -> Signal {
+        match self {
+            Self::Reload => RELOADING,
+            Self::Upgrade => UPGRADING,
+            Self::Stop(signal) => signal,
+        }
+    }
+}
+
+/// The signals that the process has blocked, and so can wait for.
+pub(crate) struct Signals(SignalFd);
 
 impl Signals {
-    /// Blocks the signals in this thread, and in all that it starts from now on.
+    /// Blocks the signals in this thread, and in all threads and processes that it starts from now on.
     pub(crate) fn block() -> Result<Self> {
-        let signals: SigSet = STOPPING.into_iter().chain([RELOADING, IGNORED]).collect();
-        signals.thread_block().context("cannot block signals")?;
-        Ok(Self(()))
+        let awaited = SigSet::from_iter(STOPPING) | RELOADING | UPGRADING | Signal::SIGCHLD;
+        (awaited | IGNORED)
+            .thread_block()
+            .context("cannot block signals")?;
+        let flags = SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC;
+        Ok(Self(SignalFd::with_flags(&awaited, flags)?))
     }
 
-    /// Sleeps until the process is told to stop or to reload.
-    pub(crate) fn wait(&self) -> Result<Request> {
-        let signal = (SigSet::from_iter(STOPPING) | RELOADING)
-            .wait()
-            .context("cannot wait for a signal")?;
-        Ok(match signal {
-            RELOADING => Request::Reload,
-            other => Request::Stop {
-                signal: other.as_str(),
-            },
+    /// Sleeps until a signal brings a request. It returns `None` earlier if one of the `watched`
+    /// descriptors is readable, a child has ended or the `timeout` has passed.
+    pub(crate) fn wait(
+        &self,
+        watched: &[BorrowedFd],
+        timeout: Option<Duration>,
+    ) -> Result<Option<Request>> {
+        let descriptors = watched.iter().copied().chain([self.0.as_fd()]);
+        let mut polled = Vec::from_iter(descriptors.map(|it| PollFd::new(it, PollFlags::POLLIN)));
+        let timeout = timeout.map_or(Ok(PollTimeout::NONE), PollTimeout::try_from)?;
+        match poll(&mut polled, timeout) {
+            Ok(_) | Err(Errno::EINTR) => {}
+            Err(error) => return Err(error).context("cannot wait for a signal"),
+        }
+        let Some(received) = self.0.read_signal()? else {
+            return Ok(None);
+        };
+        Ok(match Signal::try_from(received.ssi_signo as i32)? {
+            Signal::SIGCHLD => None,
+            RELOADING => Some(Request::Reload),
+            UPGRADING => Some(Request::Upgrade),
+            stopping => Some(Request::Stop(stopping)),
         })
     }
+}
+
+/// Whether a read of the descriptor would return at once, with bytes or with the end of the input.
+pub(crate) fn is_readable(descriptor: impl AsFd) -> bool {
+    let mut polled = [PollFd::new(descriptor.as_fd(), PollFlags::POLLIN)];
+    poll(&mut polled, PollTimeout::ZERO).is_ok_and(|ready| ready > 0)
 }

@@ -285,6 +285,11 @@ impl Shard {
         self.directory.set_flush_at(when);
     }
 
+    /// Takes away the page in the slot, if there is one and nothing in it is in use.
+    pub fn take_empty_page(&mut self, slot: usize) -> Option<Page> {
+        self.items.slabs_mut().take_empty_page(slot)
+    }
+
     /// Drops every item at once, and cancels a delayed flush.
     pub fn flush(&mut self) {
         self.set_flush_at(Expiry::NEVER);

@@ -285,9 +285,8 @@ impl Slabs {
         upload.grow(&mut self.pages, &mut self.extents, bytes);
     }
 
-    /// The value of a complete upload.
+    /// The value of an upload so far, followed by any room that it has not filled yet.
     pub fn uploaded_value(&self, upload: &Upload) -> impl Iterator<Item = &[u8]> {
-        assert_eq!(upload.missing_bytes(), 0);
         (upload.first_extent().into_iter()).flat_map(|first| self.large_value(first.item()))
     }
 
@@ -419,6 +418,15 @@ impl Slabs {
             self.pages[slot].draining = draining;
             self.chunks[class.index()].note_draining(&self.pages, slot);
         }
+    }
+
+    /// Takes away the page in the slot, if there is one and nothing in it is in use.
+    pub fn take_empty_page(&mut self, slot: usize) -> Option<Page> {
+        let page = self.pages.get(slot).filter(|page| page.used_chunks == 0)?;
+        if !page.draining {
+            self.set_draining(slot, true);
+        }
+        Some(self.remove_page(slot))
     }
 
     /// Takes away a page that has been drained.

@@ -1,0 +1,196 @@
+//! How messages and their fields are written as bytes. Numbers are little-endian.
+//!
+//! ```text
+//! message  kind u32  attached descriptors u32  length u64  body
+//! number   u64, also for a boolean and a choice
+//! bytes    length u64  the bytes
+//! list     count u64  the elements; an option is a list of at most one
+//! record   length u64  the fields
+//! ```
+
+use std::io::{self, ErrorKind, Read};
+
+use super::message::{FIRST_OPTIONAL_KIND, Message};
+
+const HEADER_BYTES: usize = 16;
+/// Memory for a longer body is taken only as its bytes arrive.
+const TRUSTED_BODY_BYTES: u64 = 2 << 20;
+
+/// A value that can be part of a message.
+pub trait Field: Sized {
+    fn write(&self, out: &mut Vec<u8>);
+    /// Takes the value from the front of `input`. `None` if the bytes there are no such value.
+    fn read(input: &mut &[u8]) -> Option<Self>;
+}
+
+/// Makes a struct a [`Field`], which consists of these fields in this order.
+macro_rules! record {
+    ($name:ident { $($field:tt),* }) => {
+        impl Field for $name {
+            fn write(&self, out: &mut Vec<u8>) {
+                $crate::handover::codec::write_sized(out, |out| { $(self.$field.write(out);)* });
+            }
+
+            fn read(input: &mut &[u8]) -> Option<Self> {
+                let mut fields = $crate::handover::codec::read_sized(input)?;
+                Some(Self { $($field: Field::read(&mut fields)?),* })
+            }
+        }
+    };
+}
+
+/// Makes an enum without data a [`Field`], with these numbers for its variants.
+macro_rules! choice {
+    ($name:ident { $($number:literal => $variant:ident),* }) => {
+        impl Field for $name {
+            fn write(&self, out: &mut Vec<u8>) {
+                u64::write(&match self { $(Self::$variant => $number),* }, out);
+            }
+
+            fn read(input: &mut &[u8]) -> Option<Self> {
+                match u64::read(input)? {
+                    $($number => Some(Self::$variant),)*
+                    _ => None,
+                }
+            }
+        }
+    };
+}
+
+pub(super) use {choice, record};
+
+/// Appends what `write` appends, after its length.
+pub fn write_sized(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
+    0u64.write(out);
+    let start = out.len();
+    write(out);
+    let len = (out.len() - start) as u64;
+    out[start - size_of::<u64>()..start].copy_from_slice(&len.to_le_bytes());
+}
+
+/// Takes a length and so many bytes from the front of `input`.
+pub fn read_sized<'a>(input: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let len = u64::read(input)?;
+    input.split_off(..len as usize)
+}
+
+impl Field for () {
+    fn write(&self, _: &mut Vec<u8>) {}
+
+    fn read(_: &mut &[u8]) -> Option<Self> {
+        Some(())
+    }
+}
+
+impl Field for u64 {
+    fn write(&self, out: &mut Vec<u8>) {
+        out.extend(self.to_le_bytes());
+    }
+
+    fn read(input: &mut &[u8]) -> Option<Self> {
+        let bytes = input.split_off(..size_of::<Self>())?;
+        Some(Self::from_le_bytes(bytes.try_into().ok()?))
+    }
+}
+
+impl Field for bool {
+    fn write(&self, out: &mut Vec<u8>) {
+        u64::from(*self).write(out);
+    }
+
+    fn read(input: &mut &[u8]) -> Option<Self> {
+        u64::read(input).map(|number| number != 0)
+    }
+}
+
+impl Field for Box<[u8]> {
+    fn write(&self, out: &mut Vec<u8>) {
+        write_sized(out, |out| out.extend_from_slice(self));
+    }
+
+    fn read(input: &mut &[u8]) -> Option<Self> {
+        read_sized(input).map(Self::from)
+    }
+}
+
+impl Field for String {
+    fn write(&self, out: &mut Vec<u8>) {
+        write_sized(out, |out| out.extend_from_slice(self.as_bytes()));
+    }
+
+    fn read(input: &mut &[u8]) -> Option<Self> {
+        Self::from_utf8(read_sized(input)?.to_vec()).ok()
+    }
+}
+
+impl<T: Field> Field for Vec<T> {
+    fn write(&self, out: &mut Vec<u8>) {
+        (self.len() as u64).write(out);
+        self.iter().for_each(|element| element.write(out));
+    }
+
+    fn read(input: &mut &[u8]) -> Option<Self> {
+        (0..u64::read(input)?).map(|_| T::read(input)).collect()
+    }
+}
+
+impl<T: Field> Field for Option<T> {
+    fn write(&self, out: &mut Vec<u8>) {
+        self.is_some().write(out);
+        self.iter().for_each(|value| value.write(out));
+    }
+
+    fn read(input: &mut &[u8]) -> Option<Self> {
+        match u64::read(input)? {
+            0 => Some(None),
+            1 => T::read(input).map(Some),
+            _ => None,
+        }
+    }
+}
+
+/// The bytes of a message to which so many `descriptors` are attached.
+pub fn encode(message: &Message, descriptors: u32) -> Vec<u8> {
+    let (mut bytes, mut kind) = (vec![0; 2 * size_of::<u32>()], 0);
+    write_sized(&mut bytes, |body| kind = message.write(body));
+    bytes[..4].copy_from_slice(&kind.to_le_bytes());
+    bytes[4..8].copy_from_slice(&descriptors.to_le_bytes());
+    bytes
+}
+
+/// Reads one message, and how many descriptors follow it. The message is `None` if it is an optional
+/// one that this release does not know.
+pub fn decode(source: &mut impl Read) -> io::Result<(Option<Message>, u32)> {
+    let mut header = [0; HEADER_BYTES];
+    source.read_exact(&mut header)?;
+    let header = u128::from_le_bytes(header);
+    let (kind, descriptors, len) = (header as u32, (header >> 32) as u32, (header >> 64) as u64);
+    let mut body = vec![0; len.min(TRUSTED_BODY_BYTES) as usize];
+    source.read_exact(&mut body)?;
+    let rest = len - body.len() as u64;
+    if source.take(rest).read_to_end(&mut body)? as u64 != rest {
+        return Err(ErrorKind::UnexpectedEof.into());
+    }
+    match Message::read(kind, &body) {
+        None if kind < FIRST_OPTIONAL_KIND => Err(io::Error::new(
+            ErrorKind::InvalidData,
+            format!("a message of kind {kind} is unknown or malformed"),
+        )),
+        message => Ok((message, descriptors)),
+    }
+}
+
+/// The messages of a stream without descriptors, up to its end or its first error. Each is checked to
+/// come back unchanged from being written again.
+#[cfg(any(test, feature = "internals"))]
+pub fn read_messages(mut stream: &[u8]) -> Vec<Message> {
+    let mut messages = Vec::new();
+    while let Ok((message, _)) = decode(&mut stream) {
+        messages.extend(message);
+    }
+    for message in &messages {
+        let (again, _) = decode(&mut &encode(message, 0)[..]).expect("it has just been written");
+        assert_eq!(again.as_ref(), Some(message));
+    }
+    messages
+}

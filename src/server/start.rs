@@ -1,0 +1,164 @@
+//! From a config to a server that serves: first what may need privileges, and then the rest.
+
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+
+use super::background::Background;
+use super::discovery::Discovery;
+use super::upgrade::Inheritance;
+use super::{Server, check, flash, memcached_file, options, threads};
+use crate::budget::Budget;
+use crate::command::{Logins, Runtime, Service};
+use crate::config::Config;
+use crate::http::Metrics;
+use crate::net::{Hub, Listeners, Origin, Port, Transport};
+use crate::persist::Persistence;
+use crate::replication::{self, Replication};
+use crate::store::Store;
+use crate::tls::Tls;
+use crate::warm::Warmer;
+
+/// Everything that may need privileges: sockets that are bound, and keys that are read.
+pub struct Bound {
+    pub hub: Arc<Hub>,
+    metrics_port: Option<Port>,
+    roles: replication::Options,
+    warmer: Option<Warmer>,
+}
+
+impl Bound {
+    /// An address that is among the `inherited` ports is taken from there, and not bound again.
+    pub fn new(config: &Config, inherited: &mut Vec<Port>) -> Result<Self> {
+        let tls = config.tls.clone().map(Tls::load).transpose()?;
+        let endpoints = options::endpoints(config);
+        let listeners = Listeners::open(endpoints, inherited, options::sockets(config))?;
+        Ok(Self {
+            hub: Hub::new(listeners, tls)?,
+            metrics_port: (config.network.metrics)
+                .map(|address| open_metrics_port(address, inherited))
+                .transpose()?,
+            roles: replication::Options::load(config)?,
+            warmer: Warmer::load(config)?,
+        })
+    }
+
+    /// Returns once every thread serves. `on_shutdown` is what the `shutdown` command does. With an
+    /// `inheritance`, the cache is that of a predecessor, which serves for as long as it can meanwhile.
+    pub fn serve(
+        mut self,
+        config: &Config,
+        on_shutdown: fn(&Hub),
+        mut inheritance: Option<Inheritance>,
+    ) -> Result<Server> {
+        let warmer = self.warmer.take();
+        let mut server = self.assemble(config, inheritance.as_mut())?;
+        let loops = threads::prepare(config, &mut server, on_shutdown)?;
+        let (hub, service) = (&server.hub, &server.service);
+        let claimed = inheritance
+            .as_mut()
+            .map(|it| it.claim(&service.replication));
+        let cache = claimed.transpose()?.map(|state| state.cache);
+        hub.listeners().set_owns_files(true);
+        // Before the cache is loaded, so that probes are answered meanwhile.
+        if let Some(metrics) = &server.metrics {
+            let threads = metrics.start(hub, service);
+            server.http_threads = threads.context("cannot start a thread")?.into();
+        }
+        match inheritance.zip(cache) {
+            // `--warm-from` is not followed again, since its source has missed every write since.
+            Some(inherited) => server.background.take_over(inherited, service, hub)?,
+            None => {
+                server.background.start(service, hub.clock)?;
+                if let Some(warmer) = warmer {
+                    server.background.warm(warmer, service, hub.clock)?;
+                }
+            }
+        }
+        if !config.memory.lazy_memory {
+            server
+                .background
+                .fault_in(service, threads::pinned_cpus(config))?;
+        }
+        loops.release()?;
+        (server.metrics.iter()).for_each(|metrics| metrics.note_serving(server.hub.clock.now()));
+        Ok(server)
+    }
+
+    /// Makes the store and the parts around it. No thread serves yet.
+    fn assemble(self, config: &Config, inheritance: Option<&mut Inheritance>) -> Result<Server> {
+        let (hub, metrics_port) = (self.hub, self.metrics_port);
+        let metrics = metrics_port
+            .as_ref()
+            .map(|port| Metrics::new(port.sockets()[0].try_clone()?.into()));
+        let metrics = metrics.transpose()?;
+        memcached_file::discard(config)?;
+        let persistence = Persistence::open(&config.persistence, hub.clock)?;
+        match inheritance {
+            None => persistence.lock()?,
+            Some(_) => check::check_files(config)?,
+        }
+        let megabytes = config.store.memory_bytes >> 20;
+        let store = Store::new(options::store(config))
+            .with_context(|| format!("cannot reserve {megabytes} MB for the store"))?;
+        let replication = Replication::new(self.roles, persistence.log(), &store);
+        // The flash tier can open its files only once the predecessor has written its last value.
+        if let Some(inheritance) = inheritance.filter(|_| !config.flash.files.is_empty()) {
+            check::check_driver(config)?;
+            inheritance.claim(&replication)?;
+        }
+        let (flash, flash_locks) = flash::attach(config, &store)?;
+        let credentials = config.logins.credentials.iter();
+        let service = Service::new(
+            (store, flash),
+            persistence,
+            replication,
+            (config.rules, config.network.clone()),
+            Logins::new(credentials.map(|login| login.parts())),
+            Budget::new(config.memory.buffer_bytes),
+            runtime(config, &hub, metrics.as_deref()),
+        );
+        let nodes = config.network.cluster_nodes.as_deref();
+        let discovery = nodes.map(|path| Discovery::start(path, &service));
+        Ok(Server {
+            discovery: discovery.transpose()?,
+            hub,
+            service,
+            metrics,
+            metrics_port,
+            threads: Vec::new(),
+            http_threads: Vec::new(),
+            background: Background::new(flash_locks),
+        })
+    }
+}
+
+fn open_metrics_port(address: SocketAddr, inherited: &mut Vec<Port>) -> Result<Port> {
+    let wanted = Transport::Tcp(address);
+    if let Some(port) = inherited.extract_if(.., |it| it.serves(&wanted)).next() {
+        return Ok(port);
+    }
+    let listener = TcpListener::bind(address)
+        .with_context(|| format!("cannot listen on {address} for --metrics"))?;
+    Port::inherit(vec![listener.into()], Origin::of(&wanted))
+}
+
+/// The settings with the ports that were chosen for port 0.
+fn runtime(config: &Config, hub: &Hub, metrics: Option<&Metrics>) -> Runtime {
+    let mut config = config.clone();
+    config.network.metrics = metrics.map(|metrics| metrics.address);
+    // TCP endpoints come first, in the same order.
+    for (listener, endpoint) in config.network.listeners.iter_mut().zip(hub.endpoints()) {
+        if let Transport::Tcp(address) = endpoint.transport {
+            listener.address = address;
+        }
+    }
+    let sockets = Arc::clone(&hub.sockets);
+    Runtime::new(
+        config.settings(),
+        config.process.verbosity.into(),
+        sockets,
+        hub.tls.clone(),
+    )
+}

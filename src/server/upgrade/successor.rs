@@ -1,0 +1,248 @@
+//! The old process's side of the hand-over.
+
+use std::fs::File;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::ExitStatusExt;
+use std::path::Path;
+use std::process::Child;
+use std::sync::mpsc::Receiver;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use nix::sys::prctl::get_dumpable;
+use nix::unistd::Pid;
+
+use super::keeper::Keeper;
+use super::possessions::Possessions;
+use super::storage;
+use crate::config::Config;
+use crate::handover::{
+    self, Attachments, Backlog, Channel, Client, Dialogue, Hello, Message, Offer, OpenFile,
+    OpenPort, State, Step, give_items, reach,
+};
+use crate::net::{Migrant, Port};
+use crate::replication::Replication;
+use crate::server::Server;
+use crate::server::process::{LogFile, Request, Signals, is_readable};
+
+/// A successor that takes longer than this to become ready, or to take a message, has hung.
+const PATIENCE: Duration = Duration::from_secs(30);
+const BACKLOG_PART_BYTES: usize = 1 << 20;
+
+/// The new process, as the old one sees it.
+pub struct Successor {
+    child: Child,
+    control: Channel,
+    items: Channel,
+    /// The offset up to which the successor has been sent the backlog.
+    backlog_offset: u64,
+}
+
+/// The server that is on offer, and the process around it.
+#[derive(Clone, Copy)]
+pub struct Estate<'a> {
+    pub config: &'a Config,
+    pub server: &'a Server,
+    pub own: &'a Possessions,
+    /// Set if this process is to stay as the keeper.
+    pub keeper: Option<&'a Keeper>,
+}
+
+impl Successor {
+    /// Starts the new process, and returns once it is ready. The server serves meanwhile, and a failure
+    /// leaves it as it was. Signals that come are added to `requests`, and one to stop ends the attempt.
+    pub fn start(estate: Estate, requests: &mut Vec<Request>) -> Result<Self> {
+        let (control, their_control) = Channel::pair()?;
+        let (items, their_items) = Channel::pair()?;
+        control.set_patience(Some(PATIENCE))?;
+        let mut successor = Self {
+            child: estate.own.program.start_successor(their_control)?,
+            control,
+            items,
+            backlog_offset: 0,
+        };
+        reach(Step::Spawned);
+        match successor.negotiate(estate, their_items, requests) {
+            Ok(()) => Ok(successor),
+            Err(error) => Err(successor.abandon(error)),
+        }
+    }
+
+    /// The id of the new process.
+    pub fn pid(&self) -> Pid {
+        Pid::from_raw(self.child.id() as i32)
+    }
+
+    fn negotiate(
+        &mut self,
+        estate: Estate,
+        their_items: OwnedFd,
+        requests: &mut Vec<Request>,
+    ) -> Result<()> {
+        let (signals, deadline) = (&estate.own.signals, Instant::now() + PATIENCE);
+        let Message::Hello(hello) = self.next_message(signals, requests, deadline)? else {
+            bail!("the new process has not begun with a greeting");
+        };
+        self.send_offer(&hello, their_items, estate)?;
+        let Message::Ready(()) = self.next_message(signals, requests, deadline)? else {
+            bail!("the new process has sent an unexpected message");
+        };
+        // Both are done again during the pause, but only for what has changed since.
+        estate.server.service.persistence.sync();
+        self.send_backlog(&estate.server.service.replication)
+    }
+
+    fn next_message(
+        &self,
+        signals: &Signals,
+        requests: &mut Vec<Request>,
+        deadline: Instant,
+    ) -> Result<Message> {
+        while !is_readable(&self.control) {
+            let left = deadline.checked_duration_since(Instant::now());
+            let left = left.with_context(|| {
+                format!(
+                    "the new process is not ready after {} s",
+                    PATIENCE.as_secs()
+                )
+            })?;
+            requests.extend(signals.wait(&[self.control.as_fd()], Some(left))?);
+            ensure!(
+                !matches!(requests.last(), Some(Request::Stop(_))),
+                "the server is stopping"
+            );
+        }
+        match self.control.receive()? {
+            (Message::Failed(reason), _) => bail!("the new process cannot start: {reason}"),
+            (message, _) => Ok(message),
+        }
+    }
+
+    /// Ends the new process, which must not be left waiting with the listening sockets open.
+    fn abandon(&mut self, error: anyhow::Error) -> anyhow::Error {
+        // The process may have ended already.
+        let _ = self.child.kill();
+        match self.child.wait() {
+            Ok(status) if status.signal() != Some(libc::SIGKILL) => anyhow!("{error:#} ({status})"),
+            Ok(_) | Err(_) => error,
+        }
+    }
+
+    fn send_offer(&self, hello: &Hello, their_items: OwnedFd, estate: Estate) -> Result<()> {
+        let Estate { server, own, .. } = estate;
+        ensure!(
+            hello.pid == u64::from(self.child.id()),
+            "the new process is not the server's own child: a wrapper script must use exec"
+        );
+        let version = hello.common_version().with_context(|| {
+            format!(
+                "the new binary speaks versions {} to {} of the hand-over, and this one speaks version {}",
+                hello.oldest_version, hello.newest_version, handover::VERSION
+            )
+        })?;
+        let listeners = server.hub.listeners();
+        let log_file = own.log_file.as_ref().map(LogFile::share).transpose()?;
+        let (supervision, keeper) = own.watcher.offer(estate.keeper);
+        let mut attached = Attachments::default();
+        let ports = listeners.ports().iter().chain(&server.metrics_port);
+        let offer = Offer {
+            version,
+            item_channel: attached.add(&their_items),
+            ports: ports.map(|port| attach_port(port, &mut attached)).collect(),
+            storage: storage::settings(estate.config),
+            supervision,
+            keeper: keeper.map(|socket| attached.add(socket)),
+            log_file: (log_file.as_ref())
+                .map(|(path, file)| attach_file((path, file), &mut attached)),
+            pid_file: (own.pid_file.as_ref()).map(|it| attach_file(it.share(), &mut attached)),
+            is_dumpable: get_dumpable()?,
+        };
+        self.control.send_with(&Message::Offer(offer), &attached)
+    }
+
+    /// Sends the part of the backlog that the successor lacks, up to where the backlog ends now.
+    fn send_backlog(&mut self, replication: &Replication) -> Result<()> {
+        let head = replication.with_backlog(|it| it.head()).unwrap_or(0);
+        while self.backlog_offset < head
+            && let Some((offset, bytes)) =
+                replication.with_backlog(|it| it.export(self.backlog_offset, BACKLOG_PART_BYTES))
+        {
+            self.backlog_offset = offset + bytes.len() as u64;
+            let bytes = bytes.into();
+            self.control
+                .send(&Message::Backlog(Backlog { offset, bytes }))?;
+        }
+        Ok(())
+    }
+
+    /// Halts the server for good, and returns once the successor has all that it wants of it.
+    pub fn hand_over(mut self, mut server: Server) -> Result<()> {
+        let migrants = self.pause(&mut server)?;
+        server.metrics.iter().for_each(|metrics| metrics.stop());
+        let (service, clock) = (&server.service, server.hub.clock);
+        let give = || {
+            service.replication.with_backlog(|it| it.release());
+            match give_items(&self.items, &service.store, clock) {
+                Ok(()) => reach(Step::Drained),
+                // That is no failure, since a `flush_all` or a stop has the same effect.
+                Err(error) => log::info!("the remaining items are dropped: {error:#}"),
+            }
+        };
+        thread::scope(|scope| {
+            let thread = thread::Builder::new().name("give-items".to_owned());
+            thread.spawn_scoped(scope, give)?;
+            // A successor with a flash tier takes no connection until it has the stubs.
+            self.control.set_patience(None)?;
+            (migrants.iter()).try_for_each(|it| self.send_client(it, &server))?;
+            self.control.send(&Message::End(()))?;
+            reach(Step::Moved);
+            anyhow::Ok(())
+        })?;
+        server.stop()
+    }
+
+    /// Stops all requests, and gives the successor the files and the state. Clients wait from now until
+    /// the successor has their connections, which this returns.
+    fn pause(&mut self, server: &mut Server) -> Result<Receiver<Migrant>> {
+        let (service, started) = (&server.service, Instant::now());
+        server.hub.listeners().set_owns_files(false);
+        let migrants = server.hub.hand_over();
+        reach(Step::Halted);
+        let state = State {
+            cache: server.background.retire(service)?,
+            replication: service.replication.position(),
+        };
+        reach(Step::Released);
+        self.send_backlog(&service.replication)?;
+        self.control.send(&Message::State(state))?;
+        let (pid, pause_ms) = (self.pid(), started.elapsed().as_millis());
+        log::info!("process {pid} takes over, after a pause of {pause_ms} ms");
+        Ok(migrants)
+    }
+
+    fn send_client(&self, Migrant { peer, suspended }: Migrant, server: &Server) -> Result<()> {
+        let mut attached = Attachments::default();
+        let client = Client {
+            socket: attached.add(&peer.socket),
+            port: peer.endpoint as u64,
+            dialogue: suspended.map(|it| Dialogue::of(it, server.hub.clock.now())),
+        };
+        self.control.send_with(&Message::Client(client), &attached)
+    }
+}
+
+fn attach_port<'a>(port: &'a Port, attached: &mut Attachments<'a>) -> OpenPort {
+    OpenPort {
+        origin: port.origin(),
+        sockets: port.sockets().iter().map(|it| attached.add(it)).collect(),
+    }
+}
+
+fn attach_file<'a>((path, file): (&Path, &'a File), attached: &mut Attachments<'a>) -> OpenFile {
+    OpenFile {
+        path: path.as_os_str().as_bytes().into(),
+        file: attached.add(file),
+    }
+}

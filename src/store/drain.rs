@@ -1,0 +1,136 @@
+//! Moves the items out of a store that no longer serves, and gives its memory back to the system.
+//!
+//! No request and no upkeep may run meanwhile, so no item moves or is evicted. The observer hears of
+//! nothing, since the items live on elsewhere.
+
+use arrayvec::ArrayVec;
+
+use super::key::Key;
+use super::probe::Probe;
+use super::progress::Progress;
+use super::shard::{Removal, Shard};
+use super::table::ShardTable;
+use super::value::Item;
+use crate::clock::Now;
+
+/// A step looks at no more chunks than this, and at fewer if their values add up to [`STEP_BYTES`].
+const STEP_CHUNKS: usize = 128;
+const STEP_BYTES: usize = 16 << 10;
+
+/// A position in one pass over the store. A pass goes page by page, so that memory is freed as it goes.
+#[derive(Default)]
+pub struct DrainCursor {
+    shard: usize,
+    slot: usize,
+    offset: usize,
+    /// Pages of large values that the pass has left behind, and that were not empty then. They hold
+    /// parts of values that start in later pages, or of values that are still being sent.
+    unfinished: Vec<usize>,
+}
+
+/// A store that is being emptied, from [`Store::drain`](super::Store::drain).
+#[derive(Clone, Copy)]
+pub struct Drain<'a> {
+    table: &'a ShardTable,
+}
+
+impl<'a> Drain<'a> {
+    /// For emptying these shards.
+    pub(super) fn new(table: &'a ShardTable) -> Self {
+        Self { table }
+    }
+
+    /// Shows the key's item or hold to `take`, if the key has one, and removes it.
+    pub fn take(self, key: Key, now: Now, take: impl FnOnce(Item)) {
+        let mut shard = self.table.lock(self.table.shard_of(key), now);
+        if let Some(item) = shard.items_mut().lookup(key, now).occupant() {
+            take(shard.items().get(item));
+            (shard.items_mut()).remove(key.hash, item, Removal::Deleted, now);
+        }
+    }
+
+    /// Shows the next few items and holds to `take`, and removes those for which it returns true.
+    pub fn step(
+        self,
+        cursor: &mut DrainCursor,
+        now: Now,
+        take: impl FnMut(Item) -> bool,
+    ) -> Progress {
+        let pool = &self.table.common().pool;
+        if pool.limit() > 0 {
+            pool.set_limit(0);
+        }
+        if pool.release_excess().has_more() {
+            return Progress::More;
+        } else if cursor.shard == self.table.len() {
+            return Progress::Done;
+        }
+        let mut shard = self.table.lock(cursor.shard, now);
+        if cursor.slot >= shard.items().slabs().slot_bound() {
+            if shard.items().index().len() == 0 {
+                // This gives up the pages of the index.
+                shard.flush();
+            }
+            *cursor = DrainCursor {
+                shard: cursor.shard + 1,
+                ..DrainCursor::default()
+            };
+        } else if !self
+            .take_from_page(&mut shard, cursor, now, take)
+            .has_more()
+        {
+            self.leave_page(&mut shard, cursor);
+        }
+        Progress::More
+    }
+
+    /// It is done at the end of the page.
+    fn take_from_page(
+        self,
+        shard: &mut Shard,
+        cursor: &mut DrainCursor,
+        now: Now,
+        mut take: impl FnMut(Item) -> bool,
+    ) -> Progress {
+        let (items, mut taken) = (shard.items(), ArrayVec::<_, STEP_CHUNKS>::new());
+        let (mut progress, mut bytes) = (Progress::More, 0);
+        cursor.offset = items.slabs().resume_in_page(cursor.slot, cursor.offset);
+        for _ in 0..STEP_CHUNKS {
+            let Some((handle, next)) = items.slabs().next_in_page(cursor.slot, cursor.offset)
+            else {
+                progress = Progress::Done;
+                break;
+            };
+            cursor.offset = next;
+            let Some((handle, item)) = handle.map(|it| (it, items.get(it))) else {
+                continue;
+            };
+            if item.has_expired(now) || take(item) {
+                // The cache misses of the removals below overlap.
+                let key = self.table.key(item.key());
+                Probe::new(self.table, key).load_bucket();
+                taken.push((key.hash, handle));
+                bytes += item.item_bytes();
+            }
+            if bytes >= STEP_BYTES {
+                break;
+            }
+        }
+        for (hash, handle) in taken {
+            (shard.items_mut()).remove(hash, handle, Removal::Deleted, now);
+        }
+        progress
+    }
+
+    /// Moves on to the next page, and gives the pool every page that has become empty.
+    fn leave_page(self, shard: &mut Shard, cursor: &mut DrainCursor) {
+        let common = self.table.common();
+        cursor.unfinished.push(cursor.slot);
+        cursor.unfinished.retain(|&slot| {
+            common.pool.give(shard.take_empty_page(slot));
+            let page = shard.items().slabs().page(slot);
+            page.is_some_and(|page| page.class() == common.classes.large())
+        });
+        (cursor.slot, cursor.offset) = (cursor.slot + 1, 0);
+    }
+}

@@ -1,0 +1,166 @@
+//! What supervisors, init scripts and operators see of an upgrade.
+
+use std::fs;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
+use std::process::Command;
+
+use nix::sys::signal::Signal;
+use nix::unistd::{User, geteuid};
+use tempfile::tempdir;
+
+use super::{Site, TAKEN_OVER, is_running, on_both_drivers, signal};
+use crate::common::{BINARY, Client, PATIENCE, Server, activated, announce, wait_until};
+
+#[test]
+fn a_parent_keeps_one_process_that_passes_signals_on_and_ends_as_the_server_does() {
+    on_both_drivers(|io| {
+        for (ending, status) in [(Signal::SIGTERM, 0), (Signal::SIGKILL, 128 + 9)] {
+            let mut site = Site::start(io, "--supervised --logfile DIR/ignored");
+            site.upgrade();
+            // The second of these waits for the first to end.
+            site.upgrade_until(TAKEN_OVER);
+            site.upgrade();
+            wait_until("only two processes are left", || site.pids().len() == 2);
+            let target = if ending == Signal::SIGTERM {
+                site.server.pid()
+            } else {
+                site.serving_pid()
+            };
+            signal(target, ending);
+            assert_eq!(site.server.wait().code(), Some(status));
+            assert_eq!(site.pids(), []);
+        }
+    });
+}
+
+#[test]
+fn killing_the_process_that_a_parent_knows_kills_the_server() {
+    let site = Site::start("auto", "--supervised");
+    site.upgrade();
+    site.server.signal(Signal::SIGKILL);
+    wait_until("no process is left", || site.pids().is_empty());
+}
+
+#[test]
+fn systemd_hears_of_the_new_main_process_before_the_old_one_exits() {
+    let dir = tempdir().unwrap();
+    let systemd = UnixDatagram::bind(dir.path().join("notify")).unwrap();
+    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    let next_message = || {
+        let mut message = [0; 100];
+        let len = systemd.recv(&mut message).unwrap();
+        String::from_utf8(message[..len].to_vec()).unwrap()
+    };
+    let mut site = Site::start_with("auto", "--supervised", |command| {
+        command.env("NOTIFY_SOCKET", dir.path().join("notify"));
+    });
+    assert!(next_message().starts_with("READY=1"));
+    site.upgrade();
+    let pid = site.serving_pid();
+    assert_eq!(next_message(), format!("MAINPID={pid}\n"));
+    assert_eq!(next_message(), format!("READY=1\nMAINPID={pid}\n"));
+    assert!(site.server.wait().success());
+    assert_eq!(site.pids(), [pid]);
+}
+
+#[test]
+fn a_supervisors_sockets_are_handed_on() {
+    let dir = tempdir().unwrap();
+    let path = dir.path().join("socket");
+    let sockets = [
+        TcpListener::bind("127.0.0.1:0").unwrap().into(),
+        UnixListener::bind(&path).unwrap().into(),
+    ];
+    let mut server = Server::spawn(&mut activated(sockets, &["-m", "8", "--supervised"]));
+    assert_eq!(server.connect().set("key", "value"), "STORED");
+    server.signal(Signal::SIGUSR2);
+    wait_until("the upgrade has ended", || {
+        server.log().contains(TAKEN_OVER)
+    });
+    let mut local = Client::over(UnixStream::connect(&path).unwrap());
+    assert_eq!(local.get("key").unwrap(), b"value");
+    assert_eq!(
+        server.connect().stats("settings")["inter"],
+        server.addresses[0].to_string()
+    );
+    server.signal(Signal::SIGTERM);
+    assert!(server.wait().success() && path.exists());
+}
+
+/// Kills the process that a pid file names, if a test has left one running.
+struct Daemon(std::path::PathBuf);
+
+impl Daemon {
+    fn pid(&self) -> Option<u32> {
+        fs::read_to_string(&self.0).ok()?.trim().parse().ok()
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        self.pid().inspect(|&pid| signal(pid, Signal::SIGKILL));
+    }
+}
+
+#[test]
+fn a_daemon_that_has_given_up_root_keeps_its_low_port_its_log_and_its_pid_file() {
+    let is_root = geteuid().is_root();
+    if !is_root {
+        announce("an upgrade after -u, on a low port, is NOT being tested: that needs root");
+    }
+    on_both_drivers(|io| {
+        // The build directory may be closed to other users.
+        let dir = tempdir().unwrap();
+        fs::set_permissions(dir.path(), fs::Permissions::from_mode(0o755)).unwrap();
+        let copied = Command::new("cp")
+            .arg(BINARY)
+            .arg(dir.path().join("ringcached"))
+            .status();
+        assert!(copied.unwrap().success());
+        let host = Ipv4Addr::new(
+            127,
+            fastrand::u8(1..),
+            fastrand::u8(..),
+            fastrand::u8(1..255),
+        );
+        let address = SocketAddr::from((host, if is_root { 911 } else { 21_911 }));
+        let config =
+            format!("-d\n-P pid\n--logfile log\n-u nobody\n-m 8\n--io {io}\n-l {address}\n");
+        fs::write(dir.path().join("config"), config).unwrap();
+        fs::set_permissions(dir.path().join("config"), fs::Permissions::from_mode(0o644)).unwrap();
+        let daemon = Daemon(dir.path().join("pid"));
+        let mut command = Command::new("sh");
+        command
+            .args(["-c", "./ringcached --config config"])
+            .current_dir(dir.path());
+        assert!(command.status().unwrap().success());
+
+        let mut client = Client::connect(address);
+        assert_eq!(client.set("key", "value"), "STORED");
+        for _ in 0..2 {
+            let old = daemon.pid().unwrap();
+            signal(old, Signal::SIGUSR2);
+            wait_until("the old process has ended", || !is_running(old));
+            let new = client.stat("pid") as u32;
+            wait_until("the pid file names the new one", || {
+                daemon.pid() == Some(new)
+            });
+            assert_eq!(client.get("key").unwrap(), b"value");
+            assert_eq!(Client::connect(address).ask("mn"), "MN");
+            if is_root {
+                let status = fs::read_to_string(format!("/proc/{new}/status")).unwrap();
+                let nobody = User::from_name("nobody").unwrap().unwrap().uid;
+                assert!(
+                    status.contains(&format!("Uid:\t{nobody}\t{nobody}")),
+                    "{status}"
+                );
+            }
+        }
+        let log = || fs::read_to_string(dir.path().join("log")).unwrap();
+        wait_until("every process has logged", || {
+            log().matches(" listening on ").count() == 3
+        });
+    });
+}
