@@ -105,7 +105,7 @@ impl Gate {
             return false;
         };
         let is_answered = self.fill.is_answered(ticket);
-        if !is_answered && !ticket.is_overdue(now) {
+        if !is_answered && !self.fill.is_overdue(ticket, now) {
             return true;
         }
         if !is_answered || self.fill.is_source_down() {

@@ -66,6 +66,11 @@ impl<'a> Intake<'a> {
         self.log.submit();
     }
 
+    /// Says that the source is at work on the wanted keys, so that their requests go on waiting.
+    pub fn note_progress(self) {
+        self.fill.queue.note_progress(self.now());
+    }
+
     /// While the source is down, requests do not wait for it.
     pub fn set_down(self, is_down: bool) {
         self.fill.is_source_down.store(is_down, Relaxed);

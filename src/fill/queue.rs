@@ -13,19 +13,16 @@ use crate::clock::Now;
 use crate::store::KeyBytes;
 use crate::sync::{NO_PANIC, lock};
 
+/// A source that keeps answering is not slow, but has many keys to fetch, and to go ahead without it
+/// would turn hits into misses. So a request waits for such a source for up to so many timeouts.
+const MAX_TIMEOUTS: u64 = 5;
+
 /// A request's place in the queue.
 #[derive(Clone, Copy, Debug)]
 pub struct Ticket {
     batch: u64,
-    /// The uptime at which the request stops waiting.
-    deadline_ms: u64,
-}
-
-impl Ticket {
-    /// Whether the request has waited for as long as it may.
-    pub fn is_overdue(self, now: Now) -> bool {
-        self.deadline_ms <= now.uptime_ms()
-    }
+    /// The uptime at which the request asked.
+    asked_at_ms: u64,
 }
 
 /// A batch of keys that the source has taken, and has yet to answer.
@@ -47,8 +44,10 @@ impl Wanted {
 
 /// The batches on their way from the loops to the source.
 pub struct Queue {
-    /// How long a request may wait.
+    /// How long a request waits for a source that is silent.
     timeout_ms: u64,
+    /// The uptime at which the source last answered for any wanted key.
+    heard_at_ms: AtomicU64,
     state: Mutex<State>,
     /// Signalled when the open batch gets its first key, and when the queue closes.
     has_work: Condvar,
@@ -59,8 +58,8 @@ pub struct Queue {
 #[derive(Default)]
 struct State {
     open: Wanted,
-    /// The earliest deadline in each batch that has keys and no answer, oldest batch first.
-    deadlines_ms: VecDeque<u64>,
+    /// When each batch that has keys and no answer got its first key, oldest batch first.
+    begun_at_ms: VecDeque<u64>,
     /// By loop.
     wakers: Vec<Option<Waker>>,
     is_closed: bool,
@@ -71,6 +70,7 @@ impl Queue {
     pub fn new(timeout: Option<Duration>) -> Self {
         Self {
             timeout_ms: timeout.map_or(u64::MAX, |timeout| timeout.as_millis() as u64),
+            heard_at_ms: AtomicU64::new(0),
             state: Mutex::default(),
             has_work: Condvar::new(),
             answered: AtomicU64::new(0),
@@ -88,13 +88,14 @@ impl Queue {
     /// batch. So a source that hangs delays only the first few requests, and the queue stays short.
     pub fn ask(&self, keys: Vec<KeyBytes>, thread: usize, now: Now) -> Option<Ticket> {
         let mut state = lock(&self.state);
-        let is_late = (state.deadlines_ms.front()).is_some_and(|&ms| ms <= now.uptime_ms());
+        let is_late =
+            (state.begun_at_ms.front()).is_some_and(|&ms| self.is_too_long_since(ms, now));
         if is_late || state.is_closed {
             return None;
         }
-        let deadline_ms = now.uptime_ms().saturating_add(self.timeout_ms);
+        let asked_at_ms = now.uptime_ms();
         if state.open.loops.is_empty() {
-            state.deadlines_ms.push_back(deadline_ms);
+            state.begun_at_ms.push_back(asked_at_ms);
             self.has_work.notify_one();
         }
         if !state.open.loops.contains(&thread) {
@@ -102,12 +103,28 @@ impl Queue {
         }
         state.open.keys.extend(keys);
         let batch = state.open.number;
-        Some(Ticket { batch, deadline_ms })
+        Some(Ticket { batch, asked_at_ms })
     }
 
     /// Whether the source has answered the ticket's batch, or never will.
     pub fn is_answered(&self, ticket: Ticket) -> bool {
         ticket.batch < self.answered.load(Ordering::Acquire)
+    }
+
+    /// Whether the ticket's request has waited for as long as it may.
+    pub fn is_overdue(&self, ticket: Ticket, now: Now) -> bool {
+        self.is_too_long_since(ticket.asked_at_ms, now)
+    }
+
+    fn is_too_long_since(&self, asked_at_ms: u64, now: Now) -> bool {
+        let waited_ms = now.uptime_ms().saturating_sub(asked_at_ms);
+        let silent_ms = (now.uptime_ms()).saturating_sub(self.heard_at_ms.load(Ordering::Relaxed));
+        waited_ms.min(silent_ms) >= self.timeout_ms || waited_ms / MAX_TIMEOUTS >= self.timeout_ms
+    }
+
+    /// Notes that the source has answered for some of the wanted keys.
+    pub fn note_progress(&self, now: Now) {
+        self.heard_at_ms.store(now.uptime_ms(), Ordering::Relaxed);
     }
 
     /// Whether any request has asked for a key.
@@ -135,7 +152,7 @@ impl Queue {
     /// Ends the wait for the oldest batch that has been taken.
     pub fn answer(&self, wanted: Wanted) {
         let mut state = lock(&self.state);
-        state.deadlines_ms.pop_front();
+        state.begun_at_ms.pop_front();
         (self.answered).fetch_max(wanted.number + 1, Ordering::Release);
         let waker = |&thread: &usize| state.wakers.get(thread)?.clone();
         let wakers = Vec::from_iter(wanted.loops.iter().filter_map(waker));
@@ -150,5 +167,40 @@ impl Queue {
         self.answered.store(u64::MAX, Ordering::Release);
         self.has_work.notify_all();
         state.wakers.drain(..).flatten().for_each(Waker::wake);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(uptime_ms: u64) -> Now {
+        Now::new(uptime_ms, 0)
+    }
+
+    fn ask(queue: &Queue, uptime_ms: u64) -> Option<Ticket> {
+        queue.ask(vec![KeyBytes::from_iter(*b"k")], 0, at(uptime_ms))
+    }
+
+    #[test]
+    fn nobody_waits_for_a_silent_source_after_the_timeout_until_it_answers() {
+        let queue = Queue::new(Some(Duration::from_millis(100)));
+        let ticket = ask(&queue, 1000).unwrap();
+        let wanted = queue.take(Duration::ZERO).unwrap();
+        assert!(!queue.is_overdue(ticket, at(1099)) && queue.is_overdue(ticket, at(1100)));
+        assert!(ask(&queue, 1100).is_none());
+        queue.answer(wanted);
+        let next = ask(&queue, 1200).unwrap();
+        assert!(queue.is_answered(ticket) && !queue.is_answered(next));
+    }
+
+    #[test]
+    fn a_source_that_keeps_answering_is_waited_for_longer_but_not_for_ever() {
+        let queue = Queue::new(Some(Duration::from_millis(100)));
+        let ticket = ask(&queue, 1000).unwrap();
+        queue.note_progress(at(1250));
+        assert!(!queue.is_overdue(ticket, at(1349)) && queue.is_overdue(ticket, at(1350)));
+        queue.note_progress(at(1499));
+        assert!(!queue.is_overdue(ticket, at(1499)) && queue.is_overdue(ticket, at(1500)));
     }
 }

@@ -20,7 +20,7 @@ use crate::sync::{NO_PANIC, Wakeup};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Supply {
     /// The source keeps its items, and could send any of them again. So clients' writes are recorded,
-    /// for up to `max_writes` keys, and a request waits for at most `timeout`.
+    /// for up to `max_writes` keys, and requests go ahead once the source has been silent for `timeout`.
     Copied {
         max_writes: usize,
         timeout: Duration,
@@ -129,6 +129,11 @@ impl Fill {
     /// Whether the source has brought whatever it has for the ticket's keys.
     pub fn is_answered(&self, ticket: Ticket) -> bool {
         self.queue.is_answered(ticket)
+    }
+
+    /// Whether the ticket's request has waited for as long as it may.
+    pub fn is_overdue(&self, ticket: Ticket, now: Now) -> bool {
+        self.queue.is_overdue(ticket, now)
     }
 
     /// Runs a client's write of the key while no item for the key can arrive. If `has_run` says that

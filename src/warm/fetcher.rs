@@ -126,7 +126,8 @@ impl<'scope, 'env> Fetcher<'scope, 'env> {
 
     /// Asks every source for the keys, and merges the replies, which all come in the keys' order.
     fn fetch(&mut self, keys: &[KeyBytes]) {
-        let (fill, asked) = (self.arrivals.intake.fill(), self.arrivals.intake.now());
+        let intake = self.arrivals.intake;
+        let asked = intake.now();
         for peer in &mut self.peers {
             peer.attempt(|link| link.ask(keys));
         }
@@ -134,8 +135,9 @@ impl<'scope, 'env> Fetcher<'scope, 'env> {
         while let Some(index) = (self.peers.iter()).filter_map(Peer::index).min() {
             if let Some((header, value)) = self.agreed_item(index) {
                 let is_taken = (self.arrivals).offer((&keys[index], value), header, asked, None);
-                fill.count(Count::Fetched, is_taken.into());
+                intake.fill().count(Count::Fetched, is_taken.into());
             }
+            intake.note_progress();
             for peer in &mut self.peers {
                 if peer.index() == Some(index) {
                     peer.read_item(keys);
@@ -144,6 +146,7 @@ impl<'scope, 'env> Fetcher<'scope, 'env> {
         }
         for peer in self.peers.iter_mut().filter(|peer| peer.link.is_some()) {
             peer.retry = Duration::ZERO;
+            intake.note_progress();
         }
     }
 

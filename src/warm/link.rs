@@ -195,9 +195,11 @@ impl Link {
             Walk::HashTable => b"lru_crawler metadump hash\r\n",
             Walk::Lists => b"lru_crawler metadump all\r\n",
         })?;
+        // Only newer releases of memcached send this line, and a refusal can still follow it.
+        if self.line == b"OK" {
+            self.read_line()?;
+        }
         Ok(match &self.line[..] {
-            b"OK" => Dump::Begun,
-            // Older releases of memcached send no `OK` first.
             line if line == b"END" || line.starts_with(b"key=") => {
                 self.has_unread_line = true;
                 Dump::Begun

@@ -111,7 +111,7 @@ impl Source {
         self.failure_report.call_once(|| level = log::Level::Warn);
         log::log!(
             level,
-            "cannot warm from {self}: {error:#}. Its keys are misses until it answers"
+            "cannot warm from {self}: {error:#}. Trying again; meanwhile keys that cannot be fetched are misses"
         );
     }
 }

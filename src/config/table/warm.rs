@@ -101,7 +101,7 @@ pub(super) fn settings() -> Vec<Setting> {
         long("warm-time", "How long keys are still fetched from the sources while no copy makes progress")
             .integer("SECONDS", 1..=u32::MAX, |to, seconds| to.config.warm.time = Duration::from_secs(seconds.into()))
             .shows("warm_time", |c| c.warm.time.as_secs()),
-        long("warm-timeout", "How long a request waits for a source before its key counts as a miss")
+        long("warm-timeout", "How long a request waits for a silent source before its key counts as a miss. For a source that keeps answering other keys, it waits up to five times as long")
             .integer("MILLISECONDS", 1..=60_000_u64, |to, ms| to.config.warm.timeout = Duration::from_millis(ms))
             .shows("warm_timeout", |c| c.warm.timeout.as_millis() as u64),
         long("warm-max-writes", "Warming ends once clients have written or deleted more keys than this. Each takes 10 to 21 bytes beside `-m`")

@@ -97,6 +97,30 @@ fn a_request_waits_for_its_own_key_alone_and_loses_to_a_write_that_overtakes_it(
 }
 
 #[test]
+fn a_delete_that_waits_is_carried_out_though_its_client_has_gone() {
+    let (mock, lock) = holding("mg", usual);
+    on_both_drivers(&[mock.flag(), NO_COPY, PATIENT], |server| {
+        let (held, fetches) = (lock.write().unwrap(), mock.count("mg"));
+        let (mut closing, mut crashing) = (server.connect(), server.connect());
+        closing.send("delete a noreply\r\n");
+        wait_until("the fetch has begun", || mock.count("mg") > fetches);
+        crashing.send("mn\r\ndelete b noreply\r\n");
+        assert_eq!(crashing.line(), "MN");
+        drop(closing);
+        crashing.reset();
+        let mut client = server.connect();
+        // By the end of two round trips, the server has most likely noticed that the clients are gone.
+        assert_eq!(
+            client.stat("warming_writes") + client.stat("delete_hits"),
+            0
+        );
+        drop(held);
+        client.wait_for_stat("delete_hits", |hits| hits == 2);
+        assert_eq!(client.ask("get a b"), "END");
+    });
+}
+
+#[test]
 fn a_flush_ends_the_wait_and_drops_the_item_on_its_way() {
     let (mock, lock) = holding("mg", usual);
     let server = Server::start(&[mock.flag(), PATIENT]);
@@ -137,6 +161,15 @@ fn a_busy_source_is_copied_once_it_is_free() {
     await_end(&mut client);
     assert_eq!(client.get("k").unwrap(), b"old");
     assert_one_warning(&server, "busy with another dump");
+}
+
+#[test]
+fn a_source_whose_hash_table_is_growing_counts_as_busy() {
+    let mock = Mock::start(|line| match line.starts_with("lru_crawler") {
+        true => "OK|ERROR locked try again later|".into(),
+        false => usual(line),
+    });
+    assert_one_warning(&Server::start(&[mock.flag(), PATIENT]), "it is busy");
 }
 
 #[test]

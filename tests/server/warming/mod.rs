@@ -238,6 +238,21 @@ fn at_the_bound_on_written_keys_warming_ends() {
 }
 
 #[test]
+fn at_the_bound_on_flushed_prefixes_warming_ends() {
+    let source = source_with(10, 24);
+    let server = Server::start(&[&from(&source), NO_COPY, PATIENT, "-m4"]);
+    let mut client = server.connect();
+    (0..1024).for_each(|number| assert_eq!(client.ask(&format!("flush_prefix {number}:")), "OK"));
+    play(
+        &mut client,
+        "mg k0 s => HD s24
+         flush_prefix k1 => OK
+         get k1 => END",
+    );
+    assert_eq!(client.stat("warming"), 0);
+}
+
+#[test]
 fn several_sources_are_asked_and_not_copied_and_a_key_that_they_disagree_on_is_a_miss() {
     let sources = [(); 3].map(|()| source_with(0, 0));
     for (number, source) in sources.iter().enumerate() {
