@@ -150,6 +150,8 @@ impl Connection {
             _ if self.input_ended => 0,
             Wait::Input(_) => return true,
             Wait::Memory(_) | Wait::Closed => 0,
+            // It reads on only for a client that takes no reply until it has written everything.
+            Wait::Successor if self.unsent_len() == 0 => 0,
             _ if budget.is_tight() || !self.session.is_logged_in() => 0,
             Wait::Output | Wait::Successor if budget.is_ample() => FAR_READ_AHEAD_BYTES,
             Wait::Output | Wait::Turn | Wait::Disk | Wait::Source | Wait::Job | Wait::Successor => {

@@ -13,6 +13,7 @@ mod packet;
 mod pipeline;
 mod simulation;
 mod stats;
+mod suspend;
 mod text;
 mod tracing;
 mod transfers;
