@@ -131,14 +131,19 @@ impl<'a> Receiver<'a> {
 
 /// The journal and the replicas have these items already, so the store does not report them.
 fn store_records(intake: Intake, records: &[u8]) -> Result<()> {
-    let (copier, now) = (intake.store().copier().unobserved(), intake.now());
-    let mut count = 0;
-    for record in Records(records) {
-        let (item, stub) = match record {
-            Ok(Record::Item(item)) => (item, None),
-            Ok(Record::Stub(item, stub)) => (item, Some(stub)),
-            _ => bail!("the old process has sent a record that is no item"),
-        };
+    let (store, now) = (intake.store(), intake.now());
+    let read = |record| match record {
+        Ok(Record::Item(item)) => Ok((item, None)),
+        Ok(Record::Stub(item, stub)) => Ok((item, Some(stub))),
+        _ => bail!("the old process has sent a record that is no item"),
+    };
+    let items = Records(records).map(read).collect::<Result<Vec<_>>>()?;
+    // The cache misses of a whole batch overlap.
+    for (item, _) in &items {
+        store.probe(store.key(item.key)).load_bucket();
+    }
+    let (copier, mut count) = (store.copier().unobserved(), 0);
+    for (item, stub) in items {
         let (attributes, state) = item.description(item.deadline.expiry(now));
         let is_taken = intake.offer_with(item.key, attributes, |key, attributes, now| match stub {
             None => copier.restore(key, (attributes, state), item.value, now),

@@ -211,6 +211,10 @@ impl Page {
     /// Gives the memory behind the page back to the system. Its contents are lost.
     pub fn release(&mut self) {
         let start = self.start.as_ptr().cast();
+        // The kernel keeps a huge page of which only a half is unmapped, until memory runs short. This
+        // advice has it split the huge page first, so that the half is free at once.
+        // SAFETY: the range is ours, and this advice changes no contents.
+        unsafe { libc::madvise(start, self.len, libc::MADV_COLD) };
         // Memory locked by `-k` takes only the second advice, which needs Linux 5.18.
         for advice in [libc::MADV_DONTNEED, libc::MADV_DONTNEED_LOCKED] {
             // SAFETY: `&mut self` proves that nothing borrows these bytes, and they stay mapped.
