@@ -83,9 +83,14 @@ fn during_a_save_the_cache_is_closed_and_the_probes_answer() {
     let (store, mut server, mut stop) = (&service.store, Some(server), None);
     let read = store.fetch(store.key(b"k"), &Fetch::default(), now, |_| {
         stop = server.take().map(|it| std::thread::spawn(|| it.stop()));
+        // The other thread closes the port before it begins the save, which cannot end meanwhile.
+        let is_closed = |_| {
+            std::thread::sleep(std::time::Duration::from_millis(10));
+            TcpStream::connect(cache).is_err()
+        };
+        assert!((0..500).any(is_closed));
         assert!(probe("/readyz").starts_with("HTTP/1.1 503"));
         assert!(probe("/healthz").starts_with("HTTP/1.1 200"));
-        assert!(TcpStream::connect(cache).is_err());
     });
     assert!(read.is_ok());
     stop.unwrap().join().unwrap().unwrap();
