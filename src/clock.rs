@@ -4,14 +4,11 @@ use std::time::{Duration, Instant, SystemTime};
 
 /// An expiry above this many seconds is a Unix time.
 const MAX_RELATIVE_SECONDS: i64 = 30 * 24 * 60 * 60;
-/// An expiry that is no further off than this is kept to the step, and any other to the tick.
-const MAX_EXACT_MS: u64 = 24 * 60 * 60 * 1000;
 
-const STEPS_PER_TICK: u64 = 1 << Expiry::FRACTION_BITS;
-/// For the first 2^30 ticks (4.3 years) of uptime a step is a millisecond, and so a tick 128 ms.
-const FINE_SPAN_MS: u64 = STEPS_PER_TICK << 30;
-/// A tick after that, which stretches the other 2^30 over 34 years.
-const COARSE_TICK_MS: u64 = 1000;
+/// An expiry counts steps of uptime. For this long (4.3 years) a step is a millisecond.
+const FINE_SPAN_MS: u64 = 1 << 37;
+/// After that a second has so many steps, which stretches as many steps again over 34 years.
+const COARSE_STEPS_PER_SECOND: u64 = 128;
 
 /// The uptime's milliseconds begin so much before the wall clock's, which is more than the jitter of
 /// reading the two one after the other.
@@ -55,8 +52,8 @@ pub struct Now {
     unix_ms: u64,
     /// The latest expiry that has passed.
     passed: Expiry,
-    /// The greatest [`Expiry::word`] of the current tick.
-    last_word: u32,
+    /// The [`Expiry::high_bits`] of `passed`.
+    passed_high_bits: u32,
 }
 
 impl Now {
@@ -68,7 +65,7 @@ impl Now {
             uptime_seconds: (uptime_ms / 1000) as u32,
             unix_ms,
             passed,
-            last_word: passed.word() | 1,
+            passed_high_bits: passed.high_bits(),
         }
     }
 
@@ -106,26 +103,25 @@ impl Now {
 fn step_at(uptime_ms: u64) -> u64 {
     match uptime_ms.checked_sub(FINE_SPAN_MS) {
         None => uptime_ms,
-        Some(beyond_ms) => FINE_SPAN_MS + beyond_ms.saturating_mul(STEPS_PER_TICK) / COARSE_TICK_MS,
+        Some(beyond_ms) => FINE_SPAN_MS + beyond_ms.saturating_mul(COARSE_STEPS_PER_SECOND) / 1000,
     }
 }
 
 /// The moment on the monotonic clock at which an item lapses. Later moments compare greater.
 ///
-/// It counts steps of uptime, 128 to a tick, and is always rounded down, so nothing lapses late. An
-/// item's header keeps the tick in a word of its own. Only an expiry within a day can have a fraction
-/// of a tick as well, and such an item has bits to spare for it.
+/// It counts steps of uptime in 38 bits, and is always rounded down, so nothing lapses late. An item's
+/// header keeps the high 32 bits in a word of their own, since those nearly always decide.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Expiry(u64);
 
 impl Expiry {
-    /// The width of [`Self::fraction`].
-    pub const FRACTION_BITS: u32 = 7;
+    /// The width of [`Self::low_bits`].
+    pub const LOW_BITS: u32 = 6;
     /// Before every reading of the clock.
     pub const PASSED: Self = Self(0);
     /// After every reading of the clock.
-    pub const NEVER: Self = Self((u32::MAX as u64 >> 1) * STEPS_PER_TICK);
-    const LATEST: Self = Self(Self::NEVER.0 - STEPS_PER_TICK);
+    pub const NEVER: Self = Self((u32::MAX as u64) << Self::LOW_BITS);
+    const LATEST: Self = Self(Self::NEVER.0 - COARSE_STEPS_PER_SECOND);
 
     /// Reads a client's expiry: 0 for never, seconds from now, a Unix time, or negative for the past.
     #[inline]
@@ -148,11 +144,7 @@ impl Expiry {
 
     #[inline]
     fn after(ahead_ms: u64, now: Now) -> Self {
-        let step = step_at(now.uptime_ms.saturating_add(ahead_ms)).min(Self::LATEST.0);
-        match ahead_ms {
-            ..=MAX_EXACT_MS => Self(step),
-            _ => Self(step - step % STEPS_PER_TICK),
-        }
+        Self(step_at(now.uptime_ms.saturating_add(ahead_ms)).min(Self::LATEST.0))
     }
 
     /// The first moment that has not passed.
@@ -164,7 +156,7 @@ impl Expiry {
     fn uptime_ms(self) -> u64 {
         match self.0.checked_sub(FINE_SPAN_MS) {
             None => self.0,
-            Some(beyond) => FINE_SPAN_MS + (beyond * COARSE_TICK_MS).div_ceil(STEPS_PER_TICK),
+            Some(beyond) => FINE_SPAN_MS + (beyond * 1000).div_ceil(COARSE_STEPS_PER_SECOND),
         }
     }
 
@@ -181,13 +173,10 @@ impl Expiry {
     }
 
     /// The Unix time in seconds, or `None` for never. One that a client has given comes back as it
-    /// was, however far it has been rounded down.
+    /// was, although it has been rounded down and the wall clock may have drifted a little.
     pub fn unix_seconds(self, now: Now) -> Option<u64> {
-        let rounding_ms = match self.0 {
-            ..FINE_SPAN_MS => STEPS_PER_TICK,
-            _ => COARSE_TICK_MS - 1,
-        };
-        Some((self.unix_ms(now)? + rounding_ms) / 1000)
+        const SLACK_MS: u64 = 128;
+        Some((self.unix_ms(now)? + SLACK_MS) / 1000)
     }
 
     /// The Unix time at which it passes, or `None` for never.
@@ -197,39 +186,28 @@ impl Expiry {
         (self != Self::NEVER).then_some(unix_ms)
     }
 
-    /// The tick, and in the lowest bit whether there is a [`Self::fraction`].
+    /// All but the last [`Self::LOW_BITS`] bits.
     #[inline(always)]
-    pub fn word(self) -> u32 {
-        ((self.0 / STEPS_PER_TICK) as u32) << 1 | u32::from(self.fraction() != 0)
+    pub fn high_bits(self) -> u32 {
+        (self.0 >> Self::LOW_BITS) as u32
     }
 
-    /// The steps beyond the tick.
+    /// The last [`Self::LOW_BITS`] bits.
     #[inline(always)]
-    pub fn fraction(self) -> u64 {
-        self.0 % STEPS_PER_TICK
+    pub fn low_bits(self) -> u32 {
+        self.0 as u32 % (1 << Self::LOW_BITS)
     }
 
-    /// Whether the expiry with this [`Self::word`] has a fraction.
+    /// Whether the [`Self::high_bits`] of an expiry alone show that it has not passed.
     #[inline(always)]
-    pub fn has_fraction(word: u32) -> bool {
-        word & 1 != 0
+    pub fn is_surely_ahead(high_bits: u32, now: Now) -> bool {
+        high_bits > now.passed_high_bits
     }
 
-    /// Whether the [`Self::word`] alone shows that its expiry has not passed.
+    /// Joins the two parts.
     #[inline(always)]
-    pub fn is_in_later_tick(word: u32, now: Now) -> bool {
-        word > now.last_word
-    }
-
-    /// Joins the two parts. `fraction` is ignored unless the word says that there is one.
-    #[inline(always)]
-    pub fn from_parts(word: u32, fraction: u64) -> Self {
-        let fraction = if Self::has_fraction(word) {
-            fraction
-        } else {
-            0
-        };
-        Self(u64::from(word >> 1) * STEPS_PER_TICK + fraction)
+    pub fn from_parts(high_bits: u32, low_bits: u32) -> Self {
+        Self(u64::from(high_bits) << Self::LOW_BITS | u64::from(low_bits))
     }
 
     /// For keeping it in an atomic.
@@ -255,7 +233,7 @@ mod tests {
         Now::new(uptime_ms, UNIX_MS + uptime_ms)
     }
 
-    const YEAR_MS: u64 = 365 * MAX_EXACT_MS;
+    const YEAR_MS: u64 = 365 * 86_400_000;
 
     /// Checks that the time passes by its end, and no more than `early_ms` before.
     fn assert_passes(start_ms: u64, seconds: u64, early_ms: u64) {
@@ -270,8 +248,11 @@ mod tests {
             "{seconds} s from {start_ms}"
         );
         assert_eq!(expiry.remaining_seconds(now), Some(seconds));
-        assert_eq!(Expiry::from_parts(expiry.word(), expiry.fraction()), expiry);
-        assert!(!Expiry::is_in_later_tick(expiry.word(), at(due_ms)));
+        assert_eq!(
+            Expiry::from_parts(expiry.high_bits(), expiry.low_bits()),
+            expiry
+        );
+        assert!(!Expiry::is_surely_ahead(expiry.high_bits(), at(due_ms)));
     }
 
     #[test]
@@ -284,11 +265,11 @@ mod tests {
     }
 
     #[test]
-    fn a_longer_time_is_never_late_and_under_a_second_early() {
+    fn a_longer_time_is_as_exact_unless_it_ends_after_years_of_uptime() {
         for start_ms in 0..1100 {
-            assert_passes(start_ms, 86_401, 127);
-            assert_passes(start_ms, 30 * 86_400, 127);
-            assert_passes(start_ms, 30 * YEAR_MS / 1000, 999);
+            assert_passes(start_ms, 86_401, 0);
+            assert_passes(start_ms, 30 * 86_400, 0);
+            assert_passes(start_ms, 30 * YEAR_MS / 1000, 7);
         }
     }
 

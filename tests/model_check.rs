@@ -167,3 +167,44 @@ fn a_flush_reaches_a_reader_of_any_tag() {
 fn without_the_validation_a_value_is_torn() {
     check(Validation::LeftOut, &[overwrite], &[Some(OLD), Some(NEW)]);
 }
+
+/// A reader takes the mark of the key's chunk and writes it back as read, while upkeep moves the page's
+/// marks to another array and gives the old one to another page. Here the chunks stand for the arrays.
+fn check_marks(validation: Validation) {
+    const READ: u32 = OLD + 1;
+    let mut model = loom::model::Builder::new();
+    model.max_branches = 10_000;
+    model.check(move || {
+        let shard = Arc::new(Shard::new());
+        let mover = Arc::clone(&shard);
+        let mover = thread::spawn(move || {
+            mover.command(|changes| {
+                changes.begin_all(&mover.versions);
+                mover.chunks[1][0].store(mover.chunks[0][0].load(Relaxed), Relaxed);
+                mover.entry.store(1, Relaxed);
+                mover.chunks[0][0].store(FOREIGN, Relaxed);
+            });
+        });
+        let version = shard.versions.read(TAG);
+        let cell = &shard.chunks[shard.entry.load(Relaxed) as usize][0];
+        let mark = cell.load(Relaxed);
+        if validation == Validation::LeftOut || shard.versions.validate(TAG, version) {
+            assert_eq!(mark, OLD, "a wrong mark");
+            cell.store(READ, Relaxed);
+        }
+        mover.join().unwrap();
+        // The hit may have come too late to count, but the key never has another's mark.
+        assert!([OLD, READ].contains(&shard.chunks[1][0].load(Relaxed)));
+    });
+}
+
+#[test]
+fn a_reader_gets_its_own_mark_while_the_marks_move() {
+    check_marks(Validation::Made);
+}
+
+#[test]
+#[should_panic = "a wrong mark"]
+fn without_the_validation_a_reader_gets_another_pages_mark() {
+    check_marks(Validation::LeftOut);
+}

@@ -5,7 +5,7 @@ const VALUE: [u8; 100] = [b'v'; 100];
 /// What the store holds when the requests run.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Keys {
-    /// Stored, and read often enough that another read leaves no new mark on them.
+    /// Stored, and read in this tick, so that another read leaves no new mark on them.
     Marked,
     /// Stored, and not read in this second, so that every read marks its item.
     Unmarked,

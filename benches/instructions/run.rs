@@ -15,8 +15,6 @@ const FULL_MEGABYTES: u64 = 16;
 const FULL_KEYS: usize = 120_000;
 /// With so many items the smallest index is three quarters full.
 const STORED_KEYS: usize = 30_000;
-/// An item banks three hits, and each of them is a mark.
-const READS_TO_MARK: usize = 3;
 
 pub fn run(case: &Case) {
     let mut setup = Setup::default();
@@ -35,7 +33,7 @@ pub fn run(case: &Case) {
     let stored_keys: Vec<Key> = (0..stored).map(cases::key).collect();
     prepare(&mut rig, cases::text_sets, &stored_keys);
     if case.keys != Keys::Evicting {
-        (0..READS_TO_MARK).for_each(|_| prepare(&mut rig, cases::text_gets, &stored_keys));
+        prepare(&mut rig, cases::text_gets, &stored_keys);
     }
     rig.advance(1000);
     if case.keys == Keys::Marked {

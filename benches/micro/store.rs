@@ -63,10 +63,9 @@ impl Load {
         for _ in 0..KEYS_PER_ROUND / BATCH {
             let names: [_; BATCH] = std::array::from_fn(|_| key_bytes(random.u64(..self.keys)));
             let writes: [_; BATCH] = std::array::from_fn(|_| random.u32(..100) < self.sets_percent);
-            let mut reader = store.reader(now);
+            let reader = store.reader(now);
             let mut serve = |probe: &_, write| {
                 if write {
-                    reader.set_marks();
                     store
                         .put_probed(probe, &put(), now)
                         .expect("a set never fails");
@@ -103,7 +102,6 @@ impl Load {
                     serve(&probe, write);
                 }
             }
-            reader.set_marks();
             out.clear();
         }
         nanos_each(started.elapsed(), KEYS_PER_ROUND)

@@ -22,7 +22,7 @@ pub fn is_loaded(loads: Option<&Loads>, stub: Stub) -> bool {
 }
 
 /// Fills the gap that a reply has left at `at` for a value that [`is_loaded`].
-pub fn deliver(cx: &mut Context, key: Key, FoundStub { stub, was_read }: FoundStub, at: usize) {
+pub fn deliver(cx: &mut Context, key: Key, stub: Stub, was_read: bool, at: usize) {
     let loads = cx.loads.as_mut().expect("the value is loaded");
     let Some(Arrival::Value(value)) = loads.get(stub) else {
         unreachable!("the value is loaded");
@@ -49,8 +49,17 @@ pub fn deliver(cx: &mut Context, key: Key, FoundStub { stub, was_read }: FoundSt
 /// arrived puts it back in memory.
 #[cold]
 pub fn recall(cx: &mut Context, key: Key) -> Outcome {
+    match cx.service.store.stubs().find(key, cx.now) {
+        Some(FoundStub { stub, .. }) => recall_stub(cx, key, stub),
+        None => Outcome::Retry,
+    }
+}
+
+/// The same for a request that has just seen the key's stub.
+#[cold]
+pub fn recall_stub(cx: &mut Context, key: Key, stub: Stub) -> Outcome {
     let (stubs, now) = (cx.service.store.stubs(), cx.now);
-    let (Some(FoundStub { stub, .. }), Some(loads)) = (stubs.find(key, now), &mut cx.loads) else {
+    let Some(loads) = &mut cx.loads else {
         return Outcome::Retry;
     };
     let (loss, event) = match loads.get(stub) {

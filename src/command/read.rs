@@ -11,7 +11,8 @@ use crate::protocol::{
 };
 use crate::stats::{ClassCounter, Counter};
 use crate::store::{
-    Answer, ClassId, Fetch, FoundStub, Hit, Key, Lease, LeaseRequest, Miss, Probe, Queue, Reader,
+    Answer, ClassId, Delivery, Fetch, Hit, Key, Lease, LeaseRequest, Miss, Probe, Queue, Reader,
+    Unserved,
 };
 
 /// What the plain reads of a batch have in common.
@@ -74,7 +75,7 @@ impl<F: ReplyFormat> Answer for PlainRead<'_, F> {
 #[inline(always)]
 pub fn get_run<'a>(
     cx: &mut Context,
-    reader: &mut Reader<'a>,
+    reader: &Reader<'a>,
     steps: &[Step<'a>],
     input: &[u8],
 ) -> (usize, Outcome) {
@@ -93,7 +94,7 @@ pub fn get_run<'a>(
 #[inline(never)]
 fn serve<'a, F: ReplyFormat>(
     cx: &mut Context,
-    reader: &mut Reader<'a>,
+    reader: &Reader<'a>,
     steps: &[Step<'a>],
     run: &Run,
 ) -> (usize, Outcome) {
@@ -107,7 +108,7 @@ fn serve<'a, F: ReplyFormat>(
         let read = PlainRead { step, run, format };
         match reader.read(&step.probe, cx.out, read) {
             Ok(found) => cx.counters.add_hit(found.class, found.queue),
-            Err(miss) => match get_missed(cx, miss, read) {
+            Err(unserved) => match get_unserved(cx, unserved, read) {
                 Outcome::Done => {}
                 outcome => return (later.len() + usize::from(!outcome.has_run()), outcome),
             },
@@ -120,9 +121,16 @@ fn serve<'a, F: ReplyFormat>(
 }
 
 #[inline(never)]
-fn get_missed<F: ReplyFormat>(cx: &mut Context, miss: Miss, read: PlainRead<F>) -> Outcome {
+fn get_unserved<F: ReplyFormat>(
+    cx: &mut Context,
+    unserved: Unserved,
+    read: PlainRead<F>,
+) -> Outcome {
     let (key, reply) = (read.step.probe.key(), read.format().reply(read));
-    missed(cx, miss, Counter::get_misses, key, &reply)
+    match unserved {
+        Unserved::Absent => missed(cx, Counter::get_misses, key, &reply),
+        Unserved::NeedsLock => get_locked(cx, key, &reply),
+    }
 }
 
 #[cold]
@@ -161,8 +169,7 @@ struct Seen {
     class: ClassId,
     queue: Queue,
     value_len: usize,
-    /// Its stub, and the gap that the reply has for the value.
-    on_flash: Option<(FoundStub, usize)>,
+    was_read: bool,
 }
 
 /// A read that may change its item.
@@ -173,45 +180,43 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Outcom
     } else {
         Counter::get_misses
     };
-    let (start, mut changed, mut seen) = (cx.out.len(), fetch.touch.is_some(), None);
-    let is_loaded = |stub| flash::is_loaded(cx.loads.as_ref(), stub);
-    let outcome = store.fetch_loaded(key, fetch, now, is_loaded, |fetched| {
+    let (mut changed, mut seen) = (fetch.touch.is_some(), None);
+    let can_answer =
+        |stub, cas| !reply.sends_value(cas) || flash::is_loaded(cx.loads.as_ref(), stub);
+    let outcome = store.fetch_loaded(key, fetch, now, can_answer, |fetched| {
         changed |= fetched.vivified || fetched.lease == Lease::Granted;
         reply.fetched(cx.out, &fetched, now);
         let item = fetched.item;
         seen = (!fetched.vivified).then(|| Seen {
             class: item.class(),
-            queue: item.queue(),
+            queue: item.queue(now),
             value_len: item.value_len(),
-            on_flash: item
-                .stub()
-                .map(|stub| FoundStub {
-                    stub,
-                    was_read: item.fetched(),
-                })
-                .zip(fetched.hit.gap()),
+            was_read: item.fetched(),
         });
     });
-    if let Err(Miss::OnFlash) = outcome {
-        cx.out.truncate(start);
-        return flash::recall(cx, key);
-    }
+    let status = match outcome {
+        Err(Miss::OnFlash(stub)) => return flash::recall_stub(cx, key, stub),
+        Err(Miss::Refused(error)) => return cx.refuse(error, reply),
+        Ok(_) if seen.is_some() => "found",
+        Ok(_) | Err(Miss::Absent) => "not_found",
+        Err(Miss::Expired) => {
+            counters.add(Counter::get_expired, 1);
+            "expired"
+        }
+    };
     // A `touch` is no read.
     if cx.is_traced && !matches!(reply, Reply::Line { .. }) {
-        let found = seen.as_ref().map(|it| (it.class, it.value_len));
-        match outcome {
-            Ok(_) if found.is_some() => trace::get(cx, key, "found", found),
-            Ok(_) | Err(Miss::Absent) => trace::get(cx, key, "not_found", None),
-            Err(Miss::Expired) => trace::get(cx, key, "expired", None),
-            Err(Miss::Large | Miss::OnFlash | Miss::NeedsLease | Miss::Refused(_)) => {}
-        }
+        trace::get(
+            cx,
+            key,
+            status,
+            seen.as_ref().map(|it| (it.class, it.value_len)),
+        );
     }
-    cx.wrote |= changed && !matches!(outcome, Err(Miss::Refused(_)));
-    match outcome {
-        Ok(None) => {}
-        Ok(Some(splice)) => cx.splice(splice.into()),
-        Err(miss) => return missed(cx, miss, misses, key, reply),
-    }
+    cx.wrote |= changed;
+    let Ok(delivery) = outcome else {
+        return missed(cx, misses, key, reply);
+    };
     match &seen {
         None => counters.add(misses, 1),
         Some(it) if fetch.touch.is_some() => {
@@ -219,20 +224,18 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Outcom
         }
         Some(it) => counters.add_hit(it.class, it.queue),
     }
-    if let Some((stub, at)) = seen.and_then(|it| it.on_flash) {
-        flash::deliver(cx, key, stub, at);
+    match delivery {
+        Delivery::Inline => {}
+        Delivery::Pinned(splice) => cx.splice(splice.into()),
+        Delivery::OnFlash { stub, at } => {
+            flash::deliver(cx, key, stub, seen.is_some_and(|it| it.was_read), at)
+        }
     }
     Outcome::Done
 }
 
 #[inline(always)]
-fn missed(cx: &mut Context, miss: Miss, counter: Counter, key: Key, reply: &Reply) -> Outcome {
-    match miss {
-        Miss::Absent => {}
-        Miss::Expired => cx.counters.add(Counter::get_expired, 1),
-        Miss::Refused(error) => return cx.refuse(error, reply),
-        Miss::NeedsLease | Miss::Large | Miss::OnFlash => return get_locked(cx, key, reply),
-    }
+fn missed(cx: &mut Context, counter: Counter, key: Key, reply: &Reply) -> Outcome {
     cx.counters.add(counter, 1);
     reply.missed(cx.out, key.bytes());
     Outcome::Done

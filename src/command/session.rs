@@ -249,7 +249,7 @@ impl Session {
             return (0, Some(Wait::Output));
         }
         let store = &cx.service.store;
-        let (mut batch, mut reader) = (Batch::new(store, self.requests_left), store.reader(cx.now));
+        let (mut batch, reader) = (Batch::new(store, self.requests_left), store.reader(cx.now));
         let rest = batch.cut(self.parser, input, cx.now);
         let (mut ran, mut outcome) = (0, Outcome::Done);
         while ran < batch.steps.len()
@@ -258,15 +258,13 @@ impl Session {
         {
             let Work::Request(number) = batch.steps[ran].work else {
                 let served;
-                (served, outcome) = read::get_run(cx, &mut reader, &batch.steps[ran..], input);
+                (served, outcome) = read::get_run(cx, &reader, &batch.steps[ran..], input);
                 ran += served;
                 continue;
             };
-            reader.set_marks();
             outcome = self.run_request(cx, &batch, (ran, number));
             ran += usize::from(outcome.has_run());
         }
-        reader.set_marks();
         self.end_batch(cx, (&batch, rest), (ran, outcome), input)
     }
 
@@ -284,7 +282,7 @@ impl Session {
             return (0, None);
         };
         let store = &cx.service.store;
-        let (mut batch, mut reader) = (Batch::new(store, self.requests_left), store.reader(cx.now));
+        let (mut batch, reader) = (Batch::new(store, self.requests_left), store.reader(cx.now));
         let rest = batch.cut(self.parser, input, cx.now);
         let (mut ran, mut outcome) = (0, Outcome::Done);
         while ran < batch.steps.len() && outcome == Outcome::Done && cx.out.len() < cx.output_limit
@@ -294,18 +292,12 @@ impl Session {
             let access = accesses.next().flatten();
             outcome = gate.pass(cx, access, accesses.flatten(), |cx| {
                 match batch.steps[ran].work {
-                    Work::Read(_) => {
-                        read::get_run(cx, &mut reader, &batch.steps[ran..=ran], input).1
-                    }
-                    Work::Request(number) => {
-                        reader.set_marks();
-                        self.run_request(cx, &batch, (ran, number))
-                    }
+                    Work::Read(_) => read::get_run(cx, &reader, &batch.steps[ran..=ran], input).1,
+                    Work::Request(number) => self.run_request(cx, &batch, (ran, number)),
                 }
             });
             ran += usize::from(outcome.has_run());
         }
-        reader.set_marks();
         self.gate = Some(gate);
         self.end_batch(cx, (&batch, rest), (ran, outcome), input)
     }

@@ -2,7 +2,9 @@
 //!
 //! A segment that no stub points to is freed as it is. When that is not enough, the one with the
 //! least live data is compacted: its live records are written again. If even that one is too full to
-//! be worth it, the file is full, and the values of the oldest segment are evicted.
+//! be worth it, the file is full, and the oldest segment is *thinned*: its values are evicted, but for
+//! those that rank well above the rest of the log. Compaction then carries those forward like any other
+//! live records. A segment that is mostly such values stays where it is, which costs no write.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -17,7 +19,7 @@ use super::segments::Segment;
 use crate::clock::Now;
 use crate::config::FlashPolicy;
 use crate::store::{
-    FoundStub, Key, Loss, Progress, Relocation, ScanCursor, Store, Stub, TierState,
+    FoundStub, Key, Loss, Progress, Rank, Relocation, ScanCursor, Store, Stub, TierState,
 };
 
 /// Extra free segments, so that starting a new one does not make writers wait.
@@ -28,13 +30,19 @@ const FREE_DIVISOR: usize = 100;
 const MAX_LIVE_RATIO: f64 = 0.9;
 /// A disk that is behind has time to compact only a segment that is mostly dead.
 const OVERLOADED_LIVE_RATIO: f64 = 0.5;
+/// Thinning keeps a value that ranks so many times higher than the lowest quarter of the log.
+const KEPT_RANK_FACTOR: f64 = 2.0;
+const LOW_RANKED_SHARE: f64 = 0.25;
+/// A thinned segment that cannot be compacted stays if this share of it is still live.
+const MIN_STAYING_RATIO: f64 = 0.5;
 const JOURNAL_PAUSE: Duration = Duration::from_millis(1);
 
 /// What becomes of the live values of a segment.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq)]
 enum Fate {
     Compacted,
-    Evicted,
+    /// Those of this rank or lower are evicted.
+    Thinned(Rank),
 }
 
 /// One round of cleaning.
@@ -61,7 +69,7 @@ pub fn wanted_free(policy: FlashPolicy, log: &Log) -> usize {
 }
 
 impl Cleaner<'_> {
-    /// Frees the dead segments, or else one other if too few are free. It is done when it has freed none.
+    /// Frees the dead segments, or else one other if too few are free. It is done when it finds nothing to do.
     pub fn step(&self) -> Progress {
         let segments = self.log.segments();
         let free = segments.iter().filter(|it| it.sequence == 0).count();
@@ -78,13 +86,26 @@ impl Cleaner<'_> {
         if free >= wanted_free(self.policy, self.log) || self.log.state() == TierState::Failing {
             return Progress::Done;
         }
-        let Some((victim, fate)) = self.choose_victim(&full, free) else {
-            return Progress::Done;
+        let cleaned = match self.choose_victim(&full, free) {
+            Some((victim, Fate::Compacted)) => self.compact(victim),
+            Some((victim, Fate::Thinned(bar))) => self.thin(victim, bar),
+            None => return Progress::Done,
         };
-        if fate == Fate::Compacted && victim.sequence <= self.loaded_sequence {
-            self.outdates_snapshot.store(true, SeqCst);
-        }
-        Progress::more_if(self.clean(victim, fate).is_ok())
+        Progress::more_if(cleaned.is_ok())
+    }
+
+    fn live_ratio(&self, segment: &Segment) -> f64 {
+        self.live_bytes(segment) as f64 / segment.filled_bytes as f64
+    }
+
+    /// Only a segment with less live data than this share is compacted.
+    fn max_live_ratio(&self) -> f64 {
+        self.policy
+            .max_live_ratio
+            .min(match self.log.is_overloaded() {
+                true => OVERLOADED_LIVE_RATIO,
+                false => MAX_LIVE_RATIO,
+            })
     }
 
     fn live_bytes(&self, segment: &Segment) -> usize {
@@ -96,9 +117,7 @@ impl Cleaner<'_> {
         let compactable_after = |sequence, ratio: f64| {
             let later = full.iter().copied().filter(|it| it.sequence > sequence);
             let emptiest = later.min_by_key(|it| self.live_bytes(it))?;
-            let is_worth_it =
-                (self.live_bytes(emptiest) as f64) < ratio * emptiest.filled_bytes as f64;
-            is_worth_it.then_some((emptiest, Fate::Compacted))
+            (self.live_ratio(emptiest) < ratio).then_some((emptiest, Fate::Compacted))
         };
         // Moves during a load are not journaled, so the snapshot's segments are compacted last.
         if self.loaded_sequence > 0 {
@@ -107,14 +126,40 @@ impl Cleaner<'_> {
                 return of_load;
             }
         }
-        let most = match self.log.is_overloaded() {
-            true => OVERLOADED_LIVE_RATIO,
-            false => MAX_LIVE_RATIO,
-        };
-        compactable_after(0, self.policy.max_live_ratio.min(most)).or_else(|| {
-            let oldest = full.iter().copied().min_by_key(|it| it.sequence)?;
-            Some((oldest, Fate::Evicted))
+        compactable_after(0, self.max_live_ratio()).or_else(|| {
+            let oldest = full
+                .iter()
+                .copied()
+                .min_by_key(|it| (it.turn, it.sequence))?;
+            // If every segment has been passed over since the log last moved on, one of them must go.
+            let has_had_its_chance = full.iter().all(|it| it.turn == oldest.turn);
+            let low_rank = (self.store.stubs().rank_at(LOW_RANKED_SHARE, (self.now)()))
+                .filter(|_| !has_had_its_chance && !self.log.is_overloaded());
+            let bar = low_rank.map_or(Rank::INFINITE, |it| it.times(KEPT_RANK_FACTOR));
+            Some((oldest, Fate::Thinned(bar)))
         })
+    }
+
+    fn compact(&self, segment: &Segment) -> io::Result<()> {
+        if segment.sequence <= self.loaded_sequence {
+            self.outdates_snapshot.store(true, SeqCst);
+        }
+        self.empty(segment, Fate::Compacted)?;
+        self.free(segment, Event::SegmentReclaimed);
+        Ok(())
+    }
+
+    fn thin(&self, segment: &Segment, bar: Rank) -> io::Result<()> {
+        self.empty(segment, Fate::Thinned(bar))?;
+        match self.live_ratio(segment) {
+            ratio if ratio == 0.0 || bar == Rank::INFINITE => {
+                self.free(segment, Event::SegmentEvicted)
+            }
+            ratio if ratio < self.max_live_ratio() => self.compact(segment)?,
+            ratio if ratio < MIN_STAYING_RATIO => self.thin(segment, Rank::INFINITE)?,
+            _ => self.log.pass_over(segment.number),
+        }
+        Ok(())
     }
 
     fn release(&self, segments: &[&Segment], event: Event) {
@@ -126,8 +171,8 @@ impl Cleaner<'_> {
         }
     }
 
-    fn clean(&self, segment: &Segment, fate: Fate) -> io::Result<()> {
-        self.empty(segment, fate)?;
+    /// Frees a segment that has been emptied.
+    fn free(&self, segment: &Segment, event: Event) {
         // Where records are damaged or cannot be read, only a walk of the store finds their stubs.
         let is_here = |stub: Stub| Address::from(stub.location).segment == segment.number;
         let (walks, mut cursor) = (self.store.walks(), ScanCursor::default());
@@ -142,12 +187,7 @@ impl Cleaner<'_> {
                 .purge(&mut cursor, (self.now)(), &mut is_lost)
                 .has_more()
         {}
-        let event = match fate {
-            Fate::Compacted => Event::SegmentReclaimed,
-            Fate::Evicted => Event::SegmentEvicted,
-        };
         self.release(&[segment], event);
-        Ok(())
     }
 
     /// It fails if the log cannot be written. The values that are left then stay where they are.
@@ -158,13 +198,19 @@ impl Cleaner<'_> {
         {
             let key = self.store.key(&head.key);
             let found = self.store.stubs().find(key, (self.now)());
-            let Some(FoundStub { stub, was_read }) =
-                found.filter(|it| it.stub.location == head.location)
+            let Some(FoundStub {
+                stub,
+                was_read,
+                rank,
+            }) = found.filter(|it| it.stub.location == head.location)
             else {
                 continue;
             };
             match fate {
-                Fate::Evicted => self.evict(key, stub, None),
+                Fate::Thinned(bar) if rank <= bar || (self.policy.drop_unread && !was_read) => {
+                    self.evict(key, stub, None)
+                }
+                Fate::Thinned(_) => {}
                 Fate::Compacted if self.policy.drop_unread && !was_read => {
                     self.evict(key, stub, Some(Event::RescueSkipped));
                 }
@@ -202,11 +248,8 @@ impl Cleaner<'_> {
             self.log.catch_up()?;
             let now = (self.now)();
             let copy = |shard| {
-                Some(
-                    self.log
-                        .append(shard, &record, Cause::Compaction, now)?
-                        .into(),
-                )
+                let address = self.log.append(shard, &record, Cause::Compaction, now);
+                address.ok().map(Into::into)
             };
             match stubs.relocate(key, (stub, value), now, copy) {
                 Relocation::Moved => counters.add(Event::ValueRescued, 1),

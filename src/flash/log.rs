@@ -34,6 +34,17 @@ pub enum Cause {
     Compaction,
 }
 
+/// Why the log has not taken a record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Refusal {
+    /// The disk or the cleaner is behind, and waiting will help.
+    Behind,
+    /// The record is longer than a segment, or a writer has already waited in vain.
+    Hopeless,
+    /// `ext_write_limit` has been reached.
+    Limited,
+}
+
 /// Where a record is read from.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Source {
@@ -154,45 +165,41 @@ impl Log {
         self.changed.notify_all();
     }
 
-    /// Adds a record for a stub of a shard that is locked. `None` if it cannot be taken.
+    /// Adds a record for a stub of a shard that is locked.
     pub fn append(
         &self,
         shard: usize,
         record: &NewRecord,
         cause: Cause,
         now: Now,
-    ) -> Option<Address> {
+    ) -> Result<Address, Refusal> {
         let mut state = lock(&self.state);
         let limit_bytes = match state.is_overloaded && cause == Cause::Spill {
             true => self.limits.queue_bytes,
             false => self.limits.queue_bytes + self.limits.max_value_bytes + OVERRUN_BYTES,
         };
         if cause == Cause::Spill && state.rate.as_mut().is_some_and(|it| !it.has_credit(now)) {
-            self.counters.add(Event::LimitedSpill, 1);
-            return None;
+            return Err(Refusal::Limited);
         }
         let kept = KEPT_SEGMENTS * usize::from(cause == Cause::Spill);
         let before = (state.queue.waiting().end, state.queue.segments.free());
         let has_room = state.queue.waiting_bytes() < limit_bytes;
         let address = has_room.then(|| state.queue.push(record, kept)).flatten();
-        match address {
-            Some(address) => {
-                self.ledger.add(shard, address.segment, record.bytes());
-                state
-                    .rate
-                    .iter_mut()
-                    .for_each(|it| it.spend(record.bytes()));
-            }
-            None => self
-                .counters
-                .add(Event::RefusedSpill, (cause == Cause::Spill).into()),
+        if let Some(address) = address {
+            self.ledger.add(shard, address.segment, record.bytes());
+            (state.rate.iter_mut()).for_each(|it| it.spend(record.bytes()));
         }
+        let fits_segment = record.bytes() <= self.layout.segment_bytes() - BLOCK_BYTES;
+        let refusal = match fits_segment && !state.is_overloaded {
+            true => Refusal::Behind,
+            false => Refusal::Hopeless,
+        };
         let free = state.queue.segments.free();
         if (state.queue.waiting().end, free) != before {
             self.counters.add(Event::SegmentOpened, before.1 - free);
             self.publish(state);
         }
-        address
+        address.ok_or(refusal)
     }
 
     /// Copies a record to the start of `buffer`, if it is not in the file yet.
@@ -331,6 +338,11 @@ impl Log {
         let queue = &lock(&self.state).queue;
         let share = queue.waiting_bytes() as f64 / self.limits.queue_bytes as f64;
         (queue.waiting().count(), share)
+    }
+
+    /// Has a full segment wait for another round of the log before it is the oldest again.
+    pub fn pass_over(&self, segment: usize) {
+        lock(&self.state).queue.segments.pass_over(segment);
     }
 
     /// Frees a full segment that no stub points to.

@@ -15,6 +15,8 @@ pub struct Segment {
     pub generation: u32,
     /// Its place in the log, from 1. A free segment has 0.
     pub sequence: u64,
+    /// The place that the end of the log had reached when the segment was opened, or last passed over.
+    pub turn: u64,
     /// The end of what it has been given.
     pub filled_bytes: usize,
     /// It takes no more, and all that it has been given is in the file.
@@ -39,6 +41,7 @@ impl Segments {
                 number,
                 generation: header.map_or_else(|| fastrand::u32(..GENERATIONS), |it| it.generation),
                 sequence,
+                turn: sequence,
                 filled_bytes: if sequence > 0 { segment_bytes } else { 0 },
                 is_full: sequence > 0,
                 next_step: fastrand::u32(1..=MAX_FIRST_STEP),
@@ -79,7 +82,7 @@ impl Segments {
         let step = std::mem::replace(&mut segment.next_step, 1);
         self.last_sequence += 1;
         segment.generation = (segment.generation + step) % GENERATIONS;
-        segment.sequence = self.last_sequence;
+        (segment.sequence, segment.turn) = (self.last_sequence, self.last_sequence);
         Some(segment.number)
     }
 
@@ -91,6 +94,11 @@ impl Segments {
     /// Notes that the segment's last write has ended.
     pub fn set_full(&mut self, number: usize) {
         self.all[number].is_full = true;
+    }
+
+    /// Puts the segment's turn after that of all others.
+    pub fn pass_over(&mut self, number: usize) {
+        self.all[number].turn = self.last_sequence;
     }
 
     /// Frees a full segment that no stub points to.

@@ -232,8 +232,55 @@ fn a_full_file_drops_its_oldest_values_and_compacts_nothing() {
     bench.settle();
     let (items, evictions) = bench.totals();
     assert_eq!(evictions, bench.count(Event::ValueEvicted));
-    assert!(items > 1800 && (5000 - items..5000).all(|key| bench.has(key)));
+    // Items of one tick have the same rank, so values reach the log only roughly in the order of writing.
+    let (oldest, disorder) = (5000 - items, 200);
+    assert!(items > 1800 && (oldest + disorder..5000).all(|key| bench.has(key)));
+    assert!(!(0..oldest - disorder).any(|key| bench.has(key)));
     assert_eq!(bench.count(Event::ValueRescued), 0);
+}
+
+/// Reads some values after each round of others, until the log has wrapped three times. With a `stride`
+/// they are scattered among values that nobody reads. Returns how many the last read has found.
+fn read_while_the_log_wraps(bench: &Bench, stride: usize) -> usize {
+    let wanted = || (0..400).map(|number| number * stride);
+    (0..400 * stride).for_each(|key| bench.set(key, 25_000));
+    let round = |round: usize| {
+        (0..700).for_each(|key| bench.set(round * 10_000 + key, 25_000));
+        bench.settle();
+        wanted().filter(|&key| bench.has(key)).count()
+    };
+    (1..=12).map(round).min().unwrap()
+}
+
+#[test]
+fn values_that_are_read_outlast_a_log_that_wraps() {
+    let (together, scattered) = (Bench::new(64), Bench::new(64));
+    assert!(read_while_the_log_wraps(&together, 1) >= 390);
+    assert!(read_while_the_log_wraps(&scattered, 4) >= 390);
+    let copied_bytes = |it: &Bench| it.count(Event::ByteWritten) - it.count(Event::ByteSpilled);
+    let rescued = scattered.count(Event::ValueRescued);
+    assert!(rescued >= 400 && copied_bytes(&scattered) >= rescued * 25_000);
+    // A segment that is full of such values stays where it is.
+    assert!(together.count(Event::ValueRescued) < rescued / 2);
+    scattered.totals();
+}
+
+#[test]
+fn no_value_is_carried_forward_from_a_segment_that_is_fuller_than_max_frag_allows() {
+    let mut options = small_store();
+    options.policy.flash.max_live_ratio = 0.01;
+    let bench = Bench::with(options, 64, &fake::settings());
+    assert!(read_while_the_log_wraps(&bench, 4) < 100);
+    assert_eq!(bench.count(Event::ValueRescued), 0);
+}
+
+#[test]
+fn values_of_8_mb_all_reach_the_file_from_sixteen_shards() {
+    let flags = ["-m512", "-t16", "-I8m", "-oext_path=unused:900M"];
+    let config = crate::Config::from_args(flags).unwrap();
+    let bench = Bench::on(Arc::new(Sink), config.store, 900, &config.flash);
+    (0..110).for_each(|key| bench.set(key, 8_000_000));
+    assert_eq!(bench.totals(), (110, 0));
 }
 
 #[test]
@@ -397,9 +444,11 @@ fn a_block_that_cannot_be_read_costs_compaction_only_the_values_near_it() {
     let file = BadBlock(fake::file_on(&FakeDisk::default()).unwrap(), 100_000);
     let bench = Bench::on(Arc::new(file), small_store(), 16, &fake::settings());
     (0..1700).for_each(|key| bench.set(key, 10_000));
+    // The first segment, which has the bad block, loses more values than any other.
     (1..900).step_by(2).for_each(|key| bench.delete(key));
+    (0..60).step_by(4).for_each(|key| bench.delete(key));
     (1700..2200).for_each(|key| bench.set(key, 10_000));
     bench.settle();
     assert!(bench.count(Event::IoError) > 0);
-    assert!(bench.totals().0 >= 1745);
+    assert!(bench.totals().0 >= 1745 - 15);
 }

@@ -16,12 +16,14 @@ use super::cleaner::{Cleaner, wanted_free};
 use super::counters::{Counters, Event};
 use super::format::{Address, BLOCK_BYTES, NewRecord, Record, record_bytes};
 use super::layout::{Layout, Span};
-use super::log::{Cause, Limits, Log, Source};
+use super::log::{Cause, Limits, Log, Refusal, Source};
 use super::recency::{Popularity, Recency};
 use super::volume::Volume;
 use crate::clock::{Clock, Now};
 use crate::config::FlashSettings;
-use crate::store::{Location, Progress, SnapshotState, Store, Stub, Tier, TierState, ValueLost};
+use crate::store::{
+    Congested, Location, Patience, Progress, SnapshotState, Store, Stub, Tier, TierState, ValueLost,
+};
 use crate::sync::Wakeup;
 
 /// How long a write waits for the disk before values are evicted.
@@ -264,12 +266,34 @@ impl Tier for Flash {
         self.log.state()
     }
 
-    fn put(&self, shard: usize, key: &[u8], value: &[&[u8]], now: Now) -> Option<Location> {
-        let record = NewRecord::new(key, value);
-        let address = self.log.append(shard, &record, Cause::Spill, now)?;
-        self.log.counters.add(Event::ValueSpilled, 1);
-        self.log.counters.add(Event::ByteSpilled, record.bytes());
-        Some(address.into())
+    fn capacity_bytes(&self) -> u64 {
+        (self.log.layout.segments() * self.log.layout.segment_bytes()) as u64
+    }
+
+    fn put(
+        &self,
+        shard: usize,
+        key: &[u8],
+        value: &[&[u8]],
+        patience: Patience,
+        now: Now,
+    ) -> Result<Option<Location>, Congested> {
+        if patience == Patience::Waits && self.state() == TierState::Congested {
+            return Err(Congested);
+        }
+        let (record, counters) = (NewRecord::new(key, value), &self.log.counters);
+        match self.log.append(shard, &record, Cause::Spill, now) {
+            Ok(address) => {
+                counters.add(Event::ValueSpilled, 1);
+                counters.add(Event::ByteSpilled, record.bytes());
+                return Ok(Some(address.into()));
+            }
+            // Other shards may have filled the queue since the look above.
+            Err(Refusal::Behind) if patience == Patience::Waits => return Err(Congested),
+            Err(Refusal::Behind | Refusal::Hopeless) => counters.add(Event::RefusedSpill, 1),
+            Err(Refusal::Limited) => counters.add(Event::LimitedSpill, 1),
+        }
+        Ok(None)
     }
 
     fn adopt(&self, shard: usize, key: &[u8], stub: Stub) -> Result<(), ValueLost> {

@@ -25,8 +25,6 @@ pub const MAX_CLIENTS: usize = 32;
 const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(10);
 /// After so long a client that waits for a report is told that there is none.
 const REPORT_TIMEOUT: Duration = Duration::from_secs(5);
-/// At a stop, the exchanges that have begun get this long to end.
-const LAST_EXCHANGES: Duration = Duration::from_millis(250);
 /// How often deadlines are looked at.
 const TICK_MS: u16 = 250;
 /// The rest after running out of descriptors or memory, when trying again at once would spin.
@@ -110,26 +108,15 @@ impl Clients {
                 self.reserve_descriptors();
                 thread::sleep(SHORTAGE_PAUSE);
             }
-            self.advance_all();
+            self.open.retain_mut(|client| {
+                let is_open = match client.advance(&self.site, &self.orders) {
+                    Ok(exchange) => exchange == Exchange::Open,
+                    Err(error) => error.kind() == ErrorKind::WouldBlock,
+                };
+                is_open && client.accepted.elapsed() < EXCHANGE_TIMEOUT
+            });
             self.reserve_descriptors();
         }
-        // After an upgrade the port stays open, and a probe must not fail for having come just before.
-        let stopped = Instant::now();
-        let is_unanswered = |client: &Client| !matches!(client.stage, Stage::Draining);
-        while self.open.iter().any(is_unanswered) && stopped.elapsed() < LAST_EXCHANGES {
-            thread::sleep(LAST_EXCHANGES / 50);
-            self.advance_all();
-        }
-    }
-
-    fn advance_all(&mut self) {
-        self.open.retain_mut(|client| {
-            let is_open = match client.advance(&self.site, &self.orders) {
-                Ok(exchange) => exchange == Exchange::Open,
-                Err(error) => error.kind() == ErrorKind::WouldBlock,
-            };
-            is_open && client.accepted.elapsed() < EXCHANGE_TIMEOUT
-        });
     }
 
     fn wait(&self) -> io::Result<()> {

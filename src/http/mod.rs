@@ -46,15 +46,13 @@ impl Metrics {
         }))
     }
 
-    /// The threads end after [`Self::stop`]. `serving_since` is `None` if [`Self::note_serving`] will follow.
+    /// The threads end after [`Self::stop`].
     pub fn start(
         self: &Arc<Self>,
         hub: &Arc<Hub>,
         service: &Arc<Service>,
-        serving_since: Option<Now>,
     ) -> Result<[JoinHandle<()>; 2]> {
         let site = Arc::new(Site::new(Arc::clone(hub), Arc::clone(service)));
-        serving_since.inspect(|&now| site.note_serving(now));
         self.site.get_or_init(|| Arc::clone(&site));
         log::info!("metrics and status page at http://{}/", self.address);
         let (orders, inbox) = mpsc::sync_channel::<Order>(MAX_CLIENTS);

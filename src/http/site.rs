@@ -135,9 +135,7 @@ impl Site {
 
     fn readiness(&self) -> Response {
         let reason = match self.service.readiness(self.hub.clock.now()) {
-            Readiness::Ready if self.hub.is_stopping() && !self.hub.is_handing_over() => {
-                "stopping".to_owned()
-            }
+            Readiness::Ready if self.hub.is_stopping() => "stopping".to_owned(),
             Readiness::Ready if self.serving_since_ms.get().is_none() => "starting".to_owned(),
             Readiness::Ready => return Response::new(Status::Ok, TEXT, "ready\n"),
             unready => unready.to_string(),

@@ -37,7 +37,6 @@ pub struct Hub {
     loops: Vec<LoopState>,
     started_loops: AtomicUsize,
     stopping: AtomicBool,
-    handing_over: AtomicBool,
 }
 
 /// The part of a loop that other threads may touch.
@@ -90,7 +89,6 @@ impl Hub {
             listeners: Mutex::new(listeners),
             started_loops: AtomicUsize::new(0),
             stopping: AtomicBool::new(false),
-            handing_over: AtomicBool::new(false),
         }))
     }
 
@@ -220,15 +218,9 @@ impl Hub {
     /// and none will. The connections for the next process follow as their last replies are sent.
     pub fn hand_over(&self) -> Receiver<Migrant> {
         let migrants = self.transit.open();
-        self.handing_over.store(true, Relaxed);
         self.stop();
         self.transit.wait_until_halted();
         migrants
-    }
-
-    /// Whether another process serves the ports once the loops have ended.
-    pub fn is_handing_over(&self) -> bool {
-        self.handing_over.load(Relaxed)
     }
 
     /// Whether the loops have been told to end.

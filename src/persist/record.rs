@@ -33,8 +33,10 @@ const STALE: u8 = 1;
 const LEASED: u8 = 2;
 const HOLD: u8 = 4;
 const FETCHED: u8 = 8;
-const WARM: u8 = 16;
-const HITS_SHIFT: u8 = 5;
+/// The count of uses has its high bit here, and its two low bits above. Releases that evict from queues
+/// read those as "in WARM" and as banked hits.
+const FOUR_USES: u8 = 16;
+const USES_SHIFT: u8 = 5;
 
 /// An item's record, less its key and value.
 pub const ITEM_HEADER_BYTES: usize = 27;
@@ -137,8 +139,7 @@ impl ItemRecord<'_> {
         };
         let state = EvictionState {
             fetched: is(FETCHED),
-            warm: is(WARM),
-            hits: self.state >> HITS_SHIFT,
+            uses: 4 * u8::from(is(FOUR_USES)) + (self.state >> USES_SHIFT) % 4,
         };
         (attributes, state)
     }
@@ -251,8 +252,8 @@ fn write_header(out: &mut Vec<u8>, kind: u8, item: Item, value_len: usize, now: 
         | bit(LEASED, attributes.leased)
         | bit(HOLD, attributes.hold)
         | bit(FETCHED, state.fetched)
-        | bit(WARM, state.warm)
-        | (state.hits << HITS_SHIFT);
+        | bit(FOUR_USES, state.uses >= 4)
+        | ((state.uses % 4) << USES_SHIFT);
     header[2..6].copy_from_slice(&attributes.flags.to_le_bytes());
     header[6..14].copy_from_slice(&attributes.cas.to_le_bytes());
     header[14..22].copy_from_slice(&Deadline::of(attributes.expiry, now).0.to_le_bytes());

@@ -24,7 +24,7 @@ const SYNC_STEP_BYTES: u64 = 32 << 20;
 const MIN_SYNC_BYTES: u64 = 4 << 20;
 
 /// Slices of its walk by which one writer may be ahead of another. More would spoil the order.
-const MAX_LEAD_SLICES: usize = 16;
+const MAX_LEAD_SLICES: usize = 1;
 
 /// The control records that open a copy, in a file or for a replica.
 pub fn write_opening(

@@ -10,7 +10,6 @@ use super::discovery::Discovery;
 use super::upgrade::Inheritance;
 use super::{Server, check, flash, memcached_file, options, threads};
 use crate::budget::Budget;
-use crate::clock::Now;
 use crate::command::{Logins, Runtime, Service};
 use crate::config::Config;
 use crate::http::Metrics;
@@ -56,17 +55,16 @@ impl Bound {
         let warmer = self.warmer.take();
         let mut server = self.assemble(config, inheritance.as_mut())?;
         let loops = threads::prepare(config, &mut server, on_shutdown)?;
-        let (hub, service) = (&Arc::clone(&server.hub), &Arc::clone(&server.service));
+        let (hub, service) = (&server.hub, &server.service);
         let claimed = inheritance
             .as_mut()
             .map(|it| it.claim(&service.replication));
         let cache = claimed.transpose()?.map(|state| state.cache);
         hub.listeners().set_owns_files(true);
-        // Probes are answered while the cache is loaded, or while the keys of a flash tier move. Through
-        // the short pause of any other upgrade they wait, so that none finds the server unready.
-        let may_take_long = inheritance.is_none() || service.flash.is_some();
-        if may_take_long {
-            start_metrics(&mut server, None)?;
+        // Before the cache is loaded, so that probes are answered meanwhile.
+        if let Some(metrics) = &server.metrics {
+            let threads = metrics.start(hub, service);
+            server.http_threads = threads.context("cannot start a thread")?.into();
         }
         match inheritance.zip(cache) {
             // `--warm-from` is not followed again, since its source has missed every write since.
@@ -84,11 +82,7 @@ impl Bound {
                 .fault_in(service, threads::pinned_cpus(config))?;
         }
         loops.release()?;
-        let now = hub.clock.now();
-        match may_take_long {
-            true => server.metrics.iter().for_each(|it| it.note_serving(now)),
-            false => start_metrics(&mut server, Some(now))?,
-        }
+        (server.metrics.iter()).for_each(|metrics| metrics.note_serving(server.hub.clock.now()));
         Ok(server)
     }
 
@@ -138,14 +132,6 @@ impl Bound {
             background: Background::new(flash_locks),
         })
     }
-}
-
-fn start_metrics(server: &mut Server, serving_since: Option<Now>) -> Result<()> {
-    if let Some(metrics) = &server.metrics {
-        let threads = metrics.start(&server.hub, &server.service, serving_since);
-        server.http_threads = threads.context("cannot start a thread")?.into();
-    }
-    Ok(())
 }
 
 fn open_metrics_port(address: SocketAddr, inherited: &mut Vec<Port>) -> Result<Port> {

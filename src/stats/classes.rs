@@ -24,7 +24,7 @@ fn counts(class: ClassId, totals: &Totals, hits: bool) -> impl Iterator<Item = S
 #[rustfmt::skip]
 pub fn items(report: &Report, totals: &Totals) -> Vec<(ClassId, Stat)> {
     each_class(report, |class| {
-        let number: usize = class.items.iter().sum();
+        let number = class.items;
         if number == 0 {
             return Vec::new();
         }
@@ -32,7 +32,7 @@ pub fn items(report: &Report, totals: &Totals) -> Vec<(ClassId, Stat)> {
         let mut stats = vec![Stat::level("number", number, "Items held.").named("current_items")];
         let metrics = ["hot_items", "warm_items", "cold_items", "temporary_items"];
         stats.extend(Queue::ALL.map(|queue| {
-            Stat::level(format!("number_{}", queue.name()), class.items[queue as usize], "Items in the queue.").named(metrics[queue as usize])
+            Stat::level(format!("number_{}", queue.name()), class.queues[queue as usize], "Items that the name describes; an estimate in a large class.").named(metrics[queue as usize])
         }));
         stats.extend([
             Stat::level("age_hot", idle(Queue::Hot), "Idle seconds of the oldest item in HOT.").named("hot_age_seconds"),

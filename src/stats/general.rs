@@ -65,7 +65,7 @@ fn process(sources: &Sources, now: Now) -> Vec<Stat> {
         Stat::level("accepting_conns", sockets.is_accepting(), "1 unless accepting is paused.").named("accepting_connections"),
         Stat::count("detail_uncounted", sources.prefixes.uncounted(), "Requests that stats detail left out, as its table was full."),
         Stat::level("buffer_bytes", sources.budget.used_bytes(), "Bytes of the buffer budget in use."),
-        Stat::level("transfer_bytes", transfers.bytes(), "Bytes of unfinished uploads, and of dead items that are still being sent."),
+        Stat::level("transfer_bytes", transfers.bytes().max(transfers.blocked_bytes()), "Bytes of unfinished uploads and of dead items that are still being sent, or of the pages that such values block if that is more."),
         Stat::level("transfer_limit_bytes", transfers.share_bytes(), "The share of the memory limit that those may hold."),
     ]
 }

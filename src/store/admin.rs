@@ -5,9 +5,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::arena::PAGE_BYTES;
 use super::classes::ClassId;
+use super::items::census;
 use super::progress::Progress;
 use super::report::{ClassEvents, ClassReport, Report};
-use super::shard::ReassignError;
+use super::room::ReassignError;
 use super::table::{ShardTable, pool_pages};
 use crate::clock::Now;
 use crate::config::Policy;
@@ -63,7 +64,8 @@ impl<'a> Admin<'a> {
             pages: 0,
             used_chunks: 0,
             item_bytes: 0,
-            items: [0; 4],
+            items: 0,
+            queues: [0; 4],
             idle_seconds: [0; 4],
             evicted_idle_seconds: 0,
             events: ClassEvents::default(),
@@ -75,10 +77,22 @@ impl<'a> Admin<'a> {
             sizes: options.track_sizes.then(BTreeMap::new),
             ..Report::default()
         };
-        self.table
-            .each(now)
-            .for_each(|mut shard| shard.add_to(&mut report, now));
+        for mut shard in self.table.each(now) {
+            let (room, items) = shard.room();
+            items.add_to(&mut report, now);
+            room.add_to(&mut report);
+        }
         report.free_pages += self.table.common().pool.available();
+        report
+    }
+
+    /// The same with the figures of HOT, WARM, COLD and TEMP, for which many marks must be read.
+    pub fn report_with_census(self, now: Now) -> Report {
+        let mut report = self.report(now);
+        for shard in self.table.each(now) {
+            let classes = report.classes.iter_mut();
+            classes.for_each(|total| census::add_to(total, shard.items(), now));
+        }
         report
     }
 
@@ -86,28 +100,30 @@ impl<'a> Admin<'a> {
     pub fn reset_events(self, now: Now) {
         self.table
             .each(now)
-            .for_each(|mut shard| shard.reset_events());
+            .for_each(|mut shard| shard.room().1.events().reset());
     }
 
     /// The policy in force.
     pub fn policy(self, now: Now) -> Policy {
-        self.table.lock(0, now).policy()
+        *self.table.lock(0, now).items().policy()
     }
 
     /// Changes the policy of every shard.
     pub fn change_policy(self, now: Now, change: impl Fn(&mut Policy)) {
-        self.table.each(now).for_each(|mut shard| {
-            let mut policy = shard.policy();
+        for mut shard in self.table.each(now) {
+            let (_, items) = shard.room();
+            let mut policy = *items.policy();
             change(&mut policy);
-            shard.set_policy(policy);
-        });
+            items.set_policy(policy);
+            items.common().ranking.set_flat(!policy.segmented);
+        }
     }
 
     /// Has every shard start a round of its sweep.
     pub fn request_sweep(self, now: Now) {
         self.table
             .each(now)
-            .for_each(|mut shard| shard.allocator().request_sweep());
+            .for_each(|mut shard| shard.room().0.request_sweep());
     }
 
     /// The memory limit in force.
@@ -130,6 +146,7 @@ impl<'a> Admin<'a> {
         }
         self.limit.bytes.store(bytes, Relaxed);
         self.table.common().transfers.follow_limit(bytes);
+        (self.table.common().ranking).set_memory_bytes(bytes - options.reserved_bytes);
         self.table
             .common()
             .pool
@@ -170,12 +187,12 @@ impl<'a> Admin<'a> {
                 .movable_pages(from)
         };
         let number = (0..self.table.len()).max_by_key(pages).unwrap_or(0);
-        self.table.lock(number, now).reassign(from, to)?;
+        (self.table).with_room(number, now, |room, items| room.reassign(items, from, to))?;
         Ok(number)
     }
 
     /// One step of the move that [`Self::reassign`] started.
     pub fn advance_reassign(self, shard: usize, now: Now) -> Progress {
-        self.table.lock(shard, now).advance_reassign(now)
+        (self.table).with_room(shard, now, |room, items| room.advance_reassign(items, now))
     }
 }

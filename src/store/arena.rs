@@ -108,6 +108,12 @@ unsafe impl Send for Bounds {}
 unsafe impl Sync for Bounds {}
 
 impl Bounds {
+    /// The length of the arena in bytes.
+    #[inline(always)]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
     /// The address at `offset`, or at the arena's end. [`GUARD_BYTES`] from there are mapped.
     #[inline(always)]
     pub fn address(&self, offset: usize) -> *const u8 {

@@ -1,8 +1,7 @@
 //! The store's front: the commands on one key, and the ways in to everything else.
 
 use std::io;
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
 
 use arrayvec::ArrayVec;
 
@@ -16,15 +15,17 @@ use super::drain::Drain;
 use super::evictions::EvictionLog;
 use super::handle::Handle;
 use super::key::{Key, KeyHasher};
+use super::mark_pool::MarkPool;
 use super::observe::{Demand, Intent, Observer};
 use super::pool::Pool;
 use super::prefix_flush::PrefixFlushes;
 use super::probe::Probe;
 use super::progress::Progress;
+use super::rank::Ranking;
 use super::read::Reader;
 use super::report::Report;
 use super::requests::{
-    Arithmetic, ArithmeticResult, Delete, Fetch, Fetched, Miss, Put, Splice, Stored, WriteError,
+    Arithmetic, ArithmeticResult, Delete, Delivery, Fetch, Fetched, Miss, Put, Stored, WriteError,
 };
 use super::slabs::{Pinned, Upload};
 use super::stubs::Stubs;
@@ -57,27 +58,47 @@ impl Store {
             .ceiling_bytes
             .min(addressable_bytes)
             .max(memory_bytes);
+        let classes = Classes::new(options.growth_factor, options.min_payload_bytes);
+        let usable_bytes = memory_bytes - options.reserved_bytes;
+        let map = |ceiling_bytes: u64| {
+            let arena = Arena::map(ceiling_bytes as usize + PAGE_BYTES)?;
+            let pool = Arc::new(Pool::new(
+                Arc::clone(&arena),
+                pool_pages(usable_bytes, shards),
+            ));
+            let marks = MarkPool::new(
+                Arc::clone(&pool),
+                MarkPool::space_bytes(ceiling_bytes, &classes),
+            )?;
+            io::Result::Ok((arena, pool, marks, ceiling_bytes))
+        };
         // The kernel may refuse even address space; then the limit cannot be raised.
-        let map = |bytes: u64| Arena::map(bytes as usize + PAGE_BYTES).map(|arena| (arena, bytes));
-        let (arena, ceiling_bytes) = map(wanted_bytes).or_else(|_| map(memory_bytes))?;
-
-        let pages = pool_pages(memory_bytes - options.reserved_bytes, shards);
+        let (arena, pool, marks, ceiling_bytes) =
+            map(wanted_bytes).or_else(|_| map(memory_bytes))?;
         let common = Common {
-            classes: Classes::new(options.growth_factor, options.min_payload_bytes),
+            classes,
+            pool,
+            marks,
+            ranking: Ranking::new(usable_bytes, !options.policy.segmented),
             transfers: Transfers::new(memory_bytes, options.max_value_bytes),
             hasher: KeyHasher::new(options.hash_seed),
             options,
-            pool: Pool::new(Arc::clone(&arena), pages),
             shards,
             evictions: Arc::default(),
             prefix_flushes: PrefixFlushes::default(),
-            admitted_bytes: AtomicU64::new(0),
+            tier: OnceLock::new(),
         };
         Ok(Self {
             table: ShardTable::new(common, &arena, ceiling_bytes),
             limit: MemoryLimit::new(memory_bytes, ceiling_bytes),
-            upkeep: Upkeep::new(shards),
+            upkeep: Upkeep::default(),
         })
+    }
+
+    /// The address space that a store reserves for its pages and their marks, if its limit cannot be raised.
+    pub fn address_space_bytes(options: &StoreOptions) -> usize {
+        let classes = Classes::new(options.growth_factor, options.min_payload_bytes);
+        options.memory_bytes as usize + MarkPool::space_bytes(options.memory_bytes, &classes)
     }
 
     /// What the store was made with.
@@ -137,7 +158,9 @@ impl Store {
 
     /// Sets the lower tier for the rest of the store's life. It comes before any item.
     pub fn attach_tier(&self, tier: Arc<dyn Tier>) {
-        self.table.set_tier(tier);
+        let common = self.table.common();
+        common.ranking.add_tier_bytes(tier.capacity_bytes());
+        assert!(common.tier.set(tier).is_ok(), "one tier at most");
     }
 
     /// How much memory the connections are holding.
@@ -197,8 +220,8 @@ impl Store {
         Reader::new(&self.table, now)
     }
 
-    /// Shows the item to `read`, and makes the changes that `fetch` asks for. If `read` has written a
-    /// reply with a large value, that comes back pinned. A read of a small value that changes
+    /// Shows the item to `read`, and makes the changes that `fetch` asks for. The result says where the
+    /// value is, if `read` has written a reply. A read of a small value that changes
     /// nothing is for a [`Reader`].
     #[inline]
     pub fn fetch(
@@ -207,28 +230,29 @@ impl Store {
         fetch: &Fetch,
         now: Now,
         read: impl FnMut(Fetched),
-    ) -> Result<Option<Splice>, Miss> {
-        self.fetch_loaded(key, fetch, now, |_| false, read)
+    ) -> Result<Delivery, Miss> {
+        self.fetch_loaded(key, fetch, now, |_, _| true, read)
     }
 
-    /// The same for a caller that has read values from flash. The reply gets a gap for one that
-    /// `is_loaded`, which the caller fills.
+    /// The same for a caller that has read values from flash. `can_answer` is shown a stub and
+    /// its item's CAS value, and says whether the reply can be given without waiting for the disk.
     #[inline]
     pub fn fetch_loaded(
         &self,
         key: Key,
         fetch: &Fetch,
         now: Now,
-        is_loaded: impl Fn(Stub) -> bool,
+        can_answer: impl Fn(Stub, u64) -> bool,
         mut read: impl FnMut(Fetched),
-    ) -> Result<Option<Splice>, Miss> {
+    ) -> Result<Delivery, Miss> {
         let outcome = self.table.change(key, Intent::Fetch(fetch), now, |shard| {
             commands::fetch(
                 shard,
-                (key, fetch),
+                key,
+                fetch,
                 now,
                 || self.admit(Demand::Lease),
-                &is_loaded,
+                &can_answer,
                 &mut read,
             )
         });
@@ -253,7 +277,7 @@ impl Store {
             Intent::Put(put, put.value.len()),
             now,
             #[inline(always)]
-            |shard| commands::put(shard, key, probe.find(shard.items()), put, now),
+            |shard| commands::put(shard, key, probe.find(shard), put, now),
         );
         match outcome {
             Err(WriteError::NoMemory) if put.is_unconditional() => {
@@ -334,12 +358,13 @@ impl Store {
         &self.table
     }
 
-    /// Walks all pages, queues and indexes, and panics if they disagree. Nothing else may be running.
+    /// Walks all pages, marks and indexes, and panics if they disagree. Nothing else may be running.
     pub fn check_integrity(&self, now: Now) {
         let mut pages = 0;
-        for shard in self.table.each(now) {
-            shard.check_integrity();
-            pages += shard.pages();
+        for mut shard in self.table.each(now) {
+            let (room, items) = shard.room();
+            room.check_integrity(items);
+            pages += room.pages(items);
         }
         assert_eq!(
             pages,
@@ -357,15 +382,14 @@ impl Store {
 
     /// One whole read. Returns the item's attributes and value.
     pub fn get(&self, key: Key, now: Now) -> Result<(super::Attributes, Vec<u8>), Miss> {
-        let (mut probe, mut reader) = (self.probe(key), self.reader(now));
+        let (mut probe, reader) = (self.probe(key), self.reader(now));
         let (attributes, mut value) = (std::cell::Cell::new(None), Vec::new());
         self.load_item(&mut probe);
         let outcome = reader.read(&probe, &mut value, |out: &mut Vec<u8>, hit: &super::Hit| {
             attributes.set(Some(hit.attributes()));
             hit.finish_reply(hit.begin_reply(out, 0), b"", 0);
         });
-        reader.set_marks();
-        if matches!(outcome, Err(Miss::Large)) {
+        if matches!(outcome, Err(super::Unserved::NeedsLock)) {
             let mut stub = None;
             self.fetch(key, &Fetch::default(), now, |fetched| {
                 attributes.set(Some(fetched.item.attributes()));
@@ -374,11 +398,11 @@ impl Store {
                     fetched.item.copy_value(&mut value);
                 }
             })?;
-            if let Some((stub, tier)) = stub.zip(self.table.tier()) {
+            if let Some((stub, tier)) = stub.zip(self.table.common().tier()) {
                 value = tier.read(key.bytes, stub).ok_or(Miss::Absent)?;
             }
-        } else {
-            outcome?;
+        } else if outcome.is_err() {
+            return Err(Miss::Absent);
         }
         Ok((attributes.get().expect("a hit was shown"), value))
     }

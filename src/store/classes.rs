@@ -1,17 +1,25 @@
 //! Size classes: which chunk size holds an item.
 //!
-//! An item of up to [`MAX_CHUNK_BYTES`] takes one chunk. A larger one takes as many blocks of
-//! the last class as it needs, which keeps the classes few and wastes at most one block.
+//! An item that fits the largest chunk takes one chunk. A larger one takes as many blocks of the
+//! last class as it needs, which keeps the classes few and wastes at most one block.
 
 use std::fmt;
 use std::ops::{Index, IndexMut};
 
 use super::arena::PAGE_BYTES;
-use super::handle::ALIGN_BYTES;
+use super::handle::Handle;
 use super::item::{BLOCK_BYTES, HEADER_BYTES, MAX_CHUNK_BYTES};
 
 /// memcached's tools assume class numbers from 1 to 63.
 pub const MAX_CLASSES: usize = 63;
+/// Chunk sizes are multiples of this.
+const ALIGN_BYTES: usize = 4;
+/// If the classes would run out below this size, which holds a value of 8 KB, the last few grow faster.
+const REACHED_BYTES: usize = PAGE_BYTES / 127;
+const STRETCHED_CLASSES: usize = 10;
+
+const _: () =
+    assert!(PAGE_BYTES / HEADER_BYTES.next_multiple_of(ALIGN_BYTES) <= Handle::MAX_CHUNKS);
 
 /// A size class. It is shown as the number that clients know, which counts from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,13 +53,6 @@ impl fmt::Display for ClassId {
 
 /// A value for each class. Its size is a power of two, so that an access needs no bounds check.
 pub struct PerClass<T>([T; MAX_CLASSES + 1]);
-
-impl<T> PerClass<T> {
-    /// Every value, also those of classes that do not exist.
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
-        self.0.iter_mut()
-    }
-}
 
 impl<T: Default> Default for PerClass<T> {
     fn default() -> Self {
@@ -91,7 +92,13 @@ impl Classes {
         let mut size = smallest.next_multiple_of(ALIGN_BYTES).min(MAX_CHUNK_BYTES);
         let mut chunk_bytes = vec![size];
         while size < MAX_CHUNK_BYTES && chunk_bytes.len() < MAX_CLASSES - 1 {
-            let grown = (size as f64 * growth_factor).min(MAX_CHUNK_BYTES as f64) as usize;
+            let factor = match MAX_CLASSES - 1 - chunk_bytes.len() {
+                left @ ..=STRETCHED_CLASSES => {
+                    growth_factor.max((REACHED_BYTES as f64 / size as f64).powf(1.0 / left as f64))
+                }
+                _ => growth_factor,
+            };
+            let grown = (size as f64 * factor).round().min(MAX_CHUNK_BYTES as f64) as usize;
             size = grown.max(size + 1).next_multiple_of(ALIGN_BYTES);
             // Share out what would be left over at the end of a page.
             size = PAGE_BYTES / (PAGE_BYTES / size) / ALIGN_BYTES * ALIGN_BYTES;

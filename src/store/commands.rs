@@ -6,38 +6,47 @@
 use super::handle::Handle;
 use super::hit::LockedItem;
 use super::item::{Attributes, NewItem};
+use super::items::{Lookup, Removal};
 use super::key::Key;
 use super::requests::{
-    Arithmetic, ArithmeticResult, Delete, Fetch, Fetched, Lease, Miss, Mode, Put, Splice, Stored,
-    WriteError,
+    Arithmetic, ArithmeticResult, Delete, Delivery, Fetch, Fetched, Lease, Miss, Mode, Put, Splice,
+    Stored, WriteError,
 };
-use super::shard::{Failure, Lookup, NoRoom, Removal, Shard};
+use super::room::NoRoom;
+use super::shard::{Failure, Shard, Writer};
 use super::slabs::Upload;
 use super::tier::Stub;
 use crate::clock::{Expiry, Now};
 
 /// Shows the item to `read`, and then changes it as `fetch` asks. It grants a lease only if writes
-/// are admitted.
+/// are admitted. `can_answer` says whether the caller can reply for a stub with this CAS value.
 #[inline(always)]
 pub fn fetch(
     shard: &mut Shard,
-    (key, fetch): (Key, &Fetch),
+    key: Key,
+    fetch: &Fetch,
     now: Now,
     admit: impl Fn() -> Result<(), WriteError>,
-    is_loaded: &impl Fn(Stub) -> bool,
+    can_answer: &impl Fn(Stub, u64) -> bool,
     read: &mut impl FnMut(Fetched),
-) -> Result<Result<Option<Splice>, Miss>, Failure> {
-    let mut found = shard.items_mut().lookup(key, now);
+) -> Result<Result<Delivery, Miss>, Failure> {
+    let mut found = shard.lookup(key, now);
     let absent = matches!(found, Lookup::Absent | Lookup::Expired);
+    if found.live().is_none() && !fetch.unnoticed {
+        shard.note_use(key, None, now);
+    }
     let vivify = (fetch.lease).and_then(|request| Some((request.vivify?, request.vivified_cas)));
     let vivify = vivify.filter(|_| absent);
     if let Some((_, cas)) = vivify {
         let attributes = Attributes::new(0, shard.cas().issue(cas), Expiry::NEVER);
         write(shard, key, None, attributes, b"", now)?;
-        found = shard.items_mut().lookup(key, now);
+        found = shard.lookup(key, now);
     }
     Ok(found.readable().and_then(|handle| {
-        let (item, vivified) = (shard.items().get(handle), vivify.is_some());
+        let (item, vivified) = (shard.get(handle), vivify.is_some());
+        if let Some(stub) = item.stub().filter(|&stub| !can_answer(stub, item.cas())) {
+            return Err(Miss::OnFlash(stub));
+        }
         let lease = match lease_for(item.attributes(), fetch, vivified, now) {
             Lease::Granted if admit().is_err() => Lease::None,
             lease => lease,
@@ -49,24 +58,24 @@ pub fn fetch(
             lease,
             vivified,
         });
-        let splice = match (locked.gap(), item.stub()) {
-            (Some(_), Some(stub)) if !is_loaded(stub) => return Err(Miss::OnFlash),
-            (Some(at), None) => Some(Splice {
-                at,
-                value: shard.pin(handle),
-            }),
-            (None, _) | (Some(_), Some(_)) => None,
+        let delivery = match (locked.gap(), item.stub()) {
+            (None, _) => Delivery::Inline,
+            (Some(at), Some(stub)) => Delivery::OnFlash { stub, at },
+            (Some(at), None) => {
+                let value = shard.pin(handle);
+                Delivery::Pinned(Splice { at, value })
+            }
         };
         if lease == Lease::Granted {
-            shard.items_mut().set_leased(key.hash, handle, true);
+            shard.set_leased(key, handle, true);
         }
         if !fetch.unnoticed {
-            shard.items_mut().mark_hit(handle, now);
+            shard.note_use(key, Some(handle), now);
         }
         if let Some(expiry) = vivify.map(|(expiry, _)| expiry).or(fetch.touch) {
-            shard.items_mut().set_expiry(key.hash, handle, expiry, now);
+            shard.set_expiry(key, handle, expiry, now);
         }
-        Ok(splice)
+        Ok(delivery)
     }))
 }
 
@@ -79,7 +88,7 @@ pub fn put(
     put: &Put,
     now: Now,
 ) -> Result<Stored, Failure> {
-    let found = shard.items_mut().classify(found, now);
+    let found = shard.classify(found, now);
     if put.is_unconditional() {
         return set(shard, key, found.occupant(), put, now);
     }
@@ -93,12 +102,10 @@ pub fn set_in_place_of_old(
     put: &Put,
     now: Now,
 ) -> Result<Stored, Failure> {
-    if let Some(old) = shard.items_mut().lookup(key, now).live() {
-        shard
-            .items_mut()
-            .remove(key.hash, old, Removal::Replaced, now);
+    if let Some(old) = shard.lookup(key, now).live() {
+        shard.remove(old, Removal::Replaced, now);
     }
-    let hold = shard.items_mut().lookup(key, now).occupant();
+    let hold = shard.lookup(key, now).occupant();
     set(shard, key, hold, put, now)
 }
 
@@ -110,27 +117,22 @@ pub fn put_upload(
     upload: &mut Upload,
     now: Now,
 ) -> Result<Stored, Failure> {
-    let found = shard.items_mut().lookup(key, now);
+    let found = shard.lookup(key, now);
     let (old, attributes) = check_conditions(shard, found, put)?;
     Ok(Stored {
         cas: attributes.cas,
         value_len: upload.value_len(),
-        class: shard.write_upload(key, old, &attributes, upload, now)?,
+        class: shard
+            .write(Writer::Client, now)
+            .upload(key, old, &attributes, upload)?,
     })
 }
 
 /// Removes the item, or leaves what `delete` asks for in its place. Returns what it was.
 pub fn delete(shard: &mut Shard, key: Key, delete: &Delete, now: Now) -> Result<Stored, Failure> {
-    let item = shard
-        .items_mut()
-        .lookup(key, now)
-        .live()
-        .ok_or(WriteError::NotFound)?;
-    let (class, old) = (
-        shard.items().get(item).class(),
-        shard.items().get(item).attributes(),
-    );
-    let (cas, value_len) = (old.cas, shard.items().get(item).value_len());
+    let item = shard.lookup(key, now).live().ok_or(WriteError::NotFound)?;
+    let (class, old) = (shard.get(item).class(), shard.get(item).attributes());
+    let (cas, value_len) = (old.cas, shard.get(item).value_len());
     if delete.compare_cas.is_some_and(|cas| cas != old.cas) {
         return Err(WriteError::Exists(class).into());
     }
@@ -145,9 +147,7 @@ pub fn delete(shard: &mut Shard, key: Key, delete: &Delete, now: Now) -> Result<
         };
         write(shard, key, Some(item), hold, b"", now)?;
     } else {
-        shard
-            .items_mut()
-            .remove(key.hash, item, Removal::Deleted, now);
+        shard.remove(item, Removal::Deleted, now);
     }
     Ok(Stored {
         cas,
@@ -163,7 +163,10 @@ pub fn arithmetic(
     change: &Arithmetic,
     now: Now,
 ) -> Result<ArithmeticResult, Failure> {
-    let found = shard.items_mut().lookup(key, now);
+    let found = shard.lookup(key, now);
+    if found.live().is_none() {
+        shard.note_use(key, None, now);
+    }
     let (number, mut attributes) = match (found, change.vivify) {
         (Lookup::Live(item), _) => {
             compare(shard, item, change.compare_cas)?;
@@ -174,7 +177,8 @@ pub fn arithmetic(
             } else {
                 old.wrapping_add(change.delta)
             };
-            (number, shard.items().get(item).attributes())
+            shard.note_use(key, Some(item), now);
+            (number, shard.get(item).attributes())
         }
         (Lookup::Held(_) | Lookup::Expired | Lookup::Absent, None) => {
             return Err(WriteError::NotFound.into());
@@ -232,7 +236,7 @@ fn write(
     Ok(Stored {
         cas: attributes.cas,
         value_len: value.len(),
-        class: shard.write(key, old, &new, now)?,
+        class: shard.write(Writer::Client, now).item(key, old, &new)?,
     })
 }
 
@@ -250,15 +254,13 @@ fn set(
 }
 
 fn in_memory(shard: &Shard, item: Handle) -> Result<(), WriteError> {
-    (shard.items().get(item).stub()).map_or(Ok(()), |_| Err(WriteError::OnFlash))
+    (shard.get(item).stub()).map_or(Ok(()), |_| Err(WriteError::OnFlash))
 }
 
 fn compare(shard: &Shard, item: Handle, cas: Option<u64>) -> Result<(), WriteError> {
     match cas {
-        Some(cas)
-            if cas != shard.items().get(item).cas() || !shard.items().common().options.cas =>
-        {
-            Err(WriteError::Exists(shard.items().get(item).class()))
+        Some(cas) if cas != shard.get(item).cas() || !shard.common().options.cas => {
+            Err(WriteError::Exists(shard.get(item).class()))
         }
         _ => Ok(()),
     }
@@ -289,7 +291,7 @@ fn check_conditions(
     if put.mode == Mode::Add {
         return Err(WriteError::NotStored);
     }
-    let old = shard.items().get(item).attributes();
+    let old = shard.get(item).attributes();
     if put.invalidate && !put.joins() && put.compare_cas.is_some_and(|cas| cas < old.cas) {
         (attributes.stale, attributes.leased, attributes.expiry) = (true, old.leased, old.expiry);
     } else {
@@ -313,12 +315,11 @@ fn put_if_allowed(
     let Some(item) = old.filter(|_| put.joins()) else {
         return Ok(write(shard, key, old, attributes, put.value, now)?);
     };
-    if shard.items().get(item).value_len() + put.value.len()
-        > shard.items().common().options.max_value_bytes
-    {
+    if shard.get(item).value_len() + put.value.len() > shard.common().options.max_value_bytes {
         return Err(WriteError::NotStored.into());
     }
     in_memory(shard, item)?;
+    shard.note_use(key, Some(item), now);
     let around = match put.mode {
         Mode::Prepend => (put.value, &b""[..]),
         Mode::Append | Mode::Set | Mode::Add | Mode::Replace => (&b""[..], put.value),
@@ -337,7 +338,7 @@ fn leave_tombstone(
     now: Now,
 ) -> Result<(), NoRoom> {
     let cas = shard.cas().issue(delete.new_cas);
-    let old = shard.items().get(item).attributes();
+    let old = shard.get(item).attributes();
     let mut attributes = if delete.empty {
         Attributes::new(0, cas, Expiry::NEVER)
     } else {
@@ -349,8 +350,10 @@ fn leave_tombstone(
     }
     if delete.empty {
         write(shard, key, Some(item), attributes, b"", now)?;
-    } else if shard.items().get(item).stub().is_some() {
-        shard.rewrite_stub(item, &attributes, now);
+    } else if let Some(stub) = shard.get(item).stub() {
+        shard
+            .write(Writer::Client, now)
+            .stub(key, Some(item), &attributes, stub);
     } else {
         shard.with_value(item, (b"", b""), |shard, value| {
             write(shard, key, Some(item), attributes, value, now)

@@ -3,19 +3,19 @@
 //! What is put in is never refused by the observer, but is reported to it. Nor does it wait for
 //! the lower tier: its caller does that in between.
 
-use super::item::{Attributes, Link, NewItem, NewStub};
+use super::item::{Attributes, NewItem};
+use super::items::Removal;
 use super::key::Key;
 use super::observe::{Change, Extension};
+use super::rank::EvictionState;
+use super::rank_order;
 use super::requests::WriteError;
-use super::shard::{EVICTION_ORDER, Removal, Shard, Writer};
+use super::shard::{Shard, Writer};
 use super::stubs::{Loss, Stubs};
 use super::table::ShardTable;
-use super::tier::{Stub, ValueLost};
-use super::value::{EvictionState, Item};
+use super::tier::{Patience, Stub, ValueLost};
+use super::value::Item;
 use crate::clock::{Expiry, Now};
-
-/// A walk takes every list in so many slices, to keep the lists in step.
-const WALK_SLICES: usize = 256;
 
 /// A store as the source or the target of a copy, from [`Store::copier`](super::Store::copier).
 #[derive(Clone, Copy)]
@@ -49,42 +49,24 @@ impl<'a> Copier<'a> {
         }
     }
 
-    /// Shows the items and holds of one of `parts` parts of the store, roughly in the order in which
-    /// they would be evicted. It keeps that part locked, so nothing may be serving. Every part calls
+    /// Shows the items and holds of one of `parts` parts of the store, roughly from the lowest
+    /// rank to the highest. It keeps that part locked, so nothing may be serving. Every part calls
     /// `next_slice` equally often, by which the walks of several can keep in step.
     pub fn walk_in_eviction_order<E>(
         self,
         (part, parts): (usize, usize),
         now: Now,
-        mut next_slice: impl FnMut(),
-        mut visit: impl FnMut(Item) -> Result<(), E>,
+        next_slice: impl FnMut(),
+        visit: impl FnMut(Item) -> Result<(), E>,
     ) -> Result<(), E> {
         let own = (part..self.table.len()).step_by(parts);
         let shards: Vec<_> = own.map(|number| self.table.lock(number, now)).collect();
-        // Queue by queue, and from the old end of all the lists of that queue at once.
-        for queue in EVICTION_ORDER {
-            let mut lists = Vec::new();
-            for items in shards.iter().map(|shard| shard.items()) {
-                let own =
-                    (items.slabs().classes().ids()).map(|id| items.eviction().queue(id, queue));
-                lists.extend(own.map(|list| (items.slabs(), list.len(), list.oldest())));
-            }
-            for slice in 0..WALK_SLICES {
-                next_slice();
-                for (slabs, len, next) in &mut lists {
-                    for _ in *len * slice / WALK_SLICES..*len * (slice + 1) / WALK_SLICES {
-                        let handle = next.expect("a list is as long as it says");
-                        let chunk = slabs.chunk(handle);
-                        *next = chunk.link(Link::NEWER);
-                        next.inspect(|&next| slabs.prefetch(next));
-                        if !chunk.has_expired(now) {
-                            visit(Item::new(slabs, handle))?;
-                        }
-                    }
-                }
-            }
-        }
-        Ok(())
+        rank_order::walk(
+            shards.iter().map(|shard| shard.items()),
+            now,
+            next_slice,
+            visit,
+        )
     }
 
     /// Gives the key this item or hold. If that cannot be stored, the key is left with nothing.
@@ -104,15 +86,14 @@ impl<'a> Copier<'a> {
             attributes,
             value,
         };
-        let stored = self
-            .table
-            .change_shard(self.table.shard_of(key), now, |shard| {
-                let old = shard.items_mut().lookup(key, now).occupant();
-                shard.write_as(Writer::Copy, |shard| shard.write(key, old, &new, now))?;
-                shard.items_mut().restore_eviction_state(key, state);
-                self.record_state(shard, key, Restored::Whole, now);
-                Ok(())
-            });
+        let stored =
+            self.table
+                .change_shard(self.table.shard_of(key), Patience::Hurries, now, |shard| {
+                    let old = shard.lookup(key, now).occupant();
+                    shard.write(Writer::Copy(state), now).item(key, old, &new)?;
+                    self.record_state(shard, key, Restored::Whole, now);
+                    Ok(())
+                });
         if stored.is_err() {
             self.restore_absence(key, now);
         }
@@ -132,11 +113,12 @@ impl<'a> Copier<'a> {
         let mut shard = self.table.lock(number, now);
         let is_wanted = stub.value_len <= options.max_value_bytes
             && !attributes.expiry.has_passed(now)
-            && shard.items().find(key).is_none();
+            && shard.find(key).is_none();
         if is_wanted {
-            (self.table.tier().ok_or(ValueLost)?).adopt(number, key.bytes, stub)?;
-            shard.write_stub(NewStub::new(key.bytes, &attributes, stub, now), now);
-            shard.items_mut().restore_eviction_state(key, state);
+            (self.table.common().tier().ok_or(ValueLost)?).adopt(number, key.bytes, stub)?;
+            shard
+                .write(Writer::Copy(state), now)
+                .stub(key, None, &attributes, stub);
         }
         Ok(())
     }
@@ -166,11 +148,13 @@ impl<'a> Copier<'a> {
         let mut loaded: Option<(Stub, Vec<u8>)> = None;
         let extended = loop {
             let mut wanted = None;
-            let outcome = self
-                .table
-                .change_shard(self.table.shard_of(key), now, |shard| {
-                    let old = shard.items_mut().lookup(key, now).live();
-                    let Some(old) = old.filter(|&old| is_base(shard.items().get(old))) else {
+            let outcome = self.table.change_shard(
+                self.table.shard_of(key),
+                Patience::Hurries,
+                now,
+                |shard| {
+                    let old = shard.lookup(key, now).live();
+                    let Some(old) = old.filter(|&old| is_base(shard.get(old))) else {
                         return Err(WriteError::NotFound.into());
                     };
                     if extension.old_len + extension.added.len() > options.max_value_bytes {
@@ -182,22 +166,22 @@ impl<'a> Copier<'a> {
                             attributes,
                             value,
                         };
-                        shard.write_as(Writer::Copy, |shard| {
-                            shard.write(key, Some(old), &new, now).map(drop)
-                        })
+                        shard
+                            .write(Writer::Copy(state), now)
+                            .item(key, Some(old), &new)
+                            .map(drop)
                     };
-                    wanted = shard.items().get(old).stub();
+                    wanted = shard.get(old).stub();
                     match (wanted, &loaded) {
                         (None, _) => shard.with_value(old, around, write)?,
-                        (Some(_), _) if extension.added.is_empty() => {
-                            shard.rewrite_stub(old, &attributes, now)
-                        }
+                        (Some(stub), _) if extension.added.is_empty() => shard
+                            .write(Writer::Copy(state), now)
+                            .stub(key, Some(old), &attributes, stub),
                         (Some(stub), Some((read, value))) if stub == *read => {
                             write(shard, &[around.0, value, around.1].concat())?
                         }
                         (Some(_), _) => return Err(WriteError::OnFlash.into()),
                     }
-                    shard.items_mut().restore_eviction_state(key, state);
                     // The old value's place on flash is given up, so a journal could not extend it again.
                     let is_read = wanted.is_some() && !extension.added.is_empty();
                     let restored = if is_read {
@@ -207,12 +191,14 @@ impl<'a> Copier<'a> {
                     };
                     self.record_state(shard, key, restored, now);
                     Ok(())
-                });
+                },
+            );
             let Some(stub) = wanted.filter(|_| outcome == Err(WriteError::OnFlash)) else {
                 break outcome;
             };
             match self
                 .table
+                .common()
                 .tier()
                 .and_then(|tier| tier.read(key.bytes, stub))
             {
@@ -235,7 +221,6 @@ impl<'a> Copier<'a> {
         visit(
             self.table
                 .lock(self.table.shard_of(key), now)
-                .items()
                 .peek(key, now),
         );
     }
@@ -243,9 +228,9 @@ impl<'a> Copier<'a> {
     /// Sets the expiry and the lease of the key's item, if it has one.
     pub fn restore_amendment(self, key: Key, expiry: Expiry, leased: bool, now: Now) {
         let mut shard = self.table.lock(self.table.shard_of(key), now);
-        if let Some(item) = shard.items_mut().lookup(key, now).live() {
-            shard.items_mut().set_leased(key.hash, item, leased);
-            shard.items_mut().set_expiry(key.hash, item, expiry, now);
+        if let Some(item) = shard.lookup(key, now).live() {
+            shard.set_leased(key, item, leased);
+            shard.set_expiry(key, item, expiry, now);
         }
         self.record_state(&shard, key, Restored::Amendment, now);
     }
@@ -253,10 +238,8 @@ impl<'a> Copier<'a> {
     /// Leaves the key with no item and no hold.
     pub fn restore_absence(self, key: Key, now: Now) {
         let mut shard = self.table.lock(self.table.shard_of(key), now);
-        if let Some(item) = shard.items_mut().lookup(key, now).occupant() {
-            shard
-                .items_mut()
-                .remove(key.hash, item, Removal::Deleted, now);
+        if let Some(item) = shard.lookup(key, now).occupant() {
+            shard.remove(item, Removal::Deleted, now);
         }
         if self.is_observed {
             (self.table).record(shard.flush_epoch(), Change::Absent(key.bytes), now);
@@ -266,7 +249,7 @@ impl<'a> Copier<'a> {
     #[inline]
     fn record_state(self, shard: &Shard, key: Key, restored: Restored, now: Now) {
         if let Some(observer) = self.table.observer().filter(|_| self.is_observed) {
-            let change = match (shard.items().peek(key, now), restored) {
+            let change = match (shard.peek(key, now), restored) {
                 (Some(item), Restored::Whole) => Change::Item(item),
                 (Some(item), Restored::Amendment) => Change::Amended(item),
                 (Some(item), Restored::Extension(extension)) => Change::Extended(item, extension),

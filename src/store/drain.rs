@@ -5,10 +5,11 @@
 
 use arrayvec::ArrayVec;
 
+use super::items::Removal;
 use super::key::Key;
 use super::probe::Probe;
 use super::progress::Progress;
-use super::shard::{Removal, Shard};
+use super::shard::Shard;
 use super::table::ShardTable;
 use super::value::Item;
 use crate::clock::Now;
@@ -22,7 +23,7 @@ const STEP_BYTES: usize = 16 << 10;
 pub struct DrainCursor {
     shard: usize,
     slot: usize,
-    offset: usize,
+    chunk: usize,
     /// Pages of large values that the pass has left behind, and that were not empty then. They hold
     /// parts of values that start in later pages, or of values that are still being sent.
     unfinished: Vec<usize>,
@@ -43,9 +44,9 @@ impl<'a> Drain<'a> {
     /// Shows the key's item or hold to `take`, if the key has one, and removes it.
     pub fn take(self, key: Key, now: Now, take: impl FnOnce(Item)) {
         let mut shard = self.table.lock(self.table.shard_of(key), now);
-        if let Some(item) = shard.items_mut().lookup(key, now).occupant() {
-            take(shard.items().get(item));
-            (shard.items_mut()).remove(key.hash, item, Removal::Deleted, now);
+        if let Some(item) = shard.lookup(key, now).occupant() {
+            take(shard.get(item));
+            shard.remove(item, Removal::Deleted, now);
         }
     }
 
@@ -94,14 +95,13 @@ impl<'a> Drain<'a> {
     ) -> Progress {
         let (items, mut taken) = (shard.items(), ArrayVec::<_, STEP_CHUNKS>::new());
         let (mut progress, mut bytes) = (Progress::More, 0);
-        cursor.offset = items.slabs().resume_in_page(cursor.slot, cursor.offset);
+        cursor.chunk = items.slabs().resume_in_page(cursor.slot, cursor.chunk);
         for _ in 0..STEP_CHUNKS {
-            let Some((handle, next)) = items.slabs().next_in_page(cursor.slot, cursor.offset)
-            else {
+            let Some((handle, next)) = items.slabs().next_in_page(cursor.slot, cursor.chunk) else {
                 progress = Progress::Done;
                 break;
             };
-            cursor.offset = next;
+            cursor.chunk = next;
             let Some((handle, item)) = handle.map(|it| (it, items.get(it))) else {
                 continue;
             };
@@ -109,15 +109,15 @@ impl<'a> Drain<'a> {
                 // The cache misses of the removals below overlap.
                 let key = self.table.key(item.key());
                 Probe::new(self.table, key).load_bucket();
-                taken.push((key.hash, handle));
+                taken.push(handle);
                 bytes += item.item_bytes();
             }
             if bytes >= STEP_BYTES {
                 break;
             }
         }
-        for (hash, handle) in taken {
-            (shard.items_mut()).remove(hash, handle, Removal::Deleted, now);
+        for handle in taken {
+            shard.remove(handle, Removal::Deleted, now);
         }
         progress
     }
@@ -131,6 +131,6 @@ impl<'a> Drain<'a> {
             let page = shard.items().slabs().page(slot);
             page.is_some_and(|page| page.class() == common.classes.large())
         });
-        (cursor.slot, cursor.offset) = (cursor.slot + 1, 0);
+        (cursor.slot, cursor.chunk) = (cursor.slot + 1, 0);
     }
 }

@@ -1,48 +1,52 @@
-//! The 32-bit address of a chunk, by which the index and the queues refer to it.
+//! The 32-bit address of a chunk, by which the index refers to an item.
 
 use std::num::NonZeroU32;
 
-use super::arena::PAGE_BYTES;
-
-/// Chunks start at multiples of this.
-pub const ALIGN_BYTES: usize = 8;
-
-/// Where a chunk is in its shard: the page's slot, and the offset in the page.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// Where a chunk is in its shard: the slot of its page, and its number in that page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Handle(NonZeroU32);
 
 impl Handle {
-    const OFFSET_BITS: u32 = (PAGE_BYTES / ALIGN_BYTES).ilog2();
-    /// Pages that one shard can address.
-    pub const MAX_SLOTS: usize = (1 << (32 - Self::OFFSET_BITS)) - 1;
+    const CHUNK_BITS: u32 = 16;
+    /// The most chunks that a page may be cut into.
+    pub const MAX_CHUNKS: usize = 1 << Self::CHUNK_BITS;
+    /// The most pages that one shard may have.
+    pub const MAX_SLOTS: usize = (1 << 15) - 1;
 
-    /// The chunk at `offset` in the page at `slot`.
-    pub fn new(slot: usize, offset: usize) -> Self {
-        let raw = ((slot + 1) << Self::OFFSET_BITS) | (offset / ALIGN_BYTES);
+    /// The chunk with this number, in the page at `slot`.
+    #[inline]
+    pub fn new(slot: usize, chunk: usize) -> Self {
+        let raw = ((slot + 1) << Self::CHUNK_BITS) | chunk;
         Self::from_raw(raw as u32).expect("slots are counted from 1")
     }
 
-    /// Takes back [`Self::raw`]. 0 stands for none.
+    /// The chunk that lies `count` further on in the same page.
+    #[inline(always)]
+    pub fn plus(self, count: usize) -> Self {
+        Self(self.0.saturating_add(count as u32))
+    }
+
+    /// The reverse of [`Self::raw`]. The number 0 stands for no handle.
     #[inline]
     pub fn from_raw(raw: u32) -> Option<Self> {
         NonZeroU32::new(raw).map(Self)
     }
 
-    /// As it is stored in a link or a bucket.
+    /// The handle as a bucket or a free list stores it.
     #[inline]
     pub fn raw(self) -> u32 {
         self.0.get()
     }
 
-    /// The page's place in its shard's table.
+    /// The place of the chunk's page in its shard's table.
     #[inline]
     pub fn slot(self) -> usize {
-        ((self.raw() >> Self::OFFSET_BITS) as usize).wrapping_sub(1)
+        ((self.raw() >> Self::CHUNK_BITS) as usize).wrapping_sub(1)
     }
 
-    /// In bytes, from the start of the page.
+    /// The chunk's number in its page. In the large class, this counts blocks.
     #[inline]
-    pub fn offset(self) -> usize {
-        (self.raw() as usize * ALIGN_BYTES) % PAGE_BYTES
+    pub fn chunk(self) -> usize {
+        self.raw() as usize % Self::MAX_CHUNKS
     }
 }

@@ -2,8 +2,9 @@
 
 use std::cell::Cell;
 
-use super::item::{Attributes, Bytes, Chunk, Field, MAX_CHUNK_BYTES};
+use super::item::{Attributes, Bytes, Chunk, MAX_CHUNK_BYTES};
 use super::racy::{COPY_SLACK_BYTES, Racy};
+use super::rank::{Mark, Ranking};
 use super::value::Item;
 use crate::append::Appender;
 use crate::clock::{Expiry, Now};
@@ -17,6 +18,23 @@ pub const MAX_COPIED_BYTES: usize = MAX_CHUNK_BYTES;
 pub(super) struct RacyItem<'a> {
     first_word: u32,
     memory: Racy<'a>,
+}
+
+impl<'a> Chunk<RacyItem<'a>> {
+    /// The chunk that starts at `memory`.
+    #[inline(always)]
+    pub(super) fn at(memory: Racy<'a>) -> Self {
+        let first_word = memory.u32(0);
+        Self(RacyItem { first_word, memory })
+    }
+
+    /// Whether the chunk has this key and its value.
+    #[inline(always)]
+    pub(super) fn is_small_item_of(&self, key: &[u8]) -> bool {
+        self.is_small()
+            && self.key_len() == key.len()
+            && self.0.memory.holds(self.key_at_if(false) as u8, key)
+    }
 }
 
 impl Bytes for RacyItem<'_> {
@@ -37,7 +55,10 @@ impl Bytes for RacyItem<'_> {
 /// What a reply may use of an item. Without the lock, any of it may be torn.
 #[derive(Clone, Copy)]
 pub struct Hit<'a> {
-    pub(super) chunk: Chunk<RacyItem<'a>>,
+    chunk: Chunk<RacyItem<'a>>,
+    /// The item's mark as it was before this read.
+    mark: Mark,
+    ranking: &'a Ranking,
     /// Only a reader that holds the lock can follow a chain.
     large: Option<&'a LockedItem<'a>>,
 }
@@ -58,7 +79,11 @@ impl<'a> LockedItem<'a> {
 
     /// The view that a reply is written from.
     pub fn hit(&'a self) -> Hit<'a> {
-        let hit = Hit::at(self.item.memory());
+        let hit = Hit::new(
+            Chunk::at(self.item.memory()),
+            self.item.mark(),
+            self.item.ranking(),
+        );
         let large = (!hit.chunk.is_small()).then_some(self);
         Hit { large, ..hit }
     }
@@ -70,31 +95,21 @@ impl<'a> LockedItem<'a> {
 }
 
 impl<'a> Hit<'a> {
-    /// Nothing may be answered from it if it turns out to be large.
+    /// The view of a small item.
     #[inline(always)]
-    pub(super) fn at(memory: Racy<'a>) -> Self {
-        let first_word = memory.u32(0);
+    pub(super) fn new(chunk: Chunk<RacyItem<'a>>, mark: Mark, ranking: &'a Ranking) -> Self {
+        let large = None;
         Self {
-            chunk: Chunk(RacyItem { first_word, memory }),
-            large: None,
+            chunk,
+            mark,
+            ranking,
+            large,
         }
     }
 
     #[inline(always)]
     fn key_at(&self) -> u8 {
         self.chunk.key_at_if(self.large.is_some()) as u8
-    }
-
-    /// Whether this is the key's item.
-    #[inline(always)]
-    pub(super) fn has_key(&self, key: &[u8]) -> bool {
-        self.key_len() == key.len() && self.chunk.0.memory.holds(self.key_at(), key)
-    }
-
-    /// The same, but never for a hold.
-    #[inline(always)]
-    pub(super) fn is_value_of(&self, key: &[u8]) -> bool {
-        self.chunk.is_value_with_key_len(key.len()) && self.chunk.0.memory.holds(self.key_at(), key)
     }
 
     /// The length of the key.
@@ -139,18 +154,13 @@ impl<'a> Hit<'a> {
     /// Whether it has been read since it was written.
     #[inline(always)]
     pub fn fetched(&self) -> bool {
-        self.chunk.is(Field::FETCHED)
+        self.mark.state().fetched
     }
 
     /// Seconds since it was last written or read.
     #[inline(always)]
     pub fn idle_seconds(&self, now: Now) -> u64 {
-        self.chunk.idle_seconds(now)
-    }
-
-    /// The offset in the output at which the value belongs, once a reply has left it out.
-    pub fn gap(&self) -> Option<usize> {
-        self.large?.gap()
+        self.ranking.idle_seconds(self.mark, now)
     }
 
     /// Starts a reply that has up to `other_bytes` besides the value.

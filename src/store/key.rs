@@ -16,8 +16,10 @@ pub type KeyBytes = ArrayVec<u8, MAX_KEY_BYTES>;
 pub const SEGMENT_BITS: u32 = 24;
 /// Bits that pick a bucket in a segment.
 pub const BUCKET_BITS: u32 = 14;
-/// Bits by which an evicted key is remembered. The tag is the low eight of them.
-pub const FINGERPRINT_BITS: u32 = 10;
+/// The lowest bits, which pick neither. The tag is the low eight of them.
+const SPARE_BITS: u32 = 10;
+/// Bits by which an evicted key is remembered.
+pub const FINGERPRINT_BITS: u32 = 13;
 
 /// A key of 1 to [`MAX_KEY_BYTES`] bytes with its hash, from [`Store::key`](super::Store::key).
 #[derive(Clone, Copy, Debug)]
@@ -34,7 +36,7 @@ impl<'a> Key<'a> {
     }
 }
 
-/// From the top: 16 bits for the shard, then segment, bucket and fingerprint.
+/// From the top: 16 bits for the shard, then segment, bucket and tag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hash(u64);
 
@@ -48,19 +50,26 @@ impl Hash {
     /// The bits that pick its segment of the index.
     #[inline]
     pub fn segment_bits(self) -> usize {
-        (self.0 >> (FINGERPRINT_BITS + BUCKET_BITS)) as usize & ((1 << SEGMENT_BITS) - 1)
+        (self.0 >> (SPARE_BITS + BUCKET_BITS)) as usize & ((1 << SEGMENT_BITS) - 1)
     }
 
     /// The bits that pick its bucket in that.
     #[inline]
     pub fn bucket_bits(self) -> usize {
-        (self.0 >> FINGERPRINT_BITS) as usize & ((1 << BUCKET_BITS) - 1)
+        (self.0 >> SPARE_BITS) as usize & ((1 << BUCKET_BITS) - 1)
     }
 
-    /// The bits by which it is remembered once evicted.
+    /// The bits by which the key is remembered once it is evicted. They differ among the keys of a
+    /// bucket, and like the tag they are never 0.
     #[inline]
     pub fn fingerprint(self) -> u16 {
-        self.0 as u16 & ((1 << FINGERPRINT_BITS) - 1)
+        (self.segment_bits() << u8::BITS | usize::from(self.tag())) as u16 % (1 << FINGERPRINT_BITS)
+    }
+
+    /// The low and the high half.
+    #[inline(always)]
+    pub fn halves(self) -> (u32, u32) {
+        (self.0 as u32, (self.0 >> u32::BITS) as u32)
     }
 
     /// Never 0, which marks an empty slot.

@@ -6,10 +6,11 @@
 //!
 //! From the top down: `cache` is the front, beside `admin`, `walks`, `copy` and `uploads`. They reach
 //! a `shard` through the `table`, which has the locks, and `commands` says what each command does
-//! there. In a shard, `index` finds an item, `item` lays its chunk out, and `slabs` cuts chunks from
-//! pages. The `pool` lends those out, and the `arena` owns their memory.
+//! there. A shard has its `items`, and the `room` that evicts them by their `rank`. Below those, `index`
+//! finds an item, `item` lays its chunk out, and `slabs` cuts chunks from pages. The `pool` lends pages
+//! out, the `mark_pool` their marks, and the `arena` owns the memory.
 //!
-//! Values that it would evict can go to a lower `tier`, and leave `stubs` in memory.
+//! Values that the store would evict can go to a lower `tier`, and leave `stubs` in memory.
 
 mod admin;
 mod arena;
@@ -24,7 +25,9 @@ mod handle;
 mod hit;
 mod index;
 mod item;
+mod items;
 mod key;
+mod mark_pool;
 mod observe;
 mod pool;
 mod prefix_flush;
@@ -32,9 +35,12 @@ mod probe;
 mod progress;
 mod queue;
 mod racy;
+mod rank;
+mod rank_order;
 mod read;
 mod report;
 mod requests;
+mod room;
 mod shard;
 mod slabs;
 mod stubs;
@@ -64,17 +70,19 @@ pub use observe::{Change, Demand, Extension, Observer};
 pub use probe::Probe;
 pub use progress::Progress;
 pub use queue::Queue;
-pub use read::{Answer, Reader};
+pub use rank::{EvictionState, Rank};
+pub use read::{Answer, Reader, Unserved};
 pub use report::{ClassEvents, ClassReport, Report};
 pub use requests::{
-    Arithmetic, ArithmeticResult, Delete, Fetch, Fetched, Lease, LeaseRequest, Miss, Mode, Put,
-    Splice, Stored, WriteError,
+    Arithmetic, ArithmeticResult, Delete, Delivery, Fetch, Fetched, Lease, LeaseRequest, Miss,
+    Mode, Put, Splice, Stored, WriteError,
 };
-pub use shard::{FlushEpoch, ReassignError};
+pub use room::ReassignError;
+pub use shard::FlushEpoch;
 pub use slabs::{MAX_UPLOAD_PIECES, Pinned, Upload};
 pub use stubs::{FoundStub, Loss, Relocation};
-pub use tier::{Location, SnapshotState, Stub, Tier, TierState, ValueLost};
+pub use tier::{Congested, Location, Patience, SnapshotState, Stub, Tier, TierState, ValueLost};
 pub use transfers::Admission;
 pub use uploads::UploadError;
-pub use value::{EvictionState, Item};
+pub use value::Item;
 pub use walks::ScanCursor;

@@ -8,10 +8,11 @@
 use std::sync::Arc;
 
 use super::item::Attributes;
+use super::items::Removal;
 use super::key::Key;
 use super::prefix_flush::PrefixFlush;
 use super::requests::{Arithmetic, Delete, Fetch, Mode, Put, WriteError};
-use super::shard::{Failure, FlushEpoch, Removal, Shard};
+use super::shard::{Failure, FlushEpoch, Shard};
 use super::value::Item;
 use crate::clock::{Expiry, Now};
 
@@ -153,23 +154,21 @@ pub(super) fn run<T>(
     now: Now,
     command: &mut dyn FnMut(&mut Shard) -> Result<T, Failure>,
 ) -> Result<T, Failure> {
-    let before = (shard.items().peek(key, now)).map(|item| (item.attributes(), item.value_len()));
+    let before = (shard.peek(key, now)).map(|item| (item.attributes(), item.value_len()));
     let demand = intent.demand(key, before.map(|(_, len)| len), now);
     if let Some(Err(error)) = demand.map(|demand| observer.admit(demand)) {
         // The disk may fail for a long time, and the old value would be served throughout.
         if error == WriteError::DiskFailing
             && before.is_some_and(|(old, _)| intent.outdates(old, now))
-            && let Some(item) = shard.items_mut().lookup(key, now).live()
+            && let Some(item) = shard.lookup(key, now).live()
         {
-            shard
-                .items_mut()
-                .remove(key.hash, item, Removal::Deleted, now);
+            shard.remove(item, Removal::Deleted, now);
             observer.record(shard.flush_epoch(), Change::Absent(key.bytes), now);
         }
         return Err(error.into());
     }
     let outcome = command(shard);
-    let change = match (shard.items().peek(key, now), intent, before) {
+    let change = match (shard.peek(key, now), intent, before) {
         (None, ..) => demand.map(|_| Change::Absent(key.bytes)),
         (Some(item), Intent::Put(..) | Intent::Delete(_) | Intent::Arithmetic(_), _) => {
             outcome.is_ok().then(|| written(item, intent, before, now))

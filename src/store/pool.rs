@@ -1,5 +1,6 @@
 //! The pages that no shard holds, and the limit on how many the shards may hold together.
 
+use std::collections::VecDeque;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 
@@ -18,11 +19,15 @@ pub struct Pool {
     lent: AtomicUsize,
     limit: AtomicUsize,
     first_limit: usize,
+    /// The pages of the limit that pay for the marks.
+    set_aside: AtomicUsize,
 }
 
 #[derive(Default)]
 struct Stock {
-    resident: Vec<Page>,
+    /// Pages are lent from the back and released from the front. So those that the marks displace while
+    /// the cache fills are neighbours, and few huge pages are split.
+    resident: VecDeque<Page>,
     /// Pages with no memory behind them until they are written.
     unbacked: Vec<Page>,
 }
@@ -36,6 +41,7 @@ impl Pool {
             lent: AtomicUsize::new(0),
             limit: AtomicUsize::new(limit),
             first_limit: limit,
+            set_aside: AtomicUsize::new(0),
         }
     }
 
@@ -55,7 +61,7 @@ impl Pool {
         };
         drop(stock);
         page.fault_in();
-        self.stock().resident.push(page);
+        self.stock().resident.push_back(page);
         Progress::More
     }
 
@@ -74,7 +80,7 @@ impl Pool {
         if self.available() == 0 {
             return None;
         }
-        let page = (stock.resident.pop()).or_else(|| self.take_unbacked(&mut stock))?;
+        let page = (stock.resident.pop_back()).or_else(|| self.take_unbacked(&mut stock))?;
         self.lent.fetch_add(1, Relaxed);
         Some(page)
     }
@@ -99,15 +105,27 @@ impl Pool {
 
     /// Pages that can still be lent.
     pub fn available(&self) -> usize {
-        self.limit().saturating_sub(self.lent())
+        self.limit()
+            .saturating_sub(self.lent() + self.set_aside.load(Relaxed))
+    }
+
+    /// Pages that shards should give back, since the limit has been lowered or the marks have grown.
+    pub fn overdraft(&self) -> usize {
+        (self.lent() + self.set_aside.load(Relaxed)).saturating_sub(self.limit())
+    }
+
+    /// Lends so many pages fewer than the limit.
+    pub fn set_aside(&self, pages: usize) {
+        self.set_aside.store(pages, Relaxed);
     }
 
     /// Upkeep brings back what is lent beyond it.
     pub fn set_limit(&self, limit: usize) {
         let _stock = self.stock();
         self.limit.store(limit, Relaxed);
-        // Otherwise the kernel would refill a released page to make its neighbour huge again.
-        self.arena.use_huge_pages(limit >= self.first_limit);
+        if limit >= self.first_limit {
+            self.arena.use_huge_pages(true);
+        }
     }
 
     /// Gives some of the memory above the limit back to the system.
@@ -115,9 +133,11 @@ impl Pool {
         for _ in 0..RELEASES_PER_STEP {
             let mut stock = self.stock();
             let excess = stock.resident.len() > self.available();
-            let Some(mut page) = stock.resident.pop_if(|_| excess) else {
+            let Some(mut page) = excess.then(|| stock.resident.pop_front()).flatten() else {
                 return Progress::Done;
             };
+            // Otherwise the kernel would refill the page to make its neighbour huge again.
+            self.arena.use_huge_pages(false);
             page.release();
             stock.unbacked.push(page);
         }

@@ -1,13 +1,13 @@
 //! The search for a key's item without a lock, in stages. `read` says how they fit together.
 
-use super::arena::CACHE_LINE_BYTES;
+use super::arena::{CACHE_LINE_BYTES, prefetch, prefetch_for_write};
 use super::classes::ClassId;
 use super::handle::Handle;
-use super::hit::Hit;
 use super::index::unlocked;
+use super::item::Chunk;
 use super::key::{Hash, Key};
-use super::racy::{Directory, ItemPage, LOCK_FREE, Racy, Version};
-use super::shard::Items;
+use super::racy::{Directory, ItemPage, LOCK_FREE, MarkCell, Racy, Version};
+use super::shard::Shard;
 use super::table::ShardTable;
 
 /// A key on its way to its item.
@@ -17,6 +17,8 @@ pub struct Probe<'a> {
     directory: &'a Directory,
     /// The bucket or the item, as `target` says.
     memory: Racy<'a>,
+    /// The mark of the item, once the target is one.
+    mark: Option<&'a MarkCell>,
     version: Version,
     target: Target,
     /// The distance between the prefetches that load the item.
@@ -43,6 +45,7 @@ impl<'a> Probe<'a> {
             key,
             directory,
             memory: unlocked::home_bucket(directory, key.hash),
+            mark: None,
             stride: 0,
             writes: false,
             version,
@@ -62,14 +65,14 @@ impl<'a> Probe<'a> {
         self.target
     }
 
-    /// Whether the target is an item.
+    /// The mark of the item, if the target is one.
     #[inline(always)]
-    pub(super) fn is_at_item(&self) -> bool {
-        matches!(self.target, Target::Item(..))
+    pub(super) fn mark(&self) -> Option<&'a MarkCell> {
+        self.mark
     }
 
     /// Whether the search has found nothing, and no writer has touched the key since.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn proves_absence(&self) -> bool {
         matches!(self.target, Target::Absent) && self.is_valid()
     }
@@ -84,12 +87,6 @@ impl<'a> Probe<'a> {
     #[inline(always)]
     pub(super) fn directory(&self) -> &'a Directory {
         self.directory
-    }
-
-    /// The key's version when the search began.
-    #[inline(always)]
-    pub(super) fn version(&self) -> Version {
-        self.version
     }
 
     /// The key that is being looked for.
@@ -123,10 +120,17 @@ impl<'a> Probe<'a> {
         if self.writes {
             let stride = u16::from(self.stride);
             (0..4).for_each(|strides| self.memory.prefetch_for_write(strides * stride));
+            prefetch_for_write(self.mark_address());
             table.prefetch_lock(self.key);
         } else {
             self.memory.prefetch(0);
+            prefetch(self.mark_address());
         }
+    }
+
+    #[inline(always)]
+    fn mark_address(&self) -> *const MarkCell {
+        self.mark.map_or(std::ptr::null(), std::ptr::from_ref)
     }
 
     /// Starts loading all of a small item. The hardware follows a longer value by itself.
@@ -139,43 +143,47 @@ impl<'a> Probe<'a> {
     fn locate(&mut self) {
         let handle = unlocked::first_tagged(self.memory, self.key.hash.tag())
             .or_else(|| first_beyond_home(self.directory, self.memory, self.key.hash));
-        let Some((handle, page, item)) = handle.and_then(|it| item_at(self.directory, it)) else {
+        self.aim_at(handle.and_then(|it| item_at(self.directory, it)));
+    }
+
+    #[inline(always)]
+    fn aim_at(&mut self, found: Option<(Handle, ItemPage, Racy<'a>)>) {
+        let Some((handle, page, item)) = found else {
             self.target = Target::Absent;
             return;
         };
         (self.memory, self.target) = (item, Target::Item(handle, page.class()));
-        self.stride = page.stride();
+        (self.stride, self.mark) = (page.stride(), self.directory.mark_of(page, handle));
     }
 
     /// Finds the very item that has the key, with no thought of prefetching.
     pub(super) fn search(&mut self) {
         let has_key = |handle| {
-            let (handle, page, item) = item_at(self.directory, handle)?;
-            let (hit, target) = (Hit::at(item), Target::Item(handle, page.class()));
-            // The key of a large item or a stub is left for the lock's holder to compare.
-            (!hit.chunk.is_small() || hit.has_key(self.key.bytes)).then_some((item, target))
+            // The key of a large item, a stub or a hold is left for the lock's holder to compare.
+            item_at(self.directory, handle).filter(|&(_, _, item)| {
+                let chunk = Chunk::at(item);
+                !chunk.is_small() || chunk.is_small_item_of(self.key.bytes)
+            })
         };
         if LOCK_FREE {
-            let found = unlocked::search(self.directory, self.key.hash, has_key);
-            (self.memory, self.target) = found.unwrap_or((self.memory, Target::Absent));
+            self.aim_at(unlocked::search(self.directory, self.key.hash, has_key));
         }
     }
 
     /// The key's item, for the holder of its shard's lock. The search is spared if nothing has
     /// changed since the probe was located.
     #[inline(always)]
-    pub(super) fn find(&self, items: &Items) -> Option<Handle> {
+    pub(super) fn find(&self, shard: &Shard) -> Option<Handle> {
         match self.target {
             Target::Absent if self.is_valid() => None,
             Target::Item(handle, _) if self.is_valid() && self.is_at_key() => Some(handle),
-            Target::Bucket | Target::Absent | Target::Item(..) => items.find(self.key),
+            Target::Bucket | Target::Absent | Target::Item(..) => shard.find(self.key),
         }
     }
 
     #[inline(always)]
     fn is_at_key(&self) -> bool {
-        let hit = Hit::at(self.memory);
-        hit.chunk.is_small() && hit.has_key(self.key.bytes)
+        Chunk::at(self.memory).is_small_item_of(self.key.bytes)
     }
 
     /// Whether no writer has touched the key since the search began.
@@ -193,5 +201,5 @@ fn first_beyond_home(directory: &Directory, home: Racy, hash: Hash) -> Option<Ha
 #[inline(always)]
 fn item_at(directory: &Directory, handle: Handle) -> Option<(Handle, ItemPage, Racy<'_>)> {
     let page = directory.item_page(handle.slot())?;
-    Some((handle, page, directory.at(page.offset() + handle.offset())))
+    Some((handle, page, directory.at(page.offset_of(handle))))
 }

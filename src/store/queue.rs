@@ -1,13 +1,14 @@
-//! The eviction queues, by the names that `stats items` gives them.
+//! The four groups into which `stats items` sorts a class's items.
 
-/// The four queues of a class. `shard::eviction` moves items between them.
+/// memcached keeps its items in queues of these names. This store has no queues, so here each name
+/// describes what an item's mark says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Queue {
-    /// Newly written.
+    /// Written a short while ago, and not used since.
     Hot,
-    /// Proven by a hit, or by coming back soon after an eviction.
+    /// Used again after it was first written.
     Warm,
-    /// Next to be evicted.
+    /// Written longer ago, and not used since.
     Cold,
     /// About to expire anyway, and evicted only when nothing else is left.
     Temp,

@@ -28,7 +28,7 @@ class_events! {
     evicted_nonzero,
     /// Evicted items that were never read.
     evicted_unfetched,
-    /// Evicted items that had been read since eviction last looked at them.
+    /// Evicted items that had been read, and used more than once.
     evicted_active,
     /// Writes refused for lack of memory.
     outofmemory,
@@ -40,11 +40,11 @@ class_events! {
     crawler_reclaimed,
     /// Chunks that the background sweep looked at.
     crawler_items_checked,
-    /// Items moved from HOT or WARM to COLD.
+    /// Items that eviction has picked to go next.
     moves_to_cold,
-    /// Items moved from HOT or COLD to WARM.
+    /// Keys that were stored again soon after they had lost their item.
     moves_to_warm,
-    /// Items moved to the new end of their own queue.
+    /// Picked items that were used or removed before their turn came.
     moves_within_lru,
 }
 
@@ -58,8 +58,10 @@ pub struct ClassReport {
     pub used_chunks: usize,
     /// Headers, keys and values.
     pub item_bytes: usize,
-    /// Items in each [`Queue`](super::Queue).
-    pub items: [usize; 4],
+    /// Items, without holds.
+    pub items: usize,
+    /// Items in each [`Queue`](super::Queue). Only a report with a census has these and the idle times.
+    pub queues: [usize; 4],
     /// Seconds since the oldest item of each queue was used.
     pub idle_seconds: [u64; 4],
     /// Seconds for which the item last evicted had been idle.
@@ -78,7 +80,7 @@ pub struct Report {
     pub index_bytes: usize,
     pub index_slots: usize,
     pub index_resizing: bool,
-    /// Marks left by a timed `delete`.
+    /// Keys that a timed `delete` holds.
     pub holds: usize,
     pub moving_page: bool,
     pub sweeping: bool,
@@ -90,7 +92,7 @@ pub struct Report {
 impl Report {
     /// Items in memory, without holds.
     pub fn items(&self) -> usize {
-        self.classes.iter().flat_map(|class| class.items).sum()
+        self.classes.iter().map(|class| class.items).sum()
     }
 
     /// Their headers, keys and values.

@@ -3,6 +3,7 @@
 use super::classes::ClassId;
 use super::hit::Hit;
 use super::slabs::Pinned;
+use super::tier::Stub;
 use super::value::Item;
 use crate::clock::Expiry;
 
@@ -34,13 +35,8 @@ pub enum WriteError {
 pub enum Miss {
     Absent,
     Expired,
-    /// A value that is large or on flash takes a [`Store::fetch`](super::Store::fetch). Nothing was changed.
-    Large,
-    /// The reply needs a value that has yet to be read from flash. Nothing was changed, and what has
-    /// been written of the reply must be taken back.
-    OnFlash,
-    /// See [`Answer::TAKES_LEASES`](super::Answer::TAKES_LEASES). Nothing was changed.
-    NeedsLease,
+    /// The reply needs a value that has yet to be read from flash. Nothing was changed or written.
+    OnFlash(Stub),
     /// The read had to write, and could not.
     Refused(WriteError),
 }
@@ -82,6 +78,16 @@ pub struct Fetched<'a> {
     pub hit: Hit<'a>,
     pub lease: Lease,
     pub vivified: bool,
+}
+
+/// Where the value of a reply to a [`Fetch`] is.
+pub enum Delivery {
+    /// It is in the reply, or the reply needs none.
+    Inline,
+    /// It is large, and stays in the store's memory until it has been sent.
+    Pinned(Splice),
+    /// It is on flash, and the caller puts it in the output at the offset `at`.
+    OnFlash { stub: Stub, at: usize },
 }
 
 /// A large value that a reply has left out, and the offset in the output at which it belongs.

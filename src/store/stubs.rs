@@ -6,14 +6,21 @@ use std::io;
 
 use super::handle::Handle;
 use super::item::NewItem;
+use super::items::Removal;
 use super::key::Key;
 use super::observe::{Change, Demand};
+use super::rank::Rank;
 use super::requests::WriteError;
-use super::shard::{NoRoom, Removal, Shard, Writer};
+use super::room::NoRoom;
+use super::shard::{Shard, Writer};
 use super::table::ShardTable;
-use super::tier::{Location, SnapshotState, Stub, Tier};
-use super::value::EvictionState;
+use super::tier::{Location, Patience, SnapshotState, Stub, Tier};
+use super::walks::{ScanCursor, Walks};
 use crate::clock::Now;
+
+/// A sample of the stubs ends with so many of them, or after so many steps of a walk.
+const SAMPLED_STUBS: usize = 256;
+const MAX_SAMPLING_STEPS: usize = 1024;
 
 /// Why a stub loses its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +46,8 @@ pub struct FoundStub {
     pub stub: Stub,
     /// Whether the item has ever been read.
     pub was_read: bool,
+    /// What the item is worth for each byte that it takes up in the tier.
+    pub rank: Rank,
 }
 
 /// The key no longer has the stub.
@@ -59,8 +68,8 @@ pub struct Stubs<'a> {
 }
 
 fn find_same(shard: &mut Shard, key: Key, stub: Stub, now: Now) -> Option<Handle> {
-    let item = shard.items_mut().lookup(key, now).live();
-    item.filter(|&item| shard.items().get(item).stub() == Some(stub))
+    let item = shard.lookup(key, now).live();
+    item.filter(|&item| shard.get(item).stub() == Some(stub))
 }
 
 impl<'a> Stubs<'a> {
@@ -72,11 +81,35 @@ impl<'a> Stubs<'a> {
     /// The key's stub, if it has one.
     pub fn find(self, key: Key, now: Now) -> Option<FoundStub> {
         let mut shard = self.table.lock(self.table.shard_of(key), now);
-        let item = shard.items_mut().lookup(key, now).live()?;
-        let item = shard.items().get(item);
+        let item = shard.lookup(key, now).live()?;
+        let item = shard.get(item);
         Some(FoundStub {
             stub: item.stub()?,
             was_read: item.fetched(),
+            rank: item.rank_in_tier(now),
+        })
+    }
+
+    /// The rank below which lies about this `share` of the bytes in the tier. `None` if no stub was found.
+    pub fn rank_at(self, share: f64, now: Now) -> Option<Rank> {
+        // A walk is in hash order, so its first items are a fair sample.
+        let (mut cursor, mut stubs) = (ScanCursor::default(), Vec::new());
+        for _ in 0..MAX_SAMPLING_STEPS {
+            let progress = Walks::new(self.table).scan(&mut cursor, now, |item| {
+                stubs.extend(
+                    item.stub()
+                        .map(|stub| (item.rank_in_tier(now), stub.value_len)),
+                );
+            });
+            if !progress.has_more() || stubs.len() >= SAMPLED_STUBS {
+                break;
+            }
+        }
+        stubs.sort_unstable_by(|(a, _), (b, _)| a.0.total_cmp(&b.0));
+        let mut bytes_left = share * stubs.iter().map(|(_, bytes)| bytes).sum::<usize>() as f64;
+        stubs.into_iter().find_map(|(rank, bytes)| {
+            bytes_left -= bytes as f64;
+            (bytes_left <= 0.0).then_some(rank)
         })
     }
 
@@ -88,7 +121,7 @@ impl<'a> Stubs<'a> {
         };
         let mut shard = self.table.lock(self.table.shard_of(key), now);
         let item = find_same(&mut shard, key, stub, now).ok_or(StubGone)?;
-        shard.items_mut().remove(key.hash, item, reason, now);
+        shard.remove(item, reason, now);
         Ok(())
     }
 
@@ -111,7 +144,7 @@ impl<'a> Stubs<'a> {
         let Some(location) = copy(number) else {
             return Relocation::NoRoom;
         };
-        shard.items_mut().move_stub(key.hash, item, location);
+        shard.move_stub(key, item, location);
         self.record_move(recording, &mut shard, (key, value), now);
         Relocation::Moved
     }
@@ -124,30 +157,24 @@ impl<'a> Stubs<'a> {
         now: Now,
     ) -> Result<(), WriteError> {
         self.table
-            .change_shard(self.table.shard_of(key), now, |shard| {
+            .change_shard(self.table.shard_of(key), Patience::Waits, now, |shard| {
                 let item = find_same(shard, key, stub, now).ok_or(WriteError::NotFound)?;
                 let recording = self.admit_move(key, value)?;
-                let old = shard.items().get(item);
-                let state = EvictionState {
-                    warm: true,
-                    ..old.eviction_state()
-                };
                 let new = NewItem {
                     key: key.bytes,
-                    attributes: old.attributes(),
+                    attributes: shard.get(item).attributes(),
                     value,
                 };
-                match shard.write_as(Writer::Recache, |shard| {
-                    shard.write(key, Some(item), &new, now)
-                }) {
+                match shard
+                    .write(Writer::Recache, now)
+                    .item(key, Some(item), &new)
+                {
                     // Borrowing pages would evict the keys of other shards.
                     Err(NoRoom::Starved(_)) if shard.items().slabs().has_pinned_pages() => {
                         return Err(WriteError::MemoryPinned.into());
                     }
                     outcome => outcome?,
                 };
-                shard.items_mut().restore_eviction_state(key, state);
-                shard.items_mut().counters().of_shard().items_stored -= 1;
                 self.record_move(recording, shard, (key, value), now);
                 Ok(())
             })
@@ -175,10 +202,10 @@ impl<'a> Stubs<'a> {
         if recording == Recording::Off {
             return;
         }
-        let Some(item) = shard.items_mut().lookup(key, now).live() else {
+        let Some(item) = shard.lookup(key, now).live() else {
             return;
         };
-        let change = Change::Moved(shard.items().get(item), value);
+        let change = Change::Moved(shard.get(item), value);
         self.table.record(shard.flush_epoch(), change, now);
     }
 
@@ -191,27 +218,33 @@ impl<'a> Stubs<'a> {
 
     /// Whether there is a tier.
     pub fn are_possible(self) -> bool {
-        self.table.tier().is_some()
+        self.table.common().tier().is_some()
     }
 
     /// Says that the snapshot's stubs have been loaded.
     pub fn end_restore(self) {
-        self.table.tier().inspect(|tier| tier.end_restore());
+        self.table
+            .common()
+            .tier()
+            .inspect(|tier| tier.end_restore());
     }
 
     /// Says that the load is over, or that there is none.
     pub fn end_load(self) -> SnapshotState {
         self.end_restore();
-        (self.table.tier()).map_or(SnapshotState::Intact, Tier::end_load)
+        (self.table.common().tier()).map_or(SnapshotState::Intact, Tier::end_load)
     }
 
     /// For a thread that copies into the store: waits, for a bounded time, while the tier is congested.
     pub fn wait_for_room(self) {
-        self.table.tier().inspect(|tier| tier.wait_for_room());
+        self.table
+            .common()
+            .tier()
+            .inspect(|tier| tier.wait_for_room());
     }
 
     /// Waits until the value of every stub so far would last through a power cut.
     pub fn sync(self) -> io::Result<()> {
-        self.table.tier().map_or(Ok(()), Tier::sync)
+        self.table.common().tier().map_or(Ok(()), Tier::sync)
     }
 }

@@ -3,24 +3,27 @@
 //! A thread holds one shard's lock at a time, with three exceptions. A write that borrows pages holds
 //! its own shard's and one other, and a flush under an observer holds all. Both first take
 //! `several_locks`, so no two threads wait for each other. A save holds the locks of one part of the
-//! table without it: the parts do not overlap, and nothing is serving. The locks of the pool,
-//! the prefix flushes, the observer and the lower tier are taken under a shard's, and never the other
+//! table without it: the parts do not overlap, and nothing is serving. The locks of the pools,
+//! the ranking, the prefix flushes, the observer and the lower tier are taken under a shard's, and never the other
 //! way round.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
-use super::arena::{Arena, PAGE_BYTES, prefetch_for_write};
+use super::arena::{Arena, PAGE_BYTES, Page, prefetch_for_write};
+use super::classes::ClassId;
 use super::common::Common;
 use super::handle::Handle;
 use super::index::STARTER_BYTES;
+use super::items::Items;
 use super::key::{Key, KeyHasher, MAX_KEY_BYTES};
 use super::observe::{self, Change, Demand, Intent, ObservedFlush, Observer};
 use super::prefix_flush::PrefixFlush;
 use super::racy::Directory;
 use super::requests::WriteError;
-use super::shard::{Failure, FlushEpoch, NoRoom, Shard};
-use super::tier::Tier;
+use super::room::{self, NoRoom, Room};
+use super::shard::{Failure, FlushEpoch, Shard};
+use super::tier::Patience;
 use crate::clock::{Expiry, Now};
 use crate::sync::lock;
 
@@ -29,6 +32,8 @@ const MIN_SHARD_PAGES: usize = 32;
 /// With so many pages for each, a thread gets more shards, so that two seldom want the same lock.
 const AMPLE_SHARD_PAGES: usize = 64;
 const MAX_SHARDS_PER_THREAD: usize = 16;
+/// A shard that must borrow a page compares the offers of so many others.
+const MAX_OFFERS: usize = 8;
 
 /// Every shard of a store, each behind its lock.
 pub struct ShardTable {
@@ -39,7 +44,6 @@ pub struct ShardTable {
     directories: Box<[Arc<Directory>]>,
     several_locks: Mutex<()>,
     observer: OnceLock<Arc<dyn Observer>>,
-    tier: OnceLock<Arc<dyn Tier>>,
 }
 
 #[repr(align(128))]
@@ -91,7 +95,13 @@ impl ShardTable {
         let common = Arc::new(common);
         let most_pages = (ceiling_bytes as usize / PAGE_BYTES).min(Handle::MAX_SLOTS);
         let directories: Box<[_]> = (0..common.shards)
-            .map(|_| Arc::new(Directory::new(arena.bounds(), most_pages)))
+            .map(|_| {
+                Arc::new(Directory::new(
+                    arena.bounds(),
+                    common.marks.cells(),
+                    most_pages,
+                ))
+            })
             .collect();
         let cell = |(number, directory): (usize, &Arc<Directory>)| {
             let starter = (arena.carve(STARTER_BYTES)).expect("the arena has room for it");
@@ -105,7 +115,6 @@ impl ShardTable {
             directories,
             several_locks: Mutex::new(()),
             observer: OnceLock::new(),
-            tier: OnceLock::new(),
         }
     }
 
@@ -157,6 +166,18 @@ impl ShardTable {
         shard
     }
 
+    /// Runs `work` on the room of a locked shard.
+    pub fn with_room<T>(
+        &self,
+        number: usize,
+        now: Now,
+        work: impl FnOnce(&mut Room, &mut Items) -> T,
+    ) -> T {
+        let mut shard = self.lock(number, now);
+        let (room, items) = shard.room();
+        work(room, items)
+    }
+
     /// Locks each shard in turn.
     pub fn each(&self, now: Now) -> impl Iterator<Item = Locked<'_>> {
         (0..self.len()).map(move |number| self.lock(number, now))
@@ -171,19 +192,6 @@ impl ShardTable {
     #[inline(always)]
     pub fn observer(&self) -> Option<&dyn Observer> {
         self.observer.get().map(|observer| &**observer)
-    }
-
-    /// Gives every shard the lower tier.
-    pub fn set_tier(&self, tier: Arc<dyn Tier>) {
-        for cell in &self.cells {
-            lock(&cell.0).attach_tier(Arc::clone(&tier));
-        }
-        assert!(self.tier.set(tier).is_ok(), "one tier at most");
-    }
-
-    /// The lower tier, if there is one.
-    pub fn tier(&self) -> Option<&dyn Tier> {
-        self.tier.get().map(|tier| &**tier)
     }
 
     /// Whether clients may change the store at present.
@@ -220,7 +228,7 @@ impl ShardTable {
         mut command: impl FnMut(&mut Shard) -> Result<T, Failure>,
     ) -> Result<T, WriteError> {
         match self.observer() {
-            None => self.change_shard(self.shard_of(key), now, command),
+            None => self.change_shard(self.shard_of(key), Patience::Waits, now, command),
             Some(observer) => self.change_observed(observer, (key, intent), now, &mut command),
         }
     }
@@ -233,7 +241,7 @@ impl ShardTable {
         now: Now,
         command: &mut dyn FnMut(&mut Shard) -> Result<T, Failure>,
     ) -> Result<T, WriteError> {
-        self.change_shard(self.shard_of(key), now, |shard| {
+        self.change_shard(self.shard_of(key), Patience::Waits, now, |shard| {
             observe::run(observer, shard, (key, intent), now, command)
         })
     }
@@ -244,6 +252,7 @@ impl ShardTable {
     pub fn change_shard<T>(
         &self,
         number: usize,
+        patience: Patience,
         now: Now,
         mut command: impl FnMut(&mut Shard) -> Result<T, Failure>,
     ) -> Result<T, WriteError> {
@@ -252,7 +261,9 @@ impl ShardTable {
             Ok(done) => Ok(done),
             Err(Failure::Refused(error)) => Err(error),
             Err(Failure::NoRoom(NoRoom::Congested)) => Err(WriteError::FlashBusy),
-            Err(Failure::NoRoom(_)) => self.change_with_borrowed_pages(number, now, &mut command),
+            Err(Failure::NoRoom(_)) => {
+                self.change_with_borrowed_pages(number, patience, now, &mut command)
+            }
         }
     }
 
@@ -260,53 +271,79 @@ impl ShardTable {
     fn change_with_borrowed_pages<T>(
         &self,
         number: usize,
+        patience: Patience,
         now: Now,
         command: &mut dyn FnMut(&mut Shard) -> Result<T, Failure>,
     ) -> Result<T, WriteError> {
         let _several = lock(&self.several_locks);
-        let (mut shard, mut spares_keys) = (self.lock(number, now), self.tier().is_some());
+        let mut shard = self.lock(number, now);
         loop {
-            shard.allocator().set_tried_borrowing(!spares_keys);
-            let outcome = command(&mut shard);
-            shard.allocator().set_tried_borrowing(false);
-            let (class, starved) = match outcome {
+            let (class, is_starved) = match command(&mut shard) {
                 Ok(done) => return Ok(done),
                 Err(Failure::Refused(error)) => return Err(error),
                 Err(Failure::NoRoom(NoRoom::Congested)) => return Err(WriteError::FlashBusy),
                 Err(Failure::NoRoom(NoRoom::Starved(class))) => (class, true),
                 Err(Failure::NoRoom(NoRoom::Full(class))) => (class, false),
             };
-            let mut others: Vec<_> = (0..self.cells.len()).filter(|&n| n != number).collect();
-            if spares_keys {
-                match others
-                    .iter()
-                    .find_map(|&n| self.lock(n, now).surrender_value_page(now))
-                {
-                    Some(page) => shard.allocator().receive_page(page),
-                    None => spares_keys = false,
+            let (room, items) = shard.room();
+            // If the last page has not helped, the index is full and cannot grow.
+            let page = match is_starved || !room.has_spare_page() {
+                true => self.borrow_page(room, items, class, patience, now)?,
+                false => None,
+            };
+            match page {
+                Some(page) => room.receive_page(page),
+                None if is_starved && !self.common.transfers.is_idle() => {
+                    return Err(WriteError::MemoryPinned);
                 }
-                continue;
-            }
-            if starved {
-                others.sort_by_cached_key(|&n| std::cmp::Reverse(self.lock(n, now).pages()));
-            }
-            let borrowed = others
-                .into_iter()
-                .find_map(|n| self.lock(n, now).surrender_page(now));
-            match borrowed.or_else(|| self.common.pool.take()) {
-                Some(page) if starved || !shard.allocator().has_spare_page() => {
-                    shard.allocator().receive_page(page)
-                }
-                unneeded => {
-                    self.common.pool.give(unneeded);
-                    if starved && !self.common.transfers.is_idle() {
-                        return Err(WriteError::MemoryPinned);
-                    }
-                    shard.items_mut().counters().of_class(class).outofmemory += 1;
+                None => {
+                    items.events().of_class(class).outofmemory += 1;
                     return Err(WriteError::NoMemory);
                 }
             }
         }
+    }
+
+    /// Frees the cheapest page that a few other shards offer, or that the borrower itself does.
+    fn borrow_page(
+        &self,
+        room: &mut Room,
+        items: &mut Items,
+        class: ClassId,
+        patience: Patience,
+        now: Now,
+    ) -> Result<Option<Page>, WriteError> {
+        if let Some(page) = self.common.pool.take() {
+            return Ok(Some(page));
+        }
+        let borrower = items.shard();
+        let offer_of = |number| {
+            let offer =
+                self.with_room(number, now, |room, items| room.offer_page(items, None, now));
+            Some((number, offer?))
+        };
+        let others = (borrower + 1..self.len()).chain(0..borrower);
+        let mut offers: Vec<_> = others.filter_map(offer_of).take(MAX_OFFERS).collect();
+        offers.extend(
+            room.offer_page(items, Some(class), now)
+                .map(|offer| (borrower, offer)),
+        );
+        offers.sort_by(|(_, a), (_, b)| a.price.0.total_cmp(&b.price.0));
+        for (number, offer) in offers {
+            if offer.loses_keys && room::should_wait_for_pins(items, class) {
+                return Err(WriteError::MemoryPinned);
+            }
+            let page = match number == borrower {
+                true => room.surrender_page(items, Some(class), patience, now),
+                false => self.with_room(number, now, |room, items| {
+                    room.surrender_page(items, None, patience, now)
+                }),
+            };
+            if let Some(page) = page.map_err(|_| WriteError::FlashBusy)? {
+                return Ok(Some(page));
+            }
+        }
+        Ok(None)
     }
 
     /// Drops every item that is stored before `when`. Replaces an earlier delayed flush.

@@ -22,6 +22,19 @@ pub struct Stub {
 #[derive(Clone, Copy, Debug)]
 pub struct ValueLost;
 
+/// What a write does when the tier is behind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Patience {
+    /// The write fails with [`Congested`], and is tried again later.
+    Waits,
+    /// The write goes on, and a value that the tier cannot take is evicted.
+    Hurries,
+}
+
+/// A value would have to go to the tier, which is behind.
+#[derive(Clone, Copy, Debug)]
+pub struct Congested;
+
 /// Whether the tier can take values.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TierState {
@@ -43,8 +56,17 @@ pub enum SnapshotState {
 /// A place for values. Only the last three calls wait for a disk, and no loop makes those.
 pub trait Tier: Send + Sync {
     fn state(&self) -> TierState;
+    /// The bytes that it can hold.
+    fn capacity_bytes(&self) -> u64;
     /// Takes a copy of a value, which is in pieces. With `None` the item is evicted.
-    fn put(&self, shard: usize, key: &[u8], value: &[&[u8]], now: Now) -> Option<Location>;
+    fn put(
+        &self,
+        shard: usize,
+        key: &[u8],
+        value: &[&[u8]],
+        patience: Patience,
+        now: Now,
+    ) -> Result<Option<Location>, Congested>;
     /// Hears of a stub from a snapshot.
     fn adopt(&self, shard: usize, key: &[u8], stub: Stub) -> Result<(), ValueLost>;
     /// Hears that no more stubs will be adopted, so that any other value is dead.

@@ -5,8 +5,13 @@
 //!
 //! An upload may take more memory only while all that it lacks would fit in the share. So the one
 //! that took some last can always finish, and uploads never wait for each other in a circle.
+//!
+//! One small pinned value also keeps its whole page in the large class. While a flush, a page move or a
+//! lowered limit wants such a page, the page is *blocked*, and blocked pages have the same share.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::arena::PAGE_BYTES;
 
 /// The share is one value of the largest size, and this fraction of the memory limit.
 const SHARE_DIVISOR: u64 = 4;
@@ -16,6 +21,7 @@ pub struct Transfers {
     max_value_bytes: usize,
     share_bytes: AtomicUsize,
     bytes: AtomicUsize,
+    blocked_pages: AtomicUsize,
     /// Readers of a value, whether or not its item is dead.
     readers: AtomicUsize,
 }
@@ -38,6 +44,7 @@ impl Transfers {
             max_value_bytes,
             share_bytes: AtomicUsize::new(0),
             bytes: AtomicUsize::new(0),
+            blocked_pages: AtomicUsize::new(0),
             readers: AtomicUsize::new(0),
         };
         transfers.follow_limit(limit_bytes);
@@ -63,6 +70,20 @@ impl Transfers {
     /// By how much the share would be exceeded with `wanted_bytes` more.
     pub fn excess_bytes(&self, wanted_bytes: usize) -> usize {
         (self.bytes().saturating_add(wanted_bytes)).saturating_sub(self.share_bytes())
+    }
+
+    /// The bytes of the pages that are blocked.
+    pub fn blocked_bytes(&self) -> usize {
+        self.blocked_pages.load(Relaxed) * PAGE_BYTES
+    }
+
+    /// Replaces one shard's count of blocked pages.
+    #[inline]
+    pub(super) fn change_blocked_pages(&self, before: usize, after: usize) {
+        if before != after {
+            self.blocked_pages
+                .fetch_add(after.wrapping_sub(before), Relaxed);
+        }
     }
 
     /// Whether no connection is using the store's memory.

@@ -3,8 +3,10 @@
 use super::key::Key;
 use super::observe::Demand;
 use super::requests::WriteError;
+use super::shard::Writer;
 use super::slabs::Upload;
 use super::table::ShardTable;
+use super::tier::Patience;
 use super::transfers::Admission;
 use crate::clock::Now;
 
@@ -58,9 +60,13 @@ impl<'a> Uploads<'a> {
         if transfers.admit(bytes, lacking_bytes, admission).is_err() {
             return Err(UploadError::OverShare(lacking_bytes));
         }
-        let grown = self.table.change_shard(upload.shard(), now, |shard| {
-            Ok(shard.grow_upload(upload, bytes, now)?)
-        });
+        let grown = self
+            .table
+            .change_shard(upload.shard(), Patience::Waits, now, |shard| {
+                Ok(shard
+                    .write(Writer::Client, now)
+                    .grow_upload(upload, bytes)?)
+            });
         transfers.subtract(before + bytes - upload.taken_bytes());
         grown.map_err(UploadError::Refused)
     }

@@ -2,23 +2,13 @@
 
 use super::classes::ClassId;
 use super::handle::Handle;
-use super::item::{Attributes, Chunk, Field};
+use super::item::{Attributes, Chunk};
 use super::queue::Queue;
 use super::racy::Racy;
+use super::rank::{EvictionState, Mark, Rank, Ranking};
 use super::slabs::Slabs;
 use super::tier::Stub;
 use crate::clock::Now;
-
-/// What reads have done to an item's chances of staying. A copy of the item takes it along.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct EvictionState {
-    /// It has been read since it was written.
-    pub fetched: bool,
-    /// It is in WARM.
-    pub warm: bool,
-    /// Hits that eviction has not looked at yet.
-    pub hits: u8,
-}
 
 /// A stored item, borrowed while its shard is locked.
 #[derive(Clone, Copy)]
@@ -58,12 +48,6 @@ impl<'a> Item<'a> {
         self.chunk.has_expired(now)
     }
 
-    /// Its header and key, and a small value.
-    #[inline]
-    pub(super) fn chunk(self) -> Chunk<&'a [u8]> {
-        self.chunk
-    }
-
     /// Its key.
     #[inline]
     pub fn key(self) -> &'a [u8] {
@@ -100,9 +84,9 @@ impl<'a> Item<'a> {
         self.chunk.value_len()
     }
 
-    /// Header, key and value.
+    /// The bytes of header, key and value, wherever the value is.
     pub fn item_bytes(self) -> usize {
-        self.chunk.item_bytes()
+        self.attributes().header_bytes() + self.chunk.key_len() + self.value_len()
     }
 
     /// The class that it is stored in.
@@ -111,36 +95,59 @@ impl<'a> Item<'a> {
         self.slabs.class_of(self.handle)
     }
 
-    /// The queue that it is in.
+    /// How and when the item was last used.
     #[inline]
-    pub fn queue(self) -> Queue {
-        self.chunk.queue()
+    pub(super) fn mark(self) -> Mark {
+        self.slabs.mark(self.handle)
     }
 
-    /// Whether it has been read since it was written.
+    /// What the item's mark means.
+    #[inline]
+    pub(super) fn ranking(self) -> &'a Ranking {
+        self.slabs.ranking()
+    }
+
+    /// What the item is worth for each byte of memory that it takes up.
+    pub(super) fn rank(self, now: Now) -> Rank {
+        self.rank_for(self.slabs.taken_bytes(self.handle), now)
+    }
+
+    /// What the item is worth for each byte that it takes up in the lower tier.
+    pub(super) fn rank_in_tier(self, now: Now) -> Rank {
+        self.rank_for(self.item_bytes(), now)
+    }
+
+    fn rank_for(self, bytes: usize, now: Now) -> Rank {
+        self.ranking()
+            .rank(self.mark(), bytes, self.ranking().tick(now))
+    }
+
+    /// How `stats items` describes the item.
+    pub fn queue(self, now: Now) -> Queue {
+        self.ranking().queue(self.mark(), self.ranking().tick(now))
+    }
+
+    /// Whether the item has been read since it was written.
     pub fn fetched(self) -> bool {
-        self.chunk.is(Field::FETCHED)
+        self.eviction_state().fetched
     }
 
-    /// What a copy should know of its reads.
+    /// What a copy should know of the item's reads.
+    #[inline]
     pub fn eviction_state(self) -> EvictionState {
-        EvictionState {
-            fetched: self.fetched(),
-            warm: self.queue() == Queue::Warm,
-            hits: self.chunk.field(Field::HITS) as u8,
-        }
+        self.mark().state()
     }
 
-    /// Seconds since it was last written or read.
+    /// Seconds since the item was last written or read.
     pub fn idle_seconds(self, now: Now) -> u64 {
-        self.chunk.idle_seconds(now)
+        self.ranking().idle_seconds(self.mark(), now)
     }
 
     /// Shows the value, in pieces, to `visit`. It must be in memory.
     pub(super) fn visit_value<T>(self, visit: impl FnOnce(&[&[u8]]) -> T) -> T {
-        match self.chunk.is_small() {
-            true => visit(&[self.small_value()]),
-            false => visit(&Vec::from_iter(self.large_value())),
+        match self.chunk.is_head() {
+            true => visit(&Vec::from_iter(self.large_value())),
+            false => visit(&[self.small_value()]),
         }
     }
 
@@ -157,7 +164,7 @@ impl<'a> Item<'a> {
     /// Appends the value to `out`. It must be in memory.
     #[inline(always)]
     pub fn copy_value(self, out: &mut Vec<u8>) {
-        if self.chunk.is_small() {
+        if !self.chunk.is_head() {
             out.extend_from_slice(self.small_value());
         } else {
             out.reserve(self.value_len());

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use super::handle::Handle;
 use super::index::Cursor;
+use super::items::Removal;
 use super::key::KeyBytes;
 use super::observe::Change;
 use super::prefix_flush::PrefixFlush;
 use super::progress::Progress;
-use super::shard::{Removal, Shard};
+use super::shard::Shard;
 use super::table::ShardTable;
 use super::tier::Stub;
 use super::value::Item;
@@ -42,9 +43,9 @@ impl<'a> Walks<'a> {
     /// One step of a walk that shows the live items to `visit`.
     pub fn scan(self, cursor: &mut ScanCursor, now: Now, mut visit: impl FnMut(Item)) -> Progress {
         self.step(cursor, now, |shard, handle| {
-            let chunk = shard.items().slabs().chunk(handle);
-            if !chunk.has_expired(now) && !chunk.is_hold() {
-                visit(shard.items().get(handle));
+            let item = shard.get(handle);
+            if !item.has_expired(now) && !item.attributes().hold {
+                visit(item);
             }
         })
     }
@@ -60,12 +61,12 @@ impl<'a> Walks<'a> {
         if let Some(key) = cursor.large_keys.pop() {
             let key = self.table.key(&key);
             let shard = self.table.lock(self.table.shard_of(key), now);
-            shard.items().peek(key, now).into_iter().for_each(visit);
+            shard.peek(key, now).into_iter().for_each(visit);
             return Progress::More;
         }
         let mut large_keys = std::mem::take(&mut cursor.large_keys);
         let progress = self.step(cursor, now, |shard, handle| {
-            let item = shard.items().get(handle);
+            let item = shard.get(handle);
             if item.is_large() {
                 large_keys.extend(KeyBytes::try_from(item.key()));
             } else if !item.has_expired(now) {
@@ -84,13 +85,10 @@ impl<'a> Walks<'a> {
             cursor.flush = table.record_prefix_flush(prefix, now);
         }
         self.step(cursor, now, |shard, handle| {
-            let key = shard.items().get(handle).key();
+            let key = shard.get(handle).key();
             if key.starts_with(prefix) {
-                let hash = table.key(key).hash;
                 table.record(shard.flush_epoch(), Change::Absent(key), now);
-                shard
-                    .items_mut()
-                    .remove(hash, handle, Removal::Deleted, now);
+                shard.remove(handle, Removal::Deleted, now);
             }
         })
     }
@@ -103,10 +101,9 @@ impl<'a> Walks<'a> {
         mut is_lost: impl FnMut(Stub) -> bool,
     ) -> Progress {
         self.step(cursor, now, |shard, handle| {
-            let item = shard.items().get(handle);
+            let item = shard.get(handle);
             if item.stub().is_some_and(&mut is_lost) {
-                let hash = self.table.key(item.key()).hash;
-                shard.items_mut().remove(hash, handle, Removal::Lost, now);
+                shard.remove(handle, Removal::Lost, now);
             }
         })
     }

@@ -25,7 +25,10 @@ pub struct Snapshot {
 impl Snapshot {
     /// Gathers the stats as they are now.
     pub fn take(service: &Service, now: Now) -> Self {
-        let (report, totals) = (service.store.report(now), service.counters.totals());
+        let (report, totals) = (
+            service.store.admin().report_with_census(now),
+            service.counters.totals(),
+        );
         let mut snapshot = Self {
             general: general::stats(&sources(service, now), &report, &totals, now),
             classes: BTreeMap::new(),
@@ -97,7 +100,9 @@ pub(super) fn list(
                 .for_each(|(name, value)| emit(name, value));
         }
         StatsGroup::Items => {
-            for (class, stat) in classes::items(&report, &totals) {
+            for (class, stat) in
+                classes::items(&service.store.admin().report_with_census(now), &totals)
+            {
                 emit(&format_args!("items:{class}:{}", stat.name), &stat.value);
             }
         }

@@ -8,8 +8,9 @@ use crate::config::values::{Digits, factor_above};
 /// How eviction, page moves and the expiry sweep behave. `docs/memory.md` explains each field.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Policy {
-    /// False keeps one queue a class, which approximates LRU.
+    /// False ranks items by their age alone, which approximates LRU.
     pub segmented: bool,
+    /// These four size memcached's queues. They are kept only to be shown, since tools expect them.
     pub hot_percent: u32,
     pub warm_percent: u32,
     pub hot_max_factor: f64,
@@ -26,7 +27,7 @@ pub struct Policy {
 }
 
 impl Policy {
-    /// HOT and WARM together leave at least a fifth of a class to COLD.
+    /// memcached refuses more for HOT and WARM together.
     pub const MAX_HOT_AND_WARM_PERCENT: u32 = 80;
 }
 
@@ -54,30 +55,30 @@ pub(super) fn settings() -> Vec<Setting> {
     let percent = || 1..=Policy::MAX_HOT_AND_WARM_PERCENT;
     let factor = |text: &str| factor_above(text, 0.0);
     vec![
-        extended("lru_maintainer", "Evict from segmented queues (the default)")
+        extended("lru_maintainer", "Evict by the learned rank (the default)")
             .switch(|to| to.config.store.policy.segmented = true)
             // There is no such thread, but tools read the queues' settings only if this says so.
             .shows_live("lru_maintainer_thread", |_| true)
             .shows_live("lru_segmented", |live| live.policy.segmented),
-        extended("no_lru_maintainer", "Evict from one queue a size class, as after `lru mode flat`")
+        extended("no_lru_maintainer", "Evict by age alone, as after `lru mode flat`")
             .switch(|to| to.config.store.policy.segmented = false),
-        extended("hot_lru_pct", "Share of a size class for the HOT queue; with WARM's at most 80")
+        extended("hot_lru_pct", "Has no effect, since there are no queues; with `warm_lru_pct` at most 80")
             .integer("PERCENT", percent(), |to, share| to.config.store.policy.hot_percent = share)
             .lenient(Digits::Whole)
             .shows_live("hot_lru_pct", |live| live.policy.hot_percent),
-        extended("warm_lru_pct", "Share of a size class for the WARM queue; unless given, it shrinks to what HOT leaves")
+        extended("warm_lru_pct", "Has no effect; unless given, it shrinks to what `hot_lru_pct` leaves")
             .integer("PERCENT", percent(), |to, share| to.warm_percent = Some(share))
             .lenient(Digits::Whole)
             .shows_live("warm_lru_pct", |live| live.policy.warm_percent),
-        extended("hot_max_factor", "Age limit of the HOT queue, as a multiple of the COLD queue's age")
+        extended("hot_max_factor", "Has no effect")
             .value("FACTOR", factor, |to, factor| to.config.store.policy.hot_max_factor = factor)
             .lenient(Digits::Decimal)
             .shows_live("hot_max_factor", |live| live.policy.hot_max_factor),
-        extended("warm_max_factor", "Age limit of the WARM queue, as a multiple of the COLD queue's age")
+        extended("warm_max_factor", "Has no effect")
             .value("FACTOR", factor, |to, factor| to.config.store.policy.warm_max_factor = factor)
             .lenient(Digits::Decimal)
             .shows_live("warm_max_factor", |live| live.policy.warm_max_factor),
-        extended("temporary_ttl", "Keep items that expire within this time in the TEMP queue; below 0 is off")
+        extended("temporary_ttl", "Evict items that expire within this time last, as TEMP; below 0 is off")
             .integer("SECONDS", i32::MIN..=i32::MAX, |to, seconds| to.config.store.policy.temporary_ttl = seconds.try_into().ok())
             .lenient(Digits::Whole)
             .default(Policy::default().temporary_ttl.map_or(-1, i64::from))

@@ -139,7 +139,7 @@ pub(super) fn settings() -> Vec<Setting> {
         extended("ext_compact_under", "Keep so many segments free, and at least 3; 0 is a hundredth of them")
             .integer("N", 0..=u32::MAX, |to, free| to.config.store.policy.flash.compact_under = Some(free).filter(|&it| it > 0))
             .shows_live("ext_compact_under", |live| live.policy.flash.compact_under.unwrap_or(0)),
-        extended("ext_max_frag", "Compact only segments with less live data than this share, or 0.9; otherwise drop the oldest")
+        extended("ext_max_frag", "Compact only segments with less live data than this share, or 0.9; otherwise drop the oldest values that rank low")
             .value("SHARE", share, |to, share| to.config.store.policy.flash.max_live_ratio = share)
             .lenient(Digits::Decimal)
             .shows_live("ext_max_frag", |live| live.policy.flash.max_live_ratio),

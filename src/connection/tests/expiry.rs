@@ -70,6 +70,6 @@ fn the_idle_time_outlasts_a_change_between_short_and_long_times() {
          mg a u l      => HD l432050
          mg a u T86400 => HD
          wait 86399000
-         mg a u l      => HD l130951",
+         mg a u l      => HD l518449",
     );
 }

@@ -18,6 +18,8 @@ fn session_on(file: Arc<dyn File>) -> Session {
         it.options.memory_bytes = 6 << 20;
         it.options.max_value_bytes = 256 << 10;
         it.options.policy.flash.recache_rate = u32::MAX;
+        // Otherwise the values that nobody reads would never displace those that the tests have read.
+        it.options.policy.segmented = false;
     });
     Session::on(Rig::on_flash(setup, file, 16))
 }
@@ -142,6 +144,30 @@ fn every_command_answers_as_it_does_for_a_value_in_memory() {
     }
     assert_eq!(count(&on_flash.rig, Event::AbandonedRead), 0);
     on_flash.finish();
+}
+
+#[test]
+fn me_and_metadump_give_the_size_of_a_value_on_flash() {
+    let mut session = new_session();
+    session.fill("k", 1, 10_000);
+    let sizes = |session: &mut Session| {
+        [("me k0", "k0 "), ("lru_crawler metadump all", "key=k0 ")].map(|(request, key)| {
+            let reply = session.ask(request);
+            let (_, rest) = reply
+                .split_once(key)
+                .unwrap()
+                .1
+                .split_once("size=")
+                .unwrap();
+            let digits = rest.split(|it: char| !it.is_ascii_digit()).next();
+            digits.unwrap().parse::<usize>().unwrap()
+        })
+    };
+    let in_memory = sizes(&mut session);
+    spill(&session.rig, &["k0"]);
+    assert!((10_000..10_100).contains(&in_memory[0]));
+    assert_eq!(sizes(&mut session), in_memory);
+    session.finish();
 }
 
 #[test]

@@ -12,6 +12,6 @@ pub const SLOW_TRANSFER_MS: u64 = 2000;
 /// later than [`SLOW_TRANSFER_MS`], so that a slow holder on any loop is closed first.
 pub const UPLOAD_PATIENCE_MS: u64 = 2 * SLOW_TRANSFER_MS;
 
-/// While buffers are scarce, a connection that holds some and has moved no byte for this long is
-/// stalled. The limit is longer, because other clients are only slowed down meanwhile.
+/// While buffers are scarce or too many pages are blocked, a connection that holds some and has moved no
+/// byte for this long is stalled. The limit is longer, because other clients are only slowed down meanwhile.
 pub const BUFFER_STALL_MS: u64 = 4000;

@@ -4,7 +4,8 @@
 //!
 //! - While the store reports that large values in transfer exceed their share, the `shedder` closes
 //!   the holder that has been stalled longest. The loops compare their holders through `shortages`.
-//! - While buffers are scarce, the `watchdog` closes every stalled connection that holds some.
+//! - While buffers are scarce, the `watchdog` closes every stalled connection that holds some. It does
+//!   the same while pinned values block more than their share of the store's pages.
 //! - The `watchdog` also enforces the operator's timeouts for idle clients and TLS handshakes.
 //!
 //! The times are in `limits`. A stream only records when its bytes last moved, and the loop only

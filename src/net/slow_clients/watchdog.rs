@@ -73,8 +73,11 @@ fn reason_to_close<S>(
     let quiet_ms = now_ms.saturating_sub(stream.moved_at_ms());
     let exceeds =
         |timeout: Option<Duration>| timeout.is_some_and(|t| u128::from(quiet_ms) > t.as_millis());
+    let transfers = worker.service.store.transfers();
     let in_the_way = (budget.is_tight() && stream.buffer_bytes() > 0)
-        || (lacks_flash_buffers(worker) && stream.connection().holds_loaded_values());
+        || (lacks_flash_buffers(worker) && stream.connection().holds_loaded_values())
+        || (transfers.blocked_bytes() > transfers.share_bytes()
+            && stream.connection().transfer().is_some());
     if stream.is_handshaking() && exceeds(tls.map(|it| it.settings().handshake_timeout)) {
         Some(Counter::ssl_handshake_errors)
     } else if exceeds(worker.service.network.idle_timeout) {

@@ -98,6 +98,13 @@ impl<'a> Reply<'a> {
         }
     }
 
+    /// Whether the client wants the value, and does not have the one with this CAS value already.
+    #[inline(always)]
+    pub fn sends_value(&self, cas: impl FnOnce() -> u64) -> bool {
+        let unchanged = self.has(b'C') && self.argument(b'C').and_then(unsigned) == Some(cas());
+        self.has(b'v') && !unchanged
+    }
+
     /// Answers a plain read, which finds nothing stale and creates nothing.
     #[inline(always)]
     pub fn found(&self, out: &mut Vec<u8>, hit: &Hit, now: impl Fn() -> Now) {
@@ -126,8 +133,7 @@ impl<'a> Reply<'a> {
         marks: &[u8],
         now: impl Fn() -> Now,
     ) {
-        let unchanged = self.has(b'C') && self.argument(b'C').and_then(unsigned) == Some(hit.cas());
-        let with_value = self.has(b'v') && !unchanged;
+        let with_value = self.sends_value(|| hit.cas());
         let mut reply = hit.begin_reply(out, MAX_LINE_BYTES);
         write_code(&mut reply, with_value.then(|| hit.value_len()));
         // `t` reports the expiry as the flags before it have left it.

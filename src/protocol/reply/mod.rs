@@ -42,6 +42,14 @@ impl Reply<'_> {
         }
     }
 
+    /// The same for a hit on an item with this CAS value, which a client may say that it has already.
+    pub fn sends_value(&self, cas: u64) -> bool {
+        match self {
+            Self::Meta(meta) => meta.sends_value(|| cas),
+            Self::Values(_) | Self::Line { .. } | Self::Binary(_) => self.carries_value(),
+        }
+    }
+
     /// Answers an [`Operation::Fetch`](crate::protocol::Operation::Fetch) that hit.
     pub fn fetched(&self, out: &mut Vec<u8>, fetched: &Fetched, now: Now) {
         let hit = fetched.hit;

@@ -7,6 +7,7 @@ use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 use nix::unistd::{close, geteuid};
 
 use crate::config::Config;
+use crate::store::Store;
 
 /// Raises every limit that the options call for. Too few open files are only a warning.
 pub(crate) fn raise_limits(config: &Config) -> Result<()> {
@@ -94,7 +95,7 @@ pub(crate) fn lock_memory(config: &Config) -> Result<()> {
     let (limit, _) = getrlimit(Resource::RLIMIT_MEMLOCK)?;
     let overhead = PROGRAM_BYTES + config.store.threads * STACK_AND_HEAP_BYTES;
     let needed =
-        (config.store.memory_bytes as usize + config.memory.buffer_bytes + overhead) as u64;
+        (Store::address_space_bytes(&config.store) + config.memory.buffer_bytes + overhead) as u64;
     let exempt = geteuid().is_root()
         && config
             .process

@@ -6,7 +6,7 @@
 //!
 //! The overflow count says how many entries have probed past this bucket, so a search ends at the
 //! first bucket where it is zero and a removal leaves no tombstone. A ghost is the fingerprint of
-//! an evicted key with the generation of its eviction. Ghosts live here because an insert and an eviction
+//! an evicted key with its count of uses. Ghosts live here because an insert and an eviction
 //! have this line in cache anyway.
 
 use std::iter;
@@ -26,8 +26,8 @@ const OVERFLOW_AT: usize = SLOTS;
 const GHOSTS_AT: usize = OVERFLOW_AT + 2;
 const HANDLES_AT: usize = BUCKET_BYTES - 4 * SLOTS;
 
-/// Ghosts keep their generation modulo this.
-const GENERATIONS: u16 = 1 << (16 - FINGERPRINT_BITS);
+/// The low bits of a ghost, which count its key's uses.
+const USES_BITS: u32 = u16::BITS - FINGERPRINT_BITS;
 
 /// The slots whose tag is `tag`, given the first 16 bytes of a bucket.
 #[inline(always)]
@@ -85,22 +85,20 @@ impl<'a> Bucket<'a> {
         overflow_of(self.read(0))
     }
 
-    /// Whether a key with this fingerprint was evicted in the last `span` generations.
+    /// The count of uses in the latest ghost with this fingerprint.
     #[inline]
-    pub fn remembers(self, fingerprint: u16, generation: u16, span: u16) -> bool {
+    pub fn recall(self, fingerprint: u16) -> Option<u8> {
         // Most keys have no ghost, which the high bytes of all six nearly always show at once.
         const HIGH_BYTES: u32 = 0b1010_1010_1010;
-        let [_, high] = (fingerprint * GENERATIONS).to_le_bytes();
+        let [_, high] = (fingerprint << USES_BITS).to_le_bytes();
         let equal = u8x16::from(self.read::<16>(GHOSTS_AT)).simd_eq(u8x16::splat(high));
         if equal.to_bitmask() & HIGH_BYTES == 0 {
-            return false;
+            return None;
         }
         let (ghosts, _) = self.0[GHOSTS_AT..HANDLES_AT].as_chunks();
-        ghosts.iter().map(|&g| u16::from_le_bytes(g)).any(|ghost| {
-            ghost != 0
-                && ghost / GENERATIONS == fingerprint
-                && generation.wrapping_sub(ghost) % GENERATIONS <= span
-        })
+        let mut ghosts = ghosts.iter().map(|&ghost| u16::from_le_bytes(ghost));
+        let ghost = ghosts.find(|ghost| ghost >> USES_BITS == fingerprint)?;
+        Some((ghost % (1 << USES_BITS)) as u8)
     }
 }
 
@@ -128,8 +126,8 @@ impl BucketMut<'_> {
 
     /// Adds a ghost in place of the oldest.
     #[inline]
-    pub fn remember(&mut self, fingerprint: u16, generation: u16) {
-        let ghost = fingerprint * GENERATIONS + generation % GENERATIONS;
+    pub fn remember(&mut self, fingerprint: u16, uses: u8) {
+        let ghost = fingerprint << USES_BITS | u16::from(uses);
         self.0.copy_within(GHOSTS_AT..HANDLES_AT - 2, GHOSTS_AT + 2);
         self.0[GHOSTS_AT..][..2].copy_from_slice(&ghost.to_le_bytes());
     }

@@ -13,17 +13,18 @@
 mod bucket;
 mod segment;
 pub mod unlocked;
+mod walk;
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 
 use self::bucket::{BUCKET_BYTES, SLOTS};
 use self::segment::Segment;
+pub use self::walk::Cursor;
 use super::arena::{PAGE_BYTES, Page};
 use super::handle::Handle;
-use super::key::{BUCKET_BITS, Hash, KeyHasher, SEGMENT_BITS};
+use super::key::{Hash, KeyHasher, SEGMENT_BITS};
 use super::racy::{Changes, Directory, TableId};
 use super::slabs::Slabs;
 
@@ -35,14 +36,11 @@ const GROW_LOAD: usize = 80;
 const MAX_LOAD: usize = 92;
 const SHRINK_LOAD: usize = 20;
 const SHRUNK_LOAD: usize = 55;
+/// The load of a table that has been shrunk to get down to a lowered memory limit.
+const TIGHT_LOAD: usize = 75;
 
-/// Buckets that one step of a resize or a scan covers.
+/// Buckets that one step of a resize covers.
 const STEP_BUCKETS: usize = 32;
-
-/// A generation lasts as many evictions as this fraction of the entries.
-const GENERATIONS_PER_TURNOVER: usize = 4;
-/// Generations for which an evicted key is remembered, if its bucket has room.
-const GHOST_GENERATIONS: u16 = 6;
 
 #[inline]
 fn segment_of(segment_bits: usize, segments: usize) -> usize {
@@ -84,13 +82,6 @@ impl Table {
     }
 }
 
-/// A place in a walk over every key. It is a place in the hash space, so resizes do not disturb it.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Cursor {
-    bucket_bits: usize,
-    segment_bits: usize,
-}
-
 /// A hash table of handles. The keys are in the items.
 pub struct Index {
     table: Table,
@@ -101,8 +92,6 @@ pub struct Index {
     /// The smallest table's memory, while a larger one is in use.
     starter: Option<Page>,
     len: usize,
-    generation: u16,
-    evictions_in_generation: usize,
     directory: Arc<Directory>,
     changes: Changes,
 }
@@ -116,8 +105,6 @@ impl Index {
             moved: (0, 0),
             starter: None,
             len: 0,
-            generation: 0,
-            evictions_in_generation: 0,
             directory,
             changes: Changes::default(),
         };
@@ -234,29 +221,20 @@ impl Index {
         unreachable!("every item is in the index");
     }
 
-    /// Leaves a ghost of an evicted key, for [`Self::remembers`].
+    /// Leaves a ghost of a key that has lost its item, for [`Self::recall`].
     #[inline]
-    pub fn remember_eviction(&mut self, hash: Hash) {
-        self.evictions_in_generation += 1;
-        if self.evictions_in_generation > self.len / GENERATIONS_PER_TURNOVER {
-            self.evictions_in_generation = 0;
-            self.generation = self.generation.wrapping_add(1);
-        }
-        let generation = self.generation;
+    pub fn remember(&mut self, hash: Hash, uses: u8) {
         let segment = self.newest_segment(hash);
-        (segment.bucket_mut(segment.home(hash))).remember(hash.fingerprint(), generation);
+        (segment.bucket_mut(segment.home(hash))).remember(hash.fingerprint(), uses);
     }
 
-    /// Whether the key was probably evicted of late.
+    /// The count of uses that the key had when it lost its item, if that was recent.
     #[inline(always)]
-    pub fn remembers(&mut self, hash: Hash) -> bool {
-        let generation = self.generation;
+    pub fn recall(&mut self, hash: Hash) -> Option<u8> {
         let segment = self.newest_segment(hash);
-        (segment.bucket(segment.home(hash))).remembers(
-            hash.fingerprint(),
-            generation,
-            GHOST_GENERATIONS,
-        )
+        segment
+            .bucket(segment.home(hash))
+            .recall(hash.fingerprint())
     }
 
     /// Whether the table is too full or too empty, or on its way to another size.
@@ -265,11 +243,12 @@ impl Index {
         self.is_resizing()
             || self.len * 100 >= self.slots() * GROW_LOAD
             || (self.len * 100 < self.slots() * SHRINK_LOAD
-                && self.shrunk_pages() < self.table.pages)
+                && self.pages_at(SHRUNK_LOAD) < self.table.pages)
     }
 
-    fn shrunk_pages(&self) -> usize {
-        match self.len * 100 / SHRUNK_LOAD {
+    /// The pages of a table in which the entries would fill this percentage of the slots.
+    fn pages_at(&self, load: usize) -> usize {
+        match self.len * 100 / load {
             slots if slots <= slots_in(0) => 0,
             slots => slots.div_ceil(slots_in(1)),
         }
@@ -279,11 +258,25 @@ impl Index {
     /// by a fifth wastes least, so the choice follows from whether memory is `plentiful`.
     pub fn start_resize(&mut self, plentiful: bool) {
         let pages = self.table.pages;
-        let pages = if self.shrunk_pages() > pages {
+        let pages = if self.pages_at(SHRUNK_LOAD) > pages {
             pages + (if plentiful { pages } else { pages / 5 }).max(1)
         } else {
-            self.shrunk_pages()
+            self.pages_at(SHRUNK_LOAD)
         };
+        self.resize_to(pages);
+    }
+
+    /// The pages that [`Self::start_shrinking`] would give back.
+    pub fn surplus_pages(&self) -> usize {
+        self.table.pages.saturating_sub(self.pages_at(TIGHT_LOAD))
+    }
+
+    /// Starts a resize to as few pages as the entries need.
+    pub fn start_shrinking(&mut self) {
+        self.resize_to(self.pages_at(TIGHT_LOAD));
+    }
+
+    fn resize_to(&mut self, pages: usize) {
         self.next = Table::new(pages);
         self.moved = (0, 0);
         if pages == 0 {
@@ -354,8 +347,30 @@ impl Index {
         pages
     }
 
-    /// Collects the entries of the next stretch of the hash space, and returns the place after it.
-    /// A key that is present throughout a walk is met exactly once.
+    /// The most buckets that a search may have to read.
+    #[cfg(test)]
+    pub fn longest_search(&self) -> usize {
+        let segments = self
+            .table
+            .segments
+            .iter()
+            .chain(&self.next.segments)
+            .flatten();
+        let runs = segments.flat_map(|segment| {
+            (0..segment.buckets()).scan(0, |run, number| {
+                *run = if segment.bucket(number).overflow() == 0 {
+                    0
+                } else {
+                    *run + 1
+                };
+                Some(*run + 1)
+            })
+        });
+        runs.max().unwrap_or(0)
+    }
+
+    /// Collects the entries of the next step of a walk, and returns the place after them. A key that
+    /// is present throughout a walk is met exactly once.
     pub fn scan(
         &self,
         cursor: Cursor,
@@ -366,27 +381,21 @@ impl Index {
         let tables = || [&self.table, &self.next].into_iter();
         let end = (tables().map(|table| table.segments.len()))
             .filter(|&count| count > 0)
-            .map(|count| segment_start(segment_of(cursor.segment_bits, count) + 1, count))
+            .map(|count| segment_start(segment_of(cursor.segment_bits(), count) + 1, count))
             .min()?;
-        let segment_bits = cursor.segment_bits..end;
-        let bucket_bits: Range<usize> = cursor.bucket_bits..cursor.bucket_bits + STEP_BUCKETS;
         found.clear();
-        for segment in tables().filter_map(|table| table.segment(cursor.segment_bits)) {
-            found.extend(segment.entries_near(bucket_bits.clone()));
+        for segment in tables().filter_map(|table| table.segment(cursor.segment_bits())) {
+            found.extend(
+                cursor
+                    .stretches()
+                    .flat_map(|bits| segment.entries_near(bits)),
+            );
         }
+        // A long run of overflowing buckets could reach from one stretch into the next.
+        found.sort_unstable();
+        found.dedup();
         found.iter().for_each(|&handle| slabs.prefetch(handle));
-        found.retain(|&handle| {
-            let hash = hasher.hash(slabs.chunk(handle).key());
-            segment_bits.contains(&hash.segment_bits()) && bucket_bits.contains(&hash.bucket_bits())
-        });
-        let (bucket_bits, segment_bits) = if end < 1 << SEGMENT_BITS {
-            (bucket_bits.start, end)
-        } else {
-            (bucket_bits.end, 0)
-        };
-        (bucket_bits < 1 << BUCKET_BITS).then_some(Cursor {
-            bucket_bits,
-            segment_bits,
-        })
+        found.retain(|&handle| cursor.covers(hasher.hash(slabs.chunk(handle).key()), end));
+        cursor.after(end)
     }
 }

@@ -1,7 +1,6 @@
 //! An item apart from its chunk: what clients know of it, and one that is about to be stored.
 
-use super::stamp::CAS_LOW_MASK;
-use super::{CAS_TOP_BYTES, FLAGS_BYTES, HEADER_BYTES};
+use super::{CAS_LOW_MASK, CAS_TOP_BYTES, FLAGS_BYTES, HEADER_BYTES};
 use crate::clock::Expiry;
 
 /// Everything that clients can observe about an item, but for its key and value.
@@ -12,7 +11,7 @@ pub struct Attributes {
     pub expiry: Expiry,
     pub stale: bool,
     pub leased: bool,
-    /// Not a value, but the mark that a timed `delete` leaves.
+    /// Not a value, but what a timed `delete` leaves in its place.
     pub hold: bool,
 }
 
@@ -30,7 +29,8 @@ impl Attributes {
     }
 
     /// The bytes before the key.
-    fn header_bytes(&self) -> usize {
+    #[inline]
+    pub fn header_bytes(&self) -> usize {
         HEADER_BYTES
             + FLAGS_BYTES * usize::from(self.flags != 0)
             + CAS_TOP_BYTES * usize::from(self.cas > CAS_LOW_MASK)

@@ -1,5 +1,7 @@
 //! The fields that are packed into an item's first word.
 
+use crate::clock::Expiry;
+
 /// Some bits of an item's first word.
 #[derive(Clone, Copy)]
 pub struct Field {
@@ -10,22 +12,16 @@ pub struct Field {
 impl Field {
     /// 0 in a free chunk.
     pub(super) const KEY_LEN: Self = Self { shift: 0, bits: 8 };
-    /// Its two highest values stand for a large item and a stub.
+    /// Its three highest values stand for a large item, a stub and a hold.
     pub(super) const VALUE_LEN: Self = Self::KEY_LEN.then(14);
-    /// The eviction queue that the item is in.
-    pub(super) const QUEUE: Self = Self::VALUE_LEN.then(2);
-    /// Reads that eviction has not looked at yet.
-    pub const HITS: Self = Self::QUEUE.then(2);
-    /// Read since it was written.
-    pub const FETCHED: Self = Self::HITS.then(1);
-    /// Invalidated, and still served.
-    pub(super) const STALE: Self = Self::FETCHED.then(1);
-    /// A client holds the lease to refresh it.
+    /// The last bits of the expiry.
+    pub(super) const EXPIRY_LOW: Self = Self::VALUE_LEN.then(Expiry::LOW_BITS);
+    /// The item has been invalidated, and is still served.
+    pub(super) const STALE: Self = Self::EXPIRY_LOW.then(1);
+    /// A client holds the lease to refresh the item.
     pub const LEASED: Self = Self::STALE.then(1);
-    /// No item, but the mark of a timed delete.
-    pub(super) const HOLD: Self = Self::LEASED.then(1);
     /// The client flags follow the header.
-    pub(super) const HAS_FLAGS: Self = Self::HOLD.then(1);
+    pub(super) const HAS_FLAGS: Self = Self::LEASED.then(1);
     /// The top of the CAS value follows those.
     pub(super) const HAS_CAS_TOP: Self = Self::HAS_FLAGS.then(1);
 

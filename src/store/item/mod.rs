@@ -1,97 +1,66 @@
 //! The bytes of one chunk.
 //!
 //! ```text
-//! item   0 key length, value length, state   4 newer   8 older   12 expiry   16 CAS, last use
-//!        24 [client flags] [top of the CAS] [value length] key value
-//! free   0 FREE                              4 next free chunk of the page
+//! item   0 key length, value length, end of the expiry, state   4 expiry   8 CAS
+//!        13 [client flags] [top of the CAS] [value length] key value
+//! free   0 FREE                                                 4 next free chunk of the page
 //! ```
 //!
 //! The parts in brackets are present only where needed: flags that are not zero, a CAS value of
 //! 2^40 or more, a large value. Of a large item this is only the head, and the value is in extents.
-//! A `stub` is such a head too, and its value is in the lower tier.
+//! A `stub` is such a head too, and its value is in the lower tier. What eviction knows of an item
+//! is not here but in its mark, so a hit never writes to a chunk.
 
 mod attributes;
 mod field;
-mod stamp;
 mod stub;
 
 pub use self::attributes::{Attributes, NewItem};
 pub use self::field::Field;
-pub use self::stamp::Stamp;
-use self::stamp::{CAS_LOW_BITS, CAS_LOW_MASK, SHORT_USE_CYCLE_SECONDS, USE_CYCLE_SECONDS};
-
 pub use self::stub::NewStub;
 use super::handle::Handle;
 use super::key::MAX_KEY_BYTES;
-use super::queue::Queue;
 use super::tier::{Location, Stub};
 use crate::clock::{Expiry, Now};
 
 /// The part of the header that every item has.
-pub const HEADER_BYTES: usize = 24;
+pub const HEADER_BYTES: usize = 13;
 /// An item of more bytes is large.
 pub const MAX_CHUNK_BYTES: usize = 16 << 10;
 /// The unit in which large items take memory.
 pub const BLOCK_BYTES: usize = 512;
-/// Room for the longest header and key, so that a large value's place does not depend on them.
-pub const LARGE_HEAD_BYTES: usize = 288;
-/// Hits that an item can bank against eviction.
-pub const MAX_HITS: u32 = 3;
+/// Room for the longest header and key, so that a large value's place does not depend on them. The
+/// last four bytes say where the item's mark is.
+pub const LARGE_HEAD_BYTES: usize = 280;
 
 /// The first byte of a free chunk, which is no key length.
 const FREE: u8 = 0;
 
-const EXPIRY_AT: usize = 12;
-const STAMP_AT: usize = 16;
+const EXPIRY_AT: usize = 4;
+const NEXT_FREE_AT: usize = 4;
+const CAS_AT: usize = 8;
+const ROSTER_PLACE_AT: usize = LARGE_HEAD_BYTES - size_of::<u32>();
+/// The bytes of the CAS value that every item has room for, and the greatest value that needs no more.
+const CAS_LOW_BYTES: usize = HEADER_BYTES - CAS_AT;
+const CAS_LOW_MASK: u64 = (1 << (8 * CAS_LOW_BYTES)) - 1;
+const CAS_TOP_BYTES: usize = size_of::<u64>() - CAS_LOW_BYTES;
 const FLAGS_BYTES: usize = 4;
-const CAS_TOP_BYTES: usize = 3;
 const LENGTH_BYTES: usize = 4;
 /// What follows a stub's key.
 const LOCATION_BYTES: usize = 8;
-/// Another thread's clock reading may be so far ahead of ours.
-const SKEW_SECONDS: u64 = 60;
 
-/// The value length that says "large".
+/// The value lengths that say "large", "stub" and "hold".
 const LARGE: u32 = Field::VALUE_LEN.max();
-/// The one that says "stub".
 const STUB: u32 = LARGE - 1;
+const HOLD: u32 = LARGE - 2;
 
 const _: () = {
     assert!(Field::HAS_CAS_TOP.shift == 31);
-    // The fixed fields follow each other, and fill the header.
-    assert!(Link::NEWER.0 == size_of::<u32>());
-    assert!(Link::OLDER.0 == Link::NEWER.0 + size_of::<Handle>());
-    assert!(EXPIRY_AT == Link::OLDER.0 + size_of::<Handle>());
-    assert!(STAMP_AT == EXPIRY_AT + size_of::<u32>());
-    assert!(HEADER_BYTES == STAMP_AT + size_of::<Stamp>());
-    assert!(CAS_LOW_BITS as usize + 8 * CAS_TOP_BYTES == u64::BITS as usize);
-    assert!(MAX_CHUNK_BYTES - HEADER_BYTES < STUB as usize);
-    assert!(MAX_HITS == Field::HITS.max());
-    assert!(
-        HEADER_BYTES + FLAGS_BYTES + CAS_TOP_BYTES + LENGTH_BYTES + MAX_KEY_BYTES
-            <= LARGE_HEAD_BYTES
-    );
+    assert!(EXPIRY_AT == size_of::<u32>() && CAS_AT == EXPIRY_AT + size_of::<u32>());
+    assert!(MAX_CHUNK_BYTES - HEADER_BYTES < HOLD as usize);
+    let longest_head = HEADER_BYTES + FLAGS_BYTES + CAS_TOP_BYTES + LENGTH_BYTES + MAX_KEY_BYTES;
+    assert!(longest_head <= ROSTER_PLACE_AT);
 };
-
-/// One of a chunk's two links, by its offset.
-#[derive(Clone, Copy)]
-pub struct Link(usize);
-
-impl Link {
-    /// Towards the new end of the item's queue.
-    pub const NEWER: Self = Self(4);
-    /// Towards its old end.
-    pub const OLDER: Self = Self(8);
-    /// In a free chunk.
-    pub const NEXT_FREE: Self = Self(4);
-}
-
-/// What a chunk holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    Free,
-    Item,
-}
 
 /// A view of a chunk.
 #[derive(Clone, Copy)]
@@ -121,12 +90,6 @@ impl<B: Bytes> Chunk<B> {
         self.0.u32(at)
     }
 
-    /// The word that tells one value of a key from the next.
-    #[inline(always)]
-    pub fn stamp(&self) -> Stamp {
-        Stamp::from_bits(self.0.u64(STAMP_AT))
-    }
-
     /// The number in some bits of the first word.
     #[inline]
     pub fn field(&self, field: Field) -> u32 {
@@ -154,37 +117,33 @@ impl<B: Bytes> Chunk<B> {
         self.field(field) != 0
     }
 
-    /// Whether it is an item or free.
+    /// Whether the chunk holds no item.
     #[inline]
-    pub fn kind(&self) -> Kind {
-        match self.field(Field::KEY_LEN) as u8 {
-            FREE => Kind::Free,
-            _ => Kind::Item,
-        }
+    pub fn is_free(&self) -> bool {
+        self.field(Field::KEY_LEN) as u8 == FREE
     }
 
-    /// The chunk that a link leads to.
+    /// The chunk that follows a free one in its page's free list.
     #[inline]
-    pub fn link(&self, link: Link) -> Option<Handle> {
-        Handle::from_raw(self.word(link.0))
+    pub fn next_free(&self) -> Option<Handle> {
+        Handle::from_raw(self.word(NEXT_FREE_AT))
     }
 
-    /// The queue that the item is in.
-    #[inline]
-    pub fn queue(&self) -> Queue {
-        Queue::ALL[self.field(Field::QUEUE) as usize]
+    /// Where in its shard's roster a large item is.
+    pub fn roster_place(&self) -> usize {
+        self.word(ROSTER_PLACE_AT) as usize
     }
 
-    /// When it lapses.
+    /// When the item lapses.
     #[inline]
     pub fn expiry(&self) -> Expiry {
-        Expiry::from_parts(self.word(EXPIRY_AT), self.stamp().fraction())
+        Expiry::from_parts(self.word(EXPIRY_AT), self.field(Field::EXPIRY_LOW))
     }
 
-    /// Whether its time has passed.
+    /// Whether the item's time has passed.
     #[inline(always)]
     pub fn has_expired(&self, now: Now) -> bool {
-        !Expiry::is_in_later_tick(self.word(EXPIRY_AT), now) && self.expiry().has_passed(now)
+        !Expiry::is_surely_ahead(self.word(EXPIRY_AT), now) && self.expiry().has_passed(now)
     }
 
     /// Whether it is stale, or someone is refreshing it.
@@ -193,16 +152,10 @@ impl<B: Bytes> Chunk<B> {
         self.is(Field::STALE) || self.is(Field::LEASED)
     }
 
-    /// Whether it is the mark of a timed delete.
+    /// Whether it is no value, but what a timed delete has left.
     #[inline]
     pub fn is_hold(&self) -> bool {
-        self.is(Field::HOLD)
-    }
-
-    /// Whether it is no hold, and has a key of this length. One comparison tells both.
-    #[inline(always)]
-    pub fn is_value_with_key_len(&self, len: usize) -> bool {
-        (self.word(0) & (Field::HOLD.mask() | Field::KEY_LEN.mask())) as usize == len
+        self.field(Field::VALUE_LEN) == HOLD
     }
 
     /// The client's flags.
@@ -218,12 +171,12 @@ impl<B: Bytes> Chunk<B> {
     /// The whole CAS value.
     #[inline]
     pub fn cas(&self) -> u64 {
-        let low = self.stamp().low_cas();
+        let low = self.0.u64(HEADER_BYTES - size_of::<u64>()) >> (8 * CAS_TOP_BYTES);
         if !self.is(Field::HAS_CAS_TOP) {
             return low;
         }
         // The fourth byte belongs to the key, and is shifted out.
-        u64::from(self.word(self.cas_top_at())) << CAS_LOW_BITS | low
+        u64::from(self.word(self.cas_top_at())) << (8 * CAS_LOW_BYTES) | low
     }
 
     /// The flags, CAS value, expiry and state together.
@@ -237,41 +190,22 @@ impl<B: Bytes> Chunk<B> {
         }
     }
 
-    /// Seconds since the item was last written or read.
-    #[inline]
-    pub fn idle_seconds(&self, now: Now) -> u64 {
-        let (used, cycle) = (self.stamp().used_seconds(), self.use_cycle_seconds());
-        let idle = (now.uptime_seconds() + SKEW_SECONDS).wrapping_sub(used) & (cycle - 1);
-        idle.saturating_sub(SKEW_SECONDS)
-    }
-
-    /// The time of last use is kept modulo this.
-    #[inline(always)]
-    fn use_cycle_seconds(&self) -> u64 {
-        match Expiry::has_fraction(self.word(EXPIRY_AT)) {
-            true => SHORT_USE_CYCLE_SECONDS,
-            false => USE_CYCLE_SECONDS,
-        }
-    }
-
-    /// Whether a read at this time would leave the header, with this stamp, as it is.
-    #[inline(always)]
-    pub fn is_marked(&self, stamp: Stamp, now: Now) -> bool {
-        let marks = Field::HITS.with(MAX_HITS) | Field::FETCHED.with(true);
-        self.word(0) & marks == marks
-            && (stamp.used_seconds() ^ now.uptime_seconds()).is_multiple_of(SHORT_USE_CYCLE_SECONDS)
-    }
-
     /// The length of the key.
     #[inline(always)]
     pub fn key_len(&self) -> usize {
         self.field(Field::KEY_LEN) as usize
     }
 
-    /// Whether the value is in the chunk.
+    /// Whether the chunk has a value in it. A large item, a stub and a hold have none.
     #[inline(always)]
     pub fn is_small(&self) -> bool {
-        self.field(Field::VALUE_LEN) < STUB
+        self.field(Field::VALUE_LEN) < HOLD
+    }
+
+    /// Whether the value is in extents or in the lower tier, so that its length follows the header.
+    #[inline(always)]
+    pub fn is_head(&self) -> bool {
+        self.field(Field::VALUE_LEN) >= STUB
     }
 
     /// Whether the value is in extents.
@@ -285,11 +219,12 @@ impl<B: Bytes> Chunk<B> {
     pub fn value_len(&self) -> usize {
         match self.field(Field::VALUE_LEN) {
             STUB.. => self.word(self.length_at()) as usize,
+            HOLD => 0,
             len => len as usize,
         }
     }
 
-    /// Means nothing for a large item.
+    /// The length of the value, if the item [is small](Self::is_small).
     #[inline(always)]
     pub fn small_value_len(&self) -> usize {
         self.field(Field::VALUE_LEN) as usize
@@ -299,7 +234,8 @@ impl<B: Bytes> Chunk<B> {
     #[inline]
     pub fn item_bytes(&self) -> usize {
         let rest = match self.field(Field::VALUE_LEN) {
-            len @ ..STUB => len as usize,
+            len @ ..HOLD => len as usize,
+            HOLD => 0,
             STUB => LENGTH_BYTES + LOCATION_BYTES,
             _ => self.value_len(),
         };
@@ -332,7 +268,7 @@ impl<B: Bytes> Chunk<B> {
 
     #[inline]
     fn key_at(&self) -> usize {
-        self.key_at_if(!self.is_small())
+        self.key_at_if(self.is_head())
     }
 
     /// The offset of a small value.
@@ -357,12 +293,6 @@ impl Chunk<&mut [u8]> {
         self.write(self.value_at(), &location.0.to_le_bytes());
     }
 
-    /// The same chunk, for reading.
-    #[inline(always)]
-    pub fn as_shared(&self) -> Chunk<&[u8]> {
-        Chunk(self.0)
-    }
-
     /// Copies `bytes` to the offset `at`.
     #[inline]
     pub fn write(&mut self, at: usize, bytes: &[u8]) {
@@ -376,108 +306,77 @@ impl Chunk<&mut [u8]> {
         self.write(0, &word.to_le_bytes());
     }
 
-    /// Points a link at a chunk, or at none.
-    #[inline]
-    pub fn set_link(&mut self, link: Link, to: Option<Handle>) {
-        self.write(link.0, &to.map_or(0, Handle::raw).to_le_bytes());
+    /// Notes where in its shard's roster a large item is.
+    pub fn set_roster_place(&mut self, place: usize) {
+        self.write(ROSTER_PLACE_AT, &(place as u32).to_le_bytes());
     }
 
-    /// Notes the item's queue. The caller links it there.
-    pub fn set_queue(&mut self, queue: Queue) {
-        self.set(Field::QUEUE, queue as u32);
+    /// Changes the expiry.
+    pub fn set_expiry(&mut self, expiry: Expiry) {
+        self.set(Field::EXPIRY_LOW, expiry.low_bits());
+        self.write(EXPIRY_AT, &expiry.high_bits().to_le_bytes());
     }
 
-    /// Changes the expiry. If the item has idled for so long that its last use would come round
-    /// again before the new expiry, that moves up.
-    pub fn set_expiry(&mut self, expiry: Expiry, now: Now) {
-        let mut idle = self.idle_seconds(now);
-        if expiry.fraction() != 0 {
-            let left = expiry.remaining_seconds(now).unwrap_or(0);
-            idle = idle.min(SHORT_USE_CYCLE_SECONDS.saturating_sub(left + 2 * SKEW_SECONDS));
-        }
-        let used_seconds = now.uptime_seconds().wrapping_sub(idle);
-        self.write(EXPIRY_AT, &expiry.word().to_le_bytes());
-        self.set_stamp(Stamp::new(
-            self.stamp().low_cas(),
-            used_seconds,
-            expiry.fraction(),
-        ));
-    }
-
+    /// Makes the chunk free, with `next` after it in the free list.
     #[inline(always)]
-    fn set_stamp(&mut self, stamp: Stamp) {
-        self.write(STAMP_AT, &stamp.to_bits().to_le_bytes());
-    }
-
-    /// Notes a read. An item that is read often is written about once a second.
-    #[inline(always)]
-    pub fn mark_hit(&mut self, now: Now) {
-        if !self.is_marked(self.stamp(), now) {
-            let hit = Field::HITS.with(self.field(Field::HITS) < MAX_HITS);
-            let word = (self.word(0) + hit) | Field::FETCHED.with(true);
-            self.write(0, &word.to_le_bytes());
-            self.set_stamp((self.stamp()).used_at(now.uptime_seconds(), self.use_cycle_seconds()));
-        }
-    }
-
-    /// Marks the chunk free, with `next` after it in the free list.
     pub fn make_free(&mut self, next: Option<Handle>) {
         self.0[0] = FREE;
-        self.set_link(Link::NEXT_FREE, next);
+        self.write(NEXT_FREE_AT, &next.map_or(0, Handle::raw).to_le_bytes());
     }
 
-    /// Writes an item that fits the chunk. `rank` is the item's queue and its hits.
+    /// Writes an item or a hold that fits the chunk.
     #[inline(always)]
-    pub fn write_small(&mut self, new: &NewItem, rank: (Queue, u32), now: Now) {
-        let start = self.make_item(
-            new.key,
-            &new.attributes,
-            (new.value.len(), false),
-            rank,
-            now,
-        );
-        self.write(start, new.value);
+    pub fn write_small(&mut self, new: &NewItem) {
+        let len = if new.attributes.hold {
+            HOLD
+        } else {
+            new.value.len() as u32
+        };
+        let key_at = self.write_header(new.key.len(), &new.attributes, len);
+        self.write(key_at, new.key);
+        self.write(key_at + new.key.len(), new.value);
     }
 
-    /// Writes all of an item up to its value, but leaves the queue links as they are. Returns where
-    /// the value goes.
+    /// Writes the head of a large item, or a hold that has had to go to the large class.
+    pub fn write_head(&mut self, key: &[u8], attributes: &Attributes, value_len: usize) {
+        if attributes.hold {
+            let (attributes, value) = (*attributes, &[][..]);
+            return self.write_small(&NewItem {
+                key,
+                attributes,
+                value,
+            });
+        }
+        let length_at = self.write_header(key.len(), attributes, LARGE);
+        self.write(length_at, &(value_len as u32).to_le_bytes());
+        self.write(length_at + LENGTH_BYTES, key);
+    }
+
+    /// Writes the header with the flags and the whole CAS value, and returns its length.
     #[inline(always)]
-    pub fn make_item(
-        &mut self,
-        key: &[u8],
-        attributes: &Attributes,
-        (value_len, large): (usize, bool),
-        (queue, hits): (Queue, u32),
-        now: Now,
-    ) -> usize {
-        let word = Field::KEY_LEN.with(key.len() as u32)
-            | Field::VALUE_LEN.with(if large { LARGE } else { value_len as u32 })
-            | Field::QUEUE.with(queue as u32)
-            | Field::HITS.with(hits)
+    fn write_header(&mut self, key_len: usize, attributes: &Attributes, value_len: u32) -> usize {
+        let Attributes {
+            flags, cas, expiry, ..
+        } = *attributes;
+        let word = Field::KEY_LEN.with(key_len as u32)
+            | Field::VALUE_LEN.with(value_len)
+            | Field::EXPIRY_LOW.with(expiry.low_bits())
             | Field::STALE.with(attributes.stale)
             | Field::LEASED.with(attributes.leased)
-            | Field::HOLD.with(attributes.hold)
-            | Field::HAS_FLAGS.with(attributes.flags != 0)
-            | Field::HAS_CAS_TOP.with(attributes.cas > CAS_LOW_MASK);
+            | Field::HAS_FLAGS.with(flags != 0)
+            | Field::HAS_CAS_TOP.with(cas > CAS_LOW_MASK);
         self.write(0, &word.to_le_bytes());
-        let (cas, expiry) = (attributes.cas, attributes.expiry);
-        self.write(EXPIRY_AT, &expiry.word().to_le_bytes());
-        self.set_stamp(Stamp::new(cas, now.uptime_seconds(), expiry.fraction()));
+        self.write(EXPIRY_AT, &expiry.high_bits().to_le_bytes());
+        self.write(CAS_AT, &cas.to_le_bytes()[..CAS_LOW_BYTES]);
         let mut at = HEADER_BYTES;
-        let mut push = |bytes: &[u8]| {
-            self.write(at, bytes);
-            at += bytes.len();
-        };
-        if attributes.flags != 0 {
-            push(&attributes.flags.to_le_bytes());
+        if flags != 0 {
+            self.write(at, &flags.to_le_bytes());
+            at += FLAGS_BYTES;
         }
-        if attributes.cas > CAS_LOW_MASK {
-            push(&attributes.cas.to_le_bytes()[8 - CAS_TOP_BYTES..]);
+        if cas > CAS_LOW_MASK {
+            self.write(at, &cas.to_le_bytes()[CAS_LOW_BYTES..]);
+            at += CAS_TOP_BYTES;
         }
-        if large {
-            push(&(value_len as u32).to_le_bytes());
-        }
-        push(key);
         at
     }
 }

@@ -8,10 +8,12 @@
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use super::loads::Racy;
+use super::marks::{MarkCell, MarkCells};
 use super::versions::Versions;
 use crate::clock::Expiry;
 use crate::store::arena::{Bounds, CACHE_LINE_BYTES, Page};
 use crate::store::classes::ClassId;
+use crate::store::handle::Handle;
 
 /// Pages start at multiples of this, which leaves the low bits of their offsets for other uses.
 const PAGE_ALIGN_BYTES: u64 = 1 << 16;
@@ -22,11 +24,10 @@ pub struct Directory {
     pub versions: Versions,
     arena: Bounds,
     tables: [Table; 2],
-    /// By slot: the page's offset, its prefetch stride, and its class.
+    marks: MarkCells,
+    /// The two words of an [`ItemPage`] for each slot.
     item_pages: Box<[AtomicU64]>,
     flush_at: AtomicU64,
-    /// A bit for each class that should hear of its next read.
-    unused_classes: AtomicU64,
 }
 
 /// One of the two tables of an index.
@@ -43,32 +44,50 @@ struct Table {
     segments: Box<[AtomicU64]>,
 }
 
-/// A page of items, as the directory has it.
+/// Where the chunks and the marks of a page of items are.
+pub struct PageLayout {
+    pub class: ClassId,
+    /// The offset in the arena of the item in the page's first chunk.
+    pub first_item_at: usize,
+    pub chunk_bytes: usize,
+    /// The number of the first chunk's mark. A page of the large class has no marks.
+    pub first_mark: usize,
+}
+
+/// A [`PageLayout`] as the directory has it, packed into two words.
 #[derive(Clone, Copy)]
-pub struct ItemPage(u64);
+pub struct ItemPage([u64; 2]);
 
 impl ItemPage {
-    /// Where in the arena the page starts.
+    fn new(layout: PageLayout) -> Self {
+        let stride = ((layout.chunk_bytes - 1) / 3).min(CACHE_LINE_BYTES);
+        Self([
+            (layout.first_item_at << 16 | layout.chunk_bytes) as u64,
+            (layout.first_mark << 16 | stride << 8 | layout.class.index()) as u64,
+        ])
+    }
+
+    /// The offset in the arena of an item of this page.
     #[inline(always)]
-    pub fn offset(self) -> usize {
-        (self.0 & !(PAGE_ALIGN_BYTES - 1)) as usize
+    pub fn offset_of(self, item: Handle) -> usize {
+        (self.0[0] >> 16) as usize + item.chunk() * usize::from(self.0[0] as u16)
     }
 
     /// Three strides from the start of a chunk touch its lines, or the first four, and no others.
     #[inline(always)]
     pub fn stride(self) -> u8 {
-        (self.0 >> 8) as u8
+        (self.0[1] >> 8) as u8
     }
 
-    /// The class of its chunks.
+    /// The class of the page's chunks.
     #[inline(always)]
     pub fn class(self) -> ClassId {
-        ClassId::from_index(self.0 as u8)
+        ClassId::from_index(self.0[1] as u8)
     }
 }
 
 /// A table that takes no memory until it is written.
-fn zeroed(len: usize) -> Box<[AtomicU64]> {
+pub fn zeroed(len: usize) -> Box<[AtomicU64]> {
     const _: () = assert!(align_of::<AtomicU64>() == align_of::<u64>());
     let words = Box::into_raw(vec![0_u64; len].into_boxed_slice());
     // SAFETY: an atomic has the layout of its integer, and the box was the only owner.
@@ -77,7 +96,7 @@ fn zeroed(len: usize) -> Box<[AtomicU64]> {
 
 impl Directory {
     /// For a shard that never has more than `pages` pages of items, or of index.
-    pub fn new(arena: Bounds, pages: usize) -> Self {
+    pub fn new(arena: Bounds, marks: MarkCells, pages: usize) -> Self {
         let table = || Table {
             segment_count: AtomicU32::new(0),
             segments: zeroed(pages),
@@ -86,9 +105,9 @@ impl Directory {
             versions: Versions::new(),
             arena,
             tables: [table(), table()],
-            item_pages: zeroed(pages),
+            marks,
+            item_pages: zeroed(2 * pages),
             flush_at: AtomicU64::new(Expiry::NEVER.to_bits()),
-            unused_classes: AtomicU64::new(0),
         }
     }
 
@@ -138,14 +157,28 @@ impl Directory {
     /// The page that is in the slot, or last was.
     #[inline(always)]
     pub fn item_page(&self, slot: usize) -> Option<ItemPage> {
-        Some(ItemPage(self.item_pages.get(slot)?.load(Relaxed)))
+        let [first, second] = self.item_pages.as_chunks().0.get(slot)?;
+        Some(ItemPage([first.load(Relaxed), second.load(Relaxed)]))
     }
 
-    /// It needs no change of a version, since no entry of the index leads to a vacant slot.
-    pub fn set_item_page(&self, slot: usize, page: &Page, class: ClassId, chunk_bytes: usize) {
-        let stride = ((chunk_bytes - 1) / 3).min(CACHE_LINE_BYTES);
-        let entry = page.offset() | stride << 8 | class.index();
-        self.item_pages[slot].store(entry as u64, Relaxed);
+    /// For a vacant slot this needs no change of a version, since no entry of the index leads there.
+    pub fn set_item_page(&self, slot: usize, layout: PageLayout) {
+        let words = self.item_pages[2 * slot..]
+            .iter()
+            .zip(ItemPage::new(layout).0);
+        words.for_each(|(place, word)| place.store(word, Relaxed));
+    }
+
+    /// Every mark of the store.
+    #[inline(always)]
+    pub fn marks(&self) -> &[MarkCell] {
+        &self.marks
+    }
+
+    /// The mark of a small item of the page. For a large item, this is some other item's mark.
+    #[inline(always)]
+    pub fn mark_of(&self, page: ItemPage, item: Handle) -> Option<&MarkCell> {
+        self.marks.get((page.0[1] >> 16) as usize + item.chunk())
     }
 
     /// When a delayed flush is due. It stays set until the shard has carried that out.
@@ -157,22 +190,5 @@ impl Directory {
     /// The caller has begun a change of every version.
     pub fn set_flush_at(&self, when: Expiry) {
         self.flush_at.store(when.to_bits(), Relaxed);
-    }
-
-    /// Whether the class has had no read or write in this epoch of its flow.
-    #[inline(always)]
-    pub fn is_unused(&self, class: ClassId) -> bool {
-        self.unused_classes.load(Relaxed) & 1 << class.index() != 0
-    }
-
-    /// Starts an epoch.
-    pub fn set_all_unused(&self) {
-        self.unused_classes.store(u64::MAX, Relaxed);
-    }
-
-    /// Spares readers from reporting more hits in the class in this epoch.
-    pub fn set_used(&self, class: ClassId) {
-        let others = self.unused_classes.load(Relaxed) & !(1 << class.index());
-        self.unused_classes.store(others, Relaxed);
     }
 }

@@ -2,58 +2,33 @@
 //!
 //! | part | owns |
 //! | --- | --- |
-//! | `items` | the index, the slabs, `eviction`'s queues, `usage`, `counters` and the `spill` to a lower tier, kept in step |
-//! | `allocator` | spare pages, the expiry `sweep`, the `balance` between classes, page `moves` |
+//! | `Items` | the index, the slabs with their marks, and the counts that follow them |
+//! | `Room` | eviction, page moves and the sweep of expired items |
 //! | `cas` | the sequence of CAS values |
 //!
-//! The allocator works on the items, and the items know nothing of it. `room` and `write` use both.
+//! The room works on the items, and the items know nothing of it. A `write` uses both. Commands see
+//! neither, but only the methods of [`Shard`].
 
-mod allocator;
-mod balance;
 mod cas;
-mod counters;
-mod eviction;
-mod flow;
-#[cfg(any(test, feature = "internals"))]
-mod integrity;
-mod items;
-mod list;
-mod moves;
-mod outcomes;
-mod placement;
-mod room;
-mod spill;
-mod sweep;
-mod usage;
-mod values_first;
 mod write;
 
 use std::sync::Arc;
 
-use self::allocator::{Allocator, UpkeepStep};
-pub use self::allocator::{NoRoom, ReassignError};
-pub use self::balance::PageRequest;
 use self::cas::CasSequence;
-pub use self::eviction::EVICTION_ORDER;
-pub use self::items::Items;
-pub use self::outcomes::{Lookup, Removal};
-use self::spill::Spill;
-pub use self::values_first::Writer;
-use super::arena::{PAGE_BYTES, Page};
-use super::classes::ClassId;
+pub use self::write::Writer;
+use self::write::{Admissions, Write};
+use super::arena::Page;
 use super::common::Common;
 use super::handle::Handle;
-use super::index::STARTER_BYTES;
-use super::item::{Attributes, NewItem, NewStub};
+use super::items::{Items, Lookup, Removal};
 use super::key::Key;
-use super::progress::Progress;
 use super::racy::Directory;
-use super::report::Report;
 use super::requests::WriteError;
+use super::room::{NoRoom, Room};
 use super::slabs::{Pinned, Upload};
-use super::tier::Tier;
+use super::tier::Location;
+use super::value::Item;
 use crate::clock::{Expiry, Now};
-use crate::config::Policy;
 
 /// A shard keeps a scratch buffer of up to this size between commands.
 const KEPT_SCRATCH_BYTES: usize = 16 << 10;
@@ -90,53 +65,89 @@ impl FlushEpoch {
 
 /// The items of one part of the hash range, and the memory that they use.
 pub struct Shard {
-    number: usize,
     items: Items,
-    allocator: Allocator,
+    room: Room,
+    admissions: Admissions,
     cas: CasSequence,
-    policy: Policy,
     directory: Arc<Directory>,
     flush_epoch: FlushEpoch,
     /// Holds a value while it is rewritten.
     scratch: Vec<u8>,
 }
 
+/// What a command does to its key.
 impl Shard {
-    /// An empty shard. `starter` is the memory of its smallest index.
-    pub fn new(
-        number: usize,
-        common: Arc<Common>,
-        starter: Page,
-        directory: Arc<Directory>,
-    ) -> Self {
-        let policy = common.options.policy;
-        Self {
-            number,
-            cas: CasSequence::new(number, common.shards, common.options.cas),
-            items: Items::new(common, starter, &directory),
-            allocator: Allocator::new(&policy),
-            policy,
-            directory,
-            flush_epoch: FlushEpoch::default(),
-            scratch: Vec::new(),
+    /// The key's item or hold, even if that has expired.
+    #[inline(always)]
+    pub fn find(&self, key: Key) -> Option<Handle> {
+        self.items.find(key)
+    }
+
+    /// Says what the key has, and removes that if it has expired.
+    #[inline(always)]
+    pub fn lookup(&mut self, key: Key, now: Now) -> Lookup {
+        self.classify(self.find(key), now)
+    }
+
+    /// The same for what a search has already found.
+    #[inline(always)]
+    pub fn classify(&mut self, found: Option<Handle>, now: Now) -> Lookup {
+        self.items.classify(found, now)
+    }
+
+    /// The key's item or hold, unless that has expired. It leaves no trace.
+    #[inline]
+    pub fn peek(&self, key: Key, now: Now) -> Option<Item<'_>> {
+        (self.find(key).map(|item| self.get(item))).filter(|item| !item.has_expired(now))
+    }
+
+    /// A view of an item that has been found.
+    #[inline(always)]
+    pub fn get(&self, item: Handle) -> Item<'_> {
+        self.items.get(item)
+    }
+
+    /// Notes for eviction that a client has asked for the key, and what it has found.
+    #[inline]
+    pub fn note_use(&mut self, key: Key, found: Option<Handle>, now: Now) {
+        let ranking = &self.common().ranking;
+        match found {
+            Some(item) => self.items.note_hit(key.hash, item, now),
+            None => ranking.note_miss(key.hash, ranking.tick(now)),
         }
     }
 
-    /// For finding and reading items.
-    #[inline(always)]
-    pub fn items(&self) -> &Items {
-        &self.items
+    /// Records whether a client holds the lease on the item.
+    pub fn set_leased(&mut self, key: Key, item: Handle, leased: bool) {
+        self.items.set_leased(key.hash, item, leased);
     }
 
-    /// For marking, touching and removing items. A new one takes [`Self::write`].
-    #[inline(always)]
-    pub fn items_mut(&mut self) -> &mut Items {
-        &mut self.items
+    /// Gives the item a new expiry.
+    pub fn set_expiry(&mut self, key: Key, item: Handle, expiry: Expiry, now: Now) {
+        self.items.set_expiry(key.hash, item, expiry, now);
     }
 
-    /// For handing the shard a page, or asking it for a sweep.
-    pub fn allocator(&mut self) -> &mut Allocator {
-        &mut self.allocator
+    /// Points a stub at another copy of its value.
+    pub fn move_stub(&mut self, key: Key, item: Handle, to: Location) {
+        self.items.move_stub(key.hash, item, to);
+    }
+
+    /// Takes an item out of memory.
+    pub fn remove(&mut self, item: Handle, reason: Removal, now: Now) {
+        self.items
+            .remove(self.items.hash_of(item), item, reason, now);
+    }
+
+    /// Begins to store an item.
+    #[inline(always)]
+    pub fn write(&mut self, writer: Writer, now: Now) -> Write<'_> {
+        Write {
+            items: &mut self.items,
+            room: &mut self.room,
+            admissions: &mut self.admissions,
+            writer,
+            now,
+        }
     }
 
     /// The source of CAS values.
@@ -145,105 +156,20 @@ impl Shard {
         &mut self.cas
     }
 
-    #[inline(always)]
-    fn parts(&mut self) -> (&mut Items, &mut Allocator) {
-        (&mut self.items, &mut self.allocator)
-    }
-
-    /// Runs work of the allocator that can evict, and places the stubs which that leaves.
-    fn evicting<T>(&mut self, now: Now, work: impl FnOnce(&mut Allocator, &mut Items) -> T) -> T {
-        let result = work(&mut self.allocator, &mut self.items);
-        room::place_stubs(self.parts(), now);
-        result
-    }
-
-    /// Stores `new` in place of `old`, and returns its class. No [`Handle`] survives this.
-    #[inline(always)]
-    pub fn write(
-        &mut self,
-        key: Key,
-        old: Option<Handle>,
-        new: &NewItem,
-        now: Now,
-    ) -> Result<ClassId, NoRoom> {
-        write::item(self.parts(), key, old, new, now)
-    }
-
-    /// The same for a complete upload.
-    pub fn write_upload(
-        &mut self,
-        key: Key,
-        old: Option<Handle>,
-        attributes: &Attributes,
-        upload: &mut Upload,
-        now: Now,
-    ) -> Result<ClassId, NoRoom> {
-        write::upload(self.parts(), key, old, attributes, upload, now)
-    }
-
-    /// Stores a stub for a key that has nothing. If there is no room, the tier hears that it has gone.
-    pub fn write_stub(&mut self, stub: NewStub, now: Now) {
-        let class = placement::class_for_stub(&self.items, stub.chunk().item_bytes());
-        // A full index shows when the stub is placed.
-        let _ = room::in_index(self.parts(), class, now);
-        (self.items.spill_mut().expect("there is a tier")).add_unplaced(stub);
-        room::place_stubs(self.parts(), now);
-    }
-
-    /// Gives a stub other attributes, and leaves its value where it is.
-    pub fn rewrite_stub(&mut self, item: Handle, attributes: &Attributes, now: Now) {
-        let old = self.items.get(item);
-        let stub = NewStub::new(
-            old.key(),
-            attributes,
-            old.stub().expect("it is a stub"),
-            now,
-        );
-        self.items.replace_with_stub(item, stub, now);
-        room::place_stubs(self.parts(), now);
-    }
-
-    /// Runs writes that are not a client's.
-    pub fn write_as<T>(&mut self, writer: Writer, writes: impl FnOnce(&mut Self) -> T) -> T {
-        self.allocator.set_writer(writer);
-        let result = writes(self);
-        self.allocator.set_writer(Writer::Client);
-        result
-    }
-
-    /// From now on, values go to the tier in place of being evicted.
-    pub fn attach_tier(&mut self, tier: Arc<dyn Tier>) {
-        (self.items).attach(Spill::new(tier, self.number, &self.policy));
-    }
-
-    /// Gives the upload memory for up to `bytes` more.
-    pub fn grow_upload(
-        &mut self,
-        upload: &mut Upload,
-        bytes: usize,
-        now: Now,
-    ) -> Result<(), NoRoom> {
-        write::grow_upload(self.parts(), upload, bytes, now)
-    }
-
     /// Frees whatever memory the upload has.
     pub fn cancel_upload(&mut self, upload: &mut Upload) {
-        let bytes = upload.taken_bytes();
         self.items.slabs_mut().cancel_upload(upload);
-        self.items.common().transfers.subtract(bytes);
     }
 
     /// Keeps a large item's value as it is until [`Self::unpin`].
     pub fn pin(&mut self, item: Handle) -> Pinned {
-        self.items.common().transfers.add_reader();
-        self.items.slabs_mut().pin(item, self.number)
+        let number = self.items.shard();
+        self.items.slabs_mut().pin(item, number)
     }
 
     /// Lets go of a value, which is freed if its item has gone and this was its last reader.
     pub fn unpin(&mut self, value: Pinned) {
-        let freed_bytes = self.items.slabs_mut().unpin(value);
-        self.items.common().transfers.subtract(freed_bytes);
-        self.items.common().transfers.remove_reader();
+        self.items.slabs_mut().unpin(value);
     }
 
     /// Runs `then` on a copy of the item's value with `before` and `after` around it.
@@ -265,6 +191,44 @@ impl Shard {
             self.scratch = value;
         }
         result
+    }
+}
+
+/// The shard as a whole.
+impl Shard {
+    /// An empty shard. `starter` is the memory of its smallest index.
+    pub fn new(
+        number: usize,
+        common: Arc<Common>,
+        starter: Page,
+        directory: Arc<Directory>,
+    ) -> Self {
+        Self {
+            cas: CasSequence::new(number, common.shards, common.options.cas),
+            items: Items::new(number, common, starter, &directory),
+            room: Room::default(),
+            admissions: Admissions::default(),
+            directory,
+            flush_epoch: FlushEpoch::default(),
+            scratch: Vec::new(),
+        }
+    }
+
+    /// What all shards share.
+    #[inline(always)]
+    pub fn common(&self) -> &Common {
+        self.items.common()
+    }
+
+    /// All items, for walks and reports.
+    #[inline(always)]
+    pub fn items(&self) -> &Items {
+        &self.items
+    }
+
+    /// For upkeep, for pages that go between shards, and for an operator's commands.
+    pub fn room(&mut self) -> (&mut Room, &mut Items) {
+        (&mut self.room, &mut self.items)
     }
 
     /// Shows readers what has been changed under the lock (rule 3 in `racy`).
@@ -293,7 +257,7 @@ impl Shard {
     /// Drops every item at once, and cancels a delayed flush.
     pub fn flush(&mut self) {
         self.set_flush_at(Expiry::NEVER);
-        self.allocator.clear(&mut self.items);
+        self.room.clear(&mut self.items);
     }
 
     /// The number of flushes that have been reported to the observer.
@@ -304,84 +268,5 @@ impl Shard {
     /// Counts a flush that is about to be reported.
     pub fn advance_flush_epoch(&mut self) {
         self.flush_epoch.0 += 1;
-    }
-
-    /// The policy in force.
-    pub fn policy(&self) -> Policy {
-        self.policy
-    }
-
-    /// Hands each part the new policy.
-    pub fn set_policy(&mut self, policy: Policy) {
-        self.policy = policy;
-        self.items.eviction_mut().set_policy(policy);
-        self.allocator.set_policy(&policy);
-        (self.items.spill_mut().into_iter()).for_each(|spill| spill.set_policy(&policy));
-    }
-
-    /// Pages held from the pool, for whatever use.
-    pub fn pages(&self) -> usize {
-        self.allocator.pages(&self.items)
-    }
-
-    /// Gives up a page at once, for a write that another shard cannot otherwise take.
-    pub fn surrender_page(&mut self, now: Now) -> Option<Page> {
-        self.evicting(now, |allocator, items| allocator.surrender_page(items, now))
-    }
-
-    /// The same, if it is free or its values can go to the lower tier.
-    pub fn surrender_value_page(&mut self, now: Now) -> Option<Page> {
-        self.evicting(now, |allocator, items| {
-            allocator.surrender_value_page(items, now)
-        })
-    }
-
-    /// Starts a page move that a client has asked for, to the pool if there is no class `to`.
-    pub fn reassign(&mut self, from: ClassId, to: Option<ClassId>) -> Result<(), ReassignError> {
-        self.allocator.reassign(&self.items, from, to)
-    }
-
-    /// One step of that move.
-    pub fn advance_reassign(&mut self, now: Now) -> Progress {
-        self.evicting(now, |allocator, items| {
-            allocator.advance_reassign(items, now)
-        })
-    }
-
-    /// One bounded step of the background work. `request` is from the shard that needs a page most.
-    pub fn upkeep(&mut self, request: Option<PageRequest>, now: Now) -> UpkeepStep {
-        self.items.eviction_mut().flow_mut().fade();
-        let policy = self.policy;
-        self.evicting(now, |allocator, items| {
-            allocator.upkeep(items, &policy, request, now)
-        })
-    }
-
-    /// Adds the shard's figures to those of the others.
-    pub fn add_to(&mut self, report: &mut Report, now: Now) {
-        let (index, slabs) = (self.items.index(), self.items.slabs());
-        for total in &mut report.classes {
-            total.pages += slabs.pages_of(total.id);
-            total.used_chunks += slabs.used_chunks(total.id);
-        }
-        report.index_bytes += index.pages() * PAGE_BYTES + STARTER_BYTES;
-        report.index_slots += index.slots();
-        report.index_resizing |= index.is_resizing();
-        self.items.eviction().add_to(report, slabs, now);
-        self.items.usage().add_to(report);
-        self.items.counters().add_to(report);
-        self.allocator.add_to(report);
-    }
-
-    /// Sets the counts of events to zero.
-    pub fn reset_events(&mut self) {
-        self.items.counters().reset();
-        self.items.eviction_mut().reset_counters();
-    }
-
-    /// Panics unless pages, free lists, queues, chains, totals and the index all agree.
-    #[cfg(any(test, feature = "internals"))]
-    pub fn check_integrity(&self) {
-        integrity::check(&self.items, self.allocator.is_sweeping());
     }
 }

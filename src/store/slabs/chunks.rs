@@ -4,9 +4,7 @@
 //! search. `open` holds exactly the pages that have a free chunk and are not draining.
 
 use super::pages::{Pages, SlabPage};
-use crate::store::arena::PAGE_BYTES;
 use crate::store::handle::Handle;
-use crate::store::item::Link;
 
 /// The chunks of one class of small items.
 #[derive(Clone, Default)]
@@ -19,7 +17,7 @@ pub struct Chunks {
 
 #[inline]
 fn is_full(page: &SlabPage) -> bool {
-    page.first_free.is_none() && page.cut_bytes + usize::from(page.view_bytes) > PAGE_BYTES
+    page.first_free.is_none() && page.cut_chunks == page.chunks
 }
 
 impl Chunks {
@@ -39,13 +37,12 @@ impl Chunks {
     pub fn allocate(&mut self, pages: &mut Pages) -> Handle {
         let slot = *self.open.last().expect("room was made");
         let first_free = pages[slot].first_free;
-        let next_free = first_free.and_then(|handle| pages.header(handle).link(Link::NEXT_FREE));
+        let next_free = first_free.and_then(|handle| pages.header(handle).next_free());
         let page = &mut pages[slot];
         page.first_free = next_free;
         let handle = first_free.unwrap_or_else(|| {
-            let offset = page.cut_bytes;
-            page.cut_bytes += usize::from(page.view_bytes);
-            Handle::new(slot, offset)
+            page.cut_chunks += 1;
+            Handle::new(slot, page.cut_chunks - 1)
         });
         page.used_chunks += 1;
         self.used += 1;
@@ -75,7 +72,7 @@ impl Chunks {
     /// To be called when the page starts or stops draining.
     pub fn note_draining(&mut self, pages: &Pages, slot: usize) {
         let page = &pages[slot];
-        let free = PAGE_BYTES / usize::from(page.view_bytes) - page.used_chunks;
+        let free = page.chunks - page.used_chunks;
         if page.draining {
             self.free -= free;
             self.open.retain(|&open| open != slot);

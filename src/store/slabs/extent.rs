@@ -71,42 +71,42 @@ impl Header {
 impl Extent {
     /// The extent that starts at this block of the page.
     pub fn at(slot: usize, block: usize) -> Self {
-        Self(Handle::new(slot, block * BLOCK_BYTES))
+        Self(Handle::new(slot, block))
     }
 
     /// The first extent of a large item.
     pub fn of_item(item: Handle) -> Self {
-        Self(Handle::new(item.slot(), item.offset() - HEADER_BYTES))
+        Self(item)
     }
 
     /// The item whose first extent this is.
     pub fn item(self) -> Handle {
-        Handle::new(self.slot(), self.payload_offset())
+        self.0
     }
 
-    /// That of its page.
+    /// The slot of the page that holds this extent.
     pub fn slot(self) -> usize {
         self.0.slot()
     }
 
-    /// Where in that it starts.
-    pub fn offset(self) -> usize {
-        self.0.offset()
+    /// The extent's offset in its page, in bytes.
+    fn offset(self) -> usize {
+        self.block() * BLOCK_BYTES
     }
 
     /// Its first block, counted in the page.
     pub fn block(self) -> usize {
-        self.0.offset() / BLOCK_BYTES
+        self.0.chunk()
     }
 
-    /// In its page.
+    /// The offset of the payload in the page, in bytes.
     pub fn payload_offset(self) -> usize {
-        self.0.offset() + HEADER_BYTES
+        self.offset() + HEADER_BYTES
     }
 
     /// Reads the header.
     pub fn header(self, pages: &Pages) -> Header {
-        let bytes = (pages[self.slot()].memory).bytes(self.0.offset(), HEADER_BYTES);
+        let bytes = (pages[self.slot()].memory).bytes(self.offset(), HEADER_BYTES);
         let words: &[[u8; 4]] = bytes.as_chunks().0;
         let [lengths, usage, previous, next] =
             std::array::from_fn(|n| u32::from_le_bytes(words[n]));
@@ -129,7 +129,7 @@ impl Extent {
             link(header.previous),
             link(header.next),
         ];
-        let bytes = (pages[self.slot()].memory).bytes_mut(self.0.offset(), HEADER_BYTES);
+        let bytes = (pages[self.slot()].memory).bytes_mut(self.offset(), HEADER_BYTES);
         bytes.copy_from_slice(words.map(u32::to_le_bytes).as_flattened());
     }
 
@@ -151,9 +151,9 @@ impl Extent {
         Self::in_page_from(pages, slot, 0)
     }
 
-    /// The extents that begin a value, from `offset` on. That is where an extent or the page ends.
-    pub fn firsts_from(pages: &Pages, slot: usize, offset: usize) -> impl Iterator<Item = Self> {
-        Self::in_page_from(pages, slot, offset)
+    /// The extents that begin a value, from `block` on. An extent must start there, or the page end.
+    pub fn firsts_from(pages: &Pages, slot: usize, block: usize) -> impl Iterator<Item = Self> {
+        Self::in_page_from(pages, slot, block)
             .filter(|(_, header)| header.state != State::Free && header.previous.is_none())
             .map(|(extent, _)| extent)
     }
@@ -161,10 +161,10 @@ impl Extent {
     fn in_page_from(
         pages: &Pages,
         slot: usize,
-        offset: usize,
+        block: usize,
     ) -> impl Iterator<Item = (Self, Header)> {
         let with_header = |extent: Self| (extent, extent.header(pages));
-        let first = Self::at(slot, 0).after(offset / BLOCK_BYTES);
+        let first = Self::at(slot, 0).after(block);
         iter::successors(first.map(with_header), move |(it, header)| {
             it.after(header.blocks).map(with_header)
         })

@@ -8,7 +8,6 @@ use super::extent::{Extent, State};
 use crate::store::arena::PAGE_BYTES;
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
-use crate::store::item::{Kind, Link};
 
 impl Slabs {
     /// Panics unless free lists, chains and counts agree, and these are just the class's `items`.
@@ -29,8 +28,8 @@ impl Slabs {
         let (mut open, mut free_chunks) = (HashSet::new(), 0);
         for &slot in slots {
             let page = &self.pages[slot];
-            let cut = (0..page.cut_bytes).step_by(chunk_bytes);
-            let next_free = |&handle: &Handle| self.chunk(handle).link(Link::NEXT_FREE);
+            let cut = 0..page.cut_chunks;
+            let next_free = |&handle: &Handle| self.chunk(handle).next_free();
             let free: HashSet<_> = iter::successors(page.first_free, next_free).collect();
             assert_eq!(
                 free.len() + page.used_chunks,
@@ -38,7 +37,7 @@ impl Slabs {
                 "chunks of page {slot}"
             );
             for handle in cut.map(|at| Handle::new(slot, at)) {
-                let is_free = self.chunk(handle).kind() == Kind::Free;
+                let is_free = self.chunk(handle).is_free();
                 assert_eq!(is_free, free.contains(&handle), "free list of page {slot}");
                 assert_ne!(
                     is_free,

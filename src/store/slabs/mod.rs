@@ -2,63 +2,75 @@
 //!
 //! An item of up to 16 KB takes one of its class's `chunks`. A larger one takes a chain of `extents`
 //! in the last class, whose "chunks" are 512-byte blocks. `pins` lends those to connections.
+//! Every item has one of the `marks`. `occupants` goes through a page, and moves what lies in it.
 
 mod chunks;
 mod extent;
 mod extents;
 #[cfg(any(test, feature = "internals"))]
 mod integrity;
+mod marks;
+mod occupants;
 mod pages;
 mod pins;
 
 use std::sync::Arc;
 
 use self::chunks::Chunks;
-use self::extent::{Extent, State};
+use self::extent::Extent;
 pub use self::extents::blocks_for;
 use self::extents::{Extents, Piece};
+pub use self::marks::Marked;
+use self::marks::Roster;
+pub use self::occupants::Occupant;
 use self::pages::{Pages, SlabPage};
 use self::pins::Pins;
 pub use self::pins::{MAX_UPLOAD_PIECES, Pinned, Upload};
-use super::arena::{PAGE_BYTES, Page, prefetch};
+use super::arena::{Page, prefetch};
 use super::classes::{ClassId, Classes};
+use super::common::Common;
 use super::handle::Handle;
-use super::item::{Chunk, Kind, LARGE_HEAD_BYTES};
-use super::racy::{Directory, Racy};
+use super::item::{Chunk, LARGE_HEAD_BYTES};
+use super::mark_pool::MARKS_PER_LINE;
+use super::progress::Progress;
+use super::racy::{Directory, MarkCell, Racy};
+use super::rank::{Mark, Ranking};
 use crate::clock::Expiry;
 
 /// The pages of one shard, and which parts of them are in use.
 pub struct Slabs {
+    common: Arc<Common>,
     classes: Classes,
     pages: Pages,
-    /// By class.
-    page_counts: Vec<usize>,
+    /// By class: the slots of its pages.
+    slots: Vec<Vec<usize>>,
     /// By class. That of the large class stays empty.
     chunks: Vec<Chunks>,
     extents: Extents,
+    roster: Roster,
+    mark_bytes: usize,
     pins: Pins,
+    /// Whether the pinned pages are needed elsewhere, and how many of them `Transfers` has counted.
+    are_pinned_pages_wanted: bool,
+    blocked_pages: usize,
     earliest_expiry: Expiry,
-}
-
-/// What must leave a page before the page can.
-#[derive(Clone, Copy)]
-pub struct Occupant {
-    /// `None` for a later extent of a large value.
-    pub item: Option<Handle>,
-    /// The room that it needs elsewhere in its class.
-    pub chunks: usize,
-    extent: Option<Extent>,
 }
 
 impl Slabs {
     /// With no pages.
-    pub fn new(classes: Classes, directory: Arc<Directory>) -> Self {
+    pub fn new(common: Arc<Common>, directory: Arc<Directory>) -> Self {
+        let classes = common.classes.clone();
         Self {
             pages: Pages::new(directory),
-            page_counts: vec![0; classes.ids().len()],
+            slots: vec![Vec::new(); classes.ids().len()],
             chunks: vec![Chunks::default(); classes.ids().len()],
             extents: Extents::default(),
+            roster: Roster::default(),
+            mark_bytes: 0,
             pins: Pins::default(),
+            are_pinned_pages_wanted: false,
+            blocked_pages: 0,
+            common,
             earliest_expiry: Expiry::NEVER,
             classes,
         }
@@ -82,16 +94,10 @@ impl Slabs {
         self.pages.chunk_mut(handle)
     }
 
-    /// Only an item's links, state, expiry and last use. Anything else panics.
+    /// Only the part of the header that every item has. Anything else panics.
     #[inline(always)]
     pub fn header(&self, handle: Handle) -> Chunk<&[u8]> {
         self.pages.header(handle)
-    }
-
-    /// The same, for writing.
-    #[inline(always)]
-    pub fn header_mut(&mut self, handle: Handle) -> Chunk<&mut [u8]> {
-        self.pages.header_mut(handle)
     }
 
     /// A chunk as a reader without the lock sees it.
@@ -123,7 +129,7 @@ impl Slabs {
     /// The number of the class's pages.
     #[inline]
     pub fn pages_of(&self, class: ClassId) -> usize {
-        self.page_counts[class.index()]
+        self.slots[class.index()].len()
     }
 
     /// The class's pages that could be taken away.
@@ -140,6 +146,15 @@ impl Slabs {
     pub fn used_chunks(&self, class: ClassId) -> usize {
         match self.is_large(class) {
             true => self.extents.used_blocks(),
+            false => self.chunks[class.index()].used(),
+        }
+    }
+
+    /// The class's items and holds.
+    #[inline]
+    pub fn item_count(&self, class: ClassId) -> usize {
+        match self.is_large(class) {
+            true => self.roster.len(),
             false => self.chunks[class.index()].used(),
         }
     }
@@ -216,7 +231,7 @@ impl Slabs {
 
     /// Copies a value into free blocks. Returns the item, whose head is yet to be written.
     pub fn allocate_large(&mut self, mut value: &[u8]) -> Handle {
-        let (mut first, mut last) = (None, None);
+        let (mut first, mut last, len) = (None, None, value.len());
         while first.is_none() || !value.is_empty() {
             let head_bytes = first.map_or(LARGE_HEAD_BYTES, |_| 0);
             let bytes = head_bytes + value.len();
@@ -227,7 +242,12 @@ impl Slabs {
             (memory.bytes_mut(range.start + head_bytes, piece.len())).copy_from_slice(piece);
             (first, last) = (first.or(Some(extent)), Some(extent));
         }
-        first.expect("the loop has run").item()
+        self.enrol(first.expect("the loop has run"), len)
+    }
+
+    fn enrol(&mut self, first: Extent, value_len: usize) -> Handle {
+        (self.roster).add(&mut self.pages, first.item(), LARGE_HEAD_BYTES + value_len);
+        first.item()
     }
 
     /// The value of a large item.
@@ -236,37 +256,38 @@ impl Slabs {
         pieces.map(|(slot, range)| self.pages[slot].memory.bytes(range.start, range.len()))
     }
 
-    /// Frees an item. Returns the length of its value if readers keep that for now, and otherwise 0.
+    /// Frees an item. If readers are sending its value, that stays in transfer until they are done.
     #[inline(always)]
-    pub fn free(&mut self, item: Handle) -> usize {
+    pub fn free(&mut self, item: Handle) {
+        let Some(mark) = self.pages.mark_of(item) else {
+            return self.free_large(item);
+        };
+        mark.set(Mark::FREE);
         let class = self.class_of(item);
-        if self.is_large(class) {
-            return self.free_large(Extent::of_item(item));
-        }
         self.chunks[class.index()].release(&mut self.pages, item);
-        0
     }
 
     #[inline(never)]
-    fn free_large(&mut self, first: Extent) -> usize {
-        let kept = self.pins.orphan(&mut self.pages, first);
-        if kept.is_none() {
-            self.extents.release_chain(&mut self.pages, first);
+    fn free_large(&mut self, item: Handle) {
+        self.roster.remove(&mut self.pages, item);
+        match self.pins.orphan(&mut self.pages, Extent::of_item(item)) {
+            Some(bytes) => self.common.transfers.add(bytes),
+            None => (self.extents).release_chain(&mut self.pages, Extent::of_item(item)),
         }
-        kept.unwrap_or(0)
     }
 
     /// Whether a connection is sending the item's value.
     #[inline(always)]
     pub fn is_pinned(&self, item: Handle) -> bool {
         !self.pins.is_empty()
-            && self.header(item).is_large()
+            && self.is_large(self.class_of(item))
             && self.pins.contains(Extent::of_item(item))
     }
 
     /// `shard` is the number of this one.
     pub fn pin(&mut self, item: Handle, shard: usize) -> Pinned {
         assert!(self.is_large(self.class_of(item)));
+        self.common.transfers.add_reader();
         (self.pins).pin(
             &mut self.pages,
             &mut self.extents,
@@ -275,9 +296,25 @@ impl Slabs {
         )
     }
 
-    /// Returns the bytes of a dead value that this has freed.
-    pub fn unpin(&mut self, pinned: Pinned) -> usize {
-        self.pins.unpin(&mut self.pages, &mut self.extents, pinned)
+    /// Lets go of a value, which is freed if its item has gone and this was its last reader.
+    pub fn unpin(&mut self, pinned: Pinned) {
+        let freed_bytes = self.pins.unpin(&mut self.pages, &mut self.extents, pinned);
+        self.common.transfers.subtract(freed_bytes);
+        self.common.transfers.remove_reader();
+        self.count_blocked_pages();
+    }
+
+    /// While the pinned pages are `wanted` elsewhere, each counts as a whole against the connections.
+    pub fn set_pinned_pages_wanted(&mut self, wanted: bool) {
+        self.are_pinned_pages_wanted = wanted;
+        self.count_blocked_pages();
+    }
+
+    fn count_blocked_pages(&mut self) {
+        self.are_pinned_pages_wanted &= self.has_pinned_pages();
+        let blocked = usize::from(self.are_pinned_pages_wanted) * self.extents.pinned_pages();
+        let before = std::mem::replace(&mut self.blocked_pages, blocked);
+        self.common.transfers.change_blocked_pages(before, blocked);
     }
 
     /// Gives the upload memory for up to `bytes` more. There must be [`blocks_for`] their payload.
@@ -293,101 +330,22 @@ impl Slabs {
     /// Turns a complete upload into an item, whose head is yet to be written.
     pub fn finish_upload(&mut self, upload: &mut Upload) -> Handle {
         assert_eq!(upload.missing_bytes(), 0);
+        let first = self.end_upload(upload).expect("no upload is empty");
+        self.enrol(first, upload.value_len())
+    }
+
+    fn end_upload(&mut self, upload: &mut Upload) -> Option<Extent> {
+        self.common.transfers.subtract(upload.taken_bytes());
         let first = upload.end(&mut self.pages, &mut self.extents);
-        first.expect("no upload is empty").item()
+        self.count_blocked_pages();
+        first
     }
 
     /// Frees whatever memory the upload has.
     pub fn cancel_upload(&mut self, upload: &mut Upload) {
-        if let Some(first) = upload.end(&mut self.pages, &mut self.extents) {
+        if let Some(first) = self.end_upload(upload) {
             self.extents.release_chain(&mut self.pages, first);
         }
-    }
-
-    /// The item at `offset` in the page, and the offset to go on from, which holds even if that item is
-    /// removed. For a free chunk there is no item, and at the end of the page there is nothing. A walk
-    /// starts at 0, and after any other change it goes on from [`Self::resume_in_page`].
-    pub fn next_in_page(&self, slot: usize, offset: usize) -> Option<(Option<Handle>, usize)> {
-        let page = self.pages.get(slot)?;
-        let (handle, next) = if self.is_large(page.class) {
-            let mut firsts = Extent::firsts_from(&self.pages, slot, offset);
-            let handle = firsts.next()?.item();
-            (handle, firsts.next().map_or(PAGE_BYTES, Extent::offset))
-        } else {
-            let handle = (offset < page.cut_bytes).then(|| Handle::new(slot, offset))?;
-            (handle, offset + usize::from(page.view_bytes))
-        };
-        let item = (self.chunk(handle).kind() == Kind::Item).then_some(handle);
-        Some((item, next))
-    }
-
-    /// Where a walk that had reached `offset` goes on, since extents may have been merged or split.
-    pub fn resume_in_page(&self, slot: usize, offset: usize) -> usize {
-        match self.pages.get(slot) {
-            Some(page) if offset > 0 && self.is_large(page.class) => {
-                let mut starts = Extent::firsts_from(&self.pages, slot, 0).map(Extent::offset);
-                starts.find(|&start| start >= offset).unwrap_or(PAGE_BYTES)
-            }
-            _ => offset,
-        }
-    }
-
-    /// What is next to leave a draining page. No chunk before `offset` is in use, and that moves on.
-    pub fn next_occupant(&self, slot: usize, offset: &mut usize) -> Option<Occupant> {
-        let page = &self.pages[slot];
-        if self.is_large(page.class) {
-            let mut extents = Extent::in_page(&self.pages, slot);
-            let (extent, header) = extents.find(|(_, header)| header.state != State::Free)?;
-            return Some(Occupant {
-                item: header.previous.is_none().then(|| extent.item()),
-                chunks: blocks_for(header.used_bytes),
-                extent: Some(extent),
-            });
-        }
-        if page.used_chunks == 0 {
-            return None;
-        }
-        loop {
-            match self.next_in_page(slot, *offset)? {
-                (None, next) => *offset = next,
-                (item, _) => {
-                    return Some(Occupant {
-                        item,
-                        chunks: 1,
-                        extent: None,
-                    });
-                }
-            }
-        }
-    }
-
-    /// Copies it to free room of its class, and returns the item if it is one. The caller mends
-    /// what points to that.
-    pub fn relocate(&mut self, occupant: Occupant) -> Option<Handle> {
-        if let Some(extent) = occupant.extent {
-            let moved = self.extents.relocate(&mut self.pages, extent);
-            return occupant.item.map(|_| moved.item());
-        }
-        let (from, class) = occupant.item.map(|item| (item, self.class_of(item)))?;
-        let (to, len) = (self.allocate(class), self.classes.chunk_bytes(class));
-        (self.pages).copy((from.slot(), from.offset()), (to.slot(), to.offset()), len);
-        self.free(from);
-        Some(to)
-    }
-
-    /// The page of the class that costs least to drain: that of its next `victim`, unless it has a
-    /// page of free room or that page is pinned, and then its emptiest.
-    pub fn cheapest_page(&self, class: ClassId, victim: Option<Handle>) -> Option<usize> {
-        let is_movable = |&slot: &usize| self.pages[slot].pinned_extents == 0;
-        let emptiest = || match self.is_large(class) {
-            true => (self.pages.iter())
-                .filter(|(slot, page)| page.class == class && is_movable(slot))
-                .min_by_key(|(_, page)| page.used_chunks)
-                .map(|(slot, _)| slot),
-            false => self.chunks[class.index()].emptiest_page(&self.pages),
-        };
-        let victims = victim.map(Handle::slot).filter(is_movable);
-        (victims.filter(|_| !self.has_spare_page(class))).or_else(emptiest)
     }
 
     /// Whether the class can give up a page without evicting.
@@ -397,14 +355,19 @@ impl Slabs {
 
     /// Gives the class an empty page.
     pub fn add_page(&mut self, class: ClassId, memory: Page) {
+        let chunk_bytes = self.classes.chunk_bytes(class);
         let slot = if self.is_large(class) {
-            let slot = self.pages.insert(memory, class, LARGE_HEAD_BYTES);
+            // The class has a use for the room in its pinned pages again.
+            self.set_pinned_pages_wanted(false);
+            let slot = self.pages.insert(memory, class, chunk_bytes, 0..0);
             Extents::format(&mut self.pages, slot);
             slot
         } else {
-            (self.pages).insert(memory, class, self.classes.chunk_bytes(class))
+            let marks = self.common.marks.take(self.classes.chunks_per_page(class));
+            self.mark_bytes += marks.len() * size_of::<MarkCell>();
+            self.pages.insert(memory, class, chunk_bytes, marks)
         };
-        self.page_counts[class.index()] += 1;
+        self.slots[class.index()].push(slot);
         self.set_draining(slot, false);
     }
 
@@ -433,29 +396,184 @@ impl Slabs {
     pub fn remove_page(&mut self, slot: usize) -> Page {
         let page = &self.pages[slot];
         assert!(page.draining && page.used_chunks == 0);
-        self.page_counts[page.class.index()] -= 1;
-        self.pages.remove(slot)
+        self.slots[page.class.index()].retain(|&it| it != slot);
+        self.take_page(slot)
     }
 
-    /// Forgets every item. Returns every page that is not pinned, and the bytes of the values that
-    /// readers keep for now.
-    pub fn clear(&mut self) -> (Vec<Page>, usize) {
-        let orphaned_bytes = self.pins.orphan_all(&mut self.pages);
+    fn take_page(&mut self, slot: usize) -> Page {
+        let (memory, marks) = self.pages.remove(slot);
+        if !marks.is_empty() {
+            self.mark_bytes -= marks.len() * size_of::<MarkCell>();
+            self.common.marks.give(marks);
+        }
+        memory
+    }
+
+    /// Forgets every item, and returns every page that is not pinned.
+    pub fn clear(&mut self) -> Vec<Page> {
+        self.common
+            .transfers
+            .add(self.pins.orphan_all(&mut self.pages));
         self.reset_earliest_expiry();
-        self.page_counts.fill(0);
+        self.slots.iter_mut().for_each(Vec::clear);
         self.chunks.fill(Chunks::default());
-        self.extents = Extents::default();
+        (self.extents, self.roster) = Default::default();
         let mut freed = Vec::with_capacity(self.pages.len());
         for slot in 0..self.pages.slot_bound() {
             match self.pages.get(slot) {
                 None => {}
-                Some(page) if page.pinned_extents == 0 => freed.push(self.pages.remove(slot)),
+                Some(page) if page.pinned_extents == 0 => freed.push(self.take_page(slot)),
                 Some(page) => {
-                    self.page_counts[page.class.index()] += 1;
+                    self.slots[page.class.index()].push(slot);
                     self.extents.adopt_pinned_page(&mut self.pages, slot);
                 }
             }
         }
-        (freed, orphaned_bytes)
+        self.set_pinned_pages_wanted(true);
+        freed
+    }
+}
+
+/// The marks.
+impl Slabs {
+    /// What the marks mean.
+    #[inline(always)]
+    pub fn ranking(&self) -> &Ranking {
+        &self.common.ranking
+    }
+
+    /// The item's mark.
+    #[inline(always)]
+    pub fn mark(&self, item: Handle) -> Mark {
+        (self.pages.mark_of(item))
+            .map_or_else(|| self.roster.entry(&self.pages, item).mark, MarkCell::get)
+    }
+
+    /// Replaces the item's mark.
+    #[inline(always)]
+    pub fn set_mark(&mut self, item: Handle, mark: Mark) {
+        match self.pages.mark_of(item) {
+            Some(cell) => cell.set(mark),
+            None => self.roster.entry_mut(&self.pages, item).mark = mark,
+        }
+    }
+
+    /// The memory that the item takes up.
+    pub fn taken_bytes(&self, item: Handle) -> usize {
+        match self.class_of(item) {
+            class if self.is_large(class) => self.roster.entry(&self.pages, item).bytes as usize,
+            class => self.classes.chunk_bytes(class),
+        }
+    }
+
+    /// The number of the class's lines of marks.
+    #[inline]
+    pub fn mark_lines(&self, class: ClassId) -> usize {
+        match self.slots[class.index()].first() {
+            Some(&slot) if !self.is_large(class) => {
+                self.pages_of(class) * self.pages[slot].marks.len() / MARKS_PER_LINE
+            }
+            _ => usize::from(self.is_large(class)) * self.roster.len().div_ceil(MARKS_PER_LINE),
+        }
+    }
+
+    /// The first chunk of a line in a class of small items, and the line's marks. `None` if no chunk of
+    /// the line has been used yet.
+    #[inline(always)]
+    fn small_line(
+        &self,
+        class: ClassId,
+        line: usize,
+    ) -> Option<(Handle, &[MarkCell; MARKS_PER_LINE])> {
+        let slots = &self.slots[class.index()];
+        let (place, per_page) = (
+            (line * MARKS_PER_LINE) as u32,
+            self.pages[slots[0]].marks.len() as u32,
+        );
+        let (slot, chunk) = (
+            slots[place.checked_div(per_page)? as usize],
+            (place % per_page) as usize,
+        );
+        let page = Some(&self.pages[slot]).filter(|page| chunk < page.cut_chunks)?;
+        let marks = self.pages.marks(page.marks.start + chunk..page.marks.end);
+        Some((Handle::new(slot, chunk), marks.first_chunk()?))
+    }
+
+    /// Shows `visit` the chunks of one line.
+    #[inline(always)]
+    pub fn visit_marks(&self, class: ClassId, line: usize, mut visit: impl FnMut(Marked)) {
+        if self.is_large(class) {
+            self.roster
+                .line(line)
+                .iter()
+                .for_each(|&entry| visit(entry));
+        } else if let Some((first, marks)) = self.small_line(class, line) {
+            let bytes = self.classes.chunk_bytes(class) as u32;
+            for (number, cell) in marks.iter().enumerate() {
+                let (item, place) = (first.plus(number), (line * MARKS_PER_LINE + number) as u32);
+                visit(Marked {
+                    item,
+                    mark: cell.get(),
+                    bytes,
+                    place,
+                });
+            }
+        }
+    }
+
+    /// Starts loading a line of marks.
+    #[inline]
+    pub fn prefetch_marks(&self, class: ClassId, line: usize) {
+        self.small_line(class, line)
+            .inspect(|(_, marks)| prefetch(marks.as_ptr()));
+    }
+
+    /// Whether a chunk that a search has met holds an item. A reader's late write can mark a free one.
+    #[inline(always)]
+    pub fn holds_item(&self, class: ClassId, chunk: &Marked) -> bool {
+        if self.is_large(class) {
+            return self.roster.has(chunk);
+        }
+        let is_cut = |page: &SlabPage| page.class == class && chunk.item.chunk() < page.cut_chunks;
+        self.pages.get(chunk.item.slot()).is_some_and(is_cut) && !self.header(chunk.item).is_free()
+    }
+
+    /// Whether the chunk holds an item, which still has the mark that the search has met.
+    #[inline(always)]
+    pub fn is_unchanged(&self, class: ClassId, chunk: &Marked) -> bool {
+        self.holds_item(class, chunk) && self.mark(chunk.item) == chunk.mark
+    }
+
+    /// Takes away the mark of a chunk that a search has met, if the chunk is free.
+    pub fn mend_mark(&mut self, class: ClassId, chunk: &Marked) {
+        let is_there = self
+            .pages
+            .get(chunk.item.slot())
+            .is_some_and(|page| page.class == class);
+        if is_there && !self.holds_item(class, chunk) {
+            self.pages
+                .mark_of(chunk.item)
+                .inspect(|cell| cell.set(Mark::FREE));
+        }
+    }
+
+    /// The memory of the marks of all pages.
+    pub fn mark_bytes(&self) -> usize {
+        self.mark_bytes
+    }
+
+    /// Moves the marks of one page into a gap, if they keep memory from being given back. The caller
+    /// has begun a change of every version.
+    pub fn compact_marks(&mut self) -> Progress {
+        let pool = &self.common.marks;
+        let outermost = self.pages.iter().max_by_key(|(_, page)| page.marks.end);
+        let outlying = outermost.filter(|(_, page)| pool.is_outlying(&page.marks));
+        let Some((slot, gap)) =
+            outlying.and_then(|(slot, page)| Some((slot, pool.take_below(&page.marks)?)))
+        else {
+            return Progress::Done;
+        };
+        pool.give(self.pages.move_marks(slot, gap));
+        Progress::More
     }
 }

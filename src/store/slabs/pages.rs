@@ -3,17 +3,19 @@
 //! A page is never borrowed whole, only a chunk at a time. So a write cannot stray into the next
 //! chunk, and other parts of the page can be lent to connections.
 
-use std::ops::{Index, IndexMut};
+use std::ops::{Index, IndexMut, Range};
 use std::sync::Arc;
 
 use slab::Slab;
 
+use super::extent;
 use crate::clock::Expiry;
-use crate::store::arena::Page;
+use crate::store::arena::{PAGE_BYTES, Page};
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
-use crate::store::item::{Chunk, HEADER_BYTES};
-use crate::store::racy::{Directory, Racy};
+use crate::store::item::{Chunk, HEADER_BYTES, LARGE_HEAD_BYTES};
+use crate::store::racy::{Directory, MarkCell, PageLayout, Racy};
+use crate::store::rank::Mark;
 
 /// A shard's pages, by slot.
 pub struct Pages {
@@ -28,10 +30,16 @@ pub struct SlabPage {
     pub(super) class: ClassId,
     serial: u64,
     /// How much of the page a handle shows: a chunk, or the head of a large item.
-    pub(super) view_bytes: u16,
+    view_bytes: u16,
+    /// The distance between two chunks or blocks, and where in one an item starts.
+    chunk_bytes: u16,
+    item_at: u16,
+    /// The page's array of marks. It is empty in the large class.
+    pub(super) marks: Range<usize>,
+    pub(super) chunks: usize,
     pub(super) used_chunks: usize,
-    /// Chunks are cut as they are first needed. Bytes from here on mean nothing.
-    pub(super) cut_bytes: usize,
+    /// Chunks are cut as they are first needed. The bytes of later chunks mean nothing.
+    pub(super) cut_chunks: usize,
     pub(super) first_free: Option<Handle>,
     /// Extents that a connection is using. The page cannot leave while it has any.
     pub(super) pinned_extents: usize,
@@ -55,32 +63,72 @@ impl Pages {
     #[inline(always)]
     pub fn chunk(&self, handle: Handle) -> Chunk<&[u8]> {
         let page = &self[handle.slot()];
-        Chunk(page.memory.bytes(handle.offset(), page.view_bytes()))
+        Chunk(page.memory.bytes(page.offset_of(handle), page.view_bytes()))
     }
 
     /// The same, for writing.
     #[inline(always)]
     pub fn chunk_mut(&mut self, handle: Handle) -> Chunk<&mut [u8]> {
         let page = &mut self[handle.slot()];
-        Chunk(page.memory.bytes_mut(handle.offset(), page.view_bytes()))
+        Chunk(
+            page.memory
+                .bytes_mut(page.offset_of(handle), page.view_bytes()),
+        )
     }
 
     /// Only the part of the header that every item has, which takes fewer checks.
     #[inline(always)]
     pub fn header(&self, handle: Handle) -> Chunk<&[u8]> {
-        Chunk((self[handle.slot()].memory).bytes(handle.offset(), HEADER_BYTES))
+        let page = &self[handle.slot()];
+        Chunk(page.memory.bytes(page.offset_of(handle), HEADER_BYTES))
     }
 
     /// The same, for writing.
     #[inline(always)]
     pub fn header_mut(&mut self, handle: Handle) -> Chunk<&mut [u8]> {
-        Chunk((self[handle.slot()].memory).bytes_mut(handle.offset(), HEADER_BYTES))
+        let page = &mut self[handle.slot()];
+        Chunk(page.memory.bytes_mut(page.offset_of(handle), HEADER_BYTES))
     }
 
     /// A chunk as a reader without the lock sees it.
     #[inline]
     pub fn racy(&self, handle: Handle) -> Racy<'_> {
-        (self.directory).at(self[handle.slot()].memory.offset() + handle.offset())
+        let page = &self[handle.slot()];
+        (self.directory).at(page.memory.offset() + page.offset_of(handle))
+    }
+
+    /// The marks in a range that a page has been given.
+    #[inline(always)]
+    pub fn marks(&self, range: Range<usize>) -> &[MarkCell] {
+        &self.directory.marks()[range]
+    }
+
+    /// The mark of a small item's chunk. `None` in the large class.
+    #[inline(always)]
+    pub fn mark_of(&self, item: Handle) -> Option<&MarkCell> {
+        let marks = &self[item.slot()].marks;
+        (!marks.is_empty()).then(|| &self.directory.marks()[marks.start + item.chunk()])
+    }
+
+    /// Copies the page's marks to another array, and returns the old one. The caller has begun a change
+    /// of every version.
+    pub fn move_marks(&mut self, slot: usize, to: Range<usize>) -> Range<usize> {
+        let from = std::mem::replace(&mut self[slot].marks, to.clone());
+        (self.marks(to).iter().zip(self.marks(from.clone())))
+            .for_each(|(to, from)| to.set(from.get()));
+        self.publish(slot);
+        from
+    }
+
+    fn publish(&self, slot: usize) {
+        let page = &self[slot];
+        let layout = PageLayout {
+            class: page.class,
+            first_item_at: page.memory.offset() + usize::from(page.item_at),
+            chunk_bytes: page.chunk_bytes.into(),
+            first_mark: page.marks.start,
+        };
+        self.directory.set_item_page(slot, layout);
     }
 
     /// Copies `len` bytes between two pages. Each place is a slot and an offset.
@@ -110,31 +158,51 @@ impl Pages {
         self.slots.capacity()
     }
 
-    /// Returns the slot of the page, which starts out draining.
-    pub fn insert(&mut self, memory: Page, class: ClassId, view_bytes: usize) -> usize {
-        let slot = self.slots.vacant_key();
-        assert!(slot < Handle::MAX_SLOTS, "a shard outgrew its handles");
-        (self.directory).set_item_page(slot, &memory, class, view_bytes);
+    /// Adds a page, which starts out draining, and returns its slot. A page without `marks` is of the large class.
+    pub fn insert(
+        &mut self,
+        memory: Page,
+        class: ClassId,
+        chunk_bytes: usize,
+        marks: Range<usize>,
+    ) -> usize {
+        assert!(
+            self.slots.vacant_key() < Handle::MAX_SLOTS,
+            "a shard outgrew its handles"
+        );
+        let (item_at, view_bytes) = match marks.is_empty() {
+            true => (extent::HEADER_BYTES, LARGE_HEAD_BYTES),
+            false => (0, chunk_bytes),
+        };
+        self.marks(marks.clone())
+            .iter()
+            .for_each(|cell| cell.set(Mark::FREE));
         self.next_serial += 1;
-        self.slots.insert(SlabPage {
+        let slot = self.slots.insert(SlabPage {
             serial: self.next_serial,
             memory,
             class,
-            view_bytes: view_bytes.try_into().expect("a chunk is at most 16 KB"),
+            view_bytes: view_bytes as u16,
+            chunk_bytes: chunk_bytes.try_into().expect("a chunk is at most 16 KB"),
+            item_at: item_at as u16,
+            marks,
+            chunks: PAGE_BYTES / chunk_bytes,
             used_chunks: 0,
-            cut_bytes: 0,
+            cut_chunks: 0,
             first_free: None,
             pinned_extents: 0,
             draining: true,
             earliest_expiry: Expiry::NEVER,
-        })
+        });
+        self.publish(slot);
+        slot
     }
 
-    /// Takes away a page that has nothing pinned.
-    pub fn remove(&mut self, slot: usize) -> Page {
+    /// Takes away a page that has nothing pinned, and returns its memory and its array of marks.
+    pub fn remove(&mut self, slot: usize) -> (Page, Range<usize>) {
         let page = self.slots.remove(slot);
         assert_eq!(page.pinned_extents, 0, "a page in use was given away");
-        page.memory
+        (page.memory, page.marks)
     }
 }
 
@@ -168,6 +236,12 @@ impl SlabPage {
     /// No item of the page expires before this, unless the sweep is in the middle of it.
     pub fn earliest_expiry(&self) -> Expiry {
         self.earliest_expiry
+    }
+
+    /// The offset of an item in the page, in bytes.
+    #[inline(always)]
+    pub(super) fn offset_of(&self, item: Handle) -> usize {
+        usize::from(self.item_at) + item.chunk() * usize::from(self.chunk_bytes)
     }
 
     /// With its least length known, no field of a header needs a check of its own.

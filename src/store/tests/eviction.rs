@@ -2,102 +2,183 @@
 
 use super::*;
 
-/// The items in each queue, over all classes.
+/// The items that each of HOT, WARM, COLD and TEMP describes, over all classes.
 fn queues(bench: &Bench) -> [usize; 4] {
-    let report = bench.report();
-    [0, 1, 2, 3].map(|queue| report.classes.iter().map(|class| class.items[queue]).sum())
+    bench.report();
+    let report = bench.store.admin().report_with_census(bench.now());
+    [0, 1, 2, 3].map(|queue| report.classes.iter().map(|class| class.queues[queue]).sum())
 }
 
-fn survivors_of_a_scan(segmented: bool) -> usize {
-    let bench = Bench::with(8, |options| options.policy.segmented = segmented);
-    bench.fill("read", 2000, 1000, 0);
-    assert_eq!(bench.hits("read", 2000) + bench.hits("read", 2000), 4000);
-    bench.fill("scan", 50_000, 1000, 0);
-    bench.hits("read", 2000)
-}
-
-#[test]
-fn a_scan_does_not_push_out_what_has_been_read() {
-    assert_eq!(survivors_of_a_scan(true), 2000);
-}
-
-#[test]
-fn one_read_straight_after_the_write_proves_nothing() {
-    for (reads, survives) in [(1, false), (2, true)] {
-        let bench = Bench::new(8);
-        bench.fill("before", 10_000, 1000, 0);
-        bench.fill("key", 1, 1000, 0);
-        (0..reads).for_each(|_| drop(bench.get("key0")));
-        bench.fill("scan", 10_000, 1000, 0);
-        assert_eq!(bench.get("key0").is_some(), survives);
-    }
-}
-
-#[test]
-fn flat_mode_forgets_what_a_scan_has_passed() {
-    assert_eq!(survivors_of_a_scan(false), 0);
-}
-
-#[test]
-fn a_key_that_returns_soon_after_its_eviction_goes_to_warm() {
-    let bench = Bench::new(8);
-    bench.fill("key", 9000, 1000, 0);
+/// Stores values, reads each twice, writes about three times the memory unread, and returns the hits.
+fn survivors_of_a_bulk_job(bench: &Bench, (count, len): (usize, usize), bulk_len: usize) -> usize {
+    bench.fill("read", count, len, 0);
     assert_eq!(
-        (bench.get("key0"), queues(&bench)[Queue::Warm as usize] < 10),
-        (None, true)
+        bench.hits("read", count) + bench.hits("read", count),
+        2 * count
     );
-    bench.fill("key", 500, 1000, 0);
-    assert!(queues(&bench)[Queue::Warm as usize] >= 490);
+    let bulk_bytes = bench.store.options().memory_bytes as usize * 200 / 64;
+    bench.fill("bulk", bulk_bytes / (bulk_len + 40), bulk_len, 0);
+    bench.report();
+    bench.hits("read", count)
 }
 
 #[test]
-fn the_percentages_size_hot_and_warm() {
-    for (hot_percent, warm_percent) in [(2, 78), (40, 20)] {
-        let bench = Bench::new(8);
-        bench.store.admin().change_policy(bench.now(), |p| {
-            *p = Policy {
-                hot_percent,
-                warm_percent,
-                ..*p
-            }
-        });
-        bench.fill("read", 7000, 1000, 0);
-        bench.hits("read", 7000);
-        bench.fill("scan", 30_000, 1000, 0);
-        let [hot, warm, cold, _] = queues(&bench);
-        let percent = |items: usize| (items * 100 + (hot + warm + cold) / 2) / (hot + warm + cold);
+fn small_values_that_are_read_outlast_large_ones_that_are_not() {
+    for (threads, bulk_len) in [(1, 8 << 10), (2, 100 << 10)] {
+        let bench = Bench::with(64, |options| options.threads = threads);
         assert_eq!(
-            [percent(hot), percent(warm)],
-            [hot_percent as usize, warm_percent as usize]
+            survivors_of_a_bulk_job(&bench, (20_000, 300), bulk_len),
+            20_000
         );
     }
 }
 
 #[test]
-fn the_warm_factor_demotes_idle_items() {
-    let survivors = |warm_max_factor| {
-        let mut bench = Bench::with(8, |options| {
-            options.policy.warm_max_factor = warm_max_factor
-        });
-        bench.fill("read", 1000, 1000, 0);
-        bench.hits("read", 1000);
-        bench.uptime_ms += 10_000;
-        bench.fill("scan", 30_000, 1000, 0);
-        bench.hits("read", 1000)
-    };
-    assert_eq!((survivors(20.0), survivors(2.0)), (980, 0));
+fn large_values_that_are_read_outlast_small_ones_that_are_not() {
+    for (count, len) in [(800, 8 << 10), (64, 100 << 10), (6, 1_000_000)] {
+        assert_eq!(
+            survivors_of_a_bulk_job(&Bench::new(16), (count, len), 200),
+            count
+        );
+    }
 }
 
 #[test]
-fn the_hot_factor_demotes_idle_items() {
-    let hot = |hot_max_factor| {
-        let mut bench = Bench::with(8, |options| options.policy.hot_max_factor = hot_max_factor);
-        bench.fill("old", 5200, 100, 0);
-        bench.uptime_ms += 100_000;
-        bench.fill("new", 50, 100, 0);
-        queues(&bench)[Queue::Hot as usize]
+fn a_scan_does_not_push_out_what_has_been_read() {
+    assert_eq!(
+        survivors_of_a_bulk_job(&Bench::new(8), (2000, 1000), 1000),
+        2000
+    );
+}
+
+#[test]
+fn half_a_cache_of_read_values_outlasts_a_bulk_job_of_their_size() {
+    let survivors = survivors_of_a_bulk_job(&Bench::new(32), (16_000, 1000), 1000);
+    assert!(survivors >= 15_200, "{survivors}");
+}
+
+#[test]
+fn a_bulk_job_gains_nothing_by_writing_the_same_keys_again() {
+    let bench = Bench::new(16);
+    bench.fill("read", 4000, 300, 0);
+    bench.hits("read", 4000);
+    (0..10).for_each(|_| bench.fill("bulk", 5000, 5000, 0));
+    assert_eq!(bench.hits("read", 4000), 4000);
+}
+
+#[test]
+fn flat_mode_forgets_what_a_scan_has_passed() {
+    let bench = Bench::with(8, |options| options.policy.segmented = false);
+    assert_eq!(survivors_of_a_bulk_job(&bench, (2000, 1000), 1000), 0);
+    assert_eq!(queues(&bench)[..2], [0, 0]);
+}
+
+/// Gets each key, sets it on a miss, and returns the misses.
+fn look_aside(bench: &Bench, keys: impl Iterator<Item = u64>) -> usize {
+    let missed = keys
+        .map(|key| format!("key{key}"))
+        .filter(|key| bench.get(key).is_none());
+    missed
+        .inspect(|key| _ = bench.put(key, &[0; 1000], 0).unwrap())
+        .count()
+}
+
+#[test]
+fn a_loop_that_is_longer_than_the_cache_still_hits_where_lru_never_would() {
+    let bench = Bench::new(8);
+    let pass = || look_aside(&bench, 0..12_000);
+    let misses = std::iter::repeat_with(pass).nth(7).unwrap();
+    assert!(misses < 6000, "{misses}");
+}
+
+#[test]
+fn a_load_that_turns_round_misses_about_as_often_as_under_lru() {
+    let (bench, mut random) = (Bench::new(8), fastrand::Rng::with_seed(1));
+    // First the same keys are read again and again.
+    look_aside(&bench, (0..100_000).map(|_| random.u64(..6000)));
+    // Then each key is read once more, after 2,000 newer ones, which LRU would always hit.
+    let new_keys = 1 << 32..(1 << 32) + 40_000;
+    let misses = look_aside(&bench, new_keys.flat_map(|key| [key, key - 2000]));
+    assert!(misses < (40_000 + 2000) * 110 / 100, "{misses}");
+}
+
+#[test]
+fn what_has_just_been_stored_can_be_read_back_from_a_cache_of_popular_items() {
+    let bench = Bench::with(16, |options| options.threads = 2);
+    bench.fill("popular", 120_000, 100, 0);
+    for (round, len) in [100, 10, 3000, 20_000, 100, 200_000, 7000]
+        .into_iter()
+        .enumerate()
+    {
+        bench.hits("popular", 120_000);
+        let (prefix, count) = (format!("new{round}-"), 400_000 / (len + 100));
+        bench.fill(&prefix, count, len, 0);
+        assert_eq!(bench.hits(&prefix, count), count, "values of {len} bytes");
+    }
+}
+
+#[test]
+fn a_key_that_returns_soon_after_its_eviction_is_warm() {
+    let bench = Bench::new(8);
+    bench.fill("key", 16_000, 1000, 0);
+    assert_eq!(bench.hits("key", 500), 0);
+    assert!(queues(&bench)[Queue::Warm as usize] < 10);
+    bench.fill("key", 500, 1000, 0);
+    assert!(queues(&bench)[Queue::Warm as usize] >= 490);
+}
+
+#[test]
+fn items_are_hot_while_new_warm_once_read_and_otherwise_cold() {
+    let bench = Bench::new(8);
+    bench.fill("cold", 3000, 1000, 0);
+    bench.fill("warm", 1000, 1000, 0);
+    bench.hits("warm", 1000);
+    bench.fill("hot", 100, 1000, 0);
+    assert_eq!(queues(&bench), [100, 1000, 3000, 0]);
+}
+
+#[test]
+fn idle_times_are_in_seconds_however_fast_the_cache_turns_over() {
+    let mut bench = Bench::new(8);
+    bench.put("idle", b"value", 0).unwrap();
+    for second in 1..=5 {
+        bench.get("idle");
+        bench.fill("bulk", 300, 100_000, 0);
+        bench.uptime_ms += second * 1000;
+        bench.fill("bulk", 300, 100_000, 0);
+        let mut idle = None;
+        let key = bench.store.key(b"idle");
+        (bench.store.copier()).peek(key, bench.now(), |item| {
+            idle = item.map(|it| it.idle_seconds(bench.now()))
+        });
+        assert_eq!(idle, Some(second));
+    }
+}
+
+#[test]
+fn a_snapshot_has_the_lowest_ranks_first_whatever_their_class() {
+    let bench = Bench::new(32);
+    bench.fill("read", 40, 100_000, 0);
+    bench.fill("read-small", 10_000, 400, 0);
+    bench.hits("read", 40);
+    bench.hits("read-small", 10_000);
+    bench.fill("unread", 20_000, 800, 0);
+    let mut keys = Vec::new();
+    let note = |item: Item| {
+        keys.push(item.key().to_vec());
+        Ok::<_, ()>(())
     };
-    assert_eq!((hot(2.0), hot(0.5)), (105, 54));
+    (bench
+        .store
+        .copier()
+        .walk_in_eviction_order((0, 1), bench.now(), || (), note))
+    .unwrap();
+    assert_eq!(
+        keys.iter().collect::<std::collections::HashSet<_>>().len(),
+        30_040
+    );
+    assert_eq!(keys.len(), 30_040);
+    assert!(keys[..15_000].iter().all(|key| key.starts_with(b"unread")));
 }
 
 #[test]

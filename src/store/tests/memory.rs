@@ -59,7 +59,7 @@ fn pages_move_to_the_shard_that_has_the_load() {
         bench.put(&key, &[0; 10_000], 0).unwrap();
         (0..2).for_each(|thread| _ = bench.store.upkeep(thread, bench.now()));
     }
-    assert!(bench.store.table().lock(0, bench.now()).pages() > 56);
+    assert!((bench.store.table()).with_room(0, bench.now(), |room, items| room.pages(items)) > 56);
     bench.report();
 }
 
@@ -192,35 +192,135 @@ fn a_reassigned_page_keeps_its_items_where_there_is_room() {
 }
 
 #[test]
-fn a_step_of_a_page_move_passes_over_a_bounded_number_of_items_that_were_hit() {
-    let bench = Bench::new(64);
-    bench.fill("key", 300_000, 100, 0);
-    assert_eq!(bench.hits("key", 300_000), 300_000);
-    let passed = || {
-        let events = bench.store.report(bench.now()).class_events();
-        events.moves_to_warm + events.moves_to_cold + events.moves_within_lru
+fn a_step_of_a_page_move_evicts_and_copies_a_bounded_number_of_items() {
+    let bench = Bench::new(16);
+    bench.fill("key", 400_000, 10, 0);
+    let handled = || {
+        let report = bench.store.report(bench.now());
+        report.class_events().evicted + report.events.items_rescued
     };
-    let at_first = passed();
-    for _ in 0..3 {
-        let (shard, mut more) = (
-            bench
-                .store
-                .admin()
-                .reassign(None, None, bench.now())
-                .unwrap(),
-            true,
-        );
-        while more {
-            let before = passed();
-            more = bench
-                .store
-                .admin()
-                .advance_reassign(shard, bench.now())
-                .has_more();
-            assert!(passed() - before < 8 << 10, "{}", passed() - before);
-        }
+    let (admin, at_first) = (bench.store.admin(), handled());
+    let (shard, mut more) = (admin.reassign(None, None, bench.now()).unwrap(), true);
+    while more {
+        let before = handled();
+        more = admin.advance_reassign(shard, bench.now()).has_more();
+        assert!(handled() - before <= 1024, "{}", handled() - before);
     }
-    assert!(passed() - at_first > 200_000);
+    assert!(handled() - at_first > 20_000);
+}
+
+#[test]
+fn a_lowered_limit_keeps_as_many_tiny_items_as_fit_and_those_that_were_read() {
+    for threads in [1, 2] {
+        let fresh = Bench::with(32, |options| options.threads = threads);
+        fresh.fill("key", 1_000_000, 10, 0);
+        fresh.settle();
+        let bench = Bench::with(128, |options| options.threads = threads);
+        bench.fill("key", 1_250_000, 10, 0);
+        assert_eq!(bench.hits("key", 100_000), 100_000);
+        bench.fill("last", 250_000, 10, 0);
+        bench.hits("key", 100_000);
+        bench.store.admin().set_limit(32 * MB).unwrap();
+        bench.settle();
+        let (report, fit) = (bench.report(), fresh.report().items());
+        // A shard can overshoot by the page that its index needs while it shrinks.
+        assert!(
+            report.items() >= fit * 85 / 100,
+            "{} of {fit}",
+            report.items()
+        );
+        let read = bench.hits("key", 100_000);
+        assert!(read >= 99_000, "{read}");
+    }
+}
+
+#[test]
+fn marks_count_towards_the_limit_and_give_their_memory_back() {
+    let bench = Bench::new(32);
+    bench.fill("tiny", 1_000_000, 1, 0);
+    bench.settle();
+    let report = bench.report();
+    assert!(pages(&report) * PAGE_BYTES + 4 * report.items() < 33 << 20);
+    assert!(pages(&report) <= 30);
+    bench.fill("large", 10_000, 8000, 0);
+    bench.settle();
+    let report = bench.report();
+    assert_eq!(pages(&report) + report.free_pages, 32);
+    assert!(!bench.store.table().common().marks.wants_compaction());
+}
+
+#[test]
+fn marks_that_are_moved_together_stay_with_their_items() {
+    let mut bench = Bench::new(128);
+    bench.fill("brief", 1_000_000, 1, 1);
+    bench.fill("lasting", 20_000, 100, 0);
+    bench.hits("lasting", 10_000);
+    bench.uptime_ms += 5000;
+    bench.settle();
+    assert!(!bench.store.table().common().marks.wants_compaction());
+    for number in [0, 9_999, 10_000, 19_999] {
+        let (name, now) = (format!("lasting{number}"), bench.now());
+        bench
+            .store
+            .copier()
+            .peek(bench.store.key(name.as_bytes()), now, |item| {
+                let item = item.unwrap();
+                assert_eq!(
+                    (item.fetched(), item.idle_seconds(now)),
+                    (number < 10_000, 5)
+                );
+            });
+    }
+    assert_eq!(
+        (bench.report().items(), bench.hits("lasting", 20_000)),
+        (20_000, 20_000)
+    );
+}
+
+#[test]
+fn a_pinned_page_counts_as_a_whole_once_it_is_wanted_elsewhere() {
+    let wants: [fn(&Bench); 3] = [
+        |bench| bench.store.flush(Expiry::PASSED, bench.now()),
+        |bench| bench.fill("small", 100_000, 100, 0),
+        |bench| bench.store.admin().set_limit(8 * MB).unwrap(),
+    ];
+    for want in wants {
+        let bench = Bench::new(16);
+        bench.fill("large", 840, 17_000, 0);
+        let pin = |number: usize| {
+            let name = format!("large{number}");
+            let unnoticed = Fetch {
+                unnoticed: true,
+                ..Fetch::default()
+            };
+            bench.store.fetch(
+                bench.store.key(name.as_bytes()),
+                &unnoticed,
+                bench.now(),
+                |it| {
+                    it.hit
+                        .finish_reply(it.hit.begin_reply(&mut Vec::new(), 0), b"", 0)
+                },
+            )
+        };
+        let pinned: Vec<_> = (0..840)
+            .step_by(20)
+            .map(|number| pin(number).unwrap())
+            .collect();
+        let transfers = bench.store.transfers();
+        assert_eq!(transfers.blocked_bytes(), 0);
+        want(&bench);
+        bench.settle();
+        assert_eq!(transfers.blocked_bytes(), 14 * PAGE_BYTES);
+        for delivery in pinned {
+            let Delivery::Pinned(splice) = delivery else {
+                panic!("the value is large")
+            };
+            bench.store.unpin(splice.value, bench.now());
+        }
+        assert_eq!(transfers.blocked_bytes(), 0);
+        bench.report();
+    }
 }
 
 #[test]

@@ -37,7 +37,7 @@ fn read_across(bench: &Bench, point: Point, write: &dyn Fn()) -> Option<Vec<u8>>
         }
     };
     let (store, mut out) = (&bench.store, b"earlier replies".to_vec());
-    let mut reader = store.reader(bench.now());
+    let reader = store.reader(bench.now());
     let mut probe = store.probe(store.key(KEY.as_bytes()));
     pass(Point::AfterProbe);
     store.load_item(&mut probe);
@@ -48,8 +48,7 @@ fn read_across(bench: &Bench, point: Point, write: &dyn Fn()) -> Option<Vec<u8>>
         pass(Point::AfterCopy);
     });
     pending.take().inspect(|write| write());
-    reader.set_marks();
-    if read.is_err_and(|miss| miss == Miss::Large) {
+    if read.is_err_and(|unserved| unserved == Unserved::NeedsLock) {
         assert_eq!(out, b"earlier replies");
         return bench.get(KEY);
     }
@@ -281,35 +280,51 @@ fn a_reader_survives_any_bytes_where_its_bucket_and_its_item_were() {
 }
 
 #[test]
-fn a_mark_does_not_land_on_the_chunks_next_item() {
+fn a_read_that_fails_its_validation_leaves_no_mark_on_the_chunks_next_item() {
     let bench = plain();
-    let (store, now) = (&bench.store, bench.now());
-    let (mut reader, mut probe) = (store.reader(now), store.probe(store.key(KEY.as_bytes())));
-    store.load_item(&mut probe);
-    let ignore = |_: &mut Vec<u8>, _: &Hit| {};
-    reader.read(&probe, &mut Vec::new(), ignore).unwrap();
-    delete(&bench, KEY);
-    bench.put(KEY, NEW, 0).unwrap();
-    reader.set_marks();
-    let key = store.key(KEY.as_bytes());
-    let mut fetched = None;
-    (store.fetch(key, &Fetch::default(), now, |it| {
-        fetched = Some(it.item.fetched())
-    }))
-    .unwrap();
+    let replace = || {
+        delete(&bench, KEY);
+        reuse_chunks(&bench, 1);
+    };
+    let point = if LOCK_FREE {
+        Point::AfterCopy
+    } else {
+        Point::AfterLocate
+    };
+    assert_eq!(read_across(&bench, point, &replace), None);
+    let (name, mut fetched) = (format!("{:020}", 0), None);
+    (bench.store.copier()).peek(bench.store.key(name.as_bytes()), bench.now(), |item| {
+        fetched = item.map(Item::fetched)
+    });
     assert_eq!(fetched, Some(false));
 }
 
 #[test]
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
-fn a_marked_item_is_read_and_an_absent_one_missed_while_the_shard_is_locked() {
+fn a_mark_that_lands_on_a_free_chunk_is_not_taken_for_an_item() {
+    let bench = Bench::new(8);
+    reuse_chunks(&bench, 40_000);
+    let name = format!("{:020}", 0);
+    let mut probe = bench.store.probe(bench.store.key(name.as_bytes()));
+    bench.store.load_item(&mut probe);
+    let (cell, mark) = probe.mark().map(|cell| (cell, cell.get())).unwrap();
+    delete(&bench, &name);
+    // This is the write of a reader that was descheduled after its validation.
+    cell.set(mark);
+    assert_eq!(bench.report().items(), 39_999);
+    bench.fill("large", 300, 100_000, 0);
+    bench.report();
+}
+
+#[test]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+fn an_item_is_read_and_marked_and_an_absent_one_missed_while_the_shard_is_locked() {
     let bench = plain();
-    for _ in 0..3 {
-        bench.get(KEY);
-    }
-    let _locked = bench.store.table().lock(0, bench.now());
+    let locked = bench.store.table().lock(0, bench.now());
     assert_eq!(bench.get(KEY).as_deref(), Some(OLD));
     assert_eq!(bench.get("absent"), None);
+    let key = bench.store.key(KEY.as_bytes());
+    assert!(locked.peek(key, bench.now()).unwrap().fetched());
 }
 
 #[test]

@@ -75,3 +75,52 @@ fn keys_that_differ_in_one_place_spread_over_shards_and_follow_the_seed() {
     assert!((0..4).all(|shard| first.iter().filter(|&&s| s == shard).count() > 850));
     assert!(first.iter().zip(&second).filter(|(a, b)| a == b).count() < 1150);
 }
+
+/// The keys in the order of a walk.
+fn dump(bench: &Bench) -> Vec<String> {
+    let (mut cursor, mut keys) = (ScanCursor::default(), Vec::new());
+    let mut note = |item: Item| keys.push(String::from_utf8(item.key().to_vec()).unwrap());
+    while (bench
+        .store
+        .walks()
+        .scan(&mut cursor, bench.now(), &mut note))
+    .has_more()
+    {}
+    keys
+}
+
+#[test]
+fn removing_or_storing_keys_in_the_order_of_a_walk_does_not_crowd_the_index() {
+    let bench = Bench::new(64);
+    let assert_even = || {
+        let longest = bench
+            .store
+            .table()
+            .lock(0, bench.now())
+            .items()
+            .index()
+            .longest_search();
+        assert!(longest < 400, "a search reads {longest} buckets");
+    };
+    bench.fill("key", 600_000, 1, 0);
+    let keys = dump(&bench);
+    let (mut cursor, mut steps) = (ScanCursor::default(), 0);
+    while (bench
+        .store
+        .walks()
+        .flush_prefix(&mut cursor, b"key", bench.now()))
+    .has_more()
+    {
+        bench.settle();
+        steps += 1;
+        if steps % 32 == 0 {
+            assert_even();
+        }
+    }
+    assert!(bench.report().items() == 0 && steps > 256);
+    for some in keys.chunks(20_000) {
+        some.iter()
+            .for_each(|key| _ = bench.put(key, b"1", 0).unwrap());
+        assert_even();
+    }
+}

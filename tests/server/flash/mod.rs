@@ -168,7 +168,7 @@ fn a_datagram_is_answered_from_flash() {
             ],
         );
         let mut client = server.connect();
-        fill(&mut client, 0..500);
+        fill(&mut client, 0..1000);
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket
             .send_to(b"\0\x07\0\0\0\x01\0\0get 0\r\n", ("127.0.0.1", port))

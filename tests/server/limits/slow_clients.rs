@@ -182,6 +182,32 @@ fn readers_of_dead_items_are_closed_only_until_the_rest_fit_the_share() {
 }
 
 #[test]
+fn readers_that_stall_with_a_little_of_every_page_are_closed_when_the_pages_are_needed() {
+    on_both_drivers_at_once(&["-m", "64"], |server| {
+        let mut control = server.connect();
+        let fill = |control: &mut Client, count: usize, len: usize| {
+            let set = |n| format!("set {len}:{n} 0 0 {len} noreply\r\n{}\r\n", "x".repeat(len));
+            control.send(String::from_iter((0..count).map(set)));
+            control.stat("curr_items")
+        };
+        fill(&mut control, 3400, 17_000);
+        let readers = [0, 1, 2, 3].map(|first| {
+            let get = |n| format!("get 17000:{}\r\n", (first + 4 * n) * 61 % 3400);
+            let mut reader = server.connect();
+            reader.send(String::from_iter((0..850).map(get)));
+            reader
+        });
+        control.wait_for_stat("get_hits", |hits| hits >= 100);
+        assert_eq!(control.ask("flush_all"), "OK");
+        // About 450,000 such items fit into an empty cache.
+        wait_until("the small items have the memory", || {
+            fill(&mut control, 400_000, 100) >= 350_000
+        });
+        assert!(readers.iter().any(was_reset) && control.stat("stalled_kicks") > 0);
+    });
+}
+
+#[test]
 fn fast_writers_that_together_exceed_the_share_take_turns() {
     on_both_drivers_at_once(&["-m", "16"], |server| {
         let request = &storing("set", "k", &value("k", MB));

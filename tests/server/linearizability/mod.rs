@@ -30,15 +30,6 @@ fn assert_linearizable(histories: &Histories, eviction: Eviction, seed: u64) {
     }
 }
 
-/// Races clients on a server that has room for all that they write, and checks what they have seen.
-pub fn assert_round_loses_nothing(server: &Server, seed: u64) {
-    assert_linearizable(
-        &run_round(&server.addresses, seed),
-        Eviction::Forbidden,
-        seed,
-    );
-}
-
 /// Runs rounds for the time that is asked for, and until one of them has said that it is enough.
 fn in_rounds(mut round: impl FnMut(u64) -> bool) {
     let length = Duration::from_secs(number_from_env("RINGCACHED_SECONDS").unwrap_or(0));
@@ -79,7 +70,11 @@ fn press(client: &mut Client, rng: &mut Rng) {
 fn histories_are_linearizable_and_nothing_is_lost_while_there_is_room() {
     on_both_drivers(&["-m", "256"], |server| {
         in_rounds(|seed| {
-            assert_round_loses_nothing(server, seed);
+            assert_linearizable(
+                &run_round(&server.addresses, seed),
+                Eviction::Forbidden,
+                seed,
+            );
             assert_eq!(server.connect().ask("flush_all"), "OK");
             true
         });

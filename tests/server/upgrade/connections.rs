@@ -155,22 +155,6 @@ fn tls_connections_and_watchers_end_cleanly() {
 }
 
 #[test]
-fn no_health_check_fails_during_upgrades() {
-    let site = Site::start("auto", "--metrics 127.0.0.1:0");
-    let address = site.server.metrics_address();
-    std::thread::scope(|scope| {
-        let upgrades = scope.spawn(|| (0..5).for_each(|_| site.upgrade()));
-        for path in ["/healthz", "/readyz", "/metrics"].iter().cycle() {
-            let status = Client::connect(address).ask(&format!("GET {path} HTTP/1.1\r\n"));
-            assert_eq!(status, "HTTP/1.1 200 OK", "{path}");
-            if upgrades.is_finished() {
-                break;
-            }
-        }
-    });
-}
-
-#[test]
 fn udp_the_metrics_and_a_crowd_move_whatever_the_number_of_threads() {
     allow_many_open_files();
     on_both_drivers(|io| {

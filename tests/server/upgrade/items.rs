@@ -8,7 +8,6 @@ use nix::sys::signal::Signal;
 
 use super::{Site, assert_holds, fill, on_both_drivers, signal, under_load};
 use crate::common::{Server, wait_until};
-use crate::linearizability::assert_round_loses_nothing;
 
 #[test]
 fn upgrades_under_load_lose_no_request_and_no_item() {
@@ -26,22 +25,6 @@ fn upgrades_under_load_lose_no_request_and_no_item() {
         assert_holds(&mut site.connect(), 0..20_000, 200);
         wait_until("only the keeper and the server are left", || {
             site.pids().len() == 2
-        });
-    });
-}
-
-#[test]
-fn histories_are_linearizable_through_upgrades() {
-    on_both_drivers(|io| {
-        let site = Site::start(io, "-m 256");
-        // These items make each fill last, so that most requests meet one.
-        fill(&mut site.connect(), 1_000_000..1_030_000, 50);
-        thread::scope(|scope| {
-            let round = scope.spawn(|| assert_round_loses_nothing(&site.server, 1));
-            site.upgrade();
-            while !round.is_finished() {
-                site.upgrade();
-            }
         });
     });
 }

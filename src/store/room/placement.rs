@@ -3,10 +3,11 @@
 //! It is the class that fits best, unless that has no page and pages are short. Then the item goes
 //! to a larger class. Without this, a few items of every size would tie up most of a small store.
 
-use super::items::Items;
+use super::evictor::min_spilled_bytes;
 use crate::store::arena::PAGE_BYTES;
 use crate::store::classes::ClassId;
-use crate::store::item::LARGE_HEAD_BYTES;
+use crate::store::item::{LARGE_HEAD_BYTES, NewStub};
+use crate::store::items::Items;
 
 /// A class gets its first page on demand while the shard has so many for each class in use.
 const PAGES_PER_OPEN_CLASS: usize = 8;
@@ -36,9 +37,7 @@ fn larger_class(items: &Items, fitting: ClassId) -> Option<ClassId> {
     // With none open, one of about twice the size opens, since sizes may go on rising.
     let coarse = || (fitting != classes.large()).then(|| classes.for_size(2 * own_bytes));
     // With a lower tier a small item stays out of the classes of values, which are emptied first.
-    let of_values = items
-        .spill()
-        .map(|it| classes.for_size(it.min_value_bytes()));
+    let of_values = min_spilled_bytes(items).map(|bytes| classes.for_size(bytes));
     let largest = of_values
         .filter(|&it| fitting < it)
         .unwrap_or(classes.large());
@@ -51,13 +50,13 @@ fn larger_class(items: &Items, fitting: ClassId) -> Option<ClassId> {
     } else {
         classes.chunk_bytes(larger) - own_bytes
     };
-    let displaced_items = items.usage().fitting_bytes(fitting) / own_bytes;
+    let displaced_items = items.fitting_bytes(fitting) / own_bytes;
     (displaced_items * waste_per_item < MAX_WASTE_BYTES).then_some(larger)
 }
 
-/// The class for a stub of so many bytes. In a chunk for values it would free nothing.
-pub fn class_for_stub(items: &Items, stub_bytes: usize) -> ClassId {
-    let classes = items.slabs().classes();
+/// The class for a stub. In a chunk for values, a stub would free nothing.
+pub fn class_for_stub(items: &Items, stub: &NewStub) -> ClassId {
+    let (classes, stub_bytes) = (items.slabs().classes(), stub.chunk().0.len());
     let (fitting, chosen) = (classes.for_size(stub_bytes), class_for(items, stub_bytes));
     let is_near = classes.chunk_bytes(chosen) <= MAX_STUB_GROWTH * classes.chunk_bytes(fitting);
     if is_near && chosen != classes.large() && items.slabs().pages_of(chosen) > 0 {

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 
 use crate::store::classes::{ClassId, Classes, PerClass};
 use crate::store::item::Chunk;
-use crate::store::queue::Queue;
 use crate::store::report::Report;
 
 /// Width of a bar in the histogram of item sizes.
@@ -54,7 +53,7 @@ impl Usage {
         self.classes[class].item_bytes
     }
 
-    /// Entries of the class's TEMP queue that are holds, not items.
+    /// The chunks of the class that have holds, not items.
     pub fn holds(&self, class: ClassId) -> usize {
         self.classes[class].holds
     }
@@ -91,11 +90,10 @@ impl Usage {
         }
     }
 
-    /// Adds the totals to those of the other shards. The report has counted the queues, holds and all.
+    /// Adds the totals to those of the other shards.
     pub fn add_to(&self, report: &mut Report) {
         for total in &mut report.classes {
             total.item_bytes += self.item_bytes(total.id);
-            total.items[Queue::Temp as usize] -= self.holds(total.id);
             report.holds += self.holds(total.id);
         }
         for (&size, &count) in self.sizes.iter().flatten().filter(|&(_, &count)| count > 0) {

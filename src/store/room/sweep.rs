@@ -5,11 +5,9 @@
 //! time, writes into a full cache and every item found replenish. Where expired items are common
 //! the sweep therefore runs until they are gone, and where they are rare it takes little CPU.
 
-use super::items::Items;
-use super::outcomes::FoundBy;
 use crate::clock::Now;
-use crate::config::Policy;
 use crate::store::handle::Handle;
+use crate::store::items::{FoundBy, Items};
 use crate::store::progress::Progress;
 use crate::store::slabs::Slabs;
 
@@ -35,8 +33,8 @@ pub struct Sweep {
 #[derive(Clone, Copy, Default)]
 struct Cursor {
     slot: usize,
-    offset: usize,
-    /// Of the page that `offset` is in. Between two steps the slot may get a page of another class.
+    chunk: usize,
+    /// The serial number of the page that `chunk` is in. Between two steps the slot may get a page of another class.
     page_serial: u64,
 }
 
@@ -74,13 +72,8 @@ impl Sweep {
     }
 
     /// Sweeps in the background, at the pace that the policy sets.
-    pub fn in_background(
-        &mut self,
-        items: &mut Items,
-        policy: &Policy,
-        work: usize,
-        now: Now,
-    ) -> Progress {
+    pub fn in_background(&mut self, items: &mut Items, work: usize, now: Now) -> Progress {
+        let policy = *items.policy();
         let elapsed_us = now.uptime_ms().saturating_sub(self.credited_at_ms) * 1000;
         self.credited_at_ms = now.uptime_ms();
         let earned = (elapsed_us * CREDIT_PER_SLEEP).checked_div(policy.crawler_sleep_us.into());
@@ -113,23 +106,23 @@ impl Sweep {
             self.requested = false;
             // Every page that the round passes will lower it again.
             items.slabs_mut().reset_earliest_expiry();
-            items.counters().of_shard().sweeps_started += 1;
+            items.events().of_shard().sweeps_started += 1;
             Cursor::default()
         });
-        cursor.offset = items.slabs().resume_in_page(cursor.slot, cursor.offset);
+        cursor.chunk = items.slabs().resume_in_page(cursor.slot, cursor.chunk);
         let (mut done, mut found) = (0, 0);
         while done < work && self.credit > 0 && cursor.slot < items.slabs().slot_bound() {
             done += 1;
-            let Some((item, offset)) = cursor.next_chunk(items.slabs_mut(), now) else {
-                (cursor.slot, cursor.offset) = (cursor.slot + 1, 0);
+            let Some((item, chunk)) = cursor.next_chunk(items.slabs_mut(), now) else {
+                (cursor.slot, cursor.chunk) = (cursor.slot + 1, 0);
                 continue;
             };
-            cursor.offset = offset;
+            cursor.chunk = chunk;
             self.credit -= 1;
             if found_by == FoundBy::Crawler {
                 let page = items.slabs().page(cursor.slot);
                 let class = page.expect("it is being swept").class();
-                items.counters().of_class(class).crawler_items_checked += 1;
+                items.events().of_class(class).crawler_items_checked += 1;
             }
             let Some(item) = item else {
                 continue;
@@ -150,12 +143,12 @@ impl Sweep {
 }
 
 impl Cursor {
-    /// The item here, if the chunk holds one, and the next offset. `None` if the page is finished,
+    /// The item here, if the chunk holds one, and the number of the next chunk. `None` if the page is finished,
     /// not due, or gone.
     fn next_chunk(&mut self, slabs: &mut Slabs, now: Now) -> Option<(Option<Handle>, usize)> {
         let page = slabs.page(self.slot)?;
         let (earliest, serial) = (page.earliest_expiry(), page.serial());
-        if self.offset == 0 {
+        if self.chunk == 0 {
             if !earliest.has_passed(now) {
                 slabs.note_expiry(self.slot, earliest);
                 return None;
@@ -166,6 +159,6 @@ impl Cursor {
         } else if serial != self.page_serial {
             return None;
         }
-        slabs.next_in_page(self.slot, self.offset)
+        slabs.next_in_page(self.slot, self.chunk)
     }
 }

@@ -33,7 +33,7 @@ pub enum FoundBy {
 #[derive(Clone, Copy)]
 pub enum Lookup {
     Live(Handle),
-    /// The mark of a timed delete.
+    /// What a timed delete has left.
     Held(Handle),
     /// An item that has just been removed.
     Expired,

@@ -1,0 +1,77 @@
+//! The one place that tells everyone who must know when an item leaves memory.
+//!
+//! Only a flush goes around it, since a flush reads no item.
+
+use super::events::Events;
+use super::outcomes::{FoundBy, Removal};
+use crate::clock::Now;
+use crate::store::classes::ClassId;
+use crate::store::common::Common;
+use crate::store::evictions::Evicted;
+use crate::store::item::Chunk;
+use crate::store::key::Hash;
+use crate::store::rank::Mark;
+
+/// An item that is about to leave, while it is still whole.
+#[derive(Clone, Copy)]
+pub struct Departure<'a> {
+    pub hash: Hash,
+    pub chunk: Chunk<&'a [u8]>,
+    pub class: ClassId,
+    pub mark: Mark,
+    pub reason: Removal,
+}
+
+impl Departure<'_> {
+    /// Tells the lower tier, the journal, the watchers, the stats and the sample, as far as it concerns each.
+    #[inline(always)]
+    pub fn announce(self, common: &Common, shard: usize, events: &mut Events, now: Now) {
+        let Self {
+            chunk, class, mark, ..
+        } = self;
+        if self.reason != Removal::Spilled && chunk.is_stub() {
+            release_stub(common, shard, chunk);
+        }
+        if matches!(self.reason, Removal::Evicted | Removal::Lost) && common.prefix_flushes.any() {
+            common.prefix_flushes.note_loss(chunk.key(), now);
+        }
+        match self.reason {
+            Removal::Evicted => {
+                events.count_eviction(class, chunk, mark, now);
+                if common.evictions.is_enabled() {
+                    self.tell_watchers(common, now);
+                }
+            }
+            Removal::Expired(found_by) => {
+                let events = events.of_class(class);
+                events.expired_unfetched += u64::from(!mark.state().fetched && !chunk.is_hold());
+                match found_by {
+                    FoundBy::Request => events.reclaimed += 1,
+                    FoundBy::Crawler => events.crawler_reclaimed += 1,
+                }
+                common.ranking.note_end(self.hash, now);
+            }
+            Removal::Deleted => common.ranking.note_end(self.hash, now),
+            Removal::Replaced | Removal::Spilled | Removal::Lost => {}
+        }
+    }
+
+    #[cold]
+    fn tell_watchers(self, common: &Common, now: Now) {
+        common.evictions.add(Evicted {
+            key: self.chunk.key().to_vec(),
+            fetched: self.mark.state().fetched,
+            ttl_seconds: self.chunk.expiry().remaining_seconds(now),
+            idle_seconds: common.ranking.idle_seconds(self.mark, now),
+            class: self.class,
+            value_len: self.chunk.value_len(),
+        });
+    }
+}
+
+/// Tells the tier that the stub no longer points to its value.
+#[cold]
+pub fn release_stub(common: &Common, shard: usize, chunk: Chunk<&[u8]>) {
+    let (tier, stub) = common.tier().zip(chunk.stub()).expect("a stub has a tier");
+    tier.release(shard, chunk.key(), stub);
+}

@@ -1,0 +1,70 @@
+//! What has happened in one shard, for `stats`.
+
+use crate::clock::{Expiry, Now};
+use crate::store::classes::{ClassId, PerClass};
+use crate::store::item::Chunk;
+use crate::store::rank::{Mark, Ranking};
+use crate::store::report::{ClassEvents, Report, ShardEvents};
+
+/// Counts of events, by class and for the shard as a whole.
+#[derive(Default)]
+pub struct Events {
+    classes: PerClass<ClassEvents>,
+    /// The mark of the item that was evicted last, and the second in which that happened.
+    last_eviction: PerClass<Option<(Mark, u64)>>,
+    shard: ShardEvents,
+}
+
+impl Events {
+    /// The counts of one class.
+    #[inline(always)]
+    pub fn of_class(&mut self, class: ClassId) -> &mut ClassEvents {
+        &mut self.classes[class]
+    }
+
+    /// The counts that concern no one class.
+    #[inline(always)]
+    pub fn of_shard(&mut self) -> &mut ShardEvents {
+        &mut self.shard
+    }
+
+    /// Counts the eviction of a live item.
+    #[inline(always)]
+    pub(super) fn count_eviction(
+        &mut self,
+        class: ClassId,
+        item: Chunk<&[u8]>,
+        mark: Mark,
+        now: Now,
+    ) {
+        self.last_eviction[class] = Some((mark, now.uptime_seconds()));
+        let (events, state) = (&mut self.classes[class], mark.state());
+        events.evicted += 1;
+        events.evicted_nonzero += u64::from(item.expiry() != Expiry::NEVER);
+        events.evicted_unfetched += u64::from(!state.fetched);
+        events.evicted_active += u64::from(state.fetched && state.uses > 1);
+    }
+
+    /// A flush keeps the counts, and forgets the age of the last eviction.
+    pub(super) fn note_flush(&mut self) {
+        self.last_eviction = PerClass::default();
+    }
+
+    /// Sets every count to zero.
+    pub fn reset(&mut self) {
+        (self.classes, self.shard) = Default::default();
+    }
+
+    /// Adds the counts to those of the other shards.
+    pub(super) fn add_to(&self, report: &mut Report, ranking: &Ranking, now: Now) {
+        report.events.add(&self.shard);
+        for total in &mut report.classes {
+            total.events.add(&self.classes[total.id]);
+            if let Some((mark, second)) = self.last_eviction[total.id] {
+                let since = now.uptime_seconds().saturating_sub(second);
+                let idle = ranking.idle_seconds(mark, now).saturating_sub(since);
+                total.evicted_idle_seconds = total.evicted_idle_seconds.max(idle);
+            }
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! A walk over a whole shard that checks its invariants, for tests and fuzzing.
+
+use std::collections::HashSet;
+
+use super::Items;
+use crate::store::classes::ClassId;
+use crate::store::handle::Handle;
+use crate::store::rank::Mark;
+
+/// Panics at the first disagreement. While a shard is `sweeping`, its pages' expiries are unsettled.
+pub fn check(items: &Items, sweeping: bool) {
+    let classes = items.slabs().classes().ids();
+    let marked: usize = classes.map(|id| check_class(items, id, sweeping)).sum();
+    assert_eq!(
+        marked,
+        items.index().len(),
+        "items with marks and in the index"
+    );
+}
+
+/// Returns the number of the class's items.
+fn check_class(items: &Items, class: ClassId, sweeping: bool) -> usize {
+    let (slabs, usage) = (items.slabs(), &items.usage);
+    let (mut met, mut bytes, mut holds) = (HashSet::new(), 0, 0);
+    for line in 0..slabs.mark_lines(class) {
+        slabs.visit_marks(class, line, |marked| {
+            // A reader's late write may leave a mark on a free chunk.
+            if marked.mark != Mark::FREE && slabs.is_unchanged(class, &marked) {
+                let (item, chunk) = (marked.item, slabs.chunk(marked.item));
+                assert_eq!(
+                    (slabs.class_of(item), slabs.mark(item)),
+                    (class, marked.mark)
+                );
+                assert!(met.insert(item), "an item has one mark");
+                check_item(items, item, sweeping);
+                holds += usize::from(chunk.is_hold());
+                bytes += usize::from(!chunk.is_hold()) * chunk.item_bytes();
+            }
+        });
+    }
+    let totals = (
+        usage.item_bytes(class),
+        usage.holds(class),
+        slabs.item_count(class),
+    );
+    assert_eq!((bytes, holds, met.len()), totals, "totals");
+    slabs.check_integrity(class, &met);
+    met.len()
+}
+
+fn check_item(items: &Items, item: Handle, sweeping: bool) {
+    let (slabs, chunk) = (items.slabs(), items.slabs().chunk(item));
+    let same_key = |handle| slabs.chunk(handle).key() == chunk.key();
+    assert_eq!(
+        items.index().find(items.hash_of(item), same_key),
+        Some(item)
+    );
+    let earliest = slabs.page(item.slot()).map(|page| page.earliest_expiry());
+    assert!(earliest <= Some(chunk.expiry()) || sweeping);
+}

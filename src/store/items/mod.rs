@@ -1,0 +1,334 @@
+//! The items of one shard: where they enter memory, and where they leave it.
+//!
+//! An item is always in exactly one slot of the index, has a mark, and is counted in the usage.
+//! [`Items`] keeps those in step, and begins a change of the key's version before it alters anything
+//! that a reader without the lock could see (rule 1 in `racy`). It never looks for room itself.
+
+pub mod census;
+mod departure;
+mod events;
+#[cfg(any(test, feature = "internals"))]
+pub mod integrity;
+mod outcomes;
+mod usage;
+
+use std::sync::Arc;
+
+use self::departure::{Departure, release_stub};
+use self::events::Events;
+pub use self::outcomes::{FoundBy, Lookup, Removal};
+use self::usage::{Size, Usage};
+use super::arena::{PAGE_BYTES, Page};
+use super::classes::ClassId;
+use super::common::Common;
+use super::handle::Handle;
+use super::index::{Index, STARTER_BYTES};
+use super::item::{Field, NewItem, NewStub};
+use super::key::{Hash, Key};
+use super::racy::Directory;
+use super::rank::Mark;
+use super::report::Report;
+use super::slabs::{Occupant, Slabs};
+use super::tier::Location;
+use super::value::Item;
+use crate::clock::{Expiry, Now};
+use crate::config::Policy;
+
+/// A shard's index and slabs, and the figures that follow its items.
+pub struct Items {
+    common: Arc<Common>,
+    /// The number of the shard.
+    shard: usize,
+    policy: Policy,
+    index: Index,
+    slabs: Slabs,
+    usage: Usage,
+    events: Events,
+}
+
+/// Finding and changing items.
+impl Items {
+    /// Holds no item. `starter` is the memory of the smallest index.
+    pub fn new(
+        shard: usize,
+        common: Arc<Common>,
+        starter: Page,
+        directory: &Arc<Directory>,
+    ) -> Self {
+        Self {
+            shard,
+            policy: common.options.policy,
+            index: Index::new(starter, Arc::clone(directory)),
+            slabs: Slabs::new(Arc::clone(&common), Arc::clone(directory)),
+            usage: Usage::new(common.options.track_sizes),
+            events: Events::default(),
+            common,
+        }
+    }
+
+    /// The key's item or hold, even if that has expired.
+    #[inline]
+    pub fn find(&self, key: Key) -> Option<Handle> {
+        (self.index).find(key.hash, |handle| {
+            self.slabs.chunk(handle).key() == key.bytes
+        })
+    }
+
+    /// A view of an item that has been found.
+    #[inline]
+    pub fn get(&self, item: Handle) -> Item<'_> {
+        Item::new(&self.slabs, item)
+    }
+
+    /// The hash of the item's key.
+    #[inline(always)]
+    pub fn hash_of(&self, item: Handle) -> Hash {
+        self.common.hasher.hash(self.slabs.chunk(item).key())
+    }
+
+    /// Says what a search has found, and removes that if it has expired.
+    #[inline(always)]
+    pub fn classify(&mut self, found: Option<Handle>, now: Now) -> Lookup {
+        let Some(handle) = found else {
+            return Lookup::Absent;
+        };
+        let chunk = self.slabs.header(handle);
+        if chunk.has_expired(now) {
+            self.reclaim(handle, FoundBy::Request, now);
+            Lookup::Expired
+        } else if chunk.is_hold() {
+            Lookup::Held(handle)
+        } else {
+            Lookup::Live(handle)
+        }
+    }
+
+    /// Notes a read in the item's mark.
+    #[inline]
+    pub fn note_hit(&mut self, hash: Hash, item: Handle, now: Now) {
+        let (ranking, mark) = (&self.common.ranking, self.slabs.mark(item));
+        let tick = ranking.tick(now);
+        if !mark.is_current(tick) {
+            self.slabs
+                .set_mark(item, ranking.note_hit(hash, mark, tick));
+        }
+    }
+
+    /// Records whether a client holds the lease on the item.
+    pub fn set_leased(&mut self, hash: Hash, item: Handle, leased: bool) {
+        self.index.begin_change(hash);
+        (self.slabs.chunk_mut(item)).set(Field::LEASED, leased.into());
+    }
+
+    /// Gives the item a new expiry, and takes it out of TEMP if that expiry is too far off.
+    pub fn set_expiry(&mut self, hash: Hash, item: Handle, expiry: Expiry, now: Now) {
+        self.index.begin_change(hash);
+        self.slabs.chunk_mut(item).set_expiry(expiry);
+        self.slabs.note_expiry(item.slot(), expiry);
+        if !self.is_temporary(expiry, now) {
+            self.slabs.set_mark(item, self.slabs.mark(item).lasting());
+        }
+    }
+
+    /// Whether an item with this expiry belongs in TEMP.
+    #[inline]
+    pub fn is_temporary(&self, expiry: Expiry, now: Now) -> bool {
+        self.policy.temporary_ttl.is_some_and(|ttl| {
+            (expiry.remaining_seconds(now)).is_some_and(|left| left <= u64::from(ttl))
+        })
+    }
+
+    /// Enters an item whose chunk has been written.
+    #[inline(always)]
+    pub fn link(&mut self, hash: Hash, item: Handle, mark: Mark) {
+        self.index.insert(hash, item);
+        self.slabs.set_mark(item, mark);
+        let (class, chunk) = (self.slabs.class_of(item), self.slabs.chunk(item));
+        self.usage.add(self.slabs.classes(), class, Size::of(chunk));
+        self.slabs.note_expiry(item.slot(), chunk.expiry());
+    }
+
+    /// Writes `new` over a small item of the same key and class.
+    #[inline(always)]
+    pub fn overwrite(&mut self, hash: Hash, item: Handle, new: &NewItem, mark: Mark, now: Now) {
+        let Departure { class, chunk, .. } = self.announce(hash, item, Removal::Replaced, now);
+        let (bytes, hold) = (new.item_bytes(), new.attributes.hold);
+        let (old_size, size) = (Size::of(chunk), Size { bytes, hold });
+        self.index.begin_change(hash);
+        self.slabs.chunk_mut(item).write_small(new);
+        self.slabs.set_mark(item, mark);
+        if old_size != size {
+            self.usage.subtract(self.slabs.classes(), class, old_size);
+            self.usage.add(self.slabs.classes(), class, size);
+        }
+        self.slabs.note_expiry(item.slot(), new.attributes.expiry);
+    }
+
+    /// Points a stub at another copy of its value.
+    pub fn move_stub(&mut self, hash: Hash, item: Handle, to: Location) {
+        self.index.begin_change(hash);
+        release_stub(&self.common, self.shard, self.slabs.chunk(item));
+        self.slabs.chunk_mut(item).set_location(to);
+    }
+
+    /// Copies an item or extent out of a draining page, and mends everything that points to it.
+    pub fn relocate(&mut self, occupant: Occupant) {
+        let Some(old) = occupant.item else {
+            // No reader without the lock follows a chain, so this concerns no version.
+            self.slabs.relocate(occupant);
+            self.events.of_shard().blocks_rescued += 1;
+            return;
+        };
+        let hash = self.hash_of(old);
+        self.index.begin_change(hash);
+        let new = self
+            .slabs
+            .relocate(occupant)
+            .expect("the occupant is an item");
+        self.index.replace(hash, old, Some(new));
+        (self.slabs).note_expiry(new.slot(), self.slabs.chunk(new).expiry());
+        self.events.of_shard().items_rescued += 1;
+    }
+}
+
+/// Removing items.
+impl Items {
+    /// Takes an item out of memory. A key that is evicted or has expired leaves a ghost in the index,
+    /// so that it does not start anew if it returns.
+    #[inline(always)]
+    pub fn remove(&mut self, hash: Hash, item: Handle, reason: Removal, now: Now) {
+        let Departure {
+            chunk, class, mark, ..
+        } = self.announce(hash, item, reason, now);
+        let size = Size::of(chunk);
+        self.index.replace(hash, item, None);
+        if matches!(reason, Removal::Evicted | Removal::Expired(_)) {
+            self.index.remember(hash, mark.state().uses);
+        }
+        self.usage.subtract(self.slabs.classes(), class, size);
+        self.slabs.free(item);
+    }
+
+    #[inline(always)]
+    fn announce(&mut self, hash: Hash, item: Handle, reason: Removal, now: Now) -> Departure<'_> {
+        let departure = Departure {
+            hash,
+            chunk: self.slabs.chunk(item),
+            class: self.slabs.class_of(item),
+            mark: self.slabs.mark(item),
+            reason,
+        };
+        departure.announce(&self.common, self.shard, &mut self.events, now);
+        departure
+    }
+
+    /// Removes an item that has expired.
+    #[inline(never)]
+    pub fn reclaim(&mut self, item: Handle, found_by: FoundBy, now: Now) {
+        self.remove(self.hash_of(item), item, Removal::Expired(found_by), now);
+    }
+
+    /// Evicts a stub that has found no chunk in its class.
+    #[cold]
+    pub fn evict_unplaced(&mut self, stub: &NewStub, class: ClassId, now: Now) {
+        let departure = Departure {
+            hash: self.common.hasher.hash(stub.chunk().key()),
+            chunk: stub.chunk(),
+            class,
+            mark: stub.mark,
+            reason: Removal::Evicted,
+        };
+        departure.announce(&self.common, self.shard, &mut self.events, now);
+    }
+
+    /// Drops every item at once, by handing the pages back to the pool unread.
+    pub fn clear(&mut self) {
+        self.index.begin_change_of_all();
+        self.common.pool.give(self.slabs.clear());
+        self.common.pool.give(self.index.clear());
+        self.usage = Usage::new(self.common.options.track_sizes);
+        self.events.note_flush();
+        self.common
+            .tier()
+            .inspect(|tier| tier.release_all(self.shard));
+    }
+}
+
+/// The parts. The rest of the shard changes them only in ways that leave every item where it is.
+impl Items {
+    /// What all shards share.
+    #[inline(always)]
+    pub fn common(&self) -> &Common {
+        &self.common
+    }
+
+    /// The number of the shard.
+    pub fn shard(&self) -> usize {
+        self.shard
+    }
+
+    /// The settings that commands can change.
+    #[inline(always)]
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    /// Replaces those settings.
+    pub fn set_policy(&mut self, policy: Policy) {
+        self.policy = policy;
+    }
+
+    /// From keys to items.
+    #[inline(always)]
+    pub fn index(&self) -> &Index {
+        &self.index
+    }
+
+    /// For resizes, ghosts and versions.
+    #[inline(always)]
+    pub fn index_mut(&mut self) -> &mut Index {
+        &mut self.index
+    }
+
+    /// One step of a resize of the index. Returns a page when one falls free.
+    pub fn resize_index(&mut self) -> Option<Page> {
+        self.index.resize_step(&self.slabs, &self.common.hasher)
+    }
+
+    /// The items' memory.
+    #[inline(always)]
+    pub fn slabs(&self) -> &Slabs {
+        &self.slabs
+    }
+
+    /// For pages, pins, uploads and chunks that are not linked yet.
+    #[inline(always)]
+    pub fn slabs_mut(&mut self) -> &mut Slabs {
+        &mut self.slabs
+    }
+
+    /// The bytes of the items that fit this class best, whichever class they are stored in.
+    pub fn fitting_bytes(&self, class: ClassId) -> usize {
+        self.usage.fitting_bytes(class)
+    }
+
+    /// The counts of events.
+    #[inline(always)]
+    pub fn events(&mut self) -> &mut Events {
+        &mut self.events
+    }
+
+    /// Adds the shard's figures to those of the others.
+    pub fn add_to(&self, report: &mut Report, now: Now) {
+        for total in &mut report.classes {
+            total.pages += self.slabs.pages_of(total.id);
+            total.used_chunks += self.slabs.used_chunks(total.id);
+            total.items += self.slabs.item_count(total.id) - self.usage.holds(total.id);
+        }
+        report.index_bytes += self.index.pages() * PAGE_BYTES + STARTER_BYTES;
+        report.index_slots += self.index.slots();
+        report.index_resizing |= self.index.is_resizing();
+        self.usage.add_to(report);
+        self.events.add_to(report, &self.common.ranking, now);
+    }
+}

@@ -1,0 +1,57 @@
+//! The memory of the marks, which readers write without a lock.
+//!
+//! A reader can be descheduled between its validation and its write of a mark. By then the chunk may
+//! hold another item, or its page may have gone to another shard. So marks have a mapping of their own,
+//! which never holds anything else, and such a late write only gives one item a wrong rank.
+
+#![allow(unsafe_code)]
+
+use std::ops::Deref;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use crate::store::arena::Bounds;
+use crate::store::rank::Mark;
+
+/// The place of one chunk's mark.
+#[repr(transparent)]
+pub struct MarkCell(AtomicU32);
+
+impl MarkCell {
+    /// The mark as it is now.
+    #[inline(always)]
+    pub fn get(&self) -> Mark {
+        Mark::from_bits(self.0.load(Relaxed))
+    }
+
+    /// Replaces the mark. If two threads do so at once, either mark will do.
+    #[inline(always)]
+    pub fn set(&self, mark: Mark) {
+        self.0.store(mark.to_bits(), Relaxed);
+    }
+}
+
+/// Every mark of a store.
+pub struct MarkCells(Bounds);
+
+impl MarkCells {
+    /// Views a mapping as marks.
+    ///
+    /// # Safety
+    ///
+    /// Nothing may read or write the mapping but through such a view.
+    pub unsafe fn new(mapping: Bounds) -> Self {
+        Self(mapping)
+    }
+}
+
+impl Deref for MarkCells {
+    type Target = [MarkCell];
+
+    #[inline(always)]
+    fn deref(&self) -> &[MarkCell] {
+        let (start, len) = (self.0.address(0), self.0.len() / size_of::<MarkCell>());
+        // SAFETY: the mapping is aligned, starts out zeroed and lives as long as its bounds. By the
+        // promise made to `new`, every access to it is atomic.
+        unsafe { std::slice::from_raw_parts(start.cast(), len) }
+    }
+}

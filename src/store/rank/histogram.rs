@@ -1,0 +1,67 @@
+//! Counts by kind of item and by age, with ages in bins that widen as they grow older.
+
+use std::ops::{Index, IndexMut};
+
+use super::mark::{Kind, Tick};
+
+const BIN_BITS: u32 = 2;
+/// Each doubling of the age has so many bins.
+const BINS_PER_OCTAVE: u32 = 1 << BIN_BITS;
+/// Enough bins for any age that a mark can have.
+pub const AGE_BINS: usize = (BINS_PER_OCTAVE * (Tick::CYCLE.ilog2() - BIN_BITS) + 1) as usize;
+
+/// The bin of an age in ticks. A float's exponent and first bits are its logarithm, in a few instructions.
+#[inline(always)]
+pub fn age_bin(age: u32) -> usize {
+    let logarithm = |number: u32| (number as i32 as f32).to_bits() >> (23 - BIN_BITS);
+    (logarithm(age + BINS_PER_OCTAVE) - logarithm(BINS_PER_OCTAVE)) as usize
+}
+
+/// The youngest age in a bin.
+pub fn bin_start(bin: usize) -> f32 {
+    let (octave, step) = (bin as u32 / BINS_PER_OCTAVE, bin as u32 % BINS_PER_OCTAVE);
+    (((BINS_PER_OCTAVE + step) << octave) - BINS_PER_OCTAVE) as f32
+}
+
+/// A number for each kind and age bin.
+pub struct Histogram(Box<[[f32; AGE_BINS]]>);
+
+impl Default for Histogram {
+    fn default() -> Self {
+        Self(vec![[0.0; AGE_BINS]; Kind::COUNT].into())
+    }
+}
+
+impl Histogram {
+    /// Sets every number to zero.
+    pub fn clear(&mut self) {
+        self.0.as_flattened_mut().fill(0.0);
+    }
+}
+
+impl Index<Kind> for Histogram {
+    type Output = [f32; AGE_BINS];
+
+    fn index(&self, kind: Kind) -> &Self::Output {
+        &self.0[kind.index()]
+    }
+}
+
+impl IndexMut<Kind> for Histogram {
+    fn index_mut(&mut self, kind: Kind) -> &mut Self::Output {
+        &mut self.0[kind.index()]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_age_lies_in_its_bin() {
+        for age in (0..5000).chain([Tick::CYCLE as u32 - 1]) {
+            let bin = age_bin(age);
+            assert!(bin < AGE_BINS && (bin_start(bin)..bin_start(bin + 1)).contains(&(age as f32)));
+        }
+    }
+}

@@ -1,0 +1,329 @@
+//! How much an item is worth keeping: its *rank*, in expected hits for each byte and tick of stay.
+//!
+//! One rank orders every item of the store, whatever its size, class or shard, and whether its value
+//! is in memory or on flash. This module only computes it. `room` acts on it.
+//!
+//! | part | job |
+//! | --- | --- |
+//! | `mark` | what is known of one item: its size group, its uses, and the tick of the last use |
+//! | `clock` | the ticks, and their relation to seconds |
+//! | `sample` | follows some keys, cached or not, from each use to the next |
+//! | `model` | turns the sample into a hit rate for each kind of item and each age |
+//!
+//! Requests take no lock here. They read the clock and the table of rates, and tell the sample of the
+//! few keys that are in it. The thread that moves the clock on also has the model learn.
+
+mod clock;
+mod histogram;
+mod mark;
+mod model;
+mod sample;
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use self::clock::EvictionClock;
+use self::histogram::{AGE_BINS, age_bin};
+use self::mark::SIZE_GROUPS;
+pub use self::mark::{EvictionState, Kind, Mark, Tick};
+use self::model::{Model, Rates};
+use self::sample::{Ending, Sample};
+use super::key::Hash;
+use super::queue::Queue;
+use crate::clock::Now;
+use crate::sync::lock;
+
+/// The clock adds so many ticks in a *turnover*, which is the time in which new items take up the whole memory.
+const TICKS_PER_TURNOVER: u64 = 32;
+/// The model learns after so many of those ticks, and otherwise once a second.
+const TICKS_PER_LESSON: u64 = 4;
+/// What the model has learned counts half once the cache has been filled so many times.
+const HALF_LIFE_CAPACITIES: f32 = 4.0;
+/// The same in seconds, for a cache that takes in few new items.
+const HALF_LIFE_SECONDS: f32 = 86_400.0;
+/// A power of two, so that finding a rate needs no bounds check.
+const ROW_CELLS: usize = AGE_BINS.next_power_of_two();
+
+/// Expected hits for each byte and tick. The item with the lowest rank is evicted first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
+pub struct Rank(pub f64);
+
+impl Rank {
+    /// No rank that has been learned is this high. Higher ones protect an item whatever the model says.
+    pub const PROTECTED: Self = Self(1.0);
+    /// The rank of an item that has just been written, and whose writer may be about to read it back.
+    /// Like the next, it is divided by the age, so that the oldest of such items goes first.
+    const YOUNG: f64 = 1e12;
+    /// The rank of an item in TEMP.
+    const TEMPORARY: f64 = 1e24;
+    /// Above every item's rank.
+    pub const INFINITE: Self = Self(f64::INFINITY);
+
+    /// This rank, multiplied by `factor`.
+    #[inline(always)]
+    pub fn times(self, factor: f64) -> Self {
+        Self(self.0 * factor)
+    }
+}
+
+/// The ranking of one store's items.
+pub struct Ranking {
+    clock: EvictionClock,
+    sample: Sample,
+    /// By kind and age bin: the bits of the hit rate, which is an `f32`.
+    rates: Box<[AtomicU32; Kind::COUNT * ROW_CELLS]>,
+    /// A bit for each size group that has had an item.
+    groups: AtomicU8,
+    is_flat: AtomicBool,
+    tick_bytes: AtomicU64,
+    learner: Learner,
+}
+
+/// The state of learning, apart from the cache lines that requests read.
+#[repr(align(128))]
+#[derive(Default)]
+struct Learner(Mutex<Learning>);
+
+#[derive(Default)]
+struct Learning {
+    model: Model,
+    /// The bytes of the lower tier, if there is one, and those of the memory with them.
+    tier_bytes: u64,
+    capacity_bytes: u64,
+    /// The memory that new items have taken since the last extra tick, and since the last lesson.
+    bytes_since_tick: u64,
+    bytes_since_lesson: u64,
+    lesson_at_seconds: u64,
+}
+
+/// Reading the ranking.
+impl Ranking {
+    /// The current tick.
+    #[inline(always)]
+    pub fn tick(&self, now: Now) -> Tick {
+        self.clock.tick(now)
+    }
+
+    /// The seconds since the item was last read or written.
+    pub fn idle_seconds(&self, mark: Mark, now: Now) -> u64 {
+        self.clock.idle_seconds(mark, now)
+    }
+
+    /// Whether the item has been written a short while ago, and has not been read since.
+    #[inline(always)]
+    pub fn is_young(&self, mark: Mark, now: Tick) -> bool {
+        !mark.state().fetched && self.clock.is_young(mark, now)
+    }
+
+    #[inline(always)]
+    fn rate(&self, kind: Kind, age: u32) -> f32 {
+        f32::from_bits(
+            self.rates[kind.index() * ROW_CELLS + age_bin(age) % ROW_CELLS].load(Relaxed),
+        )
+    }
+
+    /// The rank of an item that takes up so many bytes.
+    #[inline(always)]
+    pub fn rank(&self, mark: Mark, bytes: usize, now: Tick) -> Rank {
+        let age = now.age_of(mark);
+        if mark.is_temporary() {
+            Rank(Rank::TEMPORARY / f64::from(age + 1))
+        } else if self.is_young(mark, now) {
+            Rank(Rank::YOUNG / f64::from(age + 1))
+        } else {
+            Rank(f64::from(self.rate(mark.kind(), age)) / f64::from(bytes as u32))
+        }
+    }
+
+    /// A quick lower bound on the rank times the item's bytes, for passing over most items of a search.
+    /// It is infinite for a free chunk.
+    #[inline(always)]
+    pub fn rough_rate(&self, mark: Mark, now: Tick) -> f32 {
+        self.rate(mark.kind(), now.rough_age_of(mark))
+    }
+
+    /// How `stats items` describes the item.
+    #[inline(always)]
+    pub fn queue(&self, mark: Mark, now: Tick) -> Queue {
+        if mark.is_temporary() {
+            Queue::Temp
+        } else if self.is_flat.load(Relaxed) {
+            Queue::Cold
+        } else if mark.state().uses > 0 {
+            Queue::Warm
+        } else if self.clock.is_young(mark, now) {
+            Queue::Hot
+        } else {
+            Queue::Cold
+        }
+    }
+}
+
+/// Telling the ranking what happens to keys.
+impl Ranking {
+    /// Notes a read of an item whose mark is not current, and returns its new mark.
+    #[inline(always)]
+    pub fn note_hit(&self, hash: Hash, old: Mark, now: Tick) -> Mark {
+        let mark = old.used(now);
+        self.follow(hash, Ending::Reused, Some(mark), now);
+        mark
+    }
+
+    /// Notes a read that has found nothing. Had the key's last item been kept, the read would have hit.
+    #[inline(always)]
+    pub fn note_miss(&self, hash: Hash, now: Tick) {
+        self.follow(hash, Ending::Reused, None, now);
+    }
+
+    /// Notes an item that has been stored with this mark. That is no use of the value that it replaces.
+    #[inline(always)]
+    pub fn note_write(&self, hash: Hash, mark: Mark, now: Tick) {
+        if self.groups.load(Relaxed) & 1 << mark.group() == 0 {
+            self.admit_group(mark.group());
+        }
+        self.follow(hash, Ending::Unused, Some(mark), now);
+    }
+
+    /// Notes that the key's item has been deleted or has expired, so that keeping it would gain nothing.
+    #[inline(always)]
+    pub fn note_end(&self, hash: Hash, now: Now) {
+        self.follow(hash, Ending::Unused, None, self.tick(now));
+    }
+
+    #[inline(always)]
+    fn follow(&self, hash: Hash, ending: Ending, next: Option<Mark>, now: Tick) {
+        if self.sample.may_have(hash) {
+            self.sample.follow(hash, ending, next, now);
+        }
+    }
+}
+
+/// Learning.
+impl Ranking {
+    /// A ranking that has learned nothing yet. `is_flat` makes it rank by age alone.
+    pub fn new(memory_bytes: u64, is_flat: bool) -> Self {
+        let infinite = |_| AtomicU32::new(f32::INFINITY.to_bits());
+        let rates: Box<[_]> = (0..Kind::COUNT * ROW_CELLS).map(infinite).collect();
+        let ranking = Self {
+            clock: EvictionClock::default(),
+            sample: Sample::default(),
+            rates: rates.try_into().expect("a cell for each kind and age"),
+            groups: AtomicU8::new(0),
+            is_flat: AtomicBool::new(is_flat),
+            tick_bytes: AtomicU64::new(0),
+            learner: Learner::default(),
+        };
+        ranking.set_memory_bytes(memory_bytes);
+        ranking
+    }
+
+    /// Follows a change of the memory limit.
+    pub fn set_memory_bytes(&self, bytes: u64) {
+        let mut learning = lock(&self.learner.0);
+        let tick_bytes = bytes / TICKS_PER_TURNOVER;
+        if 2 * tick_bytes <= self.tick_bytes.swap(tick_bytes, Relaxed) {
+            // The items that are young by the old limit could fill much of the new one. And the clock
+            // will run much faster, so what has been learned about ages no longer holds.
+            learning.bytes_since_tick = 2 * tick_bytes;
+            learning.bytes_since_lesson = TICKS_PER_LESSON * tick_bytes;
+            learning.model.forget(&self.sample);
+        }
+        learning.capacity_bytes = bytes + learning.tier_bytes;
+        self.sample.set_capacity(learning.capacity_bytes);
+        self.used_groups()
+            .for_each(|it| self.sample.admit_group(it));
+    }
+
+    /// Adds the room of a lower tier, where items stay for much longer than they would in memory.
+    pub fn add_tier_bytes(&self, bytes: u64) {
+        lock(&self.learner.0).tier_bytes = bytes;
+        self.set_memory_bytes(self.tick_bytes() * TICKS_PER_TURNOVER);
+    }
+
+    /// Turns flat mode on or off. The model goes on learning in flat mode.
+    pub fn set_flat(&self, is_flat: bool) {
+        if self.is_flat.swap(is_flat, Relaxed) != is_flat {
+            self.publish(&lock(&self.learner.0), self.used_groups());
+        }
+    }
+
+    /// The memory that new items take between two extra ticks.
+    #[inline]
+    pub fn tick_bytes(&self) -> u64 {
+        self.tick_bytes.load(Relaxed)
+    }
+
+    /// Moves the clock on for memory that has been given to new items. Shards call this in batches.
+    pub fn note_admissions(&self, bytes: u64, now: Now) {
+        let (mut learning, tick_bytes) = (lock(&self.learner.0), self.tick_bytes());
+        learning.bytes_since_tick += bytes;
+        learning.bytes_since_lesson += bytes;
+        while learning.bytes_since_tick >= tick_bytes {
+            learning.bytes_since_tick -= tick_bytes;
+            if self.clock.add_tick(now).is_multiple_of(TICKS_PER_TURNOVER) {
+                learning.model.note_turnover(self.tick(now));
+            }
+        }
+        if learning.bytes_since_lesson >= TICKS_PER_LESSON * tick_bytes {
+            self.learn(&mut learning, now);
+        }
+    }
+
+    /// Has the model learn, unless it has done so in this second.
+    pub fn upkeep(&self, now: Now) {
+        self.note_admissions(0, now);
+        let mut learning = lock(&self.learner.0);
+        if learning.lesson_at_seconds < now.uptime_seconds() {
+            self.learn(&mut learning, now);
+        }
+    }
+
+    fn learn(&self, learning: &mut Learning, now: Now) {
+        let seconds = now
+            .uptime_seconds()
+            .saturating_sub(learning.lesson_at_seconds);
+        learning.lesson_at_seconds += seconds;
+        let capacities = std::mem::take(&mut learning.bytes_since_lesson) as f32
+            / learning.capacity_bytes as f32;
+        let half_lives = capacities / HALF_LIFE_CAPACITIES + seconds as f32 / HALF_LIFE_SECONDS;
+        (learning.model).update(
+            &self.sample,
+            self.used_groups(),
+            (-half_lives).exp2(),
+            self.tick(now),
+        );
+        self.publish(learning, self.used_groups());
+    }
+
+    #[cold]
+    fn admit_group(&self, group: usize) {
+        let learning = lock(&self.learner.0);
+        self.sample.admit_group(group);
+        self.publish(&learning, [group].into_iter());
+        self.groups.fetch_or(1 << group, Relaxed);
+    }
+
+    fn used_groups(&self) -> impl Iterator<Item = usize> + use<> {
+        let groups = self.groups.load(Relaxed);
+        (0..SIZE_GROUPS).filter(move |group| groups & 1 << group != 0)
+    }
+
+    /// Writes the model's rates to the table that requests read.
+    fn publish(&self, learning: &Learning, groups: impl Iterator<Item = usize>) {
+        let write_row = |kind: Kind, rates: &Rates| {
+            let row = &self.rates[kind.index() * ROW_CELLS..];
+            (row.iter().zip(rates)).for_each(|(cell, rate)| cell.store(rate.to_bits(), Relaxed));
+        };
+        for group in groups {
+            match self.is_flat.load(Relaxed) {
+                true => model::predict_by_recency(group, learning.capacity_bytes, write_row),
+                false => (learning.model).predict(
+                    group,
+                    &self.sample,
+                    learning.capacity_bytes,
+                    write_row,
+                ),
+            }
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! Takes the lowest-ranked items out of memory: to the lower tier if it wants them, or else for good.
+//!
+//! A value that goes to the tier leaves a stub, which needs a chunk of its own, and freeing that chunk
+//! can send further values to the tier. So stubs wait here, and [`Room`](super::Room) places them all
+//! before the shard's lock is released.
+
+use std::collections::VecDeque;
+
+use super::hand::{Hand, Victim};
+use crate::clock::Now;
+use crate::store::classes::{ClassId, PerClass};
+use crate::store::handle::Handle;
+use crate::store::item::NewStub;
+use crate::store::items::{FoundBy, Items, Removal};
+use crate::store::tier::{Congested, Patience, Stub, TierState};
+
+/// The stub of a shorter value would save next to nothing.
+const MIN_SPILLED_BYTES: usize = 32;
+
+/// Evicts in every class of one shard.
+#[derive(Default)]
+pub struct Evictor {
+    hands: PerClass<Hand>,
+    unplaced: VecDeque<NewStub>,
+}
+
+/// The shortest value that goes to the lower tier. `None` without a tier that works.
+#[inline(always)]
+pub fn min_spilled_bytes(items: &Items) -> Option<usize> {
+    let works = items.common().tier()?.state() != TierState::Failing;
+    works.then(|| MIN_SPILLED_BYTES.max(items.policy().flash.min_value_bytes as usize))
+}
+
+/// Whether evicting the item would send its value to the lower tier, and keep its key.
+#[inline(always)]
+pub fn spills(items: &Items, item: Handle) -> bool {
+    min_spilled_bytes(items).is_some_and(|min_bytes| {
+        let chunk = items.slabs().chunk(item);
+        !chunk.is_stub() && chunk.value_len() >= min_bytes
+    })
+}
+
+impl Evictor {
+    /// The hand of one class.
+    pub fn hand(&mut self, class: ClassId) -> &mut Hand {
+        &mut self.hands[class]
+    }
+
+    /// The item of the class that should go next.
+    #[inline(always)]
+    pub fn victim(&mut self, items: &mut Items, class: ClassId, now: Now) -> Option<Victim> {
+        let tick = items.common().ranking.tick(now);
+        self.hands[class].victim(items, class, tick)
+    }
+
+    /// Evicts the item that [`Self::victim`] has just named.
+    #[inline(always)]
+    pub fn evict_victim(
+        &mut self,
+        items: &mut Items,
+        class: ClassId,
+        victim: Victim,
+        patience: Patience,
+        now: Now,
+    ) -> Result<(), Congested> {
+        self.evict(items, victim.chunk.item, patience, now)?;
+        let tick = items.common().ranking.tick(now);
+        self.hands[class].advance(items, class, tick);
+        Ok(())
+    }
+
+    /// Evicts any item that is not being sent.
+    #[inline(always)]
+    pub fn evict(
+        &mut self,
+        items: &mut Items,
+        item: Handle,
+        patience: Patience,
+        now: Now,
+    ) -> Result<(), Congested> {
+        if items.slabs().header(item).has_expired(now) {
+            items.reclaim(item, FoundBy::Request, now);
+        } else if spills(items, item)
+            && let Some(stub) = spill(items, item, patience, now)?
+        {
+            self.replace_with_stub(items, item, stub, now);
+        } else {
+            items.remove(items.hash_of(item), item, Removal::Evicted, now);
+        }
+        Ok(())
+    }
+
+    /// Takes an item out, and leaves `stub` to be placed for its key.
+    #[inline(never)]
+    pub fn replace_with_stub(&mut self, items: &mut Items, item: Handle, stub: NewStub, now: Now) {
+        items.remove(items.hash_of(item), item, Removal::Spilled, now);
+        self.add_unplaced(stub);
+    }
+
+    /// Notes a stub whose key has nothing in the index.
+    pub fn add_unplaced(&mut self, stub: NewStub) {
+        self.unplaced.push_back(stub);
+    }
+
+    /// Whether any stub waits for its chunk.
+    #[inline(always)]
+    pub fn has_unplaced(&self) -> bool {
+        !self.unplaced.is_empty()
+    }
+
+    /// The stub that has waited longest.
+    pub fn take_unplaced(&mut self) -> Option<NewStub> {
+        self.unplaced.pop_front()
+    }
+}
+
+/// Gives the item's value to the tier, and returns the stub that is to take its place.
+#[inline(never)]
+fn spill(
+    items: &Items,
+    item: Handle,
+    patience: Patience,
+    now: Now,
+) -> Result<Option<NewStub>, Congested> {
+    let (tier, item) = (
+        items.common().tier().expect("the item spills"),
+        items.get(item),
+    );
+    let location =
+        item.visit_value(|value| tier.put(items.shard(), item.key(), value, patience, now))?;
+    Ok(location.map(|location| {
+        let stub = Stub {
+            location,
+            value_len: item.value_len(),
+        };
+        NewStub::new(item.key(), &item.attributes(), stub, item.mark())
+    }))
+}

@@ -1,0 +1,175 @@
+//! Finds the lowest-ranked items of a class, by looking at a few of its marks.
+//!
+//! A hand jumps over the class's lines of marks by the golden ratio. So every search sees lines from
+//! all over the class, although items that were written together lie together, and every line has its
+//! turn. One search ranks 128 marks and keeps the lowest 8 as the next victims.
+
+use arrayvec::ArrayVec;
+
+use crate::store::classes::ClassId;
+use crate::store::items::Items;
+use crate::store::rank::{Mark, Rank, Tick};
+use crate::store::slabs::Marked;
+
+const VICTIMS_PER_SEARCH: usize = 8;
+const LINES_PER_SEARCH: usize = 8;
+/// An item is too good to be a victim if it ranks this many times higher than victims usually do.
+const TOO_GOOD: f64 = 2.0;
+/// A search that finds only such items goes on for up to so many lines.
+const MAX_LINES_PER_SEARCH: usize = 64;
+/// 2^32 divided by the golden ratio.
+const GOLDEN_STEP: u32 = 0x9e37_79b9;
+
+/// An item that is next to be evicted, unless it is used first.
+#[derive(Clone, Copy)]
+pub struct Victim {
+    pub chunk: Marked,
+    pub rank: Rank,
+}
+
+/// The search for victims in one class of one shard.
+#[derive(Default)]
+pub struct Hand {
+    /// The place of the last line that was read, as a fraction of 2^32.
+    position: u32,
+    /// From the highest rank to the lowest.
+    victims: ArrayVec<Victim, VICTIMS_PER_SEARCH>,
+    /// The tick in which the victims were ranked.
+    searched_at: Option<Tick>,
+    /// The rank of the best item that recent searches have had to take.
+    usual_rank: Rank,
+}
+
+impl Hand {
+    /// The numbers of the next lines, out of so many. Twice as many steps are sure to reach every line.
+    #[inline(always)]
+    pub fn next_lines(&mut self, lines: usize) -> impl Iterator<Item = usize> {
+        (0..2 * lines).map(move |_| self.step(lines))
+    }
+
+    #[inline(always)]
+    fn step(&mut self, lines: usize) -> usize {
+        self.position = self.position.wrapping_add(GOLDEN_STEP);
+        (self.position as usize * lines) >> u32::BITS
+    }
+
+    /// The item that should go next. An item that is being sent is never a victim, since evicting it
+    /// would free nothing until its readers finish.
+    #[inline(always)]
+    pub fn victim(&mut self, items: &mut Items, class: ClassId, now: Tick) -> Option<Victim> {
+        if self.searched_at != Some(now) {
+            self.victims.clear();
+        }
+        loop {
+            if self.victims.is_empty() {
+                self.search(items, class, now);
+            }
+            let victim = *self.victims.last()?;
+            let slabs = items.slabs();
+            if slabs.is_unchanged(class, &victim.chunk) && !slabs.is_pinned(victim.chunk.item) {
+                return Some(victim);
+            }
+            self.victims.pop();
+            items.slabs_mut().mend_mark(class, &victim.chunk);
+            items.events().of_class(class).moves_within_lru += 1;
+        }
+    }
+
+    /// Forgets the victim, which has been evicted, and starts on the cache misses of the next.
+    #[inline(always)]
+    pub fn advance(&mut self, items: &mut Items, class: ClassId, now: Tick) {
+        self.victims.pop();
+        match self.victims.last() {
+            Some(next) if items.slabs().is_unchanged(class, &next.chunk) => {
+                let hash = items.hash_of(next.chunk.item);
+                items.index_mut().prefetch(hash);
+            }
+            Some(_) => {}
+            None => self.search(items, class, now),
+        }
+    }
+
+    #[inline(never)]
+    fn search(&mut self, items: &mut Items, class: ClassId, now: Tick) {
+        let (slabs, ranking) = (items.slabs(), &items.common().ranking);
+        let lines = slabs.mark_lines(class) * usize::from(slabs.item_count(class) > 0);
+        let acceptable = self.usual_rank.times(TOO_GOOD);
+        let mut ceiling = f32::INFINITY;
+        for read in 1..=2 * lines {
+            slabs.visit_marks(
+                class,
+                self.step(lines),
+                #[inline(always)]
+                |chunk| {
+                    if ranking.rough_rate(chunk.mark, now) < ceiling * chunk.bytes as f32 {
+                        ceiling = self.consider(items, chunk, now);
+                    }
+                },
+            );
+            let is_enough =
+                |lowest: &Victim| lowest.rank <= acceptable || read >= MAX_LINES_PER_SEARCH;
+            if read >= LINES_PER_SEARCH && self.victims.last().is_some_and(is_enough) {
+                break;
+            }
+        }
+        self.searched_at = Some(now);
+        self.drop_too_good(acceptable);
+        self.victims
+            .iter()
+            .for_each(|victim| slabs.prefetch(victim.chunk.item));
+        let mut ahead = Self {
+            position: self.position,
+            ..Self::default()
+        };
+        (ahead.next_lines(lines).take(LINES_PER_SEARCH))
+            .for_each(|line| slabs.prefetch_marks(class, line));
+        items.events().of_class(class).moves_to_cold += self.victims.len() as u64;
+    }
+
+    /// Makes the item a victim if it is among the lowest so far. Returns the rank to beat from now on.
+    #[inline(always)]
+    fn consider(&mut self, items: &Items, chunk: Marked, now: Tick) -> f32 {
+        debug_assert_ne!(chunk.mark, Mark::FREE);
+        let rank = (items.common().ranking).rank(chunk.mark, chunk.bytes as usize, now);
+        let higher = self.victims.iter().take_while(|it| it.rank > rank).count();
+        let is_known = || {
+            self.victims[higher..]
+                .iter()
+                .any(|it| it.chunk.item == chunk.item)
+        };
+        if (higher > 0 || !self.victims.is_full())
+            && !is_known()
+            && !items.slabs().is_pinned(chunk.item)
+        {
+            if self.victims.is_full() {
+                self.victims.copy_within(1..higher, 0);
+                self.victims[higher - 1] = Victim { chunk, rank };
+            } else {
+                self.victims.insert(higher, Victim { chunk, rank });
+            }
+        }
+        match self.victims.is_full() {
+            // A little less, so that rounding does not let the items of the same rank through.
+            true => self.victims[0].rank.times(0.999).0 as f32,
+            false => f32::INFINITY,
+        }
+    }
+
+    /// Spares the victims that were only the best of a bad draw, and learns the usual rank.
+    fn drop_too_good(&mut self, acceptable: Rank) {
+        let Some(&Victim { rank: lowest, .. }) = self.victims.last() else {
+            return;
+        };
+        let limit = if lowest > acceptable {
+            lowest.times(TOO_GOOD)
+        } else {
+            acceptable
+        };
+        self.victims.retain(|victim| victim.rank <= limit);
+        self.usual_rank = match lowest > acceptable && acceptable > Rank(0.0) {
+            // One unlucky search must not make the next ones careless, so this meets it halfway.
+            true => Rank((lowest.0 * acceptable.0).sqrt()),
+            false => self.victims[0].rank,
+        };
+    }
+}
