@@ -112,7 +112,8 @@ impl Client {
         Ok(lines)
     }
 
-    fn send(&mut self) -> Result<()> {
+    /// Sends what is queued, and reads no reply.
+    pub fn send(&mut self) -> Result<()> {
         if let Some(session) = &mut self.session {
             session.encrypt(&mut self.output)?;
         }

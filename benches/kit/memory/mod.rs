@@ -2,6 +2,7 @@
 //!
 //! Every trial gets a fresh server. What a cache holds is counted by reading it back.
 
+mod keeping;
 mod trace;
 mod trials;
 
@@ -13,12 +14,12 @@ use crate::plan::{Entry, Offer, Plan};
 use crate::report::{Column, Label, Report, Section, Unit};
 use crate::server::Server;
 use trace::Trace;
-use trials::TRIALS;
 
 const MB: f64 = (1 << 20) as f64;
 const MEGABYTES: Unit = Unit::Decimal("MB");
 
 const TRACES: Entry = Entry::quick("traces", "misses on the traces given with --trace");
+const INTERLEAVED: Entry = Entry::full("interleaved", "those traces, interleaved evenly");
 const MISS_SHARE: Column = Column::plain("miss_share", "misses", Unit::Share).less_is_better();
 
 static MISSES: Section = Section {
@@ -43,10 +44,10 @@ const fn setup(memory_mb: u32, threads: usize) -> Setup {
 }
 
 pub fn run(options: &Memory) -> Result<()> {
-    let entries: Vec<_> = TRIALS
-        .iter()
+    let trials = || trials::TRIALS.iter().chain(keeping::TRIALS);
+    let entries: Vec<_> = trials()
         .map(|trial| trial.entry)
-        .chain([TRACES])
+        .chain([TRACES, INTERLEAVED])
         .collect();
     let offer = Offer {
         mode: "memory",
@@ -67,8 +68,10 @@ pub fn run(options: &Memory) -> Result<()> {
             .iter()
             .map(|t| Trace::read(t))
             .collect::<Result<_>>()?;
+        let mixture = (traces.len() > 1 && plan.includes(INTERLEAVED))
+            .then(|| Trace::interleave(&traces, INTERLEAVED.into()));
         for _ in 0..plan.rounds {
-            for trial in TRIALS.iter().filter(|trial| plan.includes(trial.entry)) {
+            for trial in trials().filter(|trial| plan.includes(trial.entry)) {
                 compare(
                     plan,
                     (trial.section, trial.entry.into()),
@@ -77,7 +80,8 @@ pub fn run(options: &Memory) -> Result<()> {
                     report,
                 );
             }
-            for trace in traces.iter().filter(|_| plan.includes(TRACES)) {
+            let singles = traces.iter().filter(|_| plan.includes(TRACES));
+            for trace in singles.chain(&mixture) {
                 report.progress(&format!("replaying {}", trace.label.title));
                 let replay = |server: &Server| Ok(vec![trace.miss_share(&mut server.client()?)?]);
                 compare(

@@ -19,8 +19,7 @@ const MAX_MEAN_BYTES: u32 = MAX_VALUE_BYTES / 3 * 2;
 pub struct Trace {
     pub label: Label,
     /// Keys are numbered in the order of their first request.
-    ids: Vec<u32>,
-    mean_bytes: u32,
+    requests: Vec<Item>,
 }
 
 impl Trace {
@@ -37,29 +36,45 @@ impl Trace {
         let text = read_file(path).with_context(|| format!("cannot read {}", path.display()))?;
         let mut numbers = HashMap::new();
         let keys = text.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
-        let ids: Vec<_> = (keys.filter(|key| !key.is_empty()))
+        let requests: Vec<_> = (keys.filter(|key| !key.is_empty()))
             .map(|key| {
                 let next = numbers.len() as u32;
-                *numbers.entry(key).or_insert(next)
+                Item::around(*numbers.entry(key).or_insert(next), mean_bytes)
             })
             .collect();
-        ensure!(!ids.is_empty(), "{} holds no keys", path.display());
+        ensure!(!requests.is_empty(), "{} holds no keys", path.display());
         let file = path.file_name().unwrap_or_default().to_string_lossy();
         let stem = file.trim_end_matches(".xz").trim_end_matches(".txt");
         let label = Label {
             name: format!("{stem}:{mean_bytes}"),
             title: format!("{stem}, values around {mean_bytes} bytes"),
         };
-        Ok(Self {
-            label,
-            ids,
-            mean_bytes,
-        })
+        Ok(Self { label, requests })
+    }
+
+    /// Spreads the requests of each trace evenly over one new trace. No two of them share a key.
+    pub fn interleave(traces: &[Self], label: Label) -> Self {
+        let mut placed = Vec::new();
+        for (source, Self { requests, .. }) in traces.iter().enumerate() {
+            let place = |number| number as f64 / requests.len() as f64;
+            placed.extend((requests.iter().enumerate()).map(|(n, &item)| (place(n), source, item)));
+        }
+        placed.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let mut numbers = HashMap::new();
+        let renumber = |(_, source, item): (f64, usize, Item)| {
+            let next = numbers.len() as u32;
+            Item::new(
+                *numbers.entry((source, item.id)).or_insert(next),
+                item.value_bytes,
+            )
+        };
+        let requests = placed.into_iter().map(renumber).collect();
+        Self { label, requests }
     }
 
     pub fn miss_share(&self, client: &mut Client) -> Result<f64> {
-        let items = self.ids.iter().map(|&id| Item::around(id, self.mean_bytes));
-        Ok(look_aside(client, items, 0)? as f64 / self.ids.len() as f64)
+        let misses = look_aside(client, self.requests.iter().copied(), 0)?;
+        Ok(misses as f64 / self.requests.len() as f64)
     }
 }
 
