@@ -70,8 +70,8 @@ impl Rank {
 pub struct Ranking {
     clock: EvictionClock,
     sample: Sample,
-    /// By kind and age bin: the bits of the hit rate, which is an `f32`.
-    rates: Box<[AtomicU32; Kind::COUNT * ROW_CELLS]>,
+    /// By kind and age bin: the bits of the two [`Rates`], which are `f32`s.
+    rates: Box<[[AtomicU32; 2]; Kind::COUNT * ROW_CELLS]>,
     /// A bit for each size group that has had an item.
     groups: AtomicU8,
     is_flat: AtomicBool,
@@ -116,10 +116,10 @@ impl Ranking {
     }
 
     #[inline(always)]
-    fn rate(&self, kind: Kind, age: u32) -> f32 {
-        f32::from_bits(
-            self.rates[kind.index() * ROW_CELLS + age_bin(age) % ROW_CELLS].load(Relaxed),
-        )
+    fn learned_rank(&self, kind: Kind, age: u32, bytes: u32) -> f32 {
+        let cells = &self.rates[kind.index() * ROW_CELLS + age_bin(age) % ROW_CELLS];
+        let rate = |cell: &AtomicU32| f32::from_bits(cell.load(Relaxed));
+        rate(&cells[0]) / bytes as f32 + rate(&cells[1])
     }
 
     /// The rank of an item that takes up so many bytes.
@@ -131,15 +131,14 @@ impl Ranking {
         } else if self.is_young(mark, now) {
             Rank(Rank::YOUNG / f64::from(age + 1))
         } else {
-            Rank(f64::from(self.rate(mark.kind(), age)) / f64::from(bytes as u32))
+            Rank(self.learned_rank(mark.kind(), age, bytes as u32).into())
         }
     }
 
-    /// A quick lower bound on the rank times the item's bytes, for passing over most items of a search.
-    /// It is infinite for a free chunk.
+    /// A quick lower bound on the rank, for passing over most items of a search. It is infinite for a free chunk.
     #[inline(always)]
-    pub fn rough_rate(&self, mark: Mark, now: Tick) -> f32 {
-        self.rate(mark.kind(), now.rough_age_of(mark))
+    pub fn rough_rank(&self, mark: Mark, bytes: u32, now: Tick) -> f32 {
+        self.learned_rank(mark.kind(), now.rough_age_of(mark), bytes)
     }
 
     /// How `stats items` describes the item.
@@ -202,7 +201,7 @@ impl Ranking {
 impl Ranking {
     /// A ranking that has learned nothing yet. `is_flat` makes it rank by age alone.
     pub fn new(memory_bytes: u64, is_flat: bool) -> Self {
-        let infinite = |_| AtomicU32::new(f32::INFINITY.to_bits());
+        let infinite = |_| [f32::INFINITY.to_bits(); 2].map(AtomicU32::new);
         let rates: Box<[_]> = (0..Kind::COUNT * ROW_CELLS).map(infinite).collect();
         let ranking = Self {
             clock: EvictionClock::default(),
@@ -312,7 +311,10 @@ impl Ranking {
     fn publish(&self, learning: &Learning, groups: impl Iterator<Item = usize>) {
         let write_row = |kind: Kind, rates: &Rates| {
             let row = &self.rates[kind.index() * ROW_CELLS..];
-            (row.iter().zip(rates)).for_each(|(cell, rate)| cell.store(rate.to_bits(), Relaxed));
+            for (bin, [of_item, of_byte]) in row[..AGE_BINS].iter().enumerate() {
+                of_item.store(rates.of_item[bin].to_bits(), Relaxed);
+                of_byte.store(rates.of_byte[bin].to_bits(), Relaxed);
+            }
         };
         for group in groups {
             match self.is_flat.load(Relaxed) {

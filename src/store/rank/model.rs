@@ -29,6 +29,9 @@ const DOUBT_HITS: f32 = 0.1;
 /// The floor is lower by this factor for an item that has not been read since it was written, and
 /// lower by it again if the key has never been asked for (rule 3).
 const UNREAD_FACTOR: f32 = 1.0 / 64.0;
+/// The floor is twice as high for an item of this size as for a very large one, and rises further for
+/// smaller items. A hit on those costs less room, but they must not keep large items out altogether.
+const SMALL_ITEM_BYTES: f32 = 256.0;
 /// The load has turned if a kind shows less than this share of the reuses that were expected, and those
 /// were too many for chance.
 const TURNED_SHARE: f32 = 1.0 / 32.0;
@@ -36,8 +39,22 @@ const MIN_EXPECTED_REUSES: f32 = 16.0;
 /// Counts that have faded below this are dropped.
 const NEGLIGIBLE: f32 = 0.001;
 
-/// The hit rate of one kind, by age bin.
-pub type Rates = [f32; AGE_BINS];
+/// What the items of one kind can expect, by age bin.
+pub struct Rates {
+    /// The hits for each tick.
+    pub of_item: [f32; AGE_BINS],
+    /// The hits for each tick and byte, which favour no size over another.
+    pub of_byte: [f32; AGE_BINS],
+}
+
+impl Rates {
+    /// A floor of `weight` hits for the whole cache, and nothing above it.
+    pub fn floor(weight: f32, capacity_bytes: u64) -> Self {
+        let (of_item, mut of_byte) = ([0.0; AGE_BINS], [0.0; AGE_BINS]);
+        add_by_recency(&mut of_byte, weight / capacity_bytes as f32);
+        Self { of_item, of_byte }
+    }
+}
 
 /// What the sample has shown of late.
 #[derive(Default)]
@@ -146,11 +163,17 @@ impl Model {
                 (false, 0) => UNREAD_FACTOR * UNREAD_FACTOR,
                 (false, _) => UNREAD_FACTOR,
             };
-            let mut rates = hit_rates(&chances);
+            let mut rates = Rates {
+                of_item: hit_rates(&chances),
+                ..Rates::floor(weight, capacity_bytes)
+            };
             let doubted_bins = self.doubt_ends_at.filter(|_| !state.fetched);
             let doubted_bins = doubted_bins.map_or(AGE_BINS, |end| end.min(AGE_BINS));
-            add_by_recency(&mut rates[..doubted_bins], doubt);
-            add_by_recency(&mut rates, weight * floor_hits(group, capacity_bytes));
+            add_by_recency(&mut rates.of_item[..doubted_bins], doubt);
+            add_by_recency(
+                &mut rates.of_item,
+                weight * SMALL_ITEM_BYTES / capacity_bytes as f32,
+            );
             publish(kind, &rates);
         }
     }
@@ -175,8 +198,7 @@ pub fn predict_by_recency(
     capacity_bytes: u64,
     mut publish: impl FnMut(Kind, &Rates),
 ) {
-    let mut rates = [0.0; AGE_BINS];
-    add_by_recency(&mut rates, floor_hits(group, capacity_bytes));
+    let rates = Rates::floor(1.0, capacity_bytes);
     states().for_each(|state| publish(Kind::new(group, state), &rates));
 }
 
@@ -189,11 +211,6 @@ fn states() -> impl Iterator<Item = EvictionState> {
     with(false).chain(with(true))
 }
 
-/// The floor is one hit for the whole cache, shared out by size. So it favours no size over another.
-fn floor_hits(group: usize, capacity_bytes: u64) -> f32 {
-    Kind::typical_bytes(group) as f32 / capacity_bytes as f32
-}
-
 /// Adds the rate of an item that can expect so many `hits` in as long again as it has been idle.
 fn add_by_recency(rates: &mut [f32], hits: f32) {
     for (bin, rate) in rates.iter_mut().enumerate() {
@@ -202,7 +219,7 @@ fn add_by_recency(rates: &mut [f32], hits: f32) {
 }
 
 /// For each age, tries every length of stay and takes the one with the most hits for each tick.
-fn hit_rates(chances: &[f32; AGE_BINS]) -> Rates {
+fn hit_rates(chances: &[f32; AGE_BINS]) -> [f32; AGE_BINS] {
     let end = chances
         .iter()
         .rposition(|&it| it > 0.0)

@@ -2,13 +2,15 @@
 //!
 //! A hand jumps over the class's lines of marks by the golden ratio. So every search sees lines from
 //! all over the class, although items that were written together lie together, and every line has its
-//! turn. One search ranks 128 marks and keeps the lowest 8 as the next victims.
+//! turn. One search ranks 128 marks and keeps the lowest 8 as the next victims. Neighbours with the same
+//! mark are a *run*, which is ranked once and taken whole. That spares most of the work under heavy writing.
 
 use arrayvec::ArrayVec;
 
 use crate::store::classes::ClassId;
 use crate::store::items::Items;
-use crate::store::rank::{Mark, Rank, Tick};
+use crate::store::mark_pool::MARKS_PER_LINE;
+use crate::store::rank::{Rank, Tick};
 use crate::store::slabs::Marked;
 
 const VICTIMS_PER_SEARCH: usize = 8;
@@ -33,11 +35,51 @@ pub struct Hand {
     /// The place of the last line that was read, as a fraction of 2^32.
     position: u32,
     /// From the highest rank to the lowest.
-    victims: ArrayVec<Victim, VICTIMS_PER_SEARCH>,
+    victims: ArrayVec<Victim, { VICTIMS_PER_SEARCH + MARKS_PER_LINE }>,
     /// The tick in which the victims were ranked.
     searched_at: Option<Tick>,
     /// The rank of the best item that recent searches have had to take.
     usual_rank: Rank,
+}
+
+/// The runs with the lowest ranks that a search has met so far, from the lowest, with their lengths.
+#[derive(Default)]
+struct Shortlist(ArrayVec<(Victim, u32), VICTIMS_PER_SEARCH>);
+
+impl Shortlist {
+    /// Takes the run if it is among the lowest. Returns the rank to beat from now on.
+    #[inline(always)]
+    fn offer(&mut self, first: Victim, len: u32) -> f32 {
+        let (mut at, runs) = (self.0.len(), &mut self.0);
+        // A class with few lines shows some of them twice.
+        let mut is_known = false;
+        while at > 0 && runs[at - 1].0.rank >= first.rank {
+            at -= 1;
+            is_known |= runs[at].0.chunk.item == first.chunk.item;
+        }
+        if at < VICTIMS_PER_SEARCH && !is_known {
+            let _ = runs.try_push((first, len));
+            for index in (at + 1..runs.len()).rev() {
+                runs[index] = runs[index - 1];
+            }
+            runs[at] = (first, len);
+        }
+        match runs.get(VICTIMS_PER_SEARCH - 1) {
+            // A little less, so that rounding does not let the items of the same rank through.
+            Some((highest, _)) => highest.rank.times(0.999).0 as f32,
+            None => f32::INFINITY,
+        }
+    }
+
+    /// The lowest runs that together have enough victims.
+    fn lowest(&self) -> &[(Victim, u32)] {
+        let mut count = 0;
+        let is_needed = |(_, len): &&(Victim, u32)| {
+            count += *len as usize;
+            count - (*len as usize) < VICTIMS_PER_SEARCH
+        };
+        &self.0[..self.0.iter().take_while(is_needed).count()]
+    }
 }
 
 impl Hand {
@@ -80,7 +122,7 @@ impl Hand {
     pub fn advance(&mut self, items: &mut Items, class: ClassId, now: Tick) {
         self.victims.pop();
         match self.victims.last() {
-            Some(next) if items.slabs().is_unchanged(class, &next.chunk) => {
+            Some(next) if items.slabs().holds_item(class, &next.chunk) => {
                 let hash = items.hash_of(next.chunk.item);
                 items.index_mut().prefetch(hash);
             }
@@ -94,29 +136,35 @@ impl Hand {
         let (slabs, ranking) = (items.slabs(), &items.common().ranking);
         let lines = slabs.mark_lines(class) * usize::from(slabs.item_count(class) > 0);
         let acceptable = self.usual_rank.times(TOO_GOOD);
-        let mut ceiling = f32::INFINITY;
+        let (mut shortlist, mut ceiling) = (Shortlist::default(), f32::INFINITY);
         for read in 1..=2 * lines {
-            slabs.visit_marks(
+            slabs.visit_runs(
                 class,
                 self.step(lines),
                 #[inline(always)]
-                |chunk| {
-                    if ranking.rough_rate(chunk.mark, now) < ceiling * chunk.bytes as f32 {
-                        ceiling = self.consider(items, chunk, now);
+                |chunk, len| {
+                    if ranking.rough_rank(chunk.mark, chunk.bytes, now) < ceiling
+                        && !slabs.is_pinned(chunk.item)
+                    {
+                        let rank = ranking.rank(chunk.mark, chunk.bytes as usize, now);
+                        ceiling = shortlist.offer(Victim { chunk, rank }, len);
                     }
                 },
             );
-            let is_enough =
-                |lowest: &Victim| lowest.rank <= acceptable || read >= MAX_LINES_PER_SEARCH;
-            if read >= LINES_PER_SEARCH && self.victims.last().is_some_and(is_enough) {
+            let is_enough = |(lowest, _): &(Victim, _)| {
+                lowest.rank <= acceptable || read >= MAX_LINES_PER_SEARCH
+            };
+            if read >= LINES_PER_SEARCH && shortlist.0.first().is_some_and(is_enough) {
                 break;
             }
         }
         self.searched_at = Some(now);
-        self.drop_too_good(acceptable);
-        self.victims
-            .iter()
-            .for_each(|victim| slabs.prefetch(victim.chunk.item));
+        for &(Victim { chunk, rank }, len) in self.drop_too_good(shortlist.lowest()).iter().rev() {
+            for chunk in (0..len).rev().map(|number| chunk.plus(number)) {
+                slabs.prefetch(chunk.item);
+                self.victims.push(Victim { chunk, rank });
+            }
+        }
         let mut ahead = Self {
             position: self.position,
             ..Self::default()
@@ -126,50 +174,23 @@ impl Hand {
         items.events().of_class(class).moves_to_cold += self.victims.len() as u64;
     }
 
-    /// Makes the item a victim if it is among the lowest so far. Returns the rank to beat from now on.
-    #[inline(always)]
-    fn consider(&mut self, items: &Items, chunk: Marked, now: Tick) -> f32 {
-        debug_assert_ne!(chunk.mark, Mark::FREE);
-        let rank = (items.common().ranking).rank(chunk.mark, chunk.bytes as usize, now);
-        let higher = self.victims.iter().take_while(|it| it.rank > rank).count();
-        let is_known = || {
-            self.victims[higher..]
-                .iter()
-                .any(|it| it.chunk.item == chunk.item)
+    /// Spares the runs that were only the best of a bad draw, and learns the usual rank.
+    fn drop_too_good<'a>(&mut self, runs: &'a [(Victim, u32)]) -> &'a [(Victim, u32)] {
+        let Some(&(Victim { rank: lowest, .. }, _)) = runs.first() else {
+            return runs;
         };
-        if (higher > 0 || !self.victims.is_full())
-            && !is_known()
-            && !items.slabs().is_pinned(chunk.item)
-        {
-            if self.victims.is_full() {
-                self.victims.copy_within(1..higher, 0);
-                self.victims[higher - 1] = Victim { chunk, rank };
-            } else {
-                self.victims.insert(higher, Victim { chunk, rank });
-            }
-        }
-        match self.victims.is_full() {
-            // A little less, so that rounding does not let the items of the same rank through.
-            true => self.victims[0].rank.times(0.999).0 as f32,
-            false => f32::INFINITY,
-        }
-    }
-
-    /// Spares the victims that were only the best of a bad draw, and learns the usual rank.
-    fn drop_too_good(&mut self, acceptable: Rank) {
-        let Some(&Victim { rank: lowest, .. }) = self.victims.last() else {
-            return;
-        };
+        let acceptable = self.usual_rank.times(TOO_GOOD);
         let limit = if lowest > acceptable {
             lowest.times(TOO_GOOD)
         } else {
             acceptable
         };
-        self.victims.retain(|victim| victim.rank <= limit);
+        let runs = &runs[..runs.partition_point(|(first, _)| first.rank <= limit)];
         self.usual_rank = match lowest > acceptable && acceptable > Rank(0.0) {
             // One unlucky search must not make the next ones careless, so this meets it halfway.
             true => Rank((lowest.0 * acceptable.0).sqrt()),
-            false => self.victims[0].rank,
+            false => runs[runs.len() - 1].0.rank,
         };
+        runs
     }
 }

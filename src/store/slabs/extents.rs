@@ -16,7 +16,7 @@ use crate::store::item::BLOCK_BYTES;
 /// A free extent of fewer blocks is a fragment.
 const FRAGMENT_BLOCKS: usize = (16 << 10) / BLOCK_BYTES;
 /// One block in so many may lie idle in fragments.
-const IDLE_DIVISOR: usize = 64;
+const IDLE_DIVISOR: usize = 48;
 const BINS: usize = u64::BITS as usize;
 
 /// The free extents of one shard, and the counts of its blocks.

@@ -23,6 +23,18 @@ pub struct Marked {
     pub place: u32,
 }
 
+impl Marked {
+    /// The chunk so many places further on in a run of small chunks with the same mark.
+    #[inline(always)]
+    pub fn plus(self, chunks: u32) -> Self {
+        Self {
+            item: self.item.plus(chunks as usize),
+            place: self.place + chunks,
+            ..self
+        }
+    }
+}
+
 /// The large items of a shard, in no order. The head of each item has its place in the list.
 #[derive(Default)]
 pub struct Roster(Vec<Marked>);

@@ -502,21 +502,31 @@ impl Slabs {
     /// Shows `visit` the chunks of one line.
     #[inline(always)]
     pub fn visit_marks(&self, class: ClassId, line: usize, mut visit: impl FnMut(Marked)) {
+        self.visit_runs(class, line, |first, len| {
+            (0..len).for_each(|number| visit(first.plus(number)));
+        });
+    }
+
+    /// The same for each run of neighbours with one mark: `visit` gets its first chunk and its length.
+    #[inline(always)]
+    pub fn visit_runs(&self, class: ClassId, line: usize, mut visit: impl FnMut(Marked, u32)) {
         if self.is_large(class) {
-            self.roster
-                .line(line)
-                .iter()
-                .for_each(|&entry| visit(entry));
+            (self.roster.line(line).iter()).for_each(|&entry| visit(entry, 1));
         } else if let Some((first, marks)) = self.small_line(class, line) {
-            let bytes = self.classes.chunk_bytes(class) as u32;
-            for (number, cell) in marks.iter().enumerate() {
-                let (item, place) = (first.plus(number), (line * MARKS_PER_LINE + number) as u32);
-                visit(Marked {
-                    item,
-                    mark: cell.get(),
+            let (bytes, mut start) = (self.classes.chunk_bytes(class) as u32, 0);
+            while let Some(mark) = marks.get(start).map(MarkCell::get) {
+                let mut end = start + 1;
+                while marks.get(end).is_some_and(|cell| cell.get() == mark) {
+                    end += 1;
+                }
+                let chunk = Marked {
+                    item: first.plus(start),
+                    mark,
                     bytes,
-                    place,
-                });
+                    place: (line * MARKS_PER_LINE + start) as u32,
+                };
+                visit(chunk, (end - start) as u32);
+                start = end;
             }
         }
     }

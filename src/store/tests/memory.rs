@@ -242,7 +242,7 @@ fn marks_count_towards_the_limit_and_give_their_memory_back() {
     let report = bench.report();
     assert!(pages(&report) * PAGE_BYTES + 4 * report.items() < 33 << 20);
     assert!(pages(&report) <= 30);
-    bench.fill("large", 10_000, 8000, 0);
+    bench.fill("large", 80_000, 8000, 0);
     bench.settle();
     let report = bench.report();
     assert_eq!(pages(&report) + report.free_pages, 32);

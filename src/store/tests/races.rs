@@ -230,10 +230,21 @@ fn a_read_across_a_lower_limit_does_not_give_the_zeros_of_a_released_page() {
         bench
     };
     let lower = |bench: &Bench| {
+        let place =
+            || (bench.store.table().lock(0, bench.now())).find(bench.store.key(KEY.as_bytes()));
+        let before = place();
         bench.store.admin().set_limit(8 * MB).unwrap();
         bench.settle();
+        assert!(place() != before, "the key's page has stayed");
     };
-    assert_read(prepare, lower, None);
+    // The key's page has the oldest items, and so goes. The key may be evicted, or moved to a free chunk.
+    let outcome = {
+        let bench = prepare();
+        lower(&bench);
+        bench.get(KEY)
+    };
+    assert!(outcome.as_deref().is_none_or(|value| value == OLD));
+    assert_read(prepare, lower, outcome.as_deref());
 }
 
 #[test]
