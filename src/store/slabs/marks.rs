@@ -6,10 +6,15 @@
 //!
 //! Both kinds are read in *lines* of 16 marks, which are numbered within their class.
 
-use super::pages::Pages;
+use super::Slabs;
+use super::pages::{Pages, SlabPage};
+use crate::store::arena::prefetch;
+use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
 use crate::store::mark_pool::MARKS_PER_LINE;
-use crate::store::rank::Mark;
+use crate::store::progress::Progress;
+use crate::store::racy::MarkCell;
+use crate::store::rank::{Mark, Ranking};
 
 /// A chunk as a search meets it. Nothing but its mark has been read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,5 +93,158 @@ impl Roster {
             .chunks(MARKS_PER_LINE)
             .nth(number)
             .unwrap_or_default()
+    }
+}
+
+impl Slabs {
+    /// What the marks mean.
+    #[inline(always)]
+    pub fn ranking(&self) -> &Ranking {
+        &self.common.ranking
+    }
+
+    /// The item's mark.
+    #[inline(always)]
+    pub fn mark(&self, item: Handle) -> Mark {
+        (self.pages.mark_of(item))
+            .map_or_else(|| self.roster.entry(&self.pages, item).mark, MarkCell::get)
+    }
+
+    /// Replaces the item's mark.
+    #[inline(always)]
+    pub fn set_mark(&mut self, item: Handle, mark: Mark) {
+        match self.pages.mark_of(item) {
+            Some(cell) => cell.set(mark),
+            None => self.roster.entry_mut(&self.pages, item).mark = mark,
+        }
+    }
+
+    /// The memory that the item takes up.
+    pub fn taken_bytes(&self, item: Handle) -> usize {
+        match self.class_of(item) {
+            class if self.is_large(class) => self.roster.entry(&self.pages, item).bytes as usize,
+            class => self.classes.chunk_bytes(class),
+        }
+    }
+
+    /// The number of the class's lines of marks.
+    #[inline]
+    pub fn mark_lines(&self, class: ClassId) -> usize {
+        match self.slots[class.index()].first() {
+            Some(&slot) if !self.is_large(class) => {
+                self.pages_of(class) * self.pages[slot].marks.len() / MARKS_PER_LINE
+            }
+            _ => usize::from(self.is_large(class)) * self.roster.len().div_ceil(MARKS_PER_LINE),
+        }
+    }
+
+    /// The first chunk of a line in a class of small items, and the line's marks. `None` if no chunk of
+    /// the line has been used yet.
+    #[inline(always)]
+    fn small_line(
+        &self,
+        class: ClassId,
+        line: usize,
+    ) -> Option<(Handle, &[MarkCell; MARKS_PER_LINE])> {
+        let slots = &self.slots[class.index()];
+        let (place, per_page) = (
+            (line * MARKS_PER_LINE) as u32,
+            self.pages[slots[0]].marks.len() as u32,
+        );
+        let (slot, chunk) = (
+            slots[place.checked_div(per_page)? as usize],
+            (place % per_page) as usize,
+        );
+        let page = Some(&self.pages[slot]).filter(|page| chunk < page.cut_chunks)?;
+        let marks = self.pages.marks(page.marks.start + chunk..page.marks.end);
+        Some((Handle::new(slot, chunk), marks.first_chunk()?))
+    }
+
+    /// Shows `visit` the chunks of one line.
+    #[inline(always)]
+    pub fn visit_marks(&self, class: ClassId, line: usize, mut visit: impl FnMut(Marked)) {
+        self.visit_runs(class, line, |first, len| {
+            (0..len).for_each(|number| visit(first.plus(number)));
+        });
+    }
+
+    /// The same for each run of neighbours with one mark: `visit` gets its first chunk and its length.
+    #[inline(always)]
+    pub fn visit_runs(&self, class: ClassId, line: usize, mut visit: impl FnMut(Marked, u32)) {
+        if self.is_large(class) {
+            (self.roster.line(line).iter()).for_each(|&entry| visit(entry, 1));
+        } else if let Some((first, marks)) = self.small_line(class, line) {
+            let (bytes, mut start) = (self.classes.chunk_bytes(class) as u32, 0);
+            while let Some(mark) = marks.get(start).map(MarkCell::get) {
+                let mut end = start + 1;
+                while marks.get(end).is_some_and(|cell| cell.get() == mark) {
+                    end += 1;
+                }
+                let chunk = Marked {
+                    item: first.plus(start),
+                    mark,
+                    bytes,
+                    place: (line * MARKS_PER_LINE + start) as u32,
+                };
+                visit(chunk, (end - start) as u32);
+                start = end;
+            }
+        }
+    }
+
+    /// Starts loading a line of marks.
+    #[inline]
+    pub fn prefetch_marks(&self, class: ClassId, line: usize) {
+        self.small_line(class, line)
+            .inspect(|(_, marks)| prefetch(marks.as_ptr()));
+    }
+
+    /// Whether a chunk that a search has met holds an item. A reader's late write can mark a free one.
+    #[inline(always)]
+    pub fn holds_item(&self, class: ClassId, chunk: &Marked) -> bool {
+        if self.is_large(class) {
+            return self.roster.has(chunk);
+        }
+        let is_cut = |page: &SlabPage| page.class == class && chunk.item.chunk() < page.cut_chunks;
+        self.pages.get(chunk.item.slot()).is_some_and(is_cut) && !self.header(chunk.item).is_free()
+    }
+
+    /// Whether the chunk holds an item, which still has the mark that the search has met.
+    #[inline(always)]
+    pub fn is_unchanged(&self, class: ClassId, chunk: &Marked) -> bool {
+        self.holds_item(class, chunk) && self.mark(chunk.item) == chunk.mark
+    }
+
+    /// Takes away the mark of a chunk that a search has met, if the chunk is free.
+    pub fn mend_mark(&mut self, class: ClassId, chunk: &Marked) {
+        let is_there = self
+            .pages
+            .get(chunk.item.slot())
+            .is_some_and(|page| page.class == class);
+        if is_there && !self.holds_item(class, chunk) {
+            self.pages
+                .mark_of(chunk.item)
+                .inspect(|cell| cell.set(Mark::FREE));
+        }
+    }
+
+    /// The memory of the marks of all pages.
+    pub fn mark_bytes(&self) -> usize {
+        self.mark_bytes
+    }
+
+    /// Moves the marks of one page into a gap, if they keep memory from being given back. The caller
+    /// has begun a change of every version.
+    pub fn compact_marks(&mut self) -> Progress {
+        let pool = &self.common.marks;
+        let outermost = self.pages.iter().max_by_key(|(_, page)| page.marks.end);
+        let outlying = outermost.filter(|(_, page)| pool.is_outlying(&page.marks));
+        let Some((slot, gap)) =
+            outlying.and_then(|(slot, page)| Some((slot, pool.take_below(&page.marks)?)))
+        else {
+            return Progress::Done;
+        };
+        pool.give(self.pages.move_marks(slot, gap));
+        Progress::More
     }
 }
