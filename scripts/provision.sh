@@ -24,3 +24,25 @@ need_venv() {
     "$venv/bin/pip" install --quiet --disable-pip-version-check --requirement "$requirements"
     cp "$requirements" "$venv/requirements.txt"
 }
+
+# Prints the oldest version of Rust that builds the server.
+oldest_rust() {
+    sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml
+}
+
+# use_rust VERSION TARGET: has `cargo` run that version, with the standard library for TARGET.
+# The toolchain comes from rustup if rustup has the version already, or else from conda-forge into
+# target/. Fails if neither has both parts.
+use_rust() {
+    local version=$1 target=$2 prefix=$PWD/target/rust-$1
+    if rustup toolchain list 2>/dev/null | grep -q "^$version-" &&
+        rustup target add --toolchain "$version" "$target"; then
+        export RUSTUP_TOOLCHAIN=$version
+    elif [[ -d $prefix/lib/rustlib/$target ]] || { command -v micromamba >/dev/null &&
+        micromamba create -qy -p "$prefix" -c conda-forge "rust=$version" "rust-std-$target=$version"; }; then
+        export PATH=$prefix/bin:$PATH
+    else
+        return 1
+    fi
+    rustc --version
+}
