@@ -34,6 +34,20 @@ impl Cores {
         Ok(Self { server, client })
     }
 
+    /// Fills in the lists that are empty with all free cores. If both are, the servers get the first half.
+    pub fn share_out(server: &mut Vec<usize>, client: &mut Vec<usize>) -> Result<()> {
+        let mut free = one_for_each_core(&process::allowed_cpus()?);
+        free.retain(|cpu| !server.contains(cpu) && !client.contains(cpu));
+        if server.is_empty() {
+            let count = free.len() / if client.is_empty() { 2 } else { 1 };
+            server.extend(free.drain(..count));
+        }
+        if client.is_empty() {
+            *client = free;
+        }
+        Ok(())
+    }
+
     /// A core for each thread. The generator's are shared when the server's own do not suffice.
     pub fn for_server(&self, threads: usize) -> Vec<usize> {
         let all = self.server.iter().chain(&self.client);

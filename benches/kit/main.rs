@@ -54,6 +54,7 @@ fn main() -> ExitCode {
 fn run(options: Options) -> Result<()> {
     match options.mode.unwrap_or(Mode::Speed(options.speed)) {
         Mode::Speed(options) => speed::run(&options),
+        Mode::Threads(options) => speed::scaling::run(&options),
         Mode::Memory(options) => memory::run(&options),
         Mode::Flash(options) => flash::run(&options),
         Mode::Move(options) => moving::run(&options),

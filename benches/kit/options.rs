@@ -3,7 +3,10 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
+
+use crate::cores::Cores;
 
 /// Measures ringcached beside other servers. Without a mode, measures speed.
 #[derive(Parser)]
@@ -23,6 +26,8 @@ pub struct Options {
 pub enum Mode {
     /// Keys per second of server CPU, latency and pauses
     Speed(Speed),
+    /// Keys a second against the number of server threads, as a table and a chart
+    Threads(Threads),
     /// Items held, misses on traces, and peak memory
     Memory(Memory),
     /// Hits from flash, and values kept, with ten times more data than memory
@@ -41,7 +46,7 @@ pub enum Mode {
     },
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct Common {
     /// Any of ringcached, ringcached-epoll, memcached, pogocache and floor
     #[arg(long, value_delimiter = ',', value_name = "NAMES")]
@@ -88,6 +93,12 @@ pub struct Common {
 }
 
 impl Common {
+    /// Fills in the lists of CPUs that were left empty, with all the cores that there are.
+    pub fn with_half_of_the_cores_each(mut self) -> Result<Self> {
+        Cores::share_out(&mut self.server_cpus, &mut self.client_cpus)?;
+        Ok(self)
+    }
+
     /// The path that a flag gave for a standard server.
     pub fn program(&self, server: &str) -> Option<&Path> {
         match server {
@@ -109,6 +120,18 @@ pub struct Speed {
     /// Requests a second in the latency load [default: half of the baseline's peak]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     pub rate: Option<u32>,
+}
+
+#[derive(Args)]
+pub struct Threads {
+    #[command(flatten)]
+    pub common: Common,
+    /// The numbers of server threads [default: 1, 2, 4 and so on, up to the servers' CPUs]
+    #[arg(long, value_delimiter = ',', value_name = "COUNTS", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    pub threads: Vec<u16>,
+    /// The length of a turn [default: 2; with --quick, 0.5]
+    #[arg(long, value_parser = seconds)]
+    pub seconds: Option<Duration>,
 }
 
 #[derive(Args)]

@@ -46,6 +46,7 @@ impl Trace {
         let file = path.file_name().unwrap_or_default().to_string_lossy();
         let stem = file.trim_end_matches(".xz").trim_end_matches(".txt");
         let label = Label {
+            point: None,
             name: format!("{stem}:{mean_bytes}"),
             title: format!("{stem}, values around {mean_bytes} bytes"),
         };

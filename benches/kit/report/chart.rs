@@ -11,20 +11,20 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 use super::Report;
 use super::figures::{Row, Table, Unit};
 
-const INK: RGBColor = RGBColor(0x72, 0x7c, 0x88);
+pub const INK: RGBColor = RGBColor(0x72, 0x7c, 0x88);
 const OURS: RGBColor = RGBColor(0xe0, 0x6c, 0x1f);
 const BASELINE: RGBColor = RGBColor(0x3d, 0x86, 0xd6);
 const OTHERS: RGBColor = RGBColor(0x8f, 0x9a, 0xa6);
 
-const PANEL_WIDTH: i32 = 450;
+pub const PANEL_WIDTH: i32 = 450;
 const NAME_WIDTH: i32 = 120;
 const BAR_WIDTH: f64 = 180.0;
 const LINE_HEIGHT: i32 = 20;
-const HEADING_HEIGHT: i32 = 58;
+pub const HEADING_HEIGHT: i32 = 58;
 /// A long table also gets a chart of its first loads, which is small enough for a README.
 const HEADLINE_LOADS: usize = 4;
 
-type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+pub type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
 /// Returns file names and their contents.
 pub fn render_all(report: &Report) -> Result<Vec<(String, String)>> {
@@ -41,6 +41,10 @@ pub fn render_all(report: &Report) -> Result<Vec<(String, String)>> {
                 better,
             };
             let name = format!("{}-{}", table.section.id, column.id).replace('_', "-");
+            if let Some(curves) = super::curves::render(report, table, index)? {
+                files.push((format!("{name}.svg"), curves));
+                continue;
+            }
             files.push((format!("{name}.svg"), chart.render(&table.rows)?));
             if table.rows.len() > HEADLINE_LOADS + 1 {
                 let headline = chart.render(&table.rows[..HEADLINE_LOADS])?;
@@ -116,11 +120,7 @@ impl Chart<'_> {
             y += LINE_HEIGHT;
             let name = &servers[server];
             let mut label = unit.show(summary.median);
-            let colour = match name.starts_with("ringcached") {
-                _ if server == *baseline => BASELINE,
-                true => OURS,
-                false => OTHERS,
-            };
+            let colour = colour_of(self.report, server);
             if let Some(ratio) = row.ratio(server, *baseline, self.column)
                 && server != *baseline
             {
@@ -147,7 +147,15 @@ impl Chart<'_> {
     }
 }
 
-fn font(size: i32, style: FontStyle, anchor: HPos) -> TextStyle<'static> {
+pub fn colour_of(report: &Report, server: usize) -> RGBColor {
+    match report.servers[server].starts_with("ringcached") {
+        _ if server == report.baseline => BASELINE,
+        true => OURS,
+        false => OTHERS,
+    }
+}
+
+pub fn font(size: i32, style: FontStyle, anchor: HPos) -> TextStyle<'static> {
     let font = ("sans-serif", size, style).into_font();
     font.color(&INK).pos(Pos::new(anchor, VPos::Center))
 }

@@ -76,6 +76,27 @@ pub struct Table {
 pub struct Label {
     pub name: String,
     pub title: String,
+    /// Set for a row that is drawn as a point of a curve, and not as bars.
+    pub point: Option<Point>,
+}
+
+/// A load at one number of server threads.
+#[derive(Clone, Copy)]
+pub struct Point {
+    /// The title of the load.
+    pub load: &'static str,
+    pub threads: usize,
+}
+
+impl Label {
+    pub fn at_threads(entry: Entry, threads: usize) -> Self {
+        let load = entry.title;
+        Self {
+            name: format!("{}-t{threads}", entry.name),
+            title: format!("{load}, -t {threads}"),
+            point: Some(Point { load, threads }),
+        }
+    }
 }
 
 impl From<Entry> for Label {
@@ -83,6 +104,7 @@ impl From<Entry> for Label {
         Self {
             name: entry.name.to_owned(),
             title: entry.title.to_owned(),
+            point: None,
         }
     }
 }

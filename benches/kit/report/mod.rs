@@ -4,6 +4,7 @@
 
 mod caveats;
 mod chart;
+mod curves;
 mod figures;
 mod json;
 mod markdown;

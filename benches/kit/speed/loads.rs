@@ -62,11 +62,11 @@ const GETS: Workload = Workload {
     set_percent: 0,
     ..PIPELINED
 };
-const SETS: Workload = Workload {
+pub const SETS: Workload = Workload {
     set_percent: 100,
     ..PIPELINED
 };
-const HOT: Workload = Workload {
+pub const HOT: Workload = Workload {
     popularity: OneKey,
     ..PIPELINED
 };
@@ -78,7 +78,7 @@ const VALUES_100K: Workload = Workload {
 };
 
 impl Load {
-    const fn new(entry: Entry, workload: Workload) -> Self {
+    pub const fn new(entry: Entry, workload: Workload) -> Self {
         Self {
             entry,
             setup: ROOMY,

@@ -7,6 +7,7 @@ mod footprint;
 mod growth;
 mod loads;
 mod pause;
+pub mod scaling;
 
 use std::time::Duration;
 
@@ -294,6 +295,7 @@ fn compare_loads(plan: &Plan, report: &mut Report) {
         let label = Label {
             name: load.entry.name.to_owned(),
             title: format!("{} / {reference}", load.entry.name),
+            point: None,
         };
         for Contender { name, .. } in &plan.contenders {
             let rate = |load| report.median(&THROUGHPUT, load, name, &CPU_RATE);
