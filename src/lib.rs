@@ -16,6 +16,7 @@ mod disk;
 mod fill;
 mod flash;
 mod handover;
+mod host;
 mod http;
 mod net;
 mod persist;

@@ -177,6 +177,10 @@ fn administer(
         }
         Admin::ClusterConfig => {
             let list = service.runtime.node_list().ok_or(ProtocolError::UNKNOWN)?;
+            if let Reply::Binary(reply) = reply {
+                reply.write_value(out, b"", list.as_bytes());
+                return Ok(None);
+            }
             line = format!("CONFIG cluster 0 {}\r\n{list}\r\nEND", list.len()).into();
         }
         Admin::Shutdown if !rules.shutdown => {

@@ -13,16 +13,21 @@ pub(super) fn list_mechanisms(cx: &mut Context, reply: &Reply) -> Outcome {
     Outcome::Done
 }
 
-/// A login in the binary protocol.
+/// A login in the binary protocol. Without a `message`, the client is asked to send it in a next step.
 pub(super) fn sasl(
     cx: &mut Context,
     logged_in: &mut bool,
-    message: &[u8],
+    message: &Option<&[u8]>,
     reply: &Reply,
 ) -> Outcome {
     if !cx.service.logins.are_required() {
         return cx.reject(ProtocolError::UNKNOWN, reply);
     }
+    let Some(message) = message else {
+        *logged_in = false;
+        reply.fail(cx.out, ProtocolError::LOGIN_INCOMPLETE);
+        return Outcome::Reparse;
+    };
     conclude(cx, logged_in, cx.service.logins.check_sasl(message), reply)
 }
 

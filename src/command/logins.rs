@@ -70,14 +70,22 @@ impl Logins {
         self.check(&value[..space], &value[space + 1..])
     }
 
-    /// Checks a SASL PLAIN message: an identity to act as, which is ignored, the user and the password.
+    /// Checks a SASL PLAIN message: an identity to act as, the user and the password. Nobody may act as
+    /// another, so the identity is empty, or the same login with or without its realm.
     pub(super) fn check_sasl(&self, message: &[u8]) -> Result<(), ProtocolError> {
-        let mut parts = message.splitn(3, |&byte| byte == 0).skip(1);
-        let (user, password) = parts
-            .next()
-            .zip(parts.next())
-            .ok_or(ProtocolError::BAD_LOGIN_FORMAT)?;
+        let mut parts = message.splitn(3, |&byte| byte == 0);
+        let (Some(identity), Some(user), Some(password)) =
+            (parts.next(), parts.next(), parts.next())
+        else {
+            return Err(ProtocolError::BAD_LOGIN_FORMAT);
+        };
+        let identity = if identity.is_empty() { user } else { identity };
+        let name_of = |login: &'_ [u8]| login.split(|&byte| byte == b'@').next().map(Vec::from);
+        if name_of(identity) != name_of(user) {
+            return Err(ProtocolError::BAD_LOGIN);
+        }
         self.check(user, password)
+            .and(self.check(identity, password))
     }
 
     fn check(&self, user: &[u8], password: &[u8]) -> Result<(), ProtocolError> {

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, RwLock};
+use std::time::Duration;
 
 use crate::config::log_level;
 use crate::stats::{CpuTime, SocketTable};
@@ -83,6 +84,11 @@ impl Runtime {
     pub(super) fn refresh_certificates(&self) -> Result<(), String> {
         let tls = self.tls.as_ref().ok_or("TLS not enabled")?;
         (tls.refresh()).map_err(|error| format!("{error:#}").replace(['\r', '\n'], " "))
+    }
+
+    /// The time since the certificates were last read. `None` without TLS.
+    pub(super) fn certificate_age(&self) -> Option<Duration> {
+        self.tls.as_ref().map(|tls| tls.age())
     }
 
     /// The `shutdown` command.

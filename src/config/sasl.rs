@@ -73,26 +73,18 @@ fn read_conf(path: &Path) -> Result<Conf> {
     Ok(conf)
 }
 
-/// The logins that one line admits, the line as written being the first. A user without a realm is
-/// in that of this host's name, and a line may end in empty fields, as in `ann:secret:::`.
+/// The logins that one line admits. A user without a realm is in that of this host's name. A line may
+/// have further fields, as in `ann:secret:1000:`, so the password may end at any colon, as in memcached.
 fn spellings(login: &Credential, realm: &[u8]) -> Vec<Credential> {
     let Credential { user, password } = login;
-    let empty_fields = password
-        .iter()
-        .rev()
-        .take_while(|&&byte| byte == b':')
-        .count();
     let users = [Some(&user[..]), user.strip_suffix(realm)];
-    let passwords = [password, &password[..password.len() - empty_fields]];
+    let ends = std::iter::once(password.len()).chain(memchr::memchr_iter(b':', password));
     let mut logins = Vec::new();
-    for user in users.into_iter().flatten() {
-        for password in passwords {
-            let (user, password) = (user.to_vec(), password.to_vec());
-            if !user.is_empty() && !password.is_empty() {
-                logins.push(Credential { user, password });
-            }
+    for end in ends.filter(|&end| end > 0) {
+        for user in users.into_iter().flatten().filter(|it| !it.is_empty()) {
+            let (user, password) = (user.to_vec(), password[..end].to_vec());
+            logins.push(Credential { user, password });
         }
     }
-    logins.dedup();
     logins
 }

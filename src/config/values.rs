@@ -70,10 +70,10 @@ pub(super) fn factor_above(text: &str, floor: f64) -> Result<f64> {
         .with_context(|| format!("expected a number above {floor}"))
 }
 
-/// A number from 0 to 1.
+/// A number that is meant to be from 0 to 1. The caller decides what any other stands for.
 pub(super) fn share(text: &str) -> Result<f64> {
-    let share = text.trim().parse().ok();
-    (share.filter(|share| (0.0..=1.0).contains(share))).context("expected a number from 0 to 1")
+    let share = text.trim().parse::<f64>().ok();
+    (share.filter(|share| share.is_finite())).context("expected a number from 0 to 1")
 }
 
 /// Permissions in octal.

@@ -3,8 +3,10 @@
 //! Nothing lasts through a power cut until it is synced: contents by [`File::sync`], and names by
 //! [`Disk::sync_directory`].
 
+mod attributes;
 #[cfg(test)]
 pub mod fake;
+mod links;
 
 use std::fs::{self, OpenOptions};
 use std::io::{self, Read};
@@ -15,6 +17,11 @@ use std::sync::Arc;
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::sys::resource::{Resource, getrlimit};
+
+pub use self::attributes::{
+    DirectIoAlignment, direct_io_alignment, forbid_copy_on_write, missing_ranges,
+};
+pub use self::links::{folder_of, follow_trusted_links};
 
 /// How a file is opened.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -20,6 +20,8 @@ const MIN_SEGMENTS: u64 = 8;
 const MANY_SEGMENTS: u64 = 4096;
 /// A segment should hold so many of the largest values, since its end stays unused.
 const VALUES_PER_SEGMENT: u64 = 4;
+/// A read that is interrupted so often has failed. A file that has been cut short ends every read early.
+const MAX_READ_ATTEMPTS: usize = 8;
 
 /// The volumes as one row of segments.
 pub struct Layout {
@@ -40,9 +42,28 @@ pub struct Span {
 }
 
 impl Span {
-    /// Fills the start of `buffer`, and waits for the disk to do so. Returns the bytes read.
+    /// Fills the start of `buffer`, and waits for the disk to do so. Returns the bytes read. A read that
+    /// is interrupted is repeated whole, since direct IO cannot go on from just any byte.
     pub fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.file.read(&mut buffer[..self.len], self.offset)
+        let mut read = || self.file.read(&mut buffer[..self.len], self.offset);
+        for _ in 1..MAX_READ_ATTEMPTS {
+            match read() {
+                outcome if self.was_interrupted(&outcome) => std::thread::yield_now(),
+                outcome => return outcome,
+            }
+        }
+        read()
+    }
+
+    /// Whether a read has ended short, or with an error that the disk has no part in.
+    pub fn was_interrupted(&self, outcome: &io::Result<usize>) -> bool {
+        match outcome {
+            Ok(len) => *len < self.wanted.end,
+            Err(error) => matches!(
+                error.raw_os_error(),
+                Some(libc::ECANCELED | libc::EAGAIN | libc::EINTR | libc::ENOMEM)
+            ),
+        }
     }
 
     /// Takes a read that has ended early for an error.
@@ -139,5 +160,49 @@ impl Layout {
     /// Makes all that has been written last through a power cut.
     pub fn sync(&self) -> io::Result<()> {
         self.volumes.iter().try_for_each(|it| it.file.sync())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Mutex;
+
+    use super::*;
+
+    /// A file whose reads end as the list says, from its end, and then succeed.
+    struct Flaky(Mutex<Vec<io::Result<usize>>>);
+
+    #[rustfmt::skip]
+    impl File for Flaky {
+        fn read(&self, buffer: &mut [u8], _: u64) -> io::Result<usize> {
+            self.0.lock().unwrap().pop().unwrap_or(Ok(buffer.len()))
+        }
+        fn size(&self) -> io::Result<u64> { unreachable!() }
+        fn write(&self, _: &[u8], _: u64) -> io::Result<()> { unreachable!() }
+        fn truncate(&self, _: u64) -> io::Result<()> { unreachable!() }
+        fn reserve(&self, _: u64, _: u64) -> io::Result<()> { unreachable!() }
+        fn sync(&self) -> io::Result<()> { unreachable!() }
+    }
+
+    fn succeeds_after(outcomes: Vec<io::Result<usize>>) -> bool {
+        let span = Span {
+            file: Arc::new(Flaky(Mutex::new(outcomes))),
+            descriptor: None,
+            offset: 0,
+            len: 1024,
+            wanted: 100..900,
+        };
+        span.check(span.read(&mut [0; 1024])).is_ok()
+    }
+
+    #[test]
+    fn a_read_is_repeated_after_an_interruption_and_not_after_a_fault_or_for_ever() {
+        let error = |code| Err(io::Error::from_raw_os_error(code));
+        let interruptions = [libc::ECANCELED, libc::EAGAIN, libc::EINTR].map(error);
+        assert!(succeeds_after(
+            interruptions.into_iter().chain([Ok(512)]).collect()
+        ));
+        assert!(!succeeds_after(vec![error(libc::EIO)]));
+        assert!(!succeeds_after((0..100).map(|_| Ok(512)).collect()));
     }
 }

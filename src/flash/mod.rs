@@ -12,6 +12,7 @@
 mod buffer;
 mod cleaner;
 mod counters;
+mod direct_io;
 #[cfg(test)]
 pub mod fake;
 mod format;

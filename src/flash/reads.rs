@@ -82,6 +82,11 @@ impl DiskRead {
         self.stub.value_len
     }
 
+    /// Whether the read has ended for a cause that says nothing against the value, and should be repeated.
+    pub fn was_interrupted(&self, outcome: &io::Result<usize>) -> bool {
+        self.span.was_interrupted(outcome)
+    }
+
     /// Carries it out, and waits for the disk.
     pub fn perform(&mut self) -> io::Result<usize> {
         self.span.read(&mut self.buffer)

@@ -3,21 +3,20 @@
 use std::fs::{self, Permissions};
 use std::io::{self, Read};
 use std::os::fd::{AsRawFd, RawFd};
-use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::errno::Errno;
-use nix::fcntl::{FcntlArg, OFlag, PosixFadviseAdvice, fcntl, posix_fadvise};
-use nix::sys::statfs::{EXT4_SUPER_MAGIC, fstatfs};
+use nix::fcntl::{FcntlArg, PosixFadviseAdvice, fcntl, posix_fadvise};
+use nix::sys::statfs::{BTRFS_SUPER_MAGIC, fstatfs};
+use nix::sys::statvfs::statvfs;
 
-use super::buffer::Buffer;
+use super::direct_io::{self, SECTOR_BYTES};
 use super::format::{BLOCK_BYTES, SegmentHeader, VERSION};
-use crate::disk::{File, private};
+use crate::disk::{self, File, private};
 
-const SECTOR_BYTES: usize = 512;
-const XFS_MAGIC: i64 = 0x5846_5342;
 /// What a snapshot, a journal and their lock file start with.
 const SAVED_CACHE_MAGIC: &[u8] = b"RINGCACH";
 
@@ -31,8 +30,25 @@ pub struct Volume {
     pub(super) alignment: usize,
 }
 
-/// Fails if the path holds something that must not be overwritten. It changes nothing.
-pub fn check_file(path: &Path) -> Result<()> {
+/// Fails if the path leads to something that must not be overwritten, or to no room for `bytes`. It
+/// changes nothing, and returns the path of the file itself, past any symbolic links.
+pub fn check_file(path: &Path, bytes: u64) -> Result<PathBuf> {
+    let path = disk::follow_trusted_links(path)?;
+    check_contents(&path)?;
+    let system = statvfs(disk::folder_of(&path))?;
+    let own_bytes = fs::metadata(&path).map_or(0, |it| it.blocks() * SECTOR_BYTES as u64);
+    let room = system.blocks_available() * system.fragment_size() + own_bytes;
+    // A file system without a size, such as ramfs, reports no blocks at all.
+    ensure!(
+        bytes <= room || system.blocks() == 0,
+        "cannot set aside {} MB: there is room for {} MB",
+        bytes >> 20,
+        room >> 20
+    );
+    Ok(path)
+}
+
+fn check_contents(path: &Path) -> Result<()> {
     let metadata = match fs::symlink_metadata(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
         metadata => metadata?,
@@ -57,7 +73,7 @@ pub fn check_file(path: &Path) -> Result<()> {
 impl Volume {
     /// Opens or makes the file, locks it, and has the file system set `bytes` aside for it.
     pub fn open(path: &Path, bytes: u64) -> Result<(Self, VolumeLock)> {
-        check_file(path)?;
+        let path = &check_file(path, bytes)?;
         let is_new = !path.exists();
         let file = private().create(true).truncate(false).open(path)?;
         lock_file(&file)?;
@@ -65,8 +81,17 @@ impl Volume {
             (file.set_permissions(Permissions::from_mode(0o600)))
                 .context("cannot make it private")?;
         }
+        // Otherwise btrfs writes each block to a new place, and the space that is set aside runs out.
+        let is_on_btrfs = fstatfs(&file).is_ok_and(|it| it.filesystem_type() == BTRFS_SUPER_MAGIC);
+        if is_on_btrfs && !disk::forbid_copy_on_write(&file) {
+            log::warn!(
+                "btrfs copies {} on each write, which can fill the disk: stop the server and remove \
+                 the file, and the next start makes one that is overwritten in place",
+                path.display()
+            );
+        }
         let old_bytes = file.size()?;
-        if let Err(error) = file.reserve(0, bytes).and_then(|()| file.truncate(bytes)) {
+        if let Err(error) = allocate(&file, bytes) {
             // Part of the space may have been granted. The first error is the one to report.
             let _ = file.truncate(old_bytes);
             let _ = is_new.then(|| fs::remove_file(path));
@@ -74,9 +99,11 @@ impl Volume {
         }
         // This only gives back the pages that an earlier user has left in the page cache.
         let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
-        let alignment = use_direct_io(&file).unwrap_or_else(|| {
-            let path = path.display();
-            log::warn!("{path} allows no direct IO, so the page cache will hold parts of it");
+        let alignment = direct_io::enable(&file).unwrap_or_else(|cause| {
+            log::warn!(
+                "{} {cause}, so the page cache will hold parts of it",
+                path.display()
+            );
             1
         });
         let file = Arc::new(file);
@@ -121,22 +148,11 @@ fn lock_file(file: &fs::File) -> Result<()> {
     }
 }
 
-/// Turns the page cache off for the file, if that works, and returns the alignment that reads need.
-fn use_direct_io(file: &fs::File) -> Option<usize> {
-    fcntl(file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).ok()?;
-    let mut block = Buffer::new(BLOCK_BYTES);
-    // Only these two refuse a unit that is too small. Others would silently use the page cache.
-    let kind = fstatfs(file).map(|it| it.filesystem_type());
-    let is_strict =
-        kind.is_ok_and(|it| it == EXT4_SUPER_MAGIC || i128::from(it.0) == XFS_MAGIC.into());
-    // It takes a write to find out, which goes to the unused part of the first header's block.
-    if is_strict && File::write(file, &block[..SECTOR_BYTES], SECTOR_BYTES as u64).is_ok() {
-        return Some(SECTOR_BYTES);
+/// Gives the file its size, and space for the parts that have none. XFS wants as much free space as it is
+/// asked for, even where the file has that space already.
+fn allocate(file: &fs::File, bytes: u64) -> io::Result<()> {
+    for range in disk::missing_ranges(file, bytes) {
+        file.reserve(range.start, range.end - range.start)?;
     }
-    if File::read(file, &mut block, 0).is_ok() {
-        return Some(BLOCK_BYTES);
-    }
-    // Without this every later call fails, and is counted.
-    let _ = fcntl(file, FcntlArg::F_SETFL(OFlag::empty()));
-    None
+    file.truncate(bytes)
 }

@@ -25,6 +25,7 @@ use self::site::Site;
 use crate::clock::Now;
 use crate::command::Service;
 use crate::net::Hub;
+use crate::sync::abort_on_panic;
 
 /// The bound port of `--metrics`, and the means to wake the thread that serves it.
 pub struct Metrics {
@@ -66,8 +67,11 @@ impl Metrics {
             }
         };
         let named = |name: &str| thread::Builder::new().name(name.to_owned());
-        let reporter = named("metrics-report").spawn(write_reports)?;
-        Ok([named("metrics-http").spawn(|| clients.run())?, reporter])
+        let reporter = named("metrics-report").spawn(abort_on_panic(write_reports))?;
+        Ok([
+            named("metrics-http").spawn(abort_on_panic(|| clients.run()))?,
+            reporter,
+        ])
     }
 
     /// Says that the loops have been started, so that one which does not turn is stuck.

@@ -5,6 +5,7 @@ use std::io::IoSlice;
 use arrayvec::ArrayVec;
 
 use crate::connection::{Connection, Wait, Worker};
+use crate::protocol::Event;
 use crate::stats::Counter;
 use crate::tls::{Input, Session};
 
@@ -66,7 +67,15 @@ impl Encrypted {
         match (self.session).decrypt(bytes, |plain| connection.receive(worker, plain)) {
             Ok(Input::Open) => {}
             Ok(Input::Closed) => connection.end_input(worker),
-            Err(_) => {
+            Err(error) => {
+                let (descriptor, message) = (connection.descriptor, &error);
+                (worker.service.watchers).publish(
+                    &Event::TlsError {
+                        descriptor,
+                        message,
+                    },
+                    worker.now,
+                );
                 let counter = match self.is_handshaking() {
                     true => Counter::ssl_handshake_errors,
                     false => Counter::ssl_proto_errors,

@@ -1,13 +1,16 @@
 //! The epoll driver, for where io_uring is forbidden or too old. Level-triggered, one read a turn.
 
 use std::io::{self, ErrorKind, IoSlice, Read};
+use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::Context;
 use arrayvec::ArrayVec;
 use nix::errno::Errno;
 use nix::sys::epoll::{self, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
 use super::event_loop::{Accepting, Driver, EventLoop, OUTPUT_PER_TURN_BYTES, READS_PER_GROUP};
+use super::hub::Hub;
 use super::readers::Readers;
 use super::stream::{MAX_SEND_PIECES, Stream, Unsent};
 use crate::flash::DiskRead;
@@ -67,14 +70,22 @@ fn send(stream: &Stream<Interest>) -> Option<io::Result<usize>> {
 }
 
 impl Epoll {
-    /// Watches nothing yet.
-    pub fn new() -> io::Result<Self> {
+    /// For the loop with the number `thread`. With a flash tier, it starts `reader_threads` threads.
+    pub fn new(
+        hub: &Arc<Hub>,
+        thread: usize,
+        reader_threads: Option<usize>,
+    ) -> anyhow::Result<Self> {
+        let readers = reader_threads.map(|count| Readers::start(count, &hub.waker(thread)));
         Ok(Self {
             epoll: epoll::Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             events: vec![EpollEvent::empty(); EVENTS_PER_TURN],
             pending: 0..0,
             buffer: vec![0; READ_BYTES + GROUP_BYTES],
-            readers: None,
+            readers: readers.transpose().context(
+                "cannot start the threads that read from flash; lower ext_threads, or raise the \
+                 limit on threads (ulimit -u, TasksMax= in systemd)",
+            )?,
         })
     }
 
@@ -168,12 +179,6 @@ impl Driver for Epoll {
     type State = Interest;
 
     fn start(&mut self, core: &mut Core) -> io::Result<()> {
-        if let Some(flash) = &core.worker.service.flash {
-            self.readers = Some(Readers::start(
-                flash.reader_threads(),
-                &core.hub.waker(core.thread),
-            )?);
-        }
         for listener in core.listener_numbers(true) {
             let socket = &core.listeners[listener].socket;
             self.epoll

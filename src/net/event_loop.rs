@@ -442,14 +442,7 @@ impl<S: Default> EventLoop<S> {
             departure.release(&stream, &self.worker);
         }
         stream.close(&mut self.worker);
-        self.tell_watchers(
-            &stream,
-            Some(if stream.is_broken() {
-                "error"
-            } else {
-                "normal"
-            }),
-        );
+        self.tell_watchers(&stream, Some(stream.reason_for_close()));
         self.hub.forget(self.thread, stream.listing());
     }
 

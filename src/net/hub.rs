@@ -14,6 +14,7 @@ use super::endpoint::Endpoint;
 use super::heartbeat::Heartbeat;
 use super::listen::Listeners;
 use super::slow_clients::Shortages;
+use super::steering::Steering;
 use super::transit::{Migrant, Transit};
 use crate::clock::Clock;
 use crate::connection::Suspended;
@@ -35,6 +36,7 @@ pub struct Hub {
     endpoints: Vec<Endpoint>,
     listeners: Mutex<Listeners>,
     loops: Vec<LoopState>,
+    steering: Option<Steering>,
     started_loops: AtomicUsize,
     stopping: AtomicBool,
 }
@@ -67,7 +69,11 @@ fn loop_waker(hub: Weak<Hub>, thread: usize) -> Waker {
 
 impl Hub {
     /// For as many loops as `listeners` has threads.
-    pub fn new(listeners: Listeners, tls: Option<Tls>) -> io::Result<Arc<Self>> {
+    pub fn new(
+        listeners: Listeners,
+        tls: Option<Tls>,
+        steering: Option<Steering>,
+    ) -> io::Result<Arc<Self>> {
         let state = |_| {
             Ok(LoopState {
                 wake: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
@@ -85,6 +91,7 @@ impl Hub {
             shortages: Shortages::new((0..threads).map(|it| loop_waker(hub.clone(), it)).collect()),
             transit: Transit::new(threads),
             loops,
+            steering,
             endpoints: listeners.endpoints().to_vec(),
             listeners: Mutex::new(listeners),
             started_loops: AtomicUsize::new(0),
@@ -143,8 +150,8 @@ impl Hub {
         self.started_loops.load(Relaxed) == self.threads()
     }
 
-    /// Counts a new connection against the limit, and gives it to a thread: to `thread` itself,
-    /// unless that would leave it with more than its share. Gives the socket back at the limit.
+    /// Counts a new connection against the limit, and gives it to a thread: to the one that steering
+    /// names, or else to `thread` itself unless that has more than its share. Gives the socket back at the limit.
     pub(super) fn admit(
         &self,
         thread: usize,
@@ -156,9 +163,11 @@ impl Hub {
             return Err(socket);
         }
         let peer = Arc::new(Peer::new(socket, endpoint));
-        let (idlest, load) = (self.idlest_loop(), |it| self.connections_of(it));
-        let fair = load(thread) <= load(idlest) + load(idlest) / IMBALANCE_DIVISOR;
-        let owner = if fair { thread } else { idlest };
+        let owner = self.nearest_loop(&peer).unwrap_or_else(|| {
+            let (idlest, load) = (self.idlest_loop(), |it| self.connections_of(it));
+            let fair = load(thread) <= load(idlest) + load(idlest) / IMBALANCE_DIVISOR;
+            if fair { thread } else { idlest }
+        });
         self.loops[owner].load.fetch_add(1, Relaxed);
         if owner == thread {
             return Ok(Some(peer));
@@ -169,10 +178,16 @@ impl Hub {
 
     /// Takes in a connection of the last process, even past the limit on connections.
     pub fn welcome(&self, socket: Socket, endpoint: usize, suspended: Option<Suspended>) {
-        let (owner, peer) = (self.idlest_loop(), Arc::new(Peer::new(socket, endpoint)));
+        let peer = Arc::new(Peer::new(socket, endpoint));
+        let owner = (self.nearest_loop(&peer)).unwrap_or_else(|| self.idlest_loop());
         (self.sockets.try_open(usize::MAX)).expect("the limit cannot be reached");
         self.loops[owner].load.fetch_add(1, Relaxed);
         self.pass(owner, peer, suspended);
+    }
+
+    fn nearest_loop(&self, peer: &Peer) -> Option<usize> {
+        let mean_load = self.sockets.open_connections() / self.threads();
+        (self.steering.as_ref()?).choose(&peer.socket, mean_load, |it| self.connections_of(it))
     }
 
     fn idlest_loop(&self) -> usize {

@@ -7,7 +7,7 @@ use std::task::Waker;
 use std::thread;
 
 use crate::flash::DiskRead;
-use crate::sync::lock;
+use crate::sync::{abort_on_panic, lock};
 
 type Ended = (DiskRead, io::Result<usize>);
 
@@ -39,8 +39,9 @@ impl Readers {
         for _ in 0..threads {
             let (receiver, ended, waker) =
                 (Arc::clone(&receiver), Arc::clone(&ended), waker.clone());
-            (thread::Builder::new().name("read".into()))
-                .spawn(move || keep_reading(&receiver, &ended, &waker))?;
+            (thread::Builder::new().name("read".into())).spawn(abort_on_panic(move || {
+                keep_reading(&receiver, &ended, &waker)
+            }))?;
         }
         Ok(Self { requests, ended })
     }

@@ -47,6 +47,7 @@ pub struct Stream<S> {
     changed: bool,
     parked: bool,
     broken: bool,
+    has_idled_out: bool,
     is_receiving: bool,
     moved_at_ms: u64,
     /// The kernel's count of unsent bytes at the last [`Self::client_is_reading`].
@@ -77,6 +78,7 @@ impl<S: Default> Stream<S> {
             changed: false,
             parked: false,
             broken: false,
+            has_idled_out: false,
             is_receiving: false,
             moved_at_ms: now_ms,
             unsent_bytes: 0,
@@ -173,6 +175,20 @@ impl<S> Stream<S> {
     #[inline]
     pub fn is_broken(&self) -> bool {
         self.broken
+    }
+
+    /// Notes that the stream is about to be aborted for `idle_timeout`.
+    pub fn note_idled_out(&mut self) {
+        self.has_idled_out = true;
+    }
+
+    /// Why the stream has ended, in the words of `watch`.
+    pub fn reason_for_close(&self) -> &'static str {
+        match (self.has_idled_out, self.broken) {
+            (true, _) => "idle_timeout",
+            (false, true) => "error",
+            (false, false) => "normal",
+        }
     }
 
     /// The uptime at which a byte last moved in either direction, or at which a TLS handshake began.

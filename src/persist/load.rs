@@ -22,7 +22,7 @@ use super::torn::is_torn;
 use crate::clock::{Clock, Expiry};
 use crate::disk::Access;
 use crate::store::Store;
-use crate::sync::{NO_PANIC, lock};
+use crate::sync::{NO_PANIC, abort_on_panic, lock};
 
 const JOURNAL_WAY_OUT: &str =
     "To start empty, move the snapshot and every journal out of that directory";
@@ -243,8 +243,10 @@ fn load_records(
             .threads
             .min(replay.store.shard_count());
         let spawn = |_| {
-            thread::Builder::new()
-                .spawn_scoped(scope, || load_some().inspect_err(|_| *lock(&source) = None))
+            thread::Builder::new().spawn_scoped(
+                scope,
+                abort_on_panic(|| load_some().inspect_err(|_| *lock(&source) = None)),
+            )
         };
         let loaders = (0..threads).map(spawn).collect::<io::Result<Vec<_>>>()?;
         let counts = loaders

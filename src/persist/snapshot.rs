@@ -15,7 +15,7 @@ use super::record::{self, Control, Deadline, Record, Records, ReplicationId};
 use crate::clock::{Clock, Now};
 use crate::disk::{Access, Sequential};
 use crate::store::{ScanCursor, Store};
-use crate::sync::NO_PANIC;
+use crate::sync::{NO_PANIC, abort_on_panic};
 
 /// A snapshot beside a live journal is synced in steps of this size, so that the journal's own
 /// syncs never queue behind much of it.
@@ -141,7 +141,9 @@ impl<'a> Snapshot<'a> {
             items
         };
         let items = thread::scope(|scope| {
-            let spawn = |part| thread::Builder::new().spawn_scoped(scope, move || write(part));
+            let spawn = |part| {
+                thread::Builder::new().spawn_scoped(scope, abort_on_panic(move || write(part)))
+            };
             let writers = (0..parts).map(spawn).collect::<io::Result<Vec<_>>>();
             let writers = writers.inspect_err(|_| slices.iter().for_each(retire))?;
             // The disk works while the writers do.

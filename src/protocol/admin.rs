@@ -77,7 +77,7 @@ pub enum PolicyChange {
     CompactUnder(u32),
     MaxLiveRatio(f64),
     DropUnread(bool),
-    /// A setting of memcached's extstore that has no counterpart here.
+    /// A setting of memcached's extstore or page mover that has no counterpart here.
     NoEffect,
 }
 

@@ -41,6 +41,9 @@ impl ProtocolError {
         "CLIENT_ERROR bad authentication token format",
         Status::AuthError,
     );
+    /// A SASL login that has named its mechanism, and has yet to send the user and the password.
+    pub const LOGIN_INCOMPLETE: Self =
+        Self::new("CLIENT_ERROR unauthenticated", Status::AuthContinue);
     /// A flush under `-F`.
     pub const NO_FLUSH: Self = Self::new("CLIENT_ERROR flush_all not allowed", Status::AuthError);
 
@@ -131,6 +134,7 @@ pub enum Status {
     NotStored = 0x05,
     NotNumeric = 0x06,
     AuthError = 0x20,
+    AuthContinue = 0x21,
     UnknownCommand = 0x81,
     NoMemory = 0x82,
     TemporaryFailure = 0x86,
@@ -140,7 +144,7 @@ impl Status {
     /// The text that a binary reply carries with it.
     pub(super) fn message(self) -> &'static str {
         match self {
-            Self::Success => "",
+            Self::Success | Self::AuthContinue => "",
             Self::NotFound => "Not found",
             Self::Exists => "Data exists for key.",
             Self::TooLarge => "Too large.",

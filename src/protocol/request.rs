@@ -34,7 +34,8 @@ pub enum Operation<'a> {
     /// The end of a multi-get whose last key was followed by spaces.
     EndOfValues,
     SaslMechanisms,
-    SaslPlain(&'a [u8]),
+    /// `None` begins a login whose message follows in the next step.
+    SaslPlain(Option<&'a [u8]>),
     Admin(Admin<'a>),
     /// Bad input, after which the connection is still in step.
     Reject(ProtocolError),

@@ -30,6 +30,10 @@ impl Topics {
             b"deletions" => Self::DELETIONS,
             b"evictions" => Self::EVICTIONS,
             b"connevents" => Self::CONNECTIONS,
+            // memcached's own insides and its proxy. Nothing of the kind happens here.
+            b"sysevents" | b"rawcmds" | b"proxyreqs" | b"proxyevents" | b"proxyuser" => {
+                Self::default()
+            }
             _ => return None,
         })
     }
@@ -80,6 +84,10 @@ pub enum Event<'a> {
         closed_for: Option<&'static str>,
         descriptor: i32,
     },
+    TlsError {
+        descriptor: i32,
+        message: &'a dyn fmt::Display,
+    },
 }
 
 impl Event<'_> {
@@ -90,7 +98,7 @@ impl Event<'_> {
             Self::Store { .. } => Topics::MUTATIONS,
             Self::Delete { .. } => Topics::DELETIONS,
             Self::Eviction(_) => Topics::EVICTIONS,
-            Self::Connection { .. } => Topics::CONNECTIONS,
+            Self::Connection { .. } | Self::TlsError { .. } => Topics::CONNECTIONS,
         }
     }
 }
@@ -124,6 +132,9 @@ impl fmt::Display for Event<'_> {
                 }
                 closed_for.map_or(Ok(()), |reason| write!(f, " reason={reason}"))?;
                 write!(f, " cfd={descriptor}")
+            }
+            Self::TlsError { descriptor, message } => {
+                write!(f, "type=conntlserr fd={descriptor} msg={}", message.to_string().replace(['\r', '\n'], " "))
             }
         }
     }

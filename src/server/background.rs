@@ -15,7 +15,7 @@ use crate::fill::{Ending, Fill, Intake, Supply};
 use crate::flash::VolumeLock;
 use crate::net::Hub;
 use crate::persist::{Continuation, StopSignal, Task};
-use crate::sync::Wakeup;
+use crate::sync::{Wakeup, abort_on_panic};
 use crate::warm::Warmer;
 
 /// The pages that are faulted in on one core before the next core has its turn.
@@ -150,19 +150,24 @@ impl Background {
         })
     }
 
-    /// Starts to fault the store's memory in, behind the traffic. The thread takes turns on the
-    /// `pinned_cpus` of the loops, so that they share the cost, and their NUMA nodes share the memory.
-    pub fn fault_in(&mut self, service: &Arc<Service>, pinned_cpus: Vec<usize>) -> Result<()> {
+    /// Starts to fault the store's memory in, behind the traffic. The thread takes turns on the CPUs of
+    /// the loops, so that they share the cost. Where the store cannot be interleaved, their NUMA nodes
+    /// so still share the memory.
+    pub fn fault_in(
+        &mut self,
+        service: &Arc<Service>,
+        cpus_by_loop: Vec<Vec<usize>>,
+    ) -> Result<()> {
         let (service, stop) = (Arc::clone(service), Arc::clone(&self.stop_faulting));
         let wait_for_items = self.takeover_barrier();
         self.spawn("fault-in", move || {
             // Until then the predecessor holds the rest of the memory.
             wait_for_items();
-            let mut cpus = pinned_cpus.into_iter().cycle();
+            let mut cpus = cpus_by_loop.iter().cycle();
             let step = |_| service.store.fault_in_step().has_more();
             while !stop.is_raised() && (0..PAGES_PER_CORE_TURN).all(step) {
                 // The loops have already logged it if pinning fails.
-                let _ = cpus.next().map(process::pin_thread);
+                let _ = cpus.next().map(|cpus| process::pin_thread(cpus));
             }
         })
     }
@@ -212,7 +217,9 @@ impl Background {
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
-    let thread = thread::Builder::new().name(name.to_lowercase()).spawn(work);
+    let thread = thread::Builder::new()
+        .name(name.to_lowercase())
+        .spawn(abort_on_panic(work));
     thread.context("cannot start a thread")
 }
 

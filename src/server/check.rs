@@ -7,16 +7,18 @@
 use std::fs::{self, File};
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use nix::sys::statvfs::statvfs;
 use nix::unistd::{AccessFlags, eaccess, geteuid};
 
+use super::discovery::NodeList;
+use super::placement::Placement;
 use super::process::{self, Account};
 use super::{memcached_file, options};
 use crate::config::{Config, IoChoice};
+use crate::disk::folder_of;
 use crate::flash;
 use crate::net::Uring;
 use crate::persist::frame::{FormatError, Reader};
@@ -44,9 +46,11 @@ pub fn check(config: &Config) -> Result<()> {
         check_socket(path).with_context(|| format!("cannot listen on unix:{}", path.display()))?;
     }
     replication::Options::load(config)?;
-    if let Some(path) = &config.process.pid_file {
-        check_pid_file(path)
-            .with_context(|| format!("cannot write the pid file {}", path.display()))?;
+    Placement::plan(config).steering(config);
+    if let Some(path) = &config.process.pid_file
+        && let Err(error) = check_pid_file(path)
+    {
+        log::warn!("cannot write the pid file {}: {error:#}", path.display());
     }
     if config.memory.lock_memory {
         process::lock_memory(config)?;
@@ -55,6 +59,8 @@ pub fn check(config: &Config) -> Result<()> {
         .as_ref()
         .map(Account::assume)
         .transpose()?;
+    let nodes = config.network.cluster_nodes.as_deref();
+    nodes.map(NodeList::read).transpose()?;
     check_files(config)?;
     check_driver(config)
 }
@@ -77,6 +83,11 @@ fn warn_of_reach(config: &Config) {
              add -l 0.0.0.0 to serve other hosts"
         );
     }
+    warn_of_port_beside_socket(config);
+}
+
+/// With `-s`, memcached opens no port whatever else it is given.
+pub fn warn_of_port_beside_socket(config: &Config) {
     let tcp = config
         .network
         .listeners
@@ -87,7 +98,7 @@ fn warn_of_reach(config: &Config) {
     {
         log::warn!(
             "-s with -l or -p also opens {address}, which memcached keeps shut; \
-             leave -l and -p out to serve the socket alone"
+             to serve the socket alone, leave -l and -p out, or give -p 0 (PORT=0 in Red Hat's file)"
         );
     }
 }
@@ -131,7 +142,7 @@ fn check_socket(path: &Path) -> Result<()> {
         fs::symlink_metadata(path).map_or(true, |found| found.file_type().is_socket()),
         "the path exists and is not a socket"
     );
-    Ok(writable_directory(parent(path))?)
+    Ok(writable_directory(folder_of(path))?)
 }
 
 fn check_pid_file(path: &Path) -> Result<()> {
@@ -149,7 +160,7 @@ fn check_saved_cache(config: &Config) -> Result<()> {
             .ancestors()
             .find(|it| it.exists())
             .unwrap_or(Path::new(".")),
-        (None, Some(path)) => parent(path),
+        (None, Some(path)) => folder_of(path),
         (None, None) => return Ok(()),
     };
     let wanted = config.persistence.data_dir.as_deref().unwrap_or(directory);
@@ -184,20 +195,7 @@ fn check_saved_cache(config: &Config) -> Result<()> {
 }
 
 fn check_flash_file(path: &Path, bytes: u64) -> Result<()> {
-    flash::check_file(path)?;
-    writable_file(path)?;
-    let (system, own) = (
-        statvfs(parent(path))?,
-        fs::metadata(path).map_or(0, |it| it.blocks() * 512),
-    );
-    let room = system.blocks_available() * system.fragment_size() + own;
-    ensure!(
-        bytes <= room,
-        "cannot set aside {} MB: there is room for {} MB",
-        bytes >> 20,
-        room >> 20
-    );
-    Ok(())
+    Ok(writable_file(&flash::check_file(path, bytes)?)?)
 }
 
 /// Fails if `--io uring` is asked for and a ring cannot be made.
@@ -213,19 +211,12 @@ pub fn check_driver(config: &Config) -> Result<()> {
     }
 }
 
-fn parent(path: &Path) -> &Path {
-    let parent = path
-        .parent()
-        .filter(|parent| !parent.as_os_str().is_empty());
-    parent.unwrap_or(Path::new("."))
-}
-
 /// Whether the file could be opened for writing, or made.
 fn writable_file(path: &Path) -> io::Result<()> {
     match fs::metadata(path) {
         Ok(found) if found.is_dir() => Err(io::ErrorKind::IsADirectory.into()),
         Ok(_) => Ok(eaccess(path, AccessFlags::W_OK)?),
-        Err(_) => writable_directory(parent(path)),
+        Err(_) => writable_directory(folder_of(path)),
     }
 }
 

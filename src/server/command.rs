@@ -9,14 +9,15 @@ use anyhow::Result;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::check::check;
+use super::check::{check, warn_of_port_beside_socket};
 use super::probe::probe;
 use super::process::{self, PidFile, Request, Signals};
 use super::reload::reload;
 use super::upgrade::{Inherited, Outcome, Possessions, Predecessor, Program, Watcher, upgrade};
 use super::{Bound, Server, activation, options, port_file};
 use crate::config::{Config, Identity, Invocation};
-use crate::protocol;
+use crate::net::Origin;
+use crate::{host, protocol};
 
 /// How often an upgrade that has been asked for looks whether the one before it has ended.
 const UPGRADE_RETRY: Duration = Duration::from_millis(10);
@@ -72,7 +73,11 @@ fn print(text: &str) -> Result<()> {
 fn start(config: &mut Config, predecessor: Option<&Predecessor>) -> Result<(Server, Possessions)> {
     let program = Program::current();
     let mut inherited = match predecessor {
-        Some(predecessor) => predecessor.greet(config)?,
+        Some(predecessor) => {
+            // The greeting may make the process's own files in /proc unreadable.
+            host::open_page_map();
+            predecessor.greet(config)?
+        }
         None => Inherited {
             ports: activation::take_ports()?,
             watcher: Watcher::of_first_process(config),
@@ -85,6 +90,9 @@ fn start(config: &mut Config, predecessor: Option<&Predecessor>) -> Result<(Serv
     let log_file = process::start_logging(config, inherited.log_file)?;
     process::abort_on_panic();
     (config.warnings.iter()).for_each(|warning| log::warn!("{warning}"));
+    if (inherited.ports.iter()).all(|port| port.origin() != Origin::Supervisor) {
+        warn_of_port_beside_socket(config);
+    }
     options::check_memory(config)?;
     process::raise_limits(config)?;
     process::return_large_buffers_at_once();
@@ -96,8 +104,7 @@ fn start(config: &mut Config, predecessor: Option<&Predecessor>) -> Result<(Serv
         (true, Some(_)) => process::leave_directory(config).map(|()| None)?,
     };
     let pid_path = config.process.pid_file.as_deref();
-    let mut pid_file =
-        (pid_path.map(|path| PidFile::open(path, inherited.pid_file))).transpose()?;
+    let mut pid_file = pid_path.and_then(|path| or_warn(PidFile::open(path, inherited.pid_file)));
     if config.memory.lock_memory {
         process::lock_memory(config)?;
     }
@@ -112,12 +119,8 @@ fn start(config: &mut Config, predecessor: Option<&Predecessor>) -> Result<(Serv
     let server = bound.serve(config, on_shutdown, inherited.cache)?;
     // The ports that the settings no longer name are closed, and their files removed.
     (inherited.ports.into_iter()).for_each(|mut port| port.set_owns_file(true));
-    let written = pid_file.iter_mut().try_for_each(PidFile::write);
-    match written.and_then(|()| port_file::write(server.hub.endpoints())) {
-        // No other process is left to serve.
-        Err(error) if predecessor.is_some() => log::error!("{error:#}"),
-        outcome => outcome?,
-    }
+    or_warn(pid_file.iter_mut().try_for_each(PidFile::write));
+    or_warn(port_file::write(server.hub.endpoints()));
     announce(config, &server);
     daemon.map(process::Daemon::ready).transpose()?;
     process::notify_ready();
@@ -129,6 +132,11 @@ fn start(config: &mut Config, predecessor: Option<&Predecessor>) -> Result<(Serv
         pid_file,
     };
     Ok((server, own))
+}
+
+/// For the files that only tell others about the process. memcached serves without them too.
+fn or_warn<T>(outcome: Result<T>) -> Option<T> {
+    outcome.inspect_err(|error| log::warn!("{error:#}")).ok()
 }
 
 /// Returns the exit status once the server has stopped, or has been handed to another process.

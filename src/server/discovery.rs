@@ -1,21 +1,28 @@
 //! `--cluster-nodes`: keeps the answer to `config get cluster` in step with the file.
 //!
 //! A thread of its own reads the file and looks the names up, so no loop waits for the disk or DNS.
+//!
+//! Clients ask the nodes in turn, and take only a version above every one that they have seen. So a
+//! version is the second in which this process found its list, and never runs ahead of the clock. A later
+//! list then has a higher version, whichever process or node gives it.
 
 use std::net::{IpAddr, ToSocketAddrs};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result};
 
 use crate::command::Service;
 use crate::config::{Node, read_nodes};
+use crate::sync::abort_on_panic;
 
 const READ_INTERVAL: Duration = Duration::from_secs(1);
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(10);
+/// The longest list that AWS's libmemcached reads.
+const MAX_PORTABLE_BYTES: usize = 8196;
 
 /// The thread that follows the file. It ends once this is dropped, and a stop does not wait for it,
 /// since a lookup cannot be interrupted.
@@ -23,14 +30,7 @@ pub(super) struct Discovery(Sender<()>);
 
 impl Discovery {
     /// Returns once the first list is published.
-    pub(super) fn start(path: &Path, service: &Arc<Service>) -> Result<Self> {
-        let mut list = NodeList {
-            path: path.to_owned(),
-            entries: Vec::new(),
-            version: 0,
-            next_lookup: Instant::now(),
-        };
-        list.update()?;
+    pub(super) fn start(list: NodeList, service: &Arc<Service>) -> Result<Self> {
         service.runtime.set_node_list(&list.render());
         let (sender, requests) = channel();
         let service = Arc::downgrade(service);
@@ -40,7 +40,7 @@ impl Discovery {
             }
         };
         let thread = std::thread::Builder::new().name("discovery".to_owned());
-        (thread.spawn(move || follow(list, &requests, publish)))
+        (thread.spawn(abort_on_panic(move || follow(list, &requests, publish))))
             .context("cannot start a thread")?;
         Ok(Self(sender))
     }
@@ -78,15 +78,31 @@ fn follow(mut list: NodeList, requests: &Receiver<()>, publish: impl Fn(&str)) {
     }
 }
 
-struct NodeList {
+/// The nodes of the file, with their addresses and the version.
+pub(super) struct NodeList {
     path: PathBuf,
     /// Each with its last known address.
     entries: Vec<(Node, Option<IpAddr>)>,
-    version: i64,
+    version: u64,
     next_lookup: Instant,
 }
 
 impl NodeList {
+    /// Reads the file and looks its names up. It warns of what some clients cannot read.
+    pub(super) fn read(path: &Path) -> Result<Self> {
+        let mut list = Self {
+            path: path.to_owned(),
+            entries: Vec::new(),
+            // An earlier process may have given the list before this one a version in that very second.
+            version: path
+                .metadata()
+                .map_or(0, |file| file.ctime() as u64)
+                .min(unix_time().as_secs()),
+            next_lookup: Instant::now(),
+        };
+        list.update().map(|()| list)
+    }
+
     /// Raises the version if the nodes or their addresses have changed.
     fn update(&mut self) -> Result<()> {
         let nodes = read_nodes(&self.path)?;
@@ -97,12 +113,32 @@ impl NodeList {
         let entries: Vec<_> = nodes.into_iter().map(|node| self.resolve(node)).collect();
         self.next_lookup = Instant::now() + LOOKUP_INTERVAL;
         if entries != self.entries {
-            // Clients pass over a version below one that they have seen, so a restart must not count from 1.
-            let changed = self.path.metadata().map_or(0, |file| file.ctime());
-            self.version = changed.max(self.version + 1);
-            self.entries = entries;
+            (self.version, self.entries) = (version_after(self.version), entries);
+            self.warnings().iter().for_each(|it| log::warn!("{it}"));
         }
         Ok(())
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for (Node { host, .. }, address) in &self.entries {
+            match address {
+                None => warnings.push(format!("the node {host} has no address yet, and is left out of the list")),
+                Some(address) if address.is_ipv6() || host.contains('_') => warnings.push(format!(
+                    "dalli-elasticache will see no node at all, since it cannot read {host}|{address}: \
+                     it needs an IPv4 address, and a name without an underscore"
+                )),
+                Some(_) => {}
+            }
+        }
+        let bytes = self.render().len();
+        if bytes > MAX_PORTABLE_BYTES {
+            warnings.push(format!(
+                "the node list has {bytes} bytes, and AWS's libmemcached and PHP clients read at most \
+                 {MAX_PORTABLE_BYTES}: use shorter names, or fewer nodes"
+            ));
+        }
+        warnings
     }
 
     fn resolve(&self, node: Node) -> (Node, Option<IpAddr>) {
@@ -112,22 +148,70 @@ impl NodeList {
         let found = found.into_iter().flatten().map(|address| address.ip());
         // IPv4 first, and the same address while the name has it, however DNS orders its answers.
         let best = found.min_by_key(|&address| (address.is_ipv6(), Some(address) != last, address));
-        if best.is_none() && known.is_none() {
-            log::warn!(
-                "the node {} has no address yet, and is listed without one",
-                node.host
-            );
-        }
         (node, best.or(last))
     }
 
-    /// A line with the version, and one of `host|address|port` words.
+    /// A line with the version, and one of `host|address|port` words. A node without an address would
+    /// make some clients drop the whole list.
     fn render(&self) -> String {
         let word = |(Node { host, port }, address): &(Node, Option<IpAddr>)| {
-            let address = address.map(|it| it.to_string()).unwrap_or_default();
-            format!("{host}|{address}|{port}")
+            address.map(|address| format!("{host}|{address}|{port}"))
         };
-        let words: Vec<_> = self.entries.iter().map(word).collect();
+        let words: Vec<_> = self.entries.iter().filter_map(word).collect();
         format!("{}\n{}\n", self.version, words.join(" "))
+    }
+}
+
+fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+/// The present second. If that is `last`, this waits for the next one. Only a clock that has been set
+/// back makes the version run ahead.
+fn version_after(last: u64) -> u64 {
+    let now = unix_time();
+    if now.as_secs() == last {
+        std::thread::sleep(Duration::from_secs(last + 1) - now);
+    }
+    now.as_secs().max(last + 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn list(nodes: &[(&str, &str)]) -> NodeList {
+        let entry = |&(host, address): &(&str, &str)| {
+            let (host, port) = (host.to_owned(), 11211);
+            (Node { host, port }, address.parse().ok())
+        };
+        NodeList {
+            path: PathBuf::new(),
+            entries: nodes.iter().map(entry).collect(),
+            version: 5,
+            next_lookup: Instant::now(),
+        }
+    }
+
+    #[test]
+    fn a_node_without_an_address_is_left_out_with_a_warning() {
+        let list = list(&[("a", "10.0.0.1"), ("b", ""), ("c", "10.0.0.3")]);
+        assert_eq!(list.render(), "5\na|10.0.0.1|11211 c|10.0.0.3|11211\n");
+        assert!(matches!(&list.warnings()[..], [it] if it.contains("node b has no address")));
+    }
+
+    #[test]
+    fn what_some_clients_cannot_read_is_warned_of() {
+        for (nodes, text) in [
+            (&[("a_b", "10.0.0.1")][..], "cannot read a_b|10.0.0.1"),
+            (&[("a", "fd00::1")], "cannot read a|fd00::1"),
+            (&[("cache", "10.0.0.1"); 391], "has 8213 bytes"),
+        ] {
+            assert!(
+                matches!(&list(nodes).warnings()[..], [it] if it.contains(text)),
+                "{text}"
+            );
+        }
+        assert!(list(&[("cache", "10.0.0.1"); 390]).warnings().is_empty());
     }
 }

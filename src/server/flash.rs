@@ -10,6 +10,7 @@ use crate::command::Service;
 use crate::config::Config;
 use crate::flash::{Flash, Task, Volume, VolumeLock};
 use crate::store::Store;
+use crate::sync::abort_on_panic;
 
 /// Gives the store its tier, if there is to be one, and returns the locks on its files too. It comes
 /// after privileges are dropped.
@@ -35,7 +36,9 @@ pub fn start(
         for task in [Task::Spill, Task::Clean] {
             let (flash, service) = (Arc::clone(flash), Arc::clone(service));
             let thread = thread::Builder::new().name(format!("{task:?}").to_lowercase());
-            let thread = thread.spawn(move || flash.run(task, &service.store, clock));
+            let thread = thread.spawn(abort_on_panic(move || {
+                flash.run(task, &service.store, clock)
+            }));
             threads.push(thread.context("cannot start a thread")?);
         }
     }

@@ -8,6 +8,7 @@ mod discovery;
 mod flash;
 mod memcached_file;
 mod options;
+mod placement;
 mod port_file;
 mod probe;
 mod process;
@@ -36,7 +37,8 @@ use crate::net::{Hub, Port, Transport};
 /// A running server. Dropping it stops it, as [`Server::stop`] does.
 ///
 /// It leaves the process alone: the flags for limits, daemons, users and logs act only in the
-/// `ringcached` command.
+/// `ringcached` command. The one exception is a panic hook, which aborts the process if one of the
+/// server's own threads panics. The hook calls the earlier one first, and other threads unwind as before.
 ///
 /// ```
 /// use std::io::{BufRead, BufReader, Write};

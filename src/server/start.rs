@@ -6,12 +6,14 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 
 use super::background::Background;
-use super::discovery::Discovery;
+use super::discovery::{Discovery, NodeList};
+use super::placement::Placement;
 use super::upgrade::Inheritance;
 use super::{Server, check, flash, memcached_file, options, threads};
 use crate::budget::Budget;
 use crate::command::{Logins, Runtime, Service};
 use crate::config::Config;
+use crate::host;
 use crate::http::Metrics;
 use crate::net::{Hub, Listeners, Origin, Port, Transport};
 use crate::persist::Persistence;
@@ -24,6 +26,7 @@ use crate::warm::Warmer;
 pub struct Bound {
     pub hub: Arc<Hub>,
     metrics_port: Option<Port>,
+    placement: Placement,
     roles: replication::Options,
     warmer: Option<Warmer>,
 }
@@ -34,8 +37,10 @@ impl Bound {
         let tls = config.tls.clone().map(Tls::load).transpose()?;
         let endpoints = options::endpoints(config);
         let listeners = Listeners::open(endpoints, inherited, options::sockets(config))?;
+        let placement = Placement::plan(config);
         Ok(Self {
-            hub: Hub::new(listeners, tls)?,
+            hub: Hub::new(listeners, tls, placement.steering(config))?,
+            placement,
             metrics_port: (config.network.metrics)
                 .map(|address| open_metrics_port(address, inherited))
                 .transpose()?,
@@ -52,9 +57,9 @@ impl Bound {
         on_shutdown: fn(&Hub),
         mut inheritance: Option<Inheritance>,
     ) -> Result<Server> {
-        let warmer = self.warmer.take();
+        let (warmer, cpus) = (self.warmer.take(), self.placement.cpus_by_loop().to_vec());
         let mut server = self.assemble(config, inheritance.as_mut())?;
-        let loops = threads::prepare(config, &mut server, on_shutdown)?;
+        let loops = threads::prepare(config, &cpus, &mut server, on_shutdown)?;
         let (hub, service) = (&server.hub, &server.service);
         let claimed = inheritance
             .as_mut()
@@ -77,9 +82,7 @@ impl Bound {
             }
         }
         if !config.memory.lazy_memory {
-            server
-                .background
-                .fault_in(service, threads::pinned_cpus(config))?;
+            server.background.fault_in(service, cpus)?;
         }
         loops.release()?;
         (server.metrics.iter()).for_each(|metrics| metrics.note_serving(server.hub.clock.now()));
@@ -93,6 +96,10 @@ impl Bound {
             .as_ref()
             .map(|port| Metrics::new(port.sockets()[0].try_clone()?.into()));
         let metrics = metrics.transpose()?;
+        host::open_page_map();
+        // Names are looked up here, while a predecessor still serves.
+        let nodes = config.network.cluster_nodes.as_deref();
+        let nodes = nodes.map(NodeList::read).transpose()?;
         memcached_file::discard(config)?;
         let persistence = Persistence::open(&config.persistence, hub.clock)?;
         match inheritance {
@@ -102,6 +109,7 @@ impl Bound {
         let megabytes = config.store.memory_bytes >> 20;
         let store = Store::new(options::store(config))
             .with_context(|| format!("cannot reserve {megabytes} MB for the store"))?;
+        self.placement.spread(&store);
         let replication = Replication::new(self.roles, persistence.log(), &store);
         // The flash tier can open its files only once the predecessor has written its last value.
         if let Some(inheritance) = inheritance.filter(|_| !config.flash.files.is_empty()) {
@@ -119,8 +127,7 @@ impl Bound {
             Budget::new(config.memory.buffer_bytes),
             runtime(config, &hub, metrics.as_deref()),
         );
-        let nodes = config.network.cluster_nodes.as_deref();
-        let discovery = nodes.map(|path| Discovery::start(path, &service));
+        let discovery = nodes.map(|list| Discovery::start(list, &service));
         Ok(Server {
             discovery: discovery.transpose()?,
             hub,

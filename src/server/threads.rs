@@ -1,6 +1,8 @@
-//! Starts the threads that serve. Each makes its own ring, and they all use the same kind of driver.
+//! Starts the threads that serve. Each makes its own driver, and they all use the same kind.
+//!
+//! Whatever can fail for lack of a resource is done before the server says that it listens.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::io;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
@@ -10,123 +12,154 @@ use anyhow::{Context, Result, bail};
 use super::{Server, process};
 use crate::command::Service;
 use crate::config::{Config, IoChoice};
-use crate::net::{Driver, Epoll, EventLoop, Hub, Uring};
+use crate::net::{Epoll, EventLoop, Hub, Uring};
+use crate::sync::abort_on_panic;
+
+/// What a thread is told to do next. The channel closes without [`Order::Serve`] if the start fails.
+#[derive(Clone, Copy)]
+enum Order {
+    /// Makes a driver of this kind in place of any earlier one, and reports the outcome.
+    Prepare(DriverKind),
+    Serve,
+}
+
+#[derive(Clone, Copy)]
+enum DriverKind {
+    Uring,
+    Epoll,
+}
+
+#[allow(clippy::large_enum_variant, reason = "there is one for each thread")]
+enum AnyDriver {
+    Uring(Uring),
+    Epoll(Epoll),
+}
 
 /// What one thread needs to start.
 struct Launch {
     number: usize,
-    cpu: Option<usize>,
-    io: IoChoice,
+    cpus: Option<Vec<usize>>,
     hub: Arc<Hub>,
     service: Arc<Service>,
     on_shutdown: fn(&Hub),
-    /// Tells whether the thread has a ring, or why not.
-    prepared: Sender<Result<(), String>>,
-    /// Says whether to use it. Closed without an answer if the start has failed.
-    use_ring: Receiver<bool>,
+    orders: Receiver<Order>,
+    /// Tells whether the thread has its driver, or why not.
+    reports: Sender<Result<(), String>>,
 }
 
-/// Threads that have their rings, and serve after [`Self::release`]. They end if this is dropped.
+/// Threads that have their drivers, and serve after [`Self::release`]. They end if this is dropped.
 pub struct Prepared {
-    verdicts: Vec<Sender<bool>>,
-    use_ring: bool,
+    orders: Vec<Sender<Order>>,
+    reports: Receiver<Result<(), String>>,
 }
 
 impl Prepared {
     /// Lets the threads serve.
     pub fn release(self) -> Result<()> {
-        let sent = (self.verdicts.iter()).try_for_each(|verdict| verdict.send(self.use_ring));
+        self.order(Order::Serve)
+    }
+
+    fn order(&self, order: Order) -> Result<()> {
+        let sent = self.orders.iter().try_for_each(|it| it.send(order).ok());
         sent.context("a thread has ended early")
     }
-}
 
-/// The core of each thread, or nothing if the threads are not pinned.
-pub fn pinned_cpus(config: &Config) -> Vec<usize> {
-    let mut cpus = process::allowed_cpus();
-    // With more or fewer threads than cores, the scheduler places them better.
-    if !config.network.pin_threads || cpus.len() != config.store.threads {
-        cpus.clear();
+    /// Has every thread make a driver. Returns the cause if any thread could not.
+    fn make_drivers(&self, kind: DriverKind) -> Result<Option<String>> {
+        self.order(Order::Prepare(kind))?;
+        let reports = Vec::from_iter(self.reports.iter().take(self.orders.len()));
+        Ok(reports.into_iter().find_map(Result::err))
     }
-    cpus
+
+    /// Returns the name of the driver that the threads now have.
+    fn choose_driver(&self, choice: IoChoice) -> Result<&'static str> {
+        if choice != IoChoice::Epoll {
+            match self.make_drivers(DriverKind::Uring)? {
+                None => return Ok("uring"),
+                Some(cause) if choice == IoChoice::Uring => bail!("cannot use io_uring: {cause}"),
+                Some(cause) => log::warn!("serving with epoll instead of io_uring: {cause}"),
+            }
+        }
+        match self.make_drivers(DriverKind::Epoll)? {
+            None => Ok("epoll"),
+            Some(cause) => bail!("cannot use epoll: {cause}"),
+        }
+    }
 }
 
 /// `on_shutdown` is what a loop does when it has ended for a `shutdown` command.
-pub fn prepare(config: &Config, server: &mut Server, on_shutdown: fn(&Hub)) -> Result<Prepared> {
-    let cpus = pinned_cpus(config);
-    let (prepared, reports) = mpsc::channel();
-    let mut verdicts = Vec::new();
+pub fn prepare(
+    config: &Config,
+    cpus_by_loop: &[Vec<usize>],
+    server: &mut Server,
+    on_shutdown: fn(&Hub),
+) -> Result<Prepared> {
+    let (reporter, reports) = mpsc::channel();
+    let mut prepared = Prepared {
+        orders: Vec::new(),
+        reports,
+    };
     for number in 0..config.store.threads {
-        let (verdict, use_ring) = mpsc::channel();
-        verdicts.push(verdict);
+        let (sender, orders) = mpsc::channel();
+        prepared.orders.push(sender);
         let launch = Launch {
             number,
-            cpu: cpus.get(number).copied(),
-            io: config.network.io,
+            cpus: cpus_by_loop.get(number).cloned(),
             hub: Arc::clone(&server.hub),
             service: Arc::clone(&server.service),
             on_shutdown,
-            prepared: prepared.clone(),
-            use_ring,
+            orders,
+            reports: reporter.clone(),
         };
-        let thread = thread::Builder::new()
-            .name(format!("loop-{number}"))
-            .spawn(|| {
-                // Also in a program that embeds the server: a dead loop would leave its port unanswered.
-                if catch_unwind(AssertUnwindSafe(|| launch.run())).is_err() {
-                    std::process::abort();
-                }
-            });
-        server
-            .threads
-            .push(thread.context("cannot start a thread")?);
+        let thread = thread::Builder::new().name(format!("loop-{number}"));
+        let thread = thread.spawn(abort_on_panic(|| launch.run()));
+        (server.threads).push(thread.context("cannot start a thread")?);
     }
-    drop(prepared);
-    let failures: Vec<String> = reports.iter().filter_map(Result::err).collect();
-    match (config.network.io, failures.first()) {
-        (IoChoice::Uring, Some(cause)) => bail!("cannot use io_uring: {cause}"),
-        (IoChoice::Auto, Some(cause)) => {
-            log::warn!("serving with epoll instead of io_uring: {cause}")
-        }
-        (IoChoice::Epoll, _) | (_, None) => {}
-    }
-    let use_ring = config.network.io != IoChoice::Epoll && failures.is_empty();
-    (server.service.runtime).set_driver(if use_ring { "uring" } else { "epoll" });
-    Ok(Prepared { verdicts, use_ring })
+    let driver = prepared.choose_driver(config.network.io)?;
+    server.service.runtime.set_driver(driver);
+    Ok(prepared)
 }
 
 impl Launch {
     fn run(self) {
-        if let Some(Err(error)) = self.cpu.map(process::pin_thread) {
+        if let Some(Err(error)) = self.cpus.as_deref().map(process::pin_thread) {
             log::warn!("{error:#}");
         }
-        let ring = (self.io != IoChoice::Epoll)
-            .then(|| Uring::new(self.hub.threads()))
-            .transpose();
-        // If nobody is listening the start has failed, which the next step finds out.
-        let _ = self
-            .prepared
-            .send(ring.as_ref().map(drop).map_err(String::clone));
-        drop(self.prepared);
-        let Ok(use_ring) = self.use_ring.recv() else {
-            return;
-        };
-        let (hub, service) = (Arc::clone(&self.hub), Arc::clone(&self.service));
-        let outcome = match ring.ok().flatten().filter(|_| use_ring) {
-            Some(ring) => serve(ring, hub, service, self.number),
-            None => Epoll::new().and_then(|epoll| serve(epoll, hub, service, self.number)),
-        };
+        let mut driver = None;
+        loop {
+            match self.orders.recv() {
+                Ok(Order::Prepare(kind)) => {
+                    let made = self.make_driver(kind).map(|it| driver = Some(it));
+                    // If nobody is listening the start has failed, which the next order finds out.
+                    let _ = self.reports.send(made);
+                }
+                Ok(Order::Serve) => break,
+                Err(_) => return,
+            }
+        }
+        let outcome = self.serve(driver.expect("a thread serves only with a driver"));
         outcome.expect("the loop has failed");
         if self.service.runtime.is_shutdown_requested() {
             (self.on_shutdown)(&self.hub);
         }
     }
-}
 
-fn serve(
-    driver: impl Driver,
-    hub: Arc<Hub>,
-    service: Arc<Service>,
-    number: usize,
-) -> std::io::Result<()> {
-    EventLoop::new(hub, service, number).run(driver)
+    fn make_driver(&self, kind: DriverKind) -> Result<AnyDriver, String> {
+        match kind {
+            DriverKind::Uring => Uring::new(self.hub.threads()).map(AnyDriver::Uring),
+            DriverKind::Epoll => {
+                let readers = self.service.flash.as_ref().map(|it| it.reader_threads());
+                let epoll = Epoll::new(&self.hub, self.number, readers);
+                (epoll.map(AnyDriver::Epoll)).map_err(|error| format!("{error:#}"))
+            }
+        }
+    }
+
+    fn serve(&self, driver: AnyDriver) -> io::Result<()> {
+        let (hub, service) = (Arc::clone(&self.hub), Arc::clone(&self.service));
+        match driver {
+            AnyDriver::Uring(ring) => EventLoop::new(hub, service, self.number).run(ring),
+            AnyDriver::Epoll(epoll) => EventLoop::new(hub, service, self.number).run(epoll),
+        }
+    }
 }

@@ -43,7 +43,7 @@ counters! {
         rejected_connections => Named("connections_rejected_total"),
         /// Times that accepting paused for lack of file descriptors or memory.
         listen_disabled_num => Named("connections_listener_disabled_total"),
-        /// Connections passed to a less busy thread when they were accepted.
+        /// Connections passed to a less busy or a nearer thread when they were accepted.
         connections_rebalanced,
         /// Connections closed by the idle timeout.
         idle_kicks,

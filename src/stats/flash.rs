@@ -1,6 +1,6 @@
 //! The stats of the flash tier, under the names of memcached's extstore. They show only while it is on.
 
-use super::stat::{Stat, Value};
+use super::stat::{Metric, Stat, Value};
 use crate::flash::{Event, SegmentStatus, Status};
 
 /// The lines of `stats`. A page is a segment, and an object is a value.
@@ -36,7 +36,7 @@ pub fn stats(status: &Status) -> Vec<Stat> {
         count("extstore_bytes_evicted", Event::ByteEvicted, "Bytes of the live records that were dropped.").named("extstore_bytes_evicted_total"),
         count("extstore_bytes_written", Event::ByteWritten, "Bytes written to the files, for whatever reason.").named("extstore_bytes_written_total"),
         count("extstore_bytes_read", Event::ByteRead, "Bytes of the records that were read.").named("extstore_bytes_read_total"),
-        Stat::level("extstore_bytes_used", live_bytes, "Bytes of live records.").named("extstore_bytes_used"),
+        Stat::level("extstore_bytes_used", live_bytes, "Bytes of live records.").shown_as(Metric::NamedCounter("extstore_bytes_used")),
         Stat::level("extstore_bytes_fragmented", filled_bytes.saturating_sub(live_bytes), "Dead bytes in the segments in use.").named("extstore_bytes_fragmented"),
         Stat::level("extstore_limit_maxbytes", status.segments.len() * status.segment_bytes, "Bytes of all segments.").named("extstore_bytes_limit"),
         Stat::level("extstore_io_queue", status.queued, "Reads and writes that have not ended.").named("extstore_io_queue_depth"),

@@ -1,5 +1,7 @@
 //! Plain `stats`.
 
+use std::time::Duration;
+
 use super::counters::{ClassCounter, Counter, Totals};
 use super::cpu::CpuTime;
 use super::prefixes::Prefixes;
@@ -24,6 +26,8 @@ pub struct Sources<'a> {
     pub prefixes: &'a Prefixes,
     pub max_connections: usize,
     pub cpu_time: CpuTime,
+    /// The age of the TLS certificates, if there are any.
+    pub certificate_age: Option<Duration>,
     pub files: persist::Status,
     pub replication: replication::Status,
     pub fill: Option<fill::Status>,
@@ -35,6 +39,7 @@ pub fn stats(sources: &Sources, report: &Report, totals: &Totals, now: Now) -> V
         process(sources, now),
         commands(totals),
         memory(report),
+        occasional(sources),
         sources
             .flash
             .map_or(Vec::new(), |it| flash::stats(&it.status())),
@@ -68,6 +73,16 @@ fn process(sources: &Sources, now: Now) -> Vec<Stat> {
         Stat::level("transfer_bytes", transfers.bytes().max(transfers.blocked_bytes()), "Bytes of unfinished uploads and of dead items that are still being sent, or of the pages that such values block if that is more."),
         Stat::level("transfer_limit_bytes", transfers.share_bytes(), "The share of the memory limit that those may hold."),
     ]
+}
+
+/// The stats that only some systems or settings have.
+#[rustfmt::skip]
+fn occasional(sources: &Sources) -> Vec<Stat> {
+    let stats = [
+        sources.store.huge_pages_percent().map(|percent| Stat::level("huge_pages_percent", percent, "Percent of the store's resident memory that lies in huge pages, by a sample.")),
+        sources.certificate_age.map(|age| Stat::level("time_since_server_cert_refresh", age.as_secs(), "Seconds since the TLS certificates were last read.")),
+    ];
+    stats.into_iter().flatten().collect()
 }
 
 #[rustfmt::skip]

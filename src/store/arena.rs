@@ -13,6 +13,8 @@ use std::slice;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use crate::host::{self, Backing, PageSizes};
+
 /// The unit in which memory moves between classes, shards and the index.
 pub const PAGE_BYTES: usize = 1 << 20;
 /// The unit in which the processor loads memory.
@@ -20,13 +22,10 @@ pub const CACHE_LINE_BYTES: usize = 64;
 /// Mapped bytes behind the arena that belong to no page. A reader that has been misled ends there.
 pub const GUARD_BYTES: usize = 256 << 10;
 
-const HUGE_PAGE_BYTES: usize = 2 << 20;
-const SYSTEM_PAGE_BYTES: usize = 4096;
-
 /// A mapping that is handed out from its start, and never taken back.
 pub struct Arena {
     mapping: NonNull<u8>,
-    /// The first huge-page boundary in `mapping`; `len` bytes from here are ours to hand out.
+    /// The first huge-page boundary in `mapping`, if a huge page fits. The arena's `len` bytes start here.
     base: NonNull<u8>,
     len: usize,
     carved: AtomicUsize,
@@ -38,43 +37,86 @@ unsafe impl Send for Arena {}
 unsafe impl Sync for Arena {}
 
 impl Arena {
-    /// Reserves `len` bytes of address space. Nothing is resident until it is touched.
+    /// Reserves `len` bytes of address space, without huge pages. Nothing is resident until it is touched.
     pub fn map(len: usize) -> io::Result<Arc<Self>> {
         let protection = libc::PROT_READ | libc::PROT_WRITE;
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
         assert!(len >= PAGE_BYTES);
-        let mapped = len + HUGE_PAGE_BYTES + GUARD_BYTES;
+        let mapped = Self::mapped_bytes(len);
         // SAFETY: a new anonymous mapping at an address of the kernel's choice aliases nothing.
         let address = unsafe { libc::mmap(ptr::null_mut(), mapped, protection, flags, -1, 0) };
         let mapping = NonNull::new(address.cast::<u8>())
             .filter(|_| address != libc::MAP_FAILED)
             .ok_or_else(io::Error::last_os_error)?;
-        // SAFETY: the padding is less than the huge page by which the mapping exceeds `len`.
-        let base = unsafe { mapping.add(mapping.align_offset(HUGE_PAGE_BYTES)) };
+        // SAFETY: the padding is less than the alignment, by which the mapping exceeds `len`.
+        let base = unsafe { mapping.add(mapping.align_offset(Self::alignment_bytes(len))) };
         let arena = Self {
             mapping,
             base,
             len,
             carved: AtomicUsize::new(0),
         };
-        arena.use_huge_pages(true);
+        arena.use_huge_pages_below(0);
         Ok(Arc::new(arena))
     }
 
-    /// Whether the kernel may form new huge pages. Those that exist stay either way.
-    pub fn use_huge_pages(&self, wanted: bool) {
-        let advice = if wanted {
-            libc::MADV_HUGEPAGE
-        } else {
-            libc::MADV_NOHUGEPAGE
-        };
-        // SAFETY: the range is ours, and this advice changes no contents.
-        unsafe { libc::madvise(self.base.as_ptr().cast(), self.len, advice) };
+    /// The address space that an arena of `len` bytes takes.
+    pub fn mapped_bytes(len: usize) -> usize {
+        len + Self::alignment_bytes(len) + GUARD_BYTES
+    }
+
+    fn alignment_bytes(len: usize) -> usize {
+        match PageSizes::of_system() {
+            sizes if len >= sizes.huge_page_bytes => sizes.huge_page_bytes,
+            sizes => sizes.page_bytes,
+        }
+    }
+
+    /// Lets the kernel form huge pages that lie wholly within the first `bytes`, and no others. The
+    /// first touch makes a whole huge page resident, and that is 512 MB on some systems, so the bound is
+    /// what keeps the process within its limit. Huge pages that exist stay either way.
+    pub fn use_huge_pages_below(&self, bytes: usize) {
+        let page_bytes = PageSizes::of_system().page_bytes;
+        let bound = bytes.min(self.len) / page_bytes * page_bytes;
+        for (range, advice) in [
+            (0..bound, libc::MADV_HUGEPAGE),
+            (bound..self.len, libc::MADV_NOHUGEPAGE),
+        ] {
+            // SAFETY: the range is ours, and this advice changes no contents.
+            unsafe {
+                libc::madvise(
+                    self.base.add(range.start).as_ptr().cast(),
+                    range.len(),
+                    advice,
+                )
+            };
+        }
+    }
+
+    /// Has the memory that is touched from now on come from these NUMA nodes in turn.
+    pub fn interleave(&self, nodes: &[usize]) -> io::Result<()> {
+        host::interleave(self.base.as_ptr(), self.len, nodes)
+    }
+
+    /// What backs the first `bytes`, at every `stride_bytes`. `None` where the kernel will not say.
+    pub fn sample(
+        &self,
+        bytes: usize,
+        stride_bytes: usize,
+    ) -> impl Iterator<Item = Option<Backing>> {
+        let offsets = (0..bytes.min(self.len)).step_by(stride_bytes);
+        offsets.map(|offset| host::backing_of(self.base.as_ptr().wrapping_add(offset)))
+    }
+
+    /// The bytes that have been handed out.
+    pub fn carved_bytes(&self) -> usize {
+        self.carved.load(Relaxed)
     }
 
     /// The next `len` bytes that have never been handed out.
     pub fn carve(self: &Arc<Self>, len: usize) -> Option<Page> {
-        assert!(len.is_multiple_of(1 << 16), "pages are aligned for madvise");
+        let page_bytes = PageSizes::of_system().page_bytes;
+        assert!(len.is_multiple_of(page_bytes), "madvise takes whole pages");
         let advance = |carved: usize| carved.checked_add(len).filter(|&end| end <= self.len);
         let offset = self.carved.fetch_update(Relaxed, Relaxed, advance).ok()?;
         Some(Page {
@@ -123,7 +165,7 @@ impl Bounds {
 
 impl Drop for Arena {
     fn drop(&mut self) {
-        let mapped = self.len + HUGE_PAGE_BYTES + GUARD_BYTES;
+        let mapped = Self::mapped_bytes(self.len);
         // SAFETY: every page holds a reference to the arena, so none is left.
         unsafe { libc::munmap(self.mapping.as_ptr().cast(), mapped) };
     }
@@ -208,7 +250,7 @@ impl Page {
 
     /// Makes the page resident. Its contents are lost.
     pub fn fault_in(&mut self) {
-        for byte in self.iter_mut().step_by(SYSTEM_PAGE_BYTES) {
+        for byte in self.iter_mut().step_by(PageSizes::of_system().page_bytes) {
             *byte = 0;
         }
         std::hint::black_box(self);

@@ -65,10 +65,12 @@ impl Store {
             let pool = Arc::new(Pool::new(
                 Arc::clone(&arena),
                 pool_pages(usable_bytes, shards),
+                usable_bytes as usize,
             ));
             let marks = MarkPool::new(
                 Arc::clone(&pool),
                 MarkPool::space_bytes(ceiling_bytes, &classes),
+                memory_bytes,
             )?;
             io::Result::Ok((arena, pool, marks, ceiling_bytes))
         };
@@ -98,7 +100,19 @@ impl Store {
     /// The address space that a store reserves for its pages and their marks, if its limit cannot be raised.
     pub fn address_space_bytes(options: &StoreOptions) -> usize {
         let classes = Classes::new(options.growth_factor, options.min_payload_bytes);
-        options.memory_bytes as usize + MarkPool::space_bytes(options.memory_bytes, &classes)
+        Arena::mapped_bytes(options.memory_bytes as usize + PAGE_BYTES)
+            + Arena::mapped_bytes(MarkPool::space_bytes(options.memory_bytes, &classes))
+    }
+
+    /// Has the pages and the marks that are touched from now on come from these NUMA nodes in turn.
+    pub fn interleave(&self, nodes: &[usize]) -> io::Result<()> {
+        let common = self.table.common();
+        (common.pool.arena().interleave(nodes)).and(common.marks.arena().interleave(nodes))
+    }
+
+    /// The percentage of the store's resident memory that lies in huge pages, if the kernel says.
+    pub fn huge_pages_percent(&self) -> Option<usize> {
+        self.table.common().huge_pages_percent()
     }
 
     /// What the store was made with.

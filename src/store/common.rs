@@ -2,16 +2,22 @@
 
 use std::sync::{Arc, OnceLock};
 
+use super::arena::PAGE_BYTES;
 use super::classes::Classes;
 use super::evictions::EvictionLog;
 use super::key::KeyHasher;
 use super::mark_pool::MarkPool;
 use super::pool::Pool;
 use super::prefix_flush::PrefixFlushes;
+use super::progress::Progress;
 use super::rank::Ranking;
 use super::tier::Tier;
 use super::transfers::Transfers;
 use crate::config::StoreOptions;
+use crate::host::Backing;
+
+/// The share of huge pages is judged from at most about so many places, whatever the size of the store.
+const HUGE_PAGE_SAMPLES: usize = 128;
 
 /// The settings and the memory that no one shard owns.
 pub struct Common {
@@ -34,6 +40,30 @@ impl Common {
     #[inline(always)]
     pub fn tier(&self) -> Option<&dyn Tier> {
         self.tier.get().map(|tier| &**tier)
+    }
+
+    /// Gives some of the memory that pages and marks no longer need back to the system.
+    pub fn release_excess(&self) -> Progress {
+        Progress::more_if(
+            self.pool.release_excess().has_more() | self.marks.release_excess().has_more(),
+        )
+    }
+
+    /// The percentage of the resident pages and marks that lie in huge pages. `None` if the kernel
+    /// will not say.
+    pub fn huge_pages_percent(&self) -> Option<usize> {
+        let (pages, marks) = (self.pool.arena(), self.marks.arena());
+        let (page_bytes, mark_bytes) = (pages.carved_bytes(), self.marks.reach_bytes());
+        let stride_bytes =
+            ((page_bytes + mark_bytes) / HUGE_PAGE_SAMPLES + 1).next_multiple_of(PAGE_BYTES);
+        let (mut resident, mut huge) = (0, 0);
+        for backing in
+            (pages.sample(page_bytes, stride_bytes)).chain(marks.sample(mark_bytes, stride_bytes))
+        {
+            resident += usize::from(backing? != Backing::None);
+            huge += usize::from(backing? == Backing::HugePage);
+        }
+        Some(100 * huge / resident.max(1))
     }
 
     /// The pages that each shard would have if all had the same.

@@ -61,7 +61,7 @@ impl<'a> Drain<'a> {
         if pool.limit() > 0 {
             pool.set_limit(0);
         }
-        if pool.release_excess().has_more() {
+        if self.table.common().release_excess().has_more() {
             return Progress::More;
         } else if cursor.shard == self.table.len() {
             return Progress::Done;

@@ -1,4 +1,6 @@
 //! The pages that no shard holds, and the limit on how many the shards may hold together.
+//!
+//! Every shard takes the lock on the stock, so no system call is made and no page is faulted in under it.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -21,6 +23,10 @@ pub struct Pool {
     first_limit: usize,
     /// The pages of the limit that pay for the marks.
     set_aside: AtomicUsize,
+    /// The bytes at the start of the arena that the shards have beside the pool's pages.
+    other_bytes: usize,
+    /// How much of the arena may get huge pages. Its lock keeps the kernel's view and this one equal.
+    huge_bytes: Mutex<usize>,
 }
 
 #[derive(Default)]
@@ -33,15 +39,31 @@ struct Stock {
 }
 
 impl Pool {
-    /// Lends up to `limit` pages at a time.
-    pub fn new(arena: Arc<Arena>, limit: usize) -> Self {
-        Self {
+    /// Lends up to `limit` pages at a time. With those, the store uses `store_bytes` of the arena.
+    pub fn new(arena: Arc<Arena>, limit: usize, store_bytes: usize) -> Self {
+        let pool = Self {
             arena,
             stock: Mutex::default(),
             lent: AtomicUsize::new(0),
             limit: AtomicUsize::new(limit),
             first_limit: limit,
             set_aside: AtomicUsize::new(0),
+            other_bytes: store_bytes - limit * PAGE_BYTES,
+            huge_bytes: Mutex::new(0),
+        };
+        pool.use_huge_pages_below(store_bytes);
+        pool
+    }
+
+    /// The mapping that the pages lie in.
+    pub fn arena(&self) -> &Arena {
+        &self.arena
+    }
+
+    fn use_huge_pages_below(&self, bytes: usize) {
+        let mut huge_bytes = lock(&self.huge_bytes);
+        if std::mem::replace(&mut *huge_bytes, bytes) != bytes {
+            self.arena.use_huge_pages_below(bytes);
         }
     }
 
@@ -121,14 +143,15 @@ impl Pool {
 
     /// Upkeep brings back what is lent beyond it.
     pub fn set_limit(&self, limit: usize) {
-        let _stock = self.stock();
+        let stock = self.stock();
         self.limit.store(limit, Relaxed);
+        drop(stock);
         if limit >= self.first_limit {
-            self.arena.use_huge_pages(true);
+            self.use_huge_pages_below(self.other_bytes + limit * PAGE_BYTES);
         }
     }
 
-    /// Gives some of the memory above the limit back to the system.
+    /// Gives some of the memory above the limit back to the system. A page is out of the stock meanwhile.
     pub fn release_excess(&self) -> Progress {
         for _ in 0..RELEASES_PER_STEP {
             let mut stock = self.stock();
@@ -136,10 +159,11 @@ impl Pool {
             let Some(mut page) = excess.then(|| stock.resident.pop_front()).flatten() else {
                 return Progress::Done;
             };
+            drop(stock);
             // Otherwise the kernel would refill the page to make its neighbour huge again.
-            self.arena.use_huge_pages(false);
+            self.use_huge_pages_below(0);
             page.release();
-            stock.unbacked.push(page);
+            self.stock().unbacked.push(page);
         }
         Progress::More
     }

@@ -17,7 +17,7 @@ impl Upkeep {
         let mut release = Progress::Done;
         if thread == 0 {
             table.common().ranking.upkeep(now);
-            release = table.common().pool.release_excess();
+            release = table.common().release_excess();
         }
         let own = (thread..table.len()).step_by(table.common().options.threads);
         // A step ends with the first shard that has work, so they take turns at being first.

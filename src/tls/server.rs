@@ -1,7 +1,8 @@
 //! The listeners' TLS configuration, which can be reloaded.
 
 use std::net::SocketAddr;
-use std::sync::{Arc, RwLock};
+use std::sync::{Arc, Mutex, RwLock};
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use rustls::server::WebPkiClientVerifier;
@@ -14,7 +15,7 @@ use super::purpose::Purpose;
 use super::session::Session;
 use super::trust::Trust;
 use crate::config::TlsSettings;
-use crate::sync::NO_PANIC;
+use crate::sync::{NO_PANIC, lock};
 
 /// What a listener asks of its clients.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +31,7 @@ pub struct Tls {
     settings: TlsSettings,
     /// By [`ClientCerts`]. Without a CA file there is only the first.
     configs: RwLock<Vec<Arc<ServerConfig>>>,
+    read_at: Mutex<Instant>,
     failures: Arc<FailureLog>,
 }
 
@@ -40,6 +42,7 @@ impl Tls {
         Ok(Self {
             settings,
             configs,
+            read_at: Mutex::new(Instant::now()),
             failures: Arc::default(),
         })
     }
@@ -53,7 +56,13 @@ impl Tls {
     pub fn refresh(&self) -> Result<()> {
         let configs = load_configs(&self.settings)?;
         *self.configs.write().expect(NO_PANIC) = configs;
+        *lock(&self.read_at) = Instant::now();
         Ok(())
+    }
+
+    /// The time since the certificates in use were read.
+    pub fn age(&self) -> Duration {
+        lock(&self.read_at).elapsed()
     }
 
     /// A session for a new client. `None` if `certs` needs a CA file and there is none.

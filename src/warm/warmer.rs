@@ -12,7 +12,7 @@ use super::fetcher::Fetcher;
 use super::source::Source;
 use crate::config::{Config, WarmSettings};
 use crate::fill::{Ending, Fill, Intake, Supply};
-use crate::sync::Wakeup;
+use crate::sync::{Wakeup, abort_on_panic};
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -79,7 +79,10 @@ fn spawn<'scope>(
     fill: &Fill,
     work: impl FnOnce() + Send + 'scope,
 ) {
-    if let Err(error) = Builder::new().name(name.into()).spawn_scoped(scope, work) {
+    if let Err(error) = Builder::new()
+        .name(name.into())
+        .spawn_scoped(scope, abort_on_panic(work))
+    {
         log::error!("cannot start a thread for warming: {error}");
         fill.end(Ending::Stopped);
     }

@@ -1,4 +1,4 @@
-//! A panic in a serving thread ends the whole process, even one that only embeds the server.
+//! A panic in a serving thread ends the whole process before anything unwinds, even one that only embeds the server.
 
 use std::net::TcpStream;
 use std::os::unix::process::ExitStatusExt;
@@ -14,12 +14,22 @@ const IS_CHILD: &str = "RINGCACHED_TEST_CHILD";
 /// The one way for a test to run its own code in a serving thread.
 struct PanickingLogger;
 
+/// Stands for a lock or a buffer that unwinding would give up.
+struct Witness;
+
+impl Drop for Witness {
+    fn drop(&mut self) {
+        eprintln!("the thread has unwound");
+    }
+}
+
 impl log::Log for PanickingLogger {
     fn enabled(&self, _: &log::Metadata) -> bool {
         true
     }
 
     fn log(&self, _: &log::Record) {
+        let _witness = Witness;
         panic!("a planted fault");
     }
 
@@ -32,6 +42,8 @@ fn panic_in_a_serving_thread() {
     let server = ringcached::Server::start(config.unwrap()).unwrap();
     let mut client = Client::connect(server.addresses()[0]);
     assert_eq!(client.ask("mn"), "MN");
+    let own_thread = std::thread::spawn(|| panic!("the program's own fault"));
+    assert!(own_thread.join().is_err());
     log::set_logger(&PanickingLogger).unwrap();
     log::set_max_level(log::LevelFilter::Warn);
 
@@ -57,4 +69,5 @@ fn a_panic_in_a_serving_thread_aborts_the_process_with_its_message() {
     let message = String::from_utf8_lossy(&output.stderr);
     assert_eq!(output.status.signal(), Some(libc::SIGABRT), "{message}");
     assert!(message.contains("a planted fault"), "{message}");
+    assert!(!message.contains("has unwound"), "{message}");
 }

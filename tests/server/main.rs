@@ -8,6 +8,7 @@ mod model;
 mod access;
 mod broken_invariant;
 mod flash;
+mod host;
 mod journal;
 mod limits;
 mod linearizability;

@@ -401,3 +401,16 @@ fn a_watcher_sees_the_connections_and_requests_of_every_thread() {
         client.wait_for_stat("log_watchers", |watchers| watchers == 0);
     });
 }
+
+#[test]
+fn a_watcher_is_told_that_a_connection_has_idled_out() {
+    let server = crate::common::Server::start(&["-o", "idle_timeout=1"]);
+    let (mut idler, mut watcher) = (server.connect(), server.connect());
+    assert_eq!(
+        watcher.ask("watch connevents sysevents rawcmds proxyreqs"),
+        "OK"
+    );
+    assert_eq!(idler.rest(), b"");
+    let line = std::iter::repeat_with(|| watcher.line()).find(|it| it.contains("conn_close"));
+    assert!(line.unwrap().contains(" reason=idle_timeout "));
+}

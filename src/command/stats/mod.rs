@@ -55,6 +55,7 @@ fn sources(service: &Service, now: Now) -> Sources<'_> {
         sockets: &service.runtime.sockets,
         max_connections: service.network.max_connections,
         cpu_time: (service.runtime.cpu_time)(),
+        certificate_age: service.runtime.certificate_age(),
         files: service.persistence.status(),
         replication: service.replication.status(now),
         fill: service.fill().map(|fill| fill.status()),

@@ -7,7 +7,7 @@ use crate::config::setting::{Setting, extended, family, flag};
 pub(super) fn ignored() -> Vec<Setting> {
     let flags = [
         flag('L', "enable-largepages", "huge pages are always requested"),
-        flag('N', "napi-ids", "connections are spread over threads by load").takes("N"),
+        flag('N', "napi-ids", "connections are spread over threads by load, or by core with `--steer-connections`").takes("N"),
     ];
     let options: [(&[&str], &str); _] = [
         (&["watcher_logbuf_size", "worker_logbuf_size"], "each watcher has a queue of 256 KB"),
@@ -15,6 +15,7 @@ pub(super) fn ignored() -> Vec<Setting> {
         (&["slab_chunk_max", "slab_sizes", "no_chunked_items"], "size classes follow from `-f` and `-n`"),
         (&["slab_automove_ratio", "slab_automove_window", "slab_automove_freeratio", "no_slab_reassign"], "`slab_automove` alone steers how pages move"),
         (&["ext_item_age", "ext_max_sleep"], "a value goes to flash at the moment that it would be evicted"),
+        (&["ext_io_depth"], "the memory for reads from flash bounds how many are in flight"),
         (&["ext_low_ttl"], "all values share one log"),
         (&["ext_drop_under"], "`ext_drop_unread` applies to every compaction"),
         (&["tail_repair_time"], "items have no reference counts to repair"),

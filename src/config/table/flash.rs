@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use crate::config::Draft;
 use crate::config::setting::{Setting, extended};
 use crate::config::values::{Digits, MB, megabytes, share};
 
@@ -12,7 +13,14 @@ const MIN_FILE_MEGABYTES: usize = 8;
 /// The write buffers take at most this fraction of `-m`.
 const QUEUE_DIVISOR: usize = 16;
 /// What memcached lets a file be set aside for.
-const BUCKETS: [&str; 5] = ["default", "compact", "coldcompact", "lowttl", "old"];
+const BUCKETS: [&str; 6] = [
+    "default",
+    "compact",
+    "chunked",
+    "coldcompact",
+    "lowttl",
+    "old",
+];
 
 /// One `ext_path`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -140,11 +148,22 @@ pub(super) fn settings() -> Vec<Setting> {
             .integer("N", 0..=u32::MAX, |to, free| to.config.store.policy.flash.compact_under = Some(free).filter(|&it| it > 0))
             .shows_live("ext_compact_under", |live| live.policy.flash.compact_under.unwrap_or(0)),
         extended("ext_max_frag", "Compact only segments with less live data than this share, or 0.9; otherwise drop the oldest values that rank low")
-            .value("SHARE", share, |to, share| to.config.store.policy.flash.max_live_ratio = share)
+            .value("SHARE", share, set_max_live_ratio)
             .lenient(Digits::Decimal)
             .shows_live("ext_max_frag", |live| live.policy.flash.max_live_ratio),
         extended("ext_drop_unread", "Have compaction drop the values that have never been read")
             .switch(|to| to.config.store.policy.flash.drop_unread = true)
             .shows_live("ext_drop_unread", |live| live.policy.flash.drop_unread),
     ]
+}
+
+/// memcached takes any number.
+fn set_max_live_ratio(to: &mut Draft, given: f64) {
+    let share = given.clamp(0.0, 1.0);
+    if share != given {
+        (to.config).warn(format!(
+            "-o ext_max_frag={given} is taken as {share}: a share is from 0 to 1"
+        ));
+    }
+    to.config.store.policy.flash.max_live_ratio = share;
 }

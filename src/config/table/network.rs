@@ -36,6 +36,8 @@ pub struct NetworkSettings {
     pub requests_per_turn: usize,
     /// Whether each thread keeps to one core, where there is one for each.
     pub pin_threads: bool,
+    /// Whether a connection goes to the thread on the core where its packets arrive.
+    pub steer_connections: bool,
     pub io: IoChoice,
     pub metrics: Option<SocketAddr>,
     /// The file that lists the nodes for `config get cluster`.
@@ -57,6 +59,7 @@ impl Default for NetworkSettings {
             idle_timeout: None,
             requests_per_turn: 200,
             pin_threads: true,
+            steer_connections: false,
             io: IoChoice::Auto,
             metrics: None,
             cluster_nodes: None,
@@ -124,9 +127,12 @@ pub(super) fn settings() -> Vec<Setting> {
             .lenient(Digits::Whole)
             .default("the cores that the affinity mask and the cgroup allow")
             .shows("num_threads", |c| c.store.threads),
-        long("disable-pinning", "Let the scheduler move threads between cores, for a host that runs other work; otherwise they are pinned when there is one for each allowed core")
+        long("disable-pinning", "Let the scheduler move threads between cores, for a host that runs other work; otherwise they are pinned when there is one for each allowed core, and else each is kept on one NUMA node")
             .switch(|to| to.config.network.pin_threads = false)
             .shows("pin_threads", |c| c.network.pin_threads),
+        long("steer-connections", "Serve a TCP connection on the core where its packets arrive (`SO_INCOMING_CPU`), or else on that core's NUMA node, unless that would overload a thread")
+            .switch(|to| to.config.network.steer_connections = true)
+            .shows("steer_connections", |c| c.network.steer_connections),
         long("io", "How to wait for sockets; `auto` takes io_uring where it is allowed, and logs the cause where it has to take epoll")
             .choice("DRIVER", |to, driver| to.config.network.io = driver)
             .shows_live("io_backend", |live| live.driver.clone()),

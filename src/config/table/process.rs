@@ -27,7 +27,7 @@ pub(super) fn settings() -> Vec<Setting> {
         flag('d', "daemon", "Run in the background; the command returns once the server is ready, or with its error")
             .switch(|to| to.config.process.daemon = true)
             .shows_privately("daemon", |c| c.process.daemon),
-        flag('P', "pidfile", "Write the process id to this file once the server answers, with or without `-d`; a symbolic link is refused")
+        flag('P', "pidfile", "Write the process id to this file once the server answers, with or without `-d`; a file that cannot be written, or a symbolic link, is only warned of")
             .path("FILE", |to, path| to.config.process.pid_file = Some(path))
             .shows_privately("pidfile", |c| c.process.pid_file.clone()),
         long("logfile", "Append the log to this file instead of standard error; a daemon without one drops its log after the start, unless `-v` is given")
@@ -35,7 +35,7 @@ pub(super) fn settings() -> Vec<Setting> {
             .shows_privately("logfile", |c| c.process.log_file.clone()),
         long("supervised", "Leave `-d`, `-P` and the log file to a supervisor such as systemd: ignore them wherever they are given")
             .switch(|to| to.config.process.is_supervised = true),
-        flag('u', "user", "When started as root, become this user and drop all other groups once the ports are bound; the Unix socket becomes the user's")
+        flag('u', "user", "When started as root, become this user and drop all other groups once the ports are bound; the Unix socket becomes the user's, and in a setgid folder keeps that folder's group")
             .protects()
             .value("USER", |name| Ok(name.to_owned()), |to, name| to.config.process.user = Some(name))
             .shows_privately("user", |c| c.process.user.clone()),

@@ -188,3 +188,20 @@ fn a_lower_memory_limit_evicts_down_to_it() {
     assert!((6 << 20..8 << 20).contains(&bytes), "{bytes}");
     session.finish();
 }
+
+#[test]
+fn the_page_movers_and_the_crawlers_lines_are_answered_as_memcached_answers_them() {
+    check(
+        "slabs automove x              => CLIENT_ERROR bad command line format
+         slabs automove 3              => ERROR
+         slabs automove 01             => OK
+         slabs automove ratio 0.5      => OK
+         slabs automove freeratio 0.01 => OK
+         slabs automove ratio x        => ERROR
+         slabs automove window 30      => OK
+         slabs automove window 2       => CLIENT_ERROR automove window too low or too high
+         slabs automove window         => CLIENT_ERROR bad command line format
+         lru_crawler sleep 7 noreply|lru_crawler crawl 999 noreply|lru_crawler enable noreply|mn => MN
+         lru_crawler metadump all noreply => END",
+    );
+}

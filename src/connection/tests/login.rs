@@ -60,6 +60,9 @@ fn before_sasl_only_version_quit_and_the_mechanisms_answer() {
             &Packet::new(0x10, b"", b"", b""),
             &sasl(b"\0ann\0wrong"),
             &sasl(b"ann secret"),
+            &sasl(b"bob\0ann\0secret"),
+            &sasl(&[b'x'; 2000]),
+            &Packet::new(0x22, b"", b"PLAIN", b""),
             &Packet::new(0x21, b"", b"CRAM-MD5", b"\0ann\0secret"),
         ] {
             assert_eq!(session.statuses(refused), [AUTH_ERROR], "{refused:?}");
@@ -67,9 +70,28 @@ fn before_sasl_only_version_quit_and_the_mechanisms_answer() {
         assert_eq!(session.statuses(&Packet::new(0x0b, b"", b"", b"")), [0]);
         let mechanisms = session.call(&Packet::new(0x20, b"", b"", b""));
         assert_eq!(mechanisms[0].value, b"PLAIN");
-        assert_eq!(session.statuses(&sasl(b"anyone\0ann\0secret")), [0]);
+        assert_eq!(session.statuses(&sasl(b"ann\0ann\0secret")), [0]);
         assert_eq!(session.statuses(&set), [0]);
         assert_eq!(session.statuses(&Packet::new(0x07, b"", b"", b"")), [0]);
+    });
+}
+
+#[test]
+fn sasl_may_name_its_mechanism_in_any_case_and_send_the_login_in_a_second_step() {
+    each_split(guarded(), |session| {
+        let (start, get) = (
+            Packet::new(0x21, b"", b"plain", b""),
+            Packet::new(0x00, b"", b"a", b""),
+        );
+        for _ in 0..2 {
+            assert_eq!(session.statuses(&start), [0x21]);
+            assert_eq!(session.statuses(&get), [AUTH_ERROR]);
+            assert_eq!(
+                session.statuses(&Packet::new(0x22, b"", b"Plain", b"\0ann\0secret")),
+                [0]
+            );
+            assert_eq!(session.statuses(&get), [1]);
+        }
     });
 }
 

@@ -294,7 +294,8 @@ fn a_timed_delete_holds_the_key_until_its_time_or_a_set() {
 fn an_empty_line_and_a_length_near_two_gigabytes_are_bad_command_lines() {
     check(
         "|mn => CLIENT_ERROR bad command line format|MN
-         ~|mn => ERROR|MN
+         ~|mn => CLIENT_ERROR bad command line format|MN
+         ~~|mn => ERROR|MN
          set a 0 0 2147483646|mn => CLIENT_ERROR bad command line format|MN
          ms a 2147483647|mn => CLIENT_ERROR bad command line format|MN
          set a 0 0 2147483645|mn => SERVER_ERROR object too large for cache",

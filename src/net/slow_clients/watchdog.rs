@@ -81,6 +81,7 @@ fn reason_to_close<S>(
     if stream.is_handshaking() && exceeds(tls.map(|it| it.settings().handshake_timeout)) {
         Some(Counter::ssl_handshake_errors)
     } else if exceeds(worker.service.network.idle_timeout) {
+        stream.note_idled_out();
         Some(Counter::idle_kicks)
     } else if in_the_way && quiet_ms > BUFFER_STALL_MS {
         stream.reset_on_close();

@@ -10,8 +10,9 @@ use socket2::{Domain, Socket, Type};
 use crate::clock::Now;
 use crate::connection::harness::{Rig, Setup};
 use crate::flash::DiskRead;
+use crate::net::event_loop::Driver;
 use crate::net::stream::Unsent;
-use crate::net::{Driver, Endpoint, EventLoop, Hub, Listeners, SocketOptions, Transport};
+use crate::net::{Endpoint, EventLoop, Hub, Listeners, SocketOptions, Transport};
 use crate::protocol::Dialect;
 use crate::stats::Counter;
 use crate::store::Progress;
@@ -128,7 +129,7 @@ impl Bench {
             unix_mode: 0,
         };
         let listeners = Listeners::open(vec![endpoint], &mut Vec::new(), options).unwrap();
-        let hub = Hub::new(listeners, None).unwrap();
+        let hub = Hub::new(listeners, None, None).unwrap();
         hub.note_started();
         let core = EventLoop::new(hub, Arc::clone(&rig.service), 0);
         let driver = Fake::default();

@@ -38,6 +38,8 @@ const FRUGAL_MS: u64 = 5000;
 /// the attempt that would find it so.
 const POLL_FIRST: u16 = 1;
 const MAX_SPARE_MESSAGES: usize = 256;
+/// How often a read from flash is given to the ring before the loop does the read itself.
+const MAX_READ_ATTEMPTS: u8 = 3;
 /// How long replies that are on their way get at a stop.
 const LAST_SENDS: Duration = Duration::from_millis(1);
 
@@ -78,8 +80,8 @@ pub struct Uring {
     accepting: Vec<bool>,
     #[allow(clippy::vec_box, reason = "the kernel is given their addresses")]
     spare_messages: Vec<Box<Message>>,
-    /// The reads from flash that the kernel has.
-    reads: Slab<DiskRead>,
+    /// The reads from flash that the kernel has, each with the number of times that it was submitted.
+    reads: Slab<(DiskRead, u8)>,
     /// A multishot receive cannot be held back, so none is used while buffers are scarce.
     frugal_until_ms: u64,
 }
@@ -181,6 +183,37 @@ impl Uring {
                 (opcode::SendMsg::new(fd, header).flags(libc::MSG_NOSIGNAL as u32)).build()
             }
         })
+    }
+
+    fn submit_read(&mut self, read: DiskRead, attempt: u8) -> io::Result<()> {
+        let number = self.reads.insert((read, attempt));
+        let (fd, offset, buffer) = self.reads[number].0.target();
+        let request =
+            opcode::Read::new(Fd(fd), buffer.as_mut_ptr(), buffer.len() as u32).offset(offset);
+        let request = request
+            .build()
+            .user_data(Token::new(Op::Read, number).pack());
+        // SAFETY: the buffer is on the heap, and nothing touches or frees it until this request's
+        // completion takes the read out of `reads`, or `stop` has seen every completion.
+        unsafe { self.ring.push(&request) }
+    }
+
+    /// A read that was only interrupted says nothing against its value, so it is tried again. The
+    /// kernel cancels every read that needs a worker while it may start none. The loop then waits for
+    /// the disk itself, which is slow but loses no item.
+    #[inline(never)]
+    fn end_read(&mut self, core: &mut Core, number: usize, result: i32) -> io::Result<()> {
+        let (mut read, attempt) = self.reads.remove(number);
+        let mut outcome =
+            usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result));
+        if read.was_interrupted(&outcome) {
+            if attempt < MAX_READ_ATTEMPTS {
+                return self.submit_read(read, attempt + 1);
+            }
+            outcome = read.perform();
+        }
+        core.ended_reads.push(read, outcome);
+        Ok(())
     }
 
     fn note_budget(&mut self, core: &mut Core) {
@@ -344,9 +377,7 @@ impl Driver for Uring {
                     Some(FollowUp::Watch(token)) => self.watch(core, token)?,
                     Some(FollowUp::PauseAccept(listener)) => self.accepting[listener] = false,
                     Some(FollowUp::EndRead(number, result)) => {
-                        let outcome = usize::try_from(result)
-                            .map_err(|_| io::Error::from_raw_os_error(-result));
-                        core.ended_reads.push(self.reads.remove(number), outcome);
+                        self.end_read(core, number, result)?
                     }
                     None => unreachable!("a completion stays until it is taken"),
                 }
@@ -442,19 +473,7 @@ impl Driver for Uring {
     }
 
     fn read(&mut self, _core: &mut Core, read: DiskRead) -> io::Result<()> {
-        let number = self.reads.insert(read);
-        let (fd, offset, buffer) = self.reads[number].target();
-        let request =
-            opcode::Read::new(Fd(fd), buffer.as_mut_ptr(), buffer.len() as u32).offset(offset);
-        // SAFETY: the buffer is on the heap, and nothing touches or frees it until this request's
-        // completion takes the read out of `reads`, or `stop` has seen every completion.
-        unsafe {
-            (self.ring).push(
-                &request
-                    .build()
-                    .user_data(Token::new(Op::Read, number).pack()),
-            )
-        }
+        self.submit_read(read, 1)
     }
 
     fn stop(&mut self, _core: &mut Core) {

@@ -14,6 +14,7 @@ use io_uring::{EnterFlags, IoUring, cqueue, squeue};
 use nix::sys::resource::{Resource, getrlimit};
 
 use super::idle::IdleWait;
+use crate::host::PageSizes;
 
 /// Some kernels count rings as locked memory, so they start small and shrink to fit its limit.
 const SUBMISSION_ENTRIES: u32 = 512;
@@ -21,7 +22,7 @@ const MIN_SUBMISSION_ENTRIES: u32 = 16;
 const COMPLETIONS_PER_SUBMISSION: u32 = 4;
 /// What a ring locks for each submission entry and its completions, and what it locks besides.
 const LOCKED_BYTES_PER_ENTRY: u64 = 128;
-const LOCKED_BYTES_PER_RING: u64 = 16 << 10;
+const LOCKED_PAGES_PER_RING: u64 = 4;
 
 /// The ID of the one group of receive buffers.
 pub const BUFFER_GROUP: u16 = 0;
@@ -38,7 +39,7 @@ const QUIET_SPELL: Duration = Duration::from_millis(2);
 /// The rest after the kernel has neither taken a request nor given a completion.
 const BUSY_PAUSE: Duration = Duration::from_millis(1);
 
-/// The list from which the kernel takes receive buffers. It must start on a page.
+/// The list from which the kernel takes receive buffers. It must start on a page, of up to 64 KB.
 #[repr(C, align(65536))]
 struct BufferList([[u64; 2]; MAX_BUFFERS]);
 
@@ -68,7 +69,8 @@ pub struct Ring {
 /// get, the first would leave nothing for the last.
 fn fair_entries(threads: usize) -> u32 {
     let limit = getrlimit(Resource::RLIMIT_MEMLOCK).map_or(u64::MAX, |(soft, _)| soft);
-    let share = (limit / threads as u64).saturating_sub(LOCKED_BYTES_PER_RING);
+    let overhead = LOCKED_PAGES_PER_RING * PageSizes::of_system().page_bytes as u64;
+    let share = (limit / threads as u64).saturating_sub(overhead);
     let entries = share / LOCKED_BYTES_PER_ENTRY;
     1 << entries
         .clamp(MIN_SUBMISSION_ENTRIES.into(), SUBMISSION_ENTRIES.into())
@@ -159,21 +161,20 @@ impl Ring {
     /// Any memory that `request` points to must stay valid and in place until its last completion
     /// has been taken.
     pub unsafe fn push(&mut self, request: &squeue::Entry) -> io::Result<()> {
-        self.in_flight += 1;
         // SAFETY: passed on to the caller.
         let try_push = |ring: &mut IoUring| unsafe { ring.submission().push(request) }.is_ok();
-        if self.overflow.is_empty() {
-            if try_push(&mut self.ring) {
-                return Ok(());
-            }
+        if !self.overflow.is_empty() {
+            self.overflow.push_back(request.clone());
+        } else if !try_push(&mut self.ring) {
             self.submissions_full += 1;
             self.enter_once(Duration::ZERO)?;
-            if try_push(&mut self.ring) {
-                return Ok(());
+            if !try_push(&mut self.ring) {
+                // The kernel takes no more until completions have been taken, which only a turn can do.
+                self.overflow.push_back(request.clone());
             }
         }
-        // The kernel takes no more until completions have been taken, which only a turn can do.
-        self.overflow.push_back(request.clone());
+        // A request that has failed above will never complete, so it must not be counted.
+        self.in_flight += 1;
         Ok(())
     }
 
@@ -377,6 +378,28 @@ mod tests {
             ring.enter(Duration::from_secs(20)).unwrap();
             assert!(!ring.is_quiet);
         }
+    }
+
+    #[test]
+    fn a_request_that_could_not_be_queued_is_not_waited_for() {
+        struct Lent<'a>(&'a mut Ring);
+        // SAFETY: the owner waits meanwhile, and the kernel refuses every call of the other thread.
+        unsafe impl Send for Lent<'_> {}
+        let push_until_refused = |lent: Lent| {
+            // SAFETY: the requests point to no memory.
+            let pushes = (0..5000).map(|_| unsafe { lent.0.push(&opcode::Nop::new().build()) });
+            pushes.take_while(Result::is_ok).count()
+        };
+        let Some(mut ring) = ring() else { return };
+        let lent = Lent(&mut ring);
+        let queued = std::thread::scope(|it| it.spawn(|| push_until_refused(lent)).join().unwrap());
+        assert!(queued < 5000);
+        ring.enter(Duration::ZERO).unwrap();
+        assert_eq!(
+            std::iter::from_fn(|| ring.complete(|_, _| ())).count(),
+            queued
+        );
+        assert!(ring.is_idle());
     }
 
     #[test]

@@ -1,5 +1,7 @@
 //! The lines of the commands that concern the server and not a key.
 
+use std::ops::RangeInclusive;
+
 use crate::clock::Now;
 use crate::protocol::admin::{
     Admin, ClassSet, Detail, DumpFormat, PolicyChange, ReplicaCommand, StatsGroup, flush_time,
@@ -10,9 +12,14 @@ use crate::protocol::watch::Topics;
 use crate::store::{ClassId, Policy};
 
 const MAX_CRAWLER_SLEEP_US: u32 = 1_000_000;
+/// The values of `slabs automove window` that memcached takes.
+const AUTOMOVE_WINDOWS: RangeInclusive<u32> = 3..=1800;
 
 /// Whether `noreply` means anything to the command. Those that exist to report always answer.
-pub fn takes_noreply(command: &[u8]) -> bool {
+pub fn takes_noreply(command: &[u8], words: &Words) -> bool {
+    if command == b"lru_crawler" {
+        return !matches!(words.clone().next(), Some(b"metadump" | b"mgdump"));
+    }
     matches!(
         command,
         b"verbosity"
@@ -130,9 +137,7 @@ fn parse_replica(mut words: Words) -> Option<ReplicaCommand> {
 
 fn parse_slabs(mut words: Words) -> Result<Admin<'static>, ProtocolError> {
     match (words.next(), words.next(), words.next()) {
-        (Some(b"automove"), Some(&[mode @ b'0'..=b'2']), _) => {
-            Ok(Admin::Policy(PolicyChange::Automove(mode - b'0')))
-        }
+        (Some(b"automove"), Some(word), value) => parse_automove(word, value).map(Admin::Policy),
         (Some(b"reassign"), Some(from), Some(to)) => {
             let class = |word, none| match signed(word).ok_or(ProtocolError::BAD_FORMAT)? {
                 number if number == none => Ok(None),
@@ -149,15 +154,33 @@ fn parse_slabs(mut words: Words) -> Result<Admin<'static>, ProtocolError> {
     }
 }
 
+fn parse_automove(word: &[u8], value: Option<&[u8]>) -> Result<PolicyChange, ProtocolError> {
+    let number = |word: Option<&[u8]>| {
+        word.and_then(unsigned::<u32>)
+            .ok_or(ProtocolError::BAD_FORMAT)
+    };
+    match word {
+        b"ratio" | b"freeratio" => (value.and_then(factor))
+            .map(|_| PolicyChange::NoEffect)
+            .ok_or(ProtocolError::UNKNOWN),
+        b"window" if AUTOMOVE_WINDOWS.contains(&number(value)?) => Ok(PolicyChange::NoEffect),
+        b"window" => Err(ProtocolError::text(
+            "CLIENT_ERROR automove window too low or too high",
+        )),
+        _ => match number(Some(word))? {
+            mode @ 0..=2 => Ok(PolicyChange::Automove(mode as u8)),
+            _ => Err(ProtocolError::UNKNOWN),
+        },
+    }
+}
+
+fn factor(word: &[u8]) -> Option<f64> {
+    let number = str::from_utf8(word).ok()?.parse::<f64>().ok();
+    number.filter(|number| number.is_finite())
+}
+
 /// `None` for a line that is no `lru` command, and an error for one with values out of range.
 fn parse_lru(mut words: Words) -> Option<Result<Admin<'static>, ProtocolError>> {
-    let factor = |word: &[u8]| {
-        str::from_utf8(word)
-            .ok()?
-            .parse()
-            .ok()
-            .filter(|f: &f64| f.is_finite())
-    };
     Some(Ok(match words.next()? {
         b"mode" => match words.next()? {
             b"flat" => Admin::Policy(PolicyChange::Segmented(false)),
@@ -198,10 +221,7 @@ fn parse_extstore(mut words: Words) -> Option<PolicyChange> {
         b"recache_rate" => PolicyChange::RecacheRate(words.unsigned()?),
         b"compact_under" => PolicyChange::CompactUnder(words.unsigned()?),
         b"drop_unread" => PolicyChange::DropUnread(words.unsigned::<u32>()? != 0),
-        b"max_frag" => {
-            let ratio = str::from_utf8(words.next()?).ok()?.parse().ok();
-            PolicyChange::MaxLiveRatio(ratio.filter(|ratio| (0.0..=1.0).contains(ratio))?)
-        }
+        b"max_frag" => PolicyChange::MaxLiveRatio(factor(words.next()?)?.clamp(0.0, 1.0)),
         b"item_age" | b"low_ttl" | b"drop_under" | b"max_sleep" => {
             words.unsigned::<u32>().map(|_| PolicyChange::NoEffect)?
         }

@@ -17,6 +17,9 @@ pub const REQUEST_MAGIC: u8 = 0x80;
 /// The expiry with which an increment refuses to create its item.
 const DO_NOT_CREATE: u64 = u32::MAX as u64;
 
+/// For a login that is too long or has another mechanism. It fails as a wrong password does.
+const FAILING_LOGIN: Operation = Operation::SaslPlain(Some(b""));
+
 /// Of at most eight bytes.
 #[inline(always)]
 fn big_endian(bytes: &[u8]) -> u64 {
@@ -105,9 +108,11 @@ pub fn parse<'a>(
     if input.len() < value_at {
         return Parsed::Incomplete(value_at);
     }
-    let is_long_login = opcode.command == Command::SaslAuth && value_len > MAX_COPIED_BYTES;
-    let discard =
-        opcode.command == Command::Unknown || value_len > max_value_bytes || is_long_login;
+    let discard = match opcode.command {
+        Command::ConfigGet | Command::Unknown => true,
+        Command::SaslAuth | Command::SaslStep => value_len > max_value_bytes.min(MAX_COPIED_BYTES),
+        _ => value_len > max_value_bytes,
+    };
     let end = if discard {
         value_at
     } else {
@@ -123,6 +128,8 @@ pub fn parse<'a>(
         if let Operation::Put(put) = operation {
             let unconditional = put.is_unconditional();
             operation = Operation::Oversized { unconditional };
+        } else if let Operation::SaslPlain(_) = operation {
+            operation = FAILING_LOGIN;
         }
     }
     Parsed::Request(Request::new(key, operation, reply), end)
@@ -199,9 +206,12 @@ fn operation<'a>(
         Command::Verbosity => Operation::Admin(Admin::Verbosity(big_endian(extras) as u32)),
         Command::Quit => Operation::Close(None),
         Command::SaslMechanisms => Operation::SaslMechanisms,
-        Command::SaslAuth if key == b"PLAIN" => Operation::SaslPlain(value),
-        // Another mechanism, which fails as a wrong password does.
-        Command::SaslAuth => Operation::SaslPlain(b""),
-        Command::Unknown => Operation::Reject(ProtocolError::UNKNOWN),
+        Command::SaslAuth | Command::SaslStep if !key.eq_ignore_ascii_case(b"PLAIN") => {
+            FAILING_LOGIN
+        }
+        Command::SaslAuth if value.is_empty() => Operation::SaslPlain(None),
+        Command::SaslAuth | Command::SaslStep => Operation::SaslPlain(Some(value)),
+        Command::ConfigGet if key == b"cluster" => Operation::Admin(Admin::ClusterConfig),
+        Command::ConfigGet | Command::Unknown => Operation::Reject(ProtocolError::UNKNOWN),
     }
 }

@@ -39,7 +39,7 @@ pub fn parse_line<'a>(
         return Parsed::Request(Request::keyless(close, Reply::LINE), head.len());
     };
     let line = match line {
-        [] => Request::rejected(ProtocolError::BAD_FORMAT, Reply::LINE).into(),
+        [] | [b' '] => Request::rejected(ProtocolError::BAD_FORMAT, Reply::LINE).into(),
         _ => parse_command(command, words, now),
     };
     parse_data(state, line, input, end + 1, max_value_bytes)
@@ -75,7 +75,7 @@ fn parse_command<'a>(command: &[u8], mut words: Words<'a>, now: Now) -> Line<'a>
             Request::keyless(Operation::Close(None), Reply::LINE).into()
         }
         _ => {
-            let noreply = admin::takes_noreply(command) && words.take_noreply();
+            let noreply = admin::takes_noreply(command, &words) && words.take_noreply();
             let operation =
                 admin::parse(command, words, now).map_or_else(Operation::Reject, Operation::Admin);
             Request::keyless(operation, Reply::Line { noreply }).into()

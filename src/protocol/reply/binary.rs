@@ -75,6 +75,14 @@ impl Reply {
         }
     }
 
+    /// Answers as for a hit, with a value that is no item. It has no flags and no CAS value.
+    pub fn write_value(self, out: &mut Vec<u8>, key: &[u8], value: &[u8]) {
+        let (flags, with_key) = ([0; 4], Opcode::decode(self.opcode).echoes_key);
+        let parts = [&flags[..], if with_key { key } else { b"" }, value];
+        out.extend_from_slice(&self.header(Status::Success, 0, parts.map(<[u8]>::len)));
+        out.extend(parts.concat());
+    }
+
     /// Answers a miss, unless the request is quiet.
     pub fn missed(self, out: &mut Vec<u8>, key: &[u8]) {
         match Opcode::decode(self.opcode) {

@@ -23,6 +23,9 @@ pub enum Command {
     Quit,
     SaslMechanisms,
     SaslAuth,
+    SaslStep,
+    /// ElastiCache's `config get`.
+    ConfigGet,
     Unknown,
 }
 
@@ -70,7 +73,9 @@ impl Opcode {
             0x1c => Command::Touch,
             0x1d | 0x1e | 0x23 | 0x24 => Command::GetAndTouch,
             0x20 => Command::SaslMechanisms,
-            0x21 | 0x22 => Command::SaslAuth,
+            0x21 => Command::SaslAuth,
+            0x22 => Command::SaslStep,
+            0x60 => Command::ConfigGet,
             _ => Command::Unknown,
         };
         Self {
@@ -89,7 +94,7 @@ impl Command {
         match self {
             Self::Get | Self::Delete => keyed(0) && value == 0,
             Self::GetAndTouch | Self::Touch => keyed(4) && value == 0,
-            Self::Store(Mode::Append | Mode::Prepend) | Self::SaslAuth => keyed(0),
+            Self::Store(Mode::Append | Mode::Prepend) | Self::SaslAuth | Self::SaslStep => keyed(0),
             Self::Store(_) => keyed(8),
             Self::Increment | Self::Decrement => keyed(20) && value == 0,
             Self::Flush => matches!((extras, key, value), (0 | 4, 0, 0)),
@@ -98,7 +103,7 @@ impl Command {
             Self::Version | Self::Noop | Self::Quit | Self::SaslMechanisms => {
                 extras + key + value == 0
             }
-            Self::Unknown => true,
+            Self::ConfigGet | Self::Unknown => true,
         }
     }
 }

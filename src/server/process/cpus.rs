@@ -1,4 +1,4 @@
-//! Which CPUs the process may run on, and tying a thread to one.
+//! Which CPUs the process may run on, and tying a thread to some of them.
 
 use anyhow::{Context, Result};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -16,12 +16,12 @@ pub(crate) fn allowed_cpus() -> Vec<usize> {
         .collect()
 }
 
-/// Keeps the calling thread on `cpu`.
-pub(crate) fn pin_thread(cpu: usize) -> Result<()> {
+/// Keeps the calling thread on these CPUs.
+pub(crate) fn pin_thread(cpus: &[usize]) -> Result<()> {
     let mut mask = CpuSet::new();
-    mask.set(cpu)
+    (cpus.iter().try_for_each(|&cpu| mask.set(cpu)))
         .and_then(|()| sched_setaffinity(THIS_THREAD, &mask))
-        .with_context(|| format!("cannot pin a thread to CPU {cpu}"))
+        .with_context(|| format!("cannot pin a thread to the CPUs {cpus:?}"))
 }
 
 #[cfg(test)]
@@ -33,7 +33,7 @@ mod tests {
         let before = allowed_cpus();
         let last = *before.last().unwrap();
         let pinned = std::thread::spawn(move || {
-            pin_thread(last).unwrap();
+            pin_thread(&[last]).unwrap();
             allowed_cpus()
         });
         assert_eq!(pinned.join().unwrap(), [last]);

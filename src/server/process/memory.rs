@@ -1,7 +1,8 @@
 //! How much memory the process may use: the least of the machine's and of every cgroup above it.
 //!
 //! The store touches all its pages at start, so a limit that is too high must be refused with a
-//! message before the kernel answers it with SIGKILL.
+//! message before the kernel answers it with SIGKILL. Past `memory.high` the kernel all but stops the
+//! process instead, so that counts as a limit too.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -79,9 +80,10 @@ fn total_bytes(meminfo: &str) -> Option<u64> {
 fn limit_files(mount: &str, memberships: &str) -> Option<Vec<PathBuf>> {
     let (place, file_system) = mount.split_once(" - ")?;
     let has = |list: &str, name: &str| list.split(',').any(|entry| entry == name);
-    let (controller, file_name) = match file_system.split(' ').collect::<Vec<_>>()[..] {
-        ["cgroup2", ..] => ("", "memory.max"),
-        ["cgroup", _, options] if has(options, "memory") => ("memory", "memory.limit_in_bytes"),
+    let (controller, file_names): (_, &[&str]) = match file_system.split(' ').collect::<Vec<_>>()[..]
+    {
+        ["cgroup2", ..] => ("", &["memory.max", "memory.high"]),
+        ["cgroup", _, options] if has(options, "memory") => ("memory", &["memory.limit_in_bytes"]),
         _ => return None,
     };
     let cgroup = memberships.lines().find_map(|line| {
@@ -92,8 +94,11 @@ fn limit_files(mount: &str, memberships: &str) -> Option<Vec<PathBuf>> {
     let mut fields = place.split(' ').skip(3);
     let (root, mount_point) = (fields.next()?, fields.next()?);
     let below_mount = Path::new(cgroup).strip_prefix(root).ok()?;
-    let file_in = |level| Path::new(mount_point).join(level).join(file_name);
-    Some(below_mount.ancestors().map(file_in).collect())
+    let files_in = |level| {
+        let folder = Path::new(mount_point).join(level);
+        file_names.iter().map(move |name| folder.join(name))
+    };
+    Some(below_mount.ancestors().flat_map(files_in).collect())
 }
 
 #[cfg(test)]
@@ -133,6 +138,17 @@ mod tests {
             ("/cg/a/memory.max", "4096\n"),
         ];
         let expected = (4096, Some("/cg/a/memory.max".into()));
+        assert_eq!(bound("0::/a/b\n", V2_MOUNT, &limits), expected);
+    }
+
+    #[test]
+    fn the_point_from_which_a_cgroup_is_throttled_is_a_bound_too() {
+        let limits = [
+            ("/cg/a/b/memory.max", "5000\n"),
+            ("/cg/a/b/memory.high", "max\n"),
+            ("/cg/a/memory.high", "4000\n"),
+        ];
+        let expected = (4000, Some("/cg/a/memory.high".into()));
         assert_eq!(bound("0::/a/b\n", V2_MOUNT, &limits), expected);
     }
 

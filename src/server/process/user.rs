@@ -1,13 +1,17 @@
 //! `-u`: giving up root for good.
 
-use std::os::unix::fs::lchown;
+use std::os::unix::fs::{MetadataExt, lchown};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use nix::sys::prctl::set_dumpable;
-use nix::unistd::{Gid, Group, Uid, User, getegid, geteuid, setgid, setgroups, setuid};
+use nix::unistd::{
+    Gid, Group, Uid, User, getegid, geteuid, seteuid, setfsuid, setgid, setgroups, setuid,
+};
 
 use crate::config::Config;
+use crate::disk::folder_of;
+use crate::host;
 
 /// The user and the one group that the server is to run as.
 pub(crate) struct Account {
@@ -24,9 +28,17 @@ pub(crate) fn switch_user(config: &Config, socket_files: &[PathBuf]) -> Result<(
     // memcached makes its socket as the user, and -a is written with that owner and group in mind.
     for socket in socket_files {
         let Account { name, uid, gid } = &account;
-        lchown(socket, Some(uid.as_raw()), Some(gid.as_raw()))
-            .with_context(|| format!("cannot give {} to the user {name}", socket.display()))?;
+        // A file that is made in a setgid folder has the folder's group, whoever makes it.
+        let folder = folder_of(socket).metadata();
+        let keeps_group = folder.is_ok_and(|it| it.mode() & libc::S_ISGID != 0);
+        lchown(
+            socket,
+            Some(uid.as_raw()),
+            (!keeps_group).then_some(gid.as_raw()),
+        )
+        .with_context(|| format!("cannot give {} to the user {name}", socket.display()))?;
     }
+    account.open_page_map()?;
     account.assume()?;
     // The kernel turns core dumps off when the user changes.
     if config.process.core_dumps {
@@ -69,6 +81,17 @@ impl Account {
         let changes = !uid.is_root() || group.is_some();
         let gid = group.unwrap_or(gid);
         Ok(changes.then_some(Self { name, uid, gid }))
+    }
+
+    /// The file belongs to root once the user has changed, so it is opened before. That is done without
+    /// root's capabilities, with which the open file would show physical addresses.
+    fn open_page_map(&self) -> Result<()> {
+        let root = geteuid();
+        if seteuid(self.uid).is_ok() {
+            setfsuid(root);
+            host::open_page_map();
+        }
+        seteuid(root).with_context(|| format!("cannot become the user {}", self.name))
     }
 
     /// Makes every thread of the process this account, in no other group.

@@ -162,6 +162,22 @@ fn a_handshake_that_drags_on_is_ended_however_it_trickles() {
 }
 
 #[test]
+fn a_watcher_sees_tls_errors_and_stats_have_the_age_of_the_certificates() {
+    let setup = Setup::new();
+    let server = Server::start(&setup.args(&[]));
+    let (mut admin, mut watcher) = (setup.connect(&server), setup.connect(&server));
+    assert_eq!(watcher.ask("watch connevents"), "OK");
+    server.connect().send("get in the clear\r\n");
+    let line = std::iter::repeat_with(|| watcher.line()).find(|it| !it.contains("conn_new"));
+    assert!(line.unwrap().contains(" type=conntlserr fd="));
+
+    admin.wait_for_stat("time_since_server_cert_refresh", |seconds| seconds >= 2);
+    let asked = Instant::now();
+    assert_eq!(admin.ask("refresh_certs"), "OK");
+    assert!(admin.stat("time_since_server_cert_refresh") <= asked.elapsed().as_secs());
+}
+
+#[test]
 fn refresh_certs_takes_a_good_certificate_and_keeps_the_old_one_over_a_bad() {
     let setup = Setup::new();
     on_both_drivers(&setup.args(&[]), |server| {

@@ -1,6 +1,7 @@
 //! Starts the real binary on a free port, and talks to it.
 
 pub mod client;
+pub mod confine;
 pub mod values;
 
 use std::io::{BufRead, BufReader, Write};

@@ -1,7 +1,7 @@
 //! What a start makes of the file that `ext_path` names.
 
 use std::fs;
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, symlink};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, lchown, symlink};
 
 use super::{MB, Place, fill, hits};
 use crate::common::Server;
@@ -37,6 +37,52 @@ fn a_file_that_memcached_has_left_is_taken_over_and_made_private_and_locked() {
 }
 
 #[test]
+fn odd_options_that_memcached_starts_with_start_with_a_warning() {
+    let place = Place::new();
+    let path = place.flag("file", 128) + ":chunked";
+    let server = Server::start(&[&path, "-oext_io_depth=4,ext_max_frag=1.5"]);
+    for warning in [
+        "ext_io_depth has no effect",
+        "bucket",
+        "ext_max_frag=1.5 is taken as 1",
+    ] {
+        assert!(server.log().contains(warning), "{warning}");
+    }
+    let mut client = server.connect();
+    assert_eq!(client.stats("settings")["ext_max_frag"], "1.00");
+    assert_eq!(client.ask("extstore max_frag -1"), "OK");
+    assert_eq!(client.stats("settings")["ext_max_frag"], "0.00");
+}
+
+#[test]
+fn a_link_is_followed_unless_it_is_another_users() {
+    let place = Place::new();
+    fs::set_permissions(place.path(""), fs::Permissions::from_mode(0o1777)).unwrap();
+    symlink("second", place.path("first")).unwrap();
+    symlink(place.path("file"), place.path("second")).unwrap();
+    let _server = Server::start(&[&place.flag("first", 8)]);
+    assert_eq!(fs::metadata(place.path("file")).unwrap().len(), 8 * MB);
+    // Only root can give a link away.
+    let is_planted = lchown(place.path("second"), Some(65533), None).is_ok();
+    let cause = if is_planted {
+        "could have planted"
+    } else {
+        "locked by another"
+    };
+    assert!(failed_start(&[&place.flag("first", 8)]).contains(cause));
+}
+
+#[test]
+fn a_file_with_many_holes_gets_all_of_its_space() {
+    let place = Place::new();
+    let file = fs::File::create(place.path("file")).unwrap();
+    (0..100).for_each(|part| file.write_all_at(&[1; 4096], part << 18).unwrap());
+    file.sync_all().unwrap();
+    let _server = Server::start(&[&place.flag("file", 32)]);
+    assert!(file.metadata().unwrap().blocks() * 512 >= 32 * MB);
+}
+
+#[test]
 fn a_bad_path_or_size_stops_the_start_and_the_check_with_its_cause() {
     let place = Place::new();
     let mut newer = [&b"RINGFLSH\x02"[..], &[0; 23]].concat();
@@ -46,7 +92,16 @@ fn a_bad_path_or_size_stops_the_start_and_the_check_with_its_cause() {
     for (name, contents) in files {
         fs::write(place.path(name), contents).unwrap();
     }
-    symlink(place.path("notes"), place.path("link")).unwrap();
+    fs::set_permissions(place.path(""), fs::Permissions::from_mode(0o700)).unwrap();
+    fs::create_dir(place.path("open")).unwrap();
+    fs::set_permissions(place.path("open"), fs::Permissions::from_mode(0o777)).unwrap();
+    for (target, name) in [
+        ("notes", "link"),
+        ("../file", "open/link"),
+        ("loop", "loop"),
+    ] {
+        symlink(target, place.path(name)).unwrap();
+    }
     for (value, cause) in [
         ("file", "expected FILE:SIZE"),
         ("file:64", "needs a unit"),
@@ -55,7 +110,9 @@ fn a_bad_path_or_size_stops_the_start_and_the_check_with_its_cause() {
         ("file:900t", "cannot set aside"),
         ("absent/file:8m", "No such file or directory"),
         (".:8m", "not a regular file"),
-        ("link:8m", "not a regular file"),
+        ("link:8m", "not a flash file"),
+        ("open/link:8m", "another user could have planted"),
+        ("loop:8m", "more than 16 symbolic links"),
         ("notes:8m", "not a flash file"),
         ("newer:8m", "needs a newer ringcached"),
     ] {

@@ -1,6 +1,7 @@
 //! Values that do not fit in memory go to files, and come back whole.
 
 mod files;
+mod limits;
 mod restart;
 
 use std::net::UdpSocket;

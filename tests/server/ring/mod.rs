@@ -1,14 +1,12 @@
 //! The drivers' rare paths, each really provoked. Where the system forbids io_uring, the same events
 //! meet the epoll driver, and the test says so.
 
-mod confine;
-
 use std::fs;
 use std::time::{Duration, Instant};
 
 use crate::common::client::storing;
 use crate::common::{
-    Client, Server, allow_many_open_files, announce, on_both_drivers, values, wait_until,
+    Client, Server, allow_many_open_files, announce, confine, on_both_drivers, values, wait_until,
 };
 use nix::sys::resource::Resource;
 use nix::sys::signal::Signal;

@@ -74,8 +74,6 @@ fn check_config_and_a_start_fail_alike_and_the_check_makes_no_file() {
             "cannot open the log file missing/log",
         ),
         ("--logfile .", "cannot open the log file ."),
-        ("-P missing/pid", "cannot write the pid file missing/pid"),
-        ("-P link", "cannot write the pid file link"),
         ("-s missing/socket", "cannot listen on unix:missing/socket"),
         ("-s file", "is not a socket"),
         (&long_socket, "cannot listen on unix:"),

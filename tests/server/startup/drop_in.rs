@@ -1,7 +1,7 @@
 //! The real binary in memcached's place: under its name, with its options, variables and files.
 
 use std::fs;
-use std::os::unix::fs::{FileExt, PermissionsExt, symlink};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, chown, symlink};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
@@ -58,7 +58,8 @@ fn sasl_takes_its_logins_from_the_file_that_the_environment_names() {
         nix::unistd::gethostname().unwrap(),
     );
     let host = host.to_str().unwrap();
-    let lines = format!("chat@far.example:one\nweb@{host}:two\ntest:three:::\nodd::\n");
+    let lines =
+        format!("chat@far.example:one\nweb@{host}:two\ntest:three:::\nodd::\nann:four:1000:x\n");
     fs::write(&logins, lines).unwrap();
     let conf = format!("mech_list: plain\nsasldb_path: {}\n", logins.display());
     fs::write(dir.path().join("memcached.conf"), conf).unwrap();
@@ -72,6 +73,18 @@ fn sasl_takes_its_logins_from_the_file_that_the_environment_names() {
         assert!(admits(&server, &format!("web@{host}"), "two"));
         assert!(admits(&server, "web", "two"));
         assert!(admits(&server, "test", "three"));
+        assert!(admits(&server, "ann", "four") && admits(&server, "ann", "four:1000:x"));
+        assert!(!admits(&server, "ann", "fou") && !admits(&server, "ann", "1000"));
+        for (identity, status) in [(host, 0), ("far.example", 0x20)] {
+            let message = format!("web@{identity}\0web\0two");
+            assert_eq!(
+                server
+                    .connect()
+                    .ask_binary(0x21, "PLAIN", message.as_bytes())
+                    .0,
+                status
+            );
+        }
         assert!(!admits(&server, "chat", "one"));
         assert!(!admits(&server, "web", "one"));
         assert!(!admits(&server, "odd", ""));
@@ -284,4 +297,33 @@ fn a_socket_mark_that_may_not_be_set_is_warned_of_and_the_server_starts() {
     let server = Server::spawn(&mut command());
     assert!(server.log().contains(warning));
     assert_eq!(server.connect().set("k", "v"), "STORED");
+}
+
+#[test]
+fn a_socket_in_a_setgid_folder_keeps_the_folders_group_and_a_port_beside_it_is_warned_of() {
+    let dir = tempdir().unwrap();
+    if geteuid().is_root() {
+        chown(dir.path(), Some(65534), Some(33)).unwrap();
+    }
+    fs::set_permissions(dir.path(), fs::Permissions::from_mode(0o2755)).unwrap();
+    let path = dir.path().join("cache.sock");
+    let flags = ["-u", "nobody", "-s", path.to_str().unwrap(), "-a", "770"];
+    let server = Server::start(&flags);
+    let (socket, folder) = (path.metadata().unwrap(), dir.path().metadata().unwrap());
+    assert_eq!((socket.uid(), socket.gid()), (folder.uid(), folder.gid()));
+    assert!(
+        server
+            .log_line("which memcached keeps shut")
+            .unwrap()
+            .contains("give -p 0")
+    );
+    drop(server);
+
+    let server =
+        Server::spawn(
+            Command::new(BINARY)
+                .args(flags)
+                .args(["-p", "0", "-l", "127.0.0.1"]),
+        );
+    assert!(server.addresses.is_empty() && !server.log().contains("keeps shut"));
 }

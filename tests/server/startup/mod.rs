@@ -137,18 +137,32 @@ fn a_daemon_logs_its_stop_and_removes_its_pid_file() {
 #[test]
 fn an_error_after_the_fork_reaches_the_terminal_and_the_log() {
     let dir = tempdir().unwrap();
-    let message = refusal_in(dir.path(), "-d -l 127.0.0.1:0 --logfile log -P missing/pid");
-    assert!(message.contains("cannot write the pid file"), "{message}");
+    let message = refusal_in(
+        dir.path(),
+        "-d -l 127.0.0.1:0 --logfile log -e /dev/null/memory",
+    );
+    assert!(message.contains("cannot write in /dev/null"), "{message}");
     let log = fs::read_to_string(dir.path().join("log")).unwrap();
-    assert!(log.contains("cannot write the pid file"), "{log}");
+    assert!(log.contains("cannot write in /dev/null"), "{log}");
 }
 
 #[test]
-fn a_link_in_place_of_the_pid_file_is_not_followed() {
+fn a_pid_file_that_is_a_link_or_cannot_be_written_is_warned_of_and_the_server_serves() {
     let dir = tempdir().unwrap();
     fs::write(dir.path().join("precious"), "kept").unwrap();
-    symlink("precious", dir.path().join("pid")).unwrap();
-    refusal_in(dir.path(), "-l 127.0.0.1:0 -P pid");
+    symlink("precious", dir.path().join("link")).unwrap();
+    for path in ["link", "missing/pid", "/dev/null/pid", "."] {
+        let warning = format!("cannot write the pid file {path}");
+        let checked = run_in(dir.path(), &format!("--check-config -P {path}"));
+        assert!(
+            checked.status.success() && String::from_utf8_lossy(&checked.stderr).contains(&warning)
+        );
+        let mut command = Server::command(&["-P", path]);
+        command.env("MEMCACHED_PORT_FILENAME", "missing/ports");
+        let server = Server::spawn(command.current_dir(dir.path()));
+        assert!(server.log().contains(&warning) && server.log().contains("missing/ports"));
+        assert_eq!(server.connect().set("key", "value"), "STORED");
+    }
     assert_eq!(
         fs::read_to_string(dir.path().join("precious")).unwrap(),
         "kept"

@@ -122,8 +122,38 @@ fn the_node_list_follows_its_file_with_a_rising_version() {
         assert_eq!(second.1, "localhost|127.0.0.1|11211 ::1|::1|7\n");
         assert!(second.0 > first.0);
         assert_eq!(client.ask("config get other"), "ERROR");
+        let (mut binary, value) = (
+            server.connect(),
+            format!("\0\0\0\0{}\n{}", second.0, second.1),
+        );
+        assert_eq!(binary.ask_binary(0x60, "other", b"body").0, 0x81);
+        assert_eq!(binary.ask_binary(0x60, "cluster", b""), (0, value.into()));
         install(one);
     });
+}
+
+#[test]
+fn every_new_list_has_a_higher_version_after_quick_changes_and_at_a_restart() {
+    let dir = tempdir().unwrap();
+    let (path, mut versions) = (dir.path().join("nodes"), Vec::new());
+    let install = |port: u16| {
+        fs::write(dir.path().join("draft"), format!("127.0.0.1:{port}\n")).unwrap();
+        fs::rename(dir.path().join("draft"), &path).unwrap();
+    };
+    for ports in [1..5, 5..6, 6..7] {
+        install(ports.start);
+        let server = Server::start(&["--cluster-nodes", path.to_str().unwrap()]);
+        let mut client = server.connect();
+        for port in ports {
+            install(port);
+            server.signal(Signal::SIGHUP);
+            wait_until("the list is the new one", || {
+                cluster(&mut client).1.ends_with(&format!("|{port}\n"))
+            });
+            versions.push(cluster(&mut client).0);
+        }
+    }
+    assert!(versions.is_sorted_by(|a, b| a < b), "{versions:?}");
 }
 
 #[test]
@@ -134,4 +164,5 @@ fn a_bad_node_list_stops_the_start_and_without_one_the_command_is_unknown() {
     assert!(message.contains("nodes, line 2"), "{message}");
     let server = Server::start(&[]);
     assert_eq!(server.connect().ask("config get cluster"), "ERROR");
+    assert_eq!(server.connect().ask_binary(0x60, "cluster", b"").0, 0x81);
 }

@@ -12,6 +12,7 @@ use tempfile::tempdir;
 
 use super::{Site, TAKEN_OVER, is_running, on_both_drivers, signal};
 use crate::common::{BINARY, Client, PATIENCE, Server, activated, announce, wait_until};
+use crate::host;
 
 #[test]
 fn a_parent_keeps_one_process_that_passes_signals_on_and_ends_as_the_server_does() {
@@ -163,4 +164,29 @@ fn a_daemon_that_has_given_up_root_keeps_its_low_port_its_log_and_its_pid_file()
             log().matches(" listening on ").count() == 3
         });
     });
+}
+
+#[test]
+fn the_new_process_interleaves_its_store_and_steers_the_connections_that_it_takes_over() {
+    let (Some(cpus), nodes) = (host::two_cpus(), tempfile::tempdir().unwrap()) else {
+        return;
+    };
+    for io in super::DRIVERS {
+        let (options, fake) = ("-t 2 --metrics 0", |it: &mut Command| {
+            host::fake_nodes(it, nodes.path(), cpus)
+        });
+        let site = host::on_cpus(&cpus, || Site::start_with(io, options, fake));
+        let mut clients = host::connect_from(cpus[1], &site.server, 10);
+        for (flag, expected) in [("--steer-connections", [0, 10]), ("", [5, 5])] {
+            // On loopback, the acknowledgement of a reply may arrive on the server's CPU.
+            let quiet = |it: &mut Client| it.send("delete k noreply\r\n");
+            host::on_cpus(&cpus[1..], || clients.iter_mut().for_each(quiet));
+            site.configure(&format!("{options} {flag}"));
+            site.upgrade_until(super::TAKEN_OVER);
+            assert_eq!(host::loads(site.server.metrics_address()), expected);
+            clients[0].wait_for_stat("warming", |warming| warming == 0);
+            let pid = clients[0].stat("pid");
+            host::assert_interleaved(pid as u32, &site.server.log());
+        }
+    }
 }

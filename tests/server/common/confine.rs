@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
@@ -46,8 +47,13 @@ pub fn forbid_io_uring(command: &mut Command) -> &mut Command {
         libc::SYS_io_uring_enter,
         libc::SYS_io_uring_register,
     ];
+    forbid(command, &calls)
+}
+
+/// Has these system calls fail with `EPERM`.
+pub fn forbid<'a>(command: &'a mut Command, calls: &[i64]) -> &'a mut Command {
     let filter = SeccompFilter::new(
-        calls.map(|call| (call, Vec::new())).into(),
+        calls.iter().map(|&call| (call, Vec::new())).collect(),
         SeccompAction::Allow,
         SeccompAction::Errno(libc::EPERM as u32),
         std::env::consts::ARCH.try_into().unwrap(),
@@ -57,4 +63,37 @@ pub fn forbid_io_uring(command: &mut Command) -> &mut Command {
         move || seccompiler::apply_filter(&program).map_err(|_| io::Error::last_os_error());
     // SAFETY: installing a compiled filter makes two system calls, and allocates nothing.
     unsafe { command.pre_exec(install) }
+}
+
+/// Gives the child no huge pages, as a kernel with none to spare would.
+pub fn deny_huge_pages(command: &mut Command) -> &mut Command {
+    // SAFETY: the closure makes one system call.
+    unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_thp_disable(true)?)) }
+}
+
+/// Does what `numactl --localalloc` does, for the children of this thread. False if that is refused.
+pub fn prefer_local_memory() -> bool {
+    let no_nodes = std::ptr::null::<u8>();
+    // SAFETY: the call is given no memory.
+    unsafe { libc::syscall(libc::SYS_set_mempolicy, libc::MPOL_LOCAL, no_nodes, 0_usize) == 0 }
+}
+
+/// Keeps a running child, which must not be root, from starting another thread.
+pub fn forbid_more_threads(pid: u32) {
+    let owner = std::fs::metadata(format!("/proc/{pid}")).unwrap();
+    let mut command = Command::new("true");
+    let none = libc::rlimit {
+        rlim_cur: 0,
+        rlim_max: 0,
+    };
+    // The child's own user may always do this, and root in a container may not.
+    command.uid(owner.uid()).gid(owner.gid());
+    // SAFETY: the closure makes one system call, which only reads the limit.
+    unsafe {
+        command.pre_exec(move || {
+            let result = libc::prlimit(pid as i32, libc::RLIMIT_NPROC, &none, std::ptr::null_mut());
+            Ok(nix::errno::Errno::result(result).map(drop)?)
+        })
+    };
+    assert!(command.status().unwrap().success());
 }

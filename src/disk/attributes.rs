@@ -1,0 +1,108 @@
+//! What a file system knows of an open file, through system calls that the standard library lacks.
+
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+
+/// The size in an ioctl's number is that of the header, without the extents.
+const FS_IOC_FIEMAP: libc::Ioctl = libc::_IOWR::<[u64; 4]>(b'f' as u32, 11);
+const FS_NOCOW_FL: libc::c_int = 0x0080_0000;
+const EXTENTS_PER_CALL: usize = 32;
+
+/// The kernel's `fiemap`, with room for its extents.
+#[derive(Default)]
+#[repr(C)]
+struct ExtentMap {
+    start: u64,
+    length: u64,
+    flags: u32,
+    mapped_extents: u32,
+    extent_count: u32,
+    reserved: u32,
+    extents: [Extent; EXTENTS_PER_CALL],
+}
+
+/// The kernel's `fiemap_extent`.
+#[derive(Default)]
+#[repr(C)]
+struct Extent {
+    logical: u64,
+    physical: u64,
+    length: u64,
+    rest: [u64; 4],
+}
+
+fn checked(result: libc::c_int) -> io::Result<()> {
+    match result {
+        ..0 => Err(io::Error::last_os_error()),
+        0.. => Ok(()),
+    }
+}
+
+/// The parts of the file's first `bytes` that have no space on the disk, in order. Where the file
+/// system will not say, that is all of them.
+pub fn missing_ranges(file: &File, bytes: u64) -> Vec<Range<u64>> {
+    let (mut missing, mut known) = (Vec::new(), 0);
+    while known < bytes {
+        let mut map = ExtentMap {
+            start: known,
+            length: bytes - known,
+            extent_count: EXTENTS_PER_CALL as u32,
+            ..ExtentMap::default()
+        };
+        // SAFETY: the kernel writes the header and at most `extent_count` extents. If it fails, the
+        // count of mapped extents stays 0.
+        unsafe { libc::ioctl(file.as_raw_fd(), FS_IOC_FIEMAP, &raw mut map) };
+        for extent in map.extents.iter().take(map.mapped_extents as usize) {
+            missing.push(known..extent.logical.min(bytes));
+            known = known.max(extent.logical + extent.length);
+        }
+        if known == map.start {
+            break;
+        }
+    }
+    missing.push(known..bytes);
+    missing.retain(|range| !range.is_empty());
+    missing
+}
+
+fn flags(file: &File) -> io::Result<libc::c_int> {
+    let mut flags: libc::c_int = 0;
+    // SAFETY: the call writes one int.
+    checked(unsafe { libc::ioctl(file.as_raw_fd(), libc::FS_IOC_GETFLAGS, &raw mut flags) })?;
+    Ok(flags)
+}
+
+/// Has btrfs overwrite the file in place, as `chattr +C` does. It works only while the file is empty.
+/// Returns whether the file now has that flag.
+pub fn forbid_copy_on_write(file: &File) -> bool {
+    if let Ok(old) = flags(file) {
+        let new = old | FS_NOCOW_FL;
+        // SAFETY: the call reads one int.
+        unsafe { libc::ioctl(file.as_raw_fd(), libc::FS_IOC_SETFLAGS, &raw const new) };
+    }
+    flags(file).is_ok_and(|flags| flags & FS_NOCOW_FL != 0)
+}
+
+/// What direct IO on a file must be aligned to, in bytes. Both are 0 if the file has no direct IO.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct DirectIoAlignment {
+    pub offset: usize,
+    pub memory: usize,
+}
+
+/// `None` before Linux 6.1, and on a file system that does not say.
+pub fn direct_io_alignment(file: &File) -> Option<DirectIoAlignment> {
+    // SAFETY: all the fields are numbers.
+    let mut status: libc::statx = unsafe { std::mem::zeroed() };
+    let (fd, path, wanted) = (file.as_raw_fd(), c"".as_ptr(), libc::STATX_DIOALIGN);
+    // SAFETY: the path is a C string, and the call writes one `statx`.
+    checked(unsafe { libc::statx(fd, path, libc::AT_EMPTY_PATH, wanted, &raw mut status) }).ok()?;
+    (status.stx_mask & wanted != 0).then_some(DirectIoAlignment {
+        offset: status.stx_dio_offset_align as usize,
+        memory: status.stx_dio_mem_align as usize,
+    })
+}

@@ -1,0 +1,56 @@
+//! The tier under a limit on threads, and in a file system that lives in memory.
+
+use std::process::Command;
+
+use nix::sys::resource::Resource;
+use tempfile::tempdir_in;
+
+use super::{Place, fill, hits};
+use crate::common::{Server, announce, confine};
+
+#[test]
+fn under_epoll_a_limit_on_threads_stops_the_start_before_the_server_listens() {
+    let place = Place::new();
+    let flags = [
+        "-m8",
+        "-t1",
+        "--io=epoll",
+        "-oext_threads=64",
+        &place.flag("file", 8),
+    ];
+    let mut command = Server::command(&flags);
+    // This limit binds root too, and leaves room for the stacks of only eight threads.
+    command.env("RUST_MIN_STACK", (256 << 20).to_string());
+    let output = confine::limit(&mut command, Resource::RLIMIT_DATA, 2200 << 20)
+        .output()
+        .unwrap();
+    let log = String::from_utf8(output.stderr).unwrap();
+    assert_eq!(output.status.code(), Some(1), "{log}");
+    assert!(
+        log.contains("lower ext_threads") && !log.contains("listening on"),
+        "{log}"
+    );
+}
+
+/// A ring reads from tmpfs only through a kernel worker, which counts against the limit on threads.
+#[test]
+fn on_tmpfs_the_start_warns_and_reads_that_get_no_kernel_worker_lose_no_item() {
+    let Ok(place) = tempdir_in("/dev/shm").map(Place) else {
+        return announce("tmpfs is NOT being tested: /dev/shm cannot be written");
+    };
+    Command::new("chmod")
+        .arg("777")
+        .arg(place.0.path())
+        .status()
+        .unwrap();
+    let mut command = Server::command(&["-m8", "-t1", "-u", "nobody", &place.flag("file", 32)]);
+    let server = Server::spawn(&mut command);
+    assert!(server.log().contains("allows no direct IO"));
+    let mut client = server.connect();
+    fill(&mut client, 0..400);
+    client.wait_for_stat("extstore_io_queue", |count| count == 0);
+    confine::forbid_more_threads(server.pid());
+    assert_eq!(hits(&mut client, 0..400), 400);
+    assert!(client.stat("get_extstore") > 100);
+    assert_eq!(client.stat("extstore_io_errors"), 0);
+}
