@@ -4,12 +4,20 @@
 //! connection buffers as little as it can, and the network layer closes those that hold some and
 //! have stopped moving. Large values are not in buffers: the store bounds those.
 
-use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed};
+
+use crate::sync::Padded;
+
+/// The bounds on the steps in which a thread reports its buffers.
+const STEP_BYTES: (usize, usize) = (128 << 10, 512 << 10);
 
 /// The bytes that all connections' buffers hold, against their limit.
 pub struct Budget {
     tight_bytes: isize,
-    used_bytes: AtomicIsize,
+    /// Every request reads this flag and no request reads the count, so a report costs other cores
+    /// nothing unless it changes the flag.
+    is_tight: AtomicBool,
+    used_bytes: Padded<AtomicIsize>,
 }
 
 impl Budget {
@@ -18,7 +26,8 @@ impl Budget {
         // The rest is for buffers that double, and for what arrives after reading has been stopped.
         Self {
             tight_bytes: (bytes / 4) as isize,
-            used_bytes: AtomicIsize::new(0),
+            is_tight: AtomicBool::new(false),
+            used_bytes: Padded::default(),
         }
     }
 
@@ -27,15 +36,27 @@ impl Budget {
         4 * self.tight_bytes as usize
     }
 
-    /// Counts bytes as taken, or as given back if the number is negative.
+    /// By how much the buffers of one of so many threads may change before the thread must report that.
+    pub fn step_bytes(&self, threads: usize) -> usize {
+        (self.tight_bytes as usize / threads / 4).clamp(STEP_BYTES.0, STEP_BYTES.1)
+    }
+
+    /// Counts bytes as taken, or as given back if the number is negative. Two threads that race can
+    /// leave the flag wrong until the next call, so each thread also calls this at intervals.
     pub fn add(&self, bytes: isize) {
-        self.used_bytes.fetch_add(bytes, Relaxed);
+        if bytes != 0 {
+            self.used_bytes.fetch_add(bytes, Relaxed);
+        }
+        let is_tight = self.used_bytes.load(Relaxed) > self.tight_bytes;
+        if is_tight != self.is_tight() {
+            self.is_tight.store(is_tight, Relaxed);
+        }
     }
 
     /// Whether connections must buffer as little as they can.
     #[inline]
     pub fn is_tight(&self) -> bool {
-        self.used_bytes.load(Relaxed) > self.tight_bytes
+        self.is_tight.load(Relaxed)
     }
 
     /// Whether a connection may read far ahead of what it can answer.

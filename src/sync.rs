@@ -1,8 +1,9 @@
-//! What threads use to wait for each other.
+//! What threads use to wait for each other, and to stay out of each other's cache lines.
 //!
 //! A panic ends the process, so no lock is ever found poisoned, and no joined thread has panicked.
 
 use std::cell::Cell;
+use std::ops::Deref;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::{Mutex, MutexGuard, Once};
 
@@ -44,4 +45,49 @@ pub enum Wakeup {
     /// Its time is up, or it has work.
     Work,
     Stop,
+}
+
+/// A value that shares its cache lines with no other. Processors fetch lines in pairs of 128 bytes.
+#[derive(Default)]
+#[repr(align(128))]
+pub struct Padded<T>(pub T);
+
+impl<T> Deref for Padded<T> {
+    type Target = T;
+
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+thread_local! {
+    /// The number of the loop that this thread runs. Other threads have a number beyond all loops.
+    static LOOP: Cell<usize> = const { Cell::new(usize::MAX) };
+}
+
+/// Says that this thread runs the loop with the given number, which picks its part of a [`PerLoop`].
+pub fn enter_loop(number: usize) {
+    LOOP.set(number);
+}
+
+/// A value for each loop, and one more for all other threads together. Any thread may use any of the
+/// values, so the choice of one affects only speed.
+pub struct PerLoop<T>(Box<[Padded<T>]>);
+
+impl<T: Default> PerLoop<T> {
+    /// For so many loops.
+    pub fn new(loops: usize) -> Self {
+        Self((0..=loops).map(|_| Padded::default()).collect())
+    }
+
+    /// The value of the calling thread.
+    pub fn own(&self) -> &T {
+        &self.0[LOOP.get().min(self.0.len() - 1)]
+    }
+
+    /// Every value.
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.0.iter().map(|padded| &padded.0)
+    }
 }

@@ -17,8 +17,8 @@ pub(super) fn build(mut draft: Draft) -> Result<Config> {
     settle_journal(&mut draft)?;
     settle_warming(&mut draft)?;
     settle_queues(&mut draft)?;
+    settle_threads(&mut draft);
     let mut config = draft.config;
-    config.store.threads = draft.threads.unwrap_or_else(allowed_cores);
     config.logins.sasl_file = draft.sasl.then(sasl::find_file).transpose()?;
     config.logins.credentials = config.logins.read()?;
     config
@@ -44,6 +44,22 @@ pub(super) fn build(mut draft: Draft) -> Result<Config> {
         anchor_paths(&mut config)?;
     }
     Ok(config)
+}
+
+/// Sets the number of threads, and the buffers that grow with that number unless they are given.
+fn settle_threads(draft: &mut Draft) {
+    const BUFFER_BYTES_PER_THREAD: usize = 8 * MB;
+    const THREADS_PER_WRITE_BUFFER_MB: usize = 4;
+    let (config, threads) = (
+        &mut draft.config,
+        draft.threads.unwrap_or_else(allowed_cores),
+    );
+    config.store.threads = threads;
+    let bytes = &mut config.memory.buffer_bytes;
+    *bytes = (draft.buffer_bytes).unwrap_or((threads * BUFFER_BYTES_PER_THREAD).max(*bytes));
+    let bytes = &mut config.flash.write_buffer_bytes;
+    let grown_bytes = threads / THREADS_PER_WRITE_BUFFER_MB * MB;
+    *bytes = draft.write_buffer_bytes.unwrap_or(grown_bytes.max(*bytes));
 }
 
 /// The standard library counts the affinity mask and the cgroup's quota, in both its versions.

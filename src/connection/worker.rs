@@ -8,8 +8,6 @@ use crate::command::{Service, SpareUploads};
 use crate::flash::Reads;
 use crate::stats::{Sampler, ThreadCounters};
 
-/// A thread tells the budget of its buffers in steps of this size.
-const REPORT_STEP_BYTES: usize = 128 << 10;
 /// How often the budget hears of small changes, so that it is exact once a thread is at rest.
 const REPORT_INTERVAL_MS: u64 = 128;
 
@@ -30,6 +28,8 @@ pub struct Worker {
     pub(super) spare_uploads: SpareUploads,
     /// Growth of this thread's buffers that the budget has yet to hear of.
     unreported_bytes: isize,
+    /// The budget hears of that growth once it is this large.
+    report_step_bytes: usize,
 }
 
 impl Worker {
@@ -42,6 +42,7 @@ impl Worker {
             reads: (service.flash.clone())
                 .map(|it| Reads::new(it, service.store.options().threads)),
             spare_uploads: SpareUploads::default(),
+            report_step_bytes: service.budget.step_bytes(service.store.options().threads),
             service,
             now,
             thread,
@@ -66,7 +67,7 @@ impl Worker {
     #[inline]
     pub fn recount(&mut self, counted: &mut usize, bytes: usize) {
         self.unreported_bytes += bytes as isize - std::mem::replace(counted, bytes) as isize;
-        if self.unreported_bytes.unsigned_abs() >= REPORT_STEP_BYTES {
+        if self.unreported_bytes.unsigned_abs() >= self.report_step_bytes {
             self.report_buffers();
         }
     }

@@ -152,6 +152,7 @@ impl<S: Default> EventLoop<S> {
 
     /// Serves until the hub says to stop, or a client has sent `shutdown`.
     pub fn run(mut self, mut driver: impl Driver<State = S>) -> io::Result<()> {
+        crate::sync::enter_loop(self.thread);
         for number in self.listener_numbers(true) {
             self.datagrams.add(number, &self.listeners[number].socket)?;
         }

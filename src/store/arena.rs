@@ -123,7 +123,8 @@ impl Arena {
             // SAFETY: `offset + len` is within the arena.
             start: unsafe { self.base.add(offset) },
             len,
-            arena: Arc::clone(self),
+            offset,
+            arena: Arc::new(Arc::clone(self)),
         })
     }
 
@@ -206,8 +207,14 @@ pub fn prefetch_for_write<T>(address: *const T) {
 pub struct Page {
     start: NonNull<u8>,
     len: usize,
-    arena: Arc<Arena>,
+    offset: usize,
+    arena: PageReference,
 }
+
+/// Keeps the arena mapped. Each page has a count of its own for its spans, since every core would
+/// otherwise write the arena's one count for each large value.
+#[allow(clippy::redundant_allocation, reason = "the second count is the point")]
+type PageReference = Arc<Arc<Arena>>;
 
 // SAFETY: a page owns its bytes as a `Box<[u8]>` does.
 unsafe impl Send for Page {}
@@ -216,7 +223,7 @@ impl Page {
     /// Where in the arena the page starts.
     #[inline]
     pub fn offset(&self) -> usize {
-        self.start.addr().get() - self.arena.base.addr().get()
+        self.offset
     }
 
     #[inline(always)]
@@ -277,7 +284,7 @@ impl Page {
 /// uses them must know that nobody else does.
 pub struct Span {
     bytes: NonNull<[u8]>,
-    _arena: Arc<Arena>,
+    _arena: PageReference,
 }
 
 // SAFETY: it only hands out a pointer.

@@ -82,7 +82,7 @@ impl Store {
             pool,
             marks,
             ranking: Ranking::new(usable_bytes, !options.policy.segmented),
-            transfers: Transfers::new(memory_bytes, options.max_value_bytes),
+            transfers: Transfers::new(memory_bytes, options.max_value_bytes, shards),
             hasher: KeyHasher::new(options.hash_seed),
             options,
             shards,

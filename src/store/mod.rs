@@ -14,6 +14,7 @@
 
 mod admin;
 mod arena;
+mod borrow;
 mod cache;
 mod classes;
 mod commands;

@@ -1,17 +1,16 @@
 //! The table of shards: how memory is split among them, their locks, and what they do for each other.
 //!
-//! A thread holds one shard's lock at a time, with three exceptions. A write that borrows pages holds
-//! its own shard's and one other, and a flush under an observer holds all. Both first take
-//! `several_locks`, so no two threads wait for each other. A save holds the locks of one part of the
-//! table without it: the parts do not overlap, and nothing is serving. The locks of the pools,
-//! the ranking, the prefix flushes, the observer and the lower tier are taken under a shard's, and never the other
-//! way round.
+//! A thread holds one shard's lock at a time, with three exceptions: a write that borrows pages holds
+//! its own shard's and one other, a flush under an observer holds all, and a save holds one part of the
+//! table. Each of them waits only for a shard with a higher number than any that it holds, so no two
+//! threads wait for each other. The locks of the pools, the ranking, the prefix flushes, the observer and
+//! the lower tier are taken under a shard's, and never the other way round.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
-use super::arena::{Arena, PAGE_BYTES, Page, prefetch_for_write};
-use super::classes::ClassId;
+use super::arena::{Arena, PAGE_BYTES, prefetch_for_write};
+use super::borrow::{Borrowing, Loan};
 use super::common::Common;
 use super::handle::Handle;
 use super::index::STARTER_BYTES;
@@ -21,19 +20,22 @@ use super::observe::{self, Change, Demand, Intent, ObservedFlush, Observer};
 use super::prefix_flush::PrefixFlush;
 use super::racy::Directory;
 use super::requests::WriteError;
-use super::room::{self, NoRoom, Room};
+use super::room::{NoRoom, Room};
 use super::shard::{Failure, FlushEpoch, Shard};
 use super::tier::Patience;
 use crate::clock::{Expiry, Now};
 use crate::sync::lock;
 
-/// A shard with fewer pages would have too few for each class.
+/// With so many pages a shard has enough for each class, and each thread gets one.
 const MIN_SHARD_PAGES: usize = 32;
+/// A small store has smaller shards, down to so many pages, while too many threads would share each.
+const MIN_CROWDED_SHARD_PAGES: usize = 8;
+const MAX_THREADS_PER_SHARD: usize = 4;
 /// With so many pages for each, a thread gets more shards, so that two seldom want the same lock.
 const AMPLE_SHARD_PAGES: usize = 64;
 const MAX_SHARDS_PER_THREAD: usize = 16;
-/// A shard that must borrow a page compares the offers of so many others.
-const MAX_OFFERS: usize = 8;
+/// With evictions off, a write that finds other shards locked asks them again so many times.
+const MAX_ATTEMPTS_WITHOUT_EVICTIONS: usize = 8;
 
 /// Every shard of a store, each behind its lock.
 pub struct ShardTable {
@@ -42,7 +44,6 @@ pub struct ShardTable {
     cells: Box<[Cell]>,
     /// Beside the cells and not in them, so that reading one does not pull in a lock's cache line.
     directories: Box<[Arc<Directory>]>,
-    several_locks: Mutex<()>,
     observer: OnceLock<Arc<dyn Observer>>,
 }
 
@@ -78,10 +79,14 @@ impl Drop for Locked<'_> {
 /// The number of shards for so many pages and threads.
 pub fn shard_count(pages: usize, threads: usize) -> usize {
     let one_each = threads.min(pages / MIN_SHARD_PAGES);
+    let uncrowded = (threads.div_ceil(MAX_THREADS_PER_SHARD)).min(pages / MIN_CROWDED_SHARD_PAGES);
     let per_thread = (pages / AMPLE_SHARD_PAGES / threads).min(MAX_SHARDS_PER_THREAD);
     let against_contention = if threads > 1 { per_thread * threads } else { 1 };
     let addressable = pages.div_ceil(Handle::MAX_SLOTS / 2);
-    one_each.max(against_contention).max(addressable)
+    one_each
+        .max(uncrowded)
+        .max(against_contention)
+        .max(addressable)
 }
 
 /// The pages that a limit leaves once the smallest table of every index is paid for.
@@ -113,7 +118,6 @@ impl ShardTable {
             hasher: common.hasher.clone(),
             common,
             directories,
-            several_locks: Mutex::new(()),
             observer: OnceLock::new(),
         }
     }
@@ -164,6 +168,19 @@ impl ShardTable {
             self.flush_shard(&mut shard, now);
         }
         shard
+    }
+
+    /// Locks a second shard for a thread that holds the shard `held`. To rule out a deadlock, it does
+    /// not wait for a shard with a lower number.
+    fn lock_beside(&self, held: usize, number: usize, now: Now) -> Option<Locked<'_>> {
+        if number > held {
+            return Some(self.lock(number, now));
+        }
+        let mut shard = Locked(self.cells[number].0.try_lock().ok()?);
+        if shard.flush_at().has_passed(now) {
+            self.flush_shard(&mut shard, now);
+        }
+        Some(shard)
     }
 
     /// Runs `work` on the room of a locked shard.
@@ -275,8 +292,7 @@ impl ShardTable {
         now: Now,
         command: &mut dyn FnMut(&mut Shard) -> Result<T, Failure>,
     ) -> Result<T, WriteError> {
-        let _several = lock(&self.several_locks);
-        let mut shard = self.lock(number, now);
+        let (mut shard, mut attempts) = (self.lock(number, now), 0);
         loop {
             let (class, is_starved) = match command(&mut shard) {
                 Ok(done) => return Ok(done),
@@ -286,64 +302,34 @@ impl ShardTable {
                 Err(Failure::NoRoom(NoRoom::Full(class))) => (class, false),
             };
             let (room, items) = shard.room();
-            // If the last page has not helped, the index is full and cannot grow.
-            let page = match is_starved || !room.has_spare_page() {
-                true => self.borrow_page(room, items, class, patience, now)?,
-                false => None,
+            let request = Borrowing {
+                class,
+                is_starved,
+                patience,
+                now,
             };
-            match page {
-                Some(page) => room.receive_page(page),
-                None if is_starved && !self.common.transfers.is_idle() => {
+            // If the last page has not helped, the index is full and cannot grow.
+            let loan = match is_starved || !room.has_spare_page() {
+                true => request.run(room, items, |other| self.lock_beside(number, other, now))?,
+                false => Loan::Nothing,
+            };
+            match loan {
+                Loan::Page(page) => room.receive_page(page),
+                Loan::Busy(lender) if is_starved || attempts < MAX_ATTEMPTS_WITHOUT_EVICTIONS => {
+                    // The lender's holder may be waiting for this shard, and must go first.
+                    drop(shard);
+                    drop(self.lock(lender, now));
+                    (shard, attempts) = (self.lock(number, now), attempts + 1);
+                }
+                Loan::Nothing if is_starved && !self.common.transfers.is_idle() => {
                     return Err(WriteError::MemoryPinned);
                 }
-                None => {
+                Loan::Busy(_) | Loan::Nothing => {
                     items.events().of_class(class).outofmemory += 1;
                     return Err(WriteError::NoMemory);
                 }
             }
         }
-    }
-
-    /// Frees the cheapest page that a few other shards offer, or that the borrower itself does.
-    fn borrow_page(
-        &self,
-        room: &mut Room,
-        items: &mut Items,
-        class: ClassId,
-        patience: Patience,
-        now: Now,
-    ) -> Result<Option<Page>, WriteError> {
-        if let Some(page) = self.common.pool.take() {
-            return Ok(Some(page));
-        }
-        let borrower = items.shard();
-        let offer_of = |number| {
-            let offer =
-                self.with_room(number, now, |room, items| room.offer_page(items, None, now));
-            Some((number, offer?))
-        };
-        let others = (borrower + 1..self.len()).chain(0..borrower);
-        let mut offers: Vec<_> = others.filter_map(offer_of).take(MAX_OFFERS).collect();
-        offers.extend(
-            room.offer_page(items, Some(class), now)
-                .map(|offer| (borrower, offer)),
-        );
-        offers.sort_by(|(_, a), (_, b)| a.price.0.total_cmp(&b.price.0));
-        for (number, offer) in offers {
-            if offer.loses_keys && room::should_wait_for_pins(items, class) {
-                return Err(WriteError::MemoryPinned);
-            }
-            let page = match number == borrower {
-                true => room.surrender_page(items, Some(class), patience, now),
-                false => self.with_room(number, now, |room, items| {
-                    room.surrender_page(items, None, patience, now)
-                }),
-            };
-            if let Some(page) = page.map_err(|_| WriteError::FlashBusy)? {
-                return Ok(Some(page));
-            }
-        }
-        Ok(None)
     }
 
     /// Drops every item that is stored before `when`. Replaces an earlier delayed flush.
@@ -368,7 +354,6 @@ impl ShardTable {
 
     /// A flush with every shard locked, so that it has one place among the other changes.
     fn flush_observed(&self, when: Expiry, now: Now) {
-        let _several = lock(&self.several_locks);
         let mut shards: Vec<_> = self.each(now).collect();
         // A thread whose clock is ahead of ours may have begun the flush that this one replaces.
         let latest = shards.iter().map(|shard| shard.flush_epoch()).max();

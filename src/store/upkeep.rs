@@ -1,14 +1,20 @@
 //! The background work of a store: learning, expiry, page moves, index resizes and giving memory back.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use super::progress::Progress;
 use super::room::upkeep::PageRequests;
 use super::table::ShardTable;
 use crate::clock::Now;
+use crate::sync::Padded;
 
 /// Takes the shards through their background work, and passes pages between them.
 #[derive(Default)]
 pub struct Upkeep {
-    requests: PageRequests,
+    /// Apart from the table, which every request reads.
+    requests: Padded<PageRequests>,
+    /// The second in which the transfers were last reviewed.
+    reviewed_at_seconds: AtomicU64,
 }
 
 impl Upkeep {
@@ -17,6 +23,10 @@ impl Upkeep {
         let mut release = Progress::Done;
         if thread == 0 {
             table.common().ranking.upkeep(now);
+            if self.reviewed_at_seconds.load(Relaxed) < now.uptime_seconds() {
+                (self.reviewed_at_seconds).store(now.uptime_seconds(), Relaxed);
+                table.common().transfers.review();
+            }
             release = table.common().release_excess();
         }
         let own = (thread..table.len()).step_by(table.common().options.threads);

@@ -57,7 +57,10 @@ impl<'a> Uploads<'a> {
         if bytes == 0 {
             return Ok(());
         }
-        if transfers.admit(bytes, lacking_bytes, admission).is_err() {
+        if transfers
+            .admit(upload.shard(), bytes, lacking_bytes, admission)
+            .is_err()
+        {
             return Err(UploadError::OverShare(lacking_bytes));
         }
         let grown = self
@@ -67,7 +70,7 @@ impl<'a> Uploads<'a> {
                     .write(Writer::Client, now)
                     .grow_upload(upload, bytes)?)
             });
-        transfers.subtract(before + bytes - upload.taken_bytes());
+        transfers.subtract(upload.shard(), before + bytes - upload.taken_bytes());
         grown.map_err(UploadError::Refused)
     }
 

@@ -135,8 +135,8 @@ pub(super) fn settings() -> Vec<Setting> {
             .value("MB", |text| megabytes(text, 1), |to, bytes| to.config.flash.page_bytes = bytes)
             .shows("ext_page_size", |c| c.flash.page_bytes / MB),
         extended("ext_wbuf_size", "Memory for values on their way to flash; it is part of `-m`, and at most a sixteenth")
-            .value("MB", |text| megabytes(text, 1), |to, bytes| to.config.flash.write_buffer_bytes = bytes)
-            .default(4)
+            .value("MB", |text| megabytes(text, 1), |to, bytes| to.write_buffer_bytes = Some(bytes))
+            .default("1 for four threads, at least 4")
             .shows("ext_wbuf_size", |c| c.flash.write_buffer_bytes),
         extended("ext_threads", "Threads that read from flash under epoll; io_uring needs none")
             .integer("N", 1..=1024, |to, threads| to.config.flash.threads = threads)

@@ -86,7 +86,8 @@ pub(super) fn settings() -> Vec<Setting> {
             .switch(|to| to.config.memory.lazy_memory = true)
             .shows("lazy_memory", |c| c.memory.lazy_memory),
         long("buffer-memory", "Memory that all connection buffers share, in megabytes or with a unit")
-            .value("SIZE", |text| megabytes(text, 1), |to, bytes| to.config.memory.buffer_bytes = bytes)
+            .value("SIZE", |text| megabytes(text, 1), |to, bytes| to.buffer_bytes = Some(bytes))
+            .default("8 a thread, at least 64")
             .shows("read_buf_mem_limit", |c| c.memory.buffer_bytes / MB),
         extended("read_buf_mem_limit", "The same as `--buffer-memory`; 0, for no limit, has no effect")
             .value("SIZE", buffer_limit, set_buffer_limit),
@@ -131,7 +132,7 @@ fn buffer_limit(text: &str) -> Result<Option<usize>> {
 
 fn set_buffer_limit(to: &mut Draft, limit: Option<usize>) {
     match limit {
-        Some(bytes) => to.config.memory.buffer_bytes = bytes,
+        Some(bytes) => to.buffer_bytes = Some(bytes),
         None => (to.config)
             .warn("-o read_buf_mem_limit=0 has no effect: connection buffers always have a limit"),
     }

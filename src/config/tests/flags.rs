@@ -17,11 +17,24 @@ fn the_declaration_is_consistent() {
 }
 
 #[test]
+fn buffers_grow_with_the_threads_unless_they_are_given() {
+    for (flags, megabytes) in [
+        ("-t 1", (64, 4)),
+        ("-t 8", (64, 4)),
+        ("-t 64", (512, 16)),
+        ("--buffer-memory 64 -o ext_wbuf_size=4 -t 64", (64, 4)),
+    ] {
+        let config = config(flags);
+        let bytes = (config.memory.buffer_bytes, config.flash.write_buffer_bytes);
+        assert_eq!((bytes.0 / MB, bytes.1 / MB), megabytes, "{flags}");
+    }
+}
+
+#[test]
 fn no_flags_give_the_documented_defaults_and_no_warning() {
     let config = config("");
     assert_eq!(config.store.memory_bytes as usize, 64 * MB);
     assert_eq!(config.store.max_value_bytes, MB);
-    assert_eq!(config.memory.buffer_bytes, 64 * MB);
     assert_eq!(config.network.max_connections, 1024);
     assert_eq!(config.network.requests_per_turn, 200);
     assert_eq!(config.store.policy, Policy::default());

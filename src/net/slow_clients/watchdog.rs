@@ -37,7 +37,7 @@ impl Watchdog {
         let needed = budget.is_tight() || lacks_flash_buffers(worker)
             || worker.service.network.idle_timeout.is_some()
             // A patrol also notes which readers are moving, for the shedding of stalled ones.
-            || !worker.service.store.transfers().is_idle();
+            || worker.service.store.transfers().may_be_busy();
         if now_ms < self.patrol_at_ms || !(needed || tls.is_some()) {
             return Vec::new();
         }

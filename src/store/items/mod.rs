@@ -59,7 +59,7 @@ impl Items {
             shard,
             policy: common.options.policy,
             index: Index::new(starter, Arc::clone(directory)),
-            slabs: Slabs::new(Arc::clone(&common), Arc::clone(directory)),
+            slabs: Slabs::new(shard, Arc::clone(&common), Arc::clone(directory)),
             usage: Usage::new(common.options.track_sizes),
             events: Events::default(),
             common,

@@ -82,7 +82,11 @@ pub struct Ranking {
 /// The state of learning, apart from the cache lines that requests read.
 #[repr(align(128))]
 #[derive(Default)]
-struct Learner(Mutex<Learning>);
+struct Learner {
+    learning: Mutex<Learning>,
+    /// The memory that shards have given to new items, and that the clock has yet to count.
+    admitted_bytes: AtomicU64,
+}
 
 #[derive(Default)]
 struct Learning {
@@ -218,7 +222,7 @@ impl Ranking {
 
     /// Follows a change of the memory limit.
     pub fn set_memory_bytes(&self, bytes: u64) {
-        let mut learning = lock(&self.learner.0);
+        let mut learning = lock(&self.learner.learning);
         let tick_bytes = bytes / TICKS_PER_TURNOVER;
         if 2 * tick_bytes <= self.tick_bytes.swap(tick_bytes, Relaxed) {
             // The items that are young by the old limit could fill much of the new one. And the clock
@@ -235,14 +239,14 @@ impl Ranking {
 
     /// Adds the room of a lower tier, where items stay for much longer than they would in memory.
     pub fn add_tier_bytes(&self, bytes: u64) {
-        lock(&self.learner.0).tier_bytes = bytes;
+        lock(&self.learner.learning).tier_bytes = bytes;
         self.set_memory_bytes(self.tick_bytes() * TICKS_PER_TURNOVER);
     }
 
     /// Turns flat mode on or off. The model goes on learning in flat mode.
     pub fn set_flat(&self, is_flat: bool) {
         if self.is_flat.swap(is_flat, Relaxed) != is_flat {
-            self.publish(&lock(&self.learner.0), self.used_groups());
+            self.publish(&lock(&self.learner.learning), self.used_groups());
         }
     }
 
@@ -252,9 +256,17 @@ impl Ranking {
         self.tick_bytes.load(Relaxed)
     }
 
-    /// Moves the clock on for memory that has been given to new items. Shards call this in batches.
+    /// Moves the clock on for memory that has been given to new items. Shards call this in batches. While
+    /// another thread is at a lesson, the bytes are left for the next call, so that no write waits.
     pub fn note_admissions(&self, bytes: u64, now: Now) {
-        let (mut learning, tick_bytes) = (lock(&self.learner.0), self.tick_bytes());
+        self.learner.admitted_bytes.fetch_add(bytes, Relaxed);
+        let Ok(mut learning) = self.learner.learning.try_lock() else {
+            return;
+        };
+        let (bytes, tick_bytes) = (
+            self.learner.admitted_bytes.swap(0, Relaxed),
+            self.tick_bytes(),
+        );
         learning.bytes_since_tick += bytes;
         learning.bytes_since_lesson += bytes;
         while learning.bytes_since_tick >= tick_bytes {
@@ -271,7 +283,7 @@ impl Ranking {
     /// Has the model learn, unless it has done so in this second.
     pub fn upkeep(&self, now: Now) {
         self.note_admissions(0, now);
-        let mut learning = lock(&self.learner.0);
+        let mut learning = lock(&self.learner.learning);
         if learning.lesson_at_seconds < now.uptime_seconds() {
             self.learn(&mut learning, now);
         }
@@ -296,7 +308,7 @@ impl Ranking {
 
     #[cold]
     fn admit_group(&self, group: usize) {
-        let learning = lock(&self.learner.0);
+        let learning = lock(&self.learner.learning);
         self.sample.admit_group(group);
         self.publish(&learning, [group].into_iter());
         self.groups.fetch_or(1 << group, Relaxed);

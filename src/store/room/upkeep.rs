@@ -40,9 +40,10 @@ impl PageRequests {
         if old != 0 && old & SHARD_MASK == shard as u64 {
             self.claim(old);
         }
-        if let Some(Rank(need)) = need {
-            self.0
-                .fetch_max(need.to_bits() & !SHARD_MASK | shard as u64, Relaxed);
+        let request = need.map_or(0, |Rank(need)| need.to_bits() & !SHARD_MASK | shard as u64);
+        // Every shard of a full store has a need, and only the few that beat the last one write here.
+        if request > self.0.load(Relaxed) {
+            self.0.fetch_max(request, Relaxed);
         }
     }
 

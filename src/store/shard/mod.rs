@@ -163,8 +163,7 @@ impl Shard {
 
     /// Keeps a large item's value as it is until [`Self::unpin`].
     pub fn pin(&mut self, item: Handle) -> Pinned {
-        let number = self.items.shard();
-        self.items.slabs_mut().pin(item, number)
+        self.items.slabs_mut().pin(item)
     }
 
     /// Lets go of a value, which is freed if its item has gone and this was its last reader.

@@ -37,6 +37,8 @@ use crate::clock::Expiry;
 
 /// The pages of one shard, and which parts of them are in use.
 pub struct Slabs {
+    /// The number of the shard.
+    shard: usize,
     common: Arc<Common>,
     classes: Classes,
     pages: Pages,
@@ -56,9 +58,10 @@ pub struct Slabs {
 
 impl Slabs {
     /// With no pages.
-    pub fn new(common: Arc<Common>, directory: Arc<Directory>) -> Self {
+    pub fn new(shard: usize, common: Arc<Common>, directory: Arc<Directory>) -> Self {
         let classes = common.classes.clone();
         Self {
+            shard,
             pages: Pages::new(directory),
             slots: vec![Vec::new(); classes.ids().len()],
             chunks: vec![Chunks::default(); classes.ids().len()],
@@ -269,7 +272,7 @@ impl Slabs {
     fn free_large(&mut self, item: Handle) {
         self.roster.remove(&mut self.pages, item);
         match self.pins.orphan(&mut self.pages, Extent::of_item(item)) {
-            Some(bytes) => self.common.transfers.add(bytes),
+            Some(bytes) => self.common.transfers.add(self.shard, bytes),
             None => (self.extents).release_chain(&mut self.pages, Extent::of_item(item)),
         }
     }
@@ -282,23 +285,23 @@ impl Slabs {
             && self.pins.contains(Extent::of_item(item))
     }
 
-    /// `shard` is the number of this one.
-    pub fn pin(&mut self, item: Handle, shard: usize) -> Pinned {
+    /// Keeps a large item's value as it is until [`Self::unpin`].
+    pub fn pin(&mut self, item: Handle) -> Pinned {
         assert!(self.is_large(self.class_of(item)));
-        self.common.transfers.add_reader();
+        self.common.transfers.add_reader(self.shard);
         (self.pins).pin(
             &mut self.pages,
             &mut self.extents,
             Extent::of_item(item),
-            shard,
+            self.shard,
         )
     }
 
     /// Lets go of a value, which is freed if its item has gone and this was its last reader.
     pub fn unpin(&mut self, pinned: Pinned) {
         let freed_bytes = self.pins.unpin(&mut self.pages, &mut self.extents, pinned);
-        self.common.transfers.subtract(freed_bytes);
-        self.common.transfers.remove_reader();
+        self.common.transfers.subtract(self.shard, freed_bytes);
+        self.common.transfers.remove_reader(self.shard);
         self.count_blocked_pages();
     }
 
@@ -333,7 +336,9 @@ impl Slabs {
     }
 
     fn end_upload(&mut self, upload: &mut Upload) -> Option<Extent> {
-        self.common.transfers.subtract(upload.taken_bytes());
+        self.common
+            .transfers
+            .subtract(self.shard, upload.taken_bytes());
         let first = upload.end(&mut self.pages, &mut self.extents);
         self.count_blocked_pages();
         first
@@ -411,7 +416,7 @@ impl Slabs {
     pub fn clear(&mut self) -> Vec<Page> {
         self.common
             .transfers
-            .add(self.pins.orphan_all(&mut self.pages));
+            .add(self.shard, self.pins.orphan_all(&mut self.pages));
         self.reset_earliest_expiry();
         self.slots.iter_mut().for_each(Vec::clear);
         self.chunks.fill(Chunks::default());

@@ -1,0 +1,88 @@
+//! How a write whose shard has no room gets a page from another shard.
+
+use std::ops::DerefMut;
+
+use super::arena::Page;
+use super::classes::ClassId;
+use super::items::Items;
+use super::requests::WriteError;
+use super::room::{self, Room};
+use super::shard::Shard;
+use super::tier::Patience;
+use crate::clock::Now;
+
+/// The borrower compares the offers of so many other shards.
+const MAX_OFFERS: usize = 8;
+/// With evictions off, a full store has no offer in any shard, and only so many are asked.
+const MAX_ASKED_WITHOUT_EVICTIONS: usize = 16;
+
+/// One write's search for a page.
+pub struct Borrowing {
+    /// The class that needs the page.
+    pub class: ClassId,
+    /// Whether other shards may evict for the page, so that one of them is sure to have it.
+    pub is_starved: bool,
+    pub patience: Patience,
+    pub now: Now,
+}
+
+/// What has come of a [`Borrowing`].
+pub enum Loan {
+    Page(Page),
+    /// The shard with this number might have the page, but another thread holds its lock.
+    Busy(usize),
+    Nothing,
+}
+
+impl Borrowing {
+    /// Frees the cheapest page that a few other shards offer, or that the borrower itself does.
+    /// `lock` gives the shard with a number, unless that shard is busy.
+    pub fn run<Guard: DerefMut<Target = Shard>>(
+        self,
+        room: &mut Room,
+        items: &mut Items,
+        lock: impl Fn(usize) -> Option<Guard>,
+    ) -> Result<Loan, WriteError> {
+        if let Some(page) = items.common().pool.take() {
+            return Ok(Loan::Page(page));
+        }
+        let (class, patience, now) = (self.class, self.patience, self.now);
+        let (borrower, shards, mut busy) = (items.shard(), items.common().shards, None);
+        let offer_of = |number| {
+            let Some(mut shard) = lock(number) else {
+                busy = Some(number);
+                return None;
+            };
+            let (room, items) = shard.room();
+            Some((number, room.offer_page(items, None, now)?))
+        };
+        let asked = match self.is_starved {
+            true => shards,
+            false => MAX_ASKED_WITHOUT_EVICTIONS,
+        };
+        let others = (borrower + 1..shards).chain(0..borrower).take(asked);
+        let mut offers: Vec<_> = others.filter_map(offer_of).take(MAX_OFFERS).collect();
+        if let Some(number) = busy.filter(|_| offers.is_empty()) {
+            return Ok(Loan::Busy(number));
+        }
+        offers.extend((room.offer_page(items, Some(class), now)).map(|offer| (borrower, offer)));
+        offers.sort_by(|(_, a), (_, b)| a.price.0.total_cmp(&b.price.0));
+        for (number, offer) in offers {
+            if offer.loses_keys && room::should_wait_for_pins(items, class) {
+                return Err(WriteError::MemoryPinned);
+            }
+            let page = if number == borrower {
+                room.surrender_page(items, Some(class), patience, now)
+            } else if let Some(mut shard) = lock(number) {
+                let (room, items) = shard.room();
+                room.surrender_page(items, None, patience, now)
+            } else {
+                return Ok(Loan::Busy(number));
+            };
+            if let Some(page) = page.map_err(|_| WriteError::FlashBusy)? {
+                return Ok(Loan::Page(page));
+            }
+        }
+        Ok(busy.map_or(Loan::Nothing, Loan::Busy))
+    }
+}
