@@ -27,7 +27,7 @@ pub fn deliver(cx: &mut Context, key: Key, stub: Stub, was_read: bool, at: usize
     let Some(Arrival::Value(value)) = loads.get(stub) else {
         unreachable!("the value is loaded");
     };
-    if loads.flash().note_hit(stub, was_read) == Popularity::Hot {
+    if loads.note_hit(stub, was_read) == Popularity::Hot {
         // If this is a bad moment, a later read will try again.
         let recached = cx.service.store.stubs().recache(key, (stub, value), cx.now);
         recached

@@ -367,7 +367,7 @@ impl Connection {
             return;
         }
         let (service, now) = (&worker.service, worker.now);
-        let start = service.persistence.log().end();
+        let start = service.persistence.log().start();
         let unwound = (self.session).suspend(&service.store, &mut self.output.bytes, now);
         if let end = service.persistence.log().end()
             && end > start

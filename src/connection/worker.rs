@@ -19,7 +19,7 @@ pub struct Worker {
     pub(super) thread: usize,
     /// Counts the turns of the loop, for each connection's share of one.
     pub(super) turn: u32,
-    /// Where the change log ended when the turn began.
+    /// The last batch of the change log that was committed when the turn began.
     pub(super) log_offset: u64,
     pub(super) sampler: Sampler,
     pub buffers: BufferPool,
@@ -58,7 +58,7 @@ impl Worker {
             self.report_buffers();
         }
         self.now = now;
-        self.log_offset = self.service.persistence.log().end();
+        self.log_offset = self.service.persistence.log().start();
         self.sampler.follow_load(now);
         self.turn = self.turn.wrapping_add(1);
     }

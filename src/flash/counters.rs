@@ -3,10 +3,14 @@
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use crate::sync::PerLoop;
+
 /// Something that is counted. `stats/flash.rs` has their names and meanings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
     Hit,
+    ReadBegun,
+    ReadEnded,
     AbandonedRead,
     Recache,
     LostValue,
@@ -33,24 +37,36 @@ pub enum Event {
 
 const EVENTS: usize = Event::SegmentReclaimed as usize + 1;
 
-/// A count of each [`Event`].
-#[derive(Default)]
-pub struct Counters([AtomicU64; EVENTS]);
+/// A count of each [`Event`]. Each loop adds to counts of its own.
+pub struct Counters {
+    by_loop: PerLoop<[AtomicU64; EVENTS]>,
+    errors: AtomicU64,
+}
 
 impl Counters {
+    /// For so many loops.
+    pub(super) fn new(loops: usize) -> Self {
+        Self {
+            by_loop: PerLoop::new(loops),
+            errors: AtomicU64::new(0),
+        }
+    }
+
     /// Counts so many more.
     pub fn add(&self, event: Event, amount: usize) {
-        self.0[event as usize].fetch_add(amount as u64, Relaxed);
+        self.by_loop.own()[event as usize].fetch_add(amount as u64, Relaxed);
     }
 
     /// The count since the start.
     pub fn get(&self, event: Event) -> u64 {
-        self.0[event as usize].load(Relaxed)
+        let counts = self.by_loop.iter();
+        counts.map(|it| it[event as usize].load(Relaxed)).sum()
     }
 
     /// Counts an error of the disk. The log has the first, the second, the fourth, and so on.
     pub(super) fn add_error(&self, verb: &str, error: &io::Error) {
-        let count = self.0[Event::IoError as usize].fetch_add(1, Relaxed) + 1;
+        self.add(Event::IoError, 1);
+        let count = self.errors.fetch_add(1, Relaxed) + 1;
         if count.is_power_of_two() {
             log::error!("cannot {verb} the flash tier (error {count} of its disk): {error}");
         }

@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::Range;
 use std::os::fd::RawFd;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use anyhow::{Result, ensure};
 
@@ -11,6 +11,7 @@ use super::buffer::Buffer;
 use super::format::{BLOCK_BYTES, MAX_SEGMENT_BYTES, MAX_SEGMENTS, SegmentHeader};
 use super::volume::Volume;
 use crate::disk::File;
+use crate::sync::{Padded, PerLoop};
 
 const MB: u64 = 1 << 20;
 /// The more there are, the less of the space is kept free, and the less goes when the oldest does.
@@ -26,14 +27,19 @@ const MAX_READ_ATTEMPTS: usize = 8;
 /// The volumes as one row of segments.
 pub struct Layout {
     volumes: Vec<Volume>,
+    /// By volume: the files for the spans that each loop makes.
+    files: PerLoop<OnceLock<Vec<FileReference>>>,
     segment_bytes: usize,
     /// Each with its volume and its offset there. They take turns, so that all disks share the load.
     segments: Vec<(usize, u64)>,
 }
 
+/// A file with a reference count for one loop, since every read would otherwise write the file's own.
+type FileReference = Arc<Padded<Arc<dyn File>>>;
+
 /// A part of a file that can be read with direct IO.
 pub struct Span {
-    file: Arc<dyn File>,
+    file: FileReference,
     pub descriptor: Option<RawFd>,
     pub offset: u64,
     pub len: usize,
@@ -77,7 +83,12 @@ impl Span {
 
 impl Layout {
     /// Keeps the size of segments that the first volume has, if that still suits the settings.
-    pub fn new(volumes: Vec<Volume>, page_bytes: usize, max_value_bytes: usize) -> Result<Self> {
+    pub fn new(
+        volumes: Vec<Volume>,
+        page_bytes: usize,
+        max_value_bytes: usize,
+        loops: usize,
+    ) -> Result<Self> {
         let total: u64 = volumes.iter().map(|volume| volume.bytes).sum();
         let smallest = volumes.iter().map(|it| it.bytes).min().unwrap_or(0);
         let most = (total / MIN_SEGMENTS)
@@ -113,6 +124,7 @@ impl Layout {
         );
         Ok(Self {
             volumes,
+            files: PerLoop::new(loops),
             segment_bytes: segment_bytes as usize,
             segments,
         })
@@ -131,10 +143,12 @@ impl Layout {
     /// What must be read to get `range` of the segment.
     pub fn span(&self, segment: usize, range: Range<usize>) -> Span {
         let (volume, base) = self.segments[segment];
-        let volume = &self.volumes[volume];
+        let reference = |volume: &Volume| Arc::new(Padded(Arc::clone(&volume.file)));
+        let files = (self.files.own()).get_or_init(|| self.volumes.iter().map(reference).collect());
+        let (file, volume) = (Arc::clone(&files[volume]), &self.volumes[volume]);
         let start = range.start / volume.alignment * volume.alignment;
         Span {
-            file: Arc::clone(&volume.file),
+            file,
             descriptor: volume.descriptor,
             offset: base + start as u64,
             len: range.end.next_multiple_of(volume.alignment) - start,

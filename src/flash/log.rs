@@ -1,17 +1,20 @@
 //! The log as threads share it: who may add to it, who writes it out, and who must wait.
 //!
-//! Its lock is taken under a shard's, and is never held while the disk works.
+//! Locks are taken in this order: a shard, a lane, the state. The state's lock is never held while a
+//! record is copied or the disk works.
 
 use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Condvar, Mutex, MutexGuard};
 use std::task::Waker;
 use std::time::Duration;
 
+use super::batch::Run;
 use super::buffer::Buffer;
 use super::counters::{Counters, Event};
 use super::format::{Address, BLOCK_BYTES, NewRecord, SegmentHeader};
+use super::lane::Lane;
 use super::layout::Layout;
 use super::ledger::Ledger;
 use super::queue::{BATCH_BYTES, Queue};
@@ -19,12 +22,14 @@ use super::rate::RateLimit;
 use super::segments::{Segment, Segments};
 use crate::clock::Now;
 use crate::store::{PAGE_BYTES, Progress, TierState};
-use crate::sync::{NO_PANIC, Wakeup, lock};
+use crate::sync::{NO_PANIC, Padded, PerLoop, Wakeup, lock};
 
 /// Free segments that only compaction may take, so that it can always go on.
 const KEPT_SEGMENTS: usize = 1;
 /// What a write that has begun, or a page move, may add beyond the limit at which writers wait.
 const OVERRUN_BYTES: usize = 8 << 20;
+/// A loop reserves at most so much of the log at a time.
+const MAX_RUN_BYTES: usize = 64 << 10;
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Why a record is written.
@@ -78,7 +83,9 @@ pub struct Log {
     pub ledger: Ledger,
     pub counters: Counters,
     limits: Limits,
-    state: Mutex<State>,
+    lanes: PerLoop<Mutex<Lane>>,
+    max_run_bytes: usize,
+    state: Padded<Mutex<State>>,
     /// Tells of a sealed batch, a written one, a freed segment and a stop.
     changed: Condvar,
     /// Held through a write, so that they go in order.
@@ -87,12 +94,15 @@ pub struct Log {
     written: Box<[AtomicU32]>,
     is_congested: AtomicBool,
     is_failing: AtomicBool,
+    /// The uptimes before which spills are refused without a look at the state, for either reason.
+    limited_until_ms: AtomicU64,
+    hopeless_until_ms: AtomicU64,
 }
 
 impl Log {
     /// Reads the header of every segment.
-    pub fn open(layout: Layout, shards: usize, limits: Limits) -> Self {
-        let (counters, segment_bytes) = (Counters::default(), layout.segment_bytes());
+    pub fn open(layout: Layout, shards: usize, loops: usize, limits: Limits) -> Self {
+        let (counters, segment_bytes) = (Counters::new(loops), layout.segment_bytes());
         let header = |segment| {
             let header = layout.read_header(segment);
             (header.inspect_err(|error| counters.add_error("read", error))).ok()?
@@ -100,19 +110,24 @@ impl Log {
         let headers: Vec<_> = (0..layout.segments()).map(header).collect();
         let segments = Segments::new(&headers, segment_bytes);
         let written = |segment: &Segment| AtomicU32::new(segment.filled_bytes as u32);
+        // The batches that ripen then take at most half of the queue.
+        let max_run_bytes = MAX_RUN_BYTES.min(limits.queue_bytes / 4 / loops);
         Self {
+            lanes: PerLoop::new(loops),
+            max_run_bytes,
             written: segments.all().iter().map(written).collect(),
-            state: Mutex::new(State {
+            state: Padded(Mutex::new(State {
                 queue: Queue::new(
                     segments,
                     segment_bytes,
                     limits.queue_bytes + 2 * BATCH_BYTES,
+                    2 * (loops - 1) * max_run_bytes,
                 ),
                 rate: limits.bytes_per_second.map(RateLimit::new),
                 is_overloaded: false,
                 is_stopping: false,
                 wakers: Vec::new(),
-            }),
+            })),
             ledger: Ledger::new(shards, layout.segments()),
             layout,
             counters,
@@ -121,6 +136,8 @@ impl Log {
             writing: Mutex::new(()),
             is_congested: AtomicBool::new(false),
             is_failing: AtomicBool::new(false),
+            limited_until_ms: AtomicU64::new(0),
+            hopeless_until_ms: AtomicU64::new(0),
         }
     }
 
@@ -156,6 +173,11 @@ impl Log {
     /// Tells everyone who waits of a change to the state.
     fn publish(&self, mut state: MutexGuard<State>) {
         let limit_bytes = self.limits.queue_bytes;
+        // Whoever waits for the disk must not also wait for more records.
+        if state.is_overloaded || self.is_behind(&state.queue, limit_bytes) {
+            state.queue.ripen_all();
+        }
+        self.hopeless_until_ms.store(0, Relaxed);
         state.is_overloaded &= self.is_behind(&state.queue, limit_bytes.div_ceil(2));
         let is_congested = !state.is_overloaded && self.is_behind(&state.queue, limit_bytes);
         if self.is_congested.swap(is_congested, Relaxed) && !is_congested {
@@ -173,33 +195,65 @@ impl Log {
         cause: Cause,
         now: Now,
     ) -> Result<Address, Refusal> {
+        // The lane stays locked until the ledger has the record, since its batch cannot be written before.
+        let mut lane = lock(self.lanes.own());
+        let address = match (cause == Cause::Spill).then(|| lane.push(record)).flatten() {
+            Some(address) => address,
+            None => {
+                let mut run = self.reserve(&mut lane, record.bytes(), cause, now)?;
+                let address = run.push(record).expect("the run has room for one record");
+                lane.keep(run);
+                address
+            }
+        };
+        self.ledger.add(shard, address.segment, record.bytes());
+        Ok(address)
+    }
+
+    /// Takes room for a record of `len` bytes, and for more of the lane's spills if this is one.
+    fn reserve(&self, lane: &mut Lane, len: usize, cause: Cause, now: Now) -> Result<Run, Refusal> {
+        let (is_spill, now_ms) = (cause == Cause::Spill, now.uptime_ms());
+        if is_spill && now_ms < self.limited_until_ms.load(Relaxed) {
+            return Err(Refusal::Limited);
+        }
+        if len > self.layout.segment_bytes() - BLOCK_BYTES
+            || (is_spill && now_ms < self.hopeless_until_ms.load(Relaxed))
+        {
+            return Err(Refusal::Hopeless);
+        }
         let mut state = lock(&self.state);
-        let limit_bytes = match state.is_overloaded && cause == Cause::Spill {
+        if is_spill && state.rate.as_mut().is_some_and(|it| !it.has_credit(now)) {
+            self.limited_until_ms.store(now_ms + 1, Relaxed);
+            return Err(Refusal::Limited);
+        }
+        let limit_bytes = match state.is_overloaded && is_spill {
             true => self.limits.queue_bytes,
             false => self.limits.queue_bytes + self.limits.max_value_bytes + OVERRUN_BYTES,
         };
-        if cause == Cause::Spill && state.rate.as_mut().is_some_and(|it| !it.has_credit(now)) {
-            return Err(Refusal::Limited);
+        let standing = |it: &Queue| (it.waiting().end, it.waiting_bytes(), it.segments.free());
+        let (before, mut run) = (standing(&state.queue), None);
+        if state.queue.waiting_bytes() < limit_bytes {
+            let returned_bytes = lane.run().map_or(0, |run| state.queue.take_back(run));
+            let (records, kept) = match cause {
+                Cause::Spill => (lane.wanted_records(len, self.max_run_bytes), KEPT_SEGMENTS),
+                Cause::Compaction => (1, 0),
+            };
+            run = state.queue.reserve(len, records, kept);
+            let taken_bytes = run.as_ref().map_or(0, Run::room);
+            (state.rate.iter_mut())
+                .for_each(|it| it.spend(taken_bytes as i64 - returned_bytes as i64));
         }
-        let kept = KEPT_SEGMENTS * usize::from(cause == Cause::Spill);
-        let before = (state.queue.waiting().end, state.queue.segments.free());
-        let has_room = state.queue.waiting_bytes() < limit_bytes;
-        let address = has_room.then(|| state.queue.push(record, kept)).flatten();
-        if let Some(address) = address {
-            self.ledger.add(shard, address.segment, record.bytes());
-            (state.rate.iter_mut()).for_each(|it| it.spend(record.bytes()));
-        }
-        let fits_segment = record.bytes() <= self.layout.segment_bytes() - BLOCK_BYTES;
-        let refusal = match fits_segment && !state.is_overloaded {
-            true => Refusal::Behind,
-            false => Refusal::Hopeless,
+        let refusal = match state.is_overloaded {
+            true => Refusal::Hopeless,
+            false => Refusal::Behind,
         };
-        let free = state.queue.segments.free();
-        if (state.queue.waiting().end, free) != before {
-            self.counters.add(Event::SegmentOpened, before.1 - free);
+        if standing(&state.queue) != before {
+            (self.counters).add(Event::SegmentOpened, before.2 - state.queue.segments.free());
             self.publish(state);
+        } else if run.is_none() && is_spill && state.is_overloaded {
+            self.hopeless_until_ms.store(now_ms + 1, Relaxed);
         }
-        address.ok_or(refusal)
+        run.ok_or(refusal)
     }
 
     /// Copies a record to the start of `buffer`, if it is not in the file yet.
@@ -207,23 +261,26 @@ impl Log {
         if address.offset < self.written[address.segment].load(Acquire) as usize {
             return Source::File;
         }
-        match lock(&self.state).queue.find(address, len) {
-            Some(bytes) => {
-                buffer[..len].copy_from_slice(bytes);
-                Source::Queue
-            }
-            None => Source::File,
-        }
+        let Some(batch) = lock(&self.state).queue.find(address, len) else {
+            return Source::File;
+        };
+        batch.copy_record(address, &mut buffer[..len]);
+        Source::Queue
     }
 
     /// Writes the oldest batch, if there is one. One that fails stays, and still serves reads.
     pub fn write_next(&self) -> io::Result<Progress> {
         let _writing = lock(&self.writing);
-        let Some(batch) = lock(&self.state).queue.oldest() else {
+        let Some(sealed) = lock(&self.state).queue.oldest() else {
             return Ok(Progress::Done);
         };
-        let bytes = batch.bytes();
-        if let Err(error) = self.layout.write(batch.segment, batch.offset, bytes) {
+        let (batch, _) = sealed.extent();
+        self.lanes.iter().for_each(|lane| lock(lane).leave(batch));
+        let (start, bytes) = (
+            batch.start,
+            sealed.bytes().expect("every lane has left the batch"),
+        );
+        if let Err(error) = self.layout.write(start.segment, start.offset, bytes) {
             self.counters.add_error("write", &error);
             if !self.is_failing.swap(true, Relaxed) {
                 log::error!("evicting values until the flash tier can be written again");
@@ -235,9 +292,9 @@ impl Log {
             log::info!("the flash tier can be written again");
         }
         self.counters.add(Event::ByteWritten, bytes.len());
-        self.written[batch.segment].store((batch.offset + bytes.len()) as u32, Release);
+        self.written[start.segment].store((start.offset + bytes.len()) as u32, Release);
         let mut state = lock(&self.state);
-        state.queue.pop(batch);
+        state.queue.pop(sealed);
         self.publish(state);
         Ok(Progress::More)
     }
@@ -257,6 +314,7 @@ impl Log {
     pub fn flush(&self) -> io::Result<()> {
         let mut state = lock(&self.state);
         state.queue.seal();
+        state.queue.ripen_all();
         let end = state.queue.waiting().end;
         self.publish(state);
         while lock(&self.state).queue.waiting().start < end {

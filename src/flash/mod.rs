@@ -3,12 +3,13 @@
 //! The files are `volume`s, cut into `segments` and written as one `log`. The store hands over the
 //! values that it would evict, and keeps a stub with each one's location. The `ledger` counts the
 //! bytes that stubs point to, and by those the `cleaner` frees segments for reuse. Each loop has its
-//! own `reads`, and `recency` says which values are read often enough to return to memory.
+//! own `lane` into the log and its own `reads`, and `recency` says which values are read often enough to return to memory.
 //!
 //! A location names a segment's generation, so it is never given out twice, and what lies there never
 //! changes. A read therefore needs no lock: it finds the very record that it wanted, or else a miss.
 //! `docs/flash.md` has the format.
 
+mod batch;
 mod buffer;
 mod cleaner;
 mod counters;
@@ -16,6 +17,7 @@ mod direct_io;
 #[cfg(test)]
 pub mod fake;
 mod format;
+mod lane;
 mod layout;
 mod ledger;
 mod log;
@@ -25,6 +27,7 @@ mod reads;
 mod recency;
 mod scan;
 mod segments;
+mod tally;
 #[cfg(test)]
 mod tests;
 mod tier;

@@ -2,34 +2,21 @@
 //!
 //! They are gathered in batches, each of which is one write. A batch holds whole records of one
 //! segment, so a read finds all of a record here or all of it in the file.
+//!
+//! Loops go on filling their runs in a batch after it has been sealed. So a batch is *ripe* for its
+//! write only once some more of the log has been handed out, by when those runs are mostly full.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::buffer::{Buffer, BufferPool};
-use super::format::{Address, BLOCK_BYTES, NewRecord};
+use super::batch::{Batch, OpenBatch, Run, SealedBatch};
+use super::buffer::BufferPool;
+use super::format::{Address, BLOCK_BYTES};
 use super::segments::Segments;
 
 /// The size of a write, unless one record is larger.
 pub const BATCH_BYTES: usize = 1 << 20;
-
-/// The bytes of one write.
-pub struct Batch {
-    pub segment: usize,
-    /// Where in the segment it starts.
-    pub offset: usize,
-    generation: u32,
-    buffer: Buffer,
-    len: usize,
-}
-
-impl Batch {
-    /// What is to be written.
-    pub fn bytes(&self) -> &[u8] {
-        &self.buffer[..self.len]
-    }
-}
 
 /// The batches that wait, and the segments that they go to.
 pub struct Queue {
@@ -37,17 +24,25 @@ pub struct Queue {
     segment_bytes: usize,
     /// The segment that takes new records.
     head: Option<usize>,
-    open: Option<Batch>,
+    open: Option<OpenBatch>,
     /// Oldest first. One stays here while it is being written.
-    sealed: VecDeque<Arc<Batch>>,
+    sealed: VecDeque<SealedBatch>,
     sealed_bytes: usize,
-    sealed_total: u64,
+    /// How many of the sealed batches are ripe, and how many batches have been written.
+    ripe: usize,
+    written_total: u64,
+    ripening_bytes: usize,
     buffers: BufferPool,
 }
 
 impl Queue {
-    /// It keeps `spare_bytes` of buffers for reuse.
-    pub fn new(segments: Segments, segment_bytes: usize, spare_bytes: usize) -> Self {
+    /// It keeps `spare_bytes` of buffers for reuse. A batch is ripe with `ripening_bytes` behind it.
+    pub fn new(
+        segments: Segments,
+        segment_bytes: usize,
+        spare_bytes: usize,
+        ripening_bytes: usize,
+    ) -> Self {
         Self {
             segments,
             segment_bytes,
@@ -55,47 +50,64 @@ impl Queue {
             open: None,
             sealed: VecDeque::new(),
             sealed_bytes: 0,
-            sealed_total: 0,
+            ripe: 0,
+            written_total: 0,
+            ripening_bytes,
             buffers: BufferPool::new(spare_bytes),
         }
     }
 
-    /// The memory of the batches that wait for the disk.
+    /// The memory of the batches that have been sealed and not written.
     pub fn waiting_bytes(&self) -> usize {
         self.sealed_bytes
     }
 
-    /// The numbers of those batches, counted since the start.
+    /// The numbers of the ripe ones among those batches, counted since the start.
     pub fn waiting(&self) -> Range<u64> {
-        self.sealed_total - self.sealed.len() as u64..self.sealed_total
+        self.written_total..self.written_total + self.ripe as u64
     }
 
-    /// Gives the record its place, unless fewer than `kept` segments would be left free.
-    pub fn push(&mut self, record: &NewRecord, kept: usize) -> Option<Address> {
-        let len = record.bytes();
+    /// Hands out a run for at least one and at most `records` records of `len` bytes, unless fewer than
+    /// `kept` segments would be left free.
+    pub fn reserve(&mut self, len: usize, records: usize, kept: usize) -> Option<Run> {
         if len > self.segment_bytes - BLOCK_BYTES || self.segments.free() < kept {
             return None;
         }
-        let fits = |batch: &Batch| {
-            batch.len + len <= batch.buffer.len().min(self.segment_bytes - batch.offset)
-        };
-        if !self.open.as_ref().is_some_and(fits) {
+        if self.open.as_ref().is_none_or(|open| open.room() < len) {
             self.seal();
             self.open = Some(self.begin_batch(len, kept)?);
         }
-        let batch = self.open.as_mut()?;
-        let address = Address {
-            segment: batch.segment,
-            generation: batch.generation,
-            offset: batch.offset + batch.len,
-        };
-        record.write(address.into(), &mut batch.buffer[batch.len..]);
-        batch.len += len;
-        self.segments.fill_to(batch.segment, address.offset + len);
-        Some(address)
+        let open = self.open.as_mut()?;
+        let run = open.cut(records.min(open.room() / len) * len);
+        self.note_filled();
+        Some(run)
     }
 
-    fn begin_batch(&mut self, len: usize, kept: usize) -> Option<Batch> {
+    /// Takes back the room of a run, if no other run lies behind it. Returns the bytes taken.
+    pub fn take_back(&mut self, run: &mut Run) -> usize {
+        self.open.as_mut().map_or(0, |open| open.take_back(run))
+    }
+
+    /// Tells the segments how far the open batch reaches, and lets the batches ripen that lie far behind.
+    fn note_filled(&mut self) {
+        let Some((batch, mut behind_bytes)) = self.open.as_ref().map(OpenBatch::extent) else {
+            return;
+        };
+        (self.segments).fill_to(batch.start.segment, batch.start.offset + behind_bytes);
+        let mut ripe = self.sealed.len();
+        while ripe > self.ripe && behind_bytes < self.ripening_bytes {
+            ripe -= 1;
+            behind_bytes += self.sealed[ripe].extent().1;
+        }
+        self.ripe = ripe;
+    }
+
+    /// Lets every sealed batch be written, whatever is left of its runs.
+    pub fn ripen_all(&mut self) {
+        self.ripe = self.sealed.len();
+    }
+
+    fn begin_batch(&mut self, len: usize, kept: usize) -> Option<OpenBatch> {
         let end_of = |segment: usize| self.segments.all()[segment].filled_bytes;
         let head = self.head.map(|segment| (segment, end_of(segment)));
         let (segment, offset) = match head.filter(|(_, end)| end + len <= self.segment_bytes) {
@@ -110,62 +122,63 @@ impl Queue {
             self.segments.header(segment),
             BLOCK_BYTES * usize::from(offset == 0),
         );
-        let mut buffer = self.buffers.take(BATCH_BYTES.max(header_len + len));
-        if offset == 0 {
-            header.write(&mut buffer[..BLOCK_BYTES]);
-        }
-        Some(Batch {
+        let start = Address {
             segment,
-            offset,
             generation: header.generation,
-            buffer,
-            len: header_len,
-        })
+            offset,
+        };
+        let buffer = self.buffers.take(BATCH_BYTES.max(header_len + len));
+        let mut batch = OpenBatch::new(start, buffer, self.segment_bytes - offset);
+        if offset == 0 {
+            header.write(batch.cut(BLOCK_BYTES).fill(BLOCK_BYTES));
+        }
+        Some(batch)
     }
 
-    /// Ends the open batch on a block boundary, and lets it be written.
+    /// Ends the open batch.
     pub fn seal(&mut self) {
-        if let Some(mut batch) = self.open.take() {
-            let end = batch.len.next_multiple_of(BLOCK_BYTES);
-            batch.buffer[batch.len..end].fill(0);
-            batch.len = end;
-            self.segments.fill_to(batch.segment, batch.offset + end);
-            self.sealed_bytes += batch.buffer.len();
-            self.sealed_total += 1;
-            self.sealed.push_back(Arc::new(batch));
+        if let Some(sealed) = self.open.take().map(OpenBatch::seal) {
+            let (batch, len) = sealed.extent();
+            (self.segments).fill_to(batch.start.segment, batch.start.offset + len);
+            self.sealed_bytes += batch.capacity();
+            self.sealed.push_back(sealed);
         }
     }
 
     /// The batch to write next.
-    pub fn oldest(&self) -> Option<Arc<Batch>> {
-        self.sealed.front().cloned()
+    pub fn oldest(&self) -> Option<SealedBatch> {
+        self.sealed.front().filter(|_| self.ripe > 0).cloned()
     }
 
     /// Drops that batch, which is in the file now.
-    pub fn pop(&mut self, written: Arc<Batch>) {
+    pub fn pop(&mut self, written: SealedBatch) {
         self.sealed.pop_front();
-        self.sealed_bytes -= written.buffer.len();
-        self.review(written.segment);
-        if let Some(batch) = Arc::into_inner(written) {
-            self.buffers.give(batch.buffer);
+        (self.ripe, self.written_total) = (self.ripe - 1, self.written_total + 1);
+        let (batch, _) = written.extent();
+        self.sealed_bytes -= batch.capacity();
+        self.review(batch.start.segment);
+        if let Some(buffer) = written.into_buffer() {
+            self.buffers.give(buffer);
         }
     }
 
     fn review(&mut self, segment: usize) {
-        if self.head != Some(segment) && self.sealed.iter().all(|it| it.segment != segment) {
+        let is_here = |it: &SealedBatch| it.extent().0.start.segment == segment;
+        if self.head != Some(segment) && !self.sealed.iter().any(is_here) {
             self.segments.set_full(segment);
         }
     }
 
-    /// So many bytes from an address on, if they are still here.
-    pub fn find(&self, address: Address, len: usize) -> Option<&[u8]> {
-        let batches = self.sealed.iter().map(|it| &**it).chain(&self.open);
-        let mut own = batches
-            .filter(|it| (it.segment, it.generation) == (address.segment, address.generation));
-        own.find_map(|it| {
-            it.bytes()
-                .get(address.offset.checked_sub(it.offset)?..)?
-                .get(..len)
-        })
+    /// The batch that has so many bytes from an address on, if they are still here.
+    pub fn find(&self, address: Address, len: usize) -> Option<Arc<Batch>> {
+        let sealed = self.sealed.iter().map(SealedBatch::extent);
+        let mut batches = sealed.chain(self.open.as_ref().map(OpenBatch::extent));
+        let (batch, _) = batches.find(|&(batch, batch_len)| {
+            let start = batch.start;
+            (start.segment, start.generation) == (address.segment, address.generation)
+                && start.offset <= address.offset
+                && address.offset + len <= start.offset + batch_len
+        })?;
+        Some(Arc::clone(batch))
     }
 }

@@ -30,8 +30,8 @@ impl RateLimit {
         self.credit > 0
     }
 
-    /// Notes a write.
-    pub fn spend(&mut self, bytes: usize) {
-        self.credit -= 1000 * bytes as i64;
+    /// Notes bytes that will be written, or with a negative number bytes that will not be after all.
+    pub fn spend(&mut self, bytes: i64) {
+        self.credit -= 1000 * bytes;
     }
 }

@@ -12,7 +12,6 @@ use std::io;
 use std::ops::{Deref, Range};
 use std::os::fd::RawFd;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashMap;
 
@@ -20,17 +19,19 @@ use super::buffer::{Buffer, BufferPool};
 use super::counters::Event;
 use super::layout::Span;
 use super::log::Source;
+use super::recency::Popularity;
+use super::tally::Tally;
 use super::tier::Flash;
 use crate::clock::Now;
 use crate::store::{KeyBytes, Location, Stub};
 
-/// What all loops together may be reading, or hold for requests that have yet to run.
-const LOADING_BYTES: usize = 12 << 20;
-const MIN_LOADING_BYTES_PER_LOOP: usize = 256 << 10;
+/// What all loops together may be reading, or hold for requests that have yet to run. As much again
+/// may be lent to replies.
+const MIN_CAP_BYTES: usize = 12 << 20;
+/// With many loops, both caps grow to so much for each.
+const CAP_BYTES_PER_LOOP: usize = 3 << 19;
 /// A connection reads ahead until its group is this large.
 const GROUP_BYTES: usize = 2 << 20;
-/// What all replies together may be sent from.
-const LENT_BYTES: usize = 12 << 20;
 /// Values that their connection has not used for so long are dropped: it has stalled, or they are outdated.
 const KEPT_MS: u64 = 1000;
 /// The same while the memory is used up.
@@ -126,7 +127,14 @@ pub struct Reads {
     woken: VecDeque<usize>,
     buffers: BufferPool,
     /// The buffers of reads in flight and of values that have arrived.
-    bytes: usize,
+    loading: Tally,
+    /// The values that replies are being sent from.
+    lent: Tally,
+    /// The records that have been read since the start, which is the clock of the tier's `recency`.
+    read: Tally,
+    /// The cap on all loops' `loading`, and likewise on their `lent`.
+    cap_bytes: usize,
+    /// This loop's share of that cap.
     limit_bytes: usize,
     expired_at_ms: u64,
 }
@@ -134,15 +142,19 @@ pub struct Reads {
 impl Reads {
     /// For one of so many loops.
     pub fn new(flash: Arc<Flash>, loops: usize) -> Self {
-        let limit_bytes = (LOADING_BYTES / loops).max(MIN_LOADING_BYTES_PER_LOOP);
+        let cap_bytes = MIN_CAP_BYTES.max(loops * CAP_BYTES_PER_LOOP);
+        let limit_bytes = cap_bytes / loops;
         Self {
+            loading: Tally::new(&flash.loading),
+            lent: Tally::new(&flash.lent),
+            read: Tally::new(&flash.read),
             flash,
             groups: HashMap::default(),
             queue: VecDeque::new(),
             begun: VecDeque::new(),
             woken: VecDeque::new(),
             buffers: BufferPool::new(limit_bytes),
-            bytes: 0,
+            cap_bytes,
             limit_bytes,
             expired_at_ms: 0,
         }
@@ -167,10 +179,7 @@ impl Reads {
             };
             let span = self.flash.span_of(&key, stub);
             let mut buffer = self.buffers.take(span.len);
-            self.bytes += buffer.memory_bytes();
-            self.flash
-                .loading_bytes
-                .fetch_add(buffer.memory_bytes(), Relaxed);
+            self.loading.add(buffer.memory_bytes());
             let (source, len) = (
                 self.flash.copy_if_queued(stub, &span, &mut buffer),
                 span.len,
@@ -193,9 +202,7 @@ impl Reads {
     fn begin_group(&mut self, connection: usize) {
         if let Some(group) = self.groups.get_mut(&connection) {
             (group.in_flight, group.wanted_bytes) = (group.in_flight + group.wanted.len(), 0);
-            self.flash
-                .reads_in_flight
-                .fetch_add(group.wanted.len(), Relaxed);
+            (self.flash.log.counters).add(Event::ReadBegun, group.wanted.len());
             (self.begun).extend(
                 group
                     .wanted
@@ -214,7 +221,8 @@ impl Reads {
             span,
             buffer,
         } = read;
-        self.flash.reads_in_flight.fetch_sub(1, Relaxed);
+        self.flash.count(Event::ReadEnded);
+        self.read.add(span.wanted.len());
         let record = span.check(outcome).map(|()| &buffer[span.wanted.clone()]);
         let value = if self.flash.check_read(&key, stub, record).is_ok() {
             let range = span.wanted.end - stub.value_len..span.wanted.end;
@@ -288,38 +296,29 @@ impl Reads {
 
     /// A group can take a loop past its share, so there is a bound on all of them too.
     fn is_full(&self) -> bool {
-        self.bytes >= self.limit_bytes || self.flash.loading_bytes.load(Relaxed) >= LOADING_BYTES
-    }
-
-    fn uncount(&mut self, buffer: &Buffer) {
-        self.bytes -= buffer.memory_bytes();
-        self.flash
-            .loading_bytes
-            .fetch_sub(buffer.memory_bytes(), Relaxed);
+        self.loading.own_bytes() >= self.limit_bytes || self.loading.total_bytes() >= self.cap_bytes
     }
 
     fn recycle(&mut self, buffer: Buffer) {
-        self.uncount(&buffer);
+        self.loading.subtract(buffer.memory_bytes());
         self.buffers.give(buffer);
     }
 
     /// Whether there is memory for one more reply to be sent from its value.
     pub fn may_lend(&self) -> bool {
-        self.flash.lent_bytes.load(Relaxed) < LENT_BYTES
+        self.lent.total_bytes() < self.cap_bytes
     }
 
     /// Takes back a value of [`Loads::lend`] that has been sent.
     pub fn give_back(&mut self, value: Value) {
-        self.flash
-            .lent_bytes
-            .fetch_sub(value.buffer.memory_bytes(), Relaxed);
+        self.lent.subtract(value.buffer.memory_bytes());
         self.buffers.give(value.buffer);
     }
 
     /// Whether it holds no memory for any connection.
     #[cfg(any(test, feature = "internals"))]
     pub fn is_idle(&self) -> bool {
-        self.bytes == 0 && self.flash.lent_bytes.load(Relaxed) == 0
+        self.loading.own_bytes() == 0 && self.lent.total_bytes() == 0
     }
 }
 
@@ -333,6 +332,11 @@ impl Loads<'_> {
     /// The tier.
     pub fn flash(&self) -> &Flash {
         &self.reads.flash
+    }
+
+    /// Counts a hit, and says where the value belongs from now on.
+    pub fn note_hit(&self, stub: Stub, was_read: bool) -> Popularity {
+        (self.flash()).note_hit(stub, was_read, self.reads.read.total_bytes() as u64)
     }
 
     fn group(&self) -> Option<&Group> {
@@ -403,11 +407,8 @@ impl Loads<'_> {
     /// Hands over a value that has arrived, until [`Reads::give_back`].
     pub fn lend(&mut self, stub: Stub, now: Now) -> Value {
         let value = self.take(stub, now).expect("it has arrived");
-        self.reads.uncount(&value.buffer);
-        self.reads
-            .flash
-            .lent_bytes
-            .fetch_add(value.buffer.memory_bytes(), Relaxed);
+        self.reads.loading.subtract(value.buffer.memory_bytes());
+        self.reads.lent.add(value.buffer.memory_bytes());
         value
     }
 }

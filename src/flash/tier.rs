@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{
-    AtomicBool, AtomicU32, AtomicU64, AtomicUsize,
+    AtomicBool, AtomicU32, AtomicU64,
     Ordering::{Relaxed, SeqCst},
 };
 use std::task::Waker;
@@ -18,6 +18,7 @@ use super::format::{Address, BLOCK_BYTES, NewRecord, Record, record_bytes};
 use super::layout::{Layout, Span};
 use super::log::{Cause, Limits, Log, Refusal, Source};
 use super::recency::{Popularity, Recency};
+use super::tally::SharedTally;
 use super::volume::Volume;
 use crate::clock::{Clock, Now};
 use crate::config::FlashSettings;
@@ -73,11 +74,10 @@ pub struct Flash {
     /// Until the load is over: the last place in the log that the snapshot may point to. Then 0.
     loaded_sequence: AtomicU64,
     outdates_snapshot: AtomicBool,
-    pub(super) reads_in_flight: AtomicUsize,
-    /// The buffers of all loops' reads, until their values are used.
-    pub(super) loading_bytes: AtomicUsize,
-    /// The values that replies are being sent from.
-    pub(super) lent_bytes: AtomicUsize,
+    /// The sums of the fields with these names in all loops' [`Reads`](super::Reads).
+    pub(super) loading: SharedTally,
+    pub(super) lent: SharedTally,
+    pub(super) read: SharedTally,
 }
 
 impl Flash {
@@ -88,13 +88,18 @@ impl Flash {
         store: &Store,
     ) -> Result<Arc<Self>> {
         let options = store.options();
-        let layout = Layout::new(volumes, settings.page_bytes, options.max_value_bytes)?;
+        let layout = Layout::new(
+            volumes,
+            settings.page_bytes,
+            options.max_value_bytes,
+            options.threads,
+        )?;
         let limits = Limits {
             queue_bytes: settings.queue_bytes(options.memory_bytes as usize),
             max_value_bytes: options.max_value_bytes,
             bytes_per_second: settings.write_limit,
         };
-        let log = Log::open(layout, store.shard_count(), limits);
+        let log = Log::open(layout, store.shard_count(), options.threads, limits);
         let last_sequence = log.segments().iter().map(|it| it.sequence).max();
         let flash = Arc::new(Self {
             log,
@@ -104,9 +109,9 @@ impl Flash {
             reader_threads: settings.threads.div_ceil(options.threads),
             is_restoring: AtomicBool::new(true),
             outdates_snapshot: AtomicBool::new(false),
-            reads_in_flight: AtomicUsize::new(0),
-            loading_bytes: AtomicUsize::new(0),
-            lent_bytes: AtomicUsize::new(0),
+            loading: SharedTally::default(),
+            lent: SharedTally::default(),
+            read: SharedTally::default(),
         });
         store.attach_tier(flash.clone());
         Ok(flash)
@@ -175,13 +180,12 @@ impl Flash {
         self.recache_rate.store(rate, Relaxed);
     }
 
-    /// Counts a hit, and says where the value belongs from now on.
-    pub fn note_hit(&self, stub: Stub, was_read: bool) -> Popularity {
+    /// Counts a hit, and says where the value belongs from now on. `read_bytes` have been read in all.
+    pub(super) fn note_hit(&self, stub: Stub, was_read: bool, read_bytes: u64) -> Popularity {
         self.count(Event::Hit);
         let rate @ 1.. = self.recache_rate.load(Relaxed) else {
             return Popularity::Cold;
         };
-        let read_bytes = self.log.counters.get(Event::ByteRead);
         match self.recency.note_read(stub.location, read_bytes) {
             Popularity::Cold if was_read && fastrand::u32(..rate) == 0 => Popularity::Hot,
             popularity => popularity,
@@ -205,13 +209,15 @@ impl Flash {
                 filled_bytes: segment.filled_bytes,
             });
         let (batches, queue_fill) = self.log.backlog();
+        let [ended, begun] =
+            [Event::ReadEnded, Event::ReadBegun].map(|it| self.log.counters.get(it));
         Status {
             counters: &self.log.counters,
             segments: segments.collect(),
             segment_bytes: self.log.layout.segment_bytes(),
             values: self.log.ledger.values(),
             queue_fill,
-            queued: batches + self.reads_in_flight.load(Relaxed),
+            queued: batches + begun.saturating_sub(ended) as usize,
             is_failing: self.log.state() == TierState::Failing,
         }
     }

@@ -1,10 +1,10 @@
-//! Observes the store: gathers its changes in one order, and passes them on a batch at a time.
+//! Observes the store: gathers its changes, and passes them on a batch at a time.
 //!
 //! With a journal, a thread of its own writes the batches, so that no loop touches the disk. Without
-//! one, whichever thread submits first copies them to the sink.
+//! one, a batch is copied to the sink by the thread that reads the sink, or else by a loop at the end
+//! of its turn once there is much to copy.
 //!
-//! An *offset* counts the bytes of all frames since the process started. Locks are taken in this
-//! order: a shard, `batch`, then any one other.
+//! Locks are taken in this order: a shard, `batch`, then any others.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -12,25 +12,19 @@ use std::sync::{Arc, Mutex, OnceLock};
 use super::commit::Committed;
 use super::frame::{Frames, HEADER_BYTES};
 use super::journal::Journal;
+use super::pending::Pending;
 use super::record::{self, Control, ITEM_HEADER_BYTES, ReplicationId};
 use super::signal::Doorbell;
 use crate::clock::Now;
-use crate::store::{Change, Demand, FlushEpoch, Observer, WriteError};
-use crate::sync::{Wakeup, lock};
+use crate::store::{Change, Demand, Observer, Origin, Store, WriteError};
+use crate::sync::{Padded, Wakeup, lock};
 
 /// Room in the journal for a record's header, a frame's, and the digits that a count may add.
 const SLACK_BYTES: usize = ITEM_HEADER_BYTES + HEADER_BYTES + 20;
 /// Writes wait while so much is recorded and not committed. Removals wait at twice that.
 const MAX_UNCOMMITTED_BYTES: u64 = 4 << 20;
-
-/// The records that no batch has taken yet.
-#[derive(Default)]
-struct Pending {
-    frames: Frames,
-    /// The offset at which they start.
-    offset: u64,
-    epoch: FlushEpoch,
-}
+/// Without a journal, a loop passes the records on once there are so many bytes of them.
+const PASS_ON_BYTES: u64 = 256 << 10;
 
 /// A second destination for the log's frames, beside the journal.
 pub trait FrameSink: Send + Sync {
@@ -38,18 +32,16 @@ pub trait FrameSink: Send + Sync {
     fn push(&self, frames: &[u8]);
 }
 
-/// Every change to the store, in one order.
+/// Every change to the store.
 #[derive(Default)]
 pub struct ChangeLog {
-    pending: Mutex<Pending>,
-    /// The frames that are being written. It changes places with the pending ones.
-    batch: Mutex<Frames>,
-    /// The offset after the last record.
-    end: AtomicU64,
-    /// The offset up to which somebody has been asked to write.
-    submitted: AtomicU64,
-    committed: Committed,
-    writer: Doorbell,
+    pending: Pending,
+    /// The frames that are being written.
+    batch: Padded<Mutex<Frames>>,
+    /// The last batch that the journal's thread has been asked to write.
+    submitted: Padded<AtomicU64>,
+    committed: Padded<Committed>,
+    writer: Padded<Doorbell>,
     read_only: AtomicBool,
     /// Changed under the lock on `batch`. Once it is set, the journal belongs to another process.
     is_closed: AtomicBool,
@@ -67,6 +59,12 @@ impl ChangeLog {
     /// Has every frame passed to `sink`. It must come before the load.
     pub fn attach_sink(&self, sink: Arc<dyn FrameSink>) {
         assert!(self.sink.set(sink).is_ok(), "one sink at most");
+    }
+
+    /// Starts to hear of the store's changes.
+    pub(super) fn observe(self: &Arc<Self>, store: &Store) {
+        self.pending.open_lanes(store.shard_count());
+        store.observe(self.clone());
     }
 
     /// The journal, once it is open.
@@ -102,22 +100,21 @@ impl ChangeLog {
     /// Renames the store's contents, and records that.
     pub fn set_replication_id(&self, id: ReplicationId) {
         self.restore_replication_id(id);
-        self.add(|pending| Control::ReplicationId(id).write(pending.frames.next_record()));
-    }
-
-    #[inline]
-    fn add(&self, write: impl FnOnce(&mut Pending)) {
         if self.is_kept() {
-            let mut pending = lock(&self.pending);
-            write(&mut pending);
-            (self.end).store(pending.offset + pending.frames.len() as u64, Relaxed);
+            (self.pending).add_barrier(|out| Control::ReplicationId(id).write(out.next_record()));
         }
     }
 
-    /// The offset after every record that this thread has made. It stays 0 unless the log is kept.
+    /// The last batch that has been committed. Any record that is made from now on is in a later one.
+    #[inline]
+    pub fn start(&self) -> u64 {
+        self.committed.batch()
+    }
+
+    /// The last batch that may have a record of this thread. It stays 0 unless the log is kept.
     #[inline]
     pub fn end(&self) -> u64 {
-        self.end.load(Relaxed)
+        self.pending.last_batch()
     }
 
     /// How far the log has been written.
@@ -126,7 +123,7 @@ impl ChangeLog {
     }
 
     fn uncommitted_bytes(&self) -> u64 {
-        self.end().saturating_sub(self.committed.offset())
+        (self.pending.end_offset()).saturating_sub(self.committed.offset())
     }
 
     /// Whether the disk is so far behind that no more should be written for now.
@@ -138,31 +135,43 @@ impl ChangeLog {
     /// Has all that is recorded written, and does not wait for the disk.
     pub fn submit(&self) {
         let end = self.end();
-        if self.submitted.load(Relaxed) < end && self.submitted.fetch_max(end, Relaxed) < end {
-            match self.journal() {
-                Some(_) => self.writer.ring(),
-                None => self.write_batch(),
+        if self.journal().is_none() {
+            if self.start() < end {
+                self.write_batch();
             }
+        } else if self.submitted.load(Relaxed) < end && self.submitted.fetch_max(end, Relaxed) < end
+        {
+            self.writer.ring();
+        }
+    }
+
+    /// Without a journal: passes the records to the sink if there are many, unless another thread is
+    /// doing that.
+    pub(super) fn pass_on_if_due(&self) {
+        if self.uncommitted_bytes() >= PASS_ON_BYTES
+            && let Ok(mut batch) = self.batch.try_lock()
+        {
+            self.write(&mut batch);
         }
     }
 
     /// Commits what any thread has recorded so far. It waits for the disk, if there is a journal.
     pub(super) fn write_batch(&self) {
-        let mut batch = lock(&self.batch);
+        self.write(&mut lock(&self.batch));
+    }
+
+    fn write(&self, batch: &mut Frames) {
         if self.is_closed() {
             return;
         }
-        let mut pending = lock(&self.pending);
-        std::mem::swap(&mut pending.frames, &mut batch);
-        pending.offset += batch.len() as u64;
-        let end = pending.offset;
-        drop(pending);
-        if let frames @ [_, ..] = batch.seal() {
-            if self.journal().is_some_and(|it| it.append(frames).is_err()) {
-                self.committed.lose_until(end);
+        if let Some(taken) = self.pending.take(batch) {
+            if let frames @ [_, ..] = batch.seal() {
+                if self.journal().is_some_and(|it| it.append(frames).is_err()) {
+                    self.committed.lose(taken.number);
+                }
+                self.sink.get().inspect(|sink| sink.push(frames));
             }
-            self.sink.get().inspect(|sink| sink.push(frames));
-            self.committed.publish(end);
+            self.committed.publish(taken);
         }
         batch.clear();
         self.journal().inspect(|journal| journal.reserve_ahead());
@@ -192,7 +201,7 @@ impl ChangeLog {
     }
 
     fn admit_to(&self, journal: &Journal, demand: Demand) -> Result<(), WriteError> {
-        let end = |bytes| self.end() + (bytes + SLACK_BYTES) as u64;
+        let end = |bytes| self.pending.end_offset() + (bytes + SLACK_BYTES) as u64;
         let (admitted, limit_bytes) = match demand {
             Demand::Nothing => return Ok(()),
             Demand::Lease if journal.is_refusing() => return Err(WriteError::DiskFailing),
@@ -235,24 +244,18 @@ impl Observer for ChangeLog {
         }
     }
 
-    fn record(&self, epoch: FlushEpoch, change: Change, now: Now) {
-        if matches!(change, Change::Moved(..)) && self.journal().is_none() {
-            return;
+    fn record(&self, origin: Origin, change: Change, now: Now) {
+        let write = |out: &mut Frames| record::write_change(out.next_record(), change, now);
+        match change {
+            _ if !self.is_kept() => {}
+            Change::Moved(..) if self.journal().is_none() => {}
+            Change::Item(_)
+            | Change::Moved(..)
+            | Change::Amended(_)
+            | Change::Extended(..)
+            | Change::Absent(_) => self.pending.add(origin, write),
+            Change::Flushed => self.pending.add_flush(origin.epoch, write),
+            Change::FlushDue(_) | Change::PrefixFlushed(_) => self.pending.add_barrier(write),
         }
-        self.add(|pending| {
-            match change {
-                _ if epoch < pending.epoch => return,
-                Change::Flushed if epoch == pending.epoch => return,
-                Change::Flushed => pending.epoch = epoch,
-                Change::Item(_)
-                | Change::Moved(..)
-                | Change::Amended(_)
-                | Change::Extended(..)
-                | Change::Absent(_)
-                | Change::FlushDue(_)
-                | Change::PrefixFlushed(_) => {}
-            }
-            record::write_change(pending.frames.next_record(), change, now);
-        });
     }
 }

@@ -4,14 +4,16 @@
 //! submits the log, and holds back the replies of each span that is still pending. The thread that
 //! writes the journal wakes the loop when it has passed them.
 
-use std::sync::Mutex;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use std::sync::{Arc, Mutex};
 use std::task::Waker;
 
-use crate::sync::lock;
+use super::pending::Taken;
+use crate::sync::{Padded, lock};
 
-/// A part of the log that has all of one client's unacknowledged writes, among those of others.
+/// The batches after `start` and up to `end`, which have all of one client's unacknowledged writes
+/// among those of others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Span {
     pub start: u64,
@@ -28,52 +30,79 @@ pub enum Commit {
     Lost,
 }
 
+/// One loop, as the thread that writes the journal sees it.
+pub(super) struct Waiter {
+    /// The batch that the loop waits for, or 0.
+    awaited: AtomicU64,
+    waker: Waker,
+}
+
 /// How far the log has been written, and who waits for more.
 #[derive(Default)]
 pub(super) struct Committed {
+    batch: AtomicU64,
     offset: AtomicU64,
-    /// The end of the last batch that the journal did not keep.
-    lost_until: AtomicU64,
-    /// At most one for each loop, with the offset that it waits for.
-    waiters: Mutex<Vec<(u64, Waker)>>,
+    /// The last batch that the journal did not keep.
+    lost: AtomicU64,
+    /// A loop takes this lock only when it starts.
+    waiters: Mutex<Vec<Arc<Padded<Waiter>>>>,
 }
 
 impl Committed {
-    /// The offset up to which the log has been written.
+    /// The last batch that has been written.
+    #[inline]
+    pub fn batch(&self) -> u64 {
+        self.batch.load(Acquire)
+    }
+
+    /// The offset at which that batch ends.
     pub fn offset(&self) -> u64 {
-        self.offset.load(Acquire)
+        self.offset.load(Relaxed)
     }
 
     /// Says that the batch which is about to be published has not been kept.
-    pub fn lose_until(&self, offset: u64) {
-        self.lost_until.store(offset, Relaxed);
+    pub fn lose(&self, batch: u64) {
+        self.lost.store(batch, Relaxed);
     }
 
-    /// Moves the offset on, and wakes the loops that have waited for it.
-    pub fn publish(&self, offset: u64) {
-        self.offset.store(offset, Release);
-        let mut waiters = lock(&self.waiters);
-        (waiters.extract_if(.., |(wanted, _)| *wanted <= offset)).for_each(|(_, it)| it.wake());
+    /// Notes that a batch has been written, and wakes the loops that have waited for it.
+    pub fn publish(&self, taken: Taken) {
+        self.offset.store(taken.end_offset, Relaxed);
+        self.batch.store(taken.number, SeqCst);
+        for waiter in lock(&self.waiters).iter() {
+            let end_wait = |awaited| (1..=taken.number).contains(&awaited).then_some(0);
+            if (waiter.awaited.fetch_update(SeqCst, SeqCst, end_wait)).is_ok() {
+                waiter.waker.wake_by_ref();
+            }
+        }
     }
 
     /// What has become of a span.
     pub fn status(&self, span: Span) -> Commit {
-        if self.offset() < span.end {
+        if self.batch() < span.end {
             Commit::Pending
-        } else if self.lost_until.load(Relaxed) > span.start {
+        } else if self.lost.load(Relaxed) > span.start {
             Commit::Lost
         } else {
             Commit::Done
         }
     }
 
-    /// Has `waker` woken once the log has been written up to `offset`.
-    pub fn wake_at(&self, offset: u64, waker: &Waker) {
+    /// Adds a loop that `waker` wakes, and forgets the loops that have ended.
+    pub fn add_waiter(&self, waker: Waker) -> Arc<Padded<Waiter>> {
+        let awaited = AtomicU64::new(0);
+        let waiter = Arc::new(Padded(Waiter { awaited, waker }));
         let mut waiters = lock(&self.waiters);
-        waiters.retain(|(_, other)| !other.will_wake(waker));
-        match self.offset() < offset {
-            true => waiters.push((offset, waker.clone())),
-            false => waker.wake_by_ref(),
+        waiters.retain(|other| Arc::strong_count(other) > 1);
+        waiters.push(Arc::clone(&waiter));
+        waiter
+    }
+
+    /// Has the loop woken once this batch has been written.
+    pub fn wake_at(&self, batch: u64, waiter: &Waiter) {
+        waiter.awaited.store(batch, SeqCst);
+        if self.batch.load(SeqCst) >= batch && waiter.awaited.swap(0, SeqCst) != 0 {
+            waiter.waker.wake_by_ref();
         }
     }
 }

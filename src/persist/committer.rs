@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use super::change_log::ChangeLog;
-use super::commit::{Commit, Span};
+use super::commit::{Commit, Span, Waiter};
+use crate::sync::Padded;
 
 /// One loop's side of the group commit. None of its calls waits for the disk.
 pub struct Committer {
     log: Arc<ChangeLog>,
-    waker: Waker,
+    waiter: Arc<Padded<Waiter>>,
     /// The least end of the pending spans that it has been asked about since the last submit.
     awaited: Option<u64>,
 }
@@ -19,28 +20,31 @@ impl Committer {
     pub fn new(log: &Arc<ChangeLog>, waker: Waker) -> Option<Self> {
         log.is_kept().then(|| Self {
             log: Arc::clone(log),
-            waker,
+            waiter: log.committed().add_waiter(waker),
             awaited: None,
         })
     }
 
     /// If the span is pending, the next [`Self::submit`] arranges for a wake-up.
     pub fn status(&mut self, span: Span) -> Commit {
-        let committed = self.log.committed();
-        if self.log.journal().is_none() && committed.offset() < span.end {
-            self.log.write_batch();
+        // The reader of a sink first has the records passed on, so a reply need not wait for that.
+        if self.log.journal().is_none() {
+            return Commit::Done;
         }
-        let status = committed.status(span);
+        let status = self.log.committed().status(span);
         if status == Commit::Pending {
             self.awaited = Some(span.end.min(self.awaited.unwrap_or(u64::MAX)));
         }
         status
     }
 
-    /// Has all that is recorded written. To be called at the end of every turn.
+    /// Has all that is recorded written to the journal. To be called at the end of every turn.
     pub fn submit(&mut self) {
-        if let Some(offset) = self.awaited.take() {
-            self.log.committed().wake_at(offset, &self.waker);
+        if self.log.journal().is_none() {
+            return self.log.pass_on_if_due();
+        }
+        if let Some(batch) = self.awaited.take() {
+            self.log.committed().wake_at(batch, &self.waiter);
         }
         self.log.submit();
     }

@@ -86,6 +86,17 @@ impl Frames {
         }
     }
 
+    /// Adds the records of `other`. Short frames are joined, so the result is no longer than the two.
+    pub fn append(&mut self, other: &mut Self) {
+        other.close();
+        let mut rest = &other.bytes[..];
+        while !rest.is_empty() {
+            let frame;
+            (frame, rest) = rest.split_at(frame_bytes(rest));
+            self.next_record().extend_from_slice(&frame[HEADER_BYTES..]);
+        }
+    }
+
     /// The bytes so far, headers included.
     pub fn len(&self) -> usize {
         self.bytes.len()
@@ -108,8 +119,13 @@ impl Frames {
 
     /// Also gives back the memory that a burst has taken.
     pub fn clear(&mut self) {
+        self.clear_and_keep(16 * FULL_BYTES);
+    }
+
+    /// The same with another bound on the memory that is kept.
+    pub fn clear_and_keep(&mut self, bytes: usize) {
         self.bytes.clear();
-        self.bytes.shrink_to(16 * FULL_BYTES);
+        self.bytes.shrink_to(bytes);
         self.open_at = 0;
     }
 }

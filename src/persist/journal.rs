@@ -20,7 +20,7 @@ use super::status::JournalStatus;
 use crate::config::SyncPolicy;
 use crate::disk::{Access, File};
 use crate::store::WriteError;
-use crate::sync::lock;
+use crate::sync::{Padded, lock};
 
 const RESERVE_STEP_BYTES: u64 = 4 << 20;
 const REWRITE_STEP_BYTES: u64 = 64 << 10;
@@ -81,13 +81,16 @@ pub struct Lost;
 
 /// The last of the journals, and the sizes of the others.
 pub struct Journal {
-    tail: Mutex<Tail>,
+    tail: Padded<Mutex<Tail>>,
     policy: SyncPolicy,
     /// The offset up to which the disk has promised room.
     reserved: AtomicU64,
     /// The furthest offset that a write has waited for room up to.
     wanted: AtomicU64,
+    /// The room that writes leave, which includes `uncounted_bytes`.
     removal_room_bytes: u64,
+    /// The most by which the offsets that the change log gives fall short.
+    uncounted_bytes: u64,
     refusing: AtomicBool,
     /// Whether the files lack records, so that not even a removal can be acknowledged.
     has_gap: AtomicBool,
@@ -108,6 +111,7 @@ impl Journal {
         policy: SyncPolicy,
         snapshot_bytes: u64,
         memory_bytes: u64,
+        uncounted_bytes: u64,
     ) -> io::Result<Self> {
         let (&(number, bytes), earlier) = journals.split_last().unwrap_or((&(1, 0), &[]));
         files.remove_journals_before(journals.first().map_or(u64::MAX, |first| first.0))?;
@@ -127,7 +131,7 @@ impl Journal {
         file.sync()?;
         let earlier_bytes = earlier.iter().map(|(_, bytes)| bytes).sum();
         Ok(Self {
-            tail: Mutex::new(Tail {
+            tail: Padded(Mutex::new(Tail {
                 file,
                 number,
                 bytes,
@@ -135,12 +139,14 @@ impl Journal {
                 offset: 0,
                 earlier_bytes,
                 health: Health::Sound,
-            }),
+            })),
             policy,
             reserved: AtomicU64::new(0),
             wanted: AtomicU64::new(0),
             removal_room_bytes: (memory_bytes / REMOVAL_ROOM_DIVISOR)
-                .clamp(REMOVAL_ROOM_BYTES.0, REMOVAL_ROOM_BYTES.1),
+                .clamp(REMOVAL_ROOM_BYTES.0, REMOVAL_ROOM_BYTES.1)
+                + uncounted_bytes,
+            uncounted_bytes,
             refusing: AtomicBool::new(false),
             has_gap: AtomicBool::new(false),
             stuck: AtomicBool::new(false),
@@ -194,7 +200,8 @@ impl Journal {
 
     /// The same for a removal, which may use the room that writes leave.
     pub fn admit_removal(&self, end: u64) -> Result<(), WriteError> {
-        let is_full = self.refusing.load(Relaxed) && end > self.reserved.load(Relaxed);
+        let is_full =
+            self.refusing.load(Relaxed) && end + self.uncounted_bytes > self.reserved.load(Relaxed);
         match is_full || self.has_gap.load(Relaxed) {
             true => Err(WriteError::DiskFailing),
             false => Ok(()),

@@ -2,7 +2,7 @@
 //!
 //! Everything is one stream of `record`s in checksummed `frame`s. Written whole it is a `snapshot`,
 //! and appended it is a `journal`; replication sends the same stream over a socket. The `change_log`
-//! observes the store, and puts its changes in one order for the journal and the replicas.
+//! observes the store, and passes the changes that are `pending` in each shard to the journal and the replicas.
 //!
 //! A walk of the store that races with writes, followed by every record from before the walk began,
 //! is an exact copy. `docs/persistence.md` has the format.
@@ -15,6 +15,7 @@ pub mod frame;
 mod journal;
 mod load;
 mod lookahead;
+mod pending;
 mod persistence;
 pub mod record;
 mod replay;

@@ -13,6 +13,7 @@ use super::files::{Files, Location};
 use super::frame::Version;
 use super::journal::{Compaction, Journal};
 use super::load::{Loaded, load, locate};
+use super::pending::uncounted_bytes;
 use super::record::{Deadline, ReplicationId};
 use super::signal::StopSignal;
 use super::snapshot::{self, Snapshot, SnapshotSize};
@@ -186,7 +187,7 @@ impl Persistence {
 
     fn observe(&self, store: &Store) {
         if self.log.is_kept() || self.log.is_read_only() {
-            store.observe(self.log.clone());
+            self.log.observe(store);
         }
     }
 
@@ -221,6 +222,7 @@ impl Persistence {
             policy,
             loaded.snapshot_bytes,
             store.admin().limit_bytes(),
+            uncounted_bytes(store.shard_count()),
         )?;
         journal.note_synced(files)?;
         files.sync_bounds()?;

@@ -15,7 +15,7 @@ use crate::clock::{Clock, Expiry, Now};
 use crate::disk::fake::FakeDisk;
 use crate::disk::{Disk, SystemDisk};
 use crate::store::{
-    Change, Delete, Fetch, FlushEpoch, Mode, Observer, Options, Put, ScanCursor, Store,
+    Change, Delete, Fetch, Mode, Observer, Options, Origin, Put, ScanCursor, Store,
 };
 use crate::sync::lock;
 
@@ -63,7 +63,7 @@ impl Recorded {
             Arc::new(Mutex::new(frame::preamble(frame::Version::OF_CHANGES))),
         );
         log.attach_sink(stream.clone());
-        store.observe(log.clone());
+        log.observe(&store);
         Self(store, stream, log)
     }
 
@@ -374,7 +374,7 @@ fn a_prefix_flush_is_replayed_in_its_place_and_spares_later_writes() {
         keys.iter().for_each(|key| source.set(key, 1, 0, at(0)));
         // As if the keys had been evicted, so that nothing but the flush is recorded.
         source.2.record(
-            FlushEpoch::ANY,
+            Origin::STORE,
             Change::PrefixFlushed(prefix.as_bytes()),
             at(0),
         );

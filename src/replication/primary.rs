@@ -158,6 +158,7 @@ impl Feed {
     /// Goes on from the replica's `offset` in this run if it can, and otherwise starts a copy.
     pub(super) fn new(primary: Arc<Primary>, run_id: u64, offset: u64, version: Version) -> Self {
         let replication_id = primary.log.replication_id();
+        primary.log.submit();
         let ring = lock(&primary.backlog.ring);
         let resumes = run_id == primary.run_id() && ring.holds(offset);
         let offset = if resumes { offset } else { ring.head() };
@@ -212,6 +213,7 @@ impl Feed {
             .primary
             .upstream()
             .map_or(now.unix_ms(), LinkState::current_at_unix_ms);
+        self.primary.log.submit();
         let before = (self.offset, self.extended.is_empty());
         let Some(head) = self.stream_some(out) else {
             self.primary.cut_off.fetch_add(1, Relaxed);

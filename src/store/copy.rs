@@ -6,7 +6,7 @@
 use super::item::{Attributes, NewItem};
 use super::items::Removal;
 use super::key::Key;
-use super::observe::{Change, Extension};
+use super::observe::{Change, Extension, Origin};
 use super::rank::EvictionState;
 use super::rank_order;
 use super::requests::WriteError;
@@ -242,7 +242,7 @@ impl<'a> Copier<'a> {
             shard.remove(item, Removal::Deleted, now);
         }
         if self.is_observed {
-            (self.table).record(shard.flush_epoch(), Change::Absent(key.bytes), now);
+            (self.table).record(Origin::of(&shard), Change::Absent(key.bytes), now);
         }
     }
 
@@ -255,7 +255,7 @@ impl<'a> Copier<'a> {
                 (Some(item), Restored::Extension(extension)) => Change::Extended(item, extension),
                 (None, _) => Change::Absent(key.bytes),
             };
-            observer.record(shard.flush_epoch(), change, now);
+            observer.record(Origin::of(shard), change, now);
         }
     }
 

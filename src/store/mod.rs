@@ -67,7 +67,7 @@ pub use evictions::{Evicted, EvictionLog};
 pub use hit::{Hit, MAX_COPIED_BYTES};
 pub use item::Attributes;
 pub use key::{Key, KeyBytes, MAX_KEY_BYTES};
-pub use observe::{Change, Demand, Extension, Observer};
+pub use observe::{Change, Demand, Extension, Observer, Origin};
 pub use probe::Probe;
 pub use progress::Progress;
 pub use queue::Queue;

@@ -64,12 +64,36 @@ pub enum Demand {
     Nothing,
 }
 
+/// The shard in which a change has been made, and the epoch that the shard was in.
+#[derive(Clone, Copy)]
+pub struct Origin {
+    pub shard: usize,
+    pub epoch: FlushEpoch,
+}
+
+impl Origin {
+    /// For a change that concerns every shard.
+    pub const STORE: Self = Self {
+        shard: 0,
+        epoch: FlushEpoch::ANY,
+    };
+
+    /// For a change to this locked shard.
+    #[inline]
+    pub(super) fn of(shard: &Shard) -> Self {
+        Self {
+            shard: shard.items().shard(),
+            epoch: shard.flush_epoch(),
+        }
+    }
+}
+
 /// Keeps a record of the store's changes: a journal, or a feed for replicas.
 pub trait Observer: Send + Sync {
     /// Whether a client may make a change.
     fn admit(&self, demand: Demand) -> Result<(), WriteError>;
-    /// Hears of a change in a shard that is in this epoch.
-    fn record(&self, epoch: FlushEpoch, change: Change, now: Now);
+    /// Hears of a change.
+    fn record(&self, origin: Origin, change: Change, now: Now);
     /// Waits until what it has heard would last through a power cut, if it keeps that on a disk.
     fn make_durable(&self) {}
 }
@@ -81,9 +105,10 @@ pub struct ObservedFlush {
 }
 
 impl PrefixFlush for ObservedFlush {
-    fn note_loss(&self, key: &[u8], now: Now) {
+    fn note_loss(&self, shard: usize, key: &[u8], now: Now) {
         if key.starts_with(&self.prefix) {
-            (self.observer).record(FlushEpoch::ANY, Change::Absent(key), now);
+            let epoch = FlushEpoch::ANY;
+            (self.observer).record(Origin { shard, epoch }, Change::Absent(key), now);
         }
     }
 }
@@ -154,16 +179,20 @@ pub(super) fn run<T>(
     now: Now,
     command: &mut dyn FnMut(&mut Shard) -> Result<T, Failure>,
 ) -> Result<T, Failure> {
-    let before = (shard.peek(key, now)).map(|item| (item.attributes(), item.value_len()));
+    let peek =
+        |shard: &Shard| (shard.peek(key, now)).map(|item| (item.attributes(), item.value_len()));
+    // Neither the demand nor the report of a write that replaces the value depends on the old item.
+    let replaces = matches!(intent, Intent::Put(put, _) if !put.joins());
+    let before = if replaces { None } else { peek(shard) };
     let demand = intent.demand(key, before.map(|(_, len)| len), now);
     if let Some(Err(error)) = demand.map(|demand| observer.admit(demand)) {
         // The disk may fail for a long time, and the old value would be served throughout.
         if error == WriteError::DiskFailing
-            && before.is_some_and(|(old, _)| intent.outdates(old, now))
+            && peek(shard).is_some_and(|(old, _)| intent.outdates(old, now))
             && let Some(item) = shard.lookup(key, now).live()
         {
             shard.remove(item, Removal::Deleted, now);
-            observer.record(shard.flush_epoch(), Change::Absent(key.bytes), now);
+            observer.record(Origin::of(shard), Change::Absent(key.bytes), now);
         }
         return Err(error.into());
     }
@@ -182,7 +211,7 @@ pub(super) fn run<T>(
         (Some(item), ..) => Some(Change::Item(item)),
     };
     if let Some(change) = change {
-        observer.record(shard.flush_epoch(), change, now);
+        observer.record(Origin::of(shard), change, now);
     }
     outcome
 }

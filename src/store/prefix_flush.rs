@@ -13,7 +13,7 @@ use crate::sync::lock;
 /// One flush. It is under way for as long as its walk holds it.
 pub trait PrefixFlush: Send + Sync {
     /// Hears, under the key's shard's lock, that a live item has been evicted or lost.
-    fn note_loss(&self, key: &[u8], now: Now);
+    fn note_loss(&self, shard: usize, key: &[u8], now: Now);
 }
 
 /// Every flush that is under way in a store with an observer.
@@ -41,9 +41,13 @@ impl PrefixFlushes {
 
     /// Tells each of them that the key's item has been evicted or lost.
     #[cold]
-    pub fn note_loss(&self, key: &[u8], now: Now) {
+    pub fn note_loss(&self, shard: usize, key: &[u8], now: Now) {
         let mut flushes = lock(&self.flushes);
-        flushes.retain(|it| it.upgrade().inspect(|it| it.note_loss(key, now)).is_some());
+        flushes.retain(|it| {
+            it.upgrade()
+                .inspect(|it| it.note_loss(shard, key, now))
+                .is_some()
+        });
         self.any.store(!flushes.is_empty(), Relaxed);
     }
 }

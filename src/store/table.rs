@@ -16,12 +16,12 @@ use super::handle::Handle;
 use super::index::STARTER_BYTES;
 use super::items::Items;
 use super::key::{Key, KeyHasher, MAX_KEY_BYTES};
-use super::observe::{self, Change, Demand, Intent, ObservedFlush, Observer};
+use super::observe::{self, Change, Demand, Intent, ObservedFlush, Observer, Origin};
 use super::prefix_flush::PrefixFlush;
 use super::racy::Directory;
 use super::requests::WriteError;
 use super::room::{NoRoom, Room};
-use super::shard::{Failure, FlushEpoch, Shard};
+use super::shard::{Failure, Shard};
 use super::tier::Patience;
 use crate::clock::{Expiry, Now};
 use crate::sync::lock;
@@ -217,9 +217,9 @@ impl ShardTable {
     }
 
     /// Tells the observer of a change, if there is one.
-    pub fn record(&self, epoch: FlushEpoch, change: Change, now: Now) {
+    pub fn record(&self, origin: Origin, change: Change, now: Now) {
         if let Some(observer) = self.observer() {
-            observer.record(epoch, change, now);
+            observer.record(origin, change, now);
         }
     }
 
@@ -231,7 +231,7 @@ impl ShardTable {
             observer: Arc::clone(self.observer.get()?),
         });
         self.common.prefix_flushes.add(&flush);
-        self.record(FlushEpoch::ANY, Change::PrefixFlushed(prefix), now);
+        self.record(Origin::STORE, Change::PrefixFlushed(prefix), now);
         Some(flush)
     }
 
@@ -349,7 +349,7 @@ impl ShardTable {
     fn flush_shard(&self, shard: &mut Shard, now: Now) {
         shard.flush();
         shard.advance_flush_epoch();
-        self.record(shard.flush_epoch(), Change::Flushed, now);
+        self.record(Origin::of(shard), Change::Flushed, now);
     }
 
     /// A flush with every shard locked, so that it has one place among the other changes.
@@ -370,7 +370,7 @@ impl ShardTable {
             }
         }
         if !when.has_passed(now) {
-            self.record(FlushEpoch::ANY, Change::FlushDue(when), now);
+            self.record(Origin::STORE, Change::FlushDue(when), now);
         }
     }
 }

@@ -6,7 +6,7 @@ use super::handle::Handle;
 use super::index::Cursor;
 use super::items::Removal;
 use super::key::KeyBytes;
-use super::observe::Change;
+use super::observe::{Change, Origin};
 use super::prefix_flush::PrefixFlush;
 use super::progress::Progress;
 use super::shard::Shard;
@@ -87,7 +87,7 @@ impl<'a> Walks<'a> {
         self.step(cursor, now, |shard, handle| {
             let key = shard.get(handle).key();
             if key.starts_with(prefix) {
-                table.record(shard.flush_epoch(), Change::Absent(key), now);
+                table.record(Origin::of(shard), Change::Absent(key), now);
                 shard.remove(handle, Removal::Deleted, now);
             }
         })

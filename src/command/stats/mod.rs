@@ -46,6 +46,8 @@ impl Snapshot {
 }
 
 fn sources(service: &Service, now: Now) -> Sources<'_> {
+    // The replication offset must include every write that has been acknowledged.
+    service.persistence.log().submit();
     Sources {
         store: &service.store,
         flash: service.flash.as_deref(),

@@ -145,7 +145,7 @@ impl Model {
     }
 
     pub fn write(&mut self, store: &Store, log: &Arc<ChangeLog>, rng: &mut Rng, now: Now) {
-        let start = log.end();
+        let start = log.start();
         match write_randomly(store, rng, now) {
             Ok(keys) if log.end() > start => {
                 self.unanswered.insert(

@@ -33,7 +33,7 @@ impl Departure<'_> {
             release_stub(common, shard, chunk);
         }
         if matches!(self.reason, Removal::Evicted | Removal::Lost) && common.prefix_flushes.any() {
-            common.prefix_flushes.note_loss(chunk.key(), now);
+            common.prefix_flushes.note_loss(shard, chunk.key(), now);
         }
         match self.reason {
             Removal::Evicted => {

@@ -1,0 +1,186 @@
+//! The memory of one write to the log, which several threads fill at the same time.
+//!
+//! An [`OpenBatch`] hands each of its bytes out once, in a [`Run`]. Only a run's owner writes to the run,
+//! and a byte that has been written never changes while the batch exists.
+
+#![allow(unsafe_code)]
+
+use std::ops::Range;
+use std::ptr::NonNull;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use super::buffer::Buffer;
+use super::format::{Address, BLOCK_BYTES, NewRecord};
+
+/// The bytes of one write, and their place in the log.
+pub struct Batch {
+    /// Where the first byte goes.
+    pub start: Address,
+    /// Its bytes are reached only through `memory`.
+    buffer: Buffer,
+    memory: NonNull<[u8]>,
+    open_runs: AtomicUsize,
+}
+
+// SAFETY: the batch owns the memory, and threads write only to runs, which do not overlap.
+unsafe impl Send for Batch {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Batch {}
+
+impl Batch {
+    /// The length of the batch's memory.
+    pub fn capacity(&self) -> usize {
+        self.memory.len()
+    }
+
+    fn part(&self, range: Range<usize>) -> NonNull<[u8]> {
+        assert!(range.start <= range.end && range.end <= self.capacity());
+        // SAFETY: the range is within the memory.
+        let start = unsafe { self.memory.cast::<u8>().add(range.start) };
+        NonNull::slice_from_raw_parts(start, range.len())
+    }
+
+    /// Fills `out` with the record at an address that [`Run::push`] has returned.
+    pub fn copy_record(&self, address: Address, out: &mut [u8]) {
+        let start = address.offset - self.start.offset;
+        // SAFETY: an address is known only once its record is complete, and the record never changes.
+        out.copy_from_slice(unsafe { self.part(start..start + out.len()).as_ref() });
+    }
+}
+
+/// A batch that still hands out runs.
+pub struct OpenBatch {
+    batch: Arc<Batch>,
+    len: usize,
+    limit: usize,
+}
+
+impl OpenBatch {
+    /// It hands out the bytes of `buffer`, up to `limit` of them. Both are whole blocks.
+    pub fn new(start: Address, mut buffer: Buffer, limit: usize) -> Self {
+        let batch = Batch {
+            start,
+            memory: NonNull::from(&mut *buffer),
+            buffer,
+            open_runs: AtomicUsize::new(0),
+        };
+        Self {
+            limit: limit.min(batch.capacity()),
+            batch: Arc::new(batch),
+            len: 0,
+        }
+    }
+
+    /// The batch, and how many of its bytes have been handed out.
+    pub fn extent(&self) -> (&Arc<Batch>, usize) {
+        (&self.batch, self.len)
+    }
+
+    /// The bytes that can still be handed out.
+    pub fn room(&self) -> usize {
+        self.limit - self.len
+    }
+
+    /// Hands out the next `len` bytes.
+    pub fn cut(&mut self, len: usize) -> Run {
+        assert!(len <= self.room());
+        self.len += len;
+        self.batch.open_runs.fetch_add(1, Relaxed);
+        Run {
+            batch: Arc::clone(&self.batch),
+            room: self.len - len..self.len,
+        }
+    }
+
+    /// Takes back the room of a run, if that is the last run to have been cut. Returns the bytes taken.
+    pub fn take_back(&mut self, run: &mut Run) -> usize {
+        if !run.is_in(&self.batch) || run.room.end != self.len {
+            return 0;
+        }
+        let len = run.room();
+        (self.len, run.room.end) = (run.room.start, run.room.start);
+        len
+    }
+
+    /// Ends the batch on a block boundary. Its runs may still be filled.
+    pub fn seal(mut self) -> SealedBatch {
+        drop(self.cut(self.len.next_multiple_of(BLOCK_BYTES) - self.len));
+        SealedBatch {
+            batch: self.batch,
+            len: self.len,
+        }
+    }
+}
+
+/// A batch that hands out no more runs.
+#[derive(Clone)]
+pub struct SealedBatch {
+    batch: Arc<Batch>,
+    len: usize,
+}
+
+impl SealedBatch {
+    /// The batch, and how many of its bytes are to be written.
+    pub fn extent(&self) -> (&Arc<Batch>, usize) {
+        (&self.batch, self.len)
+    }
+
+    /// What is to be written. `None` until every run has been dropped.
+    pub fn bytes(&self) -> Option<&[u8]> {
+        // SAFETY: no run is left, and no other can be cut.
+        let bytes = || unsafe { self.batch.part(0..self.len).as_ref() };
+        (self.batch.open_runs.load(Acquire) == 0).then(bytes)
+    }
+
+    /// The memory, unless a read is still copying from it.
+    pub fn into_buffer(self) -> Option<Buffer> {
+        Arc::into_inner(self.batch).map(|batch| batch.buffer)
+    }
+}
+
+/// A part of a batch that one thread fills from its start. What is left of it becomes zeros.
+pub struct Run {
+    batch: Arc<Batch>,
+    room: Range<usize>,
+}
+
+impl Run {
+    /// The bytes that have not been filled.
+    pub fn room(&self) -> usize {
+        self.room.len()
+    }
+
+    /// Whether the run is a part of this batch.
+    pub fn is_in(&self, batch: &Arc<Batch>) -> bool {
+        Arc::ptr_eq(&self.batch, batch)
+    }
+
+    /// Gives up the next `len` bytes, for the caller to fill.
+    pub fn fill(&mut self, len: usize) -> &mut [u8] {
+        assert!(len <= self.room());
+        self.room.start += len;
+        // SAFETY: no other run has these bytes, and nobody reads them before they have been filled.
+        unsafe { (self.batch.part(self.room.start - len..self.room.start)).as_mut() }
+    }
+
+    /// Adds the record if it fits, and returns its address.
+    pub fn push(&mut self, record: &NewRecord) -> Option<Address> {
+        let address = Address {
+            offset: self.batch.start.offset + self.room.start,
+            ..self.batch.start
+        };
+        (record.bytes() <= self.room()).then(|| {
+            record.write(address.into(), self.fill(record.bytes()));
+            address
+        })
+    }
+}
+
+impl Drop for Run {
+    fn drop(&mut self) {
+        self.fill(self.room()).fill(0);
+        self.batch.open_runs.fetch_sub(1, Release);
+    }
+}
