@@ -42,7 +42,7 @@ pub mod internals {
     pub use crate::clock::{Expiry, Now};
     pub use crate::connection::*;
     pub use crate::handover::read_messages;
-    pub use crate::persist::{replay_frame, replay_stream};
+    pub use crate::persist::{Committer, replay_frame, replay_stream};
     pub use crate::protocol::*;
     pub use crate::store::*;
     pub use crate::warm::read_source;

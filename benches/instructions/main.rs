@@ -3,9 +3,12 @@
 //! `cargo bench --bench instructions` compares the counts with those in `recorded.txt`, and fails
 //! if one has risen by a tenth. `-- --record` writes that file anew. Any other word runs only the
 //! cases whose name contains it. Callgrind's profiles stay in `target/tmp/instructions`.
+//!
+//! With `-- --sharing` it does the same for the counts of `sharing`, which are of what many cores share.
 
 mod cases;
 mod run;
+mod sharing;
 
 use std::collections::HashMap;
 use std::fs;
@@ -30,7 +33,13 @@ fn main() -> Result<()> {
     let args: Vec<String> = std::env::args().skip(1).collect();
     let has = |flag: &str| args.iter().any(|arg| arg == flag);
     let filter = args.iter().find(|arg| !arg.starts_with('-'));
-    if has("--case") {
+    if has("--sharing") {
+        let filter = filter.map_or("", String::as_str);
+        match has("--case") {
+            true => sharing::simulate(filter)?,
+            false => sharing::measure(filter, has("--record"))?,
+        }
+    } else if has("--case") {
         let case = CASES
             .iter()
             .find(|case| filter.is_some_and(|f| f == case.name));

@@ -1,18 +1,19 @@
 //! A flash tier without threads, on a fake disk, for tests that take its steps in an order of their own.
 
-use std::io;
-use std::path::Path;
 use std::sync::Arc;
+#[cfg(test)]
+use std::{io, path::Path};
 
 use super::tier::Flash;
 use super::volume::Volume;
-use crate::clock::Now;
 use crate::config::FlashSettings;
-use crate::disk::fake::FakeDisk;
-use crate::disk::{Access, Disk, File};
+use crate::disk::File;
+#[cfg(test)]
+use crate::disk::{Access, Disk, fake::FakeDisk};
 use crate::store::{Progress, Store};
 
 /// The tier's file on the disk. It is made if it is not there.
+#[cfg(test)]
 pub fn file_on(disk: &FakeDisk) -> io::Result<Arc<dyn File>> {
     let path = Path::new("data/values.flash");
     disk.open(path, Access::Write).or_else(|_| {
@@ -22,6 +23,7 @@ pub fn file_on(disk: &FakeDisk) -> io::Result<Arc<dyn File>> {
 }
 
 /// Segments of 1 MB, so that a few megabytes take the log round.
+#[cfg(test)]
 pub fn settings() -> FlashSettings {
     FlashSettings {
         page_bytes: 1 << 20,
@@ -52,7 +54,8 @@ impl Flash {
     }
 
     /// All that the threads would do if they had the time. False if that is nothing.
-    pub fn settle(&self, store: &Store, now: Now) -> bool {
+    #[cfg(test)]
+    pub fn settle(&self, store: &Store, now: crate::clock::Now) -> bool {
         let steps =
             (0..10_000).take_while(|_| self.write_next() || self.clean(store, &|| now).has_more());
         let steps = steps.count();

@@ -14,7 +14,7 @@ mod buffer;
 mod cleaner;
 mod counters;
 mod direct_io;
-#[cfg(test)]
+#[cfg(any(test, feature = "internals"))]
 pub mod fake;
 mod format;
 mod lane;

@@ -52,7 +52,7 @@ impl Store {
     /// Reserves the memory. It is faulted in by [`Self::fault_in_step`], or else as it is needed.
     pub fn new(options: StoreOptions) -> io::Result<Self> {
         let memory_bytes = options.memory_bytes;
-        let shards = shard_count(memory_bytes as usize / PAGE_BYTES, options.threads);
+        let shards = Self::shards_for(&options);
         let addressable_bytes = (shards * Handle::MAX_SLOTS * PAGE_BYTES) as u64;
         let wanted_bytes = options
             .ceiling_bytes
@@ -95,6 +95,11 @@ impl Store {
             limit: MemoryLimit::new(memory_bytes, ceiling_bytes),
             upkeep: Upkeep::default(),
         })
+    }
+
+    /// The number of shards that a store with these options has.
+    pub fn shards_for(options: &StoreOptions) -> usize {
+        shard_count(options.memory_bytes as usize / PAGE_BYTES, options.threads)
     }
 
     /// The address space that a store reserves for its pages and their marks, if its limit cannot be raised.

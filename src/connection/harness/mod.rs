@@ -3,12 +3,15 @@
 //! A [`Rig`] holds what the process would, and a [`Link`] is one connection with the part of a
 //! driver that serves it. Given the same [`Setup`] and the same calls, they do the same every time.
 
+mod host;
 mod link;
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+pub use host::Host;
 pub use link::Link;
 
 use super::{Exchange, Served, Worker};
@@ -102,12 +105,17 @@ impl Rig {
             budget,
             runtime(threads),
         );
+        Self::around(service, 0..threads, setup.dialect)
+    }
+
+    /// With a worker for each of these threads.
+    fn around(service: Arc<Service>, threads: Range<usize>, dialect: Dialect) -> Self {
         let (uptime_ms, unix_ms) = (0, START_UNIX_SECONDS * 1000);
         let worker = |thread| Worker::new(Arc::clone(&service), thread, Now::new(0, unix_ms));
         Self {
-            workers: (0..threads).map(worker).collect(),
+            workers: threads.map(worker).collect(),
             service,
-            dialect: setup.dialect,
+            dialect,
             uptime_ms,
             unix_ms,
             connections: AtomicUsize::new(0),

@@ -5,6 +5,7 @@ mod expiry;
 mod memory;
 mod model;
 mod races;
+mod shards;
 mod walks;
 
 use super::*;

@@ -1,5 +1,7 @@
 //! The tier under a store, on a fake disk.
 
+mod lanes;
+
 use std::io;
 use std::sync::Arc;
 

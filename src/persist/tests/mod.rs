@@ -1,3 +1,5 @@
+mod lanes;
+
 use std::fs;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
@@ -20,8 +22,8 @@ use crate::store::{
 use crate::sync::lock;
 
 const UNIX_MS: u64 = 1_700_000_000_000;
-const SNAPSHOT: &[u8] = include_bytes!("../../tests/fixtures/format-1/snapshot");
-const JOURNAL: &[u8] = include_bytes!("../../tests/fixtures/format-1/journal.2");
+const SNAPSHOT: &[u8] = include_bytes!("../../../tests/fixtures/format-1/snapshot");
+const JOURNAL: &[u8] = include_bytes!("../../../tests/fixtures/format-1/journal.2");
 
 fn at(uptime_ms: u64) -> Now {
     Now::new(uptime_ms, UNIX_MS + uptime_ms)

@@ -1,0 +1,223 @@
+//! Runs the loads of one server. This is the process under the tracer.
+//!
+//! Each loop is a thread with one client, and the threads take turns in a fixed order. A turn has a single
+//! request, so whatever a loop does once a turn counts in full. After each round, the main thread does
+//! the work of the threads that write the journal and the flash tier.
+
+use std::hint::black_box;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::{Mutex, OnceLock};
+use std::thread;
+
+use ringcached::Config;
+use ringcached::internals::harness::{Host, Link, Rig};
+use ringcached::internals::{Committer, Expiry, Mode, Put, Wait, WriteError};
+
+use super::servers::{Load, Server, Work};
+use super::trace::marks;
+
+/// The keys of a load that does not need a full store.
+const STORED_KEYS: usize = 2048;
+/// What a driver receives before it knows that a value is large.
+const FIRST_READ_BYTES: usize = 8 << 10;
+
+/// What the threads pass on: the numbers of the load and of the round.
+type Round = (usize, usize);
+
+fn key(load: &Load, number: usize) -> String {
+    format!("key:{:06}:{number:09}", load.value_bytes)
+}
+
+pub fn run(server: &Server) {
+    let host = Host::new(&Config::from_args(server.flags.split(' ')).expect("valid flags"));
+    let keys: Vec<_> = server.loads.iter().map(|_| OnceLock::new()).collect();
+    thread::scope(|scope| {
+        let (start, mut previous) = sync_channel::<Round>(1);
+        for number in 0..host.store().options().threads {
+            let (next, receiver) = sync_channel(1);
+            let turns = std::mem::replace(&mut previous, receiver);
+            let (host, keys) = (&host, &keys);
+            scope.spawn(move || run_loop(host, number, server.loads, keys, (turns, next)));
+        }
+        for (number, load) in server.loads.iter().enumerate() {
+            keys[number].get_or_init(|| prepare(&host, load));
+            // The first half is a warm-up, in which each loop writes the lines that are its own.
+            for round in 0..2 * load.rounds {
+                start.send((number, round)).expect("the loops run");
+                previous.recv().expect("the loops run");
+                marks::begin();
+                host.write_files();
+                marks::end();
+                if (round + 1) % load.rounds == 0 {
+                    marks::phase();
+                }
+            }
+        }
+    });
+}
+
+/// Stores the items that the load needs, and returns the numbers of the keys to use, in their order.
+fn prepare(host: &Host, load: &Load) -> Vec<usize> {
+    let (store, now, value) = (host.store(), host.now(), vec![b'v'; load.value_bytes]);
+    let requests = 2 * load.rounds * store.options().threads;
+    let full = store.options().memory_bytes as usize / load.value_bytes.max(1) * 21 / 20;
+    let stored = match load.work {
+        Work::Get | Work::Set | Work::GetHot => STORED_KEYS,
+        Work::SetNew => full,
+        Work::GetFromFlash | Work::Upkeep | Work::Control => 0,
+    };
+    for number in 0..stored {
+        let (key, put) = (
+            key(load, number),
+            Put::new(Mode::Set, &value, 0, Expiry::NEVER),
+        );
+        while let Err(error) = store.put(store.key(key.as_bytes()), &put, now) {
+            assert!(matches!(
+                error,
+                WriteError::JournalBusy | WriteError::FlashBusy
+            ));
+            host.write_files();
+        }
+    }
+    host.write_files();
+    let mut random = fastrand::Rng::with_seed(1);
+    match load.work {
+        Work::Get | Work::Set => (0..requests).map(|_| random.usize(..stored)).collect(),
+        Work::GetHot | Work::Upkeep | Work::Control => vec![0; requests],
+        Work::SetNew => {
+            let kept = store.report(now).items();
+            assert!(
+                kept < stored || store.stubs().are_possible(),
+                "it is not full"
+            );
+            (stored..stored + requests).collect()
+        }
+        Work::GetFromFlash => {
+            store.stubs().sync().expect("the file can be written");
+            let is_stub = |&number: &usize| {
+                (store
+                    .stubs()
+                    .find(store.key(key(load, number).as_bytes()), now))
+                .is_some()
+            };
+            let mut stubs: Vec<_> = (0..full).filter(is_stub).take(requests).collect();
+            assert_eq!(stubs.len(), requests, "values on flash");
+            random.shuffle(&mut stubs);
+            stubs
+        }
+    }
+}
+
+fn run_loop(
+    host: &Host,
+    number: usize,
+    loads: &[Load],
+    keys: &[OnceLock<Vec<usize>>],
+    (turns, next): (Receiver<Round>, SyncSender<Round>),
+) {
+    let (mut own, threads) = (None, host.store().options().threads);
+    for (load_number, round) in turns {
+        // A loop starts in its first turn, so that all threads allocate in a fixed order.
+        let own = own.get_or_insert_with(|| Loop::new(host, number));
+        let (load, keys) = (&loads[load_number], keys[load_number].get());
+        let key = key(
+            load,
+            keys.expect("it is prepared")[round * threads + number],
+        );
+        match load.work {
+            Work::Get | Work::GetHot | Work::GetFromFlash => {
+                own.turn(format!("get {key}\r\n").as_bytes());
+                assert!(own.client.replies.len() > load.value_bytes, "a miss");
+            }
+            Work::Set | Work::SetNew => {
+                let (len, value) = (load.value_bytes, "v".repeat(load.value_bytes));
+                own.turn(format!("set {key} 0 0 {len}\r\n{value}\r\n").as_bytes());
+                // With a journal, the reply is that to the last turn's request.
+                assert!(
+                    own.client.replies == b"STORED\r\n" || round == 0,
+                    "not stored"
+                );
+            }
+            Work::Upkeep => {
+                own.rig.advance(10);
+                marks::begin();
+                black_box(host.store().upkeep(number, own.rig.now()));
+                marks::end();
+            }
+            Work::Control => share_on_purpose(),
+        }
+        own.client.replies.clear();
+        next.send((load_number, round))
+            .expect("the next thread runs");
+    }
+}
+
+fn share_on_purpose() {
+    #[repr(align(128))]
+    struct Line<T>(T);
+    static LOCK: Line<Mutex<()>> = Line(Mutex::new(()));
+    static COUNTER: Line<AtomicU64> = Line(AtomicU64::new(0));
+    marks::begin();
+    drop(LOCK.0.lock());
+    black_box(&COUNTER.0).fetch_add(1, Relaxed);
+    marks::end();
+}
+
+/// One loop, without its sockets.
+struct Loop {
+    rig: Rig,
+    client: Link,
+    /// The first loop feeds a replica, if the server allows that.
+    replica: Option<Link>,
+    committer: Option<Committer>,
+}
+
+impl Loop {
+    fn new(host: &Host, number: usize) -> Self {
+        let mut rig = host.enter_loop(number);
+        let replica = (number == 0 && host.allows_replicas()).then(|| {
+            let mut link = rig.connect(0);
+            let stream = link.exchange(&mut rig, b"replica sync 0 0 2\r\n");
+            assert!(stream.starts_with(b"OK\r\n") && link.wait() == Wait::Job);
+            link
+        });
+        Self {
+            client: rig.connect(0),
+            committer: host.committer(),
+            replica,
+            rig,
+        }
+    }
+
+    /// The steps of the event loop's turn, for one request.
+    fn turn(&mut self, request: &[u8]) {
+        marks::begin();
+        self.rig.turn();
+        self.answer();
+        let (first, rest) = request.split_at(request.len().min(FIRST_READ_BYTES));
+        self.client.deliver(&mut self.rig, first);
+        if !rest.is_empty() {
+            self.client.deliver_in_place(&mut self.rig, rest);
+        }
+        if self.rig.load() {
+            self.client.resume(&mut self.rig);
+        }
+        self.answer();
+        if let Some(replica) = &mut self.replica {
+            replica.resume(&mut self.rig);
+            replica.send(&mut self.rig, usize::MAX);
+            replica.replies.clear();
+        }
+        self.committer.iter_mut().for_each(Committer::submit);
+        marks::end();
+    }
+
+    fn answer(&mut self) {
+        let connection = &mut self.client.connection;
+        if let Some((span, committer)) = connection.uncommitted().zip(self.committer.as_mut()) {
+            connection.follow_commit(&mut self.rig.workers[0], committer.status(span));
+        }
+        self.client.send(&mut self.rig, usize::MAX);
+    }
+}

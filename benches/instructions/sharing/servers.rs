@@ -1,0 +1,94 @@
+//! The servers that are simulated, and the loads on each.
+
+/// The flags of a server, and its loads in their order.
+pub struct Server {
+    pub name: &'static str,
+    pub flags: &'static str,
+    pub loads: &'static [Load],
+}
+
+pub struct Load {
+    pub name: &'static str,
+    pub work: Work,
+    pub value_bytes: usize,
+    /// In each round, every loop has one turn.
+    pub rounds: usize,
+}
+
+/// What a loop does in its turn.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Work {
+    /// Gets a stored key.
+    Get,
+    /// Gets the one key that all loops get.
+    GetHot,
+    /// Gets a key whose value is on flash.
+    GetFromFlash,
+    /// Sets a stored key.
+    Set,
+    /// Sets a new key in a full store.
+    SetNew,
+    /// One step of upkeep. The counts are for each shard.
+    Upkeep,
+    /// Takes one lock and adds to one counter, which shows that the tracer sees both.
+    Control,
+}
+
+const fn load(name: &'static str, work: Work, value_bytes: usize, rounds: usize) -> Load {
+    Load {
+        name,
+        work,
+        value_bytes,
+        rounds,
+    }
+}
+
+const LARGE_BYTES: usize = 30_000;
+
+pub const SERVERS: &[Server] = &[
+    Server {
+        name: "plain",
+        flags: "-t 64 -m 16G",
+        loads: &[
+            load("control", Work::Control, 0, 10),
+            load("get", Work::Get, 100, 40),
+            load("get-hot-key", Work::GetHot, 100, 10),
+            load("set", Work::Set, 100, 40),
+            load("get-large", Work::Get, LARGE_BYTES, 20),
+            load("set-large", Work::Set, LARGE_BYTES, 20),
+        ],
+    },
+    Server {
+        name: "journal",
+        flags: "-t 64 -m 16G --data-dir data --journal",
+        loads: &[load("set-journal", Work::Set, 100, 40)],
+    },
+    Server {
+        name: "replicas",
+        flags: "-t 64 -m 16G --allow-replicas",
+        loads: &[load("set-replica", Work::Set, 100, 40)],
+    },
+    Server {
+        name: "flash",
+        flags: "-t 64 -m 512 -o ext_path=flash:1G",
+        loads: &[
+            load("set-flash", Work::SetNew, 2000, 100),
+            load("get-flash", Work::GetFromFlash, 2000, 20),
+        ],
+    },
+    Server {
+        name: "small",
+        flags: "-t 64 -m 64",
+        loads: &[load("set-small-cache", Work::SetNew, 400, 40)],
+    },
+    Server {
+        name: "4-shards",
+        flags: "-t 2 -m 256",
+        loads: &[load("upkeep-4-shards", Work::Upkeep, 100, 10)],
+    },
+    Server {
+        name: "1024-shards",
+        flags: "-t 64 -m 64G",
+        loads: &[load("upkeep-1024-shards", Work::Upkeep, 100, 10)],
+    },
+];
