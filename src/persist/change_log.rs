@@ -201,7 +201,13 @@ impl ChangeLog {
     }
 
     fn admit_to(&self, journal: &Journal, demand: Demand) -> Result<(), WriteError> {
-        let end = |bytes| self.pending.end_offset() + (bytes + SLACK_BYTES) as u64;
+        let end = |bytes| {
+            let rough_end = self.pending.end_offset() + (bytes + SLACK_BYTES) as u64;
+            match journal.has_ample_room(rough_end) {
+                true => rough_end,
+                false => rough_end + self.pending.count_lanes(),
+            }
+        };
         let (admitted, limit_bytes) = match demand {
             Demand::Nothing => return Ok(()),
             Demand::Lease if journal.is_refusing() => return Err(WriteError::DiskFailing),

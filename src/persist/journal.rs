@@ -87,9 +87,8 @@ pub struct Journal {
     reserved: AtomicU64,
     /// The furthest offset that a write has waited for room up to.
     wanted: AtomicU64,
-    /// The room that writes leave, which includes `uncounted_bytes`.
     removal_room_bytes: u64,
-    /// The most by which the offsets that the change log gives fall short.
+    /// The most by which a rough offset of the change log falls short.
     uncounted_bytes: u64,
     refusing: AtomicBool,
     /// Whether the files lack records, so that not even a removal can be acknowledged.
@@ -144,8 +143,7 @@ impl Journal {
             reserved: AtomicU64::new(0),
             wanted: AtomicU64::new(0),
             removal_room_bytes: (memory_bytes / REMOVAL_ROOM_DIVISOR)
-                .clamp(REMOVAL_ROOM_BYTES.0, REMOVAL_ROOM_BYTES.1)
-                + uncounted_bytes,
+                .clamp(REMOVAL_ROOM_BYTES.0, REMOVAL_ROOM_BYTES.1),
             uncounted_bytes,
             refusing: AtomicBool::new(false),
             has_gap: AtomicBool::new(false),
@@ -183,6 +181,11 @@ impl Journal {
         self.is_overgrown() && !self.stuck.load(Relaxed)
     }
 
+    /// Whether a change whose record ends at about `rough_end` has room, however rough that is.
+    pub fn has_ample_room(&self, rough_end: u64) -> bool {
+        rough_end + self.uncounted_bytes + self.removal_room_bytes <= self.reserved.load(Relaxed)
+    }
+
     /// Whether a write whose record ends at `end` may go ahead. If it is to wait for room, somebody must
     /// call [`Self::reserve_ahead`].
     pub fn admit_write(&self, end: u64) -> Result<(), WriteError> {
@@ -200,8 +203,7 @@ impl Journal {
 
     /// The same for a removal, which may use the room that writes leave.
     pub fn admit_removal(&self, end: u64) -> Result<(), WriteError> {
-        let is_full =
-            self.refusing.load(Relaxed) && end + self.uncounted_bytes > self.reserved.load(Relaxed);
+        let is_full = self.refusing.load(Relaxed) && end > self.reserved.load(Relaxed);
         match is_full || self.has_gap.load(Relaxed) {
             true => Err(WriteError::DiskFailing),
             false => Ok(()),
@@ -216,9 +218,12 @@ impl Journal {
     fn reserve_for(&self, tail: &mut Tail) {
         let bytes = self.wanted.load(Relaxed).saturating_sub(tail.offset) + self.removal_room_bytes;
         let ahead_bytes = self.reserved.load(Relaxed).saturating_sub(tail.offset);
+        let ample_bytes = bytes + self.uncounted_bytes;
         if tail.health == Health::Sound
-            && ahead_bytes < bytes + RESERVE_STEP_BYTES / 2
-            && self.reserve(tail, bytes + RESERVE_STEP_BYTES).is_err()
+            && ahead_bytes < ample_bytes + RESERVE_STEP_BYTES / 2
+            && self
+                .reserve(tail, ample_bytes + RESERVE_STEP_BYTES)
+                .is_err()
             && ahead_bytes < bytes
             && let Err(error) = self.reserve(tail, bytes)
         {

@@ -109,6 +109,19 @@ impl Pending {
         self.progress.end_offset.load(Relaxed)
     }
 
+    /// The bytes that the lanes have yet to count. It looks at every lane.
+    #[cold]
+    pub fn count_lanes(&self) -> u64 {
+        let filled = self
+            .lanes()
+            .iter()
+            .filter(|it| it.has_records.load(Relaxed));
+        let records = filled.map(|lane| lock(&lane.records));
+        records
+            .map(|it| (it.frames.len() - it.counted_bytes) as u64)
+            .sum()
+    }
+
     fn note_record(&self) {
         let batch = self.progress.taken_batches.load(SeqCst) + 1;
         if self.last_batch() < batch {
