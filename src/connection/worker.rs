@@ -19,7 +19,7 @@ pub struct Worker {
     pub(super) thread: usize,
     /// Counts the turns of the loop, for each connection's share of one.
     pub(super) turn: u32,
-    /// The last batch of the change log that was committed when the turn began.
+    /// A batch of the change log that had been committed when the turn began.
     pub(super) log_offset: u64,
     pub(super) sampler: Sampler,
     pub buffers: BufferPool,

@@ -200,7 +200,7 @@ mod tests {
 
     fn succeeds_after(outcomes: Vec<io::Result<usize>>) -> bool {
         let span = Span {
-            file: Arc::new(Flaky(Mutex::new(outcomes))),
+            file: Arc::new(Padded(Arc::new(Flaky(Mutex::new(outcomes))))),
             descriptor: None,
             offset: 0,
             len: 1024,

@@ -105,10 +105,10 @@ impl ChangeLog {
         }
     }
 
-    /// The last batch that has been committed. Any record that is made from now on is in a later one.
+    /// A batch that has been committed. Any record that is made from now on is in a later one.
     #[inline]
     pub fn start(&self) -> u64 {
-        self.committed.batch()
+        self.committed.recent_batch()
     }
 
     /// The last batch that may have a record of this thread. It stays 0 unless the log is kept.
@@ -136,7 +136,7 @@ impl ChangeLog {
     pub fn submit(&self) {
         let end = self.end();
         if self.journal().is_none() {
-            if self.start() < end {
+            if self.committed.batch() < end {
                 self.write_batch();
             }
         } else if self.submitted.load(Relaxed) < end && self.submitted.fetch_max(end, Relaxed) < end

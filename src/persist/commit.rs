@@ -55,7 +55,13 @@ impl Committed {
         self.batch.load(Acquire)
     }
 
-    /// The offset at which that batch ends.
+    /// The same or an earlier batch. It orders no other access to memory, so a turn pays nothing for it.
+    #[inline]
+    pub fn recent_batch(&self) -> u64 {
+        self.batch.load(Relaxed)
+    }
+
+    /// The offset at which the last batch ends.
     pub fn offset(&self) -> u64 {
         self.offset.load(Relaxed)
     }

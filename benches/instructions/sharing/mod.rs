@@ -62,12 +62,12 @@ pub fn measure(filter: &str, records: bool) -> Result<()> {
         for row in trace(&tracer, server)? {
             let [locks, lines, lock, line] = row.held;
             println!(
-                "{:<20}{:>13.0}{locks:>8.2}{lines:>14.2}{:>13.1}%{:>13.1}%{:>14.1}",
+                "{:<20}{:>13.0}{locks:>8.2}{lines:>14.2}{:>13.1}%{:>13.1}%{:>14}",
                 row.name,
                 row.instructions,
                 100.0 * lock,
                 100.0 * line,
-                1000.0 / row.serial_ns,
+                ceiling(row.serial_ns),
             );
             rows.push(row);
         }
@@ -91,6 +91,14 @@ pub fn measure(filter: &str, records: bool) -> Result<()> {
         )?);
     }
     compare(&rows)
+}
+
+/// The most requests a second that any number of cores could serve, in millions.
+fn ceiling(serial_ns: f64) -> String {
+    match 1000.0 / serial_ns {
+        1000.0.. => "over 1000".to_owned(),
+        millions => format!("{millions:.1}"),
+    }
 }
 
 impl Row {

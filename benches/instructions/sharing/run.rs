@@ -14,7 +14,7 @@ use ringcached::Config;
 use ringcached::internals::harness::{Host, Link, Rig};
 use ringcached::internals::{Committer, Expiry, Mode, Put, Wait, WriteError};
 
-use super::servers::{Load, Server, Work};
+use super::servers::{LOOPS, Load, Server, Work};
 use super::trace::marks;
 
 /// The keys of a load that does not need a full store.
@@ -34,7 +34,7 @@ pub fn run(server: &Server) {
     let keys: Vec<_> = server.loads.iter().map(|_| OnceLock::new()).collect();
     thread::scope(|scope| {
         let (start, mut previous) = sync_channel::<Round>(1);
-        for number in 0..host.store().options().threads {
+        for number in 0..host.store().options().threads.min(LOOPS) {
             let (next, receiver) = sync_channel(1);
             let turns = std::mem::replace(&mut previous, receiver);
             let (host, keys) = (&host, &keys);
@@ -60,7 +60,7 @@ pub fn run(server: &Server) {
 /// Stores the items that the load needs, and returns the numbers of the keys to use, in their order.
 fn prepare(host: &Host, load: &Load) -> Vec<usize> {
     let (store, now, value) = (host.store(), host.now(), vec![b'v'; load.value_bytes]);
-    let requests = 2 * load.rounds * store.options().threads;
+    let requests = 2 * load.rounds * LOOPS;
     let full = store.options().memory_bytes as usize / load.value_bytes.max(1) * 21 / 20;
     let stored = match load.work {
         Work::Get | Work::Set | Work::GetHot => STORED_KEYS,
@@ -121,10 +121,7 @@ fn run_loop(
         // A loop starts in its first turn, so that all threads allocate in a fixed order.
         let own = own.get_or_insert_with(|| Loop::new(host, number));
         let (load, keys) = (&loads[load_number], keys[load_number].get());
-        let key = key(
-            load,
-            keys.expect("it is prepared")[round * threads + number],
-        );
+        let key = key(load, keys.expect("it is prepared")[round * LOOPS + number]);
         match load.work {
             Work::Get | Work::GetHot | Work::GetFromFlash => {
                 own.turn(format!("get {key}\r\n").as_bytes());
@@ -142,7 +139,9 @@ fn run_loop(
             Work::Upkeep => {
                 own.rig.advance(10);
                 marks::begin();
-                black_box(host.store().upkeep(number, own.rig.now()));
+                for number in (number..threads).step_by(LOOPS) {
+                    black_box(host.store().upkeep(number, own.rig.now()));
+                }
                 marks::end();
             }
             Work::Control => share_on_purpose(),

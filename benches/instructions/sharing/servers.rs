@@ -1,5 +1,8 @@
 //! The servers that are simulated, and the loads on each.
 
+/// The loops that get a thread. If a server has more, each thread does the upkeep of several.
+pub const LOOPS: usize = 64;
+
 /// The flags of a server, and its loads in their order.
 pub struct Server {
     pub name: &'static str,
@@ -70,7 +73,7 @@ pub const SERVERS: &[Server] = &[
     },
     Server {
         name: "flash",
-        flags: "-t 64 -m 512 -o ext_path=flash:1G",
+        flags: "-t 64 -m 256 -o ext_path=flash:1G",
         loads: &[
             load("set-flash", Work::SetNew, 2000, 100),
             load("get-flash", Work::GetFromFlash, 2000, 20),
@@ -83,12 +86,12 @@ pub const SERVERS: &[Server] = &[
     },
     Server {
         name: "4-shards",
-        flags: "-t 2 -m 256",
+        flags: "-t 4 -m 128",
         loads: &[load("upkeep-4-shards", Work::Upkeep, 100, 10)],
     },
     Server {
         name: "1024-shards",
-        flags: "-t 64 -m 64G",
+        flags: "-t 1024 -m 32G",
         loads: &[load("upkeep-1024-shards", Work::Upkeep, 100, 10)],
     },
 ];

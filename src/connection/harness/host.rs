@@ -48,7 +48,7 @@ impl Host {
             .expect("an empty directory loads");
         let rules = Rules {
             dump: false,
-            ..config.rules.clone()
+            ..config.rules
         };
         let service = Service::new(
             (store, flash),
