@@ -422,7 +422,7 @@ fn the_extstore_command_changes_the_settings_and_stats_extstore_lists_the_segmen
         extstore compact_under 5 => OK
         extstore item_age 60 => OK
         extstore free_memchunks 1 2 => OK
-        extstore max_frag 7 => ERROR
+        extstore max_frag x => ERROR
         extstore item_size => ERROR
         extstore bogus 1 => ERROR",
     );
