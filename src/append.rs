@@ -63,6 +63,20 @@ impl<'a> Appender<'a> {
         }
     }
 
+    /// Adds the spelling of each of the bytes. A spelling has up to three bytes, and then their number.
+    /// This needs room for three bytes each, and one more.
+    #[inline(always)]
+    pub fn push_spelled(&mut self, bytes: &[u8], spellings: &[[u8; 4]; 256]) {
+        let (room, mut len) = (self.room(3 * bytes.len() + 1).as_mut_ptr(), 0);
+        for spelling in bytes.iter().map(|&byte| &spellings[usize::from(byte)]) {
+            // SAFETY: each earlier byte has added at most 3 to `len`, so these 4 bytes are within the room.
+            unsafe { room.add(len).cast::<[u8; 4]>().write(*spelling) };
+            len += usize::from(spelling[3] & 3);
+        }
+        // SAFETY: each step has kept fewer bytes than it has written.
+        unsafe { self.advance(len) };
+    }
+
     /// Returns the `Vec`.
     #[inline(always)]
     pub fn finish(self) -> &'a mut Vec<u8> {

@@ -44,29 +44,23 @@ fn unix_time() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
-/// One reading of both clocks.
+/// One reading of both clocks. It has only two words, so that it is passed in registers.
 #[derive(Clone, Copy, Debug)]
 pub struct Now {
     uptime_ms: u64,
-    uptime_seconds: u32,
     unix_ms: u64,
-    /// The latest expiry that has passed.
-    passed: Expiry,
-    /// The [`Expiry::high_bits`] of `passed`.
-    passed_high_bits: u32,
 }
 
 impl Now {
     /// `uptime_ms` is monotonic. `unix_ms` is the wall clock, which may jump.
     pub fn new(uptime_ms: u64, unix_ms: u64) -> Self {
-        let passed = Expiry(step_at(uptime_ms).min(Expiry::LATEST.0 - 1));
-        Self {
-            uptime_ms,
-            uptime_seconds: (uptime_ms / 1000) as u32,
-            unix_ms,
-            passed,
-            passed_high_bits: passed.high_bits(),
-        }
+        Self { uptime_ms, unix_ms }
+    }
+
+    /// The latest expiry that has passed.
+    #[inline(never)]
+    fn passed(self) -> Expiry {
+        Expiry(step_at(self.uptime_ms).min(Expiry::LATEST.0 - 1))
     }
 
     /// Rounds the distance between the clocks up, so that no Unix time is placed too late.
@@ -84,7 +78,7 @@ impl Now {
     /// The same in whole seconds.
     #[inline]
     pub fn uptime_seconds(self) -> u64 {
-        self.uptime_seconds.into()
+        self.uptime_ms / 1000
     }
 
     /// The wall clock.
@@ -124,7 +118,7 @@ impl Expiry {
     const LATEST: Self = Self(Self::NEVER.0 - COARSE_STEPS_PER_SECOND);
 
     /// Reads a client's expiry: 0 for never, seconds from now, a Unix time, or negative for the past.
-    #[inline]
+    #[inline(always)]
     pub fn from_exptime(exptime: i64, now: Now) -> Self {
         match exptime {
             0 => Self::NEVER,
@@ -149,7 +143,7 @@ impl Expiry {
 
     /// The first moment that has not passed.
     pub fn next(now: Now) -> Self {
-        Self(now.passed.0 + 1)
+        Self(now.passed().0 + 1)
     }
 
     /// The first uptime at which it has passed.
@@ -161,9 +155,10 @@ impl Expiry {
     }
 
     /// Whether an item with this expiry is gone.
-    #[inline]
+    #[inline(always)]
     pub fn has_passed(self, now: Now) -> bool {
-        self <= now.passed
+        // No step is later than its uptime, so the first test settles nearly every call.
+        self.0 <= now.uptime_ms && self <= now.passed()
     }
 
     /// Whole seconds left, rounded up, or `None` for never.
@@ -201,7 +196,7 @@ impl Expiry {
     /// Whether the [`Self::high_bits`] of an expiry alone show that it has not passed.
     #[inline(always)]
     pub fn is_surely_ahead(high_bits: u32, now: Now) -> bool {
-        high_bits > now.passed_high_bits
+        u64::from(high_bits) > now.uptime_ms >> Self::LOW_BITS
     }
 
     /// Joins the two parts.

@@ -11,7 +11,7 @@ use loom::thread;
 #[path = "../src/store/racy/versions.rs"]
 mod versions;
 
-use versions::{Changes, Versions};
+use versions::{Changes, Generation, Version, Versions};
 
 /// The tags of the key that is read, and of another.
 const TAG: u8 = 1;
@@ -25,6 +25,7 @@ const FOREIGN: u32 = 30;
 
 struct Shard {
     versions: Versions,
+    generation: Generation,
     lock: Mutex<Changes>,
     /// The number of the key's chunk.
     entry: AtomicU32,
@@ -42,10 +43,15 @@ impl Shard {
     fn new() -> Self {
         Self {
             versions: Versions::new(),
+            generation: Generation::default(),
             lock: Mutex::default(),
             entry: AtomicU32::new(0),
             chunks: [OLD, FOREIGN].map(|value| [value, value].map(AtomicU32::new)),
         }
+    }
+
+    fn version(&self) -> Version {
+        (self.versions).read(TAG, &self.generation, self.generation.read())
     }
 
     fn copy(&self) -> Option<[u32; 2]> {
@@ -54,7 +60,7 @@ impl Shard {
     }
 
     fn read(&self, validation: Validation) -> Option<u32> {
-        let version = self.versions.read(TAG);
+        let version = self.version();
         let mut copy = self.copy();
         if validation == Validation::Made && !self.versions.validate(TAG, version) {
             let _locked = self.lock.lock().unwrap();
@@ -185,7 +191,7 @@ fn check_marks(validation: Validation) {
                 mover.chunks[0][0].store(FOREIGN, Relaxed);
             });
         });
-        let version = shard.versions.read(TAG);
+        let version = shard.version();
         let cell = &shard.chunks[shard.entry.load(Relaxed) as usize][0];
         let mark = cell.load(Relaxed);
         if validation == Validation::LeftOut || shard.versions.validate(TAG, version) {
@@ -207,4 +213,46 @@ fn a_reader_gets_its_own_mark_while_the_marks_move() {
 #[should_panic = "a wrong mark"]
 fn without_the_validation_a_reader_gets_another_pages_mark() {
     check_marks(Validation::LeftOut);
+}
+
+/// A reader finds its bucket before it reads the version, while a resize moves the index to another page
+/// and the old page gets other contents. Here `entry` names the page, and the chunks stand for the pages.
+fn check_early_look(generation: Validation) {
+    let mut model = loom::model::Builder::new();
+    model.max_branches = 10_000;
+    model.check(move || {
+        let shard = Arc::new(Shard::new());
+        let resizer = Arc::clone(&shard);
+        let resizer = thread::spawn(move || {
+            resizer.command(|changes| {
+                changes.begin_all(&resizer.versions);
+                resizer.chunks[1][0].store(OLD, Relaxed);
+                resizer.entry.store(1, Relaxed);
+                resizer.generation.advance();
+                resizer.chunks[0][0].store(FOREIGN, Relaxed);
+            });
+        });
+        let seen = shard.generation.read();
+        let bucket = &shard.chunks[shard.entry.load(Relaxed) as usize][0];
+        let version = match generation {
+            Validation::Made => shard.versions.read(TAG, &shard.generation, seen),
+            Validation::LeftOut => shard.version(),
+        };
+        let found = bucket.load(Relaxed);
+        if shard.versions.validate(TAG, version) {
+            assert_eq!(found, OLD, "a wrong bucket");
+        }
+        resizer.join().unwrap();
+    });
+}
+
+#[test]
+fn a_bucket_that_was_found_before_a_resize_is_not_trusted_after_it() {
+    check_early_look(Validation::Made);
+}
+
+#[test]
+#[should_panic = "a wrong bucket"]
+fn without_the_generation_a_reader_trusts_a_page_that_the_index_has_left() {
+    check_early_look(Validation::LeftOut);
 }

@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::Instant;
 
-use ringcached::internals::{Expiry, Hit, Key, Mode, Options, Put, Store};
+use ringcached::internals::{Expiry, Hit, Key, Mode, Options, Probe, Put, Store};
 
 use crate::{ROUNDS, median, nanos_each, now};
 
@@ -67,7 +67,7 @@ impl Load {
             let mut serve = |probe: &_, write| {
                 if write {
                     store
-                        .put_probed(probe, &put(), now)
+                        .try_set(probe, &put(), now)
                         .expect("a set never fails");
                 } else {
                     let copy = |out: &mut Vec<u8>, hit: &Hit| {
@@ -77,17 +77,17 @@ impl Load {
                     read.expect("every key is there");
                 }
             };
-            let probe = |name, write| {
-                let probe = store.probe(store.key(name));
-                if write { probe.for_write() } else { probe }
+            let load_item = |probe: &mut Probe, write| match write {
+                true => store.load_for_write(probe),
+                false => probe.load_item(),
             };
             if self.prefetch {
                 let mut probes = std::array::from_fn::<_, BATCH, _>(|number| {
-                    let probe = probe(&names[number], writes[number]);
+                    let probe = store.probe(store.key(&names[number]));
                     probe.load_bucket();
                     probe
                 });
-                probes.iter_mut().for_each(|probe| store.load_item(probe));
+                (probes.iter_mut().zip(writes)).for_each(|(probe, write)| load_item(probe, write));
                 probes[..AHEAD].iter().for_each(|probe| probe.load_value());
                 for number in 0..BATCH {
                     if let Some(ahead) = probes.get(number + AHEAD) {
@@ -97,8 +97,8 @@ impl Load {
                 }
             } else {
                 for (name, write) in names.iter().zip(writes) {
-                    let mut probe = probe(name, write);
-                    store.load_item(&mut probe);
+                    let mut probe = store.probe(store.key(name));
+                    load_item(&mut probe, write);
                     serve(&probe, write);
                 }
             }

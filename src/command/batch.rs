@@ -6,11 +6,14 @@
 use arrayvec::ArrayVec;
 
 use crate::clock::Now;
-use crate::protocol::{Form, Parser, Read, Request, Rest, Sink};
+use crate::protocol::{Form, Parser, Read, Request, Rest, Set, Sink};
 use crate::store::{Probe, Store};
 
-const MAX_STEPS: usize = 128;
-/// Of those, the steps that are not plain reads.
+/// The most requests in a batch.
+pub const MAX_STEPS: usize = 128;
+/// Of those, the plain sets. Each set prefetches several lines, which must stay in cache until it runs.
+const MAX_SETS: usize = 32;
+/// Of those, the steps that are neither plain reads nor plain sets.
 const MAX_REQUESTS: usize = 32;
 /// How far ahead of the step that runs a whole item is loaded.
 const AHEAD_STEPS: usize = 8;
@@ -25,11 +28,14 @@ pub struct Step<'a> {
     pub end: usize,
 }
 
-/// What a step does.
+/// What a step does. It has a plain tag, which takes one instruction to test.
 #[derive(Clone, Copy)]
+#[repr(u8)]
 pub enum Work {
     Read(Form),
-    /// Its number in the batch.
+    /// The number of the set among those of the batch.
+    Set(u8),
+    /// The number of the request among those of the batch.
     Request(u8),
 }
 
@@ -38,6 +44,7 @@ pub struct Batch<'a> {
     store: &'a Store,
     limit: usize,
     pub steps: ArrayVec<Step<'a>, MAX_STEPS>,
+    sets: ArrayVec<Set<'a>, MAX_SETS>,
     /// Each with the parser as it has left it.
     requests: ArrayVec<(Request<'a>, Parser), MAX_REQUESTS>,
 }
@@ -50,6 +57,7 @@ impl<'a> Batch<'a> {
             store,
             limit: limit.min(MAX_STEPS),
             steps: ArrayVec::new(),
+            sets: ArrayVec::new(),
             requests: ArrayVec::new(),
         }
     }
@@ -57,11 +65,50 @@ impl<'a> Batch<'a> {
     /// Fills the batch from the start of `input`.
     #[inline(never)]
     pub fn cut(&mut self, parser: Parser, input: &'a [u8], now: Now) -> Rest {
-        let store = self.store;
-        let rest = parser.parse(input, store.options().max_value_bytes, now, self);
-        (self.steps.iter_mut()).for_each(|step| store.load_item(&mut step.probe));
+        let rest = parser.parse(input, self.store.options().max_value_bytes, now, self);
+        if self.sets.is_empty() && self.requests.is_empty() {
+            (self.steps.iter_mut()).for_each(|step| step.probe.load_item());
+        } else if self.has_only_sets() {
+            let store = self.store;
+            (self.steps.iter_mut()).for_each(|step| store.load_for_write(&mut step.probe));
+            // That has asked for all of each item.
+            return rest;
+        } else {
+            self.load_mixed_items();
+        }
         (self.steps.iter().take(AHEAD_STEPS)).for_each(|step| step.probe.load_value());
         rest
+    }
+
+    #[inline(always)]
+    fn load_mixed_items(&mut self) {
+        for step in &mut self.steps {
+            let has_key = |number| self.requests[usize::from(number)].0.plain_key().is_some();
+            match step.work {
+                Work::Read(_) => step.probe.load_item(),
+                Work::Request(number) if !has_key(number) => {}
+                Work::Set(_) | Work::Request(_) => self.store.load_for_write(&mut step.probe),
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn push(&mut self, key: &'a [u8], work: Work, end: usize) {
+        let probe = self.store.probe(self.store.key(key));
+        probe.load_bucket();
+        self.steps.push(Step { probe, work, end });
+    }
+
+    /// Whether every step is a plain set.
+    #[inline(always)]
+    pub fn has_only_sets(&self) -> bool {
+        self.steps.len() == self.sets.len()
+    }
+
+    /// The set that a [`Work::Set`] names.
+    #[inline(always)]
+    pub fn set(&self, number: u8) -> &Set<'a> {
+        &self.sets[usize::from(number)]
     }
 
     /// The request that a [`Work::Request`] names.
@@ -75,6 +122,7 @@ impl<'a> Batch<'a> {
         let step = &self.steps[steps - 1];
         let parser = match step.work {
             Work::Read(form) => Parser::after(form),
+            Work::Set(number) => Parser::after_set(self.set(number)),
             Work::Request(number) => self.requests[usize::from(number)].1,
         };
         (step.end, parser)
@@ -97,9 +145,17 @@ impl<'a> Sink<'a> for Batch<'a> {
 
     #[inline(always)]
     fn read(&mut self, Read { key, form, end }: Read<'a>) {
-        let (probe, work) = (self.store.probe(self.store.key(key)), Work::Read(form));
-        probe.load_bucket();
-        self.steps.push(Step { probe, work, end });
+        self.push(key, Work::Read(form), end);
+    }
+
+    #[inline(always)]
+    fn set(&mut self, key: &'a [u8], set: Set<'a>, request: &'a [u8], _: Parser) {
+        let work = Work::Set(self.sets.len() as u8);
+        self.sets.push(set);
+        self.push(key, work, request.len());
+        if self.sets.is_full() {
+            self.limit = self.steps.len();
+        }
     }
 
     #[inline(always)]
@@ -107,9 +163,7 @@ impl<'a> Sink<'a> for Batch<'a> {
         let key = request.plain_key().unwrap_or(STAND_IN_KEY);
         let work = Work::Request(self.requests.len() as u8);
         self.requests.push((request, after));
-        let probe = self.store.probe(self.store.key(key)).for_write();
-        probe.load_bucket();
-        self.steps.push(Step { probe, work, end });
+        self.push(key, work, end);
         if self.requests.is_full() {
             self.limit = self.steps.len();
         }

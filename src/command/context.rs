@@ -7,7 +7,7 @@ use crate::clock::Now;
 use crate::flash::Loads;
 use crate::protocol::{ProtocolError, Reply};
 use crate::stats::{Counter, Sampler, ThreadCounters};
-use crate::store::WriteError;
+use crate::store::{Probe, WriteError};
 
 /// What a session borrows from its thread and its connection while it runs requests.
 pub struct Context<'a> {
@@ -84,6 +84,19 @@ impl Context<'_> {
     pub(super) fn splice(&mut self, splice: Splice) {
         self.output_limit = self.output_limit.saturating_sub(splice.weight());
         self.splices.push(splice);
+    }
+
+    /// Counts a request for the sample of hot keys.
+    #[inline(always)]
+    pub(super) fn sample(&mut self, probe: &Probe) {
+        if self.sampler.is_due() {
+            self.pick(probe);
+        }
+    }
+
+    #[cold]
+    fn pick(&mut self, probe: &Probe) {
+        (self.sampler).pick(probe.key().bytes().try_into().ok(), self.now);
     }
 
     /// Answers a request that is malformed or not allowed.

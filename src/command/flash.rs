@@ -106,6 +106,7 @@ pub fn read_ahead(cx: &mut Context, batch: &Batch, first: usize, input: &[u8]) {
 fn needs_value(batch: &Batch, step: &Step, input: &[u8]) -> bool {
     let request = match step.work {
         Work::Request(number) => batch.request(number),
+        Work::Set(_) => return false,
         Work::Read(form) => {
             let (key, end) = (step.probe.key().bytes(), step.end);
             return Read { key, form, end }.reply(input).carries_value();

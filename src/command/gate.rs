@@ -38,6 +38,11 @@ impl Access {
     pub fn of_step(batch: &Batch, step: &Step) -> Option<Self> {
         match step.work {
             Work::Request(number) => Self::of_request(batch.request(number)),
+            Work::Set(_) => Some(Self {
+                key: step.probe.key().bytes().try_into().ok()?,
+                needs_item: false,
+                effect: Some(Effect::SetsExpiry),
+            }),
             Work::Read(_) => Some(Self {
                 key: step.probe.key().bytes().try_into().ok()?,
                 needs_item: true,

@@ -4,15 +4,16 @@ use std::marker::PhantomData;
 
 use super::batch::{Step, Work, load_ahead};
 use super::context::{Context, Outcome};
-use super::{flash, trace};
+use super::flash;
+use super::trace::{self, ReadTrace, TracedReads, Untraced};
 use crate::clock::Now;
 use crate::protocol::{
-    BinaryReply, Form, MetaFlags, Read, ReadContext, Reply, ReplyFormat, TextValues, dump,
+    BinaryReply, Form, MetaFlags, Read, ReadContext, ReadEvent, ReadStatus, Reply, ReplyFormat,
+    TextValues, dump,
 };
 use crate::stats::{ClassCounter, Counter};
 use crate::store::{
-    Answer, ClassId, Delivery, Fetch, Hit, Key, Lease, LeaseRequest, Miss, Probe, Queue, Reader,
-    Unserved,
+    Answer, ClassId, Delivery, Fetch, Hit, Key, Lease, LeaseRequest, Miss, Queue, Reader, Unserved,
 };
 
 /// What the plain reads of a batch have in common.
@@ -40,7 +41,7 @@ impl<'a, F: ReplyFormat> PlainRead<'a, F> {
 fn format_of<'a, F: ReplyFormat>(step: &'a Step) -> Option<&'a F> {
     match &step.work {
         Work::Read(form) => F::of(form),
-        Work::Request(_) => None,
+        Work::Set(_) | Work::Request(_) => None,
     }
 }
 
@@ -70,24 +71,57 @@ impl<F: ReplyFormat> Answer for PlainRead<'_, F> {
     }
 }
 
-/// Serves the plain reads at the start of `steps`, as far as they are of one protocol and the
-/// output has room. Returns how many, and what must happen before the next.
+/// Serves a read that is no part of a batch. Returns what [`get_run`] does.
+#[inline(always)]
+pub fn get_alone(cx: &mut Context, read: Read, input: &[u8]) -> (usize, Outcome) {
+    let (store, Read { key, form, end }) = (&cx.service.store, read);
+    let (mut probe, work) = (store.probe(store.key(key)), Work::Read(form));
+    probe.load_item();
+    get_run(
+        cx,
+        &store.reader(cx.now),
+        form,
+        &[Step { probe, work, end }],
+        input,
+    )
+}
+
+/// Serves the plain reads at the start of `steps`, as far as they are in the protocol of `form` and the
+/// output has room. Returns how many have run, and what must happen before the next.
 #[inline(always)]
 pub fn get_run<'a>(
     cx: &mut Context,
     reader: &Reader<'a>,
+    form: Form,
     steps: &[Step<'a>],
     input: &[u8],
 ) -> (usize, Outcome) {
     let run = &Run { input, now: cx.now };
-    let (left, outcome) = match &steps[0].work {
-        &Work::Read(form) if cx.is_traced => return get_traced(cx, &steps[0], form, input),
-        Work::Read(Form::Text(_)) => serve::<TextValues>(cx, reader, steps, run),
-        Work::Read(Form::Meta(_)) => serve::<MetaFlags>(cx, reader, steps, run),
-        Work::Read(Form::Binary(_)) => serve::<BinaryReply>(cx, reader, steps, run),
-        Work::Request(_) => (steps.len(), Outcome::Done),
+    let (left, outcome) = match (form, cx.is_traced) {
+        (Form::Text(_), false) => serve::<TextValues>(cx, reader, steps, run, &mut Untraced),
+        (Form::Meta(_), false) => serve::<MetaFlags>(cx, reader, steps, run, &mut Untraced),
+        (Form::Binary(_), false) => serve::<BinaryReply>(cx, reader, steps, run, &mut Untraced),
+        (_, true) => serve_traced(cx, reader, form, steps, run),
     };
     (steps.len() - left, outcome)
+}
+
+#[cold]
+fn serve_traced<'a>(
+    cx: &mut Context,
+    reader: &Reader<'a>,
+    form: Form,
+    steps: &[Step<'a>],
+    run: &Run,
+) -> (usize, Outcome) {
+    let trace = &mut TracedReads::default();
+    let served = match form {
+        Form::Text(_) => serve::<TextValues>(cx, reader, steps, run, trace),
+        Form::Meta(_) => serve::<MetaFlags>(cx, reader, steps, run, trace),
+        Form::Binary(_) => serve::<BinaryReply>(cx, reader, steps, run, trace),
+    };
+    trace.publish(cx);
+    served
 }
 
 /// Returns the number of steps that are left.
@@ -97,6 +131,7 @@ fn serve<'a, F: ReplyFormat>(
     reader: &Reader<'a>,
     steps: &[Step<'a>],
     run: &Run,
+    trace: &mut impl ReadTrace<'a>,
 ) -> (usize, Outcome) {
     let mut later = steps.iter();
     while let Some(step) = later.next() {
@@ -107,15 +142,23 @@ fn serve<'a, F: ReplyFormat>(
         let format = PhantomData::<F>;
         let read = PlainRead { step, run, format };
         match reader.read(&step.probe, cx.out, read) {
-            Ok(found) => cx.counters.add_hit(found.class, found.queue),
-            Err(unserved) => match get_unserved(cx, unserved, read) {
-                Outcome::Done => {}
-                outcome => return (later.len() + usize::from(!outcome.has_run()), outcome),
-            },
+            Ok(found) => {
+                cx.counters.add_hit(found.class, found.queue);
+                trace.note(step.probe.key(), Some(found));
+            }
+            Err(unserved) => {
+                match unserved {
+                    Unserved::Absent => trace.note(step.probe.key(), None),
+                    // The locked read traces itself, and must come after the reads before it.
+                    Unserved::NeedsLock => trace.publish(cx),
+                }
+                match get_unserved(cx, unserved, read) {
+                    Outcome::Done => {}
+                    outcome => return (later.len() + usize::from(!outcome.has_run()), outcome),
+                }
+            }
         }
-        if cx.sampler.is_due() {
-            sample(cx, &step.probe);
-        }
+        cx.sample(&step.probe);
     }
     (0, Outcome::Done)
 }
@@ -131,28 +174,6 @@ fn get_unserved<F: ReplyFormat>(
         Unserved::Absent => missed(cx, Counter::get_misses, key, &reply),
         Unserved::NeedsLock => get_locked(cx, key, &reply),
     }
-}
-
-#[cold]
-fn sample(cx: &mut Context, probe: &Probe) {
-    cx.sampler.pick(probe.key().bytes().try_into().ok(), cx.now);
-}
-
-/// Serves one plain read while requests are traced.
-#[cold]
-fn get_traced(cx: &mut Context, step: &Step, form: Form, input: &[u8]) -> (usize, Outcome) {
-    let (key, end) = (step.probe.key(), step.end);
-    let reply = Read {
-        key: key.bytes(),
-        form,
-        end,
-    }
-    .reply(input);
-    let outcome = get_locked(cx, key, &reply);
-    if cx.sampler.is_due() {
-        sample(cx, &step.probe);
-    }
-    (usize::from(outcome.has_run()), outcome)
 }
 
 /// A plain read under the shard's lock.
@@ -197,21 +218,18 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Outcom
     let status = match outcome {
         Err(Miss::OnFlash(stub)) => return flash::recall_stub(cx, key, stub),
         Err(Miss::Refused(error)) => return cx.refuse(error, reply),
-        Ok(_) if seen.is_some() => "found",
-        Ok(_) | Err(Miss::Absent) => "not_found",
+        Ok(_) | Err(Miss::Absent) => (seen.as_ref()).map_or(ReadStatus::NotFound, |it| {
+            ReadStatus::Found(it.class, it.value_len)
+        }),
         Err(Miss::Expired) => {
             counters.add(Counter::get_expired, 1);
-            "expired"
+            ReadStatus::Expired
         }
     };
     // A `touch` is no read.
     if cx.is_traced && !matches!(reply, Reply::Line { .. }) {
-        trace::get(
-            cx,
-            key,
-            status,
-            seen.as_ref().map(|it| (it.class, it.value_len)),
-        );
+        let key = key.bytes();
+        trace::reads(cx, &[ReadEvent { key, status }]);
     }
     cx.wrote |= changed;
     let Ok(delivery) = outcome else {

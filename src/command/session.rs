@@ -1,6 +1,6 @@
 //! One client's requests, from bytes to the family of commands that runs each.
 
-use super::batch::{Batch, Work, load_ahead};
+use super::batch::{Batch, Step, Work, load_ahead};
 use super::context::{Context, Outcome};
 use super::gate::{Access, Gate};
 use super::job::{self, Job};
@@ -15,7 +15,10 @@ use crate::protocol::{
     Admin, Dialect, First, Operation, Parser, ParserState, ProtocolError, Reply, Request, Rest,
 };
 use crate::stats::Counter;
-use crate::store::{Key, KeyBytes, MAX_COPIED_BYTES, Store};
+use crate::store::{Key, KeyBytes, MAX_COPIED_BYTES, Probe, Reader, Store};
+
+/// Longer input is seldom a single read, so it goes to a batch without a look.
+const MAX_LONE_READ_BYTES: usize = 160;
 
 /// What a session in another process needs to go on with a client's requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -161,6 +164,16 @@ impl Session {
         spare: &mut SpareUploads,
         input: &[u8],
     ) -> (usize, Wait) {
+        (self.run_lone_read(cx, input)).unwrap_or_else(|| self.run_all(cx, spare, input))
+    }
+
+    #[inline(never)]
+    fn run_all(
+        &mut self,
+        cx: &mut Context,
+        spare: &mut SpareUploads,
+        input: &[u8],
+    ) -> (usize, Wait) {
         let mut used = 0;
         loop {
             if let Some(wait) = self.run_job(cx) {
@@ -179,6 +192,9 @@ impl Session {
             if self.requests_left == 0 {
                 cx.counters.add(Counter::conn_yields, 1);
                 return (used, Wait::Turn);
+            }
+            if cx.out.len() >= cx.output_limit {
+                return (used, Wait::Output);
             }
             let (len, wait) = match (self.logged_in, &self.gate) {
                 (true, None) => self.run_batch(cx, &input[used..]),
@@ -244,10 +260,25 @@ impl Session {
         wait
     }
 
-    fn run_batch(&mut self, cx: &mut Context, input: &[u8]) -> (usize, Option<Wait>) {
-        if cx.out.len() >= cx.output_limit {
-            return (0, Some(Wait::Output));
+    /// Serves a plain read that is all of the input. Such a read has no cache misses to overlap, so it
+    /// is spared the cost of a batch.
+    #[inline(always)]
+    fn run_lone_read(&mut self, cx: &mut Context, input: &[u8]) -> Option<(usize, Wait)> {
+        let is_free =
+            self.logged_in && self.gate.is_none() && self.job.is_none() && self.incoming.is_none();
+        if input.len() > MAX_LONE_READ_BYTES || !is_free || self.requests_left == 0 {
+            return None;
         }
+        match read::get_alone(cx, self.parser.lone_read(input)?, input) {
+            (0, outcome) => Some((0, outcome.wait()?)),
+            (_, _) => {
+                self.requests_left -= 1;
+                Some((input.len(), Wait::Input(1)))
+            }
+        }
+    }
+
+    fn run_batch(&mut self, cx: &mut Context, input: &[u8]) -> (usize, Option<Wait>) {
         let store = &cx.service.store;
         let (mut batch, reader) = (Batch::new(store, self.requests_left), store.reader(cx.now));
         let rest = batch.cut(self.parser, input, cx.now);
@@ -256,14 +287,9 @@ impl Session {
             && matches!(outcome, Outcome::Done)
             && cx.out.len() < cx.output_limit
         {
-            let Work::Request(number) = batch.steps[ran].work else {
-                let served;
-                (served, outcome) = read::get_run(cx, &reader, &batch.steps[ran..], input);
-                ran += served;
-                continue;
-            };
-            outcome = self.run_request(cx, &batch, (ran, number));
-            ran += usize::from(outcome.has_run());
+            let count;
+            (count, outcome) = self.run_steps(cx, &reader, (&batch, &batch.steps[ran..]), input);
+            ran += count;
         }
         self.end_batch(cx, (&batch, rest), (ran, outcome), input)
     }
@@ -272,9 +298,6 @@ impl Session {
     #[cold]
     #[inline(never)]
     fn run_gated(&mut self, cx: &mut Context, input: &[u8]) -> (usize, Option<Wait>) {
-        if cx.out.len() >= cx.output_limit {
-            return (0, Some(Wait::Output));
-        }
         if (self.gate.as_mut()).is_some_and(|gate| gate.is_waiting(cx.now)) {
             return (0, Some(Wait::Source));
         }
@@ -291,10 +314,8 @@ impl Session {
                 (batch.steps[ran..].iter()).map(|step| Access::of_step(&batch, step));
             let access = accesses.next().flatten();
             outcome = gate.pass(cx, access, accesses.flatten(), |cx| {
-                match batch.steps[ran].work {
-                    Work::Read(_) => read::get_run(cx, &reader, &batch.steps[ran..=ran], input).1,
-                    Work::Request(number) => self.run_request(cx, &batch, (ran, number)),
-                }
+                self.run_steps(cx, &reader, (&batch, &batch.steps[ran..=ran]), input)
+                    .1
             });
             ran += usize::from(outcome.has_run());
         }
@@ -302,16 +323,29 @@ impl Session {
         self.end_batch(cx, (&batch, rest), (ran, outcome), input)
     }
 
-    /// Runs the batch's step `at`, which is its request with this `number` and no plain read.
+    /// Runs the first of `steps`, and with a plain read or set also those of its kind that follow it.
+    /// Returns how many steps have run, and what must happen before the next.
     #[inline(always)]
-    fn run_request(
+    fn run_steps<'a>(
         &mut self,
         cx: &mut Context,
-        batch: &Batch,
-        (at, number): (usize, u8),
-    ) -> Outcome {
-        load_ahead(&batch.steps[at + 1..]);
-        let (request, probe) = (batch.request(number), &batch.steps[at].probe);
+        reader: &Reader<'a>,
+        (batch, steps): (&Batch, &[Step<'a>]),
+        input: &[u8],
+    ) -> (usize, Outcome) {
+        match steps[0].work {
+            Work::Read(form) => read::get_run(cx, reader, form, steps, input),
+            Work::Set(_) => write::set_run(cx, batch, steps, input),
+            Work::Request(number) => {
+                load_ahead(&steps[1..]);
+                let outcome = self.run_request(cx, batch.request(number), &steps[0].probe);
+                (outcome.has_run().into(), outcome)
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn run_request(&mut self, cx: &mut Context, request: &Request, probe: &Probe) -> Outcome {
         let outcome = match (&request.operation, request.plain_key()) {
             (Operation::Put(put), Some(_)) => write::put(cx, probe, put, &request.reply),
             (_, key) => self.execute(cx, request, key.map(|_| probe.key())),
@@ -349,9 +383,6 @@ impl Session {
     /// Takes one request, since it may be a login.
     #[cold]
     fn run_before_login(&mut self, cx: &mut Context, input: &[u8]) -> (usize, Option<Wait>) {
-        if cx.out.len() >= cx.output_limit {
-            return (0, Some(Wait::Output));
-        }
         let mut first = First::Nothing;
         let rest = self
             .parser

@@ -1,33 +1,75 @@
 //! Tells watchers and the counts by prefix what requests have done.
 //!
-//! While neither wants to know, a request pays for one test of [`Context::is_traced`], and a hit of a
-//! plain read for nothing. Otherwise plain reads take the locked path, which calls this.
+//! While neither wants to know, a request pays for one test of [`Context::is_traced`], and a run of plain
+//! reads pays for one test in all. Otherwise plain reads still take no lock one by one. They are noted in a
+//! [`TracedReads`], which tells of a whole run at once.
 
+use arrayvec::ArrayVec;
+
+use super::batch::MAX_STEPS;
 use super::context::Context;
-use crate::protocol::{Event, Reply};
-use crate::store::{ClassId, Key, Mode, Put, Stored, WriteError};
+use crate::protocol::{Event, ReadEvent, ReadStatus, Reply};
+use crate::store::{Found, Key, Mode, Put, Stored, WriteError};
 
-/// `item` is the class and the length of the value, for a hit.
-#[cold]
-pub fn get(cx: &Context, key: Key, status: &'static str, item: Option<(ClassId, usize)>) {
-    let (key, descriptor) = (key.bytes(), cx.descriptor);
-    cx.service.prefixes.count(cx.thread, key, |counts| {
-        counts.gets += 1;
-        counts.hits += u64::from(item.is_some());
-    });
-    let event = Event::Get {
-        key,
-        status,
-        item,
-        descriptor,
-    };
-    cx.service.watchers.publish(&event, cx.now);
+/// Hears of the plain reads of one run. The loop that serves them is compiled for each such listener.
+pub trait ReadTrace<'a> {
+    /// Notes a read that has been answered. `found` is `None` for a miss.
+    fn note(&mut self, key: Key<'a>, found: Option<Found>);
+    /// Passes on the reads that have been noted.
+    fn publish(&mut self, cx: &Context);
+}
+
+/// For when nobody wants to know.
+pub struct Untraced;
+
+impl ReadTrace<'_> for Untraced {
+    #[inline(always)]
+    fn note(&mut self, _: Key, _: Option<Found>) {}
+
+    #[inline(always)]
+    fn publish(&mut self, _: &Context) {}
+}
+
+/// The reads of a run that have yet to be passed on.
+#[derive(Default)]
+pub struct TracedReads<'a>(ArrayVec<ReadEvent<'a>, MAX_STEPS>);
+
+impl<'a> ReadTrace<'a> for TracedReads<'a> {
+    #[inline(always)]
+    fn note(&mut self, key: Key<'a>, found: Option<Found>) {
+        let status = found.map_or(ReadStatus::NotFound, |it| {
+            ReadStatus::Found(it.class, it.value_len)
+        });
+        let key = key.bytes();
+        self.0.push(ReadEvent { key, status });
+    }
+
+    fn publish(&mut self, cx: &Context) {
+        reads(cx, &self.0);
+        self.0.clear();
+    }
+}
+
+/// Tells of reads that have been answered, in their order.
+#[inline(never)]
+pub fn reads(cx: &Context, reads: &[ReadEvent]) {
+    if let Some(mut prefixes) = cx.service.prefixes.of_thread(cx.thread) {
+        for read in reads {
+            prefixes.count(read.key, |counts| {
+                counts.gets += 1;
+                counts.hits += u64::from(matches!(read.status, ReadStatus::Found(..)));
+            });
+        }
+    }
+    (cx.service.watchers).publish_reads(reads, cx.descriptor, cx.now);
 }
 
 /// `len` is the length of the value that the request has brought.
 #[cold]
 pub fn put(cx: &Context, key: Key, put: &Put, len: usize, outcome: Result<Stored, WriteError>) {
-    (cx.service.prefixes).count(cx.thread, key.bytes(), |counts| counts.sets += 1);
+    if let Some(mut prefixes) = cx.service.prefixes.of_thread(cx.thread) {
+        prefixes.count(key.bytes(), |counts| counts.sets += 1);
+    }
     let event = Event::Store {
         key: key.bytes(),
         status: outcome.map_or_else(status_of, |_| "stored"),
@@ -67,7 +109,9 @@ fn status_of(error: WriteError) -> &'static str {
 #[cold]
 pub fn delete(cx: &Context, key: Key, deleted: Option<Stored>, reply: &Reply) {
     let key = key.bytes();
-    (cx.service.prefixes).count(cx.thread, key, |counts| counts.deletes += 1);
+    if let Some(mut prefixes) = cx.service.prefixes.of_thread(cx.thread) {
+        prefixes.count(key, |counts| counts.deletes += 1);
+    }
     if let Some(Stored {
         class, value_len, ..
     }) = deleted

@@ -1,14 +1,60 @@
 //! The commands that store, change or delete an item.
 
+use super::batch::{Batch, Step, Work, load_ahead};
 use super::context::{Context, Outcome};
 use super::wait::Shortage;
 use super::{flash, trace};
-use crate::protocol::Reply;
+use crate::protocol::{Reply, Set};
 use crate::stats::{ClassCounter, Counter};
 use crate::store::{Arithmetic, Delete, Key, Probe, Put, Stored, WriteError};
 
+/// Runs the plain sets at the start of `steps`, of which there are few enough for all their replies to fit the
+/// output. Returns how many have run, and what must happen before the next.
+#[inline(never)]
+pub fn set_run(cx: &mut Context, batch: &Batch, steps: &[Step], input: &[u8]) -> (usize, Outcome) {
+    // A set has asked for its own item already, so only reads among the sets need a look ahead.
+    let (mut later, has_reads) = (steps.iter(), !batch.has_only_sets());
+    while let Some(step) = later.next() {
+        let Work::Set(number) = step.work else {
+            return (steps.len() - later.len() - 1, Outcome::Done);
+        };
+        if has_reads {
+            load_ahead(later.as_slice());
+        }
+        let set = batch.set(number);
+        if !cx.is_traced
+            && let Some(stored) = cx.service.store.try_set(&step.probe, &set.put(), cx.now)
+        {
+            cx.counters
+                .add_to_class(stored.class, ClassCounter::cmd_set);
+            cx.wrote = true;
+            set.write_stored(cx.out, stored, || {
+                (step.probe.key().bytes(), &input[..step.end])
+            });
+        } else if let outcome = set_in_full(cx, step, set, input)
+            && outcome != Outcome::Done
+        {
+            return (
+                steps.len() - later.len() - usize::from(!outcome.has_run()),
+                outcome,
+            );
+        }
+        cx.sample(&step.probe);
+    }
+    (steps.len(), Outcome::Done)
+}
+
+/// Runs a plain set as any other storage command.
+#[inline(never)]
+fn set_in_full(cx: &mut Context, step: &Step, set: &Set, input: &[u8]) -> Outcome {
+    let reply = set
+        .to_request(step.probe.key().bytes(), &input[..step.end])
+        .reply;
+    put(cx, &step.probe, &set.put(), &reply)
+}
+
 /// `set`, `add`, `replace`, `append`, `prepend` and `cas`, in any protocol.
-#[inline(always)]
+#[inline(never)]
 pub fn put(cx: &mut Context, probe: &Probe, put: &Put, reply: &Reply) -> Outcome {
     let outcome = cx.service.store.put_probed(probe, put, cx.now);
     conclude_put(cx, probe.key(), put, put.value.len(), outcome, reply)

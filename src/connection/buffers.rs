@@ -46,7 +46,7 @@ impl BufferPool {
     }
 
     /// Keeps a buffer for reuse, or frees it.
-    #[inline]
+    #[inline(always)]
     pub fn recycle(&mut self, mut buffer: Vec<u8>) {
         if !(1..=MAX_KEPT_BUFFER_BYTES).contains(&buffer.capacity()) {
             return;
@@ -54,6 +54,13 @@ impl BufferPool {
         buffer.clear();
         self.bytes += buffer.capacity();
         self.buffers.push(buffer);
+        if self.bytes > self.limit_bytes {
+            self.free_excess();
+        }
+    }
+
+    #[cold]
+    fn free_excess(&mut self) {
         while self.bytes > self.limit_bytes {
             self.bytes -= self.buffers.remove(0).capacity();
         }

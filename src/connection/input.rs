@@ -52,8 +52,15 @@ impl Input {
     }
 
     /// Gives up a buffer that is empty, or far larger than what it holds.
-    #[inline]
+    #[inline(always)]
     pub fn trim(&mut self, pool: &mut BufferPool) {
+        if self.capacity() > 0 {
+            self.trim_buffer(pool);
+        }
+    }
+
+    #[inline(never)]
+    fn trim_buffer(&mut self, pool: &mut BufferPool) {
         let ample_bytes = SMALL_BUFFER_BYTES.max(4 * self.len());
         if self.len() == 0 {
             self.clear(pool);

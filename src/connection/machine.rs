@@ -175,7 +175,9 @@ impl Connection {
             Wait::Closed => {}
             Wait::Input(_) if self.input.len() == 0 => {
                 let used = self.run(worker, bytes);
-                self.keep(worker, &bytes[used..]);
+                if used < bytes.len() {
+                    self.keep(worker, &bytes[used..]);
+                }
             }
             // An upload whose last bytes have come no longer waits for its share.
             Wait::Input(_) | Wait::Memory(_) => {
@@ -507,8 +509,23 @@ impl Connection {
     }
 
     /// Brings the buffers and the budget in line with the state that a call has left.
-    #[inline]
+    #[inline(always)]
     fn settle(&mut self, worker: &mut Worker) {
+        if self.discards_replies || self.input_ended || self.wait == Wait::Closed {
+            self.wind_down(worker);
+        }
+        self.input.trim(&mut worker.buffers);
+        if self.output.is_empty() {
+            self.output.clear(worker);
+        }
+        let bytes =
+            self.input.capacity() + self.output.bytes.capacity() + self.sending.bytes.capacity();
+        worker.recount(&mut self.buffer_bytes, bytes);
+    }
+
+    /// The part of [`Self::settle`] for a connection that is ending.
+    #[inline(never)]
+    fn wind_down(&mut self, worker: &mut Worker) {
         if self.discards_replies {
             self.held = false;
             self.output.clear(worker);
@@ -527,12 +544,5 @@ impl Connection {
                 (worker.spare_uploads).end(&worker.service.store, incoming, worker.now);
             }
         }
-        self.input.trim(&mut worker.buffers);
-        if self.output.is_empty() {
-            self.output.clear(worker);
-        }
-        let bytes =
-            self.input.capacity() + self.output.bytes.capacity() + self.sending.bytes.capacity();
-        worker.recount(&mut self.buffer_bytes, bytes);
     }
 }

@@ -41,9 +41,18 @@ impl Output {
     }
 
     /// Gives back its buffer and its values.
-    #[inline]
+    #[inline(always)]
     pub fn clear(&mut self, worker: &mut Worker) {
-        worker.buffers.recycle(std::mem::take(&mut self.bytes));
+        if self.bytes.capacity() > 0 {
+            worker.buffers.recycle(std::mem::take(&mut self.bytes));
+        }
+        if !self.splices.is_empty() {
+            self.release_values(worker);
+        }
+    }
+
+    #[inline(never)]
+    fn release_values(&mut self, worker: &mut Worker) {
         while let Some(splice) = self.splices.pop() {
             splice.release(&worker.service.store, worker.reads.as_mut(), worker.now);
         }

@@ -1,11 +1,11 @@
 //! The wire formats: bytes to requests, and outcomes to bytes.
 //!
-//! Text, meta and binary all parse into the same two things. A plain read is a [`Read`]. Anything
-//! else is a [`Request`]: a key, an operation of the store, and a [`Reply`] that knows how to word the
-//! outcome. Both borrow from the input. Nothing here does IO or touches an item's memory.
+//! Text, meta and binary all parse into the same three things. A plain read is a [`Read`], and a plain
+//! set is a [`Set`]. Anything else is a [`Request`]: a key, an operation of the store, and a [`Reply`] that
+//! knows how to word the outcome. All three borrow from the input. Nothing here does IO or touches an item's memory.
 //!
-//! From the bottom up: `error` and `syntax` have the vocabulary, `reply` writes answers, `request`
-//! and `read` are what is asked, and `parse` finds those in the input.
+//! From the bottom up: `error` and `syntax` have the vocabulary, `reply` writes answers, `request`,
+//! `read` and `set` are what is asked, and `parse` finds those in the input.
 
 mod admin;
 pub mod dump;
@@ -16,6 +16,7 @@ mod plain_flags;
 mod read;
 mod reply;
 mod request;
+mod set;
 mod syntax;
 pub mod udp;
 mod watch;
@@ -23,15 +24,15 @@ mod watch;
 pub use admin::{Admin, ClassSet, Detail, DumpFormat, PolicyChange, ReplicaCommand, StatsGroup};
 pub use error::{ProtocolError, WriteFailure};
 pub use escape::Escaped;
-pub use parse::{Announcement, Dialect, First, Parser, Rest, Sink};
+pub use parse::{Announcement, Dialect, First, KeyList, Parser, Rest, Sink, State as ParserState};
 pub use plain_flags::PlainFlags as MetaFlags;
 pub use read::{Form, Read, ReadContext, ReplyFormat};
 pub use reply::Reply;
 pub use reply::binary::Reply as BinaryReply;
 pub use reply::text::Values as TextValues;
 pub use request::{Operation, Request};
-pub use watch::{Event, Topics};
+pub use set::Set;
+pub use watch::{Event, LineStart, ReadEvent, ReadStatus, Topics};
 
 /// The memcached release whose protocol we speak. Clients choose features by it.
 pub const VERSION: &str = "1.6.45";
-pub use parse::{KeyList, State as ParserState};

@@ -1,64 +1,176 @@
-//! The flags of an `mg` that is a plain read.
+//! The flags of an `mg` that is a plain read, or of an `ms` that is a plain set, and the replies to those.
+//!
+//! The flags are parsed once, into one word that has all that the reply needs. Any other line is left
+//! to the general parser in `syntax/flags`.
 
-use super::reply::meta::Reply;
+use super::reply::meta::{MAX_LINE_BYTES, Reply, write_code, write_seconds_left};
+use super::reply::numbers::push_number;
 use super::syntax::flags::{Letters, MAX_OPAQUE_BYTES};
-use super::syntax::tokens::Tokens;
-use super::syntax::words::Words;
+use super::syntax::tokens::{ShortTokens, Token, Tokens};
+use super::syntax::words::{Words, after_line_end};
+use crate::append::Appender;
+use crate::clock::Now;
+use crate::store::{Hit, Stored};
 
-/// The flags of an `mg` that changes nothing, packed small.
+/// The flags that shape the reply to a plain read or a plain set.
 #[derive(Clone, Copy, Debug)]
 pub struct PlainFlags {
-    /// `O` is kept as a small `o`, which is no flag.
-    small_letters: u32,
-    packed_tokens: u32,
-    /// From the end of the key to the CRLF.
+    tokens: ShortTokens,
+    /// The length of all flags together, without the CRLF that follows them.
     len: u8,
+    /// The distance from the `O` flag to the end of the line, or 0 if there is no such flag.
+    opaque_from_end: u8,
+    wants_value: bool,
+    is_quiet: bool,
 }
 
 impl PlainFlags {
-    /// The flags at the start of `bytes`, if each only asks for a report, has one space before it,
-    /// and CRLF follows the last. `h` and `l` report on earlier reads, whose marks must be set first,
-    /// so they are not plain.
+    /// The flags at the start of `bytes`, if each has one space before it and CRLF follows the last.
+    ///
+    /// Flags that only ask for a report are taken here. `h` and `l` are not, because they report on earlier
+    /// reads, whose marks must be set first. `take_other` is shown any other letter with the bytes after it,
+    /// and returns what follows the flag if it accepts the flag.
     #[inline(always)]
-    pub fn parse(bytes: &[u8]) -> Option<Self> {
-        let (mut small_letters, mut tokens, mut rest) = (0, Tokens::default(), bytes);
-        while let [b' ', letter, after @ ..] = rest {
-            let bit = Letters::small_bit(*letter);
+    pub fn parse<'a>(
+        bytes: &'a [u8],
+        mut take_other: impl FnMut(u8, &'a [u8]) -> Option<&'a [u8]>,
+    ) -> Option<Self> {
+        let (mut seen, mut tokens, mut rest) = (Letters::default(), Tokens::default(), bytes);
+        let mut opaque_rest_len = None;
+        while let &[b' ', letter, ref after @ ..] = rest {
+            if seen.has(letter) {
+                return None;
+            }
+            seen.add(letter);
             rest = match letter {
-                _ if small_letters & bit != 0 => return None,
-                b'c' | b'f' | b'k' | b'q' | b's' | b't' | b'v' => after,
-                b'O' => {
-                    let token = after.iter().take(MAX_OPAQUE_BYTES);
-                    &after[token.take_while(|byte| byte.is_ascii_graphic()).count()..]
+                b'q' | b'v' => after,
+                b'c' | b'f' | b'k' | b's' | b't' => {
+                    tokens.push(letter);
+                    after
                 }
-                _ => return None,
+                b'O' => {
+                    tokens.push(letter);
+                    opaque_rest_len = Some(rest.len());
+                    &after[opaque_len(after)..]
+                }
+                _ => take_other(letter, after)?,
             };
-            small_letters |= bit;
-            tokens.push(*letter);
         }
-        rest.starts_with(b"\r\n").then_some(Self {
-            small_letters,
-            packed_tokens: tokens.pack(),
+        let after_line = after_line_end(rest)?;
+        Some(Self {
+            tokens: tokens.shorten(),
             len: (bytes.len() - rest.len()) as u8,
+            opaque_from_end: opaque_rest_len.map_or(0, |len| len - after_line.len()) as u8,
+            wants_value: seen.has(b'v'),
+            is_quiet: seen.has(b'q'),
         })
     }
 
-    /// From the end of the key to the end of the line.
+    /// The length of the flags with the CRLF that ends their line.
     #[inline(always)]
     pub fn line_bytes(self) -> usize {
         usize::from(self.len) + "\r\n".len()
     }
 
-    /// `request` ends with the line.
+    /// The reply for any outcome. `request` is a stretch of the input that ends with the line.
     #[inline(always)]
     pub fn in_line<'a>(self, key: &'a [u8], request: &'a [u8]) -> Reply<'a> {
         let flags = &request[request.len() - self.line_bytes()..][..self.len.into()];
-        let present = Letters::from_small(self.small_letters);
-        Reply::new(
-            key,
-            Words(flags),
-            present,
-            Tokens::unpack(self.packed_tokens),
-        )
+        let mut present = Letters::default();
+        for (letter, is_there) in [(b'v', self.wants_value), (b'q', self.is_quiet)] {
+            if is_there {
+                present.add(letter);
+            }
+        }
+        Reply::new(key, Words(flags), present, self.tokens.into())
     }
+
+    /// Answers a plain read that hit. `request` gives a stretch of the input that ends with the line.
+    #[inline(always)]
+    pub fn write_hit<'a>(
+        &self,
+        out: &mut Vec<u8>,
+        hit: &Hit,
+        request: impl Fn() -> &'a [u8],
+        now: impl Fn() -> Now,
+    ) {
+        let mut reply = hit.begin_reply(out, MAX_LINE_BYTES);
+        write_code(&mut reply, self.wants_value.then(|| hit.value_len()));
+        // Most clients ask for the client flags and for nothing else, and so are spared the loop over tokens.
+        let mut tokens = self.tokens;
+        if tokens.take_first_if(Token::ClientFlags) {
+            push_flags(&mut reply, hit.flags());
+        }
+        if !tokens.is_empty() {
+            reply = self.write_tokens(reply, tokens, *hit, request(), now());
+        }
+        reply.push(b"\r\n");
+        if self.wants_value {
+            hit.finish_reply(reply, b"\r\n", 2);
+        } else {
+            reply.finish();
+        }
+    }
+
+    #[inline(never)]
+    fn write_tokens<'a>(
+        &self,
+        mut reply: Appender<'a>,
+        tokens: ShortTokens,
+        hit: Hit,
+        request: &[u8],
+        now: Now,
+    ) -> Appender<'a> {
+        for token in tokens {
+            match token {
+                Token::ClientFlags => push_flags(&mut reply, hit.flags()),
+                Token::Cas => push_number(&mut reply, b" c", hit.cas()),
+                Token::Size => push_number(&mut reply, b" s", hit.value_len() as u64),
+                Token::SecondsLeft => write_seconds_left(&mut reply, hit.expiry(), now),
+                Token::Key => {
+                    reply.push(b" k");
+                    hit.push_key(&mut reply);
+                }
+                Token::Opaque => self.push_opaque(&mut reply, request),
+                Token::Fetched | Token::IdleSeconds | Token::Touch | Token::Vivify => {}
+            }
+        }
+        reply
+    }
+
+    /// Answers a plain set that has stored its value. `reply` gives the result of [`Self::in_line`].
+    #[inline(always)]
+    pub fn write_stored<'a>(
+        &self,
+        out: &mut Vec<u8>,
+        stored: Stored,
+        reply: impl Fn() -> Reply<'a>,
+    ) {
+        match (self.is_quiet, self.tokens.is_empty()) {
+            (true, _) => {}
+            (false, true) => out.extend_from_slice(b"HD\r\n"),
+            (false, false) => reply().stored(out, stored.value_len, Ok(Stored { ..stored })),
+        }
+    }
+
+    #[inline(always)]
+    fn push_opaque(&self, reply: &mut Appender, request: &[u8]) {
+        let flag = &request[request.len() - usize::from(self.opaque_from_end)..];
+        reply.push(&flag[.." O".len() + opaque_len(&flag[" O".len()..])]);
+    }
+}
+
+#[inline(always)]
+fn push_flags(reply: &mut Appender, flags: u32) {
+    match flags {
+        0 => reply.push_part(b" f0 ", " f0".len()),
+        _ => push_number(reply, b" f", flags),
+    }
+}
+
+/// The length of the opaque token at the start of `bytes`, as far as a token may go.
+#[inline(always)]
+fn opaque_len(bytes: &[u8]) -> usize {
+    let token = bytes.iter().take(MAX_OPAQUE_BYTES);
+    token.take_while(|byte| byte.is_ascii_graphic()).count()
 }

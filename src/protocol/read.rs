@@ -16,8 +16,9 @@ pub struct Read<'a> {
     pub end: usize,
 }
 
-/// How a read was asked, and so how it is answered.
+/// How a read was asked, and so how it is answered. Its plain tag takes one instruction to test.
 #[derive(Clone, Copy, Debug)]
+#[repr(u8)]
 pub enum Form {
     Text(text::Values),
     Meta(PlainFlags),
@@ -79,7 +80,7 @@ impl ReplyFormat for PlainFlags {
 
     #[inline(always)]
     fn found<'a>(&self, out: &mut Vec<u8>, hit: &Hit, read: impl ReadContext<'a>) {
-        (self.in_line(read.key(), read.request())).found(out, hit, move || read.now());
+        self.write_hit(out, hit, move || read.request(), move || read.now());
     }
 
     #[inline(always)]

@@ -1,4 +1,4 @@
-//! Any request but a plain read, whatever protocol it came in.
+//! Any request but a plain read or a plain set, whatever protocol it came in.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -8,7 +8,7 @@ use super::error::ProtocolError;
 use super::reply::Reply;
 use crate::store::{Arithmetic, Delete, Fetch, KeyBytes, MAX_KEY_BYTES, Put};
 
-/// Anything but a plain read: what to do, and how to answer.
+/// Anything but a plain read or a plain set: what to do, and how to answer.
 #[derive(Clone, Copy, Debug)]
 pub struct Request<'a> {
     /// Empty if the operation has none. Still encoded if [`Reply::has_base64_key`].

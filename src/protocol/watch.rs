@@ -1,10 +1,14 @@
 //! What `watch` can show, and its lines, which are in memcached's format.
 
 use std::fmt;
+use std::io::Write;
 use std::net::SocketAddr;
 
-use super::escape::Escaped;
-use crate::store::{ClassId, Evicted};
+use super::escape::{self, Escaped};
+use super::reply::numbers::{MAX_NUMBER_BYTES, push_number};
+use crate::append::Appender;
+use crate::clock::Now;
+use crate::store::{ClassId, Evicted, MAX_KEY_BYTES};
 
 /// A set of the kinds of event.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -50,15 +54,83 @@ impl Topics {
     }
 }
 
-/// One thing that has happened. It displays as its line, after the time and the number.
+/// What every line of one moment starts with: the time, and the label of the line's number.
+pub struct LineStart {
+    bytes: [u8; 48],
+    len: usize,
+}
+
+impl LineStart {
+    /// For the events that happen `now`.
+    pub fn new(now: Now) -> Self {
+        let (mut bytes, mut len) = ([0; 48], 0);
+        let (mut seconds, mut millis) = (itoa::Buffer::new(), itoa::Buffer::new());
+        // Adding 1000 and dropping the first digit keeps the leading zeros.
+        let millis = &millis.format(1000 + now.unix_ms() % 1000)[1..];
+        for part in [
+            "ts=",
+            seconds.format(now.unix_seconds()),
+            ".",
+            millis,
+            "000 gid=",
+        ] {
+            bytes[len..][..part.len()].copy_from_slice(part.as_bytes());
+            len += part.len();
+        }
+        Self { bytes, len }
+    }
+
+    #[inline(always)]
+    fn begin_line<'a>(&self, out: &'a mut Vec<u8>, number: u64, more_bytes: usize) -> Appender<'a> {
+        let mut line = Appender::new(out, self.bytes.len() + MAX_NUMBER_BYTES + more_bytes);
+        line.push_part(&self.bytes, self.len);
+        push_number(&mut line, b"", number);
+        line
+    }
+}
+
+/// What a read has found.
+#[derive(Clone, Copy)]
+pub enum ReadStatus {
+    /// An item of this class, whose value has this length.
+    Found(ClassId, usize),
+    NotFound,
+    Expired,
+}
+
+/// A read. Reads far outnumber the other events, so their lines are written without `fmt`.
+#[derive(Clone, Copy)]
+pub struct ReadEvent<'a> {
+    pub key: &'a [u8],
+    pub status: ReadStatus,
+}
+
+impl ReadEvent<'_> {
+    /// Appends the line with this `number`, for a read that has come on the socket `descriptor`.
+    #[inline(always)]
+    pub fn write_line(&self, out: &mut Vec<u8>, start: &LineStart, number: u64, descriptor: i32) {
+        const MAX_BYTES: usize = 80 + 3 * MAX_KEY_BYTES + 3 * MAX_NUMBER_BYTES;
+        let mut line = start.begin_line(out, number, MAX_BYTES);
+        line.push(b" type=item_get key=");
+        escape::push_fully(&mut line, self.key);
+        let mut value_len = 0;
+        match self.status {
+            ReadStatus::Found(class, len) => {
+                push_number(&mut line, b" status=found clsid=", class.index() as u64 + 1);
+                value_len = len;
+            }
+            ReadStatus::NotFound => line.push(b" status=not_found clsid=0"),
+            ReadStatus::Expired => line.push(b" status=expired clsid=0"),
+        }
+        push_number(&mut line, b" cfd=", descriptor.unsigned_abs());
+        push_number(&mut line, b" size=", value_len as u64);
+        line.push(b"\n");
+        line.finish();
+    }
+}
+
+/// Any other thing that has happened. It displays as its line, after the time and the number.
 pub enum Event<'a> {
-    Get {
-        key: &'a [u8],
-        status: &'static str,
-        /// The class and the length of the value, for a hit.
-        item: Option<(ClassId, usize)>,
-        descriptor: i32,
-    },
     Store {
         key: &'a [u8],
         status: &'static str,
@@ -91,10 +163,15 @@ pub enum Event<'a> {
 }
 
 impl Event<'_> {
+    /// Appends the line with this `number`.
+    pub fn write_line(&self, out: &mut Vec<u8>, start: &LineStart, number: u64) {
+        writeln!(start.begin_line(out, number, 0).finish(), " {self}")
+            .expect("a Vec takes every write");
+    }
+
     /// The topic whose watchers see it.
     pub fn topic(&self) -> Topics {
         match self {
-            Self::Get { .. } => Topics::FETCHERS,
             Self::Store { .. } => Topics::MUTATIONS,
             Self::Delete { .. } => Topics::DELETIONS,
             Self::Eviction(_) => Topics::EVICTIONS,
@@ -108,10 +185,6 @@ impl fmt::Display for Event<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let number = |class: Option<ClassId>| class.map_or(0, |class| class.index() + 1);
         match *self {
-            Self::Get { key, status, item, descriptor } => {
-                let (key, class, size) = (Escaped::fully(key), number(item.map(|it| it.0)), item.map_or(0, |it| it.1));
-                write!(f, "type=item_get key={key} status={status} clsid={class} cfd={descriptor} size={size}")
-            }
             Self::Store { key, status, command, ttl_seconds, class, value_len, descriptor } => {
                 let (key, class) = (Escaped::fully(key), number(class));
                 write!(f, "type=item_store key={key} status={status} cmd={command} ttl={ttl_seconds} clsid={class} cfd={descriptor} size={value_len}")

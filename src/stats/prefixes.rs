@@ -1,8 +1,10 @@
 //! `stats detail`: counts of requests by the prefix of their keys, which ends at a delimiter.
 
-use std::collections::{BTreeMap, HashMap};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard};
+
+use foldhash::HashMap;
 
 use crate::sync::lock;
 
@@ -18,7 +20,15 @@ pub struct PrefixCounts {
     pub deletes: u64,
 }
 
-type Table = HashMap<Box<[u8]>, PrefixCounts>;
+/// The counts of one thread. Its alignment keeps the locks of two threads out of one cache line.
+#[derive(Default)]
+#[repr(align(128))]
+struct Table {
+    /// The place of each prefix in `counts`.
+    places: HashMap<Box<[u8]>, usize>,
+    counts: Vec<PrefixCounts>,
+    uncounted: u64,
+}
 
 /// The counts of all threads.
 pub struct Prefixes {
@@ -26,7 +36,45 @@ pub struct Prefixes {
     delimiter: u8,
     /// By thread, so that threads do not share a lock.
     tables: Vec<Mutex<Table>>,
-    uncounted: AtomicU64,
+}
+
+/// One thread's counts, which are locked for as long as this exists.
+pub struct ThreadPrefixes<'a> {
+    table: MutexGuard<'a, Table>,
+    delimiter: u8,
+    /// The prefix that was counted last, with its delimiter, and its place. The keys of a multi-get mostly share theirs.
+    last: Option<(&'a [u8], usize)>,
+}
+
+impl<'a> ThreadPrefixes<'a> {
+    /// Has `add` count a request for this key, unless the key has no prefix.
+    #[inline(always)]
+    pub fn count(&mut self, key: &'a [u8], add: impl FnOnce(&mut PrefixCounts)) {
+        if self.last.is_none_or(|(prefix, _)| !key.starts_with(prefix)) {
+            self.last = self.find(key);
+        }
+        if let Some((_, place)) = self.last {
+            add(&mut self.table.counts[place]);
+        }
+    }
+
+    fn find(&mut self, key: &'a [u8]) -> Option<(&'a [u8], usize)> {
+        let end = memchr::memchr(self.delimiter, key)?;
+        let table = &mut *self.table;
+        let place = match table.places.get(&key[..end]) {
+            Some(&place) => place,
+            None if table.counts.len() < MAX_PREFIXES => {
+                table.places.insert(key[..end].into(), table.counts.len());
+                table.counts.push(PrefixCounts::default());
+                table.counts.len() - 1
+            }
+            None => {
+                table.uncounted += 1;
+                return None;
+            }
+        };
+        Some((&key[..=end], place))
+    }
 }
 
 impl Prefixes {
@@ -36,7 +84,6 @@ impl Prefixes {
             enabled: AtomicBool::new(enabled),
             delimiter,
             tables: (0..threads).map(|_| Mutex::default()).collect(),
-            uncounted: AtomicU64::new(0),
         }
     }
 
@@ -55,31 +102,27 @@ impl Prefixes {
         self.enabled.store(enabled, Relaxed);
     }
 
-    /// Has `add` count a request for this key, unless the key has no prefix.
-    pub fn count(&self, thread: usize, key: &[u8], add: impl FnOnce(&mut PrefixCounts)) {
-        let Some(end) = memchr::memchr(self.delimiter, key).filter(|_| self.is_enabled()) else {
-            return;
-        };
-        let (mut table, prefix) = (self.table(thread), &key[..end]);
-        if let Some(counts) = table.get_mut(prefix) {
-            add(counts);
-        } else if table.len() < MAX_PREFIXES {
-            add(table.entry(prefix.into()).or_default());
-        } else {
-            self.uncounted.fetch_add(1, Relaxed);
-        }
+    /// The counts of one thread, or `None` while requests are not being counted.
+    pub fn of_thread(&self, thread: usize) -> Option<ThreadPrefixes<'_>> {
+        self.is_enabled().then(|| ThreadPrefixes {
+            table: self.table(thread),
+            delimiter: self.delimiter,
+            last: None,
+        })
     }
 
     /// Requests that were left out because the table was full.
     pub(super) fn uncounted(&self) -> u64 {
-        self.uncounted.load(Relaxed)
+        self.tables.iter().map(|table| lock(table).uncounted).sum()
     }
 
     /// Summed over the threads.
     pub fn totals(&self) -> BTreeMap<Box<[u8]>, PrefixCounts> {
         let mut totals = BTreeMap::<_, PrefixCounts>::new();
         for thread in 0..self.tables.len() {
-            for (prefix, counts) in &*self.table(thread) {
+            let table = self.table(thread);
+            for (prefix, &place) in &table.places {
+                let counts = table.counts[place];
                 let total = totals.entry(prefix.clone()).or_default();
                 total.gets += counts.gets;
                 total.hits += counts.hits;
@@ -92,7 +135,6 @@ impl Prefixes {
 
     /// Forgets every prefix.
     pub fn reset(&self) {
-        (0..self.tables.len()).for_each(|thread| self.table(thread).clear());
-        self.uncounted.store(0, Relaxed);
+        (0..self.tables.len()).for_each(|thread| *self.table(thread) = Table::default());
     }
 }

@@ -8,7 +8,7 @@ use slab::Slab;
 
 use super::stat::Stat;
 use crate::clock::Now;
-use crate::protocol::{Event, Topics};
+use crate::protocol::{Event, LineStart, ReadEvent, Topics};
 use crate::store::EvictionLog;
 use crate::sync::lock;
 
@@ -26,7 +26,8 @@ pub struct Watchers {
 #[derive(Default)]
 struct State {
     queues: Slab<Queue>,
-    line: Vec<u8>,
+    /// The lines that are being given out. The buffer is kept for its allocation.
+    lines: Vec<u8>,
     events: u64,
     sent: u64,
     skipped: u64,
@@ -93,6 +94,23 @@ impl Watchers {
         }
     }
 
+    /// The same for reads that have come on the socket `descriptor`. They share one taking of the lock.
+    pub fn publish_reads(&self, reads: &[ReadEvent], descriptor: i32, now: Now) {
+        if reads.is_empty() || !self.want(Topics::FETCHERS) {
+            return;
+        }
+        let (start, mut state) = (LineStart::new(now), self.state());
+        state.offer(
+            Topics::FETCHERS,
+            reads.len() as u64,
+            |lines, first_number| {
+                for (read, number) in reads.iter().zip(first_number..) {
+                    read.write_line(lines, &start, number, descriptor);
+                }
+            },
+        );
+    }
+
     /// For `stats`.
     #[rustfmt::skip]
     pub(super) fn stats(&self) -> [Stat; 3] {
@@ -107,20 +125,28 @@ impl Watchers {
 
 impl State {
     fn publish(&mut self, event: &Event, now: Now) {
-        self.events += 1;
-        self.line.clear();
-        let (seconds, micros, number) =
-            (now.unix_seconds(), now.unix_ms() % 1000 * 1000, self.events);
-        writeln!(self.line, "ts={seconds}.{micros:06} gid={number} {event}")
-            .expect("a Vec takes every write");
-        let queues = self.queues.iter_mut().map(|(_, queue)| queue);
-        for queue in queues.filter(|queue| queue.topics.intersects(event.topic())) {
-            if queue.skipped == 0 && queue.lines.len() + self.line.len() <= QUEUE_BYTES {
-                queue.lines.extend_from_slice(&self.line);
-                self.sent += 1;
-            } else {
-                queue.skipped += 1;
-                self.skipped += 1;
+        self.offer(event.topic(), 1, |lines, number| {
+            event.write_line(lines, &LineStart::new(now), number)
+        });
+    }
+
+    /// Gives the lines of `count` events to each watcher of the topic who has room for all of them. `write`
+    /// is told the number of the first line, and is not called if every such watcher is behind.
+    #[inline(always)]
+    fn offer(&mut self, topic: Topics, count: u64, write: impl FnOnce(&mut Vec<u8>, u64)) {
+        let is_listening = |queue: &Queue| queue.topics.intersects(topic) && queue.skipped == 0;
+        self.lines.clear();
+        if self.queues.iter().any(|(_, queue)| is_listening(queue)) {
+            write(&mut self.lines, self.events + 1);
+        }
+        self.events += count;
+        for (_, queue) in &mut self.queues {
+            if is_listening(queue) && queue.lines.len() + self.lines.len() <= QUEUE_BYTES {
+                queue.lines.extend_from_slice(&self.lines);
+                self.sent += count;
+            } else if queue.topics.intersects(topic) {
+                queue.skipped += count;
+                self.skipped += count;
             }
         }
     }

@@ -214,10 +214,11 @@ impl Store {
         Probe::new(&self.table, key)
     }
 
-    /// To be called at most once for a probe, when its bucket has had time to arrive.
+    /// Like [`Probe::load_item`] for a write, which needs the item and its shard's lock to itself.
     #[inline(always)]
-    pub fn load_item(&self, probe: &mut Probe) {
-        probe.load_item(&self.table);
+    pub fn load_for_write(&self, probe: &mut Probe) {
+        probe.load_item_for_write();
+        self.table.prefetch_lock(probe.key());
     }
 
     /// Starts loading the items of keys that are about to be asked for, one by one.
@@ -229,7 +230,7 @@ impl Store {
             probe.load_bucket();
             probes.push(probe);
         }
-        probes.iter_mut().for_each(|probe| self.load_item(probe));
+        probes.iter_mut().for_each(Probe::load_item);
         probes.iter().for_each(Probe::load_value);
     }
 
@@ -283,8 +284,20 @@ impl Store {
         self.table.lock(value.shard(), now).unpin(value);
     }
 
-    /// Runs a storage command on the key of the probe.
+    /// The short way for a plain set, whose value is not too large. `None` if the store has an observer
+    /// or the shard has no room. Nothing has changed then, and the caller must use [`Self::put_probed`].
     #[inline(always)]
+    pub fn try_set(&self, probe: &Probe, put: &Put, now: Now) -> Option<Stored> {
+        if self.table.observer().is_some() {
+            return None;
+        }
+        let shard = &mut *self.table.lock(self.table.shard_of(probe.key()), now);
+        let old = probe.lookup(shard, now).occupant();
+        commands::set(shard, probe.key(), old, put, now).ok()
+    }
+
+    /// Runs a storage command on the key of the probe.
+    #[inline(never)]
     pub fn put_probed(&self, probe: &Probe, put: &Put, now: Now) -> Result<Stored, WriteError> {
         let key = probe.key();
         if put.value.len() > self.options().max_value_bytes {
@@ -296,7 +309,10 @@ impl Store {
             Intent::Put(put, put.value.len()),
             now,
             #[inline(always)]
-            |shard| commands::put(shard, key, probe.find(shard), put, now),
+            |shard| {
+                let found = probe.lookup(shard, now);
+                commands::put(shard, key, found, put, now)
+            },
         );
         match outcome {
             Err(WriteError::NoMemory) if put.is_unconditional() => {
@@ -394,8 +410,8 @@ impl Store {
 
     /// One whole storage command.
     pub fn put(&self, key: Key, put: &Put, now: Now) -> Result<Stored, WriteError> {
-        let mut probe = self.probe(key).for_write();
-        self.load_item(&mut probe);
+        let mut probe = self.probe(key);
+        self.load_for_write(&mut probe);
         self.put_probed(&probe, put, now)
     }
 
@@ -403,7 +419,7 @@ impl Store {
     pub fn get(&self, key: Key, now: Now) -> Result<(super::Attributes, Vec<u8>), Miss> {
         let (mut probe, reader) = (self.probe(key), self.reader(now));
         let (attributes, mut value) = (std::cell::Cell::new(None), Vec::new());
-        self.load_item(&mut probe);
+        probe.load_item();
         let outcome = reader.read(&probe, &mut value, |out: &mut Vec<u8>, hit: &super::Hit| {
             attributes.set(Some(hit.attributes()));
             hit.finish_reply(hit.begin_reply(out, 0), b"", 0);

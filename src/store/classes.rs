@@ -118,7 +118,9 @@ impl Classes {
     /// The smallest class that holds the item.
     #[inline]
     pub fn for_size(&self, item_bytes: usize) -> ClassId {
-        let fitting = self.by_size.get(item_bytes.div_ceil(ALIGN_BYTES));
+        let fitting = self
+            .by_size
+            .get((item_bytes.wrapping_add(ALIGN_BYTES - 1)) / ALIGN_BYTES);
         fitting.copied().unwrap_or_else(|| self.large())
     }
 

@@ -79,16 +79,15 @@ pub fn fetch(
     }))
 }
 
-/// Any storage command. `found` is what the index has for the key.
+/// Any storage command. `found` is what the key has.
 #[inline(always)]
 pub fn put(
     shard: &mut Shard,
     key: Key,
-    found: Option<Handle>,
+    found: Lookup,
     put: &Put,
     now: Now,
 ) -> Result<Stored, Failure> {
-    let found = shard.classify(found, now);
     if put.is_unconditional() {
         return set(shard, key, found.occupant(), put, now);
     }
@@ -228,11 +227,7 @@ fn write(
     value: &[u8],
     now: Now,
 ) -> Result<Stored, NoRoom> {
-    let new = NewItem {
-        key: key.bytes,
-        attributes,
-        value,
-    };
+    let new = NewItem::new(key.bytes, attributes, value);
     Ok(Stored {
         cas: attributes.cas,
         value_len: value.len(),
@@ -242,7 +237,7 @@ fn write(
 
 /// Writes whatever the key holds.
 #[inline(always)]
-fn set(
+pub fn set(
     shard: &mut Shard,
     key: Key,
     old: Option<Handle>,
@@ -320,6 +315,14 @@ fn put_if_allowed(
     }
     in_memory(shard, item)?;
     shard.note_use(key, Some(item), now);
+    if put.mode == Mode::Append
+        && let Some(stored) =
+            shard
+                .write(Writer::Client, now)
+                .append_in_place(key, item, &attributes, put.value)
+    {
+        return Ok(stored);
+    }
     let around = match put.mode {
         Mode::Prepend => (put.value, &b""[..]),
         Mode::Append | Mode::Set | Mode::Add | Mode::Replace => (&b""[..], put.value),

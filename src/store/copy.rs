@@ -81,11 +81,7 @@ impl<'a> Copier<'a> {
             return self.restore_absence(key, now);
         }
         attributes.cas *= u64::from(self.table.common().options.cas);
-        let new = NewItem {
-            key: key.bytes,
-            attributes,
-            value,
-        };
+        let new = NewItem::new(key.bytes, attributes, value);
         let stored =
             self.table
                 .change_shard(self.table.shard_of(key), Patience::Hurries, now, |shard| {
@@ -161,11 +157,7 @@ impl<'a> Copier<'a> {
                         return Err(WriteError::TooLarge.into());
                     }
                     let write = |shard: &mut Shard, value: &[u8]| {
-                        let new = NewItem {
-                            key: key.bytes,
-                            attributes,
-                            value,
-                        };
+                        let new = NewItem::new(key.bytes, attributes, value);
                         shard
                             .write(Writer::Copy(state), now)
                             .item(key, Some(old), &new)

@@ -72,7 +72,7 @@ pub use probe::Probe;
 pub use progress::Progress;
 pub use queue::Queue;
 pub use rank::{EvictionState, Rank};
-pub use read::{Answer, Reader, Unserved};
+pub use read::{Answer, Found, Reader, Unserved};
 pub use report::{ClassEvents, ClassReport, Report};
 pub use requests::{
     Arithmetic, ArithmeticResult, Delete, Delivery, Fetch, Fetched, Lease, LeaseRequest, Miss,

@@ -5,10 +5,12 @@ use super::classes::ClassId;
 use super::handle::Handle;
 use super::index::unlocked;
 use super::item::Chunk;
+use super::items::Lookup;
 use super::key::{Hash, Key};
 use super::racy::{Directory, ItemPage, LOCK_FREE, MarkCell, Racy, Version};
 use super::shard::Shard;
 use super::table::ShardTable;
+use crate::clock::Now;
 
 /// A key on its way to its item.
 #[derive(Clone, Copy)]
@@ -19,11 +21,11 @@ pub struct Probe<'a> {
     memory: Racy<'a>,
     /// The mark of the item, once the target is one.
     mark: Option<&'a MarkCell>,
+    /// The generation of the index while the target is the bucket, and then the version of the key.
     version: Version,
     target: Target,
     /// The distance between the prefetches that load the item.
     stride: u8,
-    writes: bool,
 }
 
 /// What a probe points at.
@@ -36,18 +38,17 @@ pub(super) enum Target {
 }
 
 impl<'a> Probe<'a> {
-    /// Notes the key's version, and works out where its bucket is.
+    /// Works out where the key's bucket is.
     #[inline(always)]
     pub(super) fn new(table: &'a ShardTable, key: Key<'a>) -> Self {
         let directory = table.directory(table.shard_of(key));
-        let version = directory.versions.read(key.hash.tag());
+        let version = directory.generation.read();
         Self {
             key,
             directory,
             memory: unlocked::home_bucket(directory, key.hash),
             mark: None,
             stride: 0,
-            writes: false,
             version,
             target: Target::Bucket,
         }
@@ -95,36 +96,33 @@ impl<'a> Probe<'a> {
         self.key
     }
 
-    /// Says that a write will follow, which needs the item and its shard's lock to itself.
-    #[inline(always)]
-    pub fn for_write(self) -> Self {
-        let writes = true;
-        Self { writes, ..self }
-    }
-
-    /// Starts loading the bucket, and the one that it overflows into.
+    /// Starts loading the key's version, its bucket, and the bucket that this overflows into.
     #[inline(always)]
     pub fn load_bucket(&self) {
+        prefetch(self.directory.versions.of(self.key.hash.tag()));
         self.memory.prefetch(0);
         self.memory.prefetch(CACHE_LINE_BYTES as u16);
     }
 
-    /// Reads the bucket, and starts loading the item that it leads to.
+    /// Reads the bucket, and starts loading the item that it leads to. To be called at most once for a
+    /// probe, when its bucket has had time to arrive.
     #[inline(always)]
-    pub(super) fn load_item(&mut self, table: &ShardTable) {
-        debug_assert!(matches!(self.target, Target::Bucket));
-        if !LOCK_FREE {
-            return;
+    pub fn load_item(&mut self) {
+        if LOCK_FREE {
+            self.locate();
+            self.memory.prefetch(0);
+            prefetch(self.mark_address());
         }
-        self.locate();
-        if self.writes {
+    }
+
+    /// Like [`Self::load_item`], for a write, which needs the item's lines to itself.
+    #[inline(always)]
+    pub(super) fn load_item_for_write(&mut self) {
+        if LOCK_FREE {
+            self.locate();
             let stride = u16::from(self.stride);
             (0..4).for_each(|strides| self.memory.prefetch_for_write(strides * stride));
             prefetch_for_write(self.mark_address());
-            table.prefetch_lock(self.key);
-        } else {
-            self.memory.prefetch(0);
-            prefetch(self.mark_address());
         }
     }
 
@@ -140,7 +138,19 @@ impl<'a> Probe<'a> {
     }
 
     #[inline(always)]
+    fn note_version(&mut self) {
+        debug_assert!(matches!(self.target, Target::Bucket));
+        let Directory {
+            versions,
+            generation,
+            ..
+        } = self.directory;
+        self.version = versions.read(self.key.hash.tag(), generation, self.version);
+    }
+
+    #[inline(always)]
     fn locate(&mut self) {
+        self.note_version();
         let handle = unlocked::first_tagged(self.memory, self.key.hash.tag())
             .or_else(|| first_beyond_home(self.directory, self.memory, self.key.hash));
         self.aim_at(handle.and_then(|it| item_at(self.directory, it)));
@@ -158,32 +168,39 @@ impl<'a> Probe<'a> {
 
     /// Finds the very item that has the key, with no thought of prefetching.
     pub(super) fn search(&mut self) {
+        let (directory, key) = (self.directory, self.key);
         let has_key = |handle| {
             // The key of a large item, a stub or a hold is left for the lock's holder to compare.
-            item_at(self.directory, handle).filter(|&(_, _, item)| {
+            item_at(directory, handle).filter(|&(_, _, item)| {
                 let chunk = Chunk::at(item);
-                !chunk.is_small() || chunk.is_small_item_of(self.key.bytes)
+                !chunk.is_small() || chunk.is_small_item_of(key.bytes)
             })
         };
         if LOCK_FREE {
+            self.note_version();
             self.aim_at(unlocked::search(self.directory, self.key.hash, has_key));
         }
     }
 
-    /// The key's item, for the holder of its shard's lock. The search is spared if nothing has
+    /// What the key has, for the holder of its shard's lock. The search is spared if nothing has
     /// changed since the probe was located.
     #[inline(always)]
-    pub(super) fn find(&self, shard: &Shard) -> Option<Handle> {
+    pub(super) fn lookup(&self, shard: &mut Shard, now: Now) -> Lookup {
         match self.target {
-            Target::Absent if self.is_valid() => None,
-            Target::Item(handle, _) if self.is_valid() && self.is_at_key() => Some(handle),
-            Target::Bucket | Target::Absent | Target::Item(..) => shard.find(self.key),
+            Target::Absent if self.is_valid() => Lookup::Absent,
+            Target::Item(handle, _) if self.is_valid() && self.is_at_live_item(now) => {
+                Lookup::Live(handle)
+            }
+            Target::Bucket | Target::Absent | Target::Item(..) => {
+                search_locked(shard, &self.key, now)
+            }
         }
     }
 
     #[inline(always)]
-    fn is_at_key(&self) -> bool {
-        Chunk::at(self.memory).is_small_item_of(self.key.bytes)
+    fn is_at_live_item(&self, now: Now) -> bool {
+        let chunk = Chunk::at(self.memory);
+        chunk.is_small_item_of(self.key.bytes) && !chunk.has_expired(now)
     }
 
     /// Whether no writer has touched the key since the search began.
@@ -191,6 +208,11 @@ impl<'a> Probe<'a> {
     pub(super) fn is_valid(&self) -> bool {
         (self.directory.versions).validate(self.key.hash.tag(), self.version)
     }
+}
+
+#[inline(never)]
+fn search_locked(shard: &mut Shard, &key: &Key, now: Now) -> Lookup {
+    shard.lookup(key, now)
 }
 
 #[inline(never)]

@@ -2,8 +2,8 @@
 //!
 //! A read has three stages, so that a caller can overlap the cache misses of many keys:
 //!
-//! 1. `Store::probe` hashes the key and notes its version. `Probe::load_bucket` follows.
-//! 2. `Store::load_item` reads the bucket and starts loading the item and its mark.
+//! 1. `Store::probe` hashes the key and finds its bucket. `Probe::load_bucket` follows.
+//! 2. `Probe::load_item` notes the key's version, reads the bucket and starts loading the item and its mark.
 //!    `Probe::load_value` asks for the rest of the item, shortly before it is read.
 //! 3. [`Reader::read`] compares the key, has the reply written, validates it, and updates the mark.
 //!
@@ -37,11 +37,12 @@ impl<F: Fn(&mut Vec<u8>, &Hit) + Copy> Answer for F {
     }
 }
 
-/// Where a read found its item, for the counters.
+/// What a read has found, for the counters and for `watch`.
 #[derive(Clone, Copy, Debug)]
 pub struct Found {
     pub class: ClassId,
     pub queue: Queue,
+    pub value_len: usize,
 }
 
 /// Why a plain read has written no reply.
@@ -117,7 +118,11 @@ impl<'a> Reader<'a> {
             cell.set(self.ranking.note_hit(probe.key().hash, mark, self.tick));
         }
         let queue = self.ranking.queue(mark, self.tick);
-        Ok(Found { class, queue })
+        Ok(Found {
+            class,
+            queue,
+            value_len: chunk.small_value_len(),
+        })
     }
 
     #[inline(never)]

@@ -160,11 +160,7 @@ impl<'a> Stubs<'a> {
             .change_shard(self.table.shard_of(key), Patience::Waits, now, |shard| {
                 let item = find_same(shard, key, stub, now).ok_or(WriteError::NotFound)?;
                 let recording = self.admit_move(key, value)?;
-                let new = NewItem {
-                    key: key.bytes,
-                    attributes: shard.get(item).attributes(),
-                    value,
-                };
+                let new = NewItem::new(key.bytes, shard.get(item).attributes(), value);
                 match shard
                     .write(Writer::Recache, now)
                     .item(key, Some(item), &new)

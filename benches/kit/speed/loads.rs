@@ -58,7 +58,7 @@ pub const CROWD: Workload = Workload {
     connections: 15_000,
     ..SINGLE
 };
-const GETS: Workload = Workload {
+pub const GETS: Workload = Workload {
     set_percent: 0,
     ..PIPELINED
 };

@@ -3,6 +3,7 @@
 //! Servers with the same setup are started and filled once, and then take turns. Each round goes
 //! through all their loads and starts with another server, so that drift falls on all alike.
 
+mod extras;
 mod footprint;
 mod growth;
 mod loads;
@@ -59,7 +60,14 @@ const LATENCY: Entry = Entry::quick("latency", "one request at a time, at a fixe
 const WARM_UP: Duration = Duration::from_millis(100);
 
 pub fn run(options: &Speed) -> Result<()> {
-    let others = [LATENCY, footprint::LOAD, growth::SCALE, growth::PAUSES];
+    let others = [
+        LATENCY,
+        extras::TRACING,
+        extras::APPENDS,
+        footprint::LOAD,
+        growth::SCALE,
+        growth::PAUSES,
+    ];
     let entries: Vec<_> = LOADS.iter().map(|load| load.entry).chain(others).collect();
     let offer = Offer {
         mode: "speed",
@@ -83,6 +91,7 @@ pub fn run(options: &Speed) -> Result<()> {
         for group in LOADS.chunk_by(|a, b| a.setup == b.setup) {
             bench.run_group(group, options.rate, report);
         }
+        extras::run(&bench, report);
         footprint::run(&bench, report);
         growth::run(&bench, report);
         compare_loads(plan, report);

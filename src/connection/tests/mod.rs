@@ -11,6 +11,7 @@ mod login;
 mod meta;
 mod packet;
 mod pipeline;
+mod plain;
 mod simulation;
 mod stats;
 mod suspend;

@@ -1,6 +1,6 @@
 //! The binary protocol: a 24-byte header, then extras, key and value.
 
-use super::state::{Announcement, Dialect, Parsed, State};
+use super::state::{Announcement, CutSet, Dialect, Parsed, State};
 use crate::clock::{Expiry, Now};
 use crate::protocol::admin::{Admin, Detail, StatsGroup, flush_time};
 use crate::protocol::error::{ProtocolError, Status};
@@ -8,6 +8,7 @@ use crate::protocol::read::{Form, Read};
 use crate::protocol::reply::Reply as AnyReply;
 use crate::protocol::reply::binary::Reply;
 use crate::protocol::request::{Operation, Request};
+use crate::protocol::set::{Set, SetForm};
 use crate::protocol::syntax::opcode::{Command, HEADER_BYTES, Opcode};
 use crate::store::{Arithmetic, Delete, Fetch, MAX_COPIED_BYTES, MAX_KEY_BYTES, Mode, Put};
 
@@ -47,11 +48,10 @@ pub fn cut_read(input: &[u8], start: usize) -> Option<Read<'_>> {
     Some(Read { key, form, end })
 }
 
-/// Takes the set at the start of `input`, if it is whole and valid and compares no CAS value.
-/// Returns its length.
+/// Takes the set at `input[start..]`, if it is whole and valid and compares no CAS value.
 #[inline(always)]
-pub fn cut_set(input: &[u8], max_value_bytes: usize, now: Now) -> Option<(Request<'_>, usize)> {
-    let (header, body) = input.split_first_chunk::<HEADER_BYTES>()?;
+pub fn cut_set(input: &[u8], start: usize, max_value_bytes: usize, now: Now) -> Option<CutSet<'_>> {
+    let (header, body) = input.get(start..)?.split_first_chunk::<HEADER_BYTES>()?;
     let body = body.get(..big_endian(&header[8..12]) as usize)?;
     let (extras, rest) = body.split_first_chunk::<8>()?;
     let (key, value) = rest.split_at_checked(big_endian(&header[2..4]) as usize)?;
@@ -59,18 +59,17 @@ pub fn cut_set(input: &[u8], max_value_bytes: usize, now: Now) -> Option<(Reques
         && Opcode::decode(header[1]).command == Command::Store(Mode::Set)
         && usize::from(header[4]) == extras.len()
         && big_endian(&header[16..]) == 0
-        && (1..=MAX_KEY_BYTES).contains(&key.len())
         && value.len() <= max_value_bytes;
-    plain.then(|| {
-        let expiry = Expiry::from_exptime(big_endian(&extras[4..]) as i64, now);
-        let put = Put::new(Mode::Set, value, big_endian(&extras[..4]) as u32, expiry);
-        let request = Request::new(
-            key,
-            Operation::Put(put),
-            AnyReply::Binary(Reply::to(header)),
-        );
-        (request, HEADER_BYTES + body.len())
-    })
+    if !plain {
+        return None;
+    }
+    let set = Set {
+        value,
+        flags: big_endian(&extras[..4]) as u32,
+        expiry: Expiry::from_exptime(big_endian(&extras[4..]) as i64, now),
+        form: SetForm::Binary(Reply::to(header)),
+    };
+    CutSet::new(key, set, start + HEADER_BYTES + body.len())
 }
 
 /// Parses the binary request at the start of `input`.

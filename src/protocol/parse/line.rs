@@ -1,7 +1,7 @@
 //! What the lines of the text and the meta commands have in common.
 
 use crate::protocol::request::Request;
-use crate::protocol::syntax::words::Words;
+use crate::protocol::syntax::words::{Words, after_line_end};
 
 /// A command line, and the length of the data block that it announces.
 pub struct Line<'a> {
@@ -22,4 +22,13 @@ impl<'a> From<Request<'a>> for Line<'a> {
 pub fn data_len(words: &mut Words) -> Option<u32> {
     let with_line_end = |&len: &u32| i32::try_from(u64::from(len) + 2).is_ok();
     words.unsigned().filter(with_line_end)
+}
+
+/// Splits a data block of `len` bytes off the start of `bytes`, if the block is whole and may be stored.
+/// Returns the value, and what follows the block's CRLF.
+#[inline(always)]
+pub fn cut_value(bytes: &[u8], len: u64, max_value_bytes: usize) -> Option<(&[u8], &[u8])> {
+    let (value, rest) = bytes.split_at_checked(len.try_into().ok()?)?;
+    let rest = after_line_end(rest)?;
+    (value.len() <= max_value_bytes).then_some((value, rest))
 }

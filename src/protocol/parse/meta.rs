@@ -1,6 +1,9 @@
 //! The meta commands: `mg`, `ms`, `md`, `ma`, `me` and `mn`.
 
-use super::line::{Line, data_len};
+use wide::u8x16;
+
+use super::line::{Line, cut_value, data_len};
+use super::state::CutSet;
 use crate::clock::{Expiry, Now};
 use crate::protocol::admin::Admin;
 use crate::protocol::error::ProtocolError;
@@ -9,8 +12,9 @@ use crate::protocol::read::{Form, Read};
 use crate::protocol::reply::Reply as AnyReply;
 use crate::protocol::reply::meta::Reply;
 use crate::protocol::request::{Operation, Request};
+use crate::protocol::set::{Set, SetForm};
 use crate::protocol::syntax::flags::Flags;
-use crate::protocol::syntax::words::{Words, word_len};
+use crate::protocol::syntax::words::{Words, printable_len, short_digits, short_numbers, word_len};
 use crate::store::{Arithmetic, Delete, Fetch, LeaseRequest, MAX_KEY_BYTES, Mode, Put};
 
 /// Takes the rest of an `mg` line, from its key at `input[start..]` on, if it only reports on the
@@ -19,11 +23,87 @@ use crate::store::{Arithmetic, Delete, Fetch, LeaseRequest, MAX_KEY_BYTES, Mode,
 pub fn cut_read(input: &[u8], start: usize) -> Option<Read<'_>> {
     let rest = input.get(start..)?;
     let (key, rest) = rest.split_at_checked(word_len(rest))?;
-    let flags = PlainFlags::parse(rest)?;
+    let flags = PlainFlags::parse(rest, |_, _| None)?;
     let (form, end) = (Form::Meta(flags), start + key.len() + flags.line_bytes());
     (1..=MAX_KEY_BYTES)
         .contains(&key.len())
         .then_some(Read { key, form, end })
+}
+
+/// The end of an `mg` line, from the space after its key on. A client mostly ends all its lines alike,
+/// and comparing the next line with this one costs less than parsing its flags.
+pub struct LineEnd {
+    bytes: u8x16,
+    /// A bit for each of the bytes that lies beyond the line.
+    beyond: u32,
+    len: usize,
+    form: Form,
+}
+
+impl LineEnd {
+    /// The end of the line that `read` has been cut from. `None` if it is too long for one comparison.
+    #[inline(always)]
+    pub fn of(read: &Read, input: &[u8]) -> Option<Self> {
+        let Form::Meta(flags) = read.form else {
+            return None;
+        };
+        let len = Some(flags.line_bytes()).filter(|&len| len <= size_of::<u8x16>())?;
+        Some(Self {
+            bytes: u8x16::from(*input.get(read.end - len..)?.first_chunk()?),
+            beyond: u32::MAX << len,
+            len,
+            form: read.form,
+        })
+    }
+
+    /// Takes the line at `input[start..]`, if it is an `mg` of a short and printable key with this end.
+    #[inline(always)]
+    pub fn cut_read<'a>(&self, input: &'a [u8], start: usize) -> Option<Read<'a>> {
+        const KEY_AT: usize = "mg ".len();
+        let line: &[u8; KEY_AT + 32 + 16] = input.get(start..)?.first_chunk()?;
+        let rest = match line {
+            [b'm', b'g', b' ', rest @ ..] => rest,
+            _ => return None,
+        };
+        let key_len = printable_len(rest.first_chunk()?).filter(|&len| len > 0)?;
+        let (key, after) = rest.split_at(key_len);
+        let same = u8x16::from(*after.first_chunk()?).simd_eq(self.bytes);
+        let (form, end) = (self.form, start + KEY_AT + key_len + self.len);
+        (same.to_bitmask() | self.beyond == u32::MAX).then_some(Read { key, form, end })
+    }
+}
+
+/// Takes the rest of an `ms`, from its key at `input[start..]` on, if it is whole, has no condition
+/// and is spaced in the usual way. [`parse`] reads any other.
+#[inline(always)]
+pub fn cut_set(input: &[u8], start: usize, max_value_bytes: usize, now: Now) -> Option<CutSet<'_>> {
+    let rest = input.get(start..)?;
+    let (key, rest) = rest.split_at_checked(word_len(rest))?;
+    let ([len], digits_len) = short_numbers(rest)?;
+    let rest = rest.get(digits_len..)?;
+    let (mut client_flags, mut exptime) = (0, 0);
+    let flags = PlainFlags::parse(
+        rest,
+        #[inline(always)]
+        |letter, after| {
+            let rest;
+            match letter {
+                b'T' => (exptime, rest) = short_digits(after)?,
+                b'F' => (client_flags, rest) = short_digits(after)?,
+                b'M' if after.first() == Some(&b'S') => rest = &after[1..],
+                _ => return None,
+            }
+            Some(rest)
+        },
+    )?;
+    let (value, rest) = cut_value(rest.get(flags.line_bytes()..)?, len, max_value_bytes)?;
+    let set = Set {
+        value,
+        flags: client_flags.try_into().ok()?,
+        expiry: Expiry::from_exptime(exptime as i64, now),
+        form: SetForm::Meta(flags),
+    };
+    CutSet::new(key, set, input.len() - rest.len())
 }
 
 /// Reads the line of the command that is `m` followed by `letter`.

@@ -1,4 +1,4 @@
-//! Cuts a stream of bytes into plain reads and other requests.
+//! Cuts a stream of bytes into plain reads, plain sets and other requests.
 //!
 //! The requests do not depend on where reads end. The parser keeps no bytes, and is small and `Copy`
 //! so that a caller who parses ahead can step back.
@@ -14,11 +14,12 @@ mod tests;
 mod text;
 mod write;
 
-use self::state::Parsed;
 pub use self::state::{Announcement, Dialect, KeyList, State};
+use self::state::{CutSet, Parsed};
 use super::read::{Form, Read};
 use super::reply::text::Values;
 use super::request::{Operation, Request};
+use super::set::{Set, SetForm};
 use crate::clock::Now;
 
 /// Finds the requests in one client's bytes.
@@ -33,6 +34,12 @@ pub trait Sink<'a> {
     fn is_full(&self) -> bool;
 
     fn read(&mut self, read: Read<'a>);
+
+    /// `request` is the input up to the end of the set. The set leaves the parser as `after`.
+    #[inline(always)]
+    fn set(&mut self, key: &'a [u8], set: Set<'a>, request: &'a [u8], after: Parser) {
+        self.request(set.to_request(key, request), request.len(), after);
+    }
 
     /// The request ends at `end`, and leaves the parser as `after`.
     fn request(&mut self, request: Request<'a>, end: usize, after: Parser);
@@ -105,6 +112,33 @@ impl Parser {
         Self { state }
     }
 
+    /// The parser as a plain set has left it.
+    pub fn after_set(set: &Set) -> Self {
+        Self::new(match set.form {
+            SetForm::Text { .. } | SetForm::Meta(_) => Dialect::Text,
+            SetForm::Binary(_) => Dialect::Binary,
+        })
+    }
+
+    /// The plain read that is all of `input`, as it is when a client sends one request at a time. Such a
+    /// read leaves the parser as it is.
+    #[inline(always)]
+    pub fn lone_read(self, input: &[u8]) -> Option<Read<'_>> {
+        let read = match (self.state, input) {
+            (State::Start(Dialect::Text), [b'g', b'e', b't', b' ', ..]) => {
+                keys::cut_read(false, input, 4)
+            }
+            (State::Start(Dialect::Text), [b'g', b'e', b't', b's', b' ', ..]) => {
+                keys::cut_read(true, input, 5)
+            }
+            (State::Start(Dialect::Text), [b'm', b'g', b' ', ..]) => meta::cut_read(input, 3),
+            (State::Start(Dialect::Binary), _) => binary::cut_read(input, 0),
+            _ => None,
+        }?;
+        let has_more_keys = matches!(read.form, Form::Text(Values { last: false, .. }));
+        (read.end == input.len() && !has_more_keys).then_some(read)
+    }
+
     /// Gives `sink` the requests in `input`. A value longer than `max_value_bytes` is refused, and
     /// discarded as it arrives.
     #[inline(always)]
@@ -147,8 +181,7 @@ impl Parser {
         }
     }
 
-    /// Takes plain reads of one line or packet at `input[start..]`, or a plain set in its usual
-    /// spelling. Returns where they end.
+    /// Takes one or more plain reads at `input[start..]`, or one or more plain sets. Returns where they end.
     #[inline(always)]
     fn cut_usual<'a>(
         &mut self,
@@ -164,23 +197,54 @@ impl Parser {
             (State::Start(Dialect::Text), [b'g', b'e', b't', b's', b' ', ..]) => (true, start + 5),
             (State::Keys(list), _) if !list.touches() => (list.with_cas(), start),
             (State::Start(Dialect::Text), [b'm', b'g', b' ', ..]) => {
-                let read = meta::cut_read(input, start + 3)?;
-                sink.read(read);
-                return Some(read.end);
+                return Some(cut_meta_reads(
+                    input,
+                    meta::cut_read(input, start + 3)?,
+                    sink,
+                ));
             }
             (State::Start(Dialect::Text), [b's', b'e', b't', b' ', ..]) => {
-                let (request, end) = write::cut_set(input, start + 4, max_value_bytes, now)?;
-                sink.request(request, end, *self);
-                return Some(end);
+                return self.cut_sets(
+                    input,
+                    start,
+                    sink,
+                    #[inline(always)]
+                    |start| {
+                        input
+                            .get(start..)?
+                            .first_chunk()
+                            .filter(|&it| it == b"set ")?;
+                        write::cut_set(input, start + 4, max_value_bytes, now)
+                    },
+                );
+            }
+            (State::Start(Dialect::Text), [b'm', b's', b' ', ..]) => {
+                return self.cut_sets(
+                    input,
+                    start,
+                    sink,
+                    #[inline(always)]
+                    |start| {
+                        input
+                            .get(start..)?
+                            .first_chunk()
+                            .filter(|&it| it == b"ms ")?;
+                        meta::cut_set(input, start + 3, max_value_bytes, now)
+                    },
+                );
             }
             (State::Start(Dialect::Binary), _) => {
                 if let Some(read) = binary::cut_read(input, start) {
                     sink.read(read);
                     return Some(read.end);
                 }
-                let (request, len) = binary::cut_set(rest, max_value_bytes, now)?;
-                sink.request(request, start + len, *self);
-                return Some(start + len);
+                return self.cut_sets(
+                    input,
+                    start,
+                    sink,
+                    #[inline(always)]
+                    |start| binary::cut_set(input, start, max_value_bytes, now),
+                );
             }
             _ => return None,
         };
@@ -191,6 +255,27 @@ impl Parser {
             return Some(read.end);
         }
         Some(keys::cut_short_reads(with_cas, input, read.end, sink))
+    }
+
+    /// Gives the sink the plain sets from `start` on, for as long as `cut` finds one. Returns where they
+    /// end, or `None` if there is none.
+    #[inline(never)]
+    fn cut_sets<'a>(
+        self,
+        input: &'a [u8],
+        start: usize,
+        sink: &mut impl Sink<'a>,
+        cut: impl Fn(usize) -> Option<CutSet<'a>>,
+    ) -> Option<usize> {
+        let mut end = start;
+        while let Some(cut) = cut(end) {
+            end = cut.end;
+            sink.set(cut.key, cut.set, &input[..end], self);
+            if sink.is_full() {
+                break;
+            }
+        }
+        (end > start).then_some(end)
     }
 
     /// Takes whatever else is at the start of `input`.
@@ -261,4 +346,20 @@ impl Parser {
     pub fn skip_line(&mut self) {
         self.state = State::SkipLine;
     }
+}
+
+/// Gives the sink the `first` plain `mg`, and those after it that have the same flags. Returns where they end.
+#[inline(always)]
+fn cut_meta_reads<'a>(input: &'a [u8], first: Read<'a>, sink: &mut impl Sink<'a>) -> usize {
+    sink.read(first);
+    let mut end = first.end;
+    if let Some(line_end) = meta::LineEnd::of(&first, input) {
+        while !sink.is_full()
+            && let Some(read) = line_end.cut_read(input, end)
+        {
+            sink.read(read);
+            end = read.end;
+        }
+    }
+    end
 }

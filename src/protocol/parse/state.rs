@@ -2,6 +2,8 @@
 
 use crate::clock::Expiry;
 use crate::protocol::request::Request;
+use crate::protocol::set::Set;
+use crate::store::MAX_KEY_BYTES;
 
 /// The protocols that a connection may speak.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,6 +66,22 @@ impl KeyList {
     #[inline(always)]
     pub fn touches(self) -> bool {
         self.touch.is_some()
+    }
+}
+
+/// A plain set that has been found in the input.
+pub struct CutSet<'a> {
+    pub key: &'a [u8],
+    pub set: Set<'a>,
+    /// Where in the input the set ends.
+    pub end: usize,
+}
+
+impl<'a> CutSet<'a> {
+    /// `None` if the key is empty or too long.
+    #[inline(always)]
+    pub fn new(key: &'a [u8], set: Set<'a>, end: usize) -> Option<Self> {
+        ((1..=MAX_KEY_BYTES).contains(&key.len())).then_some(Self { key, set, end })
     }
 }
 

@@ -1,40 +1,37 @@
 //! The lines of the text commands that change a key.
 
-use super::line::{Line, data_len};
+use super::line::{Line, cut_value, data_len};
+use super::state::CutSet;
 use crate::clock::{Expiry, Now};
 use crate::protocol::error::ProtocolError;
 use crate::protocol::reply::Reply;
 use crate::protocol::request::{Operation, Request};
-use crate::protocol::syntax::words::{Words, short_number, signed, unsigned, word_len};
-use crate::store::{Arithmetic, Delete, Fetch, MAX_KEY_BYTES, Mode, Put};
+use crate::protocol::set::{Set, SetForm};
+use crate::protocol::syntax::words::{
+    Words, after_line_end, short_numbers, signed, unsigned, word_len,
+};
+use crate::store::{Arithmetic, Delete, Fetch, Mode, Put};
 
 /// Takes the rest of a `set`, from its key at `input[start..]` on, if it is whole, valid and spaced
-/// in the usual way. Returns where it ends. [`parse_store`] reads any other.
+/// in the usual way. [`parse_store`] reads any other.
 #[inline(always)]
-pub fn cut_set(
-    input: &[u8],
-    start: usize,
-    max_value_bytes: usize,
-    now: Now,
-) -> Option<(Request<'_>, usize)> {
+pub fn cut_set(input: &[u8], start: usize, max_value_bytes: usize, now: Now) -> Option<CutSet<'_>> {
     let rest = input.get(start..)?;
     let (key, rest) = rest.split_at_checked(word_len(rest))?;
-    let (flags, rest) = short_number(rest)?;
-    let (exptime, rest) = short_number(rest)?;
-    let (len, rest) = short_number(rest)?;
-    let (noreply, rest) = match rest.strip_prefix(b"\r\n") {
+    let ([flags, exptime, len], numbers_len) = short_numbers(rest)?;
+    let rest = rest.get(numbers_len..)?;
+    let (noreply, rest) = match after_line_end(rest) {
         Some(rest) => (false, rest),
         None => (true, rest.strip_prefix(b" noreply\r\n")?),
     };
-    let (value, rest) = rest.split_at_checked(len.try_into().ok()?)?;
-    let rest = rest.strip_prefix(b"\r\n")?;
-    if !(1..=MAX_KEY_BYTES).contains(&key.len()) || value.len() > max_value_bytes {
-        return None;
-    }
-    let expiry = Expiry::from_exptime(exptime as i64, now);
-    let put = Put::new(Mode::Set, value, flags.try_into().ok()?, expiry);
-    let request = Request::new(key, Operation::Put(put), Reply::Line { noreply });
-    Some((request, input.len() - rest.len()))
+    let (value, rest) = cut_value(rest, len, max_value_bytes)?;
+    let set = Set {
+        value,
+        flags: flags.try_into().ok()?,
+        expiry: Expiry::from_exptime(exptime as i64, now),
+        form: SetForm::Text { noreply },
+    };
+    CutSet::new(key, set, input.len() - rest.len())
 }
 
 /// `set` and its kin: `<key> <flags> <exptime> <bytes> [<cas>] [noreply]`.

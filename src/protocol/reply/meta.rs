@@ -11,7 +11,7 @@ use crate::store::{ArithmeticResult, Fetched, Hit, Lease, Stored};
 
 /// More than a line can have, as no flag comes twice: a key of 336 bytes in base64, an opaque token
 /// of 32, seven numbers of 20, and the letters and spaces between them.
-const MAX_LINE_BYTES: usize = 640;
+pub const MAX_LINE_BYTES: usize = 640;
 
 /// What a meta reply needs of its request.
 #[derive(Clone, Copy, Debug)]
@@ -100,15 +100,9 @@ impl<'a> Reply<'a> {
 
     /// Whether the client wants the value, and does not have the one with this CAS value already.
     #[inline(always)]
-    pub fn sends_value(&self, cas: impl FnOnce() -> u64) -> bool {
-        let unchanged = self.has(b'C') && self.argument(b'C').and_then(unsigned) == Some(cas());
+    pub fn sends_value(&self, cas: u64) -> bool {
+        let unchanged = self.has(b'C') && self.argument(b'C').and_then(unsigned) == Some(cas);
         self.has(b'v') && !unchanged
-    }
-
-    /// Answers a plain read, which finds nothing stale and creates nothing.
-    #[inline(always)]
-    pub fn found(&self, out: &mut Vec<u8>, hit: &Hit, now: impl Fn() -> Now) {
-        self.write_item(out, hit, false, b"", now);
     }
 
     /// Answers an `mg` that hit.
@@ -121,43 +115,25 @@ impl<'a> Reply<'a> {
             (Lease::Granted, false) => b" W",
             (Lease::Granted, true) => b" X W",
         };
-        self.write_item(out, hit, fetched.vivified, marks, || now);
-    }
-
-    #[inline(always)]
-    fn write_item(
-        &self,
-        out: &mut Vec<u8>,
-        hit: &Hit,
-        vivified: bool,
-        marks: &[u8],
-        now: impl Fn() -> Now,
-    ) {
-        let with_value = self.sends_value(|| hit.cas());
+        let with_value = self.sends_value(hit.cas());
         let mut reply = hit.begin_reply(out, MAX_LINE_BYTES);
         write_code(&mut reply, with_value.then(|| hit.value_len()));
         // `t` reports the expiry as the flags before it have left it.
         let mut expiry = None;
-        self.write_tokens(
-            &mut reply,
-            #[inline(always)]
-            |out, token| match token {
-                Token::Cas => push_number(out, b" c", hit.cas()),
-                Token::ClientFlags => push_number(out, b" f", hit.flags()),
-                Token::Fetched => push_number(out, b" h", hit.fetched()),
-                Token::IdleSeconds => push_number(out, b" l", hit.idle_seconds(now())),
-                Token::Size => push_number(out, b" s", hit.value_len() as u64),
-                Token::SecondsLeft => {
-                    write_seconds_left(out, expiry.unwrap_or_else(|| hit.expiry()), now())
-                }
-                Token::Touch => expiry = self.expiry(b'T', now()),
-                Token::Vivify if vivified => expiry = self.expiry(b'N', now()),
-                Token::Vivify | Token::Key | Token::Opaque => {}
-            },
-        );
-        if !marks.is_empty() {
-            reply.push(marks);
-        }
+        self.write_tokens(&mut reply, |out, token| match token {
+            Token::Cas => push_number(out, b" c", hit.cas()),
+            Token::ClientFlags => push_number(out, b" f", hit.flags()),
+            Token::Fetched => push_number(out, b" h", hit.fetched()),
+            Token::IdleSeconds => push_number(out, b" l", hit.idle_seconds(now)),
+            Token::Size => push_number(out, b" s", hit.value_len() as u64),
+            Token::SecondsLeft => {
+                write_seconds_left(out, expiry.unwrap_or_else(|| hit.expiry()), now)
+            }
+            Token::Touch => expiry = self.expiry(b'T', now),
+            Token::Vivify if fetched.vivified => expiry = self.expiry(b'N', now),
+            Token::Vivify | Token::Key | Token::Opaque => {}
+        });
+        reply.push(marks);
         reply.push(b"\r\n");
         if with_value {
             hit.finish_reply(reply, b"\r\n", 2);
@@ -238,7 +214,7 @@ impl<'a> Reply<'a> {
 
 /// `VA <length>` if a value follows, and otherwise `HD`.
 #[inline(always)]
-fn write_code(out: &mut Appender, value_len: Option<usize>) {
+pub fn write_code(out: &mut Appender, value_len: Option<usize>) {
     match value_len {
         Some(len) => push_number(out, b"VA ", len as u64),
         None => out.push(b"HD"),
@@ -259,7 +235,9 @@ fn argument(mut flags: Words<'_>, letter: u8) -> Option<&[u8]> {
         .find_map(|(it, argument)| (it == letter).then_some(argument))
 }
 
-fn write_seconds_left(out: &mut Appender, expiry: Expiry, now: Now) {
+/// The token of the `t` flag.
+#[inline(always)]
+pub fn write_seconds_left(out: &mut Appender, expiry: Expiry, now: Now) {
     match expiry.remaining_seconds(now) {
         Some(seconds) => push_number(out, b" t", seconds),
         None => out.push(b" t-1"),

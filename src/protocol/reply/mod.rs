@@ -2,7 +2,7 @@
 
 pub mod binary;
 pub mod meta;
-mod numbers;
+pub mod numbers;
 pub mod text;
 
 use crate::clock::Now;
@@ -45,7 +45,7 @@ impl Reply<'_> {
     /// The same for a hit on an item with this CAS value, which a client may say that it has already.
     pub fn sends_value(&self, cas: u64) -> bool {
         match self {
-            Self::Meta(meta) => meta.sends_value(|| cas),
+            Self::Meta(meta) => meta.sends_value(cas),
             Self::Values(_) | Self::Line { .. } | Self::Binary(_) => self.carries_value(),
         }
     }

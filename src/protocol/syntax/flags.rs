@@ -22,16 +22,10 @@ impl Letters {
         self.0 & Self::bit(letter) != 0
     }
 
-    /// The small letters in a set of those alone, as [`Self::small_bit`] numbers them.
+    /// Adds a flag to the set.
     #[inline(always)]
-    pub fn from_small(bits: u32) -> Self {
-        Self(u64::from(bits) << 32)
-    }
-
-    /// The bit of a small letter, in a set of those alone.
-    #[inline(always)]
-    pub fn small_bit(letter: u8) -> u32 {
-        1 << (letter % 32)
+    pub fn add(&mut self, letter: u8) {
+        self.0 |= Self::bit(letter);
     }
 
     #[inline]
@@ -95,7 +89,7 @@ impl Flags {
                 b'M' => flags.mode = Some(*token.first().ok_or(BAD_TOKEN)?),
                 _ => return Err(ProtocolError::text("CLIENT_ERROR invalid flag")),
             }
-            flags.present.0 |= Letters::bit(letter);
+            flags.present.add(letter);
             flags.tokens.push(letter);
         }
         Ok(flags)

@@ -54,16 +54,60 @@ impl Tokens {
         }
     }
 
-    /// Up to eight tokens in half the room.
+    /// The same tokens in half the room. They must all be among the first six.
     #[inline(always)]
-    pub fn pack(self) -> u32 {
-        (self.0 >> 32) as u32
+    pub fn shorten(self) -> ShortTokens {
+        ShortTokens(self.0.unbounded_shr(self.0.trailing_zeros() & !3) as u32)
+    }
+}
+
+/// The tokens of a plain read or set, which are among the first six. Each has four bits, and the first
+/// is at the bottom.
+#[derive(Clone, Copy, Debug)]
+pub struct ShortTokens(u32);
+
+impl ShortTokens {
+    /// Whether the reply has no token.
+    #[inline(always)]
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
     }
 
-    /// From the short form that a plain read keeps.
+    /// Removes the first token if it is this one, and says whether it was.
     #[inline(always)]
-    pub fn unpack(packed: u32) -> Self {
-        Self(u64::from(packed) << 32)
+    pub fn take_first_if(&mut self, token: Token) -> bool {
+        let is_first = self.0 & 15 == token as u32;
+        if is_first {
+            self.0 >>= 4;
+        }
+        is_first
+    }
+}
+
+impl From<ShortTokens> for Tokens {
+    #[inline(always)]
+    fn from(tokens: ShortTokens) -> Self {
+        Self(tokens.0.into())
+    }
+}
+
+impl Iterator for ShortTokens {
+    type Item = Token;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Token> {
+        let number = self.0 & 15;
+        self.0 >>= 4;
+        // A match compiles to one jump, together with the caller's own match. A table would not.
+        Some(match number {
+            1 => Token::Cas,
+            2 => Token::ClientFlags,
+            3 => Token::Key,
+            4 => Token::Opaque,
+            5 => Token::Size,
+            6 => Token::SecondsLeft,
+            _ => return None,
+        })
     }
 }
 

@@ -6,6 +6,11 @@ use wide::u8x16;
 
 use crate::store::MAX_KEY_BYTES;
 
+/// So many digits spell any flags, expiry or length, and cannot overflow.
+const MAX_SHORT_DIGITS: usize = 10;
+/// The length of three such numbers with their spaces.
+const NUMBERS_BYTES: usize = 3 * (1 + MAX_SHORT_DIGITS);
+
 /// Splits a line at runs of spaces.
 #[derive(Clone, Copy, Debug)]
 pub struct Words<'a>(pub &'a [u8]);
@@ -92,19 +97,67 @@ impl<'a> Words<'a> {
 
 /// The number that one space and up to ten digits spell at the start of `bytes`, and what follows.
 #[inline(always)]
-pub fn short_number(bytes: &[u8]) -> Option<(u64, &[u8])> {
-    const MAX_DIGITS: usize = 10;
-    let [b' ', first @ b'0'..=b'9', rest @ ..] = bytes else {
-        return None;
-    };
-    let (mut number, mut rest) = (u64::from(first - b'0'), rest);
-    for _ in 1..MAX_DIGITS {
-        let [digit @ b'0'..=b'9', after @ ..] = rest else {
-            break;
-        };
-        (number, rest) = (number * 10 + u64::from(digit - b'0'), after);
+fn short_number(bytes: &[u8]) -> Option<(u64, &[u8])> {
+    match bytes {
+        [b' ', rest @ ..] => short_digits(rest),
+        _ => None,
     }
-    Some((number, rest))
+}
+
+/// The number that up to ten digits spell at the start of `bytes`, and what follows.
+#[inline(always)]
+pub fn short_digits(bytes: &[u8]) -> Option<(u64, &[u8])> {
+    let (number, len) = leading_digits(&bytes[..bytes.len().min(MAX_SHORT_DIGITS)])?;
+    Some((number, bytes.get(len..)?))
+}
+
+/// The `N` numbers at the start of `bytes`, each with one space before it, and the length of them all.
+#[inline(always)]
+pub fn short_numbers<const N: usize>(bytes: &[u8]) -> Option<([u64; N], usize)> {
+    // With a fixed length to look at, no digit needs a test for the end of the input.
+    let padded;
+    let ahead: &[u8; NUMBERS_BYTES] = match bytes.first_chunk() {
+        Some(ahead) => ahead,
+        None => {
+            padded = pad(bytes);
+            &padded
+        }
+    };
+    let (mut numbers, mut at) = ([0; N], 0);
+    for number in &mut numbers {
+        let [b' ', digits @ ..]: &[u8; 1 + MAX_SHORT_DIGITS] = ahead.get(at..)?.first_chunk()?
+        else {
+            return None;
+        };
+        let len;
+        (*number, len) = leading_digits(digits)?;
+        at += 1 + len;
+    }
+    Some((numbers, at))
+}
+
+#[inline(never)]
+fn pad(bytes: &[u8]) -> [u8; NUMBERS_BYTES] {
+    let mut padded = [0; NUMBERS_BYTES];
+    padded[..bytes.len()].copy_from_slice(bytes);
+    padded
+}
+
+/// The number at the start of `bytes`, and how many digits it has.
+#[inline(always)]
+fn leading_digits(bytes: &[u8]) -> Option<(u64, usize)> {
+    let digit = |byte: &u8| Some(u64::from(*byte).wrapping_sub(b'0'.into())).filter(|&it| it < 10);
+    let (mut number, mut len) = (digit(bytes.first()?)?, 1);
+    while let Some(digit) = bytes.get(len).and_then(digit) {
+        (number, len) = (number * 10 + digit, len + 1);
+    }
+    Some((number, len))
+}
+
+/// What follows the CRLF with which `bytes` start, if they do.
+#[inline(always)]
+pub fn after_line_end(bytes: &[u8]) -> Option<&[u8]> {
+    (bytes.split_first_chunk()).and_then(|(first, rest)| (first == b"\r\n").then_some(rest))
 }
 
 /// The number of bytes before the first space or line feed, or all of them.

@@ -15,6 +15,7 @@ mod segment;
 pub mod unlocked;
 mod walk;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
@@ -92,6 +93,8 @@ pub struct Index {
     /// The smallest table's memory, while a larger one is in use.
     starter: Option<Page>,
     len: usize,
+    /// The numbers of entries at which the table should keep its size. Empty during a resize.
+    steady_lens: Range<usize>,
     directory: Arc<Directory>,
     changes: Changes,
 }
@@ -105,6 +108,7 @@ impl Index {
             moved: (0, 0),
             starter: None,
             len: 0,
+            steady_lens: 0..0,
             directory,
             changes: Changes::default(),
         };
@@ -133,6 +137,15 @@ impl Index {
 
     /// Tells readers of the tables as they now are.
     fn publish_tables(&mut self) {
+        let len_at = |load: usize| (self.slots() * load).div_ceil(100);
+        self.steady_lens = match self.table.pages {
+            _ if self.is_resizing() => 0..0,
+            0 => 0..len_at(GROW_LOAD),
+            // A table shrinks only once its entries would not crowd one with a page less.
+            pages => {
+                len_at(SHRINK_LOAD).min(slots_in(pages - 1) * SHRUNK_LOAD / 100)..len_at(GROW_LOAD)
+            }
+        };
         self.begin_change_of_all();
         for (id, table) in [(TableId::Current, &self.table), (TableId::Next, &self.next)] {
             let segments = table.segments.iter().map(Option::as_ref);
@@ -194,8 +207,9 @@ impl Index {
 
     /// Starts loading the hash's bucket.
     #[inline]
-    pub fn prefetch(&mut self, hash: Hash) {
-        self.newest_segment(hash).prefetch(hash);
+    pub fn prefetch(&self, hash: Hash) {
+        // During a resize this may be the wrong table, which only costs a cache miss.
+        (self.table.segment(hash.segment_bits())).inspect(|segment| segment.prefetch(hash));
     }
 
     /// Adds an entry. The index must not be full.
@@ -206,26 +220,37 @@ impl Index {
         self.len += 1;
     }
 
-    /// Points the entry for `old` to `new`, or removes it.
+    /// Points the entry for `old` to `new`, or removes it. Returns the segment in which the entry was.
     #[inline(always)]
-    pub fn replace(&mut self, hash: Hash, old: Handle, new: Option<Handle>) {
+    fn change_entry(&mut self, hash: Hash, old: Handle, new: Option<Handle>) -> &mut Segment {
         self.begin_change(hash);
-        for table in [&mut self.table, &mut self.next] {
-            if let Some(segment) = table.segment_mut(hash.segment_bits())
-                && let Some((position, _)) = segment.find(hash, |handle| handle == old)
-            {
-                self.len -= usize::from(new.is_none());
-                return segment.replace(hash, position, new);
-            }
+        let bits = hash.segment_bits();
+        if let Some(segment) = self.table.segment_mut(bits)
+            && segment.change(hash, old, new)
+        {
+            return segment;
         }
-        unreachable!("every item is in the index");
+        let segment = self
+            .next
+            .segment_mut(bits)
+            .expect("every item is in the index");
+        assert!(segment.change(hash, old, new), "every item is in the index");
+        segment
     }
 
-    /// Leaves a ghost of a key that has lost its item, for [`Self::recall`].
-    #[inline]
-    pub fn remember(&mut self, hash: Hash, uses: u8) {
-        let segment = self.newest_segment(hash);
-        (segment.bucket_mut(segment.home(hash))).remember(hash.fingerprint(), uses);
+    /// Points the entry for `old` to `new`.
+    pub fn replace(&mut self, hash: Hash, old: Handle, new: Handle) {
+        self.change_entry(hash, old, Some(new));
+    }
+
+    /// Removes an entry. With a count of `uses`, the key leaves a ghost for [`Self::recall`].
+    #[inline(always)]
+    pub fn remove(&mut self, hash: Hash, handle: Handle, uses: Option<u8>) {
+        self.len -= 1;
+        let segment = self.change_entry(hash, handle, None);
+        if let Some(uses) = uses {
+            (segment.bucket_mut(segment.home(hash))).remember(hash.fingerprint(), uses);
+        }
     }
 
     /// The count of uses that the key had when it lost its item, if that was recent.
@@ -240,10 +265,7 @@ impl Index {
     /// Whether the table is too full or too empty, or on its way to another size.
     #[inline]
     pub fn wants_resize(&self) -> bool {
-        self.is_resizing()
-            || self.len * 100 >= self.slots() * GROW_LOAD
-            || (self.len * 100 < self.slots() * SHRINK_LOAD
-                && self.pages_at(SHRUNK_LOAD) < self.table.pages)
+        !self.steady_lens.contains(&self.len)
     }
 
     /// The pages of a table in which the entries would fill this percentage of the slots.

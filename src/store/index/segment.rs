@@ -58,8 +58,9 @@ impl Segment {
     /// Starts loading the home bucket and the next.
     #[inline]
     pub fn prefetch(&self, hash: Hash) {
-        prefetch(self.bucket(self.home(hash)).0);
-        prefetch(self.bucket(self.home(hash) + 1).0);
+        let home = self.0.as_ptr().wrapping_add(self.home(hash) * BUCKET_BYTES);
+        prefetch(home);
+        prefetch(home.wrapping_add(BUCKET_BYTES));
     }
 
     /// The first entry with the hash's tag that is `wanted`, and where it is.
@@ -96,9 +97,12 @@ impl Segment {
         unreachable!("the index admits no entry beyond its load limit");
     }
 
-    /// Points the entry at `position` to another handle, or removes it.
-    #[inline]
-    pub fn replace(&mut self, hash: Hash, position: Position, handle: Option<Handle>) {
+    /// Points the entry for `old` to another handle, or removes it. Returns false if there is no such entry.
+    #[inline(always)]
+    pub fn change(&mut self, hash: Hash, old: Handle, handle: Option<Handle>) -> bool {
+        let Some((position, _)) = self.find(hash, |it| it == old) else {
+            return false;
+        };
         let entry = handle.map(|handle| (hash.tag(), handle));
         self.bucket_mut(position.bucket).set(position.slot, entry);
         if handle.is_none() {
@@ -106,6 +110,7 @@ impl Segment {
                 self.bucket_mut(number).add_overflow(-1);
             }
         }
+        true
     }
 
     /// Empties the buckets in `range` into `entries`. Overflow counts stay, for the entries that are left.

@@ -1,6 +1,6 @@
 //! An item apart from its chunk: what clients know of it, and one that is about to be stored.
 
-use super::{CAS_LOW_MASK, CAS_TOP_BYTES, FLAGS_BYTES, HEADER_BYTES};
+use super::{CAS_LOW_MASK, Field, header_bytes};
 use crate::clock::Expiry;
 
 /// Everything that clients can observe about an item, but for its key and value.
@@ -29,25 +29,56 @@ impl Attributes {
     }
 
     /// The bytes before the key.
-    #[inline]
+    #[inline(always)]
     pub fn header_bytes(&self) -> usize {
-        HEADER_BYTES
-            + FLAGS_BYTES * usize::from(self.flags != 0)
-            + CAS_TOP_BYTES * usize::from(self.cas > CAS_LOW_MASK)
+        header_bytes(self.bits())
+    }
+
+    /// The part of a chunk's first word that these attributes decide.
+    #[inline(always)]
+    pub(super) fn bits(&self) -> u32 {
+        Field::EXPIRY_LOW.with(self.expiry.low_bits())
+            | Field::STALE.with(self.stale)
+            | Field::LEASED.with(self.leased)
+            | Field::HAS_FLAGS.with(self.flags != 0)
+            | Field::HAS_CAS_TOP.with(self.cas > CAS_LOW_MASK)
     }
 }
 
 /// An item on its way in.
+#[derive(Clone, Copy)]
 pub struct NewItem<'a> {
     pub key: &'a [u8],
     pub attributes: Attributes,
     pub value: &'a [u8],
+    /// The [`Attributes::bits`], and the size. A write needs both several times.
+    pub(super) bits: u32,
+    bytes: usize,
 }
 
-impl NewItem<'_> {
+impl<'a> NewItem<'a> {
+    /// The item that has this key, these attributes and this value.
+    #[inline(always)]
+    pub fn new(key: &'a [u8], attributes: Attributes, value: &'a [u8]) -> Self {
+        let bits = attributes.bits();
+        Self {
+            key,
+            attributes,
+            value,
+            bits,
+            bytes: header_bytes(bits) + key.len() + value.len(),
+        }
+    }
+
+    /// A copy for a call that is not inlined. With that copy the original can stay in registers.
+    #[inline(always)]
+    pub fn copied(&self) -> Self {
+        Self { ..*self }
+    }
+
     /// Header, key and value.
-    #[inline]
+    #[inline(always)]
     pub fn item_bytes(&self) -> usize {
-        self.attributes.header_bytes() + self.key.len() + self.value.len()
+        self.bytes
     }
 }

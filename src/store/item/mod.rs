@@ -62,6 +62,20 @@ const _: () = {
     assert!(longest_head <= ROSTER_PLACE_AT);
 };
 
+/// The length of the header of an item that has this first word.
+#[inline(always)]
+fn header_bytes(first_word: u32) -> usize {
+    const WITH_TOP: usize = HEADER_BYTES + CAS_TOP_BYTES;
+    const ENDS: [u8; 4] = [
+        HEADER_BYTES as u8,
+        (HEADER_BYTES + FLAGS_BYTES) as u8,
+        WITH_TOP as u8,
+        (WITH_TOP + FLAGS_BYTES) as u8,
+    ];
+    // The last two bits say which of the optional parts there are.
+    ENDS[(first_word >> Field::HAS_FLAGS.shift) as usize].into()
+}
+
 /// A view of a chunk.
 #[derive(Clone, Copy)]
 pub struct Chunk<B>(pub B);
@@ -242,6 +256,17 @@ impl<B: Bytes> Chunk<B> {
         self.length_at() + self.key_len() + rest
     }
 
+    /// Whether this is a small item whose header and value are as long as those of `new`, which is no hold.
+    #[inline(always)]
+    pub fn has_size_of(&self, new: &NewItem) -> bool {
+        const OPTIONS: u32 = Field::HAS_FLAGS.mask() | Field::HAS_CAS_TOP.mask();
+        let has_same_header = (self.word(0) ^ new.bits) & OPTIONS == 0;
+        has_same_header
+            && self.small_value_len() == new.value.len()
+            && self.is_small()
+            && !new.attributes.hold
+    }
+
     #[inline]
     fn cas_top_at(&self) -> usize {
         HEADER_BYTES + FLAGS_BYTES * self.field(Field::HAS_FLAGS) as usize
@@ -249,15 +274,7 @@ impl<B: Bytes> Chunk<B> {
 
     #[inline]
     fn length_at(&self) -> usize {
-        const WITH_TOP: usize = HEADER_BYTES + CAS_TOP_BYTES;
-        const ENDS: [u8; 4] = [
-            HEADER_BYTES as u8,
-            (HEADER_BYTES + FLAGS_BYTES) as u8,
-            WITH_TOP as u8,
-            (WITH_TOP + FLAGS_BYTES) as u8,
-        ];
-        // The last two bits say which of the optional parts there are.
-        ENDS[(self.word(0) >> Field::HAS_FLAGS.shift) as usize].into()
+        header_bytes(self.word(0))
     }
 
     /// The offset of the key, for a caller that knows whether the item is `large` or a stub.
@@ -332,49 +349,59 @@ impl Chunk<&mut [u8]> {
         } else {
             new.value.len() as u32
         };
-        let key_at = self.write_header(new.key.len(), &new.attributes, len);
-        self.write(key_at, new.key);
+        let key_at = self.write_header(new.key.len(), (&new.attributes, new.bits), len);
+        let (key, rest) = self.0[key_at..].split_at_mut(new.key.len());
+        // Most keys are this long. As two halves, which may overlap, they are copied without a call.
+        if let len @ 16..=32 = key.len() {
+            key[..16].copy_from_slice(&new.key[..16]);
+            key[len - 16..].copy_from_slice(&new.key[len - 16..]);
+        } else {
+            key.copy_from_slice(new.key);
+        }
+        rest[..new.value.len()].copy_from_slice(new.value);
+    }
+
+    /// Writes over an item of the same key that [has the same size](Self::has_size_of), and so leaves the key.
+    #[inline(always)]
+    pub fn rewrite_small(&mut self, new: &NewItem) {
+        let key_at = self.write_header(
+            new.key.len(),
+            (&new.attributes, new.bits),
+            new.value.len() as u32,
+        );
         self.write(key_at + new.key.len(), new.value);
     }
 
     /// Writes the head of a large item, or a hold that has had to go to the large class.
     pub fn write_head(&mut self, key: &[u8], attributes: &Attributes, value_len: usize) {
         if attributes.hold {
-            let (attributes, value) = (*attributes, &[][..]);
-            return self.write_small(&NewItem {
-                key,
-                attributes,
-                value,
-            });
+            return self.write_small(&NewItem::new(key, *attributes, b""));
         }
-        let length_at = self.write_header(key.len(), attributes, LARGE);
+        let length_at = self.write_header(key.len(), (attributes, attributes.bits()), LARGE);
         self.write(length_at, &(value_len as u32).to_le_bytes());
         self.write(length_at + LENGTH_BYTES, key);
     }
 
-    /// Writes the header with the flags and the whole CAS value, and returns its length.
+    /// Writes the header with the flags and the whole CAS value, and returns its length. The attributes
+    /// come with their [`Attributes::bits`].
     #[inline(always)]
-    fn write_header(&mut self, key_len: usize, attributes: &Attributes, value_len: u32) -> usize {
-        let Attributes {
-            flags, cas, expiry, ..
-        } = *attributes;
-        let word = Field::KEY_LEN.with(key_len as u32)
-            | Field::VALUE_LEN.with(value_len)
-            | Field::EXPIRY_LOW.with(expiry.low_bits())
-            | Field::STALE.with(attributes.stale)
-            | Field::LEASED.with(attributes.leased)
-            | Field::HAS_FLAGS.with(flags != 0)
-            | Field::HAS_CAS_TOP.with(cas > CAS_LOW_MASK);
+    fn write_header(
+        &mut self,
+        key_len: usize,
+        (attributes, bits): (&Attributes, u32),
+        value_len: u32,
+    ) -> usize {
+        let word = Field::KEY_LEN.with(key_len as u32) | Field::VALUE_LEN.with(value_len) | bits;
         self.write(0, &word.to_le_bytes());
-        self.write(EXPIRY_AT, &expiry.high_bits().to_le_bytes());
-        self.write(CAS_AT, &cas.to_le_bytes()[..CAS_LOW_BYTES]);
+        self.write(EXPIRY_AT, &attributes.expiry.high_bits().to_le_bytes());
+        self.write(CAS_AT, &attributes.cas.to_le_bytes()[..CAS_LOW_BYTES]);
         let mut at = HEADER_BYTES;
-        if flags != 0 {
-            self.write(at, &flags.to_le_bytes());
+        if bits & Field::HAS_FLAGS.mask() != 0 {
+            self.write(at, &attributes.flags.to_le_bytes());
             at += FLAGS_BYTES;
         }
-        if cas > CAS_LOW_MASK {
-            self.write(at, &cas.to_le_bytes()[CAS_LOW_BYTES..]);
+        if bits & Field::HAS_CAS_TOP.mask() != 0 {
+            self.write(at, &attributes.cas.to_le_bytes()[CAS_LOW_BYTES..]);
             at += CAS_TOP_BYTES;
         }
         at

@@ -11,6 +11,7 @@ use crate::store::evictions::Evicted;
 use crate::store::item::Chunk;
 use crate::store::key::Hash;
 use crate::store::rank::Mark;
+use crate::store::slabs::SmallChunk;
 
 /// An item that is about to leave, while it is still whole.
 #[derive(Clone, Copy)]
@@ -22,7 +23,27 @@ pub struct Departure<'a> {
     pub reason: Removal,
 }
 
-impl Departure<'_> {
+impl<'a> Departure<'a> {
+    /// The departure of the item in a small chunk.
+    #[inline(always)]
+    pub fn of(hash: Hash, small: &'a SmallChunk, reason: Removal) -> Self {
+        Self {
+            hash,
+            chunk: small.item(),
+            class: small.class(),
+            mark: small.mark(),
+            reason,
+        }
+    }
+
+    /// The count of uses that the index should remember. A key that is evicted or has expired leaves such
+    /// a ghost, so that it does not start anew if it returns.
+    #[inline(always)]
+    pub fn ghost(self) -> Option<u8> {
+        matches!(self.reason, Removal::Evicted | Removal::Expired(_))
+            .then(|| self.mark.state().uses)
+    }
+
     /// Tells the lower tier, the journal, the watchers, the stats and the sample, as far as it concerns each.
     #[inline(always)]
     pub fn announce(self, common: &Common, shard: usize, events: &mut Events, now: Now) {

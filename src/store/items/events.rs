@@ -10,7 +10,7 @@ use crate::store::report::{ClassEvents, Report, ShardEvents};
 #[derive(Default)]
 pub struct Events {
     classes: PerClass<ClassEvents>,
-    /// The mark of the item that was evicted last, and the second in which that happened.
+    /// The mark of the item that was evicted last, and the uptime in milliseconds at which that happened.
     last_eviction: PerClass<Option<(Mark, u64)>>,
     shard: ShardEvents,
 }
@@ -37,7 +37,7 @@ impl Events {
         mark: Mark,
         now: Now,
     ) {
-        self.last_eviction[class] = Some((mark, now.uptime_seconds()));
+        self.last_eviction[class] = Some((mark, now.uptime_ms()));
         let (events, state) = (&mut self.classes[class], mark.state());
         events.evicted += 1;
         events.evicted_nonzero += u64::from(item.expiry() != Expiry::NEVER);
@@ -60,8 +60,8 @@ impl Events {
         report.events.add(&self.shard);
         for total in &mut report.classes {
             total.events.add(&self.classes[total.id]);
-            if let Some((mark, second)) = self.last_eviction[total.id] {
-                let since = now.uptime_seconds().saturating_sub(second);
+            if let Some((mark, evicted_at_ms)) = self.last_eviction[total.id] {
+                let since = now.uptime_seconds().saturating_sub(evicted_at_ms / 1000);
                 let idle = ranking.idle_seconds(mark, now).saturating_sub(since);
                 total.evicted_idle_seconds = total.evicted_idle_seconds.max(idle);
             }

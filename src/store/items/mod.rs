@@ -23,7 +23,7 @@ use super::classes::ClassId;
 use super::common::Common;
 use super::handle::Handle;
 use super::index::{Index, STARTER_BYTES};
-use super::item::{Field, NewItem, NewStub};
+use super::item::{Attributes, Chunk, Field, NewItem, NewStub};
 use super::key::{Hash, Key};
 use super::racy::Directory;
 use super::rank::Mark;
@@ -148,20 +148,86 @@ impl Items {
         self.slabs.note_expiry(item.slot(), chunk.expiry());
     }
 
-    /// Writes `new` over a small item of the same key and class.
+    /// Stores a small item in a free chunk of the class. The key must have no item.
     #[inline(always)]
-    pub fn overwrite(&mut self, hash: Hash, item: Handle, new: &NewItem, mark: Mark, now: Now) {
-        let Departure { class, chunk, .. } = self.announce(hash, item, Removal::Replaced, now);
-        let (bytes, hold) = (new.item_bytes(), new.attributes.hold);
-        let (old_size, size) = (Size::of(chunk), Size { bytes, hold });
+    pub fn insert_small(&mut self, hash: Hash, class: ClassId, new: &NewItem, mark: Mark) {
+        let mut chunk = self.slabs.allocate(class);
+        self.index.insert(hash, chunk.handle());
+        self.usage.add(chunk.classes(), class, Size::of_new(new));
+        chunk.write(new, mark);
+    }
+
+    /// Writes `new` over the key's item if both are small and of one size, and returns their class. No total
+    /// changes then, and nobody needs to hear that the old item has left. `remark` turns the old item's
+    /// mark into that of the new item.
+    #[inline(always)]
+    pub fn rewrite(
+        &mut self,
+        hash: Hash,
+        item: Handle,
+        new: &NewItem,
+        remark: impl FnOnce(Mark) -> Mark,
+    ) -> Option<ClassId> {
+        let mut chunk = self.slabs.small(item)?;
+        let mark = remark(chunk.mark());
+        chunk.rewrite(
+            new,
+            mark,
+            #[inline(always)]
+            || self.index.begin_change(hash),
+        )?;
+        self.common.ranking.note_rewrite(hash, mark);
+        Some(chunk.class())
+    }
+
+    /// Writes `new` over the key's item if that is in a chunk of this small class, and says whether it is.
+    #[inline(always)]
+    pub fn overwrite(
+        &mut self,
+        (hash, item): (Hash, Handle),
+        (class, new): (ClassId, &NewItem),
+        mark: Mark,
+        now: Now,
+    ) -> bool {
+        let Some(mut chunk) = (self.slabs.small(item)).filter(|chunk| chunk.class() == class)
+        else {
+            return false;
+        };
+        let departure = Departure::of(hash, &chunk, Removal::Replaced);
+        departure.announce(&self.common, self.shard, &mut self.events, now);
+        self.usage
+            .subtract(chunk.classes(), class, Size::of(departure.chunk));
+        self.usage.add(chunk.classes(), class, Size::of_new(new));
         self.index.begin_change(hash);
-        self.slabs.chunk_mut(item).write_small(new);
-        self.slabs.set_mark(item, mark);
-        if old_size != size {
-            self.usage.subtract(self.slabs.classes(), class, old_size);
-            self.usage.add(self.slabs.classes(), class, size);
+        chunk.write(new, mark);
+        true
+    }
+
+    /// Adds bytes to the end of a large value without copying the value, and says whether that could be
+    /// done. The item then has the new attributes and mark.
+    pub fn append(
+        &mut self,
+        key: Key,
+        item: Handle,
+        (attributes, added): (&Attributes, &[u8]),
+        mark: Mark,
+    ) -> bool {
+        let (class, chunk) = (self.slabs.class_of(item), self.slabs.chunk(item));
+        let (old_size, value_len) = (Size::of(chunk), chunk.value_len() + added.len());
+        if !chunk.is_large() || !self.slabs.append_large(item, added) {
+            return false;
         }
-        self.slabs.note_expiry(item.slot(), new.attributes.expiry);
+        self.index.begin_change(key.hash);
+        (self.slabs.chunk_mut(item)).write_head(key.bytes, attributes, value_len);
+        self.slabs.set_mark(item, mark);
+        self.slabs.note_expiry(item.slot(), attributes.expiry);
+        self.usage.subtract(self.slabs.classes(), class, old_size);
+        (self.usage).add(
+            self.slabs.classes(),
+            class,
+            Size::of(self.slabs.chunk(item)),
+        );
+        true
     }
 
     /// Points a stub at another copy of its value.
@@ -185,7 +251,7 @@ impl Items {
             .slabs
             .relocate(occupant)
             .expect("the occupant is an item");
-        self.index.replace(hash, old, Some(new));
+        self.index.replace(hash, old, new);
         (self.slabs).note_expiry(new.slot(), self.slabs.chunk(new).expiry());
         self.events.of_shard().items_rescued += 1;
     }
@@ -193,24 +259,52 @@ impl Items {
 
 /// Removing items.
 impl Items {
-    /// Takes an item out of memory. A key that is evicted or has expired leaves a ghost in the index,
-    /// so that it does not start anew if it returns.
+    /// Takes an item out of memory.
     #[inline(always)]
     pub fn remove(&mut self, hash: Hash, item: Handle, reason: Removal, now: Now) {
-        let Departure {
-            chunk, class, mark, ..
-        } = self.announce(hash, item, reason, now);
-        let size = Size::of(chunk);
-        self.index.replace(hash, item, None);
-        if matches!(reason, Removal::Evicted | Removal::Expired(_)) {
-            self.index.remember(hash, mark.state().uses);
+        if !self.remove_small(hash, item, |_| Some(reason), now) {
+            self.remove_large(hash, item, reason, now);
         }
-        self.usage.subtract(self.slabs.classes(), class, size);
-        self.slabs.free(item);
     }
 
+    /// Evicts a small item for good, or reclaims the item if it has expired. Returns false if the chunk is
+    /// free already, as it is for a victim that a search has met twice.
     #[inline(always)]
-    fn announce(&mut self, hash: Hash, item: Handle, reason: Removal, now: Now) -> Departure<'_> {
+    pub fn evict_small(&mut self, hash: Hash, item: Handle, now: Now) -> bool {
+        let reason = |chunk: Chunk<&[u8]>| match chunk.has_expired(now) {
+            _ if chunk.is_free() => None,
+            true => Some(Removal::Expired(FoundBy::Request)),
+            false => Some(Removal::Evicted),
+        };
+        self.remove_small(hash, item, reason, now)
+    }
+
+    /// Removes the item if it is small and `reason` gives a reason, and says whether it has done so.
+    #[inline(always)]
+    fn remove_small(
+        &mut self,
+        hash: Hash,
+        item: Handle,
+        reason: impl FnOnce(Chunk<&[u8]>) -> Option<Removal>,
+        now: Now,
+    ) -> bool {
+        let Some(chunk) = self.slabs.small(item) else {
+            return false;
+        };
+        let Some(reason) = reason(chunk.item()) else {
+            return false;
+        };
+        let departure = Departure::of(hash, &chunk, reason);
+        let size = Size::of(departure.chunk);
+        departure.announce(&self.common, self.shard, &mut self.events, now);
+        self.usage.subtract(chunk.classes(), departure.class, size);
+        self.index.remove(hash, item, departure.ghost());
+        chunk.free();
+        true
+    }
+
+    #[inline(never)]
+    fn remove_large(&mut self, hash: Hash, item: Handle, reason: Removal, now: Now) {
         let departure = Departure {
             hash,
             chunk: self.slabs.chunk(item),
@@ -219,7 +313,21 @@ impl Items {
             reason,
         };
         departure.announce(&self.common, self.shard, &mut self.events, now);
-        departure
+        (self.usage).subtract(
+            self.slabs.classes(),
+            departure.class,
+            Size::of(departure.chunk),
+        );
+        self.index.remove(hash, item, departure.ghost());
+        self.slabs.free(item);
+    }
+
+    /// Takes the key's item out of memory, if the key has one.
+    #[inline(never)]
+    pub fn remove_key(&mut self, key: Key, reason: Removal, now: Now) {
+        if let Some(item) = self.find(key) {
+            self.remove(key.hash, item, reason, now);
+        }
     }
 
     /// Removes an item that has expired.

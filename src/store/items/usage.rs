@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::store::classes::{ClassId, Classes, PerClass};
-use crate::store::item::Chunk;
+use crate::store::item::{Chunk, NewItem};
 use crate::store::report::Report;
 
 /// Width of a bar in the histogram of item sizes.
@@ -22,6 +22,13 @@ impl Size {
     #[inline(always)]
     pub fn of(item: Chunk<&[u8]>) -> Self {
         let (bytes, hold) = (item.item_bytes(), item.is_hold());
+        Self { bytes, hold }
+    }
+
+    /// The size that a new item or hold will have in a small chunk.
+    #[inline(always)]
+    pub fn of_new(new: &NewItem) -> Self {
+        let (bytes, hold) = (new.item_bytes(), new.attributes.hold);
         Self { bytes, hold }
     }
 }

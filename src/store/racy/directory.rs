@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use super::loads::Racy;
 use super::marks::{MarkCell, MarkCells};
-use super::versions::Versions;
+use super::versions::{Generation, Versions};
 use crate::clock::Expiry;
 use crate::store::arena::{Bounds, CACHE_LINE_BYTES, Page};
 use crate::store::classes::ClassId;
@@ -22,6 +22,7 @@ const PAGE_ALIGN_BYTES: u64 = 1 << 16;
 #[repr(C)]
 pub struct Directory {
     pub versions: Versions,
+    pub generation: Generation,
     arena: Bounds,
     tables: [Table; 2],
     marks: MarkCells,
@@ -103,6 +104,7 @@ impl Directory {
         };
         Self {
             versions: Versions::new(),
+            generation: Generation::default(),
             arena,
             tables: [table(), table()],
             marks,
@@ -138,7 +140,7 @@ impl Directory {
         self.tables[table as usize].segment_count.load(Relaxed) != 0
     }
 
-    /// Each segment comes as its page and its number of buckets.
+    /// Each segment comes as its page and its number of buckets. The caller has begun a change of every version.
     pub fn set_table<'a>(
         &self,
         table: TableId,
@@ -152,6 +154,7 @@ impl Directory {
             let entry = segment.map_or(0, |(page, buckets)| page.offset() + buckets);
             table.segments[number].store(entry as u64, Relaxed);
         }
+        self.generation.advance();
     }
 
     /// The page that is in the slot, or last was.
@@ -171,7 +174,7 @@ impl Directory {
 
     /// Every mark of the store.
     #[inline(always)]
-    pub fn marks(&self) -> &[MarkCell] {
+    pub fn marks(&self) -> &MarkCells {
         &self.marks
     }
 

@@ -9,6 +9,10 @@
 use std::ops::Deref;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
+use wide::bytemuck::cast;
+use wide::u32x4;
+
+use super::loads::Racy;
 use crate::store::arena::Bounds;
 use crate::store::rank::Mark;
 
@@ -41,6 +45,19 @@ impl MarkCells {
     /// Nothing may read or write the mapping but through such a view.
     pub unsafe fn new(mapping: Bounds) -> Self {
         Self(mapping)
+    }
+}
+
+impl MarkCells {
+    /// A bit for each of the 16 marks from `first` on that differs from the mark after it. Readers may be
+    /// writing those marks, so the result is only a hint.
+    #[inline(always)]
+    pub fn changes_from(&self, first: usize) -> u32 {
+        const BYTES: usize = size_of::<MarkCell>();
+        let memory = Racy::new(&self.0, first * BYTES);
+        let four_at = |mark: usize| cast::<_, u32x4>(memory.sixteen((mark * BYTES) as u16));
+        let same = |mark: usize| four_at(mark).simd_eq(four_at(mark + 1)).to_bitmask() << mark;
+        !(same(0) | same(4) | same(8) | same(12)) & 0xffff
     }
 }
 

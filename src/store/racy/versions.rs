@@ -21,6 +21,11 @@
 //!   moves no access to shared memory across a fence, which the language promises only for atomics.
 //!   It cannot move R2, which is assembly with side effects.
 //!
+//! A reader works out the address of its bucket well before R1, so that it can prefetch both the bucket
+//! and the version. A [`Generation`] covers that earlier look at the table. A writer advances the generation
+//! between W2 and W3 whenever it has changed the table. If R1 reads W3, the reader then sees the new
+//! generation. So either it saw that generation before, and with it the new table, or it gives up.
+//!
 //! A version has 32 bits. To be deceived, a reader would have to sleep through an exact multiple of
 //! 2^31 changes to one tag of one shard.
 //!
@@ -41,6 +46,23 @@ pub struct Versions([AtomicU32; TAGS]);
 #[derive(Clone, Copy)]
 pub struct Version(u32);
 
+/// Counts the changes to the shape of a shard's index. They are rare, so every core keeps this in its cache.
+#[derive(Default)]
+pub struct Generation(AtomicU32);
+
+impl Generation {
+    /// To be called before a look at the table.
+    #[inline(always)]
+    pub fn read(&self) -> Version {
+        Version(self.0.load(Acquire))
+    }
+
+    /// For a writer that has changed the table, and has yet to end its change of every version.
+    pub fn advance(&self) {
+        self.0.store(self.0.load(Relaxed).wrapping_add(1), Release);
+    }
+}
+
 impl Versions {
     /// All even, so that no change is under way.
     pub fn new() -> Self {
@@ -53,10 +75,15 @@ impl Versions {
         &self.0[usize::from(tag)]
     }
 
-    /// An odd version is rounded down to one that is past, so that it can never be validated.
+    /// Begins a read, whose look at the table came after `generation` had the value `seen`. If a writer is
+    /// at work or the table has changed, the result is a version that is past and can never be validated.
     #[inline(always)]
-    pub fn read(&self, tag: u8) -> Version {
-        Version(self.of(tag).load(Acquire) & !1)
+    pub fn read(&self, tag: u8, generation: &Generation, seen: Version) -> Version {
+        let version = self.of(tag).load(Acquire) & !1;
+        match generation.0.load(Relaxed) == seen.0 {
+            true => Version(version),
+            false => Version(version.wrapping_sub(2)),
+        }
     }
 
     /// Whether everything read since `seen` is as the last writer left it, and still holds.

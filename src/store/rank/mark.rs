@@ -84,7 +84,8 @@ impl Kind {
     /// The size group of an item of so many bytes. The first ends at 64 bytes, and the last begins at 256 KB.
     #[inline(always)]
     pub fn group_of(item_bytes: usize) -> usize {
-        ((item_bytes | 16).ilog2() as usize / 2 - 2).min(SIZE_GROUPS - 1)
+        const LAST_BYTES: usize = 16 << (2 * (SIZE_GROUPS - 1));
+        (item_bytes.min(LAST_BYTES) | 16).ilog2() as usize / 2 - 2
     }
 
     /// The size in the middle of a group.
@@ -141,6 +142,12 @@ impl Mark {
     /// The mark of an item that no longer belongs in TEMP.
     pub fn lasting(self) -> Self {
         Self(self.0 & !TEMPORARY)
+    }
+
+    /// The tick of the last use.
+    #[inline(always)]
+    pub fn tick(self) -> Tick {
+        Tick(self.0 & TICK_MASK)
     }
 
     /// Whether the item is in TEMP.

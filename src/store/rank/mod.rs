@@ -180,11 +180,17 @@ impl Ranking {
 
     /// Notes an item that has been stored with this mark. That is no use of the value that it replaces.
     #[inline(always)]
-    pub fn note_write(&self, hash: Hash, mark: Mark, now: Tick) {
+    pub fn note_write(&self, hash: Hash, mark: Mark) {
         if self.groups.load(Relaxed) & 1 << mark.group() == 0 {
             self.admit_group(mark.group());
         }
-        self.follow(hash, Ending::Unused, Some(mark), now);
+        self.note_rewrite(hash, mark);
+    }
+
+    /// The same for an item that replaces one of its own size, whose size group is known already.
+    #[inline(always)]
+    pub fn note_rewrite(&self, hash: Hash, mark: Mark) {
+        self.follow(hash, Ending::Unused, Some(mark), mark.tick());
     }
 
     /// Notes that the key's item has been deleted or has expired, so that keeping it would gain nothing.

@@ -70,15 +70,13 @@ impl Balancer {
         self.refused |= 1 << class.index();
     }
 
-    /// Notes an eviction, and says whether it is time for [`Self::compare`].
+    /// Notes that `bytes` of items with this rank have been evicted, and says whether it is time for [`Self::compare`].
     #[inline(always)]
-    pub fn note_eviction(&mut self, class: ClassId, victim: Victim) -> bool {
-        if self.neediest.is_none_or(|(_, rank)| victim.rank > rank) {
-            self.neediest = Some((class, victim.rank));
+    pub fn note_eviction(&mut self, class: ClassId, rank: Rank, bytes: usize) -> bool {
+        if self.neediest.is_none_or(|(_, highest)| rank > highest) {
+            self.neediest = Some((class, rank));
         }
-        self.bytes_until_comparison = self
-            .bytes_until_comparison
-            .saturating_sub(victim.chunk.bytes as usize);
+        self.bytes_until_comparison = self.bytes_until_comparison.saturating_sub(bytes);
         self.bytes_until_comparison == 0
     }
 

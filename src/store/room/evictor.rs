@@ -6,16 +6,24 @@
 
 use std::collections::VecDeque;
 
-use super::hand::{Hand, Victim};
+use arrayvec::ArrayVec;
+
+use super::hand::{Hand, Run, Victim};
 use crate::clock::Now;
 use crate::store::classes::{ClassId, PerClass};
 use crate::store::handle::Handle;
 use crate::store::item::NewStub;
 use crate::store::items::{FoundBy, Items, Removal};
+use crate::store::key::Hash;
 use crate::store::tier::{Congested, Patience, Stub, TierState};
 
 /// The stub of a shorter value would save next to nothing.
 const MIN_SPILLED_BYTES: usize = 32;
+
+/// The most memory that is freed beside the first victim. A class may have this much lying idle.
+const BATCH_BYTES: u32 = 4 << 10;
+/// The most items that are evicted beside the first victim.
+const BATCH_ITEMS: usize = 24;
 
 /// Evicts in every class of one shard.
 #[derive(Default)]
@@ -40,6 +48,16 @@ pub fn spills(items: &Items, item: Handle) -> bool {
     })
 }
 
+/// How many more victims a write should evict with this one. With a lower tier each victim needs a
+/// decision of its own, and costs far more than a batch would save.
+#[inline(always)]
+pub fn companions_of(items: &Items, class: ClassId, victim: Victim) -> usize {
+    match items.common().tier().is_none() && class != items.slabs().classes().large() {
+        true => (BATCH_BYTES / victim.chunk.bytes) as usize,
+        false => 0,
+    }
+}
+
 impl Evictor {
     /// The hand of one class.
     pub fn hand(&mut self, class: ClassId) -> &mut Hand {
@@ -53,20 +71,23 @@ impl Evictor {
         self.hands[class].victim(items, class, tick)
     }
 
-    /// Evicts the item that [`Self::victim`] has just named.
-    #[inline(always)]
+    /// Evicts the item that [`Self::victim`] has just named, and up to `companions` of the victims after it.
+    /// Returns how many items have gone.
+    #[inline(never)]
     pub fn evict_victim(
         &mut self,
         items: &mut Items,
-        class: ClassId,
-        victim: Victim,
+        (class, victim): (ClassId, Victim),
+        companions: usize,
         patience: Patience,
         now: Now,
-    ) -> Result<(), Congested> {
+    ) -> Result<usize, Congested> {
         self.evict(items, victim.chunk.item, patience, now)?;
-        let tick = items.common().ranking.tick(now);
-        self.hands[class].advance(items, class, tick);
-        Ok(())
+        let hand = &mut self.hands[class];
+        hand.take(1);
+        let evicted = 1 + evict_together(items, hand, class, companions, now);
+        hand.look_ahead(items, class, items.common().ranking.tick(now));
+        Ok(evicted)
     }
 
     /// Evicts any item that is not being sent.
@@ -112,6 +133,42 @@ impl Evictor {
     pub fn take_unplaced(&mut self) -> Option<NewStub> {
         self.unplaced.pop_front()
     }
+}
+
+/// Evicts up to `count` of the hand's next victims, in a class of small items. Returns how many.
+///
+/// Removing an entry from the index is a cache miss. Evicting several items at once lets those misses
+/// overlap, and spares the next few writes the way down to here.
+#[inline(always)]
+fn evict_together(
+    items: &mut Items,
+    hand: &mut Hand,
+    class: ClassId,
+    count: usize,
+    now: Now,
+) -> usize {
+    let (mut batch, mut spared) = (ArrayVec::<(Hash, Handle), BATCH_ITEMS>::new(), 0);
+    while let left @ 1.. = count.min(BATCH_ITEMS) - batch.len()
+        && hand.has_ordinary_victim()
+        && let Some(Run { first, len }) = hand.take(left as u32)
+    {
+        for (met, chunk) in items.slabs().revisit(class, first.chunk, len) {
+            if let Some(chunk) = chunk {
+                let hash = items.common().hasher.hash(chunk.key());
+                items.index().prefetch(hash);
+                batch.push((hash, met.item));
+            } else {
+                items.slabs().mend_mark(class, &met);
+                spared += 1;
+            }
+        }
+    }
+    items.events().of_class(class).moves_within_lru += spared;
+    let mut evicted = 0;
+    for &(hash, item) in &batch {
+        evicted += usize::from(items.evict_small(hash, item, now));
+    }
+    evicted
 }
 
 /// Gives the item's value to the tier, and returns the stub that is to take its place.

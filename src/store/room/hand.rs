@@ -9,7 +9,6 @@ use arrayvec::ArrayVec;
 
 use crate::store::classes::ClassId;
 use crate::store::items::Items;
-use crate::store::mark_pool::MARKS_PER_LINE;
 use crate::store::rank::{Rank, Tick};
 use crate::store::slabs::Marked;
 
@@ -29,56 +28,63 @@ pub struct Victim {
     pub rank: Rank,
 }
 
+/// Neighbours with one mark, and so with one rank.
+#[derive(Clone, Copy)]
+pub struct Run {
+    pub first: Victim,
+    pub len: u32,
+}
+
 /// The search for victims in one class of one shard.
 #[derive(Default)]
 pub struct Hand {
     /// The place of the last line that was read, as a fraction of 2^32.
     position: u32,
-    /// From the highest rank to the lowest.
-    victims: ArrayVec<Victim, { VICTIMS_PER_SEARCH + MARKS_PER_LINE }>,
+    /// The victims, from the highest rank to the lowest.
+    runs: ArrayVec<Run, VICTIMS_PER_SEARCH>,
     /// The tick in which the victims were ranked.
     searched_at: Option<Tick>,
     /// The rank of the best item that recent searches have had to take.
     usual_rank: Rank,
 }
 
-/// The runs with the lowest ranks that a search has met so far, from the lowest, with their lengths.
+/// The runs with the lowest ranks that a search has met so far, from the lowest. It keeps as few as
+/// together have enough victims.
 #[derive(Default)]
-struct Shortlist(ArrayVec<(Victim, u32), VICTIMS_PER_SEARCH>);
+struct Shortlist {
+    runs: ArrayVec<Run, { VICTIMS_PER_SEARCH + 1 }>,
+    victims: u32,
+}
 
 impl Shortlist {
     /// Takes the run if it is among the lowest. Returns the rank to beat from now on.
     #[inline(always)]
-    fn offer(&mut self, first: Victim, len: u32) -> f32 {
-        let (mut at, runs) = (self.0.len(), &mut self.0);
+    fn offer(&mut self, run: Run) -> f32 {
+        const ENOUGH: u32 = VICTIMS_PER_SEARCH as u32;
+        let (mut at, runs) = (self.runs.len(), &mut self.runs);
         // A class with few lines shows some of them twice.
         let mut is_known = false;
-        while at > 0 && runs[at - 1].0.rank >= first.rank {
+        while at > 0 && runs[at - 1].first.rank >= run.first.rank {
             at -= 1;
-            is_known |= runs[at].0.chunk.item == first.chunk.item;
+            is_known |= runs[at].first.chunk.item == run.first.chunk.item;
         }
-        if at < VICTIMS_PER_SEARCH && !is_known {
-            let _ = runs.try_push((first, len));
+        if !is_known {
+            runs.push(run);
             for index in (at + 1..runs.len()).rev() {
                 runs[index] = runs[index - 1];
             }
-            runs[at] = (first, len);
+            runs[at] = run;
+            self.victims += run.len;
         }
-        match runs.get(VICTIMS_PER_SEARCH - 1) {
-            // A little less, so that rounding does not let the items of the same rank through.
-            Some((highest, _)) => highest.rank.times(0.999).0 as f32,
-            None => f32::INFINITY,
+        while let Some(highest) = runs.last().filter(|_| self.victims >= ENOUGH) {
+            if self.victims - highest.len < ENOUGH {
+                // A little less, so that rounding does not let the items of the same rank through.
+                return highest.first.rank.times(0.999).0 as f32;
+            }
+            self.victims -= highest.len;
+            runs.pop();
         }
-    }
-
-    /// The lowest runs that together have enough victims.
-    fn lowest(&self) -> &[(Victim, u32)] {
-        let mut count = 0;
-        let is_needed = |(_, len): &&(Victim, u32)| {
-            count += *len as usize;
-            count - (*len as usize) < VICTIMS_PER_SEARCH
-        };
-        &self.0[..self.0.iter().take_while(is_needed).count()]
+        f32::INFINITY
     }
 }
 
@@ -86,13 +92,7 @@ impl Hand {
     /// The numbers of the next lines, out of so many. Twice as many steps are sure to reach every line.
     #[inline(always)]
     pub fn next_lines(&mut self, lines: usize) -> impl Iterator<Item = usize> {
-        (0..2 * lines).map(move |_| self.step(lines))
-    }
-
-    #[inline(always)]
-    fn step(&mut self, lines: usize) -> usize {
-        self.position = self.position.wrapping_add(GOLDEN_STEP);
-        (self.position as usize * lines) >> u32::BITS
+        (0..2 * lines).map(move |_| step(&mut self.position, lines))
     }
 
     /// The item that should go next. An item that is being sent is never a victim, since evicting it
@@ -100,31 +100,50 @@ impl Hand {
     #[inline(always)]
     pub fn victim(&mut self, items: &mut Items, class: ClassId, now: Tick) -> Option<Victim> {
         if self.searched_at != Some(now) {
-            self.victims.clear();
+            self.runs.clear();
         }
         loop {
-            if self.victims.is_empty() {
+            if self.runs.is_empty() {
                 self.search(items, class, now);
             }
-            let victim = *self.victims.last()?;
-            let slabs = items.slabs();
+            let (victim, slabs) = (self.runs.last()?.first, items.slabs());
             if slabs.is_unchanged(class, &victim.chunk) && !slabs.is_pinned(victim.chunk.item) {
                 return Some(victim);
             }
-            self.victims.pop();
-            items.slabs_mut().mend_mark(class, &victim.chunk);
+            self.take(1);
+            slabs.mend_mark(class, &victim.chunk);
             items.events().of_class(class).moves_within_lru += 1;
         }
     }
 
-    /// Forgets the victim, which has been evicted, and starts on the cache misses of the next.
+    /// Whether the hand has a next victim, which nothing protects.
     #[inline(always)]
-    pub fn advance(&mut self, items: &mut Items, class: ClassId, now: Tick) {
-        self.victims.pop();
-        match self.victims.last() {
-            Some(next) if items.slabs().holds_item(class, &next.chunk) => {
-                let hash = items.hash_of(next.chunk.item);
-                items.index_mut().prefetch(hash);
+    pub fn has_ordinary_victim(&self) -> bool {
+        (self.runs.last()).is_some_and(|run| run.first.rank < Rank::PROTECTED)
+    }
+
+    /// Takes the next victims, as far as they are of one run and no more than `count`. They may have been
+    /// used or removed since the search.
+    #[inline(always)]
+    pub fn take(&mut self, count: u32) -> Option<Run> {
+        let rest = self.runs.last_mut()?;
+        if rest.len <= count {
+            return self.runs.pop();
+        }
+        let taken = Run {
+            len: count,
+            ..*rest
+        };
+        (rest.first.chunk, rest.len) = (rest.first.chunk.plus(count), rest.len - count);
+        Some(taken)
+    }
+
+    /// Starts on the cache misses of the next eviction.
+    #[inline(always)]
+    pub fn look_ahead(&mut self, items: &mut Items, class: ClassId, now: Tick) {
+        match self.runs.last().map(|run| run.first.chunk) {
+            Some(next) if items.slabs().holds_item(class, &next) => {
+                items.index().prefetch(items.hash_of(next.item));
             }
             Some(_) => {}
             None => self.search(items, class, now),
@@ -140,43 +159,41 @@ impl Hand {
         for read in 1..=2 * lines {
             slabs.visit_runs(
                 class,
-                self.step(lines),
+                step(&mut self.position, lines),
                 #[inline(always)]
                 |chunk, len| {
                     if ranking.rough_rank(chunk.mark, chunk.bytes, now) < ceiling
                         && !slabs.is_pinned(chunk.item)
                     {
                         let rank = ranking.rank(chunk.mark, chunk.bytes as usize, now);
-                        ceiling = shortlist.offer(Victim { chunk, rank }, len);
+                        let first = Victim { chunk, rank };
+                        ceiling = shortlist.offer(Run { first, len });
                     }
                 },
             );
-            let is_enough = |(lowest, _): &(Victim, _)| {
-                lowest.rank <= acceptable || read >= MAX_LINES_PER_SEARCH
-            };
-            if read >= LINES_PER_SEARCH && shortlist.0.first().is_some_and(is_enough) {
+            let is_enough =
+                |lowest: &Run| lowest.first.rank <= acceptable || read >= MAX_LINES_PER_SEARCH;
+            if read >= LINES_PER_SEARCH && shortlist.runs.first().is_some_and(is_enough) {
                 break;
             }
         }
         self.searched_at = Some(now);
-        for &(Victim { chunk, rank }, len) in self.drop_too_good(shortlist.lowest()).iter().rev() {
-            for chunk in (0..len).rev().map(|number| chunk.plus(number)) {
-                slabs.prefetch(chunk.item);
-                self.victims.push(Victim { chunk, rank });
-            }
+        let mut victims = 0;
+        for &run in self.drop_too_good(&shortlist.runs).iter().rev() {
+            slabs.prefetch_run(&run.first.chunk, run.len);
+            self.runs.push(run);
+            victims += u64::from(run.len);
         }
-        let mut ahead = Self {
-            position: self.position,
-            ..Self::default()
-        };
-        (ahead.next_lines(lines).take(LINES_PER_SEARCH))
-            .for_each(|line| slabs.prefetch_marks(class, line));
-        items.events().of_class(class).moves_to_cold += self.victims.len() as u64;
+        let mut ahead = self.position;
+        for _ in 0..LINES_PER_SEARCH.min(lines) {
+            slabs.prefetch_marks(class, step(&mut ahead, lines));
+        }
+        items.events().of_class(class).moves_to_cold += victims;
     }
 
     /// Spares the runs that were only the best of a bad draw, and learns the usual rank.
-    fn drop_too_good<'a>(&mut self, runs: &'a [(Victim, u32)]) -> &'a [(Victim, u32)] {
-        let Some(&(Victim { rank: lowest, .. }, _)) = runs.first() else {
+    fn drop_too_good<'a>(&mut self, runs: &'a [Run]) -> &'a [Run] {
+        let Some(lowest) = runs.first().map(|run| run.first.rank) else {
             return runs;
         };
         let acceptable = self.usual_rank.times(TOO_GOOD);
@@ -185,12 +202,19 @@ impl Hand {
         } else {
             acceptable
         };
-        let runs = &runs[..runs.partition_point(|(first, _)| first.rank <= limit)];
+        let runs = &runs[..runs.partition_point(|run| run.first.rank <= limit)];
         self.usual_rank = match lowest > acceptable && acceptable > Rank(0.0) {
             // One unlucky search must not make the next ones careless, so this meets it halfway.
             true => Rank((lowest.0 * acceptable.0).sqrt()),
-            false => runs[runs.len() - 1].0.rank,
+            false => runs[runs.len() - 1].first.rank,
         };
         runs
     }
+}
+
+/// Moves a hand's position on, and returns the number of the line there, out of so many.
+#[inline(always)]
+fn step(position: &mut u32, lines: usize) -> usize {
+    *position = position.wrapping_add(GOLDEN_STEP);
+    (*position as usize * lines) >> u32::BITS
 }

@@ -205,7 +205,7 @@ impl Room {
                     .free_chunks(items, class, 1, Patience::Hurries, now)
                     .is_ok());
         if has_room {
-            let item = items.slabs_mut().allocate(class);
+            let item = items.slabs_mut().allocate(class).handle();
             items.slabs_mut().chunk_mut(item).write(0, stub.chunk().0);
             items.link(items.hash_of(item), item, stub.mark);
         } else {

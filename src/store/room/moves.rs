@@ -118,7 +118,7 @@ fn displace(
         let is_no_better = |&item: &_| items.get(item).rank(now) <= victim.rank;
         match occupant.item.filter(is_no_better) {
             Some(item) => evictor.evict(items, item, patience, now)?,
-            None => evictor.evict_victim(items, class, victim, patience, now)?,
+            None => drop(evictor.evict_victim(items, (class, victim), 0, patience, now)?),
         }
     } else if items.slabs().free_chunks(class) >= occupant.chunks {
         items.relocate(occupant);

@@ -17,7 +17,7 @@ const MAX_WASTE_BYTES: usize = PAGE_BYTES / 4;
 const MAX_STUB_GROWTH: usize = 2;
 
 /// The class for an item of so many bytes.
-#[inline]
+#[inline(always)]
 pub fn class_for(items: &Items, item_bytes: usize) -> ClassId {
     let fitting = items.slabs().classes().for_size(item_bytes);
     if items.slabs().pages_of(fitting) > 0 {
@@ -26,6 +26,7 @@ pub fn class_for(items: &Items, item_bytes: usize) -> ClassId {
     larger_class(items, fitting).unwrap_or(fitting)
 }
 
+#[inline(never)]
 fn larger_class(items: &Items, fitting: ClassId) -> Option<ClassId> {
     let (common, classes) = (items.common(), items.slabs().classes());
     let open = || classes.ids().filter(|&id| items.slabs().pages_of(id) > 0);

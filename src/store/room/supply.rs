@@ -2,7 +2,7 @@
 
 use super::NoRoom;
 use super::balance::{Balancer, ceiling_for};
-use super::evictor::{Evictor, min_spilled_bytes};
+use super::evictor::{Evictor, companions_of, min_spilled_bytes};
 use super::moves::{Destination, PageMover, STEP_WORK};
 use super::prices::{Offer, Prices, class_with_spare_page};
 use crate::clock::Now;
@@ -72,10 +72,14 @@ impl Supply {
         if self.balancer.is_precious(items, class, victim) {
             return Ok(self.spare_victim(items, class, victim.rank, patience, now)?);
         }
-        self.evictor
-            .evict_victim(items, class, victim, patience, now)?;
-        if self.balancer.note_eviction(class, victim) || self.mover.current().is_some() {
-            self.rebalance(items, class, victim.chunk.bytes as usize, now);
+        let companions = companions_of(items, class, victim);
+        let evicted =
+            (self.evictor).evict_victim(items, (class, victim), companions, patience, now)?;
+        let freed_bytes = evicted * victim.chunk.bytes as usize;
+        if self.balancer.note_eviction(class, victim.rank, freed_bytes)
+            || self.mover.current().is_some()
+        {
+            self.rebalance(items, class, freed_bytes, now);
         }
         Ok(())
     }
@@ -267,8 +271,9 @@ impl Supply {
             (classes.into_iter()).filter_map(|id| Some((id, self.evictor.victim(items, id, now)?)));
         let (class, victim) = victims.min_by(|(_, a), (_, b)| a.rank.0.total_cmp(&b.rank.0))?;
         self.evictor
-            .evict_victim(items, class, victim, Patience::Hurries, now)
+            .evict_victim(items, (class, victim), 0, Patience::Hurries, now)
             .ok()
+            .map(drop)
     }
 
     /// Takes one step towards an index of the right size.

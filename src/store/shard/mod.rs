@@ -86,13 +86,7 @@ impl Shard {
     /// Says what the key has, and removes that if it has expired.
     #[inline(always)]
     pub fn lookup(&mut self, key: Key, now: Now) -> Lookup {
-        self.classify(self.find(key), now)
-    }
-
-    /// The same for what a search has already found.
-    #[inline(always)]
-    pub fn classify(&mut self, found: Option<Handle>, now: Now) -> Lookup {
-        self.items.classify(found, now)
+        self.items.classify(self.find(key), now)
     }
 
     /// The key's item or hold, unless that has expired. It leaves no trace.

@@ -1,14 +1,18 @@
 //! Storing an item: choose its class, make room, fill a chunk, give it a mark, and link it.
 //!
 //! Making room can evict or move any item, so no [`Handle`] survives a write.
+//!
+//! The calls that are not inlined get copies of their arguments, such as `Write { ..self }`. A value whose
+//! address is passed on must stay in memory, and that would slow the usual paths too.
 
 use crate::clock::Now;
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
-use crate::store::item::{Attributes, LARGE_HEAD_BYTES, NewItem, NewStub};
+use crate::store::item::{Attributes, LARGE_HEAD_BYTES, MAX_CHUNK_BYTES, NewItem, NewStub};
 use crate::store::items::{Items, Removal};
 use crate::store::key::{Hash, Key};
-use crate::store::rank::{EvictionState, Kind, Mark};
+use crate::store::rank::{EvictionState, Kind, Mark, Tick};
+use crate::store::requests::Stored;
 use crate::store::room::placement::class_for;
 use crate::store::room::{NoRoom, Room};
 use crate::store::slabs::{Upload, blocks_for};
@@ -66,6 +70,45 @@ impl Admissions {
     }
 }
 
+/// All that the mark of a new item depends on, but for the key's earlier uses.
+#[derive(Clone, Copy)]
+struct Marker {
+    writer: Writer,
+    /// The size of the item, wherever its value is.
+    bytes: usize,
+    is_temporary: bool,
+    tick: Tick,
+}
+
+impl Marker {
+    /// The mark of an item that replaces one with the mark `old`.
+    #[inline(always)]
+    fn replacing(self, old: Mark) -> Mark {
+        self.in_group(Kind::group_of(self.bytes), old.state())
+    }
+
+    /// The mark of an item whose key has had no item, and has been used so often.
+    #[inline(always)]
+    fn with_uses(self, uses: u8) -> Mark {
+        let fetched = false;
+        self.in_group(Kind::group_of(self.bytes), EvictionState { fetched, uses })
+    }
+
+    /// A key keeps its uses through a write.
+    #[inline(always)]
+    fn in_group(self, group: usize, old: EvictionState) -> Mark {
+        let state = match self.writer {
+            Writer::Client => EvictionState {
+                fetched: false,
+                ..old
+            },
+            Writer::Copy(state) => state,
+            Writer::Recache => old,
+        };
+        Mark::new(Kind::new(group, state), self.is_temporary, self.tick)
+    }
+}
+
 /// One write to a shard, from [`Shard::write`](super::Shard::write).
 pub struct Write<'a> {
     pub(super) items: &'a mut Items,
@@ -80,68 +123,128 @@ impl Write<'_> {
     /// was evicted like any other item.
     #[inline(always)]
     pub fn item(mut self, key: Key, old: Option<Handle>, new: &NewItem) -> Result<ClassId, NoRoom> {
-        let (items, bytes) = (&mut *self.items, new.item_bytes());
-        let mut class = class_for(items, bytes);
-        let fits_in_place = |&old: &Handle| {
-            items.slabs().class_of(old) == class && class != items.slabs().classes().large()
-        };
+        let marker = self.marker(&new.attributes, new.item_bytes());
         if new.attributes.expiry.has_passed(self.now) {
-            if let Some(old) = old {
-                items.remove(key.hash, old, Removal::Deleted, self.now);
-            }
-        } else if let Some(old) = old.filter(fits_in_place) {
-            let state = self.state(key.hash, class, Some(old));
-            let mark = self.mark(key.hash, state, &new.attributes, bytes);
-            self.items.overwrite(key.hash, old, new, mark, self.now);
-        } else {
-            class = self.insert(key, old, class, new)?;
+            self.remove_replaced(key, old, Removal::Deleted);
+            self.count(&new.attributes);
+            return Ok(class_for(self.items, new.item_bytes()));
         }
+        let Some(old) = old else {
+            let class = class_for(self.items, new.item_bytes());
+            let mark = self.mark(key.hash, class, None, marker);
+            self.room.make_in_index(self.items, class, self.now)?;
+            return self.insert(key, None, class, new, mark);
+        };
+        if let Some(class) = (self.items).rewrite(
+            key.hash,
+            old,
+            new,
+            #[inline(always)]
+            move |old| marker.in_group(old.group(), old.state()),
+        ) {
+            self.count(&new.attributes);
+            return Ok(class);
+        }
+        let mark = marker.replacing(self.items.slabs().mark(old));
+        Write { ..self }.resize(Key { ..key }, old, &new.copied(), mark)
+    }
+
+    /// Replaces an item with one of another size: in the same chunk if that is the right one.
+    #[inline(never)]
+    fn resize(
+        mut self,
+        key: Key,
+        old: Handle,
+        new: &NewItem,
+        mark: Mark,
+    ) -> Result<ClassId, NoRoom> {
+        let class = class_for(self.items, new.item_bytes());
+        if !(self.items).overwrite((key.hash, old), (class, new), mark, self.now) {
+            return self.insert(key, Some(old), class, new, mark);
+        }
+        self.note_write(key.hash, mark);
         self.count(&new.attributes);
         Ok(class)
     }
 
-    /// Returns the class that the item has gone to.
-    #[inline(never)]
+    /// Stores the item in new memory, and returns the class that the item has gone to.
+    #[inline(always)]
     fn insert(
-        &mut self,
+        mut self,
         key: Key,
         old: Option<Handle>,
-        mut class: ClassId,
+        class: ClassId,
         new: &NewItem,
+        mark: Mark,
     ) -> Result<ClassId, NoRoom> {
-        let (state, large) = (
-            self.state(key.hash, class, old),
-            self.items.slabs().classes().large(),
-        );
-        if old.is_none() {
-            self.room.make_in_index(self.items, class, self.now)?;
-        }
-        if class != large {
-            match self.make_room(class, 1) {
+        let has_chunk = class != self.items.slabs().classes().large()
+            && match self.make_room(class, 1) {
                 // Pinned pages cannot go to another class, but the rest of their room can be used.
-                Err(NoRoom::Starved(_)) if self.items.slabs().has_pinned_pages() => class = large,
-                outcome => outcome?,
-            }
+                Err(NoRoom::Starved(_)) if self.items.slabs().has_pinned_pages() => false,
+                outcome => outcome.map(|()| true)?,
+            };
+        if !has_chunk {
+            return Write { ..self }.insert_large(Key { ..key }, old, &new.copied(), mark);
         }
-        let large_bytes = LARGE_HEAD_BYTES + new.value.len();
-        if class == large {
-            self.make_room(class, blocks_for(large_bytes))?;
-        }
-        self.remove_replaced(key, old);
-        let slabs = self.items.slabs_mut();
-        let (item, taken_bytes) = if class == large {
-            let item = slabs.allocate_large(new.value);
-            (slabs.chunk_mut(item)).write_head(new.key, &new.attributes, new.value.len());
-            (item, large_bytes)
-        } else {
-            let item = slabs.allocate(class);
-            slabs.chunk_mut(item).write_small(new);
-            (item, slabs.classes().chunk_bytes(class))
-        };
+        self.remove_replaced(key, old, Removal::Replaced);
+        self.items.insert_small(key.hash, class, new, mark);
+        let taken_bytes = self.items.slabs().classes().chunk_bytes(class);
         self.admissions.add(self.items, taken_bytes, self.now);
-        let mark = self.mark(key.hash, state, &new.attributes, new.item_bytes());
-        self.items.link(key.hash, item, mark);
+        self.note_write(key.hash, mark);
+        self.count(&new.attributes);
         Ok(class)
+    }
+
+    #[inline(never)]
+    fn insert_large(
+        mut self,
+        key: Key,
+        old: Option<Handle>,
+        new: &NewItem,
+        mark: Mark,
+    ) -> Result<ClassId, NoRoom> {
+        let (class, bytes) = (
+            self.items.slabs().classes().large(),
+            LARGE_HEAD_BYTES + new.value.len(),
+        );
+        self.make_room(class, blocks_for(bytes))?;
+        self.remove_replaced(key, old, Removal::Replaced);
+        let slabs = self.items.slabs_mut();
+        let item = slabs.allocate_large(new.value);
+        (slabs.chunk_mut(item)).write_head(new.key, &new.attributes, new.value.len());
+        self.items.link(key.hash, item, mark);
+        self.admissions.add(self.items, bytes, self.now);
+        self.note_write(key.hash, mark);
+        self.count(&new.attributes);
+        Ok(class)
+    }
+
+    /// Adds bytes to the end of a large value where the value lies. `None` if that cannot be done, and
+    /// then nothing has changed.
+    pub fn append_in_place(
+        mut self,
+        key: Key,
+        item: Handle,
+        attributes: &Attributes,
+        added: &[u8],
+    ) -> Option<Stored> {
+        let old = self.items.get(item);
+        let (class, value_len) = (old.class(), old.value_len() + added.len());
+        let bytes = attributes.header_bytes() + key.bytes.len() + value_len;
+        let mark = self.marker(attributes, bytes).replacing(old.mark());
+        // A shorter value is in extents only for want of a chunk, and a copy may find it one.
+        if bytes <= MAX_CHUNK_BYTES || !self.items.append(key, item, (attributes, added), mark) {
+            return None;
+        }
+        self.admissions.add(self.items, added.len(), self.now);
+        self.note_write(key.hash, mark);
+        self.count(attributes);
+        let cas = attributes.cas;
+        Some(Stored {
+            cas,
+            value_len,
+            class,
+        })
     }
 
     /// Stores a complete upload in place of `old`, as [`Self::item`] does a value in a buffer.
@@ -153,20 +256,23 @@ impl Write<'_> {
         upload: &mut Upload,
     ) -> Result<ClassId, NoRoom> {
         let (class, len) = (self.items.slabs().classes().large(), upload.value_len());
-        let state = self.state(key.hash, class, old);
+        let marker = self.marker(
+            attributes,
+            attributes.header_bytes() + key.bytes.len() + len,
+        );
+        let mark = self.mark(key.hash, class, old, marker);
         if old.is_none() {
             self.room.make_in_index(self.items, class, self.now)?;
         }
-        self.remove_replaced(key, old);
+        self.remove_replaced(key, old, Removal::Replaced);
         let slabs = self.items.slabs_mut();
         if attributes.expiry.has_passed(self.now) {
             slabs.cancel_upload(upload);
         } else {
             let item = slabs.finish_upload(upload);
             slabs.chunk_mut(item).write_head(key.bytes, attributes, len);
-            let bytes = slabs.chunk(item).item_bytes();
-            let mark = self.mark(key.hash, state, attributes, bytes);
             self.items.link(key.hash, item, mark);
+            self.note_write(key.hash, mark);
         }
         self.count(attributes);
         Ok(class)
@@ -183,14 +289,14 @@ impl Write<'_> {
 
     /// Stores a stub in place of `old`, which must be a stub with the same value if there is one.
     pub fn stub(mut self, key: Key, old: Option<Handle>, attributes: &Attributes, stub: Stub) {
-        let state = self.state(key.hash, self.items.slabs().classes().large(), old);
         let bytes = attributes.header_bytes() + key.bytes.len() + stub.value_len;
-        let stub = NewStub::new(
-            key.bytes,
-            attributes,
-            stub,
-            self.mark(key.hash, state, attributes, bytes),
+        let (class, marker) = (
+            self.items.slabs().classes().large(),
+            self.marker(attributes, bytes),
         );
+        let mark = self.mark(key.hash, class, old, marker);
+        self.note_write(key.hash, mark);
+        let stub = NewStub::new(key.bytes, attributes, stub, mark);
         self.room.store_stub(self.items, old, stub, self.now);
     }
 
@@ -199,53 +305,44 @@ impl Write<'_> {
         (self.room).make(self.items, class, chunks, self.writer.patience(), self.now)
     }
 
-    /// What the new item inherits. A key keeps its uses through a write, and a key that returns after
-    /// its eviction gains one, for the miss that has most likely led to this write.
+    /// For an item of so many bytes that is stored now.
     #[inline(always)]
-    fn state(&mut self, hash: Hash, class: ClassId, old: Option<Handle>) -> EvictionState {
-        let uses = match (
-            self.writer,
-            old.map(|old| self.items.slabs().mark(old).state()),
-        ) {
-            (Writer::Copy(state), _) | (Writer::Recache, Some(state)) => return state,
-            (_, Some(state)) => state.uses,
-            (_, None) => match self.items.index_mut().recall(hash) {
-                Some(uses) => {
-                    self.items.events().of_class(class).moves_to_warm += 1;
-                    uses + 1
-                }
-                None => 0,
-            },
-        };
-        EvictionState {
-            fetched: false,
-            uses,
+    fn marker(&self, attributes: &Attributes, bytes: usize) -> Marker {
+        Marker {
+            writer: self.writer,
+            bytes,
+            is_temporary: attributes.hold || self.items.is_temporary(attributes.expiry, self.now),
+            tick: self.items.common().ranking.tick(self.now),
         }
     }
 
-    /// The mark of an item of so many bytes that is stored now.
+    /// The mark of the new item. A key that returns after its eviction gains a use, for the miss that has
+    /// most likely led to this write.
     #[inline(always)]
-    fn mark(
-        &self,
-        hash: Hash,
-        state: EvictionState,
-        attributes: &Attributes,
-        bytes: usize,
-    ) -> Mark {
-        let ranking = &self.items.common().ranking;
-        let is_temporary = attributes.hold || self.items.is_temporary(attributes.expiry, self.now);
-        let tick = ranking.tick(self.now);
-        let mark = Mark::new(Kind::new(Kind::group_of(bytes), state), is_temporary, tick);
-        ranking.note_write(hash, mark, tick);
-        mark
+    fn mark(&mut self, hash: Hash, class: ClassId, old: Option<Handle>, marker: Marker) -> Mark {
+        if let Some(old) = old {
+            return marker.replacing(self.items.slabs().mark(old));
+        }
+        let is_copy = matches!(self.writer, Writer::Copy(_));
+        match self.items.index_mut().recall(hash).filter(|_| !is_copy) {
+            Some(uses) => {
+                self.items.events().of_class(class).moves_to_warm += 1;
+                marker.with_uses(uses + 1)
+            }
+            None => marker.with_uses(0),
+        }
+    }
+
+    #[inline(always)]
+    fn note_write(&self, hash: Hash, mark: Mark) {
+        self.items.common().ranking.note_write(hash, mark);
     }
 
     /// Making room may have moved or evicted what was `old`.
     #[inline(always)]
-    fn remove_replaced(&mut self, key: Key, old: Option<Handle>) {
-        if let Some(old) = old.and_then(|_| self.items.find(key)) {
-            self.items
-                .remove(key.hash, old, Removal::Replaced, self.now);
+    fn remove_replaced(&mut self, key: Key, old: Option<Handle>, reason: Removal) {
+        if old.is_some() {
+            self.items.remove_key(Key { ..key }, reason, self.now);
         }
     }
 

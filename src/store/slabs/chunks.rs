@@ -32,18 +32,25 @@ impl Chunks {
         self.free
     }
 
-    /// Takes a free chunk, of which there must be one.
+    /// The slot of the page that gives out the next chunk. There must be a free chunk.
     #[inline(always)]
-    pub fn allocate(&mut self, pages: &mut Pages) -> Handle {
-        let slot = *self.open.last().expect("room was made");
-        let first_free = pages[slot].first_free;
-        let next_free = first_free.and_then(|handle| pages.header(handle).next_free());
-        let page = &mut pages[slot];
-        page.first_free = next_free;
-        let handle = first_free.unwrap_or_else(|| {
-            page.cut_chunks += 1;
-            Handle::new(slot, page.cut_chunks - 1)
-        });
+    pub fn next_slot(&self) -> usize {
+        *self.open.last().expect("room was made")
+    }
+
+    /// Takes a free chunk of the page in [`Self::next_slot`].
+    #[inline(always)]
+    pub fn allocate(&mut self, slot: usize, page: &mut SlabPage) -> Handle {
+        let handle = match page.first_free {
+            Some(handle) => {
+                page.first_free = page.small_chunk(handle).next_free();
+                handle
+            }
+            None => {
+                page.cut_chunks += 1;
+                Handle::new(slot, page.cut_chunks - 1)
+            }
+        };
         page.used_chunks += 1;
         self.used += 1;
         self.free -= 1;
@@ -55,8 +62,7 @@ impl Chunks {
 
     /// Puts a chunk on the free list of its page.
     #[inline(always)]
-    pub fn release(&mut self, pages: &mut Pages, handle: Handle) {
-        let page = &mut pages[handle.slot()];
+    pub fn release(&mut self, page: &mut SlabPage, handle: Handle) {
         if !page.draining {
             self.free += 1;
             if is_full(page) {
@@ -66,7 +72,7 @@ impl Chunks {
         page.used_chunks -= 1;
         self.used -= 1;
         let next_free = page.first_free.replace(handle);
-        pages.header_mut(handle).make_free(next_free);
+        page.small_chunk_mut(handle).make_free(next_free);
     }
 
     /// To be called when the page starts or stops draining.

@@ -24,7 +24,7 @@ impl Slabs {
     }
 
     fn check_chunks(&self, class: ClassId, slots: &[usize], items: &HashSet<Handle>) {
-        let (chunks, chunk_bytes) = (&self.chunks[class.index()], self.classes.chunk_bytes(class));
+        let (chunks, chunk_bytes) = (&self.chunks[class], self.classes.chunk_bytes(class));
         let (mut open, mut free_chunks) = (HashSet::new(), 0);
         for &slot in slots {
             let page = &self.pages[slot];

@@ -6,11 +6,12 @@
 //!
 //! Both kinds are read in *lines* of 16 marks, which are numbered within their class.
 
-use super::Slabs;
 use super::pages::{Pages, SlabPage};
+use super::{Slabs, prefetch_head};
 use crate::store::arena::prefetch;
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
+use crate::store::item::Chunk;
 use crate::store::mark_pool::MARKS_PER_LINE;
 use crate::store::progress::Progress;
 use crate::store::racy::MarkCell;
@@ -130,7 +131,7 @@ impl Slabs {
     /// The number of the class's lines of marks.
     #[inline]
     pub fn mark_lines(&self, class: ClassId) -> usize {
-        match self.slots[class.index()].first() {
+        match self.slots[class].first() {
             Some(&slot) if !self.is_large(class) => {
                 self.pages_of(class) * self.pages[slot].marks.len() / MARKS_PER_LINE
             }
@@ -138,15 +139,11 @@ impl Slabs {
         }
     }
 
-    /// The first chunk of a line in a class of small items, and the line's marks. `None` if no chunk of
-    /// the line has been used yet.
+    /// The first chunk of a line in a class of small items, and the number of its mark in the whole store.
+    /// `None` if no chunk of the line has been used yet.
     #[inline(always)]
-    fn small_line(
-        &self,
-        class: ClassId,
-        line: usize,
-    ) -> Option<(Handle, &[MarkCell; MARKS_PER_LINE])> {
-        let slots = &self.slots[class.index()];
+    fn small_line(&self, class: ClassId, line: usize) -> Option<(Handle, usize)> {
+        let slots = &self.slots[class];
         let (place, per_page) = (
             (line * MARKS_PER_LINE) as u32,
             self.pages[slots[0]].marks.len() as u32,
@@ -156,8 +153,7 @@ impl Slabs {
             (place % per_page) as usize,
         );
         let page = Some(&self.pages[slot]).filter(|page| chunk < page.cut_chunks)?;
-        let marks = self.pages.marks(page.marks.start + chunk..page.marks.end);
-        Some((Handle::new(slot, chunk), marks.first_chunk()?))
+        Some((Handle::new(slot, chunk), page.marks.start + chunk))
     }
 
     /// Shows `visit` the chunks of one line.
@@ -173,21 +169,21 @@ impl Slabs {
     pub fn visit_runs(&self, class: ClassId, line: usize, mut visit: impl FnMut(Marked, u32)) {
         if self.is_large(class) {
             (self.roster.line(line).iter()).for_each(|&entry| visit(entry, 1));
-        } else if let Some((first, marks)) = self.small_line(class, line) {
+        } else if let Some((first, first_mark)) = self.small_line(class, line) {
+            let marks = &self.pages.all_marks()[first_mark..][..MARKS_PER_LINE];
+            let mut run_ends =
+                self.pages.all_marks().changes_from(first_mark) | 1 << (MARKS_PER_LINE - 1);
             let (bytes, mut start) = (self.classes.chunk_bytes(class) as u32, 0);
-            while let Some(mark) = marks.get(start).map(MarkCell::get) {
-                let mut end = start + 1;
-                while marks.get(end).is_some_and(|cell| cell.get() == mark) {
-                    end += 1;
-                }
+            while let Some(cell) = marks.get(start) {
+                let end = run_ends.trailing_zeros() as usize + 1;
                 let chunk = Marked {
                     item: first.plus(start),
-                    mark,
+                    mark: cell.get(),
                     bytes,
                     place: (line * MARKS_PER_LINE + start) as u32,
                 };
                 visit(chunk, (end - start) as u32);
-                start = end;
+                (start, run_ends) = (end, run_ends & (run_ends - 1));
             }
         }
     }
@@ -196,7 +192,16 @@ impl Slabs {
     #[inline]
     pub fn prefetch_marks(&self, class: ClassId, line: usize) {
         self.small_line(class, line)
-            .inspect(|(_, marks)| prefetch(marks.as_ptr()));
+            .inspect(|&(_, mark)| prefetch(self.pages.all_marks().as_ptr().wrapping_add(mark)));
+    }
+
+    /// Starts loading the headers and keys of a run of so many chunks.
+    #[inline(always)]
+    pub fn prefetch_run(&self, first: &Marked, len: u32) {
+        let start = self.header(first.item).0.as_ptr();
+        for number in 0..len as usize {
+            prefetch_head(start.wrapping_add(number * first.bytes as usize));
+        }
     }
 
     /// Whether a chunk that a search has met holds an item. A reader's late write can mark a free one.
@@ -212,11 +217,41 @@ impl Slabs {
     /// Whether the chunk holds an item, which still has the mark that the search has met.
     #[inline(always)]
     pub fn is_unchanged(&self, class: ClassId, chunk: &Marked) -> bool {
-        self.holds_item(class, chunk) && self.mark(chunk.item) == chunk.mark
+        match self.is_large(class) {
+            true => self.roster.has(chunk),
+            false => self
+                .revisit(class, *chunk, 1)
+                .all(|(_, item)| item.is_some()),
+        }
+    }
+
+    /// The chunks of a run that a search has met in a class of small items. Each comes with its item, if
+    /// the chunk holds one that still has the run's mark.
+    #[inline(always)]
+    pub fn revisit(
+        &self,
+        class: ClassId,
+        first: Marked,
+        len: u32,
+    ) -> impl Iterator<Item = (Marked, Option<Chunk<&[u8]>>)> {
+        let page = (self.pages.get(first.item.slot())).filter(|page| page.class == class);
+        let marks = page.map_or(&[][..], |page| {
+            &self.pages.marks(page.marks.clone())[..page.cut_chunks]
+        });
+        (0..len).map(move |number| {
+            let met = first.plus(number);
+            let has_mark = marks
+                .get(met.item.chunk())
+                .is_some_and(|cell| cell.get() == met.mark);
+            let chunk = page
+                .filter(|_| has_mark)
+                .map(|page| page.small_chunk(met.item));
+            (met, chunk.filter(|chunk| !chunk.is_free()))
+        })
     }
 
     /// Takes away the mark of a chunk that a search has met, if the chunk is free.
-    pub fn mend_mark(&mut self, class: ClassId, chunk: &Marked) {
+    pub fn mend_mark(&self, class: ClassId, chunk: &Marked) {
         let is_there = self
             .pages
             .get(chunk.item.slot())

@@ -2,7 +2,7 @@
 //!
 //! An item of up to 16 KB takes one of its class's `chunks`. A larger one takes a chain of `extents`
 //! in the last class, whose "chunks" are 512-byte blocks. `pins` lends those to connections.
-//! Every item has one of the `marks`. `occupants` goes through a page, and moves what lies in it.
+//! Every item has one of the `marks`, and `small` is a writer's view of one chunk. `occupants` goes through a page, and moves what lies in it.
 
 mod chunks;
 mod extent;
@@ -13,6 +13,7 @@ mod marks;
 mod occupants;
 mod pages;
 mod pins;
+mod small;
 
 use std::sync::Arc;
 
@@ -26,14 +27,18 @@ pub use self::occupants::Occupant;
 use self::pages::{Pages, SlabPage};
 use self::pins::Pins;
 pub use self::pins::{MAX_UPLOAD_PIECES, Pinned, Upload};
+pub use self::small::SmallChunk;
 use super::arena::{Page, prefetch};
-use super::classes::{ClassId, Classes};
+use super::classes::{ClassId, Classes, PerClass};
 use super::common::Common;
 use super::handle::Handle;
 use super::item::{Chunk, LARGE_HEAD_BYTES};
 use super::racy::{Directory, MarkCell, Racy};
-use super::rank::Mark;
 use crate::clock::Expiry;
+
+/// A value grows in place while its pieces have this length on average, but for [`SPARE_PIECES`] of them.
+const USUAL_PIECE_BYTES: usize = 16 << 10;
+const SPARE_PIECES: usize = 4;
 
 /// The pages of one shard, and which parts of them are in use.
 pub struct Slabs {
@@ -43,9 +48,9 @@ pub struct Slabs {
     classes: Classes,
     pages: Pages,
     /// By class: the slots of its pages.
-    slots: Vec<Vec<usize>>,
+    slots: PerClass<Vec<usize>>,
     /// By class. That of the large class stays empty.
-    chunks: Vec<Chunks>,
+    chunks: PerClass<Chunks>,
     extents: Extents,
     roster: Roster,
     mark_bytes: usize,
@@ -63,8 +68,8 @@ impl Slabs {
         Self {
             shard,
             pages: Pages::new(directory),
-            slots: vec![Vec::new(); classes.ids().len()],
-            chunks: vec![Chunks::default(); classes.ids().len()],
+            slots: PerClass::default(),
+            chunks: PerClass::default(),
             extents: Extents::default(),
             roster: Roster::default(),
             mark_bytes: 0,
@@ -110,10 +115,7 @@ impl Slabs {
     /// Starts loading an item's header and key.
     #[inline]
     pub fn prefetch(&self, handle: Handle) {
-        let start = self.header(handle).0.as_ptr();
-        prefetch(start);
-        // The key usually ends in the next line.
-        prefetch(start.wrapping_add(63));
+        prefetch_head(self.header(handle).0.as_ptr());
     }
 
     /// The class of the item's page.
@@ -130,7 +132,7 @@ impl Slabs {
     /// The number of the class's pages.
     #[inline]
     pub fn pages_of(&self, class: ClassId) -> usize {
-        self.slots[class.index()].len()
+        self.slots[class].len()
     }
 
     /// The class's pages that could be taken away.
@@ -147,7 +149,7 @@ impl Slabs {
     pub fn used_chunks(&self, class: ClassId) -> usize {
         match self.is_large(class) {
             true => self.extents.used_blocks(),
-            false => self.chunks[class.index()].used(),
+            false => self.chunks[class].used(),
         }
     }
 
@@ -156,7 +158,7 @@ impl Slabs {
     pub fn item_count(&self, class: ClassId) -> usize {
         match self.is_large(class) {
             true => self.roster.len(),
-            false => self.chunks[class.index()].used(),
+            false => self.chunks[class].used(),
         }
     }
 
@@ -164,7 +166,7 @@ impl Slabs {
     pub fn free_chunks(&self, class: ClassId) -> usize {
         match self.is_large(class) {
             true => self.extents.free_blocks(),
-            false => self.chunks[class.index()].free(),
+            false => self.chunks[class].free(),
         }
     }
 
@@ -172,14 +174,14 @@ impl Slabs {
     pub fn spare_chunks(&self, class: ClassId) -> usize {
         match self.is_large(class) {
             true => self.extents.spare_blocks(),
-            false => self.chunks[class.index()].free(),
+            false => self.chunks[class].free(),
         }
     }
 
     /// Whether so many chunks should be given out. [`Self::free_chunks`] says whether they can.
     #[inline]
     pub fn has_room(&self, class: ClassId, chunks: usize) -> bool {
-        self.chunks[class.index()].free() >= chunks
+        self.chunks[class].free() >= chunks
             || (self.is_large(class) && self.extents.has_room(&self.pages, chunks))
     }
 
@@ -224,12 +226,6 @@ impl Slabs {
         self.pages.slot_bound()
     }
 
-    /// Takes a free chunk of a class that is not the large one.
-    #[inline]
-    pub fn allocate(&mut self, class: ClassId) -> Handle {
-        self.chunks[class.index()].allocate(&mut self.pages)
-    }
-
     /// Copies a value into free blocks. Returns the item, whose head is yet to be written.
     pub fn allocate_large(&mut self, mut value: &[u8]) -> Handle {
         let (mut first, mut last, len) = (None, None, value.len());
@@ -251,6 +247,39 @@ impl Slabs {
         first.item()
     }
 
+    /// Adds bytes to the end of a large item's value where it lies, and says whether that could be done.
+    /// The caller then writes the new length to the head.
+    ///
+    /// It cannot be done while the value is being sent, or if room would have to be made. Nor is it done once
+    /// the value lies in many pieces, since the copy that the caller makes instead joins them again.
+    pub fn append_large(&mut self, item: Handle, mut added: &[u8]) -> bool {
+        let first = Extent::of_item(item);
+        let (pieces, (mut last, header)) =
+            (first.chain(&self.pages).enumerate().last()).expect("a chain has an extent");
+        let taken_bytes = self.taken_bytes(item) + added.len();
+        let fits = added.len() <= header.capacity_bytes() - header.used_bytes
+            || (pieces < SPARE_PIECES + taken_bytes / USUAL_PIECE_BYTES
+                && self.extents.has_room(&self.pages, blocks_for(added.len())));
+        if !fits || self.pins.contains(first) {
+            return false;
+        }
+        while !added.is_empty() {
+            // A new extent goes where more appends can follow this one.
+            let expected_bytes = added.len().max(USUAL_PIECE_BYTES);
+            let Piece { extent, range } =
+                (self.extents).extend(&mut self.pages, Some(last), added.len(), expected_bytes);
+            let piece;
+            (piece, added) = added.split_at(range.len());
+            (self.pages[extent.slot()]
+                .memory
+                .bytes_mut(range.start, piece.len()))
+            .copy_from_slice(piece);
+            last = extent;
+        }
+        self.roster.entry_mut(&self.pages, item).bytes = taken_bytes as u32;
+        true
+    }
+
     /// The value of a large item.
     pub fn large_value(&self, item: Handle) -> impl Iterator<Item = &[u8]> {
         let pieces = Extent::of_item(item).value_pieces(&self.pages);
@@ -260,12 +289,10 @@ impl Slabs {
     /// Frees an item. If readers are sending its value, that stays in transfer until they are done.
     #[inline(always)]
     pub fn free(&mut self, item: Handle) {
-        let Some(mark) = self.pages.mark_of(item) else {
-            return self.free_large(item);
-        };
-        mark.set(Mark::FREE);
-        let class = self.class_of(item);
-        self.chunks[class.index()].release(&mut self.pages, item);
+        match self.small(item) {
+            Some(chunk) => chunk.free(),
+            None => self.free_large(item),
+        }
     }
 
     #[inline(never)]
@@ -370,7 +397,7 @@ impl Slabs {
             self.mark_bytes += marks.len() * size_of::<MarkCell>();
             self.pages.insert(memory, class, chunk_bytes, marks)
         };
-        self.slots[class.index()].push(slot);
+        self.slots[class].push(slot);
         self.set_draining(slot, false);
     }
 
@@ -382,7 +409,7 @@ impl Slabs {
             self.extents.set_draining(&mut self.pages, slot, draining);
         } else {
             self.pages[slot].draining = draining;
-            self.chunks[class.index()].note_draining(&self.pages, slot);
+            self.chunks[class].note_draining(&self.pages, slot);
         }
     }
 
@@ -399,7 +426,7 @@ impl Slabs {
     pub fn remove_page(&mut self, slot: usize) -> Page {
         let page = &self.pages[slot];
         assert!(page.draining && page.used_chunks == 0);
-        self.slots[page.class.index()].retain(|&it| it != slot);
+        self.slots[page.class].retain(|&it| it != slot);
         self.take_page(slot)
     }
 
@@ -418,16 +445,14 @@ impl Slabs {
             .transfers
             .add(self.shard, self.pins.orphan_all(&mut self.pages));
         self.reset_earliest_expiry();
-        self.slots.iter_mut().for_each(Vec::clear);
-        self.chunks.fill(Chunks::default());
-        (self.extents, self.roster) = Default::default();
+        (self.slots, self.chunks, self.extents, self.roster) = Default::default();
         let mut freed = Vec::with_capacity(self.pages.len());
         for slot in 0..self.pages.slot_bound() {
             match self.pages.get(slot) {
                 None => {}
                 Some(page) if page.pinned_extents == 0 => freed.push(self.take_page(slot)),
                 Some(page) => {
-                    self.slots[page.class.index()].push(slot);
+                    self.slots[page.class].push(slot);
                     self.extents.adopt_pinned_page(&mut self.pages, slot);
                 }
             }
@@ -435,4 +460,11 @@ impl Slabs {
         self.set_pinned_pages_wanted(true);
         freed
     }
+}
+
+/// Starts loading the header and the key of the item at `start`. The key usually ends in the next line.
+#[inline(always)]
+fn prefetch_head(start: *const u8) {
+    prefetch(start);
+    prefetch(start.wrapping_add(63));
 }

@@ -86,7 +86,10 @@ impl Slabs {
             return Some(moved);
         }
         let (from, class) = occupant.item.map(|item| (item, self.class_of(item)))?;
-        let (to, len) = (self.allocate(class), self.classes.chunk_bytes(class));
+        let (to, len) = (
+            self.allocate(class).handle(),
+            self.classes.chunk_bytes(class),
+        );
         let place = |item: Handle| (item.slot(), self.pages[item.slot()].offset_of(item));
         self.pages.copy(place(from), place(to), len);
         self.set_mark(to, self.mark(from));
@@ -103,7 +106,7 @@ impl Slabs {
                 .filter(|(slot, page)| page.class == class && is_movable(slot))
                 .min_by_key(|(_, page)| page.used_chunks)
                 .map(|(slot, _)| slot),
-            false => self.chunks[class.index()].emptiest_page(&self.pages),
+            false => self.chunks[class].emptiest_page(&self.pages),
         };
         let victims = victim.map(Handle::slot).filter(is_movable);
         (victims.filter(|_| !self.has_spare_page(class))).or_else(emptiest)

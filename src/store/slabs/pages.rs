@@ -14,7 +14,7 @@ use crate::store::arena::{PAGE_BYTES, Page};
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
 use crate::store::item::{Chunk, HEADER_BYTES, LARGE_HEAD_BYTES};
-use crate::store::racy::{Directory, MarkCell, PageLayout, Racy};
+use crate::store::racy::{Directory, MarkCell, MarkCells, PageLayout, Racy};
 use crate::store::rank::Mark;
 
 /// A shard's pages, by slot.
@@ -70,10 +70,7 @@ impl Pages {
     #[inline(always)]
     pub fn chunk_mut(&mut self, handle: Handle) -> Chunk<&mut [u8]> {
         let page = &mut self[handle.slot()];
-        Chunk(
-            page.memory
-                .bytes_mut(page.offset_of(handle), page.view_bytes()),
-        )
+        Chunk((page.memory).bytes_mut(page.offset_of(handle), page.view_bytes()))
     }
 
     /// Only the part of the header that every item has, which takes fewer checks.
@@ -83,11 +80,10 @@ impl Pages {
         Chunk(page.memory.bytes(page.offset_of(handle), HEADER_BYTES))
     }
 
-    /// The same, for writing.
+    /// A page, together with every mark of the store.
     #[inline(always)]
-    pub fn header_mut(&mut self, handle: Handle) -> Chunk<&mut [u8]> {
-        let page = &mut self[handle.slot()];
-        Chunk(page.memory.bytes_mut(page.offset_of(handle), HEADER_BYTES))
+    pub fn with_marks(&mut self, slot: usize) -> (&mut SlabPage, &[MarkCell]) {
+        (&mut self.slots[slot], self.directory.marks())
     }
 
     /// A chunk as a reader without the lock sees it.
@@ -101,6 +97,12 @@ impl Pages {
     #[inline(always)]
     pub fn marks(&self, range: Range<usize>) -> &[MarkCell] {
         &self.directory.marks()[range]
+    }
+
+    /// Every mark of the store.
+    #[inline(always)]
+    pub fn all_marks(&self) -> &MarkCells {
+        self.directory.marks()
     }
 
     /// The mark of a small item's chunk. `None` in the large class.
@@ -236,6 +238,18 @@ impl SlabPage {
     /// No item of the page expires before this, unless the sweep is in the middle of it.
     pub fn earliest_expiry(&self) -> Expiry {
         self.earliest_expiry
+    }
+
+    /// A chunk of this page, which is of a small class. That takes fewer steps than [`Pages::chunk`].
+    #[inline(always)]
+    pub(super) fn small_chunk(&self, handle: Handle) -> Chunk<&[u8]> {
+        Chunk((self.memory).bytes(handle.chunk() * self.view_bytes(), self.view_bytes()))
+    }
+
+    /// The same, for writing.
+    #[inline(always)]
+    pub(super) fn small_chunk_mut(&mut self, handle: Handle) -> Chunk<&mut [u8]> {
+        Chunk((self.memory).bytes_mut(handle.chunk() * self.view_bytes(), self.view_bytes()))
     }
 
     /// The offset of an item in the page, in bytes.

@@ -1,5 +1,6 @@
 //! The store by itself, under a clock that the tests move.
 
+mod appends;
 mod eviction;
 mod expiry;
 mod memory;

@@ -40,7 +40,7 @@ fn read_across(bench: &Bench, point: Point, write: &dyn Fn()) -> Option<Vec<u8>>
     let reader = store.reader(bench.now());
     let mut probe = store.probe(store.key(KEY.as_bytes()));
     pass(Point::AfterProbe);
-    store.load_item(&mut probe);
+    probe.load_item();
     pass(Point::AfterLocate);
     let read = reader.read(&probe, &mut out, |out: &mut Vec<u8>, hit: &Hit| {
         pass(Point::BeforeCopy);
@@ -317,7 +317,7 @@ fn a_mark_that_lands_on_a_free_chunk_is_not_taken_for_an_item() {
     reuse_chunks(&bench, 40_000);
     let name = format!("{:020}", 0);
     let mut probe = bench.store.probe(bench.store.key(name.as_bytes()));
-    bench.store.load_item(&mut probe);
+    probe.load_item();
     let (cell, mark) = probe.mark().map(|cell| (cell, cell.get())).unwrap();
     delete(&bench, &name);
     // This is the write of a reader that was descheduled after its validation.

@@ -1,0 +1,68 @@
+//! A plain set: a `set`, an `ms` or a binary set that has no condition and is spelled in the usual way.
+//!
+//! These are most of a cache's writes, so like plain reads they have a type of their own, of a few words.
+
+use super::plain_flags::PlainFlags;
+use super::reply::{Reply, binary};
+use super::request::{Operation, Request};
+use crate::clock::Expiry;
+use crate::store::{Mode, Put, Stored};
+
+/// A plain set, apart from its key.
+#[derive(Clone, Copy, Debug)]
+pub struct Set<'a> {
+    pub value: &'a [u8],
+    pub flags: u32,
+    pub expiry: Expiry,
+    pub form: SetForm,
+}
+
+/// The protocol of a plain set, with what its reply must repeat. Its plain tag takes one instruction to test.
+#[derive(Clone, Copy, Debug)]
+#[repr(u8)]
+pub enum SetForm {
+    Text { noreply: bool },
+    Meta(PlainFlags),
+    Binary(binary::Reply),
+}
+
+impl<'a> Set<'a> {
+    /// What the store is to do.
+    #[inline(always)]
+    pub fn put(&self) -> Put<'a> {
+        Put::new(Mode::Set, self.value, self.flags, self.expiry)
+    }
+
+    /// The same set as a general request. `request` is a stretch of the input that ends with the set.
+    pub fn to_request(self, key: &'a [u8], request: &'a [u8]) -> Request<'a> {
+        let reply = match self.form {
+            SetForm::Text { noreply } => Reply::Line { noreply },
+            SetForm::Meta(flags) => Reply::Meta(flags.in_line(key, self.up_to_value(request))),
+            SetForm::Binary(reply) => Reply::Binary(reply),
+        };
+        Request::new(key, Operation::Put(self.put()), reply)
+    }
+
+    /// Answers a set that has stored its value. `source` gives the arguments of [`Self::to_request`].
+    #[inline(always)]
+    pub fn write_stored(
+        &self,
+        out: &mut Vec<u8>,
+        stored: Stored,
+        source: impl Fn() -> (&'a [u8], &'a [u8]),
+    ) {
+        match &self.form {
+            SetForm::Text { noreply: false } => out.extend_from_slice(b"STORED\r\n"),
+            SetForm::Text { noreply: true } => {}
+            SetForm::Meta(flags) => flags.write_stored(out, stored, || {
+                let (key, request) = source();
+                flags.in_line(key, self.up_to_value(request))
+            }),
+            SetForm::Binary(reply) => reply.done(out, stored.cas, b""),
+        }
+    }
+
+    fn up_to_value(&self, request: &'a [u8]) -> &'a [u8] {
+        &request[..request.len() - self.value.len() - "\r\n".len()]
+    }
+}
