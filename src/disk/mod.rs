@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use nix::errno::Errno;
-use nix::fcntl::{FallocateFlags, fallocate};
+use nix::fcntl::{FallocateFlags, PosixFadviseAdvice, fallocate, posix_fadvise};
 use nix::sys::resource::{Resource, getrlimit};
 
 pub use self::attributes::{
@@ -51,6 +51,9 @@ pub trait File: Send + Sync {
     /// Sets space aside for a later write, and leaves the size as it is.
     fn reserve(&self, offset: u64, bytes: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+    /// Says that the bytes before `end` have been synced and will not be read soon, so that the kernel
+    /// can use their memory for the next writes.
+    fn forget(&self, _end: u64) {}
 }
 
 /// Reads a file from its start.
@@ -150,5 +153,15 @@ impl File for fs::File {
 
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
+    }
+
+    fn forget(&self, end: u64) {
+        // It is only advice, and a length of 0 would mean the whole file.
+        let _ = posix_fadvise(
+            self,
+            0,
+            end.max(1) as i64,
+            PosixFadviseAdvice::POSIX_FADV_DONTNEED,
+        );
     }
 }

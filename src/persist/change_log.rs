@@ -165,11 +165,13 @@ impl ChangeLog {
             return;
         }
         if let Some(taken) = self.pending.take(batch) {
-            if let frames @ [_, ..] = batch.seal() {
-                if self.journal().is_some_and(|it| it.append(frames).is_err()) {
-                    self.committed.lose(taken.number);
-                }
-                self.sink.get().inspect(|sink| sink.push(frames));
+            if let frames @ [_, ..] = batch.seal()
+                && self.journal().is_some_and(|it| it.append(frames).is_err())
+            {
+                self.committed.lose(taken.number);
+            }
+            if let Some(sink) = self.sink.get() {
+                batch.for_replicas().for_each(|frames| sink.push(frames));
             }
             self.committed.publish(taken);
         }
@@ -255,11 +257,12 @@ impl Observer for ChangeLog {
         match change {
             _ if !self.is_kept() => {}
             Change::Moved(..) if self.journal().is_none() => {}
-            Change::Item(_)
-            | Change::Moved(..)
-            | Change::Amended(_)
-            | Change::Extended(..)
-            | Change::Absent(_) => self.pending.add(origin, write),
+            Change::Moved(..) => self.pending.add(origin, |out| {
+                record::write_change(out.next_local_record(), change, now)
+            }),
+            Change::Item(_) | Change::Amended(_) | Change::Extended(..) | Change::Absent(_) => {
+                self.pending.add(origin, write)
+            }
             Change::Flushed => self.pending.add_flush(origin.epoch, write),
             Change::FlushDue(_) | Change::PrefixFlushed(_) => self.pending.add_barrier(write),
         }

@@ -64,15 +64,31 @@ pub struct Frames {
     bytes: Vec<u8>,
     /// Where the last frame starts.
     open_at: usize,
+    /// Where the *local* frames start, which are for the journal and not for replicas.
+    local_at: Vec<usize>,
 }
 
 impl Frames {
     /// The buffer to append one record to.
     #[inline]
     pub fn next_record(&mut self) -> &mut Vec<u8> {
-        if self.bytes.is_empty() || self.bytes.len() - self.open_at >= FULL_BYTES {
+        self.open(false)
+    }
+
+    /// The same for a record that [`Self::for_replicas`] leaves out.
+    pub fn next_local_record(&mut self) -> &mut Vec<u8> {
+        self.open(true)
+    }
+
+    #[inline]
+    fn open(&mut self, is_local: bool) -> &mut Vec<u8> {
+        if self.bytes.is_empty()
+            || self.bytes.len() - self.open_at >= FULL_BYTES
+            || is_local != (self.local_at.last() == Some(&self.open_at))
+        {
             self.close();
             self.open_at = self.bytes.len();
+            self.local_at.extend(is_local.then_some(self.open_at));
             self.bytes.extend([0; HEADER_BYTES]);
         }
         &mut self.bytes
@@ -89,12 +105,22 @@ impl Frames {
     /// Adds the records of `other`. Short frames are joined, so the result is no longer than the two.
     pub fn append(&mut self, other: &mut Self) {
         other.close();
-        let mut rest = &other.bytes[..];
-        while !rest.is_empty() {
-            let frame;
-            (frame, rest) = rest.split_at(frame_bytes(rest));
-            self.next_record().extend_from_slice(&frame[HEADER_BYTES..]);
+        let mut at = 0;
+        while at < other.len() {
+            let frame = &other.bytes[at..][..frame_bytes(&other.bytes[at..])];
+            let is_local = other.local_at.binary_search(&at).is_ok();
+            (self.open(is_local)).extend_from_slice(&frame[HEADER_BYTES..]);
+            at += frame.len();
         }
+    }
+
+    /// The frames that [`Self::seal`] has returned, in stretches between the local ones.
+    pub fn for_replicas(&self) -> impl Iterator<Item = &[u8]> {
+        let after = |&at: &usize| at + frame_bytes(&self.bytes[at..]);
+        let starts = [0].into_iter().chain(self.local_at.iter().map(after));
+        let ends = self.local_at.iter().copied().chain([self.len()]);
+        let stretches = starts.zip(ends).map(|(start, end)| &self.bytes[start..end]);
+        stretches.filter(|stretch| !stretch.is_empty())
     }
 
     /// The bytes so far, headers included.
@@ -126,6 +152,7 @@ impl Frames {
     pub fn clear_and_keep(&mut self, bytes: usize) {
         self.bytes.clear();
         self.bytes.shrink_to(bytes);
+        self.local_at.clear();
         self.open_at = 0;
     }
 }

@@ -27,6 +27,9 @@ const REWRITE_STEP_BYTES: u64 = 64 << 10;
 /// The room for deletes and flushes is this fraction of the memory limit, within bounds.
 const REMOVAL_ROOM_DIVISOR: u64 = 16;
 const REMOVAL_ROOM_BYTES: (u64, u64) = (1 << 20, 64 << 20);
+/// A compaction is due once the journal is this many times as long as the snapshot, or as long as the
+/// memory limit. An item costs a snapshot more time than a write costs the journal.
+const JOURNAL_TO_SNAPSHOT: u64 = 3;
 /// Writers wait for the compaction once the journals are this many times the memory limit.
 const MAX_JOURNAL_TO_MEMORY: u64 = 2;
 
@@ -290,7 +293,7 @@ impl Journal {
             return;
         }
         drop(tail);
-        let outcome = file.sync();
+        let outcome = file.sync().inspect(|()| file.forget(bytes));
         let mut tail = lock(&self.tail);
         match outcome {
             // The kernel may have dropped the pages, and would not say so twice.
@@ -328,7 +331,8 @@ impl Journal {
         {
             self.recover(&mut tail);
         }
-        let worthwhile = (self.snapshot_bytes.load(Relaxed)).clamp(memory_bytes / 4, memory_bytes);
+        let worthwhile = (JOURNAL_TO_SNAPSHOT * self.snapshot_bytes.load(Relaxed))
+            .clamp(memory_bytes / 4, memory_bytes);
         let is_due = matches!(tail.health, Health::Broken | Health::Mending)
             || tail.earlier_bytes > 0
             || tail.bytes > worthwhile;

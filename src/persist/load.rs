@@ -13,6 +13,7 @@ use anyhow::{Context, Result, anyhow, bail};
 
 use super::files::Files;
 use super::frame::{FormatError, Frame, Next};
+use super::growing::JournalReplay;
 use super::lookahead::Lookahead;
 use super::record::{Control, Deadline, Record, Records, ReplicationId, SyncPoint};
 use super::replay::Replay;
@@ -33,6 +34,8 @@ pub struct Loaded {
     pub cas_floor: u64,
     pub flush_due: Deadline,
     pub snapshot_bytes: u64,
+    /// The items that were evicted or refused for lack of room.
+    pub evictions: u64,
     /// The number of each journal that was replayed, and the length of its whole frames.
     pub journals: Vec<(u64, u64)>,
     /// The journal that the snapshot names, or 0 if it names none. `None` without a snapshot.
@@ -47,6 +50,7 @@ impl Loaded {
             cas_floor,
             flush_due: Deadline::NEVER,
             snapshot_bytes: 0,
+            evictions: 0,
             journals: Vec::new(),
             first_journal: None,
             declared_items: None,
@@ -112,17 +116,20 @@ pub fn load(files: &Files, store: &Store, clock: Clock, phase: &SharedPhase) -> 
             log::warn!("dropping {lost} items whose values are on flash: there is no ext_path")
         }
     }
+    let mut journals = JournalReplay::new(&replay);
     for (number, bytes) in loaded.journals.clone() {
         let path = files.journal(number);
-        load_journal(sources, &path, bytes, &replay, &mut loaded)
+        load_journal(sources, &path, bytes, &mut journals, &mut loaded)
             .map_err(|error| bad_journal(&path, error))?;
     }
+    journals.store_all();
     while lookahead.has_spared() && !Expiry::next(now).has_passed(clock.now()) {
         thread::sleep(Duration::from_millis(1));
     }
     let (report, seconds) = (store.report(now), started.elapsed().as_secs_f64());
     log::info!("loaded {} items in {seconds:.3} s", report.items());
-    if let evicted @ 1.. = report.class_events().evicted + report.class_events().outofmemory {
+    loaded.evictions = report.class_events().evicted + report.class_events().outofmemory;
+    if let evicted @ 1.. = loaded.evictions {
         log::info!("{evicted} more did not fit");
     }
     store.admin().reset_events(now);
@@ -331,7 +338,7 @@ fn load_journal(
     sources: &Sources,
     path: &Path,
     bytes: u64,
-    replay: &Replay,
+    replay: &mut JournalReplay,
     loaded: &mut Loaded,
 ) -> Result<(), FormatError> {
     if bytes == 0 {
@@ -339,7 +346,6 @@ fn load_journal(
     }
     let (mut source, mut frame) = (sources.open(path)?, Frame::default());
     while source.offset() < bytes && source.read(&mut frame)? == Next::Frame {
-        replay.store.stubs().wait_for_room();
         let applied = replay.apply(frame.records()?, |control| loaded.control(control));
         applied.map_err(|_| frame.damaged())?;
     }

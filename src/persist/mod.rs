@@ -12,6 +12,7 @@ mod commit;
 mod committer;
 mod files;
 pub mod frame;
+mod growing;
 mod journal;
 mod load;
 mod lookahead;

@@ -202,7 +202,10 @@ impl Pending {
             records.epoch = ordered.epoch;
             lane.has_records.store(false, Relaxed);
             drop(records);
-            ordered.frames.append(&mut ordered.spare);
+            match self.lanes().len() == 1 && ordered.frames.len() == 0 {
+                true => std::mem::swap(&mut ordered.frames, &mut ordered.spare),
+                false => ordered.frames.append(&mut ordered.spare),
+            }
             ordered.spare.clear_and_keep(kept_bytes);
         }
         // The lanes may have counted more than has been added, since frames have been joined.

@@ -56,6 +56,7 @@ pub struct Persistence {
     phase: SharedPhase,
     cas_ceiling: AtomicU64,
     follows_earlier_run: AtomicBool,
+    load_evictions: AtomicU64,
     /// The snapshot that was loaded and removed. Closing it frees its blocks, which takes a while.
     spent: Mutex<Option<Arc<dyn File>>>,
     stop: StopSignal,
@@ -98,6 +99,7 @@ impl Persistence {
             phase: SharedPhase::new(phase),
             cas_ceiling: AtomicU64::new(0),
             follows_earlier_run: AtomicBool::new(false),
+            load_evictions: AtomicU64::new(0),
             spent: Mutex::default(),
             stop: StopSignal::default(),
         }
@@ -117,6 +119,7 @@ impl Persistence {
     pub fn status(&self) -> Status {
         Status {
             phase: self.phase.get(),
+            load_evictions: self.load_evictions.load(Relaxed),
             journal: self.log.journal().map(Journal::status),
         }
     }
@@ -131,6 +134,7 @@ impl Persistence {
         let mut flush_due = Deadline::NEVER;
         if let Some(files) = &self.files {
             let loaded = load(files, store, self.clock, &self.phase)?;
+            self.load_evictions.store(loaded.evictions, Relaxed);
             // Every run reserves CAS values, also one that leaves no items.
             (self.follows_earlier_run).store(loaded.cas_floor > 0, Relaxed);
             store

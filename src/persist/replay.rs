@@ -107,8 +107,9 @@ impl Replay<'_> {
         }
     }
 
+    /// The expiry that an item with this key and deadline is given.
     #[inline]
-    fn expiry(&self, key: Key, deadline: Deadline) -> Expiry {
+    pub(super) fn expiry(&self, key: Key, deadline: Deadline) -> Expiry {
         match (deadline.expiry(self.now), self.lookahead) {
             (Expiry::PASSED, Some(lookahead)) if lookahead.spares(key.bytes()) => {
                 Expiry::next(self.now)
@@ -118,8 +119,9 @@ impl Replay<'_> {
     }
 }
 
+/// The one key that the record changes, if there is one.
 #[inline]
-fn key_of<'a>(record: &Record<'a>) -> Option<&'a [u8]> {
+pub(super) fn key_of<'a>(record: &Record<'a>) -> Option<&'a [u8]> {
     match *record {
         Record::Item(item) | Record::Extend(item, _) | Record::Stub(item, _) => Some(item.key),
         Record::Amend { key, .. } | Record::Absent(key) => Some(key),

@@ -220,6 +220,7 @@ impl<'a> Snapshot<'a> {
             if self.bytes.load(Relaxed) - synced_bytes >= SYNC_STEP_BYTES {
                 synced_bytes = self.bytes.load(Relaxed);
                 self.draft.file.sync()?;
+                self.draft.file.forget(synced_bytes);
             }
         }
         Ok(items)

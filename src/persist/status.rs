@@ -64,6 +64,8 @@ pub struct JournalStatus {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Status {
     pub phase: Phase,
+    /// The items of the files for which the load had no room.
+    pub load_evictions: u64,
     /// `None` without a journal, and until the load has ended.
     pub journal: Option<JournalStatus>,
 }

@@ -23,6 +23,9 @@ use crate::sync::lock;
 const STREAM_BYTES_PER_TURN: usize = 1 << 20;
 const SCAN_STEPS_PER_TURN: usize = 16;
 const HEARTBEAT_MS: u64 = 100;
+/// A replica that refuses a copy hangs up on its opening. A copy ends no sooner than this after the
+/// opening, so that a small one is not counted as sent before the replica has had its say.
+const MIN_COPY_MS: u64 = 200;
 /// The backlog is this fraction of the memory limit, within bounds, with room for two values more.
 const BACKLOG_DIVISOR: usize = 16;
 const BACKLOG_BYTES: (usize, usize) = (8 << 20, 256 << 20);
@@ -136,6 +139,15 @@ struct Copy {
     /// The items that the walk has met with their values on flash.
     on_flash: Owed,
     sent_items: u64,
+    /// The uptime before which the copy does not end.
+    end_at_ms: u64,
+}
+
+impl Copy {
+    /// Whether every item has been sent.
+    fn is_sent(&self) -> bool {
+        self.is_walked && self.on_flash.is_empty()
+    }
 }
 
 /// The endless stream to one replica.
@@ -199,7 +211,8 @@ impl Feed {
     ) -> Progress {
         if let Some(replication_id) = self.replication_id.take() {
             out.extend(frame::preamble(self.version));
-            if self.copy.is_some() {
+            if let Some(copy) = &mut self.copy {
+                copy.end_at_ms = now.uptime_ms() + MIN_COPY_MS;
                 write_opening(&mut self.frames, store, replication_id, 0, now);
                 if self.version >= Version::Two {
                     let items = store.admin().report(now).items() as u64;
@@ -261,7 +274,7 @@ impl Feed {
             Control::Heartbeat(heartbeat).write(self.frames.next_record());
         }
         self.send(out);
-        match caught_up && (self.copy.is_none() || !may_copy) {
+        match caught_up && (self.copy.as_ref().is_none_or(Copy::is_sent) || !may_copy) {
             true => Progress::CaughtUp,
             false => Progress::More,
         }
@@ -304,7 +317,7 @@ impl Feed {
         }
         copy.sent_items +=
             (copy.on_flash).settle((store, loads), &mut self.frames, STREAM_BYTES_PER_TURN, now);
-        if !copy.is_walked || !copy.on_flash.is_empty() {
+        if !copy.is_sent() || now.uptime_ms() < copy.end_at_ms {
             return;
         }
         Control::End {

@@ -12,6 +12,7 @@ pub fn stats(files: &persist::Status, replication: &replication::Status) -> Vec<
     let (link, replica) = (replication.replica.map(|it| it.link), replication.replica.unwrap_or_default());
     let role = if link.is_some() { "replica" } else { "primary" };
     vec![
+        Stat::count("load_evictions", files.load_evictions, "Items of the snapshot and the journal that did not fit at the start."),
         Stat::level("journal_bytes", journal.bytes, "Bytes in the journals."),
         Stat::level("journal_snapshot_bytes", journal.snapshot_bytes, "Bytes in the snapshot that the journals follow."),
         Stat::count("journal_compactions", journal.compactions, "Snapshots written to shorten the journal."),

@@ -16,7 +16,7 @@ use super::evictions::EvictionLog;
 use super::handle::Handle;
 use super::key::{Key, KeyHasher};
 use super::mark_pool::MarkPool;
-use super::observe::{Demand, Intent, Observer};
+use super::observe::{self, Demand, Intent, Observer};
 use super::pool::Pool;
 use super::prefix_flush::PrefixFlushes;
 use super::probe::Probe;
@@ -87,7 +87,7 @@ impl Store {
             options,
             shards,
             evictions: Arc::default(),
-            prefix_flushes: PrefixFlushes::default(),
+            prefix_flushes: Arc::new(PrefixFlushes::new(shards)),
             tier: OnceLock::new(),
         };
         Ok(Self {
@@ -303,6 +303,16 @@ impl Store {
         if put.value.len() > self.options().max_value_bytes {
             self.abandon_write(key, put.is_unconditional(), now);
             return Err(WriteError::TooLarge);
+        }
+        if let Some(observer) = self.table.observer()
+            && put.is_unconditional()
+            && observer
+                .admit(Demand::Write(key.bytes.len() + put.value.len()))
+                .is_ok()
+            && let shard = &mut *self.table.lock(self.table.shard_of(key), now)
+            && let Some(stored) = observe::try_set(observer, shard, probe, put, now)
+        {
+            return Ok(stored);
         }
         let outcome = self.table.change(
             key,

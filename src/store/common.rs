@@ -31,7 +31,7 @@ pub struct Common {
     pub shards: usize,
     pub transfers: Transfers,
     pub evictions: Arc<EvictionLog>,
-    pub prefix_flushes: PrefixFlushes,
+    pub prefix_flushes: Arc<PrefixFlushes>,
     pub tier: OnceLock<Arc<dyn Tier>>,
 }
 

@@ -6,7 +6,7 @@
 use super::item::{Attributes, NewItem};
 use super::items::Removal;
 use super::key::Key;
-use super::observe::{Change, Extension, Origin};
+use super::observe::{self, Change, Extension};
 use super::rank::EvictionState;
 use super::rank_order;
 use super::requests::WriteError;
@@ -134,12 +134,7 @@ impl<'a> Copier<'a> {
             true => (extension.added, &[][..]),
             false => (&[][..], extension.added),
         };
-        // A server without CAS values gives 0.
-        let is_base = |item: Item| {
-            !item.attributes().hold
-                && item.value_len() == extension.old_len
-                && (item.cas() == extension.old_cas || item.cas() == 0 || extension.old_cas == 0)
-        };
+        let is_base = |item: Item| extension.is_of(item.attributes(), item.value_len());
         // The old value, once it has been read from the lower tier.
         let mut loaded: Option<(Stub, Vec<u8>)> = None;
         let extended = loop {
@@ -208,13 +203,12 @@ impl<'a> Copier<'a> {
         }
     }
 
-    /// Shows the key's item or hold, if it has one, and leaves no trace.
+    /// Shows the key's item or hold for a copy, if it has one. That is no use of the item.
     pub fn peek(self, key: Key, now: Now, visit: impl FnOnce(Option<Item>)) {
-        visit(
-            self.table
-                .lock(self.table.shard_of(key), now)
-                .peek(key, now),
-        );
+        let number = self.table.shard_of(key);
+        let shard = self.table.lock(number, now);
+        (shard.common().prefix_flushes).note_repeat(number, key.bytes);
+        visit(shard.peek(key, now));
     }
 
     /// Sets the expiry and the lease of the key's item, if it has one.
@@ -234,7 +228,7 @@ impl<'a> Copier<'a> {
             shard.remove(item, Removal::Deleted, now);
         }
         if self.is_observed {
-            (self.table).record(Origin::of(&shard), Change::Absent(key.bytes), now);
+            (self.table).report(&shard, Change::Absent(key.bytes), now);
         }
     }
 
@@ -247,7 +241,7 @@ impl<'a> Copier<'a> {
                 (Some(item), Restored::Extension(extension)) => Change::Extended(item, extension),
                 (None, _) => Change::Absent(key.bytes),
             };
-            observer.record(Origin::of(shard), change, now);
+            observe::report(observer, shard, change, now);
         }
     }
 

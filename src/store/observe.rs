@@ -2,16 +2,18 @@
 //!
 //! It is told under the shard's lock, so it hears of one key's changes in their order. It hears of
 //! states and not of commands, so applying a change twice does no harm. It hears nothing of
-//! expiry, nor of eviction outside a prefix flush. A write that finds its key gone reports that, so a
+//! expiry, nor of eviction except as `prefix_flush` says. A write that finds its key gone reports that, so a
 //! copy drops it too.
 
 use std::sync::Arc;
 
+use super::commands;
 use super::item::Attributes;
 use super::items::Removal;
 use super::key::Key;
-use super::prefix_flush::PrefixFlush;
-use super::requests::{Arithmetic, Delete, Fetch, Mode, Put, WriteError};
+use super::prefix_flush::AbsenceLog;
+use super::probe::Probe;
+use super::requests::{Arithmetic, Delete, Fetch, Mode, Put, Stored, WriteError};
 use super::shard::{Failure, FlushEpoch, Shard};
 use super::value::Item;
 use crate::clock::{Expiry, Now};
@@ -47,6 +49,15 @@ pub struct Extension<'a> {
     pub old_len: usize,
     pub added: &'a [u8],
     pub in_front: bool,
+}
+
+impl Extension<'_> {
+    /// Whether it was added to an item with these attributes and a value of this length.
+    pub fn is_of(self, attributes: Attributes, value_len: usize) -> bool {
+        // A server without CAS values gives 0.
+        let has_cas = attributes.cas == self.old_cas || attributes.cas == 0 || self.old_cas == 0;
+        !attributes.hold && value_len == self.old_len && has_cas
+    }
 }
 
 /// What a client's change asks of the observer.
@@ -98,18 +109,23 @@ pub trait Observer: Send + Sync {
     fn make_durable(&self) {}
 }
 
-/// A prefix flush that tells the observer of those of its keys that go before the walk can remove them.
-pub struct ObservedFlush {
-    pub prefix: Box<[u8]>,
-    pub observer: Arc<dyn Observer>,
+impl AbsenceLog for Arc<dyn Observer> {
+    fn record_absence(&self, shard: usize, key: &[u8], now: Now) {
+        let epoch = FlushEpoch::ANY;
+        self.record(Origin { shard, epoch }, Change::Absent(key), now);
+    }
 }
 
-impl PrefixFlush for ObservedFlush {
-    fn note_loss(&self, shard: usize, key: &[u8], now: Now) {
-        if key.starts_with(&self.prefix) {
-            let epoch = FlushEpoch::ANY;
-            (self.observer).record(Origin { shard, epoch }, Change::Absent(key), now);
-        }
+/// Tells the observer of a change to one key of this locked shard.
+#[inline]
+pub(super) fn report(observer: &dyn Observer, shard: &Shard, change: Change, now: Now) {
+    let origin = Origin::of(shard);
+    observer.record(origin, change, now);
+    let flushes = &shard.common().prefix_flushes;
+    if let Change::Item(item) | Change::Moved(item, _) = change
+        && flushes.any()
+    {
+        flushes.note_repeat(origin.shard, item.key());
     }
 }
 
@@ -192,7 +208,7 @@ pub(super) fn run<T>(
             && let Some(item) = shard.lookup(key, now).live()
         {
             shard.remove(item, Removal::Deleted, now);
-            observer.record(Origin::of(shard), Change::Absent(key.bytes), now);
+            report(observer, shard, Change::Absent(key.bytes), now);
         }
         return Err(error.into());
     }
@@ -211,9 +227,26 @@ pub(super) fn run<T>(
         (Some(item), ..) => Some(Change::Item(item)),
     };
     if let Some(change) = change {
-        observer.record(Origin::of(shard), change, now);
+        report(observer, shard, change, now);
     }
     outcome
+}
+
+/// The short way for a plain set that the observer has admitted. `None` if the shard has no room, in
+/// which case the caller must use [`run`].
+#[inline(never)]
+pub(super) fn try_set(
+    observer: &dyn Observer,
+    shard: &mut Shard,
+    probe: &Probe,
+    put: &Put,
+    now: Now,
+) -> Option<Stored> {
+    let (key, old) = (probe.key(), probe.lookup(shard, now).occupant());
+    let stored = commands::set(shard, key, old, put, now).ok()?;
+    let change = (shard.peek(key, now)).map_or(Change::Absent(key.bytes), Change::Item);
+    report(observer, shard, change, now);
+    Some(stored)
 }
 
 /// The shortest report of a write that has succeeded.

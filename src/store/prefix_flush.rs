@@ -1,53 +1,109 @@
-//! The prefix flushes that are under way, which must hear of the keys that their walks will miss.
+//! The prefix flushes that are under way in a store with an observer.
 //!
-//! A flush is recorded as it begins, and then each key that its walk removes. In between, a copy can
-//! get an old value again: from a touch, an append or a move on flash, or from a snapshot. If that
-//! item is evicted before the walk comes to it, the copy would keep it. So such an eviction is recorded.
+//! A flush is recorded as it begins, and that one record removes its keys from a copy. But until the walk
+//! comes to a key, the copy can get the key's old value again: from a touch, an append or a move on flash,
+//! or from a snapshot. Such a key is *repeated*. Only for a repeated key is it recorded that the walk
+//! has removed the key, or that the key has been evicted before the walk came.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use foldhash::HashSet;
 
 use crate::clock::Now;
-use crate::sync::lock;
+use crate::sync::{Padded, lock};
 
-/// One flush. It is under way for as long as its walk holds it.
-pub trait PrefixFlush: Send + Sync {
-    /// Hears, under the key's shard's lock, that a live item has been evicted or lost.
-    fn note_loss(&self, shard: usize, key: &[u8], now: Now);
+/// Whoever records the absence of a key.
+pub trait AbsenceLog: Send + Sync {
+    /// It is called under the lock of the key's shard, which has this number.
+    fn record_absence(&self, shard: usize, key: &[u8], now: Now);
 }
 
-/// Every flush that is under way in a store with an observer.
-#[derive(Default)]
+/// One flush, as one shard sees it.
+struct Watch {
+    /// Its address tells the flush from any other.
+    prefix: Arc<[u8]>,
+    repeated: HashSet<Box<[u8]>>,
+    log: Arc<dyn AbsenceLog>,
+}
+
+/// Every flush that is under way.
 pub struct PrefixFlushes {
-    /// Spares evictions the lock. It is cleared by the first one after the last flush has ended.
-    any: AtomicBool,
-    flushes: Mutex<Vec<Weak<dyn PrefixFlush>>>,
+    under_way: AtomicUsize,
+    by_shard: Box<[Padded<Mutex<Vec<Watch>>>]>,
+}
+
+/// One flush, which is under way until its walk drops this.
+pub struct PrefixFlush {
+    flushes: Arc<PrefixFlushes>,
+    prefix: Arc<[u8]>,
 }
 
 impl PrefixFlushes {
-    /// It must come before the flush is recorded, so that whatever follows that record sees it.
-    pub fn add(&self, flush: &Arc<dyn PrefixFlush>) {
-        let mut flushes = lock(&self.flushes);
-        flushes.retain(|it| it.strong_count() > 0);
-        flushes.push(Arc::downgrade(flush));
-        self.any.store(true, Relaxed);
+    /// For so many shards.
+    pub fn new(shards: usize) -> Self {
+        Self {
+            under_way: AtomicUsize::new(0),
+            by_shard: (0..shards).map(|_| Padded::default()).collect(),
+        }
     }
 
-    /// Whether any may be under way.
+    /// It must come before the flush is recorded, so that whatever follows that record sees it.
+    pub fn begin(self: &Arc<Self>, prefix: &[u8], log: Arc<dyn AbsenceLog>) -> PrefixFlush {
+        let prefix: Arc<[u8]> = prefix.into();
+        self.under_way.fetch_add(1, Relaxed);
+        for watches in &self.by_shard {
+            lock(watches).push(Watch {
+                prefix: Arc::clone(&prefix),
+                repeated: HashSet::default(),
+                log: Arc::clone(&log),
+            });
+        }
+        let flushes = Arc::clone(self);
+        PrefixFlush { flushes, prefix }
+    }
+
+    /// Notes that a copy has been given the item of a key in this locked shard. If the copy was given a
+    /// record, this must follow that record.
+    #[inline(always)]
+    pub fn note_repeat(&self, shard: usize, key: &[u8]) {
+        if self.under_way.load(Relaxed) > 0 {
+            self.add_repeated(shard, key);
+        }
+    }
+
+    #[cold]
+    fn add_repeated(&self, shard: usize, key: &[u8]) {
+        for watch in lock(&self.by_shard[shard]).iter_mut() {
+            if key.starts_with(&watch.prefix) {
+                watch.repeated.insert(key.into());
+            }
+        }
+    }
+
+    /// Whether any flush is under way.
     #[inline(always)]
     pub fn any(&self) -> bool {
-        self.any.load(Relaxed)
+        self.under_way.load(Relaxed) > 0
     }
 
-    /// Tells each of them that the key's item has been evicted or lost.
+    /// Hears that the item of a key in this locked shard has been flushed, evicted or lost, and has that
+    /// recorded if the key is repeated.
     #[cold]
     pub fn note_loss(&self, shard: usize, key: &[u8], now: Now) {
-        let mut flushes = lock(&self.flushes);
-        flushes.retain(|it| {
-            it.upgrade()
-                .inspect(|it| it.note_loss(shard, key, now))
-                .is_some()
-        });
-        self.any.store(!flushes.is_empty(), Relaxed);
+        for watch in lock(&self.by_shard[shard]).iter_mut() {
+            if watch.repeated.remove(key) {
+                watch.log.record_absence(shard, key, now);
+            }
+        }
+    }
+}
+
+impl Drop for PrefixFlush {
+    fn drop(&mut self) {
+        for watches in &self.flushes.by_shard {
+            lock(watches).retain(|watch| !Arc::ptr_eq(&watch.prefix, &self.prefix));
+        }
+        self.flushes.under_way.fetch_sub(1, Relaxed);
     }
 }

@@ -8,7 +8,7 @@ use super::handle::Handle;
 use super::item::NewItem;
 use super::items::Removal;
 use super::key::Key;
-use super::observe::{Change, Demand, Origin};
+use super::observe::{Change, Demand};
 use super::rank::Rank;
 use super::requests::WriteError;
 use super::room::NoRoom;
@@ -202,7 +202,7 @@ impl<'a> Stubs<'a> {
             return;
         };
         let change = Change::Moved(shard.get(item), value);
-        self.table.record(Origin::of(shard), change, now);
+        self.table.report(shard, change, now);
     }
 
     /// Waits until the observer has made every change so far durable.

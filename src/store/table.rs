@@ -16,7 +16,7 @@ use super::handle::Handle;
 use super::index::STARTER_BYTES;
 use super::items::Items;
 use super::key::{Key, KeyHasher, MAX_KEY_BYTES};
-use super::observe::{self, Change, Demand, Intent, ObservedFlush, Observer, Origin};
+use super::observe::{self, Change, Demand, Intent, Observer, Origin};
 use super::prefix_flush::PrefixFlush;
 use super::racy::Directory;
 use super::requests::WriteError;
@@ -30,7 +30,8 @@ use crate::sync::lock;
 const MIN_SHARD_PAGES: usize = 32;
 /// A small store has smaller shards, down to so many pages, while too many threads would share each.
 const MIN_CROWDED_SHARD_PAGES: usize = 8;
-const MAX_THREADS_PER_SHARD: usize = 4;
+/// Smaller shards hold fewer items of mixed sizes, so only a real crowd gets them.
+const MAX_THREADS_PER_SHARD: usize = 6;
 /// With so many pages for each, a thread gets more shards, so that two seldom want the same lock.
 const AMPLE_SHARD_PAGES: usize = 64;
 const MAX_SHARDS_PER_THREAD: usize = 16;
@@ -216,21 +217,25 @@ impl ShardTable {
         self.observer().map_or(Ok(()), |it| it.admit(demand))
     }
 
-    /// Tells the observer of a change, if there is one.
-    pub fn record(&self, origin: Origin, change: Change, now: Now) {
+    /// Tells the observer, if there is one, of a change that concerns more than one key.
+    fn record(&self, origin: Origin, change: Change, now: Now) {
         if let Some(observer) = self.observer() {
             observer.record(origin, change, now);
         }
     }
 
+    /// Tells the observer, if there is one, of a change to one key of this locked shard.
+    pub fn report(&self, shard: &Shard, change: Change, now: Now) {
+        if let Some(observer) = self.observer() {
+            observe::report(observer, shard, change, now);
+        }
+    }
+
     /// Tells the observer, if there is one, that a walk begins to remove the keys with this prefix.
     /// The walk must hold the result until it ends.
-    pub fn record_prefix_flush(&self, prefix: &[u8], now: Now) -> Option<Arc<dyn PrefixFlush>> {
-        let flush: Arc<dyn PrefixFlush> = Arc::new(ObservedFlush {
-            prefix: prefix.into(),
-            observer: Arc::clone(self.observer.get()?),
-        });
-        self.common.prefix_flushes.add(&flush);
+    pub fn record_prefix_flush(&self, prefix: &[u8], now: Now) -> Option<PrefixFlush> {
+        let log = Arc::new(Arc::clone(self.observer.get()?));
+        let flush = self.common.prefix_flushes.begin(prefix, log);
         self.record(Origin::STORE, Change::PrefixFlushed(prefix), now);
         Some(flush)
     }

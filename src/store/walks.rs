@@ -1,12 +1,10 @@
 //! Walks over every item of a store that goes on serving, a few hundred items at a step.
 
-use std::sync::Arc;
-
+use super::arena::{CACHE_LINE_BYTES, prefetch};
 use super::handle::Handle;
 use super::index::Cursor;
 use super::items::Removal;
 use super::key::KeyBytes;
-use super::observe::{Change, Origin};
 use super::prefix_flush::PrefixFlush;
 use super::progress::Progress;
 use super::shard::Shard;
@@ -23,9 +21,20 @@ pub struct ScanCursor {
     /// Kept for its allocation.
     found: Vec<Handle>,
     /// A flush that has been recorded.
-    flush: Option<Arc<dyn PrefixFlush>>,
+    flush: Option<PrefixFlush>,
     /// Keys with large values that a copy has yet to show.
     large_keys: Vec<KeyBytes>,
+    /// Whether the walk reads each item whole.
+    copies_items: bool,
+}
+
+/// Loads an item's mark and starts to load its value, so that the cache misses of many items overlap.
+fn load_for_copy(shard: &Shard, item: Handle) {
+    const MAX_LINES: usize = 6;
+    let bytes = shard.items().slabs().chunk(item).0;
+    (bytes.chunks(CACHE_LINE_BYTES).take(MAX_LINES))
+        .for_each(|line| prefetch(&line[line.len() - 1]));
+    std::hint::black_box(shard.get(item).mark());
 }
 
 /// The walks of a store, from [`Store::walks`](super::Store::walks).
@@ -58,19 +67,25 @@ impl<'a> Walks<'a> {
         now: Now,
         mut visit: impl FnMut(Item),
     ) -> Progress {
+        let flushes = &self.table.common().prefix_flushes;
+        let mut visit = |shard: &Shard, item: Item| {
+            flushes.note_repeat(shard.items().shard(), item.key());
+            visit(item);
+        };
         if let Some(key) = cursor.large_keys.pop() {
             let key = self.table.key(&key);
             let shard = self.table.lock(self.table.shard_of(key), now);
-            shard.peek(key, now).into_iter().for_each(visit);
+            (shard.peek(key, now).into_iter()).for_each(|item| visit(&shard, item));
             return Progress::More;
         }
+        cursor.copies_items = true;
         let mut large_keys = std::mem::take(&mut cursor.large_keys);
         let progress = self.step(cursor, now, |shard, handle| {
             let item = shard.get(handle);
             if item.is_large() {
                 large_keys.extend(KeyBytes::try_from(item.key()));
             } else if !item.has_expired(now) {
-                visit(item);
+                visit(shard, item);
             }
         });
         cursor.large_keys = large_keys;
@@ -79,15 +94,16 @@ impl<'a> Walks<'a> {
 
     /// One step of a walk that removes every key starting with `prefix`.
     pub fn flush_prefix(self, cursor: &mut ScanCursor, prefix: &[u8], now: Now) -> Progress {
-        let table = self.table;
-        // A copy may hold keys that were evicted here, which the walk will not meet.
+        let (table, flushes) = (self.table, &self.table.common().prefix_flushes);
         if cursor.flush.is_none() {
             cursor.flush = table.record_prefix_flush(prefix, now);
         }
         self.step(cursor, now, |shard, handle| {
             let key = shard.get(handle).key();
             if key.starts_with(prefix) {
-                table.record(Origin::of(shard), Change::Absent(key), now);
+                if flushes.any() {
+                    flushes.note_loss(shard.items().shard(), key, now);
+                }
                 shard.remove(handle, Removal::Deleted, now);
             }
         })
@@ -121,6 +137,9 @@ impl<'a> Walks<'a> {
         let mut shard = self.table.lock(cursor.shard, now);
         let (items, hasher) = (shard.items(), &self.table.common().hasher);
         let next = (items.index()).scan(cursor.in_index, items.slabs(), hasher, &mut cursor.found);
+        if cursor.copies_items {
+            (cursor.found.iter()).for_each(|&handle| load_for_copy(&shard, handle));
+        }
         for &handle in &cursor.found {
             visit(&mut shard, handle);
         }

@@ -105,6 +105,10 @@ fn less_memory_keeps_what_was_read_and_what_is_new() {
     let server = start_in(directory.path(), &["-m", "8", "-t", "1"]);
     let mut client = server.connect();
     assert!(client.stat("curr_items") < 10_000);
+    assert_eq!(
+        client.stat("curr_items") + client.stat("load_evictions"),
+        21_000
+    );
     for key in (0..500).flat_map(|n| [format!("read{n}"), format!("new{n}")]) {
         assert!(client.get(&key).is_some(), "{key} is gone");
     }

@@ -118,6 +118,32 @@ fn a_short_break_needs_no_new_copy() {
 }
 
 #[test]
+fn values_that_only_move_between_memory_and_flash_are_journalled_and_not_replicated() {
+    let directory = tempdir().unwrap();
+    let file = format!(
+        "ext_path={}:64m,ext_recache_rate=1",
+        directory.path().join("flash").display()
+    );
+    let flags = ["--journal", "--allow-replicas", "-m", "16", "-o", &file];
+    let primary = start_in(directory.path(), &flags);
+    let mut client = primary.connect();
+    fill(&mut client, "key", 2000, 10_000);
+    let replica = replica_of(&primary, &[]);
+    wait_for_link(&replica, "streaming");
+    let position = client.stat("replication_position");
+    for _ in 0..2 {
+        (0..2000).for_each(|n| assert!(client.get(&format!("key{n}")).is_some()));
+    }
+    assert!(client.stat("recache_from_extstore") > 100);
+    assert_eq!(client.stat("replication_position"), position);
+    client.set("last", "value");
+    wait_until("the last write has come", || {
+        replica.connect().get("last").is_some()
+    });
+    assert_eq!(replica.connect().stat("curr_items"), 2001);
+}
+
+#[test]
 fn a_replica_refuses_writes_until_it_is_promoted() {
     let primary = primary(&[]);
     let replica = replica_of(&primary, &[]);
@@ -181,8 +207,15 @@ fn a_primary_that_comes_back_empty_wipes_nothing_unasked() {
     wait_for_link(&replica, "diverged");
     await_unready(replica.metrics_address(), "diverged");
     assert_eq!(dump(&replica).len(), 2);
+    let mut client = empty.connect();
+    let connections = client.stat("total_connections");
+    wait_until("the replica has refused two more copies", || {
+        client.stat("total_connections") >= connections + 3
+    });
+    assert_eq!(client.stat("replicas_copied"), 0);
     assert_eq!(replica.connect().ask("replica resync"), "OK");
     assert_catches_up(&replica, &empty);
+    assert_eq!(client.stat("replicas_copied"), 1);
 }
 
 #[test]

@@ -1,3 +1,4 @@
+mod growing;
 mod lanes;
 
 use std::fs;
@@ -255,15 +256,33 @@ fn a_value_that_is_copied_during_a_prefix_flush_and_then_evicted_does_not_outlas
     let (copy, mut copied_at) = (store(32, 1), 0);
     let source = flush_prefix_around_evictions(|source| {
         copied_at = source.stream().len();
-        for key in keys(&source.0, at(0)) {
+        let (walks, mut cursor) = (source.0.walks(), ScanCursor::default());
+        let mut take = |item: crate::store::Item| {
             let put = Put::new(Mode::Set, b"copied", 0, Expiry::NEVER);
-            copy.put(copy.key(&key), &put, at(0)).unwrap();
-        }
+            copy.put(copy.key(item.key()), &put, at(0)).unwrap();
+        };
+        while walks.scan_all(&mut cursor, at(0), &mut take).has_more() {}
+        assert!(flushed_keys(&copy) > 0);
     });
     let mut stream = source.stream();
     stream.drain(PREAMBLE_BYTES..copied_at);
     replay_stream(&copy, &stream, at(0)).unwrap();
     assert_eq!(flushed_keys(&copy), 0);
+}
+
+#[test]
+fn a_prefix_flush_is_one_record_but_for_the_keys_that_are_written_meanwhile() {
+    let (source, mut cursor) = (Recorded::new(store(128, 4)), ScanCursor::default());
+    (0..20_000).for_each(|n| source.set(&format!("prefix:{n}"), 1, 0, at(0)));
+    let before = source.stream().len();
+    let mut step = || (source.0.walks()).flush_prefix(&mut cursor, b"prefix:", at(0));
+    assert!(step().has_more());
+    (0..10).for_each(|n| source.set(&format!("prefix:{n}"), 1, 0, at(0)));
+    while step().has_more() {}
+    let (stream, copy) = (source.stream(), store(32, 1));
+    assert!(stream.len() - before < 1000);
+    replay_stream(&copy, &stream, at(0)).unwrap();
+    assert_eq!(keys(&copy, at(0)), keys(&source.0, at(0)));
 }
 
 #[test]

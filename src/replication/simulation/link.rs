@@ -18,6 +18,8 @@ pub struct Follower {
     /// The frames on their way.
     frames: VecDeque<Frame>,
     preamble: Vec<u8>,
+    /// The feed's own clock, so that a copy need not wait for its end.
+    uptime_ms: u64,
     pub divergences: u32,
 }
 
@@ -34,6 +36,7 @@ impl Follower {
             feed: None,
             frames: VecDeque::new(),
             preamble: Vec::new(),
+            uptime_ms: 0,
             divergences: 0,
         }
     }
@@ -56,6 +59,8 @@ impl Follower {
             .feed
             .get_or_insert_with(|| primary.feed(run_id, offset, rng.u64(1..=2)).unwrap());
         let mut stream = self.preamble.clone();
+        self.uptime_ms = now.uptime_ms().max(self.uptime_ms) + 100;
+        let now = Now::new(self.uptime_ms, now.unix_ms());
         let progress = feed.advance((store, None), &mut stream, now);
         let (mut reader, mut frame) = (Reader::open(&stream[..]).unwrap(), Frame::default());
         self.preamble = stream[..reader.offset as usize].to_vec();
@@ -91,7 +96,9 @@ impl Follower {
             let progress = self.send(primary, rng, now);
             self.receive(usize::MAX, now);
             match progress {
-                Progress::CaughtUp if self.feed.is_some() => return,
+                Progress::CaughtUp if self.feed.is_some() && self.replica.state().has_copy() => {
+                    return;
+                }
                 Progress::CaughtUp | Progress::More | Progress::Loading => {}
                 Progress::CutOff => self.disconnect(),
             }
