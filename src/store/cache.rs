@@ -284,16 +284,26 @@ impl Store {
         self.table.lock(value.shard(), now).unpin(value);
     }
 
-    /// The short way for a plain set, whose value is not too large. `None` if the store has an observer
-    /// or the shard has no room. Nothing has changed then, and the caller must use [`Self::put_probed`].
+    /// The short way for a plain set, whose value is not too large. `None` if the observer does not admit the
+    /// set or the shard has no room. Nothing has changed then, and the caller must use [`Self::put_probed`].
     #[inline(always)]
     pub fn try_set(&self, probe: &Probe, put: &Put, now: Now) -> Option<Stored> {
         if self.table.observer().is_some() {
-            return None;
+            // A copy keeps the put of the other path in registers.
+            return self.try_observed_set(probe, &Put { ..*put }, now);
         }
         let shard = &mut *self.table.lock(self.table.shard_of(probe.key()), now);
         let old = probe.lookup(shard, now).occupant();
         commands::set(shard, probe.key(), old, put, now).ok()
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn try_observed_set(&self, probe: &Probe, put: &Put, now: Now) -> Option<Stored> {
+        let (observer, key) = (self.table.observer()?, probe.key());
+        (observer.admit(Demand::Write(key.bytes.len() + put.value.len()))).ok()?;
+        let shard = &mut *self.table.lock(self.table.shard_of(key), now);
+        observe::try_set(observer, shard, probe, put, now)
     }
 
     /// Runs a storage command on the key of the probe.
@@ -303,16 +313,6 @@ impl Store {
         if put.value.len() > self.options().max_value_bytes {
             self.abandon_write(key, put.is_unconditional(), now);
             return Err(WriteError::TooLarge);
-        }
-        if let Some(observer) = self.table.observer()
-            && put.is_unconditional()
-            && observer
-                .admit(Demand::Write(key.bytes.len() + put.value.len()))
-                .is_ok()
-            && let shard = &mut *self.table.lock(self.table.shard_of(key), now)
-            && let Some(stored) = observe::try_set(observer, shard, probe, put, now)
-        {
-            return Ok(stored);
         }
         let outcome = self.table.change(
             key,

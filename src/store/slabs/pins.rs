@@ -6,11 +6,12 @@
 
 #![allow(unsafe_code)]
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arrayvec::ArrayVec;
-use foldhash::HashMap;
+use foldhash::fast::FixedState;
 
 use super::extent::{Extent, State};
 use super::extents::{Extents, Piece};
@@ -63,7 +64,8 @@ impl Pinned {
 /// One shard's pinned values, by their first extents. All readers of a value share its record.
 #[derive(Default)]
 pub struct Pins {
-    table: HashMap<Extent, Arc<Record>>,
+    /// No client chooses an extent, so the hash needs no secret, and every run of a benchmark is the same.
+    table: HashMap<Extent, Arc<Record>, FixedState>,
     spare: Vec<Arc<Record>>,
 }
 
