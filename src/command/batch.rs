@@ -149,10 +149,10 @@ impl<'a> Sink<'a> for Batch<'a> {
     }
 
     #[inline(always)]
-    fn set(&mut self, key: &'a [u8], set: Set<'a>, request: &'a [u8], _: Parser) {
+    fn set(&mut self, key: &'a [u8], set: Set<'a>, (_, end): (&'a [u8], usize), _: Parser) {
         let work = Work::Set(self.sets.len() as u8);
         self.sets.push(set);
-        self.push(key, work, request.len());
+        self.push(key, work, end);
         if self.sets.is_full() {
             self.limit = self.steps.len();
         }

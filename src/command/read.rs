@@ -76,7 +76,7 @@ impl<F: ReplyFormat> Answer for PlainRead<'_, F> {
 pub fn get_alone(cx: &mut Context, read: Read, input: &[u8]) -> (usize, Outcome) {
     let (store, Read { key, form, end }) = (&cx.service.store, read);
     let (mut probe, work) = (store.probe(store.key(key)), Work::Read(form));
-    probe.load_item();
+    probe.find_item();
     get_run(
         cx,
         &store.reader(cx.now),

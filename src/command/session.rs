@@ -141,17 +141,22 @@ impl Session {
         self.incoming.take()
     }
 
-    /// The key with which `input` would begin if it were run now.
+    /// The key with which `input` would begin if it were run now. That may be the key of a large value
+    /// that has yet to arrive.
     #[inline]
     pub fn first_key<'a>(&self, input: &'a [u8], now: Now) -> Option<&'a [u8]> {
         if self.incoming.is_some() {
             return None;
         }
         let mut first = First::Nothing;
-        self.parser.parse(input, u32::MAX as usize, now, &mut first);
+        let rest = self.parser.parse(input, u32::MAX as usize, now, &mut first);
         match &first {
             First::Read(read) => Some(read.key),
             First::Request(request) => request.plain_key(),
+            First::Nothing if rest.needed > Some(MAX_COPIED_BYTES) => {
+                let announced = rest.parser.announcement(&input[rest.start..], now)?;
+                announced.request.plain_key()
+            }
             First::Nothing => None,
         }
     }

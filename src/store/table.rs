@@ -158,7 +158,7 @@ impl ShardTable {
     /// Starts loading the lock of the key's shard.
     #[inline(always)]
     pub fn prefetch_lock(&self, key: Key) {
-        prefetch_for_write(&raw const self.cells[self.shard_of(key)].0);
+        prefetch_for_write(self.cells.as_ptr().wrapping_add(self.shard_of(key)));
     }
 
     /// Locks a shard, and carries out its delayed flush if that is due.

@@ -35,10 +35,10 @@ pub trait Sink<'a> {
 
     fn read(&mut self, read: Read<'a>);
 
-    /// `request` is the input up to the end of the set. The set leaves the parser as `after`.
+    /// The set ends at `end` in `input`, and leaves the parser as `after`.
     #[inline(always)]
-    fn set(&mut self, key: &'a [u8], set: Set<'a>, request: &'a [u8], after: Parser) {
-        self.request(set.to_request(key, request), request.len(), after);
+    fn set(&mut self, key: &'a [u8], set: Set<'a>, (input, end): (&'a [u8], usize), after: Parser) {
+        self.request(set.to_request(key, &input[..end]), end, after);
     }
 
     /// The request ends at `end`, and leaves the parser as `after`.
@@ -270,7 +270,7 @@ impl Parser {
         let mut end = start;
         while let Some(cut) = cut(end) {
             end = cut.end;
-            sink.set(cut.key, cut.set, &input[..end], self);
+            sink.set(cut.key, cut.set, (input, end), self);
             if sink.is_full() {
                 break;
             }
