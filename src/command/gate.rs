@@ -68,10 +68,8 @@ impl Access {
             }
             Operation::Arithmetic(_) | Operation::Delete(_) => (true, sets),
             // The refused value still removes the value that it was to replace.
-            Operation::Oversized {
-                unconditional: true,
-            } => (false, sets),
-            Operation::Oversized { .. }
+            Operation::Oversized(put) if put.is_unconditional() => (false, sets),
+            Operation::Oversized(_)
             | Operation::EndOfValues
             | Operation::SaslMechanisms
             | Operation::SaslPlain(_)

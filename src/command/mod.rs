@@ -9,6 +9,7 @@
 mod admin;
 mod batch;
 mod context;
+mod discovery;
 mod flash;
 mod gate;
 mod job;

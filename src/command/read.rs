@@ -4,8 +4,8 @@ use std::marker::PhantomData;
 
 use super::batch::{Step, Work, load_ahead};
 use super::context::{Context, Outcome};
-use super::flash;
 use super::trace::{self, ReadTrace, TracedReads, Untraced};
+use super::{discovery, flash};
 use crate::clock::Now;
 use crate::protocol::{
     BinaryReply, Form, MetaFlags, Read, ReadContext, ReadEvent, ReadStatus, Reply, ReplyFormat,
@@ -177,6 +177,7 @@ fn get_unserved<F: ReplyFormat>(
 }
 
 /// A plain read under the shard's lock.
+#[inline(never)]
 fn get_locked(cx: &mut Context, key: Key, reply: &Reply) -> Outcome {
     let read = Fetch {
         lease: matches!(reply, Reply::Meta(_)).then(LeaseRequest::default),
@@ -255,6 +256,9 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Outcom
 #[inline(always)]
 fn missed(cx: &mut Context, counter: Counter, key: Key, reply: &Reply) -> Outcome {
     cx.counters.add(counter, 1);
+    if key.bytes() == discovery::KEY.as_bytes() {
+        return discovery::answer_miss(cx, *reply);
+    }
     reply.missed(cx.out, key.bytes());
     Outcome::Done
 }

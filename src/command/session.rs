@@ -432,16 +432,14 @@ impl Session {
             (Operation::Delete(delete), Some(key)) => write::delete(cx, key, delete, reply),
             (Operation::Arithmetic(change), Some(key)) => write::arithmetic(cx, key, change, reply),
             (Operation::Describe, Some(key)) => read::describe(cx, key, request.key),
-            (&Operation::Oversized { unconditional }, Some(key)) => {
-                write::refuse_oversized(cx, key, unconditional, reply)
-            }
+            (Operation::Oversized(put), Some(key)) => write::refuse_oversized(cx, key, put, reply),
             (
                 Operation::Put(_)
                 | Operation::Fetch(_)
                 | Operation::Delete(_)
                 | Operation::Arithmetic(_)
                 | Operation::Describe
-                | Operation::Oversized { .. },
+                | Operation::Oversized(_),
                 None,
             ) => match request.decoded_key() {
                 Some(key) => self.execute(cx, request, Some(cx.service.store.key(&key))),

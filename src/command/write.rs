@@ -98,8 +98,11 @@ pub fn conclude_put(
 
 /// Answers a write of a value above `-I`. An unconditional one drops the old value.
 #[inline(never)]
-pub fn refuse_oversized(cx: &mut Context, key: Key, unconditional: bool, reply: &Reply) -> Outcome {
-    cx.service.store.abandon_write(key, unconditional, cx.now);
+pub fn refuse_oversized(cx: &mut Context, key: Key, put: &Put, reply: &Reply) -> Outcome {
+    (cx.service.store).abandon_write(key, put.is_unconditional(), cx.now);
+    if cx.is_traced {
+        trace::put(cx, key, put, 0, Err(WriteError::TooLarge));
+    }
     cx.refuse(WriteError::TooLarge, reply)
 }
 

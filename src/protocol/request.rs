@@ -23,10 +23,9 @@ pub enum Operation<'a> {
     /// A read that may change the item. Each key of a `gat` is a request of its own.
     Fetch(Fetch),
     Put(Put<'a>),
-    /// A write whose value is too large, and which the parser discards as it arrives.
-    Oversized {
-        unconditional: bool,
-    },
+    /// A write whose value is too large, and which the parser discards as it arrives. The value
+    /// here is empty.
+    Oversized(Put<'a>),
     Delete(Delete),
     Arithmetic(Arithmetic),
     /// `me`.

@@ -137,3 +137,20 @@ fn detail_works_in_binary_and_its_table_is_bounded() {
         .find(|it| it.key == b"detail_uncounted");
     assert_eq!(uncounted.unwrap().value, b"76");
 }
+
+#[test]
+fn a_value_that_is_too_large_is_watched_and_meta_commands_count_by_prefix() {
+    let mut session = Session::new(setup(|s| s.options.max_value_bytes = 1024));
+    let mut link = watcher(&mut session, "watch mutations\r\n");
+    session.play(
+        "stats detail on        => OK
+         add a:1 0 0 2000|{2000} => SERVER_ERROR object too large for cache
+         ms a:2 90000|{90000}   => SERVER_ERROR object too large for cache
+         mg a:1 v|md a:1        => EN|NF
+         stats detail dump      => PREFIX a get 1 hit 0 set 2 del 1|END",
+    );
+    let seen = lines(&mut session, &mut link);
+    assert_eq!(seen.len(), 2, "{seen:?}");
+    assert!(seen[0].contains("key=a%3A1 status=too_large cmd=add "));
+    assert!(seen[1].contains("key=a%3A2 status=too_large cmd=set "));
+}

@@ -125,8 +125,7 @@ pub fn parse<'a>(
     if discard {
         *state = State::skipping(value_len as u32, Dialect::Binary);
         if let Operation::Put(put) = operation {
-            let unconditional = put.is_unconditional();
-            operation = Operation::Oversized { unconditional };
+            operation = Operation::Oversized(put);
         } else if let Operation::SaslPlain(_) = operation {
             operation = FAILING_LOGIN;
         }

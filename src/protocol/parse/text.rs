@@ -108,12 +108,9 @@ fn parse_data<'a>(
             }
             return Parsed::Request(request, end);
         }
-        Operation::Put(put) => {
-            let unconditional = put.is_unconditional();
-            request.operation = Operation::Oversized { unconditional };
-        }
+        Operation::Put(put) => request.operation = Operation::Oversized(*put),
         Operation::Fetch(_)
-        | Operation::Oversized { .. }
+        | Operation::Oversized(_)
         | Operation::Delete(_)
         | Operation::Arithmetic(_)
         | Operation::Describe

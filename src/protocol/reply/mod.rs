@@ -62,7 +62,7 @@ impl Reply<'_> {
     }
 
     /// Answers a read or a touch that missed.
-    #[inline]
+    #[inline(always)]
     pub fn missed(&self, out: &mut Vec<u8>, key: &[u8]) {
         match self {
             Self::Values(values) if values.last => self.line(out, "END"),

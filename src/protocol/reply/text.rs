@@ -12,6 +12,13 @@ pub struct Values {
 }
 
 impl Values {
+    /// Answers as for a hit, with a value that is no item. Its flags and its CAS value are 0.
+    pub fn write_value(self, out: &mut Vec<u8>, key: &str, value: &str) {
+        let cas = if self.with_cas { " 0" } else { "" };
+        let end = if self.last { "END\r\n" } else { "" };
+        out.extend(format!("VALUE {key} 0 {}{cas}\r\n{value}\r\n{end}", value.len()).bytes());
+    }
+
     /// Appends a hit's `VALUE` line and its value.
     #[inline(always)]
     pub fn write(&self, out: &mut Vec<u8>, hit: &Hit) {

@@ -85,6 +85,9 @@ fn a_hangup_reopens_the_log_or_else_goes_on_in_the_old_file() {
     await_line(&log, "reloaded the log file");
 }
 
+/// Where older clients of ElastiCache look for the node list.
+const OLD_KEY: &str = "AmazonElastiCache:cluster";
+
 /// The version and the nodes of `config get cluster`, whose framing is checked.
 fn cluster(client: &mut Client) -> (u64, String) {
     let head = client.ask("config get cluster");
@@ -122,12 +125,20 @@ fn the_node_list_follows_its_file_with_a_rising_version() {
         assert_eq!(second.1, "localhost|127.0.0.1|11211 ::1|::1|7\n");
         assert!(second.0 > first.0);
         assert_eq!(client.ask("config get other"), "ERROR");
+        let list = format!("{}\n{}", second.0, second.1);
+        assert_eq!(client.get(OLD_KEY), Some(list.into()));
+        assert_eq!(client.get("AmazonElastiCache:clusteR"), None);
         let (mut binary, value) = (
             server.connect(),
             format!("\0\0\0\0{}\n{}", second.0, second.1),
         );
         assert_eq!(binary.ask_binary(0x60, "other", b"body").0, 0x81);
-        assert_eq!(binary.ask_binary(0x60, "cluster", b""), (0, value.into()));
+        for (opcode, key) in [(0x60, "cluster"), (0x00, OLD_KEY)] {
+            assert_eq!(
+                binary.ask_binary(opcode, key, b""),
+                (0, value.clone().into())
+            );
+        }
         install(one);
     });
 }
@@ -164,5 +175,6 @@ fn a_bad_node_list_stops_the_start_and_without_one_the_command_is_unknown() {
     assert!(message.contains("nodes, line 2"), "{message}");
     let server = Server::start(&[]);
     assert_eq!(server.connect().ask("config get cluster"), "ERROR");
+    assert_eq!(server.connect().get(OLD_KEY), None);
     assert_eq!(server.connect().ask_binary(0x60, "cluster", b"").0, 0x81);
 }
