@@ -10,6 +10,7 @@ mod admin;
 mod batch;
 mod context;
 mod discovery;
+mod dispatch;
 mod flash;
 mod gate;
 mod job;

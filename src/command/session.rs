@@ -1,21 +1,19 @@
-//! One client's requests, from bytes to the family of commands that runs each.
+//! One client's requests, from bytes to batches that run in their order.
 
 use super::batch::{Batch, Step, Work, load_ahead};
 use super::context::{Context, Outcome};
+use super::dispatch::Dispatcher;
 use super::gate::{Access, Gate};
-use super::job::{self, Job};
-use super::login;
+use super::job;
 use super::logins::MAX_LOGIN_BYTES;
 use super::service::Service;
 use super::upload::{Incoming, SpareUploads};
 use super::wait::Wait;
-use super::{admin, flash, read, write};
+use super::{flash, read, write};
 use crate::clock::Now;
-use crate::protocol::{
-    Admin, Dialect, First, Operation, Parser, ParserState, ProtocolError, Reply, Request, Rest,
-};
+use crate::protocol::{Dialect, First, Parser, ParserState, ProtocolError, Rest};
 use crate::stats::Counter;
-use crate::store::{Key, KeyBytes, MAX_COPIED_BYTES, Probe, Reader, Store};
+use crate::store::{MAX_COPIED_BYTES, Reader, Store};
 
 /// Longer input is seldom a single read, so it goes to a batch without a look.
 const MAX_LONE_READ_BYTES: usize = 160;
@@ -31,10 +29,7 @@ pub struct SessionState {
 /// One client's place in its requests.
 pub struct Session {
     parser: Parser,
-    logged_in: bool,
-    /// Whether a command may take several turns.
-    allows_jobs: bool,
-    job: Option<Box<Job>>,
+    dispatcher: Dispatcher,
     incoming: Option<Box<Incoming>>,
     /// Present while the cache fills from a source.
     gate: Option<Box<Gate>>,
@@ -46,9 +41,7 @@ impl Session {
     pub fn new(service: &Service, dialect: Dialect) -> Self {
         Self {
             parser: Parser::new(dialect),
-            logged_in: !service.logins.are_required(),
-            allows_jobs: true,
-            job: None,
+            dispatcher: Dispatcher::new(service),
             incoming: None,
             gate: service.fill().and_then(Gate::new),
             requests_left: service.network.requests_per_turn,
@@ -60,21 +53,23 @@ impl Session {
         if state.parser != ParserState::Start(Dialect::Either) {
             self.parser = Parser::at(state.parser);
         }
-        self.logged_in |= state.has_logged_in;
+        if state.has_logged_in {
+            self.dispatcher.log_in();
+        }
     }
 
     /// Where the session stands, once it has been [suspended](Self::suspend).
     pub fn state(&self, service: &Service) -> SessionState {
         SessionState {
             parser: self.parser.state(),
-            has_logged_in: self.logged_in && service.logins.are_required(),
+            has_logged_in: self.is_logged_in() && service.logins.are_required(),
         }
     }
 
     /// Whether no part of a request has been taken in without its reply being complete.
     pub fn is_between_requests(&self) -> bool {
         let is_at_start = matches!(self.parser.state(), ParserState::Start(_));
-        is_at_start && self.job.is_none() && self.incoming.is_none()
+        is_at_start && self.dispatcher.job.is_none() && self.incoming.is_none()
     }
 
     /// Whether the session is discarding a large value, for which it owes an error. Until it has sent
@@ -87,10 +82,10 @@ impl Session {
     /// finished and answered in `out`, and a large write is turned back into the input that this
     /// returns. `None` means that the connection must end, as that of a dump, a watcher or a replica must.
     pub fn suspend(&mut self, store: &Store, out: &mut Vec<u8>, now: Now) -> Option<Vec<u8>> {
-        if let Some(job) = self.job.take_if(|job| !job.is_stream()) {
+        if let Some(job) = self.dispatcher.job.take_if(|job| !job.is_stream()) {
             job.finish(store, out, now);
         }
-        (self.job.is_none() && !self.owes_refusal()).then(|| {
+        (self.dispatcher.job.is_none() && !self.owes_refusal()).then(|| {
             let incoming = self.incoming.take();
             incoming.map_or(Vec::new(), |it| it.unwind(store, now))
         })
@@ -98,7 +93,7 @@ impl Session {
 
     /// Has the session refuse the commands that take several turns, as it must over UDP.
     pub fn refuse_jobs(&mut self) {
-        self.allows_jobs = false;
+        self.dispatcher.refuse_jobs();
     }
 
     /// Gives the session a new share of requests.
@@ -110,7 +105,7 @@ impl Session {
     /// Whether the client may use the cache.
     #[inline]
     pub fn is_logged_in(&self) -> bool {
-        self.logged_in
+        self.dispatcher.is_logged_in()
     }
 
     /// Whether the client speaks the binary protocol.
@@ -120,7 +115,7 @@ impl Session {
 
     /// Whether its reply has no end, so that no other request will run.
     pub fn is_feeding(&self) -> bool {
-        (self.job.as_ref())
+        (self.dispatcher.job.as_ref())
             .is_some_and(|job| matches!(job.work, job::Work::Feed(_) | job::Work::Watch(_)))
     }
 
@@ -201,7 +196,7 @@ impl Session {
             if cx.out.len() >= cx.output_limit {
                 return (used, Wait::Output);
             }
-            let (len, wait) = match (self.logged_in, &self.gate) {
+            let (len, wait) = match (self.is_logged_in(), &self.gate) {
                 (true, None) => self.run_batch(cx, &input[used..]),
                 (true, Some(_)) => self.run_gated(cx, &input[used..]),
                 (false, _) => self.run_before_login(cx, &input[used..]),
@@ -253,7 +248,7 @@ impl Session {
     /// Advances the session's job. Returns what to wait for, or `None` if no job is left.
     #[inline]
     fn run_job(&mut self, cx: &mut Context) -> Option<Wait> {
-        let job = self.job.as_mut()?;
+        let job = self.dispatcher.job.as_mut()?;
         if cx.out.len() >= cx.output_limit {
             return Some(Wait::Output);
         }
@@ -261,7 +256,7 @@ impl Session {
             return Some(Wait::Turn);
         }
         let wait = job.advance(cx);
-        self.job.take_if(|_| wait.is_none());
+        self.dispatcher.job.take_if(|_| wait.is_none());
         wait
     }
 
@@ -269,8 +264,10 @@ impl Session {
     /// is spared the cost of a batch.
     #[inline(always)]
     fn run_lone_read(&mut self, cx: &mut Context, input: &[u8]) -> Option<(usize, Wait)> {
-        let is_free =
-            self.logged_in && self.gate.is_none() && self.job.is_none() && self.incoming.is_none();
+        let is_free = self.is_logged_in()
+            && self.gate.is_none()
+            && self.dispatcher.job.is_none()
+            && self.incoming.is_none();
         if input.len() > MAX_LONE_READ_BYTES || !is_free || self.requests_left == 0 {
             return None;
         }
@@ -343,22 +340,12 @@ impl Session {
             Work::Set(_) => write::set_run(cx, batch, steps, input),
             Work::Request(number) => {
                 load_ahead(&steps[1..]);
-                let outcome = self.run_request(cx, batch.request(number), &steps[0].probe);
+                let outcome = self
+                    .dispatcher
+                    .run(cx, batch.request(number), &steps[0].probe);
                 (outcome.has_run().into(), outcome)
             }
         }
-    }
-
-    #[inline(never)]
-    fn run_request(&mut self, cx: &mut Context, request: &Request, probe: &Probe) -> Outcome {
-        let outcome = match (&request.operation, request.plain_key()) {
-            (Operation::Put(put), Some(_)) => write::put(cx, probe, put, &request.reply),
-            (_, key) => self.execute(cx, request, key.map(|_| probe.key())),
-        };
-        if outcome.has_run() && cx.sampler.is_due() {
-            cx.sampler.pick(item_key(request), cx.now);
-        }
-        outcome
     }
 
     /// Moves the parser past the steps that have run, and returns their bytes and what to wait for.
@@ -395,7 +382,7 @@ impl Session {
         self.parser = rest.parser;
         let outcome = match first {
             First::Read(read) => cx.reject(ProtocolError::NOT_LOGGED_IN, &read.reply(input)),
-            First::Request(request) => self.execute_before_login(cx, &request),
+            First::Request(request) => self.dispatcher.run_before_login(cx, &request),
             First::Nothing => return (rest.start, rest.needed.map(Wait::Input)),
         };
         self.requests_left -= 1;
@@ -419,90 +406,4 @@ impl Session {
         }
         outcome.wait()
     }
-
-    /// `key` is `None` if the request has none, or that has yet to be decoded.
-    #[inline(never)]
-    fn execute(&mut self, cx: &mut Context, request: &Request, key: Option<Key>) -> Outcome {
-        let reply = &request.reply;
-        match (&request.operation, key) {
-            (Operation::Put(put), Some(key)) => {
-                write::put(cx, &cx.service.store.probe(key), put, reply)
-            }
-            (Operation::Fetch(fetch), Some(key)) => read::fetch(cx, key, fetch, reply),
-            (Operation::Delete(delete), Some(key)) => write::delete(cx, key, delete, reply),
-            (Operation::Arithmetic(change), Some(key)) => write::arithmetic(cx, key, change, reply),
-            (Operation::Describe, Some(key)) => read::describe(cx, key, request.key),
-            (Operation::Oversized(put), Some(key)) => write::refuse_oversized(cx, key, put, reply),
-            (
-                Operation::Put(_)
-                | Operation::Fetch(_)
-                | Operation::Delete(_)
-                | Operation::Arithmetic(_)
-                | Operation::Describe
-                | Operation::Oversized(_),
-                None,
-            ) => match request.decoded_key() {
-                Some(key) => self.execute(cx, request, Some(cx.service.store.key(&key))),
-                None => cx.reject(ProtocolError::BAD_BASE64, reply),
-            },
-            (Operation::EndOfValues, _) => {
-                reply.done(cx.out, "END");
-                Outcome::Done
-            }
-            (Operation::Admin(command), _) => self.administer(cx, command, reply),
-            (Operation::SaslMechanisms, _) => login::list_mechanisms(cx, reply),
-            (Operation::SaslPlain(message), _) => {
-                login::sasl(cx, &mut self.logged_in, message, reply)
-            }
-            (&Operation::Reject(error), _) => cx.reject(error, reply),
-            (&Operation::Close(error), _) => quit(cx, error, reply),
-        }
-    }
-
-    fn execute_before_login(&mut self, cx: &mut Context, request: &Request) -> Outcome {
-        match (&request.operation, &request.reply) {
-            (Operation::Put(put), reply @ Reply::Line { .. }) if put.is_unconditional() => {
-                login::text(cx, &mut self.logged_in, put.value, reply)
-            }
-            (Operation::SaslMechanisms | Operation::SaslPlain(_) | Operation::Close(_), _)
-            // Binary clients ask for the protocol level to learn whether they can log in.
-            | (Operation::Admin(Admin::Version), Reply::Binary(_)) => self.execute(cx, request, None),
-            (_, reply) => cx.reject(ProtocolError::NOT_LOGGED_IN, reply),
-        }
-    }
-
-    fn administer(&mut self, cx: &mut Context, command: &Admin, reply: &Reply) -> Outcome {
-        self.job = admin::run(cx, command, reply, self.allows_jobs).map(Box::new);
-        // Clients put these two between their requests, and they cost nothing.
-        match matches!(command, Admin::Noop | Admin::Version) {
-            true => Outcome::Done,
-            false => Outcome::Yield,
-        }
-    }
-}
-
-/// The key that the request counts for among the hot ones.
-#[cold]
-fn item_key(request: &Request) -> Option<KeyBytes> {
-    use Operation::{Arithmetic, Delete, Fetch, Put};
-    let uses_item = matches!(
-        request.operation,
-        Fetch(_) | Put(_) | Delete(_) | Arithmetic(_)
-    );
-    request.decoded_key().filter(|_| uses_item)
-}
-
-fn quit(cx: &mut Context, error: Option<ProtocolError>, reply: &Reply) -> Outcome {
-    match (error, reply) {
-        (Some(error), _) => {
-            (cx.counters).add(
-                Counter::long_lines,
-                usize::from(error == ProtocolError::LONG_LINE),
-            );
-            cx.reject(error, reply);
-        }
-        (None, Reply::Binary(_)) => reply.done(cx.out, ""),
-        (None, _) => {}
-    }
-    Outcome::Close
 }

@@ -1,13 +1,16 @@
 //! How much memory the process may use: the least of the machine's and of every cgroup above it.
 //!
 //! The store touches all its pages at start, so a limit that is too high must be refused with a
-//! message before the kernel answers it with SIGKILL. Past `memory.high` the kernel all but stops the
-//! process instead, so that counts as a limit too.
+//! message before the kernel answers it with SIGKILL. Past `memory.high` the kernel only throttles the
+//! process and swaps its memory out, so that limit gets a warning.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
+
+/// The limit of a cgroup above which the kernel slows the process down, and does not kill it.
+const THROTTLE_FILE: &str = "memory.high";
 
 /// The tightest bound on the process's memory.
 #[derive(Debug, PartialEq, Eq)]
@@ -24,8 +27,26 @@ pub(crate) fn allowed_memory() -> Option<AllowedMemory> {
 
 /// Refuses a store of `wanted_bytes` that cannot fit. Not for `--lazy-memory`, which may overcommit.
 pub(crate) fn check_memory(wanted_bytes: usize) -> Result<()> {
-    let Some(allowed) = allowed_memory().filter(|allowed| allowed.bytes < wanted_bytes as u64)
-    else {
+    check_against(&|path| fs::read_to_string(path).ok(), wanted_bytes)
+}
+
+fn check_against(read: ReadFile, wanted_bytes: usize) -> Result<()> {
+    let exceeded =
+        |read| tightest_bound(read).filter(|allowed| allowed.bytes < wanted_bytes as u64);
+    let without_throttles = |path: &Path| read(path).filter(|_| !path.ends_with(THROTTLE_FILE));
+    let Some(allowed) = exceeded(&without_throttles) else {
+        if let Some(AllowedMemory {
+            bytes,
+            cgroup_file: Some(file),
+        }) = exceeded(read)
+        {
+            log::warn!(
+                "-m asks for {} MB, but the kernel throttles the server above {} MB ({}): lower -m, or raise that limit",
+                wanted_bytes >> 20,
+                bytes >> 20,
+                file.display()
+            );
+        }
         return Ok(());
     };
     let allowed_mb = allowed.bytes >> 20;
@@ -82,7 +103,7 @@ fn limit_files(mount: &str, memberships: &str) -> Option<Vec<PathBuf>> {
     let has = |list: &str, name: &str| list.split(',').any(|entry| entry == name);
     let (controller, file_names): (_, &[&str]) = match file_system.split(' ').collect::<Vec<_>>()[..]
     {
-        ["cgroup2", ..] => ("", &["memory.max", "memory.high"]),
+        ["cgroup2", ..] => ("", &["memory.max", THROTTLE_FILE]),
         ["cgroup", _, options] if has(options, "memory") => ("memory", &["memory.limit_in_bytes"]),
         _ => return None,
     };
@@ -139,6 +160,23 @@ mod tests {
         ];
         let expected = (4096, Some("/cg/a/memory.max".into()));
         assert_eq!(bound("0::/a/b\n", V2_MOUNT, &limits), expected);
+    }
+
+    #[test]
+    fn only_a_limit_that_would_kill_the_server_stops_its_start() {
+        let read = |path: &Path| {
+            let text = match path.to_str()? {
+                "/proc/self/cgroup" => "0::/a\n",
+                "/proc/self/mountinfo" => V2_MOUNT,
+                "/cg/a/memory.high" => "4000\n",
+                "/cg/a/memory.max" => "5000\n",
+                _ => return None,
+            };
+            Some(text.to_owned())
+        };
+        assert!(check_against(&read, 4500).is_ok());
+        let error = check_against(&read, 5500).unwrap_err().to_string();
+        assert!(error.contains("/cg/a/memory.max"), "{error}");
     }
 
     #[test]

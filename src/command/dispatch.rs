@@ -1,0 +1,145 @@
+//! Sends each request that is no plain read or set to the family of commands that runs it.
+
+use super::context::{Context, Outcome};
+use super::job::Job;
+use super::service::Service;
+use super::{admin, login, read, write};
+use crate::protocol::{Admin, Operation, ProtocolError, Reply, Request};
+use crate::stats::Counter;
+use crate::store::{Key, KeyBytes, Probe};
+
+/// Runs one client's requests, and keeps what they leave for later ones: a login, and a job.
+pub struct Dispatcher {
+    logged_in: bool,
+    /// Whether a command may take several turns.
+    allows_jobs: bool,
+    /// The command that is under way. The session advances it, and runs no request until it has ended.
+    pub(super) job: Option<Box<Job>>,
+}
+
+impl Dispatcher {
+    /// Logged in already, if the server has no logins.
+    pub fn new(service: &Service) -> Self {
+        Self {
+            logged_in: !service.logins.are_required(),
+            allows_jobs: true,
+            job: None,
+        }
+    }
+
+    /// Whether the client may use the cache.
+    #[inline(always)]
+    pub fn is_logged_in(&self) -> bool {
+        self.logged_in
+    }
+
+    /// For a client that has logged in to an earlier process.
+    pub fn log_in(&mut self) {
+        self.logged_in = true;
+    }
+
+    /// Refuses the commands that take several turns from now on.
+    pub fn refuse_jobs(&mut self) {
+        self.allows_jobs = false;
+    }
+
+    /// Runs a request of a batch, for a client that has logged in. `probe` is for its key, if that needs no decoding.
+    #[inline(never)]
+    pub fn run(&mut self, cx: &mut Context, request: &Request, probe: &Probe) -> Outcome {
+        let outcome = match (&request.operation, request.plain_key()) {
+            (Operation::Put(put), Some(_)) => write::put(cx, probe, put, &request.reply),
+            (_, key) => self.execute(cx, request, key.map(|_| probe.key())),
+        };
+        if outcome.has_run() && cx.sampler.is_due() {
+            cx.sampler.pick(item_key(request), cx.now);
+        }
+        outcome
+    }
+
+    /// `key` is `None` if the request has none, or that has yet to be decoded.
+    #[inline(never)]
+    fn execute(&mut self, cx: &mut Context, request: &Request, key: Option<Key>) -> Outcome {
+        let reply = &request.reply;
+        match (&request.operation, key) {
+            (Operation::Put(put), Some(key)) => {
+                write::put(cx, &cx.service.store.probe(key), put, reply)
+            }
+            (Operation::Fetch(fetch), Some(key)) => read::fetch(cx, key, fetch, reply),
+            (Operation::Delete(delete), Some(key)) => write::delete(cx, key, delete, reply),
+            (Operation::Arithmetic(change), Some(key)) => write::arithmetic(cx, key, change, reply),
+            (Operation::Describe, Some(key)) => read::describe(cx, key, request.key),
+            (Operation::Oversized(put), Some(key)) => write::refuse_oversized(cx, key, put, reply),
+            (
+                Operation::Put(_)
+                | Operation::Fetch(_)
+                | Operation::Delete(_)
+                | Operation::Arithmetic(_)
+                | Operation::Describe
+                | Operation::Oversized(_),
+                None,
+            ) => match request.decoded_key() {
+                Some(key) => self.execute(cx, request, Some(cx.service.store.key(&key))),
+                None => cx.reject(ProtocolError::BAD_BASE64, reply),
+            },
+            (Operation::EndOfValues, _) => {
+                reply.done(cx.out, "END");
+                Outcome::Done
+            }
+            (Operation::Admin(command), _) => self.administer(cx, command, reply),
+            (Operation::SaslMechanisms, _) => login::list_mechanisms(cx, reply),
+            (Operation::SaslPlain(message), _) => {
+                login::sasl(cx, &mut self.logged_in, message, reply)
+            }
+            (&Operation::Reject(error), _) => cx.reject(error, reply),
+            (&Operation::Close(error), _) => quit(cx, error, reply),
+        }
+    }
+
+    /// Runs a request if it is a login or needs none, and refuses any other.
+    pub fn run_before_login(&mut self, cx: &mut Context, request: &Request) -> Outcome {
+        match (&request.operation, &request.reply) {
+            (Operation::Put(put), reply @ Reply::Line { .. }) if put.is_unconditional() => {
+                login::text(cx, &mut self.logged_in, put.value, reply)
+            }
+            (Operation::SaslMechanisms | Operation::SaslPlain(_) | Operation::Close(_), _)
+            // Binary clients ask for the protocol level to learn whether they can log in.
+            | (Operation::Admin(Admin::Version), Reply::Binary(_)) => self.execute(cx, request, None),
+            (_, reply) => cx.reject(ProtocolError::NOT_LOGGED_IN, reply),
+        }
+    }
+
+    fn administer(&mut self, cx: &mut Context, command: &Admin, reply: &Reply) -> Outcome {
+        self.job = admin::run(cx, command, reply, self.allows_jobs).map(Box::new);
+        // Clients put these two between their requests, and they cost nothing.
+        match matches!(command, Admin::Noop | Admin::Version) {
+            true => Outcome::Done,
+            false => Outcome::Yield,
+        }
+    }
+}
+
+/// The key that the request counts for among the hot ones.
+#[cold]
+fn item_key(request: &Request) -> Option<KeyBytes> {
+    use Operation::{Arithmetic, Delete, Fetch, Put};
+    let uses_item = matches!(
+        request.operation,
+        Fetch(_) | Put(_) | Delete(_) | Arithmetic(_)
+    );
+    request.decoded_key().filter(|_| uses_item)
+}
+
+fn quit(cx: &mut Context, error: Option<ProtocolError>, reply: &Reply) -> Outcome {
+    match (error, reply) {
+        (Some(error), _) => {
+            (cx.counters).add(
+                Counter::long_lines,
+                usize::from(error == ProtocolError::LONG_LINE),
+            );
+            cx.reject(error, reply);
+        }
+        (None, Reply::Binary(_)) => reply.done(cx.out, ""),
+        (None, _) => {}
+    }
+    Outcome::Close
+}
