@@ -26,8 +26,9 @@ const MARKS_PER_PAGE: usize = PAGE_BYTES / size_of::<MarkCell>();
 /// The most memory that the marks take beyond their arrays, and the step in which they give memory back.
 const STEP_BYTES: usize = 2 * PAGE_BYTES;
 const MARKS_PER_STEP: usize = STEP_BYTES / size_of::<MarkCell>();
-/// The marks of a smaller store do not take a whole huge page before they fill one.
-const AMPLE_STORE_BYTES: u64 = 32 * STEP_BYTES as u64;
+/// The marks of a smaller store do not take a whole huge page before they fill one, since that would
+/// cost the store more than 0.4% of its items.
+const AMPLE_STORE_BYTES: u64 = 256 * STEP_BYTES as u64;
 
 /// The marks of all shards.
 pub struct MarkPool {

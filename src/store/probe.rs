@@ -109,13 +109,9 @@ impl<'a> Probe<'a> {
     #[inline(always)]
     pub fn load_item(&mut self) {
         if LOCK_FREE {
-            let second = self.locate();
+            self.locate();
             self.memory.prefetch(0);
             prefetch(self.mark_address());
-            // About one key in forty shares its tag with an earlier entry of its bucket.
-            if let Some(second) = second {
-                load_whole_item(self.directory, second);
-            }
         }
     }
 
@@ -160,18 +156,13 @@ impl<'a> Probe<'a> {
         self.version = versions.read(self.key.hash.tag(), generation, self.version);
     }
 
-    /// Aims at the first item with the key's tag. Returns a second such item, if the bucket has one.
+    /// Aims at the first item with the key's tag.
     #[inline(always)]
-    fn locate(&mut self) -> Option<Handle> {
+    fn locate(&mut self) {
         self.note_version();
-        let mut tagged = unlocked::tagged(self.memory, self.key.hash.tag());
-        let Some(handle) = tagged.next().flatten() else {
-            let handle = first_beyond_home(self.directory, self.memory, self.key.hash);
-            self.aim_at(handle.and_then(|it| item_at(self.directory, it)));
-            return None;
-        };
-        self.aim_at(item_at(self.directory, handle));
-        tagged.next().flatten()
+        let handle = unlocked::first_tagged(self.memory, self.key.hash.tag())
+            .or_else(|| first_beyond_home(self.directory, self.memory, self.key.hash));
+        self.aim_at(handle.and_then(|it| item_at(self.directory, it)));
     }
 
     #[inline(always)]
@@ -231,14 +222,6 @@ impl<'a> Probe<'a> {
 #[inline(never)]
 fn search_locked(shard: &mut Shard, &key: &Key, now: Now) -> Lookup {
     shard.lookup(key, now)
-}
-
-#[inline(never)]
-fn load_whole_item(directory: &Directory, handle: Handle) {
-    if let Some((_, page, item)) = item_at(directory, handle) {
-        (0..4).for_each(|strides| item.prefetch(strides * u16::from(page.stride())));
-        (directory.mark_of(page, handle)).inspect(|&mark| prefetch(mark));
-    }
 }
 
 #[inline(never)]

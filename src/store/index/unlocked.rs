@@ -23,11 +23,11 @@ pub fn home_bucket(directory: &Directory, hash: Hash) -> Racy<'_> {
     directory.at(offset + home(hash.bucket_bits(), buckets) * BUCKET_BYTES)
 }
 
-/// The entries of the bucket that have this tag.
+/// The first entry of the bucket with this tag.
 #[inline(always)]
-pub fn tagged(bucket: Racy, tag: u8) -> impl Iterator<Item = Option<Handle>> {
-    slots_tagged(bucket.sixteen(0), tag)
-        .map(move |slot| Handle::from_raw(bucket.u32(handle_at(slot) as u16)))
+pub fn first_tagged(bucket: Racy, tag: u8) -> Option<Handle> {
+    let slot = slots_tagged(bucket.sixteen(0), tag).next()?;
+    Handle::from_raw(bucket.u32(handle_at(slot) as u16))
 }
 
 /// Whether a key that is not in its home bucket can be anywhere else.

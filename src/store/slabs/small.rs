@@ -29,7 +29,10 @@ impl Slabs {
     #[inline(always)]
     pub fn small(&mut self, handle: Handle) -> Option<SmallChunk<'_>> {
         let (page, marks) = self.pages.with_marks(handle.slot());
-        let mark = (page.marks.start + handle.chunk()..page.marks.end).next()?;
+        let mark = page.marks.start + handle.chunk();
+        if mark >= page.marks.end {
+            return None;
+        }
         Some(SmallChunk {
             handle,
             page,
