@@ -117,6 +117,8 @@ impl Arena {
     pub fn carve(self: &Arc<Self>, len: usize) -> Option<Page> {
         let page_bytes = PageSizes::of_system().page_bytes;
         assert!(len.is_multiple_of(page_bytes), "madvise takes whole pages");
+        // The directory keeps a number of buckets in the low 16 bits of a page's offset.
+        assert!(len.is_multiple_of(1 << 16), "pages are aligned to 64 KB");
         let advance = |carved: usize| carved.checked_add(len).filter(|&end| end <= self.len);
         let offset = self.carved.fetch_update(Relaxed, Relaxed, advance).ok()?;
         Some(Page {
