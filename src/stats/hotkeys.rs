@@ -4,6 +4,9 @@
 //! busy it is, and counts each for as many as it stands for. A request that is not picked costs a
 //! decrement. The counts go into a Space-Saving summary, which keeps every key that has more than
 //! one in [`TRACKED_KEYS`] of the requests. A report covers this period and the one before.
+//!
+//! Some keys always come out on top, if only by luck. So a report lists a key only if the key stands
+//! out from the *crowd*, which is all the keys that are too cold for the list.
 
 use std::collections::HashMap;
 use std::hash::BuildHasher;
@@ -22,6 +25,12 @@ const LISTED_KEYS: usize = 20;
 const PERIOD_MS: u64 = 5000;
 /// With fewer samples than this a key may have been picked by luck, and its rate be far too high.
 const MIN_SAMPLES: u64 = 5;
+/// A key stands out if it has so many times the samples of the crowd's average key, and also so many
+/// standard deviations more. Chance alone then lists about one key in a million.
+const MIN_FACTOR: f64 = 2.0;
+const MIN_DEVIATIONS: f64 = 5.0;
+/// The words of a [`DistinctKeys`], which can count up to about 34,000 keys.
+const DISTINCT_WORDS: usize = 64;
 /// Besides these, every byte above ASCII is percent-encoded.
 const ENCODED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
 
@@ -33,7 +42,11 @@ pub struct HotKey {
 }
 
 /// What all threads have sampled.
-pub struct HotKeys(Vec<Arc<Recent>>);
+pub struct HotKeys {
+    threads: Vec<Arc<Recent>>,
+    /// All threads hash alike, so that a key which several of them see counts as one.
+    hasher: RandomState,
+}
 
 /// One thread's summaries of the even and of the odd periods.
 type Recent = Mutex<[Summary; 2]>;
@@ -41,28 +54,42 @@ type Recent = Mutex<[Summary; 2]>;
 impl HotKeys {
     /// For so many threads.
     pub fn new(threads: usize) -> Self {
-        Self((0..threads).map(|_| Arc::default()).collect())
+        Self {
+            threads: (0..threads).map(|_| Arc::default()).collect(),
+            hasher: RandomState::default(),
+        }
     }
 
     /// Hottest first.
     pub fn hottest(&self, now: Now) -> Vec<HotKey> {
         let first_period = (now.uptime_ms() / PERIOD_MS).saturating_sub(1);
         let mut seen = HashMap::<KeyBytes, Seen>::new();
-        for recent in &self.0 {
+        let (mut distinct, mut requests) = (DistinctKeys::default(), 0);
+        for recent in &self.threads {
             for summary in lock(recent).iter().filter(|s| s.period >= first_period) {
+                distinct.merge(&summary.distinct);
+                requests += summary.counts.iter().sum::<u64>();
                 for (key, part) in &summary.keys {
                     seen.entry(key.clone()).or_default().add(*part);
                 }
             }
         }
-        let mut ranked: Vec<_> = seen.iter().filter(|(_, seen)| seen.is_sure()).collect();
+        let mut ranked = Vec::from_iter(&seen);
         ranked.sort_unstable_by_key(|&(key, seen)| (std::cmp::Reverse(seen.requests), key));
+        ranked.truncate(LISTED_KEYS);
+        ranked.retain(|(_, seen)| seen.is_sure());
+        if seen.len() > LISTED_KEYS {
+            let crowd_keys = distinct.count().max(seen.len() as f64) - ranked.len() as f64;
+            let listed_requests: u64 = ranked.iter().map(|(_, seen)| seen.requests).sum();
+            let usual_requests = (requests - listed_requests) as f64 / crowd_keys;
+            ranked.retain(|(_, seen)| seen.stands_out(usual_requests));
+        }
         let span_ms = (now.uptime_ms() - first_period * PERIOD_MS).max(1000);
         let describe = |(key, seen): (&KeyBytes, &Seen)| HotKey {
             key: percent_encode(key, ENCODED).to_string(),
             requests_per_second: seen.requests as f64 * 1000.0 / span_ms as f64,
         };
-        ranked.into_iter().take(LISTED_KEYS).map(describe).collect()
+        ranked.into_iter().map(describe).collect()
     }
 }
 
@@ -82,6 +109,42 @@ impl Seen {
     fn is_sure(self) -> bool {
         self.samples >= MIN_SAMPLES || self.samples == self.requests
     }
+
+    /// Whether chance cannot explain the samples of this key, where the average key has `usual_requests`.
+    fn stands_out(self, usual_requests: f64) -> bool {
+        let samples = self.samples as f64;
+        let usual_samples = usual_requests * samples / self.requests as f64;
+        // Small counts stray further upwards than their standard deviation says.
+        let luck = MIN_DEVIATIONS * usual_samples.sqrt() + MIN_SAMPLES as f64;
+        samples >= (MIN_FACTOR * usual_samples).max(usual_samples + luck)
+    }
+}
+
+/// Estimates the number of different keys by linear counting: each key sets the bit that its hash picks.
+struct DistinctKeys([u64; DISTINCT_WORDS]);
+
+impl Default for DistinctKeys {
+    fn default() -> Self {
+        Self([0; DISTINCT_WORDS])
+    }
+}
+
+impl DistinctKeys {
+    fn add(&mut self, hash: u64) {
+        self.0[(hash / 64) as usize % DISTINCT_WORDS] |= 1 << (hash % 64);
+    }
+
+    fn merge(&mut self, other: &Self) {
+        for (word, other) in self.0.iter_mut().zip(other.0) {
+            *word |= other;
+        }
+    }
+
+    fn count(&self) -> f64 {
+        let bits = (64 * DISTINCT_WORDS) as f64;
+        let unset: u32 = self.0.iter().map(|word| word.count_zeros()).sum();
+        bits * (bits / f64::from(unset.max(1))).ln()
+    }
 }
 
 /// The three lists run in parallel, so that a search reads little memory.
@@ -91,6 +154,8 @@ struct Summary {
     /// The requests of each place's key and of all that held the place before it.
     counts: Vec<u64>,
     keys: Vec<(KeyBytes, Seen)>,
+    /// Every key that was sampled, also one that has lost its place.
+    distinct: DistinctKeys,
 }
 
 impl Default for Summary {
@@ -100,6 +165,7 @@ impl Default for Summary {
             hashes: Vec::with_capacity(TRACKED_KEYS),
             counts: Vec::with_capacity(TRACKED_KEYS),
             keys: Vec::with_capacity(TRACKED_KEYS),
+            distinct: DistinctKeys::default(),
         }
     }
 }
@@ -110,7 +176,9 @@ impl Summary {
             self.hashes.clear();
             self.counts.clear();
             self.keys.clear();
+            self.distinct = DistinctKeys::default();
         }
+        self.distinct.add(hash);
         let known = self.hashes.iter().position(|&other| other == hash);
         let place = known.unwrap_or_else(|| self.admit(hash, key));
         self.counts[place] += requests;
@@ -157,8 +225,8 @@ impl Sampler {
             picked: Seen::default(),
             second: 0,
             random: fastrand::Rng::new(),
-            hasher: RandomState::default(),
-            recent: hot_keys.map(|all| Arc::clone(&all.0[thread])),
+            hasher: hot_keys.map(|all| all.hasher.clone()).unwrap_or_default(),
+            recent: hot_keys.map(|all| Arc::clone(&all.threads[thread])),
         };
         sampler.draw();
         sampler
@@ -228,7 +296,12 @@ mod tests {
     }
 
     /// Sends `rate` requests a second, the nth for `key(n)`. Returns how many were picked.
-    fn load(sampler: &mut Sampler, seconds: Range<u64>, rate: u64, key: fn(u64) -> String) -> u64 {
+    fn load(
+        sampler: &mut Sampler,
+        seconds: Range<u64>,
+        rate: u64,
+        mut key: impl FnMut(u64) -> String,
+    ) -> u64 {
         let mut picked = 0;
         for second in seconds {
             sampler.follow_load(at(second * 1000));
@@ -263,6 +336,30 @@ mod tests {
         load(&mut sampler, 0..19, 1_000_000, key);
         let expected = [("first", 200_000.0), ("second", 50_000.0)];
         assert_rates(&hot_keys.hottest(at(19_000)), &expected);
+    }
+
+    #[test]
+    fn an_even_load_has_no_hot_key_at_any_rate() {
+        for keys in [100, 300, 1000, 5000, 30_000] {
+            for rate in [10, 500, 100_000] {
+                let (hot_keys, mut sampler) = one_thread();
+                let mut random = fastrand::Rng::with_seed(1);
+                load(&mut sampler, 0..9, rate, |_| random.u64(..keys).to_string());
+                let listed = hot_keys.hottest(at(9000)).len();
+                assert_eq!(listed, 0, "{rate} a second over {keys} keys");
+            }
+        }
+    }
+
+    #[test]
+    fn only_the_hot_key_is_listed_from_a_light_load_that_is_otherwise_even() {
+        let (hot_keys, mut sampler) = one_thread();
+        let mut random = fastrand::Rng::with_seed(1);
+        load(&mut sampler, 0..9, 500, |number| match number % 100 {
+            0 => "hot".to_owned(),
+            _ => random.u64(..30_000).to_string(),
+        });
+        assert_rates(&hot_keys.hottest(at(9000)), &[("hot", 5.0)]);
     }
 
     #[test]
