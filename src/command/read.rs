@@ -232,6 +232,12 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Outcom
         let key = key.bytes();
         trace::reads(cx, &[ReadEvent { key, status }]);
     }
+    if fetch.touch.is_some() && reply.is_of_read() {
+        match status {
+            ReadStatus::Found(..) => counters.add(Counter::gat_hits, 1),
+            ReadStatus::NotFound | ReadStatus::Expired => counters.add(Counter::gat_misses, 1),
+        }
+    }
     cx.wrote |= changed;
     let Ok(delivery) = outcome else {
         return missed(cx, misses, key, reply);

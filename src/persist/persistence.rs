@@ -120,6 +120,7 @@ impl Persistence {
         Status {
             phase: self.phase.get(),
             load_evictions: self.load_evictions.load(Relaxed),
+            has_journal: self.policy.is_some(),
             journal: self.log.journal().map(Journal::status),
         }
     }

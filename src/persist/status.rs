@@ -66,6 +66,8 @@ pub struct Status {
     pub phase: Phase,
     /// The items of the files for which the load had no room.
     pub load_evictions: u64,
+    /// Whether the server is set to keep a journal.
+    pub has_journal: bool,
     /// `None` without a journal, and until the load has ended.
     pub journal: Option<JournalStatus>,
 }

@@ -41,6 +41,9 @@ pub fn items(report: &Report, totals: &Totals) -> Vec<(ClassId, Stat)> {
             Stat::level("mem_requested", class.item_bytes, "Bytes of headers, keys and values.").shown_as(Metric::NamedCounter("mem_requested_bytes")),
             Stat::level("evicted_time", class.evicted_idle_seconds, "Idle seconds of the item last evicted.").shown_as(Metric::NamedCounter("items_evicted_time_seconds")),
         ]);
+        if class.stubs > 0 {
+            stats.push(Stat::level("number_on_flash", class.stubs, "Items whose value is on flash, so that their chunk has only the key."));
+        }
         stats.extend(events::of_class(&class.events));
         stats.extend(counts(class.id, totals, true));
         stats

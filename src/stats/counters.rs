@@ -75,6 +75,10 @@ counters! {
         cas_misses => Command("cas", "miss"),
         /// Touches of a missing key.
         touch_misses => Command("touch", "miss"),
+        /// Keys that a read which also touches found: gat, gats, and mg with T. They are among touch_hits.
+        gat_hits,
+        /// Keys that a read which also touches did not find. They are among touch_misses.
+        gat_misses,
         /// Writes refused for their size.
         store_too_large => Named("item_too_large_total"),
         /// Writes refused for lack of memory.
@@ -134,6 +138,11 @@ counters! {
         /// Touches of an item.
         touch_hits => Command("touch", "hit"),
     }
+}
+
+impl Counter {
+    /// The counters that plain `stats` leaves out, to stay short.
+    pub const ONLY_IN_METRICS: [Self; 2] = [Self::gat_hits, Self::gat_misses];
 }
 
 impl ClassCounter {

@@ -95,7 +95,9 @@ fn commands(totals: &Totals) -> Vec<Stat> {
         Stat::count("get_hits", hits, "Keys that a read found.").shown_as(Metric::Command("get", "hit")),
         Stat::count("get_flushed", 0, "Always 0, since a flush removes its items at once."),
     ];
-    let general = Counter::ALL.iter().map(|&counter| totals.stat(counter));
+    let general = Counter::ALL.iter()
+        .filter(|counter| !Counter::ONLY_IN_METRICS.contains(counter))
+        .map(|&counter| totals.stat(counter));
     let by_class = ClassCounter::ALL.iter()
         .filter(|&counter| !ClassCounter::HITS.contains(counter) && *counter != ClassCounter::cmd_set)
         .map(|&counter| counter.stat(totals.of_all_classes(counter)));

@@ -2,6 +2,7 @@
 //! samples for them. `command/stats` and `http` show them.
 
 pub mod classes;
+pub mod condition;
 mod counters;
 mod cpu;
 mod events;

@@ -65,6 +65,7 @@ impl<'a> Admin<'a> {
             used_chunks: 0,
             item_bytes: 0,
             items: 0,
+            stubs: 0,
             queues: [0; 4],
             idle_seconds: [0; 4],
             evicted_idle_seconds: 0,

@@ -60,6 +60,8 @@ pub struct ClassReport {
     pub item_bytes: usize,
     /// Items, without holds.
     pub items: usize,
+    /// The items whose value is in the lower tier, so that their chunk has only the key.
+    pub stubs: usize,
     /// Items in each [`Queue`](super::Queue). Only a report with a census has these and the idle times.
     pub queues: [usize; 4],
     /// Seconds since the oldest item of each queue was used.
@@ -98,6 +100,14 @@ impl Report {
     /// Their headers, keys and values.
     pub fn item_bytes(&self) -> usize {
         self.classes.iter().map(|class| class.item_bytes).sum()
+    }
+
+    /// Sets every count of events to zero, and keeps the levels.
+    pub fn clear_events(&mut self) {
+        self.events = ShardEvents::default();
+        for class in &mut self.classes {
+            class.events = ClassEvents::default();
+        }
     }
 
     /// The counts of all classes together.

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::process::Command;
 
 use crate::common::{BINARY, Client, Server, on_both_drivers, wait_until};
+use crate::readiness::Starting;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use nix::sys::signal::Signal;
@@ -119,6 +120,64 @@ fn commands_are_counted_under_the_exporters_names() {
     assert_eq!(client.stat("cmd_set"), 8);
     assert_eq!(client.stats("slabs")["1:cmd_set"], "6");
     assert_eq!(client.stats("settings")["metrics"], http.0.to_string());
+}
+
+#[test]
+fn reads_that_touch_have_metrics_of_their_own_and_stay_touches_in_stats() {
+    let (server, http) = start(&[]);
+    let mut client = server.connect();
+    client.set("a", "1");
+    for (request, reply) in [
+        ("touch a 0", "TOUCHED"),
+        ("touch z 0", "NOT_FOUND"),
+        ("mg a T0", "HD"),
+        ("mg z T0 v", "EN"),
+        ("gat 0 y z", "END"),
+        ("gats 0 a", "VALUE a 0 1"),
+    ] {
+        assert!(client.ask(request).starts_with(reply), "{request}");
+    }
+    let (metrics, mut client) = (http.get("/metrics"), server.connect());
+    assert_eq!(metrics.sample("ringcached_gat_hits_total"), 2.0);
+    assert_eq!(metrics.sample("ringcached_gat_misses_total"), 3.0);
+    let stats = ["cmd_get", "touch_hits", "touch_misses"].map(|name| client.stat(name));
+    assert_eq!(stats, [0, 3, 4]);
+}
+
+#[test]
+fn the_evictions_of_a_replay_never_show_and_its_journal_is_not_off() {
+    let directory = tempfile::tempdir().unwrap();
+    let files = [
+        "--journal",
+        "--data-dir",
+        directory.path().to_str().unwrap(),
+    ];
+    let server = Server::start(&files);
+    let mut client = server.connect();
+    for number in 0..100_000 {
+        client.send(format!("set {number} 0 0 200 noreply\r\n{number:200}\r\n"));
+    }
+    assert_eq!(client.set("last", "value"), "STORED");
+    drop(server);
+
+    wait_until(
+        "a scrape has met a replay that has filled the memory",
+        || {
+            let (_server, address) =
+                Starting::with_metrics(&[&files[..], &["-m8", "-t1"]].concat());
+            let mut has_met_it = false;
+            loop {
+                let metrics = Http(address).get("/metrics");
+                assert_eq!(metrics.sample("ringcached_journal_enabled"), 1.0);
+                assert_eq!(metrics.sample("memcached_items_evicted_total"), 0.0);
+                assert_eq!(metrics.sample("memcached_items_total"), 0.0);
+                if metrics.sample("ringcached_load_evictions_total") > 0.0 {
+                    return has_met_it;
+                }
+                has_met_it |= metrics.sample("ringcached_slab_global_page_pool") == 0.0;
+            }
+        },
+    );
 }
 
 #[test]

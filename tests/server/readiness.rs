@@ -24,7 +24,18 @@ pub fn await_unready(metrics: SocketAddr, reason: &str) {
 }
 
 /// A server that never gets as far as saying where it listens.
-struct Starting(Child);
+pub struct Starting(Child);
+
+impl Starting {
+    /// Returns as soon as the port of `--metrics` is open, which is before the load, and gives its address.
+    pub fn with_metrics(args: &[&str]) -> (Self, SocketAddr) {
+        let metrics = (TcpListener::bind("127.0.0.1:0").and_then(|it| it.local_addr())).unwrap();
+        let mut command = Server::command(&["--metrics", &metrics.to_string()]);
+        let server = Self(command.args(args).stderr(Stdio::null()).spawn().unwrap());
+        wait_until("the port is open", || TcpStream::connect(metrics).is_ok());
+        (server, metrics)
+    }
+}
 
 impl Drop for Starting {
     fn drop(&mut self) {
@@ -37,10 +48,7 @@ fn during_a_load_the_probes_answer() {
     let directory = tempdir().unwrap();
     // Opening a pipe that has no writer holds the load up, as a slow disk would.
     nix::unistd::mkfifo(&directory.path().join("journal.1"), Mode::S_IRWXU).unwrap();
-    let metrics = (TcpListener::bind("127.0.0.1:0").and_then(|it| it.local_addr())).unwrap();
-    let mut command = Server::command(&["--metrics", &metrics.to_string(), "--data-dir"]);
-    command.arg(directory.path()).stderr(Stdio::null());
-    let _server = Starting(command.spawn().unwrap());
-    wait_until("the port is open", || TcpStream::connect(metrics).is_ok());
+    let (_server, metrics) =
+        Starting::with_metrics(&["--data-dir", directory.path().to_str().unwrap()]);
     await_unready(metrics, "loading: 0%");
 }

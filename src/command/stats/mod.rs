@@ -9,9 +9,10 @@ use std::fmt;
 
 use super::service::Service;
 use crate::clock::Now;
+use crate::persist::Phase;
 use crate::protocol::Escaped;
 use crate::protocol::StatsGroup;
-use crate::stats::{Prefixes, Sources, Stat, classes, flash, general, policy};
+use crate::stats::{Prefixes, Sources, Stat, classes, condition, flash, general, policy};
 use crate::store::ClassId;
 
 /// The general stats and those of the classes, from one look at the store.
@@ -25,16 +26,21 @@ pub struct Snapshot {
 impl Snapshot {
     /// Gathers the stats as they are now.
     pub fn take(service: &Service, now: Now) -> Self {
-        let (report, totals) = (
-            service.store.admin().report_with_census(now),
-            service.counters.totals(),
-        );
+        // The phase is read before the store, so that a load cannot end unnoticed between the two.
+        let sources = sources(service, now);
+        let mut report = service.store.admin().report_with_census(now);
+        if matches!(sources.files.phase, Phase::Loading { .. }) {
+            // The end of a load sets these counts to zero, and a metric that counts must never fall.
+            report.clear_events();
+        }
+        let totals = service.counters.totals();
         let mut snapshot = Self {
-            general: general::stats(&sources(service, now), &report, &totals, now),
+            general: general::stats(&sources, &report, &totals, now),
             classes: BTreeMap::new(),
             large_class: report.classes.last().map(|class| class.id),
         };
         snapshot.general.extend(classes::all_slabs(&report));
+        snapshot.general.extend(condition::stats(&sources, &totals));
         (snapshot.general).extend(policy::stats(&service.store.admin().policy(now)));
         for group in [classes::items, classes::slabs] {
             for (class, stat) in group(&report, &totals) {

@@ -50,6 +50,11 @@ impl Reply<'_> {
         }
     }
 
+    /// Whether a fetch is a read. The only other fetch is a `touch`, in the text or the binary protocol.
+    pub fn is_of_read(&self) -> bool {
+        matches!(self, Self::Meta(_)) || self.carries_value()
+    }
+
     /// Answers an [`Operation::Fetch`](crate::protocol::Operation::Fetch) that hit.
     pub fn fetched(&self, out: &mut Vec<u8>, fetched: &Fetched, now: Now) {
         let hit = fetched.hit;

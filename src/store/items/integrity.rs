@@ -21,7 +21,7 @@ pub fn check(items: &Items, sweeping: bool) {
 /// Returns the number of the class's items.
 fn check_class(items: &Items, class: ClassId, sweeping: bool) -> usize {
     let (slabs, usage) = (items.slabs(), &items.usage);
-    let (mut met, mut bytes, mut holds) = (HashSet::new(), 0, 0);
+    let (mut met, mut bytes, mut holds, mut stubs) = (HashSet::new(), 0, 0, 0);
     for line in 0..slabs.mark_lines(class) {
         slabs.visit_marks(class, line, |marked| {
             // A reader's late write may leave a mark on a free chunk.
@@ -34,6 +34,7 @@ fn check_class(items: &Items, class: ClassId, sweeping: bool) -> usize {
                 assert!(met.insert(item), "an item has one mark");
                 check_item(items, item, sweeping);
                 holds += usize::from(chunk.is_hold());
+                stubs += usize::from(chunk.is_stub());
                 bytes += usize::from(!chunk.is_hold()) * chunk.item_bytes();
             }
         });
@@ -41,9 +42,10 @@ fn check_class(items: &Items, class: ClassId, sweeping: bool) -> usize {
     let totals = (
         usage.item_bytes(class),
         usage.holds(class),
+        usage.stubs(class),
         slabs.item_count(class),
     );
-    assert_eq!((bytes, holds, met.len()), totals, "totals");
+    assert_eq!((bytes, holds, stubs, met.len()), totals, "totals");
     slabs.check_integrity(class, &met);
     met.len()
 }

@@ -15,21 +15,22 @@ pub struct Size {
     /// Header, key and value.
     pub bytes: usize,
     pub hold: bool,
+    pub stub: bool,
 }
 
 impl Size {
     /// That of a stored item or hold.
     #[inline(always)]
     pub fn of(item: Chunk<&[u8]>) -> Self {
-        let (bytes, hold) = (item.item_bytes(), item.is_hold());
-        Self { bytes, hold }
+        let (bytes, hold, stub) = (item.item_bytes(), item.is_hold(), item.is_stub());
+        Self { bytes, hold, stub }
     }
 
     /// The size that a new item or hold will have in a small chunk.
     #[inline(always)]
     pub fn of_new(new: &NewItem) -> Self {
-        let (bytes, hold) = (new.item_bytes(), new.attributes.hold);
-        Self { bytes, hold }
+        let (bytes, hold, stub) = (new.item_bytes(), new.attributes.hold, false);
+        Self { bytes, hold, stub }
     }
 }
 
@@ -43,6 +44,7 @@ pub struct Usage {
 struct ClassUsage {
     item_bytes: usize,
     holds: usize,
+    stubs: usize,
     fitting_bytes: usize,
 }
 
@@ -63,6 +65,11 @@ impl Usage {
     /// The chunks of the class that have holds, not items.
     pub fn holds(&self, class: ClassId) -> usize {
         self.classes[class].holds
+    }
+
+    /// The items of the class whose value is in the lower tier.
+    pub fn stubs(&self, class: ClassId) -> usize {
+        self.classes[class].stubs
     }
 
     /// Bytes of the items that fit this class best, whichever class they are stored in.
@@ -91,6 +98,9 @@ impl Usage {
         if size.hold {
             return add(&mut self.classes[class].holds, 1);
         }
+        if size.stub {
+            add(&mut self.classes[class].stubs, 1);
+        }
         add(&mut self.classes[class].item_bytes, size.bytes);
         if let Some(sizes) = &mut self.sizes {
             count_size(sizes, size.bytes, sign);
@@ -101,6 +111,7 @@ impl Usage {
     pub fn add_to(&self, report: &mut Report) {
         for total in &mut report.classes {
             total.item_bytes += self.item_bytes(total.id);
+            total.stubs += self.stubs(total.id);
             report.holds += self.holds(total.id);
         }
         for (&size, &count) in self.sizes.iter().flatten().filter(|&(_, &count)| count > 0) {

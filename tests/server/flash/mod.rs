@@ -109,6 +109,20 @@ fn a_full_file_keeps_the_newest_values() {
 }
 
 #[test]
+fn each_class_says_how_many_of_its_items_are_on_flash() {
+    let place = Place::new();
+    let server = Server::start(&["-m8", &place.flag("a", 64)]);
+    let mut client = server.connect();
+    fill(&mut client, 0..500);
+    wait_until("the classes add up to the values on flash", || {
+        let items = client.stats("items");
+        let lines = items.iter().filter(|it| it.0.ends_with(":number_on_flash"));
+        let on_flash: u64 = lines.map(|it| it.1.parse::<u64>().unwrap()).sum();
+        on_flash > 0 && on_flash == client.stat("extstore_objects_used")
+    });
+}
+
+#[test]
 fn a_crowd_that_asks_for_large_values_and_does_not_read_stays_within_the_bound() {
     for io in ["auto", "epoll"] {
         let place = Place::new();

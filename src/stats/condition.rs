@@ -1,0 +1,19 @@
+//! What the status page and the alerts need in order to judge a server, beyond the lines of `stats`.
+//!
+//! These figures are metrics only, because plain `stats` must fit the 4,096 bytes that collectors read.
+
+use super::counters::{Counter, Totals};
+use super::general::Sources;
+use super::stat::Stat;
+
+/// The metrics that have no line in `stats`.
+#[rustfmt::skip]
+pub fn stats(sources: &Sources, totals: &Totals) -> Vec<Stat> {
+    let mut stats = vec![
+        Stat::level("evictions_enabled", sources.store.options().evictions, "0 under -M, where a full cache refuses writes."),
+        Stat::level("journal_enabled", sources.files.has_journal, "1 with --journal, also while the journal is being replayed."),
+        Stat::level("detail_enabled", sources.prefixes.is_enabled(), "1 while stats detail counts requests by prefix."),
+    ];
+    stats.extend(Counter::ONLY_IN_METRICS.map(|counter| totals.stat(counter)));
+    stats
+}
