@@ -5,13 +5,12 @@ use std::borrow::Cow;
 use super::context::Context;
 use super::job::{Job, Work};
 use super::service::Service;
-use super::stats;
+use super::{replica, stats};
 use crate::clock::Now;
 use crate::protocol::{
-    Admin, ClassSet, Detail, DumpFormat, PolicyChange, ProtocolError, ReplicaCommand, Reply,
-    StatsGroup, VERSION, WriteFailure,
+    Admin, ClassSet, Detail, DumpFormat, PolicyChange, ProtocolError, Reply, StatsGroup, VERSION,
+    WriteFailure,
 };
-use crate::replication::ReplicationError;
 use crate::stats::Counter;
 use crate::store::{Demand, LimitError, Policy, ReassignError, ScanCursor};
 
@@ -148,28 +147,7 @@ fn administer(
         }
         Admin::Crawl if !store.admin().policy(now).crawler => return Err(CRAWLER_DISABLED),
         Admin::Crawl => store.admin().request_sweep(now),
-        Admin::Replica(ReplicaCommand::Promote) => {
-            service
-                .replication
-                .promote(store, now)
-                .map_err(replication_error)?;
-            cx.wrote = true;
-        }
-        Admin::Replica(ReplicaCommand::Resync) => {
-            service.replication.resync().map_err(replication_error)?
-        }
-        Admin::Replica(ReplicaCommand::Sync {
-            run_id,
-            offset,
-            version,
-        }) => {
-            let feed = service
-                .replication
-                .feed(run_id, offset, version)
-                .map_err(replication_error)?;
-            reply.done(out, &line);
-            return Ok(Some(Work::Feed(feed)));
-        }
+        Admin::Replica(command) => return replica::run(cx, command, reply),
         Admin::RefreshCerts => {
             if let Err(reason) = service.runtime.refresh_certificates() {
                 line = format!("ERROR {reason}").into();
@@ -275,13 +253,5 @@ fn reassign_error(error: ReassignError) -> ProtocolError {
         ReassignError::BadClass => ProtocolError::BAD_CLASS,
         ReassignError::NoSpare => ProtocolError::text("NOSPARE source class has no spare pages"),
         ReassignError::Same => ProtocolError::text("SAME src and dst class are identical"),
-    }
-}
-
-fn replication_error(error: ReplicationError) -> ProtocolError {
-    match error {
-        ReplicationError::ReplicasNotAllowed => ProtocolError::NO_REPLICAS,
-        ReplicationError::NotStreaming => ProtocolError::NOT_IN_STEP,
-        ReplicationError::NotAReplica => ProtocolError::NOT_A_REPLICA,
     }
 }

@@ -3,8 +3,9 @@
 use super::context::Context;
 use super::wait::Wait;
 use crate::clock::Now;
+use crate::persist::Commit;
 use crate::protocol::{ClassSet, DumpFormat, Reply};
-use crate::replication::{Feed, Progress};
+use crate::replication::{Feed, Progress, RoleChange};
 use crate::stats::Watcher;
 use crate::store::{ScanCursor, Store};
 
@@ -30,6 +31,7 @@ pub enum Work {
         shard: usize,
     },
     Feed(Feed),
+    SaveRole(RoleChange),
     Watch(Watcher),
 }
 
@@ -68,6 +70,11 @@ impl Work {
                 Progress::CaughtUp => Wait::Job,
                 Progress::CutOff => Wait::Closed,
             }),
+            Self::SaveRole(change) => match cx.service.replication.commit_status(*change) {
+                Commit::Pending => Err(Wait::Job),
+                Commit::Done => Ok("OK"),
+                Commit::Lost => Ok("SERVER_ERROR the role has changed, but cannot be saved"),
+            },
             Self::Watch(watcher) => {
                 watcher.take_lines(out, now);
                 Err(Wait::Job)
@@ -84,7 +91,7 @@ impl Job {
     pub fn is_stream(&self) -> bool {
         match self.work {
             Work::Dump { .. } | Work::Feed(_) | Work::Watch(_) => true,
-            Work::FlushPrefix { .. } | Work::Reassign { .. } => false,
+            Work::FlushPrefix { .. } | Work::Reassign { .. } | Work::SaveRole(_) => false,
         }
     }
 

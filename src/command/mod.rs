@@ -17,6 +17,7 @@ mod job;
 mod login;
 mod logins;
 mod read;
+mod replica;
 mod runtime;
 mod service;
 mod session;

@@ -177,12 +177,23 @@ pub(super) fn metrics_address(text: &str) -> Result<SocketAddr> {
 
 /// Checks the value of `--replica-of`, without looking the name up.
 pub(super) fn primary_address(text: &str) -> Result<String> {
+    /// The longest name in DNS, and a port.
+    const MAX_ADDRESS_BYTES: usize = 260;
     let (host, port) = split_host_port(text)?;
     ensure!(
         !host.is_empty() && port.is_some_and(|port| port != 0),
         "expected a host and a port, as in cache1:11211"
     );
+    ensure!(
+        text.len() <= MAX_ADDRESS_BYTES && text.bytes().all(|byte| byte.is_ascii_graphic()),
+        "the host is too long, or has a space or a character beyond ASCII"
+    );
     Ok(text.to_owned())
+}
+
+/// Whether `--replica-of` would take the text.
+pub(crate) fn is_primary_address(text: &str) -> bool {
+    primary_address(text).is_ok()
 }
 
 /// The server that `--probe` asks.

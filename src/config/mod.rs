@@ -40,7 +40,7 @@ pub(crate) use self::activation::GivenAddresses;
 pub(crate) use self::command_line::Identity;
 pub(crate) use self::invocation::Invocation;
 use self::listen::Network;
-pub(crate) use self::listen::{ProbeTarget, Protocol, TlsMode};
+pub(crate) use self::listen::{ProbeTarget, Protocol, TlsMode, is_primary_address};
 pub(crate) use self::nodes::{Node, read_nodes};
 pub use self::table::{
     DEFAULT_PREFIX_DELIMITER, FlashPolicy, FlashSettings, IoChoice, NetworkSettings,

@@ -14,7 +14,7 @@ use super::codec::{Field, choice, record};
 use crate::net::Origin;
 use crate::persist::Continuation;
 use crate::persist::record::{Deadline, ReplicationId};
-use crate::replication::{Position, ReplicaPosition};
+use crate::replication::{Appointment, EarlierRun, History, Position, ReplicaPosition};
 
 /// The newest version that this release speaks.
 pub const VERSION: u64 = 1;
@@ -71,6 +71,8 @@ messages! {
     9 => Want(Want),
     /// From the predecessor, once or more for each `Want`.
     10 => Items(Items),
+    /// From the predecessor, just before `State`.
+    128 => History(History),
 }
 
 /// The number of one of the descriptors that are attached to a message.
@@ -210,6 +212,15 @@ record!(ReplicaPosition {
     offset,
     has_copy,
     current_at_unix_ms
+});
+record!(History {
+    earlier_runs,
+    appointment
+});
+record!(EarlierRun { run_id, end_offset });
+record!(Appointment {
+    primary,
+    replica_of
 });
 
 /// A client's connection.

@@ -10,7 +10,7 @@ use crate::clock::Now;
 use crate::net::Origin;
 use crate::persist::Continuation;
 use crate::persist::record::{Deadline, ReplicationId};
-use crate::replication::{Position, ReplicaPosition};
+use crate::replication::{Appointment, EarlierRun, History, Position, ReplicaPosition};
 
 const VERSION_1: &[u8] = include_bytes!("../../tests/fixtures/handover-1");
 
@@ -140,6 +140,23 @@ fn version_1_is_read_and_written_as_it_was_released() {
 }
 
 #[test]
+fn the_optional_history_is_read_and_written_as_it_was_released() {
+    let fixture = include_bytes!("../../tests/fixtures/handover-1-history");
+    let message = Message::History(History {
+        earlier_runs: vec![EarlierRun {
+            run_id: 1,
+            end_offset: 2,
+        }],
+        appointment: Some(Appointment {
+            primary: Some("b:1".into()),
+            replica_of: None,
+        }),
+    });
+    assert!(encode(&message, 0) == fixture);
+    assert_eq!(read_messages(fixture), [message]);
+}
+
+#[test]
 fn a_connection_comes_back_from_its_message_in_a_process_with_another_uptime() {
     for dialogue in dialogues() {
         for now in [Now::new(1, 1000), Now::new(90_000, 2000)] {
@@ -163,7 +180,7 @@ fn added_fields_and_optional_messages_are_passed_over_but_no_other_message_is() 
     let hello = raw_message(1, |body| {
         write_sized(body, |it| it.extend(fields.as_flattened()))
     });
-    let optional = raw_message(FIRST_OPTIONAL_KIND, |body| body.extend(b"anything"));
+    let optional = raw_message(FIRST_OPTIONAL_KIND + 99, |body| body.extend(b"anything"));
     let [Message::Hello(hello)] = &read_messages(&[optional, hello].concat())[..] else {
         panic!("the greeting was not read");
     };

@@ -43,6 +43,7 @@ pub struct ChangeLog {
     committed: Padded<Committed>,
     writer: Padded<Doorbell>,
     read_only: AtomicBool,
+    may_be_read_only: AtomicBool,
     /// Changed under the lock on `batch`. Once it is set, the journal belongs to another process.
     is_closed: AtomicBool,
     replication_id: Mutex<ReplicationId>,
@@ -82,7 +83,17 @@ impl ChangeLog {
         self.read_only.load(Relaxed)
     }
 
-    /// It can be turned on only before the load.
+    /// Has the store ask before each change, so that changes can be refused. It must come before the load.
+    pub fn allow_read_only(&self) {
+        self.may_be_read_only.store(true, Relaxed);
+    }
+
+    /// Whether [`Self::allow_read_only`] has been called.
+    pub(super) fn may_be_read_only(&self) -> bool {
+        self.may_be_read_only.load(Relaxed)
+    }
+
+    /// It can be turned on only after [`Self::allow_read_only`].
     pub fn set_read_only(&self, read_only: bool) {
         self.read_only.store(read_only, Relaxed);
     }

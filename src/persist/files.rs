@@ -13,6 +13,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::frame::{self, FormatError, Frame, Frames, PREAMBLE_BYTES, Reader, Version};
 use super::record::{Control, Record, Records, SyncPoint};
+use crate::config::PersistenceSettings;
 use crate::disk::{Access, Disk, File, Sequential, SystemDisk, private};
 use crate::sync::lock;
 
@@ -24,6 +25,22 @@ pub enum Location {
     Directory(PathBuf),
     /// A snapshot alone, with its lock beside it.
     File(PathBuf),
+}
+
+impl Location {
+    /// `None` if the settings keep no files.
+    pub fn of(settings: &PersistenceSettings) -> Option<Self> {
+        let directory = settings.data_dir.clone().map(Self::Directory);
+        directory.or(settings.memory_file.clone().map(Self::File))
+    }
+
+    /// The path of the file that has this name in a directory.
+    pub fn beside_snapshot(&self, name: &str) -> PathBuf {
+        match self {
+            Self::Directory(path) => path.join(name),
+            Self::File(path) => with_suffix(path, &format!(".{name}")),
+        }
+    }
 }
 
 /// What the lock file says.
@@ -39,7 +56,7 @@ pub struct Files {
     disk: Arc<dyn Disk>,
     snapshot: PathBuf,
     directory: PathBuf,
-    has_journals: bool,
+    location: Location,
     lock_path: PathBuf,
     lock: Arc<dyn File>,
     /// The same file as `lock`, for locking it. A fake disk has none.
@@ -75,20 +92,16 @@ pub(super) fn create_directory(disk: &dyn Disk, path: &Path) -> io::Result<()> {
 impl Files {
     /// Opens the lock file. No file may be read or changed before [`Self::lock`].
     pub fn open(location: &Location) -> Result<Self> {
-        let (directory, snapshot, lock_path) = match location {
-            Location::Directory(path) => (&**path, path.join("snapshot"), path.join("lock")),
+        let (directory, snapshot) = match location {
+            Location::Directory(path) => (&**path, path.join("snapshot")),
             Location::File(path) => {
                 let parent = path.parent().filter(|parent| *parent != Path::new(""));
-                (
-                    parent.unwrap_or(Path::new(".")),
-                    path.clone(),
-                    with_suffix(path, ".lock"),
-                )
+                (parent.unwrap_or(Path::new(".")), path.clone())
             }
         };
+        let lock_path = location.beside_snapshot("lock");
         let unwritable = || unwritable(directory);
-        let has_journals = matches!(location, Location::Directory(_));
-        if has_journals {
+        if let Location::Directory(_) = location {
             create_directory(&SystemDisk, directory).with_context(unwritable)?;
         }
         // A save would replace a link or a device, and a load would remove it.
@@ -103,7 +116,7 @@ impl Files {
             disk: Arc::new(SystemDisk),
             snapshot,
             directory: directory.to_owned(),
-            has_journals,
+            location: location.clone(),
             lock_path,
             lock: lock.clone(),
             system_lock: Some(lock),
@@ -141,7 +154,7 @@ impl Files {
             disk,
             snapshot: "data/snapshot".into(),
             directory: "data".into(),
-            has_journals: true,
+            location: Location::Directory("data".into()),
             lock_path,
             lock,
             system_lock: None,
@@ -156,7 +169,12 @@ impl Files {
 
     /// Whether the snapshot is a file that the operator has named, and may have made empty.
     pub fn is_named_file(&self) -> bool {
-        !self.has_journals
+        matches!(self.location, Location::File(_))
+    }
+
+    /// Where the files are.
+    pub fn location(&self) -> &Location {
+        &self.location
     }
 
     /// The disk that they are on.
@@ -262,7 +280,7 @@ impl Files {
     /// The numbers of the journals, in order.
     pub fn journals(&self) -> io::Result<Vec<u64>> {
         let mut numbers = Vec::new();
-        if self.has_journals {
+        if !self.is_named_file() {
             for path in self.disk.list(&self.directory)? {
                 let number = path.extension().and_then(|end| end.to_str()?.parse().ok());
                 numbers.extend(number.filter(|&number| self.journal(number) == path));
@@ -286,18 +304,22 @@ impl Files {
         self.disk.sync_directory(&self.directory)
     }
 
-    /// Starts a file, with its preamble. There is one draft at a time.
+    /// Starts a snapshot or a journal, with its preamble. There is one such draft at a time.
     pub fn draft(&self, version: Version) -> io::Result<Draft<'_>> {
-        let path = with_suffix(&self.snapshot, ".tmp");
-        self.disk.remove(&path)?;
-        let file = self.disk.open(&path, Access::Create)?;
-        let draft = Draft {
-            files: self,
-            path,
-            file,
-        };
+        let draft = self.draft_of(&self.snapshot)?;
         draft.file.write(&frame::preamble(version), 0)?;
         Ok(draft)
+    }
+
+    /// Starts an empty file whose name is that of `path` with `.tmp`.
+    pub fn draft_of(&self, path: &Path) -> io::Result<Draft<'_>> {
+        let path = with_suffix(path, ".tmp");
+        self.disk.remove(&path)?;
+        Ok(Draft {
+            files: self,
+            file: self.disk.open(&path, Access::Create)?,
+            path,
+        })
     }
 }
 

@@ -36,6 +36,8 @@ pub struct Loaded {
     pub snapshot_bytes: u64,
     /// The items that were evicted or refused for lack of room.
     pub evictions: u64,
+    /// The items whose values the flash tier no longer has.
+    pub lost_values: u64,
     /// The number of each journal that was replayed, and the length of its whole frames.
     pub journals: Vec<(u64, u64)>,
     /// The journal that the snapshot names, or 0 if it names none. `None` without a snapshot.
@@ -51,6 +53,7 @@ impl Loaded {
             flush_due: Deadline::NEVER,
             snapshot_bytes: 0,
             evictions: 0,
+            lost_values: 0,
             journals: Vec::new(),
             first_journal: None,
             declared_items: None,
@@ -107,7 +110,8 @@ pub fn load(files: &Files, store: &Store, clock: Clock, phase: &SharedPhase) -> 
         load_snapshot(sources, snapshot, &replay, &mut loaded).map_err(bad_snapshot)?;
     }
     store.stubs().end_restore();
-    match (lookahead.lost_stubs(), store.stubs().are_possible()) {
+    loaded.lost_values = lookahead.lost_stubs();
+    match (loaded.lost_values, store.stubs().are_possible()) {
         (0, _) => {}
         (lost, true) => {
             log::info!("the flash files no longer have {lost} of the snapshot's values")

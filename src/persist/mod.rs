@@ -7,6 +7,7 @@
 //! A walk of the store that races with writes, followed by every record from before the walk began,
 //! is an exact copy. `docs/persistence.md` has the format.
 
+mod annex;
 mod change_log;
 mod commit;
 mod committer;
@@ -28,6 +29,7 @@ mod status;
 mod tests;
 mod torn;
 
+pub use annex::{Annex, Fingerprint};
 pub use change_log::{ChangeLog, FrameSink};
 pub use commit::{Commit, Span};
 pub use committer::Committer;
@@ -36,6 +38,6 @@ pub use persistence::{Continuation, Persistence, Task, cas_ceiling};
 pub use replay::Replay;
 #[cfg(any(test, feature = "internals"))]
 pub use replay::{replay_frame, replay_stream};
-pub use signal::StopSignal;
+pub use signal::{Doorbell, StopSignal};
 pub use snapshot::write_opening;
-pub use status::{Phase, Status};
+pub use status::{Phase, Recovery, Status};

@@ -3,11 +3,12 @@
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
+use super::annex::{Annex, AnnexFile, Fingerprint};
 use super::change_log::ChangeLog;
 use super::files::{Files, Location};
 use super::frame::Version;
@@ -17,11 +18,11 @@ use super::pending::uncounted_bytes;
 use super::record::{Deadline, ReplicationId};
 use super::signal::StopSignal;
 use super::snapshot::{self, Snapshot, SnapshotSize};
-use super::status::{Phase, SharedPhase, Status};
+use super::status::{Phase, Recovery, SharedPhase, Status};
 use crate::clock::{Clock, Now};
 use crate::config::{PersistenceSettings, SyncPolicy};
 use crate::disk::{Access, File};
-use crate::store::{SnapshotState, Store};
+use crate::store::{Observer, SnapshotState, Store};
 use crate::sync::{Wakeup, lock};
 
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
@@ -56,7 +57,7 @@ pub struct Persistence {
     phase: SharedPhase,
     cas_ceiling: AtomicU64,
     follows_earlier_run: AtomicBool,
-    load_evictions: AtomicU64,
+    recovery: OnceLock<Recovery>,
     /// The snapshot that was loaded and removed. Closing it frees its blocks, which takes a while.
     spent: Mutex<Option<Arc<dyn File>>>,
     stop: StopSignal,
@@ -76,8 +77,7 @@ impl Default for Persistence {
 impl Persistence {
     /// Opens the files, if there are to be any. [`Self::lock`] must come before a load.
     pub fn open(settings: &PersistenceSettings, clock: Clock) -> Result<Self> {
-        let directory = settings.data_dir.clone().map(Location::Directory);
-        let location = directory.or(settings.memory_file.clone().map(Location::File));
+        let location = Location::of(settings);
         let files = location.as_ref().map(Files::open).transpose()?;
         Ok(Self::new(files, settings.journal, clock))
     }
@@ -99,7 +99,7 @@ impl Persistence {
             phase: SharedPhase::new(phase),
             cas_ceiling: AtomicU64::new(0),
             follows_earlier_run: AtomicBool::new(false),
-            load_evictions: AtomicU64::new(0),
+            recovery: OnceLock::new(),
             spent: Mutex::default(),
             stop: StopSignal::default(),
         }
@@ -119,10 +119,30 @@ impl Persistence {
     pub fn status(&self) -> Status {
         Status {
             phase: self.phase.get(),
-            load_evictions: self.load_evictions.load(Relaxed),
             has_journal: self.policy.is_some(),
+            load_evictions: self.recovery().evictions,
             journal: self.log.journal().map(Journal::status),
         }
+    }
+
+    /// What the load has found.
+    pub fn recovery(&self) -> Recovery {
+        self.recovery.get().copied().unwrap_or_default()
+    }
+
+    /// One of replication's files. `None` if there are no files.
+    pub fn annex(&self, annex: Annex) -> Option<AnnexFile<'_>> {
+        (self.files.as_ref()).map(|files| AnnexFile::new(files, annex))
+    }
+
+    /// The fingerprint of the files as they are now.
+    pub fn fingerprint(&self) -> io::Result<Fingerprint> {
+        Fingerprint::of(self.files.as_ref().ok_or(io::ErrorKind::NotFound)?)
+    }
+
+    /// Waits until the journal, if there is one, has synced every change so far.
+    pub fn commit(&self) {
+        self.log.make_durable();
     }
 
     /// Whether the load has found that a server ran on these files before.
@@ -135,7 +155,13 @@ impl Persistence {
         let mut flush_due = Deadline::NEVER;
         if let Some(files) = &self.files {
             let loaded = load(files, store, self.clock, &self.phase)?;
-            self.load_evictions.store(loaded.evictions, Relaxed);
+            let has_position = AnnexFile::new(files, Annex::Position).open().is_ok();
+            self.recovery.get_or_init(|| Recovery {
+                fingerprint: has_position.then(|| Fingerprint::of(files).ok()).flatten(),
+                replication_id: loaded.replication_id,
+                evictions: loaded.evictions,
+                lost_values: loaded.lost_values,
+            });
             // Every run reserves CAS values, also one that leaves no items.
             (self.follows_earlier_run).store(loaded.cas_floor > 0, Relaxed);
             store
@@ -191,7 +217,7 @@ impl Persistence {
     }
 
     fn observe(&self, store: &Store) {
-        if self.log.is_kept() || self.log.is_read_only() {
+        if self.log.is_kept() || self.log.may_be_read_only() {
             self.log.observe(store);
         }
     }
@@ -379,14 +405,15 @@ impl Persistence {
         Ok(continuation)
     }
 
-    /// Writes the snapshot of a clean stop. Nothing else may be using the store.
-    pub fn save(&self, store: &Store) -> Result<()> {
+    /// Writes the snapshot of a clean stop, and returns its size. `None` if there is none to write. Nothing
+    /// else may be using the store.
+    pub fn save(&self, store: &Store) -> Result<Option<SnapshotSize>> {
         // After a load that has failed, a save would replace the files with part of them.
         let (Some(files), Phase::Serving) = (&self.files, self.phase.get()) else {
-            return Ok(());
+            return Ok(None);
         };
         if self.log.is_closed() {
-            return Ok(());
+            return Ok(None);
         }
         self.phase.set(Phase::Saving);
         let (now, started, path) = (self.clock.now(), Instant::now(), files.snapshot().display());
@@ -410,7 +437,7 @@ impl Persistence {
             size.items,
             size.bytes >> 20
         );
-        files.set_cas_ceiling(cas_floor)
+        files.set_cas_ceiling(cas_floor).map(|()| Some(size))
     }
 }
 

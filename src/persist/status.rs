@@ -2,6 +2,9 @@
 
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
+use super::annex::Fingerprint;
+use super::record::ReplicationId;
+
 /// Where a server is between its start and its stop.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Phase {
@@ -46,6 +49,18 @@ impl SharedPhase {
             percent => Phase::Loading { percent },
         }
     }
+}
+
+/// What a load has found.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Recovery {
+    /// The files as the load has found them. It is taken only if there is a position file.
+    pub fingerprint: Option<Fingerprint>,
+    pub replication_id: Option<ReplicationId>,
+    /// The items for which there was no room.
+    pub evictions: u64,
+    /// The items whose values the flash tier no longer has.
+    pub lost_values: u64,
 }
 
 /// The state of the journal.

@@ -34,7 +34,7 @@ pub enum Admin<'a> {
     /// ElastiCache's `config get cluster`.
     ClusterConfig,
     Shutdown,
-    Replica(ReplicaCommand),
+    Replica(ReplicaCommand<'a>),
 }
 
 /// What `stats detail` is told to do.
@@ -83,8 +83,10 @@ pub enum PolicyChange {
 
 /// The commands that control replication.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ReplicaCommand {
+pub enum ReplicaCommand<'a> {
     Promote,
+    /// With what should be the primary's `HOST:PORT`.
+    Follow(&'a [u8]),
     Resync,
     /// From a replica: send what follows this offset in that run of the primary, or else everything.
     Sync {
@@ -106,6 +108,7 @@ pub enum StatsGroup {
     Connections,
     HotKeys,
     Extstore,
+    Replication,
     Reset,
 }
 
@@ -155,6 +158,7 @@ impl StatsGroup {
             b"conns" => Self::Connections,
             b"hotkeys" => Self::HotKeys,
             b"extstore" => Self::Extstore,
+            b"replication" => Self::Replication,
             b"reset" => Self::Reset,
             _ => return None,
         })

@@ -58,6 +58,9 @@ impl ProtocolError {
     /// A request for a copy from a replica that has none to give.
     pub const NOT_IN_STEP: Self =
         Self::text("SERVER_ERROR this replica is not following its own primary");
+    /// `replica follow` on a server whose operator has not enabled it.
+    pub const NO_FOLLOW: Self =
+        Self::text("CLIENT_ERROR replica follow not allowed without --allow-follow");
     /// A replica's command to a primary.
     pub const NOT_A_REPLICA: Self = Self::text("CLIENT_ERROR not a replica");
 

@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use super::backlog::Backlog;
 use super::downgrade;
 use super::owed::Owed;
+use super::position::EarlierRun;
 use super::status::{LinkState, PrimaryStatus};
 use crate::clock::Now;
 use crate::fill::Fill;
@@ -29,15 +30,20 @@ const MIN_COPY_MS: u64 = 200;
 /// The backlog is this fraction of the memory limit, within bounds, with room for two values more.
 const BACKLOG_DIVISOR: usize = 16;
 const BACKLOG_BYTES: (usize, usize) = (8 << 20, 256 << 20);
+/// A replica that has missed more restarts of its primary than this needs a copy.
+pub const MAX_EARLIER_RUNS: usize = 16;
 
 /// What the feeds of one server share.
 pub struct Primary {
     log: Arc<ChangeLog>,
     backlog: Arc<SharedBacklog>,
-    /// The link to this server's own primary, if it started as a replica.
-    upstream: Option<Arc<LinkState>>,
+    /// The link to this server's own primary, which counts while the server is a replica.
+    upstream: Arc<LinkState>,
     /// A process that takes a cache over also takes its run, so that replicas need no new copy.
     run_id: AtomicU64,
+    earlier_runs: Mutex<Vec<EarlierRun>>,
+    /// A feed ends when this changes.
+    generation: AtomicU64,
     /// Brings the items of a predecessor. A copy would lack some of them until it has ended.
     inherited: OnceLock<Arc<Fill>>,
     connected: AtomicU64,
@@ -46,8 +52,8 @@ pub struct Primary {
 }
 
 impl Primary {
-    /// `upstream` is the link to its own primary, if the server is a replica too.
-    pub fn new(store: &Store, log: Arc<ChangeLog>, upstream: Option<Arc<LinkState>>) -> Self {
+    /// `upstream` is the link to its own primary, for when the server is a replica too.
+    pub fn new(store: &Store, log: Arc<ChangeLog>, upstream: Arc<LinkState>) -> Self {
         let options = store.options();
         let share = options.memory_bytes as usize / BACKLOG_DIVISOR;
         let bytes = share.clamp(BACKLOG_BYTES.0, BACKLOG_BYTES.1) + 2 * options.max_value_bytes;
@@ -61,6 +67,8 @@ impl Primary {
             backlog,
             upstream,
             run_id: AtomicU64::new(record::random_id()),
+            earlier_runs: Mutex::default(),
+            generation: AtomicU64::new(0),
             inherited: OnceLock::new(),
             connected: AtomicU64::new(0),
             copies: AtomicU64::new(0),
@@ -69,7 +77,7 @@ impl Primary {
     }
 
     fn upstream(&self) -> Option<&LinkState> {
-        self.upstream.as_deref().filter(|_| self.log.is_read_only())
+        self.log.is_read_only().then_some(&self.upstream)
     }
 
     /// The name of the run within which offsets count.
@@ -80,6 +88,29 @@ impl Primary {
     /// Goes on with the run of another process, whose backlog has been imported.
     pub fn continue_run(&self, run_id: u64) {
         self.run_id.store(run_id, Relaxed);
+    }
+
+    /// The earlier runs from which a replica can still go on, oldest first.
+    pub fn earlier_runs(&self) -> Vec<EarlierRun> {
+        let mut runs = lock(&self.earlier_runs).clone();
+        runs.retain(|run| lock(&self.backlog.ring).holds(run.end_offset));
+        runs
+    }
+
+    /// Lets replicas go on from these runs too. Their backlog must have been imported.
+    pub fn follow_on_from(&self, runs: &[EarlierRun]) {
+        *lock(&self.earlier_runs) = runs[runs.len().saturating_sub(MAX_EARLIER_RUNS)..].to_vec();
+    }
+
+    /// Whether the stream of that run, up to the offset, is a part of this server's stream.
+    fn has_passed(&self, run_id: u64, offset: u64) -> bool {
+        let covers = |run: &EarlierRun| run.run_id == run_id && offset <= run.end_offset;
+        run_id == self.run_id() || lock(&self.earlier_runs).iter().any(covers)
+    }
+
+    /// Closes the connections of all replicas, which may connect again.
+    pub fn end_feeds(&self) {
+        self.generation.fetch_add(1, Relaxed);
     }
 
     /// Has copies wait until the `fill` has brought a predecessor's items. The live stream goes on.
@@ -127,7 +158,7 @@ pub enum Progress {
     CaughtUp,
     /// It goes on when the values that it has asked for have come from flash.
     Loading,
-    /// What the replica needs next has left the backlog.
+    /// What the replica needs next has left the backlog, or the server has ended its feeds.
     CutOff,
 }
 
@@ -153,6 +184,7 @@ impl Copy {
 /// The endless stream to one replica.
 pub struct Feed {
     primary: Arc<Primary>,
+    generation: u64,
     /// Until it has been sent.
     replication_id: Option<ReplicationId>,
     offset: u64,
@@ -167,16 +199,18 @@ pub struct Feed {
 }
 
 impl Feed {
-    /// Goes on from the replica's `offset` in this run if it can, and otherwise starts a copy.
+    /// Goes on from the replica's `offset` in its run if it can, and otherwise starts a copy.
     pub(super) fn new(primary: Arc<Primary>, run_id: u64, offset: u64, version: Version) -> Self {
         let replication_id = primary.log.replication_id();
         primary.log.submit();
+        let has_passed = primary.has_passed(run_id, offset);
         let ring = lock(&primary.backlog.ring);
-        let resumes = run_id == primary.run_id() && ring.holds(offset);
+        let resumes = has_passed && ring.holds(offset);
         let offset = if resumes { offset } else { ring.head() };
         drop(ring);
         primary.connected.fetch_add(1, Relaxed);
         Self {
+            generation: primary.generation.load(Relaxed),
             primary,
             replication_id: Some(replication_id),
             offset,
@@ -196,6 +230,9 @@ impl Feed {
         out: &mut Vec<u8>,
         now: Now,
     ) -> Progress {
+        if self.generation != self.primary.generation.load(Relaxed) {
+            return Progress::CutOff;
+        }
         let progress = self.step((store, loads.as_deref_mut()), out, now);
         match progress == Progress::More && loads.is_some_and(|it| it.is_loading()) {
             true => Progress::Loading,

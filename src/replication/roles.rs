@@ -1,35 +1,50 @@
 //! What commands and the server see of replication: the two roles, and the change between them.
 
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
 
+use super::applier::Consent;
 use super::backlog::Backlog;
-use super::position::Position;
+use super::position::{Appointment, History, Position};
 use super::primary::{Feed, Primary};
-use super::replica::{Replica, Upstream};
-use super::status::{Link, Status};
+use super::replica::Replica;
+use super::role_file::{RoleChange, RoleWriter, SavedRole};
+use super::status::{Contact, Link, Status};
+use super::upstream::Credentials;
 use crate::clock::{Clock, Now};
 use crate::config::Config;
 use crate::fill::Fill;
-use crate::persist::ChangeLog;
 use crate::persist::frame::Version;
 use crate::persist::record::ReplicationId;
+use crate::persist::{ChangeLog, Commit, Persistence};
 use crate::store::Store;
+use crate::sync::lock;
 
-/// The roles that a server starts with.
+/// Each loop reads the clock once a turn, so another loop's time may be ahead of a command's by this much.
+const TURN_SLACK_MS: u64 = 100;
+
+/// The roles that a server's flags give it.
 #[derive(Default)]
 pub struct Options {
     pub allow_replicas: bool,
-    pub upstream: Option<Upstream>,
+    pub allow_follow: bool,
+    pub replica_of: Option<String>,
+    pub credentials: Credentials,
 }
 
 impl Options {
     /// It reads the TLS key, so it comes before privileges are dropped.
     pub fn load(config: &Config) -> Result<Self> {
+        let settings = &config.persistence;
+        let may_follow = settings.allow_follow || settings.replica_of.is_some();
+        let credentials = may_follow.then(|| Credentials::load(config)).transpose()?;
         Ok(Self {
-            allow_replicas: config.persistence.allow_replicas,
-            upstream: Upstream::load(config)?,
+            allow_replicas: settings.allow_replicas,
+            allow_follow: settings.allow_follow,
+            replica_of: settings.replica_of.clone(),
+            credentials: credentials.unwrap_or_default(),
         })
     }
 }
@@ -38,60 +53,117 @@ impl Options {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReplicationError {
     ReplicasNotAllowed,
+    FollowNotAllowed,
     /// A replica feeds others only while it follows its own primary.
     NotStreaming,
     NotAReplica,
+    /// The items of `--warm-from` would be mixed with the primary's.
+    Warming,
 }
 
 /// Both ends of replication. The default has neither, and refuses every command.
-#[derive(Default)]
 pub struct Replication {
     log: Arc<ChangeLog>,
     primary: Option<Arc<Primary>>,
-    replica: Option<Replica>,
+    replica: Replica,
+    allow_follow: bool,
+    replica_of: Option<String>,
+    /// Held throughout a change of the role.
+    changing: Mutex<()>,
+    /// Replicas are fed only once the primary has vouched for this Unix time. See [`Self::follow`].
+    feeds_from_unix_ms: AtomicU64,
+    is_promoted: AtomicBool,
+    role_writer: RoleWriter,
 }
 
+impl Default for Replication {
+    fn default() -> Self {
+        Self::without_replicas(Options::default(), &Arc::default())
+    }
+}
+
+/// Setting up, and what the threads do.
 impl Replication {
     /// It comes before the load, which starts the `log` if anything has a use for it.
     pub fn new(options: Options, log: &Arc<ChangeLog>, store: &Store) -> Self {
-        let replica = (options.upstream).map(|upstream| Replica::new(upstream, Arc::clone(log)));
-        let upstream = replica.as_ref().map(|it| Arc::clone(it.state()));
-        let primary = (options.allow_replicas)
-            .then(|| Arc::new(Primary::new(store, Arc::clone(log), upstream)));
-        log.set_read_only(replica.is_some());
-        Self {
+        let allow_replicas = options.allow_replicas;
+        let mut roles = Self::without_replicas(options, log);
+        let upstream = Arc::clone(roles.replica.state());
+        roles.primary =
+            allow_replicas.then(|| Arc::new(Primary::new(store, Arc::clone(log), upstream)));
+        roles
+    }
+
+    fn without_replicas(options: Options, log: &Arc<ChangeLog>) -> Self {
+        let roles = Self {
             log: Arc::clone(log),
-            primary,
-            replica,
+            primary: None,
+            replica: Replica::new(options.credentials, Arc::clone(log)),
+            allow_follow: options.allow_follow,
+            replica_of: options.replica_of,
+            changing: Mutex::default(),
+            feeds_from_unix_ms: AtomicU64::new(0),
+            is_promoted: AtomicBool::new(false),
+            role_writer: RoleWriter::default(),
+        };
+        if roles.may_follow() {
+            log.allow_read_only();
         }
+        roles.take_role(roles.replica_of.as_deref(), Consent::None);
+        roles
     }
 
-    /// Whether [`Self::follow`] needs a thread.
-    pub fn has_upstream(&self) -> bool {
-        self.acting_replica().is_some()
+    /// Whether the server is a replica or can become one, so that [`Self::run_replica`] and, if there are
+    /// files, [`Self::keep_role`] each need a thread.
+    pub fn may_follow(&self) -> bool {
+        self.allow_follow || self.replica_of.is_some()
     }
 
-    /// Follows the primary until a promotion or [`Self::stop`].
-    pub fn follow(&self, store: &Store, clock: Clock) {
-        self.replica.iter().for_each(|it| it.follow(store, clock));
+    /// Follows the primary whenever there is one, until [`Self::stop`].
+    pub fn run_replica(&self, store: &Store, clock: Clock) {
+        self.replica.run(store, clock);
     }
 
-    /// Makes [`Self::follow`] return.
+    /// Writes each change of the role to the files, until [`Self::stop`].
+    pub fn keep_role(&self, persistence: &Persistence) {
+        self.role_writer.run(persistence);
+    }
+
+    /// Ends both threads. No frame is applied after this.
     pub fn stop(&self) {
-        self.replica.as_ref().map(Replica::stop);
+        self.replica.stop();
+        self.role_writer.stop();
     }
 
     fn acting_replica(&self) -> Option<&Replica> {
-        self.replica.as_ref().filter(|_| self.log.is_read_only())
+        self.log.is_read_only().then_some(&self.replica)
     }
 
+    /// It takes no lock.
+    pub fn status(&self, now: Now) -> Status {
+        Status {
+            primary: (self.primary.as_deref().map(Primary::status)).unwrap_or_default(),
+            replica: self.acting_replica().map(|it| it.state().status(now)),
+            is_promoted: self.is_promoted.load(Relaxed),
+        }
+    }
+
+    /// The primary's address, and why the replica does not follow it.
+    pub fn contact(&self) -> Contact {
+        self.replica.state().contact()
+    }
+}
+
+/// The commands.
+impl Replication {
     /// The stream for a replica that has reached an offset in a run, and reads up to this format version.
     pub fn feed(&self, run_id: u64, offset: u64, version: u64) -> Result<Feed, ReplicationError> {
         let primary = (self.primary.clone()).ok_or(ReplicationError::ReplicasNotAllowed)?;
-        // Otherwise two servers that follow each other would each empty itself for the other's copy.
-        if self
-            .acting_replica()
-            .is_some_and(|it| it.state().link() != Link::Streaming)
+        let _changing = lock(&self.changing);
+        // Otherwise servers that follow each other would pass the same changes around for ever.
+        if let Some(state) = self.acting_replica().map(Replica::state)
+            && (state.link() != Link::Streaming
+                || state.current_at_unix_ms() < self.feeds_from_unix_ms.load(Relaxed))
         {
             return Err(ReplicationError::NotStreaming);
         }
@@ -99,73 +171,172 @@ impl Replication {
     }
 
     /// Stops following, and takes writes.
-    pub fn promote(&self, store: &Store, now: Now) -> Result<(), ReplicationError> {
-        let stopped = self
-            .acting_replica()
-            .filter(|replica| replica.stop().is_ok());
-        let replica = stopped.ok_or(ReplicationError::NotAReplica)?;
-        replica.warn_if_incomplete(store, now);
+    pub fn promote(&self, store: &Store, now: Now) -> Result<RoleChange, ReplicationError> {
+        let _changing = lock(&self.changing);
+        let replica = self.acting_replica().ok_or(ReplicationError::NotAReplica)?;
+        replica.leave(|applier| applier.warn_if_incomplete(store, now));
         let parent = self.log.replication_id().id;
         self.log.set_replication_id(ReplicationId::after(parent));
-        self.log.set_read_only(false);
+        self.take_role(None, Consent::None);
         log::info!("promoted: now a primary");
+        Ok(self.role_writer.submit(self.saved_role()))
+    }
+
+    /// Refuses writes from now on, and follows the primary at `address`. `fill` is the server's, if any.
+    ///
+    /// That address may be one of this server's own replicas, which would close a circle. So the replicas are
+    /// sent away until a heartbeat has come that is newer than any that this server has sent. Only a real
+    /// primary can give one.
+    pub fn follow(
+        &self,
+        address: &str,
+        fill: Option<&Fill>,
+        now: Now,
+    ) -> Result<RoleChange, ReplicationError> {
+        if !self.allow_follow {
+            return Err(ReplicationError::FollowNotAllowed);
+        }
+        if self.replica.active_fill().is_none() && fill.is_some_and(Fill::is_active) {
+            return Err(ReplicationError::Warming);
+        }
+        let _changing = lock(&self.changing);
+        let was_replica = self.log.is_read_only();
+        self.take_role(Some(address), Consent::Named);
+        let sent_unix_ms = match was_replica {
+            true => self.replica.state().current_at_unix_ms(),
+            false => now.unix_ms() + TURN_SLACK_MS,
+        };
+        self.feeds_from_unix_ms.fetch_max(sent_unix_ms + 1, Relaxed);
+        self.primary.iter().for_each(|it| it.end_feeds());
+        log::info!("now a replica of {address}");
+        Ok(self.role_writer.submit(self.saved_role()))
+    }
+
+    /// Takes a new copy of the primary's items, whichever cache the primary holds.
+    pub fn resync(&self) -> Result<(), ReplicationError> {
+        let _changing = lock(&self.changing);
+        let replica = self.acting_replica().ok_or(ReplicationError::NotAReplica)?;
+        replica.copy_again(Consent::Any);
         Ok(())
     }
 
-    /// Drops the items here for a new copy of the primary's.
-    pub fn resync(&self) -> Result<(), ReplicationError> {
-        (self.acting_replica().map(Replica::resync)).ok_or(ReplicationError::NotAReplica)
+    /// Whether a change of the role has reached the files, on a server that has files.
+    pub fn commit_status(&self, change: RoleChange) -> Commit {
+        self.role_writer.status(change)
     }
 
+    /// Makes the server a replica of this primary, or else a primary.
+    fn take_role(&self, primary: Option<&str>, consent: Consent) {
+        match primary {
+            Some(address) => {
+                self.log.set_read_only(true);
+                self.replica.follow(address, consent);
+            }
+            None => {
+                self.replica.leave(|_| {});
+                self.log.set_read_only(false);
+            }
+        }
+        (self.is_promoted).store(primary.is_none() && self.replica_of.is_some(), Relaxed);
+    }
+
+    /// `None` while the server has the role that its flags give it.
+    fn appointment(&self) -> Option<Appointment> {
+        let (primary, replica_of) = (self.contact().primary, self.replica_of.clone());
+        (primary != replica_of).then_some(Appointment {
+            primary,
+            replica_of,
+        })
+    }
+
+    fn saved_role(&self) -> Option<SavedRole> {
+        self.appointment().map(|appointment| SavedRole {
+            appointment,
+            replication_id: self.log.replication_id().id,
+        })
+    }
+}
+
+/// From one process to the next.
+impl Replication {
     /// Where the server stands. Take it after [`Self::stop`], and once the last change is in the backlog.
     pub fn position(&self) -> Position {
         Position {
             run_id: self.primary.as_deref().map(Primary::run_id),
             replica: self.acting_replica().map(Replica::position),
-            is_promoted: self.replica.is_some() && self.acting_replica().is_none(),
+            is_promoted: self.is_promoted.load(Relaxed),
+        }
+    }
+
+    /// What goes with the position.
+    pub fn history(&self) -> History {
+        History {
+            earlier_runs: (self.primary.as_deref().map(Primary::earlier_runs)).unwrap_or_default(),
+            appointment: self.appointment(),
         }
     }
 
     /// Goes on from the position of another process, after its backlog has been imported.
-    pub fn restore(&self, position: Position) {
+    pub fn restore(&self, position: Position, history: History) {
         if let Some(primary) = &self.primary {
             position.run_id.inspect(|&id| primary.continue_run(id));
+            primary.follow_on_from(&history.earlier_runs);
         }
-        let Some(replica) = &self.replica else {
-            return;
+        match history.appointment {
+            Some(appointment) => self.reappoint(appointment),
+            // The other process is of a release that sends no history.
+            None if position.is_promoted => self.take_role(None, Consent::None),
+            None => {}
+        }
+        if let Some((replica, position)) = self.acting_replica().zip(position.replica) {
+            replica.restore(position);
+        }
+    }
+
+    fn reappoint(&self, appointment: Appointment) {
+        let command = match &appointment.primary {
+            Some(address) => format!("`replica follow {address}`"),
+            None => "`replica promote`".to_owned(),
         };
-        position.replica.inspect(|&it| replica.restore(it));
-        if position.is_promoted && replica.stop().is_ok() {
-            log::warn!("--replica-of has no effect until a restart: this server has been promoted");
-            self.log.set_read_only(false);
+        if appointment.replica_of != self.replica_of {
+            return log::info!("the earlier {command} has ended, since --replica-of has changed");
+        }
+        match &appointment.primary {
+            Some(_) if !self.allow_follow => {
+                return log::warn!("the earlier {command} has ended, since --allow-follow is off");
+            }
+            Some(address) => log::info!("a replica of {address}, by an earlier `replica follow`"),
+            None => log::warn!(
+                "--replica-of has no effect, since this server has been promoted. To make it a replica \
+                 again, send `replica follow`, or remove its role file and restart it"
+            ),
+        }
+        self.take_role(appointment.primary.as_deref(), Consent::None);
+    }
+
+    /// Makes the role file agree with the role that the server has started in. It comes before any thread.
+    pub fn settle_role_file(&self, persistence: &Persistence) {
+        let role = self.saved_role();
+        if SavedRole::read(persistence).ok().as_ref() != Some(&role) {
+            self.role_writer.submit(role);
+            self.role_writer.write(persistence);
         }
     }
 
     /// Says that the other process's items are coming through `fill`.
     pub fn inherit_items(&self, fill: &Arc<Fill>) {
         self.primary.iter().for_each(|it| it.inherit_items(fill));
-        self.replica.iter().for_each(|it| it.inherit_items(fill));
+        self.replica.inherit_items(fill);
     }
 
     /// Says that some of those items will never come.
     pub fn note_lost_items(&self) {
-        self.acting_replica().inspect(|it| it.copy_again());
+        self.acting_replica()
+            .inspect(|it| it.copy_again(Consent::None));
     }
 
     /// Runs `access` on the backlog, if replicas are allowed.
     pub fn with_backlog<T>(&self, access: impl FnOnce(&mut Backlog) -> T) -> Option<T> {
         self.primary.as_ref().map(|it| it.with_backlog(access))
-    }
-
-    /// It takes no lock.
-    pub fn status(&self, now: Now) -> Status {
-        Status {
-            primary: self
-                .primary
-                .as_deref()
-                .map(Primary::status)
-                .unwrap_or_default(),
-            replica: self.acting_replica().map(|it| it.state().status(now)),
-        }
     }
 }

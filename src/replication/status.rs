@@ -1,12 +1,14 @@
 //! What replication is doing, and whether the server is fit to be given clients.
 
 use std::fmt;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 
 use super::position::ReplicaPosition;
 use crate::clock::Now;
 use crate::persist::record::Heartbeat;
 use crate::persist::{self, Phase};
+use crate::sync::lock;
 
 /// What a replica is doing about its primary.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -38,6 +40,49 @@ impl Link {
     }
 }
 
+/// Why a replica's last attempt to follow has failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Unresolved,
+    Unreachable,
+    Tls,
+    Login,
+    Refused,
+    /// The other server is a replica that does not follow its own primary.
+    NoPrimary,
+    Closed,
+    Silent,
+    Damaged,
+    /// The primary's items do not descend from those here.
+    OtherCache,
+}
+
+impl Cause {
+    /// As `stats replication` shows it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Unresolved => "unresolved",
+            Self::Unreachable => "unreachable",
+            Self::Tls => "tls",
+            Self::Login => "login",
+            Self::Refused => "refused",
+            Self::NoPrimary => "no_primary",
+            Self::Closed => "closed",
+            Self::Silent => "silent",
+            Self::Damaged => "damaged",
+            Self::OtherCache => "other_cache",
+        }
+    }
+}
+
+/// Whom a replica follows, and why it does not at present.
+#[derive(Clone, Debug, Default)]
+pub struct Contact {
+    /// `None` on a primary.
+    pub primary: Option<String>,
+    pub cause: Option<Cause>,
+}
+
 /// A server as the source of replicas.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct PrimaryStatus {
@@ -51,8 +96,10 @@ pub struct PrimaryStatus {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ReplicaStatus {
     pub link: Link,
-    /// Whether the last copy that this process began is complete.
+    /// Whether it has a whole copy, which the primary has vouched for since the start.
     pub has_copy: bool,
+    /// Whether it has items that the primary may have changed or removed, by more than the lag.
+    pub is_stale: bool,
     pub offset: u64,
     pub lag_bytes: u64,
     pub lag_ms: u64,
@@ -66,13 +113,17 @@ pub struct Status {
     pub primary: PrimaryStatus,
     /// `None` unless this is a replica.
     pub replica: Option<ReplicaStatus>,
+    /// Whether the server is a primary though its flags name another.
+    pub is_promoted: bool,
 }
 
-/// Where a replica stands. Its own thread writes this, and any thread reads it without a lock.
+/// Where a replica stands. The applier writes this, and any thread reads it without waiting for the applier.
 #[derive(Default)]
 pub(super) struct LinkState {
     link: AtomicU8,
+    contact: Mutex<Contact>,
     has_copy: AtomicBool,
+    is_stale: AtomicBool,
     /// Whether the primary is a replica without a whole copy, which leaves this one without too.
     primary_is_partial: AtomicBool,
     offset: AtomicU64,
@@ -88,9 +139,47 @@ impl LinkState {
         Link::ALL[usize::from(self.link.load(Relaxed))]
     }
 
-    /// Says what the link is doing.
-    pub fn set_link(&self, link: Link) {
+    fn set_link(&self, link: Link) {
         self.link.store(link as u8, Relaxed);
+    }
+
+    /// The primary's address, and the cause of the last failure.
+    pub fn contact(&self) -> Contact {
+        lock(&self.contact).clone()
+    }
+
+    /// Says that the server follows this primary from now on, or none.
+    pub fn turn_to(&self, primary: Option<&str>) {
+        let (primary, cause) = (primary.map(str::to_owned), None);
+        if primary.is_none() {
+            self.restore(ReplicaPosition::default());
+            self.set_primary_is_partial(false);
+        }
+        *lock(&self.contact) = Contact { primary, cause };
+        self.set_stale(true);
+        self.set_link(Link::Connecting);
+    }
+
+    /// Says that a connection has ended, or could not be made. A replica that has diverged stays so.
+    pub fn disconnect(&self, cause: Option<Cause>) {
+        lock(&self.contact).cause = cause;
+        match cause {
+            Some(Cause::OtherCache) => self.set_link(Link::Diverged),
+            _ if self.link() == Link::Diverged => {}
+            _ => self.set_link(Link::Connecting),
+        }
+    }
+
+    fn connect(&self, link: Link) {
+        if self.link() != link {
+            lock(&self.contact).cause = None;
+            self.set_link(link);
+        }
+    }
+
+    /// Says whether the store has items that the primary has not vouched for.
+    pub fn set_stale(&self, is_stale: bool) {
+        self.is_stale.store(is_stale, Relaxed);
     }
 
     /// The primary's offset up to which changes have been applied.
@@ -120,20 +209,25 @@ impl LinkState {
         (self.current_at_unix_ms).store(position.current_at_unix_ms, Relaxed);
     }
 
-    /// Says that the items have been dropped for a new copy.
+    /// Says that a copy has begun.
     pub fn begin_copy(&self) {
         self.has_copy.store(false, Relaxed);
         self.set_primary_is_partial(false);
         self.offset.store(0, Relaxed);
         self.lag_bytes.store(0, Relaxed);
-        self.set_link(Link::Copying);
+        self.connect(Link::Copying);
     }
 
     /// Says that the copy is whole, and that changes follow.
     pub fn end_copy(&self) {
         self.copies.fetch_add(1, Relaxed);
+        self.stream();
+    }
+
+    fn stream(&self) {
         self.has_copy.store(true, Relaxed);
-        self.set_link(Link::Streaming);
+        self.set_stale(false);
+        self.connect(Link::Streaming);
     }
 
     /// Takes the offset and the lag from a heartbeat.
@@ -144,7 +238,7 @@ impl LinkState {
         if lag_bytes == 0 {
             self.current_at_unix_ms.store(heartbeat.unix_ms, Relaxed);
         }
-        self.set_link(Link::Streaming);
+        self.stream();
     }
 
     /// For `stats`.
@@ -152,6 +246,7 @@ impl LinkState {
         ReplicaStatus {
             link: self.link(),
             has_copy: self.has_copy(),
+            is_stale: self.is_stale.load(Relaxed) || self.primary_is_partial.load(Relaxed),
             offset: self.offset(),
             lag_bytes: self.lag_bytes.load(Relaxed),
             lag_ms: match self.current_at_unix_ms() {
@@ -173,6 +268,8 @@ pub enum Readiness {
     Saving,
     /// A replica that has no whole copy of its primary yet.
     Copying,
+    /// The same, and it serves the items that it had before.
+    Stale,
     Diverged,
     CannotJournal,
 }
@@ -184,7 +281,10 @@ impl Readiness {
             (Phase::Loading { percent }, _) => Self::Loading { percent },
             (Phase::Saving, _) => Self::Saving,
             (Phase::Serving, Some(replica)) if replica.link == Link::Diverged => Self::Diverged,
-            (Phase::Serving, Some(replica)) if !replica.has_copy => Self::Copying,
+            (Phase::Serving, Some(replica)) if !replica.has_copy => match replica.is_stale {
+                true => Self::Stale,
+                false => Self::Copying,
+            },
             (Phase::Serving, _) if files.journal.is_some_and(|it| it.failing) => {
                 Self::CannotJournal
             }
@@ -200,6 +300,7 @@ impl fmt::Display for Readiness {
             Self::Loading { percent } => write!(f, "loading: {percent}%"),
             Self::Saving => f.write_str("saving"),
             Self::Copying => f.write_str("copying: no whole copy of the primary yet"),
+            Self::Stale => f.write_str("stale: holds old items, and no whole copy of the primary"),
             Self::Diverged => f.write_str("diverged from the primary"),
             Self::CannotJournal => f.write_str("cannot write the journal"),
         }

@@ -15,6 +15,7 @@ use crate::fill::{Ending, Fill, Intake, Supply};
 use crate::flash::VolumeLock;
 use crate::net::Hub;
 use crate::persist::{Continuation, StopSignal, Task};
+use crate::replication::{Saved, save_position};
 use crate::sync::{Wakeup, abort_on_panic};
 use crate::warm::Warmer;
 
@@ -52,7 +53,10 @@ impl Background {
     /// Loads the store, and then starts the threads.
     pub fn start(&mut self, service: &Arc<Service>, clock: Clock) -> Result<()> {
         flash::start(service, clock, &mut self.flash_threads)?;
-        let tasks = service.persistence.load(&service.store)?;
+        let (replication, persistence) = (&service.replication, &service.persistence);
+        let saved = Saved::read(replication, persistence)?;
+        let tasks = persistence.load(&service.store)?;
+        saved.resume(replication, (persistence, &service.store), clock.now());
         self.start_tasks(tasks, service, clock)
     }
 
@@ -107,6 +111,7 @@ impl Background {
         service: &Arc<Service>,
         clock: Clock,
     ) -> Result<()> {
+        service.replication.settle_role_file(&service.persistence);
         for task in tasks {
             let (service, wait_for_items) = (Arc::clone(service), self.takeover_barrier());
             self.file_threads.push(spawn(&format!("{task:?}"), move || {
@@ -117,13 +122,18 @@ impl Background {
                 service.persistence.run(task, &service.store)
             })?);
         }
-        if service.replication.has_upstream() {
-            let service = Arc::clone(service);
-            self.spawn("follow", move || {
-                service.replication.follow(&service.store, clock)
-            })?;
+        if !service.replication.may_follow() {
+            return Ok(());
         }
-        Ok(())
+        if service.persistence.has_files() {
+            let service = Arc::clone(service);
+            let keep_role = move || service.replication.keep_role(&service.persistence);
+            self.file_threads.push(spawn("role", keep_role)?);
+        }
+        let service = Arc::clone(service);
+        self.spawn("follow", move || {
+            service.replication.run_replica(&service.store, clock)
+        })
     }
 
     /// Starts to fill the store from the sources of `--warm-from`, after the load and before any loop.
@@ -201,7 +211,10 @@ impl Background {
         service.fill().inspect(|fill| fill.end(Ending::Stopped));
         let stopped = self.stop_changes(service);
         join(&mut self.threads).and(stopped)?;
-        service.persistence.save(&service.store)
+        if service.persistence.save(&service.store)?.is_some() {
+            save_position(&service.replication, (&service.persistence, &service.store));
+        }
+        Ok(())
     }
 
     /// When this returns, no background thread changes an item or writes to a file.

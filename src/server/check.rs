@@ -68,6 +68,7 @@ pub fn check(config: &Config) -> Result<()> {
 /// Fails if the files of the cache could not be opened, or have a format that is too new.
 pub fn check_files(config: &Config) -> Result<()> {
     check_saved_cache(config)?;
+    replication::check_role_file(&config.persistence)?;
     for file in &config.flash.files {
         check_flash_file(&file.path, file.bytes)
             .with_context(|| format!("cannot use ext_path {}", file.path.display()))?;

@@ -9,7 +9,7 @@ mod events;
 pub mod flash;
 pub mod general;
 mod hotkeys;
-mod persistence;
+pub mod persistence;
 pub mod policy;
 mod prefixes;
 mod sockets;

@@ -301,8 +301,9 @@ impl Store {
     #[inline(never)]
     fn try_observed_set(&self, probe: &Probe, put: &Put, now: Now) -> Option<Stored> {
         let (observer, key) = (self.table.observer()?, probe.key());
-        (observer.admit(Demand::Write(key.bytes.len() + put.value.len()))).ok()?;
+        // The lock comes first, so that no set lands late in a store that has turned read-only.
         let shard = &mut *self.table.lock(self.table.shard_of(key), now);
+        (observer.admit(Demand::Write(key.bytes.len() + put.value.len()))).ok()?;
         observe::try_set(observer, shard, probe, put, now)
     }
 

@@ -86,4 +86,4 @@ pub use tier::{Congested, Location, Patience, SnapshotState, Stub, Tier, TierSta
 pub use transfers::Admission;
 pub use uploads::UploadError;
 pub use value::Item;
-pub use walks::ScanCursor;
+pub use walks::{EvenCursor, ScanCursor};

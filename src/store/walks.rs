@@ -1,10 +1,13 @@
 //! Walks over every item of a store that goes on serving, a few hundred items at a step.
 
+use std::collections::VecDeque;
+
 use super::arena::{CACHE_LINE_BYTES, prefetch};
 use super::handle::Handle;
 use super::index::Cursor;
 use super::items::Removal;
 use super::key::KeyBytes;
+use super::observe::Change;
 use super::prefix_flush::PrefixFlush;
 use super::progress::Progress;
 use super::shard::Shard;
@@ -27,6 +30,10 @@ pub struct ScanCursor {
     /// Whether the walk reads each item whole.
     copies_items: bool,
 }
+
+/// A position in a walk that takes the shards in turns, so that the room which it makes is in all of them.
+#[derive(Default)]
+pub struct EvenCursor(VecDeque<ScanCursor>);
 
 /// Loads an item's mark and starts to load its value, so that the cache misses of many items overlap.
 fn load_for_copy(shard: &Shard, item: Handle) {
@@ -107,6 +114,37 @@ impl<'a> Walks<'a> {
                 shard.remove(handle, Removal::Deleted, now);
             }
         })
+    }
+
+    /// The start of a walk for [`Self::retain`].
+    pub fn even_cursor(self) -> EvenCursor {
+        let cursor = |shard| ScanCursor {
+            shard,
+            ..ScanCursor::default()
+        };
+        EvenCursor((0..self.table.len()).map(cursor).collect())
+    }
+
+    /// One step of a walk that removes the items and holds which `keep` turns down, and reports each.
+    pub fn retain(
+        self,
+        EvenCursor(unfinished): &mut EvenCursor,
+        now: Now,
+        mut keep: impl FnMut(Item) -> bool,
+    ) -> Progress {
+        if let Some(mut cursor) = unfinished.pop_front() {
+            let number = cursor.shard;
+            let _ = self.step(&mut cursor, now, |shard, handle| {
+                let item = shard.get(handle);
+                if !keep(item) {
+                    let key = KeyBytes::from_iter(item.key().iter().copied());
+                    shard.remove(handle, Removal::Deleted, now);
+                    self.table.report(shard, Change::Absent(&key), now);
+                }
+            });
+            unfinished.extend((cursor.shard == number).then_some(cursor));
+        }
+        Progress::more_if(!unfinished.is_empty())
     }
 
     /// One step of a walk that removes the stubs whose values are lost.

@@ -12,7 +12,9 @@ use crate::clock::Now;
 use crate::persist::Phase;
 use crate::protocol::Escaped;
 use crate::protocol::StatsGroup;
-use crate::stats::{Prefixes, Sources, Stat, classes, condition, flash, general, policy};
+use crate::stats::{
+    Prefixes, Sources, Stat, classes, condition, flash, general, persistence, policy,
+};
 use crate::store::ClassId;
 
 /// The general stats and those of the classes, from one look at the store.
@@ -42,6 +44,7 @@ impl Snapshot {
         snapshot.general.extend(classes::all_slabs(&report));
         snapshot.general.extend(condition::stats(&sources, &totals));
         (snapshot.general).extend(policy::stats(&service.store.admin().policy(now)));
+        snapshot.general.extend(replication_stats(service, now));
         for group in [classes::items, classes::slabs] {
             for (class, stat) in group(&report, &totals) {
                 snapshot.classes.entry(class).or_default().push(stat);
@@ -68,6 +71,11 @@ fn sources(service: &Service, now: Now) -> Sources<'_> {
         replication: service.replication.status(now),
         fill: service.fill().map(|fill| fill.status()),
     }
+}
+
+fn replication_stats(service: &Service, now: Now) -> Vec<Stat> {
+    let replication = &service.replication;
+    persistence::of_replication(&replication.status(now), replication.contact())
 }
 
 /// The lines of `stats detail dump`, of the `limit` prefixes with the most requests.
@@ -153,6 +161,9 @@ pub(super) fn list(
                     emit(&format_args!("{number}:{name}"), &value);
                 }
             }
+        }
+        StatsGroup::Replication => {
+            (replication_stats(service, now).iter()).for_each(|it| emit(&it.name, &it.value));
         }
         StatsGroup::Reset => {
             service.counters.reset();

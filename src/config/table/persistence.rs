@@ -17,6 +17,7 @@ pub struct PersistenceSettings {
     /// `None` for no journal. Set only together with `data_dir`.
     pub journal: Option<SyncPolicy>,
     pub allow_replicas: bool,
+    pub allow_follow: bool,
     /// `host:port`, left unresolved so that each reconnection looks the name up again.
     pub replica_of: Option<String>,
 }
@@ -53,5 +54,8 @@ pub(super) fn settings() -> Vec<Setting> {
         long("replica-of", "Run as a read-only replica of this primary")
             .value("HOST:PORT", primary_address, |to, address| to.config.persistence.replica_of = Some(address))
             .shows("replica_of", |c| c.persistence.replica_of.clone()),
+        long("allow-follow", "Let clients make this server a replica of any address, with `replica follow`")
+            .switch(|to| to.config.persistence.allow_follow = true)
+            .shows("allow_follow", |c| c.persistence.allow_follow),
     ]
 }

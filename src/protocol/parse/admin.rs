@@ -118,9 +118,10 @@ fn parse_stats(mut words: Words) -> Result<Admin<'static>, ProtocolError> {
     })
 }
 
-fn parse_replica(mut words: Words) -> Option<ReplicaCommand> {
+fn parse_replica(mut words: Words<'_>) -> Option<ReplicaCommand<'_>> {
     let command = match words.next()? {
         b"promote" => ReplicaCommand::Promote,
+        b"follow" => ReplicaCommand::Follow(words.next()?),
         b"resync" => ReplicaCommand::Resync,
         b"sync" => ReplicaCommand::Sync {
             run_id: words.unsigned()?,

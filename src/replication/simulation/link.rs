@@ -1,19 +1,21 @@
 //! A replica, and a link to it that is slow and breaks.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use fastrand::Rng;
 
 use crate::clock::Now;
 use crate::persist::frame::{Frame, Next, Reader};
-use crate::replication::replica::Upstream;
-use crate::replication::replica::{Applied, Replica};
-use crate::replication::{Feed, Link, Progress, Replication};
+use crate::replication::applier::{Applier, Consent, Offer};
+use crate::replication::status::LinkState;
+use crate::replication::{Cause, Feed, Link, Progress, ReplicaPosition, Replication};
 use crate::store::Store;
 
 pub struct Follower {
     pub store: Store,
-    replica: Replica,
+    applier: Applier,
+    state: Arc<LinkState>,
     feed: Option<Feed>,
     /// The frames on their way.
     frames: VecDeque<Frame>,
@@ -21,27 +23,28 @@ pub struct Follower {
     /// The feed's own clock, so that a copy need not wait for its end.
     uptime_ms: u64,
     pub divergences: u32,
+    /// How often it has gone on in another run of the primary without a copy.
+    pub resumed_restarts: u32,
 }
 
 impl Follower {
     pub fn new(store: Store) -> Self {
-        let upstream = Upstream {
-            address: "the simulation".to_owned(),
-            login: None,
-            tls: None,
-        };
+        let state = Arc::<LinkState>::default();
         Self {
             store,
-            replica: Replica::new(upstream, Default::default()),
+            applier: Applier::new(Arc::default(), Arc::clone(&state)),
+            state,
             feed: None,
             frames: VecDeque::new(),
             preamble: Vec::new(),
             uptime_ms: 0,
             divergences: 0,
+            resumed_restarts: 0,
         }
     }
 
     pub fn disconnect(&mut self) {
+        self.applier.disconnect(Some(Cause::Closed));
         self.feed = None;
         self.frames.clear();
         self.preamble.clear();
@@ -54,7 +57,7 @@ impl Follower {
         rng: &mut Rng,
         now: Now,
     ) -> Progress {
-        let (run_id, offset) = self.replica.resume_point();
+        let ReplicaPosition { run_id, offset, .. } = self.applier.position();
         let feed = self
             .feed
             .get_or_insert_with(|| primary.feed(run_id, offset, rng.u64(1..=2)).unwrap());
@@ -76,18 +79,21 @@ impl Follower {
             let Some(frame) = self.frames.pop_front() else {
                 return;
             };
-            match self
-                .replica
-                .apply_frame(frame.records().unwrap(), &self.store, now)
+            let (records, store) = (frame.records().unwrap(), &self.store);
+            if let Some(offer) = Offer::of(records)
+                && let Err(failure) = self.applier.begin_copy((offer, "it"), store, now)
             {
-                Ok(applied) => assert_eq!(applied, Applied::Whole),
-                Err(_) => {
-                    assert_eq!(self.replica.state().link(), Link::Diverged);
-                    self.divergences += 1;
-                    self.replica.resync();
-                    self.disconnect();
-                }
+                assert_eq!(failure.cause, Cause::OtherCache);
+                self.divergences += 1;
+                self.applier.forget_position();
+                self.applier.set_consent(Consent::Any);
+                return self.disconnect();
             }
+            let before = self.applier.position().run_id;
+            self.applier.apply(records, store, now).unwrap();
+            self.resumed_restarts +=
+                u32::from(![0, self.applier.position().run_id].contains(&before));
+            let _ = self.applier.sweep(store, now);
         }
     }
 
@@ -95,8 +101,9 @@ impl Follower {
         loop {
             let progress = self.send(primary, rng, now);
             self.receive(usize::MAX, now);
+            while self.applier.sweep(&self.store, now).has_more() {}
             match progress {
-                Progress::CaughtUp if self.feed.is_some() && self.replica.state().has_copy() => {
+                Progress::CaughtUp if self.state.link() == Link::Streaming => {
                     return;
                 }
                 Progress::CaughtUp | Progress::More | Progress::Loading => {}

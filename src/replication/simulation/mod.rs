@@ -14,7 +14,7 @@ use fastrand::Rng;
 
 use self::link::Follower;
 use self::model::{Model, Promise, contents};
-use super::{Options, Replication};
+use super::{Options, Replication, Saved, save_position};
 use crate::clock::Clock;
 use crate::config::SyncPolicy;
 use crate::disk::fake::{FakeDisk, Faults, SyncOf};
@@ -50,10 +50,12 @@ impl Server {
         let (store, persistence) = (new_store(), Persistence::on(disk, policy, clock)?);
         let options = Options {
             allow_replicas: true,
-            upstream: None,
+            ..Options::default()
         };
         let replication = Replication::new(options, persistence.log(), &store);
+        let saved = Saved::read(&replication, &persistence)?;
         persistence.load(&store)?;
+        saved.resume(&replication, (&persistence, &store), clock.now());
         let committer = Committer::new(persistence.log(), Waker::noop().clone()).unwrap();
         Ok(Self {
             store,
@@ -73,6 +75,7 @@ struct Coverage {
     compactions: u64,
     refusals: u32,
     divergences: u32,
+    resumed_restarts: u32,
 }
 
 struct Run {
@@ -218,6 +221,7 @@ fn simulate(seed: u64, skipped: Option<SyncOf>, coverage: &mut Coverage) -> Resu
             .map_or(0, |it| it.compactions);
         coverage.refusals += run.model.refusals;
         if run.rng.u8(..3) == 0 && server.persistence.save(&server.store).is_ok() {
+            save_position(&server.replication, (&server.persistence, &server.store));
             run.model.note_save();
             run.may_be_dropped = false;
         }
@@ -226,6 +230,7 @@ fn simulate(seed: u64, skipped: Option<SyncOf>, coverage: &mut Coverage) -> Resu
         run.crash(coverage);
     }
     coverage.divergences += run.follower.divergences;
+    coverage.resumed_restarts += run.follower.resumed_restarts;
     Ok(())
 }
 
@@ -244,9 +249,18 @@ fn no_crash_or_fault_of_the_disk_breaks_a_promise() {
         compactions,
         refusals,
         divergences,
+        resumed_restarts,
     } = coverage;
     assert!(
-        compactions > 0 && ![power_cuts, interrupted_starts, refusals, divergences].contains(&0)
+        compactions > 0
+            && ![
+                power_cuts,
+                interrupted_starts,
+                refusals,
+                divergences,
+                resumed_restarts
+            ]
+            .contains(&0)
     );
 }
 

@@ -24,7 +24,7 @@ use crate::handover::{
     Channel, Client, Hello, Message, OpenFile, OpenPort, Parcel, Receiver, State, Step, reach,
 };
 use crate::net::{Hub, Port, Transport};
-use crate::replication::Replication;
+use crate::replication::{History, Replication};
 
 /// The old process, as the new one sees it before the offer.
 pub struct Predecessor(Arc<Channel>);
@@ -125,6 +125,7 @@ impl Inheritance {
         }
         reach(Step::Prepared);
         self.control.send(&Message::Ready(()))?;
+        let mut history = History::default();
         loop {
             match self
                 .control
@@ -135,9 +136,10 @@ impl Inheritance {
                 Message::Backlog(part) => {
                     replication.with_backlog(|backlog| backlog.import(part.offset, &part.bytes));
                 }
+                Message::History(sent) => history = sent,
                 Message::State(state) => {
                     reach(Step::Inherited);
-                    replication.restore(state.replication);
+                    replication.restore(state.replication, history);
                     return Ok(*self.state.insert(state));
                 }
                 _ => bail!("the old process has sent an unexpected message"),

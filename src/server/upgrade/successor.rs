@@ -216,6 +216,7 @@ impl Successor {
         };
         reach(Step::Released);
         self.send_backlog(&service.replication)?;
+        (self.control).send(&Message::History(service.replication.history()))?;
         self.control.send(&Message::State(state))?;
         let (pid, pause_ms) = (self.pid(), started.elapsed().as_millis());
         log::info!("process {pid} takes over, after a pause of {pause_ms} ms");

@@ -110,6 +110,26 @@ fn a_replica_needs_no_new_copy_whichever_side_is_upgraded() {
 }
 
 #[test]
+fn a_server_that_was_told_to_follow_goes_on_following() {
+    let primary = Site::start("auto", "--allow-replicas");
+    fill(&mut primary.connect(), 0..20_000, 200);
+    let mut replica = Site::start("auto", "--allow-follow --data-dir DIR/data");
+    let request = format!("replica follow {}", primary.server.addresses[0]);
+    assert_eq!(replica.connect().ask(&request), "OK");
+    wait_until_caught_up(&primary, &replica);
+
+    // The copy begins while the old items are still coming.
+    replica.upgrade_until(TAKEN_OVER);
+    assert_eq!(replica.connect().ask("replica resync"), "OK");
+    assert_eq!(primary.connect().ask("delete 19999"), "DELETED");
+    wait_until_caught_up(&primary, &replica);
+    assert_holds(&mut replica.connect(), 0..19_999, 200);
+    assert_eq!(replica.connect().stat("curr_items"), 19_999);
+    replica.crash_and_restart();
+    wait_until_caught_up(&primary, &replica);
+}
+
+#[test]
 fn a_new_replica_gets_a_whole_copy_from_a_primary_that_is_still_filling() {
     let primary = Site::start("auto", "--allow-replicas");
     fill(&mut primary.connect(), 0..100_000, 50);

@@ -1,5 +1,8 @@
 //! A replica holds what its primary holds, through broken links, and takes over when told to.
 
+mod failover;
+mod restarts;
+
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
@@ -67,6 +70,13 @@ fn replica_of(primary: &Server, args: &[&str]) -> Server {
 
 fn wait_for_link(replica: &Server, link: &str) {
     wait_until(link, || replica.connect().stats("")["replica_link"] == link);
+}
+
+#[track_caller]
+fn wait_for_cause(replica: &Server, cause: &str) {
+    wait_until(cause, || {
+        replica.connect().stats("replication")["replica_cause"] == cause
+    });
 }
 
 #[track_caller]
@@ -196,10 +206,8 @@ fn a_primary_that_comes_back_empty_wipes_nothing_unasked() {
     let warm = start_in(directory.path(), &["--allow-replicas"]);
     relay.point_at(&warm);
     warm.connect().set("another", "value");
-    wait_until("it is copied again", || {
-        replica.connect().stat("replica_copies") == 2
-    });
     assert_catches_up(&replica, &warm);
+    assert_eq!(replica.connect().stat("replica_copies"), 1);
 
     drop(warm);
     let empty = start_in(directory.path(), &["--allow-replicas"]);
@@ -310,6 +318,7 @@ fn a_replica_needs_permission_and_the_login() {
     wait_until("it says why", || {
         anonymous.log().contains("unauthenticated")
     });
+    wait_for_cause(&anonymous, "login");
     assert_eq!(anonymous.connect().get("key"), None);
 }
 

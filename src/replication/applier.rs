@@ -1,0 +1,287 @@
+//! Applies a primary's frames to a replica's store, and knows how far the replica has come. It does no IO.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use super::leftovers::Leftovers;
+use super::position::ReplicaPosition;
+use super::status::{Cause, LinkState};
+use super::upstream::Failure;
+use crate::clock::{Expiry, Now};
+use crate::persist::record::{Control, Heartbeat, Malformed, Record, Records, ReplicationId};
+use crate::persist::{ChangeLog, Replay};
+use crate::store::{Progress, Store};
+
+/// The copy that a primary begins to send.
+#[derive(Clone, Copy)]
+pub struct Offer {
+    id: ReplicationId,
+    /// About how many items will come. A primary of format version 1 does not say.
+    items: Option<u64>,
+}
+
+impl Offer {
+    /// The copy that these records of a frame open, if they open one.
+    pub fn of(records: &[u8]) -> Option<Self> {
+        let mut controls = Records(records).map_while(|record| match record {
+            Ok(Record::Control(control)) => Some(control),
+            _ => None,
+        });
+        let (Control::ReplicationId(id), Control::Begin { .. }) =
+            (controls.next()?, controls.next()?)
+        else {
+            return None;
+        };
+        let items = controls.find_map(|control| match control {
+            Control::CopySize { items } => Some(items),
+            _ => None,
+        });
+        Some(Self { id, items })
+    }
+
+    /// Whether a promotion has made this cache a primary's. A server that starts empty has no such cache.
+    fn is_promoted(self) -> bool {
+        self.id.parent != 0
+    }
+}
+
+/// What the operator has said of the next copy, in case that copy is of another cache than the one here.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Consent {
+    None,
+    /// `replica follow` has named the primary.
+    Named,
+    /// `replica resync` allows any copy.
+    Any,
+}
+
+/// A copy that is under way. It lasts until the last leftover has been removed.
+struct Copy {
+    leftovers: Option<Leftovers>,
+    /// The number of items that the primary has sent, once it has sent all.
+    sent_items: Option<u64>,
+    /// The last heartbeat since then.
+    heartbeat: Option<Heartbeat>,
+}
+
+/// The receiving end of a primary's stream.
+pub struct Applier {
+    log: Arc<ChangeLog>,
+    state: Arc<LinkState>,
+    /// The primary's run that the state's offset belongs to, or 0 if a copy is needed.
+    run_id: u64,
+    consent: Consent,
+    copy: Option<Copy>,
+    /// About how many items the last copy was to bring, or 0 if none has begun or it has ended.
+    expected_items: u64,
+    /// Whether the last copy has left items from before it in the store.
+    has_leftovers: bool,
+}
+
+impl Applier {
+    /// It needs a copy, and reports to `state`.
+    pub fn new(log: Arc<ChangeLog>, state: Arc<LinkState>) -> Self {
+        Self {
+            log,
+            state,
+            run_id: 0,
+            consent: Consent::None,
+            copy: None,
+            expected_items: 0,
+            has_leftovers: false,
+        }
+    }
+
+    /// How far the replica has come.
+    pub fn position(&self) -> ReplicaPosition {
+        ReplicaPosition {
+            run_id: self.run_id,
+            offset: self.state.offset(),
+            has_copy: self.state.has_copy(),
+            current_at_unix_ms: self.state.current_at_unix_ms(),
+        }
+    }
+
+    /// Goes on from the position of another process, whose items are in the store.
+    pub fn restore(&mut self, position: ReplicaPosition) {
+        self.run_id = position.run_id;
+        self.state.restore(position);
+    }
+
+    /// Has the next connection ask for a copy.
+    pub fn forget_position(&mut self) {
+        self.run_id = 0;
+    }
+
+    /// It holds until the replica has begun a copy, or has gone on without one.
+    pub fn set_consent(&mut self, consent: Consent) {
+        self.consent = consent;
+    }
+
+    /// Says that no more frames of this connection will come. What a copy has brought so far stays.
+    pub fn disconnect(&mut self, cause: Option<Cause>) {
+        self.copy = None;
+        // The place to go on from may be what is wrong.
+        if cause == Some(Cause::Damaged) {
+            self.forget_position();
+        }
+        self.state.disconnect(cause);
+    }
+
+    /// Logs what a promotion leaves missing or outdated, if there is no whole copy.
+    pub fn warn_if_incomplete(&self, store: &Store, now: Now) {
+        let (items, expected) = (store.report(now).items() as u64, self.expected_items);
+        if self.has_leftovers {
+            log::warn!(
+                "promoted during a copy: some of its {items} items are from before the copy, \
+                 and the primary may have changed or removed those"
+            );
+        } else if expected > 0 {
+            let lacking = expected.saturating_sub(items);
+            log::warn!(
+                "promoted during a copy: it has {items} of about {expected} items, and lacks {lacking}"
+            );
+        } else if !self.state.has_copy() {
+            log::warn!(
+                "promoted with {items} items, which are not known to be a whole copy of the primary"
+            );
+        }
+    }
+
+    /// Prepares for a copy from the primary at `address`, unless that might wipe the only copy of a cache.
+    pub fn begin_copy(
+        &mut self,
+        (offer, address): (Offer, &str),
+        store: &Store,
+        now: Now,
+    ) -> Result<(), Failure> {
+        let report = store.report(now);
+        let items = report.items() as u64;
+        let leftovers = if offer.id.continues(self.log.replication_id()) {
+            Leftovers::new(store, &report)
+        } else if self.may_replace(items, offer) {
+            if items > 0 {
+                log::warn!("dropping {items} items, since {address} holds another cache");
+            }
+            store.flush(Expiry::PASSED, now);
+            None
+        } else {
+            return Err(divergence(offer));
+        };
+        (self.run_id, self.consent) = (0, Consent::None);
+        self.expected_items = offer.items.unwrap_or(items);
+        self.set_has_leftovers(leftovers.is_some());
+        self.copy = Some(Copy {
+            leftovers,
+            sent_items: None,
+            heartbeat: None,
+        });
+        self.state.begin_copy();
+        log::info!("copying {address}");
+        Ok(())
+    }
+
+    /// Whether another cache may take the place of so many items. After a failover the operator has chosen
+    /// that cache, so the few items that an old primary has taken since must not stand in its way.
+    fn may_replace(&self, items: u64, offer: Offer) -> bool {
+        let is_chosen = self.consent == Consent::Named || offer.is_promoted();
+        items == 0 || self.consent == Consent::Any || (is_chosen && offer.items >= Some(items))
+    }
+
+    fn set_has_leftovers(&mut self, has_leftovers: bool) {
+        self.has_leftovers = has_leftovers;
+        self.state.set_stale(has_leftovers);
+    }
+
+    /// Applies the records of one frame. If they make an [`Offer`], [`Self::begin_copy`] comes first.
+    pub fn apply(&mut self, records: &[u8], store: &Store, now: Now) -> Result<(), Malformed> {
+        self.remove_leftovers(|it| it.make_room(records.len(), store, now));
+        let replay = Replay {
+            store,
+            now,
+            lookahead: None,
+        };
+        let leftovers = RefCell::new(self.copy.as_mut().and_then(|it| it.leftovers.take()));
+        let admit =
+            |record: &Record| (leftovers.borrow_mut().as_mut()).is_none_or(|it| it.admit(record));
+        let on_control = |control| self.apply_control(control, store, now);
+        let applied = replay.apply_some(records, admit, on_control);
+        if let Some(copy) = &mut self.copy {
+            copy.leftovers = leftovers.into_inner();
+        }
+        applied?;
+        self.end_copy_if_whole();
+        Ok(())
+    }
+
+    fn apply_control(&mut self, control: Control, store: &Store, now: Now) {
+        match (control, &mut self.copy) {
+            (Control::FlushDue(due), _) => store.flush(due.expiry(now), now),
+            (Control::CasFloor(floor), _) => store.copier().raise_cas_floor(floor, now),
+            (Control::ReplicationId(id), _) => self.log.set_replication_id(id),
+            (Control::Partial(partial), _) => self.state.set_primary_is_partial(partial),
+            (Control::End { items }, Some(copy)) => copy.sent_items = Some(items),
+            (Control::Heartbeat(heartbeat), Some(copy)) => {
+                copy.heartbeat = copy.sent_items.and(Some(heartbeat))
+            }
+            (Control::Heartbeat(heartbeat), None) => self.advance(heartbeat),
+            (Control::End { .. }, None)
+            | (Control::Begin { .. } | Control::CopySize { .. } | Control::Synced(_), _) => {}
+        }
+    }
+
+    fn advance(&mut self, heartbeat: Heartbeat) {
+        (self.run_id, self.consent) = (heartbeat.run_id, Consent::None);
+        self.state.advance(heartbeat);
+    }
+
+    /// Once a copy's last item has come, removes some of the items that the primary lacks.
+    pub fn sweep(&mut self, store: &Store, now: Now) -> Progress {
+        if self.copy.as_ref().is_none_or(|it| it.sent_items.is_none()) {
+            return Progress::Done;
+        }
+        self.remove_leftovers(|it| it.sweep(store, now));
+        self.end_copy_if_whole();
+        Progress::more_if(self.copy.is_some())
+    }
+
+    fn remove_leftovers(&mut self, remove: impl FnOnce(&mut Leftovers) -> Progress) {
+        if let Some(copy) = &mut self.copy
+            && (copy.leftovers.take_if(|it| !remove(it).has_more())).is_some()
+        {
+            self.set_has_leftovers(false);
+        }
+    }
+
+    fn end_copy_if_whole(&mut self) {
+        if let Some(Copy {
+            leftovers: None,
+            sent_items: Some(items),
+            heartbeat,
+        }) = self.copy
+        {
+            let address = self.state.contact().primary.unwrap_or_default();
+            log::info!("copied {items} items from {address}");
+            (self.copy, self.expected_items) = (None, 0);
+            heartbeat.inspect(|&it| self.advance(it));
+            self.state.end_copy();
+        }
+    }
+}
+
+/// The advice must never lead to a second primary.
+fn divergence(offer: Offer) -> Failure {
+    let resync = "Send `replica resync` to drop them and copy it";
+    let reason = match offer.is_promoted() {
+        true => format!(
+            "it has been promoted, and holds another cache with fewer items, so the items here are \
+             kept. {resync}"
+        ),
+        false => format!(
+            "it has started empty or holds another cache, so the items here are kept. {resync}. To serve \
+             these items instead, first stop that server or keep all clients from it, and only then \
+             promote this one"
+        ),
+    };
+    Failure::new(Cause::OtherCache, reason)
+}

@@ -1,0 +1,137 @@
+//! The items that a replica had before a copy began, and that the copy has not replaced so far.
+//!
+//! They are served while the copy arrives, and so remain if it is cut off. The store cannot tell them
+//! from the copy's items, so a record has a 64-bit hash of each key that has arrived. One walk of the store,
+//! the *sweep*, removes every item that is not on record. It runs when the copy has ended, and before that
+//! only as far as is needed to make room. No leftover can appear behind the sweep, so one walk is enough.
+
+use std::hash::BuildHasher;
+
+use foldhash::HashSet;
+use foldhash::quality::RandomState;
+
+use crate::clock::Now;
+use crate::persist::frame::FULL_BYTES;
+use crate::persist::record::Record;
+use crate::store::{ClassReport, EvenCursor, PAGE_BYTES, Progress, Report, Store};
+
+/// The record has so many tables, so that growing one of them takes little time and memory.
+const TABLES: usize = 256;
+/// The record may have a key for so many bytes of the memory limit, or a quarter more keys than the store had.
+const MEMORY_BYTES_PER_KEY: u64 = 256;
+/// This fraction of the memory is kept free, so that arriving items need not evict each other.
+const HEADROOM_DIVISOR: u64 = 16;
+/// The most steps of the sweep that make room for one frame.
+const MAX_STEPS_PER_FRAME: usize = 256;
+
+/// The record of one copy, and its sweep.
+pub struct Leftovers {
+    hasher: RandomState,
+    arrived: Box<[HashSet<u64>]>,
+    /// How many more keys the record may take. Past that, the sweep hurries to its end.
+    spare_keys: u64,
+    cursor: EvenCursor,
+    /// The bytes that have arrived since the last look at the store's memory.
+    unchecked_bytes: usize,
+    /// The store's [`casualties`] at that look.
+    casualties: u64,
+}
+
+/// The items that the store has evicted or refused.
+fn casualties(report: &Report) -> u64 {
+    let events = report.class_events();
+    events.evicted + events.outofmemory
+}
+
+fn is_nearly_full(report: &Report) -> bool {
+    let free_chunk_bytes = |class: &ClassReport| {
+        (class.pages * class.chunks_per_page).saturating_sub(class.used_chunks) * class.chunk_bytes
+    };
+    let chunk_bytes: usize = report.classes.iter().map(free_chunk_bytes).sum();
+    let free_bytes = chunk_bytes + report.free_pages * PAGE_BYTES;
+    (free_bytes as u64) < report.limit_bytes / HEADROOM_DIVISOR
+}
+
+impl Leftovers {
+    /// Takes every item of the store for a leftover. `None` if the store is empty.
+    pub fn new(store: &Store, report: &Report) -> Option<Self> {
+        let items = (report.items() + report.holds) as u64;
+        (items > 0).then(|| Self {
+            hasher: RandomState::default(),
+            arrived: (0..TABLES).map(|_| HashSet::default()).collect(),
+            spare_keys: (items + items / 4).max(report.limit_bytes / MEMORY_BYTES_PER_KEY),
+            cursor: store.walks().even_cursor(),
+            unchecked_bytes: 0,
+            casualties: casualties(report),
+        })
+    }
+
+    /// Hears of the next record of the stream, and says whether to apply it. A change to a key that has
+    /// not arrived is passed over, since the leftover need not be the value that the primary has changed.
+    pub fn admit(&mut self, record: &Record) -> bool {
+        match *record {
+            Record::Item(item) | Record::Stub(item, _) => {
+                let hash = self.hasher.hash_one(item.key);
+                let is_new = self.arrived[hash as usize % TABLES].insert(hash);
+                self.spare_keys = self.spare_keys.saturating_sub(is_new.into());
+                true
+            }
+            Record::Extend(item, _) => self.has_arrived(item.key),
+            Record::Amend { key, .. } => self.has_arrived(key),
+            Record::Absent(_) | Record::Flush | Record::FlushPrefix(_) | Record::Control(_) => true,
+        }
+    }
+
+    fn has_arrived(&self, key: &[u8]) -> bool {
+        let hash = self.hasher.hash_one(key);
+        self.arrived[hash as usize % TABLES].contains(&hash)
+    }
+
+    /// Removes leftovers if the store is short of room for a frame of so many bytes, or the record is
+    /// full. `Done` means that no leftover remains.
+    pub fn make_room(&mut self, frame_bytes: usize, store: &Store, now: Now) -> Progress {
+        self.unchecked_bytes += frame_bytes;
+        if self.unchecked_bytes < FULL_BYTES {
+            return Progress::More;
+        }
+        let (arrived_bytes, report) =
+            (std::mem::take(&mut self.unchecked_bytes), store.report(now));
+        let before = std::mem::replace(&mut self.casualties, casualties(&report));
+        let mut wanted_bytes = if self.spare_keys == 0 || self.casualties > before {
+            usize::MAX
+        } else if is_nearly_full(&report) && !store.stubs().are_possible() {
+            2 * arrived_bytes
+        } else {
+            0
+        };
+        for _ in 0..MAX_STEPS_PER_FRAME {
+            if wanted_bytes == 0 {
+                break;
+            }
+            let note = |bytes| wanted_bytes = wanted_bytes.saturating_sub(bytes);
+            if !self.step(store, now, note).has_more() {
+                return Progress::Done;
+            }
+        }
+        Progress::More
+    }
+
+    /// One step of the sweep. `Done` means that no leftover remains.
+    pub fn sweep(&mut self, store: &Store, now: Now) -> Progress {
+        self.step(store, now, drop)
+    }
+
+    /// `note_removal` hears the size of each item that is removed.
+    fn step(&mut self, store: &Store, now: Now, mut note_removal: impl FnMut(usize)) -> Progress {
+        let mut cursor = std::mem::take(&mut self.cursor);
+        let progress = store.walks().retain(&mut cursor, now, |item| {
+            let has_arrived = self.has_arrived(item.key());
+            if !has_arrived {
+                note_removal(item.key().len() + item.value_len());
+            }
+            has_arrived
+        });
+        self.cursor = cursor;
+        progress
+    }
+}

@@ -1,0 +1,168 @@
+//! How a replica reaches its primary: the connection, TLS, the login and the request for the stream.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+
+use super::status::Cause;
+use crate::config::Config;
+use crate::persist::frame::{FULL_BYTES, FormatError, Reader, Version};
+use crate::tls::TlsClient;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// A primary sends a heartbeat many times in this while.
+const SILENCE: Duration = Duration::from_secs(5);
+const MAX_LINE_BYTES: u64 = 256;
+
+/// Why a connection to the primary has ended, or could not be made.
+#[derive(Debug)]
+pub struct Failure {
+    pub cause: Cause,
+    /// For the log, with advice where there is any.
+    pub reason: String,
+}
+
+impl Failure {
+    /// A failure whose reason is an error or a text.
+    pub fn new(cause: Cause, reason: impl std::fmt::Display) -> Self {
+        let reason = format!("{reason:#}");
+        Self { cause, reason }
+    }
+
+    /// The primary has closed the connection.
+    pub fn closed() -> Self {
+        Self::new(Cause::Closed, "the connection has closed")
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::WouldBlock => {
+                let seconds = SILENCE.as_secs();
+                Self::new(Cause::Silent, format!("it has been silent for {seconds} s"))
+            }
+            // This is how TLS reports an alert, such as the refusal of this server's certificate.
+            io::ErrorKind::InvalidData => Self::new(Cause::Tls, error),
+            _ => Self::new(Cause::Closed, error),
+        }
+    }
+}
+
+impl From<FormatError> for Failure {
+    fn from(error: FormatError) -> Self {
+        match error {
+            FormatError::Torn(_) => Self::closed(),
+            FormatError::Io(error) => error.into(),
+            FormatError::Damaged(_) | FormatError::Foreign | FormatError::Version(_) => {
+                Self::new(Cause::Damaged, format!("its stream {error}"))
+            }
+        }
+    }
+}
+
+/// A socket, with or without TLS.
+pub trait Wire: Read + Write {}
+impl<T: Read + Write> Wire for T {}
+
+type Connection = BufReader<Box<dyn Wire>>;
+
+/// Connects to the first of the name's addresses that answers.
+pub fn connect(address: &str) -> Result<TcpStream, Failure> {
+    let unresolved = |error| Failure::new(Cause::Unresolved, error);
+    let mut socket = Err(unresolved(anyhow!("the name has no address")));
+    for address in (address.to_socket_addrs()).map_err(|error| unresolved(error.into()))? {
+        socket = socket.or_else(|_| {
+            TcpStream::connect_timeout(&address, CONNECT_TIMEOUT)
+                .map_err(|error| Failure::new(Cause::Unreachable, error))
+        });
+    }
+    let socket = socket?;
+    socket.set_read_timeout(Some(SILENCE))?;
+    socket.set_write_timeout(Some(SILENCE))?;
+    Ok(socket)
+}
+
+/// What a replica shows its primary.
+#[derive(Default)]
+pub struct Credentials {
+    /// User and password.
+    login: Option<(Vec<u8>, Vec<u8>)>,
+    tls: Option<TlsClient>,
+}
+
+impl Credentials {
+    /// A replica logs in as the first of its own users.
+    pub fn load(config: &Config) -> Result<Self> {
+        let login = config.logins.credentials.first();
+        Ok(Self {
+            login: login.map(|login| (login.user.clone(), login.password.clone())),
+            tls: config.tls.clone().map(TlsClient::load).transpose()?,
+        })
+    }
+
+    /// Asks the primary at `address` for what follows an offset in a run, or else for a copy.
+    pub fn open_stream(
+        &self,
+        (address, socket): (&str, TcpStream),
+        (run_id, offset): (u64, u64),
+    ) -> Result<Reader<Connection>, Failure> {
+        let mut wire = self.log_in(address, socket)?;
+        let request = format!("replica sync {run_id} {offset}");
+        let offer = format!("{request} {}\r\n", Version::OF_CHANGES as u32);
+        let mut answer = ask(&mut wire, offer.as_bytes())?;
+        // A primary that knows only version 1 finds a word too many.
+        if answer == "ERROR" {
+            answer = ask(&mut wire, format!("{request}\r\n").as_bytes())?;
+        }
+        match &*answer {
+            "OK" => Ok(Reader::open(wire)?),
+            _ => Err(refusal(&answer)),
+        }
+    }
+
+    fn log_in(&self, address: &str, socket: TcpStream) -> Result<Connection, Failure> {
+        let wire: Box<dyn Wire> = match &self.tls {
+            Some(tls) => Box::new(
+                (tls.connect(address, socket)).map_err(|error| Failure::new(Cause::Tls, error))?,
+            ),
+            None => Box::new(socket),
+        };
+        let mut wire = BufReader::with_capacity(FULL_BYTES, wire);
+        if let Some((user, password)) = &self.login {
+            let line = format!("set login 0 0 {}\r\n", user.len() + 1 + password.len());
+            let request = [line.as_bytes(), user, b" ", password, b"\r\n"].concat();
+            let answer = ask(&mut wire, &request)?;
+            if answer != "STORED" {
+                let reason = format!("cannot log in: it answered \"{answer}\"");
+                return Err(Failure::new(Cause::Login, reason));
+            }
+        }
+        Ok(wire)
+    }
+}
+
+/// Returns the line of the answer, with any unprintable bytes escaped.
+fn ask(wire: &mut Connection, request: &[u8]) -> Result<String, Failure> {
+    wire.get_mut().write_all(request)?;
+    wire.get_mut().flush()?;
+    let mut line = Vec::new();
+    match wire.take(MAX_LINE_BYTES).read_until(b'\n', &mut line)? {
+        0 => Err(Failure::closed()),
+        _ => Ok(line.trim_ascii_end().escape_ascii().to_string()),
+    }
+}
+
+fn refusal(answer: &str) -> Failure {
+    let reason = format!("it answered \"{answer}\"");
+    if answer.ends_with("not following its own primary") {
+        let advice = "If the servers follow each other, send `replica promote` to one of them";
+        Failure::new(Cause::NoPrimary, format!("{reason}. {advice}"))
+    } else if answer.ends_with("unauthenticated") {
+        Failure::new(Cause::Login, reason)
+    } else {
+        Failure::new(Cause::Refused, reason)
+    }
+}
