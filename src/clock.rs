@@ -35,8 +35,22 @@ impl Clock {
 
     /// Reads both clocks.
     pub fn now(self) -> Now {
+        self.now_with_us().0
+    }
+
+    /// The same, and the uptime in microseconds.
+    #[inline]
+    pub fn now_with_us(self) -> (Now, u64) {
         let uptime = self.started.elapsed();
-        Now::from_readings(uptime, unix_time())
+        (
+            Now::from_readings(uptime, unix_time()),
+            uptime.as_micros() as u64,
+        )
+    }
+
+    /// Reads only the uptime.
+    pub fn uptime_us(self) -> u64 {
+        self.started.elapsed().as_micros() as u64
     }
 }
 

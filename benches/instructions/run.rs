@@ -58,6 +58,8 @@ pub fn run(case: &Case) {
     let batches: Vec<_> = keys.chunks(case.batch).map(batch).collect();
     let evictions = |rig: &Rig| rig.service.store.report(rig.now()).class_events().evicted;
     let (mut link, evicted_before) = (rig.connect(0), evictions(&rig));
+    // The queue of sampled keys must have room, since dropping an event is cheaper than adding it.
+    rig.service.analyse(rig.now());
     let reply_bytes = counted(&mut rig, &mut link, &batches);
     assert!(reply_bytes >= KEYS * case.reply_bytes, "replies are short");
     let evicted = (evictions(&rig) - evicted_before) as usize;
@@ -78,7 +80,7 @@ fn counted(rig: &mut Rig, link: &mut Link, batches: &[Vec<u8>]) -> usize {
     for batch in batches {
         rig.turn();
         link.deliver(rig, batch);
-        link.connection.begin_sending(rig.workers[0].now);
+        link.connection.begin_sending(&mut rig.workers[0]);
         let len = link.connection.unsent_in_one_piece().map_or(0, <[u8]>::len);
         reply_bytes += len;
         link.connection.sent(&mut rig.workers[0], len);

@@ -77,6 +77,14 @@ impl Client {
         self.finish()
     }
 
+    /// Sends what is queued and one get of these items, and returns those that it has missed.
+    pub fn missing(&mut self, items: impl Iterator<Item = Item>) -> Result<Vec<Item>> {
+        let mut missing = Vec::from_iter(items);
+        self.exchange.get(&mut self.output, missing.iter().copied());
+        self.round_trip_with(|found| missing.retain(|&item| item != found))?;
+        Ok(missing)
+    }
+
     /// Sends a command, and returns the first line of its reply.
     pub fn command(&mut self, command: &str) -> Result<String> {
         write!(self.output, "{command}\r\n")?;
@@ -123,10 +131,15 @@ impl Client {
     }
 
     fn round_trip(&mut self) -> Result<()> {
+        self.round_trip_with(|_| {})
+    }
+
+    fn round_trip_with(&mut self, mut note_hit: impl FnMut(Item)) -> Result<()> {
         self.send()?;
         while !self.exchange.is_answered() {
             self.read()?;
-            let used = self.exchange.check(&self.input, &mut self.counters)?;
+            let used =
+                (self.exchange).check_each(&self.input, &mut self.counters, &mut note_hit)?;
             self.input.drain(..used);
         }
         Ok(())

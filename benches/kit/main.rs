@@ -18,6 +18,7 @@ mod options;
 mod plan;
 mod report;
 mod server;
+mod sizing;
 mod speed;
 mod sys;
 mod tls;
@@ -56,6 +57,7 @@ fn run(options: Options) -> Result<()> {
         Mode::Speed(options) => speed::run(&options),
         Mode::Threads(options) => speed::scaling::run(&options),
         Mode::Memory(options) => memory::run(&options),
+        Mode::Sizing(options) => sizing::run(&options),
         Mode::Flash(options) => flash::run(&options),
         Mode::Move(options) => moving::run(&options),
         Mode::Memtier(options) => memtier::run(&options),

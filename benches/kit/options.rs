@@ -30,6 +30,8 @@ pub enum Mode {
     Threads(Threads),
     /// Items held, misses on traces, and peak memory
     Memory(Memory),
+    /// The hit ratios of `stats sizing`, beside those of real servers of each size
+    Sizing(Memory),
     /// Hits from flash, and values kept, with ten times more data than memory
     Flash(Flash),
     /// Misses while taking over from a warm memcached, and the time to the first reply

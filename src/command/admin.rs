@@ -8,8 +8,8 @@ use super::service::Service;
 use super::{replica, stats};
 use crate::clock::Now;
 use crate::protocol::{
-    Admin, ClassSet, Detail, DumpFormat, PolicyChange, ProtocolError, Reply, StatsGroup, VERSION,
-    WriteFailure,
+    Admin, ClassSet, Detail, DumpFormat, PolicyChange, ProtocolError, Question, Reply, StatsGroup,
+    VERSION, WriteFailure,
 };
 use crate::stats::Counter;
 use crate::store::{Demand, LimitError, Policy, ReassignError, ScanCursor};
@@ -79,6 +79,16 @@ fn administer(
         Admin::Stats(StatsGroup::HotKeys) if !rules.dump => {
             return Err(ProtocolError::text(
                 "CLIENT_ERROR stats hotkeys not allowed",
+            ));
+        }
+        Admin::Stats(StatsGroup::Answer(Question::Prefixes)) if !rules.dump => {
+            return Err(ProtocolError::text(
+                "CLIENT_ERROR stats prefixes not allowed",
+            ));
+        }
+        Admin::Stats(StatsGroup::Answer(Question::Clients)) if !rules.dump => {
+            return Err(ProtocolError::text(
+                "CLIENT_ERROR stats clients not allowed",
             ));
         }
         Admin::Detail(_) if !rules.dump => {

@@ -94,6 +94,22 @@ impl Context<'_> {
         }
     }
 
+    /// The same for a read, which also counts for its prefix.
+    #[inline(always)]
+    pub(super) fn sample_read(&mut self, probe: &Probe) {
+        if self.sampler.is_due() {
+            self.report_read(probe.key().bytes());
+            self.pick(probe);
+        }
+    }
+
+    /// Counts a read that is due to be picked for the prefix of its key.
+    #[cold]
+    pub(super) fn report_read(&self, key: &[u8]) {
+        let (is_hit, reads) = self.sampler.due_read();
+        (self.service.store.key_events()).report_pick(key, is_hit, reads, self.now);
+    }
+
     #[cold]
     fn pick(&mut self, probe: &Probe) {
         (self.sampler).pick(probe.key().bytes().try_into().ok(), self.now);

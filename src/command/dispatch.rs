@@ -2,15 +2,16 @@
 
 use super::context::{Context, Outcome};
 use super::job::Job;
+use super::login::Identity;
 use super::service::Service;
 use super::{admin, login, read, write};
 use crate::protocol::{Admin, Operation, ProtocolError, Reply, Request};
 use crate::stats::Counter;
-use crate::store::{Key, KeyBytes, Probe};
+use crate::store::{Key, Probe};
 
 /// Runs one client's requests, and keeps what they leave for later ones: a login, and a job.
 pub struct Dispatcher {
-    logged_in: bool,
+    pub(super) identity: Identity,
     /// Whether a command may take several turns.
     allows_jobs: bool,
     /// The command that is under way. The session advances it, and runs no request until it has ended.
@@ -21,21 +22,10 @@ impl Dispatcher {
     /// Logged in already, if the server has no logins.
     pub fn new(service: &Service) -> Self {
         Self {
-            logged_in: !service.logins.are_required(),
+            identity: Identity::new(service),
             allows_jobs: true,
             job: None,
         }
-    }
-
-    /// Whether the client may use the cache.
-    #[inline(always)]
-    pub fn is_logged_in(&self) -> bool {
-        self.logged_in
-    }
-
-    /// For a client that has logged in to an earlier process.
-    pub fn log_in(&mut self) {
-        self.logged_in = true;
     }
 
     /// Refuses the commands that take several turns from now on.
@@ -51,7 +41,7 @@ impl Dispatcher {
             (_, key) => self.execute(cx, request, key.map(|_| probe.key())),
         };
         if outcome.has_run() && cx.sampler.is_due() {
-            cx.sampler.pick(item_key(request), cx.now);
+            pick(cx, request);
         }
         outcome
     }
@@ -88,7 +78,7 @@ impl Dispatcher {
             (Operation::Admin(command), _) => self.administer(cx, command, reply),
             (Operation::SaslMechanisms, _) => login::list_mechanisms(cx, reply),
             (Operation::SaslPlain(message), _) => {
-                login::sasl(cx, &mut self.logged_in, message, reply)
+                login::sasl(cx, &mut self.identity, message, reply)
             }
             (&Operation::Reject(error), _) => cx.reject(error, reply),
             (&Operation::Close(error), _) => quit(cx, error, reply),
@@ -99,7 +89,7 @@ impl Dispatcher {
     pub fn run_before_login(&mut self, cx: &mut Context, request: &Request) -> Outcome {
         match (&request.operation, &request.reply) {
             (Operation::Put(put), reply @ Reply::Line { .. }) if put.is_unconditional() => {
-                login::text(cx, &mut self.logged_in, put.value, reply)
+                login::text(cx, &mut self.identity, put.value, reply)
             }
             (Operation::SaslMechanisms | Operation::SaslPlain(_) | Operation::Close(_), _)
             // Binary clients ask for the protocol level to learn whether they can log in.
@@ -118,15 +108,19 @@ impl Dispatcher {
     }
 }
 
-/// The key that the request counts for among the hot ones.
+/// Counts a request that is due for the hot keys, and a read also for its prefix.
 #[cold]
-fn item_key(request: &Request) -> Option<KeyBytes> {
+fn pick(cx: &mut Context, request: &Request) {
     use Operation::{Arithmetic, Delete, Fetch, Put};
     let uses_item = matches!(
         request.operation,
         Fetch(_) | Put(_) | Delete(_) | Arithmetic(_)
     );
-    request.decoded_key().filter(|_| uses_item)
+    let key = request.decoded_key().filter(|_| uses_item);
+    if let (Fetch(_), Some(key)) = (&request.operation, &key) {
+        cx.report_read(key);
+    }
+    cx.sampler.pick(key, cx.now);
 }
 
 fn quit(cx: &mut Context, error: Option<ProtocolError>, reply: &Reply) -> Outcome {

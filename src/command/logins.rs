@@ -61,8 +61,8 @@ impl Logins {
         matches.fold(Choice::from(0), |any, one| any | one).into()
     }
 
-    /// Checks the value of a text login: `user password`.
-    pub(super) fn check_text(&self, value: &[u8]) -> Result<(), ProtocolError> {
+    /// Checks the value of a text login: `user password`. Like the next, it returns the user.
+    pub(super) fn check_text<'a>(&self, value: &'a [u8]) -> Result<&'a [u8], ProtocolError> {
         let space = value
             .iter()
             .position(|&byte| byte == b' ')
@@ -72,7 +72,7 @@ impl Logins {
 
     /// Checks a SASL PLAIN message: an identity to act as, the user and the password. Nobody may act as
     /// another, so the identity is empty, or the same login with or without its realm.
-    pub(super) fn check_sasl(&self, message: &[u8]) -> Result<(), ProtocolError> {
+    pub(super) fn check_sasl<'a>(&self, message: &'a [u8]) -> Result<&'a [u8], ProtocolError> {
         let mut parts = message.splitn(3, |&byte| byte == 0);
         let (Some(identity), Some(user), Some(password)) =
             (parts.next(), parts.next(), parts.next())
@@ -88,9 +88,9 @@ impl Logins {
             .and(self.check(identity, password))
     }
 
-    fn check(&self, user: &[u8], password: &[u8]) -> Result<(), ProtocolError> {
+    fn check<'a>(&self, user: &'a [u8], password: &[u8]) -> Result<&'a [u8], ProtocolError> {
         self.accepts(user, password)
-            .then_some(())
+            .then_some(user)
             .ok_or(ProtocolError::BAD_LOGIN)
     }
 }

@@ -158,7 +158,7 @@ fn serve<'a, F: ReplyFormat>(
                 }
             }
         }
-        cx.sample(&step.probe);
+        cx.sample_read(&step.probe);
     }
     (0, Outcome::Done)
 }
@@ -243,7 +243,10 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Outcom
         return missed(cx, misses, key, reply);
     };
     match &seen {
-        None => counters.add(misses, 1),
+        None => {
+            counters.add(misses, 1);
+            cx.sampler.note_miss();
+        }
         Some(it) if fetch.touch.is_some() => {
             counters.add_to_class(it.class, ClassCounter::touch_hits)
         }
@@ -262,6 +265,7 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Outcom
 #[inline(always)]
 fn missed(cx: &mut Context, counter: Counter, key: Key, reply: &Reply) -> Outcome {
     cx.counters.add(counter, 1);
+    cx.sampler.note_miss();
     if key.bytes() == discovery::KEY.as_bytes() {
         return discovery::answer_miss(cx, *reply);
     }

@@ -10,9 +10,9 @@ use crate::config::{DEFAULT_PREFIX_DELIMITER, NetworkSettings, Rules};
 use crate::fill::{Fill, Supply};
 use crate::flash::Flash;
 use crate::persist::Persistence;
-use crate::protocol::Topics;
+use crate::protocol::{Question, Topics};
 use crate::replication::{Readiness, Replication};
-use crate::stats::{Counters, HotKeys, Prefixes, Watchers};
+use crate::stats::{Analysis, Answer, Counters, HotKeys, Prefixes, Watchers};
 use crate::store::Store;
 
 /// Everything that the threads share.
@@ -30,6 +30,7 @@ pub struct Service {
     pub hot_keys: Option<HotKeys>,
     pub watchers: Arc<Watchers>,
     pub prefixes: Prefixes,
+    pub analysis: Analysis,
     pub runtime: Runtime,
     fill: OnceLock<Arc<Fill>>,
 }
@@ -45,13 +46,15 @@ impl Service {
         budget: Budget,
         runtime: Runtime,
     ) -> Arc<Self> {
+        let delimiter = rules.prefix_delimiter.unwrap_or(DEFAULT_PREFIX_DELIMITER);
         Arc::new(Self {
+            analysis: Analysis::new(&store, rules.dump.then_some(delimiter)),
             counters: Counters::new(store.options().threads),
             hot_keys: rules.dump.then(|| HotKeys::new(store.options().threads)),
             watchers: Watchers::new(store.evictions()),
             prefixes: Prefixes::new(
                 store.options().threads,
-                rules.prefix_delimiter.unwrap_or(DEFAULT_PREFIX_DELIMITER),
+                delimiter,
                 rules.prefix_delimiter.is_some() && rules.dump,
             ),
             store,
@@ -84,6 +87,16 @@ impl Service {
     pub fn is_traced(&self) -> bool {
         let of_requests = (Topics::FETCHERS.union(Topics::MUTATIONS)).union(Topics::DELETIONS);
         self.prefixes.is_enabled() || self.watchers.want(of_requests)
+    }
+
+    /// The answer to an operator's question, unless `-X` forbids it.
+    pub fn answer(&self, question: Question, now: Now) -> Option<Answer> {
+        (self.analysis).answer(question, &self.store, &self.counters, now)
+    }
+
+    /// Gathers what the loops have counted and sampled for those answers.
+    pub fn analyse(&self, now: Now) {
+        self.analysis.upkeep(&self.store, &self.counters, now);
     }
 
     /// Whether the server is fit to be given clients, or why not. It takes no lock.

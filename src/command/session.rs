@@ -12,7 +12,7 @@ use super::wait::Wait;
 use super::{flash, read, write};
 use crate::clock::Now;
 use crate::protocol::{Dialect, First, Parser, ParserState, ProtocolError, Rest};
-use crate::stats::Counter;
+use crate::stats::{Account, Address, Counter, Use};
 use crate::store::{MAX_COPIED_BYTES, Reader, Store};
 
 /// Longer input is seldom a single read, so it goes to a batch without a look.
@@ -34,6 +34,8 @@ pub struct Session {
     /// Present while the cache fills from a source.
     gate: Option<Box<Gate>>,
     requests_left: usize,
+    /// The requests that have run since [`Self::take_answered`].
+    answered: usize,
 }
 
 impl Session {
@@ -45,6 +47,7 @@ impl Session {
             incoming: None,
             gate: service.fill().and_then(Gate::new),
             requests_left: service.network.requests_per_turn,
+            answered: 0,
         }
     }
 
@@ -54,7 +57,7 @@ impl Session {
             self.parser = Parser::at(state.parser);
         }
         if state.has_logged_in {
-            self.dispatcher.log_in();
+            self.dispatcher.identity.log_in();
         }
     }
 
@@ -105,7 +108,30 @@ impl Session {
     /// Whether the client may use the cache.
     #[inline]
     pub fn is_logged_in(&self) -> bool {
-        self.dispatcher.is_logged_in()
+        self.dispatcher.identity.is_logged_in()
+    }
+
+    /// Has the client's requests and bytes count for this address on the loop `thread`.
+    pub fn open_account(&mut self, service: &Service, thread: usize, address: Address) {
+        (self.dispatcher.identity).open_account(service, thread, address, None);
+    }
+
+    /// Where the client's requests and bytes are counted.
+    #[inline(always)]
+    pub fn account(&self) -> &Account {
+        self.dispatcher.identity.account()
+    }
+
+    /// The requests that have run since the last call.
+    #[inline(always)]
+    pub fn take_answered(&mut self) -> usize {
+        std::mem::take(&mut self.answered)
+    }
+
+    #[inline(always)]
+    fn count_answered(&mut self, requests: usize) {
+        self.answered += requests;
+        self.account().add(Use::Requests, requests);
     }
 
     /// Whether the client speaks the binary protocol.
@@ -241,6 +267,7 @@ impl Session {
         let (len, wait) = incoming.advance(cx, (self.parser, self.gate.as_deref_mut()), input);
         if let Some(finished) = self.incoming.take_if(|_| wait.is_none()) {
             spare.end(&cx.service.store, finished, cx.now);
+            self.count_answered(1);
         }
         (len, wait)
     }
@@ -275,6 +302,7 @@ impl Session {
             (0, outcome) => Some((0, outcome.wait()?)),
             (_, _) => {
                 self.requests_left -= 1;
+                self.count_answered(1);
                 Some((input.len(), Wait::Input(1)))
             }
         }
@@ -358,6 +386,7 @@ impl Session {
         input: &[u8],
     ) -> (usize, Option<Wait>) {
         self.requests_left -= ran;
+        self.count_answered(ran);
         if matches!(outcome, Outcome::Done) && ran == batch.steps.len() {
             self.parser = rest.parser;
             return (rest.start, rest.needed.map(Wait::Input));
@@ -386,6 +415,7 @@ impl Session {
             First::Nothing => return (rest.start, rest.needed.map(Wait::Input)),
         };
         self.requests_left -= 1;
+        self.count_answered(1);
         // A length that no value may have is a mistake, and a stranger gets no such upload.
         if self.parser.discarding_bytes()
             > cx.service.store.options().max_value_bytes + "\r\n".len()

@@ -5,7 +5,7 @@ use super::worker::Worker;
 use crate::command::{Shortage, Wait};
 use crate::persist::Span;
 use crate::protocol::{BinaryReply, Dialect, ProtocolError, Reply};
-use crate::stats::Counter;
+use crate::stats::{Address, Counter};
 
 /// The longest reply to one datagram. It bounds what a forged sender can make the server send.
 pub const MAX_REPLY_BYTES: usize = 1 << 20;
@@ -27,9 +27,15 @@ pub enum Served {
 
 impl Exchange {
     /// Starts to run the requests in `payload`. `id` tells it from the worker's other connections.
-    pub fn begin(worker: &mut Worker, dialect: Dialect, id: usize, payload: &[u8]) -> Self {
+    pub fn begin(
+        worker: &mut Worker,
+        dialect: Dialect,
+        (id, address): (usize, Address),
+        payload: &[u8],
+    ) -> Self {
         let mut connection = Connection::new(&worker.service, dialect);
         connection.id = id;
+        connection.open_account(worker, address);
         connection.session.refuse_jobs();
         connection.receive(worker, payload);
         connection.end_input(worker);
@@ -44,7 +50,7 @@ impl Exchange {
     pub fn advance(&mut self, worker: &mut Worker, reply: &mut Vec<u8>) -> Served {
         let (connection, mut has_resumed) = (&mut self.connection, false);
         let error = loop {
-            connection.begin_sending(worker.now);
+            connection.begin_sending(worker);
             let len = connection.unsent().map(<[u8]>::len).sum();
             if reply.len() + len > MAX_REPLY_BYTES {
                 break Some(ProtocolError::TOO_LARGE_FOR_UDP);

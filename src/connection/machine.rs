@@ -4,13 +4,14 @@
 
 use super::input::Input;
 use super::output::Output;
+use super::stopwatch::Stopwatch;
 use super::worker::Worker;
 use crate::clock::Now;
 use crate::command::{Context, Incoming, Service, Session, SessionState, Shortage, Splice, Wait};
 use crate::flash::Event;
 use crate::persist::{Commit, Span};
 use crate::protocol::{Dialect, ProtocolError, Reply};
-use crate::stats::Counter;
+use crate::stats::{Account, Address, Counter, Path, Use};
 use crate::store::Upload;
 
 /// No more requests run while so much output waits to be sent.
@@ -76,6 +77,7 @@ pub struct Connection {
     sending_since_ms: u64,
     /// The capacity of its buffers, as the worker has it.
     buffer_bytes: usize,
+    stopwatch: Stopwatch,
 }
 
 impl Connection {
@@ -98,7 +100,14 @@ impl Connection {
             sent_bytes: 0,
             sending_since_ms: 0,
             buffer_bytes: 0,
+            stopwatch: Stopwatch::default(),
         }
+    }
+
+    /// Has its requests and bytes count for this address, and returns the account.
+    pub fn open_account(&mut self, worker: &Worker, address: Address) -> &Account {
+        (self.session).open_account(&worker.service, worker.thread, address);
+        self.session.account()
     }
 
     /// What must happen before it can go on.
@@ -171,6 +180,14 @@ impl Connection {
     /// Takes bytes from the client, and runs as many requests as it may.
     pub fn receive(&mut self, worker: &mut Worker, bytes: &[u8]) {
         worker.counters.add(Counter::bytes_read, bytes.len());
+        self.session.account().add(Use::BytesRead, bytes.len());
+        if !matches!(self.wait, Wait::Input(_)) {
+            self.stopwatch.note_queued(&worker.timer, self.input.len());
+        } else if self.output.bytes.is_empty() {
+            // Requests that have had no reply are not timed.
+            self.session.take_answered();
+            self.stopwatch.restart(&worker.timer);
+        }
         match self.wait {
             Wait::Closed => {}
             Wait::Input(_) if self.input.len() == 0 => {
@@ -219,6 +236,7 @@ impl Connection {
     /// Takes `len` bytes that have been written to the upload's room, and the `rest` of that read.
     pub fn received_in_place(&mut self, worker: &mut Worker, len: usize, rest: &[u8]) {
         worker.counters.add(Counter::bytes_read, len);
+        self.session.account().add(Use::BytesRead, len);
         let upload = self.session.incoming_mut().and_then(Incoming::upload);
         upload.expect("it has given out room").advance(len);
         self.receive(worker, rest);
@@ -251,6 +269,9 @@ impl Connection {
     /// Tries the next request again, after a wait [for the server](Wait::is_for_server).
     pub fn resume(&mut self, worker: &mut Worker) -> Resumed {
         let before = (self.wait, self.input.len());
+        if let Wait::Disk | Wait::Memory(Shortage::Flash) = self.wait {
+            self.stopwatch.note_wait(Path::Flash);
+        }
         if !self.wait.is_final() {
             self.run_buffered(worker);
             self.settle(worker);
@@ -276,10 +297,11 @@ impl Connection {
 
     /// Hands over the replies so far, unless earlier ones are still being sent.
     #[inline]
-    pub fn begin_sending(&mut self, now: Now) {
+    pub fn begin_sending(&mut self, worker: &mut Worker) {
         if !self.is_sending() && !self.output.is_empty() && !self.held {
             std::mem::swap(&mut self.output, &mut self.sending);
-            self.sending_since_ms = now.uptime_ms();
+            self.sending_since_ms = worker.now.uptime_ms();
+            (self.stopwatch).note_replies(&mut worker.timer, self.session.take_answered());
         }
     }
 
@@ -298,6 +320,7 @@ impl Connection {
     #[inline]
     pub fn sent(&mut self, worker: &mut Worker, len: usize) {
         worker.counters.add(Counter::bytes_written, len);
+        self.session.account().add(Use::BytesWritten, len);
         self.sent_bytes += len;
         if len == 0 || self.sent_bytes < self.sending.len() {
             return;
@@ -328,6 +351,9 @@ impl Connection {
     /// Holds, releases or takes back the replies, by what has become of [`Self::uncommitted`]. That must
     /// come between running requests and [`Self::begin_sending`].
     pub fn follow_commit(&mut self, worker: &mut Worker, status: Commit) {
+        if worker.has_journal {
+            self.stopwatch.note_wait(Path::Journal);
+        }
         self.held = status == Commit::Pending && !self.output.is_empty();
         match status {
             Commit::Pending => return,
@@ -409,6 +435,7 @@ impl Connection {
         self.keep(worker, &suspended.input);
         self.output.bytes = suspended.output;
         self.wait = Wait::Turn;
+        self.stopwatch.restart(&worker.timer);
         self.settle(worker);
     }
 
@@ -445,7 +472,9 @@ impl Connection {
             return;
         }
         let mut input = std::mem::take(&mut self.input);
-        input.consume(self.run(worker, input.bytes()));
+        let used = self.run(worker, input.bytes());
+        input.consume(used);
+        self.stopwatch.note_used(used);
         self.input = input;
     }
 

@@ -11,6 +11,7 @@ pub mod harness;
 mod input;
 mod machine;
 mod output;
+mod stopwatch;
 #[cfg(test)]
 mod tests;
 mod worker;

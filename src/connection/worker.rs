@@ -6,7 +6,7 @@ use super::buffers::BufferPool;
 use crate::clock::Now;
 use crate::command::{Service, SpareUploads};
 use crate::flash::Reads;
-use crate::stats::{Sampler, ThreadCounters};
+use crate::stats::{Sampler, ThreadCounters, Timer};
 
 /// How often the budget hears of small changes, so that it is exact once a thread is at rest.
 const REPORT_INTERVAL_MS: u64 = 128;
@@ -22,6 +22,9 @@ pub struct Worker {
     /// A batch of the change log that had been committed when the turn began.
     pub(super) log_offset: u64,
     pub(super) sampler: Sampler,
+    pub timer: Timer,
+    /// Without a journal, the replies to writes wait only for the replicas' backlog, which is in memory.
+    pub(super) has_journal: bool,
     pub buffers: BufferPool,
     /// `None` without a flash tier.
     pub reads: Option<Reads>,
@@ -38,6 +41,8 @@ impl Worker {
         Self {
             counters: service.counters.of_thread(thread),
             sampler: Sampler::new(service.hot_keys.as_ref(), thread),
+            timer: service.analysis.latency.timer(thread),
+            has_journal: service.persistence.status().journal.is_some(),
             buffers: BufferPool::new(service.store.options().threads),
             reads: (service.flash.clone())
                 .map(|it| Reads::new(it, service.store.options().threads)),
@@ -52,8 +57,9 @@ impl Worker {
         }
     }
 
-    /// Starts a turn of the loop, in which every request sees the time `now`.
-    pub fn begin_turn(&mut self, now: Now) {
+    /// Starts a turn of the loop, in which every request sees the time `now`, which is `uptime_us` more exactly.
+    pub fn begin_turn(&mut self, now: Now, uptime_us: u64) {
+        self.timer.begin_turn(uptime_us);
         if now.uptime_ms() / REPORT_INTERVAL_MS != self.now.uptime_ms() / REPORT_INTERVAL_MS {
             self.report_buffers();
         }

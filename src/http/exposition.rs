@@ -11,6 +11,7 @@ pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 pub enum Kind {
     Counter,
     Gauge,
+    Histogram,
 }
 
 /// A page of metrics, by name.
@@ -44,14 +45,19 @@ impl Exposition {
 impl Family {
     /// Adds a sample.
     pub fn add(&mut self, labels: &[(&str, &str)], value: impl Display) {
+        self.add_part("", labels, value);
+    }
+
+    /// Adds a sample of a histogram, whose name ends in `suffix`.
+    pub fn add_part(&mut self, suffix: &str, labels: &[(&str, &str)], value: impl Display) {
         let quote = |(name, text): &(&str, &str)| {
             format!("{name}=\"{}\"", escape(text).replace('"', "\\\""))
         };
         let labels: Vec<_> = labels.iter().map(quote).collect();
         self.samples.push(if labels.is_empty() {
-            format!(" {value}")
+            format!("{suffix} {value}")
         } else {
-            format!("{{{}}} {value}", labels.join(","))
+            format!("{suffix}{{{}}} {value}", labels.join(","))
         });
     }
 }
@@ -66,6 +72,7 @@ impl Display for Exposition {
             let kind = match family.kind {
                 Kind::Counter => "counter",
                 Kind::Gauge => "gauge",
+                Kind::Histogram => "histogram",
             };
             writeln!(f, "# HELP {name} {}", escape(family.help))?;
             writeln!(f, "# TYPE {name} {kind}")?;

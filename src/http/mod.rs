@@ -4,6 +4,7 @@
 //! blocks. The second writes the reports, which take the store's locks. So `/healthz` answers
 //! whatever a client, a loop or a shard is doing.
 
+mod analysis;
 mod clients;
 mod exporter;
 mod exposition;

@@ -3,9 +3,9 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use super::exporter;
 use super::exposition::{self, Exposition, Kind};
 use super::message::{Request, Response, Status, TEXT};
+use super::{analysis, exporter};
 use crate::clock::Now;
 use crate::command::{Service, Snapshot, prefix_lines};
 use crate::net::Hub;
@@ -152,6 +152,7 @@ impl Site {
                 exporter::add_stats(&mut metrics, &Snapshot::take(&self.service, now));
                 self.add_loops(&mut metrics, now);
                 self.add_listeners(&mut metrics);
+                analysis::add_answers(&mut metrics, &self.service, with_keys, now);
                 if with_keys {
                     add_hot_keys(&mut metrics, &self.hot_keys(now));
                 }

@@ -22,6 +22,7 @@ use super::hub::Hub;
 use super::listen::Listener;
 use super::log_limiter::LogLimiter;
 use super::slow_clients::SlowClients;
+use super::stalls::StallWatch;
 use super::stream::Stream;
 use super::transit::Migrant;
 use super::udp::Datagrams;
@@ -29,15 +30,13 @@ use crate::command::Service;
 use crate::connection::{Connection, Resumed, Suspended, Wait, Worker};
 use crate::flash::{DiskRead, Reads};
 use crate::protocol::{Event, Topics};
-use crate::stats::{Counter, Peer};
+use crate::stats::{Address, Counter, Peer, Use};
 use crate::store::{MAX_PREFETCHED_KEYS, Progress};
 
 /// A turn ends early with so much to send, so that the buffers are back in the pool for the next.
 pub(super) const OUTPUT_PER_TURN_BYTES: usize = 2 << 20;
 /// A driver shows so many reads to [`EventLoop::prefetch`] at a time.
 pub(super) const READS_PER_GROUP: usize = MAX_PREFETCHED_KEYS;
-/// The longest that a loop sleeps.
-const TICK: Duration = Duration::from_millis(250);
 /// How often a loop that is awake anyway does upkeep.
 const UPKEEP_INTERVAL_MS: u64 = 10;
 /// How often a connection that waits for memory or for its job looks again.
@@ -113,6 +112,7 @@ pub struct EventLoop<S> {
     pub(super) ended_reads: EndedReads,
     commits: Option<Commits>,
     slow_clients: SlowClients,
+    stalls: StallWatch,
     accept_warnings: LogLimiter,
     upkeep_at_ms: u64,
     accept_at_ms: Option<u64>,
@@ -142,6 +142,7 @@ impl<S: Default> EventLoop<S> {
             spare: Vec::new(),
             datagrams: Datagrams::default(),
             ended_reads: EndedReads::default(),
+            stalls: StallWatch::new(thread),
             accept_warnings: LogLimiter::default(),
             upkeep_at_ms: 0,
             accept_at_ms: Some(0),
@@ -265,10 +266,11 @@ impl<S: Default> EventLoop<S> {
             && !self.datagrams.has_waiting()
             && !self.worker.reads.as_ref().is_some_and(Reads::is_short)
         {
-            TICK
+            self.stalls.longest_wait(self.worker.now)
         } else {
             POLL_INTERVAL
         };
+        self.stalls.begin_wait(timeout);
         driver.poll(self, timeout)?;
         self.resume_parked();
         if self.worker.reads.is_some() {
@@ -299,6 +301,11 @@ impl<S: Default> EventLoop<S> {
                 self.abort(id);
             }
         }
+        let uptime_us = self.hub.clock.uptime_us();
+        if self.worker.timer.end_turn(uptime_us) > 0 {
+            self.stalls.note_activity(now);
+        }
+        (self.stalls).end_turn(uptime_us, &self.worker.service.analysis, now);
         Ok(())
     }
 
@@ -387,7 +394,9 @@ impl<S: Default> EventLoop<S> {
 
     /// For the driver to call after its wait. Reads the clock.
     pub(super) fn begin_turn(&mut self) {
-        self.worker.begin_turn(self.hub.clock.now());
+        let (now, uptime_us) = self.hub.clock.now_with_us();
+        self.worker.begin_turn(now, uptime_us);
+        (self.stalls).begin_turn(uptime_us, &self.worker.service.analysis, now);
     }
 
     /// Has the driver serve the stream at the end of the turn.
@@ -518,6 +527,13 @@ impl<S: Default> EventLoop<S> {
         let unprotected = endpoint.tls.is_some() && session.is_none();
         let mut connection = Connection::new(&self.worker.service, endpoint.dialect);
         connection.id = self.streams.vacant_key();
+        let address = match endpoint.is_unix() {
+            true => Address::Unix,
+            false => peer
+                .remote_address()
+                .map_or(Address::Unknown, Address::from),
+        };
+        (connection.open_account(&self.worker, address)).add(Use::Connections, 1);
         if let Some(suspended) = suspended {
             connection.import(&mut self.worker, suspended);
         }

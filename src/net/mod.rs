@@ -19,6 +19,7 @@ mod outbox;
 mod port;
 mod readers;
 mod slow_clients;
+mod stalls;
 mod steering;
 mod stream;
 mod sys;

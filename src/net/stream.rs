@@ -369,7 +369,7 @@ impl<S> Stream<S> {
     #[inline]
     pub fn prepare_send(&mut self, worker: &mut Worker) {
         if !self.broken {
-            self.connection.begin_sending(worker.now);
+            self.connection.begin_sending(worker);
             if let Some(tls) = &mut self.tls {
                 tls.encrypt(&mut self.connection, worker);
             }

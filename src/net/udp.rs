@@ -72,7 +72,7 @@ impl Datagrams {
             };
             let number = usize::MAX - self.waiting.vacant_key();
             let mut request = Request {
-                exchange: Exchange::begin(worker, dialect, number, payload),
+                exchange: Exchange::begin(worker, dialect, (number, client.into()), payload),
                 socket,
                 client,
                 id,

@@ -109,7 +109,34 @@ pub enum StatsGroup {
     HotKeys,
     Extstore,
     Replication,
+    Answer(Question),
     Reset,
+}
+
+/// The groups of `stats` that answer an operator's question, and cover a window of recent traffic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Question {
+    Sizing,
+    Misses,
+    Prefixes,
+    Clients,
+    Latency,
+}
+
+impl Question {
+    /// Every question.
+    pub const ALL: [Self; 5] = [
+        Self::Sizing,
+        Self::Misses,
+        Self::Prefixes,
+        Self::Clients,
+        Self::Latency,
+    ];
+
+    /// Whether the answer has parts of keys, addresses or logins, which are guarded as the hot keys are.
+    pub fn lists_names(self) -> bool {
+        matches!(self, Self::Prefixes | Self::Clients)
+    }
 }
 
 /// The command that a dump answers, which decides its lines.
@@ -159,6 +186,11 @@ impl StatsGroup {
             b"hotkeys" => Self::HotKeys,
             b"extstore" => Self::Extstore,
             b"replication" => Self::Replication,
+            b"sizing" => Self::Answer(Question::Sizing),
+            b"misses" => Self::Answer(Question::Misses),
+            b"prefixes" => Self::Answer(Question::Prefixes),
+            b"clients" => Self::Answer(Question::Clients),
+            b"latency" => Self::Answer(Question::Latency),
             b"reset" => Self::Reset,
             _ => return None,
         })

@@ -21,7 +21,9 @@ mod syntax;
 pub mod udp;
 mod watch;
 
-pub use admin::{Admin, ClassSet, Detail, DumpFormat, PolicyChange, ReplicaCommand, StatsGroup};
+pub use admin::{
+    Admin, ClassSet, Detail, DumpFormat, PolicyChange, Question, ReplicaCommand, StatsGroup,
+};
 pub use error::{ProtocolError, WriteFailure};
 pub use escape::Escaped;
 pub use parse::{Announcement, Dialect, First, KeyList, Parser, Rest, Sink, State as ParserState};

@@ -1,5 +1,5 @@
-//! The background threads of persistence, replication, warming and the flash tier, and the thread
-//! that faults the memory in.
+//! The background threads of persistence, replication, warming and the flash tier, the thread
+//! that faults the memory in, and the one that analyses the samples for the stats.
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -22,6 +22,9 @@ use crate::warm::Warmer;
 /// The pages that are faulted in on one core before the next core has its turn.
 const PAGES_PER_CORE_TURN: usize = 16;
 
+/// The longest that the thread of the analysis sleeps.
+const ANALYSIS_INTERVAL: Duration = Duration::from_secs(1);
+
 /// The threads of a server besides its loops.
 #[derive(Default)]
 pub struct Background {
@@ -32,6 +35,7 @@ pub struct Background {
     threads: Vec<JoinHandle<()>>,
     stop_faulting: Arc<StopSignal>,
     takeover: Option<Takeover>,
+    analyst: Option<(JoinHandle<()>, Arc<StopSignal>)>,
 }
 
 /// The threads that take the items and the connections of a predecessor.
@@ -48,6 +52,21 @@ impl Background {
             flash_locks,
             ..Self::default()
         }
+    }
+
+    /// Starts the thread of the analysis. It comes before the load, whose items belong in the samples.
+    pub fn analyse(&mut self, service: &Arc<Service>, clock: Clock) -> Result<()> {
+        let (service, stop) = (Arc::clone(service), Arc::<StopSignal>::default());
+        let signal = Arc::clone(&stop);
+        let thread = spawn("analyse", move || {
+            service.store.key_events().set_reader(thread::current());
+            while !stop.is_raised() {
+                service.analyse(clock.now());
+                thread::park_timeout(ANALYSIS_INTERVAL);
+            }
+        })?;
+        self.analyst = Some((thread, signal));
+        Ok(())
     }
 
     /// Loads the store, and then starts the threads.
@@ -220,6 +239,11 @@ impl Background {
     /// When this returns, no background thread changes an item or writes to a file.
     fn stop_changes(&mut self, service: &Service) -> Result<()> {
         self.stop_faulting.raise();
+        if let Some((analyst, stop)) = self.analyst.take() {
+            stop.raise();
+            analyst.thread().unpark();
+            self.threads.push(analyst);
+        }
         service.replication.stop();
         // A compaction that is under way ends first, and may need the journal for that.
         service.flash.iter().for_each(|flash| flash.stop());

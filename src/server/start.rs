@@ -71,6 +71,7 @@ impl Bound {
             let threads = metrics.start(hub, service);
             server.http_threads = threads.context("cannot start a thread")?.into();
         }
+        server.background.analyse(service, hub.clock)?;
         match inheritance.zip(cache) {
             // `--warm-from` is not followed again, since its source has missed every write since.
             Some(inherited) => server.background.take_over(inherited, service, hub)?,

@@ -253,6 +253,14 @@ impl Counters {
         totals
     }
 
+    /// The gets and touches that have hit and that have missed since the start, whatever has been reset.
+    pub(super) fn hits_and_misses(&self) -> [u64; 2] {
+        let counters = (ClassCounter::HITS.into_iter()).chain([ClassCounter::touch_hits]);
+        let hits = counters.flat_map(|it| (0..MAX_CLASSES).map(move |class| class_slot(class, it)));
+        let misses = [Counter::get_misses, Counter::touch_misses].map(|it| self.sum(it as usize));
+        [hits.map(|slot| self.sum(slot)).sum(), misses.iter().sum()]
+    }
+
     /// `stats reset`.
     pub fn reset(&self) {
         let mut baseline = lock(&self.baseline);

@@ -205,6 +205,8 @@ impl Summary {
 pub struct Sampler {
     /// Requests until the next sample.
     countdown: u64,
+    /// What `countdown` was at the last miss.
+    missed_at: u64,
     /// One request in so many is picked.
     stride: u64,
     /// What has been picked in `second`.
@@ -221,6 +223,7 @@ impl Sampler {
     pub fn new(hot_keys: Option<&HotKeys>, thread: usize) -> Self {
         let mut sampler = Self {
             countdown: 0,
+            missed_at: 0,
             stride: 1,
             picked: Seen::default(),
             second: 0,
@@ -237,6 +240,17 @@ impl Sampler {
     pub fn is_due(&mut self) -> bool {
         self.countdown -= 1;
         self.countdown == 0
+    }
+
+    /// Notes that the request which is counted next is a read that has found nothing.
+    #[inline(always)]
+    pub fn note_miss(&mut self) {
+        self.missed_at = self.countdown;
+    }
+
+    /// For a read that [is due](Self::is_due): whether it has hit, and the requests that it stands for.
+    pub fn due_read(&self) -> (bool, u32) {
+        (self.missed_at != 1, self.stride as u32)
     }
 
     /// `key` is `None` for a request that has none.
@@ -270,6 +284,7 @@ impl Sampler {
     /// A geometric gap gives every request the same chance whatever came before it, so that no
     /// periodic load can fall in step, and a gap may be drawn afresh at any time.
     fn draw(&mut self) {
+        self.missed_at = 0;
         let passed_over = (1.0 - self.random.f64()).ln() / (-1.0 / self.stride as f64).ln_1p();
         self.countdown = match self.recent {
             Some(_) => passed_over as u64 + 1,

@@ -1,6 +1,7 @@
 //! Every stat, declared once with its name, kind, help and metric, and what the server counts and
 //! samples for them. `command/stats` and `http` show them.
 
+mod analysis;
 pub mod classes;
 pub mod condition;
 mod counters;
@@ -17,6 +18,7 @@ mod stat;
 mod warming;
 mod watchers;
 
+pub use analysis::{Account, Address, Analysis, Answer, Path, Timer, Use};
 pub use counters::{ClassCounter, Counter, Counters, ThreadCounters};
 pub use cpu::CpuTime;
 pub use general::Sources;

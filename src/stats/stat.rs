@@ -37,6 +37,8 @@ pub enum Value {
     Level(u64),
     Seconds(f64),
     Factor(f64),
+    /// From 0 to 1.
+    Share(f64),
     Text(String),
 }
 
@@ -84,6 +86,7 @@ impl fmt::Display for Value {
             Self::Count(number) | Self::Level(number) => number.fmt(f),
             Self::Seconds(seconds) => write!(f, "{seconds:.6}"),
             Self::Factor(factor) => write!(f, "{factor:.2}"),
+            Self::Share(share) => write!(f, "{share:.4}"),
             Self::Text(text) => text.fmt(f),
         }
     }

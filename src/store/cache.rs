@@ -15,6 +15,7 @@ use super::drain::Drain;
 use super::evictions::EvictionLog;
 use super::handle::Handle;
 use super::key::{Key, KeyHasher};
+use super::key_events::KeyEvents;
 use super::mark_pool::MarkPool;
 use super::observe::{self, Demand, Intent, Observer};
 use super::pool::Pool;
@@ -29,11 +30,13 @@ use super::requests::{
 };
 use super::slabs::{Pinned, Upload};
 use super::stubs::Stubs;
+use super::survey::survey;
 use super::table::{ShardTable, pool_pages, shard_count};
 use super::tier::{Stub, Tier};
 use super::transfers::Transfers;
 use super::upkeep::Upkeep;
 use super::uploads::Uploads;
+use super::value::Item;
 use super::walks::Walks;
 use crate::clock::{Expiry, Now};
 use crate::config::StoreOptions;
@@ -82,6 +85,7 @@ impl Store {
             pool,
             marks,
             ranking: Ranking::new(usable_bytes, !options.policy.segmented),
+            key_events: KeyEvents::new(options.threads),
             transfers: Transfers::new(memory_bytes, options.max_value_bytes, shards),
             hasher: KeyHasher::new(options.hash_seed),
             options,
@@ -190,6 +194,21 @@ impl Store {
     /// The latest evictions, for those who watch them.
     pub fn evictions(&self) -> Arc<EvictionLog> {
         Arc::clone(&self.table.common().evictions)
+    }
+
+    /// The bytes that the lower tier can hold, if there is one.
+    pub fn tier_bytes(&self) -> u64 {
+        (self.table.common().tier()).map_or(0, Tier::capacity_bytes)
+    }
+
+    /// What happens to a sample of keys.
+    pub fn key_events(&self) -> &KeyEvents {
+        &self.table.common().key_events
+    }
+
+    /// Shows `visit` about `count` live items, each with the number of items that it stands for.
+    pub fn survey(&self, count: usize, now: Now, visit: impl FnMut(Item, f64)) {
+        survey(&self.table, &self.report(now), count, now, visit);
     }
 
     /// Sets the observer for the rest of the store's life.

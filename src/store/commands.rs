@@ -8,11 +8,13 @@ use super::hit::LockedItem;
 use super::item::{Attributes, NewItem};
 use super::items::{Lookup, Removal};
 use super::key::Key;
+use super::key_events::Happening;
 use super::requests::{
     Arithmetic, ArithmeticResult, Delete, Delivery, Fetch, Fetched, Lease, Miss, Mode, Put, Splice,
     Stored, WriteError,
 };
 use super::room::NoRoom;
+use super::sampling::note_read;
 use super::shard::{Failure, Shard, Writer};
 use super::slabs::Upload;
 use super::tier::Stub;
@@ -34,6 +36,7 @@ pub fn fetch(
     let absent = matches!(found, Lookup::Absent | Lookup::Expired);
     if found.live().is_none() && !fetch.unnoticed {
         shard.note_use(key, None, now);
+        note_read(shard.items(), key.hash, None, now);
     }
     let vivify = (fetch.lease).and_then(|request| Some((request.vivify?, request.vivified_cas)));
     let vivify = vivify.filter(|_| absent);
@@ -71,6 +74,9 @@ pub fn fetch(
         }
         if !fetch.unnoticed {
             shard.note_use(key, Some(handle), now);
+            if !vivified {
+                note_read(shard.items(), key.hash, Some(handle), now);
+            }
         }
         if let Some(expiry) = vivify.map(|(expiry, _)| expiry).or(fetch.touch) {
             shard.set_expiry(key, handle, expiry, now);
@@ -129,7 +135,14 @@ pub fn put_upload(
 
 /// Removes the item, or leaves what `delete` asks for in its place. Returns what it was.
 pub fn delete(shard: &mut Shard, key: Key, delete: &Delete, now: Now) -> Result<Stored, Failure> {
-    let item = shard.lookup(key, now).live().ok_or(WriteError::NotFound)?;
+    let Some(item) = shard.lookup(key, now).live() else {
+        // A larger cache might have had the item.
+        let events = &shard.common().key_events;
+        if events.knows(key.hash) {
+            events.report(key.hash, Happening::DeletedInVain, now);
+        }
+        return Err(WriteError::NotFound.into());
+    };
     let (class, old) = (shard.get(item).class(), shard.get(item).attributes());
     let (cas, value_len) = (old.cas, shard.get(item).value_len());
     if delete.compare_cas.is_some_and(|cas| cas != old.cas) {

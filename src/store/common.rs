@@ -6,6 +6,7 @@ use super::arena::PAGE_BYTES;
 use super::classes::Classes;
 use super::evictions::EvictionLog;
 use super::key::KeyHasher;
+use super::key_events::KeyEvents;
 use super::mark_pool::MarkPool;
 use super::pool::Pool;
 use super::prefix_flush::PrefixFlushes;
@@ -27,6 +28,7 @@ pub struct Common {
     pub pool: Arc<Pool>,
     pub marks: MarkPool,
     pub ranking: Ranking,
+    pub key_events: KeyEvents,
     /// How many shards there are.
     pub shards: usize,
     pub transfers: Transfers,

@@ -70,7 +70,7 @@ impl<'a> Drain<'a> {
         if cursor.slot >= shard.items().slabs().slot_bound() {
             if shard.items().index().len() == 0 {
                 // This gives up the pages of the index.
-                shard.flush();
+                shard.flush(now);
             }
             *cursor = DrainCursor {
                 shard: cursor.shard + 1,

@@ -34,10 +34,16 @@ impl<'a> Key<'a> {
     pub fn bytes(self) -> &'a [u8] {
         self.bytes
     }
+
+    /// Its hash.
+    #[cfg(test)]
+    pub fn hash(self) -> Hash {
+        self.hash
+    }
 }
 
 /// From the top: 16 bits for the shard, then segment, bucket and tag.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Hash(u64);
 
 impl Hash {

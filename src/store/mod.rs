@@ -10,7 +10,8 @@
 //! finds an item, `item` lays its chunk out, and `slabs` cuts chunks from pages. The `pool` lends pages
 //! out, the `mark_pool` their marks, and the `arena` owns the memory.
 //!
-//! Values that the store would evict can go to a lower `tier`, and leave `stubs` in memory.
+//! Values that the store would evict can go to a lower `tier`, and leave `stubs` in memory. For the
+//! stats' estimates, `key_events` reports on a sample of keys, and a `survey` shows a sample of items.
 
 mod admin;
 mod arena;
@@ -28,6 +29,7 @@ mod index;
 mod item;
 mod items;
 mod key;
+mod key_events;
 mod mark_pool;
 mod observe;
 mod pool;
@@ -42,9 +44,11 @@ mod read;
 mod report;
 mod requests;
 mod room;
+mod sampling;
 mod shard;
 mod slabs;
 mod stubs;
+mod survey;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -66,12 +70,13 @@ pub use drain::DrainCursor;
 pub use evictions::{Evicted, EvictionLog};
 pub use hit::{Hit, MAX_COPIED_BYTES};
 pub use item::Attributes;
-pub use key::{Key, KeyBytes, MAX_KEY_BYTES};
+pub use key::{Hash, Key, KeyBytes, MAX_KEY_BYTES};
+pub use key_events::{Happening, KeyEvent, KeyEvents, KeyHead, SampledItem, Thresholds, key_head};
 pub use observe::{Change, Demand, Extension, Observer, Origin};
 pub use probe::Probe;
 pub use progress::Progress;
 pub use queue::Queue;
-pub use rank::{EvictionState, Rank};
+pub use rank::{EvictionState, Kind, Mark, Rank, Ranking, SIZE_GROUPS};
 pub use read::{Answer, Found, Reader, Unserved};
 pub use report::{ClassEvents, ClassReport, Report};
 pub use requests::{

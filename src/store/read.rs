@@ -11,12 +11,14 @@
 //! [`Store::fetch`](super::Store::fetch), which takes the shard's lock.
 
 use super::classes::ClassId;
+use super::common::Common;
 use super::hit::Hit;
 use super::item::Chunk;
 use super::key::Key;
+use super::key_events::SampledItem;
 use super::probe::{Probe, Target};
 use super::queue::Queue;
-use super::rank::{Ranking, Tick};
+use super::rank::{Mark, Tick};
 use super::table::ShardTable;
 use crate::clock::Now;
 
@@ -57,7 +59,7 @@ pub enum Unserved {
 /// Serves a run of reads at one moment.
 pub struct Reader<'a> {
     table: &'a ShardTable,
-    ranking: &'a Ranking,
+    common: &'a Common,
     now: Now,
     tick: Tick,
 }
@@ -66,11 +68,11 @@ impl<'a> Reader<'a> {
     /// For reads at this time.
     #[inline(always)]
     pub(super) fn new(table: &'a ShardTable, now: Now) -> Self {
-        let ranking = &table.common().ranking;
-        let tick = ranking.tick(now);
+        let common = table.common();
+        let tick = common.ranking.tick(now);
         Self {
             table,
-            ranking,
+            common,
             now,
             tick,
         }
@@ -109,15 +111,22 @@ impl<'a> Reader<'a> {
             return Err(Unserved::NeedsLock);
         }
         let (start, mark) = (out.len(), cell.get());
-        answer.write(out, &Hit::new(chunk, mark, self.ranking));
+        answer.write(out, &Hit::new(chunk, mark, &self.common.ranking));
         let (Target::Item(_, class), true) = (probe.target(), probe.is_valid()) else {
             out.truncate(start);
             return Err(Unserved::NeedsLock);
         };
         if !mark.is_current(self.tick) {
-            cell.set(self.ranking.note_hit(probe.key().hash, mark, self.tick));
+            cell.set(
+                self.common
+                    .ranking
+                    .note_hit(probe.key().hash, mark, self.tick),
+            );
         }
-        let queue = self.ranking.queue(mark, self.tick);
+        if self.common.key_events.wants_hit(probe.key().hash, mark) {
+            self.report_hit(probe, mark);
+        }
+        let queue = self.common.ranking.queue(mark, self.tick);
         Ok(Found {
             class,
             queue,
@@ -130,8 +139,24 @@ impl<'a> Reader<'a> {
         if !probe.proves_absence() {
             return Unserved::NeedsLock;
         }
-        self.ranking.note_miss(probe.key().hash, self.tick);
+        self.common.ranking.note_miss(probe.key().hash, self.tick);
+        self.common.key_events.note_miss(probe.key().hash, self.now);
         Unserved::Absent
+    }
+
+    /// The expiry is read after the validation. If a writer has torn it, one sampled item expires at a wrong time.
+    #[cold]
+    #[inline(never)]
+    fn report_hit(&self, probe: &Probe, mark: Mark) {
+        if let (Target::Item(_, class), key) = (probe.target(), probe.key()) {
+            let item = SampledItem {
+                mark,
+                bytes: self.common.classes.chunk_bytes(class) as u32,
+                key_len: key.bytes.len() as u8,
+                expiry: Chunk::at(probe.memory()).expiry(),
+            };
+            self.common.key_events.report_hit(key.hash, item, self.now);
+        }
     }
 
     /// Another key had the same tag, or a writer has been at work, or the item is unusual.

@@ -345,14 +345,14 @@ impl ShardTable {
         for mut shard in self.each(now) {
             shard.set_flush_at(when);
             if when.has_passed(now) {
-                shard.flush();
+                shard.flush(now);
             }
         }
     }
 
     #[cold]
     fn flush_shard(&self, shard: &mut Shard, now: Now) {
-        shard.flush();
+        shard.flush(now);
         shard.advance_flush_epoch();
         self.record(Origin::of(shard), Change::Flushed, now);
     }

@@ -89,6 +89,11 @@ impl<'a> Item<'a> {
         self.attributes().header_bytes() + self.chunk.key_len() + self.value_len()
     }
 
+    /// What the item adds to the `bytes` stat, which leaves out a value that is on flash.
+    pub fn memory_bytes(self) -> usize {
+        self.chunk.item_bytes()
+    }
+
     /// The class that it is stored in.
     #[inline]
     pub fn class(self) -> ClassId {

@@ -7,6 +7,7 @@ use super::handle::Handle;
 use super::index::Cursor;
 use super::items::Removal;
 use super::key::KeyBytes;
+use super::key_events::Happening;
 use super::observe::Change;
 use super::prefix_flush::PrefixFlush;
 use super::progress::Progress;
@@ -111,7 +112,11 @@ impl<'a> Walks<'a> {
                 if flushes.any() {
                     flushes.note_loss(shard.items().shard(), key, now);
                 }
+                let (hash, events) = (shard.items().hash_of(handle), &table.common().key_events);
                 shard.remove(handle, Removal::Deleted, now);
+                if events.knows(hash) {
+                    events.report(hash, Happening::FlushedByPrefix, now);
+                }
             }
         })
     }

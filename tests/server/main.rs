@@ -6,6 +6,7 @@ mod common;
 mod model;
 
 mod access;
+mod answers;
 mod broken_invariant;
 mod flash;
 mod host;

@@ -10,7 +10,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use nix::sys::signal::Signal;
 
-const METRICS: [&str; 2] = ["--metrics", "127.0.0.1:0"];
+pub const METRICS: [&str; 2] = ["--metrics", "127.0.0.1:0"];
 
 fn start(args: &[&str]) -> (Server, Http) {
     let server = Server::start(&[&METRICS, args].concat());
@@ -18,16 +18,16 @@ fn start(args: &[&str]) -> (Server, Http) {
     (server, http)
 }
 
-struct Http(SocketAddr);
+pub struct Http(SocketAddr);
 
-struct Response {
+pub struct Response {
     status: u16,
     head: String,
-    body: String,
+    pub body: String,
 }
 
 impl Http {
-    fn of(server: &Server) -> Self {
+    pub fn of(server: &Server) -> Self {
         Self(server.metrics_address())
     }
 
@@ -37,11 +37,11 @@ impl Http {
         Response::read(client)
     }
 
-    fn get(&self, path: &str) -> Response {
+    pub fn get(&self, path: &str) -> Response {
         self.exchange(format!("GET {path} HTTP/1.1\r\nHost: cache\r\n\r\n"))
     }
 
-    fn get_as(&self, login: &str, path: &str) -> Response {
+    pub fn get_as(&self, login: &str, path: &str) -> Response {
         let login = BASE64_STANDARD.encode(login);
         self.exchange(format!(
             "GET {path} HTTP/1.1\r\nauthorization: Basic {login}\r\n\r\n"
@@ -61,7 +61,7 @@ impl Response {
     }
 
     #[track_caller]
-    fn sample(&self, series: &str) -> f64 {
+    pub fn sample(&self, series: &str) -> f64 {
         let value = |line: &str| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok();
         let value = self.body.lines().find_map(value);
         value.unwrap_or_else(|| panic!("no {series} in:\n{}", self.body))

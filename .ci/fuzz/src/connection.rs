@@ -91,8 +91,9 @@ fn try_datagrams(input: &[u8], start: Start) -> Result<(), String> {
     Ok(())
 }
 
+/// `stats latency` counts replies as they are sent, so it depends on how the input arrives.
 fn is_compared(case: &Case) -> bool {
-    case.seed.is_multiple_of(COMPARED_ONE_IN)
+    case.seed.is_multiple_of(COMPARED_ONE_IN) && find(&case.bursts.concat(), b"latency").is_none()
 }
 
 fn new_rig(case: &Case, start: Start) -> Rig {

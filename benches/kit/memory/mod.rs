@@ -13,7 +13,7 @@ use crate::options::Memory;
 use crate::plan::{Entry, Offer, Plan};
 use crate::report::{Column, Label, Report, Section, Unit};
 use crate::server::Server;
-use trace::Trace;
+pub use trace::Trace;
 
 const MB: f64 = (1 << 20) as f64;
 const MEGABYTES: Unit = Unit::Decimal("MB");

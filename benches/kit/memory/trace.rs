@@ -73,8 +73,12 @@ impl Trace {
         Self { label, requests }
     }
 
+    pub fn items(&self) -> impl Iterator<Item = Item> {
+        self.requests.iter().copied()
+    }
+
     pub fn miss_share(&self, client: &mut Client) -> Result<f64> {
-        let misses = look_aside(client, self.requests.iter().copied(), 0)?;
+        let misses = look_aside(client, self.items(), 0)?;
         Ok(misses as f64 / self.requests.len() as f64)
     }
 }

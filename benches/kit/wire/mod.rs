@@ -115,6 +115,17 @@ impl Exchange {
 
     /// Checks the complete replies at the start of `input`, and returns the bytes that they took.
     pub fn check(&mut self, input: &[u8], counters: &mut Counters) -> Result<usize> {
+        self.check_each(input, counters, |_| {})
+    }
+
+    /// The same, and shows `note_hit` each item that was found.
+    #[inline]
+    pub fn check_each(
+        &mut self,
+        input: &[u8],
+        counters: &mut Counters,
+        mut note_hit: impl FnMut(Item),
+    ) -> Result<usize> {
         let mut rest = input;
         while let Some(&due) = self.due.get(self.answered) {
             let parsed = match self.protocol {
@@ -129,6 +140,7 @@ impl Exchange {
             };
             match reply {
                 Reply::Hit(item) => {
+                    note_hit(item);
                     counters.hits += 1;
                     counters.hit_bytes += u64::from(item.value_bytes);
                 }

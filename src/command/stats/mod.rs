@@ -13,7 +13,7 @@ use crate::persist::Phase;
 use crate::protocol::Escaped;
 use crate::protocol::StatsGroup;
 use crate::stats::{
-    Prefixes, Sources, Stat, classes, condition, flash, general, persistence, policy,
+    Answer, Prefixes, Sources, Stat, classes, condition, flash, general, persistence, policy,
 };
 use crate::store::ClassId;
 
@@ -165,7 +165,17 @@ pub(super) fn list(
         StatsGroup::Replication => {
             (replication_stats(service, now).iter()).for_each(|it| emit(&it.name, &it.value));
         }
+        StatsGroup::Answer(question) => {
+            for figure in service
+                .answer(question, now)
+                .iter()
+                .flat_map(Answer::figures)
+            {
+                emit(&figure.stat.name, &figure.stat.value);
+            }
+        }
         StatsGroup::Reset => {
+            (service.analysis).reset(&service.store, &service.counters, now);
             service.counters.reset();
             service.prefixes.reset();
             service.store.admin().reset_events(now);

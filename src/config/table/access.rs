@@ -78,7 +78,7 @@ pub(super) fn settings() -> Vec<Setting> {
             .protects()
             .switch(|to| to.config.rules.flush = false)
             .shows("flush_enabled", |c| c.rules.flush),
-        flag('X', "disable-dumping", "Refuse the commands that show keys: the dumps, `watch`, `stats detail` and `stats hotkeys`")
+        flag('X', "disable-dumping", "Refuse the commands that show keys or clients: the dumps, `watch`, and `stats detail`, `hotkeys`, `prefixes` and `clients`")
             .protects()
             .switch(|to| to.config.rules.dump = false)
             .shows("dump_enabled", |c| c.rules.dump),

@@ -79,7 +79,7 @@ impl Link {
 
     /// Starts a send if none is in flight, and lets at most `limit` bytes through. Returns how many.
     pub fn send(&mut self, rig: &mut Rig, limit: usize) -> usize {
-        self.connection.begin_sending(rig.now());
+        self.connection.begin_sending(&mut rig.workers[self.thread]);
         let mut len = 0;
         for piece in self.connection.unsent() {
             let piece = &piece[..piece.len().min(limit - len)];

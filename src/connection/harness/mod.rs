@@ -21,7 +21,7 @@ use crate::command::{Logins, Runtime, Service};
 use crate::config::{NetworkSettings, Rules};
 use crate::flash::Flash;
 use crate::protocol::{Dialect, udp};
-use crate::stats::{CpuTime, SocketInfo, SocketTable};
+use crate::stats::{Address, CpuTime, SocketInfo, SocketTable};
 use crate::store::{Options, Store};
 
 /// The wall clock at the start: January 2027.
@@ -129,7 +129,10 @@ impl Rig {
     /// Starts the next turn of every thread.
     pub fn turn(&mut self) {
         let now = self.now();
-        (self.workers.iter_mut()).for_each(|worker| worker.begin_turn(now));
+        for worker in &mut self.workers {
+            worker.timer.end_turn(1000 * now.uptime_ms());
+            worker.begin_turn(now, 1000 * now.uptime_ms());
+        }
     }
 
     /// Moves both clocks, and starts a turn.
@@ -194,7 +197,12 @@ impl Rig {
         };
         self.turn();
         let mut reply = Vec::new();
-        let mut exchange = Exchange::begin(&mut self.workers[0], self.dialect, usize::MAX, payload);
+        let mut exchange = Exchange::begin(
+            &mut self.workers[0],
+            self.dialect,
+            (usize::MAX, Address::Unknown),
+            payload,
+        );
         while let Served::Waiting = exchange.advance(&mut self.workers[0], &mut reply) {
             self.load();
             self.advance(1);

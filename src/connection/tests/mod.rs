@@ -1,6 +1,7 @@
 //! Tests of whole connections, in memory and with a moved clock.
 
 mod admin;
+mod answers;
 mod binary;
 mod budget;
 mod dialogue;

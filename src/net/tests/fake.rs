@@ -67,7 +67,7 @@ impl Driver for Fake {
 
     fn poll(&mut self, core: &mut EventLoop<()>, timeout: Duration) -> io::Result<()> {
         self.timeout = timeout;
-        core.worker.begin_turn(Now::new(self.uptime_ms, 0));
+        core.worker.begin_turn(Now::new(self.uptime_ms, 0), 0);
         for (&id, client) in self.clients.iter_mut().filter(|(_, it)| !it.is_closed) {
             if !client.input.is_empty() && core.streams[id].wants_input(&core.worker) {
                 core.received(id, &std::mem::take(&mut client.input));

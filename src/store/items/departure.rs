@@ -10,6 +10,7 @@ use crate::store::common::Common;
 use crate::store::evictions::Evicted;
 use crate::store::item::Chunk;
 use crate::store::key::Hash;
+use crate::store::key_events::{Happening, KeyEvents, key_head};
 use crate::store::rank::Mark;
 use crate::store::slabs::SmallChunk;
 
@@ -56,6 +57,15 @@ impl<'a> Departure<'a> {
         if matches!(self.reason, Removal::Evicted | Removal::Lost) && common.prefix_flushes.any() {
             common.prefix_flushes.note_loss(shard, chunk.key(), now);
         }
+        if self.reason != Removal::Replaced && common.key_events.wants_change(self.hash, mark) {
+            report(
+                &common.key_events,
+                self.hash,
+                chunk,
+                (mark, self.reason),
+                now,
+            );
+        }
         match self.reason {
             Removal::Evicted => {
                 events.count_eviction(class, chunk, mark, now);
@@ -88,6 +98,28 @@ impl<'a> Departure<'a> {
             value_len: self.chunk.value_len(),
         });
     }
+}
+
+/// Reports the departure of a sampled key. The end of a hold changes nothing for a reader.
+#[cold]
+#[inline(never)]
+fn report(
+    events: &KeyEvents,
+    hash: Hash,
+    chunk: Chunk<&[u8]>,
+    (mark, reason): (Mark, Removal),
+    now: Now,
+) {
+    let what = match reason {
+        _ if chunk.is_hold() => return,
+        Removal::Replaced | Removal::Spilled => return,
+        Removal::Evicted | Removal::Lost => {
+            Happening::Evicted(key_head(chunk.key()), events.weight_of_change(mark))
+        }
+        Removal::Expired(_) => Happening::Expired,
+        Removal::Deleted => Happening::Deleted,
+    };
+    events.report(hash, what, now);
 }
 
 /// Tells the tier that the stub no longer points to its value.

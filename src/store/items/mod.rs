@@ -25,6 +25,7 @@ use super::handle::Handle;
 use super::index::{Index, STARTER_BYTES};
 use super::item::{Attributes, Chunk, Field, NewItem, NewStub};
 use super::key::{Hash, Key};
+use super::key_events::Happening;
 use super::racy::Directory;
 use super::rank::Mark;
 use super::report::Report;
@@ -125,6 +126,15 @@ impl Items {
         self.index.begin_change(hash);
         self.slabs.chunk_mut(item).set_expiry(expiry);
         self.slabs.note_expiry(item.slot(), expiry);
+        if self
+            .common
+            .key_events
+            .wants_hit(hash, self.slabs.mark(item))
+        {
+            self.common
+                .key_events
+                .report(hash, Happening::Touched(expiry), now);
+        }
         if !self.is_temporary(expiry, now) {
             self.slabs.set_mark(item, self.slabs.mark(item).lasting());
         }
@@ -157,7 +167,7 @@ impl Items {
         chunk.write(new, mark);
     }
 
-    /// Writes `new` over the key's item if both are small and of one size, and returns their class. No total
+    /// Writes `new` over the key's item if both are small and of one size, and returns their class and the new mark. No total
     /// changes then, and nobody needs to hear that the old item has left. `remark` turns the old item's
     /// mark into that of the new item.
     #[inline(always)]
@@ -167,7 +177,7 @@ impl Items {
         item: Handle,
         new: &NewItem,
         remark: impl FnOnce(Mark) -> Mark,
-    ) -> Option<ClassId> {
+    ) -> Option<(ClassId, Mark)> {
         let mut chunk = self.slabs.small(item)?;
         let mark = remark(chunk.mark());
         chunk.rewrite(
@@ -177,7 +187,7 @@ impl Items {
             || self.index.begin_change(hash),
         )?;
         self.common.ranking.note_rewrite(hash, mark);
-        Some(chunk.class())
+        Some((chunk.class(), mark))
     }
 
     /// Writes `new` over the key's item if that is in a chunk of this small class, and says whether it is.

@@ -19,13 +19,12 @@ mod mark;
 mod model;
 mod sample;
 
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard};
 
 use self::clock::EvictionClock;
 use self::histogram::{AGE_BINS, age_bin};
-use self::mark::SIZE_GROUPS;
-pub use self::mark::{EvictionState, Kind, Mark, Tick};
+pub use self::mark::{EvictionState, Kind, Mark, SIZE_GROUPS, Tick};
 use self::model::{Model, Rates};
 use self::sample::{Ending, Sample};
 use super::key::Hash;
@@ -265,10 +264,21 @@ impl Ranking {
     /// Moves the clock on for memory that has been given to new items. Shards call this in batches. While
     /// another thread is at a lesson, the bytes are left for the next call, so that no write waits.
     pub fn note_admissions(&self, bytes: u64, now: Now) {
+        if let Some(mut learning) = self.advance_clock(bytes, now)
+            && learning.bytes_since_lesson >= TICKS_PER_LESSON * self.tick_bytes()
+        {
+            self.learn(&mut learning, now);
+        }
+    }
+
+    /// The same, but a lesson that falls due is left for [`Self::upkeep`].
+    pub fn note_admissions_without_lesson(&self, bytes: u64, now: Now) {
+        self.advance_clock(bytes, now);
+    }
+
+    fn advance_clock(&self, bytes: u64, now: Now) -> Option<MutexGuard<'_, Learning>> {
         self.learner.admitted_bytes.fetch_add(bytes, Relaxed);
-        let Ok(mut learning) = self.learner.learning.try_lock() else {
-            return;
-        };
+        let mut learning = self.learner.learning.try_lock().ok()?;
         let (bytes, tick_bytes) = (
             self.learner.admitted_bytes.swap(0, Relaxed),
             self.tick_bytes(),
@@ -281,9 +291,7 @@ impl Ranking {
                 learning.model.note_turnover(self.tick(now));
             }
         }
-        if learning.bytes_since_lesson >= TICKS_PER_LESSON * tick_bytes {
-            self.learn(&mut learning, now);
-        }
+        Some(learning)
     }
 
     /// Has the model learn, unless it has done so in this second.

@@ -21,7 +21,8 @@ use super::arena::Page;
 use super::common::Common;
 use super::handle::Handle;
 use super::items::{Items, Lookup, Removal};
-use super::key::Key;
+use super::key::{Hash, Key};
+use super::key_events::Happening;
 use super::racy::Directory;
 use super::requests::WriteError;
 use super::room::{NoRoom, Room};
@@ -248,7 +249,11 @@ impl Shard {
     }
 
     /// Drops every item at once, and cancels a delayed flush.
-    pub fn flush(&mut self) {
+    pub fn flush(&mut self, now: Now) {
+        // Every shard takes part in every flush, so one of them reports it for all.
+        if self.items.shard() == 0 {
+            (self.common().key_events).report(Hash::default(), Happening::Flushed, now);
+        }
         self.set_flush_at(Expiry::NEVER);
         self.room.clear(&mut self.items);
     }

@@ -15,6 +15,7 @@ use crate::store::rank::{EvictionState, Kind, Mark, Tick};
 use crate::store::requests::Stored;
 use crate::store::room::placement::class_for;
 use crate::store::room::{NoRoom, Room};
+use crate::store::sampling::report_write;
 use crate::store::slabs::{Upload, blocks_for};
 use crate::store::tier::{Patience, Stub};
 
@@ -135,13 +136,16 @@ impl Write<'_> {
             self.room.make_in_index(self.items, class, self.now)?;
             return self.insert(key, None, class, new, mark);
         };
-        if let Some(class) = (self.items).rewrite(
+        if let Some((class, mark)) = (self.items).rewrite(
             key.hash,
             old,
             new,
             #[inline(always)]
             move |old| marker.in_group(old.group(), old.state()),
         ) {
+            if self.items.common().key_events.wants_change(key.hash, mark) {
+                report_write(self.items, Key { ..key }, self.now);
+            }
             self.count(&new.attributes);
             return Ok(class);
         }
@@ -162,7 +166,7 @@ impl Write<'_> {
         if !(self.items).overwrite((key.hash, old), (class, new), mark, self.now) {
             return self.insert(key, Some(old), class, new, mark);
         }
-        self.note_write(key.hash, mark);
+        self.note_write(key, mark);
         self.count(&new.attributes);
         Ok(class)
     }
@@ -190,7 +194,7 @@ impl Write<'_> {
         self.items.insert_small(key.hash, class, new, mark);
         let taken_bytes = self.items.slabs().classes().chunk_bytes(class);
         self.admissions.add(self.items, taken_bytes, self.now);
-        self.note_write(key.hash, mark);
+        self.note_write(key, mark);
         self.count(&new.attributes);
         Ok(class)
     }
@@ -214,7 +218,7 @@ impl Write<'_> {
         (slabs.chunk_mut(item)).write_head(new.key, &new.attributes, new.value.len());
         self.items.link(key.hash, item, mark);
         self.admissions.add(self.items, bytes, self.now);
-        self.note_write(key.hash, mark);
+        self.note_write(key, mark);
         self.count(&new.attributes);
         Ok(class)
     }
@@ -237,7 +241,7 @@ impl Write<'_> {
             return None;
         }
         self.admissions.add(self.items, added.len(), self.now);
-        self.note_write(key.hash, mark);
+        self.note_write(key, mark);
         self.count(attributes);
         let cas = attributes.cas;
         Some(Stored {
@@ -272,7 +276,7 @@ impl Write<'_> {
             let item = slabs.finish_upload(upload);
             slabs.chunk_mut(item).write_head(key.bytes, attributes, len);
             self.items.link(key.hash, item, mark);
-            self.note_write(key.hash, mark);
+            self.note_write(key, mark);
         }
         self.count(attributes);
         Ok(class)
@@ -295,9 +299,9 @@ impl Write<'_> {
             self.marker(attributes, bytes),
         );
         let mark = self.mark(key.hash, class, old, marker);
-        self.note_write(key.hash, mark);
         let stub = NewStub::new(key.bytes, attributes, stub, mark);
         self.room.store_stub(self.items, old, stub, self.now);
+        self.note_write(key, mark);
     }
 
     #[inline(always)]
@@ -334,8 +338,15 @@ impl Write<'_> {
     }
 
     #[inline(always)]
-    fn note_write(&self, hash: Hash, mark: Mark) {
-        self.items.common().ranking.note_write(hash, mark);
+    fn note_write(&self, key: Key, mark: Mark) {
+        let (common, hash) = (self.items.common(), key.hash);
+        common.ranking.note_write(hash, mark);
+        // The key may have been sampled for the size of an earlier item.
+        let is_sampled =
+            common.key_events.wants_change(hash, mark) || common.key_events.knows(hash);
+        if is_sampled && self.writer != Writer::Recache {
+            report_write(self.items, Key { ..key }, self.now);
+        }
     }
 
     /// Making room may have moved or evicted what was `old`.

@@ -1,0 +1,94 @@
+//! One line of an answer, declared once for `stats` and for the metrics.
+
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+
+use crate::stats::stat::{Stat, Value};
+
+/// The row that sums up whatever is not listed by name.
+pub const OTHER: &str = "(other)";
+/// An answer lists at most so many names, which also bounds the labels of its metrics.
+pub const MAX_LISTED: usize = 20;
+/// Besides these, every byte above ASCII is percent-encoded. So no client can make up a name
+/// that looks like [`OTHER`] or like a family of keys.
+const ENCODED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'(').add(b'*');
+
+/// A client's bytes as one token of printable ASCII.
+pub fn printable(name: &[u8]) -> String {
+    percent_encode(name, ENCODED).to_string()
+}
+
+/// A stat, with the name and the labels of its metric.
+pub struct Figure {
+    pub stat: Stat,
+    /// What follows `ringcached_`.
+    pub metric: String,
+    pub labels: Vec<(&'static str, String)>,
+}
+
+impl Figure {
+    /// Gives the figure another metric than that of its answer and its name.
+    pub(super) fn metric(&mut self, name: impl Into<String>) -> &mut Self {
+        self.metric = name.into();
+        self
+    }
+
+    /// Adds a label to the metric.
+    pub(super) fn label(&mut self, name: &'static str, value: impl ToString) -> &mut Self {
+        self.labels.push((name, value.to_string()));
+        self
+    }
+
+    /// Has the metric show seconds, where the stat has a smaller unit.
+    pub(super) fn in_seconds(&mut self, seconds: f64) -> &mut Self {
+        self.stat.metric_value = Some(Value::Seconds(seconds));
+        self
+    }
+}
+
+/// The figures that answer one question.
+pub struct Answer {
+    topic: &'static str,
+    figures: Vec<Figure>,
+}
+
+impl Answer {
+    /// Begins with the window. `topic` is the word after `stats`.
+    pub(super) fn new(topic: &'static str, window_seconds: u64) -> Self {
+        let figures = Vec::new();
+        let mut answer = Self { topic, figures };
+        let help = "The recent traffic that the figures of this topic cover.";
+        answer.level("window_seconds", window_seconds, help);
+        answer
+    }
+
+    /// Adds a figure of any kind.
+    pub(super) fn add(&mut self, name: &str, value: Value, help: &'static str) -> &mut Figure {
+        self.figures.push(Figure {
+            stat: Stat::new(name, value, help),
+            metric: format!("{}_{name}", self.topic),
+            labels: Vec::new(),
+        });
+        self.figures.last_mut().expect("one has been added")
+    }
+
+    /// Adds a whole number.
+    pub(super) fn level(&mut self, name: &str, level: u64, help: &'static str) -> &mut Figure {
+        self.add(name, Value::Level(level), help)
+    }
+
+    /// Adds the word that says whether the answer has its estimates, or why not.
+    pub(super) fn status(&mut self, status: &'static str) {
+        let (metric, help) = (
+            format!("{}_status_info", self.topic),
+            "Whether this topic has its estimates, or why not.",
+        );
+        let figure = self.add("status", Value::Text(status.to_owned()), help);
+        figure.metric(metric).label("status", status);
+        figure.stat.metric_value = Some(Value::Level(1));
+    }
+
+    /// In the order of `stats`.
+    pub fn figures(&self) -> &[Figure] {
+        &self.figures
+    }
+}

@@ -1,0 +1,224 @@
+//! The answers to an operator's first questions, from samples and in bounded memory.
+//!
+//! | part | answers | from |
+//! | --- | --- | --- |
+//! | `sizing` | would more or less memory change the hits? | simulations of other sizes, on sampled keys |
+//! | `misses` | why do we miss? | the `fates` of sampled keys |
+//! | `prefixes` | whose memory is it? | a survey of the items, and sampled reads and evictions |
+//! | `clients` | who is asking? | an account for each client on each loop |
+//! | `latency` | is it the server or the network? | histograms of each loop |
+//!
+//! A request writes only to what its own loop owns. One thread gathers all that into windows of recent
+//! traffic, under a lock that no request on a key takes. A question first gathers what is left.
+
+mod clients;
+mod fates;
+mod figure;
+mod latency;
+mod misses;
+mod prefixes;
+mod sizing;
+mod window;
+
+use std::sync::{Mutex, MutexGuard};
+
+pub use self::clients::{Account, Address, Use};
+use self::clients::{Accounts, RecentClients};
+use self::fates::{Fate, Fates};
+pub use self::figure::Answer;
+use self::latency::{Latency, RecentLatency};
+pub use self::latency::{Path, Timer};
+use self::misses::Misses;
+use self::prefixes::PrefixTraffic;
+use self::sizing::Sizing;
+use super::counters::Counters;
+use crate::clock::Now;
+use crate::protocol::Question;
+use crate::store::{Happening, KeyEvent, Store, Thresholds};
+use crate::sync::lock;
+
+/// The samples of keys are halved while they bring more events than this, once a burst has been used up.
+/// That keeps the work on them to a small part of one core.
+const EVENTS_PER_SECOND: u64 = 50_000;
+const BURST_EVENTS: u64 = 2_000_000;
+/// The loops' counts of requests are gathered this often.
+const HARVEST_INTERVAL_MS: u64 = 1000;
+
+/// What the loops count for the answers, and what has been gathered from them.
+pub struct Analysis {
+    pub latency: Latency,
+    /// `None` under `-X`.
+    pub accounts: Option<Accounts>,
+    gathered: Mutex<Gathered>,
+}
+
+struct Gathered {
+    sizing: Sizing,
+    fates: Fates,
+    misses: Misses,
+    /// `None` under `-X`.
+    prefixes: Option<PrefixTraffic>,
+    clients: RecentClients,
+    latency: RecentLatency,
+    /// Kept for its allocation.
+    events: Vec<KeyEvent>,
+    /// The events that may still come at once, and the time up to which more have been allowed.
+    allowance: u64,
+    allowed_at_ms: u64,
+    /// The hits and misses since the start, at the last harvest, and the time of that.
+    reads: [u64; 2],
+    harvested_at_ms: u64,
+}
+
+impl Analysis {
+    /// Has the store begin to report its sampled keys. Without a `delimiter`, no prefixes or clients are counted.
+    pub fn new(store: &Store, delimiter: Option<u8>) -> Self {
+        let (options, start) = (store.options(), Now::new(0, 0));
+        let gathered = Gathered {
+            sizing: Sizing::new(store, start),
+            fates: Fates::new(options.memory_bytes),
+            misses: Misses::default(),
+            prefixes: delimiter.map(PrefixTraffic::new),
+            clients: RecentClients::default(),
+            latency: RecentLatency::default(),
+            events: Vec::new(),
+            allowance: BURST_EVENTS,
+            allowed_at_ms: 0,
+            reads: [0; 2],
+            harvested_at_ms: 0,
+        };
+        gathered.choose_sample(store);
+        Self {
+            latency: Latency::new(options.threads),
+            accounts: delimiter.map(|_| Accounts::new(options.threads)),
+            gathered: Mutex::new(gathered),
+        }
+    }
+
+    /// To be called about once a second, and whenever the store's events are piling up.
+    pub fn upkeep(&self, store: &Store, counters: &Counters, now: Now) {
+        let mut gathered = lock(&self.gathered);
+        gathered.take_events(store, now);
+        if now.uptime_ms() >= gathered.harvested_at_ms + HARVEST_INTERVAL_MS {
+            self.harvest(&mut gathered, counters, now);
+        }
+    }
+
+    fn harvest(&self, gathered: &mut Gathered, counters: &Counters, now: Now) {
+        let reads = counters.hits_and_misses();
+        let [hits, misses] = [0, 1].map(|it| reads[it] - gathered.reads[it]);
+        (gathered.reads, gathered.harvested_at_ms) = (reads, now.uptime_ms());
+        gathered.sizing.add_totals(hits, misses, now);
+        gathered.misses.add_total(misses, now);
+        gathered.latency.harvest(&self.latency, now);
+        (self.accounts.iter()).for_each(|accounts| gathered.clients.harvest(accounts, now));
+    }
+
+    fn up_to_date(&self, store: &Store, counters: &Counters, now: Now) -> MutexGuard<'_, Gathered> {
+        let mut gathered = lock(&self.gathered);
+        gathered.take_events(store, now);
+        self.harvest(&mut gathered, counters, now);
+        gathered
+    }
+
+    /// The answer as of now. `None` for the prefixes and the clients under `-X`.
+    pub fn answer(
+        &self,
+        question: Question,
+        store: &Store,
+        counters: &Counters,
+        now: Now,
+    ) -> Option<Answer> {
+        let gathered = self.up_to_date(store, counters, now);
+        Some(match question {
+            Question::Sizing => gathered.sizing.answer(store, now),
+            Question::Misses => gathered.misses.answer(now),
+            Question::Prefixes => {
+                let traffic = gathered.prefixes.as_ref()?.recent(now);
+                drop(gathered);
+                traffic.answer(store, now)
+            }
+            Question::Clients => self
+                .accounts
+                .as_ref()
+                .map(|_| gathered.clients.answer(now))?,
+            Question::Latency => gathered.latency.answer(&self.latency, now),
+        })
+    }
+
+    /// Empties the windows, for `stats reset`. What is known about the keys stays.
+    pub fn reset(&self, store: &Store, counters: &Counters, now: Now) {
+        let mut gathered = self.up_to_date(store, counters, now);
+        gathered.sizing.reset(now);
+        gathered.misses.reset(now);
+        gathered.prefixes.iter_mut().for_each(|it| it.reset(now));
+        gathered.clients.reset(now);
+        gathered.latency.reset(&self.latency, now);
+    }
+}
+
+impl Gathered {
+    fn choose_sample(&self, store: &Store) {
+        store.key_events().set_thresholds(Thresholds {
+            uniform: self.fates.threshold(),
+            by_size: self.sizing.thresholds(),
+        });
+    }
+
+    fn take_events(&mut self, store: &Store, now: Now) {
+        let mut events = std::mem::take(&mut self.events);
+        let dropped = store.key_events().take(&mut events);
+        self.spend(&events, dropped, now);
+        for event in events.drain(..) {
+            self.sizing.add_event(&event, store, now);
+            self.add_event(&event, now);
+        }
+        self.events = events;
+        self.sizing.follow_settings(store, now);
+        self.choose_sample(store);
+    }
+
+    /// Counts the events against the allowance. If that is used up, halves the sample that has brought more of them.
+    fn spend(&mut self, events: &[KeyEvent], dropped: u64, now: Now) {
+        let passed_ms = now.uptime_ms().saturating_sub(self.allowed_at_ms);
+        self.allowed_at_ms += passed_ms;
+        self.allowance = (self.allowance + passed_ms * EVENTS_PER_SECOND / 1000).min(BURST_EVENTS);
+        // Each loop picks a bounded number of requests a second, whatever the sample of keys.
+        let of_keys = || (events.iter()).filter(|it| !matches!(it.what, Happening::Picked { .. }));
+        let count = of_keys().count();
+        self.allowance =
+            (self.allowance.checked_sub(count as u64 + dropped)).unwrap_or_else(|| {
+                let is_uniform = |it: &&KeyEvent| {
+                    !matches!(it.what, Happening::Hit(_)) && self.fates.of(it.hash).is_some()
+                };
+                match 2 * of_keys().filter(is_uniform).count() > count {
+                    true => self.fates.thin_out(),
+                    false => self.sizing.thin_out(),
+                }
+                BURST_EVENTS / 4
+            });
+    }
+
+    fn add_event(&mut self, &KeyEvent { hash, ref what, .. }: &KeyEvent, now: Now) {
+        match what {
+            Happening::Hit(_) | Happening::Touched(_) | Happening::DeletedInVain => {}
+            Happening::Missed => {
+                if let Some(fate) = self.fates.of(hash) {
+                    self.misses.add_sample(hash, fate, self.fates.weight(), now);
+                }
+            }
+            Happening::Stored(_) => self.fates.set(hash, Fate::Cached),
+            Happening::Deleted => self.fates.set(hash, Fate::Deleted),
+            Happening::Expired => self.fates.set(hash, Fate::Expired),
+            Happening::FlushedByPrefix => self.fates.set(hash, Fate::Flushed),
+            Happening::Flushed => self.fates.flush(),
+            Happening::Evicted(key, weight) => {
+                self.fates.set(hash, Fate::Evicted);
+                (self.prefixes.iter_mut())
+                    .for_each(|it| it.add_eviction(key, (*weight).into(), now));
+            }
+            Happening::Picked { key, is_hit, reads } => (self.prefixes.iter_mut())
+                .for_each(|it| it.add_read(key, *is_hit, (*reads).into(), now)),
+        }
+    }
+}

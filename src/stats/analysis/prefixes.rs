@@ -1,0 +1,252 @@
+//! `stats prefixes`: whose items fill the memory, and whose keys are read and evicted.
+//!
+//! Items and bytes come from a survey of the store, which is taken on request. Reads come from the requests
+//! that are picked for the hot keys, and evictions from the sampled keys.
+//!
+//! A group that is too small to list is folded into a wider one: a prefix into the family of the letters
+//! that it starts with, and a family into the rest. So a million prefixes such as `user123` show as `user*`.
+
+use foldhash::HashMap;
+
+use super::figure::{Answer, MAX_LISTED, OTHER, printable};
+use super::window::{Span, Window};
+use crate::clock::Now;
+use crate::store::{KeyHead, Store, key_head};
+
+/// The items that a survey reads.
+const SURVEYED_ITEMS: usize = 8192;
+/// The groups in one slot of the window. When there are more, the smaller ones are folded.
+const MAX_GROUPS: usize = 1024;
+/// A group is listed if it has this share of the bytes, the reads or the evictions, in at least so many samples.
+const MIN_SHARE: f64 = 0.005;
+const MIN_SAMPLES: u64 = 10;
+/// With fewer samples than this in all groups together, a column is left out, unless its count is exact.
+const MIN_COLUMN_SAMPLES: u64 = 100;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+enum Group {
+    /// The keys that start with these bytes and the delimiter.
+    Prefix(KeyHead),
+    /// The other keys that start with just these letters.
+    Family(KeyHead),
+    Other,
+}
+
+impl Group {
+    /// A delimiter at the very start, as in Django's keys, does not end a prefix.
+    fn of(key: &KeyHead, delimiter: u8) -> Self {
+        match key.iter().skip(1).position(|&byte| byte == delimiter) {
+            Some(last) => Self::Prefix(key_head(&key[..=last])),
+            None => Self::family_of(key),
+        }
+    }
+
+    fn family_of(key: &[u8]) -> Self {
+        match key.iter().take_while(|it| it.is_ascii_alphabetic()).count() {
+            0 => Self::Other,
+            letters => Self::Family(key_head(&key[..letters])),
+        }
+    }
+
+    fn name(&self) -> String {
+        match self {
+            Self::Prefix(prefix) => printable(prefix),
+            Self::Family(letters) => printable(letters) + "*",
+            Self::Other => OTHER.to_owned(),
+        }
+    }
+}
+
+/// A sum over weighted samples.
+#[derive(Clone, Copy, Default)]
+struct Estimate {
+    samples: u64,
+    /// The items, reads or evictions that the samples stand for.
+    count: f64,
+    /// The bytes of those items, or the hits among those reads.
+    amount: f64,
+}
+
+impl Estimate {
+    fn is_exact(self) -> bool {
+        self.samples as f64 == self.count
+    }
+
+    fn is_enough(self) -> bool {
+        self.samples >= MIN_COLUMN_SAMPLES || self.is_exact()
+    }
+}
+
+const ITEMS: usize = 0;
+const READS: usize = 1;
+const EVICTIONS: usize = 2;
+
+#[derive(Clone, Copy, Default)]
+struct Tally([Estimate; 3]);
+
+impl Tally {
+    fn of_sample(column: usize, count: f64, amount: f64) -> Self {
+        let (mut tally, samples) = (Self::default(), 1);
+        tally.0[column] = Estimate {
+            samples,
+            count,
+            amount,
+        };
+        tally
+    }
+
+    fn add(&mut self, other: &Self) {
+        for (sum, part) in self.0.iter_mut().zip(other.0) {
+            sum.samples += part.samples;
+            sum.count += part.count;
+            sum.amount += part.amount;
+        }
+    }
+
+    /// The group's largest share of the bytes, the reads or the evictions, among those that are `sure`.
+    fn share(&self, total: &Self, sure: impl Fn(Estimate) -> bool) -> f64 {
+        let size = |tally: &Self, column: usize| match column {
+            ITEMS => tally.0[column].amount,
+            _ => tally.0[column].count,
+        };
+        let columns = (0..self.0.len()).filter(|&it| self.0[it].samples > 0 && sure(self.0[it]));
+        (columns.map(|it| size(self, it) / size(total, it))).fold(0.0, f64::max)
+    }
+}
+
+#[derive(Default)]
+struct Tallies(HashMap<Group, Tally>);
+
+impl Tallies {
+    fn add(&mut self, group: Group, tally: &Tally) {
+        self.0.entry(group).or_default().add(tally);
+    }
+
+    fn total(&self) -> Tally {
+        let mut total = Tally::default();
+        self.0.values().for_each(|tally| total.add(tally));
+        total
+    }
+
+    /// Folds all groups but the `count` that score highest. A group with no score is always folded.
+    fn fold(&mut self, count: usize, score: impl Fn(&Tally) -> Option<f64>) {
+        for is_last_pass in [false, true] {
+            let is_judged = |group: &Group, _: &mut Tally| match group {
+                Group::Prefix(_) => true,
+                Group::Family(_) => is_last_pass,
+                Group::Other => false,
+            };
+            let judged = self.0.extract_if(is_judged);
+            let mut rows = Vec::from_iter(judged.map(|(group, it)| (score(&it), group, it)));
+            rows.sort_unstable_by(|a, b| {
+                (b.0.unwrap_or(0.0).total_cmp(&a.0.unwrap_or(0.0))).then_with(|| a.1.cmp(&b.1))
+            });
+            for (rank, (score, group, tally)) in rows.into_iter().enumerate() {
+                let home = match group {
+                    _ if rank < count && score.is_some() => group,
+                    Group::Prefix(prefix) if !is_last_pass => Group::family_of(&prefix),
+                    Group::Prefix(_) | Group::Family(_) | Group::Other => Group::Other,
+                };
+                self.add(home, &tally);
+            }
+        }
+    }
+}
+
+/// The reads and evictions of the window, by group.
+pub struct PrefixTraffic {
+    delimiter: u8,
+    window: Window<Tallies>,
+}
+
+/// A copy of the window's counts, so that the survey needs no lock on them.
+pub struct RecentTraffic {
+    delimiter: u8,
+    window_seconds: u64,
+    tallies: Tallies,
+}
+
+impl PrefixTraffic {
+    /// For prefixes that end at `delimiter`.
+    pub fn new(delimiter: u8) -> Self {
+        let window = Window::new(Span::FIVE_MINUTES);
+        Self { delimiter, window }
+    }
+
+    /// Adds a read that stands for so many `reads`.
+    pub fn add_read(&mut self, key: &KeyHead, is_hit: bool, reads: f64, now: Now) {
+        let hits = if is_hit { reads } else { 0.0 };
+        self.add(key, &Tally::of_sample(READS, reads, hits), now);
+    }
+
+    /// Adds an eviction that stands for so many `evictions`.
+    pub fn add_eviction(&mut self, key: &KeyHead, evictions: f64, now: Now) {
+        self.add(key, &Tally::of_sample(EVICTIONS, evictions, 0.0), now);
+    }
+
+    fn add(&mut self, key: &KeyHead, tally: &Tally, now: Now) {
+        let slot = self.window.current(now);
+        slot.add(Group::of(key, self.delimiter), tally);
+        if slot.0.len() > MAX_GROUPS {
+            let total = slot.total();
+            slot.fold(MAX_GROUPS / 4, |it| Some(it.share(&total, |_| true)));
+        }
+    }
+
+    /// Empties the window.
+    pub fn reset(&mut self, now: Now) {
+        self.window.clear(now);
+    }
+
+    /// The slots of the window together.
+    pub fn recent(&self, now: Now) -> RecentTraffic {
+        let mut tallies = Tallies::default();
+        for (group, tally) in self.window.slots(now).flat_map(|slot| &slot.0) {
+            tallies.add(group.clone(), tally);
+        }
+        RecentTraffic {
+            delimiter: self.delimiter,
+            window_seconds: self.window.seconds(now),
+            tallies,
+        }
+    }
+}
+
+impl RecentTraffic {
+    /// Surveys the store, and returns the lines of `stats prefixes`.
+    #[rustfmt::skip]
+    pub fn answer(mut self, store: &Store, now: Now) -> Answer {
+        store.survey(SURVEYED_ITEMS, now, |item, weight| {
+            let tally = Tally::of_sample(ITEMS, weight, weight * item.memory_bytes() as f64);
+            self.tallies.add(Group::of(&key_head(item.key()), self.delimiter), &tally);
+        });
+        let total = self.tallies.total();
+        let sure = |it: Estimate| it.samples >= MIN_SAMPLES || it.is_exact();
+        self.tallies.fold(MAX_LISTED, |it| Some(it.share(&total, sure)).filter(|&share| share >= MIN_SHARE));
+        let mut rows = Vec::from_iter(self.tallies.0);
+        rows.sort_by_cached_key(|(group, Tally([items, reads, _]))| {
+            (*group == Group::Other, -items.amount as i64, -reads.count as i64, group.clone())
+        });
+
+        let mut answer = Answer::new("prefixes", self.window_seconds);
+        let Tally([items, reads, evictions]) = total;
+        answer.level("sampled_items", items.samples, "The items that the prefixes' items and bytes are estimated from.");
+        answer.level("sampled_gets", reads.samples, "The reads that the prefixes' gets and hits are estimated from.");
+        answer.level("sampled_evictions", evictions.samples, "The evictions that those of the prefixes are estimated from.");
+        for (group, Tally(own)) in rows {
+            let columns = [
+                ("items", items, own[ITEMS].count, "Estimated items of the prefix."),
+                ("bytes", items, own[ITEMS].amount, "Estimated bytes of the prefix's items in memory."),
+                ("gets", reads, own[READS].count, "Estimated reads of the prefix's keys in the window."),
+                ("hits", reads, own[READS].amount, "Estimated reads that found an item of the prefix in the window."),
+                ("evictions", evictions, own[EVICTIONS].count, "Estimated evictions of the prefix's items in the window."),
+            ];
+            let name = group.name();
+            for (stat, _, value, help) in columns.into_iter().filter(|it| it.1.is_enough()) {
+                answer.level(&format!("{name}:{stat}"), value.round() as u64, help)
+                    .metric(format!("prefix_{stat}")).label("prefix", &name);
+            }
+        }
+        answer
+    }
+}

@@ -1,0 +1,265 @@
+//! A cache of another size in miniature. It holds only sampled keys, each of which takes up the room of all
+//! the keys that it stands for, and it evicts by a [`Ranking`] of its own, as a real store of that size would.
+//!
+//! The method is that of Waldspurger, Saemundsson, Ahmad and Park, "Cache Modeling and Optimization using
+//! Miniature Simulations" (USENIX ATC 2017).
+
+use crate::clock::{Expiry, Now};
+use crate::store::{EvictionState, Hash, Kind, Mark, Ranking};
+
+/// A victim is the lowest-ranked of so many items, picked at random.
+const LOOKS: usize = 24;
+/// A store's index remembers the uses of an evicted key until about this share of its items have followed.
+const GHOST_SHARE: f32 = 0.75;
+
+/// The number of a sampled key.
+pub type KeyId = u32;
+
+/// An item as a write brings it.
+#[derive(Clone, Copy)]
+pub struct Written {
+    pub hash: Hash,
+    /// The mark that the real store has given the item. Its tick means nothing here.
+    pub mark: Mark,
+    pub bytes: u32,
+    /// The part of `bytes` that cannot go to flash.
+    pub memory_bytes: u32,
+    /// The number of items that this one stands for.
+    pub weight: f32,
+}
+
+impl Written {
+    fn room(&self) -> Room {
+        let weighted = |bytes: u32| (bytes as f32 * self.weight) as u64;
+        Room {
+            bytes: weighted(self.bytes),
+            memory_bytes: weighted(self.memory_bytes),
+        }
+    }
+}
+
+/// Room in memory and on flash together, and the part of it that must be memory.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Room {
+    pub bytes: u64,
+    pub memory_bytes: u64,
+}
+
+struct Resident {
+    id: KeyId,
+    item: Written,
+    expiry: Expiry,
+}
+
+#[derive(Clone, Copy)]
+enum Place {
+    Nowhere,
+    /// The index in `residents`.
+    Resident(u32),
+    /// The key has lost its item as the departure with this number.
+    Ghost {
+        uses: u8,
+        departure: u32,
+    },
+}
+
+/// One simulated cache.
+pub struct Miniature {
+    ranking: Ranking,
+    capacity: Room,
+    used: Room,
+    residents: Vec<Resident>,
+    /// By key.
+    places: Vec<Place>,
+    departures: u32,
+    random: fastrand::Rng,
+}
+
+impl Miniature {
+    /// An empty cache.
+    pub fn new(capacity: Room) -> Self {
+        let ranking = Ranking::new(capacity.memory_bytes, false);
+        ranking.add_tier_bytes(capacity.bytes - capacity.memory_bytes);
+        Self {
+            ranking,
+            capacity,
+            used: Room::default(),
+            residents: Vec::new(),
+            places: Vec::new(),
+            departures: 0,
+            random: fastrand::Rng::with_seed(1),
+        }
+    }
+
+    /// Follows a change of the memory limit.
+    pub fn resize(&mut self, capacity: Room) {
+        self.capacity = capacity;
+        self.ranking.set_memory_bytes(capacity.memory_bytes);
+    }
+
+    /// Drops the expired items, and has the ranking learn. `is_flat` is the mode of the real store.
+    pub fn upkeep(&mut self, is_flat: bool, now: Now) {
+        for index in (0..self.residents.len()).rev() {
+            if self.residents[index].expiry.has_passed(now) {
+                self.evict(index, now);
+            }
+        }
+        self.ranking.set_flat(is_flat);
+        self.ranking.upkeep(now);
+    }
+
+    fn place(&self, id: KeyId) -> Place {
+        (self.places.get(id as usize).copied()).unwrap_or(Place::Nowhere)
+    }
+
+    fn index_of(&self, id: KeyId) -> Option<usize> {
+        match self.place(id) {
+            Place::Resident(index) => Some(index as usize),
+            Place::Nowhere | Place::Ghost { .. } => None,
+        }
+    }
+
+    /// Whether the key has an item, even if that has expired.
+    pub fn holds(&self, id: KeyId) -> bool {
+        self.index_of(id).is_some()
+    }
+
+    /// Reads the key, and says whether that is a hit.
+    pub fn read(&mut self, id: KeyId, hash: Hash, now: Now) -> bool {
+        let tick = self.ranking.tick(now);
+        if let Some(index) = self.index_of(id) {
+            let Resident { item, expiry, .. } = &mut self.residents[index];
+            if !expiry.has_passed(now) {
+                if !item.mark.is_current(tick) {
+                    item.mark = self.ranking.note_hit(hash, item.mark, tick);
+                }
+                return true;
+            }
+            self.evict(index, now);
+        }
+        self.ranking.note_miss(hash, tick);
+        false
+    }
+
+    /// Stores an item, and evicts others until it fits.
+    pub fn write(&mut self, id: KeyId, mut item: Written, expiry: Expiry, now: Now) {
+        let place = self.place(id);
+        let state = match place {
+            // Only an item that is loaded or copied from another store has been read already.
+            Place::Nowhere if item.mark.state().fetched => item.mark.state(),
+            Place::Nowhere => unread(0),
+            Place::Resident(index) => unread(self.take(index as usize).item.mark.state().uses),
+            Place::Ghost { uses, departure } => {
+                let age = self.departures.wrapping_sub(departure) as f32;
+                let is_remembered = age < GHOST_SHARE * self.residents.len() as f32;
+                unread(if is_remembered { uses + 1 } else { 0 })
+            }
+        };
+        let room = item.room();
+        while !self.residents.is_empty()
+            && (self.used.bytes + room.bytes > self.capacity.bytes
+                || self.used.memory_bytes + room.memory_bytes > self.capacity.memory_bytes)
+        {
+            let victim = self.victim(self.used.bytes + room.bytes > self.capacity.bytes, now);
+            self.evict(victim, now);
+        }
+        if !matches!(place, Place::Resident(_)) {
+            self.ranking.note_admissions_without_lesson(room.bytes, now);
+        }
+        let kind = Kind::new(item.mark.group(), state);
+        item.mark = Mark::new(kind, item.mark.is_temporary(), self.ranking.tick(now));
+        self.ranking.note_write(item.hash, item.mark);
+        self.put(Resident { id, item, expiry });
+    }
+
+    /// Gives the key's item a new expiry.
+    pub fn touch(&mut self, id: KeyId, expiry: Expiry) {
+        if let Some(index) = self.index_of(id) {
+            self.residents[index].expiry = expiry;
+        }
+    }
+
+    /// Follows a change of the sample, after which the key's item stands for another number of items.
+    pub fn reweigh(&mut self, id: KeyId, weight: impl FnOnce(&Written) -> f32) {
+        if let Some(index) = self.index_of(id) {
+            let mut resident = self.take(index);
+            resident.item.weight = weight(&resident.item);
+            self.put(resident);
+        }
+    }
+
+    /// Removes all trace of the key.
+    pub fn delete(&mut self, id: KeyId, hash: Hash, now: Now) {
+        self.index_of(id).map(|index| self.take(index));
+        self.ranking.note_end(hash, now);
+        if let Some(place) = self.places.get_mut(id as usize) {
+            *place = Place::Nowhere;
+        }
+    }
+
+    /// Drops every item.
+    pub fn flush(&mut self) {
+        self.residents.clear();
+        self.places.clear();
+        self.used = Room::default();
+    }
+
+    /// The index of the next victim. Unless the whole room `is_full`, the cache is short of memory for stubs.
+    fn victim(&mut self, is_full: bool, now: Now) -> usize {
+        let (tick, mut lowest) = (self.ranking.tick(now), (f64::INFINITY, 0));
+        for _ in 0..LOOKS {
+            let index = self.random.usize(..self.residents.len());
+            let Resident { item, expiry, .. } = &self.residents[index];
+            if expiry.has_passed(now) {
+                return index;
+            }
+            let bytes = if is_full {
+                item.bytes
+            } else {
+                item.memory_bytes
+            };
+            let rank = self.ranking.rank(item.mark, bytes as usize, tick).0;
+            if rank < lowest.0 {
+                lowest = (rank, index);
+            }
+        }
+        lowest.1
+    }
+
+    fn evict(&mut self, index: usize, now: Now) {
+        let Resident { id, item, expiry } = self.take(index);
+        if expiry.has_passed(now) {
+            self.ranking.note_end(item.hash, now);
+        }
+        self.departures = self.departures.wrapping_add(1);
+        let (uses, departure) = (item.mark.state().uses, self.departures);
+        self.places[id as usize] = Place::Ghost { uses, departure };
+    }
+
+    fn put(&mut self, resident: Resident) {
+        let (id, room) = (resident.id as usize, resident.item.room());
+        self.used.bytes += room.bytes;
+        self.used.memory_bytes += room.memory_bytes;
+        if self.places.len() <= id {
+            self.places.resize(id + 1, Place::Nowhere);
+        }
+        self.places[id] = Place::Resident(self.residents.len() as u32);
+        self.residents.push(resident);
+    }
+
+    fn take(&mut self, index: usize) -> Resident {
+        let resident = self.residents.swap_remove(index);
+        if let Some(moved) = self.residents.get(index) {
+            self.places[moved.id as usize] = Place::Resident(index as u32);
+        }
+        self.places[resident.id as usize] = Place::Nowhere;
+        self.used.bytes -= resident.item.room().bytes;
+        self.used.memory_bytes -= resident.item.room().memory_bytes;
+        resident
+    }
+}
+
+fn unread(uses: u8) -> EvictionState {
+    let fetched = false;
+    EvictionState { fetched, uses }
+}
