@@ -10,6 +10,7 @@ mod append;
 mod budget;
 mod clock;
 mod command;
+mod compress;
 mod config;
 mod connection;
 mod disk;
@@ -27,6 +28,7 @@ mod stats;
 mod store;
 mod sync;
 mod tls;
+mod trainer;
 mod warm;
 
 pub use config::Config;
@@ -40,6 +42,8 @@ pub use server::run_command;
 pub mod internals {
     pub use crate::budget::Budget;
     pub use crate::clock::{Expiry, Now};
+    pub use crate::compress::estimate_ratio;
+    pub use crate::compress::test_values::ValueKind;
     pub use crate::connection::*;
     pub use crate::handover::read_messages;
     pub use crate::persist::{Committer, replay_frame, replay_stream};

@@ -92,7 +92,9 @@ impl Contender {
             find_program("ringcached", path.or(Some(built)), "")
         };
         let (kind, program) = match name {
-            "ringcached" => (Kind::Ringcached { io: "uring" }, ringcached()?),
+            "ringcached" | "ringcached-compress" => {
+                (Kind::Ringcached { io: "uring" }, ringcached()?)
+            }
             "ringcached-epoll" => (Kind::Ringcached { io: "epoll" }, ringcached()?),
             "memcached" => (
                 Kind::Memcached,
@@ -104,15 +106,17 @@ impl Contender {
             }
             "floor" => (Kind::Floor, std::env::current_exe()?),
             _ => bail!(
-                "unknown server {name:?}: choose from ringcached, ringcached-epoll, memcached, \
-                 pogocache and floor"
+                "unknown server {name:?}: choose from ringcached, ringcached-epoll, \
+                 ringcached-compress, memcached, pogocache and floor"
             ),
         };
         Ok(Self {
             name: name.to_owned(),
             kind,
             program,
-            extra_arguments: Vec::new(),
+            extra_arguments: Vec::from_iter(
+                (name == "ringcached-compress").then(|| "--compress".to_owned()),
+            ),
         })
     }
 
@@ -127,8 +131,7 @@ impl Contender {
         };
         Ok(Self {
             name: name.to_owned(),
-            extra_arguments: words.map(str::to_owned).collect(),
-            ..base
+            ..base.with_arguments(words.map(str::to_owned))
         })
     }
 

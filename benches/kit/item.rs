@@ -2,7 +2,8 @@
 //!
 //! A key spells its item's number and the length of its value, and the value follows from the
 //! key. So a reader checks every byte without remembering what was written, the floor answers
-//! without storing, and loads with different sizes share a server without meeting.
+//! without storing, and loads with different sizes share a server without meeting. Only the values of
+//! the compression mode come from a list instead.
 
 use std::sync::LazyLock;
 
@@ -24,12 +25,28 @@ static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
 pub struct Item {
     pub id: u32,
     pub value_bytes: u32,
+    /// The value, if it does not follow from the key.
+    listed: Option<&'static [u8]>,
 }
 
 impl Item {
     #[inline]
     pub fn new(id: u32, value_bytes: u32) -> Self {
-        Self { id, value_bytes }
+        Self {
+            id,
+            value_bytes,
+            listed: None,
+        }
+    }
+
+    /// An item whose value is one of the list's, which the items take in turn.
+    #[inline]
+    pub fn from_list(id: u32, values: &'static [Vec<u8>]) -> Self {
+        let value = &values[id as usize % values.len()];
+        Self {
+            listed: Some(value),
+            ..Self::new(id, value.len() as u32)
+        }
     }
 
     /// An item whose size, fixed by its number, lies between 0.5 and 1.5 times the mean.
@@ -57,6 +74,9 @@ impl Item {
     /// Appends the value: the item's number, which no other item's value starts with, then noise.
     #[inline]
     pub fn write_value(self, out: &mut Vec<u8>) {
+        if let Some(value) = self.listed {
+            return out.extend_from_slice(value);
+        }
         let end = out.len() + self.value_bytes as usize;
         out.extend_from_slice(&spell(self.id));
         out.extend_from_slice(self.noise());
@@ -65,6 +85,9 @@ impl Item {
 
     #[inline]
     pub fn has_value(self, value: &[u8]) -> bool {
+        if let Some(listed) = self.listed {
+            return value == listed;
+        }
         value.len() == self.value_bytes as usize
             && match value.split_first_chunk() {
                 Some((stamp, rest)) => *stamp == spell(self.id) && rest == self.noise(),

@@ -1,7 +1,7 @@
 //! The benchmark kit, which `scripts/bench` runs. docs/benchmarks.md explains its method.
 //!
 //! It sees every server from outside, through sockets and the process's clocks, and uses nothing
-//! of the ringcached library.
+//! of the ringcached library but one file of made-up values.
 
 mod client;
 mod contender;
@@ -22,6 +22,7 @@ mod sizing;
 mod speed;
 mod sys;
 mod tls;
+mod values;
 mod wire;
 mod workload;
 
@@ -58,6 +59,7 @@ fn run(options: Options) -> Result<()> {
         Mode::Threads(options) => speed::scaling::run(&options),
         Mode::Memory(options) => memory::run(&options),
         Mode::Sizing(options) => sizing::run(&options),
+        Mode::Compression(options) => speed::compression::run(&options),
         Mode::Flash(options) => flash::run(&options),
         Mode::Move(options) => moving::run(&options),
         Mode::Memtier(options) => memtier::run(&options),

@@ -32,6 +32,8 @@ pub enum Mode {
     Memory(Memory),
     /// The hit ratios of `stats sizing`, beside those of real servers of each size
     Sizing(Memory),
+    /// Items held and speed with --compress, on values like those of web applications
+    Compression(Compression),
     /// Hits from flash, and values kept, with ten times more data than memory
     Flash(Flash),
     /// Misses while taking over from a warm memcached, and the time to the first reply
@@ -50,7 +52,7 @@ pub enum Mode {
 
 #[derive(Args, Clone)]
 pub struct Common {
-    /// Any of ringcached, ringcached-epoll, memcached, pogocache and floor
+    /// Any of ringcached, ringcached-epoll, ringcached-compress, memcached, pogocache and floor
     #[arg(long, value_delimiter = ',', value_name = "NAMES")]
     pub servers: Vec<String>,
     /// The loads to run, by name [default: all]
@@ -104,7 +106,7 @@ impl Common {
     /// The path that a flag gave for a standard server.
     pub fn program(&self, server: &str) -> Option<&Path> {
         match server {
-            "ringcached" | "ringcached-epoll" => self.ringcached.as_deref(),
+            "ringcached" | "ringcached-epoll" | "ringcached-compress" => self.ringcached.as_deref(),
             "memcached" => self.memcached.as_deref(),
             "pogocache" => self.pogocache.as_deref(),
             _ => None,
@@ -132,6 +134,18 @@ pub struct Threads {
     #[arg(long, value_delimiter = ',', value_name = "COUNTS", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub threads: Vec<u16>,
     /// The length of a turn [default: 2; with --quick, 0.5]
+    #[arg(long, value_parser = seconds)]
+    pub seconds: Option<Duration>,
+}
+
+#[derive(Args)]
+pub struct Compression {
+    #[command(flatten)]
+    pub common: Common,
+    /// A file of values, each behind its length as a little-endian u32; may be repeated [default: made-up values]
+    #[arg(long, value_name = "FILE")]
+    pub values: Vec<PathBuf>,
+    /// The length of a turn [default: 0.5]
     #[arg(long, value_parser = seconds)]
     pub seconds: Option<Duration>,
 }

@@ -236,3 +236,12 @@ fn a_damaged_tls_record_fails() {
     *records.last_mut().unwrap() ^= 1;
     assert!(session.decrypt(&records, &mut Vec::new()).is_err());
 }
+
+#[test]
+fn a_listed_value_is_checked_byte_for_byte() {
+    let list = vec![b"first".to_vec(), b"other".to_vec()].leak();
+    let (item, mut written) = (Item::from_list(3, list), Vec::new());
+    item.write_value(&mut written);
+    assert_eq!(written, b"other");
+    assert!(item.has_value(b"other") && !item.has_value(b"first") && !item.has_value(b"othe"));
+}

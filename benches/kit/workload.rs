@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use crate::item::Item;
+use crate::item::{Item, MAX_VALUE_BYTES};
 use crate::wire::{Exchange, Protocol};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -24,7 +24,10 @@ pub struct Workload {
     pub keys_per_get: usize,
     pub set_percent: u32,
     pub keys: u32,
+    /// With a `list`, the mean length of its values.
     pub value_bytes: u32,
+    /// The values, if they are not to follow from the keys.
+    pub list: Option<&'static [Vec<u8>]>,
     pub popularity: Popularity,
     /// Whether each batch goes over a new connection.
     pub reconnect: bool,
@@ -33,12 +36,21 @@ pub struct Workload {
 impl Workload {
     /// The items that must be stored before the load starts.
     pub fn items(&self) -> impl Iterator<Item = Item> {
-        (0..self.keys).map(|id| Item::new(id, self.value_bytes))
+        (0..self.keys).map(|id| self.item(id))
     }
 
-    /// An upper bound on the replies to one batch, with room for an error line.
+    #[inline]
+    fn item(&self, id: u32) -> Item {
+        (self.list).map_or(Item::new(id, self.value_bytes), |list| {
+            Item::from_list(id, list)
+        })
+    }
+
+    /// The room for the replies to one batch and an error line. With a list, the longest value fits too.
     pub fn reply_bytes(&self) -> usize {
-        self.pipeline * self.keys_per_get * (self.value_bytes as usize + 64) + 256
+        self.pipeline * self.keys_per_get * (self.value_bytes as usize + 64)
+            + 256
+            + self.list.map_or(0, |_| MAX_VALUE_BYTES as usize)
     }
 
     pub fn write_batch(&self, rng: &mut Rng, exchange: &mut Exchange, out: &mut Vec<u8>) {
@@ -63,6 +75,6 @@ impl Workload {
             Popularity::OneKey => 0,
             Popularity::AlwaysNew => rng.u32(..),
         };
-        Item::new(id, self.value_bytes)
+        self.item(id)
     }
 }

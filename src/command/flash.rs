@@ -13,16 +13,16 @@ use crate::store::{FoundStub, Key, Loss, MAX_COPIED_BYTES, Stub, WriteError};
 /// The most that follows the value in a reply.
 const MAX_TRAILER_BYTES: usize = "\r\nEND\r\n".len();
 
-/// Whether a reply can be given the value now.
-pub fn is_loaded(loads: Option<&Loads>, stub: Stub) -> bool {
-    loads.is_some_and(|loads| {
-        matches!(loads.get(stub), Some(Arrival::Value(_)))
-            && (stub.value_len <= MAX_COPIED_BYTES || loads.may_lend())
-    })
+/// The stub's value, if a reply can be given that value now.
+pub fn loaded<'a>(loads: &'a Loads, stub: Stub) -> Option<&'a [u8]> {
+    match loads.get(stub)? {
+        Arrival::Value(value) if value.len() <= MAX_COPIED_BYTES || loads.may_lend() => Some(value),
+        Arrival::Value(_) | Arrival::Lost => None,
+    }
 }
 
-/// Fills the gap that a reply has left at `at` for a value that [`is_loaded`].
-pub fn deliver(cx: &mut Context, key: Key, stub: Stub, was_read: bool, at: usize) {
+/// Counts the hit on a [`loaded`] value, and puts the value in the `gap` that the reply has left for it, if any.
+pub fn deliver(cx: &mut Context, key: Key, stub: Stub, was_read: bool, gap: Option<usize>) {
     let loads = cx.loads.as_mut().expect("the value is loaded");
     let Some(Arrival::Value(value)) = loads.get(stub) else {
         unreachable!("the value is loaded");
@@ -34,6 +34,9 @@ pub fn deliver(cx: &mut Context, key: Key, stub: Stub, was_read: bool, at: usize
             .inspect(|()| loads.flash().count(Event::Recache))
             .ok();
     }
+    let Some(at) = gap else {
+        return loads.release(stub, cx.now);
+    };
     if value.len() <= MAX_COPIED_BYTES {
         let trailer: ArrayVec<u8, MAX_TRAILER_BYTES> = cx.out.drain(at..).collect();
         cx.out.extend_from_slice(value);

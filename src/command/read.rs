@@ -7,13 +7,15 @@ use super::context::{Context, Outcome};
 use super::trace::{self, ReadTrace, TracedReads, Untraced};
 use super::{discovery, flash};
 use crate::clock::Now;
+use crate::flash::Loads;
 use crate::protocol::{
     BinaryReply, Form, MetaFlags, Read, ReadContext, ReadEvent, ReadStatus, Reply, ReplyFormat,
     TextValues, dump,
 };
 use crate::stats::{ClassCounter, Counter};
 use crate::store::{
-    Answer, ClassId, Delivery, Fetch, Hit, Key, Lease, LeaseRequest, Miss, Queue, Reader, Unserved,
+    Answer, ClassId, Delivery, Fetch, Hit, Key, Lease, LeaseRequest, Miss, Queue, Reader,
+    Recipient, Stub, Unserved,
 };
 
 /// What the plain reads of a batch have in common.
@@ -194,6 +196,22 @@ struct Seen {
     was_read: bool,
 }
 
+/// The client of a locked read.
+struct Client<'a> {
+    reply: &'a Reply<'a>,
+    loads: Option<&'a Loads<'a>>,
+}
+
+impl Recipient for Client<'_> {
+    fn sends_value(&self, cas: u64) -> bool {
+        self.reply.sends_value(cas)
+    }
+
+    fn loaded(&self, stub: Stub) -> Option<&[u8]> {
+        flash::loaded(self.loads?, stub)
+    }
+}
+
 /// A read that may change its item.
 pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Outcome {
     let (store, counters, now) = (&cx.service.store, cx.counters, cx.now);
@@ -203,9 +221,8 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Outcom
         Counter::get_misses
     };
     let (mut changed, mut seen) = (fetch.touch.is_some(), None);
-    let can_answer =
-        |stub, cas| !reply.sends_value(cas) || flash::is_loaded(cx.loads.as_ref(), stub);
-    let outcome = store.fetch_loaded(key, fetch, now, can_answer, |fetched| {
+    let loads = cx.loads.as_ref();
+    let outcome = store.fetch_value(key, fetch, now, &Client { reply, loads }, |fetched| {
         changed |= fetched.vivified || fetched.lease == Lease::Granted;
         reply.fetched(cx.out, &fetched, now);
         let item = fetched.item;
@@ -255,8 +272,8 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Outcom
     match delivery {
         Delivery::Inline => {}
         Delivery::Pinned(splice) => cx.splice(splice.into()),
-        Delivery::OnFlash { stub, at } => {
-            flash::deliver(cx, key, stub, seen.is_some_and(|it| it.was_read), at)
+        Delivery::OnFlash { stub, gap } => {
+            flash::deliver(cx, key, stub, seen.is_some_and(|it| it.was_read), gap)
         }
     }
     Outcome::Done

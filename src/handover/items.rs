@@ -13,7 +13,8 @@ use super::message::{Ends, Items, Message, Pass, Want};
 use super::steps::{Step, reach};
 use crate::clock::Clock;
 use crate::fill::{Count, Intake, Wanted};
-use crate::persist::record::{self, Record, Records};
+use crate::persist::record::{Record, Records};
+use crate::persist::{Exporter, Importer};
 use crate::store::{DrainCursor, Item, MAX_KEY_BYTES, Progress, Store};
 
 /// An answer is filled up to this size with other items. A request that waits for its key is behind
@@ -29,6 +30,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// The predecessor's side: answers until the store is empty. It fails if the successor stops asking.
 pub fn give_items(channel: &Channel, store: &Store, clock: Clock) -> Result<()> {
     let (mut stubs, mut all) = (DrainCursor::default(), DrainCursor::default());
+    let mut exporter = Exporter::new(true);
     loop {
         let (Message::Want(want), _) = channel.receive()? else {
             bail!("the new process has sent an unexpected message");
@@ -43,7 +45,7 @@ pub fn give_items(channel: &Channel, store: &Store, clock: Clock) -> Result<()> 
                 (1..=MAX_KEY_BYTES).contains(&key.len()),
                 "a wanted key is malformed"
             );
-            let write = |item: Item| record::write_item(&mut records, item, now);
+            let write = |item: Item| exporter.write_item(&mut records, item, None, now);
             store.drain().take(store.key(key), now, write);
             if records.len() >= PART_BYTES {
                 send(&mut records, Ends::Nothing)?;
@@ -58,14 +60,18 @@ pub fn give_items(channel: &Channel, store: &Store, clock: Clock) -> Result<()> 
             progress = store.drain().step(cursor, now, |item| {
                 let is_taken = want.others == Pass::All || item.stub().is_some();
                 if is_taken {
-                    record::write_item(&mut records, item, now);
+                    exporter.write_item(&mut records, item, None, now);
                 }
                 is_taken
             });
         }
         match (progress, want.others) {
             (Progress::More, _) => send(&mut records, Ends::Answer)?,
-            (Progress::Done, Pass::Stubs) => send(&mut records, Ends::Pass)?,
+            (Progress::Done, Pass::Stubs) => {
+                // Each pass is a stream of its own, with the dictionaries that it needs.
+                exporter = Exporter::new(true);
+                send(&mut records, Ends::Pass)?
+            }
             (Progress::Done, Pass::All) => return send(&mut records, Ends::Pass),
         }
     }
@@ -99,6 +105,7 @@ impl<'a> Receiver<'a> {
     /// It is asked for only once the last one has arrived, so that they never both wait to send.
     fn take(&self, pass: Pass) -> Result<()> {
         let (mut wanted, mut is_first) = (self.ask(pass)?, pass == Pass::All);
+        let importer = Importer::default();
         while self.intake.fill().is_active() {
             let (Message::Items(Items { ends, records }), _) = self.channel.receive()? else {
                 bail!("the old process has sent an unexpected message");
@@ -108,7 +115,7 @@ impl<'a> Receiver<'a> {
                 Ends::Answer => std::mem::replace(&mut wanted, self.ask(pass)?),
                 Ends::Pass => wanted.take(),
             };
-            store_records(self.intake, &records)?;
+            store_records(self.intake, &importer, &records)?;
             answered.into_iter().for_each(|it| self.intake.answer(it));
             if ends == Ends::Pass {
                 break;
@@ -130,14 +137,18 @@ impl<'a> Receiver<'a> {
 }
 
 /// The journal and the replicas have these items already, so the store does not report them.
-fn store_records(intake: Intake, records: &[u8]) -> Result<()> {
-    let (store, now) = (intake.store(), intake.now());
-    let read = |record| match record {
-        Ok(Record::Item(item)) => Ok((item, None)),
-        Ok(Record::Stub(item, stub)) => Ok((item, Some(stub))),
-        _ => bail!("the old process has sent a record that is no item"),
-    };
-    let items = Records(records).map(read).collect::<Result<Vec<_>>>()?;
+fn store_records(intake: Intake, importer: &Importer, records: &[u8]) -> Result<()> {
+    let (store, now, mut items) = (intake.store(), intake.now(), Vec::new());
+    for record in Records(records) {
+        match record {
+            Ok(Record::Item(item)) => items.push((item, None)),
+            Ok(Record::Stub(item, stub)) => items.push((item, Some(stub))),
+            Ok(Record::Dictionary(it)) if importer.add(it, store, now).is_ok() => {}
+            _ => bail!(
+                "the old process has sent a record that is neither an item nor a sound dictionary"
+            ),
+        }
+    }
     // The cache misses of a whole batch overlap.
     for (item, _) in &items {
         store.probe(store.key(item.key)).load_bucket();
@@ -146,9 +157,11 @@ fn store_records(intake: Intake, records: &[u8]) -> Result<()> {
     for (item, stub) in items {
         let (attributes, state) = item.description(item.deadline.expiry(now));
         let is_taken = intake.offer_with(item.key, attributes, |key, attributes, now| match stub {
-            None => copier.restore(key, (attributes, state), item.value, now),
+            None => importer.restore(copier, key, (attributes, state), &item, now),
             // If the flash tier has lost the value, the key is a miss.
-            Some(stub) => _ = copier.restore_stub(key, (attributes, state), stub, now),
+            Some(stub) => {
+                _ = importer.restore_stub(copier, key, (attributes, state), (&item, stub), now)
+            }
         });
         count += usize::from(is_taken);
     }

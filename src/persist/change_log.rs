@@ -19,7 +19,8 @@ use crate::clock::Now;
 use crate::store::{Change, Demand, Observer, Origin, Store, WriteError};
 use crate::sync::{Padded, Wakeup, lock};
 
-/// Room in the journal for a record's header, a frame's, and the digits that a count may add.
+/// Room in the journal for a record's header, a frame's, and the digits that a count may add or the name of
+/// a dictionary.
 const SLACK_BYTES: usize = ITEM_HEADER_BYTES + HEADER_BYTES + 20;
 /// Writes wait while so much is recorded and not committed. Removals wait at twice that.
 const MAX_UNCOMMITTED_BYTES: u64 = 4 << 20;
@@ -267,7 +268,10 @@ impl Observer for ChangeLog {
         let write = |out: &mut Frames| record::write_change(out.next_record(), change, now);
         match change {
             _ if !self.is_kept() => {}
-            Change::Moved(..) if self.journal().is_none() => {}
+            Change::Moved(..) | Change::Dictionary { .. } if self.journal().is_none() => {}
+            // A replica is sent the dictionaries that it lacks by its own feed.
+            Change::Dictionary { .. } => (self.pending)
+                .add_barrier(|out| record::write_change(out.next_local_record(), change, now)),
             Change::Moved(..) => self.pending.add(origin, |out| {
                 record::write_change(out.next_local_record(), change, now)
             }),

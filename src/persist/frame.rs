@@ -6,6 +6,8 @@
 use std::io::{self, Read};
 use std::{error, fmt};
 
+use super::record::{Record, Records};
+
 const MAGIC: &[u8; 8] = b"RINGCACH";
 /// The length of what a file or a stream opens with.
 pub const PREAMBLE_BYTES: usize = 12;
@@ -22,19 +24,29 @@ pub enum Version {
     Two = 2,
     /// It adds stubs, which only the snapshot of a store with a flash tier has.
     Three = 3,
+    /// It adds dictionaries and compressed values, which only a store with `--compress` makes.
+    Four = 4,
 }
 
 impl Version {
     /// The newest that is read.
-    pub const NEWEST: Self = Self::Three;
-    /// The one in which journals and replicas get changes.
-    pub const OF_CHANGES: Self = Self::Two;
+    pub const NEWEST: Self = Self::Four;
+
+    /// The version in which journals and replicas get the changes of a store with or without compression.
+    pub fn of_changes(has_compression: bool) -> Self {
+        if has_compression {
+            Self::Four
+        } else {
+            Self::Two
+        }
+    }
 
     /// The newest for changes that a reader of versions up to `number` knows.
     pub fn up_to(number: u64) -> Self {
         match number {
             ..2 => Self::One,
-            2.. => Self::Two,
+            2..4 => Self::Two,
+            4.. => Self::Four,
         }
     }
 }
@@ -205,6 +217,14 @@ impl Frame {
     pub fn records(&self) -> Result<&[u8], FormatError> {
         let sound = crc32fast::hash(&self.records) == self.checksum;
         sound.then_some(&self.records[..]).ok_or(self.damaged())
+    }
+
+    /// Whether the first record seems to be a dictionary. The checksum is not tested.
+    pub fn starts_with_dictionary(&self) -> bool {
+        matches!(
+            Records(&self.records).next(),
+            Some(Ok(Record::Dictionary(_)))
+        )
     }
 
     /// The error for a frame whose contents make no sense.

@@ -75,7 +75,7 @@ impl<'a> JournalReplay<'a> {
         }
     }
 
-    /// False if the extension is left to the store, since it is not for the value that the key has in memory.
+    /// False if the extension is left to the store, since it is not for a plain value that the key has in memory.
     fn extend(&mut self, item: ItemRecord, extension: Extension) -> bool {
         let (store, now) = (self.replay.store, self.replay.now);
         let (key, options) = (store.key(item.key), store.options());
@@ -88,11 +88,13 @@ impl<'a> JournalReplay<'a> {
             }
             store.copier().peek(key, now, |old| {
                 let is_base = |old: &Item| {
-                    old.stub().is_none() && extension.is_of(old.attributes(), old.value_len())
+                    old.stub().is_none()
+                        && old.block_header().is_none()
+                        && extension.is_of(old.attributes(), old.value_len())
                 };
                 if let Some(old) = old.filter(is_base) {
                     let mut value = Vec::with_capacity(old.value_len() + extension.added.len());
-                    old.copy_value(&mut value);
+                    old.copy_stored(&mut value);
                     self.bytes += value.len();
                     let (value, description) =
                         (value.into(), (old.attributes(), old.eviction_state()));

@@ -106,10 +106,11 @@ pub struct Journal {
 }
 
 impl Journal {
-    /// Goes on from the end of the `journals` that were loaded, each a number and a length.
+    /// Goes on from the end of the `journals` that were loaded, each a number and a length, with records of
+    /// this `version`.
     pub fn open(
         files: &Files,
-        journals: &[(u64, u64)],
+        (journals, version): (&[(u64, u64)], Version),
         policy: SyncPolicy,
         snapshot_bytes: u64,
         memory_bytes: u64,
@@ -118,15 +119,18 @@ impl Journal {
         let (&(number, bytes), earlier) = journals.split_last().unwrap_or((&(1, 0), &[]));
         files.remove_journals_before(journals.first().map_or(u64::MAX, |first| first.0))?;
         if journals.is_empty() {
-            files
-                .draft(Version::OF_CHANGES)?
-                .publish(&files.journal(number))?;
+            files.draft(version)?.publish(&files.journal(number))?;
         }
         let (file, bytes) = (
             files.disk().open(&files.journal(number), Access::Write)?,
             bytes.max(PREAMBLE_BYTES as u64),
         );
-        file.write(&frame::preamble(Version::OF_CHANGES), 0)?;
+        // A journal that has records of the newest version must go on saying so.
+        let mut preamble = [0; PREAMBLE_BYTES];
+        file.read(&mut preamble, 0)?;
+        if preamble[..] != frame::preamble(Version::NEWEST) {
+            file.write(&frame::preamble(version), 0)?;
+        }
         file.truncate(bytes)?;
         // The last process may have ended just after a failed sync.
         write_again(&*file, files.synced_bytes(number)..bytes)?;

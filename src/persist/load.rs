@@ -14,6 +14,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use super::files::Files;
 use super::frame::{FormatError, Frame, Next};
 use super::growing::JournalReplay;
+use super::import::Importer;
 use super::lookahead::Lookahead;
 use super::record::{Control, Deadline, Record, Records, ReplicationId, SyncPoint};
 use super::replay::Replay;
@@ -98,6 +99,7 @@ pub fn load(files: &Files, store: &Store, clock: Clock, phase: &SharedPhase) -> 
     let replay = Replay {
         store,
         now,
+        importer: &Importer::default(),
         lookahead: Some(&lookahead),
     };
     if let Some(snapshot) = snapshot {
@@ -186,6 +188,7 @@ fn open_snapshot<'a>(
     let replay = Replay {
         store,
         now: clock.now(),
+        importer: &Importer::default(),
         lookahead: None,
     };
     match replay.apply(frame.records()?, |control| loaded.control(control)) {
@@ -203,7 +206,9 @@ fn load_snapshot(
     loaded: &mut Loaded,
 ) -> Result<(), FormatError> {
     let (bytes, stubs) = (source.bytes(), replay.store.stubs());
-    let is_early = |record: &Record| stubs.are_possible() && matches!(record, Record::Stub(..));
+    let is_early = |record: &Record| {
+        stubs.are_possible() && matches!(record, Record::Stub(..) | Record::Dictionary(_))
+    };
     let mut items = 0;
     if stubs.are_possible() {
         items += load_records(
@@ -233,13 +238,14 @@ fn load_records(
         let (mut frame, mut items) = (Frame::default(), 0);
         loop {
             let mut turn = lock(&source);
-            match turn
+            let _turn = match turn
                 .as_mut()
                 .map_or(Ok(Next::End), |source| source.read(&mut frame))
             {
-                Ok(Next::Frame) => drop(turn),
+                // No thread may come to an item before the item's dictionary has been taken in.
+                Ok(Next::Frame) => Some(turn).filter(|_| frame.starts_with_dictionary()),
                 end => return end.map(|_| items).inspect_err(|_| *turn = None),
-            }
+            };
             replay.store.stubs().wait_for_room();
             let applied = replay.apply_some(frame.records()?, &wanted, |control| {
                 lock(&controls).control(control)

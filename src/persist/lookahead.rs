@@ -40,6 +40,8 @@ impl Lookahead {
             | Record::Stub(..)
             | Record::Absent(_)
             | Record::Flush
+            | Record::Dictionary(_)
+            | Record::ForgetDictionary(_)
             | Record::Control(_) => {}
         }
     }

@@ -4,6 +4,9 @@
 //! and appended it is a `journal`; replication sends the same stream over a socket. The `change_log`
 //! observes the store, and passes the changes that are `pending` in each shard to the journal and the replicas.
 //!
+//! A compressed value names its dictionary. An `export` sends each dictionary ahead of the first value that needs
+//! it, and an `import` keeps the dictionaries of the stream that it reads.
+//!
 //! A walk of the store that races with writes, followed by every record from before the walk began,
 //! is an exact copy. `docs/persistence.md` has the format.
 
@@ -11,9 +14,11 @@ mod annex;
 mod change_log;
 mod commit;
 mod committer;
+mod export;
 mod files;
 pub mod frame;
 mod growing;
+mod import;
 mod journal;
 mod load;
 mod lookahead;
@@ -33,7 +38,8 @@ pub use annex::{Annex, Fingerprint};
 pub use change_log::{ChangeLog, FrameSink};
 pub use commit::{Commit, Span};
 pub use committer::Committer;
-
+pub use export::Exporter;
+pub use import::Importer;
 pub use persistence::{Continuation, Persistence, Task, cas_ceiling};
 pub use replay::Replay;
 #[cfg(any(test, feature = "internals"))]

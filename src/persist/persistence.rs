@@ -68,6 +68,10 @@ pub fn cas_ceiling(store: &Store, now: Now) -> u64 {
     store.copier().cas_floor(now) + RESERVED_WRITES * store.shard_count() as u64
 }
 
+fn journal_version(store: &Store) -> Version {
+    Version::of_changes(store.dictionaries().is_in_use())
+}
+
 impl Default for Persistence {
     fn default() -> Self {
         Self::new(None, None, Clock::start())
@@ -249,7 +253,7 @@ impl Persistence {
         };
         let journal = Journal::open(
             files,
-            &loaded.journals,
+            (&loaded.journals, journal_version(store)),
             policy,
             loaded.snapshot_bytes,
             store.admin().limit_bytes(),
@@ -355,7 +359,7 @@ impl Persistence {
         store: &Store,
         abandoned: impl FnMut() -> bool,
     ) -> io::Result<SnapshotSize> {
-        journal.compact(files, Version::OF_CHANGES, |number| {
+        journal.compact(files, journal_version(store), |number| {
             let id = self.log.replication_id();
             let snapshot = Snapshot::begin(files, store, id, number, self.clock.now())?;
             let items = snapshot.write_in_motion(self.clock, abandoned)?;

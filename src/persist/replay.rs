@@ -2,6 +2,7 @@
 
 use arrayvec::ArrayVec;
 
+use super::import::Importer;
 use super::lookahead::Lookahead;
 use super::record::{Control, Deadline, Malformed, Record, Records};
 use crate::clock::{Expiry, Now};
@@ -14,6 +15,8 @@ const WINDOW_RECORDS: usize = 32;
 pub struct Replay<'a> {
     pub store: &'a Store,
     pub now: Now,
+    /// It must be the same for all frames of a stream.
+    pub importer: &'a Importer,
     /// A load has one. An expired item that it spares is kept for as long as `now` stands still.
     pub lookahead: Option<&'a Lookahead>,
 }
@@ -45,21 +48,26 @@ impl Replay<'_> {
             }
             for (record, key) in window.drain(..) {
                 items += u64::from(matches!(record, Record::Item(_) | Record::Stub(..)));
-                self.apply_one(record, key, &mut on_control);
+                self.apply_one(record, key, &mut on_control)?;
             }
         }
         Ok(items)
     }
 
     #[inline]
-    fn apply_one(&self, record: Record, key: Option<Key>, on_control: &mut impl FnMut(Control)) {
+    fn apply_one(
+        &self,
+        record: Record,
+        key: Option<Key>,
+        on_control: &mut impl FnMut(Control),
+    ) -> Result<(), Malformed> {
         let (store, now) = (self.store, self.now);
         match (record, key) {
             (Record::Item(item) | Record::Stub(item, _), _)
                 if self.lookahead.is_some_and(|it| it.will_flush(item.key)) => {}
             (Record::Item(item), Some(key)) => {
                 let description = item.description(self.expiry(key, item.deadline));
-                store.copier().restore(key, description, item.value, now);
+                (self.importer).restore(store.copier(), key, description, &item, now);
             }
             (
                 Record::Amend {
@@ -73,9 +81,8 @@ impl Replay<'_> {
             }
             (Record::Stub(item, stub), Some(key)) => {
                 let description = item.description(self.expiry(key, item.deadline));
-                if store
-                    .copier()
-                    .restore_stub(key, description, stub, now)
+                if (self.importer)
+                    .restore_stub(store.copier(), key, description, (&item, stub), now)
                     .is_err()
                 {
                     self.lookahead.inspect(|it| it.note_lost_stub());
@@ -100,11 +107,14 @@ impl Replay<'_> {
                 }
             },
             (Record::Control(control), _) => on_control(control),
+            (Record::Dictionary(dictionary), _) => self.importer.add(dictionary, store, now)?,
+            (Record::ForgetDictionary(id), _) => self.importer.forget(id),
             (_, None) => {
                 store.flush(Expiry::PASSED, now);
                 on_control(Control::FlushDue(Deadline::NEVER));
             }
         }
+        Ok(())
     }
 
     /// The expiry that an item with this key and deadline is given.
@@ -125,13 +135,27 @@ pub(super) fn key_of<'a>(record: &Record<'a>) -> Option<&'a [u8]> {
     match *record {
         Record::Item(item) | Record::Extend(item, _) | Record::Stub(item, _) => Some(item.key),
         Record::Amend { key, .. } | Record::Absent(key) => Some(key),
-        Record::Flush | Record::FlushPrefix(_) | Record::Control(_) => None,
+        Record::Flush
+        | Record::FlushPrefix(_)
+        | Record::Dictionary(_)
+        | Record::ForgetDictionary(_)
+        | Record::Control(_) => None,
     }
 }
 
 /// Applies the contents of one frame.
 #[cfg(any(test, feature = "internals"))]
 pub fn replay_frame(store: &Store, records: &[u8], now: Now) -> Result<u64, Malformed> {
+    replay_next_frame(store, &Importer::default(), records, now)
+}
+
+#[cfg(any(test, feature = "internals"))]
+fn replay_next_frame(
+    store: &Store,
+    importer: &Importer,
+    records: &[u8],
+    now: Now,
+) -> Result<u64, Malformed> {
     let lookahead = None;
     let on_control = |control| match control {
         Control::FlushDue(due) => store.flush(due.expiry(now), now),
@@ -147,6 +171,7 @@ pub fn replay_frame(store: &Store, records: &[u8], now: Now) -> Result<u64, Malf
     Replay {
         store,
         now,
+        importer,
         lookahead,
     }
     .apply(records, on_control)
@@ -160,9 +185,9 @@ pub fn replay_stream(
     now: Now,
 ) -> Result<(), super::frame::FormatError> {
     let mut reader = super::frame::Reader::open(stream)?;
-    let mut frame = super::frame::Frame::default();
+    let (mut frame, importer) = (super::frame::Frame::default(), Importer::default());
     while reader.read(&mut frame)? == super::frame::Next::Frame {
-        replay_frame(store, frame.records()?, now).map_err(|_| frame.damaged())?;
+        replay_next_frame(store, &importer, frame.records()?, now).map_err(|_| frame.damaged())?;
     }
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! Writes a whole store to a file.
 //!
-//! The first frame has the control records that open a copy, and the last has its end. Those
-//! between hold only items, each key once, so threads write and load them in any order.
+//! The first frame has the control records that open a copy, and the last has its end. The store's
+//! dictionaries, if it has any, follow the first frame. The other frames hold only items, each key once, so threads write and load them in any order.
 
 use std::io;
 use std::sync::Arc;
@@ -91,8 +91,10 @@ impl<'a> Snapshot<'a> {
         journal: u64,
         now: Now,
     ) -> io::Result<Self> {
-        // Without stubs, every release can read it.
-        let version = if store.stubs().are_possible() {
+        // Without stubs and compressed values, every release can read it.
+        let version = if store.dictionaries().is_in_use() {
+            Version::Four
+        } else if store.stubs().are_possible() {
             Version::Three
         } else {
             Version::One
@@ -107,6 +109,15 @@ impl<'a> Snapshot<'a> {
         let mut frames = Frames::default();
         write_opening(&mut frames, store, replication_id, journal, now);
         snapshot.append(&mut frames)?;
+        // A dictionary that comes during the walk is in the journal, with every item that needs it.
+        for installed in store.dictionaries().installed() {
+            record::write_dictionary(
+                frames.next_record(),
+                &installed.dictionary,
+                installed.is_current,
+            );
+            snapshot.append(&mut frames)?;
+        }
         Ok(snapshot)
     }
 

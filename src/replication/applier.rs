@@ -9,7 +9,7 @@ use super::status::{Cause, LinkState};
 use super::upstream::Failure;
 use crate::clock::{Expiry, Now};
 use crate::persist::record::{Control, Heartbeat, Malformed, Record, Records, ReplicationId};
-use crate::persist::{ChangeLog, Replay};
+use crate::persist::{ChangeLog, Importer, Replay};
 use crate::store::{Progress, Store};
 
 /// The copy that a primary begins to send.
@@ -76,6 +76,8 @@ pub struct Applier {
     expected_items: u64,
     /// Whether the last copy has left items from before it in the store.
     has_leftovers: bool,
+    /// Has the dictionaries that the primary has sent over the present connection.
+    importer: Importer,
 }
 
 impl Applier {
@@ -89,6 +91,7 @@ impl Applier {
             copy: None,
             expected_items: 0,
             has_leftovers: false,
+            importer: Importer::default(),
         }
     }
 
@@ -120,7 +123,7 @@ impl Applier {
 
     /// Says that no more frames of this connection will come. What a copy has brought so far stays.
     pub fn disconnect(&mut self, cause: Option<Cause>) {
-        self.copy = None;
+        (self.copy, self.importer) = (None, Importer::default());
         // The place to go on from may be what is wrong.
         if cause == Some(Cause::Damaged) {
             self.forget_position();
@@ -196,9 +199,11 @@ impl Applier {
     /// Applies the records of one frame. If they make an [`Offer`], [`Self::begin_copy`] comes first.
     pub fn apply(&mut self, records: &[u8], store: &Store, now: Now) -> Result<(), Malformed> {
         self.remove_leftovers(|it| it.make_room(records.len(), store, now));
+        let importer = std::mem::take(&mut self.importer);
         let replay = Replay {
             store,
             now,
+            importer: &importer,
             lookahead: None,
         };
         let leftovers = RefCell::new(self.copy.as_mut().and_then(|it| it.leftovers.take()));
@@ -209,6 +214,8 @@ impl Applier {
         if let Some(copy) = &mut self.copy {
             copy.leftovers = leftovers.into_inner();
         }
+        self.importer = importer;
+        store.dictionaries().release_old_views();
         applied?;
         self.end_copy_if_whole();
         Ok(())

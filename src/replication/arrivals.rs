@@ -30,7 +30,7 @@ pub fn await_items(fill: &Fill, records: &[u8], store: &Store, now: Now) {
                 fill.note_flush(due.expiry(now), now);
                 continue;
             }
-            Record::Control(_) => continue,
+            Record::Dictionary(_) | Record::ForgetDictionary(_) | Record::Control(_) => continue,
         };
         if fill.lacks(store, store.key(key), now) {
             keys.extend(KeyBytes::try_from(key));

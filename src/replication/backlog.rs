@@ -11,6 +11,7 @@ pub struct Backlog {
     limit_bytes: usize,
     /// The offset after the last frame.
     head: u64,
+    is_inherited: bool,
 }
 
 impl Backlog {
@@ -21,6 +22,7 @@ impl Backlog {
             ring,
             limit_bytes,
             head: 0,
+            is_inherited: false,
         }
     }
 
@@ -70,11 +72,17 @@ impl Backlog {
 
     /// Adds bytes that another backlog has exported. After a gap, the earlier bytes are of no use.
     pub fn import(&mut self, offset: u64, bytes: &[u8]) {
+        self.is_inherited = true;
         if offset != self.head {
             self.ring.clear();
             self.head = offset;
         }
         self.push(bytes);
+    }
+
+    /// Whether another process may have written some of the frames.
+    pub fn is_inherited(&self) -> bool {
+        self.is_inherited
     }
 
     /// Forgets every byte, and gives the memory back.

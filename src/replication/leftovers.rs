@@ -78,7 +78,12 @@ impl Leftovers {
             }
             Record::Extend(item, _) => self.has_arrived(item.key),
             Record::Amend { key, .. } => self.has_arrived(key),
-            Record::Absent(_) | Record::Flush | Record::FlushPrefix(_) | Record::Control(_) => true,
+            Record::Absent(_)
+            | Record::Flush
+            | Record::FlushPrefix(_)
+            | Record::Dictionary(_)
+            | Record::ForgetDictionary(_)
+            | Record::Control(_) => true,
         }
     }
 
@@ -127,7 +132,7 @@ impl Leftovers {
         let progress = store.walks().retain(&mut cursor, now, |item| {
             let has_arrived = self.has_arrived(item.key());
             if !has_arrived {
-                note_removal(item.key().len() + item.value_len());
+                note_removal(item.key().len() + item.stored_len());
             }
             has_arrived
         });

@@ -11,7 +11,6 @@
 mod applier;
 mod arrivals;
 mod backlog;
-mod downgrade;
 mod leftovers;
 mod owed;
 mod position;
@@ -24,6 +23,7 @@ mod roles;
 #[cfg(test)]
 mod simulation;
 mod status;
+mod translate;
 mod upstream;
 
 pub use position::{Appointment, EarlierRun, History, Position, ReplicaPosition};

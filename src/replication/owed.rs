@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use crate::clock::Now;
 use crate::flash::{Arrival, Event, Loads};
 use crate::persist::frame::Frames;
-use crate::persist::record;
+use crate::persist::{Exporter, record};
 use crate::store::{Change, FoundStub, Loss, Store};
 
 /// What one replica is still owed.
@@ -30,7 +30,7 @@ impl Owed {
     pub fn settle(
         &mut self,
         (store, mut loads): (&Store, Option<&mut Loads>),
-        out: &mut Frames,
+        (exporter, out): (&mut Exporter, &mut Frames),
         limit_bytes: usize,
         now: Now,
     ) -> u64 {
@@ -42,13 +42,16 @@ impl Owed {
             store.copier().peek(key, now, |item| {
                 on_flash = item.and_then(|item| item.stub());
                 let arrival = on_flash.map(|stub| loads.as_ref()?.get(stub));
-                let change = match (item, arrival) {
-                    (None, _) => Change::Absent(bytes),
-                    (Some(item), None) => Change::Item(item),
-                    (Some(item), Some(Some(Arrival::Value(value)))) => Change::Moved(item, value),
+                match (item, arrival) {
+                    (None, _) => {
+                        record::write_change(out.next_record(), Change::Absent(bytes), now)
+                    }
+                    (Some(item), None) => exporter.write_item(out.next_record(), item, None, now),
+                    (Some(item), Some(Some(Arrival::Value(value)))) => {
+                        exporter.write_item(out.next_record(), item, Some(value), now)
+                    }
                     (Some(_), Some(_)) => return is_sent = false,
-                };
-                record::write_change(out.next_record(), change, now);
+                }
                 items += u64::from(item.is_some());
             });
             if let Some((stub, loads)) = on_flash.zip(loads.as_mut()) {

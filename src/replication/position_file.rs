@@ -73,7 +73,7 @@ impl SavedPosition {
             self.replica.run_id,
             self.replica.offset,
             self.replica.current_at_unix_ms,
-            Version::OF_CHANGES as u64,
+            Version::NEWEST as u64,
             offset,
             head,
         ];
@@ -114,7 +114,7 @@ impl SavedPosition {
             head,
         ] = rest;
         ensure!(
-            version == VERSION && record_version <= Version::OF_CHANGES as u64,
+            version == VERSION && record_version <= Version::NEWEST as u64,
             "a newer release has written it"
         );
         if let Some(backlog) = backlog {

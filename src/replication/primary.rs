@@ -7,16 +7,16 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 
 use super::backlog::Backlog;
-use super::downgrade;
 use super::owed::Owed;
 use super::position::EarlierRun;
 use super::status::{LinkState, PrimaryStatus};
+use super::translate::Translation;
 use crate::clock::Now;
 use crate::fill::Fill;
 use crate::flash::Loads;
 use crate::persist::frame::{self, FULL_BYTES, Frames, Version};
 use crate::persist::record::{self, Control, Heartbeat, ReplicationId};
-use crate::persist::{ChangeLog, FrameSink, cas_ceiling, write_opening};
+use crate::persist::{ChangeLog, Exporter, FrameSink, cas_ceiling, write_opening};
 use crate::store::{ScanCursor, Store};
 use crate::sync::lock;
 
@@ -190,8 +190,9 @@ pub struct Feed {
     offset: u64,
     copy: Option<Copy>,
     version: Version,
-    /// The items that stand for extensions, which version 1 lacks.
-    extended: Owed,
+    exporter: Exporter,
+    /// The items that stand for records which the replica cannot read.
+    owed: Owed,
     /// What the replica has last been told in a [`Control::Partial`].
     partial: Option<bool>,
     heartbeat_at_ms: u64,
@@ -216,7 +217,8 @@ impl Feed {
             offset,
             copy: (!resumes).then(Default::default),
             version,
-            extended: Owed::default(),
+            exporter: Exporter::new(version >= Version::Four),
+            owed: Owed::default(),
             partial: None,
             heartbeat_at_ms: 0,
             frames: Frames::default(),
@@ -264,26 +266,36 @@ impl Feed {
             .upstream()
             .map_or(now.unix_ms(), LinkState::current_at_unix_ms);
         self.primary.log.submit();
-        let before = (self.offset, self.extended.is_empty());
-        let Some(head) = self.stream_some(out) else {
+        let before = (self.offset, self.owed.is_empty());
+        let Some(head) = self.stream_some(store, out) else {
             self.primary.cut_off.fetch_add(1, Relaxed);
             log::warn!("cutting off a replica that is too far behind; it will be copied again");
             return Progress::CutOff;
         };
-        let source = (store, loads.as_deref_mut());
-        (self.extended).settle(source, &mut self.frames, STREAM_BYTES_PER_TURN, now);
-        if !self.extended.is_empty() {
-            self.send(out);
-            return Progress::More;
-        }
-        let caught_up = self.offset == head;
-        let moved = before != (self.offset, true);
-        let was_copying = self.copy.is_some();
+        // An item that has yet to come from a predecessor would be sent as absent.
         let may_copy = !self
             .primary
             .inherited
             .get()
             .is_some_and(|fill| fill.is_active());
+        if may_copy {
+            let (source, sink) = (
+                (store, loads.as_deref_mut()),
+                (&mut self.exporter, &mut self.frames),
+            );
+            self.owed.settle(source, sink, STREAM_BYTES_PER_TURN, now);
+        }
+        if !self.owed.is_empty() {
+            self.send(out);
+            return if may_copy {
+                Progress::More
+            } else {
+                Progress::CaughtUp
+            };
+        }
+        let caught_up = self.offset == head;
+        let moved = before != (self.offset, true);
+        let was_copying = self.copy.is_some();
         if caught_up && may_copy {
             self.copy_some((store, loads), now);
         }
@@ -293,6 +305,9 @@ impl Feed {
             self.heartbeat_at_ms = now.uptime_ms() + HEARTBEAT_MS;
             // It covers the values of writes that the replica will never hear of.
             Control::CasFloor(cas_ceiling(store, now)).write(self.frames.next_record());
+            for id in self.exporter.take_freed(store.dictionaries()) {
+                record::write_forget(self.frames.next_record(), id);
+            }
         }
         let partial = self.primary.upstream().is_some_and(|link| !link.has_copy());
         if self.version >= Version::Two
@@ -318,16 +333,23 @@ impl Feed {
     }
 
     /// Passes on the next of the backlog, and returns its head. `None` if that has left the backlog.
-    fn stream_some(&mut self, out: &mut Vec<u8>) -> Option<u64> {
+    fn stream_some(&mut self, store: &Store, out: &mut Vec<u8>) -> Option<u64> {
         let (start, ring) = (out.len(), lock(&self.primary.backlog.ring));
-        if self.extended.is_empty() {
+        if self.owed.is_empty() {
             self.offset = ring.read(self.offset, STREAM_BYTES_PER_TURN, out)?;
         }
-        let head = ring.head();
+        let (head, is_inherited) = (ring.head(), ring.is_inherited());
         drop(ring);
-        if self.version == Version::One {
-            let translated =
-                downgrade::translate(&out[start..], &mut self.frames, &mut self.extended);
+        // An earlier process's backlog may have compressed values though this process has none.
+        let may_differ =
+            self.version == Version::One || store.dictionaries().has_been_used() || is_inherited;
+        let translation = Translation {
+            version: self.version,
+            exporter: &mut self.exporter,
+            owed: &mut self.owed,
+        };
+        if may_differ && translation.is_needed(&out[start..]) {
+            let translated = translation.run(&out[start..], store, &mut self.frames);
             out.truncate(start);
             translated.ok()?;
         }
@@ -347,13 +369,17 @@ impl Feed {
                 if item.stub().is_some() {
                     return copy.on_flash.add(item.key());
                 }
-                record::write_item(self.frames.next_record(), item, now);
+                (self.exporter).write_item(self.frames.next_record(), item, None, now);
                 copy.sent_items += 1;
             });
             copy.is_walked = !progress.has_more();
         }
-        copy.sent_items +=
-            (copy.on_flash).settle((store, loads), &mut self.frames, STREAM_BYTES_PER_TURN, now);
+        copy.sent_items += (copy.on_flash).settle(
+            (store, loads),
+            (&mut self.exporter, &mut self.frames),
+            STREAM_BYTES_PER_TURN,
+            now,
+        );
         if !copy.is_sent() || now.uptime_ms() < copy.end_at_ms {
             return;
         }

@@ -19,7 +19,7 @@ use super::upstream::{self, Credentials, Failure};
 use crate::clock::Clock;
 use crate::fill::Fill;
 use crate::persist::ChangeLog;
-use crate::persist::frame::{Frame, Next};
+use crate::persist::frame::{Frame, Next, Version};
 use crate::store::Store;
 use crate::sync::{NO_PANIC, lock};
 
@@ -251,7 +251,9 @@ impl Term<'_> {
         let ReplicaPosition { run_id, offset, .. } = orders.applier.position();
         drop(orders);
         let primary = (&*self.address, socket.try_clone()?);
-        let mut reader = (self.replica.credentials).open_stream(primary, (run_id, offset))?;
+        let version = Version::of_changes(self.store.dictionaries().is_enabled());
+        let mut reader =
+            (self.replica.credentials).open_stream(primary, (run_id, offset), version)?;
         let mut frame = Frame::default();
         while reader.read(&mut frame)? == Next::Frame {
             self.apply(&frame)?;

@@ -103,15 +103,17 @@ impl Credentials {
         })
     }
 
-    /// Asks the primary at `address` for what follows an offset in a run, or else for a copy.
+    /// Asks the primary at `address` for what follows an offset in a run, or else for a copy. The stream
+    /// may be in any format up to `version`.
     pub fn open_stream(
         &self,
         (address, socket): (&str, TcpStream),
         (run_id, offset): (u64, u64),
+        version: Version,
     ) -> Result<Reader<Connection>, Failure> {
         let mut wire = self.log_in(address, socket)?;
         let request = format!("replica sync {run_id} {offset}");
-        let offer = format!("{request} {}\r\n", Version::OF_CHANGES as u32);
+        let offer = format!("{request} {}\r\n", version as u32);
         let mut answer = ask(&mut wire, offer.as_bytes())?;
         // A primary that knows only version 1 finds a word too many.
         if answer == "ERROR" {

@@ -1,4 +1,4 @@
-//! The background threads of persistence, replication, warming and the flash tier, the thread
+//! The background threads of persistence, replication, warming, compression and the flash tier, the thread
 //! that faults the memory in, and the one that analyses the samples for the stats.
 
 use std::sync::Arc;
@@ -17,6 +17,7 @@ use crate::net::Hub;
 use crate::persist::{Continuation, StopSignal, Task};
 use crate::replication::{Saved, save_position};
 use crate::sync::{Wakeup, abort_on_panic};
+use crate::trainer::TrainerThread;
 use crate::warm::Warmer;
 
 /// The pages that are faulted in on one core before the next core has its turn.
@@ -34,6 +35,7 @@ pub struct Background {
     /// The threads that touch no file, and so may outlast a hand-over.
     threads: Vec<JoinHandle<()>>,
     stop_faulting: Arc<StopSignal>,
+    trainer: Arc<TrainerThread>,
     takeover: Option<Takeover>,
     analyst: Option<(JoinHandle<()>, Arc<StopSignal>)>,
 }
@@ -141,6 +143,10 @@ impl Background {
                 service.persistence.run(task, &service.store)
             })?);
         }
+        if service.store.dictionaries().is_in_use() {
+            let (service, trainer) = (Arc::clone(service), Arc::clone(&self.trainer));
+            self.spawn("train", move || trainer.run(&service.store, clock))?;
+        }
         if !service.replication.may_follow() {
             return Ok(());
         }
@@ -239,6 +245,7 @@ impl Background {
     /// When this returns, no background thread changes an item or writes to a file.
     fn stop_changes(&mut self, service: &Service) -> Result<()> {
         self.stop_faulting.raise();
+        self.trainer.stop();
         if let Some((analyst, stop)) = self.analyst.take() {
             stop.raise();
             analyst.thread().unpark();

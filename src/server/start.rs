@@ -12,6 +12,7 @@ use super::upgrade::Inheritance;
 use super::{Server, check, flash, memcached_file, options, threads};
 use crate::budget::Budget;
 use crate::command::{Logins, Runtime, Service};
+use crate::compress;
 use crate::config::Config;
 use crate::host;
 use crate::http::Metrics;
@@ -82,6 +83,8 @@ impl Bound {
                 }
             }
         }
+        // The load has run on this thread, which would otherwise keep its dictionaries for good.
+        compress::free_thread_contexts();
         if !config.memory.lazy_memory {
             server.background.fault_in(service, cpus)?;
         }

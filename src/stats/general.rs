@@ -8,7 +8,7 @@ use super::prefixes::Prefixes;
 use super::sockets::SocketTable;
 use super::stat::{Metric, Stat, Value};
 use super::watchers::Watchers;
-use super::{events, flash, persistence, warming};
+use super::{compression, events, flash, persistence, warming};
 use crate::budget::Budget;
 use crate::clock::Now;
 use crate::flash::Flash;
@@ -43,6 +43,7 @@ pub fn stats(sources: &Sources, report: &Report, totals: &Totals, now: Now) -> V
         sources
             .flash
             .map_or(Vec::new(), |it| flash::stats(&it.status())),
+        compression::stats(sources.store.dictionaries()),
         sources.watchers.stats().into(),
         persistence::stats(&sources.files, &sources.replication),
         warming::stats(sources.fill),

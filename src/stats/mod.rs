@@ -3,6 +3,7 @@
 
 mod analysis;
 pub mod classes;
+mod compression;
 pub mod condition;
 mod counters;
 mod cpu;

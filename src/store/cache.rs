@@ -10,6 +10,7 @@ use super::arena::{Arena, PAGE_BYTES};
 use super::classes::Classes;
 use super::commands;
 use super::common::Common;
+use super::compression::Compression;
 use super::copy::Copier;
 use super::drain::Drain;
 use super::evictions::EvictionLog;
@@ -26,19 +27,21 @@ use super::rank::Ranking;
 use super::read::Reader;
 use super::report::Report;
 use super::requests::{
-    Arithmetic, ArithmeticResult, Delete, Delivery, Fetch, Fetched, Miss, Put, Stored, WriteError,
+    Arithmetic, ArithmeticResult, Delete, Delivery, Fetch, Fetched, Miss, Put, Recipient, Stored,
+    WithoutValue, WriteError,
 };
 use super::slabs::{Pinned, Upload};
 use super::stubs::Stubs;
 use super::survey::survey;
 use super::table::{ShardTable, pool_pages, shard_count};
-use super::tier::{Stub, Tier};
+use super::tier::Tier;
 use super::transfers::Transfers;
 use super::upkeep::Upkeep;
 use super::uploads::Uploads;
 use super::value::Item;
 use super::walks::Walks;
 use crate::clock::{Expiry, Now};
+use crate::compress::Dictionaries;
 use crate::config::StoreOptions;
 
 /// The most keys that [`Store::prefetch`] takes. More items would push the first out of the cache.
@@ -87,6 +90,7 @@ impl Store {
             ranking: Ranking::new(usable_bytes, !options.policy.segmented),
             key_events: KeyEvents::new(options.threads),
             transfers: Transfers::new(memory_bytes, options.max_value_bytes, shards),
+            dictionaries: Dictionaries::new(options.compress, shards, options.threads),
             hasher: KeyHasher::new(options.hash_seed),
             options,
             shards,
@@ -179,6 +183,17 @@ impl Store {
         Stubs::new(&self.table)
     }
 
+    /// The dictionaries that compressed values need.
+    #[inline]
+    pub fn dictionaries(&self) -> &Dictionaries {
+        &self.table.common().dictionaries
+    }
+
+    /// Changing the dictionaries, and compressing values that are stored already.
+    pub fn compression(&self) -> Compression<'_> {
+        Compression::new(&self.table)
+    }
+
     /// Sets the lower tier for the rest of the store's life. It comes before any item.
     pub fn attach_tier(&self, tier: Arc<dyn Tier>) {
         let common = self.table.common();
@@ -259,9 +274,8 @@ impl Store {
         Reader::new(&self.table, now)
     }
 
-    /// Shows the item to `read`, and makes the changes that `fetch` asks for. The result says where the
-    /// value is, if `read` has written a reply. A read of a small value that changes
-    /// nothing is for a [`Reader`].
+    /// Shows the item to `read`, and makes the changes that `fetch` asks for. `read` must not write the
+    /// value into a reply.
     #[inline]
     pub fn fetch(
         &self,
@@ -270,18 +284,18 @@ impl Store {
         now: Now,
         read: impl FnMut(Fetched),
     ) -> Result<Delivery, Miss> {
-        self.fetch_loaded(key, fetch, now, |_, _| true, read)
+        self.fetch_value(key, fetch, now, &WithoutValue, read)
     }
 
-    /// The same for a caller that has read values from flash. `can_answer` is shown a stub and
-    /// its item's CAS value, and says whether the reply can be given without waiting for the disk.
+    /// The same for a `read` that may write the value into a reply. The result says where that value is. A read
+    /// of a small value that changes nothing is for a [`Reader`].
     #[inline]
-    pub fn fetch_loaded(
+    pub fn fetch_value(
         &self,
         key: Key,
         fetch: &Fetch,
         now: Now,
-        can_answer: impl Fn(Stub, u64) -> bool,
+        recipient: &impl Recipient,
         mut read: impl FnMut(Fetched),
     ) -> Result<Delivery, Miss> {
         let outcome = self.table.change(key, Intent::Fetch(fetch), now, |shard| {
@@ -291,7 +305,7 @@ impl Store {
                 fetch,
                 now,
                 || self.admit(Demand::Lease),
-                &can_answer,
+                recipient,
                 &mut read,
             )
         });
@@ -307,9 +321,9 @@ impl Store {
     /// set or the shard has no room. Nothing has changed then, and the caller must use [`Self::put_probed`].
     #[inline(always)]
     pub fn try_set(&self, probe: &Probe, put: &Put, now: Now) -> Option<Stored> {
-        if self.table.observer().is_some() {
+        if self.table.has_extras() {
             // A copy keeps the put of the other path in registers.
-            return self.try_observed_set(probe, &Put { ..*put }, now);
+            return self.try_set_with_extras(probe, &Put { ..*put }, now);
         }
         let shard = &mut *self.table.lock(self.table.shard_of(probe.key()), now);
         let old = probe.lookup(shard, now).occupant();
@@ -318,12 +332,21 @@ impl Store {
 
     #[cold]
     #[inline(never)]
-    fn try_observed_set(&self, probe: &Probe, put: &Put, now: Now) -> Option<Stored> {
-        let (observer, key) = (self.table.observer()?, probe.key());
-        // The lock comes first, so that no set lands late in a store that has turned read-only.
-        let shard = &mut *self.table.lock(self.table.shard_of(key), now);
-        (observer.admit(Demand::Write(key.bytes.len() + put.value.len()))).ok()?;
-        observe::try_set(observer, shard, probe, put, now)
+    fn try_set_with_extras(&self, probe: &Probe, put: &Put, now: Now) -> Option<Stored> {
+        let (observer, key) = (self.table.observer(), probe.key());
+        self.dictionaries().compress(put.value, |compressed| {
+            // The lock comes first, so that no set lands late in a store that has turned read-only.
+            let shard = &mut *self.table.lock(self.table.shard_of(key), now);
+            (self.admit(Demand::Write(key.bytes.len() + put.value.len()))).ok()?;
+            let found = probe.lookup(shard, now);
+            let stored = match compressed {
+                None => commands::set(shard, key, found.occupant(), put, now),
+                Some(it) => commands::put_compressed(shard, key, found, (put, it), now),
+            };
+            let stored = stored.ok()?;
+            observer.inspect(|&observer| observe::report_set(observer, shard, key, now));
+            Some(stored)
+        })
     }
 
     /// Runs a storage command on the key of the probe.
@@ -334,16 +357,17 @@ impl Store {
             self.abandon_write(key, put.is_unconditional(), now);
             return Err(WriteError::TooLarge);
         }
-        let outcome = self.table.change(
-            key,
-            Intent::Put(put, put.value.len()),
-            now,
-            #[inline(always)]
-            |shard| {
+        let whole_value = if put.joins() { b"" } else { put.value };
+        let outcome = self.dictionaries().compress(whole_value, |compressed| {
+            let intent = Intent::Put(put, put.value.len());
+            self.table.change(key, intent, now, |shard| {
                 let found = probe.lookup(shard, now);
-                commands::put(shard, key, found, put, now)
-            },
-        );
+                match compressed {
+                    None => commands::put(shard, key, found, put, now),
+                    Some(it) => commands::put_compressed(shard, key, found, (put, it), now),
+                }
+            })
+        });
         match outcome {
             Err(WriteError::NoMemory) if put.is_unconditional() => {
                 self.set_in_place_of_old(key, put, now)
@@ -412,63 +436,10 @@ impl Store {
     pub fn flush(&self, when: Expiry, now: Now) {
         self.table.flush(when, now);
     }
-}
 
-/// For tests, benchmarks and fuzz targets.
-#[cfg(any(test, feature = "internals"))]
-impl Store {
     /// The shards, for tests that look inside one.
-    #[cfg(test)]
+    #[cfg(any(test, feature = "internals"))]
     pub(super) fn table(&self) -> &ShardTable {
         &self.table
-    }
-
-    /// Walks all pages, marks and indexes, and panics if they disagree. Nothing else may be running.
-    pub fn check_integrity(&self, now: Now) {
-        let mut pages = 0;
-        for mut shard in self.table.each(now) {
-            let (room, items) = shard.room();
-            room.check_integrity(items);
-            pages += room.pages(items);
-        }
-        assert_eq!(
-            pages,
-            self.table.common().pool.lent(),
-            "pages held and pages lent"
-        );
-    }
-
-    /// One whole storage command.
-    pub fn put(&self, key: Key, put: &Put, now: Now) -> Result<Stored, WriteError> {
-        let mut probe = self.probe(key);
-        self.load_for_write(&mut probe);
-        self.put_probed(&probe, put, now)
-    }
-
-    /// One whole read. Returns the item's attributes and value.
-    pub fn get(&self, key: Key, now: Now) -> Result<(super::Attributes, Vec<u8>), Miss> {
-        let (mut probe, reader) = (self.probe(key), self.reader(now));
-        let (attributes, mut value) = (std::cell::Cell::new(None), Vec::new());
-        probe.load_item();
-        let outcome = reader.read(&probe, &mut value, |out: &mut Vec<u8>, hit: &super::Hit| {
-            attributes.set(Some(hit.attributes()));
-            hit.finish_reply(hit.begin_reply(out, 0), b"", 0);
-        });
-        if matches!(outcome, Err(super::Unserved::NeedsLock)) {
-            let mut stub = None;
-            self.fetch(key, &Fetch::default(), now, |fetched| {
-                attributes.set(Some(fetched.item.attributes()));
-                stub = fetched.item.stub();
-                if stub.is_none() {
-                    fetched.item.copy_value(&mut value);
-                }
-            })?;
-            if let Some((stub, tier)) = stub.zip(self.table.common().tier()) {
-                value = tier.read(key.bytes, stub).ok_or(Miss::Absent)?;
-            }
-        } else if outcome.is_err() {
-            return Err(Miss::Absent);
-        }
-        Ok((attributes.get().expect("a hit was shown"), value))
     }
 }

@@ -10,18 +10,18 @@ use super::items::{Lookup, Removal};
 use super::key::Key;
 use super::key_events::Happening;
 use super::requests::{
-    Arithmetic, ArithmeticResult, Delete, Delivery, Fetch, Fetched, Lease, Miss, Mode, Put, Splice,
-    Stored, WriteError,
+    Arithmetic, ArithmeticResult, Delete, Delivery, Fetch, Fetched, Lease, Miss, Mode, Put,
+    Recipient, Splice, Stored, WriteError,
 };
 use super::room::NoRoom;
 use super::sampling::note_read;
 use super::shard::{Failure, Shard, Writer};
 use super::slabs::Upload;
-use super::tier::Stub;
 use crate::clock::{Expiry, Now};
+use crate::compress::{Compressed, Damaged};
 
 /// Shows the item to `read`, and then changes it as `fetch` asks. It grants a lease only if writes
-/// are admitted. `can_answer` says whether the caller can reply for a stub with this CAS value.
+/// are admitted.
 #[inline(always)]
 pub fn fetch(
     shard: &mut Shard,
@@ -29,7 +29,7 @@ pub fn fetch(
     fetch: &Fetch,
     now: Now,
     admit: impl Fn() -> Result<(), WriteError>,
-    can_answer: &impl Fn(Stub, u64) -> bool,
+    recipient: &impl Recipient,
     read: &mut impl FnMut(Fetched),
 ) -> Result<Result<Delivery, Miss>, Failure> {
     let mut found = shard.lookup(key, now);
@@ -47,23 +47,32 @@ pub fn fetch(
     }
     Ok(found.readable().and_then(|handle| {
         let (item, vivified) = (shard.get(handle), vivify.is_some());
-        if let Some(stub) = item.stub().filter(|&stub| !can_answer(stub, item.cas())) {
-            return Err(Miss::OnFlash(stub));
-        }
+        let sends_value = recipient.sends_value(item.cas());
+        let stub = item.stub().filter(|_| sends_value);
+        let loaded = stub.map(|stub| recipient.loaded(stub).ok_or(Miss::OnFlash(stub)));
+        let loaded = loaded.transpose()?;
         let lease = match lease_for(item.attributes(), fetch, vivified, now) {
             Lease::Granted if admit().is_err() => Lease::None,
             lease => lease,
         };
         let locked = LockedItem::new(item);
-        read(Fetched {
-            item,
-            hit: locked.hit(),
-            lease,
-            vivified,
-        });
-        let delivery = match (locked.gap(), item.stub()) {
-            (None, _) => Delivery::Inline,
-            (Some(at), Some(stub)) => Delivery::OnFlash { stub, at },
+        let mut show = |expanded: Option<&[u8]>| {
+            read(Fetched {
+                item,
+                hit: locked.hit(expanded),
+                lease,
+                vivified,
+            })
+        };
+        if item.block_header().is_none() || !sends_value {
+            show(None);
+        } else if item.expand(loaded, |plain| show(Some(plain))).is_err() {
+            shard.remove(handle, Removal::Lost, now);
+            return Err(Miss::Absent);
+        }
+        let delivery = match (locked.gap(), stub) {
+            (None, None) => Delivery::Inline,
+            (gap, Some(stub)) => Delivery::OnFlash { stub, gap },
             (Some(at), None) => {
                 let value = shard.pin(handle);
                 Delivery::Pinned(Splice { at, value })
@@ -98,6 +107,34 @@ pub fn put(
         return set(shard, key, found.occupant(), put, now);
     }
     put_if_allowed(shard, key, found, put, now)
+}
+
+/// A storage command that does not join, and whose value has been compressed.
+pub fn put_compressed(
+    shard: &mut Shard,
+    key: Key,
+    found: Lookup,
+    (put, compressed): (&Put, Compressed),
+    now: Now,
+) -> Result<Stored, Failure> {
+    let (mut old, attributes) = check_conditions(shard, found, put)?;
+    if shard.accepts(key, &attributes, compressed) {
+        let new = NewItem::compressed(key.bytes, attributes, compressed.block());
+        match shard.write(Writer::Client, now).item(key, old, &new) {
+            // Only a plain value can use the free room in pinned pages.
+            Err(NoRoom::Starved(_)) if shard.items().slabs().has_pinned_pages() => {
+                old = shard.lookup(key, now).occupant()
+            }
+            class => {
+                return Ok(Stored {
+                    cas: attributes.cas,
+                    value_len: put.value.len(),
+                    class: class?,
+                });
+            }
+        }
+    }
+    Ok(write(shard, key, old, attributes, put.value, now)?)
 }
 
 /// The last resort of a set in a full store. The old value goes even if that makes no room.
@@ -183,7 +220,7 @@ pub fn arithmetic(
         (Lookup::Live(item), _) => {
             compare(shard, item, change.compare_cas)?;
             in_memory(shard, item)?;
-            let old = read_number(shard, item).ok_or(WriteError::NotNumeric)?;
+            let old = read_number(shard, item, now)?.ok_or(WriteError::NotNumeric)?;
             let number = if change.decrement {
                 old.saturating_sub(change.delta)
             } else {
@@ -340,9 +377,11 @@ fn put_if_allowed(
         Mode::Prepend => (put.value, &b""[..]),
         Mode::Append | Mode::Set | Mode::Add | Mode::Replace => (&b""[..], put.value),
     };
-    Ok(shard.with_value(item, around, |shard, value| {
+    // The result is stored plain, so that a run of appends expands the value only once.
+    let written = shard.with_value(item, around, now, |shard, value| {
         write(shard, key, Some(item), attributes, value, now)
-    })?)
+    });
+    Ok(written.map_err(|_| WriteError::NotStored)??)
 }
 
 /// Replaces an item that a delete only empties or marks stale.
@@ -352,7 +391,7 @@ fn leave_tombstone(
     item: Handle,
     delete: &Delete,
     now: Now,
-) -> Result<(), NoRoom> {
+) -> Result<(), Failure> {
     let cas = shard.cas().issue(delete.new_cas);
     let old = shard.get(item).attributes();
     let mut attributes = if delete.empty {
@@ -367,20 +406,21 @@ fn leave_tombstone(
     if delete.empty {
         write(shard, key, Some(item), attributes, b"", now)?;
     } else if let Some(stub) = shard.get(item).stub() {
+        let stub = (stub, shard.get(item).block_header());
         shard
             .write(Writer::Client, now)
             .stub(key, Some(item), &attributes, stub);
     } else {
-        shard.with_value(item, (b"", b""), |shard, value| {
+        shard.with_value(item, (b"", b""), now, |shard, value| {
             write(shard, key, Some(item), attributes, value, now)
-        })?;
+        })??;
     }
     Ok(())
 }
 
 /// The decimal number that the value starts with, if nothing or white space follows it.
-fn read_number(shard: &mut Shard, item: Handle) -> Option<u64> {
-    shard.with_value(item, (b"", b""), |_, value| {
+fn read_number(shard: &mut Shard, item: Handle, now: Now) -> Result<Option<u64>, Damaged> {
+    shard.with_value(item, (b"", b""), now, |_, value| {
         let word = value
             .trim_ascii_start()
             .split(u8::is_ascii_whitespace)

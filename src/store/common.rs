@@ -14,6 +14,7 @@ use super::progress::Progress;
 use super::rank::Ranking;
 use super::tier::Tier;
 use super::transfers::Transfers;
+use crate::compress::Dictionaries;
 use crate::config::StoreOptions;
 use crate::host::Backing;
 
@@ -29,6 +30,7 @@ pub struct Common {
     pub marks: MarkPool,
     pub ranking: Ranking,
     pub key_events: KeyEvents,
+    pub dictionaries: Dictionaries,
     /// How many shards there are.
     pub shards: usize,
     pub transfers: Transfers,

@@ -3,6 +3,9 @@
 //! What is put in is never refused by the observer, but is reported to it. Nor does it wait for
 //! the lower tier: its caller does that in between.
 
+use std::sync::Arc;
+
+use super::compression::Compression;
 use super::item::{Attributes, NewItem};
 use super::items::Removal;
 use super::key::Key;
@@ -16,12 +19,28 @@ use super::table::ShardTable;
 use super::tier::{Patience, Stub, ValueLost};
 use super::value::Item;
 use crate::clock::{Expiry, Now};
+use crate::compress::{BlockHeader, Compressed, Dictionary};
 
 /// A store as the source or the target of a copy, from [`Store::copier`](super::Store::copier).
 #[derive(Clone, Copy)]
 pub struct Copier<'a> {
     table: &'a ShardTable,
     is_observed: bool,
+}
+
+/// What is known of a value that another store has compressed.
+#[derive(Clone, Copy)]
+pub struct ForeignBlock<'a> {
+    pub dictionary: &'a Arc<Dictionary>,
+    /// It must be [allowed](BlockHeader::allows) with the length of the block.
+    pub plain_len: usize,
+}
+
+/// A value as it is to be stored.
+#[derive(Clone, Copy)]
+enum Value<'a> {
+    Plain(&'a [u8]),
+    Compressed(Compressed<'a>),
 }
 
 /// How much of an item has been put in.
@@ -73,48 +92,106 @@ impl<'a> Copier<'a> {
     pub fn restore(
         self,
         key: Key,
-        (mut attributes, state): (Attributes, EvictionState),
+        description: (Attributes, EvictionState),
         value: &[u8],
         now: Now,
     ) {
         if value.len() > self.table.common().options.max_value_bytes {
             return self.restore_absence(key, now);
         }
-        attributes.cas *= u64::from(self.table.common().options.cas);
-        let new = NewItem::new(key.bytes, attributes, value);
-        let stored =
-            self.table
-                .change_shard(self.table.shard_of(key), Patience::Hurries, now, |shard| {
-                    let old = shard.lookup(key, now).occupant();
-                    shard.write(Writer::Copy(state), now).item(key, old, &new)?;
-                    self.record_state(shard, key, Restored::Whole, now);
-                    Ok(())
-                });
-        if stored.is_err() {
-            self.restore_absence(key, now);
+        (self.table.common().dictionaries).compress(value, |compressed| {
+            if !compressed
+                .is_some_and(|it| self.write(key, description, Value::Compressed(it), now))
+            {
+                self.write(key, description, Value::Plain(value), now);
+            }
+        });
+    }
+
+    /// The same for a compressed value. The value is expanded if this store cannot keep the block.
+    pub fn restore_block(
+        self,
+        key: Key,
+        description: (Attributes, EvictionState),
+        (foreign, bytes): (ForeignBlock, &[u8]),
+        now: Now,
+    ) {
+        let options = &self.table.common().options;
+        let is_kept = options.compress
+            && foreign.plain_len <= options.max_value_bytes
+            && (Compression::new(self.table).translate(foreign, bytes.len(), now)).is_some_and(
+                |it| self.write(key, description, Value::Compressed(it.with(bytes)), now),
+            );
+        if !is_kept {
+            match foreign.dictionary.expand(bytes, foreign.plain_len) {
+                Ok(plain) => self.restore(key, description, &plain, now),
+                Err(_) => self.restore_absence(key, now),
+            }
         }
     }
 
-    /// Gives the key a stub from a snapshot. It fails if the tier does not have its value.
+    /// Returns false, having changed nothing, if the shard does not accept a compressed value.
+    fn write(
+        self,
+        key: Key,
+        (mut attributes, state): (Attributes, EvictionState),
+        value: Value,
+        now: Now,
+    ) -> bool {
+        attributes.cas *= u64::from(self.table.common().options.cas);
+        let number = self.table.shard_of(key);
+        let written = (self.table).change_shard(number, Patience::Hurries, now, |shard| {
+            let new = match value {
+                Value::Plain(value) => NewItem::new(key.bytes, attributes, value),
+                Value::Compressed(it) if shard.accepts(key, &attributes, it) => {
+                    NewItem::compressed(key.bytes, attributes, it.block())
+                }
+                Value::Compressed(_) => return Ok(false),
+            };
+            let old = shard.lookup(key, now).occupant();
+            shard.write(Writer::Copy(state), now).item(key, old, &new)?;
+            self.record_state(shard, key, Restored::Whole, now);
+            Ok(true)
+        });
+        written.unwrap_or_else(|_| {
+            self.restore_absence(key, now);
+            true
+        })
+    }
+
+    /// Gives the key a stub from a snapshot. `foreign` is given if the value is compressed. It fails if the
+    /// tier does not have the value, or if there is no slot for the value's dictionary.
     pub fn restore_stub(
         self,
         key: Key,
         (mut attributes, state): (Attributes, EvictionState),
-        stub: Stub,
+        (stub, foreign): (Stub, Option<ForeignBlock>),
         now: Now,
     ) -> Result<(), ValueLost> {
-        let (options, number) = (&self.table.common().options, self.table.shard_of(key));
-        attributes.cas *= u64::from(options.cas);
+        let (common, number) = (self.table.common(), self.table.shard_of(key));
+        attributes.cas *= u64::from(common.options.cas);
         self.restore_absence(key, now);
-        let mut shard = self.table.lock(number, now);
-        let is_wanted = stub.value_len <= options.max_value_bytes
+        let tier = common.tier().ok_or(ValueLost);
+        let (mut shard, block) = loop {
+            let translate = |it| {
+                tier?;
+                (Compression::new(self.table).translate(it, stub.value_len, now)).ok_or(ValueLost)
+            };
+            let claim = foreign.map(translate).transpose()?;
+            let shard = self.table.lock(number, now);
+            if claim.is_none_or(|it| common.dictionaries.is_latest(it)) {
+                break (shard, claim.map(|it| it.header));
+            }
+        };
+        let is_wanted = block.map_or(stub.value_len, BlockHeader::plain_len)
+            <= common.options.max_value_bytes
             && !attributes.expiry.has_passed(now)
             && shard.find(key).is_none();
         if is_wanted {
-            (self.table.common().tier().ok_or(ValueLost)?).adopt(number, key.bytes, stub)?;
+            tier?.adopt(number, key.bytes, stub)?;
             shard
                 .write(Writer::Copy(state), now)
-                .stub(key, None, &attributes, stub);
+                .stub(key, None, &attributes, (stub, block));
         }
         Ok(())
     }
@@ -160,12 +237,26 @@ impl<'a> Copier<'a> {
                     };
                     wanted = shard.get(old).stub();
                     match (wanted, &loaded) {
-                        (None, _) => shard.with_value(old, around, write)?,
-                        (Some(stub), _) if extension.added.is_empty() => shard
-                            .write(Writer::Copy(state), now)
-                            .stub(key, Some(old), &attributes, stub),
+                        (None, _) => shard.with_value(old, around, now, write)??,
+                        (Some(stub), _) if extension.added.is_empty() => {
+                            let stub = (stub, shard.get(old).block_header());
+                            (shard.write(Writer::Copy(state), now)).stub(
+                                key,
+                                Some(old),
+                                &attributes,
+                                stub,
+                            )
+                        }
                         (Some(stub), Some((read, value))) if stub == *read => {
-                            write(shard, &[around.0, value, around.1].concat())?
+                            let (item, join) = (shard.get(old), |it: &[u8]| {
+                                [around.0, it, around.1].concat()
+                            });
+                            let joined = match item.block_header() {
+                                None => join(value),
+                                Some(_) => (item.expand(Some(value), join))
+                                    .map_err(|_| WriteError::NotStored)?,
+                            };
+                            write(shard, &joined)?
                         }
                         (Some(_), _) => return Err(WriteError::OnFlash.into()),
                     }

@@ -35,6 +35,23 @@ impl<'a> Chunk<RacyItem<'a>> {
             && self.key_len() == key.len()
             && self.0.memory.holds(self.key_at_if(false) as u8, key)
     }
+
+    /// Whether the chunk has this key and its compressed value.
+    #[inline]
+    pub(super) fn is_compressed_item_of(&self, key: &[u8]) -> bool {
+        self.has_block()
+            && self.key_len() == key.len()
+            && self.0.memory.holds(self.key_at_if(true) as u8, key)
+    }
+
+    /// Appends the `len` bytes of the block to `out`.
+    #[inline]
+    pub(super) fn copy_block(&self, len: usize, out: &mut Vec<u8>) {
+        let mut out = Appender::new(out, len + COPY_SLACK_BYTES);
+        let block = (self.value_at() as u16, len as u16);
+        self.0.memory.push_value_to(&mut out, block, b"", 0);
+        out.finish();
+    }
 }
 
 impl Bytes for RacyItem<'_> {
@@ -59,8 +76,17 @@ pub struct Hit<'a> {
     /// The item's mark as it was before this read.
     mark: Mark,
     ranking: &'a Ranking,
-    /// Only a reader that holds the lock can follow a chain.
-    large: Option<&'a LockedItem<'a>>,
+    /// Set unless the plain value lies in the chunk.
+    detached: Option<Detached<'a>>,
+}
+
+/// A value that is not in its item's chunk as a reply needs it.
+#[derive(Clone, Copy)]
+enum Detached<'a> {
+    /// The value is compressed, and this is its plain copy.
+    Expanded(&'a [u8]),
+    /// Only a reader that holds the lock can follow a chain or a stub.
+    Locked(&'a LockedItem<'a>),
 }
 
 /// An item whose shard is locked. A reply leaves a gap for a value that is large or on flash, and
@@ -77,20 +103,31 @@ impl<'a> LockedItem<'a> {
         Self { item, gap }
     }
 
-    /// The view that a reply is written from.
-    pub fn hit(&'a self) -> Hit<'a> {
+    /// The view that a reply is written from. A reply that sends a compressed value needs it `expanded`.
+    pub fn hit(&'a self, expanded: Option<&'a [u8]>) -> Hit<'a> {
         let hit = Hit::new(
             Chunk::at(self.item.memory()),
             self.item.mark(),
             self.item.ranking(),
         );
-        let large = (!hit.chunk.is_small()).then_some(self);
-        Hit { large, ..hit }
+        let locked = (!hit.chunk.is_small()).then_some(Detached::Locked(self));
+        let detached = expanded.map(Detached::Expanded).or(locked);
+        Hit { detached, ..hit }
     }
 
     /// The offset in the output at which the value belongs, if it has been left out.
     pub fn gap(&self) -> Option<usize> {
         self.gap.get()
+    }
+
+    /// Appends a short value to the output, or else notes the gap for the value.
+    fn deliver(&self, out: &mut Vec<u8>) {
+        assert!(self.item.block_header().is_none(), "a block is never sent");
+        if self.item.value_len() > MAX_COPIED_BYTES || self.item.stub().is_some() {
+            self.gap.set(Some(out.len()));
+        } else {
+            self.item.copy_stored(out);
+        }
     }
 }
 
@@ -98,18 +135,25 @@ impl<'a> Hit<'a> {
     /// The view of a small item.
     #[inline(always)]
     pub(super) fn new(chunk: Chunk<RacyItem<'a>>, mark: Mark, ranking: &'a Ranking) -> Self {
-        let large = None;
+        let detached = None;
         Self {
             chunk,
             mark,
             ranking,
-            large,
+            detached,
         }
+    }
+
+    /// The view of a compressed item, given its plain value.
+    #[inline(always)]
+    pub(super) fn expanded(self, plain: &'a [u8]) -> Self {
+        let detached = Some(Detached::Expanded(plain));
+        Self { detached, ..self }
     }
 
     #[inline(always)]
     fn key_at(&self) -> u8 {
-        self.chunk.key_at_if(self.large.is_some()) as u8
+        self.chunk.key_at_if(self.detached.is_some()) as u8
     }
 
     /// The length of the key.
@@ -121,9 +165,10 @@ impl<'a> Hit<'a> {
     /// The length of the value.
     #[inline(always)]
     pub fn value_len(&self) -> usize {
-        match self.large {
+        match self.detached {
             None => self.chunk.small_value_len(),
-            Some(large) => large.item.value_len(),
+            Some(Detached::Expanded(plain)) => plain.len(),
+            Some(Detached::Locked(locked)) => locked.item.value_len(),
         }
     }
 
@@ -166,7 +211,7 @@ impl<'a> Hit<'a> {
     /// Starts a reply that has up to `other_bytes` besides the value.
     #[inline(always)]
     pub fn begin_reply<'b>(&self, out: &'b mut Vec<u8>, other_bytes: usize) -> Appender<'b> {
-        let value_bytes = self.large.map_or(self.value_len(), |_| 0);
+        let value_bytes = self.detached.map_or(self.value_len(), |_| 0);
         Appender::new(out, other_bytes + value_bytes + COPY_SLACK_BYTES)
     }
 
@@ -179,12 +224,11 @@ impl<'a> Hit<'a> {
     /// Ends the reply with the value and the first `len` bytes of `trailer`.
     #[inline(always)]
     pub fn finish_reply<const N: usize>(&self, mut reply: Appender, trailer: &[u8; N], len: usize) {
-        if let Some(large) = self.large {
+        if let Some(detached) = self.detached {
             let out = reply.finish();
-            if large.item.value_len() > MAX_COPIED_BYTES || large.item.stub().is_some() {
-                large.gap.set(Some(out.len()));
-            } else {
-                large.item.copy_value(out);
+            match detached {
+                Detached::Expanded(plain) => out.extend_from_slice(plain),
+                Detached::Locked(locked) => locked.deliver(out),
             }
             return out.extend_from_slice(&trailer[..len]);
         }

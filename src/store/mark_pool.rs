@@ -14,7 +14,7 @@ use std::sync::{Arc, Mutex};
 
 use super::arena::{Arena, CACHE_LINE_BYTES, PAGE_BYTES, Page};
 use super::classes::Classes;
-use super::pool::Pool;
+use super::pool::{Expense, Pool};
 use super::progress::Progress;
 use super::racy::{MarkCell, MarkCells};
 use crate::host::PageSizes;
@@ -147,7 +147,8 @@ impl MarkPool {
 
     /// Brings the page pool and the wish for compaction in line with the arrays.
     fn settle(&self, space: &Space) {
-        self.pool.set_aside(space.used / MARKS_PER_PAGE);
+        self.pool
+            .set_aside(Expense::Marks, space.used / MARKS_PER_PAGE);
         let dense_end = space.used + space.used / 16 + MARKS_PER_PAGE / 2;
         let above = if space.end > dense_end {
             dense_end

@@ -12,6 +12,7 @@
 //!
 //! Values that the store would evict can go to a lower `tier`, and leave `stubs` in memory. For the
 //! stats' estimates, `key_events` reports on a sample of keys, and a `survey` shows a sample of items.
+//! With `--compress`, a write compresses its value before it takes the lock, and `compression` has the rest.
 
 mod admin;
 mod arena;
@@ -20,10 +21,13 @@ mod cache;
 mod classes;
 mod commands;
 mod common;
+mod compression;
 mod copy;
 mod drain;
 mod evictions;
 mod handle;
+#[cfg(any(test, feature = "internals"))]
+mod harness;
 mod hit;
 mod index;
 mod item;
@@ -31,6 +35,7 @@ mod items;
 mod key;
 mod key_events;
 mod mark_pool;
+mod moved;
 mod observe;
 mod pool;
 mod prefix_flush;
@@ -66,6 +71,8 @@ pub use admin::LimitError;
 pub use arena::PAGE_BYTES;
 pub use cache::{MAX_PREFETCHED_KEYS, Store};
 pub use classes::{ClassId, MAX_CLASSES};
+pub use compression::{Recompressed, SampledValue};
+pub use copy::{Copier, ForeignBlock};
 pub use drain::DrainCursor;
 pub use evictions::{Evicted, EvictionLog};
 pub use hit::{Hit, MAX_COPIED_BYTES};
@@ -81,7 +88,7 @@ pub use read::{Answer, Found, Reader, Unserved};
 pub use report::{ClassEvents, ClassReport, Report};
 pub use requests::{
     Arithmetic, ArithmeticResult, Delete, Delivery, Fetch, Fetched, Lease, LeaseRequest, Miss,
-    Mode, Put, Splice, Stored, WriteError,
+    Mode, Put, Recipient, Splice, Stored, WriteError,
 };
 pub use room::ReassignError;
 pub use shard::FlushEpoch;

@@ -7,16 +7,15 @@
 
 use std::sync::Arc;
 
-use super::commands;
 use super::item::Attributes;
 use super::items::Removal;
 use super::key::Key;
 use super::prefix_flush::AbsenceLog;
-use super::probe::Probe;
-use super::requests::{Arithmetic, Delete, Fetch, Mode, Put, Stored, WriteError};
+use super::requests::{Arithmetic, Delete, Fetch, Mode, Put, WriteError};
 use super::shard::{Failure, FlushEpoch, Shard};
 use super::value::Item;
 use crate::clock::{Expiry, Now};
+use crate::compress::Dictionary;
 
 /// A change that keeps a longer value is reported without it.
 const MAX_REPEATED_BYTES: usize = 512;
@@ -28,8 +27,8 @@ const MIN_AMENDED_SECONDS: u64 = 5;
 pub enum Change<'a> {
     /// The key now has this item or hold.
     Item(Item<'a>),
-    /// The item is as it was, but this value of it has left its place in the lower tier. Only a record
-    /// that follows a snapshot of stubs needs it.
+    /// The item is as it was to clients, but these stored bytes of it have left their place in the lower tier, or
+    /// are a new block for its value. Only a record that follows this store's own snapshot needs it.
     Moved(Item<'a>, &'a [u8]),
     /// Only the item's expiry or lease is new.
     Amended(Item<'a>),
@@ -40,6 +39,11 @@ pub enum Change<'a> {
     Flushed,
     FlushDue(Expiry),
     PrefixFlushed(&'a [u8]),
+    /// Later items may be compressed with this dictionary.
+    Dictionary {
+        dictionary: &'a Dictionary,
+        is_current: bool,
+    },
 }
 
 /// What an append or a prepend has added, and to which value.
@@ -232,21 +236,11 @@ pub(super) fn run<T>(
     outcome
 }
 
-/// The short way for a plain set that the observer has admitted. `None` if the shard has no room, in
-/// which case the caller must use [`run`].
-#[inline(never)]
-pub(super) fn try_set(
-    observer: &dyn Observer,
-    shard: &mut Shard,
-    probe: &Probe,
-    put: &Put,
-    now: Now,
-) -> Option<Stored> {
-    let (key, old) = (probe.key(), probe.lookup(shard, now).occupant());
-    let stored = commands::set(shard, key, old, put, now).ok()?;
+/// Tells the observer of a plain set that has succeeded.
+#[inline]
+pub(super) fn report_set(observer: &dyn Observer, shard: &Shard, key: Key, now: Now) {
     let change = (shard.peek(key, now)).map_or(Change::Absent(key.bytes), Change::Item);
     report(observer, shard, change, now);
-    Some(stored)
 }
 
 /// The shortest report of a write that has succeeded.

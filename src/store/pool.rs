@@ -13,6 +13,13 @@ use crate::sync::lock;
 /// Pages given back to the system in one step of upkeep.
 const RELEASES_PER_STEP: usize = 2;
 
+/// What counts towards the memory limit without lying in the pool's pages.
+#[derive(Clone, Copy)]
+pub enum Expense {
+    Marks,
+    Dictionaries,
+}
+
 /// Lends the arena's pages to the shards.
 pub struct Pool {
     arena: Arc<Arena>,
@@ -21,8 +28,9 @@ pub struct Pool {
     lent: AtomicUsize,
     limit: AtomicUsize,
     first_limit: usize,
-    /// The pages of the limit that pay for the marks.
+    /// The pages of the limit that pay for memory outside the arena: the sum of `expenses`.
     set_aside: AtomicUsize,
+    expenses: [AtomicUsize; 2],
     /// The bytes at the start of the arena that the shards have beside the pool's pages.
     other_bytes: usize,
     /// How much of the arena may get huge pages. Its lock keeps the kernel's view and this one equal.
@@ -48,6 +56,7 @@ impl Pool {
             limit: AtomicUsize::new(limit),
             first_limit: limit,
             set_aside: AtomicUsize::new(0),
+            expenses: Default::default(),
             other_bytes: store_bytes - limit * PAGE_BYTES,
             huge_bytes: Mutex::new(0),
         };
@@ -131,14 +140,16 @@ impl Pool {
             .saturating_sub(self.lent() + self.set_aside.load(Relaxed))
     }
 
-    /// Pages that shards should give back, since the limit has been lowered or the marks have grown.
+    /// Pages that shards should give back, since the limit has been lowered or an expense has grown.
     pub fn overdraft(&self) -> usize {
         (self.lent() + self.set_aside.load(Relaxed)).saturating_sub(self.limit())
     }
 
-    /// Lends so many pages fewer than the limit.
-    pub fn set_aside(&self, pages: usize) {
-        self.set_aside.store(pages, Relaxed);
+    /// Lends so many pages fewer than the limit, in order to pay for the expense.
+    pub fn set_aside(&self, expense: Expense, pages: usize) {
+        let before = self.expenses[expense as usize].swap(pages, Relaxed);
+        self.set_aside
+            .fetch_add(pages.wrapping_sub(before), Relaxed);
     }
 
     /// Upkeep brings back what is lent beyond it.

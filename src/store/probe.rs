@@ -54,12 +54,6 @@ impl<'a> Probe<'a> {
         }
     }
 
-    /// The key, for a cold call that should not make the hot path copy it.
-    #[inline(always)]
-    pub(super) fn key_ref(&self) -> &Key<'a> {
-        &self.key
-    }
-
     /// How far the search has come.
     #[inline(always)]
     pub(super) fn target(&self) -> Target {
@@ -182,7 +176,9 @@ impl<'a> Probe<'a> {
             // The key of a large item, a stub or a hold is left for the lock's holder to compare.
             item_at(directory, handle).filter(|&(_, _, item)| {
                 let chunk = Chunk::at(item);
-                !chunk.is_small() || chunk.is_small_item_of(key.bytes)
+                !(chunk.is_small() || chunk.has_block())
+                    || chunk.is_small_item_of(key.bytes)
+                    || chunk.is_compressed_item_of(key.bytes)
             })
         };
         if LOCK_FREE {

@@ -7,17 +7,18 @@
 //!    `Probe::load_value` asks for the rest of the item, shortly before it is read.
 //! 3. [`Reader::read`] compares the key, has the reply written, validates it, and updates the mark.
 //!
+//! A compressed value is copied and validated first, and only then expanded into the reply.
 //! A read that this does not settle searches once more. If that fails too, the caller must use
 //! [`Store::fetch`](super::Store::fetch), which takes the shard's lock.
 
 use super::classes::ClassId;
 use super::common::Common;
-use super::hit::Hit;
+use super::hit::{Hit, RacyItem};
 use super::item::Chunk;
-use super::key::Key;
 use super::key_events::SampledItem;
 use super::probe::{Probe, Target};
 use super::queue::Queue;
+use super::racy::MarkCell;
 use super::rank::{Mark, Tick};
 use super::table::ShardTable;
 use crate::clock::Now;
@@ -87,7 +88,7 @@ impl<'a> Reader<'a> {
         answer: A,
     ) -> Result<Found, Unserved> {
         match self.try_read(probe, out, answer) {
-            Err(Unserved::NeedsLock) => self.read_again(probe.key_ref(), out, answer),
+            Err(Unserved::NeedsLock) => self.read_again(probe, out, answer),
             settled => settled,
         }
     }
@@ -103,15 +104,34 @@ impl<'a> Reader<'a> {
             return Err(self.miss(probe));
         };
         let chunk = Chunk::at(probe.memory());
-        if !chunk.is_small_item_of(probe.key().bytes)
-            || (A::TAKES_LEASES && chunk.needs_lease())
-            || chunk.has_expired(self.now)
-            || probe.directory().flush_at().has_passed(self.now)
-        {
+        if !chunk.is_small_item_of(probe.key().bytes) || self.needs_lock::<A>(probe, chunk) {
             return Err(Unserved::NeedsLock);
         }
+        self.answer(probe, (chunk, cell), None, out, answer)
+    }
+
+    /// Whether reading the item would change it.
+    #[inline(always)]
+    fn needs_lock<A: Answer>(&self, probe: &Probe, chunk: Chunk<RacyItem>) -> bool {
+        (A::TAKES_LEASES && chunk.needs_lease())
+            || chunk.has_expired(self.now)
+            || probe.directory().flush_at().has_passed(self.now)
+    }
+
+    /// Has the reply written, and keeps it if the item has not changed meanwhile.
+    #[inline(always)]
+    fn answer<A: Answer>(
+        &self,
+        probe: &Probe<'a>,
+        (chunk, cell): (Chunk<RacyItem>, &MarkCell),
+        expanded: Option<&[u8]>,
+        out: &mut Vec<u8>,
+        answer: A,
+    ) -> Result<Found, Unserved> {
         let (start, mark) = (out.len(), cell.get());
-        answer.write(out, &Hit::new(chunk, mark, &self.common.ranking));
+        let hit = Hit::new(chunk, mark, &self.common.ranking);
+        let hit = expanded.map_or(hit, |plain| hit.expanded(plain));
+        answer.write(out, &hit);
         let (Target::Item(_, class), true) = (probe.target(), probe.is_valid()) else {
             out.truncate(start);
             return Err(Unserved::NeedsLock);
@@ -130,7 +150,7 @@ impl<'a> Reader<'a> {
         Ok(Found {
             class,
             queue,
-            value_len: chunk.small_value_len(),
+            value_len: hit.value_len(),
         })
     }
 
@@ -159,17 +179,46 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Another key had the same tag, or a writer has been at work, or the item is unusual.
+    /// The value is compressed, or another key had the same tag, or a writer has been at work.
     #[cold]
     #[inline(never)]
     fn read_again<A: Answer>(
         &self,
-        &key: &Key<'a>,
+        probe: &Probe<'a>,
         out: &mut Vec<u8>,
         answer: A,
     ) -> Result<Found, Unserved> {
-        let mut probe = Probe::new(self.table, key);
+        if let Some(found) = self.read_compressed(probe, out, answer) {
+            return Ok(found);
+        }
+        let mut probe = Probe::new(self.table, probe.key());
         probe.search();
-        self.try_read(&probe, out, answer)
+        (self.read_compressed(&probe, out, answer))
+            .map_or_else(|| self.try_read(&probe, out, answer), Ok)
+    }
+
+    /// `None` unless the probe has found the key's item, and that item is compressed and stays as it is.
+    #[inline(never)]
+    fn read_compressed<A: Answer>(
+        &self,
+        probe: &Probe<'a>,
+        out: &mut Vec<u8>,
+        answer: A,
+    ) -> Option<Found> {
+        let (cell, chunk) = (probe.mark()?, Chunk::at(probe.memory()));
+        if !chunk.is_compressed_item_of(probe.key().bytes) || self.needs_lock::<A>(probe, chunk) {
+            return None;
+        }
+        let header = chunk.block_header()?;
+        let copy = |buffer: &mut Vec<u8>| {
+            chunk.copy_block(header.block_len(), buffer);
+            probe.is_valid()
+        };
+        let read = |plain: &[u8]| self.answer(probe, (chunk, cell), Some(plain), out, answer);
+        self.common
+            .dictionaries
+            .expand(header, copy, read)
+            .ok()?
+            .ok()
     }
 }

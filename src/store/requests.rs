@@ -86,8 +86,30 @@ pub enum Delivery {
     Inline,
     /// It is large, and stays in the store's memory until it has been sent.
     Pinned(Splice),
-    /// It is on flash, and the caller puts it in the output at the offset `at`.
-    OnFlash { stub: Stub, at: usize },
+    /// It has come from flash. The caller puts it in the output at the offset `gap`, unless it had to be
+    /// expanded and so is in the reply already.
+    OnFlash { stub: Stub, gap: Option<usize> },
+}
+
+/// What the caller of a [`Fetch`] needs of the value, and what it has read from flash.
+pub trait Recipient {
+    /// Whether the reply for an item with this CAS value has the item's value in it.
+    fn sends_value(&self, cas: u64) -> bool;
+    /// The bytes that the stub points to, if they can be sent without waiting for the disk.
+    fn loaded(&self, stub: Stub) -> Option<&[u8]>;
+}
+
+/// A caller that writes no value into a reply.
+pub(super) struct WithoutValue;
+
+impl Recipient for WithoutValue {
+    fn sends_value(&self, _: u64) -> bool {
+        false
+    }
+
+    fn loaded(&self, _: Stub) -> Option<&[u8]> {
+        None
+    }
 }
 
 /// A large value that a reply has left out, and the offset in the output at which it belongs.

@@ -8,7 +8,7 @@ use super::handle::Handle;
 use super::item::NewItem;
 use super::items::Removal;
 use super::key::Key;
-use super::observe::{Change, Demand};
+use super::moved::Move;
 use super::rank::Rank;
 use super::requests::WriteError;
 use super::room::NoRoom;
@@ -17,6 +17,7 @@ use super::table::ShardTable;
 use super::tier::{Location, Patience, SnapshotState, Stub, Tier};
 use super::walks::{ScanCursor, Walks};
 use crate::clock::Now;
+use crate::compress::Block;
 
 /// A sample of the stubs ends with so many of them, or after so many steps of a walk.
 const SAMPLED_STUBS: usize = 256;
@@ -53,13 +54,6 @@ pub struct FoundStub {
 /// The key no longer has the stub.
 #[derive(Clone, Copy, Debug)]
 pub struct StubGone;
-
-/// Whether the observer is to hear of a move.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Recording {
-    On,
-    Off,
-}
 
 /// The stubs of a store, from [`Store::stubs`](super::Store::stubs).
 #[derive(Clone, Copy)]
@@ -138,14 +132,14 @@ impl<'a> Stubs<'a> {
         let Some(item) = find_same(&mut shard, key, stub, now) else {
             return Relocation::Gone;
         };
-        let Ok(recording) = self.admit_move(key, value) else {
+        let Ok(admitted) = Move::admit(self.table, key, value) else {
             return Relocation::JournalBusy;
         };
         let Some(location) = copy(number) else {
             return Relocation::NoRoom;
         };
         shard.move_stub(key, item, location);
-        self.record_move(recording, &mut shard, (key, value), now);
+        admitted.record(&mut shard, now);
         Relocation::Moved
     }
 
@@ -159,8 +153,15 @@ impl<'a> Stubs<'a> {
         self.table
             .change_shard(self.table.shard_of(key), Patience::Waits, now, |shard| {
                 let item = find_same(shard, key, stub, now).ok_or(WriteError::NotFound)?;
-                let recording = self.admit_move(key, value)?;
-                let new = NewItem::new(key.bytes, shard.get(item).attributes(), value);
+                let admitted = Move::admit(self.table, key, value)?;
+                let attributes = shard.get(item).attributes();
+                let new = match shard.get(item).block_header() {
+                    None => NewItem::new(key.bytes, attributes, value),
+                    Some(header) => {
+                        let bytes = value;
+                        NewItem::compressed(key.bytes, attributes, Block { header, bytes })
+                    }
+                };
                 match shard
                     .write(Writer::Recache, now)
                     .item(key, Some(item), &new)
@@ -171,38 +172,9 @@ impl<'a> Stubs<'a> {
                     }
                     outcome => outcome?,
                 };
-                self.record_move(recording, shard, (key, value), now);
+                admitted.record(shard, now);
                 Ok(())
             })
-    }
-
-    /// Fails while the journal is busy. If the journal is broken, the move goes ahead unrecorded.
-    fn admit_move(self, key: Key, value: &[u8]) -> Result<Recording, WriteError> {
-        match self
-            .table
-            .admit(Demand::Move(key.bytes.len() + value.len()))
-        {
-            Err(busy @ WriteError::JournalBusy) => Err(busy),
-            Ok(()) if self.table.observer().is_some() => Ok(Recording::On),
-            Ok(()) | Err(_) => Ok(Recording::Off),
-        }
-    }
-
-    fn record_move(
-        self,
-        recording: Recording,
-        shard: &mut Shard,
-        (key, value): (Key, &[u8]),
-        now: Now,
-    ) {
-        if recording == Recording::Off {
-            return;
-        }
-        let Some(item) = shard.lookup(key, now).live() else {
-            return;
-        };
-        let change = Change::Moved(shard.get(item), value);
-        self.table.report(shard, change, now);
     }
 
     /// Waits until the observer has made every change so far durable.

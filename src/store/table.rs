@@ -1,12 +1,13 @@
 //! The table of shards: how memory is split among them, their locks, and what they do for each other.
 //!
 //! A thread holds one shard's lock at a time, with three exceptions: a write that borrows pages holds
-//! its own shard's and one other, a flush under an observer holds all, and a save holds one part of the
+//! its own shard's and one other, a flush under an observer and the removal of a dictionary hold all, and a save holds one part of the
 //! table. Each of them waits only for a shard with a higher number than any that it holds, so no two
-//! threads wait for each other. The locks of the pools, the ranking, the prefix flushes, the observer and
+//! threads wait for each other. The locks of the pools, the ranking, the prefix flushes, the dictionaries, the observer and
 //! the lower tier are taken under a shard's, and never the other way round.
 
 use std::ops::{Deref, DerefMut};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use super::arena::{Arena, PAGE_BYTES, prefetch_for_write};
@@ -46,6 +47,8 @@ pub struct ShardTable {
     /// Beside the cells and not in them, so that reading one does not pull in a lock's cache line.
     directories: Box<[Arc<Directory>]>,
     observer: OnceLock<Arc<dyn Observer>>,
+    /// Whether there is an observer or values are compressed. A set so tests one flag for both.
+    has_extras: AtomicBool,
 }
 
 #[repr(align(128))]
@@ -117,6 +120,7 @@ impl ShardTable {
         Self {
             cells: directories.iter().enumerate().map(cell).collect(),
             hasher: common.hasher.clone(),
+            has_extras: AtomicBool::new(common.options.compress),
             common,
             directories,
             observer: OnceLock::new(),
@@ -204,6 +208,13 @@ impl ShardTable {
     /// Sets the observer for the rest of the store's life.
     pub fn set_observer(&self, observer: Arc<dyn Observer>) {
         assert!(self.observer.set(observer).is_ok(), "one observer at most");
+        self.has_extras.store(true, Relaxed);
+    }
+
+    /// Whether a set has more to do than to store its value as it is.
+    #[inline(always)]
+    pub fn has_extras(&self) -> bool {
+        self.has_extras.load(Relaxed)
     }
 
     /// The observer, if there is one.
@@ -218,7 +229,7 @@ impl ShardTable {
     }
 
     /// Tells the observer, if there is one, of a change that concerns more than one key.
-    fn record(&self, origin: Origin, change: Change, now: Now) {
+    pub fn record(&self, origin: Origin, change: Change, now: Now) {
         if let Some(observer) = self.observer() {
             observer.record(origin, change, now);
         }

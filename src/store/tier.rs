@@ -15,6 +15,7 @@ pub struct Location(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stub {
     pub location: Location,
+    /// The length of the value in the tier. The tier does not know whether the value is compressed.
     pub value_len: usize,
 }
 

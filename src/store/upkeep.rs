@@ -20,6 +20,7 @@ pub struct Upkeep {
 impl Upkeep {
     /// One bounded step on the shards of `thread`.
     pub fn step(&self, table: &ShardTable, thread: usize, now: Now) -> Progress {
+        table.common().dictionaries.release_old_views();
         let mut release = Progress::Done;
         if thread == 0 {
             table.common().ranking.upkeep(now);

@@ -9,6 +9,7 @@ use super::rank::{EvictionState, Mark, Rank, Ranking};
 use super::slabs::Slabs;
 use super::tier::Stub;
 use crate::clock::Now;
+use crate::compress::{BlockHeader, Damaged, Dictionaries};
 
 /// A stored item, borrowed while its shard is locked.
 #[derive(Clone, Copy)]
@@ -78,13 +79,31 @@ impl<'a> Item<'a> {
         self.chunk.attributes()
     }
 
-    /// The length of the value.
+    /// The header of its block, if its value is compressed.
+    #[inline]
+    pub fn block_header(self) -> Option<BlockHeader> {
+        self.chunk.block_header()
+    }
+
+    /// The dictionaries of its store.
+    #[inline]
+    pub fn dictionaries(self) -> &'a Dictionaries {
+        self.slabs.dictionaries()
+    }
+
+    /// The length of the value as it is stored, in memory or in the lower tier.
+    #[inline]
+    pub fn stored_len(self) -> usize {
+        self.chunk.stored_len()
+    }
+
+    /// The length of the value as its client has written it.
     #[inline]
     pub fn value_len(self) -> usize {
         self.chunk.value_len()
     }
 
-    /// The bytes of header, key and value, wherever the value is.
+    /// The bytes of header, key and plain value, wherever and however the value is stored.
     pub fn item_bytes(self) -> usize {
         self.attributes().header_bytes() + self.chunk.key_len() + self.value_len()
     }
@@ -119,7 +138,10 @@ impl<'a> Item<'a> {
 
     /// What the item is worth for each byte that it takes up in the lower tier.
     pub(super) fn rank_in_tier(self, now: Now) -> Rank {
-        self.rank_for(self.item_bytes(), now)
+        self.rank_for(
+            self.item_bytes() - self.value_len() + self.stored_len(),
+            now,
+        )
     }
 
     fn rank_for(self, bytes: usize, now: Now) -> Rank {
@@ -148,32 +170,53 @@ impl<'a> Item<'a> {
         self.ranking().idle_seconds(self.mark(), now)
     }
 
-    /// Shows the value, in pieces, to `visit`. It must be in memory.
-    pub(super) fn visit_value<T>(self, visit: impl FnOnce(&[&[u8]]) -> T) -> T {
-        match self.chunk.is_head() {
-            true => visit(&Vec::from_iter(self.large_value())),
-            false => visit(&[self.small_value()]),
+    /// Shows the value as it is stored, in pieces, to `visit`. The value must be in memory.
+    pub(super) fn visit_stored<T>(self, visit: impl FnOnce(&[&[u8]]) -> T) -> T {
+        match self.chunk.is_large() {
+            true => visit(&Vec::from_iter(self.slabs.large_value(self.handle))),
+            false => visit(&[self.bytes_in_chunk()]),
         }
     }
 
     #[inline(always)]
-    fn small_value(self) -> &'a [u8] {
-        &self.chunk.0[self.chunk.value_at()..][..self.value_len()]
+    fn bytes_in_chunk(self) -> &'a [u8] {
+        assert!(!self.chunk.is_stub(), "the value is not in memory");
+        &self.chunk.0[self.chunk.value_at()..][..self.stored_len()]
     }
 
-    fn large_value(self) -> impl Iterator<Item = &'a [u8]> {
-        assert!(self.chunk.is_large(), "the value is not in memory");
-        self.slabs.large_value(self.handle)
-    }
-
-    /// Appends the value to `out`. It must be in memory.
+    /// Appends the value as it is stored to `out`. The value must be in memory.
     #[inline(always)]
-    pub fn copy_value(self, out: &mut Vec<u8>) {
-        if !self.chunk.is_head() {
-            out.extend_from_slice(self.small_value());
+    pub fn copy_stored(self, out: &mut Vec<u8>) {
+        if !self.chunk.is_large() {
+            out.extend_from_slice(self.bytes_in_chunk());
         } else {
             out.reserve(self.value_len());
-            (self.large_value()).for_each(|piece| out.extend_from_slice(piece));
+            (self.slabs.large_value(self.handle)).for_each(|piece| out.extend_from_slice(piece));
         }
+    }
+
+    /// Appends the plain value to `out`. The value must be in memory.
+    pub fn copy_value(self, out: &mut Vec<u8>) -> Result<(), Damaged> {
+        match self.block_header() {
+            Some(_) => self.expand(None, |plain| out.extend_from_slice(plain)),
+            None => {
+                self.copy_stored(out);
+                Ok(())
+            }
+        }
+    }
+
+    /// Shows `read` the plain value of a compressed item. If the item is a stub, `loaded` is its block.
+    pub fn expand<T>(
+        self,
+        loaded: Option<&[u8]>,
+        read: impl FnOnce(&[u8]) -> T,
+    ) -> Result<T, Damaged> {
+        let header = self.block_header().expect("the value is compressed");
+        let copy = |buffer: &mut Vec<u8>| {
+            buffer.extend_from_slice(loaded.unwrap_or_else(|| self.bytes_in_chunk()));
+            true
+        };
+        self.dictionaries().expand(header, copy, read)
     }
 }

@@ -4,6 +4,7 @@ Commands go out in pipelined batches, each over one of several connections. A ba
 before the next begins, so both servers run the commands in one order and a seed replays exactly.
 """
 
+import random
 from collections import Counter
 from itertools import zip_longest
 
@@ -12,7 +13,7 @@ import pytest
 from differential import binary, meta, text
 from differential.draw import CasTokens, Draw
 from nodes import Node
-from support import Wire, client
+from support import Wire, client, wait_until
 
 CONNECTIONS = 6
 # A run that never meets these replies has not tested what it should.
@@ -51,17 +52,15 @@ def reference(pytestconfig, cleanup):
     return cleanup.enter_context(Node(pytestconfig.getoption("reference"), "-t", "2", "-m", "256"))
 
 
-@pytest.mark.timeout(0)  # --batches sets the length, and each read has its own time limit
-@pytest.mark.parametrize("mix", MIXES)
-def test_random_commands_get_the_replies_that_memcached_gives(start, reference, mix, pytestconfig):
+def compare(node, reference, protocols, pytestconfig, draw_type=Draw, before_batch=lambda _: None):
     seed = pytestconfig.getoption("seed")
     version = tuple(map(int, client(reference.port).version().split(b".")))
-    draw = Draw(seed, version)
-    ours, theirs = Side(start("-m", "256")), Side(reference)
-    protocols = MIXES[mix]
+    draw = draw_type(seed, version)
+    ours, theirs = Side(node), Side(reference)
     occurred = Counter()
 
     for number in range(pytestconfig.getoption("batches")):
+        before_batch(number)
         connection = draw.randrange(CONNECTIONS)
         protocol = protocols[connection % len(protocols)]
         batch = [protocol.command(draw) for _ in range(draw.choice([1, 1, 2, 5, 10, 50]))]
@@ -74,3 +73,41 @@ def test_random_commands_get_the_replies_that_memcached_gives(start, reference, 
 
     for protocol in protocols:
         assert MUST_OCCUR[protocol] <= set(occurred)
+
+
+@pytest.mark.timeout(0)  # --batches sets the length, and each read has its own time limit
+@pytest.mark.parametrize("mix", MIXES)
+def test_random_commands_get_the_replies_that_memcached_gives(start, reference, mix, pytestconfig):
+    compare(start("-m", "256"), reference, MIXES[mix], pytestconfig)
+
+
+class CompressibleDraw(Draw):
+    """Its values are made of a few words, so that they shrink with any dictionary."""
+
+    def randbytes(self, n):
+        return b"".join(self.choices([b"cache ", b"value ", b"memory "], k=n))[:n]
+
+
+@pytest.mark.timeout(0)
+def test_the_replies_are_the_same_with_compression_and_changing_dictionaries(
+    start, reference, pytestconfig
+):
+    node = start("-m", "256", "--compress")
+    teacher, fillers = client(node.port), [f"filler{n}" for n in range(2000)]
+    seen = Counter()
+
+    def stat(name):
+        return float(teacher.stats()[name.encode()])
+
+    def teach(number):
+        """Has the server learn a new dictionary, from time to time and after each flush."""
+        if number % 500 == 0 or teacher.get(fillers[0]) is None:
+            text = random.Random(number).randbytes(500).hex()
+            teacher.set_many(dict.fromkeys(fillers, text))
+            wait_until(lambda: stat("compress_ratio") > 10)
+            seen["dictionaries"] += 1
+        seen["batches with compressed items"] += stat("compress_items") > len(fillers)
+
+    compare(node, reference, MIXES["all"], pytestconfig, CompressibleDraw, teach)
+    assert seen["dictionaries"] > 1
+    assert seen["batches with compressed items"] > pytestconfig.getoption("batches") / 2

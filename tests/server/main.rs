@@ -8,6 +8,7 @@ mod model;
 mod access;
 mod answers;
 mod broken_invariant;
+mod compression;
 mod flash;
 mod host;
 mod journal;

@@ -211,7 +211,7 @@ fn a_clean_stop_leaves_only_files_of_format_version_1() {
 fn a_flawed_file_stops_the_start_and_is_left_as_it_is() {
     type Spoil = fn(&mut Vec<u8>);
     let flaws: [(&str, Spoil, &str); 6] = [
-        ("snapshot", |bytes| bytes[8] = 4, "needs a newer ringcached"),
+        ("snapshot", |bytes| bytes[8] = 5, "needs a newer ringcached"),
         (
             "snapshot",
             |bytes| bytes[0] = b'x',

@@ -2,38 +2,54 @@
 //!
 //! The input is read as a stream, and also as the records of one frame, since a mutation seldom
 //! survives a checksum. The store must stay sound, and applying the input again must change nothing.
+//! One store expands compressed values as they arrive, and the other keeps them and expands them for a read.
 
 #![no_main]
 
 use ringcached::internals::{Attributes, Expiry, Now, Options, ScanCursor, Store};
 use ringcached::internals::{replay_frame, replay_stream};
 
-fn apply(store: &Store, input: &[u8], now: Now) -> Vec<(Vec<u8>, Attributes, Vec<u8>)> {
-    if replay_stream(store, input, now).is_err() {
-        replay_frame(store, input, now);
-    }
+/// Every key with its attributes, and its value unless that cannot be expanded.
+type Contents = Vec<(Vec<u8>, Attributes, Option<Vec<u8>>)>;
+
+/// Returns whether the whole input was applied, and what the store holds afterwards.
+fn apply(store: &Store, input: &[u8], now: Now) -> (bool, Contents) {
+    let is_whole =
+        replay_stream(store, input, now).is_ok() || replay_frame(store, input, now).is_ok();
     let (mut cursor, mut contents) = (ScanCursor::default(), Vec::new());
     while store
         .walks()
         .scan_all(&mut cursor, now, |item| {
             let mut value = Vec::new();
-            item.copy_value(&mut value);
+            let value = item.copy_value(&mut value).ok().map(|()| value);
             contents.push((item.key().to_vec(), item.attributes(), value));
         })
         .has_more()
     {}
     contents.sort_by(|a, b| a.0.cmp(&b.0));
-    contents
+    (is_whole, contents)
 }
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     thread_local! {
-        static STORE: Store = Store::new(Options { hash_seed: 1, ..Options::default() }).unwrap();
+        static STORES: [Store; 2] = [false, true].map(|compress| {
+            Store::new(Options { hash_seed: 1, compress, ..Options::default() }).unwrap()
+        });
     }
     let now = Now::new(1000, 1_800_000_000_000);
-    STORE.with(|store| {
-        store.flush(Expiry::PASSED, now);
-        assert_eq!(apply(store, input, now), apply(store, input, now));
-        store.check_integrity(now);
+    STORES.with(|stores| {
+        for store in stores {
+            store.flush(Expiry::PASSED, now);
+            store.compression().free_unused(now);
+            let (first, second) = (apply(store, input, now), apply(store, input, now));
+            // An input that gives one ID to two dictionaries is refused sooner the second time.
+            let may_differ = store.options().compress && !second.0;
+            assert!(first == second || may_differ);
+            for (key, _, value) in second.1.iter().filter(|(_, attributes, _)| !attributes.hold) {
+                let read = store.get(store.key(key), now).ok().map(|(_, value)| value);
+                assert_eq!(&read, value);
+            }
+            store.check_integrity(now);
+        }
     });
 });

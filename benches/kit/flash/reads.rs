@@ -32,6 +32,7 @@ pub struct Load {
 
 const fn gets(value_kb: u32, connections: usize, keys_per_get: usize) -> Workload {
     Workload {
+        list: None,
         protocol: Protocol::Text,
         connections,
         pipeline: 1,

@@ -40,6 +40,7 @@ pub const SINGLE: Workload = Workload {
     set_percent: 10,
     keys: 1_000_000,
     value_bytes: 100,
+    list: None,
     popularity: Uniform,
     reconnect: false,
 };

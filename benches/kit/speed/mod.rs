@@ -3,6 +3,7 @@
 //! Servers with the same setup are started and filled once, and then take turns. Each round goes
 //! through all their loads and starts with another server, so that drift falls on all alike.
 
+pub mod compression;
 mod extras;
 mod footprint;
 mod growth;

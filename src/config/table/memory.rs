@@ -29,6 +29,8 @@ pub struct StoreOptions {
     pub cas: bool,
     /// Keep a histogram of item sizes.
     pub track_sizes: bool,
+    /// Compress small values with dictionaries that are learned from the values.
+    pub compress: bool,
     /// A server draws this secret at each start.
     pub hash_seed: u64,
     pub policy: Policy,
@@ -47,6 +49,7 @@ impl Default for StoreOptions {
             evictions: true,
             cas: true,
             track_sizes: false,
+            compress: false,
             hash_seed: 0,
             policy: Policy::default(),
         }
@@ -85,6 +88,9 @@ pub(super) fn settings() -> Vec<Setting> {
         long("lazy-memory", "Take memory as it is needed instead of all in the first seconds, and allow an `-m` above what the machine or cgroup has")
             .switch(|to| to.config.memory.lazy_memory = true)
             .shows("lazy_memory", |c| c.memory.lazy_memory),
+        long("compress", "Compress values of 32 bytes to 16 KB with dictionaries that the server learns from them; clients see no difference")
+            .switch(|to| to.config.store.compress = true)
+            .shows("compress", |c| c.store.compress),
         long("buffer-memory", "Memory that all connection buffers share, in megabytes or with a unit")
             .value("SIZE", |text| megabytes(text, 1), |to, bytes| to.buffer_bytes = Some(bytes))
             .default("8 a thread, at least 64")

@@ -11,6 +11,7 @@ fn replay(copy: &Store, stream: &[u8]) {
     let replay = Replay {
         store: copy,
         now: at(0),
+        importer: &crate::persist::Importer::default(),
         lookahead: None,
     };
     let (mut journal, mut rest) = (JournalReplay::new(&replay), &stream[PREAMBLE_BYTES..]);

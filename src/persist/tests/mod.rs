@@ -63,7 +63,7 @@ impl Recorded {
     fn new(store: Store) -> Self {
         let (log, stream) = (
             Arc::new(ChangeLog::default()),
-            Arc::new(Mutex::new(frame::preamble(frame::Version::OF_CHANGES))),
+            Arc::new(Mutex::new(frame::preamble(frame::Version::NEWEST))),
         );
         log.attach_sink(stream.clone());
         log.observe(&store);

@@ -50,7 +50,7 @@ impl Follower {
         self.preamble.clear();
     }
 
-    /// One turn of the primary's feed, in either format.
+    /// One turn of the primary's feed, in any format.
     pub fn send(
         &mut self,
         (primary, store): (&Replication, &Store),
@@ -58,9 +58,11 @@ impl Follower {
         now: Now,
     ) -> Progress {
         let ReplicaPosition { run_id, offset, .. } = self.applier.position();
-        let feed = self
-            .feed
-            .get_or_insert_with(|| primary.feed(run_id, offset, rng.u64(1..=2)).unwrap());
+        let feed = self.feed.get_or_insert_with(|| {
+            primary
+                .feed(run_id, offset, [1, 2, 4, 4][rng.usize(..4)])
+                .unwrap()
+        });
         let mut stream = self.preamble.clone();
         self.uptime_ms = now.uptime_ms().max(self.uptime_ms) + 100;
         let now = Now::new(self.uptime_ms, now.unix_ms());

@@ -20,6 +20,7 @@ use crate::config::SyncPolicy;
 use crate::disk::fake::{FakeDisk, Faults, SyncOf};
 use crate::persist::{Committer, Persistence};
 use crate::store::{self, Store};
+use crate::trainer::Trainer;
 
 const STARTS: usize = 8;
 const MAX_STEPS: usize = 120;
@@ -27,11 +28,12 @@ const MAX_STEPS: usize = 120;
 const REMOVAL_ROOM_BYTES: usize = 4 << 20;
 const MEMORY_BYTES: u64 = 64 << 20;
 
-fn new_store() -> Store {
+fn new_store(compress: bool) -> Store {
     Store::new(store::Options {
         memory_bytes: MEMORY_BYTES,
         threads: 1,
         hash_seed: 0,
+        compress,
         ..Default::default()
     })
     .unwrap()
@@ -46,8 +48,13 @@ struct Server {
 }
 
 impl Server {
-    fn start(disk: &FakeDisk, policy: Option<SyncPolicy>, clock: Clock) -> anyhow::Result<Self> {
-        let (store, persistence) = (new_store(), Persistence::on(disk, policy, clock)?);
+    fn start(
+        disk: &FakeDisk,
+        policy: Option<SyncPolicy>,
+        compress: bool,
+        clock: Clock,
+    ) -> anyhow::Result<Self> {
+        let (store, persistence) = (new_store(compress), Persistence::on(disk, policy, clock)?);
         let options = Options {
             allow_replicas: true,
             ..Options::default()
@@ -74,6 +81,9 @@ struct Coverage {
     interrupted_starts: u32,
     compactions: u64,
     refusals: u32,
+    /// Compressed items that a start has loaded, and that the replica has held at a stop.
+    blocks_loaded: u64,
+    blocks_replicated: u64,
     divergences: u32,
     resumed_restarts: u32,
 }
@@ -106,7 +116,7 @@ impl Run {
                     ..Faults::default()
                 }
             });
-            match Server::start(&self.disk, policy, self.clock) {
+            match Server::start(&self.disk, policy, self.rng.bool(), self.clock) {
                 _ if self.disk.has_stopped() => {
                     coverage.interrupted_starts += 1;
                     self.may_be_dropped |= policy.is_none();
@@ -117,6 +127,7 @@ impl Run {
             }
         };
         let now = self.clock.now();
+        coverage.blocks_loaded += server.store.dictionaries().totals().items();
         (self.model).check(
             &contents(&server.store, now),
             self.promise,
@@ -153,6 +164,12 @@ impl Run {
     fn step(&mut self, server: &mut Server) -> Result<(), String> {
         let (store, persistence, now) = (&server.store, &server.persistence, self.clock.now());
         let (rng, model, primary) = (&mut self.rng, &mut self.model, (&server.replication, store));
+        let stir = |rng: &mut Rng| {
+            if store.dictionaries().is_enabled() && rng.u8(..6) == 0 {
+                Trainer::stir(store, rng, now);
+            }
+        };
+        stir(rng);
         match rng.u32(..100) {
             0..45 => model.write(store, persistence.log(), rng, now),
             45..65 => server.committer.finish(),
@@ -164,6 +181,7 @@ impl Run {
             }
             70..75 => persistence.compact_now(store, || {
                 for _ in 0..rng.u8(..3) {
+                    stir(rng);
                     model.write(store, persistence.log(), rng, now);
                 }
                 if rng.bool() {
@@ -195,7 +213,7 @@ fn simulate(seed: u64, skipped: Option<SyncOf>, coverage: &mut Coverage) -> Resu
     let (clock, disk, follower) = (
         Clock::start(),
         FakeDisk::skipping(skipped),
-        Follower::new(new_store()),
+        Follower::new(new_store(seed % 2 == 1)),
     );
     let model = Model::new(&follower.store, clock.now());
     let mut run = Run {
@@ -219,6 +237,7 @@ fn simulate(seed: u64, skipped: Option<SyncOf>, coverage: &mut Coverage) -> Resu
             .status()
             .journal
             .map_or(0, |it| it.compactions);
+        coverage.blocks_replicated += run.follower.store.dictionaries().totals().items();
         coverage.refusals += run.model.refusals;
         if run.rng.u8(..3) == 0 && server.persistence.save(&server.store).is_ok() {
             save_position(&server.replication, (&server.persistence, &server.store));
@@ -250,7 +269,10 @@ fn no_crash_or_fault_of_the_disk_breaks_a_promise() {
         refusals,
         divergences,
         resumed_restarts,
+        blocks_loaded,
+        blocks_replicated,
     } = coverage;
+    assert!(blocks_loaded > 0 && blocks_replicated > 0);
     assert!(
         compactions > 0
             && ![

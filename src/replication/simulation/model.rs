@@ -30,7 +30,7 @@ pub fn contents(store: &Store, now: Now) -> Vec<Option<Entry>> {
             .copier()
             .peek(store.key(name(number).as_bytes()), now, |item| {
                 entry = item.map(|item| {
-                    item.copy_value(&mut value);
+                    item.copy_value(&mut value).unwrap();
                     let (attributes, checksum) = (item.attributes(), crc32fast::hash(&value));
                     Entry {
                         len: value.len(),

@@ -23,6 +23,7 @@ use crate::handover::{
     OpenPort, State, Step, give_items, reach,
 };
 use crate::net::{Migrant, Port};
+use crate::persist::frame::Version;
 use crate::replication::Replication;
 use crate::server::Server;
 use crate::server::process::{LogFile, Request, Signals, is_readable};
@@ -142,6 +143,11 @@ impl Successor {
                 hello.oldest_version, hello.newest_version, handover::VERSION
             )
         })?;
+        ensure!(
+            hello.record_version >= Version::Four as u64
+                || !server.service.store.dictionaries().is_in_use(),
+            "the new binary cannot read compressed values: upgrade to this binary without --compress first"
+        );
         let listeners = server.hub.listeners();
         let log_file = own.log_file.as_ref().map(LogFile::share).transpose()?;
         let (supervision, keeper) = own.watcher.offer(estate.keeper);

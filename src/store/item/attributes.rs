@@ -2,6 +2,7 @@
 
 use super::{CAS_LOW_MASK, Field, header_bytes};
 use crate::clock::Expiry;
+use crate::compress::{Block, BlockHeader};
 
 /// Everything that clients can observe about an item, but for its key and value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,7 +51,10 @@ impl Attributes {
 pub struct NewItem<'a> {
     pub key: &'a [u8],
     pub attributes: Attributes,
+    /// The value as it is to be stored.
     pub value: &'a [u8],
+    /// Set if the value is a compressed block.
+    pub block: Option<BlockHeader>,
     /// The [`Attributes::bits`], and the size. A write needs both several times.
     pub(super) bits: u32,
     bytes: usize,
@@ -65,8 +69,19 @@ impl<'a> NewItem<'a> {
             key,
             attributes,
             value,
+            block: None,
             bits,
             bytes: header_bytes(bits) + key.len() + value.len(),
+        }
+    }
+
+    /// The same for a compressed value.
+    pub fn compressed(key: &'a [u8], attributes: Attributes, block: Block<'a>) -> Self {
+        let plain = Self::new(key, attributes, block.bytes);
+        Self {
+            block: Some(block.header),
+            bytes: plain.bytes + BlockHeader::BYTES,
+            ..plain
         }
     }
 

@@ -12,7 +12,7 @@ pub struct Field {
 impl Field {
     /// 0 in a free chunk.
     pub(super) const KEY_LEN: Self = Self { shift: 0, bits: 8 };
-    /// Its three highest values stand for a large item, a stub and a hold.
+    /// Its highest values stand for the other kinds of item: large, compressed, stub and hold.
     pub(super) const VALUE_LEN: Self = Self::KEY_LEN.then(14);
     /// The last bits of the expiry.
     pub(super) const EXPIRY_LOW: Self = Self::VALUE_LEN.then(Expiry::LOW_BITS);

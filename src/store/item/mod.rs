@@ -8,7 +8,8 @@
 //!
 //! The parts in brackets are present only where needed: flags that are not zero, a CAS value of
 //! 2^40 or more, a large value. Of a large item this is only the head, and the value is in extents.
-//! A `stub` is such a head too, and its value is in the lower tier. What eviction knows of an item
+//! A `stub` is such a head too, and its value is in the lower tier. A compressed value has a [`BlockHeader`]
+//! in place of its length, and the block in place of the value. What eviction knows of an item
 //! is not here but in its mark, so a hit never writes to a chunk.
 
 mod attributes;
@@ -22,6 +23,7 @@ use super::handle::Handle;
 use super::key::MAX_KEY_BYTES;
 use super::tier::{Location, Stub};
 use crate::clock::{Expiry, Now};
+use crate::compress::BlockHeader;
 
 /// The part of the header that every item has.
 pub const HEADER_BYTES: usize = 13;
@@ -49,15 +51,18 @@ const LENGTH_BYTES: usize = 4;
 /// What follows a stub's key.
 const LOCATION_BYTES: usize = 8;
 
-/// The value lengths that say "large", "stub" and "hold".
+/// The value lengths that stand for another kind of item. From `COMPRESSED` up, the real length follows the header.
 const LARGE: u32 = Field::VALUE_LEN.max();
 const STUB: u32 = LARGE - 1;
-const HOLD: u32 = LARGE - 2;
+const COMPRESSED_STUB: u32 = LARGE - 2;
+const COMPRESSED: u32 = LARGE - 3;
+const HOLD: u32 = LARGE - 4;
 
 const _: () = {
     assert!(Field::HAS_CAS_TOP.shift == 31);
     assert!(EXPIRY_AT == size_of::<u32>() && CAS_AT == EXPIRY_AT + size_of::<u32>());
     assert!(MAX_CHUNK_BYTES - HEADER_BYTES < HOLD as usize);
+    assert!(BlockHeader::BYTES == LENGTH_BYTES);
     let longest_head = HEADER_BYTES + FLAGS_BYTES + CAS_TOP_BYTES + LENGTH_BYTES + MAX_KEY_BYTES;
     assert!(longest_head <= ROSTER_PLACE_AT);
 };
@@ -113,7 +118,20 @@ impl<B: Bytes> Chunk<B> {
     /// Whether the value is in the lower tier.
     #[inline(always)]
     pub fn is_stub(&self) -> bool {
-        self.field(Field::VALUE_LEN) == STUB
+        matches!(self.field(Field::VALUE_LEN), STUB | COMPRESSED_STUB)
+    }
+
+    /// The header of the value's block, if the value is compressed, in memory or in the lower tier.
+    #[inline]
+    pub fn block_header(&self) -> Option<BlockHeader> {
+        matches!(self.field(Field::VALUE_LEN), COMPRESSED | COMPRESSED_STUB)
+            .then(|| BlockHeader::from_bits(self.word(self.length_at())))
+    }
+
+    /// Whether the chunk has a compressed value in it.
+    #[inline]
+    pub fn has_block(&self) -> bool {
+        self.field(Field::VALUE_LEN) == COMPRESSED
     }
 
     /// Where the value is, if it is there.
@@ -121,7 +139,7 @@ impl<B: Bytes> Chunk<B> {
     pub fn stub(&self) -> Option<Stub> {
         self.is_stub().then(|| Stub {
             location: Location(self.0.u64(self.value_at())),
-            value_len: self.value_len(),
+            value_len: self.stored_len(),
         })
     }
 
@@ -210,16 +228,16 @@ impl<B: Bytes> Chunk<B> {
         self.field(Field::KEY_LEN) as usize
     }
 
-    /// Whether the chunk has a value in it. A large item, a stub and a hold have none.
+    /// Whether the chunk has a plain value in it. A large or compressed item, a stub and a hold have none.
     #[inline(always)]
     pub fn is_small(&self) -> bool {
         self.field(Field::VALUE_LEN) < HOLD
     }
 
-    /// Whether the value is in extents or in the lower tier, so that its length follows the header.
+    /// Whether the value is compressed, in extents or in the lower tier, so that its length follows the header.
     #[inline(always)]
-    pub fn is_head(&self) -> bool {
-        self.field(Field::VALUE_LEN) >= STUB
+    fn has_length(&self) -> bool {
+        self.field(Field::VALUE_LEN) >= COMPRESSED
     }
 
     /// Whether the value is in extents.
@@ -228,13 +246,25 @@ impl<B: Bytes> Chunk<B> {
         self.field(Field::VALUE_LEN) == LARGE
     }
 
-    /// The length of the value, large or not.
+    /// The length of the value as its client has written it.
     #[inline]
     pub fn value_len(&self) -> usize {
+        self.len_by(BlockHeader::plain_len)
+    }
+
+    /// The length of the value as it is stored, which is less if it is compressed.
+    #[inline]
+    pub fn stored_len(&self) -> usize {
+        self.len_by(BlockHeader::block_len)
+    }
+
+    #[inline(always)]
+    fn len_by(&self, of_block: fn(BlockHeader) -> usize) -> usize {
         match self.field(Field::VALUE_LEN) {
-            STUB.. => self.word(self.length_at()) as usize,
+            len @ ..HOLD => len as usize,
             HOLD => 0,
-            len => len as usize,
+            STUB.. => self.word(self.length_at()) as usize,
+            _ => of_block(BlockHeader::from_bits(self.word(self.length_at()))),
         }
     }
 
@@ -250,13 +280,15 @@ impl<B: Bytes> Chunk<B> {
         let rest = match self.field(Field::VALUE_LEN) {
             len @ ..HOLD => len as usize,
             HOLD => 0,
-            STUB => LENGTH_BYTES + LOCATION_BYTES,
+            COMPRESSED => LENGTH_BYTES + self.stored_len(),
+            STUB | COMPRESSED_STUB => LENGTH_BYTES + LOCATION_BYTES,
             _ => self.value_len(),
         };
         self.length_at() + self.key_len() + rest
     }
 
-    /// Whether this is a small item whose header and value are as long as those of `new`, which is no hold.
+    /// Whether this is a small item whose header and value are as long as those of `new`, which is neither
+    /// a hold nor compressed.
     #[inline(always)]
     pub fn has_size_of(&self, new: &NewItem) -> bool {
         const OPTIONS: u32 = Field::HAS_FLAGS.mask() | Field::HAS_CAS_TOP.mask();
@@ -265,6 +297,7 @@ impl<B: Bytes> Chunk<B> {
             && self.small_value_len() == new.value.len()
             && self.is_small()
             && !new.attributes.hold
+            && new.block.is_none()
     }
 
     #[inline]
@@ -277,15 +310,15 @@ impl<B: Bytes> Chunk<B> {
         header_bytes(self.word(0))
     }
 
-    /// The offset of the key, for a caller that knows whether the item is `large` or a stub.
+    /// The offset of the key, for a caller that knows whether the value's length follows the header.
     #[inline]
-    pub fn key_at_if(&self, large: bool) -> usize {
-        self.length_at() + LENGTH_BYTES * usize::from(large)
+    pub fn key_at_if(&self, has_length: bool) -> usize {
+        self.length_at() + LENGTH_BYTES * usize::from(has_length)
     }
 
     #[inline]
     fn key_at(&self) -> usize {
-        self.key_at_if(self.is_head())
+        self.key_at_if(self.has_length())
     }
 
     /// The offset of a small value.
@@ -344,6 +377,10 @@ impl Chunk<&mut [u8]> {
     /// Writes an item or a hold that fits the chunk.
     #[inline(always)]
     pub fn write_small(&mut self, new: &NewItem) {
+        if let Some(header) = new.block {
+            self.write_head_as(COMPRESSED, new.key, &new.attributes, header.to_bits());
+            return self.write(self.value_at(), new.value);
+        }
         let len = if new.attributes.hold {
             HOLD
         } else {
@@ -377,8 +414,13 @@ impl Chunk<&mut [u8]> {
         if attributes.hold {
             return self.write_small(&NewItem::new(key, *attributes, b""));
         }
-        let length_at = self.write_header(key.len(), (attributes, attributes.bits()), LARGE);
-        self.write(length_at, &(value_len as u32).to_le_bytes());
+        self.write_head_as(LARGE, key, attributes, value_len as u32);
+    }
+
+    /// Writes the header, the word with the value's length and the key. `kind` goes in the place of a short length.
+    fn write_head_as(&mut self, kind: u32, key: &[u8], attributes: &Attributes, length_word: u32) {
+        let length_at = self.write_header(key.len(), (attributes, attributes.bits()), kind);
+        self.write(length_at, &length_word.to_le_bytes());
         self.write(length_at + LENGTH_BYTES, key);
     }
 

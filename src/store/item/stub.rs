@@ -1,6 +1,7 @@
 //! The bytes of a stub: the head of an item with its value's length, and then the value's location.
 
-use super::{Attributes, Chunk, Field, LARGE_HEAD_BYTES, LOCATION_BYTES, STUB};
+use super::{Attributes, COMPRESSED_STUB, Chunk, LARGE_HEAD_BYTES, LOCATION_BYTES, STUB};
+use crate::compress::BlockHeader;
 use crate::store::rank::Mark;
 use crate::store::tier::Stub;
 
@@ -12,12 +13,19 @@ pub struct NewStub {
 }
 
 impl NewStub {
-    /// The stub of an item whose value is in the lower tier.
-    pub fn new(key: &[u8], attributes: &Attributes, stub: Stub, mark: Mark) -> Self {
+    /// The stub of an item whose value is in the lower tier. `block` is given if that value is compressed.
+    pub fn new(
+        key: &[u8],
+        attributes: &Attributes,
+        (stub, block): (Stub, Option<BlockHeader>),
+        mark: Mark,
+    ) -> Self {
         let mut bytes = [0; _];
         let mut chunk = Chunk(&mut bytes[..]);
-        chunk.write_head(key, attributes, stub.value_len);
-        chunk.set(Field::VALUE_LEN, STUB);
+        match block {
+            None => chunk.write_head_as(STUB, key, attributes, stub.value_len as u32),
+            Some(header) => chunk.write_head_as(COMPRESSED_STUB, key, attributes, header.to_bits()),
+        }
         chunk.set_location(stub.location);
         Self { bytes, mark }
     }

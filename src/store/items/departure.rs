@@ -45,14 +45,14 @@ impl<'a> Departure<'a> {
             .then(|| self.mark.state().uses)
     }
 
-    /// Tells the lower tier, the journal, the watchers, the stats and the sample, as far as it concerns each.
+    /// Tells the lower tier, the dictionaries, the journal, the watchers, the stats and the sample, as far as it concerns each.
     #[inline(always)]
     pub fn announce(self, common: &Common, shard: usize, events: &mut Events, now: Now) {
         let Self {
             chunk, class, mark, ..
         } = self;
-        if self.reason != Removal::Spilled && chunk.is_stub() {
-            release_stub(common, shard, chunk);
+        if self.reason != Removal::Spilled && !chunk.is_small() {
+            release_value(common, shard, chunk);
         }
         if matches!(self.reason, Removal::Evicted | Removal::Lost) && common.prefix_flushes.any() {
             common.prefix_flushes.note_loss(shard, chunk.key(), now);
@@ -120,6 +120,17 @@ fn report(
         Removal::Deleted => Happening::Deleted,
     };
     events.report(hash, what, now);
+}
+
+/// Gives up what the item's value holds outside its chunk: a place in the lower tier, or a dictionary.
+#[cold]
+fn release_value(common: &Common, shard: usize, chunk: Chunk<&[u8]>) {
+    if chunk.is_stub() {
+        release_stub(common, shard, chunk);
+    }
+    if let Some(header) = chunk.block_header() {
+        common.dictionaries.tally(shard).subtract(header);
+    }
 }
 
 /// Tells the tier that the stub no longer points to its value.

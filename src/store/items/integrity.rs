@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use super::Items;
+use crate::compress::{Tally, Totals};
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
 use crate::store::rank::Mark;
@@ -10,7 +11,14 @@ use crate::store::rank::Mark;
 /// Panics at the first disagreement. While a shard is `sweeping`, its pages' expiries are unsettled.
 pub fn check(items: &Items, sweeping: bool) {
     let classes = items.slabs().classes().ids();
-    let marked: usize = classes.map(|id| check_class(items, id, sweeping)).sum();
+    let blocks = Tally::default();
+    let marked: usize = (classes.map(|id| check_class(items, id, sweeping, &blocks))).sum();
+    let counted = items.common().dictionaries.tally(items.shard());
+    assert_eq!(
+        Totals::of([&blocks]),
+        Totals::of([counted]),
+        "compressed items"
+    );
     assert_eq!(
         marked,
         items.index().len(),
@@ -18,8 +26,8 @@ pub fn check(items: &Items, sweeping: bool) {
     );
 }
 
-/// Returns the number of the class's items.
-fn check_class(items: &Items, class: ClassId, sweeping: bool) -> usize {
+/// Returns the number of the class's items, and adds the compressed ones to `blocks`.
+fn check_class(items: &Items, class: ClassId, sweeping: bool, blocks: &Tally) -> usize {
     let (slabs, usage) = (items.slabs(), &items.usage);
     let (mut met, mut bytes, mut holds, mut stubs) = (HashSet::new(), 0, 0, 0);
     for line in 0..slabs.mark_lines(class) {
@@ -33,6 +41,7 @@ fn check_class(items: &Items, class: ClassId, sweeping: bool) -> usize {
                 );
                 assert!(met.insert(item), "an item has one mark");
                 check_item(items, item, sweeping);
+                chunk.block_header().inspect(|&header| blocks.add(header));
                 holds += usize::from(chunk.is_hold());
                 stubs += usize::from(chunk.is_stub());
                 bytes += usize::from(!chunk.is_hold()) * chunk.item_bytes();

@@ -33,6 +33,7 @@ use super::slabs::{Occupant, Slabs};
 use super::tier::Location;
 use super::value::Item;
 use crate::clock::{Expiry, Now};
+use crate::compress::BlockHeader;
 use crate::config::Policy;
 
 /// A shard's index and slabs, and the figures that follow its items.
@@ -165,6 +166,15 @@ impl Items {
         self.index.insert(hash, chunk.handle());
         self.usage.add(chunk.classes(), class, Size::of_new(new));
         chunk.write(new, mark);
+        self.count_block(new.block);
+    }
+
+    /// Counts a compressed value that has entered the shard. The value stays counted while it is in the lower tier.
+    #[inline(always)]
+    pub fn count_block(&self, block: Option<BlockHeader>) {
+        if let Some(header) = block {
+            self.common.dictionaries.tally(self.shard).add(header);
+        }
     }
 
     /// Writes `new` over the key's item if both are small and of one size, and returns their class and the new mark. No total
@@ -210,6 +220,7 @@ impl Items {
         self.usage.add(chunk.classes(), class, Size::of_new(new));
         self.index.begin_change(hash);
         chunk.write(new, mark);
+        self.count_block(new.block);
         true
     }
 
@@ -366,6 +377,7 @@ impl Items {
         self.common.pool.give(self.index.clear());
         self.usage = Usage::new(self.common.options.track_sizes);
         self.events.note_flush();
+        self.common.dictionaries.note_flush(self.shard);
         self.common
             .tier()
             .inspect(|tier| tier.release_all(self.shard));

@@ -19,6 +19,8 @@ use crate::store::tier::{Congested, Patience, Stub, TierState};
 
 /// The stub of a shorter value would save next to nothing.
 const MIN_SPILLED_BYTES: usize = 32;
+/// A long value can be compressed into a chunk this small. The chunks below this size are mostly stubs.
+const MIN_SPILLED_COMPRESSED_CHUNK_BYTES: usize = 80;
 
 /// The most memory that is freed beside the first victim. A class may have this much lying idle.
 const BATCH_BYTES: u32 = 4 << 10;
@@ -32,7 +34,7 @@ pub struct Evictor {
     unplaced: VecDeque<NewStub>,
 }
 
-/// The shortest value that goes to the lower tier. `None` without a tier that works.
+/// The shortest plain value that goes to the lower tier. `None` without a tier that works.
 #[inline(always)]
 pub fn min_spilled_bytes(items: &Items) -> Option<usize> {
     let works = items.common().tier()?.state() != TierState::Failing;
@@ -44,7 +46,18 @@ pub fn min_spilled_bytes(items: &Items) -> Option<usize> {
 pub fn spills(items: &Items, item: Handle) -> bool {
     min_spilled_bytes(items).is_some_and(|min_bytes| {
         let chunk = items.slabs().chunk(item);
-        !chunk.is_stub() && chunk.value_len() >= min_bytes
+        !chunk.is_stub()
+            && chunk.value_len() >= min_bytes
+            && chunk.stored_len() >= MIN_SPILLED_BYTES
+    })
+}
+
+/// The chunk size from which a class may have values that go to the lower tier. `None` without a tier that works.
+pub fn min_spilled_chunk_bytes(items: &Items) -> Option<usize> {
+    let min_bytes = min_spilled_bytes(items)?;
+    Some(match items.common().dictionaries.is_enabled() {
+        true => min_bytes.min(MIN_SPILLED_COMPRESSED_CHUNK_BYTES),
+        false => min_bytes,
     })
 }
 
@@ -184,12 +197,13 @@ fn spill(
         items.get(item),
     );
     let location =
-        item.visit_value(|value| tier.put(items.shard(), item.key(), value, patience, now))?;
+        item.visit_stored(|value| tier.put(items.shard(), item.key(), value, patience, now))?;
     Ok(location.map(|location| {
         let stub = Stub {
             location,
-            value_len: item.value_len(),
+            value_len: item.stored_len(),
         };
+        let stub = (stub, item.block_header());
         NewStub::new(item.key(), &item.attributes(), stub, item.mark())
     }))
 }

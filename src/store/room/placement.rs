@@ -3,7 +3,7 @@
 //! It is the class that fits best, unless that has no page and pages are short. Then the item goes
 //! to a larger class. Without this, a few items of every size would tie up most of a small store.
 
-use super::evictor::min_spilled_bytes;
+use super::evictor::min_spilled_chunk_bytes;
 use crate::store::arena::PAGE_BYTES;
 use crate::store::classes::ClassId;
 use crate::store::item::{LARGE_HEAD_BYTES, NewStub};
@@ -38,7 +38,7 @@ fn larger_class(items: &Items, fitting: ClassId) -> Option<ClassId> {
     // With none open, one of about twice the size opens, since sizes may go on rising.
     let coarse = || (fitting != classes.large()).then(|| classes.for_size(2 * own_bytes));
     // With a lower tier a small item stays out of the classes of values, which are emptied first.
-    let of_values = min_spilled_bytes(items).map(|bytes| classes.for_size(bytes));
+    let of_values = min_spilled_chunk_bytes(items).map(|bytes| classes.for_size(bytes));
     let largest = of_values
         .filter(|&it| fitting < it)
         .unwrap_or(classes.large());
@@ -53,6 +53,13 @@ fn larger_class(items: &Items, fitting: ClassId) -> Option<ClassId> {
     };
     let displaced_items = items.fitting_bytes(fitting) / own_bytes;
     (displaced_items * waste_per_item < MAX_WASTE_BYTES).then_some(larger)
+}
+
+/// The class for a compressed item. That is never the large class, whose items are read under the lock.
+pub fn class_for_compressed(items: &Items, item_bytes: usize) -> ClassId {
+    let classes = items.slabs().classes();
+    let chosen = Some(class_for(items, item_bytes)).filter(|&it| it != classes.large());
+    chosen.unwrap_or_else(|| classes.for_size(item_bytes))
 }
 
 /// The class for a stub. In a chunk for values, a stub would free nothing.

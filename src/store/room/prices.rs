@@ -9,7 +9,7 @@
 
 use arrayvec::ArrayVec;
 
-use super::evictor::{Evictor, min_spilled_bytes, spills};
+use super::evictor::{Evictor, min_spilled_bytes, min_spilled_chunk_bytes, spills};
 use crate::clock::Now;
 use crate::store::arena::PAGE_BYTES;
 use crate::store::classes::ClassId;
@@ -94,7 +94,7 @@ impl<'a> Prices<'a> {
 
     /// Whether the next item to leave the class would go to the tier.
     fn holds_values(&mut self, class: ClassId) -> bool {
-        let Some(min_bytes) = min_spilled_bytes(self.items) else {
+        let Some(min_bytes) = min_spilled_chunk_bytes(self.items) else {
             return false;
         };
         let classes = self.items.slabs().classes();

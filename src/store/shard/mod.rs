@@ -20,6 +20,7 @@ use self::write::{Admissions, Write};
 use super::arena::Page;
 use super::common::Common;
 use super::handle::Handle;
+use super::item::{Attributes, NewItem};
 use super::items::{Items, Lookup, Removal};
 use super::key::{Hash, Key};
 use super::key_events::Happening;
@@ -30,6 +31,7 @@ use super::slabs::{Pinned, Upload};
 use super::tier::Location;
 use super::value::Item;
 use crate::clock::{Expiry, Now};
+use crate::compress::{Compressed, Damaged};
 
 /// A shard keeps a scratch buffer of up to this size between commands.
 const KEPT_SCRATCH_BYTES: usize = 16 << 10;
@@ -43,6 +45,13 @@ pub enum Failure {
 impl From<WriteError> for Failure {
     fn from(error: WriteError) -> Self {
         Self::Refused(error)
+    }
+}
+
+/// The item has been removed, so the key is as if it had never had one.
+impl From<Damaged> for Failure {
+    fn from(_: Damaged) -> Self {
+        Self::Refused(WriteError::NotFound)
     }
 }
 
@@ -166,25 +175,35 @@ impl Shard {
         self.items.slabs_mut().unpin(value);
     }
 
-    /// Runs `then` on a copy of the item's value with `before` and `after` around it.
+    /// Runs `then` on a copy of the item's plain value with `before` and `after` around it. An item whose value
+    /// cannot be expanded is removed.
     pub fn with_value<T>(
         &mut self,
         item: Handle,
         (before, after): (&[u8], &[u8]),
+        now: Now,
         then: impl FnOnce(&mut Self, &[u8]) -> T,
-    ) -> T {
+    ) -> Result<T, Damaged> {
         let mut value = std::mem::take(&mut self.scratch);
-        let item = self.items.get(item);
         value.clear();
-        value.reserve_exact(before.len() + item.value_len() + after.len());
+        value.reserve_exact(before.len() + self.get(item).value_len() + after.len());
         value.extend_from_slice(before);
-        item.copy_value(&mut value);
+        (self.get(item).copy_value(&mut value))
+            .inspect_err(|_| self.remove(item, Removal::Lost, now))?;
         value.extend_from_slice(after);
         let result = then(self, &value);
         if value.capacity() <= KEPT_SCRATCH_BYTES {
             self.scratch = value;
         }
-        result
+        Ok(result)
+    }
+
+    /// Whether the shard can take the block as the value of a key. Otherwise the value must be stored plain.
+    pub fn accepts(&self, key: Key, attributes: &Attributes, compressed: Compressed) -> bool {
+        let bytes = NewItem::compressed(key.bytes, *attributes, compressed.block()).item_bytes();
+        let classes = &self.common().classes;
+        self.common().dictionaries.is_latest(compressed.new)
+            && classes.for_size(bytes) != classes.large()
     }
 }
 

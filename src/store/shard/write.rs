@@ -6,6 +6,7 @@
 //! address is passed on must stay in memory, and that would slow the usual paths too.
 
 use crate::clock::Now;
+use crate::compress::BlockHeader;
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
 use crate::store::item::{Attributes, LARGE_HEAD_BYTES, MAX_CHUNK_BYTES, NewItem, NewStub};
@@ -13,7 +14,7 @@ use crate::store::items::{Items, Removal};
 use crate::store::key::{Hash, Key};
 use crate::store::rank::{EvictionState, Kind, Mark, Tick};
 use crate::store::requests::Stored;
-use crate::store::room::placement::class_for;
+use crate::store::room::placement::{class_for, class_for_compressed};
 use crate::store::room::{NoRoom, Room};
 use crate::store::sampling::report_write;
 use crate::store::slabs::{Upload, blocks_for};
@@ -31,6 +32,8 @@ pub enum Writer {
     Copy(EvictionState),
     /// A value that returns from the lower tier. To clients, the item stays as it is.
     Recache,
+    /// A value that is compressed anew, with the mark that its item has. Eviction sees no use in that.
+    Recompression(Mark),
 }
 
 impl Writer {
@@ -38,7 +41,7 @@ impl Writer {
     #[inline(always)]
     pub fn patience(self) -> Patience {
         match self {
-            Self::Client | Self::Recache => Patience::Waits,
+            Self::Client | Self::Recache | Self::Recompression(_) => Patience::Waits,
             Self::Copy(_) => Patience::Hurries,
         }
     }
@@ -104,7 +107,7 @@ impl Marker {
                 ..old
             },
             Writer::Copy(state) => state,
-            Writer::Recache => old,
+            Writer::Recache | Writer::Recompression(_) => old,
         };
         Mark::new(Kind::new(group, state), self.is_temporary, self.tick)
     }
@@ -128,10 +131,10 @@ impl Write<'_> {
         if new.attributes.expiry.has_passed(self.now) {
             self.remove_replaced(key, old, Removal::Deleted);
             self.count(&new.attributes);
-            return Ok(class_for(self.items, new.item_bytes()));
+            return Ok(self.class_for(new));
         }
         let Some(old) = old else {
-            let class = class_for(self.items, new.item_bytes());
+            let class = self.class_for(new);
             let mark = self.mark(key.hash, class, None, marker);
             self.room.make_in_index(self.items, class, self.now)?;
             return self.insert(key, None, class, new, mark);
@@ -153,6 +156,14 @@ impl Write<'_> {
         Write { ..self }.resize(Key { ..key }, old, &new.copied(), mark)
     }
 
+    #[inline(always)]
+    fn class_for(&self, new: &NewItem) -> ClassId {
+        match new.block {
+            None => class_for(self.items, new.item_bytes()),
+            Some(_) => class_for_compressed(self.items, new.item_bytes()),
+        }
+    }
+
     /// Replaces an item with one of another size: in the same chunk if that is the right one.
     #[inline(never)]
     fn resize(
@@ -162,7 +173,7 @@ impl Write<'_> {
         new: &NewItem,
         mark: Mark,
     ) -> Result<ClassId, NoRoom> {
-        let class = class_for(self.items, new.item_bytes());
+        let class = self.class_for(new);
         if !(self.items).overwrite((key.hash, old), (class, new), mark, self.now) {
             return self.insert(key, Some(old), class, new, mark);
         }
@@ -184,7 +195,11 @@ impl Write<'_> {
         let has_chunk = class != self.items.slabs().classes().large()
             && match self.make_room(class, 1) {
                 // Pinned pages cannot go to another class, but the rest of their room can be used.
-                Err(NoRoom::Starved(_)) if self.items.slabs().has_pinned_pages() => false,
+                Err(NoRoom::Starved(_))
+                    if self.items.slabs().has_pinned_pages() && new.block.is_none() =>
+                {
+                    false
+                }
                 outcome => outcome.map(|()| true)?,
             };
         if !has_chunk {
@@ -291,15 +306,23 @@ impl Write<'_> {
         Ok(())
     }
 
-    /// Stores a stub in place of `old`, which must be a stub with the same value if there is one.
-    pub fn stub(mut self, key: Key, old: Option<Handle>, attributes: &Attributes, stub: Stub) {
+    /// Stores a stub in place of `old`, which must be a stub with the same value if there is one. `block` is
+    /// given if the value is compressed.
+    pub fn stub(
+        mut self,
+        key: Key,
+        old: Option<Handle>,
+        attributes: &Attributes,
+        (stub, block): (Stub, Option<BlockHeader>),
+    ) {
+        self.items.count_block(block.filter(|_| old.is_none()));
         let bytes = attributes.header_bytes() + key.bytes.len() + stub.value_len;
         let (class, marker) = (
             self.items.slabs().classes().large(),
             self.marker(attributes, bytes),
         );
         let mark = self.mark(key.hash, class, old, marker);
-        let stub = NewStub::new(key.bytes, attributes, stub, mark);
+        let stub = NewStub::new(key.bytes, attributes, (stub, block), mark);
         self.room.store_stub(self.items, old, stub, self.now);
         self.note_write(key, mark);
     }
@@ -312,11 +335,18 @@ impl Write<'_> {
     /// For an item of so many bytes that is stored now.
     #[inline(always)]
     fn marker(&self, attributes: &Attributes, bytes: usize) -> Marker {
+        let (is_temporary, tick) = match self.writer {
+            Writer::Recompression(old) => (old.is_temporary(), old.tick()),
+            Writer::Client | Writer::Copy(_) | Writer::Recache => (
+                attributes.hold || self.items.is_temporary(attributes.expiry, self.now),
+                self.items.common().ranking.tick(self.now),
+            ),
+        };
         Marker {
             writer: self.writer,
             bytes,
-            is_temporary: attributes.hold || self.items.is_temporary(attributes.expiry, self.now),
-            tick: self.items.common().ranking.tick(self.now),
+            is_temporary,
+            tick,
         }
     }
 
@@ -339,6 +369,9 @@ impl Write<'_> {
 
     #[inline(always)]
     fn note_write(&self, key: Key, mark: Mark) {
+        if let Writer::Recompression(_) = self.writer {
+            return;
+        }
         let (common, hash) = (self.items.common(), key.hash);
         common.ranking.note_write(hash, mark);
         // The key may have been sampled for the size of an earlier item.
@@ -359,7 +392,7 @@ impl Write<'_> {
 
     #[inline(always)]
     fn count(&mut self, attributes: &Attributes) {
-        let is_new = !attributes.hold && !matches!(self.writer, Writer::Recache);
+        let is_new = !attributes.hold && matches!(self.writer, Writer::Client | Writer::Copy(_));
         self.items.events().of_shard().items_stored += u64::from(is_new);
     }
 }

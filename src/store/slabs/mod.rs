@@ -35,6 +35,7 @@ use super::handle::Handle;
 use super::item::{Chunk, LARGE_HEAD_BYTES};
 use super::racy::{Directory, MarkCell, Racy};
 use crate::clock::Expiry;
+use crate::compress::Dictionaries;
 
 /// A value grows in place while its pieces have this length on average, but for [`SPARE_PIECES`] of them.
 const USUAL_PIECE_BYTES: usize = 16 << 10;
@@ -80,6 +81,12 @@ impl Slabs {
             earliest_expiry: Expiry::NEVER,
             classes,
         }
+    }
+
+    /// What the compressed values need.
+    #[inline]
+    pub fn dictionaries(&self) -> &Dictionaries {
+        &self.common.dictionaries
     }
 
     /// The shard's own copy of the chunk sizes.

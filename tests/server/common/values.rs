@@ -5,6 +5,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 /// The id and the length.
 const HEADER_BYTES: usize = 16;
+const COMPRESSIBLE: u64 = 1 << 63;
 
 /// A piece of `len` bytes, but at least 24, so that some of it depends on the key.
 pub fn piece(key: &str, id: u64, len: usize) -> Vec<u8> {
@@ -14,6 +15,13 @@ pub fn piece(key: &str, id: u64, len: usize) -> Vec<u8> {
     let mut hasher = DefaultHasher::new();
     (key, header).hash(&mut hasher);
     fastrand::Rng::with_seed(hasher.finish()).fill(&mut piece[HEADER_BYTES..]);
+    piece
+}
+
+/// Like [`piece`], but its bytes are drawn from 16 letters, so that `--compress` halves it. Its id has the top bit set.
+pub fn compressible_piece(key: &str, id: u64, len: usize) -> Vec<u8> {
+    let mut piece = piece(key, id | COMPRESSIBLE, len);
+    (piece[HEADER_BYTES..].iter_mut()).for_each(|byte| *byte = b'a' + *byte % 16);
     piece
 }
 
@@ -28,10 +36,15 @@ pub fn ids(key: &str, mut value: &[u8]) -> Option<Vec<u64>> {
         );
         let found;
         (found, value) = value.split_at_checked(len as usize)?;
-        if found != piece(key, id, found.len()) {
+        let make = if id & COMPRESSIBLE == 0 {
+            piece
+        } else {
+            compressible_piece
+        };
+        if found != make(key, id, found.len()) {
             return None;
         }
-        ids.push(id);
+        ids.push(id & !COMPRESSIBLE);
     }
     Some(ids)
 }

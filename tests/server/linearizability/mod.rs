@@ -9,6 +9,7 @@ mod workload;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use crate::common::client::storing;
 use crate::common::{Client, PATIENCE, Server, number_from_env, on_both_drivers, values};
 use crate::flash::Place;
 use checker::{Call, Eviction, Step, check};
@@ -140,6 +141,30 @@ fn histories_are_linearizable_while_values_go_to_flash_and_are_compacted_and_flu
         });
         assert_eq!(presser.stat("badcrc_from_extstore"), 0);
     }
+}
+
+#[test]
+fn histories_are_linearizable_while_values_are_compressed_and_dictionaries_change() {
+    on_both_drivers(&["-m", "256", "--compress", "-vv"], |server| {
+        let (mut presser, mut racers_were_compressed) = (server.connect(), false);
+        in_rounds(|seed| {
+            let mut rng = Rng::with_seed(seed);
+            let histories = thread::scope(|scope| {
+                let round = scope.spawn(|| run_round(&server.addresses, seed));
+                while !round.is_finished() {
+                    // The fillers all share a text that no dictionary so far has seen.
+                    let text = values::compressible_piece("filler", rng.u64(..), 1000);
+                    let set = |number| storing("set", &format!("filler{number}"), &text);
+                    presser.send((0..2000).flat_map(set).collect::<Vec<_>>());
+                    (0..2000).for_each(|_| assert_eq!(presser.line(), "STORED"));
+                }
+                round.join().unwrap()
+            });
+            assert_linearizable(&histories, Eviction::Forbidden, seed);
+            racers_were_compressed |= presser.stat("compress_items") > 2000;
+            racers_were_compressed && server.log().matches("compressing with").count() >= 4
+        });
+    });
 }
 
 fn all_pass(histories: &Histories, eviction: Eviction) -> bool {

@@ -150,7 +150,8 @@ impl Racer {
             return (id, id.to_string().into_bytes());
         }
         let limit = 1 << self.rng.u32(5..=max_len_bits);
-        (id, values::piece(key, id, self.rng.usize(..limit)))
+        let make = [values::piece, values::compressible_piece][self.rng.usize(..2)];
+        (id, make(key, id, self.rng.usize(..limit)))
     }
 
     /// One multi-get, a run of binary gets, or a mix of commands.

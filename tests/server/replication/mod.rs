@@ -60,11 +60,11 @@ fn pump(from: &TcpStream, to: &TcpStream) {
     });
 }
 
-fn primary(args: &[&str]) -> Server {
+pub fn primary(args: &[&str]) -> Server {
     Server::start(&[&["--allow-replicas"], args].concat())
 }
 
-fn replica_of(primary: &Server, args: &[&str]) -> Server {
+pub fn replica_of(primary: &Server, args: &[&str]) -> Server {
     Server::start(&[&["--replica-of", &primary.addresses[0].to_string()], args].concat())
 }
 
@@ -80,7 +80,7 @@ fn wait_for_cause(replica: &Server, cause: &str) {
 }
 
 #[track_caller]
-fn assert_catches_up(replica: &Server, primary: &Server) {
+pub fn assert_catches_up(replica: &Server, primary: &Server) {
     let (mut near, mut far) = (replica.connect(), primary.connect());
     wait_until("the replica has caught up", || {
         far.stat("replicas_connected") > 0

@@ -155,3 +155,20 @@ fn the_two_processes_together_stay_within_the_limit_and_a_tenth() {
         anonymous_megabytes(site.server.pid()) < 8
     });
 }
+
+#[test]
+fn a_cache_that_fits_only_compressed_outlasts_upgrades_and_a_crash_after_them() {
+    use crate::compression::{MORE_THAN_FIT_PLAIN as COUNT, fill, hits};
+    let files = "--data-dir DIR/data --journal";
+    let mut site = Site::start("auto", &format!("--compress -m 20 {files}"));
+    fill(&mut site.connect(), COUNT);
+    site.upgrade();
+    assert_eq!(hits(&mut site.connect(), COUNT), COUNT);
+    fill(&mut site.connect(), 6000);
+    site.configure(&format!("-m 64 {files}"));
+    site.upgrade();
+    assert_eq!(hits(&mut site.connect(), COUNT), COUNT);
+    assert!(!site.connect().stats("").contains_key("compress_items"));
+    site.crash_and_restart();
+    assert_eq!(hits(&mut site.connect(), COUNT), COUNT);
+}

@@ -14,6 +14,7 @@ mod wire;
 mod workload;
 
 use std::panic;
+use std::sync::LazyLock;
 
 use fastrand::Rng;
 
@@ -21,19 +22,30 @@ use self::client::Client;
 use self::model::Model;
 use self::workload::Workload;
 use crate::clock::Expiry;
+use crate::compress::test_values::ValueKind;
 use crate::connection::harness::{Rig, Setup};
 use crate::disk::fake::FakeDisk;
 use crate::flash::{Event, fake};
 use crate::stats::Counter;
 use crate::store::{Mode, Put, WriteError};
+use crate::trainer::Trainer;
 
-const DEFAULT_SEEDS: u64 = 48;
-/// Of each so many seeds, the last few have a flash tier.
-const FLASH_SEEDS: std::ops::Range<u64> = 40..48;
+const DEFAULT_SEEDS: u64 = 64;
+/// Of each so many seeds, these have a flash tier, and these compress with dictionaries that keep changing.
+const FLASH_SEEDS: std::ops::Range<u64> = 40..54;
+const COMPRESSING_SEEDS: std::ops::Range<u64> = 48..64;
 const EVENTS: usize = 4000;
 /// Time moves in multiples of this, so that requests often come at the very moment of an expiry.
 const TICK_MS: u64 = 100;
 const MB: usize = 1 << 20;
+
+/// Values that are to fill the store are cut from here, so that they do so with compression too.
+static INCOMPRESSIBLE: LazyLock<Vec<u8>> = LazyLock::new(|| {
+    (0..40)
+        .flat_map(|number| ValueKind::Random.value(number))
+        .take(15_000)
+        .collect()
+});
 
 #[test]
 fn simulation_agrees_with_the_model_and_every_reader_finishes() {
@@ -72,6 +84,7 @@ struct World {
     dead_events: u64,
     tight_events: u64,
     kicks: u64,
+    freed_dictionaries: u64,
 }
 
 fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
@@ -92,7 +105,8 @@ impl World {
         options.evictions = rng.u8(..6) > 0;
         options.policy.segmented = rng.bool();
         options.policy.automove = rng.u8(..=2);
-        let has_flash = FLASH_SEEDS.contains(&(seed % FLASH_SEEDS.end));
+        options.compress = COMPRESSING_SEEDS.contains(&(seed % DEFAULT_SEEDS));
+        let has_flash = FLASH_SEEDS.contains(&(seed % DEFAULT_SEEDS));
         if has_flash {
             options.memory_bytes = 4 * MB as u64;
             (options.evictions, options.policy.flash.min_value_bytes) =
@@ -112,6 +126,7 @@ impl World {
             clients: Vec::new(),
             tight_events: 0,
             kicks: 0,
+            freed_dictionaries: 0,
             rng,
         }
     }
@@ -162,6 +177,13 @@ impl World {
             51..=150 => _ = rig.upkeep(),
             151..=500 => rig.turn(),
             501..=700 if rig.service.flash.is_some() => self.flash_event(),
+            701..=740 if rig.service.store.options().compress => {
+                let dictionaries = rig.service.store.dictionaries();
+                let before = dictionaries.installed().len();
+                Trainer::stir(&rig.service.store, rng, rig.now());
+                self.freed_dictionaries +=
+                    before.saturating_sub(dictionaries.installed().len()) as u64;
+            }
             _ => {
                 self.clients[number].step(rig, &mut self.model);
                 if self.clients[number].is_finished() {
@@ -196,10 +218,10 @@ impl World {
     /// Writes keys that no client reads, so that classes fill and the index grows.
     fn crowd_the_store(&mut self) {
         let (store, now) = (&self.rig.service.store, self.rig.now());
-        let value = vec![0; pick(&mut self.rng, &[10, 900, 15_000])];
+        let value = &INCOMPRESSIBLE[..pick(&mut self.rng, &[10, 900, 15_000])];
         let put = Put::new(
             Mode::Set,
-            &value,
+            value,
             0,
             Expiry::from_exptime(self.rng.i64(0..3), now),
         );
@@ -211,7 +233,7 @@ impl World {
         }
         // A small store that cannot evict is filled to the brim, so that it refuses the clients too.
         if !store.options().evictions && store.options().memory_bytes <= 12 * MB as u64 {
-            let value = &[0; 15_000];
+            let value = &INCOMPRESSIBLE[..];
             for number in 0..12 * MB / value.len() {
                 let key = number.to_be_bytes().map(|byte| byte | 0x80);
                 _ = store.put(store.key(&key), &Put { value, ..put }, now);
@@ -268,6 +290,14 @@ impl World {
         let flash = |event| {
             (self.rig.service.flash.as_ref()).map_or(0, |it| it.status().counters.get(event))
         };
+        let expanding_ns = self
+            .rig
+            .service
+            .store
+            .dictionaries()
+            .work()
+            .expand_time
+            .as_nanos() as u64;
         vec![
             ("requests", self.model.requests),
             ("values read", self.model.values_read),
@@ -286,6 +316,12 @@ impl World {
             ("reads overtaken", flash(Event::AbandonedRead)),
             ("values compacted", flash(Event::ValueRescued)),
             ("waits for flash", flash(Event::WriteWait)),
+            ("nanoseconds of expanding", expanding_ns),
+            (
+                "hits from flash while compressing",
+                flash(Event::Hit) * u64::from(expanding_ns > 0),
+            ),
+            ("dictionaries freed", self.freed_dictionaries),
         ]
     }
 }

@@ -3,6 +3,7 @@
 use fastrand::Rng;
 
 use super::pick;
+use crate::compress::test_values::ValueKind::{Html, Json, Php};
 use crate::store::{Mode, Options};
 
 /// Every CAS value that a client chooses is above this, and every one that the store issues below.
@@ -98,9 +99,16 @@ pub struct Workload {
 impl Workload {
     pub fn new(mut rng: Rng, options: &Options) -> Self {
         let mut noise = vec![0; 2 * options.max_value_bytes];
-        rng.fill(&mut noise);
-        // No value starts with a number unless it is meant to.
-        noise.iter_mut().for_each(|byte| *byte |= 0x40);
+        // No value starts with a number unless it is meant to, so the noise has no digits.
+        if options.compress {
+            let text =
+                (0..).flat_map(|number| [Json, Php, Html][number as usize / 8 % 3].value(number));
+            let text = text.map(|byte| byte | (0x40 * u8::from(byte.is_ascii_digit())));
+            noise = text.take(noise.len()).collect();
+        } else {
+            rng.fill(&mut noise);
+            noise.iter_mut().for_each(|byte| *byte |= 0x40);
+        }
         Self {
             keys: pick(&mut rng, &[3, 30, 200]),
             large_percent: pick(&mut rng, &[2, 15, 50]),

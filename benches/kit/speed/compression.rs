@@ -1,0 +1,161 @@
+//! The compression mode: how many items a cache holds, and how fast it is, for each list of values.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use super::loads::{MULTIGET, PIPELINED, ROOMY, SETS, SINGLE};
+use super::{Bench, rotate};
+use crate::contender::Setup;
+use crate::generator::Pace;
+use crate::item::{Item, KEY_BYTES};
+use crate::options::Compression;
+use crate::plan::{Entry, Offer, Plan};
+use crate::report::{Column, Report, Section, Unit};
+use crate::server::Server;
+use crate::values::List;
+use crate::workload::Workload;
+
+const MB: usize = 1 << 20;
+const DENSITY: Entry = Entry::quick("density", "items that a full cache holds");
+const DENSE: Setup = Setup {
+    for_speed: false,
+    ..Setup::new(128, 2)
+};
+/// A cache counts as full once this many times as many items have been written as it holds.
+const OVERFILL: f64 = 1.5;
+/// No cache is offered more values than this many times its memory.
+const MAX_OVERFILL: usize = 100;
+/// The plain values of the timed loads take about this much, so that every server holds them all.
+const TIMED_BYTES: usize = 256 * MB;
+const LOADS: [(Entry, Workload); 4] = [
+    (Entry::full("single", "one request at a time"), SINGLE),
+    (Entry::quick("pipelined", "16 pipelined"), PIPELINED),
+    (Entry::quick("multiget", "gets of 100 keys"), MULTIGET),
+    (Entry::full("sets", "16 pipelined sets"), SETS),
+];
+
+static HELD: Section = Section {
+    id: "density",
+    title: "A full cache at -m 128 -t 2",
+    columns: &[
+        Column::plain("items_per_mb", "items per MB of peak memory", Unit::Count).more_is_better(),
+        Column::plain("items", "items", Unit::Count),
+        Column::plain("peak_mb", "peak", Unit::Decimal("MB")),
+    ],
+};
+
+pub fn run(options: &Compression) -> Result<()> {
+    let offer = Offer {
+        mode: "compression",
+        loads: &Vec::from_iter([DENSITY].into_iter().chain(LOADS.map(|(entry, _)| entry))),
+        servers: &["ringcached-compress", "ringcached", "memcached"],
+        rounds: 3,
+    };
+    Plan::carry_out(&options.common, &offer, |plan, report| {
+        ensure!(
+            plan.local_caches().count() == plan.contenders.len(),
+            "this mode needs caches that the kit can start and weigh"
+        );
+        let lists = match options.values.as_slice() {
+            [] => List::made_up(),
+            files => (files.iter().map(|path| List::read(path))).collect::<Result<_>>()?,
+        };
+        if plan.includes(DENSITY) {
+            let mixture = (lists.len() > 1).then(|| List::interleave(&lists));
+            (lists.iter().chain(&mixture)).for_each(|&list| compare_density(plan, list, report));
+        }
+        let turn = options.seconds.unwrap_or(Duration::from_millis(500));
+        report.fact("seconds a turn", turn.as_secs_f64());
+        (lists.iter()).for_each(|&list| compare_speed(&Bench { plan, turn }, list, report));
+        Ok(())
+    })
+}
+
+fn compare_density(plan: &Plan, list: List, report: &mut Report) {
+    report.progress(&format!("filling with {}", list.name));
+    for contender in &plan.contenders {
+        let result = (plan.start(contender, DENSE)).and_then(|server| density(&server, list));
+        if let Some(figures) = report.attempt(list.name, &contender.name, result) {
+            report.add(
+                &HELD,
+                Entry::full(list.name, list.name),
+                &contender.name,
+                &figures,
+            );
+        }
+    }
+}
+
+/// Writes until the cache is full, and counts the items that it gives back.
+fn density(server: &Server, list: List) -> Result<[f64; 3]> {
+    let (mut client, mut written) = (server.client()?, 0);
+    let step =
+        (DENSE.memory_mb as usize * MB / (KEY_BYTES + list.mean_bytes() as usize) / 4) as u32;
+    let items = |ids: std::ops::Range<u32>| ids.map(|id| Item::from_list(id, list.values));
+    for _ in 0..4 * MAX_OVERFILL {
+        client.set_all(items(written..written + step))?;
+        written += step;
+        if f64::from(written) >= OVERFILL * client.stats("stats")?.number("curr_items")? {
+            break;
+        }
+    }
+    let held = client.get_all(items(0..written))?.hits as f64;
+    let peak_mb = server.peak_resident_bytes()? / MB as f64;
+    Ok([held / peak_mb, held, peak_mb])
+}
+
+fn compare_speed(bench: &Bench, list: List, report: &mut Report) {
+    let on_list = |&(entry, workload): &(Entry, Workload)| {
+        let entry = Entry::full(
+            format!("{}-{}", list.name, entry.name).leak(),
+            format!("{}, {}", list.name, entry.title).leak(),
+        );
+        let workload = Workload {
+            keys: (workload.keys)
+                .min((TIMED_BYTES / (KEY_BYTES + list.mean_bytes() as usize)) as u32),
+            value_bytes: list.mean_bytes(),
+            list: Some(list.values),
+            ..workload
+        };
+        (entry, workload)
+    };
+    let loads = Vec::from_iter(
+        LOADS
+            .iter()
+            .filter(|(entry, _)| bench.plan.includes(*entry))
+            .map(on_list),
+    );
+    let Some(&(_, first)) = loads.first() else {
+        return;
+    };
+    let mut field = bench.start_field(ROOMY, &[first], report);
+    // A server that is still compressing its first values would serve those plain, and be charged for the work.
+    field.retain(|(contender, server)| {
+        report
+            .attempt("filling", &contender.name, wait_until_idle(server))
+            .is_some()
+    });
+    for round in 1..=bench.plan.rounds {
+        report.progress(&format!(
+            "{}, round {round} of {}",
+            list.name, bench.plan.rounds
+        ));
+        for &(entry, workload) in &loads {
+            bench.take_turns(&mut field, entry, workload, Pace::Closed, report);
+        }
+        rotate(&mut field);
+    }
+}
+
+fn wait_until_idle(server: &Server) -> Result<()> {
+    const LOOK: Duration = Duration::from_millis(300);
+    for _ in 0..200 {
+        let before = server.cpu_time()?;
+        std::thread::sleep(LOOK);
+        if server.cpu_time()? - before < LOOK / 10 {
+            return Ok(());
+        }
+    }
+    anyhow::bail!("the server is still busy a minute after it was filled")
+}

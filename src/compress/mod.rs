@@ -1,0 +1,38 @@
+//! Compresses small values one at a time, with dictionaries that are learned from other values.
+//!
+//! A compressed value is a [`Block`]: one bare zstd block, and a `header` that names its dictionary by a
+//! slot in the store's `table`. A write first passes the `screen`, which turns away values that will not
+//! shrink. The `grams` of the value then pick one of the current dictionaries, and the `codec` does the work
+//! with the `contexts` of the calling thread. The `tally` counts the items that need each dictionary.
+//!
+//! `learn` decides from a sample which dictionaries there should be. It sorts the sample into `kinds`, and
+//! has `train` make a dictionary for each kind. This layer knows nothing of items or keys.
+
+mod codec;
+mod contexts;
+mod dictionary;
+mod grams;
+mod header;
+mod kinds;
+mod learn;
+mod meter;
+mod screen;
+mod table;
+mod tally;
+#[cfg(any(test, feature = "internals"))]
+pub mod test_values;
+#[cfg(test)]
+pub mod tests;
+mod train;
+mod view;
+
+pub use codec::Damaged;
+pub use contexts::free_thread_contexts;
+pub use dictionary::{Dictionary, DictionaryId, Encoder, MAX_DICTIONARY_BYTES};
+pub use header::{Block, BlockHeader, Slot};
+pub use learn::{Budget, Plan, estimate_ratio, plan};
+pub use meter::Work;
+pub use screen::{is_candidate, is_worth_trying};
+pub use table::{Compressed, Dictionaries, FlushCount, Installed, NewHeader};
+pub use tally::{Tally, Totals};
+pub use view::MAX_CURRENT;

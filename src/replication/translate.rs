@@ -1,0 +1,77 @@
+//! Fits the live stream to what one replica can read.
+//!
+//! A replica of format version 1 knows no extensions, and one of version 2 knows no compressed values. A replica
+//! of version 4 needs each dictionary before the first value that names it. Where a record cannot be rewritten, it
+//! is left out, and the replica is owed the key's whole item in its place.
+
+use super::owed::Owed;
+use crate::persist::Exporter;
+use crate::persist::frame::{self, Frames, HEADER_BYTES, Version};
+use crate::persist::record::{Malformed, Record, Records};
+use crate::store::Store;
+
+/// Expanding can make a stream hundreds of times as long. Beyond this length the items are owed instead.
+const MAX_TRANSLATED_BYTES: usize = 4 << 20;
+
+/// The translation for one replica.
+pub struct Translation<'a> {
+    pub version: Version,
+    pub exporter: &'a mut Exporter,
+    pub owed: &'a mut Owed,
+}
+
+/// Each record of some whole frames, with its bytes.
+fn records_of(mut frames: &[u8]) -> impl Iterator<Item = Result<(Record<'_>, &[u8]), Malformed>> {
+    let mut records = Records(&[]);
+    std::iter::from_fn(move || {
+        while records.0.is_empty() {
+            let header = frames.get(..HEADER_BYTES)?;
+            // The offset from which a replica is fed is its own word, and may not be that of a frame.
+            let frame = frames.split_off(..frame::frame_bytes(header));
+            let Some(frame) = frame.filter(|frame| frame::is_header_sound(frame)) else {
+                frames = &[];
+                return Some(Err(Malformed));
+            };
+            records = Records(&frame[HEADER_BYTES..]);
+        }
+        let (before, record) = (records.0, records.next()?);
+        Some(record.map(|record| (record, &before[..before.len() - records.0.len()])))
+    })
+}
+
+impl Translation<'_> {
+    fn can_pass(&self, record: &Record) -> bool {
+        match record {
+            Record::Extend(..) => self.version >= Version::Two,
+            Record::Item(item) => self.exporter.can_pass(item),
+            _ => true,
+        }
+    }
+
+    /// Whether the replica cannot take these whole frames as they are.
+    pub fn is_needed(&self, frames: &[u8]) -> bool {
+        !records_of(frames).all(|it| it.is_ok_and(|(record, _)| self.can_pass(&record)))
+    }
+
+    /// Adds to `out` what the replica needs for the records of these whole frames.
+    pub fn run(self, frames: &[u8], store: &Store, out: &mut Frames) -> Result<(), Malformed> {
+        for record in records_of(frames) {
+            match record? {
+                (record, bytes) if self.can_pass(&record) => {
+                    out.next_record().extend_from_slice(bytes)
+                }
+                (Record::Item(item), bytes) if out.len() < MAX_TRANSLATED_BYTES => {
+                    let rewritten = (self.exporter).rewrite(
+                        out.next_record(),
+                        (item, bytes),
+                        store.dictionaries(),
+                    );
+                    rewritten.unwrap_or_else(|_| self.owed.add(item.key));
+                }
+                (Record::Item(item) | Record::Extend(item, _), _) => self.owed.add(item.key),
+                _ => unreachable!("any other record can pass"),
+            }
+        }
+        Ok(())
+    }
+}

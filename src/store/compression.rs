@@ -1,0 +1,200 @@
+//! The store's side of learning dictionaries: samples, changes to the table, and compressing stored values anew.
+//!
+//! Only the threads that train or that copy into the store call this. None of them may be a loop.
+
+use std::sync::Arc;
+
+use super::arena::PAGE_BYTES;
+use super::copy::ForeignBlock;
+use super::item::NewItem;
+use super::key::{Key, KeyBytes};
+use super::moved::Move;
+use super::observe::{Change, Demand, Origin};
+use super::pool::Expense;
+use super::progress::Progress;
+use super::requests::WriteError;
+use super::shard::Writer;
+use super::table::ShardTable;
+use super::tier::Patience;
+use super::walks::{ScanCursor, Walks};
+use crate::clock::Now;
+use crate::compress::{
+    BlockHeader, Compressed, Dictionary, Encoder, FlushCount, MAX_DICTIONARY_BYTES, NewHeader,
+    is_candidate,
+};
+
+/// A tiny store is charged no more than this fraction of its pages, so that its largest value still fits.
+const MAX_CHARGE_DIVISOR: usize = 4;
+
+/// A copy of a value that is in memory.
+#[derive(Default)]
+pub struct SampledValue {
+    pub plain: Vec<u8>,
+    /// Set if the value is stored compressed.
+    pub header: Option<BlockHeader>,
+    /// The bytes of the block, by which a later write to the key is noticed.
+    block: Vec<u8>,
+}
+
+impl SampledValue {
+    /// The bytes that the value takes in its item.
+    pub fn stored_bytes(&self) -> usize {
+        (self.header).map_or(self.plain.len(), |it| BlockHeader::BYTES + it.block_len())
+    }
+
+    fn stored(&self) -> &[u8] {
+        self.header.map_or(&self.plain, |_| &self.block)
+    }
+}
+
+/// What has come of an attempt to give an item a new block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Recompressed {
+    Done,
+    /// The item has changed meanwhile, or there is no room for the new block.
+    Skipped,
+    /// The journal or the lower tier is behind. The attempt can be made again after a pause.
+    Busy,
+}
+
+/// The compression of a store, from [`Store::compression`](super::Store::compression).
+#[derive(Clone, Copy)]
+pub struct Compression<'a> {
+    table: &'a ShardTable,
+}
+
+/// Changes to the table of dictionaries.
+impl<'a> Compression<'a> {
+    /// For these shards.
+    pub(super) fn new(table: &'a ShardTable) -> Self {
+        Self { table }
+    }
+
+    fn announce(self, dictionary: &Dictionary, is_current: bool, now: Now) {
+        let change = Change::Dictionary {
+            dictionary,
+            is_current,
+        };
+        self.table.record(Origin::STORE, change, now);
+    }
+
+    /// Has new values compressed with these dictionaries, unless the store has been flushed since `flushes`.
+    /// It fails if the journal cannot take the dictionaries now.
+    pub fn set_current(
+        self,
+        encoders: &[Arc<Encoder>],
+        flushes: FlushCount,
+        now: Now,
+    ) -> Result<(), WriteError> {
+        (self.table).admit(Demand::Move(encoders.len() * MAX_DICTIONARY_BYTES))?;
+        let announce = |it: &Dictionary| self.announce(it, true, now);
+        (self.table.common().dictionaries).set_current(encoders, flushes, announce);
+        Ok(())
+    }
+
+    /// Has new values compressed with a dictionary that is current in another store, if this store compresses.
+    pub fn adopt_as_current(self, dictionary: &Arc<Dictionary>, now: Now) {
+        let dictionaries = &self.table.common().dictionaries;
+        if dictionaries.is_enabled()
+            && let Ok(encoder) = Encoder::new(Arc::clone(dictionary))
+        {
+            dictionaries.adopt(dictionary, Some(encoder), |it| self.announce(it, true, now));
+        }
+    }
+
+    /// The header for a block from another store, whose dictionary is adopted if need be. `None` if there is no
+    /// slot for the dictionary.
+    pub(super) fn translate(
+        self,
+        foreign: ForeignBlock,
+        block_len: usize,
+        now: Now,
+    ) -> Option<NewHeader> {
+        let (dictionaries, id) = (&self.table.common().dictionaries, foreign.dictionary.id());
+        loop {
+            match dictionaries.translate(id, foreign.plain_len, block_len) {
+                None if !dictionaries.is_full() => {
+                    dictionaries.adopt(foreign.dictionary, None, |it| self.announce(it, false, now))
+                }
+                translated => return translated,
+            }
+        }
+    }
+
+    /// Frees the retired dictionaries that no item needs.
+    pub fn free_unused(self, now: Now) {
+        let dictionaries = &self.table.common().dictionaries;
+        if !dictionaries.unused().is_empty() {
+            let _shards: Vec<_> = self.table.each(now).collect();
+            dictionaries.remove_unused();
+        }
+    }
+
+    /// Takes the memory of the dictionaries, and `other_bytes` more, out of the memory for items.
+    pub fn charge_memory(self, other_bytes: usize) {
+        let common = self.table.common();
+        let pages = (common.dictionaries.memory_bytes() + other_bytes).div_ceil(PAGE_BYTES);
+        let most_pages = common.pool.limit() / MAX_CHARGE_DIVISOR;
+        (common.pool).set_aside(Expense::Dictionaries, pages.min(most_pages));
+    }
+}
+
+/// Stored values.
+impl Compression<'_> {
+    /// One step of a walk that adds to `keys` those whose values are in memory and of a length that may be
+    /// compressed. The walk is in the order of the keys' hashes, so its first keys are a fair sample.
+    pub fn find_candidates(
+        self,
+        cursor: &mut ScanCursor,
+        keys: &mut Vec<KeyBytes>,
+        now: Now,
+    ) -> Progress {
+        Walks::new(self.table).scan(cursor, now, |item| {
+            if item.stub().is_none() && is_candidate(item.value_len()) {
+                keys.extend(KeyBytes::try_from(item.key()));
+            }
+        })
+    }
+
+    /// Copies the key's value into `value`. False if the key no longer has a candidate. That is no use of the item.
+    pub fn read(self, key: Key, value: &mut SampledValue, now: Now) -> bool {
+        let shard = self.table.lock(self.table.shard_of(key), now);
+        let item = shard.peek(key, now);
+        let Some(item) = item.filter(|it| it.stub().is_none() && is_candidate(it.value_len()))
+        else {
+            return false;
+        };
+        value.plain.clear();
+        value.block.clear();
+        value.header = item.block_header();
+        value.header.inspect(|_| item.copy_stored(&mut value.block));
+        item.copy_value(&mut value.plain).is_ok()
+    }
+
+    /// Gives the key's item a new block for its value, if the item still has the value `old`. Clients see no change.
+    pub fn replace(self, key: Key, old: &SampledValue, new: Compressed, now: Now) -> Recompressed {
+        let number = self.table.shard_of(key);
+        let replaced = (self.table).change_shard(number, Patience::Waits, now, |shard| {
+            let is_unchanged = |&handle: &_| {
+                let item = shard.get(handle);
+                item.stub().is_none()
+                    && item.block_header() == old.header
+                    && item.visit_stored(|pieces| pieces.iter().copied().flatten().eq(old.stored()))
+                    && !item.has_expired(now)
+                    && shard.accepts(key, &item.attributes(), new)
+            };
+            let handle = (shard.find(key).filter(is_unchanged)).ok_or(WriteError::NotFound)?;
+            let (item, block) = (shard.get(handle), new.block());
+            let admitted = Move::admit(self.table, key, block.bytes)?;
+            let new = NewItem::compressed(key.bytes, item.attributes(), block);
+            (shard.write(Writer::Recompression(item.mark()), now)).item(key, Some(handle), &new)?;
+            admitted.record(shard, now);
+            Ok(())
+        });
+        match replaced {
+            Ok(()) => Recompressed::Done,
+            Err(WriteError::JournalBusy | WriteError::FlashBusy) => Recompressed::Busy,
+            Err(_) => Recompressed::Skipped,
+        }
+    }
+}

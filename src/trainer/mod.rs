@@ -1,0 +1,167 @@
+//! The thread of `--compress`: it learns dictionaries from the stored values, and applies them to old values.
+//!
+//! When its `schedule` says so, the [`Trainer`] holds a *review*. It takes a sample of the store's values, and
+//! has `compress` plan the dictionaries for them. If the sample shows that stored values would then shrink, a
+//! `rework` walks the store and compresses those values anew. The sample is dropped when the review ends, so
+//! only the dictionaries keep any part of a value.
+
+mod rework;
+mod schedule;
+#[cfg(test)]
+mod tests;
+mod thread;
+
+use std::sync::Arc;
+
+use self::rework::Rework;
+pub use self::thread::TrainerThread;
+use crate::clock::Now;
+use crate::compress::{self, Budget, Encoder, FlushCount, Plan, Slot, is_worth_trying};
+use crate::store::{Progress, SampledValue, ScanCursor, Store};
+
+/// A sample has this fraction of the memory limit, within bounds. Training takes 40 ms for each megabyte.
+const SAMPLE_DIVISOR: usize = 256;
+const SAMPLE_BYTES: (usize, usize) = (256 << 10, 4 << 20);
+/// A sample of long values may be this many times as large, in order to have [`MIN_SAMPLE_VALUES`] of them.
+const MAX_SAMPLE_GROWTH: usize = 4;
+const MIN_SAMPLE_VALUES: usize = 64;
+/// No more values than this are sampled, however short they are.
+const MAX_SAMPLE_VALUES: usize = 16 << 10;
+/// The walk for a sample ends after so many steps, each of a few hundred items, even if it has found little.
+const MAX_SAMPLING_STEPS: usize = 512;
+/// What zstd and the candidates take during a review, beside two copies of the sample.
+const TRAINING_BYTES: usize = 1 << 20;
+
+/// What a review has found out.
+pub struct Review {
+    sample: Vec<SampledValue>,
+    plan: Option<Plan>,
+    flushes: FlushCount,
+}
+
+/// Keeps the dictionaries of one store in step with its values.
+pub struct Trainer<'a> {
+    store: &'a Store,
+    rework: Option<Rework>,
+    /// The memory that the last review has needed, and that the next one will need again.
+    review_bytes: usize,
+}
+
+impl<'a> Trainer<'a> {
+    /// With no work under way.
+    pub fn new(store: &'a Store) -> Self {
+        Self {
+            store,
+            rework: None,
+            review_bytes: 0,
+        }
+    }
+
+    /// The first half of a review. It takes tens of milliseconds, and changes nothing.
+    pub fn review(&self, now: Now) -> Review {
+        let dictionaries = self.store.dictionaries();
+        let (flushes, sample) = (dictionaries.flushes(), self.take_sample(now));
+        let budget = Budget {
+            memory_bytes: self.store.admin().limit_bytes(),
+            free_slots: Slot::COUNT - dictionaries.installed().len(),
+        };
+        let values = Vec::from_iter(sample.iter().map(|it| &it.plain[..]));
+        Review {
+            plan: compress::plan(&values, &dictionaries.current(), budget),
+            sample,
+            flushes,
+        }
+    }
+
+    fn sample_bytes(&self) -> usize {
+        (self.store.admin().limit_bytes() as usize / SAMPLE_DIVISOR)
+            .clamp(SAMPLE_BYTES.0, SAMPLE_BYTES.1)
+    }
+
+    fn take_sample(&self, now: Now) -> Vec<SampledValue> {
+        let (compression, wanted_bytes) = (self.store.compression(), self.sample_bytes());
+        let (mut cursor, mut keys) = (ScanCursor::default(), Vec::new());
+        let (mut sample, mut bytes) = (Vec::new(), 0);
+        for _ in 0..MAX_SAMPLING_STEPS {
+            let progress = compression.find_candidates(&mut cursor, &mut keys, now);
+            for key in keys.drain(..) {
+                let mut value = SampledValue::default();
+                if compression.read(self.store.key(&key), &mut value, now)
+                    && is_worth_trying(&value.plain)
+                {
+                    bytes += value.plain.len();
+                    sample.push(value);
+                }
+                let growth = if sample.len() < MIN_SAMPLE_VALUES {
+                    MAX_SAMPLE_GROWTH
+                } else {
+                    1
+                };
+                if bytes >= growth * wanted_bytes || sample.len() == MAX_SAMPLE_VALUES {
+                    return sample;
+                }
+            }
+            if !progress.has_more() {
+                break;
+            }
+        }
+        sample
+    }
+
+    /// The second half of a review: makes the planned dictionaries the current ones, and starts a rework if
+    /// that pays. Returns whether the dictionaries have changed.
+    pub fn conclude(&mut self, review: Review, now: Now) -> bool {
+        let Some(Plan { encoders, .. }) = review.plan else {
+            return false;
+        };
+        let sampled_bytes: usize = review.sample.iter().map(|it| it.plain.len()).sum();
+        self.review_bytes = 2 * sampled_bytes + TRAINING_BYTES;
+        let id_of = |encoder: &Arc<Encoder>| encoder.dictionary().id();
+        let current = self.store.dictionaries().current();
+        let has_changed = !encoders.iter().map(id_of).eq(current.iter().map(id_of))
+            && (self
+                .store
+                .compression()
+                .set_current(&encoders, review.flushes, now))
+            .is_ok();
+        if has_changed {
+            log::debug!("compressing with {} dictionaries", encoders.len());
+        }
+        if has_changed || self.rework.is_none() {
+            self.rework = Rework::if_worthwhile(self.store, &review.sample);
+        }
+        has_changed
+    }
+
+    /// Frees what is no longer needed, and does a step of the rework if one is under way. It is done when there
+    /// is nothing to do, or when the rework must wait for a disk.
+    pub fn step(&mut self, now: Now) -> Progress {
+        self.store.compression().free_unused(now);
+        self.store.compression().charge_memory(self.review_bytes);
+        self.store.dictionaries().release_old_views();
+        let progress = self.rework.as_mut().map(|it| it.step(self.store, now));
+        self.rework.take_if(|it| it.is_finished());
+        progress.unwrap_or(Progress::Done)
+    }
+
+    /// A whole review and its rework, for tests that run no thread.
+    #[cfg(test)]
+    pub fn settle(&mut self, now: Now) {
+        self.conclude(self.review(now), now);
+        while self.step(now).has_more() {}
+        self.step(now);
+    }
+
+    /// For simulations: makes a few other dictionaries the current ones, or compresses some values anew.
+    #[cfg(test)]
+    pub fn stir(store: &Store, rng: &mut fastrand::Rng, now: Now) {
+        let (mut trainer, encoders) = (Trainer::new(store), compress::tests::encoders());
+        if rng.bool() {
+            let current = &encoders[rng.usize(..encoders.len() - 3)..][..rng.usize(1..=3)];
+            _ = (store.compression()).set_current(current, store.dictionaries().flushes(), now);
+        } else {
+            trainer.rework = Rework::if_worthwhile(store, &trainer.take_sample(now));
+        }
+        (0..rng.usize(1..20)).for_each(|_| _ = trainer.step(now));
+    }
+}

@@ -1,0 +1,99 @@
+//! When the next review is due.
+//!
+//! Reviews come soon after a start or a flush, and when the values that clients write shrink less than they
+//! did. Each review that changes nothing makes the next one later, until reviews take under 1% of one core.
+
+use std::time::Duration;
+
+use crate::clock::Now;
+use crate::compress::{FlushCount, Work};
+
+/// The first review waits for so many bytes of values.
+const MIN_INTERVAL_BYTES: u64 = 64 << 10;
+/// The rest after a review is a multiple of the review's CPU time, up to this one.
+const MAX_REST_FACTOR: u32 = 128;
+/// A review is due after this long even if little has been written, since appends leave plain values.
+const MAX_INTERVAL_MS: u64 = 300_000;
+/// The gain of the writes is measured over so many bytes.
+const WINDOW_BYTES: u64 = 1 << 20;
+/// The gain has fallen when the values of a window keep this many times the share that those of the best one kept.
+const FALL_FACTOR: f64 = 1.15;
+
+/// The plan for the next review.
+pub struct Schedule {
+    /// The next review waits for so many bytes after the last.
+    interval_bytes: u64,
+    rest_factor: u32,
+    last: LastReview,
+    window_start: Work,
+    /// The lowest share of their bytes that the values of a window have kept since the last new start.
+    best_share: f64,
+    flushes: FlushCount,
+}
+
+#[derive(Default)]
+struct LastReview {
+    offered_bytes: u64,
+    uptime_ms: u64,
+    cpu_time: Duration,
+}
+
+impl Default for Schedule {
+    fn default() -> Self {
+        Self {
+            interval_bytes: MIN_INTERVAL_BYTES,
+            rest_factor: 0,
+            last: LastReview::default(),
+            window_start: Work::default(),
+            best_share: 1.0,
+            flushes: FlushCount::default(),
+        }
+    }
+}
+
+impl Schedule {
+    /// Takes in the counts of the store, and says whether a review is due.
+    pub fn is_due(&mut self, work: Work, flushes: FlushCount, now: Now) -> bool {
+        if std::mem::replace(&mut self.flushes, flushes) != flushes {
+            self.start_anew(1.0);
+        }
+        if let window_bytes @ WINDOW_BYTES.. = work.offered_bytes - self.window_start.offered_bytes
+        {
+            let saved_bytes = work.saved_bytes - self.window_start.saved_bytes;
+            let share = 1.0 - saved_bytes as f64 / window_bytes as f64;
+            if share > self.best_share * FALL_FACTOR {
+                self.start_anew(share);
+            }
+            (self.best_share, self.window_start) = (self.best_share.min(share), work);
+        }
+        let waited_ms = now.uptime_ms().saturating_sub(self.last.uptime_ms);
+        let has_rested = Duration::from_millis(waited_ms) >= self.last.cpu_time * self.rest_factor;
+        let has_news = work.offered_bytes - self.last.offered_bytes >= self.interval_bytes;
+        (has_rested && has_news) || waited_ms >= MAX_INTERVAL_MS
+    }
+
+    fn start_anew(&mut self, share: f64) {
+        (self.interval_bytes, self.best_share) = (MIN_INTERVAL_BYTES, share);
+        self.rest_factor = self.rest_factor.min(2);
+    }
+
+    /// Notes a review that began when the counts were `work`. The wait for bytes never exceeds `max_interval_bytes`.
+    pub fn note_review(
+        &mut self,
+        work: Work,
+        (has_changed, cpu_time): (bool, Duration),
+        max_interval_bytes: u64,
+        now: Now,
+    ) {
+        self.interval_bytes = (2 * self.interval_bytes).min(max_interval_bytes);
+        self.rest_factor = match has_changed {
+            true => 1,
+            false => (2 * self.rest_factor).clamp(1, MAX_REST_FACTOR),
+        };
+        self.last = LastReview {
+            offered_bytes: work.offered_bytes,
+            uptime_ms: now.uptime_ms(),
+            cpu_time,
+        };
+    }
+}
