@@ -228,6 +228,15 @@ impl<'a> Copier<'a> {
                     if extension.old_len + extension.added.len() > options.max_value_bytes {
                         return Err(WriteError::TooLarge.into());
                     }
+                    if let ([], added @ [_, ..]) = around
+                        && shard.get(old).stub().is_none()
+                        && (shard.write(Writer::Copy(state), now))
+                            .append_in_place(key, old, &attributes, added)
+                            .is_some()
+                    {
+                        self.record_state(shard, key, Restored::Extension(extension), now);
+                        return Ok(());
+                    }
                     let write = |shard: &mut Shard, value: &[u8]| {
                         let new = NewItem::new(key.bytes, attributes, value);
                         shard

@@ -57,6 +57,28 @@ fn small_appends_leave_a_large_value_where_it_is() {
 }
 
 #[test]
+fn a_replica_leaves_a_large_value_where_it_is_too() {
+    let (bench, mut expected) = (Bench::new(8), vec![b'v'; 900_000]);
+    let first_cas = bench.put("k", &expected, 0).unwrap().cas;
+    let (key, start) = (bench.store.key(b"k"), bench.pieces("k")[0]);
+    for old_cas in first_cas..first_cas + 3000 {
+        let extension = Extension {
+            old_cas,
+            old_len: expected.len(),
+            added: &[old_cas as u8],
+            in_front: false,
+        };
+        let attributes = Attributes::new(0, old_cas + 1, Expiry::NEVER);
+        let description = (attributes, Default::default());
+        (bench.store.copier()).restore_extension(key, description, extension, bench.now());
+        expected.push(old_cas as u8);
+        assert_eq!(bench.pieces("k")[0], start);
+    }
+    assert!(bench.get("k") == Some(expected));
+    bench.report();
+}
+
+#[test]
 fn a_reader_keeps_the_value_as_it_was_before_an_append() {
     let bench = Bench::new(8);
     bench.put("k", &[b'v'; 20_000], 0).unwrap();
