@@ -12,7 +12,7 @@ use super::replies::Header;
 use super::source::Source;
 use crate::fill::Count;
 use crate::store::KeyBytes;
-use crate::sync::Wakeup;
+use crate::sync::{Wakeup, abort_on_panic};
 
 /// How often a fetcher without work looks for links that have been opened.
 const IDLE_INTERVAL: Duration = Duration::from_millis(20);
@@ -107,6 +107,7 @@ impl<'scope, 'env> Fetcher<'scope, 'env> {
                     let _ = attempts.send((number, link.ok()));
                 }
             };
+            let connect = abort_on_panic(connect);
             match (Builder::new().name("warm-connect".into())).spawn_scoped(self.scope, connect) {
                 Ok(_) => peer.is_connecting = true,
                 Err(error) => source.report_failure(&error.into()),
