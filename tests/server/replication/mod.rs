@@ -1,64 +1,16 @@
 //! A replica holds what its primary holds, through broken links, and takes over when told to.
 
 mod failover;
+mod links;
 mod restarts;
 
-use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
-use std::sync::{Arc, Mutex};
-use std::thread;
-
+use self::links::{Relay, link_of_version_1, link_that_breaks_in_a_copy};
 use crate::common::{Client, Server, wait_until};
 use crate::model::{cas_of, dump, fill, start_in, stop, write_randomly};
 use crate::readiness::await_unready;
 use fastrand::Rng;
 use nix::sys::signal::Signal;
 use tempfile::tempdir;
-
-/// A link that can be cut, and pointed at another server.
-struct Relay {
-    address: String,
-    state: Arc<Mutex<(SocketAddr, Vec<TcpStream>)>>,
-}
-
-impl Relay {
-    fn to(server: &Server) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let address = listener.local_addr().unwrap().to_string();
-        let state = Arc::new(Mutex::new((server.addresses[0], Vec::new())));
-        let shared = Arc::clone(&state);
-        thread::spawn(move || {
-            for near in listener.incoming().map_while(Result::ok) {
-                let (target, open) = &mut *shared.lock().unwrap();
-                if let Ok(far) = TcpStream::connect(*target) {
-                    pump(&near, &far);
-                    pump(&far, &near);
-                    open.extend([near, far]);
-                }
-            }
-        });
-        Self { address, state }
-    }
-
-    fn cut(&self) {
-        let open = &mut self.state.lock().unwrap().1;
-        open.drain(..)
-            .for_each(|socket| _ = socket.shutdown(Shutdown::Both));
-    }
-
-    fn point_at(&self, server: &Server) {
-        self.state.lock().unwrap().0 = server.addresses[0];
-        self.cut();
-    }
-}
-
-fn pump(from: &TcpStream, to: &TcpStream) {
-    let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
-    thread::spawn(move || {
-        let _ = io::copy(&mut from, &mut to);
-        let _ = to.shutdown(Shutdown::Both);
-    });
-}
 
 pub fn primary(args: &[&str]) -> Server {
     Server::start(&[&["--allow-replicas"], args].concat())
@@ -80,13 +32,18 @@ fn wait_for_cause(replica: &Server, cause: &str) {
 }
 
 #[track_caller]
-pub fn assert_catches_up(replica: &Server, primary: &Server) {
+fn wait_until_caught_up(replica: &Server, primary: &Server) {
     let (mut near, mut far) = (replica.connect(), primary.connect());
     wait_until("the replica has caught up", || {
         far.stat("replicas_connected") > 0
             && near.stat("replica_position") == far.stat("replication_position")
             && near.stat("replica_streaming") == 1
     });
+}
+
+#[track_caller]
+pub fn assert_catches_up(replica: &Server, primary: &Server) {
+    wait_until_caught_up(replica, primary);
     assert!(dump(replica) == dump(primary), "the replica differs");
 }
 
@@ -343,28 +300,6 @@ fn appends_to_a_large_value_cut_off_no_replica_in_a_chain() {
     }
 }
 
-/// Takes one replica's connection, and answers as a primary of format version 1 does to the offer of
-/// a newer one. Passes on the next request, and then the stream.
-fn link_of_version_1(primary: &Server) -> String {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (address, mut far) = (
-        listener.local_addr().unwrap(),
-        TcpStream::connect(primary.addresses[0]).unwrap(),
-    );
-    thread::spawn(move || {
-        let near = listener.accept().unwrap().0;
-        let mut requests = BufReader::new(&near).lines().map(Result::unwrap);
-        assert_eq!(requests.next().unwrap(), "replica sync 0 0 2");
-        (&near).write_all(b"ERROR\r\n").unwrap();
-        write!(far, "{}\r\n", requests.next().unwrap()).unwrap();
-        let mut opening = [0; 16];
-        far.read_exact(&mut opening).unwrap();
-        assert_eq!(&opening, b"OK\r\nRINGCACH\x01\0\0\0");
-        let _ = io::copy(&mut opening.chain(far), &mut &near);
-    });
-    address.to_string()
-}
-
 #[test]
 fn a_link_of_format_version_1_carries_appends_as_whole_items() {
     let primary = primary(&[]);
@@ -381,21 +316,6 @@ fn a_link_of_format_version_1_carries_appends_as_whole_items() {
     write_randomly(&mut primary.connect(), &mut Rng::with_seed(3), 2000);
     assert_catches_up(&replica, &primary);
     assert_eq!(replica.connect().stat("replica_copies"), 1);
-}
-
-/// Takes one replica's connection, and passes on only the first megabyte of its stream.
-fn link_that_breaks_in_a_copy(primary: &Server) -> SocketAddr {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (address, far) = (
-        listener.local_addr().unwrap(),
-        TcpStream::connect(primary.addresses[0]).unwrap(),
-    );
-    thread::spawn(move || {
-        let near = listener.accept().unwrap().0;
-        pump(&near, &far);
-        let _ = io::copy(&mut (&far).take(1 << 20), &mut &near);
-    });
-    address
 }
 
 #[test]
@@ -415,7 +335,7 @@ fn no_replica_of_a_chain_is_ready_while_one_above_it_lacks_a_copy() {
         }
     };
     wait_for_status("200");
-    relay.state.lock().unwrap().0 = link_that_breaks_in_a_copy(&first);
+    relay.point_at_address(link_that_breaks_in_a_copy(&first));
     assert_eq!(second.connect().ask("replica resync"), "OK");
     wait_for_status("503");
     relay.point_at(&first);

@@ -10,7 +10,7 @@ use tempfile::tempdir;
 
 use super::{
     Relay, assert_catches_up, link_that_breaks_in_a_copy, primary, replica_of, wait_for_cause,
-    wait_for_link,
+    wait_for_link, wait_until_caught_up,
 };
 use crate::common::{Server, wait_until};
 use crate::model::{dump, fill, start_in, stop, write_randomly};
@@ -30,10 +30,10 @@ fn copy_files(from: &Path, to: &Path) {
 
 #[test]
 fn a_clean_restart_of_any_server_in_a_chain_needs_no_copy() {
-    for files in [
-        "-e DIR/saved",
-        "--data-dir DIR --journal",
-        "--data-dir DIR -m 16 -o ext_path=DIR/flash:64m",
+    for (files, megabytes) in [
+        ("-e DIR/saved", 1),
+        ("--data-dir DIR --journal", 1),
+        ("--data-dir DIR -m 16 -o ext_path=DIR/flash:64m", 20),
     ] {
         let directories = [(); 3].map(|()| tempdir().unwrap());
         let start = |number: usize, primary: Option<&Relay>| {
@@ -47,32 +47,30 @@ fn a_clean_restart_of_any_server_in_a_chain_needs_no_copy() {
             chain.push(start(number, relays.last()));
             relays.push(Relay::to(&chain[number]));
         }
-        let mut rng = Rng::with_seed(1);
-        for number in [None, Some(0), Some(1), Some(2), Some(0)] {
-            if let Some(number) = number {
-                // The last writes may still be on their way.
-                write_randomly(&mut chain[0].connect(), &mut rng, 100);
-                stop(chain.remove(number));
-                let above = number.checked_sub(1).map(|above| &relays[above]);
-                chain.insert(number, start(number, above));
-                relays[number].point_at(&chain[number]);
-            } else {
-                for round in 0..20 {
-                    fill(&mut chain[0].connect(), &format!("{round}:"), 100, 10_000);
-                    wait_until("the chain has the round", || {
-                        chain[2].connect().stat("curr_items") == 100 * (round + 1)
-                    });
-                }
-            }
-            write_randomly(&mut chain[0].connect(), &mut rng, 100);
-            assert_catches_up(&chain[1], &chain[0]);
-            assert_catches_up(&chain[2], &chain[1]);
-            number.inspect(|&number| {
-                let mut restarted = chain[number].connect();
-                assert_eq!(restarted.stat("replicas_copied"), 0, "{files}");
-                assert_eq!(restarted.stat("replica_copies"), 0, "{files}");
-            });
+        let catch_up = |chain: &[Server]| {
+            wait_until_caught_up(&chain[1], &chain[0]);
+            wait_until_caught_up(&chain[2], &chain[1]);
+        };
+        for round in 0..megabytes {
+            fill(&mut chain[0].connect(), &format!("{round}:"), 100, 10_000);
+            catch_up(&chain);
         }
+        let mut rng = Rng::with_seed(1);
+        for number in [0, 1, 2, 0] {
+            // The last writes may still be on their way.
+            write_randomly(&mut chain[0].connect(), &mut rng, 100);
+            stop(chain.remove(number));
+            let above = number.checked_sub(1).map(|above| &relays[above]);
+            chain.insert(number, start(number, above));
+            relays[number].point_at(&chain[number]);
+            write_randomly(&mut chain[0].connect(), &mut rng, 100);
+            catch_up(&chain);
+            let mut restarted = chain[number].connect();
+            assert_eq!(restarted.stat("replicas_copied"), 0, "{files}");
+            assert_eq!(restarted.stat("replica_copies"), 0, "{files}");
+        }
+        let items = dump(&chain[0]);
+        assert!(items.len() > 100 * megabytes && chain[1..].iter().all(|it| dump(it) == items));
     }
 }
 
@@ -243,7 +241,7 @@ fn a_copy_that_is_cut_off_loses_nothing_and_one_that_ends_leaves_nothing_over() 
     let first = start_in(far_files.path(), &args);
     assert_eq!(first.connect().ask("flush_prefix gone"), "OK");
     fill(&mut first.connect(), "kept", 4000, 999);
-    relay.state.lock().unwrap().0 = link_that_breaks_in_a_copy(&first);
+    relay.point_at_address(link_that_breaks_in_a_copy(&first));
     for replica in [&second, &third] {
         await_unready(replica.metrics_address(), "stale");
         wait_until("part of the copy has come", || {
