@@ -9,6 +9,7 @@ mod clients;
 mod exporter;
 mod exposition;
 mod message;
+mod page;
 mod site;
 #[cfg(test)]
 mod tests;

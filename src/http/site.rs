@@ -5,14 +5,13 @@ use std::sync::{Arc, OnceLock};
 
 use super::exposition::{self, Exposition, Kind};
 use super::message::{Request, Response, Status, TEXT};
+use super::page::PAGE;
 use super::{analysis, exporter};
 use crate::clock::Now;
 use crate::command::{Service, Snapshot, prefix_lines};
 use crate::net::Hub;
 use crate::replication::Readiness;
 use crate::stats::HotKey;
-
-const PAGE: &str = include_str!("page.html");
 
 /// A loop that has not finished a turn for so long is stuck.
 const STUCK_MS: u64 = 5000;

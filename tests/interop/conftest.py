@@ -12,7 +12,8 @@ from signal import SIGKILL
 
 import pytest
 
-from nodes import Node, Proxy, build
+from browser import Tab, start_browser
+from nodes import HOST, Node, Proxy, build, free_port
 from support import run
 
 
@@ -50,6 +51,34 @@ def launch(binary, cleanup):
         return node
 
     return launch
+
+
+@pytest.fixture
+def watched(launch):
+    """Starts a server with --metrics, whose address becomes its `http`."""
+
+    def watched(*flags):
+        address = f"{HOST}:{free_port()}"
+        node = launch("--metrics", address, *flags)
+        node.http = address
+        return node
+
+    return watched
+
+
+@pytest.fixture(scope="session")
+def shared_tab():
+    with start_browser() as browser:
+        yield Tab(browser)
+
+
+@pytest.fixture
+def tab(shared_tab):
+    """An empty tab of Chromium. All tests share one, since starting a browser is slow."""
+    yield shared_tab
+    shared_tab.call("Page.navigate", url="about:blank")
+    shared_tab.call("Emulation.clearDeviceMetricsOverride")
+    shared_tab.call("Emulation.setEmulatedMedia", features=[])
 
 
 def stop_and_check(node):

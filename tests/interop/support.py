@@ -1,5 +1,6 @@
 """Small helpers that the test files share."""
 
+import random
 import socket
 import subprocess
 import time
@@ -12,6 +13,8 @@ from nodes import HOST
 ROOT = Path(__file__).resolve().parents[2]
 CLIENTS = Path(__file__).resolve().parent / "clients"
 TIMEOUT_S = 30
+# A key that would remove the status page's body, were it taken for markup.
+MARKUP = '<img/src="x"/onerror=document.body.remove()>\\&amp;'
 
 
 def attempt(*command, stdin=""):
@@ -69,3 +72,22 @@ class Wire:
         block = self.read(size + 2)
         assert block.endswith(b"\r\n"), f"a data block ends in {block[-20:]!r}"
         return block[:-2]
+
+
+def heat(wire, key=MARKUP):
+    """Asks for a key that has no item, often enough to make the key hot."""
+    wire.send(f"get{f' {key}' * 500}\r\n".encode())
+    assert wire.line() == b"END"
+
+
+def mixed_load(cache):
+    """Gives a function that reads some of 16 MB of items, and stores the items that it misses."""
+    draw = random.Random(1)
+    keys = [f"{'user' if n % 4 else MARKUP}:{n}" for n in range(16_000)]
+
+    def load():
+        wanted = draw.sample(keys, 2000)
+        missed = set(wanted) - set(cache.get_many(wanted))
+        cache.set_many({key: f'{{"key": "{key}"}}'.ljust(1000) for key in missed}, noreply=True)
+
+    return load

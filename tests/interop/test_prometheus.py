@@ -1,7 +1,8 @@
-"""The alert rules and the dashboard of deploy/, in a Prometheus that scrapes a loaded server."""
+"""The alert rules and the dashboard of deploy/, in a Prometheus that scrapes loaded servers."""
 
 import json
 import re
+import time
 from urllib.error import HTTPError
 from urllib.parse import urlencode
 from urllib.request import ProxyHandler, build_opener
@@ -9,18 +10,22 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 
 from nodes import HOST, Process, free_port
-from support import ROOT, TIMEOUT_S, client, wait_until
+from support import ROOT, TIMEOUT_S, Wire, client, heat, mixed_load, wait_until
 
 DASHBOARD = ROOT / "deploy/grafana-dashboard.json"
 
 
 class Prometheus(Process):
-    def __init__(self, directory, target):
+    def __init__(self, directory, targets):
         settings = {
             "global": {"scrape_interval": "500ms", "evaluation_interval": "500ms"},
             "rule_files": [str(ROOT / "deploy/alerts.yml")],
             "scrape_configs": [
-                {"job_name": "memcached", "static_configs": [{"targets": [target]}]}
+                {
+                    "job_name": "memcached",
+                    "basic_auth": {"username": "ops", "password": "secret"},
+                    "static_configs": [{"targets": targets}],
+                }
             ],
         }
         (directory / "prometheus.yml").write_text(json.dumps(settings))
@@ -52,6 +57,14 @@ class Prometheus(Process):
     def query(self, expression):
         return self.api("query", query=expression)["result"]
 
+    def await_data(self, expression):
+        """Keeps up the load until the query has series that all have a number, and gives them."""
+        deadline = time.monotonic() + TIMEOUT_S
+        while not (series := self.query(expression)) or "NaN" in (it["value"][1] for it in series):
+            assert time.monotonic() < deadline, expression
+            self.load()
+        return series
+
     def rules(self):
         return [rule for group in self.api("rules")["groups"] for rule in group["rules"]]
 
@@ -61,44 +74,41 @@ class Prometheus(Process):
 
 
 @pytest.fixture
-def prometheus(launch, cleanup, tmp_path):
-    """One that has seen a server under load, with a hot key, for several scrapes."""
-    target = f"{HOST}:{free_port()}"
-    cache = client(launch("--metrics", target, "-o", f"ext_path={tmp_path}/flash:8m").port)
-    prometheus = cleanup.enter_context(Prometheus(tmp_path, target))
+def prometheus(watched, cleanup, tmp_path):
+    """Scrapes two servers, which between them have every metric. Its `load` keeps them busy."""
+    (tmp_path / "logins").write_text("ops:secret\n")
+    small = watched("-m", "8", "--compress", "-Y", tmp_path / "logins")
+    with_flash = watched("-m", "8", "-o", f"ext_path={tmp_path}/flash:16m")
+    prometheus = cleanup.enter_context(Prometheus(tmp_path, [small.http, with_flash.http]))
+    caches = [client(small.port), client(with_flash.port)]
+    assert caches[0].set("login", "ops secret")
+    loads, wire = [mixed_load(cache) for cache in caches], Wire(with_flash.port)
+    prometheus.load = lambda: [heat(wire), *(load() for load in loads)]
     wait_until(prometheus.is_ready)
-
-    def load():
-        cache.set_many({f"key{n}": b"x" * 100 for n in range(50)})
-        cache.get_many([f"key{n}" for n in range(100)] + ["key0"] * 200)
-        return prometheus.query("count_over_time(ringcached_hot_key_requests_per_second[1m]) > 3")
-
-    wait_until(load)
     return prometheus
 
 
-def test_every_alert_is_evaluated_without_error_from_metrics_that_exist(prometheus):
+def test_every_query_of_the_dashboard_has_data_and_every_alert_has_its_metrics(prometheus):
+    dashboard = json.loads(DASHBOARD.read_text())
+    (servers,) = (it for it in dashboard["templating"]["list"] if it["name"] == "instance")
+    metric, label = re.fullmatch(r"label_values\((\w+), (\w+)\)", servers["query"]).groups()
+    wait_until(lambda: len(prometheus.query(metric)) == 2)
+    instances = "|".join(prometheus.api(f"label/{label}/values", **{"match[]": metric}))
+    targets = [target for panel in dashboard["panels"] for target in panel.get("targets", [])]
+    assert targets
+    for target in targets:
+        expression = target["expr"].replace("$instance", instances)
+        expression = expression.replace("$__rate_interval", "1m")
+        legend = set(re.findall(r"{{(\w+)}}", target["legendFormat"]))
+        assert all(legend <= set(it["metric"]) for it in prometheus.await_data(expression))
+        prometheus.assert_has_metrics_of(expression)
+
     wait_until(lambda: all(rule["health"] != "unknown" for rule in prometheus.rules()))
     rules = prometheus.rules()
     assert len(rules) == (ROOT / "deploy/alerts.yml").read_text().count("- alert:") > 0
     for rule in rules:
         assert rule["health"] == "ok", rule
+        assert rule["labels"]["severity"] in {"critical", "warning", "info"}
+        assert set(rule["annotations"]) == {"summary", "description"}
         prometheus.query(rule["query"])
         prometheus.assert_has_metrics_of(rule["query"])
-
-
-def test_every_query_of_the_dashboard_has_data_with_the_labels_of_its_legend(prometheus):
-    dashboard = json.loads(DASHBOARD.read_text())
-    (servers,) = (it for it in dashboard["templating"]["list"] if it["name"] == "instance")
-    metric, label = re.fullmatch(r"label_values\((\w+), (\w+)\)", servers["query"]).groups()
-    (instance,) = prometheus.api(f"label/{label}/values", **{"match[]": metric})
-    targets = [target for panel in dashboard["panels"] for target in panel["targets"]]
-    assert targets
-    for target in targets:
-        expression = target["expr"].replace("$instance", instance).replace("$__rate_interval", "1m")
-        prometheus.assert_has_metrics_of(expression)
-        series = prometheus.query(expression)
-        assert series, expression
-        legend = set(re.findall(r"{{(\w+)}}", target["legendFormat"]))
-        for one in series:
-            assert legend <= set(one["metric"]) and one["value"][1] != "NaN", expression
