@@ -17,8 +17,11 @@ use crate::replication::{assert_catches_up, primary, replica_of};
 /// So many values take about 31 MB plain, and fit in `-m 20` only compressed.
 pub const MORE_THAN_FIT_PLAIN: u64 = 54_000;
 
+/// The values have no line ends, since [`dump`] reads each value as one line.
 fn value_of(number: u64) -> Vec<u8> {
-    [Json, Php, Html][number as usize % 3].value(number)
+    let mut value = [Json, Php, Html][number as usize % 3].value(number);
+    value.retain(|&byte| byte != b'\n');
+    value
 }
 
 fn write(client: &mut Client, numbers: Range<u64>) {
@@ -86,7 +89,7 @@ fn replies_and_dumps_are_those_of_a_server_without_the_flag() {
         lines.extend(commands.map(|command| client.ask(command)));
         client.send("gat 0 10\r\n");
         lines.push(format!("{:?}", client.value()));
-        lines.push(format!("{:?}", client.ask_binary(0, "11", b"")));
+        lines.push(format!("{:?}", server.connect().ask_binary(0, "11", b"")));
         // The class is where the item is stored, and the times and CAS values differ between any two servers.
         let is_comparable = |word: &&str| {
             !["cls=", "la=", "cas="]
@@ -187,7 +190,7 @@ fn a_replica_with_the_flag_fits_all_and_one_without_is_fed_plain_values() {
 
 #[test]
 fn flash_holds_blocks_which_outlast_a_crash_and_a_start_without_the_flag() {
-    const COUNT: u64 = 80_000;
+    const COUNT: u64 = 95_000;
     let (directory, place) = (tempdir().unwrap(), Place::new());
     let flash = place.flag("file", 64);
     let args = [
@@ -203,7 +206,11 @@ fn flash_holds_blocks_which_outlast_a_crash_and_a_start_without_the_flag() {
     let mut client = server.connect();
     fill(&mut client, COUNT);
     let on_flash = client.stat("extstore_objects_used");
-    assert!(on_flash > 20_000 && client.stat("extstore_bytes_used") < 200 * on_flash);
+    let flash_bytes = client.stat("extstore_bytes_used");
+    assert!(
+        on_flash > 20_000 && flash_bytes < 200 * on_flash,
+        "{on_flash} values take {flash_bytes} bytes"
+    );
     assert_eq!(hits(&mut client, COUNT), COUNT);
     for number in 0..300 {
         assert_eq!(client.ask(&format!("append {number} 0 0 0\r\n")), "STORED");

@@ -99,11 +99,12 @@ pub struct Workload {
 impl Workload {
     pub fn new(mut rng: Rng, options: &Options) -> Self {
         let mut noise = vec![0; 2 * options.max_value_bytes];
-        // No value starts with a number unless it is meant to, so the noise has no digits.
+        // No value may read as a number unless it is meant to, so the noise has no digits and no white space.
         if options.compress {
             let text =
                 (0..).flat_map(|number| [Json, Php, Html][number as usize / 8 % 3].value(number));
-            let text = text.map(|byte| byte | (0x40 * u8::from(byte.is_ascii_digit())));
+            let is_part_of_number = |byte: u8| byte.is_ascii_digit() || byte.is_ascii_whitespace();
+            let text = text.map(|byte| byte | (0x40 * u8::from(is_part_of_number(byte))));
             noise = text.take(noise.len()).collect();
         } else {
             rng.fill(&mut noise);
