@@ -23,7 +23,7 @@ const OLD: u32 = 10;
 const NEW: u32 = 20;
 const FOREIGN: u32 = 30;
 
-struct Shard {
+struct ModelShard {
     versions: Versions,
     generation: Generation,
     lock: Mutex<Changes>,
@@ -39,7 +39,7 @@ enum Validation {
     LeftOut,
 }
 
-impl Shard {
+impl ModelShard {
     fn new() -> Self {
         Self {
             versions: Versions::new(),
@@ -84,15 +84,19 @@ impl Shard {
 
 /// Reads twice beside the writers. The reads must be in the order of `states`, and a read after the
 /// writers must give the last of those.
-fn check(validation: Validation, writers: &'static [fn(&Shard)], states: &'static [Option<u32>]) {
+fn check(
+    validation: Validation,
+    writers: &'static [fn(&ModelShard)],
+    states: &'static [Option<u32>],
+) {
     let mut model = loom::model::Builder::new();
     // A change of every version is a thousand accesses.
     model.max_branches = 10_000;
     // Every order of three threads would take minutes.
     model.preemption_bound = (writers.len() > 1).then_some(3);
     model.check(move || {
-        let shard = Arc::new(Shard::new());
-        let spawn = |&write: &fn(&Shard)| {
+        let shard = Arc::new(ModelShard::new());
+        let spawn = |&write: &fn(&ModelShard)| {
             let shard = Arc::clone(&shard);
             thread::spawn(move || write(&shard))
         };
@@ -105,7 +109,7 @@ fn check(validation: Validation, writers: &'static [fn(&Shard)], states: &'stati
     });
 }
 
-fn overwrite(shard: &Shard) {
+fn overwrite(shard: &ModelShard) {
     shard.command(|changes| {
         changes.begin(&shard.versions, TAG);
         shard.fill(0, NEW);
@@ -113,7 +117,7 @@ fn overwrite(shard: &Shard) {
 }
 
 /// The key has no entry for a moment, which no reader may see.
-fn replace(shard: &Shard) {
+fn replace(shard: &ModelShard) {
     shard.command(|changes| {
         changes.begin(&shard.versions, TAG);
         shard.entry.store(ABSENT, Relaxed);
@@ -123,7 +127,7 @@ fn replace(shard: &Shard) {
     });
 }
 
-fn delete(shard: &Shard) {
+fn delete(shard: &ModelShard) {
     shard.command(|changes| {
         changes.begin(&shard.versions, TAG);
         shard.entry.store(ABSENT, Relaxed);
@@ -131,7 +135,7 @@ fn delete(shard: &Shard) {
 }
 
 /// Gives the key's chunk to another key if it is free. That changes only the other key's version.
-fn reuse(shard: &Shard) {
+fn reuse(shard: &ModelShard) {
     shard.command(|changes| {
         if shard.entry.load(Relaxed) == ABSENT {
             changes.begin(&shard.versions, OTHER_TAG);
@@ -140,7 +144,7 @@ fn reuse(shard: &Shard) {
     });
 }
 
-fn flush_and_reuse(shard: &Shard) {
+fn flush_and_reuse(shard: &ModelShard) {
     shard.command(|changes| {
         changes.begin_all(&shard.versions);
         shard.entry.store(ABSENT, Relaxed);
@@ -181,7 +185,7 @@ fn check_marks(validation: Validation) {
     let mut model = loom::model::Builder::new();
     model.max_branches = 10_000;
     model.check(move || {
-        let shard = Arc::new(Shard::new());
+        let shard = Arc::new(ModelShard::new());
         let mover = Arc::clone(&shard);
         let mover = thread::spawn(move || {
             mover.command(|changes| {
@@ -221,7 +225,7 @@ fn check_early_look(generation: Validation) {
     let mut model = loom::model::Builder::new();
     model.max_branches = 10_000;
     model.check(move || {
-        let shard = Arc::new(Shard::new());
+        let shard = Arc::new(ModelShard::new());
         let resizer = Arc::clone(&shard);
         let resizer = thread::spawn(move || {
             resizer.command(|changes| {

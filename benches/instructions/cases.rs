@@ -4,7 +4,7 @@ const VALUE: [u8; 100] = [b'v'; 100];
 
 /// What the store holds when the requests run.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Keys {
+pub enum StoredKeys {
     /// Stored, and read in this tick, so that another read leaves no new mark on them.
     Marked,
     /// Stored, and not read in this second, so that every read marks its item.
@@ -25,27 +25,27 @@ pub enum Tracing {
 
 pub struct Case {
     pub name: &'static str,
-    pub keys: Keys,
+    pub keys: StoredKeys,
     pub tracing: Tracing,
     /// Keys that one read from the socket brings.
     pub batch: usize,
     /// Appends the requests for one batch.
-    pub write: fn(&mut Vec<u8>, &[Key]),
+    pub write: fn(&mut Vec<u8>, &[CaseKey]),
     /// How many bytes of reply a key brings at least, to show that the work was done.
     pub reply_bytes: usize,
 }
 
-pub type Key = [u8; 20];
+pub type CaseKey = [u8; 20];
 
-pub fn key(number: usize) -> Key {
+pub fn key(number: usize) -> CaseKey {
     let key = format!("key:{number:016}");
     key.as_bytes().try_into().expect("20 bytes")
 }
 
-const fn reads(name: &'static str, batch: usize, write: fn(&mut Vec<u8>, &[Key])) -> Case {
+const fn reads(name: &'static str, batch: usize, write: fn(&mut Vec<u8>, &[CaseKey])) -> Case {
     Case {
         name,
-        keys: Keys::Marked,
+        keys: StoredKeys::Marked,
         tracing: Tracing::Never,
         batch,
         write,
@@ -53,7 +53,7 @@ const fn reads(name: &'static str, batch: usize, write: fn(&mut Vec<u8>, &[Key])
     }
 }
 
-const fn sets(name: &'static str, write: fn(&mut Vec<u8>, &[Key])) -> Case {
+const fn sets(name: &'static str, write: fn(&mut Vec<u8>, &[CaseKey])) -> Case {
     Case {
         reply_bytes: "HD\r\n".len(),
         ..reads(name, 16, write)
@@ -63,13 +63,13 @@ const fn sets(name: &'static str, write: fn(&mut Vec<u8>, &[Key])) -> Case {
 pub const CASES: &[Case] = &[
     reads("text-multiget", 100, |out, keys| list(out, "get", keys)),
     Case {
-        keys: Keys::Unmarked,
+        keys: StoredKeys::Unmarked,
         ..reads("text-multiget-marking", 100, |out, keys| {
             list(out, "get", keys)
         })
     },
     Case {
-        keys: Keys::Absent,
+        keys: StoredKeys::Absent,
         reply_bytes: 0,
         ..reads("text-multiget-misses", 100, |out, keys| {
             list(out, "get", keys)
@@ -86,7 +86,7 @@ pub const CASES: &[Case] = &[
     reads("text-get-alone", 1, text_gets),
     sets("text-set", text_sets),
     Case {
-        keys: Keys::Evicting,
+        keys: StoredKeys::Evicting,
         ..sets("text-set-evicting", text_sets)
     },
     sets("meta-set", |out, keys| {
@@ -110,28 +110,28 @@ pub const CASES: &[Case] = &[
     },
 ];
 
-pub fn text_gets(out: &mut Vec<u8>, keys: &[Key]) {
+pub fn text_gets(out: &mut Vec<u8>, keys: &[CaseKey]) {
     lines(out, "get ", keys, b"\r\n");
 }
 
-pub fn text_sets(out: &mut Vec<u8>, keys: &[Key]) {
+pub fn text_sets(out: &mut Vec<u8>, keys: &[CaseKey]) {
     let end = [b" 0 0 100\r\n", &VALUE[..], b"\r\n"].concat();
     lines(out, "set ", keys, &end);
 }
 
-fn list(out: &mut Vec<u8>, command: &str, keys: &[Key]) {
+fn list(out: &mut Vec<u8>, command: &str, keys: &[CaseKey]) {
     out.extend(command.as_bytes());
     lines(out, " ", keys, b"");
     out.extend(b"\r\n");
 }
 
-fn lines(out: &mut Vec<u8>, start: &str, keys: &[Key], end: &[u8]) {
+fn lines(out: &mut Vec<u8>, start: &str, keys: &[CaseKey], end: &[u8]) {
     for key in keys {
         out.extend([start.as_bytes(), key, end].concat());
     }
 }
 
-fn packets(out: &mut Vec<u8>, opcode: u8, keys: &[Key], extras_len: u8, value: &[u8]) {
+fn packets(out: &mut Vec<u8>, opcode: u8, keys: &[CaseKey], extras_len: u8, value: &[u8]) {
     for key in keys {
         let mut head = vec![0; 24 + usize::from(extras_len)];
         head[..5].copy_from_slice(&[0x80, opcode, 0, key.len() as u8, extras_len]);

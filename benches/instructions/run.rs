@@ -1,9 +1,9 @@
 //! Runs one case through a connection that has no socket. This is the process under callgrind.
 
 use ringcached::internals::Topics;
-use ringcached::internals::harness::{Link, Rig, Setup};
+use ringcached::internals::harness::{ClientLink, Rig, Setup};
 
-use crate::cases::{self, Case, Key, Keys, Tracing};
+use crate::cases::{self, Case, CaseKey, StoredKeys, Tracing};
 
 /// The keys that are counted in each case.
 pub const KEYS: usize = 16_000;
@@ -27,16 +27,16 @@ pub fn run(case: &Case) {
         rig.service.watchers.add(Topics(u8::MAX))
     });
     let stored = match case.keys {
-        Keys::Evicting => FULL_KEYS,
+        StoredKeys::Evicting => FULL_KEYS,
         _ => STORED_KEYS,
     };
-    let stored_keys: Vec<Key> = (0..stored).map(cases::key).collect();
+    let stored_keys: Vec<CaseKey> = (0..stored).map(cases::key).collect();
     prepare(&mut rig, cases::text_sets, &stored_keys);
-    if case.keys != Keys::Evicting {
+    if case.keys != StoredKeys::Evicting {
         prepare(&mut rig, cases::text_gets, &stored_keys);
     }
     rig.advance(1000);
-    if case.keys == Keys::Marked {
+    if case.keys == StoredKeys::Marked {
         prepare(&mut rig, cases::text_gets, &stored_keys);
     }
     if let Tracing::Ended(_) = case.tracing {
@@ -46,10 +46,10 @@ pub fn run(case: &Case) {
     assert_eq!(rig.service.is_traced(), watcher.is_some());
 
     let number = |n| match case.keys {
-        Keys::Marked | Keys::Unmarked => n * 7919 % stored,
-        Keys::Absent | Keys::Evicting => stored + n,
+        StoredKeys::Marked | StoredKeys::Unmarked => n * 7919 % stored,
+        StoredKeys::Absent | StoredKeys::Evicting => stored + n,
     };
-    let keys: Vec<Key> = (0..KEYS).map(number).map(cases::key).collect();
+    let keys: Vec<CaseKey> = (0..KEYS).map(number).map(cases::key).collect();
     let batch = |keys| {
         let mut requests = Vec::new();
         (case.write)(&mut requests, keys);
@@ -63,10 +63,14 @@ pub fn run(case: &Case) {
     let reply_bytes = counted(&mut rig, &mut link, &batches);
     assert!(reply_bytes >= KEYS * case.reply_bytes, "replies are short");
     let evicted = (evictions(&rig) - evicted_before) as usize;
-    assert_eq!(evicted > KEYS / 2, case.keys == Keys::Evicting, "evictions");
+    assert_eq!(
+        evicted > KEYS / 2,
+        case.keys == StoredKeys::Evicting,
+        "evictions"
+    );
 }
 
-fn prepare(rig: &mut Rig, write: fn(&mut Vec<u8>, &[Key]), keys: &[Key]) {
+fn prepare(rig: &mut Rig, write: fn(&mut Vec<u8>, &[CaseKey]), keys: &[CaseKey]) {
     let (mut requests, mut link) = (Vec::new(), rig.connect(0));
     write(&mut requests, keys);
     link.exchange(rig, &requests);
@@ -75,7 +79,7 @@ fn prepare(rig: &mut Rig, write: fn(&mut Vec<u8>, &[Key]), keys: &[Key]) {
 
 /// Returns the bytes of the replies.
 #[inline(never)]
-fn counted(rig: &mut Rig, link: &mut Link, batches: &[Vec<u8>]) -> usize {
+fn counted(rig: &mut Rig, link: &mut ClientLink, batches: &[Vec<u8>]) -> usize {
     let mut reply_bytes = 0;
     for batch in batches {
         rig.turn();

@@ -6,48 +6,48 @@ use std::net::TcpStream;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::endpoint::{Endpoint, PATIENCE};
-use crate::item::Item;
-use crate::tls::Session;
+use crate::endpoint::{PATIENCE, ServerAddress};
+use crate::item::KitItem;
+use crate::tls::TlsClientSession;
 use crate::wire::lines::first_line;
-use crate::wire::{Counters, Exchange, Protocol};
+use crate::wire::{KitProtocol, Pipeline, ReplyCounters};
 
 /// Queued requests are sent at this size, long before their replies could block the server.
 const BATCH_BYTES: usize = 64 << 10;
 const KEYS_PER_GET: usize = 100;
 const READ_BYTES: usize = 64 << 10;
 
-pub struct Client {
+pub struct KitClient {
     stream: TcpStream,
-    session: Option<Box<Session>>,
-    exchange: Exchange,
+    session: Option<Box<TlsClientSession>>,
+    exchange: Pipeline,
     output: Vec<u8>,
     input: Vec<u8>,
     scratch: Vec<u8>,
-    counters: Counters,
+    counters: ReplyCounters,
 }
 
-impl Client {
-    pub fn connect(endpoint: &Endpoint) -> Result<Self> {
+impl KitClient {
+    pub fn connect(endpoint: &ServerAddress) -> Result<Self> {
         let (stream, session) = endpoint.connect()?;
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.set_write_timeout(Some(PATIENCE))?;
         Ok(Self {
             stream,
             session,
-            exchange: Exchange::new(Protocol::Text),
+            exchange: Pipeline::new(KitProtocol::Text),
             output: Vec::new(),
             input: Vec::new(),
             scratch: vec![0; READ_BYTES],
-            counters: Counters::default(),
+            counters: ReplyCounters::default(),
         })
     }
 
-    pub fn queue_get(&mut self, item: Item) {
+    pub fn queue_get(&mut self, item: KitItem) {
         self.exchange.get(&mut self.output, [item]);
     }
 
-    pub fn queue_set(&mut self, item: Item, expiry_seconds: u32) -> Result<()> {
+    pub fn queue_set(&mut self, item: KitItem, expiry_seconds: u32) -> Result<()> {
         self.exchange.set(&mut self.output, item, expiry_seconds);
         if self.output.len() >= BATCH_BYTES {
             self.round_trip()?;
@@ -56,19 +56,19 @@ impl Client {
     }
 
     /// Sends what is queued, and returns the counters of all replies since the last call.
-    pub fn finish(&mut self) -> Result<Counters> {
+    pub fn finish(&mut self) -> Result<ReplyCounters> {
         self.round_trip()?;
         Ok(std::mem::take(&mut self.counters))
     }
 
-    pub fn set_all(&mut self, items: impl IntoIterator<Item = Item>) -> Result<Counters> {
+    pub fn set_all(&mut self, items: impl IntoIterator<Item = KitItem>) -> Result<ReplyCounters> {
         for item in items {
             self.queue_set(item, 0)?;
         }
         self.finish()
     }
 
-    pub fn get_all(&mut self, items: impl IntoIterator<Item = Item>) -> Result<Counters> {
+    pub fn get_all(&mut self, items: impl IntoIterator<Item = KitItem>) -> Result<ReplyCounters> {
         let mut items = items.into_iter().peekable();
         while items.peek().is_some() {
             (self.exchange).get(&mut self.output, items.by_ref().take(KEYS_PER_GET));
@@ -78,7 +78,7 @@ impl Client {
     }
 
     /// Sends what is queued and one get of these items, and returns those that it has missed.
-    pub fn missing(&mut self, items: impl Iterator<Item = Item>) -> Result<Vec<Item>> {
+    pub fn missing(&mut self, items: impl Iterator<Item = KitItem>) -> Result<Vec<KitItem>> {
         let mut missing = Vec::from_iter(items);
         self.exchange.get(&mut self.output, missing.iter().copied());
         self.round_trip_with(|found| missing.retain(|&item| item != found))?;
@@ -92,7 +92,7 @@ impl Client {
         self.line()
     }
 
-    pub fn stats(&mut self, command: &str) -> Result<Stats> {
+    pub fn stats(&mut self, command: &str) -> Result<ServerStats> {
         let mut stats = BTreeMap::new();
         let mut line = self.command(command)?;
         while line != "END" {
@@ -101,7 +101,7 @@ impl Client {
             stats.insert(name.to_owned(), value.to_owned());
             line = self.line()?;
         }
-        Ok(Stats(stats))
+        Ok(ServerStats(stats))
     }
 
     /// Drops the rest of a long reply up to its END, and returns the number of lines before that.
@@ -134,7 +134,7 @@ impl Client {
         self.round_trip_with(|_| {})
     }
 
-    fn round_trip_with(&mut self, mut note_hit: impl FnMut(Item)) -> Result<()> {
+    fn round_trip_with(&mut self, mut note_hit: impl FnMut(KitItem)) -> Result<()> {
         self.send()?;
         while !self.exchange.is_answered() {
             self.read()?;
@@ -172,9 +172,9 @@ impl Client {
     }
 }
 
-pub struct Stats(pub BTreeMap<String, String>);
+pub struct ServerStats(pub BTreeMap<String, String>);
 
-impl Stats {
+impl ServerStats {
     pub fn number(&self, name: &str) -> Result<f64> {
         let number = self.0.get(name).and_then(|value| value.parse().ok());
         number.with_context(|| format!("the server's stats have no number for {name}"))

@@ -5,15 +5,15 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::options::Common;
+use crate::options::CommonOptions;
 use crate::sys::process;
-use crate::wire::Protocol;
+use crate::wire::KitProtocol;
 
 /// The name of a server's `ext_path` in its directory.
 pub const FLASH_FILE: &str = "flash";
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum ContenderKind {
     Ringcached { io: &'static str },
     Memcached,
     Pogocache,
@@ -23,7 +23,7 @@ pub enum Kind {
 
 /// How a server is started for a load.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Setup {
+pub struct ServerSetup {
     pub memory_mb: u32,
     pub threads: usize,
     pub max_connections: usize,
@@ -35,7 +35,7 @@ pub struct Setup {
     pub flash_mb: u32,
 }
 
-impl Setup {
+impl ServerSetup {
     pub const fn new(memory_mb: u32, threads: usize) -> Self {
         Self {
             memory_mb,
@@ -51,14 +51,14 @@ impl Setup {
 #[derive(Clone)]
 pub struct Contender {
     pub name: String,
-    pub kind: Kind,
+    pub kind: ContenderKind,
     pub program: PathBuf,
     extra_arguments: Vec<String>,
 }
 
 impl Contender {
     /// The servers that the options name. Of the `defaults`, those not installed are left out.
-    pub fn choose(options: &Common, defaults: &[&str]) -> Result<Vec<Self>> {
+    pub fn choose(options: &CommonOptions, defaults: &[&str]) -> Result<Vec<Self>> {
         let mut chosen = Vec::new();
         for name in &options.servers {
             chosen.push(Self::standard(name, None, options)?);
@@ -85,7 +85,7 @@ impl Contender {
         Ok(chosen)
     }
 
-    fn standard(name: &str, path: Option<&Path>, options: &Common) -> Result<Self> {
+    fn standard(name: &str, path: Option<&Path>, options: &CommonOptions) -> Result<Self> {
         let path = path.or(options.program(name));
         let ringcached = || {
             let built = Path::new(env!("CARGO_BIN_EXE_ringcached"));
@@ -93,18 +93,18 @@ impl Contender {
         };
         let (kind, program) = match name {
             "ringcached" | "ringcached-compress" => {
-                (Kind::Ringcached { io: "uring" }, ringcached()?)
+                (ContenderKind::Ringcached { io: "uring" }, ringcached()?)
             }
-            "ringcached-epoll" => (Kind::Ringcached { io: "epoll" }, ringcached()?),
+            "ringcached-epoll" => (ContenderKind::Ringcached { io: "epoll" }, ringcached()?),
             "memcached" => (
-                Kind::Memcached,
+                ContenderKind::Memcached,
                 find_program(name, path, "https://memcached.org")?,
             ),
             "pogocache" => {
                 let home = "https://github.com/tidwall/pogocache";
-                (Kind::Pogocache, find_program(name, path, home)?)
+                (ContenderKind::Pogocache, find_program(name, path, home)?)
             }
-            "floor" => (Kind::Floor, std::env::current_exe()?),
+            "floor" => (ContenderKind::Floor, std::env::current_exe()?),
             _ => bail!(
                 "unknown server {name:?}: choose from ringcached, ringcached-epoll, \
                  ringcached-compress, memcached, pogocache and floor"
@@ -120,7 +120,7 @@ impl Contender {
         })
     }
 
-    fn variant(text: &str, options: &Common) -> Result<Self> {
+    fn variant(text: &str, options: &CommonOptions) -> Result<Self> {
         const FORM: &str = "expected NAME=SERVER[:PATH] [ARGUMENT...]";
         let mut words = text.split_whitespace();
         let (name, base) = words.next().and_then(|w| w.split_once('=')).context(FORM)?;
@@ -142,7 +142,7 @@ impl Contender {
             .context("expected [NAME=]HOST:PORT")?;
         Ok(Self {
             name: name.to_owned(),
-            kind: Kind::Remote(addresses.next().context("the host has no address")?),
+            kind: ContenderKind::Remote(addresses.next().context("the host has no address")?),
             program: PathBuf::new(),
             extra_arguments: Vec::new(),
         })
@@ -155,37 +155,39 @@ impl Contender {
         contender
     }
 
-    pub fn speaks(&self, protocol: Protocol) -> bool {
-        protocol == Protocol::Text || self.kind != Kind::Pogocache
+    pub fn speaks(&self, protocol: KitProtocol) -> bool {
+        protocol == KitProtocol::Text || self.kind != ContenderKind::Pogocache
     }
 
     /// Why this server cannot take part in the TLS loads, if it cannot.
     pub fn tls_obstacle(&self) -> Option<&'static str> {
         match self.kind {
-            Kind::Ringcached { .. } => None,
-            Kind::Memcached => {
+            ContenderKind::Ringcached { .. } => None,
+            ContenderKind::Memcached => {
                 let help = std::process::Command::new(&self.program).arg("-h").output();
                 // A program that does not run at all is reported when it is started.
                 let text = help.ok()?.stdout;
                 let has_tls = String::from_utf8_lossy(&text).contains("--enable-ssl");
                 (!has_tls).then_some("it was built without TLS")
             }
-            Kind::Pogocache | Kind::Floor | Kind::Remote(_) => Some("the kit runs it without TLS"),
+            ContenderKind::Pogocache | ContenderKind::Floor | ContenderKind::Remote(_) => {
+                Some("the kit runs it without TLS")
+            }
         }
     }
 
     pub fn is_remote(&self) -> bool {
-        matches!(self.kind, Kind::Remote(_))
+        matches!(self.kind, ContenderKind::Remote(_))
     }
 
     /// Whether this is a real cache that the kit starts, and so may fill, flush and weigh.
     pub fn is_local_cache(&self) -> bool {
-        !self.is_remote() && self.kind != Kind::Floor
+        !self.is_remote() && self.kind != ContenderKind::Floor
     }
 
     /// `{dir}` in a variant's arguments becomes `directory`.
-    pub fn arguments(&self, setup: Setup, port: u16, directory: &Path) -> Vec<String> {
-        let Setup {
+    pub fn arguments(&self, setup: ServerSetup, port: u16, directory: &Path) -> Vec<String> {
+        let ServerSetup {
             memory_mb,
             threads,
             max_connections,
@@ -204,15 +206,17 @@ impl Contender {
             )
         });
         let line = match self.kind {
-            Kind::Ringcached { io } => format!("{shared} --io {io}"),
-            Kind::Memcached if for_speed => format!("{shared} -L -R 200"),
-            Kind::Memcached => shared,
-            Kind::Pogocache => format!(
+            ContenderKind::Ringcached { io } => format!("{shared} --io {io}"),
+            ContenderKind::Memcached if for_speed => format!("{shared} -L -R 200"),
+            ContenderKind::Memcached => shared,
+            ContenderKind::Pogocache => format!(
                 "-h 127.0.0.1 -p {port} --maxmemory {memory_mb}mb --threads {threads} \
                  --maxconns {max_connections}"
             ),
-            Kind::Floor => format!("{} floor --port {port} --threads {threads}", crate::MARKER),
-            Kind::Remote(_) => String::new(),
+            ContenderKind::Floor => {
+                format!("{} floor --port {port} --threads {threads}", crate::MARKER)
+            }
+            ContenderKind::Remote(_) => String::new(),
         };
         let directory = directory.to_string_lossy();
         let extra = (self.extra_arguments.iter()).map(|word| word.replace("{dir}", &directory));
@@ -226,8 +230,8 @@ impl Contender {
     /// The version, and a variant's arguments, for the report.
     pub fn describe(&self) -> String {
         let flag = match self.kind {
-            Kind::Floor => return "an io_uring responder that stores nothing".to_owned(),
-            Kind::Remote(address) => return format!("the server at {address}"),
+            ContenderKind::Floor => return "an io_uring responder that stores nothing".to_owned(),
+            ContenderKind::Remote(address) => return format!("the server at {address}"),
             _ => "--version",
         };
         let output = std::process::Command::new(&self.program).arg(flag).output();

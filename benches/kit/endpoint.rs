@@ -5,20 +5,20 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use crate::tls::{Connector, Session};
+use crate::tls::{Connector, TlsClientSession};
 
 /// How long a server may stay silent before the run fails.
 pub const PATIENCE: Duration = Duration::from_secs(15);
 
 #[derive(Clone)]
-pub struct Endpoint {
+pub struct ServerAddress {
     pub address: SocketAddr,
     pub tls: Option<Connector>,
 }
 
-impl Endpoint {
+impl ServerAddress {
     /// A connection, with its handshake done if the server speaks TLS.
-    pub fn connect(&self) -> Result<(TcpStream, Option<Box<Session>>)> {
+    pub fn connect(&self) -> Result<(TcpStream, Option<Box<TlsClientSession>>)> {
         let mut stream = TcpStream::connect_timeout(&self.address, PATIENCE)
             .with_context(|| format!("cannot connect to {}", self.address))?;
         stream.set_nodelay(true)?;

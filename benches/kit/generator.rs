@@ -16,13 +16,13 @@ use fastrand::Rng;
 use hdrhistogram::Histogram;
 use socket2::SockRef;
 
-use crate::client::Client;
-use crate::endpoint::{Endpoint, PATIENCE};
-use crate::item::Item;
+use crate::client::KitClient;
+use crate::endpoint::{PATIENCE, ServerAddress};
+use crate::item::KitItem;
 use crate::sys::process;
-use crate::sys::ring::{Event, Ring, Wait};
-use crate::tls::Session;
-use crate::wire::{Counters, Exchange};
+use crate::sys::ring::{KitRing, RingEvent, RingTimeout};
+use crate::tls::TlsClientSession;
+use crate::wire::{Pipeline, ReplyCounters};
 use crate::workload::Workload;
 
 /// Connections opened before waiting for the server, so that its backlog never overflows.
@@ -37,7 +37,7 @@ pub enum Pace {
     Open(f64),
 }
 
-pub struct Outcome {
+pub struct LoadResult {
     pub keys: u64,
     pub elapsed: Duration,
     /// The share of the run in which the busiest thread had work.
@@ -47,17 +47,17 @@ pub struct Outcome {
 }
 
 pub struct Generator {
-    lanes: Vec<Lane>,
+    lanes: Vec<ThreadShare>,
 }
 
 impl Generator {
     pub fn connect(
-        endpoint: &Endpoint,
+        endpoint: &ServerAddress,
         workload: Workload,
         cpus: &[usize],
         spin: bool,
     ) -> Result<Self> {
-        let lane = |&cpu| Lane {
+        let lane = |&cpu| ThreadShare {
             endpoint: endpoint.clone(),
             workload,
             cpu,
@@ -70,18 +70,18 @@ impl Generator {
         for index in 0..workload.connections {
             let count = lanes.len();
             let (stream, session) = open(endpoint)?;
-            lanes[index % count].connections.push(Connection {
+            lanes[index % count].connections.push(LoadConnection {
                 stream,
                 session,
                 plaintext: Vec::new(),
-                exchange: Exchange::new(workload.protocol),
+                exchange: Pipeline::new(workload.protocol),
                 output: Vec::new(),
                 input: Vec::with_capacity(workload.reply_bytes()),
                 operations: 0,
                 due: None,
             });
             if (index + 1) % CONNECT_BURST == 0 {
-                Client::connect(endpoint)?.get_all([Item::new(0, workload.value_bytes)])?;
+                KitClient::connect(endpoint)?.get_all([KitItem::new(0, workload.value_bytes)])?;
             }
         }
         Ok(Self { lanes })
@@ -93,14 +93,14 @@ impl Generator {
     }
 
     /// Fails on a wrong reply, a miss or a refused set.
-    pub fn run(&mut self, pace: Pace, duration: Duration) -> Result<Outcome> {
+    pub fn run(&mut self, pace: Pace, duration: Duration) -> Result<LoadResult> {
         let pace = match pace {
             Pace::Open(rate) => Pace::Open(rate / self.lanes.len() as f64),
             Pace::Closed => Pace::Closed,
         };
         std::thread::scope(|scope| {
             let threads: Vec<_> = (self.lanes.iter_mut())
-                .map(|lane| scope.spawn(move || Run::new(lane, pace, duration)?.complete()))
+                .map(|lane| scope.spawn(move || LoadRun::new(lane, pace, duration)?.complete()))
                 .collect();
             let outcomes = threads
                 .into_iter()
@@ -119,18 +119,18 @@ impl Generator {
 }
 
 /// Opens a connection that closes with a reset, since TIME_WAIT would soon use up the ports.
-fn open(endpoint: &Endpoint) -> Result<(TcpStream, Option<Box<Session>>)> {
+fn open(endpoint: &ServerAddress) -> Result<(TcpStream, Option<Box<TlsClientSession>>)> {
     let (stream, session) = endpoint.connect()?;
     SockRef::from(&stream).set_linger(Some(Duration::ZERO))?;
     Ok((stream, session))
 }
 
-struct Connection {
+struct LoadConnection {
     stream: TcpStream,
-    session: Option<Box<Session>>,
+    session: Option<Box<TlsClientSession>>,
     /// With TLS, the replies that are decrypted and not yet checked.
     plaintext: Vec<u8>,
-    exchange: Exchange,
+    exchange: Pipeline,
     output: Vec<u8>,
     input: Vec<u8>,
     /// Sends and receives in flight. The batch is over when none is left.
@@ -139,32 +139,32 @@ struct Connection {
 }
 
 /// One thread's share of the connections.
-struct Lane {
-    endpoint: Endpoint,
+struct ThreadShare {
+    endpoint: ServerAddress,
     workload: Workload,
     cpu: usize,
     spin: bool,
     allows_misses: bool,
     rng: Rng,
-    connections: Vec<Connection>,
+    connections: Vec<LoadConnection>,
 }
 
-struct Run<'a> {
-    lane: &'a mut Lane,
-    ring: Ring,
+struct LoadRun<'a> {
+    lane: &'a mut ThreadShare,
+    ring: KitRing,
     pace: Pace,
     start: Instant,
     end: Instant,
     idle: VecDeque<usize>,
     batches: u64,
-    counters: Counters,
+    counters: ReplyCounters,
     latency_nanos: Histogram<u64>,
 }
 
-impl<'a> Run<'a> {
-    fn new(lane: &'a mut Lane, pace: Pace, duration: Duration) -> Result<Self> {
+impl<'a> LoadRun<'a> {
+    fn new(lane: &'a mut ThreadShare, pace: Pace, duration: Duration) -> Result<Self> {
         process::pin_thread(&[lane.cpu])?;
-        let ring = Ring::new(2 * lane.connections.len())?;
+        let ring = KitRing::new(2 * lane.connections.len())?;
         let latency_nanos = Histogram::new(3)?;
         let idle = (0..lane.connections.len()).collect();
         let start = Instant::now();
@@ -176,12 +176,12 @@ impl<'a> Run<'a> {
             end: start + duration,
             idle,
             batches: 0,
-            counters: Counters::default(),
+            counters: ReplyCounters::default(),
             latency_nanos,
         })
     }
 
-    fn complete(mut self) -> Result<Outcome> {
+    fn complete(mut self) -> Result<LoadResult> {
         let cpu_before = process::thread_cpu_time()?;
         let mut spun = Duration::ZERO;
         let mut last_reply = self.start;
@@ -195,9 +195,9 @@ impl<'a> Run<'a> {
             let wake = next_due.unwrap_or(last_reply + PATIENCE);
             if self.lane.spin {
                 spun += self.ring.spin_until(wake);
-                self.ring.turn(Wait::No)?;
+                self.ring.turn(RingTimeout::No)?;
             } else {
-                self.ring.turn(Wait::AtMost(wake - now))?;
+                self.ring.turn(RingTimeout::AtMost(wake - now))?;
             }
             if self.take_events()? {
                 last_reply = Instant::now();
@@ -208,7 +208,7 @@ impl<'a> Run<'a> {
         }
         let elapsed = self.start.elapsed();
         let worked = (process::thread_cpu_time()? - cpu_before).saturating_sub(spun);
-        Ok(Outcome {
+        Ok(LoadResult {
             keys: self.counters.keys(),
             elapsed,
             busy: worked.div_duration_f64(elapsed),
@@ -261,7 +261,7 @@ impl<'a> Run<'a> {
         while let Some(event) = self.ring.next_event()? {
             any = true;
             match event {
-                Event::Sent {
+                RingEvent::Sent {
                     token,
                     buffer,
                     result,
@@ -270,7 +270,7 @@ impl<'a> Run<'a> {
                     self.lane.connections[token].output = buffer;
                     self.end_operation(token)?;
                 }
-                Event::Received {
+                RingEvent::Received {
                     token,
                     buffer,
                     result,

@@ -22,14 +22,14 @@ static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
 });
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Item {
+pub struct KitItem {
     pub id: u32,
     pub value_bytes: u32,
     /// The value, if it does not follow from the key.
     listed: Option<&'static [u8]>,
 }
 
-impl Item {
+impl KitItem {
     #[inline]
     pub fn new(id: u32, value_bytes: u32) -> Self {
         Self {

@@ -31,7 +31,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 
-use options::{Mode, Options};
+use options::{KitMode, KitOptions};
 
 /// The first argument of a run that is meant. `cargo bench` and `cargo test --all-targets` start
 /// this program too, without it.
@@ -44,7 +44,7 @@ fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     // The marker stands in for the program's name.
-    match run(Options::parse_from(arguments)) {
+    match run(KitOptions::parse_from(arguments)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error:#}");
@@ -53,16 +53,16 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(options: Options) -> Result<()> {
-    match options.mode.unwrap_or(Mode::Speed(options.speed)) {
-        Mode::Speed(options) => speed::run(&options),
-        Mode::Threads(options) => speed::scaling::run(&options),
-        Mode::Memory(options) => memory::run(&options),
-        Mode::Sizing(options) => sizing::run(&options),
-        Mode::Compression(options) => speed::compression::run(&options),
-        Mode::Flash(options) => flash::run(&options),
-        Mode::Move(options) => moving::run(&options),
-        Mode::Memtier(options) => memtier::run(&options),
-        Mode::Floor { port, threads } => floor::serve(port, threads),
+fn run(options: KitOptions) -> Result<()> {
+    match options.mode.unwrap_or(KitMode::Speed(options.speed)) {
+        KitMode::Speed(options) => speed::run(&options),
+        KitMode::Threads(options) => speed::scaling::run(&options),
+        KitMode::Memory(options) => memory::run(&options),
+        KitMode::Sizing(options) => sizing::run(&options),
+        KitMode::Compression(options) => speed::compression::run(&options),
+        KitMode::Flash(options) => flash::run(&options),
+        KitMode::Move(options) => moving::run(&options),
+        KitMode::Memtier(options) => memtier::run(&options),
+        KitMode::Floor { port, threads } => floor::serve(port, threads),
     }
 }

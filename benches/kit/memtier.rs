@@ -9,11 +9,11 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use crate::contender::{Contender, Kind, Setup, find_program};
+use crate::contender::{Contender, ContenderKind, ServerSetup, find_program};
 use crate::options::Memtier;
-use crate::plan::{Entry, Offer, Plan};
-use crate::report::{Column, Report, Section};
-use crate::server::Server;
+use crate::plan::{LoadEntry, ModeMenu, Plan};
+use crate::report::{Column, KitReport, ReportSection};
+use crate::server::MeasuredServer;
 use crate::speed::{CLIENT_BUSY, CPU_RATE, MICROS, SERVER_BUSY, WALL_RATE};
 use crate::sys::process;
 
@@ -25,35 +25,35 @@ const FILL: &str =
     "-P memcache_text -t 1 -c 1 --ratio 1:0 --key-pattern P:P -n allkeys --pipeline 100";
 
 /// A name, the connections, and memtier_benchmark's other arguments.
-const LOADS: [(Entry, usize, &str); 5] = [
+const LOADS: [(LoadEntry, usize, &str); 5] = [
     (
-        Entry::quick("text", "text, one request at a time"),
+        LoadEntry::quick("text", "text, one request at a time"),
         200,
         "-P memcache_text --ratio 1:10",
     ),
     (
-        Entry::quick("text-pipelined", "text, 16 pipelined"),
+        LoadEntry::quick("text-pipelined", "text, 16 pipelined"),
         64,
         "-P memcache_text --ratio 1:10 --pipeline 16",
     ),
     (
-        Entry::full("binary", "binary, one request at a time"),
+        LoadEntry::full("binary", "binary, one request at a time"),
         200,
         "-P memcache_binary --ratio 1:10",
     ),
     (
-        Entry::quick("binary-pipelined", "binary, 16 pipelined"),
+        LoadEntry::quick("binary-pipelined", "binary, 16 pipelined"),
         64,
         "-P memcache_binary --ratio 1:10 --pipeline 16",
     ),
     (
-        Entry::quick("multiget", "text, gets of 100 keys"),
+        LoadEntry::quick("multiget", "text, gets of 100 keys"),
         32,
         "-P memcache_text --ratio 0:100 --multi-key-get 100",
     ),
 ];
 
-static RESULTS: Section = Section {
+static RESULTS: ReportSection = ReportSection {
     id: "memtier",
     title: "memtier_benchmark",
     columns: &[
@@ -69,7 +69,7 @@ static RESULTS: Section = Section {
 const SATURATED: f64 = 0.9;
 
 pub fn run(options: &Memtier) -> Result<()> {
-    let offer = Offer {
+    let offer = ModeMenu {
         mode: "memtier",
         loads: &LOADS.map(|(entry, ..)| entry),
         servers: &["ringcached", "memcached"],
@@ -91,13 +91,16 @@ pub fn run(options: &Memtier) -> Result<()> {
         let mut field = Vec::new();
         for contender in &plan.contenders {
             let name = &contender.name;
-            let unfit = matches!(contender.kind, Kind::Floor | Kind::Pogocache);
+            let unfit = matches!(
+                contender.kind,
+                ContenderKind::Floor | ContenderKind::Pogocache
+            );
             ensure!(
                 !unfit,
                 "{name} lacks the protocols and stats that these loads need"
             );
             report.progress(&format!("starting and filling {name}"));
-            let server = plan.start(contender, Setup::new(512, 1))?;
+            let server = plan.start(contender, ServerSetup::new(512, 1))?;
             tool.run(&server, FILL)
                 .with_context(|| format!("filling {name}"))?;
             field.push((name, server));
@@ -119,7 +122,7 @@ pub fn run(options: &Memtier) -> Result<()> {
     })
 }
 
-fn note_bottlenecks(plan: &Plan, report: &mut Report) {
+fn note_bottlenecks(plan: &Plan, report: &mut KitReport) {
     for (entry, ..) in LOADS {
         for Contender { name, .. } in &plan.contenders {
             let median = |column| report.median(&RESULTS, entry.name, name, column);
@@ -148,7 +151,12 @@ struct Tool<'a> {
 
 impl Tool<'_> {
     /// Returns the columns of [`RESULTS`].
-    fn measure(&self, server: &Server, connections: usize, arguments: &str) -> Result<[f64; 5]> {
+    fn measure(
+        &self,
+        server: &MeasuredServer,
+        connections: usize,
+        arguments: &str,
+    ) -> Result<[f64; 5]> {
         let threads = self.cpus.len();
         let arguments = format!(
             "{arguments} -t {threads} -c {} --test-time {} --distinct-client-seed --randomize",
@@ -191,7 +199,7 @@ impl Tool<'_> {
         ])
     }
 
-    fn run(&self, server: &Server, arguments: &str) -> Result<Value> {
+    fn run(&self, server: &MeasuredServer, arguments: &str) -> Result<Value> {
         let results = tempfile::NamedTempFile::new()?;
         let mut command = Command::new(&self.program);
         command.args(["-s", &server.endpoint.address.ip().to_string()]);

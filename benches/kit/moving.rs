@@ -6,22 +6,22 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 
-use crate::client::Client;
-use crate::contender::{Contender, Kind, Setup};
-use crate::item::Item;
-use crate::options::Common;
-use crate::plan::{Entry, Offer, Plan};
-use crate::report::{Column, Section, Unit};
-use crate::server::Server;
+use crate::client::KitClient;
+use crate::contender::{Contender, ContenderKind, ServerSetup};
+use crate::item::KitItem;
+use crate::options::CommonOptions;
+use crate::plan::{LoadEntry, ModeMenu, Plan};
+use crate::report::{Column, ReportSection, Unit};
+use crate::server::MeasuredServer;
 
-const WARM: Entry = Entry::quick("warm", "with --warm-from");
-const COLD: Entry = Entry::full("cold", "starting empty");
-const FIRST_REPLY: Entry = Entry::quick("first-reply", "a start with -m 4096");
+const WARM: LoadEntry = LoadEntry::quick("warm", "with --warm-from");
+const COLD: LoadEntry = LoadEntry::full("cold", "starting empty");
+const FIRST_REPLY: LoadEntry = LoadEntry::quick("first-reply", "a start with -m 4096");
 
 /// memcached holds about two thirds of the keys in this memory, so it misses now and then.
-const SETUP: Setup = Setup {
+const SETUP: ServerSetup = ServerSetup {
     for_speed: false,
-    ..Setup::new(128, 1)
+    ..ServerSetup::new(128, 1)
 };
 const KEYS: u32 = 1_000_000;
 const VALUE_BYTES: u32 = 100;
@@ -32,7 +32,7 @@ const SECONDS_AFTER: usize = 12;
 const MAX_RISE: f64 = 2.0;
 const MILLISECONDS: Unit = Unit::Decimal("ms");
 
-static MOVE: Section = Section {
+static MOVE: ReportSection = ReportSection {
     id: "move",
     title: "Taking over from a warm memcached under a Zipf load",
     columns: &[
@@ -42,7 +42,7 @@ static MOVE: Section = Section {
         Column::plain("longest_wait_ms", "longest wait", MILLISECONDS),
     ],
 };
-static START: Section = Section {
+static START: ReportSection = ReportSection {
     id: "start",
     title: "From the start of the process to its first reply",
     columns: &[Column::plain("first_reply_ms", "time", MILLISECONDS).less_is_better()],
@@ -54,8 +54,8 @@ struct Second {
     longest_wait: Duration,
 }
 
-pub fn run(options: &Common) -> Result<()> {
-    let offer = Offer {
+pub fn run(options: &CommonOptions) -> Result<()> {
+    let offer = ModeMenu {
         mode: "move",
         loads: &[WARM, COLD, FIRST_REPLY],
         servers: &["ringcached", "memcached"],
@@ -63,7 +63,7 @@ pub fn run(options: &Common) -> Result<()> {
     };
     Plan::carry_out(options, &offer, |plan, report| {
         for contender in (0..plan.rounds).flat_map(|_| plan.local_caches()) {
-            let can_warm = matches!(contender.kind, Kind::Ringcached { .. });
+            let can_warm = matches!(contender.kind, ContenderKind::Ringcached { .. });
             for (load, warms) in [(WARM, true), (COLD, false)] {
                 if plan.includes(load) && can_warm {
                     let result = take_over(plan, contender, warms);
@@ -84,28 +84,28 @@ pub fn run(options: &Common) -> Result<()> {
 }
 
 fn first_reply_ms(plan: &Plan, contender: &Contender) -> Result<f64> {
-    let setup = Setup {
+    let setup = ServerSetup {
         memory_mb: 4096,
         ..SETUP
     };
     let started = Instant::now();
-    let _server = Server::start(contender, setup, &plan.cores.for_server(setup.threads))?;
+    let _server = MeasuredServer::start(contender, setup, &plan.cores.for_server(setup.threads))?;
     Ok(started.elapsed().as_secs_f64() * 1000.0)
 }
 
 /// Returns the columns of [`MOVE`].
 fn take_over(plan: &Plan, contender: &Contender, warms: bool) -> Result<[f64; 4]> {
-    let memcached = (plan.contenders.iter()).find(|it| it.kind == Kind::Memcached);
+    let memcached = (plan.contenders.iter()).find(|it| it.kind == ContenderKind::Memcached);
     let old = plan.start(memcached.context("no memcached to move from")?, SETUP)?;
     let (mut client, mut rng) = (old.client()?, Rng::with_seed(1));
     // The most popular keys go in last, and so are the ones that stay.
-    client.set_all((1..=KEYS).rev().map(|rank| Item::new(rank, VALUE_BYTES)))?;
+    client.set_all((1..=KEYS).rev().map(|rank| KitItem::new(rank, VALUE_BYTES)))?;
     let before = load(&mut client, &mut rng, SECONDS_BEFORE)?;
     let usual = before.iter().map(|it| it.misses).sum::<f64>() / before.len() as f64;
 
     let source = warms.then(|| format!("--warm-from={}", old.endpoint.address));
     let contender = contender.with_arguments(source);
-    let new = Server::start(&contender, SETUP, &plan.cores.for_server(SETUP.threads))?;
+    let new = MeasuredServer::start(&contender, SETUP, &plan.cores.for_server(SETUP.threads))?;
     let after = load(&mut new.client()?, &mut rng, SECONDS_AFTER)?;
 
     let worst_rise = after.iter().map(|it| it.misses).fold(0.0, f64::max) / usual;
@@ -124,7 +124,7 @@ fn take_over(plan: &Plan, contender: &Contender, warms: bool) -> Result<[f64; 4]
 }
 
 /// Acts as an application does: gets keys at a fixed rate, and sets each one that is missing.
-fn load(client: &mut Client, rng: &mut Rng, seconds: usize) -> Result<Vec<Second>> {
+fn load(client: &mut KitClient, rng: &mut Rng, seconds: usize) -> Result<Vec<Second>> {
     let mut due = Instant::now();
     let mut second = |_| {
         let (mut misses, mut longest_wait) = (0.0, Duration::ZERO);
@@ -132,7 +132,7 @@ fn load(client: &mut Client, rng: &mut Rng, seconds: usize) -> Result<Vec<Second
             thread::sleep(due.saturating_duration_since(Instant::now()));
             due += Duration::from_secs(1) / GETS_PER_SECOND;
             // The key of rank n is chosen in proportion to about 1/n.
-            let item = Item::new(f64::from(KEYS + 1).powf(rng.f64()) as u32, VALUE_BYTES);
+            let item = KitItem::new(f64::from(KEYS + 1).powf(rng.f64()) as u32, VALUE_BYTES);
             let asked = Instant::now();
             let is_miss = client.get_all([item])?.misses > 0;
             longest_wait = longest_wait.max(asked.elapsed());

@@ -15,29 +15,29 @@ use crate::cores::Cores;
     bin_name = "scripts/bench",
     args_conflicts_with_subcommands = true
 )]
-pub struct Options {
+pub struct KitOptions {
     #[command(subcommand)]
-    pub mode: Option<Mode>,
+    pub mode: Option<KitMode>,
     #[command(flatten)]
     pub speed: Speed,
 }
 
 #[derive(Subcommand)]
-pub enum Mode {
+pub enum KitMode {
     /// Keys per second of server CPU, latency and pauses
     Speed(Speed),
     /// Keys a second against the number of server threads, as a table and a chart
     Threads(Threads),
     /// Items held, misses on traces, and peak memory
-    Memory(Memory),
+    Memory(MemoryOptions),
     /// The hit ratios of `stats sizing`, beside those of real servers of each size
-    Sizing(Memory),
+    Sizing(MemoryOptions),
     /// Items held and speed with --compress, on values like those of web applications
-    Compression(Compression),
+    Compression(CompressionOptions),
     /// Hits from flash, and values kept, with ten times more data than memory
-    Flash(Flash),
+    Flash(FlashModeOptions),
     /// Misses while taking over from a warm memcached, and the time to the first reply
-    Move(Common),
+    Move(CommonOptions),
     /// memtier_benchmark's standard loads, with server CPU
     Memtier(Memtier),
     /// Serve as the floor, which stores nothing
@@ -51,7 +51,7 @@ pub enum Mode {
 }
 
 #[derive(Args, Clone)]
-pub struct Common {
+pub struct CommonOptions {
     /// Any of ringcached, ringcached-epoll, ringcached-compress, memcached, pogocache and floor
     #[arg(long, value_delimiter = ',', value_name = "NAMES")]
     pub servers: Vec<String>,
@@ -96,7 +96,7 @@ pub struct Common {
     pub out: Option<PathBuf>,
 }
 
-impl Common {
+impl CommonOptions {
     /// Fills in the lists of CPUs that were left empty, with all the cores that there are.
     pub fn with_half_of_the_cores_each(mut self) -> Result<Self> {
         Cores::share_out(&mut self.server_cpus, &mut self.client_cpus)?;
@@ -117,7 +117,7 @@ impl Common {
 #[derive(Args)]
 pub struct Speed {
     #[command(flatten)]
-    pub common: Common,
+    pub common: CommonOptions,
     /// The length of a turn [default: 1; with --quick, 0.5]
     #[arg(long, value_parser = seconds)]
     pub seconds: Option<Duration>,
@@ -129,7 +129,7 @@ pub struct Speed {
 #[derive(Args)]
 pub struct Threads {
     #[command(flatten)]
-    pub common: Common,
+    pub common: CommonOptions,
     /// The numbers of server threads [default: 1, 2, 4 and so on, up to the servers' CPUs]
     #[arg(long, value_delimiter = ',', value_name = "COUNTS", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub threads: Vec<u16>,
@@ -139,9 +139,9 @@ pub struct Threads {
 }
 
 #[derive(Args)]
-pub struct Compression {
+pub struct CompressionOptions {
     #[command(flatten)]
-    pub common: Common,
+    pub common: CommonOptions,
     /// A file of values, each behind its length as a little-endian u32; may be repeated [default: made-up values]
     #[arg(long, value_name = "FILE")]
     pub values: Vec<PathBuf>,
@@ -151,18 +151,18 @@ pub struct Compression {
 }
 
 #[derive(Args)]
-pub struct Memory {
+pub struct MemoryOptions {
     #[command(flatten)]
-    pub common: Common,
+    pub common: CommonOptions,
     /// Replay a trace of one key a line (plain or .xz), with values of this mean size
     #[arg(long, value_name = "FILE:BYTES")]
     pub trace: Vec<String>,
 }
 
 #[derive(Args)]
-pub struct Flash {
+pub struct FlashModeOptions {
     #[command(flatten)]
-    pub common: Common,
+    pub common: CommonOptions,
     /// The length of a turn
     #[arg(long, value_parser = seconds, default_value = "1")]
     pub seconds: Duration,
@@ -174,7 +174,7 @@ pub struct Flash {
 #[derive(Args)]
 pub struct Memtier {
     #[command(flatten)]
-    pub common: Common,
+    pub common: CommonOptions,
     /// The length of a turn [default: 3; with --quick, 1]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     pub seconds: Option<u32>,

@@ -2,23 +2,23 @@
 
 use anyhow::{Result, ensure};
 
-use crate::contender::{Contender, Setup};
+use crate::contender::{Contender, ServerSetup};
 use crate::cores::Cores;
-use crate::options::Common;
-use crate::report::Report;
-use crate::server::Server;
+use crate::options::CommonOptions;
+use crate::report::KitReport;
+use crate::server::MeasuredServer;
 use crate::sys::process;
 
 /// A load as the command line knows it.
 #[derive(Clone, Copy)]
-pub struct Entry {
+pub struct LoadEntry {
     pub name: &'static str,
     pub title: &'static str,
     /// Whether `--quick` includes it.
     pub quick: bool,
 }
 
-impl Entry {
+impl LoadEntry {
     pub const fn quick(name: &'static str, title: &'static str) -> Self {
         Self {
             name,
@@ -37,9 +37,9 @@ impl Entry {
 }
 
 /// What a mode offers, and what it does unless told otherwise.
-pub struct Offer<'a> {
+pub struct ModeMenu<'a> {
     pub mode: &'static str,
-    pub loads: &'a [Entry],
+    pub loads: &'a [LoadEntry],
     pub servers: &'a [&'a str],
     pub rounds: u16,
 }
@@ -49,18 +49,18 @@ pub struct Plan {
     pub cores: Cores,
     pub rounds: usize,
     pub open_file_limit: usize,
-    loads: Vec<Entry>,
+    loads: Vec<LoadEntry>,
 }
 
 impl Plan {
     /// Makes the plan, lets `measure` carry it out, and publishes the report.
     pub fn carry_out(
-        options: &Common,
-        offer: &Offer,
-        measure: impl FnOnce(&Self, &mut Report) -> Result<()>,
+        options: &CommonOptions,
+        offer: &ModeMenu,
+        measure: impl FnOnce(&Self, &mut KitReport) -> Result<()>,
     ) -> Result<()> {
         if options.list {
-            for Entry { name, title, quick } in offer.loads {
+            for LoadEntry { name, title, quick } in offer.loads {
                 println!(
                     "{name:24} {title}{}",
                     if *quick { " (in --quick)" } else { "" }
@@ -76,7 +76,7 @@ impl Plan {
             open_file_limit: process::raise_open_file_limit()?,
         };
         process::pin_thread(&plan.cores.client)?;
-        let mut report = Report::new(offer.mode, options, &plan.contenders)?;
+        let mut report = KitReport::new(offer.mode, options, &plan.contenders)?;
         report.fact("rounds", plan.rounds);
         report.fact("server CPU", plan.cores.for_server(1)[0]);
         report.fact("client CPUs", format!("{:?}", plan.cores.client));
@@ -84,13 +84,14 @@ impl Plan {
         report.publish()
     }
 
-    pub fn includes(&self, load: Entry) -> bool {
+    pub fn includes(&self, load: LoadEntry) -> bool {
         self.loads.iter().any(|chosen| chosen.name == load.name)
     }
 
     /// Starts a server, and waits until it has no work left from its start.
-    pub fn start(&self, contender: &Contender, setup: Setup) -> Result<Server> {
-        let server = Server::start(contender, setup, &self.cores.for_server(setup.threads))?;
+    pub fn start(&self, contender: &Contender, setup: ServerSetup) -> Result<MeasuredServer> {
+        let server =
+            MeasuredServer::start(contender, setup, &self.cores.for_server(setup.threads))?;
         server.wait_until_resident()?;
         Ok(server)
     }
@@ -100,7 +101,7 @@ impl Plan {
     }
 }
 
-fn choose_loads(options: &Common, offered: &[Entry]) -> Result<Vec<Entry>> {
+fn choose_loads(options: &CommonOptions, offered: &[LoadEntry]) -> Result<Vec<LoadEntry>> {
     let names: Vec<_> = offered.iter().map(|load| load.name).collect();
     for name in &options.loads {
         let known = names.contains(&name.as_str());
@@ -110,7 +111,7 @@ fn choose_loads(options: &Common, offered: &[Entry]) -> Result<Vec<Entry>> {
             names.join(", ")
         );
     }
-    let wanted = |load: &Entry| match options.loads.as_slice() {
+    let wanted = |load: &LoadEntry| match options.loads.as_slice() {
         [] => load.quick || !options.quick,
         named => named.iter().any(|name| name == load.name),
     };

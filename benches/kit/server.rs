@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use tempfile::TempDir;
 
-use crate::client::Client;
-use crate::contender::{Contender, FLASH_FILE, Kind, Setup};
-use crate::endpoint::Endpoint;
-use crate::item::Item;
+use crate::client::KitClient;
+use crate::contender::{Contender, ContenderKind, FLASH_FILE, ServerSetup};
+use crate::endpoint::ServerAddress;
+use crate::item::KitItem;
 use crate::sys::process;
 use crate::tls::{self, Connector};
 
@@ -22,8 +22,8 @@ const SETTLING_TIME: Duration = Duration::from_millis(100);
 const LOG: &str = "log";
 const DATA: &str = "data";
 
-pub struct Server {
-    pub endpoint: Endpoint,
+pub struct MeasuredServer {
+    pub endpoint: ServerAddress,
     pub threads: usize,
     /// Absent for a remote server, which is taken as it runs.
     process: Option<Process>,
@@ -42,11 +42,11 @@ impl Drop for Process {
     }
 }
 
-impl Server {
-    pub fn start(contender: &Contender, setup: Setup, cpus: &[usize]) -> Result<Self> {
-        if let Kind::Remote(address) = contender.kind {
-            let endpoint = Endpoint { address, tls: None };
-            let threads = Client::connect(&endpoint)?
+impl MeasuredServer {
+    pub fn start(contender: &Contender, setup: ServerSetup, cpus: &[usize]) -> Result<Self> {
+        if let ContenderKind::Remote(address) = contender.kind {
+            let endpoint = ServerAddress { address, tls: None };
+            let threads = KitClient::connect(&endpoint)?
                 .stats("stats")?
                 .number("threads")? as usize;
             return Ok(Self {
@@ -76,7 +76,7 @@ impl Server {
             .spawn()
             .with_context(|| format!("cannot run {command:?}"))?;
         let mut server = Self {
-            endpoint: Endpoint { address, tls },
+            endpoint: ServerAddress { address, tls },
             threads: setup.threads,
             process: Some(Process { child, directory }),
         };
@@ -89,7 +89,7 @@ impl Server {
     fn wait_until_ready(&mut self) -> Result<()> {
         let deadline = Instant::now() + START_LIMIT;
         // A server may listen long before it answers, while it faults its memory in.
-        let ask = |endpoint: &_| Client::connect(endpoint)?.get_all([Item::new(0, 1)]);
+        let ask = |endpoint: &_| KitClient::connect(endpoint)?.get_all([KitItem::new(0, 1)]);
         while let Err(error) = ask(&self.endpoint) {
             self.require_alive()?;
             if Instant::now() > deadline {
@@ -135,8 +135,8 @@ impl Server {
         Ok(process.directory.path().join(DATA).join(FLASH_FILE))
     }
 
-    pub fn client(&self) -> Result<Client> {
-        Client::connect(&self.endpoint)
+    pub fn client(&self) -> Result<KitClient> {
+        KitClient::connect(&self.endpoint)
     }
 
     /// User and system time of the whole process, background threads included.

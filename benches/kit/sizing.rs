@@ -6,12 +6,12 @@
 use anyhow::{Result, ensure};
 use fastrand::Rng;
 
-use crate::contender::{Contender, Kind, Setup};
-use crate::item::Item;
+use crate::contender::{Contender, ContenderKind, ServerSetup};
+use crate::item::KitItem;
 use crate::memory::Trace;
-use crate::options::Memory;
-use crate::plan::{Entry, Offer, Plan};
-use crate::report::{Column, Label, Report, Section, Unit};
+use crate::options::MemoryOptions;
+use crate::plan::{LoadEntry, ModeMenu, Plan};
+use crate::report::{Column, KitReport, Label, ReportSection, Unit};
 
 const PERCENTS: [u32; 5] = [25, 50, 100, 200, 400];
 /// The place in `PERCENTS` of the server that is asked.
@@ -27,17 +27,17 @@ const HIT_RATIOS: &[Column] = &[
     Column::plain("at_200", "200%", Unit::Share),
     Column::plain("at_400", "400%", Unit::Share),
 ];
-static REAL: Section = Section {
+static REAL: ReportSection = ReportSection {
     id: "real",
     title: "Hits of a real server with this share of -m 64",
     columns: HIT_RATIOS,
 };
-static ESTIMATED: Section = Section {
+static ESTIMATED: ReportSection = ReportSection {
     id: "estimated",
     title: "Hits by `stats sizing` of the server with -m 64",
     columns: HIT_RATIOS,
 };
-static ERRORS: Section = Section {
+static ERRORS: ReportSection = ReportSection {
     id: "errors",
     title: "Errors at the four other sizes",
     columns: &[
@@ -47,11 +47,11 @@ static ERRORS: Section = Section {
 };
 
 /// An item, and the seconds for which it is set.
-type Request = (Item, u32);
+type SizingRequest = (KitItem, u32);
 
 /// A load that the kit makes up.
-struct Load {
-    entry: Entry,
+struct SizingLoad {
+    entry: LoadEntry,
     requests: usize,
     keys: u32,
     /// The exponent of Zipf's law. Without one, the keys are read in a circle.
@@ -62,8 +62,8 @@ struct Load {
     flash_mb: u32,
 }
 
-const ZIPF: Load = Load {
-    entry: Entry::quick("zipf", "Zipf 0.9, values around 1 KB, no expiry"),
+const ZIPF: SizingLoad = SizingLoad {
+    entry: LoadEntry::quick("zipf", "Zipf 0.9, values around 1 KB, no expiry"),
     requests: 1_500_000,
     keys: 500_000,
     skew: Some(0.9),
@@ -71,18 +71,18 @@ const ZIPF: Load = Load {
     expiry_seconds: &[0],
     flash_mb: 0,
 };
-const LOADS: &[Load] = &[
+const LOADS: &[SizingLoad] = &[
     ZIPF,
-    Load {
-        entry: Entry::quick("zipf-expiry", "Zipf 0.8, around 2 KB, expiry in 3 s"),
+    SizingLoad {
+        entry: LoadEntry::quick("zipf-expiry", "Zipf 0.8, around 2 KB, expiry in 3 s"),
         skew: Some(0.8),
         keys: 200_000,
         mean_bytes: &[2000],
         expiry_seconds: &[3],
         ..ZIPF
     },
-    Load {
-        entry: Entry::full(
+    SizingLoad {
+        entry: LoadEntry::full(
             "zipf-mixed",
             "Zipf 0.9, 100 bytes to 20 KB, expiry in 1 s to never",
         ),
@@ -91,8 +91,8 @@ const LOADS: &[Load] = &[
         expiry_seconds: &[1, 2, 5, 10, 0],
         ..ZIPF
     },
-    Load {
-        entry: Entry::full(
+    SizingLoad {
+        entry: LoadEntry::full(
             "zipf-small",
             "Zipf 0.7, around 100 bytes, expiry in 10 s or never",
         ),
@@ -103,14 +103,14 @@ const LOADS: &[Load] = &[
         expiry_seconds: &[10, 0],
         ..ZIPF
     },
-    Load {
-        entry: Entry::full("circle", "100 MB of 1 KB values, read in a circle"),
+    SizingLoad {
+        entry: LoadEntry::full("circle", "100 MB of 1 KB values, read in a circle"),
         keys: 100_000,
         skew: None,
         ..ZIPF
     },
-    Load {
-        entry: Entry::full("flash", "Zipf 0.7, around 4 KB, with 128 MB of flash"),
+    SizingLoad {
+        entry: LoadEntry::full("flash", "Zipf 0.7, around 4 KB, with 128 MB of flash"),
         requests: 600_000,
         keys: 150_000,
         skew: Some(0.7),
@@ -119,10 +119,10 @@ const LOADS: &[Load] = &[
         ..ZIPF
     },
 ];
-const TRACES: Entry = Entry::quick("traces", "the traces given with --trace");
+const TRACES: LoadEntry = LoadEntry::quick("traces", "the traces given with --trace");
 
-impl Load {
-    fn requests(&self) -> Vec<Request> {
+impl SizingLoad {
+    fn requests(&self) -> Vec<SizingRequest> {
         let (mut random, mut total) = (Rng::with_seed(1), 0.0);
         let shares: Vec<f64> = (1..=self.keys)
             .map(|rank| {
@@ -138,7 +138,7 @@ impl Load {
             };
             let pick = |choices: &[u32]| choices[id % choices.len()];
             (
-                Item::around(id as u32, pick(self.mean_bytes)),
+                KitItem::around(id as u32, pick(self.mean_bytes)),
                 pick(self.expiry_seconds),
             )
         };
@@ -146,16 +146,16 @@ impl Load {
     }
 }
 
-pub fn run(options: &Memory) -> Result<()> {
+pub fn run(options: &MemoryOptions) -> Result<()> {
     let entries: Vec<_> = LOADS.iter().map(|it| it.entry).chain([TRACES]).collect();
-    let offer = Offer {
+    let offer = ModeMenu {
         mode: "sizing",
         loads: &entries,
         servers: &["ringcached"],
         rounds: 1,
     };
     Plan::carry_out(&options.common, &offer, |plan, report| {
-        let is_ours = |it: &Contender| matches!(it.kind, Kind::Ringcached { .. });
+        let is_ours = |it: &Contender| matches!(it.kind, ContenderKind::Ringcached { .. });
         ensure!(
             plan.contenders.iter().all(is_ours),
             "only ringcached has `stats sizing`"
@@ -180,8 +180,8 @@ pub fn run(options: &Memory) -> Result<()> {
 fn compare(
     plan: &Plan,
     (label, flash_mb): (&Label, u32),
-    requests: &[Request],
-    report: &mut Report,
+    requests: &[SizingRequest],
+    report: &mut KitReport,
 ) {
     for contender in (0..plan.rounds).flat_map(|_| &plan.contenders) {
         report.progress(&format!("replaying {}", label.title));
@@ -209,11 +209,11 @@ fn replay(
     plan: &Plan,
     contender: &Contender,
     flash_mb: u32,
-    requests: &[Request],
+    requests: &[SizingRequest],
 ) -> Result<[Vec<f64>; 2]> {
     let start = |percent: &u32| {
-        let setup = Setup::new(MEMORY_MB * percent / 100, 1);
-        let server = plan.start(contender, Setup { flash_mb, ..setup })?;
+        let setup = ServerSetup::new(MEMORY_MB * percent / 100, 1);
+        let server = plan.start(contender, ServerSetup { flash_mb, ..setup })?;
         Ok((server.client()?, server, 0))
     };
     let mut servers: Vec<_> = PERCENTS.iter().map(start).collect::<Result<_>>()?;

@@ -16,24 +16,27 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{CipherSuite, ServerConfig, ServerConnection};
 
-use item::Item;
-use tls::{Connector, Session};
-use wire::{Counters, Exchange, Protocol};
+use item::KitItem;
+use tls::{Connector, TlsClientSession};
+use wire::{KitProtocol, Pipeline, ReplyCounters};
 
-const PROTOCOLS: [Protocol; 4] = [
-    Protocol::Text,
-    Protocol::Meta,
-    Protocol::Binary,
-    Protocol::QuietBinary,
+const PROTOCOLS: [KitProtocol; 4] = [
+    KitProtocol::Text,
+    KitProtocol::Meta,
+    KitProtocol::Binary,
+    KitProtocol::QuietBinary,
 ];
 
 /// An exchange that waits for three values and a store, and the right replies.
-fn conversation(protocol: Protocol) -> (Exchange, Vec<u8>) {
-    let mut exchange = Exchange::new(protocol);
+fn conversation(protocol: KitProtocol) -> (Pipeline, Vec<u8>) {
+    let mut exchange = Pipeline::new(protocol);
     let (mut requests, mut replies) = (Vec::new(), Vec::new());
-    exchange.get(&mut requests, [Item::new(7, 100), Item::new(u32::MAX, 3)]);
-    exchange.set(&mut requests, Item::new(8, 100), 0);
-    exchange.get(&mut requests, [Item::new(9, 8)]);
+    exchange.get(
+        &mut requests,
+        [KitItem::new(7, 100), KitItem::new(u32::MAX, 3)],
+    );
+    exchange.set(&mut requests, KitItem::new(8, 100), 0);
+    exchange.get(&mut requests, [KitItem::new(9, 8)]);
     assert_eq!(
         answer::answer(&requests, &mut replies).unwrap(),
         requests.len()
@@ -41,8 +44,8 @@ fn conversation(protocol: Protocol) -> (Exchange, Vec<u8>) {
     (exchange, replies)
 }
 
-fn is_accepted(mut exchange: Exchange, replies: &[u8]) -> bool {
-    let mut counters = Counters::default();
+fn is_accepted(mut exchange: Pipeline, replies: &[u8]) -> bool {
+    let mut counters = ReplyCounters::default();
     exchange.check(replies, &mut counters).is_ok()
         && exchange.is_answered()
         && counters.require_all_served().is_ok()
@@ -53,7 +56,7 @@ fn right_replies_pass_however_they_are_split() {
     for protocol in PROTOCOLS {
         for split in 0..conversation(protocol).1.len() {
             let (mut exchange, replies) = conversation(protocol);
-            let mut counters = Counters::default();
+            let mut counters = ReplyCounters::default();
             let used = exchange.check(&replies[..split], &mut counters).unwrap();
             exchange.check(&replies[used..], &mut counters).unwrap();
             assert!(exchange.is_answered());
@@ -67,7 +70,7 @@ fn right_replies_pass_however_they_are_split() {
 
 #[test]
 fn any_changed_byte_fails_a_text_or_meta_reply() {
-    for protocol in [Protocol::Text, Protocol::Meta] {
+    for protocol in [KitProtocol::Text, KitProtocol::Meta] {
         for position in 0..conversation(protocol).1.len() {
             let (exchange, mut replies) = conversation(protocol);
             replies[position] ^= 1;
@@ -79,7 +82,7 @@ fn any_changed_byte_fails_a_text_or_meta_reply() {
 #[test]
 fn any_changed_byte_but_the_data_type_and_cas_fails_a_binary_hit() {
     for position in 0..24 + 4 + 100 {
-        let (exchange, mut replies) = conversation(Protocol::Binary);
+        let (exchange, mut replies) = conversation(KitProtocol::Binary);
         replies[position] ^= 1;
         let unchecked = matches!(position, 5 | 16..24);
         assert_eq!(is_accepted(exchange, &replies), unchecked, "{position}");
@@ -92,7 +95,7 @@ fn any_changed_byte_but_the_data_type_and_cas_fails_a_quiet_multiget() {
     let noop = second_hit + 24 + 4 + 20 + 3;
     for (start, end) in [(0, second_hit), (second_hit, noop), (noop, noop + 24)] {
         for position in start..end {
-            let (exchange, mut replies) = conversation(Protocol::QuietBinary);
+            let (exchange, mut replies) = conversation(KitProtocol::QuietBinary);
             replies[position] ^= 1;
             let unchecked = matches!(position - start, 5 | 16..24);
             assert_eq!(is_accepted(exchange, &replies), unchecked, "{position}");
@@ -103,7 +106,8 @@ fn any_changed_byte_but_the_data_type_and_cas_fails_a_quiet_multiget() {
 #[test]
 fn a_quiet_multiget_is_a_getkq_for_each_key_and_a_noop() {
     let mut requests = Vec::new();
-    Exchange::new(Protocol::QuietBinary).get(&mut requests, [Item::new(1, 8), Item::new(2, 8)]);
+    Pipeline::new(KitProtocol::QuietBinary)
+        .get(&mut requests, [KitItem::new(1, 8), KitItem::new(2, 8)]);
     let starts: Vec<_> = requests.chunks(24 + 20).map(|p| [p[0], p[1]]).collect();
     assert_eq!(starts, [[0x80, 0x0d], [0x80, 0x0d], [0x80, 0x0a]]);
     assert_eq!(requests.len(), 2 * (24 + 20) + 24);
@@ -113,9 +117,9 @@ fn a_quiet_multiget_is_a_getkq_for_each_key_and_a_noop() {
 fn a_quiet_get_without_a_reply_is_a_miss() {
     let second_hit = 24 + 4 + 20 + 100;
     for hit in [0..second_hit, second_hit..second_hit + 24 + 4 + 20 + 3] {
-        let (mut exchange, mut replies) = conversation(Protocol::QuietBinary);
+        let (mut exchange, mut replies) = conversation(KitProtocol::QuietBinary);
         replies.drain(hit);
-        let mut counters = Counters::default();
+        let mut counters = ReplyCounters::default();
         exchange.check(&replies, &mut counters).unwrap();
         assert!(exchange.is_answered());
         assert_eq!((counters.hits, counters.misses), (2, 1));
@@ -132,8 +136,8 @@ fn a_reply_that_nothing_asked_for_fails() {
 
 #[test]
 fn misses_and_refusals_are_counted_and_fail_a_timed_load() {
-    let (mut exchange, _) = conversation(Protocol::Text);
-    let mut counters = Counters::default();
+    let (mut exchange, _) = conversation(KitProtocol::Text);
+    let mut counters = ReplyCounters::default();
     exchange
         .check(
             b"END\r\nSERVER_ERROR out of memory\r\nEND\r\n",
@@ -146,7 +150,7 @@ fn misses_and_refusals_are_counted_and_fail_a_timed_load() {
 
 #[test]
 fn sizes_around_a_mean_span_half_to_one_and_a_half_times_it() {
-    let sizes = (0..10_000).map(|id| Item::around(id, 100).value_bytes);
+    let sizes = (0..10_000).map(|id| KitItem::around(id, 100).value_bytes);
     assert_eq!(
         (sizes.clone().min(), sizes.clone().max()),
         (Some(50), Some(150))
@@ -155,7 +159,7 @@ fn sizes_around_a_mean_span_half_to_one_and_a_half_times_it() {
 }
 
 /// Both ends of a finished handshake, with a server that accepts every cipher suite.
-fn tls_pair() -> (Session, ServerConnection) {
+fn tls_pair() -> (TlsClientSession, ServerConnection) {
     let directory = tempfile::tempdir().unwrap();
     let connector = Connector::with_new_certificate(directory.path()).unwrap();
     let certificate = CertificateDer::from_pem_file(directory.path().join(tls::CHAIN_FILE));
@@ -192,7 +196,7 @@ fn records_from(server: &mut ServerConnection, plaintext: &[u8]) -> Vec<u8> {
 
 fn large_value() -> Vec<u8> {
     let mut value = Vec::new();
-    Item::new(1, 102_400).write_value(&mut value);
+    KitItem::new(1, 102_400).write_value(&mut value);
     value
 }
 
@@ -240,7 +244,7 @@ fn a_damaged_tls_record_fails() {
 #[test]
 fn a_listed_value_is_checked_byte_for_byte() {
     let list = vec![b"first".to_vec(), b"other".to_vec()].leak();
-    let (item, mut written) = (Item::from_list(3, list), Vec::new());
+    let (item, mut written) = (KitItem::from_list(3, list), Vec::new());
     item.write_value(&mut written);
     assert_eq!(written, b"other");
     assert!(item.has_value(b"other") && !item.has_value(b"first") && !item.has_value(b"othe"));

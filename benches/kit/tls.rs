@@ -42,20 +42,20 @@ impl Connector {
     }
 
     /// Blocks until the client's last handshake message is sent.
-    pub fn handshake(&self, stream: &mut (impl Read + Write)) -> Result<Session> {
+    pub fn handshake(&self, stream: &mut (impl Read + Write)) -> Result<TlsClientSession> {
         let mut connection = ClientConnection::new(self.0.clone(), HOST.try_into()?)?;
         // A batch is encrypted whole, however large its values are.
         connection.set_buffer_limit(None);
         while connection.is_handshaking() || connection.wants_write() {
             (connection.complete_io(stream)).context("the TLS handshake failed")?;
         }
-        Ok(Session(connection))
+        Ok(TlsClientSession(connection))
     }
 }
 
-pub struct Session(ClientConnection);
+pub struct TlsClientSession(ClientConnection);
 
-impl Session {
+impl TlsClientSession {
     /// Replaces the plaintext in `buffer` with its records.
     pub fn encrypt(&mut self, buffer: &mut Vec<u8>) -> Result<()> {
         self.0.writer().write_all(buffer)?;

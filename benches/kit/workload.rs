@@ -2,11 +2,11 @@
 
 use fastrand::Rng;
 
-use crate::item::{Item, MAX_VALUE_BYTES};
-use crate::wire::{Exchange, Protocol};
+use crate::item::{KitItem, MAX_VALUE_BYTES};
+use crate::wire::{KitProtocol, Pipeline};
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Popularity {
+pub enum KeyDistribution {
     Uniform,
     /// The key of rank n is asked for in proportion to about 1/n.
     Zipf,
@@ -17,7 +17,7 @@ pub enum Popularity {
 
 #[derive(Clone, Copy)]
 pub struct Workload {
-    pub protocol: Protocol,
+    pub protocol: KitProtocol,
     pub connections: usize,
     /// Commands that a connection sends at once. It sends more when all of them are answered.
     pub pipeline: usize,
@@ -28,21 +28,21 @@ pub struct Workload {
     pub value_bytes: u32,
     /// The values, if they are not to follow from the keys.
     pub list: Option<&'static [Vec<u8>]>,
-    pub popularity: Popularity,
+    pub popularity: KeyDistribution,
     /// Whether each batch goes over a new connection.
     pub reconnect: bool,
 }
 
 impl Workload {
     /// The items that must be stored before the load starts.
-    pub fn items(&self) -> impl Iterator<Item = Item> {
+    pub fn items(&self) -> impl Iterator<Item = KitItem> {
         (0..self.keys).map(|id| self.item(id))
     }
 
     #[inline]
-    fn item(&self, id: u32) -> Item {
-        (self.list).map_or(Item::new(id, self.value_bytes), |list| {
-            Item::from_list(id, list)
+    fn item(&self, id: u32) -> KitItem {
+        (self.list).map_or(KitItem::new(id, self.value_bytes), |list| {
+            KitItem::from_list(id, list)
         })
     }
 
@@ -53,7 +53,7 @@ impl Workload {
             + self.list.map_or(0, |_| MAX_VALUE_BYTES as usize)
     }
 
-    pub fn write_batch(&self, rng: &mut Rng, exchange: &mut Exchange, out: &mut Vec<u8>) {
+    pub fn write_batch(&self, rng: &mut Rng, exchange: &mut Pipeline, out: &mut Vec<u8>) {
         for _ in 0..self.pipeline {
             if rng.u32(..100) < self.set_percent {
                 exchange.set(out, self.draw(rng), 0);
@@ -64,16 +64,16 @@ impl Workload {
     }
 
     #[inline]
-    fn draw(&self, rng: &mut Rng) -> Item {
+    fn draw(&self, rng: &mut Rng) -> KitItem {
         let id = match self.popularity {
-            Popularity::Uniform => rng.u32(..self.keys),
-            Popularity::Zipf => {
+            KeyDistribution::Uniform => rng.u32(..self.keys),
+            KeyDistribution::Zipf => {
                 let rank = f64::from(self.keys + 1).powf(rng.f64()) as u64;
                 // A prime scatters the ranks, so that popular items were not stored side by side.
                 (rank * 2_654_435_761 % u64::from(self.keys)) as u32
             }
-            Popularity::OneKey => 0,
-            Popularity::AlwaysNew => rng.u32(..),
+            KeyDistribution::OneKey => 0,
+            KeyDistribution::AlwaysNew => rng.u32(..),
         };
         self.item(id)
     }

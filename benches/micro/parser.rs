@@ -41,16 +41,16 @@ pub fn run() {
     }
 }
 
-struct Count(usize);
+struct KeyCounter(usize);
 
-impl Count {
+impl KeyCounter {
     fn add(&mut self, key: &[u8]) {
         assert_eq!(key.len(), KEY.len());
         self.0 += 1;
     }
 }
 
-impl Sink<'_> for Count {
+impl Sink<'_> for KeyCounter {
     fn is_full(&self) -> bool {
         false
     }
@@ -65,7 +65,7 @@ impl Sink<'_> for Count {
 }
 
 fn parse_all(input: &[u8]) -> usize {
-    let mut count = Count(0);
+    let mut count = KeyCounter(0);
     Parser::new(Dialect::Either).parse(input, 1 << 20, now(), &mut count);
     count.0
 }

@@ -39,14 +39,14 @@ pub fn filled(megabytes: u64, threads: usize, keys: u64) -> Store {
 }
 
 #[derive(Clone, Copy)]
-struct Load {
+struct StoreLoad {
     /// Keys are drawn uniformly from below this.
     keys: u64,
     sets_percent: u32,
     prefetch: bool,
 }
 
-impl Load {
+impl StoreLoad {
     fn new(keys: u64, sets_percent: u32) -> Self {
         let prefetch = true;
         Self {
@@ -117,21 +117,21 @@ impl Load {
 
 pub fn one_thread() {
     let (small, large) = (filled(256, 1, 1_000_000), filled(2048, 1, 10_000_000));
-    let gets = Load::new(1_000_000, 0);
+    let gets = StoreLoad::new(1_000_000, 0);
     let cases = [
         ("get, 1 M keys", &small, gets),
         (
             "get, 1 M keys, no prefetch",
             &small,
-            Load {
+            StoreLoad {
                 prefetch: false,
                 ..gets
             },
         ),
-        ("get, 10 M keys", &large, Load::new(10_000_000, 0)),
-        ("set, 1 M keys", &small, Load::new(1_000_000, 100)),
-        ("set, 10 M keys", &large, Load::new(10_000_000, 100)),
-        ("set, each evicts", &small, Load::new(u64::MAX, 100)),
+        ("get, 10 M keys", &large, StoreLoad::new(10_000_000, 0)),
+        ("set, 1 M keys", &small, StoreLoad::new(1_000_000, 100)),
+        ("set, 10 M keys", &large, StoreLoad::new(10_000_000, 100)),
+        ("set, each evicts", &small, StoreLoad::new(u64::MAX, 100)),
     ];
     for (name, store, load) in cases {
         let nanos = median((0..ROUNDS).map(|_| load.run(store)).collect());
@@ -149,8 +149,8 @@ pub fn two_threads() {
     for megabytes in [256, 1024, 4096] {
         let [store, other] = [(); 2].map(|()| filled(megabytes, 2, 1_000_000));
         for (name, load) in [
-            ("uniform", Load::new(1_000_000, 10)),
-            ("one hot key", Load::new(1, 0)),
+            ("uniform", StoreLoad::new(1_000_000, 10)),
+            ("one hot key", StoreLoad::new(1, 0)),
         ] {
             let round = |_| {
                 let shared = load.run_on_two_threads([&store, &store]);

@@ -3,13 +3,13 @@
 use std::borrow::Cow;
 
 use super::context::Context;
-use super::job::{Job, Work};
+use super::job::{Job, JobState};
 use super::service::Service;
 use super::{replica, stats};
 use crate::clock::Now;
 use crate::protocol::{
-    Admin, ClassSet, Detail, DumpFormat, PolicyChange, ProtocolError, Question, Reply, StatsGroup,
-    VERSION, WriteFailure,
+    AdminCommand, ClassSet, Detail, DumpFormat, PolicyChange, ProtocolError, Question, Reply,
+    StatsGroup, VERSION, WriteFailure,
 };
 use crate::stats::Counter;
 use crate::store::{Demand, LimitError, Policy, ReassignError, ScanCursor};
@@ -18,14 +18,19 @@ const CRAWLER_DISABLED: ProtocolError = ProtocolError::text("CLIENT_ERROR lru cr
 
 /// Answers the command, or returns the job that will.
 #[inline(never)]
-pub fn run(cx: &mut Context, admin: &Admin, reply: &Reply, allows_jobs: bool) -> Option<Job> {
+pub fn run(
+    cx: &mut Context,
+    admin: &AdminCommand,
+    reply: &Reply,
+    allows_jobs: bool,
+) -> Option<Job> {
     let takes_turns = matches!(
         admin,
-        Admin::FlushPrefix(_)
-            | Admin::Dump { .. }
-            | Admin::Reassign { .. }
-            | Admin::Replica(_)
-            | Admin::Watch(_)
+        AdminCommand::FlushPrefix(_)
+            | AdminCommand::Dump { .. }
+            | AdminCommand::Reassign { .. }
+            | AdminCommand::Replica(_)
+            | AdminCommand::Watch(_)
     );
     let outcome = if takes_turns && !allows_jobs {
         Err(ProtocolError::text("CLIENT_ERROR not available over UDP"))
@@ -43,60 +48,60 @@ pub fn run(cx: &mut Context, admin: &Admin, reply: &Reply, allows_jobs: bool) ->
 /// Answers the command, or returns the work that will.
 fn administer(
     cx: &mut Context,
-    admin: &Admin,
+    admin: &AdminCommand,
     reply: &Reply,
-) -> Result<Option<Work>, ProtocolError> {
+) -> Result<Option<JobState>, ProtocolError> {
     let (service, counters, now, out) = (cx.service, cx.counters, cx.now, &mut *cx.out);
     let (store, rules) = (&service.store, &service.rules);
     let mut line = Cow::from("OK");
-    if matches!(admin, Admin::Flush(_) | Admin::FlushPrefix(_)) {
+    if matches!(admin, AdminCommand::Flush(_) | AdminCommand::FlushPrefix(_)) {
         store.admit(Demand::Nothing).map_err(WriteFailure::from)?;
     }
     match *admin {
-        Admin::Version => {
+        AdminCommand::Version => {
             reply.text(out, "VERSION", VERSION);
             return Ok(None);
         }
-        Admin::Noop => line = "MN".into(),
-        Admin::Verbosity(level) => service.runtime.set_verbosity(level),
-        Admin::Flush(_) | Admin::FlushPrefix(_) if !rules.flush => {
+        AdminCommand::Noop => line = "MN".into(),
+        AdminCommand::Verbosity(level) => service.runtime.set_verbosity(level),
+        AdminCommand::Flush(_) | AdminCommand::FlushPrefix(_) if !rules.flush => {
             return Err(ProtocolError::NO_FLUSH);
         }
-        Admin::Flush(when) => {
+        AdminCommand::Flush(when) => {
             counters.add(Counter::cmd_flush, 1);
             service.fill().inspect(|fill| fill.note_flush(when, now));
             store.flush(when, now);
             cx.wrote = true;
         }
-        Admin::FlushPrefix(prefix) => {
+        AdminCommand::FlushPrefix(prefix) => {
             counters.add(Counter::cmd_flush_prefix, 1);
             service
                 .fill()
                 .inspect(|fill| fill.note_prefix_flush(prefix));
             let (prefix, cursor) = (prefix.to_vec(), ScanCursor::default());
-            return Ok(Some(Work::FlushPrefix { prefix, cursor }));
+            return Ok(Some(JobState::FlushPrefix { prefix, cursor }));
         }
-        Admin::Stats(StatsGroup::HotKeys) if !rules.dump => {
+        AdminCommand::Stats(StatsGroup::HotKeys) if !rules.dump => {
             return Err(ProtocolError::text(
                 "CLIENT_ERROR stats hotkeys not allowed",
             ));
         }
-        Admin::Stats(StatsGroup::Answer(Question::Prefixes)) if !rules.dump => {
+        AdminCommand::Stats(StatsGroup::Answer(Question::Prefixes)) if !rules.dump => {
             return Err(ProtocolError::text(
                 "CLIENT_ERROR stats prefixes not allowed",
             ));
         }
-        Admin::Stats(StatsGroup::Answer(Question::Clients)) if !rules.dump => {
+        AdminCommand::Stats(StatsGroup::Answer(Question::Clients)) if !rules.dump => {
             return Err(ProtocolError::text(
                 "CLIENT_ERROR stats clients not allowed",
             ));
         }
-        Admin::Detail(_) if !rules.dump => {
+        AdminCommand::Detail(_) if !rules.dump => {
             return Err(ProtocolError::text("CLIENT_ERROR stats detail not allowed"));
         }
-        Admin::Detail(Detail::On) => service.prefixes.set_enabled(true),
-        Admin::Detail(Detail::Off) => service.prefixes.set_enabled(false),
-        Admin::Detail(Detail::Dump) => {
+        AdminCommand::Detail(Detail::On) => service.prefixes.set_enabled(true),
+        AdminCommand::Detail(Detail::Off) => service.prefixes.set_enabled(false),
+        AdminCommand::Detail(Detail::Dump) => {
             let lines = stats::prefix_lines(&service.prefixes, usize::MAX);
             match reply {
                 Reply::Binary(_) => reply.stat(out, "detailed", &(lines + "END\r\n")),
@@ -104,16 +109,16 @@ fn administer(
             }
             line = "END".into();
         }
-        Admin::Watch(_) if !(rules.watch && rules.dump) => {
+        AdminCommand::Watch(_) if !(rules.watch && rules.dump) => {
             return Err(ProtocolError::text(
                 "CLIENT_ERROR watch commands not allowed",
             ));
         }
-        Admin::Watch(topics) => {
+        AdminCommand::Watch(topics) => {
             reply.done(out, &line);
-            return Ok(Some(Work::Watch(service.watchers.add(topics))));
+            return Ok(Some(JobState::Watch(service.watchers.add(topics))));
         }
-        Admin::Stats(group) => {
+        AdminCommand::Stats(group) => {
             stats::list(service, group, now, |name, value| {
                 reply.stat(out, name, value)
             });
@@ -124,12 +129,12 @@ fn administer(
             }
             .into();
         }
-        Admin::Dump {
+        AdminCommand::Dump {
             format,
             classes,
             limit,
         } => return start_dump(service, format, classes, limit, now).map(Some),
-        Admin::MemoryLimit { megabytes } => {
+        AdminCommand::MemoryLimit { megabytes } => {
             match store.admin().set_limit(u64::from(megabytes) << 20) {
                 Ok(()) => {}
                 Err(LimitError::Below(bytes)) => {
@@ -148,22 +153,22 @@ fn administer(
                 }
             }
         }
-        Admin::Reassign { from, to } => {
+        AdminCommand::Reassign { from, to } => {
             let shard = store
                 .admin()
                 .reassign(from, to, now)
                 .map_err(reassign_error)?;
-            return Ok(Some(Work::Reassign { shard }));
+            return Ok(Some(JobState::Reassign { shard }));
         }
-        Admin::Crawl if !store.admin().policy(now).crawler => return Err(CRAWLER_DISABLED),
-        Admin::Crawl => store.admin().request_sweep(now),
-        Admin::Replica(command) => return replica::run(cx, command, reply),
-        Admin::RefreshCerts => {
+        AdminCommand::Crawl if !store.admin().policy(now).crawler => return Err(CRAWLER_DISABLED),
+        AdminCommand::Crawl => store.admin().request_sweep(now),
+        AdminCommand::Replica(command) => return replica::run(cx, command, reply),
+        AdminCommand::RefreshCerts => {
             if let Err(reason) = service.runtime.refresh_certificates() {
                 line = format!("ERROR {reason}").into();
             }
         }
-        Admin::ClusterConfig => {
+        AdminCommand::ClusterConfig => {
             let list = service.runtime.node_list().ok_or(ProtocolError::UNKNOWN)?;
             if let Reply::Binary(reply) = reply {
                 reply.write_value(out, b"", list.as_bytes());
@@ -171,14 +176,14 @@ fn administer(
             }
             line = format!("CONFIG cluster 0 {}\r\n{list}\r\nEND", list.len()).into();
         }
-        Admin::Shutdown if !rules.shutdown => {
+        AdminCommand::Shutdown if !rules.shutdown => {
             return Err(ProtocolError::text("SERVER_ERROR: shutdown not enabled"));
         }
-        Admin::Shutdown => {
+        AdminCommand::Shutdown => {
             service.runtime.request_shutdown();
             return Ok(None);
         }
-        Admin::Policy(change) => {
+        AdminCommand::Policy(change) => {
             store
                 .admin()
                 .change_policy(now, |policy| apply(change, policy));
@@ -230,7 +235,7 @@ fn start_dump(
     classes: ClassSet,
     limit: Option<u32>,
     now: Now,
-) -> Result<Work, ProtocolError> {
+) -> Result<JobState, ProtocolError> {
     if !service.rules.dump {
         return Err(ProtocolError::text(match format {
             DumpFormat::Cachedump => "CLIENT_ERROR stats cachedump not allowed",
@@ -245,7 +250,7 @@ fn start_dump(
     let report = service.store.report(now);
     let any =
         (report.classes.iter()).any(|class| classes.contains(class.id) && class.used_chunks > 0);
-    Ok(Work::Dump {
+    Ok(JobState::Dump {
         format,
         classes,
         items_left: if any {

@@ -21,9 +21,9 @@ const AHEAD_STEPS: usize = 8;
 const STAND_IN_KEY: &[u8] = b"-";
 
 /// One request of a batch, with its key hashed.
-pub struct Step<'a> {
+pub struct BatchEntry<'a> {
     pub probe: Probe<'a>,
-    pub work: Work,
+    pub work: BatchOperation,
     /// Where in the input it ends.
     pub end: usize,
 }
@@ -31,7 +31,7 @@ pub struct Step<'a> {
 /// What a step does. It has a plain tag, which takes one instruction to test.
 #[derive(Clone, Copy)]
 #[repr(u8)]
-pub enum Work {
+pub enum BatchOperation {
     Read(Form),
     /// The number of the set among those of the batch.
     Set(u8),
@@ -40,16 +40,16 @@ pub enum Work {
 }
 
 /// Consecutive requests, parsed ahead so that their memory can be prefetched.
-pub struct Batch<'a> {
+pub struct RequestBatch<'a> {
     store: &'a Store,
     limit: usize,
-    pub steps: ArrayVec<Step<'a>, MAX_STEPS>,
+    pub steps: ArrayVec<BatchEntry<'a>, MAX_STEPS>,
     sets: ArrayVec<Set<'a>, MAX_SETS>,
     /// Each with the parser as it has left it.
     requests: ArrayVec<(Request<'a>, Parser), MAX_REQUESTS>,
 }
 
-impl<'a> Batch<'a> {
+impl<'a> RequestBatch<'a> {
     /// For up to `limit` steps, which is at least one.
     #[inline(always)]
     pub fn new(store: &'a Store, limit: usize) -> Self {
@@ -85,18 +85,20 @@ impl<'a> Batch<'a> {
         for step in &mut self.steps {
             let has_key = |number| self.requests[usize::from(number)].0.plain_key().is_some();
             match step.work {
-                Work::Read(_) => step.probe.load_item(),
-                Work::Request(number) if !has_key(number) => {}
-                Work::Set(_) | Work::Request(_) => self.store.load_for_write(&mut step.probe),
+                BatchOperation::Read(_) => step.probe.load_item(),
+                BatchOperation::Request(number) if !has_key(number) => {}
+                BatchOperation::Set(_) | BatchOperation::Request(_) => {
+                    self.store.load_for_write(&mut step.probe)
+                }
             }
         }
     }
 
     #[inline(always)]
-    fn push(&mut self, key: &'a [u8], work: Work, end: usize) {
+    fn push(&mut self, key: &'a [u8], work: BatchOperation, end: usize) {
         let probe = self.store.probe(self.store.key(key));
         probe.load_bucket();
-        self.steps.push(Step { probe, work, end });
+        self.steps.push(BatchEntry { probe, work, end });
     }
 
     /// Whether every step is a plain set.
@@ -105,13 +107,13 @@ impl<'a> Batch<'a> {
         self.steps.len() == self.sets.len()
     }
 
-    /// The set that a [`Work::Set`] names.
+    /// The set that a [`BatchOperation::Set`] names.
     #[inline(always)]
     pub fn set(&self, number: u8) -> &Set<'a> {
         &self.sets[usize::from(number)]
     }
 
-    /// The request that a [`Work::Request`] names.
+    /// The request that a [`BatchOperation::Request`] names.
     #[inline(always)]
     pub fn request(&self, number: u8) -> &Request<'a> {
         &self.requests[usize::from(number)].0
@@ -121,9 +123,9 @@ impl<'a> Batch<'a> {
     pub fn position_after(&self, steps: usize) -> (usize, Parser) {
         let step = &self.steps[steps - 1];
         let parser = match step.work {
-            Work::Read(form) => Parser::after(form),
-            Work::Set(number) => Parser::after_set(self.set(number)),
-            Work::Request(number) => self.requests[usize::from(number)].1,
+            BatchOperation::Read(form) => Parser::after(form),
+            BatchOperation::Set(number) => Parser::after_set(self.set(number)),
+            BatchOperation::Request(number) => self.requests[usize::from(number)].1,
         };
         (step.end, parser)
     }
@@ -131,13 +133,13 @@ impl<'a> Batch<'a> {
 
 /// To be called for each step that runs, with the steps that follow it.
 #[inline(always)]
-pub fn load_ahead(later: &[Step]) {
+pub fn load_ahead(later: &[BatchEntry]) {
     if let Some(step) = later.get(AHEAD_STEPS - 1) {
         step.probe.load_value();
     }
 }
 
-impl<'a> Sink<'a> for Batch<'a> {
+impl<'a> Sink<'a> for RequestBatch<'a> {
     #[inline(always)]
     fn is_full(&self) -> bool {
         self.steps.len() >= self.limit
@@ -145,12 +147,12 @@ impl<'a> Sink<'a> for Batch<'a> {
 
     #[inline(always)]
     fn read(&mut self, Read { key, form, end }: Read<'a>) {
-        self.push(key, Work::Read(form), end);
+        self.push(key, BatchOperation::Read(form), end);
     }
 
     #[inline(always)]
     fn set(&mut self, key: &'a [u8], set: Set<'a>, (_, end): (&'a [u8], usize), _: Parser) {
-        let work = Work::Set(self.sets.len() as u8);
+        let work = BatchOperation::Set(self.sets.len() as u8);
         self.sets.push(set);
         self.push(key, work, end);
         if self.sets.is_full() {
@@ -161,7 +163,7 @@ impl<'a> Sink<'a> for Batch<'a> {
     #[inline(always)]
     fn request(&mut self, request: Request<'a>, end: usize, after: Parser) {
         let key = request.plain_key().unwrap_or(STAND_IN_KEY);
-        let work = Work::Request(self.requests.len() as u8);
+        let work = BatchOperation::Request(self.requests.len() as u8);
         self.requests.push((request, after));
         self.push(key, work, end);
         if self.requests.is_full() {

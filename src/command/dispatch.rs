@@ -2,16 +2,16 @@
 
 use super::context::{Context, Outcome};
 use super::job::Job;
-use super::login::Identity;
+use super::login::ClientIdentity;
 use super::service::Service;
 use super::{admin, login, read, write};
-use crate::protocol::{Admin, Operation, ProtocolError, Reply, Request};
+use crate::protocol::{AdminCommand, Operation, ProtocolError, Reply, Request};
 use crate::stats::Counter;
 use crate::store::{Key, Probe};
 
 /// Runs one client's requests, and keeps what they leave for later ones: a login, and a job.
 pub struct Dispatcher {
-    pub(super) identity: Identity,
+    pub(super) identity: ClientIdentity,
     /// Whether a command may take several turns.
     allows_jobs: bool,
     /// The command that is under way. The session advances it, and runs no request until it has ended.
@@ -22,7 +22,7 @@ impl Dispatcher {
     /// Logged in already, if the server has no logins.
     pub fn new(service: &Service) -> Self {
         Self {
-            identity: Identity::new(service),
+            identity: ClientIdentity::new(service),
             allows_jobs: true,
             job: None,
         }
@@ -93,15 +93,15 @@ impl Dispatcher {
             }
             (Operation::SaslMechanisms | Operation::SaslPlain(_) | Operation::Close(_), _)
             // Binary clients ask for the protocol level to learn whether they can log in.
-            | (Operation::Admin(Admin::Version), Reply::Binary(_)) => self.execute(cx, request, None),
+            | (Operation::Admin(AdminCommand::Version), Reply::Binary(_)) => self.execute(cx, request, None),
             (_, reply) => cx.reject(ProtocolError::NOT_LOGGED_IN, reply),
         }
     }
 
-    fn administer(&mut self, cx: &mut Context, command: &Admin, reply: &Reply) -> Outcome {
+    fn administer(&mut self, cx: &mut Context, command: &AdminCommand, reply: &Reply) -> Outcome {
         self.job = admin::run(cx, command, reply, self.allows_jobs).map(Box::new);
         // Clients put these two between their requests, and they cost nothing.
-        match matches!(command, Admin::Noop | Admin::Version) {
+        match matches!(command, AdminCommand::Noop | AdminCommand::Version) {
             true => Outcome::Done,
             false => Outcome::Yield,
         }

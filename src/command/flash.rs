@@ -2,11 +2,11 @@
 
 use arrayvec::ArrayVec;
 
-use super::batch::{Batch, Step, Work};
+use super::batch::{BatchEntry, BatchOperation, RequestBatch};
 use super::context::{Context, Outcome};
 use super::splice::Splice;
 use super::wait::{Shortage, Wait};
-use crate::flash::{Arrival, Event, Loads, Popularity};
+use crate::flash::{Arrival, FlashEvent, Loads, Popularity};
 use crate::protocol::{Operation, Read};
 use crate::store::{FoundStub, Key, Loss, MAX_COPIED_BYTES, Stub, WriteError};
 
@@ -31,7 +31,7 @@ pub fn deliver(cx: &mut Context, key: Key, stub: Stub, was_read: bool, gap: Opti
         // If this is a bad moment, a later read will try again.
         let recached = cx.service.store.stubs().recache(key, (stub, value), cx.now);
         recached
-            .inspect(|()| loads.flash().count(Event::Recache))
+            .inspect(|()| loads.flash().count(FlashEvent::Recache))
             .ok();
     }
     let Some(at) = gap else {
@@ -70,13 +70,13 @@ pub fn recall_stub(cx: &mut Context, key: Key, stub: Stub) -> Outcome {
             loads.request(key.bytes(), stub);
             return Outcome::Blocked(Wait::Disk);
         }
-        Some(Arrival::Lost) => (Some(Loss::Damaged), Event::LostValue),
+        Some(Arrival::Lost) => (Some(Loss::Damaged), FlashEvent::LostValue),
         Some(Arrival::Value(value)) => match stubs.recache(key, (stub, value), now) {
-            Ok(()) => (None, Event::Recache),
-            Err(WriteError::NotFound) => (None, Event::AbandonedRead),
+            Ok(()) => (None, FlashEvent::Recache),
+            Err(WriteError::NotFound) => (None, FlashEvent::AbandonedRead),
             Err(error) => match Shortage::behind(error) {
                 Some(shortage) => return Outcome::Blocked(Wait::Memory(shortage)),
-                None => (Some(Loss::Evicted), Event::NoMemory),
+                None => (Some(Loss::Evicted), FlashEvent::NoMemory),
             },
         },
     };
@@ -89,7 +89,7 @@ pub fn recall_stub(cx: &mut Context, key: Key, stub: Stub) -> Outcome {
 
 /// Asks for the values that the steps from `first` on will need, so that the disk reads them together.
 #[cold]
-pub fn read_ahead(cx: &mut Context, batch: &Batch, first: usize, input: &[u8]) {
+pub fn read_ahead(cx: &mut Context, batch: &RequestBatch, first: usize, input: &[u8]) {
     let (stubs, now) = (cx.service.store.stubs(), cx.now);
     let Some(loads) = &mut cx.loads else {
         return;
@@ -106,11 +106,11 @@ pub fn read_ahead(cx: &mut Context, batch: &Batch, first: usize, input: &[u8]) {
     }
 }
 
-fn needs_value(batch: &Batch, step: &Step, input: &[u8]) -> bool {
+fn needs_value(batch: &RequestBatch, step: &BatchEntry, input: &[u8]) -> bool {
     let request = match step.work {
-        Work::Request(number) => batch.request(number),
-        Work::Set(_) => return false,
-        Work::Read(form) => {
+        BatchOperation::Request(number) => batch.request(number),
+        BatchOperation::Set(_) => return false,
+        BatchOperation::Read(form) => {
             let (key, end) = (step.probe.key().bytes(), step.end);
             return Read { key, form, end }.reply(input).carries_value();
         }

@@ -6,11 +6,11 @@
 
 use std::sync::Arc;
 
-use super::batch::{Batch, Step, Work};
+use super::batch::{BatchEntry, BatchOperation, RequestBatch};
 use super::context::{Context, Outcome};
 use super::wait::Wait;
 use crate::clock::Now;
-use crate::fill::{Count, Effect, Fill, Ticket};
+use crate::fill::{ExpiryEffect, Fill, FillCounter, Ticket};
 use crate::protocol::{Operation, Request};
 use crate::store::KeyBytes;
 
@@ -25,25 +25,25 @@ pub struct Gate {
 }
 
 /// What a request does with its key.
-pub struct Access {
+pub struct KeyAccess {
     key: KeyBytes,
     /// Whether the reply or the result depends on the item that the key has.
     needs_item: bool,
     /// `None` for a request that only reads.
-    effect: Option<Effect>,
+    effect: Option<ExpiryEffect>,
 }
 
-impl Access {
+impl KeyAccess {
     /// `None` for a request that concerns no item.
-    pub fn of_step(batch: &Batch, step: &Step) -> Option<Self> {
+    pub fn of_step(batch: &RequestBatch, step: &BatchEntry) -> Option<Self> {
         match step.work {
-            Work::Request(number) => Self::of_request(batch.request(number)),
-            Work::Set(_) => Some(Self {
+            BatchOperation::Request(number) => Self::of_request(batch.request(number)),
+            BatchOperation::Set(_) => Some(Self {
                 key: step.probe.key().bytes().try_into().ok()?,
                 needs_item: false,
-                effect: Some(Effect::SetsExpiry),
+                effect: Some(ExpiryEffect::SetsExpiry),
             }),
-            Work::Read(_) => Some(Self {
+            BatchOperation::Read(_) => Some(Self {
                 key: step.probe.key().bytes().try_into().ok()?,
                 needs_item: true,
                 effect: None,
@@ -53,7 +53,10 @@ impl Access {
 
     /// `None` for a request that concerns no item.
     pub fn of_request(request: &Request) -> Option<Self> {
-        let (keeps, sets) = (Some(Effect::KeepsExpiry), Some(Effect::SetsExpiry));
+        let (keeps, sets) = (
+            Some(ExpiryEffect::KeepsExpiry),
+            Some(ExpiryEffect::SetsExpiry),
+        );
         let (needs_item, effect) = match &request.operation {
             Operation::Describe => (true, None),
             Operation::Fetch(fetch) if fetch.touch.is_some() => (true, sets),
@@ -112,7 +115,7 @@ impl Gate {
             return true;
         }
         if !is_answered || self.fill.is_source_down() {
-            self.fill.count(Count::Unanswered, self.asked.len());
+            self.fill.count(FillCounter::Unanswered, self.asked.len());
         }
         self.ticket = None;
         false
@@ -123,8 +126,8 @@ impl Gate {
     pub fn pass(
         &mut self,
         cx: &mut Context,
-        access: Option<Access>,
-        later: impl Iterator<Item = Access>,
+        access: Option<KeyAccess>,
+        later: impl Iterator<Item = KeyAccess>,
         run: impl FnOnce(&mut Context) -> Outcome,
     ) -> Outcome {
         if self.is_waiting(cx.now) {
@@ -153,7 +156,7 @@ impl Gate {
         outcome
     }
 
-    fn needs_source(&self, cx: &Context, access: &Access) -> bool {
+    fn needs_source(&self, cx: &Context, access: &KeyAccess) -> bool {
         let store = &cx.service.store;
         (access.needs_item || self.fill.delays_every_write())
             && self.fill.lacks(store, store.key(&access.key), cx.now)
@@ -164,7 +167,7 @@ impl Gate {
         (self.asked).extend(keys.iter().map(|key| self.fill.hash(key)));
         self.ticket = self.fill.ask(keys, cx.thread, cx.now);
         if self.ticket.is_none() && self.fill.is_active() {
-            self.fill.count(Count::Unanswered, self.asked.len());
+            self.fill.count(FillCounter::Unanswered, self.asked.len());
         }
     }
 }

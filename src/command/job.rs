@@ -5,18 +5,18 @@ use super::wait::Wait;
 use crate::clock::Now;
 use crate::persist::Commit;
 use crate::protocol::{ClassSet, DumpFormat, Reply};
-use crate::replication::{Feed, Progress, RoleChange};
+use crate::replication::{Feed, FeedProgress, RoleChange};
 use crate::stats::Watcher;
 use crate::store::{ScanCursor, Store};
 
 /// A command that is under way.
 pub struct Job {
-    pub work: Work,
+    pub work: JobState,
     pub noreply: bool,
 }
 
 /// What a job does, and how far it has come.
-pub enum Work {
+pub enum JobState {
     Dump {
         format: DumpFormat,
         classes: ClassSet,
@@ -35,7 +35,7 @@ pub enum Work {
     Watch(Watcher),
 }
 
-impl Work {
+impl JobState {
     /// Does one turn's work. Returns the last line of the reply once all is done, and until then a wait.
     fn advance(&mut self, cx: &mut Context) -> Result<&'static str, Wait> {
         let (store, out, now) = (&cx.service.store, &mut *cx.out, cx.now);
@@ -65,10 +65,10 @@ impl Work {
                     .ok_or(Wait::Turn)
             }
             Self::Feed(feed) => Err(match feed.advance((store, cx.loads.as_mut()), out, now) {
-                Progress::Loading => Wait::Disk,
-                Progress::More => Wait::Turn,
-                Progress::CaughtUp => Wait::Job,
-                Progress::CutOff => Wait::Closed,
+                FeedProgress::Loading => Wait::Disk,
+                FeedProgress::More => Wait::Turn,
+                FeedProgress::CaughtUp => Wait::Job,
+                FeedProgress::CutOff => Wait::Closed,
             }),
             Self::SaveRole(change) => match cx.service.replication.commit_status(*change) {
                 Commit::Pending => Err(Wait::Job),
@@ -90,15 +90,17 @@ impl Job {
     /// Whether the job's reply is a stream, which the client knows to be cut off if the connection ends.
     pub fn is_stream(&self) -> bool {
         match self.work {
-            Work::Dump { .. } | Work::Feed(_) | Work::Watch(_) => true,
-            Work::FlushPrefix { .. } | Work::Reassign { .. } | Work::SaveRole(_) => false,
+            JobState::Dump { .. } | JobState::Feed(_) | JobState::Watch(_) => true,
+            JobState::FlushPrefix { .. } | JobState::Reassign { .. } | JobState::SaveRole(_) => {
+                false
+            }
         }
     }
 
     /// Finishes and answers a job that is not a stream, however long that takes. For a process that is
     /// handing over, whose pages are no longer worth moving.
     pub fn finish(self, store: &Store, out: &mut Vec<u8>, now: Now) {
-        if let Work::FlushPrefix { prefix, mut cursor } = self.work {
+        if let JobState::FlushPrefix { prefix, mut cursor } = self.work {
             while (store.walks().flush_prefix(&mut cursor, &prefix, now)).has_more() {}
         }
         let noreply = self.noreply;
@@ -108,7 +110,7 @@ impl Job {
     /// Does one turn's work. Returns what to wait for, or `None` once the job has answered.
     pub fn advance(&mut self, cx: &mut Context) -> Option<Wait> {
         let noreply = self.noreply;
-        cx.wrote |= matches!(self.work, Work::FlushPrefix { .. });
+        cx.wrote |= matches!(self.work, JobState::FlushPrefix { .. });
         let last_line = self.work.advance(cx);
         last_line
             .map(|line| Reply::Line { noreply }.done(cx.out, line))

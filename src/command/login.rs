@@ -5,15 +5,15 @@ use std::sync::Arc;
 use super::context::{Context, Outcome};
 use super::service::Service;
 use crate::protocol::{ProtocolError, Reply};
-use crate::stats::{Account, Address, Counter, Use};
+use crate::stats::{ClientAccount, ClientAddress, Counter, Use};
 
 /// Who a client is: whether it has logged in, and the account that its requests count for.
-pub struct Identity {
+pub struct ClientIdentity {
     logged_in: bool,
-    account: Arc<Account>,
+    account: Arc<ClientAccount>,
 }
 
-impl Identity {
+impl ClientIdentity {
     /// Logged in already, if the server has no logins.
     pub fn new(service: &Service) -> Self {
         Self {
@@ -35,7 +35,7 @@ impl Identity {
 
     /// Where the client's requests and bytes are counted.
     #[inline(always)]
-    pub fn account(&self) -> &Account {
+    pub fn account(&self) -> &ClientAccount {
         &self.account
     }
 
@@ -44,7 +44,7 @@ impl Identity {
         &mut self,
         service: &Service,
         thread: usize,
-        address: Address,
+        address: ClientAddress,
         user: Option<&[u8]>,
     ) {
         if let Some(accounts) = &service.analysis.accounts {
@@ -72,7 +72,7 @@ pub(super) fn list_mechanisms(cx: &mut Context, reply: &Reply) -> Outcome {
 /// A login in the binary protocol. Without a `message`, the client is asked to send it in a next step.
 pub(super) fn sasl(
     cx: &mut Context,
-    identity: &mut Identity,
+    identity: &mut ClientIdentity,
     message: &Option<&[u8]>,
     reply: &Reply,
 ) -> Outcome {
@@ -90,7 +90,7 @@ pub(super) fn sasl(
 /// A `set` before the login, whose value is taken for one.
 pub(super) fn text(
     cx: &mut Context,
-    identity: &mut Identity,
+    identity: &mut ClientIdentity,
     value: &[u8],
     reply: &Reply,
 ) -> Outcome {
@@ -99,7 +99,7 @@ pub(super) fn text(
 
 fn conclude(
     cx: &mut Context,
-    identity: &mut Identity,
+    identity: &mut ClientIdentity,
     verdict: Result<&[u8], ProtocolError>,
     reply: &Reply,
 ) -> Outcome {

@@ -14,20 +14,20 @@ pub const MAX_LOGIN_BYTES: usize = 1024;
 #[derive(Default)]
 pub struct Logins {
     required: bool,
-    known: RwLock<Arc<[Padded]>>,
+    known: RwLock<Arc<[PaddedLogin]>>,
 }
 
 /// A login at a fixed length, so that comparing it shows nothing of the real one.
-type Padded = Vec<u8>;
+type PaddedLogin = Vec<u8>;
 
-fn pad(user: &[u8], password: &[u8]) -> Padded {
+fn pad(user: &[u8], password: &[u8]) -> PaddedLogin {
     let lengths = [user.len(), password.len()].map(usize::to_le_bytes);
     let mut padded = [lengths.as_flattened(), user, password].concat();
     padded.resize(padded.len().max(2 * MAX_LOGIN_BYTES), 0);
     padded
 }
 
-fn pad_all<'a>(logins: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) -> Arc<[Padded]> {
+fn pad_all<'a>(logins: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) -> Arc<[PaddedLogin]> {
     let logins = logins.into_iter();
     logins.map(|(user, password)| pad(user, password)).collect()
 }

@@ -34,6 +34,6 @@ pub use runtime::Runtime;
 pub use service::Service;
 pub use session::{Session, SessionState};
 pub use splice::Splice;
-pub use stats::{Snapshot, prefix_lines};
+pub use stats::{StatsSnapshot, prefix_lines};
 pub use upload::{Incoming, SpareUploads};
 pub use wait::{Shortage, Wait};

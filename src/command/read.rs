@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use super::batch::{Step, Work, load_ahead};
+use super::batch::{BatchEntry, BatchOperation, load_ahead};
 use super::context::{Context, Outcome};
 use super::trace::{self, ReadTrace, TracedReads, Untraced};
 use super::{discovery, flash};
@@ -14,12 +14,12 @@ use crate::protocol::{
 };
 use crate::stats::{ClassCounter, Counter};
 use crate::store::{
-    Answer, ClassId, Delivery, Fetch, Hit, Key, Lease, LeaseRequest, Miss, Queue, Reader,
-    Recipient, Stub, Unserved,
+    ClassId, Delivery, Fetch, Hit, Key, Lease, LeaseRequest, LruQueue, Miss, Reader, Recipient,
+    ReplyWriter, Stub, Unserved,
 };
 
 /// What the plain reads of a batch have in common.
-struct Run<'a> {
+struct PlainReads<'a> {
     input: &'a [u8],
     now: Now,
 }
@@ -27,8 +27,8 @@ struct Run<'a> {
 /// One of them, which is answered in the format `F`.
 #[derive(Clone, Copy)]
 struct PlainRead<'a, F> {
-    step: &'a Step<'a>,
-    run: &'a Run<'a>,
+    step: &'a BatchEntry<'a>,
+    run: &'a PlainReads<'a>,
     format: PhantomData<F>,
 }
 
@@ -40,10 +40,10 @@ impl<'a, F: ReplyFormat> PlainRead<'a, F> {
 }
 
 #[inline(always)]
-fn format_of<'a, F: ReplyFormat>(step: &'a Step) -> Option<&'a F> {
+fn format_of<'a, F: ReplyFormat>(step: &'a BatchEntry) -> Option<&'a F> {
     match &step.work {
-        Work::Read(form) => F::of(form),
-        Work::Set(_) | Work::Request(_) => None,
+        BatchOperation::Read(form) => F::of(form),
+        BatchOperation::Set(_) | BatchOperation::Request(_) => None,
     }
 }
 
@@ -64,7 +64,7 @@ impl<'a, F: Copy> ReadContext<'a> for PlainRead<'a, F> {
     }
 }
 
-impl<F: ReplyFormat> Answer for PlainRead<'_, F> {
+impl<F: ReplyFormat> ReplyWriter for PlainRead<'_, F> {
     const TAKES_LEASES: bool = F::TAKES_LEASES;
 
     #[inline(always)]
@@ -77,13 +77,13 @@ impl<F: ReplyFormat> Answer for PlainRead<'_, F> {
 #[inline(always)]
 pub fn get_alone(cx: &mut Context, read: Read, input: &[u8]) -> (usize, Outcome) {
     let (store, Read { key, form, end }) = (&cx.service.store, read);
-    let (mut probe, work) = (store.probe(store.key(key)), Work::Read(form));
+    let (mut probe, work) = (store.probe(store.key(key)), BatchOperation::Read(form));
     probe.find_item();
     get_run(
         cx,
         &store.reader(cx.now),
         form,
-        &[Step { probe, work, end }],
+        &[BatchEntry { probe, work, end }],
         input,
     )
 }
@@ -95,10 +95,10 @@ pub fn get_run<'a>(
     cx: &mut Context,
     reader: &Reader<'a>,
     form: Form,
-    steps: &[Step<'a>],
+    steps: &[BatchEntry<'a>],
     input: &[u8],
 ) -> (usize, Outcome) {
-    let run = &Run { input, now: cx.now };
+    let run = &PlainReads { input, now: cx.now };
     let (left, outcome) = match (form, cx.is_traced) {
         (Form::Text(_), false) => serve::<TextValues>(cx, reader, steps, run, &mut Untraced),
         (Form::Meta(_), false) => serve::<MetaFlags>(cx, reader, steps, run, &mut Untraced),
@@ -113,8 +113,8 @@ fn serve_traced<'a>(
     cx: &mut Context,
     reader: &Reader<'a>,
     form: Form,
-    steps: &[Step<'a>],
-    run: &Run,
+    steps: &[BatchEntry<'a>],
+    run: &PlainReads,
 ) -> (usize, Outcome) {
     let trace = &mut TracedReads::default();
     let served = match form {
@@ -131,8 +131,8 @@ fn serve_traced<'a>(
 fn serve<'a, F: ReplyFormat>(
     cx: &mut Context,
     reader: &Reader<'a>,
-    steps: &[Step<'a>],
-    run: &Run,
+    steps: &[BatchEntry<'a>],
+    run: &PlainReads,
     trace: &mut impl ReadTrace<'a>,
 ) -> (usize, Outcome) {
     let mut later = steps.iter();
@@ -189,20 +189,20 @@ fn get_locked(cx: &mut Context, key: Key, reply: &Reply) -> Outcome {
 }
 
 /// What a locked read has found, for when the lock has been released.
-struct Seen {
+struct LockedReadResult {
     class: ClassId,
-    queue: Queue,
+    queue: LruQueue,
     value_len: usize,
     was_read: bool,
 }
 
 /// The client of a locked read.
-struct Client<'a> {
+struct LockedReader<'a> {
     reply: &'a Reply<'a>,
     loads: Option<&'a Loads<'a>>,
 }
 
-impl Recipient for Client<'_> {
+impl Recipient for LockedReader<'_> {
     fn sends_value(&self, cas: u64) -> bool {
         self.reply.sends_value(cas)
     }
@@ -222,11 +222,11 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Outcom
     };
     let (mut changed, mut seen) = (fetch.touch.is_some(), None);
     let loads = cx.loads.as_ref();
-    let outcome = store.fetch_value(key, fetch, now, &Client { reply, loads }, |fetched| {
+    let outcome = store.fetch_value(key, fetch, now, &LockedReader { reply, loads }, |fetched| {
         changed |= fetched.vivified || fetched.lease == Lease::Granted;
         reply.fetched(cx.out, &fetched, now);
         let item = fetched.item;
-        seen = (!fetched.vivified).then(|| Seen {
+        seen = (!fetched.vivified).then(|| LockedReadResult {
             class: item.class(),
             queue: item.queue(now),
             value_len: item.value_len(),

@@ -1,7 +1,7 @@
 //! Runs the commands that steer replication.
 
 use super::context::Context;
-use super::job::Work;
+use super::job::JobState;
 use crate::config::is_primary_address;
 use crate::protocol::{ProtocolError, ReplicaCommand, Reply};
 use crate::replication::ReplicationError;
@@ -14,7 +14,7 @@ pub fn run(
     cx: &mut Context,
     command: ReplicaCommand,
     reply: &Reply,
-) -> Result<Option<Work>, ProtocolError> {
+) -> Result<Option<JobState>, ProtocolError> {
     let (service, replication) = (cx.service, &cx.service.replication);
     let has_files = service.persistence.has_files();
     let change = match command {
@@ -42,11 +42,11 @@ pub fn run(
         } => {
             let feed = replication.feed(run_id, offset, version)?;
             reply.done(cx.out, "OK");
-            return Ok(Some(Work::Feed(feed)));
+            return Ok(Some(JobState::Feed(feed)));
         }
     };
     if has_files {
-        return Ok(Some(Work::SaveRole(change)));
+        return Ok(Some(JobState::SaveRole(change)));
     }
     if replication.history().appointment.is_some() {
         log::warn!(

@@ -7,7 +7,7 @@ use super::runtime::Runtime;
 use crate::budget::Budget;
 use crate::clock::Now;
 use crate::config::{DEFAULT_PREFIX_DELIMITER, NetworkSettings, Rules};
-use crate::fill::{Fill, Supply};
+use crate::fill::{Fill, SupplyMode};
 use crate::flash::Flash;
 use crate::persist::Persistence;
 use crate::protocol::{Question, Topics};
@@ -71,7 +71,7 @@ impl Service {
     }
 
     /// Has the cache fill from a source. It must come before any loop starts, and at most once.
-    pub fn begin_fill(&self, supply: Supply) -> &Arc<Fill> {
+    pub fn begin_fill(&self, supply: SupplyMode) -> &Arc<Fill> {
         assert!(self.fill.get().is_none(), "one fill at most");
         self.fill.get_or_init(|| Arc::new(Fill::new(supply)))
     }

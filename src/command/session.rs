@@ -1,9 +1,9 @@
 //! One client's requests, from bytes to batches that run in their order.
 
-use super::batch::{Batch, Step, Work, load_ahead};
+use super::batch::{BatchEntry, BatchOperation, RequestBatch, load_ahead};
 use super::context::{Context, Outcome};
 use super::dispatch::Dispatcher;
-use super::gate::{Access, Gate};
+use super::gate::{Gate, KeyAccess};
 use super::job;
 use super::logins::MAX_LOGIN_BYTES;
 use super::service::Service;
@@ -12,7 +12,7 @@ use super::wait::Wait;
 use super::{flash, read, write};
 use crate::clock::Now;
 use crate::protocol::{Dialect, First, Parser, ParserState, ProtocolError, Rest};
-use crate::stats::{Account, Address, Counter, Use};
+use crate::stats::{ClientAccount, ClientAddress, Counter, Use};
 use crate::store::{MAX_COPIED_BYTES, Reader, Store};
 
 /// Longer input is seldom a single read, so it goes to a batch without a look.
@@ -112,13 +112,13 @@ impl Session {
     }
 
     /// Has the client's requests and bytes count for this address on the loop `thread`.
-    pub fn open_account(&mut self, service: &Service, thread: usize, address: Address) {
+    pub fn open_account(&mut self, service: &Service, thread: usize, address: ClientAddress) {
         (self.dispatcher.identity).open_account(service, thread, address, None);
     }
 
     /// Where the client's requests and bytes are counted.
     #[inline(always)]
-    pub fn account(&self) -> &Account {
+    pub fn account(&self) -> &ClientAccount {
         self.dispatcher.identity.account()
     }
 
@@ -142,7 +142,7 @@ impl Session {
     /// Whether its reply has no end, so that no other request will run.
     pub fn is_feeding(&self) -> bool {
         (self.dispatcher.job.as_ref())
-            .is_some_and(|job| matches!(job.work, job::Work::Feed(_) | job::Work::Watch(_)))
+            .is_some_and(|job| matches!(job.work, job::JobState::Feed(_) | job::JobState::Watch(_)))
     }
 
     /// The write whose large value is arriving.
@@ -310,7 +310,10 @@ impl Session {
 
     fn run_batch(&mut self, cx: &mut Context, input: &[u8]) -> (usize, Option<Wait>) {
         let store = &cx.service.store;
-        let (mut batch, reader) = (Batch::new(store, self.requests_left), store.reader(cx.now));
+        let (mut batch, reader) = (
+            RequestBatch::new(store, self.requests_left),
+            store.reader(cx.now),
+        );
         let rest = batch.cut(self.parser, input, cx.now);
         let (mut ran, mut outcome) = (0, Outcome::Done);
         while ran < batch.steps.len()
@@ -335,13 +338,16 @@ impl Session {
             return (0, None);
         };
         let store = &cx.service.store;
-        let (mut batch, reader) = (Batch::new(store, self.requests_left), store.reader(cx.now));
+        let (mut batch, reader) = (
+            RequestBatch::new(store, self.requests_left),
+            store.reader(cx.now),
+        );
         let rest = batch.cut(self.parser, input, cx.now);
         let (mut ran, mut outcome) = (0, Outcome::Done);
         while ran < batch.steps.len() && outcome == Outcome::Done && cx.out.len() < cx.output_limit
         {
             let mut accesses =
-                (batch.steps[ran..].iter()).map(|step| Access::of_step(&batch, step));
+                (batch.steps[ran..].iter()).map(|step| KeyAccess::of_step(&batch, step));
             let access = accesses.next().flatten();
             outcome = gate.pass(cx, access, accesses.flatten(), |cx| {
                 self.run_steps(cx, &reader, (&batch, &batch.steps[ran..=ran]), input)
@@ -360,13 +366,13 @@ impl Session {
         &mut self,
         cx: &mut Context,
         reader: &Reader<'a>,
-        (batch, steps): (&Batch, &[Step<'a>]),
+        (batch, steps): (&RequestBatch, &[BatchEntry<'a>]),
         input: &[u8],
     ) -> (usize, Outcome) {
         match steps[0].work {
-            Work::Read(form) => read::get_run(cx, reader, form, steps, input),
-            Work::Set(_) => write::set_run(cx, batch, steps, input),
-            Work::Request(number) => {
+            BatchOperation::Read(form) => read::get_run(cx, reader, form, steps, input),
+            BatchOperation::Set(_) => write::set_run(cx, batch, steps, input),
+            BatchOperation::Request(number) => {
                 load_ahead(&steps[1..]);
                 let outcome = self
                     .dispatcher
@@ -381,7 +387,7 @@ impl Session {
     fn end_batch(
         &mut self,
         cx: &mut Context,
-        (batch, rest): (&Batch, Rest),
+        (batch, rest): (&RequestBatch, Rest),
         (ran, outcome): (usize, Outcome),
         input: &[u8],
     ) -> (usize, Option<Wait>) {

@@ -1,31 +1,31 @@
 //! Large values that replies are sent from in place.
 
 use crate::clock::Now;
-use crate::flash::{Reads, Value};
+use crate::flash::{FlashValue, Reads};
 use crate::store::{self, Pinned, Store};
 
 /// A value that a reply has left out, and the offset in the output at which it belongs.
 pub struct Splice {
     pub at: usize,
-    source: Source,
+    source: SpliceSource,
 }
 
-enum Source {
+enum SpliceSource {
     Store(Pinned),
-    Flash(Value),
+    Flash(FlashValue),
 }
 
-impl From<store::Splice> for Splice {
-    fn from(store::Splice { at, value }: store::Splice) -> Self {
-        let source = Source::Store(value);
+impl From<store::PinnedSplice> for Splice {
+    fn from(store::PinnedSplice { at, value }: store::PinnedSplice) -> Self {
+        let source = SpliceSource::Store(value);
         Self { at, source }
     }
 }
 
 impl Splice {
     /// For a value that has been read from flash.
-    pub(super) fn loaded(at: usize, value: Value) -> Self {
-        let source = Source::Flash(value);
+    pub(super) fn loaded(at: usize, value: FlashValue) -> Self {
+        let source = SpliceSource::Flash(value);
         Self { at, source }
     }
 
@@ -33,8 +33,8 @@ impl Splice {
     #[inline]
     pub fn len(&self) -> usize {
         match &self.source {
-            Source::Store(value) => value.value_len(),
-            Source::Flash(value) => value.len(),
+            SpliceSource::Store(value) => value.value_len(),
+            SpliceSource::Flash(value) => value.len(),
         }
     }
 
@@ -46,16 +46,16 @@ impl Splice {
     /// The value, if it is in the store's memory.
     pub fn pinned(&self) -> Option<&Pinned> {
         match &self.source {
-            Source::Store(value) => Some(value),
-            Source::Flash(_) => None,
+            SpliceSource::Store(value) => Some(value),
+            SpliceSource::Flash(_) => None,
         }
     }
 
     /// The value, in order.
     pub fn pieces(&self) -> impl Iterator<Item = &[u8]> {
         let loaded = match &self.source {
-            Source::Store(_) => None,
-            Source::Flash(value) => Some(&**value),
+            SpliceSource::Store(_) => None,
+            SpliceSource::Flash(value) => Some(&**value),
         };
         self.pinned()
             .into_iter()
@@ -66,8 +66,8 @@ impl Splice {
     /// Lets go of the value.
     pub fn release(self, store: &Store, reads: Option<&mut Reads>, now: Now) {
         match self.source {
-            Source::Store(value) => store.unpin(value, now),
-            Source::Flash(value) => reads.expect("it came from there").give_back(value),
+            SpliceSource::Store(value) => store.unpin(value, now),
+            SpliceSource::Flash(value) => reads.expect("it came from there").give_back(value),
         }
     }
 }

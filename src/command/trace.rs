@@ -8,7 +8,7 @@ use arrayvec::ArrayVec;
 
 use super::batch::MAX_STEPS;
 use super::context::Context;
-use crate::protocol::{Event, ReadEvent, ReadStatus, Reply};
+use crate::protocol::{ReadEvent, ReadStatus, Reply, WatchEvent};
 use crate::store::{Found, Key, Mode, Put, Stored, WriteError};
 
 /// Hears of the plain reads of one run. The loop that serves them is compiled for each such listener.
@@ -70,7 +70,7 @@ pub fn put(cx: &Context, key: Key, put: &Put, len: usize, outcome: Result<Stored
     if let Some(mut prefixes) = cx.service.prefixes.of_thread(cx.thread) {
         prefixes.count(key.bytes(), |counts| counts.sets += 1);
     }
-    let event = Event::Store {
+    let event = WatchEvent::Store {
         key: key.bytes(),
         status: outcome.map_or_else(status_of, |_| "stored"),
         command: match put.mode {
@@ -121,7 +121,7 @@ pub fn delete(cx: &Context, key: Key, deleted: Option<Stored>, reply: &Reply) {
         } else {
             "delete"
         };
-        let event = Event::Delete {
+        let event = WatchEvent::Delete {
             key,
             command,
             class,

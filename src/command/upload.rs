@@ -6,7 +6,7 @@
 use std::iter;
 
 use super::context::{Context, Outcome};
-use super::gate::{Access, Gate};
+use super::gate::{Gate, KeyAccess};
 use super::wait::{Shortage, Wait};
 use super::write;
 use crate::clock::Now;
@@ -27,7 +27,7 @@ pub struct SpareUploads(Vec<Box<Incoming>>);
 /// A large write whose value is arriving.
 pub struct Incoming {
     header: Vec<u8>,
-    value: Value,
+    value: UploadValue,
     trailer_len: usize,
     admission: Admission,
     /// When it began, or last had to wait for memory.
@@ -35,7 +35,7 @@ pub struct Incoming {
 }
 
 #[allow(clippy::large_enum_variant, reason = "the large one is the usual one")]
-enum Value {
+enum UploadValue {
     InStore(Upload),
     /// The complete value of an append or prepend, which the store copies from here.
     Copied(Vec<u8>),
@@ -65,7 +65,10 @@ impl SpareUploads {
             .map(|spare| std::mem::take(&mut spare.header));
         let mut incoming = Incoming {
             header: header.unwrap_or_default(),
-            value: upload.map_or_else(|error| Value::Refused(error, len), Value::InStore),
+            value: upload.map_or_else(
+                |error| UploadValue::Refused(error, len),
+                UploadValue::InStore,
+            ),
             trailer_len: announcement.trailer.len(),
             admission: Admission::WithinShare,
             running_since_ms: now.uptime_ms(),
@@ -93,9 +96,9 @@ impl Incoming {
     /// The bytes of the value that have yet to come.
     pub fn missing_bytes(&self) -> usize {
         match &self.value {
-            Value::InStore(upload) => upload.missing_bytes(),
-            Value::Copied(_) => 0,
-            Value::Refused(_, left) => *left,
+            UploadValue::InStore(upload) => upload.missing_bytes(),
+            UploadValue::Copied(_) => 0,
+            UploadValue::Refused(_, left) => *left,
         }
     }
 
@@ -107,8 +110,8 @@ impl Incoming {
     /// What it has of the share of transfers.
     pub fn held_bytes(&self) -> usize {
         match &self.value {
-            Value::InStore(upload) => upload.taken_bytes(),
-            Value::Copied(_) | Value::Refused(..) => 0,
+            UploadValue::InStore(upload) => upload.taken_bytes(),
+            UploadValue::Copied(_) | UploadValue::Refused(..) => 0,
         }
     }
 
@@ -134,7 +137,7 @@ impl Incoming {
             true => Admission::AtOnce,
             false => self.admission,
         };
-        if let Value::InStore(upload) = &mut self.value {
+        if let UploadValue::InStore(upload) = &mut self.value {
             let shortage = match store.uploads().grow(upload, arrived_bytes, admission, now) {
                 Ok(()) => None,
                 Err(_) if upload.room_bytes() > 0 => None,
@@ -157,23 +160,23 @@ impl Incoming {
     /// The store's memory for the value, unless the write has been refused or has all of it.
     pub fn upload(&mut self) -> Option<&mut Upload> {
         match &mut self.value {
-            Value::InStore(upload) => Some(upload),
-            Value::Copied(_) | Value::Refused(..) => None,
+            UploadValue::InStore(upload) => Some(upload),
+            UploadValue::Copied(_) | UploadValue::Refused(..) => None,
         }
     }
 
     /// Whether the write has been refused, so that its value is being discarded.
     pub(super) fn is_refused(&self) -> bool {
-        matches!(self.value, Value::Refused(..))
+        matches!(self.value, UploadValue::Refused(..))
     }
 
     /// Ends a write that has not been refused without running it. Returns the bytes of the request
     /// that the write has used up, from which another session can begin the write again.
     pub(super) fn unwind(self, store: &Store, now: Now) -> Vec<u8> {
         let value = match self.value {
-            Value::InStore(mut upload) => store.uploads().take(&mut upload, now),
-            Value::Copied(value) => value,
-            Value::Refused(..) => unreachable!("a discarded value cannot be brought back"),
+            UploadValue::InStore(mut upload) => store.uploads().take(&mut upload, now),
+            UploadValue::Copied(value) => value,
+            UploadValue::Refused(..) => unreachable!("a discarded value cannot be brought back"),
         };
         [self.header, value].concat()
     }
@@ -183,7 +186,7 @@ impl Incoming {
         if let Some(upload) = self.upload() {
             store.uploads().cancel(upload, now);
         }
-        self.value = Value::Refused(error, left);
+        self.value = UploadValue::Refused(error, left);
     }
 
     /// Takes what it can of `input`, and returns how much. Unless it says what to wait for, the write
@@ -214,7 +217,7 @@ impl Incoming {
                 None => self.finish(cx, parser, trailer),
                 Some(gate) => {
                     let announced = parser.announcement(&self.header, cx.now);
-                    let access = announced.and_then(|it| Access::of_request(&it.request));
+                    let access = announced.and_then(|it| KeyAccess::of_request(&it.request));
                     gate.pass(cx, access, iter::empty(), |cx| {
                         self.finish(cx, parser, trailer)
                     })
@@ -231,7 +234,7 @@ impl Incoming {
     /// Returns how many of so many bytes belong to a value that is discarded.
     fn skip(&mut self, len: usize) -> usize {
         let skipped = len.min(self.missing_bytes());
-        if let Value::Refused(_, left) = &mut self.value {
+        if let UploadValue::Refused(_, left) = &mut self.value {
             *left -= skipped;
         }
         skipped
@@ -255,14 +258,16 @@ impl Incoming {
         let Some(decoded) = announced.request.decoded_key() else {
             return cx.reject(ProtocolError::BAD_BASE64, &reply);
         };
-        if let (Value::InStore(upload), true) = (&mut self.value, put.joins()) {
-            self.value = Value::Copied(store.uploads().take(upload, now));
+        if let (UploadValue::InStore(upload), true) = (&mut self.value, put.joins()) {
+            self.value = UploadValue::Copied(store.uploads().take(upload, now));
         }
         let key = store.key(&decoded);
         let outcome = match &mut self.value {
-            Value::InStore(upload) => store.put_upload(key, &put, upload, now),
-            Value::Copied(value) => store.put_probed(&store.probe(key), &Put { value, ..put }, now),
-            Value::Refused(error, _) => {
+            UploadValue::InStore(upload) => store.put_upload(key, &put, upload, now),
+            UploadValue::Copied(value) => {
+                store.put_probed(&store.probe(key), &Put { value, ..put }, now)
+            }
+            UploadValue::Refused(error, _) => {
                 store.abandon_write(key, put.is_unconditional(), now);
                 Err(*error)
             }

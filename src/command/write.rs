@@ -1,6 +1,6 @@
 //! The commands that store, change or delete an item.
 
-use super::batch::{Batch, Step, Work, load_ahead};
+use super::batch::{BatchEntry, BatchOperation, RequestBatch, load_ahead};
 use super::context::{Context, Outcome};
 use super::wait::Shortage;
 use super::{flash, trace};
@@ -11,11 +11,16 @@ use crate::store::{Arithmetic, Delete, Key, Probe, Put, Stored, WriteError};
 /// Runs the plain sets at the start of `steps`, of which there are few enough for all their replies to fit the
 /// output. Returns how many have run, and what must happen before the next.
 #[inline(never)]
-pub fn set_run(cx: &mut Context, batch: &Batch, steps: &[Step], input: &[u8]) -> (usize, Outcome) {
+pub fn set_run(
+    cx: &mut Context,
+    batch: &RequestBatch,
+    steps: &[BatchEntry],
+    input: &[u8],
+) -> (usize, Outcome) {
     // A set has asked for its own item already, so only reads among the sets need a look ahead.
     let (mut later, has_reads) = (steps.iter(), !batch.has_only_sets());
     while let Some(step) = later.next() {
-        let Work::Set(number) = step.work else {
+        let BatchOperation::Set(number) = step.work else {
             return (steps.len() - later.len() - 1, Outcome::Done);
         };
         if has_reads {
@@ -46,7 +51,7 @@ pub fn set_run(cx: &mut Context, batch: &Batch, steps: &[Step], input: &[u8]) ->
 
 /// Runs a plain set as any other storage command.
 #[inline(never)]
-fn set_in_full(cx: &mut Context, step: &Step, set: &Set, input: &[u8]) -> Outcome {
+fn set_in_full(cx: &mut Context, step: &BatchEntry, set: &Set, input: &[u8]) -> Outcome {
     let reply = set
         .to_request(step.probe.key().bytes(), &input[..step.end])
         .reply;

@@ -27,7 +27,7 @@ const CHANGING_PRICE: f64 = 0.01;
 
 /// What a plan may spend.
 #[derive(Clone, Copy, Debug)]
-pub struct Budget {
+pub struct DictionaryBudget {
     /// The memory for values, against which the size of a dictionary is weighed.
     pub memory_bytes: u64,
     /// The most dictionaries that may be added.
@@ -35,7 +35,7 @@ pub struct Budget {
 }
 
 /// The dictionaries that new values should be compressed with.
-pub struct Plan {
+pub struct DictionaryPlan {
     /// From the oldest to the newest.
     pub encoders: Vec<Arc<Encoder>>,
     /// The ratio of plain to stored bytes that the dictionaries give on values like those of the sample.
@@ -49,11 +49,11 @@ struct Candidate {
     encoder: Option<Arc<Encoder>>,
     /// The candidate's price, as a share of the values' memory.
     price: f64,
-    outcomes: Vec<Outcome>,
+    outcomes: Vec<TrialResult>,
 }
 
 #[derive(Clone, Copy)]
-struct Outcome {
+struct TrialResult {
     /// How much the value resembles the dictionary. A write picks the dictionary with the highest score.
     score: usize,
     stored_bytes: usize,
@@ -62,13 +62,13 @@ struct Outcome {
 /// The values that judge the candidates.
 struct Jury<'a> {
     values: Vec<&'a [u8]>,
-    budget: Budget,
+    budget: DictionaryBudget,
     compressor: Compressor,
 }
 
 impl Jury<'_> {
     fn judge(&mut self, encoder: &Arc<Encoder>, is_current: bool) -> Candidate {
-        let outcome = |value: &&[u8]| Outcome {
+        let outcome = |value: &&[u8]| TrialResult {
             score: encoder.common_grams().score(&Probes::of(value)),
             stored_bytes: (encoder.compress(&mut self.compressor, value))
                 .map_or(value.len(), |block| BlockHeader::BYTES + block.len()),
@@ -121,7 +121,11 @@ impl Jury<'_> {
 
 /// The best dictionaries for values like those of the sample, among the `current` ones and new ones. `None`
 /// if the sample is too small to tell.
-pub fn plan(sample: &[&[u8]], current: &[Arc<Encoder>], budget: Budget) -> Option<Plan> {
+pub fn plan(
+    sample: &[&[u8]],
+    current: &[Arc<Encoder>],
+    budget: DictionaryBudget,
+) -> Option<DictionaryPlan> {
     let part = |is_judge: bool| {
         let numbered = sample.iter().copied().enumerate();
         let part =
@@ -148,7 +152,7 @@ pub fn plan(sample: &[&[u8]], current: &[Arc<Encoder>], budget: Budget) -> Optio
     let encoder_of = |it: &&Candidate| {
         (it.encoder.clone()).or_else(|| Encoder::new(Arc::clone(&it.dictionary)).ok())
     };
-    Some(Plan {
+    Some(DictionaryPlan {
         ratio: jury.stored_bytes(&[]) as f64 / jury.stored_bytes(&set) as f64,
         encoders: set.iter().filter_map(encoder_of).collect(),
     })
@@ -161,7 +165,7 @@ pub fn estimate_ratio(values: &[Vec<u8>]) -> Option<f64> {
         (values.iter().map(Vec::as_slice)).partition(|value| is_worth_trying(value));
     let bytes_of = |values: &[&[u8]]| values.iter().map(|it| it.len()).sum::<usize>() as f64;
     let (tried_bytes, plain_bytes) = (bytes_of(&tried), bytes_of(&plain));
-    let budget = Budget {
+    let budget = DictionaryBudget {
         memory_bytes: 1 << 30,
         free_slots: MAX_CURRENT,
     };

@@ -42,7 +42,7 @@ pub struct Meter {
 
 /// The work of all threads since the start.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Work {
+pub struct CodecWork {
     /// The bytes of the written values that have passed the screen.
     pub offered_bytes: u64,
     /// The part of those bytes that compressing has saved.
@@ -52,7 +52,7 @@ pub struct Work {
     pub train_time: Duration,
 }
 
-impl Work {
+impl CodecWork {
     /// Sums the counts of all loops.
     pub(super) fn of(meters: &PerLoop<Meter>) -> Self {
         let sum = |count: fn(&Meter) -> &AtomicU64| -> u64 {

@@ -18,7 +18,7 @@ use super::codec::Damaged;
 use super::contexts::{self, Reading, Writing};
 use super::dictionary::{Dictionary, DictionaryId, Encoder};
 use super::header::{Block, BlockHeader, Slot};
-use super::meter::{Meter, Work};
+use super::meter::{CodecWork, Meter};
 use super::screen::{is_candidate, is_worth_trying};
 use super::tally::{Tally, Totals};
 use super::view::{MAX_CURRENT, View};
@@ -323,8 +323,8 @@ impl Dictionaries {
     }
 
     /// The work of all threads so far.
-    pub fn work(&self) -> Work {
-        Work::of(&self.meters)
+    pub fn work(&self) -> CodecWork {
+        CodecWork::of(&self.meters)
     }
 
     /// Counts CPU time that has gone into learning dictionaries and applying them to stored values.

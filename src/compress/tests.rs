@@ -8,7 +8,7 @@ use super::test_values::ValueKind::{self, Html, Json, Php, Random};
 use super::train::train;
 use super::*;
 
-const BUDGET: Budget = Budget {
+const BUDGET: DictionaryBudget = DictionaryBudget {
     memory_bytes: 1 << 30,
     free_slots: Slot::COUNT,
 };
@@ -17,7 +17,11 @@ fn values(kinds: &[ValueKind], count: u64) -> Vec<Vec<u8>> {
     Vec::from_iter((0..count).map(|number| kinds[number as usize % kinds.len()].value(number)))
 }
 
-fn plan_for(values: &[Vec<u8>], current: &[Arc<Encoder>], budget: Budget) -> Plan {
+fn plan_for(
+    values: &[Vec<u8>],
+    current: &[Arc<Encoder>],
+    budget: DictionaryBudget,
+) -> DictionaryPlan {
     plan(
         &Vec::from_iter(values.iter().map(Vec::as_slice)),
         current,
@@ -187,7 +191,8 @@ fn each_kind_gets_a_dictionary_and_its_values_pick_that_one() {
 
 #[test]
 fn a_plan_keeps_good_dictionaries_replaces_useless_ones_and_stays_within_its_slots() {
-    let ids = |plan: &Plan| Vec::from_iter(plan.encoders.iter().map(|it| it.dictionary().id()));
+    let ids =
+        |plan: &DictionaryPlan| Vec::from_iter(plan.encoders.iter().map(|it| it.dictionary().id()));
     let first = plan_for(&values(&[Json], 1000), &[], BUDGET);
     assert_eq!(first.encoders.len(), 1);
     let more = Vec::from_iter((5000..6000).map(|number| Json.value(number)));
@@ -195,7 +200,7 @@ fn a_plan_keeps_good_dictionaries_replaces_useless_ones_and_stays_within_its_slo
 
     let html = values(&[Html], 1000);
     assert!(!ids(&plan_for(&html, &first.encoders, BUDGET)).contains(&ids(&first)[0]));
-    let without_slots = Budget {
+    let without_slots = DictionaryBudget {
         free_slots: 0,
         ..BUDGET
     };

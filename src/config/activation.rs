@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 
 use super::Config;
-use super::listen::{Listener, default_tls_mode};
+use super::listen::{ListenAddress, default_tls_mode};
 use super::validate::check_sockets;
 
 /// The addresses of the sockets that a supervisor has passed to the server.
@@ -36,11 +36,11 @@ impl Config {
     }
 
     /// Takes the TLS mode and the protocol from the `-l` with this address, or else with this port.
-    fn listener_at(&self, address: SocketAddr) -> Listener {
+    fn listener_at(&self, address: SocketAddr) -> ListenAddress {
         let named = || self.network.listeners.iter();
         let closest = (named().find(|it| it.address == address))
             .or_else(|| named().find(|it| it.address.port() == address.port()));
-        Listener {
+        ListenAddress {
             address,
             tls: closest.map_or(default_tls_mode(self), |it| it.tls),
             protocol: closest.map_or(self.network.protocol, |it| it.protocol),

@@ -12,9 +12,9 @@ use anyhow::{Context, Result, bail};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint};
 
-use super::setting::{Effect, Name, Setting};
+use super::setting::{Name, OptionEffect, Setting};
 use super::values::suggestion;
-use super::{Draft, swallowed, table};
+use super::{ConfigDraft, swallowed, table};
 
 /// One option as it was given.
 pub(super) struct Given {
@@ -50,13 +50,13 @@ impl Given {
 
 /// What `-h` and `-V` say that the program is.
 #[derive(Clone, Copy)]
-pub(crate) enum Identity {
+pub(crate) enum ProgramIdentity {
     Own,
     /// memcached of this version, since test harnesses look for that in a program of that name.
     Memcached(&'static str),
 }
 
-impl Identity {
+impl ProgramIdentity {
     fn matches(self, args: Vec<OsString>) -> Result<ArgMatches, clap::Error> {
         thread_local! {
             /// Each line of a config file is parsed alone, and building this costs far more.
@@ -74,14 +74,14 @@ impl Identity {
 }
 
 /// What a well-formed list of arguments turns out to be.
-pub(super) enum Parsed {
+pub(super) enum ParsedArguments {
     Options(Vec<Given>),
     /// The answer to a flag such as `--help`.
     Text(String),
 }
 
 /// Finds the options in `args`, in their order. Their values are for [`apply`] to check.
-pub(super) fn parse(args: &[OsString], identity: Identity) -> Result<Parsed> {
+pub(super) fn parse(args: &[OsString], identity: ProgramIdentity) -> Result<ParsedArguments> {
     // memcached lets this one flag have a value or none, and does not read it.
     let without_level = |arg: &OsString| match arg.as_bytes().strip_prefix(b"--verbose=") {
         Some(level) => swallowed::ensure_none(Name::Long("verbose"), OsStr::from_bytes(level))
@@ -91,7 +91,9 @@ pub(super) fn parse(args: &[OsString], identity: Identity) -> Result<Parsed> {
     let args: Vec<OsString> = args.iter().map(without_level).collect::<Result<_>>()?;
     let matches = match identity.matches(args) {
         Ok(matches) => matches,
-        Err(answer) if !answer.use_stderr() => return Ok(Parsed::Text(answer.to_string())),
+        Err(answer) if !answer.use_stderr() => {
+            return Ok(ParsedArguments::Text(answer.to_string()));
+        }
         Err(error) => bail!(complaint(&error)),
     };
     let mut found = Vec::new();
@@ -127,14 +129,14 @@ pub(super) fn parse(args: &[OsString], identity: Identity) -> Result<Parsed> {
         }
     }
     found.sort_by_key(|(place, _)| *place);
-    Ok(Parsed::Options(
+    Ok(ParsedArguments::Options(
         found.into_iter().map(|(_, given)| given).collect(),
     ))
 }
 
 /// Applies the options in order, so that a later one overrides an earlier one.
-pub(super) fn apply(options: &[Given]) -> Result<Draft> {
-    let mut draft = Draft::new();
+pub(super) fn apply(options: &[Given]) -> Result<ConfigDraft> {
+    let mut draft = ConfigDraft::new();
     for Given {
         setting,
         name,
@@ -195,7 +197,7 @@ fn argument(setting: &'static Setting) -> Option<Arg> {
     };
     let arg = arg
         .help(help(setting))
-        .hide(matches!(setting.effect, Effect::Refused) || setting.name == Name::Word);
+        .hide(matches!(setting.effect, OptionEffect::Refused) || setting.name == Name::Word);
     let Some(placeholder) = setting.placeholder else {
         return Some(arg.action(match setting.adds_up {
             true => ArgAction::Count,
@@ -212,7 +214,7 @@ fn argument(setting: &'static Setting) -> Option<Arg> {
         .action(ArgAction::Append)
         .value_name(placeholder)
         .allow_hyphen_values(setting.takes_any_word());
-    Some(arg.value_hint(hint).value_parser(Values(setting)))
+    Some(arg.value_hint(hint).value_parser(FlagValueParser(setting)))
 }
 
 /// The starts of one of memcached's long names that stand for it there, and that a flag of our own
@@ -242,9 +244,9 @@ fn help(setting: &Setting) -> String {
 
 /// Tells clap which values a flag takes, so that it can list them and correct a typo.
 #[derive(Clone)]
-struct Values(&'static Setting);
+struct FlagValueParser(&'static Setting);
 
-impl TypedValueParser for Values {
+impl TypedValueParser for FlagValueParser {
     type Value = OsString;
 
     fn parse_ref(
@@ -262,7 +264,8 @@ impl TypedValueParser for Values {
 
     fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
         if self.0.name == table::EXTENDED {
-            let working = extended_options().filter(|(_, it)| matches!(it.effect, Effect::Acts(_)));
+            let working =
+                extended_options().filter(|(_, it)| matches!(it.effect, OptionEffect::Acts(_)));
             let describe = |(name, setting)| PossibleValue::new(name).help(help(setting));
             return Some(Box::new(working.map(describe)));
         }

@@ -9,9 +9,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::command_line::{self, Given, Identity, Parsed};
-use super::task::Task;
-use super::text::{Line, ensure_readable, read_lines};
+use super::command_line::{self, Given, ParsedArguments, ProgramIdentity};
+use super::task::ProgramAction;
+use super::text::{ConfigLine, ensure_readable, read_lines};
 use super::values::suggestion;
 
 /// Red Hat's and SUSE's variables with their flags, in the order in which their services pass them.
@@ -40,7 +40,7 @@ fn read_options(path: &Path) -> Result<Vec<Given>> {
     let mut lines = lines.into_iter();
     let mut variables: [Vec<Given>; VARIABLES.len()] = Default::default();
     let mut plain = Vec::new();
-    while let Some(Line { number, text }) = lines.next() {
+    while let Some(ConfigLine { number, text }) = lines.next() {
         let entry = parse_entry(text, &mut lines);
         let entry = entry.with_context(|| format!("{name}, line {number}"))?;
         match entry.variable {
@@ -51,14 +51,14 @@ fn read_options(path: &Path) -> Result<Vec<Given>> {
     Ok(variables.into_iter().flatten().chain(plain).collect())
 }
 
-struct Entry {
+struct FileEntry {
     /// The place in [`VARIABLES`] of the variable that the entry assigns.
     variable: Option<usize>,
     options: Vec<Given>,
 }
 
 /// Parses the entry that starts with `text`, and takes from `more` the lines on which it goes on.
-fn parse_entry(text: String, more: &mut impl Iterator<Item = Line>) -> Result<Entry> {
+fn parse_entry(text: String, more: &mut impl Iterator<Item = ConfigLine>) -> Result<FileEntry> {
     let (variable, words) = match split_assignment(&text) {
         Some((name, value)) => {
             let names = VARIABLES.map(|(name, _)| name);
@@ -74,15 +74,16 @@ fn parse_entry(text: String, more: &mut impl Iterator<Item = Line>) -> Result<En
     };
     let words = redirections_as_log_file(words)?;
     let args: Vec<OsString> = words.into_iter().map(Into::into).collect();
-    let Parsed::Options(options) = command_line::parse(&args, Identity::Own)? else {
+    let ParsedArguments::Options(options) = command_line::parse(&args, ProgramIdentity::Own)?
+    else {
         bail!("an option that only prints something belongs on the command line");
     };
     let draft = command_line::apply(&options)?;
     ensure!(
-        draft.config_file.is_none() && draft.task == Task::Serve,
+        draft.config_file.is_none() && draft.task == ProgramAction::Serve,
         "--config and the options that start no server belong on the command line"
     );
-    Ok(Entry { variable, options })
+    Ok(FileEntry { variable, options })
 }
 
 fn split_assignment(line: &str) -> Option<(&str, &str)> {
@@ -96,7 +97,7 @@ fn split_assignment(line: &str) -> Option<(&str, &str)> {
 }
 
 /// Splits as a shell does: an open quote or a last backslash carries on to the next line.
-fn split_words(start: &str, more: &mut impl Iterator<Item = Line>) -> Result<Vec<String>> {
+fn split_words(start: &str, more: &mut impl Iterator<Item = ConfigLine>) -> Result<Vec<String>> {
     const MAX_LINES: usize = 256;
     let mut text = start.to_owned();
     for _ in 0..MAX_LINES {

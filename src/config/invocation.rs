@@ -4,9 +4,9 @@ use std::ffi::OsString;
 
 use anyhow::Result;
 
-use super::command_line::{self, Identity, Parsed};
+use super::command_line::{self, ParsedArguments, ProgramIdentity};
 use super::listen::ProbeTarget;
-use super::task::Task;
+use super::task::ProgramAction;
 use super::{Config, file, generate, validate};
 
 /// What a command line asks for.
@@ -25,24 +25,28 @@ impl Invocation {
     /// Reads the arguments that follow the program's name, and the files that they name.
     pub(crate) fn from_args(
         args: impl IntoIterator<Item: Into<OsString>>,
-        identity: Identity,
+        identity: ProgramIdentity,
     ) -> Result<Self> {
         let args: Vec<OsString> = args.into_iter().map(Into::into).collect();
         let given = match command_line::parse(&args, identity)? {
-            Parsed::Options(given) => given,
-            Parsed::Text(text) => return Ok(Self::Print(text)),
+            ParsedArguments::Options(given) => given,
+            ParsedArguments::Text(text) => return Ok(Self::Print(text)),
         };
         let mut draft = command_line::apply(&given)?;
         match draft.task {
-            Task::Generate(artifact) => return Ok(Self::Print(generate::render(artifact)?)),
-            Task::License => return Ok(Self::Print(include_str!("../../LICENSE").to_owned())),
-            Task::Probe(target) => return Ok(Self::Probe(target)),
-            Task::Serve | Task::Check => {}
+            ProgramAction::Generate(artifact) => {
+                return Ok(Self::Print(generate::render(artifact)?));
+            }
+            ProgramAction::License => {
+                return Ok(Self::Print(include_str!("../../LICENSE").to_owned()));
+            }
+            ProgramAction::Probe(target) => return Ok(Self::Probe(target)),
+            ProgramAction::Serve | ProgramAction::Check => {}
         }
         if let Some(path) = &draft.config_file {
             draft = command_line::apply(&file::merge(path, given)?)?;
         }
-        let check_only = draft.task == Task::Check;
+        let check_only = draft.task == ProgramAction::Check;
         let config = validate::build(draft)?;
         Ok(if check_only {
             Self::Check(config)

@@ -17,7 +17,7 @@ pub(super) const DEFAULT_PORT: u16 = 11211;
 
 /// One TCP address and how it is served.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Listener {
+pub struct ListenAddress {
     pub address: SocketAddr,
     pub tls: TlsMode,
     pub protocol: Protocol,
@@ -219,14 +219,14 @@ impl ProbeTarget {
 
 /// The value of `-p` or `-U`.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(super) enum Port {
+pub(super) enum PortOption {
     #[default]
     Off,
     /// The port to bind, where 0 takes a free one.
     On(u16),
 }
 
-impl Port {
+impl PortOption {
     /// As in memcached, 0 is off and -1 takes a free port.
     pub(super) fn parse(text: &str) -> Result<Self> {
         Ok(match integer(text, -1..=i32::from(u16::MAX))? {
@@ -240,15 +240,15 @@ impl Port {
 #[derive(Default)]
 pub(super) struct Network {
     pub listen: Vec<ListenSpec>,
-    pub port: Option<Port>,
-    pub udp_port: Port,
+    pub port: Option<PortOption>,
+    pub udp_port: PortOption,
 }
 
 impl Network {
     /// Adds the network sockets to `config`, whose `-s`, `-B` and `-Z` are settled.
     pub(super) fn plan(&self, config: &mut Config) -> Result<()> {
         if config.network.unix_socket.is_some() && self.listen.is_empty() && self.port.is_none() {
-            if self.udp_port != Port::Off {
+            if self.udp_port != PortOption::Off {
                 config.warn("-U has no effect: -s without -l or -p turns the network off");
             }
             return Ok(());
@@ -287,22 +287,22 @@ impl Network {
         let protocol = spec.protocol.unwrap_or(config.network.protocol);
         let shared_port = match (self.port, self.udp_port) {
             // As in memcached, -U without -p moves the TCP port too.
-            (Some(Port::On(port)), _) | (None, Port::On(port)) => port,
-            (Some(Port::Off), _) | (None, Port::Off) => DEFAULT_PORT,
+            (Some(PortOption::On(port)), _) | (None, PortOption::On(port)) => port,
+            (Some(PortOption::Off), _) | (None, PortOption::Off) => DEFAULT_PORT,
         };
         let port = spec.port.unwrap_or(shared_port);
-        let tcp_on = self.port != Some(Port::Off) || spec.port == Some(0);
+        let tcp_on = self.port != Some(PortOption::Off) || spec.port == Some(0);
 
         for mut address in resolve(&spec.host, port).context("invalid value for -l")? {
             if tcp_on {
-                let listener = Listener {
+                let listener = ListenAddress {
                     address,
                     tls,
                     protocol,
                 };
                 add_listener(&mut config.network.listeners, listener)?;
             }
-            if let Port::On(port) = self.udp_port {
+            if let PortOption::On(port) = self.udp_port {
                 address.set_port(port);
                 if !config.network.udp_addresses.contains(&address) {
                     config.network.udp_addresses.push(address);
@@ -324,9 +324,9 @@ pub(super) fn default_tls_mode(config: &Config) -> TlsMode {
     }
 }
 
-fn add_listener(listeners: &mut Vec<Listener>, listener: Listener) -> Result<()> {
+fn add_listener(listeners: &mut Vec<ListenAddress>, listener: ListenAddress) -> Result<()> {
     let address = listener.address;
-    let is_same_port = |known: &&Listener| known.address == address && address.port() != 0;
+    let is_same_port = |known: &&ListenAddress| known.address == address && address.port() != 0;
     match listeners.iter().find(is_same_port) {
         Some(known) => ensure!(
             *known == listener,

@@ -3,7 +3,7 @@
 //! Every option is one row of [`table`], from which come parsing, help, the man page, the reference
 //! in the manual, `--check-config` and `stats settings`. A `Config` is one struct from each section
 //! of the table, and the other layers are given those structs as they are. Options are applied in
-//! order to a [`Draft`], which [`validate`] then checks as a whole.
+//! order to a [`ConfigDraft`], which [`validate`] then checks as a whole.
 //!
 //! Every option of memcached works, is accepted with one warning that it has no effect, or is
 //! refused by name. This module imports nothing from the rest of the crate, and a `Config` that
@@ -37,18 +37,18 @@ use std::path::PathBuf;
 use anyhow::{Result, bail};
 
 pub(crate) use self::activation::GivenAddresses;
-pub(crate) use self::command_line::Identity;
+pub(crate) use self::command_line::ProgramIdentity;
 pub(crate) use self::invocation::Invocation;
 use self::listen::Network;
 pub(crate) use self::listen::{ProbeTarget, Protocol, TlsMode, is_primary_address};
-pub(crate) use self::nodes::{Node, read_nodes};
+pub(crate) use self::nodes::{ClusterNode, read_nodes};
 pub use self::table::{
     DEFAULT_PREFIX_DELIMITER, FlashPolicy, FlashSettings, IoChoice, NetworkSettings,
     PersistenceSettings, Policy, Rules, SourceAddress, StoreOptions, SyncPolicy, TlsSettings,
     TlsVersion, WarmSettings,
 };
 use self::table::{LoginSettings, MemorySettings, ProcessSettings};
-use self::task::Task;
+use self::task::ProgramAction;
 pub(crate) use self::verbosity::log_level;
 
 /// The validated settings of a server.
@@ -81,7 +81,7 @@ impl Config {
     /// Fails, with a message for the operator, on an unknown, refused or contradictory flag, on a
     /// config or auth file that cannot be read, and on a flag such as `--help` that starts no server.
     pub fn from_args(args: impl IntoIterator<Item: Into<OsString>>) -> Result<Self> {
-        match Invocation::from_args(args, Identity::Own)? {
+        match Invocation::from_args(args, ProgramIdentity::Own)? {
             Invocation::Serve(config) => Ok(config),
             Invocation::Check(_) | Invocation::Print(_) | Invocation::Probe(_) => {
                 bail!("these flags ask for a check or for text, not for a server")
@@ -153,9 +153,9 @@ impl Live {
 
 /// What the options have said so far. Most write straight into `config`. Those whose meaning depends
 /// on other options wait in the fields beside it, until all have been read.
-struct Draft {
+struct ConfigDraft {
     config: Config,
-    task: Task,
+    task: ProgramAction,
     config_file: Option<PathBuf>,
     network: Network,
     threads: Option<usize>,
@@ -170,12 +170,12 @@ struct Draft {
     warm_rate: Option<u64>,
 }
 
-impl Draft {
+impl ConfigDraft {
     /// A draft to which no option has been applied.
     fn new() -> Self {
         Self {
             config: Config::initial(),
-            task: Task::Serve,
+            task: ProgramAction::Serve,
             config_file: None,
             network: Network::default(),
             threads: None,

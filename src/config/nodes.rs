@@ -13,13 +13,13 @@ const MAX_HOST_BYTES: usize = 253;
 
 /// A server that clients are told of. Its host is not resolved.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Node {
+pub(crate) struct ClusterNode {
     pub(crate) host: String,
     pub(crate) port: u16,
 }
 
 /// Returns at least one node, and none twice.
-pub(crate) fn read_nodes(path: &Path) -> Result<Vec<Node>> {
+pub(crate) fn read_nodes(path: &Path) -> Result<Vec<ClusterNode>> {
     let name = path.display();
     let lines = read_lines(path).with_context(|| format!("cannot read the node list {name}"))?;
     ensure!(
@@ -36,7 +36,7 @@ pub(crate) fn read_nodes(path: &Path) -> Result<Vec<Node>> {
     Ok(nodes)
 }
 
-fn parse(line: &str) -> Result<Node> {
+fn parse(line: &str) -> Result<ClusterNode> {
     const FORM: &str = "expected a host and a port, as in cache1:11211";
     let (host, port) = split_host_port(line).ok().context(FORM)?;
     let is_allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_' | ':');
@@ -44,7 +44,7 @@ fn parse(line: &str) -> Result<Node> {
         (1..=MAX_HOST_BYTES).contains(&host.len()) && host.chars().all(is_allowed),
         FORM
     );
-    Ok(Node {
+    Ok(ClusterNode {
         host: host.to_owned(),
         port: port.filter(|port| *port != 0).context(FORM)?,
     })

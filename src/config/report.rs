@@ -1,11 +1,11 @@
 //! The settings as names and values, for `stats settings` and `--check-config`. None is a secret.
 
-use super::setting::Source;
+use super::setting::ReportedValue;
 use super::{Config, Live, table};
 
 type Settings = Vec<(&'static str, String)>;
 
-fn collect(read: impl Fn(&Source) -> Option<String>) -> Settings {
+fn collect(read: impl Fn(&ReportedValue) -> Option<String>) -> Settings {
     let reports = table::settings().flat_map(|setting| &setting.reports);
     reports
         .filter_map(|(name, source)| Some((*name, read(source)?)))
@@ -15,25 +15,25 @@ fn collect(read: impl Fn(&Source) -> Option<String>) -> Settings {
 /// The part of `stats settings` that commands can change.
 pub(super) fn live_settings(live: &Live) -> Settings {
     collect(|source| match source {
-        Source::Live(read) => Some(read(live)),
-        Source::Fixed(_) | Source::Private(_) => None,
+        ReportedValue::Live(read) => Some(read(live)),
+        ReportedValue::Fixed(_) | ReportedValue::Private(_) => None,
     })
 }
 
 /// The part of `stats settings` that is fixed at start.
 pub(super) fn fixed_settings(config: &Config) -> Settings {
     collect(|source| match source {
-        Source::Fixed(read) => read(config),
-        Source::Live(_) | Source::Private(_) => None,
+        ReportedValue::Fixed(read) => read(config),
+        ReportedValue::Live(_) | ReportedValue::Private(_) => None,
     })
 }
 
 /// The text of `--check-config`: every effective setting, one `name value` a line.
 pub(super) fn text(config: &Config) -> String {
     let settings = collect(|source| match source {
-        Source::Fixed(read) => read(config),
-        Source::Live(read) => Some(read(&config.live())),
-        Source::Private(read) => Some(read(config)),
+        ReportedValue::Fixed(read) => read(config),
+        ReportedValue::Live(read) => Some(read(&config.live())),
+        ReportedValue::Private(read) => Some(read(config)),
     });
     let lines = settings
         .iter()

@@ -11,7 +11,7 @@ use clap::ValueEnum;
 
 use super::show::{Show, UNSET, name_of};
 use super::values::{Digits, integer};
-use super::{Config, Draft, Live};
+use super::{Config, ConfigDraft, Live};
 
 /// How an option is written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,7 +41,7 @@ impl Display for Name {
 }
 
 /// What an option comes to.
-pub(super) enum Effect {
+pub(super) enum OptionEffect {
     Acts(Apply),
     /// It is accepted with a warning, and the help says why it does nothing.
     Ignored,
@@ -49,17 +49,17 @@ pub(super) enum Effect {
     Refused,
 }
 
-type Apply = Box<dyn Fn(&mut Draft, &OsStr) -> Result<()> + Send + Sync>;
-type Reader<From, To = String> = Box<dyn Fn(&From) -> To + Send + Sync>;
+type Apply = Box<dyn Fn(&mut ConfigDraft, &OsStr) -> Result<()> + Send + Sync>;
+type Getter<From, To = String> = Box<dyn Fn(&From) -> To + Send + Sync>;
 
 /// Where a reported value comes from, and who sees it.
-pub(super) enum Source {
+pub(super) enum ReportedValue {
     /// Fixed at start. `None` leaves the line out.
-    Fixed(Reader<Config, Option<String>>),
+    Fixed(Getter<Config, Option<String>>),
     /// Commands can change it.
-    Live(Reader<Live>),
+    Live(Getter<Live>),
     /// For the host's operator and not for the server's clients: only `--check-config` prints it.
-    Private(Reader<Config>),
+    Private(Getter<Config>),
 }
 
 /// An option, built up by the methods below.
@@ -67,7 +67,7 @@ pub(super) struct Setting {
     pub name: Name,
     /// One sentence in Markdown, without its full stop.
     pub help: &'static str,
-    pub effect: Effect,
+    pub effect: OptionEffect,
     /// What help calls the value. `None` for an option that takes none.
     pub placeholder: Option<&'static str>,
     /// The only values allowed, or none for a value that is free.
@@ -77,7 +77,7 @@ pub(super) struct Setting {
     /// Without it the server may be more open, so it is never passed over.
     pub protects: bool,
     /// The lines of `stats settings` and `--check-config` that tell of it.
-    pub reports: Vec<(&'static str, Source)>,
+    pub reports: Vec<(&'static str, ReportedValue)>,
     /// The value of an option of `-o` that stands alone.
     implied: Option<&'static str>,
     /// Set where memcached reads a number from the start of any word.
@@ -116,7 +116,7 @@ impl Setting {
         Self {
             name,
             help,
-            effect: Effect::Ignored,
+            effect: OptionEffect::Ignored,
             placeholder: None,
             choices: Vec::new(),
             adds_up: false,
@@ -129,7 +129,7 @@ impl Setting {
     }
 
     /// Takes no value.
-    pub(super) fn switch(self, set: fn(&mut Draft)) -> Self {
+    pub(super) fn switch(self, set: fn(&mut ConfigDraft)) -> Self {
         self.acts(move |draft, _| {
             set(draft);
             Ok(())
@@ -141,7 +141,7 @@ impl Setting {
         self,
         placeholder: &'static str,
         parse: impl Fn(&str) -> Result<T> + Send + Sync + 'static,
-        set: fn(&mut Draft, T),
+        set: fn(&mut ConfigDraft, T),
     ) -> Self {
         self.takes(placeholder).acts(move |draft, value| {
             set(draft, parse(value.to_str().context("not valid UTF-8")?)?);
@@ -154,7 +154,7 @@ impl Setting {
         self,
         placeholder: &'static str,
         range: RangeInclusive<T>,
-        set: fn(&mut Draft, T),
+        set: fn(&mut ConfigDraft, T),
     ) -> Self
     where
         T: FromStr + PartialOrd + Display + Clone + Send + Sync + 'static,
@@ -163,7 +163,11 @@ impl Setting {
     }
 
     /// Takes the name of a file, or of a directory if the placeholder is `DIR`.
-    pub(super) fn path(self, placeholder: &'static str, set: fn(&mut Draft, PathBuf)) -> Self {
+    pub(super) fn path(
+        self,
+        placeholder: &'static str,
+        set: fn(&mut ConfigDraft, PathBuf),
+    ) -> Self {
         self.takes(placeholder).acts(move |draft, value| {
             ensure!(!value.is_empty(), "the path is empty");
             set(draft, value.into());
@@ -175,7 +179,7 @@ impl Setting {
     pub(super) fn choice<T: ValueEnum + 'static>(
         mut self,
         placeholder: &'static str,
-        set: fn(&mut Draft, T),
+        set: fn(&mut ConfigDraft, T),
     ) -> Self {
         self.choices = T::value_variants().iter().cloned().map(name_of).collect();
         let parse = |text: &str| T::from_str(text, false).map_err(|error| anyhow!(error));
@@ -190,7 +194,7 @@ impl Setting {
 
     /// Stops the start.
     pub(super) fn refused(mut self) -> Self {
-        self.effect = Effect::Refused;
+        self.effect = OptionEffect::Refused;
         self
     }
 
@@ -220,9 +224,9 @@ impl Setting {
 
     fn acts(
         mut self,
-        apply: impl Fn(&mut Draft, &OsStr) -> Result<()> + Send + Sync + 'static,
+        apply: impl Fn(&mut ConfigDraft, &OsStr) -> Result<()> + Send + Sync + 'static,
     ) -> Self {
-        self.effect = Effect::Acts(Box::new(apply));
+        self.effect = OptionEffect::Acts(Box::new(apply));
         self
     }
 }
@@ -237,7 +241,7 @@ impl Setting {
     ) -> Self {
         let read = move |config: &Config| Some(get(config).show());
         let initial = get(&Config::initial()).show();
-        self.report(name, Source::Fixed(Box::new(read)), initial)
+        self.report(name, ReportedValue::Fixed(Box::new(read)), initial)
     }
 
     /// Reports a value of a section that may be off, and then leaves it out.
@@ -249,7 +253,7 @@ impl Setting {
     ) -> Self {
         let read = move |config: &Config| Some(get(section(config)?).show());
         let initial = get(&S::default()).show();
-        self.report(name, Source::Fixed(Box::new(read)), initial)
+        self.report(name, ReportedValue::Fixed(Box::new(read)), initial)
     }
 
     /// Reports a value that commands can change.
@@ -260,7 +264,7 @@ impl Setting {
     ) -> Self {
         let read = move |live: &Live| get(live).show();
         let initial = read(&Config::initial().live());
-        self.report(name, Source::Live(Box::new(read)), initial)
+        self.report(name, ReportedValue::Live(Box::new(read)), initial)
     }
 
     /// Reports a value to `--check-config` alone.
@@ -271,7 +275,7 @@ impl Setting {
     ) -> Self {
         let read = move |config: &Config| get(config).show();
         let initial = read(&Config::initial());
-        self.report(name, Source::Private(Box::new(read)), initial)
+        self.report(name, ReportedValue::Private(Box::new(read)), initial)
     }
 
     /// States the default where the report spells it otherwise than the option would.
@@ -280,7 +284,7 @@ impl Setting {
         self
     }
 
-    fn report(mut self, name: &'static str, source: Source, initial: String) -> Self {
+    fn report(mut self, name: &'static str, source: ReportedValue, initial: String) -> Self {
         self.default.get_or_insert(initial);
         self.reports.push((name, source));
         self
@@ -307,11 +311,16 @@ impl Setting {
     }
 
     /// Applies the option, which was written as `name`, to `draft`.
-    pub(super) fn apply(&self, name: &str, value: Option<&OsStr>, draft: &mut Draft) -> Result<()> {
+    pub(super) fn apply(
+        &self,
+        name: &str,
+        value: Option<&OsStr>,
+        draft: &mut ConfigDraft,
+    ) -> Result<()> {
         let apply = match &self.effect {
-            Effect::Acts(apply) => apply,
-            Effect::Refused => bail!("{name} is not supported: {}", self.plain_help()),
-            Effect::Ignored => {
+            OptionEffect::Acts(apply) => apply,
+            OptionEffect::Refused => bail!("{name} is not supported: {}", self.plain_help()),
+            OptionEffect::Ignored => {
                 let warning = format!("{name} has no effect: {}", self.plain_help());
                 draft.config.warn(warning);
                 return Ok(());

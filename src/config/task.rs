@@ -6,7 +6,7 @@ use super::listen::ProbeTarget;
 
 /// What the command is to do.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Task {
+pub(super) enum ProgramAction {
     Serve,
     Check,
     Generate(Artifact),

@@ -16,13 +16,13 @@ const MAX_FILE_BYTES: usize = 4 * MB;
 
 /// A line that is neither blank nor a comment, trimmed.
 #[derive(Debug)]
-pub(super) struct Line {
+pub(super) struct ConfigLine {
     pub number: usize,
     pub text: String,
 }
 
 /// The lines of a text file, whose size is bounded.
-pub(super) fn read_lines(path: &Path) -> Result<Vec<Line>> {
+pub(super) fn read_lines(path: &Path) -> Result<Vec<ConfigLine>> {
     let mut bytes = Vec::new();
     File::open(path)?
         .take(MAX_FILE_BYTES as u64 + 1)
@@ -42,14 +42,14 @@ pub(super) fn read_lines(path: &Path) -> Result<Vec<Line>> {
     );
     Ok(lines
         .filter(|(_, text)| !text.is_empty() && !text.starts_with('#'))
-        .map(|(number, text)| Line {
+        .map(|(number, text)| ConfigLine {
             number,
             text: text.to_owned(),
         })
         .collect())
 }
 
-/// Fails if `text`, taken from a [`Line`], stands for bytes that could not be decoded.
+/// Fails if `text`, taken from a [`ConfigLine`], stands for bytes that could not be decoded.
 pub(super) fn ensure_readable(text: &str) -> Result<()> {
     ensure!(
         !text.contains(char::REPLACEMENT_CHARACTER),

@@ -8,10 +8,10 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::nodes::read_nodes;
 use super::values::{KB, MB};
-use super::{Config, Draft, Policy, SourceAddress, TlsMode, TlsSettings, WarmSettings, sasl};
+use super::{Config, ConfigDraft, Policy, SourceAddress, TlsMode, TlsSettings, WarmSettings, sasl};
 
 /// Settles what the options leave open, and reads the logins.
-pub(super) fn build(mut draft: Draft) -> Result<Config> {
+pub(super) fn build(mut draft: ConfigDraft) -> Result<Config> {
     settle_tls(&mut draft)?;
     draft.network.plan(&mut draft.config)?;
     settle_journal(&mut draft)?;
@@ -47,7 +47,7 @@ pub(super) fn build(mut draft: Draft) -> Result<Config> {
 }
 
 /// Sets the number of threads, and the buffers that grow with that number unless they are given.
-fn settle_threads(draft: &mut Draft) {
+fn settle_threads(draft: &mut ConfigDraft) {
     const BUFFER_BYTES_PER_THREAD: usize = 8 * MB;
     const THREADS_PER_WRITE_BUFFER_MB: usize = 4;
     let (config, threads) = (
@@ -67,7 +67,7 @@ fn allowed_cores() -> usize {
     std::thread::available_parallelism().map_or(1, NonZero::get)
 }
 
-fn settle_tls(draft: &mut Draft) -> Result<()> {
+fn settle_tls(draft: &mut ConfigDraft) -> Result<()> {
     let (config, mut tls) = (&mut draft.config, draft.tls.clone());
     if !draft.tls_enabled {
         if tls != TlsSettings::default() {
@@ -93,7 +93,7 @@ fn settle_tls(draft: &mut Draft) -> Result<()> {
     Ok(())
 }
 
-fn settle_journal(draft: &mut Draft) -> Result<()> {
+fn settle_journal(draft: &mut ConfigDraft) -> Result<()> {
     let config = &mut draft.config;
     ensure!(
         config.persistence.data_dir.is_none() || config.persistence.memory_file.is_none(),
@@ -112,7 +112,7 @@ fn settle_journal(draft: &mut Draft) -> Result<()> {
     Ok(())
 }
 
-fn settle_warming(draft: &mut Draft) -> Result<()> {
+fn settle_warming(draft: &mut ConfigDraft) -> Result<()> {
     let (config, rate) = (&mut draft.config, draft.warm_rate);
     config.warm.bytes_per_second = match (config.warm.sources.len(), rate) {
         (2.., Some(1..)) => bail!(
@@ -153,7 +153,7 @@ fn is_own_address(source: &SourceAddress, config: &Config) -> bool {
     }
 }
 
-fn settle_queues(draft: &mut Draft) -> Result<()> {
+fn settle_queues(draft: &mut ConfigDraft) -> Result<()> {
     const MOST: u32 = Policy::MAX_HOT_AND_WARM_PERCENT;
     let policy = &mut draft.config.store.policy;
     let hot = policy.hot_percent;

@@ -3,34 +3,34 @@
 use super::machine::Connection;
 use super::worker::Worker;
 use crate::command::{Shortage, Wait};
-use crate::persist::Span;
+use crate::persist::BatchRange;
 use crate::protocol::{BinaryReply, Dialect, ProtocolError, Reply};
-use crate::stats::{Address, Counter};
+use crate::stats::{ClientAddress, Counter};
 
 /// The longest reply to one datagram. It bounds what a forged sender can make the server send.
 pub const MAX_REPLY_BYTES: usize = 1 << 20;
 
 /// The requests of one datagram, while they run.
-pub struct Exchange {
+pub struct DatagramExchange {
     connection: Connection,
     /// How an error for them all is worded. In binary it answers the first request.
     failure: Reply<'static>,
 }
 
-/// How far an [`Exchange`] has come.
+/// How far a [`DatagramExchange`] has come.
 pub enum Served {
     /// With the writes that the replies must wait for.
-    Done(Option<Span>),
-    /// For the flash tier or a source. [`Exchange::advance`] is to be called again in each turn.
+    Done(Option<BatchRange>),
+    /// For the flash tier or a source. [`DatagramExchange::advance`] is to be called again in each turn.
     Waiting,
 }
 
-impl Exchange {
+impl DatagramExchange {
     /// Starts to run the requests in `payload`. `id` tells it from the worker's other connections.
     pub fn begin(
         worker: &mut Worker,
         dialect: Dialect,
-        (id, address): (usize, Address),
+        (id, address): (usize, ClientAddress),
         payload: &[u8],
     ) -> Self {
         let mut connection = Connection::new(&worker.service, dialect);

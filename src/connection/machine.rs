@@ -4,14 +4,14 @@
 
 use super::input::Input;
 use super::output::Output;
-use super::stopwatch::Stopwatch;
+use super::stopwatch::RequestTimer;
 use super::worker::Worker;
 use crate::clock::Now;
 use crate::command::{Context, Incoming, Service, Session, SessionState, Shortage, Splice, Wait};
-use crate::flash::Event;
-use crate::persist::{Commit, Span};
+use crate::flash::FlashEvent;
+use crate::persist::{BatchRange, Commit};
 use crate::protocol::{Dialect, ProtocolError, Reply};
-use crate::stats::{Account, Address, Counter, Path, Use};
+use crate::stats::{ClientAccount, ClientAddress, Counter, Path, Use};
 use crate::store::Upload;
 
 /// No more requests run while so much output waits to be sent.
@@ -68,7 +68,7 @@ pub struct Connection {
     /// The replies that have not been handed to the driver.
     pub(super) output: Output,
     /// Where its writes are in the change log, until they are known to be committed.
-    uncommitted: Option<Span>,
+    uncommitted: Option<BatchRange>,
     /// Whether `output` waits for that. It takes no more replies meanwhile, or the wait might not end.
     held: bool,
     /// The replies that have been handed over. They neither move nor change until all are sent.
@@ -77,7 +77,7 @@ pub struct Connection {
     sending_since_ms: u64,
     /// The capacity of its buffers, as the worker has it.
     buffer_bytes: usize,
-    stopwatch: Stopwatch,
+    stopwatch: RequestTimer,
 }
 
 impl Connection {
@@ -100,12 +100,12 @@ impl Connection {
             sent_bytes: 0,
             sending_since_ms: 0,
             buffer_bytes: 0,
-            stopwatch: Stopwatch::default(),
+            stopwatch: RequestTimer::default(),
         }
     }
 
     /// Has its requests and bytes count for this address, and returns the account.
-    pub fn open_account(&mut self, worker: &Worker, address: Address) -> &Account {
+    pub fn open_account(&mut self, worker: &Worker, address: ClientAddress) -> &ClientAccount {
         (self.session).open_account(&worker.service, worker.thread, address);
         self.session.account()
     }
@@ -344,7 +344,7 @@ impl Connection {
 
     /// The writes that its replies must wait for. See [`Self::follow_commit`].
     #[inline]
-    pub fn uncommitted(&self) -> Option<Span> {
+    pub fn uncommitted(&self) -> Option<BatchRange> {
         self.uncommitted
     }
 
@@ -401,7 +401,7 @@ impl Connection {
             && end > start
         {
             let start = self.uncommitted.map_or(start, |span| span.start);
-            self.uncommitted = Some(Span { start, end });
+            self.uncommitted = Some(BatchRange { start, end });
         }
         self.wait = Wait::Closed;
         if let Some(unwound) = unwound.filter(|_| may_move) {
@@ -508,7 +508,7 @@ impl Connection {
             let start = self
                 .uncommitted
                 .map_or(worker.log_offset, |span| span.start);
-            self.uncommitted = Some(Span { start, end });
+            self.uncommitted = Some(BatchRange { start, end });
         }
         match wait {
             Wait::Memory(Shortage::Flash) => self.note_wait_for_flash(worker, used),
@@ -529,7 +529,7 @@ impl Connection {
         let flash = worker.service.flash.as_ref().expect("it is congested");
         if used > 0 || self.wait != Wait::Memory(Shortage::Flash) {
             self.congested_since_ms = now_ms;
-            flash.count(Event::WriteWait);
+            flash.count(FlashEvent::WriteWait);
         }
         // A value that is returning to memory is no reason to evict others.
         if !(worker.reads.as_mut()).is_some_and(|it| it.of(self.id).holds_values()) {

@@ -17,6 +17,6 @@ mod tests;
 mod worker;
 
 pub use crate::command::Wait;
-pub use datagram::{Exchange, Served};
+pub use datagram::{DatagramExchange, Served};
 pub use machine::{Connection, Resumed, Suspended, Transfer};
 pub use worker::Worker;

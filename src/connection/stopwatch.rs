@@ -7,7 +7,7 @@ use crate::stats::{Path, Timer};
 
 /// The timing of one connection.
 #[derive(Default)]
-pub struct Stopwatch {
+pub struct RequestTimer {
     arrival_us: u64,
     path: Path,
     later: Option<Later>,
@@ -20,7 +20,7 @@ struct Later {
     bytes_ahead: usize,
 }
 
-impl Stopwatch {
+impl RequestTimer {
     /// Notes bytes that arrive when every earlier request has been answered.
     #[inline(always)]
     pub fn restart(&mut self, timer: &Timer) {

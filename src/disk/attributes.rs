@@ -22,13 +22,13 @@ struct ExtentMap {
     mapped_extents: u32,
     extent_count: u32,
     reserved: u32,
-    extents: [Extent; EXTENTS_PER_CALL],
+    extents: [FiemapExtent; EXTENTS_PER_CALL],
 }
 
 /// The kernel's `fiemap_extent`.
 #[derive(Default)]
 #[repr(C)]
-struct Extent {
+struct FiemapExtent {
     logical: u64,
     physical: u64,
     length: u64,

@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use fastrand::Rng;
 
-use super::{Access, Disk, File};
+use super::{Disk, File, OpenMode};
 use crate::sync::lock;
 
 const SECTOR_BYTES: usize = 512;
@@ -75,7 +75,7 @@ pub struct Faults {
 }
 
 #[derive(Default)]
-struct State {
+struct FakeDiskState {
     inodes: Vec<Inode>,
     names: Names,
     durable_names: Names,
@@ -85,7 +85,7 @@ struct State {
     skipped: Option<SyncOf>,
 }
 
-impl State {
+impl FakeDiskState {
     fn used_bytes(&self) -> usize {
         self.names
             .values()
@@ -118,14 +118,14 @@ impl State {
 
 /// A handle to the disk, which outlives the servers that use it.
 #[derive(Clone, Default)]
-pub struct FakeDisk(Arc<Mutex<State>>);
+pub struct FakeDisk(Arc<Mutex<FakeDiskState>>);
 
 impl FakeDisk {
     /// A disk on which one kind of sync does nothing, as if the code had left it out.
     pub fn skipping(skipped: Option<SyncOf>) -> Self {
-        Self(Arc::new(Mutex::new(State {
+        Self(Arc::new(Mutex::new(FakeDiskState {
             skipped,
-            ..State::default()
+            ..FakeDiskState::default()
         })))
     }
 
@@ -170,7 +170,7 @@ impl FakeDisk {
         }
     }
 
-    fn operate(&self) -> io::Result<MutexGuard<'_, State>> {
+    fn operate(&self) -> io::Result<MutexGuard<'_, FakeDiskState>> {
         let mut state = lock(&self.0);
         match &mut state.faults.operations_left {
             Some(0) => return Err(io::Error::other("the process has died")),
@@ -182,9 +182,9 @@ impl FakeDisk {
 }
 
 impl Disk for FakeDisk {
-    fn open(&self, path: &Path, access: Access) -> io::Result<Arc<dyn File>> {
+    fn open(&self, path: &Path, access: OpenMode) -> io::Result<Arc<dyn File>> {
         let mut state = self.operate()?;
-        if access == Access::Create {
+        if access == OpenMode::Create {
             assert!(!state.names.contains_key(path), "{path:?} exists");
             let inode = state.inodes.len();
             state.inodes.push(Inode::default());

@@ -25,7 +25,7 @@ pub use self::links::{folder_of, follow_trusted_links};
 
 /// How a file is opened.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Access {
+pub enum OpenMode {
     Read,
     Write,
     /// For writing, and it must not exist yet.
@@ -34,7 +34,7 @@ pub enum Access {
 
 /// The names of files.
 pub trait Disk: Send + Sync {
-    fn open(&self, path: &Path, access: Access) -> io::Result<Arc<dyn File>>;
+    fn open(&self, path: &Path, access: OpenMode) -> io::Result<Arc<dyn File>>;
     /// It is no error if there is no such file.
     fn remove(&self, path: &Path) -> io::Result<()>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
@@ -92,11 +92,11 @@ pub fn private() -> OpenOptions {
 }
 
 impl Disk for SystemDisk {
-    fn open(&self, path: &Path, access: Access) -> io::Result<Arc<dyn File>> {
+    fn open(&self, path: &Path, access: OpenMode) -> io::Result<Arc<dyn File>> {
         Ok(Arc::new(match access {
-            Access::Read => fs::File::open(path)?,
-            Access::Write => private().open(path)?,
-            Access::Create => private().create_new(true).open(path)?,
+            OpenMode::Read => fs::File::open(path)?,
+            OpenMode::Write => private().open(path)?,
+            OpenMode::Create => private().create_new(true).open(path)?,
         }))
     }
 

@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::queue::Wanted;
-use super::state::{Ending, Fill, is_occupied};
-use super::written::Entry;
+use super::state::{Fill, FillEnd, is_occupied};
+use super::written::WrittenEntry;
 use crate::clock::{Clock, Expiry, Now};
 use crate::persist::ChangeLog;
 use crate::store::{Attributes, EvictionState, Key, Store};
@@ -54,7 +54,7 @@ impl<'a> Intake<'a> {
     pub fn take_wanted(self, patience: Duration) -> Option<Wanted> {
         let due = self.fill.flushes.read().expect(NO_PANIC).due();
         if due.has_passed(self.now()) {
-            self.fill.end(Ending::Flushed);
+            self.fill.end(FillEnd::Flushed);
         }
         self.fill.queue.take(patience)
     }
@@ -130,7 +130,7 @@ impl<'a> Intake<'a> {
     /// not seen will find the item there.
     fn admit(
         self,
-        entry: &Entry,
+        entry: &WrittenEntry,
         key: &[u8],
         mut attributes: Attributes,
         put: impl FnOnce(Key, Attributes, Now),

@@ -20,6 +20,6 @@ mod written;
 
 pub use intake::Intake;
 pub use queue::{Ticket, Wanted};
-pub use state::{Ending, Fill, Supply};
-pub use status::{Count, Status};
-pub use written::Effect;
+pub use state::{Fill, FillEnd, SupplyMode};
+pub use status::{FillCounter, FillStatus};
+pub use written::ExpiryEffect;

@@ -43,12 +43,12 @@ impl Wanted {
 }
 
 /// The batches on their way from the loops to the source.
-pub struct Queue {
+pub struct FetchQueue {
     /// How long a request waits for a source that is silent.
     timeout_ms: u64,
     /// The uptime at which the source last answered for any wanted key.
     heard_at_ms: AtomicU64,
-    state: Mutex<State>,
+    state: Mutex<FetchQueueState>,
     /// Signalled when the open batch gets its first key, and when the queue closes.
     has_work: Condvar,
     /// The batches with lower numbers have been answered.
@@ -56,7 +56,7 @@ pub struct Queue {
 }
 
 #[derive(Default)]
-struct State {
+struct FetchQueueState {
     open: Wanted,
     /// When each batch that has keys and no answer got its first key, oldest batch first.
     begun_at_ms: VecDeque<u64>,
@@ -65,7 +65,7 @@ struct State {
     is_closed: bool,
 }
 
-impl Queue {
+impl FetchQueue {
     /// Without a `timeout`, requests wait until they are answered or the queue closes.
     pub fn new(timeout: Option<Duration>) -> Self {
         Self {
@@ -135,7 +135,7 @@ impl Queue {
 
     /// Takes the open batch, after waiting up to `patience` for it to have a key.
     pub fn take(&self, patience: Duration) -> Option<Wanted> {
-        let is_idle = |state: &mut State| state.open.loops.is_empty() && !state.is_closed;
+        let is_idle = |state: &mut FetchQueueState| state.open.loops.is_empty() && !state.is_closed;
         let woken = (self.has_work).wait_timeout_while(lock(&self.state), patience, is_idle);
         let (mut state, _) = woken.expect(NO_PANIC);
         if state.open.loops.is_empty() {
@@ -178,13 +178,13 @@ mod tests {
         Now::new(uptime_ms, 0)
     }
 
-    fn ask(queue: &Queue, uptime_ms: u64) -> Option<Ticket> {
+    fn ask(queue: &FetchQueue, uptime_ms: u64) -> Option<Ticket> {
         queue.ask(vec![KeyBytes::from_iter(*b"k")], 0, at(uptime_ms))
     }
 
     #[test]
     fn nobody_waits_for_a_silent_source_after_the_timeout_until_it_answers() {
-        let queue = Queue::new(Some(Duration::from_millis(100)));
+        let queue = FetchQueue::new(Some(Duration::from_millis(100)));
         let ticket = ask(&queue, 1000).unwrap();
         let wanted = queue.take(Duration::ZERO).unwrap();
         assert!(!queue.is_overdue(ticket, at(1099)) && queue.is_overdue(ticket, at(1100)));
@@ -196,7 +196,7 @@ mod tests {
 
     #[test]
     fn a_source_that_keeps_answering_is_waited_for_longer_but_not_for_ever() {
-        let queue = Queue::new(Some(Duration::from_millis(100)));
+        let queue = FetchQueue::new(Some(Duration::from_millis(100)));
         let ticket = ask(&queue, 1000).unwrap();
         queue.note_progress(at(1250));
         assert!(!queue.is_overdue(ticket, at(1349)) && queue.is_overdue(ticket, at(1350)));

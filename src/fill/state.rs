@@ -8,9 +8,9 @@ use std::task::Waker;
 use std::time::Duration;
 
 use super::flushes::Flushes;
-use super::queue::{Queue, Ticket};
-use super::status::{Count, Counts, Status};
-use super::written::{Effect, Written};
+use super::queue::{FetchQueue, Ticket};
+use super::status::{Counts, FillCounter, FillStatus};
+use super::written::{ExpiryEffect, WrittenKeys};
 use crate::clock::{Expiry, Now};
 use crate::persist::StopSignal;
 use crate::store::{Key, KeyBytes, Store};
@@ -18,7 +18,7 @@ use crate::sync::{NO_PANIC, Wakeup};
 
 /// How a source gives out its items.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Supply {
+pub enum SupplyMode {
     /// The source keeps its items, and could send any of them again. So clients' writes are recorded,
     /// for up to `max_writes` keys, and requests go ahead once the source has been silent for `timeout`.
     Copied {
@@ -32,7 +32,7 @@ pub enum Supply {
 
 /// Why a fill has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
+pub enum FillEnd {
     /// The source has nothing more to give.
     Complete,
     /// The time allowed for fetching without a copy has passed.
@@ -49,34 +49,34 @@ pub enum Ending {
 
 /// What the loops and a source's threads share while the cache fills.
 pub struct Fill {
-    supply: Supply,
+    supply: SupplyMode,
     /// Cleared only once no item is arriving and none will, since requests then skip the gate.
     is_active: AtomicBool,
     ended: StopSignal,
-    pub(super) written: Written,
+    pub(super) written: WrittenKeys,
     pub(super) flushes: RwLock<Flushes>,
-    pub(super) queue: Queue,
+    pub(super) queue: FetchQueue,
     pub(super) is_source_down: AtomicBool,
     counts: Counts,
 }
 
 impl Fill {
     /// It must begin before any request runs.
-    pub fn new(supply: Supply) -> Self {
+    pub fn new(supply: SupplyMode) -> Self {
         let (max_writes, timeout) = match supply {
-            Supply::Copied {
+            SupplyMode::Copied {
                 max_writes,
                 timeout,
             } => (max_writes, Some(timeout)),
-            Supply::Moved => (0, None),
+            SupplyMode::Moved => (0, None),
         };
         Self {
             supply,
             is_active: AtomicBool::new(true),
             ended: StopSignal::default(),
-            written: Written::new(max_writes),
+            written: WrittenKeys::new(max_writes),
             flushes: RwLock::default(),
-            queue: Queue::new(timeout),
+            queue: FetchQueue::new(timeout),
             is_source_down: AtomicBool::new(false),
             counts: Counts::default(),
         }
@@ -94,7 +94,7 @@ impl Fill {
 
     /// Whether even a write that replaces its key's item must first wait for that item.
     pub fn delays_every_write(&self) -> bool {
-        self.supply == Supply::Moved
+        self.supply == SupplyMode::Moved
     }
 
     /// Has the loop woken when keys that its requests wait for have been answered.
@@ -116,7 +116,7 @@ impl Fill {
     /// or gone, and that the request should go ahead without the keys.
     pub fn ask(&self, keys: Vec<KeyBytes>, thread: usize, now: Now) -> Option<Ticket> {
         if self.flushes.read().expect(NO_PANIC).due().has_passed(now) {
-            self.end(Ending::Flushed);
+            self.end(FillEnd::Flushed);
         }
         (!self.is_source_down()).then(|| self.queue.ask(keys, thread, now))?
     }
@@ -140,11 +140,11 @@ impl Fill {
     /// the write has been carried out or refused, no item for the key will arrive afterwards either.
     pub fn write<T>(
         &self,
-        (key, effect): (&[u8], Effect),
+        (key, effect): (&[u8], ExpiryEffect),
         write: impl FnOnce() -> T,
         has_run: impl FnOnce(&T) -> bool,
     ) -> T {
-        if self.supply == Supply::Moved {
+        if self.supply == SupplyMode::Moved {
             return write();
         }
         let mut entry = self.written.entry(key);
@@ -152,7 +152,7 @@ impl Fill {
         let is_full = has_run(&outcome) && entry.add_write(effect).is_err();
         drop(entry);
         if is_full {
-            self.end(Ending::TooManyWrites);
+            self.end(FillEnd::TooManyWrites);
         }
         outcome
     }
@@ -161,7 +161,7 @@ impl Fill {
     pub fn note_flush(&self, when: Expiry, now: Now) {
         self.flushes.write().expect(NO_PANIC).add_flush(when);
         if when.has_passed(now) {
-            self.end(Ending::Flushed);
+            self.end(FillEnd::Flushed);
         }
     }
 
@@ -169,12 +169,12 @@ impl Fill {
     pub fn note_prefix_flush(&self, prefix: &[u8]) {
         let added = self.flushes.write().expect(NO_PANIC).add_prefix(prefix);
         if added.is_err() {
-            self.end(Ending::TooManyPrefixes);
+            self.end(FillEnd::TooManyPrefixes);
         }
     }
 
     /// When this returns, no item is arriving, none will, and no request waits.
-    pub fn end(&self, ending: Ending) {
+    pub fn end(&self, ending: FillEnd) {
         if !self.is_active() {
             return;
         }
@@ -186,19 +186,21 @@ impl Fill {
         }
     }
 
-    fn log(&self, ending: Ending) {
+    fn log(&self, ending: FillEnd) {
         let status = self.status();
-        let items = status.count(Count::Copied) + status.count(Count::Fetched);
+        let items = status.count(FillCounter::Copied) + status.count(FillCounter::Fetched);
         let (level, reason) = match ending {
-            Ending::Complete => (log::Level::Info, "the copy is complete"),
-            Ending::TimeUp => (log::Level::Info, "--warm-time has passed"),
-            Ending::Flushed => (log::Level::Info, "a client has sent flush_all"),
-            Ending::Stopped => (log::Level::Info, "it was stopped"),
-            Ending::TooManyWrites => (
+            FillEnd::Complete => (log::Level::Info, "the copy is complete"),
+            FillEnd::TimeUp => (log::Level::Info, "--warm-time has passed"),
+            FillEnd::Flushed => (log::Level::Info, "a client has sent flush_all"),
+            FillEnd::Stopped => (log::Level::Info, "it was stopped"),
+            FillEnd::TooManyWrites => (
                 log::Level::Warn,
                 "clients have written more keys than --warm-max-writes",
             ),
-            Ending::TooManyPrefixes => (log::Level::Warn, "clients have flushed too many prefixes"),
+            FillEnd::TooManyPrefixes => {
+                (log::Level::Warn, "clients have flushed too many prefixes")
+            }
         };
         log::log!(level, "warming has ended after {items} items: {reason}");
     }
@@ -209,12 +211,12 @@ impl Fill {
     }
 
     /// Adds to one of the counts.
-    pub fn count(&self, count: Count, amount: usize) {
+    pub fn count(&self, count: FillCounter, amount: usize) {
         self.counts.add(count, amount);
     }
 
     /// For `stats`. It takes no lock.
-    pub fn status(&self) -> Status {
+    pub fn status(&self) -> FillStatus {
         self.counts.status(self.is_active(), self.written.len())
     }
 }

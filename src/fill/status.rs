@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// What a fill counts.
 #[derive(Clone, Copy, Debug)]
-pub enum Count {
+pub enum FillCounter {
     /// Items that the source had when the fill began.
     Expected,
     /// Keys that the background copy has dealt with, whether or not their items were needed.
@@ -19,24 +19,24 @@ pub enum Count {
 
 /// The counts, which any thread may add to.
 #[derive(Default)]
-pub(super) struct Counts([AtomicU64; Count::Unanswered as usize + 1]);
+pub(super) struct Counts([AtomicU64; FillCounter::Unanswered as usize + 1]);
 
 /// A fill as it stands.
 #[derive(Clone, Copy, Debug)]
-pub struct Status {
+pub struct FillStatus {
     pub is_active: bool,
     /// The number of keys in the record of clients' writes.
     pub written_keys: usize,
-    counts: [u64; Count::Unanswered as usize + 1],
+    counts: [u64; FillCounter::Unanswered as usize + 1],
 }
 
 impl Counts {
-    pub fn add(&self, count: Count, amount: usize) {
+    pub fn add(&self, count: FillCounter, amount: usize) {
         self.0[count as usize].fetch_add(amount as u64, Relaxed);
     }
 
-    pub fn status(&self, is_active: bool, written_keys: usize) -> Status {
-        Status {
+    pub fn status(&self, is_active: bool, written_keys: usize) -> FillStatus {
+        FillStatus {
             is_active,
             written_keys,
             counts: self.0.each_ref().map(|count| count.load(Relaxed)),
@@ -44,9 +44,9 @@ impl Counts {
     }
 }
 
-impl Status {
+impl FillStatus {
     /// One of the counts.
-    pub fn count(&self, count: Count) -> u64 {
+    pub fn count(&self, count: FillCounter) -> u64 {
         self.counts[count as usize]
     }
 }

@@ -22,7 +22,7 @@ const STRIPES: usize = 1024;
 
 /// What a client's write does to the expiry of its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Effect {
+pub enum ExpiryEffect {
     /// The item keeps the expiry that it came with, as after an `incr` or an `append`.
     KeepsExpiry,
     /// The write may have set another expiry, or removed the item.
@@ -33,7 +33,7 @@ pub enum Effect {
 pub struct Full;
 
 /// The keys that the source no longer has a say in.
-pub struct Written {
+pub struct WrittenKeys {
     hasher: RandomState,
     stripes: Box<[Mutex<Stripe>]>,
     len: AtomicUsize,
@@ -50,13 +50,13 @@ struct Stripe {
 }
 
 /// One key's place in the record, under its stripe's lock.
-pub struct Entry<'a> {
-    record: &'a Written,
+pub struct WrittenEntry<'a> {
+    record: &'a WrittenKeys,
     stripe: MutexGuard<'a, Stripe>,
     hash: u64,
 }
 
-impl Written {
+impl WrittenKeys {
     /// A record of up to `max_len` keys. It takes memory only as it grows.
     pub fn new(max_len: usize) -> Self {
         Self {
@@ -78,9 +78,9 @@ impl Written {
     }
 
     /// Locks the key's stripe.
-    pub fn entry(&self, key: &[u8]) -> Entry<'_> {
+    pub fn entry(&self, key: &[u8]) -> WrittenEntry<'_> {
         let hash = self.hash(key);
-        Entry {
+        WrittenEntry {
             record: self,
             stripe: lock(&self.stripes[hash as usize % STRIPES]),
             hash,
@@ -104,15 +104,15 @@ impl Stripe {
     }
 }
 
-impl Entry<'_> {
+impl WrittenEntry<'_> {
     /// Whether a client may have written or deleted the key.
     pub fn is_written(&self) -> bool {
         self.stripe.is_closed || self.stripe.written.contains(&self.hash)
     }
 
     /// Records a client's write. The key counts as written even if this fails.
-    pub fn add_write(&mut self, effect: Effect) -> Result<(), Full> {
-        if effect == Effect::SetsExpiry {
+    pub fn add_write(&mut self, effect: ExpiryEffect) -> Result<(), Full> {
+        if effect == ExpiryEffect::SetsExpiry {
             self.take_guess();
         }
         if self.is_written() {

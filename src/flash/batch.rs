@@ -1,6 +1,6 @@
 //! The memory of one write to the log, which several threads fill at the same time.
 //!
-//! An [`OpenBatch`] hands each of its bytes out once, in a [`Run`]. Only a run's owner writes to the run,
+//! An [`OpenBatch`] hands each of its bytes out once, in a [`BatchRun`]. Only a run's owner writes to the run,
 //! and a byte that has been written never changes while the batch exists.
 
 #![allow(unsafe_code)]
@@ -12,12 +12,12 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::buffer::Buffer;
-use super::format::{Address, BLOCK_BYTES, NewRecord};
+use super::format::{BLOCK_BYTES, LogAddress, NewRecord};
 
 /// The bytes of one write, and their place in the log.
-pub struct Batch {
+pub struct WriteBatch {
     /// Where the first byte goes.
-    pub start: Address,
+    pub start: LogAddress,
     /// Its bytes are reached only through `memory`.
     buffer: Buffer,
     memory: NonNull<[u8]>,
@@ -25,11 +25,11 @@ pub struct Batch {
 }
 
 // SAFETY: the batch owns the memory, and threads write only to runs, which do not overlap.
-unsafe impl Send for Batch {}
+unsafe impl Send for WriteBatch {}
 // SAFETY: as for `Send`.
-unsafe impl Sync for Batch {}
+unsafe impl Sync for WriteBatch {}
 
-impl Batch {
+impl WriteBatch {
     /// The length of the batch's memory.
     pub fn capacity(&self) -> usize {
         self.memory.len()
@@ -42,8 +42,8 @@ impl Batch {
         NonNull::slice_from_raw_parts(start, range.len())
     }
 
-    /// Fills `out` with the record at an address that [`Run::push`] has returned.
-    pub fn copy_record(&self, address: Address, out: &mut [u8]) {
+    /// Fills `out` with the record at an address that [`BatchRun::push`] has returned.
+    pub fn copy_record(&self, address: LogAddress, out: &mut [u8]) {
         let start = address.offset - self.start.offset;
         // SAFETY: an address is known only once its record is complete, and the record never changes.
         out.copy_from_slice(unsafe { self.part(start..start + out.len()).as_ref() });
@@ -52,15 +52,15 @@ impl Batch {
 
 /// A batch that still hands out runs.
 pub struct OpenBatch {
-    batch: Arc<Batch>,
+    batch: Arc<WriteBatch>,
     len: usize,
     limit: usize,
 }
 
 impl OpenBatch {
     /// It hands out the bytes of `buffer`, up to `limit` of them. Both are whole blocks.
-    pub fn new(start: Address, mut buffer: Buffer, limit: usize) -> Self {
-        let batch = Batch {
+    pub fn new(start: LogAddress, mut buffer: Buffer, limit: usize) -> Self {
+        let batch = WriteBatch {
             start,
             memory: NonNull::from(&mut *buffer),
             buffer,
@@ -74,7 +74,7 @@ impl OpenBatch {
     }
 
     /// The batch, and how many of its bytes have been handed out.
-    pub fn extent(&self) -> (&Arc<Batch>, usize) {
+    pub fn extent(&self) -> (&Arc<WriteBatch>, usize) {
         (&self.batch, self.len)
     }
 
@@ -84,18 +84,18 @@ impl OpenBatch {
     }
 
     /// Hands out the next `len` bytes.
-    pub fn cut(&mut self, len: usize) -> Run {
+    pub fn cut(&mut self, len: usize) -> BatchRun {
         assert!(len <= self.room());
         self.len += len;
         self.batch.open_runs.fetch_add(1, Relaxed);
-        Run {
+        BatchRun {
             batch: Arc::clone(&self.batch),
             room: self.len - len..self.len,
         }
     }
 
     /// Takes back the room of a run, if that is the last run to have been cut. Returns the bytes taken.
-    pub fn take_back(&mut self, run: &mut Run) -> usize {
+    pub fn take_back(&mut self, run: &mut BatchRun) -> usize {
         if !run.is_in(&self.batch) || run.room.end != self.len {
             return 0;
         }
@@ -117,13 +117,13 @@ impl OpenBatch {
 /// A batch that hands out no more runs.
 #[derive(Clone)]
 pub struct SealedBatch {
-    batch: Arc<Batch>,
+    batch: Arc<WriteBatch>,
     len: usize,
 }
 
 impl SealedBatch {
     /// The batch, and how many of its bytes are to be written.
-    pub fn extent(&self) -> (&Arc<Batch>, usize) {
+    pub fn extent(&self) -> (&Arc<WriteBatch>, usize) {
         (&self.batch, self.len)
     }
 
@@ -141,19 +141,19 @@ impl SealedBatch {
 }
 
 /// A part of a batch that one thread fills from its start. What is left of it becomes zeros.
-pub struct Run {
-    batch: Arc<Batch>,
+pub struct BatchRun {
+    batch: Arc<WriteBatch>,
     room: Range<usize>,
 }
 
-impl Run {
+impl BatchRun {
     /// The bytes that have not been filled.
     pub fn room(&self) -> usize {
         self.room.len()
     }
 
     /// Whether the run is a part of this batch.
-    pub fn is_in(&self, batch: &Arc<Batch>) -> bool {
+    pub fn is_in(&self, batch: &Arc<WriteBatch>) -> bool {
         Arc::ptr_eq(&self.batch, batch)
     }
 
@@ -166,8 +166,8 @@ impl Run {
     }
 
     /// Adds the record if it fits, and returns its address.
-    pub fn push(&mut self, record: &NewRecord) -> Option<Address> {
-        let address = Address {
+    pub fn push(&mut self, record: &NewRecord) -> Option<LogAddress> {
+        let address = LogAddress {
             offset: self.batch.start.offset + self.room.start,
             ..self.batch.start
         };
@@ -178,7 +178,7 @@ impl Run {
     }
 }
 
-impl Drop for Run {
+impl Drop for BatchRun {
     fn drop(&mut self) {
         self.fill(self.room()).fill(0);
         self.batch.open_runs.fetch_sub(1, Release);

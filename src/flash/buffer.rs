@@ -42,13 +42,13 @@ impl DerefMut for Buffer {
 }
 
 /// Spare buffers by their length.
-pub struct BufferPool {
+pub struct AlignedBufferPool {
     spare: BTreeMap<usize, Vec<Buffer>>,
     bytes: usize,
     limit_bytes: usize,
 }
 
-impl BufferPool {
+impl AlignedBufferPool {
     /// It keeps up to `limit_bytes`.
     pub fn new(limit_bytes: usize) -> Self {
         Self {

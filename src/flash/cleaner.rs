@@ -11,11 +11,11 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
-use super::counters::Event;
-use super::format::{Address, NewRecord, Record, record_bytes};
-use super::log::{Cause, Log};
-use super::scan::{Head, Scan};
-use super::segments::Segment;
+use super::counters::FlashEvent;
+use super::format::{FlashRecord, LogAddress, NewRecord, record_bytes};
+use super::log::{Log, WriteCause};
+use super::scan::{Head, SegmentScan};
+use super::segments::LogSegment;
 use crate::clock::Now;
 use crate::config::FlashPolicy;
 use crate::store::{
@@ -39,7 +39,7 @@ const JOURNAL_PAUSE: Duration = Duration::from_millis(1);
 
 /// What becomes of the live values of a segment.
 #[derive(Clone, Copy, PartialEq)]
-enum Fate {
+enum CleaningAction {
     Compacted,
     /// Those of this rank or lower are evicted.
     Thinned(Rank),
@@ -80,21 +80,21 @@ impl Cleaner<'_> {
             .filter(|it| self.live_bytes(it) == 0)
             .collect();
         if !dead.is_empty() {
-            self.release(&dead, Event::SegmentReclaimed);
+            self.release(&dead, FlashEvent::SegmentReclaimed);
             return Progress::More;
         }
         if free >= wanted_free(self.policy, self.log) || self.log.state() == TierState::Failing {
             return Progress::Done;
         }
         let cleaned = match self.choose_victim(&full, free) {
-            Some((victim, Fate::Compacted)) => self.compact(victim),
-            Some((victim, Fate::Thinned(bar))) => self.thin(victim, bar),
+            Some((victim, CleaningAction::Compacted)) => self.compact(victim),
+            Some((victim, CleaningAction::Thinned(bar))) => self.thin(victim, bar),
             None => return Progress::Done,
         };
         Progress::more_if(cleaned.is_ok())
     }
 
-    fn live_ratio(&self, segment: &Segment) -> f64 {
+    fn live_ratio(&self, segment: &LogSegment) -> f64 {
         self.live_bytes(segment) as f64 / segment.filled_bytes as f64
     }
 
@@ -108,16 +108,20 @@ impl Cleaner<'_> {
             })
     }
 
-    fn live_bytes(&self, segment: &Segment) -> usize {
+    fn live_bytes(&self, segment: &LogSegment) -> usize {
         self.log.ledger.live_bytes(segment.number)
     }
 
     /// Picks one of the `full` segments to free. `free` counts those that are free already.
-    fn choose_victim<'s>(&self, full: &[&'s Segment], free: usize) -> Option<(&'s Segment, Fate)> {
+    fn choose_victim<'s>(
+        &self,
+        full: &[&'s LogSegment],
+        free: usize,
+    ) -> Option<(&'s LogSegment, CleaningAction)> {
         let compactable_after = |sequence, ratio: f64| {
             let later = full.iter().copied().filter(|it| it.sequence > sequence);
             let emptiest = later.min_by_key(|it| self.live_bytes(it))?;
-            (self.live_ratio(emptiest) < ratio).then_some((emptiest, Fate::Compacted))
+            (self.live_ratio(emptiest) < ratio).then_some((emptiest, CleaningAction::Compacted))
         };
         // Moves during a load are not journaled, so the snapshot's segments are compacted last.
         if self.loaded_sequence > 0 {
@@ -136,24 +140,24 @@ impl Cleaner<'_> {
             let low_rank = (self.store.stubs().rank_at(LOW_RANKED_SHARE, (self.now)()))
                 .filter(|_| !has_had_its_chance && !self.log.is_overloaded());
             let bar = low_rank.map_or(Rank::INFINITE, |it| it.times(KEPT_RANK_FACTOR));
-            Some((oldest, Fate::Thinned(bar)))
+            Some((oldest, CleaningAction::Thinned(bar)))
         })
     }
 
-    fn compact(&self, segment: &Segment) -> io::Result<()> {
+    fn compact(&self, segment: &LogSegment) -> io::Result<()> {
         if segment.sequence <= self.loaded_sequence {
             self.outdates_snapshot.store(true, SeqCst);
         }
-        self.empty(segment, Fate::Compacted)?;
-        self.free(segment, Event::SegmentReclaimed);
+        self.empty(segment, CleaningAction::Compacted)?;
+        self.free(segment, FlashEvent::SegmentReclaimed);
         Ok(())
     }
 
-    fn thin(&self, segment: &Segment, bar: Rank) -> io::Result<()> {
-        self.empty(segment, Fate::Thinned(bar))?;
+    fn thin(&self, segment: &LogSegment, bar: Rank) -> io::Result<()> {
+        self.empty(segment, CleaningAction::Thinned(bar))?;
         match self.live_ratio(segment) {
             ratio if ratio == 0.0 || bar == Rank::INFINITE => {
-                self.free(segment, Event::SegmentEvicted)
+                self.free(segment, FlashEvent::SegmentEvicted)
             }
             ratio if ratio < self.max_live_ratio() => self.compact(segment)?,
             ratio if ratio < MIN_STAYING_RATIO => self.thin(segment, Rank::INFINITE)?,
@@ -162,7 +166,7 @@ impl Cleaner<'_> {
         Ok(())
     }
 
-    fn release(&self, segments: &[&Segment], event: Event) {
+    fn release(&self, segments: &[&LogSegment], event: FlashEvent) {
         // A snapshot may point into them, and only the journal says what has become of those values.
         self.store.stubs().make_changes_durable((self.now)());
         for segment in segments {
@@ -172,14 +176,14 @@ impl Cleaner<'_> {
     }
 
     /// Frees a segment that has been emptied.
-    fn free(&self, segment: &Segment, event: Event) {
+    fn free(&self, segment: &LogSegment, event: FlashEvent) {
         // Where records are damaged or cannot be read, only a walk of the store finds their stubs.
-        let is_here = |stub: Stub| Address::from(stub.location).segment == segment.number;
+        let is_here = |stub: Stub| LogAddress::from(stub.location).segment == segment.number;
         let (walks, mut cursor) = (self.store.walks(), ScanCursor::default());
         let mut is_lost = |stub| {
             self.log
                 .counters
-                .add(Event::RescueFailed, is_here(stub).into());
+                .add(FlashEvent::RescueFailed, is_here(stub).into());
             is_here(stub)
         };
         while self.live_bytes(segment) > 0
@@ -191,8 +195,8 @@ impl Cleaner<'_> {
     }
 
     /// It fails if the log cannot be written. The values that are left then stay where they are.
-    fn empty(&self, segment: &Segment, fate: Fate) -> io::Result<()> {
-        let mut scan = Scan::new(&self.log.layout, &self.log.counters, *segment);
+    fn empty(&self, segment: &LogSegment, fate: CleaningAction) -> io::Result<()> {
+        let mut scan = SegmentScan::new(&self.log.layout, &self.log.counters, *segment);
         while self.live_bytes(segment) > 0
             && let Some(head) = scan.next_head()
         {
@@ -207,37 +211,39 @@ impl Cleaner<'_> {
                 continue;
             };
             match fate {
-                Fate::Thinned(bar) if rank <= bar || (self.policy.drop_unread && !was_read) => {
+                CleaningAction::Thinned(bar)
+                    if rank <= bar || (self.policy.drop_unread && !was_read) =>
+                {
                     self.evict(key, stub, None)
                 }
-                Fate::Thinned(_) => {}
-                Fate::Compacted if self.policy.drop_unread && !was_read => {
-                    self.evict(key, stub, Some(Event::RescueSkipped));
+                CleaningAction::Thinned(_) => {}
+                CleaningAction::Compacted if self.policy.drop_unread && !was_read => {
+                    self.evict(key, stub, Some(FlashEvent::RescueSkipped));
                 }
-                Fate::Compacted => self.rescue(&mut scan, &head, key, stub)?,
+                CleaningAction::Compacted => self.rescue(&mut scan, &head, key, stub)?,
             }
         }
         Ok(())
     }
 
-    fn evict(&self, key: Key, stub: Stub, reason: Option<Event>) {
+    fn evict(&self, key: Key, stub: Stub, reason: Option<FlashEvent>) {
         let (stubs, now) = (self.store.stubs(), (self.now)());
         if stubs.remove(key, stub, Loss::Evicted, now).is_ok() {
             let counters = &self.log.counters;
-            counters.add(reason.unwrap_or(Event::ValueEvicted), 1);
+            counters.add(reason.unwrap_or(FlashEvent::ValueEvicted), 1);
             counters.add(
-                Event::ByteEvicted,
+                FlashEvent::ByteEvicted,
                 record_bytes(key.bytes().len(), stub.value_len),
             );
         }
     }
 
-    fn rescue(&self, scan: &mut Scan, head: &Head, key: Key, stub: Stub) -> io::Result<()> {
+    fn rescue(&self, scan: &mut SegmentScan, head: &Head, key: Key, stub: Stub) -> io::Result<()> {
         let (stubs, counters) = (self.store.stubs(), &self.log.counters);
         let record = scan.record(head);
-        let Some((_, value)) = record.and_then(|record| Record::verify(stub, record)) else {
-            counters.add(Event::BadChecksum, record.is_some().into());
-            counters.add(Event::RescueFailed, 1);
+        let Some((_, value)) = record.and_then(|record| FlashRecord::verify(stub, record)) else {
+            counters.add(FlashEvent::BadChecksum, record.is_some().into());
+            counters.add(FlashEvent::RescueFailed, 1);
             // If it has gone meanwhile, so much the better.
             _ = stubs.remove(key, stub, Loss::Damaged, (self.now)());
             return Ok(());
@@ -248,13 +254,13 @@ impl Cleaner<'_> {
             self.log.catch_up()?;
             let now = (self.now)();
             let copy = |shard| {
-                let address = self.log.append(shard, &record, Cause::Compaction, now);
+                let address = self.log.append(shard, &record, WriteCause::Compaction, now);
                 address.ok().map(Into::into)
             };
             match stubs.relocate(key, (stub, value), now, copy) {
-                Relocation::Moved => counters.add(Event::ValueRescued, 1),
+                Relocation::Moved => counters.add(FlashEvent::ValueRescued, 1),
                 Relocation::Gone => {}
-                Relocation::NoRoom => self.evict(key, stub, Some(Event::RescueFailed)),
+                Relocation::NoRoom => self.evict(key, stub, Some(FlashEvent::RescueFailed)),
                 Relocation::JournalBusy => {
                     thread::sleep(JOURNAL_PAUSE);
                     continue;

@@ -7,7 +7,7 @@ use crate::sync::PerLoop;
 
 /// Something that is counted. `stats/flash.rs` has their names and meanings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Event {
+pub enum FlashEvent {
     Hit,
     ReadBegun,
     ReadEnded,
@@ -35,15 +35,15 @@ pub enum Event {
     SegmentReclaimed,
 }
 
-const EVENTS: usize = Event::SegmentReclaimed as usize + 1;
+const EVENTS: usize = FlashEvent::SegmentReclaimed as usize + 1;
 
-/// A count of each [`Event`]. Each loop adds to counts of its own.
-pub struct Counters {
+/// A count of each [`FlashEvent`]. Each loop adds to counts of its own.
+pub struct FlashCounters {
     by_loop: PerLoop<[AtomicU64; EVENTS]>,
     errors: AtomicU64,
 }
 
-impl Counters {
+impl FlashCounters {
     /// For so many loops.
     pub(super) fn new(loops: usize) -> Self {
         Self {
@@ -53,19 +53,19 @@ impl Counters {
     }
 
     /// Counts so many more.
-    pub fn add(&self, event: Event, amount: usize) {
+    pub fn add(&self, event: FlashEvent, amount: usize) {
         self.by_loop.own()[event as usize].fetch_add(amount as u64, Relaxed);
     }
 
     /// The count since the start.
-    pub fn get(&self, event: Event) -> u64 {
+    pub fn get(&self, event: FlashEvent) -> u64 {
         let counts = self.by_loop.iter();
         counts.map(|it| it[event as usize].load(Relaxed)).sum()
     }
 
     /// Counts an error of the disk. The log has the first, the second, the fourth, and so on.
     pub(super) fn add_error(&self, verb: &str, error: &io::Error) {
-        self.add(Event::IoError, 1);
+        self.add(FlashEvent::IoError, 1);
         let count = self.errors.fetch_add(1, Relaxed) + 1;
         if count.is_power_of_two() {
             log::error!("cannot {verb} the flash tier (error {count} of its disk): {error}");

@@ -9,15 +9,15 @@ use super::volume::Volume;
 use crate::config::FlashSettings;
 use crate::disk::File;
 #[cfg(test)]
-use crate::disk::{Access, Disk, fake::FakeDisk};
+use crate::disk::{Disk, OpenMode, fake::FakeDisk};
 use crate::store::{Progress, Store};
 
 /// The tier's file on the disk. It is made if it is not there.
 #[cfg(test)]
 pub fn file_on(disk: &FakeDisk) -> io::Result<Arc<dyn File>> {
     let path = Path::new("data/values.flash");
-    disk.open(path, Access::Write).or_else(|_| {
-        let file = disk.open(path, Access::Create)?;
+    disk.open(path, OpenMode::Write).or_else(|_| {
+        let file = disk.open(path, OpenMode::Create)?;
         disk.sync_directory(Path::new("data")).map(|()| file)
     })
 }

@@ -38,14 +38,14 @@ fn u64_at(bytes: &[u8], at: usize) -> u64 {
 
 /// The parts of a [`Location`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Address {
+pub struct LogAddress {
     pub segment: usize,
     /// Tells one use of the segment from the next.
     pub generation: u32,
     pub offset: usize,
 }
 
-impl From<Location> for Address {
+impl From<Location> for LogAddress {
     fn from(Location(bits): Location) -> Self {
         Self {
             segment: (bits >> OFFSET_BITS) as usize % MAX_SEGMENTS,
@@ -55,8 +55,8 @@ impl From<Location> for Address {
     }
 }
 
-impl From<Address> for Location {
-    fn from(address: Address) -> Self {
+impl From<LogAddress> for Location {
+    fn from(address: LogAddress) -> Self {
         let segment = u64::from(address.generation) << SEGMENT_BITS | address.segment as u64;
         Self(segment << OFFSET_BITS | address.offset as u64)
     }
@@ -161,9 +161,9 @@ impl<'a> NewRecord<'a> {
 
 /// Bytes that start with a record's header. The rest may be cut short, or damaged.
 #[derive(Clone, Copy)]
-pub struct Record<'a>(&'a [u8]);
+pub struct FlashRecord<'a>(&'a [u8]);
 
-impl<'a> Record<'a> {
+impl<'a> FlashRecord<'a> {
     /// `None` unless the bytes start with a header that names this location.
     pub fn at(location: Location, bytes: &'a [u8]) -> Option<Self> {
         (bytes.len() >= RECORD_HEADER_BYTES && u64_at(bytes, 0) == location.0)

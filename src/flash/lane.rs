@@ -6,28 +6,28 @@
 
 use std::sync::Arc;
 
-use super::batch::{Batch, Run};
-use super::format::{Address, NewRecord};
+use super::batch::{BatchRun, WriteBatch};
+use super::format::{LogAddress, NewRecord};
 
 /// A run is given up for a record that does not fit if at most this fraction of the run is left.
 const WASTE_DIVISOR: usize = 16;
 
 /// The run that one loop is filling.
 #[derive(Default)]
-pub struct Lane {
-    run: Option<Run>,
+pub struct SpillLane {
+    run: Option<BatchRun>,
     /// The length that the last run was asked for with.
     run_bytes: usize,
 }
 
-impl Lane {
+impl SpillLane {
     /// Adds the record to the lane's run, if it fits.
-    pub fn push(&mut self, record: &NewRecord) -> Option<Address> {
+    pub fn push(&mut self, record: &NewRecord) -> Option<LogAddress> {
         self.run.as_mut()?.push(record)
     }
 
     /// The lane's run, if it has one.
-    pub fn run(&mut self) -> Option<&mut Run> {
+    pub fn run(&mut self) -> Option<&mut BatchRun> {
         self.run.as_mut()
     }
 
@@ -46,14 +46,14 @@ impl Lane {
     }
 
     /// Goes on with a new run, unless that is full.
-    pub fn keep(&mut self, run: Run) {
+    pub fn keep(&mut self, run: BatchRun) {
         if run.room() > 0 {
             self.run = Some(run);
         }
     }
 
     /// Ends the lane's run if that is in this batch, which is about to be written.
-    pub fn leave(&mut self, batch: &Arc<Batch>) {
+    pub fn leave(&mut self, batch: &Arc<WriteBatch>) {
         if self.run.as_ref().is_some_and(|run| run.is_in(batch)) {
             if self.has_much_room() {
                 self.run_bytes /= 4;

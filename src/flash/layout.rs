@@ -38,7 +38,7 @@ pub struct Layout {
 type FileReference = Arc<Padded<Arc<dyn File>>>;
 
 /// A part of a file that can be read with direct IO.
-pub struct Span {
+pub struct AlignedRange {
     file: FileReference,
     pub descriptor: Option<RawFd>,
     pub offset: u64,
@@ -47,7 +47,7 @@ pub struct Span {
     pub wanted: Range<usize>,
 }
 
-impl Span {
+impl AlignedRange {
     /// Fills the start of `buffer`, and waits for the disk to do so. Returns the bytes read. A read that
     /// is interrupted is repeated whole, since direct IO cannot go on from just any byte.
     pub fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
@@ -141,13 +141,13 @@ impl Layout {
     }
 
     /// What must be read to get `range` of the segment.
-    pub fn span(&self, segment: usize, range: Range<usize>) -> Span {
+    pub fn span(&self, segment: usize, range: Range<usize>) -> AlignedRange {
         let (volume, base) = self.segments[segment];
         let reference = |volume: &Volume| Arc::new(Padded(Arc::clone(&volume.file)));
         let files = (self.files.own()).get_or_init(|| self.volumes.iter().map(reference).collect());
         let (file, volume) = (Arc::clone(&files[volume]), &self.volumes[volume]);
         let start = range.start / volume.alignment * volume.alignment;
-        Span {
+        AlignedRange {
             file,
             descriptor: volume.descriptor,
             offset: base + start as u64,
@@ -199,7 +199,7 @@ mod tests {
     }
 
     fn succeeds_after(outcomes: Vec<io::Result<usize>>) -> bool {
-        let span = Span {
+        let span = AlignedRange {
             file: Arc::new(Padded(Arc::new(Flaky(Mutex::new(outcomes))))),
             descriptor: None,
             offset: 0,

@@ -6,19 +6,19 @@
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 #[repr(align(128))]
-struct Account {
+struct ShardAccount {
     /// By segment.
     live_bytes: Box<[AtomicU32]>,
     values: AtomicU64,
 }
 
 /// The live records of all shards.
-pub struct Ledger(Box<[Account]>);
+pub struct Ledger(Box<[ShardAccount]>);
 
 impl Ledger {
     /// With nothing live.
     pub fn new(shards: usize, segments: usize) -> Self {
-        let account = |_| Account {
+        let account = |_| ShardAccount {
             live_bytes: (0..segments).map(|_| AtomicU32::new(0)).collect(),
             values: AtomicU64::new(0),
         };
@@ -46,7 +46,7 @@ impl Ledger {
 
     /// Once the segment is full, this only falls.
     pub fn live_bytes(&self, segment: usize) -> usize {
-        let of_shard = |account: &Account| account.live_bytes[segment].load(Relaxed) as usize;
+        let of_shard = |account: &ShardAccount| account.live_bytes[segment].load(Relaxed) as usize;
         self.0.iter().map(of_shard).sum()
     }
 

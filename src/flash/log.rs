@@ -10,16 +10,16 @@ use std::sync::{Condvar, Mutex, MutexGuard};
 use std::task::Waker;
 use std::time::Duration;
 
-use super::batch::Run;
+use super::batch::BatchRun;
 use super::buffer::Buffer;
-use super::counters::{Counters, Event};
-use super::format::{Address, BLOCK_BYTES, NewRecord, SegmentHeader};
-use super::lane::Lane;
+use super::counters::{FlashCounters, FlashEvent};
+use super::format::{BLOCK_BYTES, LogAddress, NewRecord, SegmentHeader};
+use super::lane::SpillLane;
 use super::layout::Layout;
 use super::ledger::Ledger;
-use super::queue::{BATCH_BYTES, Queue};
+use super::queue::{BATCH_BYTES, WriteQueue};
 use super::rate::RateLimit;
-use super::segments::{Segment, Segments};
+use super::segments::{LogSegment, Segments};
 use crate::clock::Now;
 use crate::store::{PAGE_BYTES, Progress, TierState};
 use crate::sync::{NO_PANIC, Padded, PerLoop, Wakeup, lock};
@@ -34,7 +34,7 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Why a record is written.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Cause {
+pub enum WriteCause {
     Spill,
     Compaction,
 }
@@ -52,7 +52,7 @@ pub enum Refusal {
 
 /// Where a record is read from.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Source {
+pub enum RecordSource {
     /// It has yet to be written, and has been copied from memory.
     Queue,
     File,
@@ -67,8 +67,8 @@ pub struct Limits {
     pub bytes_per_second: Option<usize>,
 }
 
-struct State {
-    queue: Queue,
+struct LogState {
+    queue: WriteQueue,
     rate: Option<RateLimit>,
     /// A writer has waited in vain, so values are evicted until the disk has caught up.
     is_overloaded: bool,
@@ -81,11 +81,11 @@ struct State {
 pub struct Log {
     pub layout: Layout,
     pub ledger: Ledger,
-    pub counters: Counters,
+    pub counters: FlashCounters,
     limits: Limits,
-    lanes: PerLoop<Mutex<Lane>>,
+    lanes: PerLoop<Mutex<SpillLane>>,
     max_run_bytes: usize,
-    state: Padded<Mutex<State>>,
+    state: Padded<Mutex<LogState>>,
     /// Tells of a sealed batch, a written one, a freed segment and a stop.
     changed: Condvar,
     /// Held through a write, so that they go in order.
@@ -102,22 +102,22 @@ pub struct Log {
 impl Log {
     /// Reads the header of every segment.
     pub fn open(layout: Layout, shards: usize, loops: usize, limits: Limits) -> Self {
-        let (counters, segment_bytes) = (Counters::new(loops), layout.segment_bytes());
+        let (counters, segment_bytes) = (FlashCounters::new(loops), layout.segment_bytes());
         let header = |segment| {
             let header = layout.read_header(segment);
             (header.inspect_err(|error| counters.add_error("read", error))).ok()?
         };
         let headers: Vec<_> = (0..layout.segments()).map(header).collect();
         let segments = Segments::new(&headers, segment_bytes);
-        let written = |segment: &Segment| AtomicU32::new(segment.filled_bytes as u32);
+        let written = |segment: &LogSegment| AtomicU32::new(segment.filled_bytes as u32);
         // The batches that ripen then take at most half of the queue.
         let max_run_bytes = MAX_RUN_BYTES.min(limits.queue_bytes / 4 / loops);
         Self {
             lanes: PerLoop::new(loops),
             max_run_bytes,
             written: segments.all().iter().map(written).collect(),
-            state: Padded(Mutex::new(State {
-                queue: Queue::new(
+            state: Padded(Mutex::new(LogState {
+                queue: WriteQueue::new(
                     segments,
                     segment_bytes,
                     limits.queue_bytes + 2 * BATCH_BYTES,
@@ -158,7 +158,7 @@ impl Log {
         lock(&self.state).wakers.push(waker);
     }
 
-    fn is_behind(&self, queue: &Queue, limit_bytes: usize) -> bool {
+    fn is_behind(&self, queue: &WriteQueue, limit_bytes: usize) -> bool {
         queue.waiting_bytes() >= limit_bytes || queue.segments.free() <= self.low_segments()
     }
 
@@ -171,7 +171,7 @@ impl Log {
     }
 
     /// Tells everyone who waits of a change to the state.
-    fn publish(&self, mut state: MutexGuard<State>) {
+    fn publish(&self, mut state: MutexGuard<LogState>) {
         let limit_bytes = self.limits.queue_bytes;
         // Whoever waits for the disk must not also wait for more records.
         if state.is_overloaded || self.is_behind(&state.queue, limit_bytes) {
@@ -192,12 +192,15 @@ impl Log {
         &self,
         shard: usize,
         record: &NewRecord,
-        cause: Cause,
+        cause: WriteCause,
         now: Now,
-    ) -> Result<Address, Refusal> {
+    ) -> Result<LogAddress, Refusal> {
         // The lane stays locked until the ledger has the record, since its batch cannot be written before.
         let mut lane = lock(self.lanes.own());
-        let address = match (cause == Cause::Spill).then(|| lane.push(record)).flatten() {
+        let address = match (cause == WriteCause::Spill)
+            .then(|| lane.push(record))
+            .flatten()
+        {
             Some(address) => address,
             None => {
                 let mut run = self.reserve(&mut lane, record.bytes(), cause, now)?;
@@ -211,8 +214,14 @@ impl Log {
     }
 
     /// Takes room for a record of `len` bytes, and for more of the lane's spills if this is one.
-    fn reserve(&self, lane: &mut Lane, len: usize, cause: Cause, now: Now) -> Result<Run, Refusal> {
-        let (is_spill, now_ms) = (cause == Cause::Spill, now.uptime_ms());
+    fn reserve(
+        &self,
+        lane: &mut SpillLane,
+        len: usize,
+        cause: WriteCause,
+        now: Now,
+    ) -> Result<BatchRun, Refusal> {
+        let (is_spill, now_ms) = (cause == WriteCause::Spill, now.uptime_ms());
         if is_spill && now_ms < self.limited_until_ms.load(Relaxed) {
             return Err(Refusal::Limited);
         }
@@ -230,16 +239,16 @@ impl Log {
             true => self.limits.queue_bytes,
             false => self.limits.queue_bytes + self.limits.max_value_bytes + OVERRUN_BYTES,
         };
-        let standing = |it: &Queue| (it.waiting().end, it.waiting_bytes(), it.segments.free());
+        let standing = |it: &WriteQueue| (it.waiting().end, it.waiting_bytes(), it.segments.free());
         let (before, mut run) = (standing(&state.queue), None);
         if state.queue.waiting_bytes() < limit_bytes {
             let returned_bytes = lane.run().map_or(0, |run| state.queue.take_back(run));
             let (records, kept) = match cause {
-                Cause::Spill => (lane.wanted_records(len, self.max_run_bytes), KEPT_SEGMENTS),
-                Cause::Compaction => (1, 0),
+                WriteCause::Spill => (lane.wanted_records(len, self.max_run_bytes), KEPT_SEGMENTS),
+                WriteCause::Compaction => (1, 0),
             };
             run = state.queue.reserve(len, records, kept);
-            let taken_bytes = run.as_ref().map_or(0, Run::room);
+            let taken_bytes = run.as_ref().map_or(0, BatchRun::room);
             (state.rate.iter_mut())
                 .for_each(|it| it.spend(taken_bytes as i64 - returned_bytes as i64));
         }
@@ -248,7 +257,10 @@ impl Log {
             false => Refusal::Behind,
         };
         if standing(&state.queue) != before {
-            (self.counters).add(Event::SegmentOpened, before.2 - state.queue.segments.free());
+            (self.counters).add(
+                FlashEvent::SegmentOpened,
+                before.2 - state.queue.segments.free(),
+            );
             self.publish(state);
         } else if run.is_none() && is_spill && state.is_overloaded {
             self.hopeless_until_ms.store(now_ms + 1, Relaxed);
@@ -257,15 +269,20 @@ impl Log {
     }
 
     /// Copies a record to the start of `buffer`, if it is not in the file yet.
-    pub fn copy_if_queued(&self, address: Address, len: usize, buffer: &mut [u8]) -> Source {
+    pub fn copy_if_queued(
+        &self,
+        address: LogAddress,
+        len: usize,
+        buffer: &mut [u8],
+    ) -> RecordSource {
         if address.offset < self.written[address.segment].load(Acquire) as usize {
-            return Source::File;
+            return RecordSource::File;
         }
         let Some(batch) = lock(&self.state).queue.find(address, len) else {
-            return Source::File;
+            return RecordSource::File;
         };
         batch.copy_record(address, &mut buffer[..len]);
-        Source::Queue
+        RecordSource::Queue
     }
 
     /// Writes the oldest batch, if there is one. One that fails stays, and still serves reads.
@@ -291,7 +308,7 @@ impl Log {
         if self.is_failing.swap(false, Relaxed) {
             log::info!("the flash tier can be written again");
         }
-        self.counters.add(Event::ByteWritten, bytes.len());
+        self.counters.add(FlashEvent::ByteWritten, bytes.len());
         self.written[start.segment].store((start.offset + bytes.len()) as u32, Release);
         let mut state = lock(&self.state);
         state.queue.pop(sealed);
@@ -331,8 +348,8 @@ impl Log {
         Ok(())
     }
 
-    fn wait_while(&self, timeout: Duration, waits: impl Fn(&State) -> bool) -> Wakeup {
-        let waits = |state: &mut State| !state.is_stopping && waits(state);
+    fn wait_while(&self, timeout: Duration, waits: impl Fn(&LogState) -> bool) -> Wakeup {
+        let waits = |state: &mut LogState| !state.is_stopping && waits(state);
         let woken = (self.changed).wait_timeout_while(lock(&self.state), timeout, waits);
         match woken.expect(NO_PANIC).0.is_stopping {
             true => Wakeup::Stop,
@@ -343,7 +360,7 @@ impl Log {
     /// Waits for at most `timeout` for the congestion to end, and then gives up on it.
     pub fn wait_for_room(&self, timeout: Duration) {
         if self.state() == TierState::Congested {
-            let is_congested = |_: &mut State| self.state() == TierState::Congested;
+            let is_congested = |_: &mut LogState| self.state() == TierState::Congested;
             let woken = (self.changed).wait_timeout_while(lock(&self.state), timeout, is_congested);
             let has_timed_out = woken.expect(NO_PANIC).1.timed_out();
             if has_timed_out {
@@ -382,12 +399,12 @@ impl Log {
     }
 
     /// The state of every segment.
-    pub fn segments(&self) -> Vec<Segment> {
+    pub fn segments(&self) -> Vec<LogSegment> {
         lock(&self.state).queue.segments.all().to_vec()
     }
 
     /// The state of one, if there is such a segment.
-    pub fn segment(&self, number: usize) -> Option<Segment> {
+    pub fn segment(&self, number: usize) -> Option<LogSegment> {
         lock(&self.state).queue.segments.all().get(number).copied()
     }
 
@@ -413,7 +430,7 @@ impl Log {
         let mut block = Buffer::new(BLOCK_BYTES);
         header.write(&mut block);
         match self.layout.write(segment, 0, &block) {
-            Ok(()) => self.counters.add(Event::ByteWritten, BLOCK_BYTES),
+            Ok(()) => self.counters.add(FlashEvent::ByteWritten, BLOCK_BYTES),
             Err(error) => self.counters.add_error("write", &error),
         }
         self.written[segment].store(0, Release);

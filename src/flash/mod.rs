@@ -33,8 +33,8 @@ mod tests;
 mod tier;
 mod volume;
 
-pub use counters::Event;
-pub use reads::{Arrival, DiskRead, Loads, Reads, Value};
+pub use counters::FlashEvent;
+pub use reads::{Arrival, DiskRead, FlashValue, Loads, Reads};
 pub use recency::Popularity;
-pub use tier::{Flash, SegmentStatus, Status, Task};
+pub use tier::{Flash, FlashStatus, FlashTask, SegmentStatus};
 pub use volume::{Volume, VolumeLock, check_file};

@@ -10,16 +10,16 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::batch::{Batch, OpenBatch, Run, SealedBatch};
-use super::buffer::BufferPool;
-use super::format::{Address, BLOCK_BYTES};
+use super::batch::{BatchRun, OpenBatch, SealedBatch, WriteBatch};
+use super::buffer::AlignedBufferPool;
+use super::format::{BLOCK_BYTES, LogAddress};
 use super::segments::Segments;
 
 /// The size of a write, unless one record is larger.
 pub const BATCH_BYTES: usize = 1 << 20;
 
 /// The batches that wait, and the segments that they go to.
-pub struct Queue {
+pub struct WriteQueue {
     pub segments: Segments,
     segment_bytes: usize,
     /// The segment that takes new records.
@@ -32,10 +32,10 @@ pub struct Queue {
     ripe: usize,
     written_total: u64,
     ripening_bytes: usize,
-    buffers: BufferPool,
+    buffers: AlignedBufferPool,
 }
 
-impl Queue {
+impl WriteQueue {
     /// It keeps `spare_bytes` of buffers for reuse. A batch is ripe with `ripening_bytes` behind it.
     pub fn new(
         segments: Segments,
@@ -53,7 +53,7 @@ impl Queue {
             ripe: 0,
             written_total: 0,
             ripening_bytes,
-            buffers: BufferPool::new(spare_bytes),
+            buffers: AlignedBufferPool::new(spare_bytes),
         }
     }
 
@@ -69,7 +69,7 @@ impl Queue {
 
     /// Hands out a run for at least one and at most `records` records of `len` bytes, unless fewer than
     /// `kept` segments would be left free.
-    pub fn reserve(&mut self, len: usize, records: usize, kept: usize) -> Option<Run> {
+    pub fn reserve(&mut self, len: usize, records: usize, kept: usize) -> Option<BatchRun> {
         if len > self.segment_bytes - BLOCK_BYTES || self.segments.free() < kept {
             return None;
         }
@@ -84,7 +84,7 @@ impl Queue {
     }
 
     /// Takes back the room of a run, if no other run lies behind it. Returns the bytes taken.
-    pub fn take_back(&mut self, run: &mut Run) -> usize {
+    pub fn take_back(&mut self, run: &mut BatchRun) -> usize {
         self.open.as_mut().map_or(0, |open| open.take_back(run))
     }
 
@@ -122,7 +122,7 @@ impl Queue {
             self.segments.header(segment),
             BLOCK_BYTES * usize::from(offset == 0),
         );
-        let start = Address {
+        let start = LogAddress {
             segment,
             generation: header.generation,
             offset,
@@ -170,7 +170,7 @@ impl Queue {
     }
 
     /// The batch that has so many bytes from an address on, if they are still here.
-    pub fn find(&self, address: Address, len: usize) -> Option<Arc<Batch>> {
+    pub fn find(&self, address: LogAddress, len: usize) -> Option<Arc<WriteBatch>> {
         let sealed = self.sealed.iter().map(SealedBatch::extent);
         let mut batches = sealed.chain(self.open.as_ref().map(OpenBatch::extent));
         let (batch, _) = batches.find(|&(batch, batch_len)| {

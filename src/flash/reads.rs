@@ -15,12 +15,12 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::buffer::{Buffer, BufferPool};
-use super::counters::Event;
-use super::layout::Span;
-use super::log::Source;
+use super::buffer::{AlignedBufferPool, Buffer};
+use super::counters::FlashEvent;
+use super::layout::AlignedRange;
+use super::log::RecordSource;
 use super::recency::Popularity;
-use super::tally::Tally;
+use super::tally::LoopTally;
 use super::tier::Flash;
 use crate::clock::Now;
 use crate::store::{KeyBytes, Location, Stub};
@@ -38,12 +38,12 @@ const KEPT_MS: u64 = 1000;
 const KEPT_WHILE_SHORT_MS: u64 = 50;
 
 /// A value that has been read and verified.
-pub struct Value {
+pub struct FlashValue {
     buffer: Buffer,
     range: Range<usize>,
 }
 
-impl Deref for Value {
+impl Deref for FlashValue {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
@@ -63,7 +63,7 @@ pub struct DiskRead {
     connection: usize,
     key: KeyBytes,
     stub: Stub,
-    span: Span,
+    span: AlignedRange,
     buffer: Buffer,
 }
 
@@ -96,17 +96,17 @@ impl DiskRead {
 
 /// The values that one connection has asked for.
 #[derive(Default)]
-struct Group {
+struct ReadGroup {
     /// Those whose reads have not begun, and their length together.
     wanted: Vec<(KeyBytes, Stub)>,
     wanted_bytes: usize,
     in_flight: usize,
     /// `None` for one that is lost.
-    arrived: VecDeque<(Location, Option<Value>)>,
+    arrived: VecDeque<(Location, Option<FlashValue>)>,
     used_at_ms: u64,
 }
 
-impl Group {
+impl ReadGroup {
     fn is_loading(&self) -> bool {
         self.in_flight > 0 || !self.wanted.is_empty()
     }
@@ -119,19 +119,19 @@ impl Group {
 /// The groups of one loop, by a number for each connection.
 pub struct Reads {
     flash: Arc<Flash>,
-    groups: HashMap<usize, Group>,
+    groups: HashMap<usize, ReadGroup>,
     /// The connections whose reads have not begun, in their order.
     queue: VecDeque<usize>,
     /// The rest of the group that has begun last.
     begun: VecDeque<(usize, KeyBytes, Stub)>,
     woken: VecDeque<usize>,
-    buffers: BufferPool,
+    buffers: AlignedBufferPool,
     /// The buffers of reads in flight and of values that have arrived.
-    loading: Tally,
+    loading: LoopTally,
     /// The values that replies are being sent from.
-    lent: Tally,
+    lent: LoopTally,
     /// The records that have been read since the start, which is the clock of the tier's `recency`.
-    read: Tally,
+    read: LoopTally,
     /// The cap on all loops' `loading`, and likewise on their `lent`.
     cap_bytes: usize,
     /// This loop's share of that cap.
@@ -145,15 +145,15 @@ impl Reads {
         let cap_bytes = MIN_CAP_BYTES.max(loops * CAP_BYTES_PER_LOOP);
         let limit_bytes = cap_bytes / loops;
         Self {
-            loading: Tally::new(&flash.loading),
-            lent: Tally::new(&flash.lent),
-            read: Tally::new(&flash.read),
+            loading: LoopTally::new(&flash.loading),
+            lent: LoopTally::new(&flash.lent),
+            read: LoopTally::new(&flash.read),
             flash,
             groups: HashMap::default(),
             queue: VecDeque::new(),
             begun: VecDeque::new(),
             woken: VecDeque::new(),
-            buffers: BufferPool::new(limit_bytes),
+            buffers: AlignedBufferPool::new(limit_bytes),
             cap_bytes,
             limit_bytes,
             expired_at_ms: 0,
@@ -192,8 +192,8 @@ impl Reads {
                 buffer,
             };
             match source {
-                Source::Queue => self.finish(read, Ok(len), now),
-                Source::File => return Some(read),
+                RecordSource::Queue => self.finish(read, Ok(len), now),
+                RecordSource::File => return Some(read),
             }
         }
     }
@@ -202,7 +202,7 @@ impl Reads {
     fn begin_group(&mut self, connection: usize) {
         if let Some(group) = self.groups.get_mut(&connection) {
             (group.in_flight, group.wanted_bytes) = (group.in_flight + group.wanted.len(), 0);
-            (self.flash.log.counters).add(Event::ReadBegun, group.wanted.len());
+            (self.flash.log.counters).add(FlashEvent::ReadBegun, group.wanted.len());
             (self.begun).extend(
                 group
                     .wanted
@@ -221,12 +221,12 @@ impl Reads {
             span,
             buffer,
         } = read;
-        self.flash.count(Event::ReadEnded);
+        self.flash.count(FlashEvent::ReadEnded);
         self.read.add(span.wanted.len());
         let record = span.check(outcome).map(|()| &buffer[span.wanted.clone()]);
         let value = if self.flash.check_read(&key, stub, record).is_ok() {
             let range = span.wanted.end - stub.value_len..span.wanted.end;
-            Some(Value { buffer, range })
+            Some(FlashValue { buffer, range })
         } else {
             self.recycle(buffer);
             None
@@ -260,16 +260,19 @@ impl Reads {
             return;
         };
         let unused = group.arrived.len() + group.wanted.len();
-        self.flash.log.counters.add(Event::AbandonedRead, unused);
+        self.flash
+            .log
+            .counters
+            .add(FlashEvent::AbandonedRead, unused);
         for value in group.arrived.into_iter().filter_map(|(_, value)| value) {
             self.recycle(value.buffer);
         }
         if let in_flight @ 1.. = group.in_flight {
             self.groups.insert(
                 connection,
-                Group {
+                ReadGroup {
                     in_flight,
-                    ..Group::default()
+                    ..ReadGroup::default()
                 },
             );
         }
@@ -287,7 +290,8 @@ impl Reads {
         } else {
             KEPT_MS
         };
-        let is_idle = |group: &Group| !group.is_loading() && now_ms > group.used_at_ms + kept_ms;
+        let is_idle =
+            |group: &ReadGroup| !group.is_loading() && now_ms > group.used_at_ms + kept_ms;
         let idle = self.groups.iter().filter(|(_, group)| is_idle(group));
         for connection in idle.map(|(&it, _)| it).collect::<Vec<_>>() {
             self.forget(connection);
@@ -310,7 +314,7 @@ impl Reads {
     }
 
     /// Takes back a value of [`Loads::lend`] that has been sent.
-    pub fn give_back(&mut self, value: Value) {
+    pub fn give_back(&mut self, value: FlashValue) {
         self.lent.subtract(value.buffer.memory_bytes());
         self.buffers.give(value.buffer);
     }
@@ -339,13 +343,13 @@ impl Loads<'_> {
         (self.flash()).note_hit(stub, was_read, self.reads.read.total_bytes() as u64)
     }
 
-    fn group(&self) -> Option<&Group> {
+    fn group(&self) -> Option<&ReadGroup> {
         self.reads.groups.get(&self.connection)
     }
 
     /// Whether the connection will be woken.
     pub fn is_loading(&self) -> bool {
-        self.group().is_some_and(Group::is_loading)
+        self.group().is_some_and(ReadGroup::is_loading)
     }
 
     /// Whether values have arrived that it has not used.
@@ -382,7 +386,7 @@ impl Loads<'_> {
         Some(value.as_deref().map_or(Arrival::Lost, Arrival::Value))
     }
 
-    fn take(&mut self, stub: Stub, now: Now) -> Option<Value> {
+    fn take(&mut self, stub: Stub, now: Now) -> Option<FlashValue> {
         let group = self.reads.groups.get_mut(&self.connection)?;
         let (_, value) = group.arrived.remove(group.position(stub)?)?;
         group.used_at_ms = now.uptime_ms();
@@ -405,7 +409,7 @@ impl Loads<'_> {
     }
 
     /// Hands over a value that has arrived, until [`Reads::give_back`].
-    pub fn lend(&mut self, stub: Stub, now: Now) -> Value {
+    pub fn lend(&mut self, stub: Stub, now: Now) -> FlashValue {
         let value = self.take(stub, now).expect("it has arrived");
         self.reads.loading.subtract(value.buffer.memory_bytes());
         self.reads.lent.add(value.buffer.memory_bytes());

@@ -5,10 +5,10 @@
 use std::ops::Range;
 
 use super::buffer::Buffer;
-use super::counters::Counters;
-use super::format::{Address, BLOCK_BYTES, RECORD_HEADER_BYTES, Record};
+use super::counters::FlashCounters;
+use super::format::{BLOCK_BYTES, FlashRecord, LogAddress, RECORD_HEADER_BYTES};
 use super::layout::Layout;
-use super::segments::Segment;
+use super::segments::LogSegment;
 use crate::store::{KeyBytes, Location, MAX_KEY_BYTES};
 
 const WINDOW_BYTES: usize = 1 << 20;
@@ -24,10 +24,10 @@ pub struct Head {
 }
 
 /// A pass over one segment.
-pub struct Scan<'a> {
+pub struct SegmentScan<'a> {
     layout: &'a Layout,
-    counters: &'a Counters,
-    segment: Segment,
+    counters: &'a FlashCounters,
+    segment: LogSegment,
     offset: usize,
     read_ahead_bytes: usize,
     buffer: Buffer,
@@ -35,9 +35,9 @@ pub struct Scan<'a> {
     window: (Range<usize>, usize),
 }
 
-impl<'a> Scan<'a> {
+impl<'a> SegmentScan<'a> {
     /// At the first record.
-    pub fn new(layout: &'a Layout, counters: &'a Counters, segment: Segment) -> Self {
+    pub fn new(layout: &'a Layout, counters: &'a FlashCounters, segment: LogSegment) -> Self {
         Self {
             layout,
             counters,
@@ -54,7 +54,7 @@ impl<'a> Scan<'a> {
         let end = self.segment.filled_bytes;
         while self.offset + RECORD_HEADER_BYTES < end {
             let offset = self.offset;
-            let location = Location::from(Address {
+            let location = Location::from(LogAddress {
                 segment: self.segment.number,
                 generation: self.segment.generation,
                 offset,
@@ -63,7 +63,7 @@ impl<'a> Scan<'a> {
                 self.offset += LONG_RECORD_BYTES;
                 continue;
             };
-            let head = Record::at(location, bytes).and_then(|record| {
+            let head = FlashRecord::at(location, bytes).and_then(|record| {
                 let key = KeyBytes::try_from(record.key()?).ok()?;
                 let range = offset..offset + record.bytes();
                 (!key.is_empty() && range.end <= end).then_some(Head {

@@ -10,7 +10,7 @@ const MAX_FIRST_STEP: u32 = 1 << 12;
 
 /// The state of one segment.
 #[derive(Clone, Copy, Debug)]
-pub struct Segment {
+pub struct LogSegment {
     pub number: usize,
     pub generation: u32,
     /// Its place in the log, from 1. A free segment has 0.
@@ -26,7 +26,7 @@ pub struct Segment {
 
 /// All segments, and the order in which the free ones will be used.
 pub struct Segments {
-    all: Vec<Segment>,
+    all: Vec<LogSegment>,
     free: VecDeque<usize>,
     segment_bytes: usize,
     last_sequence: u64,
@@ -37,7 +37,7 @@ impl Segments {
     pub fn new(headers: &[Option<SegmentHeader>], segment_bytes: usize) -> Self {
         let segment = |(number, header): (usize, &Option<SegmentHeader>)| {
             let sequence = header.map_or(0, |it| it.sequence);
-            Segment {
+            LogSegment {
                 number,
                 generation: header.map_or_else(|| fastrand::u32(..GENERATIONS), |it| it.generation),
                 sequence,
@@ -57,7 +57,7 @@ impl Segments {
     }
 
     /// By number.
-    pub fn all(&self) -> &[Segment] {
+    pub fn all(&self) -> &[LogSegment] {
         &self.all
     }
 

@@ -12,12 +12,12 @@ const STEP_BYTES: usize = 512 << 10;
 pub type SharedTally = Arc<Padded<AtomicUsize>>;
 
 /// One loop's part of the sum.
-pub struct Tally {
+pub struct LoopTally {
     own_bytes: usize,
     steps: SharedTally,
 }
 
-impl Tally {
+impl LoopTally {
     /// With no bytes of its own.
     pub fn new(steps: &SharedTally) -> Self {
         Self {

@@ -13,10 +13,10 @@ use anyhow::Result;
 
 use super::buffer::Buffer;
 use super::cleaner::{Cleaner, wanted_free};
-use super::counters::{Counters, Event};
-use super::format::{Address, BLOCK_BYTES, NewRecord, Record, record_bytes};
-use super::layout::{Layout, Span};
-use super::log::{Cause, Limits, Log, Refusal, Source};
+use super::counters::{FlashCounters, FlashEvent};
+use super::format::{BLOCK_BYTES, FlashRecord, LogAddress, NewRecord, record_bytes};
+use super::layout::{AlignedRange, Layout};
+use super::log::{Limits, Log, RecordSource, Refusal, WriteCause};
 use super::recency::{Popularity, Recency};
 use super::tally::SharedTally;
 use super::volume::Volume;
@@ -36,7 +36,7 @@ const CLEANER_PAUSE: Duration = Duration::from_millis(5);
 
 /// The work of one background thread.
 #[derive(Clone, Copy, Debug)]
-pub enum Task {
+pub enum FlashTask {
     Spill,
     Clean,
 }
@@ -51,8 +51,8 @@ pub struct SegmentStatus {
 }
 
 /// The state of the tier.
-pub struct Status<'a> {
-    pub counters: &'a Counters,
+pub struct FlashStatus<'a> {
+    pub counters: &'a FlashCounters,
     pub segments: Vec<SegmentStatus>,
     pub segment_bytes: usize,
     pub values: u64,
@@ -118,10 +118,10 @@ impl Flash {
     }
 
     /// Returns after [`Self::stop`].
-    pub fn run(&self, task: Task, store: &Store, clock: Clock) {
+    pub fn run(&self, task: FlashTask, store: &Store, clock: Clock) {
         match task {
-            Task::Spill => self.log.keep_writing(),
-            Task::Clean => self.keep_cleaning(store, clock),
+            FlashTask::Spill => self.log.keep_writing(),
+            FlashTask::Clean => self.keep_cleaning(store, clock),
         }
     }
 
@@ -182,7 +182,7 @@ impl Flash {
 
     /// Counts a hit, and says where the value belongs from now on. `read_bytes` have been read in all.
     pub(super) fn note_hit(&self, stub: Stub, was_read: bool, read_bytes: u64) -> Popularity {
-        self.count(Event::Hit);
+        self.count(FlashEvent::Hit);
         let rate @ 1.. = self.recache_rate.load(Relaxed) else {
             return Popularity::Cold;
         };
@@ -193,12 +193,12 @@ impl Flash {
     }
 
     /// Counts one event.
-    pub fn count(&self, event: Event) {
+    pub fn count(&self, event: FlashEvent) {
         self.log.counters.add(event, 1);
     }
 
     /// For `stats`.
-    pub fn status(&self) -> Status<'_> {
+    pub fn status(&self) -> FlashStatus<'_> {
         let segments = self
             .log
             .segments()
@@ -210,8 +210,8 @@ impl Flash {
             });
         let (batches, queue_fill) = self.log.backlog();
         let [ended, begun] =
-            [Event::ReadEnded, Event::ReadBegun].map(|it| self.log.counters.get(it));
-        Status {
+            [FlashEvent::ReadEnded, FlashEvent::ReadBegun].map(|it| self.log.counters.get(it));
+        FlashStatus {
             counters: &self.log.counters,
             segments: segments.collect(),
             segment_bytes: self.log.layout.segment_bytes(),
@@ -223,8 +223,8 @@ impl Flash {
     }
 
     /// The part of a file that has a stub's record.
-    pub(super) fn span_of(&self, key: &[u8], stub: Stub) -> Span {
-        let Address {
+    pub(super) fn span_of(&self, key: &[u8], stub: Stub) -> AlignedRange {
+        let LogAddress {
             segment, offset, ..
         } = stub.location.into();
         (self.log.layout).span(
@@ -234,7 +234,12 @@ impl Flash {
     }
 
     /// Copies the record to its place in a buffer for `span`, if it is not in the file yet.
-    pub(super) fn copy_if_queued(&self, stub: Stub, span: &Span, buffer: &mut [u8]) -> Source {
+    pub(super) fn copy_if_queued(
+        &self,
+        stub: Stub,
+        span: &AlignedRange,
+        buffer: &mut [u8],
+    ) -> RecordSource {
         let place = &mut buffer[span.wanted.clone()];
         (self.log).copy_if_queued(stub.location.into(), place.len(), place)
     }
@@ -249,19 +254,19 @@ impl Flash {
         let counters = &self.log.counters;
         let record = record.inspect_err(|error| counters.add_error("read", error));
         let record = record.map_err(|_| ValueLost)?;
-        counters.add(Event::ValueRead, 1);
-        counters.add(Event::ByteRead, record.len());
-        if Record::verify(stub, record).is_some_and(|(found, _)| found == key) {
+        counters.add(FlashEvent::ValueRead, 1);
+        counters.add(FlashEvent::ByteRead, record.len());
+        if FlashRecord::verify(stub, record).is_some_and(|(found, _)| found == key) {
             return Ok(());
         }
         // A segment that has been used again since the read began is not damaged.
         if self.holds(stub.location.into()) {
-            counters.add(Event::BadChecksum, 1);
+            counters.add(FlashEvent::BadChecksum, 1);
         }
         Err(ValueLost)
     }
 
-    fn holds(&self, address: Address) -> bool {
+    fn holds(&self, address: LogAddress) -> bool {
         let segment = self.log.segment(address.segment);
         segment.is_some_and(|it| it.sequence > 0 && it.generation == address.generation)
     }
@@ -288,23 +293,23 @@ impl Tier for Flash {
             return Err(Congested);
         }
         let (record, counters) = (NewRecord::new(key, value), &self.log.counters);
-        match self.log.append(shard, &record, Cause::Spill, now) {
+        match self.log.append(shard, &record, WriteCause::Spill, now) {
             Ok(address) => {
-                counters.add(Event::ValueSpilled, 1);
-                counters.add(Event::ByteSpilled, record.bytes());
+                counters.add(FlashEvent::ValueSpilled, 1);
+                counters.add(FlashEvent::ByteSpilled, record.bytes());
                 return Ok(Some(address.into()));
             }
             // Other shards may have filled the queue since the look above.
             Err(Refusal::Behind) if patience == Patience::Waits => return Err(Congested),
-            Err(Refusal::Behind | Refusal::Hopeless) => counters.add(Event::RefusedSpill, 1),
-            Err(Refusal::Limited) => counters.add(Event::LimitedSpill, 1),
+            Err(Refusal::Behind | Refusal::Hopeless) => counters.add(FlashEvent::RefusedSpill, 1),
+            Err(Refusal::Limited) => counters.add(FlashEvent::LimitedSpill, 1),
         }
         Ok(None)
     }
 
     fn adopt(&self, shard: usize, key: &[u8], stub: Stub) -> Result<(), ValueLost> {
         let (address, len) = (
-            Address::from(stub.location),
+            LogAddress::from(stub.location),
             record_bytes(key.len(), stub.value_len),
         );
         let is_within = address.offset >= BLOCK_BYTES
@@ -325,7 +330,7 @@ impl Tier for Flash {
     }
 
     fn release(&self, shard: usize, key: &[u8], stub: Stub) {
-        let segment = Address::from(stub.location).segment;
+        let segment = LogAddress::from(stub.location).segment;
         (self.log.ledger).subtract(shard, segment, record_bytes(key.len(), stub.value_len));
     }
 
@@ -337,8 +342,8 @@ impl Tier for Flash {
         let span = self.span_of(key, stub);
         let mut buffer = Buffer::new(span.len);
         let outcome = match self.copy_if_queued(stub, &span, &mut buffer) {
-            Source::Queue => Ok(()),
-            Source::File => span.check(span.read(&mut buffer)),
+            RecordSource::Queue => Ok(()),
+            RecordSource::File => span.check(span.read(&mut buffer)),
         };
         let record = &buffer[span.wanted];
         self.check_read(key, stub, outcome.map(|()| record)).ok()?;

@@ -15,7 +15,7 @@ use nix::errno::Errno;
 use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
 
 use super::codec::{decode, encode};
-use super::message::{Message, Slot};
+use super::message::{DescriptorIndex, Message};
 
 /// The kernel takes at most 253 descriptors at a time.
 const GROUP_DESCRIPTORS: usize = 250;
@@ -26,9 +26,9 @@ pub struct Attachments<'a>(Vec<BorrowedFd<'a>>);
 
 impl<'a> Attachments<'a> {
     /// Returns the slot by which the message refers to the descriptor.
-    pub fn add(&mut self, descriptor: &'a impl AsFd) -> Slot {
+    pub fn add(&mut self, descriptor: &'a impl AsFd) -> DescriptorIndex {
         self.0.push(descriptor.as_fd());
-        Slot(self.0.len() as u64 - 1)
+        DescriptorIndex(self.0.len() as u64 - 1)
     }
 }
 
@@ -37,7 +37,7 @@ pub struct Parcel(Vec<Option<OwnedFd>>);
 
 impl Parcel {
     /// The descriptor in a slot, as the kind of file that the message says it is.
-    pub fn take<T: From<OwnedFd>>(&mut self, slot: Slot) -> Result<T> {
+    pub fn take<T: From<OwnedFd>>(&mut self, slot: DescriptorIndex) -> Result<T> {
         let descriptor = self.0.get_mut(slot.0 as usize).and_then(Option::take);
         descriptor.map(T::from).context("a descriptor is missing")
     }

@@ -17,32 +17,32 @@ const HEADER_BYTES: usize = 16;
 const TRUSTED_BODY_BYTES: u64 = 2 << 20;
 
 /// A value that can be part of a message.
-pub trait Field: Sized {
+pub trait MessageField: Sized {
     fn write(&self, out: &mut Vec<u8>);
     /// Takes the value from the front of `input`. `None` if the bytes there are no such value.
     fn read(input: &mut &[u8]) -> Option<Self>;
 }
 
-/// Makes a struct a [`Field`], which consists of these fields in this order.
+/// Makes a struct a [`MessageField`], which consists of these fields in this order.
 macro_rules! record {
     ($name:ident { $($field:tt),* }) => {
-        impl Field for $name {
+        impl MessageField for $name {
             fn write(&self, out: &mut Vec<u8>) {
                 $crate::handover::codec::write_sized(out, |out| { $(self.$field.write(out);)* });
             }
 
             fn read(input: &mut &[u8]) -> Option<Self> {
                 let mut fields = $crate::handover::codec::read_sized(input)?;
-                Some(Self { $($field: Field::read(&mut fields)?),* })
+                Some(Self { $($field: MessageField::read(&mut fields)?),* })
             }
         }
     };
 }
 
-/// Makes an enum without data a [`Field`], with these numbers for its variants.
+/// Makes an enum without data a [`MessageField`], with these numbers for its variants.
 macro_rules! choice {
     ($name:ident { $($number:literal => $variant:ident),* }) => {
-        impl Field for $name {
+        impl MessageField for $name {
             fn write(&self, out: &mut Vec<u8>) {
                 u64::write(&match self { $(Self::$variant => $number),* }, out);
             }
@@ -74,7 +74,7 @@ pub fn read_sized<'a>(input: &mut &'a [u8]) -> Option<&'a [u8]> {
     input.split_off(..len as usize)
 }
 
-impl Field for () {
+impl MessageField for () {
     fn write(&self, _: &mut Vec<u8>) {}
 
     fn read(_: &mut &[u8]) -> Option<Self> {
@@ -82,7 +82,7 @@ impl Field for () {
     }
 }
 
-impl Field for u64 {
+impl MessageField for u64 {
     fn write(&self, out: &mut Vec<u8>) {
         out.extend(self.to_le_bytes());
     }
@@ -93,7 +93,7 @@ impl Field for u64 {
     }
 }
 
-impl Field for bool {
+impl MessageField for bool {
     fn write(&self, out: &mut Vec<u8>) {
         u64::from(*self).write(out);
     }
@@ -103,7 +103,7 @@ impl Field for bool {
     }
 }
 
-impl Field for Box<[u8]> {
+impl MessageField for Box<[u8]> {
     fn write(&self, out: &mut Vec<u8>) {
         write_sized(out, |out| out.extend_from_slice(self));
     }
@@ -113,7 +113,7 @@ impl Field for Box<[u8]> {
     }
 }
 
-impl Field for String {
+impl MessageField for String {
     fn write(&self, out: &mut Vec<u8>) {
         write_sized(out, |out| out.extend_from_slice(self.as_bytes()));
     }
@@ -123,7 +123,7 @@ impl Field for String {
     }
 }
 
-impl<T: Field> Field for Vec<T> {
+impl<T: MessageField> MessageField for Vec<T> {
     fn write(&self, out: &mut Vec<u8>) {
         (self.len() as u64).write(out);
         self.iter().for_each(|element| element.write(out));
@@ -134,7 +134,7 @@ impl<T: Field> Field for Vec<T> {
     }
 }
 
-impl<T: Field> Field for Option<T> {
+impl<T: MessageField> MessageField for Option<T> {
     fn write(&self, out: &mut Vec<u8>) {
         self.is_some().write(out);
         self.iter().for_each(|value| value.write(out));

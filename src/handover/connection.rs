@@ -1,6 +1,6 @@
 //! A suspended connection as a message, and back.
 
-use super::message::{Dialogue, Keys, Protocol};
+use super::message::{ClientProtocol, Dialogue, PendingKeys};
 use crate::clock::Now;
 use crate::command::SessionState;
 use crate::connection::Suspended;
@@ -11,7 +11,7 @@ impl Dialogue {
     /// Describes a connection that this process has suspended.
     pub fn of(suspended: Suspended, now: Now) -> Self {
         let mut dialogue = Self {
-            protocol: Protocol::Text,
+            protocol: ClientProtocol::Text,
             has_logged_in: suspended.session.has_logged_in,
             keys: None,
             skips_line: false,
@@ -26,7 +26,7 @@ impl Dialogue {
             }
             ParserState::SkipLine => dialogue.skips_line = true,
             ParserState::Keys(list) => {
-                dialogue.keys = Some(Keys {
+                dialogue.keys = Some(PendingKeys {
                     with_cas: list.with_cas,
                     touch: list.touch.map(|expiry| Deadline::of(expiry, now)),
                     has_begun: list.has_keys,
@@ -61,7 +61,7 @@ impl Dialogue {
     }
 }
 
-impl From<Dialect> for Protocol {
+impl From<Dialect> for ClientProtocol {
     fn from(dialect: Dialect) -> Self {
         match dialect {
             Dialect::Either => Self::Undecided,
@@ -71,12 +71,12 @@ impl From<Dialect> for Protocol {
     }
 }
 
-impl From<Protocol> for Dialect {
-    fn from(protocol: Protocol) -> Self {
+impl From<ClientProtocol> for Dialect {
+    fn from(protocol: ClientProtocol) -> Self {
         match protocol {
-            Protocol::Undecided => Self::Either,
-            Protocol::Text => Self::Text,
-            Protocol::Binary => Self::Binary,
+            ClientProtocol::Undecided => Self::Either,
+            ClientProtocol::Text => Self::Text,
+            ClientProtocol::Binary => Self::Binary,
         }
     }
 }

@@ -9,10 +9,10 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 
 use super::channel::Channel;
-use super::message::{Ends, Items, Message, Pass, Want};
-use super::steps::{Step, reach};
+use super::message::{Ends, ItemBatch, ItemPass, Message, Want};
+use super::steps::{UpgradeStep, reach};
 use crate::clock::Clock;
-use crate::fill::{Count, Intake, Wanted};
+use crate::fill::{FillCounter, Intake, Wanted};
 use crate::persist::record::{Record, Records};
 use crate::persist::{Exporter, Importer};
 use crate::store::{DrainCursor, Item, MAX_KEY_BYTES, Progress, Store};
@@ -38,7 +38,7 @@ pub fn give_items(channel: &Channel, store: &Store, clock: Clock) -> Result<()> 
         let (mut records, now) = (Vec::with_capacity(2 * BATCH_BYTES), clock.now());
         let send = |records: &mut Vec<u8>, ends| {
             let records = std::mem::take(records).into();
-            channel.send(&Message::Items(Items { ends, records }))
+            channel.send(&Message::Items(ItemBatch { ends, records }))
         };
         for key in &want.keys {
             ensure!(
@@ -52,13 +52,13 @@ pub fn give_items(channel: &Channel, store: &Store, clock: Clock) -> Result<()> 
             }
         }
         let cursor = match want.others {
-            Pass::Stubs => &mut stubs,
-            Pass::All => &mut all,
+            ItemPass::Stubs => &mut stubs,
+            ItemPass::All => &mut all,
         };
         let (mut progress, mut steps) = (Progress::More, 0..BATCH_STEPS);
         while progress.has_more() && records.len() < BATCH_BYTES && steps.next().is_some() {
             progress = store.drain().step(cursor, now, |item| {
-                let is_taken = want.others == Pass::All || item.stub().is_some();
+                let is_taken = want.others == ItemPass::All || item.stub().is_some();
                 if is_taken {
                     exporter.write_item(&mut records, item, None, now);
                 }
@@ -67,12 +67,12 @@ pub fn give_items(channel: &Channel, store: &Store, clock: Clock) -> Result<()> 
         }
         match (progress, want.others) {
             (Progress::More, _) => send(&mut records, Ends::Answer)?,
-            (Progress::Done, Pass::Stubs) => {
+            (Progress::Done, ItemPass::Stubs) => {
                 // Each pass is a stream of its own, with the dictionaries that it needs.
                 exporter = Exporter::new(true);
                 send(&mut records, Ends::Pass)?
             }
-            (Progress::Done, Pass::All) => return send(&mut records, Ends::Pass),
+            (Progress::Done, ItemPass::All) => return send(&mut records, Ends::Pass),
         }
     }
 }
@@ -93,21 +93,21 @@ impl<'a> Receiver<'a> {
     /// Takes the items whose values are on flash. It comes before any request is served, because the
     /// flash tier cannot tell which of its space is free until it knows them all.
     pub fn take_stubs(&self) -> Result<()> {
-        self.take(Pass::Stubs)
+        self.take(ItemPass::Stubs)
     }
 
     /// Takes all other items, those that requests wait for first. It returns early if the fill ends.
     pub fn take_items(&self) -> Result<()> {
-        self.take(Pass::All)
+        self.take(ItemPass::All)
     }
 
     /// The next batch is asked for before the last one is stored, so that both processes work at once.
     /// It is asked for only once the last one has arrived, so that they never both wait to send.
-    fn take(&self, pass: Pass) -> Result<()> {
-        let (mut wanted, mut is_first) = (self.ask(pass)?, pass == Pass::All);
+    fn take(&self, pass: ItemPass) -> Result<()> {
+        let (mut wanted, mut is_first) = (self.ask(pass)?, pass == ItemPass::All);
         let importer = Importer::default();
         while self.intake.fill().is_active() {
-            let (Message::Items(Items { ends, records }), _) = self.channel.receive()? else {
+            let (Message::Items(ItemBatch { ends, records }), _) = self.channel.receive()? else {
                 bail!("the old process has sent an unexpected message");
             };
             let answered = match ends {
@@ -120,14 +120,14 @@ impl<'a> Receiver<'a> {
             if ends == Ends::Pass {
                 break;
             } else if std::mem::take(&mut is_first) {
-                reach(Step::Filling);
+                reach(UpgradeStep::Filling);
             }
             self.intake.store().stubs().wait_for_room();
         }
         Ok(())
     }
 
-    fn ask(&self, others: Pass) -> Result<Option<Wanted>> {
+    fn ask(&self, others: ItemPass) -> Result<Option<Wanted>> {
         let wanted = self.intake.take_wanted(Duration::ZERO);
         let keys = wanted.iter().flat_map(Wanted::keys);
         let keys = keys.map(|key| key[..].into()).collect();
@@ -165,6 +165,6 @@ fn store_records(intake: Intake, importer: &Importer, records: &[u8]) -> Result<
         });
         count += usize::from(is_taken);
     }
-    intake.fill().count(Count::Copied, count);
+    intake.fill().count(FillCounter::Copied, count);
     Ok(())
 }

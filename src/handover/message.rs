@@ -10,8 +10,8 @@
 //!
 //! Items travel as the records of `persist`, whose format has a version of its own.
 
-use super::codec::{Field, choice, record};
-use crate::net::Origin;
+use super::codec::{MessageField, choice, record};
+use crate::net::AddressOrigin;
 use crate::persist::Continuation;
 use crate::persist::record::{Deadline, ReplicationId};
 use crate::replication::{Appointment, EarlierRun, History, Position, ReplicaPosition};
@@ -42,7 +42,7 @@ macro_rules! messages {
             /// `None` for an unknown kind, or for a body that is malformed.
             pub(super) fn read(kind: u32, mut body: &[u8]) -> Option<Self> {
                 match kind {
-                    $($kind => Field::read(&mut body).map(Self::$name),)*
+                    $($kind => MessageField::read(&mut body).map(Self::$name),)*
                     _ => None,
                 }
             }
@@ -60,25 +60,25 @@ messages! {
     /// From the successor, which needs nothing more than the cache. The predecessor now halts.
     4 => Ready(()),
     /// From the predecessor, any number of times before `State`.
-    5 => Backlog(Backlog),
+    5 => Backlog(BacklogChunk),
     /// From the predecessor, which runs no more requests and has given up its files.
-    6 => State(State),
+    6 => State(CacheState),
     /// From the predecessor, once for each connection.
-    7 => Client(Client),
+    7 => Client(ClientHandover),
     /// From the predecessor, after its last connection.
     8 => End(()),
     /// From the successor, on the item channel.
     9 => Want(Want),
     /// From the predecessor, once or more for each `Want`.
-    10 => Items(Items),
+    10 => Items(ItemBatch),
     /// From the predecessor, just before `State`.
     128 => History(History),
 }
 
 /// The number of one of the descriptors that are attached to a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Slot(pub u64);
-record!(Slot { 0 });
+pub struct DescriptorIndex(pub u64);
+record!(DescriptorIndex { 0 });
 
 /// Who the successor is, and what it can read.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -103,7 +103,7 @@ impl Hello {
             pid: std::process::id().into(),
             oldest_version: OLDEST_VERSION,
             newest_version: VERSION,
-            record_version: crate::persist::frame::Version::NEWEST as u64,
+            record_version: crate::persist::frame::FormatVersion::NEWEST as u64,
         }
     }
 
@@ -119,13 +119,13 @@ impl Hello {
 pub struct Offer {
     /// The version that both speak from here on.
     pub version: u64,
-    pub item_channel: Slot,
+    pub item_channel: DescriptorIndex,
     pub ports: Vec<OpenPort>,
     /// The settings that say where the cache is kept, which the successor must share.
-    pub storage: Vec<Setting>,
+    pub storage: Vec<OptionValue>,
     pub supervision: Supervision,
     /// The socket to the process that stands in for the server, if there is one.
-    pub keeper: Option<Slot>,
+    pub keeper: Option<DescriptorIndex>,
     pub log_file: Option<OpenFile>,
     pub pid_file: Option<OpenFile>,
     /// Whether other processes of the same user may read the server's memory.
@@ -146,19 +146,19 @@ record!(Offer {
 /// The listening sockets of one address.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct OpenPort {
-    pub origin: Origin,
-    pub sockets: Vec<Slot>,
+    pub origin: AddressOrigin,
+    pub sockets: Vec<DescriptorIndex>,
 }
 record!(OpenPort { origin, sockets });
-choice!(Origin { 0 => Settings, 1 => FreePort, 2 => Supervisor });
+choice!(AddressOrigin { 0 => Settings, 1 => FreePort, 2 => Supervisor });
 
 /// An option and its value, as an operator would write them.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Setting {
+pub struct OptionValue {
     pub name: String,
     pub value: String,
 }
-record!(Setting { name, value });
+record!(OptionValue { name, value });
 
 /// Who watches the server's process id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -176,25 +176,25 @@ choice!(Supervision { 0 => Detached, 1 => Notified, 2 => Parent });
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct OpenFile {
     pub path: Box<[u8]>,
-    pub file: Slot,
+    pub file: DescriptorIndex,
 }
 record!(OpenFile { path, file });
 
 /// A stretch of the backlog from which replicas are fed.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Backlog {
+pub struct BacklogChunk {
     pub offset: u64,
     pub bytes: Box<[u8]>,
 }
-record!(Backlog { offset, bytes });
+record!(BacklogChunk { offset, bytes });
 
 /// The cache after the predecessor's last request, without its items.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct State {
+pub struct CacheState {
     pub cache: Continuation,
     pub replication: Position,
 }
-record!(State { cache, replication });
+record!(CacheState { cache, replication });
 record!(Continuation {
     cas_floor,
     flush_due,
@@ -225,14 +225,14 @@ record!(Appointment {
 
 /// A client's connection.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Client {
-    pub socket: Slot,
+pub struct ClientHandover {
+    pub socket: DescriptorIndex,
     /// The number of the port in the offer on which the connection was accepted.
     pub port: u64,
     /// `None` if nothing has been read from the socket, so that even a TLS handshake may follow.
     pub dialogue: Option<Dialogue>,
 }
-record!(Client {
+record!(ClientHandover {
     socket,
     port,
     dialogue
@@ -241,10 +241,10 @@ record!(Client {
 /// How far the requests and replies on a plain connection have come.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Dialogue {
-    pub protocol: Protocol,
+    pub protocol: ClientProtocol,
     pub has_logged_in: bool,
     /// The three ways of being inside a request. At most one holds.
-    pub keys: Option<Keys>,
+    pub keys: Option<PendingKeys>,
     pub skips_line: bool,
     pub skips_bytes: u64,
     pub input: Box<[u8]>,
@@ -262,21 +262,21 @@ record!(Dialogue {
 
 /// What a connection speaks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Protocol {
+pub enum ClientProtocol {
     Undecided,
     Text,
     Binary,
 }
-choice!(Protocol { 0 => Undecided, 1 => Text, 2 => Binary });
+choice!(ClientProtocol { 0 => Undecided, 1 => Text, 2 => Binary });
 
 /// A `get`, `gets`, `gat` or `gats` whose next keys are at the start of the input.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Keys {
+pub struct PendingKeys {
     pub with_cas: bool,
     pub touch: Option<Deadline>,
     pub has_begun: bool,
 }
-record!(Keys {
+record!(PendingKeys {
     with_cas,
     touch,
     has_begun
@@ -286,26 +286,26 @@ record!(Keys {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Want {
     pub keys: Vec<Box<[u8]>>,
-    pub others: Pass,
+    pub others: ItemPass,
 }
 record!(Want { keys, others });
 
 /// Which items a pass over the predecessor's store takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Pass {
+pub enum ItemPass {
     /// Those whose values are on flash.
     Stubs,
     All,
 }
-choice!(Pass { 0 => Stubs, 1 => All });
+choice!(ItemPass { 0 => Stubs, 1 => All });
 
 /// Items that the predecessor no longer has.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Items {
+pub struct ItemBatch {
     pub ends: Ends,
     pub records: Box<[u8]>,
 }
-record!(Items { ends, records });
+record!(ItemBatch { ends, records });
 
 /// What a message of items completes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -21,7 +21,7 @@ pub use channel::{Attachments, Channel, Parcel};
 pub use codec::read_messages;
 pub use items::{Receiver, give_items};
 pub use message::{
-    Backlog, Client, Dialogue, Hello, Message, Offer, OpenFile, OpenPort, Setting, State,
-    Supervision, VERSION,
+    BacklogChunk, CacheState, ClientHandover, Dialogue, Hello, Message, Offer, OpenFile, OpenPort,
+    OptionValue, Supervision, VERSION,
 };
-pub use steps::{Step, reach};
+pub use steps::{UpgradeStep, reach};

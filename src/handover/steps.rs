@@ -2,7 +2,7 @@
 
 /// A point that one of the two processes has reached, in the order in which that happens.
 #[derive(Clone, Copy, Debug)]
-pub enum Step {
+pub enum UpgradeStep {
     /// The predecessor has started its successor.
     Spawned,
     /// The successor has the listening sockets.
@@ -25,7 +25,7 @@ pub enum Step {
 
 /// Logs the step. In a build for tests, the process stops itself at the step that
 /// `RINGCACHED_STOP_AT` names.
-pub fn reach(step: Step) {
+pub fn reach(step: UpgradeStep) {
     let pid = std::process::id();
     log::debug!("upgrade: process {pid} is at the step {step:?}");
     #[cfg(feature = "internals")]

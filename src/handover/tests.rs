@@ -4,10 +4,13 @@ use std::fs::File;
 use std::io::{Read, Write};
 
 use super::codec::{decode, encode, read_messages, write_sized};
-use super::message::{Ends, FIRST_OPTIONAL_KIND, Items, Keys, Pass, Protocol, Slot, Want};
+use super::message::{
+    ClientProtocol, DescriptorIndex, Ends, FIRST_OPTIONAL_KIND, ItemBatch, ItemPass, PendingKeys,
+    Want,
+};
 use super::*;
 use crate::clock::Now;
-use crate::net::Origin;
+use crate::net::AddressOrigin;
 use crate::persist::Continuation;
 use crate::persist::record::{Deadline, ReplicationId};
 use crate::replication::{Appointment, EarlierRun, History, Position, ReplicaPosition};
@@ -22,27 +25,32 @@ fn bytes(text: &str) -> Box<[u8]> {
 fn messages_of_version_1() -> Vec<Message> {
     let offer = |supervision| Offer {
         version: 1,
-        item_channel: Slot(0),
+        item_channel: DescriptorIndex(0),
         ports: Vec::from(
-            [Origin::Settings, Origin::FreePort, Origin::Supervisor].map(|origin| OpenPort {
+            [
+                AddressOrigin::Settings,
+                AddressOrigin::FreePort,
+                AddressOrigin::Supervisor,
+            ]
+            .map(|origin| OpenPort {
                 origin,
-                sockets: vec![Slot(1), Slot(2)],
+                sockets: vec![DescriptorIndex(1), DescriptorIndex(2)],
             }),
         ),
-        storage: vec![Setting {
+        storage: vec![OptionValue {
             name: "--journal".into(),
             value: "on".into(),
         }],
         supervision,
-        keeper: Some(Slot(3)),
+        keeper: Some(DescriptorIndex(3)),
         log_file: Some(OpenFile {
             path: bytes("/log"),
-            file: Slot(4),
+            file: DescriptorIndex(4),
         }),
         pid_file: None,
         is_dumpable: true,
     };
-    let state = State {
+    let state = CacheState {
         cache: Continuation {
             cas_floor: 11,
             flush_due: Deadline(12),
@@ -59,8 +67,8 @@ fn messages_of_version_1() -> Vec<Message> {
             is_promoted: false,
         },
     };
-    let client = |dialogue| Client {
-        socket: Slot(0),
+    let client = |dialogue| ClientHandover {
+        socket: DescriptorIndex(0),
         port: 2,
         dialogue,
     };
@@ -73,7 +81,7 @@ fn messages_of_version_1() -> Vec<Message> {
         }),
         Message::Failed("a reason".into()),
         Message::Ready(()),
-        Message::Backlog(Backlog {
+        Message::Backlog(BacklogChunk {
             offset: 10,
             bytes: bytes("frames"),
         }),
@@ -88,13 +96,13 @@ fn messages_of_version_1() -> Vec<Message> {
     ];
     messages.extend(supervisions.map(offer).map(Message::Offer));
     messages.extend(dialogues().map(|it| Message::Client(client(Some(it)))));
-    messages.extend([Pass::Stubs, Pass::All].map(|others| {
+    messages.extend([ItemPass::Stubs, ItemPass::All].map(|others| {
         let keys = vec![bytes("a"), bytes("bc")];
         Message::Want(Want { keys, others })
     }));
     messages.extend([Ends::Nothing, Ends::Answer, Ends::Pass].map(|ends| {
         let records = bytes("records");
-        Message::Items(Items { ends, records })
+        Message::Items(ItemBatch { ends, records })
     }));
     messages
 }
@@ -102,31 +110,31 @@ fn messages_of_version_1() -> Vec<Message> {
 fn dialogues() -> [Dialogue; 4] {
     let plain = |protocol| Dialogue {
         protocol,
-        has_logged_in: protocol == Protocol::Text,
+        has_logged_in: protocol == ClientProtocol::Text,
         keys: None,
         skips_line: false,
         skips_bytes: 0,
         input: bytes("input"),
         output: bytes("output"),
     };
-    let keys = Some(Keys {
+    let keys = Some(PendingKeys {
         with_cas: true,
         touch: Some(Deadline(5000)),
         has_begun: false,
     });
     [
-        plain(Protocol::Undecided),
+        plain(ClientProtocol::Undecided),
         Dialogue {
             keys,
-            ..plain(Protocol::Text)
+            ..plain(ClientProtocol::Text)
         },
         Dialogue {
             skips_line: true,
-            ..plain(Protocol::Text)
+            ..plain(ClientProtocol::Text)
         },
         Dialogue {
             skips_bytes: 19,
-            ..plain(Protocol::Binary)
+            ..plain(ClientProtocol::Binary)
         },
     ]
 }

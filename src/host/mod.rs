@@ -4,6 +4,6 @@ mod numa;
 mod page_map;
 mod pages;
 
-pub use numa::{Node, Topology, has_memory_policy, interleave};
+pub use numa::{NumaNode, Topology, has_memory_policy, interleave};
 pub use page_map::{Backing, backing_of, open_page_map};
 pub use pages::PageSizes;

@@ -10,7 +10,7 @@ const BITS_PER_WORD: usize = libc::c_ulong::BITS as usize;
 
 /// One NUMA node.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Node {
+pub struct NumaNode {
     /// The kernel's number for the node.
     pub number: usize,
     /// The node's CPUs that the process may use, in order.
@@ -21,7 +21,7 @@ pub struct Node {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Topology {
     /// In order. A node without such a CPU is left out.
-    pub nodes: Vec<Node>,
+    pub nodes: Vec<NumaNode>,
 }
 
 impl Topology {
@@ -43,14 +43,14 @@ impl Topology {
             let number = name.strip_prefix("node")?.parse().ok()?;
             let list = fs::read_to_string(path.join("cpulist")).ok()?;
             let cpus = Vec::from_iter(allowed.iter().copied().filter(|&it| is_in(&list, it)));
-            (!cpus.is_empty()).then_some(Node { number, cpus })
+            (!cpus.is_empty()).then_some(NumaNode { number, cpus })
         };
         let entries = fs::read_dir(directory).into_iter().flatten();
         let mut nodes: Vec<_> = entries.filter_map(node).collect();
         nodes.sort_by_key(|node| node.number);
         if nodes.iter().map(|it| it.cpus.len()).sum::<usize>() != allowed.len() {
             let (number, cpus) = (0, allowed.to_vec());
-            nodes = vec![Node { number, cpus }];
+            nodes = vec![NumaNode { number, cpus }];
         }
         Self { nodes }
     }

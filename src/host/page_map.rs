@@ -11,14 +11,14 @@ use std::sync::OnceLock;
 
 use super::pages::PageSizes;
 
-const PAGEMAP_SCAN: libc::Ioctl = libc::_IOWR::<Scan>(b'f' as u32, 16);
+const PAGEMAP_SCAN: libc::Ioctl = libc::_IOWR::<PageMapScanArg>(b'f' as u32, 16);
 const PAGE_IS_PRESENT: u64 = 1 << 3;
 const PAGE_IS_HUGE: u64 = 1 << 6;
 
 /// The kernel's `pm_scan_arg`.
 #[derive(Default)]
 #[repr(C)]
-struct Scan {
+struct PageMapScanArg {
     size: u64,
     flags: u64,
     start: u64,
@@ -64,15 +64,15 @@ pub fn open_page_map() {
 /// `None` if the kernel will not say. `address` must be the start of a page.
 pub fn backing_of(address: *const u8) -> Option<Backing> {
     let (start, mut region) = (address.addr() as u64, Region::default());
-    let mut scan = Scan {
-        size: size_of::<Scan>() as u64,
+    let mut scan = PageMapScanArg {
+        size: size_of::<PageMapScanArg>() as u64,
         start,
         end: start + PageSizes::of_system().page_bytes as u64,
         vec: (&raw mut region).expose_provenance() as u64,
         vec_len: 1,
         category_mask: PAGE_IS_PRESENT,
         return_mask: PAGE_IS_HUGE,
-        ..Scan::default()
+        ..PageMapScanArg::default()
     };
     // SAFETY: without flags the call changes no page. It writes only to `scan` and to one region.
     match unsafe { libc::ioctl(page_map()?.as_raw_fd(), PAGEMAP_SCAN, &raw mut scan) } {

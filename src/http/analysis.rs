@@ -1,10 +1,10 @@
 //! Turns the answers of `stats::analysis` into metrics.
 
-use super::exposition::{Exposition, Kind};
+use super::exposition::{Exposition, MetricType};
 use crate::clock::Now;
 use crate::command::Service;
 use crate::protocol::Question;
-use crate::stats::{Path, Value};
+use crate::stats::{Path, StatValue};
 
 /// The histogram's buckets end at these powers of two of microseconds.
 const BUCKET_POWERS: std::ops::RangeInclusive<u32> = 4..=22;
@@ -16,8 +16,8 @@ pub fn add_answers(metrics: &mut Exposition, service: &Service, with_names: bool
         for figure in answer.figures() {
             let (stat, name) = (&figure.stat, format!("ringcached_{}", figure.metric));
             let kind = match stat.value {
-                Value::Count(_) => Kind::Counter,
-                _ => Kind::Gauge,
+                StatValue::Count(_) => MetricType::Counter,
+                _ => MetricType::Gauge,
             };
             let labels = Vec::from_iter(figure.labels.iter().map(|(name, text)| (*name, &**text)));
             let value = stat.metric_value.as_ref().unwrap_or(&stat.value);
@@ -30,7 +30,11 @@ pub fn add_answers(metrics: &mut Exposition, service: &Service, with_names: bool
 fn add_latency_histogram(metrics: &mut Exposition, service: &Service) {
     let help =
         "Time from a request's arrival to its reply's send, by what the reply has waited for.";
-    let family = metrics.family("ringcached_request_duration_seconds", Kind::Histogram, help);
+    let family = metrics.family(
+        "ringcached_request_duration_seconds",
+        MetricType::Histogram,
+        help,
+    );
     for path in Path::ALL {
         let (histogram, label) = (
             service.analysis.latency.histogram(path),

@@ -16,8 +16,8 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::SockRef;
 
 use super::Metrics;
-use super::message::{self, MAX_HEAD_BYTES, Response, Status};
-use super::site::{Answer, Report, Site};
+use super::message::{self, HttpStatus, MAX_HEAD_BYTES, Response};
+use super::site::{ReportKind, RouteResult, Site};
 
 /// A further client takes the place of the oldest.
 pub const MAX_CLIENTS: usize = 32;
@@ -34,8 +34,8 @@ const SHORTAGE_PAUSE: Duration = Duration::from_millis(100);
 const SPARE_DESCRIPTORS: usize = 4;
 
 /// A request for the thread that writes reports.
-pub struct Order {
-    pub report: Report,
+pub struct ReportOrder {
+    pub report: ReportKind,
     pub reply: Sender<Response>,
 }
 
@@ -43,13 +43,13 @@ pub struct Order {
 pub struct Clients {
     metrics: Arc<Metrics>,
     site: Arc<Site>,
-    orders: SyncSender<Order>,
+    orders: SyncSender<ReportOrder>,
     /// Oldest first.
-    open: VecDeque<Client>,
+    open: VecDeque<HttpClient>,
     spare: Vec<TcpListener>,
 }
 
-struct Client {
+struct HttpClient {
     socket: TcpStream,
     accepted: Instant,
     wants_body: bool,
@@ -57,12 +57,12 @@ struct Client {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Exchange {
+enum ExchangeState {
     Open,
     Ended,
 }
 
-impl Exchange {
+impl ExchangeState {
     fn after_read(len: usize) -> Self {
         if len > 0 { Self::Open } else { Self::Ended }
     }
@@ -79,7 +79,7 @@ enum Stage {
 
 impl Clients {
     /// Reports that need a lock go to another thread, through `orders`.
-    pub fn new(metrics: Arc<Metrics>, site: Arc<Site>, orders: SyncSender<Order>) -> Self {
+    pub fn new(metrics: Arc<Metrics>, site: Arc<Site>, orders: SyncSender<ReportOrder>) -> Self {
         let mut clients = Self {
             metrics,
             site,
@@ -110,7 +110,7 @@ impl Clients {
             }
             self.open.retain_mut(|client| {
                 let is_open = match client.advance(&self.site, &self.orders) {
-                    Ok(exchange) => exchange == Exchange::Open,
+                    Ok(exchange) => exchange == ExchangeState::Open,
                     Err(error) => error.kind() == ErrorKind::WouldBlock,
                 };
                 is_open && client.accepted.elapsed() < EXCHANGE_TIMEOUT
@@ -122,7 +122,7 @@ impl Clients {
     fn wait(&self) -> io::Result<()> {
         let own = [self.metrics.listener.as_fd(), self.metrics.wake.as_fd()];
         let mut watched = Vec::from(own.map(|fd| PollFd::new(fd, PollFlags::POLLIN)));
-        watched.extend(self.open.iter().filter_map(Client::interest));
+        watched.extend(self.open.iter().filter_map(HttpClient::interest));
         let timeout = (!self.open.is_empty()).then_some(TICK_MS);
         match poll(&mut watched, PollTimeout::from(timeout)) {
             Ok(_) | Err(nix::Error::EINTR) => {}
@@ -147,11 +147,11 @@ impl Clients {
         };
         socket.set_nonblocking(true)?;
         if self.open.len() == MAX_CLIENTS {
-            let holds_us_up = |client: &Client| !matches!(client.stage, Stage::Waiting(_));
+            let holds_us_up = |client: &HttpClient| !matches!(client.stage, Stage::Waiting(_));
             let oldest = self.open.iter().position(holds_us_up);
             self.open.remove(oldest.unwrap_or(0));
         }
-        self.open.push_back(Client {
+        self.open.push_back(HttpClient {
             socket,
             accepted: Instant::now(),
             wants_body: true,
@@ -161,7 +161,7 @@ impl Clients {
     }
 }
 
-impl Client {
+impl HttpClient {
     fn interest(&self) -> Option<PollFd<'_>> {
         let events = match self.stage {
             Stage::Reading(_) | Stage::Draining => PollFlags::POLLIN,
@@ -172,7 +172,11 @@ impl Client {
     }
 
     /// Goes as far as it can without waiting.
-    fn advance(&mut self, site: &Site, orders: &SyncSender<Order>) -> io::Result<Exchange> {
+    fn advance(
+        &mut self,
+        site: &Site,
+        orders: &SyncSender<ReportOrder>,
+    ) -> io::Result<ExchangeState> {
         let mut buffer = [0; MAX_HEAD_BYTES];
         loop {
             let response = match &mut self.stage {
@@ -182,16 +186,16 @@ impl Client {
                         .read(&mut buffer[..MAX_HEAD_BYTES - head.len()])?;
                     head.extend(&buffer[..len]);
                     let request = match message::parse(head) {
-                        None => return Ok(Exchange::after_read(len)),
+                        None => return Ok(ExchangeState::after_read(len)),
                         Some(request) => request,
                     };
                     self.wants_body = request.as_ref().map_or(true, |r| r.wants_body);
-                    match request.map_or_else(Answer::from, |request| site.answer(&request)) {
-                        Answer::Now(response) => response,
-                        Answer::Later(report) => {
+                    match request.map_or_else(RouteResult::from, |request| site.answer(&request)) {
+                        RouteResult::Now(response) => response,
+                        RouteResult::Later(report) => {
                             let (reply, awaited) = mpsc::channel();
                             // If the queue is full this drops `reply`, which the next stage sees.
-                            let _ = orders.try_send(Order { report, reply });
+                            let _ = orders.try_send(ReportOrder { report, reply });
                             self.stage = Stage::Waiting(awaited);
                             continue;
                         }
@@ -200,9 +204,9 @@ impl Client {
                 Stage::Waiting(awaited) => match awaited.try_recv() {
                     Ok(response) => response,
                     Err(mpsc::TryRecvError::Empty) if self.accepted.elapsed() < REPORT_TIMEOUT => {
-                        return Ok(Exchange::Open);
+                        return Ok(ExchangeState::Open);
                     }
-                    Err(_) => Status::Unavailable.into(),
+                    Err(_) => HttpStatus::Unavailable.into(),
                 },
                 Stage::Writing(bytes, sent) => {
                     let socket = SockRef::from(&self.socket);
@@ -213,7 +217,9 @@ impl Client {
                     }
                     continue;
                 }
-                Stage::Draining => return Ok(Exchange::after_read(self.socket.read(&mut buffer)?)),
+                Stage::Draining => {
+                    return Ok(ExchangeState::after_read(self.socket.read(&mut buffer)?));
+                }
             };
             self.stage = Stage::Writing(response.encode(self.wants_body), 0);
         }

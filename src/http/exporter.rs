@@ -1,14 +1,14 @@
 //! Turns stats into metrics, as each stat's [`Metric`] says.
 
-use super::exposition::{Exposition, Kind};
-use crate::command::Snapshot;
-use crate::stats::{Metric, Stat, Value};
+use super::exposition::{Exposition, MetricType};
+use crate::command::StatsSnapshot;
+use crate::stats::{Metric, Stat, StatValue};
 
 /// Adds every stat of the snapshot.
-pub fn add_stats(metrics: &mut Exposition, snapshot: &Snapshot) {
+pub fn add_stats(metrics: &mut Exposition, snapshot: &StatsSnapshot) {
     let up = metrics.family(
         "memcached_up",
-        Kind::Gauge,
+        MetricType::Gauge,
         "1 whenever the server answers.",
     );
     up.add(&[], 1);
@@ -18,7 +18,7 @@ pub fn add_stats(metrics: &mut Exposition, snapshot: &Snapshot) {
     }
     if let Some(class) = snapshot.large_class {
         let help = "The class of the items that are too large for a chunk.";
-        let family = metrics.family("ringcached_large_slab_info", Kind::Gauge, help);
+        let family = metrics.family("ringcached_large_slab_info", MetricType::Gauge, help);
         family.add(&[("slab", &class.to_string())], 1);
     }
 }
@@ -30,15 +30,15 @@ pub(super) fn add_group(metrics: &mut Exposition, stats: &[Stat], class: Option<
         let mut labels = Vec::from_iter(class.map(|class| ("slab", class)));
         let (mut help, mut value) = (stat.help, stat.metric_value.as_ref().unwrap_or(&stat.value));
         let counts =
-            matches!(value, Value::Count(_)) || matches!(stat.metric, Metric::NamedCounter(_));
+            matches!(value, StatValue::Count(_)) || matches!(stat.metric, Metric::NamedCounter(_));
         let mut own_name = match counts {
             true => format!("{}_total", stat.name.trim_end_matches("_total")),
             false => stat.name.clone(),
         };
-        if let Value::Text(text) = value {
+        if let StatValue::Text(text) = value {
             let label = stat.name.trim_start_matches("ringcached_");
             labels.push((label, text));
-            (value, own_name) = (&Value::Level(1), format!("{label}_info"));
+            (value, own_name) = (&StatValue::Level(1), format!("{label}_info"));
         }
         let name = match stat.metric {
             Metric::Own => format!("ringcached_{scope}{own_name}"),
@@ -54,7 +54,11 @@ pub(super) fn add_group(metrics: &mut Exposition, stats: &[Stat], class: Option<
                 format!("memcached_{scope}lru_hits_total")
             }
         };
-        let kind = if counts { Kind::Counter } else { Kind::Gauge };
+        let kind = if counts {
+            MetricType::Counter
+        } else {
+            MetricType::Gauge
+        };
         metrics.family(name, kind, help).add(&labels, value);
     }
 }

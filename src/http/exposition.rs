@@ -8,7 +8,7 @@ pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// A metric's type.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum MetricType {
     Counter,
     Gauge,
     Histogram,
@@ -20,7 +20,7 @@ pub struct Exposition(BTreeMap<String, Family>);
 
 /// The samples of one metric.
 pub struct Family {
-    kind: Kind,
+    kind: MetricType,
     help: &'static str,
     /// Each line without the name.
     samples: Vec<String>,
@@ -31,7 +31,7 @@ impl Exposition {
     pub fn family(
         &mut self,
         name: impl Into<String>,
-        kind: Kind,
+        kind: MetricType,
         help: &'static str,
     ) -> &mut Family {
         self.0.entry(name.into()).or_insert(Family {
@@ -70,9 +70,9 @@ impl Display for Exposition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (name, family) in &self.0 {
             let kind = match family.kind {
-                Kind::Counter => "counter",
-                Kind::Gauge => "gauge",
-                Kind::Histogram => "histogram",
+                MetricType::Counter => "counter",
+                MetricType::Gauge => "gauge",
+                MetricType::Histogram => "histogram",
             };
             writeln!(f, "# HELP {name} {}", escape(family.help))?;
             writeln!(f, "# TYPE {name} {kind}")?;

@@ -18,7 +18,7 @@ const COMMON_HEADERS: &str = "Connection: close\r\n\
     style-src 'unsafe-inline'; img-src data:; connect-src 'self'\r\n";
 
 /// The parts of a request that decide its answer.
-pub struct Request<'a> {
+pub struct HttpRequest<'a> {
     /// Without the query.
     pub path: &'a str,
     pub wants_body: bool,
@@ -27,23 +27,23 @@ pub struct Request<'a> {
 }
 
 /// `None` while the head is incomplete.
-pub fn parse(input: &[u8]) -> Option<Result<Request<'_>, Status>> {
+pub fn parse(input: &[u8]) -> Option<Result<HttpRequest<'_>, HttpStatus>> {
     let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
     let mut head = httparse::Request::new(&mut headers);
     match head.parse(input) {
         Ok(httparse::Status::Complete(_)) => {}
         Ok(_) if input.len() < MAX_HEAD_BYTES => return None,
-        Ok(_) | Err(httparse::Error::TooManyHeaders) => return Some(Err(Status::HeadTooLarge)),
-        Err(_) => return Some(Err(Status::BadRequest)),
+        Ok(_) | Err(httparse::Error::TooManyHeaders) => return Some(Err(HttpStatus::HeadTooLarge)),
+        Err(_) => return Some(Err(HttpStatus::BadRequest)),
     }
     // HAProxy's health check is an OPTIONS unless it is told otherwise.
     if !matches!(head.method, Some("GET" | "HEAD" | "OPTIONS")) {
-        return Some(Err(Status::MethodNotAllowed));
+        return Some(Err(HttpStatus::MethodNotAllowed));
     }
     let target = head.path.unwrap_or_default();
     let authorization =
         (head.headers.iter()).find(|h| h.name.eq_ignore_ascii_case("authorization"));
-    Some(Ok(Request {
+    Some(Ok(HttpRequest {
         path: path_of(target),
         wants_body: head.method != Some("HEAD"),
         login: authorization.map(|header| basic_login(header.value).unwrap_or_default()),
@@ -70,7 +70,7 @@ fn basic_login(authorization: &[u8]) -> Option<Vec<u8>> {
 
 /// The status codes in use.
 #[derive(Clone, Copy)]
-pub enum Status {
+pub enum HttpStatus {
     Ok,
     BadRequest,
     Unauthorized,
@@ -81,7 +81,7 @@ pub enum Status {
     Unavailable,
 }
 
-impl Status {
+impl HttpStatus {
     fn line(self) -> &'static str {
         match self {
             Self::Ok => "200 OK",
@@ -111,20 +111,20 @@ impl Status {
 
 /// A whole response.
 pub struct Response {
-    status: Status,
+    status: HttpStatus,
     content_type: &'static str,
     body: String,
 }
 
-impl From<Status> for Response {
-    fn from(status: Status) -> Self {
+impl From<HttpStatus> for Response {
+    fn from(status: HttpStatus) -> Self {
         Self::new(status, TEXT, format!("{}\n", status.line()))
     }
 }
 
 impl Response {
     /// With a body of its own.
-    pub fn new(status: Status, content_type: &'static str, body: impl Into<String>) -> Self {
+    pub fn new(status: HttpStatus, content_type: &'static str, body: impl Into<String>) -> Self {
         Self {
             status,
             content_type,

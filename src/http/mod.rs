@@ -22,7 +22,7 @@ use anyhow::Result;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 pub use self::clients::MAX_CLIENTS;
-use self::clients::{Clients, Order};
+use self::clients::{Clients, ReportOrder};
 use self::site::Site;
 use crate::clock::Now;
 use crate::command::Service;
@@ -58,7 +58,7 @@ impl Metrics {
         let site = Arc::new(Site::new(Arc::clone(hub), Arc::clone(service)));
         self.site.get_or_init(|| Arc::clone(&site));
         log::info!("metrics and status page at http://{}/", self.address);
-        let (orders, inbox) = mpsc::sync_channel::<Order>(MAX_CLIENTS);
+        let (orders, inbox) = mpsc::sync_channel::<ReportOrder>(MAX_CLIENTS);
         let clients = Clients::new(Arc::clone(self), Arc::clone(&site), orders);
         let metrics = Arc::clone(self);
         let write_reports = move || {

@@ -3,12 +3,12 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use super::exposition::{self, Exposition, Kind};
-use super::message::{Request, Response, Status, TEXT};
+use super::exposition::{self, Exposition, MetricType};
+use super::message::{HttpRequest, HttpStatus, Response, TEXT};
 use super::page::PAGE;
 use super::{analysis, exporter};
 use crate::clock::Now;
-use crate::command::{Service, Snapshot, prefix_lines};
+use crate::command::{Service, StatsSnapshot, prefix_lines};
 use crate::net::Hub;
 use crate::replication::Readiness;
 use crate::stats::HotKey;
@@ -32,21 +32,21 @@ pub struct Site {
 }
 
 /// A response, or the report that another thread must write for it.
-pub enum Answer {
+pub enum RouteResult {
     Now(Response),
-    Later(Report),
+    Later(ReportKind),
 }
 
 /// What cannot be written without taking a lock.
 #[derive(Clone, Copy)]
-pub enum Report {
+pub enum ReportKind {
     Metrics { with_keys: bool },
     HotKeys,
     Prefixes,
 }
 
-impl From<Status> for Answer {
-    fn from(status: Status) -> Self {
+impl From<HttpStatus> for RouteResult {
+    fn from(status: HttpStatus) -> Self {
         Self::Now(status.into())
     }
 }
@@ -78,26 +78,32 @@ impl Site {
     }
 
     /// Takes no lock.
-    pub fn answer(&self, request: &Request) -> Answer {
+    pub fn answer(&self, request: &HttpRequest) -> RouteResult {
         let with_keys = self.may_see_keys(request);
         match request.path {
-            "/healthz" => Answer::Now(self.health()),
-            "/readyz" => Answer::Now(self.readiness()),
+            "/healthz" => RouteResult::Now(self.health()),
+            "/readyz" => RouteResult::Now(self.readiness()),
             "/metrics" if with_keys || request.login.is_none() => {
-                Answer::Later(Report::Metrics { with_keys })
+                RouteResult::Later(ReportKind::Metrics { with_keys })
             }
             "/" | "/hotkeys" | "/prefixes" | "/metrics" if !with_keys => {
-                Status::Unauthorized.into()
+                HttpStatus::Unauthorized.into()
             }
-            "/" => Answer::Now(Response::new(Status::Ok, "text/html; charset=utf-8", PAGE)),
-            "/hotkeys" | "/prefixes" if self.service.hot_keys.is_none() => Status::Forbidden.into(),
-            "/hotkeys" => Answer::Later(Report::HotKeys),
-            "/prefixes" => Answer::Later(Report::Prefixes),
-            _ => Status::NotFound.into(),
+            "/" => RouteResult::Now(Response::new(
+                HttpStatus::Ok,
+                "text/html; charset=utf-8",
+                PAGE,
+            )),
+            "/hotkeys" | "/prefixes" if self.service.hot_keys.is_none() => {
+                HttpStatus::Forbidden.into()
+            }
+            "/hotkeys" => RouteResult::Later(ReportKind::HotKeys),
+            "/prefixes" => RouteResult::Later(ReportKind::Prefixes),
+            _ => HttpStatus::NotFound.into(),
         }
     }
 
-    fn may_see_keys(&self, request: &Request) -> bool {
+    fn may_see_keys(&self, request: &HttpRequest) -> bool {
         let (logins, login) = (&self.service.logins, request.login.as_deref());
         let login = login.unwrap_or_default();
         !logins.are_required()
@@ -126,9 +132,9 @@ impl Site {
             .map(|(thread, ms)| format!("loop {thread} has not turned for {} s\n", ms / 1000))
             .collect();
         if complaints.is_empty() {
-            Response::new(Status::Ok, TEXT, "ok\n")
+            Response::new(HttpStatus::Ok, TEXT, "ok\n")
         } else {
-            Response::new(Status::Unavailable, TEXT, complaints)
+            Response::new(HttpStatus::Unavailable, TEXT, complaints)
         }
     }
 
@@ -136,35 +142,39 @@ impl Site {
         let reason = match self.service.readiness(self.hub.clock.now()) {
             Readiness::Ready if self.hub.is_stopping() => "stopping".to_owned(),
             Readiness::Ready if self.serving_since_ms.get().is_none() => "starting".to_owned(),
-            Readiness::Ready => return Response::new(Status::Ok, TEXT, "ready\n"),
+            Readiness::Ready => return Response::new(HttpStatus::Ok, TEXT, "ready\n"),
             unready => unready.to_string(),
         };
-        Response::new(Status::Unavailable, TEXT, reason + "\n")
+        Response::new(HttpStatus::Unavailable, TEXT, reason + "\n")
     }
 
     /// Writes a report, which may wait for a shard's lock.
-    pub fn report(&self, report: Report) -> Response {
+    pub fn report(&self, report: ReportKind) -> Response {
         let now = self.hub.clock.now();
         match report {
-            Report::Metrics { with_keys } => {
+            ReportKind::Metrics { with_keys } => {
                 let mut metrics = Exposition::default();
-                exporter::add_stats(&mut metrics, &Snapshot::take(&self.service, now));
+                exporter::add_stats(&mut metrics, &StatsSnapshot::take(&self.service, now));
                 self.add_loops(&mut metrics, now);
                 self.add_listeners(&mut metrics);
                 analysis::add_answers(&mut metrics, &self.service, with_keys, now);
                 if with_keys {
                     add_hot_keys(&mut metrics, &self.hot_keys(now));
                 }
-                Response::new(Status::Ok, exposition::CONTENT_TYPE, metrics.to_string())
+                Response::new(
+                    HttpStatus::Ok,
+                    exposition::CONTENT_TYPE,
+                    metrics.to_string(),
+                )
             }
-            Report::HotKeys => {
+            ReportKind::HotKeys => {
                 let line = |hot: &HotKey| format!("{} {:.1}\n", hot.key, hot.requests_per_second);
                 let lines: String = self.hot_keys(now).iter().map(line).collect();
-                Response::new(Status::Ok, TEXT, lines)
+                Response::new(HttpStatus::Ok, TEXT, lines)
             }
-            Report::Prefixes => {
+            ReportKind::Prefixes => {
                 let lines = prefix_lines(&self.service.prefixes, LISTED_PREFIXES);
-                Response::new(Status::Ok, TEXT, lines)
+                Response::new(HttpStatus::Ok, TEXT, lines)
             }
         }
     }
@@ -177,7 +187,7 @@ impl Site {
     fn add_listeners(&self, metrics: &mut Exposition) {
         let help = "An address on which the cache is served.";
         for endpoint in self.hub.endpoints() {
-            let family = metrics.family("ringcached_listener_info", Kind::Gauge, help);
+            let family = metrics.family("ringcached_listener_info", MetricType::Gauge, help);
             family.add(&[("address", &endpoint.transport.to_string())], 1);
         }
     }
@@ -186,11 +196,11 @@ impl Site {
     fn add_loops(&self, metrics: &mut Exposition, now: Now) {
         for thread in 0..self.hub.threads() {
             let labels = [("loop", &*thread.to_string())];
-            metrics.family("ringcached_loop_cpu_seconds_total", Kind::Counter, "CPU time of the loop's thread.")
+            metrics.family("ringcached_loop_cpu_seconds_total", MetricType::Counter, "CPU time of the loop's thread.")
                 .add(&labels, self.hub.heartbeat(thread).cpu_time().as_secs_f64());
-            metrics.family("ringcached_loop_connections", Kind::Gauge, "Connections that the loop serves.")
+            metrics.family("ringcached_loop_connections", MetricType::Gauge, "Connections that the loop serves.")
                 .add(&labels, self.hub.connections_of(thread));
-            metrics.family("ringcached_loop_silence_seconds", Kind::Gauge, "Time since the loop last turned.")
+            metrics.family("ringcached_loop_silence_seconds", MetricType::Gauge, "Time since the loop last turned.")
                 .add(&labels, self.silence_ms(thread, now) as f64 / 1000.0);
         }
     }
@@ -201,7 +211,11 @@ fn add_hot_keys(metrics: &mut Exposition, hot_keys: &[HotKey]) {
     let lasting = |hot: &&HotKey| hot.requests_per_second >= LABELLED_MIN_RATE;
     for hot in hot_keys.iter().take(LABELLED_KEYS).filter(lasting) {
         metrics
-            .family("ringcached_hot_key_requests_per_second", Kind::Gauge, help)
+            .family(
+                "ringcached_hot_key_requests_per_second",
+                MetricType::Gauge,
+                help,
+            )
             .add(&[("key", &hot.key)], hot.requests_per_second.round());
     }
 }

@@ -2,14 +2,14 @@
 
 use super::exporter::add_group;
 use super::exposition::Exposition;
-use crate::stats::{Stat, Value};
+use crate::stats::{Stat, StatValue};
 
 #[test]
 fn a_new_stat_becomes_a_metric_by_its_kind() {
     let stats = [
         Stat::count("saves", 3, "Saves."),
         Stat::level("lag_bytes", 7, "Lag."),
-        Stat::new("role", Value::Text("a\"b\\c\n".to_owned()), "Role."),
+        Stat::new("role", StatValue::Text("a\"b\\c\n".to_owned()), "Role."),
     ];
     let mut metrics = Exposition::default();
     add_group(&mut metrics, &stats, None);

@@ -25,7 +25,7 @@ const WIND_DOWN_MS: u64 = 40;
 const LAST_REPLIES_MS: u64 = 1000;
 
 /// The state of a loop that is giving up its connections.
-pub struct Departure {
+pub struct LoopHandover {
     exit: Sender<Migrant>,
     began_at_ms: u64,
     /// How many more bytes of unsent replies may be copied. Many stalled readers can share one large
@@ -36,7 +36,7 @@ pub struct Departure {
     lingering: Vec<Arc<Peer>>,
 }
 
-impl Departure {
+impl LoopHandover {
     /// Sends the connections that move to `exit`.
     pub fn new(exit: Sender<Migrant>, worker: &Worker) -> Self {
         let threads = worker.service.store.options().threads;

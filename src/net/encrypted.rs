@@ -5,9 +5,9 @@ use std::io::IoSlice;
 use arrayvec::ArrayVec;
 
 use crate::connection::{Connection, Wait, Worker};
-use crate::protocol::Event;
+use crate::protocol::WatchEvent;
 use crate::stats::Counter;
-use crate::tls::{Input, Session};
+use crate::tls::{InputState, TlsSession};
 
 /// Plain bytes that are encrypted at a time, so that a large value is not held twice.
 const ENCRYPT_BYTES: usize = 128 << 10;
@@ -19,7 +19,7 @@ const OVERHEAD_BYTES: usize = 32 * ENCRYPT_BYTES.div_ceil(16 << 10);
 
 /// A session and the records that it is sending, which count against the buffer budget.
 pub struct Encrypted {
-    session: Session,
+    session: TlsSession,
     /// Records that are being sent. They neither move nor change until all have gone.
     wire: Vec<u8>,
     sent_bytes: usize,
@@ -33,7 +33,7 @@ pub struct Encrypted {
 
 impl Encrypted {
     /// Wraps a session whose handshake has yet to begin.
-    pub fn new(session: Session) -> Self {
+    pub fn new(session: TlsSession) -> Self {
         Self {
             session,
             wire: Vec::new(),
@@ -65,12 +65,12 @@ impl Encrypted {
             return;
         }
         match (self.session).decrypt(bytes, |plain| connection.receive(worker, plain)) {
-            Ok(Input::Open) => {}
-            Ok(Input::Closed) => connection.end_input(worker),
+            Ok(InputState::Open) => {}
+            Ok(InputState::Closed) => connection.end_input(worker),
             Err(error) => {
                 let (descriptor, message) = (connection.descriptor, &error);
                 (worker.service.watchers).publish(
-                    &Event::TlsError {
+                    &WatchEvent::TlsError {
                         descriptor,
                         message,
                     },

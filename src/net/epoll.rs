@@ -45,7 +45,7 @@ pub struct Epoll {
 #[derive(Default)]
 pub struct Interest(Option<EpollFlags>);
 
-type Core = EventLoop<Interest>;
+type EpollLoop = EventLoop<Interest>;
 
 fn event(flags: EpollFlags, kind: u64, number: usize) -> EpollEvent {
     EpollEvent::new(flags, kind << 32 | number as u64)
@@ -89,7 +89,7 @@ impl Epoll {
         })
     }
 
-    fn accept_some(epoll: &epoll::Epoll, core: &mut Core, listener: usize) -> io::Result<()> {
+    fn accept_some(epoll: &epoll::Epoll, core: &mut EpollLoop, listener: usize) -> io::Result<()> {
         for _ in 0..ACCEPTS_PER_TURN {
             let flags = libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC;
             match core.listeners[listener].socket.accept4(flags) {
@@ -105,7 +105,7 @@ impl Epoll {
 
     /// Reads from the stream into `buffer`, if that is what it is ready for.
     fn stream_ready(
-        core: &mut Core,
+        core: &mut EpollLoop,
         id: usize,
         flags: EpollFlags,
         buffer: &mut [u8],
@@ -138,7 +138,7 @@ impl Epoll {
 
     /// Handles the next events, reading from several streams before any of them runs, so that their
     /// cache misses overlap. Returns the bytes that those streams now have to send.
-    fn handle_group(&mut self, core: &mut Core) -> io::Result<usize> {
+    fn handle_group(&mut self, core: &mut EpollLoop) -> io::Result<usize> {
         let mut reads = ArrayVec::<(usize, &[u8]), READS_PER_GROUP>::new();
         let mut room = &mut self.buffer[..];
         while !reads.is_full()
@@ -178,7 +178,7 @@ impl Epoll {
 impl Driver for Epoll {
     type State = Interest;
 
-    fn start(&mut self, core: &mut Core) -> io::Result<()> {
+    fn start(&mut self, core: &mut EpollLoop) -> io::Result<()> {
         for listener in core.listener_numbers(true) {
             let socket = &core.listeners[listener].socket;
             self.epoll
@@ -190,7 +190,7 @@ impl Driver for Epoll {
         )?)
     }
 
-    fn accept(&mut self, core: &mut Core) -> io::Result<()> {
+    fn accept(&mut self, core: &mut EpollLoop) -> io::Result<()> {
         for listener in core.listener_numbers(false) {
             let socket = &core.listeners[listener].socket;
             match self
@@ -204,7 +204,7 @@ impl Driver for Epoll {
         Ok(())
     }
 
-    fn stop_accepting(&mut self, core: &mut Core) -> io::Result<Progress> {
+    fn stop_accepting(&mut self, core: &mut EpollLoop) -> io::Result<Progress> {
         for listener in &core.listeners {
             match self.epoll.delete(&listener.socket) {
                 Ok(()) | Err(Errno::ENOENT) => {}
@@ -214,7 +214,7 @@ impl Driver for Epoll {
         Ok(Progress::Done)
     }
 
-    fn poll(&mut self, core: &mut Core, timeout: Duration) -> io::Result<()> {
+    fn poll(&mut self, core: &mut EpollLoop, timeout: Duration) -> io::Result<()> {
         if self.pending.is_empty() {
             let timeout = EpollTimeout::try_from(timeout).unwrap_or(EpollTimeout::MAX);
             self.pending = match self.epoll.wait(&mut self.events, timeout) {
@@ -230,7 +230,7 @@ impl Driver for Epoll {
         Ok(())
     }
 
-    fn serve(&mut self, core: &mut Core, id: usize) -> io::Result<()> {
+    fn serve(&mut self, core: &mut EpollLoop, id: usize) -> io::Result<()> {
         let (stream, worker) = (&mut core.streams[id], &mut core.worker);
         loop {
             stream.prepare_send(worker);
@@ -262,10 +262,10 @@ impl Driver for Epoll {
         Ok(())
     }
 
-    fn read(&mut self, _core: &mut Core, read: DiskRead) -> io::Result<()> {
+    fn read(&mut self, _core: &mut EpollLoop, read: DiskRead) -> io::Result<()> {
         (self.readers.as_ref().expect("there is a flash tier")).submit(read);
         Ok(())
     }
 
-    fn stop(&mut self, _core: &mut Core) {}
+    fn stop(&mut self, _core: &mut EpollLoop) {}
 }

@@ -16,7 +16,7 @@ use slab::Slab;
 use socket2::Socket;
 
 use super::commit::Commits;
-use super::departure::Departure;
+use super::departure::LoopHandover;
 use super::ended_reads::EndedReads;
 use super::hub::Hub;
 use super::listen::Listener;
@@ -29,8 +29,8 @@ use super::udp::Datagrams;
 use crate::command::Service;
 use crate::connection::{Connection, Resumed, Suspended, Wait, Worker};
 use crate::flash::{DiskRead, Reads};
-use crate::protocol::{Event, Topics};
-use crate::stats::{Address, Counter, Peer, Use};
+use crate::protocol::{Topics, WatchEvent};
+use crate::stats::{ClientAddress, Counter, Peer, Use};
 use crate::store::{MAX_PREFETCHED_KEYS, Progress};
 
 /// A turn ends early with so much to send, so that the buffers are back in the pool for the next.
@@ -118,7 +118,7 @@ pub struct EventLoop<S> {
     accept_at_ms: Option<u64>,
     accept_paused: bool,
     /// Set while the process hands over to a new one.
-    departure: Option<Departure>,
+    departure: Option<LoopHandover>,
 }
 
 impl<S: Default> EventLoop<S> {
@@ -187,7 +187,7 @@ impl<S: Default> EventLoop<S> {
         exit: Sender<Migrant>,
     ) -> io::Result<()> {
         self.begin_turn();
-        self.departure = Some(Departure::new(exit, &self.worker));
+        self.departure = Some(LoopHandover::new(exit, &self.worker));
         while self.wind_down(driver)?.has_more() {
             self.turn(driver)?;
         }
@@ -462,7 +462,7 @@ impl<S: Default> EventLoop<S> {
         if watchers.want(Topics::CONNECTIONS) {
             let (address, descriptor) = (stream.peer().remote_address(), stream.fd());
             watchers.publish(
-                &Event::Connection {
+                &WatchEvent::Connection {
                     address,
                     closed_for,
                     descriptor,
@@ -528,10 +528,10 @@ impl<S: Default> EventLoop<S> {
         let mut connection = Connection::new(&self.worker.service, endpoint.dialect);
         connection.id = self.streams.vacant_key();
         let address = match endpoint.is_unix() {
-            true => Address::Unix,
+            true => ClientAddress::Unix,
             false => peer
                 .remote_address()
-                .map_or(Address::Unknown, Address::from),
+                .map_or(ClientAddress::Unknown, ClientAddress::from),
         };
         (connection.open_account(&self.worker, address)).add(Use::Connections, 1);
         if let Some(suspended) = suspended {

@@ -12,12 +12,12 @@ const BEAT_INTERVAL_MS: u64 = 10;
 
 /// When a loop last turned, and the CPU time that it has used.
 #[derive(Default)]
-pub struct Heartbeat {
+pub struct LoopHeartbeat {
     beat_at_ms: AtomicU64,
     cpu_us: AtomicU64,
 }
 
-impl Heartbeat {
+impl LoopHeartbeat {
     /// Only for the loop's own thread.
     pub(super) fn beat(&self, now: Now) {
         if now.uptime_ms() < self.last_beat_ms() + BEAT_INTERVAL_MS {

@@ -11,7 +11,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use socket2::Socket;
 
 use super::endpoint::Endpoint;
-use super::heartbeat::Heartbeat;
+use super::heartbeat::LoopHeartbeat;
 use super::listen::Listeners;
 use super::slow_clients::Shortages;
 use super::steering::Steering;
@@ -49,7 +49,7 @@ struct LoopState {
     arrivals: Mutex<Vec<Migrant>>,
     /// Its connections, with those still on their way.
     load: AtomicUsize,
-    heartbeat: Heartbeat,
+    heartbeat: LoopHeartbeat,
 }
 
 struct LoopWaker {
@@ -79,7 +79,7 @@ impl Hub {
                 wake: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
                 arrivals: Mutex::default(),
                 load: AtomicUsize::new(0),
-                heartbeat: Heartbeat::default(),
+                heartbeat: LoopHeartbeat::default(),
             })
         };
         let threads = listeners.threads();
@@ -219,7 +219,7 @@ impl Hub {
     }
 
     /// A loop's sign of life.
-    pub fn heartbeat(&self, thread: usize) -> &Heartbeat {
+    pub fn heartbeat(&self, thread: usize) -> &LoopHeartbeat {
         &self.loops[thread].heartbeat
     }
 

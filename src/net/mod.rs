@@ -35,7 +35,7 @@ pub use epoll::Epoll;
 pub use event_loop::EventLoop;
 pub use hub::Hub;
 pub use listen::Listeners;
-pub use port::{Origin, Port};
+pub use port::{AddressOrigin, Port};
 pub use steering::Steering;
 pub use transit::Migrant;
 pub use uring::Uring;

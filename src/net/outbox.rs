@@ -17,7 +17,7 @@ impl<F: FnMut(usize, &[u8], SocketAddr) -> io::Result<()>> Sender for F {}
 struct SocketFull;
 
 /// The answer to one datagram.
-pub struct Reply {
+pub struct DatagramReply {
     socket: usize,
     client: SocketAddr,
     id: [u8; 2],
@@ -25,7 +25,7 @@ pub struct Reply {
     sent_datagrams: usize,
 }
 
-impl Reply {
+impl DatagramReply {
     /// A reply of which nothing has been sent.
     pub fn new(socket: usize, client: SocketAddr, id: [u8; 2], payload: Vec<u8>) -> Self {
         Self {
@@ -56,7 +56,7 @@ impl Reply {
 /// Replies in the order in which they leave.
 #[derive(Default)]
 pub struct Outbox {
-    waiting: VecDeque<Reply>,
+    waiting: VecDeque<DatagramReply>,
     waiting_bytes: usize,
     dropped: usize,
     datagram: Vec<u8>,
@@ -69,7 +69,7 @@ impl Outbox {
     }
 
     /// Sends the reply now or later. Returns a buffer for the next one.
-    pub fn send(&mut self, mut reply: Reply, mut sender: impl Sender) -> Vec<u8> {
+    pub fn send(&mut self, mut reply: DatagramReply, mut sender: impl Sender) -> Vec<u8> {
         if self.waiting_bytes + reply.payload.len() > MAX_WAITING_BYTES {
             self.dropped += 1;
             return reply.payload;
@@ -99,7 +99,11 @@ impl Outbox {
     }
 
     /// It fails if the socket is full. After any other error the rest of the reply is of no use.
-    fn finish(&mut self, reply: &mut Reply, sender: &mut impl Sender) -> Result<(), SocketFull> {
+    fn finish(
+        &mut self,
+        reply: &mut DatagramReply,
+        sender: &mut impl Sender,
+    ) -> Result<(), SocketFull> {
         match reply.send_rest(&mut self.datagram, sender) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Err(SocketFull),
             outcome => self.dropped += usize::from(outcome.is_err()),
@@ -119,7 +123,7 @@ mod tests {
         let full = |_, _: &[u8], _| Err(ErrorKind::WouldBlock.into());
         for number in 0..20 {
             outbox.send(
-                Reply::new(0, ([127, 0, 0, 1], 1).into(), [0, number], payload(number)),
+                DatagramReply::new(0, ([127, 0, 0, 1], 1).into(), [0, number], payload(number)),
                 full,
             );
         }

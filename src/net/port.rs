@@ -13,7 +13,7 @@ use super::endpoint::Transport;
 
 /// Who has chosen the address of a port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Origin {
+pub enum AddressOrigin {
     /// The settings name the address.
     Settings,
     /// The settings ask for a free port, and the kernel has chosen the number.
@@ -22,7 +22,7 @@ pub enum Origin {
     Supervisor,
 }
 
-impl Origin {
+impl AddressOrigin {
     /// The origin of a port that is bound because the settings name `transport`.
     pub fn of(transport: &Transport) -> Self {
         match transport {
@@ -37,7 +37,7 @@ impl Origin {
 /// The sockets that listen at one address. There is at least one.
 pub struct Port {
     transport: Transport,
-    origin: Origin,
+    origin: AddressOrigin,
     sockets: Vec<Arc<Socket>>,
     /// Whether dropping the port removes the file of its Unix socket.
     owns_file: bool,
@@ -46,13 +46,16 @@ pub struct Port {
 impl Port {
     /// Opens new sockets.
     pub(super) fn bind(transport: &Transport, options: SocketOptions) -> Result<Self> {
-        let mut port = Self::inherit(bind::bind(transport, options)?, Origin::of(transport))?;
+        let mut port = Self::inherit(
+            bind::bind(transport, options)?,
+            AddressOrigin::of(transport),
+        )?;
         port.owns_file = true;
         Ok(port)
     }
 
     /// Takes sockets that another process has bound to one address.
-    pub fn inherit(sockets: Vec<Socket>, origin: Origin) -> Result<Self> {
+    pub fn inherit(sockets: Vec<Socket>, origin: AddressOrigin) -> Result<Self> {
         Ok(Self {
             transport: transport_of(sockets.first().context("a port has no socket")?)?,
             origin,
@@ -67,7 +70,7 @@ impl Port {
     }
 
     /// Who has chosen the address.
-    pub fn origin(&self) -> Origin {
+    pub fn origin(&self) -> AddressOrigin {
         self.origin
     }
 
@@ -83,7 +86,7 @@ impl Port {
             | (Transport::Udp(own), Transport::Udp(wanted))
                 if wanted.port() == 0 =>
             {
-                self.origin == Origin::FreePort && own.ip() == wanted.ip()
+                self.origin == AddressOrigin::FreePort && own.ip() == wanted.ip()
             }
             (own, wanted) => own == wanted,
         }
@@ -91,7 +94,7 @@ impl Port {
 
     /// Applies the settings to inherited sockets. A supervisor's own backlog and permissions stay.
     pub(super) fn configure(&self, options: SocketOptions) -> Result<()> {
-        let is_ours = self.origin != Origin::Supervisor;
+        let is_ours = self.origin != AddressOrigin::Supervisor;
         for socket in &self.sockets {
             bind::configure(socket, options.mark)?;
             if is_ours && socket.r#type()? == Type::STREAM {
@@ -118,7 +121,7 @@ impl Port {
     /// Says whether this process is the one to remove the file of a Unix socket. A supervisor's file
     /// is never removed.
     pub fn set_owns_file(&mut self, owns_file: bool) {
-        self.owns_file = owns_file && self.origin != Origin::Supervisor;
+        self.owns_file = owns_file && self.origin != AddressOrigin::Supervisor;
     }
 
     /// The file of a Unix socket that this process is to remove when it stops.

@@ -14,7 +14,7 @@ use crate::clock::Now;
 use crate::connection::{Connection, Wait, Worker};
 use crate::stats::{Activity, Counter, Peer};
 use crate::store::MAX_UPLOAD_PIECES;
-use crate::tls::{MAX_RECORD_BYTES, Session};
+use crate::tls::{MAX_RECORD_BYTES, TlsSession};
 
 /// The most pieces of memory that one send gathers.
 pub const MAX_SEND_PIECES: usize = 64;
@@ -65,7 +65,7 @@ impl<S: Default> Stream<S> {
         peer: Arc<Peer>,
         listing: usize,
         mut connection: Connection,
-        tls: Option<Session>,
+        tls: Option<TlsSession>,
         now_ms: u64,
     ) -> Self {
         connection.descriptor = peer.socket.as_raw_fd();

@@ -16,11 +16,11 @@ pub struct Migrant {
 
 /// The way out for connections, and the count of loops that may still run requests.
 pub struct Transit {
-    state: Mutex<State>,
+    state: Mutex<TransitState>,
     halted: Condvar,
 }
 
-struct State {
+struct TransitState {
     serving_loops: usize,
     /// From the start of a hand-over until every loop has halted and has its own clone.
     exit: Option<Sender<Migrant>>,
@@ -30,7 +30,7 @@ impl Transit {
     /// For so many loops.
     pub fn new(threads: usize) -> Self {
         Self {
-            state: Mutex::new(State {
+            state: Mutex::new(TransitState {
                 serving_loops: threads,
                 exit: None,
             }),

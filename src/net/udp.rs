@@ -7,9 +7,9 @@ use std::net::{SocketAddr, UdpSocket};
 use slab::Slab;
 use socket2::Socket;
 
-use super::outbox::{MAX_WAITING_BYTES, Outbox, Reply, Sender};
-use crate::connection::{Exchange, Served, Worker};
-use crate::persist::{Commit, Committer, Span};
+use super::outbox::{DatagramReply, MAX_WAITING_BYTES, Outbox, Sender};
+use crate::connection::{DatagramExchange, Served, Worker};
+use crate::persist::{BatchRange, Commit, Committer};
 use crate::protocol::{Dialect, udp};
 use crate::stats::Counter;
 
@@ -21,8 +21,8 @@ const DATAGRAMS_PER_TURN: usize = 32;
 const MAX_WAITING_REQUESTS: usize = 256;
 
 /// A request that has begun, and its reply so far.
-struct Request {
-    exchange: Exchange,
+struct UdpRequest {
+    exchange: DatagramExchange,
     socket: usize,
     client: SocketAddr,
     id: [u8; 2],
@@ -31,8 +31,8 @@ struct Request {
 
 /// A reply that waits for its writes to be committed.
 struct Held {
-    span: Span,
-    reply: Reply,
+    span: BatchRange,
+    reply: DatagramReply,
 }
 
 /// One loop's UDP sockets.
@@ -43,7 +43,7 @@ pub struct Datagrams {
     request: Vec<u8>,
     reply: Vec<u8>,
     /// Their connections are numbered from the top, and those of streams from 0.
-    waiting: Slab<Request>,
+    waiting: Slab<UdpRequest>,
     /// In the order of their spans.
     held: VecDeque<Held>,
     held_bytes: usize,
@@ -71,8 +71,13 @@ impl Datagrams {
                 continue;
             };
             let number = usize::MAX - self.waiting.vacant_key();
-            let mut request = Request {
-                exchange: Exchange::begin(worker, dialect, (number, client.into()), payload),
+            let mut request = UdpRequest {
+                exchange: DatagramExchange::begin(
+                    worker,
+                    dialect,
+                    (number, client.into()),
+                    payload,
+                ),
                 socket,
                 client,
                 id,
@@ -121,8 +126,8 @@ impl Datagrams {
         self.waiting.drain().for_each(|it| abandon(it, worker));
     }
 
-    fn answer(&mut self, request: Request, span: Option<Span>, worker: &Worker) {
-        let reply = Reply::new(request.socket, request.client, request.id, request.reply);
+    fn answer(&mut self, request: UdpRequest, span: Option<BatchRange>, worker: &Worker) {
+        let reply = DatagramReply::new(request.socket, request.client, request.id, request.reply);
         match span {
             None => self.reply = self.outbox.send(reply, sender(&self.sockets)),
             Some(_) if self.held_bytes > MAX_WAITING_BYTES => {
@@ -164,7 +169,7 @@ impl Datagrams {
     }
 }
 
-fn abandon(request: Request, worker: &mut Worker) {
+fn abandon(request: UdpRequest, worker: &mut Worker) {
     worker.counters.add(Counter::udp_replies_dropped, 1);
     request.exchange.abandon(worker);
 }

@@ -5,10 +5,10 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::files::{Files, Location};
+use super::files::{FileLocation, Files};
 use super::frame::{HEADER_BYTES, PREAMBLE_BYTES, frame_bytes};
 use crate::config::PersistenceSettings;
-use crate::disk::{Access, Sequential};
+use crate::disk::{OpenMode, Sequential};
 
 /// One of those files.
 #[derive(Clone, Copy)]
@@ -20,7 +20,7 @@ pub enum Annex {
 impl Annex {
     /// Where a server with these settings keeps the file, if the server has any files.
     pub fn path(self, settings: &PersistenceSettings) -> Option<PathBuf> {
-        Location::of(settings).map(|location| location.beside_snapshot(self.name()))
+        FileLocation::of(settings).map(|location| location.beside_snapshot(self.name()))
     }
 
     fn name(self) -> &'static str {
@@ -51,7 +51,7 @@ impl<'a> AnnexFile<'a> {
 
     /// Opens the file for reading.
     pub fn open(&self) -> io::Result<Sequential> {
-        (self.files.disk().open(&self.path, Access::Read)).map(Sequential::new)
+        (self.files.disk().open(&self.path, OpenMode::Read)).map(Sequential::new)
     }
 
     /// Replaces the file with these parts, durably.
@@ -80,7 +80,7 @@ impl Fingerprint {
     /// It covers the header of each of the snapshot's frames, and so the checksum of every item. A journal
     /// only grows, so its number and length are enough.
     pub(super) fn of(files: &Files) -> io::Result<Self> {
-        let snapshot = files.disk().open(files.snapshot(), Access::Read)?;
+        let snapshot = files.disk().open(files.snapshot(), OpenMode::Read)?;
         let (mut print, mut offset) = (Self::EMPTY, PREAMBLE_BYTES as u64);
         let mut header = [0; HEADER_BYTES];
         while snapshot.read(&mut header, offset)? == HEADER_BYTES {
@@ -88,7 +88,7 @@ impl Fingerprint {
             offset += frame_bytes(&header) as u64;
         }
         for number in files.journals()? {
-            let journal = files.disk().open(&files.journal(number), Access::Read)?;
+            let journal = files.disk().open(&files.journal(number), OpenMode::Read)?;
             print.add(
                 [number, journal.size()?]
                     .map(u64::to_le_bytes)

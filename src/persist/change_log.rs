@@ -16,7 +16,7 @@ use super::pending::Pending;
 use super::record::{self, Control, ITEM_HEADER_BYTES, ReplicationId};
 use super::signal::Doorbell;
 use crate::clock::Now;
-use crate::store::{Change, Demand, Observer, Origin, Store, WriteError};
+use crate::store::{Change, ChangeOrigin, Demand, Observer, Store, WriteError};
 use crate::sync::{Padded, Wakeup, lock};
 
 /// Room in the journal for a record's header, a frame's, and the digits that a count may add or the name of
@@ -264,7 +264,7 @@ impl Observer for ChangeLog {
         }
     }
 
-    fn record(&self, origin: Origin, change: Change, now: Now) {
+    fn record(&self, origin: ChangeOrigin, change: Change, now: Now) {
         let write = |out: &mut Frames| record::write_change(out.next_record(), change, now);
         match change {
             _ if !self.is_kept() => {}

@@ -15,12 +15,12 @@ use crate::sync::{Padded, lock};
 /// The batches after `start` and up to `end`, which have all of one client's unacknowledged writes
 /// among those of others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Span {
+pub struct BatchRange {
     pub start: u64,
     pub end: u64,
 }
 
-/// What has become of a [`Span`].
+/// What has become of a [`BatchRange`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Commit {
     Pending,
@@ -84,7 +84,7 @@ impl Committed {
     }
 
     /// What has become of a span.
-    pub fn status(&self, span: Span) -> Commit {
+    pub fn status(&self, span: BatchRange) -> Commit {
         if self.batch() < span.end {
             Commit::Pending
         } else if self.lost.load(Relaxed) > span.start {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use super::change_log::ChangeLog;
-use super::commit::{Commit, Span, Waiter};
+use super::commit::{BatchRange, Commit, Waiter};
 use crate::sync::Padded;
 
 /// One loop's side of the group commit. None of its calls waits for the disk.
@@ -26,7 +26,7 @@ impl Committer {
     }
 
     /// If the span is pending, the next [`Self::submit`] arranges for a wake-up.
-    pub fn status(&mut self, span: Span) -> Commit {
+    pub fn status(&mut self, span: BatchRange) -> Commit {
         // The reader of a sink first has the records passed on, so a reply need not wait for that.
         if self.log.journal().is_none() {
             return Commit::Done;

@@ -11,23 +11,23 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use super::frame::{self, FormatError, Frame, Frames, PREAMBLE_BYTES, Reader, Version};
+use super::frame::{self, FormatError, FormatVersion, Frame, FrameReader, Frames, PREAMBLE_BYTES};
 use super::record::{Control, Record, Records, SyncPoint};
 use crate::config::PersistenceSettings;
-use crate::disk::{Access, Disk, File, Sequential, SystemDisk, private};
+use crate::disk::{Disk, File, OpenMode, Sequential, SystemDisk, private};
 use crate::sync::lock;
 
 const JOURNAL_PREFIX: &str = "journal.";
 
 /// Where the files are kept.
 #[derive(Clone, Debug)]
-pub enum Location {
+pub enum FileLocation {
     Directory(PathBuf),
     /// A snapshot alone, with its lock beside it.
     File(PathBuf),
 }
 
-impl Location {
+impl FileLocation {
     /// `None` if the settings keep no files.
     pub fn of(settings: &PersistenceSettings) -> Option<Self> {
         let directory = settings.data_dir.clone().map(Self::Directory);
@@ -45,7 +45,7 @@ impl Location {
 
 /// What the lock file says.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Bounds {
+pub struct LockFileContents {
     /// A CAS value that has not been reached.
     pub cas_ceiling: u64,
     pub synced: Option<SyncPoint>,
@@ -56,12 +56,12 @@ pub struct Files {
     disk: Arc<dyn Disk>,
     snapshot: PathBuf,
     directory: PathBuf,
-    location: Location,
+    location: FileLocation,
     lock_path: PathBuf,
     lock: Arc<dyn File>,
     /// The same file as `lock`, for locking it. A fake disk has none.
     system_lock: Option<Arc<fs::File>>,
-    bounds: Mutex<Bounds>,
+    bounds: Mutex<LockFileContents>,
 }
 
 fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
@@ -91,17 +91,17 @@ pub(super) fn create_directory(disk: &dyn Disk, path: &Path) -> io::Result<()> {
 
 impl Files {
     /// Opens the lock file. No file may be read or changed before [`Self::lock`].
-    pub fn open(location: &Location) -> Result<Self> {
+    pub fn open(location: &FileLocation) -> Result<Self> {
         let (directory, snapshot) = match location {
-            Location::Directory(path) => (&**path, path.join("snapshot")),
-            Location::File(path) => {
+            FileLocation::Directory(path) => (&**path, path.join("snapshot")),
+            FileLocation::File(path) => {
                 let parent = path.parent().filter(|parent| *parent != Path::new(""));
                 (parent.unwrap_or(Path::new(".")), path.clone())
             }
         };
         let lock_path = location.beside_snapshot("lock");
         let unwritable = || unwritable(directory);
-        if let Location::Directory(_) = location {
+        if let FileLocation::Directory(_) = location {
             create_directory(&SystemDisk, directory).with_context(unwritable)?;
         }
         // A save would replace a link or a device, and a load would remove it.
@@ -134,7 +134,7 @@ impl Files {
             }
             Some(Err(TryLockError::Error(error))) => bail!("cannot lock {path}: {error}"),
         }
-        let draft = self.draft(Version::One);
+        let draft = self.draft(FormatVersion::One);
         draft.map(drop).with_context(|| unwritable(&self.directory))
     }
 
@@ -148,13 +148,13 @@ impl Files {
     pub fn on(disk: Arc<dyn Disk>) -> io::Result<Self> {
         let lock_path = PathBuf::from("data/lock");
         let lock = disk
-            .open(&lock_path, Access::Write)
-            .or_else(|_| disk.open(&lock_path, Access::Create))?;
+            .open(&lock_path, OpenMode::Write)
+            .or_else(|_| disk.open(&lock_path, OpenMode::Create))?;
         Ok(Self {
             disk,
             snapshot: "data/snapshot".into(),
             directory: "data".into(),
-            location: Location::Directory("data".into()),
+            location: FileLocation::Directory("data".into()),
             lock_path,
             lock,
             system_lock: None,
@@ -169,11 +169,11 @@ impl Files {
 
     /// Whether the snapshot is a file that the operator has named, and may have made empty.
     pub fn is_named_file(&self) -> bool {
-        matches!(self.location, Location::File(_))
+        matches!(self.location, FileLocation::File(_))
     }
 
     /// Where the files are.
-    pub fn location(&self) -> &Location {
+    pub fn location(&self) -> &FileLocation {
         &self.location
     }
 
@@ -183,16 +183,16 @@ impl Files {
     }
 
     /// What the last process here left in the lock file. It comes before any change to that.
-    pub fn read_bounds(&self) -> Result<Bounds> {
+    pub fn read_bounds(&self) -> Result<LockFileContents> {
         let read = || {
             let mut preamble = [0; PREAMBLE_BYTES];
             self.lock.read(&mut preamble, 0)?;
             if preamble == [0; PREAMBLE_BYTES] {
                 // It has never been written.
-                return Ok(Bounds::default());
+                return Ok(LockFileContents::default());
             }
             let mut frame = Frame::default();
-            Reader::open(Sequential::new(Arc::clone(&self.lock)))?.read(&mut frame)?;
+            FrameReader::open(Sequential::new(Arc::clone(&self.lock)))?.read(&mut frame)?;
             let mut records = Records(frame.records()?);
             let Some(Ok(Record::Control(Control::CasFloor(cas_ceiling)))) = records.next() else {
                 return Err(frame.damaged());
@@ -203,17 +203,17 @@ impl Files {
                 }
                 _ => None,
             };
-            *lock(&self.bounds) = Bounds {
+            *lock(&self.bounds) = LockFileContents {
                 cas_ceiling,
                 synced,
             };
-            Ok(Bounds {
+            Ok(LockFileContents {
                 cas_ceiling,
                 synced,
             })
         };
         match read() {
-            Err(FormatError::Torn(0)) => Ok(Bounds::default()),
+            Err(FormatError::Torn(0)) => Ok(LockFileContents::default()),
             outcome => outcome.map_err(|error| {
                 anyhow!(
                     "{} {error}; remove it to start, at the risk that CAS values repeat",
@@ -250,7 +250,7 @@ impl Files {
         self.lock.sync()
     }
 
-    fn write_bounds(&self, change: impl FnOnce(&mut Bounds)) -> io::Result<()> {
+    fn write_bounds(&self, change: impl FnOnce(&mut LockFileContents)) -> io::Result<()> {
         let (mut written, mut frames) = (lock(&self.bounds), Frames::default());
         let mut bounds = *written;
         change(&mut bounds);
@@ -261,7 +261,7 @@ impl Files {
             bytes: 0,
         }))
         .write(frames.next_record());
-        let bytes = [&frame::preamble(Version::One), frames.seal()].concat();
+        let bytes = [&frame::preamble(FormatVersion::One), frames.seal()].concat();
         // The file grows first, or a power cut could keep the new sector and only part of the new length.
         if self.lock.size()? < bytes.len() as u64 {
             self.lock.truncate(bytes.len() as u64)?;
@@ -305,32 +305,32 @@ impl Files {
     }
 
     /// Starts a snapshot or a journal, with its preamble. There is one such draft at a time.
-    pub fn draft(&self, version: Version) -> io::Result<Draft<'_>> {
+    pub fn draft(&self, version: FormatVersion) -> io::Result<DraftFile<'_>> {
         let draft = self.draft_of(&self.snapshot)?;
         draft.file.write(&frame::preamble(version), 0)?;
         Ok(draft)
     }
 
     /// Starts an empty file whose name is that of `path` with `.tmp`.
-    pub fn draft_of(&self, path: &Path) -> io::Result<Draft<'_>> {
+    pub fn draft_of(&self, path: &Path) -> io::Result<DraftFile<'_>> {
         let path = with_suffix(path, ".tmp");
         self.disk.remove(&path)?;
-        Ok(Draft {
+        Ok(DraftFile {
             files: self,
-            file: self.disk.open(&path, Access::Create)?,
+            file: self.disk.open(&path, OpenMode::Create)?,
             path,
         })
     }
 }
 
 /// A file that is removed unless it is published.
-pub struct Draft<'a> {
+pub struct DraftFile<'a> {
     files: &'a Files,
     path: PathBuf,
     pub file: Arc<dyn File>,
 }
 
-impl Draft<'_> {
+impl DraftFile<'_> {
     /// Syncs the file, and gives it its real name for good.
     pub fn publish(self, path: &Path) -> io::Result<()> {
         self.file.sync()?;
@@ -339,7 +339,7 @@ impl Draft<'_> {
     }
 }
 
-impl Drop for Draft<'_> {
+impl Drop for DraftFile<'_> {
     fn drop(&mut self) {
         // The next draft tries again, and reports it.
         let _ = self.files.disk.remove(&self.path);

@@ -18,7 +18,7 @@ pub const FULL_BYTES: usize = 256 << 10;
 
 /// Says which records a stream may have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Version {
+pub enum FormatVersion {
     One = 1,
     /// It adds extensions, and what a primary says of the size and the state of its copy.
     Two = 2,
@@ -28,7 +28,7 @@ pub enum Version {
     Four = 4,
 }
 
-impl Version {
+impl FormatVersion {
     /// The newest that is read.
     pub const NEWEST: Self = Self::Four;
 
@@ -52,7 +52,7 @@ impl Version {
 }
 
 /// The bytes that open a stream.
-pub fn preamble(version: Version) -> Vec<u8> {
+pub fn preamble(version: FormatVersion) -> Vec<u8> {
     [&MAGIC[..], &(version as u32).to_le_bytes()].concat()
 }
 
@@ -188,7 +188,7 @@ impl fmt::Display for FormatError {
             Self::Version(version) => write!(
                 f,
                 "has format version {version}, and needs a newer ringcached than this one, which reads up to version {}",
-                Version::NEWEST as u32
+                FormatVersion::NEWEST as u32
             ),
             Self::Torn(offset) => write!(f, "is cut short after byte {offset}"),
             Self::Damaged(offset) => write!(f, "is damaged in the frame at byte {offset}"),
@@ -241,14 +241,14 @@ pub enum Next {
 }
 
 /// Reads the frames of a stream.
-pub struct Reader<R> {
+pub struct FrameReader<R> {
     source: R,
     /// Where the next frame starts.
     pub offset: u64,
     header: Vec<u8>,
 }
 
-impl<R: Read> Reader<R> {
+impl<R: Read> FrameReader<R> {
     /// Reads and checks the preamble.
     pub fn open(mut source: R) -> Result<Self, FormatError> {
         let mut start = Vec::new();
@@ -259,7 +259,7 @@ impl<R: Read> Reader<R> {
         match whole.then(|| word(&start, MAGIC.len())) {
             None => Err(FormatError::Torn(0)),
             Some(0) => Err(FormatError::Foreign),
-            Some(version) if version <= Version::NEWEST as u32 => Ok(Self {
+            Some(version) if version <= FormatVersion::NEWEST as u32 => Ok(Self {
                 source,
                 offset: PREAMBLE_BYTES as u64,
                 header: start,

@@ -13,12 +13,12 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use super::files::Files;
-use super::frame::{self, PREAMBLE_BYTES, Version};
+use super::frame::{self, FormatVersion, PREAMBLE_BYTES};
 use super::record::SyncPoint;
 use super::snapshot::SnapshotSize;
 use super::status::JournalStatus;
 use crate::config::SyncPolicy;
-use crate::disk::{Access, File};
+use crate::disk::{File, OpenMode};
 use crate::store::WriteError;
 use crate::sync::{Padded, lock};
 
@@ -110,7 +110,7 @@ impl Journal {
     /// this `version`.
     pub fn open(
         files: &Files,
-        (journals, version): (&[(u64, u64)], Version),
+        (journals, version): (&[(u64, u64)], FormatVersion),
         policy: SyncPolicy,
         snapshot_bytes: u64,
         memory_bytes: u64,
@@ -122,13 +122,13 @@ impl Journal {
             files.draft(version)?.publish(&files.journal(number))?;
         }
         let (file, bytes) = (
-            files.disk().open(&files.journal(number), Access::Write)?,
+            files.disk().open(&files.journal(number), OpenMode::Write)?,
             bytes.max(PREAMBLE_BYTES as u64),
         );
         // A journal that has records of the newest version must go on saying so.
         let mut preamble = [0; PREAMBLE_BYTES];
         file.read(&mut preamble, 0)?;
-        if preamble[..] != frame::preamble(Version::NEWEST) {
+        if preamble[..] != frame::preamble(FormatVersion::NEWEST) {
             file.write(&frame::preamble(version), 0)?;
         }
         file.truncate(bytes)?;
@@ -352,7 +352,7 @@ impl Journal {
     pub fn compact(
         &self,
         files: &Files,
-        version: Version,
+        version: FormatVersion,
         write: impl FnOnce(u64) -> io::Result<SnapshotSize>,
     ) -> io::Result<SnapshotSize> {
         let outcome = self.rotate(files, version).and_then(|number| {
@@ -379,7 +379,7 @@ impl Journal {
     }
 
     /// Starts the next journal, unless a compaction that did not finish has done so.
-    fn rotate(&self, files: &Files, version: Version) -> io::Result<u64> {
+    fn rotate(&self, files: &Files, version: FormatVersion) -> io::Result<u64> {
         self.sync();
         let draft = files.draft(version)?;
         let file = Arc::clone(&draft.file);

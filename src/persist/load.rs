@@ -18,11 +18,11 @@ use super::import::Importer;
 use super::lookahead::Lookahead;
 use super::record::{Control, Deadline, Record, Records, ReplicationId, SyncPoint};
 use super::replay::Replay;
-use super::sources::{Source, Sources};
+use super::sources::{LoadProgress, LoadedFile};
 use super::status::{Phase, SharedPhase};
 use super::torn::is_torn;
 use crate::clock::{Clock, Expiry};
-use crate::disk::Access;
+use crate::disk::OpenMode;
 use crate::store::Store;
 use crate::sync::{NO_PANIC, abort_on_panic, lock};
 
@@ -78,7 +78,7 @@ impl Loaded {
 
 /// Keeps `phase` up to date with its progress.
 pub fn load(files: &Files, store: &Store, clock: Clock, phase: &SharedPhase) -> Result<Loaded> {
-    let sources = &Sources::new(files, phase);
+    let sources = &LoadProgress::new(files, phase);
     let (now, started) = (clock.now(), Instant::now());
     let bounds = files.read_bounds()?;
     let mut loaded = Loaded::new(bounds.cas_ceiling);
@@ -146,13 +146,13 @@ pub fn load(files: &Files, store: &Store, clock: Clock, phase: &SharedPhase) -> 
 /// are not read, since that process hands the items over itself.
 pub fn locate(files: &Files, store: &Store, clock: Clock) -> Result<Loaded> {
     let (phase, mut loaded) = (SharedPhase::new(Phase::Serving), Loaded::new(0));
-    let sources = Sources::new(files, &phase);
+    let sources = LoadProgress::new(files, &phase);
     let snapshot = open_snapshot(&sources, store, clock, &mut loaded)
         .map_err(|error| anyhow!("{} {error}", files.snapshot().display()))?;
     loaded.snapshot_bytes = snapshot.context("the journal has no snapshot")?.bytes();
     for number in files.journals()? {
         if Some(number) >= loaded.first_journal {
-            let journal = files.disk().open(&files.journal(number), Access::Read)?;
+            let journal = files.disk().open(&files.journal(number), OpenMode::Read)?;
             loaded.journals.push((number, journal.size()?));
         }
     }
@@ -165,16 +165,16 @@ fn bad_journal(path: &Path, error: FormatError) -> anyhow::Error {
 
 /// Reads the opening frame. An empty `-e` file, which `touch` or a volume mount leaves, is no snapshot.
 fn open_snapshot<'a>(
-    sources: &'a Sources<'a>,
+    sources: &'a LoadProgress<'a>,
     store: &Store,
     clock: Clock,
     loaded: &mut Loaded,
-) -> Result<Option<Source<'a>>, FormatError> {
+) -> Result<Option<LoadedFile<'a>>, FormatError> {
     let path = sources.files.snapshot();
     match sources
         .files
         .disk()
-        .open(path, Access::Read)
+        .open(path, OpenMode::Read)
         .and_then(|it| it.size())
     {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
@@ -200,8 +200,8 @@ fn open_snapshot<'a>(
 /// With a flash tier the stubs come first, in a pass of their own. Only then does the tier know which
 /// of its segments are dead, and has room for the other items if those do not fit in memory.
 fn load_snapshot(
-    sources: &Sources,
-    source: Source,
+    sources: &LoadProgress,
+    source: LoadedFile,
     replay: &Replay,
     loaded: &mut Loaded,
 ) -> Result<(), FormatError> {
@@ -227,7 +227,7 @@ fn load_snapshot(
 
 /// Returns the number of items among those that are `wanted`.
 fn load_records(
-    source: Source,
+    source: LoadedFile,
     wanted: impl Fn(&Record) -> bool + Sync,
     replay: &Replay,
     loaded: &mut Loaded,
@@ -275,7 +275,7 @@ fn load_records(
 
 /// Checks that the journals follow the snapshot and each other, and fills in the `lookahead`.
 fn survey_journals(
-    sources: &Sources,
+    sources: &LoadProgress,
     synced: Option<SyncPoint>,
     loaded: &mut Loaded,
     lookahead: &mut Lookahead,
@@ -305,7 +305,7 @@ fn survey_journals(
             }
         });
         let is_torn_at = |offset| {
-            let file = files.disk().open(&path, Access::Read);
+            let file = files.disk().open(&path, OpenMode::Read);
             file.and_then(|file| is_torn(&*file, offset, synced_bytes))
                 .unwrap_or(false)
         };
@@ -331,7 +331,7 @@ fn survey_journals(
 }
 
 fn survey_journal(
-    sources: &Sources,
+    sources: &LoadProgress,
     path: &Path,
     lookahead: &mut Lookahead,
 ) -> Result<u64, FormatError> {
@@ -345,7 +345,7 @@ fn survey_journal(
 }
 
 fn load_journal(
-    sources: &Sources,
+    sources: &LoadProgress,
     path: &Path,
     bytes: u64,
     replay: &mut JournalReplay,

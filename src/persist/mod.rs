@@ -36,14 +36,14 @@ mod torn;
 
 pub use annex::{Annex, Fingerprint};
 pub use change_log::{ChangeLog, FrameSink};
-pub use commit::{Commit, Span};
+pub use commit::{BatchRange, Commit};
 pub use committer::Committer;
 pub use export::Exporter;
 pub use import::Importer;
-pub use persistence::{Continuation, Persistence, Task, cas_ceiling};
+pub use persistence::{Continuation, Persistence, PersistenceTask, cas_ceiling};
 pub use replay::Replay;
 #[cfg(any(test, feature = "internals"))]
 pub use replay::{replay_frame, replay_stream};
 pub use signal::{Doorbell, StopSignal};
 pub use snapshot::write_opening;
-pub use status::{Phase, Recovery, Status};
+pub use status::{PersistenceStatus, Phase, Recovery};

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Mutex, OnceLock};
 
 use super::frame::Frames;
-use crate::store::{FlushEpoch, Origin};
+use crate::store::{ChangeOrigin, FlushEpoch};
 use crate::sync::{Padded, lock};
 
 /// A lane adds its bytes to the shared offset in steps of at most this size.
@@ -30,7 +30,7 @@ pub fn uncounted_bytes(shards: usize) -> u64 {
 }
 
 #[derive(Default)]
-struct Lane {
+struct JournalLane {
     /// Changed under the lock. It spares a batch the locks of the empty lanes.
     has_records: AtomicBool,
     records: Mutex<LaneRecords>,
@@ -46,7 +46,7 @@ struct LaneRecords {
 }
 
 struct Lanes {
-    by_shard: Box<[Padded<Lane>]>,
+    by_shard: Box<[Padded<JournalLane>]>,
     step_bytes: usize,
 }
 
@@ -63,7 +63,7 @@ struct Ordered {
 
 /// What writers read. Each number changes about once for each batch.
 #[derive(Default)]
-struct Progress {
+struct CommitProgress {
     taken_batches: AtomicU64,
     last_batch: AtomicU64,
     end_offset: AtomicU64,
@@ -81,7 +81,7 @@ pub struct Taken {
 pub struct Pending {
     lanes: OnceLock<Lanes>,
     ordered: Padded<Mutex<Ordered>>,
-    progress: Padded<Progress>,
+    progress: Padded<CommitProgress>,
 }
 
 impl Pending {
@@ -94,7 +94,7 @@ impl Pending {
         assert!(self.lanes.set(lanes).is_ok(), "one store at most");
     }
 
-    fn lanes(&self) -> &[Padded<Lane>] {
+    fn lanes(&self) -> &[Padded<JournalLane>] {
         self.lanes.get().map_or(&[], |lanes| &lanes.by_shard)
     }
 
@@ -132,7 +132,7 @@ impl Pending {
     /// Has `write` append the record of a change to one key, whose shard is locked. The record is left
     /// out if a flush has been recorded that the shard has yet to carry out.
     #[inline]
-    pub fn add(&self, origin: Origin, write: impl FnOnce(&mut Frames)) {
+    pub fn add(&self, origin: ChangeOrigin, write: impl FnOnce(&mut Frames)) {
         let lanes = self.lanes.get().expect("a store is observed");
         let lane = &lanes.by_shard[origin.shard];
         let mut records = lock(&lane.records);
@@ -192,7 +192,7 @@ impl Pending {
         Some(Taken { number, end_offset })
     }
 
-    fn empty_lanes(&self, ordered: &mut Ordered, is_wanted: impl Fn(&Lane) -> bool) {
+    fn empty_lanes(&self, ordered: &mut Ordered, is_wanted: impl Fn(&JournalLane) -> bool) {
         let (before, mut counted_bytes) = (ordered.frames.len(), 0);
         let kept_bytes = (KEPT_BYTES / self.lanes().len().max(1)).max(MIN_KEPT_BYTES_PER_LANE);
         for lane in self.lanes().iter().filter(|lane| is_wanted(lane)) {

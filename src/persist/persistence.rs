@@ -10,18 +10,18 @@ use anyhow::{Context, Result};
 
 use super::annex::{Annex, AnnexFile, Fingerprint};
 use super::change_log::ChangeLog;
-use super::files::{Files, Location};
-use super::frame::Version;
+use super::files::{FileLocation, Files};
+use super::frame::FormatVersion;
 use super::journal::{Compaction, Journal};
 use super::load::{Loaded, load, locate};
 use super::pending::uncounted_bytes;
 use super::record::{Deadline, ReplicationId};
 use super::signal::StopSignal;
 use super::snapshot::{self, Snapshot, SnapshotSize};
-use super::status::{Phase, Recovery, SharedPhase, Status};
+use super::status::{PersistenceStatus, Phase, Recovery, SharedPhase};
 use crate::clock::{Clock, Now};
 use crate::config::{PersistenceSettings, SyncPolicy};
-use crate::disk::{Access, File};
+use crate::disk::{File, OpenMode};
 use crate::store::{Observer, SnapshotState, Store};
 use crate::sync::{Wakeup, lock};
 
@@ -33,7 +33,7 @@ const RESERVED_WRITES: u64 = 1 << 27;
 
 /// The work of one background thread.
 #[derive(Clone, Copy, Debug)]
-pub enum Task {
+pub enum PersistenceTask {
     Write,
     Sync,
     Compact,
@@ -68,8 +68,8 @@ pub fn cas_ceiling(store: &Store, now: Now) -> u64 {
     store.copier().cas_floor(now) + RESERVED_WRITES * store.shard_count() as u64
 }
 
-fn journal_version(store: &Store) -> Version {
-    Version::of_changes(store.dictionaries().is_in_use())
+fn journal_version(store: &Store) -> FormatVersion {
+    FormatVersion::of_changes(store.dictionaries().is_in_use())
 }
 
 impl Default for Persistence {
@@ -81,7 +81,7 @@ impl Default for Persistence {
 impl Persistence {
     /// Opens the files, if there are to be any. [`Self::lock`] must come before a load.
     pub fn open(settings: &PersistenceSettings, clock: Clock) -> Result<Self> {
-        let location = Location::of(settings);
+        let location = FileLocation::of(settings);
         let files = location.as_ref().map(Files::open).transpose()?;
         Ok(Self::new(files, settings.journal, clock))
     }
@@ -120,8 +120,8 @@ impl Persistence {
     }
 
     /// It takes no lock.
-    pub fn status(&self) -> Status {
-        Status {
+    pub fn status(&self) -> PersistenceStatus {
+        PersistenceStatus {
             phase: self.phase.get(),
             has_journal: self.policy.is_some(),
             load_evictions: self.recovery().evictions,
@@ -155,7 +155,7 @@ impl Persistence {
     }
 
     /// Fills the store and starts to observe it. Returns the tasks that each need a thread.
-    pub fn load(&self, store: &Store) -> Result<Vec<Task>> {
+    pub fn load(&self, store: &Store) -> Result<Vec<PersistenceTask>> {
         let mut flush_due = Deadline::NEVER;
         if let Some(files) = &self.files {
             let loaded = load(files, store, self.clock, &self.phase)?;
@@ -198,7 +198,11 @@ impl Persistence {
     /// Takes the place of [`Self::load`] in a process that gets its items from a running one. The files
     /// describe those items already, so the journal goes on where it ends. The journal must not be
     /// compacted before the last item has come.
-    pub fn inherit(&self, store: &Store, continuation: Continuation) -> Result<Vec<Task>> {
+    pub fn inherit(
+        &self,
+        store: &Store,
+        continuation: Continuation,
+    ) -> Result<Vec<PersistenceTask>> {
         let now = self.clock.now();
         store.copier().raise_cas_floor(continuation.cas_floor, now);
         self.log.restore_replication_id(continuation.replication_id);
@@ -226,12 +230,12 @@ impl Persistence {
         }
     }
 
-    fn begin_serving(&self) -> Vec<Task> {
+    fn begin_serving(&self) -> Vec<PersistenceTask> {
         self.phase.set(Phase::Serving);
         let tasks = [
-            self.log.journal().map(|_| Task::Write),
-            self.files.as_ref().map(|_| Task::Sync),
-            self.log.journal().map(|_| Task::Compact),
+            self.log.journal().map(|_| PersistenceTask::Write),
+            self.files.as_ref().map(|_| PersistenceTask::Sync),
+            self.log.journal().map(|_| PersistenceTask::Compact),
         ];
         tasks.into_iter().flatten().collect()
     }
@@ -246,7 +250,7 @@ impl Persistence {
             files.sync_bounds()?;
         }
         let Some(policy) = self.policy else {
-            *lock(&self.spent) = files.disk().open(files.snapshot(), Access::Read).ok();
+            *lock(&self.spent) = files.disk().open(files.snapshot(), OpenMode::Read).ok();
             files.disk().remove(files.snapshot())?;
             files.sync_directory()?;
             return files.remove_journals_before(u64::MAX);
@@ -293,13 +297,15 @@ impl Persistence {
     }
 
     /// Returns after [`Self::stop`].
-    pub fn run(&self, task: Task, store: &Store) {
+    pub fn run(&self, task: PersistenceTask, store: &Store) {
         let (files, journal) = (self.files.as_ref(), self.log.journal());
         let files = files.expect("every task has files");
         match task {
-            Task::Write => self.log.keep_writing(),
-            Task::Sync => self.keep_syncing(files, store),
-            Task::Compact => self.keep_compacting(files, journal.expect("it has a journal"), store),
+            PersistenceTask::Write => self.log.keep_writing(),
+            PersistenceTask::Sync => self.keep_syncing(files, store),
+            PersistenceTask::Compact => {
+                self.keep_compacting(files, journal.expect("it has a journal"), store)
+            }
         }
     }
 
@@ -431,7 +437,7 @@ impl Persistence {
         };
         let size = match self.log.journal() {
             // The new journal stays empty, so every release can start from what a clean stop leaves.
-            Some(journal) => journal.compact(files, Version::One, write),
+            Some(journal) => journal.compact(files, FormatVersion::One, write),
             None => write(0),
         };
         let size = size.with_context(|| format!("cannot save the cache to {path}"))?;

@@ -184,7 +184,7 @@ pub fn replay_stream(
     stream: &[u8],
     now: Now,
 ) -> Result<(), super::frame::FormatError> {
-    let mut reader = super::frame::Reader::open(stream)?;
+    let mut reader = super::frame::FrameReader::open(stream)?;
     let (mut frame, importer) = (super::frame::Frame::default(), Importer::default());
     while reader.read(&mut frame)? == super::frame::Next::Frame {
         replay_next_frame(store, &importer, frame.records()?, now).map_err(|_| frame.damaged())?;

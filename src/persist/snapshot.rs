@@ -9,11 +9,11 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
-use super::files::{Draft, Files};
-use super::frame::{FULL_BYTES, Frame, Frames, PREAMBLE_BYTES, Reader, Version};
+use super::files::{DraftFile, Files};
+use super::frame::{FULL_BYTES, FormatVersion, Frame, FrameReader, Frames, PREAMBLE_BYTES};
 use super::record::{self, Control, Deadline, Record, Records, ReplicationId};
 use crate::clock::{Clock, Now};
-use crate::disk::{Access, Sequential};
+use crate::disk::{OpenMode, Sequential};
 use crate::store::{ScanCursor, Store};
 use crate::sync::{NO_PANIC, abort_on_panic};
 
@@ -48,9 +48,9 @@ pub fn write_opening(
 /// Makes a snapshot that no journal followed name this one, so that the loss of that is noticed.
 /// Only the opening frame changes, in place and within one sector.
 pub fn name_journal(files: &Files, journal: u64) -> io::Result<()> {
-    let file = files.disk().open(files.snapshot(), Access::Write)?;
+    let file = files.disk().open(files.snapshot(), OpenMode::Write)?;
     let (mut opening, mut frames) = (Frame::default(), Frames::default());
-    let reader = Reader::open(Sequential::new(Arc::clone(&file)));
+    let reader = FrameReader::open(Sequential::new(Arc::clone(&file)));
     reader
         .and_then(|mut reader| reader.read(&mut opening))
         .map_err(io::Error::other)?;
@@ -78,7 +78,7 @@ pub struct SnapshotSize {
 pub struct Snapshot<'a> {
     files: &'a Files,
     store: &'a Store,
-    draft: Draft<'a>,
+    draft: DraftFile<'a>,
     bytes: AtomicU64,
 }
 
@@ -93,11 +93,11 @@ impl<'a> Snapshot<'a> {
     ) -> io::Result<Self> {
         // Without stubs and compressed values, every release can read it.
         let version = if store.dictionaries().is_in_use() {
-            Version::Four
+            FormatVersion::Four
         } else if store.stubs().are_possible() {
-            Version::Three
+            FormatVersion::Three
         } else {
-            Version::One
+            FormatVersion::One
         };
         let (draft, bytes) = (files.draft(version)?, AtomicU64::new(PREAMBLE_BYTES as u64));
         let snapshot = Self {

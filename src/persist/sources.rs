@@ -6,14 +6,14 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::files::Files;
-use super::frame::{FULL_BYTES, FormatError, Frame, Next, Reader};
+use super::frame::{FULL_BYTES, FormatError, Frame, FrameReader, Next};
 use super::status::{Phase, SharedPhase};
-use crate::disk::{Access, Sequential};
+use crate::disk::{OpenMode, Sequential};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The files of one load, and how much of them has been read.
-pub struct Sources<'a> {
+pub struct LoadProgress<'a> {
     pub files: &'a Files,
     phase: &'a SharedPhase,
     /// A journal counts twice, since it is surveyed before it is replayed.
@@ -21,14 +21,14 @@ pub struct Sources<'a> {
     read_bytes: AtomicU64,
 }
 
-impl<'a> Sources<'a> {
+impl<'a> LoadProgress<'a> {
     /// Reports the progress of reading to `phase`.
     pub fn new(files: &'a Files, phase: &'a SharedPhase) -> Self {
         // A file that cannot be read is reported when its turn comes.
         let size = |path: &Path| {
             files
                 .disk()
-                .open(path, Access::Read)
+                .open(path, OpenMode::Read)
                 .and_then(|it| it.size())
                 .unwrap_or(0)
         };
@@ -43,14 +43,14 @@ impl<'a> Sources<'a> {
     }
 
     /// Opens a snapshot or a journal for reading.
-    pub fn open(&'a self, path: &'a Path) -> Result<Source<'a>, FormatError> {
-        let file = self.files.disk().open(path, Access::Read)?;
+    pub fn open(&'a self, path: &'a Path) -> Result<LoadedFile<'a>, FormatError> {
+        let file = self.files.disk().open(path, OpenMode::Read)?;
         let bytes = file.size()?;
-        let reader = Reader::open(BufReader::with_capacity(
+        let reader = FrameReader::open(BufReader::with_capacity(
             FULL_BYTES / 8,
             Sequential::new(file),
         ))?;
-        Ok(Source {
+        Ok(LoadedFile {
             all: self,
             path,
             reader,
@@ -60,7 +60,7 @@ impl<'a> Sources<'a> {
     }
 
     /// The same for one more pass over a file.
-    pub fn open_again(&'a self, path: &'a Path) -> Result<Source<'a>, FormatError> {
+    pub fn open_again(&'a self, path: &'a Path) -> Result<LoadedFile<'a>, FormatError> {
         let source = self.open(path)?;
         self.total_bytes.fetch_add(source.bytes, Relaxed);
         Ok(source)
@@ -74,15 +74,15 @@ impl<'a> Sources<'a> {
 }
 
 /// A file that is being read, with its progress in the log.
-pub struct Source<'a> {
-    all: &'a Sources<'a>,
+pub struct LoadedFile<'a> {
+    all: &'a LoadProgress<'a>,
     path: &'a Path,
-    reader: Reader<BufReader<Sequential>>,
+    reader: FrameReader<BufReader<Sequential>>,
     bytes: u64,
     logged_at: Instant,
 }
 
-impl Source<'_> {
+impl LoadedFile<'_> {
     /// The length of the file.
     pub fn bytes(&self) -> u64 {
         self.bytes

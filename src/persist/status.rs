@@ -77,7 +77,7 @@ pub struct JournalStatus {
 
 /// The state of the files.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Status {
+pub struct PersistenceStatus {
     pub phase: Phase,
     /// The items of the files for which the load had no room.
     pub load_evictions: u64,

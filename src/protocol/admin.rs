@@ -6,7 +6,7 @@ use crate::store::ClassId;
 
 /// A command that concerns the server rather than one key.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Admin<'a> {
+pub enum AdminCommand<'a> {
     Version,
     Noop,
     Verbosity(u32),

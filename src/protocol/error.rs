@@ -6,12 +6,12 @@ use crate::store::WriteError;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ProtocolError {
     pub(super) line: &'static str,
-    pub(super) status: Status,
+    pub(super) status: BinaryStatus,
 }
 
 impl ProtocolError {
     /// No such command.
-    pub const UNKNOWN: Self = Self::new("ERROR", Status::UnknownCommand);
+    pub const UNKNOWN: Self = Self::new("ERROR", BinaryStatus::UnknownCommand);
     /// A command with the wrong words.
     pub const BAD_FORMAT: Self = Self::text("CLIENT_ERROR bad command line format");
     /// An expiry that is no number.
@@ -19,8 +19,10 @@ impl ProtocolError {
     /// No such size class.
     pub const BAD_CLASS: Self = Self::text("BADCLASS invalid src or dst class id");
     /// A reply above the limit for UDP.
-    pub const TOO_LARGE_FOR_UDP: Self =
-        Self::new("SERVER_ERROR reply too large for UDP", Status::TooLarge);
+    pub const TOO_LARGE_FOR_UDP: Self = Self::new(
+        "SERVER_ERROR reply too large for UDP",
+        BinaryStatus::TooLarge,
+    );
     /// A value that does not end where its length says.
     pub const BAD_DATA: Self = Self::text("CLIENT_ERROR bad data chunk");
     /// A key that the `b` flag wrongly calls base64.
@@ -30,22 +32,29 @@ impl ProtocolError {
     /// A write for which there is no room.
     pub const NO_MEMORY: Self = Self::new(
         "SERVER_ERROR out of memory storing object",
-        Status::NoMemory,
+        BinaryStatus::NoMemory,
     );
     /// A request before the login.
-    pub const NOT_LOGGED_IN: Self = Self::new("CLIENT_ERROR unauthenticated", Status::AuthError);
+    pub const NOT_LOGGED_IN: Self =
+        Self::new("CLIENT_ERROR unauthenticated", BinaryStatus::AuthError);
     /// A wrong user or password.
-    pub const BAD_LOGIN: Self = Self::new("CLIENT_ERROR authentication failure", Status::AuthError);
+    pub const BAD_LOGIN: Self = Self::new(
+        "CLIENT_ERROR authentication failure",
+        BinaryStatus::AuthError,
+    );
     /// A login that lacks the user or the password.
     pub const BAD_LOGIN_FORMAT: Self = Self::new(
         "CLIENT_ERROR bad authentication token format",
-        Status::AuthError,
+        BinaryStatus::AuthError,
     );
     /// A SASL login that has named its mechanism, and has yet to send the user and the password.
     pub const LOGIN_INCOMPLETE: Self =
-        Self::new("CLIENT_ERROR unauthenticated", Status::AuthContinue);
+        Self::new("CLIENT_ERROR unauthenticated", BinaryStatus::AuthContinue);
     /// A flush under `-F`.
-    pub const NO_FLUSH: Self = Self::new("CLIENT_ERROR flush_all not allowed", Status::AuthError);
+    pub const NO_FLUSH: Self = Self::new(
+        "CLIENT_ERROR flush_all not allowed",
+        BinaryStatus::AuthError,
+    );
 
     /// A replica's request to a server that feeds none.
     pub const NO_REPLICAS: Self =
@@ -53,7 +62,7 @@ impl ProtocolError {
     /// A write while the journal fails.
     pub const DISK_FAILING: Self = Self::new(
         "SERVER_ERROR cannot write the journal",
-        Status::TemporaryFailure,
+        BinaryStatus::TemporaryFailure,
     );
     /// A request for a copy from a replica that has none to give.
     pub const NOT_IN_STEP: Self =
@@ -65,13 +74,13 @@ impl ProtocolError {
     pub const NOT_A_REPLICA: Self = Self::text("CLIENT_ERROR not a replica");
 
     /// With its line in the text protocols, and its status in the binary one.
-    pub(super) const fn new(line: &'static str, status: Status) -> Self {
+    pub(super) const fn new(line: &'static str, status: BinaryStatus) -> Self {
         Self { line, status }
     }
 
     /// An error that the binary protocol calls "invalid arguments".
     pub const fn text(line: &'static str) -> Self {
-        Self::new(line, Status::InvalidArguments)
+        Self::new(line, BinaryStatus::InvalidArguments)
     }
 }
 
@@ -98,14 +107,16 @@ impl From<WriteError> for WriteFailure {
             WriteError::NotFound => return Self::Unmet(Unmet::NotFound),
             WriteError::NotNumeric => ProtocolError::new(
                 "CLIENT_ERROR cannot increment or decrement non-numeric value",
-                Status::NotNumeric,
+                BinaryStatus::NotNumeric,
             ),
-            WriteError::TooLarge => {
-                ProtocolError::new("SERVER_ERROR object too large for cache", Status::TooLarge)
-            }
-            WriteError::ReadOnly => {
-                ProtocolError::new("SERVER_ERROR read-only replica", Status::TemporaryFailure)
-            }
+            WriteError::TooLarge => ProtocolError::new(
+                "SERVER_ERROR object too large for cache",
+                BinaryStatus::TooLarge,
+            ),
+            WriteError::ReadOnly => ProtocolError::new(
+                "SERVER_ERROR read-only replica",
+                BinaryStatus::TemporaryFailure,
+            ),
             WriteError::DiskFailing | WriteError::JournalBusy => ProtocolError::DISK_FAILING,
             WriteError::NoMemory
             | WriteError::MemoryPinned
@@ -118,9 +129,11 @@ impl From<WriteError> for WriteFailure {
 impl From<WriteFailure> for ProtocolError {
     fn from(failure: WriteFailure) -> Self {
         match failure {
-            WriteFailure::Unmet(Unmet::NotStored) => Self::new("NOT_STORED", Status::NotStored),
-            WriteFailure::Unmet(Unmet::Exists) => Self::new("EXISTS", Status::Exists),
-            WriteFailure::Unmet(Unmet::NotFound) => Self::new("NOT_FOUND", Status::NotFound),
+            WriteFailure::Unmet(Unmet::NotStored) => {
+                Self::new("NOT_STORED", BinaryStatus::NotStored)
+            }
+            WriteFailure::Unmet(Unmet::Exists) => Self::new("EXISTS", BinaryStatus::Exists),
+            WriteFailure::Unmet(Unmet::NotFound) => Self::new("NOT_FOUND", BinaryStatus::NotFound),
             WriteFailure::Error(error) => error,
         }
     }
@@ -128,7 +141,7 @@ impl From<WriteFailure> for ProtocolError {
 
 /// The status of a binary response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Status {
+pub enum BinaryStatus {
     Success = 0x00,
     NotFound = 0x01,
     Exists = 0x02,
@@ -143,7 +156,7 @@ pub enum Status {
     TemporaryFailure = 0x86,
 }
 
-impl Status {
+impl BinaryStatus {
     /// The text that a binary reply carries with it.
     pub(super) fn message(self) -> &'static str {
         match self {

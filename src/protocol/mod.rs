@@ -22,19 +22,19 @@ pub mod udp;
 mod watch;
 
 pub use admin::{
-    Admin, ClassSet, Detail, DumpFormat, PolicyChange, Question, ReplicaCommand, StatsGroup,
+    AdminCommand, ClassSet, Detail, DumpFormat, PolicyChange, Question, ReplicaCommand, StatsGroup,
 };
 pub use error::{ProtocolError, WriteFailure};
 pub use escape::Escaped;
-pub use parse::{Announcement, Dialect, First, KeyList, Parser, Rest, Sink, State as ParserState};
+pub use parse::{Announcement, Dialect, First, KeyList, Parser, ParserState, Rest, Sink};
 pub use plain_flags::PlainFlags as MetaFlags;
 pub use read::{Form, Read, ReadContext, ReplyFormat};
 pub use reply::Reply;
-pub use reply::binary::Reply as BinaryReply;
-pub use reply::text::Values as TextValues;
+pub use reply::binary::BinaryReply;
+pub use reply::text::TextValues;
 pub use request::{Operation, Request};
 pub use set::Set;
-pub use watch::{Event, LineStart, ReadEvent, ReadStatus, Topics};
+pub use watch::{LineStart, ReadEvent, ReadStatus, Topics, WatchEvent};
 
 /// The memcached release whose protocol we speak. Clients choose features by it.
 pub const VERSION: &str = "1.6.45";

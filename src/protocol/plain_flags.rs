@@ -3,10 +3,10 @@
 //! The flags are parsed once, into one word that has all that the reply needs. Any other line is left
 //! to the general parser in `syntax/flags`.
 
-use super::reply::meta::{MAX_LINE_BYTES, Reply, write_code, write_seconds_left};
+use super::reply::meta::{MAX_LINE_BYTES, MetaReply, write_code, write_seconds_left};
 use super::reply::numbers::push_number;
 use super::syntax::flags::{Letters, MAX_OPAQUE_BYTES};
-use super::syntax::tokens::{ShortTokens, Token, Tokens};
+use super::syntax::tokens::{ReturnFlag, ShortTokens, Tokens};
 use super::syntax::words::{Words, after_line_end};
 use crate::append::Appender;
 use crate::clock::Now;
@@ -74,7 +74,7 @@ impl PlainFlags {
 
     /// The reply for any outcome. `request` is a stretch of the input that ends with the line.
     #[inline(always)]
-    pub fn in_line<'a>(self, key: &'a [u8], request: &'a [u8]) -> Reply<'a> {
+    pub fn in_line<'a>(self, key: &'a [u8], request: &'a [u8]) -> MetaReply<'a> {
         let flags = &request[request.len() - self.line_bytes()..][..self.len.into()];
         let mut present = Letters::default();
         for (letter, is_there) in [(b'v', self.wants_value), (b'q', self.is_quiet)] {
@@ -82,7 +82,7 @@ impl PlainFlags {
                 present.add(letter);
             }
         }
-        Reply::new(key, Words(flags), present, self.tokens.into())
+        MetaReply::new(key, Words(flags), present, self.tokens.into())
     }
 
     /// Answers a plain read that hit. `request` gives a stretch of the input that ends with the line.
@@ -98,7 +98,7 @@ impl PlainFlags {
         write_code(&mut reply, self.wants_value.then(|| hit.value_len()));
         // Most clients ask for the client flags and for nothing else, and so are spared the loop over tokens.
         let mut tokens = self.tokens;
-        if tokens.take_first_if(Token::ClientFlags) {
+        if tokens.take_first_if(ReturnFlag::ClientFlags) {
             push_flags(&mut reply, hit.flags());
         }
         if !tokens.is_empty() {
@@ -123,16 +123,19 @@ impl PlainFlags {
     ) -> Appender<'a> {
         for token in tokens {
             match token {
-                Token::ClientFlags => push_flags(&mut reply, hit.flags()),
-                Token::Cas => push_number(&mut reply, b" c", hit.cas()),
-                Token::Size => push_number(&mut reply, b" s", hit.value_len() as u64),
-                Token::SecondsLeft => write_seconds_left(&mut reply, hit.expiry(), now),
-                Token::Key => {
+                ReturnFlag::ClientFlags => push_flags(&mut reply, hit.flags()),
+                ReturnFlag::Cas => push_number(&mut reply, b" c", hit.cas()),
+                ReturnFlag::Size => push_number(&mut reply, b" s", hit.value_len() as u64),
+                ReturnFlag::SecondsLeft => write_seconds_left(&mut reply, hit.expiry(), now),
+                ReturnFlag::Key => {
                     reply.push(b" k");
                     hit.push_key(&mut reply);
                 }
-                Token::Opaque => self.push_opaque(&mut reply, request),
-                Token::Fetched | Token::IdleSeconds | Token::Touch | Token::Vivify => {}
+                ReturnFlag::Opaque => self.push_opaque(&mut reply, request),
+                ReturnFlag::Fetched
+                | ReturnFlag::IdleSeconds
+                | ReturnFlag::Touch
+                | ReturnFlag::Vivify => {}
             }
         }
         reply
@@ -144,7 +147,7 @@ impl PlainFlags {
         &self,
         out: &mut Vec<u8>,
         stored: Stored,
-        reply: impl Fn() -> Reply<'a>,
+        reply: impl Fn() -> MetaReply<'a>,
     ) {
         match (self.is_quiet, self.tokens.is_empty()) {
             (true, _) => {}

@@ -20,9 +20,9 @@ pub struct Read<'a> {
 #[derive(Clone, Copy, Debug)]
 #[repr(u8)]
 pub enum Form {
-    Text(text::Values),
+    Text(text::TextValues),
     Meta(PlainFlags),
-    Binary(binary::Reply),
+    Binary(binary::BinaryReply),
 }
 
 /// The rest of a read, and the time. Only an `mg` looks at them, so they are fetched on demand.
@@ -47,7 +47,7 @@ pub trait ReplyFormat: Copy + 'static {
     fn reply<'a>(&self, read: impl ReadContext<'a>) -> Reply<'a>;
 }
 
-impl ReplyFormat for text::Values {
+impl ReplyFormat for text::TextValues {
     #[inline(always)]
     fn of(form: &Form) -> Option<&Self> {
         match form {
@@ -89,7 +89,7 @@ impl ReplyFormat for PlainFlags {
     }
 }
 
-impl ReplyFormat for binary::Reply {
+impl ReplyFormat for binary::BinaryReply {
     #[inline(always)]
     fn of(form: &Form) -> Option<&Self> {
         match form {

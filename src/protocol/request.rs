@@ -3,7 +3,7 @@
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
-use super::admin::Admin;
+use super::admin::AdminCommand;
 use super::error::ProtocolError;
 use super::reply::Reply;
 use crate::store::{Arithmetic, Delete, Fetch, KeyBytes, MAX_KEY_BYTES, Put};
@@ -35,7 +35,7 @@ pub enum Operation<'a> {
     SaslMechanisms,
     /// `None` begins a login whose message follows in the next step.
     SaslPlain(Option<&'a [u8]>),
-    Admin(Admin<'a>),
+    Admin(AdminCommand<'a>),
     /// Bad input, after which the connection is still in step.
     Reject(ProtocolError),
     /// `quit`, or input after which nothing can be trusted.

@@ -23,7 +23,7 @@ pub struct Set<'a> {
 pub enum SetForm {
     Text { noreply: bool },
     Meta(PlainFlags),
-    Binary(binary::Reply),
+    Binary(binary::BinaryReply),
 }
 
 impl<'a> Set<'a> {

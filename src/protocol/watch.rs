@@ -130,7 +130,7 @@ impl ReadEvent<'_> {
 }
 
 /// Any other thing that has happened. It displays as its line, after the time and the number.
-pub enum Event<'a> {
+pub enum WatchEvent<'a> {
     Store {
         key: &'a [u8],
         status: &'static str,
@@ -162,7 +162,7 @@ pub enum Event<'a> {
     },
 }
 
-impl Event<'_> {
+impl WatchEvent<'_> {
     /// Appends the line with this `number`.
     pub fn write_line(&self, out: &mut Vec<u8>, start: &LineStart, number: u64) {
         writeln!(start.begin_line(out, number, 0).finish(), " {self}")
@@ -180,7 +180,7 @@ impl Event<'_> {
     }
 }
 
-impl fmt::Display for Event<'_> {
+impl fmt::Display for WatchEvent<'_> {
     #[rustfmt::skip]
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let number = |class: Option<ClassId>| class.map_or(0, |class| class.index() + 1);

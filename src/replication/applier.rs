@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::leftovers::Leftovers;
 use super::position::ReplicaPosition;
-use super::status::{Cause, LinkState};
-use super::upstream::Failure;
+use super::status::{FailureCause, LinkState};
+use super::upstream::LinkFailure;
 use crate::clock::{Expiry, Now};
 use crate::persist::record::{Control, Heartbeat, Malformed, Record, Records, ReplicationId};
 use crate::persist::{ChangeLog, Importer, Replay};
@@ -14,13 +14,13 @@ use crate::store::{Progress, Store};
 
 /// The copy that a primary begins to send.
 #[derive(Clone, Copy)]
-pub struct Offer {
+pub struct CopyOffer {
     id: ReplicationId,
     /// About how many items will come. A primary of format version 1 does not say.
     items: Option<u64>,
 }
 
-impl Offer {
+impl CopyOffer {
     /// The copy that these records of a frame open, if they open one.
     pub fn of(records: &[u8]) -> Option<Self> {
         let mut controls = Records(records).map_while(|record| match record {
@@ -56,7 +56,7 @@ pub enum Consent {
 }
 
 /// A copy that is under way. It lasts until the last leftover has been removed.
-struct Copy {
+struct IncomingCopy {
     leftovers: Option<Leftovers>,
     /// The number of items that the primary has sent, once it has sent all.
     sent_items: Option<u64>,
@@ -71,7 +71,7 @@ pub struct Applier {
     /// The primary's run that the state's offset belongs to, or 0 if a copy is needed.
     run_id: u64,
     consent: Consent,
-    copy: Option<Copy>,
+    copy: Option<IncomingCopy>,
     /// About how many items the last copy was to bring, or 0 if none has begun or it has ended.
     expected_items: u64,
     /// Whether the last copy has left items from before it in the store.
@@ -122,10 +122,10 @@ impl Applier {
     }
 
     /// Says that no more frames of this connection will come. What a copy has brought so far stays.
-    pub fn disconnect(&mut self, cause: Option<Cause>) {
+    pub fn disconnect(&mut self, cause: Option<FailureCause>) {
         (self.copy, self.importer) = (None, Importer::default());
         // The place to go on from may be what is wrong.
-        if cause == Some(Cause::Damaged) {
+        if cause == Some(FailureCause::Damaged) {
             self.forget_position();
         }
         self.state.disconnect(cause);
@@ -154,10 +154,10 @@ impl Applier {
     /// Prepares for a copy from the primary at `address`, unless that might wipe the only copy of a cache.
     pub fn begin_copy(
         &mut self,
-        (offer, address): (Offer, &str),
+        (offer, address): (CopyOffer, &str),
         store: &Store,
         now: Now,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), LinkFailure> {
         let report = store.report(now);
         let items = report.items() as u64;
         let leftovers = if offer.id.continues(self.log.replication_id()) {
@@ -174,7 +174,7 @@ impl Applier {
         (self.run_id, self.consent) = (0, Consent::None);
         self.expected_items = offer.items.unwrap_or(items);
         self.set_has_leftovers(leftovers.is_some());
-        self.copy = Some(Copy {
+        self.copy = Some(IncomingCopy {
             leftovers,
             sent_items: None,
             heartbeat: None,
@@ -186,7 +186,7 @@ impl Applier {
 
     /// Whether another cache may take the place of so many items. After a failover the operator has chosen
     /// that cache, so the few items that an old primary has taken since must not stand in its way.
-    fn may_replace(&self, items: u64, offer: Offer) -> bool {
+    fn may_replace(&self, items: u64, offer: CopyOffer) -> bool {
         let is_chosen = self.consent == Consent::Named || offer.is_promoted();
         items == 0 || self.consent == Consent::Any || (is_chosen && offer.items >= Some(items))
     }
@@ -196,7 +196,7 @@ impl Applier {
         self.state.set_stale(has_leftovers);
     }
 
-    /// Applies the records of one frame. If they make an [`Offer`], [`Self::begin_copy`] comes first.
+    /// Applies the records of one frame. If they make a [`CopyOffer`], [`Self::begin_copy`] comes first.
     pub fn apply(&mut self, records: &[u8], store: &Store, now: Now) -> Result<(), Malformed> {
         self.remove_leftovers(|it| it.make_room(records.len(), store, now));
         let importer = std::mem::take(&mut self.importer);
@@ -261,7 +261,7 @@ impl Applier {
     }
 
     fn end_copy_if_whole(&mut self) {
-        if let Some(Copy {
+        if let Some(IncomingCopy {
             leftovers: None,
             sent_items: Some(items),
             heartbeat,
@@ -277,7 +277,7 @@ impl Applier {
 }
 
 /// The advice must never lead to a second primary.
-fn divergence(offer: Offer) -> Failure {
+fn divergence(offer: CopyOffer) -> LinkFailure {
     let resync = "Send `replica resync` to drop them and copy it";
     let reason = match offer.is_promoted() {
         true => format!(
@@ -290,5 +290,5 @@ fn divergence(offer: Offer) -> Failure {
              promote this one"
         ),
     };
-    Failure::new(Cause::OtherCache, reason)
+    LinkFailure::new(FailureCause::OtherCache, reason)
 }

@@ -13,7 +13,7 @@ use foldhash::quality::RandomState;
 use crate::clock::Now;
 use crate::persist::frame::FULL_BYTES;
 use crate::persist::record::Record;
-use crate::store::{ClassReport, EvenCursor, PAGE_BYTES, Progress, Report, Store};
+use crate::store::{ClassReport, EvenCursor, PAGE_BYTES, Progress, Store, StoreReport};
 
 /// The record has so many tables, so that growing one of them takes little time and memory.
 const TABLES: usize = 256;
@@ -38,12 +38,12 @@ pub struct Leftovers {
 }
 
 /// The items that the store has evicted or refused.
-fn casualties(report: &Report) -> u64 {
+fn casualties(report: &StoreReport) -> u64 {
     let events = report.class_events();
     events.evicted + events.outofmemory
 }
 
-fn is_nearly_full(report: &Report) -> bool {
+fn is_nearly_full(report: &StoreReport) -> bool {
     let free_chunk_bytes = |class: &ClassReport| {
         (class.pages * class.chunks_per_page).saturating_sub(class.used_chunks) * class.chunk_bytes
     };
@@ -54,7 +54,7 @@ fn is_nearly_full(report: &Report) -> bool {
 
 impl Leftovers {
     /// Takes every item of the store for a leftover. `None` if the store is empty.
-    pub fn new(store: &Store, report: &Report) -> Option<Self> {
+    pub fn new(store: &Store, report: &StoreReport) -> Option<Self> {
         let items = (report.items() + report.holds) as u64;
         (items > 0).then(|| Self {
             hasher: RandomState::default(),

@@ -27,8 +27,8 @@ mod translate;
 mod upstream;
 
 pub use position::{Appointment, EarlierRun, History, Position, ReplicaPosition};
-pub use primary::{Feed, Progress};
+pub use primary::{Feed, FeedProgress};
 pub use restart::{Saved, save_position};
 pub use role_file::{RoleChange, check_role_file};
-pub use roles::{Options, Replication, ReplicationError};
-pub use status::{Cause, Contact, Link, Readiness, Status};
+pub use roles::{Replication, ReplicationError, RoleOptions};
+pub use status::{Contact, FailureCause, Readiness, ReplicaState, ReplicationStatus};

@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 
 use crate::clock::Now;
-use crate::flash::{Arrival, Event, Loads};
+use crate::flash::{Arrival, FlashEvent, Loads};
 use crate::persist::frame::Frames;
 use crate::persist::{Exporter, record};
 use crate::store::{Change, FoundStub, Loss, Store};
@@ -63,7 +63,7 @@ impl Owed {
                     Some(Arrival::Lost)
                         if store.stubs().remove(key, stub, Loss::Damaged, now).is_ok() =>
                     {
-                        loads.flash().count(Event::LostValue);
+                        loads.flash().count(FlashEvent::LostValue);
                     }
                     Some(Arrival::Lost | Arrival::Value(_)) => {}
                 }

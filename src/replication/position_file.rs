@@ -17,7 +17,7 @@ use super::backlog::Backlog;
 use super::position::{EarlierRun, ReplicaPosition};
 use super::primary::MAX_EARLIER_RUNS;
 use crate::clock::Now;
-use crate::persist::frame::Version;
+use crate::persist::frame::FormatVersion;
 use crate::persist::{Fingerprint, Recovery};
 use crate::store::Store;
 
@@ -73,7 +73,7 @@ impl SavedPosition {
             self.replica.run_id,
             self.replica.offset,
             self.replica.current_at_unix_ms,
-            Version::NEWEST as u64,
+            FormatVersion::NEWEST as u64,
             offset,
             head,
         ];
@@ -114,7 +114,7 @@ impl SavedPosition {
             head,
         ] = rest;
         ensure!(
-            version == VERSION && record_version <= Version::NEWEST as u64,
+            version == VERSION && record_version <= FormatVersion::NEWEST as u64,
             "a newer release has written it"
         );
         if let Some(backlog) = backlog {

@@ -14,7 +14,7 @@ use super::translate::Translation;
 use crate::clock::Now;
 use crate::fill::Fill;
 use crate::flash::Loads;
-use crate::persist::frame::{self, FULL_BYTES, Frames, Version};
+use crate::persist::frame::{self, FULL_BYTES, FormatVersion, Frames};
 use crate::persist::record::{self, Control, Heartbeat, ReplicationId};
 use crate::persist::{ChangeLog, Exporter, FrameSink, cas_ceiling, write_opening};
 use crate::store::{ScanCursor, Store};
@@ -153,7 +153,7 @@ impl FrameSink for SharedBacklog {
 
 /// What a feed has left to do after a turn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Progress {
+pub enum FeedProgress {
     More,
     CaughtUp,
     /// It goes on when the values that it has asked for have come from flash.
@@ -164,7 +164,7 @@ pub enum Progress {
 
 /// A copy that is under way.
 #[derive(Default)]
-struct Copy {
+struct OutgoingCopy {
     cursor: ScanCursor,
     is_walked: bool,
     /// The items that the walk has met with their values on flash.
@@ -174,7 +174,7 @@ struct Copy {
     end_at_ms: u64,
 }
 
-impl Copy {
+impl OutgoingCopy {
     /// Whether every item has been sent.
     fn is_sent(&self) -> bool {
         self.is_walked && self.on_flash.is_empty()
@@ -188,8 +188,8 @@ pub struct Feed {
     /// Until it has been sent.
     replication_id: Option<ReplicationId>,
     offset: u64,
-    copy: Option<Copy>,
-    version: Version,
+    copy: Option<OutgoingCopy>,
+    version: FormatVersion,
     exporter: Exporter,
     /// The items that stand for records which the replica cannot read.
     owed: Owed,
@@ -201,7 +201,12 @@ pub struct Feed {
 
 impl Feed {
     /// Goes on from the replica's `offset` in its run if it can, and otherwise starts a copy.
-    pub(super) fn new(primary: Arc<Primary>, run_id: u64, offset: u64, version: Version) -> Self {
+    pub(super) fn new(
+        primary: Arc<Primary>,
+        run_id: u64,
+        offset: u64,
+        version: FormatVersion,
+    ) -> Self {
         let replication_id = primary.log.replication_id();
         primary.log.submit();
         let has_passed = primary.has_passed(run_id, offset);
@@ -217,7 +222,7 @@ impl Feed {
             offset,
             copy: (!resumes).then(Default::default),
             version,
-            exporter: Exporter::new(version >= Version::Four),
+            exporter: Exporter::new(version >= FormatVersion::Four),
             owed: Owed::default(),
             partial: None,
             heartbeat_at_ms: 0,
@@ -231,13 +236,13 @@ impl Feed {
         (store, mut loads): (&Store, Option<&mut Loads>),
         out: &mut Vec<u8>,
         now: Now,
-    ) -> Progress {
+    ) -> FeedProgress {
         if self.generation != self.primary.generation.load(Relaxed) {
-            return Progress::CutOff;
+            return FeedProgress::CutOff;
         }
         let progress = self.step((store, loads.as_deref_mut()), out, now);
-        match progress == Progress::More && loads.is_some_and(|it| it.is_loading()) {
-            true => Progress::Loading,
+        match progress == FeedProgress::More && loads.is_some_and(|it| it.is_loading()) {
+            true => FeedProgress::Loading,
             false => progress,
         }
     }
@@ -247,13 +252,13 @@ impl Feed {
         (store, mut loads): (&Store, Option<&mut Loads>),
         out: &mut Vec<u8>,
         now: Now,
-    ) -> Progress {
+    ) -> FeedProgress {
         if let Some(replication_id) = self.replication_id.take() {
             out.extend(frame::preamble(self.version));
             if let Some(copy) = &mut self.copy {
                 copy.end_at_ms = now.uptime_ms() + MIN_COPY_MS;
                 write_opening(&mut self.frames, store, replication_id, 0, now);
-                if self.version >= Version::Two {
+                if self.version >= FormatVersion::Two {
                     let items = store.admin().report(now).items() as u64;
                     Control::CopySize { items }.write(self.frames.next_record());
                 }
@@ -270,7 +275,7 @@ impl Feed {
         let Some(head) = self.stream_some(store, out) else {
             self.primary.cut_off.fetch_add(1, Relaxed);
             log::warn!("cutting off a replica that is too far behind; it will be copied again");
-            return Progress::CutOff;
+            return FeedProgress::CutOff;
         };
         // An item that has yet to come from a predecessor would be sent as absent.
         let may_copy = !self
@@ -288,9 +293,9 @@ impl Feed {
         if !self.owed.is_empty() {
             self.send(out);
             return if may_copy {
-                Progress::More
+                FeedProgress::More
             } else {
-                Progress::CaughtUp
+                FeedProgress::CaughtUp
             };
         }
         let caught_up = self.offset == head;
@@ -310,7 +315,7 @@ impl Feed {
             }
         }
         let partial = self.primary.upstream().is_some_and(|link| !link.has_copy());
-        if self.version >= Version::Two
+        if self.version >= FormatVersion::Two
             && (partial || caught_up)
             && self.partial.replace(partial) != Some(partial)
         {
@@ -326,9 +331,9 @@ impl Feed {
             Control::Heartbeat(heartbeat).write(self.frames.next_record());
         }
         self.send(out);
-        match caught_up && (self.copy.as_ref().is_none_or(Copy::is_sent) || !may_copy) {
-            true => Progress::CaughtUp,
-            false => Progress::More,
+        match caught_up && (self.copy.as_ref().is_none_or(OutgoingCopy::is_sent) || !may_copy) {
+            true => FeedProgress::CaughtUp,
+            false => FeedProgress::More,
         }
     }
 
@@ -341,8 +346,9 @@ impl Feed {
         let (head, is_inherited) = (ring.head(), ring.is_inherited());
         drop(ring);
         // An earlier process's backlog may have compressed values though this process has none.
-        let may_differ =
-            self.version == Version::One || store.dictionaries().has_been_used() || is_inherited;
+        let may_differ = self.version == FormatVersion::One
+            || store.dictionaries().has_been_used()
+            || is_inherited;
         let translation = Translation {
             version: self.version,
             exporter: &mut self.exporter,

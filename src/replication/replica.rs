@@ -11,15 +11,15 @@ use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use super::applier::{Applier, Consent, Offer};
+use super::applier::{Applier, Consent, CopyOffer};
 use super::arrivals::await_items;
 use super::position::ReplicaPosition;
-use super::status::{Link, LinkState};
-use super::upstream::{self, Credentials, Failure};
+use super::status::{LinkState, ReplicaState};
+use super::upstream::{self, Credentials, LinkFailure};
 use crate::clock::Clock;
 use crate::fill::Fill;
 use crate::persist::ChangeLog;
-use crate::persist::frame::{Frame, Next, Version};
+use crate::persist::frame::{FormatVersion, Frame, Next};
 use crate::store::Store;
 use crate::sync::{NO_PANIC, lock};
 
@@ -169,18 +169,18 @@ impl Orders {
 struct TermOver;
 
 /// Why a connection has ended.
-enum Ending {
-    Failed(Failure),
+enum Disconnect {
+    Failed(LinkFailure),
     TermOver,
 }
 
-impl From<TermOver> for Ending {
+impl From<TermOver> for Disconnect {
     fn from(_: TermOver) -> Self {
         Self::TermOver
     }
 }
 
-impl<T: Into<Failure>> From<T> for Ending {
+impl<T: Into<LinkFailure>> From<T> for Disconnect {
     fn from(failure: T) -> Self {
         Self::Failed(failure.into())
     }
@@ -214,7 +214,7 @@ impl Term<'_> {
         let (mut retry, mut reported) = (MIN_RETRY, String::new());
         self.note_staleness()?;
         loop {
-            let Err(Ending::Failed(Failure { cause, reason })) = self.session() else {
+            let Err(Disconnect::Failed(LinkFailure { cause, reason })) = self.session() else {
                 return Err(TermOver);
             };
             self.orders()?.hang_up();
@@ -222,7 +222,7 @@ impl Term<'_> {
             self.sweep_until(|| false)?;
             self.note_staleness()?;
             let mut orders = self.orders()?;
-            if self.replica.state.link() == Link::Streaming {
+            if self.replica.state.link() == ReplicaState::Streaming {
                 (retry, reported) = (MIN_RETRY, String::new());
             }
             orders.applier.disconnect(Some(cause));
@@ -244,14 +244,14 @@ impl Term<'_> {
         Ok(())
     }
 
-    fn session(&self) -> Result<Infallible, Ending> {
+    fn session(&self) -> Result<Infallible, Disconnect> {
         let socket = upstream::connect(&self.address)?;
         let mut orders = self.orders()?;
         orders.socket = Some(socket.try_clone()?);
         let ReplicaPosition { run_id, offset, .. } = orders.applier.position();
         drop(orders);
         let primary = (&*self.address, socket.try_clone()?);
-        let version = Version::of_changes(self.store.dictionaries().is_enabled());
+        let version = FormatVersion::of_changes(self.store.dictionaries().is_enabled());
         let mut reader =
             (self.replica.credentials).open_stream(primary, (run_id, offset), version)?;
         let mut frame = Frame::default();
@@ -260,12 +260,12 @@ impl Term<'_> {
             // The stream comes first, or the replica could fall out of the primary's backlog.
             self.sweep_until(|| has_input(&socket))?;
         }
-        Err(Failure::closed().into())
+        Err(LinkFailure::closed().into())
     }
 
-    fn apply(&self, frame: &Frame) -> Result<(), Ending> {
+    fn apply(&self, frame: &Frame) -> Result<(), Disconnect> {
         let (records, store) = (frame.records()?, self.store);
-        if let Some(offer) = Offer::of(records) {
+        if let Some(offer) = CopyOffer::of(records) {
             // A predecessor's item that came after the sweep would never be removed.
             while self.replica.active_fill().is_some() {
                 self.sleep(POLL_INTERVAL)?;

@@ -11,12 +11,12 @@ use super::position::{Appointment, History, Position};
 use super::primary::{Feed, Primary};
 use super::replica::Replica;
 use super::role_file::{RoleChange, RoleWriter, SavedRole};
-use super::status::{Contact, Link, Status};
+use super::status::{Contact, ReplicaState, ReplicationStatus};
 use super::upstream::Credentials;
 use crate::clock::{Clock, Now};
 use crate::config::Config;
 use crate::fill::Fill;
-use crate::persist::frame::Version;
+use crate::persist::frame::FormatVersion;
 use crate::persist::record::ReplicationId;
 use crate::persist::{ChangeLog, Commit, Persistence};
 use crate::store::Store;
@@ -27,14 +27,14 @@ const TURN_SLACK_MS: u64 = 100;
 
 /// The roles that a server's flags give it.
 #[derive(Default)]
-pub struct Options {
+pub struct RoleOptions {
     pub allow_replicas: bool,
     pub allow_follow: bool,
     pub replica_of: Option<String>,
     pub credentials: Credentials,
 }
 
-impl Options {
+impl RoleOptions {
     /// It reads the TLS key, so it comes before privileges are dropped.
     pub fn load(config: &Config) -> Result<Self> {
         let settings = &config.persistence;
@@ -78,14 +78,14 @@ pub struct Replication {
 
 impl Default for Replication {
     fn default() -> Self {
-        Self::without_replicas(Options::default(), &Arc::default())
+        Self::without_replicas(RoleOptions::default(), &Arc::default())
     }
 }
 
 /// Setting up, and what the threads do.
 impl Replication {
     /// It comes before the load, which starts the `log` if anything has a use for it.
-    pub fn new(options: Options, log: &Arc<ChangeLog>, store: &Store) -> Self {
+    pub fn new(options: RoleOptions, log: &Arc<ChangeLog>, store: &Store) -> Self {
         let allow_replicas = options.allow_replicas;
         let mut roles = Self::without_replicas(options, log);
         let upstream = Arc::clone(roles.replica.state());
@@ -94,7 +94,7 @@ impl Replication {
         roles
     }
 
-    fn without_replicas(options: Options, log: &Arc<ChangeLog>) -> Self {
+    fn without_replicas(options: RoleOptions, log: &Arc<ChangeLog>) -> Self {
         let roles = Self {
             log: Arc::clone(log),
             primary: None,
@@ -140,8 +140,8 @@ impl Replication {
     }
 
     /// It takes no lock.
-    pub fn status(&self, now: Now) -> Status {
-        Status {
+    pub fn status(&self, now: Now) -> ReplicationStatus {
+        ReplicationStatus {
             primary: (self.primary.as_deref().map(Primary::status)).unwrap_or_default(),
             replica: self.acting_replica().map(|it| it.state().status(now)),
             is_promoted: self.is_promoted.load(Relaxed),
@@ -162,12 +162,17 @@ impl Replication {
         let _changing = lock(&self.changing);
         // Otherwise servers that follow each other would pass the same changes around for ever.
         if let Some(state) = self.acting_replica().map(Replica::state)
-            && (state.link() != Link::Streaming
+            && (state.link() != ReplicaState::Streaming
                 || state.current_at_unix_ms() < self.feeds_from_unix_ms.load(Relaxed))
         {
             return Err(ReplicationError::NotStreaming);
         }
-        Ok(Feed::new(primary, run_id, offset, Version::up_to(version)))
+        Ok(Feed::new(
+            primary,
+            run_id,
+            offset,
+            FormatVersion::up_to(version),
+        ))
     }
 
     /// Stops following, and takes writes.

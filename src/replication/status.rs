@@ -12,7 +12,7 @@ use crate::sync::lock;
 
 /// What a replica is doing about its primary.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Link {
+pub enum ReplicaState {
     #[default]
     Connecting,
     Copying,
@@ -21,7 +21,7 @@ pub enum Link {
     Diverged,
 }
 
-impl Link {
+impl ReplicaState {
     const ALL: [Self; 4] = [
         Self::Connecting,
         Self::Copying,
@@ -42,7 +42,7 @@ impl Link {
 
 /// Why a replica's last attempt to follow has failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cause {
+pub enum FailureCause {
     Unresolved,
     Unreachable,
     Tls,
@@ -57,7 +57,7 @@ pub enum Cause {
     OtherCache,
 }
 
-impl Cause {
+impl FailureCause {
     /// As `stats replication` shows it.
     pub fn name(self) -> &'static str {
         match self {
@@ -80,7 +80,7 @@ impl Cause {
 pub struct Contact {
     /// `None` on a primary.
     pub primary: Option<String>,
-    pub cause: Option<Cause>,
+    pub cause: Option<FailureCause>,
 }
 
 /// A server as the source of replicas.
@@ -95,7 +95,7 @@ pub struct PrimaryStatus {
 /// A server as the follower of a primary.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ReplicaStatus {
-    pub link: Link,
+    pub link: ReplicaState,
     /// Whether it has a whole copy, which the primary has vouched for since the start.
     pub has_copy: bool,
     /// Whether it has items that the primary may have changed or removed, by more than the lag.
@@ -108,7 +108,7 @@ pub struct ReplicaStatus {
 
 /// The state of both roles.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Status {
+pub struct ReplicationStatus {
     /// All zeros unless replicas are allowed.
     pub primary: PrimaryStatus,
     /// `None` unless this is a replica.
@@ -135,11 +135,11 @@ pub(super) struct LinkState {
 
 impl LinkState {
     /// What the link is doing.
-    pub fn link(&self) -> Link {
-        Link::ALL[usize::from(self.link.load(Relaxed))]
+    pub fn link(&self) -> ReplicaState {
+        ReplicaState::ALL[usize::from(self.link.load(Relaxed))]
     }
 
-    fn set_link(&self, link: Link) {
+    fn set_link(&self, link: ReplicaState) {
         self.link.store(link as u8, Relaxed);
     }
 
@@ -157,20 +157,20 @@ impl LinkState {
         }
         *lock(&self.contact) = Contact { primary, cause };
         self.set_stale(true);
-        self.set_link(Link::Connecting);
+        self.set_link(ReplicaState::Connecting);
     }
 
     /// Says that a connection has ended, or could not be made. A replica that has diverged stays so.
-    pub fn disconnect(&self, cause: Option<Cause>) {
+    pub fn disconnect(&self, cause: Option<FailureCause>) {
         lock(&self.contact).cause = cause;
         match cause {
-            Some(Cause::OtherCache) => self.set_link(Link::Diverged),
-            _ if self.link() == Link::Diverged => {}
-            _ => self.set_link(Link::Connecting),
+            Some(FailureCause::OtherCache) => self.set_link(ReplicaState::Diverged),
+            _ if self.link() == ReplicaState::Diverged => {}
+            _ => self.set_link(ReplicaState::Connecting),
         }
     }
 
-    fn connect(&self, link: Link) {
+    fn connect(&self, link: ReplicaState) {
         if self.link() != link {
             lock(&self.contact).cause = None;
             self.set_link(link);
@@ -215,7 +215,7 @@ impl LinkState {
         self.set_primary_is_partial(false);
         self.offset.store(0, Relaxed);
         self.lag_bytes.store(0, Relaxed);
-        self.connect(Link::Copying);
+        self.connect(ReplicaState::Copying);
     }
 
     /// Says that the copy is whole, and that changes follow.
@@ -227,7 +227,7 @@ impl LinkState {
     fn stream(&self) {
         self.has_copy.store(true, Relaxed);
         self.set_stale(false);
-        self.connect(Link::Streaming);
+        self.connect(ReplicaState::Streaming);
     }
 
     /// Takes the offset and the lag from a heartbeat.
@@ -276,11 +276,13 @@ pub enum Readiness {
 
 impl Readiness {
     /// The gravest reason that holds.
-    pub fn of(files: &persist::Status, replication: &Status) -> Self {
+    pub fn of(files: &persist::PersistenceStatus, replication: &ReplicationStatus) -> Self {
         match (files.phase, replication.replica) {
             (Phase::Loading { percent }, _) => Self::Loading { percent },
             (Phase::Saving, _) => Self::Saving,
-            (Phase::Serving, Some(replica)) if replica.link == Link::Diverged => Self::Diverged,
+            (Phase::Serving, Some(replica)) if replica.link == ReplicaState::Diverged => {
+                Self::Diverged
+            }
             (Phase::Serving, Some(replica)) if !replica.has_copy => match replica.is_stale {
                 true => Self::Stale,
                 false => Self::Copying,

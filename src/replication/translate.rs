@@ -6,7 +6,7 @@
 
 use super::owed::Owed;
 use crate::persist::Exporter;
-use crate::persist::frame::{self, Frames, HEADER_BYTES, Version};
+use crate::persist::frame::{self, FormatVersion, Frames, HEADER_BYTES};
 use crate::persist::record::{Malformed, Record, Records};
 use crate::store::Store;
 
@@ -15,7 +15,7 @@ const MAX_TRANSLATED_BYTES: usize = 4 << 20;
 
 /// The translation for one replica.
 pub struct Translation<'a> {
-    pub version: Version,
+    pub version: FormatVersion,
     pub exporter: &'a mut Exporter,
     pub owed: &'a mut Owed,
 }
@@ -42,7 +42,7 @@ fn records_of(mut frames: &[u8]) -> impl Iterator<Item = Result<(Record<'_>, &[u
 impl Translation<'_> {
     fn can_pass(&self, record: &Record) -> bool {
         match record {
-            Record::Extend(..) => self.version >= Version::Two,
+            Record::Extend(..) => self.version >= FormatVersion::Two,
             Record::Item(item) => self.exporter.can_pass(item),
             _ => true,
         }

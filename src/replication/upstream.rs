@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 
-use super::status::Cause;
+use super::status::FailureCause;
 use crate::config::Config;
-use crate::persist::frame::{FULL_BYTES, FormatError, Reader, Version};
+use crate::persist::frame::{FULL_BYTES, FormatError, FormatVersion, FrameReader};
 use crate::tls::TlsClient;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -18,65 +18,68 @@ const MAX_LINE_BYTES: u64 = 256;
 
 /// Why a connection to the primary has ended, or could not be made.
 #[derive(Debug)]
-pub struct Failure {
-    pub cause: Cause,
+pub struct LinkFailure {
+    pub cause: FailureCause,
     /// For the log, with advice where there is any.
     pub reason: String,
 }
 
-impl Failure {
+impl LinkFailure {
     /// A failure whose reason is an error or a text.
-    pub fn new(cause: Cause, reason: impl std::fmt::Display) -> Self {
+    pub fn new(cause: FailureCause, reason: impl std::fmt::Display) -> Self {
         let reason = format!("{reason:#}");
         Self { cause, reason }
     }
 
     /// The primary has closed the connection.
     pub fn closed() -> Self {
-        Self::new(Cause::Closed, "the connection has closed")
+        Self::new(FailureCause::Closed, "the connection has closed")
     }
 }
 
-impl From<io::Error> for Failure {
+impl From<io::Error> for LinkFailure {
     fn from(error: io::Error) -> Self {
         match error.kind() {
             io::ErrorKind::WouldBlock => {
                 let seconds = SILENCE.as_secs();
-                Self::new(Cause::Silent, format!("it has been silent for {seconds} s"))
+                Self::new(
+                    FailureCause::Silent,
+                    format!("it has been silent for {seconds} s"),
+                )
             }
             // This is how TLS reports an alert, such as the refusal of this server's certificate.
-            io::ErrorKind::InvalidData => Self::new(Cause::Tls, error),
-            _ => Self::new(Cause::Closed, error),
+            io::ErrorKind::InvalidData => Self::new(FailureCause::Tls, error),
+            _ => Self::new(FailureCause::Closed, error),
         }
     }
 }
 
-impl From<FormatError> for Failure {
+impl From<FormatError> for LinkFailure {
     fn from(error: FormatError) -> Self {
         match error {
             FormatError::Torn(_) => Self::closed(),
             FormatError::Io(error) => error.into(),
             FormatError::Damaged(_) | FormatError::Foreign | FormatError::Version(_) => {
-                Self::new(Cause::Damaged, format!("its stream {error}"))
+                Self::new(FailureCause::Damaged, format!("its stream {error}"))
             }
         }
     }
 }
 
 /// A socket, with or without TLS.
-pub trait Wire: Read + Write {}
-impl<T: Read + Write> Wire for T {}
+pub trait PrimarySocket: Read + Write {}
+impl<T: Read + Write> PrimarySocket for T {}
 
-type Connection = BufReader<Box<dyn Wire>>;
+type PrimaryConnection = BufReader<Box<dyn PrimarySocket>>;
 
 /// Connects to the first of the name's addresses that answers.
-pub fn connect(address: &str) -> Result<TcpStream, Failure> {
-    let unresolved = |error| Failure::new(Cause::Unresolved, error);
+pub fn connect(address: &str) -> Result<TcpStream, LinkFailure> {
+    let unresolved = |error| LinkFailure::new(FailureCause::Unresolved, error);
     let mut socket = Err(unresolved(anyhow!("the name has no address")));
     for address in (address.to_socket_addrs()).map_err(|error| unresolved(error.into()))? {
         socket = socket.or_else(|_| {
             TcpStream::connect_timeout(&address, CONNECT_TIMEOUT)
-                .map_err(|error| Failure::new(Cause::Unreachable, error))
+                .map_err(|error| LinkFailure::new(FailureCause::Unreachable, error))
         });
     }
     let socket = socket?;
@@ -109,8 +112,8 @@ impl Credentials {
         &self,
         (address, socket): (&str, TcpStream),
         (run_id, offset): (u64, u64),
-        version: Version,
-    ) -> Result<Reader<Connection>, Failure> {
+        version: FormatVersion,
+    ) -> Result<FrameReader<PrimaryConnection>, LinkFailure> {
         let mut wire = self.log_in(address, socket)?;
         let request = format!("replica sync {run_id} {offset}");
         let offer = format!("{request} {}\r\n", version as u32);
@@ -120,15 +123,16 @@ impl Credentials {
             answer = ask(&mut wire, format!("{request}\r\n").as_bytes())?;
         }
         match &*answer {
-            "OK" => Ok(Reader::open(wire)?),
+            "OK" => Ok(FrameReader::open(wire)?),
             _ => Err(refusal(&answer)),
         }
     }
 
-    fn log_in(&self, address: &str, socket: TcpStream) -> Result<Connection, Failure> {
-        let wire: Box<dyn Wire> = match &self.tls {
+    fn log_in(&self, address: &str, socket: TcpStream) -> Result<PrimaryConnection, LinkFailure> {
+        let wire: Box<dyn PrimarySocket> = match &self.tls {
             Some(tls) => Box::new(
-                (tls.connect(address, socket)).map_err(|error| Failure::new(Cause::Tls, error))?,
+                (tls.connect(address, socket))
+                    .map_err(|error| LinkFailure::new(FailureCause::Tls, error))?,
             ),
             None => Box::new(socket),
         };
@@ -139,7 +143,7 @@ impl Credentials {
             let answer = ask(&mut wire, &request)?;
             if answer != "STORED" {
                 let reason = format!("cannot log in: it answered \"{answer}\"");
-                return Err(Failure::new(Cause::Login, reason));
+                return Err(LinkFailure::new(FailureCause::Login, reason));
             }
         }
         Ok(wire)
@@ -147,24 +151,24 @@ impl Credentials {
 }
 
 /// Returns the line of the answer, with any unprintable bytes escaped.
-fn ask(wire: &mut Connection, request: &[u8]) -> Result<String, Failure> {
+fn ask(wire: &mut PrimaryConnection, request: &[u8]) -> Result<String, LinkFailure> {
     wire.get_mut().write_all(request)?;
     wire.get_mut().flush()?;
     let mut line = Vec::new();
     match wire.take(MAX_LINE_BYTES).read_until(b'\n', &mut line)? {
-        0 => Err(Failure::closed()),
+        0 => Err(LinkFailure::closed()),
         _ => Ok(line.trim_ascii_end().escape_ascii().to_string()),
     }
 }
 
-fn refusal(answer: &str) -> Failure {
+fn refusal(answer: &str) -> LinkFailure {
     let reason = format!("it answered \"{answer}\"");
     if answer.ends_with("not following its own primary") {
         let advice = "If the servers follow each other, send `replica promote` to one of them";
-        Failure::new(Cause::NoPrimary, format!("{reason}. {advice}"))
+        LinkFailure::new(FailureCause::NoPrimary, format!("{reason}. {advice}"))
     } else if answer.ends_with("unauthenticated") {
-        Failure::new(Cause::Login, reason)
+        LinkFailure::new(FailureCause::Login, reason)
     } else {
-        Failure::new(Cause::Refused, reason)
+        LinkFailure::new(FailureCause::Refused, reason)
     }
 }

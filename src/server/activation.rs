@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use socket2::Socket;
 
 use crate::config::{Config, GivenAddresses};
-use crate::net::{Origin, Port, Transport};
+use crate::net::{AddressOrigin, Port, Transport};
 
 const FIRST_DESCRIPTOR: RawFd = 3;
 
@@ -33,12 +33,12 @@ fn take_port(fd: RawFd) -> Result<Port> {
     ensure!(is_open, "it is not open");
     // SAFETY: the descriptor is open, and nothing in this process has opened or taken it.
     let socket = unsafe { Socket::from_raw_fd(fd) };
-    Port::inherit(vec![socket], Origin::Supervisor)
+    Port::inherit(vec![socket], AddressOrigin::Supervisor)
 }
 
 /// If some of the `ports` come from a supervisor, has the server listen on those alone.
 pub fn apply(config: &mut Config, ports: &[Port]) -> Result<()> {
-    let is_supervisors = |port: &&Port| port.origin() == Origin::Supervisor;
+    let is_supervisors = |port: &&Port| port.origin() == AddressOrigin::Supervisor;
     if !ports.iter().any(|port| is_supervisors(&port)) {
         return Ok(());
     }

@@ -11,10 +11,10 @@ use super::upgrade::Inheritance;
 use super::{flash, process};
 use crate::clock::Clock;
 use crate::command::Service;
-use crate::fill::{Ending, Fill, Intake, Supply};
+use crate::fill::{Fill, FillEnd, Intake, SupplyMode};
 use crate::flash::VolumeLock;
 use crate::net::Hub;
-use crate::persist::{Continuation, StopSignal, Task};
+use crate::persist::{Continuation, PersistenceTask, StopSignal};
 use crate::replication::{Saved, save_position};
 use crate::sync::{Wakeup, abort_on_panic};
 use crate::trainer::TrainerThread;
@@ -89,7 +89,7 @@ impl Background {
         hub: &Arc<Hub>,
     ) -> Result<()> {
         let (clock, now) = (hub.clock, hub.clock.now());
-        let fill = Arc::clone(service.begin_fill(Supply::Moved));
+        let fill = Arc::clone(service.begin_fill(SupplyMode::Moved));
         service.replication.inherit_items(&fill);
         fill.note_flush(cache.flush_due.expiry(now), now);
         flash::start(service, clock, &mut self.flash_threads)?;
@@ -128,7 +128,7 @@ impl Background {
 
     fn start_tasks(
         &mut self,
-        tasks: Vec<Task>,
+        tasks: Vec<PersistenceTask>,
         service: &Arc<Service>,
         clock: Clock,
     ) -> Result<()> {
@@ -137,7 +137,7 @@ impl Background {
             let (service, wait_for_items) = (Arc::clone(service), self.takeover_barrier());
             self.file_threads.push(spawn(&format!("{task:?}"), move || {
                 // A snapshot would lack the items that have yet to come.
-                if let Task::Compact = task {
+                if let PersistenceTask::Compact = task {
                     wait_for_items();
                 }
                 service.persistence.run(task, &service.store)
@@ -233,7 +233,7 @@ impl Background {
         {
             join(&mut vec![takeover.items])?;
         }
-        service.fill().inspect(|fill| fill.end(Ending::Stopped));
+        service.fill().inspect(|fill| fill.end(FillEnd::Stopped));
         let stopped = self.stop_changes(service);
         join(&mut self.threads).and(stopped)?;
         if service.persistence.save(&service.store)?.is_some() {

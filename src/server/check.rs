@@ -15,13 +15,13 @@ use nix::unistd::{AccessFlags, eaccess, geteuid};
 
 use super::discovery::NodeList;
 use super::placement::Placement;
-use super::process::{self, Account};
+use super::process::{self, UserAccount};
 use super::{memcached_file, options};
 use crate::config::{Config, IoChoice};
 use crate::disk::folder_of;
 use crate::flash;
 use crate::net::Uring;
-use crate::persist::frame::{FormatError, Reader};
+use crate::persist::frame::{FormatError, FrameReader};
 use crate::replication;
 use crate::tls::Tls;
 
@@ -45,7 +45,7 @@ pub fn check(config: &Config) -> Result<()> {
     if let Some(path) = &config.network.unix_socket {
         check_socket(path).with_context(|| format!("cannot listen on unix:{}", path.display()))?;
     }
-    replication::Options::load(config)?;
+    replication::RoleOptions::load(config)?;
     Placement::plan(config).steering(config);
     if let Some(path) = &config.process.pid_file
         && let Err(error) = check_pid_file(path)
@@ -55,9 +55,9 @@ pub fn check(config: &Config) -> Result<()> {
     if config.memory.lock_memory {
         process::lock_memory(config)?;
     }
-    Account::find(config)?
+    UserAccount::find(config)?
         .as_ref()
-        .map(Account::assume)
+        .map(UserAccount::assume)
         .transpose()?;
     let nodes = config.network.cluster_nodes.as_deref();
     nodes.map(NodeList::read).transpose()?;
@@ -187,7 +187,7 @@ fn check_saved_cache(config: &Config) -> Result<()> {
         return Ok(());
     }
     // Only a load can judge the rest of the file.
-    match Reader::open(File::open(&path).with_context(|| format!("cannot read {name}"))?) {
+    match FrameReader::open(File::open(&path).with_context(|| format!("cannot read {name}"))?) {
         Err(error @ (FormatError::Foreign | FormatError::Version(_))) => {
             Err(anyhow!("{name} {error}"))
         }

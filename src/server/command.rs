@@ -11,12 +11,14 @@ use nix::unistd::Pid;
 
 use super::check::{check, warn_of_port_beside_socket};
 use super::probe::probe;
-use super::process::{self, PidFile, Request, Signals};
+use super::process::{self, PidFile, SignalRequest, Signals};
 use super::reload::reload;
-use super::upgrade::{Inherited, Outcome, Possessions, Predecessor, Program, Watcher, upgrade};
+use super::upgrade::{
+    Inherited, Possessions, Predecessor, ProcessMonitor, Program, UpgradeOutcome, upgrade,
+};
 use super::{Bound, Server, activation, options, port_file};
-use crate::config::{Config, Identity, Invocation};
-use crate::net::Origin;
+use crate::config::{Config, Invocation, ProgramIdentity};
+use crate::net::AddressOrigin;
 use crate::{host, protocol};
 
 /// How often an upgrade that has been asked for looks whether the one before it has ended.
@@ -41,9 +43,9 @@ fn run(predecessor: Option<&Predecessor>) -> Result<ExitCode> {
     let mut args = std::env::args_os();
     let program = PathBuf::from(args.next().unwrap_or_default());
     let identity = if program.ends_with("memcached") {
-        Identity::Memcached(protocol::VERSION)
+        ProgramIdentity::Memcached(protocol::VERSION)
     } else {
-        Identity::Own
+        ProgramIdentity::Own
     };
     match Invocation::from_args(args, identity)? {
         Invocation::Print(text) => print(&text)?,
@@ -80,7 +82,7 @@ fn start(config: &mut Config, predecessor: Option<&Predecessor>) -> Result<(Serv
         }
         None => Inherited {
             ports: activation::take_ports()?,
-            watcher: Watcher::of_first_process(config),
+            watcher: ProcessMonitor::of_first_process(config),
             log_file: None,
             pid_file: None,
             cache: None,
@@ -90,7 +92,7 @@ fn start(config: &mut Config, predecessor: Option<&Predecessor>) -> Result<(Serv
     let log_file = process::start_logging(config, inherited.log_file)?;
     process::abort_on_panic();
     (config.warnings.iter()).for_each(|warning| log::warn!("{warning}"));
-    if (inherited.ports.iter()).all(|port| port.origin() != Origin::Supervisor) {
+    if (inherited.ports.iter()).all(|port| port.origin() != AddressOrigin::Supervisor) {
         warn_of_port_beside_socket(config);
     }
     options::check_memory(config)?;
@@ -145,9 +147,9 @@ fn obey_signals(config: &Config, mut server: Server, mut own: Possessions) -> Re
     loop {
         for request in requests.drain(..) {
             match request {
-                Request::Reload => reload(config, &server, own.log_file.as_ref()),
-                Request::Upgrade => is_upgrade_due = true,
-                Request::Stop(signal) => {
+                SignalRequest::Reload => reload(config, &server, own.log_file.as_ref()),
+                SignalRequest::Upgrade => is_upgrade_due = true,
+                SignalRequest::Stop(signal) => {
                     log::info!("stopping on {signal}");
                     process::notify_stopping();
                     return server.stop().map(|()| ExitCode::SUCCESS);
@@ -157,8 +159,8 @@ fn obey_signals(config: &Config, mut server: Server, mut own: Possessions) -> Re
         if is_upgrade_due && !server.background.is_taking_over() {
             is_upgrade_due = false;
             (server, requests) = match upgrade(config, server, &mut own)? {
-                Outcome::Failed(server, requests) => (*server, requests),
-                Outcome::HandedOver(status) => return Ok(status),
+                UpgradeOutcome::Failed(server, requests) => (*server, requests),
+                UpgradeOutcome::HandedOver(status) => return Ok(status),
             };
         } else {
             requests.extend(

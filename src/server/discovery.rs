@@ -16,7 +16,7 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Context, Result};
 
 use crate::command::Service;
-use crate::config::{Node, read_nodes};
+use crate::config::{ClusterNode, read_nodes};
 use crate::sync::abort_on_panic;
 
 const READ_INTERVAL: Duration = Duration::from_secs(1);
@@ -82,7 +82,7 @@ fn follow(mut list: NodeList, requests: &Receiver<()>, publish: impl Fn(&str)) {
 pub(super) struct NodeList {
     path: PathBuf,
     /// Each with its last known address.
-    entries: Vec<(Node, Option<IpAddr>)>,
+    entries: Vec<(ClusterNode, Option<IpAddr>)>,
     version: u64,
     next_lookup: Instant,
 }
@@ -121,7 +121,7 @@ impl NodeList {
 
     fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
-        for (Node { host, .. }, address) in &self.entries {
+        for (ClusterNode { host, .. }, address) in &self.entries {
             match address {
                 None => warnings.push(format!("the node {host} has no address yet, and is left out of the list")),
                 Some(address) if address.is_ipv6() || host.contains('_') => warnings.push(format!(
@@ -141,7 +141,7 @@ impl NodeList {
         warnings
     }
 
-    fn resolve(&self, node: Node) -> (Node, Option<IpAddr>) {
+    fn resolve(&self, node: ClusterNode) -> (ClusterNode, Option<IpAddr>) {
         let known = self.entries.iter().find(|(known, _)| *known == node);
         let last = known.and_then(|(_, address)| *address);
         let found = (node.host.as_str(), node.port).to_socket_addrs();
@@ -154,7 +154,7 @@ impl NodeList {
     /// A line with the version, and one of `host|address|port` words. A node without an address would
     /// make some clients drop the whole list.
     fn render(&self) -> String {
-        let word = |(Node { host, port }, address): &(Node, Option<IpAddr>)| {
+        let word = |(ClusterNode { host, port }, address): &(ClusterNode, Option<IpAddr>)| {
             address.map(|address| format!("{host}|{address}|{port}"))
         };
         let words: Vec<_> = self.entries.iter().filter_map(word).collect();
@@ -183,7 +183,7 @@ mod tests {
     fn list(nodes: &[(&str, &str)]) -> NodeList {
         let entry = |&(host, address): &(&str, &str)| {
             let (host, port) = (host.to_owned(), 11211);
-            (Node { host, port }, address.parse().ok())
+            (ClusterNode { host, port }, address.parse().ok())
         };
         NodeList {
             path: PathBuf::new(),

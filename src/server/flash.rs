@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use crate::clock::Clock;
 use crate::command::Service;
 use crate::config::Config;
-use crate::flash::{Flash, Task, Volume, VolumeLock};
+use crate::flash::{Flash, FlashTask, Volume, VolumeLock};
 use crate::store::Store;
 use crate::sync::abort_on_panic;
 
@@ -33,7 +33,7 @@ pub fn start(
     threads: &mut Vec<JoinHandle<()>>,
 ) -> Result<()> {
     if let Some(flash) = &service.flash {
-        for task in [Task::Spill, Task::Clean] {
+        for task in [FlashTask::Spill, FlashTask::Clean] {
             let (flash, service) = (Arc::clone(flash), Arc::clone(service));
             let thread = thread::Builder::new().name(format!("{task:?}").to_lowercase());
             let thread = thread.spawn(abort_on_panic(move || {

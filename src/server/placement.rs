@@ -5,13 +5,13 @@
 
 use super::process;
 use crate::config::Config;
-use crate::host::{self, Node, Topology};
+use crate::host::{self, NumaNode, Topology};
 use crate::net::Steering;
 use crate::store::Store;
 
 /// The places of one server's loops.
 pub struct Placement {
-    nodes: Vec<Node>,
+    nodes: Vec<NumaNode>,
     /// The CPUs that each loop is kept on. Empty if the scheduler places the loops.
     loops: Vec<Vec<usize>>,
 }
@@ -85,7 +85,7 @@ mod tests {
 
     /// Node 0 has 48 CPUs and node 1 has 16, numbered as hardware threads are.
     fn uneven() -> Topology {
-        let node = |number, cpus: [std::ops::Range<usize>; 2]| Node {
+        let node = |number, cpus: [std::ops::Range<usize>; 2]| NumaNode {
             number,
             cpus: cpus.into_iter().flatten().collect(),
         };

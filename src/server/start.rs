@@ -16,7 +16,7 @@ use crate::compress;
 use crate::config::Config;
 use crate::host;
 use crate::http::Metrics;
-use crate::net::{Hub, Listeners, Origin, Port, Transport};
+use crate::net::{AddressOrigin, Hub, Listeners, Port, Transport};
 use crate::persist::Persistence;
 use crate::replication::{self, Replication};
 use crate::store::Store;
@@ -28,7 +28,7 @@ pub struct Bound {
     pub hub: Arc<Hub>,
     metrics_port: Option<Port>,
     placement: Placement,
-    roles: replication::Options,
+    roles: replication::RoleOptions,
     warmer: Option<Warmer>,
 }
 
@@ -45,7 +45,7 @@ impl Bound {
             metrics_port: (config.network.metrics)
                 .map(|address| open_metrics_port(address, inherited))
                 .transpose()?,
-            roles: replication::Options::load(config)?,
+            roles: replication::RoleOptions::load(config)?,
             warmer: Warmer::load(config)?,
         })
     }
@@ -152,7 +152,7 @@ fn open_metrics_port(address: SocketAddr, inherited: &mut Vec<Port>) -> Result<P
     }
     let listener = TcpListener::bind(address)
         .with_context(|| format!("cannot listen on {address} for --metrics"))?;
-    Port::inherit(vec![listener.into()], Origin::of(&wanted))
+    Port::inherit(vec![listener.into()], AddressOrigin::of(&wanted))
 }
 
 /// The settings with the ports that were chosen for port 0.

@@ -15,9 +15,9 @@ use crate::config::{Config, IoChoice};
 use crate::net::{Epoll, EventLoop, Hub, Uring};
 use crate::sync::abort_on_panic;
 
-/// What a thread is told to do next. The channel closes without [`Order::Serve`] if the start fails.
+/// What a thread is told to do next. The channel closes without [`ThreadOrder::Serve`] if the start fails.
 #[derive(Clone, Copy)]
-enum Order {
+enum ThreadOrder {
     /// Makes a driver of this kind in place of any earlier one, and reports the outcome.
     Prepare(DriverKind),
     Serve,
@@ -42,31 +42,31 @@ struct Launch {
     hub: Arc<Hub>,
     service: Arc<Service>,
     on_shutdown: fn(&Hub),
-    orders: Receiver<Order>,
+    orders: Receiver<ThreadOrder>,
     /// Tells whether the thread has its driver, or why not.
     reports: Sender<Result<(), String>>,
 }
 
 /// Threads that have their drivers, and serve after [`Self::release`]. They end if this is dropped.
 pub struct Prepared {
-    orders: Vec<Sender<Order>>,
+    orders: Vec<Sender<ThreadOrder>>,
     reports: Receiver<Result<(), String>>,
 }
 
 impl Prepared {
     /// Lets the threads serve.
     pub fn release(self) -> Result<()> {
-        self.order(Order::Serve)
+        self.order(ThreadOrder::Serve)
     }
 
-    fn order(&self, order: Order) -> Result<()> {
+    fn order(&self, order: ThreadOrder) -> Result<()> {
         let sent = self.orders.iter().try_for_each(|it| it.send(order).ok());
         sent.context("a thread has ended early")
     }
 
     /// Has every thread make a driver. Returns the cause if any thread could not.
     fn make_drivers(&self, kind: DriverKind) -> Result<Option<String>> {
-        self.order(Order::Prepare(kind))?;
+        self.order(ThreadOrder::Prepare(kind))?;
         let reports = Vec::from_iter(self.reports.iter().take(self.orders.len()));
         Ok(reports.into_iter().find_map(Result::err))
     }
@@ -128,12 +128,12 @@ impl Launch {
         let mut driver = None;
         loop {
             match self.orders.recv() {
-                Ok(Order::Prepare(kind)) => {
+                Ok(ThreadOrder::Prepare(kind)) => {
                     let made = self.make_driver(kind).map(|it| driver = Some(it));
                     // If nobody is listening the start has failed, which the next order finds out.
                     let _ = self.reports.send(made);
                 }
-                Ok(Order::Serve) => break,
+                Ok(ThreadOrder::Serve) => break,
                 Err(_) => return,
             }
         }

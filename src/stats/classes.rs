@@ -1,11 +1,14 @@
 //! `stats items` and `stats slabs`: the figures of each size class that is in use.
 
-use super::counters::{ClassCounter, Totals};
+use super::counters::{ClassCounter, CounterTotals};
 use super::events;
 use super::stat::{Metric, Stat};
-use crate::store::{ClassId, ClassReport, PAGE_BYTES, Queue, Report};
+use crate::store::{ClassId, ClassReport, LruQueue, PAGE_BYTES, StoreReport};
 
-fn each_class(report: &Report, stats: impl Fn(&ClassReport) -> Vec<Stat>) -> Vec<(ClassId, Stat)> {
+fn each_class(
+    report: &StoreReport,
+    stats: impl Fn(&ClassReport) -> Vec<Stat>,
+) -> Vec<(ClassId, Stat)> {
     let labelled = |class: &ClassReport| {
         let id = class.id;
         stats(class).into_iter().map(move |stat| (id, stat))
@@ -14,7 +17,7 @@ fn each_class(report: &Report, stats: impl Fn(&ClassReport) -> Vec<Stat>) -> Vec
 }
 
 /// The class's counts of hits by queue, or all its other counts.
-fn counts(class: ClassId, totals: &Totals, hits: bool) -> impl Iterator<Item = Stat> {
+fn counts(class: ClassId, totals: &CounterTotals, hits: bool) -> impl Iterator<Item = Stat> {
     (ClassCounter::ALL.iter())
         .filter(move |counter| ClassCounter::HITS.contains(counter) == hits)
         .map(move |&counter| totals.class_stat(class, counter))
@@ -22,22 +25,22 @@ fn counts(class: ClassId, totals: &Totals, hits: bool) -> impl Iterator<Item = S
 
 /// The lines of `stats items`.
 #[rustfmt::skip]
-pub fn items(report: &Report, totals: &Totals) -> Vec<(ClassId, Stat)> {
+pub fn items(report: &StoreReport, totals: &CounterTotals) -> Vec<(ClassId, Stat)> {
     each_class(report, |class| {
         let number = class.items;
         if number == 0 {
             return Vec::new();
         }
-        let idle = |queue: Queue| class.idle_seconds[queue as usize];
+        let idle = |queue: LruQueue| class.idle_seconds[queue as usize];
         let mut stats = vec![Stat::level("number", number, "Items held.").named("current_items")];
         let metrics = ["hot_items", "warm_items", "cold_items", "temporary_items"];
-        stats.extend(Queue::ALL.map(|queue| {
+        stats.extend(LruQueue::ALL.map(|queue| {
             Stat::level(format!("number_{}", queue.name()), class.queues[queue as usize], "Items that the name describes; an estimate in a large class.").named(metrics[queue as usize])
         }));
         stats.extend([
-            Stat::level("age_hot", idle(Queue::Hot), "Idle seconds of the oldest item in HOT.").named("hot_age_seconds"),
-            Stat::level("age_warm", idle(Queue::Warm), "Idle seconds of the oldest item in WARM.").named("warm_age_seconds"),
-            Stat::level("age", idle(Queue::Cold), "Idle seconds of the oldest item in COLD.").named("items_age_seconds"),
+            Stat::level("age_hot", idle(LruQueue::Hot), "Idle seconds of the oldest item in HOT.").named("hot_age_seconds"),
+            Stat::level("age_warm", idle(LruQueue::Warm), "Idle seconds of the oldest item in WARM.").named("warm_age_seconds"),
+            Stat::level("age", idle(LruQueue::Cold), "Idle seconds of the oldest item in COLD.").named("items_age_seconds"),
             Stat::level("mem_requested", class.item_bytes, "Bytes of headers, keys and values.").shown_as(Metric::NamedCounter("mem_requested_bytes")),
             Stat::level("evicted_time", class.evicted_idle_seconds, "Idle seconds of the item last evicted.").shown_as(Metric::NamedCounter("items_evicted_time_seconds")),
         ]);
@@ -52,7 +55,7 @@ pub fn items(report: &Report, totals: &Totals) -> Vec<(ClassId, Stat)> {
 
 /// The lines of `stats slabs` for each class.
 #[rustfmt::skip]
-pub fn slabs(report: &Report, totals: &Totals) -> Vec<(ClassId, Stat)> {
+pub fn slabs(report: &StoreReport, totals: &CounterTotals) -> Vec<(ClassId, Stat)> {
     each_class(report, |class| {
         if class.pages == 0 {
             return Vec::new();
@@ -76,7 +79,7 @@ pub fn slabs(report: &Report, totals: &Totals) -> Vec<(ClassId, Stat)> {
 
 /// The lines that end `stats slabs`.
 #[rustfmt::skip]
-pub fn all_slabs(report: &Report) -> [Stat; 2] {
+pub fn all_slabs(report: &StoreReport) -> [Stat; 2] {
     let pages = report.classes.iter().map(|class| class.pages);
     [
         Stat::level("active_slabs", pages.clone().filter(|&pages| pages > 0).count(), "Classes that have pages."),

@@ -2,13 +2,13 @@
 //!
 //! These figures are metrics only, because plain `stats` must fit the 4,096 bytes that collectors read.
 
-use super::counters::{Counter, Totals};
-use super::general::Sources;
+use super::counters::{Counter, CounterTotals};
+use super::general::StatSources;
 use super::stat::Stat;
 
 /// The metrics that have no line in `stats`.
 #[rustfmt::skip]
-pub fn stats(sources: &Sources, totals: &Totals) -> Vec<Stat> {
+pub fn stats(sources: &StatSources, totals: &CounterTotals) -> Vec<Stat> {
     let mut stats = vec![
         Stat::level("evictions_enabled", sources.store.options().evictions, "0 under -M, where a full cache refuses writes."),
         Stat::level("journal_enabled", sources.files.has_journal, "1 with --journal, also while the journal is being replayed."),

@@ -4,8 +4,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use super::stat::Metric::{Command, Named, QueueHits};
-use super::stat::{Stat, Value};
-use crate::store::{ClassId, MAX_CLASSES, Queue, WriteError};
+use super::stat::{Stat, StatValue};
+use crate::store::{ClassId, LruQueue, MAX_CLASSES, WriteError};
 use crate::sync::lock;
 
 /// Declares counters once: the variant is the stat's name, and its comment is the help text. A
@@ -146,8 +146,8 @@ impl Counter {
 }
 
 impl ClassCounter {
-    /// In the order of [`Queue`], and neighbours among the counters.
-    pub const HITS: [Self; Queue::ALL.len()] = [
+    /// In the order of [`LruQueue`], and neighbours among the counters.
+    pub const HITS: [Self; LruQueue::ALL.len()] = [
         Self::hits_to_hot,
         Self::hits_to_warm,
         Self::hits_to_cold,
@@ -191,7 +191,7 @@ impl ThreadCounters {
 
     /// Counts a hit by its class and its queue.
     #[inline]
-    pub fn add_hit(&self, class: ClassId, queue: Queue) {
+    pub fn add_hit(&self, class: ClassId, queue: LruQueue) {
         self.add_to_slot(
             class_slot(class.index(), ClassCounter::HITS[0]) + queue as usize,
             1,
@@ -215,12 +215,12 @@ impl ThreadCounters {
 pub struct Counters {
     threads: Vec<Arc<ThreadCounters>>,
     /// The totals at the last `stats reset`, since only its own thread may write a counter.
-    baseline: Mutex<Totals>,
+    baseline: Mutex<CounterTotals>,
 }
 
 /// The counters of all threads, summed.
 #[derive(Clone)]
-pub struct Totals(Vec<u64>);
+pub struct CounterTotals(Vec<u64>);
 
 impl Counters {
     /// For so many threads.
@@ -228,7 +228,7 @@ impl Counters {
         let counters = |_| Arc::new(ThreadCounters([const { AtomicU64::new(0) }; SLOTS]));
         Self {
             threads: (0..threads).map(counters).collect(),
-            baseline: Mutex::new(Totals(vec![0; SLOTS])),
+            baseline: Mutex::new(CounterTotals(vec![0; SLOTS])),
         }
     }
 
@@ -245,10 +245,10 @@ impl Counters {
     }
 
     /// The sums since the last reset.
-    pub fn totals(&self) -> Totals {
+    pub fn totals(&self) -> CounterTotals {
         let baseline = lock(&self.baseline);
         let since_reset = |slot| self.sum(slot) - baseline.0[slot];
-        let mut totals = Totals((0..SLOTS).map(since_reset).collect());
+        let mut totals = CounterTotals((0..SLOTS).map(since_reset).collect());
         totals.sum_storage_commands();
         totals
     }
@@ -264,11 +264,11 @@ impl Counters {
     /// `stats reset`.
     pub fn reset(&self) {
         let mut baseline = lock(&self.baseline);
-        *baseline = Totals((0..SLOTS).map(|slot| self.sum(slot)).collect());
+        *baseline = CounterTotals((0..SLOTS).map(|slot| self.sum(slot)).collect());
     }
 }
 
-impl Totals {
+impl CounterTotals {
     /// A storage command is tallied under its outcome alone, and added to `cmd_set` here. Monitors
     /// subtract the CAS counts again, and would take the slightest dip in the rest for a restart.
     fn sum_storage_commands(&mut self) {
@@ -292,7 +292,7 @@ impl Totals {
             + self.of_all_classes(ClassCounter::cas_badval)
             + self.get(Counter::cas_misses);
         let plain_sets =
-            (counter == Counter::cmd_set).then(|| Value::Count(self.get(counter) - swaps));
+            (counter == Counter::cmd_set).then(|| StatValue::Count(self.get(counter) - swaps));
         Stat {
             metric_value: plain_sets,
             ..counter.stat(self.get(counter))
@@ -304,7 +304,7 @@ impl Totals {
         let count = |counter| self.of_class(class, counter);
         let swaps = count(ClassCounter::cas_hits) + count(ClassCounter::cas_badval);
         let plain_sets =
-            (counter == ClassCounter::cmd_set).then(|| Value::Count(count(counter) - swaps));
+            (counter == ClassCounter::cmd_set).then(|| StatValue::Count(count(counter) - swaps));
         Stat {
             metric_value: plain_sets,
             ..counter.stat(count(counter))

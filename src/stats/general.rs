@@ -2,22 +2,22 @@
 
 use std::time::Duration;
 
-use super::counters::{ClassCounter, Counter, Totals};
+use super::counters::{ClassCounter, Counter, CounterTotals};
 use super::cpu::CpuTime;
 use super::prefixes::Prefixes;
 use super::sockets::SocketTable;
-use super::stat::{Metric, Stat, Value};
+use super::stat::{Metric, Stat, StatValue};
 use super::watchers::Watchers;
 use super::{compression, events, flash, persistence, warming};
 use crate::budget::Budget;
 use crate::clock::Now;
 use crate::flash::Flash;
 use crate::protocol::VERSION;
-use crate::store::{Report, Store};
+use crate::store::{Store, StoreReport};
 use crate::{fill, persist, replication};
 
 /// What the stats are read from, besides the store's report and the counters.
-pub struct Sources<'a> {
+pub struct StatSources<'a> {
     pub store: &'a Store,
     pub flash: Option<&'a Flash>,
     pub budget: &'a Budget,
@@ -28,13 +28,18 @@ pub struct Sources<'a> {
     pub cpu_time: CpuTime,
     /// The age of the TLS certificates, if there are any.
     pub certificate_age: Option<Duration>,
-    pub files: persist::Status,
-    pub replication: replication::Status,
-    pub fill: Option<fill::Status>,
+    pub files: persist::PersistenceStatus,
+    pub replication: replication::ReplicationStatus,
+    pub fill: Option<fill::FillStatus>,
 }
 
 /// Every line of `stats`, in order.
-pub fn stats(sources: &Sources, report: &Report, totals: &Totals, now: Now) -> Vec<Stat> {
+pub fn stats(
+    sources: &StatSources,
+    report: &StoreReport,
+    totals: &CounterTotals,
+    now: Now,
+) -> Vec<Stat> {
     [
         process(sources, now),
         commands(totals),
@@ -52,8 +57,8 @@ pub fn stats(sources: &Sources, report: &Report, totals: &Totals, now: Now) -> V
 }
 
 #[rustfmt::skip]
-fn process(sources: &Sources, now: Now) -> Vec<Stat> {
-    let (sockets, text) = (sources.sockets, |text: &str| Value::Text(text.to_owned()));
+fn process(sources: &StatSources, now: Now) -> Vec<Stat> {
+    let (sockets, text) = (sources.sockets, |text: &str| StatValue::Text(text.to_owned()));
     let (CpuTime { user, system }, transfers) = (sources.cpu_time, sources.store.transfers());
     vec![
         Stat::level("pid", std::process::id(), "Process id."),
@@ -62,8 +67,8 @@ fn process(sources: &Sources, now: Now) -> Vec<Stat> {
         Stat::new("version", text(VERSION), "The memcached release whose protocol is spoken.").named("version"),
         Stat::new("ringcached_version", text(env!("CARGO_PKG_VERSION")), "The ringcached release."),
         Stat::level("pointer_size", usize::BITS, "Bits in a pointer."),
-        Stat::new("rusage_user", Value::Seconds(user.as_secs_f64()), "CPU time in the process.").shown_as(Metric::NamedCounter("process_user_cpu_seconds_total")),
-        Stat::new("rusage_system", Value::Seconds(system.as_secs_f64()), "CPU time in the kernel.").shown_as(Metric::NamedCounter("process_system_cpu_seconds_total")),
+        Stat::new("rusage_user", StatValue::Seconds(user.as_secs_f64()), "CPU time in the process.").shown_as(Metric::NamedCounter("process_user_cpu_seconds_total")),
+        Stat::new("rusage_system", StatValue::Seconds(system.as_secs_f64()), "CPU time in the kernel.").shown_as(Metric::NamedCounter("process_system_cpu_seconds_total")),
         Stat::level("threads", sources.store.options().threads, "Threads that serve requests."),
         Stat::level("max_connections", sources.max_connections, "The connection limit.").named("max_connections"),
         Stat::level("curr_connections", sockets.open_connections(), "Open client connections.").named("current_connections"),
@@ -78,7 +83,7 @@ fn process(sources: &Sources, now: Now) -> Vec<Stat> {
 
 /// The stats that only some systems or settings have.
 #[rustfmt::skip]
-fn occasional(sources: &Sources) -> Vec<Stat> {
+fn occasional(sources: &StatSources) -> Vec<Stat> {
     let stats = [
         sources.store.huge_pages_percent().map(|percent| Stat::level("huge_pages_percent", percent, "Percent of the store's resident memory that lies in huge pages, by a sample.")),
         sources.certificate_age.map(|age| Stat::level("time_since_server_cert_refresh", age.as_secs(), "Seconds since the TLS certificates were last read.")),
@@ -87,7 +92,7 @@ fn occasional(sources: &Sources) -> Vec<Stat> {
 }
 
 #[rustfmt::skip]
-fn commands(totals: &Totals) -> Vec<Stat> {
+fn commands(totals: &CounterTotals) -> Vec<Stat> {
     let hits: u64 = ClassCounter::HITS.iter().map(|&hits| totals.of_all_classes(hits)).sum();
     let touches = totals.of_all_classes(ClassCounter::touch_hits) + totals.get(Counter::touch_misses);
     let mut stats = vec![
@@ -107,7 +112,7 @@ fn commands(totals: &Totals) -> Vec<Stat> {
 }
 
 #[rustfmt::skip]
-fn memory(report: &Report) -> Vec<Stat> {
+fn memory(report: &StoreReport) -> Vec<Stat> {
     let (events, class_events) = (&report.events, report.class_events());
     let mut stats = vec![
         Stat::level("limit_maxbytes", report.limit_bytes, "The limit on items and index.").named("limit_bytes"),

@@ -49,7 +49,7 @@ pub struct HotKeys {
 }
 
 /// One thread's summaries of the even and of the odd periods.
-type Recent = Mutex<[Summary; 2]>;
+type Recent = Mutex<[TopKeys; 2]>;
 
 impl HotKeys {
     /// For so many threads.
@@ -63,7 +63,7 @@ impl HotKeys {
     /// Hottest first.
     pub fn hottest(&self, now: Now) -> Vec<HotKey> {
         let first_period = (now.uptime_ms() / PERIOD_MS).saturating_sub(1);
-        let mut seen = HashMap::<KeyBytes, Seen>::new();
+        let mut seen = HashMap::<KeyBytes, KeySamples>::new();
         let (mut distinct, mut requests) = (DistinctKeys::default(), 0);
         for recent in &self.threads {
             for summary in lock(recent).iter().filter(|s| s.period >= first_period) {
@@ -85,7 +85,7 @@ impl HotKeys {
             ranked.retain(|(_, seen)| seen.stands_out(usual_requests));
         }
         let span_ms = (now.uptime_ms() - first_period * PERIOD_MS).max(1000);
-        let describe = |(key, seen): (&KeyBytes, &Seen)| HotKey {
+        let describe = |(key, seen): (&KeyBytes, &KeySamples)| HotKey {
             key: percent_encode(key, ENCODED).to_string(),
             requests_per_second: seen.requests as f64 * 1000.0 / span_ms as f64,
         };
@@ -94,13 +94,13 @@ impl HotKeys {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Seen {
+struct KeySamples {
     samples: u64,
     /// The requests that those stand for.
     requests: u64,
 }
 
-impl Seen {
+impl KeySamples {
     fn add(&mut self, other: Self) {
         self.samples += other.samples;
         self.requests += other.requests;
@@ -148,17 +148,17 @@ impl DistinctKeys {
 }
 
 /// The three lists run in parallel, so that a search reads little memory.
-struct Summary {
+struct TopKeys {
     period: u64,
     hashes: Vec<u64>,
     /// The requests of each place's key and of all that held the place before it.
     counts: Vec<u64>,
-    keys: Vec<(KeyBytes, Seen)>,
+    keys: Vec<(KeyBytes, KeySamples)>,
     /// Every key that was sampled, also one that has lost its place.
     distinct: DistinctKeys,
 }
 
-impl Default for Summary {
+impl Default for TopKeys {
     fn default() -> Self {
         Self {
             period: 0,
@@ -170,7 +170,7 @@ impl Default for Summary {
     }
 }
 
-impl Summary {
+impl TopKeys {
     fn add(&mut self, period: u64, hash: u64, key: KeyBytes, requests: u64) {
         if std::mem::replace(&mut self.period, period) != period {
             self.hashes.clear();
@@ -183,7 +183,7 @@ impl Summary {
         let place = known.unwrap_or_else(|| self.admit(hash, key));
         self.counts[place] += requests;
         let samples = 1;
-        self.keys[place].1.add(Seen { samples, requests });
+        self.keys[place].1.add(KeySamples { samples, requests });
     }
 
     /// Gives a key a new place, or else the one with the lowest count.
@@ -191,12 +191,12 @@ impl Summary {
         if self.keys.len() < TRACKED_KEYS {
             self.hashes.push(hash);
             self.counts.push(0);
-            self.keys.push((key, Seen::default()));
+            self.keys.push((key, KeySamples::default()));
             return self.keys.len() - 1;
         }
         let weakest = (0..TRACKED_KEYS).min_by_key(|&place| self.counts[place]);
         let place = weakest.unwrap_or(0);
-        (self.hashes[place], self.keys[place]) = (hash, (key, Seen::default()));
+        (self.hashes[place], self.keys[place]) = (hash, (key, KeySamples::default()));
         place
     }
 }
@@ -210,7 +210,7 @@ pub struct Sampler {
     /// One request in so many is picked.
     stride: u64,
     /// What has been picked in `second`.
-    picked: Seen,
+    picked: KeySamples,
     second: u64,
     random: fastrand::Rng,
     hasher: RandomState,
@@ -225,7 +225,7 @@ impl Sampler {
             countdown: 0,
             missed_at: 0,
             stride: 1,
-            picked: Seen::default(),
+            picked: KeySamples::default(),
             second: 0,
             random: fastrand::Rng::new(),
             hasher: hot_keys.map(|all| all.hasher.clone()).unwrap_or_default(),
@@ -261,7 +261,7 @@ impl Sampler {
             lock(recent)[period as usize % 2].add(period, hash, key, requests);
         }
         let samples = 1;
-        self.picked.add(Seen { samples, requests });
+        self.picked.add(KeySamples { samples, requests });
         // A surge must not run at the stride of a quiet second until the next one.
         if self.picked.samples.is_multiple_of(2 * SAMPLES_PER_SECOND) {
             self.stride *= 4;

@@ -19,12 +19,12 @@ mod stat;
 mod warming;
 mod watchers;
 
-pub use analysis::{Account, Address, Analysis, Answer, Path, Timer, Use};
+pub use analysis::{Analysis, Answer, ClientAccount, ClientAddress, Path, Timer, Use};
 pub use counters::{ClassCounter, Counter, Counters, ThreadCounters};
 pub use cpu::CpuTime;
-pub use general::Sources;
+pub use general::StatSources;
 pub use hotkeys::{HotKey, HotKeys, Sampler};
 pub use prefixes::Prefixes;
 pub use sockets::{Activity, Peer, SocketInfo, SocketTable};
-pub use stat::{Metric, Stat, Value};
+pub use stat::{Metric, Stat, StatValue};
 pub use watchers::{Watcher, Watchers};

@@ -1,12 +1,12 @@
 //! The settings of eviction and expiry that memcached_exporter shows as metrics.
 
-use super::stat::{Stat, Value};
+use super::stat::{Stat, StatValue};
 use crate::store::Policy;
 
 /// They have no line in `stats`, and so no name but that of their metric.
 #[rustfmt::skip]
 pub fn stats(policy: &Policy) -> Vec<Stat> {
-    let level = |number: u32| Value::Level(number.into());
+    let level = |number: u32| StatValue::Level(number.into());
     [
         ("lru_crawler_enabled", level(policy.crawler.into()), "1 if expired items are swept in the background."),
         ("lru_crawler_sleep", level(policy.crawler_sleep_us), "Microseconds of rest between steps of the sweep."),
@@ -14,8 +14,8 @@ pub fn stats(policy: &Policy) -> Vec<Stat> {
         ("lru_crawler_maintainer_thread", level(1), "Always 1, since the loops do that work."),
         ("lru_crawler_hot_percent", level(policy.hot_percent), "hot_lru_pct, which has no effect."),
         ("lru_crawler_warm_percent", level(policy.warm_percent), "warm_lru_pct, which has no effect."),
-        ("lru_crawler_hot_max_factor", Value::Factor(policy.hot_max_factor), "hot_max_factor, which has no effect."),
-        ("lru_crawler_warm_max_factor", Value::Factor(policy.warm_max_factor), "warm_max_factor, which has no effect."),
+        ("lru_crawler_hot_max_factor", StatValue::Factor(policy.hot_max_factor), "hot_max_factor, which has no effect."),
+        ("lru_crawler_warm_max_factor", StatValue::Factor(policy.warm_max_factor), "warm_max_factor, which has no effect."),
     ]
     .map(|(name, value, help)| Stat::new(name, value, help).named(name))
     .into()

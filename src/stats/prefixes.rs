@@ -23,7 +23,7 @@ pub struct PrefixCounts {
 /// The counts of one thread. Its alignment keeps the locks of two threads out of one cache line.
 #[derive(Default)]
 #[repr(align(128))]
-struct Table {
+struct PrefixTable {
     /// The place of each prefix in `counts`.
     places: HashMap<Box<[u8]>, usize>,
     counts: Vec<PrefixCounts>,
@@ -35,12 +35,12 @@ pub struct Prefixes {
     enabled: AtomicBool,
     delimiter: u8,
     /// By thread, so that threads do not share a lock.
-    tables: Vec<Mutex<Table>>,
+    tables: Vec<Mutex<PrefixTable>>,
 }
 
 /// One thread's counts, which are locked for as long as this exists.
 pub struct ThreadPrefixes<'a> {
-    table: MutexGuard<'a, Table>,
+    table: MutexGuard<'a, PrefixTable>,
     delimiter: u8,
     /// The prefix that was counted last, with its delimiter, and its place. The keys of a multi-get mostly share theirs.
     last: Option<(&'a [u8], usize)>,
@@ -87,7 +87,7 @@ impl Prefixes {
         }
     }
 
-    fn table(&self, thread: usize) -> MutexGuard<'_, Table> {
+    fn table(&self, thread: usize) -> MutexGuard<'_, PrefixTable> {
         lock(&self.tables[thread])
     }
 
@@ -135,6 +135,6 @@ impl Prefixes {
 
     /// Forgets every prefix.
     pub fn reset(&self) {
-        (0..self.tables.len()).for_each(|thread| *self.table(thread) = Table::default());
+        (0..self.tables.len()).for_each(|thread| *self.table(thread) = PrefixTable::default());
     }
 }

@@ -7,10 +7,10 @@ use std::fmt;
 pub struct Stat {
     pub name: String,
     pub help: &'static str,
-    pub value: Value,
+    pub value: StatValue,
     pub metric: Metric,
     /// What the metric shows instead, where memcached_exporter differs from `stats`.
-    pub metric_value: Option<Value>,
+    pub metric_value: Option<StatValue>,
 }
 
 /// How a stat shows in `/metrics`. Those that Prometheus's memcached_exporter knows have its names,
@@ -31,7 +31,7 @@ pub enum Metric {
 
 /// A stat's value, whose kind decides how it is shown.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Value {
+pub enum StatValue {
     /// Only rises, until a restart or `stats reset`.
     Count(u64),
     Level(u64),
@@ -44,7 +44,7 @@ pub enum Value {
 
 impl Stat {
     /// A stat of any kind.
-    pub fn new(name: impl Into<String>, value: Value, help: &'static str) -> Self {
+    pub fn new(name: impl Into<String>, value: StatValue, help: &'static str) -> Self {
         let name = name.into();
         Self {
             name,
@@ -67,20 +67,20 @@ impl Stat {
 
     /// A stat that only rises.
     pub fn count(name: impl Into<String>, count: u64, help: &'static str) -> Self {
-        Self::new(name, Value::Count(count), help)
+        Self::new(name, StatValue::Count(count), help)
     }
 
     /// A stat that rises and falls.
     pub fn level(name: impl Into<String>, level: impl TryInto<u64>, help: &'static str) -> Self {
         Self::new(
             name,
-            Value::Level(level.try_into().unwrap_or(u64::MAX)),
+            StatValue::Level(level.try_into().unwrap_or(u64::MAX)),
             help,
         )
     }
 }
 
-impl fmt::Display for Value {
+impl fmt::Display for StatValue {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Count(number) | Self::Level(number) => number.fmt(f),

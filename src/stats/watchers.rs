@@ -8,7 +8,7 @@ use slab::Slab;
 
 use super::stat::Stat;
 use crate::clock::Now;
-use crate::protocol::{Event, LineStart, ReadEvent, Topics};
+use crate::protocol::{LineStart, ReadEvent, Topics, WatchEvent};
 use crate::store::EvictionLog;
 use crate::sync::lock;
 
@@ -20,12 +20,12 @@ pub struct Watchers {
     /// Those of all watchers together.
     topics: AtomicU8,
     evictions: Arc<EvictionLog>,
-    state: Mutex<State>,
+    state: Mutex<WatchersState>,
 }
 
 #[derive(Default)]
-struct State {
-    queues: Slab<Queue>,
+struct WatchersState {
+    queues: Slab<WatcherQueue>,
     /// The lines that are being given out. The buffer is kept for its allocation.
     lines: Vec<u8>,
     events: u64,
@@ -33,7 +33,7 @@ struct State {
     skipped: u64,
 }
 
-struct Queue {
+struct WatcherQueue {
     topics: Topics,
     lines: Vec<u8>,
     /// Lines that were lost after those.
@@ -56,7 +56,7 @@ impl Watchers {
         })
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, WatchersState> {
         lock(&self.state)
     }
 
@@ -69,7 +69,7 @@ impl Watchers {
     /// The watcher sees what happens from now on.
     pub fn add(self: &Arc<Self>, topics: Topics) -> Watcher {
         let mut state = self.state();
-        let key = state.queues.insert(Queue {
+        let key = state.queues.insert(WatcherQueue {
             topics,
             lines: Vec::new(),
             skipped: 0,
@@ -79,7 +79,7 @@ impl Watchers {
         Watcher { watchers, key }
     }
 
-    fn publish_topics(&self, state: &State) {
+    fn publish_topics(&self, state: &WatchersState) {
         let all =
             (state.queues.iter()).fold(Topics::default(), |all, (_, it)| all.union(it.topics));
         self.topics.store(all.0, Relaxed);
@@ -88,7 +88,7 @@ impl Watchers {
     }
 
     /// Gives the event's line to those who watch its topic.
-    pub fn publish(&self, event: &Event, now: Now) {
+    pub fn publish(&self, event: &WatchEvent, now: Now) {
         if self.want(event.topic()) {
             self.state().publish(event, now);
         }
@@ -123,8 +123,8 @@ impl Watchers {
     }
 }
 
-impl State {
-    fn publish(&mut self, event: &Event, now: Now) {
+impl WatchersState {
+    fn publish(&mut self, event: &WatchEvent, now: Now) {
         self.offer(event.topic(), 1, |lines, number| {
             event.write_line(lines, &LineStart::new(now), number)
         });
@@ -134,7 +134,8 @@ impl State {
     /// is told the number of the first line, and is not called if every such watcher is behind.
     #[inline(always)]
     fn offer(&mut self, topic: Topics, count: u64, write: impl FnOnce(&mut Vec<u8>, u64)) {
-        let is_listening = |queue: &Queue| queue.topics.intersects(topic) && queue.skipped == 0;
+        let is_listening =
+            |queue: &WatcherQueue| queue.topics.intersects(topic) && queue.skipped == 0;
         self.lines.clear();
         if self.queues.iter().any(|(_, queue)| is_listening(queue)) {
             write(&mut self.lines, self.events + 1);
@@ -157,7 +158,7 @@ impl Watcher {
     pub fn take_lines(&self, out: &mut Vec<u8>, now: Now) {
         let state = &mut *self.watchers.state();
         let (evictions, lost) = self.watchers.evictions.take();
-        (evictions.iter()).for_each(|it| state.publish(&Event::Eviction(it), now));
+        (evictions.iter()).for_each(|it| state.publish(&WatchEvent::Eviction(it), now));
         for (_, queue) in &mut state.queues {
             let lost = lost * u64::from(queue.topics.intersects(Topics::EVICTIONS));
             (queue.skipped, state.skipped) = (queue.skipped + lost, state.skipped + lost);

@@ -7,7 +7,7 @@ use super::arena::PAGE_BYTES;
 use super::classes::ClassId;
 use super::items::census;
 use super::progress::Progress;
-use super::report::{ClassEvents, ClassReport, Report};
+use super::report::{ClassEvents, ClassReport, StoreReport};
 use super::room::ReassignError;
 use super::table::{ShardTable, pool_pages};
 use crate::clock::Now;
@@ -42,19 +42,19 @@ impl MemoryLimit {
 
 /// The controls of a store, from [`Store::admin`](super::Store::admin).
 #[derive(Clone, Copy)]
-pub struct Admin<'a> {
+pub struct StoreAdmin<'a> {
     table: &'a ShardTable,
     limit: &'a MemoryLimit,
 }
 
-impl<'a> Admin<'a> {
+impl<'a> StoreAdmin<'a> {
     /// The controls of these shards.
     pub(super) fn new(table: &'a ShardTable, limit: &'a MemoryLimit) -> Self {
         Self { table, limit }
     }
 
     /// The figures of all shards together.
-    pub fn report(self, now: Now) -> Report {
+    pub fn report(self, now: Now) -> StoreReport {
         let options = &self.table.common().options;
         let classes = &self.table.common().classes;
         let empty = |id| ClassReport {
@@ -71,12 +71,12 @@ impl<'a> Admin<'a> {
             evicted_idle_seconds: 0,
             events: ClassEvents::default(),
         };
-        let mut report = Report {
+        let mut report = StoreReport {
             classes: classes.ids().map(empty).collect(),
             limit_bytes: self.limit_bytes(),
             shards: self.table.len(),
             sizes: options.track_sizes.then(BTreeMap::new),
-            ..Report::default()
+            ..StoreReport::default()
         };
         for mut shard in self.table.each(now) {
             let (room, items) = shard.room();
@@ -88,7 +88,7 @@ impl<'a> Admin<'a> {
     }
 
     /// The same with the figures of HOT, WARM, COLD and TEMP, for which many marks must be read.
-    pub fn report_with_census(self, now: Now) -> Report {
+    pub fn report_with_census(self, now: Now) -> StoreReport {
         let mut report = self.report(now);
         for shard in self.table.each(now) {
             let classes = report.classes.iter_mut();

@@ -131,8 +131,8 @@ impl Arena {
     }
 
     /// For readers that take no lock.
-    pub fn bounds(self: &Arc<Self>) -> Bounds {
-        Bounds {
+    pub fn bounds(self: &Arc<Self>) -> ArenaBounds {
+        ArenaBounds {
             base: self.base,
             len: self.len,
             _arena: Arc::clone(self),
@@ -141,18 +141,18 @@ impl Arena {
 }
 
 /// Where the arena is. It stays mapped for as long as this exists.
-pub struct Bounds {
+pub struct ArenaBounds {
     base: NonNull<u8>,
     len: usize,
     _arena: Arc<Arena>,
 }
 
 // SAFETY: it only hands out addresses.
-unsafe impl Send for Bounds {}
+unsafe impl Send for ArenaBounds {}
 // SAFETY: as for `Send`.
-unsafe impl Sync for Bounds {}
+unsafe impl Sync for ArenaBounds {}
 
-impl Bounds {
+impl ArenaBounds {
     /// The length of the arena in bytes.
     #[inline(always)]
     pub fn len(&self) -> usize {
@@ -235,7 +235,7 @@ impl Page {
         NonNull::slice_from_raw_parts(unsafe { self.start.add(offset) }, len)
     }
 
-    /// Borrows these bytes and no others, which a [`Span`] may be using.
+    /// Borrows these bytes and no others, which a [`PageRange`] may be using.
     #[inline(always)]
     pub fn bytes(&self, offset: usize, len: usize) -> &[u8] {
         // SAFETY: as for `deref`.
@@ -250,8 +250,8 @@ impl Page {
     }
 
     /// These bytes, for use without a borrow of the page.
-    pub fn span(&self, range: Range<usize>) -> Span {
-        Span {
+    pub fn span(&self, range: Range<usize>) -> PageRange {
+        PageRange {
             bytes: self.part(range.start, range.len()),
             _arena: Arc::clone(&self.arena),
         }
@@ -284,17 +284,17 @@ impl Page {
 
 /// Some bytes of a page, which stay mapped for as long as this exists. It borrows nothing, so whoever
 /// uses them must know that nobody else does.
-pub struct Span {
+pub struct PageRange {
     bytes: NonNull<[u8]>,
     _arena: PageReference,
 }
 
 // SAFETY: it only hands out a pointer.
-unsafe impl Send for Span {}
+unsafe impl Send for PageRange {}
 // SAFETY: as for `Send`.
-unsafe impl Sync for Span {}
+unsafe impl Sync for PageRange {}
 
-impl Span {
+impl PageRange {
     /// Where the bytes are.
     pub fn pointer(&self) -> NonNull<[u8]> {
         self.bytes

@@ -5,11 +5,11 @@ use std::sync::{Arc, OnceLock};
 
 use arrayvec::ArrayVec;
 
-use super::admin::{Admin, MemoryLimit};
+use super::admin::{MemoryLimit, StoreAdmin};
 use super::arena::{Arena, PAGE_BYTES};
 use super::classes::Classes;
 use super::commands;
-use super::common::Common;
+use super::common::SharedState;
 use super::compression::Compression;
 use super::copy::Copier;
 use super::drain::Drain;
@@ -25,7 +25,7 @@ use super::probe::Probe;
 use super::progress::Progress;
 use super::rank::Ranking;
 use super::read::Reader;
-use super::report::Report;
+use super::report::StoreReport;
 use super::requests::{
     Arithmetic, ArithmeticResult, Delete, Delivery, Fetch, Fetched, Miss, Put, Recipient, Stored,
     WithoutValue, WriteError,
@@ -83,7 +83,7 @@ impl Store {
         // The kernel may refuse even address space; then the limit cannot be raised.
         let (arena, pool, marks, ceiling_bytes) =
             map(wanted_bytes).or_else(|_| map(memory_bytes))?;
-        let common = Common {
+        let common = SharedState {
             classes,
             pool,
             marks,
@@ -149,13 +149,13 @@ impl Store {
     }
 
     /// The figures for `stats`.
-    pub fn report(&self, now: Now) -> Report {
+    pub fn report(&self, now: Now) -> StoreReport {
         self.admin().report(now)
     }
 
     /// The policy, the limit and page moves.
-    pub fn admin(&self) -> Admin<'_> {
-        Admin::new(&self.table, &self.limit)
+    pub fn admin(&self) -> StoreAdmin<'_> {
+        StoreAdmin::new(&self.table, &self.limit)
     }
 
     /// Dumps, copies of a store that is serving, and `flush_prefix`.

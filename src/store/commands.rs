@@ -10,12 +10,12 @@ use super::items::{Lookup, Removal};
 use super::key::Key;
 use super::key_events::Happening;
 use super::requests::{
-    Arithmetic, ArithmeticResult, Delete, Delivery, Fetch, Fetched, Lease, Miss, Mode, Put,
-    Recipient, Splice, Stored, WriteError,
+    Arithmetic, ArithmeticResult, Delete, Delivery, Fetch, Fetched, Lease, Miss, Mode,
+    PinnedSplice, Put, Recipient, Stored, WriteError,
 };
 use super::room::NoRoom;
 use super::sampling::note_read;
-use super::shard::{Failure, Shard, Writer};
+use super::shard::{Shard, ShardError, Writer};
 use super::slabs::Upload;
 use crate::clock::{Expiry, Now};
 use crate::compress::{Compressed, Damaged};
@@ -31,7 +31,7 @@ pub fn fetch(
     admit: impl Fn() -> Result<(), WriteError>,
     recipient: &impl Recipient,
     read: &mut impl FnMut(Fetched),
-) -> Result<Result<Delivery, Miss>, Failure> {
+) -> Result<Result<Delivery, Miss>, ShardError> {
     let mut found = shard.lookup(key, now);
     let absent = matches!(found, Lookup::Absent | Lookup::Expired);
     if found.live().is_none() && !fetch.unnoticed {
@@ -75,7 +75,7 @@ pub fn fetch(
             (gap, Some(stub)) => Delivery::OnFlash { stub, gap },
             (Some(at), None) => {
                 let value = shard.pin(handle);
-                Delivery::Pinned(Splice { at, value })
+                Delivery::Pinned(PinnedSplice { at, value })
             }
         };
         if lease == Lease::Granted {
@@ -102,7 +102,7 @@ pub fn put(
     found: Lookup,
     put: &Put,
     now: Now,
-) -> Result<Stored, Failure> {
+) -> Result<Stored, ShardError> {
     if put.is_unconditional() {
         return set(shard, key, found.occupant(), put, now);
     }
@@ -116,7 +116,7 @@ pub fn put_compressed(
     found: Lookup,
     (put, compressed): (&Put, Compressed),
     now: Now,
-) -> Result<Stored, Failure> {
+) -> Result<Stored, ShardError> {
     let (mut old, attributes) = check_conditions(shard, found, put)?;
     if shard.accepts(key, &attributes, compressed) {
         let new = NewItem::compressed(key.bytes, attributes, compressed.block());
@@ -143,7 +143,7 @@ pub fn set_in_place_of_old(
     key: Key,
     put: &Put,
     now: Now,
-) -> Result<Stored, Failure> {
+) -> Result<Stored, ShardError> {
     if let Some(old) = shard.lookup(key, now).live() {
         shard.remove(old, Removal::Replaced, now);
     }
@@ -158,7 +158,7 @@ pub fn put_upload(
     put: &Put,
     upload: &mut Upload,
     now: Now,
-) -> Result<Stored, Failure> {
+) -> Result<Stored, ShardError> {
     let found = shard.lookup(key, now);
     let (old, attributes) = check_conditions(shard, found, put)?;
     Ok(Stored {
@@ -171,7 +171,12 @@ pub fn put_upload(
 }
 
 /// Removes the item, or leaves what `delete` asks for in its place. Returns what it was.
-pub fn delete(shard: &mut Shard, key: Key, delete: &Delete, now: Now) -> Result<Stored, Failure> {
+pub fn delete(
+    shard: &mut Shard,
+    key: Key,
+    delete: &Delete,
+    now: Now,
+) -> Result<Stored, ShardError> {
     let Some(item) = shard.lookup(key, now).live() else {
         // A larger cache might have had the item.
         let events = &shard.common().key_events;
@@ -211,7 +216,7 @@ pub fn arithmetic(
     key: Key,
     change: &Arithmetic,
     now: Now,
-) -> Result<ArithmeticResult, Failure> {
+) -> Result<ArithmeticResult, ShardError> {
     let found = shard.lookup(key, now);
     if found.live().is_none() {
         shard.note_use(key, None, now);
@@ -293,7 +298,7 @@ pub fn set(
     old: Option<Handle>,
     put: &Put,
     now: Now,
-) -> Result<Stored, Failure> {
+) -> Result<Stored, ShardError> {
     let attributes = Attributes::new(put.flags, shard.cas().issue(put.new_cas), put.expiry);
     Ok(write(shard, key, old, attributes, put.value, now)?)
 }
@@ -355,7 +360,7 @@ fn put_if_allowed(
     found: Lookup,
     put: &Put,
     now: Now,
-) -> Result<Stored, Failure> {
+) -> Result<Stored, ShardError> {
     let (old, attributes) = check_conditions(shard, found, put)?;
     let Some(item) = old.filter(|_| put.joins()) else {
         return Ok(write(shard, key, old, attributes, put.value, now)?);
@@ -391,7 +396,7 @@ fn leave_tombstone(
     item: Handle,
     delete: &Delete,
     now: Now,
-) -> Result<(), Failure> {
+) -> Result<(), ShardError> {
     let cas = shard.cas().issue(delete.new_cas);
     let old = shard.get(item).attributes();
     let mut attributes = if delete.empty {

@@ -22,7 +22,7 @@ use crate::host::Backing;
 const HUGE_PAGE_SAMPLES: usize = 128;
 
 /// The settings and the memory that no one shard owns.
-pub struct Common {
+pub struct SharedState {
     pub options: StoreOptions,
     pub classes: Classes,
     pub hasher: KeyHasher,
@@ -39,7 +39,7 @@ pub struct Common {
     pub tier: OnceLock<Arc<dyn Tier>>,
 }
 
-impl Common {
+impl SharedState {
     /// The lower tier, if there is one.
     #[inline(always)]
     pub fn tier(&self) -> Option<&dyn Tier> {

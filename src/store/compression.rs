@@ -8,8 +8,8 @@ use super::arena::PAGE_BYTES;
 use super::copy::ForeignBlock;
 use super::item::NewItem;
 use super::key::{Key, KeyBytes};
-use super::moved::Move;
-use super::observe::{Change, Demand, Origin};
+use super::moved::ValueMove;
+use super::observe::{Change, ChangeOrigin, Demand};
 use super::pool::Expense;
 use super::progress::Progress;
 use super::requests::WriteError;
@@ -75,7 +75,7 @@ impl<'a> Compression<'a> {
             dictionary,
             is_current,
         };
-        self.table.record(Origin::STORE, change, now);
+        self.table.record(ChangeOrigin::STORE, change, now);
     }
 
     /// Has new values compressed with these dictionaries, unless the store has been flushed since `flushes`.
@@ -185,7 +185,7 @@ impl Compression<'_> {
             };
             let handle = (shard.find(key).filter(is_unchanged)).ok_or(WriteError::NotFound)?;
             let (item, block) = (shard.get(handle), new.block());
-            let admitted = Move::admit(self.table, key, block.bytes)?;
+            let admitted = ValueMove::admit(self.table, key, block.bytes)?;
             let new = NewItem::compressed(key.bytes, item.attributes(), block);
             (shard.write(Writer::Recompression(item.mark()), now)).item(key, Some(handle), &new)?;
             admitted.record(shard, now);

@@ -38,7 +38,7 @@ pub struct ForeignBlock<'a> {
 
 /// A value as it is to be stored.
 #[derive(Clone, Copy)]
-enum Value<'a> {
+enum StoredValue<'a> {
     Plain(&'a [u8]),
     Compressed(Compressed<'a>),
 }
@@ -101,9 +101,9 @@ impl<'a> Copier<'a> {
         }
         (self.table.common().dictionaries).compress(value, |compressed| {
             if !compressed
-                .is_some_and(|it| self.write(key, description, Value::Compressed(it), now))
+                .is_some_and(|it| self.write(key, description, StoredValue::Compressed(it), now))
             {
-                self.write(key, description, Value::Plain(value), now);
+                self.write(key, description, StoredValue::Plain(value), now);
             }
         });
     }
@@ -120,7 +120,14 @@ impl<'a> Copier<'a> {
         let is_kept = options.compress
             && foreign.plain_len <= options.max_value_bytes
             && (Compression::new(self.table).translate(foreign, bytes.len(), now)).is_some_and(
-                |it| self.write(key, description, Value::Compressed(it.with(bytes)), now),
+                |it| {
+                    self.write(
+                        key,
+                        description,
+                        StoredValue::Compressed(it.with(bytes)),
+                        now,
+                    )
+                },
             );
         if !is_kept {
             match foreign.dictionary.expand(bytes, foreign.plain_len) {
@@ -135,18 +142,18 @@ impl<'a> Copier<'a> {
         self,
         key: Key,
         (mut attributes, state): (Attributes, EvictionState),
-        value: Value,
+        value: StoredValue,
         now: Now,
     ) -> bool {
         attributes.cas *= u64::from(self.table.common().options.cas);
         let number = self.table.shard_of(key);
         let written = (self.table).change_shard(number, Patience::Hurries, now, |shard| {
             let new = match value {
-                Value::Plain(value) => NewItem::new(key.bytes, attributes, value),
-                Value::Compressed(it) if shard.accepts(key, &attributes, it) => {
+                StoredValue::Plain(value) => NewItem::new(key.bytes, attributes, value),
+                StoredValue::Compressed(it) if shard.accepts(key, &attributes, it) => {
                     NewItem::compressed(key.bytes, attributes, it.block())
                 }
-                Value::Compressed(_) => return Ok(false),
+                StoredValue::Compressed(_) => return Ok(false),
             };
             let old = shard.lookup(key, now).occupant();
             shard.write(Writer::Copy(state), now).item(key, old, &new)?;

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use super::item::{Attributes, Bytes, Chunk, MAX_CHUNK_BYTES};
+use super::item::{Attributes, ByteSource, Chunk, MAX_CHUNK_BYTES};
 use super::racy::{COPY_SLACK_BYTES, Racy};
 use super::rank::{Mark, Ranking};
 use super::value::Item;
@@ -54,7 +54,7 @@ impl<'a> Chunk<RacyItem<'a>> {
     }
 }
 
-impl Bytes for RacyItem<'_> {
+impl ByteSource for RacyItem<'_> {
     #[inline(always)]
     fn u32(&self, at: usize) -> u32 {
         match at {

@@ -86,7 +86,7 @@ pub struct Thresholds {
 }
 
 #[derive(Default)]
-struct Queue {
+struct KeyEventQueue {
     events: Vec<KeyEvent>,
     dropped: u64,
     /// The high halves of the hashes of recent hits.
@@ -103,7 +103,7 @@ pub struct KeyEvents {
     largest_group: AtomicUsize,
     /// The second test: a bit that is set for each key which has been sampled for its size.
     filter: Box<[AtomicU64]>,
-    queues: PerLoop<Mutex<Queue>>,
+    queues: PerLoop<Mutex<KeyEventQueue>>,
     reader: OnceLock<Thread>,
 }
 
@@ -201,7 +201,7 @@ impl KeyEvents {
     }
 
     #[inline(always)]
-    fn push(&self, queue: &mut Queue, hash: Hash, what: Happening, now: Now) {
+    fn push(&self, queue: &mut KeyEventQueue, hash: Hash, what: Happening, now: Now) {
         if queue.events.len() == queue.events.capacity() {
             queue.dropped += 1;
             return;
@@ -222,7 +222,7 @@ impl KeyEvents {
 impl KeyEvents {
     /// For so many loops.
     pub(super) fn new(loops: usize) -> Self {
-        let queues = PerLoop::<Mutex<Queue>>::new(loops);
+        let queues = PerLoop::<Mutex<KeyEventQueue>>::new(loops);
         for (number, queue) in queues.iter().enumerate() {
             // The last queue is that of the threads which load, replicate and warm at full speed.
             let sharers = if number < loops { loops } else { 1 };

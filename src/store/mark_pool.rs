@@ -39,12 +39,12 @@ pub struct MarkPool {
     compact_above: AtomicUsize,
     /// Whether the whole mapping may get huge pages. Otherwise only the huge pages that arrays fill do.
     is_huge_ahead: bool,
-    memory: Mutex<Memory>,
+    memory: Mutex<MarkMemory>,
 }
 
 /// What upkeep knows of the memory behind the marks.
 #[derive(Default)]
-struct Memory {
+struct MarkMemory {
     /// The steps of the mapping that have been reached. They serve only to give memory back.
     steps: Vec<Page>,
     /// How much of the mapping may get huge pages, unless all of it may.

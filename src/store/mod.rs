@@ -79,16 +79,16 @@ pub use hit::{Hit, MAX_COPIED_BYTES};
 pub use item::Attributes;
 pub use key::{Hash, Key, KeyBytes, MAX_KEY_BYTES};
 pub use key_events::{Happening, KeyEvent, KeyEvents, KeyHead, SampledItem, Thresholds, key_head};
-pub use observe::{Change, Demand, Extension, Observer, Origin};
+pub use observe::{Change, ChangeOrigin, Demand, Extension, Observer};
 pub use probe::Probe;
 pub use progress::Progress;
-pub use queue::Queue;
-pub use rank::{EvictionState, Kind, Mark, Rank, Ranking, SIZE_GROUPS};
-pub use read::{Answer, Found, Reader, Unserved};
-pub use report::{ClassEvents, ClassReport, Report};
+pub use queue::LruQueue;
+pub use rank::{EvictionState, ItemKind, Mark, Rank, Ranking, SIZE_GROUPS};
+pub use read::{Found, Reader, ReplyWriter, Unserved};
+pub use report::{ClassEvents, ClassReport, StoreReport};
 pub use requests::{
     Arithmetic, ArithmeticResult, Delete, Delivery, Fetch, Fetched, Lease, LeaseRequest, Miss,
-    Mode, Put, Recipient, Splice, Stored, WriteError,
+    Mode, PinnedSplice, Put, Recipient, Stored, WriteError,
 };
 pub use room::ReassignError;
 pub use shard::FlushEpoch;

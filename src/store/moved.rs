@@ -8,14 +8,14 @@ use super::table::ShardTable;
 use crate::clock::Now;
 
 /// A move that may go ahead.
-pub struct Move<'a> {
+pub struct ValueMove<'a> {
     table: &'a ShardTable,
     key: Key<'a>,
     stored: &'a [u8],
     is_recorded: bool,
 }
 
-impl<'a> Move<'a> {
+impl<'a> ValueMove<'a> {
     /// For a value that will be `stored` as these bytes. It fails while the journal is busy. If the journal is
     /// broken, the move goes ahead unrecorded.
     pub fn admit(

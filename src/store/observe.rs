@@ -12,7 +12,7 @@ use super::items::Removal;
 use super::key::Key;
 use super::prefix_flush::AbsenceLog;
 use super::requests::{Arithmetic, Delete, Fetch, Mode, Put, WriteError};
-use super::shard::{Failure, FlushEpoch, Shard};
+use super::shard::{FlushEpoch, Shard, ShardError};
 use super::value::Item;
 use crate::clock::{Expiry, Now};
 use crate::compress::Dictionary;
@@ -81,12 +81,12 @@ pub enum Demand {
 
 /// The shard in which a change has been made, and the epoch that the shard was in.
 #[derive(Clone, Copy)]
-pub struct Origin {
+pub struct ChangeOrigin {
     pub shard: usize,
     pub epoch: FlushEpoch,
 }
 
-impl Origin {
+impl ChangeOrigin {
     /// For a change that concerns every shard.
     pub const STORE: Self = Self {
         shard: 0,
@@ -108,7 +108,7 @@ pub trait Observer: Send + Sync {
     /// Whether a client may make a change.
     fn admit(&self, demand: Demand) -> Result<(), WriteError>;
     /// Hears of a change.
-    fn record(&self, origin: Origin, change: Change, now: Now);
+    fn record(&self, origin: ChangeOrigin, change: Change, now: Now);
     /// Waits until what it has heard would last through a power cut, if it keeps that on a disk.
     fn make_durable(&self) {}
 }
@@ -116,14 +116,14 @@ pub trait Observer: Send + Sync {
 impl AbsenceLog for Arc<dyn Observer> {
     fn record_absence(&self, shard: usize, key: &[u8], now: Now) {
         let epoch = FlushEpoch::ANY;
-        self.record(Origin { shard, epoch }, Change::Absent(key), now);
+        self.record(ChangeOrigin { shard, epoch }, Change::Absent(key), now);
     }
 }
 
 /// Tells the observer of a change to one key of this locked shard.
 #[inline]
 pub(super) fn report(observer: &dyn Observer, shard: &Shard, change: Change, now: Now) {
-    let origin = Origin::of(shard);
+    let origin = ChangeOrigin::of(shard);
     observer.record(origin, change, now);
     let flushes = &shard.common().prefix_flushes;
     if let Change::Item(item) | Change::Moved(item, _) = change
@@ -197,8 +197,8 @@ pub(super) fn run<T>(
     shard: &mut Shard,
     (key, intent): (Key, Intent),
     now: Now,
-    command: &mut dyn FnMut(&mut Shard) -> Result<T, Failure>,
-) -> Result<T, Failure> {
+    command: &mut dyn FnMut(&mut Shard) -> Result<T, ShardError>,
+) -> Result<T, ShardError> {
     let peek =
         |shard: &Shard| (shard.peek(key, now)).map(|item| (item.attributes(), item.value_len()));
     // Neither the demand nor the report of a write that replaces the value depends on the old item.

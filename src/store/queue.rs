@@ -3,7 +3,7 @@
 /// memcached keeps its items in queues of these names. This store has no queues, so here each name
 /// describes what an item's mark says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Queue {
+pub enum LruQueue {
     /// Written a short while ago, and not used since.
     Hot,
     /// Used again after it was first written.
@@ -14,7 +14,7 @@ pub enum Queue {
     Temp,
 }
 
-impl Queue {
+impl LruQueue {
     /// In the order of their numbers.
     pub const ALL: [Self; 4] = [Self::Hot, Self::Warm, Self::Cold, Self::Temp];
 

@@ -12,19 +12,19 @@
 //! [`Store::fetch`](super::Store::fetch), which takes the shard's lock.
 
 use super::classes::ClassId;
-use super::common::Common;
+use super::common::SharedState;
 use super::hit::{Hit, RacyItem};
 use super::item::Chunk;
 use super::key_events::SampledItem;
 use super::probe::{Probe, Target};
-use super::queue::Queue;
+use super::queue::LruQueue;
 use super::racy::MarkCell;
 use super::rank::{Mark, Tick};
 use super::table::ShardTable;
 use crate::clock::Now;
 
 /// What a reader wants of an item.
-pub trait Answer: Copy {
+pub trait ReplyWriter: Copy {
     /// Whether the reader would refresh an item that is stale or being refreshed. That needs the lock.
     const TAKES_LEASES: bool = false;
 
@@ -33,7 +33,7 @@ pub trait Answer: Copy {
     fn write(self, out: &mut Vec<u8>, hit: &Hit);
 }
 
-impl<F: Fn(&mut Vec<u8>, &Hit) + Copy> Answer for F {
+impl<F: Fn(&mut Vec<u8>, &Hit) + Copy> ReplyWriter for F {
     #[inline(always)]
     fn write(self, out: &mut Vec<u8>, hit: &Hit) {
         self(out, hit);
@@ -44,7 +44,7 @@ impl<F: Fn(&mut Vec<u8>, &Hit) + Copy> Answer for F {
 #[derive(Clone, Copy, Debug)]
 pub struct Found {
     pub class: ClassId,
-    pub queue: Queue,
+    pub queue: LruQueue,
     pub value_len: usize,
 }
 
@@ -60,7 +60,7 @@ pub enum Unserved {
 /// Serves a run of reads at one moment.
 pub struct Reader<'a> {
     table: &'a ShardTable,
-    common: &'a Common,
+    common: &'a SharedState,
     now: Now,
     tick: Tick,
 }
@@ -81,7 +81,7 @@ impl<'a> Reader<'a> {
 
     /// Has `answer` append the reply for the key's item to `out`.
     #[inline(always)]
-    pub fn read<A: Answer>(
+    pub fn read<A: ReplyWriter>(
         &self,
         probe: &Probe<'a>,
         out: &mut Vec<u8>,
@@ -94,7 +94,7 @@ impl<'a> Reader<'a> {
     }
 
     #[inline(always)]
-    fn try_read<A: Answer>(
+    fn try_read<A: ReplyWriter>(
         &self,
         probe: &Probe<'a>,
         out: &mut Vec<u8>,
@@ -112,7 +112,7 @@ impl<'a> Reader<'a> {
 
     /// Whether reading the item would change it.
     #[inline(always)]
-    fn needs_lock<A: Answer>(&self, probe: &Probe, chunk: Chunk<RacyItem>) -> bool {
+    fn needs_lock<A: ReplyWriter>(&self, probe: &Probe, chunk: Chunk<RacyItem>) -> bool {
         (A::TAKES_LEASES && chunk.needs_lease())
             || chunk.has_expired(self.now)
             || probe.directory().flush_at().has_passed(self.now)
@@ -120,7 +120,7 @@ impl<'a> Reader<'a> {
 
     /// Has the reply written, and keeps it if the item has not changed meanwhile.
     #[inline(always)]
-    fn answer<A: Answer>(
+    fn answer<A: ReplyWriter>(
         &self,
         probe: &Probe<'a>,
         (chunk, cell): (Chunk<RacyItem>, &MarkCell),
@@ -182,7 +182,7 @@ impl<'a> Reader<'a> {
     /// The value is compressed, or another key had the same tag, or a writer has been at work.
     #[cold]
     #[inline(never)]
-    fn read_again<A: Answer>(
+    fn read_again<A: ReplyWriter>(
         &self,
         probe: &Probe<'a>,
         out: &mut Vec<u8>,
@@ -199,7 +199,7 @@ impl<'a> Reader<'a> {
 
     /// `None` unless the probe has found the key's item, and that item is compressed and stays as it is.
     #[inline(never)]
-    fn read_compressed<A: Answer>(
+    fn read_compressed<A: ReplyWriter>(
         &self,
         probe: &Probe<'a>,
         out: &mut Vec<u8>,

@@ -62,7 +62,7 @@ pub struct ClassReport {
     pub items: usize,
     /// The items whose value is in the lower tier, so that their chunk has only the key.
     pub stubs: usize,
-    /// Items in each [`Queue`](super::Queue). Only a report with a census has these and the idle times.
+    /// Items in each [`LruQueue`](super::LruQueue). Only a report with a census has these and the idle times.
     pub queues: [usize; 4],
     /// Seconds since the oldest item of each queue was used.
     pub idle_seconds: [u64; 4],
@@ -73,7 +73,7 @@ pub struct ClassReport {
 
 /// The figures of a store.
 #[derive(Clone, Debug, Default)]
-pub struct Report {
+pub struct StoreReport {
     pub classes: Vec<ClassReport>,
     pub limit_bytes: u64,
     pub shards: usize,
@@ -91,7 +91,7 @@ pub struct Report {
     pub sizes: Option<BTreeMap<usize, u64>>,
 }
 
-impl Report {
+impl StoreReport {
     /// Items in memory, without holds.
     pub fn items(&self) -> usize {
         self.classes.iter().map(|class| class.items).sum()

@@ -85,7 +85,7 @@ pub enum Delivery {
     /// It is in the reply, or the reply needs none.
     Inline,
     /// It is large, and stays in the store's memory until it has been sent.
-    Pinned(Splice),
+    Pinned(PinnedSplice),
     /// It has come from flash. The caller puts it in the output at the offset `gap`, unless it had to be
     /// expanded and so is in the reply already.
     OnFlash { stub: Stub, gap: Option<usize> },
@@ -113,7 +113,7 @@ impl Recipient for WithoutValue {
 }
 
 /// A large value that a reply has left out, and the offset in the output at which it belongs.
-pub struct Splice {
+pub struct PinnedSplice {
     pub at: usize,
     pub value: Pinned,
 }

@@ -8,7 +8,7 @@ use super::handle::Handle;
 use super::item::NewItem;
 use super::items::Removal;
 use super::key::Key;
-use super::moved::Move;
+use super::moved::ValueMove;
 use super::rank::Rank;
 use super::requests::WriteError;
 use super::room::NoRoom;
@@ -132,7 +132,7 @@ impl<'a> Stubs<'a> {
         let Some(item) = find_same(&mut shard, key, stub, now) else {
             return Relocation::Gone;
         };
-        let Ok(admitted) = Move::admit(self.table, key, value) else {
+        let Ok(admitted) = ValueMove::admit(self.table, key, value) else {
             return Relocation::JournalBusy;
         };
         let Some(location) = copy(number) else {
@@ -153,7 +153,7 @@ impl<'a> Stubs<'a> {
         self.table
             .change_shard(self.table.shard_of(key), Patience::Waits, now, |shard| {
                 let item = find_same(shard, key, stub, now).ok_or(WriteError::NotFound)?;
-                let admitted = Move::admit(self.table, key, value)?;
+                let admitted = ValueMove::admit(self.table, key, value)?;
                 let attributes = shard.get(item).attributes();
                 let new = match shard.get(item).block_header() {
                     None => NewItem::new(key.bytes, attributes, value),

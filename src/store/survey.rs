@@ -6,7 +6,7 @@
 use super::classes::ClassId;
 use super::mark_pool::MARKS_PER_LINE;
 use super::rank::Mark;
-use super::report::Report;
+use super::report::StoreReport;
 use super::shard::Shard;
 use super::table::ShardTable;
 use super::value::Item;
@@ -18,7 +18,7 @@ const PICKS_PER_LOCK: usize = 128;
 /// Shows `visit` about `count` live items and their weights. `report` has the totals of these shards.
 pub fn survey(
     table: &ShardTable,
-    report: &Report,
+    report: &StoreReport,
     count: usize,
     now: Now,
     mut visit: impl FnMut(Item, f64),

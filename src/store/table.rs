@@ -12,17 +12,17 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use super::arena::{Arena, PAGE_BYTES, prefetch_for_write};
 use super::borrow::{Borrowing, Loan};
-use super::common::Common;
+use super::common::SharedState;
 use super::handle::Handle;
 use super::index::STARTER_BYTES;
 use super::items::Items;
 use super::key::{Key, KeyHasher, MAX_KEY_BYTES};
-use super::observe::{self, Change, Demand, Intent, Observer, Origin};
+use super::observe::{self, Change, ChangeOrigin, Demand, Intent, Observer};
 use super::prefix_flush::PrefixFlush;
 use super::racy::Directory;
 use super::requests::WriteError;
 use super::room::{NoRoom, Room};
-use super::shard::{Failure, Shard};
+use super::shard::{Shard, ShardError};
 use super::tier::Patience;
 use crate::clock::{Expiry, Now};
 use crate::sync::lock;
@@ -41,7 +41,7 @@ const MAX_ATTEMPTS_WITHOUT_EVICTIONS: usize = 8;
 
 /// Every shard of a store, each behind its lock.
 pub struct ShardTable {
-    common: Arc<Common>,
+    common: Arc<SharedState>,
     hasher: KeyHasher,
     cells: Box<[Cell]>,
     /// Beside the cells and not in them, so that reading one does not pull in a lock's cache line.
@@ -100,7 +100,7 @@ pub fn pool_pages(limit_bytes: u64, shards: usize) -> usize {
 
 impl ShardTable {
     /// Empty shards, none of which will ever have more than `ceiling_bytes` of the arena.
-    pub fn new(common: Common, arena: &Arc<Arena>, ceiling_bytes: u64) -> Self {
+    pub fn new(common: SharedState, arena: &Arc<Arena>, ceiling_bytes: u64) -> Self {
         let common = Arc::new(common);
         let most_pages = (ceiling_bytes as usize / PAGE_BYTES).min(Handle::MAX_SLOTS);
         let directories: Box<[_]> = (0..common.shards)
@@ -129,7 +129,7 @@ impl ShardTable {
 
     /// What the shards share.
     #[inline(always)]
-    pub fn common(&self) -> &Common {
+    pub fn common(&self) -> &SharedState {
         &self.common
     }
 
@@ -229,7 +229,7 @@ impl ShardTable {
     }
 
     /// Tells the observer, if there is one, of a change that concerns more than one key.
-    pub fn record(&self, origin: Origin, change: Change, now: Now) {
+    pub fn record(&self, origin: ChangeOrigin, change: Change, now: Now) {
         if let Some(observer) = self.observer() {
             observer.record(origin, change, now);
         }
@@ -247,7 +247,7 @@ impl ShardTable {
     pub fn record_prefix_flush(&self, prefix: &[u8], now: Now) -> Option<PrefixFlush> {
         let log = Arc::new(Arc::clone(self.observer.get()?));
         let flush = self.common.prefix_flushes.begin(prefix, log);
-        self.record(Origin::STORE, Change::PrefixFlushed(prefix), now);
+        self.record(ChangeOrigin::STORE, Change::PrefixFlushed(prefix), now);
         Some(flush)
     }
 
@@ -258,7 +258,7 @@ impl ShardTable {
         key: Key,
         intent: Intent,
         now: Now,
-        mut command: impl FnMut(&mut Shard) -> Result<T, Failure>,
+        mut command: impl FnMut(&mut Shard) -> Result<T, ShardError>,
     ) -> Result<T, WriteError> {
         match self.observer() {
             None => self.change_shard(self.shard_of(key), Patience::Waits, now, command),
@@ -272,7 +272,7 @@ impl ShardTable {
         observer: &dyn Observer,
         (key, intent): (Key, Intent),
         now: Now,
-        command: &mut dyn FnMut(&mut Shard) -> Result<T, Failure>,
+        command: &mut dyn FnMut(&mut Shard) -> Result<T, ShardError>,
     ) -> Result<T, WriteError> {
         self.change_shard(self.shard_of(key), Patience::Waits, now, |shard| {
             observe::run(observer, shard, (key, intent), now, command)
@@ -287,14 +287,14 @@ impl ShardTable {
         number: usize,
         patience: Patience,
         now: Now,
-        mut command: impl FnMut(&mut Shard) -> Result<T, Failure>,
+        mut command: impl FnMut(&mut Shard) -> Result<T, ShardError>,
     ) -> Result<T, WriteError> {
         let outcome = command(&mut self.lock(number, now));
         match outcome {
             Ok(done) => Ok(done),
-            Err(Failure::Refused(error)) => Err(error),
-            Err(Failure::NoRoom(NoRoom::Congested)) => Err(WriteError::FlashBusy),
-            Err(Failure::NoRoom(_)) => {
+            Err(ShardError::Refused(error)) => Err(error),
+            Err(ShardError::NoRoom(NoRoom::Congested)) => Err(WriteError::FlashBusy),
+            Err(ShardError::NoRoom(_)) => {
                 self.change_with_borrowed_pages(number, patience, now, &mut command)
             }
         }
@@ -306,16 +306,16 @@ impl ShardTable {
         number: usize,
         patience: Patience,
         now: Now,
-        command: &mut dyn FnMut(&mut Shard) -> Result<T, Failure>,
+        command: &mut dyn FnMut(&mut Shard) -> Result<T, ShardError>,
     ) -> Result<T, WriteError> {
         let (mut shard, mut attempts) = (self.lock(number, now), 0);
         loop {
             let (class, is_starved) = match command(&mut shard) {
                 Ok(done) => return Ok(done),
-                Err(Failure::Refused(error)) => return Err(error),
-                Err(Failure::NoRoom(NoRoom::Congested)) => return Err(WriteError::FlashBusy),
-                Err(Failure::NoRoom(NoRoom::Starved(class))) => (class, true),
-                Err(Failure::NoRoom(NoRoom::Full(class))) => (class, false),
+                Err(ShardError::Refused(error)) => return Err(error),
+                Err(ShardError::NoRoom(NoRoom::Congested)) => return Err(WriteError::FlashBusy),
+                Err(ShardError::NoRoom(NoRoom::Starved(class))) => (class, true),
+                Err(ShardError::NoRoom(NoRoom::Full(class))) => (class, false),
             };
             let (room, items) = shard.room();
             let request = Borrowing {
@@ -365,7 +365,7 @@ impl ShardTable {
     fn flush_shard(&self, shard: &mut Shard, now: Now) {
         shard.flush(now);
         shard.advance_flush_epoch();
-        self.record(Origin::of(shard), Change::Flushed, now);
+        self.record(ChangeOrigin::of(shard), Change::Flushed, now);
     }
 
     /// A flush with every shard locked, so that it has one place among the other changes.
@@ -386,7 +386,7 @@ impl ShardTable {
             }
         }
         if !when.has_passed(now) {
-            self.record(Origin::STORE, Change::FlushDue(when), now);
+            self.record(ChangeOrigin::STORE, Change::FlushDue(when), now);
         }
     }
 }

@@ -30,7 +30,7 @@ pub struct Transfers {
     max_value_bytes: usize,
     share_bytes: AtomicUsize,
     allowance_bytes: usize,
-    accounts: Box<[Padded<Account>]>,
+    accounts: Box<[Padded<ShardTransfers>]>,
     /// It is below 0 for a moment if one thread's subtraction overtakes another's addition.
     bytes_above_allowances: Padded<AtomicIsize>,
     blocked_pages: AtomicUsize,
@@ -39,7 +39,7 @@ pub struct Transfers {
 
 /// One shard's part.
 #[derive(Default)]
-struct Account {
+struct ShardTransfers {
     bytes: AtomicUsize,
     /// Readers of a value, whether or not its item is dead.
     readers: AtomicUsize,

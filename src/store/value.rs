@@ -3,7 +3,7 @@
 use super::classes::ClassId;
 use super::handle::Handle;
 use super::item::{Attributes, Chunk};
-use super::queue::Queue;
+use super::queue::LruQueue;
 use super::racy::Racy;
 use super::rank::{EvictionState, Mark, Rank, Ranking};
 use super::slabs::Slabs;
@@ -150,7 +150,7 @@ impl<'a> Item<'a> {
     }
 
     /// How `stats items` describes the item.
-    pub fn queue(self, now: Now) -> Queue {
+    pub fn queue(self, now: Now) -> LruQueue {
         self.ranking().queue(self.mark(), self.ranking().tick(now))
     }
 

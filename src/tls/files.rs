@@ -87,12 +87,12 @@ pub(super) fn read_trusted(path: &Path, purpose: Purpose) -> Result<Vec<Certific
 }
 
 /// A certificate, and the trust settings that OpenSSL may have appended to it.
-struct Entry {
+struct CertificateEntry {
     certificate: CertificateDer<'static>,
     settings: Vec<u8>,
 }
 
-impl Entry {
+impl CertificateEntry {
     fn new(block: &[u8]) -> Self {
         let settings = der::split(block).map_or(&[][..], |(_, rest)| rest);
         Self {
@@ -103,14 +103,14 @@ impl Entry {
 }
 
 /// Every certificate of a PEM file, of which there is at least one.
-fn read_entries(path: &Path) -> Result<Vec<Entry>> {
+fn read_entries(path: &Path) -> Result<Vec<CertificateEntry>> {
     let name = path.display();
     let unreadable = || format!("cannot read certificates from {name}");
     let bytes = fs::read(path).with_context(unreadable)?;
     // `openssl x509` writes this label with `-trustout` and with any trust setting.
     let text = pem_text(&bytes).replace(" TRUSTED CERTIFICATE-----", " CERTIFICATE-----");
     let entries: Vec<_> = CertificateDer::pem_slice_iter(text.as_bytes())
-        .map(|block| block.map(|block| Entry::new(&block)))
+        .map(|block| block.map(|block| CertificateEntry::new(&block)))
         .collect::<Result<_, _>>()
         .with_context(unreadable)?;
     ensure!(

@@ -13,4 +13,4 @@ mod trust;
 pub use client::TlsClient;
 
 pub use server::{ClientCerts, Tls};
-pub use session::{Input, MAX_RECORD_BYTES, Session};
+pub use session::{InputState, MAX_RECORD_BYTES, TlsSession};

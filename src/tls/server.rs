@@ -12,7 +12,7 @@ use super::failure::FailureLog;
 use super::files;
 use super::provider::{provider, versions};
 use super::purpose::Purpose;
-use super::session::Session;
+use super::session::TlsSession;
 use super::trust::Trust;
 use crate::config::TlsSettings;
 use crate::sync::{NO_PANIC, lock};
@@ -66,10 +66,10 @@ impl Tls {
     }
 
     /// A session for a new client. `None` if `certs` needs a CA file and there is none.
-    pub fn accept(&self, certs: ClientCerts, client: Option<SocketAddr>) -> Option<Session> {
+    pub fn accept(&self, certs: ClientCerts, client: Option<SocketAddr>) -> Option<TlsSession> {
         let config = Arc::clone(self.configs.read().ok()?.get(certs as usize)?);
         let state = ServerConnection::new(config).ok()?;
-        Some(Session::new(state, client, Arc::clone(&self.failures)))
+        Some(TlsSession::new(state, client, Arc::clone(&self.failures)))
     }
 }
 

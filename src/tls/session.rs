@@ -15,14 +15,14 @@ const MAX_HANDSHAKE_BYTES: usize = 64 << 10;
 
 /// Whether a client may send more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Input {
+pub enum InputState {
     Open,
     /// It has sent `close_notify`.
     Closed,
 }
 
 /// The server's end of a TLS connection.
-pub struct Session {
+pub struct TlsSession {
     state: ServerConnection,
     /// What has arrived since the last whole record, which rustls is buffering.
     partial_bytes: usize,
@@ -31,7 +31,7 @@ pub struct Session {
     failures: Option<Arc<FailureLog>>,
 }
 
-impl Session {
+impl TlsSession {
     /// Before the handshake.
     pub(super) fn new(
         mut state: ServerConnection,
@@ -54,7 +54,11 @@ impl Session {
     }
 
     /// Passes what `wire` decrypts to on to `deliver`. An error in the handshake is logged.
-    pub fn decrypt(&mut self, mut wire: &[u8], mut deliver: impl FnMut(&[u8])) -> Result<Input> {
+    pub fn decrypt(
+        &mut self,
+        mut wire: &[u8],
+        mut deliver: impl FnMut(&[u8]),
+    ) -> Result<InputState> {
         while !wire.is_empty() {
             self.partial_bytes += (self.state.read_tls(&mut wire))
                 .inspect_err(|_| self.report(HandshakeError::TooLong))?;
@@ -72,10 +76,10 @@ impl Session {
                 self.partial_bytes = 0;
             }
             if state.peer_has_closed() {
-                return Ok(Input::Closed);
+                return Ok(InputState::Closed);
             }
         }
-        Ok(Input::Open)
+        Ok(InputState::Open)
     }
 
     /// Appends to `wire` what the session has to say, ending with `plain` encrypted.
@@ -112,7 +116,7 @@ impl Session {
     }
 }
 
-impl Drop for Session {
+impl Drop for TlsSession {
     /// Logs a handshake that was begun and not ended. A probe of the port, which sends nothing, is none.
     fn drop(&mut self) {
         if self.partial_bytes > 0 {

@@ -16,7 +16,9 @@ use std::sync::Arc;
 use self::rework::Rework;
 pub use self::thread::TrainerThread;
 use crate::clock::Now;
-use crate::compress::{self, Budget, Encoder, FlushCount, Plan, Slot, is_worth_trying};
+use crate::compress::{
+    self, DictionaryBudget, DictionaryPlan, Encoder, FlushCount, Slot, is_worth_trying,
+};
 use crate::store::{Progress, SampledValue, ScanCursor, Store};
 
 /// A sample has this fraction of the memory limit, within bounds. Training takes 40 ms for each megabyte.
@@ -35,7 +37,7 @@ const TRAINING_BYTES: usize = 1 << 20;
 /// What a review has found out.
 pub struct Review {
     sample: Vec<SampledValue>,
-    plan: Option<Plan>,
+    plan: Option<DictionaryPlan>,
     flushes: FlushCount,
 }
 
@@ -61,7 +63,7 @@ impl<'a> Trainer<'a> {
     pub fn review(&self, now: Now) -> Review {
         let dictionaries = self.store.dictionaries();
         let (flushes, sample) = (dictionaries.flushes(), self.take_sample(now));
-        let budget = Budget {
+        let budget = DictionaryBudget {
             memory_bytes: self.store.admin().limit_bytes(),
             free_slots: Slot::COUNT - dictionaries.installed().len(),
         };
@@ -111,7 +113,7 @@ impl<'a> Trainer<'a> {
     /// The second half of a review: makes the planned dictionaries the current ones, and starts a rework if
     /// that pays. Returns whether the dictionaries have changed.
     pub fn conclude(&mut self, review: Review, now: Now) -> bool {
-        let Some(Plan { encoders, .. }) = review.plan else {
+        let Some(DictionaryPlan { encoders, .. }) = review.plan else {
             return false;
         };
         let sampled_bytes: usize = review.sample.iter().map(|it| it.plain.len()).sum();

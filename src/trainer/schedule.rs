@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use crate::clock::Now;
-use crate::compress::{FlushCount, Work};
+use crate::compress::{CodecWork, FlushCount};
 
 /// The first review waits for so many bytes of values.
 const MIN_INTERVAL_BYTES: u64 = 64 << 10;
@@ -25,7 +25,7 @@ pub struct Schedule {
     interval_bytes: u64,
     rest_factor: u32,
     last: LastReview,
-    window_start: Work,
+    window_start: CodecWork,
     /// The lowest share of their bytes that the values of a window have kept since the last new start.
     best_share: f64,
     flushes: FlushCount,
@@ -44,7 +44,7 @@ impl Default for Schedule {
             interval_bytes: MIN_INTERVAL_BYTES,
             rest_factor: 0,
             last: LastReview::default(),
-            window_start: Work::default(),
+            window_start: CodecWork::default(),
             best_share: 1.0,
             flushes: FlushCount::default(),
         }
@@ -53,7 +53,7 @@ impl Default for Schedule {
 
 impl Schedule {
     /// Takes in the counts of the store, and says whether a review is due.
-    pub fn is_due(&mut self, work: Work, flushes: FlushCount, now: Now) -> bool {
+    pub fn is_due(&mut self, work: CodecWork, flushes: FlushCount, now: Now) -> bool {
         if std::mem::replace(&mut self.flushes, flushes) != flushes {
             self.start_anew(1.0);
         }
@@ -80,7 +80,7 @@ impl Schedule {
     /// Notes a review that began when the counts were `work`. The wait for bytes never exceeds `max_interval_bytes`.
     pub fn note_review(
         &mut self,
-        work: Work,
+        work: CodecWork,
         (has_changed, cpu_time): (bool, Duration),
         max_interval_bytes: u64,
         now: Now,

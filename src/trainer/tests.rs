@@ -8,7 +8,7 @@ use super::schedule::Schedule;
 use crate::clock::{Expiry, Now};
 use crate::compress::test_values::ValueKind::{self, Html, Json, Php, Random};
 use crate::compress::tests::encoders;
-use crate::compress::{Compressed, FlushCount, Slot, Work};
+use crate::compress::{CodecWork, Compressed, FlushCount, Slot};
 use crate::store::{
     Delete, Fetch, Mode, Options, PAGE_BYTES, Put, Recompressed, SampledValue, Store,
 };
@@ -252,7 +252,7 @@ fn a_rework_never_puts_an_old_value_back_and_keeps_a_new_expiry() {
 #[test]
 fn reviews_grow_rare_while_nothing_changes_and_come_back_when_the_gain_falls() {
     const REVIEW: Duration = Duration::from_millis(100);
-    let (mut schedule, mut work, mut ms) = (Schedule::default(), Work::default(), 0);
+    let (mut schedule, mut work, mut ms) = (Schedule::default(), CodecWork::default(), 0);
     // Writes 100 MB a second for so long, of which this share is saved, and counts the reviews.
     let mut reviews_in = |seconds: u64, saved_percent: u64| {
         let mut step = |_: &u64| {

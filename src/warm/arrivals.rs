@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use super::replies::{Header, Lifetime};
+use super::replies::{Lifetime, ValueLine};
 use crate::clock::{Expiry, Now};
 use crate::fill::Intake;
 use crate::store::{Attributes, EvictionState};
@@ -37,7 +37,7 @@ impl<'a> Arrivals<'a> {
     pub fn offer(
         &self,
         (key, value): (&[u8], &[u8]),
-        header: &Header,
+        header: &ValueLine,
         asked: Now,
         listed_expiry: Option<Expiry>,
     ) -> bool {

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 
 use super::arrivals::{Arrivals, expiry_within};
-use super::link::{self, Dump, Link, Walk};
+use super::link::{self, Dump, SourceLink, Walk};
 use super::replies::Listed;
-use super::source::Source;
+use super::source::WarmSource;
 use crate::clock::{Expiry, Now};
-use crate::fill::{Count, Ending};
+use crate::fill::{FillCounter, FillEnd};
 use crate::store::KeyBytes;
 use crate::sync::Wakeup;
 
@@ -31,10 +31,10 @@ const PACE_STEP_BYTES: u64 = 64 << 10;
 const MAX_CATCH_UP: Duration = Duration::from_millis(10);
 
 /// The copying thread's state.
-pub struct Copier<'a> {
-    source: &'a Source,
+pub struct DumpCopier<'a> {
+    source: &'a WarmSource,
     arrivals: &'a Arrivals<'a>,
-    pace: Pace,
+    pace: CopyThrottle,
     /// The most keys that any dump has listed. A dump that is repeated makes progress only beyond them.
     furthest_key: usize,
     /// The uptime at which the copy last made progress.
@@ -46,7 +46,7 @@ pub struct Copier<'a> {
 }
 
 /// What has come of one dump.
-enum Pass {
+enum DumpOutcome {
     Complete,
     /// The dump walked the LRU lists, and has brought new items. There may be more.
     Fruitful,
@@ -57,7 +57,7 @@ enum Pass {
 }
 
 /// Keeps the bytes that are read from the source within a rate.
-struct Pace {
+struct CopyThrottle {
     bytes_per_second: u64,
     unpaid_bytes: u64,
     /// When the bytes so far would have been read at that rate.
@@ -71,10 +71,10 @@ struct Clocks {
     here: Now,
 }
 
-impl<'a> Copier<'a> {
+impl<'a> DumpCopier<'a> {
     /// The copier keeps `progress_at_ms` up to date.
     pub fn new(
-        source: &'a Source,
+        source: &'a WarmSource,
         arrivals: &'a Arrivals<'a>,
         bytes_per_second: u64,
         progress_at_ms: &'a AtomicU64,
@@ -82,7 +82,7 @@ impl<'a> Copier<'a> {
         Self {
             source,
             arrivals,
-            pace: Pace {
+            pace: CopyThrottle {
                 bytes_per_second,
                 unpaid_bytes: 0,
                 paid_until: Instant::now(),
@@ -100,19 +100,23 @@ impl<'a> Copier<'a> {
         let (mut lru_dumps, mut was_busy) = (0, false);
         loop {
             match self.pass() {
-                Ok(Pass::Fruitful) if lru_dumps + 1 < MAX_LRU_DUMPS => lru_dumps += 1,
-                Ok(Pass::Fruitful | Pass::Complete) => return fill.end(Ending::Complete),
-                Ok(Pass::Refused(reason)) => {
+                Ok(DumpOutcome::Fruitful) if lru_dumps + 1 < MAX_LRU_DUMPS => lru_dumps += 1,
+                Ok(DumpOutcome::Fruitful | DumpOutcome::Complete) => {
+                    return fill.end(FillEnd::Complete);
+                }
+                Ok(DumpOutcome::Refused(reason)) => {
                     return log::warn!(
                         "cannot copy {source}, which refuses to list its keys: {reason}. Keys are \
                          fetched as clients ask for them, until --warm-time has passed"
                     );
                 }
-                Ok(Pass::Busy(reason)) if !std::mem::replace(&mut was_busy, true) => log::warn!(
-                    "cannot copy {source} yet: {reason}. Meanwhile keys are fetched as clients ask \
+                Ok(DumpOutcome::Busy(reason)) if !std::mem::replace(&mut was_busy, true) => {
+                    log::warn!(
+                        "cannot copy {source} yet: {reason}. Meanwhile keys are fetched as clients ask \
                      for them"
-                ),
-                Ok(Pass::Busy(_)) => {}
+                    )
+                }
+                Ok(DumpOutcome::Busy(_)) => {}
                 Err(error) => source.report_failure(&error),
             }
             if fill.sleep(RETRY_PAUSE) == Wakeup::Stop {
@@ -122,7 +126,7 @@ impl<'a> Copier<'a> {
     }
 
     /// Copies the items that one dump lists and the store still lacks.
-    fn pass(&mut self) -> Result<Pass> {
+    fn pass(&mut self) -> Result<DumpOutcome> {
         let intake = self.arrivals.intake;
         let (mut dump, mut items) = (
             self.source.connect(PATIENCE)?,
@@ -135,12 +139,14 @@ impl<'a> Copier<'a> {
             here,
         };
         if facts.is_warming {
-            return Ok(Pass::Busy("it is still warming itself"));
+            return Ok(DumpOutcome::Busy("it is still warming itself"));
         }
         if !std::mem::replace(&mut self.has_counted_items, true) {
-            intake.fill().count(Count::Expected, facts.items as usize);
+            intake
+                .fill()
+                .count(FillCounter::Expected, facts.items as usize);
         }
-        let busy = Pass::Busy("it is busy with another dump or a crawl");
+        let busy = DumpOutcome::Busy("it is busy with another dump or a crawl");
         if facts.is_crawling && self.looks_left != Some(0) {
             self.looks_left = self.looks_left.map(|looks| looks - 1);
             return Ok(busy);
@@ -150,16 +156,21 @@ impl<'a> Copier<'a> {
         self.looks_left = Some(MAX_LOOKS_AT_CRAWLER);
         Ok(match answer {
             Dump::Busy => busy,
-            Dump::Refused(reason) => Pass::Refused(reason),
+            Dump::Refused(reason) => DumpOutcome::Refused(reason),
             Dump::Begun => match (self.copy_dump(&mut dump, clocks, &mut items)?, facts.walk) {
-                (1.., Walk::Lists) => Pass::Fruitful,
-                (0, _) | (_, Walk::HashTable) => Pass::Complete,
+                (1.., Walk::Lists) => DumpOutcome::Fruitful,
+                (0, _) | (_, Walk::HashTable) => DumpOutcome::Complete,
             },
         })
     }
 
     /// Reads a dump to its end. Returns the number of items that were stored.
-    fn copy_dump(&mut self, dump: &mut Link, clocks: Clocks, items: &mut Link) -> Result<usize> {
+    fn copy_dump(
+        &mut self,
+        dump: &mut SourceLink,
+        clocks: Clocks,
+        items: &mut SourceLink,
+    ) -> Result<usize> {
         let mut part = Vec::new();
         let (mut listed_keys, mut copied_items, mut has_ended) = (0, 0, false);
         while !has_ended {
@@ -179,7 +190,12 @@ impl<'a> Copier<'a> {
     }
 
     /// Returns the number of items that were stored.
-    fn copy_part(&mut self, part: &[Listed], clocks: Clocks, link: &mut Link) -> Result<usize> {
+    fn copy_part(
+        &mut self,
+        part: &[Listed],
+        clocks: Clocks,
+        link: &mut SourceLink,
+    ) -> Result<usize> {
         let intake = self.arrivals.intake;
         let (mut keys, mut expiries) = (Vec::<KeyBytes>::new(), Vec::new());
         for listed in part {
@@ -198,7 +214,7 @@ impl<'a> Copier<'a> {
                 let (key, expiry) = (&keys[header.index], expiries[header.index]);
                 if (self.arrivals).offer((key, link.value()), &header, asked, Some(expiry)) {
                     copied_items += 1;
-                    intake.fill().count(Count::Copied, 1);
+                    intake.fill().count(FillCounter::Copied, 1);
                 } else {
                     // The fetcher may have brought the item in the meantime.
                     intake.correct_guess(key, expiry);
@@ -214,13 +230,13 @@ impl<'a> Copier<'a> {
         let intake = self.arrivals.intake;
         if let new_keys @ 1.. = listed_keys.saturating_sub(self.furthest_key) {
             self.furthest_key = listed_keys;
-            intake.fill().count(Count::Scanned, new_keys);
+            intake.fill().count(FillCounter::Scanned, new_keys);
             (self.progress_at_ms).fetch_max(intake.now().uptime_ms(), Relaxed);
         }
     }
 
     /// Sleeps for as long as the bytes that the link has received should have taken.
-    fn keep_pace(&mut self, link: &mut Link) -> Result<()> {
+    fn keep_pace(&mut self, link: &mut SourceLink) -> Result<()> {
         let intake = self.arrivals.intake;
         if let Some(pause) = self.pace.pause_for(link.take_received_bytes()) {
             // The time that the pace takes must not count as time without progress.
@@ -233,7 +249,7 @@ impl<'a> Copier<'a> {
     }
 }
 
-impl Pace {
+impl CopyThrottle {
     /// Counts more bytes. After each step's worth, returns how long to pause, which may be no time.
     fn pause_for(&mut self, bytes: u64) -> Option<Duration> {
         self.unpaid_bytes += bytes;

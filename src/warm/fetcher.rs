@@ -7,10 +7,10 @@ use std::thread::{Builder, Scope};
 use std::time::{Duration, Instant};
 
 use super::arrivals::Arrivals;
-use super::link::{self, Link};
-use super::replies::Header;
-use super::source::Source;
-use crate::fill::Count;
+use super::link::{self, SourceLink};
+use super::replies::ValueLine;
+use super::source::WarmSource;
+use crate::fill::FillCounter;
 use crate::store::KeyBytes;
 use crate::sync::{Wakeup, abort_on_panic};
 
@@ -24,33 +24,33 @@ pub struct Fetcher<'scope, 'env> {
     arrivals: &'env Arrivals<'env>,
     scope: &'scope Scope<'scope, 'env>,
     timeout: Duration,
-    peers: Vec<Peer<'env>>,
+    peers: Vec<SourcePeer<'env>>,
     /// Carries each attempt to connect, with the number of its peer.
     attempts: (Sender<Attempt>, Receiver<Attempt>),
 }
 
-type Attempt = (usize, Option<Link>);
+type Attempt = (usize, Option<SourceLink>);
 
 /// The fetcher's dealings with one source.
-struct Peer<'a> {
-    source: &'a Source,
-    link: Option<Link>,
+struct SourcePeer<'a> {
+    source: &'a WarmSource,
+    link: Option<SourceLink>,
     is_connecting: bool,
     /// The pause before the next attempt to connect. It grows until a fetch succeeds.
     retry: Duration,
     /// The item that has been read from the link, and not yet dealt with.
-    item: Option<Header>,
+    item: Option<ValueLine>,
 }
 
 impl<'scope, 'env> Fetcher<'scope, 'env> {
     /// `scope` is where the threads that connect are started.
     pub fn new(
-        sources: &'env [Source],
+        sources: &'env [WarmSource],
         arrivals: &'env Arrivals<'env>,
         timeout: Duration,
         scope: &'scope Scope<'scope, 'env>,
     ) -> Self {
-        let peer = |source| Peer {
+        let peer = |source| SourcePeer {
             source,
             link: None,
             is_connecting: false,
@@ -133,10 +133,10 @@ impl<'scope, 'env> Fetcher<'scope, 'env> {
             peer.attempt(|link| link.ask(keys));
         }
         self.peers.iter_mut().for_each(|peer| peer.read_item(keys));
-        while let Some(index) = (self.peers.iter()).filter_map(Peer::index).min() {
+        while let Some(index) = (self.peers.iter()).filter_map(SourcePeer::index).min() {
             if let Some((header, value)) = self.agreed_item(index) {
                 let is_taken = (self.arrivals).offer((&keys[index], value), header, asked, None);
-                intake.fill().count(Count::Fetched, is_taken.into());
+                intake.fill().count(FillCounter::Fetched, is_taken.into());
             }
             intake.note_progress();
             for peer in &mut self.peers {
@@ -153,7 +153,7 @@ impl<'scope, 'env> Fetcher<'scope, 'env> {
 
     /// The item for the key with this index, unless sources have different items for the key. All but
     /// one of those would be left over from an earlier layout of the pool, and nothing says which.
-    fn agreed_item(&self, index: usize) -> Option<(&Header, &[u8])> {
+    fn agreed_item(&self, index: usize) -> Option<(&ValueLine, &[u8])> {
         let holders = (self.peers.iter()).filter(|peer| peer.index() == Some(index));
         let mut items =
             holders.filter_map(|it| Some((it.item.as_ref()?, it.link.as_ref()?.value())));
@@ -165,7 +165,7 @@ impl<'scope, 'env> Fetcher<'scope, 'env> {
     }
 }
 
-impl Peer<'_> {
+impl SourcePeer<'_> {
     /// Which key the item that has been read belongs to.
     fn index(&self) -> Option<usize> {
         self.item.map(|item| item.index)
@@ -176,7 +176,7 @@ impl Peer<'_> {
     }
 
     /// Drops the link if the step fails, since its next reply could be taken for another request's.
-    fn attempt<T>(&mut self, step: impl FnOnce(&mut Link) -> anyhow::Result<T>) -> Option<T> {
+    fn attempt<T>(&mut self, step: impl FnOnce(&mut SourceLink) -> anyhow::Result<T>) -> Option<T> {
         let outcome = step(self.link.as_mut()?);
         if let Err(error) = &outcome {
             self.source.report_failure(error);

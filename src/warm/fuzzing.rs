@@ -6,9 +6,9 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::arrivals::Arrivals;
-use super::link::{self, Dump, Link};
+use super::link::{self, Dump, SourceLink};
 use crate::clock::Clock;
-use crate::fill::{Effect, Fill, Intake, Supply};
+use crate::fill::{ExpiryEffect, Fill, Intake, SupplyMode};
 use crate::persist::ChangeLog;
 use crate::store::{Delete, KeyBytes, Store};
 
@@ -20,13 +20,13 @@ use crate::store::{Delete, KeyBytes, Store};
 /// Panics if the replies bring back the key `deleted`, which a client has deleted before.
 pub fn read_source(replies: &[u8], store: &Store) -> usize {
     let (clock, log) = (Clock::start(), ChangeLog::default());
-    let fill = Fill::new(Supply::Copied {
+    let fill = Fill::new(SupplyMode::Copied {
         max_writes: 1,
         timeout: Duration::ZERO,
     });
     let deleted = store.key(b"deleted");
     let delete = || store.delete(deleted, &Delete::default(), clock.now());
-    let _ = fill.write((b"deleted", Effect::SetsExpiry), delete, |_| true);
+    let _ = fill.write((b"deleted", ExpiryEffect::SetsExpiry), delete, |_| true);
     let intake = Intake::new(&fill, store, &log, clock);
     let (arrivals, mut taken) = (Arrivals::new(intake, Duration::from_secs(60)), 0);
     // Most inputs end in an error, which is the right answer to them.
@@ -41,7 +41,7 @@ pub fn read_source(replies: &[u8], store: &Store) -> usize {
 fn converse(replies: &[u8], arrivals: &Arrivals, taken: &mut usize) -> Result<()> {
     let max_value_bytes = arrivals.intake.store().options().max_value_bytes;
     let wire = Box::new(Recording(Cursor::new(replies.to_vec())));
-    let mut link = Link::open(wire, Some(b"user password"), max_value_bytes)?;
+    let mut link = SourceLink::open(wire, Some(b"user password"), max_value_bytes)?;
     let facts = link.facts()?;
     let mut keys = vec![
         KeyBytes::from_iter(*b"deleted"),

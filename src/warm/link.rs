@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use base64::display::Base64Display;
 use base64::prelude::BASE64_STANDARD;
 
-use super::replies::{self, Header, Listed, explain, unexpected};
+use super::replies::{self, Listed, ValueLine, explain, unexpected};
 use crate::store::KeyBytes;
 
 /// The most that is sent before the replies are read. So much fits in the sockets' buffers, and
@@ -24,12 +24,12 @@ const FIRST_META_VERSION: [u32; 3] = [1, 6, 0];
 const FIRST_HASH_WALK_VERSION: [u32; 3] = [1, 6, 45];
 
 /// A socket, with or without TLS.
-pub trait Wire: Read + Write + Send {}
-impl<T: Read + Write + Send> Wire for T {}
+pub trait SourceSocket: Read + Write + Send {}
+impl<T: Read + Write + Send> SourceSocket for T {}
 
 /// A connection that is logged in, and knows which commands the source has.
-pub struct Link {
-    wire: BufReader<Box<dyn Wire>>,
+pub struct SourceLink {
+    wire: BufReader<Box<dyn SourceSocket>>,
     version: [u32; 3],
     /// Longer values are read and dropped.
     max_value_bytes: usize,
@@ -76,7 +76,7 @@ pub enum Dump {
     Refused(String),
 }
 
-/// Splits keys into runs that each fit one call of [`Link::ask`].
+/// Splits keys into runs that each fit one call of [`SourceLink::ask`].
 pub fn requests(mut keys: &[KeyBytes]) -> impl Iterator<Item = &[KeyBytes]> {
     std::iter::from_fn(move || {
         let mut bytes = 0;
@@ -89,9 +89,13 @@ pub fn requests(mut keys: &[KeyBytes]) -> impl Iterator<Item = &[KeyBytes]> {
     })
 }
 
-impl Link {
+impl SourceLink {
     /// Asks the source for its version. `login` is a user and a password with a space between them.
-    pub fn open(wire: Box<dyn Wire>, login: Option<&[u8]>, max_value_bytes: usize) -> Result<Self> {
+    pub fn open(
+        wire: Box<dyn SourceSocket>,
+        login: Option<&[u8]>,
+        max_value_bytes: usize,
+    ) -> Result<Self> {
         let mut link = Self {
             wire: BufReader::with_capacity(READ_BUFFER_BYTES, wire),
             version: [0; 3],
@@ -133,7 +137,7 @@ impl Link {
 
     /// Reads the next item that the source has for the `keys` that were asked for. Items come in the
     /// order of their keys. The item's value stays in [`Self::value`] until the next call.
-    pub fn next_item(&mut self, keys: &[KeyBytes]) -> Result<Option<Header>> {
+    pub fn next_item(&mut self, keys: &[KeyBytes]) -> Result<Option<ValueLine>> {
         while let Some(first) = self.next_index {
             self.read_line()?;
             let header = match (&self.line[..], self.has_meta_commands()) {
@@ -143,8 +147,8 @@ impl Link {
                     self.next_index = Some(first + 1);
                     continue;
                 }
-                (line, true) => Header::of_meta(line),
-                (line, false) => Header::of_classic(line, keys, first),
+                (line, true) => ValueLine::of_meta(line),
+                (line, false) => ValueLine::of_classic(line, keys, first),
             };
             let header = header.filter(|it| (first..keys.len()).contains(&it.index));
             let header = header.with_context(|| unexpected(&self.line))?;

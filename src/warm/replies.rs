@@ -25,7 +25,7 @@ pub enum Lifetime {
 
 /// The line that announces a value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Header {
+pub struct ValueLine {
     /// Which of the keys that were asked for the value belongs to.
     pub index: usize,
     pub len: u64,
@@ -45,7 +45,7 @@ pub struct Listed {
     pub expires_at: Option<u64>,
 }
 
-impl Header {
+impl ValueLine {
     /// Parses `VA LEN FLAG...`, the reply to an `mg` whose opaque is the key's index.
     pub fn of_meta(line: &[u8]) -> Option<Self> {
         let mut words = words(line.strip_prefix(b"VA ")?);

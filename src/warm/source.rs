@@ -8,14 +8,14 @@ use std::{fmt, io};
 use anyhow::{Result, anyhow, ensure};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::link::{Link, Wire};
+use super::link::{SourceLink, SourceSocket};
 use super::replies::explain;
 use crate::config::{Config, SourceAddress};
 use crate::sync::lock;
 use crate::tls::TlsClient;
 
 /// A memcached or a ringcached.
-pub struct Source {
+pub struct WarmSource {
     address: SourceAddress,
     tls: Option<TlsClient>,
     /// A user and a password, with a space between them.
@@ -26,7 +26,7 @@ pub struct Source {
     failure_report: Once,
 }
 
-impl Source {
+impl WarmSource {
     /// As a replica does, the server uses its own certificate and logs in as the first of its own users.
     pub fn load(address: &SourceAddress, config: &Config) -> Result<Self> {
         let tls = (config.tls.clone()).filter(|_| address.allows_tls());
@@ -42,12 +42,12 @@ impl Source {
     }
 
     /// Opens a link, on which any step fails once the source has been silent for `patience`.
-    pub fn connect(&self, patience: Duration) -> Result<Link> {
+    pub fn connect(&self, patience: Duration) -> Result<SourceLink> {
         let socket = Arc::new(self.open_socket(patience)?);
         socket.set_read_timeout(Some(patience))?;
         socket.set_write_timeout(Some(patience))?;
         self.remember(&socket)?;
-        let stream: Box<dyn Wire> = match (&self.tls, &self.address) {
+        let stream: Box<dyn SourceSocket> = match (&self.tls, &self.address) {
             (Some(tls), SourceAddress::Tcp { host_and_port, .. }) => {
                 Box::new(tls.connect(host_and_port, socket.try_clone()?.into())?)
             }
@@ -57,7 +57,7 @@ impl Source {
             stream,
             _socket: socket,
         });
-        Link::open(wire, self.login.as_deref(), self.max_value_bytes)
+        SourceLink::open(wire, self.login.as_deref(), self.max_value_bytes)
     }
 
     fn open_socket(&self, patience: Duration) -> Result<Socket> {
@@ -116,15 +116,15 @@ impl Source {
     }
 }
 
-impl fmt::Display for Source {
+impl fmt::Display for WarmSource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.address.fmt(f)
     }
 }
 
-/// A stream, with the second handle on its socket by which [`Source::hang_up`] reaches it.
+/// A stream, with the second handle on its socket by which [`WarmSource::hang_up`] reaches it.
 struct Remembered {
-    stream: Box<dyn Wire>,
+    stream: Box<dyn SourceSocket>,
     _socket: Arc<Socket>,
 }
 

@@ -7,11 +7,11 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::arrivals::Arrivals;
-use super::copier::Copier;
+use super::copier::DumpCopier;
 use super::fetcher::Fetcher;
-use super::source::Source;
+use super::source::WarmSource;
 use crate::config::{Config, WarmSettings};
-use crate::fill::{Ending, Fill, Intake, Supply};
+use crate::fill::{Fill, FillEnd, Intake, SupplyMode};
 use crate::sync::{Wakeup, abort_on_panic};
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
@@ -19,21 +19,21 @@ const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
 /// The sources of `--warm-from`, before any has been connected to.
 pub struct Warmer {
     settings: WarmSettings,
-    sources: Vec<Source>,
+    sources: Vec<WarmSource>,
 }
 
 impl Warmer {
     /// `None` without `--warm-from`. It reads the TLS key, so it comes before privileges are dropped.
     pub fn load(config: &Config) -> Result<Option<Self>> {
         let settings = config.warm.clone();
-        let sources = (settings.sources.iter()).map(|address| Source::load(address, config));
+        let sources = (settings.sources.iter()).map(|address| WarmSource::load(address, config));
         let sources = sources.collect::<Result<Vec<_>>>()?;
         Ok((!sources.is_empty()).then_some(Self { settings, sources }))
     }
 
     /// What the fill must know of these sources.
-    pub fn supply(&self) -> Supply {
-        Supply::Copied {
+    pub fn supply(&self) -> SupplyMode {
+        SupplyMode::Copied {
             max_writes: self.settings.max_writes,
             timeout: self.settings.timeout,
         }
@@ -42,7 +42,7 @@ impl Warmer {
     /// Returns once the fill has ended, and the connections to the sources are closed.
     pub fn run(&self, intake: Intake) {
         let (settings, sources) = (&self.settings, &self.sources[..]);
-        let names = Vec::from_iter(sources.iter().map(Source::to_string));
+        let names = Vec::from_iter(sources.iter().map(WarmSource::to_string));
         log::info!("warming from {}", names.join(", "));
         let arrivals = &Arrivals::new(intake, settings.guessed_lifetime);
         let (fill, progress_at_ms) = (intake.fill(), &AtomicU64::new(0));
@@ -57,17 +57,17 @@ impl Warmer {
             if let ([source], rate @ 1.., true) =
                 (sources, settings.bytes_per_second, fill.is_active())
             {
-                let copier = Copier::new(source, arrivals, rate, progress_at_ms);
+                let copier = DumpCopier::new(source, arrivals, rate, progress_at_ms);
                 spawn(scope, "warm-copy", fill, || copier.run());
             }
             while fill.sleep(REVIEW_INTERVAL) == Wakeup::Work {
                 let idle_ms =
                     (intake.now().uptime_ms()).saturating_sub(progress_at_ms.load(Relaxed));
                 if Duration::from_millis(idle_ms) >= settings.time {
-                    fill.end(Ending::TimeUp);
+                    fill.end(FillEnd::TimeUp);
                 }
             }
-            sources.iter().for_each(Source::hang_up);
+            sources.iter().for_each(WarmSource::hang_up);
         });
     }
 }
@@ -84,6 +84,6 @@ fn spawn<'scope>(
         .spawn_scoped(scope, abort_on_panic(work))
     {
         log::error!("cannot start a thread for warming: {error}");
-        fill.end(Ending::Stopped);
+        fill.end(FillEnd::Stopped);
     }
 }

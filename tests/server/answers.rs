@@ -12,8 +12,8 @@ use socket2::{Domain, Socket, Type};
 use tempfile::{NamedTempFile, tempdir};
 
 use crate::common::client::storing;
-use crate::common::{Client, PATIENCE, Server, on_both_drivers, wait_until};
-use crate::flash::Place;
+use crate::common::{Client, PATIENCE, ServerProcess, on_both_drivers, wait_until};
+use crate::flash::FlashFolder;
 use crate::metrics::{Http, METRICS};
 
 #[track_caller]
@@ -37,7 +37,7 @@ fn wait_for(
     client.stats(group)
 }
 
-fn connect_from(ip: [u8; 4], server: &Server) -> Client {
+fn connect_from(ip: [u8; 4], server: &ServerProcess) -> Client {
     let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
     socket.bind(&SocketAddr::from((ip, 0)).into()).unwrap();
     socket.connect(&server.addresses[0].into()).unwrap();
@@ -90,7 +90,8 @@ fn clients_on_a_unix_socket_and_over_udp_are_counted() {
         .unwrap()
         .local_addr()
         .unwrap();
-    let _server = Server::start(&["-s", path.to_str().unwrap(), "-U", &free.port().to_string()]);
+    let _server =
+        ServerProcess::start(&["-s", path.to_str().unwrap(), "-U", &free.port().to_string()]);
     let mut local = Client::over(UnixStream::connect(&path).unwrap());
     assert_eq!(local.ask("get a b"), "END");
     let socket = UdpSocket::bind("127.0.0.4:0").unwrap();
@@ -108,7 +109,8 @@ fn clients_on_a_unix_socket_and_over_udp_are_counted() {
 fn logins_are_counted_and_no_name_is_shown_without_one() {
     let mut file = NamedTempFile::new().unwrap();
     writeln!(file, "web\"<é>:one\nops:two").unwrap();
-    let server = Server::start(&[METRICS[0], METRICS[1], "-Y", file.path().to_str().unwrap()]);
+    let server =
+        ServerProcess::start(&[METRICS[0], METRICS[1], "-Y", file.path().to_str().unwrap()]);
     let (mut web, mut ops) = (server.connect(), server.connect());
     assert!(ops.ask("stats clients").starts_with("CLIENT_ERROR"));
     assert!(ops.set("login", "guess wrong").starts_with("CLIENT_ERROR"));
@@ -145,9 +147,9 @@ fn logins_are_counted_and_no_name_is_shown_without_one() {
 
 #[test]
 fn replies_are_timed_apart_by_what_they_have_waited_for() {
-    let (place, folder) = (Place::new(), tempdir().unwrap());
+    let (place, folder) = (FlashFolder::new(), tempdir().unwrap());
     let (flash, folder) = (place.flag("values", 128), folder.path().to_str().unwrap());
-    let server = Server::start(&[
+    let server = ServerProcess::start(&[
         "-m",
         "32",
         "-t",
@@ -192,7 +194,7 @@ fn a_stopped_process_is_counted_and_logged_as_a_stall_even_when_idle() {
 
 #[test]
 fn the_metrics_have_the_estimates_and_a_histogram_and_under_x_no_names() {
-    let server = Server::start(&[METRICS[0], METRICS[1], "-X", "-m", "16"]);
+    let server = ServerProcess::start(&[METRICS[0], METRICS[1], "-X", "-m", "16"]);
     let mut client = server.connect();
     for number in 0..8000 {
         let key = format!("secret:{}", number % 4000);

@@ -8,8 +8,8 @@ use ringcached::internals::ValueKind::{Html, Json, Php};
 use tempfile::tempdir;
 
 use crate::common::client::storing;
-use crate::common::{Client, Server, on_both_drivers};
-use crate::flash::Place;
+use crate::common::{Client, ServerProcess, on_both_drivers};
+use crate::flash::FlashFolder;
 use crate::model::{dump, failed_start, start_in, stop};
 use crate::persistence::copy_of_fixture;
 use crate::replication::{assert_catches_up, primary, replica_of};
@@ -80,7 +80,7 @@ fn replies_and_dumps_are_those_of_a_server_without_the_flag() {
         "mg 9 s T0 h",
         "mg 9 h",
     ];
-    let converse = |server: &Server| {
+    let converse = |server: &ServerProcess| {
         let mut client = server.connect();
         client.send("lru_crawler metadump all\r\n");
         let mut lines =
@@ -102,7 +102,7 @@ fn replies_and_dumps_are_those_of_a_server_without_the_flag() {
                 .map(|it| Vec::from_iter(it.split(' ').filter(is_comparable)).join(" ")),
         )
     };
-    let plain = Server::start(&[]);
+    let plain = ServerProcess::start(&[]);
     write(&mut plain.connect(), 0..3000);
     let expected = converse(&plain);
     assert!(!plain.connect().stats("").contains_key("compress_items"));
@@ -191,7 +191,7 @@ fn a_replica_with_the_flag_fits_all_and_one_without_is_fed_plain_values() {
 #[test]
 fn flash_holds_blocks_which_outlast_a_crash_and_a_start_without_the_flag() {
     const COUNT: u64 = 95_000;
-    let (directory, place) = (tempdir().unwrap(), Place::new());
+    let (directory, place) = (tempdir().unwrap(), FlashFolder::new());
     let flash = place.flag("file", 64);
     let args = [
         "-m",

@@ -13,7 +13,7 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use tempfile::tempdir;
 
-use crate::common::{Client, Server, announce, confine, wait_until};
+use crate::common::{Client, ServerProcess, announce, confine, wait_until};
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
 
@@ -67,7 +67,7 @@ pub fn assert_interleaved(pid: u32, log: &str) {
 }
 
 /// The CPUs of each loop, once all of them serve.
-fn cpus_of_loops(server: &Server) -> Vec<Vec<usize>> {
+fn cpus_of_loops(server: &ServerProcess) -> Vec<Vec<usize>> {
     let mut loops = Vec::new();
     for task in fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap() {
         let task = task.unwrap();
@@ -95,7 +95,7 @@ pub fn loads(address: std::net::SocketAddr) -> Vec<usize> {
 }
 
 /// So many connections that have been answered. On loopback, a packet arrives on its sender's CPU.
-pub fn connect_from(cpu: usize, server: &Server, count: usize) -> Vec<Client> {
+pub fn connect_from(cpu: usize, server: &ServerProcess, count: usize) -> Vec<Client> {
     let connect = |_| {
         let mut client = server.connect();
         assert_eq!(client.ask("mn"), "MN");
@@ -158,9 +158,9 @@ fn on_two_nodes_the_store_is_interleaved_and_each_loop_stays_on_one_node() {
         ("-t4 --io epoll", vec![vec![a], vec![a], vec![b], vec![b]]),
         ("-t2 --disable-pinning --lazy-memory", vec![vec![a, b]; 2]),
     ] {
-        let mut command = Server::command(&Vec::from_iter(flags.split(' ')));
+        let mut command = ServerProcess::command(&Vec::from_iter(flags.split(' ')));
         fake_nodes(&mut command, directory.path(), cpus);
-        let server = on_cpus(&cpus, || Server::spawn(&mut command));
+        let server = on_cpus(&cpus, || ServerProcess::spawn(&mut command));
         assert_eq!(server.connect().set("key", "value"), "STORED");
         assert_eq!(cpus_of_loops(&server), expected, "{flags}");
         assert_interleaved(server.pid(), &server.log());
@@ -172,9 +172,9 @@ fn a_server_that_is_confined_to_one_node_sets_no_policy() {
     let (Some(cpus), directory) = (two_cpus(), tempdir().unwrap()) else {
         return;
     };
-    let mut command = Server::command(&[]);
+    let mut command = ServerProcess::command(&[]);
     fake_nodes(&mut command, directory.path(), cpus);
-    let server = on_cpus(&cpus[..1], || Server::spawn(&mut command));
+    let server = on_cpus(&cpus[..1], || ServerProcess::spawn(&mut command));
     assert_eq!(server.log_line("NUMA"), None);
 }
 
@@ -183,10 +183,10 @@ fn where_the_policy_is_forbidden_the_server_warns_and_serves() {
     let (Some(cpus), directory) = (two_cpus(), tempdir().unwrap()) else {
         return;
     };
-    let mut command = Server::command(&[]);
+    let mut command = ServerProcess::command(&[]);
     fake_nodes(&mut command, directory.path(), cpus);
     confine::forbid(&mut command, &[libc::SYS_mbind, libc::SYS_get_mempolicy]);
-    let server = on_cpus(&cpus, || Server::spawn(&mut command));
+    let server = on_cpus(&cpus, || ServerProcess::spawn(&mut command));
     assert!(
         server
             .log()
@@ -200,10 +200,10 @@ fn a_policy_from_the_operator_is_left_as_it_is() {
     let (Some(cpus), directory) = (two_cpus(), tempdir().unwrap()) else {
         return;
     };
-    let mut command = Server::command(&[]);
+    let mut command = ServerProcess::command(&[]);
     fake_nodes(&mut command, directory.path(), cpus);
     let server = on_cpus(&cpus, || {
-        confine::prefer_local_memory().then(|| Server::spawn(&mut command))
+        confine::prefer_local_memory().then(|| ServerProcess::spawn(&mut command))
     });
     let Some(server) = server else {
         return announce("an operator's NUMA policy is NOT being tested: none can be set here");
@@ -217,14 +217,14 @@ fn a_steered_connection_is_served_where_its_packets_arrive_until_that_loop_is_ov
     let Some(cpus) = two_cpus() else { return };
     for io in ["auto", "epoll"] {
         let flags = ["-t2", "--steer-connections", "--metrics", "0", "--io", io];
-        let server = on_cpus(&cpus, || Server::start(&flags));
+        let server = on_cpus(&cpus, || ServerProcess::start(&flags));
         let mut clients = connect_from(cpus[1], &server, 12);
         clients.extend(connect_from(cpus[0], &server, 3));
         assert_eq!(loads(server.metrics_address()), [3, 12]);
         clients.extend(connect_from(cpus[1], &server, 185));
         assert_eq!(loads(server.metrics_address()), [68, 132]);
     }
-    let server = Server::start(&["--steer-connections", "--disable-pinning"]);
+    let server = ServerProcess::start(&["--steer-connections", "--disable-pinning"]);
     assert!(server.log().contains("--steer-connections has no effect"));
 }
 
@@ -235,11 +235,11 @@ fn items_index_and_marks_ask_for_huge_pages_and_stats_tell_the_share_that_has_th
         return announce("huge pages are NOT being tested: this kernel has none");
     };
     for allows_huge_pages in [true, false] {
-        let mut command = Server::command(&["-m", "128", "-t", "2", "-u", "nobody"]);
+        let mut command = ServerProcess::command(&["-m", "128", "-t", "2", "-u", "nobody"]);
         if !allows_huge_pages {
             confine::deny_huge_pages(&mut command);
         }
-        let server = Server::spawn(&mut command);
+        let server = ServerProcess::spawn(&mut command);
         let mut client = server.connect();
         client.send(String::from_iter(
             (0..600_000).map(|it| format!("set {it} 0 0 1 noreply\r\nv\r\n")),

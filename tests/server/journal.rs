@@ -10,8 +10,8 @@ use std::process::{Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::common::{BINARY, Client, PATIENCE, Server, number_from_env, wait_until};
-use crate::model::{Contents, Write, dump, failed_start, fill, start_in, stop};
+use crate::common::{BINARY, Client, PATIENCE, ServerProcess, number_from_env, wait_until};
+use crate::model::{Contents, ModelWrite, dump, failed_start, fill, start_in, stop};
 use crate::readiness::await_unready;
 use fastrand::Rng;
 use nix::sys::signal::Signal;
@@ -24,21 +24,21 @@ fn write_until_killed(
     mut clients: Vec<Client>,
     rng: &mut Rng,
     acknowledged: &mut Contents,
-) -> Vec<Write> {
+) -> Vec<ModelWrite> {
     let mut in_doubt = Vec::new();
     while in_doubt.is_empty() {
         // Each connection has keys of its own, and a flush goes alone, so that the order is known.
         let mut pipeline = |n| {
             (0..rng.usize(1..12))
-                .map(|_| Write::draw(rng, &format!("c{n}:")))
+                .map(|_| ModelWrite::draw(rng, &format!("c{n}:")))
                 .collect()
         };
-        let mut pipelines: Vec<Vec<Write>> = (0..CONNECTIONS).map(&mut pipeline).collect();
+        let mut pipelines: Vec<Vec<ModelWrite>> = (0..CONNECTIONS).map(&mut pipeline).collect();
         if rng.u32(..150) == 0 {
-            pipelines = vec![vec![Write::Flush]];
+            pipelines = vec![vec![ModelWrite::Flush]];
         }
         for (client, writes) in clients.iter_mut().zip(&pipelines) {
-            let requests: String = writes.iter().map(Write::request).collect();
+            let requests: String = writes.iter().map(ModelWrite::request).collect();
             // A failure shows as missing replies.
             let _ = client.stream.get_mut().write_all(requests.as_bytes());
         }
@@ -58,7 +58,7 @@ fn write_until_killed(
 }
 
 /// Each key must be as it was acknowledged, or as one of the writes in doubt left it.
-fn check(found: &Contents, mut expected: Contents, in_doubt: &[Write]) {
+fn check(found: &Contents, mut expected: Contents, in_doubt: &[ModelWrite]) {
     let differs = |expected: &Contents, key: &String| found.get(key) != expected.get(key);
     let mut wrong: Vec<_> = found.keys().chain(expected.keys()).cloned().collect();
     wrong.retain(|key| differs(&expected, key));
@@ -277,7 +277,7 @@ fn a_small_change_to_a_large_value_costs_about_its_own_size() {
 }
 
 #[allow(unsafe_code)]
-fn limit_file_size(server: &Server, bytes: u64) {
+fn limit_file_size(server: &ServerProcess, bytes: u64) {
     let limit = libc::rlimit {
         rlim_cur: bytes,
         rlim_max: libc::RLIM_INFINITY,
@@ -291,7 +291,7 @@ fn limit_file_size(server: &Server, bytes: u64) {
 const REFUSAL: &str = "SERVER_ERROR cannot write the journal";
 
 /// Writes are refused and reads go on, until the limit is lifted. Then a kill loses nothing.
-fn check_outage_and_recovery(server: Server, directory: &Path) {
+fn check_outage_and_recovery(server: ServerProcess, directory: &Path) {
     let mut client = server.connect();
     for command in [
         "add kept 0 0 1\r\ny",
@@ -334,7 +334,7 @@ fn set_keys_for_an_outage(client: &mut Client) {
 }
 
 /// Starts a server whose disk has room for 50,000 bytes of writes, and fills that.
-fn start_on_a_full_disk(directory: &Path, io: &str) -> Server {
+fn start_on_a_full_disk(directory: &Path, io: &str) -> ServerProcess {
     // A sixteenth of the memory is kept for deletes.
     let script = format!("ulimit -S -f {} && exec \"$@\"", ((4 << 20) + 50_000) / 512);
     let mut command = Command::new("sh");
@@ -353,7 +353,7 @@ fn start_on_a_full_disk(directory: &Path, io: &str) -> Server {
         "--journal",
         "--data-dir",
     ]);
-    let server = Server::spawn(command.arg(directory));
+    let server = ServerProcess::spawn(command.arg(directory));
     let mut client = server.connect();
     set_keys_for_an_outage(&mut client);
     let stored =
@@ -404,7 +404,7 @@ fn a_write_that_the_disk_fails_is_not_acknowledged() {
 
 /// Runs `test` while the thread that writes the journal stands still, as it would on a disk that hangs.
 #[allow(unsafe_code)]
-fn while_the_disk_hangs(server: &Server, test: impl FnOnce()) {
+fn while_the_disk_hangs(server: &ServerProcess, test: impl FnOnce()) {
     let mut thread_id = None;
     wait_until("the journal's thread has its name", || {
         let tasks = fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap();

@@ -1,6 +1,6 @@
 //! What the process holds, as the kernel sees it.
 
-use crate::common::{Client, Server, values, wait_until};
+use crate::common::{Client, ServerProcess, values, wait_until};
 
 const MB: u64 = 1 << 20;
 
@@ -26,7 +26,7 @@ fn fill(client: &mut Client, prefix: &str, megabytes: u64, mut len: impl FnMut()
 
 #[test]
 fn the_process_stays_within_24_mb_of_the_limit_whatever_the_sizes() {
-    let server = Server::start(&["-m", "32", "-t", "4"]);
+    let server = ServerProcess::start(&["-m", "32", "-t", "4"]);
     let (mut client, mut random) = (server.connect(), fastrand::Rng::with_seed(1));
     fill(&mut client, "tiny", 24, || 1);
     fill(&mut client, "mixed", 100, || {
@@ -38,7 +38,7 @@ fn the_process_stays_within_24_mb_of_the_limit_whatever_the_sizes() {
 
 #[test]
 fn a_lower_limit_gives_memory_back_and_a_higher_one_takes_it_again() {
-    let server = Server::start(&["-m", "128", "-t", "2"]);
+    let server = ServerProcess::start(&["-m", "128", "-t", "2"]);
     let mut client = server.connect();
     fill(&mut client, "first", 128, || 4000);
     let full = server.memory_bytes("VmRSS");
@@ -57,8 +57,8 @@ fn a_lower_limit_gives_memory_back_and_a_higher_one_takes_it_again() {
 
 #[test]
 fn memory_is_taken_without_any_request_unless_it_is_lazy() {
-    let lazy = Server::start(&["-m", "100", "--lazy-memory"]);
-    let eager = Server::start(&["-m", "100"]);
+    let lazy = ServerProcess::start(&["-m", "100", "--lazy-memory"]);
+    let eager = ServerProcess::start(&["-m", "100"]);
     wait_until("the memory is faulted in", || {
         eager.memory_bytes("VmRSS") >= 100 * MB
     });
@@ -68,7 +68,7 @@ fn memory_is_taken_without_any_request_unless_it_is_lazy() {
 #[test]
 fn the_largest_value_fits_the_smallest_store_that_allows_it() {
     for (memory, limit, len) in [("2", "1m", 1 << 20), ("64", "32m", 32 << 20)] {
-        let server = Server::start(&["-m", memory, "-I", limit]);
+        let server = ServerProcess::start(&["-m", memory, "-I", limit]);
         let mut client = server.connect();
         fill(&mut client, "small", 8, || 100);
         let value: Vec<u8> = (0..len).map(|at| (at % 251) as u8).collect();
@@ -79,7 +79,7 @@ fn the_largest_value_fits_the_smallest_store_that_allows_it() {
 
 #[test]
 fn what_is_written_while_the_memory_is_faulted_in_is_kept() {
-    let server = Server::start(&["-m", "512", "-t", "2"]);
+    let server = ServerProcess::start(&["-m", "512", "-t", "2"]);
     let mut client = server.connect();
     let value = |number: u64| values::piece("k", number, 1000 + 997 * number as usize);
     for number in 0..200 {

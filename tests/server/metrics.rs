@@ -4,7 +4,7 @@ use std::io::Write;
 use std::net::SocketAddr;
 use std::process::Command;
 
-use crate::common::{BINARY, Client, Server, on_both_drivers, wait_until};
+use crate::common::{BINARY, Client, ServerProcess, on_both_drivers, wait_until};
 use crate::readiness::Starting;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -12,36 +12,36 @@ use nix::sys::signal::Signal;
 
 pub const METRICS: [&str; 2] = ["--metrics", "127.0.0.1:0"];
 
-fn start(args: &[&str]) -> (Server, Http) {
-    let server = Server::start(&[&METRICS, args].concat());
+fn start(args: &[&str]) -> (ServerProcess, Http) {
+    let server = ServerProcess::start(&[&METRICS, args].concat());
     let http = Http::of(&server);
     (server, http)
 }
 
 pub struct Http(SocketAddr);
 
-pub struct Response {
+pub struct HttpReply {
     status: u16,
     head: String,
     pub body: String,
 }
 
 impl Http {
-    pub fn of(server: &Server) -> Self {
+    pub fn of(server: &ServerProcess) -> Self {
         Self(server.metrics_address())
     }
 
-    fn exchange(&self, request: impl AsRef<[u8]>) -> Response {
+    fn exchange(&self, request: impl AsRef<[u8]>) -> HttpReply {
         let mut client = Client::connect(self.0);
         client.send(request);
-        Response::read(client)
+        HttpReply::read(client)
     }
 
-    pub fn get(&self, path: &str) -> Response {
+    pub fn get(&self, path: &str) -> HttpReply {
         self.exchange(format!("GET {path} HTTP/1.1\r\nHost: cache\r\n\r\n"))
     }
 
-    pub fn get_as(&self, login: &str, path: &str) -> Response {
+    pub fn get_as(&self, login: &str, path: &str) -> HttpReply {
         let login = BASE64_STANDARD.encode(login);
         self.exchange(format!(
             "GET {path} HTTP/1.1\r\nauthorization: Basic {login}\r\n\r\n"
@@ -49,7 +49,7 @@ impl Http {
     }
 }
 
-impl Response {
+impl HttpReply {
     fn read(mut client: Client) -> Self {
         let text = String::from_utf8(client.rest()).unwrap();
         let (head, body) = text.split_once("\r\n\r\n").unwrap();
@@ -152,7 +152,7 @@ fn the_evictions_of_a_replay_never_show_and_its_journal_is_not_off() {
         "--data-dir",
         directory.path().to_str().unwrap(),
     ];
-    let server = Server::start(&files);
+    let server = ServerProcess::start(&files);
     let mut client = server.connect();
     for number in 0..100_000 {
         client.send(format!("set {number} 0 0 200 noreply\r\n{number:200}\r\n"));
@@ -251,7 +251,7 @@ fn stalled_clients_block_nobody_and_are_closed() {
     assert_eq!(http.get("/metrics").status, 200);
     let mut slow = stalled.pop().unwrap();
     slow.send("ics HTTP/1.0\r\n\r\n");
-    assert_eq!(Response::read(slow).sample("memcached_up"), 1.0);
+    assert_eq!(HttpReply::read(slow).sample("memcached_up"), 1.0);
     stalled
         .iter_mut()
         .for_each(|client| assert_eq!(client.rest(), b""));

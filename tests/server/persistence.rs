@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use crate::common::{Server, wait_until};
+use crate::common::{ServerProcess, wait_until};
 use crate::model::{cas_of, dump, failed_start, fill, start_in, stop, write_randomly};
 use fastrand::Rng;
 use nix::sys::signal::Signal;
@@ -119,7 +119,7 @@ fn a_memory_file_is_kept_private_and_locked() {
     let directory = tempdir().unwrap();
     let path = directory.path().join("cache");
     let args = ["-e", path.to_str().unwrap()];
-    let server = Server::start(&args);
+    let server = ServerProcess::start(&args);
     server.connect().set("key", "value");
     assert!(failed_start(&args).contains("another process has locked"));
     stop(server);
@@ -129,7 +129,10 @@ fn a_memory_file_is_kept_private_and_locked() {
             0o600
         );
     }
-    assert_eq!(Server::start(&args).connect().get("key").unwrap(), b"value");
+    assert_eq!(
+        ServerProcess::start(&args).connect().get("key").unwrap(),
+        b"value"
+    );
 }
 
 #[test]

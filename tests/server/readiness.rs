@@ -6,7 +6,7 @@ use std::process::{Child, Stdio};
 use nix::sys::stat::Mode;
 use tempfile::tempdir;
 
-use crate::common::{Client, Server, wait_until};
+use crate::common::{Client, ServerProcess, wait_until};
 
 /// Waits for `/readyz` to give 503 with this reason. `/healthz` must give 200 then.
 #[track_caller]
@@ -30,7 +30,7 @@ impl Starting {
     /// Returns as soon as the port of `--metrics` is open, which is before the load, and gives its address.
     pub fn with_metrics(args: &[&str]) -> (Self, SocketAddr) {
         let metrics = (TcpListener::bind("127.0.0.1:0").and_then(|it| it.local_addr())).unwrap();
-        let mut command = Server::command(&["--metrics", &metrics.to_string()]);
+        let mut command = ServerProcess::command(&["--metrics", &metrics.to_string()]);
         let server = Self(command.args(args).stderr(Stdio::null()).spawn().unwrap());
         wait_until("the port is open", || TcpStream::connect(metrics).is_ok());
         (server, metrics)

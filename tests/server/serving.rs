@@ -302,7 +302,7 @@ fn stats_conns_shows_each_socket_and_what_it_waits_for() {
 #[test]
 fn connections_are_spread_evenly_over_the_threads() {
     // Only under epoll does the kernel show which thread has which socket. The rule is the same for both.
-    let server = crate::common::Server::on_driver("epoll", &[]);
+    let server = crate::common::ServerProcess::on_driver("epoll", &[]);
     let arrive = |_| {
         let mut client = server.connect();
         assert_eq!(client.ask("mn"), "MN");
@@ -365,7 +365,8 @@ fn a_unix_socket_is_taken_over_straight_after_a_kill() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("socket");
     for _ in 0..8 {
-        let server = crate::common::Server::start(&["-m", "8", "-s", path.to_str().unwrap()]);
+        let server =
+            crate::common::ServerProcess::start(&["-m", "8", "-s", path.to_str().unwrap()]);
         let mut client = Client::over(std::os::unix::net::UnixStream::connect(&path).unwrap());
         assert_eq!(client.ask("mn"), "MN");
         drop(server);
@@ -404,7 +405,7 @@ fn a_watcher_sees_the_connections_and_requests_of_every_thread() {
 
 #[test]
 fn a_watcher_is_told_that_a_connection_has_idled_out() {
-    let server = crate::common::Server::start(&["-o", "idle_timeout=1"]);
+    let server = crate::common::ServerProcess::start(&["-o", "idle_timeout=1"]);
     let (mut idler, mut watcher) = (server.connect(), server.connect());
     assert_eq!(
         watcher.ask("watch connevents sysevents rawcmds proxyreqs"),

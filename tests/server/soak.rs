@@ -5,7 +5,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::common::client::storing;
-use crate::common::{Client, Server, announce, number_from_env, on_both_drivers_at_once, values};
+use crate::common::{
+    Client, ServerProcess, announce, number_from_env, on_both_drivers_at_once, values,
+};
 use fastrand::Rng;
 
 const CLIENTS: usize = 4;
@@ -90,7 +92,7 @@ fn load(address: SocketAddr, length: Duration, pause: Duration) {
     }
 }
 
-fn soak(server: &Server, period: Duration) {
+fn soak(server: &ServerProcess, period: Duration) {
     let mut control = server.connect();
     let driver = control.stats("settings")["io_backend"].clone();
     let sockets = server.open_sockets();

@@ -10,10 +10,10 @@ use ringcached::internals::{Attributes, Expiry, Now, Options, ScanCursor, Store}
 use ringcached::internals::{replay_frame, replay_stream};
 
 /// Every key with its attributes, and its value unless that cannot be expanded.
-type Contents = Vec<(Vec<u8>, Attributes, Option<Vec<u8>>)>;
+type StoreContents = Vec<(Vec<u8>, Attributes, Option<Vec<u8>>)>;
 
 /// Returns whether the whole input was applied, and what the store holds afterwards.
-fn apply(store: &Store, input: &[u8], now: Now) -> (bool, Contents) {
+fn apply(store: &Store, input: &[u8], now: Now) -> (bool, StoreContents) {
     let is_whole =
         replay_stream(store, input, now).is_ok() || replay_frame(store, input, now).is_ok();
     let (mut cursor, mut contents) = (ScanCursor::default(), Vec::new());
@@ -45,7 +45,11 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             // An input that gives one ID to two dictionaries is refused sooner the second time.
             let may_differ = store.options().compress && !second.0;
             assert!(first == second || may_differ);
-            for (key, _, value) in second.1.iter().filter(|(_, attributes, _)| !attributes.hold) {
+            for (key, _, value) in second
+                .1
+                .iter()
+                .filter(|(_, attributes, _)| !attributes.hold)
+            {
                 let read = store.get(store.key(key), now).ok().map(|(_, value)| value);
                 assert_eq!(&read, value);
             }

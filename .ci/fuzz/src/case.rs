@@ -18,7 +18,7 @@ use ringcached::internals::harness::Setup;
 /// Longer cases are cut, since they are slow and find nothing new.
 const MAX_BYTES: usize = 200_000;
 
-pub struct Case {
+pub struct FuzzCase {
     pub setup: Setup,
     /// What is sent between one tick and the next.
     pub bursts: Vec<Vec<u8>>,
@@ -26,7 +26,7 @@ pub struct Case {
     pub seed: u64,
 }
 
-impl Case {
+impl FuzzCase {
     pub fn read(input: &[u8], dialect: Dialect) -> Option<Self> {
         let (&flags, script) = input.split_first()?;
         let mut hasher = DefaultHasher::new();

@@ -10,10 +10,10 @@ use std::sync::Once;
 
 use fastrand::Rng;
 use memchr::memmem::find;
-use ringcached::internals::harness::{Link, Rig};
+use ringcached::internals::harness::{ClientLink, Rig};
 use ringcached::internals::{Delete, Dialect, Expiry, Mode, Put, udp};
 
-use crate::case::Case;
+use crate::case::FuzzCase;
 
 const COMPARED_ONE_IN: u64 = 4;
 
@@ -44,7 +44,7 @@ fn assert_agreement(compare: impl Fn(Start) -> Result<(), String>) {
 }
 
 fn try_stream(input: &[u8], dialect: Dialect, start: Start) -> Result<(), String> {
-    let Some(mut case) = Case::read(input, dialect) else {
+    let Some(mut case) = FuzzCase::read(input, dialect) else {
         return Ok(());
     };
     let whole = is_compared(&case).then(|| {
@@ -63,7 +63,7 @@ fn try_stream(input: &[u8], dialect: Dialect, start: Start) -> Result<(), String
 }
 
 fn try_datagrams(input: &[u8], start: Start) -> Result<(), String> {
-    let Some(case) = Case::read(input, Dialect::Either) else {
+    let Some(case) = FuzzCase::read(input, Dialect::Either) else {
         return Ok(());
     };
     let mut rig = new_rig(&case, start);
@@ -92,11 +92,11 @@ fn try_datagrams(input: &[u8], start: Start) -> Result<(), String> {
 }
 
 /// `stats latency` counts replies as they are sent, so it depends on how the input arrives.
-fn is_compared(case: &Case) -> bool {
+fn is_compared(case: &FuzzCase) -> bool {
     case.seed.is_multiple_of(COMPARED_ONE_IN) && find(&case.bursts.concat(), b"latency").is_none()
 }
 
-fn new_rig(case: &Case, start: Start) -> Rig {
+fn new_rig(case: &FuzzCase, start: Start) -> Rig {
     // Clearing the huge pages of a new store would take most of the time.
     static SMALL_PAGES: Once = Once::new();
     SMALL_PAGES.call_once(|| nix::sys::prctl::set_thp_disable(true).expect("Linux 3.15 or later"));
@@ -120,9 +120,9 @@ fn tick(rig: &mut Rig) {
 
 /// Has `feed` deliver each burst to one connection of a new server. Returns all the replies.
 fn converse(
-    case: &Case,
+    case: &FuzzCase,
     start: Start,
-    mut feed: impl FnMut(&mut Rig, &mut Link, &[u8]),
+    mut feed: impl FnMut(&mut Rig, &mut ClientLink, &[u8]),
 ) -> Vec<u8> {
     let mut rig = new_rig(case, start);
     let mut link = rig.connect(0);
@@ -140,7 +140,7 @@ fn converse(
 }
 
 /// Delivers `burst` in pieces to a client that reads slowly, while others may hold the budget.
-fn trickle(rig: &mut Rig, link: &mut Link, mut burst: &[u8], rng: &mut Rng) {
+fn trickle(rig: &mut Rig, link: &mut ClientLink, mut burst: &[u8], rng: &mut Rng) {
     const ALL_BYTES: usize = 1 << 30;
     let service = rig.service.clone();
     let crowd_bytes = if rng.bool() { ALL_BYTES as isize } else { 0 };

@@ -6,11 +6,11 @@ use std::fmt::Write;
 use fastrand::Rng;
 use ringcached::internals::{Dialect, First, Now, Operation, Parser};
 
-use crate::case::Case;
+use crate::case::FuzzCase;
 
 /// Parses the input whole and in pieces, on a port that takes either protocol.
 pub fn check(input: &[u8]) {
-    let Some(case) = Case::read(input, Dialect::Either) else {
+    let Some(case) = FuzzCase::read(input, Dialect::Either) else {
         return;
     };
     let (bytes, mut rng) = (case.bursts.concat(), Rng::with_seed(case.seed));
@@ -20,7 +20,7 @@ pub fn check(input: &[u8]) {
 }
 
 /// A line for each request. As a connection does, it looks again only when it has what was asked for.
-fn requests(case: &Case, bytes: &[u8], mut next_read_len: impl FnMut() -> usize) -> String {
+fn requests(case: &FuzzCase, bytes: &[u8], mut next_read_len: impl FnMut() -> usize) -> String {
     let (mut parser, now) = (
         Parser::new(Dialect::Either),
         Now::new(1000, 1_800_000_000_000),
@@ -33,14 +33,14 @@ fn requests(case: &Case, bytes: &[u8], mut next_read_len: impl FnMut() -> usize)
             let rest = parser.parse(input, case.setup.options.max_value_bytes, now, &mut first);
             match first {
                 First::Read(read) => {
-                    writeln!(lines, "{:?} {:?}", Bytes(read.key), read.reply(input)).unwrap()
+                    writeln!(lines, "{:?} {:?}", InputRange(read.key), read.reply(input)).unwrap()
                 }
                 First::Request(mut request) => {
                     // Printing a value byte by byte would take most of the time.
                     if let Operation::Put(put) = &mut request.operation {
-                        write!(lines, "{:?} ", Bytes(std::mem::take(&mut put.value))).unwrap();
+                        write!(lines, "{:?} ", InputRange(std::mem::take(&mut put.value))).unwrap();
                     }
-                    let key = Bytes(std::mem::take(&mut request.key));
+                    let key = InputRange(std::mem::take(&mut request.key));
                     writeln!(lines, "{key:?} {request:?}").unwrap();
                     if matches!(request.operation, Operation::Close(_)) {
                         return lines;
@@ -59,9 +59,9 @@ fn requests(case: &Case, bytes: &[u8], mut next_read_len: impl FnMut() -> usize)
 }
 
 /// A part of the input, printed as its place there.
-struct Bytes<'a>(&'a [u8]);
+struct InputRange<'a>(&'a [u8]);
 
-impl std::fmt::Debug for Bytes<'_> {
+impl std::fmt::Debug for InputRange<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self.0 {
             [] => f.write_str("[]"),

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 
-use super::trace::{Event, Kind};
+use super::trace::{TraceEvent, TraceEventKind};
 
 /// What the model assumes: the time in which a core takes a line from another, and that of an instruction.
 const SHARED_WRITE_NS: f64 = 100.0;
@@ -16,7 +16,7 @@ const INSTRUCTION_NS: f64 = 0.25;
 
 /// The use of one lock, or of one cache line. Only one core at a time can have either.
 #[derive(Clone, Copy, Default)]
-pub struct Usage {
+pub struct Contention {
     pub count: u64,
     busy_ns: f64,
     /// An instruction that has used it.
@@ -25,24 +25,24 @@ pub struct Usage {
 
 /// All that has happened in one phase.
 #[derive(Default)]
-pub struct Phase {
+pub struct PhaseCounts {
     pub instructions: u64,
-    pub locks: BTreeMap<u64, Usage>,
-    pub lines: BTreeMap<u64, Usage>,
+    pub locks: BTreeMap<u64, Contention>,
+    pub lines: BTreeMap<u64, Contention>,
 }
 
 /// The uses of all the locks, or of all the lines.
-pub fn total(usages: &BTreeMap<u64, Usage>) -> u64 {
+pub fn total(usages: &BTreeMap<u64, Contention>) -> u64 {
     usages.values().map(|usage| usage.count).sum()
 }
 
 /// The lock or the line that has been used most often.
-pub fn busiest(usages: &BTreeMap<u64, Usage>) -> Usage {
+pub fn busiest(usages: &BTreeMap<u64, Contention>) -> Contention {
     let most = usages.values().max_by_key(|usage| usage.count);
     most.copied().unwrap_or_default()
 }
 
-impl Phase {
+impl PhaseCounts {
     /// The longest that any one lock or line has been busy. No number of cores can do the phase faster.
     pub fn serial_ns(&self) -> f64 {
         let usages = self.locks.values().chain(self.lines.values());
@@ -54,39 +54,39 @@ impl Phase {
 #[derive(Default)]
 pub struct Counter {
     /// The phases that have ended.
-    pub phases: Vec<Phase>,
-    current: Phase,
+    pub phases: Vec<PhaseCounts>,
+    current: PhaseCounts,
     last_writers: HashMap<u64, u64>,
     shared_writes: u64,
     began_at_instruction: u64,
     /// The locks that the thread holds, each with the model's time at which it was taken.
-    held: Vec<(Event, f64)>,
+    held: Vec<(TraceEvent, f64)>,
 }
 
 impl Counter {
-    pub fn add(&mut self, event: Event) {
+    pub fn add(&mut self, event: TraceEvent) {
         let now_ns = event.instructions as f64 * INSTRUCTION_NS
             + self.shared_writes as f64 * SHARED_WRITE_NS;
-        let note = |usages: &mut BTreeMap<u64, Usage>, event: &Event, busy_ns| {
+        let note = |usages: &mut BTreeMap<u64, Contention>, event: &TraceEvent, busy_ns| {
             let usage = usages.entry(event.address).or_default();
             (usage.count, usage.code) = (usage.count + 1, event.code);
             usage.busy_ns += busy_ns;
         };
         match event.kind {
-            Kind::Begin => self.began_at_instruction = event.instructions,
-            Kind::End => {
+            TraceEventKind::Begin => self.began_at_instruction = event.instructions,
+            TraceEventKind::End => {
                 self.current.instructions += event.instructions - self.began_at_instruction;
                 self.held.clear();
             }
-            Kind::Phase => self.phases.push(std::mem::take(&mut self.current)),
-            Kind::Write => {
+            TraceEventKind::Phase => self.phases.push(std::mem::take(&mut self.current)),
+            TraceEventKind::Write => {
                 if self.last_writers.insert(event.address, event.thread) != Some(event.thread) {
                     self.shared_writes += 1;
                     note(&mut self.current.lines, &event, SHARED_WRITE_NS);
                 }
             }
-            Kind::FromZero => self.held.push((event, now_ns)),
-            Kind::ToZero => {
+            TraceEventKind::FromZero => self.held.push((event, now_ns)),
+            TraceEventKind::ToZero => {
                 if let Some(place) =
                     (self.held.iter()).rposition(|(it, _)| it.address == event.address)
                 {

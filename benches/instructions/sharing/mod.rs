@@ -16,7 +16,7 @@ use ringcached::Config;
 use ringcached::internals::harness::Host;
 
 use self::count::{Counter, busiest, total};
-use self::servers::{SERVERS, Server, Work};
+use self::servers::{SERVERS, ServerSpec, TurnLoad};
 use self::trace::Tracer;
 
 const RECORDED: &str = concat!(
@@ -29,7 +29,7 @@ const HELD: [&str; 4] = ["locks", "shared lines", "busiest lock", "busiest line"
 const MAX_RISE: (f64, f64) = (1.1, 0.005);
 
 /// The figures of one load, for each request.
-struct Row {
+struct SharingRow {
     name: &'static str,
     instructions: f64,
     held: [f64; HELD.len()],
@@ -78,7 +78,7 @@ pub fn measure(filter: &str, records: bool) -> Result<()> {
     }
     check_upkeep(&rows)?;
     if records {
-        let line = |row: &Row| {
+        let line = |row: &SharingRow| {
             format!(
                 "{} {}\n",
                 row.name,
@@ -101,7 +101,7 @@ fn ceiling(serial_ns: f64) -> String {
     }
 }
 
-impl Row {
+impl SharingRow {
     fn describe(&self) -> String {
         let [lock, line] = &self.places;
         format!(
@@ -111,7 +111,7 @@ impl Row {
     }
 }
 
-fn trace(tracer: &Tracer, server: &Server) -> Result<Vec<Row>> {
+fn trace(tracer: &Tracer, server: &ServerSpec) -> Result<Vec<SharingRow>> {
     let mut counter = Counter::default();
     let names = tracer.run(&["--sharing", "--case", server.name], |event| {
         counter.add(event)
@@ -128,7 +128,7 @@ fn trace(tracer: &Tracer, server: &Server) -> Result<Vec<Row>> {
         .zip(counter.phases.iter().skip(1).step_by(2))
     {
         let units = (load.rounds
-            * if load.work == Work::Upkeep {
+            * if load.work == TurnLoad::Upkeep {
                 shards
             } else {
                 threads
@@ -142,10 +142,10 @@ fn trace(tracer: &Tracer, server: &Server) -> Result<Vec<Row>> {
         ]
         .map(|it| it as f64 / units);
         ensure!(
-            load.work != Work::Control || held == [1.0, 2.0, 1.0, 1.0],
+            load.work != TurnLoad::Control || held == [1.0, 2.0, 1.0, 1.0],
             "the tracer counts {held:?} for one lock and one counter"
         );
-        rows.push(Row {
+        rows.push(SharingRow {
             name: load.name,
             instructions: phase.instructions as f64 / units,
             held,
@@ -157,7 +157,7 @@ fn trace(tracer: &Tracer, server: &Server) -> Result<Vec<Row>> {
     Ok(rows)
 }
 
-fn check_upkeep(rows: &[Row]) -> Result<()> {
+fn check_upkeep(rows: &[SharingRow]) -> Result<()> {
     let upkeep: Vec<_> = rows
         .iter()
         .filter(|it| it.name.starts_with("upkeep"))
@@ -169,7 +169,7 @@ fn check_upkeep(rows: &[Row]) -> Result<()> {
     Ok(())
 }
 
-fn compare(rows: &[Row]) -> Result<()> {
+fn compare(rows: &[SharingRow]) -> Result<()> {
     let (text, mut risen) = (fs::read_to_string(RECORDED)?, Vec::new());
     for row in rows {
         let line = text

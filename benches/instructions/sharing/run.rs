@@ -11,10 +11,10 @@ use std::sync::{Mutex, OnceLock};
 use std::thread;
 
 use ringcached::Config;
-use ringcached::internals::harness::{Host, Link, Rig};
+use ringcached::internals::harness::{ClientLink, Host, Rig};
 use ringcached::internals::{Committer, Expiry, Mode, Put, Wait, WriteError};
 
-use super::servers::{LOOPS, Load, Server, Work};
+use super::servers::{LOOPS, ServerSpec, SharingLoad, TurnLoad};
 use super::trace::marks;
 
 /// The keys of a load that does not need a full store.
@@ -25,11 +25,11 @@ const FIRST_READ_BYTES: usize = 8 << 10;
 /// What the threads pass on: the numbers of the load and of the round.
 type Round = (usize, usize);
 
-fn key(load: &Load, number: usize) -> String {
+fn key(load: &SharingLoad, number: usize) -> String {
     format!("key:{:06}:{number:09}", load.value_bytes)
 }
 
-pub fn run(server: &Server) {
+pub fn run(server: &ServerSpec) {
     let host = Host::new(&Config::from_args(server.flags.split(' ')).expect("valid flags"));
     let keys: Vec<_> = server.loads.iter().map(|_| OnceLock::new()).collect();
     thread::scope(|scope| {
@@ -58,14 +58,14 @@ pub fn run(server: &Server) {
 }
 
 /// Stores the items that the load needs, and returns the numbers of the keys to use, in their order.
-fn prepare(host: &Host, load: &Load) -> Vec<usize> {
+fn prepare(host: &Host, load: &SharingLoad) -> Vec<usize> {
     let (store, now, value) = (host.store(), host.now(), vec![b'v'; load.value_bytes]);
     let requests = 2 * load.rounds * LOOPS;
     let full = store.options().memory_bytes as usize / load.value_bytes.max(1) * 21 / 20;
     let stored = match load.work {
-        Work::Get | Work::Set | Work::GetHot => STORED_KEYS,
-        Work::SetNew => full,
-        Work::GetFromFlash | Work::Upkeep | Work::Control => 0,
+        TurnLoad::Get | TurnLoad::Set | TurnLoad::GetHot => STORED_KEYS,
+        TurnLoad::SetNew => full,
+        TurnLoad::GetFromFlash | TurnLoad::Upkeep | TurnLoad::Control => 0,
     };
     for number in 0..stored {
         let (key, put) = (
@@ -83,9 +83,9 @@ fn prepare(host: &Host, load: &Load) -> Vec<usize> {
     host.write_files();
     let mut random = fastrand::Rng::with_seed(1);
     match load.work {
-        Work::Get | Work::Set => (0..requests).map(|_| random.usize(..stored)).collect(),
-        Work::GetHot | Work::Upkeep | Work::Control => vec![0; requests],
-        Work::SetNew => {
+        TurnLoad::Get | TurnLoad::Set => (0..requests).map(|_| random.usize(..stored)).collect(),
+        TurnLoad::GetHot | TurnLoad::Upkeep | TurnLoad::Control => vec![0; requests],
+        TurnLoad::SetNew => {
             let kept = store.report(now).items();
             assert!(
                 kept < stored || store.stubs().are_possible(),
@@ -93,7 +93,7 @@ fn prepare(host: &Host, load: &Load) -> Vec<usize> {
             );
             (stored..stored + requests).collect()
         }
-        Work::GetFromFlash => {
+        TurnLoad::GetFromFlash => {
             store.stubs().sync().expect("the file can be written");
             let is_stub = |&number: &usize| {
                 (store
@@ -112,7 +112,7 @@ fn prepare(host: &Host, load: &Load) -> Vec<usize> {
 fn run_loop(
     host: &Host,
     number: usize,
-    loads: &[Load],
+    loads: &[SharingLoad],
     keys: &[OnceLock<Vec<usize>>],
     (turns, next): (Receiver<Round>, SyncSender<Round>),
 ) {
@@ -123,11 +123,11 @@ fn run_loop(
         let (load, keys) = (&loads[load_number], keys[load_number].get());
         let key = key(load, keys.expect("it is prepared")[round * LOOPS + number]);
         match load.work {
-            Work::Get | Work::GetHot | Work::GetFromFlash => {
+            TurnLoad::Get | TurnLoad::GetHot | TurnLoad::GetFromFlash => {
                 own.turn(format!("get {key}\r\n").as_bytes());
                 assert!(own.client.replies.len() > load.value_bytes, "a miss");
             }
-            Work::Set | Work::SetNew => {
+            TurnLoad::Set | TurnLoad::SetNew => {
                 let (len, value) = (load.value_bytes, "v".repeat(load.value_bytes));
                 own.turn(format!("set {key} 0 0 {len}\r\n{value}\r\n").as_bytes());
                 // With a journal, the reply is that to the last turn's request.
@@ -136,7 +136,7 @@ fn run_loop(
                     "not stored"
                 );
             }
-            Work::Upkeep => {
+            TurnLoad::Upkeep => {
                 own.rig.advance(10);
                 marks::begin();
                 for number in (number..threads).step_by(LOOPS) {
@@ -144,7 +144,7 @@ fn run_loop(
                 }
                 marks::end();
             }
-            Work::Control => share_on_purpose(),
+            TurnLoad::Control => share_on_purpose(),
         }
         own.client.replies.clear();
         next.send((load_number, round))
@@ -154,9 +154,9 @@ fn run_loop(
 
 fn share_on_purpose() {
     #[repr(align(128))]
-    struct Line<T>(T);
-    static LOCK: Line<Mutex<()>> = Line(Mutex::new(()));
-    static COUNTER: Line<AtomicU64> = Line(AtomicU64::new(0));
+    struct CacheLine<T>(T);
+    static LOCK: CacheLine<Mutex<()>> = CacheLine(Mutex::new(()));
+    static COUNTER: CacheLine<AtomicU64> = CacheLine(AtomicU64::new(0));
     marks::begin();
     drop(LOCK.0.lock());
     black_box(&COUNTER.0).fetch_add(1, Relaxed);
@@ -166,9 +166,9 @@ fn share_on_purpose() {
 /// One loop, without its sockets.
 struct Loop {
     rig: Rig,
-    client: Link,
+    client: ClientLink,
     /// The first loop feeds a replica, if the server allows that.
-    replica: Option<Link>,
+    replica: Option<ClientLink>,
     committer: Option<Committer>,
 }
 

@@ -4,15 +4,15 @@
 pub const LOOPS: usize = 64;
 
 /// The flags of a server, and its loads in their order.
-pub struct Server {
+pub struct ServerSpec {
     pub name: &'static str,
     pub flags: &'static str,
-    pub loads: &'static [Load],
+    pub loads: &'static [SharingLoad],
 }
 
-pub struct Load {
+pub struct SharingLoad {
     pub name: &'static str,
-    pub work: Work,
+    pub work: TurnLoad,
     pub value_bytes: usize,
     /// In each round, every loop has one turn.
     pub rounds: usize,
@@ -20,7 +20,7 @@ pub struct Load {
 
 /// What a loop does in its turn.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Work {
+pub enum TurnLoad {
     /// Gets a stored key.
     Get,
     /// Gets the one key that all loops get.
@@ -37,8 +37,13 @@ pub enum Work {
     Control,
 }
 
-const fn load(name: &'static str, work: Work, value_bytes: usize, rounds: usize) -> Load {
-    Load {
+const fn load(
+    name: &'static str,
+    work: TurnLoad,
+    value_bytes: usize,
+    rounds: usize,
+) -> SharingLoad {
+    SharingLoad {
         name,
         work,
         value_bytes,
@@ -48,50 +53,50 @@ const fn load(name: &'static str, work: Work, value_bytes: usize, rounds: usize)
 
 const LARGE_BYTES: usize = 30_000;
 
-pub const SERVERS: &[Server] = &[
-    Server {
+pub const SERVERS: &[ServerSpec] = &[
+    ServerSpec {
         name: "plain",
         flags: "-t 64 -m 16G",
         loads: &[
-            load("control", Work::Control, 0, 10),
-            load("get", Work::Get, 100, 40),
-            load("get-hot-key", Work::GetHot, 100, 10),
-            load("set", Work::Set, 100, 40),
-            load("get-large", Work::Get, LARGE_BYTES, 20),
-            load("set-large", Work::Set, LARGE_BYTES, 20),
+            load("control", TurnLoad::Control, 0, 10),
+            load("get", TurnLoad::Get, 100, 40),
+            load("get-hot-key", TurnLoad::GetHot, 100, 10),
+            load("set", TurnLoad::Set, 100, 40),
+            load("get-large", TurnLoad::Get, LARGE_BYTES, 20),
+            load("set-large", TurnLoad::Set, LARGE_BYTES, 20),
         ],
     },
-    Server {
+    ServerSpec {
         name: "journal",
         flags: "-t 64 -m 16G --data-dir data --journal",
-        loads: &[load("set-journal", Work::Set, 100, 40)],
+        loads: &[load("set-journal", TurnLoad::Set, 100, 40)],
     },
-    Server {
+    ServerSpec {
         name: "replicas",
         flags: "-t 64 -m 16G --allow-replicas",
-        loads: &[load("set-replica", Work::Set, 100, 40)],
+        loads: &[load("set-replica", TurnLoad::Set, 100, 40)],
     },
-    Server {
+    ServerSpec {
         name: "flash",
         flags: "-t 64 -m 256 -o ext_path=flash:1G",
         loads: &[
-            load("set-flash", Work::SetNew, 2000, 100),
-            load("get-flash", Work::GetFromFlash, 2000, 20),
+            load("set-flash", TurnLoad::SetNew, 2000, 100),
+            load("get-flash", TurnLoad::GetFromFlash, 2000, 20),
         ],
     },
-    Server {
+    ServerSpec {
         name: "small",
         flags: "-t 64 -m 64",
-        loads: &[load("set-small-cache", Work::SetNew, 400, 40)],
+        loads: &[load("set-small-cache", TurnLoad::SetNew, 400, 40)],
     },
-    Server {
+    ServerSpec {
         name: "4-shards",
         flags: "-t 4 -m 128",
-        loads: &[load("upkeep-4-shards", Work::Upkeep, 100, 10)],
+        loads: &[load("upkeep-4-shards", TurnLoad::Upkeep, 100, 10)],
     },
-    Server {
+    ServerSpec {
         name: "1024-shards",
         flags: "-t 1024 -m 32G",
-        loads: &[load("upkeep-1024-shards", Work::Upkeep, 100, 10)],
+        loads: &[load("upkeep-1024-shards", TurnLoad::Upkeep, 100, 10)],
     },
 ];

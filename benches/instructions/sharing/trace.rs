@@ -18,11 +18,11 @@ const FLAGS: &str = "-O2 -Wall -Werror -fno-strict-aliasing -fno-builtin -fno-st
 
 /// What a thread has done.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum TraceEventKind {
     Begin,
     End,
     Phase,
-    /// Its first write to a cache line since [`Kind::Begin`], or now and then a later one.
+    /// Its first write to a cache line since [`TraceEventKind::Begin`], or now and then a later one.
     Write,
     /// An atomic operation has changed a word of 32 bits from 0, as taking a lock does.
     FromZero,
@@ -30,8 +30,8 @@ pub enum Kind {
     ToZero,
 }
 
-pub struct Event {
-    pub kind: Kind,
+pub struct TraceEvent {
+    pub kind: TraceEventKind,
     pub thread: u64,
     pub address: u64,
     /// The address of the instruction.
@@ -76,7 +76,11 @@ impl Tracer {
 
     /// Runs this program with `args`, and shows each event to `visit`. Returns the names of the functions
     /// by the addresses of their instructions.
-    pub fn run(&self, args: &[&str], mut visit: impl FnMut(Event)) -> Result<HashMap<u64, String>> {
+    pub fn run(
+        &self,
+        args: &[&str],
+        mut visit: impl FnMut(TraceEvent),
+    ) -> Result<HashMap<u64, String>> {
         let scratch = tempfile::tempdir_in(&self.directory)?;
         let (trace, log) = (scratch.path().join("trace"), scratch.path().join("log"));
         let status = Command::new(self.directory.join("tracer"))
@@ -100,9 +104,9 @@ impl Tracer {
 
         let (mut trace, mut words) = (BufReader::new(File::open(trace)?), [[0; 8]; 5]);
         while trace.read_exact(words.as_flattened_mut()).is_ok() {
-            use Kind::{Begin, End, FromZero, Phase, ToZero, Write};
+            use TraceEventKind::{Begin, End, FromZero, Phase, ToZero, Write};
             let [kind, thread, address, code, instructions] = words.map(u64::from_ne_bytes);
-            visit(Event {
+            visit(TraceEvent {
                 kind: [Begin, End, Phase, Write, FromZero, ToZero][kind as usize],
                 thread,
                 address,

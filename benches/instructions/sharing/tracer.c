@@ -16,7 +16,7 @@
 #include "pub_tool_tooliface.h"
 #include "pub_tool_vki.h"
 
-/* As `Kind` in trace.rs. */
+/* As `TraceEventKind` in trace.rs. */
 enum { BEGIN, END, PHASE, WRITE, FROM_ZERO, TO_ZERO };
 enum { LINE_BYTES = 64, TABLE_SLOTS = 1 << 16, BUFFERED_EVENTS = 1 << 12 };
 

@@ -7,18 +7,18 @@ mod trials;
 
 use anyhow::{Result, ensure};
 
-use crate::contender::{Setup, find_program};
-use crate::options::Flash;
-use crate::plan::{Offer, Plan};
+use crate::contender::{ServerSetup, find_program};
+use crate::options::FlashModeOptions;
+use crate::plan::{ModeMenu, Plan};
 
 const MB: u32 = 1 << 20;
-const USUAL: Setup = Setup {
+const USUAL: ServerSetup = ServerSetup {
     for_speed: false,
     flash_mb: 1024,
-    ..Setup::new(64, 1)
+    ..ServerSetup::new(64, 1)
 };
 
-pub fn run(options: &Flash) -> Result<()> {
+pub fn run(options: &FlashModeOptions) -> Result<()> {
     let loads = reads::LOADS
         .iter()
         .map(|load| load.entry)
@@ -26,7 +26,7 @@ pub fn run(options: &Flash) -> Result<()> {
     let entries: Vec<_> = loads
         .chain(trials::TRIALS.iter().map(|it| it.entry))
         .collect();
-    let offer = Offer {
+    let offer = ModeMenu {
         mode: "flash",
         loads: &entries,
         servers: &["ringcached", "ringcached-epoll", "memcached"],
@@ -49,7 +49,7 @@ pub fn run(options: &Flash) -> Result<()> {
         };
         report.fact("seconds a turn", options.seconds.as_secs_f64());
         report.fact("files in", std::env::temp_dir().display());
-        let bench = reads::Bench {
+        let bench = reads::FlashBench {
             plan,
             turn: options.seconds,
             fio,

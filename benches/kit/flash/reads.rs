@@ -11,13 +11,13 @@ use super::throttle::Throttle;
 use super::{MB, USUAL};
 use crate::contender::Contender;
 use crate::generator::{Generator, Pace};
-use crate::plan::{Entry, Plan};
-use crate::report::{Column, Report, Section, Unit};
-use crate::server::Server;
+use crate::plan::{LoadEntry, Plan};
+use crate::report::{Column, KitReport, ReportSection, Unit};
+use crate::server::MeasuredServer;
 use crate::speed::{MICROS, SERVER_BUSY};
 use crate::sys::process;
-use crate::wire::Protocol;
-use crate::workload::{Popularity, Workload};
+use crate::wire::KitProtocol;
+use crate::workload::{KeyDistribution, Workload};
 
 const DATA_BYTES: u32 = 10 * USUAL.memory_mb * MB;
 /// The start of the file, which every server has filled.
@@ -25,42 +25,43 @@ const FILLED_BYTES: u64 = 512 << 20;
 const WARM_UP: Duration = Duration::from_millis(100);
 const PROBES_PER_SECOND: f64 = 2000.0;
 
-pub struct Load {
-    pub entry: Entry,
+pub struct FlashLoad {
+    pub entry: LoadEntry,
     workload: Workload,
 }
 
 const fn gets(value_kb: u32, connections: usize, keys_per_get: usize) -> Workload {
     Workload {
         list: None,
-        protocol: Protocol::Text,
+        protocol: KitProtocol::Text,
         connections,
         pipeline: 1,
         keys_per_get,
         set_percent: 0,
         keys: DATA_BYTES / (value_kb << 10),
         value_bytes: value_kb << 10,
-        popularity: Popularity::Uniform,
+        popularity: KeyDistribution::Uniform,
         reconnect: false,
     }
 }
 
 /// Loads on the same values are neighbours, and share their servers.
-pub const LOADS: &[Load] = &[
-    Load {
-        entry: Entry::quick("4k", "4 KB values, 64 clients"),
+pub const LOADS: &[FlashLoad] = &[
+    FlashLoad {
+        entry: LoadEntry::quick("4k", "4 KB values, 64 clients"),
         workload: gets(4, 64, 1),
     },
-    Load {
-        entry: Entry::full("4k-multiget", "4 KB values, 8 gets of 16 keys"),
+    FlashLoad {
+        entry: LoadEntry::full("4k-multiget", "4 KB values, 8 gets of 16 keys"),
         workload: gets(4, 8, 16),
     },
-    Load {
-        entry: Entry::quick("100k", "100 KB values, 32 clients"),
+    FlashLoad {
+        entry: LoadEntry::quick("100k", "100 KB values, 32 clients"),
         workload: LARGE,
     },
 ];
-pub const LATENCY: Entry = Entry::full("latency", "hits in memory beside 100 KB values on flash");
+pub const LATENCY: LoadEntry =
+    LoadEntry::full("latency", "hits in memory beside 100 KB values on flash");
 
 const LARGE: Workload = gets(100, 32, 1);
 const PROBE: Workload = Workload {
@@ -79,35 +80,35 @@ enum Pressure {
 }
 
 /// Each with the clients that read from flash. The one without any is a control.
-const BUSY_DISKS: &[(Entry, usize, Pressure)] = &[
+const BUSY_DISKS: &[(LoadEntry, usize, Pressure)] = &[
     (
-        Entry::full("disk-20", "32 clients wait for a disk of 20 MB/s"),
+        LoadEntry::full("disk-20", "32 clients wait for a disk of 20 MB/s"),
         LARGE.connections,
         Pressure::Throttle(20),
     ),
     (
-        Entry::full("disk-200", "the same at 200 MB/s"),
+        LoadEntry::full("disk-200", "the same at 200 MB/s"),
         LARGE.connections,
         Pressure::Throttle(200),
     ),
     (
-        Entry::full("fio-alone", "fio alone fills the disk's queue"),
+        LoadEntry::full("fio-alone", "fio alone fills the disk's queue"),
         0,
         Pressure::Fio,
     ),
     (
-        Entry::full("behind-fio", "4 clients' reads queue behind it"),
+        LoadEntry::full("behind-fio", "4 clients' reads queue behind it"),
         4,
         Pressure::Fio,
     ),
     (
-        Entry::full("own-reads", "32 clients fill it by themselves"),
+        LoadEntry::full("own-reads", "32 clients fill it by themselves"),
         LARGE.connections,
         Pressure::None,
     ),
 ];
 
-static HITS: Section = Section {
+static HITS: ReportSection = ReportSection {
     id: "hits",
     title: "Hits from flash at -m 64 -t 1",
     columns: &[
@@ -116,7 +117,7 @@ static HITS: Section = Section {
         SERVER_BUSY,
     ],
 };
-static AGAINST_FIO: Section = Section {
+static AGAINST_FIO: ReportSection = ReportSection {
     id: "fio",
     title: "Against fio on the same file, at the same size and depth",
     columns: &[
@@ -124,7 +125,7 @@ static AGAINST_FIO: Section = Section {
         Column::plain("share_of_fio", "hits/s as a share", Unit::Share),
     ],
 };
-static LATENCIES: Section = Section {
+static LATENCIES: ReportSection = ReportSection {
     id: "latency",
     title: "p99 of hits in memory",
     columns: &[
@@ -135,14 +136,14 @@ static LATENCIES: Section = Section {
     ],
 };
 
-pub struct Bench<'a> {
+pub struct FlashBench<'a> {
     pub plan: &'a Plan,
     pub turn: Duration,
     pub fio: Option<PathBuf>,
 }
 
-impl Bench<'_> {
-    pub fn run(&self, report: &mut Report) {
+impl FlashBench<'_> {
+    pub fn run(&self, report: &mut KitReport) {
         for group in LOADS.chunk_by(|a, b| a.workload.value_bytes == b.workload.value_bytes) {
             let loads: Vec<_> = group
                 .iter()
@@ -178,8 +179,8 @@ impl Bench<'_> {
         &self,
         contender: &Contender,
         workload: Workload,
-        report: &mut Report,
-    ) -> Option<Server> {
+        report: &mut KitReport,
+    ) -> Option<MeasuredServer> {
         report.progress(&format!("starting and filling {}", contender.name));
         let started = self.plan.start(contender, USUAL).and_then(|server| {
             let (mut client, items) = (server.client()?, Vec::from_iter(workload.items()));
@@ -199,7 +200,7 @@ impl Bench<'_> {
         report.attempt("filling", &contender.name, started)
     }
 
-    fn connect(&self, server: &Server, workload: Workload) -> Result<Generator> {
+    fn connect(&self, server: &MeasuredServer, workload: Workload) -> Result<Generator> {
         // In a virtual machine, the disk needs the CPU time that spinning would take.
         let spin = false;
         let mut generator =
@@ -211,7 +212,7 @@ impl Bench<'_> {
 
     fn run_fio(
         &self,
-        server: &Server,
+        server: &MeasuredServer,
         (read_bytes, depth): (u32, usize),
         cpus: &[usize],
         duration: Duration,
@@ -230,9 +231,9 @@ impl Bench<'_> {
 
     fn measure(
         &self,
-        load: &Load,
-        (name, server): (&str, &Server),
-        report: &mut Report,
+        load: &FlashLoad,
+        (name, server): (&str, &MeasuredServer),
+        report: &mut KitReport,
     ) -> Result<()> {
         let workload = load.workload;
         let (hits, cpu, elapsed) = uncached(&server.flash_file()?, || {
@@ -271,7 +272,7 @@ impl Bench<'_> {
     }
 
     /// Probes an idle server, and then one beside each way of keeping the disk busy.
-    fn probe(&self, (name, server): (&str, &Server), report: &mut Report) -> Result<()> {
+    fn probe(&self, (name, server): (&str, &MeasuredServer), report: &mut KitReport) -> Result<()> {
         let p99 = || {
             let outcome = self
                 .connect(server, PROBE)?

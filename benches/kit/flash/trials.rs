@@ -6,28 +6,28 @@ use std::time::Instant;
 use anyhow::Result;
 
 use super::{MB, USUAL};
-use crate::contender::Setup;
-use crate::item::Item;
-use crate::plan::{Entry, Plan};
-use crate::report::{Column, Report, Section, Unit};
-use crate::server::Server;
+use crate::contender::ServerSetup;
+use crate::item::KitItem;
+use crate::plan::{LoadEntry, Plan};
+use crate::report::{Column, KitReport, ReportSection, Unit};
+use crate::server::MeasuredServer;
 
-pub struct Trial {
-    pub entry: Entry,
+pub struct FlashTrial {
+    pub entry: LoadEntry,
     flash_mb: u32,
     items: u32,
     value_bytes: RangeInclusive<u32>,
 }
 
-pub const TRIALS: &[Trial] = &[
-    Trial {
-        entry: Entry::quick("kept-mixed", "700 MB of values from 2 to 60 KB, in 1 GB"),
+pub const TRIALS: &[FlashTrial] = &[
+    FlashTrial {
+        entry: LoadEntry::quick("kept-mixed", "700 MB of values from 2 to 60 KB, in 1 GB"),
         flash_mb: 1024,
         items: 700 * 1024 / 31,
         value_bytes: 2 << 10..=60 << 10,
     },
-    Trial {
-        entry: Entry::quick(
+    FlashTrial {
+        entry: LoadEntry::quick(
             "kept-small",
             "800,000 values of 600 to 1,200 bytes, in 1 GB",
         ),
@@ -35,15 +35,15 @@ pub const TRIALS: &[Trial] = &[
         items: 800_000,
         value_bytes: 600..=1200,
     },
-    Trial {
-        entry: Entry::full("kept-vast", "7 GB of values from 2 to 60 KB, in 10 GB"),
+    FlashTrial {
+        entry: LoadEntry::full("kept-vast", "7 GB of values from 2 to 60 KB, in 10 GB"),
         flash_mb: 10 * 1024,
         items: 7000 * 1024 / 31,
         value_bytes: 2 << 10..=60 << 10,
     },
 ];
 
-static KEPT: Section = Section {
+static KEPT: ReportSection = ReportSection {
     id: "kept",
     title: "Written at full speed, at -m 64 -t 2",
     columns: &[
@@ -55,9 +55,9 @@ static KEPT: Section = Section {
 };
 
 /// Gives each contender a fresh server for each trial, once.
-pub fn run(plan: &Plan, report: &mut Report) {
+pub fn run(plan: &Plan, report: &mut KitReport) {
     for trial in TRIALS.iter().filter(|it| plan.includes(it.entry)) {
-        let setup = Setup {
+        let setup = ServerSetup {
             threads: 2,
             flash_mb: trial.flash_mb,
             ..USUAL
@@ -73,10 +73,10 @@ pub fn run(plan: &Plan, report: &mut Report) {
     }
 }
 
-fn measure(trial: &Trial, server: &Server) -> Result<[f64; 4]> {
+fn measure(trial: &FlashTrial, server: &MeasuredServer) -> Result<[f64; 4]> {
     let mut rng = fastrand::Rng::with_seed(1);
     let items = Vec::from_iter(
-        (0..trial.items).map(|id| Item::new(id, rng.u32(trial.value_bytes.clone()))),
+        (0..trial.items).map(|id| KitItem::new(id, rng.u32(trial.value_bytes.clone()))),
     );
     let megabytes = items
         .iter()

@@ -3,8 +3,8 @@
 
 use anyhow::{Context, Result, bail};
 
-use crate::item::{Item, KEY_BYTES};
-use crate::wire::binary::{self, Header};
+use crate::item::{KEY_BYTES, KitItem};
+use crate::wire::binary::{self, PacketHeader};
 use crate::wire::lines::{first_line, write_block};
 use crate::wire::write_number;
 
@@ -62,14 +62,14 @@ fn answer_line(input: &[u8], out: &mut Vec<u8>) -> Result<Option<usize>> {
 }
 
 fn answer_packet(input: &[u8], out: &mut Vec<u8>) -> Result<Option<usize>> {
-    let Some((request, Some(body))) = Header::read(input) else {
+    let Some((request, Some(body))) = PacketHeader::read(input) else {
         return Ok(None);
     };
-    let mut response = Header {
+    let mut response = PacketHeader {
         magic: binary::RESPONSE,
         opcode: request.opcode,
         opaque: request.opaque,
-        ..Header::default()
+        ..PacketHeader::default()
     };
     match request.opcode {
         binary::GET => {
@@ -97,7 +97,7 @@ fn answer_packet(input: &[u8], out: &mut Vec<u8>) -> Result<Option<usize>> {
 }
 
 #[inline]
-fn item_at(bytes: &[u8]) -> Result<Item> {
-    let item = bytes.get(..KEY_BYTES).and_then(Item::from_key);
+fn item_at(bytes: &[u8]) -> Result<KitItem> {
+    let item = bytes.get(..KEY_BYTES).and_then(KitItem::from_key);
     item.context("not one of the kit's keys")
 }

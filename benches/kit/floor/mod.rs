@@ -13,12 +13,12 @@ use anyhow::Result;
 use slab::Slab;
 use socket2::{Domain, Socket, Type};
 
-use crate::sys::ring::{Event, Ring, Wait};
+use crate::sys::ring::{KitRing, RingEvent, RingTimeout};
 use answer::answer;
 
 const COMPLETIONS: usize = 32_768;
 
-struct Connection {
+struct FloorConnection {
     socket: OwnedFd,
     /// The start of a request whose end has not arrived.
     partial: Vec<u8>,
@@ -28,7 +28,7 @@ struct Connection {
     ended: bool,
 }
 
-impl Connection {
+impl FloorConnection {
     fn receive(&mut self, bytes: &[u8]) -> Result<()> {
         if self.partial.is_empty() {
             let used = answer(bytes, &mut self.output)?;
@@ -58,31 +58,31 @@ pub fn serve(port: u16, threads: usize) -> Result<()> {
 }
 
 fn run_loop(listener: &Socket) -> Result<()> {
-    let mut ring = Ring::with_provided_buffers(COMPLETIONS)?;
-    let mut connections = Slab::<Connection>::new();
+    let mut ring = KitRing::with_provided_buffers(COMPLETIONS)?;
+    let mut connections = Slab::<FloorConnection>::new();
     let (mut accepted, mut touched) = (Vec::new(), Vec::new());
     ring.accept_all(listener.as_fd())?;
     loop {
-        ring.turn(Wait::Forever)?;
+        ring.turn(RingTimeout::Forever)?;
         while let Some(event) = ring.next_event()? {
             let token = match event {
-                Event::Accepted(socket) => {
+                RingEvent::Accepted(socket) => {
                     accepted.push(socket);
                     continue;
                 }
-                Event::Streamed { token, bytes } => {
+                RingEvent::Streamed { token, bytes } => {
                     connections[token].receive(bytes)?;
                     token
                 }
-                Event::Sent { token, buffer, .. } => {
+                RingEvent::Sent { token, buffer, .. } => {
                     connections[token].spare = Some(buffer);
                     token
                 }
-                Event::Ended { token } => {
+                RingEvent::Ended { token } => {
                     connections[token].ended = true;
                     token
                 }
-                Event::Received { .. } => unreachable!("the floor only streams"),
+                RingEvent::Received { .. } => unreachable!("the floor only streams"),
             };
             touched.push(token);
         }
@@ -92,7 +92,7 @@ fn run_loop(listener: &Socket) -> Result<()> {
         for socket in accepted.drain(..) {
             let slot = connections.vacant_entry();
             ring.stream(slot.key(), socket.as_fd())?;
-            slot.insert(Connection {
+            slot.insert(FloorConnection {
                 socket,
                 partial: Vec::new(),
                 output: Vec::new(),
@@ -104,7 +104,7 @@ fn run_loop(listener: &Socket) -> Result<()> {
 }
 
 /// Sends a connection's replies, or closes it, unless a send is still in flight.
-fn flush(ring: &mut Ring, connections: &mut Slab<Connection>, token: usize) -> Result<()> {
+fn flush(ring: &mut KitRing, connections: &mut Slab<FloorConnection>, token: usize) -> Result<()> {
     let Some(connection) = connections.get_mut(token) else {
         return Ok(());
     };

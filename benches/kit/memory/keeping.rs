@@ -5,59 +5,59 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use super::setup;
-use super::trials::Trial;
-use crate::client::Client;
-use crate::contender::Setup;
-use crate::item::{Item, KEY_BYTES};
-use crate::plan::Entry;
-use crate::report::{Column, Section, Unit};
-use crate::server::Server;
+use super::trials::MemoryTrial;
+use crate::client::KitClient;
+use crate::contender::ServerSetup;
+use crate::item::{KEY_BYTES, KitItem};
+use crate::plan::LoadEntry;
+use crate::report::{Column, ReportSection, Unit};
+use crate::server::MeasuredServer;
 
 const MB: u32 = 1 << 20;
-const SMALL: Setup = setup(64, 2);
+const SMALL: ServerSetup = setup(64, 2);
 
-pub const TRIALS: &[Trial] = &[
-    Trial {
-        entry: Entry::quick("bulk-8k", "300-byte values, then unread ones of 8 KB"),
+pub const TRIALS: &[MemoryTrial] = &[
+    MemoryTrial {
+        entry: LoadEntry::quick("bulk-8k", "300-byte values, then unread ones of 8 KB"),
         setup: SMALL,
         section: &BULK,
         run: |server| bulk_job(server, (20_000, 300), 8 << 10),
     },
-    Trial {
-        entry: Entry::full("bulk-100k", "300-byte values, then unread ones of 100 KB"),
+    MemoryTrial {
+        entry: LoadEntry::full("bulk-100k", "300-byte values, then unread ones of 100 KB"),
         setup: SMALL,
         section: &BULK,
         run: |server| bulk_job(server, (20_000, 300), 100 << 10),
     },
-    Trial {
-        entry: Entry::full("bulk-300", "100 KB values, then unread ones of 300 bytes"),
+    MemoryTrial {
+        entry: LoadEntry::full("bulk-300", "100 KB values, then unread ones of 300 bytes"),
         setup: SMALL,
         section: &BULK,
         run: |server| bulk_job(server, (200, 100 << 10), 300),
     },
-    Trial {
-        entry: Entry::full("bulk-flash", "200 KB values, while a flash log wraps"),
-        setup: Setup {
+    MemoryTrial {
+        entry: LoadEntry::full("bulk-flash", "200 KB values, while a flash log wraps"),
+        setup: ServerSetup {
             flash_mb: 512,
             ..SMALL
         },
         section: &BULK,
         run: wrapping_log,
     },
-    Trial {
-        entry: Entry::full("stalled", "four readers of 17 KB values that stop"),
+    MemoryTrial {
+        entry: LoadEntry::full("stalled", "four readers of 17 KB values that stop"),
         setup: SMALL,
         section: &STALLED,
         run: stalled_readers,
     },
 ];
 
-static BULK: Section = Section {
+static BULK: ReportSection = ReportSection {
     id: "bulk",
     title: "Values that are read, beside a bulk job, at -m 64 -t 2",
     columns: &[Column::plain("kept_share", "kept", Unit::Share).more_is_better()],
 };
-static STALLED: Section = Section {
+static STALLED: ReportSection = ReportSection {
     id: "stalled",
     title: "Small items after flush_all, at -m 64 -t 2",
     columns: &[
@@ -70,22 +70,25 @@ fn megabytes_of(
     megabytes: u32,
     value_bytes: u32,
     first: u32,
-) -> impl Iterator<Item = Item> + Clone {
+) -> impl Iterator<Item = KitItem> + Clone {
     let count = megabytes * MB / (KEY_BYTES as u32 + value_bytes);
-    (first..first + count).map(move |id| Item::new(id, value_bytes))
+    (first..first + count).map(move |id| KitItem::new(id, value_bytes))
 }
 
-fn share_held(client: &mut Client, items: impl ExactSizeIterator<Item = Item>) -> Result<f64> {
+fn share_held(
+    client: &mut KitClient,
+    items: impl ExactSizeIterator<Item = KitItem>,
+) -> Result<f64> {
     let count = items.len();
     Ok(client.get_all(items)?.hits as f64 / count as f64)
 }
 
 fn bulk_job(
-    server: &Server,
+    server: &MeasuredServer,
     (count, value_bytes): (u32, u32),
     bulk_bytes: u32,
 ) -> Result<Vec<f64>> {
-    let wanted = (0..count).map(|id| Item::new(id, value_bytes));
+    let wanted = (0..count).map(|id| KitItem::new(id, value_bytes));
     let mut client = server.client()?;
     client.set_all(wanted.clone())?;
     client.get_all(wanted.clone().chain(wanted.clone()))?;
@@ -93,9 +96,9 @@ fn bulk_job(
     Ok(vec![share_held(&mut client, wanted)?])
 }
 
-fn wrapping_log(server: &Server) -> Result<Vec<f64>> {
+fn wrapping_log(server: &MeasuredServer) -> Result<Vec<f64>> {
     const VALUE_BYTES: u32 = 200 << 10;
-    let wanted = (0..400).map(|id| Item::new(id, VALUE_BYTES));
+    let wanted = (0..400).map(|id| KitItem::new(id, VALUE_BYTES));
     let (mut client, mut kept) = (server.client()?, 0.0);
     client.set_all(wanted.clone())?;
     // That is more than twice the file.
@@ -106,10 +109,10 @@ fn wrapping_log(server: &Server) -> Result<Vec<f64>> {
     Ok(vec![kept])
 }
 
-fn stalled_readers(server: &Server) -> Result<Vec<f64>> {
+fn stalled_readers(server: &MeasuredServer) -> Result<Vec<f64>> {
     const PATIENCE: Duration = Duration::from_secs(10);
     let (small, mut client) = (megabytes_of(80, 100, 0), server.client()?);
-    let refill = |client: &mut Client| -> Result<f64> {
+    let refill = |client: &mut KitClient| -> Result<f64> {
         client.set_all(small.clone())?;
         Ok(client.get_all(small.clone())?.hits as f64)
     };

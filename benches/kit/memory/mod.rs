@@ -8,26 +8,26 @@ mod trials;
 
 use anyhow::{Result, ensure};
 
-use crate::contender::{Contender, Setup};
-use crate::options::Memory;
-use crate::plan::{Entry, Offer, Plan};
-use crate::report::{Column, Label, Report, Section, Unit};
-use crate::server::Server;
+use crate::contender::{Contender, ServerSetup};
+use crate::options::MemoryOptions;
+use crate::plan::{LoadEntry, ModeMenu, Plan};
+use crate::report::{Column, KitReport, Label, ReportSection, Unit};
+use crate::server::MeasuredServer;
 pub use trace::Trace;
 
 const MB: f64 = (1 << 20) as f64;
 const MEGABYTES: Unit = Unit::Decimal("MB");
 
-const TRACES: Entry = Entry::quick("traces", "misses on the traces given with --trace");
-const INTERLEAVED: Entry = Entry::full("interleaved", "those traces, interleaved evenly");
+const TRACES: LoadEntry = LoadEntry::quick("traces", "misses on the traces given with --trace");
+const INTERLEAVED: LoadEntry = LoadEntry::full("interleaved", "those traces, interleaved evenly");
 const MISS_SHARE: Column = Column::plain("miss_share", "misses", Unit::Share).less_is_better();
 
-static MISSES: Section = Section {
+static MISSES: ReportSection = ReportSection {
     id: "traces",
     title: "Traces at -m 64 -t 1",
     columns: &[MISS_SHARE],
 };
-static PEAK: Section = Section {
+static PEAK: ReportSection = ReportSection {
     id: "peak",
     title: "Peak process memory",
     columns: &[
@@ -36,20 +36,20 @@ static PEAK: Section = Section {
     ],
 };
 
-const fn setup(memory_mb: u32, threads: usize) -> Setup {
-    Setup {
+const fn setup(memory_mb: u32, threads: usize) -> ServerSetup {
+    ServerSetup {
         for_speed: false,
-        ..Setup::new(memory_mb, threads)
+        ..ServerSetup::new(memory_mb, threads)
     }
 }
 
-pub fn run(options: &Memory) -> Result<()> {
+pub fn run(options: &MemoryOptions) -> Result<()> {
     let trials = || trials::TRIALS.iter().chain(keeping::TRIALS);
     let entries: Vec<_> = trials()
         .map(|trial| trial.entry)
         .chain([TRACES, INTERLEAVED])
         .collect();
-    let offer = Offer {
+    let offer = ModeMenu {
         mode: "memory",
         loads: &entries,
         servers: &["ringcached", "memcached"],
@@ -83,7 +83,8 @@ pub fn run(options: &Memory) -> Result<()> {
             let singles = traces.iter().filter(|_| plan.includes(TRACES));
             for trace in singles.chain(&mixture) {
                 report.progress(&format!("replaying {}", trace.label.title));
-                let replay = |server: &Server| Ok(vec![trace.miss_share(&mut server.client()?)?]);
+                let replay =
+                    |server: &MeasuredServer| Ok(vec![trace.miss_share(&mut server.client()?)?]);
                 compare(
                     plan,
                     (&MISSES, trace.label.clone()),
@@ -104,10 +105,10 @@ pub fn run(options: &Memory) -> Result<()> {
 /// Gives each contender a fresh server for `run`, and records what it returns.
 fn compare(
     plan: &Plan,
-    (section, label): (&'static Section, Label),
-    setup: Setup,
-    run: impl Fn(&Server) -> Result<Vec<f64>>,
-    report: &mut Report,
+    (section, label): (&'static ReportSection, Label),
+    setup: ServerSetup,
+    run: impl Fn(&MeasuredServer) -> Result<Vec<f64>>,
+    report: &mut KitReport,
 ) {
     for contender in &plan.contenders {
         let name = &contender.name;
@@ -121,7 +122,7 @@ fn compare(
     }
 }
 
-fn summarise_traces(plan: &Plan, traces: &[Trace], report: &mut Report) {
+fn summarise_traces(plan: &Plan, traces: &[Trace], report: &mut KitReport) {
     if traces.is_empty() {
         report.note("No trace was replayed: give one with --trace FILE:BYTES.".to_owned());
     }
@@ -132,7 +133,7 @@ fn summarise_traces(plan: &Plan, traces: &[Trace], report: &mut Report) {
             let mean = product.powf(1.0 / traces.len() as f64);
             report.add(
                 &MISSES,
-                Entry::full("geometric-mean", "geometric mean"),
+                LoadEntry::full("geometric-mean", "geometric mean"),
                 name,
                 &[mean],
             );

@@ -10,8 +10,8 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::client::Client;
-use crate::item::{Item, MAX_VALUE_BYTES};
+use crate::client::KitClient;
+use crate::item::{KitItem, MAX_VALUE_BYTES};
 use crate::report::Label;
 
 const MAX_MEAN_BYTES: u32 = MAX_VALUE_BYTES / 3 * 2;
@@ -19,7 +19,7 @@ const MAX_MEAN_BYTES: u32 = MAX_VALUE_BYTES / 3 * 2;
 pub struct Trace {
     pub label: Label,
     /// Keys are numbered in the order of their first request.
-    requests: Vec<Item>,
+    requests: Vec<KitItem>,
 }
 
 impl Trace {
@@ -39,7 +39,7 @@ impl Trace {
         let requests: Vec<_> = (keys.filter(|key| !key.is_empty()))
             .map(|key| {
                 let next = numbers.len() as u32;
-                Item::around(*numbers.entry(key).or_insert(next), mean_bytes)
+                KitItem::around(*numbers.entry(key).or_insert(next), mean_bytes)
             })
             .collect();
         ensure!(!requests.is_empty(), "{} holds no keys", path.display());
@@ -62,9 +62,9 @@ impl Trace {
         }
         placed.sort_by(|a, b| a.0.total_cmp(&b.0));
         let mut numbers = HashMap::new();
-        let renumber = |(_, source, item): (f64, usize, Item)| {
+        let renumber = |(_, source, item): (f64, usize, KitItem)| {
             let next = numbers.len() as u32;
-            Item::new(
+            KitItem::new(
                 *numbers.entry((source, item.id)).or_insert(next),
                 item.value_bytes,
             )
@@ -73,11 +73,11 @@ impl Trace {
         Self { label, requests }
     }
 
-    pub fn items(&self) -> impl Iterator<Item = Item> {
+    pub fn items(&self) -> impl Iterator<Item = KitItem> {
         self.requests.iter().copied()
     }
 
-    pub fn miss_share(&self, client: &mut Client) -> Result<f64> {
+    pub fn miss_share(&self, client: &mut KitClient) -> Result<f64> {
         let misses = look_aside(client, self.items(), 0)?;
         Ok(misses as f64 / self.requests.len() as f64)
     }
@@ -86,8 +86,8 @@ impl Trace {
 /// Gets each item, sets it if it is missing, and returns the number of misses. Items numbered from
 /// `first_new` up have never been stored, and first appear in the order of their numbers.
 pub fn look_aside(
-    client: &mut Client,
-    items: impl Iterator<Item = Item>,
+    client: &mut KitClient,
+    items: impl Iterator<Item = KitItem>,
     mut first_new: u32,
 ) -> Result<u64> {
     let mut misses = 0;

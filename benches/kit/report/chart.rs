@@ -8,8 +8,8 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use super::Report;
-use super::figures::{Row, Table, Unit};
+use super::KitReport;
+use super::figures::{ResultTable, Row, Unit};
 
 pub const INK: RGBColor = RGBColor(0x72, 0x7c, 0x88);
 const OURS: RGBColor = RGBColor(0xe0, 0x6c, 0x1f);
@@ -27,7 +27,7 @@ const HEADLINE_LOADS: usize = 4;
 pub type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
 /// Returns file names and their contents.
-pub fn render_all(report: &Report) -> Result<Vec<(String, String)>> {
+pub fn render_all(report: &KitReport) -> Result<Vec<(String, String)>> {
     let mut files = Vec::new();
     for table in &report.tables {
         for (index, column) in table.section.columns.iter().enumerate() {
@@ -56,8 +56,8 @@ pub fn render_all(report: &Report) -> Result<Vec<(String, String)>> {
 }
 
 struct Chart<'a> {
-    report: &'a Report,
-    table: &'a Table,
+    report: &'a KitReport,
+    table: &'a ResultTable,
     column: usize,
     better: &'a str,
 }
@@ -98,7 +98,7 @@ impl Chart<'_> {
     }
 
     fn draw_panel(&self, panel: &Area, row: &Row) -> Result<()> {
-        let Report {
+        let KitReport {
             servers, baseline, ..
         } = self.report;
         let unit = self.table.section.columns[self.column].unit;
@@ -147,7 +147,7 @@ impl Chart<'_> {
     }
 }
 
-pub fn colour_of(report: &Report, server: usize) -> RGBColor {
+pub fn colour_of(report: &KitReport, server: usize) -> RGBColor {
     match report.servers[server].starts_with("ringcached") {
         _ if server == report.baseline => BASELINE,
         true => OURS,

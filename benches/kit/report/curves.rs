@@ -6,9 +6,9 @@ use anyhow::Result;
 use plotters::prelude::*;
 use plotters::style::text_anchor::HPos;
 
-use super::Report;
+use super::KitReport;
 use super::chart::{Area, HEADING_HEIGHT, INK, PANEL_WIDTH, colour_of, font};
-use super::figures::{Point, Row, Table};
+use super::figures::{CurvePoint, ResultTable, Row};
 
 const PANEL_HEIGHT: i32 = 280;
 /// The edges of the plot within its panel. The names of the servers stand to the right of it.
@@ -20,8 +20,8 @@ const BOTTOM: i32 = PANEL_HEIGHT - 50;
 const LABEL_GAP: i32 = 16;
 
 /// `None` unless the table's rows are points of curves.
-pub fn render(report: &Report, table: &Table, column: usize) -> Result<Option<String>> {
-    let mut curves: Vec<Vec<(Point, &Row)>> = Vec::new();
+pub fn render(report: &KitReport, table: &ResultTable, column: usize) -> Result<Option<String>> {
+    let mut curves: Vec<Vec<(CurvePoint, &Row)>> = Vec::new();
     for row in &table.rows {
         let Some(point) = row.label.point else {
             return Ok(None);
@@ -56,9 +56,9 @@ pub fn render(report: &Report, table: &Table, column: usize) -> Result<Option<St
 
 fn draw_panel(
     panel: &Area,
-    report: &Report,
-    (table, column): (&Table, usize),
-    curve: &[(Point, &Row)],
+    report: &KitReport,
+    (table, column): (&ResultTable, usize),
+    curve: &[(CurvePoint, &Row)],
 ) -> Result<()> {
     let line_of = |server| {
         let summaries = curve
@@ -88,7 +88,7 @@ fn draw_panel(
         panel.draw_text(&label, &text(HPos::Right), (LEFT - 6, y(value)))?;
     }
     let mut free_x = 0;
-    for (Point { threads, .. }, _) in curve {
+    for (CurvePoint { threads, .. }, _) in curve {
         if x(*threads) >= free_x {
             panel.draw_text(
                 &threads.to_string(),

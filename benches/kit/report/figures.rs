@@ -1,6 +1,6 @@
 //! The shape of results: sections of rows, with a sample for each column, server and round.
 
-use crate::plan::Entry;
+use crate::plan::LoadEntry;
 
 #[derive(Clone, Copy)]
 pub enum Unit {
@@ -60,15 +60,15 @@ impl Column {
     }
 }
 
-pub struct Section {
+pub struct ReportSection {
     pub id: &'static str,
     pub title: &'static str,
     pub columns: &'static [Column],
 }
 
 /// A section's results, in the order in which its loads first ran.
-pub struct Table {
-    pub section: &'static Section,
+pub struct ResultTable {
+    pub section: &'static ReportSection,
     pub rows: Vec<Row>,
 }
 
@@ -77,30 +77,30 @@ pub struct Label {
     pub name: String,
     pub title: String,
     /// Set for a row that is drawn as a point of a curve, and not as bars.
-    pub point: Option<Point>,
+    pub point: Option<CurvePoint>,
 }
 
 /// A load at one number of server threads.
 #[derive(Clone, Copy)]
-pub struct Point {
+pub struct CurvePoint {
     /// The title of the load.
     pub load: &'static str,
     pub threads: usize,
 }
 
 impl Label {
-    pub fn at_threads(entry: Entry, threads: usize) -> Self {
+    pub fn at_threads(entry: LoadEntry, threads: usize) -> Self {
         let load = entry.title;
         Self {
             name: format!("{}-t{threads}", entry.name),
             title: format!("{load}, -t {threads}"),
-            point: Some(Point { load, threads }),
+            point: Some(CurvePoint { load, threads }),
         }
     }
 }
 
-impl From<Entry> for Label {
-    fn from(entry: Entry) -> Self {
+impl From<LoadEntry> for Label {
+    fn from(entry: LoadEntry) -> Self {
         Self {
             name: entry.name.to_owned(),
             title: entry.title.to_owned(),
@@ -123,8 +123,8 @@ impl Row {
             .collect()
     }
 
-    pub fn summary(&self, server: usize, column: usize) -> Option<Summary> {
-        Summary::of(self.samples(server, column))
+    pub fn summary(&self, server: usize, column: usize) -> Option<Spread> {
+        Spread::of(self.samples(server, column))
     }
 
     /// The median of the rounds' own ratios, which a machine that changes its pace disturbs far less
@@ -134,18 +134,18 @@ impl Row {
         let ratios = rounds
             .filter(|&(_, base)| base > 0.0)
             .map(|(own, base)| own / base);
-        Some(Summary::of(ratios.collect())?.median)
+        Some(Spread::of(ratios.collect())?.median)
     }
 }
 
-pub struct Summary {
+pub struct Spread {
     pub median: f64,
     pub min: f64,
     pub max: f64,
     count: usize,
 }
 
-impl Summary {
+impl Spread {
     fn of(mut samples: Vec<f64>) -> Option<Self> {
         samples.sort_by(f64::total_cmp);
         let count = samples.len();

@@ -2,9 +2,9 @@
 
 use serde_json::{Map, Value, json};
 
-use super::Report;
+use super::KitReport;
 
-pub fn render(report: &Report) -> Value {
+pub fn render(report: &KitReport) -> Value {
     let mut results = Vec::new();
     for table in &report.tables {
         for row in &table.rows {

@@ -1,10 +1,10 @@
 //! The report as Markdown, with columns padded so that it reads as well in a terminal.
 
-use super::Report;
+use super::KitReport;
 use super::caveats::{NOISE_MARK, is_noise, noise_legend};
-use super::figures::{Row, Table, Unit};
+use super::figures::{ResultTable, Row, Unit};
 
-pub fn render(report: &Report) -> String {
+pub fn render(report: &KitReport) -> String {
     let mut text = String::from("\n");
     for (name, value) in &report.facts {
         text += &format!("- {name}: {value}\n");
@@ -29,7 +29,7 @@ pub fn render(report: &Report) -> String {
     text
 }
 
-fn lines(report: &Report, table: &Table) -> Vec<Vec<String>> {
+fn lines(report: &KitReport, table: &ResultTable) -> Vec<Vec<String>> {
     let mut header = vec!["load".to_owned(), "server".to_owned()];
     for column in table.section.columns {
         header.push(column.title.to_owned());
@@ -47,7 +47,12 @@ fn lines(report: &Report, table: &Table) -> Vec<Vec<String>> {
     lines
 }
 
-fn figures(report: &Report, table: &Table, row: &Row, server: usize) -> Option<Vec<String>> {
+fn figures(
+    report: &KitReport,
+    table: &ResultTable,
+    row: &Row,
+    server: usize,
+) -> Option<Vec<String>> {
     let mut cells = Vec::new();
     for (index, column) in table.section.columns.iter().enumerate() {
         let summary = row.summary(server, index)?;

@@ -16,13 +16,13 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 
 use crate::contender::Contender;
-use crate::options::Common;
-pub use figures::{Column, Label, Section, Unit};
-use figures::{Row, Table};
+use crate::options::CommonOptions;
+pub use figures::{Column, Label, ReportSection, Unit};
+use figures::{ResultTable, Row};
 
 const DEFAULT_DIRECTORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/bench");
 
-pub struct Report {
+pub struct KitReport {
     mode: &'static str,
     directory: PathBuf,
     start: Instant,
@@ -31,13 +31,17 @@ pub struct Report {
     facts: Vec<(String, String)>,
     /// Shown under every table.
     warnings: Vec<String>,
-    tables: Vec<Table>,
+    tables: Vec<ResultTable>,
     notes: Vec<String>,
     failures: Vec<String>,
 }
 
-impl Report {
-    pub fn new(mode: &'static str, options: &Common, contenders: &[Contender]) -> Result<Self> {
+impl KitReport {
+    pub fn new(
+        mode: &'static str,
+        options: &CommonOptions,
+        contenders: &[Contender],
+    ) -> Result<Self> {
         let servers: Vec<_> = contenders.iter().map(|c| c.name.clone()).collect();
         let position = |name: &str| servers.iter().position(|server| server == name);
         let baseline = match &options.baseline {
@@ -103,7 +107,7 @@ impl Report {
     /// Records one round: a value for each of the section's columns.
     pub fn add(
         &mut self,
-        section: &'static Section,
+        section: &'static ReportSection,
         load: impl Into<Label>,
         server: &str,
         values: &[f64],
@@ -120,7 +124,7 @@ impl Report {
         ));
 
         let (server, servers) = (self.index_of(server), self.servers.len());
-        let new_table = Table {
+        let new_table = ResultTable {
             section,
             rows: Vec::new(),
         };
@@ -136,7 +140,7 @@ impl Report {
     /// The median so far of a load's column, for figures that derive from others.
     pub fn median(
         &self,
-        section: &Section,
+        section: &ReportSection,
         load: &str,
         server: &str,
         column: &Column,
@@ -147,7 +151,7 @@ impl Report {
         Some(row.summary(self.index_of(server), column)?.median)
     }
 
-    pub fn move_to_end(&mut self, section: &Section) {
+    pub fn move_to_end(&mut self, section: &ReportSection) {
         self.tables
             .sort_by_key(|table| table.section.id == section.id);
     }

@@ -5,22 +5,22 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use super::loads::{MULTIGET, PIPELINED, ROOMY, SETS, SINGLE};
-use super::{Bench, rotate};
-use crate::contender::Setup;
+use super::{SpeedBench, rotate};
+use crate::contender::ServerSetup;
 use crate::generator::Pace;
-use crate::item::{Item, KEY_BYTES};
-use crate::options::Compression;
-use crate::plan::{Entry, Offer, Plan};
-use crate::report::{Column, Report, Section, Unit};
-use crate::server::Server;
+use crate::item::{KEY_BYTES, KitItem};
+use crate::options::CompressionOptions;
+use crate::plan::{LoadEntry, ModeMenu, Plan};
+use crate::report::{Column, KitReport, ReportSection, Unit};
+use crate::server::MeasuredServer;
 use crate::values::List;
 use crate::workload::Workload;
 
 const MB: usize = 1 << 20;
-const DENSITY: Entry = Entry::quick("density", "items that a full cache holds");
-const DENSE: Setup = Setup {
+const DENSITY: LoadEntry = LoadEntry::quick("density", "items that a full cache holds");
+const DENSE: ServerSetup = ServerSetup {
     for_speed: false,
-    ..Setup::new(128, 2)
+    ..ServerSetup::new(128, 2)
 };
 /// A cache counts as full once this many times as many items have been written as it holds.
 const OVERFILL: f64 = 1.5;
@@ -28,14 +28,14 @@ const OVERFILL: f64 = 1.5;
 const MAX_OVERFILL: usize = 100;
 /// The plain values of the timed loads take about this much, so that every server holds them all.
 const TIMED_BYTES: usize = 256 * MB;
-const LOADS: [(Entry, Workload); 4] = [
-    (Entry::full("single", "one request at a time"), SINGLE),
-    (Entry::quick("pipelined", "16 pipelined"), PIPELINED),
-    (Entry::quick("multiget", "gets of 100 keys"), MULTIGET),
-    (Entry::full("sets", "16 pipelined sets"), SETS),
+const LOADS: [(LoadEntry, Workload); 4] = [
+    (LoadEntry::full("single", "one request at a time"), SINGLE),
+    (LoadEntry::quick("pipelined", "16 pipelined"), PIPELINED),
+    (LoadEntry::quick("multiget", "gets of 100 keys"), MULTIGET),
+    (LoadEntry::full("sets", "16 pipelined sets"), SETS),
 ];
 
-static HELD: Section = Section {
+static HELD: ReportSection = ReportSection {
     id: "density",
     title: "A full cache at -m 128 -t 2",
     columns: &[
@@ -45,8 +45,8 @@ static HELD: Section = Section {
     ],
 };
 
-pub fn run(options: &Compression) -> Result<()> {
-    let offer = Offer {
+pub fn run(options: &CompressionOptions) -> Result<()> {
+    let offer = ModeMenu {
         mode: "compression",
         loads: &Vec::from_iter([DENSITY].into_iter().chain(LOADS.map(|(entry, _)| entry))),
         servers: &["ringcached-compress", "ringcached", "memcached"],
@@ -67,19 +67,19 @@ pub fn run(options: &Compression) -> Result<()> {
         }
         let turn = options.seconds.unwrap_or(Duration::from_millis(500));
         report.fact("seconds a turn", turn.as_secs_f64());
-        (lists.iter()).for_each(|&list| compare_speed(&Bench { plan, turn }, list, report));
+        (lists.iter()).for_each(|&list| compare_speed(&SpeedBench { plan, turn }, list, report));
         Ok(())
     })
 }
 
-fn compare_density(plan: &Plan, list: List, report: &mut Report) {
+fn compare_density(plan: &Plan, list: List, report: &mut KitReport) {
     report.progress(&format!("filling with {}", list.name));
     for contender in &plan.contenders {
         let result = (plan.start(contender, DENSE)).and_then(|server| density(&server, list));
         if let Some(figures) = report.attempt(list.name, &contender.name, result) {
             report.add(
                 &HELD,
-                Entry::full(list.name, list.name),
+                LoadEntry::full(list.name, list.name),
                 &contender.name,
                 &figures,
             );
@@ -88,11 +88,11 @@ fn compare_density(plan: &Plan, list: List, report: &mut Report) {
 }
 
 /// Writes until the cache is full, and counts the items that it gives back.
-fn density(server: &Server, list: List) -> Result<[f64; 3]> {
+fn density(server: &MeasuredServer, list: List) -> Result<[f64; 3]> {
     let (mut client, mut written) = (server.client()?, 0);
     let step =
         (DENSE.memory_mb as usize * MB / (KEY_BYTES + list.mean_bytes() as usize) / 4) as u32;
-    let items = |ids: std::ops::Range<u32>| ids.map(|id| Item::from_list(id, list.values));
+    let items = |ids: std::ops::Range<u32>| ids.map(|id| KitItem::from_list(id, list.values));
     for _ in 0..4 * MAX_OVERFILL {
         client.set_all(items(written..written + step))?;
         written += step;
@@ -105,9 +105,9 @@ fn density(server: &Server, list: List) -> Result<[f64; 3]> {
     Ok([held / peak_mb, held, peak_mb])
 }
 
-fn compare_speed(bench: &Bench, list: List, report: &mut Report) {
-    let on_list = |&(entry, workload): &(Entry, Workload)| {
-        let entry = Entry::full(
+fn compare_speed(bench: &SpeedBench, list: List, report: &mut KitReport) {
+    let on_list = |&(entry, workload): &(LoadEntry, Workload)| {
+        let entry = LoadEntry::full(
             format!("{}-{}", list.name, entry.name).leak(),
             format!("{}, {}", list.name, entry.title).leak(),
         );
@@ -148,7 +148,7 @@ fn compare_speed(bench: &Bench, list: List, report: &mut Report) {
     }
 }
 
-fn wait_until_idle(server: &Server) -> Result<()> {
+fn wait_until_idle(server: &MeasuredServer) -> Result<()> {
     const LOOK: Duration = Duration::from_millis(300);
     for _ in 0..200 {
         let before = server.cpu_time()?;

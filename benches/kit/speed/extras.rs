@@ -6,18 +6,19 @@ use std::net::{Shutdown, TcpStream};
 use anyhow::{Result, ensure};
 
 use super::loads::{GETS, MULTIGET, ROOMY};
-use super::{Bench, CPU_RATE, Field, rotate};
-use crate::contender::Kind;
+use super::{CPU_RATE, RunningServers, SpeedBench, rotate};
+use crate::contender::ContenderKind;
 use crate::generator::Pace;
-use crate::plan::Entry;
-use crate::report::{Column, Report, Section, Unit};
-use crate::server::Server;
+use crate::plan::LoadEntry;
+use crate::report::{Column, KitReport, ReportSection, Unit};
+use crate::server::MeasuredServer;
 use crate::workload::Workload;
 
-pub const TRACING: Entry = Entry::full("tracing", "gets with `stats detail` or `watch` on");
-pub const APPENDS: Entry = Entry::full("appends", "3,000 one-byte appends to a 900 KB value");
+pub const TRACING: LoadEntry = LoadEntry::full("tracing", "gets with `stats detail` or `watch` on");
+pub const APPENDS: LoadEntry =
+    LoadEntry::full("appends", "3,000 one-byte appends to a 900 KB value");
 
-static SHARES: Section = Section {
+static SHARES: ReportSection = ReportSection {
     id: "tracing",
     title: "Keys per second of server CPU while tracing, as a share of those without",
     columns: &[
@@ -25,29 +26,31 @@ static SHARES: Section = Section {
         Column::plain("share_with_watch", "watch", Unit::Ratio),
     ],
 };
-static APPEND_RATES: Section = Section {
+static APPEND_RATES: ReportSection = ReportSection {
     id: "appends",
     title: "Appends, one at a time",
     columns: &[CPU_RATE],
 };
 
-const TRACED_LOADS: [(Entry, Workload); 2] = [
-    (Entry::full("tracing-gets", "16 pipelined gets"), GETS),
+const TRACED_LOADS: [(LoadEntry, Workload); 2] = [
+    (LoadEntry::full("tracing-gets", "16 pipelined gets"), GETS),
     (
-        Entry::full("tracing-multiget", "gets of 100 keys"),
+        LoadEntry::full("tracing-multiget", "gets of 100 keys"),
         MULTIGET,
     ),
 ];
 const APPEND_COUNT: usize = 3000;
 const APPENDED_TO_BYTES: usize = 900 << 10;
 
-pub fn run(bench: &Bench, report: &mut Report) {
+pub fn run(bench: &SpeedBench, report: &mut KitReport) {
     let plan = bench.plan;
     if !plan.includes(TRACING) && !plan.includes(APPENDS) {
         return;
     }
-    let mut field: Field = bench.start_field(ROOMY, &[GETS], report);
-    field.retain(|(contender, _)| contender.is_local_cache() && contender.kind != Kind::Pogocache);
+    let mut field: RunningServers = bench.start_field(ROOMY, &[GETS], report);
+    field.retain(|(contender, _)| {
+        contender.is_local_cache() && contender.kind != ContenderKind::Pogocache
+    });
     for _ in 0..plan.rounds {
         for (contender, server) in &field {
             let name = &contender.name;
@@ -69,7 +72,11 @@ pub fn run(bench: &Bench, report: &mut Report) {
 }
 
 /// The rates with `stats detail` and with a watcher that reads all it is sent, as shares of the plain rate.
-fn traced_shares(bench: &Bench, server: &Server, workload: Workload) -> Result<[f64; 2]> {
+fn traced_shares(
+    bench: &SpeedBench,
+    server: &MeasuredServer,
+    workload: Workload,
+) -> Result<[f64; 2]> {
     let rate = || anyhow::Ok(bench.measure(server, workload, Pace::Closed)?.cpu_rate());
     let (mut client, plain) = (server.client()?, rate()?);
     ensure!(
@@ -103,7 +110,7 @@ fn traced_shares(bench: &Bench, server: &Server, workload: Workload) -> Result<[
     Ok([with_detail / plain, with_watch? / plain])
 }
 
-fn append_rate(server: &Server) -> Result<f64> {
+fn append_rate(server: &MeasuredServer) -> Result<f64> {
     let mut client = server.client()?;
     let set = format!(
         "set log 0 0 {APPENDED_TO_BYTES}\r\n{}",

@@ -5,16 +5,16 @@
 
 use anyhow::Result;
 
-use super::Bench;
+use super::SpeedBench;
 use super::loads::{CROWD, CROWDED};
-use crate::contender::{Contender, Setup};
-use crate::plan::Entry;
-use crate::report::{Column, Report, Section, Unit};
+use crate::contender::{Contender, ServerSetup};
+use crate::plan::LoadEntry;
+use crate::report::{Column, KitReport, ReportSection, Unit};
 use crate::workload::Workload;
 
-pub const LOAD: Entry = Entry::full("connection-memory", "15,000 busy connections");
+pub const LOAD: LoadEntry = LoadEntry::full("connection-memory", "15,000 busy connections");
 
-static FOOTPRINT: Section = Section {
+static FOOTPRINT: ReportSection = ReportSection {
     id: "footprint",
     title: "Process memory",
     columns: &[
@@ -24,7 +24,7 @@ static FOOTPRINT: Section = Section {
 
 const FEW: usize = 16;
 
-pub fn run(bench: &Bench, report: &mut Report) {
+pub fn run(bench: &SpeedBench, report: &mut KitReport) {
     if !bench.plan.includes(LOAD) || !bench.has_files_for(CROWDED, report) {
         return;
     }
@@ -36,7 +36,7 @@ pub fn run(bench: &Bench, report: &mut Report) {
     }
 }
 
-fn bytes_per_connection(bench: &Bench, contender: &Contender) -> Result<f64> {
+fn bytes_per_connection(bench: &SpeedBench, contender: &Contender) -> Result<f64> {
     let resident_bytes = |setup, connections| {
         let workload = Workload {
             connections,
@@ -48,8 +48,8 @@ fn bytes_per_connection(bench: &Bench, contender: &Contender) -> Result<f64> {
         let _still_open = bench.connect(&server, workload)?;
         server.resident_bytes()
     };
-    let few = Setup::new(64, 1);
-    let many = Setup {
+    let few = ServerSetup::new(64, 1);
+    let many = ServerSetup {
         max_connections: CROWDED.max_connections,
         ..few
     };

@@ -8,23 +8,23 @@ use std::ops::Range;
 use anyhow::Result;
 
 use super::loads::{MULTIGET, PIPELINED, VAST};
-use super::{Bench, pause};
-use crate::client::Client;
-use crate::contender::{Contender, Kind};
+use super::{SpeedBench, pause};
+use crate::client::KitClient;
+use crate::contender::{Contender, ContenderKind};
 use crate::generator::Pace;
-use crate::item::Item;
-use crate::plan::Entry;
-use crate::report::{Column, Report, Section, Unit};
-use crate::server::Server;
+use crate::item::KitItem;
+use crate::plan::LoadEntry;
+use crate::report::{Column, KitReport, ReportSection, Unit};
+use crate::server::MeasuredServer;
 use crate::workload::Workload;
 
-pub const SCALE: Entry = Entry::full("scale", "the cost of a key at 1 M and at 10 M keys");
-pub const PAUSES: Entry = Entry::full(
+pub const SCALE: LoadEntry = LoadEntry::full("scale", "the cost of a key at 1 M and at 10 M keys");
+pub const PAUSES: LoadEntry = LoadEntry::full(
     "pauses",
     "pauses from index growth, a dump, page moves and a flush",
 );
 
-static COST: Section = Section {
+static COST: ReportSection = ReportSection {
     id: "scale",
     title: "Server CPU a key",
     columns: &[
@@ -34,16 +34,22 @@ static COST: Section = Section {
     ],
 };
 
-const WORKLOADS: [(Entry, Workload); 2] = [
-    (Entry::full("scale-pipelined", "16 pipelined"), PIPELINED),
-    (Entry::full("scale-multiget", "gets of 100 keys"), MULTIGET),
+const WORKLOADS: [(LoadEntry, Workload); 2] = [
+    (
+        LoadEntry::full("scale-pipelined", "16 pipelined"),
+        PIPELINED,
+    ),
+    (
+        LoadEntry::full("scale-multiget", "gets of 100 keys"),
+        MULTIGET,
+    ),
 ];
 const SMALL: u32 = 1_000_000;
 const LARGE: u32 = 10_000_000;
 /// Few enough that a probe which queues behind them does not take that for a pause.
 const SETS_AT_ONCE: usize = 100;
 
-pub fn run(bench: &Bench, report: &mut Report) {
+pub fn run(bench: &SpeedBench, report: &mut KitReport) {
     if bench.plan.includes(SCALE) || bench.plan.includes(PAUSES) {
         for contender in bench.plan.local_caches() {
             report.progress(&format!("growing {} to 10 M keys", contender.name));
@@ -53,10 +59,10 @@ pub fn run(bench: &Bench, report: &mut Report) {
     }
 }
 
-fn grow(bench: &Bench, contender: &Contender, report: &mut Report) -> Result<()> {
+fn grow(bench: &SpeedBench, contender: &Contender, report: &mut KitReport) -> Result<()> {
     let name = &contender.name;
     let server = bench.plan.start(contender, VAST)?;
-    let watch = |report: &mut Report, entry: Entry, action: &pause::Action| {
+    let watch = |report: &mut KitReport, entry: LoadEntry, action: &pause::Action| {
         if bench.plan.includes(PAUSES) {
             let result = pause::watch(&server, action);
             if let Some(values) = report.attempt(entry.name, name, result) {
@@ -65,7 +71,7 @@ fn grow(bench: &Bench, contender: &Contender, report: &mut Report) -> Result<()>
         }
     };
     // pogocache has no dump and no slabs, and under this probe does not answer a flush of 10 M keys.
-    let takes_commands = contender.kind != Kind::Pogocache;
+    let takes_commands = contender.kind != ContenderKind::Pogocache;
 
     write(&mut server.client()?, 0..SMALL)?;
     let small = nanos_per_key(bench, &server, SMALL)?;
@@ -90,8 +96,8 @@ fn grow(bench: &Bench, contender: &Contender, report: &mut Report) -> Result<()>
     Ok(())
 }
 
-fn write(client: &mut Client, ids: Range<u32>) -> Result<()> {
-    let mut items = ids.map(|id| Item::new(id, PIPELINED.value_bytes));
+fn write(client: &mut KitClient, ids: Range<u32>) -> Result<()> {
+    let mut items = ids.map(|id| KitItem::new(id, PIPELINED.value_bytes));
     while items.len() > 0 {
         client
             .set_all(items.by_ref().take(SETS_AT_ONCE))?
@@ -101,7 +107,11 @@ fn write(client: &mut Client, ids: Range<u32>) -> Result<()> {
 }
 
 /// A figure for each round and workload, or none if the run leaves this load out.
-fn nanos_per_key(bench: &Bench, server: &Server, keys: u32) -> Result<Vec<(Entry, f64)>> {
+fn nanos_per_key(
+    bench: &SpeedBench,
+    server: &MeasuredServer,
+    keys: u32,
+) -> Result<Vec<(LoadEntry, f64)>> {
     let rounds = if bench.plan.includes(SCALE) {
         bench.plan.rounds
     } else {

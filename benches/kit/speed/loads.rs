@@ -1,35 +1,35 @@
 //! The throughput loads. Unless one says otherwise: the text protocol, a million keys of 20 bytes
 //! chosen uniformly, 100-byte values, and one server thread.
 
-use crate::contender::Setup;
-use crate::plan::Entry;
-use crate::wire::Protocol::{Binary, Meta, QuietBinary, Text};
-use crate::workload::Popularity::{AlwaysNew, OneKey, Uniform, Zipf};
+use crate::contender::ServerSetup;
+use crate::plan::LoadEntry;
+use crate::wire::KitProtocol::{Binary, Meta, QuietBinary, Text};
+use crate::workload::KeyDistribution::{AlwaysNew, OneKey, Uniform, Zipf};
 use crate::workload::Workload;
 
-pub struct Load {
-    pub entry: Entry,
-    pub setup: Setup,
+pub struct SpeedLoad {
+    pub entry: LoadEntry,
+    pub setup: ServerSetup,
     pub workload: Workload,
     /// The load that differs from this one in a single respect, and is compared with it.
     pub reference: Option<&'static str>,
 }
 
 /// Holds the items of all the loads that use it at once.
-pub const ROOMY: Setup = Setup::new(1024, 1);
+pub const ROOMY: ServerSetup = ServerSetup::new(1024, 1);
 /// Too small for a million items, so that it is full once they are written.
-pub const FULL: Setup = Setup::new(64, 1);
-const TWO_THREADS: Setup = Setup::new(512, 2);
+pub const FULL: ServerSetup = ServerSetup::new(64, 1);
+const TWO_THREADS: ServerSetup = ServerSetup::new(512, 2);
 /// The default memory size, from which a server may derive how finely it divides its locks.
-const TWO_THREADS_SMALL: Setup = Setup::new(64, 2);
+const TWO_THREADS_SMALL: ServerSetup = ServerSetup::new(64, 2);
 /// Holds ten million items.
-pub const VAST: Setup = Setup::new(2560, 1);
+pub const VAST: ServerSetup = ServerSetup::new(2560, 1);
 /// Holds the large values of all three sizes at once, with room for what size classes waste.
-const LARGE_VALUES: Setup = Setup::new(1536, 1);
-const TLS: Setup = Setup { tls: true, ..ROOMY };
-pub const CROWDED: Setup = Setup {
+const LARGE_VALUES: ServerSetup = ServerSetup::new(1536, 1);
+const TLS: ServerSetup = ServerSetup { tls: true, ..ROOMY };
+pub const CROWDED: ServerSetup = ServerSetup {
     max_connections: 16_000,
-    ..Setup::new(512, 1)
+    ..ServerSetup::new(512, 1)
 };
 
 pub const SINGLE: Workload = Workload {
@@ -78,8 +78,8 @@ const VALUES_100K: Workload = Workload {
     ..SINGLE
 };
 
-impl Load {
-    pub const fn new(entry: Entry, workload: Workload) -> Self {
+impl SpeedLoad {
+    pub const fn new(entry: LoadEntry, workload: Workload) -> Self {
         Self {
             entry,
             setup: ROOMY,
@@ -97,10 +97,10 @@ impl Load {
             value_bytes: value_kb * 1024,
             ..mix
         };
-        Self::new(Entry::full(name, title), workload).on(LARGE_VALUES)
+        Self::new(LoadEntry::full(name, title), workload).on(LARGE_VALUES)
     }
 
-    const fn on(self, setup: Setup) -> Self {
+    const fn on(self, setup: ServerSetup) -> Self {
         Self { setup, ..self }
     }
 
@@ -113,62 +113,62 @@ impl Load {
 }
 
 /// Loads with the same setup are neighbours, and share their servers.
-pub const LOADS: &[Load] = &[
-    Load::new(Entry::quick("single", "one request at a time"), SINGLE),
-    Load::new(Entry::quick("pipelined", "16 pipelined"), PIPELINED),
-    Load::new(Entry::quick("multiget", "gets of 100 keys"), MULTIGET),
-    Load::new(Entry::quick("sets", "16 pipelined sets"), SETS),
-    Load::new(Entry::full("gets", "16 pipelined gets"), GETS),
-    Load::new(
-        Entry::full("meta-gets", "16 pipelined meta gets"),
+pub const LOADS: &[SpeedLoad] = &[
+    SpeedLoad::new(LoadEntry::quick("single", "one request at a time"), SINGLE),
+    SpeedLoad::new(LoadEntry::quick("pipelined", "16 pipelined"), PIPELINED),
+    SpeedLoad::new(LoadEntry::quick("multiget", "gets of 100 keys"), MULTIGET),
+    SpeedLoad::new(LoadEntry::quick("sets", "16 pipelined sets"), SETS),
+    SpeedLoad::new(LoadEntry::full("gets", "16 pipelined gets"), GETS),
+    SpeedLoad::new(
+        LoadEntry::full("meta-gets", "16 pipelined meta gets"),
         Workload {
             protocol: Meta,
             ..GETS
         },
     )
     .beside("gets"),
-    Load::new(
-        Entry::full("binary-gets", "16 pipelined binary gets"),
+    SpeedLoad::new(
+        LoadEntry::full("binary-gets", "16 pipelined binary gets"),
         Workload {
             protocol: Binary,
             ..GETS
         },
     )
     .beside("gets"),
-    Load::new(
-        Entry::full("meta-sets", "16 pipelined meta sets"),
+    SpeedLoad::new(
+        LoadEntry::full("meta-sets", "16 pipelined meta sets"),
         Workload {
             protocol: Meta,
             ..SETS
         },
     )
     .beside("sets"),
-    Load::new(
-        Entry::full("binary-sets", "16 pipelined binary sets"),
+    SpeedLoad::new(
+        LoadEntry::full("binary-sets", "16 pipelined binary sets"),
         Workload {
             protocol: Binary,
             ..SETS
         },
     )
     .beside("sets"),
-    Load::new(
-        Entry::full("meta-multiget", "100 pipelined meta gets"),
+    SpeedLoad::new(
+        LoadEntry::full("meta-multiget", "100 pipelined meta gets"),
         Workload {
             protocol: Meta,
             ..MULTIGET
         },
     )
     .beside("multiget"),
-    Load::new(
-        Entry::full("binary-multiget", "100 quiet binary gets"),
+    SpeedLoad::new(
+        LoadEntry::full("binary-multiget", "100 quiet binary gets"),
         Workload {
             protocol: QuietBinary,
             ..MULTIGET
         },
     )
     .beside("multiget"),
-    Load::new(
-        Entry::full("4k", "4 KB values, 4 pipelined"),
+    SpeedLoad::new(
+        LoadEntry::full("4k", "4 KB values, 4 pipelined"),
         Workload {
             pipeline: 4,
             keys: 40_000,
@@ -176,25 +176,25 @@ pub const LOADS: &[Load] = &[
             ..PIPELINED
         },
     ),
-    Load::new(Entry::full("100k", "100 KB values"), VALUES_100K),
-    Load::new(
-        Entry::full("zipf", "Zipf keys, 16 pipelined"),
+    SpeedLoad::new(LoadEntry::full("100k", "100 KB values"), VALUES_100K),
+    SpeedLoad::new(
+        LoadEntry::full("zipf", "Zipf keys, 16 pipelined"),
         Workload {
             popularity: Zipf,
             ..PIPELINED
         },
     ),
-    Load::new(Entry::full("hot-key", "one hot key, 16 pipelined"), HOT),
-    Load::new(
-        Entry::full("churn", "a new connection for each request"),
+    SpeedLoad::new(LoadEntry::full("hot-key", "one hot key, 16 pipelined"), HOT),
+    SpeedLoad::new(
+        LoadEntry::full("churn", "a new connection for each request"),
         Workload {
             connections: 32,
             reconnect: true,
             ..SINGLE
         },
     ),
-    Load::new(
-        Entry::full("eviction", "16 pipelined sets that evict"),
+    SpeedLoad::new(
+        LoadEntry::full("eviction", "16 pipelined sets that evict"),
         Workload {
             popularity: AlwaysNew,
             ..SETS
@@ -202,23 +202,23 @@ pub const LOADS: &[Load] = &[
     )
     .on(FULL)
     .beside("sets"),
-    Load::new(Entry::full("connections", "15,000 connections"), CROWD)
+    SpeedLoad::new(LoadEntry::full("connections", "15,000 connections"), CROWD)
         .on(CROWDED)
         .beside("single"),
-    Load::new(
-        Entry::full("two-threads", "two threads, 16 pipelined"),
+    SpeedLoad::new(
+        LoadEntry::full("two-threads", "two threads, 16 pipelined"),
         PIPELINED,
     )
     .on(TWO_THREADS)
     .beside("pipelined"),
-    Load::new(
-        Entry::full("two-threads-hot", "two threads, one hot key"),
+    SpeedLoad::new(
+        LoadEntry::full("two-threads-hot", "two threads, one hot key"),
         HOT,
     )
     .on(TWO_THREADS)
     .beside("hot-key"),
-    Load::new(
-        Entry::full(
+    SpeedLoad::new(
+        LoadEntry::full(
             "two-threads-hot-multiget",
             "two threads, gets of one hot key 100 times",
         ),
@@ -229,8 +229,8 @@ pub const LOADS: &[Load] = &[
         },
     )
     .on(TWO_THREADS_SMALL),
-    Load::new(
-        Entry::full("multiget-10m", "gets of 100 keys, among 10 M"),
+    SpeedLoad::new(
+        LoadEntry::full("multiget-10m", "gets of 100 keys, among 10 M"),
         Workload {
             keys: 10_000_000,
             ..MULTIGET
@@ -238,28 +238,34 @@ pub const LOADS: &[Load] = &[
     )
     .on(VAST)
     .beside("multiget"),
-    Load::large("30k-gets", "gets of 30 KB values", 30, GETS),
-    Load::large("30k-sets", "sets of 30 KB values", 30, SETS),
-    Load::large("100k-gets", "gets of 100 KB values", 100, GETS),
-    Load::large("100k-sets", "sets of 100 KB values", 100, SETS),
-    Load::large("900k-gets", "gets of 900 KB values", 900, GETS),
-    Load::large("900k-sets", "sets of 900 KB values", 900, SETS),
-    Load::new(
-        Entry::full("tls-single", "TLS, one request at a time"),
+    SpeedLoad::large("30k-gets", "gets of 30 KB values", 30, GETS),
+    SpeedLoad::large("30k-sets", "sets of 30 KB values", 30, SETS),
+    SpeedLoad::large("100k-gets", "gets of 100 KB values", 100, GETS),
+    SpeedLoad::large("100k-sets", "sets of 100 KB values", 100, SETS),
+    SpeedLoad::large("900k-gets", "gets of 900 KB values", 900, GETS),
+    SpeedLoad::large("900k-sets", "sets of 900 KB values", 900, SETS),
+    SpeedLoad::new(
+        LoadEntry::full("tls-single", "TLS, one request at a time"),
         SINGLE,
     )
     .on(TLS)
     .beside("single"),
-    Load::new(Entry::full("tls-pipelined", "TLS, 16 pipelined"), PIPELINED)
-        .on(TLS)
-        .beside("pipelined"),
-    Load::new(
-        Entry::full("tls-multiget", "TLS, gets of 100 keys"),
+    SpeedLoad::new(
+        LoadEntry::full("tls-pipelined", "TLS, 16 pipelined"),
+        PIPELINED,
+    )
+    .on(TLS)
+    .beside("pipelined"),
+    SpeedLoad::new(
+        LoadEntry::full("tls-multiget", "TLS, gets of 100 keys"),
         MULTIGET,
     )
     .on(TLS)
     .beside("multiget"),
-    Load::new(Entry::full("tls-100k", "TLS, 100 KB values"), VALUES_100K)
-        .on(TLS)
-        .beside("100k"),
+    SpeedLoad::new(
+        LoadEntry::full("tls-100k", "TLS, 100 KB values"),
+        VALUES_100K,
+    )
+    .on(TLS)
+    .beside("100k"),
 ];

@@ -15,14 +15,14 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use crate::contender::{Contender, Setup};
-use crate::generator::{Generator, Outcome, Pace};
+use crate::contender::{Contender, ServerSetup};
+use crate::generator::{Generator, LoadResult, Pace};
 use crate::options::Speed;
-use crate::plan::{Entry, Offer, Plan};
-use crate::report::{Column, Label, Report, Section, Unit};
-use crate::server::Server;
+use crate::plan::{LoadEntry, ModeMenu, Plan};
+use crate::report::{Column, KitReport, Label, ReportSection, Unit};
+use crate::server::MeasuredServer;
 use crate::workload::Workload;
-use loads::{FULL, LOADS, Load, ROOMY, SINGLE};
+use loads::{FULL, LOADS, ROOMY, SINGLE, SpeedLoad};
 
 pub const CPU_RATE: Column =
     Column::plain("keys_per_cpu_second", "keys/s of server CPU", Unit::Rate).more_is_better();
@@ -31,12 +31,12 @@ pub const SERVER_BUSY: Column = Column::plain("server_busy", "server busy", Unit
 pub const CLIENT_BUSY: Column = Column::plain("client_busy", "client busy", Unit::Share);
 pub const MICROS: Unit = Unit::Decimal("µs");
 
-static THROUGHPUT: Section = Section {
+static THROUGHPUT: ReportSection = ReportSection {
     id: "throughput",
     title: "Throughput",
     columns: &[CPU_RATE, WALL_RATE, SERVER_BUSY, CLIENT_BUSY],
 };
-static RELATIVE: Section = Section {
+static RELATIVE: ReportSection = ReportSection {
     id: "relative",
     title: "One load against another, on the same server",
     columns: &[Column::plain(
@@ -45,7 +45,7 @@ static RELATIVE: Section = Section {
         Unit::Ratio,
     )],
 };
-static LATENCIES: Section = Section {
+static LATENCIES: ReportSection = ReportSection {
     id: "latency",
     title: "Latency",
     columns: &[
@@ -57,7 +57,7 @@ static LATENCIES: Section = Section {
     ],
 };
 
-const LATENCY: Entry = Entry::quick("latency", "one request at a time, at a fixed rate");
+const LATENCY: LoadEntry = LoadEntry::quick("latency", "one request at a time, at a fixed rate");
 const WARM_UP: Duration = Duration::from_millis(100);
 
 pub fn run(options: &Speed) -> Result<()> {
@@ -70,7 +70,7 @@ pub fn run(options: &Speed) -> Result<()> {
         growth::PAUSES,
     ];
     let entries: Vec<_> = LOADS.iter().map(|load| load.entry).chain(others).collect();
-    let offer = Offer {
+    let offer = ModeMenu {
         mode: "speed",
         loads: &entries,
         servers: &[
@@ -84,7 +84,7 @@ pub fn run(options: &Speed) -> Result<()> {
     };
     let usual = Duration::from_millis(if options.common.quick { 500 } else { 1000 });
     Plan::carry_out(&options.common, &offer, |plan, report| {
-        let bench = Bench {
+        let bench = SpeedBench {
             plan,
             turn: options.seconds.unwrap_or(usual),
         };
@@ -100,13 +100,13 @@ pub fn run(options: &Speed) -> Result<()> {
     })
 }
 
-struct Bench<'a> {
+struct SpeedBench<'a> {
     plan: &'a Plan,
     turn: Duration,
 }
 
 struct Measurement {
-    outcome: Outcome,
+    outcome: LoadResult,
     server_cpu: Duration,
     server_threads: usize,
 }
@@ -125,10 +125,10 @@ impl Measurement {
     }
 }
 
-type Field<'a> = Vec<(&'a Contender, Server)>;
+type RunningServers<'a> = Vec<(&'a Contender, MeasuredServer)>;
 
-impl Bench<'_> {
-    fn run_group(&self, group: &[Load], rate: Option<u32>, report: &mut Report) {
+impl SpeedBench<'_> {
+    fn run_group(&self, group: &[SpeedLoad], rate: Option<u32>, report: &mut KitReport) {
         let setup = group[0].setup;
         let loads: Vec<_> = group
             .iter()
@@ -166,7 +166,7 @@ impl Bench<'_> {
         }
     }
 
-    fn has_files_for(&self, setup: Setup, report: &mut Report) -> bool {
+    fn has_files_for(&self, setup: ServerSetup, report: &mut KitReport) -> bool {
         let needed = setup.max_connections + 100;
         if self.plan.open_file_limit < needed {
             report.note(format!(
@@ -176,7 +176,12 @@ impl Bench<'_> {
         self.plan.open_file_limit >= needed
     }
 
-    fn start_field(&self, setup: Setup, workloads: &[Workload], report: &mut Report) -> Field<'_> {
+    fn start_field(
+        &self,
+        setup: ServerSetup,
+        workloads: &[Workload],
+        report: &mut KitReport,
+    ) -> RunningServers<'_> {
         let mut distinct = workloads.to_vec();
         distinct.sort_by_key(|workload| workload.value_bytes);
         distinct.dedup_by_key(|workload| (workload.value_bytes, workload.keys));
@@ -208,11 +213,11 @@ impl Bench<'_> {
 
     fn take_turns(
         &self,
-        field: &mut Field,
-        entry: Entry,
+        field: &mut RunningServers,
+        entry: LoadEntry,
         workload: Workload,
         pace: Pace,
-        report: &mut Report,
+        report: &mut KitReport,
     ) {
         field.retain_mut(|(contender, server)| {
             let name = &contender.name;
@@ -239,7 +244,12 @@ impl Bench<'_> {
         });
     }
 
-    fn offered_rate(&self, given: Option<u32>, field: &Field, report: &mut Report) -> Option<f64> {
+    fn offered_rate(
+        &self,
+        given: Option<u32>,
+        field: &RunningServers,
+        report: &mut KitReport,
+    ) -> Option<f64> {
         if let Some(rate) = given {
             return Some(rate.into());
         }
@@ -254,7 +264,7 @@ impl Bench<'_> {
         peak.map(|peak| peak / 2.0)
     }
 
-    fn connect(&self, server: &Server, workload: Workload) -> Result<Generator> {
+    fn connect(&self, server: &MeasuredServer, workload: Workload) -> Result<Generator> {
         let cores = &self.plan.cores;
         let spin = !server.is_local() || !cores.are_shared(server.threads);
         let mut generator = Generator::connect(&server.endpoint, workload, &cores.client, spin)?;
@@ -263,7 +273,12 @@ impl Bench<'_> {
         Ok(generator)
     }
 
-    fn measure(&self, server: &Server, workload: Workload, pace: Pace) -> Result<Measurement> {
+    fn measure(
+        &self,
+        server: &MeasuredServer,
+        workload: Workload,
+        pace: Pace,
+    ) -> Result<Measurement> {
         let mut generator = self.connect(server, workload)?;
         let duration = match pace {
             Pace::Closed => self.turn,
@@ -281,7 +296,7 @@ impl Bench<'_> {
 }
 
 /// A server that outgrows its limit instead of evicting has not done this load's work.
-fn require_evictions(field: &Field, load: &Load, report: &mut Report) {
+fn require_evictions(field: &RunningServers, load: &SpeedLoad, report: &mut KitReport) {
     for (contender, server) in field.iter().filter(|(c, _)| c.is_local_cache()) {
         let result = server.client().and_then(|mut client| {
             let sample = client.get_all(load.workload.items().step_by(100))?;
@@ -292,12 +307,12 @@ fn require_evictions(field: &Field, load: &Load, report: &mut Report) {
     }
 }
 
-fn rotate(field: &mut Field) {
+fn rotate(field: &mut RunningServers) {
     let places = field.len().min(1);
     field.rotate_left(places);
 }
 
-fn compare_loads(plan: &Plan, report: &mut Report) {
+fn compare_loads(plan: &Plan, report: &mut KitReport) {
     for load in LOADS {
         let Some(reference) = load.reference else {
             continue;

@@ -10,14 +10,14 @@ use hdrhistogram::Histogram;
 
 use super::MICROS;
 use super::loads::SINGLE;
-use crate::client::Client;
+use crate::client::KitClient;
 use crate::endpoint::PATIENCE;
-use crate::item::Item;
-use crate::plan::Entry;
-use crate::report::{Column, Section, Unit};
-use crate::server::Server;
+use crate::item::KitItem;
+use crate::plan::LoadEntry;
+use crate::report::{Column, ReportSection, Unit};
+use crate::server::MeasuredServer;
 
-pub static SECTION: Section = Section {
+pub static SECTION: ReportSection = ReportSection {
     id: "pauses",
     title: "Waits seen by a probing client",
     columns: &[
@@ -28,23 +28,23 @@ pub static SECTION: Section = Section {
     ],
 };
 
-pub const IDLE: Entry = Entry::full("pause-idle", "nothing (the machine's own noise)");
-pub const DUMP: Entry = Entry::full("pause-dump", "lru_crawler metadump of 1 M keys");
-pub const GROWTH: Entry = Entry::full("pause-growth", "growth from 1 M to 10 M keys");
-pub const MOVE: Entry = Entry::full("pause-move", "slabs reassign of 8 pages");
-pub const FLUSH: Entry = Entry::full("pause-flush", "flush_all of 10 M keys");
+pub const IDLE: LoadEntry = LoadEntry::full("pause-idle", "nothing (the machine's own noise)");
+pub const DUMP: LoadEntry = LoadEntry::full("pause-dump", "lru_crawler metadump of 1 M keys");
+pub const GROWTH: LoadEntry = LoadEntry::full("pause-growth", "growth from 1 M to 10 M keys");
+pub const MOVE: LoadEntry = LoadEntry::full("pause-move", "slabs reassign of 8 pages");
+pub const FLUSH: LoadEntry = LoadEntry::full("pause-flush", "flush_all of 10 M keys");
 
 const PAGES_MOVED: usize = 8;
 /// How long the probe stays after a command whose work may go on in the background.
 const AFTERMATH: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(50);
 
-pub type Action = dyn Fn(&mut Client) -> Result<()> + Sync;
+pub type Action = dyn Fn(&mut KitClient) -> Result<()> + Sync;
 
 /// Probes for as long as `action` runs, and returns the columns of [`SECTION`].
-pub fn watch(server: &Server, action: &Action) -> Result<[f64; 4]> {
+pub fn watch(server: &MeasuredServer, action: &Action) -> Result<[f64; 4]> {
     let (mut probe, mut actor) = (server.client()?, server.client()?);
-    let item = Item::new(0, SINGLE.value_bytes);
+    let item = KitItem::new(0, SINGLE.value_bytes);
     let mut waits = Histogram::<u64>::new(3)?;
     probe.get_all([item])?;
     std::thread::scope(|scope| {
@@ -64,12 +64,12 @@ pub fn watch(server: &Server, action: &Action) -> Result<[f64; 4]> {
     ])
 }
 
-pub fn idle(_: &mut Client) -> Result<()> {
+pub fn idle(_: &mut KitClient) -> Result<()> {
     sleep(AFTERMATH);
     Ok(())
 }
 
-pub fn dump(client: &mut Client, keys: u32) -> Result<()> {
+pub fn dump(client: &mut KitClient, keys: u32) -> Result<()> {
     let first = when_not_busy(client, "lru_crawler metadump all")?;
     // Some versions acknowledge the command before they list.
     ensure!(
@@ -86,8 +86,10 @@ pub fn dump(client: &mut Client, keys: u32) -> Result<()> {
 }
 
 /// Moves pages from the class that holds the keys to one that holds a single larger item.
-pub fn move_pages(client: &mut Client) -> Result<()> {
-    client.set_all([Item::new(0, 1000)])?.require_all_served()?;
+pub fn move_pages(client: &mut KitClient) -> Result<()> {
+    client
+        .set_all([KitItem::new(0, 1000)])?
+        .require_all_served()?;
     let mut classes: Vec<(u64, u32)> = (client.stats("stats slabs")?.0.iter())
         .filter_map(|(name, used)| {
             Some((
@@ -107,18 +109,18 @@ pub fn move_pages(client: &mut Client) -> Result<()> {
     idle(client)
 }
 
-pub fn flush(client: &mut Client) -> Result<()> {
+pub fn flush(client: &mut KitClient) -> Result<()> {
     expect_ok(client, "flush_all")?;
     idle(client)
 }
 
-fn expect_ok(client: &mut Client, command: &str) -> Result<()> {
+fn expect_ok(client: &mut KitClient, command: &str) -> Result<()> {
     let reply = when_not_busy(client, command)?;
     ensure!(reply == "OK", "`{command}` answered {reply:?}");
     Ok(())
 }
 
-fn when_not_busy(client: &mut Client, command: &str) -> Result<String> {
+fn when_not_busy(client: &mut KitClient, command: &str) -> Result<String> {
     let deadline = Instant::now() + PATIENCE;
     while Instant::now() < deadline {
         match client.command(command)? {

@@ -7,16 +7,16 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use super::loads::{HOT, Load, MULTIGET, PIPELINED, SETS, SINGLE};
-use super::{Bench, CLIENT_BUSY, CPU_RATE, SERVER_BUSY, WALL_RATE, rotate};
-use crate::contender::Setup;
+use super::loads::{HOT, MULTIGET, PIPELINED, SETS, SINGLE, SpeedLoad};
+use super::{CLIENT_BUSY, CPU_RATE, SERVER_BUSY, SpeedBench, WALL_RATE, rotate};
+use crate::contender::ServerSetup;
 use crate::generator::Pace;
 use crate::options::Threads;
-use crate::plan::{Entry, Offer, Plan};
-use crate::report::{Column, Label, Report, Section};
+use crate::plan::{LoadEntry, ModeMenu, Plan};
+use crate::report::{Column, KitReport, Label, ReportSection};
 use crate::workload::Workload;
 
-static SCALING: Section = Section {
+static SCALING: ReportSection = ReportSection {
     id: "threads",
     title: "Throughput against threads",
     columns: &[
@@ -30,12 +30,12 @@ static SCALING: Section = Section {
     ],
 };
 
-const LOADS: [Load; 5] = [
-    Load::new(Entry::quick("single", "one request at a time"), SINGLE),
-    Load::new(Entry::quick("pipelined", "16 pipelined"), PIPELINED),
-    Load::new(Entry::full("multiget", "gets of 100 keys"), MULTIGET),
-    Load::new(Entry::full("sets", "16 pipelined sets"), SETS),
-    Load::new(Entry::full("hot-key", "one hot key, 16 pipelined"), HOT),
+const LOADS: [SpeedLoad; 5] = [
+    SpeedLoad::new(LoadEntry::quick("single", "one request at a time"), SINGLE),
+    SpeedLoad::new(LoadEntry::quick("pipelined", "16 pipelined"), PIPELINED),
+    SpeedLoad::new(LoadEntry::full("multiget", "gets of 100 keys"), MULTIGET),
+    SpeedLoad::new(LoadEntry::full("sets", "16 pipelined sets"), SETS),
+    SpeedLoad::new(LoadEntry::full("hot-key", "one hot key, 16 pipelined"), HOT),
 ];
 
 /// A server may derive its number of locks from its memory, so each thread brings some.
@@ -47,7 +47,7 @@ const CONNECTIONS_PER_THREAD: usize = 32;
 const MAX_CLIENT_BUSY: f64 = 0.9;
 
 pub fn run(options: &Threads) -> Result<()> {
-    let offer = Offer {
+    let offer = ModeMenu {
         mode: "threads",
         loads: &LOADS.map(|load| load.entry),
         servers: &["ringcached", "memcached"],
@@ -71,17 +71,17 @@ pub fn run(options: &Threads) -> Result<()> {
         counts.sort_unstable();
         counts.dedup();
         for threads in counts {
-            measure(&Bench { plan, turn }, threads, report);
+            measure(&SpeedBench { plan, turn }, threads, report);
         }
         Ok(())
     })
 }
 
-fn measure(bench: &Bench, threads: usize, report: &mut Report) {
+fn measure(bench: &SpeedBench, threads: usize, report: &mut KitReport) {
     let connections = CONNECTIONS_PER_THREAD * threads;
-    let setup = Setup {
+    let setup = ServerSetup {
         max_connections: connections + 1024,
-        ..Setup::new(
+        ..ServerSetup::new(
             MIN_MEMORY_MB.max(MEMORY_MB_PER_THREAD * threads as u32),
             threads,
         )

@@ -20,14 +20,14 @@ const POLL_FIRST: u16 = 1;
 /// A step of a spin that takes longer than this was interrupted, and did not spin meanwhile.
 const LONGEST_SPIN: Duration = Duration::from_micros(5);
 
-enum Operation {
+enum RingOperation {
     Send { token: usize, buffer: Vec<u8> },
     Receive { token: usize, buffer: Vec<u8> },
     Stream { token: usize },
     Accept,
 }
 
-pub enum Event<'a> {
+pub enum RingEvent<'a> {
     /// The buffer comes back empty.
     Sent {
         token: usize,
@@ -50,21 +50,21 @@ pub enum Event<'a> {
     Accepted(OwnedFd),
 }
 
-pub enum Wait {
+pub enum RingTimeout {
     No,
     AtMost(Duration),
     Forever,
 }
 
-pub struct Ring {
+pub struct KitRing {
     ring: IoUring,
-    operations: Slab<(Fd, Operation)>,
+    operations: Slab<(Fd, RingOperation)>,
     buffers: Option<Buffers>,
     /// The provided buffer that the last event borrowed.
     lent: Option<u16>,
 }
 
-impl Ring {
+impl KitRing {
     pub fn new(completions: usize) -> Result<Self> {
         let ring = IoUring::builder()
             .setup_single_issuer()
@@ -89,24 +89,24 @@ impl Ring {
 
     /// Sends the whole buffer.
     pub fn send(&mut self, token: usize, socket: BorrowedFd, buffer: Vec<u8>) -> Result<()> {
-        self.start(socket, Operation::Send { token, buffer })
+        self.start(socket, RingOperation::Send { token, buffer })
     }
 
     /// Receives once, into the buffer's spare capacity.
     pub fn receive(&mut self, token: usize, socket: BorrowedFd, buffer: Vec<u8>) -> Result<()> {
-        self.start(socket, Operation::Receive { token, buffer })
+        self.start(socket, RingOperation::Receive { token, buffer })
     }
 
     /// Receives into provided buffers until the connection ends.
     pub fn stream(&mut self, token: usize, socket: BorrowedFd) -> Result<()> {
-        self.start(socket, Operation::Stream { token })
+        self.start(socket, RingOperation::Stream { token })
     }
 
     pub fn accept_all(&mut self, listener: BorrowedFd) -> Result<()> {
-        self.start(listener, Operation::Accept)
+        self.start(listener, RingOperation::Accept)
     }
 
-    fn start(&mut self, socket: BorrowedFd, operation: Operation) -> Result<()> {
+    fn start(&mut self, socket: BorrowedFd, operation: RingOperation) -> Result<()> {
         let key = self.operations.insert((Fd(socket.as_raw_fd()), operation));
         self.queue(key)
     }
@@ -114,19 +114,19 @@ impl Ring {
     fn queue(&mut self, key: usize) -> Result<()> {
         let (fd, operation) = &mut self.operations[key];
         let entry = match operation {
-            Operation::Send { buffer, .. } => {
+            RingOperation::Send { buffer, .. } => {
                 opcode::Send::new(*fd, buffer.as_ptr(), buffer.len() as u32)
                     .flags(libc::MSG_WAITALL | libc::MSG_NOSIGNAL)
                     .build()
             }
-            Operation::Receive { buffer, .. } => {
+            RingOperation::Receive { buffer, .. } => {
                 let spare = buffer.spare_capacity_mut();
                 opcode::Recv::new(*fd, spare.as_mut_ptr().cast(), spare.len() as u32)
                     .ioprio(POLL_FIRST)
                     .build()
             }
-            Operation::Stream { .. } => opcode::RecvMulti::new(*fd, buffers::GROUP).build(),
-            Operation::Accept => opcode::AcceptMulti::new(*fd).build(),
+            RingOperation::Stream { .. } => opcode::RecvMulti::new(*fd, buffers::GROUP).build(),
+            RingOperation::Accept => opcode::AcceptMulti::new(*fd).build(),
         };
         let entry = entry.user_data(key as u64);
         // SAFETY: the entry points into a heap buffer that `operations` owns until the completion
@@ -138,17 +138,17 @@ impl Ring {
     }
 
     /// Submits what is queued and gathers completions, in one system call.
-    pub fn turn(&mut self, wait: Wait) -> Result<()> {
+    pub fn turn(&mut self, wait: RingTimeout) -> Result<()> {
         let queued = self.ring.submission().len() as u32;
         let submitter = self.ring.submitter();
         let result = match wait {
-            Wait::Forever => submitter.submit_and_wait(1),
-            Wait::AtMost(limit) => {
+            RingTimeout::Forever => submitter.submit_and_wait(1),
+            RingTimeout::AtMost(limit) => {
                 submitter.submit_with_args(1, &SubmitArgs::new().timespec(&Timespec::from(limit)))
             }
             // `submit` may omit GETEVENTS, without which deferred completions stay away.
             // SAFETY: no argument is passed, and the queued entries are valid as `queue` explains.
-            Wait::No => unsafe {
+            RingTimeout::No => unsafe {
                 let flags = io_uring::EnterFlags::GETEVENTS.bits();
                 submitter.enter::<libc::sigset_t>(queued, 0, flags, None)
             },
@@ -175,7 +175,7 @@ impl Ring {
         submissions.taskrun() || !submissions.is_empty() || !completions.is_empty()
     }
 
-    pub fn next_event(&mut self) -> Result<Option<Event<'_>>> {
+    pub fn next_event(&mut self) -> Result<Option<RingEvent<'_>>> {
         if let (Some(id), Some(buffers)) = (self.lent.take(), &mut self.buffers) {
             buffers.give(id);
         }
@@ -186,8 +186,10 @@ impl Ring {
             let (key, code) = (completion.user_data() as usize, completion.result());
             let result = usize::try_from(code).map_err(|_| io::Error::from_raw_os_error(-code));
             let token = match self.operations[key].1 {
-                Operation::Accept => None,
-                Operation::Stream { token } if code > 0 || code == -libc::ENOBUFS => Some(token),
+                RingOperation::Accept => None,
+                RingOperation::Stream { token } if code > 0 || code == -libc::ENOBUFS => {
+                    Some(token)
+                }
                 _ => return Ok(Some(self.finish(key, result))),
             };
             if !cqueue::more(completion.flags()) {
@@ -196,7 +198,9 @@ impl Ring {
             let Some(token) = token else {
                 result.context("cannot accept")?;
                 // SAFETY: a successful accept returns a new descriptor that nothing else owns.
-                return Ok(Some(Event::Accepted(unsafe { OwnedFd::from_raw_fd(code) })));
+                return Ok(Some(RingEvent::Accepted(unsafe {
+                    OwnedFd::from_raw_fd(code)
+                })));
             };
             if let Ok(bytes) = result {
                 self.lent = cqueue::buffer_select(completion.flags());
@@ -204,43 +208,43 @@ impl Ring {
                     bail!("received without a provided buffer");
                 };
                 let bytes = buffers.filled(id, bytes);
-                return Ok(Some(Event::Streamed { token, bytes }));
+                return Ok(Some(RingEvent::Streamed { token, bytes }));
             }
         }
     }
 
-    fn finish(&mut self, key: usize, result: io::Result<usize>) -> Event<'static> {
+    fn finish(&mut self, key: usize, result: io::Result<usize>) -> RingEvent<'static> {
         let closed = || io::Error::other("the connection was closed");
         match self.operations.remove(key).1 {
-            Operation::Send { token, mut buffer } => {
+            RingOperation::Send { token, mut buffer } => {
                 let whole = |bytes| (bytes == buffer.len()).then_some(()).ok_or_else(closed);
                 let result = result.and_then(whole);
                 buffer.clear();
-                Event::Sent {
+                RingEvent::Sent {
                     token,
                     buffer,
                     result,
                 }
             }
-            Operation::Receive { token, mut buffer } => {
+            RingOperation::Receive { token, mut buffer } => {
                 let result = result.and_then(|bytes| {
                     // SAFETY: the kernel has written that many bytes of the spare capacity.
                     unsafe { buffer.set_len(buffer.len() + bytes) };
                     (bytes > 0).then_some(()).ok_or_else(closed)
                 });
-                Event::Received {
+                RingEvent::Received {
                     token,
                     buffer,
                     result,
                 }
             }
-            Operation::Stream { token } => Event::Ended { token },
-            Operation::Accept => unreachable!("accepting is always started again"),
+            RingOperation::Stream { token } => RingEvent::Ended { token },
+            RingOperation::Accept => unreachable!("accepting is always started again"),
         }
     }
 }
 
-impl Drop for Ring {
+impl Drop for KitRing {
     fn drop(&mut self) {
         // Closing a ring does not wait for its operations, so their buffers must outlive it.
         self.operations.drain().for_each(std::mem::forget);

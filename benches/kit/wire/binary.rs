@@ -2,8 +2,8 @@
 
 use anyhow::{bail, ensure};
 
-use super::{Due, Parsed, Reply};
-use crate::item::{Item, KEY_BYTES};
+use super::{Due, ParsedReply, ServerReply};
+use crate::item::{KEY_BYTES, KitItem};
 
 pub const REQUEST: u8 = 0x80;
 pub const RESPONSE: u8 = 0x81;
@@ -20,7 +20,7 @@ const NOT_FOUND: u16 = 0x01;
 const OUT_OF_MEMORY: u16 = 0x82;
 
 #[derive(Default)]
-pub struct Header {
+pub struct PacketHeader {
     pub magic: u8,
     pub opcode: u8,
     pub key_bytes: u16,
@@ -30,7 +30,7 @@ pub struct Header {
     pub opaque: u32,
 }
 
-impl Header {
+impl PacketHeader {
     pub fn write(&self, out: &mut Vec<u8>) {
         let mut bytes = [0; HEADER_BYTES];
         bytes[0] = self.magic;
@@ -64,31 +64,31 @@ impl Header {
     }
 }
 
-pub fn write_get(out: &mut Vec<u8>, item: Item) {
+pub fn write_get(out: &mut Vec<u8>, item: KitItem) {
     write_request(out, GET, item, &[], 0);
 }
 
 /// Writes a multiget as libmemcached does: a quiet get for each key, and a NOOP to end them.
-pub fn write_quiet_gets(out: &mut Vec<u8>, items: impl Iterator<Item = Item>) {
+pub fn write_quiet_gets(out: &mut Vec<u8>, items: impl Iterator<Item = KitItem>) {
     for item in items {
         write_request(out, GETKQ, item, &[], 0);
     }
-    let noop = Header {
+    let noop = PacketHeader {
         magic: REQUEST,
         opcode: NOOP,
-        ..Header::default()
+        ..PacketHeader::default()
     };
     noop.write(out);
 }
 
-pub fn write_set(out: &mut Vec<u8>, item: Item, expiry_seconds: u32) {
+pub fn write_set(out: &mut Vec<u8>, item: KitItem, expiry_seconds: u32) {
     let flags_and_expiry = u64::from(expiry_seconds).to_be_bytes();
     write_request(out, SET, item, &flags_and_expiry, item.value_bytes);
     item.write_value(out);
 }
 
-fn write_request(out: &mut Vec<u8>, opcode: u8, item: Item, extras: &[u8], value_bytes: u32) {
-    let header = Header {
+fn write_request(out: &mut Vec<u8>, opcode: u8, item: KitItem, extras: &[u8], value_bytes: u32) {
+    let header = PacketHeader {
         magic: REQUEST,
         opcode,
         key_bytes: KEY_BYTES as u16,
@@ -102,9 +102,9 @@ fn write_request(out: &mut Vec<u8>, opcode: u8, item: Item, extras: &[u8], value
     out.extend_from_slice(&item.key());
 }
 
-pub(super) fn parse(input: &[u8], due: Due) -> Parsed {
+pub(super) fn parse(input: &[u8], due: Due) -> ParsedReply {
     ensure!(input.first().is_none_or(|&b| b == RESPONSE), "wrong magic");
-    let Some((header, Some(body))) = Header::read(input) else {
+    let Some((header, Some(body))) = PacketHeader::read(input) else {
         return Ok(None);
     };
     let (item, reply) = match (due, header.opcode, header.status) {
@@ -115,20 +115,20 @@ pub(super) fn parse(input: &[u8], due: Due) -> Parsed {
                 "wrong header"
             );
             ensure!(value.is_some_and(|v| item.has_value(v)), "wrong value");
-            (item, Reply::Hit(item))
+            (item, ServerReply::Hit(item))
         }
-        (Due::Value(item), GET, NOT_FOUND) => (item, Reply::Miss),
-        (Due::Stored(item), SET, OK) => (item, Reply::Stored),
-        (Due::Stored(item), SET, OUT_OF_MEMORY) => (item, Reply::Refused),
+        (Due::Value(item), GET, NOT_FOUND) => (item, ServerReply::Miss),
+        (Due::Stored(item), SET, OK) => (item, ServerReply::Stored),
+        (Due::Stored(item), SET, OUT_OF_MEMORY) => (item, ServerReply::Refused),
         _ => bail!("wrong reply"),
     };
     ensure!(header.opaque == item.id, "wrong opaque");
     Ok(Some((reply, header.packet_bytes())))
 }
 
-pub(super) fn parse_quiet(input: &[u8], due: Due) -> Parsed {
+pub(super) fn parse_quiet(input: &[u8], due: Due) -> ParsedReply {
     ensure!(input.first().is_none_or(|&b| b == RESPONSE), "wrong magic");
-    let Some((header, Some(body))) = Header::read(input) else {
+    let Some((header, Some(body))) = PacketHeader::read(input) else {
         return Ok(None);
     };
     let lengths = (header.extras_bytes, usize::from(header.key_bytes));
@@ -141,14 +141,14 @@ pub(super) fn parse_quiet(input: &[u8], due: Due) -> Parsed {
                 value.is_some_and(|v| item.has_value(v)),
                 "wrong key or value"
             );
-            Reply::Hit(item)
+            ServerReply::Hit(item)
         }
         // A miss is silent. The packet is judged as the next key's, or as the end.
-        (Due::Value(_), GETKQ | NOOP, OK) => return Ok(Some((Reply::Miss, 0))),
+        (Due::Value(_), GETKQ | NOOP, OK) => return Ok(Some((ServerReply::Miss, 0))),
         (Due::EndOfValues, NOOP, OK) => {
             ensure!(lengths == (0, 0) && body.is_empty(), "wrong header");
             ensure!(header.opaque == 0, "wrong opaque");
-            Reply::End
+            ServerReply::End
         }
         (Due::Stored(_), ..) => return parse(input, due),
         _ => bail!("wrong reply"),

@@ -2,10 +2,10 @@
 
 use anyhow::{bail, ensure};
 
-use super::{Due, Parsed, Reply, write_number};
-use crate::item::{Item, KEY_BYTES};
+use super::{Due, ParsedReply, ServerReply, write_number};
+use crate::item::{KEY_BYTES, KitItem};
 
-pub fn write_get(out: &mut Vec<u8>, items: impl Iterator<Item = Item>) {
+pub fn write_get(out: &mut Vec<u8>, items: impl Iterator<Item = KitItem>) {
     out.extend_from_slice(b"get");
     for item in items {
         out.push(b' ');
@@ -15,13 +15,13 @@ pub fn write_get(out: &mut Vec<u8>, items: impl Iterator<Item = Item>) {
 }
 
 /// Asks for the flags too, so that the reply says as much as a text `get`'s.
-pub fn write_meta_get(out: &mut Vec<u8>, item: Item) {
+pub fn write_meta_get(out: &mut Vec<u8>, item: KitItem) {
     out.extend_from_slice(b"mg ");
     out.extend_from_slice(&item.key());
     out.extend_from_slice(b" v f\r\n");
 }
 
-pub fn write_set(out: &mut Vec<u8>, item: Item, expiry_seconds: u32) {
+pub fn write_set(out: &mut Vec<u8>, item: KitItem, expiry_seconds: u32) {
     out.extend_from_slice(b"set ");
     out.extend_from_slice(&item.key());
     out.extend_from_slice(b" 0 ");
@@ -31,7 +31,7 @@ pub fn write_set(out: &mut Vec<u8>, item: Item, expiry_seconds: u32) {
     write_block(out, item);
 }
 
-pub fn write_meta_set(out: &mut Vec<u8>, item: Item, expiry_seconds: u32) {
+pub fn write_meta_set(out: &mut Vec<u8>, item: KitItem, expiry_seconds: u32) {
     out.extend_from_slice(b"ms ");
     out.extend_from_slice(&item.key());
     out.push(b' ');
@@ -43,14 +43,14 @@ pub fn write_meta_set(out: &mut Vec<u8>, item: Item, expiry_seconds: u32) {
 
 /// Ends the line, and appends the item's value as a data block.
 #[inline]
-pub fn write_block(out: &mut Vec<u8>, item: Item) {
+pub fn write_block(out: &mut Vec<u8>, item: KitItem) {
     out.extend_from_slice(b"\r\n");
     item.write_value(out);
     out.extend_from_slice(b"\r\n");
 }
 
 #[inline]
-pub(super) fn parse_text(input: &[u8], due: Due) -> Parsed {
+pub(super) fn parse_text(input: &[u8], due: Due) -> ParsedReply {
     let Some(line) = first_line(input) else {
         return Ok(None);
     };
@@ -63,17 +63,17 @@ pub(super) fn parse_text(input: &[u8], due: Due) -> Parsed {
                     parse_block(input, line.len(), item)
                 }
                 // A miss is silent. The line is judged as the next key's, or as the end.
-                _ => Ok(Some((Reply::Miss, 0))),
+                _ => Ok(Some((ServerReply::Miss, 0))),
             }
         }
-        Due::EndOfValues if line == b"END\r\n" => Ok(Some((Reply::End, line.len()))),
+        Due::EndOfValues if line == b"END\r\n" => Ok(Some((ServerReply::End, line.len()))),
         Due::EndOfValues => bail!("wrong reply"),
         Due::Stored(_) => parse_stored(line, b"STORED\r\n"),
     }
 }
 
 #[inline]
-pub(super) fn parse_meta(input: &[u8], due: Due) -> Parsed {
+pub(super) fn parse_meta(input: &[u8], due: Due) -> ParsedReply {
     let Some(line) = first_line(input) else {
         return Ok(None);
     };
@@ -81,7 +81,7 @@ pub(super) fn parse_meta(input: &[u8], due: Due) -> Parsed {
         Due::Value(item) if states_size(line, b"VA ", item, b" f0\r\n") => {
             parse_block(input, line.len(), item)
         }
-        Due::Value(_) if line == b"EN\r\n" => Ok(Some((Reply::Miss, line.len()))),
+        Due::Value(_) if line == b"EN\r\n" => Ok(Some((ServerReply::Miss, line.len()))),
         Due::Stored(_) => parse_stored(line, b"HD\r\n"),
         _ => bail!("wrong reply"),
     }
@@ -93,7 +93,7 @@ pub fn first_line(input: &[u8]) -> Option<&[u8]> {
 }
 
 #[inline(always)]
-fn states_size(text: &[u8], before: &[u8], item: Item, after: &[u8]) -> bool {
+fn states_size(text: &[u8], before: &[u8], item: KitItem, after: &[u8]) -> bool {
     let digits = (text.strip_prefix(before)).and_then(|rest| rest.strip_suffix(after));
     let size = digits.and_then(|digits| {
         digits.iter().try_fold(0u32, |size, &digit| {
@@ -105,20 +105,20 @@ fn states_size(text: &[u8], before: &[u8], item: Item, after: &[u8]) -> bool {
 }
 
 #[inline]
-fn parse_block(input: &[u8], start: usize, item: Item) -> Parsed {
+fn parse_block(input: &[u8], start: usize, item: KitItem) -> ParsedReply {
     let end = start + item.value_bytes as usize + 2;
     let Some(block) = input.get(start..end) else {
         return Ok(None);
     };
     let value = block.strip_suffix(b"\r\n");
     ensure!(value.is_some_and(|v| item.has_value(v)), "wrong value");
-    Ok(Some((Reply::Hit(item), end)))
+    Ok(Some((ServerReply::Hit(item), end)))
 }
 
-fn parse_stored(line: &[u8], stored: &[u8]) -> Parsed {
+fn parse_stored(line: &[u8], stored: &[u8]) -> ParsedReply {
     if line == stored {
-        return Ok(Some((Reply::Stored, line.len())));
+        return Ok(Some((ServerReply::Stored, line.len())));
     }
     ensure!(line.starts_with(b"SERVER_ERROR "), "wrong reply");
-    Ok(Some((Reply::Refused, line.len())))
+    Ok(Some((ServerReply::Refused, line.len())))
 }

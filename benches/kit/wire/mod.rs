@@ -9,10 +9,10 @@ pub mod lines;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::item::Item;
+use crate::item::KitItem;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Protocol {
+pub enum KitProtocol {
     Text,
     Meta,
     Binary,
@@ -21,7 +21,7 @@ pub enum Protocol {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Counters {
+pub struct ReplyCounters {
     pub hits: u64,
     pub hit_bytes: u64,
     pub misses: u64,
@@ -29,7 +29,7 @@ pub struct Counters {
     pub refused: u64,
 }
 
-impl Counters {
+impl ReplyCounters {
     pub fn keys(&self) -> u64 {
         self.hits + self.misses + self.stored + self.refused
     }
@@ -49,13 +49,13 @@ impl Counters {
 /// What the server owes for a request.
 #[derive(Clone, Copy, Debug)]
 enum Due {
-    Value(Item),
+    Value(KitItem),
     EndOfValues,
-    Stored(Item),
+    Stored(KitItem),
 }
 
-enum Reply {
-    Hit(Item),
+enum ServerReply {
+    Hit(KitItem),
     Miss,
     End,
     Stored,
@@ -63,17 +63,17 @@ enum Reply {
 }
 
 /// A reply and the bytes that it took, or `None` while it is incomplete.
-type Parsed = Result<Option<(Reply, usize)>>;
+type ParsedReply = Result<Option<(ServerReply, usize)>>;
 
 /// The requests that one connection has written and not yet seen answered.
-pub struct Exchange {
-    protocol: Protocol,
+pub struct Pipeline {
+    protocol: KitProtocol,
     due: Vec<Due>,
     answered: usize,
 }
 
-impl Exchange {
-    pub fn new(protocol: Protocol) -> Self {
+impl Pipeline {
+    pub fn new(protocol: KitProtocol) -> Self {
         Self {
             protocol,
             due: Vec::new(),
@@ -86,35 +86,35 @@ impl Exchange {
     }
 
     /// Asks for the items: in one command in the text protocol, one each in the others.
-    pub fn get(&mut self, out: &mut Vec<u8>, items: impl IntoIterator<Item = Item>) {
+    pub fn get(&mut self, out: &mut Vec<u8>, items: impl IntoIterator<Item = KitItem>) {
         let items = (items.into_iter()).inspect(|&item| self.due.push(Due::Value(item)));
         match self.protocol {
-            Protocol::Text => {
+            KitProtocol::Text => {
                 lines::write_get(out, items);
                 self.due.push(Due::EndOfValues);
             }
-            Protocol::Meta => items.for_each(|item| lines::write_meta_get(out, item)),
-            Protocol::Binary => items.for_each(|item| binary::write_get(out, item)),
-            Protocol::QuietBinary => {
+            KitProtocol::Meta => items.for_each(|item| lines::write_meta_get(out, item)),
+            KitProtocol::Binary => items.for_each(|item| binary::write_get(out, item)),
+            KitProtocol::QuietBinary => {
                 binary::write_quiet_gets(out, items);
                 self.due.push(Due::EndOfValues);
             }
         }
     }
 
-    pub fn set(&mut self, out: &mut Vec<u8>, item: Item, expiry_seconds: u32) {
+    pub fn set(&mut self, out: &mut Vec<u8>, item: KitItem, expiry_seconds: u32) {
         self.due.push(Due::Stored(item));
         match self.protocol {
-            Protocol::Text => lines::write_set(out, item, expiry_seconds),
-            Protocol::Meta => lines::write_meta_set(out, item, expiry_seconds),
-            Protocol::Binary | Protocol::QuietBinary => {
+            KitProtocol::Text => lines::write_set(out, item, expiry_seconds),
+            KitProtocol::Meta => lines::write_meta_set(out, item, expiry_seconds),
+            KitProtocol::Binary | KitProtocol::QuietBinary => {
                 binary::write_set(out, item, expiry_seconds)
             }
         }
     }
 
     /// Checks the complete replies at the start of `input`, and returns the bytes that they took.
-    pub fn check(&mut self, input: &[u8], counters: &mut Counters) -> Result<usize> {
+    pub fn check(&mut self, input: &[u8], counters: &mut ReplyCounters) -> Result<usize> {
         self.check_each(input, counters, |_| {})
     }
 
@@ -123,31 +123,31 @@ impl Exchange {
     pub fn check_each(
         &mut self,
         input: &[u8],
-        counters: &mut Counters,
-        mut note_hit: impl FnMut(Item),
+        counters: &mut ReplyCounters,
+        mut note_hit: impl FnMut(KitItem),
     ) -> Result<usize> {
         let mut rest = input;
         while let Some(&due) = self.due.get(self.answered) {
             let parsed = match self.protocol {
-                Protocol::Text => lines::parse_text(rest, due),
-                Protocol::Meta => lines::parse_meta(rest, due),
-                Protocol::Binary => binary::parse(rest, due),
-                Protocol::QuietBinary => binary::parse_quiet(rest, due),
+                KitProtocol::Text => lines::parse_text(rest, due),
+                KitProtocol::Meta => lines::parse_meta(rest, due),
+                KitProtocol::Binary => binary::parse(rest, due),
+                KitProtocol::QuietBinary => binary::parse_quiet(rest, due),
             };
             let context = || format!("expected {due:?}, got \"{}\"", excerpt(rest));
             let Some((reply, bytes)) = parsed.with_context(context)? else {
                 return Ok(input.len() - rest.len());
             };
             match reply {
-                Reply::Hit(item) => {
+                ServerReply::Hit(item) => {
                     note_hit(item);
                     counters.hits += 1;
                     counters.hit_bytes += u64::from(item.value_bytes);
                 }
-                Reply::Miss => counters.misses += 1,
-                Reply::Stored => counters.stored += 1,
-                Reply::Refused => counters.refused += 1,
-                Reply::End => {}
+                ServerReply::Miss => counters.misses += 1,
+                ServerReply::Stored => counters.stored += 1,
+                ServerReply::Refused => counters.refused += 1,
+                ServerReply::End => {}
             }
             rest = &rest[bytes..];
             self.answered += 1;

@@ -13,19 +13,19 @@ use crate::persist::Phase;
 use crate::protocol::Escaped;
 use crate::protocol::StatsGroup;
 use crate::stats::{
-    Answer, Prefixes, Sources, Stat, classes, condition, flash, general, persistence, policy,
+    Answer, Prefixes, Stat, StatSources, classes, condition, flash, general, persistence, policy,
 };
 use crate::store::ClassId;
 
 /// The general stats and those of the classes, from one look at the store.
-pub struct Snapshot {
+pub struct StatsSnapshot {
     pub general: Vec<Stat>,
     pub classes: BTreeMap<ClassId, Vec<Stat>>,
     /// The last class, whose items are chains of blocks.
     pub large_class: Option<ClassId>,
 }
 
-impl Snapshot {
+impl StatsSnapshot {
     /// Gathers the stats as they are now.
     pub fn take(service: &Service, now: Now) -> Self {
         // The phase is read before the store, so that a load cannot end unnoticed between the two.
@@ -54,10 +54,10 @@ impl Snapshot {
     }
 }
 
-fn sources(service: &Service, now: Now) -> Sources<'_> {
+fn sources(service: &Service, now: Now) -> StatSources<'_> {
     // The replication offset must include every write that has been acknowledged.
     service.persistence.log().submit();
-    Sources {
+    StatSources {
         store: &service.store,
         flash: service.flash.as_deref(),
         budget: &service.budget,

@@ -3,10 +3,10 @@
 use crate::clock::Now;
 use crate::command::service::Service;
 use crate::config::Live;
-use crate::store::Report;
+use crate::store::StoreReport;
 
 /// Every setting that a client may see, by name.
-pub fn stats(service: &Service, report: &Report, now: Now) -> Vec<(&'static str, String)> {
+pub fn stats(service: &Service, report: &StoreReport, now: Now) -> Vec<(&'static str, String)> {
     let live = Live {
         memory_bytes: report.limit_bytes,
         policy: service.store.admin().policy(now),

@@ -2,7 +2,7 @@
 
 use crate::config::listen::ProbeTarget;
 use crate::config::setting::{Setting, flag, long, word};
-use crate::config::task::Task;
+use crate::config::task::ProgramAction;
 
 /// The options that say what the program is to do, and where its other options are.
 #[rustfmt::skip]
@@ -12,16 +12,16 @@ pub(super) fn settings() -> Vec<Setting> {
             .protects()
             .path("FILE", |to, path| to.config_file = Some(path)),
         long("check-config", "Find what would stop a start, print the effective settings and exit")
-            .switch(|to| to.task = Task::Check),
+            .switch(|to| to.task = ProgramAction::Check),
         long("probe", "Exit with 0 if a server answers at this `host:port`, port or socket path, and with 1 if none does within 3 seconds")
-            .value("ADDR", ProbeTarget::parse, |to, target| to.task = Task::Probe(target)),
+            .value("ADDR", ProbeTarget::parse, |to, target| to.task = ProgramAction::Probe(target)),
         // The command line splits the list, and looks each entry up in this table.
         flag('o', "extended", "Extended options, separated by commas; may be repeated")
             .takes("NAME[=VALUE]"),
         long("generate", "Print the man page or shell completions and exit")
-            .choice("WHAT", |to, artifact| to.task = Task::Generate(artifact)),
+            .choice("WHAT", |to, artifact| to.task = ProgramAction::Generate(artifact)),
         flag('i', "license", "Print the licence and exit")
-            .switch(|to| to.task = Task::License),
+            .switch(|to| to.task = ProgramAction::License),
         word("A word that belongs to no flag is ignored with a warning, as in `args: [memcached, -m 64]`")
             .path("WORD", |to, word| to.config.warn(format!("'{}' belongs to no flag, and is ignored", word.display()))),
     ]

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::config::Draft;
+use crate::config::ConfigDraft;
 use crate::config::setting::{Setting, extended};
 use crate::config::values::{Digits, MB, megabytes, share};
 
@@ -158,7 +158,7 @@ pub(super) fn settings() -> Vec<Setting> {
 }
 
 /// memcached takes any number.
-fn set_max_live_ratio(to: &mut Draft, given: f64) {
+fn set_max_live_ratio(to: &mut ConfigDraft, given: f64) {
     let share = given.clamp(0.0, 1.0);
     if share != given {
         (to.config).warn(format!(

@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::eviction::Policy;
 use crate::config::setting::{Setting, extended, flag, long};
 use crate::config::values::{Digits, MB, factor_above, item_size, megabytes};
-use crate::config::{Config, Draft};
+use crate::config::{Config, ConfigDraft};
 
 /// What is fixed for the life of a store, and the policy that it starts with.
 #[derive(Clone, Debug)]
@@ -122,7 +122,7 @@ pub(super) fn settings() -> Vec<Setting> {
     ]
 }
 
-fn set_smallest_chunk(to: &mut Draft, bytes: usize) {
+fn set_smallest_chunk(to: &mut ConfigDraft, bytes: usize) {
     const MOST_BYTES: usize = MB / 2;
     if bytes > MOST_BYTES {
         to.config.warn(format!(
@@ -136,7 +136,7 @@ fn buffer_limit(text: &str) -> Result<Option<usize>> {
     (text != "0").then(|| megabytes(text, 1)).transpose()
 }
 
-fn set_buffer_limit(to: &mut Draft, limit: Option<usize>) {
+fn set_buffer_limit(to: &mut ConfigDraft, limit: Option<usize>) {
     match limit {
         Some(bytes) => to.buffer_bytes = Some(bytes),
         None => (to.config)

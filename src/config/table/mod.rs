@@ -32,15 +32,15 @@ use super::setting::{Name, Setting};
 pub(super) const EXTENDED: Name = Name::Flag('o', "extended");
 
 /// The settings under one heading of the help and of the manual.
-pub(super) struct Section {
+pub(super) struct SettingSection {
     pub title: &'static str,
     pub settings: Vec<Setting>,
 }
 
 /// The whole table.
-pub(super) fn sections() -> &'static [Section] {
-    static TABLE: LazyLock<Vec<Section>> = LazyLock::new(|| {
-        let section = |title, settings| Section { title, settings };
+pub(super) fn sections() -> &'static [SettingSection] {
+    static TABLE: LazyLock<Vec<SettingSection>> = LazyLock::new(|| {
+        let section = |title, settings| SettingSection { title, settings };
         vec![
             section("Options", commands::settings()),
             // `stats settings` follows this order too, and starts with `maxbytes` as memcached's does.

@@ -9,7 +9,7 @@ use clap::ValueEnum;
 
 use crate::config::Config;
 use crate::config::listen::{
-    self, DEFAULT_HOST, DEFAULT_PORT, ListenSpec, Listener, Port, Protocol, TlsMode,
+    self, DEFAULT_HOST, DEFAULT_PORT, ListenAddress, ListenSpec, PortOption, Protocol, TlsMode,
 };
 use crate::config::setting::{Setting, extended, flag, long};
 use crate::config::show::name_of;
@@ -19,7 +19,7 @@ use crate::config::values::{Digits, file_mode};
 #[derive(Clone, Debug)]
 pub struct NetworkSettings {
     /// TCP listeners, in the order given. Port 0 asks for a free port.
-    pub listeners: Vec<Listener>,
+    pub listeners: Vec<ListenAddress>,
     pub udp_addresses: Vec<SocketAddr>,
     /// No `-l` was given, so the network is served on loopback alone.
     pub default_listen: bool,
@@ -87,13 +87,13 @@ pub(super) fn settings() -> Vec<Setting> {
             .shows("inter", listeners),
         flag('p', "port", "TCP port; 0 turns TCP off, and -1 takes a free port")
             .protects()
-            .value("PORT", Port::parse, |to, port| to.network.port = Some(port))
+            .value("PORT", PortOption::parse, |to, port| to.network.port = Some(port))
             .lenient(Digits::Whole)
             .default(DEFAULT_PORT)
             .shows("tcpport", |c| c.network.listeners.first().map_or(0, |listener| listener.address.port())),
         flag('U', "udp-port", "UDP port, on each host of `-l`; 0 is off, and -1 takes a free port. Without `-p` it sets the TCP port too")
             .protects()
-            .value("PORT", Port::parse, |to, port| to.network.udp_port = port)
+            .value("PORT", PortOption::parse, |to, port| to.network.udp_port = port)
             .lenient(Digits::Whole)
             .shows("udpport", |c| c.network.udp_addresses.first().map_or(0, |address| address.port())),
         flag('s', "unix-socket", "Unix socket to listen on; turns the network off unless `-l` or `-p` is given too")
@@ -161,11 +161,11 @@ fn protocol(config: &Config) -> String {
 
 /// The listeners as `-l` would name them.
 fn listeners(config: &Config) -> String {
-    let spell = |&Listener {
+    let spell = |&ListenAddress {
                      address,
                      tls,
                      protocol,
-                 }: &Listener| {
+                 }: &ListenAddress| {
         let tls = match tls {
             TlsMode::Off if config.tls.is_some() => "notls:",
             TlsMode::Off | TlsMode::RequestClientCert => "",

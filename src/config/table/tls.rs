@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 
 use crate::config::setting::{Setting, extended, flag};
-use crate::config::{Config, Draft};
+use crate::config::{Config, ConfigDraft};
 
 /// The files and limits of `-Z`.
 #[derive(Clone, Debug, PartialEq)]
@@ -95,7 +95,7 @@ fn min_version(text: &str) -> Result<Option<TlsVersion>> {
     })
 }
 
-fn set_min_version(to: &mut Draft, version: Option<TlsVersion>) {
+fn set_min_version(to: &mut ConfigDraft, version: Option<TlsVersion>) {
     if version.is_none() {
         (to.config)
             .warn("-o ssl_min_version below TLS 1.2 has no effect: 1.2 is the oldest spoken");

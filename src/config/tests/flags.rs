@@ -2,10 +2,12 @@ use std::time::Duration;
 
 use super::{assert_refused, config};
 use crate::config::values::MB;
-use crate::config::{Config, Identity, Invocation, Policy, SyncPolicy, TlsVersion, command_line};
+use crate::config::{
+    Config, Invocation, Policy, ProgramIdentity, SyncPolicy, TlsVersion, command_line,
+};
 
 fn printed(line: &str) -> String {
-    match Invocation::from_args(line.split_whitespace(), Identity::Own).unwrap() {
+    match Invocation::from_args(line.split_whitespace(), ProgramIdentity::Own).unwrap() {
         Invocation::Print(text) => text,
         other => panic!("{line}: {other:?}"),
     }
@@ -271,7 +273,7 @@ fn the_man_page_has_files_signals_and_examples_that_are_valid() {
         let line = example
             .replace("\\-", "-")
             .replace("/etc/memcached.conf", "/dev/null");
-        Invocation::from_args(line.split(' '), Identity::Own).expect(&line);
+        Invocation::from_args(line.split(' '), ProgramIdentity::Own).expect(&line);
     }
 }
 

@@ -2,8 +2,8 @@
 
 use std::collections::HashSet;
 
-use crate::config::setting::{Effect, Name, Setting};
-use crate::config::table::{self, Section};
+use crate::config::setting::{Name, OptionEffect, Setting};
+use crate::config::table::{self, SettingSection};
 
 const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/configuration.md");
 const END: &str = "<!-- end of generated table -->";
@@ -28,8 +28,8 @@ fn usage(setting: &Setting) -> String {
     }
 }
 
-fn markdown(section: &Section) -> String {
-    let acts = |setting: &Setting| matches!(setting.effect, Effect::Acts(_));
+fn markdown(section: &SettingSection) -> String {
+    let acts = |setting: &Setting| matches!(setting.effect, OptionEffect::Acts(_));
     if !section.settings.iter().any(acts) {
         let rows = section
             .settings

@@ -42,7 +42,7 @@ impl Host {
         });
         let persistence = Persistence::open(&config.persistence, Clock::start());
         let persistence = persistence.expect("the data directory can be made");
-        let roles = replication::Options::load(config).expect("the roles need no file");
+        let roles = replication::RoleOptions::load(config).expect("the roles need no file");
         let replication = Replication::new(roles, persistence.log(), &store);
         (persistence.lock().and_then(|()| persistence.load(&store)))
             .expect("an empty directory loads");

@@ -11,14 +11,14 @@ use crate::protocol::Dialect;
 /// What a driver reads at a time.
 const READ_BYTES: usize = 8 << 10;
 
-pub struct Link {
+pub struct ClientLink {
     pub connection: Connection,
     /// What has reached the client.
     pub replies: Vec<u8>,
     thread: usize,
 }
 
-impl Link {
+impl ClientLink {
     pub(super) fn new(service: &Service, dialect: Dialect, thread: usize) -> Self {
         Self {
             connection: Connection::new(service, dialect),

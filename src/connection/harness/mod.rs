@@ -1,6 +1,6 @@
 //! A server without sockets, threads or a real clock, for tests and fuzz targets.
 //!
-//! A [`Rig`] holds what the process would, and a [`Link`] is one connection with the part of a
+//! A [`Rig`] holds what the process would, and a [`ClientLink`] is one connection with the part of a
 //! driver that serves it. Given the same [`Setup`] and the same calls, they do the same every time.
 
 mod host;
@@ -12,16 +12,16 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 pub use host::Host;
-pub use link::Link;
+pub use link::ClientLink;
 
-use super::{Exchange, Served, Worker};
+use super::{DatagramExchange, Served, Worker};
 use crate::budget::Budget;
 use crate::clock::Now;
 use crate::command::{Logins, Runtime, Service};
 use crate::config::{NetworkSettings, Rules};
 use crate::flash::Flash;
 use crate::protocol::{Dialect, udp};
-use crate::stats::{Address, CpuTime, SocketInfo, SocketTable};
+use crate::stats::{ClientAddress, CpuTime, SocketInfo, SocketTable};
 use crate::store::{Options, Store};
 
 /// The wall clock at the start: January 2027.
@@ -154,8 +154,8 @@ impl Rig {
         steps.filter(|step| step.has_more()).count() > 0
     }
 
-    pub fn connect(&self, thread: usize) -> Link {
-        let mut link = Link::new(&self.service, self.dialect, thread);
+    pub fn connect(&self, thread: usize) -> ClientLink {
+        let mut link = ClientLink::new(&self.service, self.dialect, thread);
         link.connection.id = self.connections.fetch_add(1, Relaxed);
         link
     }
@@ -197,10 +197,10 @@ impl Rig {
         };
         self.turn();
         let mut reply = Vec::new();
-        let mut exchange = Exchange::begin(
+        let mut exchange = DatagramExchange::begin(
             &mut self.workers[0],
             self.dialect,
-            (usize::MAX, Address::Unknown),
+            (usize::MAX, ClientAddress::Unknown),
             payload,
         );
         while let Served::Waiting = exchange.advance(&mut self.workers[0], &mut reply) {

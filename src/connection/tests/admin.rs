@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::dialogue::{Session, check, check_with, each_split, setup};
+use super::dialogue::{Conversation, check, check_with, each_split, setup};
 use crate::connection::Wait;
 use crate::connection::harness::Setup;
 
@@ -34,7 +34,7 @@ fn a_later_flush_all_replaces_a_delayed_one() {
 
 #[test]
 fn flush_prefix_removes_its_keys_from_every_shard_before_the_next_request() {
-    let mut session = Session::new(setup(|s| s.options.threads = 2));
+    let mut session = Conversation::new(setup(|s| s.options.threads = 2));
     session.fill("user:", 5000, 1);
     session.fill("use", 10, 1);
     session.play(
@@ -97,10 +97,10 @@ fn dumps_escape_odd_keys_and_leave_out_what_is_gone() {
 
 #[test]
 fn a_dump_lists_each_key_once_in_bounded_memory() {
-    let mut session = Session::new(setup(|s| s.options.threads = 2));
+    let mut session = Conversation::new(setup(|s| s.options.threads = 2));
     session.fill("k", 20_000, 1);
     assert_eq!(session.ask("stats cachedump 1 7").lines().count(), 8);
-    let Session { rig, link, .. } = &mut session;
+    let Conversation { rig, link, .. } = &mut session;
     link.deliver(rig, b"lru_crawler metadump all\r\n");
     while link.wait() == Wait::Turn {
         rig.turn();
@@ -116,7 +116,7 @@ fn a_dump_lists_each_key_once_in_bounded_memory() {
 
 #[test]
 fn the_policy_commands_show_in_the_settings() {
-    let mut session = Session::new(Setup::default());
+    let mut session = Conversation::new(Setup::default());
     #[rustfmt::skip]
     let cases = [
         ("lru tune 20 30 0.5 3", "hot_lru_pct=20 warm_lru_pct=30 hot_max_factor=0.50 warm_max_factor=3.00"),
@@ -157,7 +157,7 @@ fn the_policy_commands_refuse_what_is_out_of_range() {
 
 #[test]
 fn slabs_reassign_has_moved_its_page_when_it_answers() {
-    let mut session = Session::new(Setup::default());
+    let mut session = Conversation::new(Setup::default());
     session.fill("k", 2500, 1000);
     session.play("me k0 => ME k0 exp=-1 la=0 cas=* fetch=no cls=# size=*");
     session.play("slabs reassign $ 1 => OK");
@@ -168,7 +168,7 @@ fn slabs_reassign_has_moved_its_page_when_it_answers() {
 
 #[test]
 fn a_crawl_frees_expired_items_that_nobody_reads() {
-    let mut session = Session::new(Setup::default());
+    let mut session = Conversation::new(Setup::default());
     session.play(
         "set a 0 1 1|1|set b 0 0 1|1 => STORED|STORED
          wait 1100
@@ -180,7 +180,7 @@ fn a_crawl_frees_expired_items_that_nobody_reads() {
 
 #[test]
 fn a_lower_memory_limit_evicts_down_to_it() {
-    let mut session = Session::new(Setup::default());
+    let mut session = Conversation::new(Setup::default());
     session.fill("k", 200, 100_000);
     session.play("cache_memlimit 8 => OK");
     while session.rig.upkeep() {}

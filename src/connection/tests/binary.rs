@@ -2,7 +2,7 @@
 
 use std::iter;
 
-use super::dialogue::{Session, each_split, setup};
+use super::dialogue::{Conversation, each_split, setup};
 use super::packet::{Packet, counter_extras, storage_extras};
 use crate::connection::harness::Setup;
 use crate::protocol::{Dialect, VERSION};
@@ -16,7 +16,7 @@ const NOT_STORED: u16 = 0x05;
 const NOT_NUMERIC: u16 = 0x06;
 const UNKNOWN: u16 = 0x81;
 
-impl Session {
+impl Conversation {
     /// The responses to `request`, each of which must echo its opcode and opaque.
     pub fn call(&mut self, request: &Packet) -> Vec<Packet> {
         let mut bytes = &self.exchange(&request.request())[..];
@@ -206,15 +206,15 @@ fn quit_and_inconsistent_lengths_close_the_connection() {
 #[test]
 fn a_connection_speaks_only_the_protocol_of_its_port_or_its_first_byte() {
     let (noop, line) = (&Packet::new(0x0a, b"", b"", b"").request()[..], b"mn\r\n");
-    let mut session = Session::new(Setup::default());
+    let mut session = Conversation::new(Setup::default());
     assert_eq!(session.exchange(&[noop, line].concat()).len(), 24);
     assert!(session.link.is_finished());
 
-    let mut session = Session::new(setup(|s| s.dialect = Dialect::Binary));
+    let mut session = Conversation::new(setup(|s| s.dialect = Dialect::Binary));
     assert_eq!(session.exchange(line), b"");
     assert!(session.link.is_finished());
 
-    let mut session = Session::new(setup(|s| s.dialect = Dialect::Text));
+    let mut session = Conversation::new(setup(|s| s.dialect = Dialect::Text));
     let version = Packet::new(0x0b, b"", b"", b"").request();
     assert_eq!(
         session.exchange(&[&version[..], b"\n"].concat()),

@@ -1,12 +1,12 @@
 //! The buffer budget.
 
-use super::dialogue::{Session, setup};
+use super::dialogue::{Conversation, setup};
 
 const MB: usize = 1 << 20;
 
 #[test]
 fn over_the_limit_of_buffers_connections_stop_reading_ahead_and_still_answer() {
-    let mut session = Session::new(setup(|s| s.buffer_bytes = MB));
+    let mut session = Conversation::new(setup(|s| s.buffer_bytes = MB));
     session.fill("k", 1, 1000);
     let rig = &mut session.rig;
     let mut hoarders = [(); 8].map(|()| rig.connect(0));

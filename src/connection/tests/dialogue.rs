@@ -6,12 +6,12 @@
 
 use std::collections::HashMap;
 
-use crate::connection::harness::{Link, Rig, Setup};
+use crate::connection::harness::{ClientLink, Rig, Setup};
 
 /// One server and one connection to it.
-pub struct Session {
+pub struct Conversation {
     pub rig: Rig,
-    pub link: Link,
+    pub link: ClientLink,
     read_bytes: usize,
     remembered: String,
 }
@@ -31,16 +31,16 @@ pub fn check_with(setup: Setup, script: &str) {
 }
 
 /// Runs `test` with its requests arriving whole, and again with them arriving a byte at a time.
-pub fn each_split(setup: Setup, test: impl Fn(&mut Session)) {
+pub fn each_split(setup: Setup, test: impl Fn(&mut Conversation)) {
     for read_bytes in [usize::MAX, 1] {
-        let mut session = Session::new(setup.clone());
+        let mut session = Conversation::new(setup.clone());
         session.read_bytes = read_bytes;
         test(&mut session);
         session.finish();
     }
 }
 
-impl Session {
+impl Conversation {
     pub fn new(setup: Setup) -> Self {
         Self::on(Rig::new(setup))
     }

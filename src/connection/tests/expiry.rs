@@ -1,6 +1,6 @@
 //! The moment at which an item goes, whichever command has set its time.
 
-use super::dialogue::{Session, check};
+use super::dialogue::{Conversation, check};
 use crate::connection::harness::Setup;
 
 #[test]
@@ -22,7 +22,7 @@ fn every_command_that_sets_a_time_keeps_it_to_the_millisecond() {
         "ms a 1|1|ma a T2 => HD|HD",
         "ms a 1|1|md a I T2 => HD|HD",
     ] {
-        let mut session = Session::new(Setup::default());
+        let mut session = Conversation::new(Setup::default());
         // Each round starts at another point of a tick.
         for _ in 0..8 {
             session.play(&format!(

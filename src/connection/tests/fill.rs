@@ -2,21 +2,21 @@
 
 use std::time::Duration;
 
-use super::dialogue::Session;
+use super::dialogue::Conversation;
 use crate::clock::{Clock, Expiry};
 use crate::connection::Wait;
 use crate::connection::harness::{Rig, Setup};
-use crate::fill::{Ending, Intake, Supply};
+use crate::fill::{FillEnd, Intake, SupplyMode};
 use crate::store::{Attributes, EvictionState};
 
 #[test]
 fn with_a_source_that_moves_its_items_even_a_set_waits_and_nothing_is_recorded() {
     let rig = Rig::new(Setup::default());
     let service = rig.service.clone();
-    let fill = service.begin_fill(Supply::Moved);
+    let fill = service.begin_fill(SupplyMode::Moved);
     let log = service.persistence.log();
     let intake = Intake::new(fill, &service.store, log, Clock::start());
-    let mut session = Session::on(rig);
+    let mut session = Conversation::on(rig);
 
     session.play("set a 0 0 1|x|add held 0 0 1|x|gets b a =>\n wait 3600000");
     assert_eq!(session.link.wait(), Wait::Source);
@@ -33,7 +33,7 @@ fn with_a_source_that_moves_its_items_even_a_set_waits_and_nothing_is_recorded()
     assert_eq!(fill.status().written_keys, 0);
 
     session.play("get c =>");
-    fill.end(Ending::Complete);
+    fill.end(FillEnd::Complete);
     assert!(!intake.offer(b"c", (item, state), b"late"));
     session.play("get d => END|END");
     session.finish();

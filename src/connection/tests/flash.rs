@@ -2,18 +2,18 @@
 
 use std::sync::Arc;
 
-use super::dialogue::{Session, expand, setup};
+use super::dialogue::{Conversation, expand, setup};
 use crate::clock::Expiry;
 use crate::command::Shortage;
 use crate::connection::Wait;
 use crate::connection::harness::Rig;
 use crate::disk::File;
 use crate::disk::fake::FakeDisk;
-use crate::flash::{DiskRead, Event, fake};
+use crate::flash::{DiskRead, FlashEvent, fake};
 use crate::protocol::udp;
 use crate::store::{Mode, Put, Stub, WriteError};
 
-fn session_on(file: Arc<dyn File>) -> Session {
+fn session_on(file: Arc<dyn File>) -> Conversation {
     let setup = setup(|it| {
         it.options.memory_bytes = 6 << 20;
         it.options.max_value_bytes = 256 << 10;
@@ -21,10 +21,10 @@ fn session_on(file: Arc<dyn File>) -> Session {
         // Otherwise the values that nobody reads would never displace those that the tests have read.
         it.options.policy.segmented = false;
     });
-    Session::on(Rig::on_flash(setup, file, 16))
+    Conversation::on(Rig::on_flash(setup, file, 16))
 }
 
-fn new_session() -> Session {
+fn new_session() -> Conversation {
     session_on(fake::file_on(&FakeDisk::default()).unwrap())
 }
 
@@ -59,7 +59,7 @@ fn spill(rig: &Rig, keys: &[impl AsRef<str>]) {
     rig.service.store.stubs().sync().unwrap();
 }
 
-fn count(rig: &Rig, event: Event) -> u64 {
+fn count(rig: &Rig, event: FlashEvent) -> u64 {
     rig.service
         .flash
         .as_ref()
@@ -70,7 +70,7 @@ fn count(rig: &Rig, event: Event) -> u64 {
 }
 
 /// Sends the request, and takes the reads that it has caused.
-fn begin(session: &mut Session, request: &str) -> Vec<DiskRead> {
+fn begin(session: &mut Conversation, request: &str) -> Vec<DiskRead> {
     session
         .link
         .deliver(&mut session.rig, expand(request).as_bytes());
@@ -81,7 +81,7 @@ fn begin(session: &mut Session, request: &str) -> Vec<DiskRead> {
 }
 
 /// Ends the reads, the last one first, and returns the replies.
-fn end(session: &mut Session, reads: Vec<DiskRead>) -> String {
+fn end(session: &mut Conversation, reads: Vec<DiskRead>) -> String {
     let now = session.rig.now();
     for mut read in reads.into_iter().rev() {
         assert!(!session.link.resume(&mut session.rig));
@@ -117,7 +117,7 @@ fn every_command_answers_as_it_does_for_a_value_in_memory() {
         .split("; ")
         .map(|it| expand(it).into_bytes())
         .chain(binaries);
-    let (mut in_memory, mut on_flash) = (Session::new(Default::default()), new_session());
+    let (mut in_memory, mut on_flash) = (Conversation::new(Default::default()), new_session());
     for (request, len) in requests.flat_map(|it| [(it.clone(), 600), (it, 40_000)]) {
         let replies = [&mut in_memory, &mut on_flash].map(|session| {
             let value = format!("12{}", "~".repeat(len - 2));
@@ -142,7 +142,7 @@ fn every_command_answers_as_it_does_for_a_value_in_memory() {
             request.escape_ascii()
         );
     }
-    assert_eq!(count(&on_flash.rig, Event::AbandonedRead), 0);
+    assert_eq!(count(&on_flash.rig, FlashEvent::AbandonedRead), 0);
     on_flash.finish();
 }
 
@@ -150,7 +150,7 @@ fn every_command_answers_as_it_does_for_a_value_in_memory() {
 fn me_and_metadump_give_the_size_of_a_value_on_flash() {
     let mut session = new_session();
     session.fill("k", 1, 10_000);
-    let sizes = |session: &mut Session| {
+    let sizes = |session: &mut Conversation| {
         [("me k0", "k0 "), ("lru_crawler metadump all", "key=k0 ")].map(|(request, key)| {
             let reply = session.ask(request);
             let (_, rest) = reply
@@ -235,9 +235,9 @@ fn a_read_sees_whatever_has_happened_to_its_key_while_the_disk_worked() {
             let mut link = session.rig.connect(0);
             link.exchange(&mut session.rig, expand(other).as_bytes());
             link.close(&mut session.rig);
-            let (rig, opened) = (&session.rig, count(&session.rig, Event::SegmentOpened));
+            let (rig, opened) = (&session.rig, count(&session.rig, FlashEvent::SegmentOpened));
             press_until(rig, || {
-                !reuses_the_segment || count(rig, Event::SegmentOpened) > opened + 48
+                !reuses_the_segment || count(rig, FlashEvent::SegmentOpened) > opened + 48
             });
             assert!(end(&mut session, reads) == expand(reply), "after {other}");
             session.expect_stats(
@@ -246,7 +246,7 @@ fn a_read_sees_whatever_has_happened_to_its_key_while_the_disk_worked() {
             );
             // Where nothing else has ended the first read's record, compaction has moved it.
             if other == "mn" && reuses_the_segment {
-                assert_eq!(count(&session.rig, Event::ValueRead), 2);
+                assert_eq!(count(&session.rig, FlashEvent::ValueRead), 2);
             }
             session.finish();
         }
@@ -376,7 +376,7 @@ fn clients_that_do_not_read_hold_bounded_memory_and_delay_nobody() {
     }
     assert!(stalled.iter().all(|link| link.wait() == Wait::Output));
     // Past the bound they share values in the store, in place of each having its own.
-    assert!(count(&session.rig, Event::Hit) * 200_000 < 13 << 20);
+    assert!(count(&session.rig, FlashEvent::Hit) * 200_000 < 13 << 20);
     session.play("get k7 => VALUE k7 0 200000|{200000}|END");
     stalled
         .into_iter()
@@ -437,7 +437,7 @@ fn the_extstore_command_changes_the_settings_and_stats_extstore_lists_the_segmen
     );
     session.finish();
 
-    let mut without = Session::new(Default::default());
+    let mut without = Conversation::new(Default::default());
     without.play("stats extstore => END");
     assert!(!without.ask("stats").contains("extstore"));
     without.finish();

@@ -1,6 +1,6 @@
 //! `-Y`: the text login, SASL, and the little that works before either.
 
-use super::dialogue::{Session, check_with, each_split, setup};
+use super::dialogue::{Conversation, check_with, each_split, setup};
 use super::packet::{Packet, storage_extras};
 use crate::connection::Wait;
 use crate::connection::harness::Setup;
@@ -98,7 +98,7 @@ fn sasl_may_name_its_mechanism_in_any_case_and_send_the_login_in_a_second_step()
 #[test]
 fn a_failed_second_login_ends_the_first_at_once() {
     let large = Packet::new(0x01, &storage_extras(0, 0), b"a", &[0; 100_000]).request();
-    let mut session = Session::new(guarded());
+    let mut session = Conversation::new(guarded());
     session.call(&sasl(b"\0ann\0secret"));
     let requests = [&sasl(b"\0ann\0wrong").request(), &large[..100]].concat();
     let mut replies = &session.exchange(&requests)[..];
@@ -111,15 +111,15 @@ fn a_failed_second_login_ends_the_first_at_once() {
 
 #[test]
 fn without_logins_sasl_is_an_unknown_command() {
-    let mut session = Session::new(Setup::default());
+    let mut session = Conversation::new(Setup::default());
     assert_eq!(session.statuses(&sasl(b"\0ann\0secret")), [0x81]);
 }
 
 #[test]
 fn before_a_login_little_is_buffered() {
-    let Session {
+    let Conversation {
         mut rig, mut link, ..
-    } = Session::new(guarded());
+    } = Conversation::new(guarded());
     while link.wants_input(&rig) {
         rig.turn();
         link.deliver(&mut rig, &b"get a\r\n".repeat(100));
@@ -130,7 +130,7 @@ fn before_a_login_little_is_buffered() {
 
 #[test]
 fn logins_are_counted() {
-    let mut session = Session::new(guarded());
+    let mut session = Conversation::new(guarded());
     session.ask("set k 0 0 3|a b|set k 0 0 10|ann secret");
     session.expect_stats("stats", "auth_cmds=2 auth_errors=1 cmd_set=0 curr_items=0");
 }
@@ -145,7 +145,7 @@ fn an_absurd_length_before_a_login_is_refused_and_not_awaited() {
              set k 0 0 10|ann secret => STORED",
         );
     });
-    let (mut session, mut request) = (Session::new(guarded()), sasl(b"").request());
+    let (mut session, mut request) = (Conversation::new(guarded()), sasl(b"").request());
     request[8..12].copy_from_slice(&2_000_000_000_u32.to_be_bytes());
     let response = Packet::take_response(&mut &session.exchange(&request)[..]);
     assert_eq!(response.map(|it| it.status), Some(AUTH_ERROR));

@@ -1,15 +1,15 @@
 //! Long pipelines, turns, and the ways in which a connection ends.
 
-use super::dialogue::{Session, each_split, expand, setup};
+use super::dialogue::{Conversation, each_split, expand, setup};
 use crate::connection::Wait;
 use crate::connection::harness::Setup;
 
 #[test]
 fn pending_replies_are_sent_before_the_close_on_quit_or_a_half_close() {
     for ending in ["quit\r\nmn\r\n", "set a 0 0 5\r\nab"] {
-        let mut session = Session::new(Setup::default());
+        let mut session = Conversation::new(Setup::default());
         session.fill("k", 1, 100_000);
-        let Session { rig, link, .. } = &mut session;
+        let Conversation { rig, link, .. } = &mut session;
         link.deliver(rig, ("get k0\r\n".repeat(5) + ending).as_bytes());
         link.half_close(rig);
         assert!(!link.is_finished());
@@ -40,7 +40,7 @@ fn an_endless_line_is_refused_and_closes_the_connection() {
 #[test]
 fn endless_keys_and_absurd_lengths_are_discarded_in_constant_memory() {
     for start in ["get ", "set a 0 0 2000000000\r\n", "ms a 2000000000\r\n"] {
-        let mut session = Session::new(Setup::default());
+        let mut session = Conversation::new(Setup::default());
         let replies = session.exchange(&[start.as_bytes(), &[b'x'; 4 << 20]].concat());
         assert_eq!(String::from_utf8_lossy(&replies).lines().count(), 1);
         assert_eq!(session.link.connection.buffer_bytes(), 0);
@@ -51,7 +51,7 @@ fn endless_keys_and_absurd_lengths_are_discarded_in_constant_memory() {
 #[test]
 fn a_get_of_50_000_keys_is_served_as_it_streams_in() {
     for command in ["get", "gets", "gat 0", "gats 0"] {
-        let mut session = Session::new(Setup::default());
+        let mut session = Conversation::new(Setup::default());
         session.fill("k", 1, 1);
         let line = command.to_owned() + &" k0 z".repeat(25_000) + " ";
         let replies = session.exchange(line.as_bytes());
@@ -63,10 +63,10 @@ fn a_get_of_50_000_keys_is_served_as_it_streams_in() {
 
 #[test]
 fn a_client_may_write_100_000_requests_before_it_reads() {
-    let mut session = Session::new(Setup::default());
+    let mut session = Conversation::new(Setup::default());
     let key = "k".repeat(60);
     session.fill(&key, 1, 100);
-    let Session { rig, link, .. } = &mut session;
+    let Conversation { rig, link, .. } = &mut session;
     let requests = format!("get {key}0\r\n").repeat(100_000);
     for read in requests.as_bytes().chunks(8192) {
         rig.turn();
@@ -83,8 +83,8 @@ fn a_client_may_write_100_000_requests_before_it_reads() {
 
 #[test]
 fn a_connection_runs_only_its_share_of_requests_in_a_turn() {
-    let mut session = Session::new(setup(|s| s.network.requests_per_turn = 20));
-    let Session { rig, link, .. } = &mut session;
+    let mut session = Conversation::new(setup(|s| s.network.requests_per_turn = 20));
+    let Conversation { rig, link, .. } = &mut session;
     link.deliver(rig, &b"mn\r\n".repeat(30));
     link.deliver(rig, &b"mn\r\n".repeat(20));
     for answered in [20, 40] {
@@ -99,9 +99,9 @@ fn a_connection_runs_only_its_share_of_requests_in_a_turn() {
 
 #[test]
 fn a_client_that_never_reads_holds_no_copy_of_a_large_value() {
-    let mut session = Session::new(Setup::default());
+    let mut session = Conversation::new(Setup::default());
     session.fill("k", 1, 900_000);
-    let Session { rig, link, .. } = &mut session;
+    let Conversation { rig, link, .. } = &mut session;
     link.deliver(rig, &b"get k0\r\n".repeat(500));
     for _ in 0..10 {
         rig.turn();

@@ -1,19 +1,19 @@
 //! Plain reads and plain sets have parsers and replies of their own. They must act as any request does.
 
-use super::dialogue::{Session, setup};
+use super::dialogue::{Conversation, setup};
 
 /// Two servers, of which the second gets every line with a doubled space. Only the general parser takes that.
-struct Twins([Session; 2]);
+struct Twins([Conversation; 2]);
 
 impl Twins {
     fn new() -> Self {
-        Self([(); 2].map(|()| Session::new(setup(|s| s.options.max_value_bytes = 1024))))
+        Self([(); 2].map(|()| Conversation::new(setup(|s| s.options.max_value_bytes = 1024))))
     }
 
     #[track_caller]
     fn compare(&mut self, requests: &[String]) {
         let general = requests.iter().map(|it| it.replacen(' ', "  ", 1));
-        let ask = |session: &mut Session, input: String| {
+        let ask = |session: &mut Conversation, input: String| {
             session
                 .exchange(input.as_bytes())
                 .escape_ascii()
@@ -113,5 +113,5 @@ fn random_pipelines_get_the_replies_that_the_general_parser_gives() {
         assert_eq!(plain[name], general[name], "{name}");
         assert_ne!(plain[name], "0", "{name}");
     }
-    twins.0.into_iter().for_each(Session::finish);
+    twins.0.into_iter().for_each(Conversation::finish);
 }

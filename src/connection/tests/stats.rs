@@ -1,11 +1,11 @@
 //! The values that `stats` reports.
 
-use super::dialogue::Session;
+use super::dialogue::Conversation;
 use crate::connection::harness::Setup;
 
 #[test]
 fn the_process_is_described_as_clients_parse_it() {
-    let mut session = Session::new(Setup::default());
+    let mut session = Conversation::new(Setup::default());
     session.play("wait 5000\nversion => VERSION 1.6.#");
     let version = session.ask("version").replace("VERSION ", "version=");
     let ours = concat!("ringcached_version=", env!("CARGO_PKG_VERSION"));
@@ -36,7 +36,7 @@ fn each_command_adds_to_its_counters() {
         ("set b 0 0 1|1|flush_all", "cmd_flush=1 curr_items=0 bytes=0"),
         ("bogus|mn", "bad_requests=1 bytes_read=18 bytes_written=18"),
     ];
-    let mut session = Session::new(Setup::default());
+    let mut session = Conversation::new(Setup::default());
     for (requests, counts) in cases {
         session.play("stats reset => RESET");
         session.ask(requests);
@@ -46,7 +46,7 @@ fn each_command_adds_to_its_counters() {
 
 #[test]
 fn a_large_value_that_is_read_twice_for_want_of_room_counts_once() {
-    let mut session = Session::new(Setup::default());
+    let mut session = Conversation::new(Setup::default());
     session.fill("k", 1, 100_000);
     session.ask("get k0 k0|mg k0 v");
     session.expect_stats("stats", "cmd_get=3 get_hits=3 get_misses=0");
@@ -56,7 +56,7 @@ fn a_large_value_that_is_read_twice_for_want_of_room_counts_once() {
 fn items_slabs_and_sizes_add_up_over_the_shards() {
     let mut setup = Setup::default();
     (setup.options.threads, setup.options.track_sizes) = (2, true);
-    let mut session = Session::new(setup);
+    let mut session = Conversation::new(setup);
     session.fill("k", 100, 1);
     session.ask("get k0 k1|delete k2");
     let bytes = &session.stats("stats")["bytes"];
@@ -76,7 +76,7 @@ fn items_slabs_and_sizes_add_up_over_the_shards() {
 fn every_item_stored_is_either_held_or_counted_as_evicted() {
     let mut setup = Setup::default();
     setup.options.memory_bytes = 4 << 20;
-    let mut session = Session::new(setup);
+    let mut session = Conversation::new(setup);
     session.fill("k", 1000, 10_000);
     let stats = session.stats("stats");
     let [held, evicted] = ["curr_items", "evictions"].map(|n| stats[n].parse::<u32>().unwrap());

@@ -1,11 +1,11 @@
 //! Connections that are suspended for an upgrade, and go on as other connections.
 
-use super::dialogue::{Session, setup};
+use super::dialogue::{Conversation, setup};
 use crate::connection::Wait;
-use crate::connection::harness::{Link, Rig};
+use crate::connection::harness::{ClientLink, Rig};
 
 /// Moves the connection to a new one, as an upgrade does, with the replies that have arrived so far.
-fn moved(mut link: Link, rig: &mut Rig) -> Link {
+fn moved(mut link: ClientLink, rig: &mut Rig) -> ClientLink {
     link.connection.suspend(&mut rig.workers[0], true);
     assert_eq!(link.wait(), Wait::Successor);
     let suspended = link.connection.export(&rig.service);
@@ -25,7 +25,7 @@ fn the_replies_are_the_same_wherever_the_requests_and_the_replies_are_cut() {
         "k".repeat(260)
     );
     let requests = requests.as_bytes();
-    let mut session = Session::new(setup(|s| s.network.requests_per_turn = 3));
+    let mut session = Conversation::new(setup(|s| s.network.requests_per_turn = 3));
     let rig = &mut session.rig;
     let mut link = rig.connect(0);
     let expected = link.exchange(rig, requests);
@@ -52,7 +52,7 @@ fn the_replies_are_the_same_wherever_the_requests_and_the_replies_are_cut() {
 
 #[test]
 fn a_suspended_connection_runs_nothing_and_reads_on_only_while_replies_are_unsent() {
-    let mut session = Session::new(setup(|_| {}));
+    let mut session = Conversation::new(setup(|_| {}));
     let rig = &mut session.rig;
     let mut link = rig.connect(0);
     link.deliver(rig, b"mn\r\n");
@@ -68,7 +68,7 @@ fn a_suspended_connection_runs_nothing_and_reads_on_only_while_replies_are_unsen
 
 #[test]
 fn a_prefix_flush_is_finished_and_a_dump_is_cut_off() {
-    let mut session = Session::new(setup(|_| {}));
+    let mut session = Conversation::new(setup(|_| {}));
     session.fill("k", 5000, 1);
     let rig = &mut session.rig;
     let [mut dump, mut flush] = [rig.connect(0), rig.connect(0)];

@@ -1,6 +1,6 @@
 //! The text commands on keys.
 
-use super::dialogue::{Session, check, check_with, each_split, setup};
+use super::dialogue::{Conversation, check, check_with, each_split, setup};
 use crate::connection::harness::{START_UNIX_SECONDS, Setup};
 
 #[test]
@@ -205,7 +205,7 @@ fn a_value_that_is_too_large_is_dropped_and_a_set_removes_the_old_one() {
 
 #[test]
 fn a_set_that_finds_no_memory_removes_the_old_value() {
-    let mut session = Session::new(setup(|s| {
+    let mut session = Conversation::new(setup(|s| {
         (s.options.memory_bytes, s.options.evictions) = (4 << 20, false);
     }));
     session.play("set a 0 0 1|1|set b 0 0 1|2 => STORED|STORED");

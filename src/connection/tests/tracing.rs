@@ -1,10 +1,10 @@
 //! `watch` and `stats detail`.
 
-use super::dialogue::{Session, check, check_with, setup};
+use super::dialogue::{Conversation, check, check_with, setup};
 use super::packet::Packet;
-use crate::connection::harness::{Link, Setup};
+use crate::connection::harness::{ClientLink, Setup};
 
-fn watcher(session: &mut Session, request: &str) -> Link {
+fn watcher(session: &mut Conversation, request: &str) -> ClientLink {
     let mut link = session.rig.connect(0);
     assert_eq!(
         link.exchange(&mut session.rig, request.as_bytes()),
@@ -14,7 +14,7 @@ fn watcher(session: &mut Session, request: &str) -> Link {
 }
 
 /// The lines so far, without their times and numbers.
-fn lines(session: &mut Session, link: &mut Link) -> Vec<String> {
+fn lines(session: &mut Conversation, link: &mut ClientLink) -> Vec<String> {
     link.drain(&mut session.rig);
     let text = String::from_utf8(std::mem::take(&mut link.replies)).unwrap();
     let event = |line: &str| line[line.find("type=").unwrap_or(0)..].to_owned();
@@ -23,7 +23,7 @@ fn lines(session: &mut Session, link: &mut Link) -> Vec<String> {
 
 #[test]
 fn each_watcher_sees_its_own_topics_in_memcacheds_format() {
-    let mut session = Session::new(setup(|s| s.options.memory_bytes = 512 << 20));
+    let mut session = Conversation::new(setup(|s| s.options.memory_bytes = 512 << 20));
     let mut reads = watcher(&mut session, "watch\r\n");
     let mut writes = watcher(&mut session, "watch mutations deletions\r\n");
     session.play(
@@ -62,7 +62,7 @@ fn each_watcher_sees_its_own_topics_in_memcacheds_format() {
 
 #[test]
 fn evictions_are_shown() {
-    let mut session = Session::new(setup(|s| s.options.memory_bytes = 2 << 20));
+    let mut session = Conversation::new(setup(|s| s.options.memory_bytes = 2 << 20));
     let mut link = watcher(&mut session, "watch evictions\r\n");
     session.fill("k", 3, 900_000);
     let lines = lines(&mut session, &mut link);
@@ -72,7 +72,7 @@ fn evictions_are_shown() {
 
 #[test]
 fn a_slow_watcher_is_told_how_many_lines_it_has_lost() {
-    let mut session = Session::new(Setup::default());
+    let mut session = Conversation::new(Setup::default());
     let mut link = watcher(&mut session, "watch fetchers\r\n");
     session.play(&format!("get{} => END", " k".repeat(20_000)));
     let lines = lines(&mut session, &mut link);
@@ -106,7 +106,7 @@ fn requests_are_counted_by_prefix_while_detail_is_on() {
 
 #[test]
 fn detail_works_in_binary_and_its_table_is_bounded() {
-    let mut session = Session::new(Setup::default());
+    let mut session = Conversation::new(Setup::default());
     let stat = |key: &str| Packet::new(0x10, b"", key.as_bytes(), b"");
     assert_eq!(session.statuses(&stat("detail on")), [0]);
     for number in 0..1100 {
@@ -140,7 +140,7 @@ fn detail_works_in_binary_and_its_table_is_bounded() {
 
 #[test]
 fn a_value_that_is_too_large_is_watched_and_meta_commands_count_by_prefix() {
-    let mut session = Session::new(setup(|s| s.options.max_value_bytes = 1024));
+    let mut session = Conversation::new(setup(|s| s.options.max_value_bytes = 1024));
     let mut link = watcher(&mut session, "watch mutations\r\n");
     session.play(
         "stats detail on        => OK

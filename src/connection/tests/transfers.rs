@@ -1,22 +1,22 @@
 //! Large values: sent from the item's own memory, and received into the store's.
 
-use super::dialogue::{Session, check, expand, setup};
+use super::dialogue::{Conversation, check, expand, setup};
 use crate::command::Shortage;
 use crate::connection::Wait;
-use crate::connection::harness::{Link, Setup};
+use crate::connection::harness::{ClientLink, Setup};
 
 const MB: usize = 1 << 20;
 
-fn small_store(megabytes: u64) -> Session {
-    Session::new(setup(|s| s.options.memory_bytes = megabytes << 20))
+fn small_store(megabytes: u64) -> Conversation {
+    Conversation::new(setup(|s| s.options.memory_bytes = megabytes << 20))
 }
 
-fn transfer_bytes(session: &Session) -> usize {
+fn transfer_bytes(session: &Conversation) -> usize {
     session.rig.service.store.transfers().bytes()
 }
 
 /// A client that has announced a value of a million bytes, and sent `sent` of them.
-fn writer(session: &mut Session, key: &str, sent: usize) -> Link {
+fn writer(session: &mut Conversation, key: &str, sent: usize) -> ClientLink {
     let mut link = session.rig.connect(0);
     let request = format!("set {key} 0 0 1000000\r\n{}", "x".repeat(sent));
     assert_eq!(link.exchange(&mut session.rig, request.as_bytes()), b"");
@@ -24,14 +24,14 @@ fn writer(session: &mut Session, key: &str, sent: usize) -> Link {
 }
 
 /// A client that has asked for a key, and read one byte of the reply.
-fn reader(session: &mut Session, key: &str) -> Link {
+fn reader(session: &mut Conversation, key: &str) -> ClientLink {
     let mut link = session.rig.connect(0);
     link.deliver(&mut session.rig, format!("get {key}\r\n").as_bytes());
     link.send(&mut session.rig, 1);
     link
 }
 
-fn finish(mut session: Session, links: impl IntoIterator<Item = Link>) {
+fn finish(mut session: Conversation, links: impl IntoIterator<Item = ClientLink>) {
     (links.into_iter()).for_each(|link| link.close(&mut session.rig));
     session.finish();
 }
@@ -92,7 +92,7 @@ fn a_reader_gets_the_value_that_it_was_promised_whatever_becomes_of_the_item() {
 
 #[test]
 fn an_upload_holds_what_has_arrived_and_is_unseen_until_it_is_complete() {
-    let mut session = Session::new(Setup::default());
+    let mut session = Conversation::new(Setup::default());
     session.play("set k 0 0 3|old => STORED");
     let silent = writer(&mut session, "k", 0);
     assert_eq!(transfer_bytes(&session), 0);
@@ -111,7 +111,7 @@ fn an_upload_holds_what_has_arrived_and_is_unseen_until_it_is_complete() {
 }
 
 /// A store of 8 MB whose share of 3 MB has no room for a million bytes more.
-fn with_share_used_up() -> (Session, [Link; 3]) {
+fn with_share_used_up() -> (Conversation, [ClientLink; 3]) {
     let mut session = small_store(8);
     let stalled = ["a", "b", "c"].map(|key| writer(&mut session, key, 800_000));
     assert!(stalled.iter().all(|link| link.wait() == Wait::Input(1)));
@@ -211,7 +211,7 @@ fn a_write_waits_and_is_not_refused_while_readers_hold_all_the_memory() {
 
 #[test]
 fn without_evictions_an_upload_that_finds_no_room_is_refused_in_step() {
-    let mut session = Session::new(setup(|s| {
+    let mut session = Conversation::new(setup(|s| {
         (s.options.memory_bytes, s.options.evictions) = (2 << 20, false);
     }));
     session.fill("k", 2, 900_000);

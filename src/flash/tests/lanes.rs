@@ -3,13 +3,13 @@
 use super::*;
 use crate::sync::enter_loop;
 
-fn with_loops(threads: usize, flash_megabytes: u64) -> Bench {
+fn with_loops(threads: usize, flash_megabytes: u64) -> FlashFixture {
     let options = Options {
         memory_bytes: 32 * MB as u64,
         threads,
         ..small_store()
     };
-    Bench::with(options, flash_megabytes, &fake::settings())
+    FlashFixture::with(options, flash_megabytes, &fake::settings())
 }
 
 #[test]
@@ -28,8 +28,8 @@ fn loops_that_take_turns_waste_little_of_the_file_however_unevenly_they_spill() 
             // Some of these are still in runs that their loops are filling.
             assert!((0..count).all(|key| bench.has(key)));
             bench.store.stubs().sync().unwrap();
-            let ratio =
-                bench.count(Event::ByteWritten) as f64 / bench.count(Event::ByteSpilled) as f64;
+            let ratio = bench.count(FlashEvent::ByteWritten) as f64
+                / bench.count(FlashEvent::ByteSpilled) as f64;
             // Up to a sixteenth of a run is given up, and a little is left when its batch is written.
             assert!(ratio < 1.07, "{ratio} for {lens:?}");
         }
@@ -59,9 +59,9 @@ fn values_that_racing_loops_have_spilled_last_through_compactions() {
     });
     assert_eq!(bench.totals(), (6000, 0));
     assert!((0..6000).all(|key| bench.has(key)));
-    assert!(bench.count(Event::ValueRescued) > 0);
+    assert!(bench.count(FlashEvent::ValueRescued) > 0);
     assert_eq!(
-        bench.count(Event::RescueFailed) + bench.count(Event::BadChecksum),
+        bench.count(FlashEvent::RescueFailed) + bench.count(FlashEvent::BadChecksum),
         0
     );
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::format::BLOCK_BYTES;
-use super::{Event, Flash, fake};
+use super::{Flash, FlashEvent, fake};
 use crate::clock::{Expiry, Now};
 use crate::config::FlashSettings;
 use crate::disk::File;
@@ -17,7 +17,7 @@ use crate::store::{Delete, Mode, Options, Put, Store, WriteError};
 
 const MB: usize = 1 << 20;
 
-struct Bench {
+struct FlashFixture {
     store: Store,
     flash: Arc<Flash>,
     file: Arc<dyn File>,
@@ -25,9 +25,9 @@ struct Bench {
 }
 
 /// Takes every write and keeps nothing, for a test that only counts keys.
-struct Sink;
+struct NullFile;
 
-impl File for Sink {
+impl File for NullFile {
     fn size(&self) -> io::Result<u64> {
         Ok(0)
     }
@@ -68,7 +68,7 @@ fn value_of(key: usize, len: usize) -> Vec<u8> {
     value
 }
 
-impl Bench {
+impl FlashFixture {
     fn new(flash_megabytes: u64) -> Self {
         Self::with(small_store(), flash_megabytes, &fake::settings())
     }
@@ -93,7 +93,7 @@ impl Bench {
     /// As `-m 64 -t 2 -o ext_path=FILE:1G`.
     fn of_the_usual_size() -> Self {
         let config = crate::Config::from_args(["-m64", "-t2", "-oext_path=unused:1G"]).unwrap();
-        Self::on(Arc::new(Sink), config.store, 1024, &config.flash)
+        Self::on(Arc::new(NullFile), config.store, 1024, &config.flash)
     }
 
     fn now(&self) -> Now {
@@ -142,7 +142,7 @@ impl Bench {
         })
     }
 
-    fn count(&self, event: Event) -> u64 {
+    fn count(&self, event: FlashEvent) -> u64 {
         self.flash.status().counters.get(event)
     }
 
@@ -165,7 +165,7 @@ impl Bench {
 
 #[test]
 fn the_keys_of_800_000_values_of_about_a_kilobyte_fit_in_64_mb() {
-    let (bench, mut rng) = (Bench::of_the_usual_size(), Rng::with_seed(1));
+    let (bench, mut rng) = (FlashFixture::of_the_usual_size(), Rng::with_seed(1));
     (0..800_000).for_each(|key| bench.set(key, rng.usize(600..=1200)));
     let report = bench.store.report(bench.now());
     assert_eq!(
@@ -176,7 +176,7 @@ fn the_keys_of_800_000_values_of_about_a_kilobyte_fit_in_64_mb() {
 
 #[test]
 fn values_of_mixed_sizes_are_all_kept_while_the_file_has_room() {
-    let (bench, mut rng) = (Bench::of_the_usual_size(), Rng::with_seed(1));
+    let (bench, mut rng) = (FlashFixture::of_the_usual_size(), Rng::with_seed(1));
     let count = 700 * MB / 31_000;
     (0..count).for_each(|key| bench.set(key, rng.usize(2000..=60_000)));
     assert_eq!(bench.totals(), (count, 0));
@@ -184,7 +184,7 @@ fn values_of_mixed_sizes_are_all_kept_while_the_file_has_room() {
 
 #[test]
 fn values_leave_memory_before_small_items_do_whichever_came_first() {
-    let bench = Bench::new(64);
+    let bench = FlashFixture::new(64);
     (0..10_000).for_each(|key| bench.set(key, 100));
     (10_000..13_000).for_each(|key| bench.set(key, 10_000));
     (13_000..23_000).for_each(|key| bench.set(key, 100));
@@ -194,7 +194,7 @@ fn values_leave_memory_before_small_items_do_whichever_came_first() {
 
 #[test]
 fn when_the_keys_no_longer_fit_the_oldest_go_and_new_values_are_still_taken() {
-    let bench = Bench::on(Arc::new(Sink), small_store(), 256, &fake::settings());
+    let bench = FlashFixture::on(Arc::new(NullFile), small_store(), 256, &fake::settings());
     (0..200_000).for_each(|key| bench.set(key, 600));
     let (items, evictions) = bench.totals();
     assert!(
@@ -214,36 +214,36 @@ fn when_the_keys_no_longer_fit_the_oldest_go_and_new_values_are_still_taken() {
 
 #[test]
 fn compaction_keeps_every_live_value_of_a_file_that_is_rewritten_many_times() {
-    let (bench, mut rng) = (Bench::new(24), Rng::with_seed(1));
+    let (bench, mut rng) = (FlashFixture::new(24), Rng::with_seed(1));
     (0..1500).for_each(|key| bench.set(key, 12_000));
     (0..8000).for_each(|_| bench.set(rng.usize(..1500), rng.usize(600..24_000)));
     assert_eq!(bench.totals(), (1500, 0));
     assert!((0..1500).all(|key| bench.has(key)));
     let amplification =
-        bench.count(Event::ByteWritten) as f64 / bench.count(Event::ByteSpilled) as f64;
+        bench.count(FlashEvent::ByteWritten) as f64 / bench.count(FlashEvent::ByteSpilled) as f64;
     assert!(
-        bench.count(Event::ValueRescued) > 0 && amplification < 2.0,
+        bench.count(FlashEvent::ValueRescued) > 0 && amplification < 2.0,
         "{amplification}"
     );
 }
 
 #[test]
 fn a_full_file_drops_its_oldest_values_and_compacts_nothing() {
-    let bench = Bench::new(16);
+    let bench = FlashFixture::new(16);
     (0..5000).for_each(|key| bench.set(key, 10_000));
     bench.settle();
     let (items, evictions) = bench.totals();
-    assert_eq!(evictions, bench.count(Event::ValueEvicted));
+    assert_eq!(evictions, bench.count(FlashEvent::ValueEvicted));
     // Items of one tick have the same rank, so values reach the log only roughly in the order of writing.
     let (oldest, disorder) = (5000 - items, 200);
     assert!(items > 1800 && (oldest + disorder..5000).all(|key| bench.has(key)));
     assert!(!(0..oldest - disorder).any(|key| bench.has(key)));
-    assert_eq!(bench.count(Event::ValueRescued), 0);
+    assert_eq!(bench.count(FlashEvent::ValueRescued), 0);
 }
 
 /// Reads some values after each round of others, until the log has wrapped three times. With a `stride`
 /// they are scattered among values that nobody reads. Returns how many the last read has found.
-fn read_while_the_log_wraps(bench: &Bench, stride: usize) -> usize {
+fn read_while_the_log_wraps(bench: &FlashFixture, stride: usize) -> usize {
     let wanted = || (0..400).map(|number| number * stride);
     (0..400 * stride).for_each(|key| bench.set(key, 25_000));
     let round = |round: usize| {
@@ -256,14 +256,15 @@ fn read_while_the_log_wraps(bench: &Bench, stride: usize) -> usize {
 
 #[test]
 fn values_that_are_read_outlast_a_log_that_wraps() {
-    let (together, scattered) = (Bench::new(64), Bench::new(64));
+    let (together, scattered) = (FlashFixture::new(64), FlashFixture::new(64));
     assert!(read_while_the_log_wraps(&together, 1) >= 390);
     assert!(read_while_the_log_wraps(&scattered, 4) >= 390);
-    let copied_bytes = |it: &Bench| it.count(Event::ByteWritten) - it.count(Event::ByteSpilled);
-    let rescued = scattered.count(Event::ValueRescued);
+    let copied_bytes =
+        |it: &FlashFixture| it.count(FlashEvent::ByteWritten) - it.count(FlashEvent::ByteSpilled);
+    let rescued = scattered.count(FlashEvent::ValueRescued);
     assert!(rescued >= 400 && copied_bytes(&scattered) >= rescued * 25_000);
     // A segment that is full of such values stays where it is.
-    assert!(together.count(Event::ValueRescued) < rescued / 2);
+    assert!(together.count(FlashEvent::ValueRescued) < rescued / 2);
     scattered.totals();
 }
 
@@ -271,16 +272,16 @@ fn values_that_are_read_outlast_a_log_that_wraps() {
 fn no_value_is_carried_forward_from_a_segment_that_is_fuller_than_max_frag_allows() {
     let mut options = small_store();
     options.policy.flash.max_live_ratio = 0.01;
-    let bench = Bench::with(options, 64, &fake::settings());
+    let bench = FlashFixture::with(options, 64, &fake::settings());
     assert!(read_while_the_log_wraps(&bench, 4) < 100);
-    assert_eq!(bench.count(Event::ValueRescued), 0);
+    assert_eq!(bench.count(FlashEvent::ValueRescued), 0);
 }
 
 #[test]
 fn values_of_8_mb_all_reach_the_file_from_sixteen_shards() {
     let flags = ["-m512", "-t16", "-I8m", "-oext_path=unused:900M"];
     let config = crate::Config::from_args(flags).unwrap();
-    let bench = Bench::on(Arc::new(Sink), config.store, 900, &config.flash);
+    let bench = FlashFixture::on(Arc::new(NullFile), config.store, 900, &config.flash);
     (0..110).for_each(|key| bench.set(key, 8_000_000));
     assert_eq!(bench.totals(), (110, 0));
 }
@@ -288,7 +289,7 @@ fn values_of_8_mb_all_reach_the_file_from_sixteen_shards() {
 #[test]
 fn deleted_expired_and_flushed_values_give_their_segments_back_without_a_read() {
     for way in 0..3 {
-        let mut bench = Bench::new(32);
+        let mut bench = FlashFixture::new(32);
         for key in 0..2000 {
             bench
                 .try_set(key, 10_000, Expiry::from_exptime(10, bench.now()))
@@ -311,7 +312,7 @@ fn deleted_expired_and_flushed_values_give_their_segments_back_without_a_read() 
             .filter(|it| it.sequence > 0)
             .count();
         assert_eq!(
-            (bench.totals(), used, bench.count(Event::IoError)),
+            (bench.totals(), used, bench.count(FlashEvent::IoError)),
             ((0, 0), 1, 0)
         );
     }
@@ -321,7 +322,7 @@ fn deleted_expired_and_flushed_values_give_their_segments_back_without_a_read() 
 fn drop_unread_has_compaction_keep_only_values_that_have_been_read() {
     let mut options = small_store();
     options.policy.flash.drop_unread = true;
-    let bench = Bench::with(options, 16, &fake::settings());
+    let bench = FlashFixture::with(options, 16, &fake::settings());
     (0..1500).for_each(|key| bench.set(key, 10_000));
     assert!((0..500).step_by(4).all(|key| bench.has(key)));
     (0..500)
@@ -329,13 +330,15 @@ fn drop_unread_has_compaction_keep_only_values_that_have_been_read() {
         .for_each(|key| bench.delete(key));
     (1500..2200).for_each(|key| bench.set(key, 10_000));
     bench.settle();
-    assert!(bench.count(Event::RescueSkipped) > 50 && bench.count(Event::ValueRescued) > 50);
+    assert!(
+        bench.count(FlashEvent::RescueSkipped) > 50 && bench.count(FlashEvent::ValueRescued) > 50
+    );
     assert!((0..100).all(|key| bench.has(key) == (key % 4 == 0)));
 }
 
 #[test]
 fn damage_anywhere_costs_only_the_values_that_it_touches_also_through_compaction() {
-    let (bench, mut rng) = (Bench::new(24), Rng::with_seed(1));
+    let (bench, mut rng) = (FlashFixture::new(24), Rng::with_seed(1));
     (0..20_000).for_each(|key| bench.set(key, 1000));
     bench.settle();
     // Enough of them to hit every field of a record.
@@ -348,14 +351,14 @@ fn damage_anywhere_costs_only_the_values_that_it_touches_also_through_compaction
     (1..8000).step_by(2).for_each(|key| bench.delete(key));
     (20_000..29_000).for_each(|key| bench.set(key, 1000));
     bench.settle();
-    assert!(bench.count(Event::RescueFailed) > 0 && bench.totals().1 == 0);
+    assert!(bench.count(FlashEvent::RescueFailed) > 0 && bench.totals().1 == 0);
     assert!(sound.iter().all(|&key| bench.has(key)));
 }
 
 #[test]
 fn a_failing_disk_leaves_a_memory_cache_and_is_used_again_when_it_works() {
     let disk = FakeDisk::default();
-    let bench = Bench::on(
+    let bench = FlashFixture::on(
         fake::file_on(&disk).unwrap(),
         small_store(),
         64,
@@ -367,7 +370,7 @@ fn a_failing_disk_leaves_a_memory_cache_and_is_used_again_when_it_works() {
         bench.settle();
         assert_eq!(bench.try_set(key, 10_000, Expiry::NEVER), Ok(()));
     }
-    assert!(bench.flash.status().is_failing && bench.count(Event::IoError) > 0);
+    assert!(bench.flash.status().is_failing && bench.count(FlashEvent::IoError) > 0);
     assert!(!bench.has(0) && (2600..3000).all(|key| bench.has(key)));
 
     disk.change_faults(|faults| faults.operations_left = None);
@@ -381,7 +384,7 @@ fn a_failing_disk_leaves_a_memory_cache_and_is_used_again_when_it_works() {
 #[test]
 fn the_write_limit_holds_and_what_exceeds_it_is_evicted_and_counted() {
     let write_limit = Some(2 * MB);
-    let mut bench = Bench::with(
+    let mut bench = FlashFixture::with(
         small_store(),
         64,
         &FlashSettings {
@@ -394,9 +397,9 @@ fn the_write_limit_holds_and_what_exceeds_it_is_evicted_and_counted() {
         bench.set(key, 10_000);
     }
     // One second's worth at once, and then the rate for the 4.3 s after memory has filled.
-    let spilled = bench.count(Event::ByteSpilled) as usize;
+    let spilled = bench.count(FlashEvent::ByteSpilled) as usize;
     assert!((10 * MB..11 * MB).contains(&spilled), "{spilled}");
-    assert_eq!(bench.totals().1, bench.count(Event::LimitedSpill));
+    assert_eq!(bench.totals().1, bench.count(FlashEvent::LimitedSpill));
 }
 
 #[test]
@@ -407,7 +410,7 @@ fn a_value_that_is_larger_than_its_shard_takes_other_shards_values_and_no_keys()
         max_value_bytes: 60 * MB,
         ..small_store()
     };
-    let bench = Bench::on(Arc::new(Sink), options, 2048, &FlashSettings::default());
+    let bench = FlashFixture::on(Arc::new(NullFile), options, 2048, &FlashSettings::default());
     (0..2000).for_each(|key| bench.set(key, 20));
     (2000..3500).for_each(|key| bench.set(key, 100_000));
     bench.set(3500, 40 * MB);
@@ -444,13 +447,13 @@ impl File for BadBlock {
 #[test]
 fn a_block_that_cannot_be_read_costs_compaction_only_the_values_near_it() {
     let file = BadBlock(fake::file_on(&FakeDisk::default()).unwrap(), 100_000);
-    let bench = Bench::on(Arc::new(file), small_store(), 16, &fake::settings());
+    let bench = FlashFixture::on(Arc::new(file), small_store(), 16, &fake::settings());
     (0..1700).for_each(|key| bench.set(key, 10_000));
     // The first segment, which has the bad block, loses more values than any other.
     (1..900).step_by(2).for_each(|key| bench.delete(key));
     (0..60).step_by(4).for_each(|key| bench.delete(key));
     (1700..2200).for_each(|key| bench.set(key, 10_000));
     bench.settle();
-    assert!(bench.count(Event::IoError) > 0);
+    assert!(bench.count(FlashEvent::IoError) > 0);
     assert!(bench.totals().0 >= 1745 - 15);
 }

@@ -18,7 +18,7 @@ use crate::stats::Counter;
 use crate::store::Progress;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum Reading {
+pub enum ClientReading {
     #[default]
     Everything,
     Nothing,
@@ -29,7 +29,7 @@ pub enum Reading {
 #[derive(Default)]
 pub struct FakeClient {
     pub replies: Vec<u8>,
-    pub reading: Reading,
+    pub reading: ClientReading,
     pub is_closed: bool,
     /// Written, and not read by the server.
     pub input: Vec<u8>,
@@ -81,9 +81,9 @@ impl Driver for Fake {
         stream.prepare_send(&mut core.worker);
         match client.reading {
             _ if matches!(stream.unsent(), Unsent::Nothing) => {}
-            Reading::Nothing => {}
-            Reading::Gone => stream.send_failed(&mut core.worker),
-            Reading::Everything => {
+            ClientReading::Nothing => {}
+            ClientReading::Gone => stream.send_failed(&mut core.worker),
+            ClientReading::Everything => {
                 let bytes = stream.connection().unsent().collect::<Vec<_>>().concat();
                 stream.sent(&mut core.worker, bytes.len());
                 client.replies.extend(bytes);
@@ -105,12 +105,12 @@ impl Driver for Fake {
 }
 
 /// One loop with its fake driver.
-pub struct Bench {
+pub struct LoopFixture {
     pub core: EventLoop<()>,
     pub driver: Fake,
 }
 
-impl Bench {
+impl LoopFixture {
     pub fn new(mut setup: Setup, idle_timeout: Option<Duration>) -> Self {
         setup.network.idle_timeout = idle_timeout;
         Self::on(&Rig::new(setup))

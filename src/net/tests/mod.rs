@@ -5,7 +5,7 @@ mod fake;
 use std::io;
 use std::time::Duration;
 
-use self::fake::{Bench, Reading};
+use self::fake::{ClientReading, LoopFixture};
 use super::event_loop::Accepting;
 use crate::clock::Expiry;
 use crate::connection::harness::{Rig, Setup};
@@ -14,10 +14,10 @@ use crate::flash;
 use crate::stats::Counter;
 use crate::store::{Mode, Put, WriteError};
 
-fn bench(change: impl FnOnce(&mut Setup)) -> Bench {
+fn bench(change: impl FnOnce(&mut Setup)) -> LoopFixture {
     let mut setup = Setup::default();
     change(&mut setup);
-    Bench::new(setup, None)
+    LoopFixture::new(setup, None)
 }
 
 fn partial_set(sent: usize) -> String {
@@ -41,7 +41,7 @@ fn a_connection_with_work_left_goes_on_each_turn_and_the_loop_does_not_sleep() {
 fn the_requests_of_a_client_that_has_gone_still_run() {
     let mut bench = bench(|setup| setup.network.requests_per_turn = 2);
     let id = bench.connect("set k 0 0 1\r\nv\r\n".repeat(9) + "quit\r\n");
-    bench.client(id).reading = Reading::Gone;
+    bench.client(id).reading = ClientReading::Gone;
     bench.run_for(100);
     assert!(bench.client(id).is_closed);
     assert_eq!(bench.count(Counter::cmd_set), 9);
@@ -49,7 +49,7 @@ fn the_requests_of_a_client_that_has_gone_still_run() {
 
 #[test]
 fn only_a_silent_client_meets_the_idle_timeout() {
-    let mut bench = Bench::new(Setup::default(), Some(Duration::from_secs(2)));
+    let mut bench = LoopFixture::new(Setup::default(), Some(Duration::from_secs(2)));
     let (silent, busy) = (bench.connect(""), bench.connect(""));
     for is_closed in [false, false, true] {
         bench.client(busy).input = b"mn\r\n".to_vec();
@@ -82,7 +82,7 @@ fn within_the_share_a_stalled_upload_is_never_closed() {
 }
 
 /// Three uploads that leave too little of a share of 3 MB for a fourth, and the fourth.
-fn crowded() -> (Bench, [usize; 3], usize) {
+fn crowded() -> (LoopFixture, [usize; 3], usize) {
     let mut bench = bench(|setup| setup.options.memory_bytes = 8 << 20);
     let holders = [(); 3].map(|()| {
         let id = bench.connect(partial_set(800_000));
@@ -125,7 +125,7 @@ fn a_client_whose_bytes_wait_for_the_loop_is_not_taken_for_stalled() {
 fn a_waiting_upload_whose_client_has_gone_gives_its_memory_back_in_the_same_call() {
     let (mut bench, _, waiter) = crowded();
     bench.turn();
-    let held_bytes = |bench: &Bench| bench.core.worker.service.store.transfers().bytes();
+    let held_bytes = |bench: &LoopFixture| bench.core.worker.service.store.transfers().bytes();
     let before = held_bytes(&bench);
     let socket = bench.client(waiter).socket.take().unwrap();
     assert_eq!(socket.send(&[b'x'; 50_000]).unwrap(), 50_000);
@@ -192,7 +192,7 @@ fn while_buffers_are_tight_a_client_that_holds_some_and_has_stalled_is_closed() 
         bench.connect("version\r\n".repeat(100_000)),
         bench.connect(""),
     );
-    bench.client(hoarder).reading = Reading::Nothing;
+    bench.client(hoarder).reading = ClientReading::Nothing;
     for is_closed in [false, true] {
         bench.run_for(3000);
         assert_eq!(bench.client(hoarder).is_closed, is_closed);
@@ -220,7 +220,7 @@ fn a_turn_takes_few_values_from_flash_and_more_after_a_long_one() {
         }
     }
     store.stubs().sync().unwrap();
-    let mut bench = Bench::on(&rig);
+    let mut bench = LoopFixture::on(&rig);
     let on_flash = names.iter().filter(|it| {
         store
             .stubs()

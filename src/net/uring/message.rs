@@ -5,19 +5,19 @@
 use crate::net::stream::MAX_SEND_PIECES;
 
 /// The header of a `sendmsg`, and the pieces that it points to.
-pub struct Message {
+pub struct SendHeader {
     header: libc::msghdr,
     pieces: [libc::iovec; MAX_SEND_PIECES],
 }
 
-impl Default for Message {
+impl Default for SendHeader {
     fn default() -> Self {
         // SAFETY: both are C structs of pointers and numbers, for which zero means "none".
         unsafe { std::mem::zeroed() }
     }
 }
 
-impl Message {
+impl SendHeader {
     /// Describes as many of the pieces as it can. The result points into `self`.
     pub fn gather<'a>(&mut self, pieces: impl Iterator<Item = &'a [u8]>) -> *const libc::msghdr {
         self.header.msg_iovlen = 0;

@@ -23,9 +23,9 @@ use slab::Slab;
 use socket2::Socket;
 
 use self::hangup::Hangup;
-use self::message::Message;
+use self::message::SendHeader;
 use self::ring::{BUFFER_GROUP, Ring};
-use self::token::{Op, Token};
+use self::token::{Op, UserData};
 use super::event_loop::{Accepting, Driver, EventLoop, OUTPUT_PER_TURN_BYTES, READS_PER_GROUP};
 use super::stream::{Stream, Unsent};
 use crate::flash::DiskRead;
@@ -44,7 +44,7 @@ const MAX_READ_ATTEMPTS: u8 = 3;
 const LAST_SENDS: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum Request {
+enum ReceiveMode {
     #[default]
     None,
     Once,
@@ -57,20 +57,21 @@ enum Request {
 pub struct InFlight {
     /// 0 until the first request.
     generation: u16,
-    receive: Request,
-    send: Request,
+    receive: ReceiveMode,
+    send: ReceiveMode,
     hangup: Hangup,
     /// Of the last send that gathered pieces.
-    message: Option<Box<Message>>,
+    message: Option<Box<SendHeader>>,
 }
 
 impl InFlight {
     fn is_empty(&self) -> bool {
-        (self.receive, self.send) == (Request::None, Request::None) && !self.hangup.is_in_flight()
+        (self.receive, self.send) == (ReceiveMode::None, ReceiveMode::None)
+            && !self.hangup.is_in_flight()
     }
 }
 
-type Core = EventLoop<InFlight>;
+type UringLoop = EventLoop<InFlight>;
 
 /// The io_uring driver.
 pub struct Uring {
@@ -79,7 +80,7 @@ pub struct Uring {
     /// By listener.
     accepting: Vec<bool>,
     #[allow(clippy::vec_box, reason = "the kernel is given their addresses")]
-    spare_messages: Vec<Box<Message>>,
+    spare_messages: Vec<Box<SendHeader>>,
     /// The reads from flash that the kernel has, each with the number of times that it was submitted.
     reads: Slab<(DiskRead, u8)>,
     /// A multishot receive cannot be held back, so none is used while buffers are scarce.
@@ -100,21 +101,21 @@ impl Uring {
     }
 
     /// Queues a request that points to no memory of ours.
-    fn push(&mut self, request: squeue::Entry, token: Token) -> io::Result<()> {
+    fn push(&mut self, request: squeue::Entry, token: UserData) -> io::Result<()> {
         debug_assert!(!matches!(token.op, Op::Send | Op::Read));
         // SAFETY: only those two have a pointer. Receives write to the ring's own buffers.
         unsafe { self.ring.push(&request.user_data(token.pack())) }
     }
 
-    fn cancel(&mut self, token: Token) -> io::Result<()> {
+    fn cancel(&mut self, token: UserData) -> io::Result<()> {
         self.push(
             opcode::AsyncCancel::new(token.pack()).build(),
-            Token::new(Op::Cancel, 0),
+            UserData::new(Op::Cancel, 0),
         )
     }
 
     /// Asks for the next event of the wake-up descriptor or of a listener.
-    fn watch(&mut self, core: &Core, token: Token) -> io::Result<()> {
+    fn watch(&mut self, core: &UringLoop, token: UserData) -> io::Result<()> {
         let listener = || core.listeners[token.number].socket.as_raw_fd();
         let poll = |fd| opcode::PollAdd::new(Fd(fd), libc::POLLIN as u32).build();
         let request = match token.op {
@@ -133,7 +134,7 @@ impl Uring {
     #[cold]
     fn poll_for_hangup(&mut self, stream: &mut Stream<InFlight>, id: usize) -> io::Result<()> {
         stream.io_mut().hangup = Hangup::Polled;
-        let token = Token {
+        let token = UserData {
             op: Op::Hangup,
             generation: stream.io().generation,
             number: id,
@@ -146,11 +147,11 @@ impl Uring {
 
     /// Shows the loop the reads among the next completions. Returns how many completions that covers.
     #[inline]
-    fn prefetch(&mut self, core: &Core) -> usize {
+    fn prefetch(&mut self, core: &UringLoop) -> usize {
         let (mut count, mut reads) = (0, ArrayVec::<_, READS_PER_GROUP>::new());
         for (completion, bytes) in self.ring.peek() {
             if !bytes.is_empty() {
-                let id = Token::unpack(completion.user_data()).number;
+                let id = UserData::unpack(completion.user_data()).number;
                 if reads.try_push((id, bytes)).is_err() {
                     break;
                 }
@@ -192,7 +193,7 @@ impl Uring {
             opcode::Read::new(Fd(fd), buffer.as_mut_ptr(), buffer.len() as u32).offset(offset);
         let request = request
             .build()
-            .user_data(Token::new(Op::Read, number).pack());
+            .user_data(UserData::new(Op::Read, number).pack());
         // SAFETY: the buffer is on the heap, and nothing touches or frees it until this request's
         // completion takes the read out of `reads`, or `stop` has seen every completion.
         unsafe { self.ring.push(&request) }
@@ -202,7 +203,7 @@ impl Uring {
     /// kernel cancels every read that needs a worker while it may start none. The loop then waits for
     /// the disk itself, which is slow but loses no item.
     #[inline(never)]
-    fn end_read(&mut self, core: &mut Core, number: usize, result: i32) -> io::Result<()> {
+    fn end_read(&mut self, core: &mut UringLoop, number: usize, result: i32) -> io::Result<()> {
         let (mut read, attempt) = self.reads.remove(number);
         let mut outcome =
             usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result));
@@ -216,7 +217,7 @@ impl Uring {
         Ok(())
     }
 
-    fn note_budget(&mut self, core: &mut Core) {
+    fn note_budget(&mut self, core: &mut UringLoop) {
         let now_ms = core.worker.now.uptime_ms();
         if !core.worker.service.budget.is_tight() {
             return;
@@ -229,7 +230,7 @@ impl Uring {
         self.frugal_until_ms = now_ms + FRUGAL_MS;
     }
 
-    fn report_rare_paths(&mut self, core: &Core) {
+    fn report_rare_paths(&mut self, core: &UringLoop) {
         let (ring, counters) = (&mut self.ring, &core.worker.counters);
         counters.add(
             Counter::ring_submissions_full,
@@ -246,15 +247,18 @@ impl Uring {
 enum FollowUp {
     /// Its stream has so many more bytes to send.
     Output(usize),
-    Watch(Token),
+    Watch(UserData),
     PauseAccept(usize),
     /// The read from flash with this number has ended, with this result.
     EndRead(usize, i32),
 }
 
 #[inline]
-fn handle(core: &mut Core, completion: &cqueue::Entry, bytes: &[u8]) -> FollowUp {
-    let (token, result) = (Token::unpack(completion.user_data()), completion.result());
+fn handle(core: &mut UringLoop, completion: &cqueue::Entry, bytes: &[u8]) -> FollowUp {
+    let (token, result) = (
+        UserData::unpack(completion.user_data()),
+        completion.result(),
+    );
     // A multishot request ends whenever this is absent, even with a good result.
     let more = cqueue::more(completion.flags());
     match token.op {
@@ -289,7 +293,13 @@ fn handle(core: &mut Core, completion: &cqueue::Entry, bytes: &[u8]) -> FollowUp
 
 /// Returns by how much the stream's output has grown.
 #[inline]
-fn handle_stream(core: &mut Core, token: Token, result: i32, more: bool, bytes: &[u8]) -> usize {
+fn handle_stream(
+    core: &mut UringLoop,
+    token: UserData,
+    result: i32,
+    more: bool,
+    bytes: &[u8],
+) -> usize {
     let id = token.number;
     let stream = &mut core.streams[id];
     assert_eq!(
@@ -299,9 +309,9 @@ fn handle_stream(core: &mut Core, token: Token, result: i32, more: bool, bytes: 
     );
     let before = stream.connection().output_len();
     if token.op == Op::Send {
-        stream.io_mut().send = Request::None;
+        stream.io_mut().send = ReceiveMode::None;
     } else if token.op == Op::Receive && !more {
-        stream.io_mut().receive = Request::None;
+        stream.io_mut().receive = ReceiveMode::None;
         stream.set_receiving(false);
     }
     match (token.op, result) {
@@ -336,35 +346,35 @@ fn handle_stream(core: &mut Core, token: Token, result: i32, more: bool, bytes: 
 impl Driver for Uring {
     type State = InFlight;
 
-    fn start(&mut self, core: &mut Core) -> io::Result<()> {
+    fn start(&mut self, core: &mut UringLoop) -> io::Result<()> {
         self.accepting = vec![false; core.listeners.len()];
         self.ring.wake_for(core.hub.wake_fd(core.thread));
         (core.listeners.iter()).for_each(|listener| self.ring.wake_for(listener.socket.as_fd()));
         for listener in core.listener_numbers(true) {
-            self.watch(core, Token::new(Op::Datagrams, listener))?;
+            self.watch(core, UserData::new(Op::Datagrams, listener))?;
         }
-        self.watch(core, Token::new(Op::Wake, 0))
+        self.watch(core, UserData::new(Op::Wake, 0))
     }
 
-    fn accept(&mut self, core: &mut Core) -> io::Result<()> {
+    fn accept(&mut self, core: &mut UringLoop) -> io::Result<()> {
         for listener in core.listener_numbers(false) {
             if !std::mem::replace(&mut self.accepting[listener], true) {
-                self.watch(core, Token::new(Op::Accept, listener))?;
+                self.watch(core, UserData::new(Op::Accept, listener))?;
             }
         }
         Ok(())
     }
 
-    fn stop_accepting(&mut self, _core: &mut Core) -> io::Result<Progress> {
+    fn stop_accepting(&mut self, _core: &mut UringLoop) -> io::Result<Progress> {
         for listener in 0..self.accepting.len() {
             if self.accepting[listener] {
-                self.cancel(Token::new(Op::Accept, listener))?;
+                self.cancel(UserData::new(Op::Accept, listener))?;
             }
         }
         Ok(Progress::more_if(self.accepting.contains(&true)))
     }
 
-    fn poll(&mut self, core: &mut Core, timeout: Duration) -> io::Result<()> {
+    fn poll(&mut self, core: &mut UringLoop, timeout: Duration) -> io::Result<()> {
         self.ring.enter(timeout)?;
         core.begin_turn();
         let mut output_bytes = 0;
@@ -392,7 +402,7 @@ impl Driver for Uring {
     }
 
     #[inline]
-    fn serve(&mut self, core: &mut Core, id: usize) -> io::Result<()> {
+    fn serve(&mut self, core: &mut UringLoop, id: usize) -> io::Result<()> {
         let (stream, worker) = (&mut core.streams[id], &mut core.worker);
         if stream.io().generation == 0 {
             self.generation = self.generation.checked_add(1).unwrap_or(1);
@@ -403,25 +413,25 @@ impl Driver for Uring {
             }
         }
         let (fd, generation) = (Fd(stream.fd()), stream.io().generation);
-        let token = |op| Token {
+        let token = |op| UserData {
             op,
             generation,
             number: id,
         };
 
-        if stream.io().send == Request::None {
+        if stream.io().send == ReceiveMode::None {
             stream.prepare_send(worker);
             if let Some(send) = self.next_send(stream) {
                 // SAFETY: the bytes are on the heap or pinned in the store, and stay as they are until
                 // `Stream::sent`, which only this request's completion calls. So does the message.
                 // The stream is not removed before then.
                 unsafe { self.ring.push(&send.user_data(token(Op::Send).pack()))? };
-                stream.io_mut().send = Request::Once;
+                stream.io_mut().send = ReceiveMode::Once;
                 stream.io_mut().hangup.note_send();
             }
-        } else if stream.io().send == Request::Once && stream.is_broken() {
+        } else if stream.io().send == ReceiveMode::Once && stream.is_broken() {
             self.cancel(token(Op::Send))?;
-            stream.io_mut().send = Request::Cancelling;
+            stream.io_mut().send = ReceiveMode::Cancelling;
         }
 
         let (wanted, finished) = (stream.wants_input(worker), stream.is_finished());
@@ -429,7 +439,7 @@ impl Driver for Uring {
             || stream.expects_large_values()
             || stream.io().hangup == Hangup::Seen;
         let receive = match stream.io().receive {
-            Request::None if wanted && frugal => {
+            ReceiveMode::None if wanted && frugal => {
                 // 0 stands for a whole buffer.
                 let len = stream.read_limit_bytes().try_into().unwrap_or(0);
                 let receive = (opcode::Recv::new(fd, std::ptr::null_mut(), len))
@@ -439,25 +449,25 @@ impl Driver for Uring {
                     receive.build().flags(squeue::Flags::BUFFER_SELECT),
                     token(Op::Receive),
                 )?;
-                Request::Once
+                ReceiveMode::Once
             }
-            Request::None if wanted => {
+            ReceiveMode::None if wanted => {
                 self.push(
                     opcode::RecvMulti::new(fd, BUFFER_GROUP).build(),
                     token(Op::Receive),
                 )?;
-                Request::Multishot
+                ReceiveMode::Multishot
             }
-            active @ (Request::Once | Request::Multishot)
-                if finished || (active == Request::Multishot && (frugal || !wanted)) =>
+            active @ (ReceiveMode::Once | ReceiveMode::Multishot)
+                if finished || (active == ReceiveMode::Multishot && (frugal || !wanted)) =>
             {
                 self.cancel(token(Op::Receive))?;
-                Request::Cancelling
+                ReceiveMode::Cancelling
             }
             unchanged => unchanged,
         };
         stream.io_mut().receive = receive;
-        stream.set_receiving(receive != Request::None);
+        stream.set_receiving(receive != ReceiveMode::None);
         match (stream.io().hangup, finished) {
             (Hangup::Suspected, false) => self.poll_for_hangup(stream, id)?,
             (Hangup::Polled, true) => {
@@ -472,22 +482,22 @@ impl Driver for Uring {
         Ok(())
     }
 
-    fn read(&mut self, _core: &mut Core, read: DiskRead) -> io::Result<()> {
+    fn read(&mut self, _core: &mut UringLoop, read: DiskRead) -> io::Result<()> {
         self.submit_read(read, 1)
     }
 
-    fn stop(&mut self, _core: &mut Core) {
+    fn stop(&mut self, _core: &mut UringLoop) {
         let cancel_all = opcode::AsyncCancel2::new(CancelBuilder::any()).build();
         while !self.ring.is_idle() {
             let entered = self.ring.enter(LAST_SENDS);
             let cancelled =
-                entered.and_then(|()| self.push(cancel_all.clone(), Token::new(Op::Cancel, 0)));
+                entered.and_then(|()| self.push(cancel_all.clone(), UserData::new(Op::Cancel, 0)));
             // Going on would free memory that the kernel may be reading.
             cancelled
                 .and_then(|()| self.ring.enter(LAST_SENDS))
                 .expect("the ring must stop");
             while let Some(accepted) = self.ring.complete(|completion, _| {
-                let is_accept = Token::unpack(completion.user_data()).op == Op::Accept;
+                let is_accept = UserData::unpack(completion.user_data()).op == Op::Accept;
                 Some(completion.result()).filter(|&fd| is_accept && fd >= 0)
             }) {
                 // SAFETY: as for any other accepted descriptor.

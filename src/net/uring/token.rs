@@ -15,7 +15,7 @@ pub enum Op {
 
 /// What a request's `user_data` holds.
 #[derive(Clone, Copy)]
-pub struct Token {
+pub struct UserData {
     pub op: Op,
     /// Tells a stream from an earlier one in the same slot.
     pub generation: u16,
@@ -23,7 +23,7 @@ pub struct Token {
     pub number: usize,
 }
 
-impl Token {
+impl UserData {
     /// For a request that belongs to no stream.
     pub fn new(op: Op, number: usize) -> Self {
         let generation = 0;

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use tempfile::TempDir;
 
 use super::change_log::{ChangeLog, FrameSink};
-use super::files::{Files, Location, create_directory};
+use super::files::{FileLocation, Files, create_directory};
 use super::frame::{self, HEADER_BYTES, PREAMBLE_BYTES};
 use super::load::load;
 use super::record::{Deadline, SyncPoint};
@@ -18,7 +18,7 @@ use crate::clock::{Clock, Expiry, Now};
 use crate::disk::fake::FakeDisk;
 use crate::disk::{Disk, SystemDisk};
 use crate::store::{
-    Change, Delete, Fetch, Mode, Observer, Options, Origin, Put, ScanCursor, Store,
+    Change, ChangeOrigin, Delete, Fetch, Mode, Observer, Options, Put, ScanCursor, Store,
 };
 use crate::sync::lock;
 
@@ -63,7 +63,7 @@ impl Recorded {
     fn new(store: Store) -> Self {
         let (log, stream) = (
             Arc::new(ChangeLog::default()),
-            Arc::new(Mutex::new(frame::preamble(frame::Version::NEWEST))),
+            Arc::new(Mutex::new(frame::preamble(frame::FormatVersion::NEWEST))),
         );
         log.attach_sink(stream.clone());
         log.observe(&store);
@@ -91,7 +91,7 @@ fn load_files(directory: &Path, contents: &[(&str, &[u8])]) -> anyhow::Result<Ve
     }
     let (store, clock) = (store(2, 1), Clock::start());
     load(
-        &Files::open(&Location::Directory(directory.to_owned()))?,
+        &Files::open(&FileLocation::Directory(directory.to_owned()))?,
         &store,
         clock,
         &SharedPhase::new(Phase::Serving),
@@ -372,7 +372,7 @@ fn a_hole_is_a_torn_tail_only_past_what_is_known_to_be_synced() {
         (Some(ends[0]), Some(1)),
         (Some(ends[1]), None),
     ] {
-        let files = Files::open(&Location::Directory(directory.path().to_owned())).unwrap();
+        let files = Files::open(&FileLocation::Directory(directory.path().to_owned())).unwrap();
         let point = synced_bytes.map(|bytes| SyncPoint {
             journal: 1,
             bytes: bytes as u64,
@@ -395,7 +395,7 @@ fn a_prefix_flush_is_replayed_in_its_place_and_spares_later_writes() {
         keys.iter().for_each(|key| source.set(key, 1, 0, at(0)));
         // As if the keys had been evicted, so that nothing but the flush is recorded.
         source.2.record(
-            Origin::STORE,
+            ChangeOrigin::STORE,
             Change::PrefixFlushed(prefix.as_bytes()),
             at(0),
         );

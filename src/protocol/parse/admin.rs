@@ -4,7 +4,8 @@ use std::ops::RangeInclusive;
 
 use crate::clock::Now;
 use crate::protocol::admin::{
-    Admin, ClassSet, Detail, DumpFormat, PolicyChange, ReplicaCommand, StatsGroup, flush_time,
+    AdminCommand, ClassSet, Detail, DumpFormat, PolicyChange, ReplicaCommand, StatsGroup,
+    flush_time,
 };
 use crate::protocol::error::ProtocolError;
 use crate::protocol::syntax::words::{Words, signed, unsigned};
@@ -37,11 +38,11 @@ pub fn parse<'a>(
     command: &[u8],
     mut words: Words<'a>,
     now: Now,
-) -> Result<Admin<'a>, ProtocolError> {
+) -> Result<AdminCommand<'a>, ProtocolError> {
     Ok(match command {
-        b"version" => Admin::Version,
+        b"version" => AdminCommand::Version,
         b"verbosity" => match (words.unsigned(), words.next()) {
-            (Some(level), None) => Admin::Verbosity(level),
+            (Some(level), None) => AdminCommand::Verbosity(level),
             _ => return Err(ProtocolError::BAD_FORMAT),
         },
         b"flush_all" => {
@@ -49,56 +50,56 @@ pub fn parse<'a>(
                 .next()
                 .map_or(Some(0), signed)
                 .ok_or(ProtocolError::BAD_EXPTIME)?;
-            Admin::Flush(flush_time(delay, now))
+            AdminCommand::Flush(flush_time(delay, now))
         }
         b"flush_prefix" => match (words.key(), words.next()) {
-            (Some(prefix), None) => Admin::FlushPrefix(prefix),
+            (Some(prefix), None) => AdminCommand::FlushPrefix(prefix),
             _ => return Err(ProtocolError::BAD_FORMAT),
         },
         b"stats" => parse_stats(words)?,
-        b"watch" if words.clone().next().is_none() => Admin::Watch(Topics::FETCHERS),
+        b"watch" if words.clone().next().is_none() => AdminCommand::Watch(Topics::FETCHERS),
         b"watch" => {
             let add = |all: Topics, word| Some(all.union(Topics::named(word)?));
-            Admin::Watch(
+            AdminCommand::Watch(
                 words
                     .try_fold(Topics::default(), add)
                     .ok_or(ProtocolError::UNKNOWN)?,
             )
         }
-        b"cache_memlimit" => Admin::MemoryLimit {
+        b"cache_memlimit" => AdminCommand::MemoryLimit {
             megabytes: words.unsigned().ok_or(ProtocolError::UNKNOWN)?,
         },
         b"slabs" => parse_slabs(words)?,
         b"lru" => parse_lru(words).ok_or(ProtocolError::UNKNOWN)??,
         b"lru_crawler" => parse_crawler(words)?,
-        b"extstore" => Admin::Policy(parse_extstore(words).ok_or(ProtocolError::UNKNOWN)?),
-        b"replica" => Admin::Replica(parse_replica(words).ok_or(ProtocolError::UNKNOWN)?),
-        b"refresh_certs" => Admin::RefreshCerts,
+        b"extstore" => AdminCommand::Policy(parse_extstore(words).ok_or(ProtocolError::UNKNOWN)?),
+        b"replica" => AdminCommand::Replica(parse_replica(words).ok_or(ProtocolError::UNKNOWN)?),
+        b"refresh_certs" => AdminCommand::RefreshCerts,
         b"config" => match (words.next(), words.next(), words.next()) {
-            (Some(b"get"), Some(b"cluster"), None) => Admin::ClusterConfig,
+            (Some(b"get"), Some(b"cluster"), None) => AdminCommand::ClusterConfig,
             _ => return Err(ProtocolError::UNKNOWN),
         },
         b"shutdown" => match words.next() {
-            None | Some(b"graceful") => Admin::Shutdown,
+            None | Some(b"graceful") => AdminCommand::Shutdown,
             Some(_) => return Err(ProtocolError::text("CLIENT_ERROR invalid shutdown mode")),
         },
         _ => return Err(ProtocolError::UNKNOWN),
     })
 }
 
-fn parse_stats(mut words: Words) -> Result<Admin<'static>, ProtocolError> {
+fn parse_stats(mut words: Words) -> Result<AdminCommand<'static>, ProtocolError> {
     let name = words.next().unwrap_or_default();
     if name == b"detail" {
         let usage = ProtocolError::text("CLIENT_ERROR usage: stats detail on|off|dump");
         return words
             .next()
             .and_then(Detail::named)
-            .map(Admin::Detail)
+            .map(AdminCommand::Detail)
             .ok_or(usage);
     }
     if name != b"cachedump" {
         return StatsGroup::named(name)
-            .map(Admin::Stats)
+            .map(AdminCommand::Stats)
             .ok_or(ProtocolError::UNKNOWN);
     }
     let (number, limit) = words
@@ -111,7 +112,7 @@ fn parse_stats(mut words: Words) -> Result<Admin<'static>, ProtocolError> {
         None if number == 0 => ClassSet::NONE,
         None => return Err(ProtocolError::text("CLIENT_ERROR Illegal slab id")),
     };
-    Ok(Admin::Dump {
+    Ok(AdminCommand::Dump {
         format: DumpFormat::Cachedump,
         classes,
         limit: (limit > 0).then_some(limit),
@@ -136,9 +137,11 @@ fn parse_replica(mut words: Words<'_>) -> Option<ReplicaCommand<'_>> {
     words.next().is_none().then_some(command)
 }
 
-fn parse_slabs(mut words: Words) -> Result<Admin<'static>, ProtocolError> {
+fn parse_slabs(mut words: Words) -> Result<AdminCommand<'static>, ProtocolError> {
     match (words.next(), words.next(), words.next()) {
-        (Some(b"automove"), Some(word), value) => parse_automove(word, value).map(Admin::Policy),
+        (Some(b"automove"), Some(word), value) => {
+            parse_automove(word, value).map(AdminCommand::Policy)
+        }
         (Some(b"reassign"), Some(from), Some(to)) => {
             let class = |word, none| match signed(word).ok_or(ProtocolError::BAD_FORMAT)? {
                 number if number == none => Ok(None),
@@ -146,7 +149,7 @@ fn parse_slabs(mut words: Words) -> Result<Admin<'static>, ProtocolError> {
                     (ClassId::from_number(number as u64).map(Some)).ok_or(ProtocolError::BAD_CLASS)
                 }
             };
-            Ok(Admin::Reassign {
+            Ok(AdminCommand::Reassign {
                 from: class(from, -1)?,
                 to: class(to, 0)?,
             })
@@ -181,14 +184,14 @@ fn factor(word: &[u8]) -> Option<f64> {
 }
 
 /// `None` for a line that is no `lru` command, and an error for one with values out of range.
-fn parse_lru(mut words: Words) -> Option<Result<Admin<'static>, ProtocolError>> {
+fn parse_lru(mut words: Words) -> Option<Result<AdminCommand<'static>, ProtocolError>> {
     Some(Ok(match words.next()? {
         b"mode" => match words.next()? {
-            b"flat" => Admin::Policy(PolicyChange::Segmented(false)),
-            b"segmented" => Admin::Policy(PolicyChange::Segmented(true)),
+            b"flat" => AdminCommand::Policy(PolicyChange::Segmented(false)),
+            b"segmented" => AdminCommand::Policy(PolicyChange::Segmented(true)),
             _ => return None,
         },
-        b"temp_ttl" => Admin::Policy(PolicyChange::TemporaryTtl(
+        b"temp_ttl" => AdminCommand::Policy(PolicyChange::TemporaryTtl(
             signed(words.next()?)?.try_into().ok(),
         )),
         b"tune" => {
@@ -205,7 +208,7 @@ fn parse_lru(mut words: Words) -> Option<Result<Admin<'static>, ProtocolError>> 
                     "ERROR hot/warm age factors must be greater than 0",
                 )));
             }
-            Admin::Policy(PolicyChange::Tune {
+            AdminCommand::Policy(PolicyChange::Tune {
                 hot_percent,
                 warm_percent,
                 hot_max_factor,
@@ -232,27 +235,27 @@ fn parse_extstore(mut words: Words) -> Option<PolicyChange> {
     })
 }
 
-fn parse_crawler(mut words: Words) -> Result<Admin<'static>, ProtocolError> {
+fn parse_crawler(mut words: Words) -> Result<AdminCommand<'static>, ProtocolError> {
     let dump = |format, classes| {
-        Ok(Admin::Dump {
+        Ok(AdminCommand::Dump {
             format,
             classes: parse_classes(classes)?,
             limit: None,
         })
     };
     match words.next().ok_or(ProtocolError::UNKNOWN)? {
-        b"enable" => Ok(Admin::Policy(PolicyChange::Crawler(true))),
-        b"disable" => Ok(Admin::Policy(PolicyChange::Crawler(false))),
-        b"crawl" => parse_classes(words.next()).map(|_| Admin::Crawl),
+        b"enable" => Ok(AdminCommand::Policy(PolicyChange::Crawler(true))),
+        b"disable" => Ok(AdminCommand::Policy(PolicyChange::Crawler(false))),
+        b"crawl" => parse_classes(words.next()).map(|_| AdminCommand::Crawl),
         b"metadump" => dump(DumpFormat::Metadump, words.next()),
         b"mgdump" => dump(DumpFormat::Mgdump, words.next()),
         b"tocrawl" => words
             .unsigned()
-            .map(|items| Admin::Policy(PolicyChange::CrawlerLimit(items)))
+            .map(|items| AdminCommand::Policy(PolicyChange::CrawlerLimit(items)))
             .ok_or(ProtocolError::BAD_FORMAT),
         b"sleep" => match words.unsigned().ok_or(ProtocolError::BAD_FORMAT)? {
             sleep_us @ 0..=MAX_CRAWLER_SLEEP_US => {
-                Ok(Admin::Policy(PolicyChange::CrawlerSleep(sleep_us)))
+                Ok(AdminCommand::Policy(PolicyChange::CrawlerSleep(sleep_us)))
             }
             _ => Err(ProtocolError::text(
                 "CLIENT_ERROR sleep must be one second or less",

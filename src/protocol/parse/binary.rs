@@ -1,15 +1,15 @@
 //! The binary protocol: a 24-byte header, then extras, key and value.
 
-use super::state::{Announcement, CutSet, Dialect, Parsed, State};
+use super::state::{Announcement, CutSet, Dialect, ParseStep, ParserState};
 use crate::clock::{Expiry, Now};
-use crate::protocol::admin::{Admin, Detail, StatsGroup, flush_time};
-use crate::protocol::error::{ProtocolError, Status};
+use crate::protocol::admin::{AdminCommand, Detail, StatsGroup, flush_time};
+use crate::protocol::error::{BinaryStatus, ProtocolError};
 use crate::protocol::read::{Form, Read};
-use crate::protocol::reply::Reply as AnyReply;
-use crate::protocol::reply::binary::Reply;
+use crate::protocol::reply::Reply;
+use crate::protocol::reply::binary::BinaryReply;
 use crate::protocol::request::{Operation, Request};
 use crate::protocol::set::{Set, SetForm};
-use crate::protocol::syntax::opcode::{Command, HEADER_BYTES, Opcode};
+use crate::protocol::syntax::opcode::{BinaryCommand, HEADER_BYTES, Opcode};
 use crate::store::{Arithmetic, Delete, Fetch, MAX_COPIED_BYTES, MAX_KEY_BYTES, Mode, Put};
 
 /// The first byte of every binary request.
@@ -38,12 +38,12 @@ pub fn cut_read(input: &[u8], start: usize) -> Option<Read<'_>> {
     let (header, body) = input.get(start..)?.split_first_chunk::<HEADER_BYTES>()?;
     let key_len = big_endian(&header[2..4]) as usize;
     let plain = header[0] == REQUEST_MAGIC
-        && Opcode::decode(header[1]).command == Command::Get
+        && Opcode::decode(header[1]).command == BinaryCommand::Get
         && header[4] == 0
         && big_endian(&header[8..12]) as usize == key_len
         && (1..=MAX_KEY_BYTES).contains(&key_len);
     let key = body.get(..key_len).filter(|_| plain)?;
-    let form = Form::Binary(Reply::to(header));
+    let form = Form::Binary(BinaryReply::to(header));
     let end = start + HEADER_BYTES + key_len;
     Some(Read { key, form, end })
 }
@@ -56,7 +56,7 @@ pub fn cut_set(input: &[u8], start: usize, max_value_bytes: usize, now: Now) -> 
     let (extras, rest) = body.split_first_chunk::<8>()?;
     let (key, value) = rest.split_at_checked(big_endian(&header[2..4]) as usize)?;
     let plain = header[0] == REQUEST_MAGIC
-        && Opcode::decode(header[1]).command == Command::Store(Mode::Set)
+        && Opcode::decode(header[1]).command == BinaryCommand::Store(Mode::Set)
         && usize::from(header[4]) == extras.len()
         && big_endian(&header[16..]) == 0
         && value.len() <= max_value_bytes;
@@ -67,7 +67,7 @@ pub fn cut_set(input: &[u8], start: usize, max_value_bytes: usize, now: Now) -> 
         value,
         flags: big_endian(&extras[..4]) as u32,
         expiry: Expiry::from_exptime(big_endian(&extras[4..]) as i64, now),
-        form: SetForm::Binary(Reply::to(header)),
+        form: SetForm::Binary(BinaryReply::to(header)),
     };
     CutSet::new(key, set, start + HEADER_BYTES + body.len())
 }
@@ -75,16 +75,16 @@ pub fn cut_set(input: &[u8], start: usize, max_value_bytes: usize, now: Now) -> 
 /// Parses the binary request at the start of `input`.
 #[inline]
 pub fn parse<'a>(
-    state: &mut State,
+    state: &mut ParserState,
     input: &'a [u8],
     max_value_bytes: usize,
     now: Now,
-) -> Parsed<'a> {
+) -> ParseStep<'a> {
     if input.first() != Some(&REQUEST_MAGIC) {
-        return Parsed::Request(Request::keyless(Operation::Close(None), AnyReply::LINE), 1);
+        return ParseStep::Request(Request::keyless(Operation::Close(None), Reply::LINE), 1);
     }
     let Some(header) = input.first_chunk::<HEADER_BYTES>() else {
-        return Parsed::Incomplete(HEADER_BYTES);
+        return ParseStep::Incomplete(HEADER_BYTES);
     };
     let (key_len, extras_len) = (big_endian(&header[2..4]) as usize, usize::from(header[4]));
     let (body_len, cas) = (
@@ -92,7 +92,7 @@ pub fn parse<'a>(
         big_endian(&header[16..24]),
     );
     let opcode = Opcode::decode(header[1]);
-    let reply = AnyReply::Binary(Reply::to(header));
+    let reply = Reply::Binary(BinaryReply::to(header));
 
     let value_len = body_len
         .checked_sub(key_len + extras_len)
@@ -101,15 +101,17 @@ pub fn parse<'a>(
         });
     let Some(value_len) = value_len else {
         let close = Operation::Close(Some(ProtocolError::BAD_FORMAT));
-        return Parsed::Request(Request::keyless(close, reply), HEADER_BYTES);
+        return ParseStep::Request(Request::keyless(close, reply), HEADER_BYTES);
     };
     let value_at = HEADER_BYTES + extras_len + key_len;
     if input.len() < value_at {
-        return Parsed::Incomplete(value_at);
+        return ParseStep::Incomplete(value_at);
     }
     let discard = match opcode.command {
-        Command::ConfigGet | Command::Unknown => true,
-        Command::SaslAuth | Command::SaslStep => value_len > max_value_bytes.min(MAX_COPIED_BYTES),
+        BinaryCommand::ConfigGet | BinaryCommand::Unknown => true,
+        BinaryCommand::SaslAuth | BinaryCommand::SaslStep => {
+            value_len > max_value_bytes.min(MAX_COPIED_BYTES)
+        }
         _ => value_len > max_value_bytes,
     };
     let end = if discard {
@@ -118,19 +120,19 @@ pub fn parse<'a>(
         value_at + value_len
     };
     let Some(packet) = input.get(..end) else {
-        return Parsed::Incomplete(end);
+        return ParseStep::Incomplete(end);
     };
     let (extras, key) = packet[HEADER_BYTES..value_at].split_at(extras_len);
     let mut operation = operation(opcode.command, extras, key, &packet[value_at..], cas, now);
     if discard {
-        *state = State::skipping(value_len as u32, Dialect::Binary);
+        *state = ParserState::skipping(value_len as u32, Dialect::Binary);
         if let Operation::Put(put) = operation {
             operation = Operation::Oversized(put);
         } else if let Operation::SaslPlain(_) = operation {
             operation = FAILING_LOGIN;
         }
     }
-    Parsed::Request(Request::new(key, operation, reply), end)
+    ParseStep::Request(Request::new(key, operation, reply), end)
 }
 
 /// [`parse`] has checked the header.
@@ -141,7 +143,7 @@ pub fn announcement(input: &[u8], now: Now) -> Option<Announcement<'_>> {
     let (command, cas) = (Opcode::decode(header[1]).command, big_endian(&header[16..]));
     let operation = operation(command, extras, key, b"", cas, now);
     Some(Announcement {
-        request: Request::new(key, operation, AnyReply::Binary(Reply::to(header))),
+        request: Request::new(key, operation, Reply::Binary(BinaryReply::to(header))),
         header_len: HEADER_BYTES + extras.len() + key.len(),
         value_len: big_endian(&header[8..12]) as usize - extras.len() - key.len(),
         trailer: b"",
@@ -151,7 +153,7 @@ pub fn announcement(input: &[u8], now: Now) -> Option<Announcement<'_>> {
 /// The lengths of the parts have been checked against the command.
 #[inline]
 fn operation<'a>(
-    command: Command,
+    command: BinaryCommand,
     extras: &[u8],
     key: &[u8],
     value: &'a [u8],
@@ -162,12 +164,12 @@ fn operation<'a>(
     let compare_cas = (cas != 0).then_some(cas);
     match command {
         // `cut_read` takes every get that has come this far.
-        Command::Get => Operation::Fetch(Fetch::default()),
-        Command::GetAndTouch | Command::Touch => Operation::Fetch(Fetch {
+        BinaryCommand::Get => Operation::Fetch(Fetch::default()),
+        BinaryCommand::GetAndTouch | BinaryCommand::Touch => Operation::Fetch(Fetch {
             touch: Some(expiry(extras)),
             ..Fetch::default()
         }),
-        Command::Store(mode) => {
+        BinaryCommand::Store(mode) => {
             let (flags, exptime) = extras.split_at(extras.len() / 2);
             // With a CAS value, `add` and `replace` mean the same as `set`.
             let mode = if cas != 0 && mode == Mode::Add {
@@ -178,38 +180,48 @@ fn operation<'a>(
             let put = Put::new(mode, value, big_endian(flags) as u32, expiry(exptime));
             Operation::Put(Put { compare_cas, ..put })
         }
-        Command::Delete => Operation::Delete(Delete {
+        BinaryCommand::Delete => Operation::Delete(Delete {
             compare_cas,
             ..Delete::default()
         }),
-        Command::Increment | Command::Decrement => Operation::Arithmetic(Arithmetic {
-            decrement: command == Command::Decrement,
+        BinaryCommand::Increment | BinaryCommand::Decrement => Operation::Arithmetic(Arithmetic {
+            decrement: command == BinaryCommand::Decrement,
             delta: big_endian(&extras[..8]),
             compare_cas,
             vivify: (big_endian(&extras[16..]) != DO_NOT_CREATE)
                 .then(|| (big_endian(&extras[8..16]), expiry(&extras[16..]))),
             ..Arithmetic::default()
         }),
-        Command::Flush => {
-            Operation::Admin(Admin::Flush(flush_time(big_endian(extras) as i64, now)))
-        }
-        Command::Stat => {
+        BinaryCommand::Flush => Operation::Admin(AdminCommand::Flush(flush_time(
+            big_endian(extras) as i64,
+            now,
+        ))),
+        BinaryCommand::Stat => {
             let detail = key.strip_prefix(b"detail ").and_then(Detail::named);
-            let command = (StatsGroup::named(key).map(Admin::Stats)).or(detail.map(Admin::Detail));
-            let unknown = Operation::Reject(ProtocolError::new("ERROR", Status::NotFound));
+            let command = (StatsGroup::named(key).map(AdminCommand::Stats))
+                .or(detail.map(AdminCommand::Detail));
+            let unknown = Operation::Reject(ProtocolError::new("ERROR", BinaryStatus::NotFound));
             command.map_or(unknown, Operation::Admin)
         }
-        Command::Version => Operation::Admin(Admin::Version),
-        Command::Noop => Operation::Admin(Admin::Noop),
-        Command::Verbosity => Operation::Admin(Admin::Verbosity(big_endian(extras) as u32)),
-        Command::Quit => Operation::Close(None),
-        Command::SaslMechanisms => Operation::SaslMechanisms,
-        Command::SaslAuth | Command::SaslStep if !key.eq_ignore_ascii_case(b"PLAIN") => {
+        BinaryCommand::Version => Operation::Admin(AdminCommand::Version),
+        BinaryCommand::Noop => Operation::Admin(AdminCommand::Noop),
+        BinaryCommand::Verbosity => {
+            Operation::Admin(AdminCommand::Verbosity(big_endian(extras) as u32))
+        }
+        BinaryCommand::Quit => Operation::Close(None),
+        BinaryCommand::SaslMechanisms => Operation::SaslMechanisms,
+        BinaryCommand::SaslAuth | BinaryCommand::SaslStep
+            if !key.eq_ignore_ascii_case(b"PLAIN") =>
+        {
             FAILING_LOGIN
         }
-        Command::SaslAuth if value.is_empty() => Operation::SaslPlain(None),
-        Command::SaslAuth | Command::SaslStep => Operation::SaslPlain(Some(value)),
-        Command::ConfigGet if key == b"cluster" => Operation::Admin(Admin::ClusterConfig),
-        Command::ConfigGet | Command::Unknown => Operation::Reject(ProtocolError::UNKNOWN),
+        BinaryCommand::SaslAuth if value.is_empty() => Operation::SaslPlain(None),
+        BinaryCommand::SaslAuth | BinaryCommand::SaslStep => Operation::SaslPlain(Some(value)),
+        BinaryCommand::ConfigGet if key == b"cluster" => {
+            Operation::Admin(AdminCommand::ClusterConfig)
+        }
+        BinaryCommand::ConfigGet | BinaryCommand::Unknown => {
+            Operation::Reject(ProtocolError::UNKNOWN)
+        }
     }
 }

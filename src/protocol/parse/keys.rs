@@ -1,12 +1,12 @@
 //! `get`, `gets`, `gat` and `gats`, a key at a time, so that a line may have any length.
 
 use super::Sink;
-use super::state::{Dialect, KeyList, Parsed, State};
+use super::state::{Dialect, KeyList, ParseStep, ParserState};
 use crate::clock::{Expiry, Now};
 use crate::protocol::error::ProtocolError;
 use crate::protocol::read::{Form, Read};
 use crate::protocol::reply::Reply;
-use crate::protocol::reply::text::Values;
+use crate::protocol::reply::text::TextValues;
 use crate::protocol::request::{Operation, Request};
 use crate::protocol::syntax::words::{Words, printable_len, signed, word_len};
 use crate::store::{Fetch, MAX_KEY_BYTES};
@@ -28,7 +28,7 @@ fn cut_word(input: &[u8], start: usize) -> Option<(&[u8], bool, usize)> {
 #[inline(always)]
 pub fn cut_read(with_cas: bool, input: &[u8], start: usize) -> Option<Read<'_>> {
     let (key, last, end) = cut_word(input, start)?;
-    let form = Form::Text(Values { with_cas, last });
+    let form = Form::Text(TextValues { with_cas, last });
     (1..=MAX_KEY_BYTES)
         .contains(&key.len())
         .then_some(Read { key, form, end })
@@ -44,7 +44,7 @@ pub fn cut_short_reads<'a>(
     sink: &mut impl Sink<'a>,
 ) -> usize {
     let last = false;
-    let form = Form::Text(Values { with_cas, last });
+    let form = Form::Text(TextValues { with_cas, last });
     while !sink.is_full()
         && let Some(ahead) = input.get(start..).and_then(<[u8]>::first_chunk)
         && let Some(len @ 1..) = printable_len(ahead)
@@ -59,12 +59,12 @@ pub fn cut_short_reads<'a>(
 
 /// Reads what comes between the command and its keys. `words` is the rest of a line of `line_len`.
 pub fn parse_start(
-    state: &mut State,
+    state: &mut ParserState,
     command: &[u8],
     mut words: Words,
     line_len: usize,
     now: Now,
-) -> Parsed<'static> {
+) -> ParseStep<'static> {
     let mut touch = None;
     if command.starts_with(b"gat") {
         match words.next().map(signed) {
@@ -73,23 +73,23 @@ pub fn parse_start(
             None => return reject_line(state, ProtocolError::BAD_FORMAT, line_len),
         }
     }
-    *state = State::Keys(KeyList {
+    *state = ParserState::Keys(KeyList {
         with_cas: command.ends_with(b"s"),
         touch,
         has_keys: false,
     });
-    Parsed::Skipped(line_len - words.0.len())
+    ParseStep::Skipped(line_len - words.0.len())
 }
 
 /// Reads what a list has besides plain reads: spaces, its end, a bad key, or a key to touch.
-pub fn parse_key<'a>(state: &mut State, list: KeyList, input: &'a [u8]) -> Parsed<'a> {
+pub fn parse_key<'a>(state: &mut ParserState, list: KeyList, input: &'a [u8]) -> ParseStep<'a> {
     if let spaces @ 1.. = input.iter().take_while(|&&byte| byte == b' ').count() {
-        return Parsed::Skipped(spaces);
+        return ParseStep::Skipped(spaces);
     }
     // The longest key, a carriage return, and whatever ends the word.
     let ahead = &input[..input.len().min(MAX_KEY_BYTES + 2)];
     let (key, last, end) = match cut_word(ahead, 0) {
-        None if input.len() < MAX_KEY_BYTES + 2 => return Parsed::Incomplete(input.len() + 1),
+        None if input.len() < MAX_KEY_BYTES + 2 => return ParseStep::Incomplete(input.len() + 1),
         Some(word @ (key, ..))
             if (usize::from(!list.has_keys)..=MAX_KEY_BYTES).contains(&key.len()) =>
         {
@@ -101,9 +101,9 @@ pub fn parse_key<'a>(state: &mut State, list: KeyList, input: &'a [u8]) -> Parse
         with_cas, touch, ..
     } = list;
     *state = if last {
-        State::Start(Dialect::Text)
+        ParserState::Start(Dialect::Text)
     } else {
-        State::Keys(KeyList::begun(with_cas, touch))
+        ParserState::Keys(KeyList::begun(with_cas, touch))
     };
     let operation = match key {
         [] => Operation::EndOfValues,
@@ -112,11 +112,11 @@ pub fn parse_key<'a>(state: &mut State, list: KeyList, input: &'a [u8]) -> Parse
             ..Fetch::default()
         }),
     };
-    let reply = Reply::Values(Values { with_cas, last });
-    Parsed::Request(Request::new(key, operation, reply), end)
+    let reply = Reply::Values(TextValues { with_cas, last });
+    ParseStep::Request(Request::new(key, operation, reply), end)
 }
 
-fn reject_line(state: &mut State, error: ProtocolError, used: usize) -> Parsed<'static> {
-    *state = State::SkipLine;
-    Parsed::Request(Request::rejected(error, Reply::LINE), used)
+fn reject_line(state: &mut ParserState, error: ProtocolError, used: usize) -> ParseStep<'static> {
+    *state = ParserState::SkipLine;
+    ParseStep::Request(Request::rejected(error, Reply::LINE), used)
 }

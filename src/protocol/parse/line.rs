@@ -4,12 +4,12 @@ use crate::protocol::request::Request;
 use crate::protocol::syntax::words::{Words, after_line_end};
 
 /// A command line, and the length of the data block that it announces.
-pub struct Line<'a> {
+pub struct RequestLine<'a> {
     pub request: Request<'a>,
     pub data_len: Option<u32>,
 }
 
-impl<'a> From<Request<'a>> for Line<'a> {
+impl<'a> From<Request<'a>> for RequestLine<'a> {
     #[inline]
     fn from(request: Request<'a>) -> Self {
         let data_len = None;

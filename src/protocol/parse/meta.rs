@@ -2,15 +2,15 @@
 
 use wide::u8x16;
 
-use super::line::{Line, cut_value, data_len};
+use super::line::{RequestLine, cut_value, data_len};
 use super::state::CutSet;
 use crate::clock::{Expiry, Now};
-use crate::protocol::admin::Admin;
+use crate::protocol::admin::AdminCommand;
 use crate::protocol::error::ProtocolError;
 use crate::protocol::plain_flags::PlainFlags;
 use crate::protocol::read::{Form, Read};
-use crate::protocol::reply::Reply as AnyReply;
-use crate::protocol::reply::meta::Reply;
+use crate::protocol::reply::Reply;
+use crate::protocol::reply::meta::MetaReply;
 use crate::protocol::request::{Operation, Request};
 use crate::protocol::set::{Set, SetForm};
 use crate::protocol::syntax::flags::Flags;
@@ -108,9 +108,9 @@ pub fn cut_set(input: &[u8], start: usize, max_value_bytes: usize, now: Now) -> 
 
 /// Reads the line of the command that is `m` followed by `letter`.
 #[inline]
-pub fn parse(letter: u8, mut words: Words, now: Now) -> Line {
+pub fn parse(letter: u8, mut words: Words, now: Now) -> RequestLine {
     if letter == b'n' {
-        return Request::keyless(Operation::Admin(Admin::Noop), AnyReply::LINE).into();
+        return Request::keyless(Operation::Admin(AdminCommand::Noop), Reply::LINE).into();
     }
     let key = words.next();
     let data_len = (letter == b's').then(|| data_len(&mut words)).flatten();
@@ -118,8 +118,8 @@ pub fn parse(letter: u8, mut words: Words, now: Now) -> Line {
         .filter(|_| data_len.is_some() == (letter == b's'))
         .ok_or(ProtocolError::BAD_FORMAT)
         .and_then(|key| parse_keyed(letter, key, words, now))
-        .unwrap_or_else(|error| Request::rejected(error, AnyReply::LINE));
-    Line { request, data_len }
+        .unwrap_or_else(|error| Request::rejected(error, Reply::LINE));
+    RequestLine { request, data_len }
 }
 
 #[inline]
@@ -147,8 +147,8 @@ fn parse_keyed<'a>(
         b'a' => Operation::Arithmetic(arithmetic(&flags)?),
         _ => Operation::Describe,
     };
-    let reply = Reply::new(key, words, flags.present, flags.tokens);
-    Ok(Request::new(key, operation, AnyReply::Meta(reply)))
+    let reply = MetaReply::new(key, words, flags.present, flags.tokens);
+    Ok(Request::new(key, operation, Reply::Meta(reply)))
 }
 
 /// The expiry of an item that `N` creates. Flags act in order, so a later `T` overrides it.

@@ -14,10 +14,10 @@ mod tests;
 mod text;
 mod write;
 
-pub use self::state::{Announcement, Dialect, KeyList, State};
-use self::state::{CutSet, Parsed};
+pub use self::state::{Announcement, Dialect, KeyList, ParserState};
+use self::state::{CutSet, ParseStep};
 use super::read::{Form, Read};
-use super::reply::text::Values;
+use super::reply::text::TextValues;
 use super::request::{Operation, Request};
 use super::set::{Set, SetForm};
 use crate::clock::Now;
@@ -25,7 +25,7 @@ use crate::clock::Now;
 /// Finds the requests in one client's bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Parser {
-    state: State,
+    state: ParserState,
 }
 
 /// Takes what the parser finds.
@@ -84,17 +84,17 @@ impl Parser {
     /// Before the first request.
     pub fn new(dialect: Dialect) -> Self {
         Self {
-            state: State::Start(dialect),
+            state: ParserState::Start(dialect),
         }
     }
 
     /// Goes on where another parser has stopped.
-    pub fn at(state: State) -> Self {
+    pub fn at(state: ParserState) -> Self {
         Self { state }
     }
 
     /// Where in a request the parser stands.
-    pub fn state(self) -> State {
+    pub fn state(self) -> ParserState {
         self.state
     }
 
@@ -102,12 +102,12 @@ impl Parser {
     #[inline(always)]
     pub fn after(form: Form) -> Self {
         let state = match form {
-            Form::Text(Values {
+            Form::Text(TextValues {
                 with_cas,
                 last: false,
-            }) => State::Keys(KeyList::begun(with_cas, None)),
-            Form::Text(_) | Form::Meta(_) => State::Start(Dialect::Text),
-            Form::Binary(_) => State::Start(Dialect::Binary),
+            }) => ParserState::Keys(KeyList::begun(with_cas, None)),
+            Form::Text(_) | Form::Meta(_) => ParserState::Start(Dialect::Text),
+            Form::Binary(_) => ParserState::Start(Dialect::Binary),
         };
         Self { state }
     }
@@ -125,17 +125,17 @@ impl Parser {
     #[inline(always)]
     pub fn lone_read(self, input: &[u8]) -> Option<Read<'_>> {
         let read = match (self.state, input) {
-            (State::Start(Dialect::Text), [b'g', b'e', b't', b' ', ..]) => {
+            (ParserState::Start(Dialect::Text), [b'g', b'e', b't', b' ', ..]) => {
                 keys::cut_read(false, input, 4)
             }
-            (State::Start(Dialect::Text), [b'g', b'e', b't', b's', b' ', ..]) => {
+            (ParserState::Start(Dialect::Text), [b'g', b'e', b't', b's', b' ', ..]) => {
                 keys::cut_read(true, input, 5)
             }
-            (State::Start(Dialect::Text), [b'm', b'g', b' ', ..]) => meta::cut_read(input, 3),
-            (State::Start(Dialect::Binary), _) => binary::cut_read(input, 0),
+            (ParserState::Start(Dialect::Text), [b'm', b'g', b' ', ..]) => meta::cut_read(input, 3),
+            (ParserState::Start(Dialect::Binary), _) => binary::cut_read(input, 0),
             _ => None,
         }?;
-        let has_more_keys = matches!(read.form, Form::Text(Values { last: false, .. }));
+        let has_more_keys = matches!(read.form, Form::Text(TextValues { last: false, .. }));
         (read.end == input.len() && !has_more_keys).then_some(read)
     }
 
@@ -163,12 +163,12 @@ impl Parser {
             let parsed = parser.step(&input[start..], max_value_bytes, now);
             self = parser;
             match parsed {
-                Parsed::Request(request, len) => {
+                ParseStep::Request(request, len) => {
                     start += len;
                     sink.request(request, start, self);
                 }
-                Parsed::Skipped(len) => start += len,
-                Parsed::Incomplete(len) => {
+                ParseStep::Skipped(len) => start += len,
+                ParseStep::Incomplete(len) => {
                     needed = Some(len);
                     break;
                 }
@@ -193,17 +193,19 @@ impl Parser {
     ) -> Option<usize> {
         let rest = &input[start..];
         let (with_cas, first_key) = match (self.state, rest) {
-            (State::Start(Dialect::Text), [b'g', b'e', b't', b' ', ..]) => (false, start + 4),
-            (State::Start(Dialect::Text), [b'g', b'e', b't', b's', b' ', ..]) => (true, start + 5),
-            (State::Keys(list), _) if !list.touches() => (list.with_cas(), start),
-            (State::Start(Dialect::Text), [b'm', b'g', b' ', ..]) => {
+            (ParserState::Start(Dialect::Text), [b'g', b'e', b't', b' ', ..]) => (false, start + 4),
+            (ParserState::Start(Dialect::Text), [b'g', b'e', b't', b's', b' ', ..]) => {
+                (true, start + 5)
+            }
+            (ParserState::Keys(list), _) if !list.touches() => (list.with_cas(), start),
+            (ParserState::Start(Dialect::Text), [b'm', b'g', b' ', ..]) => {
                 return Some(cut_meta_reads(
                     input,
                     meta::cut_read(input, start + 3)?,
                     sink,
                 ));
             }
-            (State::Start(Dialect::Text), [b's', b'e', b't', b' ', ..]) => {
+            (ParserState::Start(Dialect::Text), [b's', b'e', b't', b' ', ..]) => {
                 return self.cut_sets(
                     input,
                     start,
@@ -218,7 +220,7 @@ impl Parser {
                     },
                 );
             }
-            (State::Start(Dialect::Text), [b'm', b's', b' ', ..]) => {
+            (ParserState::Start(Dialect::Text), [b'm', b's', b' ', ..]) => {
                 return self.cut_sets(
                     input,
                     start,
@@ -233,7 +235,7 @@ impl Parser {
                     },
                 );
             }
-            (State::Start(Dialect::Binary), _) => {
+            (ParserState::Start(Dialect::Binary), _) => {
                 if let Some(read) = binary::cut_read(input, start) {
                     sink.read(read);
                     return Some(read.end);
@@ -251,7 +253,7 @@ impl Parser {
         let read = keys::cut_read(with_cas, input, first_key)?;
         sink.read(read);
         *self = Self::after(read.form);
-        if matches!(read.form, Form::Text(Values { last: true, .. })) {
+        if matches!(read.form, Form::Text(TextValues { last: true, .. })) {
             return Some(read.end);
         }
         Some(keys::cut_short_reads(with_cas, input, read.end, sink))
@@ -280,36 +282,36 @@ impl Parser {
 
     /// Takes whatever else is at the start of `input`.
     #[inline(never)]
-    fn step<'a>(&mut self, input: &'a [u8], max_value_bytes: usize, now: Now) -> Parsed<'a> {
+    fn step<'a>(&mut self, input: &'a [u8], max_value_bytes: usize, now: Now) -> ParseStep<'a> {
         let Some(&first) = input.first() else {
-            return Parsed::Incomplete(1);
+            return ParseStep::Incomplete(1);
         };
         match self.state {
-            State::Keys(list) => keys::parse_key(&mut self.state, list, input),
-            State::Start(Dialect::Text) => {
+            ParserState::Keys(list) => keys::parse_key(&mut self.state, list, input),
+            ParserState::Start(Dialect::Text) => {
                 text::parse_line(&mut self.state, input, max_value_bytes, now)
             }
-            State::Start(Dialect::Binary) => {
+            ParserState::Start(Dialect::Binary) => {
                 binary::parse(&mut self.state, input, max_value_bytes, now)
             }
-            State::Start(Dialect::Either) => {
-                self.state = State::Start(match first {
+            ParserState::Start(Dialect::Either) => {
+                self.state = ParserState::Start(match first {
                     binary::REQUEST_MAGIC => Dialect::Binary,
                     _ => Dialect::Text,
                 });
-                Parsed::Skipped(0)
+                ParseStep::Skipped(0)
             }
-            State::SkipLine => match memchr::memchr(b'\n', input) {
+            ParserState::SkipLine => match memchr::memchr(b'\n', input) {
                 Some(end) => {
-                    self.state = State::Start(Dialect::Text);
-                    Parsed::Skipped(end + 1)
+                    self.state = ParserState::Start(Dialect::Text);
+                    ParseStep::Skipped(end + 1)
                 }
-                None => Parsed::Skipped(input.len()),
+                None => ParseStep::Skipped(input.len()),
             },
-            State::Skip(left, dialect) => {
+            ParserState::Skip(left, dialect) => {
                 let skipped = input.len().min(left as usize);
-                self.state = State::skipping(left - skipped as u32, dialect);
-                Parsed::Skipped(skipped)
+                self.state = ParserState::skipping(left - skipped as u32, dialect);
+                ParseStep::Skipped(skipped)
             }
         }
     }
@@ -317,9 +319,12 @@ impl Parser {
     /// Reads the start of a write that [`Self::parse`] has found to be incomplete.
     pub fn announcement(self, input: &[u8], now: Now) -> Option<Announcement<'_>> {
         let announcement = match self.state {
-            State::Start(Dialect::Text) => text::announcement(input, now)?,
-            State::Start(Dialect::Binary) => binary::announcement(input, now)?,
-            State::Start(Dialect::Either) | State::Keys(_) | State::SkipLine | State::Skip(..) => {
+            ParserState::Start(Dialect::Text) => text::announcement(input, now)?,
+            ParserState::Start(Dialect::Binary) => binary::announcement(input, now)?,
+            ParserState::Start(Dialect::Either)
+            | ParserState::Keys(_)
+            | ParserState::SkipLine
+            | ParserState::Skip(..) => {
                 return None;
             }
         };
@@ -330,21 +335,21 @@ impl Parser {
     pub fn is_binary(&self) -> bool {
         matches!(
             self.state,
-            State::Start(Dialect::Binary) | State::Skip(_, Dialect::Binary)
+            ParserState::Start(Dialect::Binary) | ParserState::Skip(_, Dialect::Binary)
         )
     }
 
     /// The bytes of a refused value that it is going to discard.
     pub fn discarding_bytes(&self) -> usize {
         match self.state {
-            State::Skip(bytes, _) => bytes as usize,
-            State::Start(_) | State::Keys(_) | State::SkipLine => 0,
+            ParserState::Skip(bytes, _) => bytes as usize,
+            ParserState::Start(_) | ParserState::Keys(_) | ParserState::SkipLine => 0,
         }
     }
 
     /// Discards the remaining keys of a multi-get that has been answered with an error.
     pub fn skip_line(&mut self) {
-        self.state = State::SkipLine;
+        self.state = ParserState::SkipLine;
     }
 }
 

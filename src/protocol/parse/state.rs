@@ -17,7 +17,7 @@ pub enum Dialect {
 
 /// Where in a request the parser stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum State {
+pub enum ParserState {
     Start(Dialect),
     /// Within the keys of a `get`, `gets`, `gat` or `gats`.
     Keys(KeyList),
@@ -27,7 +27,7 @@ pub enum State {
     Skip(u32, Dialect),
 }
 
-impl State {
+impl ParserState {
     /// Discards so many bytes, and then expects a request.
     pub fn skipping(bytes: u32, then: Dialect) -> Self {
         match bytes {
@@ -87,7 +87,7 @@ impl<'a> CutSet<'a> {
 
 /// One step through input that is not one of the usual requests.
 #[derive(Debug)]
-pub enum Parsed<'a> {
+pub enum ParseStep<'a> {
     /// A request, and the bytes that it took.
     Request(Request<'a>, usize),
     /// Bytes that need no answer.

@@ -1,7 +1,7 @@
 //! The text protocol: finds a line, picks its command, and reads the data block that may follow.
 
-use super::line::Line;
-use super::state::{Announcement, Dialect, Parsed, State};
+use super::line::RequestLine;
+use super::state::{Announcement, Dialect, ParseStep, ParserState};
 use super::{admin, keys, meta, write};
 use crate::clock::Now;
 use crate::protocol::error::ProtocolError;
@@ -16,15 +16,15 @@ const MAX_LINE_BYTES: usize = 2048;
 /// Parses the text or meta request at the start of `input`.
 #[inline]
 pub fn parse_line<'a>(
-    state: &mut State,
+    state: &mut ParserState,
     input: &'a [u8],
     max_value_bytes: usize,
     now: Now,
-) -> Parsed<'a> {
+) -> ParseStep<'a> {
     let head = &input[..input.len().min(MAX_LINE_BYTES)];
     let end = memchr::memchr(b'\n', head);
     if end.is_none() && head.len() < MAX_LINE_BYTES {
-        return Parsed::Incomplete(input.len() + 1);
+        return ParseStep::Incomplete(input.len() + 1);
     }
     let line = end.map_or(head, |end| {
         head[..end].strip_suffix(b"\r").unwrap_or(&head[..end])
@@ -36,7 +36,7 @@ pub fn parse_line<'a>(
     }
     let Some(end) = end else {
         let close = Operation::Close(Some(ProtocolError::LONG_LINE));
-        return Parsed::Request(Request::keyless(close, Reply::LINE), head.len());
+        return ParseStep::Request(Request::keyless(close, Reply::LINE), head.len());
     };
     let line = match line {
         [] | [b' '] => Request::rejected(ProtocolError::BAD_FORMAT, Reply::LINE).into(),
@@ -49,7 +49,7 @@ pub fn parse_line<'a>(
 pub fn announcement(input: &[u8], now: Now) -> Option<Announcement<'_>> {
     let line = &input[..memchr::memchr(b'\n', input)?];
     let mut words = Words(line.strip_suffix(b"\r").unwrap_or(line));
-    let Line { request, data_len } = parse_command(words.next()?, words, now);
+    let RequestLine { request, data_len } = parse_command(words.next()?, words, now);
     Some(Announcement {
         request,
         header_len: line.len() + 1,
@@ -59,7 +59,7 @@ pub fn announcement(input: &[u8], now: Now) -> Option<Announcement<'_>> {
 }
 
 #[inline(never)]
-fn parse_command<'a>(command: &[u8], mut words: Words<'a>, now: Now) -> Line<'a> {
+fn parse_command<'a>(command: &[u8], mut words: Words<'a>, now: Now) -> RequestLine<'a> {
     match command {
         b"set" => write::parse_store(Mode::Set, false, words, now),
         b"mg" | b"ms" | b"md" | b"ma" | b"me" | b"mn" => meta::parse(command[1], words, now),
@@ -86,27 +86,27 @@ fn parse_command<'a>(command: &[u8], mut words: Words<'a>, now: Now) -> Line<'a>
 /// Completes the line's request with its data, which is at `start`, or has that discarded.
 #[inline(always)]
 fn parse_data<'a>(
-    state: &mut State,
-    line: Line<'a>,
+    state: &mut ParserState,
+    line: RequestLine<'a>,
     input: &'a [u8],
     start: usize,
     max_value_bytes: usize,
-) -> Parsed<'a> {
+) -> ParseStep<'a> {
     let mut request = line.request;
     let Some(len) = line.data_len else {
-        return Parsed::Request(request, start);
+        return ParseStep::Request(request, start);
     };
     let end = start + len as usize + 2;
     match &mut request.operation {
         Operation::Put(put) if len as usize <= max_value_bytes => {
             let Some(block) = input.get(start..end) else {
-                return Parsed::Incomplete(end);
+                return ParseStep::Incomplete(end);
             };
             match block.strip_suffix(b"\r\n") {
                 Some(value) => put.value = value,
                 None => request.operation = Operation::Reject(ProtocolError::BAD_DATA),
             }
-            return Parsed::Request(request, end);
+            return ParseStep::Request(request, end);
         }
         Operation::Put(put) => request.operation = Operation::Oversized(*put),
         Operation::Fetch(_)
@@ -121,6 +121,6 @@ fn parse_data<'a>(
         | Operation::Reject(_)
         | Operation::Close(_) => {}
     }
-    *state = State::skipping(len + 2, Dialect::Text);
-    Parsed::Request(request, start)
+    *state = ParserState::skipping(len + 2, Dialect::Text);
+    ParseStep::Request(request, start)
 }

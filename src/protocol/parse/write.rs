@@ -1,6 +1,6 @@
 //! The lines of the text commands that change a key.
 
-use super::line::{Line, cut_value, data_len};
+use super::line::{RequestLine, cut_value, data_len};
 use super::state::CutSet;
 use crate::clock::{Expiry, Now};
 use crate::protocol::error::ProtocolError;
@@ -35,7 +35,7 @@ pub fn cut_set(input: &[u8], start: usize, max_value_bytes: usize, now: Now) -> 
 }
 
 /// `set` and its kin: `<key> <flags> <exptime> <bytes> [<cas>] [noreply]`.
-pub fn parse_store(mode: Mode, with_cas: bool, mut words: Words, now: Now) -> Line {
+pub fn parse_store(mode: Mode, with_cas: bool, mut words: Words, now: Now) -> RequestLine {
     let reply = Reply::Line {
         noreply: words.take_noreply(),
     };
@@ -52,7 +52,7 @@ pub fn parse_store(mode: Mode, with_cas: bool, mut words: Words, now: Now) -> Li
         }
         _ => Request::rejected(ProtocolError::BAD_FORMAT, reply),
     };
-    Line { request, data_len }
+    RequestLine { request, data_len }
 }
 
 /// `delete`, `incr`, `decr` and `touch`: `<key> [<number>] [noreply]`.

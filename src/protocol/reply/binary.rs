@@ -1,19 +1,19 @@
 //! Binary responses.
 
-use crate::protocol::error::Status;
-use crate::protocol::syntax::opcode::{Command, HEADER_BYTES, Opcode};
+use crate::protocol::error::BinaryStatus;
+use crate::protocol::syntax::opcode::{BinaryCommand, HEADER_BYTES, Opcode};
 use crate::store::Hit;
 
 const RESPONSE_MAGIC: u8 = 0x81;
 
 /// What a binary reply repeats of its request.
 #[derive(Clone, Copy, Debug)]
-pub struct Reply {
+pub struct BinaryReply {
     opcode: u8,
     opaque: [u8; 4],
 }
 
-impl Reply {
+impl BinaryReply {
     /// For the request with this header.
     #[inline(always)]
     pub fn to(request: &[u8; HEADER_BYTES]) -> Self {
@@ -27,7 +27,7 @@ impl Reply {
     #[inline(always)]
     fn header(
         self,
-        status: Status,
+        status: BinaryStatus,
         cas: u64,
         [extras, key, value]: [usize; 3],
     ) -> [u8; HEADER_BYTES] {
@@ -42,7 +42,7 @@ impl Reply {
     }
 
     #[inline(always)]
-    fn write(self, out: &mut Vec<u8>, status: Status, cas: u64, key: &[u8], value: &[u8]) {
+    fn write(self, out: &mut Vec<u8>, status: BinaryStatus, cas: u64, key: &[u8], value: &[u8]) {
         out.extend_from_slice(&self.header(status, cas, [0, key.len(), value.len()]));
         out.extend_from_slice(key);
         out.extend_from_slice(value);
@@ -51,7 +51,7 @@ impl Reply {
     /// Whether a hit is answered with its value.
     #[inline]
     pub fn carries_value(self) -> bool {
-        Opcode::decode(self.opcode).command != Command::Touch
+        Opcode::decode(self.opcode).command != BinaryCommand::Touch
     }
 
     /// Answers a hit.
@@ -63,7 +63,7 @@ impl Reply {
         let value_len = if with_value { hit.value_len() } else { 0 };
         let lengths = [flags.len(), key_len, value_len];
         let mut reply = hit.begin_reply(out, HEADER_BYTES + flags.len() + key_len);
-        reply.push(&self.header(Status::Success, hit.cas(), lengths));
+        reply.push(&self.header(BinaryStatus::Success, hit.cas(), lengths));
         reply.push(&flags);
         if with_key {
             hit.push_key(&mut reply);
@@ -79,7 +79,7 @@ impl Reply {
     pub fn write_value(self, out: &mut Vec<u8>, key: &[u8], value: &[u8]) {
         let (flags, with_key) = ([0; 4], Opcode::decode(self.opcode).echoes_key);
         let parts = [&flags[..], if with_key { key } else { b"" }, value];
-        out.extend_from_slice(&self.header(Status::Success, 0, parts.map(<[u8]>::len)));
+        out.extend_from_slice(&self.header(BinaryStatus::Success, 0, parts.map(<[u8]>::len)));
         out.extend(parts.concat());
     }
 
@@ -89,8 +89,8 @@ impl Reply {
             Opcode { quiet: true, .. } => {}
             Opcode {
                 echoes_key: true, ..
-            } => self.write(out, Status::NotFound, 0, key, b""),
-            _ => self.fail(out, Status::NotFound),
+            } => self.write(out, BinaryStatus::NotFound, 0, key, b""),
+            _ => self.fail(out, BinaryStatus::NotFound),
         }
     }
 
@@ -98,17 +98,23 @@ impl Reply {
     #[inline]
     pub fn done(self, out: &mut Vec<u8>, cas: u64, value: &[u8]) {
         if !Opcode::decode(self.opcode).quiet {
-            self.write(out, Status::Success, cas, b"", value);
+            self.write(out, BinaryStatus::Success, cas, b"", value);
         }
     }
 
     /// One of a list of stats.
     pub fn stat(self, out: &mut Vec<u8>, name: &str, value: &str) {
-        self.write(out, Status::Success, 0, name.as_bytes(), value.as_bytes());
+        self.write(
+            out,
+            BinaryStatus::Success,
+            0,
+            name.as_bytes(),
+            value.as_bytes(),
+        );
     }
 
     /// Answers an error, with its usual text.
-    pub fn fail(self, out: &mut Vec<u8>, status: Status) {
+    pub fn fail(self, out: &mut Vec<u8>, status: BinaryStatus) {
         self.write(out, status, 0, b"", status.message().as_bytes());
     }
 }

@@ -5,7 +5,7 @@ use crate::append::Appender;
 use crate::clock::{Expiry, Now};
 use crate::protocol::error::Unmet;
 use crate::protocol::syntax::flags::Letters;
-use crate::protocol::syntax::tokens::{Token, Tokens};
+use crate::protocol::syntax::tokens::{ReturnFlag, Tokens};
 use crate::protocol::syntax::words::{Words, signed, unsigned};
 use crate::store::{ArithmeticResult, Fetched, Hit, Lease, Stored};
 
@@ -15,7 +15,7 @@ pub const MAX_LINE_BYTES: usize = 640;
 
 /// What a meta reply needs of its request.
 #[derive(Clone, Copy, Debug)]
-pub struct Reply<'a> {
+pub struct MetaReply<'a> {
     /// The key as the client wrote it.
     key: &'a [u8],
     flags: Words<'a>,
@@ -23,7 +23,7 @@ pub struct Reply<'a> {
     tokens: Tokens,
 }
 
-impl<'a> Reply<'a> {
+impl<'a> MetaReply<'a> {
     /// From the request's key and flags.
     #[inline]
     pub fn new(key: &'a [u8], words: Words<'a>, present: Letters, tokens: Tokens) -> Self {
@@ -55,28 +55,28 @@ impl<'a> Reply<'a> {
 
     /// Writes the tokens. `report` writes those that are about the item.
     #[inline(always)]
-    fn write_tokens(&self, out: &mut Appender, mut report: impl FnMut(&mut Appender, Token)) {
+    fn write_tokens(&self, out: &mut Appender, mut report: impl FnMut(&mut Appender, ReturnFlag)) {
         for token in self.tokens {
             match token {
-                Token::Opaque => {
+                ReturnFlag::Opaque => {
                     out.push(b" O");
                     out.push(self.argument(b'O').unwrap_or_default());
                 }
-                Token::Key => {
+                ReturnFlag::Key => {
                     out.push(b" k");
                     out.push(self.key);
                     if self.has(b'b') {
                         out.push(b" b");
                     }
                 }
-                Token::Cas
-                | Token::ClientFlags
-                | Token::Size
-                | Token::SecondsLeft
-                | Token::Fetched
-                | Token::IdleSeconds
-                | Token::Touch
-                | Token::Vivify => report(out, token),
+                ReturnFlag::Cas
+                | ReturnFlag::ClientFlags
+                | ReturnFlag::Size
+                | ReturnFlag::SecondsLeft
+                | ReturnFlag::Fetched
+                | ReturnFlag::IdleSeconds
+                | ReturnFlag::Touch
+                | ReturnFlag::Vivify => report(out, token),
             }
         }
     }
@@ -87,7 +87,7 @@ impl<'a> Reply<'a> {
         &self,
         out: &mut Vec<u8>,
         code: &[u8; 2],
-        report: impl FnMut(&mut Appender, Token),
+        report: impl FnMut(&mut Appender, ReturnFlag),
     ) {
         if !(self.has(b'q') && matches!(code, b"HD" | b"EN")) {
             let mut line = Appender::new(out, MAX_LINE_BYTES);
@@ -121,17 +121,17 @@ impl<'a> Reply<'a> {
         // `t` reports the expiry as the flags before it have left it.
         let mut expiry = None;
         self.write_tokens(&mut reply, |out, token| match token {
-            Token::Cas => push_number(out, b" c", hit.cas()),
-            Token::ClientFlags => push_number(out, b" f", hit.flags()),
-            Token::Fetched => push_number(out, b" h", hit.fetched()),
-            Token::IdleSeconds => push_number(out, b" l", hit.idle_seconds(now)),
-            Token::Size => push_number(out, b" s", hit.value_len() as u64),
-            Token::SecondsLeft => {
+            ReturnFlag::Cas => push_number(out, b" c", hit.cas()),
+            ReturnFlag::ClientFlags => push_number(out, b" f", hit.flags()),
+            ReturnFlag::Fetched => push_number(out, b" h", hit.fetched()),
+            ReturnFlag::IdleSeconds => push_number(out, b" l", hit.idle_seconds(now)),
+            ReturnFlag::Size => push_number(out, b" s", hit.value_len() as u64),
+            ReturnFlag::SecondsLeft => {
                 write_seconds_left(out, expiry.unwrap_or_else(|| hit.expiry()), now)
             }
-            Token::Touch => expiry = self.expiry(b'T', now),
-            Token::Vivify if fetched.vivified => expiry = self.expiry(b'N', now),
-            Token::Vivify | Token::Key | Token::Opaque => {}
+            ReturnFlag::Touch => expiry = self.expiry(b'T', now),
+            ReturnFlag::Vivify if fetched.vivified => expiry = self.expiry(b'N', now),
+            ReturnFlag::Vivify | ReturnFlag::Key | ReturnFlag::Opaque => {}
         });
         reply.push(marks);
         reply.push(b"\r\n");
@@ -154,16 +154,16 @@ impl<'a> Reply<'a> {
             out,
             outcome.map_or_else(code_of, |_| b"HD"),
             |out, token| match token {
-                Token::Cas => push_number(out, b" c", cas),
-                Token::Size => push_number(out, b" s", len as u64),
-                Token::ClientFlags
-                | Token::Key
-                | Token::Opaque
-                | Token::SecondsLeft
-                | Token::Fetched
-                | Token::IdleSeconds
-                | Token::Touch
-                | Token::Vivify => {}
+                ReturnFlag::Cas => push_number(out, b" c", cas),
+                ReturnFlag::Size => push_number(out, b" s", len as u64),
+                ReturnFlag::ClientFlags
+                | ReturnFlag::Key
+                | ReturnFlag::Opaque
+                | ReturnFlag::SecondsLeft
+                | ReturnFlag::Fetched
+                | ReturnFlag::IdleSeconds
+                | ReturnFlag::Touch
+                | ReturnFlag::Vivify => {}
             },
         );
     }
@@ -191,17 +191,19 @@ impl<'a> Reply<'a> {
         write_code(&mut reply, value.map(<[u8]>::len));
         let mut expiry = counted.old_expiry;
         self.write_tokens(&mut reply, |out, token| match token {
-            Token::Cas => push_number(out, b" c", counted.stored.cas),
-            Token::SecondsLeft => write_seconds_left(out, expiry.unwrap_or(Expiry::NEVER), now),
-            Token::Touch => expiry = self.expiry(b'T', now),
-            Token::Vivify if counted.old_expiry.is_none() => expiry = self.expiry(b'N', now),
-            Token::ClientFlags
-            | Token::Key
-            | Token::Opaque
-            | Token::Size
-            | Token::Fetched
-            | Token::IdleSeconds
-            | Token::Vivify => {}
+            ReturnFlag::Cas => push_number(out, b" c", counted.stored.cas),
+            ReturnFlag::SecondsLeft => {
+                write_seconds_left(out, expiry.unwrap_or(Expiry::NEVER), now)
+            }
+            ReturnFlag::Touch => expiry = self.expiry(b'T', now),
+            ReturnFlag::Vivify if counted.old_expiry.is_none() => expiry = self.expiry(b'N', now),
+            ReturnFlag::ClientFlags
+            | ReturnFlag::Key
+            | ReturnFlag::Opaque
+            | ReturnFlag::Size
+            | ReturnFlag::Fetched
+            | ReturnFlag::IdleSeconds
+            | ReturnFlag::Vivify => {}
         });
         reply.push(b"\r\n");
         if let Some(value) = value {

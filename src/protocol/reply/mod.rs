@@ -6,20 +6,20 @@ pub mod numbers;
 pub mod text;
 
 use crate::clock::Now;
-use crate::protocol::error::{ProtocolError, Status, WriteFailure};
+use crate::protocol::error::{BinaryStatus, ProtocolError, WriteFailure};
 use crate::store::{ArithmeticResult, Fetched, Mode, Stored, WriteError};
 
 /// How a request wants to be answered.
 #[derive(Clone, Copy, Debug)]
 pub enum Reply<'a> {
     /// One key of a `get`, `gets`, `gat` or `gats`.
-    Values(text::Values),
+    Values(text::TextValues),
     /// Any other text command.
     Line {
         noreply: bool,
     },
-    Meta(meta::Reply<'a>),
-    Binary(binary::Reply),
+    Meta(meta::MetaReply<'a>),
+    Binary(binary::BinaryReply),
 }
 
 impl Reply<'_> {
@@ -96,10 +96,10 @@ impl Reply<'_> {
             },
             (Self::Binary(binary), Ok(stored)) => binary.done(out, stored.cas, b""),
             (Self::Binary(binary), Err(WriteError::NotStored)) if mode == Mode::Add => {
-                binary.fail(out, Status::Exists);
+                binary.fail(out, BinaryStatus::Exists);
             }
             (Self::Binary(binary), Err(WriteError::NotStored)) if mode == Mode::Replace => {
-                binary.fail(out, Status::NotFound);
+                binary.fail(out, BinaryStatus::NotFound);
             }
             (_, Ok(_)) => self.line(out, "STORED"),
             (_, Err(error)) => self.refused(out, error),

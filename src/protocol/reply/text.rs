@@ -5,13 +5,13 @@ use crate::store::{Hit, MAX_KEY_BYTES};
 
 /// How one key of a list is answered.
 #[derive(Clone, Copy, Debug)]
-pub struct Values {
+pub struct TextValues {
     pub with_cas: bool,
     /// Whether `END` follows.
     pub last: bool,
 }
 
-impl Values {
+impl TextValues {
     /// Answers as for a hit, with a value that is no item. Its flags and its CAS value are 0.
     pub fn write_value(self, out: &mut Vec<u8>, key: &str, value: &str) {
         let cas = if self.with_cas { " 0" } else { "" };

@@ -7,7 +7,7 @@ pub const HEADER_BYTES: usize = 24;
 
 /// A binary command, whichever variant of it an opcode names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Command {
+pub enum BinaryCommand {
     Get,
     GetAndTouch,
     Touch,
@@ -32,7 +32,7 @@ pub enum Command {
 /// What an opcode means.
 #[derive(Clone, Copy, Debug)]
 pub struct Opcode {
-    pub command: Command,
+    pub command: BinaryCommand,
     /// A read says nothing of a miss, and any other command nothing of success.
     pub quiet: bool,
     pub echoes_key: bool,
@@ -55,28 +55,28 @@ impl Opcode {
 
     const fn of(byte: u8) -> Self {
         let command = match byte {
-            0x00 | 0x09 | 0x0c | 0x0d => Command::Get,
-            0x01 | 0x11 => Command::Store(Mode::Set),
-            0x02 | 0x12 => Command::Store(Mode::Add),
-            0x03 | 0x13 => Command::Store(Mode::Replace),
-            0x04 | 0x14 => Command::Delete,
-            0x05 | 0x15 => Command::Increment,
-            0x06 | 0x16 => Command::Decrement,
-            0x07 | 0x17 => Command::Quit,
-            0x08 | 0x18 => Command::Flush,
-            0x0a => Command::Noop,
-            0x0b => Command::Version,
-            0x0e | 0x19 => Command::Store(Mode::Append),
-            0x0f | 0x1a => Command::Store(Mode::Prepend),
-            0x10 => Command::Stat,
-            0x1b => Command::Verbosity,
-            0x1c => Command::Touch,
-            0x1d | 0x1e | 0x23 | 0x24 => Command::GetAndTouch,
-            0x20 => Command::SaslMechanisms,
-            0x21 => Command::SaslAuth,
-            0x22 => Command::SaslStep,
-            0x60 => Command::ConfigGet,
-            _ => Command::Unknown,
+            0x00 | 0x09 | 0x0c | 0x0d => BinaryCommand::Get,
+            0x01 | 0x11 => BinaryCommand::Store(Mode::Set),
+            0x02 | 0x12 => BinaryCommand::Store(Mode::Add),
+            0x03 | 0x13 => BinaryCommand::Store(Mode::Replace),
+            0x04 | 0x14 => BinaryCommand::Delete,
+            0x05 | 0x15 => BinaryCommand::Increment,
+            0x06 | 0x16 => BinaryCommand::Decrement,
+            0x07 | 0x17 => BinaryCommand::Quit,
+            0x08 | 0x18 => BinaryCommand::Flush,
+            0x0a => BinaryCommand::Noop,
+            0x0b => BinaryCommand::Version,
+            0x0e | 0x19 => BinaryCommand::Store(Mode::Append),
+            0x0f | 0x1a => BinaryCommand::Store(Mode::Prepend),
+            0x10 => BinaryCommand::Stat,
+            0x1b => BinaryCommand::Verbosity,
+            0x1c => BinaryCommand::Touch,
+            0x1d | 0x1e | 0x23 | 0x24 => BinaryCommand::GetAndTouch,
+            0x20 => BinaryCommand::SaslMechanisms,
+            0x21 => BinaryCommand::SaslAuth,
+            0x22 => BinaryCommand::SaslStep,
+            0x60 => BinaryCommand::ConfigGet,
+            _ => BinaryCommand::Unknown,
         };
         Self {
             command,
@@ -86,7 +86,7 @@ impl Opcode {
     }
 }
 
-impl Command {
+impl BinaryCommand {
     /// Whether a request may have parts of these lengths.
     #[inline]
     pub fn allows(self, extras: usize, key: usize, value: usize) -> bool {

@@ -2,7 +2,7 @@
 
 /// What a meta flag asks to have in the reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Token {
+pub enum ReturnFlag {
     Cas = 1,
     ClientFlags,
     Key,
@@ -16,17 +16,17 @@ pub enum Token {
     Vivify,
 }
 
-const LETTERS: [(u8, Token); 10] = [
-    (b'c', Token::Cas),
-    (b'f', Token::ClientFlags),
-    (b'k', Token::Key),
-    (b'O', Token::Opaque),
-    (b's', Token::Size),
-    (b't', Token::SecondsLeft),
-    (b'h', Token::Fetched),
-    (b'l', Token::IdleSeconds),
-    (b'T', Token::Touch),
-    (b'N', Token::Vivify),
+const LETTERS: [(u8, ReturnFlag); 10] = [
+    (b'c', ReturnFlag::Cas),
+    (b'f', ReturnFlag::ClientFlags),
+    (b'k', ReturnFlag::Key),
+    (b'O', ReturnFlag::Opaque),
+    (b's', ReturnFlag::Size),
+    (b't', ReturnFlag::SecondsLeft),
+    (b'h', ReturnFlag::Fetched),
+    (b'l', ReturnFlag::IdleSeconds),
+    (b'T', ReturnFlag::Touch),
+    (b'N', ReturnFlag::Vivify),
 ];
 
 /// Each letter's token as a number, or 0.
@@ -75,7 +75,7 @@ impl ShortTokens {
 
     /// Removes the first token if it is this one, and says whether it was.
     #[inline(always)]
-    pub fn take_first_if(&mut self, token: Token) -> bool {
+    pub fn take_first_if(&mut self, token: ReturnFlag) -> bool {
         let is_first = self.0 & 15 == token as u32;
         if is_first {
             self.0 >>= 4;
@@ -92,30 +92,30 @@ impl From<ShortTokens> for Tokens {
 }
 
 impl Iterator for ShortTokens {
-    type Item = Token;
+    type Item = ReturnFlag;
 
     #[inline(always)]
-    fn next(&mut self) -> Option<Token> {
+    fn next(&mut self) -> Option<ReturnFlag> {
         let number = self.0 & 15;
         self.0 >>= 4;
         // A match compiles to one jump, together with the caller's own match. A table would not.
         Some(match number {
-            1 => Token::Cas,
-            2 => Token::ClientFlags,
-            3 => Token::Key,
-            4 => Token::Opaque,
-            5 => Token::Size,
-            6 => Token::SecondsLeft,
+            1 => ReturnFlag::Cas,
+            2 => ReturnFlag::ClientFlags,
+            3 => ReturnFlag::Key,
+            4 => ReturnFlag::Opaque,
+            5 => ReturnFlag::Size,
+            6 => ReturnFlag::SecondsLeft,
             _ => return None,
         })
     }
 }
 
 impl Iterator for Tokens {
-    type Item = Token;
+    type Item = ReturnFlag;
 
     #[inline(always)]
-    fn next(&mut self) -> Option<Token> {
+    fn next(&mut self) -> Option<ReturnFlag> {
         let rest = self.0.checked_shr(self.0.trailing_zeros() & !3)?;
         self.0 = rest >> 4;
         Some(LETTERS.get((rest as usize & 15) - 1)?.1)

@@ -16,7 +16,7 @@ use fastrand::Rng;
 use crate::clock::{Clock, Expiry};
 use crate::config::SyncPolicy;
 use crate::disk::fake::{FakeDisk, SyncOf};
-use crate::flash::{Event, Flash, fake};
+use crate::flash::{Flash, FlashEvent, fake};
 use crate::persist::{Committer, Persistence};
 use crate::store::{self, Delete, FoundStub, Loss, Mode, Put, ScanCursor, Store, WriteError};
 
@@ -27,16 +27,16 @@ const STARTS: usize = 4;
 const STEPS: usize = 1200;
 
 /// The length and the checksum of a value.
-type State = Option<(usize, u32)>;
+type ValueDigest = Option<(usize, u32)>;
 
-struct Server {
+struct SimulatedFlashServer {
     store: Store,
     flash: Arc<Flash>,
     persistence: Persistence,
     clock: Clock,
 }
 
-impl Server {
+impl SimulatedFlashServer {
     fn start(disk: &FakeDisk, clock: Clock) -> Self {
         let store = Store::new(store::Options {
             memory_bytes: 4 << 20,
@@ -80,7 +80,7 @@ impl Server {
         server
     }
 
-    fn state(&self, key: usize) -> State {
+    fn state(&self, key: usize) -> ValueDigest {
         let found = self
             .store
             .get(self.store.key(key.to_string().as_bytes()), self.clock.now());
@@ -158,10 +158,10 @@ impl Server {
 }
 
 /// For each key, the states that it has been in since its last sync, and which was acknowledged last.
-struct Model(Vec<(Vec<State>, usize)>);
+struct KeyHistories(Vec<(Vec<ValueDigest>, usize)>);
 
-impl Model {
-    fn write(&mut self, server: &Server, rng: &mut Rng) {
+impl KeyHistories {
+    fn write(&mut self, server: &SimulatedFlashServer, rng: &mut Rng) {
         let key = server.write(rng);
         self.0[key].0.push(server.state(key));
     }
@@ -184,17 +184,17 @@ fn simulate(seed: u64, skipped: Option<SyncOf>) -> Result<u64, String> {
         FakeDisk::skipping(skipped),
         Clock::start(),
     );
-    let (model, mut moved) = (RefCell::new(Model(vec![(vec![None], 0); KEYS])), 0);
+    let (model, mut moved) = (RefCell::new(KeyHistories(vec![(vec![None], 0); KEYS])), 0);
     for start in 0..=STARTS {
-        let server = Server::start(&disk, clock);
+        let server = SimulatedFlashServer::start(&disk, clock);
         for (key, (states, acknowledged)) in model.borrow_mut().0.iter_mut().enumerate() {
             let found = server.state(key);
             if !states[*acknowledged..].contains(&found) {
                 let events = [
-                    Event::RefusedSpill,
-                    Event::ValueEvicted,
-                    Event::RescueFailed,
-                    Event::BadChecksum,
+                    FlashEvent::RefusedSpill,
+                    FlashEvent::ValueEvicted,
+                    FlashEvent::RescueFailed,
+                    FlashEvent::BadChecksum,
                 ];
                 let events = events.map(|it| (it, server.flash.status().counters.get(it)));
                 return Err(format!(
@@ -224,7 +224,7 @@ fn simulate(seed: u64, skipped: Option<SyncOf>) -> Result<u64, String> {
             }
         }
         assert_eq!(server.store.report(clock.now()).class_events().evicted, 0);
-        moved += server.flash.status().counters.get(Event::ValueRescued);
+        moved += server.flash.status().counters.get(FlashEvent::ValueRescued);
         if rng.u8(..4) == 0 {
             server.persistence.save(&server.store).unwrap();
             model.borrow_mut().acknowledge();
@@ -257,7 +257,11 @@ fn a_missing_sync_of_the_flash_file_is_caught() {
 fn a_value_that_moves_during_a_prefix_flush_and_is_then_lost_does_not_outlast_it() {
     for loss in [Loss::Evicted, Loss::Damaged] {
         let (disk, clock) = (FakeDisk::default(), Clock::start());
-        let (server, mut rng, now) = (Server::start(&disk, clock), Rng::with_seed(1), clock.now());
+        let (server, mut rng, now) = (
+            SimulatedFlashServer::start(&disk, clock),
+            Rng::with_seed(1),
+            clock.now(),
+        );
         let (store, key) = (&server.store, server.store.key(b"7"));
         let mut spill = |written_keys: Range<usize>| loop {
             match store.stubs().find(key, now) {
@@ -278,6 +282,10 @@ fn a_value_that_moves_during_a_prefix_flush_and_is_then_lost_does_not_outlast_it
         while step().has_more() {}
         server.commit();
         drop((cursor, server));
-        assert_eq!(Server::start(&disk, clock).state(7), None, "{loss:?}");
+        assert_eq!(
+            SimulatedFlashServer::start(&disk, clock).state(7),
+            None,
+            "{loss:?}"
+        );
     }
 }

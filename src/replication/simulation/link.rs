@@ -6,10 +6,12 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use crate::clock::Now;
-use crate::persist::frame::{Frame, Next, Reader};
-use crate::replication::applier::{Applier, Consent, Offer};
+use crate::persist::frame::{Frame, FrameReader, Next};
+use crate::replication::applier::{Applier, Consent, CopyOffer};
 use crate::replication::status::LinkState;
-use crate::replication::{Cause, Feed, Link, Progress, ReplicaPosition, Replication};
+use crate::replication::{
+    FailureCause, Feed, FeedProgress, ReplicaPosition, ReplicaState, Replication,
+};
 use crate::store::Store;
 
 pub struct Follower {
@@ -44,7 +46,7 @@ impl Follower {
     }
 
     pub fn disconnect(&mut self) {
-        self.applier.disconnect(Some(Cause::Closed));
+        self.applier.disconnect(Some(FailureCause::Closed));
         self.feed = None;
         self.frames.clear();
         self.preamble.clear();
@@ -56,7 +58,7 @@ impl Follower {
         (primary, store): (&Replication, &Store),
         rng: &mut Rng,
         now: Now,
-    ) -> Progress {
+    ) -> FeedProgress {
         let ReplicaPosition { run_id, offset, .. } = self.applier.position();
         let feed = self.feed.get_or_insert_with(|| {
             primary
@@ -67,7 +69,7 @@ impl Follower {
         self.uptime_ms = now.uptime_ms().max(self.uptime_ms) + 100;
         let now = Now::new(self.uptime_ms, now.unix_ms());
         let progress = feed.advance((store, None), &mut stream, now);
-        let (mut reader, mut frame) = (Reader::open(&stream[..]).unwrap(), Frame::default());
+        let (mut reader, mut frame) = (FrameReader::open(&stream[..]).unwrap(), Frame::default());
         self.preamble = stream[..reader.offset as usize].to_vec();
         while reader.read(&mut frame).unwrap() == Next::Frame {
             self.frames.push_back(std::mem::take(&mut frame));
@@ -82,10 +84,10 @@ impl Follower {
                 return;
             };
             let (records, store) = (frame.records().unwrap(), &self.store);
-            if let Some(offer) = Offer::of(records)
+            if let Some(offer) = CopyOffer::of(records)
                 && let Err(failure) = self.applier.begin_copy((offer, "it"), store, now)
             {
-                assert_eq!(failure.cause, Cause::OtherCache);
+                assert_eq!(failure.cause, FailureCause::OtherCache);
                 self.divergences += 1;
                 self.applier.forget_position();
                 self.applier.set_consent(Consent::Any);
@@ -105,11 +107,11 @@ impl Follower {
             self.receive(usize::MAX, now);
             while self.applier.sweep(&self.store, now).has_more() {}
             match progress {
-                Progress::CaughtUp if self.state.link() == Link::Streaming => {
+                FeedProgress::CaughtUp if self.state.link() == ReplicaState::Streaming => {
                     return;
                 }
-                Progress::CaughtUp | Progress::More | Progress::Loading => {}
-                Progress::CutOff => self.disconnect(),
+                FeedProgress::CaughtUp | FeedProgress::More | FeedProgress::Loading => {}
+                FeedProgress::CutOff => self.disconnect(),
             }
         }
     }

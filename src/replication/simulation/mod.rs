@@ -13,8 +13,8 @@ use std::task::Waker;
 use fastrand::Rng;
 
 use self::link::Follower;
-use self::model::{Model, Promise, contents};
-use super::{Options, Replication, Saved, save_position};
+use self::model::{Promise, StoreHistory, contents};
+use super::{Replication, RoleOptions, Saved, save_position};
 use crate::clock::Clock;
 use crate::config::SyncPolicy;
 use crate::disk::fake::{FakeDisk, Faults, SyncOf};
@@ -39,7 +39,7 @@ fn new_store(compress: bool) -> Store {
     .unwrap()
 }
 
-struct Server {
+struct SimulatedServer {
     store: Store,
     persistence: Persistence,
     replication: Replication,
@@ -47,7 +47,7 @@ struct Server {
     policy: Option<SyncPolicy>,
 }
 
-impl Server {
+impl SimulatedServer {
     fn start(
         disk: &FakeDisk,
         policy: Option<SyncPolicy>,
@@ -55,9 +55,9 @@ impl Server {
         clock: Clock,
     ) -> anyhow::Result<Self> {
         let (store, persistence) = (new_store(compress), Persistence::on(disk, policy, clock)?);
-        let options = Options {
+        let options = RoleOptions {
             allow_replicas: true,
-            ..Options::default()
+            ..RoleOptions::default()
         };
         let replication = Replication::new(options, persistence.log(), &store);
         let saved = Saved::read(&replication, &persistence)?;
@@ -88,20 +88,20 @@ struct Coverage {
     resumed_restarts: u32,
 }
 
-struct Run {
+struct ReplicationRun {
     rng: Rng,
     disk: FakeDisk,
     clock: Clock,
     follower: Follower,
-    model: Model,
+    model: StoreHistory,
     promise: Promise,
     /// Whether a server without a journal has had the files since they were last whole.
     may_be_dropped: bool,
 }
 
-impl Run {
+impl ReplicationRun {
     /// Starts a server, and checks what it has loaded.
-    fn start(&mut self, coverage: &mut Coverage) -> Result<Server, String> {
+    fn start(&mut self, coverage: &mut Coverage) -> Result<SimulatedServer, String> {
         let policies = [
             None,
             Some(SyncPolicy::EverySecond),
@@ -116,7 +116,7 @@ impl Run {
                     ..Faults::default()
                 }
             });
-            match Server::start(&self.disk, policy, self.rng.bool(), self.clock) {
+            match SimulatedServer::start(&self.disk, policy, self.rng.bool(), self.clock) {
                 _ if self.disk.has_stopped() => {
                     coverage.interrupted_starts += 1;
                     self.may_be_dropped |= policy.is_none();
@@ -136,7 +136,7 @@ impl Run {
         if server.store.copier().cas_floor(now) <= self.model.highest_cas() {
             return Err("CAS values may repeat".to_owned());
         }
-        self.model = Model::new(&server.store, now);
+        self.model = StoreHistory::new(&server.store, now);
         (self.promise, self.may_be_dropped) = (Promise::Acknowledged, server.policy.is_none());
         Ok(server)
     }
@@ -161,7 +161,7 @@ impl Run {
         });
     }
 
-    fn step(&mut self, server: &mut Server) -> Result<(), String> {
+    fn step(&mut self, server: &mut SimulatedServer) -> Result<(), String> {
         let (store, persistence, now) = (&server.store, &server.persistence, self.clock.now());
         let (rng, model, primary) = (&mut self.rng, &mut self.model, (&server.replication, store));
         let stir = |rng: &mut Rng| {
@@ -215,8 +215,8 @@ fn simulate(seed: u64, skipped: Option<SyncOf>, coverage: &mut Coverage) -> Resu
         FakeDisk::skipping(skipped),
         Follower::new(new_store(seed % 2 == 1)),
     );
-    let model = Model::new(&follower.store, clock.now());
-    let mut run = Run {
+    let model = StoreHistory::new(&follower.store, clock.now());
+    let mut run = ReplicationRun {
         rng: Rng::with_seed(seed),
         disk,
         clock,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use crate::clock::{Expiry, Now};
-use crate::persist::{ChangeLog, Commit, Committer, Span};
+use crate::persist::{BatchRange, ChangeLog, Commit, Committer};
 use crate::store::{Delete, Demand, Fetch, Mode, Put, ScanCursor, Store, WriteError};
 
 const KEYS: usize = 24;
@@ -14,7 +14,7 @@ const VALUE_BYTES: [usize; 5] = [0, 10, 600, 3000, 20_000];
 
 /// All that a copy of an item must share with it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Entry {
+pub struct ReplicatedItem {
     len: usize,
     checksum: u32,
     cas: u64,
@@ -23,7 +23,7 @@ pub struct Entry {
 }
 
 /// By the number of the key.
-pub fn contents(store: &Store, now: Now) -> Vec<Option<Entry>> {
+pub fn contents(store: &Store, now: Now) -> Vec<Option<ReplicatedItem>> {
     let entry = |number| {
         let (mut entry, mut value) = (None, Vec::new());
         store
@@ -32,7 +32,7 @@ pub fn contents(store: &Store, now: Now) -> Vec<Option<Entry>> {
                 entry = item.map(|item| {
                     item.copy_value(&mut value).unwrap();
                     let (attributes, checksum) = (item.attributes(), crc32fast::hash(&value));
-                    Entry {
+                    ReplicatedItem {
                         len: value.len(),
                         checksum,
                         cas: attributes.cas,
@@ -123,17 +123,17 @@ pub enum Promise {
 }
 
 /// The states that the store has been through since it started.
-pub struct Model {
-    states: Vec<Vec<Option<Entry>>>,
+pub struct StoreHistory {
+    states: Vec<Vec<Option<ReplicatedItem>>>,
     /// For each key, the index of the oldest state that each promise allows.
     acknowledged: Vec<usize>,
     synced: Vec<usize>,
     /// By the index of their state.
-    unanswered: BTreeMap<usize, (Span, Vec<usize>)>,
+    unanswered: BTreeMap<usize, (BatchRange, Vec<usize>)>,
     pub refusals: u32,
 }
 
-impl Model {
+impl StoreHistory {
     pub fn new(store: &Store, now: Now) -> Self {
         Self {
             states: vec![contents(store, now)],
@@ -151,7 +151,7 @@ impl Model {
                 self.unanswered.insert(
                     self.states.len(),
                     (
-                        Span {
+                        BatchRange {
                             start,
                             end: log.end(),
                         },
@@ -199,7 +199,7 @@ impl Model {
     /// Each key must be in a state that the promise allows, or absent if items `may_be_dropped`.
     pub fn check(
         &self,
-        found: &[Option<Entry>],
+        found: &[Option<ReplicatedItem>],
         promise: Promise,
         may_be_dropped: bool,
     ) -> Result<(), String> {

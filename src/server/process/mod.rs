@@ -31,5 +31,5 @@ pub(crate) use logging::{LogFile, abort_on_panic, start_logging, start_printing_
 pub(crate) use memory::{allowed_memory, check_memory};
 pub(crate) use notify::{can_notify, notify_ready, notify_stopping, notify_successor};
 pub(crate) use pid_file::PidFile;
-pub(crate) use signals::{Request, Signals, is_readable};
-pub(crate) use user::{Account, switch_user};
+pub(crate) use signals::{SignalRequest, Signals, is_readable};
+pub(crate) use user::{UserAccount, switch_user};

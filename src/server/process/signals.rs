@@ -20,13 +20,13 @@ const IGNORED: Signal = Signal::SIGXFSZ;
 
 /// What a signal asks of the server.
 #[derive(Clone, Copy)]
-pub(crate) enum Request {
+pub(crate) enum SignalRequest {
     Reload,
     Upgrade,
     Stop(Signal),
 }
 
-impl Request {
+impl SignalRequest {
     /// The signal that makes this request of another process.
     pub(crate) fn signal(self) -> Signal {
         match self {
@@ -57,7 +57,7 @@ impl Signals {
         &self,
         watched: &[BorrowedFd],
         timeout: Option<Duration>,
-    ) -> Result<Option<Request>> {
+    ) -> Result<Option<SignalRequest>> {
         let descriptors = watched.iter().copied().chain([self.0.as_fd()]);
         let mut polled = Vec::from_iter(descriptors.map(|it| PollFd::new(it, PollFlags::POLLIN)));
         let timeout = timeout.map_or(Ok(PollTimeout::NONE), PollTimeout::try_from)?;
@@ -70,9 +70,9 @@ impl Signals {
         };
         Ok(match Signal::try_from(received.ssi_signo as i32)? {
             Signal::SIGCHLD => None,
-            RELOADING => Some(Request::Reload),
-            UPGRADING => Some(Request::Upgrade),
-            stopping => Some(Request::Stop(stopping)),
+            RELOADING => Some(SignalRequest::Reload),
+            UPGRADING => Some(SignalRequest::Upgrade),
+            stopping => Some(SignalRequest::Stop(stopping)),
         })
     }
 }

@@ -14,7 +14,7 @@ use crate::disk::folder_of;
 use crate::host;
 
 /// The user and the one group that the server is to run as.
-pub(crate) struct Account {
+pub(crate) struct UserAccount {
     name: String,
     uid: Uid,
     gid: Gid,
@@ -22,12 +22,12 @@ pub(crate) struct Account {
 
 /// Becomes the user of `-u`, and hands the files of Unix sockets to that user.
 pub(crate) fn switch_user(config: &Config, socket_files: &[PathBuf]) -> Result<()> {
-    let Some(account) = Account::find(config)? else {
+    let Some(account) = UserAccount::find(config)? else {
         return Ok(());
     };
     // memcached makes its socket as the user, and -a is written with that owner and group in mind.
     for socket in socket_files {
-        let Account { name, uid, gid } = &account;
+        let UserAccount { name, uid, gid } = &account;
         // A file that is made in a setgid folder has the folder's group, whoever makes it.
         let folder = folder_of(socket).metadata();
         let keeps_group = folder.is_ok_and(|it| it.mode() & libc::S_ISGID != 0);
@@ -47,7 +47,7 @@ pub(crate) fn switch_user(config: &Config, socket_files: &[PathBuf]) -> Result<(
     Ok(())
 }
 
-impl Account {
+impl UserAccount {
     /// `None` if the process stays as it is. Warns when it stays root without being asked to, and
     /// when it is not root and so cannot switch.
     pub(crate) fn find(config: &Config) -> Result<Option<Self>> {

@@ -12,25 +12,25 @@ use super::possessions::Possessions;
 use super::successor::{Estate, Successor};
 use crate::config::Config;
 use crate::server::Server;
-use crate::server::process::{self, Request, Signals, is_readable};
+use crate::server::process::{self, SignalRequest, Signals, is_readable};
 use crate::sync::NO_PANIC;
 
 /// What has come of an upgrade.
-pub enum Outcome {
+pub enum UpgradeOutcome {
     /// The server goes on as it was. The requests are those of the signals that have come meanwhile.
-    Failed(Box<Server>, Vec<Request>),
+    Failed(Box<Server>, Vec<SignalRequest>),
     /// Another process has taken over, and this one is to exit with this status.
     HandedOver(ExitCode),
 }
 
 /// Starts the binary anew, and hands the server over to that process.
-pub fn upgrade(config: &Config, server: Server, own: &mut Possessions) -> Result<Outcome> {
+pub fn upgrade(config: &Config, server: Server, own: &mut Possessions) -> Result<UpgradeOutcome> {
     let mut requests = Vec::new();
     let (successor, keeper) = match prepare(config, &server, own, &mut requests) {
         Ok(prepared) => prepared,
         Err(error) => {
             log::error!("not upgrading, and serving on: {error:#}");
-            return Ok(Outcome::Failed(Box::new(server), requests));
+            return Ok(UpgradeOutcome::Failed(Box::new(server), requests));
         }
     };
     let pid = successor.pid();
@@ -39,13 +39,13 @@ pub fn upgrade(config: &Config, server: Server, own: &mut Possessions) -> Result
         pid_file.pass_to(pid);
     }
     // If the successor has died, the hand-over finds that out.
-    let pass_on = |request: Request| _ = kill(pid, request.signal());
+    let pass_on = |request: SignalRequest| _ = kill(pid, request.signal());
     requests.into_iter().for_each(pass_on);
     let handed_over = beside_signals(&own.signals, pass_on, || successor.hand_over(server));
     if let Err(error) = &handed_over {
         log::error!("the hand-over to process {pid} has failed: {error:#}");
     }
-    Ok(Outcome::HandedOver(match (keeper, handed_over) {
+    Ok(UpgradeOutcome::HandedOver(match (keeper, handed_over) {
         (Some(keeper), _) => {
             process::return_free_memory();
             keeper.stand_in(pid, &own.signals)?
@@ -60,7 +60,7 @@ fn prepare(
     config: &Config,
     server: &Server,
     own: &Possessions,
-    requests: &mut Vec<Request>,
+    requests: &mut Vec<SignalRequest>,
 ) -> Result<(Successor, Option<Keeper>)> {
     let (fill, files) = (server.service.fill(), server.service.persistence.status());
     ensure!(
@@ -85,7 +85,7 @@ fn prepare(
 /// Runs `work` on another thread, while this thread gives the requests of signals to `handle`.
 fn beside_signals(
     signals: &Signals,
-    handle: impl Fn(Request),
+    handle: impl Fn(SignalRequest),
     work: impl FnOnce() -> Result<()> + Send,
 ) -> Result<()> {
     let (finished, unfinished) = std::io::pipe()?;

@@ -17,8 +17,8 @@ mod storage;
 mod successor;
 mod watcher;
 
-pub use attempt::{Outcome, upgrade};
+pub use attempt::{UpgradeOutcome, upgrade};
 pub use possessions::Possessions;
 pub use predecessor::{Inheritance, Inherited, Predecessor};
 pub use program::Program;
-pub use watcher::Watcher;
+pub use watcher::ProcessMonitor;

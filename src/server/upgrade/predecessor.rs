@@ -15,13 +15,14 @@ use nix::unistd::dup2_stdin;
 
 use super::program::HANDOVER_VARIABLE;
 use super::storage;
-use super::watcher::Watcher;
+use super::watcher::ProcessMonitor;
 use crate::clock::Clock;
 use crate::command::Service;
 use crate::config::Config;
-use crate::fill::{Ending, Intake};
+use crate::fill::{FillEnd, Intake};
 use crate::handover::{
-    Channel, Client, Hello, Message, OpenFile, OpenPort, Parcel, Receiver, State, Step, reach,
+    CacheState, Channel, ClientHandover, Hello, Message, OpenFile, OpenPort, Parcel, Receiver,
+    UpgradeStep, reach,
 };
 use crate::net::{Hub, Port, Transport};
 use crate::replication::{History, Replication};
@@ -32,7 +33,7 @@ pub struct Predecessor(Arc<Channel>);
 /// What the process takes from its predecessor or its supervisor, in place of opening it.
 pub struct Inherited {
     pub ports: Vec<Port>,
-    pub watcher: Watcher,
+    pub watcher: ProcessMonitor,
     pub log_file: Option<File>,
     pub pid_file: Option<File>,
     pub cache: Option<Inheritance>,
@@ -66,7 +67,7 @@ impl Predecessor {
         let (Message::Offer(offer), mut parcel) = self.0.receive()? else {
             bail!("the old process has not made an offer");
         };
-        reach(Step::Offered);
+        reach(UpgradeStep::Offered);
         // Starting a binary has undone what `-u` did to protect the process's memory.
         set_dumpable(offer.is_dumpable || config.process.core_dumps)?;
         storage::ensure_unchanged(config, &offer.storage)?;
@@ -74,7 +75,7 @@ impl Predecessor {
         let ports = ports.collect::<Result<Vec<_>>>()?;
         let keeper = offer.keeper.map(|slot| parcel.take(slot)).transpose()?;
         Ok(Inherited {
-            watcher: Watcher::inherit(offer.supervision, keeper),
+            watcher: ProcessMonitor::inherit(offer.supervision, keeper),
             log_file: take_file(offer.log_file, &config.process.log_file, &mut parcel)?,
             pid_file: take_file(offer.pid_file, &config.process.pid_file, &mut parcel)?,
             cache: Some(Inheritance {
@@ -113,17 +114,17 @@ pub struct Inheritance {
     items: Channel,
     /// The addresses of the offered ports, to which the connections refer.
     offered: Vec<Transport>,
-    state: Option<State>,
+    state: Option<CacheState>,
 }
 
 impl Inheritance {
     /// Has the predecessor halt and give up its files, unless it has done so already. There is no way
     /// back from here and clients wait, so whatever can fail or take long must come before.
-    pub fn claim(&mut self, replication: &Replication) -> Result<State> {
+    pub fn claim(&mut self, replication: &Replication) -> Result<CacheState> {
         if let Some(state) = self.state {
             return Ok(state);
         }
-        reach(Step::Prepared);
+        reach(UpgradeStep::Prepared);
         self.control.send(&Message::Ready(()))?;
         let mut history = History::default();
         loop {
@@ -138,7 +139,7 @@ impl Inheritance {
                 }
                 Message::History(sent) => history = sent,
                 Message::State(state) => {
-                    reach(Step::Inherited);
+                    reach(UpgradeStep::Inherited);
                     replication.restore(state.replication, history);
                     return Ok(*self.state.insert(state));
                 }
@@ -170,7 +171,7 @@ impl Inheritance {
         }
         intake
             .fill()
-            .end(taken.map_or(Ending::Stopped, |()| Ending::Complete));
+            .end(taken.map_or(FillEnd::Stopped, |()| FillEnd::Complete));
     }
 
     /// Passes the predecessor's connections to the loops as they come.
@@ -197,7 +198,7 @@ impl Inheritance {
     }
 
     /// Returns false for a connection that the new settings do not allow, which is closed.
-    fn welcome(&self, client: Client, mut parcel: Parcel, hub: &Hub) -> bool {
+    fn welcome(&self, client: ClientHandover, mut parcel: Parcel, hub: &Hub) -> bool {
         let transport = self.offered.get(client.port as usize);
         let endpoint = hub.endpoints().iter().position(|it| {
             Some(&it.transport) == transport && (it.tls.is_none() || client.dialogue.is_none())

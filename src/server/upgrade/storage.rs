@@ -6,10 +6,10 @@ use std::path::Path;
 use anyhow::{Result, bail};
 
 use crate::config::Config;
-use crate::handover::Setting;
+use crate::handover::OptionValue;
 
 /// Every release must name and spell these in the same way, since the two processes compare them.
-pub fn settings(config: &Config) -> Vec<Setting> {
+pub fn settings(config: &Config) -> Vec<OptionValue> {
     let (persistence, flash) = (&config.persistence, &config.flash);
     let path = |path: &Path| {
         let absolute = std::path::absolute(path).unwrap_or_default();
@@ -34,16 +34,16 @@ pub fn settings(config: &Config) -> Vec<Setting> {
     }
     let setting = |(name, value): (&str, Option<String>)| {
         let name = name.to_owned();
-        value.map(|value| Setting { name, value })
+        value.map(|value| OptionValue { name, value })
     };
     settings.into_iter().filter_map(setting).collect()
 }
 
 /// Fails with the name of the first setting in which `config` differs from the predecessor's.
-pub fn ensure_unchanged(config: &Config, before: &[Setting]) -> Result<()> {
+pub fn ensure_unchanged(config: &Config, before: &[OptionValue]) -> Result<()> {
     let now = settings(config);
-    let is_shared = |setting: &&Setting| now.contains(setting) && before.contains(setting);
-    if let Some(Setting { name, .. }) = now.iter().chain(before).find(|it| !is_shared(it)) {
+    let is_shared = |setting: &&OptionValue| now.contains(setting) && before.contains(setting);
+    if let Some(OptionValue { name, .. }) = now.iter().chain(before).find(|it| !is_shared(it)) {
         bail!("{name} has changed, which needs a restart");
     }
     Ok(())

@@ -19,14 +19,14 @@ use super::possessions::Possessions;
 use super::storage;
 use crate::config::Config;
 use crate::handover::{
-    self, Attachments, Backlog, Channel, Client, Dialogue, Hello, Message, Offer, OpenFile,
-    OpenPort, State, Step, give_items, reach,
+    self, Attachments, BacklogChunk, CacheState, Channel, ClientHandover, Dialogue, Hello, Message,
+    Offer, OpenFile, OpenPort, UpgradeStep, give_items, reach,
 };
 use crate::net::{Migrant, Port};
-use crate::persist::frame::Version;
+use crate::persist::frame::FormatVersion;
 use crate::replication::Replication;
 use crate::server::Server;
-use crate::server::process::{LogFile, Request, Signals, is_readable};
+use crate::server::process::{LogFile, SignalRequest, Signals, is_readable};
 
 /// A successor that takes longer than this to become ready, or to take a message, has hung.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -54,7 +54,7 @@ pub struct Estate<'a> {
 impl Successor {
     /// Starts the new process, and returns once it is ready. The server serves meanwhile, and a failure
     /// leaves it as it was. Signals that come are added to `requests`, and one to stop ends the attempt.
-    pub fn start(estate: Estate, requests: &mut Vec<Request>) -> Result<Self> {
+    pub fn start(estate: Estate, requests: &mut Vec<SignalRequest>) -> Result<Self> {
         let (control, their_control) = Channel::pair()?;
         let (items, their_items) = Channel::pair()?;
         control.set_patience(Some(PATIENCE))?;
@@ -64,7 +64,7 @@ impl Successor {
             items,
             backlog_offset: 0,
         };
-        reach(Step::Spawned);
+        reach(UpgradeStep::Spawned);
         match successor.negotiate(estate, their_items, requests) {
             Ok(()) => Ok(successor),
             Err(error) => Err(successor.abandon(error)),
@@ -80,7 +80,7 @@ impl Successor {
         &mut self,
         estate: Estate,
         their_items: OwnedFd,
-        requests: &mut Vec<Request>,
+        requests: &mut Vec<SignalRequest>,
     ) -> Result<()> {
         let (signals, deadline) = (&estate.own.signals, Instant::now() + PATIENCE);
         let Message::Hello(hello) = self.next_message(signals, requests, deadline)? else {
@@ -98,7 +98,7 @@ impl Successor {
     fn next_message(
         &self,
         signals: &Signals,
-        requests: &mut Vec<Request>,
+        requests: &mut Vec<SignalRequest>,
         deadline: Instant,
     ) -> Result<Message> {
         while !is_readable(&self.control) {
@@ -111,7 +111,7 @@ impl Successor {
             })?;
             requests.extend(signals.wait(&[self.control.as_fd()], Some(left))?);
             ensure!(
-                !matches!(requests.last(), Some(Request::Stop(_))),
+                !matches!(requests.last(), Some(SignalRequest::Stop(_))),
                 "the server is stopping"
             );
         }
@@ -144,7 +144,7 @@ impl Successor {
             )
         })?;
         ensure!(
-            hello.record_version >= Version::Four as u64
+            hello.record_version >= FormatVersion::Four as u64
                 || !server.service.store.dictionaries().is_in_use(),
             "the new binary cannot read compressed values: upgrade to this binary without --compress first"
         );
@@ -178,7 +178,7 @@ impl Successor {
             self.backlog_offset = offset + bytes.len() as u64;
             let bytes = bytes.into();
             self.control
-                .send(&Message::Backlog(Backlog { offset, bytes }))?;
+                .send(&Message::Backlog(BacklogChunk { offset, bytes }))?;
         }
         Ok(())
     }
@@ -191,7 +191,7 @@ impl Successor {
         let give = || {
             service.replication.with_backlog(|it| it.release());
             match give_items(&self.items, &service.store, clock) {
-                Ok(()) => reach(Step::Drained),
+                Ok(()) => reach(UpgradeStep::Drained),
                 // That is no failure, since a `flush_all` or a stop has the same effect.
                 Err(error) => log::info!("the remaining items are dropped: {error:#}"),
             }
@@ -203,7 +203,7 @@ impl Successor {
             self.control.set_patience(None)?;
             (migrants.iter()).try_for_each(|it| self.send_client(it, &server))?;
             self.control.send(&Message::End(()))?;
-            reach(Step::Moved);
+            reach(UpgradeStep::Moved);
             anyhow::Ok(())
         })?;
         server.stop()
@@ -215,12 +215,12 @@ impl Successor {
         let (service, started) = (&server.service, Instant::now());
         server.hub.listeners().set_owns_files(false);
         let migrants = server.hub.hand_over();
-        reach(Step::Halted);
-        let state = State {
+        reach(UpgradeStep::Halted);
+        let state = CacheState {
             cache: server.background.retire(service)?,
             replication: service.replication.position(),
         };
-        reach(Step::Released);
+        reach(UpgradeStep::Released);
         self.send_backlog(&service.replication)?;
         (self.control).send(&Message::History(service.replication.history()))?;
         self.control.send(&Message::State(state))?;
@@ -231,7 +231,7 @@ impl Successor {
 
     fn send_client(&self, Migrant { peer, suspended }: Migrant, server: &Server) -> Result<()> {
         let mut attached = Attachments::default();
-        let client = Client {
+        let client = ClientHandover {
             socket: attached.add(&peer.socket),
             port: peer.endpoint as u64,
             dialogue: suspended.map(|it| Dialogue::of(it, server.hub.clock.now())),

@@ -11,7 +11,7 @@ use crate::handover::Supervision;
 use crate::server::process;
 
 /// Who must be told when another process takes over.
-pub enum Watcher {
+pub enum ProcessMonitor {
     /// The server is a daemon, and the successor writes the pid file.
     Nobody,
     Systemd,
@@ -22,7 +22,7 @@ pub enum Watcher {
     Keeper(UnixStream),
 }
 
-impl Watcher {
+impl ProcessMonitor {
     /// For a process that no upgrade has started.
     pub fn of_first_process(config: &Config) -> Self {
         if config.process.daemon {

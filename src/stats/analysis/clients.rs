@@ -1,6 +1,6 @@
 //! `stats clients`: exact counts of requests and bytes by client address and by login.
 //!
-//! The connections of one loop that have the same address and login share an [`Account`], and add to it
+//! The connections of one loop that have the same address and login share a [`ClientAccount`], and add to it
 //! as they go. An account outlives its connections until it has been harvested, so short connections count too.
 
 use std::cmp::Reverse;
@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex};
 use foldhash::HashMap;
 
 use super::figure::{Answer, MAX_LISTED, OTHER, printable};
-use super::window::{Span, Window};
+use super::window::{Window, WindowLength};
 use crate::clock::Now;
 use crate::sync::lock;
 
@@ -23,7 +23,7 @@ const MAX_NAMES: usize = 1024;
 
 /// Where a client's requests come from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Address {
+pub enum ClientAddress {
     Ip(IpAddr),
     Unix,
     /// The client had reset its connection before the server could ask for the address.
@@ -33,7 +33,7 @@ pub enum Address {
     Other,
 }
 
-impl From<SocketAddr> for Address {
+impl From<SocketAddr> for ClientAddress {
     fn from(address: SocketAddr) -> Self {
         Self::Ip(address.ip().to_canonical())
     }
@@ -60,16 +60,16 @@ const SHOWN: [(&str, &str); 4] = [
     ("connections", "Connections that were opened in the window."),
 ];
 
-type Usage = [u64; SHOWN.len()];
+type ClientUsage = [u64; SHOWN.len()];
 
 /// The counts of one client on one loop. Only that loop may add to them. The default is listed nowhere.
 #[derive(Default)]
-pub struct Account {
+pub struct ClientAccount {
     counts: [AtomicU64; USES],
-    address: Address,
+    address: ClientAddress,
 }
 
-impl Account {
+impl ClientAccount {
     /// With one writer this needs no atomic read-modify-write.
     #[inline(always)]
     pub fn add(&self, what: Use, amount: usize) {
@@ -78,7 +78,7 @@ impl Account {
     }
 
     /// The address that the account is for.
-    pub fn address(&self) -> Address {
+    pub fn address(&self) -> ClientAddress {
         self.address
     }
 }
@@ -86,14 +86,14 @@ impl Account {
 type Login = Option<Box<[u8]>>;
 
 #[derive(Default)]
-struct Entry {
-    account: Arc<Account>,
+struct AccountEntry {
+    account: Arc<ClientAccount>,
     /// The account's counts at the last harvest.
     harvested: [u64; USES],
 }
 
 /// The accounts of all loops.
-pub struct Accounts(Vec<Mutex<HashMap<(Address, Login), Entry>>>);
+pub struct Accounts(Vec<Mutex<HashMap<(ClientAddress, Login), AccountEntry>>>);
 
 impl Accounts {
     /// For so many loops.
@@ -102,14 +102,19 @@ impl Accounts {
     }
 
     /// The account of a client of this loop. `login` must be one that the server has accepted.
-    pub fn open(&self, thread: usize, address: Address, login: Option<&[u8]>) -> Arc<Account> {
+    pub fn open(
+        &self,
+        thread: usize,
+        address: ClientAddress,
+        login: Option<&[u8]>,
+    ) -> Arc<ClientAccount> {
         let (mut entries, mut name) = (lock(&self.0[thread]), (address, login.map(Box::from)));
         if entries.len() >= MAX_ACCOUNTS && !entries.contains_key(&name) {
-            name.0 = Address::Other;
+            name.0 = ClientAddress::Other;
         }
         let (address, counts) = (name.0, Default::default());
-        let entry = entries.entry(name).or_insert_with(|| Entry {
-            account: Arc::new(Account { counts, address }),
+        let entry = entries.entry(name).or_insert_with(|| AccountEntry {
+            account: Arc::new(ClientAccount { counts, address }),
             harvested: [0; USES],
         });
         Arc::clone(&entry.account)
@@ -117,24 +122,24 @@ impl Accounts {
 }
 
 /// Usage by name, in bounded memory.
-struct Ledger<Name> {
-    named: HashMap<Name, Usage>,
-    other: Usage,
+struct UsageLedger<Name> {
+    named: HashMap<Name, ClientUsage>,
+    other: ClientUsage,
 }
 
-impl<Name> Default for Ledger<Name> {
+impl<Name> Default for UsageLedger<Name> {
     fn default() -> Self {
         let (named, other) = Default::default();
         Self { named, other }
     }
 }
 
-fn add_to(total: &mut Usage, usage: &Usage) {
+fn add_to(total: &mut ClientUsage, usage: &ClientUsage) {
     (total.iter_mut().zip(usage)).for_each(|(sum, part)| *sum += part);
 }
 
-impl<Name: Clone + Ord + Hash> Ledger<Name> {
-    fn add(&mut self, name: &Name, usage: &Usage) {
+impl<Name: Clone + Ord + Hash> UsageLedger<Name> {
+    fn add(&mut self, name: &Name, usage: &ClientUsage) {
         add_to(self.named.entry(name.clone()).or_default(), usage);
         if self.named.len() > MAX_NAMES {
             self.named = self.take_busiest(MAX_NAMES / 2).into_iter().collect();
@@ -142,7 +147,7 @@ impl<Name: Clone + Ord + Hash> Ledger<Name> {
     }
 
     /// Removes every name, and returns so many, busiest first. The usage of the rest stays, without their names.
-    fn take_busiest(&mut self, count: usize) -> Vec<(Name, Usage)> {
+    fn take_busiest(&mut self, count: usize) -> Vec<(Name, ClientUsage)> {
         let mut rows = Vec::from_iter(self.named.drain());
         rows.sort_unstable_by(|a, b| (Reverse(a.1), &a.0).cmp(&(Reverse(b.1), &b.0)));
         let rest = rows.drain(count.min(rows.len())..);
@@ -154,7 +159,7 @@ impl<Name: Clone + Ord + Hash> Ledger<Name> {
     fn rows<'a>(
         slots: impl Iterator<Item = &'a Self>,
         show: impl Fn(&Name) -> String,
-    ) -> Vec<(String, Usage)>
+    ) -> Vec<(String, ClientUsage)>
     where
         Name: 'a,
     {
@@ -166,7 +171,8 @@ impl<Name: Clone + Ord + Hash> Ledger<Name> {
             }
         }
         let listed = total.take_busiest(MAX_LISTED).into_iter();
-        let other = (total.other != Usage::default()).then(|| (OTHER.to_owned(), total.other));
+        let other =
+            (total.other != ClientUsage::default()).then(|| (OTHER.to_owned(), total.other));
         (listed
             .map(|(name, usage)| (show(&name), usage))
             .chain(other))
@@ -175,17 +181,17 @@ impl<Name: Clone + Ord + Hash> Ledger<Name> {
 }
 
 #[derive(Default)]
-struct Slot {
-    addresses: Ledger<Address>,
-    logins: Ledger<Box<[u8]>>,
+struct UsageSlot {
+    addresses: UsageLedger<ClientAddress>,
+    logins: UsageLedger<Box<[u8]>>,
 }
 
 /// The clients of the window.
-pub struct RecentClients(Window<Slot>);
+pub struct RecentClients(Window<UsageSlot>);
 
 impl Default for RecentClients {
     fn default() -> Self {
-        Self(Window::new(Span::FIVE_MINUTES))
+        Self(Window::new(WindowLength::FIVE_MINUTES))
     }
 }
 
@@ -194,7 +200,7 @@ impl RecentClients {
     pub fn harvest(&mut self, accounts: &Accounts, now: Now) {
         let (slot, mut grown) = (self.0.current(now), Vec::new());
         for entries in &accounts.0 {
-            lock(entries).retain(|name, Entry { account, harvested }| {
+            lock(entries).retain(|name, AccountEntry { account, harvested }| {
                 // Asked first, so that the counts are final if the last connection has gone.
                 let is_open = Arc::get_mut(account).is_none();
                 let counts = account.counts.each_ref().map(|it| it.load(Relaxed));
@@ -209,8 +215,8 @@ impl RecentClients {
         for ((address, login), [requests, read, written, connections, logins]) in grown {
             let usage = [requests, read, written, connections];
             match address {
-                Address::Other => add_to(&mut slot.addresses.other, &usage),
-                Address::Ip(_) | Address::Unix | Address::Unknown => {
+                ClientAddress::Other => add_to(&mut slot.addresses.other, &usage),
+                ClientAddress::Ip(_) | ClientAddress::Unix | ClientAddress::Unknown => {
                     slot.addresses.add(&address, &usage)
                 }
             }
@@ -228,13 +234,14 @@ impl RecentClients {
     /// The lines of `stats clients`.
     pub fn answer(&self, now: Now) -> Answer {
         let mut answer = Answer::new("clients", self.0.seconds(now));
-        let addresses = Ledger::rows(self.0.slots(now).map(|it| &it.addresses), |it| match it {
-            Address::Ip(address) => address.to_string(),
-            Address::Unix => "unix".to_owned(),
-            Address::Unknown => "(unknown)".to_owned(),
-            Address::Other => OTHER.to_owned(),
-        });
-        let logins = Ledger::rows(self.0.slots(now).map(|it| &it.logins), |it| printable(it));
+        let addresses =
+            UsageLedger::rows(self.0.slots(now).map(|it| &it.addresses), |it| match it {
+                ClientAddress::Ip(address) => address.to_string(),
+                ClientAddress::Unix => "unix".to_owned(),
+                ClientAddress::Unknown => "(unknown)".to_owned(),
+                ClientAddress::Other => OTHER.to_owned(),
+            });
+        let logins = UsageLedger::rows(self.0.slots(now).map(|it| &it.logins), |it| printable(it));
         for (kind, metric, rows) in [("address", "client", addresses), ("login", "login", logins)] {
             for (name, usage) in rows {
                 for ((stat, help), count) in SHOWN.into_iter().zip(usage) {
@@ -255,7 +262,7 @@ mod tests {
     fn a_busy_client_stands_out_of_a_crowd_and_no_request_is_lost() {
         let (accounts, mut recent) = (Accounts::new(1), RecentClients::default());
         let (address, now) = (
-            |number: u32| Address::Ip(number.to_be_bytes().into()),
+            |number: u32| ClientAddress::Ip(number.to_be_bytes().into()),
             Now::new(0, 0),
         );
         for round in 0..10 {

@@ -31,7 +31,7 @@ pub enum Fate {
 
 /// A key. The entry of a vacant place has the fate [`Fate::NeverSet`].
 #[derive(Clone, Copy, Default)]
-struct Entry {
+struct FateEntry {
     fingerprint: u16,
     /// The highest level at which the key is in the sample.
     level: u8,
@@ -39,9 +39,9 @@ struct Entry {
 }
 
 #[derive(Clone, Default)]
-struct Bucket {
+struct FateBucket {
     /// The key that has changed last comes first.
-    entries: [Entry; WAYS],
+    entries: [FateEntry; WAYS],
     /// The bit that a fingerprint picks is set when its key is pushed out.
     forgotten: u64,
 }
@@ -50,7 +50,7 @@ fn bit_of(fingerprint: u16) -> u64 {
     1 << (fingerprint % 64)
 }
 
-impl Bucket {
+impl FateBucket {
     fn place_of(&self, fingerprint: u16) -> Option<usize> {
         (self.entries.iter())
             .position(|it| it.fingerprint == fingerprint && it.fate != Fate::NeverSet)
@@ -70,7 +70,7 @@ impl Bucket {
 /// The sampled keys and their fates.
 pub struct Fates {
     /// Empty until the first key is noted.
-    buckets: Vec<Bucket>,
+    buckets: Vec<FateBucket>,
     bucket_count: usize,
     level: u32,
     cached_keys: usize,
@@ -123,13 +123,14 @@ impl Fates {
         let Some((number, fingerprint)) = self.locate(hash) else {
             return;
         };
-        self.buckets.resize_with(self.bucket_count, Bucket::default);
+        self.buckets
+            .resize_with(self.bucket_count, FateBucket::default);
         let bucket = &mut self.buckets[number];
         let place = (bucket.place_of(fingerprint)).unwrap_or_else(|| bucket.make_room());
         self.cached_keys -= usize::from(bucket.entries[place].fate == Fate::Cached);
         self.cached_keys += usize::from(fate == Fate::Cached);
         bucket.entries.copy_within(..place, 1);
-        bucket.entries[0] = Entry {
+        bucket.entries[0] = FateEntry {
             fingerprint,
             level: hash.halves().0.leading_zeros() as u8,
             fate,
@@ -154,11 +155,11 @@ impl Fates {
         }
         self.level += 1;
         let level = self.level as u8;
-        (self.entries().filter(|it| it.level < level)).for_each(|it| *it = Entry::default());
+        (self.entries().filter(|it| it.level < level)).for_each(|it| *it = FateEntry::default());
         self.cached_keys = self.entries().filter(|it| it.fate == Fate::Cached).count();
     }
 
-    fn entries(&mut self) -> impl Iterator<Item = &mut Entry> {
+    fn entries(&mut self) -> impl Iterator<Item = &mut FateEntry> {
         self.buckets.iter_mut().flat_map(|it| &mut it.entries)
     }
 }

@@ -2,7 +2,7 @@
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
-use crate::stats::stat::{Stat, Value};
+use crate::stats::stat::{Stat, StatValue};
 
 /// The row that sums up whatever is not listed by name.
 pub const OTHER: &str = "(other)";
@@ -40,7 +40,7 @@ impl Figure {
 
     /// Has the metric show seconds, where the stat has a smaller unit.
     pub(super) fn in_seconds(&mut self, seconds: f64) -> &mut Self {
-        self.stat.metric_value = Some(Value::Seconds(seconds));
+        self.stat.metric_value = Some(StatValue::Seconds(seconds));
         self
     }
 }
@@ -62,7 +62,7 @@ impl Answer {
     }
 
     /// Adds a figure of any kind.
-    pub(super) fn add(&mut self, name: &str, value: Value, help: &'static str) -> &mut Figure {
+    pub(super) fn add(&mut self, name: &str, value: StatValue, help: &'static str) -> &mut Figure {
         self.figures.push(Figure {
             stat: Stat::new(name, value, help),
             metric: format!("{}_{name}", self.topic),
@@ -73,7 +73,7 @@ impl Answer {
 
     /// Adds a whole number.
     pub(super) fn level(&mut self, name: &str, level: u64, help: &'static str) -> &mut Figure {
-        self.add(name, Value::Level(level), help)
+        self.add(name, StatValue::Level(level), help)
     }
 
     /// Adds the word that says whether the answer has its estimates, or why not.
@@ -82,9 +82,9 @@ impl Answer {
             format!("{}_status_info", self.topic),
             "Whether this topic has its estimates, or why not.",
         );
-        let figure = self.add("status", Value::Text(status.to_owned()), help);
+        let figure = self.add("status", StatValue::Text(status.to_owned()), help);
         figure.metric(metric).label("status", status);
-        figure.stat.metric_value = Some(Value::Level(1));
+        figure.stat.metric_value = Some(StatValue::Level(1));
     }
 
     /// In the order of `stats`.

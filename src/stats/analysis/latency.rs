@@ -7,9 +7,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use super::figure::Answer;
-use super::window::{Span, Window};
+use super::window::{Window, WindowLength};
 use crate::clock::Now;
-use crate::stats::stat::Value;
+use crate::stats::stat::StatValue;
 use crate::sync::lock;
 
 /// Each doubling of the time has eight buckets, so a percentile is at most an eighth too high.
@@ -58,19 +58,19 @@ impl Path {
 
 /// The requests of one path by their time.
 #[derive(Clone)]
-pub struct Histogram {
+pub struct LatencyHistogram {
     buckets: [u64; BUCKETS],
     total_us: u64,
 }
 
-impl Default for Histogram {
+impl Default for LatencyHistogram {
     fn default() -> Self {
         let (buckets, total_us) = ([0; BUCKETS], 0);
         Self { buckets, total_us }
     }
 }
 
-impl Histogram {
+impl LatencyHistogram {
     /// All requests.
     pub fn count(&self) -> u64 {
         self.buckets.iter().sum()
@@ -200,8 +200,8 @@ impl Latency {
     }
 
     /// All requests of the path since the start.
-    pub fn histogram(&self, path: Path) -> Histogram {
-        let mut total = Histogram::default();
+    pub fn histogram(&self, path: Path) -> LatencyHistogram {
+        let mut total = LatencyHistogram::default();
         for cells in self.loops.iter().map(|it| &it.0[path as usize]) {
             (total.buckets.iter_mut().zip(cells)).for_each(|(sum, it)| *sum += it.load(Relaxed));
             total.total_us += cells[BUCKETS].load(Relaxed);
@@ -210,7 +210,7 @@ impl Latency {
     }
 }
 
-type ByPath = [Histogram; Path::ALL.len()];
+type ByPath = [LatencyHistogram; Path::ALL.len()];
 
 /// The requests of the window.
 pub struct RecentLatency {
@@ -223,7 +223,7 @@ impl Default for RecentLatency {
     fn default() -> Self {
         Self {
             harvested: ByPath::default(),
-            window: Window::new(Span::FIVE_MINUTES),
+            window: Window::new(WindowLength::FIVE_MINUTES),
         }
     }
 }
@@ -254,7 +254,7 @@ impl RecentLatency {
     pub fn answer(&self, latency: &Latency, now: Now) -> Answer {
         let mut answer = Answer::new("latency", self.window.seconds(now));
         for path in Path::ALL {
-            let (mut recent, name) = (Histogram::default(), path.name());
+            let (mut recent, name) = (LatencyHistogram::default(), path.name());
             for slot in self.window.slots(now) {
                 (recent.buckets.iter_mut().zip(slot[path as usize].buckets)).for_each(|(sum, it)| *sum += it);
             }
@@ -267,7 +267,7 @@ impl RecentLatency {
             }
         }
         let stalls = *lock(&latency.stalls);
-        answer.add("stalls", Value::Count(stalls.count), "Times that a loop was held up for 100 ms or more.")
+        answer.add("stalls", StatValue::Count(stalls.count), "Times that a loop was held up for 100 ms or more.")
             .metric("latency_stalls_total");
         if stalls.count > 0 {
             answer.level("longest_stall_ms", stalls.longest_ms, "The longest time for which a loop was held up.")

@@ -4,7 +4,7 @@ use foldhash::HashMap;
 
 use super::fates::Fate;
 use super::figure::Answer;
-use super::window::{Span, Window};
+use super::window::{Window, WindowLength};
 use crate::clock::Now;
 use crate::store::Hash;
 
@@ -31,13 +31,13 @@ const CAUSES: [&str; 6] = [
 const UNKNOWN: usize = Fate::Unknown as usize;
 
 #[derive(Clone, Copy, Default)]
-struct Count {
+struct MissCount {
     samples: u64,
     /// The misses that those samples stand for.
     misses: u64,
 }
 
-impl Count {
+impl MissCount {
     fn add(&mut self, other: Self) {
         self.samples += other.samples;
         self.misses += other.misses;
@@ -45,20 +45,20 @@ impl Count {
 }
 
 #[derive(Default)]
-struct Slot {
+struct MissSlot {
     /// All misses, sampled or not.
     misses: u64,
-    by_cause: [Count; CAUSES.len()],
+    by_cause: [MissCount; CAUSES.len()],
     /// By the high half of the key's hash, and the cause.
-    by_key: HashMap<(u32, u8), Count>,
+    by_key: HashMap<(u32, u8), MissCount>,
 }
 
 /// The misses of the window.
-pub struct Misses(Window<Slot>);
+pub struct Misses(Window<MissSlot>);
 
 impl Default for Misses {
     fn default() -> Self {
-        Self(Window::new(Span::FIVE_MINUTES))
+        Self(Window::new(WindowLength::FIVE_MINUTES))
     }
 }
 
@@ -72,7 +72,10 @@ impl Misses {
     pub fn add_sample(&mut self, hash: Hash, fate: Fate, misses: u64, now: Now) {
         // A key that seems to be cached has gone without an event, or its event was dropped.
         let (slot, cause) = (self.0.current(now), (fate as usize).min(UNKNOWN));
-        let (key, count) = ((hash.halves().1, cause as u8), Count { samples: 1, misses });
+        let (key, count) = (
+            (hash.halves().1, cause as u8),
+            MissCount { samples: 1, misses },
+        );
         slot.by_cause[cause].add(count);
         if slot.by_key.len() < MAX_KEYS {
             slot.by_key.entry(key).or_default().add(count);
@@ -89,7 +92,7 @@ impl Misses {
     /// The lines of `stats misses`.
     #[rustfmt::skip]
     pub fn answer(&self, now: Now) -> Answer {
-        let mut total = Slot::default();
+        let mut total = MissSlot::default();
         for slot in self.0.slots(now) {
             total.misses += slot.misses;
             (total.by_cause.iter_mut().zip(slot.by_cause)).for_each(|(sum, it)| sum.add(it));
@@ -111,7 +114,7 @@ impl Misses {
 }
 
 /// The misses of each cause. They add up to all misses.
-fn share_out(total: &Slot) -> [u64; CAUSES.len()] {
+fn share_out(total: &MissSlot) -> [u64; CAUSES.len()] {
     let all = total.misses as f64;
     let (mut estimated, mut counted) = (total.by_cause.map(|it| it.misses), [0; CAUSES.len()]);
     for (&(_, cause), count) in &total.by_key {

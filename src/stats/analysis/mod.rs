@@ -22,8 +22,8 @@ mod window;
 
 use std::sync::{Mutex, MutexGuard};
 
-pub use self::clients::{Account, Address, Use};
 use self::clients::{Accounts, RecentClients};
+pub use self::clients::{ClientAccount, ClientAddress, Use};
 use self::fates::{Fate, Fates};
 pub use self::figure::Answer;
 use self::latency::{Latency, RecentLatency};

@@ -9,7 +9,7 @@
 use foldhash::HashMap;
 
 use super::figure::{Answer, MAX_LISTED, OTHER, printable};
-use super::window::{Span, Window};
+use super::window::{Window, WindowLength};
 use crate::clock::Now;
 use crate::store::{KeyHead, Store, key_head};
 
@@ -24,7 +24,7 @@ const MIN_SAMPLES: u64 = 10;
 const MIN_COLUMN_SAMPLES: u64 = 100;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-enum Group {
+enum KeyGroup {
     /// The keys that start with these bytes and the delimiter.
     Prefix(KeyHead),
     /// The other keys that start with just these letters.
@@ -32,7 +32,7 @@ enum Group {
     Other,
 }
 
-impl Group {
+impl KeyGroup {
     /// A delimiter at the very start, as in Django's keys, does not end a prefix.
     fn of(key: &KeyHead, delimiter: u8) -> Self {
         match key.iter().skip(1).position(|&byte| byte == delimiter) {
@@ -82,9 +82,9 @@ const READS: usize = 1;
 const EVICTIONS: usize = 2;
 
 #[derive(Clone, Copy, Default)]
-struct Tally([Estimate; 3]);
+struct PrefixTally([Estimate; 3]);
 
-impl Tally {
+impl PrefixTally {
     fn of_sample(column: usize, count: f64, amount: f64) -> Self {
         let (mut tally, samples) = (Self::default(), 1);
         tally.0[column] = Estimate {
@@ -115,26 +115,26 @@ impl Tally {
 }
 
 #[derive(Default)]
-struct Tallies(HashMap<Group, Tally>);
+struct Tallies(HashMap<KeyGroup, PrefixTally>);
 
 impl Tallies {
-    fn add(&mut self, group: Group, tally: &Tally) {
+    fn add(&mut self, group: KeyGroup, tally: &PrefixTally) {
         self.0.entry(group).or_default().add(tally);
     }
 
-    fn total(&self) -> Tally {
-        let mut total = Tally::default();
+    fn total(&self) -> PrefixTally {
+        let mut total = PrefixTally::default();
         self.0.values().for_each(|tally| total.add(tally));
         total
     }
 
     /// Folds all groups but the `count` that score highest. A group with no score is always folded.
-    fn fold(&mut self, count: usize, score: impl Fn(&Tally) -> Option<f64>) {
+    fn fold(&mut self, count: usize, score: impl Fn(&PrefixTally) -> Option<f64>) {
         for is_last_pass in [false, true] {
-            let is_judged = |group: &Group, _: &mut Tally| match group {
-                Group::Prefix(_) => true,
-                Group::Family(_) => is_last_pass,
-                Group::Other => false,
+            let is_judged = |group: &KeyGroup, _: &mut PrefixTally| match group {
+                KeyGroup::Prefix(_) => true,
+                KeyGroup::Family(_) => is_last_pass,
+                KeyGroup::Other => false,
             };
             let judged = self.0.extract_if(is_judged);
             let mut rows = Vec::from_iter(judged.map(|(group, it)| (score(&it), group, it)));
@@ -144,8 +144,8 @@ impl Tallies {
             for (rank, (score, group, tally)) in rows.into_iter().enumerate() {
                 let home = match group {
                     _ if rank < count && score.is_some() => group,
-                    Group::Prefix(prefix) if !is_last_pass => Group::family_of(&prefix),
-                    Group::Prefix(_) | Group::Family(_) | Group::Other => Group::Other,
+                    KeyGroup::Prefix(prefix) if !is_last_pass => KeyGroup::family_of(&prefix),
+                    KeyGroup::Prefix(_) | KeyGroup::Family(_) | KeyGroup::Other => KeyGroup::Other,
                 };
                 self.add(home, &tally);
             }
@@ -169,24 +169,24 @@ pub struct RecentTraffic {
 impl PrefixTraffic {
     /// For prefixes that end at `delimiter`.
     pub fn new(delimiter: u8) -> Self {
-        let window = Window::new(Span::FIVE_MINUTES);
+        let window = Window::new(WindowLength::FIVE_MINUTES);
         Self { delimiter, window }
     }
 
     /// Adds a read that stands for so many `reads`.
     pub fn add_read(&mut self, key: &KeyHead, is_hit: bool, reads: f64, now: Now) {
         let hits = if is_hit { reads } else { 0.0 };
-        self.add(key, &Tally::of_sample(READS, reads, hits), now);
+        self.add(key, &PrefixTally::of_sample(READS, reads, hits), now);
     }
 
     /// Adds an eviction that stands for so many `evictions`.
     pub fn add_eviction(&mut self, key: &KeyHead, evictions: f64, now: Now) {
-        self.add(key, &Tally::of_sample(EVICTIONS, evictions, 0.0), now);
+        self.add(key, &PrefixTally::of_sample(EVICTIONS, evictions, 0.0), now);
     }
 
-    fn add(&mut self, key: &KeyHead, tally: &Tally, now: Now) {
+    fn add(&mut self, key: &KeyHead, tally: &PrefixTally, now: Now) {
         let slot = self.window.current(now);
-        slot.add(Group::of(key, self.delimiter), tally);
+        slot.add(KeyGroup::of(key, self.delimiter), tally);
         if slot.0.len() > MAX_GROUPS {
             let total = slot.total();
             slot.fold(MAX_GROUPS / 4, |it| Some(it.share(&total, |_| true)));
@@ -217,23 +217,23 @@ impl RecentTraffic {
     #[rustfmt::skip]
     pub fn answer(mut self, store: &Store, now: Now) -> Answer {
         store.survey(SURVEYED_ITEMS, now, |item, weight| {
-            let tally = Tally::of_sample(ITEMS, weight, weight * item.memory_bytes() as f64);
-            self.tallies.add(Group::of(&key_head(item.key()), self.delimiter), &tally);
+            let tally = PrefixTally::of_sample(ITEMS, weight, weight * item.memory_bytes() as f64);
+            self.tallies.add(KeyGroup::of(&key_head(item.key()), self.delimiter), &tally);
         });
         let total = self.tallies.total();
         let sure = |it: Estimate| it.samples >= MIN_SAMPLES || it.is_exact();
         self.tallies.fold(MAX_LISTED, |it| Some(it.share(&total, sure)).filter(|&share| share >= MIN_SHARE));
         let mut rows = Vec::from_iter(self.tallies.0);
-        rows.sort_by_cached_key(|(group, Tally([items, reads, _]))| {
-            (*group == Group::Other, -items.amount as i64, -reads.count as i64, group.clone())
+        rows.sort_by_cached_key(|(group, PrefixTally([items, reads, _]))| {
+            (*group == KeyGroup::Other, -items.amount as i64, -reads.count as i64, group.clone())
         });
 
         let mut answer = Answer::new("prefixes", self.window_seconds);
-        let Tally([items, reads, evictions]) = total;
+        let PrefixTally([items, reads, evictions]) = total;
         answer.level("sampled_items", items.samples, "The items that the prefixes' items and bytes are estimated from.");
         answer.level("sampled_gets", reads.samples, "The reads that the prefixes' gets and hits are estimated from.");
         answer.level("sampled_evictions", evictions.samples, "The evictions that those of the prefixes are estimated from.");
-        for (group, Tally(own)) in rows {
+        for (group, PrefixTally(own)) in rows {
             let columns = [
                 ("items", items, own[ITEMS].count, "Estimated items of the prefix."),
                 ("bytes", items, own[ITEMS].amount, "Estimated bytes of the prefix's items in memory."),

@@ -6,12 +6,12 @@ use crate::clock::Now;
 
 /// How far back a window reaches: so many whole slots, and the slot that is filling.
 #[derive(Clone, Copy)]
-pub struct Span {
+pub struct WindowLength {
     slot_ms: u64,
     whole_slots: u64,
 }
 
-impl Span {
+impl WindowLength {
     /// For the questions of an engineer on call.
     pub const FIVE_MINUTES: Self = Self {
         slot_ms: 60_000,
@@ -26,7 +26,7 @@ impl Span {
 
 /// A `T` for each slot of a span. A window that is younger than its span has all that it has been given.
 pub struct Window<T> {
-    span: Span,
+    span: WindowLength,
     began_at_ms: u64,
     /// Each with its number, oldest first.
     slots: VecDeque<(u64, T)>,
@@ -34,7 +34,7 @@ pub struct Window<T> {
 
 impl<T: Default> Window<T> {
     /// An empty window that begins at uptime 0.
-    pub fn new(span: Span) -> Self {
+    pub fn new(span: WindowLength) -> Self {
         Self {
             span,
             began_at_ms: 0,
@@ -86,7 +86,7 @@ mod tests {
 
     #[test]
     fn a_window_covers_the_time_that_it_states() {
-        let mut window = Window::<u64>::new(Span::FIVE_MINUTES);
+        let mut window = Window::<u64>::new(WindowLength::FIVE_MINUTES);
         for second in 0..2000 {
             *window.current(Now::new(second * 1000, 0)) += 1;
             let now = Now::new(second * 1000 + 999, 0);

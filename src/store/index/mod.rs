@@ -21,7 +21,7 @@ use std::sync::Arc;
 use arrayvec::ArrayVec;
 
 use self::bucket::{BUCKET_BYTES, SLOTS};
-use self::segment::Segment;
+use self::segment::IndexSegment;
 pub use self::walk::Cursor;
 use super::arena::{PAGE_BYTES, Page};
 use super::handle::Handle;
@@ -59,25 +59,25 @@ fn slots_in(pages: usize) -> usize {
 }
 
 #[derive(Default)]
-struct Table {
-    segments: Vec<Option<Segment>>,
+struct BucketTable {
+    segments: Vec<Option<IndexSegment>>,
     pages: usize,
 }
 
-impl Table {
+impl BucketTable {
     fn new(pages: usize) -> Self {
         let segments = (0..pages.max(1)).map(|_| None).collect();
         Self { segments, pages }
     }
 
     #[inline]
-    fn segment(&self, segment_bits: usize) -> Option<&Segment> {
+    fn segment(&self, segment_bits: usize) -> Option<&IndexSegment> {
         let number = segment_of(segment_bits, self.segments.len());
         self.segments.get(number)?.as_ref()
     }
 
     #[inline]
-    fn segment_mut(&mut self, segment_bits: usize) -> Option<&mut Segment> {
+    fn segment_mut(&mut self, segment_bits: usize) -> Option<&mut IndexSegment> {
         let number = segment_of(segment_bits, self.segments.len());
         self.segments.get_mut(number)?.as_mut()
     }
@@ -85,9 +85,9 @@ impl Table {
 
 /// A hash table of handles. The keys are in the items.
 pub struct Index {
-    table: Table,
+    table: BucketTable,
     /// Has no segments unless a resize is under way.
-    next: Table,
+    next: BucketTable,
     /// The segment and bucket of `table` that the resize has reached.
     moved: (usize, usize),
     /// The smallest table's memory, while a larger one is in use.
@@ -103,8 +103,8 @@ impl Index {
     /// An empty index, in the `starter` memory, which is still zeroed as the arena gave it.
     pub fn new(starter: Page, directory: Arc<Directory>) -> Self {
         let mut index = Self {
-            table: Table::new(0),
-            next: Table::default(),
+            table: BucketTable::new(0),
+            next: BucketTable::default(),
             moved: (0, 0),
             starter: None,
             len: 0,
@@ -112,7 +112,7 @@ impl Index {
             directory,
             changes: Changes::default(),
         };
-        index.table.segments[0] = Some(Segment(starter));
+        index.table.segments[0] = Some(IndexSegment(starter));
         index.publish_tables();
         index.end_changes();
         index
@@ -165,7 +165,7 @@ impl Index {
 
     /// Pages held from the pool.
     pub fn pages(&self) -> usize {
-        let held = |table: &Table| table.segments.iter().flatten().count().min(table.pages);
+        let held = |table: &BucketTable| table.segments.iter().flatten().count().min(table.pages);
         held(&self.table) + held(&self.next)
     }
 
@@ -198,7 +198,7 @@ impl Index {
 
     /// The segment that takes new entries with this hash.
     #[inline]
-    fn newest_segment(&mut self, hash: Hash) -> &mut Segment {
+    fn newest_segment(&mut self, hash: Hash) -> &mut IndexSegment {
         let next = self.is_resizing().then_some(&mut self.next);
         (next.and_then(|next| next.segment_mut(hash.segment_bits())))
             .or_else(|| self.table.segment_mut(hash.segment_bits()))
@@ -222,7 +222,7 @@ impl Index {
 
     /// Points the entry for `old` to `new`, or removes it. Returns the segment in which the entry was.
     #[inline(always)]
-    fn change_entry(&mut self, hash: Hash, old: Handle, new: Option<Handle>) -> &mut Segment {
+    fn change_entry(&mut self, hash: Hash, old: Handle, new: Option<Handle>) -> &mut IndexSegment {
         self.begin_change(hash);
         let bits = hash.segment_bits();
         if let Some(segment) = self.table.segment_mut(bits)
@@ -299,10 +299,10 @@ impl Index {
     }
 
     fn resize_to(&mut self, pages: usize) {
-        self.next = Table::new(pages);
+        self.next = BucketTable::new(pages);
         self.moved = (0, 0);
         if pages == 0 {
-            self.next.segments[0] = self.starter.take().map(Segment::new);
+            self.next.segments[0] = self.starter.take().map(IndexSegment::new);
         }
         self.publish_tables();
     }
@@ -317,7 +317,7 @@ impl Index {
 
     /// Gives a page to the segment that [`Self::segment_wanting_page`] has named.
     pub fn supply(&mut self, segment: usize, page: Page) {
-        self.next.segments[segment] = Some(Segment::new(page));
+        self.next.segments[segment] = Some(IndexSegment::new(page));
         self.publish_tables();
     }
 
@@ -347,7 +347,7 @@ impl Index {
         self.retire(emptied?)
     }
 
-    fn retire(&mut self, Segment(page): Segment) -> Option<Page> {
+    fn retire(&mut self, IndexSegment(page): IndexSegment) -> Option<Page> {
         if page.len() == STARTER_BYTES {
             self.starter = Some(page);
             return None;
@@ -358,12 +358,12 @@ impl Index {
     /// Forgets every entry, and returns every page.
     pub fn clear(&mut self) -> Vec<Page> {
         self.begin_change_of_all();
-        let old = std::mem::replace(&mut self.table, Table::new(0)).segments;
+        let old = std::mem::replace(&mut self.table, BucketTable::new(0)).segments;
         let segments = old
             .into_iter()
             .chain(std::mem::take(&mut self.next).segments);
         let pages = segments.flatten().filter_map(|s| self.retire(s)).collect();
-        self.table.segments[0] = self.starter.take().map(Segment::new);
+        self.table.segments[0] = self.starter.take().map(IndexSegment::new);
         self.publish_tables();
         self.len = 0;
         pages

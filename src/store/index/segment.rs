@@ -14,16 +14,16 @@ pub fn home(bucket_bits: usize, buckets: usize) -> usize {
 }
 
 /// A page that is cut into buckets.
-pub struct Segment(pub Page);
+pub struct IndexSegment(pub Page);
 
 /// Where an entry is.
 #[derive(Clone, Copy)]
-pub struct Position {
+pub struct EntryPosition {
     bucket: usize,
     slot: usize,
 }
 
-impl Segment {
+impl IndexSegment {
     /// Empties the page.
     pub fn new(mut page: Page) -> Self {
         page.fill(0);
@@ -65,14 +65,18 @@ impl Segment {
 
     /// The first entry with the hash's tag that is `wanted`, and where it is.
     #[inline(always)]
-    pub fn find(&self, hash: Hash, wanted: impl Fn(Handle) -> bool) -> Option<(Position, Handle)> {
+    pub fn find(
+        &self,
+        hash: Hash,
+        wanted: impl Fn(Handle) -> bool,
+    ) -> Option<(EntryPosition, Handle)> {
         let home = self.home(hash);
         for number in home..home + self.buckets() {
             let bucket = self.bucket(number);
             for slot in bucket.tagged(hash.tag()) {
                 if let Some(handle) = bucket.handle(slot).filter(|&handle| wanted(handle)) {
                     let bucket = number;
-                    return Some((Position { bucket, slot }, handle));
+                    return Some((EntryPosition { bucket, slot }, handle));
                 }
             }
             if bucket.overflow() == 0 {

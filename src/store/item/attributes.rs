@@ -1,6 +1,6 @@
 //! An item apart from its chunk: what clients know of it, and one that is about to be stored.
 
-use super::{CAS_LOW_MASK, Field, header_bytes};
+use super::{BitField, CAS_LOW_MASK, header_bytes};
 use crate::clock::Expiry;
 use crate::compress::{Block, BlockHeader};
 
@@ -38,11 +38,11 @@ impl Attributes {
     /// The part of a chunk's first word that these attributes decide.
     #[inline(always)]
     pub(super) fn bits(&self) -> u32 {
-        Field::EXPIRY_LOW.with(self.expiry.low_bits())
-            | Field::STALE.with(self.stale)
-            | Field::LEASED.with(self.leased)
-            | Field::HAS_FLAGS.with(self.flags != 0)
-            | Field::HAS_CAS_TOP.with(self.cas > CAS_LOW_MASK)
+        BitField::EXPIRY_LOW.with(self.expiry.low_bits())
+            | BitField::STALE.with(self.stale)
+            | BitField::LEASED.with(self.leased)
+            | BitField::HAS_FLAGS.with(self.flags != 0)
+            | BitField::HAS_CAS_TOP.with(self.cas > CAS_LOW_MASK)
     }
 }
 

@@ -4,12 +4,12 @@ use crate::clock::Expiry;
 
 /// Some bits of an item's first word.
 #[derive(Clone, Copy)]
-pub struct Field {
+pub struct BitField {
     pub(super) shift: u32,
     bits: u32,
 }
 
-impl Field {
+impl BitField {
     /// 0 in a free chunk.
     pub(super) const KEY_LEN: Self = Self { shift: 0, bits: 8 };
     /// Its highest values stand for the other kinds of item: large, compressed, stub and hold.

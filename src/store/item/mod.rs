@@ -17,7 +17,7 @@ mod field;
 mod stub;
 
 pub use self::attributes::{Attributes, NewItem};
-pub use self::field::Field;
+pub use self::field::BitField;
 pub use self::stub::NewStub;
 use super::handle::Handle;
 use super::key::MAX_KEY_BYTES;
@@ -52,14 +52,14 @@ const LENGTH_BYTES: usize = 4;
 const LOCATION_BYTES: usize = 8;
 
 /// The value lengths that stand for another kind of item. From `COMPRESSED` up, the real length follows the header.
-const LARGE: u32 = Field::VALUE_LEN.max();
+const LARGE: u32 = BitField::VALUE_LEN.max();
 const STUB: u32 = LARGE - 1;
 const COMPRESSED_STUB: u32 = LARGE - 2;
 const COMPRESSED: u32 = LARGE - 3;
 const HOLD: u32 = LARGE - 4;
 
 const _: () = {
-    assert!(Field::HAS_CAS_TOP.shift == 31);
+    assert!(BitField::HAS_CAS_TOP.shift == 31);
     assert!(EXPIRY_AT == size_of::<u32>() && CAS_AT == EXPIRY_AT + size_of::<u32>());
     assert!(MAX_CHUNK_BYTES - HEADER_BYTES < HOLD as usize);
     assert!(BlockHeader::BYTES == LENGTH_BYTES);
@@ -78,7 +78,7 @@ fn header_bytes(first_word: u32) -> usize {
         (WITH_TOP + FLAGS_BYTES) as u8,
     ];
     // The last two bits say which of the optional parts there are.
-    ENDS[(first_word >> Field::HAS_FLAGS.shift) as usize].into()
+    ENDS[(first_word >> BitField::HAS_FLAGS.shift) as usize].into()
 }
 
 /// A view of a chunk.
@@ -86,12 +86,12 @@ fn header_bytes(first_word: u32) -> usize {
 pub struct Chunk<B>(pub B);
 
 /// Where a [`Chunk`] reads its little-endian numbers.
-pub trait Bytes {
+pub trait ByteSource {
     fn u32(&self, at: usize) -> u32;
     fn u64(&self, at: usize) -> u64;
 }
 
-impl<B: AsRef<[u8]>> Bytes for B {
+impl<B: AsRef<[u8]>> ByteSource for B {
     #[inline(always)]
     fn u32(&self, at: usize) -> u32 {
         u32::from_le_bytes(self.as_ref()[at..at + 4].try_into().expect("4 bytes"))
@@ -103,7 +103,7 @@ impl<B: AsRef<[u8]>> Bytes for B {
     }
 }
 
-impl<B: Bytes> Chunk<B> {
+impl<B: ByteSource> Chunk<B> {
     #[inline(always)]
     fn word(&self, at: usize) -> u32 {
         self.0.u32(at)
@@ -111,27 +111,30 @@ impl<B: Bytes> Chunk<B> {
 
     /// The number in some bits of the first word.
     #[inline]
-    pub fn field(&self, field: Field) -> u32 {
+    pub fn field(&self, field: BitField) -> u32 {
         (self.word(0) >> field.shift) & field.max()
     }
 
     /// Whether the value is in the lower tier.
     #[inline(always)]
     pub fn is_stub(&self) -> bool {
-        matches!(self.field(Field::VALUE_LEN), STUB | COMPRESSED_STUB)
+        matches!(self.field(BitField::VALUE_LEN), STUB | COMPRESSED_STUB)
     }
 
     /// The header of the value's block, if the value is compressed, in memory or in the lower tier.
     #[inline]
     pub fn block_header(&self) -> Option<BlockHeader> {
-        matches!(self.field(Field::VALUE_LEN), COMPRESSED | COMPRESSED_STUB)
-            .then(|| BlockHeader::from_bits(self.word(self.length_at())))
+        matches!(
+            self.field(BitField::VALUE_LEN),
+            COMPRESSED | COMPRESSED_STUB
+        )
+        .then(|| BlockHeader::from_bits(self.word(self.length_at())))
     }
 
     /// Whether the chunk has a compressed value in it.
     #[inline]
     pub fn has_block(&self) -> bool {
-        self.field(Field::VALUE_LEN) == COMPRESSED
+        self.field(BitField::VALUE_LEN) == COMPRESSED
     }
 
     /// Where the value is, if it is there.
@@ -145,14 +148,14 @@ impl<B: Bytes> Chunk<B> {
 
     /// Whether the field is not zero.
     #[inline]
-    pub fn is(&self, field: Field) -> bool {
+    pub fn is(&self, field: BitField) -> bool {
         self.field(field) != 0
     }
 
     /// Whether the chunk holds no item.
     #[inline]
     pub fn is_free(&self) -> bool {
-        self.field(Field::KEY_LEN) as u8 == FREE
+        self.field(BitField::KEY_LEN) as u8 == FREE
     }
 
     /// The chunk that follows a free one in its page's free list.
@@ -169,7 +172,7 @@ impl<B: Bytes> Chunk<B> {
     /// When the item lapses.
     #[inline]
     pub fn expiry(&self) -> Expiry {
-        Expiry::from_parts(self.word(EXPIRY_AT), self.field(Field::EXPIRY_LOW))
+        Expiry::from_parts(self.word(EXPIRY_AT), self.field(BitField::EXPIRY_LOW))
     }
 
     /// Whether the item's time has passed.
@@ -181,19 +184,19 @@ impl<B: Bytes> Chunk<B> {
     /// Whether it is stale, or someone is refreshing it.
     #[inline]
     pub fn needs_lease(&self) -> bool {
-        self.is(Field::STALE) || self.is(Field::LEASED)
+        self.is(BitField::STALE) || self.is(BitField::LEASED)
     }
 
     /// Whether it is no value, but what a timed delete has left.
     #[inline]
     pub fn is_hold(&self) -> bool {
-        self.field(Field::VALUE_LEN) == HOLD
+        self.field(BitField::VALUE_LEN) == HOLD
     }
 
     /// The client's flags.
     #[inline]
     pub fn flags(&self) -> u32 {
-        if self.is(Field::HAS_FLAGS) {
+        if self.is(BitField::HAS_FLAGS) {
             self.word(HEADER_BYTES)
         } else {
             0
@@ -204,7 +207,7 @@ impl<B: Bytes> Chunk<B> {
     #[inline]
     pub fn cas(&self) -> u64 {
         let low = self.0.u64(HEADER_BYTES - size_of::<u64>()) >> (8 * CAS_TOP_BYTES);
-        if !self.is(Field::HAS_CAS_TOP) {
+        if !self.is(BitField::HAS_CAS_TOP) {
             return low;
         }
         // The fourth byte belongs to the key, and is shifted out.
@@ -215,8 +218,8 @@ impl<B: Bytes> Chunk<B> {
     #[inline(always)]
     pub fn attributes(&self) -> Attributes {
         Attributes {
-            stale: self.is(Field::STALE),
-            leased: self.is(Field::LEASED),
+            stale: self.is(BitField::STALE),
+            leased: self.is(BitField::LEASED),
             hold: self.is_hold(),
             ..Attributes::new(self.flags(), self.cas(), self.expiry())
         }
@@ -225,25 +228,25 @@ impl<B: Bytes> Chunk<B> {
     /// The length of the key.
     #[inline(always)]
     pub fn key_len(&self) -> usize {
-        self.field(Field::KEY_LEN) as usize
+        self.field(BitField::KEY_LEN) as usize
     }
 
     /// Whether the chunk has a plain value in it. A large or compressed item, a stub and a hold have none.
     #[inline(always)]
     pub fn is_small(&self) -> bool {
-        self.field(Field::VALUE_LEN) < HOLD
+        self.field(BitField::VALUE_LEN) < HOLD
     }
 
     /// Whether the value is compressed, in extents or in the lower tier, so that its length follows the header.
     #[inline(always)]
     fn has_length(&self) -> bool {
-        self.field(Field::VALUE_LEN) >= COMPRESSED
+        self.field(BitField::VALUE_LEN) >= COMPRESSED
     }
 
     /// Whether the value is in extents.
     #[inline]
     pub fn is_large(&self) -> bool {
-        self.field(Field::VALUE_LEN) == LARGE
+        self.field(BitField::VALUE_LEN) == LARGE
     }
 
     /// The length of the value as its client has written it.
@@ -260,7 +263,7 @@ impl<B: Bytes> Chunk<B> {
 
     #[inline(always)]
     fn len_by(&self, of_block: fn(BlockHeader) -> usize) -> usize {
-        match self.field(Field::VALUE_LEN) {
+        match self.field(BitField::VALUE_LEN) {
             len @ ..HOLD => len as usize,
             HOLD => 0,
             STUB.. => self.word(self.length_at()) as usize,
@@ -271,13 +274,13 @@ impl<B: Bytes> Chunk<B> {
     /// The length of the value, if the item [is small](Self::is_small).
     #[inline(always)]
     pub fn small_value_len(&self) -> usize {
-        self.field(Field::VALUE_LEN) as usize
+        self.field(BitField::VALUE_LEN) as usize
     }
 
     /// The size that chose the item's class, and that `stats` counts.
     #[inline]
     pub fn item_bytes(&self) -> usize {
-        let rest = match self.field(Field::VALUE_LEN) {
+        let rest = match self.field(BitField::VALUE_LEN) {
             len @ ..HOLD => len as usize,
             HOLD => 0,
             COMPRESSED => LENGTH_BYTES + self.stored_len(),
@@ -291,7 +294,7 @@ impl<B: Bytes> Chunk<B> {
     /// a hold nor compressed.
     #[inline(always)]
     pub fn has_size_of(&self, new: &NewItem) -> bool {
-        const OPTIONS: u32 = Field::HAS_FLAGS.mask() | Field::HAS_CAS_TOP.mask();
+        const OPTIONS: u32 = BitField::HAS_FLAGS.mask() | BitField::HAS_CAS_TOP.mask();
         let has_same_header = (self.word(0) ^ new.bits) & OPTIONS == 0;
         has_same_header
             && self.small_value_len() == new.value.len()
@@ -302,7 +305,7 @@ impl<B: Bytes> Chunk<B> {
 
     #[inline]
     fn cas_top_at(&self) -> usize {
-        HEADER_BYTES + FLAGS_BYTES * self.field(Field::HAS_FLAGS) as usize
+        HEADER_BYTES + FLAGS_BYTES * self.field(BitField::HAS_FLAGS) as usize
     }
 
     #[inline]
@@ -351,7 +354,7 @@ impl Chunk<&mut [u8]> {
 
     /// Sets some bits of the first word.
     #[inline]
-    pub fn set(&mut self, field: Field, value: u32) {
+    pub fn set(&mut self, field: BitField, value: u32) {
         let word = self.word(0) & !field.mask() | field.with(value);
         self.write(0, &word.to_le_bytes());
     }
@@ -363,7 +366,7 @@ impl Chunk<&mut [u8]> {
 
     /// Changes the expiry.
     pub fn set_expiry(&mut self, expiry: Expiry) {
-        self.set(Field::EXPIRY_LOW, expiry.low_bits());
+        self.set(BitField::EXPIRY_LOW, expiry.low_bits());
         self.write(EXPIRY_AT, &expiry.high_bits().to_le_bytes());
     }
 
@@ -433,16 +436,17 @@ impl Chunk<&mut [u8]> {
         (attributes, bits): (&Attributes, u32),
         value_len: u32,
     ) -> usize {
-        let word = Field::KEY_LEN.with(key_len as u32) | Field::VALUE_LEN.with(value_len) | bits;
+        let word =
+            BitField::KEY_LEN.with(key_len as u32) | BitField::VALUE_LEN.with(value_len) | bits;
         self.write(0, &word.to_le_bytes());
         self.write(EXPIRY_AT, &attributes.expiry.high_bits().to_le_bytes());
         self.write(CAS_AT, &attributes.cas.to_le_bytes()[..CAS_LOW_BYTES]);
         let mut at = HEADER_BYTES;
-        if bits & Field::HAS_FLAGS.mask() != 0 {
+        if bits & BitField::HAS_FLAGS.mask() != 0 {
             self.write(at, &attributes.flags.to_le_bytes());
             at += FLAGS_BYTES;
         }
-        if bits & Field::HAS_CAS_TOP.mask() != 0 {
+        if bits & BitField::HAS_CAS_TOP.mask() != 0 {
             self.write(at, &attributes.cas.to_le_bytes()[CAS_LOW_BYTES..]);
             at += CAS_TOP_BYTES;
         }

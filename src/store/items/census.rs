@@ -5,7 +5,7 @@
 
 use super::Items;
 use crate::clock::Now;
-use crate::store::queue::Queue;
+use crate::store::queue::LruQueue;
 use crate::store::rank::Mark;
 use crate::store::report::ClassReport;
 
@@ -19,7 +19,10 @@ pub fn add_to(total: &mut ClassReport, items: &Items, now: Now) {
     let (ranking, chunks) = (&common.ranking, slabs.item_count(class));
     let sampled = (SAMPLED_MARKS / common.shards).max(MIN_SAMPLED_MARKS);
     let (tick, stride) = (ranking.tick(now), chunks.div_ceil(sampled).max(1));
-    let (mut counts, mut oldest) = ([0; Queue::ALL.len()], [None::<Mark>; Queue::ALL.len()]);
+    let (mut counts, mut oldest) = (
+        [0; LruQueue::ALL.len()],
+        [None::<Mark>; LruQueue::ALL.len()],
+    );
     for line in (0..slabs.mark_lines(class)).step_by(stride) {
         slabs.visit_marks(class, line, |chunk| {
             if chunk.mark != Mark::FREE {
@@ -35,7 +38,7 @@ pub fn add_to(total: &mut ClassReport, items: &Items, now: Now) {
     let mut counts = counts.map(|count| count * chunks / met);
     // Holds are in TEMP, and are no items. Rounding must not change the total.
     let holds = items.usage.holds(class);
-    counts[Queue::Temp as usize] = counts[Queue::Temp as usize].saturating_sub(holds);
+    counts[LruQueue::Temp as usize] = counts[LruQueue::Temp as usize].saturating_sub(holds);
     let largest = (0..counts.len())
         .max_by_key(|&queue| counts[queue])
         .unwrap_or(0);

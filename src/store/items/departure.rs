@@ -6,7 +6,7 @@ use super::events::Events;
 use super::outcomes::{FoundBy, Removal};
 use crate::clock::Now;
 use crate::store::classes::ClassId;
-use crate::store::common::Common;
+use crate::store::common::SharedState;
 use crate::store::evictions::Evicted;
 use crate::store::item::Chunk;
 use crate::store::key::Hash;
@@ -47,7 +47,7 @@ impl<'a> Departure<'a> {
 
     /// Tells the lower tier, the dictionaries, the journal, the watchers, the stats and the sample, as far as it concerns each.
     #[inline(always)]
-    pub fn announce(self, common: &Common, shard: usize, events: &mut Events, now: Now) {
+    pub fn announce(self, common: &SharedState, shard: usize, events: &mut Events, now: Now) {
         let Self {
             chunk, class, mark, ..
         } = self;
@@ -88,7 +88,7 @@ impl<'a> Departure<'a> {
     }
 
     #[cold]
-    fn tell_watchers(self, common: &Common, now: Now) {
+    fn tell_watchers(self, common: &SharedState, now: Now) {
         common.evictions.add(Evicted {
             key: self.chunk.key().to_vec(),
             fetched: self.mark.state().fetched,
@@ -124,7 +124,7 @@ fn report(
 
 /// Gives up what the item's value holds outside its chunk: a place in the lower tier, or a dictionary.
 #[cold]
-fn release_value(common: &Common, shard: usize, chunk: Chunk<&[u8]>) {
+fn release_value(common: &SharedState, shard: usize, chunk: Chunk<&[u8]>) {
     if chunk.is_stub() {
         release_stub(common, shard, chunk);
     }
@@ -135,7 +135,7 @@ fn release_value(common: &Common, shard: usize, chunk: Chunk<&[u8]>) {
 
 /// Tells the tier that the stub no longer points to its value.
 #[cold]
-pub fn release_stub(common: &Common, shard: usize, chunk: Chunk<&[u8]>) {
+pub fn release_stub(common: &SharedState, shard: usize, chunk: Chunk<&[u8]>) {
     let (tier, stub) = common.tier().zip(chunk.stub()).expect("a stub has a tier");
     tier.release(shard, chunk.key(), stub);
 }

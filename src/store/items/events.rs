@@ -4,7 +4,7 @@ use crate::clock::{Expiry, Now};
 use crate::store::classes::{ClassId, PerClass};
 use crate::store::item::Chunk;
 use crate::store::rank::{Mark, Ranking};
-use crate::store::report::{ClassEvents, Report, ShardEvents};
+use crate::store::report::{ClassEvents, ShardEvents, StoreReport};
 
 /// Counts of events, by class and for the shard as a whole.
 #[derive(Default)]
@@ -56,7 +56,7 @@ impl Events {
     }
 
     /// Adds the counts to those of the other shards.
-    pub(super) fn add_to(&self, report: &mut Report, ranking: &Ranking, now: Now) {
+    pub(super) fn add_to(&self, report: &mut StoreReport, ranking: &Ranking, now: Now) {
         report.events.add(&self.shard);
         for total in &mut report.classes {
             total.events.add(&self.classes[total.id]);

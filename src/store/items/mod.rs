@@ -17,18 +17,18 @@ use std::sync::Arc;
 use self::departure::{Departure, release_stub};
 use self::events::Events;
 pub use self::outcomes::{FoundBy, Lookup, Removal};
-use self::usage::{Size, Usage};
+use self::usage::{ItemTotals, Size};
 use super::arena::{PAGE_BYTES, Page};
 use super::classes::ClassId;
-use super::common::Common;
+use super::common::SharedState;
 use super::handle::Handle;
 use super::index::{Index, STARTER_BYTES};
-use super::item::{Attributes, Chunk, Field, NewItem, NewStub};
+use super::item::{Attributes, BitField, Chunk, NewItem, NewStub};
 use super::key::{Hash, Key};
 use super::key_events::Happening;
 use super::racy::Directory;
 use super::rank::Mark;
-use super::report::Report;
+use super::report::StoreReport;
 use super::slabs::{Occupant, Slabs};
 use super::tier::Location;
 use super::value::Item;
@@ -38,13 +38,13 @@ use crate::config::Policy;
 
 /// A shard's index and slabs, and the figures that follow its items.
 pub struct Items {
-    common: Arc<Common>,
+    common: Arc<SharedState>,
     /// The number of the shard.
     shard: usize,
     policy: Policy,
     index: Index,
     slabs: Slabs,
-    usage: Usage,
+    usage: ItemTotals,
     events: Events,
 }
 
@@ -53,7 +53,7 @@ impl Items {
     /// Holds no item. `starter` is the memory of the smallest index.
     pub fn new(
         shard: usize,
-        common: Arc<Common>,
+        common: Arc<SharedState>,
         starter: Page,
         directory: &Arc<Directory>,
     ) -> Self {
@@ -62,7 +62,7 @@ impl Items {
             policy: common.options.policy,
             index: Index::new(starter, Arc::clone(directory)),
             slabs: Slabs::new(shard, Arc::clone(&common), Arc::clone(directory)),
-            usage: Usage::new(common.options.track_sizes),
+            usage: ItemTotals::new(common.options.track_sizes),
             events: Events::default(),
             common,
         }
@@ -119,7 +119,7 @@ impl Items {
     /// Records whether a client holds the lease on the item.
     pub fn set_leased(&mut self, hash: Hash, item: Handle, leased: bool) {
         self.index.begin_change(hash);
-        (self.slabs.chunk_mut(item)).set(Field::LEASED, leased.into());
+        (self.slabs.chunk_mut(item)).set(BitField::LEASED, leased.into());
     }
 
     /// Gives the item a new expiry, and takes it out of TEMP if that expiry is too far off.
@@ -375,7 +375,7 @@ impl Items {
         self.index.begin_change_of_all();
         self.common.pool.give(self.slabs.clear());
         self.common.pool.give(self.index.clear());
-        self.usage = Usage::new(self.common.options.track_sizes);
+        self.usage = ItemTotals::new(self.common.options.track_sizes);
         self.events.note_flush();
         self.common.dictionaries.note_flush(self.shard);
         self.common
@@ -388,7 +388,7 @@ impl Items {
 impl Items {
     /// What all shards share.
     #[inline(always)]
-    pub fn common(&self) -> &Common {
+    pub fn common(&self) -> &SharedState {
         &self.common
     }
 
@@ -449,7 +449,7 @@ impl Items {
     }
 
     /// Adds the shard's figures to those of the others.
-    pub fn add_to(&self, report: &mut Report, now: Now) {
+    pub fn add_to(&self, report: &mut StoreReport, now: Now) {
         for total in &mut report.classes {
             total.pages += self.slabs.pages_of(total.id);
             total.used_chunks += self.slabs.used_chunks(total.id);

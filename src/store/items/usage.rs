@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::store::classes::{ClassId, Classes, PerClass};
 use crate::store::item::{Chunk, NewItem};
-use crate::store::report::Report;
+use crate::store::report::StoreReport;
 
 /// Width of a bar in the histogram of item sizes.
 const SIZE_BAR_BYTES: usize = 32;
@@ -35,7 +35,7 @@ impl Size {
 }
 
 /// Totals over the items that are in memory.
-pub struct Usage {
+pub struct ItemTotals {
     classes: PerClass<ClassUsage>,
     sizes: Option<BTreeMap<usize, u64>>,
 }
@@ -48,7 +48,7 @@ struct ClassUsage {
     fitting_bytes: usize,
 }
 
-impl Usage {
+impl ItemTotals {
     /// All zero. It keeps a histogram only if it is to `track_sizes`.
     pub fn new(track_sizes: bool) -> Self {
         Self {
@@ -108,7 +108,7 @@ impl Usage {
     }
 
     /// Adds the totals to those of the other shards.
-    pub fn add_to(&self, report: &mut Report) {
+    pub fn add_to(&self, report: &mut StoreReport) {
         for total in &mut report.classes {
             total.item_bytes += self.item_bytes(total.id);
             total.stubs += self.stubs(total.id);

@@ -11,7 +11,7 @@ use super::loads::Racy;
 use super::marks::{MarkCell, MarkCells};
 use super::versions::{Generation, Versions};
 use crate::clock::Expiry;
-use crate::store::arena::{Bounds, CACHE_LINE_BYTES, Page};
+use crate::store::arena::{ArenaBounds, CACHE_LINE_BYTES, Page};
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
 
@@ -23,8 +23,8 @@ const PAGE_ALIGN_BYTES: u64 = 1 << 16;
 pub struct Directory {
     pub versions: Versions,
     pub generation: Generation,
-    arena: Bounds,
-    tables: [Table; 2],
+    arena: ArenaBounds,
+    tables: [SegmentTable; 2],
     marks: MarkCells,
     /// The two words of an [`ItemPage`] for each slot.
     item_pages: Box<[AtomicU64]>,
@@ -39,7 +39,7 @@ pub enum TableId {
     Next,
 }
 
-struct Table {
+struct SegmentTable {
     segment_count: AtomicU32,
     /// The offset of each segment's page, plus its number of buckets. 0 if it has no page.
     segments: Box<[AtomicU64]>,
@@ -97,8 +97,8 @@ pub fn zeroed(len: usize) -> Box<[AtomicU64]> {
 
 impl Directory {
     /// For a shard that never has more than `pages` pages of items, or of index.
-    pub fn new(arena: Bounds, marks: MarkCells, pages: usize) -> Self {
-        let table = || Table {
+    pub fn new(arena: ArenaBounds, marks: MarkCells, pages: usize) -> Self {
+        let table = || SegmentTable {
             segment_count: AtomicU32::new(0),
             segments: zeroed(pages),
         };

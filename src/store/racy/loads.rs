@@ -11,7 +11,7 @@ use std::marker::PhantomData;
 use wide::u8x16;
 
 use crate::append::Appender;
-use crate::store::arena::{Arena, Bounds, GUARD_BYTES, prefetch, prefetch_for_write};
+use crate::store::arena::{Arena, ArenaBounds, GUARD_BYTES, prefetch, prefetch_for_write};
 
 /// Whether this architecture has the loads. Elsewhere they are plain ones, for use under the lock.
 pub const LOCK_FREE: bool = cfg!(any(target_arch = "x86_64", target_arch = "aarch64"));
@@ -35,7 +35,7 @@ pub struct Racy<'a> {
 impl<'a> Racy<'a> {
     /// The arena from `offset` on, or its end if that is beyond it.
     #[inline(always)]
-    pub fn new(bounds: &'a Bounds, offset: usize) -> Self {
+    pub fn new(bounds: &'a ArenaBounds, offset: usize) -> Self {
         Self {
             start: bounds.address(offset),
             arena: PhantomData,

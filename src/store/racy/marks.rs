@@ -13,7 +13,7 @@ use wide::bytemuck::cast;
 use wide::u32x4;
 
 use super::loads::Racy;
-use crate::store::arena::Bounds;
+use crate::store::arena::ArenaBounds;
 use crate::store::rank::Mark;
 
 /// The place of one chunk's mark.
@@ -35,7 +35,7 @@ impl MarkCell {
 }
 
 /// Every mark of a store.
-pub struct MarkCells(Bounds);
+pub struct MarkCells(ArenaBounds);
 
 impl MarkCells {
     /// Views a mapping as marks.
@@ -43,7 +43,7 @@ impl MarkCells {
     /// # Safety
     ///
     /// Nothing may read or write the mapping but through such a view.
-    pub unsafe fn new(mapping: Bounds) -> Self {
+    pub unsafe fn new(mapping: ArenaBounds) -> Self {
         Self(mapping)
     }
 }

@@ -97,7 +97,7 @@ impl EvictionClock {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::rank::mark::Kind;
+    use crate::store::rank::mark::ItemKind;
 
     #[test]
     fn idle_times_are_exact_however_the_extra_ticks_fall() {
@@ -112,7 +112,7 @@ mod tests {
             }
             marks.push((
                 Mark::new(
-                    Kind::new(0, Default::default()),
+                    ItemKind::new(0, Default::default()),
                     false,
                     clock.tick(at(second)),
                 ),

@@ -2,7 +2,7 @@
 
 use std::ops::{Index, IndexMut};
 
-use super::mark::{Kind, Tick};
+use super::mark::{ItemKind, Tick};
 
 const BIN_BITS: u32 = 2;
 /// Each doubling of the age has so many bins.
@@ -24,31 +24,31 @@ pub fn bin_start(bin: usize) -> f32 {
 }
 
 /// A number for each kind and age bin.
-pub struct Histogram(Box<[[f32; AGE_BINS]]>);
+pub struct AgeHistogram(Box<[[f32; AGE_BINS]]>);
 
-impl Default for Histogram {
+impl Default for AgeHistogram {
     fn default() -> Self {
-        Self(vec![[0.0; AGE_BINS]; Kind::COUNT].into())
+        Self(vec![[0.0; AGE_BINS]; ItemKind::COUNT].into())
     }
 }
 
-impl Histogram {
+impl AgeHistogram {
     /// Sets every number to zero.
     pub fn clear(&mut self) {
         self.0.as_flattened_mut().fill(0.0);
     }
 }
 
-impl Index<Kind> for Histogram {
+impl Index<ItemKind> for AgeHistogram {
     type Output = [f32; AGE_BINS];
 
-    fn index(&self, kind: Kind) -> &Self::Output {
+    fn index(&self, kind: ItemKind) -> &Self::Output {
         &self.0[kind.index()]
     }
 }
 
-impl IndexMut<Kind> for Histogram {
-    fn index_mut(&mut self, kind: Kind) -> &mut Self::Output {
+impl IndexMut<ItemKind> for AgeHistogram {
+    fn index_mut(&mut self, kind: ItemKind) -> &mut Self::Output {
         &mut self.0[kind.index()]
     }
 }

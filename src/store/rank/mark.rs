@@ -66,9 +66,9 @@ impl EvictionState {
 
 /// The items that the model treats alike: those of one size group and one [`EvictionState`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Kind(u8);
+pub struct ItemKind(u8);
 
-impl Kind {
+impl ItemKind {
     /// The number of kinds.
     pub const COUNT: usize = TEMPORARY as usize;
 
@@ -110,7 +110,7 @@ impl Mark {
 
     /// The mark of an item that is stored now.
     #[inline(always)]
-    pub fn new(kind: Kind, is_temporary: bool, now: Tick) -> Self {
+    pub fn new(kind: ItemKind, is_temporary: bool, now: Tick) -> Self {
         Self(now.0 | (TEMPORARY * u32::from(is_temporary)) | u32::from(kind.0))
     }
 
@@ -158,8 +158,8 @@ impl Mark {
 
     /// The row of the model that ranks the item.
     #[inline(always)]
-    pub fn kind(self) -> Kind {
-        Kind((self.0 % TEMPORARY) as u8)
+    pub fn kind(self) -> ItemKind {
+        ItemKind((self.0 % TEMPORARY) as u8)
     }
 
     /// The item's size group. A stub keeps the group that the item had with its value.

@@ -24,11 +24,11 @@ use std::sync::{Mutex, MutexGuard};
 
 use self::clock::EvictionClock;
 use self::histogram::{AGE_BINS, age_bin};
-pub use self::mark::{EvictionState, Kind, Mark, SIZE_GROUPS, Tick};
-use self::model::{Model, Rates};
-use self::sample::{Ending, Sample};
+pub use self::mark::{EvictionState, ItemKind, Mark, SIZE_GROUPS, Tick};
+use self::model::{Rates, ReuseModel};
+use self::sample::{Sample, WaitEnd};
 use super::key::Hash;
-use super::queue::Queue;
+use super::queue::LruQueue;
 use crate::clock::Now;
 use crate::sync::lock;
 
@@ -70,7 +70,7 @@ pub struct Ranking {
     clock: EvictionClock,
     sample: Sample,
     /// By kind and age bin: the bits of the two [`Rates`], which are `f32`s.
-    rates: Box<[[AtomicU32; 2]; Kind::COUNT * ROW_CELLS]>,
+    rates: Box<[[AtomicU32; 2]; ItemKind::COUNT * ROW_CELLS]>,
     /// A bit for each size group that has had an item.
     groups: AtomicU8,
     is_flat: AtomicBool,
@@ -89,7 +89,7 @@ struct Learner {
 
 #[derive(Default)]
 struct Learning {
-    model: Model,
+    model: ReuseModel,
     /// The bytes of the lower tier, if there is one, and those of the memory with them.
     tier_bytes: u64,
     capacity_bytes: u64,
@@ -119,7 +119,7 @@ impl Ranking {
     }
 
     #[inline(always)]
-    fn learned_rank(&self, kind: Kind, age: u32, bytes: u32) -> f32 {
+    fn learned_rank(&self, kind: ItemKind, age: u32, bytes: u32) -> f32 {
         let cells = &self.rates[kind.index() * ROW_CELLS + age_bin(age) % ROW_CELLS];
         let rate = |cell: &AtomicU32| f32::from_bits(cell.load(Relaxed));
         rate(&cells[0]) / bytes as f32 + rate(&cells[1])
@@ -146,17 +146,17 @@ impl Ranking {
 
     /// How `stats items` describes the item.
     #[inline(always)]
-    pub fn queue(&self, mark: Mark, now: Tick) -> Queue {
+    pub fn queue(&self, mark: Mark, now: Tick) -> LruQueue {
         if mark.is_temporary() {
-            Queue::Temp
+            LruQueue::Temp
         } else if self.is_flat.load(Relaxed) {
-            Queue::Cold
+            LruQueue::Cold
         } else if mark.state().uses > 0 {
-            Queue::Warm
+            LruQueue::Warm
         } else if self.clock.is_young(mark, now) {
-            Queue::Hot
+            LruQueue::Hot
         } else {
-            Queue::Cold
+            LruQueue::Cold
         }
     }
 }
@@ -167,14 +167,14 @@ impl Ranking {
     #[inline(always)]
     pub fn note_hit(&self, hash: Hash, old: Mark, now: Tick) -> Mark {
         let mark = old.used(now);
-        self.follow(hash, Ending::Reused, Some(mark), now);
+        self.follow(hash, WaitEnd::Reused, Some(mark), now);
         mark
     }
 
     /// Notes a read that has found nothing. Had the key's last item been kept, the read would have hit.
     #[inline(always)]
     pub fn note_miss(&self, hash: Hash, now: Tick) {
-        self.follow(hash, Ending::Reused, None, now);
+        self.follow(hash, WaitEnd::Reused, None, now);
     }
 
     /// Notes an item that has been stored with this mark. That is no use of the value that it replaces.
@@ -189,17 +189,17 @@ impl Ranking {
     /// The same for an item that replaces one of its own size, whose size group is known already.
     #[inline(always)]
     pub fn note_rewrite(&self, hash: Hash, mark: Mark) {
-        self.follow(hash, Ending::Unused, Some(mark), mark.tick());
+        self.follow(hash, WaitEnd::Unused, Some(mark), mark.tick());
     }
 
     /// Notes that the key's item has been deleted or has expired, so that keeping it would gain nothing.
     #[inline(always)]
     pub fn note_end(&self, hash: Hash, now: Now) {
-        self.follow(hash, Ending::Unused, None, self.tick(now));
+        self.follow(hash, WaitEnd::Unused, None, self.tick(now));
     }
 
     #[inline(always)]
-    fn follow(&self, hash: Hash, ending: Ending, next: Option<Mark>, now: Tick) {
+    fn follow(&self, hash: Hash, ending: WaitEnd, next: Option<Mark>, now: Tick) {
         if self.sample.may_have(hash) {
             self.sample.follow(hash, ending, next, now);
         }
@@ -211,7 +211,7 @@ impl Ranking {
     /// A ranking that has learned nothing yet. `is_flat` makes it rank by age alone.
     pub fn new(memory_bytes: u64, is_flat: bool) -> Self {
         let infinite = |_| [f32::INFINITY.to_bits(); 2].map(AtomicU32::new);
-        let rates: Box<[_]> = (0..Kind::COUNT * ROW_CELLS).map(infinite).collect();
+        let rates: Box<[_]> = (0..ItemKind::COUNT * ROW_CELLS).map(infinite).collect();
         let ranking = Self {
             clock: EvictionClock::default(),
             sample: Sample::default(),
@@ -335,7 +335,7 @@ impl Ranking {
 
     /// Writes the model's rates to the table that requests read.
     fn publish(&self, learning: &Learning, groups: impl Iterator<Item = usize>) {
-        let write_row = |kind: Kind, rates: &Rates| {
+        let write_row = |kind: ItemKind, rates: &Rates| {
             let row = &self.rates[kind.index() * ROW_CELLS..];
             for (bin, [of_item, of_byte]) in row[..AGE_BINS].iter().enumerate() {
                 of_item.store(rates.of_item[bin].to_bits(), Relaxed);

@@ -16,9 +16,9 @@
 //! Counts fade slowly, since old ones are mostly still right. But when a kind's keys stop being used as
 //! they were, as when a bulk job follows the filling of a cache, its counts are dropped at once.
 
-use super::histogram::{AGE_BINS, Histogram, age_bin, bin_start};
-use super::mark::{EvictionState, Kind, Tick};
-use super::sample::{Ending, Sample};
+use super::histogram::{AGE_BINS, AgeHistogram, age_bin, bin_start};
+use super::mark::{EvictionState, ItemKind, Tick};
+use super::sample::{Sample, WaitEnd};
 
 /// A borrowed chance weighs as much as so many keys (rule 1).
 const BORROWED_KEYS: f32 = 2.0;
@@ -58,22 +58,22 @@ impl Rates {
 
 /// What the sample has shown of late.
 #[derive(Default)]
-pub struct Model {
+pub struct ReuseModel {
     /// The waits that have ended in a use, by the age at which they did.
-    reuses: Histogram,
+    reuses: AgeHistogram,
     /// How far the waits have come. One that has ended counts at its last age. One that goes on is
     /// added at its age and taken away at the age that it had before, so that each stretch of a long
     /// wait fades from the time when it passed.
-    progress: Histogram,
-    waiting: Histogram,
-    previously_waiting: Histogram,
+    progress: AgeHistogram,
+    waiting: AgeHistogram,
+    previously_waiting: AgeHistogram,
     /// When the turnover before the current one began, and when the current one did.
     turnovers: [Option<Tick>; 2],
     /// The age bins in which an unread item has lost the benefit of the doubt begin here.
     doubt_ends_at: Option<usize>,
 }
 
-impl Model {
+impl ReuseModel {
     /// Notes that new items have once more taken up the whole memory.
     pub fn note_turnover(&mut self, now: Tick) {
         self.turnovers = [self.turnovers[1], Some(now)];
@@ -104,9 +104,10 @@ impl Model {
                 count * fade
             }
         };
-        for kind in groups.flat_map(|group| states().map(move |state| Kind::new(group, state))) {
-            let reused = sample.take_endings(Ending::Reused, kind);
-            let unused = sample.take_endings(Ending::Unused, kind);
+        for kind in groups.flat_map(|group| states().map(move |state| ItemKind::new(group, state)))
+        {
+            let reused = sample.take_endings(WaitEnd::Reused, kind);
+            let unused = sample.take_endings(WaitEnd::Unused, kind);
             let progressed = std::array::from_fn(|bin| {
                 reused[bin] + unused[bin] + self.waiting[kind][bin]
                     - self.previously_waiting[kind][bin]
@@ -126,7 +127,7 @@ impl Model {
     }
 
     /// The reuses that the old counts would predict for the keys that have just waited through each bin.
-    fn expected_reuses(&self, kind: Kind, progressed: &[f32; AGE_BINS]) -> f32 {
+    fn expected_reuses(&self, kind: ItemKind, progressed: &[f32; AGE_BINS]) -> f32 {
         let (mut older_before, mut older_now, mut expected) = (0.0_f32, 0.0_f32, 0.0);
         for bin in (0..AGE_BINS).rev() {
             let reuses = self.reuses[kind][bin];
@@ -144,12 +145,12 @@ impl Model {
         group: usize,
         sample: &Sample,
         capacity_bytes: u64,
-        mut publish: impl FnMut(Kind, &Rates),
+        mut publish: impl FnMut(ItemKind, &Rates),
     ) {
         let rare_keys = RARE_SHARE * capacity_bytes as f32 / sample.weight_bytes(group) as f32;
         let (mut of_new_items, mut chances) = ([0.0; AGE_BINS], [0.0; AGE_BINS]);
         for state in states() {
-            let kind = Kind::new(group, state);
+            let kind = ItemKind::new(group, state);
             if state.uses == 1 {
                 chances = of_new_items;
             }
@@ -179,7 +180,7 @@ impl Model {
     }
 
     /// Turns the borrowed `chances` into the kind's own, and returns how many keys they rest on.
-    fn refine_chances(&self, kind: Kind, chances: &mut [f32; AGE_BINS]) -> f32 {
+    fn refine_chances(&self, kind: ItemKind, chances: &mut [f32; AGE_BINS]) -> f32 {
         let (reuses, waiting) = (&self.reuses[kind], &self.waiting[kind]);
         let mut older = 0.0_f32;
         for bin in (0..AGE_BINS).rev() {
@@ -196,10 +197,10 @@ impl Model {
 pub fn predict_by_recency(
     group: usize,
     capacity_bytes: u64,
-    mut publish: impl FnMut(Kind, &Rates),
+    mut publish: impl FnMut(ItemKind, &Rates),
 ) {
     let rates = Rates::floor(1.0, capacity_bytes);
-    states().for_each(|state| publish(Kind::new(group, state), &rates));
+    states().for_each(|state| publish(ItemKind::new(group, state), &rates));
 }
 
 /// Every state that an item can have. Each but the first two with one use follows the state with one use fewer.

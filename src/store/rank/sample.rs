@@ -9,8 +9,8 @@
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use super::histogram::{AGE_BINS, Histogram, age_bin};
-use super::mark::{Kind, Mark, Tick};
+use super::histogram::{AGE_BINS, AgeHistogram, age_bin};
+use super::mark::{ItemKind, Mark, Tick};
 use crate::store::key::Hash;
 use crate::store::racy::zeroed;
 
@@ -24,7 +24,7 @@ const CAPACITIES: u64 = 4;
 
 /// How a key's wait for its next use has ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Ending {
+pub enum WaitEnd {
     /// The key was read, or a read missed it.
     Reused,
     /// The value was replaced, deleted or expired, or the sample has given its place to another key.
@@ -35,7 +35,7 @@ pub enum Ending {
 pub struct Sample {
     /// Each has the top half of its key's hash, and below that the mark. A vacant place is 0.
     keys: Box<[AtomicU64]>,
-    /// By [`Ending`], kind and age: the waits that have ended since the model last asked.
+    /// By [`WaitEnd`], kind and age: the waits that have ended since the model last asked.
     endings: Box<[AtomicU32]>,
     bytes_per_key: AtomicU64,
     /// The threshold of the largest size group that has been stored. It spares most keys any other test.
@@ -44,7 +44,7 @@ pub struct Sample {
 
 impl Default for Sample {
     fn default() -> Self {
-        let cells = 2 * Kind::COUNT * AGE_BINS;
+        let cells = 2 * ItemKind::COUNT * AGE_BINS;
         Self {
             keys: zeroed(KEYS),
             endings: (0..cells).map(|_| AtomicU32::new(0)).collect(),
@@ -62,12 +62,12 @@ impl Sample {
 
     /// The memory that one sampled key of the size group stands for.
     pub fn weight_bytes(&self, group: usize) -> u64 {
-        (self.bytes_per_key.load(Relaxed)).max(Kind::typical_bytes(group))
+        (self.bytes_per_key.load(Relaxed)).max(ItemKind::typical_bytes(group))
     }
 
     /// A key of the size group is sampled if the low half of its hash is below this.
     fn threshold(&self, group: usize) -> u64 {
-        (Kind::typical_bytes(group) << u32::BITS) / self.weight_bytes(group)
+        (ItemKind::typical_bytes(group) << u32::BITS) / self.weight_bytes(group)
     }
 
     /// Starts to sample the size group, which has its first item.
@@ -83,7 +83,7 @@ impl Sample {
 
     /// Ends the key's wait, if the key is being followed. With a `next` mark, another wait begins.
     #[inline(never)]
-    pub fn follow(&self, hash: Hash, ending: Ending, next: Option<Mark>, now: Tick) {
+    pub fn follow(&self, hash: Hash, ending: WaitEnd, next: Option<Mark>, now: Tick) {
         let (low, high) = hash.halves();
         let places = &self.keys[high as usize % (KEYS / WAYS) * WAYS..][..WAYS];
         let own = (places.iter()).find(|it| (it.load(Relaxed) >> u32::BITS) as u32 == high);
@@ -98,7 +98,7 @@ impl Sample {
         };
         let (place, ending) = match own {
             Some(own) => (Some(own), ending),
-            None => (stalest(), Ending::Unused),
+            None => (stalest(), WaitEnd::Unused),
         };
         if let Some(place) = place {
             if let Some(old) = mark_in(place) {
@@ -109,12 +109,12 @@ impl Sample {
         }
     }
 
-    fn cell(&self, ending: Ending, kind: usize, bin: usize) -> &AtomicU32 {
-        &self.endings[(ending as usize * Kind::COUNT + kind) * AGE_BINS + bin]
+    fn cell(&self, ending: WaitEnd, kind: usize, bin: usize) -> &AtomicU32 {
+        &self.endings[(ending as usize * ItemKind::COUNT + kind) * AGE_BINS + bin]
     }
 
     /// The waits of one kind that have ended in this way since the last call, by age.
-    pub fn take_endings(&self, ending: Ending, kind: Kind) -> [f32; AGE_BINS] {
+    pub fn take_endings(&self, ending: WaitEnd, kind: ItemKind) -> [f32; AGE_BINS] {
         std::array::from_fn(|bin| match self.cell(ending, kind.index(), bin) {
             cell if cell.load(Relaxed) == 0 => 0.0,
             cell => cell.swap(0, Relaxed) as f32,
@@ -127,7 +127,7 @@ impl Sample {
     }
 
     /// Counts the keys that are waiting now, by kind and age.
-    pub fn count_waiting(&self, waiting: &mut Histogram, now: Tick) {
+    pub fn count_waiting(&self, waiting: &mut AgeHistogram, now: Tick) {
         waiting.clear();
         for mark in self.keys.iter().filter_map(mark_in) {
             waiting[mark.kind()][age_bin(now.age_of(mark))] += 1.0;

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 
 use arrayvec::ArrayVec;
 
-use super::hand::{Hand, Run, Victim};
+use super::hand::{Hand, MarkRun, Victim};
 use crate::clock::Now;
 use crate::store::classes::{ClassId, PerClass};
 use crate::store::handle::Handle;
@@ -163,7 +163,7 @@ fn evict_together(
     let (mut batch, mut spared) = (ArrayVec::<(Hash, Handle), BATCH_ITEMS>::new(), 0);
     while let left @ 1.. = count.min(BATCH_ITEMS) - batch.len()
         && hand.has_ordinary_victim()
-        && let Some(Run { first, len }) = hand.take(left as u32)
+        && let Some(MarkRun { first, len }) = hand.take(left as u32)
     {
         for (met, chunk) in items.slabs().revisit(class, first.chunk, len) {
             if let Some(chunk) = chunk {

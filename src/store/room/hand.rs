@@ -30,7 +30,7 @@ pub struct Victim {
 
 /// Neighbours with one mark, and so with one rank.
 #[derive(Clone, Copy)]
-pub struct Run {
+pub struct MarkRun {
     pub first: Victim,
     pub len: u32,
 }
@@ -41,7 +41,7 @@ pub struct Hand {
     /// The place of the last line that was read, as a fraction of 2^32.
     position: u32,
     /// The victims, from the highest rank to the lowest.
-    runs: ArrayVec<Run, VICTIMS_PER_SEARCH>,
+    runs: ArrayVec<MarkRun, VICTIMS_PER_SEARCH>,
     /// The tick in which the victims were ranked.
     searched_at: Option<Tick>,
     /// The rank of the best item that recent searches have had to take.
@@ -52,14 +52,14 @@ pub struct Hand {
 /// together have enough victims.
 #[derive(Default)]
 struct Shortlist {
-    runs: ArrayVec<Run, { VICTIMS_PER_SEARCH + 1 }>,
+    runs: ArrayVec<MarkRun, { VICTIMS_PER_SEARCH + 1 }>,
     victims: u32,
 }
 
 impl Shortlist {
     /// Takes the run if it is among the lowest. Returns the rank to beat from now on.
     #[inline(always)]
-    fn offer(&mut self, run: Run) -> f32 {
+    fn offer(&mut self, run: MarkRun) -> f32 {
         const ENOUGH: u32 = VICTIMS_PER_SEARCH as u32;
         let (mut at, runs) = (self.runs.len(), &mut self.runs);
         // A class with few lines shows some of them twice.
@@ -125,12 +125,12 @@ impl Hand {
     /// Takes the next victims, as far as they are of one run and no more than `count`. They may have been
     /// used or removed since the search.
     #[inline(always)]
-    pub fn take(&mut self, count: u32) -> Option<Run> {
+    pub fn take(&mut self, count: u32) -> Option<MarkRun> {
         let rest = self.runs.last_mut()?;
         if rest.len <= count {
             return self.runs.pop();
         }
-        let taken = Run {
+        let taken = MarkRun {
             len: count,
             ..*rest
         };
@@ -167,12 +167,12 @@ impl Hand {
                     {
                         let rank = ranking.rank(chunk.mark, chunk.bytes as usize, now);
                         let first = Victim { chunk, rank };
-                        ceiling = shortlist.offer(Run { first, len });
+                        ceiling = shortlist.offer(MarkRun { first, len });
                     }
                 },
             );
             let is_enough =
-                |lowest: &Run| lowest.first.rank <= acceptable || read >= MAX_LINES_PER_SEARCH;
+                |lowest: &MarkRun| lowest.first.rank <= acceptable || read >= MAX_LINES_PER_SEARCH;
             if read >= LINES_PER_SEARCH && shortlist.runs.first().is_some_and(is_enough) {
                 break;
             }
@@ -192,7 +192,7 @@ impl Hand {
     }
 
     /// Spares the runs that were only the best of a bad draw, and learns the usual rank.
-    fn drop_too_good<'a>(&mut self, runs: &'a [Run]) -> &'a [Run] {
+    fn drop_too_good<'a>(&mut self, runs: &'a [MarkRun]) -> &'a [MarkRun] {
         let Some(lowest) = runs.first().map(|run| run.first.rank) else {
             return runs;
         };

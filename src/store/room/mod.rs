@@ -23,7 +23,7 @@ pub mod upkeep;
 
 use self::evictor::min_spilled_bytes;
 use self::moves::{Destination, STEP_WORK};
-pub use self::prices::Offer;
+pub use self::prices::PageOffer;
 use self::prices::floor_pages;
 use self::supply::Supply;
 use self::sweep::Sweep;
@@ -34,7 +34,7 @@ use super::handle::Handle;
 use super::item::NewStub;
 use super::items::Items;
 use super::progress::Progress;
-use super::report::Report;
+use super::report::StoreReport;
 use super::tier::{Congested, Patience};
 use crate::clock::Now;
 
@@ -228,7 +228,7 @@ impl Room {
         items: &mut Items,
         receiver: Option<ClassId>,
         now: Now,
-    ) -> Option<Offer> {
+    ) -> Option<PageOffer> {
         self.supply.offer_page(items, receiver, now)
     }
 
@@ -311,7 +311,7 @@ impl Room {
     }
 
     /// Adds the spare pages and the work under way to the report.
-    pub fn add_to(&self, report: &mut Report) {
+    pub fn add_to(&self, report: &mut StoreReport) {
         report.free_pages += self.supply.spare_pages.len();
         report.moving_page |= self.supply.mover.current().is_some();
         report.sweeping |= self.sweep.is_running();

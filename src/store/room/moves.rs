@@ -27,11 +27,11 @@ pub enum Destination {
 /// The page move that one shard has under way, if any.
 #[derive(Default)]
 pub struct PageMover {
-    current: Option<Move>,
+    current: Option<PageMove>,
 }
 
 #[derive(Clone, Copy)]
-struct Move {
+struct PageMove {
     from: ClassId,
     to: Destination,
     /// The slot of the page, once it is draining, and the number of the first chunk that may be in use.
@@ -52,7 +52,7 @@ impl PageMover {
     pub fn start(&mut self, from: ClassId, to: Destination) {
         assert!(self.current.is_none());
         let cursor = None;
-        self.current = Some(Move { from, to, cursor });
+        self.current = Some(PageMove { from, to, cursor });
     }
 
     /// Does up to `work` of the current move, and returns the page once it is empty. A move that
@@ -87,7 +87,7 @@ impl PageMover {
             }
             if may_pause && (work == 0 || outcome.is_err()) {
                 let cursor = Some((slot, chunk));
-                self.current = Some(Move { cursor, ..current });
+                self.current = Some(PageMove { cursor, ..current });
             } else {
                 items.slabs_mut().set_draining(slot, false);
             }

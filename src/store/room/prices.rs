@@ -29,7 +29,7 @@ const FLOOR_DIVISOR: usize = 16;
 
 /// A page that a class could give up.
 #[derive(Clone, Copy)]
-pub struct Offer {
+pub struct PageOffer {
     pub class: ClassId,
     pub price: Rank,
     /// Whether items would be lost, and not just be moved within memory or to the tier.
@@ -120,8 +120,8 @@ impl<'a> Prices<'a> {
 
     /// The cheapest page that any class but the receiver can give up, if its price is below `ceiling`.
     /// If connections have pinned an even cheaper page, that page counts against them from now on.
-    pub fn cheapest_page(&mut self, ceiling: Rank) -> Option<Offer> {
-        let (mut best, mut pinned_price) = (None::<Offer>, Rank::INFINITE);
+    pub fn cheapest_page(&mut self, ceiling: Rank) -> Option<PageOffer> {
+        let (mut best, mut pinned_price) = (None::<PageOffer>, Rank::INFINITE);
         for class in self.items.slabs().classes().ids() {
             let Some(offer) = self.offer(class, GLANCE_ITEMS) else {
                 continue;
@@ -140,14 +140,14 @@ impl<'a> Prices<'a> {
         (self.offer(best.class, CLOSE_LOOK_ITEMS)).filter(|best| best.price < ceiling)
     }
 
-    fn offer(&mut self, class: ClassId, ranked_items: usize) -> Option<Offer> {
+    fn offer(&mut self, class: ClassId, ranked_items: usize) -> Option<PageOffer> {
         let slabs = self.items.slabs();
         if Some(class) == self.receiver || slabs.pages_of(class) == 0 {
             return None;
         }
         let spare_pages = slabs.spare_chunks(class) / slabs.classes().chunks_per_page(class);
         if spare_pages > 1 || !self.items.common().options.evictions {
-            return (spare_pages > 0).then_some(Offer {
+            return (spare_pages > 0).then_some(PageOffer {
                 class,
                 price: Rank(0.0),
                 loses_keys: false,
@@ -164,7 +164,7 @@ impl<'a> Prices<'a> {
         } else {
             lost_bytes / PAGE_BYTES as f64
         };
-        Some(Offer {
+        Some(PageOffer {
             class,
             price: self.cost(class, rank.times(used_share)),
             loses_keys: spare_pages == 0 && !self.holds_values(class),

@@ -4,7 +4,7 @@ use super::NoRoom;
 use super::balance::{Balancer, ceiling_for};
 use super::evictor::{Evictor, companions_of, min_spilled_bytes};
 use super::moves::{Destination, PageMover, STEP_WORK};
-use super::prices::{Offer, Prices, class_with_spare_page};
+use super::prices::{PageOffer, Prices, class_with_spare_page};
 use crate::clock::Now;
 use crate::store::arena::Page;
 use crate::store::classes::ClassId;
@@ -210,11 +210,11 @@ impl Supply {
         items: &mut Items,
         receiver: Option<ClassId>,
         now: Now,
-    ) -> Option<Offer> {
+    ) -> Option<PageOffer> {
         let has_empty_index = items.index().len() == 0 && items.index().pages() > 0;
         if !self.spare_pages.is_empty() || self.mover.current().is_some() || has_empty_index {
             let class = items.slabs().classes().large();
-            return Some(Offer {
+            return Some(PageOffer {
                 class,
                 price: Rank(0.0),
                 loses_keys: false,

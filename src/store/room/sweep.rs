@@ -23,7 +23,7 @@ const WORK_PER_FIND: usize = 4;
 /// One shard's sweep: how far it has come, and how much it may read.
 pub struct Sweep {
     /// Where the current round goes on.
-    cursor: Option<Cursor>,
+    cursor: Option<SweepCursor>,
     /// A client has asked for a round.
     requested: bool,
     credit: usize,
@@ -31,7 +31,7 @@ pub struct Sweep {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Cursor {
+struct SweepCursor {
     slot: usize,
     chunk: usize,
     /// The serial number of the page that `chunk` is in. Between two steps the slot may get a page of another class.
@@ -107,7 +107,7 @@ impl Sweep {
             // Every page that the round passes will lower it again.
             items.slabs_mut().reset_earliest_expiry();
             items.events().of_shard().sweeps_started += 1;
-            Cursor::default()
+            SweepCursor::default()
         });
         cursor.chunk = items.slabs().resume_in_page(cursor.slot, cursor.chunk);
         let (mut done, mut found) = (0, 0);
@@ -142,7 +142,7 @@ impl Sweep {
     }
 }
 
-impl Cursor {
+impl SweepCursor {
     /// The item here, if the chunk holds one, and the number of the next chunk. `None` if the page is finished,
     /// not due, or gone.
     fn next_chunk(&mut self, slabs: &mut Slabs, now: Now) -> Option<(Option<Handle>, usize)> {

@@ -16,9 +16,9 @@ use std::sync::Arc;
 
 use self::cas::CasSequence;
 pub use self::write::Writer;
-use self::write::{Admissions, Write};
+use self::write::{Admissions, ShardWrite};
 use super::arena::Page;
-use super::common::Common;
+use super::common::SharedState;
 use super::handle::Handle;
 use super::item::{Attributes, NewItem};
 use super::items::{Items, Lookup, Removal};
@@ -37,25 +37,25 @@ use crate::compress::{Compressed, Damaged};
 const KEPT_SCRATCH_BYTES: usize = 16 << 10;
 
 /// A write's failure as a shard sees it.
-pub enum Failure {
+pub enum ShardError {
     Refused(WriteError),
     NoRoom(NoRoom),
 }
 
-impl From<WriteError> for Failure {
+impl From<WriteError> for ShardError {
     fn from(error: WriteError) -> Self {
         Self::Refused(error)
     }
 }
 
 /// The item has been removed, so the key is as if it had never had one.
-impl From<Damaged> for Failure {
+impl From<Damaged> for ShardError {
     fn from(_: Damaged) -> Self {
         Self::Refused(WriteError::NotFound)
     }
 }
 
-impl From<NoRoom> for Failure {
+impl From<NoRoom> for ShardError {
     fn from(no_room: NoRoom) -> Self {
         Self::NoRoom(no_room)
     }
@@ -144,8 +144,8 @@ impl Shard {
 
     /// Begins to store an item.
     #[inline(always)]
-    pub fn write(&mut self, writer: Writer, now: Now) -> Write<'_> {
-        Write {
+    pub fn write(&mut self, writer: Writer, now: Now) -> ShardWrite<'_> {
+        ShardWrite {
             items: &mut self.items,
             room: &mut self.room,
             admissions: &mut self.admissions,
@@ -212,7 +212,7 @@ impl Shard {
     /// An empty shard. `starter` is the memory of its smallest index.
     pub fn new(
         number: usize,
-        common: Arc<Common>,
+        common: Arc<SharedState>,
         starter: Page,
         directory: Arc<Directory>,
     ) -> Self {
@@ -229,7 +229,7 @@ impl Shard {
 
     /// What all shards share.
     #[inline(always)]
-    pub fn common(&self) -> &Common {
+    pub fn common(&self) -> &SharedState {
         self.items.common()
     }
 

@@ -12,7 +12,7 @@ use crate::store::handle::Handle;
 use crate::store::item::{Attributes, LARGE_HEAD_BYTES, MAX_CHUNK_BYTES, NewItem, NewStub};
 use crate::store::items::{Items, Removal};
 use crate::store::key::{Hash, Key};
-use crate::store::rank::{EvictionState, Kind, Mark, Tick};
+use crate::store::rank::{EvictionState, ItemKind, Mark, Tick};
 use crate::store::requests::Stored;
 use crate::store::room::placement::{class_for, class_for_compressed};
 use crate::store::room::{NoRoom, Room};
@@ -88,14 +88,17 @@ impl Marker {
     /// The mark of an item that replaces one with the mark `old`.
     #[inline(always)]
     fn replacing(self, old: Mark) -> Mark {
-        self.in_group(Kind::group_of(self.bytes), old.state())
+        self.in_group(ItemKind::group_of(self.bytes), old.state())
     }
 
     /// The mark of an item whose key has had no item, and has been used so often.
     #[inline(always)]
     fn with_uses(self, uses: u8) -> Mark {
         let fetched = false;
-        self.in_group(Kind::group_of(self.bytes), EvictionState { fetched, uses })
+        self.in_group(
+            ItemKind::group_of(self.bytes),
+            EvictionState { fetched, uses },
+        )
     }
 
     /// A key keeps its uses through a write.
@@ -109,12 +112,12 @@ impl Marker {
             Writer::Copy(state) => state,
             Writer::Recache | Writer::Recompression(_) => old,
         };
-        Mark::new(Kind::new(group, state), self.is_temporary, self.tick)
+        Mark::new(ItemKind::new(group, state), self.is_temporary, self.tick)
     }
 }
 
 /// One write to a shard, from [`Shard::write`](super::Shard::write).
-pub struct Write<'a> {
+pub struct ShardWrite<'a> {
     pub(super) items: &'a mut Items,
     pub(super) room: &'a mut Room,
     pub(super) admissions: &'a mut Admissions,
@@ -122,7 +125,7 @@ pub struct Write<'a> {
     pub(super) now: Now,
 }
 
-impl Write<'_> {
+impl ShardWrite<'_> {
     /// Stores `new` in place of `old`, and returns its class. On failure `old` is untouched, unless it
     /// was evicted like any other item.
     #[inline(always)]
@@ -153,7 +156,7 @@ impl Write<'_> {
             return Ok(class);
         }
         let mark = marker.replacing(self.items.slabs().mark(old));
-        Write { ..self }.resize(Key { ..key }, old, &new.copied(), mark)
+        ShardWrite { ..self }.resize(Key { ..key }, old, &new.copied(), mark)
     }
 
     #[inline(always)]
@@ -203,7 +206,7 @@ impl Write<'_> {
                 outcome => outcome.map(|()| true)?,
             };
         if !has_chunk {
-            return Write { ..self }.insert_large(Key { ..key }, old, &new.copied(), mark);
+            return ShardWrite { ..self }.insert_large(Key { ..key }, old, &new.copied(), mark);
         }
         self.remove_replaced(key, old, Removal::Replaced);
         self.items.insert_small(key.hash, class, new, mark);

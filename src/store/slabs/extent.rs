@@ -30,7 +30,7 @@ pub struct Extent(Handle);
 
 /// What an extent is used for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum State {
+pub enum ExtentState {
     Free,
     Used,
     /// A connection is reading or writing its payload.
@@ -39,23 +39,23 @@ pub enum State {
 
 /// A copy of an extent's header.
 #[derive(Clone, Copy, Debug)]
-pub struct Header {
+pub struct ExtentHeader {
     pub blocks: usize,
     /// 0 at the start of a page.
     pub blocks_before: usize,
-    pub state: State,
+    pub state: ExtentState,
     pub used_bytes: usize,
     pub previous: Option<Extent>,
     pub next: Option<Extent>,
 }
 
-impl Header {
+impl ExtentHeader {
     /// That of a free extent that is in no bin.
     pub fn free(blocks: usize, blocks_before: usize) -> Self {
         Self {
             blocks,
             blocks_before,
-            state: State::Free,
+            state: ExtentState::Free,
             used_bytes: 0,
             previous: None,
             next: None,
@@ -105,15 +105,16 @@ impl Extent {
     }
 
     /// Reads the header.
-    pub fn header(self, pages: &Pages) -> Header {
+    pub fn header(self, pages: &Pages) -> ExtentHeader {
         let bytes = (pages[self.slot()].memory).bytes(self.offset(), HEADER_BYTES);
         let words: &[[u8; 4]] = bytes.as_chunks().0;
         let [lengths, usage, previous, next] =
             std::array::from_fn(|n| u32::from_le_bytes(words[n]));
-        Header {
+        ExtentHeader {
             blocks: usize::from(lengths as u16),
             blocks_before: (lengths >> 16) as usize,
-            state: [State::Free, State::Used, State::Pinned][(usage >> STATE_SHIFT) as usize],
+            state: [ExtentState::Free, ExtentState::Used, ExtentState::Pinned]
+                [(usage >> STATE_SHIFT) as usize],
             used_bytes: (usage % (1 << STATE_SHIFT)) as usize,
             previous: Handle::from_raw(previous).map(Self),
             next: Handle::from_raw(next).map(Self),
@@ -121,7 +122,7 @@ impl Extent {
     }
 
     /// Writes the header.
-    pub fn set_header(self, pages: &mut Pages, header: Header) {
+    pub fn set_header(self, pages: &mut Pages, header: ExtentHeader) {
         let link = |extent: Option<Self>| extent.map_or(0, |extent| extent.0.raw());
         let words = [
             (header.blocks | header.blocks_before << 16) as u32,
@@ -134,7 +135,7 @@ impl Extent {
     }
 
     /// Reads, changes and writes the header.
-    pub fn update(self, pages: &mut Pages, change: impl FnOnce(&mut Header)) {
+    pub fn update(self, pages: &mut Pages, change: impl FnOnce(&mut ExtentHeader)) {
         let mut header = self.header(pages);
         change(&mut header);
         self.set_header(pages, header);
@@ -147,14 +148,14 @@ impl Extent {
     }
 
     /// Every extent of a page, in order.
-    pub fn in_page(pages: &Pages, slot: usize) -> impl Iterator<Item = (Self, Header)> {
+    pub fn in_page(pages: &Pages, slot: usize) -> impl Iterator<Item = (Self, ExtentHeader)> {
         Self::in_page_from(pages, slot, 0)
     }
 
     /// The extents that begin a value, from `block` on. An extent must start there, or the page end.
     pub fn firsts_from(pages: &Pages, slot: usize, block: usize) -> impl Iterator<Item = Self> {
         Self::in_page_from(pages, slot, block)
-            .filter(|(_, header)| header.state != State::Free && header.previous.is_none())
+            .filter(|(_, header)| header.state != ExtentState::Free && header.previous.is_none())
             .map(|(extent, _)| extent)
     }
 
@@ -162,7 +163,7 @@ impl Extent {
         pages: &Pages,
         slot: usize,
         block: usize,
-    ) -> impl Iterator<Item = (Self, Header)> {
+    ) -> impl Iterator<Item = (Self, ExtentHeader)> {
         let with_header = |extent: Self| (extent, extent.header(pages));
         let first = Self::at(slot, 0).after(block);
         iter::successors(first.map(with_header), move |(it, header)| {
@@ -171,7 +172,7 @@ impl Extent {
     }
 
     /// This extent and the rest of its chain.
-    pub fn chain(self, pages: &Pages) -> impl Iterator<Item = (Self, Header)> {
+    pub fn chain(self, pages: &Pages) -> impl Iterator<Item = (Self, ExtentHeader)> {
         let with_header = |extent: Self| (extent, extent.header(pages));
         iter::successors(Some(with_header(self)), move |(_, header)| {
             header.next.map(with_header)

@@ -9,7 +9,7 @@
 
 use std::ops::Range;
 
-use super::extent::{BLOCKS_PER_PAGE, Extent, HEADER_BYTES, Header, State};
+use super::extent::{BLOCKS_PER_PAGE, Extent, ExtentHeader, ExtentState, HEADER_BYTES};
 use super::pages::Pages;
 use crate::store::item::BLOCK_BYTES;
 
@@ -131,7 +131,7 @@ impl Extents {
     fn grow_in_place(&mut self, pages: &mut Pages, last: Extent, bytes: usize) -> usize {
         let mut header = last.header(pages);
         let missing = blocks_holding(header.used_bytes + bytes).saturating_sub(header.blocks);
-        let is_free = |next: &Extent| next.header(pages).state == State::Free;
+        let is_free = |next: &Extent| next.header(pages).state == ExtentState::Free;
         let next = last.after(header.blocks).filter(is_free);
         if let Some(next) = next.filter(|_| missing > 0 && !pages[last.slot()].draining) {
             header.blocks += self.take_front(pages, next, missing);
@@ -152,10 +152,10 @@ impl Extents {
         let extent = fitting.or_else(largest).expect("room was made");
         let blocks_before = extent.header(pages).blocks_before;
         let blocks = self.take_front(pages, extent, blocks_holding(bytes));
-        let header = Header {
-            state: State::Used,
+        let header = ExtentHeader {
+            state: ExtentState::Used,
             previous: last,
-            ..Header::free(blocks, blocks_before)
+            ..ExtentHeader::free(blocks, blocks_before)
         };
         place(pages, extent, header);
         last.inspect(|last| last.update(pages, |header| header.next = Some(extent)));
@@ -169,7 +169,7 @@ impl Extents {
         let taken = blocks.min(available);
         self.unlink(pages, free);
         if let Some(rest) = free.after(taken).filter(|_| taken < available) {
-            place(pages, rest, Header::free(available - taken, taken));
+            place(pages, rest, ExtentHeader::free(available - taken, taken));
             self.link(pages, rest);
         }
         pages[free.slot()].used_chunks += taken;
@@ -180,17 +180,20 @@ impl Extents {
     /// Frees one extent. The caller mends its chain.
     pub fn release(&mut self, pages: &mut Pages, extent: Extent) {
         let header = extent.header(pages);
-        assert_eq!(header.state, State::Used);
+        assert_eq!(header.state, ExtentState::Used);
         pages[extent.slot()].used_chunks -= header.blocks;
         self.used_blocks -= header.blocks;
-        let (mut first, mut merged) = (extent, Header::free(header.blocks, header.blocks_before));
+        let (mut first, mut merged) = (
+            extent,
+            ExtentHeader::free(header.blocks, header.blocks_before),
+        );
         let before = Extent::at(extent.slot(), extent.block() - header.blocks_before);
         for neighbour in [Some(before), extent.after(header.blocks)]
             .into_iter()
             .flatten()
         {
             let other = neighbour.header(pages);
-            if other.state == State::Free {
+            if other.state == ExtentState::Free {
                 self.unlink(pages, neighbour);
                 merged.blocks += other.blocks;
                 if neighbour == before {
@@ -212,16 +215,17 @@ impl Extents {
     }
 
     /// Sets the state of this extent and the rest of its chain to `Pinned` or `Used`.
-    pub fn set_state(&mut self, pages: &mut Pages, first: Extent, state: State) {
+    pub fn set_state(&mut self, pages: &mut Pages, first: Extent, state: ExtentState) {
         let mut next = Some(first);
         while let Some(extent) = next {
             let header = extent.header(pages);
             next = header.next;
             if header.state != state {
-                extent.set_header(pages, Header { state, ..header });
+                extent.set_header(pages, ExtentHeader { state, ..header });
                 let count = &mut pages[extent.slot()].pinned_extents;
                 self.pinned_pages -= usize::from(*count > 0);
-                *count = count.wrapping_add_signed(if state == State::Pinned { 1 } else { -1 });
+                *count =
+                    count.wrapping_add_signed(if state == ExtentState::Pinned { 1 } else { -1 });
                 self.pinned_pages += usize::from(*count > 0);
             }
         }
@@ -248,7 +252,7 @@ impl Extents {
 
     /// Makes a new page, which is draining, one free extent.
     pub fn format(pages: &mut Pages, slot: usize) {
-        Extent::at(slot, 0).set_header(pages, Header::free(BLOCKS_PER_PAGE, 0));
+        Extent::at(slot, 0).set_header(pages, ExtentHeader::free(BLOCKS_PER_PAGE, 0));
     }
 
     /// Takes the page's free extents out of the bins, or puts them back.
@@ -259,9 +263,9 @@ impl Extents {
             let header = extent.header(pages);
             next = extent.after(header.blocks);
             match header.state {
-                State::Free if draining => self.unlink(pages, extent),
-                State::Free => self.link(pages, extent),
-                State::Used | State::Pinned => {}
+                ExtentState::Free if draining => self.unlink(pages, extent),
+                ExtentState::Free => self.link(pages, extent),
+                ExtentState::Used | ExtentState::Pinned => {}
             }
         }
         pages[slot].draining = draining;
@@ -272,7 +276,8 @@ impl Extents {
         self.pinned_pages += 1;
         self.used_blocks += pages[slot].used_chunks;
         pages[slot].draining = true;
-        let used = Extent::in_page(pages, slot).filter(|(_, header)| header.state == State::Used);
+        let used =
+            Extent::in_page(pages, slot).filter(|(_, header)| header.state == ExtentState::Used);
         for (extent, _) in used.collect::<Vec<_>>() {
             self.release(pages, extent);
         }
@@ -319,16 +324,16 @@ impl Extents {
         }
         let (mut free, mut fragments, mut used) = (0, 0, 0);
         for &slot in slots {
-            let (mut before, mut pinned, used_before) = (None::<Header>, 0, used);
+            let (mut before, mut pinned, used_before) = (None::<ExtentHeader>, 0, used);
             for (extent, header) in Extent::in_page(pages, slot) {
-                let is_free = header.state == State::Free;
+                let is_free = header.state == ExtentState::Free;
                 assert_eq!(header.blocks_before, before.map_or(0, |it| it.blocks));
-                assert!(!is_free || before.is_none_or(|it| it.state != State::Free));
+                assert!(!is_free || before.is_none_or(|it| it.state != ExtentState::Free));
                 assert_eq!(binned.remove(&extent), is_free, "free extents and bins");
                 *(if is_free { &mut free } else { &mut used }) += header.blocks;
                 fragments +=
                     usize::from(is_free && header.blocks < FRAGMENT_BLOCKS) * header.blocks;
-                pinned += usize::from(header.state == State::Pinned);
+                pinned += usize::from(header.state == ExtentState::Pinned);
                 before = Some(header);
             }
             let page = &pages[slot];
@@ -352,7 +357,7 @@ impl Extents {
 }
 
 /// Writes an extent whose length has changed, and tells the one after it.
-fn place(pages: &mut Pages, extent: Extent, header: Header) {
+fn place(pages: &mut Pages, extent: Extent, header: ExtentHeader) {
     extent.set_header(pages, header);
     if let Some(after) = extent.after(header.blocks) {
         after.update(pages, |after| after.blocks_before = header.blocks);

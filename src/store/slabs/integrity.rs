@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::iter;
 
 use super::Slabs;
-use super::extent::{Extent, State};
+use super::extent::{Extent, ExtentState};
 use crate::store::arena::PAGE_BYTES;
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
@@ -63,7 +63,10 @@ impl Slabs {
             for (extent, header) in first.chain(&self.pages) {
                 assert!(reached.insert(extent), "an extent has one owner");
                 assert_eq!(header.previous, previous.replace(extent));
-                assert_eq!(header.state == State::Pinned, self.pins.contains(first));
+                assert_eq!(
+                    header.state == ExtentState::Pinned,
+                    self.pins.contains(first)
+                );
             }
             let len: usize = self.large_value(item).map(<[u8]>::len).sum();
             assert_eq!(len, self.chunk(item).value_len(), "extents of a value");
@@ -73,9 +76,9 @@ impl Slabs {
             .flat_map(|&it| Extent::in_page(&self.pages, it))
         {
             let expected = match header.state {
-                State::Free => false,
-                State::Used => true,
-                State::Pinned => continue,
+                ExtentState::Free => false,
+                ExtentState::Used => true,
+                ExtentState::Pinned => continue,
             };
             assert_eq!(
                 reached.contains(&extent),

@@ -30,7 +30,7 @@ pub use self::pins::{MAX_UPLOAD_PIECES, Pinned, Upload};
 pub use self::small::SmallChunk;
 use super::arena::{Page, prefetch};
 use super::classes::{ClassId, Classes, PerClass};
-use super::common::Common;
+use super::common::SharedState;
 use super::handle::Handle;
 use super::item::{Chunk, LARGE_HEAD_BYTES};
 use super::racy::{Directory, MarkCell, Racy};
@@ -45,7 +45,7 @@ const SPARE_PIECES: usize = 4;
 pub struct Slabs {
     /// The number of the shard.
     shard: usize,
-    common: Arc<Common>,
+    common: Arc<SharedState>,
     classes: Classes,
     pages: Pages,
     /// By class: the slots of its pages.
@@ -64,7 +64,7 @@ pub struct Slabs {
 
 impl Slabs {
     /// With no pages.
-    pub fn new(shard: usize, common: Arc<Common>, directory: Arc<Directory>) -> Self {
+    pub fn new(shard: usize, common: Arc<SharedState>, directory: Arc<Directory>) -> Self {
         let classes = common.classes.clone();
         Self {
             shard,

@@ -1,6 +1,6 @@
 //! Going through what lies in a page, and moving it out of the page.
 
-use super::extent::{BLOCKS_PER_PAGE, Extent, State};
+use super::extent::{BLOCKS_PER_PAGE, Extent, ExtentState};
 use super::{Slabs, blocks_for};
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
@@ -52,7 +52,7 @@ impl Slabs {
         let page = &self.pages[slot];
         if self.is_large(page.class) {
             let mut extents = Extent::in_page(&self.pages, slot);
-            let (extent, header) = extents.find(|(_, header)| header.state != State::Free)?;
+            let (extent, header) = extents.find(|(_, header)| header.state != ExtentState::Free)?;
             return Some(Occupant {
                 item: header.previous.is_none().then(|| extent.item()),
                 chunks: blocks_for(header.used_bytes),

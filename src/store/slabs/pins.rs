@@ -13,10 +13,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use arrayvec::ArrayVec;
 use foldhash::fast::FixedState;
 
-use super::extent::{Extent, State};
+use super::extent::{Extent, ExtentState};
 use super::extents::{Extents, Piece};
 use super::pages::Pages;
-use crate::store::arena::Span;
+use crate::store::arena::PageRange;
 use crate::store::item::LARGE_HEAD_BYTES;
 
 /// Records that are kept for their allocations.
@@ -26,14 +26,14 @@ pub const MAX_UPLOAD_PIECES: usize = 32;
 
 /// A value that stays as it is until it is given to [`Store::unpin`](crate::store::Store::unpin),
 /// whatever happens to its item.
-pub struct Pinned(Arc<Record>);
+pub struct Pinned(Arc<PinRecord>);
 
 #[derive(Default)]
-struct Record {
+struct PinRecord {
     shard: usize,
     first: Option<Extent>,
     len: usize,
-    spans: Vec<Span>,
+    spans: Vec<PageRange>,
     dead: AtomicBool,
 }
 
@@ -65,8 +65,8 @@ impl Pinned {
 #[derive(Default)]
 pub struct Pins {
     /// No client chooses an extent, so the hash needs no secret, and every run of a benchmark is the same.
-    table: HashMap<Extent, Arc<Record>, FixedState>,
-    spare: Vec<Arc<Record>>,
+    table: HashMap<Extent, Arc<PinRecord>, FixedState>,
+    spare: Vec<Arc<PinRecord>>,
 }
 
 impl Pins {
@@ -91,7 +91,7 @@ impl Pins {
         shard: usize,
     ) -> Pinned {
         let shared = self.table.entry(first).or_insert_with(|| {
-            extents.set_state(pages, first, State::Pinned);
+            extents.set_state(pages, first, ExtentState::Pinned);
             let mut shared = self.spare.pop().unwrap_or_default();
             let record = Arc::get_mut(&mut shared).expect("a spare record has no reader");
             let span = |(slot, range)| pages[slot].memory.span(range);
@@ -116,7 +116,7 @@ impl Pins {
         record.spans.clear();
         let unused = self.table.remove(&first);
         (self.spare).extend(unused.filter(|_| self.spare.len() < SPARE_RECORDS));
-        extents.set_state(pages, first, State::Used);
+        extents.set_state(pages, first, ExtentState::Used);
         if !dead {
             return 0;
         }
@@ -137,7 +137,7 @@ impl Pins {
     }
 }
 
-impl Record {
+impl PinRecord {
     fn die(&self, pages: &mut Pages, first: Extent) -> usize {
         self.dead.store(true, Relaxed);
         // A walk over the page must not take it for an item.
@@ -158,7 +158,7 @@ pub struct Upload {
     /// The first and the last extent.
     chain: Option<(Extent, Extent)>,
     /// The memory that is not filled, but for `skipped` bytes at its start.
-    room: ArrayVec<Span, MAX_UPLOAD_PIECES>,
+    room: ArrayVec<PageRange, MAX_UPLOAD_PIECES>,
     skipped: usize,
 }
 
@@ -248,7 +248,7 @@ impl Upload {
             let (head_bytes, last) = (self.payload_bytes(0), self.chain.map(|(_, last)| last));
             let [wanted, expected] = [end, self.len].map(|to| head_bytes + to - self.taken);
             let Piece { extent, range } = extents.extend(pages, last, wanted, expected);
-            extents.set_state(pages, extent, State::Pinned);
+            extents.set_state(pages, extent, ExtentState::Pinned);
             if last.is_none() {
                 pages.chunk_mut(extent.item()).make_free(None);
             }
@@ -268,6 +268,6 @@ impl Upload {
     pub(super) fn end(&mut self, pages: &mut Pages, extents: &mut Extents) -> Option<Extent> {
         let first = self.first_extent();
         *self = Self::new(self.shard, self.len);
-        first.inspect(|&first| extents.set_state(pages, first, State::Used))
+        first.inspect(|&first| extents.set_state(pages, first, ExtentState::Used))
     }
 }

@@ -2,7 +2,7 @@
 
 use super::*;
 
-impl Bench {
+impl StoreFixture {
     fn append(&self, key: &str, added: &[u8]) -> Stored {
         let put = Put::new(Mode::Append, added, 0, Expiry::NEVER);
         (self
@@ -40,7 +40,7 @@ impl Bench {
 
 #[test]
 fn small_appends_leave_a_large_value_where_it_is() {
-    let (bench, mut expected) = (Bench::new(8), vec![b'v'; 900_000]);
+    let (bench, mut expected) = (StoreFixture::new(8), vec![b'v'; 900_000]);
     let mut cas = bench.put("k", &expected, 0).unwrap().cas;
     let start = bench.pieces("k")[0];
     for byte in (0..3000).map(|number| number as u8) {
@@ -58,7 +58,7 @@ fn small_appends_leave_a_large_value_where_it_is() {
 
 #[test]
 fn a_replica_leaves_a_large_value_where_it_is_too() {
-    let (bench, mut expected) = (Bench::new(8), vec![b'v'; 900_000]);
+    let (bench, mut expected) = (StoreFixture::new(8), vec![b'v'; 900_000]);
     let first_cas = bench.put("k", &expected, 0).unwrap().cas;
     let (key, start) = (bench.store.key(b"k"), bench.pieces("k")[0]);
     for old_cas in first_cas..first_cas + 3000 {
@@ -80,7 +80,7 @@ fn a_replica_leaves_a_large_value_where_it_is_too() {
 
 #[test]
 fn a_reader_keeps_the_value_as_it_was_before_an_append() {
-    let bench = Bench::new(8);
+    let bench = StoreFixture::new(8);
     bench.put("k", &[b'v'; 20_000], 0).unwrap();
     let before = bench.pin("k");
     bench.append("k", b"more");
@@ -94,7 +94,7 @@ fn a_reader_keeps_the_value_as_it_was_before_an_append() {
 
 #[test]
 fn values_that_grow_by_turns_in_a_full_cache_stay_right_and_in_few_pieces() {
-    let (bench, mut random) = (Bench::new(16), fastrand::Rng::with_seed(1));
+    let (bench, mut random) = (StoreFixture::new(16), fastrand::Rng::with_seed(1));
     bench.fill("filler", 1000, 20_000, 0);
     let mut values = vec![vec![0; 17_000]; 8];
     for (number, value) in values.iter().enumerate() {

@@ -3,14 +3,18 @@
 use super::*;
 
 /// The items that each of HOT, WARM, COLD and TEMP describes, over all classes.
-fn queues(bench: &Bench) -> [usize; 4] {
+fn queues(bench: &StoreFixture) -> [usize; 4] {
     bench.report();
     let report = bench.store.admin().report_with_census(bench.now());
     [0, 1, 2, 3].map(|queue| report.classes.iter().map(|class| class.queues[queue]).sum())
 }
 
 /// Stores values, reads each twice, writes about three times the memory unread, and returns the hits.
-fn survivors_of_a_bulk_job(bench: &Bench, (count, len): (usize, usize), bulk_len: usize) -> usize {
+fn survivors_of_a_bulk_job(
+    bench: &StoreFixture,
+    (count, len): (usize, usize),
+    bulk_len: usize,
+) -> usize {
     bench.fill("read", count, len, 0);
     assert_eq!(
         bench.hits("read", count) + bench.hits("read", count),
@@ -25,7 +29,7 @@ fn survivors_of_a_bulk_job(bench: &Bench, (count, len): (usize, usize), bulk_len
 #[test]
 fn small_values_that_are_read_outlast_large_ones_that_are_not() {
     for (threads, bulk_len) in [(1, 8 << 10), (2, 100 << 10)] {
-        let bench = Bench::with(64, |options| options.threads = threads);
+        let bench = StoreFixture::with(64, |options| options.threads = threads);
         assert_eq!(
             survivors_of_a_bulk_job(&bench, (20_000, 300), bulk_len),
             20_000
@@ -37,7 +41,7 @@ fn small_values_that_are_read_outlast_large_ones_that_are_not() {
 fn large_values_that_are_read_outlast_small_ones_that_are_not() {
     for (count, len) in [(800, 8 << 10), (64, 100 << 10), (6, 1_000_000)] {
         assert_eq!(
-            survivors_of_a_bulk_job(&Bench::new(16), (count, len), 200),
+            survivors_of_a_bulk_job(&StoreFixture::new(16), (count, len), 200),
             count
         );
     }
@@ -46,20 +50,20 @@ fn large_values_that_are_read_outlast_small_ones_that_are_not() {
 #[test]
 fn a_scan_does_not_push_out_what_has_been_read() {
     assert_eq!(
-        survivors_of_a_bulk_job(&Bench::new(8), (2000, 1000), 1000),
+        survivors_of_a_bulk_job(&StoreFixture::new(8), (2000, 1000), 1000),
         2000
     );
 }
 
 #[test]
 fn half_a_cache_of_read_values_outlasts_a_bulk_job_of_their_size() {
-    let survivors = survivors_of_a_bulk_job(&Bench::new(32), (16_000, 1000), 1000);
+    let survivors = survivors_of_a_bulk_job(&StoreFixture::new(32), (16_000, 1000), 1000);
     assert!(survivors >= 15_200, "{survivors}");
 }
 
 #[test]
 fn a_bulk_job_gains_nothing_by_writing_the_same_keys_again() {
-    let bench = Bench::new(16);
+    let bench = StoreFixture::new(16);
     bench.fill("read", 4000, 300, 0);
     bench.hits("read", 4000);
     (0..10).for_each(|_| bench.fill("bulk", 5000, 5000, 0));
@@ -68,13 +72,13 @@ fn a_bulk_job_gains_nothing_by_writing_the_same_keys_again() {
 
 #[test]
 fn flat_mode_forgets_what_a_scan_has_passed() {
-    let bench = Bench::with(8, |options| options.policy.segmented = false);
+    let bench = StoreFixture::with(8, |options| options.policy.segmented = false);
     assert_eq!(survivors_of_a_bulk_job(&bench, (2000, 1000), 1000), 0);
     assert_eq!(queues(&bench)[..2], [0, 0]);
 }
 
 /// Gets each key, sets it on a miss, and returns the misses.
-fn look_aside(bench: &Bench, keys: impl Iterator<Item = u64>) -> usize {
+fn look_aside(bench: &StoreFixture, keys: impl Iterator<Item = u64>) -> usize {
     let missed = keys
         .map(|key| format!("key{key}"))
         .filter(|key| bench.get(key).is_none());
@@ -85,7 +89,7 @@ fn look_aside(bench: &Bench, keys: impl Iterator<Item = u64>) -> usize {
 
 #[test]
 fn a_loop_that_is_longer_than_the_cache_still_hits_where_lru_never_would() {
-    let bench = Bench::new(8);
+    let bench = StoreFixture::new(8);
     let pass = || look_aside(&bench, 0..12_000);
     let misses = std::iter::repeat_with(pass).nth(7).unwrap();
     assert!(misses < 6000, "{misses}");
@@ -93,7 +97,7 @@ fn a_loop_that_is_longer_than_the_cache_still_hits_where_lru_never_would() {
 
 #[test]
 fn a_load_that_turns_round_misses_about_as_often_as_under_lru() {
-    let (bench, mut random) = (Bench::new(8), fastrand::Rng::with_seed(1));
+    let (bench, mut random) = (StoreFixture::new(8), fastrand::Rng::with_seed(1));
     // First the same keys are read again and again.
     look_aside(&bench, (0..100_000).map(|_| random.u64(..6000)));
     // Then each key is read once more, after 2,000 newer ones, which LRU would always hit.
@@ -104,7 +108,7 @@ fn a_load_that_turns_round_misses_about_as_often_as_under_lru() {
 
 #[test]
 fn what_has_just_been_stored_can_be_read_back_from_a_cache_of_popular_items() {
-    let bench = Bench::with(16, |options| options.threads = 2);
+    let bench = StoreFixture::with(16, |options| options.threads = 2);
     bench.fill("popular", 120_000, 100, 0);
     for (round, len) in [100, 10, 3000, 20_000, 100, 200_000, 7000]
         .into_iter()
@@ -119,18 +123,18 @@ fn what_has_just_been_stored_can_be_read_back_from_a_cache_of_popular_items() {
 
 #[test]
 fn a_key_that_returns_soon_after_its_eviction_is_warm() {
-    let bench = Bench::new(8);
+    let bench = StoreFixture::new(8);
     bench.fill("key", 12_000, 1000, 0);
     // Victims come from a sample, so a few of the oldest items may be left.
     let left = bench.hits("key", 500);
-    assert!(left < 50 && queues(&bench)[Queue::Warm as usize] < left + 10);
+    assert!(left < 50 && queues(&bench)[LruQueue::Warm as usize] < left + 10);
     bench.fill("key", 500, 1000, 0);
-    assert!(queues(&bench)[Queue::Warm as usize] >= 490);
+    assert!(queues(&bench)[LruQueue::Warm as usize] >= 490);
 }
 
 #[test]
 fn items_are_hot_while_new_warm_once_read_and_otherwise_cold() {
-    let bench = Bench::new(8);
+    let bench = StoreFixture::new(8);
     bench.fill("cold", 3000, 1000, 0);
     bench.fill("warm", 1000, 1000, 0);
     bench.hits("warm", 1000);
@@ -140,7 +144,7 @@ fn items_are_hot_while_new_warm_once_read_and_otherwise_cold() {
 
 #[test]
 fn idle_times_are_in_seconds_however_fast_the_cache_turns_over() {
-    let mut bench = Bench::new(8);
+    let mut bench = StoreFixture::new(8);
     bench.put("idle", b"value", 0).unwrap();
     for second in 1..=5 {
         bench.get("idle");
@@ -158,7 +162,7 @@ fn idle_times_are_in_seconds_however_fast_the_cache_turns_over() {
 
 #[test]
 fn a_snapshot_has_the_lowest_ranks_first_whatever_their_class() {
-    let bench = Bench::new(32);
+    let bench = StoreFixture::new(32);
     bench.fill("read", 40, 100_000, 0);
     bench.fill("read-small", 10_000, 400, 0);
     bench.hits("read", 40);
@@ -184,12 +188,12 @@ fn a_snapshot_has_the_lowest_ranks_first_whatever_their_class() {
 
 #[test]
 fn temporary_items_are_evicted_only_when_nothing_else_is_left() {
-    let bench = Bench::with(8, |options| options.policy.temporary_ttl = Some(60));
+    let bench = StoreFixture::with(8, |options| options.policy.temporary_ttl = Some(60));
     bench.fill("brief", 1000, 1000, 60);
     bench.fill("lasting", 20_000, 1000, 61);
     assert_eq!(
         (
-            queues(&bench)[Queue::Temp as usize],
+            queues(&bench)[LruQueue::Temp as usize],
             bench.hits("brief", 1000)
         ),
         (1000, 1000)
@@ -200,7 +204,7 @@ fn temporary_items_are_evicted_only_when_nothing_else_is_left() {
 
 #[test]
 fn expired_items_are_freed_without_being_read() {
-    let mut bench = Bench::new(64);
+    let mut bench = StoreFixture::new(64);
     for number in 0..200_000 {
         bench
             .put(&format!("key{number}"), b"value", 2 * (number % 2))
@@ -218,7 +222,7 @@ fn expired_items_are_freed_without_being_read() {
 #[test]
 fn expired_items_make_room_before_live_ones_are_evicted() {
     for new_len in [1000, 300, 5000] {
-        let mut bench = Bench::new(32);
+        let mut bench = StoreFixture::new(32);
         for number in 0..28_000 {
             bench
                 .put(&format!("key{number}"), &[0; 1000], number % 2)
@@ -236,7 +240,7 @@ fn expired_items_make_room_before_live_ones_are_evicted() {
 
 #[test]
 fn without_evictions_a_full_store_refuses_and_keeps_everything() {
-    let bench = Bench::with(64, |options| {
+    let bench = StoreFixture::with(64, |options| {
         (options.evictions, options.threads) = (false, 2)
     });
     let stored = (0..)

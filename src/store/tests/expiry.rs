@@ -4,7 +4,7 @@ use super::*;
 
 #[test]
 fn a_restored_item_goes_at_the_millisecond_of_its_original() {
-    let (mut source, mut copy) = (Bench::new(8), Bench::new(8));
+    let (mut source, mut copy) = (StoreFixture::new(8), StoreFixture::new(8));
     source.uptime_ms = 77;
     source.put("key", b"value", 10).unwrap();
     let key = source.store.key(b"key");
@@ -30,7 +30,7 @@ fn a_restored_item_goes_at_the_millisecond_of_its_original() {
 
 #[test]
 fn the_sweep_frees_items_at_their_millisecond() {
-    let mut bench = Bench::new(8);
+    let mut bench = StoreFixture::new(8);
     bench.uptime_ms = 77;
     bench.fill("key", 100, 10, 1);
     for (uptime_ms, items) in [(1076, 100), (1077, 0)] {
@@ -43,7 +43,7 @@ fn the_sweep_frees_items_at_their_millisecond() {
 #[test]
 fn an_expired_item_that_was_never_swept_does_not_come_back() {
     for days in [1, 2, 25, 50, 195, 2000] {
-        let mut bench = Bench::new(8);
+        let mut bench = StoreFixture::new(8);
         bench.uptime_ms = 77;
         bench.put("key", b"value", 60).unwrap();
         bench.uptime_ms += days * 86_400_000;
@@ -53,7 +53,7 @@ fn an_expired_item_that_was_never_swept_does_not_come_back() {
 
 #[test]
 fn the_sweep_keeps_its_place_among_extents_that_merge_and_split() {
-    let mut bench = Bench::with(4, |options| options.policy.crawler_tocrawl = 20);
+    let mut bench = StoreFixture::with(4, |options| options.policy.crawler_tocrawl = 20);
     // The store is too small to open another class for the small items.
     bench.put("large", &[0; 20_000], 0).unwrap();
     bench.fill("small", 500, 150, 1);

@@ -2,7 +2,7 @@
 
 use super::*;
 
-fn pages(report: &Report) -> usize {
+fn pages(report: &StoreReport) -> usize {
     report
         .classes
         .iter()
@@ -12,7 +12,7 @@ fn pages(report: &Report) -> usize {
 }
 
 /// Hits, in percent, on the fourth pass over 32 MB of large values in a store full of small ones.
-fn hits_after_a_shift(bench: &Bench, small_ones_were_read: bool) -> usize {
+fn hits_after_a_shift(bench: &StoreFixture, small_ones_were_read: bool) -> usize {
     bench.fill("small", 800_000, 60, 0);
     if small_ones_were_read {
         bench.hits("small", 800_000);
@@ -28,7 +28,7 @@ fn hits_after_a_shift(bench: &Bench, small_ones_were_read: bool) -> usize {
 #[test]
 fn pages_follow_a_shift_in_sizes() {
     for (threads, read) in [(1, false), (2, true)] {
-        let bench = Bench::with(64, |options| options.threads = threads);
+        let bench = StoreFixture::with(64, |options| options.threads = threads);
         let hits = hits_after_a_shift(&bench, read);
         assert!(hits >= 97, "{hits}% with {threads} threads");
         bench.report();
@@ -37,13 +37,13 @@ fn pages_follow_a_shift_in_sizes() {
 
 #[test]
 fn without_automove_pages_stay() {
-    let bench = Bench::with(64, |options| options.policy.automove = 0);
+    let bench = StoreFixture::with(64, |options| options.policy.automove = 0);
     assert!(hits_after_a_shift(&bench, false) < 5);
 }
 
 #[test]
 fn pages_move_to_the_shard_that_has_the_load() {
-    let bench = Bench::with(64, |options| options.threads = 2);
+    let bench = StoreFixture::with(64, |options| options.threads = 2);
     bench.fill("old", 70_000, 1000, 0);
     let in_first_shard = |key: &String| {
         bench
@@ -65,7 +65,7 @@ fn pages_move_to_the_shard_that_has_the_load() {
 
 #[test]
 fn values_of_every_size_are_taken_and_fill_a_small_store() {
-    let bench = Bench::with(64, |options| options.threads = 16);
+    let bench = StoreFixture::with(64, |options| options.threads = 16);
     let (mut random, value) = (fastrand::Rng::with_seed(1), vec![0; 1 << 20]);
     for number in 0..6000 {
         let len = (random.f64() * 20.0).exp2() as usize;
@@ -80,7 +80,7 @@ fn values_of_every_size_are_taken_and_fill_a_small_store() {
 #[test]
 fn large_values_stay_in_few_pieces_and_fill_the_store_however_long_it_churns() {
     let (bench, mut random, value) = (
-        Bench::new(32),
+        StoreFixture::new(32),
         fastrand::Rng::with_seed(1),
         vec![0; 1 << 20],
     );
@@ -114,7 +114,7 @@ fn large_values_stay_in_few_pieces_and_fill_the_store_however_long_it_churns() {
 #[test]
 fn rising_sizes_evict_nothing_while_the_store_is_mostly_empty() {
     for threads in [1, 2, 16] {
-        let bench = Bench::with(64, |options| options.threads = threads);
+        let bench = StoreFixture::with(64, |options| options.threads = threads);
         for number in 0..400 {
             bench
                 .put(&format!("key{number}"), &vec![0; number * number], 0)
@@ -127,7 +127,7 @@ fn rising_sizes_evict_nothing_while_the_store_is_mostly_empty() {
 #[test]
 fn the_largest_value_fits_whatever_has_the_pages() {
     for (megabytes, max_value_bytes) in [(2, 1 << 20), (4, 2 << 20), (64, 32 << 20)] {
-        let bench = Bench::with(megabytes, |options| {
+        let bench = StoreFixture::with(megabytes, |options| {
             (options.max_value_bytes, options.threads) = (max_value_bytes, 4);
         });
         let value: Vec<u8> = (0..max_value_bytes).map(|at| (at % 251) as u8).collect();
@@ -142,7 +142,7 @@ fn the_largest_value_fits_whatever_has_the_pages() {
 
 #[test]
 fn a_reassigned_page_keeps_its_items_where_there_is_room() {
-    let bench = Bench::new(64);
+    let bench = StoreFixture::new(64);
     bench.fill("key", 4000, 1000, 0);
     for number in (0..4000).step_by(2) {
         let key = format!("key{number}");
@@ -193,7 +193,7 @@ fn a_reassigned_page_keeps_its_items_where_there_is_room() {
 
 #[test]
 fn a_step_of_a_page_move_evicts_and_copies_a_bounded_number_of_items() {
-    let bench = Bench::new(16);
+    let bench = StoreFixture::new(16);
     bench.fill("key", 400_000, 10, 0);
     let handled = || {
         let report = bench.store.report(bench.now());
@@ -212,10 +212,10 @@ fn a_step_of_a_page_move_evicts_and_copies_a_bounded_number_of_items() {
 #[test]
 fn a_lowered_limit_keeps_as_many_tiny_items_as_fit_and_those_that_were_read() {
     for threads in [1, 2] {
-        let fresh = Bench::with(32, |options| options.threads = threads);
+        let fresh = StoreFixture::with(32, |options| options.threads = threads);
         fresh.fill("key", 1_000_000, 10, 0);
         fresh.settle();
-        let bench = Bench::with(128, |options| options.threads = threads);
+        let bench = StoreFixture::with(128, |options| options.threads = threads);
         bench.fill("key", 1_250_000, 10, 0);
         assert_eq!(bench.hits("key", 100_000), 100_000);
         bench.fill("last", 250_000, 10, 0);
@@ -236,7 +236,7 @@ fn a_lowered_limit_keeps_as_many_tiny_items_as_fit_and_those_that_were_read() {
 
 #[test]
 fn marks_count_towards_the_limit_and_give_their_memory_back() {
-    let bench = Bench::new(32);
+    let bench = StoreFixture::new(32);
     bench.fill("tiny", 1_000_000, 1, 0);
     bench.settle();
     let report = bench.report();
@@ -251,7 +251,7 @@ fn marks_count_towards_the_limit_and_give_their_memory_back() {
 
 #[test]
 fn marks_that_are_moved_together_stay_with_their_items() {
-    let mut bench = Bench::new(128);
+    let mut bench = StoreFixture::new(128);
     bench.fill("brief", 1_000_000, 1, 1);
     bench.fill("lasting", 20_000, 100, 0);
     bench.hits("lasting", 10_000);
@@ -279,13 +279,13 @@ fn marks_that_are_moved_together_stay_with_their_items() {
 
 #[test]
 fn a_pinned_page_counts_as_a_whole_once_it_is_wanted_elsewhere() {
-    let wants: [fn(&Bench); 3] = [
+    let wants: [fn(&StoreFixture); 3] = [
         |bench| bench.store.flush(Expiry::PASSED, bench.now()),
         |bench| bench.fill("small", 100_000, 100, 0),
         |bench| bench.store.admin().set_limit(8 * MB).unwrap(),
     ];
     for want in wants {
-        let bench = Bench::new(16);
+        let bench = StoreFixture::new(16);
         bench.fill("large", 840, 17_000, 0);
         let pin = |number: usize| {
             let name = format!("large{number}");
@@ -325,7 +325,7 @@ fn a_pinned_page_counts_as_a_whole_once_it_is_wanted_elsewhere() {
 
 #[test]
 fn the_limit_can_be_lowered_and_raised_beyond_where_it_began() {
-    let bench = Bench::with(64, |options| {
+    let bench = StoreFixture::with(64, |options| {
         (options.threads, options.ceiling_bytes) = (2, 128 * MB)
     });
     bench.fill("key", 500_000, 100, 0);
@@ -353,7 +353,7 @@ fn the_limit_can_be_lowered_and_raised_beyond_where_it_began() {
 
 #[test]
 fn upkeep_ends_at_every_size_of_the_index() {
-    let bench = Bench::new(16);
+    let bench = StoreFixture::new(16);
     bench.fill("key", 150_000, 1, 0);
     for number in 0..150_000 {
         let key = format!("key{number}");
@@ -370,7 +370,7 @@ fn upkeep_ends_at_every_size_of_the_index() {
 
 #[test]
 fn a_flush_frees_every_page_at_once() {
-    let bench = Bench::new(32);
+    let bench = StoreFixture::new(32);
     bench.fill("key", 200_000, 100, 0);
     bench.store.flush(Expiry::PASSED, bench.now());
     let report = bench.report();
@@ -379,7 +379,7 @@ fn a_flush_frees_every_page_at_once() {
 
 #[test]
 fn the_index_and_the_classes_give_back_pages_that_they_no_longer_need() {
-    let mut bench = Bench::new(64);
+    let mut bench = StoreFixture::new(64);
     bench.fill("key", 400_000, 50, 1);
     assert!(bench.report().index_bytes > 3 << 20);
     bench.uptime_ms += 1100;

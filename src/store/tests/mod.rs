@@ -15,12 +15,12 @@ use crate::clock::{Expiry, Now};
 const MB: u64 = 1 << 20;
 
 /// A store and its clock.
-struct Bench {
+struct StoreFixture {
     store: Store,
     uptime_ms: u64,
 }
 
-impl Bench {
+impl StoreFixture {
     fn new(megabytes: u64) -> Self {
         Self::with(megabytes, |_| {})
     }
@@ -86,7 +86,7 @@ impl Bench {
     }
 
     /// Checks the store's integrity, and returns its figures.
-    fn report(&self) -> Report {
+    fn report(&self) -> StoreReport {
         self.store.check_integrity(self.now());
         self.store.report(self.now())
     }

@@ -9,7 +9,7 @@ use proptest::test_runner::RngSeed;
 use super::*;
 
 #[derive(Clone, Debug)]
-enum Step {
+enum ModelStep {
     Put {
         key: u8,
         mode: Mode,
@@ -49,7 +49,7 @@ enum Step {
     Upkeep,
 }
 
-fn step() -> impl Strategy<Value = Step> {
+fn step() -> impl Strategy<Value = ModelStep> {
     use Mode::{Add, Append, Prepend, Replace, Set};
     let key = || 0..24_u8;
     let len = || prop_oneof![4 => 0..40_usize, 3 => 0..20_000_usize, 1 => 0..=1_usize << 20];
@@ -60,25 +60,25 @@ fn step() -> impl Strategy<Value = Step> {
     let crowd = prop_oneof![(Just(20_000), 0..60_usize), (Just(300), 0..40_000_usize)];
     prop_oneof![
         40 => (key(), mode, len(), flags, ttl(), cas)
-            .prop_map(|(key, mode, len, flags, ttl, cas)| Step::Put { key, mode, len, flags, ttl, cas }),
-        6 => (key(), len(), any::<bool>()).prop_map(|(key, len, fresh)| Step::Swap { key, len, fresh }),
-        20 => key().prop_map(Step::Get),
-        5 => (key(), ttl()).prop_map(|(key, ttl)| Step::Touch(key, ttl)),
-        6 => (key(), 0..3_i64).prop_map(|(key, hold)| Step::Delete { key, hold }),
-        5 => (key(), any::<u64>()).prop_map(|(key, delta)| Step::Increment(key, delta)),
-        1 => (0..3_i64).prop_map(|delay| Step::Flush { delay }),
-        1 => (0..3_u8).prop_map(Step::FlushPrefix),
-        4 => (1..3_u64).prop_map(|seconds| Step::Wait { seconds }),
-        3 => (crowd, ttl()).prop_map(|((count, len), ttl)| Step::Crowd { count, len, ttl }),
-        2 => (any::<usize>(), any::<usize>()).prop_map(|(from, to)| Step::Reassign(from, to)),
-        1 => (8..64_u64).prop_map(Step::Limit),
-        1 => any::<bool>().prop_map(Step::Segmented),
-        5 => Just(Step::Upkeep),
+            .prop_map(|(key, mode, len, flags, ttl, cas)| ModelStep::Put { key, mode, len, flags, ttl, cas }),
+        6 => (key(), len(), any::<bool>()).prop_map(|(key, len, fresh)| ModelStep::Swap { key, len, fresh }),
+        20 => key().prop_map(ModelStep::Get),
+        5 => (key(), ttl()).prop_map(|(key, ttl)| ModelStep::Touch(key, ttl)),
+        6 => (key(), 0..3_i64).prop_map(|(key, hold)| ModelStep::Delete { key, hold }),
+        5 => (key(), any::<u64>()).prop_map(|(key, delta)| ModelStep::Increment(key, delta)),
+        1 => (0..3_i64).prop_map(|delay| ModelStep::Flush { delay }),
+        1 => (0..3_u8).prop_map(ModelStep::FlushPrefix),
+        4 => (1..3_u64).prop_map(|seconds| ModelStep::Wait { seconds }),
+        3 => (crowd, ttl()).prop_map(|((count, len), ttl)| ModelStep::Crowd { count, len, ttl }),
+        2 => (any::<usize>(), any::<usize>()).prop_map(|(from, to)| ModelStep::Reassign(from, to)),
+        1 => (8..64_u64).prop_map(ModelStep::Limit),
+        1 => any::<bool>().prop_map(ModelStep::Segmented),
+        5 => Just(ModelStep::Upkeep),
     ]
 }
 
 #[derive(Clone, Debug)]
-struct Entry {
+struct ModelItem {
     /// `None` for a hold.
     value: Option<Vec<u8>>,
     flags: u32,
@@ -86,15 +86,15 @@ struct Entry {
     due_ms: u64,
 }
 
-struct Run {
-    bench: Bench,
+struct ModelRun {
+    bench: StoreFixture,
     may_forget: bool,
-    model: HashMap<String, Entry>,
+    model: HashMap<String, ModelItem>,
     flush_at_ms: u64,
     steps: usize,
 }
 
-impl Run {
+impl ModelRun {
     fn due_ms(&self, ttl: i64) -> u64 {
         match ttl {
             0 => u64::MAX,
@@ -112,7 +112,7 @@ impl Run {
     }
 
     /// Compares the store's item with the model's, and returns the model's entry.
-    fn check(&mut self, name: &str) -> Option<Entry> {
+    fn check(&mut self, name: &str) -> Option<ModelItem> {
         let (store, now) = (&self.bench.store, self.bench.now());
         let found = store.get(store.key(name.as_bytes()), now).ok();
         let found = found.map(|(item, value)| (value, item.flags, item.cas));
@@ -163,7 +163,7 @@ impl Run {
             assert!(put.new_cas.is_none_or(|chosen| chosen == cas));
             self.model.insert(
                 name,
-                Entry {
+                ModelItem {
                     value: Some(value),
                     flags,
                     cas,
@@ -173,16 +173,16 @@ impl Run {
         }
     }
 
-    fn live(&mut self, key: u8) -> (String, Option<Entry>) {
+    fn live(&mut self, key: u8) -> (String, Option<ModelItem>) {
         let name = format!("k{key:02}");
         let entry = self.check(&name).filter(|entry| entry.value.is_some());
         (name, entry)
     }
 
-    fn run_on_key(&mut self, step: &Step) {
+    fn run_on_key(&mut self, step: &ModelStep) {
         let now = self.bench.now();
         match *step {
-            Step::Put {
+            ModelStep::Put {
                 key,
                 mode,
                 len,
@@ -201,7 +201,7 @@ impl Run {
                     ttl,
                 );
             }
-            Step::Swap { key, len, fresh } => {
+            ModelStep::Swap { key, len, fresh } => {
                 let ((name, old), value) = (self.live(key), self.value(len));
                 let compare_cas = Some(old.map_or(1, |old| old.cas ^ u64::from(!fresh)));
                 self.put(
@@ -213,8 +213,8 @@ impl Run {
                     0,
                 );
             }
-            Step::Get(key) => drop(self.live(key)),
-            Step::Touch(key, ttl) => {
+            ModelStep::Get(key) => drop(self.live(key)),
+            ModelStep::Touch(key, ttl) => {
                 let ((name, old), store) = (self.live(key), &self.bench.store);
                 let touch = Fetch {
                     touch: Some(self.bench.expiry(ttl)),
@@ -224,9 +224,9 @@ impl Run {
                 assert_eq!(outcome.is_ok(), old.is_some());
                 let due_ms = self.due_ms(ttl);
                 self.model
-                    .extend(old.map(|old| (name, Entry { due_ms, ..old })));
+                    .extend(old.map(|old| (name, ModelItem { due_ms, ..old })));
             }
-            Step::Delete { key, hold } => {
+            ModelStep::Delete { key, hold } => {
                 let ((name, old), store) = (self.live(key), &self.bench.store);
                 let delete = Delete {
                     hold: (hold > 0).then(|| self.bench.expiry(hold)),
@@ -242,7 +242,7 @@ impl Run {
                 self.model.extend(old.map(|old| {
                     (
                         name,
-                        Entry {
+                        ModelItem {
                             value: None,
                             due_ms,
                             ..old
@@ -250,9 +250,9 @@ impl Run {
                     )
                 }));
             }
-            Step::Increment(key, delta) => {
+            ModelStep::Increment(key, delta) => {
                 let ((name, old), store) = (self.live(key), &self.bench.store);
-                let parse = |old: &Entry| {
+                let parse = |old: &ModelItem| {
                     str::from_utf8(old.value.as_ref()?)
                         .ok()?
                         .parse::<u64>()
@@ -274,7 +274,7 @@ impl Run {
                     let value = Some(counted.number.to_string().into_bytes());
                     self.model.insert(
                         name,
-                        Entry {
+                        ModelItem {
                             value,
                             cas: counted.stored.cas,
                             ..old
@@ -286,15 +286,15 @@ impl Run {
         }
     }
 
-    fn run_on_store(&mut self, step: &Step) {
+    fn run_on_store(&mut self, step: &ModelStep) {
         let (store, now) = (&self.bench.store, self.bench.now());
         match *step {
-            Step::Flush { delay } => {
+            ModelStep::Flush { delay } => {
                 let delay = if delay == 0 { -1 } else { delay };
                 store.flush(self.bench.expiry(delay), now);
                 self.flush_at_ms = self.due_ms(delay);
             }
-            Step::FlushPrefix(tens) => {
+            ModelStep::FlushPrefix(tens) => {
                 let (prefix, mut cursor) = (format!("k{tens}"), ScanCursor::default());
                 while store
                     .walks()
@@ -303,12 +303,12 @@ impl Run {
                 {}
                 self.model.retain(|name, _| !name.starts_with(&prefix));
             }
-            Step::Wait { seconds } => self.bench.uptime_ms += seconds * 1000,
-            Step::Crowd { count, len, ttl } => {
+            ModelStep::Wait { seconds } => self.bench.uptime_ms += seconds * 1000,
+            ModelStep::Crowd { count, len, ttl } => {
                 self.bench
                     .fill(&format!("crowd{}-", self.steps), count, len, ttl)
             }
-            Step::Reassign(from, to) if self.may_forget => {
+            ModelStep::Reassign(from, to) if self.may_forget => {
                 let classes = store.report(now).classes;
                 let used: Vec<_> = classes.iter().filter(|class| class.pages > 1).collect();
                 let from = used.get(from % used.len().max(1)).map(|class| class.id);
@@ -321,10 +321,10 @@ impl Run {
                     store.admin().advance_reassign(shard, now);
                 }
             }
-            Step::Limit(megabytes) if self.may_forget => {
+            ModelStep::Limit(megabytes) if self.may_forget => {
                 _ = store.admin().set_limit(megabytes * MB);
             }
-            Step::Segmented(segmented) => store
+            ModelStep::Segmented(segmented) => store
                 .admin()
                 .change_policy(now, |policy| policy.segmented = segmented),
             _ => self.bench.settle(),
@@ -332,7 +332,7 @@ impl Run {
         store_is_whole(&self.bench, step);
     }
 
-    fn run(bench: Bench, may_forget: bool, steps: &[Step]) {
+    fn run(bench: StoreFixture, may_forget: bool, steps: &[ModelStep]) {
         let (model, flush_at_ms) = (HashMap::new(), u64::MAX);
         let mut run = Self {
             bench,
@@ -356,8 +356,8 @@ impl Run {
     }
 }
 
-fn store_is_whole(bench: &Bench, after: &Step) {
-    if !matches!(after, Step::Wait { .. } | Step::Segmented(_)) {
+fn store_is_whole(bench: &StoreFixture, after: &ModelStep) {
+    if !matches!(after, ModelStep::Wait { .. } | ModelStep::Segmented(_)) {
         bench.report();
     }
 }
@@ -383,8 +383,8 @@ proptest! {
 
     #[test]
     fn a_store_with_room_agrees_with_the_model(steps in prop::collection::vec(step(), 200), threads in 1..4_usize) {
-        let bench = Bench::with(1024, |options| options.threads = threads);
-        Run::run(bench, false, &steps);
+        let bench = StoreFixture::with(1024, |options| options.threads = threads);
+        ModelRun::run(bench, false, &steps);
     }
 
     #[test]
@@ -393,10 +393,10 @@ proptest! {
         megabytes in prop::sample::select(&[2, 3, 5, 8, 16, 64]),
         temporary_ttl in prop::option::of(1..5_u32),
     ) {
-        let bench = Bench::with(megabytes, |options| {
+        let bench = StoreFixture::with(megabytes, |options| {
             options.threads = 2;
             options.policy.temporary_ttl = temporary_ttl;
         });
-        Run::run(bench, true, &steps);
+        ModelRun::run(bench, true, &steps);
     }
 }

@@ -13,7 +13,7 @@ const OLD: &[u8] = &[b'o'; 100];
 const NEW: &[u8] = &[b'n'; 100];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Point {
+enum PausePoint {
     AfterProbe,
     AfterLocate,
     /// The key has been compared, and the value is about to be copied.
@@ -21,15 +21,15 @@ enum Point {
     AfterCopy,
 }
 
-const POINTS: [Point; 4] = [
-    Point::AfterProbe,
-    Point::AfterLocate,
-    Point::BeforeCopy,
-    Point::AfterCopy,
+const POINTS: [PausePoint; 4] = [
+    PausePoint::AfterProbe,
+    PausePoint::AfterLocate,
+    PausePoint::BeforeCopy,
+    PausePoint::AfterCopy,
 ];
 
 /// Reads [`KEY`], and runs `write` at `point`, or at the end if the read does not pass that.
-fn read_across(bench: &Bench, point: Point, write: &dyn Fn()) -> Option<Vec<u8>> {
+fn read_across(bench: &StoreFixture, point: PausePoint, write: &dyn Fn()) -> Option<Vec<u8>> {
     let pending = Cell::new(Some(write));
     let pass = |reached| {
         if reached == point {
@@ -39,13 +39,13 @@ fn read_across(bench: &Bench, point: Point, write: &dyn Fn()) -> Option<Vec<u8>>
     let (store, mut out) = (&bench.store, b"earlier replies".to_vec());
     let reader = store.reader(bench.now());
     let mut probe = store.probe(store.key(KEY.as_bytes()));
-    pass(Point::AfterProbe);
+    pass(PausePoint::AfterProbe);
     probe.load_item();
-    pass(Point::AfterLocate);
+    pass(PausePoint::AfterLocate);
     let read = reader.read(&probe, &mut out, |out: &mut Vec<u8>, hit: &Hit| {
-        pass(Point::BeforeCopy);
+        pass(PausePoint::BeforeCopy);
         hit.finish_reply(hit.begin_reply(out, 0), b"", 0);
-        pass(Point::AfterCopy);
+        pass(PausePoint::AfterCopy);
     });
     pending.take().inspect(|write| write());
     if read.is_err_and(|unserved| unserved == Unserved::NeedsLock) {
@@ -59,7 +59,11 @@ fn read_across(bench: &Bench, point: Point, write: &dyn Fn()) -> Option<Vec<u8>>
 
 /// At every point, on a new store that `prepare` has made, the read gives `expected`.
 #[track_caller]
-fn assert_read(prepare: impl Fn() -> Bench, write: impl Fn(&Bench), expected: Option<&[u8]>) {
+fn assert_read(
+    prepare: impl Fn() -> StoreFixture,
+    write: impl Fn(&StoreFixture),
+    expected: Option<&[u8]>,
+) {
     // Without `LOCK_FREE` the copy is made under the lock, where no write can come.
     for &point in &POINTS[..if LOCK_FREE { POINTS.len() } else { 2 }] {
         let bench = prepare();
@@ -70,23 +74,23 @@ fn assert_read(prepare: impl Fn() -> Bench, write: impl Fn(&Bench), expected: Op
     }
 }
 
-fn holding(value: &[u8], exptime: i64) -> Bench {
-    let bench = Bench::new(16);
+fn holding(value: &[u8], exptime: i64) -> StoreFixture {
+    let bench = StoreFixture::new(16);
     bench.put(KEY, value, exptime).unwrap();
     bench
 }
 
-fn plain() -> Bench {
+fn plain() -> StoreFixture {
     holding(OLD, 0)
 }
 
-fn delete(bench: &Bench, key: &str) {
+fn delete(bench: &StoreFixture, key: &str) {
     let (store, now) = (&bench.store, bench.now());
     (store.delete(store.key(key.as_bytes()), &Delete::default(), now)).unwrap();
 }
 
 /// Stores keys that are as long as [`KEY`], and so take the chunks that it has left.
-fn reuse_chunks(bench: &Bench, count: usize) {
+fn reuse_chunks(bench: &StoreFixture, count: usize) {
     for number in 0..count {
         bench.put(&format!("{number:020}"), NEW, 0).unwrap();
     }
@@ -97,14 +101,14 @@ fn a_read_across_an_overwrite_gives_the_new_value() {
     // In place with the same length and with another, in another class, and large.
     for len in [100, 97, 5000, 100_000] {
         let new = vec![b'n'; len];
-        let overwrite = |bench: &Bench| _ = bench.put(KEY, &new, 0).unwrap();
+        let overwrite = |bench: &StoreFixture| _ = bench.put(KEY, &new, 0).unwrap();
         assert_read(plain, overwrite, Some(&new));
     }
 }
 
 #[test]
 fn a_read_across_an_increment_gives_the_new_number() {
-    let increment = |bench: &Bench| {
+    let increment = |bench: &StoreFixture| {
         let by_one = Arithmetic {
             delta: 1,
             ..Arithmetic::default()
@@ -122,8 +126,8 @@ fn a_read_across_a_delete_misses() {
 
 #[test]
 fn a_read_across_a_first_set_finds_the_item() {
-    for point in [Point::AfterProbe, Point::AfterLocate] {
-        let bench = Bench::new(16);
+    for point in [PausePoint::AfterProbe, PausePoint::AfterLocate] {
+        let bench = StoreFixture::new(16);
         let read = read_across(&bench, point, &|| _ = bench.put(KEY, NEW, 0).unwrap());
         assert_eq!(read.as_deref(), Some(NEW));
     }
@@ -136,7 +140,7 @@ fn a_read_across_an_eviction_does_not_give_the_chunks_next_item() {
 
 #[test]
 fn a_read_across_an_expiry_that_another_thread_has_seen_misses() {
-    let sweep = |bench: &Bench| {
+    let sweep = |bench: &StoreFixture| {
         while bench.store.upkeep(0, Now::new(5000, 0)).has_more() {}
         reuse_chunks(bench, 1);
     };
@@ -145,7 +149,7 @@ fn a_read_across_an_expiry_that_another_thread_has_seen_misses() {
 
 #[test]
 fn a_read_across_a_touch_into_the_past_misses() {
-    let touch = |bench: &Bench| {
+    let touch = |bench: &StoreFixture| {
         let touch = Fetch {
             touch: Some(Expiry::PASSED),
             ..Fetch::default()
@@ -165,7 +169,7 @@ fn a_read_across_a_page_move_finds_the_item_in_its_new_place() {
         (0..8000).for_each(|number| delete(&bench, &format!("{number:020}")));
         bench
     };
-    let move_and_reuse = |bench: &Bench| {
+    let move_and_reuse = |bench: &StoreFixture| {
         let (store, now) = (&bench.store, bench.now());
         let shard = store.admin().reassign(None, None, now).unwrap();
         while store.admin().advance_reassign(shard, now).has_more() {}
@@ -193,7 +197,7 @@ fn a_read_across_the_shrinking_of_the_index_finds_the_item() {
         (0..KEYS).for_each(|number| delete(&bench, &format!("k{number}")));
         bench
     };
-    let shrink_and_reuse = |bench: &Bench| {
+    let shrink_and_reuse = |bench: &StoreFixture| {
         let index_bytes = bench.report().index_bytes;
         bench.settle();
         assert!(bench.report().index_bytes < index_bytes);
@@ -204,9 +208,9 @@ fn a_read_across_the_shrinking_of_the_index_finds_the_item() {
 
 #[test]
 fn a_read_across_a_flush_misses() {
-    let flush = |bench: &Bench| bench.store.flush(Expiry::PASSED, bench.now());
+    let flush = |bench: &StoreFixture| bench.store.flush(Expiry::PASSED, bench.now());
     assert_read(plain, flush, None);
-    let flush_and_reuse = |bench: &Bench| {
+    let flush_and_reuse = |bench: &StoreFixture| {
         flush(bench);
         reuse_chunks(bench, 1);
     };
@@ -229,7 +233,7 @@ fn a_read_across_a_lower_limit_does_not_give_the_zeros_of_a_released_page() {
         reuse_chunks(&bench, 90_000);
         bench
     };
-    let lower = |bench: &Bench| {
+    let lower = |bench: &StoreFixture| {
         let place =
             || (bench.store.table().lock(0, bench.now())).find(bench.store.key(KEY.as_bytes()));
         let before = place();
@@ -249,7 +253,7 @@ fn a_read_across_a_lower_limit_does_not_give_the_zeros_of_a_released_page() {
 
 #[test]
 fn a_read_across_the_removal_of_another_key_with_its_tag_finds_its_own_item() {
-    let bench = Bench::new(16);
+    let bench = StoreFixture::new(16);
     let place = |key: &str| {
         let hash = bench.store.key(key.as_bytes()).hash;
         (hash.tag(), hash.bucket_bits() / 4)
@@ -257,7 +261,7 @@ fn a_read_across_the_removal_of_another_key_with_its_tag_finds_its_own_item() {
     let mut candidates = (0..).map(|number| format!("{number:020}"));
     let twin = candidates.find(|key| place(key) == place(KEY)).unwrap();
     let prepare = || {
-        let bench = Bench::new(16);
+        let bench = StoreFixture::new(16);
         bench.put(&twin, NEW, 0).unwrap();
         bench.put(KEY, OLD, 0).unwrap();
         bench
@@ -272,7 +276,7 @@ fn a_reader_survives_any_bytes_where_its_bucket_and_its_item_were() {
     for round in 0..40 {
         // With pages for the index, which then hold values too.
         let prepare = || {
-            let bench = Bench::new(8);
+            let bench = StoreFixture::new(8);
             bench.fill("k", 34_000 * (round % 2), 1, 0);
             bench.fill("before", round * 7, 100, 0);
             bench.put(KEY, OLD, 0).unwrap();
@@ -282,7 +286,7 @@ fn a_reader_survives_any_bytes_where_its_bucket_and_its_item_were() {
         if round >= 2 {
             rng.fill(&mut noise);
         }
-        let overrun = |bench: &Bench| {
+        let overrun = |bench: &StoreFixture| {
             bench.store.flush(Expiry::PASSED, bench.now());
             (0..600).for_each(|number| _ = bench.put(&number.to_string(), &noise, 0).unwrap());
         };
@@ -298,9 +302,9 @@ fn a_read_that_fails_its_validation_leaves_no_mark_on_the_chunks_next_item() {
         reuse_chunks(&bench, 1);
     };
     let point = if LOCK_FREE {
-        Point::AfterCopy
+        PausePoint::AfterCopy
     } else {
-        Point::AfterLocate
+        PausePoint::AfterLocate
     };
     assert_eq!(read_across(&bench, point, &replace), None);
     let (name, mut fetched) = (format!("{:020}", 0), None);
@@ -313,7 +317,7 @@ fn a_read_that_fails_its_validation_leaves_no_mark_on_the_chunks_next_item() {
 #[test]
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 fn a_mark_that_lands_on_a_free_chunk_is_not_taken_for_an_item() {
-    let bench = Bench::new(8);
+    let bench = StoreFixture::new(8);
     reuse_chunks(&bench, 40_000);
     let name = format!("{:020}", 0);
     let mut probe = bench.store.probe(bench.store.key(name.as_bytes()));

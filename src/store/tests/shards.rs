@@ -2,8 +2,8 @@
 
 use super::*;
 
-fn crowded(evictions: bool) -> Bench {
-    Bench::with(64, |options| {
+fn crowded(evictions: bool) -> StoreFixture {
+    StoreFixture::with(64, |options| {
         (options.threads, options.evictions) = (64, evictions);
         options.max_value_bytes = 12 * MB as usize;
     })

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::*;
 
 /// Walks the store, calling `meanwhile` between steps, and checks that each `kept` key is met once.
-fn assert_meets_each_once(bench: &Bench, kept: usize, mut meanwhile: impl FnMut(usize)) {
+fn assert_meets_each_once(bench: &StoreFixture, kept: usize, mut meanwhile: impl FnMut(usize)) {
     let (mut cursor, mut met, mut steps) = (ScanCursor::default(), HashMap::new(), 0);
     while bench
         .store
@@ -27,7 +27,7 @@ fn assert_meets_each_once(bench: &Bench, kept: usize, mut meanwhile: impl FnMut(
 
 #[test]
 fn a_walk_meets_each_key_once_while_the_index_grows() {
-    let bench = Bench::new(64);
+    let bench = StoreFixture::new(64);
     bench.fill("kept", 20_000, 1, 0);
     assert_meets_each_once(&bench, 20_000, |step| {
         bench.fill(&format!("new{step}-"), 500, 1, 0)
@@ -37,7 +37,7 @@ fn a_walk_meets_each_key_once_while_the_index_grows() {
 
 #[test]
 fn a_walk_meets_each_key_once_while_the_index_shrinks() {
-    let bench = Bench::new(64);
+    let bench = StoreFixture::new(64);
     bench.fill("kept", 20_000, 1, 0);
     bench.fill("gone", 400_000, 1, 0);
     let mut cursor = ScanCursor::default();
@@ -60,7 +60,7 @@ fn a_walk_meets_each_key_once_while_the_index_shrinks() {
 #[test]
 fn keys_that_differ_in_one_place_spread_over_shards_and_follow_the_seed() {
     let shards = |hash_seed| {
-        let bench = Bench::with(128, |options| {
+        let bench = StoreFixture::with(128, |options| {
             (options.threads, options.hash_seed) = (4, hash_seed)
         });
         let shard = |number| {
@@ -77,7 +77,7 @@ fn keys_that_differ_in_one_place_spread_over_shards_and_follow_the_seed() {
 }
 
 /// The keys in the order of a walk.
-fn dump(bench: &Bench) -> Vec<String> {
+fn dump(bench: &StoreFixture) -> Vec<String> {
     let (mut cursor, mut keys) = (ScanCursor::default(), Vec::new());
     let mut note = |item: Item| keys.push(String::from_utf8(item.key().to_vec()).unwrap());
     while (bench
@@ -91,7 +91,7 @@ fn dump(bench: &Bench) -> Vec<String> {
 
 #[test]
 fn removing_or_storing_keys_in_the_order_of_a_walk_does_not_crowd_the_index() {
-    let bench = Bench::new(64);
+    let bench = StoreFixture::new(64);
     let assert_even = || {
         let longest = bench
             .store

@@ -12,11 +12,11 @@ use rustls::{
 
 use crate::common::Client;
 
-pub type TlsClient = Client<StreamOwned<ClientConnection, TcpStream>>;
+pub type EncryptedClient = Client<StreamOwned<ClientConnection, TcpStream>>;
 
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
-pub struct Identity {
+pub struct CertifiedKeyPair {
     pub certificate: Certificate,
     pub key: KeyPair,
 }
@@ -32,15 +32,15 @@ impl Authority {
         self.0.pem()
     }
 
-    pub fn issue(&self) -> Identity {
+    pub fn issue(&self) -> CertifiedKeyPair {
         self.issue_for("localhost")
     }
 
-    pub fn issue_for(&self, host: &str) -> Identity {
+    pub fn issue_for(&self, host: &str) -> CertifiedKeyPair {
         let key = KeyPair::generate().unwrap();
         let params = CertificateParams::new([host.to_owned()]).unwrap();
         let certificate = params.signed_by(&key, &self.0).unwrap();
-        Identity { certificate, key }
+        CertifiedKeyPair { certificate, key }
     }
 
     /// A client that trusts this authority alone. It shakes hands when it is first used.
@@ -48,8 +48,8 @@ impl Authority {
         &self,
         address: SocketAddr,
         version: &'static SupportedProtocolVersion,
-        identity: Option<&Identity>,
-    ) -> TlsClient {
+        identity: Option<&CertifiedKeyPair>,
+    ) -> EncryptedClient {
         connect(self.0.der(), address, version, identity)
     }
 }
@@ -65,8 +65,8 @@ pub fn connect(
     root: &CertificateDer,
     address: SocketAddr,
     version: &'static SupportedProtocolVersion,
-    identity: Option<&Identity>,
-) -> TlsClient {
+    identity: Option<&CertifiedKeyPair>,
+) -> EncryptedClient {
     let mut roots = RootCertStore::empty();
     roots.add(root.clone()).unwrap();
     let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
@@ -76,7 +76,7 @@ pub fn connect(
         .with_root_certificates(roots);
     let config = match identity {
         None => builder.with_no_client_auth(),
-        Some(Identity { certificate, key }) => {
+        Some(CertifiedKeyPair { certificate, key }) => {
             let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
             let key = provider.key_provider.load_private_key(key).unwrap();
             let shown = CertifiedKey::new(vec![certificate.der().clone()], key);

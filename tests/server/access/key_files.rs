@@ -7,11 +7,11 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::version::{TLS12, TLS13};
 
 use super::certificates::{connect, fixture};
-use super::setup::{Setup, is_served};
-use crate::common::Server;
+use super::setup::{TlsSetup, is_served};
+use crate::common::ServerProcess;
 
-fn setup(chain: &str, key: impl AsRef<[u8]>) -> Setup {
-    let setup = Setup::new();
+fn setup(chain: &str, key: impl AsRef<[u8]>) -> TlsSetup {
+    let setup = TlsSetup::new();
     setup.write("cert", chain);
     fs::write(setup.path("key"), key).unwrap();
     setup
@@ -19,7 +19,7 @@ fn setup(chain: &str, key: impl AsRef<[u8]>) -> Setup {
 
 #[track_caller]
 fn assert_serves(chain: &str, key: impl AsRef<[u8]>) {
-    let server = Server::start(&setup(chain, key).args(&["-t", "1"]));
+    let server = ServerProcess::start(&setup(chain, key).args(&["-t", "1"]));
     let root = CertificateDer::from_pem_slice(fixture("ca.crt").as_bytes()).unwrap();
     for version in [&TLS12, &TLS13] {
         assert!(is_served(connect(
@@ -34,7 +34,7 @@ fn assert_serves(chain: &str, key: impl AsRef<[u8]>) {
 #[track_caller]
 fn assert_refused(chain: &str, key: &str, advice: &str) {
     let setup = setup(chain, key);
-    let output = Server::command(&setup.args(&[])).output().unwrap();
+    let output = ServerProcess::command(&setup.args(&[])).output().unwrap();
     let message = String::from_utf8_lossy(&output.stderr);
     assert!(!output.status.success());
     assert!(
@@ -92,7 +92,7 @@ fn pem_may_be_dressed_as_tools_and_editors_leave_it() {
 #[test]
 fn a_certificate_of_version_1_must_still_match_its_key() {
     let chain = fixture("version1.crt");
-    let server = Server::start(&setup(&chain, fixture("p256.key")).args(&["-t", "1"]));
+    let server = ServerProcess::start(&setup(&chain, fixture("p256.key")).args(&["-t", "1"]));
     assert_eq!(server.addresses.len(), 1);
     assert_refused(&chain, &fixture("rsa.key"), "must be the one for that key");
 }
@@ -101,7 +101,7 @@ fn a_certificate_of_version_1_must_still_match_its_key() {
 #[test]
 fn a_certificate_that_spells_out_its_curve_must_still_match_its_key() {
     let chain = fixture("explicit.crt");
-    let server = Server::start(&setup(&chain, fixture("explicit.key")).args(&["-t", "1"]));
+    let server = ServerProcess::start(&setup(&chain, fixture("explicit.key")).args(&["-t", "1"]));
     assert_eq!(server.addresses.len(), 1);
     assert_refused(&chain, &fixture("p256.key"), "must be the one for that key");
 }

@@ -3,9 +3,9 @@
 use rustls::version::{TLS12, TLS13};
 use socket2::SockRef;
 
-use super::certificates::TlsClient;
-use super::setup::Setup;
-use crate::common::{Client, Server, on_both_drivers, values};
+use super::certificates::EncryptedClient;
+use super::setup::TlsSetup;
+use crate::common::{Client, ServerProcess, on_both_drivers, values};
 
 const MB: usize = 1 << 20;
 /// More than the kernel buffers for a socket, so that a send of it stalls.
@@ -16,7 +16,7 @@ const FLAGS: [&str; 6] = ["-m", "256", "-I", "16m", "-l", "notls:127.0.0.2:0"];
 const PIECE_BYTES: u64 = 64 << 10;
 
 /// A client that has asked for `k`, has seen the reply begin, and reads no further.
-fn stalled_reader(setup: &Setup, server: &Server) -> TlsClient {
+fn stalled_reader(setup: &TlsSetup, server: &ServerProcess) -> EncryptedClient {
     let mut reader = setup.connect(server);
     let socket = SockRef::from(&reader.stream.get_ref().sock);
     socket.set_recv_buffer_size(128 << 10).unwrap();
@@ -25,14 +25,14 @@ fn stalled_reader(setup: &Setup, server: &Server) -> TlsClient {
 }
 
 #[track_caller]
-fn assert_reads_on(reader: &mut TlsClient, value: &[u8]) {
+fn assert_reads_on(reader: &mut EncryptedClient, value: &[u8]) {
     assert!(reader.bytes(LEN) == value);
     assert_eq!(reader.bytes(7), b"\r\nEND\r\n");
 }
 
 #[test]
 fn a_value_of_many_megabytes_goes_in_and_out_whole_in_every_protocol() {
-    let setup = Setup::new();
+    let setup = TlsSetup::new();
     on_both_drivers(&setup.args(&FLAGS), |server| {
         let mut plain = Client::connect(server.addresses[1]);
         for (id, version) in [(1, &TLS12), (2, &TLS13)] {
@@ -67,7 +67,7 @@ fn a_value_of_many_megabytes_goes_in_and_out_whole_in_every_protocol() {
 #[test]
 fn late_readers_hold_a_counted_piece_each_and_no_copy() {
     const READERS: u64 = 12;
-    let setup = Setup::new();
+    let setup = TlsSetup::new();
     on_both_drivers(&setup.args(&FLAGS), |server| {
         let (mut control, value) = (
             Client::connect(server.addresses[1]),
@@ -93,7 +93,7 @@ fn late_readers_hold_a_counted_piece_each_and_no_copy() {
 
 #[test]
 fn a_stalled_reader_gets_the_value_that_it_was_promised_while_others_see_the_new_one() {
-    let setup = Setup::new();
+    let setup = TlsSetup::new();
     on_both_drivers(&setup.args(&FLAGS), |server| {
         let (mut writer, old) = (setup.connect(server), values::piece("k", 0, LEN));
         assert_eq!(writer.set("k", &old), "STORED");
@@ -113,7 +113,7 @@ fn a_stalled_reader_gets_the_value_that_it_was_promised_while_others_see_the_new
 
 #[test]
 fn an_upload_that_is_broken_off_gives_its_memory_back_and_leaves_the_old_value() {
-    let setup = Setup::new();
+    let setup = TlsSetup::new();
     on_both_drivers(&setup.args(&FLAGS), |server| {
         let (mut control, mut writer) =
             (Client::connect(server.addresses[1]), setup.connect(server));

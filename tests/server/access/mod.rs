@@ -10,14 +10,14 @@ mod trust;
 use std::fs;
 
 use crate::common::client::storing;
-use crate::common::{Client, Server, on_both_drivers};
+use crate::common::{Client, ServerProcess, on_both_drivers};
 use nix::sys::signal::Signal;
 
 const PASSWORD: &str = "correct-horse";
 const SASL_AUTH: u8 = 0x21;
 const AUTH_ERROR: u16 = 0x20;
 
-fn with_logins(args: &[&str], test: impl Fn(&mut Server)) {
+fn with_logins(args: &[&str], test: impl Fn(&mut ServerProcess)) {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, format!("web:{PASSWORD}\nbatch:other\n")).unwrap();
     on_both_drivers(
@@ -26,7 +26,7 @@ fn with_logins(args: &[&str], test: impl Fn(&mut Server)) {
     );
 }
 
-fn logged_in(server: &Server) -> Client {
+fn logged_in(server: &ServerProcess) -> Client {
     let mut client = server.connect();
     assert_eq!(client.set("login", format!("web {PASSWORD}")), "STORED");
     client

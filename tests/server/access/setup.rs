@@ -7,17 +7,17 @@ use std::path::PathBuf;
 use rustls::version::TLS13;
 use tempfile::TempDir;
 
-use super::certificates::{Authority, Identity, TlsClient};
-use crate::common::Server;
+use super::certificates::{Authority, CertifiedKeyPair, EncryptedClient};
+use crate::common::ServerProcess;
 
 /// An authority, and the files of a server certificate from it.
-pub struct Setup {
+pub struct TlsSetup {
     pub authority: Authority,
     directory: TempDir,
     options: String,
 }
 
-impl Setup {
+impl TlsSetup {
     pub fn new() -> Self {
         let (authority, directory) = (Authority::new(), tempfile::tempdir().unwrap());
         let at = directory.path().display();
@@ -45,7 +45,7 @@ impl Setup {
         self.install(&authority.issue());
     }
 
-    pub fn install(&self, identity: &Identity) {
+    pub fn install(&self, identity: &CertifiedKeyPair) {
         self.write("cert", &identity.certificate.pem());
         self.write("key", &identity.key.serialize_pem());
     }
@@ -54,13 +54,13 @@ impl Setup {
         [&["-Z", "-o", &self.options], more].concat()
     }
 
-    pub fn connect(&self, server: &Server) -> TlsClient {
+    pub fn connect(&self, server: &ServerProcess) -> EncryptedClient {
         self.authority.connect(server.addresses[0], &TLS13, None)
     }
 }
 
 /// Whether the handshake succeeds and a request is answered.
-pub fn is_served(mut client: TlsClient) -> bool {
+pub fn is_served(mut client: EncryptedClient) -> bool {
     let mut line = String::new();
     let sent = client.stream.get_mut().write_all(b"mn\r\n");
     sent.and_then(|()| client.stream.read_line(&mut line))

@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 use rustls::version::{TLS12, TLS13};
 
 use super::certificates::Authority;
-use super::setup::{Setup, is_served};
+use super::setup::{TlsSetup, is_served};
 use crate::common::client::storing;
-use crate::common::{Client, Server, on_both_drivers, on_both_drivers_at_once, values};
+use crate::common::{Client, ServerProcess, on_both_drivers, on_both_drivers_at_once, values};
 
 #[test]
 fn large_and_pipelined_replies_arrive_whole_in_both_versions() {
-    let setup = Setup::new();
+    let setup = TlsSetup::new();
     on_both_drivers(&setup.args(&[]), |server| {
         for version in [&TLS12, &TLS13] {
             let mut client = setup.authority.connect(server.addresses[0], version, None);
@@ -33,7 +33,7 @@ fn large_and_pipelined_replies_arrive_whole_in_both_versions() {
 
 #[test]
 fn replies_are_sent_after_the_clients_close_notify() {
-    let setup = Setup::new();
+    let setup = TlsSetup::new();
     on_both_drivers(&setup.args(&[]), |server| {
         let (mut client, value) = (setup.connect(server), values::piece("k", 1, 500_000));
         assert_eq!(client.set("k", &value), "STORED");
@@ -47,7 +47,7 @@ fn replies_are_sent_after_the_clients_close_notify() {
 
 #[test]
 fn writes_are_run_when_the_client_closes_without_reading_its_tickets() {
-    let setup = Setup::new();
+    let setup = TlsSetup::new();
     on_both_drivers(&setup.args(&[]), |server| {
         let (mut control, mut client) = (setup.connect(server), setup.connect(server));
         assert_eq!(control.set("stale", "v"), "STORED");
@@ -75,7 +75,7 @@ fn writes_are_run_when_the_client_closes_without_reading_its_tickets() {
 
 #[test]
 fn plain_text_is_served_only_on_a_notls_listener() {
-    let setup = Setup::new();
+    let setup = TlsSetup::new();
     on_both_drivers(&setup.args(&["-l", "notls:127.0.0.2:0"]), |server| {
         let mut mistaken = server.connect();
         mistaken.send("set k 0 0 5\r\nplain\r\n");
@@ -91,7 +91,7 @@ fn plain_text_is_served_only_on_a_notls_listener() {
 
 #[test]
 fn a_forged_record_ends_its_connection() {
-    let setup = Setup::new();
+    let setup = TlsSetup::new();
     on_both_drivers(&setup.args(&[]), |server| {
         let mut client = setup.connect(server);
         assert_eq!(client.ask("mn"), "MN");
@@ -104,7 +104,7 @@ fn a_forged_record_ends_its_connection() {
 
 #[test]
 fn client_certificates_are_checked_as_the_verify_mode_says() {
-    let setup = Setup::new();
+    let setup = TlsSetup::new();
     let (member, impostor) = (setup.authority.issue(), Authority::new().issue());
     for (mode, expected) in [
         (0, [true, true, true]),
@@ -131,7 +131,7 @@ fn client_certificates_are_checked_as_the_verify_mode_says() {
 
 #[test]
 fn a_minimum_version_turns_older_clients_away() {
-    let setup = Setup::new();
+    let setup = TlsSetup::new();
     on_both_drivers(&setup.args(&["-o", "ssl_min_version=tlsv1.3"]), |server| {
         assert!(!is_served(setup.authority.connect(
             server.addresses[0],
@@ -144,7 +144,7 @@ fn a_minimum_version_turns_older_clients_away() {
 
 #[test]
 fn a_handshake_that_drags_on_is_ended_however_it_trickles() {
-    let setup = Setup::new();
+    let setup = TlsSetup::new();
     on_both_drivers_at_once(&setup.args(&["-o", "ssl_handshake_timeout=2"]), |server| {
         let mut established = setup.connect(server);
         assert_eq!(established.ask("mn"), "MN");
@@ -163,8 +163,8 @@ fn a_handshake_that_drags_on_is_ended_however_it_trickles() {
 
 #[test]
 fn a_watcher_sees_tls_errors_and_stats_have_the_age_of_the_certificates() {
-    let setup = Setup::new();
-    let server = Server::start(&setup.args(&[]));
+    let setup = TlsSetup::new();
+    let server = ServerProcess::start(&setup.args(&[]));
     let (mut admin, mut watcher) = (setup.connect(&server), setup.connect(&server));
     assert_eq!(watcher.ask("watch connevents"), "OK");
     server.connect().send("get in the clear\r\n");
@@ -179,7 +179,7 @@ fn a_watcher_sees_tls_errors_and_stats_have_the_age_of_the_certificates() {
 
 #[test]
 fn refresh_certs_takes_a_good_certificate_and_keeps_the_old_one_over_a_bad() {
-    let setup = Setup::new();
+    let setup = TlsSetup::new();
     on_both_drivers(&setup.args(&[]), |server| {
         let (mut admin, successor) = (setup.connect(server), Authority::new());
         // One that is no certificate, and one that does not go with the key.
@@ -207,8 +207,8 @@ fn refresh_certs_takes_a_good_certificate_and_keeps_the_old_one_over_a_bad() {
 
 #[test]
 fn a_hangup_takes_a_good_certificate_and_keeps_the_old_one_over_a_bad() {
-    let (setup, successor) = (Setup::new(), Authority::new());
-    let server = Server::start(&setup.args(&[]));
+    let (setup, successor) = (TlsSetup::new(), Authority::new());
+    let server = ServerProcess::start(&setup.args(&[]));
     let hang_up = |text| {
         server.signal(nix::sys::signal::Signal::SIGHUP);
         crate::common::wait_until(text, || server.log().contains(text));
@@ -227,9 +227,9 @@ fn a_hangup_takes_a_good_certificate_and_keeps_the_old_one_over_a_bad() {
 
 #[test]
 fn a_bad_certificate_stops_the_start_and_is_named() {
-    let setup = Setup::new();
+    let setup = TlsSetup::new();
     setup.write("cert", "garbage");
-    let output = Server::command(&setup.args(&[])).output().unwrap();
+    let output = ServerProcess::command(&setup.args(&[])).output().unwrap();
     assert!(!output.status.success());
     assert!(String::from_utf8_lossy(&output.stderr).contains("/cert holds no PEM certificate"));
 }

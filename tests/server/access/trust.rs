@@ -5,28 +5,28 @@ use std::io::Write;
 use rcgen::{BasicConstraints, CertificateParams, GeneralSubtree, IsCa, KeyPair, NameConstraints};
 use rustls::version::{TLS12, TLS13};
 
-use super::certificates::{Authority, Identity, fixture};
-use super::setup::{Setup, is_served};
-use crate::common::{Client, Server, on_both_drivers, wait_until};
+use super::certificates::{Authority, CertifiedKeyPair, fixture};
+use super::setup::{TlsSetup, is_served};
+use crate::common::{Client, ServerProcess, on_both_drivers, wait_until};
 
 const MUTUAL: [&str; 2] = ["-o", "ssl_verify_mode=2"];
 
 /// As `openssl req -x509` makes it: marked as an authority, and with no subjectAltName.
-fn self_signed(change: impl FnOnce(&mut CertificateParams)) -> Identity {
+fn self_signed(change: impl FnOnce(&mut CertificateParams)) -> CertifiedKeyPair {
     let (mut params, key) = (CertificateParams::default(), KeyPair::generate().unwrap());
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     change(&mut params);
     let certificate = params.self_signed(&key).unwrap();
-    Identity { certificate, key }
+    CertifiedKeyPair { certificate, key }
 }
 
-fn expired() -> Identity {
+fn expired() -> CertifiedKeyPair {
     self_signed(|params| params.not_after = rcgen::date_time_ymd(2001, 1, 1))
 }
 
 /// The files of a server that shows `identity` and trusts `listed`.
-fn node(identity: &Identity, listed: &[&Identity]) -> Setup {
-    let setup = Setup::new();
+fn node(identity: &CertifiedKeyPair, listed: &[&CertifiedKeyPair]) -> TlsSetup {
+    let setup = TlsSetup::new();
     setup.install(identity);
     setup.write(
         "ca",
@@ -39,9 +39,9 @@ fn node(identity: &Identity, listed: &[&Identity]) -> Setup {
 }
 
 /// A primary that wants certificates, and its replica. The second address of each speaks plain text.
-fn pair(primary: &Setup, replica: &Setup) -> [Server; 2] {
-    let start = |setup: &Setup, role: &[&str]| {
-        Server::start(&setup.args(&[&["-t", "1", "-l", "notls:127.0.0.2:0"], role].concat()))
+fn pair(primary: &TlsSetup, replica: &TlsSetup) -> [ServerProcess; 2] {
+    let start = |setup: &TlsSetup, role: &[&str]| {
+        ServerProcess::start(&setup.args(&[&["-t", "1", "-l", "notls:127.0.0.2:0"], role].concat()))
     };
     let primary = start(primary, &[&MUTUAL[..], &["--allow-replicas"]].concat());
     assert_eq!(
@@ -52,12 +52,12 @@ fn pair(primary: &Setup, replica: &Setup) -> [Server; 2] {
     [primary, start(replica, &["--replica-of", &address])]
 }
 
-fn has_copied(replica: &Server) -> bool {
+fn has_copied(replica: &ServerProcess) -> bool {
     Client::connect(replica.addresses[1]).get("k").is_some()
 }
 
 #[track_caller]
-fn await_log(server: &Server, text: &str) -> String {
+fn await_log(server: &ServerProcess, text: &str) -> String {
     wait_until(&format!("the log has \"{text}\""), || {
         server.log().contains(text)
     });
@@ -66,13 +66,13 @@ fn await_log(server: &Server, text: &str) -> String {
 
 #[test]
 fn a_client_is_let_in_with_the_very_certificate_that_is_listed_and_its_key() {
-    let (setup, listed, expired) = (Setup::new(), self_signed(|_| {}), expired());
+    let (setup, listed, expired) = (TlsSetup::new(), self_signed(|_| {}), expired());
     let early = self_signed(|params| params.not_before = rcgen::date_time_ymd(3000, 1, 1));
     let file = [&listed, &expired, &early].map(|it| it.certificate.pem());
     setup.write("ca", &(setup.authority.pem() + &file.concat()));
     // It has the same name as the listed one.
     let unlisted = self_signed(|_| {});
-    let copied = Identity {
+    let copied = CertifiedKeyPair {
         certificate: listed.certificate.clone(),
         key: KeyPair::generate().unwrap(),
     };
@@ -146,7 +146,7 @@ fn a_replica_refuses_any_other_primary_and_says_why() {
 #[test]
 fn a_peers_certificate_of_version_1_is_refused_with_the_way_to_reissue_it() {
     let [old, new] = ["version1.crt", "p256.crt"].map(|chain| {
-        let setup = Setup::new();
+        let setup = TlsSetup::new();
         for (file, name) in [("cert", chain), ("key", "p256.key"), ("ca", "ca.crt")] {
             setup.write(file, &fixture(name));
         }
@@ -161,7 +161,7 @@ fn a_peers_certificate_of_version_1_is_refused_with_the_way_to_reissue_it() {
 #[test]
 fn a_ca_file_with_trust_settings_is_used_only_for_what_they_allow() {
     let files = |trusted| {
-        let setup = Setup::new();
+        let setup = TlsSetup::new();
         for (file, name) in [("cert", "p256.crt"), ("key", "p256.key"), ("ca", trusted)] {
             setup.write(file, &fixture(name));
         }
@@ -177,7 +177,7 @@ fn a_ca_file_with_trust_settings_is_used_only_for_what_they_allow() {
         ("p256-for-servers.crt", &MUTUAL, "clientAuth"),
         ("ca-for-clients.crt", &follow, "serverAuth"),
     ] {
-        let output = Server::command(&files(trusted).args(role))
+        let output = ServerProcess::command(&files(trusted).args(role))
             .output()
             .unwrap();
         let message = String::from_utf8_lossy(&output.stderr);
@@ -191,7 +191,7 @@ fn a_ca_file_with_trust_settings_is_used_only_for_what_they_allow() {
 
 #[test]
 fn a_failed_handshake_is_logged_with_its_client_and_cause() {
-    let (setup, stranger) = (Setup::new(), Authority::new());
+    let (setup, stranger) = (TlsSetup::new(), Authority::new());
     on_both_drivers(&setup.args(&MUTUAL), |server| {
         let (address, member) = (server.addresses[0], setup.authority.issue());
         // Neither a probe of the port nor a client that is served is a failure.
@@ -218,7 +218,7 @@ fn a_failed_handshake_is_logged_with_its_client_and_cause() {
 
 #[test]
 fn a_flood_of_failed_handshakes_makes_few_lines_and_hides_no_other_cause() {
-    let setup = Setup::new();
+    let setup = TlsSetup::new();
     on_both_drivers(&setup.args(&MUTUAL), |server| {
         for _ in 0..100 {
             let mut plain = server.connect();

@@ -58,17 +58,17 @@ pub fn allow_many_open_files() {
 
 /// Runs `test` on a server with these flags and three threads, once for each driver. Where the system
 /// forbids io_uring, the first run says so and uses epoll too.
-pub fn on_both_drivers(args: &[&str], test: impl Fn(&mut Server)) {
+pub fn on_both_drivers(args: &[&str], test: impl Fn(&mut ServerProcess)) {
     for io in DRIVERS {
-        test(&mut Server::on_driver(io, args));
+        test(&mut ServerProcess::on_driver(io, args));
     }
 }
 
 /// As [`on_both_drivers`], but side by side, for tests that mostly wait.
-pub fn on_both_drivers_at_once(args: &[&str], test: impl Fn(&mut Server) + Sync) {
+pub fn on_both_drivers_at_once(args: &[&str], test: impl Fn(&mut ServerProcess) + Sync) {
     thread::scope(|scope| {
         for io in DRIVERS {
-            scope.spawn(|| test(&mut Server::on_driver(io, args)));
+            scope.spawn(|| test(&mut ServerProcess::on_driver(io, args)));
         }
     });
 }
@@ -84,20 +84,20 @@ pub fn activated([first, second]: [OwnedFd; 2], args: &[&str]) -> Command {
 }
 
 /// A server process, killed on drop.
-pub struct Server {
+pub struct ServerProcess {
     child: Child,
     log: Arc<Mutex<String>>,
-    /// Every TCP address, the first being the one that [`Server::connect`] uses.
+    /// Every TCP address, the first being the one that [`ServerProcess::connect`] uses.
     pub addresses: Vec<SocketAddr>,
 }
 
-impl Server {
+impl ServerProcess {
     /// Listens on a free port of 127.0.0.1, besides whatever `args` ask for.
     pub fn start(args: &[&str]) -> Self {
         Self::spawn(&mut Self::command(args))
     }
 
-    /// What [`Server::start`] runs. `RINGCACHED_BINARY` names another build, such as an optimised one.
+    /// What [`ServerProcess::start`] runs. `RINGCACHED_BINARY` names another build, such as an optimised one.
     pub fn command(args: &[&str]) -> Command {
         let binary = std::env::var_os("RINGCACHED_BINARY").unwrap_or(BINARY.into());
         let mut command = Command::new(binary);
@@ -234,7 +234,7 @@ impl Server {
     }
 }
 
-impl Drop for Server {
+impl Drop for ServerProcess {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();

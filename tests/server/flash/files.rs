@@ -3,18 +3,18 @@
 use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, lchown, symlink};
 
-use super::{MB, Place, fill, hits};
-use crate::common::Server;
+use super::{FlashFolder, MB, fill, hits};
+use crate::common::ServerProcess;
 use crate::model::failed_start;
 
 #[test]
 fn the_command_line_of_grafanas_charts_starts() {
-    let place = Place::new();
+    let place = FlashFolder::new();
     let options = format!(
         "--extended=modern,track_sizes,ext_path={}:90M,ext_wbuf_size=16",
         place.path("file")
     );
-    let server = Server::start(&[&options]);
+    let server = ServerProcess::start(&[&options]);
     assert_eq!(
         server.connect().stats("settings")["ext_wbuf_size"],
         (16 * MB).to_string()
@@ -24,10 +24,10 @@ fn the_command_line_of_grafanas_charts_starts() {
 
 #[test]
 fn a_file_that_memcached_has_left_is_taken_over_and_made_private_and_locked() {
-    let place = Place::new();
+    let place = FlashFolder::new();
     fs::write(place.path("file"), vec![b'm'; 12 << 20]).unwrap();
     fs::set_permissions(place.path("file"), fs::Permissions::from_mode(0o644)).unwrap();
-    let server = Server::start(&["-m8", &place.flag("file", 64)]);
+    let server = ServerProcess::start(&["-m8", &place.flag("file", 64)]);
     let metadata = fs::metadata(place.path("file")).unwrap();
     assert_eq!((metadata.mode() & 0o777, metadata.len()), (0o600, 64 * MB));
     let mut client = server.connect();
@@ -38,9 +38,9 @@ fn a_file_that_memcached_has_left_is_taken_over_and_made_private_and_locked() {
 
 #[test]
 fn odd_options_that_memcached_starts_with_start_with_a_warning() {
-    let place = Place::new();
+    let place = FlashFolder::new();
     let path = place.flag("file", 128) + ":chunked";
-    let server = Server::start(&[&path, "-oext_io_depth=4,ext_max_frag=1.5"]);
+    let server = ServerProcess::start(&[&path, "-oext_io_depth=4,ext_max_frag=1.5"]);
     for warning in [
         "ext_io_depth has no effect",
         "bucket",
@@ -56,11 +56,11 @@ fn odd_options_that_memcached_starts_with_start_with_a_warning() {
 
 #[test]
 fn a_link_is_followed_unless_it_is_another_users() {
-    let place = Place::new();
+    let place = FlashFolder::new();
     fs::set_permissions(place.path(""), fs::Permissions::from_mode(0o1777)).unwrap();
     symlink("second", place.path("first")).unwrap();
     symlink(place.path("file"), place.path("second")).unwrap();
-    let _server = Server::start(&[&place.flag("first", 8)]);
+    let _server = ServerProcess::start(&[&place.flag("first", 8)]);
     assert_eq!(fs::metadata(place.path("file")).unwrap().len(), 8 * MB);
     // Only root can give a link away.
     let is_planted = lchown(place.path("second"), Some(65533), None).is_ok();
@@ -74,17 +74,17 @@ fn a_link_is_followed_unless_it_is_another_users() {
 
 #[test]
 fn a_file_with_many_holes_gets_all_of_its_space() {
-    let place = Place::new();
+    let place = FlashFolder::new();
     let file = fs::File::create(place.path("file")).unwrap();
     (0..100).for_each(|part| file.write_all_at(&[1; 4096], part << 18).unwrap());
     file.sync_all().unwrap();
-    let _server = Server::start(&[&place.flag("file", 32)]);
+    let _server = ServerProcess::start(&[&place.flag("file", 32)]);
     assert!(file.metadata().unwrap().blocks() * 512 >= 32 * MB);
 }
 
 #[test]
 fn a_bad_path_or_size_stops_the_start_and_the_check_with_its_cause() {
-    let place = Place::new();
+    let place = FlashFolder::new();
     let mut newer = [&b"RINGFLSH\x02"[..], &[0; 23]].concat();
     newer.extend(crc32fast::hash(&newer).to_le_bytes());
     newer.resize(4096, 0);
@@ -138,8 +138,8 @@ fn a_bad_path_or_size_stops_the_start_and_the_check_with_its_cause() {
 #[test]
 fn a_file_that_is_damaged_or_cut_short_under_the_server_gives_misses_and_stats() {
     for io in ["auto", "epoll"] {
-        let place = Place::new();
-        let server = Server::on_driver(io, &["-m8", &place.flag("file", 64)]);
+        let place = FlashFolder::new();
+        let server = ServerProcess::on_driver(io, &["-m8", &place.flag("file", 64)]);
         let mut client = server.connect();
         fill(&mut client, 0..1200);
         client.wait_for_stat("extstore_io_queue", |count| count == 0);

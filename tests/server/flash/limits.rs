@@ -5,12 +5,12 @@ use std::process::Command;
 use nix::sys::resource::Resource;
 use tempfile::tempdir_in;
 
-use super::{Place, fill, hits};
-use crate::common::{Server, announce, confine};
+use super::{FlashFolder, fill, hits};
+use crate::common::{ServerProcess, announce, confine};
 
 #[test]
 fn under_epoll_a_limit_on_threads_stops_the_start_before_the_server_listens() {
-    let place = Place::new();
+    let place = FlashFolder::new();
     let flags = [
         "-m8",
         "-t1",
@@ -18,7 +18,7 @@ fn under_epoll_a_limit_on_threads_stops_the_start_before_the_server_listens() {
         "-oext_threads=64",
         &place.flag("file", 8),
     ];
-    let mut command = Server::command(&flags);
+    let mut command = ServerProcess::command(&flags);
     // This limit binds root too, and leaves room for the stacks of only eight threads.
     command.env("RUST_MIN_STACK", (256 << 20).to_string());
     let output = confine::limit(&mut command, Resource::RLIMIT_DATA, 2200 << 20)
@@ -35,7 +35,7 @@ fn under_epoll_a_limit_on_threads_stops_the_start_before_the_server_listens() {
 /// A ring reads from tmpfs only through a kernel worker, which counts against the limit on threads.
 #[test]
 fn on_tmpfs_the_start_warns_and_reads_that_get_no_kernel_worker_lose_no_item() {
-    let Ok(place) = tempdir_in("/dev/shm").map(Place) else {
+    let Ok(place) = tempdir_in("/dev/shm").map(FlashFolder) else {
         return announce("tmpfs is NOT being tested: /dev/shm cannot be written");
     };
     Command::new("chmod")
@@ -43,8 +43,9 @@ fn on_tmpfs_the_start_warns_and_reads_that_get_no_kernel_worker_lose_no_item() {
         .arg(place.0.path())
         .status()
         .unwrap();
-    let mut command = Server::command(&["-m8", "-t1", "-u", "nobody", &place.flag("file", 32)]);
-    let server = Server::spawn(&mut command);
+    let mut command =
+        ServerProcess::command(&["-m8", "-t1", "-u", "nobody", &place.flag("file", 32)]);
+    let server = ServerProcess::spawn(&mut command);
     assert!(server.log().contains("allows no direct IO"));
     let mut client = server.connect();
     fill(&mut client, 0..400);

@@ -10,14 +10,14 @@ use std::ops::Range;
 use tempfile::{TempDir, tempdir_in};
 
 use crate::common::client::storing;
-use crate::common::{Client, PATIENCE, Server, values, wait_until};
+use crate::common::{Client, PATIENCE, ServerProcess, values, wait_until};
 
 const MB: u64 = 1 << 20;
 
 /// A folder on the disk of the build, since the system's temporary one may be in memory.
-pub struct Place(TempDir);
+pub struct FlashFolder(TempDir);
 
-impl Place {
+impl FlashFolder {
     pub fn new() -> Self {
         Self(tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap())
     }
@@ -72,9 +72,9 @@ fn hits(client: &mut Client, numbers: Range<u64>) -> u64 {
 #[test]
 fn ten_times_the_memory_is_kept_in_two_files_and_read_by_many_clients() {
     for io in ["auto", "epoll"] {
-        let place = Place::new();
+        let place = FlashFolder::new();
         let files = [place.flag("a", 128), place.flag("b", 96)];
-        let server = Server::on_driver(io, &["-m16", &files[0], &files[1]]);
+        let server = ServerProcess::on_driver(io, &["-m16", &files[0], &files[1]]);
         let mut client = server.connect();
         fill(&mut client, 0..4600);
         std::thread::scope(|scope| {
@@ -97,8 +97,8 @@ fn ten_times_the_memory_is_kept_in_two_files_and_read_by_many_clients() {
 
 #[test]
 fn a_full_file_keeps_the_newest_values() {
-    let place = Place::new();
-    let server = Server::start(&["-m8", &place.flag("a", 64)]);
+    let place = FlashFolder::new();
+    let server = ServerProcess::start(&["-m8", &place.flag("a", 64)]);
     let mut client = server.connect();
     fill(&mut client, 0..4000);
     assert_eq!(
@@ -110,8 +110,8 @@ fn a_full_file_keeps_the_newest_values() {
 
 #[test]
 fn each_class_says_how_many_of_its_items_are_on_flash() {
-    let place = Place::new();
-    let server = Server::start(&["-m8", &place.flag("a", 64)]);
+    let place = FlashFolder::new();
+    let server = ServerProcess::start(&["-m8", &place.flag("a", 64)]);
     let mut client = server.connect();
     fill(&mut client, 0..500);
     wait_until("the classes add up to the values on flash", || {
@@ -125,8 +125,8 @@ fn each_class_says_how_many_of_its_items_are_on_flash() {
 #[test]
 fn a_crowd_that_asks_for_large_values_and_does_not_read_stays_within_the_bound() {
     for io in ["auto", "epoll"] {
-        let place = Place::new();
-        let server = Server::on_driver(io, &["-m32", &place.flag("a", 256)]);
+        let place = FlashFolder::new();
+        let server = ServerProcess::on_driver(io, &["-m32", &place.flag("a", 256)]);
         let mut client = server.connect();
         let large = Vec::from_iter((0..150).map(|it| 200 * it + 7));
         large
@@ -166,13 +166,13 @@ fn a_crowd_that_asks_for_large_values_and_does_not_read_stays_within_the_bound()
 #[test]
 fn a_datagram_is_answered_from_flash() {
     for io in ["auto", "epoll"] {
-        let (place, socket) = (Place::new(), UdpSocket::bind("127.0.0.1:0").unwrap());
+        let (place, socket) = (FlashFolder::new(), UdpSocket::bind("127.0.0.1:0").unwrap());
         let port = UdpSocket::bind("127.0.0.1:0")
             .unwrap()
             .local_addr()
             .unwrap()
             .port();
-        let server = Server::on_driver(
+        let server = ServerProcess::on_driver(
             io,
             &[
                 "-m8",
@@ -197,13 +197,13 @@ fn a_datagram_is_answered_from_flash() {
 
 #[test]
 fn a_replica_gets_the_values_on_flash_and_keeps_its_own_there() {
-    let place = Place::new();
-    let primary = Server::start(&["-m8", "--allow-replicas", &place.flag("a", 128)]);
+    let place = FlashFolder::new();
+    let primary = ServerProcess::start(&["-m8", "--allow-replicas", &place.flag("a", 128)]);
     let mut client = primary.connect();
     fill(&mut client, 0..1500);
     let source = format!("--replica-of={}", primary.addresses[0]);
     let replicas =
-        [&place.flag("b", 128), "-m128"].map(|flag| Server::start(&["-m8", flag, &source]));
+        [&place.flag("b", 128), "-m128"].map(|flag| ServerProcess::start(&["-m8", flag, &source]));
     for replica in &replicas {
         replica
             .connect()
@@ -214,7 +214,7 @@ fn a_replica_gets_the_values_on_flash_and_keeps_its_own_there() {
         (client.ask("md 1 I"), client.ask("delete 2")),
         ("HD".into(), "DELETED".into())
     );
-    for mut client in replicas.each_ref().map(Server::connect) {
+    for mut client in replicas.each_ref().map(ServerProcess::connect) {
         client.wait_for_stat("curr_items", |count| count == 1499);
         assert_eq!(hits(&mut client, 1..1500), 1498);
         assert!(client.get("0").unwrap() == [&value_of(0)[..], b"more"].concat());

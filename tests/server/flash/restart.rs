@@ -2,17 +2,17 @@
 
 use std::fs;
 
-use super::{MB, Place, fill, hits, value_of};
-use crate::common::Server;
+use super::{FlashFolder, MB, fill, hits, value_of};
+use crate::common::ServerProcess;
 use crate::model::{start_in, stop};
 use crate::persistence::copy_of_fixture;
 
 #[test]
 fn a_clean_stop_keeps_every_value_and_rewrites_none() {
     for (flag, snapshot) in [("--data-dir", "saved/snapshot"), ("-e", "saved")] {
-        let place = Place::new();
+        let place = FlashFolder::new();
         let start = |threads, megabytes| {
-            Server::start(&[
+            ServerProcess::start(&[
                 "-m16",
                 threads,
                 flag,
@@ -36,7 +36,7 @@ fn a_clean_stop_keeps_every_value_and_rewrites_none() {
 
 #[test]
 fn after_a_kill_the_journal_undoes_no_change_and_loses_no_value() {
-    let place = Place::new();
+    let place = FlashFolder::new();
     let args = [
         "-m8",
         "--journal",
@@ -45,7 +45,7 @@ fn after_a_kill_the_journal_undoes_no_change_and_loses_no_value() {
         &place.flag("file", 80),
     ];
     for round in 0..4 {
-        let server = Server::start(&args);
+        let server = ServerProcess::start(&args);
         let mut client = server.connect();
         if round == 0 {
             fill(&mut client, 0..1200);
@@ -68,9 +68,9 @@ fn after_a_kill_the_journal_undoes_no_change_and_loses_no_value() {
 
 #[test]
 fn a_small_file_that_grows_keeps_its_values() {
-    let place = Place::new();
+    let place = FlashFolder::new();
     let start = |megabytes| {
-        Server::start(&[
+        ServerProcess::start(&[
             "-m8",
             "-e",
             &place.path("saved"),
@@ -85,8 +85,8 @@ fn a_small_file_that_grows_keeps_its_values() {
 
 #[test]
 fn a_replicas_journal_keeps_values_that_were_appended_to_on_flash() {
-    let place = Place::new();
-    let primary = Server::start(&["-m128", "--allow-replicas"]);
+    let place = FlashFolder::new();
+    let primary = ServerProcess::start(&["-m128", "--allow-replicas"]);
     let (mut client, source) = (
         primary.connect(),
         format!("--replica-of={}", primary.addresses[0]),
@@ -98,7 +98,7 @@ fn a_replicas_journal_keeps_values_that_were_appended_to_on_flash() {
         &place.path("saved"),
         &place.flag("file", 64),
     ];
-    let replica = Server::start(&[&files[..], &[&source]].concat());
+    let replica = ServerProcess::start(&[&files[..], &[&source]].concat());
     fill(&mut client, 0..900);
     replica
         .connect()
@@ -111,7 +111,7 @@ fn a_replicas_journal_keeps_values_that_were_appended_to_on_flash() {
     client.wait_for_stat("curr_items", |count| count == 901);
     assert_eq!(client.ask("replica promote"), "OK");
     drop(replica);
-    let restarted = Server::start(&files);
+    let restarted = ServerProcess::start(&files);
     let mut client = restarted.connect();
     for number in 0..900 {
         assert!(
@@ -124,8 +124,8 @@ fn a_replicas_journal_keeps_values_that_were_appended_to_on_flash() {
 #[test]
 fn without_the_file_or_with_another_its_items_are_dropped_with_a_word_and_the_rest_kept() {
     for is_given in [false, true] {
-        let place = Place::new();
-        let start = |flag: &str| Server::start(&["-m8", "-e", &place.path("saved"), flag]);
+        let place = FlashFolder::new();
+        let start = |flag: &str| ServerProcess::start(&["-m8", "-e", &place.path("saved"), flag]);
         let server = start(&place.flag("file", 64));
         fill(&mut server.connect(), 0..600);
         stop(server);
@@ -147,9 +147,9 @@ fn without_the_file_or_with_another_its_items_are_dropped_with_a_word_and_the_re
 
 #[test]
 fn without_a_snapshot_the_file_starts_empty() {
-    let place = Place::new();
+    let place = FlashFolder::new();
     for _ in 0..2 {
-        let server = Server::start(&["-m8", &place.flag("file", 64)]);
+        let server = ServerProcess::start(&["-m8", &place.flag("file", 64)]);
         let mut client = server.connect();
         client.wait_for_stat("extstore_pages_used", |count| count == 0);
         assert_eq!(hits(&mut client, 0..1000), 0);

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use crate::common::client::storing;
 use crate::common::{
-    Client, Server, allow_many_open_files, on_both_drivers_at_once, values, wait_until,
+    Client, ServerProcess, allow_many_open_files, on_both_drivers_at_once, values, wait_until,
 };
 
 const NON_READERS: usize = 300;
@@ -85,7 +85,7 @@ fn write_slowly(mut client: Client, key: &str, len: usize, sip_bytes: usize, hur
     assert_eq!(client.line(), "STORED");
 }
 
-fn assert_newcomer_is_served(server: &Server, key: &str) {
+fn assert_newcomer_is_served(server: &ServerProcess, key: &str) {
     let started = Instant::now();
     store(&mut server.connect(), key, 500_000);
     assert!(
@@ -95,7 +95,7 @@ fn assert_newcomer_is_served(server: &Server, key: &str) {
 }
 
 /// Whoever has to queue behind the crowd waits until some of it is closed.
-fn assert_small_requests_do_not_queue(server: &Server) {
+fn assert_small_requests_do_not_queue(server: &ServerProcess) {
     let mut client = server.connect();
     let is_prompt = |_: &usize| {
         let started = Instant::now();
@@ -106,7 +106,7 @@ fn assert_small_requests_do_not_queue(server: &Server) {
     assert!((0..20).filter(is_prompt).count() >= 19);
 }
 
-fn withstand_crowd(server: &Server, megabytes: u64, keys: usize) {
+fn withstand_crowd(server: &ServerProcess, megabytes: u64, keys: usize) {
     let mut control = server.connect();
     let bystanders = || (0..BYSTANDERS).map(|number| format!("bystander{number}"));
     bystanders().for_each(|key| store(&mut control, &key, BYSTANDER_BYTES));

@@ -8,13 +8,13 @@ use std::net::Shutdown;
 use std::thread;
 
 use crate::common::client::{binary_request, storing};
-use crate::common::{Server, on_both_drivers, values};
+use crate::common::{ServerProcess, on_both_drivers, values};
 
 /// More than any buffer that a connection may have.
 const ENDLESS_BYTES: usize = 48 << 20;
 
 /// Runs `abuse`, which must leave no trace in the log and next to none in memory.
-fn assert_shrugs_off(abuse: impl Fn(&Server)) {
+fn assert_shrugs_off(abuse: impl Fn(&ServerProcess)) {
     on_both_drivers(&["-vv"], |server| {
         let mut bystander = server.connect();
         assert_eq!(bystander.set("kept", "safe"), "STORED");

@@ -8,7 +8,7 @@ use std::thread;
 
 use crate::common::client::storing;
 use crate::common::{
-    Client, Server, allow_many_open_files, on_both_drivers_at_once, values, wait_until,
+    Client, ServerProcess, allow_many_open_files, on_both_drivers_at_once, values, wait_until,
 };
 
 const MB: usize = 1 << 20;
@@ -18,7 +18,7 @@ fn value(key: &str, len: usize) -> Vec<u8> {
 }
 
 /// Sends the first `sent` bytes of a set, and returns the rest.
-fn begin_set(server: &Server, key: &str, len: usize, sent: usize) -> (Client, Vec<u8>) {
+fn begin_set(server: &ServerProcess, key: &str, len: usize, sent: usize) -> (Client, Vec<u8>) {
     let (mut client, mut request) = (server.connect(), storing("set", key, &value(key, len)));
     let rest = request.split_off(sent);
     client.send(request);
@@ -93,7 +93,7 @@ fn clients_that_give_up_on_a_large_value_are_gone_at_once() {
 }
 
 /// At `-m 16` the share is 5 MB. Returns writers that leave 100 KB of it, stalled longest first.
-fn use_up_share(server: &Server, control: &mut Client) -> Vec<(Client, Vec<u8>)> {
+fn use_up_share(server: &ServerProcess, control: &mut Client) -> Vec<(Client, Vec<u8>)> {
     let stall = |number: usize| {
         let writer = begin_set(
             server,

@@ -7,26 +7,26 @@
 use std::collections::HashSet;
 
 /// Stands for a value. No two writes leave the same one, so it stands for a CAS token too.
-pub type Version = u64;
+pub type ValueId = u64;
 
 /// A command together with its answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Step {
-    Set(Version),
-    Read(Version),
+pub enum AnsweredCommand {
+    Set(ValueId),
+    Read(ValueId),
     Swapped {
-        old: Version,
-        new: Version,
+        old: ValueId,
+        new: ValueId,
     },
     NotSwapped {
-        old: Version,
+        old: ValueId,
     },
     Appended {
         piece: u64,
     },
     Incremented {
         by: u64,
-        to: Version,
+        to: ValueId,
     },
     Deleted,
     /// A flush, which does not say what it found.
@@ -42,7 +42,7 @@ pub struct Call {
     /// Ticks of a counter that all clients share.
     pub start: u64,
     pub end: u64,
-    pub step: Step,
+    pub step: AnsweredCommand,
 }
 
 /// Whether an item may vanish by itself. Once it has, it may never come back.
@@ -52,13 +52,13 @@ pub enum Eviction {
     Forbidden,
 }
 
-pub fn appended(version: Version, piece: u64) -> Version {
+pub fn appended(version: ValueId, piece: u64) -> ValueId {
     (version.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29)).wrapping_add(piece)
 }
 
-impl Step {
+impl AnsweredCommand {
     /// What the key holds afterwards, or `None` if this cannot happen while it holds `held`.
-    fn apply(self, held: Option<Version>, eviction: Eviction) -> Option<Option<Version>> {
+    fn apply(self, held: Option<ValueId>, eviction: Eviction) -> Option<Option<ValueId>> {
         match (self, held) {
             (Self::Set(new), _) => Some(Some(new)),
             (Self::Flushed, _) => Some(None),
@@ -75,8 +75,8 @@ impl Step {
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
-struct State {
-    held: Option<Version>,
+struct SearchState {
+    held: Option<ValueId>,
     /// A bit for each client whose call in progress has taken effect.
     done: u64,
 }
@@ -89,7 +89,7 @@ pub fn check(history: &[Call], eviction: Eviction) -> Result<(), Call> {
     let mut events: Vec<_> = events.collect();
     events.sort_by_key(|&(tick, _)| tick);
 
-    let mut states = HashSet::from([State::default()]);
+    let mut states = HashSet::from([SearchState::default()]);
     let mut in_progress = Vec::new();
     for (tick, call) in events {
         if tick == call.start {
@@ -108,17 +108,17 @@ pub fn check(history: &[Call], eviction: Eviction) -> Result<(), Call> {
 /// The states that can follow from `states` once `call` has taken effect.
 fn finish(
     call: &Call,
-    mut states: HashSet<State>,
+    mut states: HashSet<SearchState>,
     in_progress: &[&Call],
     eviction: Eviction,
-) -> HashSet<State> {
+) -> HashSet<SearchState> {
     let bit = |call: &Call| 1 << call.client;
-    let mut unexplored: Vec<State> = states.iter().copied().collect();
+    let mut unexplored: Vec<SearchState> = states.iter().copied().collect();
     let mut finished = HashSet::new();
-    while let Some(State { held, done }) = unexplored.pop() {
+    while let Some(SearchState { held, done }) = unexplored.pop() {
         if done & bit(call) != 0 {
             let done = done ^ bit(call);
-            finished.insert(State { held, done });
+            finished.insert(SearchState { held, done });
             continue;
         }
         for next in in_progress.iter().filter(|next| done & bit(next) == 0) {
@@ -126,7 +126,7 @@ fn finish(
             let state = next
                 .step
                 .apply(held, eviction)
-                .map(|held| State { held, done });
+                .map(|held| SearchState { held, done });
             unexplored.extend(state.filter(|&state| states.insert(state)));
         }
     }

@@ -10,9 +10,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::common::client::storing;
-use crate::common::{Client, PATIENCE, Server, number_from_env, on_both_drivers, values};
-use crate::flash::Place;
-use checker::{Call, Eviction, Step, check};
+use crate::common::{Client, PATIENCE, ServerProcess, number_from_env, on_both_drivers, values};
+use crate::flash::FlashFolder;
+use checker::{AnsweredCommand, Call, Eviction, check};
 use fastrand::Rng;
 use workload::{Histories, flush, run_round};
 
@@ -109,8 +109,8 @@ fn histories_are_linearizable_under_eviction_and_page_moves() {
 #[test]
 fn histories_are_linearizable_while_values_go_to_flash_and_are_compacted_and_flushed() {
     for io in ["auto", "epoll"] {
-        let place = Place::new();
-        let server = Server::on_driver(io, &["-m", "8", &place.flag("file", 64)]);
+        let place = FlashFolder::new();
+        let server = ServerProcess::on_driver(io, &["-m", "8", &place.flag("file", 64)]);
         let (mut presser, filler) = (server.connect(), vec![b'x'; 60_000]);
         in_rounds(|seed| {
             let (mut rng, mut flushes) = (Rng::with_seed(seed), Vec::new());
@@ -175,7 +175,7 @@ fn all_pass(histories: &Histories, eviction: Eviction) -> bool {
 
 #[test]
 fn the_checker_catches_a_cache_that_is_split_in_two() {
-    let halves = [Server::start(&[]), Server::start(&[])];
+    let halves = [ServerProcess::start(&[]), ServerProcess::start(&[])];
     let addresses = halves.each_ref().map(|half| half.addresses[0]);
     assert!(!all_pass(
         &run_round(&addresses, first_seed()),
@@ -185,7 +185,7 @@ fn the_checker_catches_a_cache_that_is_split_in_two() {
 
 #[test]
 fn the_checker_catches_one_stale_read_in_a_real_history() {
-    let histories = run_round(&Server::start(&[]).addresses, first_seed());
+    let histories = run_round(&ServerProcess::start(&[]).addresses, first_seed());
     let history = histories
         .values()
         .max_by_key(|history| history.len())
@@ -195,15 +195,15 @@ fn the_checker_catches_one_stale_read_in_a_real_history() {
     let mut history = history.clone();
     history.sort_by_key(|call| call.start);
     let version = |call: &Call| match call.step {
-        Step::Set(version) => Some(version),
+        AnsweredCommand::Set(version) => Some(version),
         _ => None,
     };
     let first_written = history.iter().find_map(version).unwrap();
     let last_read = history
         .iter_mut()
-        .rfind(|call| matches!(call.step, Step::Read(_)))
+        .rfind(|call| matches!(call.step, AnsweredCommand::Read(_)))
         .unwrap();
-    last_read.step = Step::Read(first_written);
+    last_read.step = AnsweredCommand::Read(first_written);
     let planted = last_read.start;
     assert_eq!(
         check(&history, Eviction::Allowed).unwrap_err().start,
@@ -213,9 +213,9 @@ fn the_checker_catches_one_stale_read_in_a_real_history() {
 
 #[test]
 fn the_checker_tells_races_from_faults() {
-    use Step::{Appended, Deleted, Incremented, Missed, NotSwapped, Read, Set, Swapped};
+    use AnsweredCommand::{Appended, Deleted, Incremented, Missed, NotSwapped, Read, Set, Swapped};
     // The steps of a group overlap, and each group ends before the next begins.
-    let passes = |groups: &[&[Step]]| {
+    let passes = |groups: &[&[AnsweredCommand]]| {
         let calls = (0..).zip(groups).flat_map(|(number, group)| {
             group.iter().enumerate().map(move |(client, &step)| {
                 let start = number * 100 + client as u64;

@@ -7,7 +7,7 @@ use std::thread;
 
 use fastrand::Rng;
 
-use super::checker::{Call, Step, Version, appended};
+use super::checker::{AnsweredCommand, Call, ValueId, appended};
 use crate::common::client::{binary_request, storing};
 use crate::common::{Client, values};
 
@@ -61,7 +61,7 @@ pub fn flush(client: &mut Client) -> Call {
         client: CLIENTS,
         start,
         end: tick(),
-        step: Step::Flushed,
+        step: AnsweredCommand::Flushed,
     }
 }
 
@@ -74,10 +74,10 @@ enum Asked {
     },
     MetaGet,
     BinaryGet,
-    Set(Version),
+    Set(ValueId),
     Cas {
-        old: Version,
-        new: Version,
+        old: ValueId,
+        new: ValueId,
     },
     Append(u64),
     Incr(u64),
@@ -91,7 +91,7 @@ struct Racer {
     binary: Client,
     rng: Rng,
     /// What `gets` last showed for a key.
-    tokens: HashMap<String, (Version, String)>,
+    tokens: HashMap<String, (ValueId, String)>,
 }
 
 fn is_counter(key: &str) -> bool {
@@ -143,7 +143,7 @@ impl Racer {
     }
 
     /// From a few bytes to a chain of blocks.
-    fn new_value(&mut self, key: &str, max_len_bits: u32) -> (Version, Vec<u8>) {
+    fn new_value(&mut self, key: &str, max_len_bits: u32) -> (ValueId, Vec<u8>) {
         // Far enough apart that no counter is incremented to another write's number.
         let id = tick() << 20;
         if is_counter(key) {
@@ -204,31 +204,38 @@ impl Racer {
         asked
     }
 
-    fn read_answer(&mut self, key: &str, asked: Asked) -> Step {
+    fn read_answer(&mut self, key: &str, asked: Asked) -> AnsweredCommand {
         let line = self.client.line();
         match (asked, line.as_str()) {
             (Asked::MetaGet, "EN")
             | (Asked::Append(_), "NOT_STORED")
-            | (Asked::Cas { .. } | Asked::Incr(_) | Asked::Delete, "NOT_FOUND") => Step::Missed,
+            | (Asked::Cas { .. } | Asked::Incr(_) | Asked::Delete, "NOT_FOUND") => {
+                AnsweredCommand::Missed
+            }
             (Asked::MetaGet, _) => {
                 let (len, token) = line.strip_prefix("VA ").unwrap().split_once(" c").unwrap();
                 self.read_value(key, len, Some(token))
             }
-            (Asked::Set(new), "STORED") => Step::Set(new),
-            (Asked::Cas { old, new }, "STORED") => Step::Swapped { old, new },
-            (Asked::Cas { old, .. }, "EXISTS") => Step::NotSwapped { old },
-            (Asked::Append(piece), "STORED") => Step::Appended { piece },
-            (Asked::Delete, "DELETED") => Step::Deleted,
+            (Asked::Set(new), "STORED") => AnsweredCommand::Set(new),
+            (Asked::Cas { old, new }, "STORED") => AnsweredCommand::Swapped { old, new },
+            (Asked::Cas { old, .. }, "EXISTS") => AnsweredCommand::NotSwapped { old },
+            (Asked::Append(piece), "STORED") => AnsweredCommand::Appended { piece },
+            (Asked::Delete, "DELETED") => AnsweredCommand::Deleted,
             (Asked::Incr(by), number) if number.parse::<u64>().is_ok() => {
                 let to = number.parse().unwrap();
-                Step::Incremented { by, to }
+                AnsweredCommand::Incremented { by, to }
             }
             _ => panic!("{asked:?} on {key} was answered with {line}"),
         }
     }
 
     /// A key that is missed has no line of its own, so the line that shows that is left in `next_line`.
-    fn read_listed(&mut self, key: &str, last: bool, next_line: &mut Option<String>) -> Step {
+    fn read_listed(
+        &mut self,
+        key: &str,
+        last: bool,
+        next_line: &mut Option<String>,
+    ) -> AnsweredCommand {
         let line = next_line.take().unwrap_or_else(|| self.client.line());
         let step = match line.split(' ').collect::<Vec<_>>()[..] {
             ["VALUE", name, "0", len, ref token @ ..] if name == key => {
@@ -236,7 +243,7 @@ impl Racer {
             }
             _ => {
                 *next_line = Some(line);
-                Step::Missed
+                AnsweredCommand::Missed
             }
         };
         if last {
@@ -248,26 +255,28 @@ impl Racer {
         step
     }
 
-    fn read_binary(&mut self, key: &str) -> Step {
+    fn read_binary(&mut self, key: &str) -> AnsweredCommand {
         match self.binary.binary_response(BINARY_GET) {
-            (0, body) => Step::Read(version_of(key, body.strip_prefix(&[0; 4]).unwrap())),
-            (1, _) => Step::Missed,
+            (0, body) => {
+                AnsweredCommand::Read(version_of(key, body.strip_prefix(&[0; 4]).unwrap()))
+            }
+            (1, _) => AnsweredCommand::Missed,
             (status, _) => panic!("a binary get of {key} was answered with {status}"),
         }
     }
 
-    fn read_value(&mut self, key: &str, len: &str, token: Option<&str>) -> Step {
+    fn read_value(&mut self, key: &str, len: &str, token: Option<&str>) -> AnsweredCommand {
         let version = version_of(key, &self.client.bytes(len.parse().unwrap()));
         assert_eq!(self.client.bytes(2), b"\r\n");
         if let Some(token) = token {
             self.tokens
                 .insert(key.to_owned(), (version, token.to_owned()));
         }
-        Step::Read(version)
+        AnsweredCommand::Read(version)
     }
 }
 
-fn version_of(key: &str, value: &[u8]) -> Version {
+fn version_of(key: &str, value: &[u8]) -> ValueId {
     let version = if is_counter(key) {
         String::from_utf8_lossy(value).trim_end().parse().ok()
     } else {

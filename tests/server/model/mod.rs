@@ -7,24 +7,24 @@ use std::process::Command;
 use fastrand::Rng;
 use nix::sys::signal::Signal;
 
-use crate::common::{BINARY, Client, Server};
+use crate::common::{BINARY, Client, ServerProcess};
 
 /// Lifetimes are multiples of this many seconds, so that they can be told apart later.
 const LIFE_UNIT: i64 = 100_000;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Entry {
+pub struct ModelEntry {
     pub value: String,
     pub flags: u32,
     /// In units, and 0 for ever.
     pub life: i64,
 }
 
-pub type Contents = BTreeMap<String, Entry>;
+pub type Contents = BTreeMap<String, ModelEntry>;
 
 #[derive(Clone, Debug)]
-pub enum Write {
-    Set(String, Entry),
+pub enum ModelWrite {
+    Set(String, ModelEntry),
     Append(String, String),
     Touch(String, i64),
     Delete(String),
@@ -32,7 +32,7 @@ pub enum Write {
     Flush,
 }
 
-impl Write {
+impl ModelWrite {
     /// A write to one of a hundred keys that start with `prefix`.
     pub fn draw(rng: &mut Rng, prefix: &str) -> Self {
         let key = format!("{prefix}{}", rng.u32(..100));
@@ -45,7 +45,7 @@ impl Write {
             60..80 => Self::Append(key, text),
             _ => Self::Set(
                 key,
-                Entry {
+                ModelEntry {
                     value,
                     flags: rng.u32(..3),
                     life,
@@ -57,7 +57,7 @@ impl Write {
     /// Each has a reply of one line.
     pub fn request(&self) -> String {
         match self {
-            Self::Set(key, Entry { value, flags, life }) => {
+            Self::Set(key, ModelEntry { value, flags, life }) => {
                 format!(
                     "set {key} {flags} {} {}\r\n{value}\r\n",
                     life * LIFE_UNIT,
@@ -88,7 +88,7 @@ impl Write {
 pub fn write_randomly(client: &mut Client, rng: &mut Rng, count: usize) {
     client.send(
         (0..count)
-            .map(|_| Write::draw(rng, "k").request())
+            .map(|_| ModelWrite::draw(rng, "k").request())
             .collect::<String>(),
     );
     for _ in 0..count {
@@ -109,7 +109,7 @@ pub fn fill(client: &mut Client, prefix: &str, count: usize, bytes: usize) {
 }
 
 /// Every item, with its CAS value.
-pub fn dump(server: &Server) -> BTreeMap<String, (Entry, u64)> {
+pub fn dump(server: &ServerProcess) -> BTreeMap<String, (ModelEntry, u64)> {
     let mut client = server.connect();
     client.send("lru_crawler mgdump all\r\n");
     let lines = std::iter::repeat_with(|| client.line()).take_while(|line| line != "EN");
@@ -131,7 +131,7 @@ pub fn dump(server: &Server) -> BTreeMap<String, (Entry, u64)> {
         (
             key,
             (
-                Entry {
+                ModelEntry {
                     value: client.line(),
                     flags: flags as u32,
                     life,
@@ -149,11 +149,11 @@ pub fn cas_of(client: &mut Client, key: &str) -> u64 {
         .unwrap()
 }
 
-pub fn start_in(directory: &Path, args: &[&str]) -> Server {
-    Server::start(&[&["--data-dir", directory.to_str().unwrap()], args].concat())
+pub fn start_in(directory: &Path, args: &[&str]) -> ServerProcess {
+    ServerProcess::start(&[&["--data-dir", directory.to_str().unwrap()], args].concat())
 }
 
-pub fn stop(mut server: Server) {
+pub fn stop(mut server: ServerProcess) {
     server.signal(Signal::SIGTERM);
     assert!(server.wait().success());
 }

@@ -6,24 +6,24 @@ use fastrand::Rng;
 use tempfile::tempdir;
 
 use super::{Relay, assert_catches_up, primary, replica_of, wait_for_cause, wait_for_link};
-use crate::common::{Server, wait_until};
+use crate::common::{ServerProcess, wait_until};
 use crate::model::{dump, failed_start, fill, start_in, stop, write_randomly};
 
 const BOTH: [&str; 2] = ["--allow-replicas", "--allow-follow"];
 const READ_ONLY: &str = "SERVER_ERROR read-only replica";
 
 #[track_caller]
-fn follow(server: &Server, address: impl std::fmt::Display) {
+fn follow(server: &ServerProcess, address: impl std::fmt::Display) {
     let request = format!("replica follow {address}");
     assert_eq!(server.connect().ask(&request), "OK");
 }
 
 #[track_caller]
-fn promote(server: &Server) {
+fn promote(server: &ServerProcess) {
     assert_eq!(server.connect().ask("replica promote"), "OK");
 }
 
-fn role(server: &Server) -> String {
+fn role(server: &ServerProcess) -> String {
     server.connect().stats("")["role"].clone()
 }
 
@@ -98,7 +98,7 @@ fn following_needs_the_flag_and_an_address() {
         let request = format!("replica follow {}", other.addresses[0]);
         assert_eq!(server.connect().ask(&request), refusal);
     }
-    let server = Server::start(&["--allow-follow"]);
+    let server = ServerProcess::start(&["--allow-follow"]);
     let mut client = server.connect();
     for address in ["localhost", ":1", "localhost:0", "\u{e9}:1", "a\u{7}:1"] {
         let reply = client.ask(&format!("replica follow {address}"));
@@ -135,7 +135,7 @@ fn an_old_primary_that_restarts_as_a_replica_gives_way_unless_it_has_more_items(
 
 #[test]
 fn following_an_empty_server_by_mistake_loses_nothing() {
-    let (server, empty) = (Server::start(&BOTH), primary(&[]));
+    let (server, empty) = (ServerProcess::start(&BOTH), primary(&[]));
     server.connect().set("key", "value");
     follow(&server, empty.addresses[0]);
     wait_for_link(&server, "diverged");
@@ -146,7 +146,7 @@ fn following_an_empty_server_by_mistake_loses_nothing() {
 
 #[test]
 fn a_primary_that_follows_its_own_replica_closes_no_circle() {
-    let first = Server::start(&BOTH);
+    let first = ServerProcess::start(&BOTH);
     fill(&mut first.connect(), "key", 100, 100);
     let second = replica_of(&first, &BOTH);
     assert_catches_up(&second, &first);
@@ -224,5 +224,5 @@ fn a_role_that_cannot_be_saved_or_read_is_an_error() {
         assert!(failed_start(&[&args, extra].concat()).contains("role: "));
     }
     fs::remove_file(&path).unwrap();
-    assert!(Server::start(&args).connect().get("key").is_some());
+    assert!(ServerProcess::start(&args).connect().get("key").is_some());
 }

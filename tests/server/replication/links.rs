@@ -5,7 +5,7 @@ use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use crate::common::Server;
+use crate::common::ServerProcess;
 
 /// A link that can be cut, and pointed at another server.
 pub struct Relay {
@@ -14,7 +14,7 @@ pub struct Relay {
 }
 
 impl Relay {
-    pub fn to(server: &Server) -> Self {
+    pub fn to(server: &ServerProcess) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap().to_string();
         let state = Arc::new(Mutex::new((server.addresses[0], Vec::new())));
@@ -38,7 +38,7 @@ impl Relay {
             .for_each(|socket| _ = socket.shutdown(Shutdown::Both));
     }
 
-    pub fn point_at(&self, server: &Server) {
+    pub fn point_at(&self, server: &ServerProcess) {
         self.point_at_address(server.addresses[0]);
         self.cut();
     }
@@ -59,7 +59,7 @@ fn pump(from: &TcpStream, to: &TcpStream) {
 
 /// Takes one replica's connection, and answers as a primary of format version 1 does to the offer of
 /// a newer one. Passes on the next request, and then the stream.
-pub fn link_of_version_1(primary: &Server) -> String {
+pub fn link_of_version_1(primary: &ServerProcess) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let (address, mut far) = (
         listener.local_addr().unwrap(),
@@ -80,7 +80,7 @@ pub fn link_of_version_1(primary: &Server) -> String {
 }
 
 /// Takes one replica's connection, and passes on only the first megabyte of its stream.
-pub fn link_that_breaks_in_a_copy(primary: &Server) -> SocketAddr {
+pub fn link_that_breaks_in_a_copy(primary: &ServerProcess) -> SocketAddr {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let (address, far) = (
         listener.local_addr().unwrap(),

@@ -5,34 +5,34 @@ mod links;
 mod restarts;
 
 use self::links::{Relay, link_of_version_1, link_that_breaks_in_a_copy};
-use crate::common::{Client, Server, wait_until};
+use crate::common::{Client, ServerProcess, wait_until};
 use crate::model::{cas_of, dump, fill, start_in, stop, write_randomly};
 use crate::readiness::await_unready;
 use fastrand::Rng;
 use nix::sys::signal::Signal;
 use tempfile::tempdir;
 
-pub fn primary(args: &[&str]) -> Server {
-    Server::start(&[&["--allow-replicas"], args].concat())
+pub fn primary(args: &[&str]) -> ServerProcess {
+    ServerProcess::start(&[&["--allow-replicas"], args].concat())
 }
 
-pub fn replica_of(primary: &Server, args: &[&str]) -> Server {
-    Server::start(&[&["--replica-of", &primary.addresses[0].to_string()], args].concat())
+pub fn replica_of(primary: &ServerProcess, args: &[&str]) -> ServerProcess {
+    ServerProcess::start(&[&["--replica-of", &primary.addresses[0].to_string()], args].concat())
 }
 
-fn wait_for_link(replica: &Server, link: &str) {
+fn wait_for_link(replica: &ServerProcess, link: &str) {
     wait_until(link, || replica.connect().stats("")["replica_link"] == link);
 }
 
 #[track_caller]
-fn wait_for_cause(replica: &Server, cause: &str) {
+fn wait_for_cause(replica: &ServerProcess, cause: &str) {
     wait_until(cause, || {
         replica.connect().stats("replication")["replica_cause"] == cause
     });
 }
 
 #[track_caller]
-fn wait_until_caught_up(replica: &Server, primary: &Server) {
+fn wait_until_caught_up(replica: &ServerProcess, primary: &ServerProcess) {
     let (mut near, mut far) = (replica.connect(), primary.connect());
     wait_until("the replica has caught up", || {
         far.stat("replicas_connected") > 0
@@ -42,7 +42,7 @@ fn wait_until_caught_up(replica: &Server, primary: &Server) {
 }
 
 #[track_caller]
-pub fn assert_catches_up(replica: &Server, primary: &Server) {
+pub fn assert_catches_up(replica: &ServerProcess, primary: &ServerProcess) {
     wait_until_caught_up(replica, primary);
     assert!(dump(replica) == dump(primary), "the replica differs");
 }
@@ -54,7 +54,7 @@ fn a_replica_equals_its_primary_however_often_the_link_breaks() {
         let (mut client, mut rng) = (primary.connect(), Rng::with_seed(7));
         fill(&mut client, "before", 1000, 5000);
         let relay = Relay::to(&primary);
-        let replica = Server::start(&["--replica-of", &relay.address, "-t", "2"]);
+        let replica = ServerProcess::start(&["--replica-of", &relay.address, "-t", "2"]);
         for round in 1..=60 {
             let count = rng.usize(1..200);
             write_randomly(&mut client, &mut rng, count);
@@ -76,7 +76,7 @@ fn a_replica_equals_its_primary_however_often_the_link_breaks() {
 fn a_short_break_needs_no_new_copy() {
     let primary = primary(&[]);
     let relay = Relay::to(&primary);
-    let replica = Server::start(&["--replica-of", &relay.address]);
+    let replica = ServerProcess::start(&["--replica-of", &relay.address]);
     assert_catches_up(&replica, &primary);
     relay.cut();
     primary.connect().set("key", "value");
@@ -155,7 +155,7 @@ fn a_primary_that_comes_back_empty_wipes_nothing_unasked() {
     let directory = tempdir().unwrap();
     let first = start_in(directory.path(), &["--allow-replicas"]);
     let relay = Relay::to(&first);
-    let replica = Server::start(&["--replica-of", &relay.address, "--metrics", "0"]);
+    let replica = ServerProcess::start(&["--replica-of", &relay.address, "--metrics", "0"]);
     first.connect().set("key", "value");
     assert_catches_up(&replica, &first);
 
@@ -254,7 +254,7 @@ fn a_stalled_replica_costs_the_primary_nothing_and_is_copied_again() {
 
 #[test]
 fn a_replica_needs_permission_and_the_login() {
-    let unwilling = Server::start(&[]);
+    let unwilling = ServerProcess::start(&[]);
     let refused = replica_of(&unwilling, &[]);
     wait_until("it says why", || {
         refused.log().contains("without --allow-replicas")
@@ -279,7 +279,7 @@ fn a_replica_needs_permission_and_the_login() {
     assert_eq!(anonymous.connect().get("key"), None);
 }
 
-fn append_often(primary: &Server) {
+fn append_often(primary: &ServerProcess) {
     let mut client = primary.connect();
     client.send("append log 0 0 1 noreply\r\na\r\n".repeat(100));
     assert_eq!(client.ask("prepend log 0 0 1\r\np"), "STORED");
@@ -304,7 +304,7 @@ fn appends_to_a_large_value_cut_off_no_replica_in_a_chain() {
 fn a_link_of_format_version_1_carries_appends_as_whole_items() {
     let primary = primary(&[]);
     primary.connect().set("log", "v".repeat(900_000));
-    let replica = Server::start(&[
+    let replica = ServerProcess::start(&[
         "--allow-replicas",
         "--replica-of",
         &link_of_version_1(&primary),
@@ -348,7 +348,7 @@ fn no_replica_of_a_chain_is_ready_while_one_above_it_lacks_a_copy() {
 fn a_promotion_during_a_copy_logs_how_much_is_missing() {
     let primary = primary(&[]);
     fill(&mut primary.connect(), "key", 5000, 1000);
-    let replica = Server::start(&[
+    let replica = ServerProcess::start(&[
         "--replica-of",
         &link_that_breaks_in_a_copy(&primary).to_string(),
     ]);
@@ -391,7 +391,7 @@ fn a_primary_that_has_lost_files_wipes_no_replica_and_is_followed_after_a_second
         let server = start_in(directory.path(), &args);
         server.connect().set("journaled", "x");
         let relay = Relay::to(&server);
-        let replica = Server::start(&["--replica-of", &relay.address]);
+        let replica = ServerProcess::start(&["--replica-of", &relay.address]);
         assert_catches_up(&replica, &server);
         drop(server);
         lost.iter()

@@ -12,13 +12,13 @@ use super::{
     Relay, assert_catches_up, link_that_breaks_in_a_copy, primary, replica_of, wait_for_cause,
     wait_for_link, wait_until_caught_up,
 };
-use crate::common::{Server, wait_until};
+use crate::common::{ServerProcess, wait_until};
 use crate::model::{dump, fill, start_in, stop, write_randomly};
 use crate::readiness::await_unready;
 
 const PRIMARY: [&str; 1] = ["--allow-replicas"];
 
-fn copies(replica: &Server) -> u64 {
+fn copies(replica: &ServerProcess) -> u64 {
     replica.connect().stat("replica_copies")
 }
 
@@ -40,14 +40,14 @@ fn a_clean_restart_of_any_server_in_a_chain_needs_no_copy() {
             let files = files.replace("DIR", directories[number].path().to_str().unwrap());
             let mut args = Vec::from_iter(files.split(' ').chain(PRIMARY));
             args.extend(primary.iter().flat_map(|it| ["--replica-of", &it.address]));
-            Server::start(&args)
+            ServerProcess::start(&args)
         };
         let (mut chain, mut relays) = (Vec::new(), Vec::new());
         for number in 0..3 {
             chain.push(start(number, relays.last()));
             relays.push(Relay::to(&chain[number]));
         }
-        let catch_up = |chain: &[Server]| {
+        let catch_up = |chain: &[ServerProcess]| {
             wait_until_caught_up(&chain[1], &chain[0]);
             wait_until_caught_up(&chain[2], &chain[1]);
         };
@@ -108,7 +108,7 @@ fn a_full_cache_needs_no_copy_after_a_restart() {
     }
     assert!(full.connect().stat("evictions") > 0);
     let relay = Relay::to(&full);
-    let replica = Server::start(&["--replica-of", &relay.address]);
+    let replica = ServerProcess::start(&["--replica-of", &relay.address]);
     wait_for_link(&replica, "streaming");
     stop(full);
     let full = start_in(directory.path(), &args);
@@ -132,7 +132,7 @@ fn a_position_is_ignored_once_another_process_has_changed_the_files() {
         let first = start_in(directory.path(), &args);
         first.connect().set("key", "old");
         let relay = Relay::to(&first);
-        let replica = Server::start(&["--replica-of", &relay.address]);
+        let replica = ServerProcess::start(&["--replica-of", &relay.address]);
         assert_catches_up(&replica, &first);
         stop(first);
 
@@ -162,13 +162,13 @@ fn a_primary_that_starts_from_a_backup_is_not_followed_from_a_later_offset() {
     copy_files(directory.path(), backup.path());
     let first = start_in(directory.path(), &PRIMARY);
     let relay = Relay::to(&first);
-    let replica = Server::start(&["--replica-of", &relay.address]);
+    let replica = ServerProcess::start(&["--replica-of", &relay.address]);
     first.connect().set("one", "value");
     assert_catches_up(&replica, &first);
 
     let second = start_in(backup.path(), &PRIMARY);
     second.connect().set("two", "value");
-    let position = |server: &Server| server.connect().stat("replication_position");
+    let position = |server: &ServerProcess| server.connect().stat("replication_position");
     assert_eq!(position(&first), position(&second));
     relay.point_at(&second);
     assert_catches_up(&replica, &second);
@@ -202,9 +202,9 @@ fn a_damaged_position_file_costs_only_a_copy() {
         let directory = tempdir().unwrap();
         let first = start_in(directory.path(), &PRIMARY);
         let relay = Relay::to(&first);
-        let replica = Server::start(&["--replica-of", &relay.address]);
+        let replica = ServerProcess::start(&["--replica-of", &relay.address]);
         assert_catches_up(&replica, &first);
-        let elsewhere = Server::start(&[]);
+        let elsewhere = ServerProcess::start(&[]);
         relay.point_at(&elsewhere);
         wait_for_cause(&replica, "refused");
         first.connect().set("key", "value");

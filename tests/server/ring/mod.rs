@@ -6,19 +6,20 @@ use std::time::{Duration, Instant};
 
 use crate::common::client::storing;
 use crate::common::{
-    Client, Server, allow_many_open_files, announce, confine, on_both_drivers, values, wait_until,
+    Client, ServerProcess, allow_many_open_files, announce, confine, on_both_drivers, values,
+    wait_until,
 };
 use nix::sys::resource::Resource;
 use nix::sys::signal::Signal;
 
 const LARGE_BYTES: usize = 900_000;
 
-fn driver(server: &Server) -> String {
+fn driver(server: &ServerProcess) -> String {
     server.connect().stats("settings")["io_backend"].clone()
 }
 
 /// On a ring each of these counters must have risen, and on epoll none can.
-fn assert_provoked(server: &Server, counters: &[&str]) {
+fn assert_provoked(server: &ServerProcess, counters: &[&str]) {
     let (mut client, on_ring) = (server.connect(), driver(server) == "uring");
     for counter in counters {
         assert_eq!(client.stat(counter) > 0, on_ring, "{counter}");
@@ -84,8 +85,9 @@ fn a_burst_that_overflows_both_queues_is_served_in_full() {
 #[test]
 fn accepting_pauses_without_descriptors_and_resumes_with_them() {
     for io in ["auto", "epoll"] {
-        let mut command = Server::command(&["--io", io, "-t", "2", "--metrics", "0"]);
-        let server = Server::spawn(confine::limit(&mut command, Resource::RLIMIT_NOFILE, 48));
+        let mut command = ServerProcess::command(&["--io", io, "-t", "2", "--metrics", "0"]);
+        let server =
+            ServerProcess::spawn(confine::limit(&mut command, Resource::RLIMIT_NOFILE, 48));
         let mut control = server.connect();
         assert_eq!(control.ask("mn"), "MN");
         let mut clients: Vec<_> = (0..80).map(|_| server.connect()).collect();
@@ -112,7 +114,7 @@ fn accepting_pauses_without_descriptors_and_resumes_with_them() {
 }
 
 /// A client whose socket is full, so that the server's send cannot complete.
-fn stuck_reader(server: &Server, control: &mut Client) -> Client {
+fn stuck_reader(server: &ServerProcess, control: &mut Client) -> Client {
     let mut client = server.connect();
     client.send("get large\r\n".repeat(100));
     let mut hits = 0;
@@ -187,8 +189,8 @@ fn a_low_locked_memory_limit_shrinks_the_rings_and_then_is_named() {
     // The limit is on all processes of a user, and no other test runs as this one.
     let args = ["-t", "4", "-u", "daemon"];
     let start = |bytes| {
-        let mut command = Server::command(&args);
-        let server = Server::spawn(confine::limit(
+        let mut command = ServerProcess::command(&args);
+        let server = ServerProcess::spawn(confine::limit(
             &mut command,
             Resource::RLIMIT_MEMLOCK,
             bytes,
@@ -197,7 +199,7 @@ fn a_low_locked_memory_limit_shrinks_the_rings_and_then_is_named() {
         server
     };
     let (low, none) = (start(128 << 10), start(0));
-    if driver(&Server::on_driver("auto", &[])) != "uring"
+    if driver(&ServerProcess::on_driver("auto", &[])) != "uring"
         || !confine::rings_count_as_locked_memory()
     {
         return announce(
@@ -227,7 +229,9 @@ fn under_a_seccomp_filter_auto_falls_back_with_one_line_and_uring_fails() {
         "seccomp"
     };
 
-    let server = Server::spawn(confine::forbid_io_uring(&mut Server::command(&["-t", "3"])));
+    let server = ServerProcess::spawn(confine::forbid_io_uring(&mut ServerProcess::command(&[
+        "-t", "3",
+    ])));
     assert_eq!(driver(&server), "epoll");
     assert_serves(&mut server.connect(), "key");
     assert_eq!(server.log().matches("instead of io_uring").count(), 1);
@@ -238,7 +242,7 @@ fn under_a_seccomp_filter_auto_falls_back_with_one_line_and_uring_fails() {
             .contains(cause)
     );
 
-    let refused = confine::forbid_io_uring(&mut Server::command(&["--io", "uring"]))
+    let refused = confine::forbid_io_uring(&mut ServerProcess::command(&["--io", "uring"]))
         .output()
         .unwrap();
     let message = String::from_utf8_lossy(&refused.stderr);

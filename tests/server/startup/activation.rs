@@ -7,7 +7,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use nix::sys::signal::Signal;
 use tempfile::tempdir;
 
-use crate::common::{Client, PATIENCE, Server, activated};
+use crate::common::{Client, PATIENCE, ServerProcess, activated};
 
 #[test]
 fn the_supervisors_sockets_replace_the_settings_and_outlast_the_server() {
@@ -23,7 +23,7 @@ fn the_supervisors_sockets_replace_the_settings_and_outlast_the_server() {
                 unix.try_clone().unwrap().into(),
             ];
             let args = ["--io", io, "-t", "3", "-m", "8", "-l", "127.0.0.2:0"];
-            Server::spawn(&mut activated(sockets, &args))
+            ServerProcess::spawn(&mut activated(sockets, &args))
         };
 
         let mut server = start();
@@ -49,7 +49,7 @@ fn the_supervisor_can_pass_udp_and_the_port_of_the_metrics() {
     let metrics = TcpListener::bind("127.0.0.1:0").unwrap();
     let (udp_address, metrics_address) = (udp.local_addr().unwrap(), metrics.local_addr().unwrap());
     let args = ["-m", "8", "--metrics", &metrics_address.to_string()];
-    let server = Server::spawn(&mut activated([udp.into(), metrics.into()], &args));
+    let server = ServerProcess::spawn(&mut activated([udp.into(), metrics.into()], &args));
     assert_eq!(server.addresses, []);
 
     let (client, mut reply) = (UdpSocket::bind("127.0.0.1:0").unwrap(), [0; 100]);

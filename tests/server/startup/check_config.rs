@@ -9,11 +9,11 @@ use nix::unistd::geteuid;
 use tempfile::tempdir;
 
 use super::{assert_refused, refusal_in, run_in};
-use crate::common::Server;
+use crate::common::ServerProcess;
 
 #[test]
 fn check_config_prints_what_the_server_reports_without_taking_its_port() {
-    let server = Server::start(&["-m", "8", "-c", "77", "-M"]);
+    let server = ServerProcess::start(&["-m", "8", "-c", "77", "-M"]);
     let address = server.addresses[0];
     let output = run_in(
         Path::new("/"),

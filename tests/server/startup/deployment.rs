@@ -12,7 +12,7 @@ use nix::unistd::geteuid;
 use tempfile::tempdir;
 use yaml_rust2::{Yaml, YamlLoader};
 
-use crate::common::{BINARY, PATIENCE, Server, wait_until};
+use crate::common::{BINARY, PATIENCE, ServerProcess, wait_until};
 
 /// Runs `--probe`, and returns its message if it fails.
 fn probe(target: impl ToString) -> Result<(), String> {
@@ -43,8 +43,9 @@ fn the_probe_gets_an_answer_from_every_kind_of_listener() {
             "-Y logins -B binary",
             "-Z -o ssl_chain_cert=server.pem",
         ] {
-            let mut command = Server::command(&["-m", "8", "--io", io, "-s", "socket"]);
-            let server = Server::spawn(command.args(options.split(' ')).current_dir(dir.path()));
+            let mut command = ServerProcess::command(&["-m", "8", "--io", io, "-s", "socket"]);
+            let server =
+                ServerProcess::spawn(command.args(options.split(' ')).current_dir(dir.path()));
             let address = server.addresses[0];
             assert_eq!(probe(address), Ok(()), "{options}");
             assert_eq!(probe(address.port()), Ok(()), "{options}");
@@ -65,7 +66,7 @@ fn the_probe_gets_an_answer_from_every_kind_of_listener() {
 
 #[test]
 fn the_probe_fails_on_a_server_that_hangs() {
-    let server = Server::start(&[]);
+    let server = ServerProcess::start(&[]);
     let message = server
         .while_stopped(|| probe(server.addresses[0]))
         .unwrap_err();
@@ -150,7 +151,7 @@ fn the_kubernetes_pod_starts_without_root_passes_its_probes_and_fits_its_limit()
         };
         command.uid(id("runAsUser")).gid(id("runAsGroup"));
     }
-    let server = Server::spawn(&mut command);
+    let server = ServerProcess::spawn(&mut command);
 
     for kind in ["livenessProbe", "readinessProbe"] {
         let get = &container[kind]["httpGet"];

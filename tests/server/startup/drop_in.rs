@@ -10,7 +10,7 @@ use nix::sys::signal::Signal;
 use nix::unistd::geteuid;
 use tempfile::tempdir;
 
-use crate::common::{BINARY, Server};
+use crate::common::{BINARY, ServerProcess};
 
 /// Runs a command that must fail, and returns its message.
 #[track_caller]
@@ -34,7 +34,7 @@ fn unprivileged(dir: &Path) -> Command {
 }
 
 fn with_sasl() -> Command {
-    let mut command = Server::command(&["-S"]);
+    let mut command = ServerProcess::command(&["-S"]);
     command
         .env_remove("MEMCACHED_SASL_PWDB")
         .env_remove("SASL_CONF_PATH");
@@ -42,7 +42,7 @@ fn with_sasl() -> Command {
 }
 
 /// Whether the server takes this login by SASL PLAIN.
-fn admits(server: &Server, user: &str, password: &str) -> bool {
+fn admits(server: &ServerProcess, user: &str, password: &str) -> bool {
     let message = format!("\0{user}\0{password}");
     let (status, _) = server
         .connect()
@@ -68,7 +68,7 @@ fn sasl_takes_its_logins_from_the_file_that_the_environment_names() {
         ("MEMCACHED_SASL_PWDB", &*logins),
         ("SASL_CONF_PATH", dir.path()),
     ] {
-        let server = Server::spawn(with_sasl().env(variable, path));
+        let server = ServerProcess::spawn(with_sasl().env(variable, path));
         assert!(admits(&server, "chat@far.example", "one"));
         assert!(admits(&server, &format!("web@{host}"), "two"));
         assert!(admits(&server, "web", "two"));
@@ -154,7 +154,7 @@ fn a_harness_finds_its_free_ports_in_the_port_file() {
     let dir = tempdir().unwrap();
     let file = dir.path().join("ports");
     let mut command = Command::new(BINARY);
-    let server = Server::spawn(
+    let server = ServerProcess::spawn(
         command
             .args(["-p", "-1", "-U", "-1"])
             .env("MEMCACHED_PORT_FILENAME", &file),
@@ -186,14 +186,14 @@ fn memcacheds_memory_file_gives_way_to_an_empty_cache() {
         if stopped_gracefully {
             fs::write(&meta, "Tmain\nKslab_config 1.25\n").unwrap();
         }
-        let mut server = Server::start(&args);
+        let mut server = ServerProcess::start(&args);
         assert!(server.log().contains("is memcached's memory file"));
         assert!(!meta.exists());
         assert_eq!(server.connect().stat("curr_items"), 0);
         assert_eq!(server.connect().set("key", "value"), "STORED");
         server.signal(Signal::SIGUSR1);
         assert!(server.wait().success());
-        assert_eq!(Server::start(&args).connect().stat("curr_items"), 1);
+        assert_eq!(ServerProcess::start(&args).connect().stat("curr_items"), 1);
     }
 }
 
@@ -210,7 +210,7 @@ fn any_other_file_in_its_place_is_left_alone() {
         b"notes\n".into(),
     ] {
         fs::write(&path, &contents).unwrap();
-        refusal(&mut Server::command(&["-e", path.to_str().unwrap()]));
+        refusal(&mut ServerProcess::command(&["-e", path.to_str().unwrap()]));
         assert!(fs::read(&path).unwrap() == contents);
     }
 }
@@ -245,7 +245,7 @@ fn every_option_in_memcacheds_help_starts_a_server() {
     fs::write(dir.path().join("logins"), "ann:secret\n").unwrap();
     let command = |option: &str| {
         let mut command =
-            Server::command(&["-m", "8", "-t", "1", "-o", "ssl_chain_cert=server.pem"]);
+            ServerProcess::command(&["-m", "8", "-t", "1", "-o", "ssl_chain_cert=server.pem"]);
         command.current_dir(dir.path()).args(option.split(' '));
         command
     };
@@ -270,7 +270,7 @@ fn every_option_in_memcacheds_help_starts_a_server() {
             );
             continue;
         }
-        let server = Server::spawn(&mut command(&option));
+        let server = ServerProcess::spawn(&mut command(&option));
         let name = option
             .trim_start_matches("-Z -o ")
             .split(['=', ' '])
@@ -294,7 +294,7 @@ fn a_socket_mark_that_may_not_be_set_is_warned_of_and_the_server_starts() {
     let checked = command().arg("--check-config").output().unwrap();
     assert!(checked.status.success(), "{checked:?}");
     assert!(String::from_utf8_lossy(&checked.stderr).contains(warning));
-    let server = Server::spawn(&mut command());
+    let server = ServerProcess::spawn(&mut command());
     assert!(server.log().contains(warning));
     assert_eq!(server.connect().set("k", "v"), "STORED");
 }
@@ -308,7 +308,7 @@ fn a_socket_in_a_setgid_folder_keeps_the_folders_group_and_a_port_beside_it_is_w
     fs::set_permissions(dir.path(), fs::Permissions::from_mode(0o2755)).unwrap();
     let path = dir.path().join("cache.sock");
     let flags = ["-u", "nobody", "-s", path.to_str().unwrap(), "-a", "770"];
-    let server = Server::start(&flags);
+    let server = ServerProcess::start(&flags);
     let (socket, folder) = (path.metadata().unwrap(), dir.path().metadata().unwrap());
     assert_eq!((socket.uid(), socket.gid()), (folder.uid(), folder.gid()));
     assert!(
@@ -320,7 +320,7 @@ fn a_socket_in_a_setgid_folder_keeps_the_folders_group_and_a_port_beside_it_is_w
     drop(server);
 
     let server =
-        Server::spawn(
+        ServerProcess::spawn(
             Command::new(BINARY)
                 .args(flags)
                 .args(["-p", "0", "-l", "127.0.0.1"]),

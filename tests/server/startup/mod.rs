@@ -17,7 +17,7 @@ use std::os::unix::net::{self, UnixDatagram};
 use std::path::Path;
 use std::process::{Command, Output};
 
-use crate::common::{BINARY, Client, PATIENCE, Server, wait_until};
+use crate::common::{BINARY, Client, PATIENCE, ServerProcess, wait_until};
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Gid, Pid, User, geteuid, getsid, setgroups};
@@ -50,9 +50,9 @@ fn assert_refused(line: &str, expected: &str) {
 }
 
 /// Starts a server from a shell that has run `ulimit` with these arguments.
-fn start_under_ulimit(ulimit: &str, args: &[&str]) -> Server {
+fn start_under_ulimit(ulimit: &str, args: &[&str]) -> ServerProcess {
     let script = format!("ulimit {ulimit} && exec \"$@\"");
-    Server::spawn(
+    ServerProcess::spawn(
         Command::new("sh")
             .args(["-c", &script, "sh", BINARY])
             .args(FREE_PORT)
@@ -70,19 +70,19 @@ fn proc_line(pid: u32, file: &str, label: &str) -> Vec<String> {
     rest.split_whitespace().map(str::to_owned).collect()
 }
 
-fn open_file_limit(server: &Server) -> u64 {
+fn open_file_limit(server: &ServerProcess) -> u64 {
     proc_line(server.pid(), "limits", "Max open files")[0]
         .parse()
         .unwrap()
 }
 
 /// A server started with `-d`, with its pid file and log in a directory of its own.
-struct Daemon {
+struct DaemonFixture {
     dir: TempDir,
     pid: Pid,
 }
 
-impl Daemon {
+impl DaemonFixture {
     fn start() -> Self {
         let dir = tempdir().unwrap();
         let output = run_in(dir.path(), "-d -P pid --logfile log -l 127.0.0.1:0");
@@ -110,7 +110,7 @@ impl Daemon {
     }
 }
 
-impl Drop for Daemon {
+impl Drop for DaemonFixture {
     fn drop(&mut self) {
         if self.has_pid_file() {
             let _ = kill(self.pid, Signal::SIGKILL);
@@ -120,7 +120,7 @@ impl Drop for Daemon {
 
 #[test]
 fn a_daemon_serves_by_the_time_its_command_returns() {
-    let daemon = Daemon::start();
+    let daemon = DaemonFixture::start();
     let mut client = Client::connect(daemon.address());
     assert_eq!(client.stat("pid"), daemon.pid.as_raw() as u64);
     assert_eq!(getsid(Some(daemon.pid)), Ok(daemon.pid));
@@ -128,7 +128,7 @@ fn a_daemon_serves_by_the_time_its_command_returns() {
 
 #[test]
 fn a_daemon_logs_its_stop_and_removes_its_pid_file() {
-    let daemon = Daemon::start();
+    let daemon = DaemonFixture::start();
     kill(daemon.pid, Signal::SIGTERM).unwrap();
     wait_until("the pid file is gone", || !daemon.has_pid_file());
     assert!(daemon.log().contains("stopping on SIGTERM"));
@@ -157,9 +157,9 @@ fn a_pid_file_that_is_a_link_or_cannot_be_written_is_warned_of_and_the_server_se
         assert!(
             checked.status.success() && String::from_utf8_lossy(&checked.stderr).contains(&warning)
         );
-        let mut command = Server::command(&["-P", path]);
+        let mut command = ServerProcess::command(&["-P", path]);
         command.env("MEMCACHED_PORT_FILENAME", "missing/ports");
-        let server = Server::spawn(command.current_dir(dir.path()));
+        let server = ServerProcess::spawn(command.current_dir(dir.path()));
         assert!(server.log().contains(&warning) && server.log().contains("missing/ports"));
         assert_eq!(server.connect().set("key", "value"), "STORED");
     }
@@ -181,7 +181,7 @@ fn a_port_that_another_program_holds_is_an_error() {
 
 #[test]
 fn a_second_daemon_on_a_port_fails_and_leaves_the_first_alone() {
-    let first = Daemon::start();
+    let first = DaemonFixture::start();
     let message = refusal_in(
         first.dir.path(),
         &format!("-d -P pid -l {}", first.address()),
@@ -198,7 +198,7 @@ fn a_second_daemon_on_a_port_fails_and_leaves_the_first_alone() {
 fn a_second_server_on_a_data_directory_touches_none_of_the_firsts_files() {
     let dir = tempdir().unwrap();
     let args = ["--data-dir", ".", "--journal", "-P", "pid"];
-    let first = Server::spawn(Server::command(&args).current_dir(dir.path()));
+    let first = ServerProcess::spawn(ServerProcess::command(&args).current_dir(dir.path()));
     let files = || -> BTreeMap<_, _> {
         let paths = fs::read_dir(dir.path())
             .unwrap()
@@ -246,8 +246,8 @@ fn more_memory_than_there_is_is_refused_with_both_numbers() {
 
 #[test]
 fn memory_is_taken_at_start_unless_it_is_lazy() {
-    assert!(Server::start(&["-m", "128"]).settled_memory_bytes("VmRSS") >= 120 << 20);
-    let lazy = Server::start(&["-m", "1G", "-t", "1", "--lazy-memory"]);
+    assert!(ServerProcess::start(&["-m", "128"]).settled_memory_bytes("VmRSS") >= 120 << 20);
+    let lazy = ServerProcess::start(&["-m", "1G", "-t", "1", "--lazy-memory"]);
     assert_eq!(lazy.connect().set("key", "value"), "STORED");
     assert!(lazy.memory_bytes("VmRSS") < 64 << 20);
 }
@@ -255,7 +255,7 @@ fn memory_is_taken_at_start_unless_it_is_lazy() {
 #[test]
 fn threads_are_pinned_to_a_core_each_unless_that_is_turned_off() {
     let cores = |id| proc_line(id, "status", "Cpus_allowed_list:").concat();
-    let loop_cores = |server: &Server| -> Vec<String> {
+    let loop_cores = |server: &ServerProcess| -> Vec<String> {
         let tasks = fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap();
         let ids = tasks.map(|task| task.unwrap().file_name().to_str().unwrap().parse().unwrap());
         let is_loop = |id: &u32| proc_line(*id, "status", "Name:")[0].starts_with("loop-");
@@ -266,17 +266,17 @@ fn threads_are_pinned_to_a_core_each_unless_that_is_turned_off() {
     let allowed: Vec<_> = allowed.map(|cpu| cpu.to_string()).collect();
     let threads = allowed.len().to_string();
 
-    let mut pinned = loop_cores(&Server::start(&["-t", &threads]));
+    let mut pinned = loop_cores(&ServerProcess::start(&["-t", &threads]));
     pinned.sort_by_key(|core| core.parse::<usize>().unwrap());
     assert_eq!(pinned, allowed);
-    let free = Server::start(&["-t", &threads, "--disable-pinning"]);
+    let free = ServerProcess::start(&["-t", &threads, "--disable-pinning"]);
     assert_eq!(loop_cores(&free), vec![cores(free.pid()); allowed.len()]);
 }
 
 #[test]
 fn each_stopping_signal_ends_the_server_cleanly() {
     for signal in [Signal::SIGINT, Signal::SIGTERM, Signal::SIGUSR1] {
-        let mut server = Server::start(&[]);
+        let mut server = ServerProcess::start(&[]);
         let mut client = server.connect();
         assert_eq!(client.set("key", "value"), "STORED");
         server.signal(signal);
@@ -287,7 +287,7 @@ fn each_stopping_signal_ends_the_server_cleanly() {
 
 #[test]
 fn a_hangup_does_not_stop_the_server() {
-    let mut server = Server::start(&[]);
+    let mut server = ServerProcess::start(&[]);
     server.signal(Signal::SIGHUP);
     assert_eq!(server.connect().set("key", "value"), "STORED");
     server.signal(Signal::SIGTERM);
@@ -299,7 +299,7 @@ fn a_hangup_does_not_stop_the_server() {
 
 #[test]
 fn root_alone_is_warned_about_running_as_root() {
-    let log = Server::start(&[]).log();
+    let log = ServerProcess::start(&[]).log();
     assert_eq!(
         log.contains("running as root"),
         geteuid().is_root(),
@@ -311,7 +311,7 @@ fn root_alone_is_warned_about_running_as_root() {
 fn root_becomes_the_user_in_every_thread_and_anyone_else_is_warned() {
     if !geteuid().is_root() {
         assert!(
-            Server::start(&["-u", "root"])
+            ServerProcess::start(&["-u", "root"])
                 .log()
                 .contains("-u root has no effect")
         );
@@ -323,7 +323,7 @@ fn root_becomes_the_user_in_every_thread_and_anyone_else_is_warned() {
     setgroups(&[Gid::from_raw(4)]).unwrap();
     let dir = tempdir().unwrap();
     let socket = dir.path().join("socket");
-    let server = Server::start(&["-u", "nobody", "-s", socket.to_str().unwrap()]);
+    let server = ServerProcess::start(&["-u", "nobody", "-s", socket.to_str().unwrap()]);
     assert_eq!(server.connect().set("key", "value"), "STORED");
 
     let nobody = User::from_name("nobody").unwrap().unwrap();
@@ -354,7 +354,7 @@ fn root_becomes_the_user_in_every_thread_and_anyone_else_is_warned() {
 
 #[test]
 fn root_takes_the_group_that_is_named_and_anyone_else_is_warned() {
-    let server = Server::start(&["-u", "nobody", "--group", "4242"]);
+    let server = ServerProcess::start(&["-u", "nobody", "--group", "4242"]);
     if geteuid().is_root() {
         assert_eq!(proc_line(server.pid(), "status", "Gid:"), ["4242"; 4]);
         assert_refused("-l 127.0.0.1:0 -u nobody --group no-such", "no such group");
@@ -417,7 +417,7 @@ fn a_supervisor_hears_of_readiness_and_of_the_stop() {
             let len = supervisor.recv(&mut message).unwrap();
             String::from_utf8(message[..len].to_vec()).unwrap()
         };
-        let server = Server::spawn(
+        let server = ServerProcess::spawn(
             Command::new(BINARY)
                 .args(FREE_PORT)
                 .env("NOTIFY_SOCKET", variable),
@@ -438,7 +438,7 @@ fn memcacheds_config_file_serves_under_a_supervisor_with_flags_on_top() {
     let debian =
         "-d\nlogfile /missing/log\n-P /missing/pid\n-m 16\n-c 77\n-l 127.0.0.1\n-p 11211\n";
     fs::write(&file, debian).unwrap();
-    let server = Server::start(&[
+    let server = ServerProcess::start(&[
         "--config",
         file.to_str().unwrap(),
         "--supervised",
@@ -453,7 +453,7 @@ fn memcacheds_config_file_serves_under_a_supervisor_with_flags_on_top() {
 
 #[test]
 fn stats_settings_shows_what_commands_have_changed_and_the_size_of_flags() {
-    let server = Server::start(&["-m", "8", "--io", "epoll"]);
+    let server = ServerProcess::start(&["-m", "8", "--io", "epoll"]);
     let mut client = server.connect();
     for command in ["verbosity 1", "cache_memlimit 16", "slabs automove 2"] {
         assert_eq!(client.ask(command), "OK");
@@ -474,7 +474,7 @@ fn stats_settings_shows_what_commands_have_changed_and_the_size_of_flags() {
 
 #[test]
 fn very_verbose_prints_the_size_classes_as_memcached_does() {
-    let log = Server::start(&["-vv", "-f", "2"]).log();
+    let log = ServerProcess::start(&["-vv", "-f", "2"]).log();
     let mut sizes = Vec::new();
     for (id, line) in (1..).zip(log.lines().filter(|line| line.starts_with("slab class"))) {
         let size: u32 = line.split_whitespace().nth(5).unwrap().parse().unwrap();
@@ -486,12 +486,12 @@ fn very_verbose_prints_the_size_classes_as_memcached_does() {
         sizes.push(size);
     }
     assert_eq!(sizes[2], 2 * sizes[1], "{log}");
-    assert!(!Server::start(&["-v"]).log().contains("slab class"));
+    assert!(!ServerProcess::start(&["-v"]).log().contains("slab class"));
 }
 
 #[test]
 fn options_without_effect_warn_once_each_and_the_server_runs() {
-    let server = Server::start(&["-L", "-o", "modern,hashpower=20", "-L", "-o", "modern"]);
+    let server = ServerProcess::start(&["-L", "-o", "modern,hashpower=20", "-L", "-o", "modern"]);
     for option in ["-L", "-o modern", "-o hashpower"] {
         assert_eq!(
             server

@@ -5,14 +5,14 @@ use std::fs;
 use nix::sys::signal::Signal;
 use tempfile::tempdir;
 
-use crate::common::{Client, Server, on_both_drivers, wait_until};
+use crate::common::{Client, ServerProcess, on_both_drivers, wait_until};
 
 fn logs_in(client: &mut Client, login: &str) -> bool {
     client.set("login", login) == "STORED"
 }
 
 /// Sends SIGHUP, and waits for one more line with `text` in the log.
-fn hang_up(server: &Server, text: &str) {
+fn hang_up(server: &ServerProcess, text: &str) {
     let before = server.log().matches(text).count();
     server.signal(Signal::SIGHUP);
     wait_until(text, || server.log().matches(text).count() > before);
@@ -46,7 +46,8 @@ fn a_hangup_reads_the_sasl_file_again() {
     let dir = tempdir().unwrap();
     let path = dir.path().join("logins");
     fs::write(&path, "chat@localhost:old\n").unwrap();
-    let server = Server::spawn(Server::command(&["-S"]).env("MEMCACHED_SASL_PWDB", &path));
+    let server =
+        ServerProcess::spawn(ServerProcess::command(&["-S"]).env("MEMCACHED_SASL_PWDB", &path));
     fs::write(&path, "chat@localhost:new\n").unwrap();
     hang_up(&server, "reloaded the logins");
     assert!(logs_in(&mut server.connect(), "chat@localhost new"));
@@ -67,7 +68,7 @@ impl Drop for Running {
 fn a_hangup_reopens_the_log_or_else_goes_on_in_the_old_file() {
     let dir = tempdir().unwrap();
     let (log, rotated) = (dir.path().join("log"), dir.path().join("log.1"));
-    let mut command = Server::command(&["--logfile", log.to_str().unwrap()]);
+    let mut command = ServerProcess::command(&["--logfile", log.to_str().unwrap()]);
     let server = Running(command.spawn().unwrap());
     let pid = nix::unistd::Pid::from_raw(server.0.id() as i32);
     let await_line = |path, text| {
@@ -153,7 +154,7 @@ fn every_new_list_has_a_higher_version_after_quick_changes_and_at_a_restart() {
     };
     for ports in [1..5, 5..6, 6..7] {
         install(ports.start);
-        let server = Server::start(&["--cluster-nodes", path.to_str().unwrap()]);
+        let server = ServerProcess::start(&["--cluster-nodes", path.to_str().unwrap()]);
         let mut client = server.connect();
         for port in ports {
             install(port);
@@ -173,7 +174,7 @@ fn a_bad_node_list_stops_the_start_and_without_one_the_command_is_unknown() {
     fs::write(dir.path().join("nodes"), "127.0.0.1:1\n127.0.0.1\n").unwrap();
     let message = super::refusal_in(dir.path(), "--cluster-nodes nodes --check-config");
     assert!(message.contains("nodes, line 2"), "{message}");
-    let server = Server::start(&[]);
+    let server = ServerProcess::start(&[]);
     assert_eq!(server.connect().ask("config get cluster"), "ERROR");
     assert_eq!(server.connect().get(OLD_KEY), None);
     assert_eq!(server.connect().ask_binary(0x60, "cluster", b"").0, 0x81);

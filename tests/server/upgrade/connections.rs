@@ -5,15 +5,15 @@ use std::io::Read;
 use std::net::UdpSocket;
 use std::os::unix::net::UnixStream;
 
-use super::{Site, on_both_drivers};
-use crate::access::setup::{Setup, is_served};
+use super::{Installation, on_both_drivers};
+use crate::access::setup::{TlsSetup, is_served};
 use crate::common::client::storing;
 use crate::common::{Client, PATIENCE, allow_many_open_files, values, wait_until};
 
 const BINARY_NOOP: u8 = 0x0a;
 
 /// A client that has sent these bytes, all of which the server has read.
-fn having_sent(site: &Site, bytes: &[u8]) -> Client {
+fn having_sent(site: &Installation, bytes: &[u8]) -> Client {
     const QUESTION_BYTES: u64 = "stats \r\n".len() as u64;
     let (mut control, mut client) = (site.connect(), site.connect());
     let mut expected = control.stat("bytes_read") + bytes.len() as u64;
@@ -55,7 +55,7 @@ fn a_connection_goes_on_from_any_point_within_a_request() {
         ),
     ];
     on_both_drivers(|io| {
-        let site = Site::start(io, "");
+        let site = Installation::start(io, "");
         let mut control = site.connect();
         assert_eq!(
             [control.set("a", "1"), control.set("touched", "2")],
@@ -82,7 +82,7 @@ fn a_connection_goes_on_from_any_point_within_a_request() {
 #[test]
 fn protocols_and_logins_are_kept_and_a_new_demand_for_a_login_holds() {
     on_both_drivers(|io| {
-        let site = Site::start(io, "-s DIR/socket");
+        let site = Installation::start(io, "-s DIR/socket");
         fs::write(site.path("logins"), "ann:secret\n").unwrap();
         let mut local = Client::over(UnixStream::connect(site.path("socket")).unwrap());
         let (mut binary, mut stranger) = (site.connect(), site.connect());
@@ -114,7 +114,7 @@ fn protocols_and_logins_are_kept_and_a_new_demand_for_a_login_holds() {
 #[test]
 fn a_client_that_is_not_reading_gets_every_reply_in_the_end() {
     on_both_drivers(|io| {
-        let site = Site::start(io, "");
+        let site = Installation::start(io, "");
         let (mut control, value) = (site.connect(), values::piece("large", 1, 900_000));
         assert_eq!(
             [control.set("large", &value), control.set("count", "0")],
@@ -132,9 +132,9 @@ fn a_client_that_is_not_reading_gets_every_reply_in_the_end() {
 
 #[test]
 fn tls_connections_and_watchers_end_cleanly() {
-    let setup = Setup::new();
+    let setup = TlsSetup::new();
     on_both_drivers(|io| {
-        let site = Site::start(io, &setup.args(&[]).join(" "));
+        let site = Installation::start(io, &setup.args(&[]).join(" "));
         let (mut client, mut watcher) = (setup.connect(&site.server), setup.connect(&site.server));
         assert_eq!(watcher.ask("watch evictions"), "OK");
         assert_eq!(client.set("count", "0"), "STORED");
@@ -146,7 +146,7 @@ fn tls_connections_and_watchers_end_cleanly() {
         assert!(is_served(setup.connect(&site.server)));
         assert_eq!(setup.connect(&site.server).get("count").unwrap(), b"2000");
 
-        let site = Site::start(io, "");
+        let site = Installation::start(io, "");
         let mut watcher = site.connect();
         assert_eq!(watcher.ask("watch evictions"), "OK");
         site.upgrade();
@@ -159,7 +159,7 @@ fn udp_the_metrics_and_a_crowd_move_whatever_the_number_of_threads() {
     allow_many_open_files();
     on_both_drivers(|io| {
         let options = "-U-1 --metrics 127.0.0.1:0";
-        let site = Site::start(io, options);
+        let site = Installation::start(io, options);
         let log = site.server.log();
         let udp_address = log
             .split_once(" udp:")

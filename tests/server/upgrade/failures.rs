@@ -7,13 +7,15 @@ use std::process::Command;
 
 use nix::sys::signal::Signal;
 
-use super::{Site, assert_holds, fill, is_running, on_both_drivers, signal, stat_field, value_of};
-use crate::common::{BINARY, Client, Server, wait_until};
+use super::{
+    Installation, assert_holds, fill, is_running, on_both_drivers, signal, stat_field, value_of,
+};
+use crate::common::{BINARY, Client, ServerProcess, wait_until};
 
 const REFUSED: &str = "not upgrading, and serving on";
 
 #[track_caller]
-fn assert_refused(site: &Site, reason: &str) {
+fn assert_refused(site: &Installation, reason: &str) {
     site.upgrade_until(REFUSED);
     let log = site.server.log();
     let line = log.lines().rfind(|line| line.contains(REFUSED)).unwrap();
@@ -26,7 +28,7 @@ fn after_a_bad_config_or_binary_the_old_process_serves_on_and_says_why() {
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     let taken = format!("--metrics {}", taken.local_addr().unwrap());
     on_both_drivers(|io| {
-        let site = Site::start(io, "-s DIR/socket");
+        let site = Installation::start(io, "-s DIR/socket");
         let mut client = site.connect();
         assert_eq!(client.set("key", "value"), "STORED");
         for (options, reason) in [
@@ -69,7 +71,7 @@ fn after_a_bad_config_or_binary_the_old_process_serves_on_and_says_why() {
 
 #[test]
 fn a_new_binary_that_hangs_does_not_keep_the_server_from_stopping() {
-    let mut site = Site::start("auto", "");
+    let mut site = Installation::start("auto", "");
     site.install_script("exec sleep 1000");
     site.upgrade_until("upgrading to");
     assert_eq!(site.connect().ask("mn"), "MN");
@@ -80,8 +82,8 @@ fn a_new_binary_that_hangs_does_not_keep_the_server_from_stopping() {
 
 #[test]
 fn an_upgrade_is_refused_while_the_cache_warms_from_another_server() {
-    let source = Server::start(&[]);
-    let site = Site::start(
+    let source = ServerProcess::start(&[]);
+    let site = Installation::start(
         "auto",
         &format!("--warm-from {} --warm-rate 0", source.addresses[0]),
     );
@@ -100,7 +102,7 @@ fn a_process_that_no_server_has_started_cannot_ask_for_a_hand_over() {
 }
 
 /// The process that has stopped itself at the step of `RINGCACHED_STOP_AT`.
-pub fn stopped_process(site: &Site) -> u32 {
+pub fn stopped_process(site: &Installation) -> u32 {
     let is_stopped = |&pid: &u32| stat_field(pid, 0).is_some_and(|state| state == "T");
     let mut stopped = None;
     wait_until("a process has reached the step", || {
@@ -138,7 +140,7 @@ fn delete_some(mut client: Client) -> u64 {
 
 fn kill_at(io: &'static str, step: &str, kills_successor: bool, options: &str) {
     let context = format!("{io}, {step}, kills_successor={kills_successor}, {options}");
-    let mut site = Site::start_with(io, &format!("-t 2 -m 16 {options}"), |command| {
+    let mut site = Installation::start_with(io, &format!("-t 2 -m 16 {options}"), |command| {
         command.env("RINGCACHED_STOP_AT", step);
     });
     let (mut client, old) = (site.connect(), site.server.pid());

@@ -2,18 +2,20 @@
 
 use nix::sys::signal::Signal;
 
-use super::{Site, TAKEN_OVER, assert_holds, command_in, fill, on_both_drivers, under_load};
-use crate::common::{Server, wait_until};
+use super::{
+    Installation, TAKEN_OVER, assert_holds, command_in, fill, on_both_drivers, under_load,
+};
+use crate::common::{ServerProcess, wait_until};
 
 #[test]
 fn a_stop_right_after_an_upgrade_saves_the_whole_cache() {
     on_both_drivers(|io| {
-        let mut site = Site::start(io, "--data-dir DIR/data");
+        let mut site = Installation::start(io, "--data-dir DIR/data");
         fill(&mut site.connect(), 0..50_000, 200);
         site.upgrade_until(TAKEN_OVER);
         site.server.signal(Signal::SIGTERM);
         assert!(site.server.wait().success());
-        site.server = Server::spawn(&mut command_in(&site.directory));
+        site.server = ServerProcess::spawn(&mut command_in(&site.directory));
         assert_holds(&mut site.connect(), 0..50_000, 200);
     });
 }
@@ -21,7 +23,7 @@ fn a_stop_right_after_an_upgrade_saves_the_whole_cache() {
 #[test]
 fn the_journal_has_the_writes_of_every_process() {
     on_both_drivers(|io| {
-        let mut site = Site::start(io, "--data-dir DIR/data --journal");
+        let mut site = Installation::start(io, "--data-dir DIR/data --journal");
         let mut client = site.connect();
         fill(&mut client, 0..5000, 200);
         under_load(&site, (4000, 200), || {
@@ -46,7 +48,8 @@ fn the_journal_has_the_writes_of_every_process() {
 #[test]
 fn values_on_flash_stay_there_with_and_without_a_journal() {
     for (io, files) in [("auto", ""), ("epoll", "--data-dir DIR/data --journal")] {
-        let mut site = Site::start(io, &format!("-m 32 -o ext_path=DIR/flash:256m {files}"));
+        let mut site =
+            Installation::start(io, &format!("-m 32 -o ext_path=DIR/flash:256m {files}"));
         let mut client = site.connect();
         fill(&mut client, 0..3000, 20_000);
         under_load(&site, (3000, 20_000), || {
@@ -63,7 +66,7 @@ fn values_on_flash_stay_there_with_and_without_a_journal() {
     }
 }
 
-fn wait_until_caught_up(primary: &Site, replica: &Site) {
+fn wait_until_caught_up(primary: &Installation, replica: &Installation) {
     let (mut primary, mut replica) = (primary.connect(), replica.connect());
     wait_until("the replica has caught up", || {
         replica.stat("replica_streaming") == 1
@@ -74,9 +77,10 @@ fn wait_until_caught_up(primary: &Site, replica: &Site) {
 #[test]
 fn a_replica_needs_no_new_copy_whichever_side_is_upgraded() {
     on_both_drivers(|io| {
-        let primary = Site::start(io, "--allow-replicas");
+        let primary = Installation::start(io, "--allow-replicas");
         fill(&mut primary.connect(), 0..20_000, 200);
-        let replica = Site::start(io, &format!("--replica-of {}", primary.server.addresses[0]));
+        let replica =
+            Installation::start(io, &format!("--replica-of {}", primary.server.addresses[0]));
         wait_until_caught_up(&primary, &replica);
         under_load(&primary, (10_000, 200), || {
             for (round, site) in [&primary, &replica, &primary, &replica]
@@ -111,9 +115,9 @@ fn a_replica_needs_no_new_copy_whichever_side_is_upgraded() {
 
 #[test]
 fn a_server_that_was_told_to_follow_goes_on_following() {
-    let primary = Site::start("auto", "--allow-replicas");
+    let primary = Installation::start("auto", "--allow-replicas");
     fill(&mut primary.connect(), 0..20_000, 200);
-    let mut replica = Site::start("auto", "--allow-follow --data-dir DIR/data");
+    let mut replica = Installation::start("auto", "--allow-follow --data-dir DIR/data");
     let request = format!("replica follow {}", primary.server.addresses[0]);
     assert_eq!(replica.connect().ask(&request), "OK");
     wait_until_caught_up(&primary, &replica);
@@ -131,10 +135,10 @@ fn a_server_that_was_told_to_follow_goes_on_following() {
 
 #[test]
 fn a_new_replica_gets_a_whole_copy_from_a_primary_that_is_still_filling() {
-    let primary = Site::start("auto", "--allow-replicas");
+    let primary = Installation::start("auto", "--allow-replicas");
     fill(&mut primary.connect(), 0..100_000, 50);
     primary.upgrade_until(TAKEN_OVER);
-    let replica = Site::start(
+    let replica = Installation::start(
         "auto",
         &format!("--replica-of {}", primary.server.addresses[0]),
     );

@@ -6,13 +6,13 @@ use std::thread;
 
 use nix::sys::signal::Signal;
 
-use super::{Site, assert_holds, fill, on_both_drivers, signal, under_load};
-use crate::common::{Server, wait_until};
+use super::{Installation, assert_holds, fill, on_both_drivers, signal, under_load};
+use crate::common::{ServerProcess, wait_until};
 
 #[test]
 fn upgrades_under_load_lose_no_request_and_no_item() {
     on_both_drivers(|io| {
-        let site = Site::start(io, "");
+        let site = Installation::start(io, "");
         fill(&mut site.connect(), 0..20_000, 200);
         under_load(&site, (20_000, 200), || {
             for (threads, next_io) in [(3, io), (1, "epoll"), (4, "auto"), (2, io)] {
@@ -32,7 +32,7 @@ fn upgrades_under_load_lose_no_request_and_no_item() {
 #[test]
 fn items_keep_their_cas_values_leases_holds_and_marks() {
     on_both_drivers(|io| {
-        let site = Site::start(io, "");
+        let site = Installation::start(io, "");
         let mut client = site.connect();
         assert_eq!(client.ask("set read 7 0 1\r\nx"), "STORED");
         assert_eq!(client.set("unread", "x"), "STORED");
@@ -70,7 +70,8 @@ fn items_keep_their_cas_values_leases_holds_and_marks() {
 fn what_clients_change_before_its_item_has_come_stays_changed() {
     on_both_drivers(|io| {
         for flush in ["flush_prefix 1", "flush_all"] {
-            let site = Site::start_with(io, "", |it| _ = it.env("RINGCACHED_STOP_AT", "Filling"));
+            let site =
+                Installation::start_with(io, "", |it| _ = it.env("RINGCACHED_STOP_AT", "Filling"));
             let mut client = site.connect();
             fill(&mut client, 0..20_000, 200);
             site.server.signal(Signal::SIGUSR2);
@@ -99,9 +100,9 @@ fn what_clients_change_before_its_item_has_come_stays_changed() {
 
 #[test]
 fn the_source_of_a_finished_warming_is_not_read_again() {
-    let source = Server::start(&[]);
+    let source = ServerProcess::start(&[]);
     assert_eq!(source.connect().set("key", "old"), "STORED");
-    let site = Site::start("auto", &format!("--warm-from {}", source.addresses[0]));
+    let site = Installation::start("auto", &format!("--warm-from {}", source.addresses[0]));
     let mut client = site.connect();
     assert_eq!(client.ask("delete key"), "DELETED");
     client.wait_for_stat("warming", |warming| warming == 0);
@@ -129,7 +130,7 @@ fn anonymous_megabytes(pid: u32) -> u64 {
 fn the_two_processes_together_stay_within_the_limit_and_a_tenth() {
     const LIMIT_MB: u64 = 256;
     const BUFFERS_MB: u64 = 24;
-    let site = Site::start("auto", &format!("-m {LIMIT_MB} -t 1"));
+    let site = Installation::start("auto", &format!("-m {LIMIT_MB} -t 1"));
     fill(&mut site.connect(), 0..50_000, 4000);
     let is_done = AtomicBool::new(false);
     let peak_mb = thread::scope(|scope| {
@@ -160,7 +161,7 @@ fn the_two_processes_together_stay_within_the_limit_and_a_tenth() {
 fn a_cache_that_fits_only_compressed_outlasts_upgrades_and_a_crash_after_them() {
     use crate::compression::{MORE_THAN_FIT_PLAIN as COUNT, fill, hits};
     let files = "--data-dir DIR/data --journal";
-    let mut site = Site::start("auto", &format!("--compress -m 20 {files}"));
+    let mut site = Installation::start("auto", &format!("--compress -m 20 {files}"));
     fill(&mut site.connect(), COUNT);
     site.upgrade();
     assert_eq!(hits(&mut site.connect(), COUNT), COUNT);

@@ -20,19 +20,19 @@ use nix::unistd::Pid;
 use tempfile::{TempDir, tempdir_in};
 
 use crate::common::client::storing;
-use crate::common::{BINARY, Client, Server, values, wait_until};
+use crate::common::{BINARY, Client, ServerProcess, values, wait_until};
 
 const DRIVERS: [&str; 2] = ["auto", "epoll"];
 const TAKEN_OVER: &str = "took over ";
 
 /// A server whose binary and config file a test can replace. Dropping it kills all its processes.
-struct Site {
-    server: Server,
+struct Installation {
+    server: ServerProcess,
     directory: TempDir,
     io: &'static str,
 }
 
-impl Site {
+impl Installation {
     /// `DIR` in `options` stands for a folder of the site's own.
     fn start(io: &'static str, options: &str) -> Self {
         Self::start_with(io, options, |_| {})
@@ -45,7 +45,7 @@ impl Site {
         let mut command = command_in(&directory);
         adjust(&mut command);
         Self {
-            server: Server::spawn(&mut command),
+            server: ServerProcess::spawn(&mut command),
             directory,
             io,
         }
@@ -113,7 +113,7 @@ impl Site {
         wait_until("all have ended", || {
             !pids.iter().any(|&pid| is_running(pid))
         });
-        self.server = Server::spawn(&mut command_in(&self.directory));
+        self.server = ServerProcess::spawn(&mut command_in(&self.directory));
     }
 
     /// The live processes of the site's process group.
@@ -130,7 +130,7 @@ impl Site {
     }
 }
 
-impl Drop for Site {
+impl Drop for Installation {
     fn drop(&mut self) {
         self.kill_all();
     }
@@ -211,7 +211,7 @@ fn assert_holds(client: &mut Client, numbers: Range<u64>, mean_len: usize) {
 
 /// Runs `action` while clients count, write, delete and read, and check every reply. The items below
 /// `filled` must be there.
-fn under_load(site: &Site, (filled, mean_len): (u64, usize), action: impl FnOnce()) {
+fn under_load(site: &Installation, (filled, mean_len): (u64, usize), action: impl FnOnce()) {
     /// Ends the load also if `action` panics.
     struct Raise<'a>(&'a AtomicBool);
     impl Drop for Raise<'_> {

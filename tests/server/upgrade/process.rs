@@ -10,15 +10,15 @@ use nix::sys::signal::Signal;
 use nix::unistd::{User, geteuid};
 use tempfile::tempdir;
 
-use super::{Site, TAKEN_OVER, is_running, on_both_drivers, signal};
-use crate::common::{BINARY, Client, PATIENCE, Server, activated, announce, wait_until};
+use super::{Installation, TAKEN_OVER, is_running, on_both_drivers, signal};
+use crate::common::{BINARY, Client, PATIENCE, ServerProcess, activated, announce, wait_until};
 use crate::host;
 
 #[test]
 fn a_parent_keeps_one_process_that_passes_signals_on_and_ends_as_the_server_does() {
     on_both_drivers(|io| {
         for (ending, status) in [(Signal::SIGTERM, 0), (Signal::SIGKILL, 128 + 9)] {
-            let mut site = Site::start(io, "--supervised --logfile DIR/ignored");
+            let mut site = Installation::start(io, "--supervised --logfile DIR/ignored");
             site.upgrade();
             // The second of these waits for the first to end.
             site.upgrade_until(TAKEN_OVER);
@@ -38,7 +38,7 @@ fn a_parent_keeps_one_process_that_passes_signals_on_and_ends_as_the_server_does
 
 #[test]
 fn killing_the_process_that_a_parent_knows_kills_the_server() {
-    let site = Site::start("auto", "--supervised");
+    let site = Installation::start("auto", "--supervised");
     site.upgrade();
     site.server.signal(Signal::SIGKILL);
     wait_until("no process is left", || site.pids().is_empty());
@@ -54,7 +54,7 @@ fn systemd_hears_of_the_new_main_process_before_the_old_one_exits() {
         let len = systemd.recv(&mut message).unwrap();
         String::from_utf8(message[..len].to_vec()).unwrap()
     };
-    let mut site = Site::start_with("auto", "--supervised", |command| {
+    let mut site = Installation::start_with("auto", "--supervised", |command| {
         command.env("NOTIFY_SOCKET", dir.path().join("notify"));
     });
     assert!(next_message().starts_with("READY=1"));
@@ -74,7 +74,7 @@ fn a_supervisors_sockets_are_handed_on() {
         TcpListener::bind("127.0.0.1:0").unwrap().into(),
         UnixListener::bind(&path).unwrap().into(),
     ];
-    let mut server = Server::spawn(&mut activated(sockets, &["-m", "8", "--supervised"]));
+    let mut server = ServerProcess::spawn(&mut activated(sockets, &["-m", "8", "--supervised"]));
     assert_eq!(server.connect().set("key", "value"), "STORED");
     server.signal(Signal::SIGUSR2);
     wait_until("the upgrade has ended", || {
@@ -91,15 +91,15 @@ fn a_supervisors_sockets_are_handed_on() {
 }
 
 /// Kills the process that a pid file names, if a test has left one running.
-struct Daemon(std::path::PathBuf);
+struct PidFileGuard(std::path::PathBuf);
 
-impl Daemon {
+impl PidFileGuard {
     fn pid(&self) -> Option<u32> {
         fs::read_to_string(&self.0).ok()?.trim().parse().ok()
     }
 }
 
-impl Drop for Daemon {
+impl Drop for PidFileGuard {
     fn drop(&mut self) {
         self.pid().inspect(|&pid| signal(pid, Signal::SIGKILL));
     }
@@ -131,7 +131,7 @@ fn a_daemon_that_has_given_up_root_keeps_its_low_port_its_log_and_its_pid_file()
             format!("-d\n-P pid\n--logfile log\n-u nobody\n-m 8\n--io {io}\n-l {address}\n");
         fs::write(dir.path().join("config"), config).unwrap();
         fs::set_permissions(dir.path().join("config"), fs::Permissions::from_mode(0o644)).unwrap();
-        let daemon = Daemon(dir.path().join("pid"));
+        let daemon = PidFileGuard(dir.path().join("pid"));
         let mut command = Command::new("sh");
         command
             .args(["-c", "./ringcached --config config"])
@@ -175,7 +175,7 @@ fn the_new_process_interleaves_its_store_and_steers_the_connections_that_it_take
         let (options, fake) = ("-t 2 --metrics 0", |it: &mut Command| {
             host::fake_nodes(it, nodes.path(), cpus)
         });
-        let site = host::on_cpus(&cpus, || Site::start_with(io, options, fake));
+        let site = host::on_cpus(&cpus, || Installation::start_with(io, options, fake));
         let mut clients = host::connect_from(cpus[1], &site.server, 10);
         for (flag, expected) in [("--steer-connections", [0, 10]), ("", [5, 5])] {
             // On loopback, the acknowledgement of a reply may arrive on the server's CPU.

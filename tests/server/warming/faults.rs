@@ -8,11 +8,11 @@ use nix::sys::signal::Signal;
 
 use super::mock::{Mock, usual};
 use super::{NO_COPY, PATIENT, await_end, from, play, source_with};
-use crate::common::{Server, on_both_drivers, wait_until};
+use crate::common::{ServerProcess, on_both_drivers, wait_until};
 
 /// Waits for a warning with this text, and asserts that it is the only one about warming.
 #[track_caller]
-fn assert_one_warning(server: &Server, text: &str) {
+fn assert_one_warning(server: &ServerProcess, text: &str) {
     wait_until("the warning is logged", || server.log().contains(text));
     let log = server.log();
     let warnings = log
@@ -34,7 +34,7 @@ fn holding(start: &'static str, answer: fn(&str) -> String) -> (Mock, Arc<RwLock
 
 #[test]
 fn a_source_that_is_gone_costs_misses_until_the_time_is_up() {
-    let server = Server::start(&["--warm-from=/nonexistent/source.sock", "--warm-time=2"]);
+    let server = ServerProcess::start(&["--warm-from=/nonexistent/source.sock", "--warm-time=2"]);
     let mut client = server.connect();
     play(
         &mut client,
@@ -64,7 +64,7 @@ fn a_source_that_never_answers_holds_up_neither_requests_nor_a_stop() {
 #[test]
 fn a_source_that_stalls_is_used_again_once_it_answers() {
     let source = source_with(10, 24);
-    let server = Server::start(&[&from(&source), NO_COPY]);
+    let server = ServerProcess::start(&[&from(&source), NO_COPY]);
     let mut client = server.connect();
     wait_until("the source answers", || client.get("k0").is_some());
     source.while_stopped(|| {
@@ -78,7 +78,7 @@ fn a_source_that_stalls_is_used_again_once_it_answers() {
 #[test]
 fn a_request_waits_for_its_own_key_alone_and_loses_to_a_write_that_overtakes_it() {
     let (mock, lock) = holding("mg", usual);
-    let server = Server::start(&[mock.flag(), NO_COPY, PATIENT, "-t", "1"]);
+    let server = ServerProcess::start(&[mock.flag(), NO_COPY, PATIENT, "-t", "1"]);
     let (mut waiter, mut other) = (server.connect(), server.connect());
     let held = lock.write().unwrap();
     waiter.send("get a b c d\r\n");
@@ -123,7 +123,7 @@ fn a_delete_that_waits_is_carried_out_though_its_client_has_gone() {
 #[test]
 fn a_flush_ends_the_wait_and_drops_the_item_on_its_way() {
     let (mock, lock) = holding("mg", usual);
-    let server = Server::start(&[mock.flag(), PATIENT]);
+    let server = ServerProcess::start(&[mock.flag(), PATIENT]);
     let (held, mut waiter) = (lock.write().unwrap(), server.connect());
     waiter.send("get a\r\n");
     wait_until("the fetch has begun", || mock.count("mg a") > 0);
@@ -135,9 +135,9 @@ fn a_flush_ends_the_wait_and_drops_the_item_on_its_way() {
 
 #[test]
 fn a_source_that_refuses_dumps_is_still_asked_for_keys() {
-    let source = Server::start(&["-X"]);
+    let source = ServerProcess::start(&["-X"]);
     source.connect().set("k", "v");
-    let server = Server::start(&[&from(&source), PATIENT]);
+    let server = ServerProcess::start(&[&from(&source), PATIENT]);
     assert_one_warning(&server, "metadump not allowed");
     let mut client = server.connect();
     assert_eq!(client.get("k").unwrap(), b"v");
@@ -153,7 +153,7 @@ fn a_busy_source_is_copied_once_it_is_free() {
             false => usual(line),
         },
     );
-    let server = Server::start(&[mock.flag(), PATIENT]);
+    let server = ServerProcess::start(&[mock.flag(), PATIENT]);
     let mut client = server.connect();
     wait_until("it has tried again", || mock.count("lru_crawler") > 1);
     assert_eq!(client.get("other").unwrap(), b"old");
@@ -169,7 +169,7 @@ fn a_source_whose_hash_table_is_growing_counts_as_busy() {
         true => "OK|ERROR locked try again later|".into(),
         false => usual(line),
     });
-    assert_one_warning(&Server::start(&[mock.flag(), PATIENT]), "it is busy");
+    assert_one_warning(&ServerProcess::start(&[mock.flag(), PATIENT]), "it is busy");
 }
 
 #[test]
@@ -185,7 +185,7 @@ fn a_wrong_reply_is_a_miss() {
             true => reply.into(),
             false => usual(line),
         });
-        let server = Server::start(&[mock.flag(), NO_COPY, PATIENT]);
+        let server = ServerProcess::start(&[mock.flag(), NO_COPY, PATIENT]);
         assert_eq!(server.connect().get("k"), None);
         assert_one_warning(&server, reason);
     }
@@ -198,7 +198,7 @@ fn a_key_with_a_line_end_in_it_sends_the_source_no_command() {
             "version" => version.into(),
             _ => usual(line),
         });
-        let server = Server::start(&[mock.flag(), NO_COPY, PATIENT]);
+        let server = ServerProcess::start(&[mock.flag(), NO_COPY, PATIENT]);
         server.connect().ask_binary(0x00, "k\r\nflush_all\r\n", b"");
         assert_eq!((mock.count("version"), mock.count("flush_all")), (1, 0));
     }
@@ -225,7 +225,7 @@ fn memcached_1_5(line: &str) -> String {
 fn items_of_a_memcached_1_5_get_their_true_time_from_the_dump() {
     let (mock, lock) = holding("lru_crawler", memcached_1_5);
     let held = lock.write().unwrap();
-    let server = Server::start(&[mock.flag(), PATIENT, "--warm-ttl=500"]);
+    let server = ServerProcess::start(&[mock.flag(), PATIENT, "--warm-ttl=500"]);
     let mut client = server.connect();
     play(
         &mut client,

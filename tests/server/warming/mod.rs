@@ -8,14 +8,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
 use crate::common::client::storing;
-use crate::common::{Client, Server, on_both_drivers, values, wait_until};
+use crate::common::{Client, ServerProcess, on_both_drivers, values, wait_until};
 
 /// On a busy machine, the default timeout would turn hits into misses.
 const PATIENT: &str = "--warm-timeout=60000";
 const NO_COPY: &str = "--warm-rate=0";
 
 /// The flag that names this server as a source.
-fn from(source: &Server) -> String {
+fn from(source: &ServerProcess) -> String {
     format!("--warm-from={}", source.addresses[0])
 }
 
@@ -30,8 +30,8 @@ fn fill(client: &mut Client, count: u64, len: usize) {
 }
 
 /// A server that holds the items of [`fill`].
-fn source_with(count: u64, len: usize) -> Server {
-    let source = Server::start(&["-t", "1", "--lazy-memory", "-m", "256"]);
+fn source_with(count: u64, len: usize) -> ServerProcess {
+    let source = ServerProcess::start(&["-t", "1", "--lazy-memory", "-m", "256"]);
     fill(&mut source.connect(), count, len);
     source
 }
@@ -81,7 +81,7 @@ fn the_copy_brings_every_item_with_its_flags_and_time_and_only_reads_the_source(
     assert_eq!(old.set("large", &large), "STORED");
     let writes = old.stat("cmd_set");
 
-    let server = Server::start(&[&from(&source)]);
+    let server = ServerProcess::start(&[&from(&source)]);
     let mut client = server.connect();
     await_end(&mut client);
     for stat in [
@@ -163,7 +163,7 @@ fn every_command_answers_as_the_source_would_for_a_key_that_has_not_arrived() {
 #[test]
 fn what_clients_write_here_wins_even_once_it_has_gone() {
     let source = source_with(10, 24);
-    let server = Server::start(&[&from(&source), NO_COPY, PATIENT, "-m", "4"]);
+    let server = ServerProcess::start(&[&from(&source), NO_COPY, PATIENT, "-m", "4"]);
     let mut client = server.connect();
     play(
         &mut client,
@@ -192,7 +192,7 @@ fn what_clients_write_here_wins_even_once_it_has_gone() {
 #[test]
 fn flushes_drop_the_items_that_have_yet_to_arrive() {
     let source = source_with(30, 24);
-    let start = || Server::start(&[&from(&source), NO_COPY, PATIENT]);
+    let start = || ServerProcess::start(&[&from(&source), NO_COPY, PATIENT]);
     let (at_once, delayed) = (start(), start());
     let mut client = at_once.connect();
     play(
@@ -215,7 +215,7 @@ fn flushes_drop_the_items_that_have_yet_to_arrive() {
 #[test]
 fn at_the_bound_on_written_keys_warming_ends() {
     let source = source_with(10, 24);
-    let server = Server::start(&[&from(&source), NO_COPY, PATIENT, "--warm-max-writes=2"]);
+    let server = ServerProcess::start(&[&from(&source), NO_COPY, PATIENT, "--warm-max-writes=2"]);
     let mut client = server.connect();
     play(
         &mut client,
@@ -240,7 +240,7 @@ fn at_the_bound_on_written_keys_warming_ends() {
 #[test]
 fn at_the_bound_on_flushed_prefixes_warming_ends() {
     let source = source_with(10, 24);
-    let server = Server::start(&[&from(&source), NO_COPY, PATIENT, "-m4"]);
+    let server = ServerProcess::start(&[&from(&source), NO_COPY, PATIENT, "-m4"]);
     let mut client = server.connect();
     (0..1024).for_each(|number| assert_eq!(client.ask(&format!("flush_prefix {number}:")), "OK"));
     play(
@@ -263,7 +263,7 @@ fn several_sources_are_asked_and_not_copied_and_a_key_that_they_disagree_on_is_a
         client.set("unasked", "v");
     }
     let list = format!("{},{}", from(&sources[0]), sources[1].addresses[0]);
-    let server = Server::start(&[&list, &from(&sources[2]), PATIENT]);
+    let server = ServerProcess::start(&[&list, &from(&sources[2]), PATIENT]);
     let mut client = server.connect();
     let hits = |keys: &str| {
         keys.split(' ')
@@ -333,7 +333,7 @@ fn counters_stay_exact_and_deleted_keys_stay_gone_while_the_copy_races_the_clien
 fn the_copy_is_no_faster_than_its_rate() {
     let source = source_with(200, 10_000);
     let started = std::time::Instant::now();
-    let server = Server::start(&[&from(&source), "--warm-rate=2"]);
+    let server = ServerProcess::start(&[&from(&source), "--warm-rate=2"]);
     let mut client = server.connect();
     await_end(&mut client);
     assert_eq!(client.stat("warming_copied"), 200);
@@ -343,7 +343,7 @@ fn the_copy_is_no_faster_than_its_rate() {
 #[test]
 fn a_server_that_warms_on_traffic_copies_nothing_while_clients_still_use_the_source() {
     let source = source_with(100, 24);
-    let start = |more| Server::start(&[&from(&source), PATIENT, "--warm-time=1", more]);
+    let start = |more| ServerProcess::start(&[&from(&source), PATIENT, "--warm-time=1", more]);
     let deferred = start("--warm-on-traffic");
     // This server's end shows that more than --warm-time has passed.
     await_end(&mut start(NO_COPY).connect());

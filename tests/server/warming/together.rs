@@ -7,9 +7,9 @@ use nix::sys::signal::Signal;
 use tempfile::tempdir;
 
 use super::{NO_COPY, PATIENT, assert_has_all, await_end, fill, from, play, source_with};
-use crate::access::setup::Setup;
-use crate::common::{Client, PATIENCE, Server, on_both_drivers, wait_until};
-use crate::flash::Place;
+use crate::access::setup::TlsSetup;
+use crate::common::{Client, PATIENCE, ServerProcess, on_both_drivers, wait_until};
+use crate::flash::FlashFolder;
 
 #[test]
 fn the_journal_and_a_replica_get_the_items_and_a_restart_does_not_warm_again() {
@@ -23,10 +23,10 @@ fn the_journal_and_a_replica_get_the_items_and_a_restart_does_not_warm_again() {
         "--allow-replicas",
     ]
     .map(String::from);
-    let start = || Server::start(&args.each_ref().map(String::as_str));
+    let start = || ServerProcess::start(&args.each_ref().map(String::as_str));
     let (mut server, replica) = source.while_stopped(|| {
         let server = start();
-        let replica = Server::start(&[&format!("--replica-of={}", server.addresses[0])]);
+        let replica = ServerProcess::start(&[&format!("--replica-of={}", server.addresses[0])]);
         (replica.connect()).wait_for_stat("replica_streaming", |streaming| streaming == 1);
         (server, replica)
     });
@@ -49,9 +49,10 @@ fn the_journal_and_a_replica_get_the_items_and_a_restart_does_not_warm_again() {
 
 #[test]
 fn a_source_that_is_larger_than_memory_goes_to_flash() {
-    let (source, place) = (source_with(2000, 20_000), Place::new());
+    let (source, place) = (source_with(2000, 20_000), FlashFolder::new());
     let flash = place.flag("values", 128);
-    let server = Server::start(&[&from(&source), PATIENT, "-m16", &flash, "--warm-rate=1000"]);
+    let server =
+        ServerProcess::start(&[&from(&source), PATIENT, "-m16", &flash, "--warm-rate=1000"]);
     let mut client = server.connect();
     assert_has_all(&mut client, 1000);
     await_end(&mut client);
@@ -64,7 +65,7 @@ fn a_source_that_is_larger_than_memory_goes_to_flash() {
 fn a_value_above_the_limit_is_left_behind() {
     let source = source_with(100, 100);
     source.connect().set("large", vec![0; 500_000]);
-    let server = Server::start(&[&from(&source), PATIENT, "-I", "100k"]);
+    let server = ServerProcess::start(&[&from(&source), PATIENT, "-I", "100k"]);
     let mut client = server.connect();
     assert_eq!(client.get("large"), None);
     await_end(&mut client);
@@ -90,17 +91,17 @@ fn a_source_on_a_unix_socket_can_be_renamed_to_free_its_path() {
     let directory = tempdir().unwrap();
     let [path, moved] =
         ["cache", "old"].map(|name| format!("{}/{name}", directory.path().display()));
-    let source = Server::start(&["-s", &path]);
+    let source = ServerProcess::start(&["-s", &path]);
     fill(&mut source.connect(), 100, 100);
     fs::rename(&path, &moved).unwrap();
-    let server = Server::start(&["-s", &path, "--warm-from", &moved]);
+    let server = ServerProcess::start(&["-s", &path, "--warm-from", &moved]);
     await_end(&mut server.connect());
     assert_has_all(&mut server.connect(), 100);
 }
 
 #[test]
 fn the_server_logs_in_over_tls_and_never_sends_its_password_unasked() {
-    let (setup, logins) = (Setup::new(), tempfile::NamedTempFile::new().unwrap());
+    let (setup, logins) = (TlsSetup::new(), tempfile::NamedTempFile::new().unwrap());
     fs::write(&logins, "web:secret\n").unwrap();
     let logins = format!("-Y{}", logins.path().display());
     let start = |more: &[&str]| {
@@ -111,9 +112,9 @@ fn the_server_logs_in_over_tls_and_never_sends_its_password_unasked() {
             &logins,
             PATIENT,
         ];
-        Server::start(&setup.args(&[&own, more].concat()))
+        ServerProcess::start(&setup.args(&[&own, more].concat()))
     };
-    let logged_in = |server: &Server| {
+    let logged_in = |server: &ServerProcess| {
         let mut client = Client::connect(server.addresses[1]);
         assert_eq!(client.set("login", "web secret"), "STORED");
         client
@@ -133,7 +134,7 @@ fn the_server_logs_in_over_tls_and_never_sends_its_password_unasked() {
     assert_has_all(&mut logged_in(&server), 1);
     assert_eq!(open.connect().get("login"), None);
 
-    let without_login = Server::start(&[&format!("--warm-from={}", source.addresses[1])]);
+    let without_login = ServerProcess::start(&[&format!("--warm-from={}", source.addresses[1])]);
     wait_until("the refusal is logged", || {
         without_login.log().contains("it needs a login")
     });
@@ -142,7 +143,7 @@ fn the_server_logs_in_over_tls_and_never_sends_its_password_unasked() {
 #[test]
 fn the_metrics_show_the_progress_and_the_server_is_ready_meanwhile() {
     let source = source_with(1, 24);
-    let server = Server::start(&[&from(&source), NO_COPY, PATIENT, "--metrics=127.0.0.1:0"]);
+    let server = ServerProcess::start(&[&from(&source), NO_COPY, PATIENT, "--metrics=127.0.0.1:0"]);
     assert_has_all(&mut server.connect(), 1);
     let get = |path: &str| {
         let mut client = Client::connect(server.metrics_address());

@@ -6,7 +6,7 @@ mod sizing;
 
 use std::collections::BTreeMap;
 
-use crate::connection::harness::{Link, Rig, Setup};
+use crate::connection::harness::{ClientLink, Rig, Setup};
 
 /// The thread of the analysis would have been woken after at most so many requests.
 const REQUESTS_PER_ANALYSIS: usize = 1000;
@@ -14,15 +14,15 @@ const REQUESTS_PER_ANALYSIS: usize = 1000;
 /// A server and one client, with the background work that a real server would do.
 struct Cache {
     rig: Rig,
-    link: Link,
+    link: ClientLink,
     requests: usize,
 }
 
 /// The lines of one `stats` command.
 #[derive(Debug)]
-struct Stats(BTreeMap<String, String>);
+struct StatLines(BTreeMap<String, String>);
 
-impl Stats {
+impl StatLines {
     #[track_caller]
     fn number(&self, name: &str) -> f64 {
         let value = self.0.get(name).and_then(|it| it.parse().ok());
@@ -83,14 +83,14 @@ impl Cache {
         self.ask(&format!("mg {key}")) == b"HD\r\n"
     }
 
-    fn stats(&mut self, group: &str) -> Stats {
+    fn stats(&mut self, group: &str) -> StatLines {
         let reply = String::from_utf8(self.ask(&format!("stats {group}"))).unwrap();
         let lines = reply.strip_suffix("END\r\n").expect(&reply).lines();
         let pair = |line: &str| match line.split(' ').collect::<Vec<_>>()[..] {
             ["STAT", name, value] => (name.to_owned(), value.to_owned()),
             _ => panic!("not a stat: {line}"),
         };
-        Stats(lines.map(pair).collect())
+        StatLines(lines.map(pair).collect())
     }
 }
 

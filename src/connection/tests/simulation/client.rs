@@ -4,22 +4,22 @@ use std::collections::VecDeque;
 
 use fastrand::Rng;
 
-use super::model::{Job, Model};
+use super::model::{CacheModel, ModelJob};
 use super::pick;
-use super::workload::{Protocol, Request, Workload};
+use super::workload::{SimulatedProtocol, SimulatedRequest, SimulatedWorkload};
 use crate::command::Incoming;
 use crate::connection::Wait;
-use crate::connection::harness::{Link, Rig};
+use crate::connection::harness::{ClientLink, Rig};
 
-pub struct Client {
+pub struct SimulatedClient {
     rng: Rng,
-    link: Link,
+    link: ClientLink,
     /// All that it writes, and how much of that the server has read.
     requests: Vec<u8>,
     delivered: usize,
     /// The requests that have yet to run, each with the input that is used up once it has.
-    pending: VecDeque<(usize, Request)>,
-    job: Option<Job>,
+    pending: VecDeque<(usize, SimulatedRequest)>,
+    job: Option<ModelJob>,
     /// Replies that the model has accepted, and that have yet to arrive.
     in_transit: Vec<u8>,
     /// The most that one read or write moves.
@@ -33,15 +33,15 @@ pub struct Client {
     half_closed: bool,
 }
 
-impl Client {
-    pub fn new(mut rng: Rng, rig: &Rig, workload: &mut Workload) -> Self {
+impl SimulatedClient {
+    pub fn new(mut rng: Rng, rig: &Rig, workload: &mut SimulatedWorkload) -> Self {
         let (mut requests, mut pending) = (Vec::new(), VecDeque::new());
         for request in workload.session() {
             requests.extend(request.bytes());
             // A value that is too large is refused before it arrives.
             let unread = match request.value.len() {
                 len if len <= rig.service.store.options().max_value_bytes => 0,
-                len if request.protocol == Protocol::Binary => len,
+                len if request.protocol == SimulatedProtocol::Binary => len,
                 len => len + 2,
             };
             pending.push_back((requests.len() - unread, request));
@@ -73,7 +73,7 @@ impl Client {
     }
 
     /// One of the things that can happen to the connection, by chance.
-    pub fn step(&mut self, rig: &mut Rig, model: &mut Model) {
+    pub fn step(&mut self, rig: &mut Rig, model: &mut CacheModel) {
         let len = 1 + (self.rng.usize(..self.pace_bytes) >> pick(&mut self.rng, &[0, 0, 4, 16]));
         match self.rng.u8(..3) {
             0 => self.write(rig, model, len),
@@ -83,11 +83,11 @@ impl Client {
     }
 
     /// All of them, in large pieces. False if nothing moved.
-    pub fn hurry(&mut self, rig: &mut Rig, model: &mut Model) -> bool {
+    pub fn hurry(&mut self, rig: &mut Rig, model: &mut CacheModel) -> bool {
         self.write(rig, model, 64 << 10) | self.resume(rig, model) | self.read(rig, 1 << 20)
     }
 
-    fn write(&mut self, rig: &mut Rig, model: &mut Model, limit: usize) -> bool {
+    fn write(&mut self, rig: &mut Rig, model: &mut CacheModel, limit: usize) -> bool {
         if self.is_stalled() || self.half_closed || !(self.receiving || self.late_reads > 0) {
             return false;
         }
@@ -108,7 +108,7 @@ impl Client {
         true
     }
 
-    fn resume(&mut self, rig: &mut Rig, model: &mut Model) -> bool {
+    fn resume(&mut self, rig: &mut Rig, model: &mut CacheModel) -> bool {
         let seen = self.link.connection.output.len();
         let ran = self.link.resume(rig);
         self.check_replies(rig, model, seen);
@@ -129,7 +129,7 @@ impl Client {
     }
 
     /// Matches what the connection has written after its first `seen` bytes with the input it has used.
-    fn check_replies(&mut self, rig: &Rig, model: &mut Model, seen: usize) {
+    fn check_replies(&mut self, rig: &Rig, model: &mut CacheModel, seen: usize) {
         let connection = &self.link.connection;
         let written = connection
             .output

@@ -18,14 +18,14 @@ use std::sync::LazyLock;
 
 use fastrand::Rng;
 
-use self::client::Client;
-use self::model::Model;
-use self::workload::Workload;
+use self::client::SimulatedClient;
+use self::model::CacheModel;
+use self::workload::SimulatedWorkload;
 use crate::clock::Expiry;
 use crate::compress::test_values::ValueKind;
 use crate::connection::harness::{Rig, Setup};
 use crate::disk::fake::FakeDisk;
-use crate::flash::{Event, fake};
+use crate::flash::{FlashEvent, fake};
 use crate::stats::Counter;
 use crate::store::{Mode, Put, WriteError};
 use crate::trainer::Trainer;
@@ -76,9 +76,9 @@ type Reached = Vec<(&'static str, u64)>;
 struct World {
     rng: Rng,
     rig: Rig,
-    model: Model,
-    workload: Workload,
-    clients: Vec<Client>,
+    model: CacheModel,
+    workload: SimulatedWorkload,
+    clients: Vec<SimulatedClient>,
     /// The largest that the share of transfers has been.
     share_bytes: usize,
     dead_events: u64,
@@ -115,8 +115,8 @@ impl World {
         setup.network.requests_per_turn = pick(&mut rng, &[1, 5, 200]);
         setup.buffer_bytes = pick(&mut rng, &[MB / 8, MB, 64 * MB]);
         Self {
-            model: Model::new(&setup.options),
-            workload: Workload::new(rng.fork(), &setup.options),
+            model: CacheModel::new(&setup.options),
+            workload: SimulatedWorkload::new(rng.fork(), &setup.options),
             share_bytes: 0,
             dead_events: 0,
             rig: match has_flash {
@@ -136,7 +136,8 @@ impl World {
         for _ in 0..EVENTS {
             if self.clients.len() < crowd {
                 let (rng, workload) = (self.rng.fork(), &mut self.workload);
-                self.clients.push(Client::new(rng, &self.rig, workload));
+                self.clients
+                    .push(SimulatedClient::new(rng, &self.rig, workload));
             }
             self.event();
             self.check_transfers();
@@ -157,8 +158,8 @@ impl World {
     fn check_transfers(&mut self) {
         let transfers = self.rig.service.store.transfers();
         self.share_bytes = self.share_bytes.max(transfers.share_bytes());
-        let uploads: usize = self.clients.iter().map(Client::upload_bytes).sum();
-        let dead: usize = self.clients.iter().map(Client::dead_bytes).sum();
+        let uploads: usize = self.clients.iter().map(SimulatedClient::upload_bytes).sum();
+        let dead: usize = self.clients.iter().map(SimulatedClient::dead_bytes).sum();
         assert!(uploads <= self.share_bytes);
         // Several readers may hold the same dead item.
         assert!((uploads..=uploads + dead).contains(&transfers.bytes()));
@@ -244,7 +245,7 @@ impl World {
     /// Closes a stalled client that holds what others need, by the rule of the network layer.
     fn kick_stalled(&mut self) -> bool {
         let tight = self.rig.service.budget.is_tight();
-        let short = self.clients.iter().any(Client::waits_for_memory);
+        let short = self.clients.iter().any(SimulatedClient::waits_for_memory);
         let number = (self.clients.iter()).position(|c| c.is_in_the_way(tight, short));
         self.kicks += u64::from(number.is_some());
         number.is_some_and(|number| {
@@ -260,7 +261,7 @@ impl World {
             .clients
             .iter_mut()
             .find(|c| is_lowered && c.waits_for_memory());
-        waiter.map(Client::admit_upload).is_some()
+        waiter.map(SimulatedClient::admit_upload).is_some()
     }
 
     /// Serves everyone fairly, until all but the stalled clients are done.
@@ -271,7 +272,7 @@ impl World {
             for client in &mut self.clients {
                 moved |= client.hurry(&mut self.rig, &mut self.model);
             }
-            let stuck = !moved && !self.clients.iter().any(Client::is_finished);
+            let stuck = !moved && !self.clients.iter().any(SimulatedClient::is_finished);
             if stuck && !self.kick_stalled() && !self.admit_past_a_lowered_share() {
                 panic!("nothing moves: {}", self.clients[waiting].describe());
             }
@@ -311,15 +312,15 @@ impl World {
             ("waits for memory", totals.get(Counter::buffer_waits)),
             ("events while tight", self.tight_events),
             ("stalled clients closed", self.kicks),
-            ("hits from flash", flash(Event::Hit)),
-            ("values back from flash", flash(Event::Recache)),
-            ("reads overtaken", flash(Event::AbandonedRead)),
-            ("values compacted", flash(Event::ValueRescued)),
-            ("waits for flash", flash(Event::WriteWait)),
+            ("hits from flash", flash(FlashEvent::Hit)),
+            ("values back from flash", flash(FlashEvent::Recache)),
+            ("reads overtaken", flash(FlashEvent::AbandonedRead)),
+            ("values compacted", flash(FlashEvent::ValueRescued)),
+            ("waits for flash", flash(FlashEvent::WriteWait)),
             ("nanoseconds of expanding", expanding_ns),
             (
                 "hits from flash while compressing",
-                flash(Event::Hit) * u64::from(expanding_ns > 0),
+                flash(FlashEvent::Hit) * u64::from(expanding_ns > 0),
             ),
             ("dictionaries freed", self.freed_dictionaries),
         ]

@@ -6,11 +6,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use super::workload::{Command, Request, Write};
+use super::workload::{SimulatedCommand, SimulatedRequest, SimulatedWrite};
 use crate::store::{Mode, Options};
 
 #[derive(Debug)]
-pub enum Outcome {
+pub enum ExpectedOutcome {
     /// Flags and value.
     Hit(u32, Rc<[u8]>),
     Miss,
@@ -27,7 +27,7 @@ pub enum Outcome {
 }
 
 #[derive(Clone)]
-struct Entry {
+struct ExpectedItem {
     /// `None` for the hold of a timed delete.
     value: Option<Rc<[u8]>>,
     flags: u32,
@@ -39,14 +39,14 @@ struct Entry {
 }
 
 /// A command that takes several turns, and has begun.
-pub struct Job {
+pub struct ModelJob {
     began_with: u64,
     listed: BTreeSet<Vec<u8>>,
 }
 
 #[derive(Default)]
-pub struct Model {
-    entries: BTreeMap<String, Entry>,
+pub struct CacheModel {
+    entries: BTreeMap<String, ExpectedItem>,
     flush_at_ms: Option<u64>,
     /// For each prefix, the number of the last request that may have overlapped a flush of it.
     prefix_flushes: BTreeMap<String, u64>,
@@ -60,7 +60,7 @@ pub struct Model {
     pub losses: u64,
 }
 
-impl Model {
+impl CacheModel {
     pub fn new(options: &Options) -> Self {
         Self {
             max_value_bytes: options.max_value_bytes,
@@ -76,7 +76,7 @@ impl Model {
         }
     }
 
-    fn entry(&self, key: &str) -> Option<&Entry> {
+    fn entry(&self, key: &str) -> Option<&ExpectedItem> {
         (self.entries.get(key)).filter(|entry| self.now_ms < entry.expires_ms)
     }
 
@@ -89,14 +89,21 @@ impl Model {
 
     /// Checks the reply to a request that has run, and takes it off `replies`. False if the request
     /// is a job with more to say; it is then to be checked again, with the same `job`.
-    pub fn check(&mut self, request: &Request, job: &mut Option<Job>, replies: &mut &[u8]) -> bool {
+    pub fn check(
+        &mut self,
+        request: &SimulatedRequest,
+        job: &mut Option<ModelJob>,
+        replies: &mut &[u8],
+    ) -> bool {
         self.requests += u64::from(job.is_none());
         match request.command {
-            Command::FlushPrefix | Command::Dump | Command::Other(..) => {
+            SimulatedCommand::FlushPrefix
+            | SimulatedCommand::Dump
+            | SimulatedCommand::Other(..) => {
                 return self.check_job(request, job, replies);
             }
-            Command::Flush { delay } => {
-                assert!(request.take_reply(&Outcome::Flushed, replies));
+            SimulatedCommand::Flush { delay } => {
+                assert!(request.take_reply(&ExpectedOutcome::Flushed, replies));
                 self.flush_at_ms = (delay > 0).then(|| self.expiry(delay));
                 self.entries.retain(|_, _| delay > 0);
             }
@@ -105,7 +112,7 @@ impl Model {
         true
     }
 
-    fn check_keyed(&mut self, request: &Request, replies: &mut &[u8]) {
+    fn check_keyed(&mut self, request: &SimulatedRequest, replies: &mut &[u8]) {
         let (key, known) = (&request.key, self.entry(&request.key).cloned());
         let mut cases = vec![
             self.apply(request, known.clone()),
@@ -113,9 +120,9 @@ impl Model {
         ];
         if !self.evictions {
             let removes =
-                matches!(request.command, Command::Put(write) if write.is_unconditional());
+                matches!(request.command, SimulatedCommand::Put(write) if write.is_unconditional());
             cases.push((
-                Outcome::NoMemory,
+                ExpectedOutcome::NoMemory,
                 known
                     .clone()
                     .filter(|entry| !removes || entry.value.is_none()),
@@ -135,14 +142,14 @@ impl Model {
         let lost = known.filter(|entry| case == 1 && entry.value.is_some());
         self.losses += u64::from(lost.is_some_and(|entry| !self.may_be_flushed(key, &entry)));
         let (outcome, entry) = cases.swap_remove(case);
-        self.values_read += u64::from(matches!(outcome, Outcome::Hit(..)));
+        self.values_read += u64::from(matches!(outcome, ExpectedOutcome::Hit(..)));
         match entry {
             Some(entry) => self.entries.insert(key.clone(), entry),
             None => self.entries.remove(key),
         };
     }
 
-    fn may_be_flushed(&self, key: &str, entry: &Entry) -> bool {
+    fn may_be_flushed(&self, key: &str, entry: &ExpectedItem) -> bool {
         let overlapped = |(prefix, &until): (&String, &u64)| {
             key.starts_with(prefix) && entry.written_by <= until
         };
@@ -151,51 +158,57 @@ impl Model {
     }
 
     /// The outcome of a request on a key that holds `old`, and what it holds afterwards.
-    fn apply(&self, request: &Request, old: Option<Entry>) -> (Outcome, Option<Entry>) {
-        if let Command::Put(write) = request.command {
+    fn apply(
+        &self,
+        request: &SimulatedRequest,
+        old: Option<ExpectedItem>,
+    ) -> (ExpectedOutcome, Option<ExpectedItem>) {
+        if let SimulatedCommand::Put(write) = request.command {
             return self.apply_write(write, &request.value, old);
         }
         let Some((value, mut entry)) = old.clone().and_then(|e| Some((e.value.clone()?, e))) else {
             return match request.command {
-                Command::Get { .. } | Command::GetAndTouch { .. } => (Outcome::Miss, old),
-                _ => (Outcome::NotFound, old),
+                SimulatedCommand::Get { .. } | SimulatedCommand::GetAndTouch { .. } => {
+                    (ExpectedOutcome::Miss, old)
+                }
+                _ => (ExpectedOutcome::NotFound, old),
             };
         };
         let outcome = match request.command {
-            Command::GetAndTouch { ttl } => {
+            SimulatedCommand::GetAndTouch { ttl } => {
                 entry.expires_ms = self.expiry(ttl);
-                Outcome::Hit(entry.flags, value)
+                ExpectedOutcome::Hit(entry.flags, value)
             }
-            Command::Delete { hold: 0 } => return (Outcome::Deleted, None),
-            Command::Delete { hold } => {
+            SimulatedCommand::Delete { hold: 0 } => return (ExpectedOutcome::Deleted, None),
+            SimulatedCommand::Delete { hold } => {
                 (entry.value, entry.expires_ms) = (None, self.expiry(hold));
-                Outcome::Deleted
+                ExpectedOutcome::Deleted
             }
-            Command::Increment { delta } => {
+            SimulatedCommand::Increment { delta } => {
                 let number = str::from_utf8(&value).ok().and_then(|v| v.parse().ok());
                 let Some(number) = number.map(|number: u64| number.wrapping_add(delta)) else {
-                    return (Outcome::NotNumeric, old);
+                    return (ExpectedOutcome::NotNumeric, old);
                 };
                 (entry.value, entry.cas) = (Some(number.to_string().as_bytes().into()), None);
                 entry.written_by = self.requests;
-                Outcome::Number(number)
+                ExpectedOutcome::Number(number)
             }
-            _ => Outcome::Hit(entry.flags, value),
+            _ => ExpectedOutcome::Hit(entry.flags, value),
         };
         (outcome, Some(entry))
     }
 
     fn apply_write(
         &self,
-        write: Write,
+        write: SimulatedWrite,
         value: &[u8],
-        old: Option<Entry>,
-    ) -> (Outcome, Option<Entry>) {
+        old: Option<ExpectedItem>,
+    ) -> (ExpectedOutcome, Option<ExpectedItem>) {
         if value.len() > self.max_value_bytes {
             let kept = old.filter(|old| !write.is_unconditional() || old.value.is_none());
-            return (Outcome::TooLarge, kept);
+            return (ExpectedOutcome::TooLarge, kept);
         }
-        let mut new = Entry {
+        let mut new = ExpectedItem {
             value: Some(value.into()),
             flags: write.flags,
             cas: write.new_cas,
@@ -206,9 +219,9 @@ impl Model {
             .as_ref()
             .and_then(|old| Some((old, old.value.as_deref()?)));
         match (write.mode, live, write.compare_cas) {
-            (_, None, Some(_)) => return (Outcome::NotFound, old),
+            (_, None, Some(_)) => return (ExpectedOutcome::NotFound, old),
             (_, Some((entry, _)), Some(cas)) if entry.cas != Some(cas) => {
-                return (Outcome::Exists, old);
+                return (ExpectedOutcome::Exists, old);
             }
             (Mode::Set, ..) | (Mode::Replace, Some(_), _) => {}
             (Mode::Add, ..) if old.is_none() => {}
@@ -220,21 +233,21 @@ impl Model {
                 new.value = Some(parts.concat().into());
                 (new.flags, new.expires_ms) = (entry.flags, entry.expires_ms);
             }
-            _ => return (Outcome::NotStored, old),
+            _ => return (ExpectedOutcome::NotStored, old),
         }
-        (Outcome::Stored, Some(new))
+        (ExpectedOutcome::Stored, Some(new))
     }
 
     fn check_job(
         &mut self,
-        request: &Request,
-        state: &mut Option<Job>,
+        request: &SimulatedRequest,
+        state: &mut Option<ModelJob>,
         replies: &mut &[u8],
     ) -> bool {
-        if state.is_none() && matches!(request.command, Command::FlushPrefix) {
+        if state.is_none() && matches!(request.command, SimulatedCommand::FlushPrefix) {
             self.flushing.push(request.key.clone());
         }
-        let job = state.get_or_insert_with(|| Job {
+        let job = state.get_or_insert_with(|| ModelJob {
             began_with: self.requests,
             listed: BTreeSet::new(),
         });
@@ -242,18 +255,18 @@ impl Model {
             let line = String::from_utf8_lossy(&replies[..end - 1]);
             *replies = &replies[end + 1..];
             match (request.command, line.strip_prefix("mg ")) {
-                (Command::Dump, Some(key)) => {
+                (SimulatedCommand::Dump, Some(key)) => {
                     let live = self.entry(key).is_some_and(|entry| entry.value.is_some());
                     // Base64 keys are those that crowd the store.
                     assert!(live || key.ends_with(" b"), "the dump has {key}");
                     assert!(job.listed.insert(key.into()), "the dump repeats {key}");
                     continue;
                 }
-                (Command::Other(request, starts), _) => {
+                (SimulatedCommand::Other(request, starts), _) => {
                     let allowed = starts.iter().any(|start| line.starts_with(start));
                     assert!(allowed, "{request} got {line}");
                 }
-                (Command::Dump, None) => assert_eq!(line, "EN"),
+                (SimulatedCommand::Dump, None) => assert_eq!(line, "EN"),
                 _ => {
                     assert_eq!(line, "OK");
                     self.end_prefix_flush(&request.key, job.began_with);

@@ -10,18 +10,18 @@ use crate::store::{Mode, Options};
 const FIRST_CHOSEN_CAS: u64 = 1 << 40;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Protocol {
+pub enum SimulatedProtocol {
     Text,
     Meta,
     Binary,
 }
 
 #[derive(Debug)]
-pub struct Request {
-    pub protocol: Protocol,
+pub struct SimulatedRequest {
+    pub protocol: SimulatedProtocol,
     /// For a prefix flush, the prefix.
     pub key: String,
-    pub command: Command,
+    pub command: SimulatedCommand,
     /// Asks for no reply in the ordinary case.
     pub quiet: bool,
     /// The value of a write.
@@ -29,7 +29,7 @@ pub struct Request {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum Command {
+pub enum SimulatedCommand {
     /// In the text protocol, one key of a line.
     Get {
         first: bool,
@@ -38,7 +38,7 @@ pub enum Command {
     GetAndTouch {
         ttl: u32,
     },
-    Put(Write),
+    Put(SimulatedWrite),
     Delete {
         hold: u32,
     },
@@ -55,7 +55,7 @@ pub enum Command {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Write {
+pub struct SimulatedWrite {
     pub mode: Mode,
     /// Different for every write, or else 0.
     pub flags: u32,
@@ -64,27 +64,27 @@ pub struct Write {
     pub new_cas: Option<u64>,
 }
 
-impl Write {
+impl SimulatedWrite {
     pub fn is_unconditional(self) -> bool {
         self.mode == Mode::Set && self.compare_cas.is_none()
     }
 }
 
 const REASSIGNED: &[&str] = &["OK", "BUSY", "NOSPARE", "SAME"];
-const OTHERS: &[Command] = &[
-    Command::Other("slabs reassign -1 1", REASSIGNED),
-    Command::Other("slabs reassign -1 0", REASSIGNED),
-    Command::Other("cache_memlimit 8", &["OK"]),
-    Command::Other("cache_memlimit 16", &["OK"]),
-    Command::Other("cache_memlimit 96", &["OK"]),
-    Command::Other("lru mode flat", &["OK"]),
-    Command::Other("lru mode segmented", &["OK"]),
-    Command::Other("lru temp_ttl 2", &["OK"]),
-    Command::Other("lru_crawler crawl all", &["OK"]),
-    Command::Other("bogus", &["ERROR"]),
+const OTHERS: &[SimulatedCommand] = &[
+    SimulatedCommand::Other("slabs reassign -1 1", REASSIGNED),
+    SimulatedCommand::Other("slabs reassign -1 0", REASSIGNED),
+    SimulatedCommand::Other("cache_memlimit 8", &["OK"]),
+    SimulatedCommand::Other("cache_memlimit 16", &["OK"]),
+    SimulatedCommand::Other("cache_memlimit 96", &["OK"]),
+    SimulatedCommand::Other("lru mode flat", &["OK"]),
+    SimulatedCommand::Other("lru mode segmented", &["OK"]),
+    SimulatedCommand::Other("lru temp_ttl 2", &["OK"]),
+    SimulatedCommand::Other("lru_crawler crawl all", &["OK"]),
+    SimulatedCommand::Other("bogus", &["ERROR"]),
 ];
 
-pub struct Workload {
+pub struct SimulatedWorkload {
     rng: Rng,
     keys: u32,
     large_percent: u8,
@@ -96,7 +96,7 @@ pub struct Workload {
     writes: u32,
 }
 
-impl Workload {
+impl SimulatedWorkload {
     pub fn new(mut rng: Rng, options: &Options) -> Self {
         let mut noise = vec![0; 2 * options.max_value_bytes];
         // No value may read as a number unless it is meant to, so the noise has no digits and no white space.
@@ -122,12 +122,15 @@ impl Workload {
     }
 
     /// All that one client sends.
-    pub fn session(&mut self) -> Vec<Request> {
+    pub fn session(&mut self) -> Vec<SimulatedRequest> {
         let (binary, mut requests) = (self.rng.u8(..3) == 0, Vec::new());
         for _ in 0..self.rng.usize(1..80) {
             let protocol = match binary {
-                true => Protocol::Binary,
-                false => pick(&mut self.rng, &[Protocol::Text, Protocol::Meta]),
+                true => SimulatedProtocol::Binary,
+                false => pick(
+                    &mut self.rng,
+                    &[SimulatedProtocol::Text, SimulatedProtocol::Meta],
+                ),
             };
             if self.rng.u8(..3) > 0 {
                 let command = self.command(protocol);
@@ -137,61 +140,65 @@ impl Workload {
             let keys = pick(&mut self.rng, &[1, 1, 1, 1, 2, 5, 40]);
             for place in 1..=keys {
                 let (first, last) = (place == 1, place == keys);
-                requests.push(self.request(protocol, Command::Get { first, last }));
+                requests.push(self.request(protocol, SimulatedCommand::Get { first, last }));
             }
         }
         requests
     }
 
-    fn command(&mut self, protocol: Protocol) -> Command {
+    fn command(&mut self, protocol: SimulatedProtocol) -> SimulatedCommand {
         let (text, seconds) = (
-            protocol == Protocol::Text,
+            protocol == SimulatedProtocol::Text,
             pick(&mut self.rng, &[0, 0, 1, 3]),
         );
         match self.rng.u32(..300) {
-            0 => Command::Flush { delay: seconds },
-            1..=2 if text => Command::FlushPrefix,
-            3..=4 if text => Command::Dump,
+            0 => SimulatedCommand::Flush { delay: seconds },
+            1..=2 if text => SimulatedCommand::FlushPrefix,
+            3..=4 if text => SimulatedCommand::Dump,
             5..=16 if text => pick(&mut self.rng, OTHERS),
-            17..=40 => Command::GetAndTouch { ttl: seconds },
-            41..=60 => Command::Delete {
+            17..=40 => SimulatedCommand::GetAndTouch { ttl: seconds },
+            41..=60 => SimulatedCommand::Delete {
                 hold: if text { seconds } else { 0 },
             },
-            61..=90 => Command::Increment {
+            61..=90 => SimulatedCommand::Increment {
                 delta: self.rng.u64(..) >> self.rng.u32(..64),
             },
-            _ => Command::Put(self.write(protocol, seconds)),
+            _ => SimulatedCommand::Put(self.write(protocol, seconds)),
         }
     }
 
-    fn write(&mut self, protocol: Protocol, ttl: u32) -> Write {
+    fn write(&mut self, protocol: SimulatedProtocol, ttl: u32) -> SimulatedWrite {
         self.writes += 1;
         let conditional = [Mode::Add, Mode::Replace, Mode::Append, Mode::Prepend];
         let mode = *conditional.get(self.rng.usize(..10)).unwrap_or(&Mode::Set);
         // So few CAS values that a guess is often right.
         let mut cas = |wanted: bool| wanted.then(|| FIRST_CHOSEN_CAS + self.rng.u64(..2));
-        Write {
+        SimulatedWrite {
             mode,
             flags: self.writes * u32::from(!self.writes.is_multiple_of(3)),
             ttl,
             compare_cas: cas(mode == Mode::Set && self.writes.is_multiple_of(5)),
-            new_cas: cas(protocol == Protocol::Meta),
+            new_cas: cas(protocol == SimulatedProtocol::Meta),
         }
     }
 
-    fn request(&mut self, protocol: Protocol, command: Command) -> Request {
+    fn request(
+        &mut self,
+        protocol: SimulatedProtocol,
+        command: SimulatedCommand,
+    ) -> SimulatedRequest {
         let number = self.rng.u32(..self.keys);
         let (key, value) = match command {
-            Command::FlushPrefix => (format!("k{}", number % 10), Vec::new()),
-            Command::Put(_) => (key(number), self.value()),
+            SimulatedCommand::FlushPrefix => (format!("k{}", number % 10), Vec::new()),
+            SimulatedCommand::Put(_) => (key(number), self.value()),
             _ => (key(number), Vec::new()),
         };
         let may_be_quiet = match command {
-            Command::Get { .. } => protocol != Protocol::Text,
-            Command::Put(write) => write.is_unconditional() && self.allows_silence,
+            SimulatedCommand::Get { .. } => protocol != SimulatedProtocol::Text,
+            SimulatedCommand::Put(write) => write.is_unconditional() && self.allows_silence,
             _ => false,
         };
-        Request {
+        SimulatedRequest {
             protocol,
             key,
             command,

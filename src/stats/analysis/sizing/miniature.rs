@@ -5,7 +5,7 @@
 //! Miniature Simulations" (USENIX ATC 2017).
 
 use crate::clock::{Expiry, Now};
-use crate::store::{EvictionState, Hash, Kind, Mark, Ranking};
+use crate::store::{EvictionState, Hash, ItemKind, Mark, Ranking};
 
 /// A victim is the lowest-ranked of so many items, picked at random.
 const LOOKS: usize = 24;
@@ -17,7 +17,7 @@ pub type KeyId = u32;
 
 /// An item as a write brings it.
 #[derive(Clone, Copy)]
-pub struct Written {
+pub struct WrittenItem {
     pub hash: Hash,
     /// The mark that the real store has given the item. Its tick means nothing here.
     pub mark: Mark,
@@ -28,10 +28,10 @@ pub struct Written {
     pub weight: f32,
 }
 
-impl Written {
-    fn room(&self) -> Room {
+impl WrittenItem {
+    fn room(&self) -> TierSizes {
         let weighted = |bytes: u32| (bytes as f32 * self.weight) as u64;
-        Room {
+        TierSizes {
             bytes: weighted(self.bytes),
             memory_bytes: weighted(self.memory_bytes),
         }
@@ -40,19 +40,19 @@ impl Written {
 
 /// Room in memory and on flash together, and the part of it that must be memory.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Room {
+pub struct TierSizes {
     pub bytes: u64,
     pub memory_bytes: u64,
 }
 
 struct Resident {
     id: KeyId,
-    item: Written,
+    item: WrittenItem,
     expiry: Expiry,
 }
 
 #[derive(Clone, Copy)]
-enum Place {
+enum Residence {
     Nowhere,
     /// The index in `residents`.
     Resident(u32),
@@ -66,24 +66,24 @@ enum Place {
 /// One simulated cache.
 pub struct Miniature {
     ranking: Ranking,
-    capacity: Room,
-    used: Room,
+    capacity: TierSizes,
+    used: TierSizes,
     residents: Vec<Resident>,
     /// By key.
-    places: Vec<Place>,
+    places: Vec<Residence>,
     departures: u32,
     random: fastrand::Rng,
 }
 
 impl Miniature {
     /// An empty cache.
-    pub fn new(capacity: Room) -> Self {
+    pub fn new(capacity: TierSizes) -> Self {
         let ranking = Ranking::new(capacity.memory_bytes, false);
         ranking.add_tier_bytes(capacity.bytes - capacity.memory_bytes);
         Self {
             ranking,
             capacity,
-            used: Room::default(),
+            used: TierSizes::default(),
             residents: Vec::new(),
             places: Vec::new(),
             departures: 0,
@@ -92,7 +92,7 @@ impl Miniature {
     }
 
     /// Follows a change of the memory limit.
-    pub fn resize(&mut self, capacity: Room) {
+    pub fn resize(&mut self, capacity: TierSizes) {
         self.capacity = capacity;
         self.ranking.set_memory_bytes(capacity.memory_bytes);
     }
@@ -108,14 +108,14 @@ impl Miniature {
         self.ranking.upkeep(now);
     }
 
-    fn place(&self, id: KeyId) -> Place {
-        (self.places.get(id as usize).copied()).unwrap_or(Place::Nowhere)
+    fn place(&self, id: KeyId) -> Residence {
+        (self.places.get(id as usize).copied()).unwrap_or(Residence::Nowhere)
     }
 
     fn index_of(&self, id: KeyId) -> Option<usize> {
         match self.place(id) {
-            Place::Resident(index) => Some(index as usize),
-            Place::Nowhere | Place::Ghost { .. } => None,
+            Residence::Resident(index) => Some(index as usize),
+            Residence::Nowhere | Residence::Ghost { .. } => None,
         }
     }
 
@@ -142,14 +142,14 @@ impl Miniature {
     }
 
     /// Stores an item, and evicts others until it fits.
-    pub fn write(&mut self, id: KeyId, mut item: Written, expiry: Expiry, now: Now) {
+    pub fn write(&mut self, id: KeyId, mut item: WrittenItem, expiry: Expiry, now: Now) {
         let place = self.place(id);
         let state = match place {
             // Only an item that is loaded or copied from another store has been read already.
-            Place::Nowhere if item.mark.state().fetched => item.mark.state(),
-            Place::Nowhere => unread(0),
-            Place::Resident(index) => unread(self.take(index as usize).item.mark.state().uses),
-            Place::Ghost { uses, departure } => {
+            Residence::Nowhere if item.mark.state().fetched => item.mark.state(),
+            Residence::Nowhere => unread(0),
+            Residence::Resident(index) => unread(self.take(index as usize).item.mark.state().uses),
+            Residence::Ghost { uses, departure } => {
                 let age = self.departures.wrapping_sub(departure) as f32;
                 let is_remembered = age < GHOST_SHARE * self.residents.len() as f32;
                 unread(if is_remembered { uses + 1 } else { 0 })
@@ -163,10 +163,10 @@ impl Miniature {
             let victim = self.victim(self.used.bytes + room.bytes > self.capacity.bytes, now);
             self.evict(victim, now);
         }
-        if !matches!(place, Place::Resident(_)) {
+        if !matches!(place, Residence::Resident(_)) {
             self.ranking.note_admissions_without_lesson(room.bytes, now);
         }
-        let kind = Kind::new(item.mark.group(), state);
+        let kind = ItemKind::new(item.mark.group(), state);
         item.mark = Mark::new(kind, item.mark.is_temporary(), self.ranking.tick(now));
         self.ranking.note_write(item.hash, item.mark);
         self.put(Resident { id, item, expiry });
@@ -180,7 +180,7 @@ impl Miniature {
     }
 
     /// Follows a change of the sample, after which the key's item stands for another number of items.
-    pub fn reweigh(&mut self, id: KeyId, weight: impl FnOnce(&Written) -> f32) {
+    pub fn reweigh(&mut self, id: KeyId, weight: impl FnOnce(&WrittenItem) -> f32) {
         if let Some(index) = self.index_of(id) {
             let mut resident = self.take(index);
             resident.item.weight = weight(&resident.item);
@@ -193,7 +193,7 @@ impl Miniature {
         self.index_of(id).map(|index| self.take(index));
         self.ranking.note_end(hash, now);
         if let Some(place) = self.places.get_mut(id as usize) {
-            *place = Place::Nowhere;
+            *place = Residence::Nowhere;
         }
     }
 
@@ -201,7 +201,7 @@ impl Miniature {
     pub fn flush(&mut self) {
         self.residents.clear();
         self.places.clear();
-        self.used = Room::default();
+        self.used = TierSizes::default();
     }
 
     /// The index of the next victim. Unless the whole room `is_full`, the cache is short of memory for stubs.
@@ -233,7 +233,7 @@ impl Miniature {
         }
         self.departures = self.departures.wrapping_add(1);
         let (uses, departure) = (item.mark.state().uses, self.departures);
-        self.places[id as usize] = Place::Ghost { uses, departure };
+        self.places[id as usize] = Residence::Ghost { uses, departure };
     }
 
     fn put(&mut self, resident: Resident) {
@@ -241,18 +241,18 @@ impl Miniature {
         self.used.bytes += room.bytes;
         self.used.memory_bytes += room.memory_bytes;
         if self.places.len() <= id {
-            self.places.resize(id + 1, Place::Nowhere);
+            self.places.resize(id + 1, Residence::Nowhere);
         }
-        self.places[id] = Place::Resident(self.residents.len() as u32);
+        self.places[id] = Residence::Resident(self.residents.len() as u32);
         self.residents.push(resident);
     }
 
     fn take(&mut self, index: usize) -> Resident {
         let resident = self.residents.swap_remove(index);
         if let Some(moved) = self.residents.get(index) {
-            self.places[moved.id as usize] = Place::Resident(index as u32);
+            self.places[moved.id as usize] = Residence::Resident(index as u32);
         }
-        self.places[resident.id as usize] = Place::Nowhere;
+        self.places[resident.id as usize] = Residence::Nowhere;
         self.used.bytes -= resident.item.room().bytes;
         self.used.memory_bytes -= resident.item.room().memory_bytes;
         resident

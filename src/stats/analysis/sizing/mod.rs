@@ -10,9 +10,9 @@ mod simulation;
 use self::shape::Shape;
 use self::simulation::{PERCENTS, Simulation};
 use super::figure::Answer;
-use super::window::{Span, Window};
+use super::window::{Window, WindowLength};
 use crate::clock::Now;
-use crate::stats::stat::Value;
+use crate::stats::stat::StatValue;
 use crate::store::{Happening, KeyEvent, SIZE_GROUPS, Store};
 
 /// With fewer sampled reads or keys than this, there is no estimate.
@@ -26,7 +26,7 @@ const EVENTS_PER_PRUNING: u64 = 1 << 16;
 const MAX_HALVINGS: u32 = 6;
 
 #[derive(Default)]
-struct Slot {
+struct SizingSlot {
     /// Of all keys, sampled or not.
     reads: u64,
     hits: u64,
@@ -44,7 +44,7 @@ pub struct Sizing {
     simulation: Option<Box<Simulation>>,
     events: u64,
     lesson_at_events: u64,
-    window: Window<Slot>,
+    window: Window<SizingSlot>,
 }
 
 impl Sizing {
@@ -57,7 +57,7 @@ impl Sizing {
             simulation: None,
             events: 0,
             lesson_at_events: 0,
-            window: Window::new(Span::HOUR),
+            window: Window::new(WindowLength::HOUR),
         }
     }
 
@@ -136,7 +136,7 @@ impl Sizing {
     /// The lines of `stats sizing`, but for those on compression.
     #[rustfmt::skip]
     pub fn answer(&self, store: &Store, now: Now) -> Answer {
-        let mut total = Slot::default();
+        let mut total = SizingSlot::default();
         for slot in self.window.slots(now) {
             total.reads += slot.reads;
             total.hits += slot.hits;
@@ -158,7 +158,7 @@ impl Sizing {
         answer.level("sampled_keys", keys as u64, "The keys that are followed for the hit ratios.");
         for (percent, ratio) in curve(&total).into_iter().filter(|_| status == "ok") {
             let help = "Estimated hit ratio in the window with this percentage of the memory.";
-            answer.add(&format!("hit_ratio_at_{percent}"), Value::Share(ratio), help)
+            answer.add(&format!("hit_ratio_at_{percent}"), StatValue::Share(ratio), help)
                 .metric("sizing_hit_ratio").label("memory_percent", percent);
         }
         answer
@@ -166,7 +166,7 @@ impl Sizing {
 }
 
 /// The hit ratio at each percentage. Chance must not make more memory look worse than less.
-fn curve(total: &Slot) -> [(u64, f64); PERCENTS.len() + 1] {
+fn curve(total: &SizingSlot) -> [(u64, f64); PERCENTS.len() + 1] {
     let ratio =
         |gain: f64| ((total.hits as f64 + gain) / total.reads.max(1) as f64).clamp(0.0, 1.0);
     let (real, [quarter, half, double, quadruple]) = (ratio(0.0), total.gains.map(ratio));

@@ -1,8 +1,8 @@
 //! What the simulation must know of the real store: its room, and which keys are sampled for it.
 
-use super::miniature::{Room, Written};
+use super::miniature::{TierSizes, WrittenItem};
 use crate::clock::Now;
-use crate::store::{Hash, Kind, PAGE_BYTES, SIZE_GROUPS, SampledItem, Store};
+use crate::store::{Hash, ItemKind, PAGE_BYTES, SIZE_GROUPS, SampledItem, Store};
 
 /// The sampled keys that fill the real store. These are half of those that eviction learns from.
 const KEYS_IN_STORE: u64 = 4096;
@@ -37,12 +37,12 @@ impl Shape {
     }
 
     /// The room for items in a store with this percentage of the memory limit.
-    pub fn room(&self, percent: u64) -> Room {
+    pub fn room(&self, percent: u64) -> TierSizes {
         // About one page is lost to the rounding of the index and of the marks.
         let lost_bytes = self.reserved_bytes + PAGE_BYTES as u64;
         let memory_bytes = (self.limit_bytes * percent / 100).saturating_sub(lost_bytes);
         let memory_bytes = memory_bytes.max(PAGE_BYTES as u64);
-        Room {
+        TierSizes {
             bytes: memory_bytes + self.flash_bytes,
             memory_bytes,
         }
@@ -59,31 +59,31 @@ impl Shape {
 
     /// By size group: the store must report the keys whose hash has a low half below this.
     pub fn thresholds(&self) -> [u64; SIZE_GROUPS] {
-        std::array::from_fn(|group| self.threshold(Kind::typical_bytes(group)))
+        std::array::from_fn(|group| self.threshold(ItemKind::typical_bytes(group)))
     }
 
     /// The threshold of one item. It is lower than that of the group if the item is small for the group,
     /// so that the number of sampled keys is bounded whatever their sizes.
-    fn threshold_of(&self, item: &Written) -> u64 {
-        self.threshold(Kind::typical_bytes(item.mark.group()).min(item.bytes.into()))
+    fn threshold_of(&self, item: &WrittenItem) -> u64 {
+        self.threshold(ItemKind::typical_bytes(item.mark.group()).min(item.bytes.into()))
     }
 
     /// Whether the item's key is in the sample.
-    pub fn samples(&self, item: &Written) -> bool {
+    pub fn samples(&self, item: &WrittenItem) -> bool {
         u64::from(item.hash.halves().0) < self.threshold_of(item)
     }
 
     /// The number of items that a sampled one stands for.
-    pub fn weight(&self, item: &Written) -> f32 {
+    pub fn weight(&self, item: &WrittenItem) -> f32 {
         (1_u64 << u32::BITS) as f32 / self.threshold_of(item) as f32
     }
 
     /// The item as a miniature takes it, if its key is in the sample.
-    pub fn written(&self, hash: Hash, item: &SampledItem) -> Option<Written> {
+    pub fn written(&self, hash: Hash, item: &SampledItem) -> Option<WrittenItem> {
         let stub_bytes = STUB_BYTES + u32::from(item.key_len);
         let spills =
             self.flash_bytes > 0 && item.bytes >= self.min_spilled_bytes.saturating_add(stub_bytes);
-        let mut written = Written {
+        let mut written = WrittenItem {
             hash,
             mark: item.mark,
             bytes: item.bytes + OVERHEAD_BYTES,

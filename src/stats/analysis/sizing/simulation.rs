@@ -7,7 +7,7 @@
 use foldhash::HashMap;
 use slab::Slab;
 
-use super::miniature::{KeyId, Miniature, Written};
+use super::miniature::{KeyId, Miniature, WrittenItem};
 use super::shape::Shape;
 use crate::clock::{Expiry, Now};
 use crate::store::{Hash, KeyEvents, SampledItem};
@@ -27,7 +27,7 @@ const REFILL_MEMORY: f32 = 256.0;
 /// A sampled key that has had an item.
 struct Followed {
     /// The item as it was last written.
-    item: Written,
+    item: WrittenItem,
     /// The time to live that the last write or touch has asked for. `None` is for ever.
     ttl_ms: Option<u64>,
     /// The real misses that no write has answered yet, and the time of the last.
@@ -183,7 +183,7 @@ impl Simulation {
         self.miniatures.iter_mut().for_each(Miniature::flush);
     }
 
-    fn follow(&mut self, item: Written, events: &KeyEvents, now: Now) -> KeyId {
+    fn follow(&mut self, item: WrittenItem, events: &KeyEvents, now: Now) -> KeyId {
         if self.keys.len() >= MAX_KEYS {
             self.forget_unless(
                 |miniatures, id, _| miniatures.iter().any(|it| it.holds(id)),
