@@ -7,7 +7,7 @@
 //!
 //! A location names a segment's generation, so it is never given out twice, and what lies there never
 //! changes. A read therefore needs no lock: it finds the very record that it wanted, or else a miss.
-//! `docs/flash.md` has the format.
+//! `docs/formats.md` has the format.
 
 mod batch;
 mod buffer;

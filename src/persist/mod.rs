@@ -8,7 +8,7 @@
 //! it, and an `import` keeps the dictionaries of the stream that it reads.
 //!
 //! A walk of the store that races with writes, followed by every record from before the walk began,
-//! is an exact copy. `docs/persistence.md` has the format.
+//! is an exact copy. `docs/formats.md` has the format.
 
 mod annex;
 mod change_log;
