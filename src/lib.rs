@@ -27,6 +27,8 @@ mod server;
 mod stats;
 mod store;
 mod sync;
+#[cfg(test)]
+mod tests;
 mod tls;
 mod trainer;
 mod warm;

@@ -66,7 +66,7 @@ pub struct Connection {
     /// Nobody will read the replies, but the requests still run.
     discards_replies: bool,
     /// The replies that have not been handed to the driver.
-    pub(super) output: Output,
+    output: Output,
     /// Where its writes are in the change log, until they are known to be committed.
     uncommitted: Option<BatchRange>,
     /// Whether `output` waits for that. It takes no more replies meanwhile, or the wait might not end.
@@ -147,8 +147,20 @@ impl Connection {
 
     /// The bytes of input that it holds.
     #[cfg(test)]
-    pub(super) fn buffered(&self) -> usize {
+    pub fn buffered(&self) -> usize {
         self.input.len()
+    }
+
+    /// The replies that have not been handed to the driver.
+    #[cfg(test)]
+    pub fn output(&self) -> &Output {
+        &self.output
+    }
+
+    /// Where the client stands in its requests.
+    #[cfg(test)]
+    pub fn session(&self) -> &Session {
+        &self.session
     }
 
     /// Whether the driver should go on receiving. What was already on its way is always accepted.

@@ -1,5 +1,5 @@
 //! `stats clients` and `stats latency` on the real binary, and every answer in the metrics.
-//! The accuracy of the estimates is tested without sockets, in `connection/tests/answers`.
+//! The accuracy of the estimates is tested without sockets, in `src/tests/answers`.
 
 use std::collections::BTreeMap;
 use std::io::Write;

@@ -3,8 +3,12 @@
 //! A [`Rig`] holds what the process would, and a [`ClientLink`] is one connection with the part of a
 //! driver that serves it. Given the same [`Setup`] and the same calls, they do the same every time.
 
+#[cfg(test)]
+pub mod conversation;
 mod host;
 mod link;
+#[cfg(test)]
+pub mod packet;
 
 use std::ops::Range;
 use std::sync::Arc;

@@ -1,6 +1,6 @@
 //! The buffer budget.
 
-use super::dialogue::{Conversation, setup};
+use crate::connection::harness::conversation::{Conversation, setup};
 
 const MB: usize = 1 << 20;
 

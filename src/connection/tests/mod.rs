@@ -1,22 +1,9 @@
-//! Tests of whole connections, in memory and with a moved clock.
+//! Tests of the connection itself: its buffers, turns, large values, datagrams and suspension.
+//!
+//! The replies of each command are tested in `src/tests/`.
 
-mod admin;
-mod answers;
-mod binary;
 mod budget;
-mod dialogue;
-mod expiry;
-mod fill;
-mod flash;
-mod login;
-mod meta;
-mod packet;
 mod pipeline;
-mod plain;
-mod simulation;
-mod stats;
 mod suspend;
-mod text;
-mod tracing;
 mod transfers;
 mod udp;

@@ -1,8 +1,8 @@
 //! Long pipelines, turns, and the ways in which a connection ends.
 
-use super::dialogue::{Conversation, each_split, expand, setup};
 use crate::connection::Wait;
 use crate::connection::harness::Setup;
+use crate::connection::harness::conversation::{Conversation, each_split, expand, setup};
 
 #[test]
 fn pending_replies_are_sent_before_the_close_on_quit_or_a_half_close() {

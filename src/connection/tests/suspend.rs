@@ -1,7 +1,7 @@
 //! Connections that are suspended for an upgrade, and go on as other connections.
 
-use super::dialogue::{Conversation, setup};
 use crate::connection::Wait;
+use crate::connection::harness::conversation::{Conversation, setup};
 use crate::connection::harness::{ClientLink, Rig};
 
 /// Moves the connection to a new one, as an upgrade does, with the replies that have arrived so far.

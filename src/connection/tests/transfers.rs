@@ -1,8 +1,8 @@
 //! Large values: sent from the item's own memory, and received into the store's.
 
-use super::dialogue::{Conversation, check, expand, setup};
 use crate::command::Shortage;
 use crate::connection::Wait;
+use crate::connection::harness::conversation::{Conversation, check, expand, setup};
 use crate::connection::harness::{ClientLink, Setup};
 
 const MB: usize = 1 << 20;

@@ -1,8 +1,8 @@
 //! Requests in datagrams.
 
-use super::dialogue::{Conversation, expand};
-use super::packet::Packet;
 use crate::connection::harness::Setup;
+use crate::connection::harness::conversation::{Conversation, expand};
+use crate::connection::harness::packet::Packet;
 
 const HEADER: [u8; 8] = [0x12, 0x34, 0, 0, 0, 1, 0, 0];
 

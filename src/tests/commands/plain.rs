@@ -1,6 +1,6 @@
 //! Plain reads and plain sets have parsers and replies of their own. They must act as any request does.
 
-use super::dialogue::{Conversation, setup};
+use crate::connection::harness::conversation::{Conversation, setup};
 
 /// Two servers, of which the second gets every line with a doubled space. Only the general parser takes that.
 struct Twins([Conversation; 2]);

@@ -1,7 +1,7 @@
 //! The values that `stats` reports.
 
-use super::dialogue::Conversation;
 use crate::connection::harness::Setup;
+use crate::connection::harness::conversation::Conversation;
 
 #[test]
 fn the_process_is_described_as_clients_parse_it() {

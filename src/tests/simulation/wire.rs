@@ -2,7 +2,7 @@
 
 use super::model::ExpectedOutcome;
 use super::workload::{SimulatedCommand, SimulatedProtocol, SimulatedRequest, SimulatedWrite};
-use crate::connection::tests::packet::{Packet, counter_extras, storage_extras};
+use crate::connection::harness::packet::{Packet, counter_extras, storage_extras};
 use crate::store::Mode;
 
 impl SimulatedRequest {

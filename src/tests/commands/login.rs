@@ -1,9 +1,9 @@
 //! `-Y`: the text login, SASL, and the little that works before either.
 
-use super::dialogue::{Conversation, check_with, each_split, setup};
-use super::packet::{Packet, storage_extras};
 use crate::connection::Wait;
 use crate::connection::harness::Setup;
+use crate::connection::harness::conversation::{Conversation, check_with, each_split, setup};
+use crate::connection::harness::packet::{Packet, storage_extras};
 
 const AUTH_ERROR: u16 = 0x20;
 

@@ -1,7 +1,7 @@
 //! `watch` and `stats detail`.
 
-use super::dialogue::{Conversation, check, check_with, setup};
-use super::packet::Packet;
+use crate::connection::harness::conversation::{Conversation, check, check_with, setup};
+use crate::connection::harness::packet::Packet;
 use crate::connection::harness::{ClientLink, Setup};
 
 fn watcher(session: &mut Conversation, request: &str) -> ClientLink {

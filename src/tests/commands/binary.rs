@@ -2,9 +2,9 @@
 
 use std::iter;
 
-use super::dialogue::{Conversation, each_split, setup};
-use super::packet::{Packet, counter_extras, storage_extras};
 use crate::connection::harness::Setup;
+use crate::connection::harness::conversation::{Conversation, each_split, setup};
+use crate::connection::harness::packet::{Packet, counter_extras, storage_extras};
 use crate::protocol::{Dialect, VERSION};
 
 const OK: u16 = 0x00;

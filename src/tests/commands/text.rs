@@ -1,6 +1,8 @@
 //! The text commands on keys.
 
-use super::dialogue::{Conversation, check, check_with, each_split, setup};
+use crate::connection::harness::conversation::{
+    Conversation, check, check_with, each_split, setup,
+};
 use crate::connection::harness::{START_UNIX_SECONDS, Setup};
 
 #[test]

@@ -2,9 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use super::dialogue::{Conversation, check, check_with, each_split, setup};
 use crate::connection::Wait;
 use crate::connection::harness::Setup;
+use crate::connection::harness::conversation::{
+    Conversation, check, check_with, each_split, setup,
+};
 
 #[test]
 fn flush_all_drops_what_was_stored_before_its_time() {

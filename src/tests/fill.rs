@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::dialogue::Conversation;
 use crate::clock::{Clock, Expiry};
 use crate::connection::Wait;
+use crate::connection::harness::conversation::Conversation;
 use crate::connection::harness::{Rig, Setup};
 use crate::fill::{FillEnd, Intake, SupplyMode};
 use crate::store::{Attributes, EvictionState};

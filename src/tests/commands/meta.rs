@@ -1,6 +1,6 @@
 //! The meta commands, flag by flag.
 
-use super::dialogue::{check, check_with, setup};
+use crate::connection::harness::conversation::{check, check_with, setup};
 
 #[test]
 fn mg_returns_what_its_flags_ask_for_in_their_order() {

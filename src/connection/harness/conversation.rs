@@ -6,7 +6,7 @@
 
 use std::collections::HashMap;
 
-use crate::connection::harness::{ClientLink, Rig, Setup};
+use super::{ClientLink, Rig, Setup};
 
 /// One server and one connection to it.
 pub struct Conversation {

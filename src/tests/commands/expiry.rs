@@ -1,7 +1,7 @@
 //! The moment at which an item goes, whichever command has set its time.
 
-use super::dialogue::{Conversation, check};
 use crate::connection::harness::Setup;
+use crate::connection::harness::conversation::{Conversation, check};
 
 #[test]
 fn every_command_that_sets_a_time_keeps_it_to_the_millisecond() {

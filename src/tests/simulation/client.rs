@@ -96,7 +96,7 @@ impl SimulatedClient {
         } else {
             self.late_reads - 1
         };
-        let (start, seen) = (self.delivered, self.link.connection.output.len());
+        let (start, seen) = (self.delivered, self.link.connection.output().len());
         self.delivered = (start + limit).min(self.requests.len()).min(self.stalls_at);
         self.half_closed = start == self.delivered;
         match &self.requests[start..self.delivered] {
@@ -109,7 +109,7 @@ impl SimulatedClient {
     }
 
     fn resume(&mut self, rig: &mut Rig, model: &mut CacheModel) -> bool {
-        let seen = self.link.connection.output.len();
+        let seen = self.link.connection.output().len();
         let ran = self.link.resume(rig);
         self.check_replies(rig, model, seen);
         ran
@@ -132,7 +132,7 @@ impl SimulatedClient {
     fn check_replies(&mut self, rig: &Rig, model: &mut CacheModel, seen: usize) {
         let connection = &self.link.connection;
         let written = connection
-            .output
+            .output()
             .pieces_from(seen)
             .collect::<Vec<_>>()
             .concat();
@@ -142,7 +142,7 @@ impl SimulatedClient {
         while let Some((end, request)) = self.pending.front()
             && *end <= used
             // A binary value that is complete may yet wait for memory.
-            && (*end < used || connection.session.incoming().is_none())
+            && (*end < used || connection.session().incoming().is_none())
             && model.check(request, &mut self.job, &mut replies)
         {
             self.pending.pop_front();
@@ -156,7 +156,7 @@ impl SimulatedClient {
     }
 
     pub fn upload_bytes(&self) -> usize {
-        (self.link.connection.session.incoming()).map_or(0, Incoming::held_bytes)
+        (self.link.connection.session().incoming()).map_or(0, Incoming::held_bytes)
     }
 
     pub fn dead_bytes(&self) -> usize {

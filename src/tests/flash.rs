@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::dialogue::{Conversation, expand, setup};
 use crate::clock::Expiry;
 use crate::command::Shortage;
 use crate::connection::Wait;
 use crate::connection::harness::Rig;
+use crate::connection::harness::conversation::{Conversation, expand, setup};
 use crate::disk::File;
 use crate::disk::fake::FakeDisk;
 use crate::flash::{DiskRead, FlashEvent, fake};
