@@ -160,7 +160,7 @@ fn administer(
                 .map_err(reassign_error)?;
             return Ok(Some(JobState::Reassign { shard }));
         }
-        AdminCommand::Crawl if !store.admin().policy(now).crawler => return Err(CRAWLER_DISABLED),
+        AdminCommand::Crawl if !store.admin().policy().crawler => return Err(CRAWLER_DISABLED),
         AdminCommand::Crawl => store.admin().request_sweep(now),
         AdminCommand::Replica(command) => return replica::run(cx, command, reply),
         AdminCommand::RefreshCerts => {
@@ -184,14 +184,7 @@ fn administer(
             return Ok(None);
         }
         AdminCommand::Policy(change) => {
-            store
-                .admin()
-                .change_policy(now, |policy| apply(change, policy));
-            let rate = store.admin().policy(now).flash.recache_rate;
-            service
-                .flash
-                .iter()
-                .for_each(|it| it.set_recache_rate(rate));
+            store.admin().change_policy(|policy| apply(change, policy));
         }
     }
     reply.done(out, &line);
@@ -243,7 +236,7 @@ fn start_dump(
             DumpFormat::Mgdump => "ERROR key dump not allowed",
         }));
     }
-    if format != DumpFormat::Cachedump && !service.store.admin().policy(now).crawler {
+    if format != DumpFormat::Cachedump && !service.store.admin().policy().crawler {
         return Err(CRAWLER_DISABLED);
     }
     // Tools ask for every class in turn, and most classes are empty.

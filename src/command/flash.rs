@@ -27,7 +27,8 @@ pub fn deliver(cx: &mut Context, key: Key, stub: Stub, was_read: bool, gap: Opti
     let Some(Arrival::Value(value)) = loads.get(stub) else {
         unreachable!("the value is loaded");
     };
-    if loads.note_hit(stub, was_read) == Popularity::Hot {
+    let recache_rate = cx.service.store.admin().recache_rate();
+    if loads.note_hit(stub, was_read, recache_rate) == Popularity::Hot {
         // If this is a bad moment, a later read will try again.
         let recached = cx.service.store.stubs().recache(key, (stub, value), cx.now);
         recached

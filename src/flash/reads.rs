@@ -339,8 +339,9 @@ impl Loads<'_> {
     }
 
     /// Counts a hit, and says where the value belongs from now on.
-    pub fn note_hit(&self, stub: Stub, was_read: bool) -> Popularity {
-        (self.flash()).note_hit(stub, was_read, self.reads.read.total_bytes() as u64)
+    pub fn note_hit(&self, stub: Stub, was_read: bool, recache_rate: u32) -> Popularity {
+        let read_bytes = self.reads.read.total_bytes() as u64;
+        (self.flash()).note_hit(stub, was_read, read_bytes, recache_rate)
     }
 
     fn group(&self) -> Option<&ReadGroup> {

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{
-    AtomicBool, AtomicU32, AtomicU64,
+    AtomicBool, AtomicU64,
     Ordering::{Relaxed, SeqCst},
 };
 use std::task::Waker;
@@ -67,7 +67,6 @@ pub struct FlashStatus<'a> {
 pub struct Flash {
     pub(super) log: Log,
     recency: Recency,
-    recache_rate: AtomicU32,
     reader_threads: usize,
     /// Until the load has brought every stub, no segment may be taken for dead.
     is_restoring: AtomicBool,
@@ -105,7 +104,6 @@ impl Flash {
             log,
             loaded_sequence: AtomicU64::new(last_sequence.unwrap_or(0)),
             recency: Recency::new(options.memory_bytes),
-            recache_rate: AtomicU32::new(options.policy.flash.recache_rate),
             reader_threads: settings.threads.div_ceil(options.threads),
             is_restoring: AtomicBool::new(true),
             outdates_snapshot: AtomicBool::new(false),
@@ -130,7 +128,7 @@ impl Flash {
             if !self.clean(store, &|| clock.now()).has_more() {
                 self.log.sleep(CLEANER_PAUSE);
             }
-            let wanted = wanted_free(store.admin().policy(clock.now()).flash, &self.log);
+            let wanted = wanted_free(store.admin().policy().flash, &self.log);
             if self.log.wait_for_shortage(wanted, REVIEW_INTERVAL) == Wakeup::Stop {
                 return;
             }
@@ -145,7 +143,7 @@ impl Flash {
         let cleaner = Cleaner {
             log: &self.log,
             store,
-            policy: store.admin().policy(now()).flash,
+            policy: store.admin().policy().flash,
             loaded_sequence: self.loaded_sequence.load(Relaxed),
             outdates_snapshot: &self.outdates_snapshot,
             now,
@@ -175,15 +173,16 @@ impl Flash {
         self.reader_threads
     }
 
-    /// Follows `extstore recache_rate`.
-    pub fn set_recache_rate(&self, rate: u32) {
-        self.recache_rate.store(rate, Relaxed);
-    }
-
     /// Counts a hit, and says where the value belongs from now on. `read_bytes` have been read in all.
-    pub(super) fn note_hit(&self, stub: Stub, was_read: bool, read_bytes: u64) -> Popularity {
+    pub(super) fn note_hit(
+        &self,
+        stub: Stub,
+        was_read: bool,
+        read_bytes: u64,
+        recache_rate: u32,
+    ) -> Popularity {
         self.count(FlashEvent::Hit);
-        let rate @ 1.. = self.recache_rate.load(Relaxed) else {
+        let rate @ 1.. = recache_rate else {
             return Popularity::Cold;
         };
         match self.recency.note_read(stub.location, read_bytes) {

@@ -104,20 +104,22 @@ impl<'a> StoreAdmin<'a> {
             .for_each(|mut shard| shard.room().1.events().reset());
     }
 
-    /// The policy in force.
-    pub fn policy(self, now: Now) -> Policy {
-        *self.table.lock(0, now).items().policy()
+    /// A snapshot of the policy in force.
+    pub fn policy(self) -> Policy {
+        let common = self.table.common();
+        common.policy.snapshot(&common.ranking)
     }
 
-    /// Changes the policy of every shard.
-    pub fn change_policy(self, now: Now, change: impl Fn(&mut Policy)) {
-        for mut shard in self.table.each(now) {
-            let (_, items) = shard.room();
-            let mut policy = *items.policy();
-            change(&mut policy);
-            items.set_policy(policy);
-            items.common().ranking.set_flat(!policy.segmented);
-        }
+    /// Changes the policy, for every shard and for the lower tier.
+    pub fn change_policy(self, change: impl FnOnce(&mut Policy)) {
+        let common = self.table.common();
+        common.policy.change(&common.ranking, change);
+    }
+
+    /// The policy's `recache_rate` alone. Every hit on flash asks for it, so this takes no lock.
+    #[inline]
+    pub fn recache_rate(self) -> u32 {
+        self.table.common().policy.recache_rate()
     }
 
     /// Has every shard start a round of its sweep.

@@ -19,6 +19,7 @@ use super::key::{Key, KeyHasher};
 use super::key_events::KeyEvents;
 use super::mark_pool::MarkPool;
 use super::observe::{self, Demand, Intent, Observer};
+use super::policy::LivePolicy;
 use super::pool::Pool;
 use super::prefix_flush::PrefixFlushes;
 use super::probe::Probe;
@@ -87,6 +88,7 @@ impl Store {
             classes,
             pool,
             marks,
+            policy: LivePolicy::new(&options.policy),
             ranking: Ranking::new(usable_bytes, !options.policy.segmented),
             key_events: KeyEvents::new(options.threads),
             transfers: Transfers::new(memory_bytes, options.max_value_bytes, shards),

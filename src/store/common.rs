@@ -8,6 +8,7 @@ use super::evictions::EvictionLog;
 use super::key::KeyHasher;
 use super::key_events::KeyEvents;
 use super::mark_pool::MarkPool;
+use super::policy::LivePolicy;
 use super::pool::Pool;
 use super::prefix_flush::PrefixFlushes;
 use super::progress::Progress;
@@ -24,6 +25,7 @@ const HUGE_PAGE_SAMPLES: usize = 128;
 /// The settings and the memory that no one shard owns.
 pub struct SharedState {
     pub options: StoreOptions,
+    pub policy: LivePolicy,
     pub classes: Classes,
     pub hasher: KeyHasher,
     pub pool: Arc<Pool>,

@@ -37,6 +37,7 @@ mod key_events;
 mod mark_pool;
 mod moved;
 mod observe;
+mod policy;
 mod pool;
 mod prefix_flush;
 mod probe;

@@ -43,7 +43,7 @@ impl StatsSnapshot {
         };
         snapshot.general.extend(classes::all_slabs(&report));
         snapshot.general.extend(condition::stats(&sources, &totals));
-        (snapshot.general).extend(policy::stats(&service.store.admin().policy(now)));
+        (snapshot.general).extend(policy::stats(&service.store.admin().policy()));
         snapshot.general.extend(replication_stats(service, now));
         for group in [classes::items, classes::slabs] {
             for (class, stat) in group(&report, &totals) {
@@ -112,7 +112,7 @@ pub(super) fn list(
                 .for_each(|s| emit(&s.name, &s.value));
         }
         StatsGroup::Settings => {
-            settings::stats(service, &report, now)
+            settings::stats(service, &report)
                 .iter()
                 .for_each(|(name, value)| emit(name, value));
         }

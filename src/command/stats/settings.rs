@@ -1,15 +1,14 @@
 //! `stats settings`: what was fixed at start, and what commands have changed since.
 
-use crate::clock::Now;
 use crate::command::service::Service;
 use crate::config::Live;
 use crate::store::StoreReport;
 
 /// Every setting that a client may see, by name.
-pub fn stats(service: &Service, report: &StoreReport, now: Now) -> Vec<(&'static str, String)> {
+pub fn stats(service: &Service, report: &StoreReport) -> Vec<(&'static str, String)> {
     let live = Live {
         memory_bytes: report.limit_bytes,
-        policy: service.store.admin().policy(now),
+        policy: service.store.admin().policy(),
         verbosity: service.runtime.verbosity(),
         driver: service.runtime.driver().map(str::to_owned),
     };

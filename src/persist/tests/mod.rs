@@ -213,7 +213,7 @@ fn a_copy_with_more_memory_drops_what_was_evicted_and_then_removed() {
 fn flush_prefix_around_evictions(meanwhile: impl FnOnce(&Recorded)) -> Recorded {
     let (source, mut cursor) = (Recorded::new(store(2, 1)), ScanCursor::default());
     // In flat mode, new items that nobody reads also displace those that `meanwhile` has read.
-    (source.0.admin()).change_policy(at(0), |policy| policy.segmented = false);
+    (source.0.admin()).change_policy(|policy| policy.segmented = false);
     (0..1000).for_each(|n| source.set(&format!("prefix:{n}"), 400, 0, at(0)));
     let mut step = || (source.0.walks()).flush_prefix(&mut cursor, b"prefix:", at(0));
     assert!(step().has_more());

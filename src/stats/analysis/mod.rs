@@ -73,9 +73,9 @@ struct Gathered {
 impl Analysis {
     /// Has the store begin to report its sampled keys. Without a `delimiter`, no prefixes or clients are counted.
     pub fn new(store: &Store, delimiter: Option<u8>) -> Self {
-        let (options, start) = (store.options(), Now::new(0, 0));
+        let options = store.options();
         let gathered = Gathered {
-            sizing: Sizing::new(store, start),
+            sizing: Sizing::new(store),
             fates: Fates::new(options.memory_bytes),
             misses: Misses::default(),
             prefixes: delimiter.map(PrefixTraffic::new),

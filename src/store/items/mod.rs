@@ -26,6 +26,7 @@ use super::index::{Index, STARTER_BYTES};
 use super::item::{Attributes, BitField, Chunk, NewItem, NewStub};
 use super::key::{Hash, Key};
 use super::key_events::Happening;
+use super::policy::LivePolicy;
 use super::racy::Directory;
 use super::rank::Mark;
 use super::report::StoreReport;
@@ -34,14 +35,12 @@ use super::tier::Location;
 use super::value::Item;
 use crate::clock::{Expiry, Now};
 use crate::compress::BlockHeader;
-use crate::config::Policy;
 
 /// A shard's index and slabs, and the figures that follow its items.
 pub struct Items {
     common: Arc<SharedState>,
     /// The number of the shard.
     shard: usize,
-    policy: Policy,
     index: Index,
     slabs: Slabs,
     usage: ItemTotals,
@@ -59,7 +58,6 @@ impl Items {
     ) -> Self {
         Self {
             shard,
-            policy: common.options.policy,
             index: Index::new(starter, Arc::clone(directory)),
             slabs: Slabs::new(shard, Arc::clone(&common), Arc::clone(directory)),
             usage: ItemTotals::new(common.options.track_sizes),
@@ -144,7 +142,7 @@ impl Items {
     /// Whether an item with this expiry belongs in TEMP.
     #[inline]
     pub fn is_temporary(&self, expiry: Expiry, now: Now) -> bool {
-        self.policy.temporary_ttl.is_some_and(|ttl| {
+        self.policy().temporary_ttl().is_some_and(|ttl| {
             (expiry.remaining_seconds(now)).is_some_and(|left| left <= u64::from(ttl))
         })
     }
@@ -399,13 +397,8 @@ impl Items {
 
     /// The settings that commands can change.
     #[inline(always)]
-    pub fn policy(&self) -> &Policy {
-        &self.policy
-    }
-
-    /// Replaces those settings.
-    pub fn set_policy(&mut self, policy: Policy) {
-        self.policy = policy;
+    pub fn policy(&self) -> &LivePolicy {
+        &self.common.policy
     }
 
     /// From keys to items.

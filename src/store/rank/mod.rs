@@ -248,6 +248,11 @@ impl Ranking {
         self.set_memory_bytes(self.tick_bytes() * TICKS_PER_TURNOVER);
     }
 
+    /// Whether items are ranked by their age alone.
+    pub fn is_flat(&self) -> bool {
+        self.is_flat.load(Relaxed)
+    }
+
     /// Turns flat mode on or off. The model goes on learning in flat mode.
     pub fn set_flat(&self, is_flat: bool) {
         if self.is_flat.swap(is_flat, Relaxed) != is_flat {

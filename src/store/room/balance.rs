@@ -37,7 +37,7 @@ pub struct Balancer {
 /// The highest price at which a page is worth moving for this need.
 pub fn ceiling_for(items: &Items, need: Rank) -> Rank {
     need.times(
-        1.0 / if items.policy().automove > 1 {
+        1.0 / if items.policy().automove() > 1 {
             EAGER_MARGIN
         } else {
             MARGIN
@@ -60,7 +60,7 @@ impl Balancer {
     #[inline(always)]
     pub fn is_precious(&self, items: &Items, class: ClassId, victim: Victim) -> bool {
         let is_protected = victim.rank >= Rank::PROTECTED
-            && (items.policy().automove > 0 || victim.chunk.mark.is_temporary());
+            && (items.policy().automove() > 0 || victim.chunk.mark.is_temporary());
         let is_key = || min_spilled_bytes(items).is_some() && !spills(items, victim.chunk.item);
         (is_protected || is_key()) && self.refused & 1 << class.index() == 0
     }
@@ -89,7 +89,7 @@ impl Balancer {
     ) -> Option<(ClassId, Destination)> {
         self.refused = 0;
         let (receiver, _) = self.neediest.take()?;
-        if items.policy().automove > 0 {
+        if items.policy().automove() > 0 {
             let factor = ceiling_for(items, Rank(1.0)).0;
             let mut prices = Prices::new(items, evictor, Some(receiver), now);
             let need = prices.need(receiver);

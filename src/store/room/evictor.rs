@@ -38,7 +38,7 @@ pub struct Evictor {
 #[inline(always)]
 pub fn min_spilled_bytes(items: &Items) -> Option<usize> {
     let works = items.common().tier()?.state() != TierState::Failing;
-    works.then(|| MIN_SPILLED_BYTES.max(items.policy().flash.min_value_bytes as usize))
+    works.then(|| MIN_SPILLED_BYTES.max(items.policy().min_value_bytes() as usize))
 }
 
 /// Whether evicting the item would send its value to the lower tier, and keep its key.

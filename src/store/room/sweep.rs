@@ -73,15 +73,15 @@ impl Sweep {
 
     /// Sweeps in the background, at the pace that the policy sets.
     pub fn in_background(&mut self, items: &mut Items, work: usize, now: Now) -> Progress {
-        let policy = *items.policy();
+        let policy = items.policy();
         let elapsed_us = now.uptime_ms().saturating_sub(self.credited_at_ms) * 1000;
         self.credited_at_ms = now.uptime_ms();
-        let earned = (elapsed_us * CREDIT_PER_SLEEP).checked_div(policy.crawler_sleep_us.into());
+        let earned = (elapsed_us * CREDIT_PER_SLEEP).checked_div(policy.crawler_sleep_us().into());
         self.earn(earned.map_or(MAX_CREDIT, |earned| earned as usize));
-        if !policy.crawler || !self.is_due(items, now) {
+        if !policy.crawler() || !self.is_due(items, now) {
             return Progress::Done;
         }
-        let tocrawl = policy.crawler_tocrawl as usize;
+        let tocrawl = policy.crawler_tocrawl() as usize;
         let allowed = if tocrawl == 0 {
             work
         } else {

@@ -102,7 +102,7 @@ fn plan_move(
         ));
     }
     // A sweep at full speed is about to empty pages, which saves copying their items.
-    if items.policy().automove == 0 || sweep.has_more() {
+    if items.policy().automove() == 0 || sweep.has_more() {
         return None;
     }
     if let Some(class) = underfilled_class(items) {

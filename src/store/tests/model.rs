@@ -326,7 +326,7 @@ impl ModelRun {
             }
             ModelStep::Segmented(segmented) => store
                 .admin()
-                .change_policy(now, |policy| policy.segmented = segmented),
+                .change_policy(|policy| policy.segmented = segmented),
             _ => self.bench.settle(),
         }
         store_is_whole(&self.bench, step);

@@ -49,9 +49,9 @@ pub struct Sizing {
 
 impl Sizing {
     /// For this store.
-    pub fn new(store: &Store, now: Now) -> Self {
+    pub fn new(store: &Store) -> Self {
         Self {
-            shape: Shape::of(store, 0, now),
+            shape: Shape::of(store, 0),
             halvings: 0,
             is_flat: false,
             simulation: None,
@@ -73,8 +73,8 @@ impl Sizing {
 
     /// Takes over the store's settings. A new memory limit empties the window.
     pub fn follow_settings(&mut self, store: &Store, now: Now) {
-        self.is_flat = !store.admin().policy(now).segmented;
-        let shape = Shape::of(store, self.halvings, now);
+        self.is_flat = !store.admin().policy().segmented;
+        let shape = Shape::of(store, self.halvings);
         if shape.limit_bytes != self.shape.limit_bytes {
             self.window.clear(now);
         }

@@ -1,7 +1,6 @@
 //! What the simulation must know of the real store: its room, and which keys are sampled for it.
 
 use super::miniature::{TierSizes, WrittenItem};
-use crate::clock::Now;
 use crate::store::{Hash, ItemKind, PAGE_BYTES, SIZE_GROUPS, SampledItem, Store};
 
 /// The sampled keys that fill the real store. These are half of those that eviction learns from.
@@ -26,12 +25,12 @@ pub struct Shape {
 
 impl Shape {
     /// The store as it is now.
-    pub fn of(store: &Store, halvings: u32, now: Now) -> Self {
+    pub fn of(store: &Store, halvings: u32) -> Self {
         Self {
             limit_bytes: store.admin().limit_bytes(),
             reserved_bytes: store.options().reserved_bytes,
             flash_bytes: (store.tier_bytes() as f64 * LIVE_SHARE_OF_FLASH) as u64,
-            min_spilled_bytes: store.admin().policy(now).flash.min_value_bytes,
+            min_spilled_bytes: store.admin().policy().flash.min_value_bytes,
             halvings,
         }
     }
