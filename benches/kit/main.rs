@@ -11,6 +11,7 @@ mod flash;
 mod floor;
 mod generator;
 mod item;
+mod load_entry;
 mod memory;
 mod memtier;
 mod moving;

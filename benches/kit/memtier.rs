@@ -10,8 +10,9 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use crate::contender::{Contender, ContenderKind, ServerSetup, find_program};
+use crate::load_entry::LoadEntry;
 use crate::options::Memtier;
-use crate::plan::{LoadEntry, ModeMenu, Plan};
+use crate::plan::{ModeMenu, Plan};
 use crate::report::{Column, KitReport, ReportSection};
 use crate::server::MeasuredServer;
 use crate::speed::{CLIENT_BUSY, CPU_RATE, MICROS, SERVER_BUSY, WALL_RATE};

@@ -9,8 +9,9 @@ use fastrand::Rng;
 use crate::client::KitClient;
 use crate::contender::{Contender, ContenderKind, ServerSetup};
 use crate::item::KitItem;
+use crate::load_entry::LoadEntry;
 use crate::options::CommonOptions;
-use crate::plan::{LoadEntry, ModeMenu, Plan};
+use crate::plan::{ModeMenu, Plan};
 use crate::report::{Column, ReportSection, Unit};
 use crate::server::MeasuredServer;
 

@@ -4,37 +4,11 @@ use anyhow::{Result, ensure};
 
 use crate::contender::{Contender, ServerSetup};
 use crate::cores::Cores;
+use crate::load_entry::LoadEntry;
 use crate::options::CommonOptions;
 use crate::report::KitReport;
 use crate::server::MeasuredServer;
 use crate::sys::process;
-
-/// A load as the command line knows it.
-#[derive(Clone, Copy)]
-pub struct LoadEntry {
-    pub name: &'static str,
-    pub title: &'static str,
-    /// Whether `--quick` includes it.
-    pub quick: bool,
-}
-
-impl LoadEntry {
-    pub const fn quick(name: &'static str, title: &'static str) -> Self {
-        Self {
-            name,
-            title,
-            quick: true,
-        }
-    }
-
-    pub const fn full(name: &'static str, title: &'static str) -> Self {
-        Self {
-            name,
-            title,
-            quick: false,
-        }
-    }
-}
 
 /// What a mode offers, and what it does unless told otherwise.
 pub struct ModeMenu<'a> {

@@ -8,9 +8,10 @@ use fastrand::Rng;
 
 use crate::contender::{Contender, ContenderKind, ServerSetup};
 use crate::item::KitItem;
+use crate::load_entry::LoadEntry;
 use crate::memory::Trace;
 use crate::options::MemoryOptions;
-use crate::plan::{LoadEntry, ModeMenu, Plan};
+use crate::plan::{ModeMenu, Plan};
 use crate::report::{Column, KitReport, Label, ReportSection, Unit};
 
 const PERCENTS: [u32; 5] = [25, 50, 100, 200, 400];

@@ -14,7 +14,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use nix::errno::Errno;
 use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
 
-use super::codec::{decode, encode};
+use super::framing::{decode, encode};
 use super::message::{DescriptorIndex, Message};
 
 /// The kernel takes at most 253 descriptors at a time.

@@ -1,20 +1,11 @@
-//! How messages and their fields are written as bytes. Numbers are little-endian.
+//! How the fields of a message are written as bytes. Numbers are little-endian.
 //!
 //! ```text
-//! message  kind u32  attached descriptors u32  length u64  body
 //! number   u64, also for a boolean and a choice
 //! bytes    length u64  the bytes
 //! list     count u64  the elements; an option is a list of at most one
 //! record   length u64  the fields
 //! ```
-
-use std::io::{self, ErrorKind, Read};
-
-use super::message::{FIRST_OPTIONAL_KIND, Message};
-
-const HEADER_BYTES: usize = 16;
-/// Memory for a longer body is taken only as its bytes arrive.
-const TRUSTED_BODY_BYTES: u64 = 2 << 20;
 
 /// A value that can be part of a message.
 pub trait MessageField: Sized {
@@ -147,50 +138,4 @@ impl<T: MessageField> MessageField for Option<T> {
             _ => None,
         }
     }
-}
-
-/// The bytes of a message to which so many `descriptors` are attached.
-pub fn encode(message: &Message, descriptors: u32) -> Vec<u8> {
-    let (mut bytes, mut kind) = (vec![0; 2 * size_of::<u32>()], 0);
-    write_sized(&mut bytes, |body| kind = message.write(body));
-    bytes[..4].copy_from_slice(&kind.to_le_bytes());
-    bytes[4..8].copy_from_slice(&descriptors.to_le_bytes());
-    bytes
-}
-
-/// Reads one message, and how many descriptors follow it. The message is `None` if it is an optional
-/// one that this release does not know.
-pub fn decode(source: &mut impl Read) -> io::Result<(Option<Message>, u32)> {
-    let mut header = [0; HEADER_BYTES];
-    source.read_exact(&mut header)?;
-    let header = u128::from_le_bytes(header);
-    let (kind, descriptors, len) = (header as u32, (header >> 32) as u32, (header >> 64) as u64);
-    let mut body = vec![0; len.min(TRUSTED_BODY_BYTES) as usize];
-    source.read_exact(&mut body)?;
-    let rest = len - body.len() as u64;
-    if source.take(rest).read_to_end(&mut body)? as u64 != rest {
-        return Err(ErrorKind::UnexpectedEof.into());
-    }
-    match Message::read(kind, &body) {
-        None if kind < FIRST_OPTIONAL_KIND => Err(io::Error::new(
-            ErrorKind::InvalidData,
-            format!("a message of kind {kind} is unknown or malformed"),
-        )),
-        message => Ok((message, descriptors)),
-    }
-}
-
-/// The messages of a stream without descriptors, up to its end or its first error. Each is checked to
-/// come back unchanged from being written again.
-#[cfg(any(test, feature = "internals"))]
-pub fn read_messages(mut stream: &[u8]) -> Vec<Message> {
-    let mut messages = Vec::new();
-    while let Ok((message, _)) = decode(&mut stream) {
-        messages.extend(message);
-    }
-    for message in &messages {
-        let (again, _) = decode(&mut &encode(message, 0)[..]).expect("it has just been written");
-        assert_eq!(again.as_ref(), Some(message));
-    }
-    messages
 }

@@ -10,6 +10,7 @@
 mod channel;
 mod codec;
 mod connection;
+mod framing;
 mod items;
 mod message;
 mod steps;
@@ -18,7 +19,7 @@ mod tests;
 
 pub use channel::{Attachments, Channel, Parcel};
 #[cfg(any(test, feature = "internals"))]
-pub use codec::read_messages;
+pub use framing::read_messages;
 pub use items::{Receiver, give_items};
 pub use message::{
     BacklogChunk, CacheState, ClientHandover, Dialogue, Hello, Message, Offer, OpenFile, OpenPort,

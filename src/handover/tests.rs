@@ -3,7 +3,8 @@
 use std::fs::File;
 use std::io::{Read, Write};
 
-use super::codec::{decode, encode, read_messages, write_sized};
+use super::codec::write_sized;
+use super::framing::{decode, encode, read_messages};
 use super::message::{
     ClientProtocol, DescriptorIndex, Ends, FIRST_OPTIONAL_KIND, ItemBatch, ItemPass, PendingKeys,
     Want,

@@ -5,7 +5,6 @@
 use std::sync::Arc;
 
 use super::arena::PAGE_BYTES;
-use super::copy::ForeignBlock;
 use super::item::NewItem;
 use super::key::{Key, KeyBytes};
 use super::moved::ValueMove;
@@ -55,6 +54,14 @@ pub enum Recompressed {
     Skipped,
     /// The journal or the lower tier is behind. The attempt can be made again after a pause.
     Busy,
+}
+
+/// What is known of a value that another store has compressed.
+#[derive(Clone, Copy)]
+pub struct ForeignBlock<'a> {
+    pub dictionary: &'a Arc<Dictionary>,
+    /// It must be [allowed](BlockHeader::allows) with the length of the block.
+    pub plain_len: usize,
 }
 
 /// The compression of a store, from [`Store::compression`](super::Store::compression).

@@ -3,9 +3,7 @@
 //! What is put in is never refused by the observer, but is reported to it. Nor does it wait for
 //! the lower tier: its caller does that in between.
 
-use std::sync::Arc;
-
-use super::compression::Compression;
+use super::compression::{Compression, ForeignBlock};
 use super::item::{Attributes, NewItem};
 use super::items::Removal;
 use super::key::Key;
@@ -19,21 +17,13 @@ use super::table::ShardTable;
 use super::tier::{Patience, Stub, ValueLost};
 use super::value::Item;
 use crate::clock::{Expiry, Now};
-use crate::compress::{BlockHeader, Compressed, Dictionary};
+use crate::compress::{BlockHeader, Compressed};
 
 /// A store as the source or the target of a copy, from [`Store::copier`](super::Store::copier).
 #[derive(Clone, Copy)]
 pub struct Copier<'a> {
     table: &'a ShardTable,
     is_observed: bool,
-}
-
-/// What is known of a value that another store has compressed.
-#[derive(Clone, Copy)]
-pub struct ForeignBlock<'a> {
-    pub dictionary: &'a Arc<Dictionary>,
-    /// It must be [allowed](BlockHeader::allows) with the length of the block.
-    pub plain_len: usize,
 }
 
 /// A value as it is to be stored.

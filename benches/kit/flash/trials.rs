@@ -8,7 +8,8 @@ use anyhow::Result;
 use super::{MB, USUAL};
 use crate::contender::ServerSetup;
 use crate::item::KitItem;
-use crate::plan::{LoadEntry, Plan};
+use crate::load_entry::LoadEntry;
+use crate::plan::Plan;
 use crate::report::{Column, KitReport, ReportSection, Unit};
 use crate::server::MeasuredServer;
 

@@ -9,7 +9,7 @@ use super::trials::MemoryTrial;
 use crate::client::KitClient;
 use crate::contender::ServerSetup;
 use crate::item::{KEY_BYTES, KitItem};
-use crate::plan::LoadEntry;
+use crate::load_entry::LoadEntry;
 use crate::report::{Column, ReportSection, Unit};
 use crate::server::MeasuredServer;
 

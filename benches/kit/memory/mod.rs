@@ -9,8 +9,9 @@ mod trials;
 use anyhow::{Result, ensure};
 
 use crate::contender::{Contender, ServerSetup};
+use crate::load_entry::LoadEntry;
 use crate::options::MemoryOptions;
-use crate::plan::{LoadEntry, ModeMenu, Plan};
+use crate::plan::{ModeMenu, Plan};
 use crate::report::{Column, KitReport, Label, ReportSection, Unit};
 use crate::server::MeasuredServer;
 pub use trace::Trace;

@@ -8,7 +8,7 @@ use super::trace::look_aside;
 use super::{MB, MEGABYTES, setup};
 use crate::contender::ServerSetup;
 use crate::item::{KEY_BYTES, KitItem, MAX_VALUE_BYTES};
-use crate::plan::LoadEntry;
+use crate::load_entry::LoadEntry;
 use crate::report::{Column, ReportSection, Unit};
 use crate::server::MeasuredServer;
 

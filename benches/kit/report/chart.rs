@@ -1,30 +1,21 @@
 //! The report as SVG charts: for each compared measure, a panel of bars for each load.
 //!
 //! Loads differ a hundredfold, so each panel has its own scale from zero and each bar states its
-//! value. The background is transparent and the colours are mid-tones, for light and dark pages.
+//! value.
 
 use anyhow::Result;
-use plotters::coord::Shift;
 use plotters::prelude::*;
-use plotters::style::text_anchor::{HPos, Pos, VPos};
+use plotters::style::text_anchor::HPos;
 
 use super::KitReport;
 use super::figures::{ResultTable, Row, Unit};
+use super::style::{Area, HEADING_HEIGHT, INK, PANEL_WIDTH, colour_of, font};
 
-pub const INK: RGBColor = RGBColor(0x72, 0x7c, 0x88);
-const OURS: RGBColor = RGBColor(0xe0, 0x6c, 0x1f);
-const BASELINE: RGBColor = RGBColor(0x3d, 0x86, 0xd6);
-const OTHERS: RGBColor = RGBColor(0x8f, 0x9a, 0xa6);
-
-pub const PANEL_WIDTH: i32 = 450;
 const NAME_WIDTH: i32 = 120;
 const BAR_WIDTH: f64 = 180.0;
 const LINE_HEIGHT: i32 = 20;
-pub const HEADING_HEIGHT: i32 = 58;
 /// A long table also gets a chart of its first loads, which is small enough for a README.
 const HEADLINE_LOADS: usize = 4;
-
-pub type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
 /// Returns file names and their contents.
 pub fn render_all(report: &KitReport) -> Result<Vec<(String, String)>> {
@@ -145,17 +136,4 @@ impl Chart<'_> {
         }
         Ok(())
     }
-}
-
-pub fn colour_of(report: &KitReport, server: usize) -> RGBColor {
-    match report.servers[server].starts_with("ringcached") {
-        _ if server == report.baseline => BASELINE,
-        true => OURS,
-        false => OTHERS,
-    }
-}
-
-pub fn font(size: i32, style: FontStyle, anchor: HPos) -> TextStyle<'static> {
-    let font = ("sans-serif", size, style).into_font();
-    font.color(&INK).pos(Pos::new(anchor, VPos::Center))
 }

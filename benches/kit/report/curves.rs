@@ -7,8 +7,8 @@ use plotters::prelude::*;
 use plotters::style::text_anchor::HPos;
 
 use super::KitReport;
-use super::chart::{Area, HEADING_HEIGHT, INK, PANEL_WIDTH, colour_of, font};
 use super::figures::{CurvePoint, ResultTable, Row};
+use super::style::{Area, HEADING_HEIGHT, INK, PANEL_WIDTH, colour_of, font};
 
 const PANEL_HEIGHT: i32 = 280;
 /// The edges of the plot within its panel. The names of the servers stand to the right of it.

@@ -1,6 +1,6 @@
 //! The shape of results: sections of rows, with a sample for each column, server and round.
 
-use crate::plan::LoadEntry;
+use crate::load_entry::LoadEntry;
 
 #[derive(Clone, Copy)]
 pub enum Unit {

@@ -8,6 +8,7 @@ mod curves;
 mod figures;
 mod json;
 mod markdown;
+mod style;
 
 use std::fs;
 use std::path::PathBuf;

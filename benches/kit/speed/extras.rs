@@ -9,7 +9,7 @@ use super::loads::{GETS, MULTIGET, ROOMY};
 use super::{CPU_RATE, RunningServers, SpeedBench, rotate};
 use crate::contender::ContenderKind;
 use crate::generator::Pace;
-use crate::plan::LoadEntry;
+use crate::load_entry::LoadEntry;
 use crate::report::{Column, KitReport, ReportSection, Unit};
 use crate::server::MeasuredServer;
 use crate::workload::Workload;

@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::SpeedBench;
 use super::loads::{CROWD, CROWDED};
 use crate::contender::{Contender, ServerSetup};
-use crate::plan::LoadEntry;
+use crate::load_entry::LoadEntry;
 use crate::report::{Column, KitReport, ReportSection, Unit};
 use crate::workload::Workload;
 

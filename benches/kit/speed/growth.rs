@@ -13,7 +13,7 @@ use crate::client::KitClient;
 use crate::contender::{Contender, ContenderKind};
 use crate::generator::Pace;
 use crate::item::KitItem;
-use crate::plan::LoadEntry;
+use crate::load_entry::LoadEntry;
 use crate::report::{Column, KitReport, ReportSection, Unit};
 use crate::server::MeasuredServer;
 use crate::workload::Workload;

@@ -2,7 +2,7 @@
 //! chosen uniformly, 100-byte values, and one server thread.
 
 use crate::contender::ServerSetup;
-use crate::plan::LoadEntry;
+use crate::load_entry::LoadEntry;
 use crate::wire::KitProtocol::{Binary, Meta, QuietBinary, Text};
 use crate::workload::KeyDistribution::{AlwaysNew, OneKey, Uniform, Zipf};
 use crate::workload::Workload;

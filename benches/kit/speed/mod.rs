@@ -17,8 +17,9 @@ use anyhow::{Result, ensure};
 
 use crate::contender::{Contender, ServerSetup};
 use crate::generator::{Generator, LoadResult, Pace};
+use crate::load_entry::LoadEntry;
 use crate::options::Speed;
-use crate::plan::{LoadEntry, ModeMenu, Plan};
+use crate::plan::{ModeMenu, Plan};
 use crate::report::{Column, KitReport, Label, ReportSection, Unit};
 use crate::server::MeasuredServer;
 use crate::workload::Workload;

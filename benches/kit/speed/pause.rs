@@ -13,7 +13,7 @@ use super::loads::SINGLE;
 use crate::client::KitClient;
 use crate::endpoint::PATIENCE;
 use crate::item::KitItem;
-use crate::plan::LoadEntry;
+use crate::load_entry::LoadEntry;
 use crate::report::{Column, ReportSection, Unit};
 use crate::server::MeasuredServer;
 

@@ -11,8 +11,9 @@ use super::loads::{HOT, MULTIGET, PIPELINED, SETS, SINGLE, SpeedLoad};
 use super::{CLIENT_BUSY, CPU_RATE, SERVER_BUSY, SpeedBench, WALL_RATE, rotate};
 use crate::contender::ServerSetup;
 use crate::generator::Pace;
+use crate::load_entry::LoadEntry;
 use crate::options::Threads;
-use crate::plan::{LoadEntry, ModeMenu, Plan};
+use crate::plan::{ModeMenu, Plan};
 use crate::report::{Column, KitReport, Label, ReportSection};
 use crate::workload::Workload;
 

@@ -25,6 +25,7 @@ use self::evictor::min_spilled_bytes;
 use self::moves::{Destination, STEP_WORK};
 pub use self::prices::PageOffer;
 use self::prices::floor_pages;
+pub use self::supply::NoRoom;
 use self::supply::Supply;
 use self::sweep::Sweep;
 use self::upkeep::{PageRequests, UpkeepStep};
@@ -35,30 +36,13 @@ use super::item::NewStub;
 use super::items::Items;
 use super::progress::Progress;
 use super::report::StoreReport;
-use super::tier::{Congested, Patience};
+use super::tier::Patience;
 use crate::clock::Now;
 
 /// Steps of the sweep that one write may take while they keep finding expired items.
 const MAX_SWEEP_STEPS: usize = 12;
 /// Inserts for each step of an index resize, which then ends well before the old table fills.
 const INSERTS_PER_RESIZE_STEP: u32 = 8;
-
-/// Why a shard has found no room in a class.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum NoRoom {
-    /// Evictions are off, and the shard has no free memory.
-    Full(ClassId),
-    /// The shard needs a page, and the cheapest may be in another shard.
-    Starved(ClassId),
-    /// Values would have to go to the lower tier, which is behind.
-    Congested,
-}
-
-impl From<Congested> for NoRoom {
-    fn from(_: Congested) -> Self {
-        Self::Congested
-    }
-}
 
 /// Why a page move that a client has asked for did not start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

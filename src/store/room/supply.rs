@@ -1,6 +1,5 @@
 //! Where the room for a class comes from once no memory is free: its own victim, or another class's page.
 
-use super::NoRoom;
 use super::balance::{Balancer, ceiling_for};
 use super::evictor::{Evictor, companions_of, min_spilled_bytes};
 use super::moves::{Destination, PageMover, STEP_WORK};
@@ -26,6 +25,23 @@ pub struct Handover {
     /// The number of that shard.
     pub to: usize,
     pub page: Page,
+}
+
+/// Why a shard has found no room in a class.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NoRoom {
+    /// Evictions are off, and the shard has no free memory.
+    Full(ClassId),
+    /// The shard needs a page, and the cheapest may be in another shard.
+    Starved(ClassId),
+    /// Values would have to go to the lower tier, which is behind.
+    Congested,
+}
+
+impl From<Congested> for NoRoom {
+    fn from(_: Congested) -> Self {
+        Self::Congested
+    }
 }
 
 /// The parts of a [`Room`](super::Room) that free pages and chunks. They may leave stubs unplaced.

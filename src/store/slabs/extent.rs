@@ -10,19 +10,17 @@
 use std::iter;
 use std::ops::Range;
 
-use super::pages::Pages;
+use super::pages::{EXTENT_HEADER_BYTES, Pages};
 use crate::store::arena::PAGE_BYTES;
 use crate::store::handle::Handle;
 use crate::store::item::{BLOCK_BYTES, LARGE_HEAD_BYTES};
 
-/// At the start of every extent.
-pub const HEADER_BYTES: usize = 16;
-/// Also the length of the longest extent.
+/// The blocks in a page, which is also the length of the longest extent.
 pub const BLOCKS_PER_PAGE: usize = PAGE_BYTES / BLOCK_BYTES;
 
 const STATE_SHIFT: u32 = 30;
 
-const _: () = assert!(HEADER_BYTES + LARGE_HEAD_BYTES < BLOCK_BYTES);
+const _: () = assert!(EXTENT_HEADER_BYTES + LARGE_HEAD_BYTES < BLOCK_BYTES);
 
 /// Where an extent starts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -64,7 +62,7 @@ impl ExtentHeader {
 
     /// The most payload that the extent can hold.
     pub fn capacity_bytes(&self) -> usize {
-        self.blocks * BLOCK_BYTES - HEADER_BYTES
+        self.blocks * BLOCK_BYTES - EXTENT_HEADER_BYTES
     }
 }
 
@@ -101,12 +99,12 @@ impl Extent {
 
     /// The offset of the payload in the page, in bytes.
     pub fn payload_offset(self) -> usize {
-        self.offset() + HEADER_BYTES
+        self.offset() + EXTENT_HEADER_BYTES
     }
 
     /// Reads the header.
     pub fn header(self, pages: &Pages) -> ExtentHeader {
-        let bytes = (pages[self.slot()].memory).bytes(self.offset(), HEADER_BYTES);
+        let bytes = (pages[self.slot()].memory).bytes(self.offset(), EXTENT_HEADER_BYTES);
         let words: &[[u8; 4]] = bytes.as_chunks().0;
         let [lengths, usage, previous, next] =
             std::array::from_fn(|n| u32::from_le_bytes(words[n]));
@@ -130,7 +128,7 @@ impl Extent {
             link(header.previous),
             link(header.next),
         ];
-        let bytes = (pages[self.slot()].memory).bytes_mut(self.offset(), HEADER_BYTES);
+        let bytes = (pages[self.slot()].memory).bytes_mut(self.offset(), EXTENT_HEADER_BYTES);
         bytes.copy_from_slice(words.map(u32::to_le_bytes).as_flattened());
     }
 

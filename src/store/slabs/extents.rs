@@ -9,8 +9,8 @@
 
 use std::ops::Range;
 
-use super::extent::{BLOCKS_PER_PAGE, Extent, ExtentHeader, ExtentState, HEADER_BYTES};
-use super::pages::Pages;
+use super::extent::{BLOCKS_PER_PAGE, Extent, ExtentHeader, ExtentState};
+use super::pages::{EXTENT_HEADER_BYTES, Pages};
 use crate::store::item::BLOCK_BYTES;
 
 /// A free extent of fewer blocks is a fragment.
@@ -50,12 +50,12 @@ fn bin_of(blocks: usize) -> usize {
 
 /// The blocks of one extent with this payload.
 fn blocks_holding(bytes: usize) -> usize {
-    (HEADER_BYTES + bytes).div_ceil(BLOCK_BYTES)
+    (EXTENT_HEADER_BYTES + bytes).div_ceil(BLOCK_BYTES)
 }
 
 /// The free blocks that are sure to hold this payload, however they are scattered.
 pub fn blocks_for(bytes: usize) -> usize {
-    bytes.div_ceil(BLOCK_BYTES - HEADER_BYTES)
+    bytes.div_ceil(BLOCK_BYTES - EXTENT_HEADER_BYTES)
 }
 
 impl Default for Extents {

@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use slab::Slab;
 
-use super::extent;
 use crate::clock::Expiry;
 use crate::store::arena::{PAGE_BYTES, Page};
 use crate::store::classes::ClassId;
@@ -16,6 +15,9 @@ use crate::store::handle::Handle;
 use crate::store::item::{Chunk, HEADER_BYTES, LARGE_HEAD_BYTES};
 use crate::store::racy::{Directory, MarkCell, MarkCells, PageLayout, Racy};
 use crate::store::rank::Mark;
+
+/// The length of the header at the start of every extent of a large page.
+pub const EXTENT_HEADER_BYTES: usize = 16;
 
 /// A shard's pages, by slot.
 pub struct Pages {
@@ -173,7 +175,7 @@ impl Pages {
             "a shard outgrew its handles"
         );
         let (item_at, view_bytes) = match marks.is_empty() {
-            true => (extent::HEADER_BYTES, LARGE_HEAD_BYTES),
+            true => (EXTENT_HEADER_BYTES, LARGE_HEAD_BYTES),
             false => (0, chunk_bytes),
         };
         self.marks(marks.clone())
