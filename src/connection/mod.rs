@@ -6,6 +6,7 @@
 
 mod buffers;
 mod datagram;
+mod flash_wait;
 #[cfg(any(test, feature = "internals"))]
 pub mod harness;
 mod input;
@@ -14,9 +15,11 @@ mod output;
 mod stopwatch;
 #[cfg(test)]
 mod tests;
+mod transfer;
 mod worker;
 
 pub use crate::command::Wait;
 pub use datagram::{DatagramExchange, Served};
-pub use machine::{Connection, Resumed, Suspended, Transfer};
+pub use machine::{Connection, Resumed, Suspended};
+pub use transfer::Transfer;
 pub use worker::Worker;

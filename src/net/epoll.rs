@@ -9,7 +9,8 @@ use arrayvec::ArrayVec;
 use nix::errno::Errno;
 use nix::sys::epoll::{self, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
-use super::event_loop::{Accepting, Driver, EventLoop, OUTPUT_PER_TURN_BYTES, READS_PER_GROUP};
+use super::accept::Accepting;
+use super::event_loop::{Driver, EventLoop, OUTPUT_PER_TURN_BYTES, READS_PER_GROUP};
 use super::hub::Hub;
 use super::readers::Readers;
 use super::stream::{MAX_SEND_PIECES, Stream, Unsent};

@@ -15,22 +15,22 @@ use std::time::Duration;
 use slab::Slab;
 use socket2::Socket;
 
+use super::accept::{AcceptSchedule, Accepting};
 use super::commit::Commits;
 use super::departure::LoopHandover;
 use super::ended_reads::EndedReads;
 use super::hub::Hub;
+use super::lifecycle;
 use super::listen::Listener;
-use super::log_limiter::LogLimiter;
 use super::slow_clients::SlowClients;
 use super::stalls::StallWatch;
 use super::stream::Stream;
 use super::transit::Migrant;
 use super::udp::Datagrams;
 use crate::command::Service;
-use crate::connection::{Connection, Resumed, Suspended, Wait, Worker};
+use crate::connection::{Resumed, Suspended, Wait, Worker};
 use crate::flash::{DiskRead, Reads};
-use crate::protocol::{Topics, WatchEvent};
-use crate::stats::{ClientAddress, Counter, Peer, Use};
+use crate::stats::Peer;
 use crate::store::{MAX_PREFETCHED_KEYS, Progress};
 
 /// A turn ends early with so much to send, so that the buffers are back in the pool for the next.
@@ -43,34 +43,6 @@ const UPKEEP_INTERVAL_MS: u64 = 10;
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 /// How often a UDP socket that was full is tried again, and how often a hand-over looks at its streams.
 const SHORT_POLL_INTERVAL: Duration = Duration::from_millis(1);
-/// How long accepting rests after any other error, such as running out of descriptors.
-const ACCEPT_PAUSE_MS: u64 = 100;
-
-/// The errors of an accept that say nothing about the next one.
-const ERRORS_OF_ONE_CLIENT: [i32; 11] = [
-    libc::EAGAIN,
-    libc::EINTR,
-    libc::ECONNABORTED,
-    libc::ECONNRESET,
-    libc::EPROTO,
-    libc::ETIMEDOUT,
-    libc::ENETDOWN,
-    libc::ENETUNREACH,
-    libc::ENONET,
-    libc::EHOSTDOWN,
-    libc::EHOSTUNREACH,
-];
-
-const TOO_MANY_CONNECTIONS: &[u8] = b"ERROR Too many open connections\r\n";
-
-/// What follows a failed accept.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Accepting {
-    GoesOn,
-    /// The driver must stop until [`Driver::accept`].
-    Paused,
-}
-
 /// Moves bytes for an [`EventLoop`].
 pub trait Driver {
     /// What the driver keeps for each stream.
@@ -113,10 +85,8 @@ pub struct EventLoop<S> {
     commits: Option<Commits>,
     slow_clients: SlowClients,
     stalls: StallWatch,
-    accept_warnings: LogLimiter,
+    accepts: AcceptSchedule,
     upkeep_at_ms: u64,
-    accept_at_ms: Option<u64>,
-    accept_paused: bool,
     /// Set while the process hands over to a new one.
     departure: Option<LoopHandover>,
 }
@@ -143,10 +113,8 @@ impl<S: Default> EventLoop<S> {
             datagrams: Datagrams::default(),
             ended_reads: EndedReads::default(),
             stalls: StallWatch::new(thread),
-            accept_warnings: LogLimiter::default(),
+            accepts: AcceptSchedule::new(),
             upkeep_at_ms: 0,
-            accept_at_ms: Some(0),
-            accept_paused: false,
             departure: None,
         }
     }
@@ -218,7 +186,7 @@ impl<S: Default> EventLoop<S> {
 
     /// Has more to do while connections may still come, or while requests that cannot move are running.
     fn wind_down(&mut self, driver: &mut impl Driver<State = S>) -> io::Result<Progress> {
-        self.accept_at_ms = None;
+        self.accepts.cancel();
         let is_accepting = driver.stop_accepting(self)?.has_more();
         let (departure, now) = (self.departure.as_ref(), self.worker.now);
         let is_busy = departure.is_some_and(|it| {
@@ -247,14 +215,7 @@ impl<S: Default> EventLoop<S> {
     /// Waits for events, runs their requests, and starts to send the replies.
     pub(super) fn turn(&mut self, driver: &mut impl Driver<State = S>) -> io::Result<()> {
         let now_ms = self.worker.now.uptime_ms();
-        if self
-            .accept_at_ms
-            .take_if(|at_ms| *at_ms <= now_ms && self.hub.all_have_started())
-            .is_some()
-        {
-            if std::mem::take(&mut self.accept_paused) {
-                self.hub.sockets.resume_accepting();
-            }
+        if self.accepts.take_due(&self.hub, now_ms) {
             driver.accept(self)?;
         }
         let timeout = if self.runnable || !self.changed.is_empty() || self.upkeep_at_ms <= now_ms {
@@ -451,63 +412,21 @@ impl<S: Default> EventLoop<S> {
         if let Some(departure) = &mut self.departure {
             departure.release(&stream, &self.worker);
         }
-        stream.close(&mut self.worker);
-        self.tell_watchers(&stream, Some(stream.reason_for_close()));
-        self.hub.forget(self.thread, stream.listing());
-    }
-
-    /// `closed_for` is `None` for a new connection.
-    fn tell_watchers(&self, stream: &Stream<S>, closed_for: Option<&'static str>) {
-        let watchers = &self.worker.service.watchers;
-        if watchers.want(Topics::CONNECTIONS) {
-            let (address, descriptor) = (stream.peer().remote_address(), stream.fd());
-            watchers.publish(
-                &WatchEvent::Connection {
-                    address,
-                    closed_for,
-                    descriptor,
-                },
-                self.worker.now,
-            );
-        }
+        lifecycle::close(&mut stream, &self.hub, self.thread, &mut self.worker);
     }
 
     /// Takes a new connection, which may be handed to another loop or refused.
     pub(super) fn accepted(&mut self, socket: Socket, listener: usize) {
         let endpoint = self.listeners[listener].endpoint;
-        let counters = &self.worker.counters;
-        let max_connections = self.worker.service.network.max_connections;
-        match self
-            .hub
-            .admit(self.thread, socket, endpoint, max_connections)
+        if let Some(peer) = lifecycle::admit(socket, endpoint, &self.hub, self.thread, &self.worker)
         {
-            Ok(peer) => {
-                counters.add(Counter::total_connections, 1);
-                counters.add(Counter::connections_rebalanced, usize::from(peer.is_none()));
-                peer.into_iter().for_each(|peer| self.adopt(peer, None));
-            }
-            Err(socket) => {
-                counters.add(Counter::rejected_connections, 1);
-                // The socket is new, so this fits, unless the client has already gone.
-                let _ = socket.send_with_flags(TOO_MANY_CONNECTIONS, libc::MSG_NOSIGNAL);
-            }
+            self.adopt(peer, None);
         }
     }
 
-    /// Accepting goes on if the error concerns only one client. Otherwise trying again at once would spin.
+    /// Says whether the driver may go on accepting after this error.
     pub(super) fn accept_failed(&mut self, error: &io::Error) -> Accepting {
-        if (error.raw_os_error()).is_some_and(|code| ERRORS_OF_ONE_CLIENT.contains(&code)) {
-            return Accepting::GoesOn;
-        }
-        if self.accept_warnings.allows(self.worker.now) {
-            log::warn!("not accepting connections for a moment: {error}");
-        }
-        self.worker.counters.add(Counter::listen_disabled_num, 1);
-        if !std::mem::replace(&mut self.accept_paused, true) {
-            self.hub.sockets.pause_accepting();
-        }
-        self.accept_at_ms = Some(self.worker.now.uptime_ms() + ACCEPT_PAUSE_MS);
-        Accepting::Paused
+        self.accepts.note_failure(error, &self.hub, &self.worker)
     }
 
     /// Adopts the connections that other threads have passed to this loop.
@@ -521,33 +440,10 @@ impl<S: Default> EventLoop<S> {
         if let Some(departure) = &self.departure {
             return departure.send(Migrant { peer, suspended });
         }
-        let endpoint = &self.hub.endpoints()[peer.endpoint];
-        let accept = |certs| self.hub.tls.as_ref()?.accept(certs, peer.remote_address());
-        let session = endpoint.tls.and_then(accept);
-        let unprotected = endpoint.tls.is_some() && session.is_none();
-        let mut connection = Connection::new(&self.worker.service, endpoint.dialect);
-        connection.id = self.streams.vacant_key();
-        let address = match endpoint.is_unix() {
-            true => ClientAddress::Unix,
-            false => peer
-                .remote_address()
-                .map_or(ClientAddress::Unknown, ClientAddress::from),
-        };
-        (connection.open_account(&self.worker, address)).add(Use::Connections, 1);
-        if let Some(suspended) = suspended {
-            connection.import(&mut self.worker, suspended);
-        }
-        let (listing, now_ms) = (
-            self.hub.sockets.list(self.thread, &peer),
-            self.worker.now.uptime_ms(),
-        );
-        let id = self
-            .streams
-            .insert(Stream::new(peer, listing, connection, session, now_ms));
-        if unprotected {
-            self.streams[id].abort();
-        }
-        self.tell_watchers(&self.streams[id], None);
+        let id = self.streams.vacant_key();
+        let migrant = Migrant { peer, suspended };
+        let stream = lifecycle::open(migrant, id, &self.hub, self.thread, &mut self.worker);
+        self.streams.insert(stream);
         self.note_change(id);
     }
 

@@ -3,6 +3,7 @@
 //! Each thread runs one [`EventLoop`] with one [`Driver`], io_uring or epoll. The loop decides what
 //! every connection does next; a driver only carries that out. What the threads share is the [`Hub`].
 
+mod accept;
 mod bind;
 mod commit;
 mod departure;
@@ -13,6 +14,7 @@ mod epoll;
 mod event_loop;
 mod heartbeat;
 mod hub;
+mod lifecycle;
 mod listen;
 mod log_limiter;
 mod outbox;

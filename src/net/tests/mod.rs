@@ -6,7 +6,7 @@ use std::io;
 use std::time::Duration;
 
 use self::fake::{ClientReading, LoopFixture};
-use super::event_loop::Accepting;
+use super::accept::Accepting;
 use crate::clock::Expiry;
 use crate::connection::harness::{Rig, Setup};
 use crate::disk::fake::FakeDisk;

@@ -5,9 +5,11 @@
 
 #![allow(unsafe_code)]
 
+mod completion;
 mod diagnose;
 mod hangup;
 mod idle;
+mod in_flight;
 mod message;
 mod ring;
 mod token;
@@ -18,15 +20,17 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 use io_uring::types::{CancelBuilder, Fd};
-use io_uring::{cqueue, opcode, squeue};
+use io_uring::{opcode, squeue};
 use slab::Slab;
 use socket2::Socket;
 
+use self::completion::{FollowUp, handle};
 use self::hangup::Hangup;
+use self::in_flight::{InFlight, RequestState, UringLoop};
 use self::message::SendHeader;
 use self::ring::{BUFFER_GROUP, Ring};
 use self::token::{Op, UserData};
-use super::event_loop::{Accepting, Driver, EventLoop, OUTPUT_PER_TURN_BYTES, READS_PER_GROUP};
+use super::event_loop::{Driver, OUTPUT_PER_TURN_BYTES, READS_PER_GROUP};
 use super::stream::{Stream, Unsent};
 use crate::flash::DiskRead;
 use crate::stats::Counter;
@@ -42,36 +46,6 @@ const MAX_SPARE_MESSAGES: usize = 256;
 const MAX_READ_ATTEMPTS: u8 = 3;
 /// How long replies that are on their way get at a stop.
 const LAST_SENDS: Duration = Duration::from_millis(1);
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum ReceiveMode {
-    #[default]
-    None,
-    Once,
-    Multishot,
-    Cancelling,
-}
-
-/// The requests that a stream has in flight.
-#[derive(Default)]
-pub struct InFlight {
-    /// 0 until the first request.
-    generation: u16,
-    receive: ReceiveMode,
-    send: ReceiveMode,
-    hangup: Hangup,
-    /// Of the last send that gathered pieces.
-    message: Option<Box<SendHeader>>,
-}
-
-impl InFlight {
-    fn is_empty(&self) -> bool {
-        (self.receive, self.send) == (ReceiveMode::None, ReceiveMode::None)
-            && !self.hangup.is_in_flight()
-    }
-}
-
-type UringLoop = EventLoop<InFlight>;
 
 /// The io_uring driver.
 pub struct Uring {
@@ -243,106 +217,6 @@ impl Uring {
     }
 }
 
-/// What a completion leaves for the driver to do.
-enum FollowUp {
-    /// Its stream has so many more bytes to send.
-    Output(usize),
-    Watch(UserData),
-    PauseAccept(usize),
-    /// The read from flash with this number has ended, with this result.
-    EndRead(usize, i32),
-}
-
-#[inline]
-fn handle(core: &mut UringLoop, completion: &cqueue::Entry, bytes: &[u8]) -> FollowUp {
-    let (token, result) = (
-        UserData::unpack(completion.user_data()),
-        completion.result(),
-    );
-    // A multishot request ends whenever this is absent, even with a good result.
-    let more = cqueue::more(completion.flags());
-    match token.op {
-        Op::Receive | Op::Send | Op::Hangup => {
-            return FollowUp::Output(handle_stream(core, token, result, more, bytes));
-        }
-        Op::Cancel => return FollowUp::Output(0),
-        Op::Read => return FollowUp::EndRead(token.number, result),
-        Op::Wake => core.woken(),
-        Op::Datagrams => core.datagrams_arrived(token.number),
-        Op::Accept if result >= 0 => {
-            // SAFETY: the kernel has just made this descriptor, and has told only us.
-            let socket = unsafe { Socket::from_raw_fd(result) };
-            core.accepted(socket, token.number);
-        }
-        Op::Accept if core.is_departing() => {}
-        Op::Accept => {
-            let accepting = core.accept_failed(&io::Error::from_raw_os_error(-result));
-            if accepting == Accepting::Paused && !more {
-                return FollowUp::PauseAccept(token.number);
-            }
-        }
-    }
-    if more {
-        FollowUp::Output(0)
-    } else if core.is_departing() && token.op != Op::Wake {
-        FollowUp::PauseAccept(token.number)
-    } else {
-        FollowUp::Watch(token)
-    }
-}
-
-/// Returns by how much the stream's output has grown.
-#[inline]
-fn handle_stream(
-    core: &mut UringLoop,
-    token: UserData,
-    result: i32,
-    more: bool,
-    bytes: &[u8],
-) -> usize {
-    let id = token.number;
-    let stream = &mut core.streams[id];
-    assert_eq!(
-        stream.io().generation,
-        token.generation,
-        "a completion outlived its stream"
-    );
-    let before = stream.connection().output_len();
-    if token.op == Op::Send {
-        stream.io_mut().send = ReceiveMode::None;
-    } else if token.op == Op::Receive && !more {
-        stream.io_mut().receive = ReceiveMode::None;
-        stream.set_receiving(false);
-    }
-    match (token.op, result) {
-        (Op::Hangup, _) => stream.io_mut().hangup = Hangup::Seen,
-        (Op::Send, 0..) => stream.sent(&mut core.worker, result as usize),
-        (_, 0..) => {
-            core.received(id, bytes);
-            match more {
-                true => core.streams[id].io_mut().hangup.note_bytes(),
-                false => core.receive_in_place(id),
-            }
-        }
-        // The stream is healthy. Its receive is made again below, when the turn's buffers are back.
-        (Op::Receive, _) if -result == libc::ENOBUFS => {
-            core.worker.counters.add(Counter::ring_buffers_exhausted, 1)
-        }
-        _ if matches!(-result, libc::ECANCELED | libc::EINTR | libc::EAGAIN) => {}
-        (Op::Send, _) => {
-            stream.io_mut().hangup.note_failed_send();
-            stream.send_failed(&mut core.worker);
-        }
-        // The kernel reports a reset only when all that came before it has been read.
-        _ => core.received(id, &[]),
-    }
-    core.note_change(id);
-    core.streams[id]
-        .connection()
-        .output_len()
-        .saturating_sub(before)
-}
-
 impl Driver for Uring {
     type State = InFlight;
 
@@ -419,19 +293,19 @@ impl Driver for Uring {
             number: id,
         };
 
-        if stream.io().send == ReceiveMode::None {
+        if stream.io().send == RequestState::None {
             stream.prepare_send(worker);
             if let Some(send) = self.next_send(stream) {
                 // SAFETY: the bytes are on the heap or pinned in the store, and stay as they are until
                 // `Stream::sent`, which only this request's completion calls. So does the message.
                 // The stream is not removed before then.
                 unsafe { self.ring.push(&send.user_data(token(Op::Send).pack()))? };
-                stream.io_mut().send = ReceiveMode::Once;
+                stream.io_mut().send = RequestState::Once;
                 stream.io_mut().hangup.note_send();
             }
-        } else if stream.io().send == ReceiveMode::Once && stream.is_broken() {
+        } else if stream.io().send == RequestState::Once && stream.is_broken() {
             self.cancel(token(Op::Send))?;
-            stream.io_mut().send = ReceiveMode::Cancelling;
+            stream.io_mut().send = RequestState::Cancelling;
         }
 
         let (wanted, finished) = (stream.wants_input(worker), stream.is_finished());
@@ -439,7 +313,7 @@ impl Driver for Uring {
             || stream.expects_large_values()
             || stream.io().hangup == Hangup::Seen;
         let receive = match stream.io().receive {
-            ReceiveMode::None if wanted && frugal => {
+            RequestState::None if wanted && frugal => {
                 // 0 stands for a whole buffer.
                 let len = stream.read_limit_bytes().try_into().unwrap_or(0);
                 let receive = (opcode::Recv::new(fd, std::ptr::null_mut(), len))
@@ -449,25 +323,25 @@ impl Driver for Uring {
                     receive.build().flags(squeue::Flags::BUFFER_SELECT),
                     token(Op::Receive),
                 )?;
-                ReceiveMode::Once
+                RequestState::Once
             }
-            ReceiveMode::None if wanted => {
+            RequestState::None if wanted => {
                 self.push(
                     opcode::RecvMulti::new(fd, BUFFER_GROUP).build(),
                     token(Op::Receive),
                 )?;
-                ReceiveMode::Multishot
+                RequestState::Multishot
             }
-            active @ (ReceiveMode::Once | ReceiveMode::Multishot)
-                if finished || (active == ReceiveMode::Multishot && (frugal || !wanted)) =>
+            active @ (RequestState::Once | RequestState::Multishot)
+                if finished || (active == RequestState::Multishot && (frugal || !wanted)) =>
             {
                 self.cancel(token(Op::Receive))?;
-                ReceiveMode::Cancelling
+                RequestState::Cancelling
             }
             unchanged => unchanged,
         };
         stream.io_mut().receive = receive;
-        stream.set_receiving(receive != ReceiveMode::None);
+        stream.set_receiving(receive != RequestState::None);
         match (stream.io().hangup, finished) {
             (Hangup::Suspected, false) => self.poll_for_hangup(stream, id)?,
             (Hangup::Polled, true) => {

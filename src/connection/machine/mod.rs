@@ -2,13 +2,17 @@
 //!
 //! Requests run straight from the driver's receive buffer. Only what cannot run yet is copied.
 
+mod suspend;
+
+pub use self::suspend::Suspended;
+use super::flash_wait::FlashWait;
 use super::input::Input;
 use super::output::Output;
 use super::stopwatch::RequestTimer;
+use super::transfer::Transfer;
 use super::worker::Worker;
 use crate::clock::Now;
-use crate::command::{Context, Incoming, Service, Session, SessionState, Shortage, Splice, Wait};
-use crate::flash::FlashEvent;
+use crate::command::{Context, Incoming, Service, Session, Shortage, Splice, Wait};
 use crate::persist::{BatchRange, Commit};
 use crate::protocol::{Dialect, ProtocolError, Reply};
 use crate::stats::{ClientAccount, ClientAddress, Counter, Path, Use};
@@ -31,25 +35,6 @@ pub enum Resumed {
     StillWaiting,
 }
 
-/// The memory of the store that a connection holds.
-#[derive(Clone, Copy, Debug)]
-pub struct Transfer {
-    /// Of an upload, and of dead items. Other readers may hold those too.
-    pub bytes: usize,
-    /// Since when it has been up to the client to finish it.
-    pub since_ms: u64,
-}
-
-/// A connection on its way from one process to the next.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Suspended {
-    pub session: SessionState,
-    /// Bytes that have been received, and whose requests have not run.
-    pub input: Vec<u8>,
-    /// Replies that have not been sent.
-    pub output: Vec<u8>,
-}
-
 /// One client's session and buffers. It does no IO: a driver hands it bytes and takes its replies.
 pub struct Connection {
     pub(super) session: Session,
@@ -59,8 +44,7 @@ pub struct Connection {
     pub descriptor: i32,
     /// Tells it from the worker's other connections.
     pub id: usize,
-    /// Since when its next write has waited for the flash tier.
-    congested_since_ms: u64,
+    flash_wait: FlashWait,
     input: Input,
     input_ended: bool,
     /// Nobody will read the replies, but the requests still run.
@@ -89,7 +73,7 @@ impl Connection {
             turn: 0,
             descriptor: 0,
             id: 0,
-            congested_since_ms: 0,
+            flash_wait: FlashWait::default(),
             input: Input::default(),
             input_ended: false,
             discards_replies: false,
@@ -124,19 +108,7 @@ impl Connection {
     /// `None` if it has no large value under way.
     pub fn transfer(&self) -> Option<Transfer> {
         let splices = self.sending.splices.iter().chain(&self.output.splices);
-        let reads = splices.filter_map(Splice::pinned).map(|value| Transfer {
-            bytes: usize::from(value.is_dead()) * value.value_len(),
-            since_ms: self.sending_since_ms,
-        });
-        let incoming = self.session.incoming().filter(|it| it.held_bytes() > 0);
-        let upload = incoming.map(|incoming| Transfer {
-            bytes: incoming.held_bytes(),
-            since_ms: incoming.running_since_ms(),
-        });
-        reads.chain(upload).reduce(|a, b| Transfer {
-            bytes: a.bytes + b.bytes,
-            since_ms: a.since_ms.min(b.since_ms),
-        })
+        Transfer::of(splices, self.sending_since_ms, self.session.incoming())
     }
 
     /// Whether a reply is being sent from a value that was read from flash.
@@ -388,67 +360,9 @@ impl Connection {
         self.settle(worker);
     }
 
-    /// Whether every request that has been received has run, and no part of another has come.
-    pub fn is_between_requests(&self) -> bool {
-        self.input.len() == 0 && self.session.is_between_requests()
-    }
-
-    /// Whether [`Self::suspend`] would have to end the connection only because of a request that will
-    /// soon be over.
-    pub fn needs_time(&self) -> bool {
-        self.session.owes_refusal()
-    }
-
-    /// Stops running requests for good, but goes on sending the replies. If the connection `may_move`
-    /// and its session can, it then waits for the next process. Otherwise it is closed.
-    #[cold]
-    pub fn suspend(&mut self, worker: &mut Worker, may_move: bool) {
-        if self.wait.is_final() {
-            return;
-        }
-        let (service, now) = (&worker.service, worker.now);
-        let start = service.persistence.log().start();
-        let unwound = (self.session).suspend(&service.store, &mut self.output.bytes, now);
-        if let end = service.persistence.log().end()
-            && end > start
-        {
-            let start = self.uncommitted.map_or(start, |span| span.start);
-            self.uncommitted = Some(BatchRange { start, end });
-        }
-        self.wait = Wait::Closed;
-        if let Some(unwound) = unwound.filter(|_| may_move) {
-            let input = [&unwound, self.input.bytes()].concat();
-            self.input.clear(&mut worker.buffers);
-            self.keep(worker, &input);
-            self.wait = Wait::Successor;
-        }
-        self.settle(worker);
-    }
-
     /// All the bytes of replies that have yet to be sent, those of large values included.
     pub fn unsent_len(&self) -> usize {
         self.sending.len() - self.sent_bytes + self.output.len()
-    }
-
-    /// A copy of all that the next process needs of a connection that waits for it. No send and no
-    /// receive may be in flight.
-    pub fn export(&self, service: &Service) -> Suspended {
-        Suspended {
-            session: self.session.state(service),
-            input: self.input.bytes().to_vec(),
-            output: Vec::from_iter(self.unsent().chain(self.output.pieces_from(0))).concat(),
-        }
-    }
-
-    /// Makes a new connection go on where one of the last process has stopped.
-    #[cold]
-    pub fn import(&mut self, worker: &mut Worker, suspended: Suspended) {
-        self.session.restore(suspended.session);
-        self.keep(worker, &suspended.input);
-        self.output.bytes = suspended.output;
-        self.wait = Wait::Turn;
-        self.stopwatch.restart(&worker.timer);
-        self.settle(worker);
     }
 
     /// Gives back all that the connection holds. It must be called before a drop.
@@ -523,7 +437,10 @@ impl Connection {
             self.uncommitted = Some(BatchRange { start, end });
         }
         match wait {
-            Wait::Memory(Shortage::Flash) => self.note_wait_for_flash(worker, used),
+            Wait::Memory(Shortage::Flash) => {
+                let is_new = used > 0 || self.wait != Wait::Memory(Shortage::Flash);
+                self.flash_wait.note(worker, self.id, is_new);
+            }
             Wait::Memory(_) => {
                 let is_new = !matches!(self.wait, Wait::Memory(_));
                 worker.counters.add(Counter::buffer_waits, is_new.into());
@@ -532,21 +449,6 @@ impl Connection {
         }
         self.wait = wait;
         used
-    }
-
-    /// Tells the tier how long the next write has waited. `used` is the input that has just run.
-    #[cold]
-    fn note_wait_for_flash(&mut self, worker: &mut Worker, used: usize) {
-        let now_ms = worker.now.uptime_ms();
-        let flash = worker.service.flash.as_ref().expect("it is congested");
-        if used > 0 || self.wait != Wait::Memory(Shortage::Flash) {
-            self.congested_since_ms = now_ms;
-            flash.count(FlashEvent::WriteWait);
-        }
-        // A value that is returning to memory is no reason to evict others.
-        if !(worker.reads.as_mut()).is_some_and(|it| it.of(self.id).holds_values()) {
-            flash.note_wait(now_ms.saturating_sub(self.congested_since_ms));
-        }
     }
 
     /// Brings the buffers and the budget in line with the state that a call has left.

@@ -1,0 +1,27 @@
+//! How long a write has waited for the flash tier, which evicts values instead once that is too long.
+
+use super::worker::Worker;
+use crate::flash::FlashEvent;
+
+/// The wait of one connection's next write.
+#[derive(Default)]
+pub struct FlashWait {
+    since_ms: u64,
+}
+
+impl FlashWait {
+    /// Tells the tier how long the write has waited. `is_new` says that the write has not waited before.
+    #[cold]
+    pub fn note(&mut self, worker: &mut Worker, connection: usize, is_new: bool) {
+        let now_ms = worker.now.uptime_ms();
+        let flash = worker.service.flash.as_ref().expect("it is congested");
+        if is_new {
+            self.since_ms = now_ms;
+            flash.count(FlashEvent::WriteWait);
+        }
+        // A value that is returning to memory is no reason to evict others.
+        if !(worker.reads.as_mut()).is_some_and(|it| it.of(connection).holds_values()) {
+            flash.note_wait(now_ms.saturating_sub(self.since_ms));
+        }
+    }
+}

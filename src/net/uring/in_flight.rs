@@ -1,0 +1,38 @@
+//! What the io_uring driver keeps for each stream.
+
+use super::hangup::Hangup;
+use super::message::SendHeader;
+use crate::net::event_loop::EventLoop;
+
+/// Whether a stream has a receive, or a send, in the ring.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum RequestState {
+    #[default]
+    None,
+    Once,
+    Multishot,
+    Cancelling,
+}
+
+/// The requests that a stream has in flight.
+#[derive(Default)]
+pub struct InFlight {
+    /// 0 until the first request.
+    pub(super) generation: u16,
+    pub(super) receive: RequestState,
+    pub(super) send: RequestState,
+    pub(super) hangup: Hangup,
+    /// Of the last send that gathered pieces.
+    pub(super) message: Option<Box<SendHeader>>,
+}
+
+impl InFlight {
+    /// Whether the kernel has no request of the stream.
+    pub(super) fn is_empty(&self) -> bool {
+        (self.receive, self.send) == (RequestState::None, RequestState::None)
+            && !self.hangup.is_in_flight()
+    }
+}
+
+/// A loop whose streams this driver serves.
+pub(super) type UringLoop = EventLoop<InFlight>;
