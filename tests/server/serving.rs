@@ -8,7 +8,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::common::client::{binary_request, storing};
-use crate::common::{Client, PATIENCE, announce, on_both_drivers, on_both_drivers_at_once, values};
+use crate::common::{
+    Client, PATIENCE, announce, on_both_drivers, on_both_drivers_at_once, values, wait_until,
+};
 use nix::sys::signal::Signal;
 
 const BINARY_GET: u8 = 0x00;
@@ -247,8 +249,13 @@ fn an_item_is_gone_exactly_its_time_after_it_was_stored() {
         let mut client = server.connect();
         for _ in 0..2 {
             assert_eq!(client.ask("set k 0 1 1\r\nv"), "STORED");
-            thread::sleep(Duration::from_secs(1));
-            assert_eq!(client.get("k"), None);
+            let expires_by = Instant::now() + Duration::from_secs(1);
+            wait_until("the item is gone", || {
+                let is_overdue = Instant::now() >= expires_by;
+                let is_gone = client.get("k").is_none();
+                assert!(is_gone || !is_overdue, "the item has outlived its second");
+                is_gone
+            });
         }
     });
 }
@@ -265,6 +272,7 @@ fn a_pause_of_the_server_is_not_held_against_its_clients() {
             clients
                 .iter_mut()
                 .for_each(|client| client.send("get k\r\n"));
+            // The pause is the input of this test: it must be longer than the idle timeout.
             thread::sleep(Duration::from_millis(2100));
         });
         assert!(

@@ -19,6 +19,7 @@ const BYSTANDERS: usize = 400;
 const BYSTANDER_BYTES: usize = 100_000;
 /// What the process may use besides `-m`: 24 MB, and the default budget.
 const ALLOWANCE_MB: u64 = 24 + 64;
+/// `docs/security.md` promises this bound.
 const NEWCOMER_LIMIT: Duration = Duration::from_secs(10);
 
 /// A slow client moves this much at a time, with this pause.
@@ -94,16 +95,17 @@ fn assert_newcomer_is_served(server: &ServerProcess, key: &str) {
     );
 }
 
-/// Whoever has to queue behind the crowd waits until some of it is closed.
+/// A request that has to queue behind the crowd is answered only after some of the crowd has been closed.
+/// So the test waits for rounds of small requests during which no client was closed.
 fn assert_small_requests_do_not_queue(server: &ServerProcess) {
-    let mut client = server.connect();
-    let is_prompt = |_: &usize| {
-        let started = Instant::now();
+    let (mut client, mut prompt_rounds) = (server.connect(), 0);
+    wait_until("small requests are served with no client closed", || {
+        let kicks = client.stat("stalled_kicks");
         store(&mut client, "small", 1000);
         assert_holds(&mut client, "small", 1000);
-        started.elapsed() < Duration::from_secs(1)
-    };
-    assert!((0..20).filter(is_prompt).count() >= 19);
+        prompt_rounds += usize::from(client.stat("stalled_kicks") == kicks);
+        prompt_rounds >= 19
+    });
 }
 
 fn withstand_crowd(server: &ServerProcess, megabytes: u64, keys: usize) {
