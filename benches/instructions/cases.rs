@@ -27,6 +27,8 @@ pub struct Case {
     pub name: &'static str,
     pub keys: StoredKeys,
     pub tracing: Tracing,
+    /// Whether the work of the thread that analyses the sampled keys is counted, in place of that of the loop.
+    pub counts_analysis: bool,
     /// Keys that one read from the socket brings.
     pub batch: usize,
     /// Appends the requests for one batch.
@@ -47,6 +49,7 @@ const fn reads(name: &'static str, batch: usize, write: fn(&mut Vec<u8>, &[CaseK
         name,
         keys: StoredKeys::Marked,
         tracing: Tracing::Never,
+        counts_analysis: false,
         batch,
         write,
         reply_bytes: VALUE.len(),
@@ -107,6 +110,14 @@ pub const CASES: &[Case] = &[
     Case {
         tracing: Tracing::Ended("text-set"),
         ..sets("text-set-after-tracing", text_sets)
+    },
+    Case {
+        counts_analysis: true,
+        ..reads("analysis-of-gets", 16, text_gets)
+    },
+    Case {
+        counts_analysis: true,
+        ..sets("analysis-of-sets", text_sets)
     },
 ];
 

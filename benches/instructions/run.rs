@@ -60,7 +60,16 @@ pub fn run(case: &Case) {
     let (mut link, evicted_before) = (rig.connect(0), evictions(&rig));
     // The queue of sampled keys must have room, since dropping an event is cheaper than adding it.
     rig.service.analyse(rig.now());
-    let reply_bytes = counted(&mut rig, &mut link, &batches);
+    let reply_bytes = match case.counts_analysis {
+        true => serve(&mut rig, &mut link, &batches),
+        false => counted(&mut || serve(&mut rig, &mut link, &batches)),
+    };
+    if case.counts_analysis {
+        counted(&mut || {
+            rig.service.analyse(rig.now());
+            0
+        });
+    }
     assert!(reply_bytes >= KEYS * case.reply_bytes, "replies are short");
     let evicted = (evictions(&rig) - evicted_before) as usize;
     assert_eq!(
@@ -77,9 +86,13 @@ fn prepare(rig: &mut Rig, write: fn(&mut Vec<u8>, &[CaseKey]), keys: &[CaseKey])
     link.close(rig);
 }
 
-/// Returns the bytes of the replies.
 #[inline(never)]
-fn counted(rig: &mut Rig, link: &mut ClientLink, batches: &[Vec<u8>]) -> usize {
+fn counted(work: &mut dyn FnMut() -> usize) -> usize {
+    std::hint::black_box(std::hint::black_box(work)())
+}
+
+/// Returns the bytes of the replies.
+fn serve(rig: &mut Rig, link: &mut ClientLink, batches: &[Vec<u8>]) -> usize {
     let mut reply_bytes = 0;
     for batch in batches {
         rig.turn();
