@@ -1,8 +1,12 @@
-//! When a shard compares its classes, so that pages follow the ranks.
+//! Decides when a shard compares its classes, so that pages go to the classes whose items rank
+//! highest.
 //!
-//! Comparing every class takes as long as hundreds of evictions. So a shard does it at intervals, and
-//! then moves a page in the background. It also does it at once for a victim that is *precious*, which
-//! should go only if no other class has anything cheaper.
+//! Comparing every class takes as long as hundreds of evictions. So a shard compares only after it
+//! has evicted a certain number of bytes, and then moves a page in small steps.
+//!
+//! A *precious* victim does not wait for that interval. It is an item that should be evicted only
+//! if no other class has a cheaper page, so the write looks for such a page at once.
+//! [`Balancer::is_precious`] says which items are precious.
 
 use super::evictor::{Evictor, min_spilled_bytes, spills};
 use super::hand::Victim;
@@ -15,26 +19,30 @@ use crate::store::rank::Rank;
 
 /// The bytes that are evicted between two comparisons, for each class that has pages.
 const INTERVAL_BYTES_PER_CLASS: usize = 64 << 10;
-/// By how much a need must exceed a price under `slabs automove 1`, so that pages do not go to and fro.
+/// Under `slabs automove 1`, a page moves only if the need is this many times the price. The margin
+/// keeps pages from going to and fro.
 const MARGIN: f64 = 2.0;
-/// The same under `slabs automove 2`.
+/// The margin between need and price under `slabs automove 2`.
 const EAGER_MARGIN: f64 = 1.25;
-/// A class with more free chunks than this many half pages returns a page to the pool.
+/// A class whose free chunks add up to more than this many half pages returns a page to the pool.
 const MAX_FREE_HALF_PAGES: usize = 5;
 
 /// Decides when one shard moves a page between its classes.
 #[derive(Default)]
 pub struct Balancer {
     bytes_until_comparison: usize,
-    /// The class that has evicted the best item since the last comparison, and that item's rank.
+    /// The class that has evicted the highest-ranked item since the last comparison, and that
+    /// item's rank.
     neediest: Option<(ClassId, Rank)>,
-    /// A bit for each class that has found no page for a precious victim since the last comparison.
+    /// A bit for each class that has failed to find a cheaper page for a precious victim since the
+    /// last comparison.
     refused: u64,
-    /// The greatest need that has found no page in this shard.
+    /// The greatest need for which this shard has found no page. Upkeep passes it on to the other
+    /// shards.
     unmet_need: Option<Rank>,
 }
 
-/// The highest price at which a page is worth moving for this need.
+/// Returns the price below which a page is worth moving to a class with this `need`.
 pub fn ceiling_for(items: &Items, need: Rank) -> Rank {
     need.times(
         1.0 / if items.policy().automove() > 1 {
@@ -45,7 +53,7 @@ pub fn ceiling_for(items: &Items, need: Rank) -> Rank {
     )
 }
 
-/// A class that has more free room than it is likely to need.
+/// Returns a class that has so many free chunks that it should give a page back to the pool.
 pub fn underfilled_class(items: &Items) -> Option<ClassId> {
     let (slabs, classes) = (items.slabs(), items.slabs().classes());
     classes.ids().find(|&id| {
@@ -55,8 +63,16 @@ pub fn underfilled_class(items: &Items) -> Option<ClassId> {
 }
 
 impl Balancer {
-    /// Whether the victim is in TEMP, or has just been written, or is a key beside values that could go
-    /// to the lower tier. Once its class has been refused a page, no victim is precious for a while.
+    /// Returns whether a write should look for a cheaper page before it evicts the victim. That is
+    /// so in three cases:
+    ///
+    /// - The victim is in TEMP.
+    /// - The victim has just been written, and `slabs automove` is on.
+    /// - There is a lower tier and the victim cannot go there, so evicting it would lose a key
+    ///   while other classes may hold values that the tier can take.
+    ///
+    /// Once a class has failed to find a cheaper page, none of its victims is precious until the
+    /// next comparison.
     #[inline(always)]
     pub fn is_precious(&self, items: &Items, class: ClassId, victim: Victim) -> bool {
         let is_protected = victim.rank >= Rank::PROTECTED
@@ -65,12 +81,13 @@ impl Balancer {
         (is_protected || is_key()) && self.refused & 1 << class.index() == 0
     }
 
-    /// Notes that no class had a page to spare a precious victim of this one.
+    /// Records that no cheaper page was found for a precious victim of this class.
     pub fn note_refusal(&mut self, class: ClassId) {
         self.refused |= 1 << class.index();
     }
 
-    /// Notes that `bytes` of items with this rank have been evicted, and says whether it is time for [`Self::compare`].
+    /// Records that the class has evicted `bytes` of items with this rank. Returns whether it is
+    /// time to call [`Self::compare`].
     #[inline(always)]
     pub fn note_eviction(&mut self, class: ClassId, rank: Rank, bytes: usize) -> bool {
         if self.neediest.is_none_or(|(_, highest)| rank > highest) {
@@ -80,7 +97,11 @@ impl Balancer {
         self.bytes_until_comparison == 0
     }
 
-    /// Looks for a page for the neediest class. After a move, the next comparison is due at once.
+    /// Looks for a page for the class that has evicted the highest-ranked item, and returns the
+    /// move to start.
+    ///
+    /// If it finds a move, the next comparison stays due, so that further pages can follow at once.
+    /// Otherwise a new interval begins.
     pub fn compare(
         &mut self,
         items: &mut Items,
@@ -104,7 +125,7 @@ impl Balancer {
         None
     }
 
-    /// The greatest need that has found no page in this shard since the last call.
+    /// Returns the greatest need for which this shard has found no page since the last call.
     pub fn take_unmet_need(&mut self) -> Option<Rank> {
         self.unmet_need.take()
     }

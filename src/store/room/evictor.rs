@@ -1,8 +1,11 @@
-//! Takes the lowest-ranked items out of memory: to the lower tier if it wants them, or else for good.
+//! Takes the lowest-ranked items out of memory.
 //!
-//! A value that goes to the tier leaves a stub, which needs a chunk of its own, and freeing that chunk
-//! can send further values to the tier. So stubs wait here, and [`Room`](super::Room) places them all
-//! before the shard's lock is released.
+//! If there is a lower tier (flash) and it accepts the item's value, the item *spills*: the value
+//! goes to the tier, and a small *stub* with the key stays in memory. Any other item is dropped.
+//!
+//! A stub needs a chunk of its own, and making room for that chunk can spill further items. So new
+//! stubs wait in a queue here, and [`Room`](super::Room) places them all before the shard's lock is
+//! released.
 
 use std::collections::VecDeque;
 
@@ -17,31 +20,36 @@ use crate::store::items::{FoundBy, Items, Removal};
 use crate::store::key::Hash;
 use crate::store::tier::{Congested, Patience, Stub, TierState};
 
-/// The stub of a shorter value would save next to nothing.
+/// A value shorter than this never spills, because replacing it with a stub would save next to
+/// nothing.
 const MIN_SPILLED_BYTES: usize = 32;
-/// A long value can be compressed into a chunk this small. The chunks below this size are mostly stubs.
+/// With compression, values may spill from chunks as small as this, because a long value can
+/// compress to so little. The chunks below this size mostly hold stubs.
 const MIN_SPILLED_COMPRESSED_CHUNK_BYTES: usize = 80;
 
-/// The most memory that is freed beside the first victim. A class may have this much lying idle.
+/// The most bytes that a batch frees in addition to its first victim. A class may therefore have
+/// this much memory lying idle.
 const BATCH_BYTES: u32 = 4 << 10;
-/// The most items that are evicted beside the first victim.
+/// The most items that a batch evicts in addition to its first victim.
 const BATCH_ITEMS: usize = 24;
 
-/// Evicts in every class of one shard.
+/// Evicts items from any class of one shard.
 #[derive(Default)]
 pub struct Evictor {
     hands: PerClass<Hand>,
+    /// The stubs that are waiting for a chunk. Their keys are not in the index meanwhile.
     unplaced: VecDeque<NewStub>,
 }
 
-/// The shortest plain value that goes to the lower tier. `None` without a tier that works.
+/// Returns the length of the shortest value that goes to the lower tier, before any compression.
+/// Returns `None` if there is no tier or the tier is failing.
 #[inline(always)]
 pub fn min_spilled_bytes(items: &Items) -> Option<usize> {
     let works = items.common().tier()?.state() != TierState::Failing;
     works.then(|| MIN_SPILLED_BYTES.max(items.policy().min_value_bytes() as usize))
 }
 
-/// Whether evicting the item would send its value to the lower tier, and keep its key.
+/// Returns whether evicting the item would send its value to the lower tier and keep its key.
 #[inline(always)]
 pub fn spills(items: &Items, item: Handle) -> bool {
     min_spilled_bytes(items).is_some_and(|min_bytes| {
@@ -52,7 +60,8 @@ pub fn spills(items: &Items, item: Handle) -> bool {
     })
 }
 
-/// The chunk size from which a class may have values that go to the lower tier. `None` without a tier that works.
+/// Returns the chunk size from which a class may hold values that go to the lower tier. Returns
+/// `None` if there is no tier or the tier is failing.
 pub fn min_spilled_chunk_bytes(items: &Items) -> Option<usize> {
     let min_bytes = min_spilled_bytes(items)?;
     Some(match items.common().dictionaries.is_enabled() {
@@ -61,8 +70,10 @@ pub fn min_spilled_chunk_bytes(items: &Items) -> Option<usize> {
     })
 }
 
-/// How many more victims a write should evict with this one. With a lower tier each victim needs a
-/// decision of its own, and costs far more than a batch would save.
+/// Returns how many further victims a write should evict in one batch with `victim`.
+///
+/// The large class has no batches. Nor does a store with a lower tier, because each victim then
+/// needs its own decision on whether to spill, and costs far more than a batch would save.
 #[inline(always)]
 pub fn companions_of(items: &Items, class: ClassId, victim: Victim) -> usize {
     match items.common().tier().is_none() && class != items.slabs().classes().large() {
@@ -72,20 +83,21 @@ pub fn companions_of(items: &Items, class: ClassId, victim: Victim) -> usize {
 }
 
 impl Evictor {
-    /// The hand of one class.
+    /// Returns the hand that searches the class for victims.
     pub fn hand(&mut self, class: ClassId) -> &mut Hand {
         &mut self.hands[class]
     }
 
-    /// The item of the class that should go next.
+    /// Returns the item that the class should evict next, or `None` if the class has no item that
+    /// can be evicted.
     #[inline(always)]
     pub fn victim(&mut self, items: &mut Items, class: ClassId, now: Now) -> Option<Victim> {
         let tick = items.common().ranking.tick(now);
         self.hands[class].victim(items, class, tick)
     }
 
-    /// Evicts the item that [`Self::victim`] has just named, and up to `companions` of the victims after it.
-    /// Returns how many items have gone.
+    /// Evicts the item that [`Self::victim`] has just returned, and up to `companions` of the
+    /// victims after it. Returns the number of items that have left memory.
     #[inline(never)]
     pub fn evict_victim(
         &mut self,
@@ -103,7 +115,8 @@ impl Evictor {
         Ok(evicted)
     }
 
-    /// Evicts any item that is not being sent.
+    /// Takes one item out of memory. An expired item is reclaimed, an item that can spill is
+    /// replaced with a stub, and any other item is dropped. The item must not be pinned.
     #[inline(always)]
     pub fn evict(
         &mut self,
@@ -124,34 +137,35 @@ impl Evictor {
         Ok(())
     }
 
-    /// Takes an item out, and leaves `stub` to be placed for its key.
+    /// Removes the item, and queues `stub` to take its place.
     #[inline(never)]
     pub fn replace_with_stub(&mut self, items: &mut Items, item: Handle, stub: NewStub, now: Now) {
         items.remove(items.hash_of(item), item, Removal::Spilled, now);
         self.add_unplaced(stub);
     }
 
-    /// Notes a stub whose key has nothing in the index.
+    /// Queues a stub to be given a chunk. The stub's key must not be in the index.
     pub fn add_unplaced(&mut self, stub: NewStub) {
         self.unplaced.push_back(stub);
     }
 
-    /// Whether any stub waits for its chunk.
+    /// Returns whether any stub is waiting for a chunk.
     #[inline(always)]
     pub fn has_unplaced(&self) -> bool {
         !self.unplaced.is_empty()
     }
 
-    /// The stub that has waited longest.
+    /// Takes the stub that has waited longest off the queue.
     pub fn take_unplaced(&mut self) -> Option<NewStub> {
         self.unplaced.pop_front()
     }
 }
 
-/// Evicts up to `count` of the hand's next victims, in a class of small items. Returns how many.
+/// Evicts up to `count` of the hand's next victims in a class of small items, and returns how many
+/// were evicted.
 ///
-/// Removing an entry from the index is a cache miss. Evicting several items at once lets those misses
-/// overlap, and spares the next few writes the way down to here.
+/// Removing an entry from the index costs a cache miss. Evicting several items at once lets those
+/// misses overlap, and the next few writes then find a free chunk without having to evict.
 #[inline(always)]
 fn evict_together(
     items: &mut Items,
@@ -184,7 +198,8 @@ fn evict_together(
     evicted
 }
 
-/// Gives the item's value to the tier, and returns the stub that is to take its place.
+/// Gives the item's value to the lower tier, and returns the stub that is to replace the item.
+/// Returns `None` if the tier declines the value.
 #[inline(never)]
 fn spill(
     items: &Items,

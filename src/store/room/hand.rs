@@ -1,9 +1,15 @@
-//! Finds the lowest-ranked items of a class, by looking at a few of its marks.
+//! Finds low-ranked items in a class by sampling the class's marks.
 //!
-//! A hand jumps over the class's lines of marks by the golden ratio. So every search sees lines from
-//! all over the class, although items that were written together lie together, and every line has its
-//! turn. One search ranks 128 marks and keeps the lowest 8 as the next victims. Neighbours with the same
-//! mark are a *run*, which is ranked once and taken whole. That spares most of the work under heavy writing.
+//! Each class has a *hand*, as in the CLOCK algorithm, which is a position among the class's marks.
+//! Marks are read in *lines* of 16, which is one cache line. A search normally reads 8 lines, ranks
+//! their 128 marks, and keeps the lowest 8 items as the next *victims*.
+//!
+//! Items that were written together lie together, so neighbouring lines would be a poor sample. The
+//! hand therefore jumps through the lines in steps of the golden ratio. Every search then sees
+//! lines from all over the class, and every line still has its turn.
+//!
+//! Neighbouring items with the same mark form a *run*, which is ranked once and becomes victims as
+//! a whole. Under heavy writing, that saves most of the work.
 
 use arrayvec::ArrayVec;
 
@@ -14,9 +20,11 @@ use crate::store::slabs::Marked;
 
 const VICTIMS_PER_SEARCH: usize = 8;
 const LINES_PER_SEARCH: usize = 8;
-/// An item is too good to be a victim if it ranks this many times higher than victims usually do.
+/// An item is too good to be a victim if its rank is more than this many times the usual rank of
+/// the class's victims.
 const TOO_GOOD: f64 = 2.0;
-/// A search that finds only such items goes on for up to so many lines.
+/// A search that has found only items that are too good reads further lines, up to this many in
+/// all.
 const MAX_LINES_PER_SEARCH: usize = 64;
 /// 2^32 divided by the golden ratio.
 const GOLDEN_STEP: u32 = 0x9e37_79b9;
@@ -28,7 +36,7 @@ pub struct Victim {
     pub rank: Rank,
 }
 
-/// Neighbours with one mark, and so with one rank.
+/// Neighbouring items that have the same mark, and so the same rank.
 #[derive(Clone, Copy)]
 pub struct MarkRun {
     pub first: Victim,
@@ -38,31 +46,35 @@ pub struct MarkRun {
 /// The search for victims in one class of one shard.
 #[derive(Default)]
 pub struct Hand {
-    /// The place of the last line that was read, as a fraction of 2^32.
+    /// The position of the last line that was read among the class's lines, as a fraction of 2^32.
     position: u32,
-    /// The victims, from the highest rank to the lowest.
+    /// The victims that are left from the last search, from the highest rank to the lowest.
     runs: ArrayVec<MarkRun, VICTIMS_PER_SEARCH>,
-    /// The tick in which the victims were ranked.
+    /// The tick in which the victims were ranked. Ranks change with age, so the victims are
+    /// discarded in any other tick.
     searched_at: Option<Tick>,
-    /// The rank of the best item that recent searches have had to take.
+    /// The usual rank of a victim, which is normally the highest rank that the last search
+    /// accepted. See `drop_too_good`.
     usual_rank: Rank,
 }
 
-/// The runs with the lowest ranks that a search has met so far, from the lowest. It keeps as few as
-/// together have enough victims.
+/// The lowest-ranked runs that a search has met so far, in rising order of rank. The list keeps
+/// only as many runs as it needs to hold `VICTIMS_PER_SEARCH` items.
 #[derive(Default)]
 struct Shortlist {
     runs: ArrayVec<MarkRun, { VICTIMS_PER_SEARCH + 1 }>,
+    /// The number of items in `runs`.
     victims: u32,
 }
 
 impl Shortlist {
-    /// Takes the run if it is among the lowest. Returns the rank to beat from now on.
+    /// Adds the run if it is among the lowest. Returns the rank that a later run must be below to
+    /// be worth offering, which is infinite until the list has enough victims.
     #[inline(always)]
     fn offer(&mut self, run: MarkRun) -> f32 {
         const ENOUGH: u32 = VICTIMS_PER_SEARCH as u32;
         let (mut at, runs) = (self.runs.len(), &mut self.runs);
-        // A class with few lines shows some of them twice.
+        // In a class with few lines, one search can read the same line twice.
         let mut is_known = false;
         while at > 0 && runs[at - 1].first.rank >= run.first.rank {
             at -= 1;
@@ -78,7 +90,8 @@ impl Shortlist {
         }
         while let Some(highest) = runs.last().filter(|_| self.victims >= ENOUGH) {
             if self.victims - highest.len < ENOUGH {
-                // A little less, so that rounding does not let the items of the same rank through.
+                // Return slightly less than the highest rank, so that rounding to `f32` does not
+                // let further items of that same rank through.
                 return highest.first.rank.times(0.999).0 as f32;
             }
             self.victims -= highest.len;
@@ -89,14 +102,18 @@ impl Shortlist {
 }
 
 impl Hand {
-    /// The numbers of the next lines, out of so many. Twice as many steps are sure to reach every line.
+    /// Returns the numbers of the next lines to read in a class that has `lines` lines, and moves
+    /// the hand as they are taken. It yields `2 * lines` numbers, which is sure to reach every
+    /// line.
     #[inline(always)]
     pub fn next_lines(&mut self, lines: usize) -> impl Iterator<Item = usize> {
         (0..2 * lines).map(move |_| step(&mut self.position, lines))
     }
 
-    /// The item that should go next. An item that is being sent is never a victim, since evicting it
-    /// would free nothing until its readers finish.
+    /// Returns the item that should be evicted next, and searches for more victims if none is left.
+    ///
+    /// A victim that has been used or removed since the search is skipped. So is an item that is
+    /// being sent, since evicting it would free nothing until its readers finish.
     #[inline(always)]
     pub fn victim(&mut self, items: &mut Items, class: ClassId, now: Tick) -> Option<Victim> {
         if self.searched_at != Some(now) {
@@ -116,14 +133,15 @@ impl Hand {
         }
     }
 
-    /// Whether the hand has a next victim, which nothing protects.
+    /// Returns whether the hand has a next victim that is not protected. An item is protected if it
+    /// has just been written or is in TEMP.
     #[inline(always)]
     pub fn has_ordinary_victim(&self) -> bool {
         (self.runs.last()).is_some_and(|run| run.first.rank < Rank::PROTECTED)
     }
 
-    /// Takes the next victims, as far as they are of one run and no more than `count`. They may have been
-    /// used or removed since the search.
+    /// Takes up to `count` of the next victims off the list, all from one run. The items may have
+    /// been used or removed since the search, so the caller must check them.
     #[inline(always)]
     pub fn take(&mut self, count: u32) -> Option<MarkRun> {
         let rest = self.runs.last_mut()?;
@@ -138,7 +156,8 @@ impl Hand {
         Some(taken)
     }
 
-    /// Starts on the cache misses of the next eviction.
+    /// Prepares the next eviction, so that its cache misses overlap with other work. It prefetches
+    /// the next victim's index bucket, or searches for more victims if none is left.
     #[inline(always)]
     pub fn look_ahead(&mut self, items: &mut Items, class: ClassId, now: Tick) {
         match self.runs.last().map(|run| run.first.chunk) {
@@ -150,6 +169,8 @@ impl Hand {
         }
     }
 
+    /// Reads some lines of marks and keeps their lowest-ranked items as the next victims. It then
+    /// prefetches those items, and the lines that the next search will read.
     #[inline(never)]
     fn search(&mut self, items: &mut Items, class: ClassId, now: Tick) {
         let (slabs, ranking) = (items.slabs(), &items.common().ranking);
@@ -191,7 +212,9 @@ impl Hand {
         items.events().of_class(class).moves_to_cold += victims;
     }
 
-    /// Spares the runs that were only the best of a bad draw, and learns the usual rank.
+    /// Returns `runs` without the runs that rank too high to be victims, and updates the usual
+    /// rank. Such runs are on the shortlist only because the search happened to read good items.
+    /// The lowest run is always kept.
     fn drop_too_good<'a>(&mut self, runs: &'a [MarkRun]) -> &'a [MarkRun] {
         let Some(lowest) = runs.first().map(|run| run.first.rank) else {
             return runs;
@@ -204,7 +227,9 @@ impl Hand {
         };
         let runs = &runs[..runs.partition_point(|run| run.first.rank <= limit)];
         self.usual_rank = match lowest > acceptable && acceptable > Rank(0.0) {
-            // One unlucky search must not make the next ones careless, so this meets it halfway.
+            // Even the lowest run was too good. Raise the usual rank only to the geometric mean of
+            // that rank and the old limit, so that one unlucky search does not make the next
+            // searches accept good items.
             true => Rank((lowest.0 * acceptable.0).sqrt()),
             false => runs[runs.len() - 1].first.rank,
         };
@@ -212,7 +237,8 @@ impl Hand {
     }
 }
 
-/// Moves a hand's position on, and returns the number of the line there, out of so many.
+/// Advances a hand's position, and returns the number of the line at the new position in a class
+/// that has `lines` lines.
 #[inline(always)]
 fn step(position: &mut u32, lines: usize) -> usize {
     *position = position.wrapping_add(GOLDEN_STEP);

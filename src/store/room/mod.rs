@@ -1,15 +1,30 @@
-//! Making room in one shard. [`Room`] is the only part that evicts or moves an item.
+//! Makes room in one shard. [`Room`] is the only part of the store that evicts or moves an item to
+//! free memory.
 //!
-//! A write that needs a chunk takes, in this order:
+//! A set that cannot write over its key's old item needs a free chunk. `placement` chooses the
+//! item's size class, and a new key gets a slot in the index from [`Room::make_in_index`]. The set
+//! then calls [`Room::make`], which returns at once if the class has a free chunk. Otherwise `make`
+//! tries these sources in order, until the class has room:
 //!
-//! 1. a free page;
-//! 2. the room of expired items, which the `sweep` finds;
-//! 3. the room of its class's lowest-ranked item, which a `hand` finds and the `evictor` takes out;
-//! 4. if the class has no such item, or only a precious one, a page of the class with the lowest `prices`;
-//! 5. a page of another shard. For that it fails with [`NoRoom::Starved`], and the table runs it again.
+//! 1. A free page, from the shard's spare pages or from the pool that all shards share.
+//! 2. The chunks of expired items, which the `sweep` finds and frees.
+//! 3. A page of another class that has a page's worth of free chunks. This is tried only after the
+//!    sweep has freed items, since those items may all have been in other classes.
+//! 4. The chunk of the class's *victim*, which is the lowest-ranked item that the class's `hand`
+//!    has found. The `evictor` drops the victim, or sends its value to the lower tier (flash).
+//! 5. The page of another class that `prices` finds cheapest, which `moves` empties. A class that
+//!    has no victim takes that page at any price. A class whose victim is *precious* (see
+//!    `balance`) takes the page only if it is worth much less than the victim, and otherwise evicts
+//!    the victim after all.
+//! 6. A page of another shard. For this, `make` fails with [`NoRoom::Starved`]. The shard table
+//!    then borrows a page (see `store/borrow.rs`) and runs the command again.
 //!
-//! Beside that, the `balance` starts page `moves` from classes that keep poor items to classes that
-//! evict good ones, and `upkeep` does the work that no write waits for.
+//! `supply` chooses among steps 4 to 6. With evictions off (`-M`), step 4 is skipped, a page moves
+//! only if its class has room for the page's items, and the error is [`NoRoom::Full`].
+//!
+//! Pages also move before any write needs them. `balance` starts moves from classes that keep
+//! low-ranked items to classes that are evicting high-ranked items. `upkeep` does the background
+//! work, for which no write waits.
 
 mod balance;
 mod evictor;
@@ -39,9 +54,11 @@ use super::report::StoreReport;
 use super::tier::Patience;
 use crate::clock::Now;
 
-/// Steps of the sweep that one write may take while they keep finding expired items.
+/// The most steps of the sweep that a write takes before it evicts. The write stops sweeping sooner
+/// if a step finds no expired item.
 const MAX_SWEEP_STEPS: usize = 12;
-/// Inserts for each step of an index resize, which then ends well before the old table fills.
+/// A resize of the index takes one step for this many new keys. At that pace the resize ends well
+/// before the old table fills.
 const INSERTS_PER_RESIZE_STEP: u32 = 8;
 
 /// Why a page move that a client has asked for did not start.
@@ -49,24 +66,32 @@ const INSERTS_PER_RESIZE_STEP: u32 = 8;
 pub enum ReassignError {
     /// Another move is under way.
     Busy,
+    /// The store has no class with that number.
     BadClass,
     /// The class has no page that it can give up.
     NoSpare,
-    /// Both classes are the same.
+    /// The source and the destination are the same class.
     Same,
 }
 
-/// Supplies one shard's items with memory. No [`Handle`] survives a call that takes the items mutably.
+/// Supplies one shard's items with memory.
+///
+/// A method that takes the items mutably may evict or move any of them, so the caller must not use
+/// a [`Handle`] that it got before the call.
 #[derive(Default)]
 pub struct Room {
     supply: Supply,
     sweep: Sweep,
+    /// Counts the new keys that arrive while the index wants a resize, to pace the resize.
     inserts: u32,
 }
 
 /// Room for writes.
 impl Room {
-    /// Ends with so many free chunks in the class.
+    /// Makes sure that the class has at least `chunks` free chunks, evicting if it must. In the
+    /// large class, a chunk is a block. The module's documentation lists the steps.
+    ///
+    /// `patience` says whether to fail or to drop values when the lower tier is behind.
     #[inline(always)]
     pub fn make(
         &mut self,
@@ -76,12 +101,14 @@ impl Room {
         patience: Patience,
         now: Now,
     ) -> Result<(), NoRoom> {
-        // Placing stubs can take away the room that has just been made, so this may take a few rounds.
+        // Evicting to the lower tier leaves stubs, and placing those stubs can use up the room that
+        // has just been made. So this may take a few rounds.
         while !items.slabs().has_room(class, chunks) {
             let outcome = self.free_chunks(items, class, chunks, patience, now);
             self.place_stubs(items, now);
             if outcome.is_err() {
-                // If no more can be freed, scattered free chunks will do.
+                // In the large class, `has_room` leaves some small fragments unused. If nothing
+                // more can be freed, the write may use those fragments too.
                 return outcome.or_else(|no_room| {
                     (items.slabs().free_chunks(class) >= chunks)
                         .then_some(())
@@ -92,6 +119,8 @@ impl Room {
         Ok(())
     }
 
+    /// Frees memory, from the cheapest source first, until the class has room for `chunks` chunks.
+    /// It may leave stubs that the caller must place.
     #[inline(never)]
     fn free_chunks(
         &mut self,
@@ -101,7 +130,8 @@ impl Room {
         patience: Patience,
         now: Now,
     ) -> Result<(), NoRoom> {
-        // With evictions off there is nothing else to try, so the sweep goes on while it finds anything.
+        // With evictions off there is nothing else to try, so the sweep goes on for as long as it
+        // finds expired items.
         let mut sweeps = if items.common().options.evictions {
             MAX_SWEEP_STEPS
         } else {
@@ -112,6 +142,7 @@ impl Room {
                 items.slabs_mut().add_page(class, page);
             } else if sweeps > 0 && self.sweep.for_write(items, STEP_WORK, now) > 0 {
                 sweeps -= 1;
+                // The expired items may have been in another class, which can then spare a page.
                 if !items.slabs().has_room(class, chunks) {
                     self.supply.take_spare_page(items, class, patience, now)?;
                 }
@@ -125,7 +156,8 @@ impl Room {
         }
     }
 
-    /// Ends with a slot in the index for a new key of the class.
+    /// Makes sure that the index has a slot for a new key. `class` is the class of the key's item,
+    /// and serves only to fill in the error.
     #[inline(always)]
     pub fn make_in_index(
         &mut self,
@@ -141,6 +173,8 @@ impl Room {
         outcome
     }
 
+    /// Advances the resize of the index if a step is due. If the index is still full, frees a slot
+    /// by removing expired items, or else by evicting an item of any class.
     #[inline(never)]
     fn grow_index(&mut self, items: &mut Items, class: ClassId, now: Now) -> Result<(), NoRoom> {
         self.inserts = self.inserts.wrapping_add(1);
@@ -157,12 +191,14 @@ impl Room {
         Ok(())
     }
 
-    /// Stores a stub, in place of the item `old` if the key has one. If there is no room, the stub is evicted.
+    /// Stores a stub, in place of the item `old` if the key has an item. If there is no room for
+    /// the stub, the stub is evicted.
     pub fn store_stub(&mut self, items: &mut Items, old: Option<Handle>, stub: NewStub, now: Now) {
         match old {
             Some(old) => self.supply.evictor.replace_with_stub(items, old, stub, now),
             None => {
-                // A full index shows when the stub is placed.
+                // The error can be ignored, because `place_next_stub` checks the index again and
+                // evicts the stub if the index is full.
                 let _ = self.make_in_index(items, placement::class_for_stub(items, &stub), now);
                 self.supply.evictor.add_unplaced(stub);
             }
@@ -170,7 +206,8 @@ impl Room {
         self.place_stubs(items, now);
     }
 
-    /// Gives a chunk to every stub that waits for one. Every public method that can evict ends with this.
+    /// Gives a chunk to every stub that is waiting for one. Every public method that can evict ends
+    /// with this call, so that no key is missing from the index when the lock is released.
     #[inline(always)]
     fn place_stubs(&mut self, items: &mut Items, now: Now) {
         while self.supply.evictor.has_unplaced() {
@@ -178,6 +215,7 @@ impl Room {
         }
     }
 
+    /// Stores the stub that has waited longest, or evicts that stub if no room can be made for it.
     #[inline(never)]
     fn place_next_stub(&mut self, items: &mut Items, now: Now) {
         let stub = self.supply.evictor.take_unplaced().expect("a stub waits");
@@ -198,15 +236,17 @@ impl Room {
     }
 }
 
-/// Pages for other shards, and from them.
+/// Giving pages to other shards, and receiving pages from them.
 impl Room {
-    /// Pages that the shard holds from the pool, for whatever use.
+    /// Returns the number of pages that the shard holds: for items, for the index and as spares.
     #[cfg(any(test, feature = "internals"))]
     pub fn pages(&self, items: &Items) -> usize {
         self.supply.pages(items)
     }
 
-    /// The cheapest page that the shard could give to `receiver`, or to another shard.
+    /// Returns the price of the cheapest page that the shard could give up, without freeing the
+    /// page. `receiver` is the class of this shard that wants the page, or `None` if another shard
+    /// wants it.
     pub fn offer_page(
         &mut self,
         items: &mut Items,
@@ -216,7 +256,8 @@ impl Room {
         self.supply.offer_page(items, receiver, now)
     }
 
-    /// Gives up that page at once.
+    /// Empties the shard's cheapest page at once, evicting if it must, and returns the page.
+    /// `receiver` is as for [`Self::offer_page`].
     pub fn surrender_page(
         &mut self,
         items: &mut Items,
@@ -229,12 +270,12 @@ impl Room {
         Ok(page?)
     }
 
-    /// Takes a page that has been surrendered.
+    /// Keeps an empty page as a spare, for the next class or index segment that needs a page.
     pub fn receive_page(&mut self, page: Page) {
         self.supply.spare_pages.push(page);
     }
 
-    /// Whether a page that was received has not been needed yet.
+    /// Returns whether the shard holds a spare page that it has not used yet.
     pub fn has_spare_page(&self) -> bool {
         !self.supply.spare_pages.is_empty()
     }
@@ -242,7 +283,8 @@ impl Room {
 
 /// Background work, and what an operator asks for.
 impl Room {
-    /// One bounded step each of a page move, the sweep, a resize of the index and a move of marks.
+    /// Does one bounded step each of the sweep, a page move, a resize of the index and the
+    /// compaction of the marks.
     pub fn upkeep(&mut self, items: &mut Items, requests: &PageRequests, now: Now) -> UpkeepStep {
         let sweep = self.sweep.in_background(items, STEP_WORK, now);
         let step = upkeep::step(&mut self.supply, items, requests, sweep, now);
@@ -250,12 +292,13 @@ impl Room {
         step
     }
 
-    /// Starts a round of the sweep now.
+    /// Has the sweep start a round at its next step, even if no item is due to expire.
     pub fn request_sweep(&mut self) {
         self.sweep.request();
     }
 
-    /// Starts a move that a client has asked for, to the pool if there is no class `to`.
+    /// Starts the page move that `slabs reassign` asks for. If `to` is `None`, the page goes to the
+    /// pool.
     pub fn reassign(
         &mut self,
         items: &Items,
@@ -273,7 +316,8 @@ impl Room {
         Ok(())
     }
 
-    /// One step of the move under way. A page that was meant for another shard goes to the pool.
+    /// Does one step of the page move that is under way, and returns whether the move needs more
+    /// steps. If the move frees a page that was meant for another shard, the page goes to the pool.
     pub fn advance_reassign(&mut self, items: &mut Items, now: Now) -> Progress {
         if let Ok(Some(handover)) =
             self.supply
@@ -285,7 +329,8 @@ impl Room {
         Progress::more_if(self.supply.mover.current().is_some())
     }
 
-    /// Drops every item, gives the pages back, and ends whatever was under way.
+    /// Drops every item and gives the pages back to the pool. Any page move or round of the sweep
+    /// that is under way is abandoned.
     pub fn clear(&mut self, items: &mut Items) {
         items.clear();
         items
@@ -294,7 +339,8 @@ impl Room {
             .give(std::mem::take(self).supply.spare_pages);
     }
 
-    /// Adds the spare pages and the work under way to the report.
+    /// Adds the shard's spare pages to the report, and notes whether a page move or a round of the
+    /// sweep is under way.
     pub fn add_to(&self, report: &mut StoreReport) {
         report.free_pages += self.supply.spare_pages.len();
         report.moving_page |= self.supply.mover.current().is_some();
@@ -309,8 +355,13 @@ impl Room {
     }
 }
 
-/// Whether a large write should wait for pinned memory instead of evicting keys beside a lower tier. It
-/// should once large values have their floor, room for the largest, and their share of transfers.
+/// Returns whether a write to the large class should wait for connections to release pinned memory,
+/// rather than take a page that costs keys.
+///
+/// This applies only with a lower tier, and only if the shard has pinned pages. The write waits if
+/// the large class already has more pages than it should need. That need is the sum of
+/// `floor_pages`, the size of the largest value, and the shard's part of the memory allowed for
+/// transfers.
 pub fn should_wait_for_pins(items: &Items, class: ClassId) -> bool {
     let (common, slabs) = (items.common(), items.slabs());
     let transfer_bytes =

@@ -1,7 +1,8 @@
-//! Taking a page away from its class, in steps.
+//! Empties a page in steps, so that the page can leave its class.
 //!
-//! The page's items are copied to free chunks of their class. Where there are none, the class evicts
-//! its lowest-ranked items, wherever they lie. A shard moves one page at a time.
+//! The page is first set to *draining*, which means that it gives out no more chunks. Its items are
+//! then copied to free chunks in other pages of their class. When the class has no free chunk, it
+//! evicts its lowest-ranked items, whichever page they lie in. A shard moves one page at a time.
 
 use super::evictor::Evictor;
 use crate::clock::Now;
@@ -11,9 +12,10 @@ use crate::store::items::{FoundBy, Items};
 use crate::store::slabs::Occupant;
 use crate::store::tier::{Congested, Patience};
 
-/// Small chunks handled in one step of background work: some hundred microseconds at most.
+/// The units of work in one step of background work. Handling one small chunk is one unit, so a
+/// step takes a few hundred microseconds at most.
 pub const STEP_WORK: usize = 1024;
-/// Handling so many more bytes of a chunk counts as one more unit of work.
+/// Handling a chunk costs one more unit of work for every this many bytes of the chunk.
 const BYTES_PER_WORK: usize = 512;
 
 /// Where a page goes once it is empty.
@@ -34,29 +36,36 @@ pub struct PageMover {
 struct PageMove {
     from: ClassId,
     to: Destination,
-    /// The slot of the page, once it is draining, and the number of the first chunk that may be in use.
+    /// The slot of the draining page, and the number of its first chunk that may still be in use.
+    /// `None` until the first step has chosen the page.
     cursor: Option<(usize, usize)>,
 }
 
-/// A page's item can neither be evicted nor be given another place.
+/// An occupant of a draining page cannot leave, because its class has no free room and nothing to
+/// evict.
 struct Stuck;
 
 impl PageMover {
-    /// The class that is giving up a page, and where the page will go.
+    /// Returns the class that is giving up a page and the page's destination, if a move is under
+    /// way.
     #[inline(always)]
     pub fn current(&self) -> Option<(ClassId, Destination)> {
         self.current.map(|current| (current.from, current.to))
     }
 
-    /// Starts a move. None may be under way.
+    /// Starts to move a page out of the class `from`. Panics if another move is under way.
     pub fn start(&mut self, from: ClassId, to: Destination) {
         assert!(self.current.is_none());
         let cursor = None;
         self.current = Some(PageMove { from, to, cursor });
     }
 
-    /// Does up to `work` of the current move, and returns the page once it is empty. A move that
-    /// cannot be finished is given up.
+    /// Does up to `work` units of the current move, and returns the page once it is empty. The
+    /// caller delivers the page to its destination.
+    ///
+    /// A move that cannot be finished is abandoned, and the page stays in its class. If the lower
+    /// tier is behind, the call fails. A move out of a small class can then be resumed, and a move
+    /// out of the large class is abandoned.
     pub fn advance(
         &mut self,
         items: &mut Items,
@@ -73,7 +82,8 @@ impl PageMover {
         let Some((slot, mut chunk)) = current.cursor.or_else(start) else {
             return Ok(None);
         };
-        // A reader could pin a large value between two steps, so its page is drained in one.
+        // Between two steps, a reader could pin a large value and so keep its page in place. A page
+        // of the large class is therefore drained in one step, whatever `work` is.
         let may_pause = class != items.slabs().classes().large();
         let chunk_work = 1 + items.slabs().classes().chunk_bytes(class) / BYTES_PER_WORK;
         while let Some(occupant) = items.slabs().next_occupant(slot, &mut chunk) {
@@ -98,7 +108,9 @@ impl PageMover {
     }
 }
 
-/// Takes one step towards getting the occupant out of its page.
+/// Takes one step towards getting the occupant out of its page. The step frees the occupant if it
+/// has expired, evicts an item if the class has no room for a copy, and otherwise moves the
+/// occupant. The caller repeats the call until the occupant has gone.
 fn displace(
     items: &mut Items,
     evictor: &mut Evictor,
@@ -114,7 +126,8 @@ fn displace(
         && items.common().options.evictions
         && let Some(victim) = evictor.victim(items, class, now)
     {
-        // An occupant that is no better than the victim goes in its place, which saves the copy.
+        // If the occupant ranks no higher than the victim, evict the occupant instead, which saves
+        // copying it.
         let is_no_better = |&item: &_| items.get(item).rank(now) <= victim.rank;
         match occupant.item.filter(is_no_better) {
             Some(item) => evictor.evict(items, item, patience, now)?,
@@ -128,7 +141,8 @@ fn displace(
     Ok(Ok(()))
 }
 
-/// Stops the page of the class that costs least from giving out room, and returns its slot.
+/// Chooses the page of the class that is cheapest to empty, stops that page from giving out chunks,
+/// and returns its slot.
 fn start_draining(
     items: &mut Items,
     evictor: &mut Evictor,

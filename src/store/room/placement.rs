@@ -1,7 +1,10 @@
-//! Which class a new item goes to.
+//! Chooses the size class for a new item.
 //!
-//! It is the class that fits best, unless that has no page and pages are short. Then the item goes
-//! to a larger class. Without this, a few items of every size would tie up most of a small store.
+//! An item normally goes to the smallest class that holds it. But if that class has no page and
+//! pages are short, the item goes to a larger class. Without this rule, a few items of every size
+//! would tie up most of a small store, since each class takes a whole page.
+//!
+//! A class that has at least one page is called *open*.
 
 use super::evictor::min_spilled_chunk_bytes;
 use crate::store::arena::PAGE_BYTES;
@@ -9,14 +12,17 @@ use crate::store::classes::ClassId;
 use crate::store::item::{LARGE_HEAD_BYTES, NewStub};
 use crate::store::items::Items;
 
-/// A class gets its first page on demand while the shard has so many for each class in use.
+/// Pages are short unless the shard's fair share has this many pages for each open class, counting
+/// the class that would open. They are also short when the pool is empty.
 const PAGES_PER_OPEN_CLASS: usize = 8;
-/// Beyond that it gets one once its items waste this much in a larger class.
+/// When pages are short, a class gets its first page once its items waste this many bytes by lying
+/// in a larger class.
 const MAX_WASTE_BYTES: usize = PAGE_BYTES / 4;
-/// A stub takes a chunk of at most so many times its size.
+/// A stub goes to a larger class only if that class's chunks are at most this many times the size
+/// of the chunks that fit the stub best.
 const MAX_STUB_GROWTH: usize = 2;
 
-/// The class for an item of so many bytes.
+/// Returns the class in which to store an item of `item_bytes` bytes.
 #[inline(always)]
 pub fn class_for(items: &Items, item_bytes: usize) -> ClassId {
     let fitting = items.slabs().classes().for_size(item_bytes);
@@ -26,6 +32,8 @@ pub fn class_for(items: &Items, item_bytes: usize) -> ClassId {
     larger_class(items, fitting).unwrap_or(fitting)
 }
 
+/// Returns the larger class that should take an item whose `fitting` class has no page. Returns
+/// `None` if the fitting class should get a page of its own.
 #[inline(never)]
 fn larger_class(items: &Items, fitting: ClassId) -> Option<ClassId> {
     let (common, classes) = (items.common(), items.slabs().classes());
@@ -35,9 +43,11 @@ fn larger_class(items: &Items, fitting: ClassId) -> Option<ClassId> {
         return None;
     }
     let own_bytes = classes.chunk_bytes(fitting);
-    // With none open, one of about twice the size opens, since sizes may go on rising.
+    // If no larger class is open, open the class of about twice the size. That class can also take
+    // later items if their sizes go on rising.
     let coarse = || (fitting != classes.large()).then(|| classes.for_size(2 * own_bytes));
-    // With a lower tier a small item stays out of the classes of values, which are emptied first.
+    // With a lower tier, the classes whose values can go to the tier are the first to lose their
+    // pages. So a small item goes no higher than the class in which those values begin.
     let of_values = min_spilled_chunk_bytes(items).map(|bytes| classes.for_size(bytes));
     let largest = of_values
         .filter(|&it| fitting < it)
@@ -55,14 +65,16 @@ fn larger_class(items: &Items, fitting: ClassId) -> Option<ClassId> {
     (displaced_items * waste_per_item < MAX_WASTE_BYTES).then_some(larger)
 }
 
-/// The class for a compressed item. That is never the large class, whose items are read under the lock.
+/// Returns the class for a compressed item. The result is never the large class, because the items
+/// of that class can be read only under the lock.
 pub fn class_for_compressed(items: &Items, item_bytes: usize) -> ClassId {
     let classes = items.slabs().classes();
     let chosen = Some(class_for(items, item_bytes)).filter(|&it| it != classes.large());
     chosen.unwrap_or_else(|| classes.for_size(item_bytes))
 }
 
-/// The class for a stub. In a chunk for values, a stub would free nothing.
+/// Returns the class for a stub. A stub goes to a larger class only if that class is open and its
+/// chunks are not much larger, because a stub in a chunk the size of its value would free nothing.
 pub fn class_for_stub(items: &Items, stub: &NewStub) -> ClassId {
     let (classes, stub_bytes) = (items.slabs().classes(), stub.chunk().0.len());
     let (fitting, chosen) = (classes.for_size(stub_bytes), class_for(items, stub_bytes));

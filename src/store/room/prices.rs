@@ -1,11 +1,13 @@
-//! What a page is worth to each class, in the same unit as an item's rank.
+//! Estimates what a page is worth to each class, in the same unit as an item's rank.
 //!
-//! A class that gives up a page loses its lowest-ranked items, as many as filled the page. Their mean
-//! rank is the page's *price*. A class that evicts has a *need*, the mean rank of what it is evicting.
-//! A page should move when the need exceeds the price.
+//! A class that gives up a page loses its lowest-ranked items, as many as filled the page. The mean
+//! rank of those items is the page's *price*. A class that is evicting has a *need*, which is the
+//! mean rank of its victims. A page should move when one class's need exceeds the price of another
+//! class's page.
 //!
-//! With a lower tier, a value that leaves memory is not lost. So its rank counts for next to nothing,
-//! and values give way before any key does, down to a floor.
+//! With a lower tier, a value that leaves memory is not lost, so its rank counts for next to
+//! nothing. Classes of such values therefore give up their pages before any key is evicted. That
+//! stops when the values are down to a minimum number of pages, the *floor*.
 
 use arrayvec::ArrayVec;
 
@@ -17,14 +19,17 @@ use crate::store::items::Items;
 use crate::store::mark_pool::MARKS_PER_LINE;
 use crate::store::rank::{Mark, Rank};
 
-/// The items that are ranked for an estimate, and for the second look before a page is given up.
+/// The number of items that are ranked for a quick estimate of a price or a need.
 const GLANCE_ITEMS: usize = 128;
+/// The number of items that are ranked to confirm the price of the cheapest page.
 const CLOSE_LOOK_ITEMS: usize = 1024;
-/// An estimate covers at least this share of a class, since that is where its victims come from.
+/// An estimate averages over at least this share of a class, from the lowest rank up. That is the
+/// share from which victims come, since a search keeps 8 items out of 128.
 const VICTIM_SHARE: f64 = 1.0 / 16.0;
-/// What a rank counts for if the item's value can go to the tier. The product is below any other rank.
+/// The factor on the rank of an item whose value can go to the lower tier. It is so small that the
+/// product is below the rank of any item that would be lost.
 const SPILL_FACTOR: f64 = 1e-60;
-/// The floor is this fraction of a shard.
+/// The floor is a shard's fair share of pages divided by this number.
 const FLOOR_DIVISOR: usize = 16;
 
 /// A page that a class could give up.
@@ -32,26 +37,31 @@ const FLOOR_DIVISOR: usize = 16;
 pub struct PageOffer {
     pub class: ClassId,
     pub price: Rank,
-    /// Whether items would be lost, and not just be moved within memory or to the tier.
+    /// Whether freeing the page would drop items, rather than only move them within memory or to
+    /// the lower tier.
     pub loses_keys: bool,
 }
 
-/// The prices in one shard at one moment, for a page that is to go to `receiver`.
+/// Computes the prices in one shard at one moment, for a page that is to go to `receiver`.
 pub struct Prices<'a> {
     items: &'a mut Items,
     evictor: &'a mut Evictor,
-    /// `None` stands for the index, the pool or another shard.
+    /// The class that wants the page. `None` if the page is for the index, the pool or another
+    /// shard.
     receiver: Option<ClassId>,
+    /// Whether values that can go to the lower tier count for next to nothing. That holds while
+    /// their classes have more pages than the floor.
     values_give_way: bool,
     now: Now,
 }
 
-/// The pages that a shard's values keep however many keys there are.
+/// Returns the floor: the number of pages that a shard keeps for values that could go to the lower
+/// tier. Within the floor, such values compete with keys at their full rank.
 pub fn floor_pages(items: &Items) -> usize {
     (items.common().fair_share() / FLOOR_DIVISOR).max(1)
 }
 
-/// A class other than `except` that can give up a page without evicting.
+/// Returns a class other than `except` that can give up a page without evicting.
 pub fn class_with_spare_page(items: &Items, except: Option<ClassId>) -> Option<ClassId> {
     let slabs = items.slabs();
     let has_spare = |&id: &ClassId| slabs.has_spare_page(id) && slabs.movable_pages(id) > 0;
@@ -63,7 +73,7 @@ pub fn class_with_spare_page(items: &Items, except: Option<ClassId>) -> Option<C
 }
 
 impl<'a> Prices<'a> {
-    /// Looks at the shard as it is now.
+    /// Prepares to price the shard's pages, and decides whether values give way to keys.
     pub fn new(
         items: &'a mut Items,
         evictor: &'a mut Evictor,
@@ -92,7 +102,8 @@ impl<'a> Prices<'a> {
         prices
     }
 
-    /// Whether the next item to leave the class would go to the tier.
+    /// Returns whether the class's next victim would go to the lower tier. A class without a victim
+    /// is judged by its chunk size alone.
     fn holds_values(&mut self, class: ClassId) -> bool {
         let Some(min_bytes) = min_spilled_chunk_bytes(self.items) else {
             return false;
@@ -104,7 +115,8 @@ impl<'a> Prices<'a> {
                 .is_none_or(|victim| spills(self.items, victim.chunk.item))
     }
 
-    /// What it costs to take an item of this class and rank out of memory.
+    /// Returns the cost of taking an item of this class and rank out of memory. The cost is the
+    /// rank itself, or next to nothing if the item's value would only move to the lower tier.
     pub fn cost(&mut self, class: ClassId, rank: Rank) -> Rank {
         match self.values_give_way && self.holds_values(class) {
             true => rank.times(SPILL_FACTOR),
@@ -112,14 +124,19 @@ impl<'a> Prices<'a> {
         }
     }
 
-    /// How much the class needs another page.
+    /// Returns the class's need for another page, which is the mean cost of its lowest-ranked
+    /// items.
     pub fn need(&mut self, class: ClassId) -> Rank {
         let (rank, _) = self.lowest_ranks(class, VICTIM_SHARE, GLANCE_ITEMS);
         self.cost(class, rank)
     }
 
-    /// The cheapest page that any class but the receiver can give up, if its price is below `ceiling`.
-    /// If connections have pinned an even cheaper page, that page counts against them from now on.
+    /// Returns the cheapest page that any class but the receiver can give up, if its price is below
+    /// `ceiling`.
+    ///
+    /// If a page would be even cheaper but connections have pinned it, the shard's pinned pages are
+    /// marked as wanted. They then count against the memory allowed for transfers, beyond which
+    /// stalled connections are closed.
     pub fn cheapest_page(&mut self, ceiling: Rank) -> Option<PageOffer> {
         let (mut best, mut pinned_price) = (None::<PageOffer>, Rank::INFINITE);
         for class in self.items.slabs().classes().ids() {
@@ -135,11 +152,14 @@ impl<'a> Prices<'a> {
         if pinned_price < best.map_or(ceiling, |best| best.price) && pinned_price < ceiling {
             self.items.slabs_mut().set_pinned_pages_wanted(true);
         }
-        // The lowest of many estimates is often too low.
+        // The lowest of many rough estimates is often too low, so check the winner with a larger
+        // sample.
         let best = best.filter(|best| best.price < ceiling)?;
         (self.offer(best.class, CLOSE_LOOK_ITEMS)).filter(|best| best.price < ceiling)
     }
 
+    /// Prices one page of the class from a sample of about `ranked_items` items. Returns `None` if
+    /// the class is the receiver, has no page, or would have to evict while evictions are off.
     fn offer(&mut self, class: ClassId, ranked_items: usize) -> Option<PageOffer> {
         let slabs = self.items.slabs();
         if Some(class) == self.receiver || slabs.pages_of(class) == 0 {
@@ -157,8 +177,10 @@ impl<'a> Prices<'a> {
         let lost_bytes = PAGE_BYTES.saturating_sub(slabs.spare_chunks(class) * chunk_bytes) as f64;
         let share = lost_bytes / (slabs.used_chunks(class) * chunk_bytes).max(1) as f64;
         let (rank, is_filling) = self.lowest_ranks(class, share.max(VICTIM_SHARE), ranked_items);
-        // Free chunks are worth nothing, unless the class is about to use them. Otherwise a page that a
-        // class has just been given would go on to the next class that evicts.
+        // Free chunks normally lower the price, since giving them up loses nothing. But a class
+        // with newly written items is about to use its free chunks, so they count in full.
+        // Otherwise a page that a class has just been given would go on to the next class that
+        // evicts.
         let used_share = if is_filling {
             1.0
         } else {
@@ -171,8 +193,8 @@ impl<'a> Prices<'a> {
         })
     }
 
-    /// Ranks about `count` items of the class. Returns the mean rank of a byte among the lowest `share`
-    /// of them, and whether any of them was young.
+    /// Ranks a sample of about `count` items of the class. Returns the mean rank of the lowest
+    /// `share` of the sample, weighted by size, and whether any sampled item has just been written.
     fn lowest_ranks(&mut self, class: ClassId, share: f64, count: usize) -> (Rank, bool) {
         let (slabs, ranking) = (self.items.slabs(), &self.items.common().ranking);
         let (tick, count) = (ranking.tick(self.now), count.min(slabs.item_count(class)));

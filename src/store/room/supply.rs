@@ -1,4 +1,8 @@
-//! Where the room for a class comes from once no memory is free: its own victim, or another class's page.
+//! Finds room for a class when no memory is free, by evicting the class's own victim or by taking a
+//! page from another class.
+//!
+//! [`Supply::evict_for`] makes that choice for a write. This module also frees pages for other
+//! shards and for the index.
 
 use super::balance::{Balancer, ceiling_for};
 use super::evictor::{Evictor, companions_of, min_spilled_bytes};
@@ -13,16 +17,19 @@ use crate::store::progress::Progress;
 use crate::store::rank::Rank;
 use crate::store::tier::{Congested, Patience};
 
-/// A write does one unit of a page move for every so many bytes that it evicts.
+/// A write that evicts also advances the current page move, by one unit of work for every this many
+/// bytes that the write has evicted.
 const BYTES_PER_MOVE_WORK: usize = 4;
-/// A shard with less than this fraction of its fair share of pages looks to the other shards first.
+/// A shard that holds less than its fair share of pages divided by this number asks the other
+/// shards for a page before it evicts keys of its own other classes.
 const STARVED_DIVISOR: usize = 4;
-/// In a smaller store the index takes no pages, so that the largest value always fits.
+/// If a shard's fair share is fewer pages than this, its index never grows beyond the smallest
+/// table. That leaves enough pages for the largest value.
 const MIN_PAGES_FOR_INDEX: usize = 4;
 
 /// An empty page on its way to another shard.
 pub struct Handover {
-    /// The number of that shard.
+    /// The number of the shard that is to receive the page.
     pub to: usize,
     pub page: Page,
 }
@@ -32,9 +39,10 @@ pub struct Handover {
 pub enum NoRoom {
     /// Evictions are off, and the shard has no free memory.
     Full(ClassId),
-    /// The shard needs a page, and the cheapest may be in another shard.
+    /// The class needs a page, and the shard has none to give or another shard may have a cheaper
+    /// page. The caller should borrow a page and try again.
     Starved(ClassId),
-    /// Values would have to go to the lower tier, which is behind.
+    /// Making room would send values to the lower tier, which cannot write them fast enough.
     Congested,
 }
 
@@ -44,7 +52,8 @@ impl From<Congested> for NoRoom {
     }
 }
 
-/// The parts of a [`Room`](super::Room) that free pages and chunks. They may leave stubs unplaced.
+/// The parts of a [`Room`](super::Room) that free pages and chunks. Any method that evicts may
+/// leave stubs waiting in the evictor, and the `Room` places those stubs afterwards.
 #[derive(Default)]
 pub struct Supply {
     /// Pages that the shard holds and has not yet given to a class or to the index.
@@ -55,12 +64,13 @@ pub struct Supply {
 }
 
 impl Supply {
-    /// Pages that the shard holds from the pool, for whatever use.
+    /// Returns the number of pages that the shard holds: for items, for the index and as spares.
     pub fn pages(&self, items: &Items) -> usize {
         items.slabs().page_count() + items.index().pages() + self.spare_pages.len()
     }
 
-    /// A page that costs nothing.
+    /// Takes a page that needs no eviction: a spare page, or else a page from the pool. Returns
+    /// `None` if there is no such page, or if the shard has as many pages as a handle can address.
     #[inline(always)]
     pub fn free_page(&mut self, items: &Items) -> Option<Page> {
         if items.slabs().page_count() >= Handle::MAX_SLOTS {
@@ -69,7 +79,11 @@ impl Supply {
         (self.spare_pages.pop()).or_else(|| items.common().pool.take())
     }
 
-    /// Frees some room in the class: that of one victim, or a whole page.
+    /// Takes one step towards room in the class. The caller repeats the call until there is enough.
+    ///
+    /// - If the class has no victim, or evictions are off, it takes a page from another class.
+    /// - If the victim is precious, it looks for a cheaper page in another class.
+    /// - Otherwise it evicts the victim, along with a batch of further victims if they are small.
     #[inline(always)]
     pub fn evict_for(
         &mut self,
@@ -100,7 +114,9 @@ impl Supply {
         Ok(())
     }
 
-    /// Gives the class a page that costs less than its victim, or else notes that the victim must go.
+    /// Tries to save a precious victim of this `rank`, by giving its class a page that is worth
+    /// much less than the victim. If there is no such page, it records the refusal, so that the
+    /// next call of [`Self::evict_for`] evicts the victim.
     #[cold]
     fn spare_victim(
         &mut self,
@@ -118,7 +134,8 @@ impl Supply {
         Ok(())
     }
 
-    /// Compares the classes if that is due, and has the write do its part of the move under way.
+    /// Starts a page move if none is under way and a comparison of the classes calls for one. Then
+    /// advances the current move in proportion to the bytes that the write has evicted in `class`.
     #[inline(never)]
     fn rebalance(&mut self, items: &mut Items, class: ClassId, evicted_bytes: usize, now: Now) {
         if self.mover.current().is_none()
@@ -126,18 +143,20 @@ impl Supply {
         {
             self.mover.start(from, to);
         }
-        // A move out of this class would take the room that has just been freed, and only upkeep can
-        // deliver a page to another shard.
+        // A write leaves two kinds of move to upkeep. A move out of the write's own class would use
+        // up the room that has just been freed. A move to another shard ends in a handover, which a
+        // write cannot deliver.
         if let Some((from, Destination::Class(_) | Destination::Pool)) = self.mover.current()
             && from != class
         {
             let work = (evicted_bytes / BYTES_PER_MOVE_WORK).min(4 * STEP_WORK);
-            // If the tier is behind, the move waits and the write goes on.
+            // If the lower tier is behind, the move makes no progress, but the write goes on.
             let _ = self.advance_move(items, work, Patience::Waits, now);
         }
     }
 
-    /// For a class that has nothing to evict.
+    /// Gives the shard's cheapest page to a class that has nothing to evict. Fails if the shard has
+    /// no page to give, or if the other shards should be asked first.
     #[cold]
     fn take_page_at_any_price(
         &mut self,
@@ -152,7 +171,10 @@ impl Supply {
         } else {
             NoRoom::Full(class)
         };
-        // A large value can need more than its shard has in values, while other shards have plenty.
+        // In two cases, ask the other shards before evicting keys here. The first is a shard with
+        // far less than its share of the pages. The second is a large value when there is a lower
+        // tier: the value can need more pages than this shard can free by sending values to the
+        // tier, while other shards have plenty of values to send.
         let looks_elsewhere = self.pages(items) < common.fair_share() / STARVED_DIVISOR
             || (class == items.slabs().classes().large() && min_spilled_bytes(items).is_some());
         if looks_elsewhere
@@ -169,7 +191,8 @@ impl Supply {
         Ok(())
     }
 
-    /// Gives the class a page at once, if another class has that much free room.
+    /// Gives the class a page at once, if another class has a page's worth of free chunks. If a
+    /// page move is already under way, this finishes that move and takes its page instead.
     pub fn take_spare_page(
         &mut self,
         items: &mut Items,
@@ -192,7 +215,9 @@ impl Supply {
         Ok(())
     }
 
-    /// Empties a page at once: the one that is being moved, or else the cheapest below `ceiling`.
+    /// Empties a page at once and returns it. If a move is under way, this finishes the move and
+    /// takes its page, whatever the page's destination was. Otherwise it takes the cheapest page of
+    /// any class but `receiver`, provided that the price is below `ceiling`.
     fn seize_page(
         &mut self,
         items: &mut Items,
@@ -220,7 +245,8 @@ impl Supply {
             .advance(items, &mut self.evictor, usize::MAX, patience, now)
     }
 
-    /// What [`Self::any_page`] would cost.
+    /// Returns the price of the page that [`Self::any_page`] would free. A spare page, a page that
+    /// is already being moved and a page of an empty index all cost nothing.
     pub fn offer_page(
         &mut self,
         items: &mut Items,
@@ -239,7 +265,8 @@ impl Supply {
         Prices::new(items, &mut self.evictor, receiver, now).cheapest_page(Rank::INFINITE)
     }
 
-    /// The cheapest page that the shard can free at once, from any class but `receiver`.
+    /// Frees the shard's cheapest page at once, at any price, and returns it. Spare pages and the
+    /// pages of an empty index go first, and then a page of any class but `receiver`.
     pub fn any_page(
         &mut self,
         items: &mut Items,
@@ -256,7 +283,8 @@ impl Supply {
         }
     }
 
-    /// Does up to `work` of the move under way. Returns the page if it is for another shard.
+    /// Does up to `work` units of the current move, and delivers the page if that empties it. A
+    /// page for another shard is returned instead, for the caller to deliver.
     pub fn advance_move(
         &mut self,
         items: &mut Items,
@@ -277,7 +305,8 @@ impl Supply {
         Ok(None)
     }
 
-    /// Evicts the lowest-ranked of all classes' victims, for an index that is full and cannot grow.
+    /// Evicts the lowest-ranked victim of all classes, to free a slot in an index that is full and
+    /// cannot grow. Returns `None` if nothing can be evicted.
     pub fn evict_anywhere(&mut self, items: &mut Items, now: Now) -> Option<()> {
         let classes = (items.slabs().classes().ids()).filter(|_| items.common().options.evictions);
         let classes: arrayvec::ArrayVec<_, { crate::store::MAX_CLASSES }> = classes
@@ -292,7 +321,9 @@ impl Supply {
             .map(drop)
     }
 
-    /// Takes one step towards an index of the right size.
+    /// Takes one step of a resize of the index, and first starts the resize if the index wants one.
+    /// A step either gives the new table a page, evicting if it must, or moves a few buckets.
+    /// Returns `Done` if no resize is needed or no page can be found.
     pub fn resize_index(&mut self, items: &mut Items, now: Now) -> Progress {
         if !items.index().is_resizing() {
             let (index, common) = (items.index(), items.common());
@@ -305,7 +336,9 @@ impl Supply {
         }
         let Some(segment) = items.index().segment_wanting_page() else {
             if let Some(emptied) = items.resize_index() {
-                // The next new segment would otherwise take its page from the items.
+                // While the store is over its limit, the pool would not lend this page out again.
+                // So keep the page for the next new segment, which would otherwise take a page from
+                // the items.
                 match items.index().is_resizing()
                     && items.common().pool.overdraft() > 0
                     && self.spare_pages.is_empty()

@@ -1,9 +1,13 @@
-//! The sweep that frees expired items without being asked.
+//! The sweep, which finds and frees expired items that no client asks for.
 //!
-//! Each page knows a time before which none of its items expires, so a round reads only the pages
-//! that are due, and a shard with nothing due costs nothing. Reading is paid for with credit, which
-//! time, writes into a full cache and every item found replenish. Where expired items are common
-//! the sweep therefore runs until they are gone, and where they are rare it takes little CPU.
+//! A *round* of the sweep goes through the shard's pages in steps. Each page records a time before
+//! which none of its items expires, so a round reads only the pages whose time has come. A shard
+//! with no such page starts no round.
+//!
+//! *Credit* limits the sweep's use of the CPU. Reading a chunk costs one credit. Credit is earned
+//! as time passes, by each write that sweeps, and for each expired item that is found. So where
+//! expired items are common, the sweep runs until they are gone, and where they are rare, it runs
+//! slowly.
 
 use crate::clock::Now;
 use crate::store::handle::Handle;
@@ -11,22 +15,26 @@ use crate::store::items::{FoundBy, Items};
 use crate::store::progress::Progress;
 use crate::store::slabs::Slabs;
 
-/// Credit is counted in chunks read.
+/// The most credit that the sweep can save up, in chunks to read.
 const MAX_CREDIT: usize = 256 << 10;
+/// The credit earned for each expired item that is found.
 const CREDIT_PER_FIND: usize = 64;
+/// The credit earned each time that a write sweeps.
 const CREDIT_PER_WRITE: usize = 16;
-/// Chunks read for each `lru_crawler sleep` that passes.
+/// The credit earned in each interval of `lru_crawler sleep`.
 const CREDIT_PER_SLEEP: u64 = 40;
-/// Freeing an item takes about as long as reading so many chunks.
+/// Freeing an item takes about as long as reading this many chunks.
 const WORK_PER_FIND: usize = 4;
 
 /// One shard's sweep: how far it has come, and how much it may read.
 pub struct Sweep {
-    /// Where the current round goes on.
+    /// Where the current round continues. `None` between rounds.
     cursor: Option<SweepCursor>,
-    /// A client has asked for a round.
+    /// Whether a client has asked for a round that has not started yet.
     requested: bool,
+    /// The number of chunks that the sweep may still read.
     credit: usize,
+    /// The uptime up to which the passing of time has been turned into credit.
     credited_at_ms: u64,
 }
 
@@ -34,7 +42,8 @@ pub struct Sweep {
 struct SweepCursor {
     slot: usize,
     chunk: usize,
-    /// The serial number of the page that `chunk` is in. Between two steps the slot may get a page of another class.
+    /// The serial number of the page that `chunk` refers to. Between two steps the slot may get
+    /// another page, even of another class, and `chunk` then means nothing.
     page_serial: u64,
 }
 
@@ -50,18 +59,19 @@ impl Default for Sweep {
 }
 
 impl Sweep {
-    /// Whether a round is under way.
+    /// Returns whether a round is under way.
     pub fn is_running(&self) -> bool {
         self.cursor.is_some()
     }
 
-    /// Starts a round now, with full credit.
+    /// Asks for a round, even if no page is due, and gives the sweep full credit.
     pub fn request(&mut self) {
         self.requested = true;
         self.earn(MAX_CREDIT);
     }
 
-    /// Sweeps on behalf of a write that would otherwise evict. Returns the number of items freed.
+    /// Does up to `work` units of sweeping for a write that would otherwise evict. Returns the
+    /// number of items freed.
     #[inline]
     pub fn for_write(&mut self, items: &mut Items, work: usize, now: Now) -> usize {
         if !self.is_due(items, now) {
@@ -71,7 +81,8 @@ impl Sweep {
         self.step(items, work, FoundBy::Request, now)
     }
 
-    /// Sweeps in the background, at the pace that the policy sets.
+    /// Does one background step, at the pace that the `lru_crawler` settings allow. Returns `More`
+    /// if the sweep can go on at once at full speed.
     pub fn in_background(&mut self, items: &mut Items, work: usize, now: Now) -> Progress {
         let policy = items.policy();
         let elapsed_us = now.uptime_ms().saturating_sub(self.credited_at_ms) * 1000;
@@ -100,11 +111,12 @@ impl Sweep {
         self.credit = self.credit.saturating_add(credit).min(MAX_CREDIT);
     }
 
-    /// Does up to `work` of the current round or a new one. Returns the number of items freed.
+    /// Does up to `work` units of the current round, and starts a round if none is under way.
+    /// Returns the number of items freed.
     fn step(&mut self, items: &mut Items, work: usize, found_by: FoundBy, now: Now) -> usize {
         let mut cursor = self.cursor.unwrap_or_else(|| {
             self.requested = false;
-            // Every page that the round passes will lower it again.
+            // The round works out the shard's earliest expiry anew, from each page that it passes.
             items.slabs_mut().reset_earliest_expiry();
             items.events().of_shard().sweeps_started += 1;
             SweepCursor::default()
@@ -143,8 +155,8 @@ impl Sweep {
 }
 
 impl SweepCursor {
-    /// The item here, if the chunk holds one, and the number of the next chunk. `None` if the page is finished,
-    /// not due, or gone.
+    /// Returns the item at the cursor, if that chunk holds an item, and the number of the next
+    /// chunk. Returns `None` if the page is finished, is not due, or has left its slot.
     fn next_chunk(&mut self, slabs: &mut Slabs, now: Now) -> Option<(Option<Handle>, usize)> {
         let page = slabs.page(self.slot)?;
         let (earliest, serial) = (page.earliest_expiry(), page.serial());
@@ -153,7 +165,7 @@ impl SweepCursor {
                 slabs.note_expiry(self.slot, earliest);
                 return None;
             }
-            // The survivors will lower it again.
+            // The sweep works out the page's earliest expiry anew, from the items that stay.
             slabs.reset_earliest_expiry_of(self.slot);
             self.page_serial = serial;
         } else if serial != self.page_serial {

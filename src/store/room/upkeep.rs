@@ -1,5 +1,8 @@
-//! The background work on one shard's pages: getting down to the limit, giving pages to the pool and
-//! to other shards, resizing the index, and keeping the marks close together.
+//! The background work on one shard's pages.
+//!
+//! Upkeep brings the shard down to a lowered memory limit, and returns underused pages to the pool.
+//! It gives cheap pages to shards that need them more, resizes the index, and compacts the arrays
+//! of marks. Each step is bounded, because it runs under the shard's lock.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -15,39 +18,46 @@ use crate::store::progress::Progress;
 use crate::store::rank::Rank;
 use crate::store::tier::Patience;
 
-/// Steps of an index resize in one step of upkeep.
+/// The most steps of an index resize in one step of upkeep.
 const RESIZE_STEPS: usize = 8;
-/// By how much one shard's need must exceed another's price. Shards get alike keys, so a smaller
-/// difference is mostly chance.
+/// A page goes to another shard only if the need there is this many times the price here. The hash
+/// gives all shards a similar mix of keys, so a smaller difference is mostly chance.
 const SHARD_MARGIN: f64 = 4.0;
+/// The bits of a request that hold the shard's number.
 const SHARD_MASK: u64 = u16::MAX as u64;
 
-/// What a step of upkeep leaves for its caller.
+/// The result of a step of upkeep.
 pub struct UpkeepStep {
     pub progress: Progress,
+    /// A page that the caller must deliver to another shard.
     pub handover: Option<Handover>,
 }
 
-/// The most urgent request of any shard for a page. It has the high bits of the need, which order as
-/// the needs do, and below them the shard's number. 0 is no request.
+/// The most urgent request for a page that any shard has made, or 0 if there is no request.
+///
+/// The upper 48 bits are the top of the need as an `f64`, so a greater need is a greater integer.
+/// The lower 16 bits are the number of the shard that asks.
 #[derive(Default)]
 pub struct PageRequests(AtomicU64);
 
 impl PageRequests {
-    /// Withdraws the shard's last request, and makes a new one if it has a need.
+    /// Withdraws the shard's last request. If the shard has a `need`, posts a new request, unless
+    /// another shard's request is more urgent.
     fn update(&self, shard: usize, need: Option<Rank>) {
         let old = self.0.load(Relaxed);
         if old != 0 && old & SHARD_MASK == shard as u64 {
             self.claim(old);
         }
         let request = need.map_or(0, |Rank(need)| need.to_bits() & !SHARD_MASK | shard as u64);
-        // Every shard of a full store has a need, and only the few that beat the last one write here.
+        // Every shard of a full store has a need. Reading first means that only the few shards that
+        // beat the current request write to this shared word.
         if request > self.0.load(Relaxed) {
             self.0.fetch_max(request, Relaxed);
         }
     }
 
-    /// Takes the request away, so that only one shard answers it. False if it has gone already.
+    /// Removes the request, so that only one shard answers it. Returns false if the request has
+    /// already been removed or replaced.
     fn claim(&self, request: u64) -> bool {
         self.0
             .compare_exchange(request, 0, Relaxed, Relaxed)
@@ -55,7 +65,8 @@ impl PageRequests {
     }
 }
 
-/// One bounded step, which follows a step of the `sweep`.
+/// Does one bounded step of upkeep. `sweep` is the result of the step of the sweep that the caller
+/// has just done.
 pub fn step(
     supply: &mut Supply,
     items: &mut Items,
@@ -87,7 +98,8 @@ pub fn step(
     }
 }
 
-/// Getting down to a lowered limit comes before any balancing.
+/// Chooses the next page move, if one is needed. Getting down to a lowered limit comes first. Next
+/// comes returning an underused page to the pool, and last another shard's request.
 fn plan_move(
     supply: &mut Supply,
     items: &mut Items,
@@ -101,7 +113,7 @@ fn plan_move(
             Destination::Pool,
         ));
     }
-    // A sweep at full speed is about to empty pages, which saves copying their items.
+    // A sweep that runs at full speed is about to empty pages. Waiting for it saves copying items.
     if items.policy().automove() == 0 || sweep.has_more() {
         return None;
     }
@@ -123,21 +135,26 @@ fn plan_move(
         .then_some((offer.class, Destination::Shard(shard)))
 }
 
-/// While the store is over its limit: the pages by which this shard and its marks exceed their share.
+/// Returns the number of pages, rounded up, by which this shard and its marks exceed their share of
+/// the limit. Returns 0 while the store as a whole is within the limit.
 fn excess_pages(supply: &Supply, items: &Items) -> usize {
     let (common, overdraft) = (items.common(), items.common().pool.overdraft());
     let held_bytes = supply.pages(items) * PAGE_BYTES + items.slabs().mark_bytes();
     let share_bytes = common.pool.limit() * PAGE_BYTES / common.shards;
     match held_bytes.saturating_sub(share_bytes).div_ceil(PAGE_BYTES) {
         _ if overdraft == 0 => 0,
-        // The last page may stay, so it waits until the other shards have come down too.
+        // The shard may be able to keep its last excess page, since the excess is rounded up. So
+        // the shard waits until the other shards have come down too.
         1 if overdraft > common.shards => 0,
         excess => excess,
     }
 }
 
-/// The class that should give up a page next. Before the last pages go, the index is shrunk to fit what
-/// is left, so that no item is evicted to pay for empty slots.
+/// Takes the next step towards a lowered limit, and returns the class that should give up a page,
+/// if any class should. Spare pages go back to the pool before any class loses a page.
+///
+/// Before the last excess pages go, the index is shrunk to fit the remaining items, so that no item
+/// is evicted to pay for empty slots.
 fn plan_shrinking(
     supply: &mut Supply,
     items: &mut Items,
@@ -149,7 +166,8 @@ fn plan_shrinking(
         return None;
     }
     let is_oversized = index.surplus_pages() > 0 && 4 * index.surplus_pages() >= index.pages();
-    // The new table's first two pages come from the items.
+    // Start two pages early, because the new table takes its first two pages from the items before
+    // the old table frees any.
     if is_oversized && excess_pages <= index.surplus_pages() + 2 {
         items.index_mut().start_shrinking();
         return None;
