@@ -1,7 +1,7 @@
-//! The memory of one write to the log, which several threads fill at the same time.
+//! A batch is the buffer for one write to the log. Several threads fill it at the same time.
 //!
-//! An [`OpenBatch`] hands each of its bytes out once, in a [`BatchRun`]. Only a run's owner writes to the run,
-//! and a byte that has been written never changes while the batch exists.
+//! An [`OpenBatch`] hands out each of its bytes once, as part of a [`BatchRun`]. Only a run's owner
+//! writes to the run, and a byte that has been written never changes while the batch exists.
 
 #![allow(unsafe_code)]
 
@@ -16,9 +16,9 @@ use super::format::{BLOCK_BYTES, LogAddress, NewRecord};
 
 /// The bytes of one write, and their place in the log.
 pub struct WriteBatch {
-    /// Where the first byte goes.
+    /// The log address of the batch's first byte.
     pub start: LogAddress,
-    /// Its bytes are reached only through `memory`.
+    /// Owns the allocation. The bytes are accessed only through `memory`.
     buffer: Buffer,
     memory: NonNull<[u8]>,
     open_runs: AtomicUsize,
@@ -26,11 +26,12 @@ pub struct WriteBatch {
 
 // SAFETY: the batch owns the memory, and threads write only to runs, which do not overlap.
 unsafe impl Send for WriteBatch {}
-// SAFETY: as for `Send`.
+// SAFETY: the batch owns the memory, and threads that share the batch write only to their own runs,
+// which do not overlap.
 unsafe impl Sync for WriteBatch {}
 
 impl WriteBatch {
-    /// The length of the batch's memory.
+    /// Returns the size of the batch's buffer, in bytes.
     pub fn capacity(&self) -> usize {
         self.memory.len()
     }
@@ -58,7 +59,8 @@ pub struct OpenBatch {
 }
 
 impl OpenBatch {
-    /// It hands out the bytes of `buffer`, up to `limit` of them. Both are whole blocks.
+    /// Creates a batch that hands out at most `limit` bytes of `buffer`. The limit and the buffer's
+    /// length must both be whole blocks.
     pub fn new(start: LogAddress, mut buffer: Buffer, limit: usize) -> Self {
         let batch = WriteBatch {
             start,
@@ -73,17 +75,17 @@ impl OpenBatch {
         }
     }
 
-    /// The batch, and how many of its bytes have been handed out.
+    /// Returns the batch, and how many of its bytes have been handed out.
     pub fn extent(&self) -> (&Arc<WriteBatch>, usize) {
         (&self.batch, self.len)
     }
 
-    /// The bytes that can still be handed out.
+    /// Returns the number of bytes that can still be handed out.
     pub fn room(&self) -> usize {
         self.limit - self.len
     }
 
-    /// Hands out the next `len` bytes.
+    /// Hands out the next `len` bytes as a run.
     pub fn cut(&mut self, len: usize) -> BatchRun {
         assert!(len <= self.room());
         self.len += len;
@@ -94,7 +96,8 @@ impl OpenBatch {
         }
     }
 
-    /// Takes back the room of a run, if that is the last run to have been cut. Returns the bytes taken.
+    /// Takes back the unfilled part of a run, provided that no later run has been cut. Returns the
+    /// number of bytes taken back.
     pub fn take_back(&mut self, run: &mut BatchRun) -> usize {
         if !run.is_in(&self.batch) || run.room.end != self.len {
             return 0;
@@ -104,7 +107,8 @@ impl OpenBatch {
         len
     }
 
-    /// Ends the batch on a block boundary. Its runs may still be filled.
+    /// Pads the batch to a block boundary, and stops it from handing out runs. Threads may go on
+    /// filling the runs that they already hold.
     pub fn seal(mut self) -> SealedBatch {
         drop(self.cut(self.len.next_multiple_of(BLOCK_BYTES) - self.len));
         SealedBatch {
@@ -122,42 +126,44 @@ pub struct SealedBatch {
 }
 
 impl SealedBatch {
-    /// The batch, and how many of its bytes are to be written.
+    /// Returns the batch, and how many of its bytes are to be written.
     pub fn extent(&self) -> (&Arc<WriteBatch>, usize) {
         (&self.batch, self.len)
     }
 
-    /// What is to be written. `None` until every run has been dropped.
+    /// Returns the bytes to write to the file, or `None` until every run has been dropped.
     pub fn bytes(&self) -> Option<&[u8]> {
-        // SAFETY: no run is left, and no other can be cut.
+        // SAFETY: every run has been dropped and no new run can be cut, so nothing writes to these
+        // bytes.
         let bytes = || unsafe { self.batch.part(0..self.len).as_ref() };
         (self.batch.open_runs.load(Acquire) == 0).then(bytes)
     }
 
-    /// The memory, unless a read is still copying from it.
+    /// Returns the buffer for reuse, or `None` if a read is still copying from the batch.
     pub fn into_buffer(self) -> Option<Buffer> {
         Arc::into_inner(self.batch).map(|batch| batch.buffer)
     }
 }
 
-/// A part of a batch that one thread fills from its start. What is left of it becomes zeros.
+/// A part of a batch that one thread fills from front to back. Dropping the run fills the rest of
+/// it with zeros.
 pub struct BatchRun {
     batch: Arc<WriteBatch>,
     room: Range<usize>,
 }
 
 impl BatchRun {
-    /// The bytes that have not been filled.
+    /// Returns the number of bytes that have not been filled.
     pub fn room(&self) -> usize {
         self.room.len()
     }
 
-    /// Whether the run is a part of this batch.
+    /// Returns whether the run is a part of `batch`.
     pub fn is_in(&self, batch: &Arc<WriteBatch>) -> bool {
         Arc::ptr_eq(&self.batch, batch)
     }
 
-    /// Gives up the next `len` bytes, for the caller to fill.
+    /// Returns the next `len` bytes of the run, which the caller must fill.
     pub fn fill(&mut self, len: usize) -> &mut [u8] {
         assert!(len <= self.room());
         self.room.start += len;

@@ -14,14 +14,14 @@ pub struct Buffer {
 }
 
 impl Buffer {
-    /// Of so many zeros.
+    /// Allocates a buffer of `len` zeros.
     pub fn new(len: usize) -> Self {
         let memory = vec![0; len + BLOCK_BYTES];
         let start = memory.as_ptr().align_offset(BLOCK_BYTES);
         Self { memory, start, len }
     }
 
-    /// What it takes, with the room for its alignment.
+    /// Returns the memory that the buffer occupies, including the padding for its alignment.
     pub fn memory_bytes(&self) -> usize {
         self.memory.len()
     }
@@ -41,7 +41,7 @@ impl DerefMut for Buffer {
     }
 }
 
-/// Spare buffers by their length.
+/// A pool of spare buffers, sorted by their length.
 pub struct AlignedBufferPool {
     spare: BTreeMap<usize, Vec<Buffer>>,
     bytes: usize,
@@ -49,7 +49,7 @@ pub struct AlignedBufferPool {
 }
 
 impl AlignedBufferPool {
-    /// It keeps up to `limit_bytes`.
+    /// Creates an empty pool that keeps up to `limit_bytes` of spare buffers.
     pub fn new(limit_bytes: usize) -> Self {
         Self {
             spare: BTreeMap::new(),
@@ -58,14 +58,16 @@ impl AlignedBufferPool {
         }
     }
 
-    /// A buffer of at least `len` bytes, with any contents. There are four sizes for each doubling.
+    /// Returns a buffer of at least `len` bytes, with arbitrary contents. Lengths are rounded up to
+    /// one of four sizes for each doubling, so that buffers can be reused.
     pub fn take(&mut self, len: usize) -> Buffer {
         let len = len.next_multiple_of((len.next_power_of_two() / 8).max(BLOCK_BYTES));
         let spare = self.spare.get_mut(&len).and_then(Vec::pop);
         (spare.inspect(|it| self.bytes -= it.memory_bytes())).unwrap_or_else(|| Buffer::new(len))
     }
 
-    /// Keeps the buffer, if need be in place of some of another size.
+    /// Keeps the buffer for reuse. A full pool drops buffers of other sizes to make room, and drops
+    /// `buffer` itself if that is not enough.
     pub fn give(&mut self, buffer: Buffer) {
         let len = buffer.len();
         while self.bytes + buffer.memory_bytes() > self.limit_bytes {

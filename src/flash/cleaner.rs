@@ -1,10 +1,13 @@
-//! Keeps some segments free for the log to go on in.
+//! Keeps some segments free, so that the log always has a segment to continue in.
 //!
-//! A segment that no stub points to is freed as it is. When that is not enough, the one with the
-//! least live data is compacted: its live records are written again. If even that one is too full to
-//! be worth it, the file is full, and the oldest segment is *thinned*: its values are evicted, but for
-//! those that rank well above the rest of the log. Compaction then carries those forward like any other
-//! live records. A segment that is mostly such values stays where it is, which costs no write.
+//! A segment that no stub points to is *dead*, and is freed without being read. When that frees too
+//! few, the segment with the least live data is *compacted*: its live records are *rescued*, that
+//! is, written again at the end of the log.
+//!
+//! If even that segment has too much live data to be worth compacting, the file counts as full, and
+//! the oldest segment is *thinned*: its values are evicted, except those that rank well above the
+//! rest of the log. Compaction then rescues the spared values like any other live records. A
+//! segment that consists mostly of spared values stays where it is, which costs no write.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -22,18 +25,22 @@ use crate::store::{
     FoundStub, Key, Loss, Progress, Rank, Relocation, ScanCursor, Store, Stub, TierState,
 };
 
-/// Extra free segments, so that starting a new one does not make writers wait.
+/// Extra segments to keep free, so that opening a new segment does not make writers wait.
 const SLACK_SEGMENTS: usize = 2;
-/// Unless it is set, this fraction of the segments is kept free.
+/// Unless `ext_compact_under` is set, one in this many segments is kept free.
 const FREE_DIVISOR: usize = 100;
-/// Compacting a fuller segment might free nothing, whatever the policy allows.
+/// A segment with a larger share of live data is never compacted, whatever the policy allows,
+/// because compacting it might free nothing.
 const MAX_LIVE_RATIO: f64 = 0.9;
-/// A disk that is behind has time to compact only a segment that is mostly dead.
+/// Replaces `MAX_LIVE_RATIO` while the log is overloaded. A disk that is behind only has time to
+/// compact a segment that is mostly dead.
 const OVERLOADED_LIVE_RATIO: f64 = 0.5;
-/// Thinning keeps a value that ranks so many times higher than the lowest quarter of the log.
+/// Thinning spares a value whose rank is more than this many times the rank of the lowest quarter
+/// of the log (`LOW_RANKED_SHARE`).
 const KEPT_RANK_FACTOR: f64 = 2.0;
 const LOW_RANKED_SHARE: f64 = 0.25;
-/// A thinned segment that cannot be compacted stays if this share of it is still live.
+/// A thinned segment that is too full to compact stays in place if at least this share of it is
+/// still live. Otherwise all its values are evicted.
 const MIN_STAYING_RATIO: f64 = 0.5;
 const JOURNAL_PAUSE: Duration = Duration::from_millis(1);
 
@@ -41,7 +48,7 @@ const JOURNAL_PAUSE: Duration = Duration::from_millis(1);
 #[derive(Clone, Copy, PartialEq)]
 enum CleaningAction {
     Compacted,
-    /// Those of this rank or lower are evicted.
+    /// Values of this rank or lower are evicted.
     Thinned(Rank),
 }
 
@@ -50,14 +57,15 @@ pub struct Cleaner<'a> {
     pub log: &'a Log,
     pub store: &'a Store,
     pub policy: FlashPolicy,
-    /// During a load, the segments up to this place in the log are the snapshot's. Otherwise 0.
+    /// While a snapshot and its journal are being loaded, the highest sequence number of the
+    /// segments that the snapshot may point into. At other times, 0.
     pub loaded_sequence: u64,
-    /// Set before one of those is compacted.
+    /// The cleaner sets this flag before it compacts a segment that the snapshot may point into.
     pub outdates_snapshot: &'a AtomicBool,
     pub now: &'a dyn Fn() -> Now,
 }
 
-/// How many segments should be free.
+/// Returns how many segments the cleaner should keep free.
 pub fn wanted_free(policy: FlashPolicy, log: &Log) -> usize {
     let segments = log.layout.segments();
     let wanted = policy
@@ -69,7 +77,8 @@ pub fn wanted_free(policy: FlashPolicy, log: &Log) -> usize {
 }
 
 impl Cleaner<'_> {
-    /// Frees the dead segments, or else one other if too few are free. It is done when it finds nothing to do.
+    /// Frees all dead segments. If there are none and too few segments are free, compacts or thins
+    /// one segment. Returns `Progress::Done` if there was nothing to do, or if cleaning failed.
     pub fn step(&self) -> Progress {
         let segments = self.log.segments();
         let free = segments.iter().filter(|it| it.sequence == 0).count();
@@ -98,7 +107,7 @@ impl Cleaner<'_> {
         self.live_bytes(segment) as f64 / segment.filled_bytes as f64
     }
 
-    /// Only a segment with less live data than this share is compacted.
+    /// Returns the share of live data below which a segment may be compacted.
     fn max_live_ratio(&self) -> f64 {
         self.policy
             .max_live_ratio
@@ -112,7 +121,8 @@ impl Cleaner<'_> {
         self.log.ledger.live_bytes(segment.number)
     }
 
-    /// Picks one of the `full` segments to free. `free` counts those that are free already.
+    /// Picks one of the `full` segments to clean, and how to clean it. `free` is the number of
+    /// segments that are already free.
     fn choose_victim<'s>(
         &self,
         full: &[&'s LogSegment],
@@ -123,7 +133,8 @@ impl Cleaner<'_> {
             let emptiest = later.min_by_key(|it| self.live_bytes(it))?;
             (self.live_ratio(emptiest) < ratio).then_some((emptiest, CleaningAction::Compacted))
         };
-        // Moves during a load are not journaled, so the snapshot's segments are compacted last.
+        // Values that move during a load are not journaled, so moving them outdates the snapshot.
+        // The snapshot's segments are therefore compacted only as a last resort.
         if self.loaded_sequence > 0 {
             let of_load = compactable_after(self.loaded_sequence, MAX_LIVE_RATIO);
             if of_load.is_some() || free > self.log.low_segments() {
@@ -135,7 +146,8 @@ impl Cleaner<'_> {
                 .iter()
                 .copied()
                 .min_by_key(|it| (it.turn, it.sequence))?;
-            // If every segment has been passed over since the log last moved on, one of them must go.
+            // If every segment has been passed over since the log last opened a new segment, spare
+            // no value, so that one segment is certain to be freed.
             let has_had_its_chance = full.iter().all(|it| it.turn == oldest.turn);
             let low_rank = (self.store.stubs().rank_at(LOW_RANKED_SHARE, (self.now)()))
                 .filter(|_| !has_had_its_chance && !self.log.is_overloaded());
@@ -167,7 +179,8 @@ impl Cleaner<'_> {
     }
 
     fn release(&self, segments: &[&LogSegment], event: FlashEvent) {
-        // A snapshot may point into them, and only the journal says what has become of those values.
+        // A snapshot may point into these segments, and only the journal records what has become of
+        // those values. So the journal must be durable before the segments are reused.
         self.store.stubs().make_changes_durable((self.now)());
         for segment in segments {
             self.log.release(segment.number);
@@ -175,9 +188,11 @@ impl Cleaner<'_> {
         }
     }
 
-    /// Frees a segment that has been emptied.
+    /// Frees a segment whose values have been rescued or evicted, and removes any stubs that still
+    /// point into it.
     fn free(&self, segment: &LogSegment, event: FlashEvent) {
-        // Where records are damaged or cannot be read, only a walk of the store finds their stubs.
+        // The scan misses records that are damaged or unreadable, so only a walk of the store can
+        // find their stubs.
         let is_here = |stub: Stub| LogAddress::from(stub.location).segment == segment.number;
         let (walks, mut cursor) = (self.store.walks(), ScanCursor::default());
         let mut is_lost = |stub| {
@@ -194,7 +209,8 @@ impl Cleaner<'_> {
         self.release(&[segment], event);
     }
 
-    /// It fails if the log cannot be written. The values that are left then stay where they are.
+    /// Rescues or evicts the segment's live values, as `fate` says. Fails if the log cannot be
+    /// written, and the remaining values then stay where they are.
     fn empty(&self, segment: &LogSegment, fate: CleaningAction) -> io::Result<()> {
         let mut scan = SegmentScan::new(&self.log.layout, &self.log.counters, *segment);
         while self.live_bytes(segment) > 0
@@ -244,7 +260,7 @@ impl Cleaner<'_> {
         let Some((_, value)) = record.and_then(|record| FlashRecord::verify(stub, record)) else {
             counters.add(FlashEvent::BadChecksum, record.is_some().into());
             counters.add(FlashEvent::RescueFailed, 1);
-            // If it has gone meanwhile, so much the better.
+            // An error only means that the stub has already been removed.
             _ = stubs.remove(key, stub, Loss::Damaged, (self.now)());
             return Ok(());
         };

@@ -1,11 +1,11 @@
-//! What has happened in the tier, for `stats`.
+//! Counts the events in the flash tier, for `stats`.
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::sync::PerLoop;
 
-/// Something that is counted. `stats/flash.rs` has their names and meanings.
+/// An event that is counted. `stats/flash.rs` gives the stats' names and meanings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FlashEvent {
     Hit,
@@ -44,7 +44,7 @@ pub struct FlashCounters {
 }
 
 impl FlashCounters {
-    /// For so many loops.
+    /// Creates zeroed counters for a server with `loops` loops.
     pub(super) fn new(loops: usize) -> Self {
         Self {
             by_loop: PerLoop::new(loops),
@@ -52,18 +52,19 @@ impl FlashCounters {
         }
     }
 
-    /// Counts so many more.
+    /// Adds `amount` to the event's count.
     pub fn add(&self, event: FlashEvent, amount: usize) {
         self.by_loop.own()[event as usize].fetch_add(amount as u64, Relaxed);
     }
 
-    /// The count since the start.
+    /// Returns the event's count since the start, summed over all threads.
     pub fn get(&self, event: FlashEvent) -> u64 {
         let counts = self.by_loop.iter();
         counts.map(|it| it[event as usize].load(Relaxed)).sum()
     }
 
-    /// Counts an error of the disk. The log has the first, the second, the fourth, and so on.
+    /// Counts a disk error. Only the first, the second, the fourth error and so on are logged, so
+    /// that a failing disk does not flood the server's log.
     pub(super) fn add_error(&self, verb: &str, error: &io::Error) {
         self.add(FlashEvent::IoError, 1);
         let count = self.errors.fetch_add(1, Relaxed) + 1;

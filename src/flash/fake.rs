@@ -1,4 +1,5 @@
-//! A flash tier without threads, on a fake disk, for tests that take its steps in an order of their own.
+//! A flash tier on a fake disk and without threads, so that a test can run the writer's and the
+//! cleaner's steps in an order of its choice.
 
 use std::sync::Arc;
 #[cfg(test)]
@@ -12,7 +13,7 @@ use crate::disk::File;
 use crate::disk::{Disk, OpenMode, fake::FakeDisk};
 use crate::store::{Progress, Store};
 
-/// The tier's file on the disk. It is made if it is not there.
+/// Opens the tier's file on the fake disk, and creates the file if it is missing.
 #[cfg(test)]
 pub fn file_on(disk: &FakeDisk) -> io::Result<Arc<dyn File>> {
     let path = Path::new("data/values.flash");
@@ -22,7 +23,7 @@ pub fn file_on(disk: &FakeDisk) -> io::Result<Arc<dyn File>> {
     })
 }
 
-/// Segments of 1 MB, so that a few megabytes take the log round.
+/// Returns settings with segments of 1 MB, so that a few megabytes make the log wrap around.
 #[cfg(test)]
 pub fn settings() -> FlashSettings {
     FlashSettings {
@@ -31,7 +32,8 @@ pub fn settings() -> FlashSettings {
     }
 }
 
-/// Gives the store a tier in `file`. It waits for a snapshot's stubs, as after a start.
+/// Gives the store a flash tier in `file`. As after a start, the tier cleans nothing until it is
+/// told that the snapshot's stubs have been loaded.
 pub fn attach(
     store: &Store,
     file: Arc<dyn File>,
@@ -48,12 +50,14 @@ pub fn attach(
 }
 
 impl Flash {
-    /// One write of the thread that does them. False if there is none, or it has failed.
+    /// Writes one batch, as the writer thread would. Returns false if no batch is ripe, or if the
+    /// write fails.
     pub fn write_next(&self) -> bool {
         self.log.write_next().is_ok_and(Progress::has_more)
     }
 
-    /// All that the threads would do if they had the time. False if that is nothing.
+    /// Runs the writer and the cleaner until neither has work left. Returns false if they had
+    /// nothing to do.
     #[cfg(test)]
     pub fn settle(&self, store: &Store, now: crate::clock::Now) -> bool {
         let steps =

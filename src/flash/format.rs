@@ -1,4 +1,5 @@
-//! The bytes of a segment. Numbers are little-endian.
+//! The on-disk format of a segment. Numbers are little-endian, and the figures below are byte
+//! offsets.
 //!
 //! ```text
 //! segment   a block with its header, then records, with zeros wherever a write has ended
@@ -6,21 +7,21 @@
 //! record    0 location   8 checksum   12 value length   16 key length   17 key, value
 //! ```
 //!
-//! Files in this format must stay readable: a new field needs a new version.
+//! Files in this format must stay readable, so a new field needs a new version.
 
 use crate::store::{Location, Stub};
 
-/// Every write starts and ends on a multiple of this.
+/// Every write starts and ends on a multiple of this many bytes.
 pub const BLOCK_BYTES: usize = 4096;
 /// The bytes of a record before its key.
 pub const RECORD_HEADER_BYTES: usize = 17;
-/// What a location can address.
+/// The largest segment that a location can address.
 pub const MAX_SEGMENT_BYTES: usize = 1 << OFFSET_BITS;
-/// The same for the number of segments.
+/// The largest number of segments that a location can address.
 pub const MAX_SEGMENTS: usize = 1 << SEGMENT_BITS;
-/// Generations count modulo this.
+/// A segment's generation wraps around at this number.
 pub const GENERATIONS: u32 = 1 << (64 - SEGMENT_BITS - OFFSET_BITS);
-/// The version that is written, and the newest that is read.
+/// The format version that this release writes, which is also the newest that it reads.
 pub const VERSION: u32 = 1;
 
 const OFFSET_BITS: u32 = 28;
@@ -40,7 +41,7 @@ fn u64_at(bytes: &[u8], at: usize) -> u64 {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LogAddress {
     pub segment: usize,
-    /// Tells one use of the segment from the next.
+    /// Changes each time that the segment is reused, which tells new records from old records.
     pub generation: u32,
     pub offset: usize,
 }
@@ -62,18 +63,18 @@ impl From<LogAddress> for Location {
     }
 }
 
-/// What a segment's first block says.
+/// The header in a segment's first block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SegmentHeader {
     pub number: usize,
     pub segment_bytes: usize,
     pub generation: u32,
-    /// Its place in the log, from 1. A free segment has 0.
+    /// The segment's position in the order of the log, from 1. A free segment has 0.
     pub sequence: u64,
 }
 
 impl SegmentHeader {
-    /// Fills a block.
+    /// Writes the header into `block`, padded with zeros.
     pub fn write(self, block: &mut [u8]) {
         let words = [
             VERSION,
@@ -89,14 +90,14 @@ impl SegmentHeader {
         block.copy_from_slice(&bytes);
     }
 
-    /// The version of the format, if the block is a sound header of any version.
+    /// Returns the format version, if the block is an intact header of any version.
     pub fn version(block: &[u8]) -> Option<u32> {
         let checksum = crc32fast::hash(&block[..HEADER_CHECKSUM_AT]);
         (block.starts_with(MAGIC) && checksum == u32_at(block, HEADER_CHECKSUM_AT))
             .then(|| u32_at(block, 8))
     }
 
-    /// `None` if the block is anything else.
+    /// Parses a header. Returns `None` unless the block is an intact header of the current version.
     pub fn read(block: &[u8]) -> Option<Self> {
         (Self::version(block)? == VERSION).then(|| Self {
             number: u32_at(block, 12) as usize,
@@ -107,7 +108,7 @@ impl SegmentHeader {
     }
 }
 
-/// The length of the record of a key and a value.
+/// Returns the length of the record for a key and a value of these lengths.
 pub fn record_bytes(key_len: usize, value_len: usize) -> usize {
     RECORD_HEADER_BYTES + key_len + value_len
 }
@@ -128,7 +129,8 @@ pub struct NewRecord<'a> {
 }
 
 impl<'a> NewRecord<'a> {
-    /// `value` is in pieces.
+    /// Prepares a record and computes its checksum. The value is the concatenation of the pieces in
+    /// `value`.
     pub fn new(key: &'a [u8], value: &'a [&'a [u8]]) -> Self {
         Self {
             key,
@@ -138,12 +140,12 @@ impl<'a> NewRecord<'a> {
         }
     }
 
-    /// Its length on flash.
+    /// Returns the record's length on flash.
     pub fn bytes(&self) -> usize {
         record_bytes(self.key.len(), self.value_len)
     }
 
-    /// Fills the start of `room`.
+    /// Writes the record at the start of `room`.
     pub fn write(&self, location: Location, mut room: &mut [u8]) {
         let head: [&[u8]; 5] = [
             &location.0.to_le_bytes(),
@@ -159,18 +161,19 @@ impl<'a> NewRecord<'a> {
     }
 }
 
-/// Bytes that start with a record's header. The rest may be cut short, or damaged.
+/// Bytes that start with a record's header. The rest of the record may be cut short or damaged.
 #[derive(Clone, Copy)]
 pub struct FlashRecord<'a>(&'a [u8]);
 
 impl<'a> FlashRecord<'a> {
-    /// `None` unless the bytes start with a header that names this location.
+    /// Returns the record, or `None` unless `bytes` start with a header that names `location`.
     pub fn at(location: Location, bytes: &'a [u8]) -> Option<Self> {
         (bytes.len() >= RECORD_HEADER_BYTES && u64_at(bytes, 0) == location.0)
             .then_some(Self(bytes))
     }
 
-    /// The key and the value that a stub points to, if the bytes are their record and are sound.
+    /// Returns the key and the value, if `bytes` hold the record that `stub` points to and its
+    /// checksum matches.
     pub fn verify(stub: Stub, bytes: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
         let record = Self::at(stub.location, bytes)?;
         let key = record.key()?;
@@ -179,12 +182,12 @@ impl<'a> FlashRecord<'a> {
             .then_some((key, value))
     }
 
-    /// The length that it claims.
+    /// Returns the record's length according to its header, which may be damaged.
     pub fn bytes(self) -> usize {
         record_bytes(self.0[16].into(), u32_at(self.0, 12) as usize)
     }
 
-    /// `None` if that is cut short.
+    /// Returns the record's key, or `None` if the bytes end before the key does.
     pub fn key(self) -> Option<&'a [u8]> {
         self.0[RECORD_HEADER_BYTES..].get(..self.0[16].into())
     }

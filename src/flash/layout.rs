@@ -14,42 +14,48 @@ use crate::disk::File;
 use crate::sync::{Padded, PerLoop};
 
 const MB: u64 = 1 << 20;
-/// The more there are, the less of the space is kept free, and the less goes when the oldest does.
+/// The usual number of segments. With more segments, less of the space has to be kept free, and
+/// fewer values are lost when the oldest segment is evicted.
 const WANTED_SEGMENTS: u64 = 64;
 const MIN_SEGMENTS: u64 = 8;
-/// Past so many, segments grow beyond their usual limit.
+/// If there would be more segments than this, they grow beyond `ext_page_size`.
 const MANY_SEGMENTS: u64 = 4096;
-/// A segment should hold so many of the largest values, since its end stays unused.
+/// A segment should hold at least this many of the largest values, because the space at its end is
+/// wasted when the next record does not fit.
 const VALUES_PER_SEGMENT: u64 = 4;
-/// A read that is interrupted so often has failed. A file that has been cut short ends every read early.
+/// A read that is interrupted this many times counts as failed. The limit is needed because every
+/// read past the end of a truncated file comes back short.
 const MAX_READ_ATTEMPTS: usize = 8;
 
-/// The volumes as one row of segments.
+/// The volumes, seen as one numbered sequence of segments.
 pub struct Layout {
     volumes: Vec<Volume>,
-    /// By volume: the files for the spans that each loop makes.
+    /// Each loop's own references to the files, indexed by volume.
     files: PerLoop<OnceLock<Vec<FileReference>>>,
     segment_bytes: usize,
-    /// Each with its volume and its offset there. They take turns, so that all disks share the load.
+    /// Each segment's volume, and its offset in that volume. Consecutive segments go to the volumes
+    /// in turn, so that all disks share the load.
     segments: Vec<(usize, u64)>,
 }
 
-/// A file with a reference count for one loop, since every read would otherwise write the file's own.
+/// A reference to a file, with a separate reference count for one loop. Otherwise every read on
+/// every loop would write to the file's one shared count.
 type FileReference = Arc<Padded<Arc<dyn File>>>;
 
-/// A part of a file that can be read with direct IO.
+/// A part of a file, widened to the alignment that direct IO needs.
 pub struct AlignedRange {
     file: FileReference,
     pub descriptor: Option<RawFd>,
     pub offset: u64,
     pub len: usize,
-    /// The bytes of it that were asked for.
+    /// The bytes that were asked for, relative to `offset`.
     pub wanted: Range<usize>,
 }
 
 impl AlignedRange {
-    /// Fills the start of `buffer`, and waits for the disk to do so. Returns the bytes read. A read that
-    /// is interrupted is repeated whole, since direct IO cannot go on from just any byte.
+    /// Reads the range into the start of `buffer`, blocking until the disk answers, and returns the
+    /// number of bytes read. An interrupted read is repeated from its start, since direct IO cannot
+    /// resume at an arbitrary byte.
     pub fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
         let mut read = || self.file.read(&mut buffer[..self.len], self.offset);
         for _ in 1..MAX_READ_ATTEMPTS {
@@ -61,7 +67,7 @@ impl AlignedRange {
         read()
     }
 
-    /// Whether a read has ended short, or with an error that the disk has no part in.
+    /// Returns whether a read has ended short, or with an error that is not the disk's fault.
     pub fn was_interrupted(&self, outcome: &io::Result<usize>) -> bool {
         match outcome {
             Ok(len) => *len < self.wanted.end,
@@ -72,7 +78,7 @@ impl AlignedRange {
         }
     }
 
-    /// Takes a read that has ended early for an error.
+    /// Fails if the read has failed, or has ended before the last of the wanted bytes.
     pub fn check(&self, outcome: io::Result<usize>) -> io::Result<()> {
         match outcome? >= self.wanted.end {
             true => Ok(()),
@@ -82,7 +88,8 @@ impl AlignedRange {
 }
 
 impl Layout {
-    /// Keeps the size of segments that the first volume has, if that still suits the settings.
+    /// Cuts the volumes into segments. The segment size in the first volume's header is kept if it
+    /// still suits the settings, because another size would lose the stored values.
     pub fn new(
         volumes: Vec<Volume>,
         page_bytes: usize,
@@ -130,17 +137,17 @@ impl Layout {
         })
     }
 
-    /// The number of segments.
+    /// Returns the number of segments.
     pub fn segments(&self) -> usize {
         self.segments.len()
     }
 
-    /// The size of each.
+    /// Returns the size of each segment.
     pub fn segment_bytes(&self) -> usize {
         self.segment_bytes
     }
 
-    /// What must be read to get `range` of the segment.
+    /// Returns the aligned part of a file that must be read to get `range` of the segment.
     pub fn span(&self, segment: usize, range: Range<usize>) -> AlignedRange {
         let (volume, base) = self.segments[segment];
         let reference = |volume: &Volume| Arc::new(Padded(Arc::clone(&volume.file)));
@@ -156,13 +163,14 @@ impl Layout {
         }
     }
 
-    /// Writes whole blocks.
+    /// Writes whole blocks at `offset` in the segment.
     pub fn write(&self, segment: usize, offset: usize, blocks: &[u8]) -> io::Result<()> {
         let (volume, base) = self.segments[segment];
         (self.volumes[volume].file).write(blocks, base + offset as u64)
     }
 
-    /// `None` unless the segment has a sound header that was written for this layout.
+    /// Reads a segment's header. Returns `None` unless the header is intact and was written for
+    /// this layout.
     pub fn read_header(&self, segment: usize) -> io::Result<Option<SegmentHeader>> {
         let (span, mut block) = (self.span(segment, 0..BLOCK_BYTES), Buffer::new(BLOCK_BYTES));
         span.read(&mut block)?;
@@ -171,7 +179,7 @@ impl Layout {
         Ok(SegmentHeader::read(&block).filter(fits))
     }
 
-    /// Makes all that has been written last through a power cut.
+    /// Syncs every file, so that all earlier writes survive a power cut.
     pub fn sync(&self) -> io::Result<()> {
         self.volumes.iter().try_for_each(|it| it.file.sync())
     }
@@ -183,7 +191,7 @@ mod tests {
 
     use super::*;
 
-    /// A file whose reads end as the list says, from its end, and then succeed.
+    /// A file whose reads return the listed outcomes, last first, and then succeed.
     struct Flaky(Mutex<Vec<io::Result<usize>>>);
 
     #[rustfmt::skip]

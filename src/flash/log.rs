@@ -1,7 +1,12 @@
-//! The log as threads share it: who may add to it, who writes it out, and who must wait.
+//! The log that all threads share. It decides who may append, writes the batches out, and makes
+//! writers wait when the disk is behind.
 //!
-//! Locks are taken in this order: a shard, a lane, the state. The state's lock is never held while a
-//! record is copied or the disk works.
+//! The log is *behind* when its write queue is full or too few segments are free. It is then
+//! *congested*, and writes that need memory wait. Once a write has waited too long, the log is
+//! *overloaded* instead, and values are evicted until the disk has caught up.
+//!
+//! Locks are taken in this order: a shard, a lane, the log's state. The state's lock is never held
+//! while a record is copied, or during disk IO.
 
 use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -24,11 +29,12 @@ use crate::clock::Now;
 use crate::store::{PAGE_BYTES, Progress, TierState};
 use crate::sync::{NO_PANIC, Padded, PerLoop, Wakeup, lock};
 
-/// Free segments that only compaction may take, so that it can always go on.
+/// The number of free segments that only compaction may use, so that it can always make progress.
 const KEPT_SEGMENTS: usize = 1;
-/// What a write that has begun, or a page move, may add beyond the limit at which writers wait.
+/// How far the queue may grow beyond the limit at which writers wait. This leaves room for the
+/// spills of a write that has already begun, or of a page move.
 const OVERRUN_BYTES: usize = 8 << 20;
-/// A loop reserves at most so much of the log at a time.
+/// The most bytes of the log that a loop reserves at a time.
 const MAX_RUN_BYTES: usize = 64 << 10;
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -53,7 +59,7 @@ pub enum Refusal {
 /// Where a record is read from.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum RecordSource {
-    /// It has yet to be written, and has been copied from memory.
+    /// The record is still in the write queue, and has been copied from there.
     Queue,
     File,
 }
@@ -61,7 +67,7 @@ pub enum RecordSource {
 /// The bounds on what is written.
 #[derive(Clone, Copy)]
 pub struct Limits {
-    /// Writers wait while so much does.
+    /// Writers wait while at least this many bytes are queued for the disk.
     pub queue_bytes: usize,
     pub max_value_bytes: usize,
     pub bytes_per_second: Option<usize>,
@@ -70,10 +76,10 @@ pub struct Limits {
 struct LogState {
     queue: WriteQueue,
     rate: Option<RateLimit>,
-    /// A writer has waited in vain, so values are evicted until the disk has caught up.
+    /// Whether a writer has waited in vain. If so, values are evicted until the disk has caught up.
     is_overloaded: bool,
     is_stopping: bool,
-    /// Those of the loops.
+    /// The wakers of the loops, which are woken when congestion ends.
     wakers: Vec<Waker>,
 }
 
@@ -86,21 +92,22 @@ pub struct Log {
     lanes: PerLoop<Mutex<SpillLane>>,
     max_run_bytes: usize,
     state: Padded<Mutex<LogState>>,
-    /// Tells of a sealed batch, a written one, a freed segment and a stop.
+    /// Signalled when a batch is sealed or written, when a segment is freed, and on a stop.
     changed: Condvar,
-    /// Held through a write, so that they go in order.
+    /// Held for the whole of a disk write, so that batches are written in order.
     writing: Mutex<()>,
-    /// By segment: the offset before which its records are in the file.
+    /// For each segment, the offset before which its records are in the file.
     written: Box<[AtomicU32]>,
     is_congested: AtomicBool,
     is_failing: AtomicBool,
-    /// The uptimes before which spills are refused without a look at the state, for either reason.
+    /// Until this uptime, spills are refused as `Refusal::Limited` without locking the state.
     limited_until_ms: AtomicU64,
+    /// Until this uptime, spills are refused as `Refusal::Hopeless` without locking the state.
     hopeless_until_ms: AtomicU64,
 }
 
 impl Log {
-    /// Reads the header of every segment.
+    /// Opens the log, and reads the header of every segment.
     pub fn open(layout: Layout, shards: usize, loops: usize, limits: Limits) -> Self {
         let (counters, segment_bytes) = (FlashCounters::new(loops), layout.segment_bytes());
         let header = |segment| {
@@ -110,7 +117,7 @@ impl Log {
         let headers: Vec<_> = (0..layout.segments()).map(header).collect();
         let segments = Segments::new(&headers, segment_bytes);
         let written = |segment: &LogSegment| AtomicU32::new(segment.filled_bytes as u32);
-        // The batches that ripen then take at most half of the queue.
+        // With this bound on runs, the batches that wait to ripen take at most half of the queue.
         let max_run_bytes = MAX_RUN_BYTES.min(limits.queue_bytes / 4 / loops);
         Self {
             lanes: PerLoop::new(loops),
@@ -141,7 +148,7 @@ impl Log {
         }
     }
 
-    /// It takes no lock.
+    /// Returns whether the log can take values, without taking a lock.
     pub fn state(&self) -> TierState {
         match (
             self.is_failing.load(Relaxed),
@@ -153,7 +160,7 @@ impl Log {
         }
     }
 
-    /// Has a loop woken whenever its writers need wait no longer.
+    /// Registers a loop's waker, which is woken whenever congestion ends.
     pub fn add_waker(&self, waker: Waker) {
         lock(&self.state).wakers.push(waker);
     }
@@ -162,18 +169,21 @@ impl Log {
         queue.waiting_bytes() >= limit_bytes || queue.segments.free() <= self.low_segments()
     }
 
-    /// Writers wait while no more are free. With one more, a write has room for a page of values and
-    /// the largest one, unless the files are tiny.
+    /// Returns the number of free segments at or below which writers wait. With one more free
+    /// segment, a write has room to spill a page of values and the largest value, unless the files
+    /// are tiny.
     pub fn low_segments(&self) -> usize {
         let per_write =
             (PAGE_BYTES + self.limits.max_value_bytes).div_ceil(self.layout.segment_bytes());
         KEPT_SEGMENTS.max(per_write.min(self.layout.segments() / 4))
     }
 
-    /// Tells everyone who waits of a change to the state.
+    /// Updates the congestion flags after a change to the state, unlocks the state, and wakes
+    /// everyone who waits.
     fn publish(&self, mut state: MutexGuard<LogState>) {
         let limit_bytes = self.limits.queue_bytes;
-        // Whoever waits for the disk must not also wait for more records.
+        // A writer that waits for the disk must not also wait for more records to ripen the
+        // batches.
         if state.is_overloaded || self.is_behind(&state.queue, limit_bytes) {
             state.queue.ripen_all();
         }
@@ -187,7 +197,7 @@ impl Log {
         self.changed.notify_all();
     }
 
-    /// Adds a record for a stub of a shard that is locked.
+    /// Appends a record, and counts it as live for `shard`. The caller must hold the shard's lock.
     pub fn append(
         &self,
         shard: usize,
@@ -195,7 +205,8 @@ impl Log {
         cause: WriteCause,
         now: Now,
     ) -> Result<LogAddress, Refusal> {
-        // The lane stays locked until the ledger has the record, since its batch cannot be written before.
+        // The lane stays locked until the ledger has counted the record. That keeps the record's
+        // batch from being written, and its segment from looking dead, in the meantime.
         let mut lane = lock(self.lanes.own());
         let address = match (cause == WriteCause::Spill)
             .then(|| lane.push(record))
@@ -213,7 +224,8 @@ impl Log {
         Ok(address)
     }
 
-    /// Takes room for a record of `len` bytes, and for more of the lane's spills if this is one.
+    /// Reserves a run with room for a record of `len` bytes. For a spill, the run may also have
+    /// room for the lane's later spills.
     fn reserve(
         &self,
         lane: &mut SpillLane,
@@ -268,7 +280,8 @@ impl Log {
         run.ok_or(refusal)
     }
 
-    /// Copies a record to the start of `buffer`, if it is not in the file yet.
+    /// Copies a record to the start of `buffer` if the record is still in the write queue.
+    /// Otherwise returns `RecordSource::File`, and the caller must read the file.
     pub fn copy_if_queued(
         &self,
         address: LogAddress,
@@ -285,7 +298,8 @@ impl Log {
         RecordSource::Queue
     }
 
-    /// Writes the oldest batch, if there is one. One that fails stays, and still serves reads.
+    /// Writes the oldest ripe batch, if there is one. A batch whose write fails stays in the queue,
+    /// and still serves reads.
     pub fn write_next(&self) -> io::Result<Progress> {
         let _writing = lock(&self.writing);
         let Some(sealed) = lock(&self.state).queue.oldest() else {
@@ -316,7 +330,7 @@ impl Log {
         Ok(Progress::More)
     }
 
-    /// The work of the thread that writes, until [`Self::stop`].
+    /// Runs the writer thread, which writes batches as they ripen, until [`Self::stop`] is called.
     pub fn keep_writing(&self) {
         while self.wait_while(Duration::MAX, |state| state.queue.waiting().is_empty())
             == Wakeup::Work
@@ -340,7 +354,7 @@ impl Log {
         Ok(())
     }
 
-    /// Writes batches until the queue is within its limit, for a thread that is about to add to it.
+    /// Writes batches until the queue is within its limit. A thread calls this before it appends.
     pub fn catch_up(&self) -> io::Result<()> {
         while lock(&self.state).queue.waiting_bytes() > self.limits.queue_bytes {
             self.write_next()?;
@@ -357,7 +371,8 @@ impl Log {
         }
     }
 
-    /// Waits for at most `timeout` for the congestion to end, and then gives up on it.
+    /// Waits for the congestion to end. If it lasts longer than `timeout`, marks the log as
+    /// overloaded.
     pub fn wait_for_room(&self, timeout: Duration) {
         if self.state() == TierState::Congested {
             let is_congested = |_: &mut LogState| self.state() == TierState::Congested;
@@ -369,60 +384,64 @@ impl Log {
         }
     }
 
-    /// Has values evicted, in place of writers waiting, until the disk has caught up.
+    /// Marks a congested log as overloaded, so that writers stop waiting and values are evicted
+    /// until the disk has caught up.
     pub fn overload(&self) {
         let mut state = lock(&self.state);
         state.is_overloaded |= self.is_congested.load(Relaxed);
         self.publish(state);
     }
 
-    /// Whether values are being evicted because the disk is behind.
+    /// Returns whether values are being evicted because the disk is behind.
     pub fn is_overloaded(&self) -> bool {
         lock(&self.state).is_overloaded
     }
 
-    /// Sleeps for at most `timeout` while `wanted` segments are free.
+    /// Sleeps until fewer than `wanted` segments are free, or for at most `timeout`.
     pub fn wait_for_shortage(&self, wanted: usize, timeout: Duration) -> Wakeup {
         self.wait_while(timeout, |state| state.queue.segments.free() >= wanted)
     }
 
-    /// Sleeps, but not past a stop.
+    /// Sleeps for `time`, or until the log is stopped.
     pub fn sleep(&self, time: Duration) -> Wakeup {
         self.wait_while(time, |_| true)
     }
 
-    /// Has the threads end.
+    /// Tells the writer thread and the cleaner thread to end.
     pub fn stop(&self) {
         let mut state = lock(&self.state);
         state.is_stopping = true;
         self.publish(state);
     }
 
-    /// The state of every segment.
+    /// Returns the state of every segment.
     pub fn segments(&self) -> Vec<LogSegment> {
         lock(&self.state).queue.segments.all().to_vec()
     }
 
-    /// The state of one, if there is such a segment.
+    /// Returns the state of a segment, or `None` if no segment has this number.
     pub fn segment(&self, number: usize) -> Option<LogSegment> {
         lock(&self.state).queue.segments.all().get(number).copied()
     }
 
-    /// The batches that wait for the disk: their number, and their share of the limit.
+    /// Returns the number of ripe batches that wait for the disk, and the bytes of all sealed
+    /// batches as a share of the queue's limit.
     pub fn backlog(&self) -> (usize, f64) {
         let queue = &lock(&self.state).queue;
         let share = queue.waiting_bytes() as f64 / self.limits.queue_bytes as f64;
         (queue.waiting().count(), share)
     }
 
-    /// Has a full segment wait for another round of the log before it is the oldest again.
+    /// Leaves a full segment in place for another round of the log, before it counts as the oldest
+    /// segment again.
     pub fn pass_over(&self, segment: usize) {
         lock(&self.state).queue.segments.pass_over(segment);
     }
 
     /// Frees a full segment that no stub points to.
     pub fn release(&self, segment: usize) {
-        // The next start then knows that it is free, before it has loaded any stub.
+        // Mark the segment as free in its header, so that the next start knows that it is free
+        // before loading any stub.
         let header = SegmentHeader {
             sequence: 0,
             ..lock(&self.state).queue.segments.header(segment)

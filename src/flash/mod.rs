@@ -1,13 +1,16 @@
-//! The flash tier: values that do not fit in memory, in files. [`Flash`] is the way in.
+//! The flash tier, which keeps values that do not fit in memory in files. [`Flash`] is the entry
+//! point.
 //!
-//! The files are `volume`s, cut into `segments` and written as one `log`. The store hands over the
-//! values that it would evict, and keeps a stub with each one's location. The `ledger` counts the
-//! bytes that stubs point to, and by those the `cleaner` frees segments for reuse. Each loop has its
-//! own `lane` into the log and its own `reads`, and `recency` says which values are read often enough to return to memory.
+//! Each file is a `volume`. The volumes are cut into `segments` and written as one `log`. The store
+//! hands over each value that it would otherwise evict, which is called a *spill*, and keeps a
+//! *stub*: an item with the key and the value's location. The `ledger` counts the bytes of each
+//! segment that stubs point to, and the `cleaner` uses those counts to free segments for reuse.
+//! Each event loop appends to the log through its own `lane` and has its own `reads`. `recency`
+//! decides which values are read often enough to return to memory.
 //!
-//! A location names a segment's generation, so it is never given out twice, and what lies there never
-//! changes. A read therefore needs no lock: it finds the very record that it wanted, or else a miss.
-//! `docs/formats.md` has the format.
+//! A location includes its segment's generation, so no location is given out twice, and the record
+//! at a location never changes. A read therefore needs no lock: it finds either exactly the record
+//! that it wanted, or a miss. `docs/formats.md` describes the file format.
 
 mod batch;
 mod buffer;

@@ -1,10 +1,11 @@
-//! The end of the log: records that have their location, and are not in the file yet.
+//! The end of the log: records that have been given a location, and are not in the file yet.
 //!
-//! They are gathered in batches, each of which is one write. A batch holds whole records of one
-//! segment, so a read finds all of a record here or all of it in the file.
+//! Records are gathered in batches, and each batch is one write. A batch holds whole records of one
+//! segment, so a read finds a record either entirely in this queue or entirely in the file.
 //!
-//! Loops go on filling their runs in a batch after it has been sealed. So a batch is *ripe* for its
-//! write only once some more of the log has been handed out, by when those runs are mostly full.
+//! Loops go on filling their runs in a batch after the batch has been sealed. So a batch becomes
+//! *ripe*, or ready to write, only once some more of the log has been handed out. By then its runs
+//! are mostly full, and little of the write is wasted.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -18,25 +19,27 @@ use super::segments::Segments;
 /// The size of a write, unless one record is larger.
 pub const BATCH_BYTES: usize = 1 << 20;
 
-/// The batches that wait, and the segments that they go to.
+/// The batches that wait to be written, and the state of all segments.
 pub struct WriteQueue {
     pub segments: Segments,
     segment_bytes: usize,
     /// The segment that takes new records.
     head: Option<usize>,
     open: Option<OpenBatch>,
-    /// Oldest first. One stays here while it is being written.
+    /// The sealed batches, oldest first. A batch stays here while it is being written.
     sealed: VecDeque<SealedBatch>,
     sealed_bytes: usize,
-    /// How many of the sealed batches are ripe, and how many batches have been written.
+    /// How many of the sealed batches, counted from the oldest, are ripe.
     ripe: usize,
+    /// How many batches have been written since the start.
     written_total: u64,
     ripening_bytes: usize,
     buffers: AlignedBufferPool,
 }
 
 impl WriteQueue {
-    /// It keeps `spare_bytes` of buffers for reuse. A batch is ripe with `ripening_bytes` behind it.
+    /// Creates an empty queue that keeps up to `spare_bytes` of buffers for reuse. A batch becomes
+    /// ripe once `ripening_bytes` of the log have been handed out after it.
     pub fn new(
         segments: Segments,
         segment_bytes: usize,
@@ -57,18 +60,19 @@ impl WriteQueue {
         }
     }
 
-    /// The memory of the batches that have been sealed and not written.
+    /// Returns the memory held by batches that are sealed and not yet written.
     pub fn waiting_bytes(&self) -> usize {
         self.sealed_bytes
     }
 
-    /// The numbers of the ripe ones among those batches, counted since the start.
+    /// Returns the serial numbers of the ripe batches. Batches are numbered from 0 since the start.
     pub fn waiting(&self) -> Range<u64> {
         self.written_total..self.written_total + self.ripe as u64
     }
 
-    /// Hands out a run for at least one and at most `records` records of `len` bytes, unless fewer than
-    /// `kept` segments would be left free.
+    /// Hands out a run with room for at least one and at most `records` records of `len` bytes.
+    /// Returns `None` if such a record does not fit in a segment, or if fewer than `kept` segments
+    /// would be left free.
     pub fn reserve(&mut self, len: usize, records: usize, kept: usize) -> Option<BatchRun> {
         if len > self.segment_bytes - BLOCK_BYTES || self.segments.free() < kept {
             return None;
@@ -83,12 +87,14 @@ impl WriteQueue {
         Some(run)
     }
 
-    /// Takes back the room of a run, if no other run lies behind it. Returns the bytes taken.
+    /// Takes back the unfilled part of a run, provided that no later run has been handed out.
+    /// Returns the number of bytes taken back.
     pub fn take_back(&mut self, run: &mut BatchRun) -> usize {
         self.open.as_mut().map_or(0, |open| open.take_back(run))
     }
 
-    /// Tells the segments how far the open batch reaches, and lets the batches ripen that lie far behind.
+    /// Records how far the open batch has filled its segment, and marks each sealed batch as ripe
+    /// that has enough of the log after it.
     fn note_filled(&mut self) {
         let Some((batch, mut behind_bytes)) = self.open.as_ref().map(OpenBatch::extent) else {
             return;
@@ -102,7 +108,7 @@ impl WriteQueue {
         self.ripe = ripe;
     }
 
-    /// Lets every sealed batch be written, whatever is left of its runs.
+    /// Marks every sealed batch as ripe, however much room is left in its runs.
     pub fn ripen_all(&mut self) {
         self.ripe = self.sealed.len();
     }
@@ -135,7 +141,7 @@ impl WriteQueue {
         Some(batch)
     }
 
-    /// Ends the open batch.
+    /// Seals the open batch, if there is one, and queues it for writing.
     pub fn seal(&mut self) {
         if let Some(sealed) = self.open.take().map(OpenBatch::seal) {
             let (batch, len) = sealed.extent();
@@ -145,12 +151,12 @@ impl WriteQueue {
         }
     }
 
-    /// The batch to write next.
+    /// Returns the batch to write next, or `None` if no batch is ripe.
     pub fn oldest(&self) -> Option<SealedBatch> {
         self.sealed.front().filter(|_| self.ripe > 0).cloned()
     }
 
-    /// Drops that batch, which is in the file now.
+    /// Removes the oldest batch, which the caller has written to the file.
     pub fn pop(&mut self, written: SealedBatch) {
         self.sealed.pop_front();
         (self.ripe, self.written_total) = (self.ripe - 1, self.written_total + 1);
@@ -162,6 +168,7 @@ impl WriteQueue {
         }
     }
 
+    /// Marks a segment as full if it takes no new records and none of its batches is still queued.
     fn review(&mut self, segment: usize) {
         let is_here = |it: &SealedBatch| it.extent().0.start.segment == segment;
         if self.head != Some(segment) && !self.sealed.iter().any(is_here) {
@@ -169,7 +176,7 @@ impl WriteQueue {
         }
     }
 
-    /// The batch that has so many bytes from an address on, if they are still here.
+    /// Returns the batch that holds the `len` bytes at `address`, if they are still in the queue.
     pub fn find(&self, address: LogAddress, len: usize) -> Option<Arc<WriteBatch>> {
         let sealed = self.sealed.iter().map(SealedBatch::extent);
         let mut batches = sealed.chain(self.open.as_ref().map(OpenBatch::extent));

@@ -1,17 +1,18 @@
-//! The limit on the bytes that are written a second.
+//! Limits the bytes written to flash each second, for `ext_write_limit`.
 
 use crate::clock::Now;
 
-/// A token bucket that holds one second's worth. A write may overdraw it, and later ones pay for that.
+/// A token bucket that holds one second's worth of bytes. A write may overdraw the bucket, and
+/// later writes are then refused until the debt is paid off.
 pub struct RateLimit {
     bytes_per_second: i64,
-    /// In thousandths of a byte, so that each millisecond adds a whole number.
+    /// The balance in thousandths of a byte, so that each millisecond adds a whole number.
     credit: i64,
     credited_at_ms: u64,
 }
 
 impl RateLimit {
-    /// It starts full.
+    /// Creates a full bucket.
     pub fn new(bytes_per_second: usize) -> Self {
         let bytes_per_second = bytes_per_second as i64;
         Self {
@@ -21,7 +22,7 @@ impl RateLimit {
         }
     }
 
-    /// Whether anything may be written now.
+    /// Adds the credit earned since the last call, and returns whether anything may be written.
     pub fn has_credit(&mut self, now: Now) -> bool {
         let elapsed_ms = now.uptime_ms().saturating_sub(self.credited_at_ms);
         self.credited_at_ms += elapsed_ms;
@@ -30,7 +31,8 @@ impl RateLimit {
         self.credit > 0
     }
 
-    /// Notes bytes that will be written, or with a negative number bytes that will not be after all.
+    /// Charges for bytes that will be written. A negative number refunds bytes that will not be
+    /// written after all.
     pub fn spend(&mut self, bytes: i64) {
         self.credit -= 1000 * bytes;
     }

@@ -1,11 +1,13 @@
 //! One loop's reads from flash, from the request that wants a value to the reply that carries it.
 //!
-//! A request whose value is on flash does not run. Its connection asks for that value and for those of
-//! the requests behind it, and is woken when the whole group has arrived. Then the request runs from
-//! the start, and uses the value only if its key's stub still points there. So a reply is always of
-//! one moment, whatever has happened to the key while the disk worked.
+//! A request whose value is on flash does not run at once. Its connection asks for that value and
+//! for the values of the requests behind it. These form a *group*, and the connection is woken when
+//! the whole group has arrived. The request then runs from the start, and uses the value only if
+//! the key's stub still points to the same location. So a reply always reflects a single moment,
+//! whatever has happened to the key during the read.
 //!
-//! Nothing here does IO: the loop takes each [`DiskRead`] to its driver, and brings it back.
+//! This module does no IO. The loop passes each [`DiskRead`] to its driver, and hands the read back
+//! when it has ended.
 
 use std::collections::VecDeque;
 use std::io;
@@ -25,16 +27,17 @@ use super::tier::Flash;
 use crate::clock::Now;
 use crate::store::{KeyBytes, Location, Stub};
 
-/// What all loops together may be reading, or hold for requests that have yet to run. As much again
-/// may be lent to replies.
+/// The cap on the memory that all loops together use for reads in flight and for values whose
+/// requests have yet to run. The same amount again may be lent to replies that are being sent.
 const MIN_CAP_BYTES: usize = 12 << 20;
-/// With many loops, both caps grow to so much for each.
+/// With many loops, each of the two caps on read memory grows to this many bytes a loop.
 const CAP_BYTES_PER_LOOP: usize = 3 << 19;
-/// A connection reads ahead until its group is this large.
+/// A connection reads ahead for its later requests until its group has this many bytes of values.
 const GROUP_BYTES: usize = 2 << 20;
-/// Values that their connection has not used for so long are dropped: it has stalled, or they are outdated.
+/// A group that its connection has not used for this long is dropped, because the connection has
+/// stalled or the values are outdated.
 const KEPT_MS: u64 = 1000;
-/// The same while the memory is used up.
+/// Replaces `KEPT_MS` while the memory for reads is used up.
 const KEPT_WHILE_SHORT_MS: u64 = 50;
 
 /// A value that has been read and verified.
@@ -54,11 +57,11 @@ impl Deref for FlashValue {
 /// What has become of a value that a connection has asked for.
 pub enum Arrival<'a> {
     Value(&'a [u8]),
-    /// It is damaged, or its place has been used again, or the disk has failed.
+    /// The record is damaged, its segment has been reused, or the disk has failed.
     Lost,
 }
 
-/// A read for a driver to carry out. Its memory stays in place when it is moved.
+/// A read for a driver to carry out. Its buffer stays at the same address when the read is moved.
 pub struct DiskRead {
     connection: usize,
     key: KeyBytes,
@@ -68,7 +71,7 @@ pub struct DiskRead {
 }
 
 impl DiskRead {
-    /// The file, the offset in it and the memory to fill.
+    /// Returns the file to read, the offset in the file, and the buffer to fill.
     pub fn target(&mut self) -> (RawFd, u64, &mut [u8]) {
         let descriptor = self.span.descriptor.expect("a ring reads real files");
         (
@@ -78,17 +81,18 @@ impl DiskRead {
         )
     }
 
-    /// The length of the value that it is for.
+    /// Returns the length of the value that is being read.
     pub fn value_len(&self) -> usize {
         self.stub.value_len
     }
 
-    /// Whether the read has ended for a cause that says nothing against the value, and should be repeated.
+    /// Returns whether the read should be repeated, because it ended short or with an error that
+    /// does not mean that the value is lost.
     pub fn was_interrupted(&self, outcome: &io::Result<usize>) -> bool {
         self.span.was_interrupted(outcome)
     }
 
-    /// Carries it out, and waits for the disk.
+    /// Carries out the read on the calling thread, which blocks until the disk answers.
     pub fn perform(&mut self) -> io::Result<usize> {
         self.span.read(&mut self.buffer)
     }
@@ -97,11 +101,11 @@ impl DiskRead {
 /// The values that one connection has asked for.
 #[derive(Default)]
 struct ReadGroup {
-    /// Those whose reads have not begun, and their length together.
+    /// The values whose reads have not begun. `wanted_bytes` is their total length.
     wanted: Vec<(KeyBytes, Stub)>,
     wanted_bytes: usize,
     in_flight: usize,
-    /// `None` for one that is lost.
+    /// The values whose reads have ended. A lost value is `None`.
     arrived: VecDeque<(Location, Option<FlashValue>)>,
     used_at_ms: u64,
 }
@@ -116,31 +120,31 @@ impl ReadGroup {
     }
 }
 
-/// The groups of one loop, by a number for each connection.
+/// The flash reads of one loop. Each connection is identified by a number.
 pub struct Reads {
     flash: Arc<Flash>,
     groups: HashMap<usize, ReadGroup>,
-    /// The connections whose reads have not begun, in their order.
+    /// The connections whose reads have not begun, in the order in which they asked.
     queue: VecDeque<usize>,
-    /// The rest of the group that has begun last.
+    /// The reads of the most recently begun group that have yet to be handed to the driver.
     begun: VecDeque<(usize, KeyBytes, Stub)>,
     woken: VecDeque<usize>,
     buffers: AlignedBufferPool,
-    /// The buffers of reads in flight and of values that have arrived.
+    /// The memory in the buffers of reads in flight and of values that have arrived.
     loading: LoopTally,
-    /// The values that replies are being sent from.
+    /// The memory in the buffers that replies are being sent from.
     lent: LoopTally,
-    /// The records that have been read since the start, which is the clock of the tier's `recency`.
+    /// The bytes of all records read since the start. The tier's `recency` uses this as its clock.
     read: LoopTally,
-    /// The cap on all loops' `loading`, and likewise on their `lent`.
+    /// The cap on the sum of all loops' `loading`, and separately on the sum of their `lent`.
     cap_bytes: usize,
-    /// This loop's share of that cap.
+    /// This loop's share of `cap_bytes`.
     limit_bytes: usize,
     expired_at_ms: u64,
 }
 
 impl Reads {
-    /// For one of so many loops.
+    /// Creates the state for one loop, in a server that has `loops` loops.
     pub fn new(flash: Arc<Flash>, loops: usize) -> Self {
         let cap_bytes = MIN_CAP_BYTES.max(loops * CAP_BYTES_PER_LOOP);
         let limit_bytes = cap_bytes / loops;
@@ -160,7 +164,7 @@ impl Reads {
         }
     }
 
-    /// One connection's view.
+    /// Returns one connection's view of the reads.
     pub fn of(&mut self, connection: usize) -> Loads<'_> {
         Loads {
             reads: self,
@@ -168,7 +172,8 @@ impl Reads {
         }
     }
 
-    /// The next read that the disk should do, if there is one and there is memory for it.
+    /// Returns the next read for the disk, if a read is waiting and there is memory for it. A
+    /// record that is still in the write queue is copied from there, and needs no read.
     pub fn next_read(&mut self, now: Now) -> Option<DiskRead> {
         loop {
             let Some((connection, key, stub)) = self.begun.pop_front() else {
@@ -198,7 +203,8 @@ impl Reads {
         }
     }
 
-    /// A group begins whole, since a part of it would hold memory that nobody can use.
+    /// Begins all the reads of a connection's group. A group begins as a whole, because a partly
+    /// read group would hold memory that no request can use yet.
     fn begin_group(&mut self, connection: usize) {
         if let Some(group) = self.groups.get_mut(&connection) {
             (group.in_flight, group.wanted_bytes) = (group.in_flight + group.wanted.len(), 0);
@@ -212,7 +218,8 @@ impl Reads {
         }
     }
 
-    /// Takes back a read that has ended, with the bytes that it has read.
+    /// Takes back a read that has ended, and verifies its record. `outcome` is the number of bytes
+    /// read, or the error.
     pub fn finish(&mut self, read: DiskRead, outcome: io::Result<usize>, now: Now) {
         let DiskRead {
             connection,
@@ -239,22 +246,24 @@ impl Reads {
         }
     }
 
-    /// A connection whose group has arrived since the last call.
+    /// Returns the next connection whose whole group has arrived. Each arrival is reported once.
     pub fn next_woken(&mut self) -> Option<usize> {
         self.woken.pop_front()
     }
 
-    /// Whether [`Self::next_woken`] has one.
+    /// Returns whether [`Self::next_woken`] has a connection to return.
     pub fn has_woken(&self) -> bool {
         !self.woken.is_empty()
     }
 
-    /// Whether reads wait for memory, so that [`Self::next_read`] should be called again soon.
+    /// Returns whether reads are waiting for memory. If so, [`Self::next_read`] should be called
+    /// again soon.
     pub fn is_short(&self) -> bool {
         !self.queue.is_empty()
     }
 
-    /// Drops what a connection has asked for. Its reads in flight end by themselves.
+    /// Drops the values that a connection has asked for. Reads that are already in flight are left
+    /// to finish.
     pub fn forget(&mut self, connection: usize) {
         let Some(group) = self.groups.remove(&connection) else {
             return;
@@ -298,7 +307,8 @@ impl Reads {
         }
     }
 
-    /// A group can take a loop past its share, so there is a bound on all of them too.
+    /// Returns whether the memory for reads is used up. One group can take a loop past its share,
+    /// so the total of all loops is checked too.
     fn is_full(&self) -> bool {
         self.loading.own_bytes() >= self.limit_bytes || self.loading.total_bytes() >= self.cap_bytes
     }
@@ -308,37 +318,37 @@ impl Reads {
         self.buffers.give(buffer);
     }
 
-    /// Whether there is memory for one more reply to be sent from its value.
+    /// Returns whether there is memory to send one more reply directly from its read buffer.
     pub fn may_lend(&self) -> bool {
         self.lent.total_bytes() < self.cap_bytes
     }
 
-    /// Takes back a value of [`Loads::lend`] that has been sent.
+    /// Takes back a value from [`Loads::lend`], once its reply has been sent.
     pub fn give_back(&mut self, value: FlashValue) {
         self.lent.subtract(value.buffer.memory_bytes());
         self.buffers.give(value.buffer);
     }
 
-    /// Whether it holds no memory for any connection.
+    /// Returns whether this loop holds no read memory for any connection.
     #[cfg(any(test, feature = "internals"))]
     pub fn is_idle(&self) -> bool {
         self.loading.own_bytes() == 0 && self.lent.total_bytes() == 0
     }
 }
 
-/// What one connection has asked for and been given.
+/// One connection's view of its loop's reads: the values that it has asked for and received.
 pub struct Loads<'a> {
     reads: &'a mut Reads,
     connection: usize,
 }
 
 impl Loads<'_> {
-    /// The tier.
+    /// Returns the flash tier.
     pub fn flash(&self) -> &Flash {
         &self.reads.flash
     }
 
-    /// Counts a hit, and says where the value belongs from now on.
+    /// Counts a hit on flash, and returns whether the value should move back to memory.
     pub fn note_hit(&self, stub: Stub, was_read: bool, recache_rate: u32) -> Popularity {
         let read_bytes = self.reads.read.total_bytes() as u64;
         (self.flash()).note_hit(stub, was_read, read_bytes, recache_rate)
@@ -348,24 +358,25 @@ impl Loads<'_> {
         self.reads.groups.get(&self.connection)
     }
 
-    /// Whether the connection will be woken.
+    /// Returns whether the connection has reads outstanding. If so, it is woken when they end.
     pub fn is_loading(&self) -> bool {
         self.group().is_some_and(ReadGroup::is_loading)
     }
 
-    /// Whether values have arrived that it has not used.
+    /// Returns whether values have arrived that the connection has not used yet.
     pub fn holds_values(&self) -> bool {
         self.group().is_some_and(|it| !it.arrived.is_empty())
     }
 
-    /// Whether more values may be asked for together with the last.
+    /// Returns whether the connection may add more values to the group that it is building.
     pub fn has_room(&self) -> bool {
         let limit_bytes = GROUP_BYTES.min(self.reads.limit_bytes);
         self.group()
             .is_some_and(|it| it.in_flight == 0 && it.wanted_bytes < limit_bytes)
     }
 
-    /// Has the value read. The first of a new group drops whatever is left of the last.
+    /// Asks for a value to be read. The first request of a new group drops whatever is left of the
+    /// connection's previous group.
     pub fn request(&mut self, key: &[u8], stub: Stub) {
         if !self.is_loading() {
             self.reads.forget(self.connection);
@@ -380,7 +391,7 @@ impl Loads<'_> {
         group.wanted_bytes += stub.value_len;
     }
 
-    /// `None` if it has not arrived.
+    /// Returns the result of the read for `stub`, or `None` if no result has arrived.
     pub fn get(&self, stub: Stub) -> Option<Arrival<'_>> {
         let group = self.group()?;
         let (_, value) = &group.arrived[group.position(stub)?];
@@ -397,7 +408,7 @@ impl Loads<'_> {
         value
     }
 
-    /// Drops a value that has been used, or the note that it is lost.
+    /// Drops a value that the connection has used, or the entry that marks the value as lost.
     pub fn release(&mut self, stub: Stub, now: Now) {
         if let Some(value) = self.take(stub, now) {
             self.reads.recycle(value.buffer);
@@ -409,7 +420,8 @@ impl Loads<'_> {
         self.reads.may_lend()
     }
 
-    /// Hands over a value that has arrived, until [`Reads::give_back`].
+    /// Lends a value that has arrived to a reply. The caller must return the value with
+    /// [`Reads::give_back`].
     pub fn lend(&mut self, stub: Stub, now: Now) -> FlashValue {
         let value = self.take(stub, now).expect("it has arrived");
         self.reads.loading.subtract(value.buffer.memory_bytes());

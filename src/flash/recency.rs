@@ -1,14 +1,17 @@
 //! Tells the values on flash that are read often from those that are read now and then.
 //!
-//! A value that returns to memory pushes another one out, which wears the flash. So it takes three
-//! reads, each soon after the last. Time is counted in bytes read from flash, which suits any load.
+//! A value that returns to memory pushes another value out to flash, which wears the disk. So a
+//! value returns only after three reads, each soon after the one before. Time is measured in bytes
+//! read from flash rather than in seconds, so that the rule suits any load. It is divided into
+//! *epochs*, and two reads are close if they fall in the same epoch or in consecutive epochs.
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use crate::store::Location;
 
+/// The number of close reads that make a value hot.
 const OFTEN: u32 = 3;
-/// An epoch lasts until this fraction of the memory limit has been read from flash.
+/// An epoch lasts until the memory limit divided by this number has been read from flash.
 const EPOCHS_PER_MEMORY: u64 = 8;
 const MEMORY_BYTES_PER_SLOT: u64 = 4 << 10;
 const SLOTS: (u64, u64) = (1 << 12, 1 << 19);
@@ -18,20 +21,21 @@ const EPOCH_BITS: u32 = 14;
 /// How often a value is read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Popularity {
-    /// So often that it should return to memory.
+    /// The value is read so often that it should return to memory.
     Hot,
     Cold,
 }
 
-/// The latest reads, in a table where a new one overwrites whatever is in its slot.
+/// A hash table of recent reads. A new read overwrites whatever its slot holds.
 pub struct Recency {
-    /// From the top: a tag, the epoch of the last read, and a count of reads.
+    /// Each slot holds, from the top bit down: a tag from the location's hash, the epoch of the
+    /// last read, and a count of reads.
     slots: Box<[AtomicU32]>,
     epoch_bytes: u64,
 }
 
 impl Recency {
-    /// For a store of this size.
+    /// Creates an empty table for a store with a memory limit of `memory_bytes`.
     pub fn new(memory_bytes: u64) -> Self {
         let slots = (memory_bytes / MEMORY_BYTES_PER_SLOT).clamp(SLOTS.0, SLOTS.1);
         Self {
@@ -40,7 +44,8 @@ impl Recency {
         }
     }
 
-    /// Notes a read, when `read_bytes` have been read in all.
+    /// Records a read of the value at `location`, and returns the value's popularity. `read_bytes`
+    /// is the total that has been read from flash so far, and serves as the clock.
     pub fn note_read(&self, location: Location, read_bytes: u64) -> Popularity {
         let hash = location.0.wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let slot = &self.slots[((hash >> 32) as usize * self.slots.len()) >> 32];

@@ -1,6 +1,7 @@
-//! Reads the records of a full segment in order.
+//! Reads the records of a full segment in order, for the cleaner.
 //!
-//! Each record starts with its own location, so the next one is found again after padding or damage.
+//! Each record starts with its own location, so the scan can find the next record after padding or
+//! damage.
 
 use std::ops::Range;
 
@@ -12,11 +13,13 @@ use super::segments::LogSegment;
 use crate::store::{KeyBytes, Location, MAX_KEY_BYTES};
 
 const WINDOW_BYTES: usize = 1 << 20;
-/// After a record of this length only the next header is read, since that value may not be needed.
+/// After a record of at least this length, the scan reads little more than the next header, since
+/// the next value may not be needed.
 const LONG_RECORD_BYTES: usize = 64 << 10;
 const MAX_HEAD_BYTES: usize = RECORD_HEADER_BYTES + MAX_KEY_BYTES;
 
-/// What the start of a record claims. No checksum has vouched for it.
+/// The location, key and extent of a record, according to its header. No checksum has been verified
+/// yet.
 pub struct Head {
     pub location: Location,
     pub key: KeyBytes,
@@ -31,12 +34,13 @@ pub struct SegmentScan<'a> {
     offset: usize,
     read_ahead_bytes: usize,
     buffer: Buffer,
-    /// The part of the segment that the buffer holds, and where in the buffer that starts.
+    /// The range of the segment that the buffer holds, and the offset in the buffer where that
+    /// range starts.
     window: (Range<usize>, usize),
 }
 
 impl<'a> SegmentScan<'a> {
-    /// At the first record.
+    /// Starts a scan at the segment's first record.
     pub fn new(layout: &'a Layout, counters: &'a FlashCounters, segment: LogSegment) -> Self {
         Self {
             layout,
@@ -49,7 +53,8 @@ impl<'a> SegmentScan<'a> {
         }
     }
 
-    /// `None` at the end of the segment. What cannot be read is passed over.
+    /// Returns the head of the next record, or `None` at the end of the segment. Parts that cannot
+    /// be read are skipped.
     pub fn next_head(&mut self) -> Option<Head> {
         let end = self.segment.filled_bytes;
         while self.offset + RECORD_HEADER_BYTES < end {
@@ -86,7 +91,7 @@ impl<'a> SegmentScan<'a> {
         None
     }
 
-    /// All the bytes of a record, unless they cannot be read.
+    /// Returns all the bytes of a record, or `None` if they cannot be read.
     pub fn record(&mut self, head: &Head) -> Option<&[u8]> {
         self.read(head.range.clone())
     }
@@ -104,7 +109,8 @@ impl<'a> SegmentScan<'a> {
             self.window = (0..0, 0);
             if let Err(error) = span.check(span.read(&mut self.buffer)) {
                 self.counters.add_error("read", &error);
-                // The fault may lie in what was only read ahead.
+                // The fault may lie in the part that was only read ahead, so try once more without
+                // reading ahead.
                 let retries = std::mem::take(&mut self.read_ahead_bytes) > 0;
                 return retries.then(|| self.read(range))?;
             }

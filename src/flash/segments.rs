@@ -1,11 +1,12 @@
-//! What each segment is used for. One goes from free to filling to full, and back to free.
+//! Tracks the state of each segment. A segment goes from free to filling to full, and back to free.
 
 use std::collections::VecDeque;
 
 use super::format::{GENERATIONS, SegmentHeader};
 
-/// After a start, a segment's generation moves on by up to so many. A power cut can lose a header and
-/// keep the records behind it, and their generation should not come again.
+/// The first time that a segment is opened after a start, its generation advances by a random step
+/// of up to this size. A power cut can lose a segment's header and keep the records after it, and
+/// the generation of those records should not be used again.
 const MAX_FIRST_STEP: u32 = 1 << 12;
 
 /// The state of one segment.
@@ -13,13 +14,14 @@ const MAX_FIRST_STEP: u32 = 1 << 12;
 pub struct LogSegment {
     pub number: usize,
     pub generation: u32,
-    /// Its place in the log, from 1. A free segment has 0.
+    /// The segment's position in the order of the log, from 1. A free segment has 0.
     pub sequence: u64,
-    /// The place that the end of the log had reached when the segment was opened, or last passed over.
+    /// The log's highest sequence number when the segment was opened or last passed over. The
+    /// segment with the lowest turn is thinned first.
     pub turn: u64,
-    /// The end of what it has been given.
+    /// The offset up to which the segment has been handed out for records.
     pub filled_bytes: usize,
-    /// It takes no more, and all that it has been given is in the file.
+    /// Whether the segment takes no more records, and all its records are in the file.
     pub is_full: bool,
     next_step: u32,
 }
@@ -33,7 +35,8 @@ pub struct Segments {
 }
 
 impl Segments {
-    /// From the headers that the files have. Whatever was in use counts as full.
+    /// Builds the state from the headers in the files. Every segment that was in use counts as
+    /// full.
     pub fn new(headers: &[Option<SegmentHeader>], segment_bytes: usize) -> Self {
         let segment = |(number, header): (usize, &Option<SegmentHeader>)| {
             let sequence = header.map_or(0, |it| it.sequence);
@@ -56,17 +59,17 @@ impl Segments {
         }
     }
 
-    /// By number.
+    /// Returns all segments, indexed by their number.
     pub fn all(&self) -> &[LogSegment] {
         &self.all
     }
 
-    /// How many are free.
+    /// Returns the number of free segments.
     pub fn free(&self) -> usize {
         self.free.len()
     }
 
-    /// The header that the segment should have now.
+    /// Returns the header that describes the segment's current state.
     pub fn header(&self, number: usize) -> SegmentHeader {
         SegmentHeader {
             number,
@@ -76,7 +79,8 @@ impl Segments {
         }
     }
 
-    /// Starts to fill a free segment, in its next generation.
+    /// Starts to fill a free segment, in a new generation. Returns the segment's number, or `None`
+    /// if no segment is free.
     pub fn open(&mut self) -> Option<usize> {
         let segment = &mut self.all[self.free.pop_front()?];
         let step = std::mem::replace(&mut segment.next_step, 1);
@@ -86,17 +90,17 @@ impl Segments {
         Some(segment.number)
     }
 
-    /// Notes the end of what the segment has been given.
+    /// Records that the segment has been handed out up to the offset `bytes`.
     pub fn fill_to(&mut self, number: usize, bytes: usize) {
         self.all[number].filled_bytes = bytes;
     }
 
-    /// Notes that the segment's last write has ended.
+    /// Marks the segment as full, once its last write has ended.
     pub fn set_full(&mut self, number: usize) {
         self.all[number].is_full = true;
     }
 
-    /// Puts the segment's turn after that of all others.
+    /// Moves the segment to the back of the order in which segments are thinned.
     pub fn pass_over(&mut self, number: usize) {
         self.all[number].turn = self.last_sequence;
     }

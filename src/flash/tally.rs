@@ -1,14 +1,15 @@
-//! A number of bytes that all loops add up, without a write to a shared cache line for each change.
+//! A count of bytes that is summed over all loops, without a write to a shared cache line for every
+//! change.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::sync::Padded;
 
-/// A loop tells the others of its bytes in whole steps of this size.
+/// A loop publishes its count to the other loops only in whole steps of this size.
 const STEP_BYTES: usize = 512 << 10;
 
-/// The whole steps of all loops.
+/// The number of whole steps that all loops together have published.
 pub type SharedTally = Arc<Padded<AtomicUsize>>;
 
 /// One loop's part of the sum.
@@ -18,7 +19,7 @@ pub struct LoopTally {
 }
 
 impl LoopTally {
-    /// With no bytes of its own.
+    /// Creates a loop's part of the sum `steps`, starting at zero.
     pub fn new(steps: &SharedTally) -> Self {
         Self {
             own_bytes: 0,
@@ -26,22 +27,22 @@ impl LoopTally {
         }
     }
 
-    /// The bytes of this loop.
+    /// Returns the exact count of this loop.
     pub fn own_bytes(&self) -> usize {
         self.own_bytes
     }
 
-    /// The bytes of all loops. Less than a step is missing for each other loop.
+    /// Returns the count of all loops. It can be too low by up to one step for each other loop.
     pub fn total_bytes(&self) -> usize {
         self.steps.load(Relaxed) * STEP_BYTES + self.own_bytes % STEP_BYTES
     }
 
-    /// Counts more bytes for this loop.
+    /// Adds to this loop's count.
     pub fn add(&mut self, bytes: usize) {
         self.set(self.own_bytes + bytes);
     }
 
-    /// Takes back an [`Self::add`].
+    /// Subtracts from this loop's count.
     pub fn subtract(&mut self, bytes: usize) {
         self.set(self.own_bytes - bytes);
     }

@@ -1,4 +1,4 @@
-//! What the store, the commands and the server see of the flash tier.
+//! The flash tier's interface to the store, the commands and the server.
 
 use std::io;
 use std::sync::Arc;
@@ -29,9 +29,10 @@ use crate::sync::Wakeup;
 
 /// How long a write waits for the disk before values are evicted.
 const MAX_WAIT: Duration = Duration::from_secs(1);
-/// How often the cleaner looks for dead segments while enough are free.
+/// How often the cleaner looks for dead segments while enough segments are free.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
-/// Its rest when it is short of segments and can free none.
+/// How long the cleaner pauses after a round that made no progress, so that it does not spin while
+/// segments are short.
 const CLEANER_PAUSE: Duration = Duration::from_millis(5);
 
 /// The work of one background thread.
@@ -41,10 +42,10 @@ pub enum FlashTask {
     Clean,
 }
 
-/// One segment's part in `stats extstore`.
+/// The figures of one segment, for `stats extstore`.
 #[derive(Clone, Copy, Debug)]
 pub struct SegmentStatus {
-    /// Its place in the log, from 1. A free segment has 0.
+    /// The segment's position in the order of the log, from 1. A free segment has 0.
     pub sequence: u64,
     pub live_bytes: usize,
     pub filled_bytes: usize,
@@ -56,9 +57,9 @@ pub struct FlashStatus<'a> {
     pub segments: Vec<SegmentStatus>,
     pub segment_bytes: usize,
     pub values: u64,
-    /// Writes and reads that have not ended.
+    /// The number of writes and reads that have not ended.
     pub queued: usize,
-    /// The batches that wait, as a share of what makes writers wait.
+    /// The bytes that are queued for the disk, as a share of the limit at which writers wait.
     pub queue_fill: f64,
     pub is_failing: bool,
 }
@@ -68,19 +69,23 @@ pub struct Flash {
     pub(super) log: Log,
     recency: Recency,
     reader_threads: usize,
-    /// Until the load has brought every stub, no segment may be taken for dead.
+    /// Whether the snapshot's stubs are still being loaded. The cleaner does nothing meanwhile,
+    /// since a segment whose stubs have yet to arrive would look dead.
     is_restoring: AtomicBool,
-    /// Until the load is over: the last place in the log that the snapshot may point to. Then 0.
+    /// During the load, the highest sequence number of the segments that the snapshot may point
+    /// into. Afterwards, 0.
     loaded_sequence: AtomicU64,
     outdates_snapshot: AtomicBool,
-    /// The sums of the fields with these names in all loops' [`Reads`](super::Reads).
+    /// The sums over all loops of the `loading`, `lent` and `read` fields of
+    /// [`Reads`](super::Reads).
     pub(super) loading: SharedTally,
     pub(super) lent: SharedTally,
     pub(super) read: SharedTally,
 }
 
 impl Flash {
-    /// Takes the volumes as they are, and becomes the tier of the store, which must be empty.
+    /// Opens the log in `volumes`, keeping what they hold, and attaches the tier to the store. The
+    /// store must be empty.
     pub fn attach(
         volumes: Vec<Volume>,
         settings: &FlashSettings,
@@ -115,7 +120,7 @@ impl Flash {
         Ok(flash)
     }
 
-    /// Returns after [`Self::stop`].
+    /// Runs a background task on the calling thread, until [`Self::stop`] is called.
     pub fn run(&self, task: FlashTask, store: &Store, clock: Clock) {
         match task {
             FlashTask::Spill => self.log.keep_writing(),
@@ -135,7 +140,7 @@ impl Flash {
         }
     }
 
-    /// One round of the cleaner. It is done when it has freed no segment.
+    /// Runs one round of the cleaner. Returns `Progress::Done` if the round made no progress.
     pub fn clean(&self, store: &Store, now: &dyn Fn() -> Now) -> Progress {
         if self.is_restoring.load(Relaxed) {
             return Progress::Done;
@@ -151,29 +156,33 @@ impl Flash {
         cleaner.step()
     }
 
-    /// Ends every task.
+    /// Tells every background task to end.
     pub fn stop(&self) {
         self.log.stop();
     }
 
-    /// Has a loop woken whenever its writers need wait no longer.
+    /// Registers a loop's waker, which is woken whenever writes that wait for the disk may go on.
     pub fn add_waker(&self, waker: Waker) {
         self.log.add_waker(waker);
     }
 
-    /// Reports how long a write has waited. After [`MAX_WAIT`], values are evicted instead.
+    /// Reports how long a write has waited for the disk. Once that reaches [`MAX_WAIT`], writes
+    /// stop waiting and values are evicted instead.
     pub fn note_wait(&self, waited_ms: u64) {
         if u128::from(waited_ms) >= MAX_WAIT.as_millis() {
             self.log.overload();
         }
     }
 
-    /// The threads that read for each loop that has no ring.
+    /// Returns how many reader threads each loop gets when it has no io_uring.
     pub fn reader_threads(&self) -> usize {
         self.reader_threads
     }
 
-    /// Counts a hit, and says where the value belongs from now on. `read_bytes` have been read in all.
+    /// Counts a hit, and returns whether the value should move back to memory. Besides the values
+    /// that are read often, one in `recache_rate` hits on items that were read before moves its
+    /// value back. With a rate of 0, no value moves. `read_bytes` is the total read from flash so
+    /// far.
     pub(super) fn note_hit(
         &self,
         stub: Stub,
@@ -196,7 +205,7 @@ impl Flash {
         self.log.counters.add(event, 1);
     }
 
-    /// For `stats`.
+    /// Returns the tier's current state, for `stats`.
     pub fn status(&self) -> FlashStatus<'_> {
         let segments = self
             .log
@@ -221,7 +230,7 @@ impl Flash {
         }
     }
 
-    /// The part of a file that has a stub's record.
+    /// Returns the aligned part of a file that holds a stub's record.
     pub(super) fn span_of(&self, key: &[u8], stub: Stub) -> AlignedRange {
         let LogAddress {
             segment, offset, ..
@@ -232,7 +241,8 @@ impl Flash {
         )
     }
 
-    /// Copies the record to its place in a buffer for `span`, if it is not in the file yet.
+    /// Copies a record that is still in the write queue into `buffer`, at the position where a read
+    /// of `span` would put it.
     pub(super) fn copy_if_queued(
         &self,
         stub: Stub,
@@ -243,7 +253,8 @@ impl Flash {
         (self.log).copy_if_queued(stub.location.into(), place.len(), place)
     }
 
-    /// Counts a read that has ended. It fails unless `record` is the one that was wanted, and is sound.
+    /// Counts a read that has ended, and checks its result. Fails unless `record` is intact and is
+    /// the record of `key` and `stub`.
     pub(super) fn check_read(
         &self,
         key: &[u8],
@@ -258,7 +269,8 @@ impl Flash {
         if FlashRecord::verify(stub, record).is_some_and(|(found, _)| found == key) {
             return Ok(());
         }
-        // A segment that has been used again since the read began is not damaged.
+        // If the segment has been freed or reused since the read began, the mismatch does not count
+        // as damage.
         if self.holds(stub.location.into()) {
             counters.add(FlashEvent::BadChecksum, 1);
         }
@@ -298,7 +310,7 @@ impl Tier for Flash {
                 counters.add(FlashEvent::ByteSpilled, record.bytes());
                 return Ok(Some(address.into()));
             }
-            // Other shards may have filled the queue since the look above.
+            // Other shards may have filled the queue since the check for congestion above.
             Err(Refusal::Behind) if patience == Patience::Waits => return Err(Congested),
             Err(Refusal::Behind | Refusal::Hopeless) => counters.add(FlashEvent::RefusedSpill, 1),
             Err(Refusal::Limited) => counters.add(FlashEvent::LimitedSpill, 1),

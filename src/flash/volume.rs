@@ -1,4 +1,5 @@
-//! One file of the tier: opening it, or taking it over.
+//! Opens one file of the flash tier. The file is created, or an existing file is checked and taken
+//! over.
 
 use std::fs::{self, Permissions};
 use std::io::{self, Read};
@@ -17,21 +18,23 @@ use super::direct_io::{self, SECTOR_BYTES};
 use super::format::{BLOCK_BYTES, SegmentHeader, VERSION};
 use crate::disk::{self, File, private};
 
-/// What a snapshot, a journal and their lock file start with.
+/// The magic bytes at the start of a snapshot, a journal and their lock file. Such a file must
+/// never be taken over.
 const SAVED_CACHE_MAGIC: &[u8] = b"RINGCACH";
 
 /// An open file of a fixed size.
 pub struct Volume {
     pub(super) file: Arc<dyn File>,
-    /// For a ring. A fake file has none.
+    /// The file descriptor, for reads through io_uring. A fake file has none.
     pub(super) descriptor: Option<RawFd>,
     pub(super) bytes: u64,
-    /// A read starts and ends on a multiple of this.
+    /// Every read must start and end on a multiple of this many bytes.
     pub(super) alignment: usize,
 }
 
-/// Fails if the path leads to something that must not be overwritten, or to no room for `bytes`. It
-/// changes nothing, and returns the path of the file itself, past any symbolic links.
+/// Checks that `path` may be used for a flash file of `bytes`, without changing anything. Fails if
+/// the path leads to something that must not be overwritten, or if the file system lacks the room.
+/// Returns the file's own path, with symbolic links resolved.
 pub fn check_file(path: &Path, bytes: u64) -> Result<PathBuf> {
     let path = disk::follow_trusted_links(path)?;
     check_contents(&path)?;
@@ -62,7 +65,8 @@ fn check_contents(path: &Path) -> Result<()> {
             "it has format version {version}, and needs a newer ringcached than this one, which reads up to version {VERSION}"
         );
     }
-    // memcached's file has no header, but its length is a whole number of sectors.
+    // memcached's extstore file has no header to recognise it by, but its length is a whole number
+    // of sectors.
     ensure!(
         metadata.len().is_multiple_of(SECTOR_BYTES as u64) && !block.starts_with(SAVED_CACHE_MAGIC),
         "it is not a flash file of ringcached or memcached: remove it, or name another"
@@ -81,7 +85,8 @@ impl Volume {
             (file.set_permissions(Permissions::from_mode(0o600)))
                 .context("cannot make it private")?;
         }
-        // Otherwise btrfs writes each block to a new place, and the space that is set aside runs out.
+        // With copy-on-write, btrfs writes each block to a new place, and the space that is set
+        // aside runs out.
         let is_on_btrfs = fstatfs(&file).is_ok_and(|it| it.filesystem_type() == BTRFS_SUPER_MAGIC);
         if is_on_btrfs && !disk::forbid_copy_on_write(&file) {
             log::warn!(
@@ -92,12 +97,14 @@ impl Volume {
         }
         let old_bytes = file.size()?;
         if let Err(error) = allocate(&file, bytes) {
-            // Part of the space may have been granted. The first error is the one to report.
+            // Part of the space may have been allocated, so give it back. Errors in doing so are
+            // ignored, since the first error is the one to report.
             let _ = file.truncate(old_bytes);
             let _ = is_new.then(|| fs::remove_file(path));
             bail!("cannot set aside {} MB: {error}", bytes >> 20);
         }
-        // This only gives back the pages that an earlier user has left in the page cache.
+        // This only frees pages that an earlier user of the file has left in the page cache, so a
+        // failure does no harm.
         let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
         let alignment = direct_io::enable(&file).unwrap_or_else(|cause| {
             log::warn!(
@@ -117,7 +124,7 @@ impl Volume {
     }
 }
 
-/// The means to unlock a volume's file while the volume is still open.
+/// A handle that can unlock a volume's file while the volume is still open.
 pub struct VolumeLock(Arc<fs::File>);
 
 impl VolumeLock {
@@ -127,7 +134,8 @@ impl VolumeLock {
     }
 }
 
-/// With the kind of lock that a running memcached holds too.
+/// Locks or unlocks the whole file. It uses an `fcntl` lock, because a running memcached holds that
+/// kind of lock on its extstore file.
 fn set_lock(file: &fs::File, kind: libc::c_int) -> nix::Result<()> {
     let whole = libc::flock {
         l_type: kind as libc::c_short,
@@ -148,8 +156,9 @@ fn lock_file(file: &fs::File) -> Result<()> {
     }
 }
 
-/// Gives the file its size, and space for the parts that have none. XFS wants as much free space as it is
-/// asked for, even where the file has that space already.
+/// Sets the file's size, and allocates space for the parts that have none. Only those parts are
+/// requested, because XFS needs as much free space as it is asked for, even where the file already
+/// has that space.
 fn allocate(file: &fs::File, bytes: u64) -> io::Result<()> {
     for range in disk::missing_ranges(file, bytes) {
         file.reserve(range.start, range.end - range.start)?;

@@ -1,4 +1,4 @@
-//! Many loops that spill at the same time.
+//! Tests of many loops that spill at the same time.
 
 use super::*;
 use crate::sync::enter_loop;
@@ -25,12 +25,13 @@ fn loops_that_take_turns_waste_little_of_the_file_however_unevenly_they_spill() 
                 bench.set(key, rng.usize(lens.clone()));
                 bench.flash.write_next();
             }
-            // Some of these are still in runs that their loops are filling.
+            // Some of these values are still in runs that their loops are filling.
             assert!((0..count).all(|key| bench.has(key)));
             bench.store.stubs().sync().unwrap();
             let ratio = bench.count(FlashEvent::ByteWritten) as f64
                 / bench.count(FlashEvent::ByteSpilled) as f64;
-            // Up to a sixteenth of a run is given up, and a little is left when its batch is written.
+            // Up to a sixteenth of each run is given up, and a little more is still unfilled when a
+            // batch is written.
             assert!(ratio < 1.07, "{ratio} for {lens:?}");
         }
     }

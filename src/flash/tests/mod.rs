@@ -1,4 +1,4 @@
-//! The tier under a store, on a fake disk.
+//! Tests of the flash tier together with a store, on a fake disk.
 
 mod lanes;
 
@@ -24,7 +24,7 @@ struct FlashFixture {
     uptime_ms: u64,
 }
 
-/// Takes every write and keeps nothing, for a test that only counts keys.
+/// A file that accepts every write and keeps nothing, for tests that only count keys.
 struct NullFile;
 
 impl File for NullFile {
@@ -57,7 +57,7 @@ fn small_store() -> Options {
     }
 }
 
-/// Of 20 bytes.
+/// Returns a key of 20 bytes.
 fn name_of(key: usize) -> String {
     format!("key:{key:016}")
 }
@@ -90,7 +90,7 @@ impl FlashFixture {
         }
     }
 
-    /// As `-m 64 -t 2 -o ext_path=FILE:1G`.
+    /// Creates the store and the tier that `-m 64 -t 2 -o ext_path=FILE:1G` would give.
     fn of_the_usual_size() -> Self {
         let config = crate::Config::from_args(["-m64", "-t2", "-oext_path=unused:1G"]).unwrap();
         Self::on(Arc::new(NullFile), config.store, 1024, &config.flash)
@@ -109,7 +109,7 @@ impl FlashFixture {
         .map(drop)
     }
 
-    /// The disk works only when the writer has to wait for it.
+    /// Stores a value. The tier's background work runs only when the write has to wait for it.
     fn set(&self, key: usize, len: usize) {
         while let Err(error) = self.try_set(key, len, Expiry::NEVER) {
             assert_eq!(error, WriteError::FlashBusy);
@@ -131,7 +131,7 @@ impl FlashFixture {
         .unwrap();
     }
 
-    /// Whether the key is there. A wrong value fails the test.
+    /// Returns whether the key is in the cache. A wrong value fails the test.
     fn has(&self, key: usize) -> bool {
         let found = self
             .store
@@ -146,7 +146,7 @@ impl FlashFixture {
         self.flash.status().counters.get(event)
     }
 
-    /// The items and the evictions, of a store that is checked.
+    /// Checks the store's integrity, and returns its numbers of items and of evictions.
     fn totals(&self) -> (usize, u64) {
         self.store.check_integrity(self.now());
         let (mut cursor, mut stubs) = (Default::default(), 0);
@@ -241,8 +241,9 @@ fn a_full_file_drops_its_oldest_values_and_compacts_nothing() {
     assert_eq!(bench.count(FlashEvent::ValueRescued), 0);
 }
 
-/// Reads some values after each round of others, until the log has wrapped three times. With a `stride`
-/// they are scattered among values that nobody reads. Returns how many the last read has found.
+/// Writes 400 values, and reads them after each round of other writes, until the log has wrapped
+/// three times. A `stride` above 1 scatters them among values that nobody reads. Returns the fewest
+/// hits of any round.
 fn read_while_the_log_wraps(bench: &FlashFixture, stride: usize) -> usize {
     let wanted = || (0..400).map(|number| number * stride);
     (0..400 * stride).for_each(|key| bench.set(key, 25_000));
@@ -263,7 +264,7 @@ fn values_that_are_read_outlast_a_log_that_wraps() {
         |it: &FlashFixture| it.count(FlashEvent::ByteWritten) - it.count(FlashEvent::ByteSpilled);
     let rescued = scattered.count(FlashEvent::ValueRescued);
     assert!(rescued >= 400 && copied_bytes(&scattered) >= rescued * 25_000);
-    // A segment that is full of such values stays where it is.
+    // A segment that is full of values that are read stays where it is.
     assert!(together.count(FlashEvent::ValueRescued) < rescued / 2);
     scattered.totals();
 }
@@ -341,7 +342,7 @@ fn damage_anywhere_costs_only_the_values_that_it_touches_also_through_compaction
     let (bench, mut rng) = (FlashFixture::new(24), Rng::with_seed(1));
     (0..20_000).for_each(|key| bench.set(key, 1000));
     bench.settle();
-    // Enough of them to hit every field of a record.
+    // There are enough faults to hit every field of a record.
     for _ in 0..1000 {
         let offset = rng.u64(BLOCK_BYTES as u64..8 * MB as u64);
         bench.file.write(&[rng.u8(..); 16], offset).unwrap();
@@ -396,7 +397,8 @@ fn the_write_limit_holds_and_what_exceeds_it_is_evicted_and_counted() {
         bench.uptime_ms += 1;
         bench.set(key, 10_000);
     }
-    // One second's worth at once, and then the rate for the 4.3 s after memory has filled.
+    // The limit allows one second's worth at once, and then its rate for the 4.3 s after memory has
+    // filled.
     let spilled = bench.count(FlashEvent::ByteSpilled) as usize;
     assert!((10 * MB..11 * MB).contains(&spilled), "{spilled}");
     assert_eq!(bench.totals().1, bench.count(FlashEvent::LimitedSpill));
