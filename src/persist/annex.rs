@@ -1,6 +1,8 @@
-//! The files that replication keeps beside the snapshot, and the fingerprint that ties one of them to it.
+//! The *annexes*, which are the extra files that replication keeps beside the snapshot, and the
+//! fingerprint that ties the position file to one snapshot.
 //!
-//! This layer knows only their names, and writes each whole or not at all. Releases without them ignore them.
+//! This module knows the names of these files but not their contents, and replaces each file
+//! atomically. Older releases that do not know these files ignore them.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -10,7 +12,7 @@ use super::frame::{HEADER_BYTES, PREAMBLE_BYTES, frame_bytes};
 use crate::config::PersistenceSettings;
 use crate::disk::{OpenMode, Sequential};
 
-/// One of those files.
+/// A file that replication keeps beside the snapshot.
 #[derive(Clone, Copy)]
 pub enum Annex {
     Position,
@@ -18,7 +20,8 @@ pub enum Annex {
 }
 
 impl Annex {
-    /// Where a server with these settings keeps the file, if the server has any files.
+    /// Returns the file's path for a server with these settings, or `None` if the server keeps no
+    /// files.
     pub fn path(self, settings: &PersistenceSettings) -> Option<PathBuf> {
         FileLocation::of(settings).map(|location| location.beside_snapshot(self.name()))
     }
@@ -31,20 +34,20 @@ impl Annex {
     }
 }
 
-/// An annex of the files that this process has locked.
+/// A handle for reading and replacing one annex, among the files that this process has locked.
 pub struct AnnexFile<'a> {
     files: &'a Files,
     path: PathBuf,
 }
 
 impl<'a> AnnexFile<'a> {
-    /// The file need not exist.
+    /// Creates a handle for the annex. The file need not exist.
     pub(super) fn new(files: &'a Files, annex: Annex) -> Self {
         let path = files.location().beside_snapshot(annex.name());
         Self { files, path }
     }
 
-    /// For messages.
+    /// Returns the file's path, for use in messages.
     pub fn path(&self) -> &Path {
         &self.path
     }
@@ -54,7 +57,7 @@ impl<'a> AnnexFile<'a> {
         (self.files.disk().open(&self.path, OpenMode::Read)).map(Sequential::new)
     }
 
-    /// Replaces the file with these parts, durably.
+    /// Replaces the file with the concatenation of `parts`, atomically and durably.
     pub fn write(&self, parts: impl IntoIterator<Item = Vec<u8>>) -> io::Result<()> {
         let (draft, mut offset) = (self.files.draft_of(&self.path)?, 0);
         for part in parts {
@@ -64,21 +67,22 @@ impl<'a> AnnexFile<'a> {
         draft.publish(&self.path)
     }
 
-    /// Removes the file, durably, if there is one.
+    /// Removes the file if it exists, and syncs the directory.
     pub fn remove(&self) -> io::Result<()> {
         self.files.disk().remove(&self.path)?;
         self.files.sync_directory()
     }
 }
 
-/// Tells a snapshot, with the journals that follow it, from any other. Position files have it, so the way
-/// in which it is computed must not change.
+/// A hash that distinguishes one snapshot and its journals from any others. Position files store
+/// this hash, so the way it is computed must never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Fingerprint(pub u64);
 
 impl Fingerprint {
-    /// It covers the header of each of the snapshot's frames, and so the checksum of every item. A journal
-    /// only grows, so its number and length are enough.
+    /// Computes the fingerprint of the files on disk. The hash covers the header of each frame of
+    /// the snapshot, and therefore the checksums of all items. A journal only ever grows, so its
+    /// number and its length are enough to identify it.
     pub(super) fn of(files: &Files) -> io::Result<Self> {
         let snapshot = files.disk().open(files.snapshot(), OpenMode::Read)?;
         let (mut print, mut offset) = (Self::EMPTY, PREAMBLE_BYTES as u64);
@@ -98,7 +102,7 @@ impl Fingerprint {
         Ok(print)
     }
 
-    // The constants are those of the hash FNV-1a.
+    // This value and the multiplier in `add` are the constants of the FNV-1a hash.
     const EMPTY: Self = Self(0xcbf2_9ce4_8422_2325);
 
     fn add(&mut self, bytes: &[u8]) {

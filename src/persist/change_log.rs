@@ -1,10 +1,11 @@
-//! Observes the store: gathers its changes, and passes them on a batch at a time.
+//! The change log observes the store, gathers its changes, and passes them in batches to the
+//! journal and to a *sink*, which is the backlog for replicas.
 //!
-//! With a journal, a thread of its own writes the batches, so that no loop touches the disk. Without
-//! one, a batch is copied to the sink by the thread that reads the sink, or else by a loop at the end
-//! of its turn once there is much to copy.
+//! With a journal, a dedicated thread writes the batches, so that no event loop touches the disk.
+//! Without a journal, the thread that reads the sink copies the batches to it. An event loop also
+//! does so at the end of its turn if many records have built up.
 //!
-//! Locks are taken in this order: a shard, `batch`, then any others.
+//! Locks are taken in this order: a shard of the store, then `batch`, then any others.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -19,33 +20,36 @@ use crate::clock::Now;
 use crate::store::{Change, ChangeOrigin, Demand, Observer, Store, WriteError};
 use crate::sync::{Padded, Wakeup, lock};
 
-/// Room in the journal for a record's header, a frame's, and the digits that a count may add or the name of
-/// a dictionary.
+/// The journal space that a change may need beyond its key and value: a record's header, a frame's
+/// header, and 20 bytes for either the digits that an `incr` may add or the ID of a dictionary.
 const SLACK_BYTES: usize = ITEM_HEADER_BYTES + HEADER_BYTES + 20;
-/// Writes wait while so much is recorded and not committed. Removals wait at twice that.
+/// Writes wait while more than this many bytes have been recorded but not committed. Removals wait
+/// at twice this limit.
 const MAX_UNCOMMITTED_BYTES: u64 = 4 << 20;
-/// Without a journal, a loop passes the records on once there are so many bytes of them.
+/// Without a journal, an event loop passes the records to the sink once this many bytes have built
+/// up.
 const PASS_ON_BYTES: u64 = 256 << 10;
 
 /// A second destination for the log's frames, beside the journal.
 pub trait FrameSink: Send + Sync {
-    /// Takes the next whole frames. It must not wait.
+    /// Receives the next frames, which are always whole. The implementation must not block.
     fn push(&self, frames: &[u8]);
 }
 
-/// Every change to the store.
+/// Records every change to the store, for the journal and the replicas.
 #[derive(Default)]
 pub struct ChangeLog {
     pending: Pending,
-    /// The frames that are being written.
+    /// The frames of the batch that is being written. Whichever thread writes a batch holds this
+    /// lock.
     batch: Padded<Mutex<Frames>>,
-    /// The last batch that the journal's thread has been asked to write.
+    /// The number of the last batch that the journal's thread has been asked to write.
     submitted: Padded<AtomicU64>,
     committed: Padded<Committed>,
     writer: Padded<Doorbell>,
     read_only: AtomicBool,
     may_be_read_only: AtomicBool,
-    /// Changed under the lock on `batch`. Once it is set, the journal belongs to another process.
+    /// Whether the journal has been given up to another process. It is set under the `batch` lock.
     is_closed: AtomicBool,
     replication_id: Mutex<ReplicationId>,
     journal: OnceLock<Journal>,
@@ -53,63 +57,66 @@ pub struct ChangeLog {
 }
 
 impl ChangeLog {
-    /// From now on, batches go to this journal.
+    /// Sends all later batches to `journal`.
     pub(super) fn attach_journal(&self, journal: Journal) {
         assert!(self.journal.set(journal).is_ok(), "one journal at most");
     }
 
-    /// Has every frame passed to `sink`. It must come before the load.
+    /// Sends all later frames to `sink`. Call this before the load.
     pub fn attach_sink(&self, sink: Arc<dyn FrameSink>) {
         assert!(self.sink.set(sink).is_ok(), "one sink at most");
     }
 
-    /// Starts to hear of the store's changes.
+    /// Registers the log as the observer of the store's changes.
     pub(super) fn observe(self: &Arc<Self>, store: &Store) {
         self.pending.open_lanes(store.shard_count());
         store.observe(self.clone());
     }
 
-    /// The journal, once it is open.
+    /// Returns the journal, or `None` if no journal has been opened.
     pub(super) fn journal(&self) -> Option<&Journal> {
         self.journal.get()
     }
 
-    /// Whether anything takes its records.
+    /// Returns whether the log has a journal or a sink. With neither, changes are not recorded.
     pub(super) fn is_kept(&self) -> bool {
         self.journal().is_some() || self.sink.get().is_some()
     }
 
-    /// Whether clients are refused every change, as on a replica.
+    /// Returns whether all changes by clients are refused, as they are on a replica.
     pub fn is_read_only(&self) -> bool {
         self.read_only.load(Relaxed)
     }
 
-    /// Has the store ask before each change, so that changes can be refused. It must come before the load.
+    /// Makes the log observe the store even without a journal or a sink, so that
+    /// [`Self::set_read_only`] can refuse changes later. Call this before the load.
     pub fn allow_read_only(&self) {
         self.may_be_read_only.store(true, Relaxed);
     }
 
-    /// Whether [`Self::allow_read_only`] has been called.
+    /// Returns whether [`Self::allow_read_only`] has been called.
     pub(super) fn may_be_read_only(&self) -> bool {
         self.may_be_read_only.load(Relaxed)
     }
 
-    /// It can be turned on only after [`Self::allow_read_only`].
+    /// Starts or stops refusing changes by clients. Refusing works only if
+    /// [`Self::allow_read_only`] was called before the load.
     pub fn set_read_only(&self, read_only: bool) {
         self.read_only.store(read_only, Relaxed);
     }
 
-    /// The name of the store's contents.
+    /// Returns the replication ID, which identifies the store's contents.
     pub fn replication_id(&self) -> ReplicationId {
         *lock(&self.replication_id)
     }
 
-    /// Takes the ID that a load has found, which needs no record.
+    /// Sets the replication ID without recording the change, as for an ID that a load has found in
+    /// the files.
     pub(super) fn restore_replication_id(&self, id: ReplicationId) {
         *lock(&self.replication_id) = id;
     }
 
-    /// Renames the store's contents, and records that.
+    /// Sets the replication ID, and records the change for the journal and the replicas.
     pub fn set_replication_id(&self, id: ReplicationId) {
         self.restore_replication_id(id);
         if self.is_kept() {
@@ -117,19 +124,21 @@ impl ChangeLog {
         }
     }
 
-    /// A batch that has been committed. Any record that is made from now on is in a later one.
+    /// Returns the number of a batch that is already committed, for the start of a `BatchRange`.
+    /// Every record made after this call is in a later batch.
     #[inline]
     pub fn start(&self) -> u64 {
         self.committed.recent_batch()
     }
 
-    /// The last batch that may have a record of this thread. It stays 0 unless the log is kept.
+    /// Returns the number of the last batch that may hold a record from the calling thread, for the
+    /// end of a `BatchRange`. It stays 0 if the log has neither a journal nor a sink.
     #[inline]
     pub fn end(&self) -> u64 {
         self.pending.last_batch()
     }
 
-    /// How far the log has been written.
+    /// Returns the state that says how far the log has been committed.
     pub(super) fn committed(&self) -> &Committed {
         &self.committed
     }
@@ -138,13 +147,14 @@ impl ChangeLog {
         (self.pending.end_offset()).saturating_sub(self.committed.offset())
     }
 
-    /// Whether the disk is so far behind that no more should be written for now.
+    /// Returns whether the disk is so far behind that callers should pause their writes.
     pub fn is_congested(&self) -> bool {
         self.uncommitted_bytes() > MAX_UNCOMMITTED_BYTES
             || self.journal().is_some_and(Journal::awaits_compaction)
     }
 
-    /// Has all that is recorded written, and does not wait for the disk.
+    /// Starts to commit everything recorded so far, without waiting for the disk. With a journal
+    /// this wakes the journal's thread, and otherwise it passes the records to the sink at once.
     pub fn submit(&self) {
         let end = self.end();
         if self.journal().is_none() {
@@ -157,8 +167,8 @@ impl ChangeLog {
         }
     }
 
-    /// Without a journal: passes the records to the sink if there are many, unless another thread is
-    /// doing that.
+    /// Passes the records to the sink if many have built up, unless another thread is already doing
+    /// so. This is only for a log without a journal.
     pub(super) fn pass_on_if_due(&self) {
         if self.uncommitted_bytes() >= PASS_ON_BYTES
             && let Ok(mut batch) = self.batch.try_lock()
@@ -167,7 +177,8 @@ impl ChangeLog {
         }
     }
 
-    /// Commits what any thread has recorded so far. It waits for the disk, if there is a journal.
+    /// Commits everything that any thread has recorded so far. If there is a journal, this waits
+    /// for the disk.
     pub(super) fn write_batch(&self) {
         self.write(&mut lock(&self.batch));
     }
@@ -191,25 +202,27 @@ impl ChangeLog {
         self.journal().inspect(|journal| journal.reserve_ahead());
     }
 
-    /// When this returns, no batch is being written, and none will be.
+    /// Closes the log. When this returns, no batch is being written, and no batch will be written
+    /// later.
     pub(super) fn close(&self) {
         let _batch = lock(&self.batch);
         self.is_closed.store(true, Relaxed);
     }
 
-    /// Whether [`Self::close`] has been called.
+    /// Returns whether [`Self::close`] has been called.
     pub(super) fn is_closed(&self) -> bool {
         self.is_closed.load(Relaxed)
     }
 
-    /// The work of the thread that writes the journal, until [`Self::stop_writing`].
+    /// Writes batches as they are submitted, until [`Self::stop_writing`] is called. The journal's
+    /// thread runs this.
     pub(super) fn keep_writing(&self) {
         while self.writer.wait() == Wakeup::Work {
             self.write_batch();
         }
     }
 
-    /// Has the thread that writes the batches end.
+    /// Makes [`Self::keep_writing`] return.
     pub(super) fn stop_writing(&self) {
         self.writer.close();
     }
@@ -269,7 +282,8 @@ impl Observer for ChangeLog {
         match change {
             _ if !self.is_kept() => {}
             Change::Moved(..) | Change::Dictionary { .. } if self.journal().is_none() => {}
-            // A replica is sent the dictionaries that it lacks by its own feed.
+            // Only the journal needs this record. Each replica's feed sends the dictionaries that
+            // the replica lacks.
             Change::Dictionary { .. } => (self.pending)
                 .add_barrier(|out| record::write_change(out.next_local_record(), change, now)),
             Change::Moved(..) => self.pending.add(origin, |out| {

@@ -1,4 +1,5 @@
-//! A loop's side of the group commit.
+//! An event loop's side of the group commit: checking whether its writes have been committed, and
+//! submitting them to the thread that writes the journal.
 
 use std::sync::Arc;
 use std::task::Waker;
@@ -7,16 +8,18 @@ use super::change_log::ChangeLog;
 use super::commit::{BatchRange, Commit, Waiter};
 use crate::sync::Padded;
 
-/// One loop's side of the group commit. None of its calls waits for the disk.
+/// One event loop's side of the group commit. Only [`Self::finish`] waits for the disk.
 pub struct Committer {
     log: Arc<ChangeLog>,
     waiter: Arc<Padded<Waiter>>,
-    /// The least end of the pending spans that it has been asked about since the last submit.
+    /// The earliest batch that ends one of the pending ranges passed to `status` since the last
+    /// `submit`. The loop is to be woken when this batch has been written.
     awaited: Option<u64>,
 }
 
 impl Committer {
-    /// `None` if nothing keeps the log, so that there is nothing to commit.
+    /// Creates a committer for the loop that `waker` wakes. Returns `None` if the log has neither a
+    /// journal nor a sink, because there is then nothing to commit.
     pub fn new(log: &Arc<ChangeLog>, waker: Waker) -> Option<Self> {
         log.is_kept().then(|| Self {
             log: Arc::clone(log),
@@ -25,9 +28,11 @@ impl Committer {
         })
     }
 
-    /// If the span is pending, the next [`Self::submit`] arranges for a wake-up.
+    /// Returns whether the batches in `span` have been committed. If they are still pending, the
+    /// next [`Self::submit`] arranges for the loop to be woken when they are.
     pub fn status(&mut self, span: BatchRange) -> Commit {
-        // The reader of a sink first has the records passed on, so a reply need not wait for that.
+        // Without a journal, a reply has nothing to wait for. The records need not have reached the
+        // sink yet, because the sink's reader flushes the log before it reads.
         if self.log.journal().is_none() {
             return Commit::Done;
         }
@@ -38,7 +43,8 @@ impl Committer {
         status
     }
 
-    /// Has all that is recorded written to the journal. To be called at the end of every turn.
+    /// Asks the journal's thread to write everything recorded so far. Without a journal, passes the
+    /// records to the sink if many have built up. Call this at the end of every turn of the loop.
     pub fn submit(&mut self) {
         if self.log.journal().is_none() {
             return self.log.pass_on_if_due();
@@ -49,7 +55,8 @@ impl Committer {
         self.log.submit();
     }
 
-    /// Leaves no span pending. It does wait for the disk, and is for a loop that has stopped serving.
+    /// Commits everything recorded so far, so that no range stays pending. This waits for the disk,
+    /// so it is only for a loop that has stopped serving.
     pub fn finish(&self) {
         self.log.write_batch();
     }

@@ -1,23 +1,24 @@
-//! Writes a store's items for another process, which may or may not read compressed values.
+//! Writes a store's items for another process, which may or may not support compressed values.
 
 use super::record::{self, ItemRecord};
 use crate::clock::Now;
 use crate::compress::{Dictionaries, DictionaryId, Installed};
 use crate::store::{Change, Item};
 
-/// The writing end of one stream to a replica or a successor.
+/// The writing end of one stream to a replica, or to the new process in an upgrade.
 pub struct Exporter {
-    /// Without this the reader is sent plain values.
+    /// Whether the reader accepts compressed values. If it does not, values are expanded for it.
     takes_compressed: bool,
     /// The dictionaries that the reader has been sent, and has not been told to forget.
     sent: Vec<DictionaryId>,
 }
 
-/// An item's record cannot be passed on, because its dictionary is gone or its block is damaged.
+/// The error for a compressed item whose record cannot be passed on, because its dictionary is gone
+/// or its value is damaged.
 pub struct Unreadable;
 
 impl Exporter {
-    /// For a reader that has been sent nothing yet.
+    /// Creates an exporter for a reader that has not been sent anything yet.
     pub fn new(takes_compressed: bool) -> Self {
         let sent = Vec::new();
         Self {
@@ -26,8 +27,11 @@ impl Exporter {
         }
     }
 
-    /// Appends the records for an item of a locked shard. `loaded` is the stored value of a stub, if the reader
-    /// is to get the value and not the stub. A reader of plain values must get the value.
+    /// Appends the record of an item, preceded by its dictionary if the reader lacks that. The
+    /// item's shard must be locked.
+    ///
+    /// For a stub, `loaded` is the value as read from flash, or `None` to send the stub itself. The
+    /// caller must pass the value if the reader does not accept compressed values.
     #[inline]
     pub fn write_item(&mut self, out: &mut Vec<u8>, item: Item, loaded: Option<&[u8]>, now: Now) {
         if let Some(header) = item.block_header() {
@@ -45,13 +49,16 @@ impl Exporter {
         record::write_change(out, change, now);
     }
 
-    /// Whether the reader can take this record of the store's own log as it is.
+    /// Returns whether this record from the store's change log can be sent unchanged: the item is
+    /// plain, or the reader already has its dictionary.
     pub fn can_pass(&self, item: &ItemRecord) -> bool {
         item.compression
             .is_none_or(|it| self.sent.contains(&it.dictionary))
     }
 
-    /// Appends what the reader needs in place of the record of a compressed item, whose bytes are `original`.
+    /// Appends the record of a compressed item in a form that the reader can use: either the
+    /// dictionary followed by the `original` bytes of the record, or a record with the expanded
+    /// value.
     pub fn rewrite(
         &mut self,
         out: &mut Vec<u8>,
@@ -71,7 +78,8 @@ impl Exporter {
             .map_err(|_| Unreadable)
     }
 
-    /// Sends the dictionary, unless the reader has it or the store no longer does.
+    /// Appends the dictionary's record, unless the reader already has the dictionary or the store
+    /// has freed it.
     fn introduce(&mut self, out: &mut Vec<u8>, id: DictionaryId, dictionaries: &Dictionaries) {
         if !self.sent.contains(&id)
             && let Some(it) = dictionaries
@@ -84,7 +92,8 @@ impl Exporter {
         }
     }
 
-    /// The dictionaries that the reader has and the store has freed. The caller must tell the reader to forget them.
+    /// Returns the dictionaries that the reader has been sent and the store has since freed. The
+    /// caller must tell the reader to forget them.
     pub fn take_freed(&mut self, dictionaries: &Dictionaries) -> Vec<DictionaryId> {
         if self.sent.is_empty() {
             return Vec::new();

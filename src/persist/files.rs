@@ -1,7 +1,9 @@
-//! The files on disk: their names, their lock, and how one comes into being whole.
+//! The server's files on disk: their names, the lock on them, and how a new file is published
+//! atomically.
 //!
-//! The lock file also holds a CAS value that the process will not reach, and how far the journal has
-//! been synced. It is rewritten in place, within one sector, so that this works on a full disk too.
+//! The lock file also stores two *bounds*: a CAS value that the process will not reach, and how far
+//! the journal has been synced. The lock file is rewritten in place and within one sector, so it
+//! can be updated even on a full disk.
 
 use std::fs::{self, DirBuilder, TryLockError};
 use std::io;
@@ -23,18 +25,20 @@ const JOURNAL_PREFIX: &str = "journal.";
 #[derive(Clone, Debug)]
 pub enum FileLocation {
     Directory(PathBuf),
-    /// A snapshot alone, with its lock beside it.
+    /// The path of a snapshot that `-e` names. There is no journal, and the other files have this
+    /// path plus a suffix.
     File(PathBuf),
 }
 
 impl FileLocation {
-    /// `None` if the settings keep no files.
+    /// Returns the location that the settings give, or `None` if the server keeps no files.
     pub fn of(settings: &PersistenceSettings) -> Option<Self> {
         let directory = settings.data_dir.clone().map(Self::Directory);
         directory.or(settings.memory_file.clone().map(Self::File))
     }
 
-    /// The path of the file that has this name in a directory.
+    /// Returns the path of the file called `name`: `DIR/name` in a data directory, or `FILE.name`
+    /// with `-e FILE`.
     pub fn beside_snapshot(&self, name: &str) -> PathBuf {
         match self {
             Self::Directory(path) => path.join(name),
@@ -43,15 +47,15 @@ impl FileLocation {
     }
 }
 
-/// What the lock file says.
+/// The bounds that the lock file stores.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct LockFileContents {
-    /// A CAS value that has not been reached.
+    /// A number above every CAS value that has been issued.
     pub cas_ceiling: u64,
     pub synced: Option<SyncPoint>,
 }
 
-/// The files of one server, which no other process may use meanwhile.
+/// The files of one server. No other process may use them while they are locked.
 pub struct Files {
     disk: Arc<dyn Disk>,
     snapshot: PathBuf,
@@ -59,7 +63,7 @@ pub struct Files {
     location: FileLocation,
     lock_path: PathBuf,
     lock: Arc<dyn File>,
-    /// The same file as `lock`, for locking it. A fake disk has none.
+    /// The same file as `lock`, as a system file that can be locked. It is `None` on a fake disk.
     system_lock: Option<Arc<fs::File>>,
     bounds: Mutex<LockFileContents>,
 }
@@ -77,7 +81,8 @@ fn unwritable(directory: &Path) -> String {
     )
 }
 
-/// Creates a directory and its parents, so that they last through a power cut.
+/// Creates a directory and any missing parents, and syncs their names so that they survive a power
+/// cut.
 pub(super) fn create_directory(disk: &dyn Disk, path: &Path) -> io::Result<()> {
     let path = std::path::absolute(path)?;
     let missing = path.ancestors().take_while(|it| !it.exists()).count();
@@ -90,7 +95,8 @@ pub(super) fn create_directory(disk: &dyn Disk, path: &Path) -> io::Result<()> {
 }
 
 impl Files {
-    /// Opens the lock file. No file may be read or changed before [`Self::lock`].
+    /// Opens the lock file, after creating the data directory if necessary. Call [`Self::lock`]
+    /// before reading or changing any file.
     pub fn open(location: &FileLocation) -> Result<Self> {
         let (directory, snapshot) = match location {
             FileLocation::Directory(path) => (&**path, path.join("snapshot")),
@@ -104,7 +110,7 @@ impl Files {
         if let FileLocation::Directory(_) = location {
             create_directory(&SystemDisk, directory).with_context(unwritable)?;
         }
-        // A save would replace a link or a device, and a load would remove it.
+        // Refuse a link or a device, because a save would replace it and a load would remove it.
         let replaceable = fs::symlink_metadata(&snapshot).map_or(true, |found| found.is_file());
         ensure!(replaceable, "{} is not a regular file", snapshot.display());
         let lock = private()
@@ -124,7 +130,7 @@ impl Files {
         })
     }
 
-    /// Takes the lock, and makes sure that a save will be possible.
+    /// Takes the lock, and checks that the directory is writable, so that a save will be possible.
     pub fn lock(&self) -> Result<()> {
         let path = self.lock_path.display();
         match self.system_lock.as_deref().map(fs::File::try_lock) {
@@ -138,12 +144,12 @@ impl Files {
         draft.map(drop).with_context(|| unwritable(&self.directory))
     }
 
-    /// Lets another process take the files over.
+    /// Releases the lock, so that another process can take the files over.
     pub fn unlock(&self) -> io::Result<()> {
         self.system_lock.as_deref().map_or(Ok(()), fs::File::unlock)
     }
 
-    /// A data directory on another disk.
+    /// Opens a data directory on the given disk, which tests use for a fake disk.
     #[cfg(test)]
     pub fn on(disk: Arc<dyn Disk>) -> io::Result<Self> {
         let lock_path = PathBuf::from("data/lock");
@@ -162,33 +168,35 @@ impl Files {
         })
     }
 
-    /// The snapshot's path.
+    /// Returns the snapshot's path.
     pub fn snapshot(&self) -> &Path {
         &self.snapshot
     }
 
-    /// Whether the snapshot is a file that the operator has named, and may have made empty.
+    /// Returns whether the operator has named the snapshot with `-e`. The operator may have created
+    /// such a file empty.
     pub fn is_named_file(&self) -> bool {
         matches!(self.location, FileLocation::File(_))
     }
 
-    /// Where the files are.
+    /// Returns where the files are kept.
     pub fn location(&self) -> &FileLocation {
         &self.location
     }
 
-    /// The disk that they are on.
+    /// Returns the disk that holds the files.
     pub fn disk(&self) -> &dyn Disk {
         &*self.disk
     }
 
-    /// What the last process here left in the lock file. It comes before any change to that.
+    /// Reads the bounds that the previous process left in the lock file. Call this before any write
+    /// to the lock file, or the write would lose those bounds.
     pub fn read_bounds(&self) -> Result<LockFileContents> {
         let read = || {
             let mut preamble = [0; PREAMBLE_BYTES];
             self.lock.read(&mut preamble, 0)?;
             if preamble == [0; PREAMBLE_BYTES] {
-                // It has never been written.
+                // The lock file has never been written.
                 return Ok(LockFileContents::default());
             }
             let mut frame = Frame::default();
@@ -223,7 +231,7 @@ impl Files {
         }
     }
 
-    /// Writes the lock file, and syncs it.
+    /// Writes a new CAS ceiling to the lock file, and syncs the file.
     pub fn set_cas_ceiling(&self, ceiling: u64) -> Result<()> {
         (self
             .write_bounds(|bounds| bounds.cas_ceiling = ceiling)
@@ -231,7 +239,8 @@ impl Files {
         .with_context(|| format!("cannot write {}", self.lock_path.display()))
     }
 
-    /// Writes the lock file. A point that moves on needs no sync, since an older one is true as well.
+    /// Writes to the lock file how far the journal has been synced, without syncing the lock file.
+    /// A point that only moves forward needs no sync, because the older point is still true.
     pub fn set_synced(&self, point: Option<SyncPoint>) -> io::Result<()> {
         if lock(&self.bounds).synced == point {
             return Ok(());
@@ -239,13 +248,13 @@ impl Files {
         self.write_bounds(|bounds| bounds.synced = point)
     }
 
-    /// How much of the journal with this number is known to have been synced.
+    /// Returns how many bytes of the journal with this number are known to have been synced.
     pub fn synced_bytes(&self, number: u64) -> u64 {
         let point = lock(&self.bounds).synced.filter(|it| it.journal == number);
         point.map_or(0, |it| it.bytes)
     }
 
-    /// Syncs the lock file, which says what the other files must hold.
+    /// Syncs the lock file, against which the next start checks the journals.
     pub fn sync_bounds(&self) -> io::Result<()> {
         self.lock.sync()
     }
@@ -255,14 +264,16 @@ impl Files {
         let mut bounds = *written;
         change(&mut bounds);
         Control::CasFloor(bounds.cas_ceiling).write(frames.next_record());
-        // The frame keeps its length, so that a rewrite changes nothing but one sector.
+        // Write this record even without a sync point. The frame then always has the same length,
+        // so a rewrite changes one sector and nothing else.
         Control::Synced(bounds.synced.unwrap_or(SyncPoint {
             journal: 0,
             bytes: 0,
         }))
         .write(frames.next_record());
         let bytes = [&frame::preamble(FormatVersion::One), frames.seal()].concat();
-        // The file grows first, or a power cut could keep the new sector and only part of the new length.
+        // Grow and sync the file first. Otherwise a power cut could keep the new sector but only a
+        // part of the new length, which would cut the frame short.
         if self.lock.size()? < bytes.len() as u64 {
             self.lock.truncate(bytes.len() as u64)?;
             self.lock.sync()?;
@@ -272,12 +283,12 @@ impl Files {
         Ok(())
     }
 
-    /// The path of the journal with this number.
+    /// Returns the path of the journal with this number.
     pub fn journal(&self, number: u64) -> PathBuf {
         self.directory.join(format!("{JOURNAL_PREFIX}{number}"))
     }
 
-    /// The numbers of the journals, in order.
+    /// Returns the numbers of the journals on disk, in ascending order.
     pub fn journals(&self) -> io::Result<Vec<u64>> {
         let mut numbers = Vec::new();
         if !self.is_named_file() {
@@ -290,7 +301,8 @@ impl Files {
         Ok(numbers)
     }
 
-    /// Oldest first, since the later journals alone hold nothing stale.
+    /// Removes the journals with numbers below `kept`. The oldest goes first, so that a crash in
+    /// between leaves only later journals, which cannot bring back stale values.
     pub fn remove_journals_before(&self, kept: u64) -> io::Result<()> {
         let mut old = self.journals()?.into_iter().filter(|&number| number < kept);
         old.try_for_each(|number| {
@@ -304,14 +316,15 @@ impl Files {
         self.disk.sync_directory(&self.directory)
     }
 
-    /// Starts a snapshot or a journal, with its preamble. There is one such draft at a time.
+    /// Starts a draft of a snapshot or a journal, and writes its preamble. All such drafts use the
+    /// same temporary name, so only one may exist at a time.
     pub fn draft(&self, version: FormatVersion) -> io::Result<DraftFile<'_>> {
         let draft = self.draft_of(&self.snapshot)?;
         draft.file.write(&frame::preamble(version), 0)?;
         Ok(draft)
     }
 
-    /// Starts an empty file whose name is that of `path` with `.tmp`.
+    /// Starts an empty draft, whose temporary name is `path` with `.tmp` appended.
     pub fn draft_of(&self, path: &Path) -> io::Result<DraftFile<'_>> {
         let path = with_suffix(path, ".tmp");
         self.disk.remove(&path)?;
@@ -323,7 +336,8 @@ impl Files {
     }
 }
 
-/// A file that is removed unless it is published.
+/// A file that is being written under a temporary name. Dropping the draft removes the file unless
+/// it has been published.
 pub struct DraftFile<'a> {
     files: &'a Files,
     path: PathBuf,
@@ -331,7 +345,7 @@ pub struct DraftFile<'a> {
 }
 
 impl DraftFile<'_> {
-    /// Syncs the file, and gives it its real name for good.
+    /// Syncs the file, renames it to `path`, and syncs the directory.
     pub fn publish(self, path: &Path) -> io::Result<()> {
         self.file.sync()?;
         self.files.disk.rename(&self.path, path)?;
@@ -341,7 +355,7 @@ impl DraftFile<'_> {
 
 impl Drop for DraftFile<'_> {
     fn drop(&mut self) {
-        // The next draft tries again, and reports it.
+        // If this fails, the next draft tries the removal again and reports the error.
         let _ = self.files.disk.remove(&self.path);
     }
 }

@@ -1,7 +1,8 @@
-//! The envelope of a stream: a preamble with the version, and then frames of whole records.
+//! The framing of a stream: a preamble with the format version, followed by frames that each hold
+//! whole records.
 //!
-//! A frame's header has a checksum of its own. That is how a damaged length is told from a frame
-//! that was cut short.
+//! A frame's header has its own checksum, apart from the checksum of the records. That lets a
+//! reader distinguish a damaged length field from a frame that was cut short.
 
 use std::io::{self, Read};
 use std::{error, fmt};
@@ -9,30 +10,33 @@ use std::{error, fmt};
 use super::record::{Record, Records};
 
 const MAGIC: &[u8; 8] = b"RINGCACH";
-/// The length of what a file or a stream opens with.
+/// The length of the preamble that starts every file and stream: the magic bytes and the version.
 pub const PREAMBLE_BYTES: usize = 12;
 /// The length of a frame's header.
 pub const HEADER_BYTES: usize = 12;
-/// A frame takes no more records once it is this long, and so fits in the CPU's cache.
+/// Once a frame is this long, further records go into a new frame. This keeps a frame small enough
+/// for the CPU's cache.
 pub const FULL_BYTES: usize = 256 << 10;
 
-/// Says which records a stream may have.
+/// The version of the format, which determines the kinds of record that a stream may hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum FormatVersion {
     One = 1,
-    /// It adds extensions, and what a primary says of the size and the state of its copy.
+    /// Adds the records for appends and prepends, and those with which a primary gives the size of
+    /// a copy and says whether its own copy is partial.
     Two = 2,
-    /// It adds stubs, which only the snapshot of a store with a flash tier has.
+    /// Adds stubs, which appear only in the snapshot of a store with a flash tier.
     Three = 3,
-    /// It adds dictionaries and compressed values, which only a store with `--compress` makes.
+    /// Adds dictionaries and compressed values, which only a store with `--compress` produces.
     Four = 4,
 }
 
 impl FormatVersion {
-    /// The newest that is read.
+    /// The newest version that this release can read.
     pub const NEWEST: Self = Self::Four;
 
-    /// The version in which journals and replicas get the changes of a store with or without compression.
+    /// Returns the version for a journal or a replication stream, which depends on whether the
+    /// store uses compression.
     pub fn of_changes(has_compression: bool) -> Self {
         if has_compression {
             Self::Four
@@ -41,7 +45,8 @@ impl FormatVersion {
         }
     }
 
-    /// The newest for changes that a reader of versions up to `number` knows.
+    /// Returns the newest version of the replication stream for a replica that reads versions up to
+    /// `number`. Version 3 is only for snapshots, so it is never returned.
     pub fn up_to(number: u64) -> Self {
         match number {
             ..2 => Self::One,
@@ -51,7 +56,7 @@ impl FormatVersion {
     }
 }
 
-/// The bytes that open a stream.
+/// Returns the bytes that start a stream of this version.
 pub fn preamble(version: FormatVersion) -> Vec<u8> {
     [&MAGIC[..], &(version as u32).to_le_bytes()].concat()
 }
@@ -60,34 +65,36 @@ fn word(bytes: &[u8], at: usize) -> u32 {
     u32::from_le_bytes(*bytes[at..].first_chunk().expect("within the header"))
 }
 
-/// The length of the frame that has this header, with the header.
+/// Returns the length of the frame that starts with `header`, including the header itself.
 pub fn frame_bytes(header: &[u8]) -> usize {
     HEADER_BYTES + word(header, 0) as usize
 }
 
-/// Whether a header matches its own checksum.
+/// Returns whether a frame's header matches its own checksum.
 pub fn is_header_sound(header: &[u8]) -> bool {
     crc32fast::hash(&header[..8]) == word(header, 8)
 }
 
-/// Frames in the making.
+/// A buffer in which records are gathered into frames.
 #[derive(Default)]
 pub struct Frames {
     bytes: Vec<u8>,
-    /// Where the last frame starts.
+    /// The position in `bytes` of the last frame, which is still open for records.
     open_at: usize,
-    /// Where the *local* frames start, which are for the journal and not for replicas.
+    /// The positions in `bytes` of the *local* frames, which go to the journal but not to replicas.
     local_at: Vec<usize>,
 }
 
 impl Frames {
-    /// The buffer to append one record to.
+    /// Returns the buffer to which the caller appends the next record. Starts a new frame if
+    /// necessary.
     #[inline]
     pub fn next_record(&mut self) -> &mut Vec<u8> {
         self.open(false)
     }
 
-    /// The same for a record that [`Self::for_replicas`] leaves out.
+    /// Returns the buffer for the next record, like [`Self::next_record`], but in a local frame,
+    /// which [`Self::for_replicas`] leaves out.
     pub fn next_local_record(&mut self) -> &mut Vec<u8> {
         self.open(true)
     }
@@ -114,7 +121,8 @@ impl Frames {
         }
     }
 
-    /// Adds the records of `other`. Short frames are joined, so the result is no longer than the two.
+    /// Appends the records of `other`. Short frames are joined, so the result is at most as long as
+    /// the two buffers together.
     pub fn append(&mut self, other: &mut Self) {
         other.close();
         let mut at = 0;
@@ -126,7 +134,8 @@ impl Frames {
         }
     }
 
-    /// The frames that [`Self::seal`] has returned, in stretches between the local ones.
+    /// Returns the frames that replicas are to get, as the contiguous slices between the local
+    /// frames. Call [`Self::seal`] first.
     pub fn for_replicas(&self) -> impl Iterator<Item = &[u8]> {
         let after = |&at: &usize| at + frame_bytes(&self.bytes[at..]);
         let starts = [0].into_iter().chain(self.local_at.iter().map(after));
@@ -135,12 +144,12 @@ impl Frames {
         stretches.filter(|stretch| !stretch.is_empty())
     }
 
-    /// The bytes so far, headers included.
+    /// Returns the length of all frames so far in bytes, including their headers.
     pub fn len(&self) -> usize {
         self.bytes.len()
     }
 
-    /// Fills in the checksums, and returns the frames as they are sent.
+    /// Fills in the headers and checksums, and returns the frames ready to be written or sent.
     pub fn seal(&mut self) -> &[u8] {
         self.close();
         let mut rest = &mut self.bytes[..];
@@ -155,12 +164,12 @@ impl Frames {
         &self.bytes
     }
 
-    /// Also gives back the memory that a burst has taken.
+    /// Removes all frames, and frees any extra capacity that a burst of writes has left.
     pub fn clear(&mut self) {
         self.clear_and_keep(16 * FULL_BYTES);
     }
 
-    /// The same with another bound on the memory that is kept.
+    /// Removes all frames, and keeps at most `bytes` of capacity.
     pub fn clear_and_keep(&mut self, bytes: usize) {
         self.bytes.clear();
         self.bytes.shrink_to(bytes);
@@ -169,13 +178,14 @@ impl Frames {
     }
 }
 
-/// Why a stream cannot be read on. Offsets are those of the frame concerned.
+/// Why a stream cannot be read any further. The number in `Torn` and `Damaged` is the position of
+/// the bad frame in the stream.
 #[derive(Debug)]
 pub enum FormatError {
     Io(io::Error),
     Foreign,
     Version(u32),
-    /// It ends inside a frame, or in zeros.
+    /// The stream ends inside a frame, or has only zeros from there to its end.
     Torn(u64),
     Damaged(u64),
 }
@@ -204,7 +214,8 @@ impl From<io::Error> for FormatError {
     }
 }
 
-/// A frame as it was read. Its checksum is tested apart from the reading, which threads take in turns.
+/// A frame that has been read. The checksum of its records is tested later, by [`Self::records`],
+/// so that threads which take turns to read a file can test checksums in parallel.
 #[derive(Default)]
 pub struct Frame {
     pub offset: u64,
@@ -213,13 +224,13 @@ pub struct Frame {
 }
 
 impl Frame {
-    /// Its records, if their checksum is right.
+    /// Returns the bytes of the frame's records, or an error if their checksum is wrong.
     pub fn records(&self) -> Result<&[u8], FormatError> {
         let sound = crc32fast::hash(&self.records) == self.checksum;
         sound.then_some(&self.records[..]).ok_or(self.damaged())
     }
 
-    /// Whether the first record seems to be a dictionary. The checksum is not tested.
+    /// Returns whether the first record appears to be a dictionary, without testing the checksum.
     pub fn starts_with_dictionary(&self) -> bool {
         matches!(
             Records(&self.records).next(),
@@ -227,13 +238,13 @@ impl Frame {
         )
     }
 
-    /// The error for a frame whose contents make no sense.
+    /// Returns the error that reports this frame as damaged.
     pub fn damaged(&self) -> FormatError {
         FormatError::Damaged(self.offset)
     }
 }
 
-/// What a read has come to.
+/// Whether a read has found another frame or the end of the stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Next {
     Frame,
@@ -243,7 +254,7 @@ pub enum Next {
 /// Reads the frames of a stream.
 pub struct FrameReader<R> {
     source: R,
-    /// Where the next frame starts.
+    /// The position in the stream at which the next frame starts.
     pub offset: u64,
     header: Vec<u8>,
 }
@@ -268,7 +279,7 @@ impl<R: Read> FrameReader<R> {
         }
     }
 
-    /// Fills `frame` with the next one, unless the stream has ended.
+    /// Reads the next frame into `frame`, or returns `Next::End` at the end of the stream.
     pub fn read(&mut self, frame: &mut Frame) -> Result<Next, FormatError> {
         frame.offset = self.offset;
         if fill(&mut self.source, &mut self.header, HEADER_BYTES)? < HEADER_BYTES {
@@ -293,7 +304,8 @@ impl<R: Read> FrameReader<R> {
         Ok(Next::Frame)
     }
 
-    /// After a power cut, some file systems show zeros where data had not reached the disk.
+    /// Returns whether the header just read and the rest of the stream are all zeros. After a power
+    /// cut, some file systems show zeros where data had not reached the disk.
     fn ends_in_zeros(&mut self) -> io::Result<bool> {
         while self.header.iter().all(|&byte| byte == 0) {
             if self.header.is_empty() {
@@ -305,8 +317,8 @@ impl<R: Read> FrameReader<R> {
     }
 }
 
-/// Reads `len` bytes, or all that are left, and returns how many. Memory grows with what arrives, not
-/// with what is claimed.
+/// Reads `len` bytes into `buffer`, or fewer if the source ends, and returns how many were read.
+/// The buffer grows only as bytes arrive, so a false length field cannot cause a huge allocation.
 fn fill(source: &mut impl Read, buffer: &mut Vec<u8>, len: usize) -> io::Result<usize> {
     let mut filled = 0;
     while filled < len {

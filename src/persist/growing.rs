@@ -1,8 +1,9 @@
-//! Replays a journal in which long values grow by many appends and prepends.
+//! Speeds up the replay of a journal in which long values grow by many appends and prepends.
 //!
-//! The store may copy a whole value to extend it, so such a replay could take far longer than the journal
-//! is long. A value that is being extended is therefore kept here, where it grows at either end without a
-//! copy, and goes to the store when another kind of record needs its key.
+//! The store may copy a whole value to extend it, so the time for such a replay could be out of all
+//! proportion to the journal's length. A value that is being extended is therefore buffered here,
+//! where it can grow at either end without being copied. The value is written back to the store
+//! when another kind of record concerns its key.
 
 use std::collections::VecDeque;
 
@@ -12,9 +13,10 @@ use super::record::{Control, ItemRecord, Malformed, Record, Records};
 use super::replay::{Replay, key_of};
 use crate::store::{Attributes, EvictionState, Extension, Item};
 
-/// A shorter value is extended in the store.
+/// Values shorter than this are extended in the store, and are not buffered.
 const MIN_VALUE_BYTES: usize = 4 << 10;
-/// The values here take at most this fraction of the memory limit, and one of them more.
+/// Once the buffered values take more than the memory limit divided by this number, they are all
+/// written back to the store before another value is buffered.
 const MEMORY_DIVISOR: usize = 8;
 
 struct Growing {
@@ -22,7 +24,7 @@ struct Growing {
     description: (Attributes, EvictionState),
 }
 
-/// The replay of the journals, in their order.
+/// Replays the frames of the journals in order, and buffers the long values that they extend.
 pub struct JournalReplay<'a> {
     replay: &'a Replay<'a>,
     growing: HashMap<Box<[u8]>, Growing>,
@@ -30,7 +32,7 @@ pub struct JournalReplay<'a> {
 }
 
 impl<'a> JournalReplay<'a> {
-    /// With no value kept.
+    /// Starts a replay with no values buffered.
     pub fn new(replay: &'a Replay<'a>) -> Self {
         Self {
             replay,
@@ -75,7 +77,9 @@ impl<'a> JournalReplay<'a> {
         }
     }
 
-    /// False if the extension is left to the store, since it is not for a plain value that the key has in memory.
+    /// Applies an append or a prepend to the buffered value, after buffering the key's value if
+    /// necessary. Returns false if the store must apply the record instead: the key does not have
+    /// the matching value uncompressed and in memory, or the result would be too large.
     fn extend(&mut self, item: ItemRecord, extension: Extension) -> bool {
         let (store, now) = (self.replay.store, self.replay.now);
         let (key, options) = (store.key(item.key), store.options());
@@ -123,7 +127,8 @@ impl<'a> JournalReplay<'a> {
         }
     }
 
-    /// Gives the store every value that is kept here. It must follow the last frame.
+    /// Writes every buffered value back to the store. The caller must call this after the last
+    /// frame.
     pub fn store_all(&mut self) {
         for (key, growing) in std::mem::take(&mut self.growing) {
             self.restore(&key, growing);

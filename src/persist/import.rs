@@ -1,7 +1,8 @@
-//! Takes the items of a stream into a store, with the dictionaries that the stream has brought.
+//! Puts the items of a stream into a store, and keeps the dictionaries that the stream has brought.
 //!
-//! A store has only a few slots for dictionaries, and none at all for values that it expands on arrival. So a
-//! stream's dictionaries are kept here, and the store adopts one only when it has a use for it.
+//! A store has only a few slots for dictionaries, and needs none for values that it expands on
+//! arrival. So a stream's dictionaries are kept here, and the store adopts a dictionary only when
+//! it has a use for it.
 
 use std::sync::{Arc, RwLock};
 
@@ -11,14 +12,15 @@ use crate::compress::{Dictionary, DictionaryId};
 use crate::store::{Attributes, Copier, EvictionState, ForeignBlock, Key, Store, Stub, ValueLost};
 use crate::sync::NO_PANIC;
 
-/// The reading end of one stream. The threads of a load share it.
+/// The reading end of one stream. All threads of a load share one importer.
 #[derive(Default)]
 pub struct Importer {
     dictionaries: RwLock<Vec<Arc<Dictionary>>>,
 }
 
 impl Importer {
-    /// Takes a dictionary in. It fails if the dictionary is damaged, or if the store has another one with its ID.
+    /// Adds a dictionary from the stream. Fails if the dictionary is damaged, or if the store has a
+    /// different dictionary with the same ID.
     pub fn add(&self, record: DictionaryRecord, store: &Store, now: Now) -> Result<(), Malformed> {
         let dictionary = Dictionary::new(record.id, record.bytes).map_err(|_| Malformed)?;
         let mut known = (store.dictionaries().installed().into_iter()).map(|it| it.dictionary);
@@ -34,13 +36,13 @@ impl Importer {
         Ok(())
     }
 
-    /// Lets go of a dictionary that the rest of the stream does not need.
+    /// Drops a dictionary that the rest of the stream does not need.
     pub fn forget(&self, id: DictionaryId) {
         (self.dictionaries.write().expect(NO_PANIC)).retain(|it| it.id() != id);
     }
 
-    /// Shows `take` what the item's block needs, or `None` if the item is plain. It fails if the stream has not
-    /// brought the item's dictionary.
+    /// Calls `take` with the dictionary and the plain length of a compressed item, or with `None`
+    /// for a plain item. Fails if the stream has not brought the item's dictionary.
     #[inline]
     fn with_block<T>(
         &self,
@@ -58,7 +60,8 @@ impl Importer {
         })))
     }
 
-    /// Gives the key the record's item, or nothing if the item's value cannot be had.
+    /// Stores the record's item under the key. If the value cannot be recovered, removes any item
+    /// that the key has.
     #[inline]
     pub fn restore(
         &self,
@@ -75,7 +78,8 @@ impl Importer {
         restored.unwrap_or_else(|_| copier.restore_absence(key, now));
     }
 
-    /// The same for an item whose value is on flash. It fails if that value cannot be had.
+    /// Stores a stub, which is an item whose value is on flash. Fails if that value cannot be
+    /// recovered.
     pub fn restore_stub(
         &self,
         copier: Copier,

@@ -1,11 +1,13 @@
-//! The journal that is being appended to, and what is known of the disk under it.
+//! The journal file that is being appended to, and the health of the disk that holds it.
 //!
-//! Space is reserved before a write is admitted, so a full disk refuses the write and loses nothing.
-//! Some more is kept for deletes and flushes, which go on meanwhile.
-//! Any other failure leaves a gap in the file. Only a new journal with a new snapshot closes that.
+//! Disk space is reserved before a write is admitted, so on a full disk the write is refused and
+//! nothing is lost. Extra space is set aside for deletes and flushes, so that they still work while
+//! writes are refused. Any other failure leaves a *gap*: some records are missing from the file.
+//! The only way to close a gap is to start a new journal and write a new snapshot.
 //!
-//! Loops call only what takes no lock: `tail` is held while the disk works. Offsets are the change
-//! log's, whichever file the frames are in.
+//! The `tail` lock is held during disk IO, so event loops call only the methods that take no lock.
+//! An *offset* here is a position in the change log's stream and not in a file, so offsets keep
+//! counting up from one journal file to the next.
 
 use std::io;
 use std::ops::Range;
@@ -24,40 +26,47 @@ use crate::sync::{Padded, lock};
 
 const RESERVE_STEP_BYTES: u64 = 4 << 20;
 const REWRITE_STEP_BYTES: u64 = 64 << 10;
-/// The room for deletes and flushes is this fraction of the memory limit, within bounds.
+/// The space set aside for deletes and flushes is the memory limit divided by this number, clamped
+/// to `REMOVAL_ROOM_BYTES`.
 const REMOVAL_ROOM_DIVISOR: u64 = 16;
 const REMOVAL_ROOM_BYTES: (u64, u64) = (1 << 20, 64 << 20);
-/// A compaction is due once the journal is this many times as long as the snapshot, or as long as the
-/// memory limit. An item costs a snapshot more time than a write costs the journal.
+/// A compaction is due once the journal is this many times as long as the snapshot, with that
+/// threshold clamped to between a quarter of the memory limit and the whole limit. The journal may
+/// outgrow the snapshot because writing an item to a snapshot takes more time than journalling a
+/// write.
 const JOURNAL_TO_SNAPSHOT: u64 = 3;
-/// Writers wait for the compaction once the journals are this many times the memory limit.
+/// Writes wait for the compaction once the journals together are this many times as large as the
+/// memory limit.
 const MAX_JOURNAL_TO_MEMORY: u64 = 2;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Health {
     Sound,
-    /// There was no room for so many bytes.
+    /// The disk is full: an attempt to reserve this many bytes has failed.
     Full(u64),
-    /// Records are missing from the file, which takes no more.
+    /// Records are missing from the file, and nothing more is appended to it.
     Broken,
-    /// The file is sound, but the one before it is not, and the snapshot is yet to be written.
+    /// The current file is sound, but the previous file has a gap, and the snapshot that will close
+    /// the gap has not been written yet.
     Mending,
 }
 
+/// The journal file that is being appended to.
 struct Tail {
     file: Arc<dyn File>,
     number: u64,
     bytes: u64,
     synced_bytes: u64,
-    /// The offset of the file's end.
+    /// The change log's offset at the end of the file, in bytes.
     offset: u64,
-    /// Bytes in the earlier journals, which the next snapshot makes unnecessary.
+    /// The total size of the earlier journal files, which are removed after the next snapshot.
     earlier_bytes: u64,
     health: Health,
 }
 
-/// Writes a part of a file over itself. After a failed sync the kernel keeps showing pages that it will
-/// never write, and a later sync passes over them unless they have been written again.
+/// Reads a part of a file and writes the same bytes back. After a failed sync, the kernel keeps
+/// showing cached pages that it will never write to disk, and later syncs skip those pages unless
+/// they have been written again.
 fn write_again(file: &dyn File, part: Range<u64>) -> io::Result<()> {
     let (mut buffer, mut offset) = (vec![0; REWRITE_STEP_BYTES as usize], part.start);
     while offset < part.end {
@@ -79,24 +88,27 @@ pub enum Compaction {
     NotDue,
 }
 
-/// Frames that the journal may not have kept.
+/// The error for frames that may not survive a crash, because the journal has failed.
 pub struct Lost;
 
-/// The last of the journals, and the sizes of the others.
+/// The journal that is being appended to, with the sizes and counters of all the journals.
 pub struct Journal {
     tail: Padded<Mutex<Tail>>,
     policy: SyncPolicy,
-    /// The offset up to which the disk has promised room.
+    /// The offset up to which disk space has been reserved.
     reserved: AtomicU64,
-    /// The furthest offset that a write has waited for room up to.
+    /// The highest offset up to which any write has had to wait for space to be reserved.
     wanted: AtomicU64,
     removal_room_bytes: u64,
-    /// The most by which a rough offset of the change log falls short.
+    /// The most by which the change log's rough end offset can fall short of the true one, in
+    /// bytes.
     uncounted_bytes: u64,
     refusing: AtomicBool,
-    /// Whether the files lack records, so that not even a removal can be acknowledged.
+    /// Whether records are missing from the files. While they are, not even a delete or a flush can
+    /// be acknowledged.
     has_gap: AtomicBool,
-    /// Whether no compaction can be expected to end soon.
+    /// Whether the last compaction failed or compactions have stopped, so that writes must not wait
+    /// for a compaction.
     stuck: AtomicBool,
     memory_bytes: AtomicU64,
     bytes: AtomicU64,
@@ -106,8 +118,9 @@ pub struct Journal {
 }
 
 impl Journal {
-    /// Goes on from the end of the `journals` that were loaded, each a number and a length, with records of
-    /// this `version`.
+    /// Opens the last of the loaded `journals` for appending, or creates the first journal if there
+    /// are none. Each entry of `journals` is a journal's number and its length in bytes. `version`
+    /// is the format version of the records that will be appended.
     pub fn open(
         files: &Files,
         (journals, version): (&[(u64, u64)], FormatVersion),
@@ -125,14 +138,16 @@ impl Journal {
             files.disk().open(&files.journal(number), OpenMode::Write)?,
             bytes.max(PREAMBLE_BYTES as u64),
         );
-        // A journal that has records of the newest version must go on saying so.
+        // Never lower the version of a file that is marked with the newest version, because the
+        // file may already hold records that need it.
         let mut preamble = [0; PREAMBLE_BYTES];
         file.read(&mut preamble, 0)?;
         if preamble[..] != frame::preamble(FormatVersion::NEWEST) {
             file.write(&frame::preamble(version), 0)?;
         }
         file.truncate(bytes)?;
-        // The last process may have ended just after a failed sync.
+        // The previous process may have ended just after a failed sync, so write the unsynced part
+        // again.
         write_again(&*file, files.synced_bytes(number)..bytes)?;
         file.sync()?;
         let earlier_bytes = earlier.iter().map(|(_, bytes)| bytes).sum();
@@ -163,7 +178,7 @@ impl Journal {
         })
     }
 
-    /// For `stats`.
+    /// Returns the journal's figures for `stats`.
     pub fn status(&self) -> JournalStatus {
         JournalStatus {
             bytes: self.bytes.load(Relaxed),
@@ -178,23 +193,26 @@ impl Journal {
         self.bytes.load(Relaxed) > MAX_JOURNAL_TO_MEMORY * self.memory_bytes.load(Relaxed)
     }
 
-    /// Whether writes are turned down, since the disk fails.
+    /// Returns whether writes are refused because the disk is failing.
     pub fn is_refusing(&self) -> bool {
         self.refusing.load(Relaxed) || (self.stuck.load(Relaxed) && self.is_overgrown())
     }
 
-    /// Whether the journals are at their limit, and a compaction will shrink them.
+    /// Returns whether the journals have reached their size limit, and a compaction can be expected
+    /// to shrink them.
     pub fn awaits_compaction(&self) -> bool {
         self.is_overgrown() && !self.stuck.load(Relaxed)
     }
 
-    /// Whether a change whose record ends at about `rough_end` has room, however rough that is.
+    /// Returns whether a record that ends at about `rough_end` fits in the reserved space even if
+    /// that estimate is as far short as it can be.
     pub fn has_ample_room(&self, rough_end: u64) -> bool {
         rough_end + self.uncounted_bytes + self.removal_room_bytes <= self.reserved.load(Relaxed)
     }
 
-    /// Whether a write whose record ends at `end` may go ahead. If it is to wait for room, somebody must
-    /// call [`Self::reserve_ahead`].
+    /// Decides whether a write whose record ends at offset `end` may go ahead. After a
+    /// `JournalBusy` error, the caller must arrange for [`Self::reserve_ahead`] to be called,
+    /// because the write may be waiting for space.
     pub fn admit_write(&self, end: u64) -> Result<(), WriteError> {
         if self.is_refusing() {
             Err(WriteError::DiskFailing)
@@ -208,7 +226,8 @@ impl Journal {
         }
     }
 
-    /// The same for a removal, which may use the room that writes leave.
+    /// Decides whether a delete whose record ends at offset `end` may go ahead. Unlike a write, a
+    /// delete may use the space that is set aside for removals.
     pub fn admit_removal(&self, end: u64) -> Result<(), WriteError> {
         let is_full = self.refusing.load(Relaxed) && end > self.reserved.load(Relaxed);
         match is_full || self.has_gap.load(Relaxed) {
@@ -217,7 +236,7 @@ impl Journal {
         }
     }
 
-    /// Reserves room for the writes that wait for it, and if it can for many more.
+    /// Reserves disk space for the writes that are waiting for it, and if possible for many more.
     pub fn reserve_ahead(&self) {
         self.reserve_for(&mut lock(&self.tail));
     }
@@ -261,7 +280,7 @@ impl Journal {
         self.reserve_for(tail);
     }
 
-    /// Writes the frames, and syncs them if the policy says so.
+    /// Appends the frames to the file, and syncs it if the policy is to sync after every batch.
     pub fn append(&self, frames: &[u8]) -> Result<(), Lost> {
         let mut tail = lock(&self.tail);
         tail.offset += frames.len() as u64;
@@ -276,7 +295,8 @@ impl Journal {
                 SyncPolicy::EverySecond => Ok(()),
             });
         if let Err(error) = written {
-            // The kernel may keep showing pages that it will never write. The next rotation tries again.
+            // Cut off the failed write, because the kernel may keep showing pages that it will
+            // never write. If the truncation fails too, `rotate` tries it again.
             let _ = tail.file.truncate(tail.bytes);
             self.fail(&mut tail, Health::Broken, &error);
             return Err(Lost);
@@ -289,7 +309,8 @@ impl Journal {
         (tail.health != Health::Mending).then_some(()).ok_or(Lost)
     }
 
-    /// Syncs what has been appended, without holding up appends.
+    /// Syncs everything appended so far. The lock is released during the sync, so appends can go
+    /// on.
     pub fn sync(&self) {
         let tail = lock(&self.tail);
         let (file, number, bytes) = (Arc::clone(&tail.file), tail.number, tail.bytes);
@@ -300,14 +321,15 @@ impl Journal {
         let outcome = file.sync().inspect(|()| file.forget(bytes));
         let mut tail = lock(&self.tail);
         match outcome {
-            // The kernel may have dropped the pages, and would not say so twice.
+            // The kernel may have dropped the unwritten pages, and a second sync would not report
+            // the error again. So a failed sync counts as a gap.
             Err(error) => self.fail(&mut tail, Health::Broken, &error),
             Ok(()) if tail.number == number => tail.synced_bytes = bytes,
             Ok(()) => {}
         }
     }
 
-    /// Writes to the lock file how far the journal has been synced.
+    /// Records in the lock file how far the journal has been synced.
     pub fn note_synced(&self, files: &Files) -> io::Result<()> {
         let tail = lock(&self.tail);
         files.set_synced(Some(SyncPoint {
@@ -316,17 +338,19 @@ impl Journal {
         }))
     }
 
-    /// Whether the files lack records, until a compaction has ended.
+    /// Returns whether records are missing from the files. A gap lasts until a compaction has
+    /// finished.
     pub fn has_gap(&self) -> bool {
         self.has_gap.load(Relaxed)
     }
 
-    /// Whether the file has a gap, and takes no more.
+    /// Returns whether the current file has a gap, so that nothing more is appended to it.
     pub fn is_broken(&self) -> bool {
         lock(&self.tail).health == Health::Broken
     }
 
-    /// Sees whether a full disk has room again, and says whether a compaction is due.
+    /// Checks whether a full disk has space again, and returns whether a compaction is due.
+    /// `memory_bytes` is the current memory limit.
     pub fn review(&self, memory_bytes: u64) -> Compaction {
         self.memory_bytes.store(memory_bytes, Relaxed);
         let mut tail = lock(&self.tail);
@@ -347,8 +371,8 @@ impl Journal {
         }
     }
 
-    /// Has `write` make a snapshot that the journal of the given number follows, and removes the
-    /// journals before that one.
+    /// Replaces the journals with a snapshot. Starts the next journal, calls `write` with that
+    /// journal's number to write the snapshot, and then removes all earlier journals.
     pub fn compact(
         &self,
         files: &Files,
@@ -356,7 +380,8 @@ impl Journal {
         write: impl FnOnce(u64) -> io::Result<SnapshotSize>,
     ) -> io::Result<SnapshotSize> {
         let outcome = self.rotate(files, version).and_then(|number| {
-            // From now on the loss of the new journal is noticed, though no snapshot names it yet.
+            // No snapshot names the new journal yet, so name it in the lock file. A later start can
+            // then notice if that journal is missing.
             self.note_synced(files)?;
             files.sync_bounds()?;
             let size = write(number)?;
@@ -378,7 +403,8 @@ impl Journal {
         outcome
     }
 
-    /// Starts the next journal, unless a compaction that did not finish has done so.
+    /// Starts the next journal file and returns its number. If an unfinished compaction has already
+    /// started a new file and that file is not broken, returns that file's number instead.
     fn rotate(&self, files: &Files, version: FormatVersion) -> io::Result<u64> {
         self.sync();
         let draft = files.draft(version)?;
@@ -387,7 +413,8 @@ impl Journal {
         if tail.earlier_bytes > 0 && tail.health != Health::Broken {
             return Ok(tail.number);
         }
-        // Only the last journal may have a torn tail, so this one is whole before the next exists.
+        // Only the last journal may have a torn tail, so the current file must be complete on disk
+        // before the next file is created.
         let doubtful_from = match tail.health {
             Health::Broken => tail.synced_bytes,
             Health::Sound | Health::Full(_) | Health::Mending => tail.bytes,
@@ -403,9 +430,9 @@ impl Journal {
         tail.earlier_bytes += tail.bytes;
         (tail.file, tail.number) = (file, tail.number + 1);
         (tail.bytes, tail.synced_bytes) = (PREAMBLE_BYTES as u64, PREAMBLE_BYTES as u64);
-        // What was reserved has gone with the old file.
+        // The reserved space belonged to the old file.
         self.reserved.store(0, Relaxed);
-        // If there is none, the next step or the next removal finds out.
+        // If there is no space, `reserve_for` below or the next removal finds that out.
         let _ = self.reserve(&tail, self.removal_room_bytes);
         if tail.health == Health::Broken {
             tail.health = Health::Mending;
@@ -414,7 +441,7 @@ impl Journal {
         Ok(tail.number)
     }
 
-    /// No compaction will follow, so nobody must wait for one.
+    /// Stops writes from waiting for a compaction. Call this when no more compactions will run.
     pub fn stop_throttling(&self) {
         self.stuck.store(true, Relaxed);
     }

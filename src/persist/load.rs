@@ -1,7 +1,8 @@
-//! Fills an empty store from the snapshot, on all its threads, and then from the journals in order.
+//! Fills an empty store, first from the snapshot on several threads, and then from the journals in
+//! order.
 //!
-//! It changes no file. Its clock stands still, so that an item whose expiry a later record extends
-//! is still there for that record.
+//! A load changes no file. It uses one reading of the clock throughout, so that an item cannot
+//! expire before a later record that extends its life has been replayed.
 
 use std::io;
 use std::path::Path;
@@ -29,19 +30,20 @@ use crate::sync::{NO_PANIC, abort_on_panic, lock};
 const JOURNAL_WAY_OUT: &str =
     "To start empty, move the snapshot and every journal out of that directory";
 
-/// What the files said besides their items.
+/// What a load has learned from the files, apart from their items.
 pub struct Loaded {
     pub replication_id: Option<ReplicationId>,
     pub cas_floor: u64,
     pub flush_due: Deadline,
     pub snapshot_bytes: u64,
-    /// The items that were evicted or refused for lack of room.
+    /// The number of items that were evicted or refused for lack of memory.
     pub evictions: u64,
-    /// The items whose values the flash tier no longer has.
+    /// The number of items whose values the flash tier no longer has.
     pub lost_values: u64,
-    /// The number of each journal that was replayed, and the length of its whole frames.
+    /// The number of each journal that was replayed, and its length in bytes without any torn tail.
     pub journals: Vec<(u64, u64)>,
-    /// The journal that the snapshot names, or 0 if it names none. `None` without a snapshot.
+    /// The number of the journal that the snapshot names, or 0 if it names none. It is `None` if
+    /// there is no snapshot.
     pub first_journal: Option<u64>,
     declared_items: Option<u64>,
 }
@@ -76,7 +78,7 @@ impl Loaded {
     }
 }
 
-/// Keeps `phase` up to date with its progress.
+/// Loads the snapshot and the journals into `store`, and reports the progress through `phase`.
 pub fn load(files: &Files, store: &Store, clock: Clock, phase: &SharedPhase) -> Result<Loaded> {
     let sources = &LoadProgress::new(files, phase);
     let (now, started) = (clock.now(), Instant::now());
@@ -129,6 +131,8 @@ pub fn load(files: &Files, store: &Store, clock: Clock, phase: &SharedPhase) -> 
             .map_err(|error| bad_journal(&path, error))?;
     }
     journals.store_all();
+    // Wait until the expired items that were kept for the replay have expired again, so that none
+    // of them is served.
     while lookahead.has_spared() && !Expiry::next(now).has_passed(clock.now()) {
         thread::sleep(Duration::from_millis(1));
     }
@@ -142,8 +146,8 @@ pub fn load(files: &Files, store: &Store, clock: Clock, phase: &SharedPhase) -> 
     Ok(loaded)
 }
 
-/// Finds the snapshot and the journals that a running process has just synced and given up. Their items
-/// are not read, since that process hands the items over itself.
+/// Finds the snapshot and the journals that the old process in an upgrade has just synced and
+/// released. Their items are not read, because that process hands the items over itself.
 pub fn locate(files: &Files, store: &Store, clock: Clock) -> Result<Loaded> {
     let (phase, mut loaded) = (SharedPhase::new(Phase::Serving), Loaded::new(0));
     let sources = LoadProgress::new(files, &phase);
@@ -163,7 +167,8 @@ fn bad_journal(path: &Path, error: FormatError) -> anyhow::Error {
     anyhow!("{} {error}. {JOURNAL_WAY_OUT}", path.display())
 }
 
-/// Reads the opening frame. An empty `-e` file, which `touch` or a volume mount leaves, is no snapshot.
+/// Opens the snapshot and reads its opening frame, or returns `None` if there is no snapshot. An
+/// empty `-e` file, such as `touch` or a volume mount leaves, counts as no snapshot.
 fn open_snapshot<'a>(
     sources: &'a LoadProgress<'a>,
     store: &Store,
@@ -197,8 +202,11 @@ fn open_snapshot<'a>(
     }
 }
 
-/// With a flash tier the stubs come first, in a pass of their own. Only then does the tier know which
-/// of its segments are dead, and has room for the other items if those do not fit in memory.
+/// Loads the snapshot's items, and checks their number against the end record.
+///
+/// With a flash tier, the stubs are loaded first, in a separate pass. Only after that pass does the
+/// tier know which of its segments are dead, and so has room for other items that do not fit in
+/// memory.
 fn load_snapshot(
     sources: &LoadProgress,
     source: LoadedFile,
@@ -225,14 +233,15 @@ fn load_snapshot(
         .ok_or(FormatError::Torn(bytes))
 }
 
-/// Returns the number of items among those that are `wanted`.
+/// Applies the records for which `wanted` returns true, on several threads. Returns the number of
+/// items among those records.
 fn load_records(
     source: LoadedFile,
     wanted: impl Fn(&Record) -> bool + Sync,
     replay: &Replay,
     loaded: &mut Loaded,
 ) -> Result<u64, FormatError> {
-    // The first thread to find an error takes the source away from the others.
+    // The first thread that finds an error sets `source` to `None`, which stops the other threads.
     let (source, controls) = (Mutex::new(Some(source)), Mutex::new(&mut *loaded));
     let load_some = || {
         let (mut frame, mut items) = (Frame::default(), 0);
@@ -242,7 +251,8 @@ fn load_records(
                 .as_mut()
                 .map_or(Ok(Next::End), |source| source.read(&mut frame))
             {
-                // No thread may come to an item before the item's dictionary has been taken in.
+                // Keep the lock while applying a dictionary, so that no thread can reach an item
+                // before the item's dictionary has been added.
                 Ok(Next::Frame) => Some(turn).filter(|_| frame.starts_with_dictionary()),
                 end => return end.map(|_| items).inspect_err(|_| *turn = None),
             };
@@ -273,7 +283,8 @@ fn load_records(
     })
 }
 
-/// Checks that the journals follow the snapshot and each other, and fills in the `lookahead`.
+/// Makes the first pass over the journals. Checks that none is missing or damaged, finds any torn
+/// tail, and fills in `lookahead`.
 fn survey_journals(
     sources: &LoadProgress,
     synced: Option<SyncPoint>,

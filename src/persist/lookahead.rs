@@ -1,4 +1,5 @@
-//! What a replay knows of the journals' later records, from a first pass over them.
+//! What a load learns from a first pass over the journals, before it replays anything: which keys
+//! will be amended or extended, and which prefixes will be flushed.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
@@ -6,14 +7,16 @@ use foldhash::{HashMap, HashSet};
 
 use super::record::{ItemRecord, Record};
 
-/// The amendments and the prefix flushes that are to come.
+/// The amendments and prefix flushes that the journals contain, and how far the replay has come
+/// through those flushes.
 #[derive(Default)]
 pub struct Lookahead {
     amended: HashSet<Box<[u8]>>,
     has_spared: AtomicBool,
-    /// Each flushed prefix, with the number of its last flush, from 1.
+    /// Each flushed prefix, with the number of its last flush. Flushes are numbered from 1, in the
+    /// order of the journals.
     prefixes: HashMap<Box<[u8]>, u64>,
-    /// The lengths that they have, in order.
+    /// The distinct lengths of the flushed prefixes, shortest first.
     lengths: Vec<usize>,
     flushes: u64,
     replayed_flushes: AtomicU64,
@@ -21,7 +24,7 @@ pub struct Lookahead {
 }
 
 impl Lookahead {
-    /// Takes in the next record of the first pass.
+    /// Notes the next record of the first pass.
     pub(super) fn add(&mut self, record: Record) {
         match record {
             Record::Amend { key, .. } | Record::Extend(ItemRecord { key, .. }, _) => {
@@ -46,7 +49,8 @@ impl Lookahead {
         }
     }
 
-    /// Whether an item that has expired is to be kept for now, since a record may extend its life.
+    /// Returns whether an expired item with this key must be kept during the load, because a record
+    /// in the journals may extend its life.
     pub(super) fn spares(&self, key: &[u8]) -> bool {
         let spares = self.amended.contains(key);
         if spares {
@@ -55,13 +59,13 @@ impl Lookahead {
         spares
     }
 
-    /// Whether a record has been skipped.
+    /// Returns whether [`Self::spares`] has kept any expired item.
     pub(super) fn has_spared(&self) -> bool {
         self.has_spared.load(Relaxed)
     }
 
-    /// Whether a flush that is yet to be replayed removes the key. Leaving such keys out costs far
-    /// less than a walk of the store for each flush.
+    /// Returns whether a prefix flush that has not been replayed yet will remove the key. Skipping
+    /// such keys during the load is much cheaper than walking the store for each flush.
     #[inline]
     pub(super) fn will_flush(&self, key: &[u8]) -> bool {
         let replayed = self.replayed_flushes.load(Relaxed);
@@ -78,12 +82,12 @@ impl Lookahead {
         self.lost_stubs.fetch_add(1, Relaxed);
     }
 
-    /// How many there have been.
+    /// Returns the number of stubs whose values the flash tier did not have.
     pub(super) fn lost_stubs(&self) -> u64 {
         self.lost_stubs.load(Relaxed)
     }
 
-    /// Says that the replay has come to the next prefix flush.
+    /// Notes that the replay has reached the next prefix flush.
     pub(super) fn pass_flush(&self) {
         self.replayed_flushes.fetch_add(1, Relaxed);
     }

@@ -1,14 +1,19 @@
-//! Keeps the cache through a restart and a crash. [`Persistence`] is the way in.
+//! Keeps the cache through a restart and a crash. The server uses this module through
+//! [`Persistence`].
 //!
-//! Everything is one stream of `record`s in checksummed `frame`s. Written whole it is a `snapshot`,
-//! and appended it is a `journal`; replication sends the same stream over a socket. The `change_log`
-//! observes the store, and passes the changes that are `pending` in each shard to the journal and the replicas.
+//! There is one format for everything: a stream of `record`s, grouped into checksummed `frame`s. A
+//! `snapshot` is such a stream with a whole store in it, and a `journal` is a stream to which
+//! changes are appended. Replication sends the same kind of stream over a socket. The `change_log`
+//! observes the store, gathers each shard's changes in `pending`, and passes them to the journal
+//! and the replicas.
 //!
-//! A compressed value names its dictionary. An `export` sends each dictionary ahead of the first value that needs
-//! it, and an `import` keeps the dictionaries of the stream that it reads.
+//! The record of a compressed value names the dictionary that the value needs. `export` sends each
+//! dictionary ahead of the first value that needs it, and `import` keeps the dictionaries of the
+//! stream that it reads.
 //!
-//! A walk of the store that races with writes, followed by every record from before the walk began,
-//! is an exact copy. `docs/formats.md` has the format.
+//! Compaction and replication both rely on one invariant. A walk of the store may race with writes,
+//! but it becomes an exact copy once every change since the start of the walk has been replayed
+//! over it. `docs/formats.md` describes the format.
 
 mod annex;
 mod change_log;

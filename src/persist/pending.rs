@@ -1,12 +1,13 @@
-//! The records that no batch has taken yet.
+//! Holds the records of changes until a batch takes them.
 //!
-//! Each shard has a *lane* for its records, so a write shares nothing with the writes to other shards.
-//! A batch takes one lane after the other. That keeps the order of each key's changes, though not the
-//! order between keys. A record that concerns all keys, such as a flush, is a *barrier*: the lanes are
-//! emptied first, and the barrier is put behind their records.
+//! Each shard has its own buffer of records, called a *lane*, so writes to different shards do not
+//! contend. A batch empties the lanes one after another. This keeps the order of each key's
+//! changes, but not the order between different keys. A record that concerns all keys, such as a
+//! flush, is a *barrier*: all lanes are emptied first, and the barrier is placed after their
+//! records.
 //!
-//! Batches are numbered from 1. An *offset* counts the bytes of all frames since the process started.
-//! The lock on `ordered` is taken before that of a lane.
+//! Batches are numbered from 1. An *offset* counts the bytes of all frames since the process
+//! started. The `ordered` lock is taken before the lock of any lane.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -16,22 +17,27 @@ use super::frame::Frames;
 use crate::store::{ChangeOrigin, FlushEpoch};
 use crate::sync::{Padded, lock};
 
-/// A lane adds its bytes to the shared offset in steps of at most this size.
+/// A lane adds its bytes to the shared end offset only once it has gathered a *step* of them. This
+/// is the largest step.
 const MAX_STEP_BYTES: usize = 16 << 10;
-/// The steps of all lanes together are at most this long.
+/// The limit on the steps of all lanes together. With many shards, the steps are made smaller to
+/// stay within this limit.
 const MAX_UNCOUNTED_BYTES: usize = 16 << 20;
-/// The memory that the lanes together keep between batches, and the least that each one keeps.
+/// The buffer capacity that all lanes together keep between batches. Each lane may keep at least
+/// `MIN_KEPT_BYTES_PER_LANE`.
 const KEPT_BYTES: usize = 8 << 20;
 const MIN_KEPT_BYTES_PER_LANE: usize = 64 << 10;
 
-/// The most by which [`Pending::end_offset`] falls short in a store with so many shards.
+/// Returns the most by which [`Pending::end_offset`] can fall short of the true offset, in a store
+/// with this many shards.
 pub fn uncounted_bytes(shards: usize) -> u64 {
     (shards * MAX_STEP_BYTES).min(MAX_UNCOUNTED_BYTES) as u64
 }
 
 #[derive(Default)]
 struct JournalLane {
-    /// Changed under the lock. It spares a batch the locks of the empty lanes.
+    /// Whether the lane holds records. It changes only under the lane's lock, and lets a batch skip
+    /// empty lanes without locking them.
     has_records: AtomicBool,
     records: Mutex<LaneRecords>,
 }
@@ -39,9 +45,9 @@ struct JournalLane {
 #[derive(Default)]
 struct LaneRecords {
     frames: Frames,
-    /// The part of the frames that the shared offset includes.
+    /// How many bytes of `frames` have already been added to the shared end offset.
     counted_bytes: usize,
-    /// The epoch of the last flush that has been recorded.
+    /// The flush epoch that began with the last recorded flush.
     epoch: FlushEpoch,
 }
 
@@ -54,14 +60,15 @@ struct Lanes {
 #[derive(Default)]
 struct Ordered {
     frames: Frames,
-    /// Changes places with a lane's frames, which are then copied without the lane's lock.
+    /// An empty buffer that is swapped with a lane's frames, so that those frames can be copied
+    /// after the lane's lock has been released.
     spare: Frames,
     /// The offset at which `frames` start.
     offset: u64,
     epoch: FlushEpoch,
 }
 
-/// What writers read. Each number changes about once for each batch.
+/// The counters that writing threads read. Each counter changes only about once a batch.
 #[derive(Default)]
 struct CommitProgress {
     taken_batches: AtomicU64,
@@ -69,14 +76,14 @@ struct CommitProgress {
     end_offset: AtomicU64,
 }
 
-/// A batch that has been taken.
+/// The number and the end offset of a batch that has been taken for writing.
 #[derive(Clone, Copy)]
 pub struct Taken {
     pub number: u64,
     pub end_offset: u64,
 }
 
-/// The records of all shards.
+/// The records of all shards that no batch has taken yet.
 #[derive(Default)]
 pub struct Pending {
     lanes: OnceLock<Lanes>,
@@ -85,7 +92,7 @@ pub struct Pending {
 }
 
 impl Pending {
-    /// Makes a lane for each shard. Only barriers may come before this.
+    /// Creates a lane for each shard. Until this has been called, only barriers may be added.
     pub fn open_lanes(&self, shards: usize) {
         let lanes = Lanes {
             by_shard: (0..shards).map(|_| Padded::default()).collect(),
@@ -98,18 +105,21 @@ impl Pending {
         self.lanes.get().map_or(&[], |lanes| &lanes.by_shard)
     }
 
-    /// No record that this thread has made is in a later batch than this one. It is 0 until there is a record.
+    /// Returns the number of the last batch that may hold a record from the calling thread, or 0 if
+    /// nothing has been recorded yet.
     #[inline]
     pub fn last_batch(&self) -> u64 {
         self.progress.last_batch.load(Relaxed)
     }
 
-    /// The offset after the last record, less what the lanes have yet to count.
+    /// Returns the offset after the last record. The result is rough: it leaves out the bytes that
+    /// the lanes have not yet added to the shared offset.
     pub fn end_offset(&self) -> u64 {
         self.progress.end_offset.load(Relaxed)
     }
 
-    /// The bytes that the lanes have yet to count. It looks at every lane.
+    /// Returns the number of bytes that [`Self::end_offset`] leaves out. This is slow, because it
+    /// visits every lane.
     #[cold]
     pub fn count_lanes(&self) -> u64 {
         let filled = self
@@ -129,8 +139,9 @@ impl Pending {
         }
     }
 
-    /// Has `write` append the record of a change to one key, whose shard is locked. The record is left
-    /// out if a flush has been recorded that the shard has yet to carry out.
+    /// Calls `write` to append the record of a change to one key. The key's shard must be locked.
+    /// The record is left out if the log already has a flush that the shard has not carried out
+    /// yet, because that flush will undo the change.
     #[inline]
     pub fn add(&self, origin: ChangeOrigin, write: impl FnOnce(&mut Frames)) {
         let lanes = self.lanes.get().expect("a store is observed");
@@ -141,8 +152,10 @@ impl Pending {
         }
         write(&mut records.frames);
         if !lane.has_records.load(Relaxed) {
-            // `take` counts its batch and then reads the flag. So either that batch finds the flag set,
-            // or this thread finds the batch counted and waits for the next one.
+            // `take` increments the number of batches and then reads this flag, while this thread
+            // sets the flag and then reads that number. So either the batch that is being taken
+            // includes this record, or this thread sees the new number and waits for the next
+            // batch.
             lane.has_records.store(true, SeqCst);
             self.note_record();
         }
@@ -153,13 +166,15 @@ impl Pending {
         }
     }
 
-    /// Has `write` append a record that follows all records so far, and precedes all later ones.
+    /// Calls `write` to append a barrier: a record that comes after all earlier records of all
+    /// shards, and before all later records.
     pub fn add_barrier(&self, write: impl FnOnce(&mut Frames)) {
         self.put_barrier(&mut lock(&self.ordered), write);
     }
 
-    /// The same for the flush that begins this epoch, unless another shard has reported that flush.
-    /// Every shard calls this before its first change in the epoch, and so waits for the barrier.
+    /// Calls `write` to append the flush that begins `epoch` as a barrier, unless another shard has
+    /// already reported that flush. Every shard calls this before its first change in the epoch, so
+    /// no such change can get ahead of the barrier.
     pub fn add_flush(&self, epoch: FlushEpoch, write: impl FnOnce(&mut Frames)) {
         let mut ordered = lock(&self.ordered);
         if epoch > ordered.epoch {
@@ -169,7 +184,8 @@ impl Pending {
     }
 
     fn put_barrier(&self, ordered: &mut Ordered, write: impl FnOnce(&mut Frames)) {
-        // This comes first, since a write whose record is left out must wait for the flush.
+        // Raise `last_batch` before the lanes learn the new epoch. A write whose record `add` then
+        // leaves out must still wait until the flush is committed.
         self.note_record();
         self.empty_lanes(ordered, |_| true);
         let before = ordered.frames.len();
@@ -177,7 +193,8 @@ impl Pending {
         (self.progress.end_offset).fetch_add((ordered.frames.len() - before) as u64, Relaxed);
     }
 
-    /// Moves all records so far to `batch`, which must be empty. `None` if there are none.
+    /// Moves all records so far into `batch`, which must be empty. Returns `None` if there are no
+    /// records.
     pub fn take(&self, batch: &mut Frames) -> Option<Taken> {
         let mut ordered = lock(&self.ordered);
         let number = self.progress.taken_batches.load(Relaxed) + 1;
@@ -208,7 +225,8 @@ impl Pending {
             }
             ordered.spare.clear_and_keep(kept_bytes);
         }
-        // The lanes may have counted more than has been added, since frames have been joined.
+        // Joining frames drops their headers, so the lanes may have counted more bytes than were
+        // added. The correction is then negative, and relies on wrapping arithmetic.
         let correction = (ordered.frames.len() - before).wrapping_sub(counted_bytes);
         (self.progress.end_offset).fetch_add(correction as u64, Relaxed);
     }

@@ -1,5 +1,5 @@
-//! What the server sees of this layer: a load before it serves, tasks for a few threads while it
-//! does, and a save afterwards.
+//! The server's interface to persistence: a load before the server serves, tasks for a few
+//! background threads while it serves, and a save when it stops.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -28,7 +28,8 @@ use crate::sync::{Wakeup, lock};
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 const REVIEW_INTERVAL: Duration = Duration::from_millis(20);
 const MAX_COMPACTION_RETRY: Duration = Duration::from_secs(8);
-/// CAS values are reserved for so many more writes to any one shard: at least ten seconds' worth.
+/// CAS values are reserved in advance for this many more writes to any one shard, which is at least
+/// ten seconds' worth.
 const RESERVED_WRITES: u64 = 1 << 27;
 
 /// The work of one background thread.
@@ -39,16 +40,17 @@ pub enum PersistenceTask {
     Compact,
 }
 
-/// What a cache is besides its items, as one process hands it to the next.
+/// The state of a cache apart from its items, which the old process hands to the new process in an
+/// upgrade.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Continuation {
-    /// Every CAS value that has been issued is below this.
+    /// A number above every CAS value that has been issued.
     pub cas_floor: u64,
     pub flush_due: Deadline,
     pub replication_id: ReplicationId,
 }
 
-/// The snapshot and the journal of a store. The default keeps nothing.
+/// Manages the snapshot and the journal of a store. The default value keeps no files.
 pub struct Persistence {
     clock: Clock,
     files: Option<Files>,
@@ -58,12 +60,13 @@ pub struct Persistence {
     cas_ceiling: AtomicU64,
     follows_earlier_run: AtomicBool,
     recovery: OnceLock<Recovery>,
-    /// The snapshot that was loaded and removed. Closing it frees its blocks, which takes a while.
+    /// The snapshot that has been loaded and unlinked, but is still open. Closing the file frees
+    /// its blocks, which takes a while, so the sync thread closes it.
     spent: Mutex<Option<Arc<dyn File>>>,
     stop: StopSignal,
 }
 
-/// A CAS value that the store cannot reach for some time.
+/// Returns a CAS value that the store cannot reach for at least ten seconds.
 pub fn cas_ceiling(store: &Store, now: Now) -> u64 {
     store.copier().cas_floor(now) + RESERVED_WRITES * store.shard_count() as u64
 }
@@ -79,14 +82,14 @@ impl Default for Persistence {
 }
 
 impl Persistence {
-    /// Opens the files, if there are to be any. [`Self::lock`] must come before a load.
+    /// Opens the files, if the settings ask for any. Call [`Self::lock`] before loading them.
     pub fn open(settings: &PersistenceSettings, clock: Clock) -> Result<Self> {
         let location = FileLocation::of(settings);
         let files = location.as_ref().map(Files::open).transpose()?;
         Ok(Self::new(files, settings.journal, clock))
     }
 
-    /// Keeps other processes from the files.
+    /// Locks the files, so that no other process can use them.
     pub fn lock(&self) -> Result<()> {
         self.files.as_ref().map_or(Ok(()), Files::lock)
     }
@@ -109,17 +112,17 @@ impl Persistence {
         }
     }
 
-    /// Whether the cache is saved at a stop.
+    /// Returns whether the server keeps files, and so saves the cache at a clean stop.
     pub fn has_files(&self) -> bool {
         self.files.is_some()
     }
 
-    /// The store's changes, which replication shares.
+    /// Returns the log of the store's changes, which replication uses too.
     pub fn log(&self) -> &Arc<ChangeLog> {
         &self.log
     }
 
-    /// It takes no lock.
+    /// Returns the current status, without taking a lock.
     pub fn status(&self) -> PersistenceStatus {
         PersistenceStatus {
             phase: self.phase.get(),
@@ -129,32 +132,34 @@ impl Persistence {
         }
     }
 
-    /// What the load has found.
+    /// Returns what the load found in the files, or the default if there has been no load.
     pub fn recovery(&self) -> Recovery {
         self.recovery.get().copied().unwrap_or_default()
     }
 
-    /// One of replication's files. `None` if there are no files.
+    /// Returns a handle for one of replication's files, or `None` if the server keeps no files.
     pub fn annex(&self, annex: Annex) -> Option<AnnexFile<'_>> {
         (self.files.as_ref()).map(|files| AnnexFile::new(files, annex))
     }
 
-    /// The fingerprint of the files as they are now.
+    /// Computes the fingerprint of the snapshot and the journals that are on disk.
     pub fn fingerprint(&self) -> io::Result<Fingerprint> {
         Fingerprint::of(self.files.as_ref().ok_or(io::ErrorKind::NotFound)?)
     }
 
-    /// Waits until the journal, if there is one, has synced every change so far.
+    /// Waits until every change so far has been written to the journal and synced. Does nothing
+    /// without a journal.
     pub fn commit(&self) {
         self.log.make_durable();
     }
 
-    /// Whether the load has found that a server ran on these files before.
+    /// Returns whether the load found that an earlier server had used these files.
     pub fn follows_earlier_run(&self) -> bool {
         self.follows_earlier_run.load(Relaxed)
     }
 
-    /// Fills the store and starts to observe it. Returns the tasks that each need a thread.
+    /// Fills the store from the files, and starts to record the store's changes. Returns the
+    /// background tasks, each of which the caller must run on its own thread.
     pub fn load(&self, store: &Store) -> Result<Vec<PersistenceTask>> {
         let mut flush_due = Deadline::NEVER;
         if let Some(files) = &self.files {
@@ -166,7 +171,8 @@ impl Persistence {
                 evictions: loaded.evictions,
                 lost_values: loaded.lost_values,
             });
-            // Every run reserves CAS values, also one that leaves no items.
+            // Every run reserves CAS values, even a run that leaves no items. So a CAS floor above
+            // 0 shows that there was an earlier run.
             (self.follows_earlier_run).store(loaded.cas_floor > 0, Relaxed);
             store
                 .copier()
@@ -195,9 +201,10 @@ impl Persistence {
         Ok(self.begin_serving())
     }
 
-    /// Takes the place of [`Self::load`] in a process that gets its items from a running one. The files
-    /// describe those items already, so the journal goes on where it ends. The journal must not be
-    /// compacted before the last item has come.
+    /// Takes over the files without loading them. This replaces [`Self::load`] in an upgrade, where
+    /// the items come from the old process. The files already describe those items, so the journal
+    /// is continued from its end. The caller must not let the journal be compacted until the last
+    /// item has arrived.
     pub fn inherit(
         &self,
         store: &Store,
@@ -215,7 +222,8 @@ impl Persistence {
             }
         }
         self.observe(store);
-        // The journal is open, so the values that move from now on do not outdate the snapshot.
+        // The result can be ignored. Any journal is open by this point, and records the values that
+        // move on flash, so those moves do not make the snapshot outdated.
         store.stubs().end_load();
         if continuation.flush_due != Deadline::NEVER {
             let now = self.clock.now();
@@ -240,12 +248,15 @@ impl Persistence {
         tasks.into_iter().flatten().collect()
     }
 
-    /// Opens the journal. Without one the files are about to go stale, and are removed.
+    /// Opens the journal for appending. If the server keeps no journal, removes the snapshot and
+    /// any old journals instead, because the first change would make them stale.
     fn take_over(&self, files: &Files, store: &Store, loaded: &Loaded) -> io::Result<()> {
-        // The last process may have been killed before it could sync a new name.
+        // The previous process may have been killed after it renamed a file, but before it synced
+        // the directory.
         files.sync_directory()?;
         if loaded.journals.is_empty() {
-            // The journals will be numbered from 1 again.
+            // Journals will be numbered from 1 again, so the lock file must stop naming an old
+            // journal.
             files.set_synced(None)?;
             files.sync_bounds()?;
         }
@@ -271,7 +282,8 @@ impl Persistence {
             Some(0) => snapshot::name_journal(files, first)?,
             Some(_) => {}
             None => {
-                // Journals alone hold only part of the cache, which must not pass for the whole with a replica.
+                // Without a snapshot, the journals hold only a part of the cache. Draw a new
+                // replication ID, so that a replica does not mistake that part for the whole cache.
                 let id = ReplicationId::default();
                 self.log.restore_replication_id(id);
                 if loaded.replication_id.is_some() {
@@ -279,7 +291,8 @@ impl Persistence {
                     self.log.write_batch();
                     self.log.journal().inspect(|journal| journal.sync());
                 }
-                // It has no items, but names the journal so that the loss of that is noticed.
+                // Write an empty snapshot that names the first journal, so that a later start
+                // notices if that journal is missing.
                 Snapshot::begin(files, store, id, first, self.clock.now())?.finish(0)?;
             }
         }
@@ -296,7 +309,7 @@ impl Persistence {
         Ok(())
     }
 
-    /// Returns after [`Self::stop`].
+    /// Runs a background task on the calling thread, until [`Self::stop`] is called.
     pub fn run(&self, task: PersistenceTask, store: &Store) {
         let (files, journal) = (self.files.as_ref(), self.log.journal());
         let files = files.expect("every task has files");
@@ -311,8 +324,8 @@ impl Persistence {
 
     fn keep_syncing(&self, files: &Files, store: &Store) {
         lock(&self.spent).take();
-        // The first round comes at once, since a process that has inherited the files has yet to
-        // reserve CAS values of its own.
+        // The first round runs at once, because a process that has inherited the files in an
+        // upgrade has not reserved any CAS values of its own yet.
         let (mut busy, mut failing) = (SYNC_INTERVAL, false);
         while self.stop.sleep(SYNC_INTERVAL.saturating_sub(busy)) == Wakeup::Work {
             let started = Instant::now();
@@ -329,7 +342,8 @@ impl Persistence {
     fn sync_journal(&self, files: &Files) {
         if let Some(journal) = self.log.journal() {
             journal.sync();
-            // Without it a start is only less sure which part of the journal may be torn.
+            // A failure can be ignored. It only leaves the next start less sure which part of the
+            // journal may be torn.
             let _ = journal.note_synced(files);
         }
     }
@@ -369,7 +383,9 @@ impl Persistence {
             let id = self.log.replication_id();
             let snapshot = Snapshot::begin(files, store, id, number, self.clock.now())?;
             let items = snapshot.write_in_motion(self.clock, abandoned)?;
-            // A replay must find every change that the walk has seen, or it would amend a newer value.
+            // Before the snapshot is published, the journal must hold every change that the walk
+            // has seen. Otherwise a replay could apply an old amendment to a newer value from the
+            // snapshot.
             self.log.write_batch();
             journal.sync();
             match journal.is_broken() {
@@ -379,7 +395,7 @@ impl Persistence {
         })
     }
 
-    /// Ends every task.
+    /// Tells every background task to end.
     pub fn stop(&self) {
         self.stop.raise();
         self.log.stop_writing();
@@ -388,17 +404,18 @@ impl Persistence {
             .inspect(|journal| journal.stop_throttling());
     }
 
-    /// Syncs the journal now, so that little is left for [`Self::release`] to sync.
+    /// Syncs the journal, so that a later [`Self::release`] has little left to sync.
     pub fn sync(&self) {
         self.files.iter().for_each(|files| self.sync_journal(files));
     }
 
-    /// Gives the files up to a process that goes on with this cache. The tasks must have ended, and no
-    /// request may be running.
+    /// Commits all changes and unlocks the files, so that the new process in an upgrade can take
+    /// them over. The background tasks must have ended, and no request may be running.
     pub fn release(&self, store: &Store) -> Result<Continuation> {
         let now = self.clock.now();
         let continuation = Continuation {
-            // This also carries out a flush that is due, which the journal must hear of.
+            // `cas_floor` also carries out a delayed flush that is due. Call it before the last
+            // batch is written, so that the journal records that flush.
             cas_floor: store.copier().cas_floor(now),
             flush_due: Deadline::of(store.copier().flush_due(now), now),
             replication_id: self.log.replication_id(),
@@ -415,10 +432,12 @@ impl Persistence {
         Ok(continuation)
     }
 
-    /// Writes the snapshot of a clean stop, and returns its size. `None` if there is none to write. Nothing
-    /// else may be using the store.
+    /// Writes the snapshot of a clean stop, and returns its size. Returns `None` if there are no
+    /// files, if the load has not finished, or if the files have been released. Nothing else may be
+    /// using the store.
     pub fn save(&self, store: &Store) -> Result<Option<SnapshotSize>> {
-        // After a load that has failed, a save would replace the files with part of them.
+        // After a failed load the store has only some of the items, so a save must not replace the
+        // files.
         let (Some(files), Phase::Serving) = (&self.files, self.phase.get()) else {
             return Ok(None);
         };
@@ -427,7 +446,8 @@ impl Persistence {
         }
         self.phase.set(Phase::Saving);
         let (now, started, path) = (self.clock.now(), Instant::now(), files.snapshot().display());
-        // This also carries out a flush that is due, which the journal must hear of first.
+        // `cas_floor` also carries out a delayed flush that is due. Call it before the last batch
+        // is written, so that the journal records that flush.
         let cas_floor = store.copier().cas_floor(now);
         self.log.write_batch();
         log::info!("saving to {path}");
@@ -436,7 +456,8 @@ impl Persistence {
                 .write_at_rest(now)
         };
         let size = match self.log.journal() {
-            // The new journal stays empty, so every release can start from what a clean stop leaves.
+            // The new journal stays empty, so it can be marked as version 1, which every release
+            // reads.
             Some(journal) => journal.compact(files, FormatVersion::One, write),
             None => write(0),
         };
@@ -451,10 +472,10 @@ impl Persistence {
     }
 }
 
-/// The steps of the background threads, for a simulation that takes them in an order of its own.
+/// The single steps of the background threads, so that a simulation can run them in any order.
 #[cfg(test)]
 impl Persistence {
-    /// For tests, on a fake disk.
+    /// Creates an instance whose files are on a fake disk.
     pub fn on(
         disk: &crate::disk::fake::FakeDisk,
         policy: Option<SyncPolicy>,
@@ -467,14 +488,15 @@ impl Persistence {
         ))
     }
 
-    /// For tests: the review of the journal's size that a thread would do in time.
+    /// Reviews the journal once, as the compaction thread does at intervals, but never compacts it.
     pub fn review_now(&self, store: &Store) {
         self.log
             .journal()
             .map(|journal| journal.review(store.admin().limit_bytes()));
     }
 
-    /// `meanwhile` runs before each step of the walk.
+    /// Compacts the journal on the calling thread, and calls `meanwhile` before each step of the
+    /// walk through the store.
     pub fn compact_now(&self, store: &Store, mut meanwhile: impl FnMut()) {
         if let Some((files, journal)) = self.files.as_ref().zip(self.log.journal()) {
             let _ = self.compact(files, journal, store, || {

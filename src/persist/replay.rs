@@ -1,4 +1,4 @@
-//! Applies the records of a frame to a store, for a load and for a replica alike.
+//! Applies the records of a frame to a store. Loads and replicas both use this module.
 
 use arrayvec::ArrayVec;
 
@@ -8,26 +8,32 @@ use super::record::{Control, Deadline, Malformed, Record, Records};
 use crate::clock::{Expiry, Now};
 use crate::store::{Key, ScanCursor, Store};
 
-/// Records whose cache misses overlap, as those of requests do.
+/// The index buckets of this many records are prefetched together, so that their cache misses
+/// overlap, as they do for a batch of requests.
 const WINDOW_RECORDS: usize = 32;
 
-/// A store, and the moment at which records are applied to it.
+/// Applies records to a store, at one fixed moment in time.
 pub struct Replay<'a> {
     pub store: &'a Store,
     pub now: Now,
-    /// It must be the same for all frames of a stream.
+    /// The stream's dictionaries. All frames of one stream must use the same importer.
     pub importer: &'a Importer,
-    /// A load has one. An expired item that it spares is kept for as long as `now` stands still.
+    /// What a load knows of later records, or `None` outside a load. An expired item that the
+    /// lookahead spares stays in the store for as long as `now` does not advance.
     pub lookahead: Option<&'a Lookahead>,
 }
 
 impl Replay<'_> {
-    /// Returns the number of item records. A flush is also passed on, as the end of a pending one.
+    /// Applies the records of one frame, and returns the number of item records among them.
+    ///
+    /// Control records are passed to `on_control`. A flush cancels any delayed flush, so it is also
+    /// passed on, as a `FlushDue` of never.
     pub fn apply(&self, records: &[u8], on_control: impl FnMut(Control)) -> Result<u64, Malformed> {
         self.apply_some(records, |_| true, on_control)
     }
 
-    /// The same for the records that are `wanted`.
+    /// Applies records like [`Self::apply`], but skips each record for which `wanted` returns
+    /// false.
     pub fn apply_some(
         &self,
         records: &[u8],
@@ -117,7 +123,8 @@ impl Replay<'_> {
         Ok(())
     }
 
-    /// The expiry that an item with this key and deadline is given.
+    /// Converts a record's deadline to the expiry that its item gets in the store. An expired item
+    /// that the lookahead spares gets the earliest expiry that has not passed.
     #[inline]
     pub(super) fn expiry(&self, key: Key, deadline: Deadline) -> Expiry {
         match (deadline.expiry(self.now), self.lookahead) {
@@ -129,7 +136,7 @@ impl Replay<'_> {
     }
 }
 
-/// The one key that the record changes, if there is one.
+/// Returns the key that the record changes, or `None` if the record is not about a single key.
 #[inline]
 pub(super) fn key_of<'a>(record: &Record<'a>) -> Option<&'a [u8]> {
     match *record {

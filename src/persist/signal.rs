@@ -1,11 +1,11 @@
-//! Wakes background threads, to work or to stop.
+//! Signals that wake background threads, either to do work or to stop.
 
 use std::sync::{Condvar, Mutex};
 use std::time::Duration;
 
 use crate::sync::{NO_PANIC, Wakeup, lock};
 
-/// Once raised it stays so.
+/// Tells background threads to stop. Once the signal has been raised, it stays raised.
 #[derive(Default)]
 pub struct StopSignal {
     raised: Mutex<bool>,
@@ -13,18 +13,19 @@ pub struct StopSignal {
 }
 
 impl StopSignal {
-    /// Wakes every thread that waits for it, and stays raised.
+    /// Raises the signal, and wakes every thread that is in [`Self::sleep`].
     pub fn raise(&self) {
         *lock(&self.raised) = true;
         self.changed.notify_all();
     }
 
-    /// Whether the threads are to end.
+    /// Returns whether the signal has been raised.
     pub fn is_raised(&self) -> bool {
         *lock(&self.raised)
     }
 
-    /// Sleeps, but not past a stop.
+    /// Sleeps for `time`, or until the signal is raised. Returns `Wakeup::Stop` if it has been
+    /// raised.
     pub fn sleep(&self, time: Duration) -> Wakeup {
         let woken = (self.changed).wait_timeout_while(lock(&self.raised), time, |raised| !*raised);
         match *woken.expect(NO_PANIC).0 {
@@ -34,7 +35,8 @@ impl StopSignal {
     }
 }
 
-/// Calls one thread to its work. Rings that come while it works count as one.
+/// Wakes one thread when there is work for it. Any number of rings that come while the thread is
+/// working cause only one more wake-up.
 #[derive(Default)]
 pub struct Doorbell {
     state: Mutex<Bell>,
@@ -45,14 +47,14 @@ pub struct Doorbell {
 enum Bell {
     #[default]
     Quiet,
-    /// The thread sleeps.
+    /// The thread is asleep in `wait`.
     Awaited,
     Rung,
     Closed,
 }
 
 impl Doorbell {
-    /// Says that there is work.
+    /// Tells the thread that there is work.
     pub fn ring(&self) {
         let mut state = lock(&self.state);
         if *state != Bell::Closed && std::mem::replace(&mut *state, Bell::Rung) == Bell::Awaited {
@@ -61,13 +63,13 @@ impl Doorbell {
         }
     }
 
-    /// Has the waiting thread end.
+    /// Tells the thread to stop. From then on, [`Self::wait`] returns `Wakeup::Stop`.
     pub fn close(&self) {
         *lock(&self.state) = Bell::Closed;
         self.changed.notify_one();
     }
 
-    /// Waits for a ring, or until it is closed.
+    /// Waits until the doorbell is rung or closed.
     pub fn wait(&self) -> Wakeup {
         let mut state = lock(&self.state);
         loop {

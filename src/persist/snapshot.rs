@@ -1,7 +1,9 @@
 //! Writes a whole store to a file.
 //!
-//! The first frame has the control records that open a copy, and the last has its end. The store's
-//! dictionaries, if it has any, follow the first frame. The other frames hold only items, each key once, so threads write and load them in any order.
+//! The first frame holds the control records that open a copy, and the last frame holds the end
+//! record. The store's dictionaries, if it has any, follow the first frame. All other frames hold
+//! only items, and each key appears once, so several threads can write and load those frames in any
+//! order.
 
 use std::io;
 use std::sync::Arc;
@@ -17,16 +19,18 @@ use crate::disk::{OpenMode, Sequential};
 use crate::store::{ScanCursor, Store};
 use crate::sync::{NO_PANIC, abort_on_panic};
 
-/// A snapshot beside a live journal is synced in steps of this size, so that the journal's own
-/// syncs never queue behind much of it.
+/// A snapshot that is written while the server serves is synced each time that it has grown by this
+/// many bytes, so that the journal's syncs never queue behind much snapshot data.
 const SYNC_STEP_BYTES: u64 = 32 << 20;
-/// Less is not worth a sync of its own while a store at rest is written.
+/// While the snapshot of a clean stop is being written, it is synced only when at least this many
+/// bytes are new. A smaller amount is not worth a sync.
 const MIN_SYNC_BYTES: u64 = 4 << 20;
 
-/// Slices of its walk by which one writer may be ahead of another. More would spoil the order.
+/// How many slices of the walk one writing thread may be ahead of another. A larger lead would
+/// spoil the eviction order of the items in the file.
 const MAX_LEAD_SLICES: usize = 1;
 
-/// The control records that open a copy, in a file or for a replica.
+/// Appends the control records that open a full copy, for a snapshot or for a replica.
 pub fn write_opening(
     frames: &mut Frames,
     store: &Store,
@@ -45,8 +49,9 @@ pub fn write_opening(
         .for_each(|control| control.write(frames.next_record()));
 }
 
-/// Makes a snapshot that no journal followed name this one, so that the loss of that is noticed.
-/// Only the opening frame changes, in place and within one sector.
+/// Changes a snapshot that names no journal so that it names `journal`. A later start can then
+/// notice if that journal is missing. Only the opening frame is rewritten, in place and within one
+/// sector.
 pub fn name_journal(files: &Files, journal: u64) -> io::Result<()> {
     let file = files.disk().open(files.snapshot(), OpenMode::Write)?;
     let (mut opening, mut frames) = (Frame::default(), Frames::default());
@@ -67,7 +72,7 @@ pub fn name_journal(files: &Files, journal: u64) -> io::Result<()> {
     file.sync()
 }
 
-/// What a snapshot has come to.
+/// The size of a finished snapshot.
 #[derive(Clone, Copy, Default)]
 pub struct SnapshotSize {
     pub items: u64,
@@ -83,7 +88,8 @@ pub struct Snapshot<'a> {
 }
 
 impl<'a> Snapshot<'a> {
-    /// Starts a snapshot, which the journal with the number `journal` will follow.
+    /// Starts a snapshot, and writes its opening frame and the dictionaries. `journal` is the
+    /// number of the journal that will follow the snapshot, or 0 for none.
     pub fn begin(
         files: &'a Files,
         store: &'a Store,
@@ -91,7 +97,8 @@ impl<'a> Snapshot<'a> {
         journal: u64,
         now: Now,
     ) -> io::Result<Self> {
-        // Without stubs and compressed values, every release can read it.
+        // Use the oldest version that will do, so that every release can read a snapshot that has
+        // neither stubs nor compressed values.
         let version = if store.dictionaries().is_in_use() {
             FormatVersion::Four
         } else if store.stubs().are_possible() {
@@ -109,7 +116,8 @@ impl<'a> Snapshot<'a> {
         let mut frames = Frames::default();
         write_opening(&mut frames, store, replication_id, journal, now);
         snapshot.append(&mut frames)?;
-        // A dictionary that comes during the walk is in the journal, with every item that needs it.
+        // A dictionary that is installed later, during the walk, is recorded in the journal, and so
+        // is every item that needs it.
         for installed in store.dictionaries().installed() {
             record::write_dictionary(
                 frames.next_record(),
@@ -128,20 +136,22 @@ impl<'a> Snapshot<'a> {
         Ok(())
     }
 
-    /// Ends the file, and puts it in the place of the last snapshot.
+    /// Writes the end record, and replaces the previous snapshot with the new file.
     pub fn finish(self, items: u64) -> io::Result<SnapshotSize> {
         let mut frames = Frames::default();
         Control::End { items }.write(frames.next_record());
         self.append(&mut frames)?;
-        // If this fails, the tier has said so, and those values will be misses.
+        // Sync the values that the stubs point to. If that fails, the flash tier has already
+        // reported the error, and those values will be misses.
         let _ = self.store.stubs().sync();
         self.draft.publish(self.files.snapshot())?;
         let bytes = self.bytes.into_inner();
         Ok(SnapshotSize { items, bytes })
     }
 
-    /// Of a store that no longer serves, on all its threads. The items that are next to be evicted come first,
-    /// so that a load into less memory evicts those.
+    /// Writes all items of a store that has stopped serving, and finishes the snapshot. Uses as
+    /// many threads as the store is set up for. The items that would be evicted next come first, so
+    /// that a load into less memory evicts those items.
     pub fn write_at_rest(self, now: Now) -> io::Result<SnapshotSize> {
         let parts = self.store.options().threads.min(self.store.shard_count());
         let slices: Vec<_> = (0..parts).map(|_| AtomicUsize::new(0)).collect();
@@ -157,7 +167,7 @@ impl<'a> Snapshot<'a> {
             };
             let writers = (0..parts).map(spawn).collect::<io::Result<Vec<_>>>();
             let writers = writers.inspect_err(|_| slices.iter().for_each(retire))?;
-            // The disk works while the writers do.
+            // Sync while the writers run, so that the disk works in parallel with them.
             let mut synced_bytes = 0;
             while !writers.iter().all(|writer| writer.is_finished()) {
                 if self.bytes.load(Relaxed) - synced_bytes >= MIN_SYNC_BYTES {
@@ -174,7 +184,8 @@ impl<'a> Snapshot<'a> {
         self.finish(items)
     }
 
-    /// `slices` has how far each writer has come.
+    /// Writes one thread's part of the store, and returns the number of items written. `slices`
+    /// holds the number of slices that each thread has reached, by which the threads keep in step.
     fn write_part(&self, part: usize, slices: &[AtomicUsize], now: Now) -> io::Result<u64> {
         let mut own = 0usize;
         let keep_step = || {
@@ -203,8 +214,9 @@ impl<'a> Snapshot<'a> {
         self.append(&mut frames).map(|()| items)
     }
 
-    /// Of a store that goes on serving. It is right only together with the journal that follows.
-    /// Returns the number of items, for [`Self::finish`].
+    /// Writes all items of a store that is still serving, and returns their number for
+    /// [`Self::finish`]. The walk races with writes, so the snapshot is correct only together with
+    /// the journal that follows it. Fails as soon as `abandoned` returns true.
     pub fn write_in_motion(
         &self,
         clock: Clock,

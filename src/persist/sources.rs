@@ -1,4 +1,5 @@
-//! Reads the files of a load, and tells the log and the status how far it has come.
+//! Reads the snapshot and the journals for a load, and reports the progress in the log and in the
+//! server's status.
 
 use std::io::BufReader;
 use std::path::Path;
@@ -16,15 +17,17 @@ const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 pub struct LoadProgress<'a> {
     pub files: &'a Files,
     phase: &'a SharedPhase,
-    /// A journal counts twice, since it is surveyed before it is replayed.
+    /// The number of bytes that the load will read. Each journal counts twice, because it is read
+    /// once for the lookahead and once for the replay.
     total_bytes: AtomicU64,
     read_bytes: AtomicU64,
 }
 
 impl<'a> LoadProgress<'a> {
-    /// Reports the progress of reading to `phase`.
+    /// Starts to track a load of `files`, and reports its progress through `phase`.
     pub fn new(files: &'a Files, phase: &'a SharedPhase) -> Self {
-        // A file that cannot be read is reported when its turn comes.
+        // A file that cannot be opened counts as empty here. The error is reported when the load
+        // comes to read that file.
         let size = |path: &Path| {
             files
                 .disk()
@@ -59,7 +62,7 @@ impl<'a> LoadProgress<'a> {
         })
     }
 
-    /// The same for one more pass over a file.
+    /// Opens a file for an extra pass over it, and adds its size to the total that is to be read.
     pub fn open_again(&'a self, path: &'a Path) -> Result<LoadedFile<'a>, FormatError> {
         let source = self.open(path)?;
         self.total_bytes.fetch_add(source.bytes, Relaxed);
@@ -73,7 +76,7 @@ impl<'a> LoadProgress<'a> {
     }
 }
 
-/// A file that is being read, with its progress in the log.
+/// A snapshot or a journal that is being read. Reading it logs the progress each second.
 pub struct LoadedFile<'a> {
     all: &'a LoadProgress<'a>,
     path: &'a Path,
@@ -83,17 +86,17 @@ pub struct LoadedFile<'a> {
 }
 
 impl LoadedFile<'_> {
-    /// The length of the file.
+    /// Returns the length of the file in bytes.
     pub fn bytes(&self) -> u64 {
         self.bytes
     }
 
-    /// Where the next frame starts.
+    /// Returns the position in the file at which the next frame starts.
     pub fn offset(&self) -> u64 {
         self.reader.offset
     }
 
-    /// Fills `frame` with the next one, unless the file has ended.
+    /// Reads the next frame into `frame`, or returns `Next::End` at the end of the file.
     pub fn read(&mut self, frame: &mut Frame) -> Result<Next, FormatError> {
         if self.logged_at.elapsed() >= PROGRESS_INTERVAL {
             self.logged_at = Instant::now();

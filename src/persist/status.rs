@@ -1,14 +1,14 @@
-//! What the files are doing, for any thread to read without a lock.
+//! The status of the snapshot and the journal, which any thread can read without a lock.
 
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use super::annex::Fingerprint;
 use super::record::ReplicationId;
 
-/// Where a server is between its start and its stop.
+/// The stage that a server has reached between its start and its stop.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Phase {
-    /// With how much of the files has been read.
+    /// The server is loading its files, and has read `percent` of them.
     Loading {
         percent: u8,
     },
@@ -24,14 +24,12 @@ const SERVING: u8 = 101;
 const SAVING: u8 = 102;
 
 impl SharedPhase {
-    /// Starts in `phase`.
     pub fn new(phase: Phase) -> Self {
         let shared = Self(AtomicU8::new(0));
         shared.set(phase);
         shared
     }
 
-    /// Moves to another phase.
     pub fn set(&self, phase: Phase) {
         let code = match phase {
             Phase::Loading { percent } => percent.min(100),
@@ -41,7 +39,6 @@ impl SharedPhase {
         self.0.store(code, Relaxed);
     }
 
-    /// The present phase.
     pub fn get(&self) -> Phase {
         match self.0.load(Relaxed) {
             SERVING => Phase::Serving,
@@ -51,22 +48,23 @@ impl SharedPhase {
     }
 }
 
-/// What a load has found.
+/// What a load found in the files.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Recovery {
-    /// The files as the load has found them. It is taken only if there is a position file.
+    /// The fingerprint of the files as the load found them. It is computed only if there is a
+    /// position file.
     pub fingerprint: Option<Fingerprint>,
     pub replication_id: Option<ReplicationId>,
-    /// The items for which there was no room.
+    /// The number of items that did not fit in memory.
     pub evictions: u64,
-    /// The items whose values the flash tier no longer has.
+    /// The number of items whose values the flash tier no longer has.
     pub lost_values: u64,
 }
 
 /// The state of the journal.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct JournalStatus {
-    /// Of all the journals that follow the snapshot.
+    /// The total size of the journals that follow the snapshot.
     pub bytes: u64,
     pub snapshot_bytes: u64,
     pub compactions: u64,
@@ -79,10 +77,10 @@ pub struct JournalStatus {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct PersistenceStatus {
     pub phase: Phase,
-    /// The items of the files for which the load had no room.
+    /// The number of items in the files that did not fit in memory during the load.
     pub load_evictions: u64,
     /// Whether the server is set to keep a journal.
     pub has_journal: bool,
-    /// `None` without a journal, and until the load has ended.
+    /// The journal's state. It is `None` without a journal, and until the load has ended.
     pub journal: Option<JournalStatus>,
 }

@@ -1,8 +1,10 @@
-//! Tells what a power cut has done to the end of a journal from damage.
+//! Distinguishes a torn tail, which a power cut can leave at the end of a journal, from real
+//! damage.
 //!
-//! A disk writes whole sectors, in any order, and one that it has not reached reads as zeros. So a
-//! frame is torn if part of it is such a sector. Good frames may follow that hole, and cutting them
-//! off is right only where the journal is not known to have been synced.
+//! A disk writes whole sectors in any order, and a sector that it has not written yet reads as
+//! zeros. So a bad frame counts as torn if a part of it is such a sector of zeros. Good frames may
+//! follow that hole. Cutting those frames off is safe only if the hole lies past the point up to
+//! which the journal is known to have been synced.
 
 use std::io;
 
@@ -11,8 +13,9 @@ use crate::disk::File;
 
 const SECTOR_BYTES: u64 = 512;
 
-/// Whether the bad frame at `start` is torn. `synced_bytes` of the file are known to have been
-/// synced, if anything is known.
+/// Returns whether the bad frame at position `start` is a torn tail. `synced_bytes` is the length
+/// of the file that is known to have been synced, or `None` if that is unknown. Unless the frame
+/// lies past that length, it counts as torn only if the zeros run to the end of the file.
 pub fn is_torn(file: &dyn File, start: u64, synced_bytes: Option<u64>) -> io::Result<bool> {
     let mut header = [0; HEADER_BYTES];
     file.read(&mut header, start)?;

@@ -1,6 +1,8 @@
-//! The records of the format, which `write` turns into bytes and `read` turns back. Numbers are little-endian.
+//! The kinds of record in the format. `write` encodes them as bytes, and `read` decodes them.
+//! Numbers are little-endian.
 //!
-//! Files in this format must stay readable: a new field or kind of record needs a new version.
+//! Existing files must stay readable, so any new field or kind of record needs a new format
+//! version.
 
 mod read;
 mod write;
@@ -30,7 +32,8 @@ const HEARTBEAT: u8 = 11;
 const EXTEND: u8 = 12;
 const COPY_SIZE: u8 = 13;
 const PARTIAL: u8 = 14;
-/// Only in the lock file, of which version 1 reads no more than the first record.
+/// This record appears only in the lock file. That file stays at version 1, because readers of
+/// version 1 look only at its first record.
 const SYNCED: u8 = 15;
 // From version 3 on.
 const STUB: u8 = 16;
@@ -44,12 +47,13 @@ const STALE: u8 = 1;
 const LEASED: u8 = 2;
 const HOLD: u8 = 4;
 const FETCHED: u8 = 8;
-/// The count of uses has its high bit here, and its two low bits above. Releases that evict from queues
-/// read those as "in WARM" and as banked hits.
+/// The high bit of the three-bit count of an item's uses. The two low bits of the count start at
+/// `USES_SHIFT`. Older releases, which evict from queues, read the high bit as "in WARM" and the
+/// low bits as banked hits.
 const FOUR_USES: u8 = 16;
 const USES_SHIFT: u8 = 5;
 
-/// An item's record, less its key and value.
+/// The length of an item's record without its key and value.
 pub const ITEM_HEADER_BYTES: usize = 27;
 
 /// A moment on the wall clock, in Unix milliseconds.
@@ -57,16 +61,16 @@ pub const ITEM_HEADER_BYTES: usize = 27;
 pub struct Deadline(pub u64);
 
 impl Deadline {
-    /// For what does not expire.
+    /// The deadline of an item that never expires, or of a flush when none is pending.
     pub const NEVER: Self = Self(u64::MAX);
 
-    /// An expiry as a Unix time, which outlasts the process.
+    /// Converts an expiry to a Unix time, which keeps its meaning after the process has ended.
     #[inline]
     pub fn of(expiry: Expiry, now: Now) -> Self {
         expiry.unix_ms(now).map_or(Self::NEVER, Self)
     }
 
-    /// As an expiry of this process.
+    /// Converts the deadline to an expiry on this process's clock.
     #[inline]
     pub fn expiry(self, now: Now) -> Expiry {
         match self {
@@ -76,11 +80,12 @@ impl Deadline {
     }
 }
 
-/// Names a cache's contents through restarts and copies. A cache that starts empty has a new one.
+/// Identifies a cache's contents across restarts and on replicas. A cache that starts empty gets a
+/// new random ID.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ReplicationId {
     pub id: u64,
-    /// The replication ID that a promotion continued, or 0.
+    /// The ID that the cache had before its last promotion, or 0 if it has never been promoted.
     pub parent: u64,
 }
 
@@ -91,34 +96,36 @@ impl Default for ReplicationId {
 }
 
 impl ReplicationId {
-    /// A new ID that continues `parent`.
+    /// Draws a new ID for a cache whose previous ID was `parent`.
     pub fn after(parent: u64) -> Self {
         let id = random_id();
         Self { id, parent }
     }
 
-    /// Whether these contents are, or descend from, those of `other`.
+    /// Returns whether this ID names the same cache as `other`, or a cache that was promoted from
+    /// `other`.
     pub fn continues(self, other: Self) -> bool {
         other.id == self.id || other.id == self.parent
     }
 }
 
-/// Never 0.
+/// Returns a random number that is never 0.
 pub fn random_id() -> u64 {
     RandomState::new().hash_one(()).max(1)
 }
 
-/// The last journal, and how much of it has been synced at least.
+/// The number of the last journal, and how many of its bytes are known to have been synced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SyncPoint {
     pub journal: u64,
     pub bytes: u64,
 }
 
-/// Where a replica stands once it has applied all that came before.
+/// Tells a replica its position in the primary's stream, as of the moment when it has applied all
+/// earlier records.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Heartbeat {
-    /// Names the primary's process, within which offsets mean something.
+    /// The ID of the primary's run. An offset has a meaning only together with its run.
     pub run_id: u64,
     pub offset: u64,
     /// The offset that the primary itself has reached.
@@ -133,7 +140,7 @@ pub struct BlockRecord {
     pub plain_len: usize,
 }
 
-/// A dictionary, which later records of the stream name by its ID.
+/// A compression dictionary, to which later records of the stream refer by its ID.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DictionaryRecord<'a> {
     pub id: DictionaryId,
@@ -142,12 +149,12 @@ pub struct DictionaryRecord<'a> {
     pub bytes: &'a [u8],
 }
 
-/// An item or a hold, with all that a store needs to take it in.
+/// An item or a delete hold, with everything that a store needs to restore it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ItemRecord<'a> {
     pub key: &'a [u8],
     pub value: &'a [u8],
-    /// Set if the value is a compressed block.
+    /// How the value was compressed, or `None` if the value is plain.
     pub compression: Option<BlockRecord>,
     pub deadline: Deadline,
     state: u8,
@@ -156,7 +163,8 @@ pub struct ItemRecord<'a> {
 }
 
 impl ItemRecord<'_> {
-    /// What the store keeps beside the key and the value.
+    /// Returns the metadata that the store keeps beside the key and the value, with `expiry` as the
+    /// item's expiry.
     #[inline]
     pub fn description(&self, expiry: Expiry) -> (Attributes, EvictionState) {
         let is = |bit| self.state & bit != 0;
@@ -183,9 +191,9 @@ pub enum Record<'a> {
         deadline: Deadline,
         leased: bool,
     },
-    /// The item's value is only the part that was added.
+    /// An append or a prepend. The value in the `ItemRecord` is only the part that was added.
     Extend(ItemRecord<'a>, Extension<'a>),
-    /// The item's value is on flash, and the record has none.
+    /// An item whose value is on flash. The value in the `ItemRecord` is empty.
     Stub(ItemRecord<'a>, Stub),
     Absent(&'a [u8]),
     Flush,
@@ -196,27 +204,29 @@ pub enum Record<'a> {
     Control(Control),
 }
 
-/// A record whose meaning depends on who reads the stream.
+/// A record that changes no item directly. Each kind of reader, such as a load or a replica,
+/// handles these records in its own way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Control {
     FlushDue(Deadline),
-    /// No CAS value below this may be issued.
+    /// The reader must not issue any CAS value below this number.
     CasFloor(u64),
     ReplicationId(ReplicationId),
-    /// A whole copy starts. The journal of this number follows it, unless that is 0.
+    /// A full copy starts. `journal` is the number of the journal that follows the copy, or 0 for
+    /// none.
     Begin {
         journal: u64,
     },
-    /// The copy is complete, with so many item records.
+    /// The copy is complete, and had this many item records.
     End {
         items: u64,
     },
     Heartbeat(Heartbeat),
-    /// The copy that has just begun will have about so many items.
+    /// The copy that has just begun will have about this many items.
     CopySize {
         items: u64,
     },
-    /// Whether the sender is itself a replica in the middle of a copy.
+    /// Whether the sender is itself a replica that has no complete copy.
     Partial(bool),
     Synced(SyncPoint),
 }

@@ -1,14 +1,14 @@
-//! Turns the bytes of a frame into records. It trusts none of the bytes.
+//! Decodes the bytes of a frame into records. The bytes are untrusted, so every length is checked.
 
 use super::*;
 use crate::compress::BlockHeader;
 use crate::store::{Location, MAX_KEY_BYTES};
 
-/// Bytes that are no record.
+/// The error for bytes that are not a valid record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Malformed;
 
-/// The records of one frame. It ends after the first that is malformed.
+/// An iterator over the records of one frame. It ends after the first malformed record.
 pub struct Records<'a>(pub &'a [u8]);
 
 impl<'a> Iterator for Records<'a> {
@@ -100,7 +100,8 @@ impl<'a> Records<'a> {
         Some((item, stub))
     }
 
-    /// Reads what follows the other fields of an item whose value is a block of this length.
+    /// Reads the dictionary ID and the plain length that end the record of a compressed item or
+    /// stub, and adds them to `item`. `block_len` is the length of the compressed value.
     fn compressed(&mut self, item: ItemRecord<'a>, block_len: usize) -> Option<ItemRecord<'a>> {
         let block = BlockRecord {
             dictionary: DictionaryId(self.number()?),

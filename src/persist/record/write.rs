@@ -1,4 +1,4 @@
-//! Turns changes, items and dictionaries into records.
+//! Encodes changes, items and dictionaries as records.
 
 use super::*;
 use crate::compress::Dictionary;
@@ -31,7 +31,8 @@ impl Control {
     }
 }
 
-/// Appends the record of an item, a hold or a stub. A compressed value stays so.
+/// Appends the record of an item, a delete hold or a stub. A compressed value is written
+/// compressed.
 #[inline]
 pub fn write_item(out: &mut Vec<u8>, item: Item, now: Now) {
     let is_compressed = item.block_header().is_some();
@@ -53,7 +54,8 @@ pub fn write_item(out: &mut Vec<u8>, item: Item, now: Now) {
     write_compression(out, item);
 }
 
-/// Appends the record of an item with its `stored` value, wherever the store has that.
+/// Appends the record of an item with `stored` as its value, even if the store has only a stub for
+/// it. `stored` is the value in its stored form, which may be compressed.
 fn write_with_value(out: &mut Vec<u8>, item: Item, stored: &[u8], now: Now) {
     let kind = item.block_header().map_or(ITEM, |_| COMPRESSED_ITEM);
     write_header(out, kind, item, stored.len(), now);
@@ -61,7 +63,8 @@ fn write_with_value(out: &mut Vec<u8>, item: Item, stored: &[u8], now: Now) {
     write_compression(out, item);
 }
 
-/// What follows the other fields of a compressed item or stub.
+/// Appends the dictionary ID and the plain length that end the record of a compressed item or stub.
+/// Appends nothing for a plain item.
 #[inline]
 fn write_compression(out: &mut Vec<u8>, item: Item) {
     if let Some(header) = item.block_header() {
@@ -70,13 +73,15 @@ fn write_compression(out: &mut Vec<u8>, item: Item) {
     }
 }
 
-/// Appends the record of a compressed item with its `plain` value, for a reader that knows no compression.
+/// Appends the record of a compressed item with its expanded value, `plain`, for a reader that does
+/// not support compression.
 pub fn write_plain(out: &mut Vec<u8>, item: Item, plain: &[u8], now: Now) {
     write_header(out, ITEM, item, plain.len(), now);
     out.extend_from_slice(plain);
 }
 
-/// The same for an item that is in a record already.
+/// Appends a copy of the record of a compressed item with its expanded value, `plain`, for a reader
+/// that does not support compression.
 pub fn write_expanded(out: &mut Vec<u8>, item: ItemRecord, plain: &[u8]) {
     write_fields(out, ITEM, &item, plain.len());
     out.extend_from_slice(plain);
@@ -105,7 +110,7 @@ fn write_extension(out: &mut Vec<u8>, item: Item, extension: Extension, now: Now
     out.push(extension.in_front.into());
 }
 
-/// All that comes before the value.
+/// Appends the fixed fields and the key of an item's record, which is everything before the value.
 #[inline(always)]
 fn write_header(out: &mut Vec<u8>, kind: u8, item: Item, value_len: usize, now: Now) {
     let (attributes, state) = (item.attributes(), item.eviction_state());

@@ -1,4 +1,4 @@
-//! Journals in which long values are extended.
+//! Tests the replay of journals in which long values grow by appends and prepends.
 
 use fastrand::Rng;
 

@@ -1,4 +1,4 @@
-//! Threads that write to many shards while batches are taken.
+//! Tests the change log with threads that write to many shards while batches are being taken.
 
 use std::thread;
 
@@ -8,7 +8,7 @@ use super::*;
 
 const KEYS: usize = 40;
 
-/// Runs `work` on four threads, and takes batches until they have ended.
+/// Runs `work` on four threads, and keeps taking batches until all four threads have ended.
 fn race(source: &Recorded, work: impl Fn(u64) + Sync) {
     let work = &work;
     thread::scope(|scope| {
@@ -34,7 +34,8 @@ fn write_randomly(source: &Recorded, rng: &mut Rng, now: Now) {
             while (store.walks().flush_prefix(&mut cursor, prefix, now)).has_more() {}
         }
         3..30 => _ = store.delete(key, &Delete::default(), now),
-        // An append to a long value is recorded without the value, so it must not be misplaced.
+        // An append to a long value is recorded without the old value, so the copy differs if the
+        // record is out of order.
         30..300 => {
             _ = store.put(
                 key,

@@ -50,7 +50,7 @@ fn keys(store: &Store, now: Now) -> Vec<Vec<u8>> {
     keys
 }
 
-/// A store whose changes are kept as a stream.
+/// A store, the stream of frames in which its changes are recorded, and its change log.
 struct Recorded(Store, Arc<Mutex<Vec<u8>>>, Arc<ChangeLog>);
 
 impl FrameSink for Mutex<Vec<u8>> {
@@ -82,10 +82,10 @@ impl Recorded {
     }
 }
 
-/// Loads these files, and returns the keys.
+/// Writes these files into `directory`, loads the directory, and returns the loaded keys.
 fn load_files(directory: &Path, contents: &[(&str, &[u8])]) -> anyhow::Result<Vec<Vec<u8>>> {
     for (name, bytes) in contents {
-        // Writing over a file would make some file systems flush it.
+        // Remove the file first, because some file systems flush a file that is overwritten.
         SystemDisk.remove(&directory.join(name))?;
         fs::write(directory.join(name), bytes)?;
     }
@@ -156,7 +156,8 @@ fn the_last_journal_cut_anywhere_gives_its_whole_frames_and_no_other_may_be_cut(
 
 #[test]
 fn a_touch_repeats_no_large_value_and_outlives_the_first_expiry() {
-    // All of this happened years before the load.
+    // The test's clock is years behind the real clock that the load uses, so every expiry set here
+    // has passed by the time of the load.
     let source = Recorded::new(store(8, 1));
     let touch = |key: &str, exptime| {
         let touch = Some(Expiry::from_exptime(exptime, at(0)));
@@ -209,7 +210,8 @@ fn a_copy_with_more_memory_drops_what_was_evicted_and_then_removed() {
     assert_eq!(keys(&copy, at(0))[0], b"spared");
 }
 
-/// Begins to flush a thousand keys and runs `meanwhile`. Then it has them evicted, and ends the flush.
+/// Starts a prefix flush of a thousand keys, and runs `meanwhile`. Then writes other keys until
+/// some of the thousand have been evicted, and finishes the flush.
 fn flush_prefix_around_evictions(meanwhile: impl FnOnce(&Recorded)) -> Recorded {
     let (source, mut cursor) = (Recorded::new(store(2, 1)), ScanCursor::default());
     // In flat mode, new items that nobody reads also displace those that `meanwhile` has read.
@@ -339,7 +341,8 @@ fn no_contents_of_a_frame_harm_the_store() {
     store.check_integrity(at(0));
 }
 
-/// A journal of three frames of 3,000 bytes, and where each ends.
+/// Returns a journal of three frames, each with a 3,000-byte value, and the position at which each
+/// frame ends.
 fn three_frames() -> (Vec<u8>, [usize; 3]) {
     let source = Recorded::new(store(2, 1));
     let ends = ["a", "b", "c"].map(|key| {
@@ -393,7 +396,8 @@ fn a_prefix_flush_is_replayed_in_its_place_and_spares_later_writes() {
         (["b:3", "b", "ca"], "cat"),
     ] {
         keys.iter().for_each(|key| source.set(key, 1, 0, at(0)));
-        // As if the keys had been evicted, so that nothing but the flush is recorded.
+        // Record the flush without carrying it out, as if the keys had been evicted, so that the
+        // stream has no removals of single keys.
         source.2.record(
             ChangeOrigin::STORE,
             Change::PrefixFlushed(prefix.as_bytes()),
