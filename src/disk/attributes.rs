@@ -1,4 +1,4 @@
-//! What a file system knows of an open file, through system calls that the standard library lacks.
+//! Reads and sets attributes of an open file, through system calls that the standard library lacks.
 
 #![allow(unsafe_code)]
 
@@ -7,7 +7,8 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 
-/// The size in an ioctl's number is that of the header, without the extents.
+/// The `FIEMAP` ioctl. Its number encodes the size of the `fiemap` header alone, without the
+/// extents.
 const FS_IOC_FIEMAP: libc::Ioctl = libc::_IOWR::<[u64; 4]>(b'f' as u32, 11);
 const FS_NOCOW_FL: libc::c_int = 0x0080_0000;
 const EXTENTS_PER_CALL: usize = 32;
@@ -42,8 +43,8 @@ fn checked(result: libc::c_int) -> io::Result<()> {
     }
 }
 
-/// The parts of the file's first `bytes` that have no space on the disk, in order. Where the file
-/// system will not say, that is all of them.
+/// Returns the ranges within the file's first `bytes` that have no disk space allocated, in order.
+/// If the file system cannot report that, all of those bytes count as missing.
 pub fn missing_ranges(file: &File, bytes: u64) -> Vec<Range<u64>> {
     let (mut missing, mut known) = (Vec::new(), 0);
     while known < bytes {
@@ -76,8 +77,8 @@ fn flags(file: &File) -> io::Result<libc::c_int> {
     Ok(flags)
 }
 
-/// Has btrfs overwrite the file in place, as `chattr +C` does. It works only while the file is empty.
-/// Returns whether the file now has that flag.
+/// Asks btrfs to overwrite the file in place, as `chattr +C` does. This works only while the file
+/// is empty. Returns whether the file has the flag afterwards.
 pub fn forbid_copy_on_write(file: &File) -> bool {
     if let Ok(old) = flags(file) {
         let new = old | FS_NOCOW_FL;
@@ -87,16 +88,18 @@ pub fn forbid_copy_on_write(file: &File) -> bool {
     flags(file).is_ok_and(|flags| flags & FS_NOCOW_FL != 0)
 }
 
-/// What direct IO on a file must be aligned to, in bytes. Both are 0 if the file has no direct IO.
+/// The alignment that direct IO on a file requires of file offsets and of memory, in bytes. Both
+/// fields are 0 if the file does not support direct IO.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DirectIoAlignment {
     pub offset: usize,
     pub memory: usize,
 }
 
-/// `None` before Linux 6.1, and on a file system that does not say.
+/// Returns the alignment that direct IO on the file requires. Returns `None` before Linux 6.1, and
+/// on a file system that does not report the alignment.
 pub fn direct_io_alignment(file: &File) -> Option<DirectIoAlignment> {
-    // SAFETY: all the fields are numbers.
+    // SAFETY: all the fields of `statx` are numbers, so zeros are a valid value.
     let mut status: libc::statx = unsafe { std::mem::zeroed() };
     let (fd, path, wanted) = (file.as_raw_fd(), c"".as_ptr(), libc::STATX_DIOALIGN);
     // SAFETY: the path is a C string, and the call writes one `statx`.

@@ -1,7 +1,9 @@
-//! A seeded disk in memory, which loses at a power cut whatever a real one may.
+//! A fake disk in memory for tests. At a simulated power cut, it loses anything that a real disk
+//! could lose, as chosen by a seeded random generator.
 //!
-//! Of what is not synced it keeps any subset: of a file's sectors, of its growth, and of the changes
-//! to names. It can also fill up, fail a sync and forget those sectors, and stop at any operation.
+//! Of the changes that have not been synced, any subset may survive: of a file's sectors, of its
+//! growth, and of the changes to names. The disk can also fill up, fail a sync and then never write
+//! those sectors, and stop working at any operation.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -15,14 +17,14 @@ use crate::sync::lock;
 
 const SECTOR_BYTES: usize = 512;
 
-/// A kind of sync, for a test that plants a missing one.
+/// A kind of sync that a test can make the disk skip, to check that the omission is caught.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SyncOf {
     Journal,
-    /// A file that has yet to be renamed.
+    /// The sync of a `.tmp` file, which has not been renamed yet.
     Draft,
     Directory,
-    /// A file whose name ends in `.flash`.
+    /// The sync of a file whose name ends in `.flash`.
     Flash,
 }
 
@@ -51,7 +53,8 @@ impl Inode {
     }
 }
 
-/// Names that come or go together, with their inodes.
+/// One atomic change to the directory. Each path gets the given inode, or is removed if the inode
+/// is `None`.
 type NameChange = Vec<(PathBuf, Option<usize>)>;
 type Names = BTreeMap<PathBuf, usize>;
 
@@ -64,13 +67,14 @@ fn apply(names: &mut Names, change: NameChange) {
     }
 }
 
-/// What is to go wrong.
+/// The faults that the disk is to simulate.
 #[derive(Clone, Copy, Default)]
 pub struct Faults {
-    /// So many more operations work, and then the process is as good as dead.
+    /// The number of operations that still succeed. All later operations fail, as if the process
+    /// had died.
     pub operations_left: Option<u32>,
     pub capacity_bytes: Option<usize>,
-    /// So many of the next syncs of files fail.
+    /// The number of upcoming file syncs that fail.
     pub failing_syncs: u32,
 }
 
@@ -116,12 +120,13 @@ impl FakeDiskState {
     }
 }
 
-/// A handle to the disk, which outlives the servers that use it.
+/// A handle to a fake disk. Clones share one disk, so the disk outlives the servers that use it.
 #[derive(Clone, Default)]
 pub struct FakeDisk(Arc<Mutex<FakeDiskState>>);
 
 impl FakeDisk {
-    /// A disk on which one kind of sync does nothing, as if the code had left it out.
+    /// Creates a disk on which one kind of sync does nothing, as if the code had left that sync
+    /// out.
     pub fn skipping(skipped: Option<SyncOf>) -> Self {
         Self(Arc::new(Mutex::new(FakeDiskState {
             skipped,
@@ -129,27 +134,28 @@ impl FakeDisk {
         })))
     }
 
-    /// Changes what goes wrong from now on.
+    /// Changes the faults that apply to later operations.
     pub fn change_faults(&self, change: impl FnOnce(&mut Faults)) {
         change(&mut lock(&self.0).faults);
     }
 
-    /// Whether the planned crash has come.
+    /// Returns whether the planned crash has happened, so that every operation fails.
     pub fn has_stopped(&self) -> bool {
         lock(&self.0).faults.operations_left == Some(0)
     }
 
-    /// The size of all files.
+    /// Returns the space that all files take, including reserved space.
     pub fn used_bytes(&self) -> usize {
         lock(&self.0).used_bytes()
     }
 
-    /// The directories that have been synced, in order.
+    /// Returns the directories that have been synced, in the order of the syncs.
     pub fn synced_directories(&self) -> Vec<PathBuf> {
         lock(&self.0).synced_directories.clone()
     }
 
-    /// No file may be open.
+    /// Simulates a power cut, which keeps only a random part of the unsynced changes. No file may
+    /// be open.
     pub fn cut_power(&self, rng: &mut Rng) {
         let state = &mut *lock(&self.0);
         for change in state.unsynced_names.drain(..).filter(|_| rng.bool()) {

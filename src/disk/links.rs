@@ -1,7 +1,7 @@
-//! Follows a symbolic link only where no other user can have planted it.
+//! Follows a symbolic link only if no other user could have planted it.
 //!
-//! The server overwrites the file that it is led to. So the link and its folder must belong to root or
-//! to the server's own user, and nobody else may be able to replace the link.
+//! The server overwrites the file that the link points to. So the link and its folder must belong
+//! to root or to the server's own user, and nobody else may be able to replace the link.
 
 use std::fs::{self, Metadata};
 use std::os::unix::fs::MetadataExt;
@@ -12,16 +12,18 @@ use nix::unistd::geteuid;
 
 const MAX_LINKS: usize = 16;
 const WRITABLE_BY_OTHERS: u32 = 0o022;
-/// In such a folder, as in `/tmp`, only a name's owner may remove or replace it.
+/// The sticky bit. In a folder that has it, such as `/tmp`, users cannot remove or replace each
+/// other's files.
 const STICKY: u32 = 0o1000;
 
-/// The folder that holds `path`.
+/// Returns the folder that holds `path`.
 pub fn folder_of(path: &Path) -> &Path {
     let parent = path.parent().filter(|it| !it.as_os_str().is_empty());
     parent.unwrap_or(Path::new("."))
 }
 
-/// The path that `path` leads to, which need not exist. Its last part is no link.
+/// Follows symbolic links from `path` until the last component is not a link, and returns the
+/// resulting path, which need not exist. Fails at a link that another user could have planted.
 pub fn follow_trusted_links(path: &Path) -> Result<PathBuf> {
     let is_trusted = |file: &Metadata| [0, geteuid().as_raw()].contains(&file.uid());
     let mut path = path.to_owned();

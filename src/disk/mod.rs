@@ -1,7 +1,7 @@
-//! All that the server asks of a file system, so that tests can put a fake one in its place.
+//! The file operations that the server needs, as traits, so that tests can substitute a fake disk.
 //!
-//! Nothing lasts through a power cut until it is synced: contents by [`File::sync`], and names by
-//! [`Disk::sync_directory`].
+//! Nothing is sure to survive a power cut until it has been synced. [`File::sync`] syncs a file's
+//! contents, and [`Disk::sync_directory`] syncs the names in a directory.
 
 mod attributes;
 #[cfg(test)]
@@ -28,42 +28,42 @@ pub use self::links::{folder_of, follow_trusted_links};
 pub enum OpenMode {
     Read,
     Write,
-    /// For writing, and it must not exist yet.
+    /// Creates the file for writing, and fails if it already exists.
     Create,
 }
 
-/// The names of files.
+/// The operations on the names of files.
 pub trait Disk: Send + Sync {
     fn open(&self, path: &Path, access: OpenMode) -> io::Result<Arc<dyn File>>;
-    /// It is no error if there is no such file.
+    /// Removes a file. A file that does not exist is not an error.
     fn remove(&self, path: &Path) -> io::Result<()>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>>;
     fn sync_directory(&self, directory: &Path) -> io::Result<()>;
 }
 
-/// The contents of an open file.
+/// The operations on the contents of an open file.
 pub trait File: Send + Sync {
     fn size(&self) -> io::Result<u64>;
     fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
     fn write(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
     fn truncate(&self, size: u64) -> io::Result<()>;
-    /// Sets space aside for a later write, and leaves the size as it is.
+    /// Reserves disk space for a later write, without changing the file's size.
     fn reserve(&self, offset: u64, bytes: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
-    /// Says that the bytes before `end` have been synced and will not be read soon, so that the kernel
-    /// can use their memory for the next writes.
+    /// Advises the kernel that the bytes before `end` have been synced and will not be read soon,
+    /// so that it can reuse their page cache for later writes.
     fn forget(&self, _end: u64) {}
 }
 
-/// Reads a file from its start.
+/// Adapts a [`File`] to `Read`, and reads it in order from its start.
 pub struct Sequential {
     file: Arc<dyn File>,
     offset: u64,
 }
 
 impl Sequential {
-    /// At the start of the file.
+    /// Creates a reader at the start of the file.
     pub fn new(file: Arc<dyn File>) -> Self {
         Self { file, offset: 0 }
     }
@@ -77,10 +77,11 @@ impl Read for Sequential {
     }
 }
 
-/// The system's own files.
+/// The real file system.
 pub struct SystemDisk;
 
-/// For a file that only its owner may read, and that is not reached through a link.
+/// Returns the options to open a file for reading and writing without following a symbolic link.
+/// Only its owner can access a file that is created with these options.
 pub fn private() -> OpenOptions {
     let mut options = OpenOptions::new();
     options
@@ -140,7 +141,8 @@ impl File for fs::File {
     }
 
     fn reserve(&self, offset: u64, bytes: u64) -> io::Result<()> {
-        // Space past the end of a file is granted without a look at this limit.
+        // `fallocate` does not check the file size limit when it reserves space past the end of a
+        // file, so check the limit here.
         if offset + bytes > getrlimit(Resource::RLIMIT_FSIZE)?.0 {
             return Err(Errno::EFBIG.into());
         }
@@ -156,7 +158,8 @@ impl File for fs::File {
     }
 
     fn forget(&self, end: u64) {
-        // It is only advice, and a length of 0 would mean the whole file.
+        // A failure is ignored, because the call is only advice. The length is at least 1, because
+        // 0 would mean the whole file.
         let _ = posix_fadvise(
             self,
             0,
