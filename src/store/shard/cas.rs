@@ -1,9 +1,11 @@
 //! The CAS values that one shard issues.
 
-/// No sequence gets this far, and one that started higher could overflow.
+/// The highest value that `raise_floor` skips to. No sequence counts this far by itself, and a
+/// sequence that started higher could overflow.
 const MAX_FLOOR: u64 = 1 << 63;
 
-/// Counts in strides of the number of shards, so that no two shards issue the same value.
+/// One shard's sequence of CAS values. It counts in strides of the number of shards, so that no two
+/// shards issue the same value.
 pub struct CasSequence {
     next: u64,
     stride: u64,
@@ -11,7 +13,8 @@ pub struct CasSequence {
 }
 
 impl CasSequence {
-    /// The sequence of shard `number` out of `shards`. Unless it is `enabled`, it issues only 0.
+    /// Creates the sequence of shard `number` out of `shards`. If CAS values are not `enabled`, the
+    /// sequence issues only 0.
     pub fn new(number: usize, shards: usize, enabled: bool) -> Self {
         Self {
             next: number as u64 + 1,
@@ -20,7 +23,8 @@ impl CasSequence {
         }
     }
 
-    /// A value that no shard has issued before, unless the client has `chosen` one.
+    /// Returns the value that the client has `chosen`, or else a value that no shard has issued
+    /// before.
     #[inline]
     pub fn issue(&mut self, chosen: Option<u64>) -> u64 {
         let issued = self.next;
@@ -32,12 +36,13 @@ impl CasSequence {
         }
     }
 
-    /// Every value issued so far is below this.
+    /// Returns a number that is above every value that the sequence has generated so far.
     pub fn floor(&self) -> u64 {
         self.next
     }
 
-    /// Skips the values below `floor`, by whole strides.
+    /// Skips the values below `floor`. It skips whole strides, so that the shards' values stay
+    /// distinct.
     pub fn raise_floor(&mut self, floor: u64) {
         let behind = floor.min(MAX_FLOOR).saturating_sub(self.next);
         self.next += behind.next_multiple_of(self.stride);

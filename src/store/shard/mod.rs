@@ -1,13 +1,13 @@
-//! One shard: a whole small cache, which its lock makes single-threaded.
+//! One shard: a complete small cache, which only the holder of the shard's lock changes.
 //!
 //! | part | owns |
 //! | --- | --- |
-//! | `Items` | the index, the slabs with their marks, and the counts that follow them |
+//! | `Items` | the index, the slabs with their marks, and the totals over the items |
 //! | `Room` | eviction, page moves and the sweep of expired items |
 //! | `cas` | the sequence of CAS values |
 //!
-//! The room works on the items, and the items know nothing of it. A `write` uses both. Commands see
-//! neither, but only the methods of [`Shard`].
+//! `Room` works on `Items`, and `Items` knows nothing of `Room`. The `write` module uses both to
+//! store an item. Commands reach them only through the methods of [`Shard`].
 
 mod cas;
 mod write;
@@ -36,7 +36,8 @@ use crate::compress::{Compressed, Damaged};
 /// A shard keeps a scratch buffer of up to this size between commands.
 const KEPT_SCRATCH_BYTES: usize = 16 << 10;
 
-/// A write's failure as a shard sees it.
+/// Why a write to a shard has failed. After `NoRoom`, the shard table may borrow a page and run the
+/// write again.
 pub enum ShardError {
     Refused(WriteError),
     NoRoom(NoRoom),
@@ -48,7 +49,7 @@ impl From<WriteError> for ShardError {
     }
 }
 
-/// The item has been removed, so the key is as if it had never had one.
+/// An item whose value is damaged has been removed, so the write finds no item under its key.
 impl From<Damaged> for ShardError {
     fn from(_: Damaged) -> Self {
         Self::Refused(WriteError::NotFound)
@@ -61,15 +62,17 @@ impl From<NoRoom> for ShardError {
     }
 }
 
-/// How many flushes a shard has been through.
+/// The number of flushes that a shard has been through.
 ///
-/// Shards carry out a delayed flush one by one, and each reports it. The first report stands for
-/// all: what a shard of an earlier epoch reports after it is about to be dropped.
+/// Shards carry out a delayed flush one by one, and each reports it to the observer. The first
+/// report stands for all shards. The observer ignores any later change from a shard that is still
+/// in an earlier epoch, because that shard is about to drop its items.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct FlushEpoch(u64);
 
 impl FlushEpoch {
-    /// For a change that concerns no one shard.
+    /// The epoch of a change that the observer must record whatever flushes it has seen, such as a
+    /// change that concerns every shard.
     pub const ANY: Self = Self(u64::MAX);
 }
 
@@ -81,37 +84,39 @@ pub struct Shard {
     cas: CasSequence,
     directory: Arc<Directory>,
     flush_epoch: FlushEpoch,
-    /// Holds a value while it is rewritten.
+    /// A buffer that holds a copy of a value while a command rewrites that value.
     scratch: Vec<u8>,
 }
 
-/// What a command does to its key.
+/// The operations of a command on its key.
 impl Shard {
-    /// The key's item or hold, even if that has expired.
+    /// Returns the key's item or delete hold, even if it has expired.
     #[inline(always)]
     pub fn find(&self, key: Key) -> Option<Handle> {
         self.items.find(key)
     }
 
-    /// Says what the key has, and removes that if it has expired.
+    /// Looks the key up, and removes its item if the item has expired.
     #[inline(always)]
     pub fn lookup(&mut self, key: Key, now: Now) -> Lookup {
         self.items.classify(self.find(key), now)
     }
 
-    /// The key's item or hold, unless that has expired. It leaves no trace.
+    /// Returns the key's item or delete hold, unless it has expired. This neither counts as a use
+    /// of the item nor removes an expired item.
     #[inline]
     pub fn peek(&self, key: Key, now: Now) -> Option<Item<'_>> {
         (self.find(key).map(|item| self.get(item))).filter(|item| !item.has_expired(now))
     }
 
-    /// A view of an item that has been found.
+    /// Returns a view of the item with this handle.
     #[inline(always)]
     pub fn get(&self, item: Handle) -> Item<'_> {
         self.items.get(item)
     }
 
-    /// Notes for eviction that a client has asked for the key, and what it has found.
+    /// Tells the ranking that a client has asked for the key. `found` is the key's item, or `None`
+    /// after a miss.
     #[inline]
     pub fn note_use(&mut self, key: Key, found: Option<Handle>, now: Now) {
         let ranking = &self.common().ranking;
@@ -142,7 +147,7 @@ impl Shard {
             .remove(self.items.hash_of(item), item, reason, now);
     }
 
-    /// Begins to store an item.
+    /// Begins a write. Each method of the result stores one kind of item.
     #[inline(always)]
     pub fn write(&mut self, writer: Writer, now: Now) -> ShardWrite<'_> {
         ShardWrite {
@@ -154,7 +159,7 @@ impl Shard {
         }
     }
 
-    /// The source of CAS values.
+    /// Returns the shard's source of CAS values.
     #[inline(always)]
     pub fn cas(&mut self) -> &mut CasSequence {
         &mut self.cas
@@ -165,18 +170,19 @@ impl Shard {
         self.items.slabs_mut().cancel_upload(upload);
     }
 
-    /// Keeps a large item's value as it is until [`Self::unpin`].
+    /// Pins a large item's value, which then stays in place and unchanged until [`Self::unpin`].
     pub fn pin(&mut self, item: Handle) -> Pinned {
         self.items.slabs_mut().pin(item)
     }
 
-    /// Lets go of a value, which is freed if its item has gone and this was its last reader.
+    /// Releases a pinned value. The value is freed if its item has gone and this was its last
+    /// reader.
     pub fn unpin(&mut self, value: Pinned) {
         self.items.slabs_mut().unpin(value);
     }
 
-    /// Runs `then` on a copy of the item's plain value with `before` and `after` around it. An item whose value
-    /// cannot be expanded is removed.
+    /// Runs `then` on a buffer that holds `before`, the item's uncompressed value and `after`. If
+    /// the value cannot be decompressed, the item is removed and the call fails.
     pub fn with_value<T>(
         &mut self,
         item: Handle,
@@ -198,7 +204,9 @@ impl Shard {
         Ok(result)
     }
 
-    /// Whether the shard can take the block as the value of a key. Otherwise the value must be stored plain.
+    /// Returns whether the compressed value can be stored for this key. The dictionaries must not
+    /// have changed since the value was compressed, and the item must fit a small class. Otherwise
+    /// the caller must store the value uncompressed.
     pub fn accepts(&self, key: Key, attributes: &Attributes, compressed: Compressed) -> bool {
         let bytes = NewItem::compressed(key.bytes, *attributes, compressed.block()).item_bytes();
         let classes = &self.common().classes;
@@ -209,7 +217,7 @@ impl Shard {
 
 /// The shard as a whole.
 impl Shard {
-    /// An empty shard. `starter` is the memory of its smallest index.
+    /// Creates an empty shard. `starter` is the memory for the smallest table of its index.
     pub fn new(
         number: usize,
         common: Arc<SharedState>,
@@ -227,49 +235,50 @@ impl Shard {
         }
     }
 
-    /// What all shards share.
+    /// Returns the state that all shards share.
     #[inline(always)]
     pub fn common(&self) -> &SharedState {
         self.items.common()
     }
 
-    /// All items, for walks and reports.
+    /// Returns the shard's items, for walks and reports.
     #[inline(always)]
     pub fn items(&self) -> &Items {
         &self.items
     }
 
-    /// For upkeep, for pages that go between shards, and for an operator's commands.
+    /// Returns the shard's room together with its items. This is for upkeep, for moving pages
+    /// between shards, and for an operator's commands.
     pub fn room(&mut self) -> (&mut Room, &mut Items) {
         (&mut self.room, &mut self.items)
     }
 
-    /// Shows readers what has been changed under the lock (rule 3 in `racy`).
+    /// Lets readers without the lock see what has been changed under the lock (rule 3 in `racy`).
     #[inline(always)]
     pub fn end_changes(&mut self) {
         self.items.index_mut().end_changes();
     }
 
-    /// When a delayed flush is due.
+    /// Returns the time at which a delayed flush is due, or `Expiry::NEVER`.
     #[inline(always)]
     pub fn flush_at(&self) -> Expiry {
         self.directory.flush_at()
     }
 
-    /// Replaces the delayed flush.
+    /// Sets the time of the delayed flush, in place of any earlier delayed flush.
     pub fn set_flush_at(&mut self, when: Expiry) {
         self.items.index_mut().begin_change_of_all();
         self.directory.set_flush_at(when);
     }
 
-    /// Takes away the page in the slot, if there is one and nothing in it is in use.
+    /// Takes the page out of the slot, if the slot has a page and nothing in that page is in use.
     pub fn take_empty_page(&mut self, slot: usize) -> Option<Page> {
         self.items.slabs_mut().take_empty_page(slot)
     }
 
     /// Drops every item at once, and cancels a delayed flush.
     pub fn flush(&mut self, now: Now) {
-        // Every shard takes part in every flush, so one of them reports it for all.
+        // Every shard takes part in every flush, so only shard 0 reports the flush as a key event.
         if self.items.shard() == 0 {
             (self.common().key_events).report(Hash::default(), Happening::Flushed, now);
         }
@@ -277,7 +286,7 @@ impl Shard {
         self.room.clear(&mut self.items);
     }
 
-    /// The number of flushes that have been reported to the observer.
+    /// Returns the number of flushes that this shard has reported to the observer.
     pub fn flush_epoch(&self) -> FlushEpoch {
         self.flush_epoch
     }

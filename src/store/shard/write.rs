@@ -1,9 +1,13 @@
-//! Storing an item: choose its class, make room, fill a chunk, give it a mark, and link it.
+//! Stores an item: chooses its class, makes room, fills a chunk, gives the item a mark, and links
+//! it into the index.
 //!
-//! Making room can evict or move any item, so no [`Handle`] survives a write.
+//! An item that replaces another in the same class is written over the old chunk, and needs no
+//! room. Otherwise `room` frees a chunk first. That can evict or move any item, so no [`Handle`] is
+//! valid after a write.
 //!
-//! The calls that are not inlined get copies of their arguments, such as `Write { ..self }`. A value whose
-//! address is passed on must stay in memory, and that would slow the usual paths too.
+//! Calls that are not inlined get copies of their arguments, such as `ShardWrite { ..self }`.
+//! Passing the original's address would force the compiler to keep the original in memory rather
+//! than in registers, which would slow the usual paths too.
 
 use crate::clock::Now;
 use crate::compress::BlockHeader;
@@ -20,24 +24,27 @@ use crate::store::sampling::report_write;
 use crate::store::slabs::{Upload, blocks_for};
 use crate::store::tier::{Patience, Stub};
 
-/// A shard tells the clock of the memory that it has given out so many times in each tick.
+/// A shard reports the memory that it has given to new items about this many times for each extra
+/// tick of the eviction clock.
 const REPORTS_PER_TICK: u64 = 4;
 
 /// On whose behalf an item is stored.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Writer {
     Client,
-    /// A load or a replica, with the state that the item had in its old store. Its thread waits for
-    /// the lower tier between frames, and not during a write.
+    /// A load from disk or a copy from another server, with the eviction state that the item had in
+    /// its old store. The copying thread waits for the lower tier between frames, so the write
+    /// itself never waits.
     Copy(EvictionState),
-    /// A value that returns from the lower tier. To clients, the item stays as it is.
+    /// A value that returns to memory from the lower tier. Clients see no change in the item.
     Recache,
-    /// A value that is compressed anew, with the mark that its item has. Eviction sees no use in that.
+    /// A value that is compressed anew, with its item's current mark. The item keeps the age and
+    /// the uses in that mark, so the write does not affect eviction.
     Recompression(Mark),
 }
 
 impl Writer {
-    /// What the write does when the lower tier is behind.
+    /// Returns what the write does when the lower tier is behind.
     #[inline(always)]
     pub fn patience(self) -> Patience {
         match self {
@@ -47,7 +54,8 @@ impl Writer {
     }
 }
 
-/// The memory that a shard has given to new items, and has yet to tell the clock of.
+/// Counts the memory that a shard has given to new items and has not yet reported to the eviction
+/// clock. All shards share that clock, so they report in batches.
 #[derive(Default)]
 pub struct Admissions {
     bytes: u64,
@@ -74,24 +82,24 @@ impl Admissions {
     }
 }
 
-/// All that the mark of a new item depends on, but for the key's earlier uses.
+/// Everything that decides a new item's mark, except the earlier uses of its key.
 #[derive(Clone, Copy)]
 struct Marker {
     writer: Writer,
-    /// The size of the item, wherever its value is.
+    /// The size of the item with its value, even if the value is in the lower tier.
     bytes: usize,
     is_temporary: bool,
     tick: Tick,
 }
 
 impl Marker {
-    /// The mark of an item that replaces one with the mark `old`.
+    /// Returns the mark for an item that replaces an item with the mark `old`.
     #[inline(always)]
     fn replacing(self, old: Mark) -> Mark {
         self.in_group(ItemKind::group_of(self.bytes), old.state())
     }
 
-    /// The mark of an item whose key has had no item, and has been used so often.
+    /// Returns the mark for an item whose key has no item at present, and has this count of `uses`.
     #[inline(always)]
     fn with_uses(self, uses: u8) -> Mark {
         let fetched = false;
@@ -101,7 +109,8 @@ impl Marker {
         )
     }
 
-    /// A key keeps its uses through a write.
+    /// Returns the mark for an item in this size group whose key has had the state `old`. A
+    /// client's write keeps the key's count of uses, but makes the item unread.
     #[inline(always)]
     fn in_group(self, group: usize, old: EvictionState) -> Mark {
         let state = match self.writer {
@@ -126,8 +135,11 @@ pub struct ShardWrite<'a> {
 }
 
 impl ShardWrite<'_> {
-    /// Stores `new` in place of `old`, and returns its class. On failure `old` is untouched, unless it
-    /// was evicted like any other item.
+    /// Stores `new` in place of `old`, and returns the class of the new item. If `new` has already
+    /// expired, this only removes `old`.
+    ///
+    /// On failure `old` is untouched, unless the search for room has evicted it like any other
+    /// item.
     #[inline(always)]
     pub fn item(mut self, key: Key, old: Option<Handle>, new: &NewItem) -> Result<ClassId, NoRoom> {
         let marker = self.marker(&new.attributes, new.item_bytes());
@@ -167,7 +179,8 @@ impl ShardWrite<'_> {
         }
     }
 
-    /// Replaces an item with one of another size: in the same chunk if that is the right one.
+    /// Replaces `old` with an item of another size or form. The new item takes the same chunk if it
+    /// belongs in the same small class.
     #[inline(never)]
     fn resize(
         mut self,
@@ -185,7 +198,7 @@ impl ShardWrite<'_> {
         Ok(class)
     }
 
-    /// Stores the item in new memory, and returns the class that the item has gone to.
+    /// Makes room for the item, stores it there, and returns the class that the item has gone to.
     #[inline(always)]
     fn insert(
         mut self,
@@ -197,7 +210,8 @@ impl ShardWrite<'_> {
     ) -> Result<ClassId, NoRoom> {
         let has_chunk = class != self.items.slabs().classes().large()
             && match self.make_room(class, 1) {
-                // Pinned pages cannot go to another class, but the rest of their room can be used.
+                // The pinned pages of the large class cannot move to this class, but they may have
+                // free blocks. So store the item in the large class, unless it is compressed.
                 Err(NoRoom::Starved(_))
                     if self.items.slabs().has_pinned_pages() && new.block.is_none() =>
                 {
@@ -241,8 +255,8 @@ impl ShardWrite<'_> {
         Ok(class)
     }
 
-    /// Adds bytes to the end of a large value where the value lies. `None` if that cannot be done, and
-    /// then nothing has changed.
+    /// Appends bytes to a large value without copying the value. Returns `None`, and changes
+    /// nothing, if that cannot be done.
     pub fn append_in_place(
         mut self,
         key: Key,
@@ -254,7 +268,8 @@ impl ShardWrite<'_> {
         let (class, value_len) = (old.class(), old.value_len() + added.len());
         let bytes = attributes.header_bytes() + key.bytes.len() + value_len;
         let mark = self.marker(attributes, bytes).replacing(old.mark());
-        // A shorter value is in extents only for want of a chunk, and a copy may find it one.
+        // An item that would fit a chunk is in the large class only because no chunk was available.
+        // Have the caller copy such an item, since the copy may get a chunk.
         if bytes <= MAX_CHUNK_BYTES || !self.items.append(key, item, (attributes, added), mark) {
             return None;
         }
@@ -269,7 +284,7 @@ impl ShardWrite<'_> {
         })
     }
 
-    /// Stores a complete upload in place of `old`, as [`Self::item`] does a value in a buffer.
+    /// Stores a complete upload in place of `old`, as [`Self::item`] does for a value in a buffer.
     pub fn upload(
         mut self,
         key: Key,
@@ -300,7 +315,8 @@ impl ShardWrite<'_> {
         Ok(class)
     }
 
-    /// Gives the upload memory for up to `bytes` more.
+    /// Makes room in the large class, and gives the upload memory for up to `bytes` more of its
+    /// value.
     pub fn grow_upload(mut self, upload: &mut Upload, bytes: usize) -> Result<(), NoRoom> {
         let class = self.items.slabs().classes().large();
         self.make_room(class, blocks_for(upload.payload_bytes(bytes)))?;
@@ -309,8 +325,8 @@ impl ShardWrite<'_> {
         Ok(())
     }
 
-    /// Stores a stub in place of `old`, which must be a stub with the same value if there is one. `block` is
-    /// given if the value is compressed.
+    /// Stores a stub. If the key has an item `old`, that item must be a stub for the same value.
+    /// `block` is the value's compression header, if the value is compressed.
     pub fn stub(
         mut self,
         key: Key,
@@ -335,7 +351,7 @@ impl ShardWrite<'_> {
         (self.room).make(self.items, class, chunks, self.writer.patience(), self.now)
     }
 
-    /// For an item of so many bytes that is stored now.
+    /// Returns the marker for an item of `bytes` bytes that this write stores.
     #[inline(always)]
     fn marker(&self, attributes: &Attributes, bytes: usize) -> Marker {
         let (is_temporary, tick) = match self.writer {
@@ -353,8 +369,8 @@ impl ShardWrite<'_> {
         }
     }
 
-    /// The mark of the new item. A key that returns after its eviction gains a use, for the miss that has
-    /// most likely led to this write.
+    /// Returns the mark for the new item. A key that returns soon after its eviction gets its old
+    /// count of uses back, plus one for the miss that has most likely led to this write.
     #[inline(always)]
     fn mark(&mut self, hash: Hash, class: ClassId, old: Option<Handle>, marker: Marker) -> Mark {
         if let Some(old) = old {
@@ -385,7 +401,8 @@ impl ShardWrite<'_> {
         }
     }
 
-    /// Making room may have moved or evicted what was `old`.
+    /// Removes the item that the write replaces, if there was one. The key is looked up again,
+    /// because making room may have moved or evicted `old`.
     #[inline(always)]
     fn remove_replaced(&mut self, key: Key, old: Option<Handle>, reason: Removal) {
         if old.is_some() {
