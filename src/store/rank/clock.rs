@@ -1,8 +1,8 @@
 //! The clock by which items age.
 //!
-//! It ticks once a second, and once more each time that a certain amount of memory has been given to
-//! new items. So ages are fine enough to tell items apart however quickly the cache turns over. To
-//! give idle times in seconds, the clock remembers which of its ticks were such extra ones.
+//! The clock ticks once a second. It also adds an *extra tick* each time that new items have taken
+//! a certain amount of memory, so that ages tell items apart however quickly the cache turns over.
+//! The clock remembers which ticks were extra ticks, so that it can turn an age back into seconds.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -14,15 +14,17 @@ use crate::store::racy::zeroed;
 const TICKS_PER_BLOCK: u64 = u32::BITS as u64;
 const BLOCKS: u64 = Tick::CYCLE / TICKS_PER_BLOCK;
 
-/// Any thread may read the clock. Only one at a time may call [`Self::add_tick`].
+/// The eviction clock of a store. Any thread may read it, but only one thread at a time may call
+/// [`Self::add_tick`].
 pub struct EvictionClock {
     extra_ticks: AtomicU64,
-    /// The number of the latest extra tick.
+    /// The tick number of the latest extra tick.
     last_extra: AtomicU64,
-    /// The number of the extra tick before that.
+    /// The tick number of the extra tick before the latest. Items written since then are young.
     young_since: AtomicU64,
-    /// A ring with a word for each block of ticks. Its low half has a bit for each extra tick, and its
-    /// high half counts the extra ticks of earlier blocks. Only the part in use takes memory.
+    /// A ring with one word for each block of 32 ticks. A word's low half has a bit set for each
+    /// extra tick in the block, and its high half counts the extra ticks of all earlier blocks.
+    /// Only the part of the ring that has been written takes memory.
     history: Box<[AtomicU64]>,
 }
 
@@ -43,19 +45,19 @@ impl EvictionClock {
         now.uptime_seconds() + self.extra_ticks.load(Acquire)
     }
 
-    /// The current tick.
+    /// Returns the current tick.
     #[inline(always)]
     pub fn tick(&self, now: Now) -> Tick {
         Tick::new(self.number(now))
     }
 
-    /// Whether less than two extra ticks have passed since the item's last use.
+    /// Returns whether fewer than two extra ticks have passed since the item's last use.
     #[inline(always)]
     pub fn is_young(&self, mark: Mark, now: Tick) -> bool {
         now.age_of(mark) <= now.since(Tick::new(self.young_since.load(Relaxed)))
     }
 
-    /// Ticks once, between two seconds, and returns how many such extra ticks there have been.
+    /// Adds an extra tick, and returns the number of extra ticks so far.
     pub fn add_tick(&self, now: Now) -> u64 {
         let (extra_ticks, previous) = (
             self.extra_ticks.load(Relaxed),
@@ -78,7 +80,8 @@ impl EvictionClock {
         &self.history[(number % BLOCKS) as usize]
     }
 
-    /// The seconds since the item was last read or written.
+    /// Returns the seconds since the item was last read or written, which is the item's age minus
+    /// the extra ticks in that time.
     pub fn idle_seconds(&self, mark: Mark, now: Now) -> u64 {
         let extra_ticks = self.extra_ticks.load(Acquire);
         let current = now.uptime_seconds() + extra_ticks;
@@ -104,7 +107,7 @@ mod tests {
         let (clock, mut random) = (EvictionClock::default(), fastrand::Rng::with_seed(1));
         let at = |second: u64| Now::new(second * 1000, 0);
         let (mut second, mut marks) = (0, Vec::new());
-        // That takes the ticks round their cycle more than twice.
+        // This many rounds take the ticks through their whole cycle more than twice.
         for _ in 0..3000 {
             second += [0, 1, 1, 7, 100, 80_000][random.usize(..6)];
             for _ in 0..[0, 1, 2, 150][random.usize(..4)] {

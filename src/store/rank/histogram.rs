@@ -5,19 +5,20 @@ use std::ops::{Index, IndexMut};
 use super::mark::{ItemKind, Tick};
 
 const BIN_BITS: u32 = 2;
-/// Each doubling of the age has so many bins.
+/// The number of bins for each doubling of the age.
 const BINS_PER_OCTAVE: u32 = 1 << BIN_BITS;
 /// Enough bins for any age that a mark can have.
 pub const AGE_BINS: usize = (BINS_PER_OCTAVE * (Tick::CYCLE.ilog2() - BIN_BITS) + 1) as usize;
 
-/// The bin of an age in ticks. A float's exponent and first bits are its logarithm, in a few instructions.
+/// Returns the bin of an age in ticks. The exponent and the first mantissa bits of a float
+/// approximate its logarithm, and take only a few instructions to get.
 #[inline(always)]
 pub fn age_bin(age: u32) -> usize {
     let logarithm = |number: u32| (number as i32 as f32).to_bits() >> (23 - BIN_BITS);
     (logarithm(age + BINS_PER_OCTAVE) - logarithm(BINS_PER_OCTAVE)) as usize
 }
 
-/// The youngest age in a bin.
+/// Returns the lowest age in a bin, in ticks.
 pub fn bin_start(bin: usize) -> f32 {
     let (octave, step) = (bin as u32 / BINS_PER_OCTAVE, bin as u32 % BINS_PER_OCTAVE);
     (((BINS_PER_OCTAVE + step) << octave) - BINS_PER_OCTAVE) as f32

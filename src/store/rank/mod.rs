@@ -1,7 +1,8 @@
-//! How much an item is worth keeping: its *rank*, in expected hits for each byte and tick of stay.
+//! Computes how much an item is worth keeping. That is its *rank*: the hits that the item can
+//! expect for each byte that it takes and each tick that it stays.
 //!
-//! One rank orders every item of the store, whatever its size, class or shard, and whether its value
-//! is in memory or on flash. This module only computes it. `room` acts on it.
+//! One rank orders every item of the store, whatever its size, class or shard, and whether its
+//! value is in memory or on flash. This module only computes ranks, and `room` evicts by them.
 //!
 //! | part | job |
 //! | --- | --- |
@@ -10,8 +11,10 @@
 //! | `sample` | follows some keys, cached or not, from each use to the next |
 //! | `model` | turns the sample into a hit rate for each kind of item and each age |
 //!
-//! Requests take no lock here. They read the clock and the table of rates, and tell the sample of the
-//! few keys that are in it. The thread that moves the clock on also has the model learn.
+//! A read takes no lock here. It reads the clock and the table of rates, and updates the sample if
+//! its key is one of the few sampled keys. From time to time, the model takes in the sample's new
+//! counts and rewrites the table of rates. That is called a *lesson*, and is done by upkeep or by
+//! the write that advances the clock.
 
 mod clock;
 mod histogram;
@@ -32,15 +35,19 @@ use super::queue::LruQueue;
 use crate::clock::Now;
 use crate::sync::lock;
 
-/// The clock adds so many ticks in a *turnover*, which is the time in which new items take up the whole memory.
+/// The number of extra ticks in a *turnover*, which is the time that new items take to fill the
+/// whole memory.
 const TICKS_PER_TURNOVER: u64 = 32;
-/// The model learns after so many of those ticks, and otherwise once a second.
+/// A lesson is due after this many extra ticks. Upkeep also holds a lesson once a second.
 const TICKS_PER_LESSON: u64 = 4;
-/// What the model has learned counts half once the cache has been filled so many times.
+/// What the model has learned loses half its weight each time that the cache has been filled this
+/// many times.
 const HALF_LIFE_CAPACITIES: f32 = 4.0;
-/// The same in seconds, for a cache that takes in few new items.
+/// What the model has learned also loses half its weight in this many seconds, which matters in a
+/// cache that takes in few new items.
 const HALF_LIFE_SECONDS: f32 = 86_400.0;
-/// A power of two, so that finding a rate needs no bounds check.
+/// The length of one kind's row in the table of rates. It is a power of two, so that finding a rate
+/// needs no bounds check.
 const ROW_CELLS: usize = AGE_BINS.next_power_of_two();
 
 /// Expected hits for each byte and tick. The item with the lowest rank is evicted first.
@@ -48,17 +55,18 @@ const ROW_CELLS: usize = AGE_BINS.next_power_of_two();
 pub struct Rank(pub f64);
 
 impl Rank {
-    /// No rank that has been learned is this high. Higher ones protect an item whatever the model says.
+    /// A bound above every rank that the model can learn. Items that rank higher are protected
+    /// whatever the model says, because they have just been written or are in TEMP.
     pub const PROTECTED: Self = Self(1.0);
-    /// The rank of an item that has just been written, and whose writer may be about to read it back.
-    /// Like the next, it is divided by the age, so that the oldest of such items goes first.
+    /// The rank of an item that has just been written, whose writer may be about to read it back.
+    /// It is divided by the item's age, so that the oldest of such items goes first.
     const YOUNG: f64 = 1e12;
-    /// The rank of an item in TEMP.
+    /// The rank of an item in TEMP. It is divided by the item's age, so that the oldest goes first.
     const TEMPORARY: f64 = 1e24;
-    /// Above every item's rank.
+    /// A rank above that of every item.
     pub const INFINITE: Self = Self(f64::INFINITY);
 
-    /// This rank, multiplied by `factor`.
+    /// Returns this rank multiplied by `factor`.
     #[inline(always)]
     pub fn times(self, factor: f64) -> Self {
         Self(self.0 * factor)
@@ -69,50 +77,56 @@ impl Rank {
 pub struct Ranking {
     clock: EvictionClock,
     sample: Sample,
-    /// By kind and age bin: the bits of the two [`Rates`], which are `f32`s.
+    /// The table of rates, by kind and age bin. Each cell holds the bits of the two `f32` values of
+    /// [`Rates`].
     rates: Box<[[AtomicU32; 2]; ItemKind::COUNT * ROW_CELLS]>,
     /// A bit for each size group that has had an item.
     groups: AtomicU8,
     is_flat: AtomicBool,
+    /// The bytes that new items take between two extra ticks.
     tick_bytes: AtomicU64,
     learner: Learner,
 }
 
-/// The state of learning, apart from the cache lines that requests read.
+/// The state that learning writes. It is aligned so that it shares no cache line with the fields
+/// that requests read.
 #[repr(align(128))]
 #[derive(Default)]
 struct Learner {
     learning: Mutex<Learning>,
-    /// The memory that shards have given to new items, and that the clock has yet to count.
+    /// The bytes that shards have given to new items, and that the clock has not counted yet.
     admitted_bytes: AtomicU64,
 }
 
 #[derive(Default)]
 struct Learning {
     model: ReuseModel,
-    /// The bytes of the lower tier, if there is one, and those of the memory with them.
+    /// The capacity of the lower tier, or 0 if there is none.
     tier_bytes: u64,
+    /// The capacity of the memory and the lower tier together.
     capacity_bytes: u64,
-    /// The memory that new items have taken since the last extra tick, and since the last lesson.
+    /// The bytes that new items have taken since the last extra tick.
     bytes_since_tick: u64,
+    /// The bytes that new items have taken since the last lesson.
     bytes_since_lesson: u64,
     lesson_at_seconds: u64,
 }
 
 /// Reading the ranking.
 impl Ranking {
-    /// The current tick.
+    /// Returns the current tick.
     #[inline(always)]
     pub fn tick(&self, now: Now) -> Tick {
         self.clock.tick(now)
     }
 
-    /// The seconds since the item was last read or written.
+    /// Returns the seconds since the item was last read or written.
     pub fn idle_seconds(&self, mark: Mark, now: Now) -> u64 {
         self.clock.idle_seconds(mark, now)
     }
 
-    /// Whether the item has been written a short while ago, and has not been read since.
+    /// Returns whether the item is *young*: written within the last two extra ticks, and not read
+    /// since. Young items are protected from eviction.
     #[inline(always)]
     pub fn is_young(&self, mark: Mark, now: Tick) -> bool {
         !mark.state().fetched && self.clock.is_young(mark, now)
@@ -125,7 +139,7 @@ impl Ranking {
         rate(&cells[0]) / bytes as f32 + rate(&cells[1])
     }
 
-    /// The rank of an item that takes up so many bytes.
+    /// Returns the rank of an item that has this mark and takes up `bytes` of memory.
     #[inline(always)]
     pub fn rank(&self, mark: Mark, bytes: usize, now: Tick) -> Rank {
         let age = now.age_of(mark);
@@ -138,13 +152,14 @@ impl Ranking {
         }
     }
 
-    /// A quick lower bound on the rank, for passing over most items of a search. It is infinite for a free chunk.
+    /// Returns a quick lower bound on the rank, with which a search can pass over most items. The
+    /// bound is infinite for a free chunk.
     #[inline(always)]
     pub fn rough_rank(&self, mark: Mark, bytes: u32, now: Tick) -> f32 {
         self.learned_rank(mark.kind(), now.rough_age_of(mark), bytes)
     }
 
-    /// How `stats items` describes the item.
+    /// Returns the memcached queue under which `stats items` counts the item.
     #[inline(always)]
     pub fn queue(&self, mark: Mark, now: Tick) -> LruQueue {
         if mark.is_temporary() {
@@ -163,7 +178,8 @@ impl Ranking {
 
 /// Telling the ranking what happens to keys.
 impl Ranking {
-    /// Notes a read of an item whose mark is not current, and returns its new mark.
+    /// Records a read of an item, and returns the item's new mark. The caller skips this call if
+    /// the item has already been read in this tick.
     #[inline(always)]
     pub fn note_hit(&self, hash: Hash, old: Mark, now: Tick) -> Mark {
         let mark = old.used(now);
@@ -171,13 +187,15 @@ impl Ranking {
         mark
     }
 
-    /// Notes a read that has found nothing. Had the key's last item been kept, the read would have hit.
+    /// Records a read that has missed. The miss counts as a reuse of the key, because the read
+    /// would have hit if the key's last item had been kept.
     #[inline(always)]
     pub fn note_miss(&self, hash: Hash, now: Tick) {
         self.follow(hash, WaitEnd::Reused, None, now);
     }
 
-    /// Notes an item that has been stored with this mark. That is no use of the value that it replaces.
+    /// Records that an item has been stored with this mark. The value that the item replaces counts
+    /// as not reused.
     #[inline(always)]
     pub fn note_write(&self, hash: Hash, mark: Mark) {
         if self.groups.load(Relaxed) & 1 << mark.group() == 0 {
@@ -186,13 +204,15 @@ impl Ranking {
         self.note_rewrite(hash, mark);
     }
 
-    /// The same for an item that replaces one of its own size, whose size group is known already.
+    /// Like [`Self::note_write`], for an item that replaces an item of the same size. It skips the
+    /// check for a new size group.
     #[inline(always)]
     pub fn note_rewrite(&self, hash: Hash, mark: Mark) {
         self.follow(hash, WaitEnd::Unused, Some(mark), mark.tick());
     }
 
-    /// Notes that the key's item has been deleted or has expired, so that keeping it would gain nothing.
+    /// Records that the key's item has been deleted or has expired, so that keeping the item any
+    /// longer would have gained no hit.
     #[inline(always)]
     pub fn note_end(&self, hash: Hash, now: Now) {
         self.follow(hash, WaitEnd::Unused, None, self.tick(now));
@@ -208,7 +228,7 @@ impl Ranking {
 
 /// Learning.
 impl Ranking {
-    /// A ranking that has learned nothing yet. `is_flat` makes it rank by age alone.
+    /// Creates a ranking that has learned nothing yet. With `is_flat`, it ranks items by age alone.
     pub fn new(memory_bytes: u64, is_flat: bool) -> Self {
         let infinite = |_| [f32::INFINITY.to_bits(); 2].map(AtomicU32::new);
         let rates: Box<[_]> = (0..ItemKind::COUNT * ROW_CELLS).map(infinite).collect();
@@ -225,13 +245,15 @@ impl Ranking {
         ranking
     }
 
-    /// Follows a change of the memory limit.
+    /// Adapts the clock and the sample to a new memory limit.
     pub fn set_memory_bytes(&self, bytes: u64) {
         let mut learning = lock(&self.learner.learning);
         let tick_bytes = bytes / TICKS_PER_TURNOVER;
         if 2 * tick_bytes <= self.tick_bytes.swap(tick_bytes, Relaxed) {
-            // The items that are young by the old limit could fill much of the new one. And the clock
-            // will run much faster, so what has been learned about ages no longer holds.
+            // The limit has at least halved. The items that are young by the old limit could fill
+            // much of the new limit, so two extra ticks are made due to end their protection. The
+            // clock will also run much faster, so what the model has learned about ages no longer
+            // holds.
             learning.bytes_since_tick = 2 * tick_bytes;
             learning.bytes_since_lesson = TICKS_PER_LESSON * tick_bytes;
             learning.model.forget(&self.sample);
@@ -242,13 +264,14 @@ impl Ranking {
             .for_each(|it| self.sample.admit_group(it));
     }
 
-    /// Adds the room of a lower tier, where items stay for much longer than they would in memory.
+    /// Adds a lower tier to the capacity, because items stay there much longer than they would in
+    /// memory alone.
     pub fn add_tier_bytes(&self, bytes: u64) {
         lock(&self.learner.learning).tier_bytes = bytes;
         self.set_memory_bytes(self.tick_bytes() * TICKS_PER_TURNOVER);
     }
 
-    /// Whether items are ranked by their age alone.
+    /// Returns whether items are ranked by their age alone.
     pub fn is_flat(&self) -> bool {
         self.is_flat.load(Relaxed)
     }
@@ -260,14 +283,17 @@ impl Ranking {
         }
     }
 
-    /// The memory that new items take between two extra ticks.
+    /// Returns the bytes that new items take between two extra ticks.
     #[inline]
     pub fn tick_bytes(&self) -> u64 {
         self.tick_bytes.load(Relaxed)
     }
 
-    /// Moves the clock on for memory that has been given to new items. Shards call this in batches. While
-    /// another thread is at a lesson, the bytes are left for the next call, so that no write waits.
+    /// Advances the clock for `bytes` that have been given to new items, and holds a lesson if one
+    /// is due. Shards call this in batches.
+    ///
+    /// If another thread holds the lock on the model, the bytes are left for the next call, so that
+    /// no write waits for that thread.
     pub fn note_admissions(&self, bytes: u64, now: Now) {
         if let Some(mut learning) = self.advance_clock(bytes, now)
             && learning.bytes_since_lesson >= TICKS_PER_LESSON * self.tick_bytes()
@@ -276,7 +302,7 @@ impl Ranking {
         }
     }
 
-    /// The same, but a lesson that falls due is left for [`Self::upkeep`].
+    /// Like [`Self::note_admissions`], but leaves a lesson that is due to [`Self::upkeep`].
     pub fn note_admissions_without_lesson(&self, bytes: u64, now: Now) {
         self.advance_clock(bytes, now);
     }
@@ -299,7 +325,7 @@ impl Ranking {
         Some(learning)
     }
 
-    /// Has the model learn, unless it has done so in this second.
+    /// Catches the clock up, and holds a lesson unless there has already been one in this second.
     pub fn upkeep(&self, now: Now) {
         self.note_admissions(0, now);
         let mut learning = lock(&self.learner.learning);

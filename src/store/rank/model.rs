@@ -1,54 +1,62 @@
 //! Learns from the sample how many hits each kind of item can expect at each age.
 //!
-//! For each age bin, the model estimates the chance that a key which has waited that long is used before
-//! the bin ends. From those chances follows the *hit rate*: the expected hits for each tick of stay, if
-//! the item is kept for the best length of time. The idea is that of LHD (Beckmann, Chen and Cidon,
-//! NSDI 2018).
+//! A *wait* is the time from one use of a key to the next. For each age bin, the model estimates
+//! the chance that a key which has waited until that bin is read before the bin ends. Those chances
+//! give the *hit rate*: the expected hits for each tick that the item stays, if the item is kept
+//! for the best length of time. The idea is that of LHD (Beckmann, Chen and Cidon, NSDI 2018).
 //!
 //! Three rules cover what the sample has not seen:
 //!
-//! 1. Where a kind has few keys of some age, it borrows the chance of the kind with one use fewer.
-//! 2. A kind that is too rare to be sampled gets the benefit of the doubt, which costs little memory.
-//!    An item that is never read keeps that benefit a little longer than LRU would keep the item.
-//! 3. Below any rate that has been learned lies a floor, which orders the items that promise nothing:
-//!    those that have been read come above those that have not, and newer ones above older ones.
+//! 1. Where a kind has few sampled keys of some age, it borrows the chance of the kind with one use
+//!    fewer.
+//! 2. A kind that is too rare to be sampled gets the *benefit of the doubt*: it is assumed to get
+//!    some hits. Keeping a rare kind costs little memory. An item that has not been read keeps that
+//!    benefit only a little longer than LRU would keep the item.
+//! 3. Every rate includes a tiny *floor*, which orders the items for which no hits are predicted.
+//!    Items that have been read rank above unread items, and newer items rank above older items.
 //!
-//! Counts fade slowly, since old ones are mostly still right. But when a kind's keys stop being used as
-//! they were, as when a bulk job follows the filling of a cache, its counts are dropped at once.
+//! Counts fade slowly, since old counts are mostly still right. But a kind's counts are dropped at
+//! once when its keys stop being read as they were, for example when a bulk job follows the filling
+//! of a cache.
 
 use super::histogram::{AGE_BINS, AgeHistogram, age_bin, bin_start};
 use super::mark::{EvictionState, ItemKind, Tick};
 use super::sample::{Sample, WaitEnd};
 
-/// A borrowed chance weighs as much as so many keys (rule 1).
+/// A borrowed chance has the weight of this many sampled keys (rule 1).
 const BORROWED_KEYS: f32 = 2.0;
 /// A kind is rare while its sampled keys stand for less than this share of the capacity (rule 2).
 const RARE_SHARE: f32 = 1.0 / 64.0;
-/// An item of an unknown kind is expected to have so many hits in as long again as it has been idle.
+/// An item of an unknown kind that has been idle for some time is assumed to get this many hits in
+/// the same time again (rule 2).
 const DOUBT_HITS: f32 = 0.1;
-/// The floor is lower by this factor for an item that has not been read since it was written, and
-/// lower by it again if the key has never been asked for (rule 3).
+/// The floor is multiplied by this factor for an item that has not been read since it was written,
+/// and multiplied again if the key has never been asked for (rule 3).
 const UNREAD_FACTOR: f32 = 1.0 / 64.0;
-/// The floor is twice as high for an item of this size as for a very large one, and rises further for
-/// smaller items. A hit on those costs less room, but they must not keep large items out altogether.
+/// The floor is twice as high for an item of this size as for a very large item, and rises further
+/// for smaller items. Small items are favoured because their hits cost less memory, but not so much
+/// that they keep large items out altogether.
 const SMALL_ITEM_BYTES: f32 = 256.0;
-/// The load has turned if a kind shows less than this share of the reuses that were expected, and those
-/// were too many for chance.
+/// A kind's workload has changed if the kind shows less than this share of the expected reuses.
 const TURNED_SHARE: f32 = 1.0 / 32.0;
+/// A change of workload is recognised only if at least this many reuses were expected. With fewer,
+/// the shortfall could be chance.
 const MIN_EXPECTED_REUSES: f32 = 16.0;
 /// Counts that have faded below this are dropped.
 const NEGLIGIBLE: f32 = 0.001;
 
-/// What the items of one kind can expect, by age bin.
+/// The hits that the items of one kind can expect, by age bin. An item's rank is `of_item` divided
+/// by the item's size, plus `of_byte`.
 pub struct Rates {
-    /// The hits for each tick.
+    /// The expected hits for each item and tick.
     pub of_item: [f32; AGE_BINS],
-    /// The hits for each tick and byte, which favour no size over another.
+    /// The expected hits for each byte and tick. This part of the rank is the same for every size.
     pub of_byte: [f32; AGE_BINS],
 }
 
 impl Rates {
-    /// A floor of `weight` hits for the whole cache, and nothing above it.
+    /// Returns rates that are only a floor. A whole cache of items that have been idle for some
+    /// time would expect `weight` hits in the same time again.
     pub fn floor(weight: f32, capacity_bytes: u64) -> Self {
         let (of_item, mut of_byte) = ([0.0; AGE_BINS], [0.0; AGE_BINS]);
         add_by_recency(&mut of_byte, weight / capacity_bytes as f32);
@@ -56,37 +64,43 @@ impl Rates {
     }
 }
 
-/// What the sample has shown of late.
+/// The counts that the model has gathered from the sample, in which older events weigh less.
 #[derive(Default)]
 pub struct ReuseModel {
-    /// The waits that have ended in a use, by the age at which they did.
+    /// The waits that have ended in a read, by the age at which they ended.
     reuses: AgeHistogram,
-    /// How far the waits have come. One that has ended counts at its last age. One that goes on is
-    /// added at its age and taken away at the age that it had before, so that each stretch of a long
-    /// wait fades from the time when it passed.
+    /// The age that each wait has reached. The sum of the bins above an age is the number of waits
+    /// that have lasted beyond that age.
+    ///
+    /// A wait that has ended counts at its final age. A wait that goes on is added at its current
+    /// age in each lesson, and subtracted at its previous age. So each stretch of a long wait
+    /// starts to fade at the time when that stretch passed.
     progress: AgeHistogram,
+    /// The sampled keys that were still waiting at the latest lesson.
     waiting: AgeHistogram,
+    /// The sampled keys that were still waiting at the lesson before the latest.
     previously_waiting: AgeHistogram,
-    /// When the turnover before the current one began, and when the current one did.
+    /// The ticks at which the previous turnover and the current turnover began.
     turnovers: [Option<Tick>; 2],
-    /// The age bins in which an unread item has lost the benefit of the doubt begin here.
+    /// The first age bin in which an unread item no longer gets the benefit of the doubt.
     doubt_ends_at: Option<usize>,
 }
 
 impl ReuseModel {
-    /// Notes that new items have once more taken up the whole memory.
+    /// Records that new items have filled the whole memory once more.
     pub fn note_turnover(&mut self, now: Tick) {
         self.turnovers = [self.turnovers[1], Some(now)];
     }
 
-    /// Drops the counts, for when ages have changed their meaning.
+    /// Drops all counts. This is for when the pace of the clock changes so much that the ages in
+    /// the counts no longer apply.
     pub fn forget(&mut self, sample: &Sample) {
         sample.drop_endings();
         self.reuses.clear();
         self.progress.clear();
     }
 
-    /// Multiplies the old counts by `fade`, and adds what has happened since the last call.
+    /// Multiplies the old counts by `fade`, and adds what the sample has seen since the last call.
     pub fn update(
         &mut self,
         sample: &Sample,
@@ -126,7 +140,8 @@ impl ReuseModel {
         }
     }
 
-    /// The reuses that the old counts would predict for the keys that have just waited through each bin.
+    /// Returns the number of reuses that the old counts predict for the waiting that has happened
+    /// since the last lesson. `progressed` holds that waiting, in the same form as `progress`.
     fn expected_reuses(&self, kind: ItemKind, progressed: &[f32; AGE_BINS]) -> f32 {
         let (mut older_before, mut older_now, mut expected) = (0.0_f32, 0.0_f32, 0.0);
         for bin in (0..AGE_BINS).rev() {
@@ -139,7 +154,7 @@ impl ReuseModel {
         expected
     }
 
-    /// Shows `publish` the rates of every kind in a size group.
+    /// Computes the rates of every kind in a size group, and passes each kind's rates to `publish`.
     pub fn predict(
         &self,
         group: usize,
@@ -179,7 +194,8 @@ impl ReuseModel {
         }
     }
 
-    /// Turns the borrowed `chances` into the kind's own, and returns how many keys they rest on.
+    /// Replaces the borrowed `chances` with the kind's own, by blending in the kind's counts (rule
+    /// 1). Returns the number of sampled keys behind those counts.
     fn refine_chances(&self, kind: ItemKind, chances: &mut [f32; AGE_BINS]) -> f32 {
         let (reuses, waiting) = (&self.reuses[kind], &self.waiting[kind]);
         let mut older = 0.0_f32;
@@ -193,7 +209,7 @@ impl ReuseModel {
     }
 }
 
-/// Shows `publish` rates that rank the items of a size group by age alone, for flat mode.
+/// Passes `publish` rates that rank the items of a size group by age alone, for flat mode.
 pub fn predict_by_recency(
     group: usize,
     capacity_bytes: u64,
@@ -203,7 +219,9 @@ pub fn predict_by_recency(
     states().for_each(|state| publish(ItemKind::new(group, state), &rates));
 }
 
-/// Every state that an item can have. Each but the first two with one use follows the state with one use fewer.
+/// Returns every state that an item can have: the unread states and then the read states, each by
+/// rising count of uses. `predict` relies on this order to let a kind borrow from the kind with one
+/// use fewer.
 fn states() -> impl Iterator<Item = EvictionState> {
     let with = |fetched| {
         (u8::from(fetched)..=EvictionState::MAX_USES)
@@ -212,14 +230,16 @@ fn states() -> impl Iterator<Item = EvictionState> {
     with(false).chain(with(true))
 }
 
-/// Adds the rate of an item that can expect so many `hits` in as long again as it has been idle.
+/// Adds a rate that falls with age. It is the rate of an item that has been idle for some time, and
+/// expects `hits` hits in the same time again.
 fn add_by_recency(rates: &mut [f32], hits: f32) {
     for (bin, rate) in rates.iter_mut().enumerate() {
         *rate += hits / (bin_start(bin) + 1.0);
     }
 }
 
-/// For each age, tries every length of stay and takes the one with the most hits for each tick.
+/// Turns the chance of a read in each age bin into the hit rate at each age. For each age, it tries
+/// every length of stay, and takes the length that gives the most hits for each tick.
 fn hit_rates(chances: &[f32; AGE_BINS]) -> [f32; AGE_BINS] {
     let end = chances
         .iter()

@@ -1,11 +1,14 @@
 //! A sample of keys, which the store follows whether they are cached or not.
 //!
-//! A key's hash decides whether it is in the sample. The chance is in proportion to the item's size, so
-//! that each sampled key stands for about the same amount of memory, and a few large items teach as much
-//! as the many small ones that they could displace.
+//! A key's hash decides whether the key is in the sample. The chance is in proportion to the item's
+//! size, so that each sampled key stands for about the same amount of memory. A few large items
+//! then teach the model as much as the many small items that they could displace.
 //!
-//! The sample keeps a copy of each key's mark, and counts how each wait for the next use has ended.
-//! It takes no lock. Two threads that race can miscount one event, which the model does not notice.
+//! The sample keeps a copy of each key's mark. The time from one use of a key to the next is a
+//! *wait*, and the sample counts how and at what age each wait has ended.
+//!
+//! The sample takes no lock. Two threads that race can miscount one event, which is too little to
+//! affect the model.
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
@@ -14,12 +17,12 @@ use super::mark::{ItemKind, Mark, Tick};
 use crate::store::key::Hash;
 use crate::store::racy::zeroed;
 
-/// The keys that are followed at a time.
+/// The most keys that are followed at a time.
 const KEYS: usize = 32 << 10;
-/// A key may lie in any of so many neighbouring places.
+/// The table of keys is set-associative: a key may lie in any of this many neighbouring places.
 const WAYS: usize = 4;
-/// The keys stand for so many times the cache's capacity. So the sample also shows what would be gained
-/// by keeping an item for much longer.
+/// The sampled keys together stand for this many times the cache's capacity. So the sample also
+/// shows what would be gained by keeping an item much longer than the cache does.
 const CAPACITIES: u64 = 4;
 
 /// How a key's wait for its next use has ended.
@@ -33,12 +36,14 @@ pub enum WaitEnd {
 
 /// The sampled keys of a store.
 pub struct Sample {
-    /// Each has the top half of its key's hash, and below that the mark. A vacant place is 0.
+    /// Each entry has the high half of a key's hash, and below that the key's mark. A vacant place
+    /// is 0.
     keys: Box<[AtomicU64]>,
-    /// By [`WaitEnd`], kind and age: the waits that have ended since the model last asked.
+    /// The number of waits that have ended since the last lesson, by [`WaitEnd`], kind and age.
     endings: Box<[AtomicU32]>,
     bytes_per_key: AtomicU64,
-    /// The threshold of the largest size group that has been stored. It spares most keys any other test.
+    /// The threshold of the largest size group that has been stored. Most keys' hashes are above
+    /// this threshold, so one comparison shows that they are not sampled.
     widest_threshold: AtomicU64,
 }
 
@@ -55,33 +60,38 @@ impl Default for Sample {
 }
 
 impl Sample {
-    /// Sizes the sample for a cache that holds so many bytes.
+    /// Sets the sampling rate for a cache whose capacity is `bytes`.
     pub fn set_capacity(&self, bytes: u64) {
         (self.bytes_per_key).store((CAPACITIES * bytes / KEYS as u64).max(1), Relaxed);
     }
 
-    /// The memory that one sampled key of the size group stands for.
+    /// Returns the bytes that one sampled key of the size group stands for.
     pub fn weight_bytes(&self, group: usize) -> u64 {
         (self.bytes_per_key.load(Relaxed)).max(ItemKind::typical_bytes(group))
     }
 
-    /// A key of the size group is sampled if the low half of its hash is below this.
+    /// Returns the size group's threshold. A key is sampled if the low half of its hash is below
+    /// the threshold.
     fn threshold(&self, group: usize) -> u64 {
         (ItemKind::typical_bytes(group) << u32::BITS) / self.weight_bytes(group)
     }
 
-    /// Starts to sample the size group, which has its first item.
+    /// Starts to sample a size group. It is called when the group gets its first item, and again
+    /// when the capacity changes.
     pub fn admit_group(&self, group: usize) {
         (self.widest_threshold).fetch_max(self.threshold(group), Relaxed);
     }
 
-    /// Whether [`Self::follow`] needs to hear of the key.
+    /// Returns whether the key may be in the sample, so that [`Self::follow`] must be called for
+    /// it.
     #[inline(always)]
     pub fn may_have(&self, hash: Hash) -> bool {
         u64::from(hash.halves().0) < self.widest_threshold.load(Relaxed)
     }
 
-    /// Ends the key's wait, if the key is being followed. With a `next` mark, another wait begins.
+    /// Ends the key's wait, if the key is being followed. If there is a `next` mark and the key is
+    /// sampled at that mark's size, a new wait begins. A new key takes a vacant place, or else the
+    /// place of the key that has waited longest in its set.
     #[inline(never)]
     pub fn follow(&self, hash: Hash, ending: WaitEnd, next: Option<Mark>, now: Tick) {
         let (low, high) = hash.halves();
@@ -113,7 +123,7 @@ impl Sample {
         &self.endings[(ending as usize * ItemKind::COUNT + kind) * AGE_BINS + bin]
     }
 
-    /// The waits of one kind that have ended in this way since the last call, by age.
+    /// Returns how many waits of this kind have ended in this way since the last call, by age.
     pub fn take_endings(&self, ending: WaitEnd, kind: ItemKind) -> [f32; AGE_BINS] {
         std::array::from_fn(|bin| match self.cell(ending, kind.index(), bin) {
             cell if cell.load(Relaxed) == 0 => 0.0,
@@ -121,7 +131,7 @@ impl Sample {
         })
     }
 
-    /// Drops the waits that have ended and have not been taken yet.
+    /// Discards the counts of ended waits that the model has not taken yet.
     pub fn drop_endings(&self) {
         self.endings.iter().for_each(|cell| cell.store(0, Relaxed));
     }
