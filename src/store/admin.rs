@@ -1,4 +1,5 @@
-//! What an operator asks of the store as a whole: reports, the policy, the limit and page moves.
+//! An operator's commands on the store as a whole: reports, changes to the policy and the memory
+//! limit, and page moves.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -13,10 +14,10 @@ use super::table::{ShardTable, pool_pages};
 use crate::clock::Now;
 use crate::config::Policy;
 
-/// The lowest limit that can be set while running, as in memcached.
+/// The lowest memory limit that can be set while the server runs. memcached has the same minimum.
 const MIN_LIMIT_BYTES: u64 = 8 << 20;
 
-/// A limit that was refused, with the bound that it is beyond.
+/// Why a new memory limit was refused. Each variant carries the bound that was crossed, in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LimitError {
     Below(u64),
@@ -30,7 +31,8 @@ pub struct MemoryLimit {
 }
 
 impl MemoryLimit {
-    /// The arena has address space for `ceiling_bytes`.
+    /// Creates a limit of `bytes`. It can be raised to `ceiling_bytes`, for which the arena has
+    /// reserved address space.
     pub fn new(bytes: u64, ceiling_bytes: u64) -> Self {
         let bytes = AtomicU64::new(bytes);
         Self {
@@ -40,7 +42,7 @@ impl MemoryLimit {
     }
 }
 
-/// The controls of a store, from [`Store::admin`](super::Store::admin).
+/// The operator's interface to a store, from [`Store::admin`](super::Store::admin).
 #[derive(Clone, Copy)]
 pub struct StoreAdmin<'a> {
     table: &'a ShardTable,
@@ -48,12 +50,11 @@ pub struct StoreAdmin<'a> {
 }
 
 impl<'a> StoreAdmin<'a> {
-    /// The controls of these shards.
     pub(super) fn new(table: &'a ShardTable, limit: &'a MemoryLimit) -> Self {
         Self { table, limit }
     }
 
-    /// The figures of all shards together.
+    /// Returns the statistics of all shards, added together. The shards are locked one at a time.
     pub fn report(self, now: Now) -> StoreReport {
         let options = &self.table.common().options;
         let classes = &self.table.common().classes;
@@ -87,7 +88,8 @@ impl<'a> StoreAdmin<'a> {
         report
     }
 
-    /// The same with the figures of HOT, WARM, COLD and TEMP, for which many marks must be read.
+    /// Like [`Self::report`], but also fills in the counts and idle times of HOT, WARM, COLD and
+    /// TEMP. This costs more, because it reads the marks of many items.
     pub fn report_with_census(self, now: Now) -> StoreReport {
         let mut report = self.report(now);
         for shard in self.table.each(now) {
@@ -97,14 +99,14 @@ impl<'a> StoreAdmin<'a> {
         report
     }
 
-    /// Sets the counts of events to zero.
+    /// Resets the event counters of every shard to zero.
     pub fn reset_events(self, now: Now) {
         self.table
             .each(now)
             .for_each(|mut shard| shard.room().1.events().reset());
     }
 
-    /// A snapshot of the policy in force.
+    /// Returns a snapshot of the current policy.
     pub fn policy(self) -> Policy {
         let common = self.table.common();
         common.policy.snapshot(&common.ranking)
@@ -116,28 +118,31 @@ impl<'a> StoreAdmin<'a> {
         common.policy.change(&common.ranking, change);
     }
 
-    /// The policy's `recache_rate` alone. Every hit on flash asks for it, so this takes no lock.
+    /// Returns the policy's `recache_rate`. Every hit on flash needs this setting, so reading it
+    /// takes no lock.
     #[inline]
     pub fn recache_rate(self) -> u32 {
         self.table.common().policy.recache_rate()
     }
 
-    /// Has every shard start a round of its sweep.
+    /// Makes every shard start a round of its sweep for expired items.
     pub fn request_sweep(self, now: Now) {
         self.table
             .each(now)
             .for_each(|mut shard| shard.room().0.request_sweep());
     }
 
-    /// The memory limit in force.
+    /// Returns the current memory limit.
     pub fn limit_bytes(self) -> u64 {
         self.limit.bytes.load(Relaxed)
     }
 
-    /// Sets the memory limit. Upkeep then evicts what is above it and gives the memory back.
+    /// Sets the memory limit. If the store is above the new limit, upkeep evicts items in the
+    /// background and gives the memory back to the system.
     pub fn set_limit(self, bytes: u64) -> Result<(), LimitError> {
         let options = &self.table.common().options;
-        // Room for the largest value, and for an index that cannot shrink at once, in any shard.
+        // The limit must leave room for the largest value, and in every shard for an index that
+        // cannot shrink at once.
         let needed = 2 * (options.max_value_bytes + self.table.len() * PAGE_BYTES) as u64;
         let needed = needed.max(MIN_LIMIT_BYTES) + options.reserved_bytes;
         let floor = needed.min(options.memory_bytes).max(MIN_LIMIT_BYTES);
@@ -157,8 +162,9 @@ impl<'a> StoreAdmin<'a> {
         Ok(())
     }
 
-    /// Starts to move one page out of class `from` (any, if `None`) into class `to` (the pool, if
-    /// `None`). Returns the shard for [`Self::advance_reassign`].
+    /// Starts to move one page from the class `from` to the class `to`. If `from` is `None`, the
+    /// page comes from the class with the most pages, and if `to` is `None`, it goes to the pool.
+    /// Returns the number of the shard to pass to [`Self::advance_reassign`].
     pub fn reassign(
         self,
         from: Option<ClassId>,
@@ -194,7 +200,7 @@ impl<'a> StoreAdmin<'a> {
         Ok(number)
     }
 
-    /// One step of the move that [`Self::reassign`] started.
+    /// Runs one step of the page move that [`Self::reassign`] started.
     pub fn advance_reassign(self, shard: usize, now: Now) -> Progress {
         (self.table).with_room(shard, now, |room, items| room.advance_reassign(items, now))
     }

@@ -1,8 +1,9 @@
-//! The one mapping that holds every item and the index.
+//! The memory mapping that holds every item and the index.
 //!
-//! The arena hands out each of its bytes at most once, as a [`Page`]. A page is an owned byte slice,
-//! so the borrow checker and bounds checks guard every write, and every read under a lock. The reads
-//! that take no lock are in `racy`, and the values that are lent to connections in `slabs/pins`.
+//! The arena hands out each of its bytes at most once, as a [`Page`]. A page is an owned byte
+//! slice, so the borrow checker and bounds checks guard every write, and every read under a lock.
+//! Two kinds of access bypass those checks: the lock-free reads in `racy`, and the values that
+//! `slabs/pins` lends to connections.
 
 #![allow(unsafe_code)]
 
@@ -19,25 +20,28 @@ use crate::host::{self, Backing, PageSizes};
 pub const PAGE_BYTES: usize = 1 << 20;
 /// The unit in which the processor loads memory.
 pub const CACHE_LINE_BYTES: usize = 64;
-/// Mapped bytes behind the arena that belong to no page. A reader that has been misled ends there.
+/// The number of bytes after the arena's end that are mapped but belong to no page. A lock-free
+/// reader that follows a torn offset or length may read into these bytes, but never past them.
 pub const GUARD_BYTES: usize = 256 << 10;
 
-/// A mapping that is handed out from its start, and never taken back.
+/// A memory mapping whose bytes are handed out in order from its start, and are never taken back.
 pub struct Arena {
     mapping: NonNull<u8>,
-    /// The first huge-page boundary in `mapping`, if a huge page fits. The arena's `len` bytes start here.
+    /// The start of the arena's `len` bytes. It is the first huge-page boundary in `mapping`,
+    /// unless the arena is smaller than a huge page.
     base: NonNull<u8>,
     len: usize,
     carved: AtomicUsize,
 }
 
-// SAFETY: the arena itself only hands out disjoint pages.
+// SAFETY: the arena never accesses its memory itself. It only hands out pages, which are disjoint.
 unsafe impl Send for Arena {}
-// SAFETY: as for `Send`.
+// SAFETY: a shared arena, too, only hands out disjoint pages.
 unsafe impl Sync for Arena {}
 
 impl Arena {
-    /// Reserves `len` bytes of address space, without huge pages. Nothing is resident until it is touched.
+    /// Reserves `len` bytes of address space, with huge pages turned off. No memory is resident
+    /// until it is touched.
     pub fn map(len: usize) -> io::Result<Arc<Self>> {
         let protection = libc::PROT_READ | libc::PROT_WRITE;
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
@@ -48,7 +52,8 @@ impl Arena {
         let mapping = NonNull::new(address.cast::<u8>())
             .filter(|_| address != libc::MAP_FAILED)
             .ok_or_else(io::Error::last_os_error)?;
-        // SAFETY: the padding is less than the alignment, by which the mapping exceeds `len`.
+        // SAFETY: the padding is less than the alignment, and the mapping is longer than `len` by
+        // at least the alignment.
         let base = unsafe { mapping.add(mapping.align_offset(Self::alignment_bytes(len))) };
         let arena = Self {
             mapping,
@@ -60,7 +65,7 @@ impl Arena {
         Ok(Arc::new(arena))
     }
 
-    /// The address space that an arena of `len` bytes takes.
+    /// Returns the address space that an arena of `len` bytes takes, with its alignment and guard.
     pub fn mapped_bytes(len: usize) -> usize {
         len + Self::alignment_bytes(len) + GUARD_BYTES
     }
@@ -72,9 +77,11 @@ impl Arena {
         }
     }
 
-    /// Lets the kernel form huge pages that lie wholly within the first `bytes`, and no others. The
-    /// first touch makes a whole huge page resident, and that is 512 MB on some systems, so the bound is
-    /// what keeps the process within its limit. Huge pages that exist stay either way.
+    /// Lets the kernel form huge pages that lie wholly within the first `bytes`, and no others.
+    /// Huge pages that exist already are not affected.
+    ///
+    /// The first touch makes a whole huge page resident, and a huge page is 512 MB on some systems.
+    /// This bound is therefore what keeps the process within its memory limit.
     pub fn use_huge_pages_below(&self, bytes: usize) {
         let page_bytes = PageSizes::of_system().page_bytes;
         let bound = bytes.min(self.len) / page_bytes * page_bytes;
@@ -93,12 +100,13 @@ impl Arena {
         }
     }
 
-    /// Has the memory that is touched from now on come from these NUMA nodes in turn.
+    /// Spreads the memory that is faulted in after this call over the given NUMA nodes, in turn.
     pub fn interleave(&self, nodes: &[usize]) -> io::Result<()> {
         host::interleave(self.base.as_ptr(), self.len, nodes)
     }
 
-    /// What backs the first `bytes`, at every `stride_bytes`. `None` where the kernel will not say.
+    /// Returns the kind of memory that backs the first `bytes` of the arena, sampled once every
+    /// `stride_bytes`. A sample is `None` if the kernel does not give the information.
     pub fn sample(
         &self,
         bytes: usize,
@@ -108,12 +116,13 @@ impl Arena {
         offsets.map(|offset| host::backing_of(self.base.as_ptr().wrapping_add(offset)))
     }
 
-    /// The bytes that have been handed out.
+    /// Returns the number of bytes that have been handed out as pages.
     pub fn carved_bytes(&self) -> usize {
         self.carved.load(Relaxed)
     }
 
-    /// The next `len` bytes that have never been handed out.
+    /// Hands out the next `len` unused bytes as a page. Returns `None` if the arena has too few
+    /// left.
     pub fn carve(self: &Arc<Self>, len: usize) -> Option<Page> {
         let page_bytes = PageSizes::of_system().page_bytes;
         assert!(len.is_multiple_of(page_bytes), "madvise takes whole pages");
@@ -130,7 +139,7 @@ impl Arena {
         })
     }
 
-    /// For readers that take no lock.
+    /// Returns the arena's address range, for readers that take no lock.
     pub fn bounds(self: &Arc<Self>) -> ArenaBounds {
         ArenaBounds {
             base: self.base,
@@ -140,26 +149,27 @@ impl Arena {
     }
 }
 
-/// Where the arena is. It stays mapped for as long as this exists.
+/// The address range of an arena. The arena stays mapped for as long as this value exists.
 pub struct ArenaBounds {
     base: NonNull<u8>,
     len: usize,
     _arena: Arc<Arena>,
 }
 
-// SAFETY: it only hands out addresses.
+// SAFETY: `ArenaBounds` only hands out addresses, and never accesses the memory.
 unsafe impl Send for ArenaBounds {}
-// SAFETY: as for `Send`.
+// SAFETY: a shared `ArenaBounds`, too, only hands out addresses.
 unsafe impl Sync for ArenaBounds {}
 
 impl ArenaBounds {
-    /// The length of the arena in bytes.
+    /// Returns the length of the arena in bytes.
     #[inline(always)]
     pub fn len(&self) -> usize {
         self.len
     }
 
-    /// The address at `offset`, or at the arena's end. [`GUARD_BYTES`] from there are mapped.
+    /// Returns the address at `offset`, or the arena's end if `offset` is beyond it. At least
+    /// [`GUARD_BYTES`] are mapped from the returned address on.
     #[inline(always)]
     pub fn address(&self, offset: usize) -> *const u8 {
         self.base.as_ptr().wrapping_add(offset.min(self.len))
@@ -169,7 +179,8 @@ impl ArenaBounds {
 impl Drop for Arena {
     fn drop(&mut self) {
         let mapped = Self::mapped_bytes(self.len);
-        // SAFETY: every page holds a reference to the arena, so none is left.
+        // SAFETY: every page holds a reference to the arena, so no page is left when the arena
+        // drops.
         unsafe { libc::munmap(self.mapping.as_ptr().cast(), mapped) };
     }
 }
@@ -182,7 +193,7 @@ pub fn prefetch<T>(address: *const T) {
     unsafe {
         std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
     }
-    // SAFETY: as above.
+    // SAFETY: a prefetch cannot fault and has no effect that a program can see.
     #[cfg(target_arch = "aarch64")]
     unsafe {
         std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address,
@@ -192,10 +203,11 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
-/// Like [`prefetch`], and takes the line away from other cores, as a write would.
+/// Like [`prefetch`], but also takes the cache line away from other cores, as a write would.
 #[inline]
 pub fn prefetch_for_write<T>(address: *const T) {
-    // SAFETY: as for `prefetch`. The few x86-64 processors without this instruction ignore it.
+    // SAFETY: a prefetch cannot fault and has no effect that a program can see. The few x86-64
+    // processors without this instruction ignore it.
     #[cfg(target_arch = "x86_64")]
     unsafe {
         std::arch::asm!("prefetchw [{}]", in(reg) address,
@@ -205,7 +217,7 @@ pub fn prefetch_for_write<T>(address: *const T) {
     prefetch(address);
 }
 
-/// Sole ownership of a stretch of the arena.
+/// A range of the arena's bytes, owned exclusively.
 pub struct Page {
     start: NonNull<u8>,
     len: usize,
@@ -213,8 +225,9 @@ pub struct Page {
     arena: PageReference,
 }
 
-/// Keeps the arena mapped. Each page has a count of its own for its spans, since every core would
-/// otherwise write the arena's one count for each large value.
+/// A reference that keeps the arena mapped. The outer `Arc` gives each page a reference count of
+/// its own, for its `PageRange`s. Otherwise every core would write to the arena's single count for
+/// each large value.
 #[allow(clippy::redundant_allocation, reason = "the second count is the point")]
 type PageReference = Arc<Arc<Arena>>;
 
@@ -222,7 +235,7 @@ type PageReference = Arc<Arc<Arena>>;
 unsafe impl Send for Page {}
 
 impl Page {
-    /// Where in the arena the page starts.
+    /// Returns the page's offset in the arena, in bytes.
     #[inline]
     pub fn offset(&self) -> usize {
         self.offset
@@ -235,21 +248,25 @@ impl Page {
         NonNull::slice_from_raw_parts(unsafe { self.start.add(offset) }, len)
     }
 
-    /// Borrows these bytes and no others, which a [`PageRange`] may be using.
+    /// Borrows `len` bytes at `offset`. Unlike `deref`, it does not borrow the rest of the page,
+    /// which a [`PageRange`] may be using.
     #[inline(always)]
     pub fn bytes(&self, offset: usize, len: usize) -> &[u8] {
-        // SAFETY: as for `deref`.
+        // SAFETY: the bytes are mapped while `arena` lives, start out zeroed, and belong to no
+        // other page.
         unsafe { self.part(offset, len).as_ref() }
     }
 
-    /// The same, for writing.
+    /// Borrows `len` bytes at `offset` mutably, without borrowing the rest of the page.
     #[inline(always)]
     pub fn bytes_mut(&mut self, offset: usize, len: usize) -> &mut [u8] {
-        // SAFETY: as for `deref_mut`.
+        // SAFETY: the bytes are mapped while `arena` lives, start out zeroed, and belong to no
+        // other page. `&mut self` excludes other borrows.
         unsafe { self.part(offset, len).as_mut() }
     }
 
-    /// These bytes, for use without a borrow of the page.
+    /// Returns a pointer to a range of the page's bytes, which can be used without borrowing the
+    /// page.
     pub fn span(&self, range: Range<usize>) -> PageRange {
         PageRange {
             bytes: self.part(range.start, range.len()),
@@ -268,11 +285,14 @@ impl Page {
     /// Gives the memory behind the page back to the system. Its contents are lost.
     pub fn release(&mut self) {
         let start = self.start.as_ptr().cast();
-        // The kernel keeps a huge page of which only a half is unmapped, until memory runs short. This
-        // advice has it split the huge page first, so that the half is free at once.
+        // If only half of a huge page is released, the kernel keeps the whole huge page until
+        // memory runs short. `MADV_COLD` makes the kernel split the huge page first, so that the
+        // released half is free at once.
+        //
         // SAFETY: the range is ours, and this advice changes no contents.
         unsafe { libc::madvise(start, self.len, libc::MADV_COLD) };
-        // Memory locked by `-k` takes only the second advice, which needs Linux 5.18.
+        // `MADV_DONTNEED` fails on memory that `-k` has locked. Such memory needs
+        // `MADV_DONTNEED_LOCKED`, which exists since Linux 5.18.
         for advice in [libc::MADV_DONTNEED, libc::MADV_DONTNEED_LOCKED] {
             // SAFETY: `&mut self` proves that nothing borrows these bytes, and they stay mapped.
             if unsafe { libc::madvise(start, self.len, advice) } == 0 {
@@ -282,20 +302,20 @@ impl Page {
     }
 }
 
-/// Some bytes of a page, which stay mapped for as long as this exists. It borrows nothing, so whoever
-/// uses them must know that nobody else does.
+/// A pointer to some bytes of a page, which stay mapped for as long as this value exists. It does
+/// not borrow the page, so its user must make sure that nobody else uses those bytes.
 pub struct PageRange {
     bytes: NonNull<[u8]>,
     _arena: PageReference,
 }
 
-// SAFETY: it only hands out a pointer.
+// SAFETY: a `PageRange` only hands out a pointer, and never accesses the memory.
 unsafe impl Send for PageRange {}
-// SAFETY: as for `Send`.
+// SAFETY: a shared `PageRange`, too, only hands out a pointer.
 unsafe impl Sync for PageRange {}
 
 impl PageRange {
-    /// Where the bytes are.
+    /// Returns the address and length of the bytes.
     pub fn pointer(&self) -> NonNull<[u8]> {
         self.bytes
     }
@@ -306,7 +326,8 @@ impl Deref for Page {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        // SAFETY: the bytes are mapped while `arena` lives, start out zeroed, and belong to no other page.
+        // SAFETY: the bytes are mapped while `arena` lives, start out zeroed, and belong to no
+        // other page.
         unsafe { slice::from_raw_parts(self.start.as_ptr(), self.len) }
     }
 }
@@ -314,7 +335,8 @@ impl Deref for Page {
 impl DerefMut for Page {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
-        // SAFETY: as for `deref`, and `&mut self` excludes other borrows.
+        // SAFETY: the bytes are mapped while `arena` lives, start out zeroed, and belong to no
+        // other page. `&mut self` excludes other borrows.
         unsafe { slice::from_raw_parts_mut(self.start.as_ptr(), self.len) }
     }
 }

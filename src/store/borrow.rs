@@ -11,22 +11,24 @@ use super::shard::Shard;
 use super::tier::Patience;
 use crate::clock::Now;
 
-/// The borrower compares the offers of so many other shards.
+/// The most offers of a page that a write collects from other shards before it picks the cheapest.
 const MAX_OFFERS: usize = 8;
-/// With evictions off, a full store has no offer in any shard, and only so many are asked.
+/// The most shards that a write asks for a page when evictions are off. In a full store no shard
+/// then has a page to offer, so the write does not ask them all.
 const MAX_ASKED_WITHOUT_EVICTIONS: usize = 16;
 
 /// One write's search for a page.
 pub struct Borrowing {
     /// The class that needs the page.
     pub class: ClassId,
-    /// Whether other shards may evict for the page, so that one of them is sure to have it.
+    /// Whether other shards may evict items to free the page, so that some shard is sure to have a
+    /// page. It is false when evictions are off.
     pub is_starved: bool,
     pub patience: Patience,
     pub now: Now,
 }
 
-/// What has come of a [`Borrowing`].
+/// The outcome of a [`Borrowing`].
 pub enum Loan {
     Page(Page),
     /// The shard with this number might have the page, but another thread holds its lock.
@@ -35,8 +37,11 @@ pub enum Loan {
 }
 
 impl Borrowing {
-    /// Frees the cheapest page that a few other shards offer, or that the borrower itself does.
-    /// `lock` gives the shard with a number, unless that shard is busy.
+    /// Gets a page from the pool, or else frees the cheapest of the pages that a few other shards
+    /// and the borrowing shard itself offer.
+    ///
+    /// `room` and `items` belong to the borrowing shard. `lock` locks another shard by its number,
+    /// and returns `None` if that shard is busy.
     pub fn run<Guard: DerefMut<Target = Shard>>(
         self,
         room: &mut Room,

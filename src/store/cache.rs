@@ -1,4 +1,4 @@
-//! The store's front: the commands on one key, and the ways in to everything else.
+//! The store's entry point: the commands on one key, and access to all its other interfaces.
 
 use std::io;
 use std::sync::{Arc, OnceLock};
@@ -45,7 +45,8 @@ use crate::clock::{Expiry, Now};
 use crate::compress::Dictionaries;
 use crate::config::StoreOptions;
 
-/// The most keys that [`Store::prefetch`] takes. More items would push the first out of the cache.
+/// The most keys that [`Store::prefetch`] loads at a time. Any more items would push the first ones
+/// out of the processor's cache.
 pub const MAX_PREFETCHED_KEYS: usize = 32;
 
 /// The cache, shared by every thread.
@@ -56,7 +57,8 @@ pub struct Store {
 }
 
 impl Store {
-    /// Reserves the memory. It is faulted in by [`Self::fault_in_step`], or else as it is needed.
+    /// Creates a store and reserves its address space. The memory is faulted in by
+    /// [`Self::fault_in_step`], or else when it is first used.
     pub fn new(options: StoreOptions) -> io::Result<Self> {
         let memory_bytes = options.memory_bytes;
         let shards = Self::shards_for(&options);
@@ -81,7 +83,8 @@ impl Store {
             )?;
             io::Result::Ok((arena, pool, marks, ceiling_bytes))
         };
-        // The kernel may refuse even address space; then the limit cannot be raised.
+        // The kernel may refuse to reserve that much address space. The store then maps only its
+        // initial limit, which can never be raised.
         let (arena, pool, marks, ceiling_bytes) =
             map(wanted_bytes).or_else(|_| map(memory_bytes))?;
         let common = SharedState {
@@ -107,35 +110,36 @@ impl Store {
         })
     }
 
-    /// The number of shards that a store with these options has.
+    /// Returns the number of shards that a store with these options has.
     pub fn shards_for(options: &StoreOptions) -> usize {
         shard_count(options.memory_bytes as usize / PAGE_BYTES, options.threads)
     }
 
-    /// The address space that a store reserves for its pages and their marks, if its limit cannot be raised.
+    /// Returns the address space that a store reserves for its pages and their marks, assuming that
+    /// its limit cannot be raised.
     pub fn address_space_bytes(options: &StoreOptions) -> usize {
         let classes = Classes::new(options.growth_factor, options.min_payload_bytes);
         Arena::mapped_bytes(options.memory_bytes as usize + PAGE_BYTES)
             + Arena::mapped_bytes(MarkPool::space_bytes(options.memory_bytes, &classes))
     }
 
-    /// Has the pages and the marks that are touched from now on come from these NUMA nodes in turn.
+    /// Spreads the pages and marks that are faulted in after this call over the given NUMA nodes.
     pub fn interleave(&self, nodes: &[usize]) -> io::Result<()> {
         let common = self.table.common();
         (common.pool.arena().interleave(nodes)).and(common.marks.arena().interleave(nodes))
     }
 
-    /// The percentage of the store's resident memory that lies in huge pages, if the kernel says.
+    /// Returns the percentage of the store's resident memory that lies in huge pages, or `None` if
+    /// the kernel does not give the information.
     pub fn huge_pages_percent(&self) -> Option<usize> {
         self.table.common().huge_pages_percent()
     }
 
-    /// What the store was made with.
+    /// Returns the options that the store was created with.
     pub fn options(&self) -> &StoreOptions {
         &self.table.common().options
     }
 
-    /// The number of shards.
     pub fn shard_count(&self) -> usize {
         self.table.len()
     }
@@ -145,85 +149,87 @@ impl Store {
         self.table.common().pool.fault_in_step()
     }
 
-    /// One bounded step of background work on the shards of `thread`.
+    /// Runs one bounded step of background work on the shards that `thread` owns.
     pub fn upkeep(&self, thread: usize, now: Now) -> Progress {
         self.upkeep.step(&self.table, thread, now)
     }
 
-    /// The figures for `stats`.
+    /// Returns the store's statistics, for `stats`.
     pub fn report(&self, now: Now) -> StoreReport {
         self.admin().report(now)
     }
 
-    /// The policy, the limit and page moves.
+    /// Returns the interface for reports, the policy, the memory limit and page moves.
     pub fn admin(&self) -> StoreAdmin<'_> {
         StoreAdmin::new(&self.table, &self.limit)
     }
 
-    /// Dumps, copies of a store that is serving, and `flush_prefix`.
+    /// Returns the interface for walks over a store that is serving: dumps, copies and
+    /// `flush_prefix`.
     pub fn walks(&self) -> Walks<'_> {
         Walks::new(&self.table)
     }
 
-    /// Saving and restoring.
+    /// Returns the interface for saving and restoring items.
     pub fn copier(&self) -> Copier<'_> {
         Copier::new(&self.table)
     }
 
-    /// Moving the items out of a store that no longer serves.
+    /// Returns the interface for moving the items out of a store that no longer serves.
     pub fn drain(&self) -> Drain<'_> {
         Drain::new(&self.table)
     }
 
-    /// Memory for large values that are arriving.
+    /// Returns the interface that gives memory to large values while they arrive.
     pub fn uploads(&self) -> Uploads<'_> {
         Uploads::new(&self.table)
     }
 
-    /// The items whose values are in the lower tier.
+    /// Returns the interface to the items whose values are in the lower tier.
     pub fn stubs(&self) -> Stubs<'_> {
         Stubs::new(&self.table)
     }
 
-    /// The dictionaries that compressed values need.
+    /// Returns the dictionaries with which values are compressed and expanded.
     #[inline]
     pub fn dictionaries(&self) -> &Dictionaries {
         &self.table.common().dictionaries
     }
 
-    /// Changing the dictionaries, and compressing values that are stored already.
+    /// Returns the interface for changing the dictionaries and recompressing stored values.
     pub fn compression(&self) -> Compression<'_> {
         Compression::new(&self.table)
     }
 
-    /// Sets the lower tier for the rest of the store's life. It comes before any item.
+    /// Sets the lower tier for the rest of the store's life. Call this before any item is stored.
     pub fn attach_tier(&self, tier: Arc<dyn Tier>) {
         let common = self.table.common();
         common.ranking.add_tier_bytes(tier.capacity_bytes());
         assert!(common.tier.set(tier).is_ok(), "one tier at most");
     }
 
-    /// How much memory the connections are holding.
+    /// Returns the accounting of the store memory that connections hold for large values.
     pub fn transfers(&self) -> &Transfers {
         &self.table.common().transfers
     }
 
-    /// The latest evictions, for those who watch them.
+    /// Returns the log of recent evictions, for clients that watch evictions.
     pub fn evictions(&self) -> Arc<EvictionLog> {
         Arc::clone(&self.table.common().evictions)
     }
 
-    /// The bytes that the lower tier can hold, if there is one.
+    /// Returns the capacity of the lower tier in bytes, or 0 if there is no tier.
     pub fn tier_bytes(&self) -> u64 {
         (self.table.common().tier()).map_or(0, Tier::capacity_bytes)
     }
 
-    /// What happens to a sample of keys.
+    /// Returns the queues of events that happen to a sample of keys.
     pub fn key_events(&self) -> &KeyEvents {
         &self.table.common().key_events
     }
 
-    /// Shows `visit` about `count` live items, each with the number of items that it stands for.
+    /// Calls `visit` with a random sample of about `count` live items. Each item comes with its
+    /// weight, which is the number of items that it stands for.
     pub fn survey(&self, count: usize, now: Now, visit: impl FnMut(Item, f64)) {
         survey(&self.table, &self.report(now), count, now, visit);
     }
@@ -233,7 +239,7 @@ impl Store {
         self.table.set_observer(observer);
     }
 
-    /// Whether clients may change the store at present.
+    /// Asks the observer, if there is one, whether a client may make this change at present.
     pub fn admit(&self, demand: Demand) -> Result<(), WriteError> {
         self.table.admit(demand)
     }
@@ -244,20 +250,21 @@ impl Store {
         self.table.key(bytes)
     }
 
-    /// The first stage of a read, or of a write.
+    /// Starts a read or a write of the key by computing the address of its bucket.
     #[inline(always)]
     pub fn probe<'a>(&'a self, key: Key<'a>) -> Probe<'a> {
         Probe::new(&self.table, key)
     }
 
-    /// Like [`Probe::load_item`] for a write, which needs the item and its shard's lock to itself.
+    /// Like [`Probe::load_item`], but for a write: prefetches the item and its shard's lock in
+    /// exclusive mode.
     #[inline(always)]
     pub fn load_for_write(&self, probe: &mut Probe) {
         probe.load_item_for_write();
         self.table.prefetch_lock(probe.key());
     }
 
-    /// Starts loading the items of keys that are about to be asked for, one by one.
+    /// Prefetches the items of keys that are about to be requested one by one.
     #[inline]
     pub fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
         let mut probes = ArrayVec::<Probe, MAX_PREFETCHED_KEYS>::new();
@@ -270,14 +277,14 @@ impl Store {
         probes.iter().for_each(Probe::load_value);
     }
 
-    /// Serves a run of plain reads, without a lock.
+    /// Returns a reader that serves a run of plain reads without taking a lock.
     #[inline(always)]
     pub fn reader(&self, now: Now) -> Reader<'_> {
         Reader::new(&self.table, now)
     }
 
-    /// Shows the item to `read`, and makes the changes that `fetch` asks for. `read` must not write the
-    /// value into a reply.
+    /// Calls `read` with the key's item under the shard's lock, and makes the changes that `fetch`
+    /// asks for. `read` must not write the value into a reply; use [`Self::fetch_value`] for that.
     #[inline]
     pub fn fetch(
         &self,
@@ -289,8 +296,8 @@ impl Store {
         self.fetch_value(key, fetch, now, &WithoutValue, read)
     }
 
-    /// The same for a `read` that may write the value into a reply. The result says where that value is. A read
-    /// of a small value that changes nothing is for a [`Reader`].
+    /// Like [`Self::fetch`], but `read` may write the value into a reply, and the result says how
+    /// the value is delivered. To read a small value without changing the item, use a [`Reader`].
     #[inline]
     pub fn fetch_value(
         &self,
@@ -314,17 +321,19 @@ impl Store {
         outcome.map_err(Miss::Refused)?
     }
 
-    /// Lets go of a value that [`Self::fetch`] has pinned.
+    /// Releases a large value that [`Self::fetch_value`] has pinned.
     pub fn unpin(&self, value: Pinned, now: Now) {
         self.table.lock(value.shard(), now).unpin(value);
     }
 
-    /// The short way for a plain set, whose value is not too large. `None` if the observer does not admit the
-    /// set or the shard has no room. Nothing has changed then, and the caller must use [`Self::put_probed`].
+    /// Runs the fast path for a plain set. The caller has checked that the value is not too large.
+    ///
+    /// Returns `None` if the observer does not admit the set or the shard has no room. The set has
+    /// had no effect then, and the caller must use [`Self::put_probed`].
     #[inline(always)]
     pub fn try_set(&self, probe: &Probe, put: &Put, now: Now) -> Option<Stored> {
         if self.table.has_extras() {
-            // A copy keeps the put of the other path in registers.
+            // Passing a copy lets `put` stay in registers on the usual path below.
             return self.try_set_with_extras(probe, &Put { ..*put }, now);
         }
         let shard = &mut *self.table.lock(self.table.shard_of(probe.key()), now);
@@ -337,7 +346,8 @@ impl Store {
     fn try_set_with_extras(&self, probe: &Probe, put: &Put, now: Now) -> Option<Stored> {
         let (observer, key) = (self.table.observer(), probe.key());
         self.dictionaries().compress(put.value, |compressed| {
-            // The lock comes first, so that no set lands late in a store that has turned read-only.
+            // Take the lock before asking the observer. Otherwise an admitted set could be stored
+            // after the store has turned read-only.
             let shard = &mut *self.table.lock(self.table.shard_of(key), now);
             (self.admit(Demand::Write(key.bytes.len() + put.value.len()))).ok()?;
             let found = probe.lookup(shard, now);
@@ -386,8 +396,9 @@ impl Store {
         })
     }
 
-    /// Stores a complete upload, in place of the value of `put`, which must not join. Unless that is
-    /// refused, the upload is used up.
+    /// Runs a storage command whose value is a complete upload. The value in `put` is ignored, and
+    /// its mode must not be append or prepend. The upload is consumed unless the command is
+    /// refused.
     pub fn put_upload(
         &self,
         key: Key,
@@ -402,18 +413,19 @@ impl Store {
         })
     }
 
-    /// For a write whose value could not be taken in. An `unconditional` one still removes the value
-    /// that it was to replace, so that nobody reads what the writer knows to be outdated.
+    /// Cleans up after a write whose value could not be accepted. If the write was `unconditional`,
+    /// the key's old value is removed, so that nobody reads a value that the writer knows to be
+    /// outdated.
     pub fn abandon_write(&self, key: Key, unconditional: bool, now: Now) {
         if unconditional
             && self.delete(key, &Delete::default(), now) == Err(WriteError::JournalBusy)
         {
-            // Nobody will try again.
+            // Nobody will retry this delete, so remove the item although the journal is busy.
             self.copier().restore_absence(key, now);
         }
     }
 
-    /// Deletes the key's item, and returns what it was.
+    /// Deletes the key's item, and returns the CAS value, length and class that the item had.
     pub fn delete(&self, key: Key, delete: &Delete, now: Now) -> Result<Stored, WriteError> {
         self.table
             .change(key, Intent::Delete(delete), now, |shard| {
@@ -434,12 +446,13 @@ impl Store {
             })
     }
 
-    /// Drops every item that is stored before `when`. Replaces an earlier delayed flush.
+    /// Schedules a flush for the time `when`, which drops every item stored before that time. It
+    /// replaces any delayed flush that is pending.
     pub fn flush(&self, when: Expiry, now: Now) {
         self.table.flush(when, now);
     }
 
-    /// The shards, for tests that look inside one.
+    /// Returns the table of shards, for tests that look inside a shard.
     #[cfg(any(test, feature = "internals"))]
     pub(super) fn table(&self) -> &ShardTable {
         &self.table

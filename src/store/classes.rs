@@ -14,31 +14,35 @@ use super::item::{BLOCK_BYTES, HEADER_BYTES, MAX_CHUNK_BYTES};
 pub const MAX_CLASSES: usize = 63;
 /// Chunk sizes are multiples of this.
 const ALIGN_BYTES: usize = 4;
-/// If the classes would run out below this size, which holds a value of 8 KB, the last few grow faster.
+/// The chunk size that the classes must reach, which holds a value of 8 KB. If the growth factor
+/// would use up all classes below this size, the last few classes grow faster.
 const REACHED_BYTES: usize = PAGE_BYTES / 127;
+/// How many of the last classes may grow faster in order to reach `REACHED_BYTES`.
 const STRETCHED_CLASSES: usize = 10;
 
 const _: () =
     assert!(PAGE_BYTES / HEADER_BYTES.next_multiple_of(ALIGN_BYTES) <= Handle::MAX_CHUNKS);
 
-/// A size class. It is shown as the number that clients know, which counts from 1.
+/// A size class. It is stored as an index from 0, and displayed as the number that clients see,
+/// which counts from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ClassId(u8);
 
 impl ClassId {
-    /// The class that clients call `number`, if that is in the protocol's range.
+    /// Returns the class that clients call `number`, or `None` if that is outside the protocol's
+    /// range.
     pub fn from_number(number: u64) -> Option<Self> {
         let valid = (1..=MAX_CLASSES as u64).contains(&number);
         valid.then(|| Self(number as u8 - 1))
     }
 
-    /// Takes back [`Self::index`].
+    /// Returns the class with this index. It is the inverse of [`Self::index`].
     #[inline(always)]
     pub(super) fn from_index(index: u8) -> Self {
         Self(index)
     }
 
-    /// Counts from 0.
+    /// Returns the class's index, which counts from 0.
     #[inline]
     pub fn index(self) -> usize {
         usize::from(self.0)
@@ -51,7 +55,8 @@ impl fmt::Display for ClassId {
     }
 }
 
-/// A value for each class. Its size is a power of two, so that an access needs no bounds check.
+/// An array with one value for each class. Its length is a power of two, so that an access needs no
+/// bounds check.
 pub struct PerClass<T>([T; MAX_CLASSES + 1]);
 
 impl<T: Default> Default for PerClass<T> {
@@ -79,14 +84,15 @@ impl<T> IndexMut<ClassId> for PerClass<T> {
 /// The chunk sizes of a store.
 #[derive(Clone)]
 pub struct Classes {
-    /// Rising, and then the block size of the large class.
+    /// The chunk size of each class, in ascending order. The last entry is the exception: it is the
+    /// block size of the large class.
     chunk_bytes: Vec<usize>,
-    /// The smallest class that holds each multiple of [`ALIGN_BYTES`].
+    /// For each item size in units of [`ALIGN_BYTES`], the smallest class that holds such an item.
     by_size: Vec<ClassId>,
 }
 
 impl Classes {
-    /// The smallest chunk has room for `min_payload_bytes` behind its header.
+    /// Computes the chunk sizes. The smallest chunk has room for a header and `min_payload_bytes`.
     pub fn new(growth_factor: f64, min_payload_bytes: usize) -> Self {
         let smallest = HEADER_BYTES + min_payload_bytes.min(MAX_CHUNK_BYTES);
         let mut size = smallest.next_multiple_of(ALIGN_BYTES).min(MAX_CHUNK_BYTES);
@@ -100,7 +106,7 @@ impl Classes {
             };
             let grown = (size as f64 * factor).round().min(MAX_CHUNK_BYTES as f64) as usize;
             size = grown.max(size + 1).next_multiple_of(ALIGN_BYTES);
-            // Share out what would be left over at the end of a page.
+            // Enlarge the chunks to use the bytes that would be left over at the end of a page.
             size = PAGE_BYTES / (PAGE_BYTES / size) / ALIGN_BYTES * ALIGN_BYTES;
             chunk_bytes.push(size);
         }
@@ -115,7 +121,7 @@ impl Classes {
         }
     }
 
-    /// The smallest class that holds the item.
+    /// Returns the smallest class that holds an item of `item_bytes`.
     #[inline]
     pub fn for_size(&self, item_bytes: usize) -> ClassId {
         let fitting = self
@@ -124,24 +130,24 @@ impl Classes {
         fitting.copied().unwrap_or_else(|| self.large())
     }
 
-    /// The last class, which has blocks for chunks.
+    /// Returns the last class, which holds all large items. Its pages are cut into blocks.
     #[inline]
     pub fn large(&self) -> ClassId {
         ClassId(self.chunk_bytes.len() as u8 - 1)
     }
 
-    /// The size of the class's chunks.
+    /// Returns the size of the class's chunks in bytes.
     #[inline]
     pub fn chunk_bytes(&self, class: ClassId) -> usize {
         self.chunk_bytes[class.index()]
     }
 
-    /// How many of them a page holds.
+    /// Returns how many chunks of the class fit in a page.
     pub fn chunks_per_page(&self, class: ClassId) -> usize {
         PAGE_BYTES / self.chunk_bytes(class)
     }
 
-    /// Every class, from the smallest.
+    /// Returns every class, from the smallest to the large class.
     pub fn ids(&self) -> impl ExactSizeIterator<Item = ClassId> + use<> {
         (0..self.chunk_bytes.len() as u8).map(ClassId)
     }

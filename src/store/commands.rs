@@ -1,7 +1,7 @@
-//! What each command on one key does to its locked shard. All three protocols share these.
+//! What each command on one key does to its locked shard. All three protocols share these commands.
 //!
-//! A command that finds no room is run again once other shards have given up pages, so it changes
-//! nothing that a client could see before it has its memory.
+//! A command that finds no room is run again once other shards have given up pages. So a command
+//! must change nothing that a client could see until it has the memory that it needs.
 
 use super::handle::Handle;
 use super::hit::LockedItem;
@@ -20,8 +20,8 @@ use super::slabs::Upload;
 use crate::clock::{Expiry, Now};
 use crate::compress::{Compressed, Damaged};
 
-/// Shows the item to `read`, and then changes it as `fetch` asks. It grants a lease only if writes
-/// are admitted.
+/// Calls `read` with the key's item, and then changes the item as `fetch` asks. A lease is granted
+/// only if `admit` succeeds, since a client that cannot write has no use for a lease.
 #[inline(always)]
 pub fn fetch(
     shard: &mut Shard,
@@ -94,7 +94,7 @@ pub fn fetch(
     }))
 }
 
-/// Any storage command. `found` is what the key has.
+/// Runs any storage command. `found` is the result of looking up the key.
 #[inline(always)]
 pub fn put(
     shard: &mut Shard,
@@ -109,7 +109,8 @@ pub fn put(
     put_if_allowed(shard, key, found, put, now)
 }
 
-/// A storage command that does not join, and whose value has been compressed.
+/// Runs a storage command, other than append or prepend, whose value has been compressed. The plain
+/// value is stored instead if the shard cannot take the compressed block.
 pub fn put_compressed(
     shard: &mut Shard,
     key: Key,
@@ -121,7 +122,8 @@ pub fn put_compressed(
     if shard.accepts(key, &attributes, compressed) {
         let new = NewItem::compressed(key.bytes, attributes, compressed.block());
         match shard.write(Writer::Client, now).item(key, old, &new) {
-            // Only a plain value can use the free room in pinned pages.
+            // Only a plain value can use the free room in pinned pages, so fall back to the plain
+            // value. The attempt may have moved or evicted the old item.
             Err(NoRoom::Starved(_)) if shard.items().slabs().has_pinned_pages() => {
                 old = shard.lookup(key, now).occupant()
             }
@@ -137,7 +139,8 @@ pub fn put_compressed(
     Ok(write(shard, key, old, attributes, put.value, now)?)
 }
 
-/// The last resort of a set in a full store. The old value goes even if that makes no room.
+/// Removes the key's old item and then runs the set, as a last resort in a full store. The old
+/// value is gone even if its memory is not enough for the new value.
 pub fn set_in_place_of_old(
     shard: &mut Shard,
     key: Key,
@@ -151,7 +154,7 @@ pub fn set_in_place_of_old(
     set(shard, key, hold, put, now)
 }
 
-/// A storage command whose value is a complete upload.
+/// Runs a storage command whose value is a complete upload.
 pub fn put_upload(
     shard: &mut Shard,
     key: Key,
@@ -170,7 +173,8 @@ pub fn put_upload(
     })
 }
 
-/// Removes the item, or leaves what `delete` asks for in its place. Returns what it was.
+/// Removes the key's item, or replaces it with the hold, stale item or empty item that `delete`
+/// asks for. Returns the CAS value, length and class that the item had.
 pub fn delete(
     shard: &mut Shard,
     key: Key,
@@ -178,7 +182,8 @@ pub fn delete(
     now: Now,
 ) -> Result<Stored, ShardError> {
     let Some(item) = shard.lookup(key, now).live() else {
-        // A larger cache might have had the item.
+        // Report the delete all the same. The stats estimate what a larger cache would do, and a
+        // larger cache might have had the item.
         let events = &shard.common().key_events;
         if events.knows(key.hash) {
             events.report(key.hash, Happening::DeletedInVain, now);
@@ -210,7 +215,7 @@ pub fn delete(
     })
 }
 
-/// An increment or a decrement.
+/// Increments or decrements the number in the key's item.
 pub fn arithmetic(
     shard: &mut Shard,
     key: Key,
@@ -290,7 +295,7 @@ fn write(
     })
 }
 
-/// Writes whatever the key holds.
+/// Stores the value unconditionally, in place of `old`, which is the key's item or hold.
 #[inline(always)]
 pub fn set(
     shard: &mut Shard,
@@ -316,7 +321,8 @@ fn compare(shard: &Shard, item: Handle, cas: Option<u64>) -> Result<(), WriteErr
     }
 }
 
-/// Returns what the write replaces or joins, and the attributes that it gives the key.
+/// Checks the conditions of a storage command. Returns the item that the write replaces or extends,
+/// if any, and the attributes of the new item.
 fn check_conditions(
     shard: &mut Shard,
     found: Lookup,
@@ -389,7 +395,7 @@ fn put_if_allowed(
     Ok(written.map_err(|_| WriteError::NotStored)??)
 }
 
-/// Replaces an item that a delete only empties or marks stale.
+/// Replaces the item with an empty or a stale item, for a delete that does not remove the key.
 fn leave_tombstone(
     shard: &mut Shard,
     key: Key,
@@ -423,7 +429,8 @@ fn leave_tombstone(
     Ok(())
 }
 
-/// The decimal number that the value starts with, if nothing or white space follows it.
+/// Parses the decimal number at the start of the item's value. Returns `None` unless the number is
+/// followed by white space or by the end of the value.
 fn read_number(shard: &mut Shard, item: Handle, now: Now) -> Result<Option<u64>, Damaged> {
     shard.with_value(item, (b"", b""), now, |_, value| {
         let word = value

@@ -1,4 +1,4 @@
-//! What all shards of a store share. Each part is immutable or does its own locking.
+//! The state that all shards of a store share. Each part is immutable or does its own locking.
 
 use std::sync::{Arc, OnceLock};
 
@@ -19,10 +19,11 @@ use crate::compress::Dictionaries;
 use crate::config::StoreOptions;
 use crate::host::Backing;
 
-/// The share of huge pages is judged from at most about so many places, whatever the size of the store.
+/// About how many addresses are sampled, at most, to estimate the share of huge pages. The number
+/// does not grow with the size of the store.
 const HUGE_PAGE_SAMPLES: usize = 128;
 
-/// The settings and the memory that no one shard owns.
+/// The settings and the memory that belong to the whole store rather than to one shard.
 pub struct SharedState {
     pub options: StoreOptions,
     pub policy: LivePolicy,
@@ -42,7 +43,7 @@ pub struct SharedState {
 }
 
 impl SharedState {
-    /// The lower tier, if there is one.
+    /// Returns the lower tier, if there is one.
     #[inline(always)]
     pub fn tier(&self) -> Option<&dyn Tier> {
         self.tier.get().map(|tier| &**tier)
@@ -55,8 +56,8 @@ impl SharedState {
         )
     }
 
-    /// The percentage of the resident pages and marks that lie in huge pages. `None` if the kernel
-    /// will not say.
+    /// Returns the percentage of the resident pages and marks that lie in huge pages, or `None` if
+    /// the kernel does not give the information.
     pub fn huge_pages_percent(&self) -> Option<usize> {
         let (pages, marks) = (self.pool.arena(), self.marks.arena());
         let (page_bytes, mark_bytes) = (pages.carved_bytes(), self.marks.reach_bytes());
@@ -72,7 +73,7 @@ impl SharedState {
         Some(100 * huge / resident.max(1))
     }
 
-    /// The pages that each shard would have if all had the same.
+    /// Returns the number of pages that each shard would have if the limit were shared equally.
     pub fn fair_share(&self) -> usize {
         self.pool.limit() / self.shards
     }

@@ -1,6 +1,8 @@
-//! The store's side of learning dictionaries: samples, changes to the table, and compressing stored values anew.
+//! The store's part in learning dictionaries: sampling values, changing the table of dictionaries,
+//! and recompressing stored values.
 //!
-//! Only the threads that train or that copy into the store call this. None of them may be a loop.
+//! Only the trainer's thread and the threads that copy items into the store call this module. An
+//! event loop must never call it.
 
 use std::sync::Arc;
 
@@ -22,21 +24,22 @@ use crate::compress::{
     is_candidate,
 };
 
-/// A tiny store is charged no more than this fraction of its pages, so that its largest value still fits.
+/// Dictionaries are charged at most the pool's limit divided by this number, so that the largest
+/// value still fits in a tiny store.
 const MAX_CHARGE_DIVISOR: usize = 4;
 
-/// A copy of a value that is in memory.
+/// A copy of a value that is in memory, taken for training or for recompression.
 #[derive(Default)]
 pub struct SampledValue {
     pub plain: Vec<u8>,
-    /// Set if the value is stored compressed.
+    /// The header of the value's compressed block, or `None` if the value is stored plain.
     pub header: Option<BlockHeader>,
-    /// The bytes of the block, by which a later write to the key is noticed.
+    /// The compressed bytes, if any. They are compared later to detect a write to the key.
     block: Vec<u8>,
 }
 
 impl SampledValue {
-    /// The bytes that the value takes in its item.
+    /// Returns the number of bytes that the value takes in its item.
     pub fn stored_bytes(&self) -> usize {
         (self.header).map_or(self.plain.len(), |it| BlockHeader::BYTES + it.block_len())
     }
@@ -46,7 +49,7 @@ impl SampledValue {
     }
 }
 
-/// What has come of an attempt to give an item a new block.
+/// The outcome of an attempt to recompress an item's value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Recompressed {
     Done,
@@ -56,15 +59,16 @@ pub enum Recompressed {
     Busy,
 }
 
-/// What is known of a value that another store has compressed.
+/// The description of a value that another store has compressed.
 #[derive(Clone, Copy)]
 pub struct ForeignBlock<'a> {
     pub dictionary: &'a Arc<Dictionary>,
-    /// It must be [allowed](BlockHeader::allows) with the length of the block.
+    /// The length of the expanded value. [`BlockHeader::allows`] must accept this length together
+    /// with the length of the block.
     pub plain_len: usize,
 }
 
-/// The compression of a store, from [`Store::compression`](super::Store::compression).
+/// The interface to a store's compression, from [`Store::compression`](super::Store::compression).
 #[derive(Clone, Copy)]
 pub struct Compression<'a> {
     table: &'a ShardTable,
@@ -72,7 +76,6 @@ pub struct Compression<'a> {
 
 /// Changes to the table of dictionaries.
 impl<'a> Compression<'a> {
-    /// For these shards.
     pub(super) fn new(table: &'a ShardTable) -> Self {
         Self { table }
     }
@@ -85,8 +88,9 @@ impl<'a> Compression<'a> {
         self.table.record(ChangeOrigin::STORE, change, now);
     }
 
-    /// Has new values compressed with these dictionaries, unless the store has been flushed since `flushes`.
-    /// It fails if the journal cannot take the dictionaries now.
+    /// Makes these the dictionaries with which new values are compressed. Does nothing if the store
+    /// has been flushed since `flushes` was read. Fails if the journal cannot take the dictionaries
+    /// at present.
     pub fn set_current(
         self,
         encoders: &[Arc<Encoder>],
@@ -99,7 +103,8 @@ impl<'a> Compression<'a> {
         Ok(())
     }
 
-    /// Has new values compressed with a dictionary that is current in another store, if this store compresses.
+    /// Makes a dictionary that is current in another store current in this store too, so that new
+    /// values are compressed with it. Does nothing if this store does not compress.
     pub fn adopt_as_current(self, dictionary: &Arc<Dictionary>, now: Now) {
         let dictionaries = &self.table.common().dictionaries;
         if dictionaries.is_enabled()
@@ -109,8 +114,8 @@ impl<'a> Compression<'a> {
         }
     }
 
-    /// The header for a block from another store, whose dictionary is adopted if need be. `None` if there is no
-    /// slot for the dictionary.
+    /// Returns this store's header for a block from another store, and adopts the block's
+    /// dictionary if necessary. Returns `None` if the table has no free slot for the dictionary.
     pub(super) fn translate(
         self,
         foreign: ForeignBlock,
@@ -137,7 +142,7 @@ impl<'a> Compression<'a> {
         }
     }
 
-    /// Takes the memory of the dictionaries, and `other_bytes` more, out of the memory for items.
+    /// Deducts the memory of the dictionaries, plus `other_bytes`, from the memory for items.
     pub fn charge_memory(self, other_bytes: usize) {
         let common = self.table.common();
         let pages = (common.dictionaries.memory_bytes() + other_bytes).div_ceil(PAGE_BYTES);
@@ -146,10 +151,11 @@ impl<'a> Compression<'a> {
     }
 }
 
-/// Stored values.
+/// Sampling and recompressing stored values.
 impl Compression<'_> {
-    /// One step of a walk that adds to `keys` those whose values are in memory and of a length that may be
-    /// compressed. The walk is in the order of the keys' hashes, so its first keys are a fair sample.
+    /// Runs one step of a walk that adds candidates for compression to `keys`. A key is a candidate
+    /// if its value is in memory and has a length that may be compressed. The walk follows the
+    /// keys' hashes, so its first keys are a fair sample.
     pub fn find_candidates(
         self,
         cursor: &mut ScanCursor,
@@ -163,7 +169,8 @@ impl Compression<'_> {
         })
     }
 
-    /// Copies the key's value into `value`. False if the key no longer has a candidate. That is no use of the item.
+    /// Copies the key's value into `value`, without counting that as a use of the item. Returns
+    /// false if the key no longer has a value that is a candidate for compression.
     pub fn read(self, key: Key, value: &mut SampledValue, now: Now) -> bool {
         let shard = self.table.lock(self.table.shard_of(key), now);
         let item = shard.peek(key, now);
@@ -178,7 +185,8 @@ impl Compression<'_> {
         item.copy_value(&mut value.plain).is_ok()
     }
 
-    /// Gives the key's item a new block for its value, if the item still has the value `old`. Clients see no change.
+    /// Replaces the item's stored value with the block `new`, provided that the item still has the
+    /// value `old`. Clients see no change.
     pub fn replace(self, key: Key, old: &SampledValue, new: Compressed, now: Now) -> Recompressed {
         let number = self.table.shard_of(key);
         let replaced = (self.table).change_shard(number, Patience::Waits, now, |shard| {

@@ -1,7 +1,7 @@
-//! Copying a store: reading out all that it holds, and putting that into another.
+//! Copying a store: reading out all that it holds, and restoring those items into another store.
 //!
-//! What is put in is never refused by the observer, but is reported to it. Nor does it wait for
-//! the lower tier: its caller does that in between.
+//! The observer cannot refuse a restored item, but is told of it. A restore also never waits for a
+//! congested lower tier. The caller does that waiting between restores.
 
 use super::compression::{Compression, ForeignBlock};
 use super::item::{Attributes, NewItem};
@@ -26,14 +26,14 @@ pub struct Copier<'a> {
     is_observed: bool,
 }
 
-/// A value as it is to be stored.
+/// A value in the form in which it is to be stored.
 #[derive(Clone, Copy)]
 enum StoredValue<'a> {
     Plain(&'a [u8]),
     Compressed(Compressed<'a>),
 }
 
-/// How much of an item has been put in.
+/// Which part of an item has been restored. This decides what the observer is told.
 #[derive(Clone, Copy)]
 enum Restored<'a> {
     Whole,
@@ -42,7 +42,6 @@ enum Restored<'a> {
 }
 
 impl<'a> Copier<'a> {
-    /// For copies from and to these shards.
     pub(super) fn new(table: &'a ShardTable) -> Self {
         Self {
             table,
@@ -50,7 +49,8 @@ impl<'a> Copier<'a> {
         }
     }
 
-    /// A copier whose items are not reported, for items that the observer's readers have already.
+    /// Returns a copier that does not report to the observer. Use it for items that the journal and
+    /// the replicas have already.
     pub fn unobserved(self) -> Self {
         Self {
             is_observed: false,
@@ -58,9 +58,12 @@ impl<'a> Copier<'a> {
         }
     }
 
-    /// Shows the items and holds of one of `parts` parts of the store, roughly from the lowest
-    /// rank to the highest. It keeps that part locked, so nothing may be serving. Every part calls
-    /// `next_slice` equally often, by which the walks of several can keep in step.
+    /// Calls `visit` with the items and holds of one part of the store, roughly from the lowest
+    /// rank to the highest. The shards are divided into `parts` parts, and the part numbered `part`
+    /// stays locked throughout, so the store must not be serving.
+    ///
+    /// The walk of every part calls `next_slice` the same number of times, so that several threads
+    /// can use those calls to keep their walks in step.
     pub fn walk_in_eviction_order<E>(
         self,
         (part, parts): (usize, usize),
@@ -78,7 +81,8 @@ impl<'a> Copier<'a> {
         )
     }
 
-    /// Gives the key this item or hold. If that cannot be stored, the key is left with nothing.
+    /// Stores this item or hold under the key. If it cannot be stored, the key's old item is
+    /// removed.
     pub fn restore(
         self,
         key: Key,
@@ -98,7 +102,8 @@ impl<'a> Copier<'a> {
         });
     }
 
-    /// The same for a compressed value. The value is expanded if this store cannot keep the block.
+    /// Like [`Self::restore`], for a value that another store has compressed. The value is expanded
+    /// if this store cannot keep the compressed block.
     pub fn restore_block(
         self,
         key: Key,
@@ -127,7 +132,8 @@ impl<'a> Copier<'a> {
         }
     }
 
-    /// Returns false, having changed nothing, if the shard does not accept a compressed value.
+    /// Stores the item, or removes the key's old item if there is no room. Returns false, having
+    /// changed nothing, if the value is compressed and the shard does not accept the block.
     fn write(
         self,
         key: Key,
@@ -156,8 +162,9 @@ impl<'a> Copier<'a> {
         })
     }
 
-    /// Gives the key a stub from a snapshot. `foreign` is given if the value is compressed. It fails if the
-    /// tier does not have the value, or if there is no slot for the value's dictionary.
+    /// Stores a stub from a snapshot under the key. `foreign` is given if the value is compressed.
+    /// Fails if the tier does not have the value, or if there is no slot for the value's
+    /// dictionary.
     pub fn restore_stub(
         self,
         key: Key,
@@ -193,8 +200,10 @@ impl<'a> Copier<'a> {
         Ok(())
     }
 
-    /// Extends the key's value, if that is the one which was extended. Any other is newer, since a copy
-    /// can be ahead of the changes that follow it, and takes only the expiry and the lease.
+    /// Repeats an append or a prepend, if the key still has the value that was extended.
+    ///
+    /// If the key has any other value, that value is newer, because a copy can be ahead of the
+    /// changes that follow it. The item then takes only the expiry and the lease from `attributes`.
     pub fn restore_extension(
         self,
         key: Key,
@@ -266,7 +275,8 @@ impl<'a> Copier<'a> {
                         }
                         (Some(_), _) => return Err(WriteError::OnFlash.into()),
                     }
-                    // The old value's place on flash is given up, so a journal could not extend it again.
+                    // If the old value was read from flash, the write has given up its place there.
+                    // A replay of the journal could not extend it again, so report the whole item.
                     let is_read = wanted.is_some() && !extension.added.is_empty();
                     let restored = if is_read {
                         Restored::Whole
@@ -287,7 +297,8 @@ impl<'a> Copier<'a> {
                 .and_then(|tier| tier.read(key.bytes, stub))
             {
                 Some(value) => loaded = Some((stub, value)),
-                // Unless it has been moved meanwhile, the next round finds the key gone.
+                // The value is lost, so remove its stub. The next round finds the key gone, unless
+                // the value has been moved meanwhile.
                 None => _ = Stubs::new(self.table).remove(key, stub, Loss::Damaged, now),
             }
         };
@@ -300,7 +311,8 @@ impl<'a> Copier<'a> {
         }
     }
 
-    /// Shows the key's item or hold for a copy, if it has one. That is no use of the item.
+    /// Calls `visit` with the key's item or hold, if any, so that it can be sent to a copy. This
+    /// does not count as a use of the item.
     pub fn peek(self, key: Key, now: Now, visit: impl FnOnce(Option<Item>)) {
         let number = self.table.shard_of(key);
         let shard = self.table.lock(number, now);
@@ -318,7 +330,7 @@ impl<'a> Copier<'a> {
         self.record_state(&shard, key, Restored::Amendment, now);
     }
 
-    /// Leaves the key with no item and no hold.
+    /// Removes the key's item or hold, if it has one.
     pub fn restore_absence(self, key: Key, now: Now) {
         let mut shard = self.table.lock(self.table.shard_of(key), now);
         if let Some(item) = shard.lookup(key, now).occupant() {
@@ -342,18 +354,18 @@ impl<'a> Copier<'a> {
         }
     }
 
-    /// When the delayed flush is due, if there is one.
+    /// Returns the time at which a delayed flush is due, or `Expiry::NEVER` if none is pending.
     pub fn flush_due(self, now: Now) -> Expiry {
         self.table.lock(0, now).flush_at()
     }
 
-    /// Every CAS value that the store has issued is below this.
+    /// Returns a number that is above every CAS value that the store has issued.
     pub fn cas_floor(self, now: Now) -> u64 {
         let floors = self.table.each(now).map(|mut shard| shard.cas().floor());
         floors.max().unwrap_or_default()
     }
 
-    /// From now on, issues no CAS value below `floor`.
+    /// Makes sure that the store issues no more CAS values below `floor`.
     pub fn raise_cas_floor(self, floor: u64, now: Now) {
         (self.table.each(now)).for_each(|mut shard| shard.cas().raise_floor(floor));
     }

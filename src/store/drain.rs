@@ -1,7 +1,7 @@
 //! Moves the items out of a store that no longer serves, and gives its memory back to the system.
 //!
-//! No request and no upkeep may run meanwhile, so no item moves or is evicted. The observer hears of
-//! nothing, since the items live on elsewhere.
+//! No request and no upkeep may run during a drain, so no item moves or is evicted. The observer is
+//! not told of the removals, since the items live on in another process.
 
 use arrayvec::ArrayVec;
 
@@ -14,18 +14,20 @@ use super::table::ShardTable;
 use super::value::Item;
 use crate::clock::Now;
 
-/// A step looks at no more chunks than this, and at fewer if their values add up to [`STEP_BYTES`].
+/// The most chunks that one step looks at. A step ends sooner if the items that it removes add up
+/// to [`STEP_BYTES`].
 const STEP_CHUNKS: usize = 128;
 const STEP_BYTES: usize = 16 << 10;
 
-/// A position in one pass over the store. A pass goes page by page, so that memory is freed as it goes.
+/// A position in one pass over the store. A pass goes page by page, so that it can free memory as
+/// it goes.
 #[derive(Default)]
 pub struct DrainCursor {
     shard: usize,
     slot: usize,
     chunk: usize,
-    /// Pages of large values that the pass has left behind, and that were not empty then. They hold
-    /// parts of values that start in later pages, or of values that are still being sent.
+    /// The slots of the large class's pages that were not empty when the pass left them. Such pages
+    /// hold parts of values that start in later pages, or of values that are still being sent.
     unfinished: Vec<usize>,
 }
 
@@ -36,12 +38,11 @@ pub struct Drain<'a> {
 }
 
 impl<'a> Drain<'a> {
-    /// For emptying these shards.
     pub(super) fn new(table: &'a ShardTable) -> Self {
         Self { table }
     }
 
-    /// Shows the key's item or hold to `take`, if the key has one, and removes it.
+    /// Calls `take` with the key's item or hold, if the key has one, and then removes it.
     pub fn take(self, key: Key, now: Now, take: impl FnOnce(Item)) {
         let mut shard = self.table.lock(self.table.shard_of(key), now);
         if let Some(item) = shard.lookup(key, now).occupant() {
@@ -50,7 +51,8 @@ impl<'a> Drain<'a> {
         }
     }
 
-    /// Shows the next few items and holds to `take`, and removes those for which it returns true.
+    /// Calls `take` with the next few items and holds, and removes each for which `take` returns
+    /// true. Expired items are removed without a call.
     pub fn step(
         self,
         cursor: &mut DrainCursor,
@@ -69,7 +71,7 @@ impl<'a> Drain<'a> {
         let mut shard = self.table.lock(cursor.shard, now);
         if cursor.slot >= shard.items().slabs().slot_bound() {
             if shard.items().index().len() == 0 {
-                // This gives up the pages of the index.
+                // Flushing the empty shard gives up the pages of its index.
                 shard.flush(now);
             }
             *cursor = DrainCursor {
@@ -85,7 +87,7 @@ impl<'a> Drain<'a> {
         Progress::More
     }
 
-    /// It is done at the end of the page.
+    /// Takes the next few items from the cursor's page. Returns `Done` at the end of the page.
     fn take_from_page(
         self,
         shard: &mut Shard,
@@ -106,7 +108,7 @@ impl<'a> Drain<'a> {
                 continue;
             };
             if item.has_expired(now) || take(item) {
-                // The cache misses of the removals below overlap.
+                // Prefetch the bucket, so that the cache misses of the removals below overlap.
                 let key = self.table.key(item.key());
                 Probe::new(self.table, key).load_bucket();
                 taken.push(handle);

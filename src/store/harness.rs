@@ -1,4 +1,4 @@
-//! Whole commands and a check of the whole store, for tests, benchmarks and fuzz targets.
+//! One-call reads and writes, and an integrity check, for tests, benchmarks and fuzz targets.
 
 use super::cache::Store;
 use super::hit::Hit;
@@ -9,7 +9,8 @@ use super::requests::{Delivery, Fetch, Miss, Put, Recipient, Stored, WriteError}
 use super::tier::Stub;
 use crate::clock::Now;
 
-/// A reader that waits for the lower tier itself, with the value that it has read last.
+/// A recipient that reads values from the lower tier with blocking calls. It holds the value that
+/// it read last, with that value's stub.
 struct TierReader(Option<(Stub, Vec<u8>)>);
 
 impl Recipient for TierReader {
@@ -24,7 +25,8 @@ impl Recipient for TierReader {
 }
 
 impl Store {
-    /// Walks all pages, marks and indexes, and panics if they disagree. Nothing else may be running.
+    /// Walks all pages, marks and indexes, and panics if they disagree. No other thread may be
+    /// using the store.
     pub fn check_integrity(&self, now: Now) {
         let mut pages = 0;
         for mut shard in self.table().each(now) {
@@ -39,14 +41,14 @@ impl Store {
         );
     }
 
-    /// One whole storage command.
+    /// Runs all stages of a storage command.
     pub fn put(&self, key: Key, put: &Put, now: Now) -> Result<Stored, WriteError> {
         let mut probe = self.probe(key);
         self.load_for_write(&mut probe);
         self.put_probed(&probe, put, now)
     }
 
-    /// One whole read. Returns the item's attributes and value.
+    /// Runs all stages of a read, and returns the item's attributes and value.
     pub fn get(&self, key: Key, now: Now) -> Result<(Attributes, Vec<u8>), Miss> {
         let (mut probe, reader) = (self.probe(key), self.reader(now));
         let (attributes, mut value) = (std::cell::Cell::new(None), Vec::new());

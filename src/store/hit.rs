@@ -1,4 +1,4 @@
-//! An item as a reply sees it, whether or not its shard is locked.
+//! The view of an item from which a reply is written, with or without the shard's lock.
 
 use std::cell::Cell;
 
@@ -9,11 +9,12 @@ use super::value::Item;
 use crate::append::Appender;
 use crate::clock::{Expiry, Now};
 
-/// A longer value is sent from the store's memory and received into it. Any other is copied.
+/// The length of the longest value that is copied between a connection's buffers and the store. A
+/// longer value is sent straight from the store's memory, and received straight into it.
 pub const MAX_COPIED_BYTES: usize = MAX_CHUNK_BYTES;
 
-/// The bytes of an item that may be changing. The first word, which has the lengths, is read only
-/// once, so that all that follows from it fits together.
+/// The bytes of an item that a writer may be changing. The first word, which holds the lengths, is
+/// read only once, so that all offsets and lengths computed from it agree with each other.
 #[derive(Clone, Copy)]
 pub(super) struct RacyItem<'a> {
     first_word: u32,
@@ -21,14 +22,14 @@ pub(super) struct RacyItem<'a> {
 }
 
 impl<'a> Chunk<RacyItem<'a>> {
-    /// The chunk that starts at `memory`.
+    /// Returns the chunk that starts at `memory`.
     #[inline(always)]
     pub(super) fn at(memory: Racy<'a>) -> Self {
         let first_word = memory.u32(0);
         Self(RacyItem { first_word, memory })
     }
 
-    /// Whether the chunk has this key and its value.
+    /// Returns whether the chunk holds this key together with its plain value.
     #[inline(always)]
     pub(super) fn is_small_item_of(&self, key: &[u8]) -> bool {
         self.is_small()
@@ -36,7 +37,7 @@ impl<'a> Chunk<RacyItem<'a>> {
             && self.0.memory.holds(self.key_at_if(false) as u8, key)
     }
 
-    /// Whether the chunk has this key and its compressed value.
+    /// Returns whether the chunk holds this key together with its compressed value.
     #[inline]
     pub(super) fn is_compressed_item_of(&self, key: &[u8]) -> bool {
         self.has_block()
@@ -44,7 +45,7 @@ impl<'a> Chunk<RacyItem<'a>> {
             && self.0.memory.holds(self.key_at_if(true) as u8, key)
     }
 
-    /// Appends the `len` bytes of the block to `out`.
+    /// Appends the item's compressed block, which is `len` bytes long, to `out`.
     #[inline]
     pub(super) fn copy_block(&self, len: usize, out: &mut Vec<u8>) {
         let mut out = Appender::new(out, len + COPY_SLACK_BYTES);
@@ -69,41 +70,43 @@ impl ByteSource for RacyItem<'_> {
     }
 }
 
-/// What a reply may use of an item. Without the lock, any of it may be torn.
+/// The parts of an item that a reply may use. If the shard is not locked, any of them may be torn.
 #[derive(Clone, Copy)]
 pub struct Hit<'a> {
     chunk: Chunk<RacyItem<'a>>,
     /// The item's mark as it was before this read.
     mark: Mark,
     ranking: &'a Ranking,
-    /// Set unless the plain value lies in the chunk.
+    /// Where to get the value, or `None` if the plain value lies in the chunk.
     detached: Option<Detached<'a>>,
 }
 
-/// A value that is not in its item's chunk as a reply needs it.
+/// The source of a value that a reply cannot copy straight from the item's chunk.
 #[derive(Clone, Copy)]
 enum Detached<'a> {
     /// The value is compressed, and this is its plain copy.
     Expanded(&'a [u8]),
-    /// Only a reader that holds the lock can follow a chain or a stub.
+    /// The value is in extents or in the lower tier. Only a reader that holds the lock can reach
+    /// it.
     Locked(&'a LockedItem<'a>),
 }
 
 /// An item whose shard is locked. A reply leaves a gap for a value that is large or on flash, and
-/// this learns where.
+/// this type records the offset of that gap.
 pub(super) struct LockedItem<'a> {
     item: Item<'a>,
     gap: Cell<Option<usize>>,
 }
 
 impl<'a> LockedItem<'a> {
-    /// No reply has been written from it yet.
+    /// Wraps an item from which no reply has been written yet.
     pub fn new(item: Item<'a>) -> Self {
         let gap = Cell::new(None);
         Self { item, gap }
     }
 
-    /// The view that a reply is written from. A reply that sends a compressed value needs it `expanded`.
+    /// Returns the view from which a reply is written. If the value is compressed and the reply
+    /// sends it, `expanded` must be the plain value.
     pub fn hit(&'a self, expanded: Option<&'a [u8]>) -> Hit<'a> {
         let hit = Hit::new(
             Chunk::at(self.item.memory()),
@@ -115,12 +118,13 @@ impl<'a> LockedItem<'a> {
         Hit { detached, ..hit }
     }
 
-    /// The offset in the output at which the value belongs, if it has been left out.
+    /// Returns the offset in the output at which the value belongs, if the reply has left it out.
     pub fn gap(&self) -> Option<usize> {
         self.gap.get()
     }
 
-    /// Appends a short value to the output, or else notes the gap for the value.
+    /// Appends a short value to the output. For a value that is large or on flash, records the
+    /// offset of the gap instead.
     fn deliver(&self, out: &mut Vec<u8>) {
         assert!(self.item.block_header().is_none(), "a block is never sent");
         if self.item.value_len() > MAX_COPIED_BYTES || self.item.stub().is_some() {
@@ -132,7 +136,7 @@ impl<'a> LockedItem<'a> {
 }
 
 impl<'a> Hit<'a> {
-    /// The view of a small item.
+    /// Creates the view of a small item.
     #[inline(always)]
     pub(super) fn new(chunk: Chunk<RacyItem<'a>>, mark: Mark, ranking: &'a Ranking) -> Self {
         let detached = None;
@@ -144,7 +148,7 @@ impl<'a> Hit<'a> {
         }
     }
 
-    /// The view of a compressed item, given its plain value.
+    /// Returns the view of a compressed item, given the item's plain value.
     #[inline(always)]
     pub(super) fn expanded(self, plain: &'a [u8]) -> Self {
         let detached = Some(Detached::Expanded(plain));
@@ -156,13 +160,13 @@ impl<'a> Hit<'a> {
         self.chunk.key_at_if(self.detached.is_some()) as u8
     }
 
-    /// The length of the key.
+    /// Returns the length of the key.
     #[inline(always)]
     pub fn key_len(&self) -> usize {
         self.chunk.key_len()
     }
 
-    /// The length of the value.
+    /// Returns the length of the plain value.
     #[inline(always)]
     pub fn value_len(&self) -> usize {
         match self.detached {
@@ -172,43 +176,43 @@ impl<'a> Hit<'a> {
         }
     }
 
-    /// The client's flags.
+    /// Returns the client's flags.
     #[inline(always)]
     pub fn flags(&self) -> u32 {
         self.chunk.flags()
     }
 
-    /// The CAS value.
+    /// Returns the CAS value.
     #[inline(always)]
     pub fn cas(&self) -> u64 {
         self.chunk.cas()
     }
 
-    /// When it lapses.
+    /// Returns the time at which the item expires.
     #[inline(always)]
     pub fn expiry(&self) -> Expiry {
         self.chunk.expiry()
     }
 
-    /// The flags, CAS value, expiry and state together.
+    /// Returns the flags, CAS value, expiry and state together.
     #[inline(always)]
     pub fn attributes(&self) -> Attributes {
         self.chunk.attributes()
     }
 
-    /// Whether it has been read since it was written.
+    /// Returns whether the item had been read, before this read, since it was last written.
     #[inline(always)]
     pub fn fetched(&self) -> bool {
         self.mark.state().fetched
     }
 
-    /// Seconds since it was last written or read.
+    /// Returns the seconds since the item was last written or read, not counting this read.
     #[inline(always)]
     pub fn idle_seconds(&self, now: Now) -> u64 {
         self.ranking.idle_seconds(self.mark, now)
     }
 
-    /// Starts a reply that has up to `other_bytes` besides the value.
+    /// Starts a reply, and reserves room in `out` for up to `other_bytes` besides the value.
     #[inline(always)]
     pub fn begin_reply<'b>(&self, out: &'b mut Vec<u8>, other_bytes: usize) -> Appender<'b> {
         let value_bytes = self.detached.map_or(self.value_len(), |_| 0);

@@ -1,8 +1,9 @@
 //! Reports what happens to a sample of keys, for the estimates of `stats::analysis`.
 //!
-//! As in the sample that eviction learns from, the low half of a key's hash decides whether the key is
-//! sampled, so most requests pay for one comparison. An event of a sampled key goes to a queue of the
-//! calling loop, which another thread empties. A full queue drops the event, so no request waits for that thread.
+//! As in the sample that eviction learns from, the low half of a key's hash decides whether the key
+//! is sampled, so most requests pay for only one comparison. An event of a sampled key goes to a
+//! queue that belongs to the calling event loop, and a reader thread empties those queues. A full
+//! queue drops the event, so no request ever waits for the reader to catch up.
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock};
@@ -17,22 +18,25 @@ use super::rank::{Mark, SIZE_GROUPS};
 use crate::clock::{Expiry, Now};
 use crate::sync::{PerLoop, lock};
 
-/// The events that the queues of all loops hold together, and the least that one queue holds.
+/// The number of events that the queues of all event loops hold together.
 const QUEUED_EVENTS: usize = 16 << 10;
+/// The smallest capacity of one queue, in events.
 const MIN_QUEUE_EVENTS: usize = 2 << 10;
-/// The reader is woken when a queue reaches this part of its capacity.
+/// The reader thread is woken when a queue fills to its capacity divided by this number.
 const WAKE_DIVISOR: usize = 8;
-/// The words of the filter that knows which keys were sampled for their size.
+/// The size, in 64-bit words, of the filter that remembers which keys were sampled for their size.
 const FILTER_WORDS: usize = 8 << 10;
-/// A queue leaves out repeated hits on so many keys, so that one hot key cannot fill the queue.
+/// The number of recently hit keys that a queue remembers. Repeated hits on those keys are left
+/// out, so that one hot key cannot fill the queue.
 const RECENT_KEYS: usize = 16;
-/// Only a cache of larger items is so small that it could lose a key between such hits.
+/// Repeated hits are left out only for items up to this size. A cache of larger items may hold so
+/// few of them that it could evict a key between two such hits.
 const MAX_RECENT_BYTES: u32 = 64 << 10;
 
-/// As much of the start of a key as an event carries.
+/// The start of a key, cut to the length that an event can carry.
 pub type KeyHead = ArrayVec<u8, 48>;
 
-/// What an event says about an item.
+/// The description of an item in an event.
 #[derive(Clone, Copy, Debug)]
 pub struct SampledItem {
     pub mark: Mark,
@@ -53,12 +57,13 @@ pub enum Happening {
     /// A client has tried to delete the key, which had no item.
     DeletedInVain,
     Expired,
-    /// With the number of evictions that this one stands for.
+    /// The item was evicted. The number says how many evictions this sampled one stands for.
     Evicted(KeyHead, f32),
     FlushedByPrefix,
-    /// Every item has gone. For this and the next, the event's hash means nothing.
+    /// The whole store was flushed. The event's hash has no meaning.
     Flushed,
-    /// A read that was picked at random among all requests, whatever its key, and stands for so many `reads`.
+    /// A read that was picked at random among all requests, whatever its key. `reads` is the number
+    /// of reads that it stands for. The event's hash has no meaning.
     Picked {
         key: KeyHead,
         is_hit: bool,
@@ -66,22 +71,25 @@ pub enum Happening {
     },
 }
 
-/// One entry of a queue.
+/// One event, as a queue holds it.
 #[derive(Clone, Debug)]
 pub struct KeyEvent {
     pub hash: Hash,
     pub what: Happening,
     pub uptime_ms: u64,
-    /// Orders the events of different loops, for which milliseconds are too coarse.
+    /// The time by which the events of different loops are ordered. `uptime_ms` is too coarse for
+    /// that.
     queued_at: Instant,
 }
 
-/// Which keys are sampled. A key passes a threshold if the low half of its hash is below the threshold.
+/// The thresholds that choose the sample. A key passes a threshold, and is sampled, if the low half
+/// of its hash is below the threshold.
 #[derive(Clone, Copy)]
 pub struct Thresholds {
-    /// For keys of any size. All that happens to them is reported, except hits.
+    /// The threshold for keys of any size. Every event except a hit is reported for these keys.
     pub uniform: u64,
-    /// By size group. All that happens to these keys is reported.
+    /// A threshold for each size group. Every event is reported for these keys, which are said to
+    /// be sampled *for their size*.
     pub by_size: [u64; SIZE_GROUPS],
 }
 
@@ -93,15 +101,19 @@ struct KeyEventQueue {
     recent: [u32; RECENT_KEYS],
 }
 
-/// The events of a store. There are none until [`Self::set_thresholds`] is called.
+/// The event queues of a store, and the choice of sampled keys. No key is sampled until
+/// [`Self::set_thresholds`] is called.
 pub struct KeyEvents {
-    /// By size group: the threshold for a hit, and that for a change.
+    /// Two thresholds for each size group: the first for hits, and the second for changes.
     thresholds: [[AtomicU64; 2]; SIZE_GROUPS],
     uniform: AtomicU64,
-    /// The threshold of `largest_group`. It is the first test for a key whose size is not known.
+    /// The threshold for changes in `largest_group`. It is the first test for a key whose size is
+    /// not known, as on a miss.
     widest: AtomicU64,
+    /// The largest size group in which a write has been reported.
     largest_group: AtomicUsize,
-    /// The second test: a bit that is set for each key which has been sampled for its size.
+    /// The second test for a key whose size is not known. A bit, chosen by the hash, is set for
+    /// each key that has been sampled for its size.
     filter: Box<[AtomicU64]>,
     queues: PerLoop<Mutex<KeyEventQueue>>,
     reader: OnceLock<Thread>,
@@ -117,7 +129,7 @@ fn filter_place(hash: Hash) -> (usize, u64) {
     (high / 64 % FILTER_WORDS, 1 << (high % 64))
 }
 
-/// The start of the key.
+/// Returns as much of the start of the key as an event can carry.
 pub fn key_head(key: &[u8]) -> KeyHead {
     let len = key.len().min(KeyHead::new().capacity());
     KeyHead::try_from(&key[..len]).expect("it has been cut to fit")
@@ -125,19 +137,20 @@ pub fn key_head(key: &[u8]) -> KeyHead {
 
 /// Reporting events.
 impl KeyEvents {
-    /// Whether a hit on an item with this mark is to be reported.
+    /// Returns whether a hit on an item with this mark should be reported.
     #[inline(always)]
     pub(super) fn wants_hit(&self, hash: Hash, mark: Mark) -> bool {
         passes(hash, &self.thresholds[mark.group()][0])
     }
 
-    /// Whether a change to an item with this mark is to be reported.
+    /// Returns whether a change to an item with this mark should be reported.
     #[inline(always)]
     pub(super) fn wants_change(&self, hash: Hash, mark: Mark) -> bool {
         passes(hash, &self.thresholds[mark.group()][1])
     }
 
-    /// Whether the key may have been sampled with an item that it no longer has.
+    /// Returns whether the key may be in the sample, when there is no item whose size could decide
+    /// that. The key may have been sampled for the size of an item that it no longer has.
     #[inline(always)]
     pub(super) fn knows(&self, hash: Hash) -> bool {
         passes(hash, &self.widest) && {
@@ -146,7 +159,7 @@ impl KeyEvents {
         }
     }
 
-    /// The number of changes that a reported change to an item with this mark stands for.
+    /// Returns how many changes one reported change to an item with this mark stands for.
     pub(super) fn weight_of_change(&self, mark: Mark) -> f32 {
         (1_u64 << u32::BITS) as f32 / self.thresholds[mark.group()][1].load(Relaxed).max(1) as f32
     }
@@ -187,7 +200,7 @@ impl KeyEvents {
         self.report(hash, Happening::Stored(item), now);
     }
 
-    /// Reports a read that was picked at random, and stands for so many `reads`.
+    /// Reports a read that was picked at random. `reads` is the number of reads that it stands for.
     pub fn report_pick(&self, key: &[u8], is_hit: bool, reads: u32, now: Now) {
         let (hash, key) = (Hash::default(), key_head(key));
         self.report(hash, Happening::Picked { key, is_hit, reads }, now);
@@ -220,11 +233,12 @@ impl KeyEvents {
 
 /// Reading events.
 impl KeyEvents {
-    /// For so many loops.
+    /// Creates a queue for each of `loops` event loops, and one more for all other threads.
     pub(super) fn new(loops: usize) -> Self {
         let queues = PerLoop::<Mutex<KeyEventQueue>>::new(loops);
         for (number, queue) in queues.iter().enumerate() {
-            // The last queue is that of the threads which load, replicate and warm at full speed.
+            // The last queue gets the whole capacity, because it serves the threads that load,
+            // replicate and warm the cache at full speed.
             let sharers = if number < loops { loops } else { 1 };
             let capacity = (QUEUED_EVENTS / sharers).max(MIN_QUEUE_EVENTS);
             lock(queue).events.reserve_exact(capacity);
@@ -240,12 +254,12 @@ impl KeyEvents {
         }
     }
 
-    /// Names the thread that is unparked when events are piling up.
+    /// Sets the thread that is unparked when events are piling up.
     pub fn set_reader(&self, thread: Thread) {
         self.reader.get_or_init(|| thread);
     }
 
-    /// Chooses the sample from now on.
+    /// Sets the thresholds that choose which keys are sampled.
     pub fn set_thresholds(&self, Thresholds { uniform, by_size }: Thresholds) {
         for ([of_hits, of_changes], threshold) in self.thresholds.iter().zip(by_size) {
             of_hits.store(threshold, Relaxed);
@@ -256,7 +270,8 @@ impl KeyEvents {
         self.widest.store(widest, Relaxed);
     }
 
-    /// Has the key's misses and deletes reported, until [`Self::remember_only`] leaves the key out.
+    /// Adds the key to the filter, so that its misses and deletes are reported. The key stays in
+    /// the filter until a call of [`Self::remember_only`] leaves it out.
     pub fn remember(&self, hash: Hash) {
         let (word, bit) = filter_place(hash);
         if self.filter[word].load(Relaxed) & bit == 0 {
@@ -264,7 +279,7 @@ impl KeyEvents {
         }
     }
 
-    /// Forgets every key that was sampled for its size, except these.
+    /// Clears the filter of keys that were sampled for their size, and keeps only the given keys.
     pub fn remember_only(&self, hashes: impl Iterator<Item = Hash>) {
         let mut words = vec![0; FILTER_WORDS];
         for (word, bit) in hashes.map(filter_place) {
@@ -273,7 +288,8 @@ impl KeyEvents {
         (self.filter.iter().zip(words)).for_each(|(cell, word)| cell.store(word, Relaxed));
     }
 
-    /// Empties the queues into `events`, oldest first. Returns how many more events have been dropped.
+    /// Empties the queues into `events`, oldest first. Returns the number of events that have been
+    /// dropped since the last call.
     pub fn take(&self, events: &mut Vec<KeyEvent>) -> u64 {
         let mut dropped = 0;
         for queue in self.queues.iter() {

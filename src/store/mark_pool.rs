@@ -1,8 +1,9 @@
-//! Gives each page of small items an array of marks, one for each chunk.
+//! Gives each page of small items an array of marks, with one mark for each chunk.
 //!
-//! The arrays lie close together at the start of one mapping, so that huge pages can back them. They
-//! count towards the memory limit: the page pool lends one page fewer for each megabyte of marks.
-//! Shards wait for the lock on the arrays, so every system call is left to upkeep, which makes it unlocked.
+//! The arrays lie close together at the start of one mapping, so that huge pages can back them.
+//! They count towards the memory limit: the page pool lends one page fewer for each megabyte of
+//! marks. Shards wait for the lock that guards the arrays, so no system call is made under that
+//! lock. Upkeep makes all the system calls, after it has released the lock.
 
 #![allow(unsafe_code)]
 
@@ -20,61 +21,68 @@ use super::racy::{MarkCell, MarkCells};
 use crate::host::PageSizes;
 use crate::sync::lock;
 
-/// Arrays start on cache lines, so that a search for victims reads whole lines.
+/// The number of marks in a cache line. Arrays start on cache lines, so that a search for victims
+/// reads whole lines.
 pub const MARKS_PER_LINE: usize = CACHE_LINE_BYTES / size_of::<MarkCell>();
 const MARKS_PER_PAGE: usize = PAGE_BYTES / size_of::<MarkCell>();
-/// The most memory that the marks take beyond their arrays, and the step in which they give memory back.
+/// The size of a *step*, the unit in which the marks' memory goes back to the system. It is also
+/// the most memory that the marks keep beyond the end of their arrays.
 const STEP_BYTES: usize = 2 * PAGE_BYTES;
 const MARKS_PER_STEP: usize = STEP_BYTES / size_of::<MarkCell>();
-/// The marks of a smaller store do not take a whole huge page before they fill one, since that would
-/// cost the store more than 0.4% of its items.
+/// The smallest store whose marks may get a huge page before they fill it. In a smaller store, the
+/// unused part of that huge page could cost more than 0.4% of the items.
 const AMPLE_STORE_BYTES: u64 = 256 * STEP_BYTES as u64;
 
-/// The marks of all shards.
+/// The allocator of the mark arrays of all shards.
 pub struct MarkPool {
     arena: Arc<Arena>,
     pool: Arc<Pool>,
     space: Mutex<Space>,
-    /// Arrays that end beyond this place should move to a gap, so that memory can be given back.
+    /// Arrays that end beyond this position should move into a gap, so that memory can be given
+    /// back. It is `usize::MAX` while the arrays are dense enough.
     compact_above: AtomicUsize,
-    /// Whether the whole mapping may get huge pages. Otherwise only the huge pages that arrays fill do.
+    /// Whether the whole mapping may get huge pages. If not, a huge page may be formed only where
+    /// the arrays reach to its end.
     is_huge_ahead: bool,
     memory: Mutex<MarkMemory>,
 }
 
-/// What upkeep knows of the memory behind the marks.
+/// Upkeep's record of the memory that backs the marks.
 #[derive(Default)]
 struct MarkMemory {
-    /// The steps of the mapping that have been reached. They serve only to give memory back.
+    /// One `Page` for each step of the mapping that has been reached. These pages are used only to
+    /// give memory back to the system.
     steps: Vec<Page>,
-    /// How much of the mapping may get huge pages, unless all of it may.
+    /// The number of bytes at the start of the mapping that may get huge pages. It is unused if the
+    /// whole mapping may get them.
     huge_bytes: usize,
 }
 
-/// Which marks are in use. All places and lengths count marks.
+/// Which parts of the mapping are in use. All positions and lengths are counted in marks.
 #[derive(Default)]
 struct Space {
-    /// The length of each gap below `end`, by its start. No two gaps touch.
+    /// The length of each gap below `end`, keyed by the gap's start. No two gaps are adjacent.
     gaps: BTreeMap<usize, usize>,
     end: usize,
     used: usize,
-    /// The steps at the start of the mapping that may have memory behind them.
+    /// The number of steps at the start of the mapping that may be backed by memory.
     resident_steps: usize,
 }
 
 impl MarkPool {
-    /// The address space that the marks of so much memory can need.
+    /// Returns the most address space that the marks can need in a store of `memory_bytes`.
     pub fn space_bytes(memory_bytes: u64, classes: &Classes) -> usize {
         let longest = classes
             .chunks_per_page(classes.for_size(0))
             .next_multiple_of(MARKS_PER_LINE);
-        // An array goes to the end only if every gap is shorter than it, so gaps at most double the space.
+        // An array is put at the end only if it fits in no gap, so gaps at most double the space.
         let marks = 2 * (memory_bytes as usize / PAGE_BYTES) * longest;
         // The step that upkeep is giving back counts as one more array.
         (marks.div_ceil(MARKS_PER_STEP) + 2) * STEP_BYTES
     }
 
-    /// Reserves so much address space, for a store of `store_bytes`. `pool` pays for the part that is used.
+    /// Reserves `space_bytes` of address space for the marks of a store of `store_bytes`. The part
+    /// that is in use is deducted from the limit of `pool`.
     pub fn new(pool: Arc<Pool>, space_bytes: usize, store_bytes: u64) -> io::Result<Self> {
         let arena = Arena::map(space_bytes)?;
         let is_huge_ahead = store_bytes >= AMPLE_STORE_BYTES
@@ -92,23 +100,23 @@ impl MarkPool {
         })
     }
 
-    /// The mapping that the marks lie in.
+    /// Returns the mapping that holds the marks.
     pub fn arena(&self) -> &Arena {
         &self.arena
     }
 
-    /// The bytes at the start of the mapping that arrays lie in.
+    /// Returns the number of bytes from the start of the mapping to the end of the last array.
     pub fn reach_bytes(&self) -> usize {
         lock(&self.space).end * size_of::<MarkCell>()
     }
 
-    /// The marks themselves, which the ranges of [`Self::take`] refer to.
+    /// Returns all marks of the mapping. The ranges from [`Self::take`] are indices into these.
     pub fn cells(&self) -> MarkCells {
         // SAFETY: the mapping's pages never leave this file, which does not read or write them.
         unsafe { MarkCells::new(self.arena.bounds()) }
     }
 
-    /// An array for a page of so many chunks. It may hold old marks.
+    /// Allocates an array for a page of `chunks` chunks. The array may still hold old marks.
     pub fn take(&self, chunks: usize) -> Range<usize> {
         let (mut space, len) = (lock(&self.space), chunks.next_multiple_of(MARKS_PER_LINE));
         let start = (space.take_gap(len, usize::MAX)).unwrap_or(space.end);
@@ -119,17 +127,18 @@ impl MarkPool {
         start..start + len
     }
 
-    /// Whether any array should move to a gap.
+    /// Returns whether any array should move into a gap.
     pub fn wants_compaction(&self) -> bool {
         self.compact_above.load(Relaxed) != usize::MAX
     }
 
-    /// Whether this array should move to a gap.
+    /// Returns whether this array lies so far out that it should move into a gap.
     pub fn is_outlying(&self, array: &Range<usize>) -> bool {
         array.end > self.compact_above.load(Relaxed)
     }
 
-    /// Another array of the same length, nearer to the start of the mapping, if there is a gap for it.
+    /// Allocates an array of the same length as `array`, nearer to the start of the mapping.
+    /// Returns `None` if no gap there is long enough.
     pub fn take_below(&self, array: &Range<usize>) -> Option<Range<usize>> {
         let mut space = lock(&self.space);
         let start = space.take_gap(array.len(), array.start)?;
@@ -137,7 +146,7 @@ impl MarkPool {
         Some(start..start + array.len())
     }
 
-    /// Takes an array back.
+    /// Frees an array.
     pub fn give(&self, array: Range<usize>) {
         let mut space = lock(&self.space);
         space.used -= array.len();
@@ -145,7 +154,8 @@ impl MarkPool {
         self.settle(&space);
     }
 
-    /// Brings the page pool and the wish for compaction in line with the arrays.
+    /// Updates the pages that the pool sets aside for marks, and the position beyond which arrays
+    /// should move. Call this when the arrays have changed.
     fn settle(&self, space: &Space) {
         self.pool
             .set_aside(Expense::Marks, space.used / MARKS_PER_PAGE);
@@ -158,7 +168,8 @@ impl MarkPool {
         self.compact_above.store(above, Relaxed);
     }
 
-    /// Has the huge pages follow the arrays, and gives one step that no array reaches back to the system.
+    /// Gives one step that no array reaches back to the system. Also adjusts the range that may get
+    /// huge pages to the end of the arrays.
     pub fn release_excess(&self) -> Progress {
         let (mut memory, mut space) = (lock(&self.memory), lock(&self.space));
         let (reach_bytes, spare) = (space.end * size_of::<MarkCell>(), space.take_spare_step());
@@ -185,13 +196,13 @@ impl MarkPool {
 }
 
 impl Space {
-    /// The steps that arrays reach. The first step always stays.
+    /// Returns the number of steps that the arrays reach into. The first step is always kept.
     fn needed_steps(&self) -> usize {
         self.end.div_ceil(MARKS_PER_STEP).max(1)
     }
 
-    /// Takes the last resident step as if it were an array, unless arrays reach it. No array can then be
-    /// put there while its memory is given back.
+    /// Allocates the last resident step as if it were an array, so that no array can be put there
+    /// while its memory is given back. Returns the step's number, or `None` if the step is needed.
     fn take_spare_step(&mut self) -> Option<usize> {
         let step = (self.resident_steps.checked_sub(1)).filter(|&it| it >= self.needed_steps())?;
         let start = step * MARKS_PER_STEP;
@@ -218,7 +229,8 @@ impl Space {
         }
     }
 
-    /// Takes `len` marks from the first gap that has them and starts before `limit`.
+    /// Takes `len` marks from the first gap that is long enough and starts before `limit`, and
+    /// returns their position.
     fn take_gap(&mut self, len: usize, limit: usize) -> Option<usize> {
         let (&start, &gap) = self.gaps.range(..limit).find(|&(_, &gap)| gap >= len)?;
         self.gaps.remove(&start);

@@ -1,18 +1,28 @@
 //! The cache itself: shards of 1 MB slab pages, with their index, eviction and expiry.
 //!
-//! [`Store`] is the only way in. It knows no protocol and reads no clock: every call is told the
-//! time. A key's hash picks its shard, and each write runs whole under that shard's lock.
-//! Plain reads, in `read`, take no lock: `racy` has everything that they share with writers.
+//! [`Store`] is the only way in. It knows no protocol and reads no clock: the caller passes the
+//! time to every call. A key's hash picks its shard, and each write runs from start to end under
+//! that shard's lock. Plain reads, in `read`, take no lock, and `racy` holds everything that they
+//! share with writers.
 //!
-//! From the top down: `cache` is the front, beside `admin`, `walks`, `copy` and `uploads`. They reach
-//! a `shard` through the `table`, which has the locks, and `commands` says what each command does
-//! there. A shard has its `items`, and the `room` that evicts them by their `rank`. Below those, `index`
-//! finds an item, `item` lays its chunk out, and `slabs` cuts chunks from pages. The `pool` lends pages
-//! out, the `mark_pool` their marks, and the `arena` owns the memory.
+//! The modules, from the top down:
 //!
-//! Values that the store would evict can go to a lower `tier`, and leave `stubs` in memory. For the
-//! stats' estimates, `key_events` reports on a sample of keys, and a `survey` shows a sample of items.
-//! With `--compress`, a write compresses its value before it takes the lock, and `compression` has the rest.
+//! - `cache` has the entry points, together with `admin`, `walks`, `copy` and `uploads`.
+//! - `table` owns the shards and their locks, and `commands` says what each command does to a
+//!   locked `shard`.
+//! - A shard consists of its `items`, and of the `room` that evicts those items by their `rank`.
+//! - `index` finds an item, `item` lays out the item's chunk, and `slabs` cuts pages into chunks.
+//! - `pool` lends pages to the shards, `mark_pool` lends the memory for the items' marks, and
+//!   `arena` owns the mapped memory.
+//!
+//! A value that the store would evict can go to a lower `tier` instead, and its item then stays in
+//! memory as one of the `stubs`. For the estimates in the stats, `key_events` reports what happens
+//! to a sample of keys, and `survey` picks a sample of items. With `--compress`, a write compresses
+//! its value before it takes the lock, and `compression` has the rest of that feature.
+//!
+//! Two terms recur throughout. A *mark* records how often and when an item was used, and gives the
+//! item its rank. A *hold* is what a timed `delete` leaves in an item's place, so that `add` and
+//! `replace` are refused for a while.
 
 mod admin;
 mod arena;

@@ -1,4 +1,4 @@
-//! Tells the observer of a value that changes its place or its form, and stays the same to clients.
+//! Tells the observer when a value moves or is recompressed, which clients cannot see.
 
 use super::key::Key;
 use super::observe::{Change, Demand};
@@ -7,7 +7,7 @@ use super::shard::Shard;
 use super::table::ShardTable;
 use crate::clock::Now;
 
-/// A move that may go ahead.
+/// Permission from the observer to move or recompress one value.
 pub struct ValueMove<'a> {
     table: &'a ShardTable,
     key: Key<'a>,
@@ -16,8 +16,9 @@ pub struct ValueMove<'a> {
 }
 
 impl<'a> ValueMove<'a> {
-    /// For a value that will be `stored` as these bytes. It fails while the journal is busy. If the journal is
-    /// broken, the move goes ahead unrecorded.
+    /// Asks the observer to admit a move after which the value is stored as the bytes `stored`.
+    /// Fails while the journal is busy. If the journal is broken, the move is admitted but will not
+    /// be recorded.
     pub fn admit(
         table: &'a ShardTable,
         key: Key<'a>,
@@ -35,7 +36,7 @@ impl<'a> ValueMove<'a> {
         })
     }
 
-    /// To be called once the move has been made, under the same lock.
+    /// Reports the move to the observer. Call this after the move, while the shard is still locked.
     pub fn record(self, shard: &Shard, now: Now) {
         if let Some(item) = self
             .is_recorded

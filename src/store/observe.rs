@@ -1,9 +1,9 @@
-//! Lets an [`Observer`] refuse writes, and tells it what each has left behind.
+//! Lets an [`Observer`] refuse writes, and tells it the result of each write.
 //!
-//! It is told under the shard's lock, so it hears of one key's changes in their order. It hears of
-//! states and not of commands, so applying a change twice does no harm. It hears nothing of
-//! expiry, nor of eviction except as `prefix_flush` says. A write that finds its key gone reports that, so a
-//! copy drops it too.
+//! The observer is told under the shard's lock, so it hears of one key's changes in order. It hears
+//! of resulting states and not of commands, so applying a change twice does no harm. It hears
+//! nothing of expiry, and nothing of eviction except as `prefix_flush` describes. But a write that
+//! finds its key gone reports the key as absent, so that a copy of the store drops the key too.
 
 use std::sync::Arc;
 
@@ -17,22 +17,27 @@ use super::value::Item;
 use crate::clock::{Expiry, Now};
 use crate::compress::Dictionary;
 
-/// A change that keeps a longer value is reported without it.
+/// When a change keeps an item's value, the report repeats that value only if it is no longer than
+/// this.
 const MAX_REPEATED_BYTES: usize = 512;
-/// Unless it had less than this to live: a copy that lags may have let it go.
+/// A report repeats even a long value if the item had at most this many seconds to live, because a
+/// copy that lags may already have let the item expire. This does not apply to a stub, or to an
+/// append or prepend that keeps the expiry.
 const MIN_AMENDED_SECONDS: u64 = 5;
 
-/// What a write has left behind.
+/// The result of a write, as the observer is told of it.
 #[derive(Clone, Copy)]
 pub enum Change<'a> {
-    /// The key now has this item or hold.
+    /// The key has this item or hold.
     Item(Item<'a>),
-    /// The item is as it was to clients, but these stored bytes of it have left their place in the lower tier, or
-    /// are a new block for its value. Only a record that follows this store's own snapshot needs it.
+    /// The item is unchanged for clients, but its value has left its place in the lower tier or has
+    /// been recompressed. The slice has the value's stored bytes. Only a journal that follows this
+    /// store's own snapshot needs this change; a replica does not.
     Moved(Item<'a>, &'a [u8]),
     /// Only the item's expiry or lease is new.
     Amended(Item<'a>),
-    /// The item has its old value, with perhaps some more at one end, and new attributes.
+    /// The item has new attributes and its old value, to which bytes may have been added at one
+    /// end.
     Extended(Item<'a>, Extension<'a>),
     Absent(&'a [u8]),
     /// Every item is gone, and no flush is pending.
@@ -46,7 +51,7 @@ pub enum Change<'a> {
     },
 }
 
-/// What an append or a prepend has added, and to which value.
+/// The bytes that an append or a prepend has added, and the identity of the value that it extended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Extension<'a> {
     pub old_cas: u64,
@@ -56,30 +61,33 @@ pub struct Extension<'a> {
 }
 
 impl Extension<'_> {
-    /// Whether it was added to an item with these attributes and a value of this length.
+    /// Returns whether an item with these attributes and this length of value is the one that was
+    /// extended.
     pub fn is_of(self, attributes: Attributes, value_len: usize) -> bool {
-        // A server without CAS values gives 0.
+        // A server that has CAS values turned off reports 0, which matches any CAS value.
         let has_cas = attributes.cas == self.old_cas || attributes.cas == 0 || self.old_cas == 0;
         !attributes.hold && value_len == self.old_len && has_cas
     }
 }
 
-/// What a client's change asks of the observer.
+/// What a change needs from the observer in order to be admitted.
 #[derive(Clone, Copy)]
 pub enum Demand {
-    /// Room for about so many bytes of key and value.
+    /// Room to record a write of about this many bytes of key and value.
     Write(usize),
-    /// The same for a delete, which should work for as long as anything does.
+    /// Room to record a delete of about this many bytes. Deletes should still be admitted when
+    /// other writes are not.
     Removal(usize),
-    /// The same for a [`Change::Moved`], which a read-only store makes too.
+    /// Room to record a [`Change::Moved`] of about this many bytes. A read-only store makes such
+    /// changes too.
     Move(usize),
-    /// A lease, which is of use only to a client that can then write.
+    /// Permission to grant a lease. A lease is of use only to a client that can then write.
     Lease,
-    /// Only that clients may make changes at all, as for a flush.
+    /// No room, but only that clients may make changes at all. A flush asks for this.
     Nothing,
 }
 
-/// The shard in which a change has been made, and the epoch that the shard was in.
+/// The shard in which a change has been made, and that shard's flush epoch at the time.
 #[derive(Clone, Copy)]
 pub struct ChangeOrigin {
     pub shard: usize,
@@ -87,13 +95,13 @@ pub struct ChangeOrigin {
 }
 
 impl ChangeOrigin {
-    /// For a change that concerns every shard.
+    /// The origin of a change that concerns every shard.
     pub const STORE: Self = Self {
         shard: 0,
         epoch: FlushEpoch::ANY,
     };
 
-    /// For a change to this locked shard.
+    /// Returns the origin of a change to this locked shard.
     #[inline]
     pub(super) fn of(shard: &Shard) -> Self {
         Self {
@@ -105,11 +113,12 @@ impl ChangeOrigin {
 
 /// Keeps a record of the store's changes: a journal, or a feed for replicas.
 pub trait Observer: Send + Sync {
-    /// Whether a client may make a change.
+    /// Decides whether a change may be made, and returns the reason if it may not.
     fn admit(&self, demand: Demand) -> Result<(), WriteError>;
-    /// Hears of a change.
+    /// Records a change that has been made.
     fn record(&self, origin: ChangeOrigin, change: Change, now: Now);
-    /// Waits until what it has heard would last through a power cut, if it keeps that on a disk.
+    /// Waits until every change recorded so far would survive a power cut. An observer that keeps
+    /// nothing on disk returns at once.
     fn make_durable(&self) {}
 }
 
@@ -133,10 +142,11 @@ pub(super) fn report(observer: &dyn Observer, shard: &Shard, change: Change, now
     }
 }
 
-/// What a command may do to its key.
+/// The command that is about to run on a key. It decides what the observer is asked and told.
 #[derive(Clone, Copy)]
 pub enum Intent<'a> {
-    /// With the length of its value, which may be in an upload.
+    /// A storage command and the length of its value, which may be in an upload and not in the
+    /// `Put`.
     Put(&'a Put<'a>, usize),
     Delete(&'a Delete),
     Arithmetic(&'a Arithmetic),
@@ -144,7 +154,8 @@ pub enum Intent<'a> {
 }
 
 impl<'a> Intent<'a> {
-    /// What it adds to a value that it keeps, and whether in front. `None` if it replaces the value.
+    /// For a command that keeps the old value, returns the bytes that it adds and whether they go
+    /// in front. Returns `None` for any other command.
     fn addition(self) -> Option<(&'a [u8], bool)> {
         match self {
             Self::Put(put, _) => put
@@ -155,7 +166,8 @@ impl<'a> Intent<'a> {
         }
     }
 
-    /// `None` for a read. `old_len` is that of the value that the key has, if any.
+    /// Returns what the command needs from the observer, or `None` if it only reads. `old_len` is
+    /// the length of the key's current value, if the key has one.
     fn demand(self, key: Key, old_len: Option<usize>, now: Now) -> Option<Demand> {
         let (key_len, kept_len) = (key.bytes.len(), old_len.unwrap_or(0));
         Some(match self {
@@ -177,7 +189,8 @@ impl<'a> Intent<'a> {
         })
     }
 
-    /// Whether its client takes the value of this item to be out of date.
+    /// Returns whether the command shows that its client regards the value of the item `old` as
+    /// outdated.
     fn outdates(self, old: Attributes, now: Now) -> bool {
         let matches = |cas: Option<u64>| cas.is_none_or(|cas| cas == old.cas);
         !old.hold
@@ -206,7 +219,8 @@ pub(super) fn run<T>(
     let before = if replaces { None } else { peek(shard) };
     let demand = intent.demand(key, before.map(|(_, len)| len), now);
     if let Some(Err(error)) = demand.map(|demand| observer.admit(demand)) {
-        // The disk may fail for a long time, and the old value would be served throughout.
+        // The disk may keep failing for a long time, and the outdated value would be served
+        // throughout. So remove that value although the write is refused.
         if error == WriteError::DiskFailing
             && peek(shard).is_some_and(|(old, _)| intent.outdates(old, now))
             && let Some(item) = shard.lookup(key, now).live()
@@ -243,7 +257,7 @@ pub(super) fn report_set(observer: &dyn Observer, shard: &Shard, key: Key, now: 
     report(observer, shard, change, now);
 }
 
-/// The shortest report of a write that has succeeded.
+/// Returns the shortest change that describes a successful write.
 fn written<'a>(
     item: Item<'a>,
     intent: Intent<'a>,

@@ -1,7 +1,8 @@
 //! The settings of eviction, expiry and flash that commands can change while the server runs.
 //!
-//! A store has one [`LivePolicy`], which every shard and the flash tier read. A request reads the one
-//! setting that it needs, without a lock. A [`Policy`] is only the values at the start, or a snapshot.
+//! A store has one [`LivePolicy`], which every shard and the flash tier read. A request reads just
+//! the setting that it needs, without a lock. A [`Policy`] is a plain copy of the settings: either
+//! their values at start-up, or a snapshot.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
@@ -10,8 +11,8 @@ use super::rank::Ranking;
 use crate::config::{FlashPolicy, Policy};
 use crate::sync::lock;
 
-/// The settings in force, as [`Policy`] describes them. The exception is `segmented`, which is the mode
-/// of the store's [`Ranking`] and is kept there.
+/// The current settings, which [`Policy`] describes. Only `segmented` is missing, because it is the
+/// mode of the store's [`Ranking`] and is kept there.
 ///
 /// The alignment keeps these rarely written fields out of cache lines that are written often.
 #[derive(Default)]
@@ -36,14 +37,14 @@ pub struct LivePolicy {
 }
 
 impl LivePolicy {
-    /// Starts with the values of `initial`.
+    /// Creates the settings with the values of `initial`.
     pub fn new(initial: &Policy) -> Self {
         let live = Self::default();
         live.store(initial);
         live
     }
 
-    /// A snapshot of all the settings.
+    /// Returns a consistent snapshot of all the settings.
     pub fn snapshot(&self, ranking: &Ranking) -> Policy {
         let _changing = lock(&self.changing);
         self.load(ranking)
@@ -70,22 +71,22 @@ impl LivePolicy {
         self.automove.load(Relaxed)
     }
 
-    /// Whether expired items are swept in the background.
+    /// Returns whether expired items are swept in the background.
     pub fn crawler(&self) -> bool {
         self.crawler.load(Relaxed)
     }
 
-    /// The rest between two steps of the sweep, in microseconds.
+    /// Returns the value of `lru_crawler sleep`, in microseconds, which sets the pace of the sweep.
     pub fn crawler_sleep_us(&self) -> u32 {
         self.crawler_sleep_us.load(Relaxed)
     }
 
-    /// The limit on the work of the sweep, or 0 for no limit.
+    /// Returns the most chunks that one step of the background sweep may read, or 0 for no limit.
     pub fn crawler_tocrawl(&self) -> u32 {
         self.crawler_tocrawl.load(Relaxed)
     }
 
-    /// The length of the shortest value that may go to flash.
+    /// Returns the length of the shortest value that may go to flash.
     #[inline(always)]
     pub fn min_value_bytes(&self) -> u32 {
         self.min_value_bytes.load(Relaxed)

@@ -1,6 +1,7 @@
-//! The pages that no shard holds, and the limit on how many the shards may hold together.
+//! The pages that no shard holds, and the limit on how many pages the shards may hold together.
 //!
-//! Every shard takes the lock on the stock, so no system call is made and no page is faulted in under it.
+//! Every shard takes the lock on the stock of free pages, so no system call is made and no page is
+//! faulted in under that lock.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -10,10 +11,10 @@ use super::arena::{Arena, PAGE_BYTES, Page};
 use super::progress::Progress;
 use crate::sync::lock;
 
-/// Pages given back to the system in one step of upkeep.
+/// The most pages that one step of upkeep gives back to the system.
 const RELEASES_PER_STEP: usize = 2;
 
-/// What counts towards the memory limit without lying in the pool's pages.
+/// Memory that counts towards the limit, but lies outside the pool's pages.
 #[derive(Clone, Copy)]
 pub enum Expense {
     Marks,
@@ -24,30 +25,36 @@ pub enum Expense {
 pub struct Pool {
     arena: Arc<Arena>,
     stock: Mutex<Stock>,
-    /// Changed under the lock, and read without it by every set into a full cache.
+    /// The number of pages that the shards hold. It is changed under the lock on `stock`, and every
+    /// set into a full cache reads it without that lock.
     lent: AtomicUsize,
     limit: AtomicUsize,
     first_limit: usize,
-    /// The pages of the limit that pay for memory outside the arena: the sum of `expenses`.
+    /// The number of pages that are deducted from the limit for memory outside the arena. It is the
+    /// sum of `expenses`.
     set_aside: AtomicUsize,
     expenses: [AtomicUsize; 2],
-    /// The bytes at the start of the arena that the shards have beside the pool's pages.
+    /// The bytes at the start of the arena that the shards hold apart from the pool's pages. The
+    /// smallest table of each index lies there.
     other_bytes: usize,
-    /// How much of the arena may get huge pages. Its lock keeps the kernel's view and this one equal.
+    /// The number of bytes at the start of the arena that may get huge pages. The lock is held
+    /// while the kernel is told, so that the kernel's setting always equals this value.
     huge_bytes: Mutex<usize>,
 }
 
 #[derive(Default)]
 struct Stock {
-    /// Pages are lent from the back and released from the front. So those that the marks displace while
-    /// the cache fills are neighbours, and few huge pages are split.
+    /// Free pages that are backed by memory. Pages are lent from the back and given back to the
+    /// system from the front. So the pages that are given up for marks while the cache fills are
+    /// neighbours, and few huge pages are split.
     resident: VecDeque<Page>,
-    /// Pages with no memory behind them until they are written.
+    /// Free pages that are not backed by memory until they are written.
     unbacked: Vec<Page>,
 }
 
 impl Pool {
-    /// Lends up to `limit` pages at a time. With those, the store uses `store_bytes` of the arena.
+    /// Creates a pool that lends up to `limit` pages at a time. `store_bytes` is how much of the
+    /// arena the store uses in all, including those pages.
     pub fn new(arena: Arc<Arena>, limit: usize, store_bytes: usize) -> Self {
         let pool = Self {
             arena,
@@ -64,7 +71,7 @@ impl Pool {
         pool
     }
 
-    /// The mapping that the pages lie in.
+    /// Returns the mapping that holds the pages.
     pub fn arena(&self) -> &Arena {
         &self.arena
     }
@@ -80,10 +87,11 @@ impl Pool {
         lock(&self.stock)
     }
 
-    /// Faults in one page, unless all that can still be lent are resident.
+    /// Faults in one page, unless all pages that can still be lent are resident.
     ///
-    /// The page is out of the stock meanwhile, so nobody else can use it, and no lock is held during
-    /// the faults. A shard that gets ahead of this takes an unbacked page, and faults it in by writing.
+    /// The page is taken out of the stock meanwhile, so nobody else can use it, and no lock is held
+    /// during the faults. If the shards take pages faster than this faults them in, a shard gets an
+    /// unbacked page and faults it in by writing to it.
     pub fn fault_in_step(&self) -> Progress {
         let mut stock = self.stock();
         let is_wanted = stock.resident.len() < self.available();
@@ -124,35 +132,38 @@ impl Pool {
         self.lent.fetch_sub(stock.resident.len() - before, Relaxed);
     }
 
-    /// The most pages that should be lent.
+    /// Returns the limit in pages, before expenses are deducted.
     pub fn limit(&self) -> usize {
         self.limit.load(Relaxed)
     }
 
-    /// Pages that shards hold. After the limit is lowered, that may be more.
+    /// Returns the number of pages that the shards hold. It may exceed a limit that has been
+    /// lowered.
     pub fn lent(&self) -> usize {
         self.lent.load(Relaxed)
     }
 
-    /// Pages that can still be lent.
+    /// Returns the number of pages that can still be lent.
     pub fn available(&self) -> usize {
         self.limit()
             .saturating_sub(self.lent() + self.set_aside.load(Relaxed))
     }
 
-    /// Pages that shards should give back, since the limit has been lowered or an expense has grown.
+    /// Returns the number of pages that the shards should give back, because the limit has been
+    /// lowered or an expense has grown.
     pub fn overdraft(&self) -> usize {
         (self.lent() + self.set_aside.load(Relaxed)).saturating_sub(self.limit())
     }
 
-    /// Lends so many pages fewer than the limit, in order to pay for the expense.
+    /// Sets the number of pages that are deducted from the limit to pay for `expense`.
     pub fn set_aside(&self, expense: Expense, pages: usize) {
         let before = self.expenses[expense as usize].swap(pages, Relaxed);
         self.set_aside
             .fetch_add(pages.wrapping_sub(before), Relaxed);
     }
 
-    /// Upkeep brings back what is lent beyond it.
+    /// Sets the limit in pages. If more pages than that are lent, upkeep takes the excess back
+    /// later.
     pub fn set_limit(&self, limit: usize) {
         let stock = self.stock();
         self.limit.store(limit, Relaxed);
@@ -162,7 +173,8 @@ impl Pool {
         }
     }
 
-    /// Gives some of the memory above the limit back to the system. A page is out of the stock meanwhile.
+    /// Gives a few of the resident pages above the limit back to the system. Each page is out of
+    /// the stock meanwhile, so that no shard can take it.
     pub fn release_excess(&self) -> Progress {
         for _ in 0..RELEASES_PER_STEP {
             let mut stock = self.stock();
@@ -171,7 +183,8 @@ impl Pool {
                 return Progress::Done;
             };
             drop(stock);
-            // Otherwise the kernel would refill the page to make its neighbour huge again.
+            // Turn huge pages off first. Otherwise the kernel would refill the released page in
+            // order to merge it with its neighbours into a huge page again.
             self.use_huge_pages_below(0);
             page.release();
             self.stock().unbacked.push(page);

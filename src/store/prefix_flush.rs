@@ -1,9 +1,10 @@
-//! The prefix flushes that are under way in a store with an observer.
+//! Tracks the prefix flushes that are under way in a store with an observer.
 //!
-//! A flush is recorded as it begins, and that one record removes its keys from a copy. But until the walk
-//! comes to a key, the copy can get the key's old value again: from a touch, an append or a move on flash,
-//! or from a snapshot. Such a key is *repeated*. Only for a repeated key is it recorded that the walk
-//! has removed the key, or that the key has been evicted before the walk came.
+//! A prefix flush is recorded when it begins, and that single record removes the matching keys from
+//! a copy of the store, such as a replica. But until the flush's walk reaches a key, the copy can
+//! receive the key's old value again: from a touch, an append, a move on flash or a snapshot. Such
+//! a key is *repeated*. When the walk removes a repeated key, or the key is evicted before the walk
+//! reaches it, that removal is recorded too. The removal of any other key needs no record.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -13,34 +14,35 @@ use foldhash::HashSet;
 use crate::clock::Now;
 use crate::sync::{Padded, lock};
 
-/// Whoever records the absence of a key.
+/// The log in which the removal of a repeated key is recorded.
 pub trait AbsenceLog: Send + Sync {
-    /// It is called under the lock of the key's shard, which has this number.
+    /// Records that the key has no item. The caller holds the lock of the key's shard, whose number
+    /// is `shard`.
     fn record_absence(&self, shard: usize, key: &[u8], now: Now);
 }
 
-/// One flush, as one shard sees it.
+/// The state of one prefix flush in one shard.
 struct Watch {
-    /// Its address tells the flush from any other.
+    /// The prefix that is being flushed. The address of this allocation identifies the flush.
     prefix: Arc<[u8]>,
     repeated: HashSet<Box<[u8]>>,
     log: Arc<dyn AbsenceLog>,
 }
 
-/// Every flush that is under way.
+/// All prefix flushes that are under way in a store.
 pub struct PrefixFlushes {
     under_way: AtomicUsize,
     by_shard: Box<[Padded<Mutex<Vec<Watch>>>]>,
 }
 
-/// One flush, which is under way until its walk drops this.
+/// A guard for one prefix flush. The flush counts as under way until its walk drops the guard.
 pub struct PrefixFlush {
     flushes: Arc<PrefixFlushes>,
     prefix: Arc<[u8]>,
 }
 
 impl PrefixFlushes {
-    /// For so many shards.
+    /// Creates the tracker for a store with `shards` shards.
     pub fn new(shards: usize) -> Self {
         Self {
             under_way: AtomicUsize::new(0),
@@ -48,7 +50,8 @@ impl PrefixFlushes {
         }
     }
 
-    /// It must come before the flush is recorded, so that whatever follows that record sees it.
+    /// Starts to track a flush. Call this before the flush is recorded, so that every change that
+    /// follows the flush's record is checked against the prefix.
     pub fn begin(self: &Arc<Self>, prefix: &[u8], log: Arc<dyn AbsenceLog>) -> PrefixFlush {
         let prefix: Arc<[u8]> = prefix.into();
         self.under_way.fetch_add(1, Relaxed);
@@ -63,8 +66,9 @@ impl PrefixFlushes {
         PrefixFlush { flushes, prefix }
     }
 
-    /// Notes that a copy has been given the item of a key in this locked shard. If the copy was given a
-    /// record, this must follow that record.
+    /// Notes that a copy has been given the key's item. The caller holds the lock of the key's
+    /// shard. If the item went to the copy as a recorded change, call this after recording that
+    /// change.
     #[inline(always)]
     pub fn note_repeat(&self, shard: usize, key: &[u8]) {
         if self.under_way.load(Relaxed) > 0 {
@@ -81,14 +85,14 @@ impl PrefixFlushes {
         }
     }
 
-    /// Whether any flush is under way.
+    /// Returns whether any prefix flush is under way.
     #[inline(always)]
     pub fn any(&self) -> bool {
         self.under_way.load(Relaxed) > 0
     }
 
-    /// Hears that the item of a key in this locked shard has been flushed, evicted or lost, and has that
-    /// recorded if the key is repeated.
+    /// Notes that the key's item has been flushed, evicted or lost, and records the removal if the
+    /// key is repeated. The caller holds the lock of the key's shard.
     #[cold]
     pub fn note_loss(&self, shard: usize, key: &[u8], now: Now) {
         for watch in lock(&self.by_shard[shard]).iter_mut() {

@@ -1,4 +1,5 @@
-//! The search for a key's item without a lock, in stages. `read` says how they fit together.
+//! The search for a key's item without a lock. It runs in stages, and the module `read` explains
+//! how those stages fit together.
 
 use super::arena::{CACHE_LINE_BYTES, prefetch, prefetch_for_write};
 use super::classes::ClassId;
@@ -12,19 +13,20 @@ use super::shard::Shard;
 use super::table::ShardTable;
 use crate::clock::Now;
 
-/// A key on its way to its item.
+/// The state of a lock-free search for one key's item.
 #[derive(Clone, Copy)]
 pub struct Probe<'a> {
     key: Key<'a>,
     directory: &'a Directory,
-    /// The bucket or the item, as `target` says.
+    /// The bytes of the bucket or of the item, depending on `target`.
     memory: Racy<'a>,
-    /// The mark of the item, once the target is one.
+    /// The item's mark, once the target is an item.
     mark: Option<&'a MarkCell>,
-    /// The generation of the index while the target is the bucket, and then the version of the key.
+    /// The generation of the index while the target is the bucket. After that, the version of the
+    /// key's tag.
     version: Version,
     target: Target,
-    /// The distance between the prefetches that load the item.
+    /// The distance in bytes between the prefetches that load the item.
     stride: u8,
 }
 
@@ -33,12 +35,12 @@ pub struct Probe<'a> {
 pub(super) enum Target {
     Bucket,
     Absent,
-    /// The first item with the key's tag, which is nearly always the key's.
+    /// The first item that has the key's tag. It is nearly always the key's own item.
     Item(Handle, ClassId),
 }
 
 impl<'a> Probe<'a> {
-    /// Works out where the key's bucket is.
+    /// Starts a search by computing the address of the key's bucket.
     #[inline(always)]
     pub(super) fn new(table: &'a ShardTable, key: Key<'a>) -> Self {
         let directory = table.directory(table.shard_of(key));
@@ -54,43 +56,43 @@ impl<'a> Probe<'a> {
         }
     }
 
-    /// How far the search has come.
+    /// Returns what the search has reached so far.
     #[inline(always)]
     pub(super) fn target(&self) -> Target {
         self.target
     }
 
-    /// The mark of the item, if the target is one.
+    /// Returns the item's mark, if the target is an item.
     #[inline(always)]
     pub(super) fn mark(&self) -> Option<&'a MarkCell> {
         self.mark
     }
 
-    /// Whether the search has found nothing, and no writer has touched the key since.
+    /// Returns whether the search has found nothing, and no writer has touched the key since.
     #[inline(always)]
     pub(super) fn proves_absence(&self) -> bool {
         matches!(self.target, Target::Absent) && self.is_valid()
     }
 
-    /// The bytes of the target.
+    /// Returns the bytes of the bucket or item that the probe points at.
     #[inline(always)]
     pub(super) fn memory(&self) -> Racy<'a> {
         self.memory
     }
 
-    /// That of the key's shard.
+    /// Returns the directory of the key's shard.
     #[inline(always)]
     pub(super) fn directory(&self) -> &'a Directory {
         self.directory
     }
 
-    /// The key that is being looked for.
+    /// Returns the key that is being looked for.
     #[inline(always)]
     pub fn key(&self) -> Key<'a> {
         self.key
     }
 
-    /// Starts loading the key's version, its bucket, and the bucket that this overflows into.
+    /// Prefetches the key's version, its bucket, and the next bucket, which takes any overflow.
     #[inline(always)]
     pub fn load_bucket(&self) {
         prefetch(self.directory.versions.of(self.key.hash.tag()));
@@ -98,8 +100,8 @@ impl<'a> Probe<'a> {
         self.memory.prefetch(CACHE_LINE_BYTES as u16);
     }
 
-    /// Reads the bucket, and starts loading the item that it leads to. To be called at most once for a
-    /// probe, when its bucket has had time to arrive.
+    /// Reads the bucket, and prefetches the start of the item that it leads to and that item's
+    /// mark. Call this at most once for a probe, after the bucket has had time to arrive.
     #[inline(always)]
     pub fn load_item(&mut self) {
         if LOCK_FREE {
@@ -109,7 +111,8 @@ impl<'a> Probe<'a> {
         }
     }
 
-    /// Like [`Self::load_item`] for a read that follows at once, and so has no use for a prefetch.
+    /// Like [`Self::load_item`], but without the prefetches. They are of no use to a read that
+    /// follows at once.
     #[inline(always)]
     pub fn find_item(&mut self) {
         if LOCK_FREE {
@@ -117,7 +120,8 @@ impl<'a> Probe<'a> {
         }
     }
 
-    /// Like [`Self::load_item`], for a write, which needs the item's lines to itself.
+    /// Like [`Self::load_item`], but for a write: prefetches the item's cache lines in exclusive
+    /// mode.
     #[inline(always)]
     pub(super) fn load_item_for_write(&mut self) {
         if LOCK_FREE {
@@ -133,7 +137,8 @@ impl<'a> Probe<'a> {
         self.mark.map_or(std::ptr::null(), std::ptr::from_ref)
     }
 
-    /// Starts loading all of a small item. The hardware follows a longer value by itself.
+    /// Prefetches up to four cache lines of the item, which is all of a short item. The hardware's
+    /// own prefetcher loads the rest of a longer value.
     #[inline(always)]
     pub fn load_value(&self) {
         (0..4).for_each(|strides| self.memory.prefetch(strides * u16::from(self.stride)));
@@ -150,7 +155,7 @@ impl<'a> Probe<'a> {
         self.version = versions.read(self.key.hash.tag(), generation, self.version);
     }
 
-    /// Aims at the first item with the key's tag.
+    /// Points the probe at the first item that has the key's tag.
     #[inline(always)]
     fn locate(&mut self) {
         self.note_version();
@@ -169,11 +174,13 @@ impl<'a> Probe<'a> {
         (self.stride, self.mark) = (page.stride(), self.directory.mark_of(page, handle));
     }
 
-    /// Finds the very item that has the key, with no thought of prefetching.
+    /// Points the probe at the key's own item, by comparing keys and not only tags. It does no
+    /// prefetching.
     pub(super) fn search(&mut self) {
         let (directory, key) = (self.directory, self.key);
         let has_key = |handle| {
-            // The key of a large item, a stub or a hold is left for the lock's holder to compare.
+            // The key of a large item, a stub or a hold is not compared here. The read of such an
+            // item takes the lock, and compares the key then.
             item_at(directory, handle).filter(|&(_, _, item)| {
                 let chunk = Chunk::at(item);
                 !(chunk.is_small() || chunk.has_block())
@@ -187,8 +194,8 @@ impl<'a> Probe<'a> {
         }
     }
 
-    /// What the key has, for the holder of its shard's lock. The search is spared if nothing has
-    /// changed since the probe was located.
+    /// Looks up the key, for a caller that holds its shard's lock. The probe's result saves a
+    /// second search if no writer has touched the key since the probe read the bucket.
     #[inline(always)]
     pub(super) fn lookup(&self, shard: &mut Shard, now: Now) -> Lookup {
         match self.target {
@@ -208,7 +215,7 @@ impl<'a> Probe<'a> {
         chunk.is_small_item_of(self.key.bytes) && !chunk.has_expired(now)
     }
 
-    /// Whether no writer has touched the key since the search began.
+    /// Returns whether no writer has touched the key since the search began.
     #[inline(always)]
     pub(super) fn is_valid(&self) -> bool {
         (self.directory.versions).validate(self.key.hash.tag(), self.version)

@@ -10,12 +10,12 @@ pub enum Progress {
 }
 
 impl Progress {
-    /// For the condition of a loop over the steps.
+    /// Returns whether another step should follow at once.
     pub fn has_more(self) -> bool {
         self == Self::More
     }
 
-    /// `More` if the condition holds.
+    /// Returns `More` if the condition holds, and otherwise `Done`.
     pub fn more_if(condition: bool) -> Self {
         if condition { Self::More } else { Self::Done }
     }

@@ -1,24 +1,25 @@
 //! The four groups into which `stats items` sorts a class's items.
 
-/// memcached keeps its items in queues of these names. This store has no queues, so here each name
-/// describes what an item's mark says.
+/// The names of memcached's LRU queues. This store has no queues, so each name describes an item by
+/// what its mark says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LruQueue {
-    /// Written a short while ago, and not used since.
+    /// The item was written a short while ago, and its key has not been asked for.
     Hot,
-    /// Used again after it was first written.
+    /// The item's key has been asked for.
     Warm,
-    /// Written longer ago, and not used since.
+    /// The item was written longer ago, and its key has not been asked for. In flat mode, every
+    /// item that is not `Temp` is `Cold`.
     Cold,
-    /// About to expire anyway, and evicted only when nothing else is left.
+    /// The item has a short expiry or is a hold. It is evicted only when nothing else is left.
     Temp,
 }
 
 impl LruQueue {
-    /// In the order of their numbers.
+    /// All queues, in the order of their discriminants.
     pub const ALL: [Self; 4] = [Self::Hot, Self::Warm, Self::Cold, Self::Temp];
 
-    /// The name in `stats items`.
+    /// Returns the queue's name in `stats items`.
     pub fn name(self) -> &'static str {
         ["hot", "warm", "cold", "temp"][self as usize]
     }

@@ -1,7 +1,8 @@
 //! A walk over the items of some shards from the lowest rank to the highest, for a snapshot.
 //!
-//! Sorting every item would take memory in proportion to the cache. So the ranks are cut into a few
-//! slices of about as many bytes each, and one pass over the marks finds the items of each slice.
+//! Sorting every item would take memory in proportion to the cache. So the range of ranks is cut
+//! into a few *slices*, each with about the same number of bytes of items, and one pass over the
+//! marks finds the items of each slice. Items within a slice are not sorted.
 
 use super::classes::ClassId;
 use super::items::Items;
@@ -12,18 +13,20 @@ use super::value::Item;
 use crate::clock::Now;
 
 const SLICES: usize = 16;
-/// The bounds of the slices come from about so many marks.
+/// About how many marks are sampled to choose the bounds of the slices.
 const SAMPLED_MARKS: usize = 16 << 10;
 
 /// The marks of one class in one shard, and which of them have been visited.
 struct Part<'a> {
     items: &'a Items,
     class: ClassId,
-    /// A word for each line, with a bit for each mark. A hit may change a rank between two passes.
+    /// One word for each cache line of marks, with a bit for each mark that has been visited. The
+    /// bounds alone could not tell that, because a hit may change a rank between two passes.
     visited: Vec<u16>,
 }
 
-/// Shows the live items and holds to `visit`, and calls `next_slice` the same number of times for any shards.
+/// Calls `visit` with each live item and hold, slice by slice. `next_slice` is called before each
+/// slice, and so the same number of times whatever the shards hold.
 pub fn walk<'a, E>(
     shards: impl Iterator<Item = &'a Items>,
     now: Now,
@@ -47,7 +50,8 @@ pub fn walk<'a, E>(
         for part in &mut parts {
             let mut line = 0;
             while line < part.visited.len() {
-                // Several lines at a time, so that the cache misses of their items overlap.
+                // Collect items from several lines before visiting them, so that their cache misses
+                // overlap.
                 while line < part.visited.len() && found.len() < MARKS_PER_LINE {
                     part.take_from_line(line, bound, now, &mut found);
                     line += 1;
@@ -67,7 +71,8 @@ pub fn walk<'a, E>(
 }
 
 impl Part<'_> {
-    /// Shows `visit` the marks of one line that belong to items, with their ranks.
+    /// Calls `visit` with each chunk in one line of marks that is in use and has not been visited,
+    /// and with that chunk's rank.
     #[inline(always)]
     fn rank_line(&self, line: usize, now: Now, mut visit: impl FnMut(Marked, Rank)) {
         let ranking = &self.items.common().ranking;
@@ -79,7 +84,8 @@ impl Part<'_> {
         });
     }
 
-    /// Adds the line's items that rank no higher than `bound` and have not been visited to `found`.
+    /// Adds to `found` the line's unvisited items that rank no higher than `bound`, and notes them
+    /// as visited.
     fn take_from_line(&mut self, line: usize, bound: Rank, now: Now, found: &mut Vec<Marked>) {
         let mut visited = self.visited[line];
         if visited != u16::MAX {
@@ -99,7 +105,7 @@ fn bit_of(chunk: Marked) -> u16 {
     1 << (chunk.place as usize % MARKS_PER_LINE)
 }
 
-/// The highest rank of each slice.
+/// Returns the highest rank of each slice, estimated from a sample of the marks.
 fn slice_bounds(parts: &[Part], now: Now) -> [Rank; SLICES] {
     let lines = parts
         .iter()

@@ -1,15 +1,20 @@
-//! Plain reads, which take no lock. `racy` has the rules that make them right.
+//! Plain reads, which take no lock. The module `racy` has the rules that make them correct.
 //!
 //! A read has three stages, so that a caller can overlap the cache misses of many keys:
 //!
-//! 1. `Store::probe` hashes the key and finds its bucket. `Probe::load_bucket` follows.
-//! 2. `Probe::load_item` notes the key's version, reads the bucket and starts loading the item and its mark.
-//!    `Probe::load_value` asks for the rest of the item, shortly before it is read.
-//! 3. [`Reader::read`] compares the key, has the reply written, validates it, and updates the mark.
+//! 1. `Store::probe` computes the address of the key's bucket, and `Probe::load_bucket` prefetches
+//!    that bucket.
+//! 2. `Probe::load_item` notes the key's version, reads the bucket, and prefetches the start of the
+//!    item and its mark. `Probe::load_value` prefetches the rest of the item, shortly before it is
+//!    read.
+//! 3. [`Reader::read`] compares the key, has the reply written, checks that the version is
+//!    unchanged, and updates the mark.
 //!
 //! A compressed value is copied and validated first, and only then expanded into the reply.
-//! A read that this does not settle searches once more. If that fails too, the caller must use
-//! [`Store::fetch`](super::Store::fetch), which takes the shard's lock.
+//!
+//! If these stages give neither a hit nor a certain miss, the reader searches once more. If that
+//! fails too, the caller must use [`Store::fetch_value`](super::Store::fetch_value), which takes
+//! the shard's lock.
 
 use super::classes::ClassId;
 use super::common::SharedState;
@@ -23,13 +28,14 @@ use super::rank::{Mark, Tick};
 use super::table::ShardTable;
 use crate::clock::Now;
 
-/// What a reader wants of an item.
+/// Writes the reply for an item that a plain read has found.
 pub trait ReplyWriter: Copy {
-    /// Whether the reader would refresh an item that is stale or being refreshed. That needs the lock.
+    /// Whether the request takes part in leases. If so, reading an item that is stale or already
+    /// leased needs the lock.
     const TAKES_LEASES: bool = false;
 
-    /// Appends the reply. It may be shown a torn item, and must not panic at that. What it appends
-    /// for one is taken back.
+    /// Appends the reply to `out`. The item may be torn by a concurrent write, and this method must
+    /// not panic if it is. Whatever it appends for a torn item is removed again.
     fn write(self, out: &mut Vec<u8>, hit: &Hit);
 }
 
@@ -52,12 +58,13 @@ pub struct Found {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unserved {
     Absent,
-    /// The value is large or on flash, or the read must change something, such as dropping an expired
-    /// item, or a writer has been in the way twice.
+    /// The caller must repeat the read under the lock. Either the value is large or on flash, or
+    /// the read must change something, such as removing an expired item, or a writer has got in the
+    /// way twice.
     NeedsLock,
 }
 
-/// Serves a run of reads at one moment.
+/// Serves a run of plain reads, which all use the same current time.
 pub struct Reader<'a> {
     table: &'a ShardTable,
     common: &'a SharedState,
@@ -66,7 +73,7 @@ pub struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    /// For reads at this time.
+    /// Creates a reader whose reads all happen at the time `now`.
     #[inline(always)]
     pub(super) fn new(table: &'a ShardTable, now: Now) -> Self {
         let common = table.common();
@@ -79,7 +86,8 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Has `answer` append the reply for the key's item to `out`.
+    /// Reads the key's item, and has `answer` append the reply to `out`. On an error, `out` is left
+    /// as it was.
     #[inline(always)]
     pub fn read<A: ReplyWriter>(
         &self,
@@ -110,7 +118,8 @@ impl<'a> Reader<'a> {
         self.answer(probe, (chunk, cell), None, out, answer)
     }
 
-    /// Whether reading the item would change it.
+    /// Returns whether the read must change the store, and so needs the lock: for a lease, to
+    /// remove the expired item, or to carry out a flush that is due.
     #[inline(always)]
     fn needs_lock<A: ReplyWriter>(&self, probe: &Probe, chunk: Chunk<RacyItem>) -> bool {
         (A::TAKES_LEASES && chunk.needs_lease())
@@ -164,7 +173,8 @@ impl<'a> Reader<'a> {
         Unserved::Absent
     }
 
-    /// The expiry is read after the validation. If a writer has torn it, one sampled item expires at a wrong time.
+    /// Reports a hit on a sampled key. The expiry is read after the validation, so a writer may
+    /// have torn it. The only harm is that one item in the sample expires at the wrong time.
     #[cold]
     #[inline(never)]
     fn report_hit(&self, probe: &Probe, mark: Mark) {
@@ -179,7 +189,8 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// The value is compressed, or another key had the same tag, or a writer has been at work.
+    /// Makes a second attempt at a read. The first attempt fails if the value is compressed, if
+    /// another key has the same tag, or if a writer has got in the way.
     #[cold]
     #[inline(never)]
     fn read_again<A: ReplyWriter>(
@@ -197,7 +208,8 @@ impl<'a> Reader<'a> {
             .map_or_else(|| self.try_read(&probe, out, answer), Ok)
     }
 
-    /// `None` unless the probe has found the key's item, and that item is compressed and stays as it is.
+    /// Serves a compressed item. Returns `None` unless the probe has found the key's item, that
+    /// item is compressed, and it does not change during the read.
     #[inline(never)]
     fn read_compressed<A: ReplyWriter>(
         &self,

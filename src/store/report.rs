@@ -1,4 +1,4 @@
-//! What the store can say about itself, summed over its shards.
+//! The store's statistics, summed over its shards.
 
 use std::collections::BTreeMap;
 
@@ -6,14 +6,15 @@ use super::classes::ClassId;
 
 macro_rules! class_events {
     ($($(#[doc = $help:literal])+ $name:ident,)+) => {
-        /// What has happened to the items of a class. The names are those of `stats items`.
+        /// Counts of what has happened to the items of a class. The names are those of `stats
+        /// items`.
         #[derive(Clone, Copy, Debug, Default)]
         pub struct ClassEvents {
             $($(#[doc = $help])+ pub $name: u64,)+
         }
 
         impl ClassEvents {
-            /// Adds the other's counts to these.
+            /// Adds the counts of `other` to these counts.
             pub fn add(&mut self, other: &Self) {
                 $(self.$name += other.$name;)+
             }
@@ -48,7 +49,7 @@ class_events! {
     moves_within_lru,
 }
 
-/// The figures of one class.
+/// The statistics of one class.
 #[derive(Clone, Debug)]
 pub struct ClassReport {
     pub id: ClassId,
@@ -56,22 +57,24 @@ pub struct ClassReport {
     pub chunks_per_page: usize,
     pub pages: usize,
     pub used_chunks: usize,
-    /// Headers, keys and values.
+    /// The total bytes of the items' headers, keys and values.
     pub item_bytes: usize,
-    /// Items, without holds.
+    /// The number of items, not counting holds.
     pub items: usize,
-    /// The items whose value is in the lower tier, so that their chunk has only the key.
+    /// The number of items whose value is in the lower tier, so that their chunk has only the key.
     pub stubs: usize,
-    /// Items in each [`LruQueue`](super::LruQueue). Only a report with a census has these and the idle times.
+    /// The number of items in each [`LruQueue`](super::LruQueue). Only `report_with_census` fills
+    /// this in.
     pub queues: [usize; 4],
-    /// Seconds since the oldest item of each queue was used.
+    /// Seconds since the oldest item of each queue was used. Only `report_with_census` fills this
+    /// in.
     pub idle_seconds: [u64; 4],
-    /// Seconds for which the item last evicted had been idle.
+    /// Seconds for which the most recently evicted item had been idle.
     pub evicted_idle_seconds: u64,
     pub events: ClassEvents,
 }
 
-/// The figures of a store.
+/// The statistics of a whole store.
 #[derive(Clone, Debug, Default)]
 pub struct StoreReport {
     pub classes: Vec<ClassReport>,
@@ -82,27 +85,28 @@ pub struct StoreReport {
     pub index_bytes: usize,
     pub index_slots: usize,
     pub index_resizing: bool,
-    /// Keys that a timed `delete` holds.
+    /// The number of holds, which are the keys that a timed `delete` has blocked.
     pub holds: usize,
     pub moving_page: bool,
     pub sweeping: bool,
     pub events: ShardEvents,
-    /// Items by size, rounded up to 32 bytes, if sizes are tracked.
+    /// The number of items of each size, with sizes rounded up to a multiple of 32 bytes. `None`
+    /// unless sizes are tracked.
     pub sizes: Option<BTreeMap<usize, u64>>,
 }
 
 impl StoreReport {
-    /// Items in memory, without holds.
+    /// Returns the number of items in all classes, not counting holds.
     pub fn items(&self) -> usize {
         self.classes.iter().map(|class| class.items).sum()
     }
 
-    /// Their headers, keys and values.
+    /// Returns the total bytes of the headers, keys and values in all classes.
     pub fn item_bytes(&self) -> usize {
         self.classes.iter().map(|class| class.item_bytes).sum()
     }
 
-    /// Sets every count of events to zero, and keeps the levels.
+    /// Resets every event counter to zero, and keeps the figures that describe the current state.
     pub fn clear_events(&mut self) {
         self.events = ShardEvents::default();
         for class in &mut self.classes {
@@ -110,7 +114,7 @@ impl StoreReport {
         }
     }
 
-    /// The counts of all classes together.
+    /// Returns the event counts of all classes, added together.
     pub fn class_events(&self) -> ClassEvents {
         let mut total = ClassEvents::default();
         self.classes
@@ -120,7 +124,7 @@ impl StoreReport {
     }
 }
 
-/// What has happened in a shard, whatever the class.
+/// Counts of the events in a shard that belong to no particular class.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ShardEvents {
     pub items_stored: u64,
@@ -131,7 +135,7 @@ pub struct ShardEvents {
 }
 
 impl ShardEvents {
-    /// Adds the other's counts to these.
+    /// Adds the counts of `other` to these counts.
     pub(super) fn add(&mut self, other: &Self) {
         self.items_stored += other.items_stored;
         self.pages_moved += other.pages_moved;

@@ -1,4 +1,4 @@
-//! What the operations on one key are asked, and what they answer.
+//! The arguments and the results of the commands on one key.
 
 use super::classes::ClassId;
 use super::hit::Hit;
@@ -10,21 +10,23 @@ use crate::clock::Expiry;
 /// Why a write did not happen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WriteError {
-    /// The condition of the mode was not met.
+    /// The condition of the command's `Mode` was not met, as when `add` finds an item.
     NotStored,
-    /// The CAS value differs from that of the item, which is in this class.
+    /// The command's CAS value differs from the item's. The variant carries the item's class.
     Exists(ClassId),
     NotFound,
     NotNumeric,
     TooLarge,
     NoMemory,
-    /// The memory is pinned by connections. The write can be tried again when they have let go.
+    /// Connections have pinned the memory that the write needs. The write can be tried again when
+    /// they have released it.
     MemoryPinned,
     /// The journal is behind. The write can be tried again when it has caught up.
     JournalBusy,
-    /// The same for the flash tier.
+    /// The flash tier is behind. The write can be tried again when it has caught up.
     FlashBusy,
-    /// The write builds on a value that is on flash. It can be tried again once that is in memory.
+    /// The write needs the old value, which is on flash. The write can be tried again once that
+    /// value is back in memory.
     OnFlash,
     ReadOnly,
     DiskFailing,
@@ -37,7 +39,7 @@ pub enum Miss {
     Expired,
     /// The reply needs a value that has yet to be read from flash. Nothing was changed or written.
     OnFlash(Stub),
-    /// The read had to write, and could not.
+    /// The read had to write too, as for a touch, and that write was refused.
     Refused(WriteError),
 }
 
@@ -45,20 +47,21 @@ pub enum Miss {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Fetch {
     pub touch: Option<Expiry>,
-    /// Leave no trace of the read for eviction.
+    /// Whether to leave the item's mark as it is, so that eviction does not see the read.
     pub unnoticed: bool,
     pub lease: Option<LeaseRequest>,
 }
 
-/// When a reader wants the lease to refresh an item. It always wants that of a stale one.
+/// The conditions under which a reader wants the *lease* on an item, which makes it the one client
+/// that should refresh the value. The reader always wants the lease on a stale item.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct LeaseRequest {
-    /// On a miss, store an empty item with this expiry.
+    /// On a miss, store an empty item with this expiry, and take the lease on that item.
     pub vivify: Option<Expiry>,
     pub vivified_cas: Option<u64>,
-    /// The item has fewer seconds than this to live.
+    /// Take the lease if the item has fewer than this many seconds to live.
     pub recache_seconds: Option<u64>,
-    /// Judge that by the expiry that the item had before the touch.
+    /// Whether `recache_seconds` is compared with the expiry that the item had before the touch.
     pub recache_before_touch: bool,
 }
 
@@ -68,7 +71,7 @@ pub enum Lease {
     None,
     /// This reader should refresh the item.
     Granted,
-    /// Another reader is refreshing it.
+    /// Another reader holds the lease, and is refreshing the item.
     HeldByOther,
 }
 
@@ -80,22 +83,23 @@ pub struct Fetched<'a> {
     pub vivified: bool,
 }
 
-/// Where the value of a reply to a [`Fetch`] is.
+/// How the value gets into the reply to a [`Fetch`].
 pub enum Delivery {
-    /// It is in the reply, or the reply needs none.
+    /// The value is in the reply already, or the reply needs no value.
     Inline,
-    /// It is large, and stays in the store's memory until it has been sent.
+    /// The value is large, and stays pinned in the store's memory until it has been sent.
     Pinned(PinnedSplice),
-    /// It has come from flash. The caller puts it in the output at the offset `gap`, unless it had to be
-    /// expanded and so is in the reply already.
+    /// The value has been read from flash, and the caller inserts it into the output at the offset
+    /// `gap`. `gap` is `None` if the value had to be expanded, and so is in the reply already.
     OnFlash { stub: Stub, gap: Option<usize> },
 }
 
-/// What the caller of a [`Fetch`] needs of the value, and what it has read from flash.
+/// The caller of a [`Fetch`]. It says whether it needs the value, and supplies the values that it
+/// has read from flash.
 pub trait Recipient {
-    /// Whether the reply for an item with this CAS value has the item's value in it.
+    /// Returns whether the reply for an item with this CAS value includes the item's value.
     fn sends_value(&self, cas: u64) -> bool;
-    /// The bytes that the stub points to, if they can be sent without waiting for the disk.
+    /// Returns the bytes that the stub points to, if they can be sent without waiting for the disk.
     fn loaded(&self, stub: Stub) -> Option<&[u8]>;
 }
 
@@ -118,7 +122,7 @@ pub struct PinnedSplice {
     pub value: Pinned,
 }
 
-/// What a storage command does with the value that is there.
+/// What a storage command does with the key's existing value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     Set,
@@ -136,15 +140,16 @@ pub struct Put<'a> {
     pub flags: u32,
     pub expiry: Expiry,
     pub compare_cas: Option<u64>,
-    /// Accept a `compare_cas` older than the item's, and mark the result stale.
+    /// Whether to accept a `compare_cas` that is older than the item's, and mark the new item
+    /// stale.
     pub invalidate: bool,
     pub new_cas: Option<u64>,
-    /// Let an append or prepend create the item, with this expiry.
+    /// If set, an append or a prepend to a missing key creates the item, with this expiry.
     pub vivify: Option<Expiry>,
 }
 
 impl<'a> Put<'a> {
-    /// A plain command, with no CAS values and none of the meta protocol's options.
+    /// Creates a plain command, with no CAS values and none of the meta protocol's options.
     pub fn new(mode: Mode, value: &'a [u8], flags: u32, expiry: Expiry) -> Self {
         Self {
             mode,
@@ -158,18 +163,19 @@ impl<'a> Put<'a> {
         }
     }
 
-    /// Whether it adds to the value that is there.
+    /// Returns whether the command is an append or a prepend.
     pub fn joins(&self) -> bool {
         matches!(self.mode, Mode::Append | Mode::Prepend)
     }
 
-    /// Whether it replaces whatever the key holds.
+    /// Returns whether the command is a set without a CAS value to compare, and so replaces
+    /// whatever the key has.
     pub fn is_unconditional(&self) -> bool {
         self.mode == Mode::Set && self.compare_cas.is_none()
     }
 }
 
-/// What a write has left in the store.
+/// The description of the item that a write has stored, or that a delete has removed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stored {
     pub cas: u64,
@@ -177,16 +183,16 @@ pub struct Stored {
     pub class: ClassId,
 }
 
-/// A delete. The default removes the item, whatever it is.
+/// A delete command. The default removes the item unconditionally.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Delete {
     pub compare_cas: Option<u64>,
-    /// Refuse `add` and `replace` on the key until then.
+    /// If set, leave a hold that refuses `add` and `replace` on the key until this time.
     pub hold: Option<Expiry>,
-    /// Keep the item, marked stale, with `stale_expiry` if that is given.
+    /// Whether to keep the item and mark it stale. It then gets `stale_expiry`, if that is given.
     pub invalidate: bool,
     pub stale_expiry: Option<Expiry>,
-    /// Keep the item, without its value, flags and expiry.
+    /// Whether to keep the item, but clear its value, flags and expiry.
     pub empty: bool,
     pub new_cas: Option<u64>,
 }
@@ -203,11 +209,11 @@ pub struct Arithmetic {
     pub touch: Option<Expiry>,
 }
 
-/// The new number, and the item that holds it.
+/// The result of an increment or a decrement: the new number, and the item that holds it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ArithmeticResult {
     pub number: u64,
     pub stored: Stored,
-    /// The expiry that the item had, or `None` if it was created.
+    /// The expiry that the item had before the command, or `None` if the command created the item.
     pub old_expiry: Option<Expiry>,
 }

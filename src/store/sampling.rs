@@ -1,4 +1,5 @@
-//! Describes an item of a sampled key for the store's [`KeyEvents`](super::KeyEvents).
+//! Reports the reads and writes of sampled keys that happen under a shard's lock, to the store's
+//! [`KeyEvents`](super::KeyEvents).
 
 use super::handle::Handle;
 use super::items::Items;
@@ -6,7 +7,7 @@ use super::key::{Hash, Key};
 use super::key_events::{Happening, SampledItem};
 use crate::clock::Now;
 
-/// Reports a client's read that has found `item`, or nothing, if the key is sampled.
+/// Reports a client's read, if the key is sampled. `item` is the item found, or `None` for a miss.
 #[inline]
 pub fn note_read(items: &Items, hash: Hash, item: Option<Handle>, now: Now) {
     let events = &items.common().key_events;
@@ -19,7 +20,8 @@ pub fn note_read(items: &Items, hash: Hash, item: Option<Handle>, now: Now) {
     }
 }
 
-/// Reports the item that has just been stored for a sampled key. A hold is what a delete has left.
+/// Reports the item that has just been stored for a sampled key. A hold is reported as a delete,
+/// since only a delete stores a hold.
 #[cold]
 #[inline(never)]
 pub fn report_write(items: &Items, key: Key, now: Now) {

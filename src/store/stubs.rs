@@ -1,6 +1,7 @@
-//! What the lower tier and its readers do to stubs.
+//! The operations on stubs that the lower tier and its readers need.
 //!
-//! Each call names the stub that its caller has seen, and does nothing if the key has another by now.
+//! A *stub* is an item whose value is in the lower tier. A call that changes a stub names the stub
+//! that its caller has seen, and does nothing if the key no longer has that stub.
 
 use std::io;
 
@@ -19,8 +20,9 @@ use super::walks::{ScanCursor, Walks};
 use crate::clock::Now;
 use crate::compress::Block;
 
-/// A sample of the stubs ends with so many of them, or after so many steps of a walk.
+/// The number of stubs at which a sample of their ranks is large enough.
 const SAMPLED_STUBS: usize = 256;
+/// The most steps of a walk that are spent on collecting a sample of stubs.
 const MAX_SAMPLING_STEPS: usize = 1024;
 
 /// Why a stub loses its value.
@@ -30,32 +32,32 @@ pub enum Loss {
     Damaged,
 }
 
-/// What has become of a value that was to move within the tier.
+/// The outcome of an attempt to move a value within the tier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Relocation {
     Moved,
-    /// No stub points to it any longer.
+    /// No stub points to the value any longer.
     Gone,
     NoRoom,
-    /// It can be tried again when the journal has caught up.
+    /// The move can be tried again when the journal has caught up.
     JournalBusy,
 }
 
-/// A key's stub.
+/// A key's stub, with what the tier needs in order to decide whether to keep the value.
 #[derive(Clone, Copy, Debug)]
 pub struct FoundStub {
     pub stub: Stub,
-    /// Whether the item has ever been read.
+    /// Whether the item has been read since it was last written.
     pub was_read: bool,
-    /// What the item is worth for each byte that it takes up in the tier.
+    /// The item's rank, computed for the bytes that it takes up in the tier.
     pub rank: Rank,
 }
 
-/// The key no longer has the stub.
+/// The error for a key that no longer has the stub that the caller has named.
 #[derive(Clone, Copy, Debug)]
 pub struct StubGone;
 
-/// The stubs of a store, from [`Store::stubs`](super::Store::stubs).
+/// The interface to a store's stubs, from [`Store::stubs`](super::Store::stubs).
 #[derive(Clone, Copy)]
 pub struct Stubs<'a> {
     table: &'a ShardTable,
@@ -67,12 +69,11 @@ fn find_same(shard: &mut Shard, key: Key, stub: Stub, now: Now) -> Option<Handle
 }
 
 impl<'a> Stubs<'a> {
-    /// For the stubs of these shards.
     pub(super) fn new(table: &'a ShardTable) -> Self {
         Self { table }
     }
 
-    /// The key's stub, if it has one.
+    /// Returns the key's stub, if it has one.
     pub fn find(self, key: Key, now: Now) -> Option<FoundStub> {
         let mut shard = self.table.lock(self.table.shard_of(key), now);
         let item = shard.lookup(key, now).live()?;
@@ -84,7 +85,8 @@ impl<'a> Stubs<'a> {
         })
     }
 
-    /// The rank below which lies about this `share` of the bytes in the tier. `None` if no stub was found.
+    /// Estimates the rank below which the fraction `share` of the tier's bytes lies. Returns `None`
+    /// if no stub was found.
     pub fn rank_at(self, share: f64, now: Now) -> Option<Rank> {
         // A walk is in hash order, so its first items are a fair sample.
         let (mut cursor, mut stubs) = (ScanCursor::default(), Vec::new());
@@ -107,7 +109,7 @@ impl<'a> Stubs<'a> {
         })
     }
 
-    /// Removes an item whose value is lost.
+    /// Removes an item whose value the tier has evicted or cannot read.
     pub fn remove(self, key: Key, stub: Stub, loss: Loss, now: Now) -> Result<(), StubGone> {
         let reason = match loss {
             Loss::Evicted => Removal::Evicted,
@@ -119,7 +121,9 @@ impl<'a> Stubs<'a> {
         Ok(())
     }
 
-    /// Has `copy` write the value again, for the shard with the given number, and points the stub there.
+    /// Moves a value within the tier, and points its stub to the new location. `copy` is given the
+    /// number of the key's shard, writes the value, and returns the location, or `None` if there is
+    /// no room.
     pub fn relocate(
         self,
         key: Key,
@@ -166,7 +170,8 @@ impl<'a> Stubs<'a> {
                     .write(Writer::Recache, now)
                     .item(key, Some(item), &new)
                 {
-                    // Borrowing pages would evict the keys of other shards.
+                    // Wait for the pins to be released, because borrowing pages would evict the
+                    // keys of other shards.
                     Err(NoRoom::Starved(_)) if shard.items().slabs().has_pinned_pages() => {
                         return Err(WriteError::MemoryPinned.into());
                     }
@@ -179,17 +184,19 @@ impl<'a> Stubs<'a> {
 
     /// Waits until the observer has made every change so far durable.
     pub fn make_changes_durable(self, now: Now) {
-        // A command tells the tier before the observer, but both under its shard's lock.
+        // A command tells the tier of a change before it tells the observer, but does both under
+        // its shard's lock. Taking each lock once therefore waits for the commands that are between
+        // the two.
         self.table.each(now).for_each(drop);
         self.table.observer().inspect(|it| it.make_durable());
     }
 
-    /// Whether there is a tier.
+    /// Returns whether the store can have stubs, which it can if it has a lower tier.
     pub fn are_possible(self) -> bool {
         self.table.common().tier().is_some()
     }
 
-    /// Says that the snapshot's stubs have been loaded.
+    /// Tells the tier that all of the snapshot's stubs have been restored.
     pub fn end_restore(self) {
         self.table
             .common()
@@ -197,13 +204,15 @@ impl<'a> Stubs<'a> {
             .inspect(|tier| tier.end_restore());
     }
 
-    /// Says that the load is over, or that there is none.
+    /// Tells the tier that loading is over, or that there is nothing to load. Returns whether the
+    /// tier has made the snapshot outdated by moving values during the load.
     pub fn end_load(self) -> SnapshotState {
         self.end_restore();
         (self.table.common().tier()).map_or(SnapshotState::Intact, Tier::end_load)
     }
 
-    /// For a thread that copies into the store: waits, for a bounded time, while the tier is congested.
+    /// Waits, for a bounded time, while the tier is congested. It is meant for a thread that copies
+    /// items into the store.
     pub fn wait_for_room(self) {
         self.table
             .common()
@@ -211,7 +220,7 @@ impl<'a> Stubs<'a> {
             .inspect(|tier| tier.wait_for_room());
     }
 
-    /// Waits until the value of every stub so far would last through a power cut.
+    /// Waits until the values of all existing stubs would survive a power cut.
     pub fn sync(self) -> io::Result<()> {
         self.table.common().tier().map_or(Ok(()), Tier::sync)
     }

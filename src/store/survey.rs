@@ -1,7 +1,8 @@
 //! A random sample of the items in memory, each with the number of items that it stands for.
 //!
-//! Half of the sample is spread by the classes' bytes and half by their items, so that a few large
-//! items show as well as many small ones. A store with few items is shown whole.
+//! Half of the sample is divided among the classes in proportion to their bytes, and half in
+//! proportion to their numbers of items. So a few large items show up as well as many small ones.
+//! If the store has no more items than the sample needs, every item is visited.
 
 use super::classes::ClassId;
 use super::mark_pool::MARKS_PER_LINE;
@@ -12,10 +13,11 @@ use super::table::ShardTable;
 use super::value::Item;
 use crate::clock::Now;
 
-/// A shard's lock is released after so many picks.
+/// The most items that are picked before the shard's lock is released and taken again.
 const PICKS_PER_LOCK: usize = 128;
 
-/// Shows `visit` about `count` live items and their weights. `report` has the totals of these shards.
+/// Calls `visit` with about `count` live items, each with the number of items that it stands for.
+/// `report` must be a recent report on the shards of `table`.
 pub fn survey(
     table: &ShardTable,
     report: &StoreReport,
@@ -24,7 +26,7 @@ pub fn survey(
     mut visit: impl FnMut(Item, f64),
 ) {
     let (items, bytes) = (report.items() as f64, report.item_bytes() as f64);
-    // With a fixed seed, the figures of a store that does not change do not change either.
+    // The seed is fixed, so that an unchanged store always gives the same figures.
     let mut random = fastrand::Rng::with_seed(1);
     for class in report.classes.iter().filter(|class| class.items > 0) {
         let mean_bytes = class.item_bytes as f64 / class.items as f64;
@@ -52,7 +54,7 @@ pub fn survey(
     }
 }
 
-/// The item whose mark has this number within the class.
+/// Returns the item whose mark has the number `place` within the class, if that chunk is in use.
 fn item_at(shard: &Shard, class: ClassId, place: usize) -> Option<Item<'_>> {
     let (slabs, mut found) = (shard.items().slabs(), None);
     slabs.visit_marks(class, place / MARKS_PER_LINE, |chunk| {

@@ -1,10 +1,16 @@
-//! The table of shards: how memory is split among them, their locks, and what they do for each other.
+//! The table of shards: how memory is split among the shards, their locks, and how they lend pages
+//! to each other.
 //!
-//! A thread holds one shard's lock at a time, with three exceptions: a write that borrows pages holds
-//! its own shard's and one other, a flush under an observer and the removal of a dictionary hold all, and a save holds one part of the
-//! table. Each of them waits only for a shard with a higher number than any that it holds, so no two
-//! threads wait for each other. The locks of the pools, the ranking, the prefix flushes, the dictionaries, the observer and
-//! the lower tier are taken under a shard's, and never the other way round.
+//! A thread holds one shard's lock at a time, with these exceptions:
+//!
+//! - A write that borrows pages holds the lock of its own shard and of one other.
+//! - A flush under an observer, and the removal of a dictionary, hold the locks of all shards.
+//! - A save holds the locks of all shards in its part of the table.
+//!
+//! In each case the thread waits only for a shard with a higher number than any that it holds, so
+//! no two threads wait for each other. The locks of the pools, the ranking, the prefix flushes, the
+//! dictionaries, the observer and the lower tier are taken under a shard's lock, and never the
+//! other way round.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -27,16 +33,21 @@ use super::tier::Patience;
 use crate::clock::{Expiry, Now};
 use crate::sync::lock;
 
-/// With so many pages a shard has enough for each class, and each thread gets one.
+/// The number of pages with which a shard has enough for each class. Every thread gets a shard as
+/// long as that leaves each shard this many pages.
 const MIN_SHARD_PAGES: usize = 32;
-/// A small store has smaller shards, down to so many pages, while too many threads would share each.
+/// The fewest pages of a shard in a small store where too many threads would otherwise share each
+/// shard.
 const MIN_CROWDED_SHARD_PAGES: usize = 8;
-/// Smaller shards hold fewer items of mixed sizes, so only a real crowd gets them.
+/// Shards become smaller than `MIN_SHARD_PAGES` only if more threads than this would otherwise
+/// share each. The number is high because smaller shards hold fewer items of mixed sizes.
 const MAX_THREADS_PER_SHARD: usize = 6;
-/// With so many pages for each, a thread gets more shards, so that two seldom want the same lock.
+/// A thread gets several shards if each can still have this many pages, so that two threads seldom
+/// want the same lock.
 const AMPLE_SHARD_PAGES: usize = 64;
 const MAX_SHARDS_PER_THREAD: usize = 16;
-/// With evictions off, a write that finds other shards locked asks them again so many times.
+/// How often a write retries, when evictions are off, if the shards that it asks for a page are
+/// locked.
 const MAX_ATTEMPTS_WITHOUT_EVICTIONS: usize = 8;
 
 /// Every shard of a store, each behind its lock.
@@ -44,17 +55,20 @@ pub struct ShardTable {
     common: Arc<SharedState>,
     hasher: KeyHasher,
     cells: Box<[Cell]>,
-    /// Beside the cells and not in them, so that reading one does not pull in a lock's cache line.
+    /// Each shard's directory. The directories are kept outside the cells, so that a lock-free
+    /// reader does not load a lock's cache line.
     directories: Box<[Arc<Directory>]>,
     observer: OnceLock<Arc<dyn Observer>>,
-    /// Whether there is an observer or values are compressed. A set so tests one flag for both.
+    /// Whether there is an observer or values are compressed. With this flag, a set needs only one
+    /// test for both.
     has_extras: AtomicBool,
 }
 
 #[repr(align(128))]
 struct Cell(Mutex<Shard>);
 
-/// A shard under its lock. What is changed in it shows to readers when this is dropped.
+/// A locked shard. Changes to the shard become visible to lock-free readers when this guard is
+/// dropped.
 pub struct Locked<'a>(MutexGuard<'a, Shard>);
 
 impl Deref for Locked<'_> {
@@ -80,7 +94,7 @@ impl Drop for Locked<'_> {
     }
 }
 
-/// The number of shards for so many pages and threads.
+/// Returns the number of shards for a store with this many pages and threads.
 pub fn shard_count(pages: usize, threads: usize) -> usize {
     let one_each = threads.min(pages / MIN_SHARD_PAGES);
     let uncrowded = (threads.div_ceil(MAX_THREADS_PER_SHARD)).min(pages / MIN_CROWDED_SHARD_PAGES);
@@ -93,13 +107,14 @@ pub fn shard_count(pages: usize, threads: usize) -> usize {
         .max(addressable)
 }
 
-/// The pages that a limit leaves once the smallest table of every index is paid for.
+/// Returns the number of pages that the pool may lend under a limit, after deducting the smallest
+/// table of each shard's index.
 pub fn pool_pages(limit_bytes: u64, shards: usize) -> usize {
     (limit_bytes as usize / PAGE_BYTES).saturating_sub(shards * STARTER_BYTES / PAGE_BYTES)
 }
 
 impl ShardTable {
-    /// Empty shards, none of which will ever have more than `ceiling_bytes` of the arena.
+    /// Creates empty shards. No shard will ever have more than `ceiling_bytes` of the arena.
     pub fn new(common: SharedState, arena: &Arc<Arena>, ceiling_bytes: u64) -> Self {
         let common = Arc::new(common);
         let most_pages = (ceiling_bytes as usize / PAGE_BYTES).min(Handle::MAX_SLOTS);
@@ -127,13 +142,13 @@ impl ShardTable {
         }
     }
 
-    /// What the shards share.
+    /// Returns the state that the shards share.
     #[inline(always)]
     pub fn common(&self) -> &SharedState {
         &self.common
     }
 
-    /// The number of shards.
+    /// Returns the number of shards.
     #[inline(always)]
     pub fn len(&self) -> usize {
         self.cells.len()
@@ -147,19 +162,20 @@ impl ShardTable {
         Key { bytes, hash }
     }
 
-    /// The number of the key's shard.
+    /// Returns the number of the key's shard.
     #[inline]
     pub fn shard_of(&self, key: Key) -> usize {
         key.hash.shard(self.directories.len())
     }
 
-    /// What a reader without the lock may see of a shard.
+    /// Returns a shard's directory, through which readers without the lock find its index and
+    /// items.
     #[inline(always)]
     pub fn directory(&self, number: usize) -> &Directory {
         &self.directories[number]
     }
 
-    /// Starts loading the lock of the key's shard.
+    /// Prefetches the lock of the key's shard.
     #[inline(always)]
     pub fn prefetch_lock(&self, key: Key) {
         prefetch_for_write(self.cells.as_ptr().wrapping_add(self.shard_of(key)));
@@ -175,8 +191,9 @@ impl ShardTable {
         shard
     }
 
-    /// Locks a second shard for a thread that holds the shard `held`. To rule out a deadlock, it does
-    /// not wait for a shard with a lower number.
+    /// Locks a second shard for a thread that holds the lock of the shard `held`. To rule out a
+    /// deadlock, it does not wait for a shard with a lower number, and returns `None` if such a
+    /// shard is locked.
     fn lock_beside(&self, held: usize, number: usize, now: Now) -> Option<Locked<'_>> {
         if number > held {
             return Some(self.lock(number, now));
@@ -188,7 +205,7 @@ impl ShardTable {
         Some(shard)
     }
 
-    /// Runs `work` on the room of a locked shard.
+    /// Locks a shard, and runs `work` on its `Room` and its `Items`.
     pub fn with_room<T>(
         &self,
         number: usize,
@@ -211,19 +228,19 @@ impl ShardTable {
         self.has_extras.store(true, Relaxed);
     }
 
-    /// Whether a set has more to do than to store its value as it is.
+    /// Returns whether a set has extra work: reporting to an observer, or compressing its value.
     #[inline(always)]
     pub fn has_extras(&self) -> bool {
         self.has_extras.load(Relaxed)
     }
 
-    /// The observer, if there is one.
+    /// Returns the observer, if there is one.
     #[inline(always)]
     pub fn observer(&self) -> Option<&dyn Observer> {
         self.observer.get().map(|observer| &**observer)
     }
 
-    /// Whether clients may change the store at present.
+    /// Asks the observer, if there is one, whether a client may make this change at present.
     pub fn admit(&self, demand: Demand) -> Result<(), WriteError> {
         self.observer().map_or(Ok(()), |it| it.admit(demand))
     }
@@ -243,7 +260,7 @@ impl ShardTable {
     }
 
     /// Tells the observer, if there is one, that a walk begins to remove the keys with this prefix.
-    /// The walk must hold the result until it ends.
+    /// The walk must keep the returned guard until it ends.
     pub fn record_prefix_flush(&self, prefix: &[u8], now: Now) -> Option<PrefixFlush> {
         let log = Arc::new(Arc::clone(self.observer.get()?));
         let flush = self.common.prefix_flushes.begin(prefix, log);
@@ -251,7 +268,8 @@ impl ShardTable {
         Some(flush)
     }
 
-    /// Runs a client's command on one key, and shows the observer what it has done.
+    /// Runs a client's command on one key. If there is an observer, it must admit the command, and
+    /// is told the result.
     #[inline(always)]
     pub fn change<T>(
         &self,
@@ -279,8 +297,8 @@ impl ShardTable {
         })
     }
 
-    /// Runs a command that may need memory. If it fails for lack of room it is run again, once other
-    /// shards have given up pages.
+    /// Locks a shard and runs a command that may need memory. If the command fails for lack of
+    /// room, it is run again once other shards have given up pages.
     #[inline(always)]
     pub fn change_shard<T>(
         &self,
@@ -324,7 +342,8 @@ impl ShardTable {
                 patience,
                 now,
             };
-            // If the last page has not helped, the index is full and cannot grow.
+            // With evictions off, a borrowed page that is still unused shows that the index is full
+            // and cannot grow. Another page would not help.
             let loan = match is_starved || !room.has_spare_page() {
                 true => request.run(room, items, |other| self.lock_beside(number, other, now))?,
                 false => Loan::Nothing,
@@ -332,7 +351,8 @@ impl ShardTable {
             match loan {
                 Loan::Page(page) => room.receive_page(page),
                 Loan::Busy(lender) if is_starved || attempts < MAX_ATTEMPTS_WITHOUT_EVICTIONS => {
-                    // The lender's holder may be waiting for this shard, and must go first.
+                    // The thread that holds the lender's lock may be waiting for this shard.
+                    // Release this shard, and wait for that thread to finish.
                     drop(shard);
                     drop(self.lock(lender, now));
                     (shard, attempts) = (self.lock(number, now), attempts + 1);
@@ -348,7 +368,8 @@ impl ShardTable {
         }
     }
 
-    /// Drops every item that is stored before `when`. Replaces an earlier delayed flush.
+    /// Schedules a flush for the time `when`, which drops every item stored before that time. It
+    /// replaces any delayed flush that is pending.
     pub fn flush(&self, when: Expiry, now: Now) {
         if self.observer().is_some() {
             return self.flush_observed(when, now);
@@ -368,10 +389,12 @@ impl ShardTable {
         self.record(ChangeOrigin::of(shard), Change::Flushed, now);
     }
 
-    /// A flush with every shard locked, so that it has one place among the other changes.
+    /// Runs or schedules a flush with every shard locked, so that the flush has a single position
+    /// in the order of recorded changes.
     fn flush_observed(&self, when: Expiry, now: Now) {
         let mut shards: Vec<_> = self.each(now).collect();
-        // A thread whose clock is ahead of ours may have begun the flush that this one replaces.
+        // A thread whose clock is ahead of ours may have carried out the earlier delayed flush in
+        // some shards. Finish that flush in the other shards before replacing it.
         let latest = shards.iter().map(|shard| shard.flush_epoch()).max();
         for shard in shards
             .iter_mut()

@@ -1,17 +1,20 @@
-//! The one narrow interface between the store and a lower tier, where values go that it would evict.
+//! The interface between the store and a lower tier, which takes values that the store would
+//! otherwise evict.
 //!
 //! A value in the tier has a *stub* in memory: an item with the key, the attributes and the value's
-//! location. The store tells the tier of every stub that comes or goes, under its shard's lock.
+//! location. The store tells the tier whenever a stub is added or removed, under the lock of the
+//! stub's shard.
 
 use std::io;
 
 use crate::clock::Now;
 
-/// Where the tier has put a value. Only the tier knows what it means, and it never comes twice.
+/// Where the tier has put a value. Only the tier can interpret a location, and it never gives out
+/// the same location twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Location(pub u64);
 
-/// What an item has in place of its value.
+/// What an item holds in place of a value that is in the lower tier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stub {
     pub location: Location,
@@ -19,7 +22,7 @@ pub struct Stub {
     pub value_len: usize,
 }
 
-/// The tier no longer has the value that a stub points to.
+/// The error for a stub whose value the tier no longer has.
 #[derive(Clone, Copy, Debug)]
 pub struct ValueLost;
 
@@ -32,7 +35,7 @@ pub enum Patience {
     Hurries,
 }
 
-/// A value would have to go to the tier, which is behind.
+/// The error for a write that would send a value to the tier while the tier is behind.
 #[derive(Clone, Copy, Debug)]
 pub struct Congested;
 
@@ -40,7 +43,8 @@ pub struct Congested;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TierState {
     Ready,
-    /// Its disk is behind. It still takes a few, but writes that would bring more should wait.
+    /// The tier's disk is behind. The tier still takes a few values, but writes that would send it
+    /// more should wait.
     Congested,
     /// The store should evict as if it had no tier.
     Failing,
@@ -50,16 +54,18 @@ pub enum TierState {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SnapshotState {
     Intact,
-    /// The tier has moved some during the load.
+    /// The tier has moved some of the values during the load.
     Outdated,
 }
 
-/// A place for values. Only the last three calls wait for a disk, and no loop makes those.
+/// Storage below memory, for values. Only `read`, `wait_for_room` and `sync` wait for a disk, and
+/// no event loop calls those.
 pub trait Tier: Send + Sync {
     fn state(&self) -> TierState;
-    /// The bytes that it can hold.
+    /// Returns the number of bytes that the tier can hold.
     fn capacity_bytes(&self) -> u64;
-    /// Takes a copy of a value, which is in pieces. With `None` the item is evicted.
+    /// Stores a copy of a value, which is given in pieces, and returns its location. Returns `None`
+    /// if the tier does not take the value, and the store then evicts the item.
     fn put(
         &self,
         shard: usize,
@@ -68,20 +74,22 @@ pub trait Tier: Send + Sync {
         patience: Patience,
         now: Now,
     ) -> Result<Option<Location>, Congested>;
-    /// Hears of a stub from a snapshot.
+    /// Registers a stub that is restored from a snapshot. Fails if the tier no longer has its
+    /// value.
     fn adopt(&self, shard: usize, key: &[u8], stub: Stub) -> Result<(), ValueLost>;
-    /// Hears that no more stubs will be adopted, so that any other value is dead.
+    /// Tells the tier that no more stubs will be adopted, so every value without a stub is dead.
     fn end_restore(&self);
-    /// Hears that the journal has been replayed too, so that it will learn of the values that move.
+    /// Tells the tier that the journal has been replayed too, and records every later move of a
+    /// value. Returns whether moves during the load have made the snapshot outdated.
     fn end_load(&self) -> SnapshotState;
-    /// Hears that a stub has gone.
+    /// Tells the tier that a stub has been removed, so its value is dead.
     fn release(&self, shard: usize, key: &[u8], stub: Stub);
-    /// Hears that all of a shard's have.
+    /// Tells the tier that all stubs of a shard have been removed.
     fn release_all(&self, shard: usize);
-    /// `None` if the value is lost.
+    /// Reads a value, and waits for the disk if necessary. Returns `None` if the value is lost.
     fn read(&self, key: &[u8], stub: Stub) -> Option<Vec<u8>>;
-    /// Waits for a bounded time while it is congested.
+    /// Waits, for a bounded time, while the tier is congested.
     fn wait_for_room(&self);
-    /// Makes every value that it has taken last through a power cut.
+    /// Waits until every value that the tier has taken would survive a power cut.
     fn sync(&self) -> io::Result<()>;
 }

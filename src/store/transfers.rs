@@ -1,18 +1,21 @@
-//! Large values on their way to and from clients, and the share of the memory that they may hold.
+//! Limits the memory that large values hold on their way to and from clients.
 //!
-//! Memory is *in transfer* while it holds an unfinished upload, or a dead item that readers have
-//! pinned. The cache cannot use it, and cannot evict it.
+//! Memory is *in transfer* while it holds an unfinished upload, or a removed item that readers
+//! still have pinned. The cache can neither use nor evict that memory. The *share* is the most
+//! memory that may be in transfer.
 //!
-//! An upload may take more memory only while all that it lacks would fit in the share. So the one
-//! that took some last can always finish, and uploads never wait for each other in a circle.
+//! An upload may take more memory only while all the memory that it still needs would fit in the
+//! share. So the upload that most recently took memory can always finish, and uploads cannot
+//! deadlock by waiting for each other.
 //!
-//! One small pinned value also keeps its whole page in the large class. While a flush, a page move or a
-//! lowered limit wants such a page, the page is *blocked*, and blocked pages have the same share.
+//! Even one small pinned value keeps its whole page in the large class. While a flush, a page move
+//! or a lowered limit wants such a page, the page is *blocked*. Blocked pages are counted
+//! separately, against a share of the same size.
 //!
-//! Each shard has an account of its own. Only what an account holds above its *allowance* is also
-//! counted for the whole store, so that a large request writes no cache line that all cores use. The
-//! allowances and that count are an upper bound, and the accounts are added up only if the bound is
-//! beyond the share.
+//! Each shard has its own account of bytes in transfer. Only the bytes above the account's
+//! *allowance* are also added to a counter for the whole store, so that a large request normally
+//! writes no cache line that all cores use. All allowances plus that counter give an upper bound on
+//! the memory in transfer. The accounts are added up exactly only if that bound exceeds the share.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize};
@@ -20,28 +23,29 @@ use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize};
 use super::arena::PAGE_BYTES;
 use crate::sync::Padded;
 
-/// The share is one value of the largest size, and this fraction of the memory limit.
+/// The share is the memory limit divided by this number, plus one value of the largest size.
 const SHARE_DIVISOR: u64 = 4;
-/// The allowances together are this fraction of the first memory limit.
+/// The allowances of all shards add up to the initial memory limit divided by this number.
 const ALLOWANCE_DIVISOR: u64 = 2 * SHARE_DIVISOR;
 
-/// The memory in transfer, over all shards.
+/// The accounting of the memory in transfer, over all shards.
 pub struct Transfers {
     max_value_bytes: usize,
     share_bytes: AtomicUsize,
     allowance_bytes: usize,
     accounts: Box<[Padded<ShardTransfers>]>,
-    /// It is below 0 for a moment if one thread's subtraction overtakes another's addition.
+    /// The sum of the bytes by which the accounts exceed their allowances. It is negative for a
+    /// moment if one thread's subtraction overtakes another thread's addition.
     bytes_above_allowances: Padded<AtomicIsize>,
     blocked_pages: AtomicUsize,
     may_be_busy: AtomicBool,
 }
 
-/// One shard's part.
+/// The account of one shard.
 #[derive(Default)]
 struct ShardTransfers {
     bytes: AtomicUsize,
-    /// Readers of a value, whether or not its item is dead.
+    /// The number of pins on the shard's values, whether or not their items have been removed.
     readers: AtomicUsize,
 }
 
@@ -49,15 +53,16 @@ struct ShardTransfers {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Admission {
     WithinShare,
-    /// For one that is about to end, and so holds the memory only for a moment.
+    /// The upload may exceed the share. This is for an upload that is about to end, and so holds
+    /// the memory only for a moment, or that has waited too long for memory.
     AtOnce,
 }
 
-/// What an upload lacks does not fit in the share at present.
+/// The error for an upload whose remaining bytes do not fit in the share at present.
 pub(super) struct OverShare;
 
 impl Transfers {
-    /// With none in transfer.
+    /// Creates the accounting for a store in which no memory is in transfer.
     pub(super) fn new(limit_bytes: u64, max_value_bytes: usize, shards: usize) -> Self {
         let transfers = Self {
             max_value_bytes,
@@ -72,23 +77,24 @@ impl Transfers {
         transfers
     }
 
-    /// Sets the share for this memory limit.
+    /// Recomputes the share for a new memory limit.
     pub(super) fn follow_limit(&self, limit_bytes: u64) {
         let share_bytes = (limit_bytes / SHARE_DIVISOR) as usize + self.max_value_bytes;
         self.share_bytes.store(share_bytes, Relaxed);
     }
 
-    /// How much may be in transfer.
+    /// Returns the share: the most bytes that may be in transfer.
     pub fn share_bytes(&self) -> usize {
         self.share_bytes.load(Relaxed)
     }
 
-    /// How much is in transfer. It reads every shard's account.
+    /// Returns the bytes that are in transfer. It reads every shard's account.
     pub fn bytes(&self) -> usize {
         self.accounts.iter().map(|it| it.bytes.load(SeqCst)).sum()
     }
 
-    /// By how much the share would be exceeded with `wanted_bytes` more.
+    /// Returns by how many bytes the share would be exceeded if `wanted_bytes` more were in
+    /// transfer.
     pub fn excess_bytes(&self, wanted_bytes: usize) -> usize {
         let excess_of =
             |held: usize| (held.saturating_add(wanted_bytes)).saturating_sub(self.share_bytes());
@@ -99,12 +105,12 @@ impl Transfers {
         }
     }
 
-    /// The bytes of the pages that are blocked.
+    /// Returns the total size of the blocked pages in bytes.
     pub fn blocked_bytes(&self) -> usize {
         self.blocked_pages.load(Relaxed) * PAGE_BYTES
     }
 
-    /// Replaces one shard's count of blocked pages.
+    /// Updates the total of blocked pages when one shard's count changes from `before` to `after`.
     #[inline]
     pub(super) fn change_blocked_pages(&self, before: usize, after: usize) {
         if before != after {
@@ -113,13 +119,13 @@ impl Transfers {
         }
     }
 
-    /// Whether no connection is using the store's memory. It reads every shard's account.
+    /// Returns whether no connection is using the store's memory. It reads every shard's account.
     pub fn is_idle(&self) -> bool {
         (self.accounts.iter()).all(|it| it.bytes.load(SeqCst) == 0 && it.readers.load(SeqCst) == 0)
     }
 
-    /// False only if no connection is using the store's memory. It reads one flag, which stays set
-    /// until a [`Self::review`] finds all shards idle.
+    /// Returns false only if no connection is using the store's memory. This is cheap, because it
+    /// reads a single flag. The flag stays set until [`Self::review`] finds all shards idle.
     pub fn may_be_busy(&self) -> bool {
         self.may_be_busy.load(SeqCst)
     }
@@ -128,7 +134,8 @@ impl Transfers {
     pub(super) fn review(&self) {
         if self.may_be_busy() && self.is_idle() {
             self.may_be_busy.store(false, SeqCst);
-            // A transfer that has begun since the first look may have found the flag still set.
+            // A transfer that began after the first check may have found the flag still set, and so
+            // relied on it. Check again, and restore the flag for that transfer.
             if !self.is_idle() {
                 self.note_use();
             }
@@ -141,7 +148,8 @@ impl Transfers {
         }
     }
 
-    /// Counts `bytes` for an upload that lacks `lacking_bytes` in all, unless it must wait.
+    /// Adds `bytes` to the shard's account for an upload that still needs `lacking_bytes` in all,
+    /// including those `bytes`. Fails if the upload must wait for room in the share.
     pub(super) fn admit(
         &self,
         shard: usize,
@@ -154,7 +162,8 @@ impl Transfers {
             return Err(OverShare);
         }
         self.add(shard, bytes);
-        // Of two uploads that have passed the first test together, the later one sees both here.
+        // Two uploads can pass the first test at the same time. The later of the two sees the bytes
+        // of both in this second test.
         if !fits(lacking_bytes - bytes) {
             self.subtract(shard, bytes);
             return Err(OverShare);
@@ -162,7 +171,7 @@ impl Transfers {
         Ok(())
     }
 
-    /// Counts memory of a shard that is in transfer from now on.
+    /// Adds memory that has come into transfer to the shard's account.
     pub(super) fn add(&self, shard: usize, bytes: usize) {
         if bytes > 0 {
             let before = self.accounts[shard].bytes.fetch_add(bytes, SeqCst);
@@ -171,7 +180,7 @@ impl Transfers {
         }
     }
 
-    /// Counts memory of a shard that is no longer in transfer.
+    /// Subtracts memory that is no longer in transfer from the shard's account.
     pub(super) fn subtract(&self, shard: usize, bytes: usize) {
         if bytes > 0 {
             let before = self.accounts[shard].bytes.fetch_sub(bytes, SeqCst);
@@ -186,13 +195,13 @@ impl Transfers {
         }
     }
 
-    /// Counts a pin in a shard.
+    /// Counts a new pin on one of the shard's values.
     pub(super) fn add_reader(&self, shard: usize) {
         self.accounts[shard].readers.fetch_add(1, SeqCst);
         self.note_use();
     }
 
-    /// Counts the end of a pin in a shard.
+    /// Counts the release of a pin on one of the shard's values.
     pub(super) fn remove_reader(&self, shard: usize) {
         self.accounts[shard].readers.fetch_sub(1, SeqCst);
     }

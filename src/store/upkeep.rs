@@ -1,4 +1,5 @@
-//! The background work of a store: learning, expiry, page moves, index resizes and giving memory back.
+//! The background work of a store: learning ranks, sweeping expired items, moving pages, resizing
+//! indexes, and giving memory back to the system.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -8,17 +9,19 @@ use super::table::ShardTable;
 use crate::clock::Now;
 use crate::sync::Padded;
 
-/// Takes the shards through their background work, and passes pages between them.
+/// Runs the shards' background work, and passes pages between the shards.
 #[derive(Default)]
 pub struct Upkeep {
-    /// Apart from the table, which every request reads.
+    /// The shards' requests for pages. The padding keeps writes to this field away from the cache
+    /// lines of the shard table, which every request reads.
     requests: Padded<PageRequests>,
-    /// The second in which the transfers were last reviewed.
+    /// The uptime, in seconds, at which `Transfers::review` was last called.
     reviewed_at_seconds: AtomicU64,
 }
 
 impl Upkeep {
-    /// One bounded step on the shards of `thread`.
+    /// Runs one bounded step on the shards that `thread` owns. Thread 0 also does the work that
+    /// concerns the whole store.
     pub fn step(&self, table: &ShardTable, thread: usize, now: Now) -> Progress {
         table.common().dictionaries.release_old_views();
         let mut release = Progress::Done;
@@ -31,7 +34,8 @@ impl Upkeep {
             release = table.common().release_excess();
         }
         let own = (thread..table.len()).step_by(table.common().options.threads);
-        // A step ends with the first shard that has work, so they take turns at being first.
+        // A step ends at the first shard that has more work, so the shards take turns at going
+        // first.
         let first = now.uptime_ms() as usize % own.len().max(1);
         for number in own.clone().skip(first).chain(own.take(first)) {
             let step = table.with_room(number, now, |room, items| {

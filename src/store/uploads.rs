@@ -1,4 +1,5 @@
-//! How a connection gets the memory for a large value that is arriving, and gives it back.
+//! Gives a connection store memory for an *upload*, which is a large value that is still arriving,
+//! and takes that memory back.
 
 use super::key::Key;
 use super::observe::Demand;
@@ -10,37 +11,38 @@ use super::tier::Patience;
 use super::transfers::Admission;
 use crate::clock::Now;
 
-/// An upload takes at least so much at a time, so that its pieces are long enough to send in place.
+/// The least memory that an upload takes at a time, so that the pieces of its value are long enough
+/// to be sent in place.
 const MIN_STEP_BYTES: usize = 16 << 10;
 
 /// Why an upload has been given no memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum UploadError {
-    /// It must wait until so many bytes of the share are free.
+    /// The upload must wait until this many bytes are free in the share of memory for transfers.
     OverShare(usize),
     Refused(WriteError),
 }
 
-/// The uploads of a store, from [`Store::uploads`](super::Store::uploads).
+/// The interface to a store's uploads, from [`Store::uploads`](super::Store::uploads).
 #[derive(Clone, Copy)]
 pub struct Uploads<'a> {
     table: &'a ShardTable,
 }
 
 impl<'a> Uploads<'a> {
-    /// For uploads to these shards.
     pub(super) fn new(table: &'a ShardTable) -> Self {
         Self { table }
     }
 
-    /// For a value of `len` bytes, which is more than 0. It takes no memory yet.
+    /// Begins the upload of a value of `len` bytes, where `len` is more than 0. The upload takes no
+    /// memory yet.
     pub fn begin(self, key: Key, len: usize) -> Result<Upload, WriteError> {
         self.table.admit(Demand::Nothing)?;
         Ok(Upload::new(self.table.shard_of(key), len))
     }
 
-    /// Gives the upload room for more of its value, of which `arrived_bytes` are at hand. It may get
-    /// room for fewer.
+    /// Gives the upload room for the next `arrived_bytes` of its value, which have arrived and are
+    /// waiting to be read. The upload may get room for fewer bytes than that.
     pub fn grow(
         self,
         upload: &mut Upload,
@@ -81,7 +83,7 @@ impl<'a> Uploads<'a> {
         }
     }
 
-    /// Ends an upload, and returns a copy of as much of its value as has arrived.
+    /// Cancels an upload, and returns a copy of as much of its value as has arrived.
     pub fn take(self, upload: &mut Upload, now: Now) -> Vec<u8> {
         let mut value = Vec::with_capacity(upload.value_len());
         let shard = self.table.lock(upload.shard(), now);

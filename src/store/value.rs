@@ -1,4 +1,4 @@
-//! A stored item as a whole, value and all.
+//! The view of a whole stored item, including its value, under the shard's lock.
 
 use super::classes::ClassId;
 use super::handle::Handle;
@@ -20,7 +20,7 @@ pub struct Item<'a> {
 }
 
 impl<'a> Item<'a> {
-    /// The item at `handle`.
+    /// Returns the view of the item at `handle`.
     #[inline]
     pub(super) fn new(slabs: &'a Slabs, handle: Handle) -> Self {
         let chunk = slabs.chunk(handle);
@@ -31,112 +31,113 @@ impl<'a> Item<'a> {
         }
     }
 
-    /// Whether its value is in extents, and not in its chunk.
+    /// Returns whether the item's value is in extents rather than in its chunk.
     #[inline]
     pub(super) fn is_large(self) -> bool {
         self.chunk.is_large()
     }
 
-    /// Where its value is, if that is in the lower tier.
+    /// Returns the location of the item's value, if the value is in the lower tier.
     #[inline]
     pub fn stub(self) -> Option<Stub> {
         self.chunk.stub()
     }
 
-    /// Whether its time has passed.
+    /// Returns whether the item has expired.
     #[inline]
     pub(super) fn has_expired(self, now: Now) -> bool {
         self.chunk.has_expired(now)
     }
 
-    /// Its key.
+    /// Returns the item's key.
     #[inline]
     pub fn key(self) -> &'a [u8] {
         self.chunk.key()
     }
 
-    /// Its chunk, as a reader without the lock sees it.
+    /// Returns the item's chunk in the form in which a lock-free reader sees it.
     #[inline]
     pub(super) fn memory(self) -> Racy<'a> {
         self.slabs.racy(self.handle)
     }
 
-    /// The client's flags.
+    /// Returns the client's flags.
     #[inline]
     pub fn flags(self) -> u32 {
         self.chunk.flags()
     }
 
-    /// The CAS value.
+    /// Returns the CAS value.
     #[inline]
     pub fn cas(self) -> u64 {
         self.chunk.cas()
     }
 
-    /// The flags, CAS value, expiry and state together.
+    /// Returns the flags, CAS value, expiry and state together.
     #[inline]
     pub fn attributes(self) -> Attributes {
         self.chunk.attributes()
     }
 
-    /// The header of its block, if its value is compressed.
+    /// Returns the header of the item's compressed block, if its value is compressed.
     #[inline]
     pub fn block_header(self) -> Option<BlockHeader> {
         self.chunk.block_header()
     }
 
-    /// The dictionaries of its store.
+    /// Returns the dictionaries of the item's store.
     #[inline]
     pub fn dictionaries(self) -> &'a Dictionaries {
         self.slabs.dictionaries()
     }
 
-    /// The length of the value as it is stored, in memory or in the lower tier.
+    /// Returns the length of the value as it is stored, in memory or in the lower tier. For a
+    /// compressed value, this is the compressed length.
     #[inline]
     pub fn stored_len(self) -> usize {
         self.chunk.stored_len()
     }
 
-    /// The length of the value as its client has written it.
+    /// Returns the length of the value as its client wrote it.
     #[inline]
     pub fn value_len(self) -> usize {
         self.chunk.value_len()
     }
 
-    /// The bytes of header, key and plain value, wherever and however the value is stored.
+    /// Returns the bytes of header, key and plain value, wherever and however the value is stored.
     pub fn item_bytes(self) -> usize {
         self.attributes().header_bytes() + self.chunk.key_len() + self.value_len()
     }
 
-    /// What the item adds to the `bytes` stat, which leaves out a value that is on flash.
+    /// Returns what the item adds to the `bytes` stat, which leaves out a value that is on flash.
     pub fn memory_bytes(self) -> usize {
         self.chunk.item_bytes()
     }
 
-    /// The class that it is stored in.
+    /// Returns the class in which the item is stored.
     #[inline]
     pub fn class(self) -> ClassId {
         self.slabs.class_of(self.handle)
     }
 
-    /// How and when the item was last used.
+    /// Returns the item's mark, which says how often and when the item was used.
     #[inline]
     pub(super) fn mark(self) -> Mark {
         self.slabs.mark(self.handle)
     }
 
-    /// What the item's mark means.
+    /// Returns the store's ranking, which turns a mark into a rank or an idle time.
     #[inline]
     pub(super) fn ranking(self) -> &'a Ranking {
         self.slabs.ranking()
     }
 
-    /// What the item is worth for each byte of memory that it takes up.
+    /// Returns the item's rank, computed for the bytes that it takes up in memory.
     pub(super) fn rank(self, now: Now) -> Rank {
         self.rank_for(self.slabs.taken_bytes(self.handle), now)
     }
 
-    /// What the item is worth for each byte that it takes up in the lower tier.
+    /// Returns the item's rank, computed for the bytes that it takes up in the lower tier.
     pub(super) fn rank_in_tier(self, now: Now) -> Rank {
         self.rank_for(
             self.item_bytes() - self.value_len() + self.stored_len(),
@@ -149,28 +150,28 @@ impl<'a> Item<'a> {
             .rank(self.mark(), bytes, self.ranking().tick(now))
     }
 
-    /// How `stats items` describes the item.
+    /// Returns the queue under which `stats items` counts the item.
     pub fn queue(self, now: Now) -> LruQueue {
         self.ranking().queue(self.mark(), self.ranking().tick(now))
     }
 
-    /// Whether the item has been read since it was written.
+    /// Returns whether the item has been read since it was written.
     pub fn fetched(self) -> bool {
         self.eviction_state().fetched
     }
 
-    /// What a copy should know of the item's reads.
+    /// Returns the item's record of reads, which a copy of the item in another store keeps.
     #[inline]
     pub fn eviction_state(self) -> EvictionState {
         self.mark().state()
     }
 
-    /// Seconds since the item was last written or read.
+    /// Returns the seconds since the item was last written or read.
     pub fn idle_seconds(self, now: Now) -> u64 {
         self.ranking().idle_seconds(self.mark(), now)
     }
 
-    /// Shows the value as it is stored, in pieces, to `visit`. The value must be in memory.
+    /// Calls `visit` with the pieces of the value as it is stored. The value must be in memory.
     pub(super) fn visit_stored<T>(self, visit: impl FnOnce(&[&[u8]]) -> T) -> T {
         match self.chunk.is_large() {
             true => visit(&Vec::from_iter(self.slabs.large_value(self.handle))),
@@ -206,7 +207,8 @@ impl<'a> Item<'a> {
         }
     }
 
-    /// Shows `read` the plain value of a compressed item. If the item is a stub, `loaded` is its block.
+    /// Expands a compressed item's value, and calls `read` with the plain value. If the item is a
+    /// stub, `loaded` must be its block, as read from the lower tier.
     pub fn expand<T>(
         self,
         loaded: Option<&[u8]>,

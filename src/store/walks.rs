@@ -1,4 +1,4 @@
-//! Walks over every item of a store that goes on serving, a few hundred items at a step.
+//! Walks over every item of a store while it goes on serving. Each step covers a few hundred items.
 
 use std::collections::VecDeque;
 
@@ -17,26 +17,28 @@ use super::tier::Stub;
 use super::value::Item;
 use crate::clock::Now;
 
-/// A position in a walk over every item. An item that is present throughout is met exactly once.
+/// A position in a walk over every item. An item that is present throughout the walk is visited
+/// exactly once.
 #[derive(Default)]
 pub struct ScanCursor {
     shard: usize,
     in_index: Cursor,
-    /// Kept for its allocation.
+    /// The handles that the last step found. The vector is kept only to reuse its allocation.
     found: Vec<Handle>,
-    /// A flush that has been recorded.
+    /// The guard of the prefix flush that this walk carries out, once the flush has been recorded.
     flush: Option<PrefixFlush>,
-    /// Keys with large values that a copy has yet to show.
+    /// The keys with large values that `scan_all` has found, but not yet visited.
     large_keys: Vec<KeyBytes>,
-    /// Whether the walk reads each item whole.
+    /// Whether the walk copies each item whole, so that prefetching the values pays off.
     copies_items: bool,
 }
 
-/// A position in a walk that takes the shards in turns, so that the room which it makes is in all of them.
+/// A position in a walk that takes one step in each shard in turn, so that the memory which the
+/// walk frees is spread over all shards.
 #[derive(Default)]
 pub struct EvenCursor(VecDeque<ScanCursor>);
 
-/// Loads an item's mark and starts to load its value, so that the cache misses of many items overlap.
+/// Loads an item's mark and prefetches its value, so that the cache misses of many items overlap.
 fn load_for_copy(shard: &Shard, item: Handle) {
     const MAX_LINES: usize = 6;
     let bytes = shard.items().slabs().chunk(item).0;
@@ -45,19 +47,18 @@ fn load_for_copy(shard: &Shard, item: Handle) {
     std::hint::black_box(shard.get(item).mark());
 }
 
-/// The walks of a store, from [`Store::walks`](super::Store::walks).
+/// The interface for walks over a store, from [`Store::walks`](super::Store::walks).
 #[derive(Clone, Copy)]
 pub struct Walks<'a> {
     table: &'a ShardTable,
 }
 
 impl<'a> Walks<'a> {
-    /// For walks over these shards.
     pub(super) fn new(table: &'a ShardTable) -> Self {
         Self { table }
     }
 
-    /// One step of a walk that shows the live items to `visit`.
+    /// Runs one step of a walk that calls `visit` with each live item.
     pub fn scan(self, cursor: &mut ScanCursor, now: Now, mut visit: impl FnMut(Item)) -> Progress {
         self.step(cursor, now, |shard, handle| {
             let item = shard.get(handle);
@@ -67,8 +68,8 @@ impl<'a> Walks<'a> {
         })
     }
 
-    /// Like [`Self::scan`], but shows holds too, and only one large value a step, since `visit`
-    /// copies them.
+    /// Like [`Self::scan`], but for a `visit` that copies the items. It visits holds too. It visits
+    /// only one large value in a step, because copying such a value takes long.
     pub fn scan_all(
         self,
         cursor: &mut ScanCursor,
@@ -100,7 +101,7 @@ impl<'a> Walks<'a> {
         Progress::more_if(progress.has_more() || !cursor.large_keys.is_empty())
     }
 
-    /// One step of a walk that removes every key starting with `prefix`.
+    /// Runs one step of a walk that removes every key that starts with `prefix`.
     pub fn flush_prefix(self, cursor: &mut ScanCursor, prefix: &[u8], now: Now) -> Progress {
         let (table, flushes) = (self.table, &self.table.common().prefix_flushes);
         if cursor.flush.is_none() {
@@ -121,7 +122,7 @@ impl<'a> Walks<'a> {
         })
     }
 
-    /// The start of a walk for [`Self::retain`].
+    /// Returns a cursor at the start of a walk, for [`Self::retain`].
     pub fn even_cursor(self) -> EvenCursor {
         let cursor = |shard| ScanCursor {
             shard,
@@ -130,7 +131,8 @@ impl<'a> Walks<'a> {
         EvenCursor((0..self.table.len()).map(cursor).collect())
     }
 
-    /// One step of a walk that removes the items and holds which `keep` turns down, and reports each.
+    /// Runs one step of a walk that removes the items and holds for which `keep` returns false.
+    /// Each removal is reported to the observer.
     pub fn retain(
         self,
         EvenCursor(unfinished): &mut EvenCursor,
@@ -152,7 +154,7 @@ impl<'a> Walks<'a> {
         Progress::more_if(!unfinished.is_empty())
     }
 
-    /// One step of a walk that removes the stubs whose values are lost.
+    /// Runs one step of a walk that removes the stubs for which `is_lost` returns true.
     pub fn purge(
         self,
         cursor: &mut ScanCursor,
@@ -167,7 +169,7 @@ impl<'a> Walks<'a> {
         })
     }
 
-    /// Shows `visit` the next stretch of one shard's index.
+    /// Locks the cursor's shard, and calls `visit` with the items in the next part of its index.
     fn step(
         self,
         cursor: &mut ScanCursor,

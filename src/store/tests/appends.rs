@@ -1,4 +1,4 @@
-//! Appends to a large value, which grows where it lies.
+//! Tests of appends to a large value, which grows in place.
 
 use super::*;
 
@@ -11,7 +11,7 @@ impl StoreFixture {
         .unwrap()
     }
 
-    /// The key's large value, as a client that is being sent it holds it.
+    /// Pins the key's large value, as a connection does while it sends the value.
     fn pin(&self, key: &str) -> Pinned {
         let reply = |fetched: Fetched| {
             fetched
@@ -29,7 +29,7 @@ impl StoreFixture {
         }
     }
 
-    /// The address of each piece of the key's large value.
+    /// Returns the address of each piece of the key's large value.
     fn pieces(&self, key: &str) -> Vec<usize> {
         let value = self.pin(key);
         let pieces = value.pieces().map(|piece| piece.as_ptr().addr()).collect();

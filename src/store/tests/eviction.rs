@@ -1,15 +1,16 @@
-//! Which items stay, and how the policy steers that.
+//! Tests of which items survive eviction, and of how the policy affects that.
 
 use super::*;
 
-/// The items that each of HOT, WARM, COLD and TEMP describes, over all classes.
+/// Returns the numbers of HOT, WARM, COLD and TEMP items, over all classes.
 fn queues(bench: &StoreFixture) -> [usize; 4] {
     bench.report();
     let report = bench.store.admin().report_with_census(bench.now());
     [0, 1, 2, 3].map(|queue| report.classes.iter().map(|class| class.queues[queue]).sum())
 }
 
-/// Stores values, reads each twice, writes about three times the memory unread, and returns the hits.
+/// Stores `count` values and reads each twice. Then writes about three times the memory limit in
+/// values that are never read. Returns how many of the first values are left.
 fn survivors_of_a_bulk_job(
     bench: &StoreFixture,
     (count, len): (usize, usize),
@@ -77,7 +78,7 @@ fn flat_mode_forgets_what_a_scan_has_passed() {
     assert_eq!(queues(&bench)[..2], [0, 0]);
 }
 
-/// Gets each key, sets it on a miss, and returns the misses.
+/// Gets each key, sets it on a miss, and returns the number of misses.
 fn look_aside(bench: &StoreFixture, keys: impl Iterator<Item = u64>) -> usize {
     let missed = keys
         .map(|key| format!("key{key}"))
@@ -100,7 +101,8 @@ fn a_load_that_turns_round_misses_about_as_often_as_under_lru() {
     let (bench, mut random) = (StoreFixture::new(8), fastrand::Rng::with_seed(1));
     // First the same keys are read again and again.
     look_aside(&bench, (0..100_000).map(|_| random.u64(..6000)));
-    // Then each key is read once more, after 2,000 newer ones, which LRU would always hit.
+    // Then each new key is read just once more, after 2,000 newer keys. Under LRU, that second read
+    // would always hit.
     let new_keys = 1 << 32..(1 << 32) + 40_000;
     let misses = look_aside(&bench, new_keys.flat_map(|key| [key, key - 2000]));
     assert!(misses < (40_000 + 2000) * 110 / 100, "{misses}");

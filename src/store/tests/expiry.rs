@@ -1,4 +1,4 @@
-//! The moment at which an item goes, in a copy and in the sweep.
+//! Tests of the exact moment at which an item expires, in a restored copy and in the sweep.
 
 use super::*;
 
@@ -62,7 +62,7 @@ fn the_sweep_keeps_its_place_among_extents_that_merge_and_split() {
     bench.uptime_ms = 1000;
     for step in 0..150 {
         let _ = bench.store.upkeep(0, bench.now());
-        // A read frees the item at which the sweep was to go on, and a new one takes its place.
+        // The read frees the item at which the sweep would resume, and a new item takes its place.
         let left = bench.report().items() - 1 - step;
         assert_eq!(bench.get(&format!("small{}", 500 - left)), None);
         let len = if left > 0 { 2200 } else { 1 };

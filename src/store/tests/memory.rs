@@ -1,4 +1,4 @@
-//! Where the pages go.
+//! Tests of how pages are divided among the classes, the shards, the index and the marks.
 
 use super::*;
 
@@ -11,7 +11,8 @@ fn pages(report: &StoreReport) -> usize {
         + report.index_bytes / PAGE_BYTES
 }
 
-/// Hits, in percent, on the fourth pass over 32 MB of large values in a store full of small ones.
+/// Fills the store with small values, and then makes four passes over 32 MB of 4 KB values, setting
+/// each on a miss. Returns the percentage of hits in the fourth pass.
 fn hits_after_a_shift(bench: &StoreFixture, small_ones_were_read: bool) -> usize {
     bench.fill("small", 800_000, 60, 0);
     if small_ones_were_read {
@@ -223,7 +224,8 @@ fn a_lowered_limit_keeps_as_many_tiny_items_as_fit_and_those_that_were_read() {
         bench.store.admin().set_limit(32 * MB).unwrap();
         bench.settle();
         let (report, fit) = (bench.report(), fresh.report().items());
-        // A shard can overshoot by the page that its index needs while it shrinks.
+        // A shard can give up one page too many, because its index needs an extra page while it
+        // shrinks.
         assert!(
             report.items() >= fit * 85 / 100,
             "{} of {fit}",

@@ -1,4 +1,4 @@
-//! The store by itself, under a clock that the tests move.
+//! Tests of the store by itself, with a clock that the tests control.
 
 mod appends;
 mod eviction;
@@ -74,7 +74,7 @@ impl StoreFixture {
             .count()
     }
 
-    /// Does the upkeep of every thread until none has more to do.
+    /// Runs the upkeep of every thread until no thread has more to do.
     fn settle(&self) {
         let threads = self.store.options().threads;
         let busy = || {
@@ -85,7 +85,7 @@ impl StoreFixture {
         assert!((0..100_000).any(|_| busy() == 0), "upkeep never ends");
     }
 
-    /// Checks the store's integrity, and returns its figures.
+    /// Checks the store's integrity, and returns its statistics.
     fn report(&self) -> StoreReport {
         self.store.check_integrity(self.now());
         self.store.report(self.now())

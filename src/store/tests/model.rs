@@ -1,5 +1,6 @@
-//! Random commands against a map. A store with room must agree with it exactly. A small one may
-//! forget a key, but never show a value that the map does not have.
+//! Runs random commands against both the store and a map that models it. A store with enough room
+//! must agree with the map exactly. A small store may forget a key, but must never return a value
+//! that the map does not have.
 
 use std::collections::HashMap;
 
@@ -37,7 +38,7 @@ enum ModelStep {
     Wait {
         seconds: u64,
     },
-    /// Other keys, enough to resize the index and to take pages.
+    /// Stores other keys, enough of them to resize the index and to take pages.
     Crowd {
         count: usize,
         len: usize,
@@ -102,7 +103,8 @@ impl ModelRun {
         }
     }
 
-    /// Different for each step and at each offset. A short one is a number.
+    /// Returns a value whose bytes vary with the step and with the offset. A short value is a
+    /// decimal number, so that it can be incremented.
     fn value(&self, len: usize) -> Vec<u8> {
         let byte = |at: usize| match len {
             0..12 => b'0' + ((self.steps + at) % 10) as u8,
@@ -312,7 +314,7 @@ impl ModelRun {
                 let classes = store.report(now).classes;
                 let used: Vec<_> = classes.iter().filter(|class| class.pages > 1).collect();
                 let from = used.get(from % used.len().max(1)).map(|class| class.id);
-                // It is left half done, for the next steps to run into.
+                // The move is left half done, so that the next steps run into it.
                 if let Ok(shard) =
                     store
                         .admin()
@@ -362,7 +364,8 @@ fn store_is_whole(bench: &StoreFixture, after: &ModelStep) {
     }
 }
 
-/// `PROPTEST_CASES` and `PROPTEST_RNG_SEED` ask for more and other cases.
+/// Returns a configuration with 12 cases and a fixed seed. Set `PROPTEST_CASES` to run more cases,
+/// and `PROPTEST_RNG_SEED` to run different ones.
 fn config() -> ProptestConfig {
     let mut config = ProptestConfig {
         failure_persistence: None,

@@ -1,7 +1,8 @@
-//! A read that takes no lock, with a write at each point of its way.
+//! Tests of a lock-free read, with a write injected at each point along the read's path.
 //!
-//! The write runs on the reader's own thread, between two of its steps, so no race is left to luck.
-//! It always comes before the read is validated. The read must therefore give what the write has left.
+//! The write runs on the reader's own thread, between two steps of the read, so no race is left to
+//! luck. The write always comes before the read is validated, so the read must return the state
+//! after the write.
 
 use std::cell::Cell;
 
@@ -28,7 +29,8 @@ const POINTS: [PausePoint; 4] = [
     PausePoint::AfterCopy,
 ];
 
-/// Reads [`KEY`], and runs `write` at `point`, or at the end if the read does not pass that.
+/// Reads [`KEY`], and runs `write` at `point`. If the read never reaches that point, `write` runs
+/// at the end.
 fn read_across(bench: &StoreFixture, point: PausePoint, write: &dyn Fn()) -> Option<Vec<u8>> {
     let pending = Cell::new(Some(write));
     let pass = |reached| {
@@ -57,14 +59,16 @@ fn read_across(bench: &StoreFixture, point: PausePoint, write: &dyn Fn()) -> Opt
     read.ok().map(|_| value.to_vec())
 }
 
-/// At every point, on a new store that `prepare` has made, the read gives `expected`.
+/// Checks that the read returns `expected` at whichever point `write` is injected. Each point gets
+/// a new store from `prepare`.
 #[track_caller]
 fn assert_read(
     prepare: impl Fn() -> StoreFixture,
     write: impl Fn(&StoreFixture),
     expected: Option<&[u8]>,
 ) {
-    // Without `LOCK_FREE` the copy is made under the lock, where no write can come.
+    // Without `LOCK_FREE`, the value is copied under the lock, so no write can come at the last two
+    // points.
     for &point in &POINTS[..if LOCK_FREE { POINTS.len() } else { 2 }] {
         let bench = prepare();
         let read = read_across(&bench, point, &|| write(&bench));
@@ -89,7 +93,7 @@ fn delete(bench: &StoreFixture, key: &str) {
     (store.delete(store.key(key.as_bytes()), &Delete::default(), now)).unwrap();
 }
 
-/// Stores keys that are as long as [`KEY`], and so take the chunks that it has left.
+/// Stores keys that are as long as [`KEY`], so that their items reuse any chunk that it has freed.
 fn reuse_chunks(bench: &StoreFixture, count: usize) {
     for number in 0..count {
         bench.put(&format!("{number:020}"), NEW, 0).unwrap();
@@ -98,7 +102,8 @@ fn reuse_chunks(bench: &StoreFixture, count: usize) {
 
 #[test]
 fn a_read_across_an_overwrite_gives_the_new_value() {
-    // In place with the same length and with another, in another class, and large.
+    // The lengths cover an overwrite in place with the same length, one in place with another
+    // length, a move to another class, and a large value.
     for len in [100, 97, 5000, 100_000] {
         let new = vec![b'n'; len];
         let overwrite = |bench: &StoreFixture| _ = bench.put(KEY, &new, 0).unwrap();
@@ -162,7 +167,7 @@ fn a_read_across_a_touch_into_the_past_misses() {
 
 #[test]
 fn a_read_across_a_page_move_finds_the_item_in_its_new_place() {
-    // The item is alone in its page, and the other page has room for it.
+    // After the deletes, the item is alone in its page, and the other page has room for it.
     let prepare = || {
         let bench = plain();
         reuse_chunks(&bench, 10_000);
@@ -181,7 +186,8 @@ fn a_read_across_a_page_move_finds_the_item_in_its_new_place() {
 
 #[test]
 fn a_read_across_the_growth_of_the_index_finds_the_item() {
-    // The growth has begun, is half done, and has ended twice.
+    // With these numbers of keys, the index has just begun to grow, is half way through growing,
+    // and has grown twice.
     for keys in [32_800, 33_300, 140_000] {
         assert_read(plain, |bench| bench.fill("k", keys, 1, 0), Some(OLD));
     }
@@ -241,7 +247,8 @@ fn a_read_across_a_lower_limit_does_not_give_the_zeros_of_a_released_page() {
         bench.settle();
         assert!(place() != before, "the key's page has stayed");
     };
-    // The key's page has the oldest items, and so goes. The key may be evicted, or moved to a free chunk.
+    // The key's page has the oldest items, so that page is given up. The item may be evicted or
+    // moved to a free chunk, so a run without a race finds out which.
     let outcome = {
         let bench = prepare();
         lower(&bench);
@@ -274,7 +281,7 @@ fn a_read_across_the_removal_of_another_key_with_its_tag_finds_its_own_item() {
 fn a_reader_survives_any_bytes_where_its_bucket_and_its_item_were() {
     let mut rng = fastrand::Rng::with_seed(1);
     for round in 0..40 {
-        // With pages for the index, which then hold values too.
+        // In odd rounds the index grows into pages of its own, which the flush frees for values.
         let prepare = || {
             let bench = StoreFixture::new(8);
             bench.fill("k", 34_000 * (round % 2), 1, 0);

@@ -1,4 +1,4 @@
-//! Small stores with many threads, whose shards live on each other's pages.
+//! Tests of small stores with many threads, whose shards must borrow pages from each other.
 
 use super::*;
 

@@ -1,10 +1,11 @@
-//! Walks over every key while the index changes under them.
+//! Tests of walks over every key while the index changes.
 
 use std::collections::HashMap;
 
 use super::*;
 
-/// Walks the store, calling `meanwhile` between steps, and checks that each `kept` key is met once.
+/// Walks the store, calling `meanwhile` between steps. Checks that no key is visited twice, and
+/// that all `kept` keys with the prefix "kept" are visited.
 fn assert_meets_each_once(bench: &StoreFixture, kept: usize, mut meanwhile: impl FnMut(usize)) {
     let (mut cursor, mut met, mut steps) = (ScanCursor::default(), HashMap::new(), 0);
     while bench
@@ -76,7 +77,7 @@ fn keys_that_differ_in_one_place_spread_over_shards_and_follow_the_seed() {
     assert!(first.iter().zip(&second).filter(|(a, b)| a == b).count() < 1150);
 }
 
-/// The keys in the order of a walk.
+/// Returns all keys in the order in which a walk visits them.
 fn dump(bench: &StoreFixture) -> Vec<String> {
     let (mut cursor, mut keys) = (ScanCursor::default(), Vec::new());
     let mut note = |item: Item| keys.push(String::from_utf8(item.key().to_vec()).unwrap());
