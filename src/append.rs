@@ -1,16 +1,17 @@
-//! Appending many small pieces to a buffer for the price of one reservation.
+//! Appends many small pieces to a `Vec` after reserving room for all of them once.
 
 #![allow(unsafe_code)]
 
 use std::mem::MaybeUninit;
 
-/// Room at the end of a `Vec`. What is pushed joins the `Vec` at [`Self::finish`].
+/// Reserved room at the end of a `Vec`. Pushed bytes become part of the `Vec` at [`Self::finish`].
 ///
-/// Each push to a `Vec` itself must be ready to grow it, which for a reply of a few words costs
-/// more than the copying. A push beyond the room that was asked for is a panic.
+/// A push to the `Vec` itself must be ready to grow the `Vec`, which for a reply of a few words
+/// costs more than the copying. A push beyond the reserved room panics.
 pub struct Appender<'a> {
     vec: &'a mut Vec<u8>,
-    /// The `Vec`'s end. `room` bytes from here are its own, and `len` of those are written.
+    /// The start of the `Vec`'s spare capacity. `room` bytes from here are reserved, and the first
+    /// `len` of them have been written.
     start: *mut u8,
     room: usize,
     len: usize,
@@ -30,17 +31,21 @@ impl<'a> Appender<'a> {
         }
     }
 
-    /// The next `len` bytes, for writing. The compiler can mostly tell that they are there.
+    /// Returns the next `len` bytes of the room, for writing. The compiler can usually prove that
+    /// they fit, and then drops the check.
     #[inline(always)]
     pub fn room(&mut self, len: usize) -> &mut [MaybeUninit<u8>] {
         assert!(len <= self.room - self.len, "a reply outgrew its room");
-        // SAFETY: they are within the spare capacity of the `Vec`, which is borrowed.
+        // SAFETY: the assertion keeps these bytes within the spare capacity of the `Vec`, which
+        // `self` borrows.
         unsafe { std::slice::from_raw_parts_mut(self.start.add(self.len).cast(), len) }
     }
 
+    /// Counts `len` more bytes as pushed.
+    ///
     /// # Safety
     ///
-    /// So many bytes must have been written at the start of [`Self::room`].
+    /// `len` bytes must have been written at the start of [`Self::room`].
     #[inline(always)]
     pub unsafe fn advance(&mut self, len: usize) {
         self.len += len;
@@ -52,19 +57,21 @@ impl<'a> Appender<'a> {
         self.push_part(bytes, bytes.len());
     }
 
-    /// Writes all of `bytes` and keeps `len` of them, since a copy of a fixed length needs no call.
+    /// Writes all of `bytes`, but keeps only the first `len`. A caller can thus copy a fixed number
+    /// of bytes, which needs no call of `memcpy`.
     #[inline(always)]
     pub fn push_part(&mut self, bytes: &[u8], len: usize) {
         let room = self.room(bytes.len()).as_mut_ptr().cast::<u8>();
-        // SAFETY: the room is as long as `bytes`, and no more than that is kept.
+        // SAFETY: the room is as long as `bytes`, and no more bytes are kept than are written.
         unsafe {
             room.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
             self.advance(len.min(bytes.len()));
         }
     }
 
-    /// Adds the spelling of each of the bytes. A spelling has up to three bytes, and then their number.
-    /// This needs room for three bytes each, and one more.
+    /// Appends `spellings[byte]` for each of the `bytes`. An entry holds up to three bytes of text,
+    /// and the length of that text in its fourth byte. The call needs room for three bytes for each
+    /// input byte, plus one.
     #[inline(always)]
     pub fn push_spelled(&mut self, bytes: &[u8], spellings: &[[u8; 4]; 256]) {
         let (room, mut len) = (self.room(3 * bytes.len() + 1).as_mut_ptr(), 0);
@@ -77,10 +84,10 @@ impl<'a> Appender<'a> {
         unsafe { self.advance(len) };
     }
 
-    /// Returns the `Vec`.
+    /// Adds the pushed bytes to the `Vec`, and returns the `Vec`.
     #[inline(always)]
     pub fn finish(self) -> &'a mut Vec<u8> {
-        // SAFETY: so many bytes after its end are written.
+        // SAFETY: the `self.len` bytes after the end of the `Vec` have been written.
         unsafe { self.vec.set_len(self.vec.len() + self.len) };
         self.vec
     }

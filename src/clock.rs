@@ -1,29 +1,33 @@
-//! Time. A loop reads it from its [`Clock`] once a turn and hands on a [`Now`], so tests can move it.
+//! Time and expiry. A loop reads its [`Clock`] once a turn, and passes the reading down as a
+//! [`Now`]. Tests can therefore supply any time that they like.
 
 use std::time::{Duration, Instant, SystemTime};
 
 /// An expiry above this many seconds is a Unix time.
 const MAX_RELATIVE_SECONDS: i64 = 30 * 24 * 60 * 60;
 
-/// An expiry counts steps of uptime. For this long (4.3 years) a step is a millisecond.
+/// An expiry counts steps of uptime. During this first span of uptime (4.3 years), a step is one
+/// millisecond.
 const FINE_SPAN_MS: u64 = 1 << 37;
-/// After that a second has so many steps, which stretches as many steps again over 34 years.
+/// The steps in a second once the uptime is past `FINE_SPAN_MS`. At this rate the other half of an
+/// expiry's range lasts 34 years.
 const COARSE_STEPS_PER_SECOND: u64 = 128;
 
-/// The uptime's milliseconds begin so much before the wall clock's, which is more than the jitter of
-/// reading the two one after the other.
+/// How long before each millisecond of the wall clock a millisecond of the uptime begins. The lead
+/// is larger than the jitter of reading the two clocks one after the other.
 const UPTIME_LEAD: Duration = Duration::from_micros(50);
 const NANOS_PER_MS: u32 = 1_000_000;
 
-/// The system's two clocks.
+/// Reads the uptime, which is monotonic, and the wall clock.
 #[derive(Clone, Copy)]
 pub struct Clock {
     started: Instant,
 }
 
 impl Clock {
-    /// Starts the uptime in step with the wall clock's milliseconds, so that an expiry can go to a
-    /// Unix time and back, in a snapshot or to a replica, without being rounded again.
+    /// Starts the uptime, with its milliseconds aligned to those of the wall clock. An expiry can
+    /// then be converted to a Unix time and back, for a snapshot or a replica, without being
+    /// rounded again.
     pub fn start() -> Self {
         let started = Instant::now();
         let into_ms = Duration::from_nanos((unix_time().subsec_nanos() % NANOS_PER_MS).into());
@@ -38,7 +42,7 @@ impl Clock {
         self.now_with_us().0
     }
 
-    /// The same, and the uptime in microseconds.
+    /// Reads both clocks, and also returns the uptime in microseconds.
     #[inline]
     pub fn now_with_us(self) -> (Now, u64) {
         let uptime = self.started.elapsed();
@@ -71,42 +75,43 @@ impl Now {
         Self { uptime_ms, unix_ms }
     }
 
-    /// The latest expiry that has passed.
+    /// Returns the latest expiry that has passed.
     #[inline(never)]
     fn passed(self) -> Expiry {
         Expiry(step_at(self.uptime_ms).min(Expiry::LATEST.0 - 1))
     }
 
-    /// Rounds the distance between the clocks up, so that no Unix time is placed too late.
+    /// Converts two readings to milliseconds. The offset from the uptime to the wall clock is
+    /// rounded up, so that a Unix time is never converted to an uptime that is too late.
     fn from_readings(uptime: Duration, unix: Duration) -> Self {
         let into_ms = |time: Duration| time.subsec_nanos() % NANOS_PER_MS;
         let unix_ms = unix.as_millis() as u64 + u64::from(into_ms(unix) > into_ms(uptime));
         Self::new(uptime.as_millis() as u64, unix_ms)
     }
 
-    /// The time since the start, which never jumps.
+    /// Returns the milliseconds since the start. This time never jumps.
     pub fn uptime_ms(self) -> u64 {
         self.uptime_ms
     }
 
-    /// The same in whole seconds.
+    /// Returns the whole seconds since the start.
     #[inline]
     pub fn uptime_seconds(self) -> u64 {
         self.uptime_ms / 1000
     }
 
-    /// The wall clock.
+    /// Returns the wall clock, in milliseconds since the Unix epoch.
     pub fn unix_ms(self) -> u64 {
         self.unix_ms
     }
 
-    /// The same in whole seconds.
+    /// Returns the wall clock, in whole seconds since the Unix epoch.
     pub fn unix_seconds(self) -> u64 {
         self.unix_ms / 1000
     }
 }
 
-/// The step that this uptime falls in.
+/// Returns the step of an `Expiry` that contains this uptime.
 #[inline]
 fn step_at(uptime_ms: u64) -> u64 {
     match uptime_ms.checked_sub(FINE_SPAN_MS) {
@@ -115,19 +120,20 @@ fn step_at(uptime_ms: u64) -> u64 {
     }
 }
 
-/// The moment on the monotonic clock at which an item lapses. Later moments compare greater.
+/// The moment on the monotonic clock at which an item expires. Later moments compare greater.
 ///
-/// It counts steps of uptime in 38 bits, and is always rounded down, so nothing lapses late. An item's
-/// header keeps the high 32 bits in a word of their own, since those nearly always decide.
+/// An expiry counts steps of uptime in 38 bits. It is always rounded down, so no item expires late.
+/// An item's header keeps the high 32 bits in a word of their own, because those bits alone nearly
+/// always show whether the item is still live.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Expiry(u64);
 
 impl Expiry {
     /// The width of [`Self::low_bits`].
     pub const LOW_BITS: u32 = 6;
-    /// Before every reading of the clock.
+    /// An expiry that has passed at every reading of the clock.
     pub const PASSED: Self = Self(0);
-    /// After every reading of the clock.
+    /// An expiry that never passes.
     pub const NEVER: Self = Self((u32::MAX as u64) << Self::LOW_BITS);
     const LATEST: Self = Self(Self::NEVER.0 - COARSE_STEPS_PER_SECOND);
 
@@ -142,7 +148,7 @@ impl Expiry {
         }
     }
 
-    /// Places a wall-clock time by the wall clock as it stands now.
+    /// Converts a Unix time to an expiry, using the reading of the wall clock in `now`.
     pub fn from_unix_ms(unix_ms: u64, now: Now) -> Self {
         match unix_ms.saturating_sub(now.unix_ms) {
             0 => Self::PASSED,
@@ -155,12 +161,12 @@ impl Expiry {
         Self(step_at(now.uptime_ms.saturating_add(ahead_ms)).min(Self::LATEST.0))
     }
 
-    /// The first moment that has not passed.
+    /// Returns the earliest expiry that has not passed.
     pub fn next(now: Now) -> Self {
         Self(now.passed().0 + 1)
     }
 
-    /// The first uptime at which it has passed.
+    /// Returns the first uptime at which this expiry has passed.
     fn uptime_ms(self) -> u64 {
         match self.0.checked_sub(FINE_SPAN_MS) {
             None => self.0,
@@ -171,37 +177,39 @@ impl Expiry {
     /// Whether an item with this expiry is gone.
     #[inline(always)]
     pub fn has_passed(self, now: Now) -> bool {
-        // No step is later than its uptime, so the first test settles nearly every call.
+        // A step's number is never above its uptime in milliseconds, so the cheap first comparison
+        // settles nearly every call.
         self.0 <= now.uptime_ms && self <= now.passed()
     }
 
-    /// Whole seconds left, rounded up, or `None` for never.
+    /// Returns the seconds that are left, rounded up, or `None` if the expiry never passes.
     pub fn remaining_seconds(self, now: Now) -> Option<u64> {
         let left_ms = self.uptime_ms().saturating_sub(now.uptime_ms);
         (self != Self::NEVER).then(|| left_ms.div_ceil(1000))
     }
 
-    /// The Unix time in seconds, or `None` for never. One that a client has given comes back as it
-    /// was, although it has been rounded down and the wall clock may have drifted a little.
+    /// Returns the expiry as a Unix time in seconds, or `None` if it never passes. A little slack
+    /// is added, so that a Unix time from a client comes back unchanged, although the expiry has
+    /// been rounded down and the wall clock may have drifted.
     pub fn unix_seconds(self, now: Now) -> Option<u64> {
         const SLACK_MS: u64 = 128;
         Some((self.unix_ms(now)? + SLACK_MS) / 1000)
     }
 
-    /// The Unix time at which it passes, or `None` for never.
+    /// Returns the expiry as a Unix time in milliseconds, or `None` if it never passes.
     #[inline]
     pub fn unix_ms(self, now: Now) -> Option<u64> {
         let unix_ms = (now.unix_ms + self.uptime_ms()).saturating_sub(now.uptime_ms);
         (self != Self::NEVER).then_some(unix_ms)
     }
 
-    /// All but the last [`Self::LOW_BITS`] bits.
+    /// Returns all but the lowest [`Self::LOW_BITS`] bits.
     #[inline(always)]
     pub fn high_bits(self) -> u32 {
         (self.0 >> Self::LOW_BITS) as u32
     }
 
-    /// The last [`Self::LOW_BITS`] bits.
+    /// Returns the lowest [`Self::LOW_BITS`] bits.
     #[inline(always)]
     pub fn low_bits(self) -> u32 {
         self.0 as u32 % (1 << Self::LOW_BITS)
@@ -213,19 +221,19 @@ impl Expiry {
         u64::from(high_bits) > now.uptime_ms >> Self::LOW_BITS
     }
 
-    /// Joins the two parts.
+    /// Rebuilds an expiry from its [`Self::high_bits`] and [`Self::low_bits`].
     #[inline(always)]
     pub fn from_parts(high_bits: u32, low_bits: u32) -> Self {
         Self(u64::from(high_bits) << Self::LOW_BITS | u64::from(low_bits))
     }
 
-    /// For keeping it in an atomic.
+    /// Returns the expiry as a number that can be kept in an atomic.
     #[inline(always)]
     pub fn to_bits(self) -> u64 {
         self.0
     }
 
-    /// Takes back [`Self::to_bits`].
+    /// Rebuilds an expiry from the result of [`Self::to_bits`].
     #[inline(always)]
     pub fn from_bits(bits: u64) -> Self {
         Self(bits)
@@ -244,7 +252,8 @@ mod tests {
 
     const YEAR_MS: u64 = 365 * 86_400_000;
 
-    /// Checks that the time passes by its end, and no more than `early_ms` before.
+    /// Checks that an expiry `seconds` after `start_ms` has passed when it is due, and passes no
+    /// more than `early_ms` before then.
     fn assert_passes(start_ms: u64, seconds: u64, early_ms: u64) {
         let (now, due_ms) = (at(start_ms), start_ms + seconds * 1000);
         let expiry = Expiry::from_unix_ms(UNIX_MS + due_ms, now);

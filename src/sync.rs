@@ -1,4 +1,5 @@
-//! What threads use to wait for each other, and to stay out of each other's cache lines.
+//! Helpers for threads: locking, ending the process on a panic, and keeping each thread's data in
+//! cache lines of its own.
 //!
 //! A panic ends the process, so no lock is ever found poisoned, and no joined thread has panicked.
 
@@ -7,14 +8,15 @@ use std::ops::Deref;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::{Mutex, MutexGuard, Once};
 
-/// What to `expect` of a call that fails only after another thread's panic.
+/// The message for `expect` on a call that can fail only after another thread's panic.
 pub const NO_PANIC: &str = "a panic ends the process";
 
-/// Wraps the work of one of the server's threads, so that a panic in it ends the process before anything
-/// unwinds. Unwinding would unlock a change that is half made, and free buffers that the kernel still uses.
+/// Wraps the work of a server thread, so that a panic in the thread ends the process before
+/// anything unwinds. Unwinding would release the lock on a half-made change, and free buffers that
+/// the kernel still uses.
 ///
-/// That takes a panic hook. If a program that embeds the server replaces the hook later, the process
-/// still ends, but only after the thread has unwound.
+/// The first call installs a panic hook for this purpose. If a program that embeds the server
+/// replaces the hook later, the process still ends, but only after the thread has unwound.
 pub fn abort_on_panic<T>(work: impl FnOnce() -> T) -> impl FnOnce() -> T {
     thread_local!(static IS_SERVER_THREAD: Cell<bool> = const { Cell::new(false) });
     static HOOK: Once = Once::new();
@@ -33,7 +35,7 @@ pub fn abort_on_panic<T>(work: impl FnOnce() -> T) -> impl FnOnce() -> T {
     }
 }
 
-/// Waits for the lock.
+/// Locks the mutex, which cannot be poisoned because a panic ends the process.
 #[inline(always)]
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().expect(NO_PANIC)
@@ -42,12 +44,13 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// Why a background thread's wait has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wakeup {
-    /// Its time is up, or it has work.
+    /// The timeout has passed, or the thread has work to do.
     Work,
     Stop,
 }
 
-/// A value that shares its cache lines with no other. Processors fetch lines in pairs of 128 bytes.
+/// A value that shares its cache lines with no other value. It is aligned to 128 bytes, because
+/// processors fetch 64-byte lines in pairs.
 #[derive(Default)]
 #[repr(align(128))]
 pub struct Padded<T>(pub T);
@@ -66,27 +69,28 @@ thread_local! {
     static LOOP: Cell<usize> = const { Cell::new(usize::MAX) };
 }
 
-/// Says that this thread runs the loop with the given number, which picks its part of a [`PerLoop`].
+/// Records that this thread runs the loop `number`. The number selects the thread's value in every
+/// [`PerLoop`].
 pub fn enter_loop(number: usize) {
     LOOP.set(number);
 }
 
-/// A value for each loop, and one more for all other threads together. Any thread may use any of the
-/// values, so the choice of one affects only speed.
+/// One value for each loop, and one more that all other threads share. Any thread may use any of
+/// the values, so the choice of a value affects only speed.
 pub struct PerLoop<T>(Box<[Padded<T>]>);
 
 impl<T: Default> PerLoop<T> {
-    /// For so many loops.
+    /// Creates default values for `loops` loops, and one for the other threads.
     pub fn new(loops: usize) -> Self {
         Self((0..=loops).map(|_| Padded::default()).collect())
     }
 
-    /// The value of the calling thread.
+    /// Returns the calling thread's value.
     pub fn own(&self) -> &T {
         &self.0[LOOP.get().min(self.0.len() - 1)]
     }
 
-    /// Every value.
+    /// Iterates over the values of all threads.
     pub fn iter(&self) -> impl Iterator<Item = &T> {
         self.0.iter().map(|padded| &padded.0)
     }

@@ -1,9 +1,11 @@
-//! A thread's spare buffers. An idle connection holds none, and a busy one allocates none.
+//! A thread's pool of spare buffers. An idle connection gives its buffers back to the pool, and a
+//! busy connection takes buffers from the pool instead of allocating them.
 
+/// The least capacity of a buffer that the pool hands out.
 const FIRST_BYTES: usize = 2 << 10;
-/// A buffer that has grown beyond this is freed.
+/// A buffer that has grown beyond this capacity is freed instead of being kept.
 const MAX_KEPT_BUFFER_BYTES: usize = 256 << 10;
-/// What all threads together keep.
+/// The capacity that the pools of all threads may keep together.
 const KEPT_BYTES: usize = 4 << 20;
 const MIN_KEPT_BYTES_PER_THREAD: usize = 512 << 10;
 
@@ -15,7 +17,7 @@ pub struct BufferPool {
 }
 
 impl BufferPool {
-    /// For one of so many threads, which share the limit on kept bytes.
+    /// Creates the pool for one of `threads` threads, which divide `KEPT_BYTES` among them.
     pub fn new(threads: usize) -> Self {
         Self {
             buffers: Vec::new(),
@@ -24,7 +26,8 @@ impl BufferPool {
         }
     }
 
-    /// Gives `buffer` some capacity if it has none. A `frugal` one is as small as can be.
+    /// Replaces `buffer` with a pooled buffer if it has no capacity. With `frugal` the buffer is
+    /// left alone, so that it grows only as far as its contents need.
     #[inline]
     pub fn prepare(&mut self, buffer: &mut Vec<u8>, frugal: bool) {
         if buffer.capacity() == 0 && !frugal {
@@ -34,7 +37,8 @@ impl BufferPool {
         }
     }
 
-    /// Moves the little that `buffer` holds into one of at most `max_bytes`, and keeps the larger.
+    /// Moves the contents of `buffer` into a smaller buffer of at most `max_bytes`, and recycles
+    /// the large buffer.
     pub fn shrink(&mut self, buffer: &mut Vec<u8>, max_bytes: usize) {
         let fits = |spare: &Vec<u8>| (buffer.len()..=max_bytes).contains(&spare.capacity());
         let place = self.buffers.iter().rposition(fits);

@@ -1,4 +1,4 @@
-//! One UDP request, served by a connection that lives only as long as it takes.
+//! Runs the requests of one UDP datagram on a temporary connection, which ends with the last reply.
 
 use super::machine::Connection;
 use super::worker::Worker;
@@ -7,26 +7,31 @@ use crate::persist::BatchRange;
 use crate::protocol::{BinaryReply, Dialect, ProtocolError, Reply};
 use crate::stats::{ClientAddress, Counter};
 
-/// The longest reply to one datagram. It bounds what a forged sender can make the server send.
+/// The longest reply to one datagram. It bounds the traffic that a request with a forged source
+/// address can cause.
 pub const MAX_REPLY_BYTES: usize = 1 << 20;
 
 /// The requests of one datagram, while they run.
 pub struct DatagramExchange {
     connection: Connection,
-    /// How an error for them all is worded. In binary it answers the first request.
+    /// The format of an error that replaces all replies. In the binary protocol, that error answers
+    /// the first request.
     failure: Reply<'static>,
 }
 
 /// How far a [`DatagramExchange`] has come.
 pub enum Served {
-    /// With the writes that the replies must wait for.
+    /// All requests have run. The reply must not be sent until the writes in this range, if there
+    /// are any, are committed.
     Done(Option<BatchRange>),
-    /// For the flash tier or a source. [`DatagramExchange::advance`] is to be called again in each turn.
+    /// A request waits for the flash tier, or for the source that the cache fills from. Call
+    /// [`DatagramExchange::advance`] again in each turn.
     Waiting,
 }
 
 impl DatagramExchange {
-    /// Starts to run the requests in `payload`. `id` tells it from the worker's other connections.
+    /// Starts to run the requests in `payload`. `id` must differ from the ids of the worker's other
+    /// connections.
     pub fn begin(
         worker: &mut Worker,
         dialect: Dialect,
@@ -46,7 +51,7 @@ impl DatagramExchange {
         }
     }
 
-    /// Runs what it can, and adds the replies to those in `reply`.
+    /// Runs as many requests as possible, and appends their replies to `reply`.
     pub fn advance(&mut self, worker: &mut Worker, reply: &mut Vec<u8>) -> Served {
         let (connection, mut has_resumed) = (&mut self.connection, false);
         let error = loop {
@@ -88,7 +93,7 @@ impl DatagramExchange {
         Served::Done(connection.uncommitted())
     }
 
-    /// Ends one that is waiting, without a reply.
+    /// Ends a waiting exchange without a reply.
     pub fn abandon(mut self, worker: &mut Worker) {
         self.connection.close(worker);
     }

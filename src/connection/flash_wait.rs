@@ -1,9 +1,10 @@
-//! How long a write has waited for the flash tier, which evicts values instead once that is too long.
+//! Times how long a write has waited for the flash tier. If the wait gets too long, values are
+//! evicted instead of being moved to flash.
 
 use super::worker::Worker;
 use crate::flash::FlashEvent;
 
-/// The wait of one connection's next write.
+/// The uptime at which a connection's next write began to wait for the flash tier.
 #[derive(Default)]
 pub struct FlashWait {
     since_ms: u64,
@@ -19,7 +20,8 @@ impl FlashWait {
             self.since_ms = now_ms;
             flash.count(FlashEvent::WriteWait);
         }
-        // A value that is returning to memory is no reason to evict others.
+        // If the connection holds a value from flash, the room is for moving that value back to
+        // memory, which is no reason to evict other values.
         if !(worker.reads.as_mut()).is_some_and(|it| it.of(connection).holds_values()) {
             flash.note_wait(now_ms.saturating_sub(self.since_ms));
         }

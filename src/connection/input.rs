@@ -1,4 +1,4 @@
-//! The bytes of a connection that have arrived and cannot run yet.
+//! The input buffer of a connection, for requests that have arrived but cannot run yet.
 
 use super::buffers::BufferPool;
 
@@ -9,30 +9,31 @@ const SMALL_BUFFER_BYTES: usize = 64 << 10;
 #[derive(Default)]
 pub struct Input {
     buffer: Vec<u8>,
-    /// The bytes before this have been used.
+    /// The offset in `buffer` of the first unused byte.
     start: usize,
 }
 
 impl Input {
-    /// The unused bytes.
+    /// Returns the unused bytes.
     #[inline]
     pub fn bytes(&self) -> &[u8] {
         &self.buffer[self.start..]
     }
 
-    /// How many bytes are unused.
+    /// Returns the number of unused bytes.
     #[inline]
     pub fn len(&self) -> usize {
         self.buffer.len() - self.start
     }
 
-    /// The memory that it holds.
+    /// Returns the capacity of the buffer, in bytes.
     #[inline]
     pub fn capacity(&self) -> usize {
         self.buffer.capacity()
     }
 
-    /// Adds bytes at the end, in a buffer from `pool` if it has none.
+    /// Appends `bytes`. An input without a buffer takes a buffer from `pool`, unless `frugal` is
+    /// set.
     #[inline]
     pub fn append(&mut self, pool: &mut BufferPool, bytes: &[u8], frugal: bool) {
         if bytes.is_empty() {
@@ -51,7 +52,8 @@ impl Input {
         self.start += len;
     }
 
-    /// Gives up a buffer that is empty, or far larger than what it holds.
+    /// Returns the buffer to `pool` if it is empty, or swaps it for a smaller buffer if it is far
+    /// larger than its contents.
     #[inline(always)]
     pub fn trim(&mut self, pool: &mut BufferPool) {
         if self.capacity() > 0 {
@@ -70,7 +72,7 @@ impl Input {
         }
     }
 
-    /// Drops the bytes, and gives the buffer back.
+    /// Drops the bytes, and returns the buffer to `pool`.
     #[inline]
     pub fn clear(&mut self, pool: &mut BufferPool) {
         pool.recycle(std::mem::take(self).buffer);

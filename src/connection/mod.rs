@@ -1,8 +1,8 @@
-//! One connection's states and buffers: bytes in, bytes out.
+//! The state and the buffers of one connection: request bytes go in, and reply bytes come out.
 //!
-//! Nothing here touches a socket or reads a clock. A driver feeds a [`Connection`] what it has
-//! received, takes what there is to send, and asks what it is waiting for. Each thread has one
-//! [`Worker`]. The requests are run by `command`.
+//! Nothing here touches a socket or reads a clock. A driver gives a [`Connection`] the bytes that
+//! it has received, takes the bytes to send, and asks what the connection is waiting for. The
+//! connections of one thread share a [`Worker`]. The `command` module runs the requests.
 
 mod buffers;
 mod datagram;

@@ -1,13 +1,16 @@
-//! Replies on their way out: bytes, and between them large values that stay where they are.
+//! The replies that a connection has yet to send: a buffer of bytes, with large values spliced in
+//! by reference.
 
 use super::worker::Worker;
 use crate::command::Splice;
 
-/// Replies, with their large values left in the store, or in the buffers that flash has filled.
+/// A run of replies. Their large values are not copied, but stay in the store or in the buffers
+/// that were read from flash.
 #[derive(Default)]
 pub struct Output {
     pub bytes: Vec<u8>,
-    /// In order. A value always follows some bytes, so there are none without those.
+    /// The large values, in order. A value always follows its reply's header in `bytes`, so this
+    /// list is empty whenever `bytes` is.
     pub splices: Vec<Splice>,
 }
 
@@ -18,14 +21,14 @@ impl Output {
         self.bytes.is_empty()
     }
 
-    /// The bytes to send, those of large values included.
+    /// Returns the number of bytes to send, including large values.
     #[inline]
     pub fn len(&self) -> usize {
         let values = self.splices.iter().map(Splice::len);
         self.bytes.len() + values.sum::<usize>()
     }
 
-    /// All of it from `offset` on, as it lies in memory. No piece is empty.
+    /// Returns the output from `offset` on, as contiguous pieces of memory. No piece is empty.
     pub fn pieces_from(&self, mut offset: usize) -> impl Iterator<Item = &[u8]> {
         let mut start = 0;
         let spliced = self.splices.iter().flat_map(move |splice| {
@@ -40,7 +43,7 @@ impl Output {
         })
     }
 
-    /// Gives back its buffer and its values.
+    /// Returns the buffer to the pool, and releases the large values.
     #[inline(always)]
     pub fn clear(&mut self, worker: &mut Worker) {
         if self.bytes.capacity() > 0 {

@@ -1,7 +1,9 @@
-//! When a connection's unanswered requests have arrived, and what their replies have waited for.
+//! Times a connection's requests for the latency stats: when they arrived, and what their replies
+//! waited for.
 //!
-//! Replies leave in groups, and a group is timed from its oldest request. While requests queue up in a
-//! connection, two arrivals are kept: that of the oldest bytes, and the first one after it.
+//! Replies leave in groups, and a group is timed from its oldest request. While requests queue up
+//! in a connection, only two times are kept: the arrival of the oldest bytes, and the next arrival
+//! after that.
 
 use crate::stats::{Path, Timer};
 
@@ -16,7 +18,7 @@ pub struct RequestTimer {
 /// Bytes that have arrived while earlier requests were still waiting to run.
 struct Later {
     arrival_us: u64,
-    /// The input that must be used up before those bytes are reached.
+    /// How many buffered bytes must be used before the bytes of this arrival are reached.
     bytes_ahead: usize,
 }
 
@@ -28,7 +30,7 @@ impl RequestTimer {
         self.later = None;
     }
 
-    /// Notes bytes that arrive behind so many that have yet to run.
+    /// Notes that bytes have arrived behind `bytes_ahead` buffered bytes that have yet to run.
     pub fn note_queued(&mut self, timer: &Timer, bytes_ahead: usize) {
         let arrival_us = timer.arrival_us();
         self.later.get_or_insert(Later {
@@ -37,7 +39,7 @@ impl RequestTimer {
         });
     }
 
-    /// Notes that so many buffered bytes have run.
+    /// Notes that requests have used `bytes` of the buffered input.
     pub fn note_used(&mut self, bytes: usize) {
         (self.later.iter_mut())
             .for_each(|it| it.bytes_ahead = it.bytes_ahead.saturating_sub(bytes));
@@ -49,7 +51,7 @@ impl RequestTimer {
         self.path = self.path.max(path);
     }
 
-    /// Notes that the replies to so many requests are being handed to the driver.
+    /// Notes that the replies to `requests` requests are being handed to the driver.
     #[inline(always)]
     pub fn note_replies(&mut self, timer: &mut Timer, requests: usize) {
         timer.note_replies(self.path, self.arrival_us, requests as u64);

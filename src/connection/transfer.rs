@@ -1,19 +1,21 @@
-//! How much of the store's memory a connection holds for large values, which the policy on slow clients goes by.
+//! Measures the store memory that a connection holds for large values. The policy on slow clients
+//! uses the result to choose which connections to close.
 
 use crate::command::{Incoming, Splice};
 
 /// The memory of the store that a connection holds.
 #[derive(Clone, Copy, Debug)]
 pub struct Transfer {
-    /// Of an upload, and of dead items. Other readers may hold those too.
+    /// The bytes of an unfinished upload, and of values that are being sent although their items
+    /// have left the store. Other readers may hold the same values.
     pub bytes: usize,
-    /// Since when it has been up to the client to finish it.
+    /// The uptime since which the oldest of these transfers has depended only on the client.
     pub since_ms: u64,
 }
 
 impl Transfer {
-    /// Sums the values in the replies and the value that is arriving. `None` if none of them holds memory
-    /// of the store.
+    /// Sums up the large values in the replies and the value that is arriving. Returns `None` if
+    /// none of these values holds memory of the store.
     pub(super) fn of<'a>(
         splices: impl Iterator<Item = &'a Splice>,
         sending_since_ms: u64,

@@ -1,4 +1,4 @@
-//! What the connections of one thread share.
+//! The state that all connections of one thread share.
 
 use std::sync::Arc;
 
@@ -8,35 +8,38 @@ use crate::command::{Service, SpareUploads};
 use crate::flash::Reads;
 use crate::stats::{Sampler, ThreadCounters, Timer};
 
-/// How often the budget hears of small changes, so that it is exact once a thread is at rest.
+/// How often small changes are reported to the buffer budget, so that the budget is exact once a
+/// thread is idle.
 const REPORT_INTERVAL_MS: u64 = 128;
 
-/// What the connections of one thread share.
+/// The state that all connections of one thread share: the time, counters and spare buffers.
 pub struct Worker {
     pub service: Arc<Service>,
     pub counters: Arc<ThreadCounters>,
     pub now: Now,
     pub(super) thread: usize,
-    /// Counts the turns of the loop, for each connection's share of one.
+    /// The number of the loop's current turn. A connection gets a new allowance of requests when
+    /// the number changes.
     pub(super) turn: u32,
     /// A batch of the change log that had been committed when the turn began.
     pub(super) log_offset: u64,
     pub(super) sampler: Sampler,
     pub timer: Timer,
-    /// Without a journal, the replies to writes wait only for the replicas' backlog, which is in memory.
+    /// Whether the server has a journal. Without one, the replies to writes wait only for the
+    /// replicas' backlog, which is in memory.
     pub(super) has_journal: bool,
     pub buffers: BufferPool,
-    /// `None` without a flash tier.
+    /// The loop's reads from flash. `None` without a flash tier.
     pub reads: Option<Reads>,
     pub(super) spare_uploads: SpareUploads,
-    /// Growth of this thread's buffers that the budget has yet to hear of.
+    /// The change in this thread's buffers that has not been reported to the budget.
     unreported_bytes: isize,
-    /// The budget hears of that growth once it is this large.
+    /// The size at which `unreported_bytes` is reported at once.
     report_step_bytes: usize,
 }
 
 impl Worker {
-    /// For the loop with the number `thread`.
+    /// Creates the worker of the loop with the number `thread`.
     pub fn new(service: Arc<Service>, thread: usize, now: Now) -> Self {
         Self {
             counters: service.counters.of_thread(thread),
@@ -57,7 +60,8 @@ impl Worker {
         }
     }
 
-    /// Starts a turn of the loop, in which every request sees the time `now`, which is `uptime_us` more exactly.
+    /// Starts a turn of the loop, in which every request sees the time `now`. `uptime_us` is the
+    /// same moment in microseconds, for the latency stats.
     pub fn begin_turn(&mut self, now: Now, uptime_us: u64) {
         self.timer.begin_turn(uptime_us);
         if now.uptime_ms() / REPORT_INTERVAL_MS != self.now.uptime_ms() / REPORT_INTERVAL_MS {
@@ -69,7 +73,8 @@ impl Worker {
         self.turn = self.turn.wrapping_add(1);
     }
 
-    /// Changes what one holder of buffers has `counted` against the budget to `bytes`.
+    /// Records that a holder of buffers now has `bytes`. `counted` is the holder's previous figure,
+    /// which this updates. The difference goes to the buffer budget.
     #[inline]
     pub fn recount(&mut self, counted: &mut usize, bytes: usize) {
         self.unreported_bytes += bytes as isize - std::mem::replace(counted, bytes) as isize;

@@ -1,8 +1,9 @@
-//! A notation for text conversations, and a client to hold them.
+//! A notation for scripts of text requests and their replies, and a client that plays them.
 //!
-//! Each line of a script is `request => reply`, or `wait <milliseconds>`. On both sides `|` is CRLF,
-//! which also ends each side, `~` is a space and `{250}` is so many `x`. In a reply `*` matches the
-//! rest of a word, and `#` does too and remembers it as `$`.
+//! Each line of a script is `request => reply`, or `wait <milliseconds>`. Both the request and the
+//! reply end with an implied CRLF. Within them, `|` stands for CRLF, `~` for a space, and `{250}`
+//! for 250 times `x`. In a reply, `*` matches the rest of a word. `#` matches in the same way, and
+//! later lines can use the matched text as `$`.
 
 use std::collections::HashMap;
 
@@ -30,7 +31,7 @@ pub fn check_with(setup: Setup, script: &str) {
     each_split(setup, |session| session.play(script));
 }
 
-/// Runs `test` with its requests arriving whole, and again with them arriving a byte at a time.
+/// Runs `test` twice: with each request arriving whole, and with each arriving a byte at a time.
 pub fn each_split(setup: Setup, test: impl Fn(&mut Conversation)) {
     for read_bytes in [usize::MAX, 1] {
         let mut session = Conversation::new(setup.clone());
@@ -92,7 +93,8 @@ impl Conversation {
         !word.is_empty() && self.matches(&pattern[at + 1..], rest)
     }
 
-    /// The reply to a `stats` command, each line of which must have three tokens and a new name.
+    /// Sends a `stats` command, and returns the values by name. Panics unless each line has three
+    /// tokens and a name that no other line has.
     pub fn stats(&mut self, command: &str) -> HashMap<String, String> {
         let (reply, mut stats) = (self.ask(command), HashMap::new());
         for line in reply.strip_suffix("END\r\n").expect(&reply).lines() {
@@ -105,7 +107,8 @@ impl Conversation {
         stats
     }
 
-    /// `expected` is a list of `name=value`.
+    /// Sends a `stats` command, and checks the `name=value` pairs in `expected`, which are
+    /// separated by spaces.
     #[track_caller]
     pub fn expect_stats(&mut self, command: &str, expected: &str) {
         let stats = self.stats(command);

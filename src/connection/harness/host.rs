@@ -1,6 +1,7 @@
-//! A server with its journal, replicas and flash tier, whose loops run on threads of the caller's.
+//! A server with a journal, replication and a flash tier, whose loops run on the caller's threads.
 //!
-//! The files are real. There are no background threads, so the caller says when the files are written.
+//! The files are real. There are no background threads, so the caller decides when the files are
+//! written.
 
 use std::fs::File;
 use std::sync::Arc;
@@ -27,7 +28,8 @@ pub struct Host {
 }
 
 impl Host {
-    /// Makes the files that the settings name. It does not sample hot keys, since that goes by the clock.
+    /// Builds the server, and creates the files that the settings name. The server samples no hot
+    /// keys, because the sampling depends on the clock.
     pub fn new(config: &Config) -> Self {
         fastrand::seed(0);
         let options = Options {
@@ -67,7 +69,7 @@ impl Host {
         }
     }
 
-    /// The numbers of threads and of shards that the settings lead to.
+    /// Returns the numbers of threads and of shards that the settings lead to.
     pub fn shape(config: &Config) -> (usize, usize) {
         (config.store.threads, Store::shards_for(&config.store))
     }
@@ -80,7 +82,7 @@ impl Host {
         self.allows_replicas
     }
 
-    /// The time at which each loop starts.
+    /// Returns the time at which each loop starts.
     pub fn now(&self) -> Now {
         Now::new(0, START_UNIX_SECONDS * 1000)
     }
@@ -96,12 +98,13 @@ impl Host {
         )
     }
 
-    /// A loop's side of the group commit, if there is a journal or there may be replicas.
+    /// Returns a loop's handle to the group commit. `None` if there is no journal and replicas are
+    /// not allowed.
     pub fn committer(&self) -> Option<Committer> {
         Committer::new(self.service.persistence.log(), Waker::noop().clone())
     }
 
-    /// All that the threads which write the journal and the flash tier would do now.
+    /// Does the pending work of the threads that would write the journal and the flash tier.
     pub fn write_files(&self) {
         self.journal_writer.iter().for_each(Committer::finish);
         while self

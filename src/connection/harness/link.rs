@@ -1,19 +1,19 @@
 //! One connection, and the calls that a driver makes on it.
 //!
-//! A link resumes its connection only when [`Wait`] asks for that, so a wake-up that a real driver
-//! would lose is lost here too.
+//! A link resumes its connection only when [`Wait`] asks for that. So if a connection would miss a
+//! wake-up under a real driver, it misses the wake-up here too.
 
 use super::Rig;
 use crate::command::Service;
 use crate::connection::{Connection, Resumed, Wait};
 use crate::protocol::Dialect;
 
-/// What a driver reads at a time.
+/// The bytes that a driver reads at a time.
 const READ_BYTES: usize = 8 << 10;
 
 pub struct ClientLink {
     pub connection: Connection,
-    /// What has reached the client.
+    /// The replies that have reached the client.
     pub replies: Vec<u8>,
     thread: usize,
 }
@@ -27,7 +27,7 @@ impl ClientLink {
         }
     }
 
-    /// Has the connection refuse the commands that UDP refuses.
+    /// Makes the connection refuse the commands that are not available over UDP.
     pub fn refuse_jobs(&mut self) {
         self.connection.session.refuse_jobs();
     }
@@ -46,8 +46,8 @@ impl ClientLink {
             .receive(&mut rig.workers[self.thread], bytes);
     }
 
-    /// Completes a read as a driver does that has looked what has arrived: into the store's memory,
-    /// as far as that can be done.
+    /// Completes a read like a driver that has first asked how many bytes have arrived. The bytes
+    /// of a large value go straight into the store's memory where possible.
     pub fn deliver_in_place(&mut self, rig: &mut Rig, bytes: &[u8]) {
         let worker = &mut rig.workers[self.thread];
         let Some(upload) = self.connection.room_in_store(worker, bytes.len()) else {
@@ -67,7 +67,8 @@ impl ClientLink {
         self.connection.end_input(&mut rig.workers[self.thread]);
     }
 
-    /// True if the connection was parked and has run.
+    /// Resumes the connection if a loop would do so in this turn. Returns whether the connection
+    /// ran.
     pub fn resume(&mut self, rig: &mut Rig) -> bool {
         let (worker, id) = (&mut rig.workers[self.thread], self.connection.id);
         let is_due = match self.wait() {
@@ -77,7 +78,8 @@ impl ClientLink {
         is_due && self.connection.resume(worker) == Resumed::Ran
     }
 
-    /// Starts a send if none is in flight, and lets at most `limit` bytes through. Returns how many.
+    /// Starts a send if none is in flight, and lets at most `limit` bytes reach the client. Returns
+    /// the number of bytes sent.
     pub fn send(&mut self, rig: &mut Rig, limit: usize) -> usize {
         self.connection.begin_sending(&mut rig.workers[self.thread]);
         let mut len = 0;
@@ -97,12 +99,12 @@ impl ClientLink {
             && self.connection.output_len() == 0
     }
 
-    /// Runs turns for a client that reads everything, until nothing moves.
+    /// Runs turns for a client that reads every reply, until the connection makes no more progress.
     pub fn drain(&mut self, rig: &mut Rig) {
         loop {
             rig.turn();
             rig.load();
-            // An idle job runs in every turn, and moves only by what it sends.
+            // An idle job runs in every turn, so a job counts as progress only if it sends bytes.
             let has_moved = self.resume(rig) && self.wait() != Wait::Job;
             if !has_moved && self.send(rig, usize::MAX) == 0 {
                 return;
@@ -110,7 +112,7 @@ impl ClientLink {
         }
     }
 
-    /// Writes `request`, and takes all the replies that can be had.
+    /// Delivers `request`, and returns all replies that the connection can produce.
     pub fn exchange(&mut self, rig: &mut Rig, request: &[u8]) -> Vec<u8> {
         for read in request.chunks(READ_BYTES) {
             self.deliver(rig, read);

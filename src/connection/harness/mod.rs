@@ -1,7 +1,8 @@
 //! A server without sockets, threads or a real clock, for tests and fuzz targets.
 //!
-//! A [`Rig`] holds what the process would, and a [`ClientLink`] is one connection with the part of a
-//! driver that serves it. Given the same [`Setup`] and the same calls, they do the same every time.
+//! A [`Rig`] holds the state of the server process. A [`ClientLink`] is one connection, together
+//! with the part of a driver that serves it. Both are deterministic, given the same [`Setup`] and
+//! the same calls.
 
 #[cfg(test)]
 pub mod conversation;
@@ -31,7 +32,7 @@ use crate::store::{Options, Store};
 /// The wall clock at the start: January 2027.
 pub const START_UNIX_SECONDS: u64 = 1_800_000_000;
 
-/// What flags would set.
+/// The settings of a `Rig`, which a real server would take from its flags.
 #[derive(Clone)]
 pub struct Setup {
     pub options: Options,
@@ -58,7 +59,7 @@ impl Default for Setup {
     }
 }
 
-/// A process with one connection, whose CPU time stands still.
+/// Returns the runtime of a made-up process with one open connection and a constant CPU time.
 fn runtime(threads: usize) -> Runtime {
     let socket = SocketInfo {
         descriptor: 7,
@@ -91,7 +92,7 @@ impl Rig {
         Self::with_flash(setup, |_| None)
     }
 
-    /// `attach` gives the store its flash tier.
+    /// Creates a rig, and calls `attach` to give the store its flash tier.
     fn with_flash(setup: Setup, attach: impl FnOnce(&Store) -> Option<Arc<Flash>>) -> Self {
         // The samplers of hot keys draw their seeds from this thread's generator.
         fastrand::seed(setup.options.hash_seed);
@@ -112,7 +113,7 @@ impl Rig {
         Self::around(service, 0..threads, setup.dialect)
     }
 
-    /// With a worker for each of these threads.
+    /// Creates a rig for an existing service, with one worker for each thread number in `threads`.
     fn around(service: Arc<Service>, threads: Range<usize>, dialect: Dialect) -> Self {
         let (uptime_ms, unix_ms) = (0, START_UNIX_SECONDS * 1000);
         let worker = |thread| Worker::new(Arc::clone(&service), thread, Now::new(0, unix_ms));
@@ -146,13 +147,13 @@ impl Rig {
         self.turn();
     }
 
-    /// Corrects the wall clock alone.
+    /// Sets the wall clock without moving the uptime, and starts a turn.
     pub fn set_wall_clock(&mut self, unix_seconds: u64) {
         self.unix_ms = unix_seconds * 1000;
         self.turn();
     }
 
-    /// One step of upkeep on every thread. True if there is more to do at once.
+    /// Runs one step of upkeep for every thread. Returns whether more upkeep is due at once.
     pub fn upkeep(&self) -> bool {
         let steps = (0..self.workers.len()).map(|n| self.service.store.upkeep(n, self.now()));
         steps.filter(|step| step.has_more()).count() > 0
@@ -164,7 +165,8 @@ impl Rig {
         link
     }
 
-    /// Carries out the reads from flash that connections have asked for. True if any has ended.
+    /// Carries out the reads from flash that connections have asked for. Returns whether that has
+    /// woken any connection.
     pub fn load(&mut self) -> bool {
         let (now, mut has_ended) = (self.now(), false);
         for reads in self.workers.iter_mut().filter_map(|it| it.reads.as_mut()) {
@@ -177,13 +179,13 @@ impl Rig {
         has_ended
     }
 
-    /// All that the flash tier's threads would do now. False if that is nothing.
+    /// Does the pending work of the flash tier's threads. Returns false if there was none.
     #[cfg(test)]
     pub fn settle_flash(&self) -> bool {
         (self.service.flash.as_ref()).is_some_and(|it| it.settle(&self.service.store, self.now()))
     }
 
-    /// With a flash tier of this size in `file`.
+    /// Creates a rig with a flash tier of `megabytes` in `file`.
     #[cfg(test)]
     pub fn on_flash(setup: Setup, file: Arc<dyn crate::disk::File>, megabytes: u64) -> Self {
         use crate::flash::fake::{attach, settings};
@@ -194,7 +196,7 @@ impl Rig {
         rig
     }
 
-    /// The datagrams that answer one.
+    /// Serves one request datagram, and returns the datagrams of the reply.
     pub fn datagram(&mut self, request: &[u8]) -> Vec<Vec<u8>> {
         let Some((id, payload)) = udp::parse(request) else {
             return Vec::new();
@@ -215,7 +217,8 @@ impl Rig {
         (frames.map(|(header, payload)| [&header, payload].concat())).collect()
     }
 
-    /// Once every link is closed: panics unless the budget is whole again and the store is sound.
+    /// Panics unless all buffers and pinned values have been given back and the store is
+    /// consistent. Call it after every link has been closed.
     pub fn check_at_rest(&mut self) {
         self.advance(1000);
         let budget = &self.service.budget;

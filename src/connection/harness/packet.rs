@@ -39,7 +39,7 @@ impl Packet {
         parts.concat()
     }
 
-    /// Takes a response off the front of `bytes`, unless they are empty.
+    /// Takes one response off the front of `bytes`. Returns `None` if they hold no whole header.
     pub fn take_response(bytes: &mut &[u8]) -> Option<Self> {
         let header = bytes.split_off(..24)?;
         assert_eq!((header[0], header[5]), (0x81, 0), "magic and data type");

@@ -1,6 +1,7 @@
 //! The state of one connection: what it has buffered, and what it waits for.
 //!
-//! Requests run straight from the driver's receive buffer. Only what cannot run yet is copied.
+//! Requests run straight from the driver's receive buffer, and only input that cannot run yet is
+//! copied. Replies gather in `output`, and move to `sending` when the driver starts a send.
 
 mod suspend;
 
@@ -18,20 +19,20 @@ use crate::protocol::{Dialect, ProtocolError, Reply};
 use crate::stats::{ClientAccount, ClientAddress, Counter, Path, Use};
 use crate::store::Upload;
 
-/// No more requests run while so much output waits to be sent.
+/// A connection runs no more requests while this many bytes of output wait for the driver.
 const OUTPUT_LIMIT_BYTES: usize = 64 << 10;
-/// The same while the budget is tight.
+/// The limit on output while the buffer budget is tight, or the client has yet to log in.
 const FRUGAL_OUTPUT_LIMIT_BYTES: usize = 2 << 10;
-/// Input that is buffered while requests wait for their turn.
+/// The most input to buffer while the connection's requests cannot run.
 const READ_AHEAD_BYTES: usize = 256 << 10;
-/// Input that is buffered for a client that writes its whole pipeline before it reads.
+/// The most input to buffer for a client that writes its whole pipeline before it reads a reply.
 const FAR_READ_AHEAD_BYTES: usize = 8 << 20;
 
-/// What has come of [`Connection::resume`].
+/// The result of [`Connection::resume`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Resumed {
     Ran,
-    /// It waits for the same memory, or the same keys of a source, as before.
+    /// The connection still waits for the same memory, or for the same keys of a fill's source.
     StillWaiting,
 }
 
@@ -40,32 +41,33 @@ pub struct Connection {
     pub(super) session: Session,
     wait: Wait,
     turn: u32,
-    /// Of its socket, by which watchers tell connections apart.
+    /// The descriptor of the socket, which identifies the connection in the events of `watch`.
     pub descriptor: i32,
-    /// Tells it from the worker's other connections.
+    /// A number that is unique among the worker's connections.
     pub id: usize,
     flash_wait: FlashWait,
     input: Input,
     input_ended: bool,
-    /// Nobody will read the replies, but the requests still run.
+    /// Whether the client will read no more replies. Its requests still run.
     discards_replies: bool,
     /// The replies that have not been handed to the driver.
     output: Output,
-    /// Where its writes are in the change log, until they are known to be committed.
+    /// The batches of the change log that hold this connection's writes, until they are committed.
     uncommitted: Option<BatchRange>,
-    /// Whether `output` waits for that. It takes no more replies meanwhile, or the wait might not end.
+    /// Whether `output` is held back until `uncommitted` is committed. No more requests run
+    /// meanwhile, because further writes could extend the wait for ever.
     held: bool,
-    /// The replies that have been handed over. They neither move nor change until all are sent.
+    /// The replies that the driver is sending. They neither move nor change until all are sent.
     sending: Output,
     sent_bytes: usize,
     sending_since_ms: u64,
-    /// The capacity of its buffers, as the worker has it.
+    /// The capacity of the buffers, as last reported to the worker for the buffer budget.
     buffer_bytes: usize,
     stopwatch: RequestTimer,
 }
 
 impl Connection {
-    /// Waits for its first byte, and holds no buffer.
+    /// Creates a connection that waits for its first byte, and holds no buffer.
     pub fn new(service: &Service, dialect: Dialect) -> Self {
         Self {
             session: Session::new(service, dialect),
@@ -88,24 +90,24 @@ impl Connection {
         }
     }
 
-    /// Has its requests and bytes count for this address, and returns the account.
+    /// Counts the connection's requests and bytes under `address`, and returns that account.
     pub fn open_account(&mut self, worker: &Worker, address: ClientAddress) -> &ClientAccount {
         (self.session).open_account(&worker.service, worker.thread, address);
         self.session.account()
     }
 
-    /// What must happen before it can go on.
+    /// Returns what the connection is waiting for.
     #[inline]
     pub fn wait(&self) -> Wait {
         self.wait
     }
 
-    /// What it has of the buffer budget.
+    /// Returns the bytes that the connection counts against the buffer budget.
     pub fn buffer_bytes(&self) -> usize {
         self.buffer_bytes
     }
 
-    /// `None` if it has no large value under way.
+    /// Returns the store memory that the connection holds for large values, if it holds any.
     pub fn transfer(&self) -> Option<Transfer> {
         let splices = self.sending.splices.iter().chain(&self.output.splices);
         Transfer::of(splices, self.sending_since_ms, self.session.incoming())
@@ -117,25 +119,25 @@ impl Connection {
         splices.any(|splice| splice.pinned().is_none())
     }
 
-    /// The bytes of input that it holds.
+    /// Returns the number of buffered bytes of input.
     #[cfg(test)]
     pub fn buffered(&self) -> usize {
         self.input.len()
     }
 
-    /// The replies that have not been handed to the driver.
+    /// Returns the replies that have not been handed to the driver.
     #[cfg(test)]
     pub fn output(&self) -> &Output {
         &self.output
     }
 
-    /// Where the client stands in its requests.
+    /// Returns the session, which knows how far the client's requests have been read.
     #[cfg(test)]
     pub fn session(&self) -> &Session {
         &self.session
     }
 
-    /// Whether the driver should go on receiving. What was already on its way is always accepted.
+    /// Whether the driver should go on receiving. Input already in flight is accepted regardless.
     #[inline]
     pub fn wants_input(&self, worker: &Worker) -> bool {
         let budget = &worker.service.budget;
@@ -143,7 +145,8 @@ impl Connection {
             _ if self.input_ended => 0,
             Wait::Input(_) => return true,
             Wait::Memory(_) | Wait::Closed => 0,
-            // It reads on only for a client that takes no reply until it has written everything.
+            // During a hand-over, read on only while replies are unsent, since the client may read
+            // no reply until it has written all its requests.
             Wait::Successor if self.unsent_len() == 0 => 0,
             _ if budget.is_tight() || !self.session.is_logged_in() => 0,
             Wait::Output | Wait::Successor if budget.is_ample() => FAR_READ_AHEAD_BYTES,
@@ -154,21 +157,22 @@ impl Connection {
         self.input.len() < limit
     }
 
-    /// The key that [`Self::receive`] would use first, if that is plain to see.
+    /// Returns the first key that [`Self::receive`] would use in `bytes`, so that the caller can
+    /// prefetch it. Returns `None` unless `bytes` start a request that would run at once.
     #[inline]
     pub fn first_key<'a>(&self, bytes: &'a [u8], now: Now) -> Option<&'a [u8]> {
         let at_a_request = self.wait == Wait::Input(1) && self.input.len() == 0;
         at_a_request.then(|| self.session.first_key(bytes, now))?
     }
 
-    /// Takes bytes from the client, and runs as many requests as it may.
+    /// Takes bytes from the client, and runs as many requests as the limits allow.
     pub fn receive(&mut self, worker: &mut Worker, bytes: &[u8]) {
         worker.counters.add(Counter::bytes_read, bytes.len());
         self.session.account().add(Use::BytesRead, bytes.len());
         if !matches!(self.wait, Wait::Input(_)) {
             self.stopwatch.note_queued(&worker.timer, self.input.len());
         } else if self.output.bytes.is_empty() {
-            // Requests that have had no reply are not timed.
+            // Any requests since the last reply have produced no output, so they are not timed.
             self.session.take_answered();
             self.stopwatch.restart(&worker.timer);
         }
@@ -180,7 +184,8 @@ impl Connection {
                     self.keep(worker, &bytes[used..]);
                 }
             }
-            // An upload whose last bytes have come no longer waits for its share.
+            // Retry after a wait for memory too: an upload whose last bytes have arrived may exceed
+            // the share of transfers.
             Wait::Input(_) | Wait::Memory(_) => {
                 self.keep(worker, bytes);
                 self.run_buffered(worker);
@@ -192,21 +197,21 @@ impl Connection {
         self.settle(worker);
     }
 
-    /// The bytes of a large value that have yet to come, if one is arriving.
+    /// Returns how many bytes of a large value have yet to arrive, if such a value is arriving.
     #[inline]
     pub fn missing_value_bytes(&self) -> Option<usize> {
         let missing = self.session.incoming().map(Incoming::missing_bytes)?;
         Some(missing.saturating_sub(self.input.len()))
     }
 
-    /// The same, with the bytes that end its request.
+    /// Like [`Self::missing_value_bytes`], but includes the bytes that end the request.
     pub fn missing_request_bytes(&self) -> Option<usize> {
         let missing = self.session.incoming()?.missing_request_bytes();
         Some(missing.saturating_sub(self.input.len()))
     }
 
-    /// Where a driver may put the next of the `arrived_bytes` that wait in its socket, if they belong
-    /// to a large value. [`Self::received_in_place`] must follow.
+    /// Returns the upload into which a driver may read directly, if the next of the `arrived_bytes`
+    /// in the socket belong to a large value. Call [`Self::received_in_place`] after the read.
     pub fn room_in_store(&mut self, worker: &Worker, arrived_bytes: usize) -> Option<&mut Upload> {
         let incoming = self.session.incoming_mut()?;
         if self.wait != Wait::Input(1) || self.input.len() > 0 || incoming.missing_bytes() == 0 {
@@ -217,7 +222,8 @@ impl Connection {
             .ok()?
     }
 
-    /// Takes `len` bytes that have been written to the upload's room, and the `rest` of that read.
+    /// Notes that the driver has read `len` bytes into the upload's room. `rest` holds the bytes
+    /// that followed them in the same read.
     pub fn received_in_place(&mut self, worker: &mut Worker, len: usize, rest: &[u8]) {
         worker.counters.add(Counter::bytes_read, len);
         self.session.account().add(Use::BytesRead, len);
@@ -226,7 +232,7 @@ impl Connection {
         self.receive(worker, rest);
     }
 
-    /// Lets its upload take memory past the share of transfers.
+    /// Lets the connection's upload take memory beyond the store's share for transfers.
     pub fn admit_upload(&mut self) {
         self.session
             .incoming_mut()
@@ -234,17 +240,18 @@ impl Connection {
             .for_each(Incoming::admit);
     }
 
-    /// The client has gone in the middle of a value. The connection ends, and takes no more memory for it.
+    /// Ends the connection and frees its upload, because the client has left in the middle of a
+    /// value.
     pub fn abandon_upload(&mut self, worker: &mut Worker) {
         self.wait = Wait::Closed;
         self.settle(worker);
     }
 
-    /// The client will send no more. What it has sent is still answered.
+    /// Notes that the client will send no more. The requests that it has sent are still answered.
     pub fn end_input(&mut self, worker: &mut Worker) {
         self.input_ended = true;
         if let Wait::Memory(Shortage::Share(_)) = self.wait {
-            // Its value would not be waiting if it were complete.
+            // A complete value would not wait for the share, so this value can never be finished.
             self.wait = Wait::Closed;
         }
         self.settle(worker);
@@ -267,19 +274,20 @@ impl Connection {
         }
     }
 
-    /// The replies that have not been handed to the driver, without their large values.
+    /// Returns the bytes of replies not yet handed to the driver, not counting large values.
     #[inline]
     pub fn output_len(&self) -> usize {
         self.output.bytes.len()
     }
 
-    /// Whether replies have been handed to the driver that are not all sent.
+    /// Whether the driver has been handed replies that are not completely sent.
     #[inline]
     pub fn is_sending(&self) -> bool {
         !self.sending.is_empty()
     }
 
-    /// Hands over the replies so far, unless earlier ones are still being sent.
+    /// Hands the gathered replies to the driver, unless earlier replies are still being sent or the
+    /// gathered replies wait for a commit.
     #[inline]
     pub fn begin_sending(&mut self, worker: &mut Worker) {
         if !self.is_sending() && !self.output.is_empty() && !self.held {
@@ -289,18 +297,19 @@ impl Connection {
         }
     }
 
-    /// What has been handed over and not sent. It stays in place until [`Self::sent`] or [`Self::close`].
+    /// Returns the bytes that the driver has yet to send. They stay in place until [`Self::sent`]
+    /// or [`Self::close`].
     pub fn unsent(&self) -> impl Iterator<Item = &[u8]> {
         self.sending.pieces_from(self.sent_bytes)
     }
 
-    /// The same, if it has no large value.
+    /// Returns the bytes of [`Self::unsent`] as one slice, or `None` if they include a large value.
     #[inline]
     pub fn unsent_in_one_piece(&self) -> Option<&[u8]> {
         (self.sending.splices.is_empty()).then(|| &self.sending.bytes[self.sent_bytes..])
     }
 
-    /// Says that `len` more bytes have been sent.
+    /// Notes that `len` more bytes have been sent.
     #[inline]
     pub fn sent(&mut self, worker: &mut Worker, len: usize) {
         worker.counters.add(Counter::bytes_written, len);
@@ -317,7 +326,7 @@ impl Connection {
         self.settle(worker);
     }
 
-    /// Drops the replies, now and from now on. No send may be in flight.
+    /// Drops the pending replies and all later replies. No send may be in flight.
     #[cold]
     pub fn discard_replies(&mut self, worker: &mut Worker) {
         self.discards_replies = true;
@@ -326,14 +335,15 @@ impl Connection {
         self.settle(worker);
     }
 
-    /// The writes that its replies must wait for. See [`Self::follow_commit`].
+    /// Returns the writes that must be committed before the replies are sent. See
+    /// [`Self::follow_commit`].
     #[inline]
     pub fn uncommitted(&self) -> Option<BatchRange> {
         self.uncommitted
     }
 
-    /// Holds, releases or takes back the replies, by what has become of [`Self::uncommitted`]. That must
-    /// come between running requests and [`Self::begin_sending`].
+    /// Holds, releases or retracts the replies, according to the `status` of [`Self::uncommitted`].
+    /// Call it after running requests and before [`Self::begin_sending`].
     pub fn follow_commit(&mut self, worker: &mut Worker, status: Commit) {
         if worker.has_journal {
             self.stopwatch.note_wait(Path::Journal);
@@ -347,8 +357,9 @@ impl Connection {
         self.uncommitted = None;
     }
 
-    /// Takes back the replies that the driver has not taken, since they may acknowledge writes that
-    /// were lost. Nobody knows which, so the connection ends, in text with one error for them all.
+    /// Drops the replies that the driver has not taken, since they may acknowledge lost writes. It
+    /// is unknown which replies do, so the connection ends. A text client gets one error for them
+    /// all.
     #[cold]
     fn retract(&mut self, worker: &mut Worker) {
         let owes_reply = !self.output.is_empty();
@@ -360,12 +371,13 @@ impl Connection {
         self.settle(worker);
     }
 
-    /// All the bytes of replies that have yet to be sent, those of large values included.
+    /// Returns the bytes of all replies that have yet to be sent, including large values.
     pub fn unsent_len(&self) -> usize {
         self.sending.len() - self.sent_bytes + self.output.len()
     }
 
-    /// Gives back all that the connection holds. It must be called before a drop.
+    /// Releases all buffers and values that the connection holds. Call it before dropping the
+    /// connection.
     pub fn close(&mut self, worker: &mut Worker) {
         self.wait = Wait::Closed;
         worker.reads.iter_mut().for_each(|it| it.forget(self.id));
@@ -375,7 +387,7 @@ impl Connection {
         self.settle(worker);
     }
 
-    /// The length of the output's bytes at which requests stop.
+    /// Returns the length of `output.bytes` at which the connection stops running requests.
     #[inline]
     fn output_limit(&self, worker: &Worker) -> usize {
         let frugal = worker.service.budget.is_tight() || !self.session.is_logged_in();
@@ -404,7 +416,7 @@ impl Connection {
         self.input = input;
     }
 
-    /// Runs the requests in `input` until something must be waited for. Returns the bytes used.
+    /// Runs the requests in `input` until the connection has to wait. Returns the bytes used.
     #[inline]
     fn run(&mut self, worker: &mut Worker, input: &[u8]) -> usize {
         if self.turn != worker.turn {
@@ -451,7 +463,8 @@ impl Connection {
         used
     }
 
-    /// Brings the buffers and the budget in line with the state that a call has left.
+    /// Releases the buffers that the connection no longer needs, and updates the buffer budget.
+    /// Every call that changes the buffers ends with this step.
     #[inline(always)]
     fn settle(&mut self, worker: &mut Worker) {
         if self.discards_replies || self.input_ended || self.wait == Wait::Closed {
@@ -466,7 +479,7 @@ impl Connection {
         worker.recount(&mut self.buffer_bytes, bytes);
     }
 
-    /// The part of [`Self::settle`] for a connection that is ending.
+    /// Does the part of [`Self::settle`] that only a connection that is ending needs.
     #[inline(never)]
     fn wind_down(&mut self, worker: &mut Worker) {
         if self.discards_replies {

@@ -1,11 +1,14 @@
-//! How a connection stops in the old process of an upgrade, and goes on in the new one.
+//! Suspends a connection in the old process of an upgrade, and resumes it in the new process.
+//!
+//! The old process calls `suspend`, sends as many replies as the client takes, and then calls
+//! `export`. The new process passes the exported state to `import` on a fresh connection.
 
 use super::Connection;
 use crate::command::{Service, SessionState, Wait};
 use crate::connection::worker::Worker;
 use crate::persist::BatchRange;
 
-/// A connection on its way from one process to the next.
+/// The state of a connection that is moving from the old process to the new process.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Suspended {
     pub session: SessionState,
@@ -16,19 +19,24 @@ pub struct Suspended {
 }
 
 impl Connection {
-    /// Whether every request that has been received has run, and no part of another has come.
+    /// Whether every received request has run, and no part of another request has arrived.
     pub fn is_between_requests(&self) -> bool {
         self.input.len() == 0 && self.session.is_between_requests()
     }
 
-    /// Whether [`Self::suspend`] would have to end the connection only because of a request that will
-    /// soon be over.
+    /// Whether the connection is discarding a refused value, and still owes the error for it.
+    /// [`Self::suspend`] would have to close such a connection, although it could move a moment
+    /// later.
     pub fn needs_time(&self) -> bool {
         self.session.owes_refusal()
     }
 
-    /// Stops running requests for good, but goes on sending the replies. If the connection `may_move`
-    /// and its session can, it then waits for the next process. Otherwise it is closed.
+    /// Stops running requests for good, but goes on sending the replies. If `may_move` is set and
+    /// the session can be moved, the connection then waits for the new process. Otherwise it
+    /// closes.
+    ///
+    /// A `flush_prefix` that is under way is finished first. A partly received large write is
+    /// turned back into input, so that the new process runs it from its start.
     #[cold]
     pub fn suspend(&mut self, worker: &mut Worker, may_move: bool) {
         if self.wait.is_final() {
@@ -53,8 +61,8 @@ impl Connection {
         self.settle(worker);
     }
 
-    /// A copy of all that the next process needs of a connection that waits for it. No send and no
-    /// receive may be in flight.
+    /// Copies out everything that the new process needs to resume a suspended connection. No send
+    /// and no receive may be in flight.
     pub fn export(&self, service: &Service) -> Suspended {
         Suspended {
             session: self.session.state(service),
@@ -63,7 +71,7 @@ impl Connection {
         }
     }
 
-    /// Makes a new connection go on where one of the last process has stopped.
+    /// Makes this new connection continue where a connection of the old process was suspended.
     #[cold]
     pub fn import(&mut self, worker: &mut Worker, suspended: Suspended) {
         self.session.restore(suspended.session);

@@ -1,10 +1,11 @@
-//! Connections that are suspended for an upgrade, and go on as other connections.
+//! Tests of connections that are suspended for an upgrade, and resumed as new connections.
 
 use crate::connection::Wait;
 use crate::connection::harness::conversation::{Conversation, setup};
 use crate::connection::harness::{ClientLink, Rig};
 
-/// Moves the connection to a new one, as an upgrade does, with the replies that have arrived so far.
+/// Moves the connection's state to a new connection, as an upgrade does. The new link keeps the
+/// replies that the client has received so far.
 fn moved(mut link: ClientLink, rig: &mut Rig) -> ClientLink {
     link.connection.suspend(&mut rig.workers[0], true);
     assert_eq!(link.wait(), Wait::Successor);
@@ -57,7 +58,7 @@ fn a_suspended_connection_runs_nothing_and_reads_on_only_while_replies_are_unsen
     let mut link = rig.connect(0);
     link.deliver(rig, b"mn\r\n");
     link.connection.suspend(&mut rig.workers[0], true);
-    // This client may be one that reads only once it has written everything.
+    // The client might read its replies only after it has written all its requests.
     assert!(link.wants_input(rig));
     assert_eq!(link.exchange(rig, b"version\r\n"), b"MN\r\n");
     assert!(!link.wants_input(rig));

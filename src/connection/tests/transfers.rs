@@ -1,4 +1,4 @@
-//! Large values: sent from the item's own memory, and received into the store's.
+//! Tests of large values, which are sent from and received into the store's own memory.
 
 use crate::command::Shortage;
 use crate::connection::Wait;
@@ -110,7 +110,8 @@ fn an_upload_holds_what_has_arrived_and_is_unseen_until_it_is_complete() {
     finish(session, [silent, slow]);
 }
 
-/// A store of 8 MB whose share of 3 MB has no room for a million bytes more.
+/// Returns a store of 8 MB and three stalled uploads, which leave less than a million bytes of its
+/// 3 MB share for transfers.
 fn with_share_used_up() -> (Conversation, [ClientLink; 3]) {
     let mut session = small_store(8);
     let stalled = ["a", "b", "c"].map(|key| writer(&mut session, key, 800_000));
