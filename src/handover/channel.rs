@@ -1,6 +1,5 @@
-//! One end of a socket pair, over which messages and open descriptors pass between two processes.
-//!
-//! A message's descriptors follow its bytes. They go in groups, each of which rides on one more byte.
+//! A message's descriptors are sent after its bytes, in groups. Each group is attached to one extra
+//! byte, because a stream socket cannot carry descriptors without data.
 
 #![allow(unsafe_code)]
 
@@ -17,7 +16,7 @@ use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, s
 use super::framing::{decode, encode};
 use super::message::{DescriptorIndex, Message};
 
-/// The kernel takes at most 253 descriptors at a time.
+/// The most descriptors in one `sendmsg`. The kernel's limit is 253.
 const GROUP_DESCRIPTORS: usize = 250;
 
 /// The descriptors to send with a message.
@@ -25,18 +24,20 @@ const GROUP_DESCRIPTORS: usize = 250;
 pub struct Attachments<'a>(Vec<BorrowedFd<'a>>);
 
 impl<'a> Attachments<'a> {
-    /// Returns the slot by which the message refers to the descriptor.
+    /// Attaches a descriptor, and returns the index by which the message refers to it.
     pub fn add(&mut self, descriptor: &'a impl AsFd) -> DescriptorIndex {
         self.0.push(descriptor.as_fd());
         DescriptorIndex(self.0.len() as u64 - 1)
     }
 }
 
-/// The descriptors that have come with a message. Those that are not taken are closed.
+/// The descriptors that have arrived with a message. Dropping the parcel closes the descriptors
+/// that have not been taken.
 pub struct Parcel(Vec<Option<OwnedFd>>);
 
 impl Parcel {
-    /// The descriptor in a slot, as the kind of file that the message says it is.
+    /// Takes the descriptor with the index `slot` as a `T`, without checking its kind. Fails if
+    /// there is no such descriptor, or if it has already been taken.
     pub fn take<T: From<OwnedFd>>(&mut self, slot: DescriptorIndex) -> Result<T> {
         let descriptor = self.0.get_mut(slot.0 as usize).and_then(Option::take);
         descriptor.map(T::from).context("a descriptor is missing")
@@ -59,12 +60,13 @@ impl AsFd for Channel {
 }
 
 impl Channel {
-    /// A new channel, and the descriptor of its other end.
+    /// Creates a socket pair. Returns this process's end, and the descriptor for the other process.
     pub fn pair() -> io::Result<(Self, OwnedFd)> {
         UnixStream::pair().map(|(own, other)| (Self(own), other.into()))
     }
 
-    /// Has a call fail once the other process has kept it waiting for this long.
+    /// Sets how long a read or a write may wait for the other process before it fails. `None` means
+    /// no limit.
     pub fn set_patience(&self, patience: Option<Duration>) -> io::Result<()> {
         self.0.set_read_timeout(patience)?;
         self.0.set_write_timeout(patience)
@@ -101,7 +103,8 @@ impl Channel {
         Ok(())
     }
 
-    /// Waits for the next message that this release knows.
+    /// Waits for the next message, and returns it with its descriptors. Skips the optional messages
+    /// that this release does not know.
     pub fn receive(&self) -> Result<(Message, Parcel)> {
         loop {
             let (message, count) = decode(&mut &self.0).map_err(explain)?;
@@ -122,20 +125,22 @@ impl Channel {
             let mut buffers = [IoSliceMut::new(&mut byte)];
             let received =
                 recvmsg::<()>(self.0.as_raw_fd(), &mut buffers, Some(&mut space), flags)?;
-            // The kernel cuts the list short when this process may open no more files.
+            // The kernel truncates the list of descriptors when this process is at its limit of
+            // open files.
             match received.cmsgs().map_err(|_| Errno::EMFILE)?.next() {
                 Some(ControlMessageOwned::ScmRights(descriptors)) => Ok(descriptors),
                 _ => Ok(Vec::new()),
             }
         })?;
         ensure!(!descriptors.is_empty(), "a descriptor is missing");
-        // SAFETY: the kernel has just made these descriptors, and has told only us.
+        // SAFETY: the kernel has just created these descriptors, and nothing else owns them.
         let own = |descriptor| unsafe { OwnedFd::from_raw_fd(descriptor) };
         Ok(descriptors.into_iter().map(own).collect())
     }
 }
 
-/// A call on a socket with a timeout is interrupted when the process is stopped and continued.
+/// Repeats `call` while it fails with `EINTR`. A call on a socket with a timeout fails in that way
+/// when the process is stopped and continued.
 fn retry<T>(mut call: impl FnMut() -> nix::Result<T>) -> Result<T> {
     loop {
         match call() {

@@ -10,11 +10,11 @@
 /// A value that can be part of a message.
 pub trait MessageField: Sized {
     fn write(&self, out: &mut Vec<u8>);
-    /// Takes the value from the front of `input`. `None` if the bytes there are no such value.
+    /// Takes the value from the front of `input`. Returns `None` if the bytes there are malformed.
     fn read(input: &mut &[u8]) -> Option<Self>;
 }
 
-/// Makes a struct a [`MessageField`], which consists of these fields in this order.
+/// Implements [`MessageField`] for a struct, which is written as the listed fields in that order.
 macro_rules! record {
     ($name:ident { $($field:tt),* }) => {
         impl MessageField for $name {
@@ -30,7 +30,8 @@ macro_rules! record {
     };
 }
 
-/// Makes an enum without data a [`MessageField`], with these numbers for its variants.
+/// Implements [`MessageField`] for an enum without data. Each variant is written as the given
+/// number.
 macro_rules! choice {
     ($name:ident { $($number:literal => $variant:ident),* }) => {
         impl MessageField for $name {
@@ -50,7 +51,7 @@ macro_rules! choice {
 
 pub(super) use {choice, record};
 
-/// Appends what `write` appends, after its length.
+/// Appends the bytes that `write` produces, preceded by their length.
 pub fn write_sized(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
     0u64.write(out);
     let start = out.len();
@@ -59,7 +60,7 @@ pub fn write_sized(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
     out[start - size_of::<u64>()..start].copy_from_slice(&len.to_le_bytes());
 }
 
-/// Takes a length and so many bytes from the front of `input`.
+/// Takes a length from the front of `input`, and then takes and returns that many bytes.
 pub fn read_sized<'a>(input: &mut &'a [u8]) -> Option<&'a [u8]> {
     let len = u64::read(input)?;
     input.split_off(..len as usize)

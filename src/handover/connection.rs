@@ -1,4 +1,4 @@
-//! A suspended connection as a message, and back.
+//! Converts a suspended connection to the `Dialogue` that a message carries, and back.
 
 use super::message::{ClientProtocol, Dialogue, PendingKeys};
 use crate::clock::Now;
@@ -36,7 +36,7 @@ impl Dialogue {
         dialogue
     }
 
-    /// The connection, for this process to go on with.
+    /// Converts the dialogue to a suspended connection that this process can resume.
     pub fn into_suspended(self, now: Now) -> Suspended {
         let parser = match self.keys {
             Some(keys) => ParserState::Keys(KeyList {

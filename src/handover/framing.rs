@@ -10,10 +10,11 @@ use super::codec::write_sized;
 use super::message::{FIRST_OPTIONAL_KIND, Message};
 
 const HEADER_BYTES: usize = 16;
-/// Memory for a longer body is taken only as its bytes arrive.
+/// The most memory that is allocated on the word of a header alone. Memory for the rest of a longer
+/// body is allocated only as its bytes arrive.
 const TRUSTED_BODY_BYTES: u64 = 2 << 20;
 
-/// The bytes of a message to which so many `descriptors` are attached.
+/// Encodes a message. `descriptors` is the number of descriptors that will follow it.
 pub fn encode(message: &Message, descriptors: u32) -> Vec<u8> {
     let (mut bytes, mut kind) = (vec![0; 2 * size_of::<u32>()], 0);
     write_sized(&mut bytes, |body| kind = message.write(body));
@@ -22,8 +23,8 @@ pub fn encode(message: &Message, descriptors: u32) -> Vec<u8> {
     bytes
 }
 
-/// Reads one message, and how many descriptors follow it. The message is `None` if it is an optional
-/// one that this release does not know.
+/// Reads one message, and returns it with the number of descriptors that follow it. The message is
+/// `None` if its kind is optional and this release cannot read it.
 pub fn decode(source: &mut impl Read) -> io::Result<(Option<Message>, u32)> {
     let mut header = [0; HEADER_BYTES];
     source.read_exact(&mut header)?;
@@ -44,8 +45,8 @@ pub fn decode(source: &mut impl Read) -> io::Result<(Option<Message>, u32)> {
     }
 }
 
-/// The messages of a stream without descriptors, up to its end or its first error. Each is checked to
-/// come back unchanged from being written again.
+/// Returns the messages of a stream without descriptors, up to the stream's end or its first error.
+/// Panics unless each message is unchanged after being encoded and decoded again.
 #[cfg(any(test, feature = "internals"))]
 pub fn read_messages(mut stream: &[u8]) -> Vec<Message> {
     let mut messages = Vec::new();

@@ -1,8 +1,15 @@
-//! Moves the items from the predecessor's store, which no longer changes, to the successor's.
+//! Moves the items from the predecessor's store, which no request changes any more, to the
+//! successor's store.
 //!
-//! The predecessor removes each item as it sends it, so no item comes twice. Wanted keys and all the
-//! other items share one ordered channel. So once a `Want` is answered, the successor has whatever the
-//! predecessor ever had for those keys, and clients may change them without anything overtaking them.
+//! The successor sends a `Want` with the keys that requests are waiting for. The predecessor
+//! answers with the items of those keys, and fills the answer up with the next items of a walk over
+//! its store. One whole walk is a *pass*. With a flash tier, a pass for the stubs (the items whose
+//! values are on flash) comes before the pass for all items.
+//!
+//! The predecessor removes each item as it sends it, so no item arrives twice. All items travel on
+//! one ordered channel. So once a `Want` is answered, the successor has everything that the
+//! predecessor had for those keys. Clients may then change the keys, and no old item can arrive
+//! later and undo the change.
 
 use std::time::Duration;
 
@@ -17,17 +24,20 @@ use crate::persist::record::{Record, Records};
 use crate::persist::{Exporter, Importer};
 use crate::store::{DrainCursor, Item, MAX_KEY_BYTES, Progress, Store};
 
-/// An answer is filled up to this size with other items. A request that waits for its key is behind
-/// two such batches at most, so they are small.
+/// An answer is filled up to this size with items that no request has asked for. A request that
+/// waits for its key has at most two such batches ahead of it, so the batches are kept small.
 const BATCH_BYTES: usize = 32 << 10;
-/// An answer takes no more steps than this, even if they find few items.
+/// The most steps of the walk over the store for one answer, even if those steps find few items.
 const BATCH_STEPS: usize = 16;
-/// A longer answer is sent in parts, so that many large values are not in memory at once.
+/// An answer above this size is sent in parts, so that it never holds many large values in memory
+/// at once.
 const PART_BYTES: usize = 256 << 10;
-/// Requests wait for the predecessor, so one that has hung is given up after this long.
+/// How long the successor waits for the predecessor before it gives up. The limit is needed because
+/// requests wait for the answer too.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-/// The predecessor's side: answers until the store is empty. It fails if the successor stops asking.
+/// Answers each `Want` of the successor until the store is empty. This runs in the predecessor, and
+/// fails if the successor closes the channel before then.
 pub fn give_items(channel: &Channel, store: &Store, clock: Clock) -> Result<()> {
     let (mut stubs, mut all) = (DrainCursor::default(), DrainCursor::default());
     let mut exporter = Exporter::new(true);
@@ -68,7 +78,8 @@ pub fn give_items(channel: &Channel, store: &Store, clock: Clock) -> Result<()> 
         match (progress, want.others) {
             (Progress::More, _) => send(&mut records, Ends::Answer)?,
             (Progress::Done, ItemPass::Stubs) => {
-                // Each pass is a stream of its own, with the dictionaries that it needs.
+                // Each pass is a separate stream of records, which must carry the compression
+                // dictionaries that it needs.
                 exporter = Exporter::new(true);
                 send(&mut records, Ends::Pass)?
             }
@@ -77,32 +88,36 @@ pub fn give_items(channel: &Channel, store: &Store, clock: Clock) -> Result<()> 
     }
 }
 
-/// The successor's side: the source of its fill.
+/// Fetches the predecessor's items. It runs in the successor, as the source of that process's fill.
 pub struct Receiver<'a> {
     channel: &'a Channel,
     intake: Intake<'a>,
 }
 
 impl<'a> Receiver<'a> {
-    /// Asks over `channel`, and puts what comes into `intake`.
+    /// Creates a receiver that asks for items over `channel`, and stores them through `intake`.
     pub fn new(channel: &'a Channel, intake: Intake<'a>) -> Result<Self> {
         channel.set_patience(Some(PATIENCE))?;
         Ok(Self { channel, intake })
     }
 
-    /// Takes the items whose values are on flash. It comes before any request is served, because the
-    /// flash tier cannot tell which of its space is free until it knows them all.
+    /// Fetches the items whose values are on flash. Call it before any request is served, because
+    /// the flash tier cannot tell which of its space is free until it knows all these items.
     pub fn take_stubs(&self) -> Result<()> {
         self.take(ItemPass::Stubs)
     }
 
-    /// Takes all other items, those that requests wait for first. It returns early if the fill ends.
+    /// Fetches all remaining items, and gives priority to the keys that requests wait for. Returns
+    /// early if the fill ends.
     pub fn take_items(&self) -> Result<()> {
         self.take(ItemPass::All)
     }
 
-    /// The next batch is asked for before the last one is stored, so that both processes work at once.
-    /// It is asked for only once the last one has arrived, so that they never both wait to send.
+    /// Fetches the items of one pass.
+    ///
+    /// The next batch is requested before the current batch is stored, so that both processes work
+    /// at the same time. It is requested only after the current batch has fully arrived, so that
+    /// the processes are never both blocked in a send.
     fn take(&self, pass: ItemPass) -> Result<()> {
         let (mut wanted, mut is_first) = (self.ask(pass)?, pass == ItemPass::All);
         let importer = Importer::default();
@@ -127,6 +142,8 @@ impl<'a> Receiver<'a> {
         Ok(())
     }
 
+    /// Sends a `Want` for the keys that requests are waiting for. Returns those keys, which the
+    /// caller must mark as answered when their items have been stored.
     fn ask(&self, others: ItemPass) -> Result<Option<Wanted>> {
         let wanted = self.intake.take_wanted(Duration::ZERO);
         let keys = wanted.iter().flat_map(Wanted::keys);
@@ -136,7 +153,8 @@ impl<'a> Receiver<'a> {
     }
 }
 
-/// The journal and the replicas have these items already, so the store does not report them.
+/// Stores the items of one batch. The journal and the replicas already have these items, so the
+/// store does not report them to its observer.
 fn store_records(intake: Intake, importer: &Importer, records: &[u8]) -> Result<()> {
     let (store, now, mut items) = (intake.store(), intake.now(), Vec::new());
     for record in Records(records) {
@@ -149,7 +167,7 @@ fn store_records(intake: Intake, importer: &Importer, records: &[u8]) -> Result<
             ),
         }
     }
-    // The cache misses of a whole batch overlap.
+    // Prefetch the buckets of the whole batch, so that their cache misses overlap.
     for (item, _) in &items {
         store.probe(store.key(item.key)).load_bucket();
     }

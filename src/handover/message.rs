@@ -1,12 +1,14 @@
-//! The messages of a hand-over. Every `record!` lists its fields in the order in which they are sent.
+//! The messages of a hand-over. Every `record!` lists its fields in the order in which they are
+//! sent.
 //!
-//! A release must understand every earlier one, so the format may change in only three ways:
+//! A release must understand every earlier release, so the format may change in only three ways:
 //!
-//! - A field may be added at the end of a record. A reader ignores the fields that it does not know,
-//!   and must take a default for a field that an earlier writer has not sent.
-//! - A message may be added with a kind of [`FIRST_OPTIONAL_KIND`] or more, which a reader may skip.
-//! - Anything else needs a new [`VERSION`], and a new file in `tests/fixtures`. The predecessor then
-//!   speaks the newest version that both processes know.
+//! - A field may be added at the end of a record. A reader ignores the fields that it does not
+//!   know, and must use a default for a field that an earlier release does not send.
+//! - A message may be added with a kind of [`FIRST_OPTIONAL_KIND`] or more, which a reader may
+//!   skip.
+//! - Any other change needs a new [`VERSION`], and a new file in `tests/fixtures`. The predecessor
+//!   then speaks the newest version that both processes know.
 //!
 //! Items travel as the records of `persist`, whose format has a version of its own.
 
@@ -16,11 +18,12 @@ use crate::persist::Continuation;
 use crate::persist::record::{Deadline, ReplicationId};
 use crate::replication::{Appointment, EarlierRun, History, Position, ReplicaPosition};
 
-/// The newest version that this release speaks.
+/// The newest version of the hand-over that this release speaks.
 pub const VERSION: u64 = 1;
-/// The oldest version that this release speaks.
+/// The oldest version of the hand-over that this release speaks.
 pub const OLDEST_VERSION: u64 = 1;
-/// A reader skips an unknown message of this kind or a higher one.
+/// Kinds from this number up are optional: a reader skips such a message if it does not know the
+/// kind.
 pub const FIRST_OPTIONAL_KIND: u32 = 128;
 
 macro_rules! messages {
@@ -39,7 +42,7 @@ macro_rules! messages {
                 }
             }
 
-            /// `None` for an unknown kind, or for a body that is malformed.
+            /// Decodes a body. Returns `None` if the kind is unknown or the body is malformed.
             pub(super) fn read(kind: u32, mut body: &[u8]) -> Option<Self> {
                 match kind {
                     $($kind => MessageField::read(&mut body).map(Self::$name),)*
@@ -51,42 +54,44 @@ macro_rules! messages {
 }
 
 messages! {
-    /// From the successor, which has read its settings.
+    /// The successor's first message, sent once it has read its settings.
     1 => Hello(Hello),
-    /// From the predecessor, which goes on serving meanwhile.
+    /// The predecessor's answer to `Hello`. The predecessor goes on serving.
     2 => Offer(Offer),
-    /// From the successor at any time before `Ready`, with the reason. The predecessor goes on serving.
+    /// The reason why the successor cannot start. The successor may send it at any time before
+    /// `Ready`, and the predecessor then goes on serving.
     3 => Failed(String),
-    /// From the successor, which needs nothing more than the cache. The predecessor now halts.
+    /// Says that the successor is prepared and lacks only the cache. The predecessor then halts.
     4 => Ready(()),
-    /// From the predecessor, any number of times before `State`.
+    /// A part of the replication backlog. The predecessor sends any number of these before `State`.
     5 => Backlog(BacklogChunk),
-    /// From the predecessor, which runs no more requests and has given up its files.
+    /// Sent by the predecessor once it has halted and has released its files.
     6 => State(CacheState),
-    /// From the predecessor, once for each connection.
+    /// One connection, which the predecessor sends after `State`.
     7 => Client(ClientHandover),
-    /// From the predecessor, after its last connection.
+    /// Says that the predecessor has sent its last connection.
     8 => End(()),
-    /// From the successor, on the item channel.
+    /// The successor's request for items, on the item channel.
     9 => Want(Want),
-    /// From the predecessor, once or more for each `Want`.
+    /// The predecessor's answer to a `Want`, or a part of that answer, on the item channel.
     10 => Items(ItemBatch),
-    /// From the predecessor, just before `State`.
+    /// The history of replication, which the predecessor sends just before `State`.
     128 => History(History),
 }
 
-/// The number of one of the descriptors that are attached to a message.
+/// An index into the descriptors that are attached to a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DescriptorIndex(pub u64);
 record!(DescriptorIndex { 0 });
 
-/// Who the successor is, and what it can read.
+/// The successor's process id, and the versions that the successor can read.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Hello {
     pub pid: u64,
     pub oldest_version: u64,
     pub newest_version: u64,
-    /// The newest format of records that the successor reads. It must be sent no later one.
+    /// The newest format of item records that the successor can read. The predecessor must not send
+    /// a later format.
     pub record_version: u64,
 }
 record!(Hello {
@@ -97,7 +102,7 @@ record!(Hello {
 });
 
 impl Hello {
-    /// The greeting of this process.
+    /// Returns the greeting of this process.
     pub fn own() -> Self {
         Self {
             pid: std::process::id().into(),
@@ -107,24 +112,27 @@ impl Hello {
         }
     }
 
-    /// The newest version that both this process and the sender speak.
+    /// Returns the newest version that both this process and the sender speak, if there is one.
     pub fn common_version(&self) -> Option<u64> {
         let version = self.newest_version.min(VERSION);
         (version >= self.oldest_version.max(OLDEST_VERSION)).then_some(version)
     }
 }
 
-/// All that the successor needs to prepare, and could not open without the privileges of the first start.
+/// Everything that the successor needs to prepare itself. That includes the sockets and files that
+/// it could not open without the privileges of the first start.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Offer {
-    /// The version that both speak from here on.
+    /// The version of the hand-over that both processes speak from here on.
     pub version: u64,
+    /// The successor's end of the item channel.
     pub item_channel: DescriptorIndex,
     pub ports: Vec<OpenPort>,
-    /// The settings that say where the cache is kept, which the successor must share.
+    /// The settings that say where the cache is kept. The successor must have the same values.
     pub storage: Vec<OptionValue>,
     pub supervision: Supervision,
-    /// The socket to the process that stands in for the server, if there is one.
+    /// The socket to the keeper, if there is one. The keeper is the first process, which stays
+    /// after an upgrade to stand in for the server.
     pub keeper: Option<DescriptorIndex>,
     pub log_file: Option<OpenFile>,
     pub pid_file: Option<OpenFile>,
@@ -165,14 +173,14 @@ record!(OptionValue { name, value });
 pub enum Supervision {
     /// Nobody waits for the process, as after `-d`.
     Detached,
-    /// systemd, which can be told of a new main process.
+    /// systemd, which can be told the id of a new main process.
     Notified,
     /// A parent that waits for the first process, which therefore stays as the keeper.
     Parent,
 }
 choice!(Supervision { 0 => Detached, 1 => Notified, 2 => Parent });
 
-/// A file that the first process has opened.
+/// A file that the predecessor has open, and the path by which its settings name the file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct OpenFile {
     pub path: Box<[u8]>,
@@ -180,7 +188,7 @@ pub struct OpenFile {
 }
 record!(OpenFile { path, file });
 
-/// A stretch of the backlog from which replicas are fed.
+/// A part of the backlog from which replicas are fed, and its offset in the replication stream.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BacklogChunk {
     pub offset: u64,
@@ -188,7 +196,7 @@ pub struct BacklogChunk {
 }
 record!(BacklogChunk { offset, bytes });
 
-/// The cache after the predecessor's last request, without its items.
+/// The state of the cache after the predecessor's last request, apart from the items.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CacheState {
     pub cache: Continuation,
@@ -227,9 +235,10 @@ record!(Appointment {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ClientHandover {
     pub socket: DescriptorIndex,
-    /// The number of the port in the offer on which the connection was accepted.
+    /// The index in `Offer::ports` of the port on which the connection was accepted.
     pub port: u64,
-    /// `None` if nothing has been read from the socket, so that even a TLS handshake may follow.
+    /// The state of the connection. `None` if nothing has been read from the socket, in which case
+    /// the successor treats the connection as new, and may even start a TLS handshake.
     pub dialogue: Option<Dialogue>,
 }
 record!(ClientHandover {
@@ -238,16 +247,22 @@ record!(ClientHandover {
     dialogue
 });
 
-/// How far the requests and replies on a plain connection have come.
+/// The state of a connection without TLS: how far its requests have been read, and which replies
+/// are still to be sent.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Dialogue {
     pub protocol: ClientProtocol,
     pub has_logged_in: bool,
-    /// The three ways of being inside a request. At most one holds.
+    /// Set if the parser is among the keys of a retrieval command. At most one of `keys`,
+    /// `skips_line` and `skips_bytes` is set.
     pub keys: Option<PendingKeys>,
+    /// Whether the parser is discarding the rest of a text line.
     pub skips_line: bool,
+    /// How many more bytes the parser must discard, of the value of a refused write.
     pub skips_bytes: u64,
+    /// The bytes that have been received, and whose requests have not run.
     pub input: Box<[u8]>,
+    /// The replies that have not been sent.
     pub output: Box<[u8]>,
 }
 record!(Dialogue {
@@ -260,7 +275,7 @@ record!(Dialogue {
     output
 });
 
-/// What a connection speaks.
+/// The protocol that a connection speaks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ClientProtocol {
     Undecided,
@@ -273,7 +288,9 @@ choice!(ClientProtocol { 0 => Undecided, 1 => Text, 2 => Binary });
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PendingKeys {
     pub with_cas: bool,
+    /// The new expiry of a `gat` or `gats`.
     pub touch: Option<Deadline>,
+    /// Whether the command has had its first key.
     pub has_begun: bool,
 }
 record!(PendingKeys {
@@ -282,7 +299,7 @@ record!(PendingKeys {
     has_begun
 });
 
-/// Asks for the items of these keys, and for some others.
+/// Asks for the items of `keys`, and for the next items of the pass `others`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Want {
     pub keys: Vec<Box<[u8]>>,
@@ -293,13 +310,13 @@ record!(Want { keys, others });
 /// Which items a pass over the predecessor's store takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ItemPass {
-    /// Those whose values are on flash.
+    /// Only the items whose values are on flash.
     Stubs,
     All,
 }
 choice!(ItemPass { 0 => Stubs, 1 => All });
 
-/// Items that the predecessor no longer has.
+/// Items that the predecessor has removed from its store, encoded as the records of `persist`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ItemBatch {
     pub ends: Ends,
@@ -307,14 +324,14 @@ pub struct ItemBatch {
 }
 record!(ItemBatch { ends, records });
 
-/// What a message of items completes.
+/// Says whether an `Items` message is the last of its answer, and of its pass.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ends {
     /// Another message for the same `Want` follows.
     Nothing,
-    /// The predecessor has nothing more for the wanted keys.
+    /// The answer is complete: the predecessor has nothing more for the wanted keys.
     Answer,
-    /// The same, and the pass has no more items either.
+    /// The answer is complete, and the pass has no more items either.
     Pass,
 }
 choice!(Ends { 0 => Nothing, 1 => Answer, 2 => Pass });

@@ -1,11 +1,13 @@
-//! The hand-over: what a running process and its successor say to each other during an upgrade.
+//! The hand-over: the messages between the old process (the *predecessor*) and the new process (the
+//! *successor*) of an upgrade. `server::upgrade` describes the steps, and drives both sides.
 //!
-//! The two talk over two socket pairs, each a [`Channel`] of [`Message`]s. The *control* channel carries
-//! the listening sockets, the state of the cache and the connections. On the *item* channel the
-//! successor's [`Receiver`] asks for items, and the predecessor [`give_items`] until it has none left.
+//! The two processes talk over two socket pairs, each a [`Channel`] of [`Message`]s. The *control*
+//! channel carries the listening sockets, the state of the cache and the connections. On the *item*
+//! channel the successor's [`Receiver`] asks for items, and the predecessor answers in
+//! [`give_items`] until it has none left.
 //!
-//! Releases upgrade to each other, so the format is kept like that of a file. `message` has the
-//! messages and the rules for changing them, and `docs/upgrading.md` has their order.
+//! The two processes may be different releases, so the format must stay compatible, like a file
+//! format. `message` defines the messages and the rules for changing them.
 
 mod channel;
 mod codec;

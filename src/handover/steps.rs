@@ -1,17 +1,18 @@
 //! The steps of a hand-over, for the log and for the tests that kill a process at each of them.
 
-/// A point that one of the two processes has reached, in the order in which that happens.
+/// A point that one of the two processes has reached. The steps are listed in their usual order,
+/// but the connections and the items move at the same time.
 #[derive(Clone, Copy, Debug)]
 pub enum UpgradeStep {
     /// The predecessor has started its successor.
     Spawned,
     /// The successor has the listening sockets.
     Offered,
-    /// The successor is ready, and has yet to say so.
+    /// The successor is prepared, and is about to send `Ready`.
     Prepared,
     /// The predecessor runs no more requests.
     Halted,
-    /// The predecessor has given up its files.
+    /// The predecessor has synced and unlocked its files.
     Released,
     /// The successor has the state of the cache.
     Inherited,

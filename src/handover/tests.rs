@@ -1,4 +1,4 @@
-//! The format of the hand-over, which released versions must go on understanding.
+//! Tests of the hand-over's format, which must stay compatible with released versions.
 
 use std::fs::File;
 use std::io::{Read, Write};
@@ -22,7 +22,7 @@ fn bytes(text: &str) -> Box<[u8]> {
     text.as_bytes().into()
 }
 
-/// One of each message and of each choice, as the fixture of version 1 has them.
+/// Returns an example of each message and of each enum variant, as in the fixture of version 1.
 fn messages_of_version_1() -> Vec<Message> {
     let offer = |supervision| Offer {
         version: 1,

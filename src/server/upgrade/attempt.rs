@@ -1,4 +1,4 @@
-//! One upgrade as the old process's main thread goes through it, from the signal to the exit status.
+//! Runs one upgrade on the old process's main thread, from the signal to the exit status.
 
 use std::os::fd::AsFd;
 use std::process::ExitCode;
@@ -15,15 +15,20 @@ use crate::server::Server;
 use crate::server::process::{self, SignalRequest, Signals, is_readable};
 use crate::sync::NO_PANIC;
 
-/// What has come of an upgrade.
+/// The result of an attempt to upgrade.
 pub enum UpgradeOutcome {
-    /// The server goes on as it was. The requests are those of the signals that have come meanwhile.
+    /// The attempt failed before the server halted, so the server goes on as before. The list holds
+    /// the requests of the signals that arrived during the attempt, which the caller must handle.
     Failed(Box<Server>, Vec<SignalRequest>),
-    /// Another process has taken over, and this one is to exit with this status.
+    /// The server has halted for good, and this process must exit with this status.
     HandedOver(ExitCode),
 }
 
-/// Starts the binary anew, and hands the server over to that process.
+/// Starts a new process from the binary, and hands the server over to that process.
+///
+/// Once the new process is ready, the supervisor and the pid file are given its id, and signals are
+/// forwarded to it. If this process stays as the keeper, the call returns only when the last server
+/// has exited.
 pub fn upgrade(config: &Config, server: Server, own: &mut Possessions) -> Result<UpgradeOutcome> {
     let mut requests = Vec::new();
     let (successor, keeper) = match prepare(config, &server, own, &mut requests) {
@@ -38,7 +43,7 @@ pub fn upgrade(config: &Config, server: Server, own: &mut Possessions) -> Result
     if let Some(pid_file) = own.pid_file.take() {
         pid_file.pass_to(pid);
     }
-    // If the successor has died, the hand-over finds that out.
+    // An error of `kill` is ignored, because the hand-over itself fails if the successor has died.
     let pass_on = |request: SignalRequest| _ = kill(pid, request.signal());
     requests.into_iter().for_each(pass_on);
     let handed_over = beside_signals(&own.signals, pass_on, || successor.hand_over(server));
@@ -55,7 +60,8 @@ pub fn upgrade(config: &Config, server: Server, own: &mut Possessions) -> Result
     }))
 }
 
-/// All that comes before the server halts. Returns a keeper too if this process is to stay.
+/// Starts the successor and waits until it is ready, while the server goes on serving. Also returns
+/// a `Keeper` if this process must stay after the hand-over.
 fn prepare(
     config: &Config,
     server: &Server,
@@ -82,7 +88,8 @@ fn prepare(
     Ok((Successor::start(estate, requests)?, keeper))
 }
 
-/// Runs `work` on another thread, while this thread gives the requests of signals to `handle`.
+/// Runs `work` on another thread. Until `work` ends, this thread waits for signals and passes their
+/// requests to `handle`.
 fn beside_signals(
     signals: &Signals,
     handle: impl Fn(SignalRequest),

@@ -1,12 +1,32 @@
-//! The upgrade in place: on SIGUSR2 the server starts its `program` anew, and hands everything over.
+//! The upgrade in place: on SIGUSR2 the server starts its binary again, and hands its ports, its
+//! connections and its items over to the new process.
 //!
-//! Each process of an upgrade has a module for the other one. The old process talks to its `successor`,
-//! and the new process to its `predecessor`. Until the successor says that it is ready, nothing has
-//! changed, and the old process goes on serving after any failure. From then on there is no way back:
-//! the old process never runs a request again, so only one process at a time can change the cache.
+//! The old process is the *predecessor*, and the new process is the *successor*. The modules are
+//! named after the process at the other end: `successor` runs in the old process, and `predecessor`
+//! runs in the new process. `attempt` drives the old side from the signal to the exit, and the
+//! crate's `handover` module defines the messages.
 //!
-//! The `watcher` of the server's process id is told of the change, and where it cannot be, the first
-//! process stays as a `keeper`.
+//! An upgrade has these steps:
+//!
+//! 1. The old process starts the new one as its child (`Successor::start`), and goes on serving.
+//! 2. The new process sends `Hello`, and gets an `Offer` with the listening sockets and the open
+//!    log and pid files (`Predecessor::greet`). It builds an empty store and starts its loops'
+//!    threads, which do not serve yet. Then it sends `Ready` (`Inheritance::claim`).
+//! 3. The old process halts its loops, syncs and unlocks its files, and sends the replication
+//!    backlog and the `State` of the cache (`Successor::pause`). Clients wait during this *pause*.
+//! 4. The new process takes over the files and starts to serve (`Background::take_over`). With a
+//!    flash tier, it first fetches every item whose value is on flash.
+//! 5. The old process sends each connection with its unread requests and unsent replies, and the
+//!    new process resumes it (`Inheritance::take_connections`). TLS connections cannot move, and
+//!    are closed.
+//! 6. Alongside step 5, the new process fetches the items in batches (`Inheritance::take_items`). A
+//!    request for a key that has not arrived waits, and its key is asked for in the next batch.
+//! 7. The old process exits when it has sent everything. If its parent would take that exit for the
+//!    end of the server, it stays as the `keeper` instead. `watcher` decides between the two.
+//!
+//! Until the old process has received `Ready`, nothing has changed, and it goes on serving after
+//! any failure. Once it halts there is no way back. It never runs a request again, so only one
+//! process at a time can change the cache.
 
 mod attempt;
 mod keeper;

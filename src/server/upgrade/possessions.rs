@@ -1,4 +1,4 @@
-//! What the `ringcached` command holds besides its server.
+//! The state of the process that the `ringcached` command holds besides its `Server`.
 
 use super::program::Program;
 use super::watcher::ProcessMonitor;

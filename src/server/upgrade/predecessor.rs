@@ -1,4 +1,9 @@
-//! The new process's side of an upgrade: it prepares with the predecessor's sockets, and then takes over.
+//! The new process's side of an upgrade.
+//!
+//! The new process finds the control channel on its standard input (`Predecessor::find`), and gets
+//! the listening sockets from the old process (`Predecessor::greet`). When it has prepared all that
+//! it can, it makes the old process halt (`Inheritance::claim`). It then takes the connections and
+//! the items on two background threads, while it already serves.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -27,20 +32,23 @@ use crate::handover::{
 use crate::net::{Hub, Port, Transport};
 use crate::replication::{History, Replication};
 
-/// The old process, as the new one sees it before the offer.
+/// The new process's end of the control channel to the old process.
 pub struct Predecessor(Arc<Channel>);
 
-/// What the process takes from its predecessor or its supervisor, in place of opening it.
+/// The ports and files that this process gets from its predecessor or its supervisor, and so does
+/// not have to open itself.
 pub struct Inherited {
     pub ports: Vec<Port>,
     pub watcher: ProcessMonitor,
     pub log_file: Option<File>,
     pub pid_file: Option<File>,
+    /// The predecessor's cache and connections. `None` unless an upgrade has started this process.
     pub cache: Option<Inheritance>,
 }
 
 impl Predecessor {
-    /// `None` unless an upgrade has started this process.
+    /// Takes the control channel from standard input, and puts `/dev/null` in its place. Returns
+    /// `None` if this process was not started by an upgrade.
     pub fn find() -> Result<Option<Self>> {
         if std::env::var_os(HANDOVER_VARIABLE).is_none() {
             return Ok(None);
@@ -55,20 +63,24 @@ impl Predecessor {
         Ok(Some(Self(Arc::new(control))))
     }
 
-    /// Tells the predecessor why this process gives up, since this one may have no log yet.
+    /// Tells the predecessor why this process cannot start. The predecessor logs the reason,
+    /// because this process may have no log yet.
     pub fn report(&self, error: &anyhow::Error) {
         // If the predecessor has gone or has stopped listening, the error is still printed here.
         let _ = self.0.send(&Message::Failed(format!("{error:#}")));
     }
 
-    /// Asks for the sockets and the open files. The predecessor goes on serving.
+    /// Sends `Hello`, and takes the listening sockets and the open files from the predecessor's
+    /// `Offer`. The predecessor goes on serving. Fails if a setting that says where the cache is
+    /// kept has changed.
     pub fn greet(&self, config: &Config) -> Result<Inherited> {
         self.0.send(&Message::Hello(Hello::own()))?;
         let (Message::Offer(offer), mut parcel) = self.0.receive()? else {
             bail!("the old process has not made an offer");
         };
         reach(UpgradeStep::Offered);
-        // Starting a binary has undone what `-u` did to protect the process's memory.
+        // The change of user for `-u` made the first process's memory unreadable to other
+        // processes. `execve` has undone that protection, so restore it.
         set_dumpable(offer.is_dumpable || config.process.core_dumps)?;
         storage::ensure_unchanged(config, &offer.storage)?;
         let ports = offer.ports.iter().map(|port| take_port(port, &mut parcel));
@@ -94,7 +106,7 @@ fn take_port(port: &OpenPort, parcel: &mut Parcel) -> Result<Port> {
     Port::inherit(sockets.collect::<Result<_>>()?, port.origin)
 }
 
-/// The offered file, if the settings still name it.
+/// Returns the offered file if the new settings still name its path.
 fn take_file(
     offered: Option<OpenFile>,
     wanted: &Option<PathBuf>,
@@ -112,14 +124,20 @@ fn take_file(
 pub struct Inheritance {
     control: Arc<Channel>,
     items: Channel,
-    /// The addresses of the offered ports, to which the connections refer.
+    /// The addresses of the offered ports, in the order of the offer. A connection names its port
+    /// by an index into this list.
     offered: Vec<Transport>,
+    /// The state that the predecessor sent when it halted. `None` until the cache is claimed.
     state: Option<CacheState>,
 }
 
 impl Inheritance {
-    /// Has the predecessor halt and give up its files, unless it has done so already. There is no way
-    /// back from here and clients wait, so whatever can fail or take long must come before.
+    /// Sends `Ready`, which makes the predecessor halt and release its files. Then receives the
+    /// replication backlog and history, and returns the state of the cache. A second call only
+    /// returns the same state again.
+    ///
+    /// There is no way back after this call, and clients wait from here on. So whatever can fail or
+    /// take long must be done before.
     pub fn claim(&mut self, replication: &Replication) -> Result<CacheState> {
         if let Some(state) = self.state {
             return Ok(state);
@@ -148,19 +166,23 @@ impl Inheritance {
         }
     }
 
-    /// Takes the items whose values are on flash, before any request is served.
+    /// Fetches the items whose values are on flash. Call it before any request is served.
     pub fn take_stubs(&self, service: &Service, clock: Clock) -> Result<()> {
         Receiver::new(&self.items, intake(service, clock))?.take_stubs()
     }
 
-    /// Takes all other items while the server serves, and then ends the fill.
+    /// Fetches all remaining items while the server serves, and then ends the fill.
+    ///
+    /// If the predecessor dies or hangs, the items that have not arrived are lost. With a journal
+    /// this process exits instead, so that the next start loads them from the files.
     pub fn take_items(&self, service: &Service, clock: Clock) {
         let intake = intake(service, clock);
         let taken = Receiver::new(&self.items, intake).and_then(|it| it.take_items());
         self.items.close();
         if let Err(error) = &taken {
             if service.persistence.status().journal.is_some() {
-                // No request has been answered without its item, and the files are complete.
+                // Exiting loses nothing: no request has been answered without its item, and the
+                // snapshot and the journal are complete.
                 log::error!(
                     "stopping, so that the next start loads every item from the journal: {error:#}"
                 );
@@ -174,7 +196,7 @@ impl Inheritance {
             .end(taken.map_or(FillEnd::Stopped, |()| FillEnd::Complete));
     }
 
-    /// Passes the predecessor's connections to the loops as they come.
+    /// Receives the predecessor's connections until `End`, and passes each to a loop as it arrives.
     pub fn take_connections(&self, hub: &Hub) {
         let mut count = 0;
         let outcome = loop {
@@ -197,7 +219,9 @@ impl Inheritance {
         }
     }
 
-    /// Returns false for a connection that the new settings do not allow, which is closed.
+    /// Passes one connection to a loop. Returns false, and closes the connection, if the new
+    /// settings no longer serve its address, or if they require TLS there and the connection is
+    /// already in plain use.
     fn welcome(&self, client: ClientHandover, mut parcel: Parcel, hub: &Hub) -> bool {
         let transport = self.offered.get(client.port as usize);
         let endpoint = hub.endpoints().iter().position(|it| {

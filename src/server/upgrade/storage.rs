@@ -8,7 +8,8 @@ use anyhow::{Result, bail};
 use crate::config::Config;
 use crate::handover::OptionValue;
 
-/// Every release must name and spell these in the same way, since the two processes compare them.
+/// Returns the settings that say where the cache is kept, as names and values. The old and the new
+/// process compare these strings, so every release must spell them in the same way.
 pub fn settings(config: &Config) -> Vec<OptionValue> {
     let (persistence, flash) = (&config.persistence, &config.flash);
     let path = |path: &Path| {
@@ -25,7 +26,7 @@ pub fn settings(config: &Config) -> Vec<OptionValue> {
             .files
             .iter()
             .map(|file| format!("{}:{}", path(&file.path), file.bytes));
-        // The last two decide how the files are cut into segments.
+        // `ext_page_size` and `-I` decide how the flash files are cut into segments.
         settings.extend([
             ("ext_path", Some(Vec::from_iter(files).join(","))),
             ("ext_page_size", Some(flash.page_bytes.to_string())),

@@ -1,4 +1,8 @@
-//! The old process's side of the hand-over.
+//! The old process's side of an upgrade.
+//!
+//! `Successor::start` starts the new process and waits until it is ready. The server keeps serving
+//! during that phase, and a failure only ends the new process. `Successor::hand_over` then halts
+//! the server for good, and sends the state of the cache, the connections and the items.
 
 use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
@@ -28,20 +32,22 @@ use crate::replication::Replication;
 use crate::server::Server;
 use crate::server::process::{LogFile, SignalRequest, Signals, is_readable};
 
-/// A successor that takes longer than this to become ready, or to take a message, has hung.
+/// How long the successor may take to become ready, or to take a message, before it counts as hung.
 const PATIENCE: Duration = Duration::from_secs(30);
+/// The most bytes of the replication backlog in one message.
 const BACKLOG_PART_BYTES: usize = 1 << 20;
 
-/// The new process, as the old one sees it.
+/// The old process's handle to the new process: the child, and the two channels to it.
 pub struct Successor {
     child: Child,
     control: Channel,
     items: Channel,
-    /// The offset up to which the successor has been sent the backlog.
+    /// The offset in the replication stream up to which the backlog has been sent.
     backlog_offset: u64,
 }
 
-/// The server that is on offer, and the process around it.
+/// Everything that the old process needs to make its offer: its settings, its running server and
+/// its process-wide state.
 #[derive(Clone, Copy)]
 pub struct Estate<'a> {
     pub config: &'a Config,
@@ -52,8 +58,11 @@ pub struct Estate<'a> {
 }
 
 impl Successor {
-    /// Starts the new process, and returns once it is ready. The server serves meanwhile, and a failure
-    /// leaves it as it was. Signals that come are added to `requests`, and one to stop ends the attempt.
+    /// Starts the new process, and returns once that process is ready. The server keeps serving
+    /// meanwhile, and a failure leaves the server unchanged.
+    ///
+    /// The requests of signals that arrive during the wait are added to `requests`. A signal to
+    /// stop also ends the attempt.
     pub fn start(estate: Estate, requests: &mut Vec<SignalRequest>) -> Result<Self> {
         let (control, their_control) = Channel::pair()?;
         let (items, their_items) = Channel::pair()?;
@@ -71,11 +80,12 @@ impl Successor {
         }
     }
 
-    /// The id of the new process.
+    /// Returns the id of the new process.
     pub fn pid(&self) -> Pid {
         Pid::from_raw(self.child.id() as i32)
     }
 
+    /// Answers the successor's `Hello` with an `Offer`, and waits for its `Ready`.
     fn negotiate(
         &mut self,
         estate: Estate,
@@ -90,11 +100,14 @@ impl Successor {
         let Message::Ready(()) = self.next_message(signals, requests, deadline)? else {
             bail!("the new process has sent an unexpected message");
         };
-        // Both are done again during the pause, but only for what has changed since.
+        // Sync the journal and send the backlog while the server still serves. The pause repeats
+        // both steps, but then only has to cover what has changed since.
         estate.server.service.persistence.sync();
         self.send_backlog(&estate.server.service.replication)
     }
 
+    /// Waits until `deadline` for the successor's next message, and collects signals meanwhile.
+    /// Turns a `Failed` message into an error.
     fn next_message(
         &self,
         signals: &Signals,
@@ -121,7 +134,8 @@ impl Successor {
         }
     }
 
-    /// Ends the new process, which must not be left waiting with the listening sockets open.
+    /// Kills the new process, which would otherwise keep waiting with the listening sockets open.
+    /// Returns `error`, with the process's exit status added if the process had ended by itself.
     fn abandon(&mut self, error: anyhow::Error) -> anyhow::Error {
         // The process may have ended already.
         let _ = self.child.kill();
@@ -131,6 +145,8 @@ impl Successor {
         }
     }
 
+    /// Checks that the successor is this process's own child and can read what it will be sent.
+    /// Then sends the `Offer` with its descriptors.
     fn send_offer(&self, hello: &Hello, their_items: OwnedFd, estate: Estate) -> Result<()> {
         let Estate { server, own, .. } = estate;
         ensure!(
@@ -168,7 +184,8 @@ impl Successor {
         self.control.send_with(&Message::Offer(offer), &attached)
     }
 
-    /// Sends the part of the backlog that the successor lacks, up to where the backlog ends now.
+    /// Sends the part of the replication backlog that the successor lacks, up to the backlog's
+    /// current end.
     fn send_backlog(&mut self, replication: &Replication) -> Result<()> {
         let head = replication.with_backlog(|it| it.head()).unwrap_or(0);
         while self.backlog_offset < head
@@ -183,7 +200,9 @@ impl Successor {
         Ok(())
     }
 
-    /// Halts the server for good, and returns once the successor has all that it wants of it.
+    /// Halts the server for good, and hands it over. This thread sends the connections while a
+    /// second thread sends the items. Returns once the successor has all items, or has stopped
+    /// asking for them.
     pub fn hand_over(mut self, mut server: Server) -> Result<()> {
         let migrants = self.pause(&mut server)?;
         server.metrics.iter().for_each(|metrics| metrics.stop());
@@ -192,14 +211,16 @@ impl Successor {
             service.replication.with_backlog(|it| it.release());
             match give_items(&self.items, &service.store, clock) {
                 Ok(()) => reach(UpgradeStep::Drained),
-                // That is no failure, since a `flush_all` or a stop has the same effect.
+                // The hand-over has not failed: the successor also stops asking for items after a
+                // `flush_all`, or when it is stopped.
                 Err(error) => log::info!("the remaining items are dropped: {error:#}"),
             }
         };
         thread::scope(|scope| {
             let thread = thread::Builder::new().name("give-items".to_owned());
             thread.spawn_scoped(scope, give)?;
-            // A successor with a flash tier takes no connection until it has the stubs.
+            // Wait without a limit, because a successor with a flash tier reads no connection until
+            // it has fetched all stubs.
             self.control.set_patience(None)?;
             (migrants.iter()).try_for_each(|it| self.send_client(it, &server))?;
             self.control.send(&Message::End(()))?;
@@ -209,8 +230,9 @@ impl Successor {
         server.stop()
     }
 
-    /// Stops all requests, and gives the successor the files and the state. Clients wait from now until
-    /// the successor has their connections, which this returns.
+    /// Halts the loops, releases the files, and sends the rest of the backlog and the state of the
+    /// cache. Returns the channel on which the loops deliver their connections. From this call on,
+    /// each client waits until the successor has its connection.
     fn pause(&mut self, server: &mut Server) -> Result<Receiver<Migrant>> {
         let (service, started) = (&server.service, Instant::now());
         server.hub.listeners().set_owns_files(false);

@@ -1,4 +1,7 @@
-//! Whoever watches the server's process id, and how they learn of a new one.
+//! Tells whoever watches the server's process id that a new process has taken over.
+//!
+//! An upgrade changes the process id, and a supervisor must not take the old process's exit for a
+//! crash.
 
 use std::os::unix::net::UnixStream;
 
@@ -12,18 +15,20 @@ use crate::server::process;
 
 /// Who must be told when another process takes over.
 pub enum ProcessMonitor {
-    /// The server is a daemon, and the successor writes the pid file.
+    /// Nobody waits for the process. The server is a daemon, and only its pid file needs the new
+    /// id.
     Nobody,
+    /// systemd, which is told the id of the new main process through `NOTIFY_SOCKET`.
     Systemd,
-    /// A parent, such as runit, a container's runtime or a shell, takes the end of this very process for
-    /// the end of the server. So this process stays as the keeper.
+    /// A parent such as runit, a container's runtime or a shell, which takes the exit of this
+    /// process for the end of the server. This process therefore stays as the keeper.
     Parent,
-    /// An earlier process has stayed as the keeper, and this is the socket to it.
+    /// An earlier process that has stayed as the keeper, and is reached through this socket.
     Keeper(UnixStream),
 }
 
 impl ProcessMonitor {
-    /// For a process that no upgrade has started.
+    /// Finds out who watches a process that was not started by an upgrade.
     pub fn of_first_process(config: &Config) -> Self {
         if config.process.daemon {
             Self::Nobody
@@ -34,7 +39,7 @@ impl ProcessMonitor {
         }
     }
 
-    /// For a successor, from the offer.
+    /// Returns the monitor that the predecessor's offer describes.
     pub(super) fn inherit(supervision: Supervision, keeper: Option<UnixStream>) -> Self {
         match (supervision, keeper) {
             (Supervision::Parent, Some(socket)) => Self::Keeper(socket),
@@ -43,12 +48,13 @@ impl ProcessMonitor {
         }
     }
 
-    /// Makes this process ready to be the keeper, if it is to be.
+    /// Returns a new `Keeper` if this process must stay after the hand-over.
     pub(super) fn prepare(&self) -> Result<Option<Keeper>> {
         matches!(self, Self::Parent).then(Keeper::new).transpose()
     }
 
-    /// What the successor is offered. `own` is the result of [`Self::prepare`].
+    /// Returns the kind of supervision and the socket to the keeper, as the offer carries them.
+    /// `own` is the result of [`Self::prepare`].
     pub(super) fn offer<'a>(
         &'a self,
         own: Option<&'a Keeper>,
@@ -61,7 +67,7 @@ impl ProcessMonitor {
         }
     }
 
-    /// Says that the process `pid` is the server from now on.
+    /// Tells systemd or the keeper that the process `pid` is the server from now on.
     pub(super) fn announce(&self, pid: Pid) {
         match self {
             Self::Nobody | Self::Parent => {}
@@ -70,7 +76,7 @@ impl ProcessMonitor {
         }
     }
 
-    /// Has this process end with the keeper, if there is one.
+    /// Makes this process end when the keeper is killed, if there is a keeper.
     pub fn follow_keeper(&self, config: &Config) -> Result<()> {
         match self {
             Self::Nobody | Self::Systemd | Self::Parent => Ok(()),
