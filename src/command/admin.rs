@@ -16,7 +16,8 @@ use crate::store::{Demand, LimitError, Policy, ReassignError, ScanCursor};
 
 const CRAWLER_DISABLED: ProtocolError = ProtocolError::text("CLIENT_ERROR lru crawler disabled");
 
-/// Answers the command, or returns the job that will.
+/// Runs the command and answers it. A command that takes several turns is returned as a job, which
+/// writes the answer later.
 #[inline(never)]
 pub fn run(
     cx: &mut Context,
@@ -45,7 +46,8 @@ pub fn run(
     Some(Job { work, noreply })
 }
 
-/// Answers the command, or returns the work that will.
+/// Runs the command and answers it, or returns the initial state of its job. The caller writes the
+/// reply for an error.
 fn administer(
     cx: &mut Context,
     admin: &AdminCommand,
@@ -239,7 +241,8 @@ fn start_dump(
     if format != DumpFormat::Cachedump && !service.store.admin().policy().crawler {
         return Err(CRAWLER_DISABLED);
     }
-    // Tools ask for every class in turn, and most classes are empty.
+    // Tools ask for every class in turn and most classes are empty, so a dump of empty classes ends
+    // at once instead of walking the whole store.
     let report = service.store.report(now);
     let any =
         (report.classes.iter()).any(|class| classes.contains(class.id) && class.used_chunks > 0);

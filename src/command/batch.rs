@@ -1,7 +1,8 @@
-//! A run of requests that are parsed together, so that their cache misses overlap.
+//! A batch of requests that are parsed together, so that their CPU cache misses overlap.
 //!
-//! Cutting a batch hashes its keys and starts the loads of their buckets, and then of their items'
-//! first lines. The requests run in order, and each starts the load of a whole item a few steps ahead.
+//! Each request of a batch is called a step, and so is each key of a multi-get. Parsing a batch
+//! hashes its keys and prefetches their buckets, and then the first cache line of each item. The
+//! steps then run in order, and each step prefetches the whole item of a step further on.
 
 use arrayvec::ArrayVec;
 
@@ -9,33 +10,34 @@ use crate::clock::Now;
 use crate::protocol::{Form, Parser, Read, Request, Rest, Set, Sink};
 use crate::store::{Probe, Store};
 
-/// The most requests in a batch.
+/// The most steps in a batch.
 pub const MAX_STEPS: usize = 128;
-/// Of those, the plain sets. Each set prefetches several lines, which must stay in cache until it runs.
+/// The most plain sets in a batch. Each set prefetches several cache lines, which must stay in the
+/// CPU's cache until the set runs.
 const MAX_SETS: usize = 32;
-/// Of those, the steps that are neither plain reads nor plain sets.
+/// The most steps in a batch that are neither plain reads nor plain sets.
 const MAX_REQUESTS: usize = 32;
-/// How far ahead of the step that runs a whole item is loaded.
+/// How many steps ahead of the running step a whole item is prefetched.
 const AHEAD_STEPS: usize = 8;
-/// What a request probes for if it has no key, or one that must be decoded first.
+/// The key that is hashed for a request that has no key, or whose key must be decoded first.
 const STAND_IN_KEY: &[u8] = b"-";
 
-/// One request of a batch, with its key hashed.
+/// One step of a batch: a request with its key hashed.
 pub struct BatchEntry<'a> {
     pub probe: Probe<'a>,
     pub work: BatchOperation,
-    /// Where in the input it ends.
+    /// The offset in the input at which the request ends.
     pub end: usize,
 }
 
-/// What a step does. It has a plain tag, which takes one instruction to test.
+/// What a step does. `repr(u8)` gives the enum a plain tag, which takes one instruction to test.
 #[derive(Clone, Copy)]
 #[repr(u8)]
 pub enum BatchOperation {
     Read(Form),
-    /// The number of the set among those of the batch.
+    /// A plain set, given by its index in the batch's `sets`.
     Set(u8),
-    /// The number of the request among those of the batch.
+    /// Any other request, given by its index in the batch's `requests`.
     Request(u8),
 }
 
@@ -45,12 +47,12 @@ pub struct RequestBatch<'a> {
     limit: usize,
     pub steps: ArrayVec<BatchEntry<'a>, MAX_STEPS>,
     sets: ArrayVec<Set<'a>, MAX_SETS>,
-    /// Each with the parser as it has left it.
+    /// The general requests, each with the state of the parser just after the request.
     requests: ArrayVec<(Request<'a>, Parser), MAX_REQUESTS>,
 }
 
 impl<'a> RequestBatch<'a> {
-    /// For up to `limit` steps, which is at least one.
+    /// Creates an empty batch for up to `limit` steps. `limit` must be at least one.
     #[inline(always)]
     pub fn new(store: &'a Store, limit: usize) -> Self {
         Self {
@@ -62,7 +64,8 @@ impl<'a> RequestBatch<'a> {
         }
     }
 
-    /// Fills the batch from the start of `input`.
+    /// Fills the batch from the start of `input`, and starts the prefetches. Returns where parsing
+    /// has stopped.
     #[inline(never)]
     pub fn cut(&mut self, parser: Parser, input: &'a [u8], now: Now) -> Rest {
         let rest = parser.parse(input, self.store.options().max_value_bytes, now, self);
@@ -71,7 +74,7 @@ impl<'a> RequestBatch<'a> {
         } else if self.has_only_sets() {
             let store = self.store;
             (self.steps.iter_mut()).for_each(|step| store.load_for_write(&mut step.probe));
-            // That has asked for all of each item.
+            // `load_for_write` has already prefetched the whole of each item.
             return rest;
         } else {
             self.load_mixed_items();
@@ -101,25 +104,26 @@ impl<'a> RequestBatch<'a> {
         self.steps.push(BatchEntry { probe, work, end });
     }
 
-    /// Whether every step is a plain set.
+    /// Returns whether every step is a plain set.
     #[inline(always)]
     pub fn has_only_sets(&self) -> bool {
         self.steps.len() == self.sets.len()
     }
 
-    /// The set that a [`BatchOperation::Set`] names.
+    /// Returns the set that a [`BatchOperation::Set`] refers to.
     #[inline(always)]
     pub fn set(&self, number: u8) -> &Set<'a> {
         &self.sets[usize::from(number)]
     }
 
-    /// The request that a [`BatchOperation::Request`] names.
+    /// Returns the request that a [`BatchOperation::Request`] refers to.
     #[inline(always)]
     pub fn request(&self, number: u8) -> &Request<'a> {
         &self.requests[usize::from(number)].0
     }
 
-    /// Where the input and the parser stand once so many steps have run, which is at least one.
+    /// Returns the offset in the input and the state of the parser after the first `steps` steps.
+    /// `steps` must be at least one.
     pub fn position_after(&self, steps: usize) -> (usize, Parser) {
         let step = &self.steps[steps - 1];
         let parser = match step.work {
@@ -131,7 +135,8 @@ impl<'a> RequestBatch<'a> {
     }
 }
 
-/// To be called for each step that runs, with the steps that follow it.
+/// Prefetches the item of a step further on. Call this for each step that runs, and pass the steps
+/// that follow it.
 #[inline(always)]
 pub fn load_ahead(later: &[BatchEntry]) {
     if let Some(step) = later.get(AHEAD_STEPS - 1) {

@@ -1,4 +1,5 @@
-//! What every command is given, and what it can say about the requests that follow it.
+//! The [`Context`] that every command is given, and the [`Outcome`] with which a command tells the
+//! session how to continue.
 
 use super::service::Service;
 use super::splice::Splice;
@@ -15,44 +16,48 @@ pub struct Context<'a> {
     pub counters: &'a ThreadCounters,
     pub sampler: &'a mut Sampler,
     pub now: Now,
-    /// The replies so far.
+    /// The connection's output buffer, to which replies are appended.
     pub out: &'a mut Vec<u8>,
-    /// No more requests run once `out` is so long.
+    /// No more requests run once `out` has reached this length, in bytes.
     pub output_limit: usize,
-    /// The large values that belong in `out`.
+    /// The large values that are sent without being copied into `out`, each with its offset there.
     pub splices: &'a mut Vec<Splice>,
-    /// The connection's reads from flash, if there is such a tier.
+    /// The connection's reads from flash, or `None` if the server has no flash tier.
     pub loads: Option<Loads<'a>>,
-    /// Whether a request has changed the store, so that the replies must wait for a commit.
+    /// Whether a request has changed the store, so that the replies must wait until the journal has
+    /// committed the change.
     pub wrote: bool,
-    /// What [`Service::is_traced`] has said.
+    /// Whether requests must be reported to watchers or to `stats detail`. This is a copy of
+    /// [`Service::is_traced`].
     pub is_traced: bool,
+    /// The number of the event loop that runs the requests.
     pub thread: usize,
-    /// Of the client's socket.
+    /// The file descriptor of the client's socket, which `watch` shows.
     pub descriptor: i32,
 }
 
-/// What has come of one request.
+/// The result of trying to run one request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
     /// The request has been answered, and the next request may run.
     Done,
-    /// A key of a multi-get was answered with an error, which drops the keys after that key.
+    /// A key of a multi-get was answered with an error, so the rest of its line is discarded.
     SkipKeys,
-    /// The login has changed, and the login decides how the next request is parsed.
+    /// The client has logged in or out. Later requests must be parsed again, because the login
+    /// decides how large a value may be.
     Reparse,
     /// The request was costly or has started a job, so it ends the session's turn.
     Yield,
-    /// The request has been answered, and is the connection's last.
+    /// The request has been answered, and the connection must close.
     Close,
-    /// The request has not run, but whatever was in its way has been cleared.
+    /// The request has not run, but the obstacle is gone, so it can be tried again at once.
     Retry,
     /// The request has not run, and is to be tried again when the wait is over.
     Blocked(Wait),
 }
 
 impl Outcome {
-    /// Whether the request is done with. Otherwise the request is to be tried again.
+    /// Returns whether the request has run. If not, it must be tried again.
     #[inline]
     pub fn has_run(self) -> bool {
         match self {
@@ -61,7 +66,7 @@ impl Outcome {
         }
     }
 
-    /// What the session must wait for before its next request, if anything.
+    /// Returns what the session must wait for before its next request, if anything.
     pub fn wait(self) -> Option<Wait> {
         match self {
             Self::Done | Self::SkipKeys | Self::Reparse | Self::Yield | Self::Retry => None,
@@ -70,7 +75,8 @@ impl Outcome {
         }
     }
 
-    /// After a request has been answered with an error.
+    /// Returns the outcome of a request that has been answered with an error. An error in the
+    /// middle of a multi-get skips the remaining keys.
     pub fn after_error(reply: &Reply) -> Self {
         match reply {
             Reply::Values(values) if !values.last => Self::SkipKeys,
@@ -80,13 +86,14 @@ impl Outcome {
 }
 
 impl Context<'_> {
-    /// Adds a large value to the replies.
+    /// Adds a large value to the replies, and lowers the output limit by the value's weight.
     pub(super) fn splice(&mut self, splice: Splice) {
         self.output_limit = self.output_limit.saturating_sub(splice.weight());
         self.splices.push(splice);
     }
 
-    /// Counts a request for the sample of hot keys.
+    /// Counts a request towards the next sample, and records its key for `stats hotkeys` if the
+    /// request is sampled.
     #[inline(always)]
     pub(super) fn sample(&mut self, probe: &Probe) {
         if self.sampler.is_due() {
@@ -94,7 +101,7 @@ impl Context<'_> {
         }
     }
 
-    /// The same for a read, which also counts for its prefix.
+    /// Works like [`Self::sample`], but also reports a sampled read to `stats prefixes`.
     #[inline(always)]
     pub(super) fn sample_read(&mut self, probe: &Probe) {
         if self.sampler.is_due() {
@@ -103,7 +110,7 @@ impl Context<'_> {
         }
     }
 
-    /// Counts a read that is due to be picked for the prefix of its key.
+    /// Reports a sampled read to `stats prefixes`, with the number of reads that it stands for.
     #[cold]
     pub(super) fn report_read(&self, key: &[u8]) {
         let (is_hit, reads) = self.sampler.due_read();
@@ -122,13 +129,15 @@ impl Context<'_> {
         Outcome::after_error(reply)
     }
 
-    /// A write that fails may still leave a record, that its key is gone. One that the journal has
-    /// turned down has nothing to wait for.
+    /// Makes the reply to a failed write wait for a commit, because the write may still have
+    /// recorded that its key is gone. A write that was refused for a failing journal or by a
+    /// read-only replica has nothing to wait for.
     pub(super) fn note_write_error(&mut self, error: WriteError) {
         self.wrote |= !matches!(error, WriteError::DiskFailing | WriteError::ReadOnly);
     }
 
-    /// Answers a request that the store has not carried out.
+    /// Handles a request that the store has refused. The request waits if the cause is a passing
+    /// shortage of memory, and is otherwise answered with the error.
     pub(super) fn refuse(&mut self, error: WriteError, reply: &Reply) -> Outcome {
         if let Some(shortage) = Shortage::behind(error) {
             return Outcome::Blocked(Wait::Memory(shortage));

@@ -1,15 +1,16 @@
-//! The node list for the older clients of ElastiCache, which read it as if it were an item.
+//! The node list for older ElastiCache clients, which read the list as if it were an item.
 //!
-//! The list is not in the store, where it would be evicted, saved and replicated. So a read looks here
-//! only after it has missed.
+//! The list is kept out of the store, where it would be evicted, saved and replicated. Instead, a
+//! read checks for the list's key after it has missed.
 
 use super::context::{Context, Outcome};
 use crate::protocol::Reply;
 
-/// The key that those clients ask for.
+/// The key under which older ElastiCache clients ask for the node list.
 pub const KEY: &str = "AmazonElastiCache:cluster";
 
-/// Answers a read of [`KEY`] that has found no item. Without `--cluster-nodes` it stays a miss.
+/// Answers a read of [`KEY`] that has found no item. The reply is the node list, or a miss without
+/// `--cluster-nodes`.
 #[cold]
 #[inline(never)]
 pub fn answer_miss(cx: &mut Context, reply: Reply) -> Outcome {

@@ -1,4 +1,4 @@
-//! Sends each request that is no plain read or set to the family of commands that runs it.
+//! Passes each request, other than a plain read or a plain set, to the module that runs it.
 
 use super::context::{Context, Outcome};
 use super::job::Job;
@@ -9,17 +9,19 @@ use crate::protocol::{AdminCommand, Operation, ProtocolError, Reply, Request};
 use crate::stats::Counter;
 use crate::store::{Key, Probe};
 
-/// Runs one client's requests, and keeps what they leave for later ones: a login, and a job.
+/// Runs one client's general requests, and keeps the state that outlasts a request: the login and
+/// the current job.
 pub struct Dispatcher {
     pub(super) identity: ClientIdentity,
     /// Whether a command may take several turns.
     allows_jobs: bool,
-    /// The command that is under way. The session advances it, and runs no request until it has ended.
+    /// The command that is under way over several turns. The session advances the job, and runs no
+    /// other request until the job has ended.
     pub(super) job: Option<Box<Job>>,
 }
 
 impl Dispatcher {
-    /// Logged in already, if the server has no logins.
+    /// Creates a dispatcher. The client starts logged in if the server requires no login.
     pub fn new(service: &Service) -> Self {
         Self {
             identity: ClientIdentity::new(service),
@@ -33,7 +35,8 @@ impl Dispatcher {
         self.allows_jobs = false;
     }
 
-    /// Runs a request of a batch, for a client that has logged in. `probe` is for its key, if that needs no decoding.
+    /// Runs a request of a batch, for a client that has logged in. `probe` holds the request's
+    /// hashed key, unless the request has no key or the key is in base64.
     #[inline(never)]
     pub fn run(&mut self, cx: &mut Context, request: &Request, probe: &Probe) -> Outcome {
         let outcome = match (&request.operation, request.plain_key()) {
@@ -46,7 +49,8 @@ impl Dispatcher {
         outcome
     }
 
-    /// `key` is `None` if the request has none, or that has yet to be decoded.
+    /// Runs a request. `key` is `None` if the request has no key, or if the key has yet to be
+    /// decoded from base64.
     #[inline(never)]
     fn execute(&mut self, cx: &mut Context, request: &Request, key: Option<Key>) -> Outcome {
         let reply = &request.reply;
@@ -85,14 +89,15 @@ impl Dispatcher {
         }
     }
 
-    /// Runs a request if it is a login or needs none, and refuses any other.
+    /// Runs a request of a client that has not logged in. Only logins and the few commands that
+    /// need no login are allowed.
     pub fn run_before_login(&mut self, cx: &mut Context, request: &Request) -> Outcome {
         match (&request.operation, &request.reply) {
             (Operation::Put(put), reply @ Reply::Line { .. }) if put.is_unconditional() => {
                 login::text(cx, &mut self.identity, put.value, reply)
             }
             (Operation::SaslMechanisms | Operation::SaslPlain(_) | Operation::Close(_), _)
-            // Binary clients ask for the protocol level to learn whether they can log in.
+            // Binary clients ask for the version to learn whether the server supports logins.
             | (Operation::Admin(AdminCommand::Version), Reply::Binary(_)) => self.execute(cx, request, None),
             (_, reply) => cx.reject(ProtocolError::NOT_LOGGED_IN, reply),
         }
@@ -100,7 +105,8 @@ impl Dispatcher {
 
     fn administer(&mut self, cx: &mut Context, command: &AdminCommand, reply: &Reply) -> Outcome {
         self.job = admin::run(cx, command, reply, self.allows_jobs).map(Box::new);
-        // Clients put these two between their requests, and they cost nothing.
+        // Clients send no-ops and `version` between their other requests, and both are cheap, so
+        // they do not end the turn.
         match matches!(command, AdminCommand::Noop | AdminCommand::Version) {
             true => Outcome::Done,
             false => Outcome::Yield,
@@ -108,7 +114,7 @@ impl Dispatcher {
     }
 }
 
-/// Counts a request that is due for the hot keys, and a read also for its prefix.
+/// Records a sampled request for `stats hotkeys`, and a sampled read also for `stats prefixes`.
 #[cold]
 fn pick(cx: &mut Context, request: &Request) {
     use Operation::{Arithmetic, Delete, Fetch, Put};

@@ -1,4 +1,5 @@
-//! Requests that need a value from flash. `flash/reads.rs` says how they wait for it.
+//! Requests that need a value from flash. `flash/reads.rs` explains how a request waits for the
+//! disk.
 
 use arrayvec::ArrayVec;
 
@@ -10,10 +11,11 @@ use crate::flash::{Arrival, FlashEvent, Loads, Popularity};
 use crate::protocol::{Operation, Read};
 use crate::store::{FoundStub, Key, Loss, MAX_COPIED_BYTES, Stub, WriteError};
 
-/// The most that follows the value in a reply.
+/// The most bytes that follow the value in a reply.
 const MAX_TRAILER_BYTES: usize = "\r\nEND\r\n".len();
 
-/// The stub's value, if a reply can be given that value now.
+/// Returns the stub's value if it has arrived from flash and a reply can use it now. A large value
+/// can be used only while there is memory to send it from.
 pub fn loaded<'a>(loads: &'a Loads, stub: Stub) -> Option<&'a [u8]> {
     match loads.get(stub)? {
         Arrival::Value(value) if value.len() <= MAX_COPIED_BYTES || loads.may_lend() => Some(value),
@@ -21,7 +23,9 @@ pub fn loaded<'a>(loads: &'a Loads, stub: Stub) -> Option<&'a [u8]> {
     }
 }
 
-/// Counts the hit on a [`loaded`] value, and puts the value in the `gap` that the reply has left for it, if any.
+/// Counts a hit on a value that [`loaded`] has returned, and moves the value back into memory if it
+/// is read often. Then inserts the value at `gap`, the offset in the output where the reply has
+/// left it out. `gap` is `None` if the reply has no value.
 pub fn deliver(cx: &mut Context, key: Key, stub: Stub, was_read: bool, gap: Option<usize>) {
     let loads = cx.loads.as_mut().expect("the value is loaded");
     let Some(Arrival::Value(value)) = loads.get(stub) else {
@@ -29,7 +33,7 @@ pub fn deliver(cx: &mut Context, key: Key, stub: Stub, was_read: bool, gap: Opti
     };
     let recache_rate = cx.service.store.admin().recache_rate();
     if loads.note_hit(stub, was_read, recache_rate) == Popularity::Hot {
-        // If this is a bad moment, a later read will try again.
+        // A failure does no harm, because a later read will try again.
         let recached = cx.service.store.stubs().recache(key, (stub, value), cx.now);
         recached
             .inspect(|()| loads.flash().count(FlashEvent::Recache))
@@ -49,8 +53,9 @@ pub fn deliver(cx: &mut Context, key: Key, stub: Stub, was_read: bool, gap: Opti
     }
 }
 
-/// For a request that cannot run while its key's value is on flash: has that read, and once it has
-/// arrived puts it back in memory.
+/// Brings the key's value back from flash, for a request that cannot run without the value in
+/// memory. The first call starts the read. A call after the value has arrived stores it, and has
+/// the request retried.
 #[cold]
 pub fn recall(cx: &mut Context, key: Key) -> Outcome {
     match cx.service.store.stubs().find(key, cx.now) {
@@ -59,7 +64,7 @@ pub fn recall(cx: &mut Context, key: Key) -> Outcome {
     }
 }
 
-/// The same for a request that has just seen the key's stub.
+/// Works like [`recall`], for a caller that already has the key's stub.
 #[cold]
 pub fn recall_stub(cx: &mut Context, key: Key, stub: Stub) -> Outcome {
     let (stubs, now) = (cx.service.store.stubs(), cx.now);
@@ -88,7 +93,8 @@ pub fn recall_stub(cx: &mut Context, key: Key, stub: Stub) -> Outcome {
     Outcome::Retry
 }
 
-/// Asks for the values that the steps from `first` on will need, so that the disk reads them together.
+/// Requests the flash values that the steps from index `first` on will need, so that the disk reads
+/// them together.
 #[cold]
 pub fn read_ahead(cx: &mut Context, batch: &RequestBatch, first: usize, input: &[u8]) {
     let (stubs, now) = (cx.service.store.stubs(), cx.now);

@@ -1,8 +1,9 @@
 //! The gate that a client's requests pass while the cache fills from a source.
 //!
-//! A request whose answer depends on an item that has not arrived waits for that key to be fetched,
-//! and then runs as it always would. The keys of the requests behind it are asked for at the same
-//! time, so a multi-get or a pipeline waits once for each batch, and not once for each key.
+//! A request whose answer depends on an item that has not arrived waits until its key has been
+//! fetched from the source, and then runs as usual. The keys of the later requests in the batch are
+//! fetched at the same time. So a multi-get or a pipeline waits once for each batch, and not once
+//! for each key.
 
 use std::sync::Arc;
 
@@ -14,27 +15,29 @@ use crate::fill::{ExpiryEffect, Fill, FillCounter, Ticket};
 use crate::protocol::{Operation, Request};
 use crate::store::KeyBytes;
 
-/// One session's place at the gate.
+/// The keys that one session has asked the source for, and whether the session is waiting.
 pub struct Gate {
     fill: Arc<Fill>,
-    /// Set while the session waits for the source.
+    /// Identifies the fetch that the session is waiting for. It is `None` while the session is not
+    /// waiting.
     ticket: Option<Ticket>,
-    /// The hash of the key of each request that has been asked for and has yet to run. The source has
-    /// had its chance to bring those keys, so their requests run even if the keys are still absent.
+    /// The hashes of the keys that the source has been asked for, one for each request that has yet
+    /// to run. These requests run even if their keys are still absent, so that none of them waits
+    /// twice.
     asked: Vec<u64>,
 }
 
 /// What a request does with its key.
 pub struct KeyAccess {
     key: KeyBytes,
-    /// Whether the reply or the result depends on the item that the key has.
+    /// Whether the reply or the result depends on the key's current item.
     needs_item: bool,
-    /// `None` for a request that only reads.
+    /// What a write does to the item's expiry, or `None` for a request that only reads.
     effect: Option<ExpiryEffect>,
 }
 
 impl KeyAccess {
-    /// `None` for a request that concerns no item.
+    /// Returns what a step of a batch does with its key, or `None` if the step concerns no item.
     pub fn of_step(batch: &RequestBatch, step: &BatchEntry) -> Option<Self> {
         match step.work {
             BatchOperation::Request(number) => Self::of_request(batch.request(number)),
@@ -51,7 +54,7 @@ impl KeyAccess {
         }
     }
 
-    /// `None` for a request that concerns no item.
+    /// Returns what a request does with its key, or `None` if the request concerns no item.
     pub fn of_request(request: &Request) -> Option<Self> {
         let (keeps, sets) = (
             Some(ExpiryEffect::KeepsExpiry),
@@ -70,7 +73,7 @@ impl KeyAccess {
                 (true, keeps)
             }
             Operation::Arithmetic(_) | Operation::Delete(_) => (true, sets),
-            // The refused value still removes the value that it was to replace.
+            // A set that is refused as too large still removes the old value.
             Operation::Oversized(put) if put.is_unconditional() => (false, sets),
             Operation::Oversized(_)
             | Operation::EndOfValues
@@ -89,7 +92,7 @@ impl KeyAccess {
 }
 
 impl Gate {
-    /// `None` if the fill has ended.
+    /// Creates a gate, or returns `None` if the fill has ended.
     pub fn new(fill: &Arc<Fill>) -> Option<Box<Self>> {
         fill.is_active().then(|| {
             Box::new(Self {
@@ -100,12 +103,13 @@ impl Gate {
         })
     }
 
-    /// Whether the fill has ended, so that the session can drop its gate.
+    /// Returns whether the fill has ended, so that the session can drop its gate.
     pub fn is_needless(&self) -> bool {
         !self.fill.is_active()
     }
 
-    /// Whether the session must go on waiting for the keys that it has asked for.
+    /// Returns whether the session must keep waiting for the keys that it has asked for. The wait
+    /// ends when the source answers or the time is up.
     pub fn is_waiting(&mut self, now: Now) -> bool {
         let Some(ticket) = self.ticket else {
             return false;
@@ -121,8 +125,9 @@ impl Gate {
         false
     }
 
-    /// Calls `run` for the request that makes this `access`, unless the request must wait for the
-    /// source. `later` has the accesses of the requests behind it.
+    /// Calls `run` to run the request that makes this `access`, unless the request must wait for
+    /// the source. `later` has the accesses of the requests that follow, whose keys are fetched at
+    /// the same time.
     pub fn pass(
         &mut self,
         cx: &mut Context,

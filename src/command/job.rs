@@ -1,4 +1,5 @@
-//! Commands that take many turns. Their connection waits for them, and no other does.
+//! Jobs: commands that take several turns of the event loop. Only the job's own connection waits
+//! for it.
 
 use super::context::Context;
 use super::wait::Wait;
@@ -36,7 +37,8 @@ pub enum JobState {
 }
 
 impl JobState {
-    /// Does one turn's work. Returns the last line of the reply once all is done, and until then a wait.
+    /// Does one turn's work. Returns the last line of the reply if the job is finished, and
+    /// otherwise what to wait for.
     fn advance(&mut self, cx: &mut Context) -> Result<&'static str, Wait> {
         let (store, out, now) = (&cx.service.store, &mut *cx.out, cx.now);
         match self {
@@ -87,7 +89,8 @@ impl JobState {
 }
 
 impl Job {
-    /// Whether the job's reply is a stream, which the client knows to be cut off if the connection ends.
+    /// Returns whether the job's reply is a stream. If the connection ends in the middle of a
+    /// stream, the client can tell that the reply was cut off.
     pub fn is_stream(&self) -> bool {
         match self.work {
             JobState::Dump { .. } | JobState::Feed(_) | JobState::Watch(_) => true,
@@ -97,8 +100,9 @@ impl Job {
         }
     }
 
-    /// Finishes and answers a job that is not a stream, however long that takes. For a process that is
-    /// handing over, whose pages are no longer worth moving.
+    /// Finishes and answers a job that is not a stream, for a process that is handing over to a new
+    /// one. A `flush_prefix` runs to its end, however long that takes. A `slabs reassign` is only
+    /// answered, because this process's pages are no longer worth moving.
     pub fn finish(self, store: &Store, out: &mut Vec<u8>, now: Now) {
         if let JobState::FlushPrefix { prefix, mut cursor } = self.work {
             while (store.walks().flush_prefix(&mut cursor, &prefix, now)).has_more() {}

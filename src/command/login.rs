@@ -7,14 +7,14 @@ use super::service::Service;
 use crate::protocol::{ProtocolError, Reply};
 use crate::stats::{ClientAccount, ClientAddress, Counter, Use};
 
-/// Who a client is: whether it has logged in, and the account that its requests count for.
+/// Whether a client has logged in, and the account in which its requests are counted.
 pub struct ClientIdentity {
     logged_in: bool,
     account: Arc<ClientAccount>,
 }
 
 impl ClientIdentity {
-    /// Logged in already, if the server has no logins.
+    /// Creates an identity. The client starts logged in if the server requires no login.
     pub fn new(service: &Service) -> Self {
         Self {
             logged_in: !service.logins.are_required(),
@@ -22,24 +22,26 @@ impl ClientIdentity {
         }
     }
 
-    /// Whether the client may use the cache.
+    /// Returns whether the client may use the cache.
     #[inline(always)]
     pub fn is_logged_in(&self) -> bool {
         self.logged_in
     }
 
-    /// For a client that has logged in to an earlier process.
+    /// Marks the client as logged in, because it logged in to the previous process before an
+    /// upgrade.
     pub fn log_in(&mut self) {
         self.logged_in = true;
     }
 
-    /// Where the client's requests and bytes are counted.
+    /// Returns the account in which the client's requests and bytes are counted.
     #[inline(always)]
     pub fn account(&self) -> &ClientAccount {
         &self.account
     }
 
-    /// From now on the client counts for this address and login on the loop `thread`.
+    /// Starts to count the client's requests and bytes under `address` and `user`, in the accounts
+    /// of the event loop `thread`.
     pub fn open_account(
         &mut self,
         service: &Service,
@@ -52,7 +54,7 @@ impl ClientIdentity {
         }
     }
 
-    /// `user` is `None` if the client is not logged in any longer.
+    /// Logs the client in as `user`, or logs it out if `user` is `None`.
     fn change_login(&mut self, cx: &Context, user: Option<&[u8]>) {
         self.logged_in = user.is_some();
         self.open_account(cx.service, cx.thread, self.account.address(), user);
@@ -60,7 +62,7 @@ impl ClientIdentity {
     }
 }
 
-/// The binary protocol's list of SASL mechanisms.
+/// Answers the binary request for the list of SASL mechanisms.
 pub(super) fn list_mechanisms(cx: &mut Context, reply: &Reply) -> Outcome {
     if !cx.service.logins.are_required() {
         return cx.reject(ProtocolError::UNKNOWN, reply);
@@ -69,7 +71,8 @@ pub(super) fn list_mechanisms(cx: &mut Context, reply: &Reply) -> Outcome {
     Outcome::Done
 }
 
-/// A login in the binary protocol. Without a `message`, the client is asked to send it in a next step.
+/// Runs a SASL login in the binary protocol. If there is no `message`, the client is asked to send
+/// the message in a further step.
 pub(super) fn sasl(
     cx: &mut Context,
     identity: &mut ClientIdentity,
@@ -87,7 +90,7 @@ pub(super) fn sasl(
     conclude(cx, identity, cx.service.logins.check_sasl(message), reply)
 }
 
-/// A `set` before the login, whose value is taken for one.
+/// Runs a login in the text protocol, which is a `set` whose value is the user and password.
 pub(super) fn text(
     cx: &mut Context,
     identity: &mut ClientIdentity,

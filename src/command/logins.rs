@@ -1,4 +1,4 @@
-//! The users and passwords of `-Y`.
+//! The users and passwords of `-Y` and `-S`, and the check of a login against them.
 
 use std::sync::{Arc, RwLock};
 
@@ -7,17 +7,18 @@ use subtle::{Choice, ConstantTimeEq};
 use crate::protocol::ProtocolError;
 use crate::sync::NO_PANIC;
 
-/// The longest value that is buffered before a login.
+/// The longest value that the server buffers for a client that has not logged in, in bytes.
 pub const MAX_LOGIN_BYTES: usize = 1024;
 
-/// Users and their passwords. With none, no login is needed.
+/// The known users and their passwords. If there are none, clients need no login.
 #[derive(Default)]
 pub struct Logins {
     required: bool,
     known: RwLock<Arc<[PaddedLogin]>>,
 }
 
-/// A login at a fixed length, so that comparing it shows nothing of the real one.
+/// A user and password padded to a fixed length, so that the time of a comparison does not reveal
+/// their real length.
 type PaddedLogin = Vec<u8>;
 
 fn pad(user: &[u8], password: &[u8]) -> PaddedLogin {
@@ -33,7 +34,7 @@ fn pad_all<'a>(logins: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) -> Arc<[P
 }
 
 impl Logins {
-    /// From pairs of a user and a password.
+    /// Creates the list from pairs of a user and a password.
     pub fn new<'a>(logins: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) -> Self {
         let known = pad_all(logins);
         Self {
@@ -42,18 +43,19 @@ impl Logins {
         }
     }
 
-    /// For logins from now on. Whether one is required does not change.
+    /// Replaces the list for future logins. This does not change whether a login is required.
     pub fn replace<'a>(&self, logins: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) {
         let known = pad_all(logins);
         *self.known.write().expect(NO_PANIC) = known;
     }
 
-    /// Whether a client must log in.
+    /// Returns whether clients must log in.
     pub fn are_required(&self) -> bool {
         self.required
     }
 
-    /// Takes the same time whichever login matches, and however nearly.
+    /// Returns whether the user and password are known. The check takes the same time whichever
+    /// login matches, and however close a wrong one is.
     pub fn accepts(&self, user: &[u8], password: &[u8]) -> bool {
         let offered = pad(user, password);
         let known = Arc::clone(&self.known.read().expect(NO_PANIC));
@@ -61,7 +63,7 @@ impl Logins {
         matches.fold(Choice::from(0), |any, one| any | one).into()
     }
 
-    /// Checks the value of a text login: `user password`. Like the next, it returns the user.
+    /// Checks the value of a text login, which is `user password`. Returns the user.
     pub(super) fn check_text<'a>(&self, value: &'a [u8]) -> Result<&'a [u8], ProtocolError> {
         let space = value
             .iter()
@@ -70,8 +72,11 @@ impl Logins {
         self.check(&value[..space], &value[space + 1..])
     }
 
-    /// Checks a SASL PLAIN message: an identity to act as, the user and the password. Nobody may act as
-    /// another, so the identity is empty, or the same login with or without its realm.
+    /// Checks a SASL PLAIN message, which has an identity to act as, a user and a password. Returns
+    /// the name that the client is logged in as.
+    ///
+    /// No user may act as another, so the identity must be empty, or the same user with or without
+    /// its realm.
     pub(super) fn check_sasl<'a>(&self, message: &'a [u8]) -> Result<&'a [u8], ProtocolError> {
         let mut parts = message.splitn(3, |&byte| byte == 0);
         let (Some(identity), Some(user), Some(password)) =

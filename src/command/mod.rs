@@ -1,8 +1,9 @@
 //! Runs requests against the store, counts them, and writes their replies.
 //!
-//! A [`Session`] is one client's side of that: where its parser stands, and whether it has logged
-//! in. It is handed input and a [`Context`], runs what it can, and names the [`Wait`] that
-//! stopped it. It keeps no bytes.
+//! Each client has a [`Session`], which holds the state of its parser and whether it has logged in.
+//! The connection hands the session its input and a [`Context`]. The session runs as many requests
+//! as it can, and returns the [`Wait`] that stopped it. The input and output buffers belong to the
+//! connection, not to the session.
 //!
 //! The commands are grouped by family: `read`, `write`, `login`, `admin` and `stats`.
 

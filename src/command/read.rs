@@ -18,13 +18,13 @@ use crate::store::{
     ReplyWriter, Stub, Unserved,
 };
 
-/// What the plain reads of a batch have in common.
+/// The input and the time, which consecutive plain reads of a batch share.
 struct PlainReads<'a> {
     input: &'a [u8],
     now: Now,
 }
 
-/// One of them, which is answered in the format `F`.
+/// One plain read, which is answered in the format `F`.
 #[derive(Clone, Copy)]
 struct PlainRead<'a, F> {
     step: &'a BatchEntry<'a>,
@@ -73,7 +73,7 @@ impl<F: ReplyFormat> ReplyWriter for PlainRead<'_, F> {
     }
 }
 
-/// Serves a read that is no part of a batch. Returns what [`get_run`] does.
+/// Serves a single read without a batch. Returns the same as [`get_run`].
 #[inline(always)]
 pub fn get_alone(cx: &mut Context, read: Read, input: &[u8]) -> (usize, Outcome) {
     let (store, Read { key, form, end }) = (&cx.service.store, read);
@@ -88,8 +88,9 @@ pub fn get_alone(cx: &mut Context, read: Read, input: &[u8]) -> (usize, Outcome)
     )
 }
 
-/// Serves the plain reads at the start of `steps`, as far as they are in the protocol of `form` and the
-/// output has room. Returns how many have run, and what must happen before the next.
+/// Serves the plain reads at the start of `steps`, for as long as they use the protocol of `form`
+/// and the output has room. Returns how many have run, and the outcome that decides how to
+/// continue.
 #[inline(always)]
 pub fn get_run<'a>(
     cx: &mut Context,
@@ -126,7 +127,8 @@ fn serve_traced<'a>(
     served
 }
 
-/// Returns the number of steps that are left.
+/// Serves the plain reads in the format `F` at the start of `steps`. Returns the number of steps
+/// that have not run, and the outcome.
 #[inline(never)]
 fn serve<'a, F: ReplyFormat>(
     cx: &mut Context,
@@ -151,7 +153,8 @@ fn serve<'a, F: ReplyFormat>(
             Err(unserved) => {
                 match unserved {
                     Unserved::Absent => trace.note(step.probe.key(), None),
-                    // The locked read traces itself, and must come after the reads before it.
+                    // A locked read reports itself at once, so the reads before it must be
+                    // published first to keep their order.
                     Unserved::NeedsLock => trace.publish(cx),
                 }
                 match get_unserved(cx, unserved, read) {
@@ -178,7 +181,7 @@ fn get_unserved<F: ReplyFormat>(
     }
 }
 
-/// A plain read under the shard's lock.
+/// Serves a plain read under the shard's lock, when the lock-free read could not serve it.
 #[inline(never)]
 fn get_locked(cx: &mut Context, key: Key, reply: &Reply) -> Outcome {
     let read = Fetch {
@@ -188,7 +191,7 @@ fn get_locked(cx: &mut Context, key: Key, reply: &Reply) -> Outcome {
     fetch(cx, key, &read, reply)
 }
 
-/// What a locked read has found, for when the lock has been released.
+/// What a locked read has found, kept for counting after the lock has been released.
 struct LockedReadResult {
     class: ClassId,
     queue: LruQueue,
@@ -196,7 +199,8 @@ struct LockedReadResult {
     was_read: bool,
 }
 
-/// The client of a locked read.
+/// Tells the store whether the reply to a locked read needs the value, and supplies a value that
+/// has already been read from flash.
 struct LockedReader<'a> {
     reply: &'a Reply<'a>,
     loads: Option<&'a Loads<'a>>,
@@ -212,7 +216,8 @@ impl Recipient for LockedReader<'_> {
     }
 }
 
-/// A read that may change its item.
+/// Runs a read under the shard's lock. The read may change its item, as `gat`, `touch` and `mg`
+/// can.
 pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Outcome {
     let (store, counters, now) = (&cx.service.store, cx.counters, cx.now);
     let misses = if fetch.touch.is_some() {
@@ -244,7 +249,7 @@ pub fn fetch(cx: &mut Context, key: Key, fetch: &Fetch, reply: &Reply) -> Outcom
             ReadStatus::Expired
         }
     };
-    // A `touch` is no read.
+    // A text `touch` is not reported as a read.
     if cx.is_traced && !matches!(reply, Reply::Line { .. }) {
         let key = key.bytes();
         trace::reads(cx, &[ReadEvent { key, status }]);
@@ -290,7 +295,7 @@ fn missed(cx: &mut Context, counter: Counter, key: Key, reply: &Reply) -> Outcom
     Outcome::Done
 }
 
-/// `me`. `written` is the key as the client wrote it.
+/// Runs `me`. `written` is the key as the client wrote it, which may be in base64.
 pub fn describe(cx: &mut Context, key: Key, written: &[u8]) -> Outcome {
     cx.counters.add(Counter::cmd_meta, 1);
     let (store, now) = (&cx.service.store, cx.now);

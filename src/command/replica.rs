@@ -1,4 +1,4 @@
-//! Runs the commands that steer replication.
+//! Runs the `replica` commands, which control replication.
 
 use super::context::Context;
 use super::job::JobState;
@@ -9,7 +9,8 @@ use crate::replication::ReplicationError;
 const BAD_ADDRESS: ProtocolError =
     ProtocolError::text("CLIENT_ERROR expected a host and a port, as in cache1:11211");
 
-/// Answers the command, or returns the work that will.
+/// Runs the command and answers it, or returns the initial state of the job that will answer it. A
+/// change of role that must be saved to disk is such a job, and so is feeding a replica.
 pub fn run(
     cx: &mut Context,
     command: ReplicaCommand,

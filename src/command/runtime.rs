@@ -1,4 +1,4 @@
-//! The process around the cache, as far as commands can see or steer it.
+//! The parts of the server process that commands can inspect or control.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, RwLock};
@@ -9,12 +9,13 @@ use crate::stats::{CpuTime, SocketTable};
 use crate::sync::NO_PANIC;
 use crate::tls::Tls;
 
-/// The layers above fill it in, and look here for what a command has asked of them.
+/// The state that commands share with the layers above them. Those layers set the facts about the
+/// process here, and read what commands have requested, such as a shutdown.
 pub struct Runtime {
     pub sockets: Arc<SocketTable>,
-    /// Passed in, as the time is.
+    /// Reads the CPU time of the process. It is a field so that tests can replace it.
     pub cpu_time: fn() -> CpuTime,
-    /// Those that are fixed at start, under their `stats settings` names.
+    /// The settings that are fixed at start, under their `stats settings` names.
     settings: Vec<(&'static str, String)>,
     tls: Option<Arc<Tls>>,
     driver: OnceLock<&'static str>,
@@ -24,7 +25,7 @@ pub struct Runtime {
 }
 
 impl Runtime {
-    /// `settings` are the names and values for `stats settings`.
+    /// Creates the runtime state. `settings` has the fixed names and values for `stats settings`.
     pub fn new(
         settings: Vec<(&'static str, String)>,
         verbosity: u32,
@@ -43,17 +44,17 @@ impl Runtime {
         }
     }
 
-    /// The settings that are fixed at start.
+    /// Returns the settings that are fixed at start.
     pub fn settings(&self) -> &[(&'static str, String)] {
         &self.settings
     }
 
-    /// The name of the driver, once it has been chosen.
+    /// Returns the name of the IO driver, or `None` until a driver has been chosen.
     pub fn driver(&self) -> Option<&'static str> {
         self.driver.get().copied()
     }
 
-    /// The first choice stands.
+    /// Records the name of the IO driver. Only the first call has an effect.
     pub fn set_driver(&self, name: &'static str) {
         self.driver.get_or_init(|| name);
     }
@@ -64,39 +65,40 @@ impl Runtime {
         *self.node_list.write().expect(NO_PANIC) = list;
     }
 
-    /// `None` without `--cluster-nodes`.
+    /// Returns the value for `config get cluster`, or `None` without `--cluster-nodes`.
     pub(super) fn node_list(&self) -> Option<Arc<str>> {
         self.node_list.read().expect(NO_PANIC).clone()
     }
 
-    /// As `-v` or the `verbosity` command has set it.
+    /// Returns the level that `-v` or the `verbosity` command has set.
     pub fn verbosity(&self) -> u32 {
         self.verbosity.load(Relaxed)
     }
 
-    /// The `verbosity` command, which sets the log's level.
+    /// Sets the level of the log, for the `verbosity` command.
     pub(super) fn set_verbosity(&self, level: u32) {
         self.verbosity.store(level, Relaxed);
         log::set_max_level(log_level(level));
     }
 
-    /// On failure, the reason as one line.
+    /// Reloads the TLS certificates, for `refresh_certs`. An error is the reason as a single line,
+    /// so that it fits in a reply.
     pub(super) fn refresh_certificates(&self) -> Result<(), String> {
         let tls = self.tls.as_ref().ok_or("TLS not enabled")?;
         (tls.refresh()).map_err(|error| format!("{error:#}").replace(['\r', '\n'], " "))
     }
 
-    /// The time since the certificates were last read. `None` without TLS.
+    /// Returns the time since the certificates were last read, or `None` without TLS.
     pub(super) fn certificate_age(&self) -> Option<Duration> {
         self.tls.as_ref().map(|tls| tls.age())
     }
 
-    /// The `shutdown` command.
+    /// Asks the server to stop, for the `shutdown` command.
     pub(super) fn request_shutdown(&self) {
         self.shutdown_requested.store(true, Relaxed);
     }
 
-    /// Whether a client has sent `shutdown`. A loop that sees it ends.
+    /// Returns whether a client has sent `shutdown`. Each event loop ends when it sees this.
     #[inline]
     pub fn is_shutdown_requested(&self) -> bool {
         self.shutdown_requested.load(Relaxed)

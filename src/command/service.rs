@@ -1,4 +1,4 @@
-//! What commands run against, once in the process.
+//! The state that all commands run against. A server has one [`Service`], which its threads share.
 
 use std::sync::{Arc, OnceLock};
 
@@ -26,7 +26,7 @@ pub struct Service {
     pub logins: Logins,
     pub budget: Budget,
     pub counters: Counters,
-    /// `None` where keys may not be listed.
+    /// The most requested keys, or `None` if `-X` forbids listing keys.
     pub hot_keys: Option<HotKeys>,
     pub watchers: Arc<Watchers>,
     pub prefixes: Prefixes,
@@ -70,36 +70,39 @@ impl Service {
         })
     }
 
-    /// Has the cache fill from a source. It must come before any loop starts, and at most once.
+    /// Starts to fill the cache from a source. Call this at most once, and before any event loop
+    /// starts.
     pub fn begin_fill(&self, supply: SupplyMode) -> &Arc<Fill> {
         assert!(self.fill.get().is_none(), "one fill at most");
         self.fill.get_or_init(|| Arc::new(Fill::new(supply)))
     }
 
-    /// The fill that has been begun, even if it has ended.
+    /// Returns the fill, if one was ever begun, even after it has ended.
     #[inline]
     pub fn fill(&self) -> Option<&Arc<Fill>> {
         self.fill.get()
     }
 
-    /// Whether anybody wants to hear of each request.
+    /// Returns whether each request must be reported, because `stats detail` is on or a watcher
+    /// follows reads, writes or deletes.
     #[inline]
     pub fn is_traced(&self) -> bool {
         let of_requests = (Topics::FETCHERS.union(Topics::MUTATIONS)).union(Topics::DELETIONS);
         self.prefixes.is_enabled() || self.watchers.want(of_requests)
     }
 
-    /// The answer to an operator's question, unless `-X` forbids it.
+    /// Returns the figures of `stats sizing`, `stats misses` or another such group, or `None` if
+    /// `-X` forbids that group.
     pub fn answer(&self, question: Question, now: Now) -> Option<Answer> {
         (self.analysis).answer(question, &self.store, &self.counters, now)
     }
 
-    /// Gathers what the loops have counted and sampled for those answers.
+    /// Collects what the event loops have counted and sampled for [`Self::answer`].
     pub fn analyse(&self, now: Now) {
         self.analysis.upkeep(&self.store, &self.counters, now);
     }
 
-    /// Whether the server is fit to be given clients, or why not. It takes no lock.
+    /// Returns whether the server is ready for clients, and if not, why. This takes no lock.
     pub fn readiness(&self, now: Now) -> Readiness {
         Readiness::of(&self.persistence.status(), &self.replication.status(now))
     }

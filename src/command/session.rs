@@ -1,4 +1,4 @@
-//! One client's requests, from bytes to batches that run in their order.
+//! Runs one client's requests: parses its input into batches, and runs them in order.
 
 use super::batch::{BatchEntry, BatchOperation, RequestBatch, load_ahead};
 use super::context::{Context, Outcome};
@@ -15,31 +15,34 @@ use crate::protocol::{Dialect, First, Parser, ParserState, ProtocolError, Rest};
 use crate::stats::{ClientAccount, ClientAddress, Counter, Use};
 use crate::store::{MAX_COPIED_BYTES, Reader, Store};
 
-/// Longer input is seldom a single read, so it goes to a batch without a look.
+/// The longest input that is checked for being a single read. Longer input seldom is one, so it
+/// goes straight to a batch.
 const MAX_LONE_READ_BYTES: usize = 160;
 
-/// What a session in another process needs to go on with a client's requests.
+/// What the new process of an upgrade needs in order to continue a client's session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SessionState {
     pub parser: ParserState,
-    /// Whether the client has shown a login. On a server without logins, no client has.
+    /// Whether the client has logged in. This is always false on a server without logins.
     pub has_logged_in: bool,
 }
 
-/// One client's place in its requests.
+/// The state of one client between requests: its parser, its login, and any unfinished request.
 pub struct Session {
     parser: Parser,
     dispatcher: Dispatcher,
+    /// The write whose large value is still arriving, if any.
     incoming: Option<Box<Incoming>>,
-    /// Present while the cache fills from a source.
+    /// The gate that requests must pass. It is present only while the cache fills from a source.
     gate: Option<Box<Gate>>,
+    /// How many more requests may run in this turn of the event loop.
     requests_left: usize,
-    /// The requests that have run since [`Self::take_answered`].
+    /// The number of requests that have run since the last call of [`Self::take_answered`].
     answered: usize,
 }
 
 impl Session {
-    /// Logged in already, if the server has no logins.
+    /// Creates a session. It starts logged in if the server requires no login.
     pub fn new(service: &Service, dialect: Dialect) -> Self {
         Self {
             parser: Parser::new(dialect),
@@ -51,7 +54,7 @@ impl Session {
         }
     }
 
-    /// Goes on where a session of another process has stopped.
+    /// Continues from the state that a session of the previous process has saved.
     pub fn restore(&mut self, state: SessionState) {
         if state.parser != ParserState::Start(Dialect::Either) {
             self.parser = Parser::at(state.parser);
@@ -61,7 +64,7 @@ impl Session {
         }
     }
 
-    /// Where the session stands, once it has been [suspended](Self::suspend).
+    /// Returns the state to pass to the new process. Call [`Self::suspend`] first.
     pub fn state(&self, service: &Service) -> SessionState {
         SessionState {
             parser: self.parser.state(),
@@ -69,21 +72,23 @@ impl Session {
         }
     }
 
-    /// Whether no part of a request has been taken in without its reply being complete.
+    /// Returns whether the session has no request that is partly parsed or partly answered.
     pub fn is_between_requests(&self) -> bool {
         let is_at_start = matches!(self.parser.state(), ParserState::Start(_));
         is_at_start && self.dispatcher.job.is_none() && self.incoming.is_none()
     }
 
-    /// Whether the session is discarding a large value, for which it owes an error. Until it has sent
-    /// that error, no other session can take its place.
+    /// Returns whether the session is discarding a refused large value, and has yet to send the
+    /// error. The connection cannot move to another process until the error has been sent.
     pub fn owes_refusal(&self) -> bool {
         self.incoming().is_some_and(Incoming::is_refused)
     }
 
-    /// Brings the session to a point from which another process can go on: a `flush_prefix` is
-    /// finished and answered in `out`, and a large write is turned back into the input that this
-    /// returns. `None` means that the connection must end, as that of a dump, a watcher or a replica must.
+    /// Brings the session to a point from which another process can continue.
+    ///
+    /// A job such as `flush_prefix` is finished and answered in `out`. An unfinished large write is
+    /// turned back into input, which is returned. Returns `None` if the connection cannot move and
+    /// must end, as for a dump, a watcher or a replica.
     pub fn suspend(&mut self, store: &Store, out: &mut Vec<u8>, now: Now) -> Option<Vec<u8>> {
         if let Some(job) = self.dispatcher.job.take_if(|job| !job.is_stream()) {
             job.finish(store, out, now);
@@ -94,35 +99,36 @@ impl Session {
         })
     }
 
-    /// Has the session refuse the commands that take several turns, as it must over UDP.
+    /// Makes the session refuse commands that take several turns, as it must over UDP.
     pub fn refuse_jobs(&mut self) {
         self.dispatcher.refuse_jobs();
     }
 
-    /// Gives the session a new share of requests.
+    /// Renews the number of requests that the session may run in one turn (`-R`).
     #[inline]
     pub fn begin_turn(&mut self, service: &Service) {
         self.requests_left = service.network.requests_per_turn;
     }
 
-    /// Whether the client may use the cache.
+    /// Returns whether the client may use the cache.
     #[inline]
     pub fn is_logged_in(&self) -> bool {
         self.dispatcher.identity.is_logged_in()
     }
 
-    /// Has the client's requests and bytes count for this address on the loop `thread`.
+    /// Starts to count the client's requests and bytes under `address`, in the accounts of the
+    /// event loop `thread`.
     pub fn open_account(&mut self, service: &Service, thread: usize, address: ClientAddress) {
         (self.dispatcher.identity).open_account(service, thread, address, None);
     }
 
-    /// Where the client's requests and bytes are counted.
+    /// Returns the account in which the client's requests and bytes are counted.
     #[inline(always)]
     pub fn account(&self) -> &ClientAccount {
         self.dispatcher.identity.account()
     }
 
-    /// The requests that have run since the last call.
+    /// Returns the number of requests that have run since the last call.
     #[inline(always)]
     pub fn take_answered(&mut self) -> usize {
         std::mem::take(&mut self.answered)
@@ -134,36 +140,38 @@ impl Session {
         self.account().add(Use::Requests, requests);
     }
 
-    /// Whether the client speaks the binary protocol.
+    /// Returns whether the client speaks the binary protocol.
     pub fn is_binary(&self) -> bool {
         self.parser.is_binary()
     }
 
-    /// Whether its reply has no end, so that no other request will run.
+    /// Returns whether the session is streaming to a replica or a watcher. Such a reply never ends,
+    /// so no other request will run.
     pub fn is_feeding(&self) -> bool {
         (self.dispatcher.job.as_ref())
             .is_some_and(|job| matches!(job.work, job::JobState::Feed(_) | job::JobState::Watch(_)))
     }
 
-    /// The write whose large value is arriving.
+    /// Returns the write whose large value is arriving, if any.
     #[inline]
     pub fn incoming(&self) -> Option<&Incoming> {
         self.incoming.as_deref()
     }
 
-    /// The large write whose value is arriving, if any.
+    /// Returns the write whose large value is arriving, if any, for receiving more of the value.
     pub fn incoming_mut(&mut self) -> Option<&mut Incoming> {
         self.incoming.as_deref_mut()
     }
 
-    /// For a client that has gone.
+    /// Removes the unfinished large write of a closing connection, so that the caller can free its
+    /// memory.
     #[inline]
     pub fn take_incoming(&mut self) -> Option<Box<Incoming>> {
         self.incoming.take()
     }
 
-    /// The key with which `input` would begin if it were run now. That may be the key of a large value
-    /// that has yet to arrive.
+    /// Returns the key of the first request in `input`, so that the caller can prefetch it. The
+    /// request may be a large write whose value has yet to arrive.
     #[inline]
     pub fn first_key<'a>(&self, input: &'a [u8], now: Now) -> Option<&'a [u8]> {
         if self.incoming.is_some() {
@@ -182,7 +190,8 @@ impl Session {
         }
     }
 
-    /// Runs the requests in `input` until something must be waited for. Returns the bytes used.
+    /// Runs the requests in `input` until the session has to wait. Returns the number of bytes
+    /// used, and what to wait for.
     #[inline]
     pub fn run(
         &mut self,
@@ -241,7 +250,8 @@ impl Session {
         }
     }
 
-    /// Takes the header at the start of `input` if it announces a large value, and returns its length.
+    /// Begins an upload if `input` starts with the header of a large write. Returns the length of
+    /// that header.
     #[inline(never)]
     fn begin_upload(
         &mut self,
@@ -287,8 +297,8 @@ impl Session {
         wait
     }
 
-    /// Serves a plain read that is all of the input. Such a read has no cache misses to overlap, so it
-    /// is spared the cost of a batch.
+    /// Serves `input` if it is exactly one plain read, and otherwise returns `None`. A single read
+    /// has no cache misses to overlap, so it is spared the cost of a batch.
     #[inline(always)]
     fn run_lone_read(&mut self, cx: &mut Context, input: &[u8]) -> Option<(usize, Wait)> {
         let is_free = self.is_logged_in()
@@ -327,7 +337,7 @@ impl Session {
         self.end_batch(cx, (&batch, rest), (ran, outcome), input)
     }
 
-    /// Like [`Self::run_batch`], but every request passes the gate first.
+    /// Works like [`Self::run_batch`], but every request passes the gate first.
     #[cold]
     #[inline(never)]
     fn run_gated(&mut self, cx: &mut Context, input: &[u8]) -> (usize, Option<Wait>) {
@@ -359,8 +369,9 @@ impl Session {
         self.end_batch(cx, (&batch, rest), (ran, outcome), input)
     }
 
-    /// Runs the first of `steps`, and with a plain read or set also those of its kind that follow it.
-    /// Returns how many steps have run, and what must happen before the next.
+    /// Runs the first of `steps`. If that step is a plain read or a plain set, the following steps
+    /// of the same kind run too. Returns how many steps have run, and the outcome that decides how
+    /// to continue.
     #[inline(always)]
     fn run_steps<'a>(
         &mut self,
@@ -382,7 +393,8 @@ impl Session {
         }
     }
 
-    /// Moves the parser past the steps that have run, and returns their bytes and what to wait for.
+    /// Moves the parser past the steps that have run. Returns the number of input bytes that they
+    /// used, and what to wait for.
     #[inline(always)]
     fn end_batch(
         &mut self,
@@ -407,7 +419,8 @@ impl Session {
         (used, self.follow(outcome))
     }
 
-    /// Takes one request, since it may be a login.
+    /// Runs one request of a client that has not logged in. There is no batch, because the request
+    /// may be a login, which changes how the next request is parsed.
     #[cold]
     fn run_before_login(&mut self, cx: &mut Context, input: &[u8]) -> (usize, Option<Wait>) {
         let mut first = First::Nothing;
@@ -422,7 +435,8 @@ impl Session {
         };
         self.requests_left -= 1;
         self.count_answered(1);
-        // A length that no value may have is a mistake, and a stranger gets no such upload.
+        // A length above `-I` is taken for a mistake, so that a client without a login cannot make
+        // the server read and discard that much data.
         if self.parser.discarding_bytes()
             > cx.service.store.options().max_value_bytes + "\r\n".len()
         {

@@ -1,10 +1,11 @@
-//! Large values that replies are sent from in place.
+//! Large values that are sent from the memory where they lie, without a copy into the output.
 
 use crate::clock::Now;
 use crate::flash::{FlashValue, Reads};
 use crate::store::{self, Pinned, Store};
 
-/// A value that a reply has left out, and the offset in the output at which it belongs.
+/// A value that a reply has left out of the output buffer, and the offset in that buffer at which
+/// the value belongs.
 pub struct Splice {
     pub at: usize,
     source: SpliceSource,
@@ -23,13 +24,13 @@ impl From<store::PinnedSplice> for Splice {
 }
 
 impl Splice {
-    /// For a value that has been read from flash.
+    /// Creates a splice for a value that has been read from flash.
     pub(super) fn loaded(at: usize, value: FlashValue) -> Self {
         let source = SpliceSource::Flash(value);
         Self { at, source }
     }
 
-    /// The length of the value.
+    /// Returns the length of the value, in bytes.
     #[inline]
     pub fn len(&self) -> usize {
         match &self.source {
@@ -38,12 +39,13 @@ impl Splice {
         }
     }
 
-    /// What it counts for against the limit on output. It takes no buffer, but it holds other memory.
+    /// Returns how many bytes the value counts for against the output limit. The value takes no
+    /// room in the output buffer, but it keeps other memory in use until it is sent.
     pub fn weight(&self) -> usize {
         self.len() / 16
     }
 
-    /// The value, if it is in the store's memory.
+    /// Returns the pinned value, or `None` if the value was read from flash.
     pub fn pinned(&self) -> Option<&Pinned> {
         match &self.source {
             SpliceSource::Store(value) => Some(value),
@@ -51,7 +53,7 @@ impl Splice {
         }
     }
 
-    /// The value, in order.
+    /// Returns the contiguous pieces of the value, in order.
     pub fn pieces(&self) -> impl Iterator<Item = &[u8]> {
         let loaded = match &self.source {
             SpliceSource::Store(_) => None,
@@ -63,7 +65,7 @@ impl Splice {
             .chain(loaded)
     }
 
-    /// Lets go of the value.
+    /// Unpins the value in the store, or returns its buffer to `reads` if it was read from flash.
     pub fn release(self, store: &Store, reads: Option<&mut Reads>, now: Now) {
         match self.source {
             SpliceSource::Store(value) => store.unpin(value, now),

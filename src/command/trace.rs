@@ -1,8 +1,9 @@
-//! Tells watchers and the counts by prefix what requests have done.
+//! Reports what requests have done to watchers and to the counts of `stats detail`.
 //!
-//! While neither wants to know, a request pays for one test of [`Context::is_traced`], and a run of plain
-//! reads pays for one test in all. Otherwise plain reads still take no lock one by one. They are noted in a
-//! [`TracedReads`], which tells of a whole run at once.
+//! While neither is in use, the cost is one test of [`Context::is_traced`] for each request, or one
+//! test for a whole run of consecutive plain reads. While either is in use, plain reads are
+//! collected in a [`TracedReads`] and reported together, so that they do not take a lock one by
+//! one.
 
 use arrayvec::ArrayVec;
 
@@ -11,15 +12,16 @@ use super::context::Context;
 use crate::protocol::{ReadEvent, ReadStatus, Reply, WatchEvent};
 use crate::store::{Found, Key, Mode, Put, Stored, WriteError};
 
-/// Hears of the plain reads of one run. The loop that serves them is compiled for each such listener.
+/// Collects the results of consecutive plain reads. The loop that serves the reads is compiled once
+/// for each implementation.
 pub trait ReadTrace<'a> {
     /// Notes a read that has been answered. `found` is `None` for a miss.
     fn note(&mut self, key: Key<'a>, found: Option<Found>);
-    /// Passes on the reads that have been noted.
+    /// Reports the reads that have been noted, and forgets them.
     fn publish(&mut self, cx: &Context);
 }
 
-/// For when nobody wants to know.
+/// The trace that does nothing, for when reads need not be reported.
 pub struct Untraced;
 
 impl ReadTrace<'_> for Untraced {
@@ -30,7 +32,7 @@ impl ReadTrace<'_> for Untraced {
     fn publish(&mut self, _: &Context) {}
 }
 
-/// The reads of a run that have yet to be passed on.
+/// The reads that have been noted and have yet to be reported.
 #[derive(Default)]
 pub struct TracedReads<'a>(ArrayVec<ReadEvent<'a>, MAX_STEPS>);
 
@@ -50,7 +52,7 @@ impl<'a> ReadTrace<'a> for TracedReads<'a> {
     }
 }
 
-/// Tells of reads that have been answered, in their order.
+/// Reports reads that have been answered, in their order.
 #[inline(never)]
 pub fn reads(cx: &Context, reads: &[ReadEvent]) {
     if let Some(mut prefixes) = cx.service.prefixes.of_thread(cx.thread) {
@@ -64,7 +66,7 @@ pub fn reads(cx: &Context, reads: &[ReadEvent]) {
     (cx.service.watchers).publish_reads(reads, cx.descriptor, cx.now);
 }
 
-/// `len` is the length of the value that the request has brought.
+/// Reports a write. `len` is the length of the request's value.
 #[cold]
 pub fn put(cx: &Context, key: Key, put: &Put, len: usize, outcome: Result<Stored, WriteError>) {
     if let Some(mut prefixes) = cx.service.prefixes.of_thread(cx.thread) {
@@ -105,7 +107,7 @@ fn status_of(error: WriteError) -> &'static str {
     }
 }
 
-/// `deleted` is what the key held, if the delete has succeeded.
+/// Reports a delete. `deleted` describes the removed item, and is `None` if the delete has failed.
 #[cold]
 pub fn delete(cx: &Context, key: Key, deleted: Option<Stored>, reply: &Reply) {
     let key = key.bytes();

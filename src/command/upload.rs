@@ -1,7 +1,8 @@
-//! A write with a large value, which goes into the store's memory as it arrives.
+//! Writes with a large value, which is received straight into the store's memory.
 //!
-//! The request's header is kept as it came, and parsed again when the value is complete. Only then
-//! does the write run, so its expiry and its conditions mean what they do for a small value.
+//! The request's header is kept as raw bytes, and is parsed again when the value is complete. Only
+//! then does the write run, so its expiry and its conditions have the same meaning as for a small
+//! value.
 
 use std::iter;
 
@@ -13,7 +14,7 @@ use crate::clock::Now;
 use crate::protocol::{Announcement, Operation, Parser, ProtocolError, Request};
 use crate::store::{Admission, Put, Store, Upload, UploadError, WriteError};
 
-/// Finished writes that a thread keeps for their allocations.
+/// The most finished writes that a thread keeps in order to reuse their allocations.
 const MAX_SPARE: usize = 32;
 
 #[derive(Default)]
@@ -30,7 +31,7 @@ pub struct Incoming {
     value: UploadValue,
     trailer_len: usize,
     admission: Admission,
-    /// When it began, or last had to wait for memory.
+    /// The uptime at which the upload began, or last had to wait for memory.
     running_since_ms: u64,
 }
 
@@ -39,7 +40,8 @@ enum UploadValue {
     InStore(Upload),
     /// The complete value of an append or prepend, which the store copies from here.
     Copied(Vec<u8>),
-    /// So many more bytes are to be discarded.
+    /// The write has been refused with this error, and this many bytes of its value have yet to be
+    /// discarded.
     Refused(WriteError, usize),
 }
 
@@ -83,7 +85,8 @@ impl SpareUploads {
         }
     }
 
-    /// Gives back whatever memory the write still has.
+    /// Ends a write: frees any store memory that the write still holds, and keeps its allocation
+    /// for reuse.
     pub fn end(&mut self, store: &Store, mut incoming: Box<Incoming>, now: Now) {
         incoming.discard(store, WriteError::NotStored, now);
         if self.0.len() < MAX_SPARE {
@@ -93,7 +96,7 @@ impl SpareUploads {
 }
 
 impl Incoming {
-    /// The bytes of the value that have yet to come.
+    /// Returns how many bytes of the value have yet to arrive.
     pub fn missing_bytes(&self) -> usize {
         match &self.value {
             UploadValue::InStore(upload) => upload.missing_bytes(),
@@ -102,12 +105,14 @@ impl Incoming {
         }
     }
 
-    /// The same, with the bytes that end the request.
+    /// Returns how many bytes of the request have yet to arrive, including the CRLF after a text
+    /// value.
     pub fn missing_request_bytes(&self) -> usize {
         self.missing_bytes() + self.trailer_len
     }
 
-    /// What it has of the share of transfers.
+    /// Returns how much store memory the upload holds. This memory counts against the limit on
+    /// memory in transfer.
     pub fn held_bytes(&self) -> usize {
         match &self.value {
             UploadValue::InStore(upload) => upload.taken_bytes(),
@@ -115,18 +120,19 @@ impl Incoming {
         }
     }
 
-    /// The uptime at which it began, or last had to wait for memory.
+    /// Returns the uptime at which the upload began, or last had to wait for memory.
     pub fn running_since_ms(&self) -> u64 {
         self.running_since_ms
     }
 
-    /// Lets it take memory past the share of transfers from now on.
+    /// Allows the upload to exceed the limit on memory in transfer from now on.
     pub fn admit(&mut self) {
         self.admission = Admission::AtOnce;
     }
 
-    /// Returns the upload with room for some of the `arrived_bytes`, or `None` if they are not to go
-    /// to the store.
+    /// Takes store memory for at least some of the `arrived_bytes`, and returns the upload to write
+    /// them to. Returns `None` if the bytes are not to go to the store, as when the write is
+    /// refused, and the shortage if the write must wait.
     pub fn make_room(
         &mut self,
         store: &Store,
@@ -157,7 +163,8 @@ impl Incoming {
         Ok(self.upload())
     }
 
-    /// The store's memory for the value, unless the write has been refused or has all of it.
+    /// Returns the store's memory for the value, or `None` if the write has been refused or its
+    /// value has been copied out for an append or prepend.
     pub fn upload(&mut self) -> Option<&mut Upload> {
         match &mut self.value {
             UploadValue::InStore(upload) => Some(upload),
@@ -165,13 +172,14 @@ impl Incoming {
         }
     }
 
-    /// Whether the write has been refused, so that its value is being discarded.
+    /// Returns whether the write has been refused, so that its value is being discarded.
     pub(super) fn is_refused(&self) -> bool {
         matches!(self.value, UploadValue::Refused(..))
     }
 
-    /// Ends a write that has not been refused without running it. Returns the bytes of the request
-    /// that the write has used up, from which another session can begin the write again.
+    /// Ends the write without running it, and returns the bytes of the request that have been
+    /// consumed. Another session can begin the write again from those bytes. The write must not
+    /// have been refused.
     pub(super) fn unwind(self, store: &Store, now: Now) -> Vec<u8> {
         let value = match self.value {
             UploadValue::InStore(mut upload) => store.uploads().take(&mut upload, now),
@@ -189,8 +197,9 @@ impl Incoming {
         self.value = UploadValue::Refused(error, left);
     }
 
-    /// Takes what it can of `input`, and returns how much. Unless it says what to wait for, the write
-    /// has been answered.
+    /// Consumes as much of `input` as belongs to the write, and runs the write once it is complete.
+    /// Returns the number of bytes used and what to wait for, which is `None` once the write has
+    /// been answered.
     pub(super) fn advance(
         &mut self,
         cx: &mut Context,
@@ -231,7 +240,7 @@ impl Incoming {
         }
     }
 
-    /// Returns how many of so many bytes belong to a value that is discarded.
+    /// Discards up to `len` bytes of a refused value, and returns how many were discarded.
     fn skip(&mut self, len: usize) -> usize {
         let skipped = len.min(self.missing_bytes());
         if let UploadValue::Refused(_, left) = &mut self.value {

@@ -1,8 +1,8 @@
 //! What a client's requests wait for.
 //!
-//! A request that cannot run yet changes nothing and names a [`Wait`]. The session stops there, the
-//! connection keeps the unread input, and the loop runs the request again from its start once the
-//! wait is over. All three layers use this one type.
+//! A request that cannot run yet changes nothing and returns a [`Wait`]. The session stops there,
+//! the connection keeps the unread input, and the event loop runs the request again from its start
+//! once the wait is over. The session, the connection and the loop all use this one type.
 
 use crate::store::WriteError;
 
@@ -17,10 +17,11 @@ pub enum Wait {
     Output,
     /// The next request needs memory that is in use elsewhere.
     Memory(Shortage),
-    /// The next request needs a value that is being read from flash. The worker's reads name the
+    /// The next request needs a value that is being read from flash. The thread's `Reads` wakes the
     /// connection when the value has arrived.
     Disk,
-    /// The next request needs an item that is being fetched from the source that the cache fills from.
+    /// The cache is filling from a source, and the next request needs an item that is being fetched
+    /// from there.
     Source,
     /// The connection's job, such as a `watch`, has nothing to send at present.
     Job,
@@ -34,19 +35,21 @@ pub enum Wait {
 /// The memory that a waiting request needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Shortage {
-    /// This many free bytes in the memory that large values in transfer may hold.
+    /// An upload needs this many free bytes within the limit on memory in transfer
+    /// (`transfer_limit_bytes` in `stats`).
     Share(usize),
-    /// Any memory that other connections have pinned, since the store has no other.
+    /// All the memory that the write could use is pinned by other connections, so one of them must
+    /// release some.
     Pinned,
-    /// Room in the journal, or in the buffer before the journal.
+    /// The write needs room in the journal, or in the buffer in front of the journal.
     Journal,
-    /// Room in the queue of values that are on their way to flash.
+    /// The write needs room in the queue of values that are on their way to flash.
     Flash,
 }
 
 impl Wait {
-    /// Whether the loop must resume the connection in every turn, because no event names the
-    /// connection when the wait is over.
+    /// Returns whether the event loop must retry the connection in every turn, because no event
+    /// tells the loop when this wait is over.
     #[inline]
     pub fn is_polled(self) -> bool {
         match self {
@@ -55,8 +58,8 @@ impl Wait {
         }
     }
 
-    /// Whether the server is the one that holds things up, so that the client must not be taken
-    /// for idle or stalled.
+    /// Returns whether the server is the cause of the wait, so that the client must not be treated
+    /// as idle or stalled.
     pub fn is_for_server(self) -> bool {
         match self {
             Self::Turn | Self::Memory(_) | Self::Disk | Self::Source | Self::Job => true,
@@ -64,7 +67,7 @@ impl Wait {
         }
     }
 
-    /// Whether this process will run no more of the connection's requests.
+    /// Returns whether this process will run no more of the connection's requests.
     #[inline]
     pub fn is_final(self) -> bool {
         matches!(self, Self::Successor | Self::Closed)
@@ -72,7 +75,7 @@ impl Wait {
 }
 
 impl Shortage {
-    /// The shortage that has made a write fail, or `None` if waiting would not help the write.
+    /// Returns the shortage that caused `error`, or `None` if waiting would not help the write.
     #[inline]
     pub fn behind(error: WriteError) -> Option<Self> {
         match error {

@@ -8,8 +8,10 @@ use crate::protocol::{Reply, Set};
 use crate::stats::{ClassCounter, Counter};
 use crate::store::{Arithmetic, Delete, Key, Probe, Put, Stored, WriteError};
 
-/// Runs the plain sets at the start of `steps`, of which there are few enough for all their replies to fit the
-/// output. Returns how many have run, and what must happen before the next.
+/// Runs the plain sets at the start of `steps`. Returns how many have run, and the outcome that
+/// decides how to continue.
+///
+/// The output limit is not checked here, because a batch has few sets and their replies are short.
 #[inline(never)]
 pub fn set_run(
     cx: &mut Context,
@@ -17,7 +19,8 @@ pub fn set_run(
     steps: &[BatchEntry],
     input: &[u8],
 ) -> (usize, Outcome) {
-    // A set has asked for its own item already, so only reads among the sets need a look ahead.
+    // The items of sets are already prefetched, so only a batch that has other requests among its
+    // sets needs `load_ahead`.
     let (mut later, has_reads) = (steps.iter(), !batch.has_only_sets());
     while let Some(step) = later.next() {
         let BatchOperation::Set(number) = step.work else {
@@ -49,7 +52,7 @@ pub fn set_run(
     (steps.len(), Outcome::Done)
 }
 
-/// Runs a plain set as any other storage command.
+/// Runs a plain set on the general path, for when the set is traced or the fast path declines it.
 #[inline(never)]
 fn set_in_full(cx: &mut Context, step: &BatchEntry, set: &Set, input: &[u8]) -> Outcome {
     let reply = set
@@ -58,14 +61,15 @@ fn set_in_full(cx: &mut Context, step: &BatchEntry, set: &Set, input: &[u8]) -> 
     put(cx, &step.probe, &set.put(), &reply)
 }
 
-/// `set`, `add`, `replace`, `append`, `prepend` and `cas`, in any protocol.
+/// Runs `set`, `add`, `replace`, `append`, `prepend` or `cas`, in any protocol.
 #[inline(never)]
 pub fn put(cx: &mut Context, probe: &Probe, put: &Put, reply: &Reply) -> Outcome {
     let outcome = cx.service.store.put_probed(probe, put, cx.now);
     conclude_put(cx, probe.key(), put, put.value.len(), outcome, reply)
 }
 
-/// Counts and answers a write that has brought a value of `len` bytes.
+/// Counts and answers a write, given the store's `outcome`. `len` is the length of the request's
+/// value. A write that must wait for flash or for memory is not answered yet.
 #[inline(always)]
 pub fn conclude_put(
     cx: &mut Context,
@@ -101,7 +105,8 @@ pub fn conclude_put(
     Outcome::Done
 }
 
-/// Answers a write of a value above `-I`. An unconditional one drops the old value.
+/// Refuses a write whose value is larger than `-I`. An unconditional write still removes the old
+/// value, so that nobody reads what the writer meant to replace.
 #[inline(never)]
 pub fn refuse_oversized(cx: &mut Context, key: Key, put: &Put, reply: &Reply) -> Outcome {
     (cx.service.store).abandon_write(key, put.is_unconditional(), cx.now);
@@ -111,7 +116,7 @@ pub fn refuse_oversized(cx: &mut Context, key: Key, put: &Put, reply: &Reply) ->
     cx.refuse(WriteError::TooLarge, reply)
 }
 
-/// `delete`, in any protocol.
+/// Runs `delete`, in any protocol.
 #[inline(never)]
 pub fn delete(cx: &mut Context, key: Key, delete: &Delete, reply: &Reply) -> Outcome {
     let outcome = cx.service.store.delete(key, delete, cx.now);
@@ -133,7 +138,7 @@ pub fn delete(cx: &mut Context, key: Key, delete: &Delete, reply: &Reply) -> Out
     }
 }
 
-/// `incr` and `decr`, in any protocol.
+/// Runs `incr` or `decr`, in any protocol.
 #[inline(never)]
 pub fn arithmetic(cx: &mut Context, key: Key, change: &Arithmetic, reply: &Reply) -> Outcome {
     let (hits, misses) = if change.decrement {

@@ -17,22 +17,24 @@ use crate::stats::{
 };
 use crate::store::ClassId;
 
-/// The general stats and those of the classes, from one look at the store.
+/// The general stats and the stats of each size class, all taken from one report of the store.
 pub struct StatsSnapshot {
     pub general: Vec<Stat>,
     pub classes: BTreeMap<ClassId, Vec<Stat>>,
-    /// The last class, whose items are chains of blocks.
+    /// The last class, which holds the items that are too large for a chunk.
     pub large_class: Option<ClassId>,
 }
 
 impl StatsSnapshot {
     /// Gathers the stats as they are now.
     pub fn take(service: &Service, now: Now) -> Self {
-        // The phase is read before the store, so that a load cannot end unnoticed between the two.
+        // Read the phase before the store's report. Otherwise a load from disk could end between
+        // the two, and its counts would be reported.
         let sources = sources(service, now);
         let mut report = service.store.admin().report_with_census(now);
         if matches!(sources.files.phase, Phase::Loading { .. }) {
-            // The end of a load sets these counts to zero, and a metric that counts must never fall.
+            // These counts are reset when loading ends, and a counter metric must never fall, so
+            // report them as zero until then.
             report.clear_events();
         }
         let totals = service.counters.totals();
@@ -55,7 +57,8 @@ impl StatsSnapshot {
 }
 
 fn sources(service: &Service, now: Now) -> StatSources<'_> {
-    // The replication offset must include every write that has been acknowledged.
+    // Submit the pending changes first, because the replication offset must include every write
+    // that has been acknowledged.
     service.persistence.log().submit();
     StatSources {
         store: &service.store,
@@ -78,7 +81,7 @@ fn replication_stats(service: &Service, now: Now) -> Vec<Stat> {
     persistence::of_replication(&replication.status(now), replication.contact())
 }
 
-/// The lines of `stats detail dump`, of the `limit` prefixes with the most requests.
+/// Returns the lines of `stats detail dump` for the `limit` prefixes with the most requests.
 pub fn prefix_lines(prefixes: &Prefixes, limit: usize) -> String {
     let mut totals = Vec::from_iter(prefixes.totals());
     totals.sort_by_key(|(_, it)| Reverse(it.gets + it.sets + it.deletes));
@@ -92,7 +95,8 @@ pub fn prefix_lines(prefixes: &Prefixes, limit: usize) -> String {
     lines.collect()
 }
 
-/// Gives each name and value of a group to `emit`.
+/// Calls `emit` with the name and value of each stat in `group`. For `stats reset`, it resets the
+/// counters instead.
 pub(super) fn list(
     service: &Service,
     group: StatsGroup,
@@ -102,7 +106,7 @@ pub(super) fn list(
     let mut emit = |name: &dyn fmt::Display, value: &dyn fmt::Display| {
         emit(&name.to_string(), &value.to_string())
     };
-    // A report locks every shard, and some groups need none.
+    // The report is made lazily, because it locks every shard and some groups do not need it.
     let report = LazyCell::new(|| service.store.report(now));
     let totals = LazyCell::new(|| service.counters.totals());
     match group {

@@ -4,7 +4,7 @@ use crate::command::service::Service;
 use crate::config::Live;
 use crate::store::StoreReport;
 
-/// Every setting that a client may see, by name.
+/// Returns the name and value of every setting that a client may see.
 pub fn stats(service: &Service, report: &StoreReport) -> Vec<(&'static str, String)> {
     let live = Live {
         memory_bytes: report.limit_bytes,
