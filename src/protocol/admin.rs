@@ -23,7 +23,8 @@ pub enum AdminCommand<'a> {
     MemoryLimit {
         megabytes: u32,
     },
-    /// From any class if `from` is `None`, and to the pool if `to` is.
+    /// `slabs reassign`. The page comes from any class if `from` is `None`, and goes to the pool of
+    /// free pages if `to` is `None`.
     Reassign {
         from: Option<ClassId>,
         to: Option<ClassId>,
@@ -37,7 +38,7 @@ pub enum AdminCommand<'a> {
     Replica(ReplicaCommand<'a>),
 }
 
-/// What `stats detail` is told to do.
+/// The subcommand of `stats detail`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Detail {
     On,
@@ -46,7 +47,7 @@ pub enum Detail {
 }
 
 impl Detail {
-    /// From the word after `stats detail`.
+    /// Parses the word after `stats detail`.
     pub(super) fn named(name: &[u8]) -> Option<Self> {
         Some(match name {
             b"on" => Self::On,
@@ -85,14 +86,15 @@ pub enum PolicyChange {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReplicaCommand<'a> {
     Promote,
-    /// With what should be the primary's `HOST:PORT`.
+    /// `replica follow`, with the primary's `HOST:PORT`, which has not been checked yet.
     Follow(&'a [u8]),
     Resync,
-    /// From a replica: send what follows this offset in that run of the primary, or else everything.
+    /// A replica's request for the changes after `offset` in the primary's run `run_id`. If the
+    /// primary cannot continue from there, it sends a full copy.
     Sync {
         run_id: u64,
         offset: u64,
-        /// The newest format that it reads.
+        /// The newest version of the format that the replica can read.
         version: u64,
     },
 }
@@ -113,7 +115,8 @@ pub enum StatsGroup {
     Reset,
 }
 
-/// The groups of `stats` that answer an operator's question, and cover a window of recent traffic.
+/// The groups of `stats` that answer an operator's question, such as why reads miss. They cover a
+/// window of recent traffic.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Question {
     Sizing,
@@ -133,13 +136,14 @@ impl Question {
         Self::Latency,
     ];
 
-    /// Whether the answer has parts of keys, addresses or logins, which are guarded as the hot keys are.
+    /// Returns whether the answer contains parts of keys, client addresses or logins. Such answers
+    /// are restricted in the same way as the hot keys.
     pub fn lists_names(self) -> bool {
         matches!(self, Self::Prefixes | Self::Clients)
     }
 }
 
-/// The command that a dump answers, which decides its lines.
+/// The command that asked for a dump, which decides the format of the dump's lines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DumpFormat {
     Cachedump,
@@ -147,7 +151,7 @@ pub enum DumpFormat {
     Mgdump,
 }
 
-/// Some of the size classes.
+/// A set of size classes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ClassSet(u64);
 
@@ -157,24 +161,24 @@ impl ClassSet {
     /// Every class.
     pub(super) const ALL: Self = Self(u64::MAX);
 
-    /// With one more class.
+    /// Returns this set with `class` added.
     pub(super) fn with(self, class: ClassId) -> Self {
         Self(self.0 | Self::of(class).0)
     }
 
-    /// Whether `class` is among them.
+    /// Returns whether `class` is in the set.
     pub fn contains(self, class: ClassId) -> bool {
         self.0 & Self::of(class).0 != 0
     }
 
-    /// One class alone.
+    /// Returns the set that contains only `class`.
     pub(super) fn of(class: ClassId) -> Self {
         Self(1 << class.index())
     }
 }
 
 impl StatsGroup {
-    /// From the word after `stats`.
+    /// Parses the word after `stats`.
     pub fn named(name: &[u8]) -> Option<Self> {
         Some(match name {
             b"" => Self::General,
@@ -197,7 +201,7 @@ impl StatsGroup {
     }
 }
 
-/// When a flush with this delay is due.
+/// Returns the time at which a flush with this delay is due. A delay of 0 means at once.
 pub fn flush_time(delay: i64, now: Now) -> Expiry {
     match delay {
         0 => Expiry::PASSED,

@@ -40,7 +40,7 @@ impl DumpFormat {
         written.expect("a Vec takes every write");
     }
 
-    /// The line that ends the dump.
+    /// Returns the line that ends the dump.
     pub fn last_line(self) -> &'static str {
         match self {
             Self::Cachedump | Self::Metadump => "END",
@@ -49,7 +49,7 @@ impl DumpFormat {
     }
 }
 
-/// The answer to `me`, for the key as the client wrote it.
+/// Appends the answer to `me`. `key` is the key as the client wrote it.
 pub fn write_description(out: &mut Vec<u8>, key: &[u8], item: Item, now: Now) {
     let expiry = item.attributes().expiry.remaining_seconds(now);
     let facts = facts(item, expiry, item.idle_seconds(now));

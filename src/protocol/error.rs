@@ -1,4 +1,4 @@
-//! The errors that a client can be told, in the words of each protocol.
+//! The errors that are sent to clients, each with its wording in the text and binary protocols.
 
 use crate::store::WriteError;
 
@@ -12,9 +12,9 @@ pub struct ProtocolError {
 impl ProtocolError {
     /// No such command.
     pub const UNKNOWN: Self = Self::new("ERROR", BinaryStatus::UnknownCommand);
-    /// A command with the wrong words.
+    /// A malformed command.
     pub const BAD_FORMAT: Self = Self::text("CLIENT_ERROR bad command line format");
-    /// An expiry that is no number.
+    /// An expiry that is not a number.
     pub const BAD_EXPTIME: Self = Self::text("CLIENT_ERROR invalid exptime argument");
     /// No such size class.
     pub const BAD_CLASS: Self = Self::text("BADCLASS invalid src or dst class id");
@@ -25,7 +25,7 @@ impl ProtocolError {
     );
     /// A value that does not end where its length says.
     pub const BAD_DATA: Self = Self::text("CLIENT_ERROR bad data chunk");
-    /// A key that the `b` flag wrongly calls base64.
+    /// A key that has the `b` flag but is not valid base64.
     pub const BAD_BASE64: Self = Self::text("CLIENT_ERROR error decoding key");
     /// A command line above the limit.
     pub const LONG_LINE: Self = Self::text("CLIENT_ERROR line too long");
@@ -34,7 +34,7 @@ impl ProtocolError {
         "SERVER_ERROR out of memory storing object",
         BinaryStatus::NoMemory,
     );
-    /// A request before the login.
+    /// A request from a client that has not logged in.
     pub const NOT_LOGGED_IN: Self =
         Self::new("CLIENT_ERROR unauthenticated", BinaryStatus::AuthError);
     /// A wrong user or password.
@@ -50,41 +50,41 @@ impl ProtocolError {
     /// A SASL login that has named its mechanism, and has yet to send the user and the password.
     pub const LOGIN_INCOMPLETE: Self =
         Self::new("CLIENT_ERROR unauthenticated", BinaryStatus::AuthContinue);
-    /// A flush under `-F`.
+    /// A flush on a server that was started with `-F`.
     pub const NO_FLUSH: Self = Self::new(
         "CLIENT_ERROR flush_all not allowed",
         BinaryStatus::AuthError,
     );
 
-    /// A replica's request to a server that feeds none.
+    /// A replica's request to a server that was started without `--allow-replicas`.
     pub const NO_REPLICAS: Self =
         Self::text("CLIENT_ERROR replicas not allowed without --allow-replicas");
-    /// A write while the journal fails.
+    /// A write while the journal cannot be written.
     pub const DISK_FAILING: Self = Self::new(
         "SERVER_ERROR cannot write the journal",
         BinaryStatus::TemporaryFailure,
     );
-    /// A request for a copy from a replica that has none to give.
+    /// A request for a copy, sent to a replica that is not following its own primary at present.
     pub const NOT_IN_STEP: Self =
         Self::text("SERVER_ERROR this replica is not following its own primary");
     /// `replica follow` on a server whose operator has not enabled it.
     pub const NO_FOLLOW: Self =
         Self::text("CLIENT_ERROR replica follow not allowed without --allow-follow");
-    /// A replica's command to a primary.
+    /// A command that only a replica accepts, sent to a primary.
     pub const NOT_A_REPLICA: Self = Self::text("CLIENT_ERROR not a replica");
 
-    /// With its line in the text protocols, and its status in the binary one.
+    /// Creates an error from its line in the text protocols and its status in the binary protocol.
     pub(super) const fn new(line: &'static str, status: BinaryStatus) -> Self {
         Self { line, status }
     }
 
-    /// An error that the binary protocol calls "invalid arguments".
+    /// Creates an error from its text line. The binary protocol reports it as "invalid arguments".
     pub const fn text(line: &'static str) -> Self {
         Self::new(line, BinaryStatus::InvalidArguments)
     }
 }
 
-/// A condition of a write that did not hold. It is an ordinary answer, and no error.
+/// A condition of a write that did not hold. The client gets an ordinary answer, not an error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unmet {
     NotStored,
@@ -157,7 +157,7 @@ pub enum BinaryStatus {
 }
 
 impl BinaryStatus {
-    /// The text that a binary reply carries with it.
+    /// Returns the text that a binary response with this status carries.
     pub(super) fn message(self) -> &'static str {
         match self {
             Self::Success | Self::AuthContinue => "",

@@ -1,4 +1,4 @@
-//! Keys in lines of text. A key may hold any bytes, so none is written raw where it could break a line.
+//! Escapes keys for lines of text. A key may hold any bytes, so a raw key could break the line.
 
 use std::fmt;
 use std::sync::LazyLock;
@@ -11,13 +11,14 @@ use crate::append::Appender;
 pub struct Escaped<'a>(PercentEncode<'a>);
 
 impl<'a> Escaped<'a> {
-    /// Leaves every printable character as it is, for a key that a person or an old tool reads.
+    /// Escapes only spaces and bytes that are not printable ASCII, for a key that a person or an
+    /// old tool reads. `%` is not escaped, so the result cannot always be decoded.
     pub fn lightly(key: &'a [u8]) -> Self {
         const UNPRINTABLE: &AsciiSet = &CONTROLS.add(b' ');
         Self(percent_encode(key, UNPRINTABLE))
     }
 
-    /// Can be decoded again.
+    /// Escapes every byte that a URI would, so that the key can be decoded again.
     pub fn fully(key: &'a [u8]) -> Self {
         const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
             .remove(b'-')
@@ -34,10 +35,12 @@ impl fmt::Display for Escaped<'_> {
     }
 }
 
-/// Appends what [`Escaped::fully`] would show, by table. It needs room for three times the key, and one byte.
+/// Appends the same text as [`Escaped::fully`], using a lookup table. `out` must have room for
+/// three times the key's length, plus one byte.
 #[inline(always)]
 pub fn push_fully(out: &mut Appender, key: &[u8]) {
-    /// For each byte: the one or three bytes that stand for it, and in the last place how many they are.
+    /// For each byte, the one or three bytes of its escaped form. The fourth byte holds their
+    /// count.
     static SPELLINGS: LazyLock<[[u8; 4]; 256]> = LazyLock::new(|| {
         std::array::from_fn(|byte| {
             let (text, mut spelling) = (Escaped::fully(&[byte as u8]).to_string(), [0; 4]);

@@ -1,11 +1,13 @@
 //! The wire formats: bytes to requests, and outcomes to bytes.
 //!
-//! Text, meta and binary all parse into the same three things. A plain read is a [`Read`], and a plain
-//! set is a [`Set`]. Anything else is a [`Request`]: a key, an operation of the store, and a [`Reply`] that
-//! knows how to word the outcome. All three borrow from the input. Nothing here does IO or touches an item's memory.
+//! The text, meta and binary protocols all parse into the same three types, which borrow from the
+//! input. The common reads and sets are called plain, and have fast paths: a plain read is a
+//! [`Read`], and a plain set is a [`Set`]. Anything else is a [`Request`], which has a key, an
+//! operation of the store, and a [`Reply`] that writes the outcome in the right protocol. Nothing
+//! here does IO or touches an item's memory.
 //!
-//! From the bottom up: `error` and `syntax` have the vocabulary, `reply` writes answers, `request`,
-//! `read` and `set` are what is asked, and `parse` finds those in the input.
+//! From the bottom up: `error` and `syntax` define the vocabulary, `reply` writes the answers,
+//! `request`, `read` and `set` define the requests, and `parse` finds the requests in the input.
 
 mod admin;
 pub mod dump;
@@ -36,5 +38,5 @@ pub use request::{Operation, Request};
 pub use set::Set;
 pub use watch::{LineStart, ReadEvent, ReadStatus, Topics, WatchEvent};
 
-/// The memcached release whose protocol we speak. Clients choose features by it.
+/// The memcached release whose protocol the server speaks. Clients choose features by this version.
 pub const VERSION: &str = "1.6.45";

@@ -1,7 +1,8 @@
-//! The flags of an `mg` that is a plain read, or of an `ms` that is a plain set, and the replies to those.
+//! Parses the flags of an `mg` that is a plain read or an `ms` that is a plain set, and writes the
+//! replies to those commands.
 //!
-//! The flags are parsed once, into one word that has all that the reply needs. Any other line is left
-//! to the general parser in `syntax/flags`.
+//! The flags are parsed once, into one machine word that holds all that the reply needs. A line
+//! with other flags is left to the general parser in `syntax/flags`.
 
 use super::reply::meta::{MAX_LINE_BYTES, MetaReply, write_code, write_seconds_left};
 use super::reply::numbers::push_number;
@@ -18,18 +19,21 @@ pub struct PlainFlags {
     tokens: ShortTokens,
     /// The length of all flags together, without the CRLF that follows them.
     len: u8,
-    /// The distance from the `O` flag to the end of the line, or 0 if there is no such flag.
+    /// The number of bytes from the space before the `O` flag to the end of the line, or 0 if there
+    /// is no `O` flag.
     opaque_from_end: u8,
     wants_value: bool,
     is_quiet: bool,
 }
 
 impl PlainFlags {
-    /// The flags at the start of `bytes`, if each has one space before it and CRLF follows the last.
+    /// Parses the flags at the start of `bytes`. Returns `None` unless each flag has one space
+    /// before it and CRLF follows the last.
     ///
-    /// Flags that only ask for a report are taken here. `h` and `l` are not, because they report on earlier
-    /// reads, whose marks must be set first. `take_other` is shown any other letter with the bytes after it,
-    /// and returns what follows the flag if it accepts the flag.
+    /// Flags that only shape the reply are accepted here. `h` and `l` are not, because they report
+    /// on earlier reads, whose marks must be set first. For any other flag, `take_other` is called
+    /// with the letter and the bytes after it. To accept the flag, it returns the bytes that follow
+    /// the flag.
     #[inline(always)]
     pub fn parse<'a>(
         bytes: &'a [u8],
@@ -66,13 +70,14 @@ impl PlainFlags {
         })
     }
 
-    /// The length of the flags with the CRLF that ends their line.
+    /// Returns the length of the flags, including the CRLF that ends their line.
     #[inline(always)]
     pub fn line_bytes(self) -> usize {
         usize::from(self.len) + "\r\n".len()
     }
 
-    /// The reply for any outcome. `request` is a stretch of the input that ends with the line.
+    /// Returns the general reply, which can answer any outcome. `request` is a slice of the input
+    /// that ends where the command's line ends.
     #[inline(always)]
     pub fn in_line<'a>(self, key: &'a [u8], request: &'a [u8]) -> MetaReply<'a> {
         let flags = &request[request.len() - self.line_bytes()..][..self.len.into()];
@@ -85,7 +90,8 @@ impl PlainFlags {
         MetaReply::new(key, Words(flags), present, self.tokens.into())
     }
 
-    /// Answers a plain read that hit. `request` gives a stretch of the input that ends with the line.
+    /// Answers a plain read that hit. `request` returns a slice of the input that ends where the
+    /// command's line ends.
     #[inline(always)]
     pub fn write_hit<'a>(
         &self,
@@ -96,7 +102,8 @@ impl PlainFlags {
     ) {
         let mut reply = hit.begin_reply(out, MAX_LINE_BYTES);
         write_code(&mut reply, self.wants_value.then(|| hit.value_len()));
-        // Most clients ask for the client flags and for nothing else, and so are spared the loop over tokens.
+        // Most clients ask only for the client flags, so handle that token here and skip the loop
+        // over tokens.
         let mut tokens = self.tokens;
         if tokens.take_first_if(ReturnFlag::ClientFlags) {
             push_flags(&mut reply, hit.flags());
@@ -141,7 +148,8 @@ impl PlainFlags {
         reply
     }
 
-    /// Answers a plain set that has stored its value. `reply` gives the result of [`Self::in_line`].
+    /// Answers a plain set that has stored its value. `reply` returns the result of
+    /// [`Self::in_line`], and is called only if the reply has tokens.
     #[inline(always)]
     pub fn write_stored<'a>(
         &self,
@@ -171,7 +179,8 @@ fn push_flags(reply: &mut Appender, flags: u32) {
     }
 }
 
-/// The length of the opaque token at the start of `bytes`, as far as a token may go.
+/// Returns the length of the opaque token at the start of `bytes`, up to the longest length
+/// allowed.
 #[inline(always)]
 fn opaque_len(bytes: &[u8]) -> usize {
     let token = bytes.iter().take(MAX_OPAQUE_BYTES);

@@ -1,6 +1,8 @@
-//! A plain read: one key of a `get` or `gets`, an `mg` that only reports, or a binary get.
+//! Plain reads: one key of a `get` or `gets`, an `mg` that does not change its item, or a binary
+//! get.
 //!
-//! These are most of what a cache does, so they have a type of their own, of a few words.
+//! These are most of a cache's requests, so they have their own type, which is only a few machine
+//! words in size.
 
 use super::plain_flags::PlainFlags;
 use super::reply::{Reply, binary, text};
@@ -12,11 +14,12 @@ use crate::store::Hit;
 pub struct Read<'a> {
     pub key: &'a [u8],
     pub form: Form,
-    /// Where in the input it ends.
+    /// The offset in the input at which the read ends.
     pub end: usize,
 }
 
-/// How a read was asked, and so how it is answered. Its plain tag takes one instruction to test.
+/// The protocol and options of a read, which decide how it is answered. `repr(u8)` gives the enum a
+/// plain tag, which takes one instruction to test.
 #[derive(Clone, Copy, Debug)]
 #[repr(u8)]
 pub enum Form {
@@ -25,25 +28,29 @@ pub enum Form {
     Binary(binary::BinaryReply),
 }
 
-/// The rest of a read, and the time. Only an `mg` looks at them, so they are fetched on demand.
+/// Supplies a read's key, its input and the time. Only the reply to an `mg` needs them, so they are
+/// fetched on demand.
 pub trait ReadContext<'a>: Copy {
     fn key(self) -> &'a [u8];
-    /// Any stretch of the input that ends with the read.
+    /// Returns a slice of the input that ends where the read ends. The slice may start earlier than
+    /// the read.
     fn request(self) -> &'a [u8];
     fn now(self) -> Now;
 }
 
-/// One protocol's [`Form`]. A run of reads is served by a loop that is compiled for just that one.
+/// One protocol's variant of [`Form`]. The loop that serves consecutive reads is compiled once for
+/// each protocol.
 pub trait ReplyFormat: Copy + 'static {
-    /// Whether the client takes part in refreshing stale items.
+    /// Whether the protocol can give the client a lease to refresh a stale item. Only `mg` can.
     const TAKES_LEASES: bool = false;
 
+    /// Returns the contents of `form` if it belongs to this protocol.
     fn of(form: &Form) -> Option<&Self>;
 
     /// Answers a hit.
     fn found<'a>(&self, out: &mut Vec<u8>, hit: &Hit, read: impl ReadContext<'a>);
 
-    /// The reply for every other outcome.
+    /// Returns the general [`Reply`], which answers every outcome other than a lock-free hit.
     fn reply<'a>(&self, read: impl ReadContext<'a>) -> Reply<'a>;
 }
 
@@ -110,7 +117,8 @@ impl ReplyFormat for binary::BinaryReply {
 }
 
 impl<'a> Read<'a> {
-    /// How it is answered if it has no item. `input` is what it was cut from.
+    /// Returns the general [`Reply`] for this read. `input` must be the input that the read was
+    /// parsed from.
     pub fn reply(&self, input: &'a [u8]) -> Reply<'a> {
         match self.form {
             Form::Text(values) => Reply::Values(values),

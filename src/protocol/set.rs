@@ -1,6 +1,8 @@
-//! A plain set: a `set`, an `ms` or a binary set that has no condition and is spelled in the usual way.
+//! Plain sets: a `set`, an `ms` or a binary set that has no condition and is spelled in the usual
+//! way.
 //!
-//! These are most of a cache's writes, so like plain reads they have a type of their own, of a few words.
+//! These are most of a cache's writes. So, like plain reads, they have their own type, which is
+//! only a few machine words in size.
 
 use super::plain_flags::PlainFlags;
 use super::reply::{Reply, binary};
@@ -17,7 +19,8 @@ pub struct Set<'a> {
     pub form: SetForm,
 }
 
-/// The protocol of a plain set, with what its reply must repeat. Its plain tag takes one instruction to test.
+/// The protocol of a plain set, with the parts of the request that its reply needs. `repr(u8)`
+/// gives the enum a plain tag, which takes one instruction to test.
 #[derive(Clone, Copy, Debug)]
 #[repr(u8)]
 pub enum SetForm {
@@ -27,13 +30,14 @@ pub enum SetForm {
 }
 
 impl<'a> Set<'a> {
-    /// What the store is to do.
+    /// Returns the write for the store to carry out.
     #[inline(always)]
     pub fn put(&self) -> Put<'a> {
         Put::new(Mode::Set, self.value, self.flags, self.expiry)
     }
 
-    /// The same set as a general request. `request` is a stretch of the input that ends with the set.
+    /// Converts the set into a general request. `request` is a slice of the input that ends where
+    /// the set ends.
     pub fn to_request(self, key: &'a [u8], request: &'a [u8]) -> Request<'a> {
         let reply = match self.form {
             SetForm::Text { noreply } => Reply::Line { noreply },
@@ -43,7 +47,8 @@ impl<'a> Set<'a> {
         Request::new(key, Operation::Put(self.put()), reply)
     }
 
-    /// Answers a set that has stored its value. `source` gives the arguments of [`Self::to_request`].
+    /// Answers a set that has stored its value. `source` returns the key and the input, as
+    /// [`Self::to_request`] takes them, and is called only if the reply needs them.
     #[inline(always)]
     pub fn write_stored(
         &self,

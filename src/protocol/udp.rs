@@ -1,10 +1,11 @@
 //! The UDP frame: request id, sequence number, datagram count and a reserved field, 16 bits each.
 
 const HEADER_BYTES: usize = 8;
-/// The size of a reply's datagrams, with their header.
+/// The largest size of a reply's datagram, including its header.
 pub const MAX_DATAGRAM_BYTES: usize = 1400;
 
-/// The id and payload of a request. A request must fit one datagram; anything else is dropped.
+/// Returns the id and payload of a request. Returns `None` unless the datagram holds a whole
+/// request, because requests of several datagrams are dropped.
 pub fn parse(datagram: &[u8]) -> Option<([u8; 2], &[u8])> {
     let (header, payload) = datagram.split_first_chunk::<HEADER_BYTES>()?;
     (header[2..6] == [0, 0, 0, 1]).then_some(([header[0], header[1]], payload))

@@ -1,4 +1,4 @@
-//! What `watch` can show, and its lines, which are in memcached's format.
+//! The events that `watch` can show, and their lines, which are in memcached's format.
 
 use std::fmt;
 use std::io::Write;
@@ -26,7 +26,7 @@ impl Topics {
     /// Connections that open and close.
     pub const CONNECTIONS: Self = Self(16);
 
-    /// The topic of a word after `watch`.
+    /// Parses one word after `watch`.
     pub(super) fn named(name: &[u8]) -> Option<Self> {
         Some(match name {
             b"fetchers" => Self::FETCHERS,
@@ -34,7 +34,8 @@ impl Topics {
             b"deletions" => Self::DELETIONS,
             b"evictions" => Self::EVICTIONS,
             b"connevents" => Self::CONNECTIONS,
-            // memcached's own insides and its proxy. Nothing of the kind happens here.
+            // These topics cover memcached's internals and its proxy. They are accepted, but have
+            // no events here.
             b"sysevents" | b"rawcmds" | b"proxyreqs" | b"proxyevents" | b"proxyuser" => {
                 Self::default()
             }
@@ -42,26 +43,27 @@ impl Topics {
         })
     }
 
-    /// Those of both.
+    /// Returns the topics that are in either set.
     pub fn union(self, other: Self) -> Self {
         Self(self.0 | other.0)
     }
 
-    /// Whether they have a topic in common.
+    /// Returns whether the two sets have a topic in common.
     #[inline]
     pub fn intersects(self, other: Self) -> bool {
         self.0 & other.0 != 0
     }
 }
 
-/// What every line of one moment starts with: the time, and the label of the line's number.
+/// The text that starts every line of the same moment: the timestamp, and the `gid=` that comes
+/// before the line's number.
 pub struct LineStart {
     bytes: [u8; 48],
     len: usize,
 }
 
 impl LineStart {
-    /// For the events that happen `now`.
+    /// Formats the start of the lines for events that happen at `now`.
     pub fn new(now: Now) -> Self {
         let (mut bytes, mut len) = ([0; 48], 0);
         let (mut seconds, mut millis) = (itoa::Buffer::new(), itoa::Buffer::new());
@@ -98,7 +100,8 @@ pub enum ReadStatus {
     Expired,
 }
 
-/// A read. Reads far outnumber the other events, so their lines are written without `fmt`.
+/// A read, as a watcher sees it. Reads far outnumber the other events, so their lines are written
+/// without `fmt`, for speed.
 #[derive(Clone, Copy)]
 pub struct ReadEvent<'a> {
     pub key: &'a [u8],
@@ -106,7 +109,8 @@ pub struct ReadEvent<'a> {
 }
 
 impl ReadEvent<'_> {
-    /// Appends the line with this `number`, for a read that has come on the socket `descriptor`.
+    /// Appends the read's line. `number` is the line's `gid`, and `descriptor` is the socket that
+    /// the read came from.
     #[inline(always)]
     pub fn write_line(&self, out: &mut Vec<u8>, start: &LineStart, number: u64, descriptor: i32) {
         const MAX_BYTES: usize = 80 + 3 * MAX_KEY_BYTES + 3 * MAX_NUMBER_BYTES;
@@ -129,15 +133,16 @@ impl ReadEvent<'_> {
     }
 }
 
-/// Any other thing that has happened. It displays as its line, after the time and the number.
+/// Any event other than a read. `Display` writes the part of its line that follows the timestamp
+/// and the `gid`.
 pub enum WatchEvent<'a> {
     Store {
         key: &'a [u8],
         status: &'static str,
         command: &'static str,
-        /// 0 for never.
+        /// The seconds that the item has to live, or 0 if it never expires.
         ttl_seconds: u64,
-        /// `None` if nothing was stored.
+        /// The item's size class, or `None` if nothing was stored.
         class: Option<ClassId>,
         value_len: usize,
         descriptor: i32,
@@ -150,9 +155,9 @@ pub enum WatchEvent<'a> {
     },
     Eviction(&'a Evicted),
     Connection {
-        /// `None` on a Unix socket.
+        /// The client's address, or `None` on a Unix socket.
         address: Option<SocketAddr>,
-        /// `None` when it opens.
+        /// The reason why the connection has closed, or `None` if it has just opened.
         closed_for: Option<&'static str>,
         descriptor: i32,
     },
@@ -163,13 +168,13 @@ pub enum WatchEvent<'a> {
 }
 
 impl WatchEvent<'_> {
-    /// Appends the line with this `number`.
+    /// Appends the event's line, with `number` as its `gid`.
     pub fn write_line(&self, out: &mut Vec<u8>, start: &LineStart, number: u64) {
         writeln!(start.begin_line(out, number, 0).finish(), " {self}")
             .expect("a Vec takes every write");
     }
 
-    /// The topic whose watchers see it.
+    /// Returns the topic that the event belongs to.
     pub fn topic(&self) -> Topics {
         match self {
             Self::Store { .. } => Topics::MUTATIONS,

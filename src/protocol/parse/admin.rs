@@ -1,4 +1,4 @@
-//! The lines of the commands that concern the server and not a key.
+//! Parses the text commands that concern the server and not a key.
 
 use std::ops::RangeInclusive;
 
@@ -16,7 +16,8 @@ const MAX_CRAWLER_SLEEP_US: u32 = 1_000_000;
 /// The values of `slabs automove window` that memcached takes.
 const AUTOMOVE_WINDOWS: RangeInclusive<u32> = 3..=1800;
 
-/// Whether `noreply` means anything to the command. Those that exist to report always answer.
+/// Returns whether the command accepts `noreply`. Commands whose purpose is to report something
+/// always answer.
 pub fn takes_noreply(command: &[u8], words: &Words) -> bool {
     if command == b"lru_crawler" {
         return !matches!(words.clone().next(), Some(b"metadump" | b"mgdump"));
@@ -108,7 +109,7 @@ fn parse_stats(mut words: Words) -> Result<AdminCommand<'static>, ProtocolError>
         .ok_or(ProtocolError::BAD_FORMAT)?;
     let classes = match ClassId::from_number(number) {
         Some(class) => ClassSet::of(class),
-        // Tools count from 0.
+        // Class numbers start at 1, but tools count from 0, so class 0 gives an empty dump.
         None if number == 0 => ClassSet::NONE,
         None => return Err(ProtocolError::text("CLIENT_ERROR Illegal slab id")),
     };
@@ -183,7 +184,8 @@ fn factor(word: &[u8]) -> Option<f64> {
     number.filter(|number| number.is_finite())
 }
 
-/// `None` for a line that is no `lru` command, and an error for one with values out of range.
+/// Parses the arguments of `lru`. Returns `None` if they are malformed, and an error if a value is
+/// out of range.
 fn parse_lru(mut words: Words) -> Option<Result<AdminCommand<'static>, ProtocolError>> {
     Some(Ok(match words.next()? {
         b"mode" => match words.next()? {

@@ -15,13 +15,14 @@ use crate::store::{Arithmetic, Delete, Fetch, MAX_COPIED_BYTES, MAX_KEY_BYTES, M
 /// The first byte of every binary request.
 pub const REQUEST_MAGIC: u8 = 0x80;
 
-/// The expiry with which an increment refuses to create its item.
+/// The expiry that tells an increment or decrement not to create a missing item.
 const DO_NOT_CREATE: u64 = u32::MAX as u64;
 
-/// For a login that is too long or has another mechanism. It fails as a wrong password does.
+/// Stands in for a login that is too long or uses a mechanism other than PLAIN. The client gets the
+/// same error as for a wrong password.
 const FAILING_LOGIN: Operation = Operation::SaslPlain(Some(b""));
 
-/// Of at most eight bytes.
+/// Reads a big-endian number of at most eight bytes.
 #[inline(always)]
 fn big_endian(bytes: &[u8]) -> u64 {
     match *bytes {
@@ -32,7 +33,7 @@ fn big_endian(bytes: &[u8]) -> u64 {
     }
 }
 
-/// Takes the get at `input[start..]`, if it is whole and has a key and nothing else.
+/// Parses the get at `input[start..]`, if it is complete and has a key but no extras or value.
 #[inline(always)]
 pub fn cut_read(input: &[u8], start: usize) -> Option<Read<'_>> {
     let (header, body) = input.get(start..)?.split_first_chunk::<HEADER_BYTES>()?;
@@ -48,7 +49,7 @@ pub fn cut_read(input: &[u8], start: usize) -> Option<Read<'_>> {
     Some(Read { key, form, end })
 }
 
-/// Takes the set at `input[start..]`, if it is whole and valid and compares no CAS value.
+/// Parses the set at `input[start..]`, if it is complete and valid and compares no CAS value.
 #[inline(always)]
 pub fn cut_set(input: &[u8], start: usize, max_value_bytes: usize, now: Now) -> Option<CutSet<'_>> {
     let (header, body) = input.get(start..)?.split_first_chunk::<HEADER_BYTES>()?;
@@ -135,7 +136,8 @@ pub fn parse<'a>(
     ParseStep::Request(Request::new(key, operation, reply), end)
 }
 
-/// [`parse`] has checked the header.
+/// Parses the header, extras and key of a write, without waiting for its value. [`parse`] must have
+/// checked the header already.
 pub fn announcement(input: &[u8], now: Now) -> Option<Announcement<'_>> {
     let (header, body) = input.split_first_chunk::<HEADER_BYTES>()?;
     let (extras, rest) = body.split_at_checked(header[4].into())?;
@@ -150,7 +152,8 @@ pub fn announcement(input: &[u8], now: Now) -> Option<Announcement<'_>> {
     })
 }
 
-/// The lengths of the parts have been checked against the command.
+/// Builds the operation for a command. The caller must have checked the lengths of the extras, key
+/// and value against the command.
 #[inline]
 fn operation<'a>(
     command: BinaryCommand,
@@ -163,7 +166,7 @@ fn operation<'a>(
     let expiry = |bytes: &[u8]| Expiry::from_exptime(big_endian(bytes) as i64, now);
     let compare_cas = (cas != 0).then_some(cas);
     match command {
-        // `cut_read` takes every get that has come this far.
+        // This arm is only for completeness, because `cut_read` takes every valid get.
         BinaryCommand::Get => Operation::Fetch(Fetch::default()),
         BinaryCommand::GetAndTouch | BinaryCommand::Touch => Operation::Fetch(Fetch {
             touch: Some(expiry(extras)),

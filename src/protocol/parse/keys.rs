@@ -1,4 +1,4 @@
-//! `get`, `gets`, `gat` and `gats`, a key at a time, so that a line may have any length.
+//! Parses `get`, `gets`, `gat` and `gats` one key at a time, so that a line may have any length.
 
 use super::Sink;
 use super::state::{Dialect, KeyList, ParseStep, ParserState};
@@ -11,8 +11,8 @@ use crate::protocol::request::{Operation, Request};
 use crate::protocol::syntax::words::{Words, printable_len, signed, word_len};
 use crate::store::{Fetch, MAX_KEY_BYTES};
 
-/// The word at `input[start..]`, whether it is the last of its line, and where the next one starts.
-/// `None` if its end has yet to arrive.
+/// Returns the word at `input[start..]`, whether it is the last of its line, and the offset at
+/// which the next word starts. Returns `None` if the end of the word has yet to arrive.
 #[inline(always)]
 fn cut_word(input: &[u8], start: usize) -> Option<(&[u8], bool, usize)> {
     let rest = input.get(start..)?;
@@ -24,7 +24,7 @@ fn cut_word(input: &[u8], start: usize) -> Option<(&[u8], bool, usize)> {
     })
 }
 
-/// Takes the key of a `get` or `gets` at `input[start..]`.
+/// Parses one key of a `get` or `gets` at `input[start..]`.
 #[inline(always)]
 pub fn cut_read(with_cas: bool, input: &[u8], start: usize) -> Option<Read<'_>> {
     let (key, last, end) = cut_word(input, start)?;
@@ -34,8 +34,9 @@ pub fn cut_read(with_cas: bool, input: &[u8], start: usize) -> Option<Read<'_>> 
         .then_some(Read { key, form, end })
 }
 
-/// Takes the keys from `input[start..]` on for as long as each is short and printable and has a space
-/// after it, as all but the last of a long list have. Returns where they end.
+/// Passes keys from `input[start..]` on to the sink, for as long as each key is short, printable
+/// and followed by a space. That is the usual case for all but the last key of a long list. Returns
+/// the offset at which those keys end.
 #[inline(always)]
 pub fn cut_short_reads<'a>(
     with_cas: bool,
@@ -57,7 +58,8 @@ pub fn cut_short_reads<'a>(
     start
 }
 
-/// Reads what comes between the command and its keys. `words` is the rest of a line of `line_len`.
+/// Parses what comes between the command and its keys, which is the expiry of a `gat` or `gats`.
+/// `words` is the rest of the line, and `line_len` is the length of the whole line.
 pub fn parse_start(
     state: &mut ParserState,
     command: &[u8],
@@ -81,12 +83,13 @@ pub fn parse_start(
     ParseStep::Skipped(line_len - words.0.len())
 }
 
-/// Reads what a list has besides plain reads: spaces, its end, a bad key, or a key to touch.
+/// Parses whatever the fast path has left in a list of keys: extra spaces, the end of the line, a
+/// bad key, or a key to touch.
 pub fn parse_key<'a>(state: &mut ParserState, list: KeyList, input: &'a [u8]) -> ParseStep<'a> {
     if let spaces @ 1.. = input.iter().take_while(|&&byte| byte == b' ').count() {
         return ParseStep::Skipped(spaces);
     }
-    // The longest key, a carriage return, and whatever ends the word.
+    // Look far enough for the longest key, a carriage return, and the byte that ends the word.
     let ahead = &input[..input.len().min(MAX_KEY_BYTES + 2)];
     let (key, last, end) = match cut_word(ahead, 0) {
         None if input.len() < MAX_KEY_BYTES + 2 => return ParseStep::Incomplete(input.len() + 1),

@@ -17,15 +17,16 @@ impl<'a> From<Request<'a>> for RequestLine<'a> {
     }
 }
 
-/// Reads a data block's length. A larger number is taken for a mistake, not for that much data.
+/// Parses the length of a data block. A length that does not fit an `i32` together with its CRLF is
+/// treated as a malformed number, so the parser does not discard that much data.
 #[inline(always)]
 pub fn data_len(words: &mut Words) -> Option<u32> {
     let with_line_end = |&len: &u32| i32::try_from(u64::from(len) + 2).is_ok();
     words.unsigned().filter(with_line_end)
 }
 
-/// Splits a data block of `len` bytes off the start of `bytes`, if the block is whole and may be stored.
-/// Returns the value, and what follows the block's CRLF.
+/// Splits a data block of `len` bytes off the start of `bytes`. Returns the value and what follows
+/// the block's CRLF, or `None` if the block is incomplete, malformed or too large.
 #[inline(always)]
 pub fn cut_value(bytes: &[u8], len: u64, max_value_bytes: usize) -> Option<(&[u8], &[u8])> {
     let (value, rest) = bytes.split_at_checked(len.try_into().ok()?)?;

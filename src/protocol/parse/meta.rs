@@ -17,8 +17,8 @@ use crate::protocol::syntax::flags::Flags;
 use crate::protocol::syntax::words::{Words, printable_len, short_digits, short_numbers, word_len};
 use crate::store::{Arithmetic, Delete, Fetch, LeaseRequest, MAX_KEY_BYTES, Mode, Put};
 
-/// Takes the rest of an `mg` line, from its key at `input[start..]` on, if it only reports on the
-/// item and is spaced in the usual way. That is most of them. [`parse`] reads any other.
+/// Parses an `mg` from its key at `input[start..]` on, if it does not change the item and is spaced
+/// in the usual way, as most are. [`parse`] parses every other `mg`.
 #[inline(always)]
 pub fn cut_read(input: &[u8], start: usize) -> Option<Read<'_>> {
     let rest = input.get(start..)?;
@@ -30,18 +30,20 @@ pub fn cut_read(input: &[u8], start: usize) -> Option<Read<'_>> {
         .then_some(Read { key, form, end })
 }
 
-/// The end of an `mg` line, from the space after its key on. A client mostly ends all its lines alike,
-/// and comparing the next line with this one costs less than parsing its flags.
+/// The end of an `mg` line, from the space after its key on. A client usually sends the same flags
+/// on every line, and comparing the next line with this one costs less than parsing its flags.
 pub struct LineEnd {
     bytes: u8x16,
-    /// A bit for each of the bytes that lies beyond the line.
+    /// A mask with one bit for each byte of `bytes`, set if the byte lies beyond the end of the
+    /// line.
     beyond: u32,
     len: usize,
     form: Form,
 }
 
 impl LineEnd {
-    /// The end of the line that `read` has been cut from. `None` if it is too long for one comparison.
+    /// Returns the end of the line that `read` was parsed from, or `None` if one 16-byte comparison
+    /// cannot cover it.
     #[inline(always)]
     pub fn of(read: &Read, input: &[u8]) -> Option<Self> {
         let Form::Meta(flags) = read.form else {
@@ -56,7 +58,8 @@ impl LineEnd {
         })
     }
 
-    /// Takes the line at `input[start..]`, if it is an `mg` of a short and printable key with this end.
+    /// Parses the line at `input[start..]`, if it is an `mg` with a short, printable key that is
+    /// followed by this same line end.
     #[inline(always)]
     pub fn cut_read<'a>(&self, input: &'a [u8], start: usize) -> Option<Read<'a>> {
         const KEY_AT: usize = "mg ".len();
@@ -73,8 +76,8 @@ impl LineEnd {
     }
 }
 
-/// Takes the rest of an `ms`, from its key at `input[start..]` on, if it is whole, has no condition
-/// and is spaced in the usual way. [`parse`] reads any other.
+/// Parses an `ms` from its key at `input[start..]` on, if it is complete, has no condition and is
+/// spaced in the usual way. [`parse`] parses every other `ms`.
 #[inline(always)]
 pub fn cut_set(input: &[u8], start: usize, max_value_bytes: usize, now: Now) -> Option<CutSet<'_>> {
     let rest = input.get(start..)?;
@@ -106,7 +109,7 @@ pub fn cut_set(input: &[u8], start: usize, max_value_bytes: usize, now: Now) -> 
     CutSet::new(key, set, input.len() - rest.len())
 }
 
-/// Reads the line of the command that is `m` followed by `letter`.
+/// Parses the arguments of the meta command whose name is `m` followed by `letter`.
 #[inline]
 pub fn parse(letter: u8, mut words: Words, now: Now) -> RequestLine {
     if letter == b'n' {
@@ -151,7 +154,8 @@ fn parse_keyed<'a>(
     Ok(Request::new(key, operation, Reply::Meta(reply)))
 }
 
-/// The expiry of an item that `N` creates. Flags act in order, so a later `T` overrides it.
+/// Returns the expiry of an item that the `N` flag creates. Flags act in order, so a `T` after the
+/// `N` overrides its expiry.
 fn vivified_expiry(flags: &Flags) -> Option<Expiry> {
     let later_ttl = flags.ttl.filter(|_| flags.before_ttl.has(b'N'));
     flags.vivify.map(|expiry| later_ttl.unwrap_or(expiry))

@@ -1,7 +1,11 @@
-//! Cuts a stream of bytes into plain reads, plain sets and other requests.
+//! Splits a stream of bytes into plain reads, plain sets and other requests.
 //!
-//! The requests do not depend on where reads end. The parser keeps no bytes, and is small and `Copy`
-//! so that a caller who parses ahead can step back.
+//! The functions named `cut_*` are the fast paths for plain reads and sets. They return `None` for
+//! any unusual input, which the general parser then reads.
+//!
+//! The requests do not depend on how the stream was split into socket reads. The parser keeps no
+//! bytes, and is small and `Copy`, so that a caller that parses ahead can go back to an earlier
+//! state.
 
 mod admin;
 mod binary;
@@ -28,24 +32,27 @@ pub struct Parser {
     state: ParserState,
 }
 
-/// Takes what the parser finds.
+/// Receives the requests that the parser finds.
 pub trait Sink<'a> {
-    /// Whether it wants no more.
+    /// Returns whether the sink wants no more requests.
     fn is_full(&self) -> bool;
 
+    /// Takes a plain read.
     fn read(&mut self, read: Read<'a>);
 
-    /// The set ends at `end` in `input`, and leaves the parser as `after`.
+    /// Takes a plain set that ends at the offset `end` in `input`. `after` is the parser's state
+    /// after the set.
     #[inline(always)]
     fn set(&mut self, key: &'a [u8], set: Set<'a>, (input, end): (&'a [u8], usize), after: Parser) {
         self.request(set.to_request(key, &input[..end]), end, after);
     }
 
-    /// The request ends at `end`, and leaves the parser as `after`.
+    /// Takes a request that ends at the offset `end` in the input. `after` is the parser's state
+    /// after the request.
     fn request(&mut self, request: Request<'a>, end: usize, after: Parser);
 }
 
-/// A sink for one read or request.
+/// A sink that takes only the first read or request.
 #[derive(Debug, Default)]
 pub enum First<'a> {
     #[default]
@@ -74,31 +81,33 @@ impl<'a> Sink<'a> for First<'a> {
 /// Where parsing has stopped.
 #[derive(Clone, Copy, Debug)]
 pub struct Rest {
+    /// The offset of the first byte of the input that has not been consumed.
     pub start: usize,
     pub parser: Parser,
-    /// The length that the input from `start` on must reach, unless the sink has had enough.
+    /// The length that the input from `start` on must reach before parsing can continue. It is
+    /// `None` if parsing has stopped because the sink is full.
     pub needed: Option<usize>,
 }
 
 impl Parser {
-    /// Before the first request.
+    /// Creates a parser that expects the start of a request.
     pub fn new(dialect: Dialect) -> Self {
         Self {
             state: ParserState::Start(dialect),
         }
     }
 
-    /// Goes on where another parser has stopped.
+    /// Creates a parser that continues from another parser's state.
     pub fn at(state: ParserState) -> Self {
         Self { state }
     }
 
-    /// Where in a request the parser stands.
+    /// Returns where in a request the parser stands.
     pub fn state(self) -> ParserState {
         self.state
     }
 
-    /// The parser as a read of this form has left it.
+    /// Returns the parser as it is just after a plain read of this form.
     #[inline(always)]
     pub fn after(form: Form) -> Self {
         let state = match form {
@@ -112,7 +121,7 @@ impl Parser {
         Self { state }
     }
 
-    /// The parser as a plain set has left it.
+    /// Returns the parser as it is just after this plain set.
     pub fn after_set(set: &Set) -> Self {
         Self::new(match set.form {
             SetForm::Text { .. } | SetForm::Meta(_) => Dialect::Text,
@@ -120,8 +129,8 @@ impl Parser {
         })
     }
 
-    /// The plain read that is all of `input`, as it is when a client sends one request at a time. Such a
-    /// read leaves the parser as it is.
+    /// Returns the plain read in `input` if the input is exactly one such read, as when a client
+    /// sends one request at a time. Such a read does not change the parser's state.
     #[inline(always)]
     pub fn lone_read(self, input: &[u8]) -> Option<Read<'_>> {
         let read = match (self.state, input) {
@@ -139,8 +148,8 @@ impl Parser {
         (read.end == input.len() && !has_more_keys).then_some(read)
     }
 
-    /// Gives `sink` the requests in `input`. A value longer than `max_value_bytes` is refused, and
-    /// discarded as it arrives.
+    /// Passes the requests in `input` to `sink`, until the sink is full or the input runs out. A
+    /// value longer than `max_value_bytes` is refused, and discarded as it arrives.
     #[inline(always)]
     pub fn parse<'a>(
         mut self,
@@ -181,7 +190,8 @@ impl Parser {
         }
     }
 
-    /// Takes one or more plain reads at `input[start..]`, or one or more plain sets. Returns where they end.
+    /// Parses one or more plain reads, or one or more plain sets, at `input[start..]`. Returns the
+    /// offset at which they end, or `None` if the general parser is needed.
     #[inline(always)]
     fn cut_usual<'a>(
         &mut self,
@@ -259,8 +269,8 @@ impl Parser {
         Some(keys::cut_short_reads(with_cas, input, read.end, sink))
     }
 
-    /// Gives the sink the plain sets from `start` on, for as long as `cut` finds one. Returns where they
-    /// end, or `None` if there is none.
+    /// Passes plain sets to the sink from `start` on, for as long as `cut` finds one. Returns the
+    /// offset at which they end, or `None` if there is no plain set at `start`.
     #[inline(never)]
     fn cut_sets<'a>(
         self,
@@ -280,7 +290,7 @@ impl Parser {
         (end > start).then_some(end)
     }
 
-    /// Takes whatever else is at the start of `input`.
+    /// Runs one step of the general parser on the start of `input`.
     #[inline(never)]
     fn step<'a>(&mut self, input: &'a [u8], max_value_bytes: usize, now: Now) -> ParseStep<'a> {
         let Some(&first) = input.first() else {
@@ -316,7 +326,7 @@ impl Parser {
         }
     }
 
-    /// Reads the start of a write that [`Self::parse`] has found to be incomplete.
+    /// Parses the header of a write that [`Self::parse`] has found to be incomplete.
     pub fn announcement(self, input: &[u8], now: Now) -> Option<Announcement<'_>> {
         let announcement = match self.state {
             ParserState::Start(Dialect::Text) => text::announcement(input, now)?,
@@ -331,7 +341,7 @@ impl Parser {
         matches!(announcement.request.operation, Operation::Put(_)).then_some(announcement)
     }
 
-    /// Whether the client speaks the binary protocol.
+    /// Returns whether the client speaks the binary protocol.
     pub fn is_binary(&self) -> bool {
         matches!(
             self.state,
@@ -339,7 +349,7 @@ impl Parser {
         )
     }
 
-    /// The bytes of a refused value that it is going to discard.
+    /// Returns how many bytes of a refused value the parser has yet to discard.
     pub fn discarding_bytes(&self) -> usize {
         match self.state {
             ParserState::Skip(bytes, _) => bytes as usize,
@@ -353,7 +363,8 @@ impl Parser {
     }
 }
 
-/// Gives the sink the `first` plain `mg`, and those after it that have the same flags. Returns where they end.
+/// Passes the plain `mg` in `first` to the sink, and then each following `mg` that has the same
+/// flags. Returns the offset at which they end.
 #[inline(always)]
 fn cut_meta_reads<'a>(input: &'a [u8], first: Read<'a>, sink: &mut impl Sink<'a>) -> usize {
     sink.read(first);

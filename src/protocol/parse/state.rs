@@ -1,4 +1,4 @@
-//! Where the parser stands between two requests, and what one of its steps can find.
+//! The state that the parser keeps between calls, and the results of its steps.
 
 use crate::clock::Expiry;
 use crate::protocol::request::Request;
@@ -8,7 +8,7 @@ use crate::store::MAX_KEY_BYTES;
 /// The protocols that a connection may speak.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
-    /// Decided by the first byte.
+    /// Text or binary, as the connection's first byte decides.
     Either,
     /// The text and meta commands.
     Text,
@@ -23,12 +23,13 @@ pub enum ParserState {
     Keys(KeyList),
     /// Discarding the rest of a text line.
     SkipLine,
-    /// Discarding the value of a refused write.
+    /// Discarding this many more bytes of a refused value, after which a request in this dialect
+    /// follows.
     Skip(u32, Dialect),
 }
 
 impl ParserState {
-    /// Discards so many bytes, and then expects a request.
+    /// Returns the state that discards `bytes` bytes, and then expects a request.
     pub fn skipping(bytes: u32, then: Dialect) -> Self {
         match bytes {
             0 => Self::Start(then),
@@ -37,16 +38,17 @@ impl ParserState {
     }
 }
 
-/// What the start of the line asked for each of its keys.
+/// The options of a multi-get, which apply to each key on its line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct KeyList {
     pub with_cas: bool,
     pub touch: Option<Expiry>,
+    /// Whether a key has been parsed yet. A line without any key is an error.
     pub has_keys: bool,
 }
 
 impl KeyList {
-    /// A list that has had its first key.
+    /// Returns the state of a list whose first key has been parsed.
     #[inline(always)]
     pub fn begun(with_cas: bool, touch: Option<Expiry>) -> Self {
         Self {
@@ -56,13 +58,13 @@ impl KeyList {
         }
     }
 
-    /// Whether the replies carry CAS values.
+    /// Returns whether the replies carry CAS values.
     #[inline(always)]
     pub fn with_cas(self) -> bool {
         self.with_cas
     }
 
-    /// Otherwise its keys are plain reads.
+    /// Returns whether the command is `gat` or `gats`. If not, its keys are plain reads.
     #[inline(always)]
     pub fn touches(self) -> bool {
         self.touch.is_some()
@@ -73,36 +75,36 @@ impl KeyList {
 pub struct CutSet<'a> {
     pub key: &'a [u8],
     pub set: Set<'a>,
-    /// Where in the input the set ends.
+    /// The offset in the input at which the set ends.
     pub end: usize,
 }
 
 impl<'a> CutSet<'a> {
-    /// `None` if the key is empty or too long.
+    /// Returns the set, or `None` if the key is empty or too long.
     #[inline(always)]
     pub fn new(key: &'a [u8], set: Set<'a>, end: usize) -> Option<Self> {
         ((1..=MAX_KEY_BYTES).contains(&key.len())).then_some(Self { key, set, end })
     }
 }
 
-/// One step through input that is not one of the usual requests.
+/// The result of one step of the general parser.
 #[derive(Debug)]
 pub enum ParseStep<'a> {
-    /// A request, and the bytes that it took.
+    /// A request, and the number of bytes that it used.
     Request(Request<'a>, usize),
-    /// Bytes that need no answer.
+    /// This many bytes were used, and need no answer.
     Skipped(usize),
     /// Nothing can be done until the input has at least this length.
     Incomplete(usize),
 }
 
-/// A write whose value has yet to arrive.
+/// The header of a write whose value has yet to arrive.
 pub struct Announcement<'a> {
-    /// Its [`Put`](crate::store::Put) has an empty value.
+    /// The write itself. The value in its [`Put`](crate::store::Put) is empty.
     pub request: Request<'a>,
-    /// The bytes before the value.
+    /// The number of bytes before the value.
     pub header_len: usize,
     pub value_len: usize,
-    /// What must follow the value.
+    /// The bytes that must follow the value: CRLF in the text protocols, and none in binary.
     pub trailer: &'static [u8],
 }

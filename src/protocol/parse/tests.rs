@@ -1,4 +1,4 @@
-//! The parsers give the same requests wherever the reads end.
+//! Checks that the parsers find the same requests however the input is split into socket reads.
 
 use super::{Dialect, First, Parser};
 use crate::clock::Now;
@@ -6,8 +6,8 @@ use crate::protocol::Operation;
 
 const MAX_VALUE_BYTES: usize = 16;
 
-/// Parses `reads` as a connection does, looking again only once the input is as long as was asked.
-/// Each request comes as its outline and in full.
+/// Parses `reads` as a connection does, which calls the parser again only once the input has the
+/// length that the parser asked for. Returns each request's outline and its full debug text.
 fn parse<'a>(reads: impl IntoIterator<Item = &'a [u8]>) -> Vec<(String, String)> {
     let (mut parser, now) = (Parser::new(Dialect::Either), Now::new(0, 0));
     let (mut input, mut needed, mut requests) = (Vec::new(), 1, Vec::new());
@@ -44,7 +44,7 @@ fn parse<'a>(reads: impl IntoIterator<Item = &'a [u8]>) -> Vec<(String, String)>
     requests
 }
 
-/// `Put:key=value`, `Get:key` or `Admin`.
+/// Returns a short description of a request, such as `Put:key=value` or `Admin`.
 fn outline(key: &[u8], operation: &Operation) -> String {
     let mut outline = format!("{operation:?}");
     outline.truncate(outline.find(['(', ' ']).unwrap_or(outline.len()));
@@ -57,7 +57,8 @@ fn outline(key: &[u8], operation: &Operation) -> String {
     outline
 }
 
-/// Checks the pipeline of all the cases whole, cut in two at every byte, and in reads of 1 to 9 bytes.
+/// Joins all the cases into one pipeline. Checks that pipeline whole, split in two at every byte,
+/// and in reads of 1 to 9 bytes.
 fn check(cases: &[(impl AsRef<[u8]>, &str)]) {
     let input: Vec<u8> = (cases.iter().flat_map(|case| case.0.as_ref()).copied()).collect();
     let whole = parse([&input[..]]);

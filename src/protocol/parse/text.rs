@@ -10,7 +10,8 @@ use crate::protocol::request::{Operation, Request};
 use crate::protocol::syntax::words::Words;
 use crate::store::Mode;
 
-/// The longest command line, but for the keys of a multi-get, which are served as they arrive.
+/// The longest command line, in bytes. A multi-get may be longer, because its keys are served as
+/// they arrive.
 const MAX_LINE_BYTES: usize = 2048;
 
 /// Parses the text or meta request at the start of `input`.
@@ -45,7 +46,7 @@ pub fn parse_line<'a>(
     parse_data(state, line, input, end + 1, max_value_bytes)
 }
 
-/// The key and the length of the value that the line at the start of `input` announces.
+/// Parses the line at the start of `input` as the header of a write, without waiting for its value.
 pub fn announcement(input: &[u8], now: Now) -> Option<Announcement<'_>> {
     let line = &input[..memchr::memchr(b'\n', input)?];
     let mut words = Words(line.strip_suffix(b"\r").unwrap_or(line));
@@ -70,7 +71,8 @@ fn parse_command<'a>(command: &[u8], mut words: Words<'a>, now: Now) -> RequestL
         b"cas" => write::parse_store(Mode::Set, true, words, now),
         b"delete" | b"incr" | b"decr" | b"touch" => write::parse_change(command, words, now).into(),
         b"quit" => Request::keyless(Operation::Close(None), Reply::LINE).into(),
-        // A browser that has been pointed at this port must not get to run its body as commands.
+        // Close on an HTTP request. Otherwise a browser that was pointed at this port could have
+        // the body of its request run as commands.
         _ if words.last().is_some_and(|word| word.starts_with(b"HTTP/")) => {
             Request::keyless(Operation::Close(None), Reply::LINE).into()
         }
@@ -83,7 +85,8 @@ fn parse_command<'a>(command: &[u8], mut words: Words<'a>, now: Now) -> RequestL
     }
 }
 
-/// Completes the line's request with its data, which is at `start`, or has that discarded.
+/// Adds the data block at `input[start..]` to the line's request. If the request was rejected or
+/// the value is too large, the parser is set to discard the block instead.
 #[inline(always)]
 fn parse_data<'a>(
     state: &mut ParserState,

@@ -1,4 +1,4 @@
-//! The lines of the text commands that change a key.
+//! Parses the text commands that change an item.
 
 use super::line::{RequestLine, cut_value, data_len};
 use super::state::CutSet;
@@ -12,8 +12,8 @@ use crate::protocol::syntax::words::{
 };
 use crate::store::{Arithmetic, Delete, Fetch, Mode, Put};
 
-/// Takes the rest of a `set`, from its key at `input[start..]` on, if it is whole, valid and spaced
-/// in the usual way. [`parse_store`] reads any other.
+/// Parses a `set` from its key at `input[start..]` on, if the request is complete, valid and spaced
+/// in the usual way. [`parse_store`] parses every other `set`.
 #[inline(always)]
 pub fn cut_set(input: &[u8], start: usize, max_value_bytes: usize, now: Now) -> Option<CutSet<'_>> {
     let rest = input.get(start..)?;
@@ -34,13 +34,13 @@ pub fn cut_set(input: &[u8], start: usize, max_value_bytes: usize, now: Now) -> 
     CutSet::new(key, set, input.len() - rest.len())
 }
 
-/// `set` and its kin: `<key> <flags> <exptime> <bytes> [<cas>] [noreply]`.
+/// Parses the arguments of a storage command: `<key> <flags> <exptime> <bytes> [<cas>] [noreply]`.
 pub fn parse_store(mode: Mode, with_cas: bool, mut words: Words, now: Now) -> RequestLine {
     let reply = Reply::Line {
         noreply: words.take_noreply(),
     };
     let (key, flags, exptime) = (words.key(), words.unsigned(), words.signed());
-    // A line that is wrong elsewhere still says how much data to discard.
+    // Parse the length even if another word is wrong, so that the data block can be discarded.
     let data_len = data_len(&mut words);
     let compare_cas = with_cas.then(|| words.unsigned()).flatten();
     let request = match (key, flags, exptime) {
@@ -55,7 +55,7 @@ pub fn parse_store(mode: Mode, with_cas: bool, mut words: Words, now: Now) -> Re
     RequestLine { request, data_len }
 }
 
-/// `delete`, `incr`, `decr` and `touch`: `<key> [<number>] [noreply]`.
+/// Parses the arguments of `delete`, `incr`, `decr` or `touch`: `<key> [<number>] [noreply]`.
 pub fn parse_change<'a>(command: &[u8], mut words: Words<'a>, now: Now) -> Request<'a> {
     let key = words.key();
     let reply = Reply::Line {

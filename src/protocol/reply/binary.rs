@@ -6,7 +6,7 @@ use crate::store::Hit;
 
 const RESPONSE_MAGIC: u8 = 0x81;
 
-/// What a binary reply repeats of its request.
+/// The parts of a binary request that its response must repeat.
 #[derive(Clone, Copy, Debug)]
 pub struct BinaryReply {
     opcode: u8,
@@ -14,7 +14,7 @@ pub struct BinaryReply {
 }
 
 impl BinaryReply {
-    /// For the request with this header.
+    /// Creates the reply to the request with this header.
     #[inline(always)]
     pub fn to(request: &[u8; HEADER_BYTES]) -> Self {
         Self {
@@ -23,7 +23,7 @@ impl BinaryReply {
         }
     }
 
-    /// The header of a response whose extras, key and value have these lengths.
+    /// Returns the header of a response whose extras, key and value have these lengths.
     #[inline(always)]
     fn header(
         self,
@@ -48,7 +48,7 @@ impl BinaryReply {
         out.extend_from_slice(value);
     }
 
-    /// Whether a hit is answered with its value.
+    /// Returns whether a hit is answered with its value, which is so for every read but a touch.
     #[inline]
     pub fn carries_value(self) -> bool {
         Opcode::decode(self.opcode).command != BinaryCommand::Touch
@@ -75,7 +75,8 @@ impl BinaryReply {
         }
     }
 
-    /// Answers as for a hit, with a value that is no item. It has no flags and no CAS value.
+    /// Writes a hit for a value that is not a stored item, such as the node list. Its flags and its
+    /// CAS value are 0.
     pub fn write_value(self, out: &mut Vec<u8>, key: &[u8], value: &[u8]) {
         let (flags, with_key) = ([0; 4], Opcode::decode(self.opcode).echoes_key);
         let parts = [&flags[..], if with_key { key } else { b"" }, value];
@@ -102,7 +103,7 @@ impl BinaryReply {
         }
     }
 
-    /// One of a list of stats.
+    /// Writes one stat of a list.
     pub fn stat(self, out: &mut Vec<u8>, name: &str, value: &str) {
         self.write(
             out,
@@ -113,7 +114,7 @@ impl BinaryReply {
         );
     }
 
-    /// Answers an error, with its usual text.
+    /// Answers with an error status and the standard text of that status.
     pub fn fail(self, out: &mut Vec<u8>, status: BinaryStatus) {
         self.write(out, status, 0, b"", status.message().as_bytes());
     }

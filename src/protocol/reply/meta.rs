@@ -9,11 +9,12 @@ use crate::protocol::syntax::tokens::{ReturnFlag, Tokens};
 use crate::protocol::syntax::words::{Words, signed, unsigned};
 use crate::store::{ArithmeticResult, Fetched, Hit, Lease, Stored};
 
-/// More than a line can have, as no flag comes twice: a key of 336 bytes in base64, an opaque token
-/// of 32, seven numbers of 20, and the letters and spaces between them.
+/// An upper bound on the length of a reply's line. No flag may come twice, so a line has at most a
+/// base64 key of 336 bytes, an opaque token of 32, seven numbers of 20 digits, and the letters and
+/// spaces between them.
 pub const MAX_LINE_BYTES: usize = 640;
 
-/// What a meta reply needs of its request.
+/// The parts of a meta request that are needed to write its reply.
 #[derive(Clone, Copy, Debug)]
 pub struct MetaReply<'a> {
     /// The key as the client wrote it.
@@ -24,7 +25,7 @@ pub struct MetaReply<'a> {
 }
 
 impl<'a> MetaReply<'a> {
-    /// From the request's key and flags.
+    /// Creates the reply from the request's key and flags.
     #[inline]
     pub fn new(key: &'a [u8], words: Words<'a>, present: Letters, tokens: Tokens) -> Self {
         Self {
@@ -35,25 +36,26 @@ impl<'a> MetaReply<'a> {
         }
     }
 
-    /// Whether the request has this flag.
+    /// Returns whether the request has the flag `letter`.
     #[inline]
     pub fn has(&self, letter: u8) -> bool {
         self.present.has(letter)
     }
 
-    /// What follows the letter in its flag.
+    /// Returns the argument of the flag `letter`, which is the rest of the flag's word.
     #[inline(always)]
     fn argument(&self, letter: u8) -> Option<&'a [u8]> {
         argument(self.flags, letter)
     }
 
-    /// The expiry that the flag asks for.
+    /// Returns the argument of the flag `letter` as an expiry.
     #[inline(always)]
     fn expiry(&self, letter: u8, now: Now) -> Option<Expiry> {
         Some(Expiry::from_exptime(signed(self.argument(letter)?)?, now))
     }
 
-    /// Writes the tokens. `report` writes those that are about the item.
+    /// Writes the reply's tokens in the order of their flags. The key and the opaque token are
+    /// written here, and `report` is called for each token that describes the item.
     #[inline(always)]
     fn write_tokens(&self, out: &mut Appender, mut report: impl FnMut(&mut Appender, ReturnFlag)) {
         for token in self.tokens {
@@ -81,7 +83,8 @@ impl<'a> MetaReply<'a> {
         }
     }
 
-    /// For a reply without an item, in which `report` answers `c` and `s` at most.
+    /// Writes a reply that has no value, unless the `q` flag suppresses it. `report` writes the
+    /// tokens about the item, which here are at most `c` and `s`.
     #[inline]
     fn write_line(
         &self,
@@ -98,7 +101,8 @@ impl<'a> MetaReply<'a> {
         }
     }
 
-    /// Whether the client wants the value, and does not have the one with this CAS value already.
+    /// Returns whether the reply includes the value. It does if the client asked with `v`, unless
+    /// the `C` flag says that the client already has the version with this CAS value.
     #[inline(always)]
     pub fn sends_value(&self, cas: u64) -> bool {
         let unchanged = self.has(b'C') && self.argument(b'C').and_then(unsigned) == Some(cas);
@@ -118,7 +122,7 @@ impl<'a> MetaReply<'a> {
         let with_value = self.sends_value(hit.cas());
         let mut reply = hit.begin_reply(out, MAX_LINE_BYTES);
         write_code(&mut reply, with_value.then(|| hit.value_len()));
-        // `t` reports the expiry as the flags before it have left it.
+        // Flags act in order, so `t` reports the expiry that an earlier `T` or `N` has set.
         let mut expiry = None;
         self.write_tokens(&mut reply, |out, token| match token {
             ReturnFlag::Cas => push_number(out, b" c", hit.cas()),
@@ -214,7 +218,7 @@ impl<'a> MetaReply<'a> {
     }
 }
 
-/// `VA <length>` if a value follows, and otherwise `HD`.
+/// Writes `VA <length>` if a value follows, and otherwise `HD`.
 #[inline(always)]
 pub fn write_code(out: &mut Appender, value_len: Option<usize>) {
     match value_len {
@@ -237,7 +241,7 @@ fn argument(mut flags: Words<'_>, letter: u8) -> Option<&[u8]> {
         .find_map(|(it, argument)| (it == letter).then_some(argument))
 }
 
-/// The token of the `t` flag.
+/// Writes the token of the `t` flag: the seconds left to live, or -1 for no expiry.
 #[inline(always)]
 pub fn write_seconds_left(out: &mut Appender, expiry: Expiry, now: Now) {
     match expiry.remaining_seconds(now) {

@@ -1,4 +1,4 @@
-//! Words an outcome in the protocol of its request.
+//! Writes the outcome of a request in the protocol that the request used.
 
 pub mod binary;
 pub mod meta;
@@ -9,7 +9,7 @@ use crate::clock::Now;
 use crate::protocol::error::{BinaryStatus, ProtocolError, WriteFailure};
 use crate::store::{ArithmeticResult, Fetched, Mode, Stored, WriteError};
 
-/// How a request wants to be answered.
+/// How a request is to be answered: its protocol, and the options that shape the reply.
 #[derive(Clone, Copy, Debug)]
 pub enum Reply<'a> {
     /// One key of a `get`, `gets`, `gat` or `gats`.
@@ -23,16 +23,16 @@ pub enum Reply<'a> {
 }
 
 impl Reply<'_> {
-    /// For a text command without `noreply`.
+    /// The reply to a text command without `noreply`.
     pub const LINE: Self = Self::Line { noreply: false };
 
-    /// Whether the key must be decoded before it is used.
+    /// Returns whether the request's key is in base64, and must be decoded before it is used.
     #[inline]
     pub fn has_base64_key(&self) -> bool {
         matches!(self, Self::Meta(meta) if meta.has(b'b'))
     }
 
-    /// Whether a hit is answered with its value.
+    /// Returns whether the request asks for the value on a hit.
     pub fn carries_value(&self) -> bool {
         match self {
             Self::Values(_) => true,
@@ -42,7 +42,8 @@ impl Reply<'_> {
         }
     }
 
-    /// The same for a hit on an item with this CAS value, which a client may say that it has already.
+    /// Returns whether a hit on an item with this CAS value is answered with the value. An `mg`
+    /// leaves the value out if the client says that it already has that version.
     pub fn sends_value(&self, cas: u64) -> bool {
         match self {
             Self::Meta(meta) => meta.sends_value(cas),
@@ -50,7 +51,8 @@ impl Reply<'_> {
         }
     }
 
-    /// Whether a fetch is a read. The only other fetch is a `touch`, in the text or the binary protocol.
+    /// Returns whether a fetch with this reply counts as a read. Every fetch does, except a `touch`
+    /// in the text or the binary protocol.
     pub fn is_of_read(&self) -> bool {
         matches!(self, Self::Meta(_)) || self.carries_value()
     }
@@ -78,7 +80,7 @@ impl Reply<'_> {
         }
     }
 
-    /// `len` is the length of the value that the request has brought.
+    /// Answers a storage command with its `outcome`. `len` is the length of the request's value.
     #[inline(always)]
     pub fn stored(
         &self,
@@ -143,7 +145,8 @@ impl Reply<'_> {
         }
     }
 
-    /// Success, which the text protocol words as `line`.
+    /// Answers with success. The text protocols send `line`, and the binary protocol sends an empty
+    /// response.
     pub fn done(&self, out: &mut Vec<u8>, line: &str) {
         match self {
             Self::Binary(binary) => binary.done(out, 0, b""),
@@ -151,7 +154,7 @@ impl Reply<'_> {
         }
     }
 
-    /// Success with a text, which the text protocol puts after `label`.
+    /// Answers with success and `text`. The text protocols put `label` before the text.
     pub fn text(&self, out: &mut Vec<u8>, label: &str, text: &str) {
         match self {
             Self::Binary(binary) => binary.done(out, 0, text.as_bytes()),
@@ -161,7 +164,7 @@ impl Reply<'_> {
         }
     }
 
-    /// One of a list of stats, which [`Self::done`] ends.
+    /// Writes one stat of a list. The caller ends the list with [`Self::done`].
     pub fn stat(&self, out: &mut Vec<u8>, name: &str, value: &str) {
         match self {
             Self::Binary(binary) => binary.stat(out, name, value),

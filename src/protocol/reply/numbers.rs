@@ -1,8 +1,9 @@
-//! Writes numbers in decimal, without a loop or a call for any that a reply usually has.
+//! Writes numbers in decimal. The numbers that are usual in replies need no loop and no library
+//! call.
 
 use crate::append::Appender;
 
-/// The room that a number may need.
+/// The most bytes that a `u64` takes in decimal.
 pub const MAX_NUMBER_BYTES: usize = 20;
 
 /// Appends `before` and then `number` in decimal.
@@ -25,7 +26,8 @@ pub fn push_number(out: &mut Appender, before: &[u8], number: impl Into<u64>) {
 
 const ZEROS: u64 = u64::from_ne_bytes([b'0'; 8]);
 
-/// Up to three digits, and how many they are. Most numbers are the lengths of small values.
+/// The decimal form of each number below 1000: up to three digits, and their count in the fourth
+/// byte. Most numbers in replies are the lengths of small values.
 static SMALL_NUMBERS: [[u8; 4]; 1000] = {
     let (mut table, mut number) = ([[0; 4]; 1000], 0);
     while number < table.len() {
@@ -37,8 +39,9 @@ static SMALL_NUMBERS: [[u8; 4]; 1000] = {
     table
 };
 
-/// The digits of a number below 10^8 as the bytes 0 to 9, the first in the lowest byte. Each step
-/// halves every group of digits at once, and divides by multiplying.
+/// Returns the eight digits of a number below 10^8, as bytes from 0 to 9, with the first digit in
+/// the lowest byte. Each step splits every group of digits in two at once, and divides by
+/// multiplying.
 #[inline(always)]
 const fn eight_digits(number: u64) -> u64 {
     let fours = (number / 10_000) | ((number % 10_000) << 32);
@@ -48,14 +51,17 @@ const fn eight_digits(number: u64) -> u64 {
     tens | ((twos - tens * 10) << 8)
 }
 
-/// The number must not be 0.
+/// Appends a number below 10^8 without its leading zeros. The number must not be 0.
 #[inline(always)]
 fn push_significant_digits(out: &mut Appender, number: u64) {
     let (digits, len) = significant_digits(number);
     out.push_part(&digits.to_le_bytes(), len);
 }
 
-/// Inlined, this would be worked out ahead of the loop over an `mg`'s flags, and mostly in vain.
+/// Returns the number's ASCII digits without leading zeros, and their count.
+///
+/// If this were inlined, the compiler would compute it ahead of the loop over an `mg`'s flags,
+/// where the result is seldom needed.
 #[inline(never)]
 fn significant_digits(number: u64) -> (u64, usize) {
     let digits = eight_digits(number);

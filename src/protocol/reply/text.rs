@@ -1,4 +1,4 @@
-//! The answer to one key of a `get` and its kin.
+//! The answer to one key of a `get`, `gets`, `gat` or `gats`.
 
 use super::numbers::{MAX_NUMBER_BYTES, push_number};
 use crate::store::{Hit, MAX_KEY_BYTES};
@@ -7,12 +7,13 @@ use crate::store::{Hit, MAX_KEY_BYTES};
 #[derive(Clone, Copy, Debug)]
 pub struct TextValues {
     pub with_cas: bool,
-    /// Whether `END` follows.
+    /// Whether this is the last key of the list, so that `END` follows.
     pub last: bool,
 }
 
 impl TextValues {
-    /// Answers as for a hit, with a value that is no item. Its flags and its CAS value are 0.
+    /// Writes a hit for a value that is not a stored item, such as the node list. Its flags and its
+    /// CAS value are 0.
     pub fn write_value(self, out: &mut Vec<u8>, key: &str, value: &str) {
         let cas = if self.with_cas { " 0" } else { "" };
         let end = if self.last { "END\r\n" } else { "" };

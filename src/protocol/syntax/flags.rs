@@ -1,4 +1,5 @@
-//! The flags of a meta command. Each command takes them all, and ignores those it has no use for.
+//! The flags of a meta command. Every command accepts all the flags, and ignores the ones that do
+//! not apply to it.
 
 use super::tokens::Tokens;
 use super::words::{Words, signed, unsigned};
@@ -16,7 +17,7 @@ const BAD_TOKEN: ProtocolError =
 pub struct Letters(u64);
 
 impl Letters {
-    /// Whether this flag is among them.
+    /// Returns whether `letter` is in the set.
     #[inline]
     pub fn has(self, letter: u8) -> bool {
         self.0 & Self::bit(letter) != 0
@@ -53,7 +54,7 @@ pub struct Flags {
 }
 
 impl Flags {
-    /// Reads the rest of a request's line.
+    /// Parses the flags, which are the rest of a request's line.
     #[inline]
     pub fn parse(mut words: Words, now: Now) -> Result<Self, ProtocolError> {
         let mut flags = Self::default();
@@ -73,7 +74,7 @@ impl Flags {
             match letter {
                 b'b' | b'c' | b'f' | b'h' | b'k' | b'l' | b'q' | b's' | b't' | b'u' | b'v'
                 | b'x' => {}
-                // `P` and `L` are for proxies.
+                // `P` and `L` are hints for proxies, and are ignored here.
                 b'I' | b'P' | b'L' => {}
                 b'O' if token.len() <= MAX_OPAQUE_BYTES => {}
                 b'O' => return Err(ProtocolError::text("CLIENT_ERROR opaque token too long")),
@@ -81,7 +82,8 @@ impl Flags {
                 b'N' => flags.vivify = Some(expiry()?),
                 b'R' => flags.recache_seconds = Some(number()?),
                 b'C' => flags.compare_cas = Some(number()?),
-                // Zero means "no CAS value" to the binary protocol, so no item may be given it.
+                // Zero means "no CAS value" in the binary protocol, so `E0` is ignored and the
+                // store chooses the value.
                 b'E' => flags.new_cas = Some(number()?).filter(|&cas| cas != 0),
                 b'D' => flags.delta = Some(number()?),
                 b'J' => flags.initial = number()?,

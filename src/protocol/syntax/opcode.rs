@@ -1,11 +1,12 @@
-//! What each opcode asks for, and which parts its request has.
+//! The opcodes of the binary protocol: the command that each one names, and the parts that its
+//! request must have.
 
 use crate::store::Mode;
 
 /// The length of the header of every request and response.
 pub const HEADER_BYTES: usize = 24;
 
-/// A binary command, whichever variant of it an opcode names.
+/// A binary command. The quiet and key-echoing variants of an opcode map to the same command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BinaryCommand {
     Get,
@@ -33,7 +34,8 @@ pub enum BinaryCommand {
 #[derive(Clone, Copy, Debug)]
 pub struct Opcode {
     pub command: BinaryCommand,
-    /// A read says nothing of a miss, and any other command nothing of success.
+    /// Whether the opcode is a quiet one. A quiet read sends no reply for a miss, and any other
+    /// quiet command sends none for success.
     pub quiet: bool,
     pub echoes_key: bool,
 }
@@ -87,7 +89,8 @@ impl Opcode {
 }
 
 impl BinaryCommand {
-    /// Whether a request may have parts of these lengths.
+    /// Returns whether a request for this command may have extras, a key and a value of these
+    /// lengths.
     #[inline]
     pub fn allows(self, extras: usize, key: usize, value: usize) -> bool {
         let keyed = |wanted_extras| extras == wanted_extras && key > 0;

@@ -1,4 +1,4 @@
-//! The flags that shape a reply's tokens, in the order in which the client gave them.
+//! The meta flags that add a token to the reply, kept in the order in which the client gave them.
 
 /// What a meta flag asks to have in the reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -11,8 +11,9 @@ pub enum ReturnFlag {
     SecondsLeft,
     Fetched,
     IdleSeconds,
-    /// `T` and `N` have no token of their own, but change what a later `t` reports.
+    /// The `T` flag. Like `N`, it adds no token, but changes what a later `t` reports.
     Touch,
+    /// The `N` flag.
     Vivify,
 }
 
@@ -29,7 +30,7 @@ const LETTERS: [(u8, ReturnFlag); 10] = [
     (b'N', ReturnFlag::Vivify),
 ];
 
-/// Each letter's token as a number, or 0.
+/// For each letter, the number of its [`ReturnFlag`], or 0 if the letter has none.
 static BY_LETTER: [u8; 256] = {
     let (mut table, mut place) = ([0; 256], 0);
     while place < LETTERS.len() {
@@ -41,12 +42,13 @@ static BY_LETTER: [u8; 256] = {
     table
 };
 
-/// Four bits a token, with the last at the top. No flag comes twice, so all of them fit.
+/// A list of [`ReturnFlag`]s, packed at four bits each, with the last in the highest bits. No flag
+/// may come twice, so every list fits.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tokens(u64);
 
 impl Tokens {
-    /// Adds the flag's token, if it has one.
+    /// Appends the token of the flag `letter`, if that flag has one.
     #[inline(always)]
     pub fn push(&mut self, letter: u8) {
         if let number @ 1.. = BY_LETTER[usize::from(letter)] {
@@ -54,26 +56,27 @@ impl Tokens {
         }
     }
 
-    /// The same tokens in half the room. They must all be among the first six.
+    /// Packs the same tokens into 32 bits. Every token must be one of the first six variants of
+    /// [`ReturnFlag`].
     #[inline(always)]
     pub fn shorten(self) -> ShortTokens {
         ShortTokens(self.0.unbounded_shr(self.0.trailing_zeros() & !3) as u32)
     }
 }
 
-/// The tokens of a plain read or set, which are among the first six. Each has four bits, and the first
-/// is at the bottom.
+/// The tokens of a plain read or set, which are among the first six variants of [`ReturnFlag`].
+/// They are packed at four bits each, with the first in the lowest bits.
 #[derive(Clone, Copy, Debug)]
 pub struct ShortTokens(u32);
 
 impl ShortTokens {
-    /// Whether the reply has no token.
+    /// Returns whether the reply has no token.
     #[inline(always)]
     pub fn is_empty(self) -> bool {
         self.0 == 0
     }
 
-    /// Removes the first token if it is this one, and says whether it was.
+    /// Removes the first token if it is `token`, and returns whether it was.
     #[inline(always)]
     pub fn take_first_if(&mut self, token: ReturnFlag) -> bool {
         let is_first = self.0 & 15 == token as u32;
@@ -98,7 +101,8 @@ impl Iterator for ShortTokens {
     fn next(&mut self) -> Option<ReturnFlag> {
         let number = self.0 & 15;
         self.0 >>= 4;
-        // A match compiles to one jump, together with the caller's own match. A table would not.
+        // This match and the caller's own match compile to a single jump, which a table lookup
+        // would prevent.
         Some(match number {
             1 => ReturnFlag::Cas,
             2 => ReturnFlag::ClientFlags,

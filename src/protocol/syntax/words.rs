@@ -1,4 +1,4 @@
-//! The words of a command line, and numbers in decimal.
+//! Splits a command line into words, and parses decimal numbers.
 
 use std::num::NonZeroU32;
 
@@ -6,9 +6,10 @@ use wide::u8x16;
 
 use crate::store::MAX_KEY_BYTES;
 
-/// So many digits spell any flags, expiry or length, and cannot overflow.
+/// The most digits that the fast paths read. Ten digits are enough for any flags, expiry or length,
+/// and cannot overflow a `u64`.
 const MAX_SHORT_DIGITS: usize = 10;
-/// The length of three such numbers with their spaces.
+/// The length of three numbers of [`MAX_SHORT_DIGITS`] digits, each with a space before it.
 const NUMBERS_BYTES: usize = 3 * (1 + MAX_SHORT_DIGITS);
 
 /// Splits a line at runs of spaces.
@@ -29,13 +30,13 @@ impl<'a> Iterator for Words<'a> {
 }
 
 impl<'a> Words<'a> {
-    /// The next word, if it is short enough for a key.
+    /// Takes the next word, and returns it if it is short enough for a key.
     #[inline]
     pub fn key(&mut self) -> Option<&'a [u8]> {
         self.next().filter(|key| key.len() <= MAX_KEY_BYTES)
     }
 
-    /// The next word, if it is a number that fits `T`.
+    /// Takes the next word, and returns its value if it is a number that fits `T`.
     #[inline(always)]
     pub fn unsigned<T: TryFrom<u64>>(&mut self) -> Option<T> {
         match self.short_number() {
@@ -44,7 +45,7 @@ impl<'a> Words<'a> {
         }
     }
 
-    /// The next word, if it is a number, which may be negative.
+    /// Takes the next word, and returns its value if it is a number, which may be negative.
     #[inline(always)]
     pub fn signed(&mut self) -> Option<i64> {
         self.short_number()
@@ -52,7 +53,8 @@ impl<'a> Words<'a> {
             .or_else(|| signed(self.next()?))
     }
 
-    /// Takes the next word if it is, as nearly always, one space and then a few digits.
+    /// Takes the next word if it is up to ten digits after a single space, as numbers nearly always
+    /// are.
     #[inline(always)]
     fn short_number(&mut self) -> Option<u64> {
         let (number, rest @ ([] | [b' ', ..])) = short_number(self.0)? else {
@@ -62,10 +64,10 @@ impl<'a> Words<'a> {
         Some(number)
     }
 
-    /// The first byte of the next word, and the rest of it.
+    /// Takes the next word as a meta flag, and returns its letter and its argument.
     #[inline(always)]
     pub fn flag(&mut self) -> Option<(u8, &'a [u8])> {
-        // Tokens are too short for `word_len` to pay.
+        // Flags are so short that a plain loop is faster than `word_len`.
         let mut rest = self.0;
         let letter = loop {
             let byte = *rest.split_off_first()?;
@@ -78,7 +80,7 @@ impl<'a> Words<'a> {
         Some((letter, token))
     }
 
-    /// Takes a last word of `noreply` off the line, and says whether there was one.
+    /// Removes `noreply` if it is the last word of the line, and returns whether it was.
     #[inline]
     pub fn take_noreply(&mut self) -> bool {
         if !matches!(self.0.last(), Some(b'y' | b' ')) {
@@ -95,7 +97,8 @@ impl<'a> Words<'a> {
     }
 }
 
-/// The number that one space and up to ten digits spell at the start of `bytes`, and what follows.
+/// Parses one space and up to ten digits at the start of `bytes`. Returns the number and the
+/// remaining bytes.
 #[inline(always)]
 fn short_number(bytes: &[u8]) -> Option<(u64, &[u8])> {
     match bytes {
@@ -104,17 +107,18 @@ fn short_number(bytes: &[u8]) -> Option<(u64, &[u8])> {
     }
 }
 
-/// The number that up to ten digits spell at the start of `bytes`, and what follows.
+/// Parses up to ten digits at the start of `bytes`. Returns the number and the remaining bytes.
 #[inline(always)]
 pub fn short_digits(bytes: &[u8]) -> Option<(u64, &[u8])> {
     let (number, len) = leading_digits(&bytes[..bytes.len().min(MAX_SHORT_DIGITS)])?;
     Some((number, bytes.get(len..)?))
 }
 
-/// The `N` numbers at the start of `bytes`, each with one space before it, and the length of them all.
+/// Parses `N` numbers at the start of `bytes`, each with one space before it. Returns the numbers,
+/// and how many bytes they take together.
 #[inline(always)]
 pub fn short_numbers<const N: usize>(bytes: &[u8]) -> Option<([u64; N], usize)> {
-    // With a fixed length to look at, no digit needs a test for the end of the input.
+    // Reading from an array of fixed length avoids a test for the end of the input at each digit.
     let padded;
     let ahead: &[u8; NUMBERS_BYTES] = match bytes.first_chunk() {
         Some(ahead) => ahead,
@@ -143,7 +147,7 @@ fn pad(bytes: &[u8]) -> [u8; NUMBERS_BYTES] {
     padded
 }
 
-/// The number at the start of `bytes`, and how many digits it has.
+/// Returns the number at the start of `bytes`, and how many digits it has.
 #[inline(always)]
 fn leading_digits(bytes: &[u8]) -> Option<(u64, usize)> {
     let digit = |byte: &u8| Some(u64::from(*byte).wrapping_sub(b'0'.into())).filter(|&it| it < 10);
@@ -154,15 +158,16 @@ fn leading_digits(bytes: &[u8]) -> Option<(u64, usize)> {
     Some((number, len))
 }
 
-/// What follows the CRLF with which `bytes` start, if they do.
+/// Returns the bytes after a leading CRLF, or `None` if `bytes` does not start with CRLF.
 #[inline(always)]
 pub fn after_line_end(bytes: &[u8]) -> Option<&[u8]> {
     (bytes.split_first_chunk()).and_then(|(first, rest)| (first == b"\r\n").then_some(rest))
 }
 
-/// The number of bytes before the first space or line feed, or all of them.
+/// Returns the number of bytes before the first space or line feed, or the whole length if there is
+/// neither.
 ///
-/// Words are short, so this beats a search that has to be called.
+/// Words are short, so this inlined search is faster than a call to a library's search.
 #[inline(always)]
 pub fn word_len(bytes: &[u8]) -> usize {
     if let Some(len) = bytes.first_chunk().and_then(|it| first_of(it, ends_in)) {
@@ -185,7 +190,8 @@ pub fn word_len(bytes: &[u8]) -> usize {
     bytes.len() - rest.len() + in_rest
 }
 
-/// The number of bytes before the first space or control character, if there is one.
+/// Returns the number of bytes before the first space or control character, or `None` if there is
+/// neither.
 #[inline(always)]
 pub fn printable_len(bytes: &[u8; 32]) -> Option<usize> {
     first_of(bytes, |sixteen| {
@@ -194,7 +200,8 @@ pub fn printable_len(bytes: &[u8; 32]) -> Option<usize> {
     })
 }
 
-/// The place of the first byte for which `bits` gives a bit.
+/// Returns the index of the first byte that `bits` marks. `bits` returns a mask with one bit for
+/// each of 16 bytes.
 #[inline(always)]
 fn first_of(bytes: &[u8; 32], bits: impl Fn(&[u8; 16]) -> u32) -> Option<usize> {
     let halves = bytes.as_chunks().0;
@@ -202,14 +209,14 @@ fn first_of(bytes: &[u8; 32], bits: impl Fn(&[u8; 16]) -> u32) -> Option<usize> 
     Some(bits.trailing_zeros() as usize)
 }
 
-/// A bit for each byte that ends a word.
+/// Returns a mask with one bit for each byte, set if the byte is a space or a line feed.
 #[inline(always)]
 fn ends_in(sixteen: &[u8; 16]) -> u32 {
     let is = |byte| u8x16::from(*sixteen).simd_eq(u8x16::splat(byte));
     (is(b' ') | is(b'\n')).to_bitmask()
 }
 
-/// A decimal number that fits `T`.
+/// Parses a decimal number that fits `T`.
 #[inline]
 pub fn unsigned<T: TryFrom<u64>>(word: &[u8]) -> Option<T> {
     let number = word.iter().try_fold(0_u64, |number, byte| {
@@ -219,7 +226,7 @@ pub fn unsigned<T: TryFrom<u64>>(word: &[u8]) -> Option<T> {
     number.filter(|_| !word.is_empty())?.try_into().ok()
 }
 
-/// A decimal number, which may be negative.
+/// Parses a decimal number, which may be negative.
 #[inline]
 pub fn signed(word: &[u8]) -> Option<i64> {
     match word.strip_prefix(b"-") {
