@@ -1,4 +1,5 @@
-//! What becomes of `-l`, `-p`, `-U` and `-s` when a supervisor has opened the sockets.
+//! Socket activation: the sockets that a supervisor has opened replace those of `-l`, `-p`, `-U`
+//! and `-s`.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -35,7 +36,8 @@ impl Config {
         check_sockets(self)
     }
 
-    /// Takes the TLS mode and the protocol from the `-l` with this address, or else with this port.
+    /// Returns the listener for `address`. Its TLS mode and protocol come from the `-l` entry with
+    /// the same address, or failing that the entry with the same port.
     fn listener_at(&self, address: SocketAddr) -> ListenAddress {
         let named = || self.network.listeners.iter();
         let closest = (named().find(|it| it.address == address))

@@ -1,6 +1,6 @@
-//! The `-Y` file: one `user:password` a line.
+//! Reads the `-Y` file, which has one `user:password` on each line.
 //!
-//! Where a line can be read in two ways it is refused, since a wrong guess would lock clients out.
+//! A line that could be read in two ways is refused, because a wrong guess would lock clients out.
 //! Neither errors nor `Debug` output show a password.
 
 use std::fmt;
@@ -18,7 +18,7 @@ pub struct Credential {
 }
 
 impl Credential {
-    /// The user and the password.
+    /// Returns the user and the password.
     pub(crate) fn parts(&self) -> (&[u8], &[u8]) {
         (&self.user, &self.password)
     }
@@ -32,7 +32,7 @@ impl fmt::Debug for Credential {
     }
 }
 
-/// Returns at least one login.
+/// Reads the auth file at `path`. Returns at least one login.
 pub(super) fn read(path: &Path) -> Result<Vec<Credential>> {
     let name = path.display();
     let lines = read_lines(path).with_context(|| format!("cannot read the auth file {name}"))?;

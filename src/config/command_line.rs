@@ -1,8 +1,9 @@
-//! Splits arguments into options, with a clap command that is built from the table.
+//! Splits arguments into options, using a clap command that is built from the table of settings.
 //!
-//! The syntax is that of memcached's getopt: a value is glued on, follows spaces in the same word or
-//! is the next word, whatever that starts with. A long name may be cut short, and a word that
-//! belongs to no flag is passed over.
+//! The syntax is that of memcached's getopt. A value may be attached to its flag (`-m64`), follow
+//! spaces in the same argument (`"-m 64"`), or be the next argument, whatever that argument starts
+//! with. A long name may be abbreviated, and an argument that belongs to no flag is ignored with a
+//! warning.
 
 use std::cell::RefCell;
 use std::ffi::{OsStr, OsString};
@@ -19,13 +20,14 @@ use super::{ConfigDraft, swallowed, table};
 /// One option as it was given.
 pub(super) struct Given {
     setting: &'static Setting,
-    /// What to call it in a message.
+    /// The option's name, for messages.
     name: String,
     value: Option<OsString>,
 }
 
 impl Given {
-    /// Whether this option, on the command line, cancels `earlier` in a config file.
+    /// Returns whether this option, given on the command line, cancels the option `earlier` from a
+    /// config file.
     pub(super) fn replaces(&self, earlier: &Self) -> bool {
         self.setting.adds_up && self.setting.name == earlier.setting.name
     }
@@ -52,14 +54,16 @@ impl Given {
 #[derive(Clone, Copy)]
 pub(crate) enum ProgramIdentity {
     Own,
-    /// memcached of this version, since test harnesses look for that in a program of that name.
+    /// Claims to be this version of memcached, because test harnesses look for that in the output
+    /// of a program named `memcached`.
     Memcached(&'static str),
 }
 
 impl ProgramIdentity {
     fn matches(self, args: Vec<OsString>) -> Result<ArgMatches, clap::Error> {
         thread_local! {
-            /// Each line of a config file is parsed alone, and building this costs far more.
+            /// The command is built once, because each line of a config file is parsed separately,
+            /// and building the command costs far more than parsing.
             static OWN: RefCell<Command> = RefCell::new(command());
         }
         let Self::Memcached(version) = self else {
@@ -73,16 +77,16 @@ impl ProgramIdentity {
     }
 }
 
-/// What a well-formed list of arguments turns out to be.
+/// The result of parsing a well-formed list of arguments.
 pub(super) enum ParsedArguments {
     Options(Vec<Given>),
     /// The answer to a flag such as `--help`.
     Text(String),
 }
 
-/// Finds the options in `args`, in their order. Their values are for [`apply`] to check.
+/// Finds the options in `args`, in their order. Their values are checked later, by [`apply`].
 pub(super) fn parse(args: &[OsString], identity: ProgramIdentity) -> Result<ParsedArguments> {
-    // memcached lets this one flag have a value or none, and does not read it.
+    // memcached accepts `--verbose` with or without a value, and ignores the value.
     let without_level = |arg: &OsString| match arg.as_bytes().strip_prefix(b"--verbose=") {
         Some(level) => swallowed::ensure_none(Name::Long("verbose"), OsStr::from_bytes(level))
             .map(|()| "--verbose".into()),
@@ -113,7 +117,7 @@ pub(super) fn parse(args: &[OsString], identity: ProgramIdentity) -> Result<Pars
         }
         let places = matches.indices_of(&id).into_iter().flatten();
         for (place, value) in places.zip(matches.get_many::<OsString>(&id).into_iter().flatten()) {
-            // A template leaves an empty word where it has nothing to say.
+            // A template leaves an empty argument where one of its variables is unset.
             if setting.name == Name::Word && value.is_empty() {
                 continue;
             }
@@ -151,20 +155,20 @@ pub(super) fn apply(options: &[Given]) -> Result<ConfigDraft> {
     Ok(draft)
 }
 
-/// The flags as clap knows them, for parsing, help, the man page and completions.
+/// Builds the clap command, which is used for parsing, help, the man page and completions.
 pub(super) fn command() -> Command {
     Command::new("ringcached")
         .bin_name("ringcached")
         .about("A drop-in replacement for memcached on Linux")
         .version(env!("CARGO_PKG_VERSION"))
         .no_binary_name(true)
-        // memcached's getopt takes any unambiguous start of a long name.
+        // memcached's getopt accepts any unambiguous abbreviation of a long name.
         .infer_long_args(true)
         .args_override_self(true)
         .max_term_width(100)
         .args(table::sections().iter().flat_map(|section| {
             let args = section.settings.iter().filter_map(argument);
-            // Clap has a heading of this name already, under which it puts -h and -V.
+            // Clap already has a heading called "Options", under which it puts -h and -V.
             let heading = Some(section.title).filter(|title| *title != "Options");
             args.map(move |arg| arg.help_heading(heading))
         }))
@@ -172,7 +176,7 @@ pub(super) fn command() -> Command {
         .mut_arg("-N", |arg| arg.alias("napi_ids"))
 }
 
-/// The settings that are flags, each with its id in clap.
+/// Returns the settings that are flags, each with its id in clap.
 fn flags() -> impl Iterator<Item = (String, &'static Setting)> {
     table::settings()
         .filter(|setting| matches!(setting.name, Name::Flag(..) | Name::Long(_) | Name::Word))
@@ -217,8 +221,8 @@ fn argument(setting: &'static Setting) -> Option<Arg> {
     Some(arg.value_hint(hint).value_parser(FlagValueParser(setting)))
 }
 
-/// The starts of one of memcached's long names that stand for it there, and that a flag of our own
-/// would make ambiguous.
+/// Returns the abbreviations of a long name that are unambiguous in memcached, but that also match
+/// one of ringcached's own flags. They become aliases, so that they keep memcached's meaning.
 fn contested_starts(name: &'static str) -> impl Iterator<Item = &'static str> {
     (1..name.len())
         .map(|len| &name[..len])
@@ -274,7 +278,8 @@ impl TypedValueParser for FlagValueParser {
     }
 }
 
-/// Clap's message and tips on one line, without the usage text, which says nothing here.
+/// Returns clap's message and tips as one line. The usage text is left out, because it would add
+/// nothing.
 fn complaint(error: &clap::Error) -> String {
     let text = error.to_string();
     let lines = text

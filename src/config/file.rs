@@ -1,8 +1,9 @@
-//! `--config`: turns a file into the arguments that it stands for, and lays the command line over it.
+//! `--config`: turns a config file into options, which the command line then overrides.
 //!
-//! Debian's format has flags on each line, and `logfile PATH`. Red Hat's and SUSE's have shell
-//! variables. Each line shows which it is, so a file needs no telling. Words are quoted as in a shell, and nothing is
-//! expanded. Each entry is checked alone first, so that an error can name its line.
+//! Debian's format has flags on each line, and `logfile PATH`. Red Hat's and SUSE's formats have
+//! shell variables. The format is detected line by line, so the user need not name it. Words are
+//! quoted as in a shell, but nothing is expanded. Each entry is first checked on its own, so that
+//! an error can name its line.
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -14,7 +15,8 @@ use super::task::ProgramAction;
 use super::text::{ConfigLine, ensure_readable, read_lines};
 use super::values::suggestion;
 
-/// Red Hat's and SUSE's variables with their flags, in the order in which their services pass them.
+/// Red Hat's and SUSE's variables, in the order in which their services pass them. Each has the
+/// flag that it stands for, or `None` if its value is a list of flags.
 const VARIABLES: [(&str, Option<&str>); 8] = [
     ("PORT", Some("-p")),
     ("USER", Some("-u")),
@@ -26,7 +28,7 @@ const VARIABLES: [(&str, Option<&str>); 8] = [
     ("MEMCACHED_PARAMS", None),
 ];
 
-/// The options of the file at `path`, followed by those `given` on the command line.
+/// Returns the options of the file at `path`, followed by the options `given` on the command line.
 pub(super) fn merge(path: &Path, given: Vec<Given>) -> Result<Vec<Given>> {
     let mut options = read_options(path)?;
     options.retain(|option| !given.iter().any(|later| later.replaces(option)));
@@ -52,12 +54,12 @@ fn read_options(path: &Path) -> Result<Vec<Given>> {
 }
 
 struct FileEntry {
-    /// The place in [`VARIABLES`] of the variable that the entry assigns.
+    /// If the entry assigns a variable, the index of that variable in [`VARIABLES`].
     variable: Option<usize>,
     options: Vec<Given>,
 }
 
-/// Parses the entry that starts with `text`, and takes from `more` the lines on which it goes on.
+/// Parses the entry whose first line is `text`. Any continuation lines are taken from `more`.
 fn parse_entry(text: String, more: &mut impl Iterator<Item = ConfigLine>) -> Result<FileEntry> {
     let (variable, words) = match split_assignment(&text) {
         Some((name, value)) => {
@@ -96,7 +98,8 @@ fn split_assignment(line: &str) -> Option<(&str, &str)> {
     is_name.then_some((name, value))
 }
 
-/// Splits as a shell does: an open quote or a last backslash carries on to the next line.
+/// Splits an entry into words as a shell does. After an open quote or a trailing backslash, the
+/// entry continues with the next line of `more`.
 fn split_words(start: &str, more: &mut impl Iterator<Item = ConfigLine>) -> Result<Vec<String>> {
     const MAX_LINES: usize = 256;
     let mut text = start.to_owned();
@@ -127,7 +130,8 @@ fn variable_args(flag: Option<&str>, words: Vec<String>) -> Result<Vec<String>> 
     Ok(match flag {
         _ if value.trim().is_empty() => Vec::new(),
         Some(flag) => vec![flag.to_owned(), value.trim().to_owned()],
-        // The outer quotes only make the flags one value. Inner ones still group words.
+        // The outer quotes only served to make the flags one value, so split again. Inner quotes
+        // still group words.
         None => shlex::split(&value).context("a quote is never closed")?,
     })
 }
@@ -144,7 +148,8 @@ fn line_args(mut words: Vec<String>) -> Result<Vec<String>> {
     Ok(words)
 }
 
-/// Init scripts hand these words to a shell, so `>> FILE 2>&1` among them names the log file.
+/// Turns a redirection such as `>> FILE 2>&1` into `--logfile FILE`. Init scripts pass these words
+/// to a shell, so such a redirection names the log file.
 fn redirections_as_log_file(words: Vec<String>) -> Result<Vec<String>> {
     let (mut args, mut output, mut errors) = (Vec::new(), None, None);
     let mut words = words.into_iter();

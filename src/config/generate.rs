@@ -6,7 +6,7 @@ use clap_complete::Shell;
 use super::command_line;
 use super::task::Artifact;
 
-/// The text of one generated file.
+/// Returns the text of the man page, or of one shell's completions.
 pub(super) fn render(artifact: Artifact) -> Result<String> {
     let mut command = command_line::command();
     let mut text = Vec::new();

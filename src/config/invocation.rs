@@ -1,4 +1,4 @@
-//! From a command line, and the files that it names, to what it asks for.
+//! Works out what a command line asks for, from its arguments and the files that they name.
 
 use std::ffi::OsString;
 
@@ -15,7 +15,7 @@ pub(crate) enum Invocation {
     Serve(Config),
     /// `--check-config`: print the warnings and the settings, and exit.
     Check(Config),
-    /// Help, the version, the licence or a generated file: print it as it is, and exit.
+    /// Print this text and exit. It is the help, the version, the licence or a generated file.
     Print(String),
     /// `--probe`: ask another server whether it answers, and exit.
     Probe(ProbeTarget),

@@ -1,5 +1,5 @@
-//! Addresses: the syntax of `-l`, `--metrics` and `--replica-of`, and which sockets `-l`, `-p`, `-U`
-//! and `-s` come to together.
+//! Parses the addresses of `-l`, `--metrics` and `--replica-of`, and works out which sockets to
+//! open from `-l`, `-p`, `-U` and `-s` together.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::path::PathBuf;
@@ -29,7 +29,7 @@ pub enum TlsMode {
     Off,
     /// Clients are not asked for a certificate.
     ServerOnly,
-    /// A client may go without a certificate, but one that it shows must verify.
+    /// A client need not present a certificate, but any certificate that it presents must verify.
     RequestClientCert,
     RequireClientCert,
 }
@@ -42,7 +42,8 @@ pub enum Protocol {
     Binary,
 }
 
-/// One entry of `-l`. What it leaves open is filled in from `-p`, `-Z` and `-B`.
+/// One entry of `-l`. A port, TLS mode or protocol that the entry leaves out comes from `-p`, `-Z`
+/// or `-B`.
 #[derive(Clone, Debug, Default)]
 pub(super) struct ListenSpec {
     host: String,
@@ -81,7 +82,7 @@ impl ListenSpec {
                     bail!("proto[{other}] is not supported: use ascii, binary or auto")
                 }
                 _ if bracketed(prefix, "tag").is_some() => spec.tagged = true,
-                // It is no prefix, so it starts the address.
+                // This is not a known prefix, so the address starts here.
                 _ => break,
             }
             rest = after;
@@ -96,7 +97,8 @@ impl ListenSpec {
     }
 }
 
-/// The `x` of `name[x]`, or of `name_x_`, which memcached offers to spare the shell's quotes.
+/// Returns the `x` in `name[x]` or `name_x_`. memcached offers the second form because it needs no
+/// quoting in a shell.
 fn bracketed<'a>(text: &'a str, name: &str) -> Option<&'a str> {
     let rest = text.strip_prefix(name)?;
     let within = |open, close| rest.strip_prefix(open)?.strip_suffix(close);
@@ -130,7 +132,7 @@ pub(super) fn split_host_port(text: &str) -> Result<(&str, Option<u16>)> {
     Ok((host, port.transpose()?))
 }
 
-/// The addresses of `host`: at least one.
+/// Returns the addresses of `host`. There is always at least one.
 fn resolve(host: &str, port: u16) -> Result<Vec<SocketAddr>> {
     let all: Vec<SocketAddr> = if host == "*" {
         vec![
@@ -147,7 +149,8 @@ fn resolve(host: &str, port: u16) -> Result<Vec<SocketAddr>> {
     if all.len() == 1 {
         return Ok(all);
     }
-    // `localhost` names ::1 also where IPv6 is off. If no address is ours, binding will say so.
+    // Keep only the addresses that can be bound, because `localhost` resolves to ::1 even where
+    // IPv6 is off. If none can be bound, keep them all, so that the real bind reports the error.
     let mut ours = Vec::new();
     for address in &all {
         let mut any_port = *address;
@@ -159,7 +162,8 @@ fn resolve(host: &str, port: u16) -> Result<Vec<SocketAddr>> {
     Ok(if ours.is_empty() { all } else { ours })
 }
 
-/// As [`split_host_port`], but a port may stand alone, and is then on loopback.
+/// Works like [`split_host_port`], but also accepts a port alone, whose host is then the loopback
+/// address.
 fn host_or_port(text: &str) -> Result<(&str, Option<u16>)> {
     let (host, port) = match text.parse() {
         Ok(port) => ("", Some(port)),
@@ -177,7 +181,7 @@ pub(super) fn metrics_address(text: &str) -> Result<SocketAddr> {
 
 /// Checks the value of `--replica-of`, without looking the name up.
 pub(super) fn primary_address(text: &str) -> Result<String> {
-    /// The longest name in DNS, and a port.
+    /// The length of the longest DNS name with a port.
     const MAX_ADDRESS_BYTES: usize = 260;
     let (host, port) = split_host_port(text)?;
     ensure!(
@@ -191,7 +195,7 @@ pub(super) fn primary_address(text: &str) -> Result<String> {
     Ok(text.to_owned())
 }
 
-/// Whether `--replica-of` would take the text.
+/// Returns whether `text` is a valid value for `--replica-of`.
 pub(crate) fn is_primary_address(text: &str) -> bool {
     primary_address(text).is_ok()
 }
@@ -222,12 +226,12 @@ impl ProbeTarget {
 pub(super) enum PortOption {
     #[default]
     Off,
-    /// The port to bind, where 0 takes a free one.
+    /// The port to bind. 0 means any free port.
     On(u16),
 }
 
 impl PortOption {
-    /// As in memcached, 0 is off and -1 takes a free port.
+    /// Parses a port. As in memcached, 0 means off and -1 means any free port.
     pub(super) fn parse(text: &str) -> Result<Self> {
         Ok(match integer(text, -1..=i32::from(u16::MAX))? {
             0 => Self::Off,
@@ -236,7 +240,7 @@ impl PortOption {
     }
 }
 
-/// What `-l`, `-p` and `-U` say, each by itself.
+/// The values of `-l`, `-p` and `-U`, before they are combined into sockets.
 #[derive(Default)]
 pub(super) struct Network {
     pub listen: Vec<ListenSpec>,
@@ -245,7 +249,8 @@ pub(super) struct Network {
 }
 
 impl Network {
-    /// Adds the network sockets to `config`, whose `-s`, `-B` and `-Z` are settled.
+    /// Adds the TCP and UDP addresses to `config`. The settings of `-s`, `-B` and `-Z` must already
+    /// be final.
     pub(super) fn plan(&self, config: &mut Config) -> Result<()> {
         if config.network.unix_socket.is_some() && self.listen.is_empty() && self.port.is_none() {
             if self.udp_port != PortOption::Off {
@@ -313,13 +318,13 @@ impl Network {
     }
 }
 
-/// The mode of a listener with no TLS prefix.
+/// Returns the TLS mode of a listener that has no TLS prefix.
 pub(super) fn default_tls_mode(config: &Config) -> TlsMode {
     match config.tls.as_ref().map(|tls| tls.verify_mode) {
         None => TlsMode::Off,
         Some(0) => TlsMode::ServerOnly,
         Some(1) => TlsMode::RequestClientCert,
-        // 3 differs from 2 only at a renegotiation, which is never allowed.
+        // Mode 3 differs from mode 2 only in a renegotiation, which is never allowed.
         Some(_) => TlsMode::RequireClientCert,
     }
 }

@@ -1,13 +1,15 @@
-//! The settings of one server: command line and files in, one validated [`Config`] out.
+//! The settings of one server. The command line and config files go in, and one validated
+//! [`Config`] comes out.
 //!
-//! Every option is one row of [`table`], from which come parsing, help, the man page, the reference
-//! in the manual, `--check-config` and `stats settings`. A `Config` is one struct from each section
-//! of the table, and the other layers are given those structs as they are. Options are applied in
-//! order to a [`ConfigDraft`], which [`validate`] then checks as a whole.
+//! Every option is one row of [`table`]. Parsing, `--help`, the man page, the reference in the
+//! manual, `--check-config` and `stats settings` are all derived from that table. A `Config` holds
+//! one struct for each section of the table, and the other layers are given those structs as they
+//! are. Options are applied in order to a [`ConfigDraft`], which [`validate`] then checks as a
+//! whole.
 //!
-//! Every option of memcached works, is accepted with one warning that it has no effect, or is
-//! refused by name. This module imports nothing from the rest of the crate, and a `Config` that
-//! exists is consistent, so its readers check nothing again.
+//! Every option of memcached either works, is accepted with one warning that it has no effect, or
+//! is refused by name. This module imports nothing from the rest of the crate. Every `Config` is
+//! consistent, so code that reads one need not check it again.
 
 mod activation;
 mod auth_file;
@@ -64,7 +66,7 @@ pub struct Config {
     pub(crate) persistence: PersistenceSettings,
     pub(crate) warm: WarmSettings,
     pub(crate) process: ProcessSettings,
-    /// What to tell the operator at start, each thing once.
+    /// The warnings to show the operator at start, without duplicates.
     pub(crate) warnings: Vec<String>,
 }
 
@@ -89,17 +91,18 @@ impl Config {
         }
     }
 
-    /// The part of `stats settings` that is fixed at start.
+    /// Returns the part of `stats settings` that is fixed at start.
     pub(crate) fn settings(&self) -> Vec<(&'static str, String)> {
         report::fixed_settings(self)
     }
 
-    /// The text of `--check-config`.
+    /// Returns the text that `--check-config` prints.
     pub(crate) fn report(&self) -> String {
         report::text(self)
     }
 
-    /// The defaults, before any option is applied. Help and the manual take theirs from here.
+    /// Returns the defaults, before any option is applied. The defaults in `--help` and the manual
+    /// come from here too.
     fn initial() -> Self {
         Self {
             store: StoreOptions::default(),
@@ -116,7 +119,7 @@ impl Config {
         }
     }
 
-    /// The values that the changeable settings start with.
+    /// Returns the initial values of the settings that can change while the server runs.
     fn live(&self) -> Live {
         Live {
             memory_bytes: self.store.memory_bytes,
@@ -126,7 +129,7 @@ impl Config {
         }
     }
 
-    /// Keeps `warning` for the operator, unless it is there already.
+    /// Adds `warning` to the warnings for the operator, unless it is a duplicate.
     fn warn(&mut self, warning: impl Into<String>) {
         let warning = warning.into();
         if !self.warnings.contains(&warning) {
@@ -135,24 +138,25 @@ impl Config {
     }
 }
 
-/// The settings that commands can change or that the running server chooses, as they stand.
+/// The current values of the settings that commands can change or that the running server chooses.
 pub(crate) struct Live {
     pub(crate) memory_bytes: u64,
     pub(crate) policy: Policy,
     pub(crate) verbosity: u32,
-    /// `None` until the threads have chosen one.
+    /// The name of the IO driver, or `None` until the threads have chosen a driver.
     pub(crate) driver: Option<String>,
 }
 
 impl Live {
-    /// The part of `stats settings` that commands can change.
+    /// Returns the part of `stats settings` that commands can change.
     pub(crate) fn settings(&self) -> Vec<(&'static str, String)> {
         report::live_settings(self)
     }
 }
 
-/// What the options have said so far. Most write straight into `config`. Those whose meaning depends
-/// on other options wait in the fields beside it, until all have been read.
+/// The settings while options are still being applied. Most options write straight into `config`.
+/// An option whose meaning depends on other options is kept in one of the other fields until all
+/// options have been read.
 struct ConfigDraft {
     config: Config,
     task: ProgramAction,
@@ -171,7 +175,7 @@ struct ConfigDraft {
 }
 
 impl ConfigDraft {
-    /// A draft to which no option has been applied.
+    /// Creates a draft to which no option has been applied.
     fn new() -> Self {
         Self {
             config: Config::initial(),

@@ -1,4 +1,4 @@
-//! The file of `--cluster-nodes`: one `host:port` a line.
+//! Reads the file of `--cluster-nodes`, which has one `host:port` on each line.
 
 use std::path::Path;
 
@@ -7,18 +7,19 @@ use anyhow::{Context, Result, ensure};
 use super::listen::split_host_port;
 use super::text::read_lines;
 
-/// These bound the reply, which is written at once.
+/// The most nodes in a list. With `MAX_HOST_BYTES`, this bounds the reply to `config get cluster`,
+/// which is written all at once.
 const MAX_NODES: usize = 1000;
 const MAX_HOST_BYTES: usize = 253;
 
-/// A server that clients are told of. Its host is not resolved.
+/// A server in the list that clients are given. Its host name is not resolved.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct ClusterNode {
     pub(crate) host: String,
     pub(crate) port: u16,
 }
 
-/// Returns at least one node, and none twice.
+/// Reads the node list at `path`. Returns at least one node, without duplicates.
 pub(crate) fn read_nodes(path: &Path) -> Result<Vec<ClusterNode>> {
     let name = path.display();
     let lines = read_lines(path).with_context(|| format!("cannot read the node list {name}"))?;

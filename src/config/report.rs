@@ -1,4 +1,5 @@
-//! The settings as names and values, for `stats settings` and `--check-config`. None is a secret.
+//! Lists the settings as names and values, for `stats settings` and `--check-config`. No secret is
+//! among the values.
 
 use super::setting::ReportedValue;
 use super::{Config, Live, table};
@@ -12,7 +13,7 @@ fn collect(read: impl Fn(&ReportedValue) -> Option<String>) -> Settings {
         .collect()
 }
 
-/// The part of `stats settings` that commands can change.
+/// Returns the part of `stats settings` that commands can change.
 pub(super) fn live_settings(live: &Live) -> Settings {
     collect(|source| match source {
         ReportedValue::Live(read) => Some(read(live)),
@@ -20,7 +21,7 @@ pub(super) fn live_settings(live: &Live) -> Settings {
     })
 }
 
-/// The part of `stats settings` that is fixed at start.
+/// Returns the part of `stats settings` that is fixed at start.
 pub(super) fn fixed_settings(config: &Config) -> Settings {
     collect(|source| match source {
         ReportedValue::Fixed(read) => read(config),
@@ -28,7 +29,7 @@ pub(super) fn fixed_settings(config: &Config) -> Settings {
     })
 }
 
-/// The text of `--check-config`: every effective setting, one `name value` a line.
+/// Returns the text of `--check-config`, which has a `name value` line for every effective setting.
 pub(super) fn text(config: &Config) -> String {
     let settings = collect(|source| match source {
         ReportedValue::Fixed(read) => read(config),

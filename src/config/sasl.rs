@@ -1,7 +1,9 @@
-//! `-S`: the logins of memcached's plain SASL password file, which the environment names.
+//! `-S`: reads the logins from memcached's plain-text SASL password file, which environment
+//! variables name.
 //!
-//! Only PLAIN is spoken, and Cyrus SASL's own database cannot be read. Either way the start fails
-//! rather than serving without the protection that was asked for.
+//! Only the PLAIN mechanism is supported, and Cyrus SASL's own database cannot be read. If the
+//! setup needs another mechanism or that database, the start fails, so that the server never runs
+//! without the protection that was asked for.
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -18,14 +20,15 @@ const HOW_TO: &str = "-S needs a text file of user@host:password lines (a databa
     cannot be read). Make one with `(umask 077; echo 'app@localhost:PASSWORD' >FILE)`, and set \
     MEMCACHED_SASL_PWDB=FILE or give -Y FILE instead of -S";
 
-/// What memcached.conf says, of the settings that matter here.
+/// The settings of SASL's `memcached.conf` that matter here.
 #[derive(Default)]
 struct Conf {
     mechanisms: Option<String>,
     database: Option<PathBuf>,
 }
 
-/// The password file.
+/// Returns the path of the password file, from `MEMCACHED_SASL_PWDB` or else from SASL's
+/// `memcached.conf`.
 pub(super) fn find_file() -> Result<PathBuf> {
     let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
     let conf_file = variable(CONF_PATH).and_then(|paths| {
@@ -49,7 +52,7 @@ pub(super) fn find_file() -> Result<PathBuf> {
     path.context(HOW_TO)
 }
 
-/// Returns at least one login.
+/// Reads the password file at `path`. Returns at least one login.
 pub(super) fn read_logins(path: &Path) -> Result<Vec<Credential>> {
     let logins = auth_file::read(path).map_err(|error| anyhow!("{error:#}. {HOW_TO}"))?;
     let host = nix::unistd::gethostname().unwrap_or_default();
@@ -73,8 +76,10 @@ fn read_conf(path: &Path) -> Result<Conf> {
     Ok(conf)
 }
 
-/// The logins that one line admits. A user without a realm is in that of this host's name. A line may
-/// have further fields, as in `ann:secret:1000:`, so the password may end at any colon, as in memcached.
+/// Returns every login that one line of the file allows.
+///
+/// If the user's realm is this host's name, a client may leave the realm out. A line may have
+/// further fields, as in `ann:secret:1000:`, so the password may end at any colon, as in memcached.
 fn spellings(login: &Credential, realm: &[u8]) -> Vec<Credential> {
     let Credential { user, password } = login;
     let users = [Some(&user[..]), user.strip_suffix(realm)];

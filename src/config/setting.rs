@@ -1,4 +1,5 @@
-//! One row of the table of settings: its name, what it takes, what it does and how it is shown.
+//! One row of the table of settings: an option's name, the value that it takes, its effect, and how
+//! it is reported.
 
 use std::ffi::OsStr;
 use std::fmt::{self, Display};
@@ -16,13 +17,14 @@ use super::{Config, ConfigDraft, Live};
 /// How an option is written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Name {
-    /// A flag of memcached's: a letter, and a long name unless that is empty.
+    /// One of memcached's flags, with its letter and its long name. The long name is empty if the
+    /// flag has none.
     Flag(char, &'static str),
-    /// A flag of our own, which has a long name alone.
+    /// A flag that memcached does not have. It has only a long name.
     Long(&'static str),
     /// An option of `-o`.
     Extended(&'static str),
-    /// Every option of `-o` whose name starts so.
+    /// Every option of `-o` whose name starts with this prefix.
     Family(&'static str),
     /// A word that belongs to no flag.
     Word,
@@ -40,12 +42,12 @@ impl Display for Name {
     }
 }
 
-/// What an option comes to.
+/// What happens when an option is given.
 pub(super) enum OptionEffect {
     Acts(Apply),
-    /// It is accepted with a warning, and the help says why it does nothing.
+    /// The option is accepted with a warning. Its help text says why it has no effect.
     Ignored,
-    /// It stops the start, and the help says why.
+    /// The option makes the start fail. Its help text says why.
     Refused,
 }
 
@@ -54,63 +56,66 @@ type Getter<From, To = String> = Box<dyn Fn(&From) -> To + Send + Sync>;
 
 /// Where a reported value comes from, and who sees it.
 pub(super) enum ReportedValue {
-    /// Fixed at start. `None` leaves the line out.
+    /// A value that is fixed at start. If the getter returns `None`, the line is left out.
     Fixed(Getter<Config, Option<String>>),
-    /// Commands can change it.
+    /// A value that can change while the server runs.
     Live(Getter<Live>),
-    /// For the host's operator and not for the server's clients: only `--check-config` prints it.
+    /// A value that clients must not see. Only `--check-config` prints it.
     Private(Getter<Config>),
 }
 
-/// An option, built up by the methods below.
+/// One option, which is declared by chaining the builder methods.
 pub(super) struct Setting {
     pub name: Name,
-    /// One sentence in Markdown, without its full stop.
+    /// The help text: one sentence in Markdown, without its full stop.
     pub help: &'static str,
     pub effect: OptionEffect,
-    /// What help calls the value. `None` for an option that takes none.
+    /// The name of the value in the help, such as `FILE`, or `None` if the option takes no value.
     pub placeholder: Option<&'static str>,
-    /// The only values allowed, or none for a value that is free.
+    /// The only values that are allowed. If this is empty, the value is not limited to a list.
     pub choices: Vec<String>,
-    /// Repeats add up instead of overriding each other.
+    /// Whether repeats of the option accumulate, instead of overriding each other.
     pub adds_up: bool,
-    /// Without it the server may be more open, so it is never passed over.
+    /// Whether the server may be less protected without the option. The start fails if such an
+    /// option would be ignored.
     pub protects: bool,
-    /// The lines of `stats settings` and `--check-config` that tell of it.
+    /// The option's lines in `stats settings` and `--check-config`.
     pub reports: Vec<(&'static str, ReportedValue)>,
-    /// The value of an option of `-o` that stands alone.
+    /// The value that an option of `-o` has when it is given without a value.
     implied: Option<&'static str>,
-    /// Set where memcached reads a number from the start of any word.
+    /// The kind of number to read from the start of a malformed value. It is set for the options
+    /// that memcached parses so leniently.
     digits: Option<Digits>,
     default: Option<String>,
 }
 
-/// One of memcached's flags.
+/// Declares one of memcached's flags.
 pub(super) fn flag(letter: char, name: &'static str, help: &'static str) -> Setting {
     Setting::new(Name::Flag(letter, name), help)
 }
 
-/// A flag that memcached does not have.
+/// Declares a flag that memcached does not have.
 pub(super) fn long(name: &'static str, help: &'static str) -> Setting {
     Setting::new(Name::Long(name), help)
 }
 
-/// An option of `-o`.
+/// Declares an option of `-o`.
 pub(super) fn extended(name: &'static str, help: &'static str) -> Setting {
     Setting::new(Name::Extended(name), help)
 }
 
-/// The options of `-o` whose names begin with `start`.
+/// Declares all the options of `-o` whose names begin with `start`.
 pub(super) fn family(start: &'static str, help: &'static str) -> Setting {
     Setting::new(Name::Family(start), help)
 }
 
-/// The words that belong to no flag.
+/// Declares the row for arguments that belong to no flag.
 pub(super) fn word(help: &'static str) -> Setting {
     Setting::new(Name::Word, help)
 }
 
-/// What an option takes and does. Without one of these it has no effect.
+/// The builder methods that say what value an option takes and what it does. An option that is
+/// given no action is accepted with a warning that it has no effect.
 impl Setting {
     fn new(name: Name, help: &'static str) -> Self {
         Self {
@@ -128,7 +133,7 @@ impl Setting {
         }
     }
 
-    /// Takes no value.
+    /// Makes the option a switch, which takes no value and calls `set`.
     pub(super) fn switch(self, set: fn(&mut ConfigDraft)) -> Self {
         self.acts(move |draft, _| {
             set(draft);
@@ -136,7 +141,7 @@ impl Setting {
         })
     }
 
-    /// Takes text that `parse` understands.
+    /// Makes the option take a value, which is read by `parse` and then passed to `set`.
     pub(super) fn value<T: 'static>(
         self,
         placeholder: &'static str,
@@ -149,7 +154,7 @@ impl Setting {
         })
     }
 
-    /// Takes a whole number within `range`.
+    /// Makes the option take a whole number within `range`.
     pub(super) fn integer<T>(
         self,
         placeholder: &'static str,
@@ -162,7 +167,7 @@ impl Setting {
         self.value(placeholder, move |text| integer(text, range.clone()), set)
     }
 
-    /// Takes the name of a file, or of a directory if the placeholder is `DIR`.
+    /// Makes the option take the path of a file, or of a directory if the placeholder is `DIR`.
     pub(super) fn path(
         self,
         placeholder: &'static str,
@@ -175,7 +180,7 @@ impl Setting {
         })
     }
 
-    /// Takes the name of one of `T`'s variants.
+    /// Makes the option take the name of one of `T`'s variants.
     pub(super) fn choice<T: ValueEnum + 'static>(
         mut self,
         placeholder: &'static str,
@@ -186,37 +191,40 @@ impl Setting {
         self.value(placeholder, parse, set)
     }
 
-    /// Takes a value, which is not read.
+    /// Makes the option take a value, without giving it an action that reads the value.
     pub(super) fn takes(mut self, placeholder: &'static str) -> Self {
         self.placeholder = Some(placeholder);
         self
     }
 
-    /// Stops the start.
+    /// Makes the start fail if the option is given.
     pub(super) fn refused(mut self) -> Self {
         self.effect = OptionEffect::Refused;
         self
     }
 
-    /// Stands for `value` when it is given without one.
+    /// Sets the value that the option has when it is given without a value.
     pub(super) fn implies(mut self, value: &'static str) -> Self {
         self.implied = Some(value);
         self
     }
 
-    /// Falls back, with a warning, on the number that memcached reads from a malformed value.
+    /// Makes the option accept a malformed value with a warning, by using the number at the start
+    /// of the value, as memcached does.
     pub(super) fn lenient(mut self, digits: Digits) -> Self {
         self.digits = Some(digits);
         self
     }
 
-    /// Repeats add up, so the command line has to replace a config file's instead of following them.
+    /// Makes repeats of the option accumulate. If the command line has such an option, its values
+    /// replace those of the config file instead of being added to them.
     pub(super) fn adds_up(mut self) -> Self {
         self.adds_up = true;
         self
     }
 
-    /// Limits who may connect or what they may do, so a start that would pass it over fails.
+    /// Marks the option as one that limits who may connect or what clients may do. The start fails
+    /// if a mistake in quoting would make the server ignore such an option.
     pub(super) fn protects(mut self) -> Self {
         self.protects = true;
         self
@@ -231,7 +239,8 @@ impl Setting {
     }
 }
 
-/// How an option is shown. Its first report also gives the default that help states.
+/// The builder methods that say how an option is reported. An option's first report also supplies
+/// the default that the help states.
 impl Setting {
     /// Reports a value that is fixed at start.
     pub(super) fn shows<T: Show + 'static>(
@@ -244,7 +253,8 @@ impl Setting {
         self.report(name, ReportedValue::Fixed(Box::new(read)), initial)
     }
 
-    /// Reports a value of a section that may be off, and then leaves it out.
+    /// Reports a value of a section that may be turned off. The line is left out while `section`
+    /// returns `None`.
     pub(super) fn shows_if<S: Default + 'static, T: Show + 'static>(
         self,
         section: fn(&Config) -> Option<&S>,
@@ -267,7 +277,7 @@ impl Setting {
         self.report(name, ReportedValue::Live(Box::new(read)), initial)
     }
 
-    /// Reports a value to `--check-config` alone.
+    /// Reports a value only in `--check-config`.
     pub(super) fn shows_privately<T: Show + 'static>(
         self,
         name: &'static str,
@@ -278,7 +288,8 @@ impl Setting {
         self.report(name, ReportedValue::Private(Box::new(read)), initial)
     }
 
-    /// States the default where the report spells it otherwise than the option would.
+    /// Sets the default that the help states, for when the report spells the value differently from
+    /// the option.
     pub(super) fn default(mut self, default: impl Display) -> Self {
         self.default = Some(default.to_string());
         self
@@ -291,21 +302,22 @@ impl Setting {
     }
 }
 
-/// Using a row.
+/// The methods that read and apply a finished row.
 impl Setting {
-    /// The default to state, for an option that takes a value and has one.
+    /// Returns the default to state in the help, if the option takes a value and has a default.
     pub(super) fn stated_default(&self) -> Option<&str> {
         let default = self.placeholder.and(self.default.as_deref());
         default.filter(|default| *default != UNSET)
     }
 
-    /// Whether the next word is the value even if it starts with a hyphen, as with memcached's
-    /// flags. For one of ours, that is more likely a value left out.
+    /// Returns whether the next argument is the option's value even if it starts with a hyphen.
+    /// That is so for memcached's flags. After one of ringcached's own flags, a hyphen more likely
+    /// means that the value was left out.
     pub(super) fn takes_any_word(&self) -> bool {
         matches!(self.name, Name::Flag(..))
     }
 
-    /// The help without its Markdown.
+    /// Returns the help text without its Markdown.
     pub(super) fn plain_help(&self) -> String {
         self.help.replace('`', "")
     }

@@ -13,7 +13,7 @@ pub(super) const UNSET: &str = "NULL";
 
 /// A value that can be shown.
 pub(super) trait Show {
-    /// The value as one token.
+    /// Returns the value as one token.
     fn show(&self) -> String;
 }
 
@@ -43,7 +43,8 @@ impl Show for f64 {
 
 impl Show for &str {
     fn show(&self) -> String {
-        /// With every byte beyond ASCII, these are all that could split a `STAT` line.
+        /// The characters that could split a `STAT` line, and `%` itself. Bytes beyond ASCII are
+        /// always escaped too.
         const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
         match *self {
             "" => UNSET.to_owned(),
@@ -70,7 +71,7 @@ impl<T: Show> Show for Option<T> {
     }
 }
 
-/// The word that picks `choice` on the command line.
+/// Returns the word that selects `choice` on the command line.
 pub(super) fn name_of(choice: impl ValueEnum) -> String {
     let value = choice.to_possible_value();
     value.map_or_else(String::new, |value| value.get_name().to_owned())

@@ -1,8 +1,8 @@
-//! Finds an option that protects the server where it would not be obeyed: inside another option's
-//! value, as in the single word `"-m 64 -Y file"`, or in a word that belongs to no flag.
+//! Detects a protective option in a place where it would be ignored: inside another option's value,
+//! as in the single argument `"-m 64 -Y file"`, or in an argument that belongs to no flag.
 //!
-//! memcached starts without such an option. Here the start fails, rather than serving with less
-//! protection than was asked for.
+//! memcached would start without the option. Here the start fails, so that the server never runs
+//! with less protection than was asked for.
 
 use std::ffi::OsStr;
 
@@ -16,7 +16,7 @@ pub(super) fn ensure_none(holder: Name, value: &OsStr) -> Result<()> {
     let value = value.to_string_lossy();
     let words = value.split(|c: char| c.is_whitespace() || matches!(c, ',' | '"' | '\''));
     for (place, word) in words.enumerate() {
-        // A file may well be called `ssl_key`.
+        // The first word is the option's own value, and may be a file with a name like `ssl_key`.
         let is_own_value = place == 0 && holder != Name::Word && !word.starts_with('-');
         if is_own_value {
             continue;
@@ -35,7 +35,8 @@ pub(super) fn ensure_none(holder: Name, value: &OsStr) -> Result<()> {
     Ok(())
 }
 
-/// The options that `word` would stand for as an argument, or as an entry of `-o`.
+/// Returns the options that `word` would stand for if it were an argument of its own, or an entry
+/// of `-o`.
 fn options_in(word: &str) -> Vec<&'static Setting> {
     let (name, value) = word.split_once('=').unwrap_or((word, ""));
     if let Some(start) = name.strip_prefix("--") {

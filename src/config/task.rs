@@ -1,10 +1,10 @@
-//! What the command can be asked to do.
+//! What the `ringcached` program can be asked to do.
 
 use clap::ValueEnum;
 
 use super::listen::ProbeTarget;
 
-/// What the command is to do.
+/// The action that the options have chosen.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum ProgramAction {
     Serve,

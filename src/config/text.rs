@@ -1,8 +1,8 @@
-//! Reads a small text file as editors really save it: with a byte-order mark, in UTF-16, with any
-//! line ending. Config and auth files both come through here.
+//! Reads a small text file in any form that editors save: with a byte-order mark, in UTF-16, or
+//! with any line ending. Config files and auth files are both read here.
 //!
-//! A legacy code page cannot be told from another, so its bytes are fine in a comment and an error
-//! anywhere else. No error quotes the file, which may hold passwords.
+//! Legacy code pages cannot be told apart, so bytes that are not valid UTF-8 are allowed in a
+//! comment and are an error anywhere else. No error quotes the file, because it may hold passwords.
 
 use std::fs::File;
 use std::io::Read;
@@ -21,7 +21,8 @@ pub(super) struct ConfigLine {
     pub text: String,
 }
 
-/// The lines of a text file, whose size is bounded.
+/// Returns the lines of a text file, without blank lines and comments. Fails if the file is larger
+/// than `MAX_FILE_BYTES`.
 pub(super) fn read_lines(path: &Path) -> Result<Vec<ConfigLine>> {
     let mut bytes = Vec::new();
     File::open(path)?
@@ -49,7 +50,8 @@ pub(super) fn read_lines(path: &Path) -> Result<Vec<ConfigLine>> {
         .collect())
 }
 
-/// Fails if `text`, taken from a [`ConfigLine`], stands for bytes that could not be decoded.
+/// Fails if `text`, which comes from a [`ConfigLine`], has control characters or had bytes that
+/// could not be decoded.
 pub(super) fn ensure_readable(text: &str) -> Result<()> {
     ensure!(
         !text.contains(char::REPLACEMENT_CHARACTER),
@@ -63,7 +65,7 @@ pub(super) fn ensure_readable(text: &str) -> Result<()> {
 }
 
 fn decode(bytes: &[u8]) -> Result<String> {
-    // Without a mark, UTF-16 shows in the zero half of its first character.
+    // UTF-16 without a byte-order mark is recognised by the zero byte in its first character.
     let unit_from = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
             anyhow::bail!("it is in UTF-32; save it as UTF-8")

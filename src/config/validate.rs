@@ -1,5 +1,5 @@
-//! From options that are each valid to a [`Config`] that is valid as a whole: the rules and the
-//! defaults that span several options.
+//! Turns options that are each valid into a [`Config`] that is valid as a whole. The rules and
+//! defaults that involve several options are here.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::NonZero;
@@ -10,7 +10,8 @@ use super::nodes::read_nodes;
 use super::values::{KB, MB};
 use super::{Config, ConfigDraft, Policy, SourceAddress, TlsMode, TlsSettings, WarmSettings, sasl};
 
-/// Settles what the options leave open, and reads the logins.
+/// Fills in the defaults that depend on other options, checks the combination, and reads the
+/// logins.
 pub(super) fn build(mut draft: ConfigDraft) -> Result<Config> {
     settle_tls(&mut draft)?;
     draft.network.plan(&mut draft.config)?;
@@ -46,7 +47,7 @@ pub(super) fn build(mut draft: ConfigDraft) -> Result<Config> {
     Ok(config)
 }
 
-/// Sets the number of threads, and the buffers that grow with that number unless they are given.
+/// Sets the number of threads, and the sizes of the buffers whose defaults grow with that number.
 fn settle_threads(draft: &mut ConfigDraft) {
     const BUFFER_BYTES_PER_THREAD: usize = 8 * MB;
     const THREADS_PER_WRITE_BUFFER_MB: usize = 4;
@@ -62,7 +63,8 @@ fn settle_threads(draft: &mut ConfigDraft) {
     *bytes = draft.write_buffer_bytes.unwrap_or(grown_bytes.max(*bytes));
 }
 
-/// The standard library counts the affinity mask and the cgroup's quota, in both its versions.
+/// Returns the number of cores that the process may use. The standard library takes account of the
+/// affinity mask, and of the quota in both cgroup v1 and v2.
 fn allowed_cores() -> usize {
     std::thread::available_parallelism().map_or(1, NonZero::get)
 }
@@ -134,7 +136,9 @@ fn settle_warming(draft: &mut ConfigDraft) -> Result<()> {
     Ok(())
 }
 
-/// Names other than `localhost` are not looked up. A server that is its own source only times out.
+/// Returns whether `source` is one of this server's own addresses. Host names other than
+/// `localhost` are not looked up. Missing such a case does little harm, because a server that is
+/// its own source only times out.
 fn is_own_address(source: &SourceAddress, config: &Config) -> bool {
     match source {
         SourceAddress::Unix(path) => config.network.unix_socket.as_ref() == Some(path),
@@ -157,7 +161,7 @@ fn settle_queues(draft: &mut ConfigDraft) -> Result<()> {
     const MOST: u32 = Policy::MAX_HOT_AND_WARM_PERCENT;
     let policy = &mut draft.config.store.policy;
     let hot = policy.hot_percent;
-    // Unless it is given, WARM shrinks to what HOT leaves, but never to nothing.
+    // Unless `warm_lru_pct` is given, it shrinks to what `hot_lru_pct` leaves, but not below 1.
     let fitting = policy.warm_percent.min(MOST - hot).max(1);
     let warm = draft.warm_percent.unwrap_or(fitting);
     ensure!(
@@ -187,7 +191,8 @@ fn settle_flash(config: &mut Config) {
     }
 }
 
-/// Refuses sockets that would get round a login or a client certificate.
+/// Fails if there is no socket, or if a socket would let clients bypass a login or a client
+/// certificate.
 pub(super) fn check_sockets(config: &Config) -> Result<()> {
     let udp = !config.network.udp_addresses.is_empty();
     ensure!(

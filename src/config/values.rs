@@ -11,12 +11,14 @@ pub(super) const KB: usize = 1 << 10;
 /// Bytes in a megabyte.
 pub(super) const MB: usize = 1 << 20;
 
-/// Far above any machine, and low enough that sums of sizes cannot overflow.
+/// The largest size that is accepted. It is far above the memory of any machine, and low enough
+/// that sums of sizes cannot overflow.
 const MAX_SIZE_BYTES: u64 = 1 << 50;
 
-/// Parses `64`, `32m`, `4G` or `1.5GiB`. Units are powers of 1024; a bare number counts `bare_unit`s.
+/// Parses a size such as `64`, `32m`, `4G` or `1.5GiB` into bytes. Units are powers of 1024, and a
+/// number without a unit is multiplied by `bare_unit`.
 fn size(text: &str, bare_unit: usize) -> Result<usize> {
-    // The crate would join the digits of two numbers into one.
+    // `parse_size` would read two numbers with a space between them as one number.
     let mut later_words = text.split_whitespace().skip(1);
     ensure!(
         !later_words.any(|word| word.contains(|c: char| c.is_ascii_digit())),
@@ -33,14 +35,15 @@ fn size(text: &str, bare_unit: usize) -> Result<usize> {
     }
 }
 
-/// A size in bytes that is whole megabytes, which is also what a bare number counts.
+/// Parses a size of at least `least` megabytes, and returns it in bytes, rounded down to whole
+/// megabytes. A number without a unit counts megabytes.
 pub(super) fn megabytes(text: &str, least: usize) -> Result<usize> {
     let megabytes = size(text, MB)? / MB;
     ensure!(megabytes >= least, "must be at least {least} MB");
     Ok(megabytes * MB)
 }
 
-/// The value of `-I`, in bytes.
+/// Parses the value of `-I` into bytes.
 pub(super) fn item_size(text: &str) -> Result<usize> {
     let bytes = size(text, 1)?;
     ensure!(
@@ -50,7 +53,7 @@ pub(super) fn item_size(text: &str) -> Result<usize> {
     Ok(bytes)
 }
 
-/// A whole number within `range`.
+/// Parses a whole number within `range`.
 pub(super) fn integer<T>(text: &str, range: RangeInclusive<T>) -> Result<T>
 where
     T: FromStr + PartialOrd + Display,
@@ -62,7 +65,7 @@ where
     })
 }
 
-/// A finite number above `floor`.
+/// Parses a finite number above `floor`.
 pub(super) fn factor_above(text: &str, floor: f64) -> Result<f64> {
     let factor = text.trim().parse::<f64>().ok();
     factor
@@ -70,13 +73,14 @@ pub(super) fn factor_above(text: &str, floor: f64) -> Result<f64> {
         .with_context(|| format!("expected a number above {floor}"))
 }
 
-/// A number that is meant to be from 0 to 1. The caller decides what any other stands for.
+/// Parses a fraction that should be from 0 to 1. Any finite number is returned, and the caller
+/// decides what one outside that range means.
 pub(super) fn share(text: &str) -> Result<f64> {
     let share = text.trim().parse::<f64>().ok();
     (share.filter(|share| share.is_finite())).context("expected a number from 0 to 1")
 }
 
-/// Permissions in octal.
+/// Parses file permissions in octal.
 pub(super) fn file_mode(text: &str) -> Result<u32> {
     let mode = u32::from_str_radix(text.trim(), 8).ok();
     mode.filter(|mode| *mode <= 0o7777)
@@ -91,7 +95,7 @@ pub(super) enum Digits {
 }
 
 impl Digits {
-    /// The number that `text` starts with, or 0 if it starts with none.
+    /// Returns the number that `text` starts with, or "0" if it does not start with a number.
     pub(super) fn leading_number(self, text: &str) -> &str {
         let is_digit = |c: char| match self {
             Self::Whole => c.is_ascii_digit(),
@@ -106,7 +110,8 @@ impl Digits {
     }
 }
 
-/// `; did you mean 'x'?` for the known name nearest to `typo`, or nothing when none is near.
+/// Returns `; did you mean 'x'?` with the known name nearest to `typo`, or an empty string if no
+/// name is near.
 pub(super) fn suggestion<'a>(typo: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     const LEAST_SIMILARITY: f64 = 0.75;
     let typo = typo.to_lowercase();
@@ -119,7 +124,7 @@ pub(super) fn suggestion<'a>(typo: &str, known: impl IntoIterator<Item = &'a str
         .unwrap_or_default()
 }
 
-/// As in memcached, only the first byte counts.
+/// Parses the value of `-D`. As in memcached, only the first byte counts.
 pub(super) fn delimiter(text: &str) -> Result<u8> {
     text.bytes().next().context("expected a character")
 }

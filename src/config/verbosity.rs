@@ -2,7 +2,7 @@
 
 use log::LevelFilter;
 
-/// The level for a count of `-v`, or for the argument of the `verbosity` command.
+/// Returns the log level for a count of `-v`, or for the argument of the `verbosity` command.
 pub(crate) fn log_level(verbosity: u32) -> LevelFilter {
     match verbosity {
         0 => LevelFilter::Info,

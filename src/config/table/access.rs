@@ -11,7 +11,7 @@ use crate::config::setting::{Setting, extended, flag};
 use crate::config::show::UNSET;
 use crate::config::values::delimiter;
 
-/// What ends the prefix of a key for `stats detail`, unless `-D` says otherwise.
+/// The byte that ends a key's prefix for `stats detail`, unless `-D` gives another.
 pub const DEFAULT_PREFIX_DELIMITER: u8 = b':';
 
 /// Which commands clients may use.
@@ -20,7 +20,8 @@ pub struct Rules {
     pub flush: bool,
     pub dump: bool,
     pub watch: bool,
-    /// What ends the prefix of a key, if `stats detail` is on from the start.
+    /// The byte that ends a key's prefix, if `-D` was given. `-D` also turns `stats detail` on from
+    /// the start.
     pub prefix_delimiter: Option<u8>,
     pub shutdown: bool,
 }
@@ -43,12 +44,13 @@ pub struct LoginSettings {
     pub auth_file: Option<PathBuf>,
     /// The password file that the environment names for `-S`.
     pub sasl_file: Option<PathBuf>,
-    /// The logins of both files at start, in their order. Empty exactly when no login is needed.
+    /// The logins that both files held at start, in their order. This is empty exactly when no
+    /// login is needed.
     pub credentials: Vec<Credential>,
 }
 
 impl LoginSettings {
-    /// The logins that the files hold now. A file without one is an error.
+    /// Reads the logins that the files hold now. Fails if a file has no login.
     pub fn read(&self) -> Result<Vec<Credential>> {
         let own = self.auth_file.as_deref().map(auth_file::read);
         let sasl = self.sasl_file.as_deref().map(sasl::read_logins);
@@ -57,7 +59,7 @@ impl LoginSettings {
     }
 }
 
-/// The settings for logins and forbidden commands.
+/// Returns the rows for logins and forbidden commands.
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
     vec![

@@ -1,10 +1,10 @@
-//! The flags that say where the options are, and what to do instead of serving.
+//! The flags that name further options, or that choose an action other than serving.
 
 use crate::config::listen::ProbeTarget;
 use crate::config::setting::{Setting, flag, long, word};
 use crate::config::task::ProgramAction;
 
-/// The options that say what the program is to do, and where its other options are.
+/// Returns the rows for the program's action, and for where its other options are.
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
     vec![
@@ -15,7 +15,7 @@ pub(super) fn settings() -> Vec<Setting> {
             .switch(|to| to.task = ProgramAction::Check),
         long("probe", "Exit with 0 if a server answers at this `host:port`, port or socket path, and with 1 if none does within 3 seconds")
             .value("ADDR", ProbeTarget::parse, |to, target| to.task = ProgramAction::Probe(target)),
-        // The command line splits the list, and looks each entry up in this table.
+        // This row has no action: `command_line` splits the list, and looks up each entry.
         flag('o', "extended", "Extended options, separated by commas; may be repeated")
             .takes("NAME[=VALUE]"),
         long("generate", "Print the man page or shell completions and exit")

@@ -1,8 +1,9 @@
-//! memcached's options that have no counterpart here. The help of each is the reason.
+//! memcached's options that have no counterpart here. Each option's help text says why.
 
 use crate::config::setting::{Setting, extended, family, flag};
 
-/// Options that tune parts which ringcached lacks. Their values are not read.
+/// Returns the options that tune parts which ringcached does not have. They are accepted with a
+/// warning, and their values are not read.
 #[rustfmt::skip]
 pub(super) fn ignored() -> Vec<Setting> {
     let flags = [
@@ -33,7 +34,8 @@ pub(super) fn ignored() -> Vec<Setting> {
     flags.into_iter().chain(options).collect()
 }
 
-/// Options whose absence would change behaviour or safety.
+/// Returns the options that make the start fail, because ignoring them would change the server's
+/// behaviour or safety.
 #[rustfmt::skip]
 pub(super) fn refused() -> Vec<Setting> {
     let settings = [

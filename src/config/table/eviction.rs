@@ -8,16 +8,19 @@ use crate::config::values::{Digits, factor_above};
 /// How eviction, page moves and the expiry sweep behave. `docs/memory.md` explains each field.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Policy {
-    /// False ranks items by their age alone, which approximates LRU.
+    /// Whether eviction uses the learned rank. If false, items are ranked by age alone, which
+    /// approximates LRU.
     pub segmented: bool,
-    /// These four size memcached's queues. They are kept only to be shown, since tools expect them.
+    /// memcached sizes its LRU queues by this field and the next three. They have no effect here,
+    /// and are kept only because tools expect to see them.
     pub hot_percent: u32,
     pub warm_percent: u32,
     pub hot_max_factor: f64,
     pub warm_max_factor: f64,
     /// Items stored with at most this many seconds to live are evicted last.
     pub temporary_ttl: Option<u32>,
-    /// 0: pages move only when a write needs one. 1: they follow the load. 2: sooner.
+    /// When pages move between classes: with 0 only when a write needs a page, with 1 as the load
+    /// shifts, and with 2 more eagerly.
     pub automove: u8,
     /// Whether expired items are swept in the background.
     pub crawler: bool,
@@ -27,7 +30,7 @@ pub struct Policy {
 }
 
 impl Policy {
-    /// memcached refuses more for HOT and WARM together.
+    /// The most that `hot_lru_pct` and `warm_lru_pct` may add up to, as in memcached.
     pub const MAX_HOT_AND_WARM_PERCENT: u32 = 80;
 }
 
@@ -49,7 +52,7 @@ impl Default for Policy {
     }
 }
 
-/// The settings for eviction and upkeep.
+/// Returns the rows for eviction and upkeep.
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
     let percent = || 1..=Policy::MAX_HOT_AND_WARM_PERCENT;
@@ -57,7 +60,8 @@ pub(super) fn settings() -> Vec<Setting> {
     vec![
         extended("lru_maintainer", "Evict by the learned rank (the default)")
             .switch(|to| to.config.store.policy.segmented = true)
-            // There is no such thread, but tools read the queues' settings only if this says so.
+            // There is no maintainer thread, but tools read the queues' settings only if this line
+            // says that there is.
             .shows_live("lru_maintainer_thread", |_| true)
             .shows_live("lru_segmented", |live| live.policy.segmented),
         extended("no_lru_maintainer", "Evict by age alone, as after `lru mode flat`")

@@ -1,4 +1,4 @@
-//! The flash tier, under the names of memcached's extstore.
+//! The settings of the flash tier, which use the names of memcached's extstore.
 
 use std::path::PathBuf;
 
@@ -8,11 +8,11 @@ use crate::config::ConfigDraft;
 use crate::config::setting::{Setting, extended};
 use crate::config::values::{Digits, MB, megabytes, share};
 
-/// A smaller file would have too few segments to keep some free.
+/// The smallest flash file. A smaller file would have too few segments to keep some free.
 const MIN_FILE_MEGABYTES: usize = 8;
-/// The write buffers take at most this fraction of `-m`.
+/// The write buffers take at most `-m` divided by this number.
 const QUEUE_DIVISOR: usize = 16;
-/// What memcached lets a file be set aside for.
+/// The buckets that memcached can reserve a file for.
 const BUCKETS: [&str; 6] = [
     "default",
     "compact",
@@ -22,17 +22,18 @@ const BUCKETS: [&str; 6] = [
     "old",
 ];
 
-/// One `ext_path`.
+/// One flash file, as an `ext_path` option gives it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FlashFile {
     pub path: PathBuf,
     pub bytes: u64,
-    /// Whether it names one of memcached's buckets, which has no effect.
+    /// Whether the option names a bucket other than `default`. A bucket has no effect here, and
+    /// causes a warning.
     pub(in crate::config) has_bucket: bool,
 }
 
 impl FlashFile {
-    /// From `FILE:SIZE`, or `FILE:SIZE:BUCKET`.
+    /// Parses `FILE:SIZE` or `FILE:SIZE:BUCKET`.
     fn parse(text: &str) -> Result<Self> {
         let bucket = text
             .rsplit_once(':')
@@ -51,16 +52,16 @@ impl FlashFile {
     }
 }
 
-/// What is fixed at start. The tier is on if there are files.
+/// The flash settings that are fixed at start. The tier is on if `files` is not empty.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FlashSettings {
     pub files: Vec<FlashFile>,
-    /// The limit on the size of a segment.
+    /// The largest size of a segment, in bytes.
     pub page_bytes: usize,
     pub write_buffer_bytes: usize,
-    /// Those that read for the epoll driver.
+    /// The number of threads that read from flash when the driver is epoll.
     pub threads: usize,
-    /// In bytes a second.
+    /// The most bytes to write to flash in a second, or `None` for no limit.
     pub write_limit: Option<usize>,
 }
 
@@ -77,27 +78,30 @@ impl Default for FlashSettings {
 }
 
 impl FlashSettings {
-    /// What may wait to be written, beside a store of this size.
+    /// Returns how many bytes may wait to be written to flash, when `-m` is `memory_bytes`.
     pub fn queue_bytes(&self, memory_bytes: usize) -> usize {
         (memory_bytes / QUEUE_DIVISOR / MB * MB).clamp(MB, self.write_buffer_bytes)
     }
 
-    /// The part of a store of this size that the write buffers take. A tiny one gives up none.
+    /// Returns how much of `memory_bytes` is set aside for the write buffers. Nothing is set aside
+    /// without flash, or from a store of less than 16 MB.
     pub(in crate::config) fn reserved_bytes(&self, memory_bytes: usize) -> usize {
         let is_taken = !self.files.is_empty() && memory_bytes >= QUEUE_DIVISOR * MB;
         usize::from(is_taken) * self.queue_bytes(memory_bytes)
     }
 }
 
-/// What the `extstore` command can change. `docs/flash.md` explains each field.
+/// The flash settings that the `extstore` command can change. `docs/configuration.md` describes
+/// them under their `ext_` names.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct FlashPolicy {
     pub min_value_bytes: u32,
-    /// 0 leaves values on flash however often they are read.
+    /// One read in this many moves its value back into memory. 0 leaves values on flash however
+    /// often they are read.
     pub recache_rate: u32,
-    /// The segments to keep free. `None` follows from their number.
+    /// The number of segments to keep free. With `None`, it is derived from the number of segments.
     pub compact_under: Option<u32>,
-    /// Only a segment with less live data than this share is compacted.
+    /// A segment is compacted only if the fraction of it that is live data is below this ratio.
     pub max_live_ratio: f64,
     pub drop_unread: bool,
 }
@@ -114,7 +118,7 @@ impl Default for FlashPolicy {
     }
 }
 
-/// The settings for values on flash.
+/// Returns the rows for the flash tier.
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
     vec![
@@ -157,7 +161,8 @@ pub(super) fn settings() -> Vec<Setting> {
     ]
 }
 
-/// memcached takes any number.
+/// Sets `ext_max_frag`. memcached accepts any number, so a value outside 0 to 1 is clamped with a
+/// warning instead of being refused.
 fn set_max_live_ratio(to: &mut ConfigDraft, given: f64) {
     let share = given.clamp(0.0, 1.0);
     if share != given {

@@ -1,4 +1,4 @@
-//! How much memory there is, and how it is cut up.
+//! The settings for the amount of memory, and for how it is divided into size classes.
 
 use anyhow::Result;
 
@@ -7,31 +7,33 @@ use crate::config::setting::{Setting, extended, flag, long};
 use crate::config::values::{Digits, MB, factor_above, item_size, megabytes};
 use crate::config::{Config, ConfigDraft};
 
-/// What is fixed for the life of a store, and the policy that it starts with.
+/// The options that are fixed for the life of a store, and the policy that the store starts with.
 #[derive(Clone, Debug)]
 pub struct StoreOptions {
     /// Memory for items and the index. `-m` gives a whole number of megabytes, at least two.
     pub memory_bytes: u64,
-    /// The part of it that is left to the flash tier's write buffers.
+    /// The part of `memory_bytes` that is set aside for the flash tier's write buffers.
     pub reserved_bytes: u64,
-    /// How far the limit may be raised later. Only address space is reserved for it.
+    /// The most that the memory limit may be raised to later. Only address space is reserved for
+    /// the difference.
     pub ceiling_bytes: u64,
-    /// The threads that serve requests, from which the number of shards follows.
+    /// The number of threads that serve requests, from which the number of shards is derived.
     pub threads: usize,
     pub max_value_bytes: usize,
-    /// Ratio of one class's chunk size to the last one's.
+    /// The ratio of each class's chunk size to that of the class before it.
     pub growth_factor: f64,
     /// Room for key, value and flags in the smallest class.
     pub min_payload_bytes: usize,
-    /// False refuses writes to a full store.
+    /// Whether a full store evicts items. If false, it refuses writes instead.
     pub evictions: bool,
-    /// False gives every item the CAS value 0, and fails every comparison.
+    /// Whether items have CAS values. If false, every item has the CAS value 0, and every
+    /// comparison fails.
     pub cas: bool,
-    /// Keep a histogram of item sizes.
+    /// Whether to keep a histogram of item sizes.
     pub track_sizes: bool,
-    /// Compress small values with dictionaries that are learned from the values.
+    /// Whether to compress small values, with dictionaries that are learned from the values.
     pub compress: bool,
-    /// A server draws this secret at each start.
+    /// The secret of the key hash. A server draws a random one at each start.
     pub hash_seed: u64,
     pub policy: Policy,
 }
@@ -56,7 +58,7 @@ impl Default for StoreOptions {
     }
 }
 
-/// How the process takes its memory, and what it takes beside the store's.
+/// How the process acquires its memory, and how much it may use outside the store.
 #[derive(Clone, Debug)]
 pub struct MemorySettings {
     pub lazy_memory: bool,
@@ -75,7 +77,7 @@ impl Default for MemorySettings {
     }
 }
 
-/// The settings for memory and its size classes.
+/// Returns the rows for memory and its size classes.
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
     let initial = Config::initial();

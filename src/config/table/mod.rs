@@ -1,5 +1,6 @@
-//! The table of settings: every flag and every option of `-o`, declared once, in the order of the
-//! help. A section's file has its rows, the struct that they fill, and the defaults.
+//! The table of settings, which declares every flag and every option of `-o` once, in the order of
+//! the help. Each section has a file with its rows, the struct that the rows fill, and the
+//! defaults.
 //!
 //! After a change, `UPDATE_DOCS=1 cargo test --lib reference` rewrites the manual's tables.
 
@@ -37,7 +38,7 @@ pub(super) struct SettingSection {
     pub settings: Vec<Setting>,
 }
 
-/// The whole table.
+/// Returns the whole table, section by section.
 pub(super) fn sections() -> &'static [SettingSection] {
     static TABLE: LazyLock<Vec<SettingSection>> = LazyLock::new(|| {
         let section = |title, settings| SettingSection { title, settings };
@@ -60,12 +61,12 @@ pub(super) fn sections() -> &'static [SettingSection] {
     &TABLE
 }
 
-/// Every row of the table.
+/// Returns every row of the table.
 pub(super) fn settings() -> impl Iterator<Item = &'static Setting> {
     sections().iter().flat_map(|section| &section.settings)
 }
 
-/// The row of the option of `-o` that is called `name`.
+/// Returns the row for the option of `-o` that is called `name`.
 pub(super) fn extended(name: &str) -> Option<&'static Setting> {
     settings().find(|setting| match setting.name {
         Name::Extended(known) => known == name,

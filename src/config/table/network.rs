@@ -21,11 +21,11 @@ pub struct NetworkSettings {
     /// TCP listeners, in the order given. Port 0 asks for a free port.
     pub listeners: Vec<ListenAddress>,
     pub udp_addresses: Vec<SocketAddr>,
-    /// No `-l` was given, so the network is served on loopback alone.
+    /// Whether no `-l` was given, so that the server listens only on loopback.
     pub default_listen: bool,
     pub unix_socket: Option<PathBuf>,
     pub unix_mode: u32,
-    /// What the Unix socket and UDP speak. Each TCP listener names its own protocol.
+    /// The protocol of the Unix socket and of UDP. Each TCP listener has its own protocol.
     pub protocol: Protocol,
     pub backlog: i32,
     /// The `SO_MARK` of the cache's network sockets.
@@ -34,7 +34,7 @@ pub struct NetworkSettings {
     pub idle_timeout: Option<Duration>,
     /// Requests that one connection may run before the others have their turn.
     pub requests_per_turn: usize,
-    /// Whether each thread keeps to one core, where there is one for each.
+    /// Whether each thread is pinned to a core, when there is one thread for each allowed core.
     pub pin_threads: bool,
     /// Whether a connection goes to the thread on the core where its packets arrive.
     pub steer_connections: bool,
@@ -75,7 +75,7 @@ pub enum IoChoice {
     Epoll,
 }
 
-/// The settings for listeners and connections.
+/// Returns the rows for listeners and connections.
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
     vec![
@@ -114,7 +114,7 @@ pub(super) fn settings() -> Vec<Setting> {
             .lenient(Digits::Whole)
             .shows("maxconns", |c| c.network.max_connections),
         flag('b', "listen-backlog", "Length of each listener's queue of connections not yet accepted; the kernel caps it at `net.core.somaxconn`")
-            // The kernel takes a negative length for the longest.
+            // The kernel treats a negative length as the maximum.
             .integer("N", i32::MIN..=i32::MAX, |to, length| to.config.network.backlog = length)
             .lenient(Digits::Whole)
             .shows("tcp_backlog", |c| c.network.backlog),
@@ -159,7 +159,7 @@ fn protocol(config: &Config) -> String {
     }
 }
 
-/// The listeners as `-l` would name them.
+/// Returns the listeners in the syntax of `-l`.
 fn listeners(config: &Config) -> String {
     let spell = |&ListenAddress {
                      address,

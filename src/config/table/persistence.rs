@@ -8,17 +8,19 @@ use crate::config::listen::primary_address;
 use crate::config::setting::{Setting, flag, long};
 use crate::config::show::name_of;
 
-/// What is kept and where, and the server's roles in replication.
+/// Where the cache is saved, and the server's roles in replication.
 #[derive(Clone, Debug, Default)]
 pub struct PersistenceSettings {
-    /// Never set together with `memory_file`.
+    /// The directory of `--data-dir`. It is never set together with `memory_file`.
     pub data_dir: Option<PathBuf>,
     pub memory_file: Option<PathBuf>,
-    /// `None` for no journal. Set only together with `data_dir`.
+    /// When the journal is synced, or `None` if there is no journal. It is set only together with
+    /// `data_dir`.
     pub journal: Option<SyncPolicy>,
     pub allow_replicas: bool,
     pub allow_follow: bool,
-    /// `host:port`, left unresolved so that each reconnection looks the name up again.
+    /// The primary's `host:port`. It is left unresolved, so that each reconnection looks the name
+    /// up again.
     pub replica_of: Option<String>,
 }
 
@@ -31,7 +33,7 @@ pub enum SyncPolicy {
     Always,
 }
 
-/// The settings for snapshots, the journal and replication.
+/// Returns the rows for snapshots, the journal and replication.
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
     vec![

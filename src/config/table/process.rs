@@ -4,23 +4,25 @@ use std::path::PathBuf;
 
 use crate::config::setting::{Setting, flag, long};
 
-/// What only the `ringcached` command acts on.
+/// The settings for the process. Only the `ringcached` program acts on them, and an embedded server
+/// does not.
 #[derive(Clone, Debug, Default)]
 pub struct ProcessSettings {
-    /// When set, every path of every setting is absolute, since a daemon leaves its directory.
+    /// Whether to run in the background. If so, every path in the settings is absolute, because a
+    /// daemon changes its working directory.
     pub daemon: bool,
     pub pid_file: Option<PathBuf>,
     pub log_file: Option<PathBuf>,
     pub verbosity: u8,
     pub user: Option<String>,
-    /// In place of the user's primary group.
+    /// The group to run as, instead of the user's primary group.
     pub group: Option<String>,
     pub core_dumps: bool,
     /// Whether a supervisor starts the server again when it ends.
     pub is_supervised: bool,
 }
 
-/// The settings for the process.
+/// Returns the rows for the process.
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
     vec![

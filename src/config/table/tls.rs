@@ -13,18 +13,21 @@ use crate::config::{Config, ConfigDraft};
 pub struct TlsSettings {
     /// This server's certificate, followed by those of its issuers.
     pub chain_cert: PathBuf,
-    /// The first certificate's private key: the same file, unless `ssl_key` names another.
+    /// The file with the private key of the server's certificate. It is the same as `chain_cert`,
+    /// unless `ssl_key` names another file.
     pub key: PathBuf,
-    /// What peers are checked against. Present whenever a listener asks clients for certificates.
+    /// The file with the authorities that peers' certificates are checked against. It is present
+    /// whenever a listener asks clients for certificates.
     pub ca_cert: Option<PathBuf>,
-    /// memcached's number, 0 to 3. Each listener's mode already reflects it.
+    /// The value of `ssl_verify_mode`, from 0 to 3 as in memcached. Each listener's `TlsMode`
+    /// already reflects it.
     pub verify_mode: u8,
     pub min_version: TlsVersion,
     pub handshake_timeout: Duration,
 }
 
 impl Default for TlsSettings {
-    /// Without files: an empty path stands for one that no option has named yet.
+    /// Returns the defaults. An empty path means that no option has named that file yet.
     fn default() -> Self {
         Self {
             chain_cert: PathBuf::new(),
@@ -37,14 +40,14 @@ impl Default for TlsSettings {
     }
 }
 
-/// The oldest version of TLS that is spoken.
+/// The oldest version of TLS that is accepted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TlsVersion {
     V1_2,
     V1_3,
 }
 
-/// The settings for TLS.
+/// Returns the rows for TLS.
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
     vec![
@@ -85,7 +88,7 @@ fn enabled(config: &Config) -> Option<&TlsSettings> {
     config.tls.as_ref()
 }
 
-/// `None` for a version that is too old to be spoken.
+/// Parses `ssl_min_version`. Returns `None` for a version before TLS 1.2, which is not supported.
 fn min_version(text: &str) -> Result<Option<TlsVersion>> {
     Ok(match text.to_ascii_lowercase().as_str() {
         "0" | "1" | "tlsv1.0" | "tlsv1.1" => None,

@@ -1,4 +1,4 @@
-//! Warming from other servers.
+//! The settings for warming, which fills the cache from other servers while it serves.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -10,18 +10,23 @@ use crate::config::listen::primary_address;
 use crate::config::setting::{Setting, long};
 use crate::config::values::{MB, megabytes};
 
-/// Where a server that starts empty gets its items, and within which bounds.
+/// Where a server that starts empty gets its items, and the limits on that work.
 #[derive(Clone, Debug, PartialEq)]
 pub struct WarmSettings {
-    /// Empty for a server that does not warm.
+    /// The servers of `--warm-from`. This is empty if the server does not warm.
     pub sources: Vec<SourceAddress>,
-    /// The pace of the background copy. 0 for no copy, as always with several sources.
+    /// The rate of the background copy. 0 turns the copy off, and is always used with several
+    /// sources.
     pub bytes_per_second: u64,
-    /// Whether the copy and `time` begin only with the first request for a key.
+    /// Whether the copy and the countdown of `time` begin only when a client first uses a key.
     pub is_deferred: bool,
+    /// How long keys are still fetched from the sources while no copy makes progress.
     pub time: Duration,
+    /// How long a request waits for a silent source.
     pub timeout: Duration,
+    /// Warming ends once clients have written or deleted more keys than this.
     pub max_writes: usize,
+    /// The lifetime given to an item from a source that cannot report the real one.
     pub guessed_lifetime: Duration,
 }
 
@@ -33,7 +38,7 @@ impl Default for WarmSettings {
             is_deferred: false,
             time: Duration::from_secs(600),
             timeout: Duration::from_millis(200),
-            // Just under what tables of 72 MB hold.
+            // This is just under the number of written keys that fit in 72 MB of hash tables.
             max_writes: 7_000_000,
             guessed_lifetime: Duration::from_secs(30),
         }
@@ -44,16 +49,17 @@ impl Default for WarmSettings {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum SourceAddress {
     Tcp {
-        /// Left unresolved, so that each connection looks the name up again.
+        /// The address is left unresolved, so that each connection looks the name up again.
         host_and_port: String,
-        /// Cleared by `notls:`. TLS is spoken only if the server has `-Z` too.
+        /// False if the address has the prefix `notls:`. Even if true, TLS is used only if this
+        /// server has `-Z`.
         allows_tls: bool,
     },
     Unix(PathBuf),
 }
 
 impl SourceAddress {
-    /// Whether a server with `-Z` speaks TLS to this source.
+    /// Returns whether a server with `-Z` uses TLS to this source.
     pub fn allows_tls(&self) -> bool {
         match self {
             Self::Tcp { allows_tls, .. } => *allows_tls,
@@ -84,7 +90,7 @@ impl fmt::Display for SourceAddress {
     }
 }
 
-/// The settings for warming.
+/// Returns the rows for warming.
 #[rustfmt::skip]
 pub(super) fn settings() -> Vec<Setting> {
     vec![
@@ -113,7 +119,8 @@ pub(super) fn settings() -> Vec<Setting> {
     ]
 }
 
-/// Sizes are rounded down to whole megabytes, which must not turn a slow copy into no copy.
+/// Refuses a rate between 0 and 1 MB. Sizes are rounded down to whole megabytes, which would turn a
+/// slow copy into no copy.
 fn whole_rate(text: &str, bytes: usize) -> Result<usize> {
     ensure!(
         bytes > 0 || text.trim() == "0",

@@ -9,7 +9,7 @@ use crate::config::auth_file::Credential;
 const DEBIAN: &str = "# The cache's settings\n-d\nlogfile /var/log/cache.log\n\n-m 4G\n-p 7\n-u memcache\n-l 127.0.0.1\n-l ::1\n-o idle_timeout=5\n";
 const RED_HAT: &str = "PORT=\"7\"\nUSER=\"memcached\"\nMAXCONN=\"9\"\nCACHESIZE=\"128\"\nOPTIONS=\"-l 127.0.0.1,::1 -M\"\n";
 
-/// Starts from `flag FILE` and `more`, with `contents` in the file.
+/// Writes `contents` to a file, and builds a config from the arguments `flag FILE` and `more`.
 fn load(flag: &str, contents: impl AsRef<[u8]>, more: &str) -> Result<Config> {
     let mut file = tempfile::NamedTempFile::new().unwrap();
     file.write_all(contents.as_ref()).unwrap();
@@ -38,7 +38,7 @@ fn assert_file_refused(flag: &str, contents: &[u8], line: usize, cause: &str) ->
     message
 }
 
-/// The same text as different editors and habits save it.
+/// Returns `text` in each of the forms in which editors may save it.
 fn as_saved(text: &str) -> Vec<Vec<u8>> {
     let marked = format!("\u{feff}{text}");
     let utf16 =

@@ -1,9 +1,9 @@
-//! Command lines that memcached starts with, and what it makes of them.
+//! Checks that command lines which memcached accepts have the same meaning here.
 
 use super::{assert_refused, config};
 use crate::config::{Config, TlsMode};
 
-/// Checks that `args` come to the same as `plain`, and returns their warnings.
+/// Checks that `args` give the same settings as `plain`, and returns the warnings for `args`.
 #[track_caller]
 fn assert_means(args: &[&str], plain: &str) -> Vec<String> {
     let read = Config::from_args(args).unwrap_or_else(|error| panic!("{args:?}: {error:#}"));

@@ -8,7 +8,7 @@ use crate::config::table::{self, SettingSection};
 const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/configuration.md");
 const END: &str = "<!-- end of generated table -->";
 
-/// The option with all its names and its value.
+/// Returns the option as the manual writes it, with all its names and its value.
 fn usage(setting: &Setting) -> String {
     let value = match &setting.choices[..] {
         [] => setting.placeholder.map(str::to_owned),
