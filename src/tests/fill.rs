@@ -1,4 +1,5 @@
-//! The gate, with the test in the place of a source that moves its items.
+//! Tests `command/gate.rs`. The test itself plays a source that moves its items, as the old process
+//! does in an upgrade.
 
 use std::time::Duration;
 

@@ -18,7 +18,8 @@ fn session_on(file: Arc<dyn File>) -> Conversation {
         it.options.memory_bytes = 6 << 20;
         it.options.max_value_bytes = 256 << 10;
         it.options.policy.flash.recache_rate = u32::MAX;
-        // Otherwise the values that nobody reads would never displace those that the tests have read.
+        // Evict by age. Otherwise the filler values, which nobody reads, would never displace the
+        // values that the tests have read.
         it.options.policy.segmented = false;
     });
     Conversation::on(Rig::on_flash(setup, file, 16))
@@ -33,7 +34,8 @@ fn stub_of(rig: &Rig, key: &str) -> Option<Stub> {
     (store.stubs().find(store.key(key.as_bytes()), rig.now())).map(|it| it.stub)
 }
 
-/// Writes one of a bounded set of other values, so that the log goes round and nothing is evicted.
+/// Writes a filler value under one of 100 keys. There are few enough keys that the flash log wraps
+/// around without evicting anything.
 fn write_other(rig: &Rig) {
     let (store, number) = (&rig.service.store, fastrand::u32(..100));
     let put = Put::new(Mode::Set, &[0; 100_000], 0, Expiry::NEVER);
@@ -51,7 +53,7 @@ fn press_until(rig: &Rig, is_done: impl Fn() -> bool) {
     }));
 }
 
-/// Leaves the values of these keys in the file.
+/// Writes filler values until the values of `keys` have moved to the flash file.
 fn spill(rig: &Rig, keys: &[impl AsRef<str>]) {
     press_until(rig, || {
         keys.iter().all(|key| stub_of(rig, key.as_ref()).is_some())
@@ -69,7 +71,7 @@ fn count(rig: &Rig, event: FlashEvent) -> u64 {
         .get(event)
 }
 
-/// Sends the request, and takes the reads that it has caused.
+/// Sends the request, and returns the disk reads that it has caused.
 fn begin(session: &mut Conversation, request: &str) -> Vec<DiskRead> {
     session
         .link
@@ -80,7 +82,7 @@ fn begin(session: &mut Conversation, request: &str) -> Vec<DiskRead> {
     std::iter::from_fn(|| reads.next_read(now)).collect()
 }
 
-/// Ends the reads, the last one first, and returns the replies.
+/// Completes the disk reads in reverse order, and returns the replies.
 fn end(session: &mut Conversation, reads: Vec<DiskRead>) -> String {
     let now = session.rig.now();
     for mut read in reads.into_iter().rev() {
@@ -244,7 +246,7 @@ fn a_read_sees_whatever_has_happened_to_its_key_while_the_disk_worked() {
                 "stats",
                 "badcrc_from_extstore=0 miss_from_extstore=0 evictions=0",
             );
-            // Where nothing else has ended the first read's record, compaction has moved it.
+            // The value is unchanged but compaction has moved it, so it must be read a second time.
             if other == "mn" && reuses_the_segment {
                 assert_eq!(count(&session.rig, FlashEvent::ValueRead), 2);
             }
@@ -375,7 +377,8 @@ fn clients_that_do_not_read_hold_bounded_memory_and_delay_nobody() {
         session.rig.settle_flash();
     }
     assert!(stalled.iter().all(|link| link.wait() == Wait::Output));
-    // Past the bound they share values in the store, in place of each having its own.
+    // Once the memory for sending from flash is used up, the clients share values that have moved
+    // back into the store, instead of each holding its own copy.
     assert!(count(&session.rig, FlashEvent::Hit) * 200_000 < 13 << 20);
     session.play("get k7 => VALUE k7 0 200000|{200000}|END");
     stalled

@@ -53,7 +53,7 @@ fn a_key_that_is_missed_again_and_again_does_not_distort_the_other_causes() {
     let mut cache = Cache::new(64);
     keys("expired:", 20_000).for_each(|key| cache.set(&key, 10, 1));
     cache.pass(2000);
-    // Both a key in the sample and one outside it.
+    // Try a key that is in the sample, and then a key that is not.
     for is_sampled in [true, false] {
         let hot = keys("hot:", 1000).find(|key| {
             cache.ask("stats reset");

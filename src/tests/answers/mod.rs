@@ -1,4 +1,5 @@
-//! The estimates of `stats sizing`, `stats misses` and `stats prefixes`, against what has really happened.
+//! Compares the estimates of `stats sizing`, `stats misses` and `stats prefixes` with what has
+//! really happened.
 
 mod misses;
 mod prefixes;
@@ -8,7 +9,8 @@ use std::collections::BTreeMap;
 
 use crate::connection::harness::{ClientLink, Rig, Setup};
 
-/// The thread of the analysis would have been woken after at most so many requests.
+/// The number of requests between runs of the analysis. In a real server, the analysis thread would
+/// be woken at least this often.
 const REQUESTS_PER_ANALYSIS: usize = 1000;
 
 /// A server and one client, with the background work that a real server would do.
@@ -29,7 +31,7 @@ impl StatLines {
         value.unwrap_or_else(|| panic!("no {name} in {self:?}"))
     }
 
-    /// Asserts that the figure is within this share of the `truth`.
+    /// Asserts that the stat `name` differs from `truth` by at most the fraction `share` of it.
     #[track_caller]
     fn assert_near(&self, name: &str, truth: usize, share: f64) {
         let error = (self.number(name) - truth as f64).abs();
@@ -78,7 +80,7 @@ impl Cache {
         assert_eq!(self.ask(&request), b"STORED\r\n");
     }
 
-    /// Whether the read hits.
+    /// Reads the key, and returns whether the read hit.
     fn get(&mut self, key: &str) -> bool {
         self.ask(&format!("mg {key}")) == b"HD\r\n"
     }
@@ -114,7 +116,7 @@ fn a_few_requests_give_no_estimate_but_say_what_there_is() {
         assert_eq!(stats.number("window_seconds"), 7.0);
         assert!(!stats.0.contains_key(estimate));
     }
-    // So few items and reads are all seen.
+    // With so few items and reads, the sample includes all of them.
     let prefixes = cache.stats("prefixes");
     let figures = ["a:items", "a:bytes", "a:gets", "a:hits", "a:evictions"];
     assert_eq!(

@@ -11,7 +11,8 @@ fn a_prefix_with_a_tenth_of_the_memory_is_within_a_quarter_whatever_its_sizes() 
     for (prefix, count, len) in loads {
         keys(&format!("{prefix}:"), count).for_each(|key| cache.set(&key, len, 0));
     }
-    // Half of these reads miss, and they take the three ways to an item.
+    // Half of the `user:` reads miss. They use `get`, `mg` and `gat`, which take different paths to
+    // an item.
     for (number, key) in keys("user:", 40_000).enumerate() {
         cache.ask(&format!("{} {key}", ["get", "mg", "gat 0"][number % 3]));
         cache.get(&format!("page:{}", number % 40));
@@ -59,7 +60,8 @@ fn keys_without_the_delimiter_or_with_countless_prefixes_are_grouped_by_their_le
             assert!(cache.get(&key));
         }
         cache.set(&format!("user7/{number}"), 10, 0);
-        // So many reads are picked that their prefixes overflow a slot of the window many times.
+        // Let time pass, because so many reads are sampled that their prefixes overflow one time
+        // slot of the window many times over.
         cache.rig.advance(1);
     }
     let stats = cache.stats("prefixes");

@@ -1,4 +1,5 @@
-//! Each load runs on a store of every size. `scripts/bench sizing` does the same at length, with real servers.
+//! Checks `stats sizing` by running each workload on a store of each size that it estimates.
+//! `scripts/bench sizing` does the same at length, with real servers.
 
 use fastrand::Rng;
 
@@ -7,8 +8,11 @@ use super::{Cache, keys};
 const MEGABYTES: u64 = 32;
 const PERCENTS: [u64; 5] = [25, 50, 100, 200, 400];
 
-/// Runs `request` so many times on each size, ten times in a millisecond. It returns whether its read has hit.
-/// Asserts that the estimates are within 2 points on average and 4 at worst, and returns the real ratios.
+/// Calls `request` `requests` times on a store of each size, at ten calls a millisecond. `request`
+/// returns whether its read hit.
+///
+/// Asserts that the estimated hit ratios are within 2 percentage points on average and 4 at worst,
+/// and returns the real ratios.
 #[track_caller]
 fn assert_accurate(requests: usize, request: impl Fn(&mut Cache, &mut Rng) -> bool) -> [f64; 5] {
     let runs = PERCENTS.map(|percent| {
@@ -31,7 +35,7 @@ fn assert_accurate(requests: usize, request: impl Fn(&mut Cache, &mut Rng) -> bo
     real
 }
 
-/// One of 30,000 keys, by Zipf's law with the exponent 2/3.
+/// Picks one of 30,000 keys, by Zipf's law with the exponent 2/3.
 fn zipf(random: &mut Rng) -> usize {
     (random.f64().powi(3) * 30_000.0) as usize
 }

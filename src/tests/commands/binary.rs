@@ -17,7 +17,8 @@ const NOT_NUMERIC: u16 = 0x06;
 const UNKNOWN: u16 = 0x81;
 
 impl Conversation {
-    /// The responses to `request`, each of which must echo its opcode and opaque.
+    /// Sends `request`, and returns the responses. Each response must echo the request's opcode and
+    /// opaque.
     pub fn call(&mut self, request: &Packet) -> Vec<Packet> {
         let mut bytes = &self.exchange(&request.request())[..];
         let responses: Vec<_> = iter::from_fn(|| Packet::take_response(&mut bytes)).collect();
@@ -31,7 +32,7 @@ impl Conversation {
         self.call(request).iter().map(|r| r.status).collect()
     }
 
-    /// The value of the key `a`.
+    /// Returns the value of the key `a`.
     fn value(&mut self) -> Option<String> {
         let response = self.call(&Packet::new(0x00, b"", b"a", b"")).remove(0);
         (response.status == OK).then(|| String::from_utf8_lossy(&response.value).into_owned())

@@ -1,4 +1,4 @@
-//! The moment at which an item goes, whichever command has set its time.
+//! The exact moment at which an item expires, whichever command has set its expiry.
 
 use crate::connection::harness::Setup;
 use crate::connection::harness::conversation::{Conversation, check};
@@ -23,7 +23,7 @@ fn every_command_that_sets_a_time_keeps_it_to_the_millisecond() {
         "ms a 1|1|md a I T2 => HD|HD",
     ] {
         let mut session = Conversation::new(Setup::default());
-        // Each round starts at another point of a tick.
+        // Each round starts at a different point within a tick.
         for _ in 0..8 {
             session.play(&format!(
                 "{commands}

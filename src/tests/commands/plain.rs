@@ -1,8 +1,10 @@
-//! Plain reads and plain sets have parsers and replies of their own. They must act as any request does.
+//! Plain reads and plain sets have their own parsers and replies. This checks that they behave
+//! exactly as the general path does.
 
 use crate::connection::harness::conversation::{Conversation, setup};
 
-/// Two servers, of which the second gets every line with a doubled space. Only the general parser takes that.
+/// Two servers that get the same requests. For the second server, a space in each request is
+/// doubled, which forces it through the general parser.
 struct Twins([Conversation; 2]);
 
 impl Twins {

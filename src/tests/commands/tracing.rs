@@ -13,7 +13,8 @@ fn watcher(session: &mut Conversation, request: &str) -> ClientLink {
     link
 }
 
-/// The lines so far, without their times and numbers.
+/// Returns the lines that the watcher has received since the last call, without their timestamps
+/// and `gid`s.
 fn lines(session: &mut Conversation, link: &mut ClientLink) -> Vec<String> {
     link.drain(&mut session.rig);
     let text = String::from_utf8(std::mem::take(&mut link.replies)).unwrap();

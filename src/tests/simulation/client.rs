@@ -14,21 +14,24 @@ use crate::connection::harness::{ClientLink, Rig};
 pub struct SimulatedClient {
     rng: Rng,
     link: ClientLink,
-    /// All that it writes, and how much of that the server has read.
+    /// All the bytes that the client will write.
     requests: Vec<u8>,
+    /// How many bytes of `requests` the server has read.
     delivered: usize,
-    /// The requests that have yet to run, each with the input that is used up once it has.
+    /// The requests that have yet to run, each with the number of input bytes that the server has
+    /// consumed once the request has run.
     pending: VecDeque<(usize, SimulatedRequest)>,
     job: Option<ModelJob>,
     /// Replies that the model has accepted, and that have yet to arrive.
     in_transit: Vec<u8>,
-    /// The most that one read or write moves.
+    /// The most bytes that one read or write moves.
     pace_bytes: usize,
-    /// Once the server has read so much, the client neither reads nor writes.
+    /// The client stops reading and writing once the server has read this many bytes.
     stalls_at: usize,
-    /// What the connection said when it was last served. A driver does not ask in between.
+    /// Whether the connection wanted input when it was last served. A real driver does not ask
+    /// again in between.
     receiving: bool,
-    /// Reads that were on their way when receiving stopped.
+    /// The number of receives that still complete after the connection has stopped wanting input.
     late_reads: u8,
     half_closed: bool,
 }
@@ -46,7 +49,7 @@ impl SimulatedClient {
             };
             pending.push_back((requests.len() - unread, request));
         }
-        // Some half-close in the middle of a request.
+        // Some clients half-close in the middle of a request.
         if rng.u8(..8) == 0 {
             requests.truncate(rng.usize(..requests.len()));
             pending.retain(|(end, _)| *end <= requests.len());
@@ -72,7 +75,8 @@ impl SimulatedClient {
         }
     }
 
-    /// One of the things that can happen to the connection, by chance.
+    /// Does one thing at random: writes some requests, reads some replies or resumes the
+    /// connection.
     pub fn step(&mut self, rig: &mut Rig, model: &mut CacheModel) {
         let len = 1 + (self.rng.usize(..self.pace_bytes) >> pick(&mut self.rng, &[0, 0, 4, 16]));
         match self.rng.u8(..3) {
@@ -82,7 +86,7 @@ impl SimulatedClient {
         };
     }
 
-    /// All of them, in large pieces. False if nothing moved.
+    /// Writes, resumes and reads, in large pieces. Returns false if none of them made progress.
     pub fn hurry(&mut self, rig: &mut Rig, model: &mut CacheModel) -> bool {
         self.write(rig, model, 64 << 10) | self.resume(rig, model) | self.read(rig, 1 << 20)
     }
@@ -128,7 +132,8 @@ impl SimulatedClient {
         len > 0
     }
 
-    /// Matches what the connection has written after its first `seen` bytes with the input it has used.
+    /// Checks the output after its first `seen` bytes against the model's replies to the requests
+    /// that the connection has consumed.
     fn check_replies(&mut self, rig: &Rig, model: &mut CacheModel, seen: usize) {
         let connection = &self.link.connection;
         let written = connection
@@ -141,7 +146,7 @@ impl SimulatedClient {
         model.set_time(rig.now().uptime_ms());
         while let Some((end, request)) = self.pending.front()
             && *end <= used
-            // A binary value that is complete may yet wait for memory.
+            // A binary write may still wait for memory after its last byte has been consumed.
             && (*end < used || connection.session().incoming().is_none())
             && model.check(request, &mut self.job, &mut replies)
         {

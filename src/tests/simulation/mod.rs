@@ -1,12 +1,14 @@
-//! Many connections and one store under a driver that does everything late and in pieces.
+//! Simulates many connections to one store, under a driver that delays its IO and splits it into
+//! pieces.
 //!
-//! A seed decides the flags, the requests and the order of events: short reads and writes, stalls,
-//! resets, time passing and upkeep. It all runs on one thread, so the order in which requests run is
-//! known, and each reply is checked against a model as soon as it is written. At the end every
-//! client that keeps reading must have all its replies, and no memory may be left pinned.
+//! A seed decides the settings, the requests and the order of events: short reads and writes,
+//! stalls, resets, the passing of time, and upkeep. Everything runs on one thread, so the order in
+//! which requests run is known, and each reply is checked against a model as soon as it is written.
+//! At the end, every client that keeps reading must have all its replies, and no memory may be left
+//! pinned.
 //!
-//! `RINGCACHED_SEEDS` sets how many seeds run, and `RINGCACHED_SEED` the first. The second alone
-//! replays that one seed.
+//! `RINGCACHED_SEEDS` sets how many seeds run, and `RINGCACHED_SEED` sets the first seed. Set only
+//! `RINGCACHED_SEED` to replay one seed.
 
 mod client;
 mod model;
@@ -31,15 +33,17 @@ use crate::store::{Mode, Put, WriteError};
 use crate::trainer::Trainer;
 
 const DEFAULT_SEEDS: u64 = 64;
-/// Of each so many seeds, these have a flash tier, and these compress with dictionaries that keep changing.
+/// The seeds, modulo `DEFAULT_SEEDS`, that have a flash tier.
 const FLASH_SEEDS: std::ops::Range<u64> = 40..54;
+/// The seeds, modulo `DEFAULT_SEEDS`, that compress values, with dictionaries that keep changing.
 const COMPRESSING_SEEDS: std::ops::Range<u64> = 48..64;
 const EVENTS: usize = 4000;
-/// Time moves in multiples of this, so that requests often come at the very moment of an expiry.
+/// Time moves in multiples of this, so that requests often come at the exact moment of an expiry.
 const TICK_MS: u64 = 100;
 const MB: usize = 1 << 20;
 
-/// Values that are to fill the store are cut from here, so that they do so with compression too.
+/// The bytes from which values that fill the store are cut. They are random, so that they fill the
+/// store even with compression.
 static INCOMPRESSIBLE: LazyLock<Vec<u8>> = LazyLock::new(|| {
     (0..40)
         .flat_map(|number| ValueKind::Random.value(number))
@@ -70,7 +74,7 @@ fn simulation_agrees_with_the_model_and_every_reader_finishes() {
     );
 }
 
-/// How often each of the paths that the simulation exists for was taken.
+/// How often the simulation has taken each of the rare paths that it is meant to cover.
 type Reached = Vec<(&'static str, u64)>;
 
 struct World {
@@ -79,7 +83,7 @@ struct World {
     model: CacheModel,
     workload: SimulatedWorkload,
     clients: Vec<SimulatedClient>,
-    /// The largest that the share of transfers has been.
+    /// The highest that the limit on memory in transfer has been.
     share_bytes: usize,
     dead_events: u64,
     tight_events: u64,
@@ -147,21 +151,22 @@ impl World {
         for client in self.clients.drain(..) {
             client.close(&mut self.rig);
         }
-        // Values that were read for nothing are dropped in time.
+        // Let time pass, so that values which were read from flash but never used are dropped.
         self.rig.advance(2000);
         self.rig.load();
         self.rig.check_at_rest();
         self.reached()
     }
 
-    /// Uploads stay within the share, and all that is counted against it has a holder.
+    /// Checks that uploads stay within the limit on memory in transfer, and that a client holds
+    /// every byte that is counted against the limit.
     fn check_transfers(&mut self) {
         let transfers = self.rig.service.store.transfers();
         self.share_bytes = self.share_bytes.max(transfers.share_bytes());
         let uploads: usize = self.clients.iter().map(SimulatedClient::upload_bytes).sum();
         let dead: usize = self.clients.iter().map(SimulatedClient::dead_bytes).sum();
         assert!(uploads <= self.share_bytes);
-        // Several readers may hold the same dead item.
+        // Several readers may hold the same removed item, so `dead` can count an item twice.
         assert!((uploads..=uploads + dead).contains(&transfers.bytes()));
         self.dead_events += u64::from(dead > 0);
     }
@@ -194,7 +199,8 @@ impl World {
         }
     }
 
-    /// A step of the disk or of the tier's threads, or writes that send the clients' values to flash.
+    /// Runs one step of the disk or of the flash tier's threads, or makes writes that push the
+    /// clients' values out to flash.
     fn flash_event(&mut self) {
         let (rig, choice) = (&mut self.rig, self.rng.u32(..100));
         let (store, flash) = (&rig.service.store, rig.service.flash.as_ref().unwrap());
@@ -232,7 +238,8 @@ impl World {
             let waits = stored == Err(WriteError::FlashBusy) && self.rig.settle_flash();
             assert!(stored.is_ok() || !store.options().evictions || waits);
         }
-        // A small store that cannot evict is filled to the brim, so that it refuses the clients too.
+        // Fill a small store that cannot evict completely, so that it refuses the clients' writes
+        // too.
         if !store.options().evictions && store.options().memory_bytes <= 12 * MB as u64 {
             let value = &INCOMPRESSIBLE[..];
             for number in 0..12 * MB / value.len() {
@@ -242,7 +249,8 @@ impl World {
         }
     }
 
-    /// Closes a stalled client that holds what others need, by the rule of the network layer.
+    /// Closes a stalled client that holds memory which others need, as the network layer would.
+    /// Returns whether there was such a client.
     fn kick_stalled(&mut self) -> bool {
         let tight = self.rig.service.budget.is_tight();
         let short = self.clients.iter().any(SimulatedClient::waits_for_memory);
@@ -254,7 +262,8 @@ impl World {
         })
     }
 
-    /// Uploads wait for each other for good only if the share has shrunk under them.
+    /// Lets one waiting upload exceed the limit on memory in transfer, if that limit has been
+    /// lowered. Only then can uploads wait for each other for ever.
     fn admit_past_a_lowered_share(&mut self) -> bool {
         let is_lowered = self.rig.service.store.transfers().share_bytes() < self.share_bytes;
         let waiter = self

@@ -1,7 +1,7 @@
-//! What each key should hold, and so which replies a request may get.
+//! A model of what each key should hold, and so of the replies that a request may get.
 //!
-//! A cache may forget, so a reply may also be the one for a missing key. Each such loss is counted,
-//! and the store must own up to at least as many evictions.
+//! A cache may evict, so the reply for a missing key is always allowed too. Each such loss is
+//! counted, and the store must report at least as many evictions.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
@@ -11,7 +11,7 @@ use crate::store::{Mode, Options};
 
 #[derive(Debug)]
 pub enum ExpectedOutcome {
-    /// Flags and value.
+    /// A hit, with the item's flags and value.
     Hit(u32, Rc<[u8]>),
     Miss,
     Number(u64),
@@ -28,13 +28,13 @@ pub enum ExpectedOutcome {
 
 #[derive(Clone)]
 struct ExpectedItem {
-    /// `None` for the hold of a timed delete.
+    /// The value, or `None` for the hold that a `delete` with a time leaves.
     value: Option<Rc<[u8]>>,
     flags: u32,
-    /// Known only if a client chose it.
+    /// The CAS value, which is known only if a client chose it.
     cas: Option<u64>,
     expires_ms: u64,
-    /// The number of the request that wrote it.
+    /// The number of the request that wrote the item.
     written_by: u64,
 }
 
@@ -48,9 +48,10 @@ pub struct ModelJob {
 pub struct CacheModel {
     entries: BTreeMap<String, ExpectedItem>,
     flush_at_ms: Option<u64>,
-    /// For each prefix, the number of the last request that may have overlapped a flush of it.
+    /// For each flushed prefix, the number of the last request that may have run while the flush
+    /// was under way.
     prefix_flushes: BTreeMap<String, u64>,
-    /// The prefix flushes that have begun and not answered.
+    /// The prefixes whose flushes have begun and have not been answered yet.
     flushing: Vec<String>,
     now_ms: u64,
     max_value_bytes: usize,
@@ -87,8 +88,9 @@ impl CacheModel {
         }
     }
 
-    /// Checks the reply to a request that has run, and takes it off `replies`. False if the request
-    /// is a job with more to say; it is then to be checked again, with the same `job`.
+    /// Checks the reply to a request that has run, and removes it from the front of `replies`.
+    /// Returns false if the request is a job whose reply is incomplete. The caller must then check
+    /// it again later, with the same `job`.
     pub fn check(
         &mut self,
         request: &SimulatedRequest,
@@ -138,7 +140,8 @@ impl CacheModel {
                 replies[..replies.len().min(400)].escape_ascii()
             );
         };
-        // A lapsed hold is no eviction, and nor is what a prefix flush may have taken.
+        // A missing hold does not count as a loss, nor does an item that a `flush_prefix` may have
+        // removed.
         let lost = known.filter(|entry| case == 1 && entry.value.is_some());
         self.losses += u64::from(lost.is_some_and(|entry| !self.may_be_flushed(key, &entry)));
         let (outcome, entry) = cases.swap_remove(case);
@@ -157,7 +160,8 @@ impl CacheModel {
             || self.prefix_flushes.iter().any(overlapped)
     }
 
-    /// The outcome of a request on a key that holds `old`, and what it holds afterwards.
+    /// Returns the outcome of a request on a key that holds `old`, and what the key holds
+    /// afterwards.
     fn apply(
         &self,
         request: &SimulatedRequest,
@@ -257,7 +261,8 @@ impl CacheModel {
             match (request.command, line.strip_prefix("mg ")) {
                 (SimulatedCommand::Dump, Some(key)) => {
                     let live = self.entry(key).is_some_and(|entry| entry.value.is_some());
-                    // Base64 keys are those that crowd the store.
+                    // Keys in base64 are the ones that `crowd_the_store` writes, which the model
+                    // does not track.
                     assert!(live || key.ends_with(" b"), "the dump has {key}");
                     assert!(job.listed.insert(key.into()), "the dump repeats {key}");
                     continue;

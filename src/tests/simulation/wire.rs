@@ -1,4 +1,4 @@
-//! How a request, and each outcome of it, is spelled in each protocol.
+//! The bytes of each simulated request, and of each of its possible replies, in each protocol.
 
 use super::model::ExpectedOutcome;
 use super::workload::{SimulatedCommand, SimulatedProtocol, SimulatedRequest, SimulatedWrite};
@@ -88,7 +88,8 @@ impl SimulatedRequest {
         }
     }
 
-    /// Takes the reply for `outcome` off the front of `replies`, if that is what they start with.
+    /// Removes the reply for `outcome` from the front of `replies`. Returns false if `replies` does
+    /// not start with that reply.
     pub fn take_reply(&self, outcome: &ExpectedOutcome, replies: &mut &[u8]) -> bool {
         let rest = match (self.protocol, outcome) {
             (_, ExpectedOutcome::Stored | ExpectedOutcome::Miss) if self.quiet => Some(*replies),
@@ -186,7 +187,7 @@ impl SimulatedRequest {
     }
 }
 
-/// The text command, the meta mode and the opcode.
+/// Returns the text command, the meta mode and the binary opcode for `mode`.
 fn spellings(mode: Mode) -> (&'static str, char, u8) {
     match mode {
         Mode::Set => ("set", 'S', 0x01),

@@ -6,7 +6,7 @@ use super::pick;
 use crate::compress::test_values::ValueKind::{Html, Json, Php};
 use crate::store::{Mode, Options};
 
-/// Every CAS value that a client chooses is above this, and every one that the store issues below.
+/// The lowest CAS value that a client chooses. The values that the store issues stay below it.
 const FIRST_CHOSEN_CAS: u64 = 1 << 40;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -19,10 +19,10 @@ pub enum SimulatedProtocol {
 #[derive(Debug)]
 pub struct SimulatedRequest {
     pub protocol: SimulatedProtocol,
-    /// For a prefix flush, the prefix.
+    /// The key, or the prefix for a `flush_prefix`.
     pub key: String,
     pub command: SimulatedCommand,
-    /// Asks for no reply in the ordinary case.
+    /// Whether the request asks for no reply in the ordinary case.
     pub quiet: bool,
     /// The value of a write.
     pub value: Vec<u8>,
@@ -30,7 +30,7 @@ pub struct SimulatedRequest {
 
 #[derive(Clone, Copy, Debug)]
 pub enum SimulatedCommand {
-    /// In the text protocol, one key of a line.
+    /// A read. In the text protocol it is one key of a line, and may be the first or last key.
     Get {
         first: bool,
         last: bool,
@@ -50,14 +50,15 @@ pub enum SimulatedCommand {
     },
     FlushPrefix,
     Dump,
-    /// A line that leaves the items as they are, eviction aside, and how its reply may begin.
+    /// A command line that changes no item except by eviction, and the words that its reply may
+    /// start with.
     Other(&'static str, &'static [&'static str]),
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct SimulatedWrite {
     pub mode: Mode,
-    /// Different for every write, or else 0.
+    /// The client flags, which are either 0 or unique to this write.
     pub flags: u32,
     pub ttl: u32,
     pub compare_cas: Option<u64>,
@@ -89,9 +90,10 @@ pub struct SimulatedWorkload {
     keys: u32,
     large_percent: u8,
     max_value_bytes: usize,
-    /// Without evictions a write can fail, and a silent one would leave the model guessing.
+    /// Whether writes may be quiet. Without evictions a write can fail, and the model could not
+    /// tell whether a quiet write had failed.
     allows_silence: bool,
-    /// Values are cut from it.
+    /// The bytes from which values are cut.
     noise: Vec<u8>,
     writes: u32,
 }
@@ -99,7 +101,8 @@ pub struct SimulatedWorkload {
 impl SimulatedWorkload {
     pub fn new(mut rng: Rng, options: &Options) -> Self {
         let mut noise = vec![0; 2 * options.max_value_bytes];
-        // No value may read as a number unless it is meant to, so the noise has no digits and no white space.
+        // The noise has no digits and no white space, so that a value never parses as a number by
+        // accident.
         if options.compress {
             let text =
                 (0..).flat_map(|number| [Json, Php, Html][number as usize / 8 % 3].value(number));
@@ -121,7 +124,7 @@ impl SimulatedWorkload {
         }
     }
 
-    /// All that one client sends.
+    /// Generates all the requests of one client.
     pub fn session(&mut self) -> Vec<SimulatedRequest> {
         let (binary, mut requests) = (self.rng.u8(..3) == 0, Vec::new());
         for _ in 0..self.rng.usize(1..80) {
@@ -171,7 +174,7 @@ impl SimulatedWorkload {
         self.writes += 1;
         let conditional = [Mode::Add, Mode::Replace, Mode::Append, Mode::Prepend];
         let mode = *conditional.get(self.rng.usize(..10)).unwrap_or(&Mode::Set);
-        // So few CAS values that a guess is often right.
+        // Only two CAS values are used, so that a comparison often succeeds.
         let mut cas = |wanted: bool| wanted.then(|| FIRST_CHOSEN_CAS + self.rng.u64(..2));
         SimulatedWrite {
             mode,
