@@ -2,23 +2,27 @@
 
 const VALUE: [u8; 100] = [b'v'; 100];
 
-/// What the store holds when the requests run.
+/// The state of a case's keys in the store when the counted requests run.
 #[derive(Clone, Copy, PartialEq)]
 pub enum StoredKeys {
-    /// Stored, and read in this tick, so that another read leaves no new mark on them.
+    /// The keys are stored and have been read in this tick, so another read does not write their
+    /// eviction marks again.
     Marked,
-    /// Stored, and not read in this second, so that every read marks its item.
+    /// The keys are stored but have not been read in this second, so every read writes its item's
+    /// eviction mark.
     Unmarked,
     Absent,
-    /// New to a full store, so that every set evicts.
+    /// The keys are new and the store is full, so every set evicts an item.
     Evicting,
 }
 
-/// Whether `stats detail` is on and every topic has a watcher.
+/// Whether a case runs with tracing, which means that `stats detail` is on and that a watcher
+/// follows every `watch` topic.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Tracing {
     Never,
-    /// Until the counted requests. They may cost no more than those of the case so named.
+    /// Tracing is on at first, and is turned off before the counted requests. The requests may cost
+    /// no more than in the named case, where tracing was never on.
     Ended(&'static str),
     On,
 }
@@ -27,13 +31,14 @@ pub struct Case {
     pub name: &'static str,
     pub keys: StoredKeys,
     pub tracing: Tracing,
-    /// Whether the work of the thread that analyses the sampled keys is counted, in place of that of the loop.
+    /// Whether callgrind counts the analysis of the sampled keys instead of the loop's work.
     pub counts_analysis: bool,
-    /// Keys that one read from the socket brings.
+    /// The number of keys that arrive in one read from the socket.
     pub batch: usize,
     /// Appends the requests for one batch.
     pub write: fn(&mut Vec<u8>, &[CaseKey]),
-    /// How many bytes of reply a key brings at least, to show that the work was done.
+    /// The minimum number of reply bytes for each key. The run checks this to show that the
+    /// requests were really served.
     pub reply_bytes: usize,
 }
 

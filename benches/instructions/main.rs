@@ -1,10 +1,12 @@
-//! Counts the instructions that a key takes from bytes in to bytes out, under callgrind.
+//! Uses callgrind to count the instructions that each key takes, from the bytes of the request to
+//! the bytes of the reply.
 //!
 //! `cargo bench --bench instructions` compares the counts with those in `recorded.txt`, and fails
-//! if one has risen by a tenth. `-- --record` writes that file anew. Any other word runs only the
-//! cases whose name contains it. Callgrind's profiles stay in `target/tmp/instructions`.
+//! if a count has risen by a tenth. `-- --record` rewrites that file. Any other argument selects
+//! the cases whose name contains it. Callgrind's profiles are left in `target/tmp/instructions`.
 //!
-//! With `-- --sharing` it does the same for the counts of `sharing`, which are of what many cores share.
+//! With `-- --sharing`, the program instead counts the locks and cache lines that many cores share,
+//! and compares or records them in the same way. See the `sharing` module.
 
 mod cases;
 mod run;
@@ -23,10 +25,10 @@ const RECORDED: &str = concat!(
     env!("CARGO_MANIFEST_DIR"),
     "/benches/instructions/recorded.txt"
 );
-/// The recorded counts are of this architecture's instructions.
+/// The architecture on which `recorded.txt` was made. Other architectures are not compared with it.
 const RECORDED_ARCHITECTURE: &str = "x86_64";
 const MAX_RISE: f64 = 1.1;
-/// Instructions a key by which two counts of the same work can differ.
+/// The most by which two counts of the same work can differ, in instructions per key.
 const MAX_DIFFERENCE: f64 = 1.0;
 
 fn main() -> Result<()> {
@@ -50,7 +52,8 @@ fn main() -> Result<()> {
         print!("{lines}");
         fs::write(RECORDED, lines)?;
     } else if has("--bench") {
-        // `cargo test --all-targets` runs this too, without that flag.
+        // Only `cargo bench` passes `--bench`. `cargo test --all-targets` also starts this program,
+        // and then nothing is measured.
         compare(filter.map_or("", String::as_str))?;
     }
     Ok(())
@@ -95,7 +98,7 @@ fn compare(filter: &str) -> Result<()> {
     Ok(())
 }
 
-/// Instructions a key.
+/// Runs `case` under callgrind, and returns the number of instructions per key.
 fn count(case: &Case) -> Result<f64> {
     let directory = Path::new(env!("CARGO_TARGET_TMPDIR")).join("instructions");
     fs::create_dir_all(&directory)?;

@@ -1,25 +1,29 @@
-//! Runs one case through a connection that has no socket. This is the process under callgrind.
+//! Runs one case through a connection that has no socket. This code runs in the child process that
+//! callgrind measures.
 
 use ringcached::internals::Topics;
 use ringcached::internals::harness::{ClientLink, Rig, Setup};
 
 use crate::cases::{self, Case, CaseKey, StoredKeys, Tracing};
 
-/// The keys that are counted in each case.
+/// The number of keys that each case requests while callgrind counts.
 pub const KEYS: usize = 16_000;
 /// The function within which callgrind counts.
 pub const COUNTED_FUNCTION: &str = "*::run::counted";
 
-/// A store this small is full of so many items, with its index about as loaded as a large one's.
+/// The store's memory limit. `FULL_KEYS` items fill a store of this size, and leave its index about
+/// as full as the index of a large store.
 const FULL_MEGABYTES: u64 = 16;
 const FULL_KEYS: usize = 120_000;
-/// With so many items the smallest index is three quarters full.
+/// The number of items in the cases that do not evict. They fill three quarters of the smallest
+/// index.
 const STORED_KEYS: usize = 30_000;
 
 pub fn run(case: &Case) {
     let mut setup = Setup::default();
     setup.options.memory_bytes = FULL_MEGABYTES << 20;
-    // The sampler of hot keys still counts every request. Its samples are so many a second, not a key.
+    // Keep the hot-key sampler from taking samples. It takes a fixed number a second, so they are
+    // no cost per key. The sampler still counts every request, and that cost is measured.
     setup.rules.dump = false;
     let mut rig = Rig::new(setup);
     let mut watcher = (case.tracing != Tracing::Never).then(|| {
@@ -58,7 +62,8 @@ pub fn run(case: &Case) {
     let batches: Vec<_> = keys.chunks(case.batch).map(batch).collect();
     let evictions = |rig: &Rig| rig.service.store.report(rig.now()).class_events().evicted;
     let (mut link, evicted_before) = (rig.connect(0), evictions(&rig));
-    // The queue of sampled keys must have room, since dropping an event is cheaper than adding it.
+    // Empty the queue of sampled keys first. A full queue drops events, which is cheaper than
+    // adding them and would make the count too low.
     rig.service.analyse(rig.now());
     let reply_bytes = match case.counts_analysis {
         true => serve(&mut rig, &mut link, &batches),
@@ -91,7 +96,7 @@ fn counted(work: &mut dyn FnMut() -> usize) -> usize {
     std::hint::black_box(std::hint::black_box(work)())
 }
 
-/// Returns the bytes of the replies.
+/// Serves the batches, and returns the total size of the replies in bytes.
 fn serve(rig: &mut Rig, link: &mut ClientLink, batches: &[Vec<u8>]) -> usize {
     let mut reply_bytes = 0;
     for batch in batches {

@@ -1,4 +1,5 @@
-//! A blocking text client, for everything but the timed loads: filling, counting and commands.
+//! A blocking client of the text protocol. It does everything except the timed loads: it fills
+//! servers, counts their items and sends commands.
 
 use std::collections::BTreeMap;
 use std::io::{ErrorKind, Read, Write};
@@ -12,7 +13,8 @@ use crate::tls::TlsClientSession;
 use crate::wire::lines::first_line;
 use crate::wire::{KitProtocol, Pipeline, ReplyCounters};
 
-/// Queued requests are sent at this size, long before their replies could block the server.
+/// Queued sets are sent once they reach this size, which is long before their unread replies could
+/// block the server.
 const BATCH_BYTES: usize = 64 << 10;
 const KEYS_PER_GET: usize = 100;
 const READ_BYTES: usize = 64 << 10;
@@ -77,7 +79,8 @@ impl KitClient {
         self.finish()
     }
 
-    /// Sends what is queued and one get of these items, and returns those that it has missed.
+    /// Sends the queued requests and one get of all `items`, and returns the items that were
+    /// missed.
     pub fn missing(&mut self, items: impl Iterator<Item = KitItem>) -> Result<Vec<KitItem>> {
         let mut missing = Vec::from_iter(items);
         self.exchange.get(&mut self.output, missing.iter().copied());
@@ -104,14 +107,15 @@ impl KitClient {
         Ok(ServerStats(stats))
     }
 
-    /// Drops the rest of a long reply up to its END, and returns the number of lines before that.
+    /// Discards the rest of a long reply, and returns the number of lines before its `END`.
     pub fn skip_to_end(&mut self) -> Result<usize> {
         let mut lines = 0;
         while !self.input.ends_with(b"END\r\n") {
             let whole = memchr::memrchr(b'\n', &self.input).map_or(0, |end| end + 1);
             lines += memchr::memchr_iter(b'\n', &self.input).count();
             self.input.drain(..whole);
-            // A probe may share this core, and must not wait for the end of our time slice.
+            // The probe of the `pauses` load may share this core, and must not have to wait for the
+            // end of this thread's time slice.
             std::thread::yield_now();
             self.read()?;
         }

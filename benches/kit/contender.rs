@@ -1,4 +1,5 @@
-//! The servers that take part: what each is, where its program is, and its command line.
+//! The *contenders*, which are the servers that a run compares: the kind of each, the path of its
+//! program, and its command line.
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
@@ -9,7 +10,7 @@ use crate::options::CommonOptions;
 use crate::sys::process;
 use crate::wire::KitProtocol;
 
-/// The name of a server's `ext_path` in its directory.
+/// The file name of a server's `ext_path`, within the server's directory.
 pub const FLASH_FILE: &str = "flash";
 
 #[derive(Clone, Copy, PartialEq)]
@@ -27,11 +28,12 @@ pub struct ServerSetup {
     pub memory_mb: u32,
     pub threads: usize,
     pub max_connections: usize,
-    /// Gives memcached `-L -R 200`. `-L` spends a page on every class, so memory loads go without.
+    /// Whether memcached gets `-L -R 200`. The memory loads leave these flags out, because `-L`
+    /// allocates a page for every slab class.
     pub for_speed: bool,
     /// Whether the server speaks TLS, with a certificate that is made when it starts.
     pub tls: bool,
-    /// The size of its `ext_path`, or 0 for none.
+    /// The size of the server's flash file (`ext_path`) in MB, or 0 for none.
     pub flash_mb: u32,
 }
 
@@ -57,7 +59,8 @@ pub struct Contender {
 }
 
 impl Contender {
-    /// The servers that the options name. Of the `defaults`, those not installed are left out.
+    /// Returns the servers that the options name, or else `defaults`. A default server that is not
+    /// installed is left out.
     pub fn choose(options: &CommonOptions, defaults: &[&str]) -> Result<Vec<Self>> {
         let mut chosen = Vec::new();
         for name in &options.servers {
@@ -148,7 +151,7 @@ impl Contender {
         })
     }
 
-    /// The same server with more arguments.
+    /// Returns a copy of this server with `arguments` added to its command line.
     pub fn with_arguments(&self, arguments: impl IntoIterator<Item = String>) -> Self {
         let mut contender = self.clone();
         contender.extra_arguments.extend(arguments);
@@ -159,7 +162,7 @@ impl Contender {
         protocol == KitProtocol::Text || self.kind != ContenderKind::Pogocache
     }
 
-    /// Why this server cannot take part in the TLS loads, if it cannot.
+    /// Returns the reason why this server cannot run the TLS loads, or `None` if it can.
     pub fn tls_obstacle(&self) -> Option<&'static str> {
         match self.kind {
             ContenderKind::Ringcached { .. } => None,
@@ -180,12 +183,13 @@ impl Contender {
         matches!(self.kind, ContenderKind::Remote(_))
     }
 
-    /// Whether this is a real cache that the kit starts, and so may fill, flush and weigh.
+    /// Returns whether this is a real cache that the kit starts itself. The kit may fill and flush
+    /// such a server, and can measure its memory.
     pub fn is_local_cache(&self) -> bool {
         !self.is_remote() && self.kind != ContenderKind::Floor
     }
 
-    /// `{dir}` in a variant's arguments becomes `directory`.
+    /// Returns the server's command line. `{dir}` in a variant's arguments becomes `directory`.
     pub fn arguments(&self, setup: ServerSetup, port: u16, directory: &Path) -> Vec<String> {
         let ServerSetup {
             memory_mb,
@@ -227,7 +231,7 @@ impl Contender {
             .collect()
     }
 
-    /// The version, and a variant's arguments, for the report.
+    /// Returns the server's version and a variant's arguments, for the report.
     pub fn describe(&self) -> String {
         let flag = match self.kind {
             ContenderKind::Floor => return "an io_uring responder that stores nothing".to_owned(),
@@ -244,7 +248,7 @@ impl Contender {
     }
 }
 
-/// The program at the path that its flag gave, or else on PATH.
+/// Returns the path of a program: `given` if a flag supplied it, or else the first match on `PATH`.
 pub fn find_program(name: &str, given: Option<&Path>, home: &str) -> Result<PathBuf> {
     if let Some(path) = given {
         ensure!(path.is_file(), "there is no {name} at {}", path.display());

@@ -12,7 +12,8 @@ pub struct Cores {
 }
 
 impl Cores {
-    /// Fills in the lists that were left empty: up to two cores for servers, the last for clients.
+    /// Fills in whichever list is empty. The servers get the first one or two free cores, and the
+    /// generator gets the last ones.
     pub fn choose(mut server: Vec<usize>, mut client: Vec<usize>) -> Result<Self> {
         let allowed = process::allowed_cpus()?;
         for cpu in server.iter().chain(&client) {
@@ -34,7 +35,8 @@ impl Cores {
         Ok(Self { server, client })
     }
 
-    /// Fills in the lists that are empty with all free cores. If both are, the servers get the first half.
+    /// Fills in whichever list is empty, with all the free cores. If both lists are empty, the
+    /// servers get the first half of the cores.
     pub fn share_out(server: &mut Vec<usize>, client: &mut Vec<usize>) -> Result<()> {
         let mut free = one_for_each_core(&process::allowed_cpus()?);
         free.retain(|cpu| !server.contains(cpu) && !client.contains(cpu));
@@ -48,7 +50,8 @@ impl Cores {
         Ok(())
     }
 
-    /// A core for each thread. The generator's are shared when the server's own do not suffice.
+    /// Returns a core for each server thread. If the server has too few cores of its own, it shares
+    /// the generator's.
     pub fn for_server(&self, threads: usize) -> Vec<usize> {
         let all = self.server.iter().chain(&self.client);
         all.take(threads).copied().collect()
@@ -59,7 +62,7 @@ impl Cores {
     }
 }
 
-/// Leaves out the second hardware thread of each core, unless that leaves a single CPU.
+/// Returns `cpus` with only one hardware thread of each core, unless that would leave a single CPU.
 fn one_for_each_core(cpus: &[usize]) -> Vec<usize> {
     let mut seen = std::collections::HashSet::new();
     let mut chosen = cpus.to_vec();

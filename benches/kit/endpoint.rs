@@ -17,7 +17,7 @@ pub struct ServerAddress {
 }
 
 impl ServerAddress {
-    /// A connection, with its handshake done if the server speaks TLS.
+    /// Opens a connection, and completes the handshake if the server speaks TLS.
     pub fn connect(&self) -> Result<(TcpStream, Option<Box<TlsClientSession>>)> {
         let mut stream = TcpStream::connect_timeout(&self.address, PATIENCE)
             .with_context(|| format!("cannot connect to {}", self.address))?;

@@ -1,9 +1,9 @@
-//! The load generator: a thread and an io_uring for each client core, and one batch in flight on
-//! each connection.
+//! The load generator. It has a thread and an io_uring for each client core, and keeps one batch of
+//! requests in flight on each connection.
 //!
-//! A run starts and ends with nothing in flight, so every key that it counts was served within it.
-//! A thread with a core to itself spins instead of sleeping: on loopback the server pays for
-//! waking a client, and a slow server would pay more often than a fast one.
+//! A run starts and ends with nothing in flight, so every key that it counts was served during the
+//! run. A thread that has a core to itself spins instead of sleeping. On loopback the server pays
+//! for waking a client, and a slow server would pay more often than a fast one.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -25,15 +25,16 @@ use crate::tls::TlsClientSession;
 use crate::wire::{Pipeline, ReplyCounters};
 use crate::workload::Workload;
 
-/// Connections opened before waiting for the server, so that its backlog never overflows.
+/// The number of connections that are opened before waiting for the server to accept them, so that
+/// its listen backlog never overflows.
 const CONNECT_BURST: usize = 256;
 
 #[derive(Clone, Copy)]
 pub enum Pace {
     /// Each connection sends again as soon as it has its replies.
     Closed,
-    /// Batches fall due at this rate a second whatever the server does, and their latency counts
-    /// from then, also while they wait for a free connection.
+    /// This many batches fall due each second, whatever the server does. A batch's latency counts
+    /// from when it was due, and so includes any wait for a free connection.
     Open(f64),
 }
 
@@ -42,7 +43,7 @@ pub struct LoadResult {
     pub elapsed: Duration,
     /// The share of the run in which the busiest thread had work.
     pub busy: f64,
-    /// Empty at a closed pace.
+    /// The latency of each batch. The histogram is empty with `Pace::Closed`.
     pub latency_nanos: Histogram<u64>,
 }
 
@@ -87,12 +88,14 @@ impl Generator {
         Ok(Self { lanes })
     }
 
-    /// For a load in which a server may evict.
+    /// Keeps misses and refused sets from failing a run. This is for loads in which a server may
+    /// evict.
     pub fn allow_misses(&mut self) {
         (self.lanes.iter_mut()).for_each(|lane| lane.allows_misses = true);
     }
 
-    /// Fails on a wrong reply, a miss or a refused set.
+    /// Runs the load for `duration`. Fails on a wrong reply, and also on a miss or a refused set
+    /// unless `allow_misses` has been called.
     pub fn run(&mut self, pace: Pace, duration: Duration) -> Result<LoadResult> {
         let pace = match pace {
             Pace::Open(rate) => Pace::Open(rate / self.lanes.len() as f64),
@@ -133,7 +136,7 @@ struct LoadConnection {
     exchange: Pipeline,
     output: Vec<u8>,
     input: Vec<u8>,
-    /// Sends and receives in flight. The batch is over when none is left.
+    /// The number of sends and receives in flight. The batch is over when this reaches 0.
     operations: u8,
     due: Option<Instant>,
 }
@@ -216,7 +219,8 @@ impl<'a> LoadRun<'a> {
         })
     }
 
-    /// Returns when the next batch falls due, if there is one and a connection is free for it.
+    /// Starts the batches that are due. Returns when the next batch falls due, if there is another
+    /// batch and a connection is free for it.
     fn start_due_batches(&mut self, now: Instant) -> Result<Option<Instant>> {
         while let Some(&token) = self.idle.front() {
             let due = match self.pace {
@@ -255,7 +259,7 @@ impl<'a> LoadRun<'a> {
         Ok(())
     }
 
-    /// Returns whether there were any.
+    /// Handles the ring's completions, and returns whether there were any.
     fn take_events(&mut self) -> Result<bool> {
         let mut any = false;
         while let Some(event) = self.ring.next_event()? {

@@ -1,9 +1,9 @@
 //! The keys and values of every load.
 //!
-//! A key spells its item's number and the length of its value, and the value follows from the
-//! key. So a reader checks every byte without remembering what was written, the floor answers
-//! without storing, and loads with different sizes share a server without meeting. Only the values of
-//! the compression mode come from a list instead.
+//! A key encodes its item's number and the length of its value, and the value is computed from the
+//! key. So a reader can check every byte without remembering what was written, the floor can answer
+//! without storing anything, and loads with different value sizes can share a server without
+//! sharing keys. The exception is the compression mode, whose values come from a list.
 
 use std::sync::LazyLock;
 
@@ -14,7 +14,8 @@ pub const MAX_VALUE_BYTES: u32 = 1_000_000;
 const PREFIX: &[u8; 4] = b"kit:";
 const LETTER_A: u64 = u64::from_ne_bytes([b'a'; 8]);
 
-/// Values are cut from here at one of 256 offsets, which keeps small ones in the first-level cache.
+/// Random bytes from which values are sliced. A slice starts at one of only 256 offsets, so small
+/// values stay in the first-level cache.
 static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let mut noise = vec![0; MAX_VALUE_BYTES as usize + 256];
     fastrand::Rng::with_seed(1).fill(&mut noise);
@@ -25,7 +26,7 @@ static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
 pub struct KitItem {
     pub id: u32,
     pub value_bytes: u32,
-    /// The value, if it does not follow from the key.
+    /// The value, if it comes from a list and is not computed from the key.
     listed: Option<&'static [u8]>,
 }
 
@@ -39,7 +40,7 @@ impl KitItem {
         }
     }
 
-    /// An item whose value is one of the list's, which the items take in turn.
+    /// Returns an item whose value comes from `values`. Consecutive ids cycle through the list.
     #[inline]
     pub fn from_list(id: u32, values: &'static [Vec<u8>]) -> Self {
         let value = &values[id as usize % values.len()];
@@ -49,7 +50,8 @@ impl KitItem {
         }
     }
 
-    /// An item whose size, fixed by its number, lies between 0.5 and 1.5 times the mean.
+    /// Returns an item whose value is between 0.5 and 1.5 times `mean_bytes` long. The same `id`
+    /// always gets the same length.
     pub fn around(id: u32, mean_bytes: u32) -> Self {
         let above_half = fastrand::Rng::with_seed(id.into()).u32(0..=mean_bytes);
         Self::new(id, mean_bytes / 2 + above_half)
@@ -71,7 +73,8 @@ impl KitItem {
         (item.value_bytes <= MAX_VALUE_BYTES).then_some(item)
     }
 
-    /// Appends the value: the item's number, which no other item's value starts with, then noise.
+    /// Appends the item's value to `out`. A computed value starts with the item's number, which
+    /// tells it from the values of other items, and continues with noise.
     #[inline]
     pub fn write_value(self, out: &mut Vec<u8>) {
         if let Some(value) = self.listed {
@@ -102,7 +105,8 @@ impl KitItem {
     }
 }
 
-/// One letter from `a` to `p` for each four bits, lowest first, without a loop or a table.
+/// Encodes `number` as one letter from `a` to `p` for each four bits, lowest bits first. It needs
+/// no loop and no table.
 #[inline]
 fn spell(number: u32) -> [u8; 8] {
     let mut bits = u64::from(number);

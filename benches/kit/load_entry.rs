@@ -1,11 +1,11 @@
-//! The name and the title of a load, which the plan chooses by and the report shows.
+//! A load's name, by which the plan selects it, and its title, which the report shows.
 
 /// A load as the command line knows it.
 #[derive(Clone, Copy)]
 pub struct LoadEntry {
     pub name: &'static str,
     pub title: &'static str,
-    /// Whether `--quick` includes it.
+    /// Whether `--quick` includes the load.
     pub quick: bool,
 }
 

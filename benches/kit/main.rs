@@ -1,7 +1,7 @@
 //! The benchmark kit, which `scripts/bench` runs. docs/benchmarks.md explains its method.
 //!
-//! It sees every server from outside, through sockets and the process's clocks, and uses nothing
-//! of the ringcached library but one file of made-up values.
+//! The kit observes every server from outside, through sockets and the process's CPU clock. The
+//! only code that it shares with the ringcached library is one file that generates sample values.
 
 mod client;
 mod contender;
@@ -34,8 +34,8 @@ use clap::Parser;
 
 use options::{KitMode, KitOptions};
 
-/// The first argument of a run that is meant. `cargo bench` and `cargo test --all-targets` start
-/// this program too, without it.
+/// The first argument of a real run. `cargo bench` and `cargo test --all-targets` also start this
+/// program, but without the marker, and then it exits at once.
 const MARKER: &str = "--kit";
 
 fn main() -> ExitCode {
@@ -44,7 +44,7 @@ fn main() -> ExitCode {
         eprintln!("The benchmark kit runs through scripts/bench.");
         return ExitCode::SUCCESS;
     }
-    // The marker stands in for the program's name.
+    // clap skips the first argument as the program's name, and here that is the marker.
     match run(KitOptions::parse_from(arguments)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

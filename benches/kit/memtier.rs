@@ -1,6 +1,8 @@
-//! The memtier mode: the field's usual load generator, as a second opinion on the kit's own.
+//! The memtier mode runs memtier_benchmark, the usual load generator for memcached, as a
+//! cross-check of the kit's own generator.
 //!
-//! Keys are counted by the server's `stats`, so that a multi-get means the same in both modes.
+//! Keys are counted from the server's `stats`, so that a multi-get counts the same here as in the
+//! speed mode.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -20,12 +22,12 @@ use crate::sys::process;
 
 const HOME: &str = "https://github.com/RedisLabs/memtier_benchmark";
 
-/// A million keys of 20 bytes with values of 100, as in the speed mode.
+/// The arguments for a million 20-byte keys with 100-byte values, as in the speed mode.
 const DATA: &str = "--key-prefix memtier-keys- --key-minimum 1000000 --key-maximum 1999999 -d 100";
 const FILL: &str =
     "-P memcache_text -t 1 -c 1 --ratio 1:0 --key-pattern P:P -n allkeys --pipeline 100";
 
-/// A name, the connections, and memtier_benchmark's other arguments.
+/// Each load's name, its number of connections, and the other arguments of memtier_benchmark.
 const LOADS: [(LoadEntry, usize, &str); 5] = [
     (
         LoadEntry::quick("text", "text, one request at a time"),
@@ -66,7 +68,7 @@ static RESULTS: ReportSection = ReportSection {
     ],
 };
 
-/// A side that is busy for this share of the time is taken to be saturated.
+/// A client or a server that is busy for this share of the time counts as saturated.
 const SATURATED: f64 = 0.9;
 
 pub fn run(options: &Memtier) -> Result<()> {
@@ -188,13 +190,15 @@ impl Tool<'_> {
             let number = results.pointer(pointer).and_then(Value::as_f64);
             number.with_context(|| format!("memtier_benchmark's results lack {pointer}"))
         };
-        // The process outlives its load by up to a second, which would dilute the busy shares.
+        // memtier_benchmark runs for up to a second longer than its load. Counting that time would
+        // make the busy shares too low.
         let loaded = elapsed.min(number("/ALL STATS/Runtime/Total duration")? / 1e3);
         Ok([
             keys / server_cpu,
             keys / loaded,
             server_cpu / loaded / server.threads as f64,
-            // Its CPU time includes its start and its report, which lie outside the load.
+            // The client's CPU time includes its start-up and its report, which are outside the
+            // load, so the share is capped at 1.
             (client_cpu / loaded / threads as f64).min(1.0),
             number("/ALL STATS/Totals/Percentile Latencies/p99.00")? * 1e3,
         ])

@@ -19,7 +19,8 @@ const WARM: LoadEntry = LoadEntry::quick("warm", "with --warm-from");
 const COLD: LoadEntry = LoadEntry::full("cold", "starting empty");
 const FIRST_REPLY: LoadEntry = LoadEntry::quick("first-reply", "a start with -m 4096");
 
-/// memcached holds about two thirds of the keys in this memory, so it misses now and then.
+/// The setup of both servers. memcached holds about two thirds of the keys in this much memory, so
+/// some gets miss even before the move.
 const SETUP: ServerSetup = ServerSetup {
     for_speed: false,
     ..ServerSetup::new(128, 1)
@@ -29,7 +30,7 @@ const VALUE_BYTES: u32 = 100;
 const GETS_PER_SECOND: u32 = 5000;
 const SECONDS_BEFORE: usize = 4;
 const SECONDS_AFTER: usize = 12;
-/// A move with `--warm-from` fails if any second has so many times the usual misses.
+/// A move with `--warm-from` fails if any second has this many times the usual number of misses.
 const MAX_RISE: f64 = 2.0;
 const MILLISECONDS: Unit = Unit::Decimal("ms");
 
@@ -94,12 +95,12 @@ fn first_reply_ms(plan: &Plan, contender: &Contender) -> Result<f64> {
     Ok(started.elapsed().as_secs_f64() * 1000.0)
 }
 
-/// Returns the columns of [`MOVE`].
+/// Warms a memcached, moves its client to `contender`, and returns the columns of [`MOVE`].
 fn take_over(plan: &Plan, contender: &Contender, warms: bool) -> Result<[f64; 4]> {
     let memcached = (plan.contenders.iter()).find(|it| it.kind == ContenderKind::Memcached);
     let old = plan.start(memcached.context("no memcached to move from")?, SETUP)?;
     let (mut client, mut rng) = (old.client()?, Rng::with_seed(1));
-    // The most popular keys go in last, and so are the ones that stay.
+    // The most popular keys are written last, so that memcached does not evict them.
     client.set_all((1..=KEYS).rev().map(|rank| KitItem::new(rank, VALUE_BYTES)))?;
     let before = load(&mut client, &mut rng, SECONDS_BEFORE)?;
     let usual = before.iter().map(|it| it.misses).sum::<f64>() / before.len() as f64;

@@ -97,13 +97,13 @@ pub struct CommonOptions {
 }
 
 impl CommonOptions {
-    /// Fills in the lists of CPUs that were left empty, with all the cores that there are.
+    /// Fills in the lists of CPUs that were left empty, so that the run uses all the cores.
     pub fn with_half_of_the_cores_each(mut self) -> Result<Self> {
         Cores::share_out(&mut self.server_cpus, &mut self.client_cpus)?;
         Ok(self)
     }
 
-    /// The path that a flag gave for a standard server.
+    /// Returns the path that a flag gave for the program of a standard server.
     pub fn program(&self, server: &str) -> Option<&Path> {
         match server {
             "ringcached" | "ringcached-epoll" | "ringcached-compress" => self.ringcached.as_deref(),

@@ -10,7 +10,7 @@ use crate::report::KitReport;
 use crate::server::MeasuredServer;
 use crate::sys::process;
 
-/// What a mode offers, and what it does unless told otherwise.
+/// The loads that a mode offers, and its default servers and number of rounds.
 pub struct ModeMenu<'a> {
     pub mode: &'static str,
     pub loads: &'a [LoadEntry],
@@ -62,7 +62,7 @@ impl Plan {
         self.loads.iter().any(|chosen| chosen.name == load.name)
     }
 
-    /// Starts a server, and waits until it has no work left from its start.
+    /// Starts a server, and waits until it has finished faulting in its memory.
     pub fn start(&self, contender: &Contender, setup: ServerSetup) -> Result<MeasuredServer> {
         let server =
             MeasuredServer::start(contender, setup, &self.cores.for_server(setup.threads))?;

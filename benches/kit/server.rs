@@ -17,7 +17,7 @@ use crate::sys::process;
 use crate::tls::{self, Connector};
 
 const START_LIMIT: Duration = Duration::from_secs(60);
-/// A server whose memory has not grown for so long has faulted in all that it is going to.
+/// A server whose resident memory has not grown for this long has finished faulting it in.
 const SETTLING_TIME: Duration = Duration::from_millis(100);
 const LOG: &str = "log";
 const DATA: &str = "data";
@@ -25,7 +25,7 @@ const DATA: &str = "data";
 pub struct MeasuredServer {
     pub endpoint: ServerAddress,
     pub threads: usize,
-    /// Absent for a remote server, which is taken as it runs.
+    /// The server's process, or `None` for a remote server, which the kit does not start or stop.
     process: Option<Process>,
 }
 
@@ -100,8 +100,9 @@ impl MeasuredServer {
         Ok(())
     }
 
-    /// Waits for a server that faults its memory in while it serves. That work would otherwise count
-    /// as the CPU time, or the memory, of the first load.
+    /// Waits until the server's resident memory stops growing. Some servers fault their memory in
+    /// while they already serve, and that work would otherwise count towards the CPU time or the
+    /// memory of the first load.
     pub fn wait_until_resident(&self) -> Result<()> {
         let mut before = 0.0;
         while self.is_local() && self.resident_bytes()? > before {
@@ -139,7 +140,7 @@ impl MeasuredServer {
         KitClient::connect(&self.endpoint)
     }
 
-    /// User and system time of the whole process, background threads included.
+    /// Returns the user and system time of the whole process, including background threads.
     pub fn cpu_time(&self) -> Result<Duration> {
         if let Some(Process { child, .. }) = &self.process {
             return Ok(process::cpu_time(child.id())?);

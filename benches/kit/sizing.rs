@@ -1,7 +1,8 @@
-//! The sizing mode: how near `stats sizing` comes to real servers of each size.
+//! The sizing mode compares the estimates of `stats sizing` with real servers of each size.
 //!
-//! Five servers run at once, and one client sends each of them the same small batch of gets before it
-//! goes on, and sets what a server has missed. So all five see the load at one pace, which expiry depends on.
+//! Five servers run at once. One client sends the same small batch of gets to each server, and sets
+//! the keys that a server has missed, before it goes on to the next batch. So all five see the load
+//! at the same pace, which matters because items expire.
 
 use anyhow::{Result, ensure};
 use fastrand::Rng;
@@ -15,7 +16,7 @@ use crate::plan::{ModeMenu, Plan};
 use crate::report::{Column, KitReport, Label, ReportSection, Unit};
 
 const PERCENTS: [u32; 5] = [25, 50, 100, 200, 400];
-/// The place in `PERCENTS` of the server that is asked.
+/// The index in `PERCENTS` of the server that is asked for `stats sizing`.
 const ASKED: usize = 2;
 const MEMORY_MB: u32 = 64;
 const BATCH_KEYS: usize = 64;
@@ -47,17 +48,18 @@ static ERRORS: ReportSection = ReportSection {
     ],
 };
 
-/// An item, and the seconds for which it is set.
+/// An item, and the expiry in seconds with which it is set.
 type SizingRequest = (KitItem, u32);
 
-/// A load that the kit makes up.
+/// A synthetic load.
 struct SizingLoad {
     entry: LoadEntry,
     requests: usize,
     keys: u32,
-    /// The exponent of Zipf's law. Without one, the keys are read in a circle.
+    /// The exponent of the Zipf distribution. With `None`, the keys are read in order, over and
+    /// over.
     skew: Option<f64>,
-    /// A key's number picks one of each.
+    /// The mean sizes of values. A key's number selects one of these, and one of `expiry_seconds`.
     mean_bytes: &'static [u32],
     expiry_seconds: &'static [u32],
     flash_mb: u32,
@@ -205,7 +207,8 @@ fn compare(
     }
 }
 
-/// Returns the real hit ratios and the estimated ones.
+/// Replays `requests` on a server of each size. Returns the real hit ratios, and then the
+/// estimates.
 fn replay(
     plan: &Plan,
     contender: &Contender,
@@ -220,7 +223,8 @@ fn replay(
     let mut servers: Vec<_> = PERCENTS.iter().map(start).collect::<Result<_>>()?;
     let mut rest = requests;
     while !rest.is_empty() {
-        // A key's second get must wait for the set that its first one may lead to.
+        // A batch ends before a repeated key, because the second get of a key must wait for the set
+        // that follows if the first get misses.
         let is_new = |&at: &usize| !rest[..at].contains(&rest[at]);
         let batch;
         (batch, rest) = rest.split_at((0..rest.len().min(BATCH_KEYS)).take_while(is_new).count());

@@ -1,5 +1,5 @@
-//! The kit's figures are worth only as much as its checks. These run the checker against the
-//! floor's replies, whole, split and damaged, and through TLS.
+//! Tests of the kit's reply checker, on which all its figures depend. They give the checker the
+//! floor's replies whole, split and damaged, and they test the TLS client.
 
 #[path = "floor/answer.rs"]
 mod answer;
@@ -27,7 +27,7 @@ const PROTOCOLS: [KitProtocol; 4] = [
     KitProtocol::QuietBinary,
 ];
 
-/// An exchange that waits for three values and a store, and the right replies.
+/// Returns a pipeline that expects three values and the reply to a set, and the correct replies.
 fn conversation(protocol: KitProtocol) -> (Pipeline, Vec<u8>) {
     let mut exchange = Pipeline::new(protocol);
     let (mut requests, mut replies) = (Vec::new(), Vec::new());
@@ -158,7 +158,7 @@ fn sizes_around_a_mean_span_half_to_one_and_a_half_times_it() {
     assert!(sizes.sum::<u32>().abs_diff(1_000_000) < 10_000);
 }
 
-/// Both ends of a finished handshake, with a server that accepts every cipher suite.
+/// Returns both ends of a completed handshake. The server accepts every cipher suite.
 fn tls_pair() -> (TlsClientSession, ServerConnection) {
     let directory = tempfile::tempdir().unwrap();
     let connector = Connector::with_new_certificate(directory.path()).unwrap();

@@ -17,7 +17,7 @@ pub const CHAIN_FILE: &str = "chain.pem";
 pub const KEY_FILE: &str = "key.pem";
 const HOST: &str = "localhost";
 
-/// Opens sessions with the one server whose certificate it made.
+/// Opens TLS sessions with one server. It trusts only the certificate that it made for that server.
 #[derive(Clone)]
 pub struct Connector(Arc<ClientConfig>);
 
@@ -41,7 +41,7 @@ impl Connector {
         Ok(Self(config.into()))
     }
 
-    /// Blocks until the client's last handshake message is sent.
+    /// Runs the handshake on `stream`, and blocks until the client's last message has been sent.
     pub fn handshake(&self, stream: &mut (impl Read + Write)) -> Result<TlsClientSession> {
         let mut connection = ClientConnection::new(self.0.clone(), HOST.try_into()?)?;
         // A batch is encrypted whole, however large its values are.
@@ -56,7 +56,7 @@ impl Connector {
 pub struct TlsClientSession(ClientConnection);
 
 impl TlsClientSession {
-    /// Replaces the plaintext in `buffer` with its records.
+    /// Replaces the plaintext in `buffer` with the TLS records that carry it.
     pub fn encrypt(&mut self, buffer: &mut Vec<u8>) -> Result<()> {
         self.0.writer().write_all(buffer)?;
         buffer.clear();
@@ -66,7 +66,8 @@ impl TlsClientSession {
         Ok(())
     }
 
-    /// Appends what the complete records hold to `plaintext`, and keeps the start of the next.
+    /// Decrypts the complete records and appends their contents to `plaintext`. The session keeps
+    /// an incomplete record for the next call.
     pub fn decrypt(&mut self, mut records: &[u8], plaintext: &mut Vec<u8>) -> Result<()> {
         while !records.is_empty() {
             let taken = self.0.read_tls(&mut records)?;

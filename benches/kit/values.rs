@@ -11,7 +11,8 @@ use anyhow::{Context, Result, ensure};
 use crate::item::MAX_VALUE_BYTES;
 use made_up::ValueKind;
 
-/// Many times as much as a dictionary can hold, so that no server gains from the list's repeating.
+/// The number of values in a generated list. They take many times more than a dictionary can hold,
+/// so no server gains from the fact that the list repeats.
 const MADE_UP_VALUES: u64 = 60_000;
 
 /// Values of one kind. A list lasts as long as the process, so that items can point into it.
@@ -29,7 +30,8 @@ impl List {
         }
     }
 
-    /// Product records as JSON, in PHP's `serialize` and as HTML, and random bytes.
+    /// Generates four lists: product records as JSON, in PHP's `serialize` format and as HTML, and
+    /// random bytes.
     pub fn made_up() -> Vec<Self> {
         let list = |kind: ValueKind| {
             let values = (0..MADE_UP_VALUES).map(|number| kind.value(number));
@@ -54,7 +56,7 @@ impl List {
         Ok(Self::new(name.into_owned(), values))
     }
 
-    /// A value of each list in turn.
+    /// Returns a list that takes one value from each of `lists` in turn.
     pub fn interleave(lists: &[Self]) -> Self {
         let longest = lists
             .iter()

@@ -11,7 +11,7 @@ pub enum KeyDistribution {
     /// The key of rank n is asked for in proportion to about 1/n.
     Zipf,
     OneKey,
-    /// Keys drawn from four billion, so that a set all but never finds its key in the cache.
+    /// Keys are drawn from four billion, so a set almost never finds its key in the cache.
     AlwaysNew,
 }
 
@@ -19,14 +19,15 @@ pub enum KeyDistribution {
 pub struct Workload {
     pub protocol: KitProtocol,
     pub connections: usize,
-    /// Commands that a connection sends at once. It sends more when all of them are answered.
+    /// The number of commands that a connection sends at once. It sends the next batch when all of
+    /// them have been answered.
     pub pipeline: usize,
     pub keys_per_get: usize,
     pub set_percent: u32,
     pub keys: u32,
-    /// With a `list`, the mean length of its values.
+    /// The length of each value, or the mean length if the values come from `list`.
     pub value_bytes: u32,
-    /// The values, if they are not to follow from the keys.
+    /// The values to use. With `None`, each value is computed from its key.
     pub list: Option<&'static [Vec<u8>]>,
     pub popularity: KeyDistribution,
     /// Whether each batch goes over a new connection.
@@ -34,7 +35,7 @@ pub struct Workload {
 }
 
 impl Workload {
-    /// The items that must be stored before the load starts.
+    /// Returns the items that must be stored before the load starts.
     pub fn items(&self) -> impl Iterator<Item = KitItem> {
         (0..self.keys).map(|id| self.item(id))
     }
@@ -46,7 +47,8 @@ impl Workload {
         })
     }
 
-    /// The room for the replies to one batch and an error line. With a list, the longest value fits too.
+    /// Returns the size of a buffer that holds the replies to one batch and an error line. With a
+    /// list of values, it adds room for the longest possible value.
     pub fn reply_bytes(&self) -> usize {
         self.pipeline * self.keys_per_get * (self.value_bytes as usize + 64)
             + 256
@@ -69,7 +71,8 @@ impl Workload {
             KeyDistribution::Uniform => rng.u32(..self.keys),
             KeyDistribution::Zipf => {
                 let rank = f64::from(self.keys + 1).powf(rng.f64()) as u64;
-                // A prime scatters the ranks, so that popular items were not stored side by side.
+                // Multiplying by a prime scatters the ranks, so that the popular items are not
+                // neighbours in the server's memory.
                 (rank * 2_654_435_761 % u64::from(self.keys)) as u32
             }
             KeyDistribution::OneKey => 0,

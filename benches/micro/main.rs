@@ -1,8 +1,9 @@
 //! Micro-benchmarks of the parser and the store: `cargo bench --bench micro`.
 //!
-//! Each figure is the median of several rounds. Comparisons are made in turns, in one run.
-//! The runner is its own, since divan runs each case to its end before the next, and reports
-//! neither a ratio nor the high percentile that the pauses are judged by.
+//! Each figure is the median of several rounds. Cases that are compared with each other take turns
+//! within one run. The benchmarks do not use the divan crate, because divan finishes each case
+//! before it starts the next, and reports neither ratios nor the high percentile by which pauses
+//! are judged.
 
 mod parser;
 mod pauses;
@@ -29,7 +30,8 @@ fn nanos_each(elapsed: Duration, count: usize) -> f64 {
 
 fn main() {
     let args: Vec<String> = std::env::args().skip(1).collect();
-    // `cargo test --all-targets` runs this too, without the flag.
+    // Only `cargo bench` passes `--bench`. `cargo test --all-targets` also starts this program, and
+    // then nothing is measured.
     if !args.iter().any(|arg| arg == "--bench") {
         return;
     }

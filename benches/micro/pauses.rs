@@ -1,4 +1,4 @@
-//! How long single steps of the store's long jobs hold a loop, at 10 M keys.
+//! Measures how long one step of each of the store's long jobs holds up a loop, at 10 M keys.
 
 use std::time::{Duration, Instant};
 

@@ -1,4 +1,5 @@
-//! The store without sockets: 20-byte keys and 100-byte values, in batches as the server has them.
+//! Measures the store without sockets, on 20-byte keys and 100-byte values. Requests are batched as
+//! they are in the server.
 
 use std::thread;
 use std::time::Instant;
@@ -40,7 +41,7 @@ pub fn filled(megabytes: u64, threads: usize, keys: u64) -> Store {
 
 #[derive(Clone, Copy)]
 struct StoreLoad {
-    /// Keys are drawn uniformly from below this.
+    /// The number of keys. Each request draws one of them uniformly.
     keys: u64,
     sets_percent: u32,
     prefetch: bool,
@@ -56,7 +57,7 @@ impl StoreLoad {
         }
     }
 
-    /// Nanoseconds a key.
+    /// Runs one round, and returns the nanoseconds per key.
     fn run(self, store: &Store) -> f64 {
         let (mut random, mut out, now) = (fastrand::Rng::new(), Vec::new(), now());
         let started = Instant::now();
@@ -139,8 +140,9 @@ pub fn one_thread() {
     }
 }
 
-/// Each share is the median of the rounds' own. With a store each the threads share nothing, which
-/// shows what the machine itself takes away when both cores are busy.
+/// Prints the share of its speed that a thread keeps when a second thread uses the same store. Each
+/// share is the median of the shares within each round. The last column gives each thread its own
+/// store, and so shows what the machine itself costs when both cores are busy.
 pub fn two_threads() {
     println!(
         "  {:<28}{:>11}{:>14}{:>19}",

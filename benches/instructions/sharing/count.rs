@@ -1,8 +1,10 @@
-//! From the events of a trace to the counts of a load, and the ceiling that they imply.
+//! Turns the events of a trace into the counts of a load, and into the ceiling on throughput that
+//! those counts imply.
 //!
-//! A write is *shared* unless its thread was also the last to write that cache line, since the line must
-//! otherwise be taken from another core. A *lock* is a word that a thread changes atomically from 0 and
-//! then back to 0, which is true of the locks of Rust and of the C library.
+//! A write is *shared* if another thread was the last to write that cache line, because the line
+//! must then be fetched from another core. The first write to a line also counts as shared. A
+//! *lock* is a word that a thread atomically changes from 0 and then back to 0, as the locks of
+//! Rust and of the C library do.
 
 use std::collections::BTreeMap;
 
@@ -10,20 +12,22 @@ use foldhash::HashMap;
 
 use super::trace::{TraceEvent, TraceEventKind};
 
-/// What the model assumes: the time in which a core takes a line from another, and that of an instruction.
+/// The time that the model assumes for a core to take a cache line from another core.
+/// `INSTRUCTION_NS` is the time that it assumes for one instruction.
 const SHARED_WRITE_NS: f64 = 100.0;
 const INSTRUCTION_NS: f64 = 0.25;
 
-/// The use of one lock, or of one cache line. Only one core at a time can have either.
+/// How often and for how long one lock or one cache line was used. Only one core at a time can hold
+/// a lock or write a line.
 #[derive(Clone, Copy, Default)]
 pub struct Contention {
     pub count: u64,
     busy_ns: f64,
-    /// An instruction that has used it.
+    /// The address of an instruction that used the lock or the line.
     pub code: u64,
 }
 
-/// All that has happened in one phase.
+/// The counts of one phase, which is either the warm-up or the measurement of a load.
 #[derive(Default)]
 pub struct PhaseCounts {
     pub instructions: u64,
@@ -31,26 +35,28 @@ pub struct PhaseCounts {
     pub lines: BTreeMap<u64, Contention>,
 }
 
-/// The uses of all the locks, or of all the lines.
+/// Returns the total number of uses of all the locks, or all the cache lines, in `usages`.
 pub fn total(usages: &BTreeMap<u64, Contention>) -> u64 {
     usages.values().map(|usage| usage.count).sum()
 }
 
-/// The lock or the line that has been used most often.
+/// Returns the lock or the cache line that was used most often.
 pub fn busiest(usages: &BTreeMap<u64, Contention>) -> Contention {
     let most = usages.values().max_by_key(|usage| usage.count);
     most.copied().unwrap_or_default()
 }
 
 impl PhaseCounts {
-    /// The longest that any one lock or line has been busy. No number of cores can do the phase faster.
+    /// Returns the longest time for which any single lock or cache line was busy. No number of
+    /// cores can finish the phase in less time.
     pub fn serial_ns(&self) -> f64 {
         let usages = self.locks.values().chain(self.lines.values());
         usages.map(|usage| usage.busy_ns).fold(0.0, f64::max)
     }
 }
 
-/// Follows a trace, in which only one thread at a time is between its marks.
+/// Adds up the events of a trace. It relies on only one thread at a time being between
+/// `marks::begin` and `marks::end`.
 #[derive(Default)]
 pub struct Counter {
     /// The phases that have ended.
@@ -59,7 +65,7 @@ pub struct Counter {
     last_writers: HashMap<u64, u64>,
     shared_writes: u64,
     began_at_instruction: u64,
-    /// The locks that the thread holds, each with the model's time at which it was taken.
+    /// The locks that the traced thread holds, each with the modelled time at which it was taken.
     held: Vec<(TraceEvent, f64)>,
 }
 

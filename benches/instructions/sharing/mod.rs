@@ -1,8 +1,9 @@
-//! Counts what 64 loops share: the locks that a request takes, and the cache lines that it writes after
-//! another core. `docs/scaling.md` explains the figures.
+//! Counts what 64 event loops share: the locks that a request takes, and the cache lines that it
+//! writes after another core has written them. `docs/scaling.md` explains the figures.
 //!
-//! A valgrind tool sees every write of the machine code, so the server has no code for this, and a new
-//! lock or counter cannot be missed. It is a part of this program so that it needs no build of its own.
+//! A valgrind tool observes every write that the machine code makes. So the server needs no
+//! instrumentation, and a new lock or counter cannot be missed. This module is a part of the
+//! `instructions` benchmark so that it needs no separate build.
 
 mod count;
 mod run;
@@ -23,12 +24,13 @@ const RECORDED: &str = concat!(
     env!("CARGO_MANIFEST_DIR"),
     "/benches/instructions/sharing/recorded.txt"
 );
-/// The counts that are recorded, in their order.
+/// The names of the counts in `recorded.txt`, in the order of its columns.
 const HELD: [&str; 4] = ["locks", "shared lines", "busiest lock", "busiest line"];
-/// A count may rise by this factor, and then by one in 200 requests, which matters for counts near 0.
+/// How far a count may rise above its record: by the factor, and then by the fixed margin of one in
+/// 200 requests. The margin matters for counts near 0.
 const MAX_RISE: (f64, f64) = (1.1, 0.005);
 
-/// The figures of one load, for each request.
+/// The figures of one load, per request.
 struct SharingRow {
     name: &'static str,
     instructions: f64,
@@ -38,7 +40,7 @@ struct SharingRow {
     serial_ns: f64,
 }
 
-/// The process under the tracer, for the server with this name.
+/// Runs the loads of the named server. This is the entry point of the traced child process.
 pub fn simulate(name: &str) -> Result<()> {
     let server = SERVERS.iter().find(|server| server.name == name);
     run::run(server.context("no such server")?);
@@ -93,7 +95,7 @@ pub fn measure(filter: &str, records: bool) -> Result<()> {
     compare(&rows)
 }
 
-/// The most requests a second that any number of cores could serve, in millions.
+/// Formats the highest request rate that any number of cores could serve, in millions a second.
 fn ceiling(serial_ns: f64) -> String {
     match 1000.0 / serial_ns {
         1000.0.. => "over 1000".to_owned(),

@@ -1,8 +1,9 @@
-//! Runs the loads of one server. This is the process under the tracer.
+//! Runs the loads of one server. This code runs in the child process that the tracer observes.
 //!
-//! Each loop is a thread with one client, and the threads take turns in a fixed order. A turn has a single
-//! request, so whatever a loop does once a turn counts in full. After each round, the main thread does
-//! the work of the threads that write the journal and the flash tier.
+//! Each event loop is a thread with one client, and the threads take turns in a fixed order. A turn
+//! serves a single request, so any work that a loop does once per turn is charged in full to that
+//! request. After each round, the main thread does the work of the threads that write the journal
+//! and the flash tier.
 
 use std::hint::black_box;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -17,12 +18,12 @@ use ringcached::internals::{Committer, Expiry, Mode, Put, Wait, WriteError};
 use super::servers::{LOOPS, ServerSpec, SharingLoad, TurnLoad};
 use super::trace::marks;
 
-/// The keys of a load that does not need a full store.
+/// The number of keys that are stored for a load that does not need a full store.
 const STORED_KEYS: usize = 2048;
-/// What a driver receives before it knows that a value is large.
+/// The number of bytes that a driver receives before it learns that a value is large.
 const FIRST_READ_BYTES: usize = 8 << 10;
 
-/// What the threads pass on: the numbers of the load and of the round.
+/// The token that each thread passes to the next: the number of the load and of the round.
 type Round = (usize, usize);
 
 fn key(load: &SharingLoad, number: usize) -> String {
@@ -42,7 +43,8 @@ pub fn run(server: &ServerSpec) {
         }
         for (number, load) in server.loads.iter().enumerate() {
             keys[number].get_or_init(|| prepare(&host, load));
-            // The first half is a warm-up, in which each loop writes the lines that are its own.
+            // The first half of the rounds is a warm-up, in which each loop becomes the last writer
+            // of its private cache lines.
             for round in 0..2 * load.rounds {
                 start.send((number, round)).expect("the loops run");
                 previous.recv().expect("the loops run");
@@ -118,7 +120,7 @@ fn run_loop(
 ) {
     let (mut own, threads) = (None, host.store().options().threads);
     for (load_number, round) in turns {
-        // A loop starts in its first turn, so that all threads allocate in a fixed order.
+        // Each loop is created in its first turn, so that the threads allocate in a fixed order.
         let own = own.get_or_insert_with(|| Loop::new(host, number));
         let (load, keys) = (&loads[load_number], keys[load_number].get());
         let key = key(load, keys.expect("it is prepared")[round * LOOPS + number]);
@@ -130,7 +132,8 @@ fn run_loop(
             TurnLoad::Set | TurnLoad::SetNew => {
                 let (len, value) = (load.value_bytes, "v".repeat(load.value_bytes));
                 own.turn(format!("set {key} 0 0 {len}\r\n{value}\r\n").as_bytes());
-                // With a journal, the reply is that to the last turn's request.
+                // With a journal, a reply waits for the commit, so this one answers the previous
+                // turn's request and the first round has none.
                 assert!(
                     own.client.replies == b"STORED\r\n" || round == 0,
                     "not stored"
@@ -163,11 +166,11 @@ fn share_on_purpose() {
     marks::end();
 }
 
-/// One loop, without its sockets.
+/// One event loop, without its sockets.
 struct Loop {
     rig: Rig,
     client: ClientLink,
-    /// The first loop feeds a replica, if the server allows that.
+    /// The connection to a replica. Only the first loop has one, if the server allows replicas.
     replica: Option<ClientLink>,
     committer: Option<Committer>,
 }
@@ -189,7 +192,7 @@ impl Loop {
         }
     }
 
-    /// The steps of the event loop's turn, for one request.
+    /// Serves one request, with the same steps as a turn of the real event loop.
     fn turn(&mut self, request: &[u8]) {
         marks::begin();
         self.rig.turn();

@@ -1,6 +1,7 @@
 //! The servers that are simulated, and the loads on each.
 
-/// The loops that get a thread. If a server has more, each thread does the upkeep of several.
+/// The most event loops that get a thread. If a server has more loops, each thread does the upkeep
+/// of several.
 pub const LOOPS: usize = 64;
 
 /// The flags of a server, and its loads in their order.
@@ -14,7 +15,7 @@ pub struct SharingLoad {
     pub name: &'static str,
     pub work: TurnLoad,
     pub value_bytes: usize,
-    /// In each round, every loop has one turn.
+    /// The number of measured rounds. Every loop has one turn in each round.
     pub rounds: usize,
 }
 
@@ -31,7 +32,7 @@ pub enum TurnLoad {
     Set,
     /// Sets a new key in a full store.
     SetNew,
-    /// One step of upkeep. The counts are for each shard.
+    /// Runs one step of upkeep. The counts of this load are per shard, not per request.
     Upkeep,
     /// Takes one lock and adds to one counter, which shows that the tracer sees both.
     Control,

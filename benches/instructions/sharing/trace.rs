@@ -12,7 +12,7 @@ const SOURCE: &str = concat!(
     env!("CARGO_MANIFEST_DIR"),
     "/benches/instructions/sharing/tracer.c"
 );
-/// How valgrind compiles and links its own tools, which have no C library.
+/// The compiler flags with which valgrind builds its own tools, which have no C library.
 const FLAGS: &str = "-O2 -Wall -Werror -fno-strict-aliasing -fno-builtin -fno-stack-protector -fno-pie \
     -DVGA_amd64 -DVGO_linux -DVGP_amd64_linux -static -nodefaultlibs -nostartfiles -u _start";
 
@@ -22,11 +22,12 @@ pub enum TraceEventKind {
     Begin,
     End,
     Phase,
-    /// Its first write to a cache line since [`TraceEventKind::Begin`], or now and then a later one.
+    /// The thread wrote a cache line for the first time since [`TraceEventKind::Begin`]. A later
+    /// write is reported too if the line has collided with another in the tracer's table.
     Write,
     /// An atomic operation has changed a word of 32 bits from 0, as taking a lock does.
     FromZero,
-    /// The same back to 0.
+    /// An atomic operation has changed a word of 32 bits back to 0, as releasing a lock does.
     ToZero,
 }
 
@@ -36,11 +37,11 @@ pub struct TraceEvent {
     pub address: u64,
     /// The address of the instruction.
     pub code: u64,
-    /// All the instructions that have been traced so far.
+    /// The number of instructions that have been traced so far, on all threads.
     pub instructions: u64,
 }
 
-/// The tool, once it has been built.
+/// The compiled valgrind tool.
 pub struct Tracer {
     directory: PathBuf,
 }
@@ -74,8 +75,8 @@ impl Tracer {
         Ok(Self { directory })
     }
 
-    /// Runs this program with `args`, and shows each event to `visit`. Returns the names of the functions
-    /// by the addresses of their instructions.
+    /// Runs this program with `args` under the tool, and passes each event to `visit`. Returns a
+    /// map from the address of each event's instruction to the name of its function.
     pub fn run(
         &self,
         args: &[&str],
@@ -122,11 +123,12 @@ impl Tracer {
     }
 }
 
-/// The tracer knows these functions by their names. Their bodies differ, so that they are not merged.
+/// Functions that signal to the tracer, which recognises them by name. Their bodies differ so that
+/// the compiler does not merge them.
 pub mod marks {
     use std::hint::black_box;
 
-    /// The calling thread is traced from here on.
+    /// Starts tracing the calling thread.
     #[inline(never)]
     pub fn begin() {
         black_box(1);
@@ -137,7 +139,7 @@ pub mod marks {
         black_box(2);
     }
 
-    /// A warm-up or a measurement is over.
+    /// Marks the end of a warm-up or of a measurement.
     #[inline(never)]
     pub fn phase() {
         black_box(3);

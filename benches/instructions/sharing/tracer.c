@@ -16,7 +16,7 @@
 #include "pub_tool_tooliface.h"
 #include "pub_tool_vki.h"
 
-/* As `TraceEventKind` in trace.rs. */
+/* The kinds of event, in the same order as `TraceEventKind` in trace.rs. */
 enum { BEGIN, END, PHASE, WRITE, FROM_ZERO, TO_ZERO };
 enum { LINE_BYTES = 64, TABLE_SLOTS = 1 << 16, BUFFERED_EVENTS = 1 << 12 };
 
@@ -31,7 +31,8 @@ static ThreadId traced_thread;
 /* All ones while the traced thread runs, and otherwise 0. */
 static ULong tracing;
 static ULong instructions, stretches;
-/* These only spare the trace repetitions, so a collision does no harm. */
+/* These two hash tables only keep repeated writes and names out of the output, so a collision does
+ * no harm. A stretch is the time between two marks. */
 static struct { Addr line; ULong stretch; } written[TABLE_SLOTS];
 static Addr named[TABLE_SLOTS];
 
@@ -88,7 +89,8 @@ static IRExpr *load(IRSB *out, ULong *variable) {
     return assign(out, Ity_I64, IRExpr_Load(Iend_LE, Ity_I64, mkIRExpr_HWord((HWord)variable)));
 }
 
-/* Adds a call that is made while a thread is traced, and `condition` holds if there is one. */
+/* Adds a call of `helper` that is made only while a thread is traced. If `condition` is not NULL,
+ * it must be true as well. */
 static void call(IRSB *out, void *helper, IRExpr **arguments, IRExpr *condition) {
     IRDirty *dirty = unsafeIRDirty_0_N(0, "helper", VG_(fnptr_to_fnentry)(helper), arguments);
     IRExpr *mask = load(out, &tracing), *zero = mkIRExpr_HWord(0);

@@ -1,4 +1,5 @@
-//! What the kit does to a server's file itself: keeping it out of the page cache, and running fio on it.
+//! The kit's direct access to a server's flash file: it keeps the file out of the page cache, and
+//! runs fio on the file.
 
 use std::fs::File;
 use std::path::Path;
@@ -32,7 +33,8 @@ pub fn uncached<T>(path: &Path, work: impl FnOnce() -> Result<T>) -> Result<T> {
     })
 }
 
-/// Random direct reads from the start of a file, through io_uring.
+/// A run of fio that reads the first `file_bytes` of a file at random, with direct IO through
+/// io_uring.
 pub struct Fio<'a> {
     pub program: &'a Path,
     pub file: &'a Path,
@@ -43,7 +45,7 @@ pub struct Fio<'a> {
 }
 
 impl Fio<'_> {
-    /// Returns the reads a second.
+    /// Runs fio for `duration`, and returns its reads per second.
     pub fn run(&self, duration: Duration) -> Result<f64> {
         let mut command = Command::new(self.program);
         let fixed = "--name=kit --readonly --rw=randread --direct=1 --invalidate=0 --ioengine=io_uring \

@@ -1,4 +1,4 @@
-//! Hits from flash, and what a busy disk does to hits in memory.
+//! Measures the rate of hits from flash, and the latency of hits in memory while the disk is busy.
 
 use std::path::PathBuf;
 use std::thread;
@@ -21,7 +21,8 @@ use crate::wire::KitProtocol;
 use crate::workload::{KeyDistribution, Workload};
 
 const DATA_BYTES: u32 = 10 * USUAL.memory_mb * MB;
-/// The start of the file, which every server has filled.
+/// The length of the first part of the flash file, which every server has filled. fio reads only
+/// this part.
 const FILLED_BYTES: u64 = 512 << 20;
 const WARM_UP: Duration = Duration::from_millis(100);
 const PROBES_PER_SECOND: f64 = 2000.0;
@@ -46,7 +47,7 @@ const fn gets(value_kb: u32, connections: usize, keys_per_get: usize) -> Workloa
     }
 }
 
-/// Loads on the same values are neighbours, and share their servers.
+/// The throughput loads. Loads with the same value size are adjacent, so that they share servers.
 pub const LOADS: &[FlashLoad] = &[
     FlashLoad {
         entry: LoadEntry::quick("4k", "4 KB values, 64 clients"),
@@ -71,16 +72,17 @@ const PROBE: Workload = Workload {
     ..gets(1, 16, 1)
 };
 
-/// What fills the disk's queue beside the server's clients, or makes theirs enough.
+/// What keeps the disk saturated during the latency load, apart from the server's own reads.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Pressure {
     None,
     Fio,
-    /// The disk reads so many megabytes a second.
+    /// The disk is limited to this many megabytes a second, so the server's own reads saturate it.
     Throttle(u64),
 }
 
-/// Each with the clients that read from flash. The one without any is a control.
+/// The conditions of the latency load, each with the number of clients that read from flash. The
+/// condition with no such clients is a control.
 const BUSY_DISKS: &[(LoadEntry, usize, Pressure)] = &[
     (
         LoadEntry::full("disk-20", "32 clients wait for a disk of 20 MB/s"),
@@ -175,7 +177,8 @@ impl FlashBench<'_> {
         }
     }
 
-    /// Writes slowly enough for any server to keep up, and then once more what it has lost.
+    /// Starts and fills a server. The writes are slow enough for any server to keep up, and items
+    /// that the server has lost anyway are written a second time.
     fn start(
         &self,
         contender: &Contender,
@@ -272,7 +275,7 @@ impl FlashBench<'_> {
         Ok(())
     }
 
-    /// Probes an idle server, and then one beside each way of keeping the disk busy.
+    /// Measures the p99 of hits in memory on an idle server, and then under each of `BUSY_DISKS`.
     fn probe(&self, (name, server): (&str, &MeasuredServer), report: &mut KitReport) -> Result<()> {
         let p99 = || {
             let outcome = self
@@ -338,7 +341,8 @@ impl FlashBench<'_> {
     }
 }
 
-/// How late a thread that only sleeps is woken. No server can answer sooner than the machine lets it run.
+/// Returns the p99 of how late a sleeping thread is woken, in microseconds. This shows the
+/// machine's own stalls, which delay every server too.
 fn timer_p99_micros(duration: Duration) -> f64 {
     let (start, interval) = (Instant::now(), Duration::from_millis(1));
     let lateness = |tick| {

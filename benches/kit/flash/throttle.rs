@@ -1,5 +1,5 @@
-//! A slower disk for one server, through a cgroup of its own. That saturates the disk with few enough
-//! reads to leave the processors idle, as a real one does.
+//! Slows the disk for one server, by putting the server in a cgroup with a limit on reads. Few
+//! reads then saturate the disk, so the processors stay idle, as they do with a real disk.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 
 const ROOT: &str = "/sys/fs/cgroup";
 
-/// The limit holds until this is dropped.
+/// A limit on one process's disk reads. Dropping this value lifts the limit.
 pub struct Throttle {
     pid: u32,
     group: PathBuf,
@@ -18,7 +18,7 @@ pub struct Throttle {
 }
 
 impl Throttle {
-    /// Limits the process's reads from the disk of `file`. It takes root.
+    /// Limits the reads of process `pid` from the disk that holds `file`. This needs root.
     pub fn new(pid: u32, file: &Path, bytes_per_second: u64) -> Result<Self> {
         let (disk, groups) = (
             disk_of(file)?,
@@ -64,7 +64,7 @@ impl Throttle {
 
 impl Drop for Throttle {
     fn drop(&mut self) {
-        // The move fails if the server has ended, and then the group is empty too.
+        // The move fails if the server has ended, but then the cgroup is empty anyway.
         let _ = self.move_to(&self.home);
         if let Err(error) = fs::remove_dir(&self.group) {
             eprintln!("cannot remove {}: {error}", self.group.display());
@@ -72,7 +72,8 @@ impl Drop for Throttle {
     }
 }
 
-/// As `major:minor`. A limit is on a whole disk, and not on a partition.
+/// Returns the disk that holds `file`, as `major:minor`. For a partition it returns the whole disk,
+/// because a limit cannot be set on a partition.
 fn disk_of(file: &Path) -> Result<String> {
     let device = fs::metadata(file)?.dev();
     let mut path = PathBuf::from(format!(

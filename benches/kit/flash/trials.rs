@@ -1,4 +1,5 @@
-//! How much a server keeps of what is written at full speed, and what its process weighs then.
+//! Measures how many of the values that are written at full speed a server keeps, and the peak
+//! memory of its process.
 
 use std::ops::RangeInclusive;
 use std::time::Instant;
@@ -55,7 +56,7 @@ static KEPT: ReportSection = ReportSection {
     ],
 };
 
-/// Gives each contender a fresh server for each trial, once.
+/// Runs each trial once for each contender, on a fresh server.
 pub fn run(plan: &Plan, report: &mut KitReport) {
     for trial in TRIALS.iter().filter(|it| plan.includes(it.entry)) {
         let setup = ServerSetup {

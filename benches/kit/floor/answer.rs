@@ -1,5 +1,6 @@
-//! The floor's replies: every set is acknowledged and dropped, and every get is answered with the
-//! value that its key implies. It understands the kit's own requests and no others.
+//! The replies of the floor, the server that stores nothing. It acknowledges and drops every set,
+//! and answers every get with the value that it computes from the key. It understands only the
+//! kit's own requests.
 
 use anyhow::{Context, Result, bail};
 
@@ -8,7 +9,7 @@ use crate::wire::binary::{self, PacketHeader};
 use crate::wire::lines::{first_line, write_block};
 use crate::wire::write_number;
 
-/// Answers the complete requests at the start of `input`, and returns the bytes that they took.
+/// Answers the complete requests at the start of `input`, and returns the number of bytes consumed.
 pub fn answer(input: &[u8], out: &mut Vec<u8>) -> Result<usize> {
     let mut used = 0;
     loop {

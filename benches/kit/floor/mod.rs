@@ -1,7 +1,8 @@
 //! The floor: an io_uring server that stores nothing.
 //!
-//! It pays for the kernel's TCP work and for writing replies, so the gap between it and a real
-//! server is what is left to win. The kit starts it as a process of its own, like any server.
+//! The floor pays only for the kernel's TCP work and for writing replies, so the gap between it and
+//! a real server is the most that the real server could still gain. The kit starts the floor as a
+//! separate process, like any other server.
 
 mod answer;
 
@@ -23,7 +24,8 @@ struct FloorConnection {
     /// The start of a request whose end has not arrived.
     partial: Vec<u8>,
     output: Vec<u8>,
-    /// The buffer that takes turns with `output`. The ring has it while a send is in flight.
+    /// The buffer that is swapped with `output` for each send. It is `None` while a send is in
+    /// flight.
     spare: Option<Vec<u8>>,
     ended: bool,
 }
@@ -103,7 +105,8 @@ fn run_loop(listener: &Socket) -> Result<()> {
     }
 }
 
-/// Sends a connection's replies, or closes it, unless a send is still in flight.
+/// Sends a connection's replies, or closes the connection if it has ended. Does nothing while a
+/// send is still in flight.
 fn flush(ring: &mut KitRing, connections: &mut Slab<FloorConnection>, token: usize) -> Result<()> {
     let Some(connection) = connections.get_mut(token) else {
         return Ok(());

@@ -1,4 +1,4 @@
-//! Trials of what a cache keeps when something competes with the items that are read.
+//! Trials of what a cache keeps when a bulk job or stalled readers compete for its memory.
 
 use std::time::{Duration, Instant};
 
@@ -65,7 +65,7 @@ static STALLED: ReportSection = ReportSection {
     ],
 };
 
-/// So many megabytes of keys and values, numbered from `first`.
+/// Returns items whose keys and values add up to `megabytes`, numbered from `first`.
 fn megabytes_of(
     megabytes: u32,
     value_bytes: u32,
@@ -101,7 +101,7 @@ fn wrapping_log(server: &MeasuredServer) -> Result<Vec<f64>> {
     let wanted = (0..400).map(|id| KitItem::new(id, VALUE_BYTES));
     let (mut client, mut kept) = (server.client()?, 0.0);
     client.set_all(wanted.clone())?;
-    // That is more than twice the file.
+    // Eight rounds of 140 MB are more than twice the size of the flash file.
     for round in 1..=8 {
         client.set_all(megabytes_of(140, VALUE_BYTES, round * 1000))?;
         kept = share_held(&mut client, wanted.clone())?;

@@ -1,6 +1,7 @@
-//! The memory mode: how much a cache holds, how well it chooses, and what its process weighs.
+//! The memory mode: how many items a cache holds, how well it chooses what to evict, and how much
+//! memory its process uses.
 //!
-//! Every trial gets a fresh server. What a cache holds is counted by reading it back.
+//! Every trial gets a fresh server. The items that a cache holds are counted by reading them back.
 
 mod keeping;
 mod trace;

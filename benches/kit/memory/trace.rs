@@ -18,7 +18,7 @@ const MAX_MEAN_BYTES: u32 = MAX_VALUE_BYTES / 3 * 2;
 
 pub struct Trace {
     pub label: Label,
-    /// Keys are numbered in the order of their first request.
+    /// The requested items. They are numbered in the order of their first request.
     requests: Vec<KitItem>,
 }
 
@@ -53,7 +53,8 @@ impl Trace {
         Ok(Self { label, requests })
     }
 
-    /// Spreads the requests of each trace evenly over one new trace. No two of them share a key.
+    /// Merges `traces` into one, with the requests of each spread evenly over the whole. Items are
+    /// renumbered, so that no two of the traces share a key.
     pub fn interleave(traces: &[Self], label: Label) -> Self {
         let mut placed = Vec::new();
         for (source, Self { requests, .. }) in traces.iter().enumerate() {
@@ -83,8 +84,9 @@ impl Trace {
     }
 }
 
-/// Gets each item, sets it if it is missing, and returns the number of misses. Items numbered from
-/// `first_new` up have never been stored, and first appear in the order of their numbers.
+/// Gets each item, sets it if it is missing, and returns the number of misses. Items with a number
+/// of `first_new` or more must never have been stored, and must first appear in the order of their
+/// numbers.
 pub fn look_aside(
     client: &mut KitClient,
     items: impl Iterator<Item = KitItem>,

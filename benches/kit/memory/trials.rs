@@ -1,4 +1,5 @@
-//! The memory mode's synthetic trials. Each is given a fresh server, and returns its section's columns.
+//! The memory mode's synthetic trials. Each trial gets a fresh server, and returns a value for each
+//! column of its section of the report.
 
 use std::time::Duration;
 
@@ -92,7 +93,8 @@ static EXPIRY: ReportSection = ReportSection {
     )],
 };
 
-/// Enough items that their keys and values alone are a quarter more than the cache.
+/// Returns the number of items whose keys and values alone take a quarter more than the cache's
+/// memory.
 fn overfill(setup: ServerSetup, value_bytes: u32) -> u32 {
     (1.25 * f64::from(setup.memory_mb) * MB / f64::from(KEY_BYTES as u32 + value_bytes)) as u32
 }
@@ -125,7 +127,8 @@ fn mixed(server: &MeasuredServer) -> Result<Vec<f64>> {
         .collect();
     let mut client = server.client()?;
     let (mut refused, mut live_bytes) = (0, 0);
-    // One at a time, so that the peak memory is the cache's and not that of a deep pipeline.
+    // Send one request at a time, so that the peak memory shows the cache and not the buffers of a
+    // deep pipeline.
     for &item in &items {
         refused += client.set_all([item])?.refused;
     }
@@ -135,7 +138,8 @@ fn mixed(server: &MeasuredServer) -> Result<Vec<f64>> {
     Ok(vec![live_bytes as f64 / MB, refused as f64])
 }
 
-/// Reading an expired item would reclaim it, so this trial alone goes by the server's own count.
+/// Counts the expired items that the server still holds. Reading an expired item would reclaim it,
+/// so this is the only trial that trusts the server's own `curr_items`.
 fn expiry(server: &MeasuredServer) -> Result<Vec<f64>> {
     const EACH: u32 = 100_000;
     const EXPIRY_SECONDS: u32 = 2;

@@ -1,11 +1,12 @@
-//! What makes a figure misleading: an old peer, or rounds that disagree.
+//! Warnings about figures that may mislead, because the memcached is old or the rounds disagree.
 
-/// The release that the README's figures are against.
+/// The memcached release that the README's figures compare with.
 const README_MEMCACHED: &str = "1.6.45";
-/// The widest half range, as a share of the median, at which a figure still says something.
+/// The largest spread at which a figure is still meaningful. The spread is half the range of the
+/// rounds, as a share of their median.
 const MAX_SPREAD: f64 = 0.25;
 
-/// Follows a figure that is noise, and a ratio that is made from one.
+/// The mark that follows a noisy figure, and any ratio that is computed from such a figure.
 pub const NOISE_MARK: &str = " (?)";
 
 /// Whether rounds with this spread disagree too much for their median to be believed.
@@ -22,7 +23,8 @@ pub fn noise_legend() -> String {
     )
 }
 
-/// A warning if `description`, as in `memcached 1.6.18`, is of a release before the README's.
+/// Returns a warning if `description`, such as `memcached 1.6.18`, names a memcached release that
+/// is older than the one in the README.
 pub fn old_peer(server: &str, description: &str) -> Option<String> {
     let numbers = |version: &str| -> Vec<u32> {
         let parts = version.split(|c: char| !c.is_ascii_digit());

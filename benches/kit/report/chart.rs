@@ -1,7 +1,8 @@
-//! The report as SVG charts: for each compared measure, a panel of bars for each load.
+//! Renders the report as SVG charts. Each compared measure gets a chart, with a panel of bars for
+//! each load.
 //!
-//! Loads differ a hundredfold, so each panel has its own scale from zero and each bar states its
-//! value.
+//! The figures of different loads differ a hundredfold, so each panel has its own scale from zero,
+//! and each bar is labelled with its value.
 
 use anyhow::Result;
 use plotters::prelude::*;
@@ -14,7 +15,7 @@ use super::style::{Area, HEADING_HEIGHT, INK, PANEL_WIDTH, colour_of, font};
 const NAME_WIDTH: i32 = 120;
 const BAR_WIDTH: f64 = 180.0;
 const LINE_HEIGHT: i32 = 20;
-/// A long table also gets a chart of its first loads, which is small enough for a README.
+/// A long table gets a second chart of only this many loads, which is small enough for a README.
 const HEADLINE_LOADS: usize = 4;
 
 /// Returns file names and their contents.

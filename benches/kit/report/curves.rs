@@ -11,7 +11,8 @@ use super::figures::{CurvePoint, ResultTable, Row};
 use super::style::{Area, HEADING_HEIGHT, INK, PANEL_WIDTH, colour_of, font};
 
 const PANEL_HEIGHT: i32 = 280;
-/// The edges of the plot within its panel. The names of the servers stand to the right of it.
+/// The left edge of the plot within its panel; the other three edges follow. The names of the
+/// servers are drawn to the right of the plot.
 const LEFT: i32 = 64;
 const RIGHT: i32 = PANEL_WIDTH - 110;
 const TOP: i32 = 36;
@@ -19,7 +20,7 @@ const BOTTOM: i32 = PANEL_HEIGHT - 50;
 /// Labels that are closer than this would overlap.
 const LABEL_GAP: i32 = 16;
 
-/// `None` unless the table's rows are points of curves.
+/// Renders one column of `table` as SVG. Returns `None` unless every row is a point of a curve.
 pub fn render(report: &KitReport, table: &ResultTable, column: usize) -> Result<Option<String>> {
     let mut curves: Vec<Vec<(CurvePoint, &Row)>> = Vec::new();
     for row in &table.rows {

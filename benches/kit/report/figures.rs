@@ -27,11 +27,12 @@ impl Unit {
 }
 
 pub struct Column {
-    /// The name in the JSON, and of the chart.
+    /// The column's name in the JSON, and in the file name of its chart.
     pub id: &'static str,
     pub title: &'static str,
     pub unit: Unit,
-    /// Set for a column that gets a spread, a ratio to the baseline and a chart.
+    /// Which direction is better, in words. Only a column that has this gets a spread, a ratio to
+    /// the baseline and a chart.
     pub better: Option<&'static str>,
 }
 
@@ -76,7 +77,7 @@ pub struct ResultTable {
 pub struct Label {
     pub name: String,
     pub title: String,
-    /// Set for a row that is drawn as a point of a curve, and not as bars.
+    /// The row's place on a curve, if the row is drawn as a point and not as bars.
     pub point: Option<CurvePoint>,
 }
 
@@ -111,7 +112,7 @@ impl From<LoadEntry> for Label {
 
 pub struct Row {
     pub label: Label,
-    /// For each server of the run, for each round, a value for each column.
+    /// The samples, indexed by server, then by round, then by column.
     pub rounds: Vec<Vec<Vec<f64>>>,
 }
 
@@ -127,8 +128,9 @@ impl Row {
         Spread::of(self.samples(server, column))
     }
 
-    /// The median of the rounds' own ratios, which a machine that changes its pace disturbs far less
-    /// than it does a ratio of medians. `None` unless the baseline has figures above zero.
+    /// Returns the median of the ratios to the baseline within each round. A change in the
+    /// machine's pace disturbs this far less than it disturbs a ratio of medians. Returns `None` if
+    /// the baseline has no figure above zero.
     pub fn ratio(&self, server: usize, baseline: usize, column: usize) -> Option<f64> {
         let rounds = std::iter::zip(self.samples(server, column), self.samples(baseline, column));
         let ratios = rounds
@@ -157,7 +159,7 @@ impl Spread {
         })
     }
 
-    /// Half the range as a share of the median, where there is more than one round.
+    /// Returns half the range as a share of the median, if there is more than one round.
     pub fn spread(&self) -> Option<f64> {
         (self.count > 1 && self.median > 0.0).then(|| (self.max - self.min) / 2.0 / self.median)
     }

@@ -79,7 +79,8 @@ fn figures(
     Some(cells)
 }
 
-/// The first line is the header. The first two columns are names, and the others numbers.
+/// Formats `lines` as a table, with the first line as its header. The first two columns hold names
+/// and are aligned left. The others hold numbers and are aligned right.
 fn grid(lines: &[Vec<String>]) -> String {
     let width = |column: usize| {
         lines

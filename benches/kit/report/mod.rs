@@ -1,6 +1,7 @@
 //! Gathers a run's results, shows its progress, and writes the table, the JSON and the charts.
 //!
-//! A load that fails on one server does not stop the others. It is listed, and fails the run.
+//! A load that fails on one server does not stop the other loads. The report lists the failure, and
+//! the run ends with an error.
 
 mod caveats;
 mod chart;
@@ -30,7 +31,7 @@ pub struct KitReport {
     servers: Vec<String>,
     baseline: usize,
     facts: Vec<(String, String)>,
-    /// Shown under every table.
+    /// Warnings that are shown under every table.
     warnings: Vec<String>,
     tables: Vec<ResultTable>,
     notes: Vec<String>,
@@ -95,7 +96,7 @@ impl KitReport {
         }
     }
 
-    /// Records the failure, if that is what `result` is.
+    /// Returns the value in `result`, or records its error as a failure and returns `None`.
     pub fn attempt<T>(&mut self, load: &str, server: &str, result: Result<T>) -> Option<T> {
         let record = |error| {
             let text = format!("{load} on {server}: {error:#}");
@@ -138,7 +139,8 @@ impl KitReport {
         row.rounds[server].push(values.to_vec());
     }
 
-    /// The median so far of a load's column, for figures that derive from others.
+    /// Returns the median of a load's column over the rounds so far. This is for figures that are
+    /// derived from other figures.
     pub fn median(
         &self,
         section: &ReportSection,

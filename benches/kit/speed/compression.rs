@@ -23,11 +23,12 @@ const DENSE: ServerSetup = ServerSetup {
     for_speed: false,
     ..ServerSetup::new(128, 2)
 };
-/// A cache counts as full once this many times as many items have been written as it holds.
+/// A cache counts as full once the number of items written is this multiple of the number it holds.
 const OVERFILL: f64 = 1.5;
-/// No cache is offered more values than this many times its memory.
+/// The writing stops at this multiple of the cache's memory, even if the cache is not yet full.
 const MAX_OVERFILL: usize = 100;
-/// The plain values of the timed loads take about this much, so that every server holds them all.
+/// The uncompressed items of a timed load take at most about this much, so that every server holds
+/// them all.
 const TIMED_BYTES: usize = 256 * MB;
 const LOADS: [(LoadEntry, Workload); 4] = [
     (LoadEntry::full("single", "one request at a time"), SINGLE),
@@ -88,7 +89,7 @@ fn compare_density(plan: &Plan, list: List, report: &mut KitReport) {
     }
 }
 
-/// Writes until the cache is full, and counts the items that it gives back.
+/// Writes until the cache is full, and counts the items that can be read back.
 fn density(server: &MeasuredServer, list: List) -> Result<[f64; 3]> {
     let (mut client, mut written) = (server.client()?, 0);
     let step =
@@ -131,7 +132,8 @@ fn compare_speed(bench: &SpeedBench, list: List, report: &mut KitReport) {
         return;
     };
     let mut field = bench.start_field(ROOMY, &[first], report);
-    // A server that is still compressing its first values would serve those plain, and be charged for the work.
+    // Wait until each server has compressed the values that it was filled with. Otherwise it would
+    // serve some of them uncompressed, and the compression would count as CPU time of the load.
     field.retain(|(contender, server)| {
         report
             .attempt("filling", &contender.name, wait_until_idle(server))

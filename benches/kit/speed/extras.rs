@@ -1,4 +1,5 @@
-//! Two measures that need more than the generator: what tracing costs reads, and small appends to a large value.
+//! Two measurements that the generator cannot make alone: how much `stats detail` and `watch` slow
+//! reads down, and the rate of small appends to a large value.
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpStream};
@@ -71,7 +72,8 @@ pub fn run(bench: &SpeedBench, report: &mut KitReport) {
     }
 }
 
-/// The rates with `stats detail` and with a watcher that reads all it is sent, as shares of the plain rate.
+/// Returns the rate with `stats detail` on, and the rate with a watcher that reads everything it is
+/// sent. Both are shares of the rate without tracing.
 fn traced_shares(
     bench: &SpeedBench,
     server: &MeasuredServer,
@@ -98,11 +100,12 @@ fn traced_shares(
             )
         });
         let rate = rate();
-        // The reader ends whether or not this succeeds.
+        // The reader thread ends whether or not the shutdown succeeds.
         let _ = watcher.shutdown(Shutdown::Both);
         (rate, reader.join().expect("the reader does not panic"))
     });
-    // A line that arrives after the shutdown resets the connection, and then some lines have arrived too.
+    // A read error is accepted. A line that arrives after the shutdown resets the connection, which
+    // also shows that the watcher was sent something.
     ensure!(
         !matches!(watched_bytes, Ok(0)),
         "the watcher was sent nothing"

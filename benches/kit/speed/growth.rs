@@ -1,7 +1,7 @@
-//! One server's life from a million keys to ten million: the cost of a key at either size, and the
-//! pauses that growth and the heavy commands cause on the way.
+//! Grows one server from a million keys to ten million. It measures the CPU time per key at both
+//! sizes, and the pauses that the growth and the heavy commands cause.
 //!
-//! A server takes gigabytes here, so each goes through all of it alone.
+//! A server takes gigabytes here, so only one server runs at a time.
 
 use std::ops::Range;
 
@@ -46,7 +46,8 @@ const WORKLOADS: [(LoadEntry, Workload); 2] = [
 ];
 const SMALL: u32 = 1_000_000;
 const LARGE: u32 = 10_000_000;
-/// Few enough that a probe which queues behind them does not take that for a pause.
+/// The number of sets in a batch. It is small, so that the probe's wait behind one batch does not
+/// look like a pause.
 const SETS_AT_ONCE: usize = 100;
 
 pub fn run(bench: &SpeedBench, report: &mut KitReport) {
@@ -70,7 +71,8 @@ fn grow(bench: &SpeedBench, contender: &Contender, report: &mut KitReport) -> Re
             }
         }
     };
-    // pogocache has no dump and no slabs, and under this probe does not answer a flush of 10 M keys.
+    // pogocache has no dump and no slabs. It also does not answer a flush of 10 M keys while the
+    // probe runs.
     let takes_commands = contender.kind != ContenderKind::Pogocache;
 
     write(&mut server.client()?, 0..SMALL)?;
@@ -88,7 +90,7 @@ fn grow(bench: &SpeedBench, contender: &Contender, report: &mut KitReport) -> Re
     for ((entry, small), (_, large)) in small.into_iter().zip(large) {
         report.add(&COST, entry, name, &[small, large, large / small]);
     }
-    // These come last, because they may drop items.
+    // Page moves and the flush come last, because they may drop items.
     if takes_commands {
         watch(report, pause::MOVE, &pause::move_pages);
         watch(report, pause::FLUSH, &pause::flush);
@@ -106,7 +108,8 @@ fn write(client: &mut KitClient, ids: Range<u32>) -> Result<()> {
     Ok(())
 }
 
-/// A figure for each round and workload, or none if the run leaves this load out.
+/// Returns the server's CPU nanoseconds per key, for each round and workload. The list is empty if
+/// the run does not include the `scale` load.
 fn nanos_per_key(
     bench: &SpeedBench,
     server: &MeasuredServer,

@@ -1,5 +1,5 @@
-//! The throughput loads. Unless one says otherwise: the text protocol, a million keys of 20 bytes
-//! chosen uniformly, 100-byte values, and one server thread.
+//! The throughput loads. Unless a load says otherwise, it uses the text protocol, a million 20-byte
+//! keys chosen uniformly, 100-byte values, and one server thread.
 
 use crate::contender::ServerSetup;
 use crate::load_entry::LoadEntry;
@@ -15,16 +15,18 @@ pub struct SpeedLoad {
     pub reference: Option<&'static str>,
 }
 
-/// Holds the items of all the loads that use it at once.
+/// A server that holds the items of all its loads at once.
 pub const ROOMY: ServerSetup = ServerSetup::new(1024, 1);
-/// Too small for a million items, so that it is full once they are written.
+/// A server that is too small for a million items, so it is full once they have been written.
 pub const FULL: ServerSetup = ServerSetup::new(64, 1);
 const TWO_THREADS: ServerSetup = ServerSetup::new(512, 2);
-/// The default memory size, from which a server may derive how finely it divides its locks.
+/// A server with the default memory size. The size matters because a server may derive its number
+/// of locks from it.
 const TWO_THREADS_SMALL: ServerSetup = ServerSetup::new(64, 2);
-/// Holds ten million items.
+/// A server that holds ten million items.
 pub const VAST: ServerSetup = ServerSetup::new(2560, 1);
-/// Holds the large values of all three sizes at once, with room for what size classes waste.
+/// A server that holds the large values of all three sizes at once, with room for the memory that
+/// size classes waste.
 const LARGE_VALUES: ServerSetup = ServerSetup::new(1536, 1);
 const TLS: ServerSetup = ServerSetup { tls: true, ..ROOMY };
 pub const CROWDED: ServerSetup = ServerSetup {
@@ -88,7 +90,8 @@ impl SpeedLoad {
         }
     }
 
-    /// The commands of `mix`, one at a time, on 300 MB of values of this size.
+    /// Returns a load that sends the commands of `mix` one at a time, on 300 MB of values that are
+    /// `value_kb` KB each.
     const fn large(name: &'static str, title: &'static str, value_kb: u32, mix: Workload) -> Self {
         let workload = Workload {
             connections: 16,
@@ -112,7 +115,7 @@ impl SpeedLoad {
     }
 }
 
-/// Loads with the same setup are neighbours, and share their servers.
+/// The throughput loads. Loads with the same setup are adjacent, so that they share servers.
 pub const LOADS: &[SpeedLoad] = &[
     SpeedLoad::new(LoadEntry::quick("single", "one request at a time"), SINGLE),
     SpeedLoad::new(LoadEntry::quick("pipelined", "16 pipelined"), PIPELINED),

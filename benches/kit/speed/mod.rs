@@ -1,7 +1,8 @@
 //! The speed mode: throughput for each second of server CPU, and latency at a fixed rate.
 //!
-//! Servers with the same setup are started and filled once, and then take turns. Each round goes
-//! through all their loads and starts with another server, so that drift falls on all alike.
+//! The servers are started and filled once for all the loads with the same setup, and then take
+//! turns. Each round runs all those loads, and a different server goes first in each round, so that
+//! drift in the machine's pace affects all servers alike.
 
 pub mod compression;
 mod extras;
@@ -269,7 +270,8 @@ impl SpeedBench<'_> {
         let cores = &self.plan.cores;
         let spin = !server.is_local() || !cores.are_shared(server.threads);
         let mut generator = Generator::connect(&server.endpoint, workload, &cores.client, spin)?;
-        // Every connection gets a reply here, so no part of a TLS handshake is left for the turn.
+        // The warm-up gets a reply on every connection, so no part of a TLS handshake is left for
+        // the measured turn.
         generator.run(Pace::Closed, WARM_UP)?;
         Ok(generator)
     }
@@ -296,7 +298,8 @@ impl SpeedBench<'_> {
     }
 }
 
-/// A server that outgrows its limit instead of evicting has not done this load's work.
+/// Records a failure for each server that has evicted nothing. Such a server has outgrown its
+/// memory limit, and has not done the work that the load is meant to measure.
 fn require_evictions(field: &RunningServers, load: &SpeedLoad, report: &mut KitReport) {
     for (contender, server) in field.iter().filter(|(c, _)| c.is_local_cache()) {
         let result = server.client().and_then(|mut client| {

@@ -1,6 +1,7 @@
-//! The longest wait that one client sees while another gives the server something heavy to do.
+//! Measures the longest wait that one client sees while another gives the server heavy work.
 //!
-//! The probe asks for one key again and again, so it is waiting whenever the server's loop is held.
+//! The first client, the *probe*, asks for one key again and again. So it has a request waiting
+//! whenever the server's loop is held up.
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -35,7 +36,7 @@ pub const MOVE: LoadEntry = LoadEntry::full("pause-move", "slabs reassign of 8 p
 pub const FLUSH: LoadEntry = LoadEntry::full("pause-flush", "flush_all of 10 M keys");
 
 const PAGES_MOVED: usize = 8;
-/// How long the probe stays after a command whose work may go on in the background.
+/// How long the probe continues after a command whose work may go on in the background.
 const AFTERMATH: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(50);
 
@@ -71,13 +72,14 @@ pub fn idle(_: &mut KitClient) -> Result<()> {
 
 pub fn dump(client: &mut KitClient, keys: u32) -> Result<()> {
     let first = when_not_busy(client, "lru_crawler metadump all")?;
-    // Some versions acknowledge the command before they list.
+    // Some versions reply `OK` before they list the keys.
     ensure!(
         first == "OK" || first.starts_with("key="),
         "the dump began with {first:?}"
     );
     let lines = client.skip_to_end()?;
-    // A dump may pass over items that move meanwhile, but one that stops early proves nothing.
+    // A dump may skip items that move while it runs, so half of the keys are enough. A dump that
+    // stops earlier would not show the pauses of a whole one.
     ensure!(
         lines >= keys as usize / 2,
         "the dump listed {lines} of {keys} keys"
@@ -85,7 +87,8 @@ pub fn dump(client: &mut KitClient, keys: u32) -> Result<()> {
     Ok(())
 }
 
-/// Moves pages from the class that holds the keys to one that holds a single larger item.
+/// Moves pages from the slab class that holds the load's items to a class that holds a single
+/// larger item.
 pub fn move_pages(client: &mut KitClient) -> Result<()> {
     client
         .set_all([KitItem::new(0, 1000)])?

@@ -1,7 +1,9 @@
-//! The threads mode: keys a second against the number of server threads, for a host with many cores.
+//! The threads mode measures keys a second against the number of server threads, on a host with
+//! many cores.
 //!
-//! At each number of threads, every server gets the same cores, and the generator gets the other half of
-//! the machine. The wall rate is the measure, since waiting for a lock costs no CPU time.
+//! At each number of threads, every server gets the same cores, and the generator gets the other
+//! half of the machine. The measure is keys per second of real time, because waiting for a lock
+//! costs no CPU time.
 
 use std::time::Duration;
 
@@ -39,10 +41,11 @@ const LOADS: [SpeedLoad; 5] = [
     SpeedLoad::new(LoadEntry::full("hot-key", "one hot key, 16 pipelined"), HOT),
 ];
 
-/// A server may derive its number of locks from its memory, so each thread brings some.
+/// The memory grows with the number of threads, because a server may derive its number of locks
+/// from its memory size.
 const MEMORY_MB_PER_THREAD: u32 = 64;
 const MIN_MEMORY_MB: u32 = 1024;
-/// A load has at least so many connections for each server thread, so that none of them idles.
+/// A load has at least this many connections for each server thread, so that no thread is idle.
 const CONNECTIONS_PER_THREAD: usize = 32;
 /// A generator that is busier than this may be what limits the rate.
 const MAX_CLIENT_BUSY: f64 = 0.9;

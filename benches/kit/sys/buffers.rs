@@ -1,7 +1,7 @@
 //! A provided-buffer ring, from which the kernel picks the memory for multishot receives.
 //!
-//! A buffer is the kernel's from `give` until a completion names it. The memory is never freed,
-//! since the kernel may write to it for as long as the ring lives.
+//! The kernel owns a buffer from the call of `give` until a completion names that buffer. The
+//! memory is never freed, since the kernel may write to it for as long as the ring lives.
 
 use std::alloc::{Layout, alloc_zeroed};
 use std::io;
@@ -36,7 +36,7 @@ impl Buffers {
         Ok(buffers)
     }
 
-    /// The bytes that a completion reported in buffer `id`.
+    /// Returns the first `bytes` bytes of buffer `id`, which a completion has reported as filled.
     pub fn filled(&self, id: u16, bytes: usize) -> &[u8] {
         assert!(id < COUNT && bytes <= BUFFER_BYTES);
         // SAFETY: the range is inside the allocation, and the kernel leaves the buffer alone until

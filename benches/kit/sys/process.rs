@@ -41,7 +41,7 @@ pub fn pin_thread(cpus: &[usize]) -> io::Result<()> {
     set_affinity(&cpu_set(cpus))
 }
 
-/// Lets this thread, and those that it starts, run only when no other wants the core.
+/// Lets this thread, and the threads that it starts, run only when no other thread wants the core.
 pub fn give_way() -> io::Result<()> {
     let parameters = libc::sched_param { sched_priority: 0 };
     // SAFETY: the pointer is to a live sched_param.
@@ -70,7 +70,8 @@ fn read_clock(clock: libc::clockid_t) -> io::Result<Duration> {
     Ok(Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
 }
 
-/// User and system time of all of a process's threads, from the scheduler's nanosecond count.
+/// Returns the user and system time of all threads of a process, from the scheduler's count of
+/// nanoseconds.
 pub fn cpu_time(pid: u32) -> io::Result<Duration> {
     let mut clock = 0;
     // SAFETY: the pointer is to a live clockid_t.
@@ -84,7 +85,7 @@ pub fn thread_cpu_time() -> io::Result<Duration> {
     read_clock(libc::CLOCK_THREAD_CPUTIME_ID)
 }
 
-/// User and system time of the children that have been waited for.
+/// Returns the user and system time of the child processes that have been waited for.
 pub fn children_cpu_time() -> io::Result<Duration> {
     // SAFETY: an rusage is plain integers.
     let mut usage: libc::rusage = unsafe { mem::zeroed() };
@@ -94,7 +95,7 @@ pub fn children_cpu_time() -> io::Result<Duration> {
     Ok(duration(usage.ru_utime) + duration(usage.ru_stime))
 }
 
-/// Raises the open-file limit, which children inherit, as far as it goes, and returns it.
+/// Raises the open-file limit to the hard limit, and returns it. Child processes inherit the limit.
 pub fn raise_open_file_limit() -> io::Result<usize> {
     let mut limit = libc::rlimit {
         rlim_cur: 0,

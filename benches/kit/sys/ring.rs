@@ -1,7 +1,8 @@
 //! An io_uring for sockets, shared by the load generator and the floor.
 //!
-//! An operation owns its buffer while the kernel works on it and hands it back in its event, so
-//! callers cannot touch memory in flight. They keep a socket open until its last event.
+//! An operation owns its buffer while the kernel works on it, and returns the buffer in its event.
+//! So callers cannot touch memory that is in flight. A caller must keep a socket open until the
+//! socket's last event.
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
@@ -15,9 +16,11 @@ use slab::Slab;
 use super::buffers::{self, Buffers};
 
 const SUBMISSIONS: u32 = 256;
-/// IORING_RECVSEND_POLL_FIRST: a reply cannot be there yet, so the first attempt is skipped.
+/// `IORING_RECVSEND_POLL_FIRST`, which makes a receive poll before it tries to read. A receive is
+/// queued together with its request, so the reply cannot have arrived yet.
 const POLL_FIRST: u16 = 1;
-/// A step of a spin that takes longer than this was interrupted, and did not spin meanwhile.
+/// The most that one iteration of a spin counts for. An iteration that takes longer was
+/// interrupted, and the thread did not spin meanwhile.
 const LONGEST_SPIN: Duration = Duration::from_micros(5);
 
 enum RingOperation {
@@ -28,13 +31,14 @@ enum RingOperation {
 }
 
 pub enum RingEvent<'a> {
-    /// The buffer comes back empty.
+    /// A send has finished. The buffer is returned empty.
     Sent {
         token: usize,
         buffer: Vec<u8>,
         result: io::Result<()>,
     },
-    /// The buffer comes back longer by what arrived. The end of the stream is an error.
+    /// A receive has finished, and has appended its bytes to the buffer. The end of the stream is
+    /// reported as an error.
     Received {
         token: usize,
         buffer: Vec<u8>,
@@ -146,7 +150,9 @@ impl KitRing {
             RingTimeout::AtMost(limit) => {
                 submitter.submit_with_args(1, &SubmitArgs::new().timespec(&Timespec::from(limit)))
             }
-            // `submit` may omit GETEVENTS, without which deferred completions stay away.
+            // `submit` may omit GETEVENTS, and without that flag the kernel delivers no deferred
+            // completions.
+            //
             // SAFETY: no argument is passed, and the queued entries are valid as `queue` explains.
             RingTimeout::No => unsafe {
                 let flags = io_uring::EnterFlags::GETEVENTS.bits();
@@ -159,7 +165,8 @@ impl KitRing {
         }
     }
 
-    /// Spins until a turn has something to do or `deadline` passes, and returns the CPU time spun.
+    /// Spins until `turn` has something to do or `deadline` passes. Returns the CPU time spent
+    /// spinning.
     pub fn spin_until(&mut self, deadline: Instant) -> Duration {
         let (mut now, mut spun) = (Instant::now(), Duration::ZERO);
         while now < deadline && !self.has_work() {

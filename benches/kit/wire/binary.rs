@@ -1,4 +1,5 @@
-//! The binary protocol, as a client speaks it. The item's number travels as the opaque.
+//! The client's side of the binary protocol. A request carries its item's number in the opaque
+//! field.
 
 use anyhow::{bail, ensure};
 
@@ -43,7 +44,8 @@ impl PacketHeader {
         out.extend_from_slice(&bytes);
     }
 
-    /// The header at the start of `input`, with its body if all of that has arrived.
+    /// Parses the header at the start of `input`. The body is returned too if all of it has
+    /// arrived.
     pub fn read(input: &[u8]) -> Option<(Self, Option<&[u8]>)> {
         let (bytes, rest) = input.split_first_chunk::<HEADER_BYTES>()?;
         let header = Self {
@@ -143,7 +145,8 @@ pub(super) fn parse_quiet(input: &[u8], due: Due) -> ParsedReply {
             );
             ServerReply::Hit(item)
         }
-        // A miss is silent. The packet is judged as the next key's, or as the end.
+        // A miss has no reply, so this packet must answer a later key or the closing NOOP. Report
+        // the miss, and consume nothing.
         (Due::Value(_), GETKQ | NOOP, OK) => return Ok(Some((ServerReply::Miss, 0))),
         (Due::EndOfValues, NOOP, OK) => {
             ensure!(lengths == (0, 0) && body.is_empty(), "wrong header");

@@ -14,7 +14,8 @@ pub fn write_get(out: &mut Vec<u8>, items: impl Iterator<Item = KitItem>) {
     out.extend_from_slice(b"\r\n");
 }
 
-/// Asks for the flags too, so that the reply says as much as a text `get`'s.
+/// Writes an `mg` that asks for the value and the flags, so that its reply carries as much as the
+/// reply to a text `get`.
 pub fn write_meta_get(out: &mut Vec<u8>, item: KitItem) {
     out.extend_from_slice(b"mg ");
     out.extend_from_slice(&item.key());
@@ -62,7 +63,8 @@ pub(super) fn parse_text(input: &[u8], due: Due) -> ParsedReply {
                     ensure!(states_size(rest, b" 0 ", item, b"\r\n"), "wrong header");
                     parse_block(input, line.len(), item)
                 }
-                // A miss is silent. The line is judged as the next key's, or as the end.
+                // A miss has no reply, so this line must belong to a later key or be the `END`.
+                // Report the miss, and consume nothing.
                 _ => Ok(Some((ServerReply::Miss, 0))),
             }
         }

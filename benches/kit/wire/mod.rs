@@ -1,8 +1,8 @@
-//! Gets and sets in the three protocols: writes requests, and checks every byte of the replies.
+//! Writes gets and sets in the three protocols, and checks every byte of the replies.
 //!
-//! No IO happens here. A reply is a hit with the right value, a miss, a store or a refusal to
-//! store; anything else is an error. Whether misses and refusals are in order is the caller's
-//! business.
+//! This module does no IO. A valid reply is a hit with the right value, a miss, or the acceptance
+//! or refusal of a set. Anything else is an error. The caller decides whether misses and refusals
+//! are acceptable.
 
 pub mod binary;
 pub mod lines;
@@ -34,7 +34,8 @@ impl ReplyCounters {
         self.hits + self.misses + self.stored + self.refused
     }
 
-    /// Fails on a miss or a refusal: both are cheaper than the work asked for, and would flatter.
+    /// Fails if there was a miss or a refused set. Both cost a server less than the work that was
+    /// asked for, and would make it look faster.
     pub fn require_all_served(&self) -> Result<()> {
         ensure!(self.refused == 0, "{} sets were refused", self.refused);
         ensure!(
@@ -46,7 +47,7 @@ impl ReplyCounters {
     }
 }
 
-/// What the server owes for a request.
+/// A reply that the client expects from the server.
 #[derive(Clone, Copy, Debug)]
 enum Due {
     Value(KitItem),
@@ -62,7 +63,7 @@ enum ServerReply {
     Refused,
 }
 
-/// A reply and the bytes that it took, or `None` while it is incomplete.
+/// A reply and the number of bytes that it took, or `None` while the reply is incomplete.
 type ParsedReply = Result<Option<(ServerReply, usize)>>;
 
 /// The requests that one connection has written and not yet seen answered.
@@ -85,7 +86,8 @@ impl Pipeline {
         self.due.is_empty()
     }
 
-    /// Asks for the items: in one command in the text protocol, one each in the others.
+    /// Writes a request for the items: one command in the text protocol, and one command for each
+    /// item in the other protocols.
     pub fn get(&mut self, out: &mut Vec<u8>, items: impl IntoIterator<Item = KitItem>) {
         let items = (items.into_iter()).inspect(|&item| self.due.push(Due::Value(item)));
         match self.protocol {
@@ -113,12 +115,13 @@ impl Pipeline {
         }
     }
 
-    /// Checks the complete replies at the start of `input`, and returns the bytes that they took.
+    /// Checks the complete replies at the start of `input`, and returns the number of bytes
+    /// consumed.
     pub fn check(&mut self, input: &[u8], counters: &mut ReplyCounters) -> Result<usize> {
         self.check_each(input, counters, |_| {})
     }
 
-    /// The same, and shows `note_hit` each item that was found.
+    /// Works like `check`, and also calls `note_hit` with each item that was found.
     #[inline]
     pub fn check_each(
         &mut self,
