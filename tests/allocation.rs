@@ -1,6 +1,6 @@
-//! Reads and writes in steady state take nothing from the heap.
+//! Tests that reads and writes allocate nothing on the heap in the steady state.
 //!
-//! This is a test binary of its own because it replaces the allocator.
+//! This is a separate test binary because it replaces the global allocator.
 
 use ringcached::internals::harness::{Rig, Setup};
 
@@ -12,7 +12,8 @@ fn packet(opcode: u8, extras_len: u8, value: &[u8]) -> Vec<u8> {
     [&packet, &b"k"[..], value].concat()
 }
 
-/// The allocations of a hundred rounds of `requests`, once the buffers have reached their size.
+/// Returns the number of allocations in a hundred rounds of `requests`, after a warm-up that lets
+/// the buffers reach their size.
 fn allocations(requests: &[u8], read_bytes: usize, reply_end: &[u8]) -> u64 {
     let mut rig = Rig::new(Setup::default());
     let mut link = rig.connect(0);

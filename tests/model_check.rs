@@ -1,8 +1,9 @@
-//! The protocol between a reader and a writer, in every order that the memory model allows.
+//! Uses loom to check the protocol between a lock-free reader and a writer, in every order that the
+//! memory model allows.
 //!
-//! The versions are the store's own file, compiled against loom's atomics. The shard is a model:
-//! one entry of the index, and chunks of two words. Its words are relaxed atomics, which is all that
-//! a racing load promises.
+//! The `versions` module is the store's own source file, compiled against loom's atomics. The shard
+//! is a model, with one index entry and two chunks of two words each. The words are relaxed
+//! atomics, because a racing load in the real store guarantees no more than that.
 
 use loom::sync::atomic::{self, AtomicU32, Ordering::Relaxed};
 use loom::sync::{Arc, Mutex};
@@ -13,12 +14,12 @@ mod versions;
 
 use versions::{Changes, Generation, Version, Versions};
 
-/// The tags of the key that is read, and of another.
+/// The tag of the key that is read. `OTHER_TAG` belongs to a different key.
 const TAG: u8 = 1;
 const OTHER_TAG: u8 = 2;
-/// The entry of a key that has no item.
+/// The value of the index entry when the key has no item.
 const ABSENT: u32 = u32::MAX;
-/// The values that the key has, and the one that only the other key has.
+/// The key's first value. `NEW` replaces it, and `FOREIGN` is only ever stored under the other key.
 const OLD: u32 = 10;
 const NEW: u32 = 20;
 const FOREIGN: u32 = 30;
@@ -27,9 +28,9 @@ struct ModelShard {
     versions: Versions,
     generation: Generation,
     lock: Mutex<Changes>,
-    /// The number of the key's chunk.
+    /// The index entry: the number of the key's chunk, or `ABSENT`.
     entry: AtomicU32,
-    /// A value is the same number in both words.
+    /// The chunks. A value is stored as the same number in both words, so a torn read can be seen.
     chunks: [[AtomicU32; 2]; 2],
 }
 
@@ -82,17 +83,17 @@ impl ModelShard {
     }
 }
 
-/// Reads twice beside the writers. The reads must be in the order of `states`, and a read after the
-/// writers must give the last of those.
+/// Reads the key twice while `writers` run. The two results must appear in `states`, in that order,
+/// and a read after the writers have finished must give the last state.
 fn check(
     validation: Validation,
     writers: &'static [fn(&ModelShard)],
     states: &'static [Option<u32>],
 ) {
     let mut model = loom::model::Builder::new();
-    // A change of every version is a thousand accesses.
+    // Changing all the versions takes a thousand atomic accesses, so raise loom's limit.
     model.max_branches = 10_000;
-    // Every order of three threads would take minutes.
+    // With three threads, exploring every order would take minutes, so limit the preemptions.
     model.preemption_bound = (writers.len() > 1).then_some(3);
     model.check(move || {
         let shard = Arc::new(ModelShard::new());
@@ -116,7 +117,7 @@ fn overwrite(shard: &ModelShard) {
     });
 }
 
-/// The key has no entry for a moment, which no reader may see.
+/// Moves the key to another chunk. The key has no entry for a moment, and no reader may see that.
 fn replace(shard: &ModelShard) {
     shard.command(|changes| {
         changes.begin(&shard.versions, TAG);
@@ -134,7 +135,7 @@ fn delete(shard: &ModelShard) {
     });
 }
 
-/// Gives the key's chunk to another key if it is free. That changes only the other key's version.
+/// Gives the key's chunk to another key if the chunk is free. Only the other key's version changes.
 fn reuse(shard: &ModelShard) {
     shard.command(|changes| {
         if shard.entry.load(Relaxed) == ABSENT {
@@ -178,8 +179,9 @@ fn without_the_validation_a_value_is_torn() {
     check(Validation::LeftOut, &[overwrite], &[Some(OLD), Some(NEW)]);
 }
 
-/// A reader takes the mark of the key's chunk and writes it back as read, while upkeep moves the page's
-/// marks to another array and gives the old one to another page. Here the chunks stand for the arrays.
+/// Checks a reader that loads its item's eviction mark and then marks the item as read. Meanwhile
+/// upkeep moves the page's marks to another array, and gives the old array to another page. In this
+/// test the model's chunks stand for those arrays.
 fn check_marks(validation: Validation) {
     const READ: u32 = OLD + 1;
     let mut model = loom::model::Builder::new();
@@ -203,7 +205,8 @@ fn check_marks(validation: Validation) {
             cell.store(READ, Relaxed);
         }
         mover.join().unwrap();
-        // The hit may have come too late to count, but the key never has another's mark.
+        // The reader's write may have come too late to be copied, but the key never gets the mark
+        // of another page.
         assert!([OLD, READ].contains(&shard.chunks[1][0].load(Relaxed)));
     });
 }
@@ -219,8 +222,9 @@ fn without_the_validation_a_reader_gets_another_pages_mark() {
     check_marks(Validation::LeftOut);
 }
 
-/// A reader finds its bucket before it reads the version, while a resize moves the index to another page
-/// and the old page gets other contents. Here `entry` names the page, and the chunks stand for the pages.
+/// Checks a reader that finds its bucket before it reads the version. Meanwhile a resize moves the
+/// index to another page, and the old page is reused. In this test `entry` names the index's page,
+/// and the model's chunks stand for the pages.
 fn check_early_look(generation: Validation) {
     let mut model = loom::model::Builder::new();
     model.max_branches = 10_000;

@@ -23,8 +23,8 @@ FLAGS = [
     *(["--no-sandbox"] if os.geteuid() == 0 else []),
 ]
 
-# Runs before the page. It counts refreshes and failed requests, and shortens the pause between
-# refreshes, so that the tests wait less.
+# A script that runs before the page's own. It counts refreshes and failed requests, and shortens
+# the pause between refreshes so that the tests wait less.
 INSTRUMENTS = """{
   const { setTimeout, fetch } = window;
   window.seen = { refreshes: 0, failures: 0 };
@@ -78,12 +78,12 @@ class Tab:
         return result["result"].get("value")
 
     def texts(self, selector):
-        """The text of each element that matches."""
+        """Returns the text of each element that matches the selector."""
         script = f"[...document.querySelectorAll({json.dumps(selector)})].map(e => e.textContent)"
         return self.evaluate(script)
 
     def expect(self, selector, pattern, meanwhile=lambda: None):
-        """Waits until the texts of the elements, joined by bars, match a regular expression."""
+        """Waits until the texts of the matching elements, joined by "|", match `pattern`."""
         deadline = time.monotonic() + TIMEOUT_S
         while not (match := re.fullmatch(pattern, text := "|".join(self.texts(selector)))):
             assert time.monotonic() < deadline, f"{selector} is {text!r}, {self.texts('#problems')}"

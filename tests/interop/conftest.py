@@ -1,8 +1,9 @@
 """Options and fixtures of the interoperability tests, which scripts/interop runs.
 
-A new test file takes `server` for a fresh server with default flags, or `start` for one with its
-own flags; either runs the test once on each IO driver. `launch` starts a server on the default
-driver, and `start_proxy` puts twemproxy before some. All are stopped when the test ends.
+A test takes `server` for a fresh server with default flags, or `start` to give its own flags. With
+either fixture the test runs once on each IO driver. `launch` starts a server on the default driver,
+and `start_proxy` starts twemproxy in front of some servers. All these processes are stopped when
+the test ends.
 """
 
 from contextlib import ExitStack
@@ -31,7 +32,7 @@ def binary(pytestconfig):
 
 @pytest.fixture(scope="session")
 def is_ringcached(binary):
-    """False when --server names a memcached, which is how these tests are themselves checked."""
+    """False if --server names a memcached, which is a way to check the tests themselves."""
     return run(binary, "-V").startswith("ringcached")
 
 
@@ -55,7 +56,7 @@ def launch(binary, cleanup):
 
 @pytest.fixture
 def watched(launch):
-    """Starts a server with --metrics, whose address becomes its `http`."""
+    """Starts a server with --metrics, and stores that address in the node's `http` attribute."""
 
     def watched(*flags):
         address = f"{HOST}:{free_port()}"
@@ -82,7 +83,7 @@ def tab(shared_tab):
 
 
 def stop_and_check(node):
-    # A status that is already known belongs to a server that the test ended itself.
+    # If the exit status is known before the stop, the test has ended the server itself.
     killed_by_test = node.child.returncode == -SIGKILL
     node.stop()
     print(node.log())

@@ -13,7 +13,7 @@ from nodes import HOST
 ROOT = Path(__file__).resolve().parents[2]
 CLIENTS = Path(__file__).resolve().parent / "clients"
 TIMEOUT_S = 30
-# A key that would remove the status page's body, were it taken for markup.
+# A key that would remove the status page's body if the page treated it as HTML.
 MARKUP = '<img/src="x"/onerror=document.body.remove()>\\&amp;'
 
 
@@ -25,7 +25,7 @@ def attempt(*command, stdin=""):
         capture_output=True,
         timeout=3 * TIMEOUT_S,
     )
-    # Decoded here because text mode would turn the protocol's CRLF into LF.
+    # The output is decoded here, because text mode would turn the protocol's CRLF into LF.
     done.stdout, done.stderr = (out.decode(errors="replace") for out in (done.stdout, done.stderr))
     return done
 
@@ -81,7 +81,7 @@ def heat(wire, key=MARKUP):
 
 
 def mixed_load(cache):
-    """Gives a function that reads some of 16 MB of items, and stores the items that it misses."""
+    """Returns a function that reads a sample of 16 MB of items, and stores those that miss."""
     draw = random.Random(1)
     keys = [f"{'user' if n % 4 else MARKUP}:{n}" for n in range(16_000)]
 

@@ -1,4 +1,4 @@
-"""Each alert rule of deploy/ fires for its fault and for no other, by promtool."""
+"""Uses promtool to check that each alert rule of deploy/ fires for its fault and for no other."""
 
 import json
 import re
@@ -57,7 +57,10 @@ FAULTS = {
 
 
 def case(changes, alerts):
-    """A sound server with these changes. The plain series that it does not name stay at 0."""
+    """Returns a promtool test: with `changes` to a healthy server, exactly `alerts` must fire.
+
+    A series without labels that neither SOUND nor `changes` names stays at 0.
+    """
     zeros = re.findall(r"\b((?:mem|ring)cached_\w+)\b(?!{)", RULES.read_text())
     series = dict.fromkeys(zeros, "0x90") | SOUND | changes
     firing = {

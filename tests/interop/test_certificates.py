@@ -11,7 +11,7 @@ SIGN = "openssl x509 -req -CA ca -CAkey ca-key -out cert"
 ISSUE = f"{REQUEST} | {SIGN} -extfile <(echo subjectAltName=DNS:localhost)"
 SELF_SIGN = "openssl req -x509 -newkey rsa:2048 -noenc -subj /CN=cache"
 
-# Each writes the files `key` and `cert`.
+# Shell scripts, each of which writes the files `key` and `cert`.
 RECIPES = {
     "no extensions": f"openssl genrsa -out key; {REQUEST} | {SIGN}",
     "PKCS#1": f"openssl genrsa -traditional -out key; {ISSUE}",
@@ -34,7 +34,7 @@ RECIPES = {
 
 @pytest.fixture
 def shell(tmp_path, monkeypatch):
-    """Runs a script in the test's folder, where there is an authority."""
+    """Runs a script in the test's folder, which holds a certificate authority, `ca`."""
     monkeypatch.chdir(tmp_path)
 
     def shell(script):
@@ -54,7 +54,7 @@ def versions_served(server, *options):
 
 
 def mutual(launch, shell, trusted):
-    """A server that requires client certificates. Its own is `own`."""
+    """Starts a server that requires client certificates. Its own certificate is the file `own`."""
     shell(f"{SELF_SIGN} -keyout own-key -out own")
     files = f"ssl_chain_cert=own,ssl_key=own-key,ssl_ca_cert={trusted}"
     return launch("-Z", "-o", f"{files},ssl_verify_mode=2")

@@ -1,4 +1,4 @@
-"""libmemcached's protocol checker, and Redis's load generator."""
+"""Runs memccapable, which is libmemcached's protocol checker, and memtier_benchmark."""
 
 import json
 import re

@@ -16,7 +16,7 @@ from nodes import Node
 from support import Wire, client, wait_until
 
 CONNECTIONS = 6
-# A run that never meets these replies has not tested what it should.
+# The replies that every run must see. A run without them has not tested enough.
 MUST_OCCUR = {
     text: {"VALUE", "STORED", "NOT_STORED", "EXISTS", "NOT_FOUND", "DELETED", "TOUCHED", "number"},
     meta: {"VA", "HD", "EN", "NS", "EX", "NF"},
@@ -82,7 +82,7 @@ def test_random_commands_get_the_replies_that_memcached_gives(start, reference, 
 
 
 class CompressibleDraw(Draw):
-    """Its values are made of a few words, so that they shrink with any dictionary."""
+    """Draws values that are made of a few words, so that they shrink with any dictionary."""
 
     def randbytes(self, n):
         return b"".join(self.choices([b"cache ", b"value ", b"memory "], k=n))[:n]
@@ -100,7 +100,7 @@ def test_the_replies_are_the_same_with_compression_and_changing_dictionaries(
         return float(teacher.stats()[name.encode()])
 
     def teach(number):
-        """Has the server learn a new dictionary, from time to time and after each flush."""
+        """Makes the server learn a new dictionary, every 500 batches and after each flush."""
         if number % 500 == 0 or teacher.get(fillers[0]) is None:
             text = random.Random(number).randbytes(500).hex()
             teacher.set_many(dict.fromkeys(fillers, text))

@@ -1,6 +1,7 @@
 """--cluster-nodes as a client of ElastiCache's auto discovery sees it.
 
-No release of pymemcache has its AWSElastiCacheHashClient yet. This client is derived from it.
+No release of pymemcache includes its AWSElastiCacheHashClient yet, so the test uses the client of
+django-elastipymemcache, which is derived from that class.
 """
 
 from django_elastipymemcache.client import AWSElastiCacheClient

@@ -51,7 +51,7 @@ def serve(launch):
 
 
 def flags_to_fill(folder):
-    """For a file that leaves 8 MB of the disk free."""
+    """Returns the flags for a flash file that leaves only 8 MB of the disk free."""
     system = os.statvfs(folder)
     megabytes = system.f_bavail * system.f_frsize // MB - 8
     return ["-m", "8", "-o", f"ext_path={folder}/flash:{megabytes}m"]

@@ -14,7 +14,7 @@ def server(start, tmp_path):
 
 
 def log_in(server, user, password):
-    """The text login is a set whose value is the user and the password."""
+    """Returns a client that has logged in, with a set whose value is the user and the password."""
     cache = client(server.port)
     assert cache.set("login", f"{user} {password}")
     return cache

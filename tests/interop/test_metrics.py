@@ -62,7 +62,8 @@ def test_the_flash_tier_has_the_exporters_metrics(watched, tmp_path):
     series = {sample.name: sample.value for sample in samples(node)}
     values = int(series["memcached_extstore_objects_used"])
     assert values == cache.stats()[b"extstore_objects_used"] > 100
-    # The exporter calls this level a counter, and some collectors name a series by its type.
+    # This metric is a gauge, but memcached_exporter declares it as a counter. The type must be the
+    # same here, because some collectors name a series by its type.
     assert "# TYPE memcached_extstore_bytes_used counter" in scrape(node)
     findings = attempt("promtool", "check", "metrics", stdin=scrape(node)).stderr
     assert re.findall(r"\w*extstore\w*", findings) == ["memcached_extstore_bytes_used"]

@@ -18,7 +18,8 @@ from support import TIMEOUT_S, Wire, client, wait_until
 Start = Callable[..., Node]
 
 VALUES = {f"key%{n}": f"value {n}".encode() * (1 + n % 50) for n in range(20_000)}
-# The dump of so many long keys does not fit in the sockets' buffers, so memcached has to wait.
+# The dump of these keys does not fit in the socket buffers, so memcached has to wait for its
+# reader.
 LONG_KEYS = {f"{n:0240}": b"v" for n in range(60_000)}
 # On a busy machine, the default timeout would turn hits into misses.
 PATIENT = "--warm-timeout=30000"

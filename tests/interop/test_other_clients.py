@@ -1,4 +1,7 @@
-"""The PHP, Ruby, Perl and Java programs of clients/. Each prints "ok" after its last check."""
+"""Runs the PHP, Ruby, Perl and Java programs of clients/.
+
+Each program that tests commands prints "ok" after its last check.
+"""
 
 import pytest
 

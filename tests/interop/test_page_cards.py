@@ -1,4 +1,4 @@
-"""The figures of the status page, and how they can be read, in a real browser."""
+"""Checks in a real browser that the status page's figures are right and readable."""
 
 import re
 
@@ -17,7 +17,7 @@ NARROWEST_GAP = """Math.min(...[...document.querySelectorAll("th + th, td + td")
   });
   return left.width && right.width ? Math.round(right.left - left.right) : Infinity;
 }))"""
-# The keys and prefixes of which some part lies outside of their cell or of the screen.
+# The keys and prefixes that stick out of their cell, or off the screen.
 CUT_KEYS = """[...document.querySelectorAll("td code")].filter(key => {
   const cell = key.parentElement.getBoundingClientRect();
   return key.getBoundingClientRect().right > Math.min(cell.right, screen.width) + 1;
@@ -165,7 +165,7 @@ def test_the_page_answers_an_operators_questions_and_fits_a_phone(watched, tab):
 
 @pytest.fixture
 def verdict(watched, tab):
-    """The sentence for the hit ratios at 25% to 400% of 64 MB."""
+    """Gives the page's advice on memory, for five hit ratios at 25% to 400% of 64 MB."""
     tab.open(watched().http)
 
     def verdict(*ratios):

@@ -1,4 +1,4 @@
-"""In a real browser, the status page does not look well when the server is not."""
+"""Checks in a real browser that the status page shows each problem that a server can have."""
 
 import os
 import resource
@@ -31,7 +31,7 @@ COUNT_ANNOUNCEMENTS = """
 
 
 def expect_problem(tab, level, title, pattern):
-    """The problem must be listed, and the header must not be green."""
+    """Waits until the page lists the problem, and asserts that the header is not green."""
     tab.expect(f"#problems .{level}", rf"(.*\|)?{title}\. {pattern}(\|.*)?")
     assert tab.texts("#health.good") == []
 
@@ -141,7 +141,7 @@ def test_a_server_at_its_connection_limit_is_red(watched, tab, cleanup):
 
 
 def test_a_load_is_red_and_its_journal_is_not_off(watched, tab, tmp_path):
-    # Opening a pipe that has no writer holds the load up, as a slow disk would.
+    # The journal is a pipe with no writer, so opening it blocks the load as a slow disk would.
     os.mkfifo(tmp_path / "journal.1")
     node = watched("--data-dir", tmp_path, "--journal")
     try:

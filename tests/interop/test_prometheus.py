@@ -58,7 +58,7 @@ class Prometheus(Process):
         return self.api("query", query=expression)["result"]
 
     def await_data(self, expression):
-        """Keeps up the load until the query has series that all have a number, and gives them."""
+        """Runs the load until the query returns series and none is NaN. Returns those series."""
         deadline = time.monotonic() + TIMEOUT_S
         while not (series := self.query(expression)) or "NaN" in (it["value"][1] for it in series):
             assert time.monotonic() < deadline, expression
@@ -75,7 +75,10 @@ class Prometheus(Process):
 
 @pytest.fixture
 def prometheus(watched, cleanup, tmp_path):
-    """Scrapes two servers, which between them have every metric. Its `load` keeps them busy."""
+    """A Prometheus that scrapes two servers, which between them have every metric.
+
+    Each call of its `load` attribute sends some requests to both servers.
+    """
     (tmp_path / "logins").write_text("ops:secret\n")
     small = watched("-m", "8", "--compress", "-Y", tmp_path / "logins")
     with_flash = watched("-m", "8", "-o", f"ext_path={tmp_path}/flash:16m")

@@ -30,7 +30,7 @@ def meta_client(server):
 
 @pytest.fixture(params=["pymemcache", "pylibmc"])
 def cache(request, server):
-    """The two libraries share most of their method names."""
+    """A pymemcache or a pylibmc client. The two libraries share most of their method names."""
     if request.param == "pylibmc":
         return pylibmc_client(server)
     return client(server.port, serde=serde.pickle_serde)

@@ -15,7 +15,7 @@ REFUSED = (OSError, MemcacheError)
 
 @pytest.fixture(scope="module")
 def pki(tmp_path_factory):
-    """A folder of NAME.crt and NAME.key. Our authority has signed all but the stranger's."""
+    """A folder of NAME.crt and NAME.key. The authority `ca` has signed all but `stranger`."""
     folder = tmp_path_factory.mktemp("pki")
 
     def issue(name, key, *options):

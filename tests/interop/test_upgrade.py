@@ -13,12 +13,12 @@ from nodes import HOST, free_port
 from support import CLIENTS, TIMEOUT_S, attempt, client, run, wait_until
 
 UPGRADES = 10
-# The programs in clients/ know this number too.
+# The number of stored items. clients/steady.php and clients/steady.rb have the same number.
 ITEMS = 20_000
 
 
 def steady(cache: pylibmc.Client, name: str) -> int:
-    """What clients/steady.php does."""
+    """Counts, writes, deletes and reads until the key "stop" appears, as steady.php does."""
     rounds = 0
     while cache.get("stop") is None:
         rounds += 1
@@ -72,7 +72,8 @@ def test_ten_upgrades_in_a_row_cost_no_client_an_error_a_miss_or_a_count(server,
 
     assert {name: int(control.get(name)) for name in clients} == rounds
     assert min(rounds.values()) > UPGRADES
-    # No client has had to connect again. The one connection is that which has set "stop".
+    # No client has had to reconnect. The only connection that the last process has accepted is the
+    # one that set "stop".
     assert control.stats()[b"total_connections"] == 1
     assert server.log().count(f"took over {len(clients) + 1} connections") == UPGRADES
 

@@ -27,7 +27,7 @@ TOLERANCE = {"rel": 0.15, "abs": 0.1}
 
 
 def steps(page):
-    """Each command of the page, with the output that the page shows for it."""
+    """Yields each command of the page, with the output that the page shows for it."""
     for kind, block in re.findall(r"^```(\w*)\n(.*?)^```", page, re.MULTILINE | re.DOTALL):
         if kind == "sh":
             yield block, ""
@@ -81,7 +81,7 @@ class Shell:
 
 
 def kill_daemons(folder):
-    """Kills the servers that a failed run has left. A daemon is not in the shell's group."""
+    """Kills the daemons of a failed run, which are not in the shell's process group."""
     for pid_file in folder.glob("*/*.pid"):
         with suppress(OSError, ValueError):
             pid = int(pid_file.read_text())

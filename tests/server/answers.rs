@@ -1,5 +1,6 @@
-//! `stats clients` and `stats latency` on the real binary, and every answer in the metrics.
-//! The accuracy of the estimates is tested without sockets, in `src/tests/answers`.
+//! Tests `stats clients` and `stats latency` on the real binary, and the metrics of these and the
+//! other analysis groups, such as `stats sizing`. The accuracy of the estimates is tested without
+//! sockets, in `src/tests/answers`.
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -22,7 +23,8 @@ fn number(stats: &BTreeMap<String, String>, name: &str) -> u64 {
     value.unwrap_or_else(|| panic!("no {name} in {stats:?}"))
 }
 
-/// A loop counts a turn's replies when the turn ends, which can be after the client has read them.
+/// Waits until stat `name` of `group` reaches `at_least`, and returns the group. A loop counts a
+/// turn's replies when the turn ends, which can be after the client has read them.
 #[track_caller]
 fn wait_for(
     client: &mut Client,

@@ -1,4 +1,5 @@
-//! A panic in a serving thread ends the whole process before anything unwinds, even one that only embeds the server.
+//! Tests that a panic in a serving thread ends the whole process before anything unwinds, even in a
+//! program that only embeds the server.
 
 use std::net::TcpStream;
 use std::os::unix::process::ExitStatusExt;
@@ -11,10 +12,11 @@ use crate::common::{Client, PATIENCE};
 
 const IS_CHILD: &str = "RINGCACHED_TEST_CHILD";
 
-/// The one way for a test to run its own code in a serving thread.
+/// A logger that panics. Logging is the only way for a test to run its own code in a serving
+/// thread.
 struct PanickingLogger;
 
-/// Stands for a lock or a buffer that unwinding would give up.
+/// Prints a line when it is dropped. It stands for a lock or a buffer that unwinding would release.
 struct Witness;
 
 impl Drop for Witness {
@@ -36,7 +38,8 @@ impl log::Log for PanickingLogger {
     fn flush(&self) {}
 }
 
-/// Makes a serving thread warn that it is out of descriptors. Returns only if the process survives that.
+/// Makes a serving thread log a warning that it is out of descriptors, and so panic in the logger.
+/// Returns only if the process survives the panic.
 fn panic_in_a_serving_thread() {
     let config = ringcached::Config::from_args(["-l", "127.0.0.1:0", "-t", "1", "--io", "epoll"]);
     let server = ringcached::Server::start(config.unwrap()).unwrap();

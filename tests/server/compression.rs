@@ -14,10 +14,12 @@ use crate::model::{dump, failed_start, start_in, stop};
 use crate::persistence::copy_of_fixture;
 use crate::replication::{assert_catches_up, primary, replica_of};
 
-/// So many values take about 31 MB plain, and fit in `-m 20` only compressed.
+/// A number of values that take about 31 MB uncompressed, so they fit in `-m 20` only with
+/// compression.
 pub const MORE_THAN_FIT_PLAIN: u64 = 54_000;
 
-/// The values have no line ends, since [`dump`] reads each value as one line.
+/// Returns a compressible value. It has no line ends, because [`dump`] reads each value as one
+/// line.
 fn value_of(number: u64) -> Vec<u8> {
     let mut value = [Json, Php, Html][number as usize % 3].value(number);
     value.retain(|&byte| byte != b'\n');
@@ -33,14 +35,15 @@ fn write(client: &mut Client, numbers: Range<u64>) {
     }
 }
 
-/// Writes the values numbered from 0. It waits for the first dictionary, so that no value is evicted for lack of one.
+/// Writes `count` values, numbered from 0. After the first 3,000 it waits for compression to begin,
+/// so that no value is evicted because there is no dictionary yet.
 pub fn fill(client: &mut Client, count: u64) {
     write(client, 0..3000);
     client.wait_for_stat("compress_items", |items| items >= 2970);
     write(client, 3000..count);
 }
 
-/// Reads the values of [`fill`], and returns how many are there. None may be wrong.
+/// Reads the values of [`fill`], and returns the number of hits. Panics on a wrong value.
 pub fn hits(client: &mut Client, count: u64) -> u64 {
     let mut hits = 0;
     for part in Vec::from_iter(0..count).chunks(200) {
@@ -90,7 +93,8 @@ fn replies_and_dumps_are_those_of_a_server_without_the_flag() {
         client.send("gat 0 10\r\n");
         lines.push(format!("{:?}", client.value()));
         lines.push(format!("{:?}", server.connect().ask_binary(0, "11", b"")));
-        // The class is where the item is stored, and the times and CAS values differ between any two servers.
+        // Leave out the slab class, which depends on the stored size. Also leave out the access
+        // time and the CAS value, which differ between any two servers.
         let is_comparable = |word: &&str| {
             !["cls=", "la=", "cas="]
                 .iter()
@@ -226,7 +230,8 @@ fn flash_holds_blocks_which_outlast_a_crash_and_a_start_without_the_flag() {
     assert_eq!(hits(&mut server.connect(), COUNT), COUNT);
 }
 
-/// The fixture is never regenerated. Its flash file ends after the last record, to keep it small.
+/// The fixture must never be regenerated. Its flash file is truncated after the last record, to
+/// keep it small.
 #[test]
 fn files_of_format_version_4_open_with_and_without_the_flag() {
     let value = |name: &str| {

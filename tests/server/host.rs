@@ -1,7 +1,7 @@
-//! The server on its machine: NUMA nodes, steering and huge pages.
+//! Tests of how the server uses its machine: NUMA nodes, steering of connections, and huge pages.
 //!
-//! The NUMA tests show the server a made-up topology, in which this machine's CPUs form two nodes. The
-//! kernel takes the policy all the same, and leaves out the node that does not exist.
+//! The NUMA tests give the server a fake topology, in which two of the host's CPUs form two nodes.
+//! The kernel accepts the server's memory policy anyway, and ignores the node that does not exist.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -22,7 +22,8 @@ fn cpus_of(thread: Pid) -> Vec<usize> {
     Vec::from_iter((0..CpuSet::count()).filter(|&cpu| mask.is_set(cpu).unwrap()))
 }
 
-/// The first and the last CPU that the test may use. `None`, with a notice, if there is only one.
+/// Returns the first and the last CPU that the test may use. If there is only one, it prints a
+/// notice and returns `None`.
 pub fn two_cpus() -> Option<[usize; 2]> {
     let [first, .., last] = cpus_of(THIS_THREAD)[..] else {
         announce("NUMA and steering are NOT being tested: that needs two CPUs");
@@ -39,7 +40,8 @@ pub fn on_cpus<T: Send>(cpus: &[usize], work: impl FnOnce() -> T + Send) -> T {
     std::thread::scope(|scope| scope.spawn(confined).join().unwrap().unwrap())
 }
 
-/// Has the command's server see a node for each of the `cpus`, which are described in `directory`.
+/// Makes the command's server see one NUMA node for each of `cpus`. The fake topology is written to
+/// `directory`.
 pub fn fake_nodes(command: &mut Command, directory: &Path, cpus: [usize; 2]) {
     for (node, cpu) in cpus.into_iter().enumerate() {
         let folder = directory.join(format!("node{node}"));
@@ -49,8 +51,8 @@ pub fn fake_nodes(command: &mut Command, directory: &Path, cpus: [usize; 2]) {
     command.env("RINGCACHED_NODE_DIRECTORY", directory);
 }
 
-/// Checks that the pages and the marks are interleaved and that nothing else is, unless the system
-/// has refused the policy.
+/// Asserts that the store's pages and eviction marks are interleaved over the nodes, and that no
+/// other mapping is. If the system has refused the policy, it only prints a notice.
 pub fn assert_interleaved(pid: u32, log: &str) {
     if let Some(line) = log.lines().find(|it| it.contains("cannot interleave")) {
         return announce(&format!("interleaving is NOT being tested: {line}"));
@@ -66,7 +68,7 @@ pub fn assert_interleaved(pid: u32, log: &str) {
     );
 }
 
-/// The CPUs of each loop, once all of them serve.
+/// Returns the CPUs on which each event loop may run. Call it only once all the loops are serving.
 fn cpus_of_loops(server: &ServerProcess) -> Vec<Vec<usize>> {
     let mut loops = Vec::new();
     for task in fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap() {
@@ -81,7 +83,7 @@ fn cpus_of_loops(server: &ServerProcess) -> Vec<Vec<usize>> {
     loops.into_iter().map(|(_, cpus)| cpus).collect()
 }
 
-/// The connections of each loop, from the metrics at `address`.
+/// Returns the number of connections of each event loop, from the metrics at `address`.
 pub fn loads(address: std::net::SocketAddr) -> Vec<usize> {
     let (mut stream, mut page) = (TcpStream::connect(address).unwrap(), String::new());
     (stream.write_all(b"GET /metrics HTTP/1.1\r\nConnection: close\r\n\r\n")).unwrap();
@@ -94,7 +96,8 @@ pub fn loads(address: std::net::SocketAddr) -> Vec<usize> {
         .collect()
 }
 
-/// So many connections that have been answered. On loopback, a packet arrives on its sender's CPU.
+/// Opens `count` connections from `cpu`, and waits for a reply on each. On loopback a packet
+/// arrives on its sender's CPU, so the server sees them arrive on `cpu`.
 pub fn connect_from(cpu: usize, server: &ServerProcess, count: usize) -> Vec<Client> {
     let connect = |_| {
         let mut client = server.connect();
@@ -132,7 +135,8 @@ impl Mapping {
         self.fields.contains(&format!(" {flag} "))
     }
 
-    /// Only the store's mappings both reserve no swap and have advice on huge pages.
+    /// Returns whether the mapping belongs to the store. Only the store's mappings both reserve no
+    /// swap and have `madvise` advice for or against huge pages.
     fn is_of_store(&self) -> bool {
         self.has_flag("nr") && (self.has_flag("hg") || self.has_flag("nh"))
     }
@@ -251,8 +255,9 @@ fn items_index_and_marks_ask_for_huge_pages_and_stats_tell_the_share_that_has_th
         let used = || Vec::from_iter(mappings(server.pid()).into_iter().filter(is_used));
         let sum = |field| used().iter().map(|it| it.kilobytes(field)).sum::<u64>();
         if huge_page.trim() == "2097152" {
-            // The marks are one mapping. Items and index are the other, which gives its advice up
-            // once it is resident and the marks have displaced a page.
+            // One mapping holds the eviction marks, and the other holds the items and the index.
+            // The second loses its huge-page advice once it is resident and has given up a page to
+            // make room for the marks, so it is recognised by its size.
             let is_advised = |it: &Mapping| it.has_flag("hg") || it.kilobytes("Rss:") > 100 << 10;
             assert!(used().len() == 2 && used().iter().all(is_advised));
         }

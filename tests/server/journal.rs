@@ -19,7 +19,8 @@ use tempfile::tempdir;
 
 const CONNECTIONS: usize = 3;
 
-/// Writes until the server dies. Applies what is acknowledged, and returns what is in doubt.
+/// Sends random writes until the server dies. Applies each acknowledged write to `acknowledged`,
+/// and returns the writes that got no reply and so may or may not have happened.
 fn write_until_killed(
     mut clients: Vec<Client>,
     rng: &mut Rng,
@@ -27,7 +28,8 @@ fn write_until_killed(
 ) -> Vec<ModelWrite> {
     let mut in_doubt = Vec::new();
     while in_doubt.is_empty() {
-        // Each connection has keys of its own, and a flush goes alone, so that the order is known.
+        // Each connection has its own keys, and a flush is sent alone, so the order of the writes
+        // to each key is known.
         let mut pipeline = |n| {
             (0..rng.usize(1..12))
                 .map(|_| ModelWrite::draw(rng, &format!("c{n}:")))
@@ -39,7 +41,7 @@ fn write_until_killed(
         }
         for (client, writes) in clients.iter_mut().zip(&pipelines) {
             let requests: String = writes.iter().map(ModelWrite::request).collect();
-            // A failure shows as missing replies.
+            // If the send fails, the replies will be missing, which is handled below.
             let _ = client.stream.get_mut().write_all(requests.as_bytes());
         }
         for (client, writes) in clients.iter_mut().zip(pipelines) {
@@ -57,7 +59,8 @@ fn write_until_killed(
     in_doubt
 }
 
-/// Each key must be as it was acknowledged, or as one of the writes in doubt left it.
+/// Asserts that each key holds what the acknowledged writes left, or what one of the unanswered
+/// writes in `in_doubt` would have left.
 fn check(found: &Contents, mut expected: Contents, in_doubt: &[ModelWrite]) {
     let differs = |expected: &Contents, key: &String| found.get(key) != expected.get(key);
     let mut wrong: Vec<_> = found.keys().chain(expected.keys()).cloned().collect();
@@ -72,7 +75,8 @@ fn check(found: &Contents, mut expected: Contents, in_doubt: &[ModelWrite]) {
     );
 }
 
-/// True if the load had not ended.
+/// Starts a server, and kills it `delay` after it begins to load. Returns true if the load had not
+/// ended by then.
 fn kill_while_loading(directory: &Path, args: &[&str], delay: Duration) -> bool {
     let mut command = Command::new(BINARY);
     command
@@ -234,7 +238,8 @@ fn a_lost_journal_stops_the_start_also_when_the_snapshot_is_older_than_the_flag(
     assert_eq!(server.connect().ask("delete deleted"), "DELETED");
     drop(server);
     fs::remove_file(directory.path().join("journal.1")).unwrap();
-    // The snapshot itself must say so.
+    // The lock file also records the journal. Remove it, so that only the snapshot can show that a
+    // journal is missing.
     fs::remove_file(directory.path().join("lock")).unwrap();
     let message = failed_start(&["--data-dir", directory.path().to_str().unwrap()]);
     assert!(message.contains("journal.1 is missing"), "{message}");
@@ -290,7 +295,8 @@ fn limit_file_size(server: &ServerProcess, bytes: u64) {
 
 const REFUSAL: &str = "SERVER_ERROR cannot write the journal";
 
-/// Writes are refused and reads go on, until the limit is lifted. Then a kill loses nothing.
+/// Asserts that writes are refused and reads are served until the limit on file size is lifted, and
+/// that a kill after that loses nothing.
 fn check_outage_and_recovery(server: ServerProcess, directory: &Path) {
     let mut client = server.connect();
     for command in [
@@ -333,9 +339,9 @@ fn set_keys_for_an_outage(client: &mut Client) {
     }
 }
 
-/// Starts a server whose disk has room for 50,000 bytes of writes, and fills that.
+/// Starts a server whose journal has room for 50,000 bytes of writes, and writes until it is full.
 fn start_on_a_full_disk(directory: &Path, io: &str) -> ServerProcess {
-    // A sixteenth of the memory is kept for deletes.
+    // The journal reserves a sixteenth of the memory size, here 4 MB, for deletes.
     let script = format!("ulimit -S -f {} && exec \"$@\"", ((4 << 20) + 50_000) / 512);
     let mut command = Command::new("sh");
     command.args([
@@ -392,7 +398,7 @@ fn a_write_that_the_disk_fails_is_not_acknowledged() {
     let server = start_in(directory.path(), &["--journal", "--metrics=0"]);
     let mut client = server.connect();
     set_keys_for_an_outage(&mut client);
-    // The space has been reserved, so it is the write itself that fails.
+    // The journal has already reserved its space, so the new limit makes the write itself fail.
     limit_file_size(&server, 70);
     client.send(format!("set unsure 0 0 100\r\n{}\r\n", "v".repeat(100)));
     assert_eq!(client.rest(), b"SERVER_ERROR cannot write the journal\r\n");
@@ -402,7 +408,8 @@ fn a_write_that_the_disk_fails_is_not_acknowledged() {
     check_outage_and_recovery(server, directory.path());
 }
 
-/// Runs `test` while the thread that writes the journal stands still, as it would on a disk that hangs.
+/// Runs `test` while the thread that writes the journal is stopped, as it would be by a disk that
+/// hangs.
 #[allow(unsafe_code)]
 fn while_the_disk_hangs(server: &ServerProcess, test: impl FnOnce()) {
     let mut thread_id = None;
@@ -410,7 +417,7 @@ fn while_the_disk_hangs(server: &ServerProcess, test: impl FnOnce()) {
         let tasks = fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap();
         let is_writer = |task: &fs::DirEntry| {
             let read = |name| fs::read_to_string(task.path().join(name)).unwrap_or_default();
-            // It must not be stopped with a lock in its hand.
+            // Wait until the thread sleeps, so that it is not stopped while it holds a lock.
             read("comm") == "write\n" && read("status").contains("State:\tS")
         };
         let writer = tasks.map(Result::unwrap).find(is_writer);

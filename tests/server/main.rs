@@ -1,6 +1,8 @@
-//! The real binary, a module for each subject. `cargo test --test server limits::` runs one.
+//! Tests of the real binary, with a module for each subject. `cargo test --test server limits::`
+//! runs one module.
 //!
-//! They are one test binary so that the helpers compile once, and no core idles between subjects.
+//! The modules form one test binary, so that the helpers compile once and no core is idle between
+//! subjects.
 
 mod common;
 mod model;

@@ -1,4 +1,4 @@
-//! What the process holds, as the kernel sees it.
+//! Tests of the process's memory use, as the kernel reports it.
 
 use crate::common::{Client, ServerProcess, values, wait_until};
 

@@ -158,7 +158,7 @@ pub fn copy_of_fixture(name: &str) -> tempfile::TempDir {
     directory
 }
 
-/// The fixture is never regenerated: every release must open these very bytes.
+/// The fixture must never be regenerated, because every release must open exactly these bytes.
 #[test]
 fn files_of_format_version_1_open() {
     let directory = copy_of_fixture("format-1");

@@ -1,4 +1,5 @@
-//! `/readyz` says why a server should get no clients, while `/healthz` keeps it from being killed.
+//! Tests that `/readyz` says why a server should get no clients, while `/healthz` still succeeds so
+//! that a supervisor does not kill the server.
 
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::process::{Child, Stdio};
@@ -8,7 +9,7 @@ use tempfile::tempdir;
 
 use crate::common::{Client, ServerProcess, wait_until};
 
-/// Waits for `/readyz` to give 503 with this reason. `/healthz` must give 200 then.
+/// Waits until `/readyz` answers 503 with `reason`, and asserts that `/healthz` then answers 200.
 #[track_caller]
 pub fn await_unready(metrics: SocketAddr, reason: &str) {
     let probe = |path: &str| {
@@ -23,11 +24,13 @@ pub fn await_unready(metrics: SocketAddr, reason: &str) {
     assert!(probe("/healthz").starts_with("HTTP/1.1 200"));
 }
 
-/// A server that never gets as far as saying where it listens.
+/// A server that may still be loading, and so may never log the line that `ServerProcess` waits
+/// for. It is killed on drop.
 pub struct Starting(Child);
 
 impl Starting {
-    /// Returns as soon as the port of `--metrics` is open, which is before the load, and gives its address.
+    /// Starts a server with `--metrics`, and returns it with the address of that port. Returns as
+    /// soon as the port is open, which is before the load begins.
     pub fn with_metrics(args: &[&str]) -> (Self, SocketAddr) {
         let metrics = (TcpListener::bind("127.0.0.1:0").and_then(|it| it.local_addr())).unwrap();
         let mut command = ServerProcess::command(&["--metrics", &metrics.to_string()]);
@@ -46,7 +49,7 @@ impl Drop for Starting {
 #[test]
 fn during_a_load_the_probes_answer() {
     let directory = tempdir().unwrap();
-    // Opening a pipe that has no writer holds the load up, as a slow disk would.
+    // The journal is a pipe with no writer, so opening it blocks the load as a slow disk would.
     nix::unistd::mkfifo(&directory.path().join("journal.1"), Mode::S_IRWXU).unwrap();
     let (_server, metrics) =
         Starting::with_metrics(&["--data-dir", directory.path().to_str().unwrap()]);

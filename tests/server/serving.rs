@@ -151,7 +151,7 @@ fn a_unix_socket_has_the_mode_asked_for_and_is_removed_at_a_stop() {
     });
 }
 
-/// The payloads of a reply's datagrams, joined.
+/// Sends `request` in one datagram, and returns the joined payloads of the reply's datagrams.
 fn ask_by_udp(socket: &UdpSocket, request: &str) -> Vec<u8> {
     socket
         .send(&[b"id\0\0\0\x01\0\0", request.as_bytes()].concat())
@@ -263,7 +263,8 @@ fn an_item_is_gone_exactly_its_time_after_it_was_stored() {
 #[test]
 fn a_pause_of_the_server_is_not_held_against_its_clients() {
     on_both_drivers_at_once(&["-t", "1", "-o", "idle_timeout=2"], |server| {
-        // Each reply ends a turn, so most requests are still unread when the first turn is over.
+        // The value is so large that each reply ends the loop's turn. So most requests are still
+        // unread after the first turn.
         let value = values::piece("k", 1, 300_000);
         assert_eq!(server.connect().set("k", &value), "STORED");
         let mut clients: Vec<_> = (0..5).map(|_| server.connect()).collect();
@@ -309,7 +310,8 @@ fn stats_conns_shows_each_socket_and_what_it_waits_for() {
 
 #[test]
 fn connections_are_spread_evenly_over_the_threads() {
-    // Only under epoll does the kernel show which thread has which socket. The rule is the same for both.
+    // The test uses epoll, because only there does `/proc` show which thread has which socket. Both
+    // drivers balance connections by the same rule.
     let server = crate::common::ServerProcess::on_driver("epoll", &[]);
     let arrive = |_| {
         let mut client = server.connect();
@@ -324,7 +326,7 @@ fn connections_are_spread_evenly_over_the_threads() {
             .matches("tfd:")
             .count()
     });
-    // Each thread also watches its listener and its wake-up.
+    // Each thread watches ten connections, its listener and its wake-up descriptor.
     assert_eq!(
         watched.filter(|&count| count > 0).collect::<Vec<_>>(),
         [10 + 2; 3]
@@ -354,7 +356,7 @@ fn every_request_that_arrived_before_a_reset_is_run() {
         let (mut control, mut client) = (server.connect(), server.connect());
         assert_eq!(control.set("stale", "v"), "STORED");
         assert_eq!(client.ask("mn"), "MN");
-        // Every other set has a reply, whose send fails.
+        // Every second set asks for a reply, which the server will fail to send.
         let set = |n: usize| format!("set k{n} 0 0 1{}\r\nv\r\n", ["", " noreply"][n % 2]);
         server.while_stopped(|| {
             client.send((0..1000).map(set).collect::<String>() + "delete stale noreply\r\n");

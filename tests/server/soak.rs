@@ -11,17 +11,18 @@ use crate::common::{
 use fastrand::Rng;
 
 const CLIENTS: usize = 4;
-/// Keeps the load modest, so that it can run beside other work.
+/// The pause between a client's steps. It keeps the load light enough to run beside other work.
 const PAUSE: Duration = Duration::from_millis(5);
-/// Pools and heaps grow to fit the worst mix that they have met. That follows the work done and not
-/// the time, so the warm-up is counted in connections, and runs at full speed.
+/// The length of the warm-up, in connections. Pools and heaps grow to fit the worst mix of requests
+/// that they have seen, which depends on the work done and not on the time. So the warm-up counts
+/// connections, and runs at full speed.
 const WARM_UP_CONNECTIONS: u64 = 30_000;
-/// Memory and descriptors are measured after each.
+/// The number of periods in a run. Memory and descriptors are measured after each period.
 const PERIODS: u32 = 20;
-/// What buffer pools and the allocator may add after the warm-up.
+/// The most that buffer pools and the allocator may grow after the warm-up.
 const MEMORY_SLACK_BYTES: u64 = 4 << 20;
 
-/// Most keys have small values, and a few have large ones.
+/// Draws a key and a length for its value. Most keys have small values, and a few have large ones.
 fn key_and_len(rng: &mut Rng) -> (String, usize) {
     match rng.u32(..200) {
         0 => (format!("large{}", rng.u32(..200)), rng.usize(..900_000)),
@@ -58,7 +59,7 @@ fn pipeline(client: &mut Client, rng: &mut Rng) {
     }
 }
 
-/// A short connection, which ends in one of the ways that connections do.
+/// Opens a short connection, does one random thing on it, and then closes or resets it.
 fn visit(address: SocketAddr, rng: &mut Rng) {
     let mut client = Client::connect(address);
     match rng.u8(..8) {
@@ -106,7 +107,7 @@ fn soak(server: &ServerProcess, period: Duration) {
         crate::common::wait_until("the sockets are closed", || {
             server.open_sockets() == sockets
         });
-        // Threads report their buffers in steps, so a little always seems to be in use.
+        // Threads report their buffer use in steps, so `buffer_bytes` need not return to 0.
         control.wait_for_stat("buffer_bytes", |bytes| bytes < 1 << 20);
         server.settled_memory_bytes("VmRSS")
     };

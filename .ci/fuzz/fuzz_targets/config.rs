@@ -8,7 +8,8 @@ use std::net::ToSocketAddrs;
 
 use ringcached_fuzz::config;
 
-/// Takes the place of the C library's, so that the host names of inputs reach no name server.
+/// Replaces the C library's `getaddrinfo`, so that a host name in an input never reaches a name
+/// server.
 #[unsafe(no_mangle)]
 extern "C" fn getaddrinfo(
     _: *const c_char,
@@ -22,7 +23,8 @@ extern "C" fn getaddrinfo(
 fn prepare() {
     let found = ("localhost", 0).to_socket_addrs();
     assert!(found.is_err(), "names are looked up");
-    // SAFETY: libFuzzer starts its other thread later.
+    // SAFETY: the process has only one thread here, because libFuzzer starts its other thread
+    // later.
     unsafe {
         env::set_var("MEMCACHED_SASL_PWDB", config::auth_path());
         env::remove_var("SASL_CONF_PATH");

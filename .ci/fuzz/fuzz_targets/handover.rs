@@ -1,7 +1,7 @@
-//! The reader of what one process tells another during an upgrade.
+//! Fuzzes the reader of the messages that the old and the new process exchange in an upgrade.
 //!
-//! Every message that is read must come back unchanged from being written again. The items in a message
-//! are records, whose reader has a target of its own.
+//! Every message that can be read must be unchanged after it is written and read again. The items
+//! in a message are records, which the `records` target covers.
 
 #![no_main]
 

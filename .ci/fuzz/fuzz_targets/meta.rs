@@ -1,4 +1,5 @@
-//! The meta commands, on a port for text alone. Its seeds and dictionary keep it on them.
+//! Fuzzes the meta commands, on a text-only port. Only the seeds and the dictionary steer this
+//! target towards meta commands.
 
 #![no_main]
 

@@ -1,8 +1,11 @@
-//! The reader of snapshots, journals and the replication stream.
+//! Fuzzes the reader of snapshots, journals and the replication stream.
 //!
-//! The input is read as a stream, and also as the records of one frame, since a mutation seldom
-//! survives a checksum. The store must stay sound, and applying the input again must change nothing.
-//! One store expands compressed values as they arrive, and the other keeps them and expands them for a read.
+//! The input is read as a stream. If that fails, it is read as the records of one frame, because a
+//! mutated input seldom has a valid checksum. The store must pass its integrity check, and applying
+//! the input a second time must change nothing.
+//!
+//! There are two stores. The one without compression expands compressed values as they arrive, and
+//! the other keeps them compressed and expands them for each read.
 
 #![no_main]
 
@@ -42,7 +45,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             store.flush(Expiry::PASSED, now);
             store.compression().free_unused(now);
             let (first, second) = (apply(store, input, now), apply(store, input, now));
-            // An input that gives one ID to two dictionaries is refused sooner the second time.
+            // If the input gives the same ID to two dictionaries, the second run refuses it at an
+            // earlier record, so the results may differ.
             let may_differ = store.options().compress && !second.0;
             assert!(first == second || may_differ);
             for (key, _, value) in second

@@ -1,6 +1,7 @@
-//! The reader of all that a source of `--warm-from` sends: its greeting, stats, dump and items.
+//! Fuzzes the reader of everything that a source of `--warm-from` sends: its greeting, stats, dump
+//! and items.
 //!
-//! The store must stay sound, and a key that a client has deleted must not come back.
+//! The store must pass its integrity check, and a key that a client has deleted must not come back.
 
 #![no_main]
 
@@ -8,7 +9,7 @@ use ringcached::internals::{Expiry, Now, Options, Store, read_source};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     thread_local! {
-        // With so low a limit, an input has room for a value that is too large.
+        // The limit on values is low, so that a short input can hold a value that is too large.
         static STORE: Store =
             Store::new(Options { hash_seed: 1, max_value_bytes: 256, ..Options::default() }).unwrap();
     }

@@ -15,14 +15,15 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use ringcached::internals::Dialect;
 use ringcached::internals::harness::Setup;
 
-/// Longer cases are cut, since they are slow and find nothing new.
+/// The most bytes that a case sends. Longer cases are cut, because they are slow and find nothing
+/// new.
 const MAX_BYTES: usize = 200_000;
 
 pub struct FuzzCase {
     pub setup: Setup,
-    /// What is sent between one tick and the next.
+    /// The bytes that the client sends, split at each `<tick>`.
     pub bursts: Vec<Vec<u8>>,
-    /// Decides where reads and writes end.
+    /// The seed of the random choices, such as where reads and writes end.
     pub seed: u64,
 }
 

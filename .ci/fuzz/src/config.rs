@@ -1,8 +1,9 @@
-//! The files of `--config`, and of `-Y` and `-S`. An input is the first, then `<auth>` and the second if it has
-//! that mark.
+//! Checks the reading of a config file (`--config`) and an auth file (`-Y` and `-S`). An input is
+//! the config file, optionally followed by the mark `<auth>` and the auth file.
 //!
-//! - No message and no printed `Config` shows the password that the seeds' auth files begin with.
-//! - Saving both files as Windows does, in UTF-16 with CRLF, changes nothing.
+//! - No error message and no printed `Config` may show the password with which the seeds' auth
+//!   files begin.
+//! - The outcome must be the same if both files are saved as Windows does, in UTF-16 with CRLF.
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
@@ -20,7 +21,7 @@ thread_local! {
         .map(|name| memfd_create(name, MFdFlags::empty()).expect("a file in memory").into());
 }
 
-/// The auth file, for the variable in which `-S` looks for it.
+/// Returns the path of the auth file, for the environment variable that `-S` reads.
 pub fn auth_path() -> String {
     FILES.with(|[_, auth, _]| path_of(auth))
 }
@@ -29,7 +30,8 @@ fn path_of(file: &File) -> String {
     format!("/proc/self/fd/{}", file.as_raw_fd())
 }
 
-/// Builds a `Config`, which starts no server. The caller must keep host names from being looked up.
+/// Builds a `Config` from the input and checks the outcome. No server is started. The caller must
+/// prevent lookups of host names.
 pub fn check(input: &[u8]) {
     let (config, auth) = match memmem::find(input, AUTH_MARK) {
         Some(at) => (&input[..at], &input[at + AUTH_MARK.len()..]),
@@ -39,7 +41,7 @@ pub fn check(input: &[u8]) {
     if memmem::find(config, PASSWORD.as_bytes()).is_none() && is_first_password(auth) {
         assert!(!outcome.contains(PASSWORD), "{outcome}");
     }
-    // A second reading doubles the cost, so only some inputs get one.
+    // Reading the files a second time doubles the cost, so only some inputs are read twice.
     if input.len().is_multiple_of(4)
         && let (Some(config), Some(auth)) = (as_windows_saves(config), as_windows_saves(auth))
     {
@@ -47,13 +49,14 @@ pub fn check(input: &[u8]) {
     }
 }
 
-/// Whether [`PASSWORD`] is in the file once, and as a password. User names may be shown.
+/// Returns whether [`PASSWORD`] occurs in the file only once, as the first user's password. If it
+/// also occurred as a user name, a message could rightly show it.
 fn is_first_password(auth: &[u8]) -> bool {
     let rest = auth.strip_prefix(format!("user:{PASSWORD}").as_bytes());
     rest.is_some_and(|rest| memmem::find(rest, PASSWORD.as_bytes()).is_none())
 }
 
-/// The settings or the error, as text.
+/// Reads the two files, and returns the settings or the error as text.
 fn read([config, auth]: [&[u8]; 2]) -> String {
     let contents = [config, auth, b"127.0.0.1:11211"];
     let [config, auth, nodes] = FILES.with(|files| {
@@ -63,7 +66,7 @@ fn read([config, auth]: [&[u8]; 2]) -> String {
             path_of(&files[n])
         })
     });
-    // These flags override the file's own, so no input has another file read.
+    // These flags override the config file's, so no input can make the server read another file.
     match Config::from_args([
         "--config",
         &config,
@@ -79,7 +82,8 @@ fn read([config, auth]: [&[u8]; 2]) -> String {
     }
 }
 
-/// `None` unless the file is UTF-8 with Unix line ends.
+/// Converts a file to UTF-16 with CRLF. Returns `None` unless the file is UTF-8 with Unix line
+/// ends.
 fn as_windows_saves(file: &[u8]) -> Option<Vec<u8>> {
     let text = str::from_utf8(file)
         .ok()

@@ -1,10 +1,12 @@
-//! A connection to a new server. Each input gets one of its own, so that a finding can be replayed.
+//! Runs an input through a connection. Each input gets a new server, so that a finding can be
+//! replayed. These properties are checked:
 //!
-//! - The replies are the same when reads and writes end anywhere, turns are short, and others hold
-//!   the buffer budget. Over UDP they are those of a stream. That takes a second server, and setting
-//!   one up is most of an input's cost, so one input in [`COMPARED_ONE_IN`] is checked for it.
-//! - The connection always finishes, and its replies are whole.
-//! - After the close, the budget is back at zero and the store passes its integrity walk.
+//! - The replies do not change when reads and writes end at other places, turns are short, or other
+//!   connections hold the buffer budget. The replies over UDP equal those over a stream. The
+//!   comparison needs a second server, and setting up a server is most of an input's cost, so only
+//!   one input in [`COMPARED_ONE_IN`] is compared.
+//! - The connection always finishes, and its replies are complete.
+//! - After the close, the budget is back at zero and the store passes its integrity check.
 
 use std::sync::Once;
 
@@ -17,7 +19,7 @@ use crate::case::FuzzCase;
 
 const COMPARED_ONE_IN: u64 = 4;
 
-/// What a new server's store has.
+/// The pages that a new server's store starts with: none, or one page for large values.
 #[derive(Clone, Copy)]
 enum Start {
     NoPages,
@@ -34,9 +36,11 @@ pub fn datagrams(input: &[u8]) {
     assert_agreement(|start| try_datagrams(input, start));
 }
 
-/// A large value that is refused has taken a page if it arrived in pieces, and none if it arrived whole.
-/// That shows in `stats`, and in the classes of later items. So a difference counts only if it stays
-/// when both servers have that page from the start.
+/// Runs `compare`, and panics if the two servers differ for a reason other than the following.
+///
+/// A large value that is refused takes a page if it arrives in pieces, but not if it arrives whole.
+/// That page shows in `stats`, and in the slab classes of later items. So a difference counts only
+/// if it remains when both servers have the page from the start.
 fn assert_agreement(compare: impl Fn(Start) -> Result<(), String>) {
     if let Err(difference) = compare(Start::NoPages).or_else(|_| compare(Start::LargePage)) {
         panic!("{difference}");
@@ -91,7 +95,9 @@ fn try_datagrams(input: &[u8], start: Start) -> Result<(), String> {
     Ok(())
 }
 
-/// `stats latency` counts replies as they are sent, so it depends on how the input arrives.
+/// Returns whether the case also runs on a second server. A case that may ask for `stats latency`
+/// never does, because that counts replies as they are sent and so depends on how the input
+/// arrives.
 fn is_compared(case: &FuzzCase) -> bool {
     case.seed.is_multiple_of(COMPARED_ONE_IN) && find(&case.bursts.concat(), b"latency").is_none()
 }
@@ -139,7 +145,8 @@ fn converse(
     replies
 }
 
-/// Delivers `burst` in pieces to a client that reads slowly, while others may hold the budget.
+/// Delivers `burst` in random pieces, and takes the replies as a slow client would. Half of the
+/// time, other connections seem to hold the whole buffer budget.
 fn trickle(rig: &mut Rig, link: &mut ClientLink, mut burst: &[u8], rng: &mut Rng) {
     const ALL_BYTES: usize = 1 << 30;
     let service = rig.service.clone();
@@ -179,7 +186,7 @@ fn reassemble(id: [u8; 2], datagrams: &[Vec<u8>]) -> Vec<u8> {
     reply
 }
 
-/// Binary replies are whole packets, and text ends with a line.
+/// Asserts that binary replies are whole packets, and that text replies end with CRLF.
 fn assert_whole_replies(mut replies: &[u8]) {
     if replies.first() != Some(&0x81) {
         return assert!(replies.is_empty() || replies.ends_with(b"\r\n"));
@@ -202,7 +209,8 @@ fn compare_replies(expected: &[u8], actual: &[u8]) -> Result<(), String> {
     Err(format!("replies differ:\n{expected}\n{actual}"))
 }
 
-/// Cuts out the part of `stats` that counts bytes, turns and waits, which do depend on the reads.
+/// Removes the part of `stats` that counts bytes, turns and waits, because those counts rightly
+/// depend on where reads end.
 fn without_traffic(mut replies: &[u8]) -> Vec<u8> {
     let mut kept = Vec::new();
     while let Some(start) = find(replies, b"rusage_user")

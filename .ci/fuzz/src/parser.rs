@@ -1,5 +1,6 @@
-//! The parsers of the three protocols alone. With no store to set up, this runs far more inputs than
-//! a connection does. The requests must not depend on where reads end.
+//! Checks the parsers of the three protocols without a store. The parsed requests must not depend
+//! on where reads end. With no store to set up, this target runs far more inputs than the targets
+//! that use a connection.
 
 use std::fmt::Write;
 
@@ -19,7 +20,8 @@ pub fn check(input: &[u8]) {
     assert_eq!(whole, requests(&case, &bytes, || rng.usize(1..=longest)));
 }
 
-/// A line for each request. As a connection does, it looks again only when it has what was asked for.
+/// Parses `bytes`, and returns a line for each request. Like a connection, it calls the parser
+/// again only once the number of bytes that the parser asked for has arrived.
 fn requests(case: &FuzzCase, bytes: &[u8], mut next_read_len: impl FnMut() -> usize) -> String {
     let (mut parser, now) = (
         Parser::new(Dialect::Either),
@@ -58,7 +60,7 @@ fn requests(case: &FuzzCase, bytes: &[u8], mut next_read_len: impl FnMut() -> us
     lines
 }
 
-/// A part of the input, printed as its place there.
+/// A slice of the input, which is printed as its address and length.
 struct InputRange<'a>(&'a [u8]);
 
 impl std::fmt::Debug for InputRange<'_> {

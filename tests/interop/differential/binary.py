@@ -6,7 +6,8 @@ from .draw import BLOBS, COUNTERS, LONGEST_KEY, unpadded
 
 # Magic, opcode, key length, extras length, data type, status, body length, opaque, CAS.
 HEADER = struct.Struct(">BBHBBHIIQ")
-# The opaque is the key's place in this list, so that a reply's CAS value can be filed under it.
+# A request's opaque is its key's index in this list. So the CAS value in a reply can be recorded
+# for the right key, even if the reply does not carry the key.
 KEYS = [b"", *COUNTERS, *BLOBS, LONGEST_KEY]
 NOOP = 0x0A
 OPCODES = {  # plain, quiet

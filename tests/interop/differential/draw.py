@@ -4,7 +4,8 @@ import random
 import time
 from collections import defaultdict
 
-# Counters hold numbers and are never appended to, since padding would then end up inside a value.
+# The keys of counters. They are never appended to, because memcached may pad a counter with spaces,
+# and those would then end up inside the value.
 COUNTERS = [b"counter%d" % n for n in range(4)]
 BLOBS = [b"k", b"END", b"caf\xc3\xa9:\x01\xff", b"L" * 180, *(b"blob%d" % n for n in range(8))]
 LONGEST_KEY = b"K" * 250
@@ -17,7 +18,7 @@ class Draw(random.Random):
 
     def __init__(self, seed, reference):
         super().__init__(seed)
-        # An older reference is spared the newer meta flags, and what it is known to get wrong.
+        # An older memcached is not sent the newer meta flags, or commands that it gets wrong.
         self.recent = reference >= (1, 6, 45)
         self.now = int(time.time())
 
@@ -31,14 +32,15 @@ class Draw(random.Random):
         return self.choice([*BLOBS, LONGEST_KEY])
 
     def counter_key(self):
-        """Now and then a key that holds text, for the error.
+        """Returns a counter's key, or sometimes a key that holds text, to provoke the error.
 
-        Such a key gets no CAS value: the servers differ on which error an empty value earns first.
+        Callers must not send a CAS value with a key that holds text. If its value is empty and the
+        CAS value is wrong, the two servers report different errors.
         """
         return self.choice(COUNTERS) if self.chance(0.9) else self.blob_key()
 
     def number(self):
-        # 1.6.18 sometimes calls a stored number of 2^63 or more non-numeric.
+        # memcached 1.6.18 sometimes reports a stored number of 2^63 or more as non-numeric.
         bits = 64 if self.recent else 40
         return self.choice([0, 1, 9, 10, self.randrange(1000), self.getrandbits(bits), 2**bits - 1])
 
@@ -54,17 +56,17 @@ class Draw(random.Random):
         return self.choice([0, 0, 1, self.getrandbits(32), 2**32 - 1])
 
     def ttl(self):
-        """Seconds to live: far more than a run lasts."""
+        """Returns a time to live in seconds, which is far longer than a run."""
         return TTL_STEP * self.randint(1, 5)
 
     def expiry(self, signed=True):
-        """Never, relative, the longest relative, absolute, or already past."""
+        """Returns an expiry: never, relative, the longest relative, absolute, or already past."""
         if self.chance(0.05):
             return -1 if signed and self.chance(0.5) else 2_592_001
         return self.choice([0, 0, self.ttl(), self.ttl(), 2_592_000, self.now + self.ttl()])
 
     def cas(self, key):
-        """Picks a CAS value of `key` by its age, and returns how to find it for each server."""
+        """Picks a recent CAS value of `key`, as a function from a server's CasTokens to it."""
         age = self.choice([0, 0, 0, 0, 1, 2])
         return lambda tokens: tokens.by_age(key, age)
 
@@ -76,7 +78,10 @@ class CasTokens:
         self.seen = defaultdict(dict)
 
     def rank(self, key, token):
-        """Two servers agree on ranks if they change a key's CAS value at the same commands."""
+        """Returns the token's position among the CAS values that the key has had.
+
+        Two servers agree on the ranks if the same commands change a key's CAS value on both.
+        """
         return token and self.seen[key].setdefault(token, len(self.seen[key]) + 1)
 
     def by_age(self, key, age):
@@ -85,7 +90,7 @@ class CasTokens:
 
 
 def rounded(seconds):
-    if seconds >= 1 << 31:  # memcached's time to live wraps when a command has just ended the item
+    if seconds >= 1 << 31:  # memcached's time to live wraps if the command has expired the item
         return 0
     return seconds if seconds < 0 else round(seconds / TTL_STEP)
 
@@ -96,6 +101,6 @@ def unpadded(value):
 
 
 def line(*words):
-    """A command line of byte strings and numbers. None is left out."""
+    """Joins byte strings and numbers into a command line, and leaves out each None."""
     words = (b"%d" % word if isinstance(word, int) else word for word in words if word is not None)
     return b" ".join(words) + b"\r\n"

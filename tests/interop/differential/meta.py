@@ -8,13 +8,13 @@ END = b"mn\r\n"
 
 
 class Request:
-    """Gathers the flags of one command, each by chance."""
+    """Builds one meta command, whose flags are chosen at random."""
 
     def __init__(self, draw, verb, key):
         self.draw, self.verb, self.key = draw, verb, key
         self.flags = []
         self.cas = None
-        # The limit of 250 bytes applies to the encoded key.
+        # The limit of 250 bytes applies to the encoded key, so the longest key is never encoded.
         self.maybe(0.15 * (key != LONGEST_KEY), b"b")
         self.maybe(0.3, b"k")
         self.maybe(0.2, b"q")
@@ -27,12 +27,16 @@ class Request:
         return chosen
 
     def maybe_return_cas(self, probability):
-        # With the key in the reply, the value can be filed under it.
+        # Ask for the key too, so that the CAS value in the reply can be recorded for that key.
         if self.maybe(probability, b"c") and b"k" not in self.flags:
             self.flags.append(b"k")
 
     def maybe_on_blob(self, probability, flag):
-        """memcached keeps a counter's size and marks only when it can change it in place."""
+        """Works like `maybe`, but never adds the flag if the key is a counter's.
+
+        memcached keeps a counter's size and marks only if it can change the number in place, so its
+        replies would depend on its memory layout.
+        """
         return self.maybe(probability * (self.key not in COUNTERS), flag)
 
     def maybe_compare_cas(self, probability):
@@ -40,7 +44,8 @@ class Request:
             self.cas = self.draw.cas(self.key)
 
     def maybe_override_cas(self):
-        # Above any value that a server counts up to, so that both agree on which is older.
+        # The value is above any CAS value that a server generates, so both servers agree on which
+        # of two values is older.
         self.maybe(0.05 * self.draw.recent, b"E%d" % (1 << 63 | self.draw.getrandbits(62)))
 
     def build(self, value=None):
@@ -90,7 +95,8 @@ def store(draw):
 
 def delete(draw):
     request = Request(draw, b"md", draw.key())
-    # With x alone, memcached keeps the CAS value and obeys T, neither of which happens here.
+    # x is sent only with I. With x alone, memcached keeps the CAS value and obeys T, and ringcached
+    # does neither.
     if request.maybe_on_blob(0.5, b"I"):
         request.maybe(0.3 * draw.recent, b"x")
     request.maybe(0.3, b"T%d" % draw.ttl())
@@ -105,10 +111,10 @@ def count(draw):
     request.maybe(0.3, b"t")
     request.maybe(0.6, b"M" + draw.choice([b"I", b"+", b"D", b"-"]))
     request.maybe(0.6, b"D%d" % draw.number())
-    # memcached forgets T when the new number does not fit in place, so an mg repeats it.
+    # memcached ignores T if the new number does not fit in place, so an mg sets the time again.
     ttl = b"T%d" % draw.ttl()
     repeat = line(b"mg", request.key, ttl) if request.maybe(0.2, ttl) else b""
-    # 1.6.18 ignores q when it creates the counter.
+    # memcached 1.6.18 ignores q when it creates the counter.
     may_create = request.key in COUNTERS and (draw.recent or b"q" not in request.flags)
     if request.maybe(0.4 * may_create, b"N%d" % draw.choice([0, draw.ttl()])):
         request.maybe(0.5, b"J%d" % draw.number())

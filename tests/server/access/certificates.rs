@@ -43,7 +43,8 @@ impl Authority {
         CertifiedKeyPair { certificate, key }
     }
 
-    /// A client that trusts this authority alone. It shakes hands when it is first used.
+    /// Connects a client that trusts only this authority. The handshake runs when the client is
+    /// first used.
     pub fn connect(
         &self,
         address: SocketAddr,
@@ -54,13 +55,14 @@ impl Authority {
     }
 }
 
-/// The text of a file that `fixtures/make` has written.
+/// Returns the text of a file that the script `fixtures/make` has written.
 pub fn fixture(name: &str) -> String {
     let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/server/access/fixtures");
     std::fs::read_to_string(format!("{folder}/{name}")).unwrap()
 }
 
-/// A client that trusts `root` alone. It shows `identity` even if the key is not the certificate's.
+/// Connects a client that trusts only `root`. The client presents `identity` even if its key does
+/// not match its certificate.
 pub fn connect(
     root: &CertificateDer,
     address: SocketAddr,

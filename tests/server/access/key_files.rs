@@ -1,4 +1,5 @@
-//! The server starts with the certificates and keys that `openssl` makes, or says what to do.
+//! Tests of the certificates and keys that `openssl` makes. The server must either start with them,
+//! or say what to do instead.
 
 use std::fs;
 
@@ -97,7 +98,7 @@ fn a_certificate_of_version_1_must_still_match_its_key() {
     assert_refused(&chain, &fixture("rsa.key"), "must be the one for that key");
 }
 
-/// rustls's client cannot check such a certificate, so the handshake is among the interop tests.
+/// The rustls client cannot verify such a certificate, so `tests/interop` tests the handshake.
 #[test]
 fn a_certificate_that_spells_out_its_curve_must_still_match_its_key() {
     let chain = fixture("explicit.crt");

@@ -8,14 +8,16 @@ use super::setup::TlsSetup;
 use crate::common::{Client, ServerProcess, on_both_drivers, values};
 
 const MB: usize = 1 << 20;
-/// More than the kernel buffers for a socket, so that a send of it stalls.
+/// The length of the test value. It is more than the kernel buffers for a socket, so sending it
+/// stalls if the client does not read.
 const LEN: usize = 12 * MB;
-/// The second address speaks plain text, so that reading the stats takes no TLS buffer.
+/// The server's flags. Its second address speaks plain text, so reading the stats there uses no TLS
+/// buffer.
 const FLAGS: [&str; 6] = ["-m", "256", "-I", "16m", "-l", "notls:127.0.0.2:0"];
-/// What is encrypted at a time.
+/// The number of bytes of a value that the server encrypts at a time.
 const PIECE_BYTES: u64 = 64 << 10;
 
-/// A client that has asked for `k`, has seen the reply begin, and reads no further.
+/// Returns a client that has asked for `k` and has read only the first line of the reply.
 fn stalled_reader(setup: &TlsSetup, server: &ServerProcess) -> EncryptedClient {
     let mut reader = setup.connect(server);
     let socket = SockRef::from(&reader.stream.get_ref().sock);
@@ -54,7 +56,8 @@ fn a_value_of_many_megabytes_goes_in_and_out_whole_in_every_protocol() {
             assert_eq!(client.ask("mg m v"), format!("VA {}", value.len()));
             assert!(client.bytes(value.len()) == value);
 
-            // An append and a get, whose body begins with the flags.
+            // Send a binary append and a binary get. The get's reply starts with the 4 bytes of
+            // flags.
             let mut binary = connect();
             assert_eq!(binary.ask_binary(0x0e, "m", &value).0, 0);
             assert!(
@@ -82,7 +85,7 @@ fn late_readers_hold_a_counted_piece_each_and_no_copy() {
         assert!(control.stat("buffer_bytes") < READERS * 4 * PIECE_BYTES);
         assert!(setup.connect(server).get("k").as_ref() == Some(&value));
 
-        // Half of them leave. The others read to the end, and stay connected.
+        // Half of the readers disconnect. The others read to the end, and stay connected.
         readers.truncate(READERS as usize / 2);
         (readers.iter_mut()).for_each(|reader| assert_reads_on(reader, &value));
         control.wait_for_stat("buffer_bytes", |bytes| bytes == 0);
@@ -98,7 +101,7 @@ fn a_stalled_reader_gets_the_value_that_it_was_promised_while_others_see_the_new
         let (mut writer, old) = (setup.connect(server), values::piece("k", 0, LEN));
         assert_eq!(writer.set("k", &old), "STORED");
         let mut reader = stalled_reader(&setup, server);
-        // The later ones would take the old value's memory if it were free.
+        // If the old value's memory were freed too early, the later writes would reuse it.
         for id in 1..=3 {
             let new = values::piece("k", id, LEN);
             assert_eq!(writer.set("k", &new), "STORED");

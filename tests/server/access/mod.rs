@@ -1,4 +1,4 @@
-//! Nobody gets in without a key: logins here, and certificates in the modules.
+//! Tests of access control. This file tests logins, and its modules test TLS and certificates.
 
 mod certificates;
 mod key_files;

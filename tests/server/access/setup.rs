@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use super::certificates::{Authority, CertifiedKeyPair, EncryptedClient};
 use crate::common::ServerProcess;
 
-/// An authority, and the files of a server certificate from it.
+/// A certificate authority, and the files of a server certificate that it has issued.
 pub struct TlsSetup {
     pub authority: Authority,
     directory: TempDir,
@@ -32,7 +32,7 @@ impl TlsSetup {
         setup
     }
 
-    /// `name` is `cert`, `key` or `ca`.
+    /// Returns the path of one of the files. `name` is `cert`, `key` or `ca`.
     pub fn path(&self, name: &str) -> PathBuf {
         self.directory.path().join(name)
     }

@@ -25,7 +25,7 @@ fn large_and_pipelined_replies_arrive_whole_in_both_versions() {
                 assert!(client.value().as_ref() == Some(&large));
                 assert!((0..1000).all(|_| client.value().as_ref() == Some(&small)));
             }
-            // rustls would call an end without close_notify an error.
+            // This also checks for close_notify, since rustls reports an error if it is missing.
             assert_eq!(client.rest(), b"");
         }
     });
@@ -53,7 +53,8 @@ fn writes_are_run_when_the_client_closes_without_reading_its_tickets() {
         assert_eq!(control.set("stale", "v"), "STORED");
         let tls = client.stream.get_mut();
         tls.conn.complete_io(&mut tls.sock).unwrap();
-        // The tickets have come. To close a socket with unread bytes resets it.
+        // Wait for the session tickets, and leave them unread. Closing a socket that has unread
+        // bytes sends a reset.
         assert_eq!(tls.sock.peek(&mut [0]).unwrap(), 1);
         let set = |n: usize| format!("set k{n} 0 0 1 noreply\r\nv\r\n");
         let requests = (0..1000).map(set).collect::<String>() + "delete stale noreply\r\n";
@@ -150,7 +151,7 @@ fn a_handshake_that_drags_on_is_ended_however_it_trickles() {
         assert_eq!(established.ask("mn"), "MN");
         let (started, mut silent, mut trickler) =
             (Instant::now(), server.connect(), server.connect());
-        // The header of a record so long that it is never complete.
+        // Start a record that is too long to be completed one byte at a time.
         trickler.send([22, 3, 1, 0x3f, 0xff]);
         crate::common::wait_until("it is closed", || {
             trickler.socket().write_all(&[0]).is_err()
@@ -182,7 +183,8 @@ fn refresh_certs_takes_a_good_certificate_and_keeps_the_old_one_over_a_bad() {
     let setup = TlsSetup::new();
     on_both_drivers(&setup.args(&[]), |server| {
         let (mut admin, successor) = (setup.connect(server), Authority::new());
-        // One that is no certificate, and one that does not go with the key.
+        // The first file holds no certificate, and the second holds one that does not match the
+        // key.
         for bad in ["garbage".to_owned(), successor.issue().certificate.pem()] {
             setup.write("cert", &bad);
             let answer = admin.ask("refresh_certs");

@@ -1,4 +1,5 @@
-//! Whose certificates a server and a replica trust, and what they log of the others.
+//! Tests of which certificates a server and a replica trust, and of what they log when they refuse
+//! one.
 
 use std::io::Write;
 
@@ -11,7 +12,8 @@ use crate::common::{Client, ServerProcess, on_both_drivers, wait_until};
 
 const MUTUAL: [&str; 2] = ["-o", "ssl_verify_mode=2"];
 
-/// As `openssl req -x509` makes it: marked as an authority, and with no subjectAltName.
+/// Makes a certificate as `openssl req -x509` does: marked as an authority, and with no
+/// subjectAltName.
 fn self_signed(change: impl FnOnce(&mut CertificateParams)) -> CertifiedKeyPair {
     let (mut params, key) = (CertificateParams::default(), KeyPair::generate().unwrap());
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
@@ -24,7 +26,7 @@ fn expired() -> CertifiedKeyPair {
     self_signed(|params| params.not_after = rcgen::date_time_ymd(2001, 1, 1))
 }
 
-/// The files of a server that shows `identity` and trusts `listed`.
+/// Writes the files of a server that presents `identity` and trusts the `listed` certificates.
 fn node(identity: &CertifiedKeyPair, listed: &[&CertifiedKeyPair]) -> TlsSetup {
     let setup = TlsSetup::new();
     setup.install(identity);
@@ -38,7 +40,8 @@ fn node(identity: &CertifiedKeyPair, listed: &[&CertifiedKeyPair]) -> TlsSetup {
     setup
 }
 
-/// A primary that wants certificates, and its replica. The second address of each speaks plain text.
+/// Starts a primary that requires client certificates, and its replica. The second address of each
+/// server speaks plain text.
 fn pair(primary: &TlsSetup, replica: &TlsSetup) -> [ServerProcess; 2] {
     let start = |setup: &TlsSetup, role: &[&str]| {
         ServerProcess::start(&setup.args(&[&["-t", "1", "-l", "notls:127.0.0.2:0"], role].concat()))
@@ -70,7 +73,7 @@ fn a_client_is_let_in_with_the_very_certificate_that_is_listed_and_its_key() {
     let early = self_signed(|params| params.not_before = rcgen::date_time_ymd(3000, 1, 1));
     let file = [&listed, &expired, &early].map(|it| it.certificate.pem());
     setup.write("ca", &(setup.authority.pem() + &file.concat()));
-    // It has the same name as the listed one.
+    // This certificate has the same subject name as the listed one.
     let unlisted = self_signed(|_| {});
     let copied = CertifiedKeyPair {
         certificate: listed.certificate.clone(),
@@ -194,7 +197,7 @@ fn a_failed_handshake_is_logged_with_its_client_and_cause() {
     let (setup, stranger) = (TlsSetup::new(), Authority::new());
     on_both_drivers(&setup.args(&MUTUAL), |server| {
         let (address, member) = (server.addresses[0], setup.authority.issue());
-        // Neither a probe of the port nor a client that is served is a failure.
+        // Neither a probe of the port nor a successful client may be logged as a failure.
         drop(server.connect());
         assert!(is_served(setup.authority.connect(
             address,

@@ -9,7 +9,7 @@ use socket2::SockRef;
 
 use super::{PATIENCE, wait_until};
 
-/// A storage command with its data block.
+/// Returns a storage command, such as `set` or `append`, with its data block.
 pub fn storing(command: &str, key: &str, value: &[u8]) -> Vec<u8> {
     let line = format!("{command} {key} 0 0 {}\r\n", value.len());
     [line.as_bytes(), value, b"\r\n"].concat()
@@ -59,7 +59,7 @@ impl<S: Read + Write> Client<S> {
         self.stream.get_mut().write_all(bytes.as_ref()).unwrap();
     }
 
-    /// The next line, without its end.
+    /// Reads the next line, and returns it without its line ending.
     #[track_caller]
     pub fn line(&mut self) -> String {
         let mut line = String::new();
@@ -78,14 +78,14 @@ impl<S: Read + Write> Client<S> {
         bytes
     }
 
-    /// Sends a command, adding the line's end, and returns the first line of the reply.
+    /// Sends `command` followed by CRLF, and returns the first line of the reply.
     #[track_caller]
     pub fn ask(&mut self, command: &str) -> String {
         self.send(format!("{command}\r\n"));
         self.line()
     }
 
-    /// Everything up to the end of the connection, however it ends.
+    /// Reads everything until the connection is closed or reset.
     pub fn rest(&mut self) -> Vec<u8> {
         let mut rest = Vec::new();
         if let Err(error) = self.stream.read_to_end(&mut rest) {
@@ -119,7 +119,7 @@ impl<S: Read + Write> Client<S> {
         Some(value)
     }
 
-    /// `group` is empty for the general stats.
+    /// Returns the stats of `group`, or the general stats if `group` is empty.
     pub fn stats(&mut self, group: &str) -> BTreeMap<String, String> {
         self.send(format!("stats {group}\r\n"));
         let lines = std::iter::repeat_with(|| self.line()).take_while(|line| line != "END");

@@ -14,17 +14,19 @@ const CAP_SYS_RESOURCE: libc::c_ulong = 24;
 
 /// Sets a limit that the child cannot raise, even as root.
 pub fn limit(command: &mut Command, resource: Resource, limit: u64) -> &mut Command {
-    // SAFETY: the closure only makes system calls, and neither takes a pointer that it keeps.
+    // SAFETY: the closure only makes two system calls, and neither call keeps a pointer.
     unsafe {
         command.pre_exec(move || {
-            // This fails for an ordinary user, who does not have the capability anyway.
+            // Drop the capability to raise limits. This call fails for an ordinary user, who does
+            // not have the capability anyway.
             libc::prctl(libc::PR_CAPBSET_DROP, CAP_SYS_RESOURCE, 0, 0, 0);
             Ok(setrlimit(resource, limit, limit)?)
         })
     }
 }
 
-/// Asks the kernel, since that differs between its versions: a child without any makes a ring.
+/// Returns whether io_uring rings count against the locked-memory limit. That depends on the
+/// kernel's version, so a child with a limit of 0 tries to make a ring.
 pub fn rings_count_as_locked_memory() -> bool {
     const NOBODY: u32 = 65534;
     let mut command = Command::new("true");
@@ -50,7 +52,7 @@ pub fn forbid_io_uring(command: &mut Command) -> &mut Command {
     forbid(command, &calls)
 }
 
-/// Has these system calls fail with `EPERM`.
+/// Makes these system calls fail with `EPERM` in the child.
 pub fn forbid<'a>(command: &'a mut Command, calls: &[i64]) -> &'a mut Command {
     let filter = SeccompFilter::new(
         calls.iter().map(|&call| (call, Vec::new())).collect(),
@@ -71,7 +73,8 @@ pub fn deny_huge_pages(command: &mut Command) -> &mut Command {
     unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_thp_disable(true)?)) }
 }
 
-/// Does what `numactl --localalloc` does, for the children of this thread. False if that is refused.
+/// Sets the NUMA policy of `numactl --localalloc` on this thread, whose children inherit it.
+/// Returns false if the kernel refuses.
 pub fn prefer_local_memory() -> bool {
     let no_nodes = std::ptr::null::<u8>();
     // SAFETY: the call is given no memory.
@@ -86,7 +89,7 @@ pub fn forbid_more_threads(pid: u32) {
         rlim_cur: 0,
         rlim_max: 0,
     };
-    // The child's own user may always do this, and root in a container may not.
+    // Set the limit as the child's own user, who always may. Root in a container may not.
     command.uid(owner.uid()).gid(owner.gid());
     // SAFETY: the closure makes one system call, which only reads the limit.
     unsafe {

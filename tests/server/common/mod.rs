@@ -34,7 +34,8 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
-/// A number from the environment, by which `scripts/soak` makes a test longer.
+/// Returns the number in an environment variable. `scripts/soak` uses these variables to make tests
+/// run longer.
 pub fn number_from_env(name: &str) -> Option<u64> {
     let text = std::env::var(name).ok()?;
     Some(
@@ -43,7 +44,8 @@ pub fn number_from_env(name: &str) -> Option<u64> {
     )
 }
 
-/// Prints past the test harness's capture, so that it shows on a pass too.
+/// Prints a line that the test harness does not capture, so that it is shown even if the test
+/// passes.
 #[allow(clippy::explicit_write)]
 pub fn announce(line: &str) {
     let line = format!("{line}\n");
@@ -56,15 +58,16 @@ pub fn allow_many_open_files() {
     setrlimit(Resource::RLIMIT_NOFILE, hard, hard).unwrap();
 }
 
-/// Runs `test` on a server with these flags and three threads, once for each driver. Where the system
-/// forbids io_uring, the first run says so and uses epoll too.
+/// Runs `test` once for each driver, on a server with `args` and three threads. If the system
+/// forbids io_uring, the first run prints a notice and uses epoll too.
 pub fn on_both_drivers(args: &[&str], test: impl Fn(&mut ServerProcess)) {
     for io in DRIVERS {
         test(&mut ServerProcess::on_driver(io, args));
     }
 }
 
-/// As [`on_both_drivers`], but side by side, for tests that mostly wait.
+/// Works like [`on_both_drivers`], but runs both drivers at once. This is for tests that mostly
+/// wait.
 pub fn on_both_drivers_at_once(args: &[&str], test: impl Fn(&mut ServerProcess) + Sync) {
     thread::scope(|scope| {
         for io in DRIVERS {
@@ -73,9 +76,11 @@ pub fn on_both_drivers_at_once(args: &[&str], test: impl Fn(&mut ServerProcess) 
     });
 }
 
-/// A command that starts the server as systemd does, with two sockets as its descriptors 3 and 4.
+/// Returns a command that starts the server as systemd's socket activation does, with the two
+/// sockets as its descriptors 3 and 4.
 pub fn activated([first, second]: [OwnedFd; 2], args: &[&str]) -> Command {
-    // A shell can move descriptors, and knows its process id before it becomes the server.
+    // A shell moves the sockets to 3 and 4. It also sets `LISTEN_PID` to its own process id, which
+    // the server keeps after the `exec`.
     const SCRIPT: &str = r#"LISTEN_PID=$$ LISTEN_FDS=2 exec "$@" 3<&0 4<&1 </dev/null >/dev/null"#;
     let mut command = Command::new("sh");
     command.args(["-c", SCRIPT, "sh", BINARY]).args(args);
@@ -87,17 +92,19 @@ pub fn activated([first, second]: [OwnedFd; 2], args: &[&str]) -> Command {
 pub struct ServerProcess {
     child: Child,
     log: Arc<Mutex<String>>,
-    /// Every TCP address, the first being the one that [`ServerProcess::connect`] uses.
+    /// The server's TCP addresses. [`ServerProcess::connect`] uses the first.
     pub addresses: Vec<SocketAddr>,
 }
 
 impl ServerProcess {
-    /// Listens on a free port of 127.0.0.1, besides whatever `args` ask for.
+    /// Starts a server that listens on a free port of 127.0.0.1, as well as on any address in
+    /// `args`.
     pub fn start(args: &[&str]) -> Self {
         Self::spawn(&mut Self::command(args))
     }
 
-    /// What [`ServerProcess::start`] runs. `RINGCACHED_BINARY` names another build, such as an optimised one.
+    /// Returns the command that [`ServerProcess::start`] runs. The variable `RINGCACHED_BINARY`
+    /// selects another binary, such as an optimised build.
     pub fn command(args: &[&str]) -> Command {
         let binary = std::env::var_os("RINGCACHED_BINARY").unwrap_or(BINARY.into());
         let mut command = Command::new(binary);
@@ -105,7 +112,8 @@ impl ServerProcess {
         command
     }
 
-    /// With three threads unless `args` say otherwise. A fall back to epoll is announced.
+    /// Starts a server with `--io io`, and with three threads unless `args` say otherwise. Prints a
+    /// notice if the server falls back to epoll.
     pub fn on_driver(io: &str, args: &[&str]) -> Self {
         let server = Self::start(&[&["--io", io, "-t", "3"], args].concat());
         if let Some(line) = server.log_line("instead of io_uring") {
@@ -163,7 +171,7 @@ impl ServerProcess {
         self.log.lock().unwrap().clone()
     }
 
-    /// The first line of the log with `text` in it.
+    /// Returns the first line of the log that contains `text`.
     pub fn log_line(&self, text: &str) -> Option<String> {
         self.log()
             .lines()
@@ -171,7 +179,7 @@ impl ServerProcess {
             .map(str::to_owned)
     }
 
-    /// What each open descriptor refers to.
+    /// Returns what each of the server's open descriptors refers to, as `/proc` shows it.
     pub fn descriptors(&self) -> Vec<String> {
         let entries = std::fs::read_dir(format!("/proc/{}/fd", self.pid())).unwrap();
         let targets = entries.filter_map(|entry| std::fs::read_link(entry.ok()?.path()).ok());
@@ -183,7 +191,8 @@ impl ServerProcess {
         self.descriptors().iter().filter(is_socket).count()
     }
 
-    /// Runs `pile_up` while the server is stopped, so that it meets all those events at once.
+    /// Runs `pile_up` while the server is stopped by SIGSTOP. When the server continues, it finds
+    /// all the events that `pile_up` caused at once.
     pub fn while_stopped<T>(&self, pile_up: impl FnOnce() -> T) -> T {
         self.signal(Signal::SIGSTOP);
         wait_until("every thread has stopped", || {
@@ -198,7 +207,8 @@ impl ServerProcess {
         outcome
     }
 
-    /// A field of /proc/PID/status that is given in kilobytes, such as `VmHWM`, in bytes.
+    /// Returns a memory field of /proc/PID/status, such as `VmHWM`, converted from kilobytes to
+    /// bytes.
     pub fn memory_bytes(&self, field: &str) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
         let line = status.lines().find(|line| line.starts_with(field)).unwrap();
@@ -210,7 +220,8 @@ impl ServerProcess {
             << 10
     }
 
-    /// The same, once the server has faulted in its memory, so that later growth has another cause.
+    /// Waits until the server has faulted in its memory, and then returns `memory_bytes(field)`.
+    /// Any later growth therefore has another cause.
     pub fn settled_memory_bytes(&self, field: &str) -> u64 {
         wait_until("the memory is faulted in", || {
             let mut tasks = std::fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();

@@ -1,13 +1,16 @@
-//! Values that prove themselves. One is a run of pieces, each made from its key, an id and a length,
-//! so a torn value, or bytes of another key, cannot pass for one.
+//! Test values that can be verified without a record of what was written.
+//!
+//! A value consists of one or more *pieces*, and the bytes of a piece are computed from the key, an
+//! id and a length. So a torn value, or the value of another key, fails the check.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-/// The id and the length.
+/// The size of a piece's header, which holds its id and its length.
 const HEADER_BYTES: usize = 16;
 const COMPRESSIBLE: u64 = 1 << 63;
 
-/// A piece of `len` bytes, but at least 24, so that some of it depends on the key.
+/// Returns a piece of `len` bytes. A piece has at least 24 bytes, so that some of them depend on
+/// the key.
 pub fn piece(key: &str, id: u64, len: usize) -> Vec<u8> {
     let mut piece = vec![0; len.max(HEADER_BYTES + 8)];
     let header = [id, piece.len() as u64].map(u64::to_le_bytes);
@@ -18,14 +21,16 @@ pub fn piece(key: &str, id: u64, len: usize) -> Vec<u8> {
     piece
 }
 
-/// Like [`piece`], but its bytes are drawn from 16 letters, so that `--compress` halves it. Its id has the top bit set.
+/// Works like [`piece`], but draws the bytes from 16 letters, so that `--compress` halves the
+/// piece. The id in the header has its top bit set.
 pub fn compressible_piece(key: &str, id: u64, len: usize) -> Vec<u8> {
     let mut piece = piece(key, id | COMPRESSIBLE, len);
     (piece[HEADER_BYTES..].iter_mut()).for_each(|byte| *byte = b'a' + *byte % 16);
     piece
 }
 
-/// The ids of the pieces of `value`, or `None` if nobody can have stored it under `key`.
+/// Returns the ids of the pieces of `value`, or `None` if `value` does not consist of valid pieces
+/// for `key`.
 pub fn ids(key: &str, mut value: &[u8]) -> Option<Vec<u64>> {
     let mut ids = Vec::new();
     while ids.is_empty() || !value.is_empty() {

@@ -1,4 +1,4 @@
-//! What a start makes of the file that `ext_path` names.
+//! Tests of how a starting server treats the file that `ext_path` names.
 
 use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, lchown, symlink};
@@ -62,7 +62,8 @@ fn a_link_is_followed_unless_it_is_another_users() {
     symlink(place.path("file"), place.path("second")).unwrap();
     let _server = ServerProcess::start(&[&place.flag("first", 8)]);
     assert_eq!(fs::metadata(place.path("file")).unwrap().len(), 8 * MB);
-    // Only root can give a link away.
+    // Only root can change a link's owner. Without root, the second server follows the link and
+    // finds the file locked.
     let is_planted = lchown(place.path("second"), Some(65533), None).is_ok();
     let cause = if is_planted {
         "could have planted"

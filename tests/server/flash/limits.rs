@@ -1,4 +1,4 @@
-//! The tier under a limit on threads, and in a file system that lives in memory.
+//! Tests of the flash tier under a limit on threads, and on tmpfs.
 
 use std::process::Command;
 
@@ -19,7 +19,8 @@ fn under_epoll_a_limit_on_threads_stops_the_start_before_the_server_listens() {
         &place.flag("file", 8),
     ];
     let mut command = ServerProcess::command(&flags);
-    // This limit binds root too, and leaves room for the stacks of only eight threads.
+    // Limit the threads through `RLIMIT_DATA`, which applies to root too. It leaves room for only
+    // eight stacks of 256 MB.
     command.env("RUST_MIN_STACK", (256 << 20).to_string());
     let output = confine::limit(&mut command, Resource::RLIMIT_DATA, 2200 << 20)
         .output()
@@ -32,7 +33,8 @@ fn under_epoll_a_limit_on_threads_stops_the_start_before_the_server_listens() {
     );
 }
 
-/// A ring reads from tmpfs only through a kernel worker, which counts against the limit on threads.
+/// io_uring reads from tmpfs only through a kernel worker thread, which counts against the limit on
+/// threads.
 #[test]
 fn on_tmpfs_the_start_warns_and_reads_that_get_no_kernel_worker_lose_no_item() {
     let Ok(place) = tempdir_in("/dev/shm").map(FlashFolder) else {

@@ -14,7 +14,8 @@ use crate::common::{Client, PATIENCE, ServerProcess, values, wait_until};
 
 const MB: u64 = 1 << 20;
 
-/// A folder on the disk of the build, since the system's temporary one may be in memory.
+/// A folder for flash files. It is in the build directory, because the system's temporary directory
+/// may be a tmpfs.
 pub struct FlashFolder(TempDir);
 
 impl FlashFolder {
@@ -26,13 +27,13 @@ impl FlashFolder {
         self.0.path().join(name).to_str().unwrap().to_owned()
     }
 
-    /// The flag for a file of so many megabytes.
+    /// Returns the `ext_path` flag for a file of `megabytes` in this folder.
     pub fn flag(&self, name: &str, megabytes: u64) -> String {
         format!("-oext_path={}:{megabytes}m", self.path(name))
     }
 }
 
-/// From 600 bytes to 60 KB, and now and then 900 KB.
+/// Returns a value of 600 bytes to 60 KB, or of 900 KB for one number in 200.
 fn value_of(number: u64) -> Vec<u8> {
     let len = match number % 200 {
         7 => 900_000,
@@ -41,7 +42,7 @@ fn value_of(number: u64) -> Vec<u8> {
     values::piece(&number.to_string(), number, len)
 }
 
-/// A thousand of them take 35 MB.
+/// Stores the values of these numbers. A thousand values take 35 MB.
 fn fill(client: &mut Client, numbers: Range<u64>) {
     for number in numbers.clone() {
         client.send(storing("set", &number.to_string(), &value_of(number)));
@@ -49,7 +50,8 @@ fn fill(client: &mut Client, numbers: Range<u64>) {
     numbers.for_each(|_| assert_eq!(client.line(), "STORED"));
 }
 
-/// Reads the values of [`fill`] in multi-gets, and returns how many are there. None may be wrong.
+/// Reads the values of [`fill`] in multi-gets, and returns the number of hits. Panics on a wrong
+/// value.
 fn hits(client: &mut Client, numbers: Range<u64>) -> u64 {
     let (keys, mut hits) = (Vec::from_iter(numbers.map(|it| it.to_string())), 0);
     for keys in keys.chunks(100) {
@@ -147,7 +149,8 @@ fn a_crowd_that_asks_for_large_values_and_does_not_read_stays_within_the_bound()
         assert_eq!(hits(&mut client, 7..8), 1);
         assert_eq!(client.stat("evictions"), 0, "{:?}", client.stats(""));
         assert!(server.memory_bytes("VmHWM") <= (32 + 88) * MB);
-        // The stalled clients give their values back in the end, so that reads cause no more writes.
+        // While the stalled clients hold the send buffers, a large value is moved back into memory
+        // to be sent. They must lose those buffers in the end, so that reads stop causing writes.
         wait_until("a large value is sent without returning to memory", || {
             let before = (
                 client.stat("get_extstore"),

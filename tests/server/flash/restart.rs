@@ -1,4 +1,4 @@
-//! The values on flash last through a restart, wherever the keys do.
+//! Tests that the values on flash survive a restart whenever their keys are saved.
 
 use std::fs;
 
@@ -25,7 +25,7 @@ fn a_clean_stop_keeps_every_value_and_rewrites_none() {
         stop(server);
         assert!(fs::metadata(place.path(snapshot)).unwrap().len() < 16 * MB);
 
-        // The file may grow, too.
+        // Restart with a larger file, which must keep the values too.
         let server = start("-t3", 400);
         let mut client = server.connect();
         assert!(client.stat("extstore_bytes_spilled") < 8 * MB);
@@ -50,7 +50,8 @@ fn after_a_kill_the_journal_undoes_no_change_and_loses_no_value() {
         if round == 0 {
             fill(&mut client, 0..1200);
         }
-        // Otherwise a second kill, during the load, could have lost values.
+        // The load must not move values on flash. If it did, a second kill during the load could
+        // lose them.
         assert_eq!(server.log_line("the load has moved"), None);
         let kept = 10 * round..1200;
         assert_eq!(hits(&mut client, 0..1200), kept.end - kept.start);
@@ -158,7 +159,8 @@ fn without_a_snapshot_the_file_starts_empty() {
     }
 }
 
-/// The fixture is never regenerated. Its flash file ends after the last record, to keep it small.
+/// The fixture must never be regenerated. Its flash file is truncated after the last record, to
+/// keep it small.
 #[test]
 fn files_of_format_version_3_open() {
     let directory = copy_of_fixture("format-3");

@@ -1,4 +1,5 @@
-//! Six hundred clients stall with large values under way, and the others are still served.
+//! Tests that other clients are still served while a *crowd* of 600 clients stalls in the middle of
+//! reading or writing large values.
 
 use std::io::Write;
 use std::net::SocketAddr;
@@ -14,15 +15,17 @@ use crate::common::{
 const NON_READERS: usize = 300;
 const STALLED_WRITERS: usize = 300;
 const READ_BYTES: usize = 900 << 10;
-/// Items that fill most of what the readers' values and the share of transfers leave free.
+/// The number of unrelated items, none of which may be evicted. They fill most of the memory that
+/// is left beside the readers' values and the allowance for transfers.
 const BYSTANDERS: usize = 400;
 const BYSTANDER_BYTES: usize = 100_000;
-/// What the process may use besides `-m`: 24 MB, and the default budget.
+/// The memory that the process may use beyond `-m`: 24 MB, and the default `--buffer-memory`.
 const ALLOWANCE_MB: u64 = 24 + 64;
-/// `docs/security.md` promises this bound.
+/// The longest that a new client's large set may take. `docs/security.md` promises this bound.
 const NEWCOMER_LIMIT: Duration = Duration::from_secs(10);
 
-/// A slow client moves this much at a time, with this pause.
+/// The number of bytes that a slow client reads or writes at a time. It waits for `SIP_PAUSE` after
+/// each such step.
 const SIP_BYTES: usize = 16 << 10;
 const SIP_PAUSE: Duration = Duration::from_millis(50);
 
@@ -55,7 +58,7 @@ fn gather_crowd(address: SocketAddr, keys: usize) -> Vec<Client> {
         .collect()
 }
 
-/// Asks for `count` large values, and sips them until told to hurry.
+/// Asks for `count` large values, and reads them slowly until `hurry` is set.
 fn read_slowly(mut client: Client, count: usize, hurry: &AtomicBool) {
     let line = format!("VALUE wanted0 0 {READ_BYTES}\r\n");
     let reply = [
@@ -95,8 +98,9 @@ fn assert_newcomer_is_served(server: &ServerProcess, key: &str) {
     );
 }
 
-/// A request that has to queue behind the crowd is answered only after some of the crowd has been closed.
-/// So the test waits for rounds of small requests during which no client was closed.
+/// Asserts that small requests do not wait behind the crowd. A request that did wait would be
+/// answered only after some of the crowd had been closed, so this looks for rounds of small
+/// requests during which no client was closed.
 fn assert_small_requests_do_not_queue(server: &ServerProcess) {
     let (mut client, mut prompt_rounds) = (server.connect(), 0);
     wait_until("small requests are served with no client closed", || {
@@ -116,7 +120,7 @@ fn withstand_crowd(server: &ServerProcess, megabytes: u64, keys: usize) {
 
     let (crowd_has_left, never) = (&AtomicBool::new(false), &AtomicBool::new(false));
     thread::scope(|scope| {
-        // These two hold their memory for as long as the crowd stays.
+        // These two slow clients hold their memory for as long as the crowd stays.
         scope.spawn(|| read_slowly(server.connect(), 12, crowd_has_left));
         scope.spawn(|| write_slowly(server.connect(), "early", 900_000, 1000, crowd_has_left));
         control.wait_for_stat("transfer_bytes", |bytes| bytes > 0);
@@ -163,7 +167,7 @@ fn withstand_crowd(server: &ServerProcess, megabytes: u64, keys: usize) {
 #[test]
 fn a_stalled_crowd_harms_nobody_else() {
     allow_many_open_files();
-    // All readers want the same value, or each wants its own.
+    // In the first run all readers ask for the same value, and in the second each has its own.
     for (megabytes, keys) in [(64, 1), (432, NON_READERS)] {
         on_both_drivers_at_once(&["-m", &megabytes.to_string()], |server| {
             withstand_crowd(server, megabytes, keys)

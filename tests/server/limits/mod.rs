@@ -10,10 +10,10 @@ use std::thread;
 use crate::common::client::{binary_request, storing};
 use crate::common::{ServerProcess, on_both_drivers, values};
 
-/// More than any buffer that a connection may have.
+/// A length that exceeds any buffer that a connection may have.
 const ENDLESS_BYTES: usize = 48 << 20;
 
-/// Runs `abuse`, which must leave no trace in the log and next to none in memory.
+/// Runs `abuse` against a server, and asserts that the server's log and its memory barely grow.
 fn assert_shrugs_off(abuse: impl Fn(&ServerProcess)) {
     on_both_drivers(&["-vv"], |server| {
         let mut bystander = server.connect();
@@ -126,7 +126,8 @@ fn a_heavy_pipeliner_does_not_starve_a_light_client() {
         let (mut heavy, mut light) = (server.connect(), server.connect());
         assert_eq!(heavy.set("n", "0"), "STORED");
         assert_eq!(light.ask("mn"), "MN");
-        // The light client's request arrives behind the whole backlog, and tells how much of it ran first.
+        // The light client's request arrives behind the whole backlog. The counter in its reply
+        // shows how much of the backlog ran first.
         server.while_stopped(|| {
             heavy.send("incr n 1 noreply\r\n".repeat(BACKLOG as usize));
             light.send("incr n 0\r\n");

@@ -1,7 +1,8 @@
-//! Clients that are slow with large values delay nobody, and are left alone within their share.
+//! Tests that clients which are slow with large values delay nobody else, and are not closed while
+//! they stay within the *share*, which is the memory allowed for transfers.
 //!
-//! Each test holds its slow clients still while the others are served. So nothing is timed: a request
-//! that had to wait for them would never be answered.
+//! Each test keeps its slow clients stalled while other clients are served. So nothing is timed: a
+//! request that had to wait for the slow clients would never be answered.
 
 use std::net::Shutdown;
 use std::thread;
@@ -17,7 +18,7 @@ fn value(key: &str, len: usize) -> Vec<u8> {
     values::piece(key, 1, len)
 }
 
-/// Sends the first `sent` bytes of a set, and returns the rest.
+/// Connects and sends the first `sent` bytes of a set. Returns the client and the unsent bytes.
 fn begin_set(server: &ServerProcess, key: &str, len: usize, sent: usize) -> (Client, Vec<u8>) {
     let (mut client, mut request) = (server.connect(), storing("set", key, &value(key, len)));
     let rest = request.split_off(sent);
@@ -92,7 +93,8 @@ fn clients_that_give_up_on_a_large_value_are_gone_at_once() {
     });
 }
 
-/// At `-m 16` the share is 5 MB. Returns writers that leave 100 KB of it, stalled longest first.
+/// Starts five stalled writers, which leave 100 KB of the 5 MB that `-m 16` allows for transfers.
+/// Returns them in the order in which they stalled.
 fn use_up_share(server: &ServerProcess, control: &mut Client) -> Vec<(Client, Vec<u8>)> {
     let stall = |number: usize| {
         let writer = begin_set(
@@ -104,7 +106,7 @@ fn use_up_share(server: &ServerProcess, control: &mut Client) -> Vec<(Client, Ve
         control.wait_for_stat("transfer_bytes", |bytes| {
             bytes as usize > number * MB + MB / 2
         });
-        // The server's clock counts milliseconds.
+        // The server's clock counts milliseconds, so pause to give each writer a different time.
         thread::sleep(std::time::Duration::from_millis(20));
         writer
     };

@@ -1,12 +1,14 @@
-//! Decides whether the history of one key is linearizable: whether each call can be given an instant
-//! between its start and its end such that, in that order, one cache would have answered the same.
+//! Decides whether the history of one key is linearizable. It is if each call can be given an
+//! instant between its start and its end, such that a cache that ran the calls one by one in that
+//! order would have given the same answers.
 //!
-//! It sweeps through time with the set of all states that the key can be in. When a call ends, every
-//! state is extended by each order of the calls in progress that leads up to that one.
+//! The checker sweeps through time, and keeps the set of all states that the key can be in. When a
+//! call ends, it extends each state by every sequence of calls in progress that ends with that
+//! call.
 
 use std::collections::HashSet;
 
-/// Stands for a value. No two writes leave the same one, so it stands for a CAS token too.
+/// Identifies a value. No two writes produce the same id, so an id also stands for a CAS token.
 pub type ValueId = u64;
 
 /// A command together with its answer.
@@ -29,7 +31,7 @@ pub enum AnsweredCommand {
         to: ValueId,
     },
     Deleted,
-    /// A flush, which does not say what it found.
+    /// A flush. Its reply does not show whether the key had an item.
     Flushed,
     /// Any command that found no item.
     Missed,
@@ -37,15 +39,16 @@ pub enum AnsweredCommand {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Call {
-    /// Below 64. A client has one call on a key in progress at a time.
+    /// The client's number, below 64. A client has at most one call in progress on each key.
     pub client: usize,
-    /// Ticks of a counter that all clients share.
+    /// When the call began. Both `start` and `end` are ticks of a counter that all clients share.
     pub start: u64,
     pub end: u64,
     pub step: AnsweredCommand,
 }
 
-/// Whether an item may vanish by itself. Once it has, it may never come back.
+/// Whether an item may vanish without a delete or a flush. An item that has vanished must never
+/// come back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Eviction {
     Allowed,
@@ -57,7 +60,8 @@ pub fn appended(version: ValueId, piece: u64) -> ValueId {
 }
 
 impl AnsweredCommand {
-    /// What the key holds afterwards, or `None` if this cannot happen while it holds `held`.
+    /// Returns what the key holds after this command, or `None` if the answer is impossible while
+    /// the key holds `held`.
     fn apply(self, held: Option<ValueId>, eviction: Eviction) -> Option<Option<ValueId>> {
         match (self, held) {
             (Self::Set(new), _) => Some(Some(new)),
@@ -81,7 +85,8 @@ struct SearchState {
     done: u64,
 }
 
-/// The key must start out absent. The error is the first call that no order explains.
+/// Checks the history of a key that is absent at the start. The error is the first call whose
+/// answer no order of the calls explains.
 pub fn check(history: &[Call], eviction: Eviction) -> Result<(), Call> {
     let events = history
         .iter()
@@ -105,7 +110,7 @@ pub fn check(history: &[Call], eviction: Eviction) -> Result<(), Call> {
     Ok(())
 }
 
-/// The states that can follow from `states` once `call` has taken effect.
+/// Returns the states that can follow from `states` once `call` has taken effect.
 fn finish(
     call: &Call,
     mut states: HashSet<SearchState>,

@@ -1,7 +1,8 @@
-//! Many connections see one cache, in which each command on a key happens at one instant.
+//! Tests that many connections see one cache, in which each command on a key takes effect at a
+//! single instant.
 //!
-//! `RINGCACHED_SECONDS` keeps each run going for so long. `RINGCACHED_SEED` repeats the commands of a
-//! failure, though not their timing.
+//! `RINGCACHED_SECONDS` sets the minimum length of each run. `RINGCACHED_SEED` repeats the commands
+//! of a failed run, though not their timing.
 
 mod checker;
 mod workload;
@@ -31,7 +32,8 @@ fn assert_linearizable(histories: &Histories, eviction: Eviction, seed: u64) {
     }
 }
 
-/// Runs rounds for the time that is asked for, and until one of them has said that it is enough.
+/// Calls `round` with one seed after another, until `RINGCACHED_SECONDS` have passed and a round
+/// returns true. A round returns true once the run has covered the events that the test needs.
 fn in_rounds(mut round: impl FnMut(u64) -> bool) {
     let length = Duration::from_secs(number_from_env("RINGCACHED_SECONDS").unwrap_or(0));
     let (started, mut seed) = (Instant::now(), first_seed());
@@ -44,7 +46,8 @@ fn in_rounds(mut round: impl FnMut(u64) -> bool) {
     }
 }
 
-/// Writes other keys, in sizes that keep shifting, and takes pages away from the racers' classes.
+/// Puts the store under pressure. It writes 2 MB of other keys in a random size, and then moves a
+/// page between two random slab classes.
 fn press(client: &mut Client, rng: &mut Rng) {
     let len = 1 << rng.u32(9..19);
     let filler = vec![b'x'; len];
@@ -84,7 +87,8 @@ fn histories_are_linearizable_and_nothing_is_lost_while_there_is_room() {
 
 #[test]
 fn histories_are_linearizable_under_eviction_and_page_moves() {
-    // One shard that is short of pages, and several that take pages from each other.
+    // With 8 MB there is one shard, which is short of pages. With 64 MB there are several, which
+    // take pages from each other.
     for megabytes in ["8", "64"] {
         on_both_drivers(&["-m", megabytes], |server| {
             let (mut presser, mut racers_lost_items) = (server.connect(), false);
@@ -152,7 +156,8 @@ fn histories_are_linearizable_while_values_are_compressed_and_dictionaries_chang
             let histories = thread::scope(|scope| {
                 let round = scope.spawn(|| run_round(&server.addresses, seed));
                 while !round.is_finished() {
-                    // The fillers all share a text that no dictionary so far has seen.
+                    // All the fillers get the same new text, which makes the server learn a new
+                    // dictionary.
                     let text = values::compressible_piece("filler", rng.u64(..), 1000);
                     let set = |number| storing("set", &format!("filler{number}"), &text);
                     presser.send((0..2000).flat_map(set).collect::<Vec<_>>());

@@ -1,4 +1,4 @@
-//! Clients that race on a few keys, and record what they asked and what they were told.
+//! Clients that race on a few keys, and record each command with its answer.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -14,12 +14,13 @@ use crate::common::{Client, values};
 const CLIENTS: usize = 10;
 const BATCHES_PER_CLIENT: usize = 150;
 const MAX_BATCH: usize = 6;
-/// The first few are fought over, and the rest lie still for long enough to be evicted or moved.
+/// The number of keys in a round. The clients contend for the first `HOT_KEYS`, and the other keys
+/// stay unused for long enough to be evicted or moved.
 const KEYS: usize = 400;
 const HOT_KEYS: usize = 8;
 const BINARY_GET: u8 = 0x00;
 
-/// Orders the starts and ends of all calls, and numbers the writes.
+/// A counter that orders the starts and ends of all calls, and gives each write its id.
 static TICKS: AtomicU64 = AtomicU64::new(1);
 
 fn tick() -> u64 {
@@ -28,7 +29,7 @@ fn tick() -> u64 {
 
 pub type Histories = HashMap<String, Vec<Call>>;
 
-/// Runs one round on keys that no other round uses. The clients take turns at `addresses`.
+/// Runs one round on keys that no other round uses. The clients are spread over `addresses`.
 pub fn run_round(addresses: &[SocketAddr], seed: u64) -> Histories {
     let prefix = &format!("{}:", tick());
     let mut rng = Rng::with_seed(seed);
@@ -53,7 +54,8 @@ pub fn run_round(addresses: &[SocketAddr], seed: u64) -> Histories {
     histories
 }
 
-/// Flushes the cache, as a client that no racer is. The call belongs in the history of every key.
+/// Flushes the cache, under a client number that no racing client has. The caller must add the
+/// returned call to the history of every key.
 pub fn flush(client: &mut Client) -> Call {
     let start = tick();
     assert_eq!(client.ask("flush_all"), "OK");
@@ -68,7 +70,7 @@ pub fn flush(client: &mut Client) -> Call {
 /// A command that has been sent.
 #[derive(Clone, Copy, Debug)]
 enum Asked {
-    /// A key of a `get` or `gets`.
+    /// One key of a `get` or `gets`. `last` is true for the command's final key.
     Get {
         last: bool,
     },
@@ -90,7 +92,7 @@ struct Racer {
     /// A second connection, which speaks the binary protocol.
     binary: Client,
     rng: Rng,
-    /// What `gets` last showed for a key.
+    /// For each key, the value and the CAS token that this client last read with a token.
     tokens: HashMap<String, (ValueId, String)>,
 }
 
@@ -142,9 +144,10 @@ impl Racer {
             .collect()
     }
 
-    /// From a few bytes to a chain of blocks.
+    /// Returns a new id and its value. A counter's value is a number, and other values have from a
+    /// few bytes up to 2 to the power of `max_len_bits`.
     fn new_value(&mut self, key: &str, max_len_bits: u32) -> (ValueId, Vec<u8>) {
-        // Far enough apart that no counter is incremented to another write's number.
+        // Ids are so far apart that incrementing a counter never reaches the id of another write.
         let id = tick() << 20;
         if is_counter(key) {
             return (id, id.to_string().into_bytes());
@@ -154,7 +157,8 @@ impl Racer {
         (id, make(key, id, self.rng.usize(..limit)))
     }
 
-    /// One multi-get, a run of binary gets, or a mix of commands.
+    /// Appends requests for `keys` to `out`: one multi-get, a run of binary gets, or a mix of
+    /// commands.
     fn ask_all(&mut self, keys: &[String], out: &mut Vec<u8>) -> Vec<Asked> {
         match self.rng.u8(..6) {
             0 => {
@@ -229,7 +233,8 @@ impl Racer {
         }
     }
 
-    /// A key that is missed has no line of its own, so the line that shows that is left in `next_line`.
+    /// Reads the answer for one key of a `get` or `gets`. A missed key has no line in the reply, so
+    /// the line that was read instead is left in `next_line` for the next key.
     fn read_listed(
         &mut self,
         key: &str,

@@ -1,4 +1,5 @@
-//! Random writes, what each must leave behind, and a way to read all that a server holds.
+//! A model of the cache's contents: random writes, the effect that each must have, and a way to
+//! read everything that a server holds.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -9,14 +10,15 @@ use nix::sys::signal::Signal;
 
 use crate::common::{BINARY, Client, ServerProcess};
 
-/// Lifetimes are multiples of this many seconds, so that they can be told apart later.
+/// Expiry times are multiples of this many seconds, so that an item's remaining time still shows
+/// which one it was given.
 const LIFE_UNIT: i64 = 100_000;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ModelEntry {
     pub value: String,
     pub flags: u32,
-    /// In units, and 0 for ever.
+    /// The item's lifetime in multiples of `LIFE_UNIT`, or 0 if it never expires.
     pub life: i64,
 }
 
@@ -33,7 +35,7 @@ pub enum ModelWrite {
 }
 
 impl ModelWrite {
-    /// A write to one of a hundred keys that start with `prefix`.
+    /// Draws a random write to one of a hundred keys that start with `prefix`.
     pub fn draw(rng: &mut Rng, prefix: &str) -> Self {
         let key = format!("{prefix}{}", rng.u32(..100));
         let (text, life) = (format!("{:08x}", rng.u32(..)), rng.i64(0..3));
@@ -54,7 +56,7 @@ impl ModelWrite {
         }
     }
 
-    /// Each has a reply of one line.
+    /// Returns the write as a text command. Every such command has a reply of one line.
     pub fn request(&self) -> String {
         match self {
             Self::Set(key, ModelEntry { value, flags, life }) => {
@@ -84,7 +86,7 @@ impl ModelWrite {
     }
 }
 
-/// Sends so many random writes, and reads their replies.
+/// Sends `count` random writes, and reads their replies.
 pub fn write_randomly(client: &mut Client, rng: &mut Rng, count: usize) {
     client.send(
         (0..count)
@@ -97,7 +99,7 @@ pub fn write_randomly(client: &mut Client, rng: &mut Rng, count: usize) {
     }
 }
 
-/// Sets the keys `{prefix}0` and up to a value of `bytes` bytes.
+/// Sets `count` keys, from `{prefix}0` upwards, each to a value of `bytes` bytes.
 pub fn fill(client: &mut Client, prefix: &str, count: usize, bytes: usize) {
     let value = "v".repeat(bytes);
     for n in 0..count {
@@ -108,7 +110,7 @@ pub fn fill(client: &mut Client, prefix: &str, count: usize, bytes: usize) {
     assert_eq!(client.ask("mn"), "MN");
 }
 
-/// Every item, with its CAS value.
+/// Returns every item of the server, with its CAS value.
 pub fn dump(server: &ServerProcess) -> BTreeMap<String, (ModelEntry, u64)> {
     let mut client = server.connect();
     client.send("lru_crawler mgdump all\r\n");
@@ -158,7 +160,7 @@ pub fn stop(mut server: ServerProcess) {
     assert!(server.wait().success());
 }
 
-/// The message of a start that must fail.
+/// Starts a server that must fail to start, and returns its error message.
 pub fn failed_start(args: &[&str]) -> String {
     let output = Command::new(BINARY)
         .args(["-l", "127.0.0.1:0"])

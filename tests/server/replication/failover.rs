@@ -1,4 +1,4 @@
-//! The drill of a failover and the way back, which never ends with two primaries or with none.
+//! Tests of a failover and of the switch back. Neither may end with two primaries, or with none.
 
 use std::fs;
 
@@ -56,7 +56,8 @@ fn the_whole_drill_leaves_one_primary_through_restarts_and_back() {
         assert_eq!(a.connect().set("astray", "x"), READ_ONLY);
         assert_catches_up(&a, &b);
 
-        // Both restart with the flags that they have always had.
+        // Both servers restart with their original flags, which name the roles from before the
+        // failover.
         let before = dump(&b);
         [a, b].into_iter().for_each(|it| {
             if journal.is_empty() {

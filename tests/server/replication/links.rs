@@ -1,4 +1,4 @@
-//! Links between a replica and its primary that a test can cut, turn or limit.
+//! Proxies between a replica and its primary, which a test can cut, redirect or limit.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
@@ -43,7 +43,7 @@ impl Relay {
         self.cut();
     }
 
-    /// The connections that are open stay so.
+    /// Sends new connections to `address`. Connections that are already open are not cut.
     pub fn point_at_address(&self, address: SocketAddr) {
         self.state.lock().unwrap().0 = address;
     }
@@ -57,8 +57,9 @@ fn pump(from: &TcpStream, to: &TcpStream) {
     });
 }
 
-/// Takes one replica's connection, and answers as a primary of format version 1 does to the offer of
-/// a newer one. Passes on the next request, and then the stream.
+/// Starts a proxy that imitates a primary which knows only format version 1, and returns its
+/// address. The proxy accepts one replica and answers `ERROR` to its offer of a newer version. Then
+/// it forwards the replica's next request, and relays the primary's stream.
 pub fn link_of_version_1(primary: &ServerProcess) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let (address, mut far) = (
@@ -79,7 +80,8 @@ pub fn link_of_version_1(primary: &ServerProcess) -> String {
     address.to_string()
 }
 
-/// Takes one replica's connection, and passes on only the first megabyte of its stream.
+/// Starts a proxy that accepts one replica and relays only the first megabyte of the primary's
+/// stream. Returns the proxy's address.
 pub fn link_that_breaks_in_a_copy(primary: &ServerProcess) -> SocketAddr {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let (address, far) = (

@@ -1,5 +1,5 @@
-//! A clean restart needs no copy, no other restart goes on from a wrong place, and a copy that is cut off
-//! loses nothing.
+//! Tests of replication through restarts. A clean restart needs no new copy, no other restart
+//! resumes the stream at a wrong position, and an interrupted copy loses nothing.
 
 use std::fs;
 use std::path::Path;
@@ -57,7 +57,7 @@ fn a_clean_restart_of_any_server_in_a_chain_needs_no_copy() {
         }
         let mut rng = Rng::with_seed(1);
         for number in [0, 1, 2, 0] {
-            // The last writes may still be on their way.
+            // Stop the server without waiting, so that the last writes may still be in flight.
             write_randomly(&mut chain[0].connect(), &mut rng, 100);
             stop(chain.remove(number));
             let above = number.checked_sub(1).map(|above| &relays[above]);
@@ -120,7 +120,8 @@ fn a_full_cache_needs_no_copy_after_a_restart() {
     assert_eq!(full.connect().stat("replicas_copied"), 0);
 }
 
-/// A server that does not know the position file, such as an older release, leaves that file as it is.
+/// A server that does not know about the position file, such as an older release, changes the other
+/// files and leaves a stale position behind. The test imitates that by restoring the file.
 #[test]
 fn a_position_is_ignored_once_another_process_has_changed_the_files() {
     for (journal, is_killed) in [
@@ -197,7 +198,8 @@ fn a_replica_whose_files_lack_items_takes_a_copy() {
 
 #[test]
 fn a_damaged_position_file_costs_only_a_copy() {
-    // The last byte is in the backlog, which the replica has yet to be sent.
+    // Damage byte 30, or the last byte. The last byte belongs to the saved backlog, which the
+    // replica has not yet received.
     for from_end in [None, Some(1)] {
         let directory = tempdir().unwrap();
         let first = start_in(directory.path(), &PRIMARY);

@@ -1,5 +1,5 @@
-//! The drivers' rare paths, each really provoked. Where the system forbids io_uring, the same events
-//! meet the epoll driver, and the test says so.
+//! Tests that provoke the rare paths of the drivers with real events. If the system forbids
+//! io_uring, the tests print a notice and run the same events against the epoll driver.
 
 use std::fs;
 use std::time::{Duration, Instant};
@@ -18,7 +18,7 @@ fn driver(server: &ServerProcess) -> String {
     server.connect().stats("settings")["io_backend"].clone()
 }
 
-/// On a ring each of these counters must have risen, and on epoll none can.
+/// Asserts that each of `counters` is above 0 under io_uring, and is 0 under epoll.
 fn assert_provoked(server: &ServerProcess, counters: &[&str]) {
     let (mut client, on_ring) = (server.connect(), driver(server) == "uring");
     for counter in counters {
@@ -34,7 +34,7 @@ fn assert_serves(client: &mut Client, key: &str) {
 
 #[test]
 fn no_byte_is_lost_when_receive_buffers_run_out() {
-    // The more threads, the fewer buffers each has.
+    // Use many threads, because each thread then has fewer receive buffers.
     on_both_drivers(&["-t", "16"], |server| {
         let mut clients: Vec<_> = (0..300)
             .map(|number| (format!("k{number}"), server.connect()))
@@ -58,7 +58,7 @@ fn no_byte_is_lost_when_receive_buffers_run_out() {
 
 #[test]
 fn a_burst_that_overflows_both_queues_is_served_in_full() {
-    /// More than the completion queue holds.
+    /// The number of clients, which is more than the completion queue holds.
     const CLIENTS: usize = 2300;
     allow_many_open_files();
     on_both_drivers(&["-t", "1", "-c", "2400", "-b", "2400"], |server| {
@@ -113,7 +113,8 @@ fn accepting_pauses_without_descriptors_and_resumes_with_them() {
     }
 }
 
-/// A client whose socket is full, so that the server's send cannot complete.
+/// Returns a client that has asked for large values and reads none, so that its socket is full and
+/// the server's send cannot complete.
 fn stuck_reader(server: &ServerProcess, control: &mut Client) -> Client {
     let mut client = server.connect();
     client.send("get large\r\n".repeat(100));
@@ -131,7 +132,7 @@ fn stuck_reader(server: &ServerProcess, control: &mut Client) -> Client {
 
 #[test]
 fn a_reset_with_a_send_in_flight_frees_the_slot_for_a_stranger() {
-    // With one thread, each connection takes the slot that the last one has left.
+    // With one thread, each new connection reuses the slot of the connection that closed last.
     on_both_drivers(&["-t", "1"], |server| {
         let mut control = server.connect();
         assert_eq!(control.set("large", vec![b'x'; LARGE_BYTES]), "STORED");
@@ -171,13 +172,14 @@ fn a_reset_that_comes_with_the_last_bytes_is_noticed() {
         let (mut control, mut rng) = (server.connect(), fastrand::Rng::with_seed(1));
         for last_bytes in LAST_BYTES.iter().cycle().take(6000) {
             let mut client = server.connect();
-            // Both must arrive just as the server starts to receive, which a few in a thousand do.
+            // The bytes and the reset must both arrive just as the server starts to receive. With
+            // this random delay, a few connections in a thousand hit that moment.
             let due = Instant::now() + Duration::from_nanos(rng.u64(..40_000));
             while Instant::now() < due {}
             client.send(last_bytes);
             client.reset();
         }
-        // The server accepts in order, so it has met them all once it answers this one.
+        // The server accepts in order, so a reply here shows that it has accepted all the others.
         assert_eq!(server.connect().ask("mn"), "MN");
         control.wait_for_stat("curr_connections", |open| open == 1);
     });
@@ -186,7 +188,7 @@ fn a_reset_that_comes_with_the_last_bytes_is_noticed() {
 #[test]
 fn a_low_locked_memory_limit_shrinks_the_rings_and_then_is_named() {
     let is_root = nix::unistd::geteuid().is_root();
-    // The limit is on all processes of a user, and no other test runs as this one.
+    // The limit counts all the processes of a user, so use a user that no other test runs as.
     let args = ["-t", "4", "-u", "daemon"];
     let start = |bytes| {
         let mut command = ServerProcess::command(&args);

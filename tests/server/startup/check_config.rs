@@ -1,4 +1,5 @@
-//! `--check-config` beside a real start: what it prints, warns of and refuses.
+//! Compares `--check-config` with a real start: what it prints, what it warns of and what it
+//! refuses.
 
 use std::fs;
 use std::net::TcpListener;

@@ -88,7 +88,7 @@ fn the_probe_fails_on_another_kind_of_server() {
     assert!(probe(address).unwrap_err().contains("other than a cache"));
 }
 
-/// The Service and the StatefulSet.
+/// Returns the two documents of `deploy/kubernetes.yaml`: the Service and the StatefulSet.
 fn manifest() -> [Yaml; 2] {
     let documents = YamlLoader::load_from_str(include_str!("../../../deploy/kubernetes.yaml"));
     documents.unwrap().try_into().unwrap()
@@ -117,7 +117,8 @@ fn the_kubernetes_pod_starts_without_root_passes_its_probes_and_fits_its_limit()
     let pod = &set["spec"]["template"]["spec"];
     let container = &pod["containers"][0];
 
-    // The ports are the manifest's own, so the pod gets an address of its own on loopback.
+    // The manifest fixes the ports, so the server gets a random loopback address on which they are
+    // free.
     let host = Ipv4Addr::new(
         127,
         fastrand::u8(1..),
@@ -126,7 +127,7 @@ fn the_kubernetes_pod_starts_without_root_passes_its_probes_and_fits_its_limit()
     );
     let variable = format!("$({})", container["env"][0]["name"].as_str().unwrap());
     let expand = |arg: &Yaml| arg.as_str().unwrap().replace(&variable, &host.to_string());
-    // The build directory may be closed to other users.
+    // Run a copy of the binary, because other users may have no access to the build directory.
     let dir = tempdir().unwrap();
     let program = dir.path().join(container["command"][0].as_str().unwrap());
     assert!(

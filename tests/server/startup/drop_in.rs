@@ -21,7 +21,8 @@ fn refusal(command: &mut Command) -> String {
     message
 }
 
-/// Runs a copy of the binary in `dir`, since the build directory may be closed to other users.
+/// Returns a command that runs the server without root. It runs a copy of the binary in `dir`,
+/// because other users may have no access to the build directory.
 fn unprivileged(dir: &Path) -> Command {
     let copied = Command::new("cp").arg(BINARY).arg(dir).status();
     assert!(copied.unwrap().success());
@@ -41,7 +42,7 @@ fn with_sasl() -> Command {
     command
 }
 
-/// Whether the server takes this login by SASL PLAIN.
+/// Returns whether the server accepts this login by SASL PLAIN.
 fn admits(server: &ServerProcess, user: &str, password: &str) -> bool {
     let message = format!("\0{user}\0{password}");
     let (status, _) = server
@@ -165,7 +166,8 @@ fn a_harness_finds_its_free_ports_in_the_port_file() {
     assert!(server.log().contains(&format!("udp:127.0.0.1:{udp} ")));
 }
 
-/// Writes 8 MB whose first four pages start as memcached's do, with links this far apart.
+/// Writes an 8 MB imitation of memcached's memory file. Each of its first four pages starts with a
+/// pointer, as memcached's pages do, and the pointers are `stride` bytes apart.
 fn write_image(path: &Path, stride: u64) {
     let file = fs::File::create(path).unwrap();
     file.set_len(8 << 20).unwrap();
@@ -257,7 +259,8 @@ fn every_option_in_memcacheds_help_starts_a_server() {
         .flat_map(|spellings| spellings.split('|'))
         .map(str::to_owned);
     for option in flags.chain(EXTENDED.split(' ').map(|option| format!("-Z -o {option}"))) {
-        // These two depend on limits that only root may raise, and then have to say so.
+        // `-r` and `-k` need limits that only root may raise. If the limit is too low, the server
+        // must say so.
         let needs_limit = ["-r", "--enable-coredumps", "-k", "--lock-memory"].contains(&&*option);
         let check = || command(&option).arg("--check-config").output().unwrap();
         if let Some(output) = needs_limit

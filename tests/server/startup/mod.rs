@@ -1,6 +1,7 @@
-//! The real binary as an operator meets it: starting, failing to start, and stopping.
+//! Tests of the real binary as an operator meets it: starting, failing to start, and stopping.
 //!
-//! What depends on being root is asserted both ways, so every test checks something for any user.
+//! Where the outcome depends on being root, a test asserts both outcomes, so it checks something
+//! whichever user runs it.
 
 mod activation;
 mod check_config;
@@ -26,7 +27,7 @@ use tempfile::tempdir;
 
 const FREE_PORT: [&str; 2] = ["-l", "127.0.0.1:0"];
 
-/// Runs the command in `dir` until it ends and its output is closed.
+/// Runs the server in `dir` with the arguments in `line`, until it ends and its output is closed.
 fn run_in(dir: &Path, line: &str) -> Output {
     Command::new(BINARY)
         .current_dir(dir)
@@ -61,7 +62,7 @@ fn start_under_ulimit(ulimit: &str, args: &[&str]) -> ServerProcess {
     )
 }
 
-/// The words after `label` on its line of a file in /proc/PID.
+/// Returns the words that follow `label` on its line of the file /proc/PID/`file`.
 fn proc_line(pid: u32, file: &str, label: &str) -> Vec<String> {
     let text = fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap();
     let rest = text

@@ -54,7 +54,8 @@ fn a_hangup_reads_the_sasl_file_again() {
     assert!(!logs_in(&mut server.connect(), "chat@localhost old"));
 }
 
-/// Ends a server whose log is not on standard error.
+/// A server process that is killed on drop. `ServerProcess` cannot be used for a server with
+/// `--logfile`, because it reads the log from standard error.
 struct Running(std::process::Child);
 
 impl Drop for Running {
@@ -86,10 +87,11 @@ fn a_hangup_reopens_the_log_or_else_goes_on_in_the_old_file() {
     await_line(&log, "reloaded the log file");
 }
 
-/// Where older clients of ElastiCache look for the node list.
+/// The key under which older ElastiCache clients look for the node list.
 const OLD_KEY: &str = "AmazonElastiCache:cluster";
 
-/// The version and the nodes of `config get cluster`, whose framing is checked.
+/// Sends `config get cluster`, checks the framing of the reply, and returns its version and its
+/// nodes.
 fn cluster(client: &mut Client) -> (u64, String) {
     let head = client.ask("config get cluster");
     let len = head.strip_prefix("CONFIG cluster 0 ").expect(&head);

@@ -1,4 +1,4 @@
-//! What becomes of each kind of connection.
+//! Tests of what happens to each kind of connection in an upgrade.
 
 use std::fs;
 use std::io::Read;
@@ -12,7 +12,7 @@ use crate::common::{Client, PATIENCE, allow_many_open_files, values, wait_until}
 
 const BINARY_NOOP: u8 = 0x0a;
 
-/// A client that has sent these bytes, all of which the server has read.
+/// Returns a new client that has sent `bytes`, once the server has read all of them.
 fn having_sent(site: &Installation, bytes: &[u8]) -> Client {
     const QUESTION_BYTES: u64 = "stats \r\n".len() as u64;
     let (mut control, mut client) = (site.connect(), site.connect());
@@ -140,7 +140,7 @@ fn tls_connections_and_watchers_end_cleanly() {
         assert_eq!(client.set("count", "0"), "STORED");
         client.send("incr count 1 noreply\r\n".repeat(2000));
         site.upgrade_until(super::TAKEN_OVER);
-        // Without the alert that ends a session, these reads would fail.
+        // These reads would fail if the server had not ended each session with close_notify.
         assert_eq!(client.stream.read_to_end(&mut Vec::new()).unwrap(), 0);
         assert_eq!(watcher.stream.read_to_end(&mut Vec::new()).unwrap(), 0);
         assert!(is_served(setup.connect(&site.server)));
@@ -176,7 +176,8 @@ fn udp_the_metrics_and_a_crowd_move_whatever_the_number_of_threads() {
             crowd
                 .iter_mut()
                 .for_each(|client| assert_eq!(client.ask("mn"), "MN"));
-            // The kernel spreads these over all the sockets that the first process has bound.
+            // The kernel spreads new connections and datagrams over all the sockets that the first
+            // process bound, so each of those sockets must still be served.
             for _ in 0..30 {
                 assert_eq!(site.connect().ask("mn"), "MN");
                 let (client, mut reply) = (UdpSocket::bind("127.0.0.1:0").unwrap(), [0; 100]);

@@ -101,7 +101,8 @@ fn a_process_that_no_server_has_started_cannot_ask_for_a_hand_over() {
     );
 }
 
-/// The process that has stopped itself at the step of `RINGCACHED_STOP_AT`.
+/// Waits until a process has stopped itself at the step that `RINGCACHED_STOP_AT` names, and
+/// returns its process id.
 pub fn stopped_process(site: &Installation) -> u32 {
     let is_stopped = |&pid: &u32| stat_field(pid, 0).is_some_and(|state| state == "T");
     let mut stopped = None;
@@ -112,7 +113,7 @@ pub fn stopped_process(site: &Installation) -> u32 {
     stopped.unwrap()
 }
 
-/// The first line of the reply, or `None` if no process is there to give one.
+/// Sends `request` and returns the first line of the reply, or `None` if the connection fails.
 fn try_ask(client: &mut Client, request: &str) -> Option<String> {
     (client
         .stream
@@ -157,7 +158,7 @@ fn kill_at(io: &'static str, step: &str, kills_successor: bool, options: &str) {
     signal(victim, Signal::SIGKILL);
     wait_until("the victim has died", || !is_running(victim));
 
-    // Whatever is left either serves, with no item on its way any more, or ends.
+    // Wait until the surviving process either serves, with no more items to come, or ends.
     let mut serving = None;
     wait_until("what is left has settled", || {
         signal(survivor, Signal::SIGCONT);

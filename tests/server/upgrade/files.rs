@@ -1,4 +1,4 @@
-//! The promises of snapshots, the journal, flash and replicas through an upgrade.
+//! Tests that snapshots, the journal, flash and replicas keep their guarantees through an upgrade.
 
 use nix::sys::signal::Signal;
 
@@ -30,7 +30,8 @@ fn the_journal_has_the_writes_of_every_process() {
             for round in 1..=3 {
                 site.upgrade_until(TAKEN_OVER);
                 assert_eq!(client.ask(&format!("delete {}", 4000 + round)), "DELETED");
-                // These are enough for a compaction, which must wait for the last item.
+                // These writes are enough to trigger a compaction, which must wait until the last
+                // item has arrived from the old process.
                 fill(&mut client, 10_000..12_000, 4000);
             }
         });
@@ -106,7 +107,7 @@ fn a_replica_needs_no_new_copy_whichever_side_is_upgraded() {
             assert_eq!(reader.ask(&request), writer.ask(&request));
         }
 
-        // Its settings still name the primary.
+        // The replica's config still names the primary, but the promotion must outlast the upgrade.
         assert_eq!(reader.ask("replica promote"), "OK");
         replica.upgrade();
         assert_eq!(reader.set("key", "value"), "STORED");
@@ -122,7 +123,7 @@ fn a_server_that_was_told_to_follow_goes_on_following() {
     assert_eq!(replica.connect().ask(&request), "OK");
     wait_until_caught_up(&primary, &replica);
 
-    // The copy begins while the old items are still coming.
+    // Start a new copy from the primary while items are still arriving from the old process.
     replica.upgrade_until(TAKEN_OVER);
     assert_eq!(replica.connect().ask("replica resync"), "OK");
     assert_eq!(primary.connect().ask("delete 19999"), "DELETED");

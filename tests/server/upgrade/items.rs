@@ -1,4 +1,4 @@
-//! The cache itself through an upgrade.
+//! Tests that the cache's items survive an upgrade.
 
 use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -76,7 +76,8 @@ fn what_clients_change_before_its_item_has_come_stays_changed() {
             fill(&mut client, 0..20_000, 200);
             site.server.signal(Signal::SIGUSR2);
             let successor = super::failures::stopped_process(&site);
-            // These are in the socket when the new process goes on, with nearly all items still to come.
+            // These requests are already in the socket when the new process continues, so they run
+            // while nearly all items have yet to arrive.
             client.send(format!("{flush}\r\n"));
             client.send(String::from_iter(
                 (2000..2500).map(|it| format!("delete {it} noreply\r\n")),
@@ -110,7 +111,7 @@ fn the_source_of_a_finished_warming_is_not_read_again() {
     assert_eq!(client.get("key"), None);
 }
 
-/// The memory of a process that is not a file's, in megabytes. It is 0 once the process has ended.
+/// Returns the resident anonymous memory of a process in megabytes, or 0 if the process has ended.
 fn anonymous_megabytes(pid: u32) -> u64 {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
     let line = status
@@ -137,7 +138,8 @@ fn the_two_processes_together_stay_within_the_limit_and_a_tenth() {
         let watcher = scope.spawn(|| {
             let mut peak_mb = 0;
             while !is_done.load(Relaxed) {
-                // The growing process is read first, so that no page is counted in both.
+                // Read the growing process first, so that a page that moves meanwhile is not
+                // counted twice.
                 let pids = site.pids().into_iter().rev();
                 peak_mb = peak_mb.max(pids.map(anonymous_megabytes).sum());
             }

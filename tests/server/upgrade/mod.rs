@@ -33,7 +33,7 @@ struct Installation {
 }
 
 impl Installation {
-    /// `DIR` in `options` stands for a folder of the site's own.
+    /// Starts a server with `options`, in which `DIR` stands for the installation's own folder.
     fn start(io: &'static str, options: &str) -> Self {
         Self::start_with(io, options, |_| {})
     }
@@ -64,7 +64,8 @@ impl Installation {
         let (draft, path) = (self.path("draft"), self.path("ringcached"));
         fs::write(&draft, format!("#!/bin/sh\n{script}\n")).unwrap();
         fs::remove_file(&path).unwrap();
-        // Another test's child may have inherited the draft while it was open, and would keep it busy.
+        // Run a copy of the draft. Another test's child may have inherited the draft while it was
+        // open for writing, and running the draft would then fail with ETXTBSY.
         assert!(
             Command::new("cp")
                 .args([&draft, &path])
@@ -79,7 +80,7 @@ impl Installation {
         self.server.connect()
     }
 
-    /// The process that answers now.
+    /// Returns the id of the process that is answering requests.
     fn serving_pid(&self) -> u32 {
         self.connect().stat("pid") as u32
     }
@@ -88,7 +89,8 @@ impl Installation {
         self.server.log().matches(text).count()
     }
 
-    /// Signals the first process, as a supervisor would, and waits for one more log line with `text`.
+    /// Sends SIGUSR2 to the first process, as a supervisor would, and waits for a new log line that
+    /// contains `text`.
     #[track_caller]
     fn upgrade_until(&self, text: &str) {
         let before = self.count_in_log(text);
@@ -98,7 +100,7 @@ impl Installation {
         });
     }
 
-    /// Returns once the new process has every connection and every item.
+    /// Upgrades the server, and waits until the new process has every connection and every item.
     #[track_caller]
     fn upgrade(&self) {
         self.upgrade_until(TAKEN_OVER);
@@ -116,7 +118,7 @@ impl Installation {
         self.server = ServerProcess::spawn(&mut command_in(&self.directory));
     }
 
-    /// The live processes of the site's process group.
+    /// Returns the ids of the live processes in the installation's process group.
     fn pids(&self) -> Vec<u32> {
         let group = Some(self.server.pid().to_string());
         let names = fs::read_dir("/proc").unwrap().map_while(Result::ok);
@@ -158,13 +160,14 @@ fn on_both_drivers(test: impl Fn(&'static str) + Sync) {
     thread::scope(|scope| DRIVERS.map(|io| scope.spawn(|| test(io))).len());
 }
 
-/// A field of /proc/PID/stat, counted from the state, which follows the name.
+/// Returns a field of /proc/PID/stat. Index 0 is the state, which follows the process's name.
 fn stat_field(pid: u32, index: usize) -> Option<String> {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
     Some(stat.rsplit_once(") ")?.1.split(' ').nth(index)?.to_owned())
 }
 
-/// A process whose first thread has ended keeps its files until its last thread has.
+/// Returns whether any thread of the process is alive. A process shows as a zombie once its first
+/// thread has ended, but it keeps its files until its last thread has ended.
 fn is_running(pid: u32) -> bool {
     let threads = stat_field(pid, 17).is_some_and(|threads| threads != "1" && threads != "0");
     threads || stat_field(pid, 0).is_some_and(|state| state != "Z" && state != "X")
@@ -175,7 +178,8 @@ fn signal(pid: u32, signal: Signal) {
     let _ = kill(Pid::from_raw(pid as i32), signal);
 }
 
-/// Mostly small, and now and then large enough to be sent from the store's own memory.
+/// Returns a value of about `mean_len` bytes. One value in 500 is instead large enough to be sent
+/// from the store's own memory.
 fn value_of(number: u64, mean_len: usize) -> Vec<u8> {
     let len = match number % 500 {
         7 => 100_000,
@@ -209,10 +213,10 @@ fn assert_holds(client: &mut Client, numbers: Range<u64>, mean_len: usize) {
     }
 }
 
-/// Runs `action` while clients count, write, delete and read, and check every reply. The items below
-/// `filled` must be there.
+/// Runs `action` while three clients increment, add, delete and read, and check every reply. The
+/// items with numbers below `filled` must already be stored.
 fn under_load(site: &Installation, (filled, mean_len): (u64, usize), action: impl FnOnce()) {
-    /// Ends the load also if `action` panics.
+    /// Sets the flag on drop, so that the load ends even if `action` panics.
     struct Raise<'a>(&'a AtomicBool);
     impl Drop for Raise<'_> {
         fn drop(&mut self) {
@@ -240,7 +244,7 @@ fn under_load(site: &Installation, (filled, mean_len): (u64, usize), action: imp
             assert_eq!(client.value(), None);
             let number = random.u64(..filled);
             assert_holds(&mut client, number..number + 1, mean_len);
-            // New connections are made throughout, too.
+            // The first client reconnects in every round, so new connections are tested throughout.
             if name == 0 {
                 client = site.connect();
             }

@@ -20,7 +20,8 @@ fn a_parent_keeps_one_process_that_passes_signals_on_and_ends_as_the_server_does
         for (ending, status) in [(Signal::SIGTERM, 0), (Signal::SIGKILL, 128 + 9)] {
             let mut site = Installation::start(io, "--supervised --logfile DIR/ignored");
             site.upgrade();
-            // The second of these waits for the first to end.
+            // The second upgrade is asked for while the first still moves items, and must wait for
+            // it.
             site.upgrade_until(TAKEN_OVER);
             site.upgrade();
             wait_until("only two processes are left", || site.pids().len() == 2);
@@ -112,7 +113,7 @@ fn a_daemon_that_has_given_up_root_keeps_its_low_port_its_log_and_its_pid_file()
         announce("an upgrade after -u, on a low port, is NOT being tested: that needs root");
     }
     on_both_drivers(|io| {
-        // The build directory may be closed to other users.
+        // Run a copy of the binary, because other users may have no access to the build directory.
         let dir = tempdir().unwrap();
         fs::set_permissions(dir.path(), fs::Permissions::from_mode(0o755)).unwrap();
         let copied = Command::new("cp")
@@ -178,7 +179,9 @@ fn the_new_process_interleaves_its_store_and_steers_the_connections_that_it_take
         let site = host::on_cpus(&cpus, || Installation::start_with(io, options, fake));
         let mut clients = host::connect_from(cpus[1], &site.server, 10);
         for (flag, expected) in [("--steer-connections", [0, 10]), ("", [5, 5])] {
-            // On loopback, the acknowledgement of a reply may arrive on the server's CPU.
+            // On loopback, the acknowledgement of a reply may arrive on the server's CPU. So send a
+            // request without a reply, which makes each connection's last packet come from
+            // `cpus[1]`.
             let quiet = |it: &mut Client| it.send("delete k noreply\r\n");
             host::on_cpus(&cpus[1..], || clients.iter_mut().for_each(quiet));
             site.configure(&format!("{options} {flag}"));

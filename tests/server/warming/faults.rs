@@ -1,4 +1,4 @@
-//! Sources that are slow, gone, busy, old or wrong cost misses, and nothing else.
+//! Tests that a source which is slow, gone, busy, old or wrong causes misses and no other harm.
 
 use std::net::TcpListener;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -21,7 +21,8 @@ fn assert_one_warning(server: &ServerProcess, text: &str) {
     assert_eq!(warnings.count(), 1, "{log}");
 }
 
-/// A mock whose answers to lines that start with `start` wait while the test holds the lock.
+/// Starts a mock, and returns it with a lock. While the test holds the lock for writing, the mock
+/// delays its answers to lines that start with `start`.
 fn holding(start: &'static str, answer: fn(&str) -> String) -> (Mock, Arc<RwLock<()>>) {
     let lock = Arc::new(RwLock::new(()));
     let held = Arc::clone(&lock);
@@ -52,7 +53,7 @@ fn a_source_that_never_answers_holds_up_neither_requests_nor_a_stop() {
     let flag = format!("--warm-from={}", silent.local_addr().unwrap());
     on_both_drivers(&[&flag], |server| {
         let mut client = server.connect();
-        // With a timeout for each, these would outlast the test's patience.
+        // If each get waited for its own timeout, this loop would take longer than `PATIENCE`.
         (0..1000).for_each(|number| assert_eq!(client.get(&format!("k{number}")), None));
         assert_eq!(client.stat("warming_timeouts"), 1000);
         assert_one_warning(server, "it has not answered in time");
@@ -204,7 +205,8 @@ fn a_key_with_a_line_end_in_it_sends_the_source_no_command() {
     }
 }
 
-/// memcached 1.5 has no `mg`, and cannot walk its hash table. This one's clock is decades behind.
+/// Answers as memcached 1.5 does, which has no `mg` and cannot dump by walking its hash table. The
+/// clock of this mock is decades behind.
 fn memcached_1_5(line: &str) -> String {
     match line.split(' ').collect::<Vec<_>>()[..] {
         ["version"] => "VERSION 1.5.6 Ubuntu|".into(),

@@ -1,18 +1,19 @@
-//! A source that a test scripts line by line.
+//! A fake source for `--warm-from`, whose answer to each line is scripted by the test.
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-/// Listens until the tests end.
+/// A scripted source. It keeps listening until the test process ends.
 pub struct Mock {
     flag: String,
     requests: Arc<Mutex<Vec<String>>>,
 }
 
 impl Mock {
-    /// `answer` is given each line that the mock receives, and may block. In its reply, `|` is CRLF.
+    /// Starts a mock that calls `answer` with each line that it receives. `answer` may block, and
+    /// `|` in its reply stands for CRLF.
     pub fn start(answer: impl Fn(&str) -> String + Send + Sync + 'static) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let mock = Self {
@@ -28,7 +29,8 @@ impl Mock {
                     let lines = BufReader::new(stream.try_clone().unwrap()).lines();
                     for line in lines.map_while(Result::ok) {
                         requests.lock().unwrap().push(line.clone());
-                        // The server may have hung up, which the next read finds out.
+                        // The server may have closed the connection. The next read then ends the
+                        // loop.
                         let _ = stream.write_all(answer(&line).replace('|', "\r\n").as_bytes());
                     }
                 });
@@ -42,14 +44,15 @@ impl Mock {
         &self.flag
     }
 
-    /// How many of the lines so far start with `start`.
+    /// Returns how many of the lines received so far start with `start`.
     pub fn count(&self, start: &str) -> usize {
         let requests = self.requests.lock().unwrap();
         requests.iter().filter(|it| it.starts_with(start)).count()
     }
 }
 
-/// The replies of a memcached 1.6 in which every key has the value `old`, and whose dump lists `k`.
+/// Answers as a memcached 1.6 in which every key has the value `old`, and whose dump lists only
+/// `k`.
 pub fn usual(line: &str) -> String {
     match line.split(' ').collect::<Vec<_>>()[..] {
         ["version"] => "VERSION 1.6.21|".into(),

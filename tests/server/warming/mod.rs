@@ -10,16 +10,16 @@ use std::thread;
 use crate::common::client::storing;
 use crate::common::{Client, ServerProcess, on_both_drivers, values, wait_until};
 
-/// On a busy machine, the default timeout would turn hits into misses.
+/// A flag for a long timeout. On a busy machine, the default timeout would turn hits into misses.
 const PATIENT: &str = "--warm-timeout=60000";
 const NO_COPY: &str = "--warm-rate=0";
 
-/// The flag that names this server as a source.
+/// Returns the `--warm-from` flag that names `source`.
 fn from(source: &ServerProcess) -> String {
     format!("--warm-from={}", source.addresses[0])
 }
 
-/// Stores `k0`, `k1` and so on, with values of `len` bytes that prove themselves.
+/// Stores `k0`, `k1` and so on, with values of `len` bytes that `values::ids` can verify.
 fn fill(client: &mut Client, count: u64, len: usize) {
     for number in 0..count {
         let (key, len) = (format!("k{number}"), len.max(24));
@@ -29,7 +29,7 @@ fn fill(client: &mut Client, count: u64, len: usize) {
     assert_eq!(client.ask("mn"), "MN");
 }
 
-/// A server that holds the items of [`fill`].
+/// Starts a server that holds the items of [`fill`].
 fn source_with(count: u64, len: usize) -> ServerProcess {
     let source = ServerProcess::start(&["-t", "1", "--lazy-memory", "-m", "256"]);
     fill(&mut source.connect(), count, len);
@@ -51,7 +51,8 @@ fn assert_has_all(client: &mut Client, count: u64) {
     assert_eq!(client.line(), "END");
 }
 
-/// Each line of the script is `request => reply`, where `|` stands for CRLF.
+/// Sends each request of `script` and checks its reply. A line of the script is `request => reply`,
+/// where `|` stands for CRLF.
 #[track_caller]
 fn play(client: &mut Client, script: &str) {
     for line in script.lines().map(str::trim).filter(|it| !it.is_empty()) {
@@ -292,7 +293,8 @@ fn counters_stay_exact_and_deleted_keys_stay_gone_while_the_copy_races_the_clien
     on_both_drivers(&[&from(&source), PATIENT, "--warm-rate=2"], |server| {
         let is_done = AtomicBool::new(false);
         thread::scope(|scope| {
-            // An odd key is replaced, and must never be seen missing.
+            // The workers replace the odd keys and never delete them, so this reader must never
+            // miss.
             scope.spawn(|| {
                 let mut client = server.connect();
                 while !is_done.load(Relaxed) {
@@ -345,7 +347,7 @@ fn a_server_that_warms_on_traffic_copies_nothing_while_clients_still_use_the_sou
     let source = source_with(100, 24);
     let start = |more| ServerProcess::start(&[&from(&source), PATIENT, "--warm-time=1", more]);
     let deferred = start("--warm-on-traffic");
-    // This server's end shows that more than --warm-time has passed.
+    // Wait for another server's warming to end, which shows that `--warm-time` has passed.
     await_end(&mut start(NO_COPY).connect());
     let mut client = deferred.connect();
     assert_eq!((client.stat("warming"), client.stat("curr_items")), (1, 0));
