@@ -7,7 +7,8 @@ COPY . .
 RUN cargo build --release --locked
 
 FROM debian:bookworm-slim
-# The address is in a file, not in the entry point, so that a -l given to `docker run` replaces it.
+# The listening address is in a config file and not in the entry point, so that a -l given to
+# `docker run` replaces it.
 RUN useradd --system --uid 11211 --user-group --shell /usr/sbin/nologin ringcached \
     && install -d -o ringcached -g ringcached -m 700 /var/lib/ringcached \
     && echo '-l *' >/etc/ringcached.conf

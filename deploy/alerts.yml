@@ -69,7 +69,8 @@ groups:
           summary: "{{ $labels.instance }} evicts as many items as it holds in under an hour"
           description: "`stats prefixes` shows whose items they are, and `stats sizing` whether more memory would help."
       - alert: CacheHitRatioLow
-        # memcached's stats count a read that touches as a touch, so the gat metrics add those reads.
+        # memcached's stats count a get-and-touch as a touch and not as a get, so the gat metrics
+        # add those reads.
         expr: |
           sum by (instance) (rate(memcached_commands_total{command="get", status="hit"}[10m]) or rate(ringcached_gat_hits_total[10m]))
             / (sum by (instance) (rate(memcached_commands_total{command="get", status="hit"}[10m]) or rate(ringcached_gat_hits_total[10m]))
@@ -145,7 +146,8 @@ groups:
             The primary holds another cache. Send `replica resync` to the replica to drop its items and copy the primary.
             Send `replica promote` instead only once no client can write to that primary.
       - alert: CacheReplicaLost
-        # A replica that reconnects can count twice for a moment, so only a number that has lasted is expected again.
+        # A replica that reconnects can count twice for a moment. So the rule compares with the
+        # highest number of replicas that has lasted for 5 minutes in the past day.
         expr: |
           ringcached_replicas_connected < max_over_time(min_over_time(ringcached_replicas_connected[5m])[1d:1m])
         for: 5m

@@ -7,7 +7,8 @@ metadata:
   labels:
     app.kubernetes.io/name: ringcached
 spec:
-  # Headless: balancing connections over the nodes would scatter each key.
+  # The service is headless, because clients must choose the node for each key. Balancing
+  # connections would scatter a key over the nodes.
   clusterIP: None
   selector:
     app.kubernetes.io/name: ringcached
@@ -59,7 +60,7 @@ spec:
             - --port=11211
             - --metrics=[$(LISTEN_ADDRESS)]:9150
           env:
-            # "::" in an IPv6 cluster.
+            # Use "::" in an IPv6 cluster.
             - name: LISTEN_ADDRESS
               value: "0.0.0.0"
           ports:
@@ -67,7 +68,8 @@ spec:
               containerPort: 11211
             - name: metrics
               containerPort: 9150
-          # --memory-limit + --buffer-memory + 24 for the process + 40 for the kernel's sockets.
+          # The memory is --memory-limit plus --buffer-memory, plus 24 MB for the process and 40 MB
+          # for the kernel's socket buffers.
           resources:
             requests:
               cpu: 500m

@@ -50,7 +50,8 @@ class Process:
         self.port = port
         self.address = f"{HOST}:{port}"
         self._log = tempfile.TemporaryFile()  # noqa: SIM115 (closed by __exit__)
-        # In its own session the child does not see the terminal's Ctrl-C: its owner stops it.
+        # The child gets its own session, so that the terminal's Ctrl-C does not reach it. The owner
+        # of this object stops the child instead.
         self.child = subprocess.Popen(
             command,
             stdin=subprocess.DEVNULL,
@@ -74,7 +75,7 @@ class Process:
         raise StartError(f"{name} did not come up on {self.address}:\n{self.log()}")
 
     def log(self) -> str:
-        """Everything that the child has written so far."""
+        """Returns everything that the child has written so far."""
         fd = self._log.fileno()
         return os.pread(fd, os.fstat(fd).st_size, 0).decode(errors="replace")
 

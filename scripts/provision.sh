@@ -30,9 +30,9 @@ oldest_rust() {
     sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml
 }
 
-# use_rust VERSION TARGET: has `cargo` run that version, with the standard library for TARGET.
-# The toolchain comes from rustup if rustup has the version already, or else from conda-forge into
-# target/. Fails if neither has both parts.
+# use_rust VERSION TARGET: makes `cargo` run that version, with the standard library for TARGET. The
+# toolchain comes from rustup if rustup already has the version, or else is installed from
+# conda-forge into target/. Fails if neither source has both the compiler and the library.
 use_rust() {
     local version=$1 target=$2 prefix=$PWD/target/rust-$1
     if rustup toolchain list 2>/dev/null | grep -q "^$version-" &&
