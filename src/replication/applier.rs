@@ -1,4 +1,5 @@
-//! Applies a primary's frames to a replica's store, and knows how far the replica has come. It does no IO.
+//! Applies a primary's frames to a replica's store, and tracks the replica's position. This module
+//! does no IO.
 
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -12,16 +13,17 @@ use crate::persist::record::{Control, Heartbeat, Malformed, Record, Records, Rep
 use crate::persist::{ChangeLog, Importer, Replay};
 use crate::store::{Progress, Store};
 
-/// The copy that a primary begins to send.
+/// The description of a full copy that a primary has started to send.
 #[derive(Clone, Copy)]
 pub struct CopyOffer {
     id: ReplicationId,
-    /// About how many items will come. A primary of format version 1 does not say.
+    /// About how many items the copy will have, or `None` in format version 1, which does not say.
     items: Option<u64>,
 }
 
 impl CopyOffer {
-    /// The copy that these records of a frame open, if they open one.
+    /// Parses the records of a frame as the opening of a full copy. Returns `None` if they do not
+    /// open a copy.
     pub fn of(records: &[u8]) -> Option<Self> {
         let mut controls = Records(records).map_while(|record| match record {
             Ok(Record::Control(control)) => Some(control),
@@ -39,28 +41,32 @@ impl CopyOffer {
         Some(Self { id, items })
     }
 
-    /// Whether a promotion has made this cache a primary's. A server that starts empty has no such cache.
+    /// Returns whether the offered cache comes from a promotion. The cache of a server that has
+    /// started empty does not.
     fn is_promoted(self) -> bool {
         self.id.parent != 0
     }
 }
 
-/// What the operator has said of the next copy, in case that copy is of another cache than the one here.
+/// What the operator has allowed, in case the next copy is of a different cache than the one that
+/// this replica holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Consent {
     None,
-    /// `replica follow` has named the primary.
+    /// The operator has named the primary in `replica follow`. Its cache may replace this replica's
+    /// if it has at least as many items.
     Named,
-    /// `replica resync` allows any copy.
+    /// The operator has sent `replica resync`, which allows a copy of any cache.
     Any,
 }
 
-/// A copy that is under way. It lasts until the last leftover has been removed.
+/// A full copy that is being received. The copy counts as under way until the last *leftover*, an
+/// item from before the copy, has been removed.
 struct IncomingCopy {
     leftovers: Option<Leftovers>,
-    /// The number of items that the primary has sent, once it has sent all.
+    /// The number of items that the primary has sent, or `None` until it has sent them all.
     sent_items: Option<u64>,
-    /// The last heartbeat since then.
+    /// The latest heartbeat since the last item arrived. It takes effect when the copy ends.
     heartbeat: Option<Heartbeat>,
 }
 
@@ -68,20 +74,23 @@ struct IncomingCopy {
 pub struct Applier {
     log: Arc<ChangeLog>,
     state: Arc<LinkState>,
-    /// The primary's run that the state's offset belongs to, or 0 if a copy is needed.
+    /// The ID of the primary's run to which the offset in `state` belongs, or 0 if a full copy is
+    /// needed.
     run_id: u64,
     consent: Consent,
     copy: Option<IncomingCopy>,
-    /// About how many items the last copy was to bring, or 0 if none has begun or it has ended.
+    /// About how many items the last copy was going to bring, or 0 if no copy has begun or the last
+    /// copy was completed.
     expected_items: u64,
-    /// Whether the last copy has left items from before it in the store.
+    /// Whether the store may still have items from before the last copy.
     has_leftovers: bool,
-    /// Has the dictionaries that the primary has sent over the present connection.
+    /// The dictionaries that the primary has sent over the current connection.
     importer: Importer,
 }
 
 impl Applier {
-    /// It needs a copy, and reports to `state`.
+    /// Creates an applier that has no position, and so needs a full copy. It reports its progress
+    /// to `state`.
     pub fn new(log: Arc<ChangeLog>, state: Arc<LinkState>) -> Self {
         Self {
             log,
@@ -95,7 +104,7 @@ impl Applier {
         }
     }
 
-    /// How far the replica has come.
+    /// Returns how far the replica has followed its primary.
     pub fn position(&self) -> ReplicaPosition {
         ReplicaPosition {
             run_id: self.run_id,
@@ -105,33 +114,37 @@ impl Applier {
         }
     }
 
-    /// Goes on from the position of another process, whose items are in the store.
+    /// Resumes from the position of an earlier process, whose items are in the store.
     pub fn restore(&mut self, position: ReplicaPosition) {
         self.run_id = position.run_id;
         self.state.restore(position);
     }
 
-    /// Has the next connection ask for a copy.
+    /// Forgets the position, so that the next connection asks for a full copy.
     pub fn forget_position(&mut self) {
         self.run_id = 0;
     }
 
-    /// It holds until the replica has begun a copy, or has gone on without one.
+    /// Sets the operator's consent. It lasts until the replica begins a copy, or resumes the stream
+    /// without a copy.
     pub fn set_consent(&mut self, consent: Consent) {
         self.consent = consent;
     }
 
-    /// Says that no more frames of this connection will come. What a copy has brought so far stays.
+    /// Notes that the connection has ended. Any items that an unfinished copy has brought stay in
+    /// the store.
     pub fn disconnect(&mut self, cause: Option<FailureCause>) {
         (self.copy, self.importer) = (None, Importer::default());
-        // The place to go on from may be what is wrong.
+        // The stream may look damaged because the position was wrong, so do not resume from that
+        // position again.
         if cause == Some(FailureCause::Damaged) {
             self.forget_position();
         }
         self.state.disconnect(cause);
     }
 
-    /// Logs what a promotion leaves missing or outdated, if there is no whole copy.
+    /// Logs a warning if the replica is being promoted without a complete copy, and says whether
+    /// items are missing or outdated.
     pub fn warn_if_incomplete(&self, store: &Store, now: Now) {
         let (items, expected) = (store.report(now).items() as u64, self.expected_items);
         if self.has_leftovers {
@@ -151,7 +164,9 @@ impl Applier {
         }
     }
 
-    /// Prepares for a copy from the primary at `address`, unless that might wipe the only copy of a cache.
+    /// Prepares for a full copy from the primary at `address`. Fails if the primary holds a
+    /// different cache that may not replace the items here, because those may be the only copy that
+    /// is left.
     pub fn begin_copy(
         &mut self,
         (offer, address): (CopyOffer, &str),
@@ -184,8 +199,9 @@ impl Applier {
         Ok(())
     }
 
-    /// Whether another cache may take the place of so many items. After a failover the operator has chosen
-    /// that cache, so the few items that an old primary has taken since must not stand in its way.
+    /// Returns whether a different cache may replace the `items` that this replica holds. After a
+    /// failover the operator has chosen that cache, so the few items that an old primary has stored
+    /// since then must not block the copy.
     fn may_replace(&self, items: u64, offer: CopyOffer) -> bool {
         let is_chosen = self.consent == Consent::Named || offer.is_promoted();
         items == 0 || self.consent == Consent::Any || (is_chosen && offer.items >= Some(items))
@@ -196,7 +212,8 @@ impl Applier {
         self.state.set_stale(has_leftovers);
     }
 
-    /// Applies the records of one frame. If they make a [`CopyOffer`], [`Self::begin_copy`] comes first.
+    /// Applies the records of one frame. If the records open a copy (see [`CopyOffer::of`]), call
+    /// [`Self::begin_copy`] first.
     pub fn apply(&mut self, records: &[u8], store: &Store, now: Now) -> Result<(), Malformed> {
         self.remove_leftovers(|it| it.make_room(records.len(), store, now));
         let importer = std::mem::take(&mut self.importer);
@@ -242,7 +259,8 @@ impl Applier {
         self.state.advance(heartbeat);
     }
 
-    /// Once a copy's last item has come, removes some of the items that the primary lacks.
+    /// Takes one step in removing the items that the copy did not bring. Does nothing until the
+    /// copy's last item has arrived.
     pub fn sweep(&mut self, store: &Store, now: Now) -> Progress {
         if self.copy.as_ref().is_none_or(|it| it.sent_items.is_none()) {
             return Progress::Done;
@@ -276,7 +294,8 @@ impl Applier {
     }
 }
 
-/// The advice must never lead to a second primary.
+/// Returns the failure for a refused copy of a different cache, with advice for the operator.
+/// Following that advice must never lead to two primaries.
 fn divergence(offer: CopyOffer) -> LinkFailure {
     let resync = "Send `replica resync` to drop them and copy it";
     let reason = match offer.is_promoted() {

@@ -1,7 +1,9 @@
-//! Lets a replica follow its primary while its own items are still coming from a predecessor.
+//! Lets a replica follow its primary during an upgrade, while the replica's own items are still
+//! arriving from the old process.
 //!
-//! A change from the primary must not be overtaken by the older item that it replaces or removes. So the
-//! replica waits for the keys of a frame before it applies the frame, as a client's request would.
+//! An item that arrives late from the old process must not undo a newer change from the primary. So
+//! before the replica applies a frame, it waits for the items of the frame's keys, just as a
+//! client's request would.
 
 use std::time::Duration;
 
@@ -10,11 +12,12 @@ use crate::fill::Fill;
 use crate::persist::record::{Control, Record, Records};
 use crate::store::{KeyBytes, Store};
 
-/// The replica's thread is no loop, so nothing wakes it, and it looks for the answer this often.
+/// How often the replica's thread checks whether its keys have arrived. It must poll, because the
+/// fill wakes only event loops.
 const POLL_INTERVAL: Duration = Duration::from_micros(100);
 const NO_LOOP: usize = usize::MAX;
 
-/// Returns once no item can arrive any more that these records change.
+/// Waits until no item that these records change can still arrive from the old process.
 pub fn await_items(fill: &Fill, records: &[u8], store: &Store, now: Now) {
     let mut keys = Vec::new();
     for record in Records(records).map_while(Result::ok) {

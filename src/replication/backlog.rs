@@ -1,11 +1,13 @@
-//! The latest frames, in a ring of fixed size from which every replica is fed.
+//! The backlog: the latest frames of changes, in a ring buffer of fixed size from which every
+//! replica is fed.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 
 use crate::persist::frame::{self, HEADER_BYTES};
 
-/// Whole frames go in, and the oldest bytes fall out.
+/// A ring buffer of the latest frames. Whole frames are added, and the oldest bytes are dropped to
+/// make room, so the oldest frame may be incomplete.
 pub struct Backlog {
     ring: VecDeque<u8>,
     limit_bytes: usize,
@@ -15,7 +17,7 @@ pub struct Backlog {
 }
 
 impl Backlog {
-    /// Keeps the last `limit_bytes` of the stream.
+    /// Creates a backlog that keeps the last `limit_bytes` of the stream.
     pub fn new(limit_bytes: usize) -> Self {
         let ring = VecDeque::with_capacity(limit_bytes);
         Self {
@@ -26,12 +28,13 @@ impl Backlog {
         }
     }
 
-    /// The offset after the newest byte.
+    /// Returns the offset after the newest byte.
     pub fn head(&self) -> u64 {
         self.head
     }
 
-    /// Whether a replica can go on from this offset.
+    /// Returns whether the backlog still has everything from `offset` on, so that a replica can
+    /// resume from there.
     pub fn holds(&self, offset: u64) -> bool {
         (self.head - self.ring.len() as u64..=self.head).contains(&offset)
     }
@@ -45,8 +48,9 @@ impl Backlog {
         self.ring.extend(kept);
     }
 
-    /// Appends whole frames from `offset` on, until there are none or `wanted_bytes` are reached.
-    /// Returns the offset after them, or `None` if the ring has no frame that starts there.
+    /// Appends whole frames from `offset` on to `out`, until no frames are left or at least
+    /// `wanted_bytes` have been appended. Returns the offset after those frames, or `None` if
+    /// `offset` is outside the backlog or is found not to be the start of a frame.
     pub fn read(&self, offset: u64, wanted_bytes: usize, out: &mut Vec<u8>) -> Option<u64> {
         let behind = self.holds(offset).then(|| (self.head - offset) as usize)?;
         let start = self.ring.len() - behind;
@@ -54,15 +58,16 @@ impl Backlog {
         while end < self.ring.len() && end - start < wanted_bytes {
             let mut header = [0; HEADER_BYTES];
             (header.iter_mut().zip(self.ring.range(end..))).for_each(|(to, from)| *to = *from);
-            // The offset is the replica's word.
+            // The offset came from the replica and may not be the start of a frame, so check the
+            // length.
             end = Some(end + frame::frame_bytes(&header)).filter(|&end| end <= self.ring.len())?;
         }
         self.copy(start..end, out);
         Some(offset + (end - start) as u64)
     }
 
-    /// Up to `max_bytes` of the ring from `offset` on, or from its oldest byte if that is later. Returns
-    /// where those bytes start. They need not be whole frames.
+    /// Copies up to `max_bytes` from `offset` on, or from the oldest byte if that is later. Returns
+    /// the offset at which the bytes start, and the bytes, which need not be whole frames.
     pub fn export(&self, offset: u64, max_bytes: usize) -> (u64, Vec<u8>) {
         let behind = (self.head.saturating_sub(offset) as usize).min(self.ring.len());
         let (start, mut bytes) = (self.ring.len() - behind, Vec::new());
@@ -70,7 +75,8 @@ impl Backlog {
         (self.head - behind as u64, bytes)
     }
 
-    /// Adds bytes that another backlog has exported. After a gap, the earlier bytes are of no use.
+    /// Adds bytes that another backlog has exported. If they do not start at the head, the earlier
+    /// bytes are dropped, because no replica can resume across a gap.
     pub fn import(&mut self, offset: u64, bytes: &[u8]) {
         self.is_inherited = true;
         if offset != self.head {
@@ -80,12 +86,12 @@ impl Backlog {
         self.push(bytes);
     }
 
-    /// Whether another process may have written some of the frames.
+    /// Returns whether another process may have written some of the frames.
     pub fn is_inherited(&self) -> bool {
         self.is_inherited
     }
 
-    /// Forgets every byte, and gives the memory back.
+    /// Drops all bytes, and frees the memory.
     pub fn release(&mut self) {
         self.ring = VecDeque::new();
     }

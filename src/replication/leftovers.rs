@@ -1,9 +1,12 @@
-//! The items that a replica had before a copy began, and that the copy has not replaced so far.
+//! Tracks the *leftovers*: the items that a replica had before a full copy began, and that the copy
+//! has not replaced yet.
 //!
-//! They are served while the copy arrives, and so remain if it is cut off. The store cannot tell them
-//! from the copy's items, so a record has a 64-bit hash of each key that has arrived. One walk of the store,
-//! the *sweep*, removes every item that is not on record. It runs when the copy has ended, and before that
-//! only as far as is needed to make room. No leftover can appear behind the sweep, so one walk is enough.
+//! Leftovers are served while the copy arrives, so the replica still has them if the copy is cut
+//! off. The store cannot distinguish them from the copy's items, so this module keeps a set with a
+//! 64-bit hash of each key that has arrived. One walk of the store, the *sweep*, removes every item
+//! whose key is not in that set. The sweep runs when the copy has ended, and before then only as
+//! far as is needed to make room. No new leftover can appear behind the sweep, so one walk is
+//! enough.
 
 use std::hash::BuildHasher;
 
@@ -15,29 +18,33 @@ use crate::persist::frame::FULL_BYTES;
 use crate::persist::record::Record;
 use crate::store::{ClassReport, EvenCursor, PAGE_BYTES, Progress, Store, StoreReport};
 
-/// The record has so many tables, so that growing one of them takes little time and memory.
+/// The set of arrived keys is split into this many tables, so that growing any one table takes
+/// little time and memory.
 const TABLES: usize = 256;
-/// The record may have a key for so many bytes of the memory limit, or a quarter more keys than the store had.
+/// The set of arrived keys may hold one key for this many bytes of the memory limit, or a quarter
+/// more keys than the store had, whichever is more.
 const MEMORY_BYTES_PER_KEY: u64 = 256;
-/// This fraction of the memory is kept free, so that arriving items need not evict each other.
+/// Leftovers are removed early when less than the memory limit divided by this number is free, so
+/// that arriving items need not evict each other.
 const HEADROOM_DIVISOR: u64 = 16;
-/// The most steps of the sweep that make room for one frame.
+/// The most steps that the sweep takes to make room for one frame.
 const MAX_STEPS_PER_FRAME: usize = 256;
 
-/// The record of one copy, and its sweep.
+/// The set of keys that one copy has brought, and the progress of the sweep.
 pub struct Leftovers {
     hasher: RandomState,
     arrived: Box<[HashSet<u64>]>,
-    /// How many more keys the record may take. Past that, the sweep hurries to its end.
+    /// How many more keys the set may take. Once this is 0, the sweep runs to its end as fast as it
+    /// can.
     spare_keys: u64,
     cursor: EvenCursor,
-    /// The bytes that have arrived since the last look at the store's memory.
+    /// The bytes that have arrived since the store's free memory was last checked.
     unchecked_bytes: usize,
-    /// The store's [`casualties`] at that look.
+    /// The store's count of [`casualties`] when its free memory was last checked.
     casualties: u64,
 }
 
-/// The items that the store has evicted or refused.
+/// Returns the number of items that the store has evicted or refused for lack of memory.
 fn casualties(report: &StoreReport) -> u64 {
     let events = report.class_events();
     events.evicted + events.outofmemory
@@ -53,7 +60,7 @@ fn is_nearly_full(report: &StoreReport) -> bool {
 }
 
 impl Leftovers {
-    /// Takes every item of the store for a leftover. `None` if the store is empty.
+    /// Starts to treat every item in the store as a leftover. Returns `None` if the store is empty.
     pub fn new(store: &Store, report: &StoreReport) -> Option<Self> {
         let items = (report.items() + report.holds) as u64;
         (items > 0).then(|| Self {
@@ -66,8 +73,9 @@ impl Leftovers {
         })
     }
 
-    /// Hears of the next record of the stream, and says whether to apply it. A change to a key that has
-    /// not arrived is passed over, since the leftover need not be the value that the primary has changed.
+    /// Notes the next record of the stream, and returns whether to apply it. An amendment or an
+    /// extension of a key that has not arrived is skipped, because the key's leftover may not be
+    /// the value that the primary changed.
     pub fn admit(&mut self, record: &Record) -> bool {
         match *record {
             Record::Item(item) | Record::Stub(item, _) => {
@@ -92,8 +100,8 @@ impl Leftovers {
         self.arrived[hash as usize % TABLES].contains(&hash)
     }
 
-    /// Removes leftovers if the store is short of room for a frame of so many bytes, or the record is
-    /// full. `Done` means that no leftover remains.
+    /// Removes some leftovers before a frame of `frame_bytes` is applied, if memory is short or the
+    /// set of arrived keys is full. Returns `Done` once no leftover remains.
     pub fn make_room(&mut self, frame_bytes: usize, store: &Store, now: Now) -> Progress {
         self.unchecked_bytes += frame_bytes;
         if self.unchecked_bytes < FULL_BYTES {
@@ -121,12 +129,12 @@ impl Leftovers {
         Progress::More
     }
 
-    /// One step of the sweep. `Done` means that no leftover remains.
+    /// Takes one step of the sweep. Returns `Done` once no leftover remains.
     pub fn sweep(&mut self, store: &Store, now: Now) -> Progress {
         self.step(store, now, drop)
     }
 
-    /// `note_removal` hears the size of each item that is removed.
+    /// Takes one step of the sweep, and calls `note_removal` with the size of each removed item.
     fn step(&mut self, store: &Store, now: Now, mut note_removal: impl FnMut(usize)) -> Progress {
         let mut cursor = std::mem::take(&mut self.cursor);
         let progress = store.walks().retain(&mut cursor, now, |item| {

@@ -1,12 +1,13 @@
-//! Keeps the cache through the loss of a host. [`Replication`] is the way in.
+//! Keeps the cache through the loss of a host. The server uses this module through [`Replication`].
 //!
-//! A `primary` keeps its latest changes in a `backlog`, and feeds each `replica` a copy and then the
-//! live stream, in the format of `persist`. A server can be both at once. A replica reaches its primary
-//! through `upstream`, and its `applier` changes the store.
+//! A `primary` keeps its latest changes in a `backlog`. It sends each `replica` a full copy and the
+//! live stream of changes, in the format of `persist`. A server can be a primary and a replica at
+//! once. A replica connects to its primary through `upstream`, and its `applier` changes the store.
 //!
-//! The *replication ID* names a cache's contents, and lasts through restarts. A *run* begins at each
-//! start, and an *offset* counts the bytes of changes. For a `restart`, a clean stop leaves both in the
-//! `position_file`, and the `role_file` has the role that a command has given the server.
+//! The *replication ID* identifies a cache's contents, and lasts through restarts. A *run* is the
+//! life of a primary from a start to a stop, and an *offset* counts the bytes of changes in its
+//! stream. A clean stop saves the run and the offset in the `position_file`, so that a `restart`
+//! needs no new copy. The `role_file` holds the role that a command has given the server.
 
 mod applier;
 mod arrivals;

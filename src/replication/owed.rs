@@ -1,6 +1,8 @@
-//! Keys whose items a replica is to be sent whole, as they are when their turn comes.
+//! The keys whose whole items are *owed* to a replica, because they could not be sent at once. Each
+//! item is sent as it is when its turn comes.
 //!
-//! That is sound for the same reason as a copy is: every later change to the item follows.
+//! Sending an item late is correct for the same reason as a full copy is: every later change to the
+//! item follows it in the stream.
 
 use std::collections::BTreeSet;
 
@@ -10,23 +12,24 @@ use crate::persist::frame::Frames;
 use crate::persist::{Exporter, record};
 use crate::store::{Change, FoundStub, Loss, Store};
 
-/// What one replica is still owed.
+/// The keys whose items one replica has yet to be sent.
 #[derive(Default)]
 pub struct Owed(BTreeSet<Box<[u8]>>);
 
 impl Owed {
-    /// Adds a key, unless it is there.
+    /// Adds a key, unless it is already owed.
     pub fn add(&mut self, key: &[u8]) {
         self.0.insert(key.into());
     }
 
-    /// Whether all have been sent.
+    /// Returns whether every owed item has been sent.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    /// Adds records until `out` is so long, or a value must first be read from flash. Returns how many
-    /// of them are items.
+    /// Appends the records of owed items to `out`, until `out` has reached `limit_bytes` or a value
+    /// must first be read from flash. A key without an item is sent as absent. Returns the number
+    /// of item records appended.
     pub fn settle(
         &mut self,
         (store, mut loads): (&Store, Option<&mut Loads>),
@@ -76,7 +79,7 @@ impl Owed {
         items
     }
 
-    /// Asks for as many of the next values as can be read together.
+    /// Starts to read the next owed values from flash, as many as `loads` has room for.
     fn request(&self, store: &Store, loads: &mut Loads, now: Now) {
         for key in &self.0 {
             if let Some(FoundStub { stub, .. }) = store.stubs().find(store.key(key), now) {

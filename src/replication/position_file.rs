@@ -1,13 +1,16 @@
-//! The file in which a clean stop leaves the position and the backlog, so that the next start needs no copy.
+//! The position file, in which a clean stop saves the replication position and the backlog, so that
+//! no full copy is needed after the next start.
 //!
-//! The file has the fingerprint of the snapshot that it describes, and counts only if the start has loaded
-//! that snapshot whole. So it does no harm if another release, a crash or an operator has left it behind.
+//! The file holds the fingerprint of the snapshot that it belongs to, and is used only if the start
+//! has loaded that snapshot completely. So an outdated file that another release, a crash or an
+//! operator has left behind does no harm.
 //!
 //! ```text
-//! "RINGPOSN"  count u64  so many numbers, each u64  CRC-32 of all that, as a u64  the backlog's bytes
+//! "RINGPOSN"  count u64  count numbers, each u64  CRC-32 of all that, as u64  the backlog's bytes
 //! ```
 //!
-//! The frames in the backlog have checksums of their own, which a replica tests.
+//! The checksum does not cover the backlog, because its frames have their own checksums, which the
+//! replica tests.
 
 use std::io::{self, Read};
 
@@ -26,11 +29,13 @@ const VERSION: u64 = 1;
 const FIXED_NUMBERS: usize = 11;
 const MAX_NUMBERS: usize = FIXED_NUMBERS + 2 * (MAX_EARLIER_RUNS + 1);
 const PART_BYTES: usize = 1 << 20;
-/// Keys fall into other shards at each start, so a full cache does not fit again to the last item. A load
-/// into as much memory as before may evict this fraction of the items, as the next writes would have.
+/// Keys are assigned to different shards at each start, so a full cache never fits again to the
+/// last item. A load into at least as much memory as before may therefore evict the number of kept
+/// items divided by this, and still keep its position. The next writes would have evicted those
+/// items anyway.
 const USUAL_EVICTIONS_DIVISOR: u64 = 16;
 
-/// The settings by which a load drops or changes items.
+/// The settings that can make a load drop or alter items: `-m`, `-I` and `-C`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Capacity {
     memory_bytes: u64,
@@ -39,7 +44,7 @@ pub struct Capacity {
 }
 
 impl Capacity {
-    /// The store's settings as they are now.
+    /// Returns the store's current settings.
     pub fn of(store: &Store) -> Self {
         Self {
             memory_bytes: store.admin().limit_bytes(),
@@ -49,19 +54,22 @@ impl Capacity {
     }
 }
 
-/// What the file says before the backlog.
+/// The header of the position file, which is everything before the backlog.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SavedPosition {
     pub fingerprint: Fingerprint,
     pub capacity: Capacity,
-    /// Its run ID is 0 unless the server can go on following.
+    /// The server's position as a replica. Its run ID is 0 unless the server can resume following
+    /// without a copy.
     pub replica: ReplicaPosition,
-    /// Oldest first. The last one has ended at the head of the backlog. None without `--allow-replicas`.
+    /// The server's runs as a primary, oldest first. The last run ended at the head of the backlog.
+    /// The list is empty without `--allow-replicas`.
     pub runs: Vec<EarlierRun>,
 }
 
 impl SavedPosition {
-    /// The file in parts. `backlog` must not change meanwhile.
+    /// Returns the contents of the file in parts: the header, and then the backlog. `backlog` must
+    /// not change until all parts have been taken.
     pub fn to_parts(&self, backlog: Option<&Backlog>) -> impl Iterator<Item = Vec<u8>> {
         let (mut offset, head) = backlog.map_or((0, 0), |it| (it.export(0, 0).0, it.head()));
         let mut numbers = vec![
@@ -91,7 +99,7 @@ impl SavedPosition {
         [header].into_iter().chain(parts)
     }
 
-    /// Reads the file, and imports its backlog if there is a `backlog` to take it.
+    /// Reads the file. If `backlog` is given, the file's backlog is imported into it.
     pub fn read(mut file: impl Read, backlog: Option<&mut Backlog>) -> Result<Self> {
         let numbers = read_numbers(&mut file)?;
         let Some((&fixed, runs)) = numbers.split_first_chunk::<FIXED_NUMBERS>() else {
@@ -137,7 +145,8 @@ impl SavedPosition {
             replica: ReplicaPosition {
                 run_id,
                 offset,
-                // The items may be very old, so the server is not ready before its primary has answered.
+                // The items may be very old, so the server must not report itself ready until its
+                // primary has answered.
                 has_copy: false,
                 current_at_unix_ms,
             },
@@ -145,7 +154,8 @@ impl SavedPosition {
         })
     }
 
-    /// Fails with the reason unless the load has given the store the items that this position describes.
+    /// Checks that the load has given the store the items that this position describes. The error
+    /// says why it has not.
     pub fn check(&self, recovery: Recovery, store: &Store, now: Now) -> Result<()> {
         let (before, after) = (self.capacity, Capacity::of(store));
         ensure!(

@@ -1,7 +1,9 @@
-//! The primary's side of replication: what one replica is sent next.
+//! The primary's side of replication. Each replica has a *feed*, which decides what that replica is
+//! sent next.
 //!
-//! A copy and the live stream go out interleaved, so a long copy needs no long backlog. That is
-//! sound because whatever follows an item's copy includes every later change to it.
+//! A full copy is interleaved with the live stream, so a slow copy does not need a large backlog.
+//! That is correct because every change made after an item was copied comes later in the stream
+//! than the copied item.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -20,31 +22,38 @@ use crate::persist::{ChangeLog, Exporter, FrameSink, cas_ceiling, write_opening}
 use crate::store::{ScanCursor, Store};
 use crate::sync::lock;
 
-/// The most of the live stream that one turn sends. It is well above what a turn can record.
+/// The most bytes of the live stream that a feed sends in one turn. This is well above what a turn
+/// can record.
 const STREAM_BYTES_PER_TURN: usize = 1 << 20;
 const SCAN_STEPS_PER_TURN: usize = 16;
 const HEARTBEAT_MS: u64 = 100;
-/// A replica that refuses a copy hangs up on its opening. A copy ends no sooner than this after the
-/// opening, so that a small one is not counted as sent before the replica has had its say.
+/// A copy ends no sooner than this after its opening. A replica that refuses a copy hangs up when
+/// it reads the opening, and without this delay a small copy would be counted as sent before that
+/// refusal arrived.
 const MIN_COPY_MS: u64 = 200;
-/// The backlog is this fraction of the memory limit, within bounds, with room for two values more.
+/// The backlog's size is the memory limit divided by this number, clamped to `BACKLOG_BYTES`, plus
+/// room for two values of the largest size.
 const BACKLOG_DIVISOR: usize = 16;
 const BACKLOG_BYTES: (usize, usize) = (8 << 20, 256 << 20);
-/// A replica that has missed more restarts of its primary than this needs a copy.
+/// A replica that has missed more than this many restarts of its primary needs a full copy.
 pub const MAX_EARLIER_RUNS: usize = 16;
 
-/// What the feeds of one server share.
+/// The state that all feeds of one server share.
 pub struct Primary {
     log: Arc<ChangeLog>,
     backlog: Arc<SharedBacklog>,
-    /// The link to this server's own primary, which counts while the server is a replica.
+    /// The state of the link to this server's own primary. It is used only while this server is a
+    /// replica.
     upstream: Arc<LinkState>,
-    /// A process that takes a cache over also takes its run, so that replicas need no new copy.
+    /// The ID of the current run. In an upgrade the new process takes over the old process's run,
+    /// so that replicas need no new copy.
     run_id: AtomicU64,
     earlier_runs: Mutex<Vec<EarlierRun>>,
-    /// A feed ends when this changes.
+    /// Incremented to end all feeds. A feed ends when this differs from the value that it started
+    /// with.
     generation: AtomicU64,
-    /// Brings the items of a predecessor. A copy would lack some of them until it has ended.
+    /// The fill that brings the old process's items in an upgrade. Until that fill has ended, a
+    /// full copy would lack some items.
     inherited: OnceLock<Arc<Fill>>,
     connected: AtomicU64,
     copies: AtomicU64,
@@ -52,7 +61,8 @@ pub struct Primary {
 }
 
 impl Primary {
-    /// `upstream` is the link to its own primary, for when the server is a replica too.
+    /// Creates the backlog, and attaches it to `log`. `upstream` is the state of the link to this
+    /// server's own primary, for when the server is also a replica.
     pub fn new(store: &Store, log: Arc<ChangeLog>, upstream: Arc<LinkState>) -> Self {
         let options = store.options();
         let share = options.memory_bytes as usize / BACKLOG_DIVISOR;
@@ -80,29 +90,31 @@ impl Primary {
         self.log.is_read_only().then_some(&self.upstream)
     }
 
-    /// The name of the run within which offsets count.
+    /// Returns the ID of the current run, to which offsets refer.
     pub fn run_id(&self) -> u64 {
         self.run_id.load(Relaxed)
     }
 
-    /// Goes on with the run of another process, whose backlog has been imported.
+    /// Continues the run of another process, whose backlog has been imported.
     pub fn continue_run(&self, run_id: u64) {
         self.run_id.store(run_id, Relaxed);
     }
 
-    /// The earlier runs from which a replica can still go on, oldest first.
+    /// Returns the earlier runs from which a replica can still resume, oldest first.
     pub fn earlier_runs(&self) -> Vec<EarlierRun> {
         let mut runs = lock(&self.earlier_runs).clone();
         runs.retain(|run| lock(&self.backlog.ring).holds(run.end_offset));
         runs
     }
 
-    /// Lets replicas go on from these runs too. Their backlog must have been imported.
+    /// Lets replicas resume from these earlier runs too. The backlog of those runs must have been
+    /// imported.
     pub fn follow_on_from(&self, runs: &[EarlierRun]) {
         *lock(&self.earlier_runs) = runs[runs.len().saturating_sub(MAX_EARLIER_RUNS)..].to_vec();
     }
 
-    /// Whether the stream of that run, up to the offset, is a part of this server's stream.
+    /// Returns whether the stream of run `run_id`, up to `offset`, is a part of this server's
+    /// stream.
     fn has_passed(&self, run_id: u64, offset: u64) -> bool {
         let covers = |run: &EarlierRun| run.run_id == run_id && offset <= run.end_offset;
         run_id == self.run_id() || lock(&self.earlier_runs).iter().any(covers)
@@ -113,12 +125,13 @@ impl Primary {
         self.generation.fetch_add(1, Relaxed);
     }
 
-    /// Has copies wait until the `fill` has brought a predecessor's items. The live stream goes on.
+    /// Makes full copies wait until `fill` has brought all items from the old process in an
+    /// upgrade. The live stream does not wait.
     pub fn inherit_items(&self, fill: &Arc<Fill>) {
         self.inherited.get_or_init(|| Arc::clone(fill));
     }
 
-    /// Runs `access` on the backlog, which is locked meanwhile.
+    /// Calls `access` with the backlog locked.
     pub fn with_backlog<T>(&self, access: impl FnOnce(&mut Backlog) -> T) -> T {
         let mut ring = lock(&self.backlog.ring);
         let outcome = access(&mut ring);
@@ -126,7 +139,7 @@ impl Primary {
         outcome
     }
 
-    /// For `stats`.
+    /// Returns the primary's figures for `stats`.
     pub fn status(&self) -> PrimaryStatus {
         PrimaryStatus {
             replicas: self.connected.load(Relaxed),
@@ -139,7 +152,7 @@ impl Primary {
 
 struct SharedBacklog {
     ring: Mutex<Backlog>,
-    /// The ring's head, for those who take no lock.
+    /// A copy of the ring's head, for readers that take no lock.
     head: AtomicU64,
 }
 
@@ -156,51 +169,54 @@ impl FrameSink for SharedBacklog {
 pub enum FeedProgress {
     More,
     CaughtUp,
-    /// It goes on when the values that it has asked for have come from flash.
+    /// The feed is waiting for values that it has requested from flash.
     Loading,
-    /// What the replica needs next has left the backlog, or the server has ended its feeds.
+    /// The feed has ended: the frames that the replica needs next have left the backlog, or the
+    /// server has ended all its feeds.
     CutOff,
 }
 
-/// A copy that is under way.
+/// A full copy that is being sent.
 #[derive(Default)]
 struct OutgoingCopy {
     cursor: ScanCursor,
     is_walked: bool,
-    /// The items that the walk has met with their values on flash.
+    /// The keys that the walk has found with their values on flash, and that have yet to be sent.
     on_flash: Owed,
     sent_items: u64,
-    /// The uptime before which the copy does not end.
+    /// The earliest uptime at which the copy may end, in milliseconds.
     end_at_ms: u64,
 }
 
 impl OutgoingCopy {
-    /// Whether every item has been sent.
+    /// Returns whether every item has been sent.
     fn is_sent(&self) -> bool {
         self.is_walked && self.on_flash.is_empty()
     }
 }
 
-/// The endless stream to one replica.
+/// Produces the stream for one replica, for as long as that replica is connected.
 pub struct Feed {
     primary: Arc<Primary>,
     generation: u64,
-    /// Until it has been sent.
+    /// The replication ID for the opening of a copy. It becomes `None` once the start of the stream
+    /// has been sent.
     replication_id: Option<ReplicationId>,
     offset: u64,
     copy: Option<OutgoingCopy>,
     version: FormatVersion,
     exporter: Exporter,
-    /// The items that stand for records which the replica cannot read.
+    /// The keys whose whole items must be sent in place of records that the replica cannot read.
     owed: Owed,
-    /// What the replica has last been told in a [`Control::Partial`].
+    /// The value of the last [`Control::Partial`] record that the replica was sent.
     partial: Option<bool>,
     heartbeat_at_ms: u64,
     frames: Frames,
 }
 
 impl Feed {
-    /// Goes on from the replica's `offset` in its run if it can, and otherwise starts a copy.
+    /// Creates a feed that resumes from the replica's `run_id` and `offset` if the backlog allows
+    /// that, and otherwise starts a full copy.
     pub(super) fn new(
         primary: Arc<Primary>,
         run_id: u64,
@@ -265,7 +281,8 @@ impl Feed {
                 self.send(out);
             }
         }
-        // Read first, so that it vouches for no change that the backlog has yet to show.
+        // Read the time before flushing the log, so that the heartbeat never claims a time whose
+        // changes have not reached the backlog.
         let current_at_unix_ms = self
             .primary
             .upstream()
@@ -277,7 +294,8 @@ impl Feed {
             log::warn!("cutting off a replica that is too far behind; it will be copied again");
             return FeedProgress::CutOff;
         };
-        // An item that has yet to come from a predecessor would be sent as absent.
+        // During an upgrade, copy nothing until all items have arrived from the old process. An
+        // item that had not arrived would be sent as absent.
         let may_copy = !self
             .primary
             .inherited
@@ -308,7 +326,9 @@ impl Feed {
         let beats = self.heartbeat_at_ms <= now.uptime_ms();
         if beats {
             self.heartbeat_at_ms = now.uptime_ms() + HEARTBEAT_MS;
-            // It covers the values of writes that the replica will never hear of.
+            // Send a CAS floor well ahead of this server's values. It covers the writes that the
+            // replica may never receive, so that a promoted replica does not reuse their CAS
+            // values.
             Control::CasFloor(cas_ceiling(store, now)).write(self.frames.next_record());
             for id in self.exporter.take_freed(store.dictionaries()) {
                 record::write_forget(self.frames.next_record(), id);
@@ -337,7 +357,8 @@ impl Feed {
         }
     }
 
-    /// Passes on the next of the backlog, and returns its head. `None` if that has left the backlog.
+    /// Sends the next frames of the backlog, translated if necessary, and returns the backlog's
+    /// head. Returns `None` if those frames have left the backlog or cannot be parsed.
     fn stream_some(&mut self, store: &Store, out: &mut Vec<u8>) -> Option<u64> {
         let (start, ring) = (out.len(), lock(&self.primary.backlog.ring));
         if self.owed.is_empty() {
@@ -345,7 +366,8 @@ impl Feed {
         }
         let (head, is_inherited) = (ring.head(), ring.is_inherited());
         drop(ring);
-        // An earlier process's backlog may have compressed values though this process has none.
+        // A backlog inherited from an earlier process may hold compressed values, even if this
+        // process has never had any.
         let may_differ = self.version == FormatVersion::One
             || store.dictionaries().has_been_used()
             || is_inherited;
@@ -362,7 +384,8 @@ impl Feed {
         Some(head)
     }
 
-    /// Goes on with the copy, if there is one, and drops it when it is complete.
+    /// Sends the next part of the full copy, if one is under way, and ends the copy when it is
+    /// complete.
     fn copy_some(&mut self, (store, loads): (&Store, Option<&mut Loads>), now: Now) {
         let Some(copy) = &mut self.copy else {
             return;

@@ -1,7 +1,9 @@
-//! The replica's side of replication: a client of the primary's normal port, on a thread of its own.
+//! The replica's side of replication: a client of the primary's normal port, which runs on its own
+//! thread.
 //!
-//! Every command to the replica begins a new *term*. The thread changes the store only under the lock on
-//! the orders, and only in the term in which it has connected. So no frame is applied after a promotion.
+//! Every command to the replica, such as `replica promote`, starts a new *term*. The thread changes
+//! the store only while it holds the `orders` lock, and only during the term in which it connected.
+//! So no frame can be applied after a promotion.
 
 use std::convert::Infallible;
 use std::net::{Shutdown, TcpStream};
@@ -25,15 +27,17 @@ use crate::sync::{NO_PANIC, lock};
 
 const MIN_RETRY: Duration = Duration::from_millis(20);
 const MAX_RETRY: Duration = Duration::from_secs(1);
-/// The thread looks this often whether the journal has caught up, or a predecessor's items have all come.
+/// How often the thread checks whether the journal has caught up, or whether all items have arrived
+/// from the old process in an upgrade.
 const POLL_INTERVAL: Duration = Duration::from_millis(1);
 
-/// What the thread is to do, and what it does that with.
+/// The state that commands share with the replica's thread: the current term, and the applier and
+/// the socket that the thread works with.
 struct Orders {
     term: u64,
     is_stopped: bool,
     applier: Applier,
-    /// The present connection, by which a command wakes the thread from a read.
+    /// The current connection. A command shuts it down to wake the thread from a blocking read.
     socket: Option<TcpStream>,
 }
 
@@ -44,12 +48,12 @@ pub struct Replica {
     state: Arc<LinkState>,
     orders: Mutex<Orders>,
     new_term: Condvar,
-    /// Brings the items of a predecessor.
+    /// The fill that brings the old process's items in an upgrade.
     inherited: OnceLock<Arc<Fill>>,
 }
 
 impl Replica {
-    /// It follows nobody yet.
+    /// Creates a replica that does not follow any primary yet.
     pub fn new(credentials: Credentials, log: Arc<ChangeLog>) -> Self {
         let state = Arc::<LinkState>::default();
         let orders = Orders {
@@ -68,12 +72,13 @@ impl Replica {
         }
     }
 
-    /// The state of the link, which other threads read.
+    /// Returns the state of the link to the primary, which other threads may read.
     pub fn state(&self) -> &Arc<LinkState> {
         &self.state
     }
 
-    /// Returns once no frame of the present connection is being applied, and none will be.
+    /// Starts a new term, and returns the locked orders. Once this returns, no frame of the current
+    /// connection is being applied, and none will be.
     fn begin_term(&self) -> MutexGuard<'_, Orders> {
         let mut orders = lock(&self.orders);
         orders.term += 1;
@@ -83,15 +88,17 @@ impl Replica {
         orders
     }
 
-    /// Follows this primary from now on, from the present position if the primary knows that.
+    /// Starts to follow `primary`. The replica resumes from its current position if that primary
+    /// recognises the position.
     pub fn follow(&self, primary: &str, consent: Consent) {
         let mut orders = self.begin_term();
         orders.applier.set_consent(consent);
         self.state.turn_to(Some(primary));
     }
 
-    /// Follows nobody from now on. The store is about to take other changes, so the position is void.
-    /// `last_look` sees how far the replica had come.
+    /// Stops following any primary, and discards the position, because the store is about to take
+    /// changes from elsewhere. Before that, `last_look` is called to see how far the replica had
+    /// come.
     pub fn leave(&self, last_look: impl FnOnce(&Applier)) {
         let mut orders = self.begin_term();
         last_look(&orders.applier);
@@ -99,34 +106,36 @@ impl Replica {
         self.state.turn_to(None);
     }
 
-    /// Takes a new copy.
+    /// Reconnects to the primary, and asks for a new full copy.
     pub fn copy_again(&self, consent: Consent) {
         let mut orders = self.begin_term();
         orders.applier.forget_position();
         orders.applier.set_consent(consent);
     }
 
-    /// Makes [`Self::run`] return. The position is final from now on.
+    /// Makes [`Self::run`] return. The position does not change after this call.
     pub fn stop(&self) {
         self.begin_term().is_stopped = true;
     }
 
-    /// How far the replica has come.
+    /// Returns how far the replica has followed its primary.
     pub fn position(&self) -> ReplicaPosition {
         lock(&self.orders).applier.position()
     }
 
-    /// Goes on from the position of another process, whose items are in the store.
+    /// Resumes from the position of an earlier process, whose items are in the store.
     pub fn restore(&self, position: ReplicaPosition) {
         lock(&self.orders).applier.restore(position);
     }
 
-    /// Has each change wait until the `fill` has brought a predecessor's item for its key.
+    /// Makes each change from the primary wait until `fill` has brought the key's item from the old
+    /// process in an upgrade.
     pub fn inherit_items(&self, fill: &Arc<Fill>) {
         self.inherited.get_or_init(|| Arc::clone(fill));
     }
 
-    /// The fill from a predecessor, until that fill has ended.
+    /// Returns the fill from the old process in an upgrade, or `None` if there is no such fill or
+    /// it has ended.
     pub fn active_fill(&self) -> Option<&Fill> {
         self.inherited
             .get()
@@ -134,7 +143,8 @@ impl Replica {
             .filter(|it| it.is_active())
     }
 
-    /// The work of the replica's thread, until [`Self::stop`].
+    /// Follows the primary whenever there is one, until [`Self::stop`] is called. The replica's
+    /// thread runs this.
     pub fn run(&self, store: &Store, clock: Clock) {
         let mut orders = lock(&self.orders);
         while !orders.is_stopped {
@@ -159,13 +169,13 @@ impl Replica {
 impl Orders {
     fn hang_up(&mut self) {
         if let Some(socket) = self.socket.take() {
-            // It may have closed already.
+            // An error only means that the connection has already closed.
             let _ = socket.shutdown(Shutdown::Both);
         }
     }
 }
 
-/// A command has ended the term.
+/// The error that tells the thread that a command has ended its term.
 struct TermOver;
 
 /// Why a connection has ended.
@@ -186,7 +196,7 @@ impl<T: Into<LinkFailure>> From<T> for Disconnect {
     }
 }
 
-/// The thread's work in one term.
+/// The work of the replica's thread during one term.
 struct Term<'a> {
     replica: &'a Replica,
     number: u64,
@@ -209,7 +219,8 @@ impl Term<'_> {
         (woken.expect(NO_PANIC).1.timed_out().then_some(())).ok_or(TermOver)
     }
 
-    /// Connects again and again.
+    /// Follows the primary until the term ends, and reconnects after each failure with a growing
+    /// pause.
     fn keep_following(&self) -> Result<Infallible, TermOver> {
         let (mut retry, mut reported) = (MIN_RETRY, String::new());
         self.note_staleness()?;
@@ -218,7 +229,8 @@ impl Term<'_> {
                 return Err(TermOver);
             };
             self.orders()?.hang_up();
-            // A copy whose last item has come is completed without the primary.
+            // If the copy's last item has arrived, finish the sweep, which does not need the
+            // primary.
             self.sweep_until(|| false)?;
             self.note_staleness()?;
             let mut orders = self.orders()?;
@@ -236,7 +248,8 @@ impl Term<'_> {
         }
     }
 
-    /// Without a connection, every item is stale.
+    /// Marks the replica as stale if it has any items, or is still getting items from an old
+    /// process. Without a connection, any item may be outdated.
     fn note_staleness(&self) -> Result<(), TermOver> {
         let _orders = self.orders()?;
         let has_items = self.store.report(self.clock.now()).items() > 0;
@@ -257,7 +270,8 @@ impl Term<'_> {
         let mut frame = Frame::default();
         while reader.read(&mut frame)? == Next::Frame {
             self.apply(&frame)?;
-            // The stream comes first, or the replica could fall out of the primary's backlog.
+            // Pause the sweep whenever more of the stream has arrived, or the replica could fall
+            // out of the primary's backlog.
             self.sweep_until(|| has_input(&socket))?;
         }
         Err(LinkFailure::closed().into())
@@ -266,7 +280,8 @@ impl Term<'_> {
     fn apply(&self, frame: &Frame) -> Result<(), Disconnect> {
         let (records, store) = (frame.records()?, self.store);
         if let Some(offer) = CopyOffer::of(records) {
-            // A predecessor's item that came after the sweep would never be removed.
+            // Wait for all items from the old process. An item that arrived after the sweep would
+            // never be removed.
             while self.replica.active_fill().is_some() {
                 self.sleep(POLL_INTERVAL)?;
             }
@@ -279,7 +294,8 @@ impl Term<'_> {
         Ok(self.wait_for_disks()?)
     }
 
-    /// Takes at least one step, if a sweep is due.
+    /// Runs the sweep of leftovers, if one is due, until it is done or `is_interrupted` returns
+    /// true. The sweep always takes at least one step.
     fn sweep_until(&self, is_interrupted: impl Fn() -> bool) -> Result<(), TermOver> {
         loop {
             let progress = (self.orders()?.applier).sweep(self.store, self.clock.now());
@@ -291,7 +307,8 @@ impl Term<'_> {
     }
 
     fn wait_for_disks(&self) -> Result<(), TermOver> {
-        // A journal that fails says so itself, and a replica has nobody to refuse.
+        // Do not wait for the outcome of the commit. A failing journal reports itself, and a
+        // replica has no client whose write it could refuse.
         self.replica.log.submit();
         while self.replica.log.is_congested() {
             self.sleep(POLL_INTERVAL)?;

@@ -1,4 +1,4 @@
-//! What a clean stop saves of replication, and how the next start goes on from there.
+//! Saves the state of replication at a clean stop, and resumes from that state at the next start.
 
 use std::io;
 
@@ -12,14 +12,15 @@ use crate::clock::Now;
 use crate::persist::{Annex, Persistence, Recovery};
 use crate::store::Store;
 
-/// What an earlier process has left in the files.
+/// The role and the position that an earlier process has left in the files.
 pub struct Saved {
     role: Option<SavedRole>,
     position: Option<Result<SavedPosition>>,
 }
 
 impl Saved {
-    /// It comes before the load, since the load's own changes must follow the backlog that this imports.
+    /// Reads the role file and the position file, and imports the saved backlog. Call this before
+    /// the load, because any changes that the load records must come after the imported ones.
     pub fn read(replication: &Replication, persistence: &Persistence) -> Result<Self> {
         let position = match persistence.annex(Annex::Position).map(|it| it.open()) {
             None => None,
@@ -33,7 +34,8 @@ impl Saved {
         Ok(Self { role, position })
     }
 
-    /// After the load: takes the role and the position, as far as they hold for what has been loaded.
+    /// Adopts the saved role and position, if they are still valid for the items that were loaded.
+    /// Call this after the load.
     pub fn resume(
         self,
         replication: &Replication,
@@ -54,14 +56,16 @@ impl Saved {
                     file.path().display()
                 ),
             }
-            // A file that stays only takes up room.
+            // A failure can be ignored. A file that is left behind only takes up space.
             let _ = file.remove();
         }
         replication.restore(position, history);
     }
 }
 
-/// A promotion is that of one cache. It holds for an empty server too, whose replicas still follow it.
+/// Returns whether the saved role still applies to what was loaded. A role from `replica follow`
+/// always passes. A promotion applies only to the cache that was promoted, or to a server that is
+/// empty, because its replicas still follow that server.
 fn holds_for(role: &SavedRole, recovery: Recovery, store: &Store, now: Now) -> bool {
     let holds = role.appointment.primary.is_some()
         || (recovery.replication_id).is_none_or(|it| it.id == role.replication_id)
@@ -72,7 +76,8 @@ fn holds_for(role: &SavedRole, recovery: Recovery, store: &Store, now: Now) -> b
     holds
 }
 
-/// It follows the snapshot of a clean stop. A failure costs only a copy, so it is merely logged.
+/// Writes the position file. Call this after the snapshot of a clean stop has been written. A
+/// failure only means that a replica needs a new copy, so it is logged and not returned.
 pub fn save_position(replication: &Replication, (persistence, store): (&Persistence, &Store)) {
     let (position, mut runs) = (replication.position(), replication.history().earlier_runs);
     let ended = position

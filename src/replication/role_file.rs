@@ -1,5 +1,6 @@
-//! The file that keeps an [`Appointment`] through restarts and crashes. There is none while the server has
-//! the role that its flags give it. It is text, so that an operator can read it:
+//! The role file, which keeps an [`Appointment`] through restarts and crashes. The file does not
+//! exist while the server has the role that its flags give it. The file is text, so that an
+//! operator can read it:
 //!
 //! ```text
 //! ringcached role 1
@@ -23,11 +24,11 @@ use crate::sync::{Wakeup, lock};
 const VERSION: u32 = 1;
 const MAX_FILE_BYTES: u64 = 4096;
 
-/// What the file says.
+/// The contents of the role file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SavedRole {
     pub appointment: Appointment,
-    /// The ID that the server's items had when the file was written.
+    /// The server's replication ID at the time when the file was written.
     pub replication_id: u64,
 }
 
@@ -87,8 +88,8 @@ impl SavedRole {
         })
     }
 
-    /// `None` if there is no file. A file that cannot be read is an error, since a guess at the role could
-    /// make a second primary.
+    /// Reads the role file, or returns `None` if there is none. A file that cannot be read is an
+    /// error, because guessing the role could create a second primary.
     pub fn read(persistence: &Persistence) -> Result<Option<Self>> {
         match persistence.annex(Annex::Role) {
             Some(file) => Self::read_from(file.open(), file.path()),
@@ -97,7 +98,7 @@ impl SavedRole {
     }
 }
 
-/// Fails if a start would fail on the role file. It changes nothing.
+/// Fails if the role file would make a start fail. This only reads the file.
 pub fn check_role_file(settings: &PersistenceSettings) -> Result<()> {
     let read = |path: &Path| SavedRole::read_from(std::fs::File::open(path), path).map(drop);
     Annex::Role
@@ -105,23 +106,24 @@ pub fn check_role_file(settings: &PersistenceSettings) -> Result<()> {
         .map_or(Ok(()), |path| read(&path))
 }
 
-/// A change of the role, whose reply waits until the change is on the disk.
+/// The sequence number of a change of role. The command's reply waits until that change is on disk.
 #[derive(Clone, Copy, Debug)]
 pub struct RoleChange(u64);
 
-/// Writes the file on a thread of its own, so that no loop waits for the disk.
+/// Writes the role file on a dedicated thread, so that no event loop waits for the disk.
 #[derive(Default)]
 pub struct RoleWriter {
-    /// The last change, and what the file is to say after it.
+    /// The number of the latest change, and what the file should hold after that change.
     wanted: Mutex<(u64, Option<SavedRole>)>,
-    /// The last change that has been tried, and the last that has been written.
+    /// The number of the last change for which a write has been attempted.
     tried: AtomicU64,
+    /// The number of the last change that has been written successfully.
     written: AtomicU64,
     doorbell: Doorbell,
 }
 
 impl RoleWriter {
-    /// Has the file say this, or has it removed.
+    /// Asks the thread to write `role` to the file, or to remove the file if `role` is `None`.
     pub fn submit(&self, role: Option<SavedRole>) -> RoleChange {
         let mut wanted = lock(&self.wanted);
         *wanted = (wanted.0 + 1, role);
@@ -129,7 +131,7 @@ impl RoleWriter {
         RoleChange(wanted.0)
     }
 
-    /// What has become of a change.
+    /// Returns whether a change is still pending, has been written, or has failed.
     pub fn status(&self, RoleChange(number): RoleChange) -> Commit {
         if self.tried.load(SeqCst) < number {
             Commit::Pending
@@ -140,7 +142,8 @@ impl RoleWriter {
         }
     }
 
-    /// The work of the thread, until [`Self::stop`]. A change that has failed is tried again at the end.
+    /// Writes changes as they are submitted, until [`Self::stop`] is called. If the last change
+    /// could not be written, it is tried once more before this returns.
     pub fn run(&self, persistence: &Persistence) {
         while self.doorbell.wait() == Wakeup::Work {
             self.write(persistence);
@@ -153,7 +156,8 @@ impl RoleWriter {
         self.doorbell.close();
     }
 
-    /// Writes the last change, unless that has been done. One thread at a time may call this.
+    /// Writes the latest change, unless it has been written already. Only one thread at a time may
+    /// call this.
     pub fn write(&self, persistence: &Persistence) {
         let (number, role) = lock(&self.wanted).clone();
         let file = persistence.annex(Annex::Role);

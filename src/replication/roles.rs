@@ -1,4 +1,5 @@
-//! What commands and the server see of replication: the two roles, and the change between them.
+//! The interface to replication for the commands and the server: the two roles, and the changes
+//! between them.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -22,7 +23,8 @@ use crate::persist::{ChangeLog, Commit, Persistence};
 use crate::store::Store;
 use crate::sync::lock;
 
-/// Each loop reads the clock once a turn, so another loop's time may be ahead of a command's by this much.
+/// Each event loop reads the clock once a turn, so another loop's time may be ahead of a command's
+/// time by up to this much.
 const TURN_SLACK_MS: u64 = 100;
 
 /// The roles that a server's flags give it.
@@ -35,7 +37,8 @@ pub struct RoleOptions {
 }
 
 impl RoleOptions {
-    /// It reads the TLS key, so it comes before privileges are dropped.
+    /// Loads the options from the config. This reads the TLS key, so call it before privileges are
+    /// dropped.
     pub fn load(config: &Config) -> Result<Self> {
         let settings = &config.persistence;
         let may_follow = settings.allow_follow || settings.replica_of.is_some();
@@ -54,23 +57,27 @@ impl RoleOptions {
 pub enum ReplicationError {
     ReplicasNotAllowed,
     FollowNotAllowed,
-    /// A replica feeds others only while it follows its own primary.
+    /// This server is a replica that is not following its own primary at present, and so may not
+    /// feed other replicas.
     NotStreaming,
     NotAReplica,
-    /// The items of `--warm-from` would be mixed with the primary's.
+    /// The server is still warming from `--warm-from`, and those items would get mixed with the
+    /// primary's.
     Warming,
 }
 
-/// Both ends of replication. The default has neither, and refuses every command.
+/// A server's state as a primary and as a replica. The default value allows neither role, and
+/// refuses every command.
 pub struct Replication {
     log: Arc<ChangeLog>,
     primary: Option<Arc<Primary>>,
     replica: Replica,
     allow_follow: bool,
     replica_of: Option<String>,
-    /// Held throughout a change of the role.
+    /// A lock that is held throughout each change of role.
     changing: Mutex<()>,
-    /// Replicas are fed only once the primary has vouched for this Unix time. See [`Self::follow`].
+    /// While this server is a replica, it feeds other replicas only once it has all of its
+    /// primary's changes up to this Unix time. [`Self::follow`] explains why.
     feeds_from_unix_ms: AtomicU64,
     is_promoted: AtomicBool,
     role_writer: RoleWriter,
@@ -82,9 +89,10 @@ impl Default for Replication {
     }
 }
 
-/// Setting up, and what the threads do.
+/// Setup, status, and the work of the background threads.
 impl Replication {
-    /// It comes before the load, which starts the `log` if anything has a use for it.
+    /// Sets up the roles that `options` give. Call this before the load, because the load makes
+    /// `log` observe the store only if something needs that by then.
     pub fn new(options: RoleOptions, log: &Arc<ChangeLog>, store: &Store) -> Self {
         let allow_replicas = options.allow_replicas;
         let mut roles = Self::without_replicas(options, log);
@@ -113,23 +121,24 @@ impl Replication {
         roles
     }
 
-    /// Whether the server is a replica or can become one, so that [`Self::run_replica`] and, if there are
-    /// files, [`Self::keep_role`] each need a thread.
+    /// Returns whether the server is a replica or can become one. If so, [`Self::run_replica`]
+    /// needs a thread, and so does [`Self::keep_role`] if the server keeps files.
     pub fn may_follow(&self) -> bool {
         self.allow_follow || self.replica_of.is_some()
     }
 
-    /// Follows the primary whenever there is one, until [`Self::stop`].
+    /// Follows the primary whenever there is one, until [`Self::stop`] is called.
     pub fn run_replica(&self, store: &Store, clock: Clock) {
         self.replica.run(store, clock);
     }
 
-    /// Writes each change of the role to the files, until [`Self::stop`].
+    /// Writes each change of role to the role file, until [`Self::stop`] is called.
     pub fn keep_role(&self, persistence: &Persistence) {
         self.role_writer.run(persistence);
     }
 
-    /// Ends both threads. No frame is applied after this.
+    /// Tells the replica's thread and the role file's thread to end. No frame is applied after this
+    /// returns.
     pub fn stop(&self) {
         self.replica.stop();
         self.role_writer.stop();
@@ -139,7 +148,7 @@ impl Replication {
         self.log.is_read_only().then_some(&self.replica)
     }
 
-    /// It takes no lock.
+    /// Returns the status of both roles, without taking a lock.
     pub fn status(&self, now: Now) -> ReplicationStatus {
         ReplicationStatus {
             primary: (self.primary.as_deref().map(Primary::status)).unwrap_or_default(),
@@ -148,19 +157,21 @@ impl Replication {
         }
     }
 
-    /// The primary's address, and why the replica does not follow it.
+    /// Returns the primary's address, and why the last attempt to follow that primary has failed.
     pub fn contact(&self) -> Contact {
         self.replica.state().contact()
     }
 }
 
-/// The commands.
+/// The `replica` commands.
 impl Replication {
-    /// The stream for a replica that has reached an offset in a run, and reads up to this format version.
+    /// Creates the feed for a replica that has reached `offset` in the run `run_id`, and that reads
+    /// format versions up to `version`.
     pub fn feed(&self, run_id: u64, offset: u64, version: u64) -> Result<Feed, ReplicationError> {
         let primary = (self.primary.clone()).ok_or(ReplicationError::ReplicasNotAllowed)?;
         let _changing = lock(&self.changing);
-        // Otherwise servers that follow each other would pass the same changes around for ever.
+        // A replica feeds others only while it is itself being fed. Otherwise servers that follow
+        // each other in a circle would pass the same changes around for ever.
         if let Some(state) = self.acting_replica().map(Replica::state)
             && (state.link() != ReplicaState::Streaming
                 || state.current_at_unix_ms() < self.feeds_from_unix_ms.load(Relaxed))
@@ -175,7 +186,7 @@ impl Replication {
         ))
     }
 
-    /// Stops following, and takes writes.
+    /// Turns a replica into a primary: the server stops following, and accepts writes.
     pub fn promote(&self, store: &Store, now: Now) -> Result<RoleChange, ReplicationError> {
         let _changing = lock(&self.changing);
         let replica = self.acting_replica().ok_or(ReplicationError::NotAReplica)?;
@@ -187,11 +198,12 @@ impl Replication {
         Ok(self.role_writer.submit(self.saved_role()))
     }
 
-    /// Refuses writes from now on, and follows the primary at `address`. `fill` is the server's, if any.
+    /// Makes the server a replica of `address`, so that it refuses writes. `fill` is the server's
+    /// fill, if it has one.
     ///
-    /// That address may be one of this server's own replicas, which would close a circle. So the replicas are
-    /// sent away until a heartbeat has come that is newer than any that this server has sent. Only a real
-    /// primary can give one.
+    /// The address may belong to one of this server's own replicas, which would form a circle. So
+    /// this server disconnects its replicas, and refuses them until it receives a heartbeat that is
+    /// newer than any that it has sent. Only a real primary can be the origin of such a heartbeat.
     pub fn follow(
         &self,
         address: &str,
@@ -217,7 +229,7 @@ impl Replication {
         Ok(self.role_writer.submit(self.saved_role()))
     }
 
-    /// Takes a new copy of the primary's items, whichever cache the primary holds.
+    /// Makes the replica take a new full copy, even if its primary holds a different cache.
     pub fn resync(&self) -> Result<(), ReplicationError> {
         let _changing = lock(&self.changing);
         let replica = self.acting_replica().ok_or(ReplicationError::NotAReplica)?;
@@ -225,12 +237,13 @@ impl Replication {
         Ok(())
     }
 
-    /// Whether a change of the role has reached the files, on a server that has files.
+    /// Returns whether a change of role has been written to the role file. This is only for a
+    /// server that keeps files.
     pub fn commit_status(&self, change: RoleChange) -> Commit {
         self.role_writer.status(change)
     }
 
-    /// Makes the server a replica of this primary, or else a primary.
+    /// Makes the server a replica of `primary`, or a primary if that is `None`.
     fn take_role(&self, primary: Option<&str>, consent: Consent) {
         match primary {
             Some(address) => {
@@ -245,7 +258,8 @@ impl Replication {
         (self.is_promoted).store(primary.is_none() && self.replica_of.is_some(), Relaxed);
     }
 
-    /// `None` while the server has the role that its flags give it.
+    /// Returns the role that a command has given the server, or `None` if the server has the role
+    /// that its flags give it.
     fn appointment(&self) -> Option<Appointment> {
         let (primary, replica_of) = (self.contact().primary, self.replica_of.clone());
         (primary != replica_of).then_some(Appointment {
@@ -262,9 +276,10 @@ impl Replication {
     }
 }
 
-/// From one process to the next.
+/// Passing the state from one process to the next, in a restart or an upgrade.
 impl Replication {
-    /// Where the server stands. Take it after [`Self::stop`], and once the last change is in the backlog.
+    /// Returns the server's position in both roles. Call this after [`Self::stop`], and after the
+    /// last change has reached the backlog.
     pub fn position(&self) -> Position {
         Position {
             run_id: self.primary.as_deref().map(Primary::run_id),
@@ -273,7 +288,8 @@ impl Replication {
         }
     }
 
-    /// What goes with the position.
+    /// Returns the earlier runs and the appointment, which the next process needs together with the
+    /// position.
     pub fn history(&self) -> History {
         History {
             earlier_runs: (self.primary.as_deref().map(Primary::earlier_runs)).unwrap_or_default(),
@@ -281,7 +297,8 @@ impl Replication {
         }
     }
 
-    /// Goes on from the position of another process, after its backlog has been imported.
+    /// Resumes from the position of an earlier process. That process's backlog must have been
+    /// imported first.
     pub fn restore(&self, position: Position, history: History) {
         if let Some(primary) = &self.primary {
             position.run_id.inspect(|&id| primary.continue_run(id));
@@ -289,7 +306,8 @@ impl Replication {
         }
         match history.appointment {
             Some(appointment) => self.reappoint(appointment),
-            // The other process is of a release that sends no history.
+            // The old process runs a release that sends no history, so only the position says that
+            // it was promoted.
             None if position.is_promoted => self.take_role(None, Consent::None),
             None => {}
         }
@@ -319,7 +337,8 @@ impl Replication {
         self.take_role(appointment.primary.as_deref(), Consent::None);
     }
 
-    /// Makes the role file agree with the role that the server has started in. It comes before any thread.
+    /// Rewrites or removes the role file if it differs from the role that the server has started
+    /// in. Call this before the role file's thread is started.
     pub fn settle_role_file(&self, persistence: &Persistence) {
         let role = self.saved_role();
         if SavedRole::read(persistence).ok().as_ref() != Some(&role) {
@@ -328,19 +347,20 @@ impl Replication {
         }
     }
 
-    /// Says that the other process's items are coming through `fill`.
+    /// Notes that the old process's items are arriving through `fill`, in an upgrade.
     pub fn inherit_items(&self, fill: &Arc<Fill>) {
         self.primary.iter().for_each(|it| it.inherit_items(fill));
         self.replica.inherit_items(fill);
     }
 
-    /// Says that some of those items will never come.
+    /// Notes that some of the old process's items will never arrive. A replica then takes a new
+    /// full copy.
     pub fn note_lost_items(&self) {
         self.acting_replica()
             .inspect(|it| it.copy_again(Consent::None));
     }
 
-    /// Runs `access` on the backlog, if replicas are allowed.
+    /// Calls `access` with the backlog locked. Returns `None` if replicas are not allowed.
     pub fn with_backlog<T>(&self, access: impl FnOnce(&mut Backlog) -> T) -> Option<T> {
         self.primary.as_ref().map(|it| it.with_backlog(access))
     }

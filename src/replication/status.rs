@@ -1,4 +1,4 @@
-//! What replication is doing, and whether the server is fit to be given clients.
+//! The status of replication, and whether the server is ready for clients.
 
 use std::fmt;
 use std::sync::Mutex;
@@ -10,14 +10,14 @@ use crate::persist::record::Heartbeat;
 use crate::persist::{self, Phase};
 use crate::sync::lock;
 
-/// What a replica is doing about its primary.
+/// The state of a replica's link to its primary.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum ReplicaState {
     #[default]
     Connecting,
     Copying,
     Streaming,
-    /// The primary's items do not descend from those here, which a copy would wipe.
+    /// The primary holds a different cache, and a copy of that cache would wipe the items here.
     Diverged,
 }
 
@@ -29,7 +29,7 @@ impl ReplicaState {
         Self::Diverged,
     ];
 
-    /// As `stats` shows it.
+    /// Returns the name that `stats` shows.
     pub fn name(self) -> &'static str {
         match self {
             Self::Connecting => "connecting",
@@ -48,17 +48,17 @@ pub enum FailureCause {
     Tls,
     Login,
     Refused,
-    /// The other server is a replica that does not follow its own primary.
+    /// The other server is a replica that is not following its own primary.
     NoPrimary,
     Closed,
     Silent,
     Damaged,
-    /// The primary's items do not descend from those here.
+    /// The primary holds a different cache than this replica.
     OtherCache,
 }
 
 impl FailureCause {
-    /// As `stats replication` shows it.
+    /// Returns the name that `stats replication` shows.
     pub fn name(self) -> &'static str {
         match self {
             Self::Unresolved => "unresolved",
@@ -75,15 +75,15 @@ impl FailureCause {
     }
 }
 
-/// Whom a replica follows, and why it does not at present.
+/// The address of a replica's primary, and why the last attempt to follow that primary has failed.
 #[derive(Clone, Debug, Default)]
 pub struct Contact {
-    /// `None` on a primary.
+    /// The primary's address, or `None` if this server is not a replica.
     pub primary: Option<String>,
     pub cause: Option<FailureCause>,
 }
 
-/// A server as the source of replicas.
+/// The figures of a server in its role as a primary.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct PrimaryStatus {
     pub replicas: u64,
@@ -92,13 +92,14 @@ pub struct PrimaryStatus {
     pub offset: u64,
 }
 
-/// A server as the follower of a primary.
+/// The figures of a server in its role as a replica.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ReplicaStatus {
     pub link: ReplicaState,
-    /// Whether it has a whole copy, which the primary has vouched for since the start.
+    /// Whether the replica has a complete copy, which the primary has confirmed since the replica
+    /// started.
     pub has_copy: bool,
-    /// Whether it has items that the primary may have changed or removed, by more than the lag.
+    /// Whether the replica has items that may be outdated by more than the normal lag.
     pub is_stale: bool,
     pub offset: u64,
     pub lag_bytes: u64,
@@ -109,32 +110,35 @@ pub struct ReplicaStatus {
 /// The state of both roles.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ReplicationStatus {
-    /// All zeros unless replicas are allowed.
+    /// The figures as a primary, which are all 0 unless replicas are allowed.
     pub primary: PrimaryStatus,
-    /// `None` unless this is a replica.
+    /// The figures as a replica, or `None` if this server is not a replica.
     pub replica: Option<ReplicaStatus>,
-    /// Whether the server is a primary though its flags name another.
+    /// Whether the server is a primary although it has `--replica-of`.
     pub is_promoted: bool,
 }
 
-/// Where a replica stands. The applier writes this, and any thread reads it without waiting for the applier.
+/// The state of a replica's link and its position. The applier writes this state, and any thread
+/// can read it without waiting for the applier.
 #[derive(Default)]
 pub(super) struct LinkState {
     link: AtomicU8,
     contact: Mutex<Contact>,
     has_copy: AtomicBool,
     is_stale: AtomicBool,
-    /// Whether the primary is a replica without a whole copy, which leaves this one without too.
+    /// Whether the primary is itself a replica without a complete copy. If so, this replica's copy
+    /// is not complete either.
     primary_is_partial: AtomicBool,
     offset: AtomicU64,
     lag_bytes: AtomicU64,
-    /// The time, on the first primary of a chain, when the replica last had all of its changes, or 0.
+    /// The last time at which the replica had all changes, or 0 if it never has. The time is by the
+    /// clock of the primary at the head of the chain.
     current_at_unix_ms: AtomicU64,
     copies: AtomicU64,
 }
 
 impl LinkState {
-    /// What the link is doing.
+    /// Returns the state of the link.
     pub fn link(&self) -> ReplicaState {
         ReplicaState::ALL[usize::from(self.link.load(Relaxed))]
     }
@@ -143,12 +147,13 @@ impl LinkState {
         self.link.store(link as u8, Relaxed);
     }
 
-    /// The primary's address, and the cause of the last failure.
+    /// Returns the primary's address, and the cause of the last failure.
     pub fn contact(&self) -> Contact {
         lock(&self.contact).clone()
     }
 
-    /// Says that the server follows this primary from now on, or none.
+    /// Notes that the server follows `primary` from here on. `None` means that it follows nobody,
+    /// and clears the position.
     pub fn turn_to(&self, primary: Option<&str>) {
         let (primary, cause) = (primary.map(str::to_owned), None);
         if primary.is_none() {
@@ -160,7 +165,8 @@ impl LinkState {
         self.set_link(ReplicaState::Connecting);
     }
 
-    /// Says that a connection has ended, or could not be made. A replica that has diverged stays so.
+    /// Notes that a connection has ended or could not be made. A replica that has diverged stays in
+    /// that state.
     pub fn disconnect(&self, cause: Option<FailureCause>) {
         lock(&self.contact).cause = cause;
         match cause {
@@ -177,39 +183,40 @@ impl LinkState {
         }
     }
 
-    /// Says whether the store has items that the primary has not vouched for.
+    /// Sets whether the store has items that the primary may have changed or removed.
     pub fn set_stale(&self, is_stale: bool) {
         self.is_stale.store(is_stale, Relaxed);
     }
 
-    /// The primary's offset up to which changes have been applied.
+    /// Returns the offset in the primary's stream up to which changes have been applied.
     pub fn offset(&self) -> u64 {
         self.offset.load(Relaxed)
     }
 
-    /// Whether it has a whole copy, from a primary that has one.
+    /// Returns whether the replica has a complete copy, from a primary whose own copy is complete.
     pub fn has_copy(&self) -> bool {
         self.has_copy.load(Relaxed) && !self.primary_is_partial.load(Relaxed)
     }
 
-    /// Says whether the primary is itself still copying.
+    /// Sets whether the primary is itself a replica without a complete copy.
     pub fn set_primary_is_partial(&self, partial: bool) {
         self.primary_is_partial.store(partial, Relaxed);
     }
 
-    /// The time at which the first primary had what this server has now.
+    /// Returns the last time at which this server had all changes of the primary at the head of the
+    /// chain, or 0 if it never has.
     pub fn current_at_unix_ms(&self) -> u64 {
         self.current_at_unix_ms.load(Relaxed)
     }
 
-    /// Takes the place that another process has reached.
+    /// Adopts the position that an earlier process had reached.
     pub fn restore(&self, position: ReplicaPosition) {
         self.offset.store(position.offset, Relaxed);
         self.has_copy.store(position.has_copy, Relaxed);
         (self.current_at_unix_ms).store(position.current_at_unix_ms, Relaxed);
     }
 
-    /// Says that a copy has begun.
+    /// Notes that a full copy has begun.
     pub fn begin_copy(&self) {
         self.has_copy.store(false, Relaxed);
         self.set_primary_is_partial(false);
@@ -218,7 +225,7 @@ impl LinkState {
         self.connect(ReplicaState::Copying);
     }
 
-    /// Says that the copy is whole, and that changes follow.
+    /// Notes that the copy is complete, and that the replica is following the live stream.
     pub fn end_copy(&self) {
         self.copies.fetch_add(1, Relaxed);
         self.stream();
@@ -230,7 +237,7 @@ impl LinkState {
         self.connect(ReplicaState::Streaming);
     }
 
-    /// Takes the offset and the lag from a heartbeat.
+    /// Updates the offset and the lag from a heartbeat.
     pub fn advance(&self, heartbeat: Heartbeat) {
         let lag_bytes = heartbeat.head.saturating_sub(heartbeat.offset);
         self.offset.store(heartbeat.offset, Relaxed);
@@ -241,7 +248,7 @@ impl LinkState {
         self.stream();
     }
 
-    /// For `stats`.
+    /// Returns the replica's figures for `stats`.
     pub fn status(&self, now: Now) -> ReplicaStatus {
         ReplicaStatus {
             link: self.link(),
@@ -258,7 +265,7 @@ impl LinkState {
     }
 }
 
-/// Whether a server is fit to be given clients, or why not. It displays as one line.
+/// Whether a server is ready for clients, and if not, why. It displays as one line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Readiness {
     Ready,
@@ -266,16 +273,17 @@ pub enum Readiness {
         percent: u8,
     },
     Saving,
-    /// A replica that has no whole copy of its primary yet.
+    /// The server is a replica that has no complete copy of its primary yet.
     Copying,
-    /// The same, and it serves the items that it had before.
+    /// The server is a replica that has no complete copy yet, and is serving items that it had
+    /// before.
     Stale,
     Diverged,
     CannotJournal,
 }
 
 impl Readiness {
-    /// The gravest reason that holds.
+    /// Returns the most serious reason why the server is not ready, or `Ready` if there is none.
     pub fn of(files: &persist::PersistenceStatus, replication: &ReplicationStatus) -> Self {
         match (files.phase, replication.replica) {
             (Phase::Loading { percent }, _) => Self::Loading { percent },

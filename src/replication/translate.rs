@@ -1,8 +1,9 @@
-//! Fits the live stream to what one replica can read.
+//! Translates the live stream into a form that one particular replica can read.
 //!
-//! A replica of format version 1 knows no extensions, and one of version 2 knows no compressed values. A replica
-//! of version 4 needs each dictionary before the first value that names it. Where a record cannot be rewritten, it
-//! is left out, and the replica is owed the key's whole item in its place.
+//! A replica of format version 1 does not know the records for appends and prepends, and a replica
+//! of version 1 or 2 does not know compressed values. A replica of version 4 needs each dictionary
+//! before the first value that names it. A record that cannot be rewritten is left out, and its key
+//! is added to `Owed`, so that the whole item is sent instead.
 
 use super::owed::Owed;
 use crate::persist::Exporter;
@@ -10,23 +11,25 @@ use crate::persist::frame::{self, FormatVersion, Frames, HEADER_BYTES};
 use crate::persist::record::{Malformed, Record, Records};
 use crate::store::Store;
 
-/// Expanding can make a stream hundreds of times as long. Beyond this length the items are owed instead.
+/// The output of one translation stops expanding values at this length, and the remaining items are
+/// owed instead. Expansion can make a stream hundreds of times as long.
 const MAX_TRANSLATED_BYTES: usize = 4 << 20;
 
-/// The translation for one replica.
+/// The state that is needed to translate frames for one replica.
 pub struct Translation<'a> {
     pub version: FormatVersion,
     pub exporter: &'a mut Exporter,
     pub owed: &'a mut Owed,
 }
 
-/// Each record of some whole frames, with its bytes.
+/// Iterates over the records of whole frames, and yields each record together with its bytes.
 fn records_of(mut frames: &[u8]) -> impl Iterator<Item = Result<(Record<'_>, &[u8]), Malformed>> {
     let mut records = Records(&[]);
     std::iter::from_fn(move || {
         while records.0.is_empty() {
             let header = frames.get(..HEADER_BYTES)?;
-            // The offset from which a replica is fed is its own word, and may not be that of a frame.
+            // The starting offset came from the replica and may not be the start of a frame, so
+            // check the header.
             let frame = frames.split_off(..frame::frame_bytes(header));
             let Some(frame) = frame.filter(|frame| frame::is_header_sound(frame)) else {
                 frames = &[];
@@ -48,12 +51,12 @@ impl Translation<'_> {
         }
     }
 
-    /// Whether the replica cannot take these whole frames as they are.
+    /// Returns whether these whole frames hold any record that the replica cannot read unchanged.
     pub fn is_needed(&self, frames: &[u8]) -> bool {
         !records_of(frames).all(|it| it.is_ok_and(|(record, _)| self.can_pass(&record)))
     }
 
-    /// Adds to `out` what the replica needs for the records of these whole frames.
+    /// Translates these whole frames, and appends the resulting records to `out`.
     pub fn run(self, frames: &[u8], store: &Store, out: &mut Frames) -> Result<(), Malformed> {
         for record in records_of(frames) {
             match record? {

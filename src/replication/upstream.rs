@@ -12,7 +12,8 @@ use crate::persist::frame::{FULL_BYTES, FormatError, FormatVersion, FrameReader}
 use crate::tls::TlsClient;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-/// A primary sends a heartbeat many times in this while.
+/// The connection is given up after this long without a byte. A primary sends many heartbeats in
+/// this time.
 const SILENCE: Duration = Duration::from_secs(5);
 const MAX_LINE_BYTES: u64 = 256;
 
@@ -20,18 +21,18 @@ const MAX_LINE_BYTES: u64 = 256;
 #[derive(Debug)]
 pub struct LinkFailure {
     pub cause: FailureCause,
-    /// For the log, with advice where there is any.
+    /// The text for the log, with advice for the operator if there is any.
     pub reason: String,
 }
 
 impl LinkFailure {
-    /// A failure whose reason is an error or a text.
+    /// Creates a failure from an error or a message.
     pub fn new(cause: FailureCause, reason: impl std::fmt::Display) -> Self {
         let reason = format!("{reason:#}");
         Self { cause, reason }
     }
 
-    /// The primary has closed the connection.
+    /// Returns the failure for a connection that the primary has closed.
     pub fn closed() -> Self {
         Self::new(FailureCause::Closed, "the connection has closed")
     }
@@ -72,7 +73,7 @@ impl<T: Read + Write> PrimarySocket for T {}
 
 type PrimaryConnection = BufReader<Box<dyn PrimarySocket>>;
 
-/// Connects to the first of the name's addresses that answers.
+/// Resolves `address`, and connects to the first of the resulting addresses that answers.
 pub fn connect(address: &str) -> Result<TcpStream, LinkFailure> {
     let unresolved = |error| LinkFailure::new(FailureCause::Unresolved, error);
     let mut socket = Err(unresolved(anyhow!("the name has no address")));
@@ -88,7 +89,7 @@ pub fn connect(address: &str) -> Result<TcpStream, LinkFailure> {
     Ok(socket)
 }
 
-/// What a replica shows its primary.
+/// The login and the TLS settings with which a replica connects to its primary.
 #[derive(Default)]
 pub struct Credentials {
     /// User and password.
@@ -97,7 +98,8 @@ pub struct Credentials {
 }
 
 impl Credentials {
-    /// A replica logs in as the first of its own users.
+    /// Loads the credentials from the server's own settings. A replica logs in as the first of its
+    /// own users.
     pub fn load(config: &Config) -> Result<Self> {
         let login = config.logins.credentials.first();
         Ok(Self {
@@ -106,8 +108,9 @@ impl Credentials {
         })
     }
 
-    /// Asks the primary at `address` for what follows an offset in a run, or else for a copy. The stream
-    /// may be in any format up to `version`.
+    /// Logs in to the primary at `address`, and asks for the stream from `offset` in the run
+    /// `run_id`. The primary sends a full copy if it cannot resume from there. The stream may be in
+    /// any format version up to `version`.
     pub fn open_stream(
         &self,
         (address, socket): (&str, TcpStream),
@@ -118,7 +121,8 @@ impl Credentials {
         let request = format!("replica sync {run_id} {offset}");
         let offer = format!("{request} {}\r\n", version as u32);
         let mut answer = ask(&mut wire, offer.as_bytes())?;
-        // A primary that knows only version 1 finds a word too many.
+        // A primary that knows only version 1 rejects the extra word, so ask again without the
+        // version.
         if answer == "ERROR" {
             answer = ask(&mut wire, format!("{request}\r\n").as_bytes())?;
         }
@@ -150,7 +154,7 @@ impl Credentials {
     }
 }
 
-/// Returns the line of the answer, with any unprintable bytes escaped.
+/// Sends a request, and returns the line of the reply with any unprintable bytes escaped.
 fn ask(wire: &mut PrimaryConnection, request: &[u8]) -> Result<String, LinkFailure> {
     wire.get_mut().write_all(request)?;
     wire.get_mut().flush()?;

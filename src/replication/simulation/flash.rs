@@ -1,5 +1,6 @@
-//! The same with a flash tier, and more data than memory: a snapshot's stubs must stay good while the
-//! log goes round, whenever the process is killed or the power is cut.
+//! Simulates crashes of a server that has a journal, a flash tier and more data than memory. The
+//! stubs in a snapshot must stay valid while the flash log wraps around, whenever the process is
+//! killed or the power is cut.
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -26,7 +27,7 @@ const FLASH_MEGABYTES: u64 = 14;
 const STARTS: usize = 4;
 const STEPS: usize = 1200;
 
-/// The length and the checksum of a value.
+/// The length and the checksum of a key's value, or `None` if the key is absent.
 type ValueDigest = Option<(usize, u32)>;
 
 struct SimulatedFlashServer {
@@ -56,7 +57,8 @@ impl SimulatedFlashServer {
             clock,
         };
         let is_loaded = AtomicBool::new(false);
-        // A compaction that outlasts the load may need the journal's threads.
+        // A compaction of flash that is still running after the load may wait for the journal, so
+        // do the work of the journal's threads here.
         let now = || {
             if is_loaded.load(Acquire) {
                 server.relieve_journal();
@@ -95,7 +97,8 @@ impl SimulatedFlashServer {
             .finish();
     }
 
-    /// What the journal's threads would do for a writer that waits.
+    /// Does what the journal's threads would do for a waiting writer: compacts the journal if it is
+    /// congested, and commits.
     fn relieve_journal(&self) {
         if self.persistence.log().is_congested() {
             self.persistence.compact_now(&self.store, || {});
@@ -112,7 +115,8 @@ impl SimulatedFlashServer {
             .has_more()
     }
 
-    /// Returns the key. The write may have been put off.
+    /// Makes a random change to a random key, and returns that key. The store may have put the
+    /// change off because it was busy.
     fn write(&self, rng: &mut Rng) -> usize {
         self.write_among(0..KEYS, rng)
     }
@@ -157,7 +161,8 @@ impl SimulatedFlashServer {
     }
 }
 
-/// For each key, the states that it has been in since its last sync, and which was acknowledged last.
+/// For each key, the states that it has had since the last sync, and the index of the last
+/// acknowledged state.
 struct KeyHistories(Vec<(Vec<ValueDigest>, usize)>);
 
 impl KeyHistories {
@@ -177,7 +182,8 @@ impl KeyHistories {
     }
 }
 
-/// Returns the values that compaction has moved.
+/// Runs the simulation with one seed, and returns the number of values that flash compaction has
+/// moved.
 fn simulate(seed: u64, skipped: Option<SyncOf>) -> Result<u64, String> {
     let (mut rng, disk, clock) = (
         Rng::with_seed(seed),

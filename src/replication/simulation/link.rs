@@ -1,4 +1,4 @@
-//! A replica, and a link to it that is slow and breaks.
+//! A simulated replica, whose link to the primary is slow and sometimes breaks.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -19,13 +19,14 @@ pub struct Follower {
     applier: Applier,
     state: Arc<LinkState>,
     feed: Option<Feed>,
-    /// The frames on their way.
+    /// The frames that have been sent but not yet received.
     frames: VecDeque<Frame>,
     preamble: Vec<u8>,
-    /// The feed's own clock, so that a copy need not wait for its end.
+    /// The feed's own clock. It advances with each turn, so that a copy need not wait in real time
+    /// for its minimum duration.
     uptime_ms: u64,
     pub divergences: u32,
-    /// How often it has gone on in another run of the primary without a copy.
+    /// How often the replica has resumed in a new run of the primary without a full copy.
     pub resumed_restarts: u32,
 }
 
@@ -52,7 +53,7 @@ impl Follower {
         self.preamble.clear();
     }
 
-    /// One turn of the primary's feed, in any format.
+    /// Runs one turn of the primary's feed. Each new connection uses a random format version.
     pub fn send(
         &mut self,
         (primary, store): (&Replication, &Store),
@@ -77,7 +78,7 @@ impl Follower {
         progress
     }
 
-    /// Applies so many frames at most. An operator answers a divergence with a resync.
+    /// Applies up to `count` frames. If the replica diverges, this resyncs it as an operator would.
     pub fn receive(&mut self, count: usize, now: Now) {
         for _ in 0..count {
             let Some(frame) = self.frames.pop_front() else {

@@ -1,8 +1,10 @@
-//! The journal, snapshots and replication on a fake disk, with every step in a seeded order.
+//! Simulates the journal, snapshots and replication on a fake disk, with all steps in an order that
+//! a seed determines.
 //!
-//! A server starts, takes writes, compacts and feeds a replica, and then is stopped, killed or loses
-//! its power, at any operation of the disk. Each start is checked against what was promised.
-//! `RINGCACHED_SEEDS` sets the number of seeds, and `RINGCACHED_SEED` the first.
+//! A server starts, takes writes, compacts and feeds a replica. Then it is stopped, is killed or
+//! loses power, which can happen at any disk operation. Each start is checked against what the
+//! previous server had promised to keep. `RINGCACHED_SEEDS` sets the number of seeds, and
+//! `RINGCACHED_SEED` the first seed.
 
 mod flash;
 mod link;
@@ -24,7 +26,7 @@ use crate::trainer::Trainer;
 
 const STARTS: usize = 8;
 const MAX_STEPS: usize = 120;
-/// What the journal keeps for deletes with this much memory.
+/// The disk space that the journal sets aside for deletes when the limit is `MEMORY_BYTES`.
 const REMOVAL_ROOM_BYTES: usize = 4 << 20;
 const MEMORY_BYTES: u64 = 64 << 20;
 
@@ -74,15 +76,16 @@ impl SimulatedServer {
     }
 }
 
-/// How often a run has met what it is there to test.
+/// Counts how often the simulation has reached each of the situations that it is meant to test.
 #[derive(Debug, Default)]
 struct Coverage {
     power_cuts: u32,
     interrupted_starts: u32,
     compactions: u64,
     refusals: u32,
-    /// Compressed items that a start has loaded, and that the replica has held at a stop.
+    /// The compressed items that starts have loaded.
     blocks_loaded: u64,
+    /// The compressed items that the replica has held when its primary stopped.
     blocks_replicated: u64,
     divergences: u32,
     resumed_restarts: u32,
@@ -95,7 +98,8 @@ struct ReplicationRun {
     follower: Follower,
     model: StoreHistory,
     promise: Promise,
-    /// Whether a server without a journal has had the files since they were last whole.
+    /// Whether items may be missing, because a server without a journal has used the files since
+    /// they were last complete.
     may_be_dropped: bool,
 }
 
@@ -141,7 +145,8 @@ impl ReplicationRun {
         Ok(server)
     }
 
-    /// A kill, and perhaps a power cut.
+    /// Simulates a power cut after half of the stops. In the other half, only the process has
+    /// ended.
     fn crash(&mut self, coverage: &mut Coverage) {
         if self.rng.bool() {
             self.disk.cut_power(&mut self.rng);

@@ -1,4 +1,4 @@
-//! Random writes, and every state in which a start may find each key.
+//! Makes random writes, and models every state in which a start may find each key.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use crate::store::{Delete, Demand, Fetch, Mode, Put, ScanCursor, Store, WriteErr
 const KEYS: usize = 24;
 const VALUE_BYTES: [usize; 5] = [0, 10, 600, 3000, 20_000];
 
-/// All that a copy of an item must share with it.
+/// The properties that a copy of an item must share with the original.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ReplicatedItem {
     len: usize,
@@ -22,7 +22,7 @@ pub struct ReplicatedItem {
     expires: bool,
 }
 
-/// By the number of the key.
+/// Returns the state of each key in the store, indexed by the key's number.
 pub fn contents(store: &Store, now: Now) -> Vec<Option<ReplicatedItem>> {
     let entry = |number| {
         let (mut entry, mut value) = (None, Vec::new());
@@ -50,7 +50,7 @@ fn name(number: usize) -> String {
     format!("{}:{number}", number % 3)
 }
 
-/// Returns the keys that it may have changed.
+/// Makes one random change, and returns the numbers of the keys that it may have affected.
 fn write_randomly(store: &Store, rng: &mut Rng, now: Now) -> Result<Vec<usize>, WriteError> {
     let number = rng.usize(..KEYS);
     let (name, expiry) = (
@@ -115,7 +115,8 @@ fn write_randomly(store: &Store, rng: &mut Rng, now: Now) -> Result<Vec<usize>, 
     }
 }
 
-/// What a crash is sure to spare.
+/// Which writes must survive a crash: all acknowledged writes after a kill, and only the synced
+/// writes after a power cut.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Promise {
     Acknowledged,
@@ -125,10 +126,12 @@ pub enum Promise {
 /// The states that the store has been through since it started.
 pub struct StoreHistory {
     states: Vec<Vec<Option<ReplicatedItem>>>,
-    /// For each key, the index of the oldest state that each promise allows.
+    /// For each key, the index of the oldest state that is allowed after a kill.
     acknowledged: Vec<usize>,
+    /// For each key, the index of the oldest state that is allowed after a power cut.
     synced: Vec<usize>,
-    /// By the index of their state.
+    /// The batches and the keys of each write that awaits its commit, by the index of the state
+    /// that the write led to.
     unanswered: BTreeMap<usize, (BatchRange, Vec<usize>)>,
     pub refusals: u32,
 }
@@ -164,7 +167,7 @@ impl StoreHistory {
         self.states.push(contents(store, now));
     }
 
-    /// Acknowledges what a loop would.
+    /// Acknowledges the writes that have been committed, as an event loop would.
     pub fn answer(&mut self, committer: &mut Committer) {
         self.unanswered.retain(|&index, (span, keys)| {
             let status = committer.status(*span);
@@ -179,13 +182,13 @@ impl StoreHistory {
         self.synced.clone_from(&self.acknowledged);
     }
 
-    /// After a clean stop only the last state will do.
+    /// Notes a clean stop, after which only the latest state is allowed.
     pub fn note_save(&mut self) {
         self.acknowledged.fill(self.states.len() - 1);
         self.note_sync();
     }
 
-    /// Every CAS value that has been issued is at most this.
+    /// Returns the highest CAS value that any item has had.
     pub fn highest_cas(&self) -> u64 {
         self.states
             .iter()
@@ -196,7 +199,8 @@ impl StoreHistory {
             .unwrap_or(0)
     }
 
-    /// Each key must be in a state that the promise allows, or absent if items `may_be_dropped`.
+    /// Checks that each key is in a state that `promise` allows. If `may_be_dropped` is set, any
+    /// key may also be absent.
     pub fn check(
         &self,
         found: &[Option<ReplicatedItem>],
