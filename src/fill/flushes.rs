@@ -1,14 +1,15 @@
-//! The flushes that clients have sent here, which apply to the items that have yet to arrive too.
+//! Remembers the flushes that clients have sent during a fill, because they also apply to the items
+//! that have not arrived yet.
 
 use crate::clock::Expiry;
 
 /// The most prefixes that are remembered. Every arriving item is compared with each of them.
 const MAX_PREFIXES: usize = 1024;
 
-/// No more prefixes can be remembered.
+/// The error for a prefix that cannot be remembered, because the limit has been reached.
 pub struct TooManyPrefixes;
 
-/// What `flush_all` and `flush_prefix` have left of the source's items.
+/// The `flush_all` and `flush_prefix` commands that apply to the source's items.
 pub struct Flushes {
     /// When the earliest `flush_all` is due.
     due: Expiry,
@@ -25,12 +26,12 @@ impl Default for Flushes {
 }
 
 impl Flushes {
-    /// Notes that all the source's items are gone from `when` on.
+    /// Notes a `flush_all`, which removes all the source's items at the time `when`.
     pub fn add_flush(&mut self, when: Expiry) {
         self.due = self.due.min(when);
     }
 
-    /// Notes that the source's items with this prefix are gone.
+    /// Notes a `flush_prefix`, which removes the source's items with this prefix.
     pub fn add_prefix(&mut self, prefix: &[u8]) -> Result<(), TooManyPrefixes> {
         if !self.covers(prefix) {
             if self.prefixes.len() == MAX_PREFIXES {
@@ -41,11 +42,11 @@ impl Flushes {
         Ok(())
     }
 
-    /// The latest expiry that the source's item for this key may have here.
+    /// Returns the latest expiry that the source's item for this key may have on this server.
     ///
-    /// A delayed flush shortens the lives of arriving items, instead of refusing them once it is due,
-    /// because a thread can be held up between reading the clock and storing an item. The item would
-    /// then be stored after the flush, and survive.
+    /// A delayed flush shortens the lives of arriving items. Refusing items once the flush is due
+    /// would not be enough, because a thread can be held up between reading the clock and storing
+    /// an item. The item would then be stored after the flush, and survive it.
     pub fn latest_expiry(&self, key: &[u8]) -> Expiry {
         match self.covers(key) {
             true => Expiry::PASSED,
@@ -53,7 +54,7 @@ impl Flushes {
         }
     }
 
-    /// When the earliest `flush_all` is due.
+    /// Returns when the earliest `flush_all` is due.
     pub fn due(&self) -> Expiry {
         self.due
     }

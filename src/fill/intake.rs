@@ -1,6 +1,8 @@
-//! A source's side of a fill: the keys that are wanted, and the way in for items.
+//! The source's side of a fill: taking the keys that requests wait for, and storing the items that
+//! arrive.
 //!
-//! A source runs on threads of its own, which may block. It pulls work from here, and is never called.
+//! A source runs on its own threads, which may block. It pulls its work from here, and the fill
+//! never calls into the source.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -15,7 +17,7 @@ use crate::sync::{NO_PANIC, Wakeup};
 
 const CONGESTION_PAUSE: Duration = Duration::from_millis(1);
 
-/// What a source's thread works with.
+/// The handle through which a source's thread takes wanted keys and offers items.
 #[derive(Clone, Copy)]
 pub struct Intake<'a> {
     fill: &'a Fill,
@@ -25,7 +27,7 @@ pub struct Intake<'a> {
 }
 
 impl<'a> Intake<'a> {
-    /// For a fill of this store, whose changes go to `log`.
+    /// Creates a handle for the fill of `store`, whose changes are recorded in `log`.
     pub fn new(fill: &'a Fill, store: &'a Store, log: &'a ChangeLog, clock: Clock) -> Self {
         Self {
             fill,
@@ -35,12 +37,12 @@ impl<'a> Intake<'a> {
         }
     }
 
-    /// The fill that the items go to.
+    /// Returns the fill that the items belong to.
     pub fn fill(self) -> &'a Fill {
         self.fill
     }
 
-    /// The store that is being filled.
+    /// Returns the store that is being filled.
     pub fn store(self) -> &'a Store {
         self.store
     }
@@ -50,7 +52,8 @@ impl<'a> Intake<'a> {
         self.clock.now()
     }
 
-    /// Takes all the keys that requests wait for, after waiting up to `patience` for the first.
+    /// Takes all the keys that requests are waiting for, as one batch. If there are none, waits up
+    /// to `patience` for the first key, and returns `None` if none comes.
     pub fn take_wanted(self, patience: Duration) -> Option<Wanted> {
         let due = self.fill.flushes.read().expect(NO_PANIC).due();
         if due.has_passed(self.now()) {
@@ -59,30 +62,31 @@ impl<'a> Intake<'a> {
         self.fill.queue.take(patience)
     }
 
-    /// Lets the requests go on, once the source has offered what it has for their keys. Batches must
-    /// be answered in the order in which they were taken.
+    /// Lets the batch's requests proceed. Call this once the source has offered all the items that
+    /// it has for the batch's keys. Batches must be answered in the order in which they were taken.
     pub fn answer(self, wanted: Wanted) {
         self.fill.queue.answer(wanted);
         self.log.submit();
     }
 
-    /// Says that the source is at work on the wanted keys, so that their requests go on waiting.
+    /// Notes that the source is making progress with the wanted keys, so that their requests keep
+    /// waiting and do not time out.
     pub fn note_progress(self) {
         self.fill.queue.note_progress(self.now());
     }
 
-    /// While the source is down, requests do not wait for it.
+    /// Sets whether the source is down. While it is down, requests do not wait for it.
     pub fn set_down(self, is_down: bool) {
         self.fill.is_source_down.store(is_down, Relaxed);
     }
 
-    /// Whether an item for the key would be of use.
+    /// Returns whether the store still needs the source's item for this key.
     pub fn lacks(self, key: &[u8]) -> bool {
         self.fill.lacks(self.store, self.store.key(key), self.now())
     }
 
-    /// Stores the source's item or hold, unless the key has one already, or a client has written,
-    /// deleted or flushed the key. Returns whether the item was taken.
+    /// Stores the source's item or delete hold, unless the key already has an item or a hold, or a
+    /// client has written, deleted or flushed the key. Returns whether the item was taken.
     pub fn offer(
         self,
         key: &[u8],
@@ -94,7 +98,8 @@ impl<'a> Intake<'a> {
         })
     }
 
-    /// Like [`Self::offer`], for a source that has its own way to `put` an item into the store.
+    /// Offers an item like [`Self::offer`], but calls `put` to store it, for a source that stores
+    /// items in its own way.
     pub fn offer_with(
         self,
         key: &[u8],
@@ -104,7 +109,8 @@ impl<'a> Intake<'a> {
         self.admit(&self.fill.written.entry(key), key, attributes, put)
     }
 
-    /// Like [`Self::offer`], for an item whose expiry is a guess that [`Self::correct_guess`] may replace.
+    /// Offers an item like [`Self::offer`], but notes that its expiry is a guess, which
+    /// [`Self::correct_guess`] may replace later.
     pub fn offer_with_guess(self, key: &[u8], attributes: Attributes, value: &[u8]) -> bool {
         let mut entry = self.fill.written.entry(key);
         let is_taken = self.admit(&entry, key, attributes, |key, attributes, now| {
@@ -126,8 +132,9 @@ impl<'a> Intake<'a> {
         }
     }
 
-    /// The locks are held until the item is in the store, so a write or a flush that this check has
-    /// not seen will find the item there.
+    /// Calls `put` if the item is still needed, and returns whether it was. The key's `entry` and
+    /// the flushes stay locked until the item is in the store. So any write or flush that the check
+    /// has not seen runs afterwards, and finds the item.
     fn admit(
         self,
         entry: &WrittenEntry,
@@ -147,8 +154,8 @@ impl<'a> Intake<'a> {
         is_needed
     }
 
-    /// Waits until the journal and the flash tier have caught up with the items so far. A source calls
-    /// this between the parts of its copy.
+    /// Waits until the journal and the flash tier have caught up with the items stored so far. A
+    /// source calls this between the parts of its copy.
     pub fn wait_for_room(self) {
         self.log.submit();
         while self.log.is_congested() && self.fill.sleep(CONGESTION_PAUSE) == Wakeup::Work {}

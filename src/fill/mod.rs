@@ -1,15 +1,17 @@
-//! A cache that serves while it fills from a source.
+//! Lets the cache serve clients while it *fills*, that is, while its items are still arriving from
+//! a source.
 //!
 //! The source is another cache that no client writes to any more. A [`Fill`] stands between the
-//! loops, which serve, and the source's threads, which bring items in through an [`Intake`]:
+//! event loops, which serve clients, and the source's threads, which store items through an
+//! [`Intake`]:
 //!
-//! - A request for a key that has not arrived adds the key to the `queue` of wanted keys, and waits.
-//!   One of the source's threads takes all wanted keys as a batch, and answers them.
+//! - A request for a key that has not arrived adds the key to the `queue` of wanted keys, and
+//!   waits. One of the source's threads takes all wanted keys as a batch, and answers them.
 //! - Meanwhile the source copies its other items in the background.
-//! - The record of `written` keys and the `flushes` keep an item of the source from replacing, or
-//!   bringing back, anything that a client has written or deleted here.
+//! - The record of `written` keys and the `flushes` keep the source's items from replacing anything
+//!   that a client has written here, and from bringing back anything that a client has deleted.
 //!
-//! This layer knows nothing of how a source is reached.
+//! This layer does not know how a source is reached.
 
 mod flushes;
 mod intake;

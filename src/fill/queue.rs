@@ -1,7 +1,7 @@
-//! The keys that requests are waiting for.
+//! The queue of keys that requests are waiting for.
 //!
-//! The loops add keys to the open batch. The source takes that whole batch whenever it is ready for
-//! more, so batches grow with the load, and a lone request is not held back.
+//! The event loops add keys to the *open* batch. The source takes that whole batch whenever it is
+//! ready for more, so batches grow with the load, and a lone request is not delayed.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -13,36 +13,38 @@ use crate::clock::Now;
 use crate::store::KeyBytes;
 use crate::sync::{NO_PANIC, lock};
 
-/// A source that keeps answering is not slow, but has many keys to fetch, and to go ahead without it
-/// would turn hits into misses. So a request waits for such a source for up to so many timeouts.
+/// A request waits for up to this many timeouts as long as the source keeps answering. Such a
+/// source is not hanging but has many keys to fetch, and going ahead without it would turn hits
+/// into misses.
 const MAX_TIMEOUTS: u64 = 5;
 
-/// A request's place in the queue.
+/// Identifies the batch that a request is waiting for.
 #[derive(Clone, Copy, Debug)]
 pub struct Ticket {
     batch: u64,
-    /// The uptime at which the request asked.
+    /// The uptime at which the request asked for its keys, in milliseconds.
     asked_at_ms: u64,
 }
 
-/// A batch of keys that the source has taken, and has yet to answer.
+/// A batch of keys that requests are waiting for. Once the source has taken a batch, it must answer
+/// that batch.
 #[must_use = "requests wait until the batch is answered"]
 #[derive(Default)]
 pub struct Wanted {
     number: u64,
     keys: Vec<KeyBytes>,
-    /// The loops whose requests wait for the batch.
+    /// The numbers of the event loops whose requests wait for the batch.
     loops: Vec<usize>,
 }
 
 impl Wanted {
-    /// The keys, sorted and without repeats.
+    /// Returns the keys, sorted and without duplicates.
     pub fn keys(&self) -> &[KeyBytes] {
         &self.keys
     }
 }
 
-/// The batches on their way from the loops to the source.
+/// Passes batches of wanted keys from the event loops to the source.
 pub struct FetchQueue {
     /// How long a request waits for a source that is silent.
     timeout_ms: u64,
@@ -51,22 +53,24 @@ pub struct FetchQueue {
     state: Mutex<FetchQueueState>,
     /// Signalled when the open batch gets its first key, and when the queue closes.
     has_work: Condvar,
-    /// The batches with lower numbers have been answered.
+    /// The number of the first batch that has not been answered.
     answered: AtomicU64,
 }
 
 #[derive(Default)]
 struct FetchQueueState {
     open: Wanted,
-    /// When each batch that has keys and no answer got its first key, oldest batch first.
+    /// For each unanswered batch that has keys, the uptime at which it got its first key. The
+    /// oldest batch is first.
     begun_at_ms: VecDeque<u64>,
-    /// By loop.
+    /// The waker of each event loop, indexed by the loop's number.
     wakers: Vec<Option<Waker>>,
     is_closed: bool,
 }
 
 impl FetchQueue {
-    /// Without a `timeout`, requests wait until they are answered or the queue closes.
+    /// Creates an empty queue. Without a `timeout`, requests wait until they are answered or the
+    /// queue closes.
     pub fn new(timeout: Option<Duration>) -> Self {
         Self {
             timeout_ms: timeout.map_or(u64::MAX, |timeout| timeout.as_millis() as u64),
@@ -77,15 +81,17 @@ impl FetchQueue {
         }
     }
 
-    /// Has the loop woken when a batch that it waits for is answered.
+    /// Registers the waker of the event loop `thread`, which is woken whenever a batch that it
+    /// waits for is answered.
     pub fn set_waker(&self, thread: usize, waker: Waker) {
         let wakers = &mut lock(&self.state).wakers;
         wakers.resize(wakers.len().max(thread + 1), None);
         wakers[thread] = Some(waker);
     }
 
-    /// Adds keys for a request of the loop `thread`, unless the source is already late with an earlier
-    /// batch. So a source that hangs delays only the first few requests, and the queue stays short.
+    /// Adds keys to the open batch for a request of the event loop `thread`, and returns a ticket.
+    /// Returns `None` if the queue has closed, or if the source is already late with a batch. A
+    /// source that hangs therefore delays only the first few requests, and the queue stays short.
     pub fn ask(&self, keys: Vec<KeyBytes>, thread: usize, now: Now) -> Option<Ticket> {
         let mut state = lock(&self.state);
         let is_late =
@@ -106,12 +112,13 @@ impl FetchQueue {
         Some(Ticket { batch, asked_at_ms })
     }
 
-    /// Whether the source has answered the ticket's batch, or never will.
+    /// Returns whether the source has answered the ticket's batch. This is also true once the queue
+    /// has closed.
     pub fn is_answered(&self, ticket: Ticket) -> bool {
         ticket.batch < self.answered.load(Ordering::Acquire)
     }
 
-    /// Whether the ticket's request has waited for as long as it may.
+    /// Returns whether the ticket's request has waited for as long as it may.
     pub fn is_overdue(&self, ticket: Ticket, now: Now) -> bool {
         self.is_too_long_since(ticket.asked_at_ms, now)
     }
@@ -127,13 +134,14 @@ impl FetchQueue {
         self.heard_at_ms.store(now.uptime_ms(), Ordering::Relaxed);
     }
 
-    /// Whether any request has asked for a key.
+    /// Returns whether any request has ever asked for a key.
     pub fn has_been_asked(&self) -> bool {
         let open = &lock(&self.state).open;
         open.number > 0 || !open.loops.is_empty()
     }
 
-    /// Takes the open batch, after waiting up to `patience` for it to have a key.
+    /// Takes the open batch. If it has no keys, waits up to `patience` for the first key, and
+    /// returns `None` if none comes.
     pub fn take(&self, patience: Duration) -> Option<Wanted> {
         let is_idle = |state: &mut FetchQueueState| state.open.loops.is_empty() && !state.is_closed;
         let woken = (self.has_work).wait_timeout_while(lock(&self.state), patience, is_idle);
@@ -149,7 +157,8 @@ impl FetchQueue {
         Some(wanted)
     }
 
-    /// Ends the wait for the oldest batch that has been taken.
+    /// Marks a batch as answered, and wakes the event loops that wait for it. It must be the oldest
+    /// unanswered batch.
     pub fn answer(&self, wanted: Wanted) {
         let mut state = lock(&self.state);
         state.begun_at_ms.pop_front();
@@ -160,7 +169,7 @@ impl FetchQueue {
         wakers.into_iter().for_each(Waker::wake);
     }
 
-    /// Ends every wait, for good.
+    /// Closes the queue for good, and wakes all waiting requests and the source.
     pub fn close(&self) {
         let mut state = lock(&self.state);
         (state.open, state.is_closed) = (Wanted::default(), true);

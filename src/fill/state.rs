@@ -1,6 +1,7 @@
-//! One fill from its beginning to its end, and what the loops ask of it.
+//! The state of one fill from its start to its end, and the calls that the event loops make on it.
 //!
-//! Locks are taken in this order: a stripe of the record, the flushes, a shard of the store.
+//! Locks are taken in this order: a stripe of the record of written keys, then the flushes, then a
+//! shard of the store.
 
 use std::sync::RwLock;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -16,17 +17,19 @@ use crate::persist::StopSignal;
 use crate::store::{Key, KeyBytes, Store};
 use crate::sync::{NO_PANIC, Wakeup};
 
-/// How a source gives out its items.
+/// Whether a source keeps the items that it sends, or hands them over.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SupplyMode {
-    /// The source keeps its items, and could send any of them again. So clients' writes are recorded,
-    /// for up to `max_writes` keys, and requests go ahead once the source has been silent for `timeout`.
+    /// The source keeps its items, and could send any of them again. So the keys that clients write
+    /// are recorded, up to `max_writes` of them. Requests stop waiting once the source has been
+    /// silent for `timeout`.
     Copied {
         max_writes: usize,
         timeout: Duration,
     },
-    /// The source sends each item once, and always answers. Every request for a key that is absent
-    /// here waits for the answer. After that the source has nothing for the key, so no record is kept.
+    /// The source sends each item only once, and always answers. Every request for a key that is
+    /// absent here waits for that answer. Afterwards the source has nothing left for the key, so
+    /// clients' writes need not be recorded.
     Moved,
 }
 
@@ -35,22 +38,23 @@ pub enum SupplyMode {
 pub enum FillEnd {
     /// The source has nothing more to give.
     Complete,
-    /// The time allowed for fetching without a copy has passed.
+    /// `--warm-time` has passed without any progress of a background copy.
     TimeUp,
     /// A `flush_all` has dropped the source's items too.
     Flushed,
-    /// More keys were written than the record holds.
+    /// Clients have written more keys than the record of written keys can hold.
     TooManyWrites,
     /// More prefixes were flushed than can be remembered.
     TooManyPrefixes,
-    /// The server is stopping, or has given the source up.
+    /// The server is stopping, or has given up on the source.
     Stopped,
 }
 
-/// What the loops and a source's threads share while the cache fills.
+/// The state that the event loops and a source's threads share while the cache fills.
 pub struct Fill {
     supply: SupplyMode,
-    /// Cleared only once no item is arriving and none will, since requests then skip the gate.
+    /// Whether items may still arrive. It must be cleared only once no item is being stored and
+    /// none will be, because requests then stop checking with the fill.
     is_active: AtomicBool,
     ended: StopSignal,
     pub(super) written: WrittenKeys,
@@ -61,7 +65,7 @@ pub struct Fill {
 }
 
 impl Fill {
-    /// It must begin before any request runs.
+    /// Creates an active fill. A fill must be created before any request runs.
     pub fn new(supply: SupplyMode) -> Self {
         let (max_writes, timeout) = match supply {
             SupplyMode::Copied {
@@ -82,38 +86,41 @@ impl Fill {
         }
     }
 
-    /// Whether items may still arrive.
+    /// Returns whether items may still arrive.
     pub fn is_active(&self) -> bool {
         self.is_active.load(Ordering::Acquire)
     }
 
-    /// Whether any client has written a key, or has waited for one.
+    /// Returns whether any client has written a key, or has waited for a key.
     pub fn has_had_traffic(&self) -> bool {
         self.written.len() > 0 || self.queue.has_been_asked()
     }
 
-    /// Whether even a write that replaces its key's item must first wait for that item.
+    /// Returns whether every write must wait for its key's item to arrive, even a write that only
+    /// replaces the item.
     pub fn delays_every_write(&self) -> bool {
         self.supply == SupplyMode::Moved
     }
 
-    /// Has the loop woken when keys that its requests wait for have been answered.
+    /// Registers the waker of the event loop `thread`, which is woken whenever keys that its
+    /// requests wait for have been answered.
     pub fn set_waker(&self, thread: usize, waker: Waker) {
         self.queue.set_waker(thread, waker);
     }
 
-    /// A hash of the key that no client can predict.
+    /// Returns a hash of the key that no client can predict.
     pub fn hash(&self, key: &[u8]) -> u64 {
         self.written.hash(key)
     }
 
-    /// Whether the source may have an item for the key that belongs here and has not arrived.
+    /// Returns whether the source's item for the key is still needed: the key has no item or hold
+    /// here, and no client has written it.
     pub fn lacks(&self, store: &Store, key: Key, now: Now) -> bool {
         !is_occupied(store, key, now) && !self.written.entry(key.bytes()).is_written()
     }
 
-    /// Asks the source for keys on behalf of the loop `thread`. `None` means that the source is slow
-    /// or gone, and that the request should go ahead without the keys.
+    /// Asks the source for keys on behalf of the event loop `thread`. Returns `None` if the source
+    /// is slow or gone, in which case the request should go ahead without the keys.
     pub fn ask(&self, keys: Vec<KeyBytes>, thread: usize, now: Now) -> Option<Ticket> {
         if self.flushes.read().expect(NO_PANIC).due().has_passed(now) {
             self.end(FillEnd::Flushed);
@@ -121,23 +128,24 @@ impl Fill {
         (!self.is_source_down()).then(|| self.queue.ask(keys, thread, now))?
     }
 
-    /// Whether the source has said that it cannot fetch keys at present.
+    /// Returns whether the source's thread has reported that it cannot fetch keys at present.
     pub fn is_source_down(&self) -> bool {
         self.is_source_down.load(Ordering::Relaxed)
     }
 
-    /// Whether the source has brought whatever it has for the ticket's keys.
+    /// Returns whether the source has delivered whatever it has for the ticket's keys.
     pub fn is_answered(&self, ticket: Ticket) -> bool {
         self.queue.is_answered(ticket)
     }
 
-    /// Whether the ticket's request has waited for as long as it may.
+    /// Returns whether the ticket's request has waited for as long as it may.
     pub fn is_overdue(&self, ticket: Ticket, now: Now) -> bool {
         self.queue.is_overdue(ticket, now)
     }
 
-    /// Runs a client's write of the key while no item for the key can arrive. If `has_run` says that
-    /// the write has been carried out or refused, no item for the key will arrive afterwards either.
+    /// Runs a client's write of the key, and keeps the source's item for that key from arriving
+    /// meanwhile. If `has_run` says that the write has been carried out or refused, the key is
+    /// recorded as written, so that the source's item cannot arrive afterwards either.
     pub fn write<T>(
         &self,
         (key, effect): (&[u8], ExpiryEffect),
@@ -157,7 +165,8 @@ impl Fill {
         outcome
     }
 
-    /// Must come before the store's own flush, which then drops whatever has arrived until now.
+    /// Notes a `flush_all` that is due at `when`. Call this before flushing the store, so that the
+    /// store's flush drops every item that arrived before this call.
     pub fn note_flush(&self, when: Expiry, now: Now) {
         self.flushes.write().expect(NO_PANIC).add_flush(when);
         if when.has_passed(now) {
@@ -165,7 +174,8 @@ impl Fill {
         }
     }
 
-    /// Must come before the walk that removes the keys with this prefix from the store.
+    /// Notes a `flush_prefix`. Call this before the walk that removes the matching keys from the
+    /// store.
     pub fn note_prefix_flush(&self, prefix: &[u8]) {
         let added = self.flushes.write().expect(NO_PANIC).add_prefix(prefix);
         if added.is_err() {
@@ -173,7 +183,8 @@ impl Fill {
         }
     }
 
-    /// When this returns, no item is arriving, none will, and no request waits.
+    /// Ends the fill. When this returns, no item is being stored, no item will arrive later, and no
+    /// request is waiting for the source.
     pub fn end(&self, ending: FillEnd) {
         if !self.is_active() {
             return;
@@ -205,23 +216,23 @@ impl Fill {
         log::log!(level, "warming has ended after {items} items: {reason}");
     }
 
-    /// Sleeps, but not past the fill's end.
+    /// Sleeps for `time`, or until the fill ends. Returns `Wakeup::Stop` if the fill has ended.
     pub fn sleep(&self, time: Duration) -> Wakeup {
         self.ended.sleep(time)
     }
 
-    /// Adds to one of the counts.
+    /// Adds `amount` to a counter.
     pub fn count(&self, count: FillCounter, amount: usize) {
         self.counts.add(count, amount);
     }
 
-    /// For `stats`. It takes no lock.
+    /// Returns the fill's figures for `stats`, without taking a lock.
     pub fn status(&self) -> FillStatus {
         self.counts.status(self.is_active(), self.written.len())
     }
 }
 
-/// Whether the key has an item or a hold in the store.
+/// Returns whether the key has an item or a delete hold in the store.
 pub(super) fn is_occupied(store: &Store, key: Key, now: Now) -> bool {
     let mut is_occupied = false;
     (store.copier()).peek(key, now, |item| is_occupied = item.is_some());

@@ -1,8 +1,8 @@
-//! How far a fill has come, for `stats`.
+//! The counters that show a fill's progress in `stats`.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// What a fill counts.
+/// One of a fill's counters.
 #[derive(Clone, Copy, Debug)]
 pub enum FillCounter {
     /// Items that the source had when the fill began.
@@ -17,11 +17,11 @@ pub enum FillCounter {
     Unanswered,
 }
 
-/// The counts, which any thread may add to.
+/// A fill's counters, which any thread may add to.
 #[derive(Default)]
 pub(super) struct Counts([AtomicU64; FillCounter::Unanswered as usize + 1]);
 
-/// A fill as it stands.
+/// A reading of a fill's state and counters.
 #[derive(Clone, Copy, Debug)]
 pub struct FillStatus {
     pub is_active: bool,
@@ -45,7 +45,7 @@ impl Counts {
 }
 
 impl FillStatus {
-    /// One of the counts.
+    /// Returns the value of a counter.
     pub fn count(&self, count: FillCounter) -> u64 {
         self.counts[count as usize]
     }

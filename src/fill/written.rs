@@ -1,12 +1,13 @@
-//! The record of the keys that clients have written or deleted here.
+//! The record of the keys that clients have written or deleted during a fill.
 //!
-//! The store cannot tell a key that has yet to arrive from a key that was deleted, evicted or has
-//! expired, so the record has to. It keeps a 64-bit hash of each key. If two keys share a hash, one of
-//! them is not brought from the source, which costs a miss.
+//! The store cannot distinguish a key that has not arrived yet from a key that was deleted, was
+//! evicted or has expired, so this record does. It keeps a 64-bit hash of each key. If two keys
+//! share a hash, one of them may not be copied from the source, which only costs a miss.
 //!
-//! The record is split into stripes, each with a lock. A client's write holds its key's stripe until
-//! the write is both done and recorded, and an arriving item holds the stripe from the look at the
-//! record until the item is stored. So the two never interleave.
+//! The record is split by hash into *stripes*, each with its own lock. A client's write holds the
+//! lock of its key's stripe until the write is both done and recorded. An arriving item holds that
+//! lock from the check of the record until the item is stored. So a write and an arrival of the
+//! same key never interleave.
 
 use std::collections::HashSet;
 use std::hash::BuildHasher;
@@ -17,7 +18,8 @@ use foldhash::quality::RandomState;
 
 use crate::sync::lock;
 
-/// Enough that threads seldom meet, and that a stripe's table is quick to grow.
+/// There are enough stripes that threads seldom contend for one, and that each stripe's table is
+/// quick to grow.
 const STRIPES: usize = 1024;
 
 /// What a client's write does to the expiry of its key.
@@ -29,10 +31,10 @@ pub enum ExpiryEffect {
     SetsExpiry,
 }
 
-/// The record has reached its bound.
+/// The error for a record of written keys that has reached its limit.
 pub struct Full;
 
-/// The keys that the source no longer has a say in.
+/// The keys that clients have written or deleted, for which the source's items must be ignored.
 pub struct WrittenKeys {
     hasher: RandomState,
     stripes: Box<[Mutex<Stripe>]>,
@@ -43,13 +45,15 @@ pub struct WrittenKeys {
 #[derive(Default)]
 struct Stripe {
     written: HashSet<u64, RandomState>,
-    /// The keys whose items came without an expiry, and were given a guess.
+    /// The hashes of the keys whose items arrived without an expiry, and were given a guessed
+    /// expiry.
     guessed: HashSet<u64, RandomState>,
-    /// Every key counts as written, since the record is full or is no longer kept.
+    /// Whether every key of this stripe counts as written, because the record is full or the fill
+    /// has ended.
     is_closed: bool,
 }
 
-/// One key's place in the record, under its stripe's lock.
+/// One key's entry in the record of written keys. It holds the lock of the key's stripe.
 pub struct WrittenEntry<'a> {
     record: &'a WrittenKeys,
     stripe: MutexGuard<'a, Stripe>,
@@ -57,7 +61,7 @@ pub struct WrittenEntry<'a> {
 }
 
 impl WrittenKeys {
-    /// A record of up to `max_len` keys. It takes memory only as it grows.
+    /// Creates a record for up to `max_len` keys. It allocates memory only as keys are added.
     pub fn new(max_len: usize) -> Self {
         Self {
             hasher: RandomState::default(),
@@ -67,17 +71,17 @@ impl WrittenKeys {
         }
     }
 
-    /// The number of keys that have been recorded as written.
+    /// Returns the number of keys that have been recorded as written.
     pub fn len(&self) -> usize {
         self.len.load(Relaxed).min(self.max_len)
     }
 
-    /// The hash by which the record knows a key.
+    /// Returns the hash under which the record keeps a key.
     pub fn hash(&self, key: &[u8]) -> u64 {
         self.hasher.hash_one(key)
     }
 
-    /// Locks the key's stripe.
+    /// Locks the key's stripe, and returns the key's entry.
     pub fn entry(&self, key: &[u8]) -> WrittenEntry<'_> {
         let hash = self.hash(key);
         WrittenEntry {
@@ -87,7 +91,8 @@ impl WrittenKeys {
         }
     }
 
-    /// Frees the record's memory. When this returns, no item is arriving and none will.
+    /// Makes every key count as written, and frees the record's memory. When this returns, no item
+    /// is being stored, and no item will be stored later.
     pub fn close(&self) {
         for stripe in &self.stripes {
             lock(stripe).close();
@@ -105,12 +110,13 @@ impl Stripe {
 }
 
 impl WrittenEntry<'_> {
-    /// Whether a client may have written or deleted the key.
+    /// Returns whether a client may have written or deleted the key.
     pub fn is_written(&self) -> bool {
         self.stripe.is_closed || self.stripe.written.contains(&self.hash)
     }
 
-    /// Records a client's write. The key counts as written even if this fails.
+    /// Records a client's write. Fails if the record is full, but the key counts as written even
+    /// then.
     pub fn add_write(&mut self, effect: ExpiryEffect) -> Result<(), Full> {
         if effect == ExpiryEffect::SetsExpiry {
             self.take_guess();
@@ -126,14 +132,15 @@ impl WrittenEntry<'_> {
         Ok(())
     }
 
-    /// Records that the expiry of the key's item is a guess. Past the bound the guess just stands.
+    /// Records that the expiry of the key's item is a guess. If the stripe already holds its share
+    /// of guesses, nothing is recorded, and the guess is never corrected.
     pub fn add_guess(&mut self) {
         if self.stripe.guessed.len() <= self.record.max_len / STRIPES {
             self.stripe.guessed.insert(self.hash);
         }
     }
 
-    /// Whether the expiry of the key's item was a guess. From now on it does not count as one.
+    /// Returns whether the expiry of the key's item is a guess, and clears that mark.
     pub fn take_guess(&mut self) -> bool {
         self.stripe.guessed.remove(&self.hash)
     }
