@@ -8,22 +8,23 @@ use crate::clock::{Expiry, Now};
 use crate::fill::Intake;
 use crate::store::{Attributes, EvictionState};
 
-/// The CAS floor is raised by so much more than is needed, because raising it locks every shard.
+/// The CAS floor is raised by this much more than is needed. Raising it locks every shard, so it
+/// should happen rarely.
 const CAS_FLOOR_STEP: u64 = 1 << 20;
-/// No server counts this far, so a higher CAS value is one that a client has chosen.
+/// No server's counter gets this high, so a CAS value from here up must have been chosen by a
+/// client. Such a value does not raise the CAS floor.
 const MAX_COUNTED_CAS: u64 = 1 << 48;
 
-/// The way in for the items of all sources.
+/// Stores the items from all sources, with their expiry and CAS value adapted to this server.
 pub struct Arrivals<'a> {
     pub intake: Intake<'a>,
-    /// How long an item lives here if its source cannot say.
+    /// The lifetime that an item gets if its source does not report one.
     guessed_lifetime: Duration,
-    /// The store issues no CAS value below this.
+    /// The CAS floor that has been set in the store, which issues no CAS value below it.
     cas_floor: AtomicU64,
 }
 
 impl<'a> Arrivals<'a> {
-    /// For items that go to `intake`.
     pub fn new(intake: Intake<'a>, guessed_lifetime: Duration) -> Self {
         Self {
             intake,
@@ -32,8 +33,9 @@ impl<'a> Arrivals<'a> {
         }
     }
 
-    /// Offers an item that was asked for at the time `asked`. `listed_expiry` is its expiry according
-    /// to a dump, if one has listed the item. Returns whether the item was taken.
+    /// Offers the fill an item that was requested from the source at the time `asked`.
+    /// `listed_expiry` is the item's expiry according to a dump, if a dump has listed the item.
+    /// Returns whether the item was taken.
     pub fn offer(
         &self,
         (key, value): (&[u8], &[u8]),
@@ -59,10 +61,14 @@ impl<'a> Arrivals<'a> {
         }
     }
 
-    /// An item keeps its CAS value, so that a client can read it from the source and `cas` it here.
-    /// The store must then never issue the same value for a later version of the item.
+    /// Returns the CAS value for an arriving item, and raises the store's CAS floor above that
+    /// value.
+    ///
+    /// An item keeps its CAS value, so that a client can read the item from the source and then
+    /// `cas` it here. The store must therefore never issue the same value for a later version of
+    /// the item.
     fn adopt_cas(&self, cas: u64) -> u64 {
-        // To a binary client, 0 means that no CAS value is to be compared.
+        // Never use 0, which in the binary protocol means that no CAS value is to be compared.
         let cas = cas.max(1);
         if (self.cas_floor.load(Ordering::Acquire)..MAX_COUNTED_CAS).contains(&cas) {
             let (floor, copier) = (cas + CAS_FLOOR_STEP, self.intake.store().copier());
@@ -73,8 +79,9 @@ impl<'a> Arrivals<'a> {
     }
 }
 
-/// The expiry here of an item that had `seconds` left on its source at some time after `asked`. The
-/// source counts in whole seconds, so one is taken off, and the item never outlives its original.
+/// Returns the expiry for an item that had `seconds` left on its source at some time after `asked`.
+/// The source counts in whole seconds, so one second is taken off to make sure that the item never
+/// outlives its original.
 pub fn expiry_within(seconds: u64, asked: Now) -> Expiry {
     expiry_after(seconds.saturating_sub(1), asked)
 }

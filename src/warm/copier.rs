@@ -1,4 +1,5 @@
-//! The background copy. One link reads the source's list of keys, and another fetches the items.
+//! The background copy. One link reads a *dump*, which is the source's list of its keys, and a
+//! second link fetches the items.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -14,20 +15,26 @@ use crate::fill::{FillCounter, FillEnd};
 use crate::store::KeyBytes;
 use crate::sync::Wakeup;
 
-/// No request waits for the copy, so its links allow the source much more time than a fetch does.
+/// The timeout of the copy's links. No request waits for the copy, so this is much longer than the
+/// timeout of a fetch.
 const PATIENCE: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
-/// While another client is slow to read its dump, memcached does not answer a request for a second one,
-/// and the worker thread that has taken the request serves nobody. So the copy waits for the crawler to
-/// rest. It asks anyway after so many looks, since on a large cache the crawler may never rest.
+/// How many times the copy finds the source's crawler busy before it asks for a dump anyway.
+///
+/// While another client is slow to read its dump, memcached does not answer a request for a second
+/// dump, and the worker thread that has taken that request serves nobody. So the copy waits for the
+/// crawler to be idle. The wait has a limit because on a large cache the crawler may never be idle.
 const MAX_LOOKS_AT_CRAWLER: usize = 30;
-/// Keys that are read from the dump before their items are fetched.
+/// How many keys are read from the dump before their items are fetched.
 const KEYS_PER_PART: usize = 256;
-/// A dump that walks the LRU lists is repeated while it brings new items, up to so many times in all.
+/// A dump that walks the LRU lists can miss items, so it is repeated as long as it brings new
+/// items, up to this many dumps in all.
 const MAX_LRU_DUMPS: usize = 3;
-/// The copy looks at its pace, and at the journal and the flash tier, after so many bytes.
+/// Each time that it has read this many bytes, the copy checks its rate, and waits for the journal
+/// and the flash tier to catch up.
 const PACE_STEP_BYTES: u64 = 64 << 10;
-/// A copy that has been held up may make up for so much time at full speed, and no more.
+/// A copy that has been delayed may run at full speed to make up for lost time, but for no more
+/// than this much of it.
 const MAX_CATCH_UP: Duration = Duration::from_millis(10);
 
 /// The copying thread's state.
@@ -35,36 +42,38 @@ pub struct DumpCopier<'a> {
     source: &'a WarmSource,
     arrivals: &'a Arrivals<'a>,
     pace: CopyThrottle,
-    /// The most keys that any dump has listed. A dump that is repeated makes progress only beyond them.
+    /// The most keys that any dump has listed so far. A repeated dump counts as progress only once
+    /// it has listed more keys than this.
     furthest_key: usize,
     /// The uptime at which the copy last made progress.
     progress_at_ms: &'a AtomicU64,
     has_counted_items: bool,
-    /// How many more times to wait for the source's crawler. `None` while a request for a dump has no
-    /// answer: the copy then waits for as long as it takes, and does not tie up another worker.
+    /// How many more times to wait for the source's crawler. It is `None` if the last request for a
+    /// dump got no answer. The copy then waits for the crawler without limit, so that it does not
+    /// tie up a second worker thread of the source.
     looks_left: Option<usize>,
 }
 
-/// What has come of one dump.
+/// The result of one attempt to copy a dump.
 enum DumpOutcome {
     Complete,
-    /// The dump walked the LRU lists, and has brought new items. There may be more.
+    /// The dump walked the LRU lists and brought new items, so another dump may bring more.
     Fruitful,
-    /// With the reason.
+    /// The source cannot give a dump yet, for this reason.
     Busy(&'static str),
-    /// With the reason.
+    /// The source refuses to give dumps, for this reason.
     Refused(String),
 }
 
-/// Keeps the bytes that are read from the source within a rate.
+/// Limits the rate at which bytes are read from the source.
 struct CopyThrottle {
     bytes_per_second: u64,
     unpaid_bytes: u64,
-    /// When the bytes so far would have been read at that rate.
+    /// The time at which the bytes counted so far would have been read at exactly the allowed rate.
     paid_until: Instant,
 }
 
-/// A reading of the source's clock, and a reading of this server's clock from just before.
+/// A reading of the source's clock, and a reading of this server's clock taken just before it.
 #[derive(Clone, Copy)]
 struct Clocks {
     source_seconds: u64,
@@ -72,7 +81,8 @@ struct Clocks {
 }
 
 impl<'a> DumpCopier<'a> {
-    /// The copier keeps `progress_at_ms` up to date.
+    /// Creates a copier. Whenever the copy makes progress, the copier stores the uptime in
+    /// `progress_at_ms`.
     pub fn new(
         source: &'a WarmSource,
         arrivals: &'a Arrivals<'a>,
@@ -94,7 +104,8 @@ impl<'a> DumpCopier<'a> {
         }
     }
 
-    /// Ends the fill when the copy is complete. Returns early if the source refuses dumps.
+    /// Runs the copy, with retries after failures, and ends the fill when the copy is complete. If
+    /// the source refuses dumps, returns without ending the fill.
     pub fn run(mut self) {
         let (fill, source) = (self.arrivals.intake.fill(), self.source);
         let (mut lru_dumps, mut was_busy) = (0, false);
@@ -164,7 +175,8 @@ impl<'a> DumpCopier<'a> {
         })
     }
 
-    /// Reads a dump to its end. Returns the number of items that were stored.
+    /// Reads a dump to its end, and copies the missing items. Returns the number of items that were
+    /// stored.
     fn copy_dump(
         &mut self,
         dump: &mut SourceLink,
@@ -189,7 +201,8 @@ impl<'a> DumpCopier<'a> {
         Ok(copied_items)
     }
 
-    /// Returns the number of items that were stored.
+    /// Fetches and stores the listed items that the store still lacks. Returns the number of items
+    /// that were stored.
     fn copy_part(
         &mut self,
         part: &[Listed],
@@ -216,7 +229,7 @@ impl<'a> DumpCopier<'a> {
                     copied_items += 1;
                     intake.fill().count(FillCounter::Copied, 1);
                 } else {
-                    // The fetcher may have brought the item in the meantime.
+                    // The fetcher may have stored the item in the meantime, with a guessed expiry.
                     intake.correct_guess(key, expiry);
                 }
                 self.keep_pace(link)?;
@@ -235,11 +248,12 @@ impl<'a> DumpCopier<'a> {
         }
     }
 
-    /// Sleeps for as long as the bytes that the link has received should have taken.
+    /// Sleeps for as long as is needed to keep the bytes that the link has received within the
+    /// allowed rate.
     fn keep_pace(&mut self, link: &mut SourceLink) -> Result<()> {
         let intake = self.arrivals.intake;
         if let Some(pause) = self.pace.pause_for(link.take_received_bytes()) {
-            // The time that the pace takes must not count as time without progress.
+            // A pause for the rate limit must not count as time without progress.
             (self.progress_at_ms).fetch_add(pause.as_millis() as u64, Relaxed);
             intake.wait_for_room();
             let wakeup = intake.fill().sleep(pause);
@@ -250,7 +264,8 @@ impl<'a> DumpCopier<'a> {
 }
 
 impl CopyThrottle {
-    /// Counts more bytes. After each step's worth, returns how long to pause, which may be no time.
+    /// Counts received bytes. Once `PACE_STEP_BYTES` have built up, returns how long to pause,
+    /// which may be zero.
     fn pause_for(&mut self, bytes: u64) -> Option<Duration> {
         self.unpaid_bytes += bytes;
         if self.unpaid_bytes < PACE_STEP_BYTES {
@@ -265,7 +280,8 @@ impl CopyThrottle {
 }
 
 impl Clocks {
-    /// The expiry here of an item that the dump lists. The two clocks need not agree.
+    /// Converts the expiry that the dump lists for an item to an expiry on this server. The clocks
+    /// of the two servers need not agree.
     fn expiry(self, listed: &Listed) -> Expiry {
         listed.expires_at.map_or(Expiry::NEVER, |expires_at| {
             expiry_within(expires_at.saturating_sub(self.source_seconds), self.here)

@@ -1,6 +1,7 @@
-//! Brings the keys that requests are waiting for, from all sources at once.
+//! Fetches the keys that requests are waiting for, from all sources at once.
 //!
-//! Links are opened on threads of their own, so a source that is gone does not hold up the others.
+//! Each link is opened on its own thread, so a source that is gone does not hold up the other
+//! sources.
 
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread::{Builder, Scope};
@@ -14,7 +15,7 @@ use crate::fill::FillCounter;
 use crate::store::KeyBytes;
 use crate::sync::{Wakeup, abort_on_panic};
 
-/// How often a fetcher without work looks for links that have been opened.
+/// How often an idle fetcher checks for links that have been opened.
 const IDLE_INTERVAL: Duration = Duration::from_millis(20);
 const MIN_RETRY: Duration = Duration::from_millis(50);
 const MAX_RETRY: Duration = Duration::from_secs(4);
@@ -25,25 +26,26 @@ pub struct Fetcher<'scope, 'env> {
     scope: &'scope Scope<'scope, 'env>,
     timeout: Duration,
     peers: Vec<SourcePeer<'env>>,
-    /// Carries each attempt to connect, with the number of its peer.
+    /// The channel on which each connecting thread sends its result, together with the index of its
+    /// peer.
     attempts: (Sender<Attempt>, Receiver<Attempt>),
 }
 
 type Attempt = (usize, Option<SourceLink>);
 
-/// The fetcher's dealings with one source.
+/// The fetcher's link to one source, and the state of its attempts to connect.
 struct SourcePeer<'a> {
     source: &'a WarmSource,
     link: Option<SourceLink>,
     is_connecting: bool,
     /// The pause before the next attempt to connect. It grows until a fetch succeeds.
     retry: Duration,
-    /// The item that has been read from the link, and not yet dealt with.
+    /// The header of the item that has been read from the link, but has not been handled yet.
     item: Option<ValueLine>,
 }
 
 impl<'scope, 'env> Fetcher<'scope, 'env> {
-    /// `scope` is where the threads that connect are started.
+    /// Creates a fetcher. The threads that connect to the sources are started in `scope`.
     pub fn new(
         sources: &'env [WarmSource],
         arrivals: &'env Arrivals<'env>,
@@ -66,11 +68,12 @@ impl<'scope, 'env> Fetcher<'scope, 'env> {
         }
     }
 
-    /// Returns once the fill has ended.
+    /// Fetches batches of wanted keys until the fill has ended.
     pub fn run(mut self) {
         let intake = self.arrivals.intake;
         self.connect_missing();
-        // The first requests wait for the first links, but not for so long that no time is left to fetch.
+        // Wait for the first links before answering any request, but for only half the timeout, so
+        // that time is left for the fetch itself.
         let deadline = Instant::now() + self.timeout / 2;
         while self.peers.iter().any(|peer| peer.is_connecting)
             && self.take_attempt(deadline.saturating_duration_since(Instant::now()))
@@ -116,7 +119,8 @@ impl<'scope, 'env> Fetcher<'scope, 'env> {
         }
     }
 
-    /// Waits up to `patience` for an attempt to connect to end. Returns whether one has.
+    /// Waits up to `patience` for an attempt to connect to finish, and stores its result. Returns
+    /// whether an attempt has finished.
     fn take_attempt(&mut self, patience: Duration) -> bool {
         let Ok((number, link)) = self.attempts.1.recv_timeout(patience) else {
             return false;
@@ -125,7 +129,8 @@ impl<'scope, 'env> Fetcher<'scope, 'env> {
         true
     }
 
-    /// Asks every source for the keys, and merges the replies, which all come in the keys' order.
+    /// Asks every source for the keys, and merges the replies. Each source replies in the order of
+    /// `keys`.
     fn fetch(&mut self, keys: &[KeyBytes]) {
         let intake = self.arrivals.intake;
         let asked = intake.now();
@@ -151,8 +156,9 @@ impl<'scope, 'env> Fetcher<'scope, 'env> {
         }
     }
 
-    /// The item for the key with this index, unless sources have different items for the key. All but
-    /// one of those would be left over from an earlier layout of the pool, and nothing says which.
+    /// Returns the item for the key with this index, or `None` if the sources have different items
+    /// for the key. In that case all but one of the items are left over from an earlier layout of
+    /// the pool, and there is no way to tell which item is current.
     fn agreed_item(&self, index: usize) -> Option<(&ValueLine, &[u8])> {
         let holders = (self.peers.iter()).filter(|peer| peer.index() == Some(index));
         let mut items =
@@ -166,7 +172,7 @@ impl<'scope, 'env> Fetcher<'scope, 'env> {
 }
 
 impl SourcePeer<'_> {
-    /// Which key the item that has been read belongs to.
+    /// Returns the index of the key whose item has been read but not handled yet.
     fn index(&self) -> Option<usize> {
         self.item.map(|item| item.index)
     }
@@ -175,7 +181,8 @@ impl SourcePeer<'_> {
         self.item = self.attempt(|link| link.next_item(keys)).flatten();
     }
 
-    /// Drops the link if the step fails, since its next reply could be taken for another request's.
+    /// Runs `step` on the link, if there is a link. If the step fails, the link is dropped, because
+    /// its next reply could be mistaken for the reply to another request.
     fn attempt<T>(&mut self, step: impl FnOnce(&mut SourceLink) -> anyhow::Result<T>) -> Option<T> {
         let outcome = step(self.link.as_mut()?);
         if let Err(error) = &outcome {

@@ -1,4 +1,4 @@
-//! Takes any bytes for all that a source sends, for the fuzz target.
+//! The entry point of a fuzz target, which treats arbitrary bytes as a source's replies.
 
 use std::io::{self, Cursor, Read, Write};
 use std::time::Duration;
@@ -29,7 +29,7 @@ pub fn read_source(replies: &[u8], store: &Store) -> usize {
     let _ = fill.write((b"deleted", ExpiryEffect::SetsExpiry), delete, |_| true);
     let intake = Intake::new(&fill, store, &log, clock);
     let (arrivals, mut taken) = (Arrivals::new(intake, Duration::from_secs(60)), 0);
-    // Most inputs end in an error, which is the right answer to them.
+    // Most inputs end in an error, which is the correct outcome for them.
     let _ = converse(replies, &arrivals, &mut taken);
     assert!(
         store.get(deleted, clock.now()).is_err(),

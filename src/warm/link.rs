@@ -9,34 +9,36 @@ use base64::prelude::BASE64_STANDARD;
 use super::replies::{self, Listed, ValueLine, explain, unexpected};
 use crate::store::KeyBytes;
 
-/// The most that is sent before the replies are read. So much fits in the sockets' buffers, and
-/// therefore a write cannot wait for a source that in turn waits for its replies to be read.
+/// The most bytes that are sent before the replies are read. This much fits in the sockets'
+/// buffers, so a write cannot deadlock with a source that is waiting for its replies to be read.
 const MAX_REQUEST_BYTES: usize = 32 << 10;
-/// What a request takes beside its key.
+/// The most bytes that the request for one key needs in addition to the key.
 const BYTES_AROUND_KEY: usize = 32;
 const READ_BUFFER_BYTES: usize = 64 << 10;
 const MAX_STATS_LINES: usize = 4096;
-/// The first release of memcached whose `mg` has today's syntax.
+/// The first release of memcached whose `mg` has the current syntax.
 const FIRST_META_VERSION: [u32; 3] = [1, 6, 0];
-/// The first release of memcached that is known to walk its hash table without harm. Release 1.6.18
-/// keeps a lock on items while it waits for the dump to be read, so a paced dump would block the
-/// fetches of those items, and the fetches in turn the dump.
+/// The first release of memcached that is known to dump its hash table safely. Release 1.6.18 holds
+/// a lock on some items while it waits for the dump to be read. A dump that is read slowly would
+/// therefore block the fetches of those items, and the fetches would in turn block the dump.
 const FIRST_HASH_WALK_VERSION: [u32; 3] = [1, 6, 45];
 
 /// A socket, with or without TLS.
 pub trait SourceSocket: Read + Write + Send {}
 impl<T: Read + Write + Send> SourceSocket for T {}
 
-/// A connection that is logged in, and knows which commands the source has.
+/// A connection to a source. It has logged in, and knows from the source's version which commands
+/// it can use.
 pub struct SourceLink {
     wire: BufReader<Box<dyn SourceSocket>>,
     version: [u32; 3],
-    /// Longer values are read and dropped.
+    /// The largest value that is accepted, in bytes. Longer values are read and discarded.
     max_value_bytes: usize,
-    /// While the reply to [`Self::ask`] is being read: the first key that may still be answered.
+    /// The index of the first key that the reply to [`Self::ask`] may still have an item for. It is
+    /// `None` when no such reply is being read.
     next_index: Option<usize>,
     line: Vec<u8>,
-    /// Whether `line` is to be read again.
+    /// Whether the next `read_line` is to keep the current `line` instead of reading a new line.
     has_unread_line: bool,
     value: Vec<u8>,
     received_bytes: u64,
@@ -46,11 +48,11 @@ pub struct SourceLink {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Facts {
     pub items: u64,
-    /// The source's clock, by which its dump gives expiry times.
+    /// The time on the source's clock, to which the expiry times in its dump refer.
     pub unix_seconds: Option<u64>,
-    /// The source is a ringcached that has yet to get all its own items.
+    /// Whether the source is a ringcached that is itself still warming.
     pub is_warming: bool,
-    /// The source is a memcached whose crawler is at work, on a dump or on expired items.
+    /// Whether the source is a memcached whose crawler is busy, with a dump or with expired items.
     pub is_crawling: bool,
     /// The best way for the source to list its keys.
     pub walk: Walk,
@@ -59,9 +61,10 @@ pub struct Facts {
 /// How a source goes through its items for a dump.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Walk {
-    /// Meets every item.
+    /// The source walks its hash table, and lists every item.
     HashTable,
-    /// Misses the items that move from one LRU list to another meanwhile.
+    /// The source walks its LRU lists, and misses any items that move between lists during the
+    /// dump.
     #[default]
     Lists,
 }
@@ -72,11 +75,11 @@ pub enum Dump {
     Begun,
     /// Another client's dump or a crawl is running, or the hash table is growing.
     Busy,
-    /// With a description of the refusal.
+    /// The source has refused the dump. The text describes its reply.
     Refused(String),
 }
 
-/// Splits keys into runs that each fit one call of [`SourceLink::ask`].
+/// Splits `keys` into slices that are each small enough for one call of [`SourceLink::ask`].
 pub fn requests(mut keys: &[KeyBytes]) -> impl Iterator<Item = &[KeyBytes]> {
     std::iter::from_fn(move || {
         let mut bytes = 0;
@@ -90,7 +93,8 @@ pub fn requests(mut keys: &[KeyBytes]) -> impl Iterator<Item = &[KeyBytes]> {
 }
 
 impl SourceLink {
-    /// Asks the source for its version. `login` is a user and a password with a space between them.
+    /// Asks the source for its version, and logs in if the source requires that. `login` is a user
+    /// and a password with a space between them.
     pub fn open(
         wire: Box<dyn SourceSocket>,
         login: Option<&[u8]>,
@@ -107,7 +111,8 @@ impl SourceLink {
             received_bytes: 0,
         };
         link.exchange(b"version\r\n")?;
-        // A login is a `set`. A source that needs no login would store the password as an item.
+        // Log in only if the source demands it. A login is a `set`, so a source that needs no login
+        // would store the password as an item.
         if link.line.starts_with(b"CLIENT_ERROR unauthenticated") {
             let login = login.context("it needs a login, and this server has no -Y or -S")?;
             let command = format!("set login 0 0 {}\r\n", login.len());
@@ -120,12 +125,13 @@ impl SourceLink {
         Ok(link)
     }
 
-    /// The bytes that have been read since the last call.
+    /// Returns the number of bytes that have been read since the last call.
     pub fn take_received_bytes(&mut self) -> u64 {
         std::mem::take(&mut self.received_bytes)
     }
 
-    /// Asks for one of the [`requests`]. [`Self::next_item`] reads the reply.
+    /// Requests the items of `keys`, which must be one of the slices that [`requests`] yields.
+    /// [`Self::next_item`] reads the reply.
     pub fn ask(&mut self, keys: &[KeyBytes]) -> Result<()> {
         let request = match self.has_meta_commands() {
             true => meta_request(keys)?,
@@ -135,14 +141,16 @@ impl SourceLink {
         self.send(&request)
     }
 
-    /// Reads the next item that the source has for the `keys` that were asked for. Items come in the
-    /// order of their keys. The item's value stays in [`Self::value`] until the next call.
+    /// Reads the next item that the source has for the requested `keys`, or returns `None` at the
+    /// end of the reply. Items come in the order of their keys. The item's value is available from
+    /// [`Self::value`] until the next call.
     pub fn next_item(&mut self, keys: &[KeyBytes]) -> Result<Option<ValueLine>> {
         while let Some(first) = self.next_index {
             self.read_line()?;
             let header = match (&self.line[..], self.has_meta_commands()) {
                 (b"MN", true) | (b"END", false) => break,
-                // The source cannot take some key, such as a binary one before memcached 1.6.10.
+                // The source has rejected one of the keys, as memcached before 1.6.10 does with
+                // binary keys. Skip the error.
                 (line, true) if line.starts_with(b"CLIENT_ERROR") && first < keys.len() => {
                     self.next_index = Some(first + 1);
                     continue;
@@ -165,7 +173,7 @@ impl SourceLink {
         Ok(None)
     }
 
-    /// The value of the item that [`Self::next_item`] has returned last.
+    /// Returns the value of the item that [`Self::next_item`] returned last.
     pub fn value(&self) -> &[u8] {
         &self.value
     }
@@ -193,7 +201,7 @@ impl SourceLink {
         bail!("its stats have no end")
     }
 
-    /// Asks the source to list its keys. [`Self::next_listed`] reads them.
+    /// Asks the source to list its keys. [`Self::next_listed`] reads the list.
     pub fn begin_dump(&mut self, walk: Walk) -> Result<Dump> {
         self.exchange(match walk {
             Walk::HashTable => b"lru_crawler metadump hash\r\n",
@@ -213,7 +221,7 @@ impl SourceLink {
         })
     }
 
-    /// The dump's next key, or `None` at the dump's end.
+    /// Reads the dump's next key, or returns `None` at the end of the dump.
     pub fn next_listed(&mut self) -> Result<Option<Listed>> {
         self.read_line()?;
         if self.line == b"END" {
@@ -247,7 +255,8 @@ impl SourceLink {
     }
 }
 
-/// Misses are not answered (`q`), and hits do not count as uses of the source's items (`u`).
+/// Builds an `mg` for each key, followed by `mn`. The flag `q` suppresses the replies to misses,
+/// and `u` keeps a hit from counting as a use of the source's item.
 fn meta_request(keys: &[KeyBytes]) -> io::Result<Vec<u8>> {
     let mut request = Vec::new();
     for (index, key) in keys.iter().enumerate() {
@@ -262,7 +271,8 @@ fn meta_request(keys: &[KeyBytes]) -> io::Result<Vec<u8>> {
     Ok(request)
 }
 
-/// Empty if none of the keys can be asked for.
+/// Builds one `gets` for the keys that can be written in a text command. Returns an empty request
+/// if there are no such keys.
 fn classic_request(keys: &[KeyBytes]) -> Vec<u8> {
     let keys = keys.iter().map(|key| &key[..]);
     let keys = Vec::from_iter(keys.filter(|key| fits_a_line(key)));
@@ -272,8 +282,9 @@ fn classic_request(keys: &[KeyBytes]) -> Vec<u8> {
     }
 }
 
-/// A key from the binary or the meta protocol may hold any bytes. Written as it is, such a key could
-/// end the line and so send the source a command of the client's choice.
+/// Returns whether the key can be written unescaped in a text command. A key from the binary or the
+/// meta protocol may hold any bytes. Unescaped, such a key could end the line, and so let a client
+/// send any command to the source.
 fn fits_a_line(key: &[u8]) -> bool {
     !key.iter().any(|byte| b" \r\n\0".contains(byte))
 }

@@ -1,9 +1,10 @@
-//! `--warm-from`: a running memcached or ringcached as the source of a [fill](crate::fill).
+//! Implements `--warm-from`, which uses a running memcached or ringcached as the source of a
+//! [fill](crate::fill).
 //!
-//! The source is only read, with the commands that any client may send. One thread, the `fetcher`,
-//! brings the keys that requests wait for. Another, the `copier`, has the source list its keys, and
-//! brings all that are still missing. Each talks to a `source` over a `link`, and `replies` parses
-//! what comes back.
+//! The source is only read, with commands that any client may send. One thread, the `fetcher`,
+//! fetches the keys that requests are waiting for. Another thread, the `copier`, asks the source to
+//! list its keys, and fetches all items that are still missing. Both threads talk to a `source`
+//! over a `link`, and `replies` parses what the source sends back.
 
 mod arrivals;
 mod copier;

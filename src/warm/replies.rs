@@ -1,4 +1,4 @@
-//! Parses what a source sends. Nothing in it is trusted: every line, value and list has a bound.
+//! Parses a source's replies. The source is not trusted, so every line, value and list has a limit.
 
 use std::io::{self, BufRead, Read};
 use std::str::FromStr;
@@ -8,7 +8,8 @@ use percent_encoding::percent_decode;
 
 use crate::store::KeyBytes;
 
-/// Enough for a dump's line about a key that is escaped throughout.
+/// The longest line that is accepted. It is enough for a dump's line with a key in which every byte
+/// is escaped.
 const MAX_LINE_BYTES: u64 = 2048;
 /// How much of an unexpected line is quoted in the log.
 const MAX_QUOTED_BYTES: usize = 100;
@@ -17,20 +18,21 @@ const MAX_QUOTED_BYTES: usize = 100;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lifetime {
     Unlimited,
-    /// In the source's whole seconds, so the item may lapse up to a second sooner.
+    /// The time left in whole seconds as the source counts them, so the item may expire up to a
+    /// second sooner.
     Seconds(u64),
-    /// The reply does not say.
+    /// The reply does not include the lifetime.
     Unknown,
 }
 
 /// The line that announces a value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ValueLine {
-    /// Which of the keys that were asked for the value belongs to.
+    /// The index of the value's key among the keys that were requested.
     pub index: usize,
     pub len: u64,
     pub flags: u32,
-    /// 0 if the source keeps no CAS values.
+    /// The item's CAS value, or 0 if the source keeps no CAS values.
     pub cas: u64,
     pub lifetime: Lifetime,
     pub stale: bool,
@@ -41,7 +43,7 @@ pub struct ValueLine {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listed {
     pub key: KeyBytes,
-    /// A Unix time on the source's clock, or `None` for never.
+    /// When the item expires, as a Unix time on the source's clock, or `None` if it never expires.
     pub expires_at: Option<u64>,
 }
 
@@ -73,8 +75,9 @@ impl ValueLine {
                 seconds => Lifetime::Seconds(seconds.try_into().unwrap_or(0)),
             },
             stale,
-            // Reading a stale item takes its lease, so the holder may be this server, which would
-            // never refresh the item. The next client to read the item here gets the lease instead.
+            // Reading a stale item takes its lease, so the lease may be held by this server, which
+            // would never refresh the item. Drop the lease, so that the next client to read the
+            // item here gets it.
             leased: leased && !stale,
         })
     }
@@ -111,7 +114,7 @@ impl Listed {
     }
 }
 
-/// Reads the next line into `line`, without its end.
+/// Reads the next line into `line`, without its line ending.
 pub fn read_line(input: &mut impl BufRead, line: &mut Vec<u8>) -> Result<()> {
     line.clear();
     let len = (input.take(MAX_LINE_BYTES).read_until(b'\n', line)).map_err(explain)?;
@@ -124,7 +127,7 @@ pub fn read_line(input: &mut impl BufRead, line: &mut Vec<u8>) -> Result<()> {
     Ok(())
 }
 
-/// Copies a value of `len` bytes to `value`, and reads the end of its line.
+/// Copies a value of `len` bytes to `value`, and reads the line ending that follows the value.
 pub fn read_value(input: &mut impl BufRead, len: u64, value: &mut impl io::Write) -> Result<()> {
     let copied = io::copy(&mut input.take(len), value).map_err(explain)?;
     ensure!(copied == len, "it has closed the connection");
@@ -134,7 +137,8 @@ pub fn read_value(input: &mut impl BufRead, len: u64, value: &mut impl io::Write
     Ok(())
 }
 
-/// The three numbers in the reply to `version`. Vendors may add words after them.
+/// Parses the three numbers in the reply to `version`. Any words that a vendor has added after the
+/// numbers are ignored.
 pub fn version(line: &[u8]) -> Result<[u32; 3]> {
     let parse = || {
         let words = line
@@ -146,7 +150,8 @@ pub fn version(line: &[u8]) -> Result<[u32; 3]> {
     parse().with_context(|| unexpected(line))
 }
 
-/// The number in a line of `stats`, if the line is about the stat with this name.
+/// Parses the number in a line of `stats`. Returns `None` unless the line is for the stat called
+/// `name`.
 pub fn stat(line: &[u8], name: &str) -> Option<u64> {
     let mut words = words(line.strip_prefix(b"STAT ")?);
     (words.next()? == name.as_bytes()).then(|| number(words.next()?))?
@@ -158,7 +163,7 @@ pub fn unexpected(line: &[u8]) -> String {
     format!("it answered \"{}\"", start.escape_ascii())
 }
 
-/// Words a failure of the connection for the log.
+/// Converts an IO error on the connection into a message for the log.
 pub fn explain(error: io::Error) -> anyhow::Error {
     match error.kind() {
         io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut => {

@@ -1,4 +1,5 @@
-//! One server that items are taken from: how to reach it, and what has been logged about it.
+//! One server that items are taken from: how to connect to it, how to disconnect from it, and how
+//! its failures are logged.
 
 use std::net::{Shutdown, TcpStream, ToSocketAddrs};
 use std::sync::{Arc, Mutex, Once, Weak};
@@ -14,20 +15,21 @@ use crate::config::{Config, SourceAddress};
 use crate::sync::lock;
 use crate::tls::TlsClient;
 
-/// A memcached or a ringcached.
+/// A memcached or a ringcached that `--warm-from` names.
 pub struct WarmSource {
     address: SourceAddress,
     tls: Option<TlsClient>,
     /// A user and a password, with a space between them.
     login: Option<Vec<u8>>,
     max_value_bytes: usize,
-    /// The sockets of the links that are open. `None` once the source has been hung up on.
+    /// The sockets of the open links. It is `None` once [`Self::hang_up`] has been called.
     sockets: Mutex<Option<Vec<Weak<Socket>>>>,
     failure_report: Once,
 }
 
 impl WarmSource {
-    /// As a replica does, the server uses its own certificate and logs in as the first of its own users.
+    /// Prepares the TLS settings and the login for the source at `address`. Like a replica, the
+    /// server uses its own certificate, and logs in as the first of its own users.
     pub fn load(address: &SourceAddress, config: &Config) -> Result<Self> {
         let tls = (config.tls.clone()).filter(|_| address.allows_tls());
         let login = config.logins.credentials.first();
@@ -41,7 +43,8 @@ impl WarmSource {
         })
     }
 
-    /// Opens a link, on which any step fails once the source has been silent for `patience`.
+    /// Opens a link to the source. Any operation on the link fails once the source has been silent
+    /// for `patience`.
     pub fn connect(&self, patience: Duration) -> Result<SourceLink> {
         let socket = Arc::new(self.open_socket(patience)?);
         socket.set_read_timeout(Some(patience))?;
@@ -64,7 +67,8 @@ impl WarmSource {
         match &self.address {
             SourceAddress::Unix(path) => {
                 let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-                // This is also how long a connect waits for room in the listener's backlog.
+                // On a Unix socket, the write timeout also limits how long a connect waits for room
+                // in the listener's backlog.
                 socket.set_write_timeout(Some(patience))?;
                 socket.connect(&SockAddr::unix(path)?).map_err(explain)?;
                 Ok(socket)
@@ -122,7 +126,8 @@ impl fmt::Display for WarmSource {
     }
 }
 
-/// A stream, with the second handle on its socket by which [`WarmSource::hang_up`] reaches it.
+/// A stream, together with a second handle to its socket, through which [`WarmSource::hang_up`] can
+/// shut the stream down.
 struct Remembered {
     stream: Box<dyn SourceSocket>,
     _socket: Arc<Socket>,

@@ -16,14 +16,16 @@ use crate::sync::{Wakeup, abort_on_panic};
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
 
-/// The sources of `--warm-from`, before any has been connected to.
+/// The sources and the settings of `--warm-from`. No source is contacted until [`Self::run`] is
+/// called.
 pub struct Warmer {
     settings: WarmSettings,
     sources: Vec<WarmSource>,
 }
 
 impl Warmer {
-    /// `None` without `--warm-from`. It reads the TLS key, so it comes before privileges are dropped.
+    /// Loads the settings, or returns `None` without `--warm-from`. This reads the TLS key, so call
+    /// it before privileges are dropped.
     pub fn load(config: &Config) -> Result<Option<Self>> {
         let settings = config.warm.clone();
         let sources = (settings.sources.iter()).map(|address| WarmSource::load(address, config));
@@ -31,7 +33,7 @@ impl Warmer {
         Ok((!sources.is_empty()).then_some(Self { settings, sources }))
     }
 
-    /// What the fill must know of these sources.
+    /// Returns the supply mode with which to create the fill for these sources.
     pub fn supply(&self) -> SupplyMode {
         SupplyMode::Copied {
             max_writes: self.settings.max_writes,
@@ -39,7 +41,8 @@ impl Warmer {
         }
     }
 
-    /// Returns once the fill has ended, and the connections to the sources are closed.
+    /// Warms the cache. Returns once the fill has ended and all connections to the sources are
+    /// closed.
     pub fn run(&self, intake: Intake) {
         let (settings, sources) = (&self.settings, &self.sources[..]);
         let names = Vec::from_iter(sources.iter().map(WarmSource::to_string));
@@ -72,7 +75,7 @@ impl Warmer {
     }
 }
 
-/// Starts a thread, or else ends the fill.
+/// Starts a thread, and ends the fill if the thread cannot be started.
 fn spawn<'scope>(
     scope: &'scope Scope<'scope, '_>,
     name: &str,
