@@ -16,14 +16,15 @@ fn each_class(
     report.classes.iter().flat_map(labelled).collect()
 }
 
-/// The class's counts of hits by queue, or all its other counts.
+/// Returns the class's counts of hits by queue if `hits` is true, and otherwise all its other
+/// counts.
 fn counts(class: ClassId, totals: &CounterTotals, hits: bool) -> impl Iterator<Item = Stat> {
     (ClassCounter::ALL.iter())
         .filter(move |counter| ClassCounter::HITS.contains(counter) == hits)
         .map(move |&counter| totals.class_stat(class, counter))
 }
 
-/// The lines of `stats items`.
+/// Returns the lines of `stats items`.
 #[rustfmt::skip]
 pub fn items(report: &StoreReport, totals: &CounterTotals) -> Vec<(ClassId, Stat)> {
     each_class(report, |class| {
@@ -53,7 +54,7 @@ pub fn items(report: &StoreReport, totals: &CounterTotals) -> Vec<(ClassId, Stat
     })
 }
 
-/// The lines of `stats slabs` for each class.
+/// Returns the lines of `stats slabs` for each class.
 #[rustfmt::skip]
 pub fn slabs(report: &StoreReport, totals: &CounterTotals) -> Vec<(ClassId, Stat)> {
     each_class(report, |class| {
@@ -77,7 +78,7 @@ pub fn slabs(report: &StoreReport, totals: &CounterTotals) -> Vec<(ClassId, Stat
     })
 }
 
-/// The lines that end `stats slabs`.
+/// Returns the totals at the end of `stats slabs`.
 #[rustfmt::skip]
 pub fn all_slabs(report: &StoreReport) -> [Stat; 2] {
     let pages = report.classes.iter().map(|class| class.pages);

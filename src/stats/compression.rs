@@ -1,9 +1,10 @@
-//! The stats of `--compress`. They show only while the store has compressed values, or may get some.
+//! The stats of `--compress`. They appear only while the store has compressed values, or may get
+//! some.
 
 use super::stat::{Stat, StatValue};
 use crate::compress::Dictionaries;
 
-/// The lines of `stats`.
+/// Returns the lines of `stats` that describe compression.
 #[rustfmt::skip]
 pub fn stats(dictionaries: &Dictionaries) -> Vec<Stat> {
     if !dictionaries.is_in_use() {

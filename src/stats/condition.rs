@@ -1,12 +1,14 @@
-//! What the status page and the alerts need in order to judge a server, beyond the lines of `stats`.
+//! The figures that the status page and the alerts need to judge a server, beyond the lines of
+//! `stats`.
 //!
-//! These figures are metrics only, because plain `stats` must fit the 4,096 bytes that collectors read.
+//! These figures appear only as metrics, because plain `stats` must fit in the 4,096 bytes that
+//! collectors read.
 
 use super::counters::{Counter, CounterTotals};
 use super::general::StatSources;
 use super::stat::Stat;
 
-/// The metrics that have no line in `stats`.
+/// Returns the metrics that have no line in `stats`.
 #[rustfmt::skip]
 pub fn stats(sources: &StatSources, totals: &CounterTotals) -> Vec<Stat> {
     let mut stats = vec![

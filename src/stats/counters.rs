@@ -1,4 +1,5 @@
-//! Counts of what clients do. Each thread writes only its own, and `stats` sums them.
+//! Counts what clients do. Each thread writes only to its own counters, and `stats` sums the
+//! counters of all threads.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -8,8 +9,8 @@ use super::stat::{Stat, StatValue};
 use crate::store::{ClassId, LruQueue, MAX_CLASSES, WriteError};
 use crate::sync::lock;
 
-/// Declares counters once: the variant is the stat's name, and its comment is the help text. A
-/// [`Metric`](super::Metric) may follow it.
+/// Declares each counter once. The variant's name is the stat's name, and the variant's doc comment
+/// is the stat's help text. A variant may be followed by `=>` and a [`Metric`](super::Metric).
 macro_rules! counters {
     ($(#[$meta:meta])* $kind:ident { $($(#[doc = $help:literal])+ $name:ident $(=> $metric:expr)?,)+ }) => {
         $(#[$meta])*
@@ -23,7 +24,7 @@ macro_rules! counters {
             /// Every counter, in order.
             pub const ALL: &[Self] = &[$(Self::$name),+];
 
-            /// The counter as a stat with this count.
+            /// Returns the counter as a stat with the value `count`.
             pub fn stat(self, count: u64) -> Stat {
                 match self {
                     $(Self::$name => Stat::count(stringify!($name), count, concat!($($help),+).trim_ascii())
@@ -146,7 +147,8 @@ impl Counter {
 }
 
 impl ClassCounter {
-    /// In the order of [`LruQueue`], and neighbours among the counters.
+    /// The counters of hits, in the order of [`LruQueue`]. They must be consecutive variants,
+    /// because `add_hit` indexes them by queue.
     pub const HITS: [Self; LruQueue::ALL.len()] = [
         Self::hits_to_hot,
         Self::hits_to_warm,
@@ -155,7 +157,8 @@ impl ClassCounter {
     ];
 }
 
-/// Powers of two, with which finding a class's counter takes no multiplication and no check.
+/// `CLASS_ROWS` and `ROW_SLOTS` are powers of two, so that finding a class's counter needs no
+/// multiplication and no bounds check.
 const CLASS_ROWS: usize = MAX_CLASSES.next_power_of_two();
 const ROW_SLOTS: usize = ClassCounter::ALL.len().next_power_of_two();
 const SLOTS: usize = Counter::ALL.len() + CLASS_ROWS * ROW_SLOTS;
@@ -170,7 +173,8 @@ fn class_slot(class_index: usize, counter: ClassCounter) -> usize {
 pub struct ThreadCounters([AtomicU64; SLOTS]);
 
 impl ThreadCounters {
-    /// With one writer this needs no atomic read-modify-write.
+    /// Adds with a plain load and store. Only one thread writes, so no atomic read-modify-write is
+    /// needed.
     #[inline]
     fn add_to_slot(&self, slot: usize, amount: usize) {
         let count = &self.0[slot];
@@ -214,7 +218,8 @@ impl ThreadCounters {
 /// The counts of all threads.
 pub struct Counters {
     threads: Vec<Arc<ThreadCounters>>,
-    /// The totals at the last `stats reset`, since only its own thread may write a counter.
+    /// The totals at the last `stats reset`. A reset cannot zero the counters, since only the
+    /// thread that owns a counter may write to it.
     baseline: Mutex<CounterTotals>,
 }
 
@@ -223,7 +228,7 @@ pub struct Counters {
 pub struct CounterTotals(Vec<u64>);
 
 impl Counters {
-    /// For so many threads.
+    /// Creates zeroed counters for `threads` threads.
     pub fn new(threads: usize) -> Self {
         let counters = |_| Arc::new(ThreadCounters([const { AtomicU64::new(0) }; SLOTS]));
         Self {
@@ -232,7 +237,7 @@ impl Counters {
         }
     }
 
-    /// The counters that only this thread may write.
+    /// Returns the counters of `thread`. No other thread may write to them.
     pub fn of_thread(&self, thread: usize) -> Arc<ThreadCounters> {
         Arc::clone(&self.threads[thread])
     }
@@ -244,7 +249,7 @@ impl Counters {
             .sum()
     }
 
-    /// The sums since the last reset.
+    /// Returns the sums of all threads' counters since the last reset.
     pub fn totals(&self) -> CounterTotals {
         let baseline = lock(&self.baseline);
         let since_reset = |slot| self.sum(slot) - baseline.0[slot];
@@ -253,7 +258,7 @@ impl Counters {
         totals
     }
 
-    /// The gets and touches that have hit and that have missed since the start, whatever has been reset.
+    /// Returns the hits and the misses of gets and touches since the start, ignoring any reset.
     pub(super) fn hits_and_misses(&self) -> [u64; 2] {
         let counters = (ClassCounter::HITS.into_iter()).chain([ClassCounter::touch_hits]);
         let hits = counters.flat_map(|it| (0..MAX_CLASSES).map(move |class| class_slot(class, it)));
@@ -261,7 +266,7 @@ impl Counters {
         [hits.map(|slot| self.sum(slot)).sum(), misses.iter().sum()]
     }
 
-    /// `stats reset`.
+    /// Makes the totals start from zero again, for `stats reset`.
     pub fn reset(&self) {
         let mut baseline = lock(&self.baseline);
         *baseline = CounterTotals((0..SLOTS).map(|slot| self.sum(slot)).collect());
@@ -269,8 +274,11 @@ impl Counters {
 }
 
 impl CounterTotals {
-    /// A storage command is tallied under its outcome alone, and added to `cmd_set` here. Monitors
-    /// subtract the CAS counts again, and would take the slightest dip in the rest for a restart.
+    /// Adds the compare-and-swaps to `cmd_set`, and the classes' `cmd_set` to the server's.
+    ///
+    /// A storage command is counted under its outcome alone, so that these totals always agree.
+    /// Monitoring tools subtract the CAS counts from `cmd_set` again, and would take the slightest
+    /// dip in the difference for a restart.
     fn sum_storage_commands(&mut self) {
         use ClassCounter::{cas_badval, cas_hits, cmd_set};
         for index in 0..MAX_CLASSES {
@@ -281,12 +289,13 @@ impl CounterTotals {
             self.of_all_classes(cmd_set) + self.get(Counter::cas_misses);
     }
 
-    /// One counter's sum.
+    /// Returns the total of one counter.
     pub fn get(&self, counter: Counter) -> u64 {
         self.0[counter as usize]
     }
 
-    /// `cmd_set` includes compare-and-swaps, which the exporter shows apart.
+    /// Returns a counter's total as a stat. In `stats`, `cmd_set` includes compare-and-swaps. Its
+    /// metric leaves them out, because memcached_exporter shows them separately.
     pub fn stat(&self, counter: Counter) -> Stat {
         let swaps = self.of_all_classes(ClassCounter::cas_hits)
             + self.of_all_classes(ClassCounter::cas_badval)
@@ -299,7 +308,8 @@ impl CounterTotals {
         }
     }
 
-    /// The same for one class.
+    /// Returns a size class's counter as a stat. As in [`Self::stat`], the metric of `cmd_set`
+    /// leaves out compare-and-swaps.
     pub fn class_stat(&self, class: ClassId, counter: ClassCounter) -> Stat {
         let count = |counter| self.of_class(class, counter);
         let swaps = count(ClassCounter::cas_hits) + count(ClassCounter::cas_badval);
@@ -311,12 +321,12 @@ impl CounterTotals {
         }
     }
 
-    /// One counter's sum for a size class.
+    /// Returns the total of one counter for a size class.
     pub fn of_class(&self, class: ClassId, counter: ClassCounter) -> u64 {
         self.0[class_slot(class.index(), counter)]
     }
 
-    /// One counter's sum over the size classes.
+    /// Returns the total of one counter over all size classes.
     pub fn of_all_classes(&self, counter: ClassCounter) -> u64 {
         (0..MAX_CLASSES)
             .map(|index| self.0[class_slot(index, counter)])

@@ -5,7 +5,7 @@ use std::time::Duration;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::{TimeVal, TimeValLike};
 
-/// Of all threads, since the start.
+/// The CPU time that all threads have used since the process started.
 #[derive(Clone, Copy, Default)]
 pub struct CpuTime {
     pub user: Duration,
@@ -13,7 +13,7 @@ pub struct CpuTime {
 }
 
 impl CpuTime {
-    /// Asks the kernel.
+    /// Reads the process's CPU time from the kernel.
     pub fn of_process() -> Self {
         let duration = |time: TimeVal| Duration::from_micros(time.num_microseconds() as u64);
         getrusage(UsageWho::RUSAGE_SELF).map_or_else(

@@ -1,10 +1,12 @@
-//! What has happened to the items of a class. Most of it shows in `stats items` and, summed, in `stats`.
+//! The counts of what has happened to a class's items. All appear in `stats items`, and most also
+//! appear in `stats`, summed over the classes.
 
 use super::stat::Metric::{self, Named, Own};
 use super::stat::Stat;
 use crate::store::ClassEvents;
 
-/// Each stat, its metric for a class, and its metric for the server unless `stats` leaves it out.
+/// Returns each stat with its metric for a class and its metric for the whole server. The latter is
+/// `None` if plain `stats` leaves the stat out.
 #[rustfmt::skip]
 fn all(events: &ClassEvents) -> Vec<(Stat, Metric, Option<Metric>)> {
     vec![
@@ -23,12 +25,12 @@ fn all(events: &ClassEvents) -> Vec<(Stat, Metric, Option<Metric>)> {
     ]
 }
 
-/// For `stats items`.
+/// Returns the stats of one class, for `stats items`.
 pub fn of_class(events: &ClassEvents) -> impl Iterator<Item = Stat> {
     (all(events).into_iter()).map(|(stat, metric, _)| stat.shown_as(metric))
 }
 
-/// For `stats`, from the sums of all classes.
+/// Returns the stats for plain `stats`. `events` holds the sums of all classes.
 pub fn of_all_classes(events: &ClassEvents) -> impl Iterator<Item = Stat> {
     (all(events).into_iter()).filter_map(|(stat, _, metric)| Some(stat.shown_as(metric?)))
 }

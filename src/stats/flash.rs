@@ -1,9 +1,11 @@
-//! The stats of the flash tier, under the names of memcached's extstore. They show only while it is on.
+//! The stats of the flash tier, under the names of memcached's extstore. They appear only while the
+//! tier is on.
 
 use super::stat::{Metric, Stat, StatValue};
 use crate::flash::{FlashEvent, FlashStatus, SegmentStatus};
 
-/// The lines of `stats`. A page is a segment, and an object is a value.
+/// Returns the flash tier's lines of `stats`. In their names, a page is a segment and an object is
+/// a value.
 #[rustfmt::skip]
 pub fn stats(status: &FlashStatus) -> Vec<Stat> {
     let get = |event| status.counters.get(event);
@@ -51,7 +53,8 @@ pub fn stats(status: &FlashStatus) -> Vec<Stat> {
     ]
 }
 
-/// A segment's lines of `stats extstore`. There is one log, so every bucket is 0.
+/// Returns a segment's lines of `stats extstore`. All values share one log, so memcached's bucket
+/// numbers are always 0.
 pub fn of_segment(segment: SegmentStatus) -> [(&'static str, u64); 4] {
     [
         ("version", segment.sequence),

@@ -1,4 +1,4 @@
-//! Plain `stats`.
+//! Assembles the output of `stats` without an argument.
 
 use std::time::Duration;
 
@@ -16,7 +16,8 @@ use crate::protocol::VERSION;
 use crate::store::{Store, StoreReport};
 use crate::{fill, persist, replication};
 
-/// What the stats are read from, besides the store's report and the counters.
+/// The parts of the server that the stats are read from, besides the store's report and the
+/// counters.
 pub struct StatSources<'a> {
     pub store: &'a Store,
     pub flash: Option<&'a Flash>,
@@ -26,14 +27,14 @@ pub struct StatSources<'a> {
     pub prefixes: &'a Prefixes,
     pub max_connections: usize,
     pub cpu_time: CpuTime,
-    /// The age of the TLS certificates, if there are any.
+    /// The time since the TLS certificates were last read, if there are any.
     pub certificate_age: Option<Duration>,
     pub files: persist::PersistenceStatus,
     pub replication: replication::ReplicationStatus,
     pub fill: Option<fill::FillStatus>,
 }
 
-/// Every line of `stats`, in order.
+/// Returns every line of `stats`, in order.
 pub fn stats(
     sources: &StatSources,
     report: &StoreReport,
@@ -81,7 +82,7 @@ fn process(sources: &StatSources, now: Now) -> Vec<Stat> {
     ]
 }
 
-/// The stats that only some systems or settings have.
+/// Returns the stats that exist only on some systems or with some settings.
 #[rustfmt::skip]
 fn occasional(sources: &StatSources) -> Vec<Stat> {
     let stats = [

@@ -1,12 +1,14 @@
-//! Finds the most requested keys of late, by sampling, in fixed memory.
+//! Finds the keys that have been requested most in the last few seconds, by sampling and in fixed
+//! memory.
 //!
 //! Each thread's [`Sampler`] picks requests at random, about [`SAMPLES_PER_SECOND`] of them however
-//! busy it is, and counts each for as many as it stands for. A request that is not picked costs a
-//! decrement. The counts go into a Space-Saving summary, which keeps every key that has more than
-//! one in [`TRACKED_KEYS`] of the requests. A report covers this period and the one before.
+//! busy the thread is. Each sample is weighted by the number of requests that it stands for. A
+//! request that is not picked costs only a decrement. The samples go into a Space-Saving summary,
+//! which keeps every key that has more than one in [`TRACKED_KEYS`] of the requests. A report
+//! covers the current period and the period before.
 //!
-//! Some keys always come out on top, if only by luck. So a report lists a key only if the key stands
-//! out from the *crowd*, which is all the keys that are too cold for the list.
+//! Some keys always come out on top, if only by luck. So a report lists a key only if the key
+//! stands out from the *crowd*, which is all the keys that are too cold for the list.
 
 use std::collections::HashMap;
 use std::hash::BuildHasher;
@@ -23,36 +25,38 @@ const SAMPLES_PER_SECOND: u64 = 1000;
 const TRACKED_KEYS: usize = 256;
 const LISTED_KEYS: usize = 20;
 const PERIOD_MS: u64 = 5000;
-/// With fewer samples than this a key may have been picked by luck, and its rate be far too high.
+/// A key with fewer samples than this may have been picked by luck, and its estimated rate may be
+/// far too high.
 const MIN_SAMPLES: u64 = 5;
-/// A key stands out if it has so many times the samples of the crowd's average key, and also so many
-/// standard deviations more. Chance alone then lists about one key in a million.
+/// A key stands out if it has `MIN_FACTOR` times the samples of the crowd's average key, and also
+/// `MIN_DEVIATIONS` standard deviations more than that average. Chance alone then lists about one
+/// key in a million.
 const MIN_FACTOR: f64 = 2.0;
 const MIN_DEVIATIONS: f64 = 5.0;
-/// The words of a [`DistinctKeys`], which can count up to about 34,000 keys.
+/// The size of a [`DistinctKeys`] in 64-bit words, which is enough to count about 34,000 keys.
 const DISTINCT_WORDS: usize = 64;
-/// Besides these, every byte above ASCII is percent-encoded.
+/// The ASCII characters that are percent-encoded in a key. Every byte above ASCII is encoded too.
 const ENCODED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
 
 /// A key that is requested often.
 pub struct HotKey {
-    /// One token of printable ASCII.
+    /// The key, percent-encoded so that it is one token of printable ASCII.
     pub key: String,
     pub requests_per_second: f64,
 }
 
-/// What all threads have sampled.
+/// The samples of all threads.
 pub struct HotKeys {
     threads: Vec<Arc<Recent>>,
-    /// All threads hash alike, so that a key which several of them see counts as one.
+    /// All threads use this hasher, so that a key which several threads see counts as one key.
     hasher: RandomState,
 }
 
-/// One thread's summaries of the even and of the odd periods.
+/// One thread's two summaries: one for the even periods and one for the odd periods.
 type Recent = Mutex<[TopKeys; 2]>;
 
 impl HotKeys {
-    /// For so many threads.
+    /// Creates empty summaries for `threads` threads.
     pub fn new(threads: usize) -> Self {
         Self {
             threads: (0..threads).map(|_| Arc::default()).collect(),
@@ -60,7 +64,7 @@ impl HotKeys {
         }
     }
 
-    /// Hottest first.
+    /// Returns the hot keys, hottest first.
     pub fn hottest(&self, now: Now) -> Vec<HotKey> {
         let first_period = (now.uptime_ms() / PERIOD_MS).saturating_sub(1);
         let mut seen = HashMap::<KeyBytes, KeySamples>::new();
@@ -96,7 +100,7 @@ impl HotKeys {
 #[derive(Clone, Copy, Default)]
 struct KeySamples {
     samples: u64,
-    /// The requests that those stand for.
+    /// The number of requests that the samples stand for.
     requests: u64,
 }
 
@@ -110,11 +114,13 @@ impl KeySamples {
         self.samples >= MIN_SAMPLES || self.samples == self.requests
     }
 
-    /// Whether chance cannot explain the samples of this key, where the average key has `usual_requests`.
+    /// Returns whether this key has more samples than chance can explain, given that the average
+    /// key has `usual_requests` requests.
     fn stands_out(self, usual_requests: f64) -> bool {
         let samples = self.samples as f64;
         let usual_samples = usual_requests * samples / self.requests as f64;
-        // Small counts stray further upwards than their standard deviation says.
+        // Small counts stray further upwards than their standard deviation suggests, so add a fixed
+        // margin.
         let luck = MIN_DEVIATIONS * usual_samples.sqrt() + MIN_SAMPLES as f64;
         samples >= (MIN_FACTOR * usual_samples).max(usual_samples + luck)
     }
@@ -147,14 +153,15 @@ impl DistinctKeys {
     }
 }
 
-/// The three lists run in parallel, so that a search reads little memory.
+/// A Space-Saving summary of one period. Each tracked key has the same index, its *place*, in
+/// `hashes`, `counts` and `keys`. The lists are separate so that a search reads little memory.
 struct TopKeys {
     period: u64,
     hashes: Vec<u64>,
-    /// The requests of each place's key and of all that held the place before it.
+    /// For each place, the requests of its key plus those of all keys that held the place before.
     counts: Vec<u64>,
     keys: Vec<(KeyBytes, KeySamples)>,
-    /// Every key that was sampled, also one that has lost its place.
+    /// Counts every key that was sampled, including keys that have since lost their place.
     distinct: DistinctKeys,
 }
 
@@ -186,7 +193,8 @@ impl TopKeys {
         self.keys[place].1.add(KeySamples { samples, requests });
     }
 
-    /// Gives a key a new place, or else the one with the lowest count.
+    /// Gives a key a new place and returns it. If the summary is full, the key takes over the place
+    /// with the lowest count.
     fn admit(&mut self, hash: u64, key: KeyBytes) -> usize {
         if self.keys.len() < TRACKED_KEYS {
             self.hashes.push(hash);
@@ -201,25 +209,26 @@ impl TopKeys {
     }
 }
 
-/// Picks one thread's samples.
+/// Picks the requests of one thread that are sampled.
 pub struct Sampler {
-    /// Requests until the next sample.
+    /// The number of requests until the next sample.
     countdown: u64,
-    /// What `countdown` was at the last miss.
+    /// The value of `countdown` at the last miss. It is 1 if the read that missed is the one to be
+    /// picked.
     missed_at: u64,
-    /// One request in so many is picked.
+    /// On average, one request in this many is picked.
     stride: u64,
-    /// What has been picked in `second`.
+    /// The samples that have been picked since the uptime `second`.
     picked: KeySamples,
     second: u64,
     random: fastrand::Rng,
     hasher: RandomState,
-    /// `None` if sampling is off.
+    /// This thread's summaries, or `None` if sampling is off.
     recent: Option<Arc<Recent>>,
 }
 
 impl Sampler {
-    /// For one thread. Without `hot_keys` it samples nothing.
+    /// Creates the sampler of one thread. If `hot_keys` is `None`, it samples nothing.
     pub fn new(hot_keys: Option<&HotKeys>, thread: usize) -> Self {
         let mut sampler = Self {
             countdown: 0,
@@ -235,25 +244,28 @@ impl Sampler {
         sampler
     }
 
-    /// Counts a request. If it is the one to be picked, [`Self::pick`] must follow.
+    /// Counts a request, and returns whether it is to be sampled. If so, the caller must call
+    /// [`Self::pick`].
     #[inline]
     pub fn is_due(&mut self) -> bool {
         self.countdown -= 1;
         self.countdown == 0
     }
 
-    /// Notes that the request which is counted next is a read that has found nothing.
+    /// Notes that the next request to be counted is a read that has missed.
     #[inline(always)]
     pub fn note_miss(&mut self) {
         self.missed_at = self.countdown;
     }
 
-    /// For a read that [is due](Self::is_due): whether it has hit, and the requests that it stands for.
+    /// For a read that [is due](Self::is_due), returns whether it was a hit, and how many requests
+    /// it stands for.
     pub fn due_read(&self) -> (bool, u32) {
         (self.missed_at != 1, self.stride as u32)
     }
 
-    /// `key` is `None` for a request that has none.
+    /// Records the request that is due as a sample, and draws the gap to the next sample. `key` is
+    /// `None` for a request without a key.
     pub fn pick(&mut self, key: Option<KeyBytes>, now: Now) {
         let requests = self.stride;
         if let Some((key, recent)) = key.zip(self.recent.as_ref()) {
@@ -262,14 +274,15 @@ impl Sampler {
         }
         let samples = 1;
         self.picked.add(KeySamples { samples, requests });
-        // A surge must not run at the stride of a quiet second until the next one.
+        // The stride is fitted to the load only once a second. Widen it sooner in a surge, which
+        // would otherwise be sampled at the stride of a quiet second.
         if self.picked.samples.is_multiple_of(2 * SAMPLES_PER_SECOND) {
             self.stride *= 4;
         }
         self.draw();
     }
 
-    /// Once a second, fits the stride to the load of the last one.
+    /// Once a second, fits the stride to the load since the last fitting.
     #[inline]
     pub fn follow_load(&mut self, now: Now) {
         if now.uptime_seconds() > self.second {
@@ -281,8 +294,9 @@ impl Sampler {
         }
     }
 
-    /// A geometric gap gives every request the same chance whatever came before it, so that no
-    /// periodic load can fall in step, and a gap may be drawn afresh at any time.
+    /// Draws the gap to the next sample from a geometric distribution, which gives every request
+    /// the same chance whatever came before it. So no periodic load can fall in step with the
+    /// samples, and the gap may be drawn afresh at any time.
     fn draw(&mut self) {
         self.missed_at = 0;
         let passed_over = (1.0 - self.random.f64()).ln() / (-1.0 / self.stride as f64).ln_1p();
@@ -310,7 +324,8 @@ mod tests {
         (hot_keys, sampler)
     }
 
-    /// Sends `rate` requests a second, the nth for `key(n)`. Returns how many were picked.
+    /// Sends `rate` requests a second, where request `n` is for `key(n)`. Returns how many requests
+    /// were picked.
     fn load(
         sampler: &mut Sampler,
         seconds: Range<u64>,

@@ -1,5 +1,5 @@
-//! Every stat, declared once with its name, kind, help and metric, and what the server counts and
-//! samples for them. `command/stats` and `http` show them.
+//! Declares every stat once, with its name, kind, help text and metric, and holds the counters and
+//! samples that the stats are computed from. `command/stats` and `http` format them for clients.
 
 mod analysis;
 pub mod classes;

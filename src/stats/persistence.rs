@@ -4,7 +4,8 @@ use super::stat::{Stat, StatValue};
 use crate::persist;
 use crate::replication::{self, Contact, FailureCause, ReplicaState};
 
-/// A part that is off shows zeros.
+/// Returns the lines of `stats` for the journal and for replication. A feature that is off shows
+/// zeros.
 #[rustfmt::skip]
 pub fn stats(files: &persist::PersistenceStatus, replication: &replication::ReplicationStatus) -> Vec<Stat> {
     let text = |text: &str| StatValue::Text(text.to_owned());
@@ -35,7 +36,7 @@ pub fn stats(files: &persist::PersistenceStatus, replication: &replication::Repl
     ]
 }
 
-/// The lines of `stats replication`, for which plain `stats` has no room.
+/// Returns the lines of `stats replication`, for which plain `stats` has no room.
 #[rustfmt::skip]
 pub fn of_replication(replication: &replication::ReplicationStatus, contact: Contact) -> Vec<Stat> {
     let text = |text: Option<&str>| StatValue::Text(text.unwrap_or("none").to_owned());

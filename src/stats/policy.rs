@@ -3,7 +3,8 @@
 use super::stat::{Stat, StatValue};
 use crate::store::Policy;
 
-/// They have no line in `stats`, and so no name but that of their metric.
+/// Returns the settings as metrics. They have no line in `stats`, so each is simply named after its
+/// metric.
 #[rustfmt::skip]
 pub fn stats(policy: &Policy) -> Vec<Stat> {
     let level = |number: u32| StatValue::Level(number.into());

@@ -8,7 +8,8 @@ use foldhash::HashMap;
 
 use crate::sync::lock;
 
-/// The prefixes that one thread counts. Requests with any other are left out, and counted as such.
+/// The most prefixes that one thread counts. A request with any further prefix only adds to
+/// `detail_uncounted`.
 const MAX_PREFIXES: usize = 1024;
 
 /// The requests of one prefix.
@@ -24,7 +25,7 @@ pub struct PrefixCounts {
 #[derive(Default)]
 #[repr(align(128))]
 struct PrefixTable {
-    /// The place of each prefix in `counts`.
+    /// The index of each prefix in `counts`.
     places: HashMap<Box<[u8]>, usize>,
     counts: Vec<PrefixCounts>,
     uncounted: u64,
@@ -34,20 +35,22 @@ struct PrefixTable {
 pub struct Prefixes {
     enabled: AtomicBool,
     delimiter: u8,
-    /// By thread, so that threads do not share a lock.
+    /// A separate table for each thread, so that threads do not share a lock.
     tables: Vec<Mutex<PrefixTable>>,
 }
 
-/// One thread's counts, which are locked for as long as this exists.
+/// A guard for one thread's counts, which holds their lock until it is dropped.
 pub struct ThreadPrefixes<'a> {
     table: MutexGuard<'a, PrefixTable>,
     delimiter: u8,
-    /// The prefix that was counted last, with its delimiter, and its place. The keys of a multi-get mostly share theirs.
+    /// The prefix that was counted last, with its delimiter, and its index in the table. This saves
+    /// lookups, since the keys of a multi-get mostly share a prefix.
     last: Option<(&'a [u8], usize)>,
 }
 
 impl<'a> ThreadPrefixes<'a> {
-    /// Has `add` count a request for this key, unless the key has no prefix.
+    /// Calls `add` with the counts of the key's prefix. Does not call it if the key has no prefix,
+    /// or if the table has no room for the prefix.
     #[inline(always)]
     pub fn count(&mut self, key: &'a [u8], add: impl FnOnce(&mut PrefixCounts)) {
         if self.last.is_none_or(|(prefix, _)| !key.starts_with(prefix)) {
@@ -78,7 +81,7 @@ impl<'a> ThreadPrefixes<'a> {
 }
 
 impl Prefixes {
-    /// For so many threads, with prefixes that end at `delimiter`.
+    /// Creates empty tables for `threads` threads. A prefix ends at `delimiter`.
     pub fn new(threads: usize, delimiter: u8, enabled: bool) -> Self {
         Self {
             enabled: AtomicBool::new(enabled),
@@ -91,18 +94,18 @@ impl Prefixes {
         lock(&self.tables[thread])
     }
 
-    /// Whether requests are being counted.
+    /// Returns whether requests are being counted.
     #[inline]
     pub fn is_enabled(&self) -> bool {
         self.enabled.load(Relaxed)
     }
 
-    /// The counts so far stay.
+    /// Turns counting on or off. The existing counts are kept.
     pub fn set_enabled(&self, enabled: bool) {
         self.enabled.store(enabled, Relaxed);
     }
 
-    /// The counts of one thread, or `None` while requests are not being counted.
+    /// Locks and returns the counts of one thread, or returns `None` while counting is off.
     pub fn of_thread(&self, thread: usize) -> Option<ThreadPrefixes<'_>> {
         self.is_enabled().then(|| ThreadPrefixes {
             table: self.table(thread),
@@ -111,12 +114,12 @@ impl Prefixes {
         })
     }
 
-    /// Requests that were left out because the table was full.
+    /// Returns the number of requests that were left out because a table was full.
     pub(super) fn uncounted(&self) -> u64 {
         self.tables.iter().map(|table| lock(table).uncounted).sum()
     }
 
-    /// Summed over the threads.
+    /// Returns the counts of each prefix, summed over all threads.
     pub fn totals(&self) -> BTreeMap<Box<[u8]>, PrefixCounts> {
         let mut totals = BTreeMap::<_, PrefixCounts>::new();
         for thread in 0..self.tables.len() {

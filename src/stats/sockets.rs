@@ -1,4 +1,5 @@
-//! The server's listeners and open connections, for `stats` and `stats conns`. The loops keep it.
+//! The table of the server's listeners and open connections, for `stats` and `stats conns`. The
+//! loops keep the table up to date.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -17,9 +18,9 @@ use crate::sync::lock;
 pub struct SocketInfo {
     pub descriptor: i32,
     pub address: String,
-    /// `None` for a socket that is itself listening.
+    /// The address that the connection was accepted on, or `None` if the socket is a listener.
     pub listen_address: Option<String>,
-    /// As memcached names it.
+    /// The socket's state, under memcached's name for it.
     pub state: &'static str,
     pub idle_seconds: u64,
 }
@@ -35,7 +36,7 @@ pub enum Activity {
     Closing,
 }
 
-/// In the order of [`Activity`].
+/// memcached's names for the states, in the order of [`Activity`].
 const ACTIVITY_NAMES: [&str; 5] = [
     "conn_waiting",
     "conn_nread",
@@ -44,17 +45,17 @@ const ACTIVITY_NAMES: [&str; 5] = [
     "conn_closing",
 ];
 
-/// A client's socket, and what its loop has last said of it.
+/// A client's socket, and the state that its loop last published for it.
 pub struct Peer {
     pub socket: Socket,
-    /// The number of its listener.
+    /// The index of the listener that accepted the connection.
     pub endpoint: usize,
     last_request_seconds: AtomicU32,
     activity: AtomicU8,
 }
 
 impl Peer {
-    /// For a connection that has just been accepted on `endpoint`.
+    /// Wraps a socket that has just been accepted on the listener `endpoint`.
     pub fn new(socket: Socket, endpoint: usize) -> Self {
         Self {
             socket,
@@ -64,14 +65,15 @@ impl Peer {
         }
     }
 
-    /// Notes the uptime of its last request, and what it is doing.
+    /// Records the uptime at the connection's last request, and what the connection is doing.
     pub fn publish(&self, (last_request_seconds, activity): (u32, Activity)) {
         self.last_request_seconds
             .store(last_request_seconds, Relaxed);
         self.activity.store(activity as u8, Relaxed);
     }
 
-    /// `None` on a Unix socket, and once the client has reset the connection.
+    /// Returns the client's address. Returns `None` on a Unix socket, and once the client has reset
+    /// the connection.
     pub fn remote_address(&self) -> Option<SocketAddr> {
         self.socket.peer_addr().ok()?.as_socket()
     }
@@ -94,21 +96,21 @@ impl fmt::Display for Peer {
     }
 }
 
-/// The server has as many connections as it may.
+/// The server has reached its connection limit.
 #[derive(Debug)]
 pub struct AtLimit;
 
-/// Every socket of the cache.
+/// The cache's listeners and client connections.
 pub struct SocketTable {
     listeners: Vec<SocketInfo>,
-    /// By loop, so that loops do not share a lock.
+    /// The connections, in a separate table for each loop, so that loops do not share a lock.
     peers: Vec<Mutex<Slab<Arc<Peer>>>>,
     open: AtomicUsize,
     paused_loops: AtomicUsize,
 }
 
 impl SocketTable {
-    /// With no connections yet.
+    /// Creates a table with these listeners and no connections.
     pub fn new(listeners: Vec<SocketInfo>, threads: usize) -> Self {
         Self {
             listeners,
@@ -122,7 +124,7 @@ impl SocketTable {
         lock(&self.peers[thread])
     }
 
-    /// Counts a new connection, unless there are `limit` already.
+    /// Counts a new connection, or fails if `limit` connections are already open.
     pub fn try_open(&self, limit: usize) -> Result<(), AtLimit> {
         let below_limit = |open| (open < limit).then_some(open + 1);
         self.open
@@ -131,23 +133,24 @@ impl SocketTable {
             .map_err(|_| AtLimit)
     }
 
-    /// Lists a connection that has been counted. Returns the key for [`Self::close`].
+    /// Adds a connection to the table, after [`Self::try_open`] has counted it. Returns the key for
+    /// [`Self::close`].
     pub fn list(&self, thread: usize, peer: &Arc<Peer>) -> usize {
         self.peers(thread).insert(Arc::clone(peer))
     }
 
-    /// Forgets a connection.
+    /// Removes a connection from the table and from the count.
     pub fn close(&self, thread: usize, key: usize) {
         self.open.fetch_sub(1, Relaxed);
         self.peers(thread).remove(key);
     }
 
-    /// Client connections, of all loops.
+    /// Returns the number of open client connections, over all loops.
     pub fn open_connections(&self) -> usize {
         self.open.load(Relaxed)
     }
 
-    /// Says that a loop has stopped accepting, until it calls [`Self::resume_accepting`].
+    /// Records that a loop has stopped accepting, until the loop calls [`Self::resume_accepting`].
     pub fn pause_accepting(&self) {
         self.paused_loops.fetch_add(1, Relaxed);
     }
@@ -157,12 +160,12 @@ impl SocketTable {
         self.paused_loops.fetch_sub(1, Relaxed);
     }
 
-    /// Whether every loop is accepting.
+    /// Returns whether every loop is accepting connections.
     pub fn is_accepting(&self) -> bool {
         self.paused_loops.load(Relaxed) == 0
     }
 
-    /// Every listener, then every client.
+    /// Describes every listener and then every client connection, for `stats conns`.
     pub fn describe(&self, now: Now) -> Vec<SocketInfo> {
         let mut all = self.listeners.clone();
         all.iter_mut()

@@ -1,49 +1,52 @@
-//! One figure, with its name, meaning, kind and metric.
+//! The type of a single stat, which both `stats` and `/metrics` are rendered from.
 
 use std::fmt;
 
-/// One stat: its name, its value, its help and its metric.
+/// One stat: its name, its value, its help text and its metric.
 #[derive(Clone, Debug)]
 pub struct Stat {
     pub name: String,
     pub help: &'static str,
     pub value: StatValue,
     pub metric: Metric,
-    /// What the metric shows instead, where memcached_exporter differs from `stats`.
+    /// A value that the metric shows instead of `value`, for example where memcached_exporter
+    /// differs from `stats`.
     pub metric_value: Option<StatValue>,
 }
 
-/// How a stat shows in `/metrics`. Those that Prometheus's memcached_exporter knows have its names,
-/// labels and types, so that dashboards and alerts carry over.
+/// How a stat is named in `/metrics`. A stat that Prometheus's memcached_exporter knows gets the
+/// exporter's name, labels and type, so that dashboards and alerts carry over.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Metric {
-    /// `ringcached_` and the stat's name.
+    /// The metric's name is `ringcached_` followed by the stat's name.
     Own,
-    /// The exporter's name, after `memcached_` or, for a class, `memcached_slab_`.
+    /// The exporter's name for the metric, without its prefix. The prefix is `memcached_`, or
+    /// `memcached_slab_` for a stat of a size class.
     Named(&'static str),
-    /// The same, for one that the exporter calls a counter though it is not declared as a count.
+    /// Like `Named`, for a stat that the exporter types as a counter although its value is not a
+    /// `StatValue::Count`.
     NamedCounter(&'static str),
-    /// A part of `commands_total`: the command and its status.
+    /// One series of `commands_total`, with its `command` and `status` labels.
     Command(&'static str, &'static str),
-    /// A part of `lru_hits_total`: the queue.
+    /// One series of `lru_hits_total`, with the name of its LRU queue.
     QueueHits(&'static str),
 }
 
 /// A stat's value, whose kind decides how it is shown.
 #[derive(Clone, Debug, PartialEq)]
 pub enum StatValue {
-    /// Only rises, until a restart or `stats reset`.
+    /// A number that only rises, until a restart or `stats reset`.
     Count(u64),
     Level(u64),
     Seconds(f64),
     Factor(f64),
-    /// From 0 to 1.
+    /// A fraction from 0 to 1.
     Share(f64),
     Text(String),
 }
 
 impl Stat {
-    /// A stat of any kind.
+    /// Creates a stat of any kind, whose metric is `Metric::Own`.
     pub fn new(name: impl Into<String>, value: StatValue, help: &'static str) -> Self {
         let name = name.into();
         Self {
@@ -55,22 +58,22 @@ impl Stat {
         }
     }
 
-    /// Gives it a metric other than its own.
+    /// Sets how the stat is named in `/metrics`.
     pub fn shown_as(self, metric: Metric) -> Self {
         Self { metric, ..self }
     }
 
-    /// Gives it memcached_exporter's name.
+    /// Gives the stat's metric the name that memcached_exporter uses.
     pub fn named(self, name: &'static str) -> Self {
         self.shown_as(Metric::Named(name))
     }
 
-    /// A stat that only rises.
+    /// Creates a stat that only rises.
     pub fn count(name: impl Into<String>, count: u64, help: &'static str) -> Self {
         Self::new(name, StatValue::Count(count), help)
     }
 
-    /// A stat that rises and falls.
+    /// Creates a stat that can rise and fall.
     pub fn level(name: impl Into<String>, level: impl TryInto<u64>, help: &'static str) -> Self {
         Self::new(
             name,

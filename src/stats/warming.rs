@@ -1,9 +1,10 @@
-//! The stats of a cache that fills from a source.
+//! The stats of a cache that is being filled from another server.
 
 use super::stat::Stat;
 use crate::fill::{FillCounter, FillStatus};
 
-/// A server that has never had a source shows only `warming`, which keeps plain `stats` short.
+/// Returns the lines of `stats` that describe warming. A server that has never had a source shows
+/// only `warming`, which keeps plain `stats` short.
 #[rustfmt::skip]
 pub fn stats(fill: Option<FillStatus>) -> Vec<Stat> {
     let mut stats = vec![

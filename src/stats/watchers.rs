@@ -1,4 +1,5 @@
-//! The clients of `watch`. Each has a bounded queue of lines, so a slow one loses lines and delays nobody.
+//! The clients of the `watch` command. Each watcher has a bounded queue of lines, so a slow watcher
+//! loses lines and delays nobody.
 
 use std::io::Write;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
@@ -12,12 +13,12 @@ use crate::protocol::{LineStart, ReadEvent, Topics, WatchEvent};
 use crate::store::EvictionLog;
 use crate::sync::lock;
 
-/// The lines that wait for one watcher.
+/// The most bytes of lines that may wait for one watcher.
 const QUEUE_BYTES: usize = 256 << 10;
 
 /// All watchers of the server.
 pub struct Watchers {
-    /// Those of all watchers together.
+    /// The union of the topics of all watchers.
     topics: AtomicU8,
     evictions: Arc<EvictionLog>,
     state: Mutex<WatchersState>,
@@ -26,7 +27,8 @@ pub struct Watchers {
 #[derive(Default)]
 struct WatchersState {
     queues: Slab<WatcherQueue>,
-    /// The lines that are being given out. The buffer is kept for its allocation.
+    /// The lines that are being copied to the watchers' queues. The buffer is kept to reuse its
+    /// allocation.
     lines: Vec<u8>,
     events: u64,
     sent: u64,
@@ -36,18 +38,19 @@ struct WatchersState {
 struct WatcherQueue {
     topics: Topics,
     lines: Vec<u8>,
-    /// Lines that were lost after those.
+    /// The number of lines that were lost after the last line in `lines`.
     skipped: u64,
 }
 
-/// One watcher's place among them, until it is dropped.
+/// One watcher's registration. Dropping it removes the watcher.
 pub struct Watcher {
     watchers: Arc<Watchers>,
     key: usize,
 }
 
 impl Watchers {
-    /// `evictions` is the store's.
+    /// Creates an empty set of watchers. `evictions` is the log in which the store records
+    /// evictions.
     pub fn new(evictions: Arc<EvictionLog>) -> Arc<Self> {
         Arc::new(Self {
             topics: AtomicU8::new(0),
@@ -60,13 +63,13 @@ impl Watchers {
         lock(&self.state)
     }
 
-    /// Whether anybody watches one of these.
+    /// Returns whether anybody watches one of `topics`.
     #[inline]
     pub fn want(&self, topics: Topics) -> bool {
         Topics(self.topics.load(Relaxed)).intersects(topics)
     }
 
-    /// The watcher sees what happens from now on.
+    /// Registers a watcher, which receives the events of `topics` from this call on.
     pub fn add(self: &Arc<Self>, topics: Topics) -> Watcher {
         let mut state = self.state();
         let key = state.queues.insert(WatcherQueue {
@@ -87,14 +90,15 @@ impl Watchers {
             .set_enabled(all.intersects(Topics::EVICTIONS));
     }
 
-    /// Gives the event's line to those who watch its topic.
+    /// Queues the event's line for every watcher of its topic.
     pub fn publish(&self, event: &WatchEvent, now: Now) {
         if self.want(event.topic()) {
             self.state().publish(event, now);
         }
     }
 
-    /// The same for reads that have come on the socket `descriptor`. They share one taking of the lock.
+    /// Queues a line for each of `reads`, which came from the socket `descriptor`, for every
+    /// watcher of `fetchers`. The lock is taken once for all the reads.
     pub fn publish_reads(&self, reads: &[ReadEvent], descriptor: i32, now: Now) {
         if reads.is_empty() || !self.want(Topics::FETCHERS) {
             return;
@@ -111,7 +115,7 @@ impl Watchers {
         );
     }
 
-    /// For `stats`.
+    /// Returns the watchers' lines of `stats`.
     #[rustfmt::skip]
     pub(super) fn stats(&self) -> [Stat; 3] {
         let state = self.state();
@@ -130,8 +134,9 @@ impl WatchersState {
         });
     }
 
-    /// Gives the lines of `count` events to each watcher of the topic who has room for all of them. `write`
-    /// is told the number of the first line, and is not called if every such watcher is behind.
+    /// Queues the lines of `count` events for each watcher of the topic that has room for all of
+    /// them. `write` formats the lines, and is given the number of the first. It is not called if
+    /// every watcher of the topic is already losing lines.
     #[inline(always)]
     fn offer(&mut self, topic: Topics, count: u64, write: impl FnOnce(&mut Vec<u8>, u64)) {
         let is_listening =
@@ -154,7 +159,8 @@ impl WatchersState {
 }
 
 impl Watcher {
-    /// Moves its lines to `out`, and then says how many it has lost.
+    /// Moves the watcher's queued lines to `out`. If lines were lost, a `[skipped: N]` line
+    /// follows.
     pub fn take_lines(&self, out: &mut Vec<u8>, now: Now) {
         let state = &mut *self.watchers.state();
         let (evictions, lost) = self.watchers.evictions.take();

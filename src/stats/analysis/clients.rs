@@ -1,7 +1,8 @@
 //! `stats clients`: exact counts of requests and bytes by client address and by login.
 //!
-//! The connections of one loop that have the same address and login share a [`ClientAccount`], and add to it
-//! as they go. An account outlives its connections until it has been harvested, so short connections count too.
+//! The connections of one loop that have the same address and login share a [`ClientAccount`], and
+//! add to it as they work. An account outlives its connections until its counts have been
+//! harvested, so short connections count too.
 
 use std::cmp::Reverse;
 use std::hash::Hash;
@@ -16,9 +17,10 @@ use super::window::{Window, WindowLength};
 use crate::clock::Now;
 use crate::sync::lock;
 
-/// The accounts of one loop. Further clients share one account.
+/// The most accounts that one loop keeps. Further clients are counted under `ClientAddress::Other`.
 const MAX_ACCOUNTS: usize = 4096;
-/// The names in one slot of the window. When there are more, the quieter half is summed up as one.
+/// The most names in one slot of the window. When there are more, the quieter half loses its names
+/// and is summed up in one row.
 const MAX_NAMES: usize = 1024;
 
 /// Where a client's requests come from.
@@ -29,7 +31,7 @@ pub enum ClientAddress {
     /// The client had reset its connection before the server could ask for the address.
     #[default]
     Unknown,
-    /// One of the clients that have found no room for an account of their own.
+    /// The client shares an account with others, because its loop had no room for another account.
     Other,
 }
 
@@ -39,7 +41,8 @@ impl From<SocketAddr> for ClientAddress {
     }
 }
 
-/// What an account counts. The first four are shown, and a login shows its logins as its connections.
+/// The things that an account counts. `stats clients` shows the first four. In the row of a login,
+/// `Logins` is shown as the number of connections.
 #[derive(Clone, Copy)]
 pub enum Use {
     Requests,
@@ -62,7 +65,8 @@ const SHOWN: [(&str, &str); 4] = [
 
 type ClientUsage = [u64; SHOWN.len()];
 
-/// The counts of one client on one loop. Only that loop may add to them. The default is listed nowhere.
+/// The counts of one client on one loop. Only that loop may add to them. An account made by
+/// `default` belongs to no table, so its counts are never shown.
 #[derive(Default)]
 pub struct ClientAccount {
     counts: [AtomicU64; USES],
@@ -70,14 +74,15 @@ pub struct ClientAccount {
 }
 
 impl ClientAccount {
-    /// With one writer this needs no atomic read-modify-write.
+    /// Adds to a count with a plain load and store. Only one thread writes, so no atomic
+    /// read-modify-write is needed.
     #[inline(always)]
     pub fn add(&self, what: Use, amount: usize) {
         let count = &self.counts[what as usize];
         count.store(count.load(Relaxed) + amount as u64, Relaxed);
     }
 
-    /// The address that the account is for.
+    /// Returns the client address that the account is for.
     pub fn address(&self) -> ClientAddress {
         self.address
     }
@@ -96,12 +101,13 @@ struct AccountEntry {
 pub struct Accounts(Vec<Mutex<HashMap<(ClientAddress, Login), AccountEntry>>>);
 
 impl Accounts {
-    /// For so many loops.
+    /// Creates an empty table of accounts for each of `loops` loops.
     pub(super) fn new(loops: usize) -> Self {
         Self((0..loops).map(|_| Mutex::default()).collect())
     }
 
-    /// The account of a client of this loop. `login` must be one that the server has accepted.
+    /// Returns a client's account on the loop `thread`, and creates the account if necessary.
+    /// `login` must be a login that the server has accepted.
     pub fn open(
         &self,
         thread: usize,
@@ -146,7 +152,8 @@ impl<Name: Clone + Ord + Hash> UsageLedger<Name> {
         }
     }
 
-    /// Removes every name, and returns so many, busiest first. The usage of the rest stays, without their names.
+    /// Removes every name, and returns the `count` busiest with their usage, busiest first. The
+    /// usage of the other names is added to `other`.
     fn take_busiest(&mut self, count: usize) -> Vec<(Name, ClientUsage)> {
         let mut rows = Vec::from_iter(self.named.drain());
         rows.sort_unstable_by(|a, b| (Reverse(a.1), &a.0).cmp(&(Reverse(b.1), &b.0)));
@@ -155,7 +162,8 @@ impl<Name: Clone + Ord + Hash> UsageLedger<Name> {
         rows
     }
 
-    /// The rows of an answer, for these slots together.
+    /// Sums the slots, and returns the rows of an answer: the busiest names, and one row for the
+    /// rest.
     fn rows<'a>(
         slots: impl Iterator<Item = &'a Self>,
         show: impl Fn(&Name) -> String,
@@ -186,7 +194,7 @@ struct UsageSlot {
     logins: UsageLedger<Box<[u8]>>,
 }
 
-/// The clients of the window.
+/// The usage of each client during the window.
 pub struct RecentClients(Window<UsageSlot>);
 
 impl Default for RecentClients {
@@ -196,12 +204,14 @@ impl Default for RecentClients {
 }
 
 impl RecentClients {
-    /// Adds what the accounts have counted since the last call, and drops those without a connection.
+    /// Adds what the accounts have counted since the last call, and drops the accounts that no
+    /// connection uses any more.
     pub fn harvest(&mut self, accounts: &Accounts, now: Now) {
         let (slot, mut grown) = (self.0.current(now), Vec::new());
         for entries in &accounts.0 {
             lock(entries).retain(|name, AccountEntry { account, harvested }| {
-                // Asked first, so that the counts are final if the last connection has gone.
+                // Check this before reading the counts, so that the counts are final if the last
+                // connection has gone.
                 let is_open = Arc::get_mut(account).is_none();
                 let counts = account.counts.each_ref().map(|it| it.load(Relaxed));
                 if counts != *harvested {
@@ -231,7 +241,7 @@ impl RecentClients {
         self.0.clear(now);
     }
 
-    /// The lines of `stats clients`.
+    /// Returns the lines of `stats clients`.
     pub fn answer(&self, now: Now) -> Answer {
         let mut answer = Answer::new("clients", self.0.seconds(now));
         let addresses =

@@ -1,16 +1,19 @@
-//! What has become of each key of a uniform sample, in a table of a fixed size.
+//! Records the *fate* of each key in a uniform sample, which is the last thing that happened to the
+//! key. The table has a fixed size.
 //!
-//! The table follows one key in 32 at first. It halves that share whenever the keys that are still cached
-//! fill a quarter of the table, so that the rest is left for keys that have gone. The share never rises
-//! again, since a key that joined the sample late would seem never to have been set.
+//! At first the table follows one key in 32. It halves that share whenever the keys that are still
+//! cached fill a quarter of the table, so that the rest is left for keys that have gone. The share
+//! never rises again, since a key that joined the sample late would seem never to have been set.
 
 use crate::store::Hash;
 
-/// The sample begins with the keys whose hash has so many leading zeros in its low half.
+/// The sample's first level. At level `n`, a key is sampled if the low half of its hash has at
+/// least `n` leading zeros, which is true of one key in 2^n.
 const FIRST_LEVEL: u32 = 5;
 const MAX_LEVEL: u32 = 20;
 const WAYS: usize = 14;
-/// The table has a bucket of 64 bytes for so much of the cache's memory, within these bounds.
+/// The table has one bucket of 64 bytes for this many bytes of the cache's memory, but no fewer
+/// than `MIN_BUCKETS` and no more than `MAX_BUCKETS`.
 const MEMORY_PER_BUCKET: u64 = 32 << 10;
 const MIN_BUCKETS: u64 = 8 << 10;
 const MAX_BUCKETS: u64 = 64 << 10;
@@ -29,7 +32,7 @@ pub enum Fate {
     Cached,
 }
 
-/// A key. The entry of a vacant place has the fate [`Fate::NeverSet`].
+/// One sampled key. A vacant entry has the fate [`Fate::NeverSet`].
 #[derive(Clone, Copy, Default)]
 struct FateEntry {
     fingerprint: u16,
@@ -40,9 +43,10 @@ struct FateEntry {
 
 #[derive(Clone, Default)]
 struct FateBucket {
-    /// The key that has changed last comes first.
+    /// The entries, with the most recently changed key first.
     entries: [FateEntry; WAYS],
-    /// The bit that a fingerprint picks is set when its key is pushed out.
+    /// A filter of the keys that have been pushed out of the bucket. Each such key sets the bit
+    /// that its fingerprint picks.
     forgotten: u64,
 }
 
@@ -56,7 +60,8 @@ impl FateBucket {
             .position(|it| it.fingerprint == fingerprint && it.fate != Fate::NeverSet)
     }
 
-    /// A vacant place, or else that of the key which has been gone the longest.
+    /// Returns the index of a vacant entry. If none is vacant, gives up the entry of the key that
+    /// has been gone from the cache the longest, or else the last entry.
     fn make_room(&mut self) -> usize {
         let last_with = |test: fn(Fate) -> bool| self.entries.iter().rposition(|it| test(it.fate));
         last_with(|fate| fate == Fate::NeverSet).unwrap_or_else(|| {
@@ -69,7 +74,7 @@ impl FateBucket {
 
 /// The sampled keys and their fates.
 pub struct Fates {
-    /// Empty until the first key is noted.
+    /// The table, which is allocated only when the first key is recorded.
     buckets: Vec<FateBucket>,
     bucket_count: usize,
     level: u32,
@@ -77,7 +82,7 @@ pub struct Fates {
 }
 
 impl Fates {
-    /// For a cache with so much memory.
+    /// Creates an empty table for a cache with a memory limit of `memory_bytes`.
     pub fn new(memory_bytes: u64) -> Self {
         Self {
             buckets: Vec::new(),
@@ -88,24 +93,26 @@ impl Fates {
         }
     }
 
-    /// A key is in the sample if the low half of its hash is below this.
+    /// Returns the sample's threshold. A key is in the sample if the low half of its hash is below
+    /// it.
     pub fn threshold(&self) -> u64 {
         1 << (u32::BITS - self.level)
     }
 
-    /// The number of keys that one sampled key stands for.
+    /// Returns the number of keys that one sampled key stands for.
     pub fn weight(&self) -> u64 {
         1 << self.level
     }
 
-    /// The number of the key's bucket and its fingerprint, if the key is in the sample.
+    /// Returns the index of the key's bucket and the key's fingerprint, if the key is in the
+    /// sample.
     fn locate(&self, hash: Hash) -> Option<(usize, u16)> {
         let (low, high) = hash.halves();
         let bucket = (high as usize * self.bucket_count) >> u32::BITS;
         (low.leading_zeros() >= self.level).then_some((bucket, high as u16))
     }
 
-    /// `None` if the key is not in the sample.
+    /// Returns the key's fate, or `None` if the key is not in the sample.
     pub fn of(&self, hash: Hash) -> Option<Fate> {
         let (number, fingerprint) = self.locate(hash)?;
         let Some(bucket) = self.buckets.get(number) else {
@@ -140,7 +147,7 @@ impl Fates {
         }
     }
 
-    /// Notes that every item has gone.
+    /// Marks every cached key as flushed, after a `flush_all`.
     pub fn flush(&mut self) {
         if std::mem::take(&mut self.cached_keys) > 0 {
             let cached = self.entries().filter(|it| it.fate == Fate::Cached);
@@ -169,7 +176,7 @@ mod tests {
     use super::*;
     use crate::store::{Options, Store};
 
-    /// The hashes of different keys that are in the first sample.
+    /// Returns the hashes of `count` different keys that are in the sample at its first level.
     fn sampled_hashes(count: usize) -> Vec<Hash> {
         let store = Store::new(Options::default()).unwrap();
         let hashes = (0_u64..).map(|number| store.key(&number.to_le_bytes()).hash());

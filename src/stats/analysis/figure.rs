@@ -1,18 +1,20 @@
-//! One line of an answer, declared once for `stats` and for the metrics.
+//! The output of an analysis such as `stats misses`. An `Answer` is a list of figures, and each
+//! `Figure` is declared once for both `stats` and the metrics.
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
 use crate::stats::stat::{Stat, StatValue};
 
-/// The row that sums up whatever is not listed by name.
+/// The name of the row that sums up everything that is not listed by name.
 pub const OTHER: &str = "(other)";
-/// An answer lists at most so many names, which also bounds the labels of its metrics.
+/// The most names that an answer lists. This also bounds the number of label values in its metrics.
 pub const MAX_LISTED: usize = 20;
-/// Besides these, every byte above ASCII is percent-encoded. So no client can make up a name
-/// that looks like [`OTHER`] or like a family of keys.
+/// The ASCII characters that are percent-encoded in a name. Every byte above ASCII is encoded too.
+/// `(` and `*` are included so that no client can make up a name that looks like [`OTHER`] or like
+/// a family of keys.
 const ENCODED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'(').add(b'*');
 
-/// A client's bytes as one token of printable ASCII.
+/// Percent-encodes bytes from a client, so that they form one token of printable ASCII.
 pub fn printable(name: &[u8]) -> String {
     percent_encode(name, ENCODED).to_string()
 }
@@ -20,13 +22,14 @@ pub fn printable(name: &[u8]) -> String {
 /// A stat, with the name and the labels of its metric.
 pub struct Figure {
     pub stat: Stat,
-    /// What follows `ringcached_`.
+    /// The metric's name, without the `ringcached_` prefix.
     pub metric: String,
     pub labels: Vec<(&'static str, String)>,
 }
 
 impl Figure {
-    /// Gives the figure another metric than that of its answer and its name.
+    /// Sets the metric's name, in place of the default that is made of the topic and the stat's
+    /// name.
     pub(super) fn metric(&mut self, name: impl Into<String>) -> &mut Self {
         self.metric = name.into();
         self
@@ -38,7 +41,7 @@ impl Figure {
         self
     }
 
-    /// Has the metric show seconds, where the stat has a smaller unit.
+    /// Makes the metric show this value in seconds, for a stat that has a smaller unit.
     pub(super) fn in_seconds(&mut self, seconds: f64) -> &mut Self {
         self.stat.metric_value = Some(StatValue::Seconds(seconds));
         self
@@ -52,7 +55,8 @@ pub struct Answer {
 }
 
 impl Answer {
-    /// Begins with the window. `topic` is the word after `stats`.
+    /// Creates an answer whose first figure is the length of its window. `topic` is the word after
+    /// `stats` in the command.
     pub(super) fn new(topic: &'static str, window_seconds: u64) -> Self {
         let figures = Vec::new();
         let mut answer = Self { topic, figures };
@@ -76,7 +80,7 @@ impl Answer {
         self.add(name, StatValue::Level(level), help)
     }
 
-    /// Adds the word that says whether the answer has its estimates, or why not.
+    /// Adds the `status` figure: a word that says whether the answer has its estimates, or why not.
     pub(super) fn status(&mut self, status: &'static str) {
         let (metric, help) = (
             format!("{}_status_info", self.topic),
@@ -87,7 +91,7 @@ impl Answer {
         figure.stat.metric_value = Some(StatValue::Level(1));
     }
 
-    /// In the order of `stats`.
+    /// Returns the figures, in the order in which `stats` prints them.
     pub fn figures(&self) -> &[Figure] {
         &self.figures
     }

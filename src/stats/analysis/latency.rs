@@ -1,7 +1,8 @@
 //! `stats latency`: how long requests take inside the server, and how often a loop was held up.
 //!
-//! Each loop counts into histograms of its own. Nearly all replies leave in the turn in which their requests
-//! came, and then share one time, so a turn needs one reading of the clock and one count for them all.
+//! Each loop counts into histograms of its own. Nearly all replies leave in the same turn of the
+//! loop in which their requests arrived, and so have the same latency. A turn therefore needs only
+//! one reading of the clock and one update of a histogram for all those replies.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -17,7 +18,7 @@ const STEP_BITS: u32 = 3;
 /// Times from 2^27 µs, which is over two minutes, share the last bucket.
 const MAX_US: u64 = (1 << 27) - 1;
 const BUCKETS: usize = bucket_of(MAX_US) + 1;
-/// The names in `stats` and in the metrics, and the share of the requests that were no slower.
+/// Each percentile's name in `stats`, its label in the metrics, and its share of the requests.
 const PERCENTILES: [(&str, &str, f64); 5] = [
     ("p50", "50", 0.5),
     ("p90", "90", 0.9),
@@ -31,7 +32,7 @@ const fn bucket_of(us: u64) -> usize {
     ((shift << STEP_BITS) as u64 + (us >> shift)) as usize
 }
 
-/// The first time that lies beyond the bucket.
+/// Returns the bucket's exclusive upper bound, in microseconds.
 fn bucket_end_us(bucket: usize) -> u64 {
     let shift = (bucket >> STEP_BITS).saturating_sub(1);
     ((bucket - (shift << STEP_BITS) + 1) << shift) as u64
@@ -50,13 +51,13 @@ impl Path {
     /// Every path, in order.
     pub const ALL: [Self; 3] = [Self::Memory, Self::Flash, Self::Journal];
 
-    /// As stats and labels spell the path.
+    /// Returns the path's name, as stats and labels spell it.
     pub fn name(self) -> &'static str {
         ["memory", "flash", "journal"][self as usize]
     }
 }
 
-/// The requests of one path by their time.
+/// A histogram of the latencies of one path's requests.
 #[derive(Clone)]
 pub struct LatencyHistogram {
     buckets: [u64; BUCKETS],
@@ -71,17 +72,18 @@ impl Default for LatencyHistogram {
 }
 
 impl LatencyHistogram {
-    /// All requests.
+    /// Returns the number of requests.
     pub fn count(&self) -> u64 {
         self.buckets.iter().sum()
     }
 
-    /// The requests that took less than so long, which must be a power of two.
+    /// Returns the number of requests that took less than `us` microseconds. `us` must be a power
+    /// of two.
     pub fn count_below(&self, us: u64) -> u64 {
         self.buckets[..bucket_of(us)].iter().sum()
     }
 
-    /// The time of all requests together.
+    /// Returns the sum of all the requests' latencies.
     pub fn total_seconds(&self) -> f64 {
         self.total_us as f64 / 1e6
     }
@@ -96,7 +98,8 @@ impl LatencyHistogram {
     }
 }
 
-/// One loop's histograms, by path. The last cell of each is the total time.
+/// One loop's histograms, indexed by path. The last cell of each histogram is the sum of its
+/// latencies, in microseconds.
 #[repr(align(128))]
 struct LoopCounts([[AtomicU64; BUCKETS + 1]; Path::ALL.len()]);
 
@@ -104,26 +107,28 @@ struct LoopCounts([[AtomicU64; BUCKETS + 1]; Path::ALL.len()]);
 pub struct Timer {
     counts: Arc<LoopCounts>,
     turn_began_us: u64,
-    /// The requests that have come in this turn, and have been answered from memory.
+    /// The number of requests that arrived in this turn, and were answered from memory in it.
     prompt_requests: u64,
-    /// The other requests that this turn has answered: their path, their arrival and their number.
+    /// The other requests that this turn has answered, as their path, their arrival time and their
+    /// count.
     others: Vec<(Path, u64, u64)>,
 }
 
 impl Timer {
-    /// Requests that are received from now on count as having arrived at this uptime.
+    /// Starts a turn. All requests that the turn receives count as having arrived at `uptime_us`.
     #[inline]
     pub fn begin_turn(&mut self, uptime_us: u64) {
         self.turn_began_us = uptime_us;
     }
 
-    /// The arrival of a request that is received now.
+    /// Returns the arrival time for a request that is received in this turn.
     #[inline(always)]
     pub fn arrival_us(&self) -> u64 {
         self.turn_began_us
     }
 
-    /// Notes that the replies to so many requests leave at the end of this turn.
+    /// Notes that the replies to `requests` requests, which arrived at `arrival_us`, leave at the
+    /// end of this turn.
     #[inline(always)]
     pub fn note_replies(&mut self, path: Path, arrival_us: u64, requests: u64) {
         match path == Path::Memory && arrival_us == self.turn_began_us {
@@ -132,13 +137,14 @@ impl Timer {
         }
     }
 
-    /// Counts the turn's replies as sent at this uptime, and returns the number of their requests.
+    /// Records the turn's replies as sent at `uptime_us`, and returns how many requests they
+    /// answer.
     #[inline]
     pub fn end_turn(&mut self, uptime_us: u64) -> u64 {
         let mut total = 0;
         let mut count = |(path, arrival_us, requests): (Path, u64, u64)| {
             let (cells, us) = (&self.counts.0[path as usize], uptime_us - arrival_us);
-            // With one writer this needs no atomic read-modify-write.
+            // Only this loop writes, so no atomic read-modify-write is needed.
             let add = |cell: &AtomicU64, amount| cell.store(cell.load(Relaxed) + amount, Relaxed);
             add(&cells[bucket_of(us.min(MAX_US))], requests);
             add(&cells[BUCKETS], requests * us);
@@ -162,14 +168,14 @@ struct Stalls {
     last_at_seconds: u64,
 }
 
-/// What the loops write.
+/// The histograms and the record of stalls that the loops write to.
 pub struct Latency {
     loops: Vec<Arc<LoopCounts>>,
     stalls: Mutex<Stalls>,
 }
 
 impl Latency {
-    /// For so many loops.
+    /// Creates empty histograms for `loops` loops.
     pub(super) fn new(loops: usize) -> Self {
         let counts = |_| LoopCounts([const { [const { AtomicU64::new(0) }; _] }; _]);
         Self {
@@ -178,7 +184,8 @@ impl Latency {
         }
     }
 
-    /// The timer of one loop, which must have no other.
+    /// Creates the timer of one loop. A loop must have only one timer, since its histograms allow
+    /// only one writer.
     pub fn timer(&self, thread: usize) -> Timer {
         Timer {
             counts: Arc::clone(&self.loops[thread]),
@@ -188,7 +195,7 @@ impl Latency {
         }
     }
 
-    /// Counts a loop that has been held up for so long.
+    /// Records that a loop has been held up for `held_ms`.
     pub fn note_stall(&self, held_ms: u64, now: Now) {
         let mut stalls = lock(&self.stalls);
         *stalls = Stalls {
@@ -199,7 +206,7 @@ impl Latency {
         };
     }
 
-    /// All requests of the path since the start.
+    /// Returns the histogram of all the path's requests since the start, summed over the loops.
     pub fn histogram(&self, path: Path) -> LatencyHistogram {
         let mut total = LatencyHistogram::default();
         for cells in self.loops.iter().map(|it| &it.0[path as usize]) {
@@ -212,7 +219,7 @@ impl Latency {
 
 type ByPath = [LatencyHistogram; Path::ALL.len()];
 
-/// The requests of the window.
+/// The latencies of the requests in the window.
 pub struct RecentLatency {
     /// The loops' counts at the last harvest.
     harvested: ByPath,
@@ -249,7 +256,7 @@ impl RecentLatency {
         *lock(&latency.stalls) = Stalls::default();
     }
 
-    /// The lines of `stats latency`.
+    /// Returns the lines of `stats latency`.
     #[rustfmt::skip]
     pub fn answer(&self, latency: &Latency, now: Now) -> Answer {
         let mut answer = Answer::new("latency", self.window.seconds(now));

@@ -1,4 +1,5 @@
-//! `stats misses`: the misses of the window, shared out among their causes as those of the sampled keys are.
+//! `stats misses`: why reads miss. The number of misses in the window is exact. It is divided among
+//! the causes in the proportions that the misses of the sampled keys show.
 
 use foldhash::HashMap;
 
@@ -10,16 +11,17 @@ use crate::store::Hash;
 
 /// With fewer sampled keys than this, the shares would be little more than chance.
 const MIN_KEYS: usize = 25;
-/// The keys that a slot counts one by one. A key that is missed often is nearly always among the first.
+/// The most keys that a slot counts individually. A key that is missed often is nearly always among
+/// the first keys that a slot sees.
 const MAX_KEYS: usize = 1024;
-/// A sampled key that would account for more than this share of all misses stands only for itself,
-/// since the keys that it would stand for are unlikely to exist.
+/// If a sampled key's weighted misses exceed this share of all misses, the key is counted without
+/// its weight. The other keys that it would stand for are unlikely to exist.
 const MAX_SHARE_OF_KEY: f64 = 0.2;
 /// If the sample accounts for less than this share of the misses, the rest is taken to come from a few
 /// keys outside the sample, and its cause is unknown.
 const MIN_EXPLAINED_SHARE: f64 = 0.7;
 
-/// In the order of [`Fate`].
+/// The names of the causes, in the order of [`Fate`].
 const CAUSES: [&str; 6] = [
     "never_set",
     "expired",
@@ -33,7 +35,7 @@ const UNKNOWN: usize = Fate::Unknown as usize;
 #[derive(Clone, Copy, Default)]
 struct MissCount {
     samples: u64,
-    /// The misses that those samples stand for.
+    /// The number of misses that the samples stand for.
     misses: u64,
 }
 
@@ -49,7 +51,7 @@ struct MissSlot {
     /// All misses, sampled or not.
     misses: u64,
     by_cause: [MissCount; CAUSES.len()],
-    /// By the high half of the key's hash, and the cause.
+    /// The sampled misses of each key, indexed by the high half of the key's hash and the cause.
     by_key: HashMap<(u32, u8), MissCount>,
 }
 
@@ -68,9 +70,10 @@ impl Misses {
         self.0.current(now).misses += misses;
     }
 
-    /// Adds the miss of a sampled key, which stands for so many `misses`.
+    /// Adds a miss of a sampled key, which stands for `misses` misses.
     pub fn add_sample(&mut self, hash: Hash, fate: Fate, misses: u64, now: Now) {
-        // A key that seems to be cached has gone without an event, or its event was dropped.
+        // A miss of a key that seems to be cached counts as unknown. Either its item left without
+        // an event, or the event was dropped.
         let (slot, cause) = (self.0.current(now), (fate as usize).min(UNKNOWN));
         let (key, count) = (
             (hash.halves().1, cause as u8),
@@ -89,7 +92,7 @@ impl Misses {
         self.0.clear(now);
     }
 
-    /// The lines of `stats misses`.
+    /// Returns the lines of `stats misses`.
     #[rustfmt::skip]
     pub fn answer(&self, now: Now) -> Answer {
         let mut total = MissSlot::default();
@@ -113,7 +116,7 @@ impl Misses {
     }
 }
 
-/// The misses of each cause. They add up to all misses.
+/// Returns the estimated misses for each cause. The estimates add up to the total of all misses.
 fn share_out(total: &MissSlot) -> [u64; CAUSES.len()] {
     let all = total.misses as f64;
     let (mut estimated, mut counted) = (total.by_cause.map(|it| it.misses), [0; CAUSES.len()]);
@@ -129,7 +132,8 @@ fn share_out(total: &MissSlot) -> [u64; CAUSES.len()] {
     let scale = if is_explained { rest / explained } else { 1.0 };
     let mut misses = std::array::from_fn(|it| counted[it] + (estimated[it] as f64 * scale) as u64);
     let left_over = total.misses.saturating_sub(misses.iter().sum());
-    // What rounding leaves over must not make a cause appear that has no sample.
+    // Give the remainder from rounding to the largest cause, so that no cause appears that has no
+    // sample. If the sample explains too little, the remainder is unknown.
     let largest = (0..CAUSES.len()).max_by_key(|&it| estimated[it]);
     misses[largest.filter(|_| is_explained).unwrap_or(UNKNOWN)] += left_over;
     misses

@@ -1,4 +1,4 @@
-//! The answers to an operator's first questions, from samples and in bounded memory.
+//! Answers an operator's first questions about the cache, from samples and in bounded memory.
 //!
 //! | part | answers | from |
 //! | --- | --- | --- |
@@ -8,8 +8,10 @@
 //! | `clients` | who is asking? | an account for each client on each loop |
 //! | `latency` | is it the server or the network? | histograms of each loop |
 //!
-//! A request writes only to what its own loop owns. One thread gathers all that into windows of recent
-//! traffic, under a lock that no request on a key takes. A question first gathers what is left.
+//! A request writes only to counts and queues that its own loop owns. One background thread gathers
+//! those into windows of recent traffic, under a lock that no request for a key ever takes.
+//! Gathering the loops' counts is called a *harvest*. Before a question is answered, whatever is
+//! still outstanding is gathered.
 
 mod clients;
 mod fates;
@@ -37,17 +39,18 @@ use crate::protocol::Question;
 use crate::store::{Happening, KeyEvent, Store, Thresholds};
 use crate::sync::lock;
 
-/// The samples of keys are halved while they bring more events than this, once a burst has been used up.
-/// That keeps the work on them to a small part of one core.
+/// If the sampled keys bring more events a second than this, and the allowance of `BURST_EVENTS` is
+/// used up, a sample is halved. That keeps the work on the events to a small part of one core.
 const EVENTS_PER_SECOND: u64 = 50_000;
 const BURST_EVENTS: u64 = 2_000_000;
-/// The loops' counts of requests are gathered this often.
+/// How often the loops' counts of requests are gathered.
 const HARVEST_INTERVAL_MS: u64 = 1000;
 
-/// What the loops count for the answers, and what has been gathered from them.
+/// The counts that the loops keep for the answers, and the windows that have been gathered from
+/// those counts.
 pub struct Analysis {
     pub latency: Latency,
-    /// `None` under `-X`.
+    /// The counts of each client, or `None` under `-X`.
     pub accounts: Option<Accounts>,
     gathered: Mutex<Gathered>,
 }
@@ -56,22 +59,24 @@ struct Gathered {
     sizing: Sizing,
     fates: Fates,
     misses: Misses,
-    /// `None` under `-X`.
+    /// The traffic of each prefix, or `None` under `-X`.
     prefixes: Option<PrefixTraffic>,
     clients: RecentClients,
     latency: RecentLatency,
-    /// Kept for its allocation.
+    /// A buffer for the store's events, which is kept to reuse its allocation.
     events: Vec<KeyEvent>,
-    /// The events that may still come at once, and the time up to which more have been allowed.
+    /// A token bucket: the number of events that may still come before a sample is halved.
     allowance: u64,
+    /// The uptime at which `allowance` was last topped up.
     allowed_at_ms: u64,
-    /// The hits and misses since the start, at the last harvest, and the time of that.
+    /// The total hits and misses since the start, as of the last harvest.
     reads: [u64; 2],
     harvested_at_ms: u64,
 }
 
 impl Analysis {
-    /// Has the store begin to report its sampled keys. Without a `delimiter`, no prefixes or clients are counted.
+    /// Creates the analysis, and makes the store begin to report events of its sampled keys. If
+    /// `delimiter` is `None`, prefixes and clients are not counted.
     pub fn new(store: &Store, delimiter: Option<u8>) -> Self {
         let options = store.options();
         let gathered = Gathered {
@@ -95,7 +100,8 @@ impl Analysis {
         }
     }
 
-    /// To be called about once a second, and whenever the store's events are piling up.
+    /// Processes the store's events, and harvests the loops' counts if that is due. Call this about
+    /// once a second, and whenever the store's events are piling up.
     pub fn upkeep(&self, store: &Store, counters: &Counters, now: Now) {
         let mut gathered = lock(&self.gathered);
         gathered.take_events(store, now);
@@ -121,7 +127,8 @@ impl Analysis {
         gathered
     }
 
-    /// The answer as of now. `None` for the prefixes and the clients under `-X`.
+    /// Returns an up-to-date answer to the question. Under `-X`, returns `None` for the prefixes
+    /// and for the clients.
     pub fn answer(
         &self,
         question: Question,
@@ -146,7 +153,7 @@ impl Analysis {
         })
     }
 
-    /// Empties the windows, for `stats reset`. What is known about the keys stays.
+    /// Empties the windows, for `stats reset`. The state of the sampled keys is kept.
     pub fn reset(&self, store: &Store, counters: &Counters, now: Now) {
         let mut gathered = self.up_to_date(store, counters, now);
         gathered.sizing.reset(now);
@@ -178,12 +185,14 @@ impl Gathered {
         self.choose_sample(store);
     }
 
-    /// Counts the events against the allowance. If that is used up, halves the sample that has brought more of them.
+    /// Charges the events to the allowance. If the allowance is used up, halves whichever sample
+    /// has brought more of the events: that of the fates or that of the sizing.
     fn spend(&mut self, events: &[KeyEvent], dropped: u64, now: Now) {
         let passed_ms = now.uptime_ms().saturating_sub(self.allowed_at_ms);
         self.allowed_at_ms += passed_ms;
         self.allowance = (self.allowance + passed_ms * EVENTS_PER_SECOND / 1000).min(BURST_EVENTS);
-        // Each loop picks a bounded number of requests a second, whatever the sample of keys.
+        // `Picked` events are not charged. Each loop picks a bounded number of requests a second,
+        // whichever keys are sampled.
         let of_keys = || (events.iter()).filter(|it| !matches!(it.what, Happening::Picked { .. }));
         let count = of_keys().count();
         self.allowance =

@@ -1,10 +1,12 @@
-//! `stats prefixes`: whose items fill the memory, and whose keys are read and evicted.
+//! `stats prefixes`: which key prefixes fill the memory, and which are read and evicted.
 //!
-//! Items and bytes come from a survey of the store, which is taken on request. Reads come from the requests
-//! that are picked for the hot keys, and evictions from the sampled keys.
+//! Items and bytes are estimated from a survey of the store, which is taken on request. Reads are
+//! estimated from the requests that are sampled for the hot keys, and evictions from the sampled
+//! keys.
 //!
-//! A group that is too small to list is folded into a wider one: a prefix into the family of the letters
-//! that it starts with, and a family into the rest. So a million prefixes such as `user123` show as `user*`.
+//! A group of keys that is too small to list is *folded* into a wider group. A prefix is folded
+//! into its *family*, which is named after the letters that the prefix starts with, and a family is
+//! folded into `(other)`. So a million prefixes such as `user123` show as `user*`.
 
 use foldhash::HashMap;
 
@@ -13,27 +15,30 @@ use super::window::{Window, WindowLength};
 use crate::clock::Now;
 use crate::store::{KeyHead, Store, key_head};
 
-/// The items that a survey reads.
+/// The approximate number of items that a survey reads.
 const SURVEYED_ITEMS: usize = 8192;
-/// The groups in one slot of the window. When there are more, the smaller ones are folded.
+/// The most groups in one slot of the window. When there are more, the smaller groups are folded.
 const MAX_GROUPS: usize = 1024;
-/// A group is listed if it has this share of the bytes, the reads or the evictions, in at least so many samples.
+/// A group is listed if it has at least this share of the bytes, the reads or the evictions. The
+/// share must be exact, or rest on at least `MIN_SAMPLES` samples.
 const MIN_SHARE: f64 = 0.005;
 const MIN_SAMPLES: u64 = 10;
-/// With fewer samples than this in all groups together, a column is left out, unless its count is exact.
+/// A column is left out if all groups together have fewer samples for it than this, unless its
+/// count is exact.
 const MIN_COLUMN_SAMPLES: u64 = 100;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum KeyGroup {
     /// The keys that start with these bytes and the delimiter.
     Prefix(KeyHead),
-    /// The other keys that start with just these letters.
+    /// The keys whose leading letters are exactly these, and that are not counted under a prefix.
     Family(KeyHead),
     Other,
 }
 
 impl KeyGroup {
-    /// A delimiter at the very start, as in Django's keys, does not end a prefix.
+    /// Returns the key's group. A delimiter in the first byte, as in Django's keys, does not end a
+    /// prefix.
     fn of(key: &KeyHead, delimiter: u8) -> Self {
         match key.iter().skip(1).position(|&byte| byte == delimiter) {
             Some(last) => Self::Prefix(key_head(&key[..=last])),
@@ -61,9 +66,9 @@ impl KeyGroup {
 #[derive(Clone, Copy, Default)]
 struct Estimate {
     samples: u64,
-    /// The items, reads or evictions that the samples stand for.
+    /// The number of items, reads or evictions that the samples stand for.
     count: f64,
-    /// The bytes of those items, or the hits among those reads.
+    /// For items, their estimated bytes. For reads, the estimated number of hits.
     amount: f64,
 }
 
@@ -103,7 +108,8 @@ impl PrefixTally {
         }
     }
 
-    /// The group's largest share of the bytes, the reads or the evictions, among those that are `sure`.
+    /// Returns the group's largest share of the total bytes, reads or evictions. Only the estimates
+    /// that `sure` accepts are considered.
     fn share(&self, total: &Self, sure: impl Fn(Estimate) -> bool) -> f64 {
         let size = |tally: &Self, column: usize| match column {
             ITEMS => tally.0[column].amount,
@@ -159,7 +165,7 @@ pub struct PrefixTraffic {
     window: Window<Tallies>,
 }
 
-/// A copy of the window's counts, so that the survey needs no lock on them.
+/// A copy of the window's counts, so that the survey can run without holding their lock.
 pub struct RecentTraffic {
     delimiter: u8,
     window_seconds: u64,
@@ -167,19 +173,19 @@ pub struct RecentTraffic {
 }
 
 impl PrefixTraffic {
-    /// For prefixes that end at `delimiter`.
+    /// Creates an empty window, for prefixes that end at `delimiter`.
     pub fn new(delimiter: u8) -> Self {
         let window = Window::new(WindowLength::FIVE_MINUTES);
         Self { delimiter, window }
     }
 
-    /// Adds a read that stands for so many `reads`.
+    /// Adds a sampled read that stands for `reads` reads.
     pub fn add_read(&mut self, key: &KeyHead, is_hit: bool, reads: f64, now: Now) {
         let hits = if is_hit { reads } else { 0.0 };
         self.add(key, &PrefixTally::of_sample(READS, reads, hits), now);
     }
 
-    /// Adds an eviction that stands for so many `evictions`.
+    /// Adds a sampled eviction that stands for `evictions` evictions.
     pub fn add_eviction(&mut self, key: &KeyHead, evictions: f64, now: Now) {
         self.add(key, &PrefixTally::of_sample(EVICTIONS, evictions, 0.0), now);
     }
@@ -198,7 +204,7 @@ impl PrefixTraffic {
         self.window.clear(now);
     }
 
-    /// The slots of the window together.
+    /// Returns the sum of the window's slots.
     pub fn recent(&self, now: Now) -> RecentTraffic {
         let mut tallies = Tallies::default();
         for (group, tally) in self.window.slots(now).flat_map(|slot| &slot.0) {

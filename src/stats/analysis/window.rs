@@ -1,10 +1,11 @@
-//! Counts of recent traffic, in slots of time of which the oldest is dropped.
+//! A sliding window over recent traffic. Counts are kept in slots of time, and the oldest slot is
+//! dropped as time passes.
 
 use std::collections::VecDeque;
 
 use crate::clock::Now;
 
-/// How far back a window reaches: so many whole slots, and the slot that is filling.
+/// How far back a window reaches: `whole_slots` complete slots, plus the slot that is being filled.
 #[derive(Clone, Copy)]
 pub struct WindowLength {
     slot_ms: u64,
@@ -12,28 +13,29 @@ pub struct WindowLength {
 }
 
 impl WindowLength {
-    /// For the questions of an engineer on call.
+    /// A short window, for diagnosing what is happening at the moment.
     pub const FIVE_MINUTES: Self = Self {
         slot_ms: 60_000,
         whole_slots: 5,
     };
-    /// For planning.
+    /// A long window, for planning capacity.
     pub const HOUR: Self = Self {
         slot_ms: 600_000,
         whole_slots: 6,
     };
 }
 
-/// A `T` for each slot of a span. A window that is younger than its span has all that it has been given.
+/// A `T` for each slot of time in the window. A window that is younger than its length covers the
+/// time since it began.
 pub struct Window<T> {
     span: WindowLength,
     began_at_ms: u64,
-    /// Each with its number, oldest first.
+    /// Each slot with its number, oldest first. Slots are numbered from `began_at_ms`.
     slots: VecDeque<(u64, T)>,
 }
 
 impl<T: Default> Window<T> {
-    /// An empty window that begins at uptime 0.
+    /// Creates an empty window that begins at uptime 0.
     pub fn new(span: WindowLength) -> Self {
         Self {
             span,
@@ -42,7 +44,7 @@ impl<T: Default> Window<T> {
         }
     }
 
-    /// Drops everything, and begins anew.
+    /// Drops all slots, and restarts the window at `now`.
     pub fn clear(&mut self, now: Now) {
         self.began_at_ms = now.uptime_ms();
         self.slots.clear();
@@ -56,7 +58,7 @@ impl<T: Default> Window<T> {
         self.number(now).saturating_sub(self.span.whole_slots)
     }
 
-    /// The slot that is filling.
+    /// Returns the slot that is being filled.
     pub fn current(&mut self, now: Now) -> &mut T {
         let number = self.number(now);
         if self.slots.back().is_none_or(|&(last, _)| last < number) {
@@ -67,13 +69,13 @@ impl<T: Default> Window<T> {
         &mut self.slots.back_mut().expect("there is a slot").1
     }
 
-    /// The slots that the window covers now.
+    /// Returns the slots that the window covers at `now`.
     pub fn slots(&self, now: Now) -> impl Iterator<Item = &T> {
         let first = self.first_number(now);
         (self.slots.iter()).filter_map(move |(number, slot)| (*number >= first).then_some(slot))
     }
 
-    /// The time that those slots cover, rounded up.
+    /// Returns the time that the window covers at `now`, in seconds and rounded up.
     pub fn seconds(&self, now: Now) -> u64 {
         let start_ms = self.began_at_ms + self.first_number(now) * self.span.slot_ms;
         now.uptime_ms().saturating_sub(start_ms).div_ceil(1000)

@@ -1,30 +1,33 @@
-//! A cache of another size in miniature. It holds only sampled keys, each of which takes up the room of all
-//! the keys that it stands for, and it evicts by a [`Ranking`] of its own, as a real store of that size would.
+//! A *miniature* simulates a cache of another size. It holds only sampled keys, and each of them
+//! takes up the room of all the keys that it stands for. It evicts by a [`Ranking`] of its own, as
+//! a real store of that size would.
 //!
-//! The method is that of Waldspurger, Saemundsson, Ahmad and Park, "Cache Modeling and Optimization using
-//! Miniature Simulations" (USENIX ATC 2017).
+//! The method is that of Waldspurger, Saemundsson, Ahmad and Park, "Cache Modeling and Optimization
+//! using Miniature Simulations" (USENIX ATC 2017).
 
 use crate::clock::{Expiry, Now};
 use crate::store::{EvictionState, Hash, ItemKind, Mark, Ranking};
 
-/// A victim is the lowest-ranked of so many items, picked at random.
+/// Eviction picks this many items at random, and evicts the lowest-ranked of them.
 const LOOKS: usize = 24;
-/// A store's index remembers the uses of an evicted key until about this share of its items have followed.
+/// A real store's index remembers how often an evicted key was used, until about this share of the
+/// store's items have been evicted after it. The miniature does the same.
 const GHOST_SHARE: f32 = 0.75;
 
-/// The number of a sampled key.
+/// The index of a sampled key in the simulation's table.
 pub type KeyId = u32;
 
-/// An item as a write brings it.
+/// A sampled item, as its write describes it.
 #[derive(Clone, Copy)]
 pub struct WrittenItem {
     pub hash: Hash,
-    /// The mark that the real store has given the item. Its tick means nothing here.
+    /// The mark that the real store has given the item. The mark's tick is ignored, since each
+    /// miniature has its own clock.
     pub mark: Mark,
     pub bytes: u32,
     /// The part of `bytes` that cannot go to flash.
     pub memory_bytes: u32,
-    /// The number of items that this one stands for.
+    /// The number of real items that this item stands for.
     pub weight: f32,
 }
 
@@ -38,7 +41,8 @@ impl WrittenItem {
     }
 }
 
-/// Room in memory and on flash together, and the part of it that must be memory.
+/// An amount of room: `bytes` in memory and on flash together, of which `memory_bytes` must be in
+/// memory.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct TierSizes {
     pub bytes: u64,
@@ -54,9 +58,10 @@ struct Resident {
 #[derive(Clone, Copy)]
 enum Residence {
     Nowhere,
-    /// The index in `residents`.
+    /// The key has an item, at this index in `residents`.
     Resident(u32),
-    /// The key has lost its item as the departure with this number.
+    /// The key's item was evicted or has expired. `departure` is the value of the miniature's
+    /// `departures` at that time.
     Ghost {
         uses: u8,
         departure: u32,
@@ -69,14 +74,14 @@ pub struct Miniature {
     capacity: TierSizes,
     used: TierSizes,
     residents: Vec<Resident>,
-    /// By key.
+    /// Where each key is, indexed by `KeyId`.
     places: Vec<Residence>,
     departures: u32,
     random: fastrand::Rng,
 }
 
 impl Miniature {
-    /// An empty cache.
+    /// Creates an empty cache.
     pub fn new(capacity: TierSizes) -> Self {
         let ranking = Ranking::new(capacity.memory_bytes, false);
         ranking.add_tier_bytes(capacity.bytes - capacity.memory_bytes);
@@ -91,13 +96,14 @@ impl Miniature {
         }
     }
 
-    /// Follows a change of the memory limit.
+    /// Changes the capacity, after a change of the real memory limit.
     pub fn resize(&mut self, capacity: TierSizes) {
         self.capacity = capacity;
         self.ranking.set_memory_bytes(capacity.memory_bytes);
     }
 
-    /// Drops the expired items, and has the ranking learn. `is_flat` is the mode of the real store.
+    /// Drops the expired items, and lets the ranking update its model. `is_flat` says whether the
+    /// real store ranks in flat mode.
     pub fn upkeep(&mut self, is_flat: bool, now: Now) {
         for index in (0..self.residents.len()).rev() {
             if self.residents[index].expiry.has_passed(now) {
@@ -119,12 +125,12 @@ impl Miniature {
         }
     }
 
-    /// Whether the key has an item, even if that has expired.
+    /// Returns whether the key has an item, even an expired item.
     pub fn holds(&self, id: KeyId) -> bool {
         self.index_of(id).is_some()
     }
 
-    /// Reads the key, and says whether that is a hit.
+    /// Reads the key, and returns whether the read is a hit.
     pub fn read(&mut self, id: KeyId, hash: Hash, now: Now) -> bool {
         let tick = self.ranking.tick(now);
         if let Some(index) = self.index_of(id) {
@@ -145,7 +151,7 @@ impl Miniature {
     pub fn write(&mut self, id: KeyId, mut item: WrittenItem, expiry: Expiry, now: Now) {
         let place = self.place(id);
         let state = match place {
-            // Only an item that is loaded or copied from another store has been read already.
+            // A new item has already been read only if it was loaded, or copied from another store.
             Residence::Nowhere if item.mark.state().fetched => item.mark.state(),
             Residence::Nowhere => unread(0),
             Residence::Resident(index) => unread(self.take(index as usize).item.mark.state().uses),
@@ -179,7 +185,7 @@ impl Miniature {
         }
     }
 
-    /// Follows a change of the sample, after which the key's item stands for another number of items.
+    /// Changes the number of items that the key's item stands for, after a change of the sample.
     pub fn reweigh(&mut self, id: KeyId, weight: impl FnOnce(&WrittenItem) -> f32) {
         if let Some(index) = self.index_of(id) {
             let mut resident = self.take(index);
@@ -204,7 +210,9 @@ impl Miniature {
         self.used = TierSizes::default();
     }
 
-    /// The index of the next victim. Unless the whole room `is_full`, the cache is short of memory for stubs.
+    /// Returns the index of the next item to evict. `is_full` says that memory and flash together
+    /// are full. Otherwise only memory is short, and items are ranked by the bytes that cannot go
+    /// to flash.
     fn victim(&mut self, is_full: bool, now: Now) -> usize {
         let (tick, mut lowest) = (self.ranking.tick(now), (f64::INFINITY, 0));
         for _ in 0..LOOKS {

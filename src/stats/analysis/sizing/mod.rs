@@ -1,7 +1,8 @@
 //! `stats sizing`: the hit ratio that the recent traffic would have had with less or more memory.
 //!
-//! The real hit ratio is known exactly, so only the differences from it are estimated. The hottest keys hit at
-//! every size, and so it hardly matters whether one of them happens to be in the sample.
+//! The real hit ratio is known exactly, so only the differences from it are estimated. The hottest
+//! keys hit at every size and add nothing to those differences, so it hardly matters whether one of
+//! them happens to be in the sample.
 
 mod miniature;
 mod shape;
@@ -18,29 +19,32 @@ use crate::store::{Happening, KeyEvent, SIZE_GROUPS, Store};
 /// With fewer sampled reads or keys than this, there is no estimate.
 const MIN_READS: u64 = 200;
 const MIN_KEYS: usize = 50;
-/// The miniatures learn after so many events, which is more as they grow older, since a lesson is costly.
+/// The bounds on the number of events between two *lessons*, in which the miniatures update their
+/// ranking models. A lesson is costly, so the gap grows as the simulation gets older.
 const MIN_EVENTS_PER_LESSON: u64 = 256;
 const MAX_EVENTS_PER_LESSON: u64 = 8192;
-/// After so many events, the store is told which keys it need no longer report.
+/// Each time that this many events have passed, the store is told which keys it no longer needs to
+/// report.
 const EVENTS_PER_PRUNING: u64 = 1 << 16;
 const MAX_HALVINGS: u32 = 6;
 
 #[derive(Default)]
 struct SizingSlot {
-    /// Of all keys, sampled or not.
+    /// The reads and the hits of all keys, sampled or not.
     reads: u64,
     hits: u64,
     sampled_reads: u64,
-    /// By simulated size: the estimated hits above those of the real store.
+    /// For each simulated size, the estimated hits minus the hits of the real store.
     gains: [f64; PERCENTS.len()],
 }
 
-/// The simulation, and what it has shown in the window.
+/// The simulation, and its results during the window.
 pub struct Sizing {
     shape: Shape,
     halvings: u32,
     is_flat: bool,
-    /// Made at the first write, so that a server without traffic has no memory for it.
+    /// The simulation is created at the first sampled write or hit, so that a server without
+    /// traffic spends no memory on it.
     simulation: Option<Box<Simulation>>,
     events: u64,
     lesson_at_events: u64,
@@ -48,7 +52,7 @@ pub struct Sizing {
 }
 
 impl Sizing {
-    /// For this store.
+    /// Creates the estimator for `store`, with an empty window.
     pub fn new(store: &Store) -> Self {
         Self {
             shape: Shape::of(store, 0),
@@ -61,17 +65,19 @@ impl Sizing {
         }
     }
 
-    /// By size group: the keys whose events [`Self::add_event`] needs.
+    /// Returns the sampling threshold of each size group. The thresholds select the keys whose
+    /// events [`Self::add_event`] needs.
     pub fn thresholds(&self) -> [u64; SIZE_GROUPS] {
         self.shape.thresholds()
     }
 
-    /// Has the next [`Self::follow_settings`] halve the sample.
+    /// Makes the next [`Self::follow_settings`] halve the sample.
     pub fn thin_out(&mut self) {
         self.halvings = (self.halvings + 1).min(MAX_HALVINGS);
     }
 
-    /// Takes over the store's settings. A new memory limit empties the window.
+    /// Adapts the simulation to the store's current settings. A new memory limit empties the
+    /// window.
     pub fn follow_settings(&mut self, store: &Store, now: Now) {
         self.is_flat = !store.admin().policy().segmented;
         let shape = Shape::of(store, self.halvings);
@@ -109,7 +115,7 @@ impl Sizing {
                 simulation.forget(hash, then)
             }
             Happening::Flushed => simulation.flush(),
-            // Each miniature evicts and expires for itself.
+            // Each miniature decides for itself which items it evicts and expires.
             Happening::Expired | Happening::Evicted(..) | Happening::Picked { .. } => return,
         }
         if let Some(gains) = gains {
@@ -133,7 +139,7 @@ impl Sizing {
         self.window.clear(now);
     }
 
-    /// The lines of `stats sizing`, but for those on compression.
+    /// Returns the lines of `stats sizing`, except for the lines about compression.
     #[rustfmt::skip]
     pub fn answer(&self, store: &Store, now: Now) -> Answer {
         let mut total = SizingSlot::default();
@@ -145,7 +151,8 @@ impl Sizing {
         }
         let keys = self.simulation.as_deref().map_or(0, Simulation::keys);
         let status = match () {
-            // A larger cache would hold the items that this one has refused, and never seen.
+            // A larger cache would hold the items that this store has refused, and the simulation
+            // has never seen those.
             () if !store.options().evictions => "evictions_off",
             () if total.sampled_reads.min(total.reads) < MIN_READS || keys < MIN_KEYS => "too_few_samples",
             () => "ok",
@@ -165,7 +172,8 @@ impl Sizing {
     }
 }
 
-/// The hit ratio at each percentage. Chance must not make more memory look worse than less.
+/// Returns the hit ratio at each percentage of the memory. The ratios are clamped so that sampling
+/// noise cannot make more memory look worse than less.
 fn curve(total: &SizingSlot) -> [(u64, f64); PERCENTS.len() + 1] {
     let ratio =
         |gain: f64| ((total.hits as f64 + gain) / total.reads.max(1) as f64).clamp(0.0, 1.0);

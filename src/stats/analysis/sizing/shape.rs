@@ -1,13 +1,15 @@
-//! What the simulation must know of the real store: its room, and which keys are sampled for it.
+//! What the simulation needs to know about the real store: how much it holds, and which of its keys
+//! are sampled.
 
 use super::miniature::{TierSizes, WrittenItem};
 use crate::store::{Hash, ItemKind, PAGE_BYTES, SIZE_GROUPS, SampledItem, Store};
 
-/// The sampled keys that fill the real store. These are half of those that eviction learns from.
+/// The number of sampled keys in a full real store. They are half of the keys that the store's
+/// eviction learns from.
 const KEYS_IN_STORE: u64 = 4096;
-/// An item's mark, and its share of the index.
+/// The memory for an item's mark and for its share of the index.
 const OVERHEAD_BYTES: u32 = 13;
-/// A stub without its key.
+/// The size of a flash stub, not counting its key.
 const STUB_BYTES: u32 = 26;
 /// The share of a flash tier that holds live values. The rest is free, or waits for the cleaner.
 const LIVE_SHARE_OF_FLASH: f64 = 0.8;
@@ -19,12 +21,12 @@ pub struct Shape {
     reserved_bytes: u64,
     flash_bytes: u64,
     min_spilled_bytes: u32,
-    /// The sample has been halved so many times, to save work.
+    /// How many times the sample has been halved to save work.
     halvings: u32,
 }
 
 impl Shape {
-    /// The store as it is now.
+    /// Reads the store's current settings.
     pub fn of(store: &Store, halvings: u32) -> Self {
         Self {
             limit_bytes: store.admin().limit_bytes(),
@@ -35,7 +37,7 @@ impl Shape {
         }
     }
 
-    /// The room for items in a store with this percentage of the memory limit.
+    /// Returns the room for items in a store that has this percentage of the memory limit.
     pub fn room(&self, percent: u64) -> TierSizes {
         // About one page is lost to the rounding of the index and of the marks.
         let lost_bytes = self.reserved_bytes + PAGE_BYTES as u64;
@@ -47,7 +49,8 @@ impl Shape {
         }
     }
 
-    /// The room that a sampled key stands for, unless its item alone is larger.
+    /// Returns the room that one sampled key stands for. A larger item is always sampled, and
+    /// stands only for itself.
     fn bytes_per_key(&self) -> u64 {
         ((self.limit_bytes + self.flash_bytes) / KEYS_IN_STORE) << self.halvings
     }
@@ -56,28 +59,31 @@ impl Shape {
         ((bytes << u32::BITS) / self.bytes_per_key()).clamp(1, 1 << u32::BITS)
     }
 
-    /// By size group: the store must report the keys whose hash has a low half below this.
+    /// Returns the threshold of each size group. The store must report a key if the low half of its
+    /// hash is below the threshold.
     pub fn thresholds(&self) -> [u64; SIZE_GROUPS] {
         std::array::from_fn(|group| self.threshold(ItemKind::typical_bytes(group)))
     }
 
-    /// The threshold of one item. It is lower than that of the group if the item is small for the group,
-    /// so that the number of sampled keys is bounded whatever their sizes.
+    /// Returns the sampling threshold of one item. An item that is small for its size group gets a
+    /// lower threshold than the group, so that the number of sampled keys is bounded whatever their
+    /// sizes.
     fn threshold_of(&self, item: &WrittenItem) -> u64 {
         self.threshold(ItemKind::typical_bytes(item.mark.group()).min(item.bytes.into()))
     }
 
-    /// Whether the item's key is in the sample.
+    /// Returns whether the item's key is in the sample.
     pub fn samples(&self, item: &WrittenItem) -> bool {
         u64::from(item.hash.halves().0) < self.threshold_of(item)
     }
 
-    /// The number of items that a sampled one stands for.
+    /// Returns the number of real items that a sampled item stands for.
     pub fn weight(&self, item: &WrittenItem) -> f32 {
         (1_u64 << u32::BITS) as f32 / self.threshold_of(item) as f32
     }
 
-    /// The item as a miniature takes it, if its key is in the sample.
+    /// Converts an item to the form that a miniature stores. Returns `None` if the item's key is
+    /// not in the sample.
     pub fn written(&self, hash: Hash, item: &SampledItem) -> Option<WrittenItem> {
         let stub_bytes = STUB_BYTES + u32::from(item.key_len);
         let spills =

@@ -1,8 +1,9 @@
-//! Replays what happens to the sampled keys on a miniature of each size.
+//! Replays the events of the sampled keys on a miniature of each size.
 //!
-//! Clients would act differently with a cache of another size, since they store what they miss. So where a
-//! miniature misses and the real store has hit, the miniature stores the item as that client would have. And where
-//! a miniature hits and the real store has missed, the miniature ignores the write that follows.
+//! Clients would act differently with a cache of another size, since they store what they miss.
+//! Such a write is called a *refill*. So where a miniature misses and the real store has hit, the
+//! miniature stores the item, as the client would have done. Where a miniature hits and the real
+//! store has missed, the miniature ignores the refill that follows.
 
 use foldhash::HashMap;
 use slab::Slab;
@@ -15,29 +16,34 @@ use crate::store::{Hash, KeyEvents, SampledItem};
 /// The sizes that are simulated, as percentages of the memory limit.
 pub const PERCENTS: [u64; 4] = [25, 50, 200, 400];
 
-/// At so many keys, those that no miniature holds are forgotten. The largest miniature holds up to 16,384.
+/// When this many keys are followed, the keys that no miniature holds are forgotten. The largest
+/// miniature holds up to 16,384.
 const MAX_KEYS: usize = 24 << 10;
-/// A write is taken for the answer to a miss of its key if it follows within this time.
+/// A write counts as a refill if it follows a miss of its key within this time.
 const REFILL_MS: u64 = 2000;
-/// Clients are taken to store what they miss while such writes follow this share of the misses.
+/// Clients are assumed to store what they miss as long as at least this share of the misses is
+/// followed by a refill.
 const MIN_REFILL_SHARE: f32 = 0.6;
-/// That share is taken over about so many misses.
+/// The share of refills is a moving average over about this many misses.
 const REFILL_MEMORY: f32 = 256.0;
 
 /// A sampled key that has had an item.
 struct Followed {
     /// The item as it was last written.
     item: WrittenItem,
-    /// The time to live that the last write or touch has asked for. `None` is for ever.
+    /// The time to live that the last write or touch asked for, or `None` if the item never
+    /// expires.
     ttl_ms: Option<u64>,
-    /// The real misses that no write has answered yet, and the time of the last.
+    /// The number of misses in the real store that no write has answered yet.
     open_misses: u8,
+    /// The uptime at the key's last miss in the real store.
     missed_at_ms: u64,
-    /// The miniatures that had a hit at that miss.
+    /// Which miniatures had a hit at the key's last miss in the real store.
     had_hit: [bool; PERCENTS.len()],
 }
 
-/// What a sampled read shows: by miniature, the hits that it has gained or lost against the real store.
+/// The result of a sampled read: for each miniature, the weighted hits that it has gained or lost
+/// compared with the real store.
 pub type Gains = [f32; PERCENTS.len()];
 
 /// The sampled keys and the miniatures.
@@ -49,7 +55,8 @@ pub struct Simulation {
     refill_share: f32,
 }
 
-/// The time that an item has left. An event's clock has no Unix time, so its Unix times count from now.
+/// Returns the time until `expiry`, or `None` for never. It converts the expiry to a Unix time on a
+/// clock whose Unix time is 0 at `now`, which gives the time that is left.
 fn ttl_ms(expiry: Expiry, now: Now) -> Option<u64> {
     expiry.unix_ms(Now::new(now.uptime_ms(), 0))
 }
@@ -61,7 +68,7 @@ fn expiry_after(ttl_ms: Option<u64>, now: Now) -> Expiry {
 }
 
 impl Simulation {
-    /// With empty miniatures.
+    /// Creates a simulation with empty miniatures.
     pub fn new(shape: Shape) -> Self {
         Self {
             shape,
@@ -72,12 +79,12 @@ impl Simulation {
         }
     }
 
-    /// The keys that are followed.
+    /// Returns the number of keys that are followed.
     pub fn keys(&self) -> usize {
         self.keys.len()
     }
 
-    /// Follows a change of the memory limit or of the sample.
+    /// Adapts the keys and the miniatures to a new memory limit or a new sample.
     pub fn reshape(&mut self, shape: Shape, now: Now) {
         self.shape = shape;
         self.forget_unless(|_, _, key| shape.samples(&key.item), now);
@@ -92,12 +99,13 @@ impl Simulation {
         }
     }
 
-    /// Has every miniature drop its expired items and learn.
+    /// Makes every miniature drop its expired items and update its ranking model.
     pub fn upkeep(&mut self, is_flat: bool, now: Now) {
         (self.miniatures.iter_mut()).for_each(|it| it.upkeep(is_flat, now));
     }
 
-    /// Replays a read that has found this item. `None` if the read shows nothing.
+    /// Replays a read that has found `item` in the real store. Returns `None` if the key was not
+    /// being followed, in which case the hit is replayed as a write.
     pub fn hit(
         &mut self,
         hash: Hash,
@@ -107,7 +115,8 @@ impl Simulation {
     ) -> Option<Gains> {
         match self.ids.get(&hash) {
             Some(&id) => Some(self.read(id, true, now)),
-            // The key's write was not sampled, as after a change of the memory limit, or the key was forgotten.
+            // Either the key was forgotten, or its write was not sampled, as happens after a change
+            // of the memory limit.
             None => {
                 self.write(hash, item, events, now);
                 None
@@ -115,7 +124,7 @@ impl Simulation {
         }
     }
 
-    /// Replays a read that has found nothing. `None` if the key is not followed.
+    /// Replays a read that has missed in the real store. Returns `None` if the key is not followed.
     pub fn miss(&mut self, hash: Hash, now: Now) -> Option<Gains> {
         let id = *self.ids.get(&hash)?;
         self.refill_share -= self.refill_share / REFILL_MEMORY;
@@ -168,7 +177,7 @@ impl Simulation {
         }
     }
 
-    /// Replays a delete, after which the key is new to every size of cache.
+    /// Replays a delete, after which every miniature treats the key as new.
     pub fn forget(&mut self, hash: Hash, now: Now) {
         if let Some(id) = self.ids.remove(&hash) {
             self.keys.remove(id as usize);
@@ -191,7 +200,8 @@ impl Simulation {
             );
         }
         if self.keys.len() >= MAX_KEYS {
-            // The miniatures hold different keys. The largest one alone always leaves room.
+            // The miniatures hold different keys, which together can fill the table. The keys of
+            // the largest miniature alone always leave room.
             self.forget_unless(|[.., largest], id, _| largest.holds(id), now);
         }
         events.remember(item.hash);
@@ -206,7 +216,7 @@ impl Simulation {
         id as KeyId
     }
 
-    /// The hashes of the keys that are followed.
+    /// Returns the hashes of the keys that are followed.
     pub fn hashes(&self) -> impl Iterator<Item = Hash> {
         self.keys.iter().map(|(_, key)| key.item.hash)
     }
