@@ -1,7 +1,8 @@
 //! The free chunks of one size class.
 //!
-//! Every page has its own list of them, so that one page can be drained and taken away without a
-//! search. `open` holds exactly the pages that have a free chunk and are not draining.
+//! Every page has its own list of free chunks, so that one page can be drained and taken away
+//! without a search through the class's other free chunks. A page is *open* if it has a free chunk
+//! and is not draining. `open` holds exactly the open pages.
 
 use super::pages::{Pages, SlabPage};
 use crate::store::handle::Handle;
@@ -10,7 +11,7 @@ use crate::store::handle::Handle;
 #[derive(Clone, Default)]
 pub struct Chunks {
     used: usize,
-    /// In the open pages.
+    /// The number of free chunks in the open pages.
     free: usize,
     open: Vec<usize>,
 }
@@ -21,24 +22,24 @@ fn is_full(page: &SlabPage) -> bool {
 }
 
 impl Chunks {
-    /// Chunks that hold an item.
+    /// Returns the number of chunks that hold an item.
     pub fn used(&self) -> usize {
         self.used
     }
 
-    /// Chunks that can be given out.
+    /// Returns the number of chunks that can be given out.
     #[inline]
     pub fn free(&self) -> usize {
         self.free
     }
 
-    /// The slot of the page that gives out the next chunk. There must be a free chunk.
+    /// Returns the slot of the page that gives out the next chunk. There must be a free chunk.
     #[inline(always)]
     pub fn next_slot(&self) -> usize {
         *self.open.last().expect("room was made")
     }
 
-    /// Takes a free chunk of the page in [`Self::next_slot`].
+    /// Takes a free chunk of the page that [`Self::next_slot`] has named.
     #[inline(always)]
     pub fn allocate(&mut self, slot: usize, page: &mut SlabPage) -> Handle {
         let handle = match page.first_free {
@@ -75,7 +76,8 @@ impl Chunks {
         page.small_chunk_mut(handle).make_free(next_free);
     }
 
-    /// To be called when the page starts or stops draining.
+    /// Updates the open pages and the count of free chunks, after the page has started or stopped
+    /// draining.
     pub fn note_draining(&mut self, pages: &Pages, slot: usize) {
         let page = &pages[slot];
         let free = page.chunks - page.used_chunks;
@@ -88,12 +90,12 @@ impl Chunks {
         }
     }
 
-    /// The slot of the open page with the fewest items.
+    /// Returns the slot of the open page that has the fewest items.
     pub fn emptiest_page(&self, pages: &Pages) -> Option<usize> {
         (self.open.iter().copied()).min_by_key(|&slot| pages[slot].used_chunks)
     }
 
-    /// The slots of the pages that give out chunks.
+    /// Returns the slots of the open pages.
     #[cfg(any(test, feature = "internals"))]
     pub fn open_pages(&self) -> &[usize] {
         &self.open

@@ -1,11 +1,14 @@
-//! One extent: a run of blocks in a page of the large class, which starts with a header.
+//! One extent: a run of blocks in a page of the large class. An extent starts with a header, whose
+//! fields lie at these byte offsets:
 //!
 //! ```text
-//! 0 blocks   2 blocks of the extent before it   4 state, bytes used   8 previous   12 next   16 payload
+//! 0 blocks   2 blocks of the extent before it   4 state, bytes used
+//! 8 previous   12 next   16 payload
 //! ```
 //!
-//! The two lengths lead to its neighbours in the page. The two links chain the extents of a value,
-//! or the free extents of a size. The payload of a value's first extent starts with the item's head.
+//! The two lengths lead to the extent's neighbours in the page. The two links form a *chain* of the
+//! extents of one value, or of the free extents in one bin. The payload of a value's first extent
+//! starts with the item's *head*, which is its header and key.
 
 use std::iter;
 use std::ops::Range;
@@ -22,7 +25,7 @@ const STATE_SHIFT: u32 = 30;
 
 const _: () = assert!(EXTENT_HEADER_BYTES + LARGE_HEAD_BYTES < BLOCK_BYTES);
 
-/// Where an extent starts.
+/// An extent, identified by its page and its first block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Extent(Handle);
 
@@ -39,7 +42,8 @@ pub enum ExtentState {
 #[derive(Clone, Copy, Debug)]
 pub struct ExtentHeader {
     pub blocks: usize,
-    /// 0 at the start of a page.
+    /// The length of the extent that lies before this extent in the page, or 0 at the start of a
+    /// page.
     pub blocks_before: usize,
     pub state: ExtentState,
     pub used_bytes: usize,
@@ -48,7 +52,7 @@ pub struct ExtentHeader {
 }
 
 impl ExtentHeader {
-    /// That of a free extent that is in no bin.
+    /// Returns the header of a free extent that is in no bin.
     pub fn free(blocks: usize, blocks_before: usize) -> Self {
         Self {
             blocks,
@@ -60,44 +64,44 @@ impl ExtentHeader {
         }
     }
 
-    /// The most payload that the extent can hold.
+    /// Returns the most bytes of payload that the extent can hold.
     pub fn capacity_bytes(&self) -> usize {
         self.blocks * BLOCK_BYTES - EXTENT_HEADER_BYTES
     }
 }
 
 impl Extent {
-    /// The extent that starts at this block of the page.
+    /// Returns the extent that starts at this block of the page.
     pub fn at(slot: usize, block: usize) -> Self {
         Self(Handle::new(slot, block))
     }
 
-    /// The first extent of a large item.
+    /// Returns the first extent of a large item.
     pub fn of_item(item: Handle) -> Self {
         Self(item)
     }
 
-    /// The item whose first extent this is.
+    /// Returns the item that starts in this extent.
     pub fn item(self) -> Handle {
         self.0
     }
 
-    /// The slot of the page that holds this extent.
+    /// Returns the slot of the page that holds this extent.
     pub fn slot(self) -> usize {
         self.0.slot()
     }
 
-    /// The extent's offset in its page, in bytes.
+    /// Returns the extent's offset in its page, in bytes.
     fn offset(self) -> usize {
         self.block() * BLOCK_BYTES
     }
 
-    /// Its first block, counted in the page.
+    /// Returns the number of the extent's first block in its page.
     pub fn block(self) -> usize {
         self.0.chunk()
     }
 
-    /// The offset of the payload in the page, in bytes.
+    /// Returns the offset of the payload in the page, in bytes.
     pub fn payload_offset(self) -> usize {
         self.offset() + EXTENT_HEADER_BYTES
     }
@@ -139,18 +143,19 @@ impl Extent {
         self.set_header(pages, header);
     }
 
-    /// The extent that starts `blocks` further on in the page.
+    /// Returns the extent that starts `blocks` further on, or `None` if the page ends before that.
     pub fn after(self, blocks: usize) -> Option<Self> {
         let block = self.block() + blocks;
         (block < BLOCKS_PER_PAGE).then(|| Self::at(self.slot(), block))
     }
 
-    /// Every extent of a page, in order.
+    /// Returns every extent of a page, in order.
     pub fn in_page(pages: &Pages, slot: usize) -> impl Iterator<Item = (Self, ExtentHeader)> {
         Self::in_page_from(pages, slot, 0)
     }
 
-    /// The extents that begin a value, from `block` on. An extent must start there, or the page end.
+    /// Returns the page's extents that are the first of a value, from `block` on. `block` must be
+    /// the start of an extent or the end of the page.
     pub fn firsts_from(pages: &Pages, slot: usize, block: usize) -> impl Iterator<Item = Self> {
         Self::in_page_from(pages, slot, block)
             .filter(|(_, header)| header.state != ExtentState::Free && header.previous.is_none())
@@ -169,7 +174,7 @@ impl Extent {
         })
     }
 
-    /// This extent and the rest of its chain.
+    /// Returns this extent and the rest of its chain.
     pub fn chain(self, pages: &Pages) -> impl Iterator<Item = (Self, ExtentHeader)> {
         let with_header = |extent: Self| (extent, extent.header(pages));
         iter::successors(Some(with_header(self)), move |(_, header)| {
@@ -177,7 +182,8 @@ impl Extent {
         })
     }
 
-    /// Where the value of the chain that starts here lies: slots, and ranges in their pages.
+    /// Returns the pieces of the value whose chain starts at this extent. Each piece is a slot and
+    /// a range of bytes in that slot's page.
     pub fn value_pieces(self, pages: &Pages) -> impl Iterator<Item = (usize, Range<usize>)> {
         let pieces = self.chain(pages).map(move |(extent, header)| {
             let head_bytes = if extent == self { LARGE_HEAD_BYTES } else { 0 };

@@ -1,11 +1,13 @@
-//! The free room of the large class, from which a value takes as few extents as it can.
+//! Allocates the blocks of the large class, giving each value as few extents as it can.
 //!
-//! Free extents wait in bins by size, and merge with free neighbours. A value takes the smallest
-//! one that holds it, or else the largest and then more, so any free block is of use to any value.
+//! Free extents are kept in *bins* by size, and merge with their free neighbours. A value takes the
+//! smallest free extent that holds it. If there is none, the value takes the largest free extent
+//! and then further extents. So any free block is of use to any value.
 //!
-//! A full cache that used up every last fragment would cut its memory ever finer, and a send would
-//! have to gather hundreds of pieces. So a small part of the class may lie idle in fragments. They
-//! take the ends of values, and merge with their neighbours as those are freed.
+//! A full cache that used up every small free extent, or *fragment*, would cut its memory ever
+//! finer, and a send would have to gather hundreds of pieces. So a small part of the class may lie
+//! idle in fragments. Fragments still take the ends of values, and merge with their neighbours as
+//! those are freed.
 
 use std::ops::Range;
 
@@ -13,9 +15,9 @@ use super::extent::{BLOCKS_PER_PAGE, Extent, ExtentHeader, ExtentState};
 use super::pages::{EXTENT_HEADER_BYTES, Pages};
 use crate::store::item::BLOCK_BYTES;
 
-/// A free extent of fewer blocks is a fragment.
+/// A free extent of fewer blocks than this is a fragment.
 const FRAGMENT_BLOCKS: usize = (16 << 10) / BLOCK_BYTES;
-/// One block in so many may lie idle in fragments.
+/// Fragments may lie idle up to the number of used blocks divided by this number.
 const IDLE_DIVISOR: usize = 48;
 const BINS: usize = u64::BITS as usize;
 
@@ -25,20 +27,21 @@ pub struct Extents {
     /// A bit for each bin that is not empty.
     filled_bins: u64,
     used_blocks: usize,
-    /// In the bins, which leave out pages that are draining.
+    /// The number of blocks in the bins. The free extents of draining pages are not in the bins.
     free_blocks: usize,
     fragment_blocks: usize,
     pinned_pages: usize,
 }
 
-/// Bytes that have been added to a chain.
+/// The place of the bytes that have just been added to a chain.
 pub struct Piece {
     pub extent: Extent,
-    /// In its page.
+    /// The range of the bytes in the extent's page.
     pub range: Range<usize>,
 }
 
-/// Fragments have a bin for each size, and larger extents four for each doubling.
+/// Returns the bin for a free extent of this many blocks. Fragments have a bin for each size, and
+/// larger extents have four bins for each doubling of the size.
 fn bin_of(blocks: usize) -> usize {
     if blocks < FRAGMENT_BLOCKS {
         return blocks;
@@ -48,12 +51,13 @@ fn bin_of(blocks: usize) -> usize {
     FRAGMENT_BLOCKS + 4 * doublings + quarter
 }
 
-/// The blocks of one extent with this payload.
+/// Returns the number of blocks in a single extent that holds a payload of `bytes`.
 fn blocks_holding(bytes: usize) -> usize {
     (EXTENT_HEADER_BYTES + bytes).div_ceil(BLOCK_BYTES)
 }
 
-/// The free blocks that are sure to hold this payload, however they are scattered.
+/// Returns the number of free blocks that are sure to hold a payload of `bytes`, even if every
+/// block becomes an extent with its own header.
 pub fn blocks_for(bytes: usize) -> usize {
     bytes.div_ceil(BLOCK_BYTES - EXTENT_HEADER_BYTES)
 }
@@ -72,27 +76,29 @@ impl Default for Extents {
 }
 
 impl Extents {
-    /// Blocks of items, uploads and values that only readers keep.
+    /// Returns the number of blocks in use by items, by uploads, and by dead values that are still
+    /// being sent.
     pub fn used_blocks(&self) -> usize {
         self.used_blocks
     }
 
-    /// Blocks that can be given out, fragments and all.
+    /// Returns the number of blocks that can be given out, including those in fragments.
     pub fn free_blocks(&self) -> usize {
         self.free_blocks
     }
 
-    /// The free blocks, less the fragments that should stay idle.
+    /// Returns the number of free blocks, less the fragments that should stay idle.
     pub fn spare_blocks(&self) -> usize {
         self.free_blocks - self.fragment_blocks.min(self.used_blocks / IDLE_DIVISOR)
     }
 
-    /// Pages with a pinned extent.
+    /// Returns the number of pages that have a pinned extent.
     pub fn pinned_pages(&self) -> usize {
         self.pinned_pages
     }
 
-    /// Whether so many blocks can be had without the idle fragments, or else in one piece.
+    /// Returns whether this many blocks are free, either in one extent or without counting the
+    /// fragments that should stay idle.
     #[inline(never)]
     pub fn has_room(&self, pages: &Pages, blocks: usize) -> bool {
         self.spare_blocks() >= blocks || self.best_fit(pages, blocks).is_some()
@@ -105,8 +111,11 @@ impl Extents {
         in_own_bin.or_else(|| *self.bins.get(larger_bins.trailing_zeros() as usize)?)
     }
 
-    /// Adds up to `bytes` to the chain that ends in `last`, or starts a chain. The place is chosen for
-    /// the `expected_bytes` that the chain will yet take in all. There must be a free block.
+    /// Adds room for up to `bytes` to the chain that ends in `last`, or starts a new chain. There
+    /// must be a free block.
+    ///
+    /// `expected_bytes` is how much the chain is expected to grow in all. A new extent is put where
+    /// that much would fit, so that later calls can grow the extent in place.
     pub fn extend(
         &mut self,
         pages: &mut Pages,
@@ -127,7 +136,8 @@ impl Extents {
         Piece { extent, range }
     }
 
-    /// Takes blocks from a free extent that follows `last`. Returns the room that `last` then has.
+    /// Grows `last` towards room for `bytes` more, if a free extent follows it. Returns the bytes
+    /// of room that `last` then has.
     fn grow_in_place(&mut self, pages: &mut Pages, last: Extent, bytes: usize) -> usize {
         let mut header = last.header(pages);
         let missing = blocks_holding(header.used_bytes + bytes).saturating_sub(header.blocks);
@@ -162,8 +172,8 @@ impl Extents {
         extent
     }
 
-    /// Takes up to `blocks` from the start of a free extent, and returns how many. The caller must
-    /// [`place`] an extent that ends with them.
+    /// Takes up to `blocks` from the start of a free extent, and returns how many it took. The
+    /// caller must then [`place`] an extent that ends with those blocks.
     fn take_front(&mut self, pages: &mut Pages, free: Extent, blocks: usize) -> usize {
         let available = free.header(pages).blocks;
         let taken = blocks.min(available);
@@ -177,7 +187,8 @@ impl Extents {
         taken
     }
 
-    /// Frees one extent. The caller mends its chain.
+    /// Frees one extent, and merges it with its free neighbours. The caller must update the links
+    /// of the extent's chain.
     pub fn release(&mut self, pages: &mut Pages, extent: Extent) {
         let header = extent.header(pages);
         assert_eq!(header.state, ExtentState::Used);
@@ -231,8 +242,9 @@ impl Extents {
         }
     }
 
-    /// Moves a used extent out of its draining page, into one extent or several. There must be
-    /// [`blocks_for`] it. Returns the first of them.
+    /// Moves a used extent out of its draining page, into one extent or several, and returns the
+    /// first of the new extents. The class must have as many free blocks as [`blocks_for`] gives
+    /// for the extent's payload.
     pub fn relocate(&mut self, pages: &mut Pages, old: Extent) -> Extent {
         let header = old.header(pages);
         let (mut first, mut last, mut copied) = (None, None, 0);
@@ -250,7 +262,8 @@ impl Extents {
         first.expect("no used extent is empty")
     }
 
-    /// Makes a new page, which is draining, one free extent.
+    /// Formats a new page as a single free extent. The page is still draining, so the extent goes
+    /// in no bin yet.
     pub fn format(pages: &mut Pages, slot: usize) {
         Extent::at(slot, 0).set_header(pages, ExtentHeader::free(BLOCKS_PER_PAGE, 0));
     }
@@ -271,7 +284,8 @@ impl Extents {
         pages[slot].draining = draining;
     }
 
-    /// Starts afresh with a page that has stayed through a flush, and frees all but its pinned extents.
+    /// Adds a page to an `Extents` that a flush has reset, because a pin has kept the page in the
+    /// shard. It frees all of the page's extents that are not pinned.
     pub fn adopt_pinned_page(&mut self, pages: &mut Pages, slot: usize) {
         self.pinned_pages += 1;
         self.used_blocks += pages[slot].used_chunks;
@@ -312,7 +326,7 @@ impl Extents {
         self.fragment_blocks -= if blocks < FRAGMENT_BLOCKS { blocks } else { 0 };
     }
 
-    /// Panics unless the bins and the counts agree with the `slots` of the class.
+    /// Panics unless the bins and the counts agree with the class's pages, which are in `slots`.
     #[cfg(any(test, feature = "internals"))]
     pub fn check_integrity(&self, pages: &Pages, slots: &[usize]) {
         let mut binned = std::collections::HashSet::new();
@@ -356,7 +370,8 @@ impl Extents {
     }
 }
 
-/// Writes an extent whose length has changed, and tells the one after it.
+/// Writes the header of an extent whose length has changed, and records the new length in the
+/// extent that follows it in the page.
 fn place(pages: &mut Pages, extent: Extent, header: ExtentHeader) {
     extent.set_header(pages, header);
     if let Some(after) = extent.after(header.blocks) {

@@ -10,7 +10,8 @@ use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
 
 impl Slabs {
-    /// Panics unless free lists, chains and counts agree, and these are just the class's `items`.
+    /// Panics unless the class's free lists, chains and counts agree, and the class holds exactly
+    /// these `items`.
     pub fn check_integrity(&self, class: ClassId, items: &HashSet<Handle>) {
         let own = self.pages.iter().filter(|(_, page)| page.class == class);
         let slots: Vec<_> = own.map(|(slot, _)| slot).collect();
@@ -55,7 +56,7 @@ impl Slabs {
         assert!(chunks.open_pages().iter().all(|slot| open.contains(slot)));
     }
 
-    /// Every extent in use belongs to one item, or else is pinned.
+    /// Checks that every extent in use belongs to exactly one item, or else is pinned.
     fn check_chains(&self, slots: &[usize], items: &HashSet<Handle>) {
         let mut reached = HashSet::new();
         for &item in items {

@@ -1,10 +1,10 @@
-//! Where the marks of a shard's items are, and how a search reads many of them.
+//! Stores the marks of a shard's items, and lets a search for victims read many marks at once.
 //!
-//! Each page of small items has an array of marks, which readers write without the lock. A large item
-//! can start at any of its page's 2,048 blocks, so such an array would be nearly empty. Since large
-//! items are only read under the lock, their marks are in a plain list, the *roster*.
+//! Each page of small items has an array of marks, which readers write without the lock. A large
+//! item can start at any of its page's 2,048 blocks, so such an array would be nearly empty. Large
+//! items are read only under the lock, so their marks can be in a plain list instead, the *roster*.
 //!
-//! Both kinds are read in *lines* of 16 marks, which are numbered within their class.
+//! A search reads both kinds in *lines* of 16 marks. Lines are numbered within their class.
 
 use super::pages::{Pages, SlabPage};
 use super::{Slabs, prefetch_head};
@@ -17,7 +17,7 @@ use crate::store::progress::Progress;
 use crate::store::racy::MarkCell;
 use crate::store::rank::{Mark, Ranking};
 
-/// A chunk as a search meets it. Nothing but its mark has been read.
+/// A chunk and its mark, as a search has seen them. The search has not read the chunk itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Marked {
     pub item: Handle,
@@ -30,7 +30,8 @@ pub struct Marked {
 }
 
 impl Marked {
-    /// The chunk so many places further on in a run of small chunks with the same mark.
+    /// Returns the chunk that is `chunks` places further on in a run of small chunks with the same
+    /// mark.
     #[inline(always)]
     pub fn plus(self, chunks: u32) -> Self {
         Self {
@@ -41,7 +42,8 @@ impl Marked {
     }
 }
 
-/// The large items of a shard, in no order. The head of each item has its place in the list.
+/// The large items of a shard with their marks, in no order. The head of each item records the
+/// item's place in this list.
 #[derive(Default)]
 pub struct Roster(Vec<Marked>);
 
@@ -57,7 +59,7 @@ impl Roster {
         });
     }
 
-    /// Removes an item. The last of the list takes its place.
+    /// Removes an item. The last entry of the list moves to the item's place.
     pub fn remove(&mut self, pages: &mut Pages, item: Handle) {
         let place = pages.chunk(item).roster_place();
         assert_eq!(self.0.swap_remove(place).item, item);
@@ -67,27 +69,28 @@ impl Roster {
         }
     }
 
-    /// The entry of an item, or of the item that this is a copy of.
+    /// Returns the item's entry. This also works for the copy of an item that is being moved, since
+    /// the copy's head records the same place.
     pub fn entry(&self, pages: &Pages, item: Handle) -> &Marked {
         &self.0[pages.chunk(item).roster_place()]
     }
 
-    /// The same entry, for changing it.
+    /// Like [`Self::entry`], for changing the entry.
     pub fn entry_mut(&mut self, pages: &Pages, item: Handle) -> &mut Marked {
         &mut self.0[pages.chunk(item).roster_place()]
     }
 
-    /// Whether the entry is still as a search has met it.
+    /// Returns whether an entry that a search has seen is still in its place and unchanged.
     pub fn has(&self, entry: &Marked) -> bool {
         self.0.get(entry.place as usize) == Some(entry)
     }
 
-    /// The number of items.
+    /// Returns the number of items.
     pub fn len(&self) -> usize {
         self.0.len()
     }
 
-    /// The entries of one line.
+    /// Returns the entries of one line.
     #[inline(always)]
     pub fn line(&self, number: usize) -> &[Marked] {
         self.0
@@ -98,13 +101,13 @@ impl Roster {
 }
 
 impl Slabs {
-    /// What the marks mean.
+    /// Returns the ranking, which interprets the marks.
     #[inline(always)]
     pub fn ranking(&self) -> &Ranking {
         &self.common.ranking
     }
 
-    /// The item's mark.
+    /// Returns the item's mark.
     #[inline(always)]
     pub fn mark(&self, item: Handle) -> Mark {
         (self.pages.mark_of(item))
@@ -120,7 +123,7 @@ impl Slabs {
         }
     }
 
-    /// The memory that the item takes up.
+    /// Returns the bytes that the item takes up: its chunk, or the head and value of a large item.
     pub fn taken_bytes(&self, item: Handle) -> usize {
         match self.class_of(item) {
             class if self.is_large(class) => self.roster.entry(&self.pages, item).bytes as usize,
@@ -128,7 +131,7 @@ impl Slabs {
         }
     }
 
-    /// The number of the class's lines of marks.
+    /// Returns the number of lines of marks that the class has.
     #[inline]
     pub fn mark_lines(&self, class: ClassId) -> usize {
         match self.slots[class].first() {
@@ -139,8 +142,9 @@ impl Slabs {
         }
     }
 
-    /// The first chunk of a line in a class of small items, and the number of its mark in the whole store.
-    /// `None` if no chunk of the line has been used yet.
+    /// Returns the first chunk of a line in a class of small items, and the position of that
+    /// chunk's mark among all marks of the store. Returns `None` if no chunk of the line has been
+    /// used yet.
     #[inline(always)]
     fn small_line(&self, class: ClassId, line: usize) -> Option<(Handle, usize)> {
         let slots = &self.slots[class];
@@ -156,7 +160,7 @@ impl Slabs {
         Some((Handle::new(slot, chunk), page.marks.start + chunk))
     }
 
-    /// Shows `visit` the chunks of one line.
+    /// Calls `visit` for each chunk of one line.
     #[inline(always)]
     pub fn visit_marks(&self, class: ClassId, line: usize, mut visit: impl FnMut(Marked)) {
         self.visit_runs(class, line, |first, len| {
@@ -164,7 +168,8 @@ impl Slabs {
         });
     }
 
-    /// The same for each run of neighbours with one mark: `visit` gets its first chunk and its length.
+    /// Calls `visit` for each *run* in one line, with the run's first chunk and its length. A run
+    /// is a sequence of neighbouring chunks that have the same mark.
     #[inline(always)]
     pub fn visit_runs(&self, class: ClassId, line: usize, mut visit: impl FnMut(Marked, u32)) {
         if self.is_large(class) {
@@ -195,7 +200,7 @@ impl Slabs {
             .inspect(|&(_, mark)| prefetch(self.pages.all_marks().as_ptr().wrapping_add(mark)));
     }
 
-    /// Starts loading the headers and keys of a run of so many chunks.
+    /// Starts loading the headers and keys of a run of `len` chunks.
     #[inline(always)]
     pub fn prefetch_run(&self, first: &Marked, len: u32) {
         let start = self.header(first.item).0.as_ptr();
@@ -204,7 +209,8 @@ impl Slabs {
         }
     }
 
-    /// Whether a chunk that a search has met holds an item. A reader's late write can mark a free one.
+    /// Returns whether a chunk that a search has seen holds an item. The mark alone does not show
+    /// that, because a reader's late write can put a mark on a free chunk.
     #[inline(always)]
     pub fn holds_item(&self, class: ClassId, chunk: &Marked) -> bool {
         if self.is_large(class) {
@@ -214,7 +220,7 @@ impl Slabs {
         self.pages.get(chunk.item.slot()).is_some_and(is_cut) && !self.header(chunk.item).is_free()
     }
 
-    /// Whether the chunk holds an item, which still has the mark that the search has met.
+    /// Returns whether the chunk holds an item that still has the mark that the search saw.
     #[inline(always)]
     pub fn is_unchanged(&self, class: ClassId, chunk: &Marked) -> bool {
         match self.is_large(class) {
@@ -225,8 +231,8 @@ impl Slabs {
         }
     }
 
-    /// The chunks of a run that a search has met in a class of small items. Each comes with its item, if
-    /// the chunk holds one that still has the run's mark.
+    /// Returns the chunks of a run that a search has seen in a class of small items. Each chunk
+    /// comes with its item, if it holds an item that still has the run's mark.
     #[inline(always)]
     pub fn revisit(
         &self,
@@ -250,7 +256,8 @@ impl Slabs {
         })
     }
 
-    /// Takes away the mark of a chunk that a search has met, if the chunk is free.
+    /// Resets the mark of a chunk that a search has seen, if the chunk is free. This undoes a
+    /// reader's late write, so that later searches do not pick the chunk again.
     pub fn mend_mark(&self, class: ClassId, chunk: &Marked) {
         let is_there = self
             .pages
@@ -263,13 +270,14 @@ impl Slabs {
         }
     }
 
-    /// The memory of the marks of all pages.
+    /// Returns the bytes that the marks of all pages take up.
     pub fn mark_bytes(&self) -> usize {
         self.mark_bytes
     }
 
-    /// Moves the marks of one page into a gap, if they keep memory from being given back. The caller
-    /// has begun a change of every version.
+    /// Moves the shard's outermost array of marks into a gap nearer the start of the marks'
+    /// mapping, if that array keeps memory from going back to the system. The caller must have
+    /// begun a change of every version.
     pub fn compact_marks(&mut self) -> Progress {
         let pool = &self.common.marks;
         let outermost = self.pages.iter().max_by_key(|(_, page)| page.marks.end);

@@ -1,8 +1,13 @@
-//! One shard's item memory: pages, each of one class, and the room that they give out.
+//! One shard's item memory: its pages, each of which belongs to one class.
 //!
-//! An item of up to 16 KB takes one of its class's `chunks`. A larger one takes a chain of `extents`
-//! in the last class, whose "chunks" are 512-byte blocks. `pins` lends those to connections.
-//! Every item has one of the `marks`, and `small` is a writer's view of one chunk. `occupants` goes through a page, and moves what lies in it.
+//! An item of up to 16 KB takes one of its class's `chunks`. A larger item takes a chain of
+//! `extents` in the last class, the *large class*, where 512-byte blocks count as the chunks.
+//!
+//! `pages` is the table of pages, and `marks` holds each item's mark. `small` is a writer's view of
+//! one chunk. `pins` lends large values to connections. `occupants` walks through a page and moves
+//! its contents out.
+//!
+//! The slabs never evict. A caller must make room before it allocates.
 
 mod chunks;
 mod extent;
@@ -37,8 +42,9 @@ use super::racy::{Directory, MarkCell, Racy};
 use crate::clock::Expiry;
 use crate::compress::Dictionaries;
 
-/// A value grows in place while its pieces have this length on average, but for [`SPARE_PIECES`] of them.
+/// An append adds extents to a value only while the value's extents are this long on average.
 const USUAL_PIECE_BYTES: usize = 16 << 10;
+/// The number of extents that a value may have beyond what `USUAL_PIECE_BYTES` allows.
 const SPARE_PIECES: usize = 4;
 
 /// The pages of one shard, and which parts of them are in use.
@@ -48,22 +54,22 @@ pub struct Slabs {
     common: Arc<SharedState>,
     classes: Classes,
     pages: Pages,
-    /// By class: the slots of its pages.
+    /// The slots of each class's pages.
     slots: PerClass<Vec<usize>>,
-    /// By class. That of the large class stays empty.
+    /// The free chunks of each class. The large class's entry stays empty.
     chunks: PerClass<Chunks>,
     extents: Extents,
     roster: Roster,
     mark_bytes: usize,
     pins: Pins,
-    /// Whether the pinned pages are needed elsewhere, and how many of them `Transfers` has counted.
+    /// Whether the pinned pages are needed elsewhere. See [`Self::set_pinned_pages_wanted`].
     are_pinned_pages_wanted: bool,
+    /// The number of this shard's pages that `Transfers` counts as blocked.
     blocked_pages: usize,
     earliest_expiry: Expiry,
 }
 
 impl Slabs {
-    /// With no pages.
     pub fn new(shard: usize, common: Arc<SharedState>, directory: Arc<Directory>) -> Self {
         let classes = common.classes.clone();
         Self {
@@ -83,37 +89,37 @@ impl Slabs {
         }
     }
 
-    /// What the compressed values need.
+    /// Returns the dictionaries that are needed to decompress values.
     #[inline]
     pub fn dictionaries(&self) -> &Dictionaries {
         &self.common.dictionaries
     }
 
-    /// The shard's own copy of the chunk sizes.
+    /// Returns the shard's own copy of the table of chunk sizes.
     #[inline(always)]
     pub fn classes(&self) -> &Classes {
         &self.classes
     }
 
-    /// A small item, or the head of a large one.
+    /// Returns the chunk of a small item, or the head of a large item.
     #[inline(always)]
     pub fn chunk(&self, handle: Handle) -> Chunk<&[u8]> {
         self.pages.chunk(handle)
     }
 
-    /// The same, for writing.
     #[inline(always)]
     pub fn chunk_mut(&mut self, handle: Handle) -> Chunk<&mut [u8]> {
         self.pages.chunk_mut(handle)
     }
 
-    /// Only the part of the header that every item has. Anything else panics.
+    /// Returns only the part of the header that every item has. Reading any other field from the
+    /// result panics.
     #[inline(always)]
     pub fn header(&self, handle: Handle) -> Chunk<&[u8]> {
         self.pages.header(handle)
     }
 
-    /// A chunk as a reader without the lock sees it.
+    /// Returns the chunk as a reader without the lock sees it.
     #[inline]
     pub fn racy(&self, handle: Handle) -> Racy<'_> {
         self.pages.racy(handle)
@@ -125,7 +131,7 @@ impl Slabs {
         prefetch_head(self.header(handle).0.as_ptr());
     }
 
-    /// The class of the item's page.
+    /// Returns the class of the item's page.
     #[inline]
     pub fn class_of(&self, handle: Handle) -> ClassId {
         self.pages[handle.slot()].class
@@ -136,23 +142,23 @@ impl Slabs {
         class == self.classes.large()
     }
 
-    /// The number of the class's pages.
     #[inline]
     pub fn pages_of(&self, class: ClassId) -> usize {
         self.slots[class].len()
     }
 
-    /// The class's pages that could be taken away.
+    /// Returns the number of the class's pages that could be taken away, because they are not
+    /// pinned.
     pub fn movable_pages(&self, class: ClassId) -> usize {
         self.pages_of(class) - usize::from(self.is_large(class)) * self.extents.pinned_pages()
     }
 
-    /// Whether a connection keeps any page in place.
+    /// Returns whether any page has an extent that a connection has pinned.
     pub fn has_pinned_pages(&self) -> bool {
         self.extents.pinned_pages() > 0
     }
 
-    /// Chunks, or blocks, that are in use.
+    /// Returns the number of the class's chunks, or blocks, that are in use.
     pub fn used_chunks(&self, class: ClassId) -> usize {
         match self.is_large(class) {
             true => self.extents.used_blocks(),
@@ -160,7 +166,7 @@ impl Slabs {
         }
     }
 
-    /// The class's items and holds.
+    /// Returns the number of the class's items, including delete holds.
     #[inline]
     pub fn item_count(&self, class: ClassId) -> usize {
         match self.is_large(class) {
@@ -169,7 +175,7 @@ impl Slabs {
         }
     }
 
-    /// Chunks, or blocks, that can be given out.
+    /// Returns the number of the class's chunks, or blocks, that can be given out.
     pub fn free_chunks(&self, class: ClassId) -> usize {
         match self.is_large(class) {
             true => self.extents.free_blocks(),
@@ -177,7 +183,8 @@ impl Slabs {
         }
     }
 
-    /// The free chunks that the class would not miss.
+    /// Returns the number of free chunks that the class could give up. In the large class, this
+    /// leaves out the fragments that should stay idle.
     pub fn spare_chunks(&self, class: ClassId) -> usize {
         match self.is_large(class) {
             true => self.extents.spare_blocks(),
@@ -185,25 +192,29 @@ impl Slabs {
         }
     }
 
-    /// Whether so many chunks should be given out. [`Self::free_chunks`] says whether they can.
+    /// Returns whether the class should give out this many chunks without making room first.
+    ///
+    /// The large class prefers to leave some fragments idle, so it can answer no even though
+    /// [`Self::free_chunks`] counts enough blocks.
     #[inline]
     pub fn has_room(&self, class: ClassId, chunks: usize) -> bool {
         self.chunks[class].free() >= chunks
             || (self.is_large(class) && self.extents.has_room(&self.pages, chunks))
     }
 
-    /// The page in the slot, if there is one.
     pub fn page(&self, slot: usize) -> Option<&SlabPage> {
         self.pages.get(slot)
     }
 
-    /// No item expires before this, but for those that a round of the sweep has yet to reach.
+    /// Returns a time before which no item of the shard expires. During a round of the sweep, this
+    /// does not cover the pages that the round has yet to reach.
     #[inline]
     pub fn earliest_expiry(&self) -> Expiry {
         self.earliest_expiry
     }
 
-    /// Lowers the earliest expiry of the page, and that of the shard, to cover an item.
+    /// Lowers the earliest expiry of the page, and that of the shard, to cover an item with this
+    /// `expiry`.
     #[inline]
     pub fn note_expiry(&mut self, slot: usize, expiry: Expiry) {
         if expiry != Expiry::NEVER {
@@ -213,27 +224,30 @@ impl Slabs {
         }
     }
 
-    /// For a sweep that is about to note the expiry of every page again.
+    /// Forgets the shard's earliest expiry. The sweep calls this before it notes the expiry of
+    /// every page again.
     pub fn reset_earliest_expiry(&mut self) {
         self.earliest_expiry = Expiry::NEVER;
     }
 
-    /// For a sweep that is about to note the expiry of every item of the page again.
+    /// Forgets a page's earliest expiry. The sweep calls this before it notes the expiry of every
+    /// item of the page again.
     pub fn reset_earliest_expiry_of(&mut self, slot: usize) {
         self.pages[slot].earliest_expiry = Expiry::NEVER;
     }
 
-    /// The pages of all classes.
+    /// Returns the number of pages of all classes together.
     pub fn page_count(&self) -> usize {
         self.pages.len()
     }
 
-    /// Every slot in use is below this.
+    /// Returns a number that is above every slot in use.
     pub fn slot_bound(&self) -> usize {
         self.pages.slot_bound()
     }
 
-    /// Copies a value into free blocks. Returns the item, whose head is yet to be written.
+    /// Copies a value into free blocks of the large class, and returns the new item. The caller
+    /// must have made room, and must then write the item's head.
     pub fn allocate_large(&mut self, mut value: &[u8]) -> Handle {
         let (mut first, mut last, len) = (None, None, value.len());
         while first.is_none() || !value.is_empty() {
@@ -254,11 +268,12 @@ impl Slabs {
         first.item()
     }
 
-    /// Adds bytes to the end of a large item's value where it lies, and says whether that could be done.
-    /// The caller then writes the new length to the head.
+    /// Appends bytes to a large item's value without copying the value, and returns whether that
+    /// could be done. The caller then writes the new length to the item's head.
     ///
-    /// It cannot be done while the value is being sent, or if room would have to be made. Nor is it done once
-    /// the value lies in many pieces, since the copy that the caller makes instead joins them again.
+    /// It declines while the value is being sent, or if room would have to be made. It also
+    /// declines once the value lies in many extents, because the copy that the caller then makes
+    /// joins those extents again.
     pub fn append_large(&mut self, item: Handle, mut added: &[u8]) -> bool {
         let first = Extent::of_item(item);
         let (pieces, (mut last, header)) =
@@ -271,7 +286,7 @@ impl Slabs {
             return false;
         }
         while !added.is_empty() {
-            // A new extent goes where more appends can follow this one.
+            // Put a new extent where there is room for later appends to grow it.
             let expected_bytes = added.len().max(USUAL_PIECE_BYTES);
             let Piece { extent, range } =
                 (self.extents).extend(&mut self.pages, Some(last), added.len(), expected_bytes);
@@ -287,13 +302,14 @@ impl Slabs {
         true
     }
 
-    /// The value of a large item.
+    /// Returns the pieces of a large item's value, in order.
     pub fn large_value(&self, item: Handle) -> impl Iterator<Item = &[u8]> {
         let pieces = Extent::of_item(item).value_pieces(&self.pages);
         pieces.map(|(slot, range)| self.pages[slot].memory.bytes(range.start, range.len()))
     }
 
-    /// Frees an item. If readers are sending its value, that stays in transfer until they are done.
+    /// Frees an item's memory. If connections are sending the value, its memory is freed only when
+    /// they have finished, and counts as in transfer until then.
     #[inline(always)]
     pub fn free(&mut self, item: Handle) {
         match self.small(item) {
@@ -311,7 +327,7 @@ impl Slabs {
         }
     }
 
-    /// Whether a connection is sending the item's value.
+    /// Returns whether a connection is sending the item's value.
     #[inline(always)]
     pub fn is_pinned(&self, item: Handle) -> bool {
         !self.pins.is_empty()
@@ -319,7 +335,7 @@ impl Slabs {
             && self.pins.contains(Extent::of_item(item))
     }
 
-    /// Keeps a large item's value as it is until [`Self::unpin`].
+    /// Pins a large item's value, which then stays in place and unchanged until [`Self::unpin`].
     pub fn pin(&mut self, item: Handle) -> Pinned {
         assert!(self.is_large(self.class_of(item)));
         self.common.transfers.add_reader(self.shard);
@@ -331,7 +347,8 @@ impl Slabs {
         )
     }
 
-    /// Lets go of a value, which is freed if its item has gone and this was its last reader.
+    /// Releases a pinned value. The value is freed if its item has gone and this was its last
+    /// reader.
     pub fn unpin(&mut self, pinned: Pinned) {
         let freed_bytes = self.pins.unpin(&mut self.pages, &mut self.extents, pinned);
         self.common.transfers.subtract(self.shard, freed_bytes);
@@ -339,7 +356,9 @@ impl Slabs {
         self.count_blocked_pages();
     }
 
-    /// While the pinned pages are `wanted` elsewhere, each counts as a whole against the connections.
+    /// Records whether the pinned pages are `wanted` for another use. While they are, each pinned
+    /// page counts in full against the memory allowed for transfers, however little of the page is
+    /// pinned.
     pub fn set_pinned_pages_wanted(&mut self, wanted: bool) {
         self.are_pinned_pages_wanted = wanted;
         self.count_blocked_pages();
@@ -352,17 +371,19 @@ impl Slabs {
         self.common.transfers.change_blocked_pages(before, blocked);
     }
 
-    /// Gives the upload memory for up to `bytes` more. There must be [`blocks_for`] their payload.
+    /// Gives the upload memory for up to `bytes` more of its value. The class must have as many
+    /// free blocks as [`blocks_for`] gives for the upload's `payload_bytes`.
     pub fn grow_upload(&mut self, upload: &mut Upload, bytes: usize) {
         upload.grow(&mut self.pages, &mut self.extents, bytes);
     }
 
-    /// The value of an upload so far, followed by any room that it has not filled yet.
+    /// Returns the part of an upload's value that has arrived, followed by any memory that the
+    /// upload has taken but not filled.
     pub fn uploaded_value(&self, upload: &Upload) -> impl Iterator<Item = &[u8]> {
         (upload.first_extent().into_iter()).flat_map(|first| self.large_value(first.item()))
     }
 
-    /// Turns a complete upload into an item, whose head is yet to be written.
+    /// Turns a complete upload into an item. The caller must then write the item's head.
     pub fn finish_upload(&mut self, upload: &mut Upload) -> Handle {
         assert_eq!(upload.missing_bytes(), 0);
         let first = self.end_upload(upload).expect("no upload is empty");
@@ -385,7 +406,8 @@ impl Slabs {
         }
     }
 
-    /// Whether the class can give up a page without evicting.
+    /// Returns whether the class has a page's worth of free chunks, and so can give up a page
+    /// without evicting.
     pub fn has_spare_page(&self, class: ClassId) -> bool {
         self.spare_chunks(class) >= self.classes.chunks_per_page(class)
     }
@@ -394,7 +416,7 @@ impl Slabs {
     pub fn add_page(&mut self, class: ClassId, memory: Page) {
         let chunk_bytes = self.classes.chunk_bytes(class);
         let slot = if self.is_large(class) {
-            // The class has a use for the room in its pinned pages again.
+            // The class is growing, so it has a use for its pinned pages again.
             self.set_pinned_pages_wanted(false);
             let slot = self.pages.insert(memory, class, chunk_bytes, 0..0);
             Extents::format(&mut self.pages, slot);
@@ -408,7 +430,8 @@ impl Slabs {
         self.set_draining(slot, false);
     }
 
-    /// Stops or resumes giving out the page's room.
+    /// Starts or stops draining the page. A draining page gives out no chunks, so that it can be
+    /// emptied.
     pub fn set_draining(&mut self, slot: usize, draining: bool) {
         let SlabPage { class, .. } = self.pages[slot];
         assert_ne!(self.pages[slot].draining, draining);
@@ -420,7 +443,7 @@ impl Slabs {
         }
     }
 
-    /// Takes away the page in the slot, if there is one and nothing in it is in use.
+    /// Takes the page out of the slot, if the slot has a page and nothing in that page is in use.
     pub fn take_empty_page(&mut self, slot: usize) -> Option<Page> {
         let page = self.pages.get(slot).filter(|page| page.used_chunks == 0)?;
         if !page.draining {
@@ -429,7 +452,7 @@ impl Slabs {
         Some(self.remove_page(slot))
     }
 
-    /// Takes away a page that has been drained.
+    /// Takes a page out of its slot. The page must be draining and empty.
     pub fn remove_page(&mut self, slot: usize) -> Page {
         let page = &self.pages[slot];
         assert!(page.draining && page.used_chunks == 0);
@@ -469,7 +492,7 @@ impl Slabs {
     }
 }
 
-/// Starts loading the header and the key of the item at `start`. The key usually ends in the next line.
+/// Starts loading an item's header and key. The key usually ends in the next cache line.
 #[inline(always)]
 fn prefetch_head(start: *const u8) {
     prefetch(start);

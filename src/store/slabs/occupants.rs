@@ -1,24 +1,27 @@
-//! Going through what lies in a page, and moving it out of the page.
+//! Walks through the contents of a page, and moves them out of the page.
 
 use super::extent::{BLOCKS_PER_PAGE, Extent, ExtentState};
 use super::{Slabs, blocks_for};
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
 
-/// What must leave a page before the page can.
+/// An item, or an extent of a large value, that must leave a page before the page is empty.
 #[derive(Clone, Copy)]
 pub struct Occupant {
-    /// `None` for a later extent of a large value.
+    /// The item, or `None` for an extent that is not the first of its value.
     pub item: Option<Handle>,
-    /// The room that it needs elsewhere in its class.
+    /// The number of free chunks, or blocks, that the occupant needs elsewhere in its class.
     pub chunks: usize,
     extent: Option<Extent>,
 }
 
 impl Slabs {
-    /// The item in this chunk of the page, and the chunk to go on from, which holds even if that item is
-    /// removed. For a free chunk there is no item, and at the end of the page there is nothing. A walk
-    /// starts at 0, and after any other change it goes on from [`Self::resume_in_page`].
+    /// Returns the item at `chunk` in a walk over the page, and the chunk at which the walk goes
+    /// on. The item is `None` for a free chunk, and the whole result is `None` at the end of the
+    /// page.
+    ///
+    /// A walk starts at chunk 0. The returned chunk stays valid if the returned item is removed.
+    /// After any other change to the page, the walk must go on from [`Self::resume_in_page`].
     pub fn next_in_page(&self, slot: usize, chunk: usize) -> Option<(Option<Handle>, usize)> {
         let page = self.pages.get(slot)?;
         let (handle, next) = if self.is_large(page.class) {
@@ -34,7 +37,8 @@ impl Slabs {
         Some(((!self.header(handle).is_free()).then_some(handle), next))
     }
 
-    /// Where a walk that had reached `chunk` goes on, since extents may have been merged or split.
+    /// Returns the chunk at which to resume a walk that had reached `chunk`. In the large class
+    /// that may be a later block, because extents may have been merged or split meanwhile.
     pub fn resume_in_page(&self, slot: usize, chunk: usize) -> usize {
         match self.pages.get(slot) {
             Some(page) if chunk > 0 && self.is_large(page.class) => {
@@ -47,7 +51,8 @@ impl Slabs {
         }
     }
 
-    /// What is next to leave a draining page. No chunk before `chunk` is in use, and that number moves on.
+    /// Returns the next occupant of a draining page, or `None` if the page is empty. No chunk
+    /// before `chunk` may be in use, and the call advances `chunk` past free chunks.
     pub fn next_occupant(&self, slot: usize, chunk: &mut usize) -> Option<Occupant> {
         let page = &self.pages[slot];
         if self.is_large(page.class) {
@@ -76,8 +81,8 @@ impl Slabs {
         }
     }
 
-    /// Copies it to free room of its class, and returns the item if it is one. The caller mends
-    /// what points to that.
+    /// Moves the occupant to free room in its class. If the occupant is an item, this returns the
+    /// item's new handle, and the caller must update the index.
     pub fn relocate(&mut self, occupant: Occupant) -> Option<Handle> {
         if let Some(extent) = occupant.extent {
             let moved = self.extents.relocate(&mut self.pages, extent).item();
@@ -97,8 +102,9 @@ impl Slabs {
         Some(to)
     }
 
-    /// The page of the class that costs least to drain: that of its next `victim`, unless it has a
-    /// page of free room or that page is pinned, and then its emptiest.
+    /// Returns the slot of the class's page that is cheapest to drain. That is normally the page of
+    /// the class's next `victim`. It is the emptiest page instead if the class has a page's worth
+    /// of free chunks, or if the victim's page is pinned.
     pub fn cheapest_page(&self, class: ClassId, victim: Option<Handle>) -> Option<usize> {
         let is_movable = |&slot: &usize| self.pages[slot].pinned_extents == 0;
         let emptiest = || match self.is_large(class) {

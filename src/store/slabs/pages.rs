@@ -1,7 +1,8 @@
-//! The table of a shard's item pages, which a [`Handle`] indexes.
+//! The table of a shard's item pages. A page's place in the table is its *slot*, which is the first
+//! part of a [`Handle`].
 //!
-//! A page is never borrowed whole, only a chunk at a time. So a write cannot stray into the next
-//! chunk, and other parts of the page can be lent to connections.
+//! A page is never borrowed whole, but only a chunk at a time. So a write cannot stray into the
+//! next chunk, and other parts of the page can be lent to connections.
 
 use std::ops::{Index, IndexMut, Range};
 use std::sync::Arc;
@@ -31,27 +32,32 @@ pub struct SlabPage {
     pub(super) memory: Page,
     pub(super) class: ClassId,
     serial: u64,
-    /// How much of the page a handle shows: a chunk, or the head of a large item.
+    /// The number of bytes that a handle gives access to: a chunk, or the head of a large item.
     view_bytes: u16,
-    /// The distance between two chunks or blocks, and where in one an item starts.
+    /// The distance between two chunks or blocks, in bytes.
     chunk_bytes: u16,
+    /// The offset of an item in its chunk or block. In the large class, an extent's header comes
+    /// first.
     item_at: u16,
-    /// The page's array of marks. It is empty in the large class.
+    /// The position of the page's array among all marks of the store. It is empty in the large
+    /// class.
     pub(super) marks: Range<usize>,
     pub(super) chunks: usize,
     pub(super) used_chunks: usize,
-    /// Chunks are cut as they are first needed. The bytes of later chunks mean nothing.
+    /// The number of chunks that have ever been given out. Chunks are given out in order at first,
+    /// so the bytes of the later chunks mean nothing.
     pub(super) cut_chunks: usize,
     pub(super) first_free: Option<Handle>,
-    /// Extents that a connection is using. The page cannot leave while it has any.
+    /// The number of extents that connections are using. The page cannot leave its class while it
+    /// has any.
     pub(super) pinned_extents: usize,
-    /// It gives out no room.
+    /// Whether the page is being emptied, and so gives out no chunks.
     pub(super) draining: bool,
     pub(super) earliest_expiry: Expiry,
 }
 
 impl Pages {
-    /// With no pages. It tells `directory` of each that it gets.
+    /// Creates an empty table, which will publish the layout of each new page in `directory`.
     pub fn new(directory: Arc<Directory>) -> Self {
         let slots = Slab::new();
         Self {
@@ -61,61 +67,61 @@ impl Pages {
         }
     }
 
-    /// A small item, or the head of a large one.
+    /// Returns the chunk of a small item, or the head of a large item.
     #[inline(always)]
     pub fn chunk(&self, handle: Handle) -> Chunk<&[u8]> {
         let page = &self[handle.slot()];
         Chunk(page.memory.bytes(page.offset_of(handle), page.view_bytes()))
     }
 
-    /// The same, for writing.
+    /// Like [`Self::chunk`], for writing.
     #[inline(always)]
     pub fn chunk_mut(&mut self, handle: Handle) -> Chunk<&mut [u8]> {
         let page = &mut self[handle.slot()];
         Chunk((page.memory).bytes_mut(page.offset_of(handle), page.view_bytes()))
     }
 
-    /// Only the part of the header that every item has, which takes fewer checks.
+    /// Returns only the part of the header that every item has, which needs fewer bounds checks.
     #[inline(always)]
     pub fn header(&self, handle: Handle) -> Chunk<&[u8]> {
         let page = &self[handle.slot()];
         Chunk(page.memory.bytes(page.offset_of(handle), HEADER_BYTES))
     }
 
-    /// A page, together with every mark of the store.
+    /// Returns a page together with every mark of the store.
     #[inline(always)]
     pub fn with_marks(&mut self, slot: usize) -> (&mut SlabPage, &[MarkCell]) {
         (&mut self.slots[slot], self.directory.marks())
     }
 
-    /// A chunk as a reader without the lock sees it.
+    /// Returns the chunk as a reader without the lock sees it.
     #[inline]
     pub fn racy(&self, handle: Handle) -> Racy<'_> {
         let page = &self[handle.slot()];
         (self.directory).at(page.memory.offset() + page.offset_of(handle))
     }
 
-    /// The marks in a range that a page has been given.
+    /// Returns the marks in a range that has been given to a page.
     #[inline(always)]
     pub fn marks(&self, range: Range<usize>) -> &[MarkCell] {
         &self.directory.marks()[range]
     }
 
-    /// Every mark of the store.
+    /// Returns every mark of the store.
     #[inline(always)]
     pub fn all_marks(&self) -> &MarkCells {
         self.directory.marks()
     }
 
-    /// The mark of a small item's chunk. `None` in the large class.
+    /// Returns the mark of a small item's chunk, or `None` in the large class.
     #[inline(always)]
     pub fn mark_of(&self, item: Handle) -> Option<&MarkCell> {
         let marks = &self[item.slot()].marks;
         (!marks.is_empty()).then(|| &self.directory.marks()[marks.start + item.chunk()])
     }
 
-    /// Copies the page's marks to another array, and returns the old one. The caller has begun a change
-    /// of every version.
+    /// Copies the page's marks to another array, and returns the old array. The caller must have
+    /// begun a change of every version.
     pub fn move_marks(&mut self, slot: usize, to: Range<usize>) -> Range<usize> {
         let from = std::mem::replace(&mut self[slot].marks, to.clone());
         (self.marks(to).iter().zip(self.marks(from.clone())))
@@ -135,34 +141,35 @@ impl Pages {
         self.directory.set_item_page(slot, layout);
     }
 
-    /// Copies `len` bytes between two pages. Each place is a slot and an offset.
+    /// Copies `len` bytes from one page to another. `from` and `to` are each a slot and an offset.
     pub fn copy(&mut self, from: (usize, usize), to: (usize, usize), len: usize) {
         let (source, target) =
             (self.slots.get2_mut(from.0, to.0)).expect("a draining page gives out no room");
         (target.memory.bytes_mut(to.1, len)).copy_from_slice(source.memory.bytes(from.1, len));
     }
 
-    /// The page in the slot, if there is one.
+    /// Returns the page in the slot, if there is one.
     pub fn get(&self, slot: usize) -> Option<&SlabPage> {
         self.slots.get(slot)
     }
 
-    /// Every page, with its slot.
+    /// Returns every page with its slot.
     pub fn iter(&self) -> impl Iterator<Item = (usize, &SlabPage)> {
         self.slots.iter()
     }
 
-    /// The number of pages.
+    /// Returns the number of pages.
     pub fn len(&self) -> usize {
         self.slots.len()
     }
 
-    /// Every slot in use is below this.
+    /// Returns a number that is above every slot in use.
     pub fn slot_bound(&self) -> usize {
         self.slots.capacity()
     }
 
-    /// Adds a page, which starts out draining, and returns its slot. A page without `marks` is of the large class.
+    /// Adds a page and returns its slot. The page starts out draining. An empty range of `marks`
+    /// means that the page is of the large class.
     pub fn insert(
         &mut self,
         memory: Page,
@@ -227,40 +234,43 @@ impl IndexMut<usize> for Pages {
 }
 
 impl SlabPage {
-    /// The class of its chunks.
+    /// Returns the class of the page's chunks.
     pub fn class(&self) -> ClassId {
         self.class
     }
 
-    /// Tells the page from every other that has had its slot.
+    /// Returns a number that distinguishes this page from every other page that has had its slot.
     pub fn serial(&self) -> u64 {
         self.serial
     }
 
-    /// No item of the page expires before this, unless the sweep is in the middle of it.
+    /// Returns a time before which no item of the page expires. That does not hold while the sweep
+    /// is in the middle of the page.
     pub fn earliest_expiry(&self) -> Expiry {
         self.earliest_expiry
     }
 
-    /// A chunk of this page, which is of a small class. That takes fewer steps than [`Pages::chunk`].
+    /// Returns a chunk of this page, which must be of a small class. This takes fewer instructions
+    /// than [`Pages::chunk`].
     #[inline(always)]
     pub(super) fn small_chunk(&self, handle: Handle) -> Chunk<&[u8]> {
         Chunk((self.memory).bytes(handle.chunk() * self.view_bytes(), self.view_bytes()))
     }
 
-    /// The same, for writing.
+    /// Like [`Self::small_chunk`], for writing.
     #[inline(always)]
     pub(super) fn small_chunk_mut(&mut self, handle: Handle) -> Chunk<&mut [u8]> {
         Chunk((self.memory).bytes_mut(handle.chunk() * self.view_bytes(), self.view_bytes()))
     }
 
-    /// The offset of an item in the page, in bytes.
+    /// Returns the offset of an item in the page, in bytes.
     #[inline(always)]
     pub(super) fn offset_of(&self, item: Handle) -> usize {
         usize::from(self.item_at) + item.chunk() * usize::from(self.chunk_bytes)
     }
 
-    /// With its least length known, no field of a header needs a check of its own.
+    /// Returns the length of a chunk's view. The assertion tells the compiler the least length, so
+    /// that it can leave out the bounds check for each field of the header.
     #[inline(always)]
     fn view_bytes(&self) -> usize {
         let bytes = usize::from(self.view_bytes);

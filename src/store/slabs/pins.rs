@@ -1,8 +1,10 @@
-//! Large values that connections read or write in place, without their shard's lock.
+//! Large values that connections send or receive in place, without their shard's lock.
 //!
-//! Their extents are in the state `Pinned`. Nothing frees, moves or rewrites such an extent, and its
-//! page stays in the shard: `Extents` and `Pages` assert that. The lock's holder goes on using the
-//! extent's header and the item's head, which no span covers.
+//! The extents of such a value are in the state `Pinned`. Nothing frees, moves or rewrites a pinned
+//! extent, and its page stays in the shard. `Extents` and `Pages` assert that.
+//!
+//! A connection gets *spans* that cover only the bytes of the value. So the holder of the lock can
+//! go on using the extent's header and the item's head.
 
 #![allow(unsafe_code)]
 
@@ -19,13 +21,13 @@ use super::pages::Pages;
 use crate::store::arena::PageRange;
 use crate::store::item::LARGE_HEAD_BYTES;
 
-/// Records that are kept for their allocations.
+/// The most unused records that are kept, so that a new pin can reuse their allocations.
 const SPARE_RECORDS: usize = 64;
-/// The most pieces that an upload has waiting for their bytes.
+/// The most pieces of memory that an upload can have taken and not yet filled.
 pub const MAX_UPLOAD_PIECES: usize = 32;
 
-/// A value that stays as it is until it is given to [`Store::unpin`](crate::store::Store::unpin),
-/// whatever happens to its item.
+/// A large value that stays in place and unchanged, whatever happens to its item, until it is given
+/// to [`Store::unpin`](crate::store::Store::unpin).
 pub struct Pinned(Arc<PinRecord>);
 
 #[derive(Default)]
@@ -38,24 +40,25 @@ struct PinRecord {
 }
 
 impl Pinned {
-    /// The length of the whole value.
+    /// Returns the length of the whole value.
     pub fn value_len(&self) -> usize {
         self.0.len
     }
 
-    /// Whether the item has gone, so that only its readers keep the memory from being used again.
+    /// Returns whether the item has gone, so that only the value's readers keep its memory from
+    /// being reused.
     pub fn is_dead(&self) -> bool {
         self.0.dead.load(Relaxed)
     }
 
-    /// The value, in order.
+    /// Returns the pieces of the value, in order.
     pub fn pieces(&self) -> impl Iterator<Item = &[u8]> {
-        // SAFETY: the extents stay pinned, and so unchanged, until the record has no other owner
-        // than the table.
+        // SAFETY: the extents stay pinned, and so unchanged, until the table of pins is the
+        // record's only owner. `self` is another owner.
         (self.0.spans.iter()).map(|span| unsafe { span.pointer().as_ref() })
     }
 
-    /// The number of the shard whose memory it is.
+    /// Returns the number of the shard that owns the value's memory.
     pub(in crate::store) fn shard(&self) -> usize {
         self.0.shard
     }
@@ -64,19 +67,20 @@ impl Pinned {
 /// One shard's pinned values, by their first extents. All readers of a value share its record.
 #[derive(Default)]
 pub struct Pins {
-    /// No client chooses an extent, so the hash needs no secret, and every run of a benchmark is the same.
+    /// Clients cannot choose an extent, so the hash needs no secret. With a fixed seed, every run
+    /// of a benchmark is the same.
     table: HashMap<Extent, Arc<PinRecord>, FixedState>,
     spare: Vec<Arc<PinRecord>>,
 }
 
 impl Pins {
-    /// Whether no value has readers.
+    /// Returns whether no value has readers.
     #[inline(always)]
     pub fn is_empty(&self) -> bool {
         self.table.is_empty()
     }
 
-    /// Whether the value that starts at this extent has readers.
+    /// Returns whether the value that starts at this extent has readers.
     #[inline(never)]
     pub fn contains(&self, first: Extent) -> bool {
         self.table.contains_key(&first)
@@ -103,7 +107,8 @@ impl Pins {
         Pinned(Arc::clone(shared))
     }
 
-    /// Returns the bytes of a dead value that this has freed.
+    /// Removes a reader from a value. If that was the last reader and the item has gone, this frees
+    /// the value and returns its length. Otherwise it returns 0.
     pub fn unpin(&mut self, pages: &mut Pages, extents: &mut Extents, pinned: Pinned) -> usize {
         let first = pinned.0.first.expect("a reader's record has a value");
         let shared = self.table.get_mut(&first).expect("it is pinned");
@@ -124,13 +129,14 @@ impl Pins {
         len
     }
 
-    /// Leaves the value of an item that has gone to its readers. Returns its length, or `None` if it
-    /// has no readers.
+    /// Marks a pinned value as dead because its item has gone, so that the last reader frees the
+    /// value. Returns the value's length, or `None` if the value has no readers.
     pub fn orphan(&mut self, pages: &mut Pages, first: Extent) -> Option<usize> {
         (self.table.get(&first)).map(|record| record.die(pages, first))
     }
 
-    /// The same for every pinned value. Returns the bytes of those that were alive.
+    /// Marks every pinned value as dead. Returns the total length of the values that were not dead
+    /// already.
     pub fn orphan_all(&mut self, pages: &mut Pages) -> usize {
         let alive = (self.table.iter()).filter(|(_, record)| !record.dead.load(Relaxed));
         alive.map(|(&first, record)| record.die(pages, first)).sum()
@@ -140,30 +146,32 @@ impl Pins {
 impl PinRecord {
     fn die(&self, pages: &mut Pages, first: Extent) -> usize {
         self.dead.store(true, Relaxed);
-        // A walk over the page must not take it for an item.
+        // Mark the head as free, so that a walk over the page does not take the value for an item.
         pages.chunk_mut(first.item()).make_free(None);
         self.len
     }
 }
 
-/// A large value on its way in. It takes memory in steps, and no reader can see it until it is
-/// complete. It must end in [`Store::put_upload`](crate::store::Store::put_upload) or
+/// A large value that is being received. It takes memory in steps, and no reader can see it until
+/// it is complete. It must end in [`Store::put_upload`](crate::store::Store::put_upload) or
 /// [`Uploads::cancel`](crate::store::uploads::Uploads::cancel).
 pub struct Upload {
     shard: usize,
     len: usize,
-    /// Bytes of the value that have memory, and bytes that have been written.
+    /// The bytes of the value that have memory.
     taken: usize,
+    /// The bytes of the value that have been written.
     filled: usize,
     /// The first and the last extent.
     chain: Option<(Extent, Extent)>,
-    /// The memory that is not filled, but for `skipped` bytes at its start.
+    /// The pieces of memory that are not full yet. The first `skipped` bytes of the first piece
+    /// have been written.
     room: ArrayVec<PageRange, MAX_UPLOAD_PIECES>,
     skipped: usize,
 }
 
 impl Upload {
-    /// For a value of `len` bytes. It has no memory yet.
+    /// Creates an upload for a value of `len` bytes. It has no memory yet.
     pub(in crate::store) fn new(shard: usize, len: usize) -> Self {
         Self {
             shard,
@@ -176,32 +184,33 @@ impl Upload {
         }
     }
 
-    /// The number of the shard whose memory it is.
+    /// Returns the number of the shard that owns the upload's memory.
     pub(in crate::store) fn shard(&self) -> usize {
         self.shard
     }
 
-    /// The length of the whole value.
+    /// Returns the length of the whole value.
     pub fn value_len(&self) -> usize {
         self.len
     }
 
-    /// The bytes of the value that have not been written.
+    /// Returns the number of the value's bytes that have not been written.
     pub fn missing_bytes(&self) -> usize {
         self.len - self.filled
     }
 
-    /// The bytes of the value that have memory.
+    /// Returns the number of the value's bytes that have memory.
     pub fn taken_bytes(&self) -> usize {
         self.taken
     }
 
-    /// The length of [`Self::room`].
+    /// Returns the total length of [`Self::room`].
     pub fn room_bytes(&self) -> usize {
         self.taken - self.filled
     }
 
-    /// Where the next bytes go. It holds what other items have left there.
+    /// Returns the memory in which the next bytes go. That memory still holds whatever earlier
+    /// items have left there.
     pub fn room(&mut self) -> impl Iterator<Item = &mut [u8]> {
         let mut skipped = self.skipped;
         self.room.iter_mut().map(move |span| {
@@ -211,7 +220,7 @@ impl Upload {
         })
     }
 
-    /// Says that so many bytes at the start of [`Self::room`] have been written.
+    /// Records that the first `len` bytes of [`Self::room`] have been written.
     pub fn advance(&mut self, len: usize) {
         assert!(len <= self.room_bytes());
         self.filled += len;
@@ -223,7 +232,7 @@ impl Upload {
         }
     }
 
-    /// Writes as much of `bytes` as there is room for, and returns how much that is.
+    /// Writes as much of `bytes` as there is room for, and returns the number of bytes written.
     pub fn write(&mut self, bytes: &[u8]) -> usize {
         let mut written = 0;
         for room in self.room() {
@@ -235,12 +244,13 @@ impl Upload {
         written
     }
 
-    /// The payload that [`Self::grow`] adds to the chain for so many bytes of the value.
+    /// Returns the payload that [`Self::grow`] adds to the chain for `bytes` more of the value. The
+    /// first payload also includes the item's head.
     pub(in crate::store) fn payload_bytes(&self, bytes: usize) -> usize {
         bytes + self.chain.map_or(LARGE_HEAD_BYTES, |_| 0)
     }
 
-    /// Takes memory for up to `bytes` more, which there must be.
+    /// Takes memory for up to `bytes` more of the value. The caller must have made room.
     pub(super) fn grow(&mut self, pages: &mut Pages, extents: &mut Extents, bytes: usize) {
         let end = self.taken + bytes;
         assert!(end <= self.len);
@@ -259,12 +269,13 @@ impl Upload {
         }
     }
 
-    /// Where its memory starts, once it has some.
+    /// Returns the upload's first extent, if it has taken any memory.
     pub(super) fn first_extent(&self) -> Option<Extent> {
         self.chain.map(|(first, _)| first)
     }
 
-    /// Gives up its memory, which becomes an ordinary chain.
+    /// Unpins the upload's extents and hands them to the caller, as an ordinary chain that starts
+    /// at the returned extent.
     pub(super) fn end(&mut self, pages: &mut Pages, extents: &mut Extents) -> Option<Extent> {
         let first = self.first_extent();
         *self = Self::new(self.shard, self.len);

@@ -1,7 +1,8 @@
 //! One chunk of a small class, with everything that a write needs of its page.
 //!
-//! Finding a chunk's page takes about twenty instructions, and the compiler must repeat that after every
-//! store to memory. So a set or an eviction finds the page once, and keeps it in a [`SmallChunk`].
+//! Finding a chunk's page takes about twenty instructions, and the compiler must repeat them after
+//! every store to memory. So a set or an eviction finds the page once, and keeps it in a
+//! [`SmallChunk`].
 
 use super::Slabs;
 use super::chunks::Chunks;
@@ -25,7 +26,7 @@ pub struct SmallChunk<'a> {
 }
 
 impl Slabs {
-    /// The chunk of an item, or `None` if the item is in the large class.
+    /// Returns the item's chunk, or `None` if the item is in the large class.
     #[inline(always)]
     pub fn small(&mut self, handle: Handle) -> Option<SmallChunk<'_>> {
         let (page, marks) = self.pages.with_marks(handle.slot());
@@ -43,7 +44,7 @@ impl Slabs {
         })
     }
 
-    /// Takes a free chunk of a small class, of which there must be one.
+    /// Takes a free chunk of a small class. The caller must have made room.
     #[inline(always)]
     pub fn allocate(&mut self, class: ClassId) -> SmallChunk<'_> {
         let slot = self.chunks[class].next_slot();
@@ -61,31 +62,31 @@ impl Slabs {
 }
 
 impl<'a> SmallChunk<'a> {
-    /// The address of the chunk.
+    /// Returns the chunk's handle.
     #[inline(always)]
     pub fn handle(&self) -> Handle {
         self.handle
     }
 
-    /// The class of the chunk's page.
+    /// Returns the class of the chunk's page.
     #[inline(always)]
     pub fn class(&self) -> ClassId {
         self.page.class
     }
 
-    /// The chunk sizes of the store.
+    /// Returns the store's table of chunk sizes.
     #[inline(always)]
     pub fn classes(&self) -> &'a Classes {
         self.classes
     }
 
-    /// The item in the chunk.
+    /// Returns the item in the chunk.
     #[inline(always)]
     pub fn item(&self) -> Chunk<&[u8]> {
         self.page.small_chunk(self.handle)
     }
 
-    /// The item's mark.
+    /// Returns the item's mark.
     #[inline(always)]
     pub fn mark(&self) -> Mark {
         self.mark.get()
@@ -98,8 +99,9 @@ impl<'a> SmallChunk<'a> {
         self.note(new.attributes.expiry, mark);
     }
 
-    /// The same where the chunk has an item of the same key. Nothing is done unless that item also has the
-    /// same size. Then `begin_change` is called first.
+    /// Writes `new` over the chunk's item, which must have the same key. If the two items differ in
+    /// size, this does nothing and returns `None`. Otherwise it calls `begin_change` before it
+    /// writes.
     #[inline(always)]
     pub fn rewrite(
         &mut self,
