@@ -1,7 +1,8 @@
-//! Describes a class's marks as HOT, WARM, COLD and TEMP, for `stats items`.
+//! Counts a class's items as HOT, WARM, COLD and TEMP by their marks, for `stats items`.
 //!
-//! Hits change marks without the lock, so no shard can keep these counts. They are taken on request:
-//! exactly in a small class, and from a sample of its marks in a large one.
+//! Hits change marks without the lock, so a shard cannot keep these counts up to date. They are
+//! computed on request instead: exactly in a class with few items, and from a sample of the marks
+//! in a class with many.
 
 use super::Items;
 use crate::clock::Now;
@@ -9,11 +10,12 @@ use crate::store::queue::LruQueue;
 use crate::store::rank::Mark;
 use crate::store::report::ClassReport;
 
-/// The marks of one class that are read in all shards together, and the least in one shard.
+/// The number of one class's marks that are read in all shards together.
 const SAMPLED_MARKS: usize = 16 << 10;
+/// The smallest sample in one shard, however many shards there are.
 const MIN_SAMPLED_MARKS: usize = 128;
 
-/// Adds one shard's counts and idle times to those of the other shards.
+/// Adds one shard's counts and idle times for a class to `total`.
 pub fn add_to(total: &mut ClassReport, items: &Items, now: Now) {
     let (class, slabs, common) = (total.id, items.slabs(), items.common());
     let (ranking, chunks) = (&common.ranking, slabs.item_count(class));
@@ -36,7 +38,8 @@ pub fn add_to(total: &mut ClassReport, items: &Items, now: Now) {
     }
     let met = counts.iter().sum::<usize>().max(1);
     let mut counts = counts.map(|count| count * chunks / met);
-    // Holds are in TEMP, and are no items. Rounding must not change the total.
+    // Delete holds are in TEMP, but do not count as items. The largest queue then absorbs the
+    // rounding errors, so that the counts add up to the number of items.
     let holds = items.usage.holds(class);
     counts[LruQueue::Temp as usize] = counts[LruQueue::Temp as usize].saturating_sub(holds);
     let largest = (0..counts.len())

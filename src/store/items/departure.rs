@@ -1,6 +1,6 @@
-//! The one place that tells everyone who must know when an item leaves memory.
+//! Announces an item's departure from memory to every part of the server that must know.
 //!
-//! Only a flush goes around it, since a flush reads no item.
+//! Every removal goes through this module, except for a flush, which reads no item.
 
 use super::events::Events;
 use super::outcomes::{FoundBy, Removal};
@@ -14,7 +14,7 @@ use crate::store::key_events::{Happening, KeyEvents, key_head};
 use crate::store::rank::Mark;
 use crate::store::slabs::SmallChunk;
 
-/// An item that is about to leave, while it is still whole.
+/// An item that is about to leave memory. Its chunk has not been freed yet, and can still be read.
 #[derive(Clone, Copy)]
 pub struct Departure<'a> {
     pub hash: Hash,
@@ -25,7 +25,7 @@ pub struct Departure<'a> {
 }
 
 impl<'a> Departure<'a> {
-    /// The departure of the item in a small chunk.
+    /// Describes the departure of the item in a small chunk.
     #[inline(always)]
     pub fn of(hash: Hash, small: &'a SmallChunk, reason: Removal) -> Self {
         Self {
@@ -37,15 +37,16 @@ impl<'a> Departure<'a> {
         }
     }
 
-    /// The count of uses that the index should remember. A key that is evicted or has expired leaves such
-    /// a ghost, so that it does not start anew if it returns.
+    /// Returns the count of uses that the index should remember for the key, if any. A key that is
+    /// evicted or has expired leaves such a *ghost*, so that it keeps its uses if it returns soon.
     #[inline(always)]
     pub fn ghost(self) -> Option<u8> {
         matches!(self.reason, Removal::Evicted | Removal::Expired(_))
             .then(|| self.mark.state().uses)
     }
 
-    /// Tells the lower tier, the dictionaries, the journal, the watchers, the stats and the sample, as far as it concerns each.
+    /// Announces the departure to whichever of these it concerns: the lower tier, the dictionaries,
+    /// the journal, the watchers, the stats, the ranking and the key events.
     #[inline(always)]
     pub fn announce(self, common: &SharedState, shard: usize, events: &mut Events, now: Now) {
         let Self {
@@ -100,7 +101,8 @@ impl<'a> Departure<'a> {
     }
 }
 
-/// Reports the departure of a sampled key. The end of a hold changes nothing for a reader.
+/// Reports the departure of a sampled key as a key event. The end of a delete hold is not reported,
+/// because reads miss both before and after it.
 #[cold]
 #[inline(never)]
 fn report(
@@ -122,7 +124,8 @@ fn report(
     events.report(hash, what, now);
 }
 
-/// Gives up what the item's value holds outside its chunk: a place in the lower tier, or a dictionary.
+/// Releases what the item's value uses outside its chunk: its place in the lower tier, and its
+/// count in its dictionary's tally.
 #[cold]
 fn release_value(common: &SharedState, shard: usize, chunk: Chunk<&[u8]>) {
     if chunk.is_stub() {
@@ -133,7 +136,7 @@ fn release_value(common: &SharedState, shard: usize, chunk: Chunk<&[u8]>) {
     }
 }
 
-/// Tells the tier that the stub no longer points to its value.
+/// Tells the lower tier that the stub no longer points to its value.
 #[cold]
 pub fn release_stub(common: &SharedState, shard: usize, chunk: Chunk<&[u8]>) {
     let (tier, stub) = common.tier().zip(chunk.stub()).expect("a stub has a tier");

@@ -10,19 +10,20 @@ use crate::store::report::{ClassEvents, ShardEvents, StoreReport};
 #[derive(Default)]
 pub struct Events {
     classes: PerClass<ClassEvents>,
-    /// The mark of the item that was evicted last, and the uptime in milliseconds at which that happened.
+    /// For each class, the mark of the item that was evicted last, and the uptime in milliseconds
+    /// at which that happened.
     last_eviction: PerClass<Option<(Mark, u64)>>,
     shard: ShardEvents,
 }
 
 impl Events {
-    /// The counts of one class.
+    /// Returns the counts of one class.
     #[inline(always)]
     pub fn of_class(&mut self, class: ClassId) -> &mut ClassEvents {
         &mut self.classes[class]
     }
 
-    /// The counts that concern no one class.
+    /// Returns the counts that belong to the whole shard rather than to a class.
     #[inline(always)]
     pub fn of_shard(&mut self) -> &mut ShardEvents {
         &mut self.shard
@@ -45,7 +46,7 @@ impl Events {
         events.evicted_active += u64::from(state.fetched && state.uses > 1);
     }
 
-    /// A flush keeps the counts, and forgets the age of the last eviction.
+    /// Forgets each class's last eviction after a flush. The counts stay.
     pub(super) fn note_flush(&mut self) {
         self.last_eviction = PerClass::default();
     }
@@ -55,7 +56,7 @@ impl Events {
         (self.classes, self.shard) = Default::default();
     }
 
-    /// Adds the counts to those of the other shards.
+    /// Adds the shard's counts to the report.
     pub(super) fn add_to(&self, report: &mut StoreReport, ranking: &Ranking, now: Now) {
         report.events.add(&self.shard);
         for total in &mut report.classes {

@@ -8,7 +8,8 @@ use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
 use crate::store::rank::Mark;
 
-/// Panics at the first disagreement. While a shard is `sweeping`, its pages' expiries are unsettled.
+/// Panics at the first broken invariant. While the shard is `sweeping`, the earliest expiries of
+/// its pages are being recomputed, and so are not checked.
 pub fn check(items: &Items, sweeping: bool) {
     let classes = items.slabs().classes().ids();
     let blocks = Tally::default();
@@ -26,7 +27,7 @@ pub fn check(items: &Items, sweeping: bool) {
     );
 }
 
-/// Returns the number of the class's items, and adds the compressed ones to `blocks`.
+/// Checks one class and returns the number of its items. It adds the compressed items to `blocks`.
 fn check_class(items: &Items, class: ClassId, sweeping: bool, blocks: &Tally) -> usize {
     let (slabs, usage) = (items.slabs(), &items.usage);
     let (mut met, mut bytes, mut holds, mut stubs) = (HashSet::new(), 0, 0, 0);

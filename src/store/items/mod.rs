@@ -1,8 +1,10 @@
-//! The items of one shard: where they enter memory, and where they leave it.
+//! The items of one shard. Every item enters and leaves memory through this module.
 //!
-//! An item is always in exactly one slot of the index, has a mark, and is counted in the usage.
-//! [`Items`] keeps those in step, and begins a change of the key's version before it alters anything
-//! that a reader without the lock could see (rule 1 in `racy`). It never looks for room itself.
+//! An item is always in exactly one slot of the index, has a mark, and is counted in the usage
+//! totals. [`Items`] keeps those three in step. Before it changes anything that a reader without
+//! the lock could see, it begins a change of the key's version (rule 1 in `racy`).
+//!
+//! `Items` never makes room. Its caller must do that first.
 
 pub mod census;
 mod departure;
@@ -36,7 +38,7 @@ use super::value::Item;
 use crate::clock::{Expiry, Now};
 use crate::compress::BlockHeader;
 
-/// A shard's index and slabs, and the figures that follow its items.
+/// A shard's index and slabs, with the totals and the event counts for its items.
 pub struct Items {
     common: Arc<SharedState>,
     /// The number of the shard.
@@ -49,7 +51,7 @@ pub struct Items {
 
 /// Finding and changing items.
 impl Items {
-    /// Holds no item. `starter` is the memory of the smallest index.
+    /// Creates an empty set of items. `starter` is the memory for the smallest table of the index.
     pub fn new(
         shard: usize,
         common: Arc<SharedState>,
@@ -66,7 +68,7 @@ impl Items {
         }
     }
 
-    /// The key's item or hold, even if that has expired.
+    /// Returns the key's item or delete hold, even if it has expired.
     #[inline]
     pub fn find(&self, key: Key) -> Option<Handle> {
         (self.index).find(key.hash, |handle| {
@@ -74,19 +76,19 @@ impl Items {
         })
     }
 
-    /// A view of an item that has been found.
+    /// Returns a view of the item with this handle.
     #[inline]
     pub fn get(&self, item: Handle) -> Item<'_> {
         Item::new(&self.slabs, item)
     }
 
-    /// The hash of the item's key.
+    /// Returns the hash of the item's key.
     #[inline(always)]
     pub fn hash_of(&self, item: Handle) -> Hash {
         self.common.hasher.hash(self.slabs.chunk(item).key())
     }
 
-    /// Says what a search has found, and removes that if it has expired.
+    /// Classifies the result of [`Self::find`], and removes the item if it has expired.
     #[inline(always)]
     pub fn classify(&mut self, found: Option<Handle>, now: Now) -> Lookup {
         let Some(handle) = found else {
@@ -103,7 +105,7 @@ impl Items {
         }
     }
 
-    /// Notes a read in the item's mark.
+    /// Records a read in the item's mark.
     #[inline]
     pub fn note_hit(&mut self, hash: Hash, item: Handle, now: Now) {
         let (ranking, mark) = (&self.common.ranking, self.slabs.mark(item));
@@ -139,7 +141,7 @@ impl Items {
         }
     }
 
-    /// Whether an item with this expiry belongs in TEMP.
+    /// Returns whether an item with this expiry belongs in TEMP.
     #[inline]
     pub fn is_temporary(&self, expiry: Expiry, now: Now) -> bool {
         self.policy().temporary_ttl().is_some_and(|ttl| {
@@ -147,7 +149,8 @@ impl Items {
         })
     }
 
-    /// Enters an item whose chunk has been written.
+    /// Adds an item whose chunk has already been written to the index and the totals, and gives the
+    /// item its mark.
     #[inline(always)]
     pub fn link(&mut self, hash: Hash, item: Handle, mark: Mark) {
         self.index.insert(hash, item);
@@ -167,7 +170,8 @@ impl Items {
         self.count_block(new.block);
     }
 
-    /// Counts a compressed value that has entered the shard. The value stays counted while it is in the lower tier.
+    /// Counts a compressed value that has entered the shard, if `block` is given. The value stays
+    /// counted while it is in the lower tier.
     #[inline(always)]
     pub fn count_block(&self, block: Option<BlockHeader>) {
         if let Some(header) = block {
@@ -175,9 +179,11 @@ impl Items {
         }
     }
 
-    /// Writes `new` over the key's item if both are small and of one size, and returns their class and the new mark. No total
-    /// changes then, and nobody needs to hear that the old item has left. `remark` turns the old item's
-    /// mark into that of the new item.
+    /// Writes `new` over the key's item, if both are small, uncompressed and of the same size.
+    /// Returns their class and the new mark, which `remark` computes from the old mark.
+    ///
+    /// This is the fastest way to store an item, because no total changes and the old item's
+    /// departure need not be announced.
     #[inline(always)]
     pub fn rewrite(
         &mut self,
@@ -198,7 +204,8 @@ impl Items {
         Some((chunk.class(), mark))
     }
 
-    /// Writes `new` over the key's item if that is in a chunk of this small class, and says whether it is.
+    /// Writes `new` over the key's item, if that item is in a chunk of the small class `class`.
+    /// Returns whether it has done so.
     #[inline(always)]
     pub fn overwrite(
         &mut self,
@@ -222,8 +229,8 @@ impl Items {
         true
     }
 
-    /// Adds bytes to the end of a large value without copying the value, and says whether that could be
-    /// done. The item then has the new attributes and mark.
+    /// Appends bytes to a large value without copying the value, and returns whether that could be
+    /// done. On success, the item has the new attributes and mark.
     pub fn append(
         &mut self,
         key: Key,
@@ -256,10 +263,10 @@ impl Items {
         self.slabs.chunk_mut(item).set_location(to);
     }
 
-    /// Copies an item or extent out of a draining page, and mends everything that points to it.
+    /// Moves an item or an extent out of a draining page, and updates everything that points to it.
     pub fn relocate(&mut self, occupant: Occupant) {
         let Some(old) = occupant.item else {
-            // No reader without the lock follows a chain, so this concerns no version.
+            // No version needs to change, because a reader without the lock never follows a chain.
             self.slabs.relocate(occupant);
             self.events.of_shard().blocks_rescued += 1;
             return;
@@ -286,8 +293,9 @@ impl Items {
         }
     }
 
-    /// Evicts a small item for good, or reclaims the item if it has expired. Returns false if the chunk is
-    /// free already, as it is for a victim that a search has met twice.
+    /// Evicts a small item without offering its value to the lower tier, or reclaims the item if it
+    /// has expired. Returns false if the chunk is already free, which happens when a search has
+    /// picked the same victim twice.
     #[inline(always)]
     pub fn evict_small(&mut self, hash: Hash, item: Handle, now: Now) -> bool {
         let reason = |chunk: Chunk<&[u8]>| match chunk.has_expired(now) {
@@ -298,7 +306,8 @@ impl Items {
         self.remove_small(hash, item, reason, now)
     }
 
-    /// Removes the item if it is small and `reason` gives a reason, and says whether it has done so.
+    /// Removes the item if it is small and `reason` returns a reason. Returns whether the item has
+    /// been removed.
     #[inline(always)]
     fn remove_small(
         &mut self,
@@ -355,7 +364,8 @@ impl Items {
         self.remove(self.hash_of(item), item, Removal::Expired(found_by), now);
     }
 
-    /// Evicts a stub that has found no chunk in its class.
+    /// Announces the eviction of a stub for which no room could be made. The stub is in neither the
+    /// index nor a chunk, so there is nothing to remove.
     #[cold]
     pub fn evict_unplaced(&mut self, stub: &NewStub, class: ClassId, now: Now) {
         let departure = Departure {
@@ -382,66 +392,69 @@ impl Items {
     }
 }
 
-/// The parts. The rest of the shard changes them only in ways that leave every item where it is.
+/// Access to the parts. Callers may change the parts only in ways that leave every item where it
+/// is.
 impl Items {
-    /// What all shards share.
+    /// Returns the state that all shards share.
     #[inline(always)]
     pub fn common(&self) -> &SharedState {
         &self.common
     }
 
-    /// The number of the shard.
+    /// Returns the number of the shard.
     pub fn shard(&self) -> usize {
         self.shard
     }
 
-    /// The settings that commands can change.
+    /// Returns the settings that commands can change.
     #[inline(always)]
     pub fn policy(&self) -> &LivePolicy {
         &self.common.policy
     }
 
-    /// From keys to items.
+    /// Returns the index, which leads from keys to items.
     #[inline(always)]
     pub fn index(&self) -> &Index {
         &self.index
     }
 
-    /// For resizes, ghosts and versions.
+    /// Returns the index, for resizing it, recalling evicted keys and changing versions.
     #[inline(always)]
     pub fn index_mut(&mut self) -> &mut Index {
         &mut self.index
     }
 
-    /// One step of a resize of the index. Returns a page when one falls free.
+    /// Does one step of a resize of the index. Returns a page of the old table if the step has
+    /// emptied that page.
     pub fn resize_index(&mut self) -> Option<Page> {
         self.index.resize_step(&self.slabs, &self.common.hasher)
     }
 
-    /// The items' memory.
+    /// Returns the slabs, which are the items' memory.
     #[inline(always)]
     pub fn slabs(&self) -> &Slabs {
         &self.slabs
     }
 
-    /// For pages, pins, uploads and chunks that are not linked yet.
+    /// Returns the slabs, for work on pages, pins, uploads and chunks that are not in the index
+    /// yet.
     #[inline(always)]
     pub fn slabs_mut(&mut self) -> &mut Slabs {
         &mut self.slabs
     }
 
-    /// The bytes of the items that fit this class best, whichever class they are stored in.
+    /// Returns the bytes of the items that fit this class best, whichever class they are stored in.
     pub fn fitting_bytes(&self, class: ClassId) -> usize {
         self.usage.fitting_bytes(class)
     }
 
-    /// The counts of events.
+    /// Returns the counts of events.
     #[inline(always)]
     pub fn events(&mut self) -> &mut Events {
         &mut self.events
     }
 
-    /// Adds the shard's figures to those of the others.
+    /// Adds the shard's figures to the report.
     pub fn add_to(&self, report: &mut StoreReport, now: Now) {
         for total in &mut report.classes {
             total.pages += self.slabs.pages_of(total.id);

@@ -6,21 +6,21 @@ use crate::store::requests::Miss;
 /// Why an item leaves memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Removal {
-    /// It is live, and its room is needed.
+    /// The item is live, and its room is needed.
     Evicted,
-    /// Its time has passed.
+    /// The item's expiry time has passed.
     Expired(FoundBy),
-    /// Its value is in the lower tier, and a stub is to take its place.
+    /// The item's value has gone to the lower tier, and a stub is to take the item's place.
     Spilled,
-    /// It is a stub, and its value cannot be read.
+    /// The item's value cannot be read from the lower tier, or cannot be decompressed.
     Lost,
-    /// Its key has been written.
+    /// A new item has been stored under the key.
     Replaced,
-    /// Its key has been deleted, alone or by a prefix.
+    /// The key has been deleted, alone or by a prefix.
     Deleted,
 }
 
-/// What has come upon an expired item.
+/// Who has found an expired item. This decides which stat counts the item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FoundBy {
     /// A lookup, an eviction, a page move, or a sweep on behalf of a write.
@@ -33,15 +33,15 @@ pub enum FoundBy {
 #[derive(Clone, Copy)]
 pub enum Lookup {
     Live(Handle),
-    /// What a timed delete has left.
+    /// A delete hold, which is what a `delete` with a time leaves in place of the item.
     Held(Handle),
-    /// An item that has just been removed.
+    /// The key's item had expired, and the lookup has removed it.
     Expired,
     Absent,
 }
 
 impl Lookup {
-    /// The item that a read would serve.
+    /// Returns the item that a read would serve, or the reason for a miss.
     #[inline(always)]
     pub fn readable(self) -> Result<Handle, Miss> {
         match self {
@@ -51,13 +51,13 @@ impl Lookup {
         }
     }
 
-    /// The same, whatever the reason for a miss.
+    /// Returns the item that a read would serve, if there is one.
     #[inline]
     pub fn live(self) -> Option<Handle> {
         self.readable().ok()
     }
 
-    /// The item or hold that a write would replace.
+    /// Returns the item or delete hold that a write would replace.
     #[inline]
     pub fn occupant(self) -> Option<Handle> {
         match self {

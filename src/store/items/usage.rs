@@ -9,24 +9,24 @@ use crate::store::report::StoreReport;
 /// Width of a bar in the histogram of item sizes.
 const SIZE_BAR_BYTES: usize = 32;
 
-/// What an item or hold adds to the totals.
+/// What an item or a delete hold adds to the totals.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Size {
-    /// Header, key and value.
+    /// The bytes of the header, key and value together.
     pub bytes: usize,
     pub hold: bool,
     pub stub: bool,
 }
 
 impl Size {
-    /// That of a stored item or hold.
+    /// Returns the size of a stored item or hold.
     #[inline(always)]
     pub fn of(item: Chunk<&[u8]>) -> Self {
         let (bytes, hold, stub) = (item.item_bytes(), item.is_hold(), item.is_stub());
         Self { bytes, hold, stub }
     }
 
-    /// The size that a new item or hold will have in a small chunk.
+    /// Returns the size that a new item or hold will have in a small chunk.
     #[inline(always)]
     pub fn of_new(new: &NewItem) -> Self {
         let (bytes, hold, stub) = (new.item_bytes(), new.attributes.hold, false);
@@ -49,7 +49,7 @@ struct ClassUsage {
 }
 
 impl ItemTotals {
-    /// All zero. It keeps a histogram only if it is to `track_sizes`.
+    /// Creates totals of zero. They include a histogram of item sizes only if `track_sizes` is set.
     pub fn new(track_sizes: bool) -> Self {
         Self {
             classes: PerClass::default(),
@@ -57,22 +57,22 @@ impl ItemTotals {
         }
     }
 
-    /// Bytes of the items in the class, without holds.
+    /// Returns the bytes of the items in the class, not counting delete holds.
     pub fn item_bytes(&self, class: ClassId) -> usize {
         self.classes[class].item_bytes
     }
 
-    /// The chunks of the class that have holds, not items.
+    /// Returns the number of delete holds in the class.
     pub fn holds(&self, class: ClassId) -> usize {
         self.classes[class].holds
     }
 
-    /// The items of the class whose value is in the lower tier.
+    /// Returns the number of the class's items whose value is in the lower tier.
     pub fn stubs(&self, class: ClassId) -> usize {
         self.classes[class].stubs
     }
 
-    /// Bytes of the items that fit this class best, whichever class they are stored in.
+    /// Returns the bytes of the items that fit this class best, whichever class they are stored in.
     pub fn fitting_bytes(&self, class: ClassId) -> usize {
         self.classes[class].fitting_bytes
     }
@@ -83,7 +83,7 @@ impl ItemTotals {
         self.change(classes, class, size, 1);
     }
 
-    /// Takes back an [`Self::add`].
+    /// Stops counting an item that [`Self::add`] has counted.
     #[inline(always)]
     pub fn subtract(&mut self, classes: &Classes, class: ClassId, size: Size) {
         self.change(classes, class, size, -1);
@@ -107,7 +107,7 @@ impl ItemTotals {
         }
     }
 
-    /// Adds the totals to those of the other shards.
+    /// Adds the shard's totals to the report.
     pub fn add_to(&self, report: &mut StoreReport) {
         for total in &mut report.classes {
             total.item_bytes += self.item_bytes(total.id);
