@@ -1,13 +1,18 @@
-//! One cache line of the index.
+//! One bucket of the index, which is one cache line. Its fields lie at these byte offsets:
 //!
 //! ```text
 //! 0 ten tags   10 overflow count   12 six ghosts   24 ten handles
 //! ```
 //!
-//! The overflow count says how many entries have probed past this bucket, so a search ends at the
-//! first bucket where it is zero and a removal leaves no tombstone. A ghost is the fingerprint of
-//! an evicted key with its count of uses. Ghosts live here because an insert and an eviction
-//! have this line in cache anyway.
+//! An entry is a *tag*, which is one byte of the key's hash, and the handle of the key's item. A
+//! search looks only at the items whose tag matches.
+//!
+//! The overflow count is the number of entries that have probed past this bucket. So a search ends
+//! at the first bucket whose count is zero, and a removal leaves no tombstone.
+//!
+//! A *ghost* is the fingerprint of a key that was evicted or has expired, with the key's count of
+//! uses. Ghosts are kept in the bucket because an insert and an eviction have the bucket in cache
+//! anyway.
 
 use std::iter;
 
@@ -26,10 +31,10 @@ const OVERFLOW_AT: usize = SLOTS;
 const GHOSTS_AT: usize = OVERFLOW_AT + 2;
 const HANDLES_AT: usize = BUCKET_BYTES - 4 * SLOTS;
 
-/// The low bits of a ghost, which count its key's uses.
+/// The number of low bits of a ghost that hold its key's count of uses.
 const USES_BITS: u32 = u16::BITS - FINGERPRINT_BITS;
 
-/// The slots whose tag is `tag`, given the first 16 bytes of a bucket.
+/// Returns the slots whose tag is `tag`, given the first 16 bytes of a bucket.
 #[inline(always)]
 pub fn slots_tagged(head: [u8; 16], tag: u8) -> impl Iterator<Item = usize> {
     let equal = u8x16::from(head).simd_eq(u8x16::splat(tag));
@@ -41,13 +46,13 @@ pub fn slots_tagged(head: [u8; 16], tag: u8) -> impl Iterator<Item = usize> {
     })
 }
 
-/// The overflow count, given the same bytes.
+/// Returns the overflow count, given the first 16 bytes of a bucket.
 #[inline(always)]
 pub fn overflow_of(head: [u8; 16]) -> u16 {
     u16::from_le_bytes([head[OVERFLOW_AT], head[OVERFLOW_AT + 1]])
 }
 
-/// The offset of a slot's handle in its bucket.
+/// Returns the offset of a slot's handle in its bucket.
 pub const fn handle_at(slot: usize) -> usize {
     HANDLES_AT + 4 * slot
 }
@@ -62,33 +67,34 @@ impl<'a> Bucket<'a> {
         self.0[at..at + N].try_into().expect("N bytes")
     }
 
-    /// The slots with this tag. 0 finds the empty ones.
+    /// Returns the slots that have this tag. The tag 0 finds the empty slots.
     #[inline]
     pub fn tagged(self, tag: u8) -> impl Iterator<Item = usize> + use<> {
         slots_tagged(self.read(0), tag)
     }
 
-    /// The slot's item, if it has one.
+    /// Returns the slot's item, if it has one.
     #[inline]
     pub fn handle(self, slot: usize) -> Option<Handle> {
         Handle::from_raw(u32::from_le_bytes(self.read(handle_at(slot))))
     }
 
-    /// The items of all slots.
+    /// Returns the items of all slots.
     pub fn handles(self) -> impl Iterator<Item = Handle> + use<'a> {
         (0..SLOTS).filter_map(move |slot| self.handle(slot))
     }
 
-    /// How many entries have probed past it.
+    /// Returns the number of entries that have probed past this bucket.
     #[inline]
     pub fn overflow(self) -> u16 {
         overflow_of(self.read(0))
     }
 
-    /// The count of uses in the latest ghost with this fingerprint.
+    /// Returns the count of uses in the newest ghost with this fingerprint.
     #[inline]
     pub fn recall(self, fingerprint: u16) -> Option<u8> {
-        // Most keys have no ghost, which the high bytes of all six nearly always show at once.
+        // Most keys have no ghost. One comparison with the high bytes of all six ghosts nearly
+        // always shows that.
         const HIGH_BYTES: u32 = 0b1010_1010_1010;
         let [_, high] = (fingerprint << USES_BITS).to_le_bytes();
         let equal = u8x16::from(self.read::<16>(GHOSTS_AT)).simd_eq(u8x16::splat(high));
@@ -114,7 +120,8 @@ impl BucketMut<'_> {
         self.0[handle_at(slot)..][..4].copy_from_slice(&raw.to_le_bytes());
     }
 
-    /// A count that has reached its maximum stays there, which only makes searches longer.
+    /// Adds `change` to the overflow count. A count that has reached its maximum stays there, which
+    /// only makes searches longer.
     #[inline]
     pub fn add_overflow(&mut self, change: i16) {
         let count = Bucket(self.0).overflow();
@@ -124,7 +131,7 @@ impl BucketMut<'_> {
         }
     }
 
-    /// Adds a ghost in place of the oldest.
+    /// Adds a ghost, and drops the oldest ghost to make room.
     #[inline]
     pub fn remember(&mut self, fingerprint: u16, uses: u8) {
         let ghost = fingerprint << USES_BITS | u16::from(uses);

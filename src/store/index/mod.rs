@@ -1,14 +1,16 @@
-//! One shard's hash index, from a key's hash to its item.
+//! One shard's hash index, which leads from a key's hash to its item.
 //!
-//! A table is any number of segments of one page each, which share the hash range equally. A
-//! resize moves the entries to a new table a few buckets at a time and in hash order, taking new
-//! pages as it reaches them and giving up old ones as it leaves them. Meanwhile an entry is in the
-//! old segment for its hash, if that still exists, or else in the new one.
+//! A table consists of any number of *segments* of one page each, which share the range of hashes
+//! equally. The smallest table, the *starter*, is a quarter page that the index always keeps.
 //!
-//! The smallest table is a quarter page that the index always keeps.
+//! A resize moves the entries to a new table in hash order, a few buckets at a time. It takes each
+//! new page only when it needs that page, and gives up each old page once that page is empty.
+//! During a resize an entry may be in either table, so a search tries the old table and then the
+//! new.
 //!
-//! The index also keeps its shard's versions. It begins a change of them before it changes an entry
-//! or the tables, and the shard does so through it before it changes an item in place.
+//! The index also controls its shard's versions (see `racy`). It begins a change of the versions
+//! before it changes an entry or a table. The shard calls [`Index::begin_change`] before it changes
+//! an item in place.
 
 mod bucket;
 mod segment;
@@ -32,15 +34,19 @@ use super::slabs::Slabs;
 /// The size of the smallest table.
 pub const STARTER_BYTES: usize = PAGE_BYTES / 4;
 
-/// Loads, in percent of the slots. Probes grow long above the first.
+/// The load at which the table starts to grow, because probes get long above it. A load is the
+/// percentage of the slots that are in use.
 const GROW_LOAD: usize = 80;
+/// The load at which the index is full, and takes no more entries.
 const MAX_LOAD: usize = 92;
+/// The load below which the table shrinks.
 const SHRINK_LOAD: usize = 20;
+/// The load that a table should have after it has shrunk.
 const SHRUNK_LOAD: usize = 55;
 /// The load of a table that has been shrunk to get down to a lowered memory limit.
 const TIGHT_LOAD: usize = 75;
 
-/// Buckets that one step of a resize covers.
+/// The number of buckets that one step of a resize moves.
 const STEP_BUCKETS: usize = 32;
 
 #[inline]
@@ -48,12 +54,12 @@ fn segment_of(segment_bits: usize, segments: usize) -> usize {
     (segment_bits * segments) >> SEGMENT_BITS
 }
 
-/// The first value of the segment bits that falls in `segment`.
+/// Returns the lowest value of a hash's segment bits that falls in `segment`.
 fn segment_start(segment: usize, segments: usize) -> usize {
     (segment << SEGMENT_BITS).div_ceil(segments)
 }
 
-/// The slots in a table of so many pages, where none means the starter.
+/// Returns the number of slots in a table of this many pages. 0 pages means the starter.
 fn slots_in(pages: usize) -> usize {
     (pages * PAGE_BYTES).max(STARTER_BYTES) / BUCKET_BYTES * SLOTS
 }
@@ -83,24 +89,26 @@ impl BucketTable {
     }
 }
 
-/// A hash table of handles. The keys are in the items.
+/// A hash table of handles. It stores no keys, so a search compares the key in the item itself.
 pub struct Index {
     table: BucketTable,
-    /// Has no segments unless a resize is under way.
+    /// The table that a resize is filling. It has no segments at any other time.
     next: BucketTable,
     /// The segment and bucket of `table` that the resize has reached.
     moved: (usize, usize),
-    /// The smallest table's memory, while a larger one is in use.
+    /// The starter's memory, while a larger table is in use.
     starter: Option<Page>,
     len: usize,
-    /// The numbers of entries at which the table should keep its size. Empty during a resize.
+    /// The range of `len` within which the table keeps its size. The range is empty during a
+    /// resize.
     steady_lens: Range<usize>,
     directory: Arc<Directory>,
     changes: Changes,
 }
 
 impl Index {
-    /// An empty index, in the `starter` memory, which is still zeroed as the arena gave it.
+    /// Creates an empty index in the `starter` memory, which must still be zeroed as the arena gave
+    /// it.
     pub fn new(starter: Page, directory: Arc<Directory>) -> Self {
         let mut index = Self {
             table: BucketTable::new(0),
@@ -118,30 +126,33 @@ impl Index {
         index
     }
 
-    /// Sends readers of the key to the lock, until [`Self::end_changes`].
+    /// Begins a change of the key's version. Until [`Self::end_changes`], a read of the key without
+    /// the lock fails its validation and has to take the lock.
     #[inline(always)]
     pub fn begin_change(&mut self, hash: Hash) {
         self.changes.begin(&self.directory.versions, hash.tag());
     }
 
-    /// The same for every key.
+    /// Like [`Self::begin_change`], for every key.
     pub fn begin_change_of_all(&mut self) {
         self.changes.begin_all(&self.directory.versions);
     }
 
-    /// Lets readers trust what they find again.
+    /// Ends all changes of versions, so that reads without the lock can succeed again.
     #[inline(always)]
     pub fn end_changes(&mut self) {
         self.changes.end(&self.directory.versions);
     }
 
-    /// Tells readers of the tables as they now are.
+    /// Publishes the layout of both tables to readers without the lock, and recomputes
+    /// `steady_lens`.
     fn publish_tables(&mut self) {
         let len_at = |load: usize| (self.slots() * load).div_ceil(100);
         self.steady_lens = match self.table.pages {
             _ if self.is_resizing() => 0..0,
             0 => 0..len_at(GROW_LOAD),
-            // A table shrinks only once its entries would not crowd one with a page less.
+            // A table shrinks only once its entries would fit in a table of one page less, at a
+            // load below `SHRUNK_LOAD`.
             pages => {
                 len_at(SHRINK_LOAD).min(slots_in(pages - 1) * SHRUNK_LOAD / 100)..len_at(GROW_LOAD)
             }
@@ -153,29 +164,30 @@ impl Index {
         }
     }
 
-    /// The number of entries.
+    /// Returns the number of entries.
     pub fn len(&self) -> usize {
         self.len
     }
 
-    /// The capacity of the current table.
+    /// Returns the number of slots in the current table.
     pub fn slots(&self) -> usize {
         slots_in(self.table.pages)
     }
 
-    /// Pages held from the pool.
+    /// Returns the number of pages that the index holds from the pool.
     pub fn pages(&self) -> usize {
         let held = |table: &BucketTable| table.segments.iter().flatten().count().min(table.pages);
         held(&self.table) + held(&self.next)
     }
 
-    /// Whether entries are moving to another table.
+    /// Returns whether entries are moving to another table.
     #[inline]
     pub fn is_resizing(&self) -> bool {
         !self.next.segments.is_empty()
     }
 
-    /// Whether one more entry would make probes too long.
+    /// Returns whether one more entry would make probes too long. During a resize, the smaller of
+    /// the two tables sets the limit.
     #[inline]
     pub fn is_full(&self) -> bool {
         let next = self.is_resizing().then_some(self.next.pages);
@@ -183,7 +195,7 @@ impl Index {
         self.len * 100 >= slots_in(pages) * MAX_LOAD
     }
 
-    /// The first entry with the hash's tag that is `wanted`.
+    /// Returns the first entry that has the hash's tag and for which `wanted` returns true.
     #[inline(always)]
     pub fn find(&self, hash: Hash, wanted: impl Fn(Handle) -> bool) -> Option<Handle> {
         for table in [&self.table, &self.next] {
@@ -196,7 +208,8 @@ impl Index {
         None
     }
 
-    /// The segment that takes new entries with this hash.
+    /// Returns the segment that takes new entries with this hash. During a resize, that is the new
+    /// table's segment as soon as it has a page.
     #[inline]
     fn newest_segment(&mut self, hash: Hash) -> &mut IndexSegment {
         let next = self.is_resizing().then_some(&mut self.next);
@@ -220,7 +233,8 @@ impl Index {
         self.len += 1;
     }
 
-    /// Points the entry for `old` to `new`, or removes it. Returns the segment in which the entry was.
+    /// Points the entry for `old` to `new`, or removes the entry if `new` is `None`. Returns the
+    /// segment that held the entry.
     #[inline(always)]
     fn change_entry(&mut self, hash: Hash, old: Handle, new: Option<Handle>) -> &mut IndexSegment {
         self.begin_change(hash);
@@ -243,7 +257,8 @@ impl Index {
         self.change_entry(hash, old, Some(new));
     }
 
-    /// Removes an entry. With a count of `uses`, the key leaves a ghost for [`Self::recall`].
+    /// Removes an entry. If a count of `uses` is given, the bucket remembers that count in a ghost,
+    /// for [`Self::recall`].
     #[inline(always)]
     pub fn remove(&mut self, hash: Hash, handle: Handle, uses: Option<u8>) {
         self.len -= 1;
@@ -253,7 +268,8 @@ impl Index {
         }
     }
 
-    /// The count of uses that the key had when it lost its item, if that was recent.
+    /// Returns the count of uses that the key had when its item was evicted or expired, if the
+    /// key's bucket still has its ghost.
     #[inline(always)]
     pub fn recall(&mut self, hash: Hash) -> Option<u8> {
         let segment = self.newest_segment(hash);
@@ -262,13 +278,14 @@ impl Index {
             .recall(hash.fingerprint())
     }
 
-    /// Whether the table is too full or too empty, or on its way to another size.
+    /// Returns whether the table is too full or too empty, or is already being resized.
     #[inline]
     pub fn wants_resize(&self) -> bool {
         !self.steady_lens.contains(&self.len)
     }
 
-    /// The pages of a table in which the entries would fill this percentage of the slots.
+    /// Returns the number of pages of a table in which the entries would fill `load` percent of the
+    /// slots.
     fn pages_at(&self, load: usize) -> usize {
         match self.len * 100 / load {
             slots if slots <= slots_in(0) => 0,
@@ -276,8 +293,8 @@ impl Index {
         }
     }
 
-    /// Starts the resize that [`Self::wants_resize`] asks for. Doubling rehashes least, and growing
-    /// by a fifth wastes least, so the choice follows from whether memory is `plentiful`.
+    /// Starts the resize that [`Self::wants_resize`] asks for. A growing table doubles if memory is
+    /// `plentiful`, which rehashes least. Otherwise it grows by a fifth, which wastes less memory.
     pub fn start_resize(&mut self, plentiful: bool) {
         let pages = self.table.pages;
         let pages = if self.pages_at(SHRUNK_LOAD) > pages {
@@ -288,7 +305,7 @@ impl Index {
         self.resize_to(pages);
     }
 
-    /// The pages that [`Self::start_shrinking`] would give back.
+    /// Returns the number of pages that [`Self::start_shrinking`] would give back.
     pub fn surplus_pages(&self) -> usize {
         self.table.pages.saturating_sub(self.pages_at(TIGHT_LOAD))
     }
@@ -307,7 +324,8 @@ impl Index {
         self.publish_tables();
     }
 
-    /// The new segment that must have a page before the resize can go on.
+    /// Returns the segment of the new table that must get a page before the resize can go on, if
+    /// there is such a segment.
     pub fn segment_wanting_page(&self) -> Option<usize> {
         let (old, new) = (self.table.segments.len(), self.next.segments.len());
         let first = segment_of(segment_start(self.moved.0, old), new);
@@ -321,7 +339,8 @@ impl Index {
         self.publish_tables();
     }
 
-    /// Moves a few buckets to the new table. Returns a page when one falls free.
+    /// Moves a few buckets to the new table. Returns a page of the old table if this has emptied
+    /// that page.
     pub fn resize_step(&mut self, slabs: &Slabs, hasher: &KeyHasher) -> Option<Page> {
         self.begin_change_of_all();
         let (number, first) = self.moved;
@@ -369,7 +388,7 @@ impl Index {
         pages
     }
 
-    /// The most buckets that a search may have to read.
+    /// Returns the most buckets that a search may have to read.
     #[cfg(test)]
     pub fn longest_search(&self) -> usize {
         let segments = self
@@ -391,8 +410,10 @@ impl Index {
         runs.max().unwrap_or(0)
     }
 
-    /// Collects the entries of the next step of a walk, and returns the place after them. A key that
-    /// is present throughout a walk is met exactly once.
+    /// Replaces the contents of `found` with the entries of the next step of a walk. Returns the
+    /// cursor for the step after that, or `None` at the end of the walk.
+    ///
+    /// A walk meets a key exactly once if the key is present throughout the walk.
     pub fn scan(
         &self,
         cursor: Cursor,
@@ -413,7 +434,8 @@ impl Index {
                     .flat_map(|bits| segment.entries_near(bits)),
             );
         }
-        // A long run of overflowing buckets could reach from one stretch into the next.
+        // A long run of overflowing buckets can reach from one stretch into another, so the same
+        // entry may have been collected twice.
         found.sort_unstable();
         found.dedup();
         found.iter().for_each(|&handle| slabs.prefetch(handle));

@@ -7,7 +7,7 @@ use crate::store::arena::{Page, prefetch};
 use crate::store::handle::Handle;
 use crate::store::key::{BUCKET_BITS, Hash};
 
-/// The bucket at which a search starts, in a segment of `buckets` buckets.
+/// Returns a hash's *home* bucket, at which a search starts, in a segment of `buckets` buckets.
 #[inline]
 pub fn home(bucket_bits: usize, buckets: usize) -> usize {
     (bucket_bits * buckets) >> BUCKET_BITS
@@ -24,38 +24,38 @@ pub struct EntryPosition {
 }
 
 impl IndexSegment {
-    /// Empties the page.
+    /// Makes an empty segment by zeroing the page.
     pub fn new(mut page: Page) -> Self {
         page.fill(0);
         Self(page)
     }
 
-    /// A power of two.
+    /// Returns the number of buckets, which is a power of two.
     #[inline]
     pub fn buckets(&self) -> usize {
         self.0.len() / BUCKET_BYTES
     }
 
-    /// The bucket at which a search for the hash starts.
+    /// Returns the bucket at which a search for the hash starts.
     #[inline]
     pub fn home(&self, hash: Hash) -> usize {
         home(hash.bucket_bits(), self.buckets())
     }
 
-    /// Bucket numbers wrap around.
+    /// Returns the bucket with this number. Numbers wrap around at the end of the segment.
     #[inline]
     pub fn bucket(&self, number: usize) -> Bucket<'_> {
         Bucket(&self.0.as_chunks().0[number & (self.buckets() - 1)])
     }
 
-    /// The same, for writing.
+    /// Like [`Self::bucket`], for writing.
     #[inline]
     pub fn bucket_mut(&mut self, number: usize) -> BucketMut<'_> {
         let number = number & (self.buckets() - 1);
         BucketMut(&mut self.0.as_chunks_mut().0[number])
     }
 
-    /// Starts loading the home bucket and the next.
+    /// Starts loading the hash's home bucket and the bucket after it.
     #[inline]
     pub fn prefetch(&self, hash: Hash) {
         let home = self.0.as_ptr().wrapping_add(self.home(hash) * BUCKET_BYTES);
@@ -63,7 +63,8 @@ impl IndexSegment {
         prefetch(home.wrapping_add(BUCKET_BYTES));
     }
 
-    /// The first entry with the hash's tag that is `wanted`, and where it is.
+    /// Returns the first entry that has the hash's tag and for which `wanted` returns true,
+    /// together with its position.
     #[inline(always)]
     pub fn find(
         &self,
@@ -86,7 +87,7 @@ impl IndexSegment {
         None
     }
 
-    /// Puts an entry in the first free slot from its home on.
+    /// Puts an entry in the first free slot in or after its home bucket.
     #[inline]
     pub fn insert(&mut self, hash: Hash, handle: Handle) {
         let home = self.home(hash);
@@ -101,7 +102,8 @@ impl IndexSegment {
         unreachable!("the index admits no entry beyond its load limit");
     }
 
-    /// Points the entry for `old` to another handle, or removes it. Returns false if there is no such entry.
+    /// Points the entry for `old` to `handle`, or removes the entry if `handle` is `None`. Returns
+    /// false if there is no such entry.
     #[inline(always)]
     pub fn change(&mut self, hash: Hash, old: Handle, handle: Option<Handle>) -> bool {
         let Some((position, _)) = self.find(hash, |it| it == old) else {
@@ -117,7 +119,8 @@ impl IndexSegment {
         true
     }
 
-    /// Empties the buckets in `range` into `entries`. Overflow counts stay, for the entries that are left.
+    /// Empties the buckets in `range` into `entries`. The buckets keep their overflow counts, so
+    /// that searches still reach the entries in later buckets.
     pub fn drain(&mut self, range: Range<usize>, entries: &mut impl Extend<Handle>) {
         for number in range {
             entries.extend(self.bucket(number).handles());
@@ -125,7 +128,8 @@ impl IndexSegment {
         }
     }
 
-    /// Every entry whose bucket bits are in `bits`, along with some of their neighbours.
+    /// Returns every entry whose bucket bits are in `bits`, along with some neighbouring entries
+    /// that the caller must filter out.
     pub fn entries_near(&self, bits: Range<usize>) -> impl Iterator<Item = Handle> {
         let first = home(bits.start, self.buckets());
         let mut last = home(bits.end - 1, self.buckets());

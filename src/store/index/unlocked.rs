@@ -1,4 +1,5 @@
-//! Searching a shard's index without its lock. What is found counts only once it is validated.
+//! Searches a shard's index without its lock. A writer may be changing the index meanwhile, so the
+//! caller may trust a result only after it has validated the key's version.
 
 use super::bucket::{BUCKET_BYTES, handle_at, overflow_of, slots_tagged};
 use super::segment::home;
@@ -7,36 +8,40 @@ use crate::store::handle::Handle;
 use crate::store::key::Hash;
 use crate::store::racy::{Directory, Racy, TableId};
 
-/// The offset of the key's segment in the table, and its number of buckets.
+/// Returns the offset in the arena of the key's segment of this table, and the segment's number of
+/// buckets.
 #[inline(always)]
 fn segment(directory: &Directory, table: TableId, hash: Hash) -> Option<(usize, usize)> {
     directory.segment(table, |count| segment_of(hash.segment_bits(), count))
 }
 
-/// The bucket that most likely has the key.
+/// Returns the key's home bucket, where a search starts and most likely finds the key.
 #[inline(always)]
 pub fn home_bucket(directory: &Directory, hash: Hash) -> Racy<'_> {
-    // Only a reader that meets a writer finds neither, and its version will not be validated.
+    // Both tables lack the segment only while a writer is changing them. The reader's validation
+    // then fails, so any address will do.
     let (offset, buckets) = segment(directory, TableId::Current, hash)
         .or_else(|| segment(directory, TableId::Next, hash))
         .unwrap_or_default();
     directory.at(offset + home(hash.bucket_bits(), buckets) * BUCKET_BYTES)
 }
 
-/// The first entry of the bucket with this tag.
+/// Returns the bucket's first entry that has this tag.
 #[inline(always)]
 pub fn first_tagged(bucket: Racy, tag: u8) -> Option<Handle> {
     let slot = slots_tagged(bucket.sixteen(0), tag).next()?;
     Handle::from_raw(bucket.u32(handle_at(slot) as u16))
 }
 
-/// Whether a key that is not in its home bucket can be anywhere else.
+/// Returns whether a key that is not in its home bucket could be anywhere else: in a later bucket,
+/// or in the new table of a resize.
 #[inline(always)]
 pub fn may_be_beyond(directory: &Directory, home: Racy) -> bool {
     overflow_of(home.sixteen(0)) != 0 || directory.has_table(TableId::Next)
 }
 
-/// Shows `wanted` each entry with the key's tag that could be the key's, until it takes one.
+/// Calls `wanted` for each entry that could be the key's, and returns the first result that is
+/// `Some`.
 #[inline]
 pub fn search<T>(
     directory: &Directory,
