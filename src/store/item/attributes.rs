@@ -1,10 +1,11 @@
-//! An item apart from its chunk: what clients know of it, and one that is about to be stored.
+//! Describes items apart from their chunks: the attributes that clients see, and an item that is
+//! about to be stored.
 
 use super::{BitField, CAS_LOW_MASK, header_bytes};
 use crate::clock::Expiry;
 use crate::compress::{Block, BlockHeader};
 
-/// Everything that clients can observe about an item, but for its key and value.
+/// Everything that clients can observe about an item, except its key and value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Attributes {
     pub flags: u32,
@@ -12,12 +13,13 @@ pub struct Attributes {
     pub expiry: Expiry,
     pub stale: bool,
     pub leased: bool,
-    /// Not a value, but what a timed `delete` leaves in its place.
+    /// Whether this is a *delete hold*, which has no value. A `delete` with a time leaves a hold in
+    /// the item's place, and `add` and `replace` fail until the hold expires.
     pub hold: bool,
 }
 
 impl Attributes {
-    /// Those of an ordinary item: not stale, not leased, and no hold.
+    /// Returns the attributes of an ordinary item, which is not stale, not leased and not a hold.
     pub fn new(flags: u32, cas: u64, expiry: Expiry) -> Self {
         Self {
             flags,
@@ -29,13 +31,13 @@ impl Attributes {
         }
     }
 
-    /// The bytes before the key.
+    /// Returns the length of the header of an item with these attributes.
     #[inline(always)]
     pub fn header_bytes(&self) -> usize {
         header_bytes(self.bits())
     }
 
-    /// The part of a chunk's first word that these attributes decide.
+    /// Returns the bits of a chunk's first word that these attributes decide.
     #[inline(always)]
     pub(super) fn bits(&self) -> u32 {
         BitField::EXPIRY_LOW.with(self.expiry.low_bits())
@@ -46,22 +48,23 @@ impl Attributes {
     }
 }
 
-/// An item on its way in.
+/// An item that is about to be stored.
 #[derive(Clone, Copy)]
 pub struct NewItem<'a> {
     pub key: &'a [u8],
     pub attributes: Attributes,
     /// The value as it is to be stored.
     pub value: &'a [u8],
-    /// Set if the value is a compressed block.
+    /// The compression header, if the value is compressed.
     pub block: Option<BlockHeader>,
-    /// The [`Attributes::bits`], and the size. A write needs both several times.
+    /// The result of [`Attributes::bits`], which is kept because a write needs it several times.
     pub(super) bits: u32,
+    /// The size of the item, which a write also needs several times.
     bytes: usize,
 }
 
 impl<'a> NewItem<'a> {
-    /// The item that has this key, these attributes and this value.
+    /// Describes an item with an uncompressed value.
     #[inline(always)]
     pub fn new(key: &'a [u8], attributes: Attributes, value: &'a [u8]) -> Self {
         let bits = attributes.bits();
@@ -75,7 +78,7 @@ impl<'a> NewItem<'a> {
         }
     }
 
-    /// The same for a compressed value.
+    /// Describes an item with a compressed value.
     pub fn compressed(key: &'a [u8], attributes: Attributes, block: Block<'a>) -> Self {
         let plain = Self::new(key, attributes, block.bytes);
         Self {
@@ -85,13 +88,14 @@ impl<'a> NewItem<'a> {
         }
     }
 
-    /// A copy for a call that is not inlined. With that copy the original can stay in registers.
+    /// Returns a copy to pass to a call that is not inlined, so that the original can stay in
+    /// registers.
     #[inline(always)]
     pub fn copied(&self) -> Self {
         Self { ..*self }
     }
 
-    /// Header, key and value.
+    /// Returns the bytes of the header, key and value together.
     #[inline(always)]
     pub fn item_bytes(&self) -> usize {
         self.bytes

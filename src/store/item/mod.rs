@@ -1,16 +1,22 @@
-//! The bytes of one chunk.
+//! The layout of an item in its chunk. The numbers are byte offsets:
 //!
 //! ```text
-//! item   0 key length, value length, end of the expiry, state   4 expiry   8 CAS
+//! item   0 key length, value length, low bits of the expiry, state   4 expiry   8 CAS
 //!        13 [client flags] [top of the CAS] [value length] key value
-//! free   0 FREE                                                 4 next free chunk of the page
+//! free   0 FREE                                                      4 next free chunk of the page
 //! ```
 //!
 //! The parts in brackets are present only where needed: flags that are not zero, a CAS value of
-//! 2^40 or more, a large value. Of a large item this is only the head, and the value is in extents.
-//! A `stub` is such a head too, and its value is in the lower tier. A compressed value has a [`BlockHeader`]
-//! in place of its length, and the block in place of the value. What eviction knows of an item
-//! is not here but in its mark, so a hit never writes to a chunk.
+//! 2^40 or more, and a length word for these kinds of item:
+//!
+//! - A large item has only its *head* here, which is everything up to the end of the key. Its value
+//!   is in extents.
+//! - A `stub` is a head followed by the location of its value in the lower tier.
+//! - A compressed item has a [`BlockHeader`] as its length word, and the compressed block as its
+//!   value.
+//!
+//! What eviction knows of an item is in the item's mark, which lies elsewhere. So a hit never
+//! writes to a chunk.
 
 mod attributes;
 mod field;
@@ -25,33 +31,36 @@ use super::tier::{Location, Stub};
 use crate::clock::{Expiry, Now};
 use crate::compress::BlockHeader;
 
-/// The part of the header that every item has.
+/// The length of the part of the header that every item has.
 pub const HEADER_BYTES: usize = 13;
-/// An item of more bytes is large.
+/// The largest chunk. An item of more bytes than this is a large item.
 pub const MAX_CHUNK_BYTES: usize = 16 << 10;
 /// The unit in which large items take memory.
 pub const BLOCK_BYTES: usize = 512;
-/// Room for the longest header and key, so that a large value's place does not depend on them. The
-/// last four bytes say where the item's mark is.
+/// The room for a large item's head. It holds the longest header and key, so that the value's
+/// position does not depend on their lengths. The last four bytes hold the item's place in the
+/// roster, where its mark is.
 pub const LARGE_HEAD_BYTES: usize = 280;
 
-/// The first byte of a free chunk, which is no key length.
+/// The first byte of a free chunk. In an item that byte is the key's length, which is never 0.
 const FREE: u8 = 0;
 
 const EXPIRY_AT: usize = 4;
 const NEXT_FREE_AT: usize = 4;
 const CAS_AT: usize = 8;
 const ROSTER_PLACE_AT: usize = LARGE_HEAD_BYTES - size_of::<u32>();
-/// The bytes of the CAS value that every item has room for, and the greatest value that needs no more.
+/// The number of the CAS value's bytes that every item has room for.
 const CAS_LOW_BYTES: usize = HEADER_BYTES - CAS_AT;
+/// The greatest CAS value that fits in `CAS_LOW_BYTES`.
 const CAS_LOW_MASK: u64 = (1 << (8 * CAS_LOW_BYTES)) - 1;
 const CAS_TOP_BYTES: usize = size_of::<u64>() - CAS_LOW_BYTES;
 const FLAGS_BYTES: usize = 4;
 const LENGTH_BYTES: usize = 4;
-/// What follows a stub's key.
+/// The length of the location that follows a stub's key.
 const LOCATION_BYTES: usize = 8;
 
-/// The value lengths that stand for another kind of item. From `COMPRESSED` up, the real length follows the header.
+/// The first of the five numbers in the `VALUE_LEN` field that mark a kind of item rather than give
+/// a length. From `COMPRESSED` up, a word with the real length follows the header.
 const LARGE: u32 = BitField::VALUE_LEN.max();
 const STUB: u32 = LARGE - 1;
 const COMPRESSED_STUB: u32 = LARGE - 2;
@@ -67,7 +76,7 @@ const _: () = {
     assert!(longest_head <= ROSTER_PLACE_AT);
 };
 
-/// The length of the header of an item that has this first word.
+/// Returns the length of the header of an item that has this first word.
 #[inline(always)]
 fn header_bytes(first_word: u32) -> usize {
     const WITH_TOP: usize = HEADER_BYTES + CAS_TOP_BYTES;
@@ -77,7 +86,7 @@ fn header_bytes(first_word: u32) -> usize {
         WITH_TOP as u8,
         (WITH_TOP + FLAGS_BYTES) as u8,
     ];
-    // The last two bits say which of the optional parts there are.
+    // The word's top two bits say which of the optional parts are present.
     ENDS[(first_word >> BitField::HAS_FLAGS.shift) as usize].into()
 }
 
@@ -85,7 +94,7 @@ fn header_bytes(first_word: u32) -> usize {
 #[derive(Clone, Copy)]
 pub struct Chunk<B>(pub B);
 
-/// Where a [`Chunk`] reads its little-endian numbers.
+/// The memory from which a [`Chunk`] reads its little-endian numbers.
 pub trait ByteSource {
     fn u32(&self, at: usize) -> u32;
     fn u64(&self, at: usize) -> u64;
@@ -109,19 +118,20 @@ impl<B: ByteSource> Chunk<B> {
         self.0.u32(at)
     }
 
-    /// The number in some bits of the first word.
+    /// Returns a field of the first word.
     #[inline]
     pub fn field(&self, field: BitField) -> u32 {
         (self.word(0) >> field.shift) & field.max()
     }
 
-    /// Whether the value is in the lower tier.
+    /// Returns whether the item is a stub, whose value is in the lower tier.
     #[inline(always)]
     pub fn is_stub(&self) -> bool {
         matches!(self.field(BitField::VALUE_LEN), STUB | COMPRESSED_STUB)
     }
 
-    /// The header of the value's block, if the value is compressed, in memory or in the lower tier.
+    /// Returns the compression header if the value is compressed, whether the value is in memory or
+    /// in the lower tier.
     #[inline]
     pub fn block_header(&self) -> Option<BlockHeader> {
         matches!(
@@ -131,13 +141,13 @@ impl<B: ByteSource> Chunk<B> {
         .then(|| BlockHeader::from_bits(self.word(self.length_at())))
     }
 
-    /// Whether the chunk has a compressed value in it.
+    /// Returns whether the chunk itself holds a compressed value.
     #[inline]
     pub fn has_block(&self) -> bool {
         self.field(BitField::VALUE_LEN) == COMPRESSED
     }
 
-    /// Where the value is, if it is there.
+    /// Returns the value's location and length in the lower tier, if the item is a stub.
     #[inline]
     pub fn stub(&self) -> Option<Stub> {
         self.is_stub().then(|| Stub {
@@ -146,54 +156,55 @@ impl<B: ByteSource> Chunk<B> {
         })
     }
 
-    /// Whether the field is not zero.
+    /// Returns whether the field is not zero.
     #[inline]
     pub fn is(&self, field: BitField) -> bool {
         self.field(field) != 0
     }
 
-    /// Whether the chunk holds no item.
+    /// Returns whether the chunk holds no item.
     #[inline]
     pub fn is_free(&self) -> bool {
         self.field(BitField::KEY_LEN) as u8 == FREE
     }
 
-    /// The chunk that follows a free one in its page's free list.
+    /// Returns the chunk that follows this free chunk in its page's free list.
     #[inline]
     pub fn next_free(&self) -> Option<Handle> {
         Handle::from_raw(self.word(NEXT_FREE_AT))
     }
 
-    /// Where in its shard's roster a large item is.
+    /// Returns a large item's place in its shard's roster.
     pub fn roster_place(&self) -> usize {
         self.word(ROSTER_PLACE_AT) as usize
     }
 
-    /// When the item lapses.
+    /// Returns the item's expiry.
     #[inline]
     pub fn expiry(&self) -> Expiry {
         Expiry::from_parts(self.word(EXPIRY_AT), self.field(BitField::EXPIRY_LOW))
     }
 
-    /// Whether the item's time has passed.
+    /// Returns whether the item's expiry has passed.
     #[inline(always)]
     pub fn has_expired(&self, now: Now) -> bool {
         !Expiry::is_surely_ahead(self.word(EXPIRY_AT), now) && self.expiry().has_passed(now)
     }
 
-    /// Whether it is stale, or someone is refreshing it.
+    /// Returns whether the item is stale, or a client holds the lease to refresh it.
     #[inline]
     pub fn needs_lease(&self) -> bool {
         self.is(BitField::STALE) || self.is(BitField::LEASED)
     }
 
-    /// Whether it is no value, but what a timed delete has left.
+    /// Returns whether this is a delete hold, which a `delete` with a time leaves in place of the
+    /// item.
     #[inline]
     pub fn is_hold(&self) -> bool {
         self.field(BitField::VALUE_LEN) == HOLD
     }
 
-    /// The client's flags.
+    /// Returns the client flags.
     #[inline]
     pub fn flags(&self) -> u32 {
         if self.is(BitField::HAS_FLAGS) {
@@ -203,18 +214,19 @@ impl<B: ByteSource> Chunk<B> {
         }
     }
 
-    /// The whole CAS value.
+    /// Returns the whole CAS value.
     #[inline]
     pub fn cas(&self) -> u64 {
         let low = self.0.u64(HEADER_BYTES - size_of::<u64>()) >> (8 * CAS_TOP_BYTES);
         if !self.is(BitField::HAS_CAS_TOP) {
             return low;
         }
-        // The fourth byte belongs to the key, and is shifted out.
+        // The top of the CAS value has three bytes. The fourth byte of this load belongs to the
+        // next field, and is shifted out.
         u64::from(self.word(self.cas_top_at())) << (8 * CAS_LOW_BYTES) | low
     }
 
-    /// The flags, CAS value, expiry and state together.
+    /// Returns the flags, CAS value, expiry and state together.
     #[inline(always)]
     pub fn attributes(&self) -> Attributes {
         Attributes {
@@ -225,37 +237,40 @@ impl<B: ByteSource> Chunk<B> {
         }
     }
 
-    /// The length of the key.
+    /// Returns the length of the key.
     #[inline(always)]
     pub fn key_len(&self) -> usize {
         self.field(BitField::KEY_LEN) as usize
     }
 
-    /// Whether the chunk has a plain value in it. A large or compressed item, a stub and a hold have none.
+    /// Returns whether the chunk itself holds an uncompressed value. That is false for a large
+    /// item, a compressed item, a stub and a hold.
     #[inline(always)]
     pub fn is_small(&self) -> bool {
         self.field(BitField::VALUE_LEN) < HOLD
     }
 
-    /// Whether the value is compressed, in extents or in the lower tier, so that its length follows the header.
+    /// Returns whether a length word follows the header, as it does if the value is compressed, in
+    /// extents or in the lower tier.
     #[inline(always)]
     fn has_length(&self) -> bool {
         self.field(BitField::VALUE_LEN) >= COMPRESSED
     }
 
-    /// Whether the value is in extents.
+    /// Returns whether the value is in extents.
     #[inline]
     pub fn is_large(&self) -> bool {
         self.field(BitField::VALUE_LEN) == LARGE
     }
 
-    /// The length of the value as its client has written it.
+    /// Returns the length of the value as its client has written it.
     #[inline]
     pub fn value_len(&self) -> usize {
         self.len_by(BlockHeader::plain_len)
     }
 
-    /// The length of the value as it is stored, which is less if it is compressed.
+    /// Returns the length of the value as it is stored, which is shorter if the value is
+    /// compressed.
     #[inline]
     pub fn stored_len(&self) -> usize {
         self.len_by(BlockHeader::block_len)
@@ -271,13 +286,15 @@ impl<B: ByteSource> Chunk<B> {
         }
     }
 
-    /// The length of the value, if the item [is small](Self::is_small).
+    /// Returns the length of the value. The result is right only if the item [is
+    /// small](Self::is_small).
     #[inline(always)]
     pub fn small_value_len(&self) -> usize {
         self.field(BitField::VALUE_LEN) as usize
     }
 
-    /// The size that chose the item's class, and that `stats` counts.
+    /// Returns the item's size in memory: its header and key, and its value or a stub's location.
+    /// This size decides the item's class, and `stats` counts it.
     #[inline]
     pub fn item_bytes(&self) -> usize {
         let rest = match self.field(BitField::VALUE_LEN) {
@@ -290,8 +307,8 @@ impl<B: ByteSource> Chunk<B> {
         self.length_at() + self.key_len() + rest
     }
 
-    /// Whether this is a small item whose header and value are as long as those of `new`, which is neither
-    /// a hold nor compressed.
+    /// Returns whether this item and `new` are both small and uncompressed, are not holds, and have
+    /// headers and values of the same lengths.
     #[inline(always)]
     pub fn has_size_of(&self, new: &NewItem) -> bool {
         const OPTIONS: u32 = BitField::HAS_FLAGS.mask() | BitField::HAS_CAS_TOP.mask();
@@ -313,7 +330,8 @@ impl<B: ByteSource> Chunk<B> {
         header_bytes(self.word(0))
     }
 
-    /// The offset of the key, for a caller that knows whether the value's length follows the header.
+    /// Returns the offset of the key, for a caller that already knows whether a length word follows
+    /// the header.
     #[inline]
     pub fn key_at_if(&self, has_length: bool) -> usize {
         self.length_at() + LENGTH_BYTES * usize::from(has_length)
@@ -324,7 +342,8 @@ impl<B: ByteSource> Chunk<B> {
         self.key_at_if(self.has_length())
     }
 
-    /// The offset of a small value.
+    /// Returns the offset just after the key, where a small or compressed value or a stub's
+    /// location starts.
     #[inline]
     pub fn value_at(&self) -> usize {
         self.key_at() + self.key_len()
@@ -332,7 +351,7 @@ impl<B: ByteSource> Chunk<B> {
 }
 
 impl<'a> Chunk<&'a [u8]> {
-    /// The item's key.
+    /// Returns the item's key.
     #[inline(always)]
     pub fn key(self) -> &'a [u8] {
         &self.0[self.key_at()..self.value_at()]
@@ -352,14 +371,14 @@ impl Chunk<&mut [u8]> {
         self.0[at..at + bytes.len()].copy_from_slice(bytes);
     }
 
-    /// Sets some bits of the first word.
+    /// Sets a field of the first word.
     #[inline]
     pub fn set(&mut self, field: BitField, value: u32) {
         let word = self.word(0) & !field.mask() | field.with(value);
         self.write(0, &word.to_le_bytes());
     }
 
-    /// Notes where in its shard's roster a large item is.
+    /// Records a large item's place in its shard's roster.
     pub fn set_roster_place(&mut self, place: usize) {
         self.write(ROSTER_PLACE_AT, &(place as u32).to_le_bytes());
     }
@@ -391,7 +410,8 @@ impl Chunk<&mut [u8]> {
         };
         let key_at = self.write_header(new.key.len(), (&new.attributes, new.bits), len);
         let (key, rest) = self.0[key_at..].split_at_mut(new.key.len());
-        // Most keys are this long. As two halves, which may overlap, they are copied without a call.
+        // Most keys have 16 to 32 bytes. Copying such a key as two halves, which may overlap,
+        // avoids a call to `memcpy`.
         if let len @ 16..=32 = key.len() {
             key[..16].copy_from_slice(&new.key[..16]);
             key[len - 16..].copy_from_slice(&new.key[len - 16..]);
@@ -401,7 +421,8 @@ impl Chunk<&mut [u8]> {
         rest[..new.value.len()].copy_from_slice(new.value);
     }
 
-    /// Writes over an item of the same key that [has the same size](Self::has_size_of), and so leaves the key.
+    /// Writes over an item that has the same key and [the same size](Self::has_size_of). The key is
+    /// already in place, and is not copied.
     #[inline(always)]
     pub fn rewrite_small(&mut self, new: &NewItem) {
         let key_at = self.write_header(
@@ -412,7 +433,8 @@ impl Chunk<&mut [u8]> {
         self.write(key_at + new.key.len(), new.value);
     }
 
-    /// Writes the head of a large item, or a hold that has had to go to the large class.
+    /// Writes the head of a large item. It also writes a hold that has had to go to the large
+    /// class.
     pub fn write_head(&mut self, key: &[u8], attributes: &Attributes, value_len: usize) {
         if attributes.hold {
             return self.write_small(&NewItem::new(key, *attributes, b""));
@@ -420,15 +442,15 @@ impl Chunk<&mut [u8]> {
         self.write_head_as(LARGE, key, attributes, value_len as u32);
     }
 
-    /// Writes the header, the word with the value's length and the key. `kind` goes in the place of a short length.
+    /// Writes the header, the length word and the key. `kind` goes in the `VALUE_LEN` field.
     fn write_head_as(&mut self, kind: u32, key: &[u8], attributes: &Attributes, length_word: u32) {
         let length_at = self.write_header(key.len(), (attributes, attributes.bits()), kind);
         self.write(length_at, &length_word.to_le_bytes());
         self.write(length_at + LENGTH_BYTES, key);
     }
 
-    /// Writes the header with the flags and the whole CAS value, and returns its length. The attributes
-    /// come with their [`Attributes::bits`].
+    /// Writes the header, including any flags and the whole CAS value, and returns the header's
+    /// length. `bits` must be the [`Attributes::bits`] of the attributes.
     #[inline(always)]
     fn write_header(
         &mut self,

@@ -1,4 +1,5 @@
-//! The bytes of a stub: the head of an item with its value's length, and then the value's location.
+//! The layout of a stub: an item's head with the value's length, followed by the value's location
+//! in the lower tier.
 
 use super::{Attributes, COMPRESSED_STUB, Chunk, LARGE_HEAD_BYTES, LOCATION_BYTES, STUB};
 use crate::compress::BlockHeader;
@@ -13,7 +14,8 @@ pub struct NewStub {
 }
 
 impl NewStub {
-    /// The stub of an item whose value is in the lower tier. `block` is given if that value is compressed.
+    /// Builds the stub of an item whose value is in the lower tier. `block` is the value's
+    /// compression header, if the value is compressed.
     pub fn new(
         key: &[u8],
         attributes: &Attributes,
@@ -30,7 +32,7 @@ impl NewStub {
         Self { bytes, mark }
     }
 
-    /// The stub's bytes, as its chunk will have them.
+    /// Returns the bytes that the stub's chunk will hold.
     pub fn chunk(&self) -> Chunk<&[u8]> {
         Chunk(&self.bytes[..Chunk(&self.bytes).item_bytes()])
     }
