@@ -1,7 +1,8 @@
-//! Where a shard's index and items are, for threads that do not hold its lock.
+//! Says where a shard's index and items are, for threads that do not hold the shard's lock.
 //!
-//! The lock's holder keeps it up to date. Any mix of old and new entries leads somewhere in the
-//! arena, and the versions tell a reader whether that was the right place.
+//! The holder of the lock keeps the directory up to date. A reader may see any mix of old and new
+//! entries. Every such mix leads to some place in the arena, and the versions tell the reader
+//! whether that was the right place.
 
 #![allow(unsafe_code)]
 
@@ -35,13 +36,14 @@ pub struct Directory {
 #[derive(Clone, Copy)]
 pub enum TableId {
     Current,
-    /// The one that a resize is filling.
+    /// The table that a resize is filling.
     Next,
 }
 
 struct SegmentTable {
     segment_count: AtomicU32,
-    /// The offset of each segment's page, plus its number of buckets. 0 if it has no page.
+    /// For each segment, the offset of its page plus its number of buckets, or 0 if the segment has
+    /// no page.
     segments: Box<[AtomicU64]>,
 }
 
@@ -68,26 +70,28 @@ impl ItemPage {
         ])
     }
 
-    /// The offset in the arena of an item of this page.
+    /// Returns the offset in the arena of an item of this page.
     #[inline(always)]
     pub fn offset_of(self, item: Handle) -> usize {
         (self.0[0] >> 16) as usize + item.chunk() * usize::from(self.0[0] as u16)
     }
 
-    /// Three strides from the start of a chunk touch its lines, or the first four, and no others.
+    /// Returns the distance between the prefetches that load a chunk, in bytes. Prefetches at 0 to
+    /// 3 strides from a chunk's start touch all of the chunk's cache lines, up to the first four,
+    /// and no line outside the chunk.
     #[inline(always)]
     pub fn stride(self) -> u8 {
         (self.0[1] >> 8) as u8
     }
 
-    /// The class of the page's chunks.
+    /// Returns the class of the page's chunks.
     #[inline(always)]
     pub fn class(self) -> ClassId {
         ClassId::from_index(self.0[1] as u8)
     }
 }
 
-/// A table that takes no memory until it is written.
+/// Returns `len` atomics of value 0, which take no physical memory until they are written.
 pub fn zeroed(len: usize) -> Box<[AtomicU64]> {
     const _: () = assert!(align_of::<AtomicU64>() == align_of::<u64>());
     let words = Box::into_raw(vec![0_u64; len].into_boxed_slice());
@@ -96,7 +100,8 @@ pub fn zeroed(len: usize) -> Box<[AtomicU64]> {
 }
 
 impl Directory {
-    /// For a shard that never has more than `pages` pages of items, or of index.
+    /// Creates the directory of a shard that never has more than `pages` pages of items, nor more
+    /// than `pages` pages in a table of its index.
     pub fn new(arena: ArenaBounds, marks: MarkCells, pages: usize) -> Self {
         let table = || SegmentTable {
             segment_count: AtomicU32::new(0),
@@ -113,14 +118,14 @@ impl Directory {
         }
     }
 
-    /// The arena from `offset` on.
+    /// Returns the place at `offset` in the arena.
     #[inline(always)]
     pub fn at(&self, offset: usize) -> Racy<'_> {
         Racy::new(&self.arena, offset)
     }
 
-    /// The offset and the number of buckets of the segment that `choose` picks, given how many the
-    /// table has. `None` if that has no page.
+    /// Returns a segment's offset in the arena and its number of buckets, or `None` if the segment
+    /// has no page. `choose` is given the table's number of segments, and picks the segment.
     #[inline(always)]
     pub fn segment(
         &self,
@@ -134,13 +139,14 @@ impl Directory {
         (buckets != 0).then_some(((entry - buckets) as usize, buckets as usize))
     }
 
-    /// Whether the table has any segments.
+    /// Returns whether the table has any segments.
     #[inline(always)]
     pub fn has_table(&self, table: TableId) -> bool {
         self.tables[table as usize].segment_count.load(Relaxed) != 0
     }
 
-    /// Each segment comes as its page and its number of buckets. The caller has begun a change of every version.
+    /// Publishes a table of the index. Each segment is given as its page and its number of buckets.
+    /// The caller must have begun a change of every version.
     pub fn set_table<'a>(
         &self,
         table: TableId,
@@ -148,7 +154,8 @@ impl Directory {
     ) {
         let table = &self.tables[table as usize];
         table.segment_count.store(segments.len() as u32, Relaxed);
-        // This is the one that a reader picks from a table without segments.
+        // A reader picks segment 0 even from a table without segments, so that entry must not keep
+        // an old page.
         table.segments[0].store(0, Relaxed);
         for (number, segment) in segments.enumerate() {
             let entry = segment.map_or(0, |(page, buckets)| page.offset() + buckets);
@@ -157,14 +164,15 @@ impl Directory {
         self.generation.advance();
     }
 
-    /// The page that is in the slot, or last was.
+    /// Returns the layout of the page that is in the slot, or that was there last.
     #[inline(always)]
     pub fn item_page(&self, slot: usize) -> Option<ItemPage> {
         let [first, second] = self.item_pages.as_chunks().0.get(slot)?;
         Some(ItemPage([first.load(Relaxed), second.load(Relaxed)]))
     }
 
-    /// For a vacant slot this needs no change of a version, since no entry of the index leads there.
+    /// Publishes the layout of the page in a slot. If the slot was vacant, no version needs to
+    /// change, because no entry of the index leads there.
     pub fn set_item_page(&self, slot: usize, layout: PageLayout) {
         let words = self.item_pages[2 * slot..]
             .iter()
@@ -172,25 +180,27 @@ impl Directory {
         words.for_each(|(place, word)| place.store(word, Relaxed));
     }
 
-    /// Every mark of the store.
+    /// Returns every mark of the store.
     #[inline(always)]
     pub fn marks(&self) -> &MarkCells {
         &self.marks
     }
 
-    /// The mark of a small item of the page. For a large item, this is some other item's mark.
+    /// Returns the mark of a small item of the page. For a large item, the result is the mark of
+    /// some unrelated chunk.
     #[inline(always)]
     pub fn mark_of(&self, page: ItemPage, item: Handle) -> Option<&MarkCell> {
         self.marks.get((page.0[1] >> 16) as usize + item.chunk())
     }
 
-    /// When a delayed flush is due. It stays set until the shard has carried that out.
+    /// Returns the time at which a delayed flush is due. The time stays set until the shard has
+    /// carried out the flush.
     #[inline(always)]
     pub fn flush_at(&self) -> Expiry {
         Expiry::from_bits(self.flush_at.load(Relaxed))
     }
 
-    /// The caller has begun a change of every version.
+    /// Sets the time of the delayed flush. The caller must have begun a change of every version.
     pub fn set_flush_at(&self, when: Expiry) {
         self.flush_at.store(when.to_bits(), Relaxed);
     }

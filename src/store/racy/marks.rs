@@ -1,8 +1,9 @@
 //! The memory of the marks, which readers write without a lock.
 //!
-//! A reader can be descheduled between its validation and its write of a mark. By then the chunk may
-//! hold another item, or its page may have gone to another shard. So marks have a mapping of their own,
-//! which never holds anything else, and such a late write only gives one item a wrong rank.
+//! A reader can be descheduled between its validation and its write of a mark. By then the chunk
+//! may hold another item, or its page may have gone to another shard. So marks have a mapping of
+//! their own, which never holds anything else. Such a *late write* can then only give one item a
+//! wrong rank, or put a mark on a free chunk.
 
 #![allow(unsafe_code)]
 
@@ -21,7 +22,7 @@ use crate::store::rank::Mark;
 pub struct MarkCell(AtomicU32);
 
 impl MarkCell {
-    /// The mark as it is now.
+    /// Returns the current mark.
     #[inline(always)]
     pub fn get(&self) -> Mark {
         Mark::from_bits(self.0.load(Relaxed))
@@ -42,15 +43,15 @@ impl MarkCells {
     ///
     /// # Safety
     ///
-    /// Nothing may read or write the mapping but through such a view.
+    /// Nothing may read or write the mapping except through a `MarkCells`.
     pub unsafe fn new(mapping: ArenaBounds) -> Self {
         Self(mapping)
     }
 }
 
 impl MarkCells {
-    /// A bit for each of the 16 marks from `first` on that differs from the mark after it. Readers may be
-    /// writing those marks, so the result is only a hint.
+    /// Returns a bit for each of the 16 marks from `first` on, which is set if that mark differs
+    /// from the mark after it. Readers may be writing those marks, so the result is only a hint.
     #[inline(always)]
     pub fn changes_from(&self, first: usize) -> u32 {
         const BYTES: usize = size_of::<MarkCell>();

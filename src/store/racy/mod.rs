@@ -1,23 +1,32 @@
 //! Everything that one thread reads while another may be writing it.
 //!
-//! A reader takes no lock. It notes a version, follows the [`Directory`] to a bucket and the bucket
-//! to an item, copies what it finds, and reads the version again. Only if that is unchanged does the
-//! copy count. Writers hold their shard's lock, and keep three rules:
+//! A reader takes no lock. Each shard has a version for each *tag*, which is one byte of a key's
+//! hash. The reader notes the version for its key, follows the [`Directory`] to a bucket and the
+//! bucket to an item, and copies what it finds. It then *validates* the copy by reading the version
+//! again, and keeps the copy only if the version is unchanged.
 //!
-//! 1. Before one changes an index entry, or changes, moves or frees an item, it begins a change of
-//!    the version for that key's *tag*. A reader follows only entries with its own key's tag, so
-//!    that covers every item it can reach, also another key's.
-//! 2. Before one changes the table itself, moves a page's marks or gives up pages wholesale, it begins a
-//!    change of every version of the shard. An item page otherwise leaves only when rule 1 has emptied it.
-//! 3. The changes end when the lock is released. A reader therefore sees all of a command or none.
+//! Writers hold their shard's lock, and keep three rules:
 //!
-//! Some things change under an unchanged version, and none can mislead a reader. It ignores a bucket's
-//! ghosts and entries with other tags. A bucket's overflow count is one aligned store, and stays above
-//! zero while an entry lies beyond it. The only thing that a reader writes is an item's mark, which is
-//! an atomic in memory of its own: see `marks`.
+//! 1. Before a writer changes an index entry, or changes, moves or frees an item, it begins a
+//!    change of the version for that key's tag. A reader follows only entries with its own key's
+//!    tag, so that version covers every item that the reader can reach, even another key's item.
+//! 2. Before a writer changes the index's tables, moves a page's marks or gives up pages wholesale,
+//!    it begins a change of every version of the shard. In any other case, a page of items leaves
+//!    the shard only after all its items have left under rule 1.
+//! 3. The changes end when the lock is released. A reader therefore sees either all of a command's
+//!    effects or none.
 //!
-//! Until the second look at the version, a reader must expect any bytes at all. [`Racy`] keeps it
-//! inside the arena whatever offsets and lengths those give. `versions` argues the ordering.
+//! Some things do change while a version stays the same, but none of them can mislead a reader:
+//!
+//! - A bucket's ghosts, and its entries with other tags. The reader ignores both.
+//! - A bucket's overflow count. The count is written in one aligned store, and stays above zero
+//!   while any entry lies beyond the bucket.
+//! - An item's mark, which is the only part of an item that a reader writes. A mark is an atomic in
+//!   a separate mapping: see `marks`.
+//!
+//! Until it has validated, a reader must expect any bytes at all. [`Racy`] keeps the reader inside
+//! the arena, whatever offsets and lengths those bytes give. `versions` explains why the memory
+//! ordering is right.
 
 mod directory;
 mod loads;

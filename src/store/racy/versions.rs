@@ -8,23 +8,26 @@
 //! W3  version = next even (release)  R3  read the version again
 //! ```
 //!
-//! If R1 reads W3, then R2 reads all of W2. If R2 reads any of W2, then R3 reads W1 or something
-//! later, and the reader throws its copy away.
+//! If R1 sees the version that W3 wrote, then R2 sees everything that W2 wrote. If R2 sees anything
+//! that W2 wrote, then R3 sees the version of W1 or a later version, and the reader throws its copy
+//! away.
 //!
 //! - **x86-64** keeps stores in order with stores and loads with loads, so the fences only restrain
-//!   the compiler. A string copy may reorder its own accesses, but not with those around it.
+//!   the compiler. A string copy may reorder its own accesses, but not with the accesses around it.
 //! - **aarch64** has `dmb ish` between W1 and W2, `stlr` at W3, `ldar` at R1 and `dmb ishld`
-//!   between R2 and R3. Barriers order plain accesses as they do atomic ones.
-//! - Both show a store to all other cores at once. So it also holds when W2 comes from a third
-//!   thread, which has been handed the page through a lock after W1.
+//!   between R2 and R3. Barriers order plain accesses just as they order atomic accesses.
+//! - Both architectures show a store to all other cores at once. So the argument also holds when W2
+//!   comes from a third thread, which has been handed the page through a lock after W1.
 //! - **The compiler** keeps W2 before W3, as a release requires. It keeps W2 after W1 because LLVM
-//!   moves no access to shared memory across a fence, which the language promises only for atomics.
-//!   It cannot move R2, which is assembly with side effects.
+//!   moves no access to shared memory across a fence, although the language promises that only for
+//!   atomics. It cannot move R2, which is assembly with side effects.
 //!
-//! A reader works out the address of its bucket well before R1, so that it can prefetch both the bucket
-//! and the version. A [`Generation`] covers that earlier look at the table. A writer advances the generation
-//! between W2 and W3 whenever it has changed the table. If R1 reads W3, the reader then sees the new
-//! generation. So either it saw that generation before, and with it the new table, or it gives up.
+//! A reader works out the address of its bucket well before R1, so that it can prefetch both the
+//! bucket and the version. The version cannot protect that early look at the table, so a
+//! [`Generation`] does. The reader notes the generation before the look, and compares it just after
+//! R1. A writer that has changed the table advances the generation between W2 and W3. If R1 sees
+//! W3, the comparison therefore sees the new generation. Either the reader had noted that same
+//! generation, and so looked at the new table, or the reader gives up.
 //!
 //! A version has 32 bits. To be deceived, a reader would have to sleep through an exact multiple of
 //! 2^31 changes to one tag of one shard.
@@ -42,41 +45,46 @@ const TAGS: usize = 1 << u8::BITS;
 #[repr(align(128))]
 pub struct Versions([AtomicU32; TAGS]);
 
-/// What a reader saw before it began.
+/// The value of a version, or of a generation, that a reader saw before it began.
 #[derive(Clone, Copy)]
 pub struct Version(u32);
 
-/// Counts the changes to the shape of a shard's index. They are rare, so every core keeps this in its cache.
+/// Counts the changes to the layout of a shard's index. Such changes are rare, so every core keeps
+/// this counter in its cache.
 #[derive(Default)]
 pub struct Generation(AtomicU32);
 
 impl Generation {
-    /// To be called before a look at the table.
+    /// Returns the current generation. A reader must call this before it looks at the table.
     #[inline(always)]
     pub fn read(&self) -> Version {
         Version(self.0.load(Acquire))
     }
 
-    /// For a writer that has changed the table, and has yet to end its change of every version.
+    /// Advances the generation. A writer calls this after it has changed the table, and before it
+    /// ends its change of every version.
     pub fn advance(&self) {
         self.0.store(self.0.load(Relaxed).wrapping_add(1), Release);
     }
 }
 
 impl Versions {
-    /// All even, so that no change is under way.
+    /// Creates versions that are all even, which means that no change is under way.
     pub fn new() -> Self {
         Self(std::array::from_fn(|_| AtomicU32::new(0)))
     }
 
-    /// The version of a tag.
+    /// Returns the version of a tag.
     #[inline(always)]
     pub fn of(&self, tag: u8) -> &AtomicU32 {
         &self.0[usize::from(tag)]
     }
 
-    /// Begins a read, whose look at the table came after `generation` had the value `seen`. If a writer is
-    /// at work or the table has changed, the result is a version that is past and can never be validated.
+    /// Begins a read, and returns the version to validate afterwards. `seen` is the value that
+    /// `generation` had before the reader looked at the table.
+    ///
+    /// If a writer is at work or the table has changed, the result is an earlier version, so that
+    /// the validation fails.
     #[inline(always)]
     pub fn read(&self, tag: u8, generation: &Generation, seen: Version) -> Version {
         let version = self.of(tag).load(Acquire) & !1;
@@ -86,7 +94,8 @@ impl Versions {
         }
     }
 
-    /// Whether everything read since `seen` is as the last writer left it, and still holds.
+    /// Returns whether the tag's version is still `seen`. If so, everything that has been read
+    /// since is as the last writer left it, and is still current.
     #[inline(always)]
     pub fn validate(&self, tag: u8, seen: Version) -> bool {
         fence(Acquire);
@@ -94,19 +103,21 @@ impl Versions {
     }
 }
 
-/// The tags that the holder of a shard's lock is changing. Only it writes that shard's versions.
+/// The tags whose versions the holder of a shard's lock has made odd. Only the holder of the lock
+/// writes that shard's versions.
 #[derive(Default)]
 pub struct Changes(ArrayVec<u8, TAGS>);
 
 impl Changes {
-    /// To be called before the first write that a reader of the tag could see.
+    /// Begins a change of the tag's version. A writer must call this before its first write that a
+    /// reader of the tag could see.
     #[inline(always)]
     pub fn begin(&mut self, versions: &Versions, tag: u8) {
         self.make_odd(versions, tag);
         fence(Release);
     }
 
-    /// The same for every tag.
+    /// Like [`Self::begin`], for every tag.
     pub fn begin_all(&mut self, versions: &Versions) {
         if !self.0.is_full() {
             (0..=u8::MAX).for_each(|tag| self.make_odd(versions, tag));
