@@ -30,7 +30,8 @@ const CAPACITIES: u64 = 4;
 pub enum WaitEnd {
     /// The key was read, or a read missed it.
     Reused,
-    /// The value was replaced, deleted or expired, or the sample has given its place to another key.
+    /// The value was replaced, deleted or expired, or the sample has given the key's place to
+    /// another key.
     Unused,
 }
 
