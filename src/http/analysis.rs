@@ -6,10 +6,11 @@ use crate::command::Service;
 use crate::protocol::Question;
 use crate::stats::{Path, StatValue};
 
-/// The histogram's buckets end at these powers of two of microseconds.
+/// The exponents of the latency histogram's bounds: each bucket ends at 2^n microseconds.
 const BUCKET_POWERS: std::ops::RangeInclusive<u32> = 4..=22;
 
-/// Adds every answer. Those that name prefixes or clients are added only `with_names`.
+/// Adds the figures of every answer to `metrics`. Answers that name prefixes or clients are added
+/// only if `with_names` is true.
 pub fn add_answers(metrics: &mut Exposition, service: &Service, with_names: bool, now: Now) {
     let allowed = (Question::ALL.into_iter()).filter(|it| with_names || !it.lists_names());
     for answer in allowed.filter_map(|question| service.answer(question, now)) {

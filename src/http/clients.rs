@@ -1,7 +1,7 @@
-//! The thread that moves the bytes of every HTTP client, and waits for none of them.
+//! The thread that does the IO of all HTTP clients, without blocking on any of them.
 //!
-//! Memory is bounded by [`MAX_CLIENTS`] heads and responses. A client that stalls is closed at its
-//! deadline, or sooner if a new one needs its place.
+//! It holds at most [`MAX_CLIENTS`] request heads and responses, which bounds its memory. A client
+//! that stalls is disconnected at its deadline, or sooner if a new client needs its place.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read};
@@ -19,18 +19,21 @@ use super::Metrics;
 use super::message::{self, HttpStatus, MAX_HEAD_BYTES, Response};
 use super::site::{ReportKind, RouteResult, Site};
 
-/// A further client takes the place of the oldest.
+/// The most HTTP clients at a time. A further client takes the place of the oldest client that is
+/// not waiting for a report.
 pub const MAX_CLIENTS: usize = 32;
 /// The time that a client has for its whole exchange.
 const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(10);
-/// After so long a client that waits for a report is told that there is none.
+/// A client that is still waiting for a report this long after it connected gets a 503.
 const REPORT_TIMEOUT: Duration = Duration::from_secs(5);
-/// How often deadlines are looked at.
+/// How often the clients' deadlines are checked.
 const TICK_MS: u16 = 250;
-/// The rest after running out of descriptors or memory, when trying again at once would spin.
+/// How long the thread pauses after running out of descriptors or memory. Trying again at once
+/// would spin.
 const SHORTAGE_PAUSE: Duration = Duration::from_millis(100);
 
-/// Descriptors that are kept back, so that a health check is answered when the cache has used up all others.
+/// The number of file descriptors that are held in reserve, so that a health check is answered even
+/// when the cache has used up all the others.
 const SPARE_DESCRIPTORS: usize = 4;
 
 /// A request for the thread that writes reports.
@@ -44,7 +47,7 @@ pub struct Clients {
     metrics: Arc<Metrics>,
     site: Arc<Site>,
     orders: SyncSender<ReportOrder>,
-    /// Oldest first.
+    /// The connected clients, oldest first.
     open: VecDeque<HttpClient>,
     spare: Vec<TcpListener>,
 }
@@ -71,14 +74,16 @@ impl ExchangeState {
 enum Stage {
     Reading(Vec<u8>),
     Waiting(Receiver<Response>),
-    /// The response, and how much of it has gone.
+    /// The encoded response, and how many of its bytes have been sent.
     Writing(Vec<u8>, usize),
-    /// Closing with input unread would reset the connection, and could destroy the response.
+    /// The response has been sent, and input is discarded until the client closes. Closing with
+    /// unread input would reset the connection, which could destroy the response.
     Draining,
 }
 
 impl Clients {
-    /// Reports that need a lock go to another thread, through `orders`.
+    /// Creates the state of the HTTP thread. Reports need locks, so they are requested from another
+    /// thread, through `orders`.
     pub fn new(metrics: Arc<Metrics>, site: Arc<Site>, orders: SyncSender<ReportOrder>) -> Self {
         let mut clients = Self {
             metrics,
@@ -99,7 +104,7 @@ impl Clients {
         }
     }
 
-    /// Serves until the site stops.
+    /// Serves clients until the site is stopped.
     pub fn run(mut self) {
         while !self.site.is_stopping() {
             if let Err(error) = self.wait().and_then(|()| self.accept()) {
@@ -128,12 +133,13 @@ impl Clients {
             Ok(_) | Err(nix::Error::EINTR) => {}
             Err(error) => return Err(error.into()),
         }
-        // Nothing to read means that something else ended the wait.
+        // Clear the wake-up. The read fails if something else ended the wait, which is fine.
         let _ = self.metrics.wake.read();
         Ok(())
     }
 
-    /// Takes one client, so that each is served at least once before others can push it out.
+    /// Accepts at most one client, so that each client is served at least once before later clients
+    /// can push it out.
     fn accept(&mut self) -> io::Result<()> {
         use ErrorKind::{ConnectionAborted, WouldBlock};
         let mut accepted = self.metrics.listener.accept();
@@ -171,7 +177,7 @@ impl HttpClient {
         Some(PollFd::new(self.socket.as_fd(), events))
     }
 
-    /// Goes as far as it can without waiting.
+    /// Advances the exchange as far as possible without blocking.
     fn advance(
         &mut self,
         site: &Site,
@@ -194,7 +200,8 @@ impl HttpClient {
                         RouteResult::Now(response) => response,
                         RouteResult::Later(report) => {
                             let (reply, awaited) = mpsc::channel();
-                            // If the queue is full this drops `reply`, which the next stage sees.
+                            // If the queue is full, this drops `reply`. The `Waiting` stage sees
+                            // that, and answers with a 503.
                             let _ = orders.try_send(ReportOrder { report, reply });
                             self.stage = Stage::Waiting(awaited);
                             continue;

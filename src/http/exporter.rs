@@ -4,7 +4,7 @@ use super::exposition::{Exposition, MetricType};
 use crate::command::StatsSnapshot;
 use crate::stats::{Metric, Stat, StatValue};
 
-/// Adds every stat of the snapshot.
+/// Adds a metric for every stat in the snapshot.
 pub fn add_stats(metrics: &mut Exposition, snapshot: &StatsSnapshot) {
     let up = metrics.family(
         "memcached_up",
@@ -23,7 +23,8 @@ pub fn add_stats(metrics: &mut Exposition, snapshot: &StatsSnapshot) {
     }
 }
 
-/// Adds the stats of the whole server, or those of one class.
+/// Adds a metric for each stat. `class` is the stats' size class, or `None` if they describe the
+/// whole server.
 pub(super) fn add_group(metrics: &mut Exposition, stats: &[Stat], class: Option<&str>) {
     let scope = class.map_or("", |_| "slab_");
     for stat in stats {

@@ -1,9 +1,10 @@
-//! Prometheus's text format, in which the samples of a metric must stand together.
+//! Writes Prometheus's text format. The format requires all samples of a metric to be adjacent, so
+//! samples are first collected by metric.
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 
-/// Of Prometheus's text format.
+/// The content type of Prometheus's text format.
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// A metric's type.
@@ -22,12 +23,13 @@ pub struct Exposition(BTreeMap<String, Family>);
 pub struct Family {
     kind: MetricType,
     help: &'static str,
-    /// Each line without the name.
+    /// The line of each sample, without the metric's name at its start.
     samples: Vec<String>,
 }
 
 impl Exposition {
-    /// The first call for a name decides its kind and help.
+    /// Returns the metric with this name, and creates it if necessary. The first call for a name
+    /// sets the metric's type and help text.
     pub fn family(
         &mut self,
         name: impl Into<String>,
@@ -48,7 +50,7 @@ impl Family {
         self.add_part("", labels, value);
     }
 
-    /// Adds a sample of a histogram, whose name ends in `suffix`.
+    /// Adds a sample with `suffix` appended to the metric's name, such as a histogram's `_bucket`.
     pub fn add_part(&mut self, suffix: &str, labels: &[(&str, &str)], value: impl Display) {
         let quote = |(name, text): &(&str, &str)| {
             format!("{name}=\"{}\"", escape(text).replace('"', "\\\""))

@@ -1,16 +1,19 @@
-//! The little of HTTP that is spoken: one `GET` or `HEAD` a connection, with a Basic login.
+//! The small part of HTTP that the server speaks: one `GET`, `HEAD` or `OPTIONS` request for each
+//! connection, with an optional Basic login.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
-/// Browsers send the cookies of every other port of the host, so a head can be long.
+/// The limit on a request's head. A head can be long, because browsers also send the cookies of
+/// every other port on the host.
 pub const MAX_HEAD_BYTES: usize = 16 << 10;
 const MAX_HEADERS: usize = 64;
 
 /// The content type of plain replies.
 pub const TEXT: &str = "text/plain; charset=utf-8";
 
-/// The page may run its own script and call its own server, and nothing else.
+/// The headers of every response. The content security policy lets the status page run its own
+/// script and call its own server, and nothing else.
 const COMMON_HEADERS: &str = "Connection: close\r\n\
     Cache-Control: no-store\r\n\
     X-Content-Type-Options: nosniff\r\n\
@@ -19,14 +22,16 @@ const COMMON_HEADERS: &str = "Connection: close\r\n\
 
 /// The parts of a request that decide its answer.
 pub struct HttpRequest<'a> {
-    /// Without the query.
+    /// The path, without the query string.
     pub path: &'a str,
     pub wants_body: bool,
-    /// `user:password`, or empty for an `Authorization` that is not a Basic login.
+    /// The `user:password` of the `Authorization` header, if there is such a header. It is empty if
+    /// the header is not a valid Basic login.
     pub login: Option<Vec<u8>>,
 }
 
-/// `None` while the head is incomplete.
+/// Parses a request's head. Returns `None` while the head is incomplete, and the status to answer
+/// with if the request is refused.
 pub fn parse(input: &[u8]) -> Option<Result<HttpRequest<'_>, HttpStatus>> {
     let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
     let mut head = httparse::Request::new(&mut headers);
@@ -36,7 +41,7 @@ pub fn parse(input: &[u8]) -> Option<Result<HttpRequest<'_>, HttpStatus>> {
         Ok(_) | Err(httparse::Error::TooManyHeaders) => return Some(Err(HttpStatus::HeadTooLarge)),
         Err(_) => return Some(Err(HttpStatus::BadRequest)),
     }
-    // HAProxy's health check is an OPTIONS unless it is told otherwise.
+    // HAProxy's health check uses OPTIONS unless it is configured otherwise.
     if !matches!(head.method, Some("GET" | "HEAD" | "OPTIONS")) {
         return Some(Err(HttpStatus::MethodNotAllowed));
     }
@@ -50,7 +55,7 @@ pub fn parse(input: &[u8]) -> Option<Result<HttpRequest<'_>, HttpStatus>> {
     }))
 }
 
-/// A proxy sends the whole URL.
+/// Returns the path of a request's target. The target can be a whole URL, as a proxy sends it.
 fn path_of(target: &str) -> &str {
     let target = target.split_once('?').map_or(target, |(path, _)| path);
     match target
@@ -68,7 +73,7 @@ fn basic_login(authorization: &[u8]) -> Option<Vec<u8>> {
     scheme.eq_ignore_ascii_case(b"Basic ").then_some(login)
 }
 
-/// The status codes in use.
+/// The status codes that the server sends.
 #[derive(Clone, Copy)]
 pub enum HttpStatus {
     Ok,
@@ -123,7 +128,7 @@ impl From<HttpStatus> for Response {
 }
 
 impl Response {
-    /// With a body of its own.
+    /// Creates a response with the given body.
     pub fn new(status: HttpStatus, content_type: &'static str, body: impl Into<String>) -> Self {
         Self {
             status,
@@ -132,7 +137,7 @@ impl Response {
         }
     }
 
-    /// The bytes to send. The answer to `HEAD` has no body.
+    /// Returns the bytes to send. `with_body` is false for the answer to a `HEAD` request.
     pub fn encode(&self, with_body: bool) -> Vec<u8> {
         let message = format!(
             "HTTP/1.1 {}\r\nContent-Type: {}\r\nContent-Length: {}\r\n{}{COMMON_HEADERS}\r\n{}",

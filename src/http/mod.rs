@@ -1,8 +1,8 @@
 //! `--metrics`: Prometheus metrics, health and readiness checks and a status page, over HTTP.
 //!
-//! Two threads serve it, and neither is a loop. The first (`clients`) moves all the bytes and never
-//! blocks. The second writes the reports, which take the store's locks. So `/healthz` answers
-//! whatever a client, a loop or a shard is doing.
+//! Two threads serve the port, and neither is an event loop. The first (`clients`) does all the
+//! socket IO, and never blocks. The second writes the *reports*, which are the responses that need
+//! the store's locks. So `/healthz` answers whatever a client, a loop or a shard is doing.
 
 mod analysis;
 mod clients;
@@ -38,7 +38,7 @@ pub struct Metrics {
 }
 
 impl Metrics {
-    /// Takes the bound port of `--metrics`.
+    /// Takes over the listener that has been bound for `--metrics`.
     pub fn new(listener: TcpListener) -> Result<Arc<Self>> {
         listener.set_nonblocking(true)?;
         Ok(Arc::new(Self {
@@ -49,7 +49,7 @@ impl Metrics {
         }))
     }
 
-    /// The threads end after [`Self::stop`].
+    /// Starts the two threads, which run until [`Self::stop`] is called.
     pub fn start(
         self: &Arc<Self>,
         hub: &Arc<Hub>,
@@ -76,19 +76,20 @@ impl Metrics {
         ])
     }
 
-    /// Says that the loops have been started, so that one which does not turn is stuck.
+    /// Records that the loops have been started. From then on, a loop that does not turn counts as
+    /// stuck.
     pub fn note_serving(&self, now: Now) {
         self.site.get().inspect(|site| site.note_serving(now));
     }
 
-    /// Ends the threads.
+    /// Tells the two threads to end.
     pub fn stop(&self) {
         self.site.get().inspect(|site| site.stop());
         self.wake();
     }
 
     fn wake(&self) {
-        // It fails only when the thread has been woken already.
+        // The write fails only if a wake-up is already pending.
         let _ = self.wake.write(1);
     }
 }

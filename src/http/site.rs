@@ -1,4 +1,4 @@
-//! What each path answers, and to whom.
+//! The routes of the HTTP port: what each path answers, and which paths need a login.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -13,10 +13,11 @@ use crate::net::Hub;
 use crate::replication::Readiness;
 use crate::stats::HotKey;
 
-/// A loop that has not finished a turn for so long is stuck.
+/// A loop that has not finished a turn for this long counts as stuck.
 const STUCK_MS: u64 = 5000;
 
-/// Every key in a label starts a time series, so only a few do, and none that is merely passing.
+/// The most hot keys that appear as labels. Each such key starts a time series in Prometheus, so
+/// only a few do, and only if they have at least `LABELLED_MIN_RATE` requests a second.
 const LABELLED_KEYS: usize = 10;
 const LABELLED_MIN_RATE: f64 = 10.0;
 
@@ -26,7 +27,8 @@ const LISTED_PREFIXES: usize = 10;
 pub struct Site {
     hub: Arc<Hub>,
     service: Arc<Service>,
-    /// Until then the loops were preparing, which may rightly take long.
+    /// The uptime at which the loops began to serve. Before that they are preparing, which can take
+    /// long without anything being wrong.
     serving_since_ms: OnceLock<u64>,
     stopped: AtomicBool,
 }
@@ -37,7 +39,7 @@ pub enum RouteResult {
     Later(ReportKind),
 }
 
-/// What cannot be written without taking a lock.
+/// A response that cannot be written without taking a lock, and is left to the report thread.
 #[derive(Clone, Copy)]
 pub enum ReportKind {
     Metrics { with_keys: bool },
@@ -52,7 +54,8 @@ impl From<HttpStatus> for RouteResult {
 }
 
 impl Site {
-    /// Not ready until [`Self::note_serving`].
+    /// Creates the site. It reports that the server is not ready until [`Self::note_serving`] is
+    /// called.
     pub fn new(hub: Arc<Hub>, service: Arc<Service>) -> Self {
         Self {
             serving_since_ms: OnceLock::new(),
@@ -62,22 +65,23 @@ impl Site {
         }
     }
 
-    /// Says that the loops have begun to turn.
+    /// Records that the loops have begun to turn.
     pub fn note_serving(&self, now: Now) {
         self.serving_since_ms.get_or_init(|| now.uptime_ms());
     }
 
-    /// Has the HTTP threads end.
+    /// Tells the HTTP threads to end.
     pub fn stop(&self) {
         self.stopped.store(true, Relaxed);
     }
 
-    /// Whether [`Self::stop`] has been called.
+    /// Returns whether [`Self::stop`] has been called.
     pub fn is_stopping(&self) -> bool {
         self.stopped.load(Relaxed)
     }
 
-    /// Takes no lock.
+    /// Routes a request, without taking a lock. Returns the response, or the report that is needed
+    /// for it.
     pub fn answer(&self, request: &HttpRequest) -> RouteResult {
         let with_keys = self.may_see_keys(request);
         match request.path {
@@ -111,7 +115,8 @@ impl Site {
                 .is_some_and(|colon| logins.accepts(&login[..colon], &login[colon + 1..]))
     }
 
-    /// 0 while the loops are not meant to turn: before the load has ended, and at a stop.
+    /// Returns the time since the loop last turned. Returns 0 while the loops are not meant to
+    /// turn, which is before the load has ended and during a stop.
     fn silence_ms(&self, thread: usize, now: Now) -> u64 {
         let Some(&since_ms) = self
             .serving_since_ms
@@ -148,7 +153,7 @@ impl Site {
         Response::new(HttpStatus::Unavailable, TEXT, reason + "\n")
     }
 
-    /// Writes a report, which may wait for a shard's lock.
+    /// Writes a report. This may block on a shard's lock.
     pub fn report(&self, report: ReportKind) -> Response {
         let now = self.hub.clock.now();
         match report {

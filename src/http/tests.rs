@@ -1,4 +1,4 @@
-//! From stats to metrics.
+//! Tests of how stats are turned into metrics.
 
 use super::exporter::add_group;
 use super::exposition::Exposition;

@@ -1,13 +1,16 @@
-// The flash tier.
+// The card that shows the flash tier.
 
-/** Whether old values make room for new ones. The cleaner keeps a few segments free even then. */
+/**
+ * Returns whether old values are being evicted to make room for new values. The cleaner keeps a few
+ * segments free even in a full file.
+ */
 function isFlashFull(scrape) {
   const of = name => scrape.total(`memcached_extstore_${name}`);
   const hasNoRoom = of("pages_free") <= Math.max(4, of("pages_used") / 20) && of("bytes_used") > of("bytes_fragmented");
   return scrape.recent("memcached_extstore_objects_evicted_total") > 0 || (of("objects_evicted_total") > 0 && hasNoRoom);
 }
 
-/** How many values a counter has seen evicted, and how fast if that is still going on. */
+/** Describes a counter of evicted values: its total, and its rate if it is still rising. */
 function evictedValues(scrape, name) {
   const rate = scrape.rate(name, {}, CALM_S);
   return `${plural(scrape.total(name), "value")} so far${rate > 0 ? `, and ${count(rate)} a second now` : ""}`;

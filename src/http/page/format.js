@@ -1,4 +1,4 @@
-// Numbers as text. A number that is not known is NaN, and shows as a dash.
+// Formats numbers as text. An unknown number is NaN, and shows as a dash.
 
 const UNKNOWN = "–";
 const sum = numbers => numbers.reduce((a, b) => a + b, 0);
@@ -20,7 +20,7 @@ const duration = orUnknown(seconds => {
   return `${Math.floor(seconds / length)} ${unit}`;
 });
 
-/** A time that may be far shorter than a second. */
+/** Formats a time that may be far shorter than a second. */
 const delay = orUnknown(seconds => {
   if (seconds >= 10) return duration(seconds);
   const [length, unit] = [[1, "s"], [1e-3, "ms"]].find(([s]) => seconds >= s) ?? [1e-6, "µs"];

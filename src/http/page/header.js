@@ -1,11 +1,12 @@
-// The top of the page: the verdict, the problems, and what kind of server this is.
+// The top of the page: the server's overall state, its problems, and what kind of server it is.
 
 /** The cache's first address, for the title of the browser's tab. */
 let cacheName = "";
 
 function showProblems(problems) {
   const { level, title } = problems[0] ?? { level: "good", title: "Serving" };
-  // A screen reader announces each change of this element, so it has only the title.
+  // A screen reader announces each change of this element, so it holds only the title, which rarely
+  // changes.
   update(byId("health"), [title]);
   if (byId("health").className !== level) {
     byId("health").className = level;
@@ -13,13 +14,17 @@ function showProblems(problems) {
     byId("icon").href = "data:image/svg+xml," + encodeURIComponent(
       `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 16 16"><circle cx="8" cy="8" r="5.5" fill="none" stroke="#${color}" stroke-width="3"/></svg>`);
   }
-  // Each sentence is a node of its own, so that a selection in one outlasts a change in another.
+  // Each sentence is a separate node, so that selected text in one sentence survives a change in
+  // another.
   update(byId("problems"), problems.map(({ level, title, text }) =>
     element("li", { class: level }, element("strong", {}, `${title}. `), text)));
   document.title = `${problems.length ? `${title} · ` : ""}ringcached ${cacheName}`;
 }
 
-/** Where clients reach the cache. A listener on every address is also on the one that served this page. */
+/**
+ * Returns the addresses at which clients reach the cache. A wildcard address is shown as the host
+ * that served this page, since the listener is reachable there too.
+ */
 function cacheAddresses(scrape) {
   const name = ({ address }) => address.replace(/^(tcp|udp)6?:(0\.0\.0\.0|\[::\]):/, `$1:${location.hostname}:`)
     .replace(/^tcp6?:/, "");
@@ -49,7 +54,7 @@ function showState(scrape) {
   ]);
 }
 
-/** A source that is not being copied has no share to show. */
+/** Describes the progress of warming. There is a percentage only if the source is being copied. */
 function warmingProgress(of) {
   const items = plural(of("warming_copied_total") + of("warming_fetched_total"), "item");
   const share = of("warming_expected") ? percent(Math.min(1, of("warming_scanned_total") / of("warming_expected"))) : "";

@@ -1,10 +1,14 @@
-// The hot keys, and the counts of `stats detail`. Each comes from a path of its own.
+// The cards that show the hot keys, from /hotkeys, and the counts of `stats detail`, from
+// /prefixes.
 
 const MAX_KEYS = 10;
-/** A server with next to no traffic lists every key that it has seen, and those are not hot. */
+/**
+ * Keys with fewer requests a second than this are hidden. A server with almost no traffic lists
+ * every key that it has seen, and those keys are not hot.
+ */
 const MIN_KEY_RATE = 1;
 
-/** Why a path that shows keys has given none. */
+/** Builds a note that says why /hotkeys or /prefixes has returned no keys. */
 const refusal = ({ status, text }) => status === 403 ? note("Keys are not shown under ", code("-X"), ".") : note(text);
 
 function showKeys(answer) {

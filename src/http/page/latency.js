@@ -1,9 +1,13 @@
-// Is it the server or the network?
+// The card that shows the time that requests spend in the server, which tells a slow server from a
+// slow network.
 
 const PERCENTILES = [["50", "Median"], ["90", "p90"], ["99", "p99"], ["99.9", "p99.9"], ["100", "Longest"]];
 const PATHS = { memory: "Memory", flash: "Flash", journal: "Journal" };
 
-/** The time within which this `share` of the requests since the last reading were answered, or NaN without any. */
+/**
+ * Returns the time within which this `share` of the requests since the last reading were answered,
+ * or NaN if there were no requests.
+ */
 function recentLatency(scrape, share) {
   const metric = "ringcached_request_duration_seconds_bucket";
   const buckets = [...new Set(scrape.samples(metric).map(({ le }) => le))].map(le => ({ bound: Number(le), requests: scrape.rise(metric, { le }) }));
@@ -11,7 +15,7 @@ function recentLatency(scrape, share) {
   if (!(wanted > 0)) return NaN;
   const index = buckets.findIndex(({ requests }) => requests >= wanted);
   const low = buckets[index - 1] ?? { bound: 0, requests: 0 }, high = buckets[index];
-  // The last bucket has no bound.
+  // The last bucket's bound is "+Inf", which parses as NaN.
   if (Number.isNaN(high.bound)) return low.bound;
   return low.bound + (high.bound - low.bound) * (wanted - low.requests) / (high.requests - low.requests);
 }

@@ -1,21 +1,26 @@
-// Asks the server once a second, and shows what it says or that it says nothing.
+// Polls the server once a second, and shows its figures, or that it does not answer.
 
 const INTERVAL_MS = 1000;
-/** The page says that there is no answer after the first time, and gives up the request after the second. */
+/**
+ * After PATIENCE_MS the page says that there is no answer. After TIMEOUT_MS it abandons the
+ * request.
+ */
 const PATIENCE_MS = 1500, TIMEOUT_MS = 8000;
 
 let lastHeard = null, lastScrape = null;
 
 async function read(path) {
-  // Not relative to the document, whose address may hold a login, which fetch refuses.
+  // Do not resolve against the document's URL. That may contain a login, and fetch refuses such
+  // URLs.
   const url = new URL(path, location.origin + location.pathname);
   const response = await fetch(url, { signal: AbortSignal.timeout(TIMEOUT_MS) });
-  // Only a proxy gives these, and means what fetch means by a TypeError.
+  // Only a proxy gives these codes. They mean that the server is unreachable, which fetch itself
+  // reports as a TypeError.
   if ([502, 504].includes(response.status)) throw new TypeError("the proxy cannot reach the server");
   return { ok: response.ok, status: response.status, text: await response.text() };
 }
 
-/** The answer of each path, by its name. */
+/** Fetches all paths at once, and returns their answers in an object that is keyed by path. */
 async function readAll(...paths) {
   return Object.fromEntries(await Promise.all(paths.map(async path => [path, await read(path)])));
 }
@@ -38,9 +43,10 @@ function show(answers) {
   document.body.classList.remove("stale");
 }
 
-/** Gives the answers of all paths, or null once it has shown that contact is lost. */
+/** Returns the answers of all paths. If contact is lost, shows that and returns null. */
 async function ask() {
-  // The probes take no lock, so they can tell a stuck shard from a frozen process.
+  // The probes, /healthz and /readyz, take no lock. So they can tell a stuck shard from a frozen
+  // process.
   let probes = null;
   const watchdog = setInterval(() => {
     if (!probes) return showWithoutFigures([contactProblem(false, lastHeard)]);
@@ -72,6 +78,7 @@ async function refresh() {
   }
 }
 
-// A button asks the server for something that a later reading will show. That reading also shows a failure.
+// A button requests a path whose result, or failure, shows in a later reading of /metrics. So the
+// response itself is ignored.
 document.addEventListener("click", ({ target }) => target.dataset.path && read(target.dataset.path).catch(() => {}));
 refresh();

@@ -1,5 +1,6 @@
-// What the memory holds. There can be 63 size classes, which no set of colors tells apart, so classes are
-// gathered into a few bands of sizes, and listed singly only on request.
+// The card that shows the memory by item size. There can be 63 size classes, which is too many to
+// tell apart by color. So classes are grouped into a few bands of sizes, and are listed
+// individually only on request.
 
 const PAGE_BYTES = 1 << 20, MAX_SQUARES = 128;
 const BANDS = [
@@ -10,14 +11,21 @@ const BANDS = [
   { name: "up to 16 KB", maxBytes: 16 << 10, color: "orange" },
   { name: "large", maxBytes: Infinity, color: "pink" },
 ];
-/** A value on flash leaves its key in a small chunk, whose size says nothing of the value's. */
+/**
+ * The band for items whose values are on flash. Such an item keeps only its key, in a small chunk
+ * whose size says nothing about the value's size.
+ */
 const ON_FLASH = { name: "keys of values on flash", color: "violet" };
 
-/** The items of each class. A class is split in two if only some of its items are on flash. */
+/**
+ * Returns the figures of each class. A class is split into two parts if only some of its items are
+ * on flash.
+ */
 function classParts(scrape) {
   return scrape.samples("memcached_slab_current_pages").flatMap(({ slab, value: pages }) => {
     const of = name => scrape.total(`memcached_slab_${name}`, { slab });
-    // The chunks of the large class are the blocks that its items are chained from.
+    // The chunks of the large class are only the blocks that its items are built from, so their
+    // size says nothing about the items' size.
     const chunkBytes = scrape.total("ringcached_large_slab_info", { slab }) ? Infinity : of("chunk_size_bytes");
     const items = of("current_items"), onFlash = scrape.total("ringcached_slab_number_on_flash", { slab });
     const evictions = scrape.rate("memcached_slab_items_evicted_total", { slab }, CALM_S);
@@ -33,7 +41,7 @@ function classParts(scrape) {
   });
 }
 
-/** A square for each page, or for each few pages, in the color of their owner. */
+/** Builds a map with a square for each `pagesPerSquare` pages, in the color of their owner. */
 function pageMap(owners, pagesPerSquare) {
   let pagesSoFar = 0;
   return element("div", { id: "map" }, owners.flatMap(({ color, pages }) => {
@@ -51,7 +59,7 @@ function showMemory(scrape) {
   });
   const limit = scrape.total("memcached_limit_bytes"), indexBytes = scrape.total("ringcached_hash_bytes");
   const free = { color: "line", pages: scrape.total("ringcached_slab_global_page_pool") };
-  // A small index has no page of its own.
+  // A small index has no page of its own, so count only memory that is neither free nor in a class.
   const otherBytes = Math.max(0, limit - scrape.total("memcached_malloced_bytes") - free.pages * PAGE_BYTES);
   const index = { color: "grey", pages: Math.floor(Math.min(indexBytes, otherBytes) / PAGE_BYTES) };
   const owners = [...bands, index, free];

@@ -1,4 +1,4 @@
-// Why do reads miss?
+// The card that shows why reads miss.
 
 const CAUSES = {
   evicted: { name: "Evicted", color: "amber", meaning: "Most misses are of items that were evicted to make room." },

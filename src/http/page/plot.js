@@ -1,14 +1,20 @@
 // Line plots. A plot's area is 100 by 100 units, whatever its size on the screen.
 
 const MIN_SPAN_S = 30, MAX_SPAN_S = 300;
-/** Two readings that lie further apart than this are not joined, since nothing is known of the time between them. */
+/**
+ * Two readings that are further apart than this are not joined by a line, since nothing is known
+ * about the time between them.
+ */
 const MAX_GAP_S = 3;
 
-/** Each line has a `color` and `points`, with x and y from 0 to 1. `top` is the value at y = 1. */
+/**
+ * Builds a plot. Each line has a `color` and `points`, whose x and y run from 0 to 1. `top` is the
+ * value at y = 1.
+ */
 function plot({ lines, top, format }, ...labels) {
   const place = ([x, y]) => `${(100 * x).toFixed(2)},${(100 - 100 * y).toFixed(2)}`;
   const draw = ({ color, points }) => {
-    // The first point comes twice, so that a line of one point shows as a dot.
+    // The first point is repeated, so that a line with only one point shows as a dot.
     const line = `M${[points[0], ...points].map(place).join("L")}`;
     const area = `${line}L${place([points.at(-1)[0], 0])}L${place([points[0][0], 0])}`;
     return [shape("path", { class: "area", color, d: area }), shape("path", { class: "line", color, d: line })];
@@ -20,22 +26,22 @@ function plot({ lines, top, format }, ...labels) {
     ...labels);
 }
 
-/** A round number that is at least `peak`. */
+/** Returns a round number that is at least `peak`. */
 function roundUp(peak) {
   const magnitude = 10 ** Math.floor(Math.log10(peak));
   return magnitude * [1, 2, 4, 6, 8, 10].find(step => step * magnitude >= peak);
 }
 
-/** Some figures over the last minutes, with one color for each. */
+/** The last few minutes of one or more series of numbers. Each series has its own color. */
 class History {
   #points = [];
 
-  /** The axis reaches at least up to `minTop`. */
+  /** The vertical axis always reaches at least `minTop`. */
   constructor(colors, format, minTop) {
     Object.assign(this, { colors, format, minTop });
   }
 
-  /** Adds a number for each color. A missing number or NaN leaves a gap. */
+  /** Adds a number to each series. A missing number or NaN leaves a gap. */
   add(seconds, values) {
     this.#points = [...this.#points.filter(point => point.seconds > seconds - MAX_SPAN_S), { seconds, values }];
   }
@@ -50,7 +56,7 @@ class History {
       element("span", { class: "time", style: "right: 0" }, "now"));
   }
 
-  /** The stretches of points in which a series is known without a break. */
+  /** Returns the stretches of points in which a series has no gap. */
   #runs(series) {
     const runs = [[]];
     for (const point of this.#points) {

@@ -1,13 +1,20 @@
-// What is wrong with the server. A problem has a level, a title that stays the same for as long as the problem
-// lasts, and sentences that give the cause and the remedy.
+// Finds what is wrong with the server. A problem has a level, a title, and sentences that give the
+// cause and the remedy. The title stays the same for as long as the problem lasts.
 
-/** An idle loop turns four times a second, and an idle primary is heard from ten times a second. */
+/**
+ * A loop that is silent for MAX_SILENCE_S, or a replica that lags by MAX_LAG_S, is a problem.
+ * Idleness causes neither: an idle loop turns four times a second, and an idle primary is heard
+ * from ten times a second.
+ */
 const MAX_SILENCE_S = 1.5, MAX_LAG_S = 5;
 
 const bad = (title, ...text) => ({ level: "bad", title, text });
 const warning = (title, ...text) => ({ level: "warning", title, text });
 
-/** `lastHeard` is the Date of the last answer, if there has been one. */
+/**
+ * Returns the problem for a server that does not answer. `lastHeard` is the Date of the last
+ * answer, if there has been an answer.
+ */
 function contactProblem(isRefused, lastHeard) {
   const since = lastHeard && `The server was last heard at ${timeOfDay(lastHeard)}, ${duration((Date.now() - lastHeard) / 1000)} ago, ` +
     "and the figures below are from then. ";
@@ -16,7 +23,7 @@ function contactProblem(isRefused, lastHeard) {
     : "Requests go unanswered, so the server is frozen or the network is losing them.");
 }
 
-/** From the answers of /healthz, /readyz and /metrics. */
+/** Returns the problems that the answers of /healthz, /readyz and /metrics show. */
 function probeProblems({ healthz, readyz, metrics }, scrape) {
   const reason = readyz.text.trim();
   const unready = {
@@ -26,7 +33,7 @@ function probeProblems({ healthz, readyz, metrics }, scrape) {
     saving: () => bad("Saving", "The cache's ports are closed, and the items are being written to the snapshot."),
     cannot: () => bad("Journal failing", "Writes are refused, because the journal cannot be written. Check its disk. The log has the error."),
   }[reason.match(/^\w*/)[0]];
-  // A replica's own problem says more than /readyz does.
+  // Leave this out if `replicaProblem` reports a problem, since that says more than /readyz does.
   const otherwise = () => !(scrape && replicaProblem(scrape)) && bad("Not ready", `/readyz says: ${reason}.`);
   return [
     !healthz.ok && bad("Stuck", `/healthz says: ${healthz.text.trim().replaceAll("\n", ", ")}.`),
@@ -35,7 +42,7 @@ function probeProblems({ healthz, readyz, metrics }, scrape) {
   ];
 }
 
-/** Why a replica cannot follow its primary, by the stat `replica_cause`. */
+/** The reasons why a replica cannot follow its primary, keyed by the stat `replica_cause`. */
 const LINK_FAILURES = {
   unresolved: "has a name that does not resolve",
   unreachable: "does not accept connections",
@@ -70,7 +77,7 @@ function replicaProblem(scrape) {
   }
 }
 
-/** Whether any reading of this page has had a replica connected. */
+/** Whether any reading since the page was opened has shown a connected replica. */
 let hasSeenReplica = false;
 
 function lostReplicaProblem(scrape) {
@@ -82,7 +89,8 @@ function lostReplicaProblem(scrape) {
 
 function refusedWritesProblem(scrape) {
   const refused = scrape.total("memcached_item_no_memory_total"), mayEvict = scrape.total("ringcached_evictions_enabled");
-  // Refusals from before this page was opened still count under -M, until a page is free or a write has succeeded.
+  // Under -M, refusals from before this page was opened still count, until a page of memory is free
+  // or a write has succeeded.
   const isStillFull = refused > 0 && !mayEvict && !scrape.total("ringcached_slab_global_page_pool") && !scrape.recent("memcached_items_total");
   if (!isStillFull && !scrape.recent("memcached_item_no_memory_total")) return null;
   return bad("Refusing writes", `Lack of memory has refused ${plural(refused, "write")}. `, ...mayEvict
@@ -105,7 +113,10 @@ function silentLoopProblem(scrape) {
   return silent.length > 0 && bad("Stuck", silent.map(({ loop, value }) => `Loop ${loop} has not turned for ${duration(value)}.`).join(" "));
 }
 
-/** A stall is over by the time that it is counted, but its clients may have timed out. */
+/**
+ * Reports a recent stall. A stall is over by the time that it is counted, but its clients may have
+ * timed out.
+ */
 function stallProblem(scrape) {
   const length = scrape.total("ringcached_latency_last_stall_seconds"), age = scrape.total("ringcached_latency_seconds_since_stall");
   return length >= MAX_SILENCE_S && age < RECENT_S && warning("Held up", `A loop served nobody for ${delay(length)}, ${duration(age)} ago.`);
@@ -124,7 +135,10 @@ function flashProblems(scrape) {
   ];
 }
 
-/** Every problem that the answers show, the gravest first. There is no `scrape` if /metrics has failed. */
+/**
+ * Returns every problem that the answers show, the gravest first. `scrape` is null if /metrics has
+ * failed.
+ */
 function findProblems(answers, scrape) {
   const ofScrape = [silentLoopProblem, replicaProblem, refusedWritesProblem, refusedConnectionsProblem, flashProblems, lostReplicaProblem, stallProblem];
   const problems = [...probeProblems(answers, scrape), ...scrape ? ofScrape.flatMap(find => find(scrape)) : []].filter(Boolean);

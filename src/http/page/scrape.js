@@ -1,13 +1,16 @@
 // Reads /metrics, and compares a reading with the readings before it.
 
-/** Readings are kept for so long, which is also for how long an event counts as recent. */
+/** Readings are kept for this long, which is also how long an event counts as recent. */
 const RECENT_S = 60;
-/** A rate in a table is the average of so long, so that the table is calm enough to read. */
+/** A rate in a table is averaged over this long, so that the table is steady enough to read. */
 const CALM_S = 10;
 
 const nowSeconds = () => performance.now() / 1000;
 
-/** The samples of a text in Prometheus's format, by the name of their metric. A sample has its labels and a `value`. */
+/**
+ * Parses Prometheus's text format into a map from each metric's name to its samples. A sample is an
+ * object with its labels and a `value`.
+ */
 function parseMetrics(text) {
   const families = new Map();
   const unescape = label => label.replace(/\\(.)/g, (_, letter) => letter === "n" ? "\n" : letter);
@@ -39,13 +42,16 @@ class Scrape {
 
   total(name, labels) { return sum(this.samples(name, labels).map(sample => sample.value)); }
 
-  /** The text of a stat that is no number, or "". */
+  /** Returns the value of a stat that is a text, or "" if the stat is absent. */
   text(stat) { return this.samples(`ringcached_${stat}_info`)[0]?.[stat] ?? ""; }
 
-  /** The oldest reading of the last `seconds`, or else the reading before this one. */
+  /** Returns the oldest reading of the last `seconds`, or else the previous reading. */
   start(seconds) { return this.earlier.find(it => it.seconds >= this.seconds - seconds) ?? this.earlier.at(-1); }
 
-  /** By how much a counter has risen in the last `seconds`. It is NaN at first, and across a restart or `stats reset`. */
+  /**
+   * Returns how much a counter has risen in the last `seconds`. The result is NaN at the first
+   * reading, and across a restart or a `stats reset`.
+   */
   rise(name, labels, seconds = 0) {
     const rise = this.total(name, labels) - this.start(seconds)?.total(name, labels);
     return rise >= 0 ? rise : NaN;
@@ -53,12 +59,15 @@ class Scrape {
 
   rate(name, labels, seconds = 0) { return this.rise(name, labels, seconds) / (this.seconds - this.start(seconds)?.seconds); }
 
-  /** By how much a counter has risen recently, or 0 if that is not known. */
+  /** Returns how much a counter has risen in the last RECENT_S, or 0 if that is not known. */
   recent(name) { return this.rise(name, {}, RECENT_S) || 0; }
 }
 
-/** The hits and misses of all reads. memcached's stats count a read that touches as a touch, so those are added.
-    `measure` takes a metric's name and labels, and gives its total or its rate. */
+/**
+ * Returns the hits and misses of all reads. memcached's stats count a read that also touches as a
+ * touch, so such reads are added here. `measure` takes a metric's name and labels, and returns the
+ * metric's total or its rate.
+ */
 function reads(measure) {
   const gets = status => measure("memcached_commands_total", { command: "get", status });
   const hits = gets("hit") + measure("ringcached_gat_hits_total"), misses = gets("miss") + measure("ringcached_gat_misses_total");

@@ -1,9 +1,16 @@
-// Would more or less memory change the hits, and what does compression do or promise?
+// The cards that show how more or less memory would change the hit ratio, and what compression
+// saves or would save.
 
-/** Whether the step between two hit ratios is worth memory. Near 100%, a small step can spare most of the misses. */
+/**
+ * Returns whether the gain from the hit ratio `low` to `high` is worth more memory. Near 100%, even
+ * a small gain can remove most of the misses.
+ */
 const matters = (low, high) => high - low >= 0.02 || (high - low >= 0.005 && high - low >= (1 - low) / 3);
 
-/** What the curve means. `at` has the hit ratio for each percentage of the memory `limit`. */
+/**
+ * Returns sentences that explain the curve. `at` maps each percentage of the memory `limit` to its
+ * hit ratio.
+ */
 function sizingVerdict(at, limit) {
   const names = { 25: "A quarter of the memory", 50: "Half the memory", 200: "Twice the memory", 400: "Four times the memory" };
   const name = share => `${names[share]} (${size(limit * share / 100)})`;
@@ -22,7 +29,10 @@ function sizingVerdict(at, limit) {
     `${name(50)} would lower the hit ratio from ${percent(at[100])} to ${percent(at[50])}, and four times as much would give only ${percent(at[400])}.`];
 }
 
-/** Each size is twice the one before, so the sizes stand at equal distances. */
+/**
+ * Plots the hit ratio against memory. Each size is twice the size before it, so the sizes are
+ * evenly spaced.
+ */
 function sizingCurve(at, limit) {
   const shares = Object.keys(at), x = index => 0.06 + 0.88 * index / (shares.length - 1);
   const points = shares.map((share, index) => [x(index), at[share]]);
@@ -35,7 +45,10 @@ function sizingCurve(at, limit) {
   }));
 }
 
-/** The server compresses a sample of values only on request, since that takes CPU time. */
+/**
+ * Builds the estimate of what --compress would gain, with a button to request it. The estimate is
+ * made only on request, since compressing a sample of values takes CPU time.
+ */
 function compressionEstimate(scrape) {
   const ratio = "ringcached_sizing_compress_ratio", values = "ringcached_sizing_compress_sampled_values";
   const finding = scrape.has(ratio) ? [` would make a sample of ${plural(scrape.total(values), "value")} ${scrape.total(ratio).toFixed(1)} times smaller. `]

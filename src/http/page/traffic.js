@@ -13,7 +13,7 @@ function showTile(id, values, figure, ...notes) {
   showCard(id, [element("div", { class: "figure" }, figure), legend(notes), histories[id].plot()]);
 }
 
-/** Moves the graphs on while there is no reading, so that an outage shows as a gap. */
+/** Advances the graphs while there is no reading, so that an outage shows as a gap. */
 function showEmptyTiles() {
   Object.keys(histories).forEach(id => showTile(id, [], UNKNOWN, "no reading"));
 }
@@ -39,7 +39,7 @@ function showTiles(scrape) {
     `limit ${count(scrape.total("memcached_max_connections"))}`, `${count(scrape.total("memcached_connections_rejected_total"))} refused`);
 }
 
-/** More loops than this are drawn side by side, and listed only on request. */
+/** With more loops than this, the loops are drawn as columns, and listed only on request. */
 const MAX_LISTED_LOOPS = 8;
 
 function showLoops(scrape) {

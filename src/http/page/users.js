@@ -1,9 +1,12 @@
-// Whose memory is it, and who is asking?
+// The cards that show memory by key prefix, and traffic by client.
 
 const MAX_ROWS = 7, REST = "(other)";
 
-/** An object for each value of a `label`, in the server's order, with its `name` and its figure in each metric
-    `${family}_${field}`. A figure that the server leaves out is NaN. Those beyond the first few are added up. */
+/**
+ * Returns a row for each value of `label`, in the server's order. A row has the value as its
+ * `name`, and for each of `fields` the figure from the metric `${family}_${field}`. A figure that
+ * the server leaves out is NaN. The rows after the first MAX_ROWS are summed into one row.
+ */
 function gather(scrape, family, label, fields) {
   const figure = (field, names) => scrape.has(`${family}_${field}`)
     ? sum(names.map(name => scrape.total(`${family}_${field}`, { [label]: name }))) : NaN;
@@ -14,7 +17,7 @@ function gather(scrape, family, label, fields) {
     .filter(it => fields.some(field => it[field] > 0));
 }
 
-/** A table with so many columns that a phone gives the name a line of its own. */
+/** Builds a table with many columns. On a phone, each row's name gets a line of its own. */
 const wideTable = (headings, rows) => element("div", { class: "wide" }, table(headings, rows));
 
 function showPrefixes(scrape, areKeysShown) {
