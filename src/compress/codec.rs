@@ -1,25 +1,28 @@
-//! Turns a value into one bare zstd block, and back.
+//! Turns a value into one zstd block without a frame, and back.
 //!
-//! zstd wraps a block in a frame, whose headers take up to 14 bytes. That is a third of a short compressed
-//! value, and the headers say nothing that an item does not know. So they are cut off after compressing, and
-//! written anew before expanding. RFC 8878 describes them.
+//! zstd wraps a block in a frame, whose headers take up to 14 bytes. That is a third of a short
+//! compressed value, and the headers say nothing that the item does not already record. So the
+//! headers are cut off after compressing, and rebuilt before expanding. RFC 8878 describes them.
 
 use zstd_safe::{CCtx, CDict, DCtx, DDict};
 
 use super::header::BlockHeader;
 
-/// A value stays plain unless compressing saves this fraction of it, since every read pays for expanding.
+/// A value stays plain unless compression saves at least its length divided by this number, since
+/// every read then pays for expanding it.
 const MIN_SAVING_DIVISOR: usize = 8;
 
 const MAGIC: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
-/// The frame has one segment and a length of four bytes, and neither a checksum nor a dictionary's ID.
+/// Describes a frame with a single segment and a four-byte length, and without a checksum or a
+/// dictionary ID.
 const FRAME_DESCRIPTOR: u8 = 0b1010_0000;
 const SINGLE_SEGMENT: u8 = 0b0010_0000;
 /// The low bits of a block's header, if the block is compressed and is the last of its frame.
 const LAST_COMPRESSED_BLOCK: usize = 0b101;
 const BLOCK_TYPE_BITS: u32 = 3;
 const BLOCK_HEADER_BYTES: usize = 3;
-/// zstd copies in wide steps, and takes a slower way for the end of a value that has no such room behind it.
+/// Spare room after the expanded value. zstd copies in wide steps, and falls back to slower code
+/// near the end of a buffer that has no such room.
 const COPY_SLACK_BYTES: usize = 64;
 
 /// A block or a dictionary cannot be decoded.
@@ -34,7 +37,7 @@ pub struct Compressor {
 }
 
 impl Compressor {
-    /// The block for the value, or `None` if the value does not shrink enough.
+    /// Compresses the value into a block. Returns `None` if the value does not shrink enough.
     pub fn compress(&mut self, dictionary: &CDict, value: &[u8]) -> Option<&[u8]> {
         self.frame.clear();
         self.frame.reserve(zstd_safe::compress_bound(value.len()));
@@ -47,7 +50,8 @@ impl Compressor {
     }
 }
 
-/// The contents of a frame that consists of one compressed block.
+/// Returns the block inside a frame, without any headers. Returns `None` unless the frame consists
+/// of exactly one compressed block.
 fn only_block(frame: &[u8]) -> Option<&[u8]> {
     let (&descriptor, rest) = frame.strip_prefix(&MAGIC)?.split_first()?;
     let is_single_segment = descriptor & SINGLE_SEGMENT != 0;
@@ -75,7 +79,8 @@ pub struct Expander {
 }
 
 impl Expander {
-    /// Begins on a value with these lengths. The caller appends the block to the buffer that is returned.
+    /// Starts to expand a value with these lengths, by writing the frame's headers. The caller must
+    /// append the block to the returned buffer.
     #[inline]
     pub fn begin(&mut self, plain_len: usize, block_len: usize) -> &mut Vec<u8> {
         let mut headers = [FRAME_DESCRIPTOR; 12];
@@ -89,7 +94,8 @@ impl Expander {
         &mut self.frame
     }
 
-    /// The plain value. zstd checks that the value has the length that [`Self::begin`] was given.
+    /// Expands the block, and returns the plain value. zstd checks that the value has the length
+    /// that [`Self::begin`] was given.
     #[inline]
     pub fn finish(&mut self, dictionary: &DDict) -> Result<&[u8], Damaged> {
         match (self.context).decompress_using_ddict(&mut self.plain, &self.frame, dictionary) {

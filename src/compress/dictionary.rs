@@ -9,19 +9,20 @@ use super::codec::{Compressor, Damaged};
 use super::contexts;
 use super::grams::GramSet;
 
-/// No dictionary is trained larger, and a larger one is refused.
+/// The largest dictionary that is trained, or accepted from a file or another server.
 pub const MAX_DICTIONARY_BYTES: usize = 128 << 10;
-/// Level 4 saves 5% more on JSON, and takes twice as long.
+/// zstd's compression level. Level 4 saves 5% more on JSON, but takes twice as long.
 pub const LEVEL: i32 = 3;
-/// A gram that a dictionary has so often is taken for structure, such as a field's name, and not for data.
+/// A gram that occurs at least this often in a dictionary counts as structure, such as a field's
+/// name, rather than as data.
 const MIN_COMMON_COUNT: u8 = 4;
 
-/// Names a dictionary in files and streams. It is drawn at random, so that dictionaries from different
-/// servers and runs can meet in one store.
+/// Identifies a dictionary in files and streams. IDs are random, so that dictionaries from
+/// different servers and runs can be in one store without a clash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DictionaryId(pub u64);
 
-/// What a block needs in order to be expanded.
+/// A zstd dictionary, with the tables that are needed to expand its blocks.
 pub struct Dictionary {
     id: DictionaryId,
     bytes: Box<[u8]>,
@@ -29,14 +30,16 @@ pub struct Dictionary {
 }
 
 impl Dictionary {
-    /// A dictionary that has just been trained.
+    /// Loads a newly trained dictionary, and gives it a random ID.
     pub(super) fn with_new_id(bytes: &[u8]) -> Result<Arc<Self>, Damaged> {
         Self::new(DictionaryId(RandomState::new().hash_one(())), bytes)
     }
 
-    /// Fails unless the bytes are a dictionary in zstd's format.
+    /// Loads a dictionary. Fails unless `bytes` are a dictionary in zstd's format, of at most
+    /// `MAX_DICTIONARY_BYTES`.
     pub fn new(id: DictionaryId, bytes: &[u8]) -> Result<Arc<Self>, Damaged> {
-        // zstd would take any bytes that lack its magic number for a dictionary without tables.
+        // Check the format first, since zstd accepts any bytes that lack its magic number as a
+        // dictionary without tables.
         let is_formatted = zstd_safe::get_dict_id_from_dict(bytes).is_some();
         let tables = (is_formatted && bytes.len() <= MAX_DICTIONARY_BYTES)
             .then(|| DDict::try_create(bytes))
@@ -48,12 +51,12 @@ impl Dictionary {
         }))
     }
 
-    /// The dictionary's name in files and streams.
+    /// Returns the ID that names the dictionary in files and streams.
     pub fn id(&self) -> DictionaryId {
         self.id
     }
 
-    /// The dictionary in zstd's format.
+    /// Returns the dictionary in zstd's format.
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
     }
@@ -62,12 +65,12 @@ impl Dictionary {
         &self.tables
     }
 
-    /// The memory that the dictionary takes.
+    /// Returns the memory that the dictionary takes.
     pub fn memory_bytes(&self) -> usize {
         self.bytes.len() + self.tables.sizeof()
     }
 
-    /// The plain value of a block that is in no store.
+    /// Expands a block that is not in any store, and returns the plain value.
     pub fn expand(&self, block: &[u8], plain_len: usize) -> Result<Vec<u8>, Damaged> {
         contexts::with_reading(|reading| {
             (reading.expander.begin(plain_len, block.len())).extend_from_slice(block);
@@ -76,8 +79,8 @@ impl Dictionary {
     }
 }
 
-/// What compressing with a dictionary needs. It is several times as large as the dictionary, so only the
-/// current dictionaries have one.
+/// The tables for compressing with a dictionary. An encoder is several times as large as its
+/// dictionary, so only the current dictionaries have encoders.
 pub struct Encoder {
     dictionary: Arc<Dictionary>,
     tables: CDict<'static>,
@@ -85,7 +88,8 @@ pub struct Encoder {
 }
 
 impl Encoder {
-    /// Takes about a millisecond. It fails if zstd cannot compress with the dictionary.
+    /// Builds an encoder, which takes about a millisecond. Fails if zstd cannot compress with the
+    /// dictionary.
     pub fn new(dictionary: Arc<Dictionary>) -> Result<Arc<Self>, Damaged> {
         Ok(Arc::new(Self {
             tables: CDict::try_create(&dictionary.bytes, LEVEL).ok_or(Damaged)?,
@@ -94,17 +98,17 @@ impl Encoder {
         }))
     }
 
-    /// The dictionary that the encoder's blocks need.
+    /// Returns the dictionary that is needed to expand the encoder's blocks.
     pub fn dictionary(&self) -> &Arc<Dictionary> {
         &self.dictionary
     }
 
-    /// The grams by which a value is matched with this dictionary.
+    /// Returns the grams by which a value is matched with this dictionary.
     pub(super) fn common_grams(&self) -> &GramSet {
         &self.common_grams
     }
 
-    /// The block for the value, or `None` if the value does not shrink enough.
+    /// Compresses the value into a block. Returns `None` if the value does not shrink enough.
     pub(super) fn compress<'a>(
         &self,
         compressor: &'a mut Compressor,
@@ -113,7 +117,7 @@ impl Encoder {
         compressor.compress(&self.tables, value)
     }
 
-    /// The memory that the encoder takes beside that of its dictionary.
+    /// Returns the memory that the encoder takes, not counting its dictionary.
     pub fn memory_bytes(&self) -> usize {
         self.tables.sizeof() + GramSet::MEMORY_BYTES
     }

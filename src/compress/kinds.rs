@@ -1,20 +1,22 @@
 //! Sorts values into kinds, such as JSON and HTML, by the grams that they share.
 //!
-//! This is k-means. The first kinds are single values that are unlike each other. In each round every value
-//! joins the kind that it resembles most, and a kind becomes the grams that many of its values have.
+//! The method is k-means. Each kind is a set of grams, and starts from a single value, its *seed*.
+//! The seeds are chosen to be unlike each other. In each round, every value joins the kind that it
+//! resembles most, and each kind then becomes the grams that are common among its values.
 
 use super::grams::{GramSet, Probes};
 
 const ROUNDS: usize = 2;
-/// A gram belongs to a kind if it occurs about once in so many of the kind's values.
+/// A gram belongs to a kind if it occurs at least about once for this many of the kind's values.
 const VALUES_PER_GRAM: usize = 4;
-/// The next first value is more unlike the others than all but one in so many values. The most unlike
-/// value of all is too often the only one of its kind.
+/// To choose the next seed, the values are sorted with those least like the existing kinds first,
+/// and one in this many is skipped from the front. The very first value is too often an outlier,
+/// and the only value of its kind.
 const OUTLIER_DIVISOR: usize = 32;
-/// A kind's grams are counted in no more values than this.
+/// The most values of a kind in which its grams are counted.
 const MAX_COUNTED_VALUES: usize = 256;
 
-/// Up to `count` groups, which together have every value once.
+/// Sorts the values into at most `count` groups. Every value is in exactly one group.
 pub fn sort<'a>(values: &[&'a [u8]], count: usize) -> Vec<Vec<&'a [u8]>> {
     let mut kinds = first_kinds(values, count);
     for _ in 1..ROUNDS {

@@ -1,9 +1,10 @@
 //! Decides from a sample of values which dictionaries a store should have.
 //!
-//! One part of the sample trains candidates: a dictionary for all values, and one for each kind. The other
-//! part judges them together with the current dictionaries. Of all combinations, the one that needs the least
-//! memory wins. A dictionary has a price, and a new one has a higher price, so that the set stays small and
-//! changes only for a clear gain.
+//! One part of the sample trains *candidates*: one dictionary for all values, and one for each kind
+//! of value. The rest of the sample, the *jury*, is used to test the candidates together with the
+//! current dictionaries. Of all combinations, the set that needs the least memory wins. Each
+//! dictionary is charged a price, and a new dictionary a higher price, so that the set stays small
+//! and changes only for a clear gain.
 
 use std::sync::Arc;
 
@@ -16,16 +17,19 @@ use super::screen::is_worth_trying;
 use super::train::train;
 use super::view::MAX_CURRENT;
 
-/// One value in so many is kept out of the training, and judges the result.
+/// One in this many values is kept out of the training, and is used to test the result.
 const VALUES_PER_JUDGE: usize = 5;
-/// Fewer values than this teach too little, or say too little of a result.
+/// The fewest values that a dictionary is trained on. Fewer values teach too little, and say too
+/// little about the result.
 const MIN_TRAINING_VALUES: usize = 24;
-/// The share of the values' memory that a dictionary must save beyond its own size, since each one slows writes.
+/// The share of the values' memory that a dictionary must save beyond its own size, since each
+/// dictionary slows down writes.
 const KEEPING_PRICE: f64 = 0.003;
-/// The further share that a new dictionary must save, since the old values will be compressed again.
+/// The further share that a new dictionary must save, since the stored values will have to be
+/// compressed again.
 const CHANGING_PRICE: f64 = 0.01;
 
-/// What a plan may spend.
+/// The limits within which a plan chooses its dictionaries.
 #[derive(Clone, Copy, Debug)]
 pub struct DictionaryBudget {
     /// The memory for values, against which the size of a dictionary is weighed.
@@ -36,16 +40,17 @@ pub struct DictionaryBudget {
 
 /// The dictionaries that new values should be compressed with.
 pub struct DictionaryPlan {
-    /// From the oldest to the newest.
+    /// The dictionaries' encoders, from the oldest to the newest.
     pub encoders: Vec<Arc<Encoder>>,
     /// The ratio of plain to stored bytes that the dictionaries give on values like those of the sample.
     pub ratio: f64,
 }
 
-/// A dictionary, and what it makes of each of the judging values.
+/// A dictionary, and its result on each of the jury's values.
 struct Candidate {
     dictionary: Arc<Dictionary>,
-    /// Only a current dictionary keeps its encoder, which would take too much memory for all candidates.
+    /// The encoder, if the dictionary is already current. Keeping an encoder for every candidate
+    /// would take too much memory.
     encoder: Option<Arc<Encoder>>,
     /// The candidate's price, as a share of the values' memory.
     price: f64,
@@ -59,7 +64,7 @@ struct TrialResult {
     stored_bytes: usize,
 }
 
-/// The values that judge the candidates.
+/// The values that were kept out of the training, and that the candidates are tested on.
 struct Jury<'a> {
     values: Vec<&'a [u8]>,
     budget: DictionaryBudget,
@@ -85,7 +90,8 @@ impl Jury<'_> {
         }
     }
 
-    /// The bytes of the judging values, if each is compressed with the candidate that a write would pick.
+    /// Returns the stored size of the jury's values, if each value is compressed with the candidate
+    /// in `set` that a write would pick.
     fn stored_bytes(&self, set: &[&Candidate]) -> usize {
         let of_value = |(number, value): (usize, &&[u8])| {
             let picked = (set.iter().map(|it| it.outcomes[number])).max_by_key(|it| it.score);
@@ -119,8 +125,8 @@ impl Jury<'_> {
     }
 }
 
-/// The best dictionaries for values like those of the sample, among the `current` ones and new ones. `None`
-/// if the sample is too small to tell.
+/// Chooses the best dictionaries for values like those of the sample, from the `current`
+/// dictionaries and newly trained candidates. Returns `None` if the sample is too small.
 pub fn plan(
     sample: &[&[u8]],
     current: &[Arc<Encoder>],
@@ -158,8 +164,9 @@ pub fn plan(
     })
 }
 
-/// The ratio of plain to stored bytes that `--compress` would give on values like these, including those that
-/// it would leave plain. `None` if the values are too few. It trains dictionaries, so no loop may call it.
+/// Estimates the ratio of plain to stored bytes that `--compress` would give on values like these,
+/// counting also the values that it would leave plain. Returns `None` if there are too few values.
+/// This trains dictionaries, which is slow, so an event loop must not call it.
 pub fn estimate_ratio(values: &[Vec<u8>]) -> Option<f64> {
     let (tried, plain): (Vec<_>, Vec<_>) =
         (values.iter().map(Vec::as_slice)).partition(|value| is_worth_trying(value));
@@ -171,7 +178,8 @@ pub fn estimate_ratio(values: &[Vec<u8>]) -> Option<f64> {
     };
     let ratio = match plan(&tried, &[], budget) {
         Some(plan) => plan.ratio,
-        // What little could be compressed makes no difference then.
+        // There are too few compressible values to train on, but they are also too small a share of
+        // the bytes to matter.
         None if plain.len() >= MIN_TRAINING_VALUES && 20.0 * tried_bytes <= plain_bytes => {
             return Some(1.0);
         }

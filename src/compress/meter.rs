@@ -5,9 +5,11 @@ use std::time::{Duration, Instant};
 
 use crate::sync::PerLoop;
 
-/// Reading the clock twice costs a tenth of expanding a short value, so only one call in so many is timed.
+/// Only one call in this many is timed, because reading the clock twice costs a tenth as much as
+/// expanding a short value.
 const CALLS_PER_TIMING: u32 = 32;
-/// No call takes this long on its own, so the thread has been descheduled, and the timing is left out.
+/// A timing this long is discarded. No call takes so long by itself, so the thread must have been
+/// descheduled.
 const MAX_TIMING: Duration = Duration::from_micros(500);
 
 /// Times a sample of one thread's calls.
@@ -17,7 +19,8 @@ pub struct Stopwatch {
 }
 
 impl Stopwatch {
-    /// Runs `call`. If the call is timed, `add` is given the nanoseconds of all the calls that it stands for.
+    /// Runs `call`. If this call is timed, `add` is given the estimated nanoseconds of all calls
+    /// since the last timing.
     #[inline]
     pub fn run<T>(&mut self, call: impl FnOnce() -> T, add: impl FnOnce(u64)) -> T {
         self.untimed_calls += 1;
@@ -45,7 +48,7 @@ pub struct Meter {
 pub struct CodecWork {
     /// The bytes of the written values that have passed the screen.
     pub offered_bytes: u64,
-    /// The part of those bytes that compressing has saved.
+    /// The number of bytes that compression has saved, out of `offered_bytes`.
     pub saved_bytes: u64,
     pub compress_time: Duration,
     pub expand_time: Duration,

@@ -1,12 +1,14 @@
 //! Compresses small values one at a time, with dictionaries that are learned from other values.
 //!
-//! A compressed value is a [`Block`]: one bare zstd block, and a `header` that names its dictionary by a
-//! slot in the store's `table`. A write first passes the `screen`, which turns away values that will not
-//! shrink. The `grams` of the value then pick one of the current dictionaries, and the `codec` does the work
-//! with the `contexts` of the calling thread. The `tally` counts the items that need each dictionary.
+//! A compressed value is a [`Block`]: one zstd block without a frame, and a `header` that names the
+//! block's dictionary by its slot in the store's `table`. A value that is written first passes the
+//! `screen`, which turns away values that will not shrink. The value's `grams` then pick one of the
+//! current dictionaries, and the `codec` compresses the value with the `contexts` of the calling
+//! thread. The `tally` counts the items that need each dictionary.
 //!
-//! `learn` decides from a sample which dictionaries there should be. It sorts the sample into `kinds`, and
-//! has `train` make a dictionary for each kind. This layer knows nothing of items or keys.
+//! `learn` decides from a sample of values which dictionaries there should be. It sorts the sample
+//! into `kinds`, and `train` makes a dictionary for each kind. This layer knows nothing of items or
+//! keys.
 
 mod codec;
 mod contexts;

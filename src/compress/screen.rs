@@ -2,23 +2,24 @@
 
 use super::header::BlockHeader;
 
-/// A shorter value, such as a counter, would save only a few bytes.
+/// The shortest value that is compressed. A shorter value, such as a counter, would save only a few
+/// bytes.
 const MIN_PLAIN_BYTES: usize = 32;
-/// The bytes that are looked at in the middle of a value. The start of an image or an archive is a
-/// header that looks compressible.
+/// The number of bytes that the screen looks at. They are taken from the middle of the value,
+/// because an image or an archive starts with a header that looks compressible.
 const WINDOW_BYTES: usize = 64;
-/// After each run of so many failures, one more value is skipped between two attempts.
+/// For each run of this many failures, one more value is skipped between two attempts.
 const FAILURES_PER_SKIP: u32 = 32;
 const MAX_SKIPS: u32 = 255;
 
-/// Whether a value of this length may be compressed.
+/// Returns whether a value of this length may be compressed.
 #[inline]
 pub fn is_candidate(value_len: usize) -> bool {
     (MIN_PLAIN_BYTES..=BlockHeader::MAX_PLAIN_BYTES).contains(&value_len)
 }
 
-/// Whether the value has a suitable length, and does not look like an image or like what a client has
-/// compressed or encrypted.
+/// Returns whether the value has a suitable length and does not look random, as an image does, or a
+/// value that the client has compressed or encrypted.
 pub fn is_worth_trying(value: &[u8]) -> bool {
     let window_bytes = value.len().min(WINDOW_BYTES);
     let mut is_seen = [false; 256];
@@ -26,11 +27,11 @@ pub fn is_worth_trying(value: &[u8]) -> bool {
         is_seen[usize::from(byte)] = true;
     }
     let distinct_bytes = is_seen.iter().filter(|&&is_seen| is_seen).count();
-    // Among 64 random bytes about 57 differ from each other, in Base64 about 41, and in text about 28.
+    // Of 64 bytes, about 57 are distinct in random data, about 41 in Base64, and about 28 in text.
     is_candidate(value.len()) && distinct_bytes <= window_bytes * 3 / 4 + 1
 }
 
-/// Makes attempts rarer for as long as all of them fail. One success ends that.
+/// Makes attempts at compression ever rarer while they all fail. One success resets the backoff.
 #[derive(Default)]
 pub struct Backoff {
     failures: u32,
@@ -38,7 +39,7 @@ pub struct Backoff {
 }
 
 impl Backoff {
-    /// Whether the next value is to be stored plain without an attempt.
+    /// Counts a value, and returns whether it should be stored plain without an attempt.
     #[inline]
     pub fn skips(&mut self) -> bool {
         let skips = self.skips > 0;

@@ -1,13 +1,17 @@
-//! The dictionaries of one store, and the way to compress and expand with them.
+//! The table of one store's dictionaries, and the calls that compress and expand values with them.
 //!
-//! Each thread works with its own handle to the latest [`View`], and only reads the table's generation to
-//! learn that the view has changed. A block must never be expanded with a later dictionary in its slot. Three
-//! rules see to that:
+//! Each thread works with its own handle to the latest [`View`] of the table. To learn that the
+//! view has changed, the thread only has to read the table's generation.
 //!
-//! 1. A block is stored only if its view is [still the latest](Dictionaries::is_latest) under the shard's lock.
-//! 2. A dictionary is [removed](Dictionaries::remove_unused) only while every shard is locked, and no item needs it.
-//! 3. A reader takes its view while the item is known to be in the store: under the shard's lock, or between
-//!    its two looks at the key's version.
+//! Slots are reused, and a block must never be expanded with a later dictionary in its slot. Three
+//! rules ensure that:
+//!
+//! 1. A block is stored only if its view is [still the latest](Dictionaries::is_latest) under the
+//!    shard's lock.
+//! 2. A dictionary is [removed](Dictionaries::remove_unused) only while every shard is locked, and
+//!    only if no item needs it.
+//! 3. A reader takes its view while the item is known to be in the store: under the shard's lock,
+//!    or between its two reads of the key's version.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -24,24 +28,26 @@ use super::tally::{Tally, Totals};
 use super::view::{MAX_CURRENT, View};
 use crate::sync::{Padded, PerLoop, lock};
 
-/// One thread may use several stores, so generations are counted for the whole process.
+/// The last generation given to any view. One thread may use several stores, so generations must be
+/// unique in the whole process.
 static LAST_GENERATION: AtomicU64 = AtomicU64::new(0);
 
-/// The header for a block that is on its way into the store. It is right only while its view is the latest.
+/// The header for a block that has yet to be stored, with the generation of the view that it was
+/// made from. The header is valid only while that view is the latest.
 #[derive(Clone, Copy, Debug)]
 pub struct NewHeader {
     pub header: BlockHeader,
     generation: u64,
 }
 
-/// A block that is on its way into the store.
+/// A compressed block that has yet to be stored.
 #[derive(Clone, Copy, Debug)]
 pub struct Compressed<'a> {
     pub new: NewHeader,
     bytes: &'a [u8],
 }
 
-/// A dictionary that the store has.
+/// A dictionary in the store's table.
 #[derive(Clone)]
 pub struct Installed {
     pub slot: Slot,
@@ -50,7 +56,8 @@ pub struct Installed {
     pub is_current: bool,
 }
 
-/// How often a shard has been flushed. What has been learned before a flush must not be used after it.
+/// The number of times that any shard has been flushed. A dictionary that was learned before a
+/// flush must not be used after the flush, and a change of this count shows that one has happened.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FlushCount(u64);
 
@@ -62,10 +69,12 @@ struct Latest {
 
 /// The table of dictionaries.
 pub struct Dictionaries {
-    /// Whether new values are compressed. Without that, the table only serves values that are on flash.
+    /// Whether new values are compressed. If not, the table only serves compressed values that are
+    /// on flash.
     is_enabled: bool,
     generation: AtomicU64,
-    /// The ID in each slot, for the writer of a record, which holds locks that come after `latest`.
+    /// The ID of the dictionary in each slot, readable without a lock. The writer of a record needs
+    /// this, because it holds locks that come after `latest` in the lock order.
     ids: [AtomicU64; Slot::COUNT],
     latest: Padded<Mutex<Latest>>,
     tallies: Box<[Padded<Tally>]>,
@@ -74,7 +83,7 @@ pub struct Dictionaries {
 
 /// Compressing and expanding.
 impl Dictionaries {
-    /// Whether new values are compressed.
+    /// Returns whether new values are compressed.
     #[inline]
     pub fn is_enabled(&self) -> bool {
         self.is_enabled
@@ -92,7 +101,8 @@ impl Dictionaries {
         Arc::clone(&lock(&self.latest).view)
     }
 
-    /// Shows `store` the block for a value that is being written, or `None` if the value is to stay plain.
+    /// Compresses a value that is being written, and calls `store` with the block, or with `None`
+    /// if the value is to stay plain.
     #[inline]
     pub fn compress<T>(&self, value: &[u8], store: impl FnOnce(Option<Compressed>) -> T) -> T {
         match self.is_enabled && is_candidate(value.len()) {
@@ -127,8 +137,9 @@ impl Dictionaries {
         Some(NewHeader::new(&writing.view, *slot, value.len(), bytes.len()).with(bytes))
     }
 
-    /// Like [`Self::compress`], for a value that the store has already. Every value gets an attempt, and none
-    /// counts as written. `store` is shown `None` at once if the dictionary in `old` is still the best.
+    /// Like [`Self::compress`], but for a value that is already in the store. No value is skipped
+    /// by a backoff, and none is counted as written. If the dictionary in the slot `old` is still
+    /// the best for the value, `store` is called with `None` and nothing is compressed.
     pub fn recompress<T>(
         &self,
         value: &[u8],
@@ -146,7 +157,8 @@ impl Dictionaries {
         })
     }
 
-    /// The header for a block from another store. `None` if this store lacks the block's dictionary.
+    /// Returns this store's header for a block from another store, or `None` if this store lacks
+    /// the block's dictionary.
     pub fn translate(
         &self,
         id: DictionaryId,
@@ -164,14 +176,16 @@ impl Dictionaries {
         })
     }
 
-    /// Whether an item may be given the header. The caller holds the lock of the item's shard.
+    /// Returns whether the header was made from the latest view, so that an item may be stored with
+    /// it. The caller must hold the lock of the item's shard.
     #[inline]
     pub fn is_latest(&self, new: NewHeader) -> bool {
         new.generation == self.generation.load(Acquire)
     }
 
-    /// Shows `read` the plain value of an item. `copy` appends the item's block to a buffer, and returns false
-    /// if that copy may be torn. Such a copy is not expanded.
+    /// Expands an item's block, and calls `read` with the plain value. `copy` must append the block
+    /// to the buffer that it is given, and return false if the copy may be torn by a concurrent
+    /// write. A torn copy is not expanded, and gives `Damaged`.
     #[inline]
     pub fn expand<T>(
         &self,
@@ -191,7 +205,8 @@ impl Dictionaries {
         })
     }
 
-    /// The same for a block that is in no item. It fails too if the store no longer has the dictionary.
+    /// Expands a block that is not in an item, and calls `read` with the plain value. Fails if the
+    /// block is damaged, or if the store no longer has the dictionary `id`.
     pub fn expand_by_id<T>(
         &self,
         id: DictionaryId,
@@ -220,7 +235,8 @@ impl Dictionaries {
         )
     }
 
-    /// Lets go of the dictionaries that the calling thread alone still keeps in memory.
+    /// Updates the calling thread's views, so that they no longer keep removed dictionaries in
+    /// memory.
     #[inline]
     pub fn release_old_views(&self) {
         if self.has_been_used() {
@@ -238,7 +254,7 @@ impl NewHeader {
         }
     }
 
-    /// The block that has this header and these bytes.
+    /// Joins the header with the bytes of its block.
     pub fn with(self, bytes: &[u8]) -> Compressed<'_> {
         assert_eq!(bytes.len(), self.header.block_len());
         Compressed { new: self, bytes }
@@ -246,7 +262,7 @@ impl NewHeader {
 }
 
 impl<'a> Compressed<'a> {
-    /// The block as an item will have it.
+    /// Returns the block in the form that an item stores.
     #[inline]
     pub fn block(self) -> Block<'a> {
         let (header, bytes) = (self.new.header, self.bytes);
@@ -254,9 +270,9 @@ impl<'a> Compressed<'a> {
     }
 }
 
-/// The table's contents.
+/// Inspecting and changing the table's contents.
 impl Dictionaries {
-    /// An empty table for a store with so many shards and loops.
+    /// Creates an empty table for a store with these numbers of shards and loops.
     pub fn new(is_enabled: bool, shards: usize, loops: usize) -> Self {
         Self {
             is_enabled,
@@ -268,24 +284,26 @@ impl Dictionaries {
         }
     }
 
-    /// Whether the store has ever had a dictionary.
+    /// Returns whether the store has ever had a dictionary.
     #[inline]
     pub fn has_been_used(&self) -> bool {
         self.generation.load(Relaxed) != 0
     }
 
-    /// Whether the store has compressed values, or may get some.
+    /// Returns whether the store has compressed values, or may get some.
     pub fn is_in_use(&self) -> bool {
         self.is_enabled || (self.has_been_used() && !self.installed().is_empty())
     }
 
-    /// The ID of the dictionary that a stored item needs. The caller holds the lock of the item's shard.
+    /// Returns the ID of the dictionary in a stored item's slot. The caller must hold the lock of
+    /// the item's shard.
     #[inline]
     pub fn id_in(&self, slot: Slot) -> DictionaryId {
         DictionaryId(self.ids[slot.index()].load(Relaxed))
     }
 
-    /// Every dictionary: the retired ones, and then the current ones from the oldest to the newest.
+    /// Returns every dictionary: first the retired dictionaries, and then the current dictionaries
+    /// from the oldest to the newest.
     pub fn installed(&self) -> Vec<Installed> {
         let view = self.view();
         let retired = Slot::all().filter(|&slot| !view.is_current(slot));
@@ -300,29 +318,29 @@ impl Dictionaries {
         slots.filter_map(describe).collect()
     }
 
-    /// The encoders of the current dictionaries, from the oldest to the newest.
+    /// Returns the encoders of the current dictionaries, from the oldest to the newest.
     pub fn current(&self) -> Vec<Arc<Encoder>> {
         let view = self.view();
         (view.current.iter().map(|(_, it)| Arc::clone(it))).collect()
     }
 
-    /// The memory that the dictionaries take.
+    /// Returns the memory that the dictionaries and their encoders take.
     pub fn memory_bytes(&self) -> usize {
         self.view().memory_bytes()
     }
 
-    /// The counts of one shard's compressed items.
+    /// Returns the counts of one shard's compressed items.
     #[inline]
     pub fn tally(&self, shard: usize) -> &Tally {
         &self.tallies[shard]
     }
 
-    /// The counts of all shards.
+    /// Returns the counts of compressed items, summed over all shards.
     pub fn totals(&self) -> Totals {
         Totals::of(self.tallies.iter().map(|tally| &tally.0))
     }
 
-    /// The work of all threads so far.
+    /// Returns the bytes and the CPU time that all threads have counted so far.
     pub fn work(&self) -> CodecWork {
         CodecWork::of(&self.meters)
     }
@@ -332,13 +350,15 @@ impl Dictionaries {
         (self.meters.own().train_ns).fetch_add(time.as_nanos() as u64, Relaxed);
     }
 
-    /// To be read before a sample is taken, and passed to [`Self::set_current`].
+    /// Returns the count of flushes. Read it before taking a sample, and pass it to
+    /// [`Self::set_current`].
     pub fn flushes(&self) -> FlushCount {
         lock(&self.latest).flushes
     }
 
-    /// Hears that a locked shard has dropped its items. Every dictionary is retired, so that nothing of
-    /// the flushed values outlasts the flush.
+    /// Records that a shard has dropped all its items. The caller must hold the shard's lock. Every
+    /// dictionary is retired, because dictionaries contain pieces of values, and those must not
+    /// outlast the flush.
     pub fn note_flush(&self, shard: usize) {
         self.tallies[shard].clear();
         let mut latest = lock(&self.latest);
@@ -348,8 +368,9 @@ impl Dictionaries {
         }
     }
 
-    /// Makes these dictionaries the current ones, as far as there are slots for them, unless there has been a
-    /// flush since `flushes`. `announce` hears of each new dictionary before any block can use it.
+    /// Makes these the current dictionaries, as far as there are slots for them. Does nothing if
+    /// there has been a flush since `flushes` was read. `announce` is called with each new
+    /// dictionary before any block can use it.
     pub fn set_current(
         &self,
         encoders: &[Arc<Encoder>],
@@ -368,8 +389,9 @@ impl Dictionaries {
         }
     }
 
-    /// Adds a dictionary from another store, if there is a slot for it. With an `encoder` the dictionary
-    /// becomes the newest current one. `announce` is as for [`Self::set_current`].
+    /// Adds a dictionary from another store, if there is a slot for it. If `encoder` is given, the
+    /// dictionary also becomes the newest of the current dictionaries. If the dictionary is new,
+    /// `announce` is called with it before any block can use it.
     pub fn adopt(
         &self,
         dictionary: &Arc<Dictionary>,
@@ -385,7 +407,7 @@ impl Dictionaries {
         });
     }
 
-    /// Whether every slot has a dictionary.
+    /// Returns whether every slot has a dictionary.
     pub fn is_full(&self) -> bool {
         self.view().slots.iter().all(Option::is_some)
     }
@@ -405,7 +427,7 @@ impl Dictionaries {
         })
     }
 
-    /// The slots of the retired dictionaries that no item needs.
+    /// Returns the slots of the retired dictionaries that no item needs.
     pub fn unused(&self) -> Vec<Slot> {
         self.unused_in(&self.view())
     }
@@ -421,7 +443,7 @@ impl Dictionaries {
         retired
     }
 
-    /// Frees the [unused](Self::unused) dictionaries. The caller holds the lock of every shard.
+    /// Frees the [unused](Self::unused) dictionaries. The caller must hold the lock of every shard.
     pub fn remove_unused(&self) {
         self.change(&mut lock(&self.latest), |view| {
             (self.unused_in(view).into_iter()).for_each(|slot| view.slots[slot.index()] = None);

@@ -18,7 +18,7 @@ impl Tally {
         self.change(header, 1);
     }
 
-    /// Takes back an [`Self::add`].
+    /// Undoes an [`Self::add`], when the item leaves the shard.
     pub fn subtract(&self, header: BlockHeader) {
         self.change(header, -1);
     }
@@ -35,7 +35,7 @@ impl Tally {
         add(&self.stored_bytes, BlockHeader::BYTES + header.block_len());
     }
 
-    /// For a shard that has dropped all its items.
+    /// Resets the counts, when the shard has dropped all its items.
     pub(super) fn clear(&self) {
         let counts = self
             .items
@@ -45,13 +45,13 @@ impl Tally {
     }
 }
 
-/// The counts of some shards together.
+/// The sums of several shards' counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Totals {
     items: [u64; Slot::COUNT],
-    /// The bytes of the compressed values as their clients have written them.
+    /// The bytes of the compressed values as their clients wrote them.
     pub plain_bytes: u64,
-    /// The bytes of their blocks and block headers.
+    /// The bytes of the compressed values as they are stored, including their block headers.
     pub stored_bytes: u64,
 }
 
@@ -68,12 +68,12 @@ impl Totals {
         totals
     }
 
-    /// All compressed items.
+    /// Returns the number of compressed items.
     pub fn items(&self) -> u64 {
         self.items.iter().sum()
     }
 
-    /// The items that need the dictionary in the slot.
+    /// Returns the number of items that need the dictionary in the slot.
     pub fn items_in(&self, slot: Slot) -> u64 {
         self.items[slot.index()]
     }

@@ -22,7 +22,7 @@ pub enum ValueKind {
 }
 
 impl ValueKind {
-    /// The value with this number. The same number always gives the same value.
+    /// Generates a value of this kind. The same number always gives the same value.
     pub fn value(self, number: u64) -> Vec<u8> {
         let mut random = fastrand::Rng::with_seed(number);
         let fields = product(number, &mut random);

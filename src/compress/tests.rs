@@ -1,4 +1,4 @@
-//! The codec, the screen, the table and the plan, without a store.
+//! Tests of the codec, the screen, the table and the plan, without a store.
 
 use std::sync::{Arc, LazyLock};
 
@@ -30,7 +30,8 @@ fn plan_for(
     .unwrap()
 }
 
-/// More small dictionaries than a store has slots, for tests that change them all the time.
+/// Returns more small dictionaries than a store has slots, for tests that keep changing the
+/// dictionaries.
 pub fn encoders() -> &'static [Arc<Encoder>] {
     static ENCODERS: LazyLock<Vec<Arc<Encoder>>> = LazyLock::new(|| {
         let encoder = |number: usize| {

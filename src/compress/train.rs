@@ -1,7 +1,8 @@
-//! Has zstd make a dictionary from some values.
+//! Trains a zstd dictionary on some values.
 //!
-//! The crate's safe call tries several settings and takes 6 MB of tables for that. On values of a few hundred
-//! bytes the settings hardly matter, so this file calls the trainer once, with tables of 0.4 MB.
+//! The zstd crate's safe function tries several settings, and needs 6 MB of tables for that. On
+//! values of a few hundred bytes the settings hardly matter. So this file calls zstd's trainer
+//! directly and only once, with 0.4 MB of tables.
 
 #![allow(unsafe_code)]
 
@@ -13,15 +14,17 @@ use zstd_safe::zstd_sys::{
 
 use super::dictionary::{Dictionary, LEVEL, MAX_DICTIONARY_BYTES};
 
-/// A dictionary is made of pieces of about this length, so it holds whole values with their structure.
+/// A dictionary is made of pieces of about this length, which is long enough to hold whole values
+/// with their structure.
 const PIECE_BYTES: u32 = 400;
 const GRAM_BYTES: u32 = 6;
 const HASH_BITS: u32 = 16;
-/// A dictionary is this fraction of the values that it is trained on. A larger one gains almost nothing.
+/// A dictionary's size is the bytes of its training values divided by this number. A larger
+/// dictionary gains almost nothing.
 const VALUES_PER_DICTIONARY: usize = 6;
 const MIN_DICTIONARY_BYTES: usize = 2 << 10;
 
-/// `None` if the values are too few or too short to learn from.
+/// Trains a dictionary. Returns `None` if the values are too few or too short to learn from.
 pub fn train(values: &[&[u8]]) -> Option<Arc<Dictionary>> {
     let (joined, lengths) = (
         values.concat(),
@@ -45,8 +48,8 @@ pub fn train(values: &[&[u8]]) -> Option<Arc<Dictionary>> {
             dictID: 0,
         },
     };
-    // SAFETY: zstd writes at most `dictionary.len()` bytes, and reads as many lengths as it is told of. The
-    // lengths add up to the length of `joined`. It keeps none of the pointers.
+    // SAFETY: zstd writes at most `dictionary.len()` bytes, and reads exactly `lengths.len()`
+    // lengths. The lengths add up to the length of `joined`. zstd keeps none of the pointers.
     let len = unsafe {
         ZDICT_trainFromBuffer_fastCover(
             dictionary.as_mut_ptr().cast(),
@@ -57,6 +60,6 @@ pub fn train(values: &[&[u8]]) -> Option<Arc<Dictionary>> {
             settings,
         )
     };
-    // An error's code is a huge number.
+    // zstd returns an error as a huge length, which `get` rejects.
     Dictionary::with_new_id(dictionary.get(..len)?).ok()
 }

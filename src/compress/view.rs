@@ -6,22 +6,25 @@ use super::dictionary::{Dictionary, DictionaryId, Encoder};
 use super::grams::Probes;
 use super::header::Slot;
 
-/// The most dictionaries that new values are compressed with. Each one adds to the cost of a write.
+/// The most dictionaries that can be current at a time. A write compares its value with every
+/// current dictionary, so each adds to the cost of a write.
 pub const MAX_CURRENT: usize = 6;
 
-/// A view never changes once it has been published. A change publishes a new view.
+/// A snapshot of the table of dictionaries. A view never changes once it has been published, and a
+/// change to the table publishes a new view.
 #[derive(Clone, Default)]
 pub struct View {
-    /// No two views of a process have the same generation, but for the empty first views, which have 0.
+    /// Identifies the view within the process. Only the empty first views share a generation, which
+    /// is 0.
     pub generation: u64,
     pub slots: [Option<Arc<Dictionary>>; Slot::COUNT],
-    /// The dictionaries that new values are compressed with, from the oldest to the newest. Any other
-    /// dictionary is *retired*, and stays only for the items that need it.
+    /// The *current* dictionaries, which new values are compressed with, from the oldest to the
+    /// newest. Any other dictionary is *retired*, and stays only for the items that need it.
     pub current: Vec<(Slot, Arc<Encoder>)>,
 }
 
 impl View {
-    /// The slot of the dictionary, if the store has the dictionary.
+    /// Returns the dictionary's slot, or `None` if the store does not have the dictionary.
     pub fn slot_of(&self, id: DictionaryId) -> Option<Slot> {
         Slot::all().find(|slot| {
             self.slots[slot.index()]
@@ -30,12 +33,12 @@ impl View {
         })
     }
 
-    /// Whether new values are compressed with the dictionary in the slot.
+    /// Returns whether new values are compressed with the dictionary in the slot.
     pub fn is_current(&self, slot: Slot) -> bool {
         self.current.iter().any(|(current, _)| *current == slot)
     }
 
-    /// The current dictionary that suits the value best.
+    /// Returns the current dictionary that the value resembles most.
     #[inline]
     pub fn choose(&self, value: &[u8]) -> Option<&(Slot, Arc<Encoder>)> {
         if self.current.len() <= 1 {
@@ -45,7 +48,7 @@ impl View {
         Some(&self.current[Probes::of(value).best(sets)?])
     }
 
-    /// The memory that the dictionaries and their encoders take.
+    /// Returns the memory that the dictionaries and their encoders take.
     pub fn memory_bytes(&self) -> usize {
         let dictionaries = self.slots.iter().flatten().map(|it| it.memory_bytes());
         let encoders = self.current.iter().map(|(_, it)| it.memory_bytes());
