@@ -1,9 +1,11 @@
-//! The thread of `--compress`: it learns dictionaries from the stored values, and applies them to old values.
+//! The background thread of `--compress`. It learns dictionaries from the stored values, and
+//! compresses old values with the new dictionaries.
 //!
-//! When its `schedule` says so, the [`Trainer`] holds a *review*. It takes a sample of the store's values, and
-//! has `compress` plan the dictionaries for them. If the sample shows that stored values would then shrink, a
-//! `rework` walks the store and compresses those values anew. The sample is dropped when the review ends, so
-//! only the dictionaries keep any part of a value.
+//! When its `schedule` says so, the [`Trainer`] holds a *review*: it takes a sample of the store's
+//! values, and asks `compress` to plan the dictionaries for them. If the sample shows that stored
+//! values would shrink with those dictionaries, a `rework` walks the store and compresses the
+//! values again. The sample is dropped when the review ends, so only the dictionaries keep any part
+//! of a value.
 
 mod rework;
 mod schedule;
@@ -21,20 +23,24 @@ use crate::compress::{
 };
 use crate::store::{Progress, SampledValue, ScanCursor, Store};
 
-/// A sample has this fraction of the memory limit, within bounds. Training takes 40 ms for each megabyte.
+/// A sample's size is the memory limit divided by this number, within the bounds of `SAMPLE_BYTES`.
+/// Training takes 40 ms for each megabyte.
 const SAMPLE_DIVISOR: usize = 256;
 const SAMPLE_BYTES: (usize, usize) = (256 << 10, 4 << 20);
-/// A sample of long values may be this many times as large, in order to have [`MIN_SAMPLE_VALUES`] of them.
+/// A sample of long values may grow to this many times its usual size, in order to reach
+/// [`MIN_SAMPLE_VALUES`] values.
 const MAX_SAMPLE_GROWTH: usize = 4;
 const MIN_SAMPLE_VALUES: usize = 64;
 /// No more values than this are sampled, however short they are.
 const MAX_SAMPLE_VALUES: usize = 16 << 10;
-/// The walk for a sample ends after so many steps, each of a few hundred items, even if it has found little.
+/// The walk that takes a sample ends after this many steps, even if it has found few values. Each
+/// step covers a few hundred items.
 const MAX_SAMPLING_STEPS: usize = 512;
-/// What zstd and the candidates take during a review, beside two copies of the sample.
+/// The memory that zstd and the candidate dictionaries take during a review, in addition to two
+/// copies of the sample.
 const TRAINING_BYTES: usize = 1 << 20;
 
-/// What a review has found out.
+/// The result of [`Trainer::review`], which [`Trainer::conclude`] applies.
 pub struct Review {
     sample: Vec<SampledValue>,
     plan: Option<DictionaryPlan>,
@@ -45,12 +51,13 @@ pub struct Review {
 pub struct Trainer<'a> {
     store: &'a Store,
     rework: Option<Rework>,
-    /// The memory that the last review has needed, and that the next one will need again.
+    /// The memory that the last review needed. It is set aside from the store's limit, since the
+    /// next review will need as much.
     review_bytes: usize,
 }
 
 impl<'a> Trainer<'a> {
-    /// With no work under way.
+    /// Creates a trainer with no work under way.
     pub fn new(store: &'a Store) -> Self {
         Self {
             store,
@@ -59,7 +66,8 @@ impl<'a> Trainer<'a> {
         }
     }
 
-    /// The first half of a review. It takes tens of milliseconds, and changes nothing.
+    /// Runs the first half of a review: takes a sample, and plans the dictionaries. This takes tens
+    /// of milliseconds, and changes nothing in the store.
     pub fn review(&self, now: Now) -> Review {
         let dictionaries = self.store.dictionaries();
         let (flushes, sample) = (dictionaries.flushes(), self.take_sample(now));
@@ -110,8 +118,8 @@ impl<'a> Trainer<'a> {
         sample
     }
 
-    /// The second half of a review: makes the planned dictionaries the current ones, and starts a rework if
-    /// that pays. Returns whether the dictionaries have changed.
+    /// Runs the second half of a review: makes the planned dictionaries current, and starts a
+    /// rework if the gain is worth it. Returns whether the dictionaries have changed.
     pub fn conclude(&mut self, review: Review, now: Now) -> bool {
         let Some(DictionaryPlan { encoders, .. }) = review.plan else {
             return false;
@@ -135,8 +143,9 @@ impl<'a> Trainer<'a> {
         has_changed
     }
 
-    /// Frees what is no longer needed, and does a step of the rework if one is under way. It is done when there
-    /// is nothing to do, or when the rework must wait for a disk.
+    /// Frees the dictionaries that are no longer needed, and runs one step of the rework if a
+    /// rework is under way. Returns `Progress::Done` if there is nothing more to do, or if the
+    /// rework must wait for a disk.
     pub fn step(&mut self, now: Now) -> Progress {
         self.store.compression().free_unused(now);
         self.store.compression().charge_memory(self.review_bytes);
@@ -146,7 +155,7 @@ impl<'a> Trainer<'a> {
         progress.unwrap_or(Progress::Done)
     }
 
-    /// A whole review and its rework, for tests that run no thread.
+    /// Runs a whole review and its rework, for tests that have no trainer thread.
     #[cfg(test)]
     pub fn settle(&mut self, now: Now) {
         self.conclude(self.review(now), now);
@@ -154,7 +163,8 @@ impl<'a> Trainer<'a> {
         self.step(now);
     }
 
-    /// For simulations: makes a few other dictionaries the current ones, or compresses some values anew.
+    /// Makes a random change for a simulation: either makes a few other dictionaries current, or
+    /// recompresses some values.
     #[cfg(test)]
     pub fn stir(store: &Store, rng: &mut fastrand::Rng, now: Now) {
         let (mut trainer, encoders) = (Trainer::new(store), compress::tests::encoders());

@@ -1,28 +1,31 @@
-//! A walk that compresses stored values with the current dictionaries.
+//! A *rework* is a walk of the store that compresses stored values with the current dictionaries.
 //!
-//! It finds the values that were written before their dictionary was learned, those that were loaded or
-//! appended to, and those of a retired dictionary whose slot is needed.
+//! It finds the values that were written before their dictionary was learned, the values that were
+//! loaded or appended to, and the values of a retired dictionary whose slot is needed.
 
 use crate::clock::Now;
 use crate::compress::{BlockHeader, Compressed, MAX_CURRENT, Slot};
 use crate::store::{KeyBytes, Progress, Recompressed, SampledValue, ScanCursor, Store};
 
-/// A walk costs a few microseconds an item, and is made if it saves this fraction of the values' bytes.
+/// A walk is made if it would save more than the values' bytes divided by this number. It costs a
+/// few microseconds an item.
 const MIN_SAVING_DIVISOR: usize = 100;
 
 /// A walk that is under way.
 pub struct Rework {
     cursor: ScanCursor,
     is_walked: bool,
-    /// The keys that the walk has found, and that have yet to be looked at.
+    /// The keys that the walk has found, and whose values have yet to be processed.
     keys: Vec<KeyBytes>,
     value: SampledValue,
-    /// The retired dictionaries that are to be freed, even if their values grow a little.
+    /// The slots of the retired dictionaries that are to be freed. Their values are recompressed
+    /// even if they grow a little.
     draining: Vec<Slot>,
 }
 
 impl Rework {
-    /// `None` if the sample shows too little to gain.
+    /// Starts a rework. Returns `None` if the sample shows too little to gain, and no slots need to
+    /// be freed.
     pub fn if_worthwhile(store: &Store, sample: &[SampledValue]) -> Option<Self> {
         let installed = store.dictionaries().installed();
         let is_crowded = installed.len() + MAX_CURRENT > Slot::COUNT;
@@ -45,7 +48,8 @@ impl Rework {
             .then_some(rework)
     }
 
-    /// Shows `take` a new block for the value, if the value should have one.
+    /// Recompresses the value, and calls `take` with the new block if the block is smaller than the
+    /// stored value, or if the value's old dictionary is to be freed.
     fn with_better_block<T>(
         &self,
         store: &Store,
@@ -60,7 +64,8 @@ impl Rework {
         })
     }
 
-    /// Looks at the next few hundred items. It is done when it has finished, or must wait for a disk.
+    /// Processes the next few hundred items. Returns `Progress::Done` if the walk has finished, or
+    /// if it must wait for a disk.
     pub fn step(&mut self, store: &Store, now: Now) -> Progress {
         let compression = store.compression();
         if self.keys.is_empty() {
@@ -81,7 +86,7 @@ impl Rework {
         Progress::more_if(!self.is_walked)
     }
 
-    /// Whether every item has been looked at.
+    /// Returns whether every item has been processed.
     pub fn is_finished(&self) -> bool {
         self.is_walked && self.keys.is_empty()
     }

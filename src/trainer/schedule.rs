@@ -1,32 +1,36 @@
-//! When the next review is due.
+//! Decides when the next review is due.
 //!
-//! Reviews come soon after a start or a flush, and when the values that clients write shrink less than they
-//! did. Each review that changes nothing makes the next one later, until reviews take under 1% of one core.
+//! Reviews come soon after a start or a flush, and when the values that clients write shrink less
+//! than before. Each review that changes nothing delays the next review further, until reviews take
+//! under 1% of one core.
 
 use std::time::Duration;
 
 use crate::clock::Now;
 use crate::compress::{CodecWork, FlushCount};
 
-/// The first review waits for so many bytes of values.
+/// The first review waits until this many bytes of values have been written.
 const MIN_INTERVAL_BYTES: u64 = 64 << 10;
-/// The rest after a review is a multiple of the review's CPU time, up to this one.
+/// The pause after a review is a multiple of the review's CPU time. This is the highest multiple.
 const MAX_REST_FACTOR: u32 = 128;
-/// A review is due after this long even if little has been written, since appends leave plain values.
+/// A review is due after this long even if little has been written, since appends leave values
+/// plain.
 const MAX_INTERVAL_MS: u64 = 300_000;
-/// The gain of the writes is measured over so many bytes.
+/// The gain from compressing writes is measured over windows of this many written bytes.
 const WINDOW_BYTES: u64 = 1 << 20;
-/// The gain has fallen when the values of a window keep this many times the share that those of the best one kept.
+/// The gain counts as fallen when a window's ratio of stored to plain bytes is more than this many
+/// times the ratio of the best window.
 const FALL_FACTOR: f64 = 1.15;
 
-/// The plan for the next review.
+/// The conditions for the next review.
 pub struct Schedule {
-    /// The next review waits for so many bytes after the last.
+    /// The next review waits until this many bytes have been written since the last review.
     interval_bytes: u64,
     rest_factor: u32,
     last: LastReview,
     window_start: CodecWork,
-    /// The lowest share of their bytes that the values of a window have kept since the last new start.
+    /// The lowest ratio of stored to plain bytes of any window since the schedule last started
+    /// anew.
     best_share: f64,
     flushes: FlushCount,
 }
@@ -52,7 +56,7 @@ impl Default for Schedule {
 }
 
 impl Schedule {
-    /// Takes in the counts of the store, and says whether a review is due.
+    /// Updates the schedule from the store's counts, and returns whether a review is due.
     pub fn is_due(&mut self, work: CodecWork, flushes: FlushCount, now: Now) -> bool {
         if std::mem::replace(&mut self.flushes, flushes) != flushes {
             self.start_anew(1.0);
@@ -77,7 +81,8 @@ impl Schedule {
         self.rest_factor = self.rest_factor.min(2);
     }
 
-    /// Notes a review that began when the counts were `work`. The wait for bytes never exceeds `max_interval_bytes`.
+    /// Records a review that began when the counts were `work`, and doubles the bytes that the next
+    /// review waits for, up to `max_interval_bytes`.
     pub fn note_review(
         &mut self,
         work: CodecWork,

@@ -1,4 +1,5 @@
-//! A store with `--compress`, whose trainer is driven by hand.
+//! Tests of a store with `--compress`. Each test calls the trainer's steps itself, without a
+//! thread.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -253,7 +254,8 @@ fn a_rework_never_puts_an_old_value_back_and_keeps_a_new_expiry() {
 fn reviews_grow_rare_while_nothing_changes_and_come_back_when_the_gain_falls() {
     const REVIEW: Duration = Duration::from_millis(100);
     let (mut schedule, mut work, mut ms) = (Schedule::default(), CodecWork::default(), 0);
-    // Writes 100 MB a second for so long, of which this share is saved, and counts the reviews.
+    // Simulates writes of 100 MB a second for `seconds`, of which compression saves
+    // `saved_percent`. Returns the number of reviews.
     let mut reviews_in = |seconds: u64, saved_percent: u64| {
         let mut step = |_: &u64| {
             (ms, work.offered_bytes) = (ms + 20, work.offered_bytes + 2_000_000);

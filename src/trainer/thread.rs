@@ -12,16 +12,18 @@ use crate::persist::StopSignal;
 use crate::store::{Progress, Store};
 use crate::sync::{Wakeup, lock};
 
-/// How often the thread looks at the store's counts. Until the first review, every value is stored plain.
+/// How often the thread checks whether a review is due. This is short because every value is stored
+/// plain until the first review.
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
-/// A review waits for no more than this fraction of the memory limit to be written.
+/// The most bytes of writes that a review waits for is the memory limit divided by this number.
 const MAX_INTERVAL_DIVISOR: u64 = 8;
 
-/// What the trainer's thread shares with the thread that stops it.
+/// The state that the trainer's thread shares with the thread that stops it.
 #[derive(Default)]
 pub struct TrainerThread {
     stop: StopSignal,
-    /// Held while the trainer changes the store. An upgrade so waits for one step, and not for a whole review.
+    /// Held while the trainer changes the store. An upgrade that stops the trainer therefore waits
+    /// only for one change, and not for a whole review.
     changing: Mutex<()>,
 }
 
@@ -30,7 +32,9 @@ fn cpu_time() -> Duration {
 }
 
 impl TrainerThread {
-    /// Returns after [`Self::stop`]. Without `--compress` it only frees dictionaries, and returns after the last.
+    /// Runs the trainer on the calling thread, until [`Self::stop`] is called. Without
+    /// `--compress`, it only frees dictionaries that are no longer needed, and returns when none is
+    /// left.
     pub fn run(&self, store: &Store, clock: Clock) {
         let (mut trainer, mut schedule) = (Trainer::new(store), Schedule::default());
         let dictionaries = store.dictionaries();
@@ -58,7 +62,7 @@ impl TrainerThread {
         (!self.stop.is_raised()).then(change)
     }
 
-    /// When this returns, the trainer changes the store no more.
+    /// Stops the trainer. Once this returns, the trainer makes no more changes to the store.
     pub fn stop(&self) {
         self.stop.raise();
         drop(lock(&self.changing));
