@@ -23,7 +23,8 @@ impl Slot {
     }
 }
 
-/// The length of a block, the length of the plain value, and the slot of the dictionary, in 32 bits.
+/// The length of a block, the length of the plain value, and the slot of the dictionary, packed
+/// into 32 bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct BlockHeader(u32);
 

@@ -42,7 +42,8 @@ pub struct DictionaryBudget {
 pub struct DictionaryPlan {
     /// The dictionaries' encoders, from the oldest to the newest.
     pub encoders: Vec<Arc<Encoder>>,
-    /// The ratio of plain to stored bytes that the dictionaries give on values like those of the sample.
+    /// The ratio of plain to stored bytes that the dictionaries give on values like those of the
+    /// sample.
     pub ratio: f64,
 }
 
@@ -59,7 +60,8 @@ struct Candidate {
 
 #[derive(Clone, Copy)]
 struct TrialResult {
-    /// How much the value resembles the dictionary. A write picks the dictionary with the highest score.
+    /// How much the value resembles the dictionary. A write picks the dictionary with the highest
+    /// score.
     score: usize,
     stored_bytes: usize,
 }

@@ -4,7 +4,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::header::{BlockHeader, Slot};
 
-/// The counts of one shard. Only the holder of the shard's lock changes them, and any thread may read them.
+/// The counts of one shard. Only the holder of the shard's lock changes them, and any thread may
+/// read them.
 #[derive(Default)]
 pub struct Tally {
     items: [AtomicU64; Slot::COUNT],

@@ -46,7 +46,8 @@ impl WriteBatch {
     /// Fills `out` with the record at an address that [`BatchRun::push`] has returned.
     pub fn copy_record(&self, address: LogAddress, out: &mut [u8]) {
         let start = address.offset - self.start.offset;
-        // SAFETY: an address is known only once its record is complete, and the record never changes.
+        // SAFETY: an address is known only once its record is complete, and the record never
+        // changes.
         out.copy_from_slice(unsafe { self.part(start..start + out.len()).as_ref() });
     }
 }

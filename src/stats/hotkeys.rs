@@ -126,7 +126,8 @@ impl KeySamples {
     }
 }
 
-/// Estimates the number of different keys by linear counting: each key sets the bit that its hash picks.
+/// Estimates the number of different keys by linear counting: each key sets the bit that its hash
+/// picks.
 struct DistinctKeys([u64; DISTINCT_WORDS]);
 
 impl Default for DistinctKeys {

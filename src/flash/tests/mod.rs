@@ -234,7 +234,8 @@ fn a_full_file_drops_its_oldest_values_and_compacts_nothing() {
     bench.settle();
     let (items, evictions) = bench.totals();
     assert_eq!(evictions, bench.count(FlashEvent::ValueEvicted));
-    // Items of one tick have the same rank, so values reach the log only roughly in the order of writing.
+    // Items of one tick have the same rank, so values reach the log only roughly in the order of
+    // writing.
     let (oldest, disorder) = (5000 - items, 200);
     assert!(items > 1800 && (oldest + disorder..5000).all(|key| bench.has(key)));
     assert!(!(0..oldest - disorder).any(|key| bench.has(key)));

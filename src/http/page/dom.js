@@ -1,4 +1,5 @@
-// Builds and updates the document. Text from the server enters it only as text nodes, never as markup.
+// Builds and updates the document. Text from the server enters the document only as text nodes,
+// never as markup.
 
 const byId = id => document.getElementById(id);
 

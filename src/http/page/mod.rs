@@ -1,4 +1,5 @@
-//! The status page. Its parts are joined into one document, so that a browser needs one request for it.
+//! The status page. Its parts are joined into one document, so that a browser needs only one
+//! request for the page.
 //!
 //! The scripts share one scope, and each uses only the scripts above it.
 

@@ -17,8 +17,8 @@ const MAX_KEYS: usize = 1024;
 /// If a sampled key's weighted misses exceed this share of all misses, the key is counted without
 /// its weight. The other keys that it would stand for are unlikely to exist.
 const MAX_SHARE_OF_KEY: f64 = 0.2;
-/// If the sample accounts for less than this share of the misses, the rest is taken to come from a few
-/// keys outside the sample, and its cause is unknown.
+/// If the sample accounts for less than this share of the misses, the rest is assumed to come from
+/// a few keys outside the sample, and its cause is unknown.
 const MIN_EXPLAINED_SHARE: f64 = 0.7;
 
 /// The names of the causes, in the order of [`Fate`].

@@ -2,7 +2,7 @@
 //!
 //! | part | answers | from |
 //! | --- | --- | --- |
-//! | `sizing` | would more or less memory change the hits? | simulations of other sizes, on sampled keys |
+//! | `sizing` | would more or less memory change the hits? | simulations on sampled keys |
 //! | `misses` | why do we miss? | the `fates` of sampled keys |
 //! | `prefixes` | whose memory is it? | a survey of the items, and sampled reads and evictions |
 //! | `clients` | who is asking? | an account for each client on each loop |
