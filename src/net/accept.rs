@@ -1,4 +1,5 @@
-//! When a loop accepts connections: from its start, and again after each pause that an error causes.
+//! Decides when a loop accepts connections: once all loops have started, and again after each pause
+//! that an error has caused.
 
 use std::io;
 
@@ -7,10 +8,12 @@ use super::log_limiter::LogLimiter;
 use crate::connection::Worker;
 use crate::stats::Counter;
 
-/// How long accepting rests after any other error, such as running out of descriptors.
+/// How long accepting pauses after an error that is not specific to one client, such as running out
+/// of descriptors.
 const ACCEPT_PAUSE_MS: u64 = 100;
 
-/// The errors of an accept that say nothing about the next one.
+/// The errors of `accept` that concern one client or one attempt, so that the next call may
+/// succeed.
 const ERRORS_OF_ONE_CLIENT: [i32; 11] = [
     libc::EAGAIN,
     libc::EINTR,
@@ -25,7 +28,7 @@ const ERRORS_OF_ONE_CLIENT: [i32; 11] = [
     libc::EHOSTUNREACH,
 ];
 
-/// What follows a failed accept.
+/// What the driver must do after a failed accept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Accepting {
     GoesOn,
@@ -33,16 +36,17 @@ pub enum Accepting {
     Paused,
 }
 
-/// When one loop's driver is next told to accept.
+/// Tracks when a loop must next tell its driver to accept.
 pub struct AcceptSchedule {
-    /// `None` while the driver accepts, and once accepting has stopped for good.
+    /// The uptime at which accepting starts. `None` while the driver accepts, and once accepting
+    /// has stopped for good.
     at_ms: Option<u64>,
     is_paused: bool,
     warnings: LogLimiter,
 }
 
 impl AcceptSchedule {
-    /// Accepting is due as soon as all loops have started.
+    /// Creates a schedule on which accepting is due as soon as all loops have started.
     pub fn new() -> Self {
         Self {
             at_ms: Some(0),
@@ -51,7 +55,7 @@ impl AcceptSchedule {
         }
     }
 
-    /// Whether the driver must start accepting now. The answer is yes once for each start.
+    /// Returns whether the driver must start accepting now. Returns true only once for each start.
     #[inline]
     pub fn take_due(&mut self, hub: &Hub, now_ms: u64) -> bool {
         let is_due = (self.at_ms)
@@ -63,12 +67,13 @@ impl AcceptSchedule {
         is_due
     }
 
-    /// Drops a start that is still to come.
+    /// Cancels the next start, if one is scheduled.
     pub fn cancel(&mut self) {
         self.at_ms = None;
     }
 
-    /// Accepting goes on if the error concerns only one client. Otherwise trying again at once would spin.
+    /// Decides what follows a failed accept. Accepting goes on if the error concerns only one
+    /// client. Otherwise it pauses, because retrying at once would spin.
     pub fn note_failure(&mut self, error: &io::Error, hub: &Hub, worker: &Worker) -> Accepting {
         if (error.raw_os_error()).is_some_and(|code| ERRORS_OF_ONE_CLIENT.contains(&code)) {
             return Accepting::GoesOn;

@@ -1,5 +1,5 @@
-//! Binds the sockets of one address. Each thread gets its own for a network address, and the kernel
-//! spreads clients over them by SO_REUSEPORT.
+//! Binds the sockets of one address. A network address gets one socket for each thread, and the
+//! kernel spreads clients over those sockets through `SO_REUSEPORT`.
 
 use std::fs;
 use std::io::{self, ErrorKind};
@@ -15,16 +15,18 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::endpoint::Transport;
 
-/// The ring of a process that was just killed can hold its sockets for a moment.
+/// How often to try an address that is in use. The io_uring of a process that was just killed can
+/// keep that process's sockets open for a moment.
 const BIND_ATTEMPTS: usize = 10;
 const BIND_PAUSE: Duration = Duration::from_millis(50);
 
-/// A number that firewall and routing rules can match, and that this process may put on sockets.
+/// A value for `SO_MARK`, which firewall and routing rules can match. Having a `SocketMark` shows
+/// that this process is allowed to mark sockets.
 #[derive(Clone, Copy, Debug)]
 pub struct SocketMark(NonZeroU32);
 
 impl SocketMark {
-    /// Fails if the process lacks the privilege.
+    /// Tries the mark on a scratch socket, and fails if the process lacks the privilege.
     pub fn new(mark: NonZeroU32) -> io::Result<Self> {
         Socket::new(Domain::UNIX, Type::DGRAM, None)?.set_mark(mark.get())?;
         Ok(Self(mark))
@@ -50,8 +52,8 @@ pub fn bind(transport: &Transport, options: SocketOptions) -> Result<Vec<Socket>
     }
 }
 
-/// Sets the options that the loops rely on, whoever has opened the socket. Accepted sockets inherit
-/// the TCP options and the mark.
+/// Sets the options that the loops rely on, on a new or an inherited listening socket. Accepted
+/// sockets inherit the TCP options and the mark.
 pub fn configure(socket: &Socket, mark: Option<SocketMark>) -> io::Result<()> {
     socket.set_nonblocking(true)?;
     if socket.domain()? == Domain::UNIX {
@@ -64,9 +66,11 @@ pub fn configure(socket: &Socket, mark: Option<SocketMark>) -> io::Result<()> {
     mark.map_or(Ok(()), |SocketMark(mark)| socket.set_mark(mark.get()))
 }
 
-/// SO_REUSEPORT would let a second server join the port unnoticed, and split the cache in two. So
-/// the first socket claims the port without it, which fails if anyone else is there, and sets it
-/// only afterwards, for the other threads.
+/// Binds one socket for each thread to a TCP or UDP address.
+///
+/// `SO_REUSEPORT` would let a second server join the port unnoticed, which would split the cache in
+/// two. So the first socket binds without that option, and fails if the port is taken. It sets the
+/// option only afterwards, so that the other threads' sockets can join.
 fn bind_network(address: SocketAddr, kind: Type, options: SocketOptions) -> Result<Vec<Socket>> {
     let open = |address: SocketAddr, shared: bool| {
         let socket = Socket::new(Domain::for_address(address), kind, None)?;
@@ -114,14 +118,15 @@ fn bind_network(address: SocketAddr, kind: Type, options: SocketOptions) -> Resu
 fn is_listening(path: &Path) -> io::Result<bool> {
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.set_nonblocking(true)?;
-    // A listener whose queue is full says to try again.
+    // `WouldBlock` means that a server listens there, but its queue is full.
     let connected = socket.connect(&SockAddr::unix(path)?);
     Ok(connected
         .err()
         .is_none_or(|error| error.kind() == ErrorKind::WouldBlock))
 }
 
-/// All threads accept from one socket, since Unix sockets cannot share a path.
+/// Binds one socket for all threads, since Unix sockets cannot share a path. Replaces a socket file
+/// on which no server listens.
 fn bind_unix(path: &Path, options: SocketOptions) -> Result<Socket> {
     if let Ok(metadata) = fs::symlink_metadata(path) {
         if !metadata.file_type().is_socket() {
@@ -139,7 +144,7 @@ fn bind_unix(path: &Path, options: SocketOptions) -> Result<Socket> {
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.set_nonblocking(true)?;
     socket.bind(&SockAddr::unix(path)?)?;
-    // Nobody can connect before `listen`, so nobody gets in under the wrong mode.
+    // No client can connect before `listen`, so none gets in before the mode is set.
     fs::set_permissions(path, fs::Permissions::from_mode(options.unix_mode))?;
     socket.listen(options.backlog)?;
     Ok(socket)

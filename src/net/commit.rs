@@ -1,7 +1,8 @@
-//! The step of a turn that comes between running requests and sending their replies.
+//! Holds back replies until their writes are committed. In a turn of the loop, this step comes
+//! between running the requests and sending the replies.
 //!
 //! A connection whose writes are not yet in the journal keeps its replies, and the loop goes on
-//! serving the others. If the journal loses the writes, the replies are taken back.
+//! serving the other connections. If the journal loses the writes, the replies are retracted.
 
 use std::sync::Arc;
 
@@ -15,12 +16,12 @@ use crate::persist::{Commit, Committer};
 /// The streams of one loop that wait for a commit.
 pub struct Commits {
     pub committer: Committer,
-    /// Some may have gone.
+    /// The ids of the waiting streams. Some of the streams may have been closed since.
     waiting: Vec<usize>,
 }
 
 impl Commits {
-    /// `None` on a server with neither a journal nor replicas.
+    /// Returns `None` on a server that has no journal and allows no replicas.
     pub fn new(hub: &Arc<Hub>, thread: usize, worker: &Worker) -> Option<Self> {
         let committer = Committer::new(worker.service.persistence.log(), hub.waker(thread))?;
         Some(Self {
@@ -29,8 +30,8 @@ impl Commits {
         })
     }
 
-    /// Holds back the `changed` streams whose writes are pending, and adds to that list those that
-    /// need wait no longer.
+    /// Holds back the replies of the `changed` streams whose writes are not committed yet. Adds to
+    /// `changed` the streams whose wait is over, so that the driver serves them.
     pub fn review<S>(
         &mut self,
         streams: &mut Slab<Stream<S>>,

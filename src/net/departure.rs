@@ -1,8 +1,11 @@
-//! One loop's connections while the process hands over to a new one.
+//! What a loop does with its connections while the process hands over to a new process.
 //!
-//! First the loop *winds down*: it accepts nothing, and lets each connection that cannot move finish
-//! its requests. Then it *halts*: no request runs any more, and each connection leaves as soon as its
-//! replies are sent. A plain connection leaves for the new process, and any other is closed.
+//! First the loop *winds down*. It stops accepting, and gives the connections that cannot move,
+//! such as TLS connections, a short time to finish their requests. Then the loop *halts*. It runs
+//! no more requests, and gives up each connection as soon as that connection's replies are sent. A
+//! plain connection moves to the new process, and any other connection is closed.
+//!
+//! `EventLoop::depart` drives these phases.
 
 use std::net::Shutdown;
 use std::os::fd::AsFd;
@@ -18,26 +21,30 @@ use crate::clock::Now;
 use crate::connection::{Wait, Worker};
 use crate::stats::Peer;
 
-/// The longest wind-down. Other loops may have halted already, so their clients wait meanwhile.
+/// The longest time for the wind-down. It is short because other loops may have halted already, and
+/// their clients wait meanwhile.
 const WIND_DOWN_MS: u64 = 40;
-/// How long after the start a client may take to read its last replies. After that, a plain connection
-/// takes a copy of them along, and any other connection loses them.
+/// How long clients have to read their last replies, from the start of the hand-over. After that,
+/// the unsent replies of a plain connection are copied to the new process, and those of any other
+/// connection are lost.
 const LAST_REPLIES_MS: u64 = 1000;
 
 /// The state of a loop that is giving up its connections.
 pub struct LoopHandover {
+    /// The channel to the thread that sends connections to the new process.
     exit: Sender<Migrant>,
     began_at_ms: u64,
-    /// How many more bytes of unsent replies may be copied. Many stalled readers can share one large
-    /// value, and their copies would not fit in memory.
+    /// How many more bytes of unsent replies may be copied to the new process. The limit is needed
+    /// because many stalled readers can share one large value, and a copy for each would not fit in
+    /// memory.
     allowance_bytes: usize,
-    /// Ended connections whose last replies are still in the kernel. Closing a socket that has unread
-    /// input would drop those replies.
+    /// The sockets of closed connections whose last replies are still in the kernel. They are kept
+    /// open, because closing a socket that has unread input would drop those replies.
     lingering: Vec<Arc<Peer>>,
 }
 
 impl LoopHandover {
-    /// Sends the connections that move to `exit`.
+    /// Begins a loop's hand-over. The connections that move will be sent to `exit`.
     pub fn new(exit: Sender<Migrant>, worker: &Worker) -> Self {
         let threads = worker.service.store.options().threads;
         Self {
@@ -48,8 +55,8 @@ impl LoopHandover {
         }
     }
 
-    /// Ends the input of each TLS stream that is between two requests, so that the stream answers what
-    /// it has received and closes. Returns whether the wind-down should go on.
+    /// Ends the input of each TLS stream that is between two requests, so that the stream answers
+    /// what it has received and closes. Returns whether the wind-down should go on.
     pub fn wind_down<S>(&self, streams: &Slab<Stream<S>>, now: Now) -> bool {
         let mut is_busy = false;
         for (_, stream) in streams {
@@ -57,7 +64,7 @@ impl LoopHandover {
                 continue;
             }
             if stream.is_encrypted() && stream.is_between_requests() {
-                // If this fails, the client has gone, which ends the input too.
+                // If the shutdown fails, the client has gone, and the input has ended anyway.
                 let _ = stream.socket().shutdown(Shutdown::Read);
             }
             is_busy |= stream.is_encrypted() || stream.connection().needs_time();
@@ -65,17 +72,21 @@ impl LoopHandover {
         is_busy && self.has_time(now)
     }
 
-    /// Whether the wind-down may go on for longer.
+    /// Whether the time for the wind-down has not run out yet.
     pub fn has_time(&self, now: Now) -> bool {
         now.uptime_ms() < self.began_at_ms + WIND_DOWN_MS
     }
 
-    /// Whether clients have had their time to read their last replies.
+    /// Whether the time for clients to read their last replies has run out.
     pub fn is_overdue(&self, now: Now) -> bool {
         now.uptime_ms() >= self.began_at_ms + LAST_REPLIES_MS
     }
 
-    /// Takes a stream that the driver has finished with, just before the stream is closed.
+    /// Disposes of a stream that the driver has finished with, just before the stream is closed.
+    ///
+    /// A suspended connection is exported and sent to the new process, or is reset if its unsent
+    /// replies exceed the allowance. The socket of any other connection lingers if the kernel still
+    /// has replies for the client.
     pub fn release<S>(&mut self, stream: &Stream<S>, worker: &Worker) {
         let (peer, connection) = (Arc::clone(stream.peer()), stream.connection());
         if connection.wait() != Wait::Successor {
@@ -95,12 +106,14 @@ impl LoopHandover {
         self.send(Migrant { peer, suspended });
     }
 
-    /// Sends a connection to the next process. If the hand-over has failed, the connection closes.
+    /// Queues a connection for the new process. If the hand-over has failed, the connection is
+    /// closed.
     pub fn send(&self, migrant: Migrant) {
         let _ = self.exit.send(migrant);
     }
 
-    /// Closes the ended connections whose replies have arrived. Returns whether any others are left.
+    /// Closes the lingering sockets whose replies have reached the client. Returns whether the loop
+    /// must keep waiting for other lingering sockets.
     pub fn linger(&mut self, now: Now) -> bool {
         self.lingering.retain(|peer| has_replies_in_kernel(peer));
         !self.lingering.is_empty() && !self.is_overdue(now)

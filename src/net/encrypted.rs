@@ -1,4 +1,4 @@
-//! The TLS between a connection and its socket.
+//! The TLS layer between a connection and its socket.
 
 use std::io::IoSlice;
 
@@ -9,25 +9,26 @@ use crate::protocol::WatchEvent;
 use crate::stats::Counter;
 use crate::tls::{InputState, TlsSession};
 
-/// Plain bytes that are encrypted at a time, so that a large value is not held twice.
+/// The most plaintext to encrypt at a time, so that a large value is never held both in plain and
+/// in encrypted form.
 const ENCRYPT_BYTES: usize = 128 << 10;
-/// The same while buffers are not ample.
+/// The most plaintext to encrypt at a time while the buffer budget is not ample.
 const FRUGAL_ENCRYPT_BYTES: usize = 8 << 10;
 const MAX_PLAIN_PIECES: usize = 16;
 /// Room for the headers and tags of the records that are encrypted at a time.
 const OVERHEAD_BYTES: usize = 32 * ENCRYPT_BYTES.div_ceil(16 << 10);
 
-/// A session and the records that it is sending, which count against the buffer budget.
+/// A TLS session and the records that it is sending. Both count against the buffer budget.
 pub struct Encrypted {
     session: TlsSession,
-    /// Records that are being sent. They neither move nor change until all have gone.
+    /// The records that are being sent. They neither move nor change until all are sent.
     wire: Vec<u8>,
     sent_bytes: usize,
-    /// After an error only the alert is still sent.
+    /// Whether the session has had an error, after which only its alert is sent.
     failed: bool,
-    /// The client has gone, and nothing is sent.
+    /// Whether the client has gone, so that records are dropped instead of being sent.
     discards_records: bool,
-    /// What it has of the buffer budget.
+    /// The bytes that the session and `wire` count against the buffer budget.
     buffer_bytes: usize,
 }
 
@@ -49,17 +50,19 @@ impl Encrypted {
         self.session.is_handshaking()
     }
 
-    /// What it has of the buffer budget.
+    /// Returns the bytes that this layer counts against the buffer budget.
     pub fn buffer_bytes(&self) -> usize {
         self.buffer_bytes
     }
 
-    /// A client can make a session answer without a single request, and must read that too.
+    /// Whether the driver may read more. A client can make the TLS session itself produce output
+    /// without sending any request, so reading stops while such output piles up behind a send.
     pub fn wants_input(&self) -> bool {
         !self.failed && (self.wire.is_empty() || !self.session.has_output())
     }
 
-    /// Decrypts `bytes` for the connection. An error ends its input and drops its replies.
+    /// Decrypts `bytes`, and passes the plaintext to the connection. A TLS error ends the
+    /// connection's input and drops its replies.
     pub fn receive(&mut self, connection: &mut Connection, worker: &mut Worker, bytes: &[u8]) {
         if self.failed {
             return;
@@ -89,7 +92,8 @@ impl Encrypted {
         self.recount(worker);
     }
 
-    /// Encrypts the next of the connection's replies, unless earlier ones are still being sent.
+    /// Encrypts the next part of the connection's replies, unless earlier records are still being
+    /// sent.
     pub fn encrypt(&mut self, connection: &mut Connection, worker: &mut Worker) {
         if !self.wire.is_empty() {
             return;
@@ -124,7 +128,7 @@ impl Encrypted {
         self.recount(worker);
     }
 
-    /// The records to send next.
+    /// Returns the records to send next.
     pub fn unsent(&self) -> &[u8] {
         &self.wire[self.sent_bytes..]
     }
@@ -139,13 +143,13 @@ impl Encrypted {
         }
     }
 
-    /// Drops what there is to send, now and from now on.
+    /// Drops the unsent records and all later records.
     pub fn discard_records(&mut self, worker: &mut Worker) {
         self.discards_records = true;
         self.sent(worker, self.unsent().len());
     }
 
-    /// Gives its share of the budget back.
+    /// Returns this layer's bytes to the buffer budget.
     pub fn close(&mut self, worker: &mut Worker) {
         worker.recount(&mut self.buffer_bytes, 0);
     }

@@ -1,8 +1,8 @@
-//! Reads from flash that have ended, and wait for their turn.
+//! Queues the completed reads from flash, and gives them to their connections a few in each turn.
 //!
-//! A disk ends many reads at once. Checking and sending them all in one turn would hold up the requests
-//! that need no disk, so a turn takes only a few. Where other work makes the turns long, each takes more,
-//! so that flash keeps its share of the loop.
+//! A disk completes many reads at once. Checking and sending all their values in one turn would
+//! hold up the requests that need no disk. When other work makes the turns long, each turn takes
+//! more values, so that flash keeps its share of the loop's time.
 
 use std::collections::VecDeque;
 use std::io;
@@ -10,17 +10,18 @@ use std::io;
 use crate::clock::Now;
 use crate::flash::{DiskRead, Reads};
 
-/// A turn takes no more values once it has so many bytes of them.
+/// A turn stops taking values once it has taken this many bytes.
 const BYTES_PER_TURN: usize = 192 << 10;
-/// It takes so many more for each whole millisecond that they have waited since the last turn.
+/// The extra bytes that a turn takes for each whole millisecond that reads have waited since the
+/// previous turn.
 const BYTES_PER_MS: usize = 512 << 10;
 
-/// One loop's ended reads.
+/// One loop's completed reads that have not been given to their connections.
 #[derive(Default)]
 pub struct EndedReads {
-    /// Oldest first, each with the bytes that it has read.
+    /// The reads, oldest first, each with the number of bytes read or its error.
     waiting: VecDeque<(DiskRead, io::Result<usize>)>,
-    /// When a turn last left some waiting.
+    /// The uptime of the previous turn, if that turn left reads in the queue.
     left_at_ms: Option<u64>,
 }
 
@@ -30,14 +31,14 @@ impl EndedReads {
         self.waiting.push_back((read, outcome));
     }
 
-    /// Whether none waits.
+    /// Whether the queue is empty.
     pub fn is_empty(&self) -> bool {
         self.waiting.is_empty()
     }
 
-    /// Hands one turn's share to the connections.
+    /// Gives one turn's share of the reads to their connections.
     pub fn finish_some(&mut self, reads: &mut Reads, now: Now) {
-        // The clock may have ticked once in no time at all.
+        // Subtract 1 ms, because readings that differ by 1 ms may be almost no time apart.
         let waited_ms = self
             .left_at_ms
             .map_or(0, |at_ms| now.uptime_ms().saturating_sub(at_ms + 1));

@@ -31,17 +31,17 @@ impl fmt::Display for Transport {
 pub struct Endpoint {
     pub transport: Transport,
     pub dialect: Dialect,
-    /// `None` for no TLS.
+    /// The policy on client certificates, or `None` if the endpoint has no TLS.
     pub tls: Option<ClientCerts>,
 }
 
 impl Endpoint {
-    /// Whether it takes datagrams.
+    /// Whether the endpoint is a UDP port.
     pub fn is_udp(&self) -> bool {
         matches!(self.transport, Transport::Udp(_))
     }
 
-    /// Whether it is a Unix socket.
+    /// Whether the endpoint is a Unix socket.
     pub fn is_unix(&self) -> bool {
         matches!(self.transport, Transport::Unix(_))
     }

@@ -1,4 +1,5 @@
-//! The epoll driver, for where io_uring is forbidden or too old. Level-triggered, one read a turn.
+//! The epoll driver, for systems where io_uring is forbidden or too old. It is level-triggered, and
+//! receives from a ready socket once in each turn.
 
 use std::io::{self, ErrorKind, IoSlice, Read};
 use std::sync::Arc;
@@ -19,13 +20,15 @@ use crate::store::Progress;
 
 const EVENTS_PER_TURN: usize = 256;
 const READ_BYTES: usize = 64 << 10;
-/// A group of reads ends once it has brought more than this.
+/// A group of reads ends once it has received more than this many bytes.
 const GROUP_BYTES: usize = 16 << 10;
-/// While the buffer budget is tight, so that a connection that must wait holds little.
+/// The size of a read while the buffer budget is tight, so that a connection that must wait buffers
+/// little. It also applies while a stream expects large values.
 const FRUGAL_READ_BYTES: usize = 8 << 10;
 const ACCEPTS_PER_TURN: usize = 64;
 
-/// The upper half of an event's data says what the lower half numbers.
+/// The kinds of event. The upper 32 bits of an event's data hold the kind, and the lower 32 bits
+/// hold the number of the stream or the listener.
 const STREAM: u64 = 0;
 const LISTENER: u64 = 1;
 const DATAGRAMS: u64 = 2;
@@ -38,11 +41,11 @@ pub struct Epoll {
     /// The events of the last wait that have not been handled.
     pending: std::ops::Range<usize>,
     buffer: Vec<u8>,
-    /// `None` without a flash tier.
+    /// The threads that read from flash. `None` without a flash tier.
     readers: Option<Readers>,
 }
 
-/// What a stream is registered for.
+/// The events that a stream is registered for. `None` while its socket is not in the epoll set.
 #[derive(Default)]
 pub struct Interest(Option<EpollFlags>);
 
@@ -56,7 +59,7 @@ fn is_transient(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
 }
 
-/// `None` if there is nothing to send.
+/// Tries one send, and returns its result. Returns `None` if there is nothing to send.
 fn send(stream: &Stream<Interest>) -> Option<io::Result<usize>> {
     let socket = stream.socket();
     match stream.unsent() {
@@ -71,7 +74,8 @@ fn send(stream: &Stream<Interest>) -> Option<io::Result<usize>> {
 }
 
 impl Epoll {
-    /// For the loop with the number `thread`. With a flash tier, it starts `reader_threads` threads.
+    /// Creates the driver of the loop `thread`. With a flash tier, also starts `reader_threads`
+    /// threads to read from flash.
     pub fn new(
         hub: &Arc<Hub>,
         thread: usize,
@@ -104,21 +108,23 @@ impl Epoll {
         Ok(())
     }
 
-    /// Reads from the stream into `buffer`, if that is what it is ready for.
+    /// Handles an event of a stream. If the stream wants input, reads into `buffer` and returns the
+    /// length, where 0 means the end of the input. Returns `None` if nothing was read.
     fn stream_ready(
         core: &mut EpollLoop,
         id: usize,
         flags: EpollFlags,
         buffer: &mut [u8],
     ) -> Option<usize> {
-        // An event that was left over from the last turn can outlive its stream. If the slot has a
-        // new one, that is only read or written once in vain.
+        // An event that was left over from the last turn can outlive its stream. If a new stream
+        // has taken the slot, the stale event only causes one needless read or write.
         let stream = core.streams.get(id)?;
         if !stream.wants_input(&core.worker) || flags == EpollFlags::EPOLLOUT {
             core.note_change(id);
             return None;
         }
-        // After a short read, the rest of a large value goes straight to the store.
+        // Read only a little if a large value is likely, so that the rest of the value can be read
+        // straight into the store.
         let frugal = core.worker.service.budget.is_tight() || stream.expects_large_values();
         let limit = if frugal {
             FRUGAL_READ_BYTES
@@ -131,14 +137,16 @@ impl Epoll {
         {
             Ok(len) => return Some(len),
             Err(error) if is_transient(&error) => {}
-            // The kernel reports a reset only when all that came before it has been read.
+            // Treat an error as the end of the input. No request is lost, because the kernel
+            // reports a reset only after all earlier bytes have been read.
             Err(_) => return Some(0),
         }
         None
     }
 
-    /// Handles the next events, reading from several streams before any of them runs, so that their
-    /// cache misses overlap. Returns the bytes that those streams now have to send.
+    /// Handles the next group of events. Reads from several streams before running any of their
+    /// requests, so that their cache misses overlap. Returns the bytes that those streams have to
+    /// send.
     fn handle_group(&mut self, core: &mut EpollLoop) -> io::Result<usize> {
         let mut reads = ArrayVec::<(usize, &[u8]), READS_PER_GROUP>::new();
         let mut room = &mut self.buffer[..];
@@ -245,7 +253,8 @@ impl Driver for Epoll {
         let mut wanted = EpollFlags::empty();
         wanted.set(EpollFlags::EPOLLIN, stream.wants_input(worker));
         wanted.set(EpollFlags::EPOLLOUT, stream.is_sending());
-        // A socket that is registered for nothing would still report a hang-up, over and over.
+        // Remove a socket that wants no events from the set. If it stayed, it would still report a
+        // hang-up in every turn.
         let wanted = Some(wanted).filter(|flags| !flags.is_empty() && !stream.is_finished());
         let before = std::mem::replace(&mut stream.io_mut().0, wanted);
         let socket = stream.socket();

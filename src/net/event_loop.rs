@@ -1,11 +1,11 @@
-//! One thread's loop. Each turn it
+//! One thread's event loop. In each turn, the loop:
 //!
 //! 1. lets the driver wait for events and feed them to the connections,
-//! 2. resumes the connections that have work left from earlier turns, or whose values have come from
-//!    flash, and has the driver read the values that are wanted next,
-//! 3. submits their writes, and holds back the replies that must wait for the journal,
+//! 2. resumes the connections that have work left from earlier turns, or whose values have come
+//!    from flash, and has the driver read the values that are wanted next,
+//! 3. submits the connections' writes, and holds back the replies that must wait for the journal,
 //! 4. has the driver send and receive for every connection that changed, and
-//! 5. does a step of the store's upkeep, and of watching for timeouts.
+//! 5. does a step of the store's upkeep, and checks for timeouts.
 
 use std::io;
 use std::sync::Arc;
@@ -33,52 +33,56 @@ use crate::flash::{DiskRead, Reads};
 use crate::stats::Peer;
 use crate::store::{MAX_PREFETCHED_KEYS, Progress};
 
-/// A turn ends early with so much to send, so that the buffers are back in the pool for the next.
+/// A turn ends early once it has this many bytes to send, so that the buffers are back in the pool
+/// for the next turn.
 pub(super) const OUTPUT_PER_TURN_BYTES: usize = 2 << 20;
-/// A driver shows so many reads to [`EventLoop::prefetch`] at a time.
+/// The most reads that a driver passes to [`EventLoop::prefetch`] at a time.
 pub(super) const READS_PER_GROUP: usize = MAX_PREFETCHED_KEYS;
 /// How often a loop that is awake anyway does upkeep.
 const UPKEEP_INTERVAL_MS: u64 = 10;
-/// How often a connection that waits for memory or for its job looks again.
+/// How often an otherwise idle loop retries the connections that wait for memory or for a job.
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
-/// How often a UDP socket that was full is tried again, and how often a hand-over looks at its streams.
+/// How often a full UDP socket is tried again, and how often a hand-over checks its streams.
 const SHORT_POLL_INTERVAL: Duration = Duration::from_millis(1);
 /// Moves bytes for an [`EventLoop`].
 pub trait Driver {
     /// What the driver keeps for each stream.
     type State: Default;
 
-    /// Watches for wake-ups and datagrams.
+    /// Starts to watch for wake-ups and datagrams.
     fn start(&mut self, core: &mut EventLoop<Self::State>) -> io::Result<()>;
     /// Starts accepting on every listener where it has not begun or has paused.
     fn accept(&mut self, core: &mut EventLoop<Self::State>) -> io::Result<()>;
-    /// Stops accepting for good, but leaves the listeners open. It is called in every turn until it is
-    /// done, which is once no more connections can come.
+    /// Stops accepting for good, but leaves the listeners open. The loop calls this in every turn
+    /// of a wind-down. Returns `Done` once no more connections can arrive.
     fn stop_accepting(&mut self, core: &mut EventLoop<Self::State>) -> io::Result<Progress>;
-    /// Waits for at most `timeout`, calls [`EventLoop::begin_turn`], and reports what has happened.
+    /// Waits for at most `timeout`, calls [`EventLoop::begin_turn`], and passes the events to
+    /// `core`.
     fn poll(&mut self, core: &mut EventLoop<Self::State>, timeout: Duration) -> io::Result<()>;
-    /// Sends, receives or closes as the stream now asks.
+    /// Sends, receives or closes, as the state of the stream `id` requires.
     fn serve(&mut self, core: &mut EventLoop<Self::State>, id: usize) -> io::Result<()>;
-    /// Starts a read from flash. When it ends, [`Self::poll`] adds it to the loop's [`EndedReads`].
+    /// Starts a read from flash. [`Self::poll`] adds the completed read to the loop's
+    /// [`EndedReads`].
     fn read(&mut self, core: &mut EventLoop<Self::State>, read: DiskRead) -> io::Result<()>;
     /// Returns once the kernel uses no memory of any stream.
     fn stop(&mut self, core: &mut EventLoop<Self::State>);
 }
 
-/// One thread's connections, and the rules of a turn. `S` is what the driver keeps for each.
+/// One thread's connections, and the logic of a turn. `S` is the driver's state for each stream.
 pub struct EventLoop<S> {
     pub(super) hub: Arc<Hub>,
     pub(super) thread: usize,
     pub(super) listeners: Vec<Listener>,
     pub(super) worker: Worker,
     pub(super) streams: Slab<Stream<S>>,
-    /// Streams that the driver has yet to serve in the turn. Some may have gone.
+    /// The streams that the driver has yet to serve in this turn. Some may have been closed since.
     changed: Vec<usize>,
-    /// Streams that wait for a turn, for memory or for a job. Some may have gone.
+    /// The streams to retry in every turn, because no event ends their wait. Some may have been
+    /// closed.
     parked: Vec<usize>,
-    /// Whether one of them waits only for its turn.
+    /// Whether work is ready to run, so that the next turn must not sleep.
     runnable: bool,
-    /// Takes the place of either list while that is worked through.
+    /// An empty list that replaces `changed` or `parked` while the loop iterates over that list.
     spare: Vec<usize>,
     datagrams: Datagrams,
     pub(super) ended_reads: EndedReads,
@@ -87,12 +91,12 @@ pub struct EventLoop<S> {
     stalls: StallWatch,
     accepts: AcceptSchedule,
     upkeep_at_ms: u64,
-    /// Set while the process hands over to a new one.
+    /// Set while the process hands over to a new process.
     departure: Option<LoopHandover>,
 }
 
 impl<S: Default> EventLoop<S> {
-    /// For the loop with the number `thread`.
+    /// Creates the loop with the number `thread`.
     pub fn new(hub: Arc<Hub>, service: Arc<Service>, thread: usize) -> Self {
         let worker = Worker::new(service, thread, hub.clock.now());
         (worker.service.flash.iter()).for_each(|flash| flash.add_waker(hub.waker(thread)));
@@ -119,7 +123,8 @@ impl<S: Default> EventLoop<S> {
         }
     }
 
-    /// Serves until the hub says to stop, or a client has sent `shutdown`.
+    /// Serves until the hub says to stop, or a client sends `shutdown`. In an upgrade, the loop
+    /// then hands its connections over. Otherwise it closes them.
     pub fn run(mut self, mut driver: impl Driver<State = S>) -> io::Result<()> {
         crate::sync::enter_loop(self.thread);
         for number in self.listener_numbers(true) {
@@ -147,7 +152,8 @@ impl<S: Default> EventLoop<S> {
         outcome
     }
 
-    /// Gives up every connection, to `exit` if the connection can move to the next process.
+    /// Winds down and halts for an upgrade, and then gives up every connection. The connections
+    /// that can move to the new process are sent to `exit`.
     #[cold]
     fn depart(
         &mut self,
@@ -167,7 +173,8 @@ impl<S: Default> EventLoop<S> {
         self.finish_commits();
         self.hub.transit.note_halted();
         loop {
-            // Read first, since until then another loop may pass a new connection to this one.
+            // Read this flag before taking the arrivals. Until all loops have halted, another loop
+            // may still pass a connection to this loop.
             let all_have_halted = self.hub.transit.all_have_halted();
             self.woken();
             let now = self.worker.now;
@@ -184,7 +191,8 @@ impl<S: Default> EventLoop<S> {
         }
     }
 
-    /// Has more to do while connections may still come, or while requests that cannot move are running.
+    /// Does one step of the wind-down. Reports more to do while connections may still arrive, or
+    /// while requests that cannot move are running and have time left.
     fn wind_down(&mut self, driver: &mut impl Driver<State = S>) -> io::Result<Progress> {
         self.accepts.cancel();
         let is_accepting = driver.stop_accepting(self)?.has_more();
@@ -195,13 +203,13 @@ impl<S: Default> EventLoop<S> {
         Ok(Progress::more_if(is_accepting || is_busy))
     }
 
-    /// The ids of all streams.
+    /// Returns the ids of all streams.
     pub(super) fn stream_ids(&self) -> Vec<usize> {
         self.streams.iter().map(|(id, _)| id).collect()
     }
 
-    /// Whether the process is handing over, so that new connections and datagrams are left in their
-    /// sockets for the next process.
+    /// Whether the process is handing over. New connections and datagrams are then left in their
+    /// sockets for the new process.
     pub(super) fn is_departing(&self) -> bool {
         self.departure.is_some()
     }
@@ -270,7 +278,8 @@ impl<S: Default> EventLoop<S> {
         Ok(())
     }
 
-    /// No reply leaves before the writes that it acknowledges are in the journal.
+    /// Submits the turn's writes, and holds back each reply until the writes that it acknowledges
+    /// are committed.
     #[inline]
     fn commit(&mut self) {
         if let Some(commits) = &mut self.commits {
@@ -345,7 +354,8 @@ impl<S: Default> EventLoop<S> {
         Ok(())
     }
 
-    /// The numbers of the loop's UDP listeners, or of its other listeners.
+    /// Returns the numbers of the loop's UDP listeners if `udp` is set, and of its other listeners
+    /// if not.
     pub(super) fn listener_numbers(&self, udp: bool) -> Vec<usize> {
         let endpoints = self.hub.endpoints();
         (0..self.listeners.len())
@@ -353,7 +363,7 @@ impl<S: Default> EventLoop<S> {
             .collect()
     }
 
-    /// For the driver to call after its wait. Reads the clock.
+    /// Reads the clock and starts a turn. The driver calls this after its wait.
     pub(super) fn begin_turn(&mut self) {
         let (now, uptime_us) = self.hub.clock.now_with_us();
         self.worker.begin_turn(now, uptime_us);
@@ -368,8 +378,9 @@ impl<S: Default> EventLoop<S> {
         }
     }
 
-    /// Starts the cache misses of the first request in each of these reads, by stream, which are
-    /// about to be passed to [`Self::received`]. They then overlap even if every client sends only one.
+    /// Prefetches the first key of each read, so that the cache misses overlap even if every client
+    /// sends only one request. Each read is a stream's id and the bytes that are about to be passed
+    /// to [`Self::received`].
     #[inline]
     pub(super) fn prefetch(&self, reads: &[(usize, &[u8])]) {
         if reads.len() > 1 {
@@ -380,7 +391,7 @@ impl<S: Default> EventLoop<S> {
         }
     }
 
-    /// No bytes means that the client will send no more.
+    /// Passes received bytes to a stream. An empty slice means that the client will send no more.
     #[inline]
     pub(super) fn received(&mut self, id: usize, bytes: &[u8]) {
         match bytes {
@@ -392,7 +403,8 @@ impl<S: Default> EventLoop<S> {
         self.note_change(id);
     }
 
-    /// For a driver that has no receive in flight, after [`Self::received`].
+    /// Reads the rest of a large value straight into the store, if one is arriving. Call it after
+    /// [`Self::received`], and only while the stream has no receive in flight.
     #[inline]
     pub(super) fn receive_in_place(&mut self, id: usize) {
         if self.streams[id].can_receive_in_place() {
@@ -400,13 +412,14 @@ impl<S: Default> EventLoop<S> {
         }
     }
 
-    /// Has the stream closed without sending what it has left.
+    /// Has the driver close the stream without sending its remaining replies.
     pub(super) fn abort(&mut self, id: usize) {
         self.streams[id].abort();
         self.note_change(id);
     }
 
-    /// Frees a stream and closes its socket. The kernel must be done with its memory.
+    /// Frees a stream and closes its socket, unless a hand-over takes the socket. The kernel must
+    /// have finished with the stream's memory.
     pub(super) fn remove(&mut self, id: usize) {
         let mut stream = self.streams.remove(id);
         if let Some(departure) = &mut self.departure {
@@ -415,7 +428,7 @@ impl<S: Default> EventLoop<S> {
         lifecycle::close(&mut stream, &self.hub, self.thread, &mut self.worker);
     }
 
-    /// Takes a new connection, which may be handed to another loop or refused.
+    /// Takes a newly accepted socket, and serves it, passes it to another loop or refuses it.
     pub(super) fn accepted(&mut self, socket: Socket, listener: usize) {
         let endpoint = self.listeners[listener].endpoint;
         if let Some(peer) = lifecycle::admit(socket, endpoint, &self.hub, self.thread, &self.worker)
@@ -424,7 +437,7 @@ impl<S: Default> EventLoop<S> {
         }
     }
 
-    /// Says whether the driver may go on accepting after this error.
+    /// Returns whether the driver may go on accepting after this error.
     pub(super) fn accept_failed(&mut self, error: &io::Error) -> Accepting {
         self.accepts.note_failure(error, &self.hub, &self.worker)
     }

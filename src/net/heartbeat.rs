@@ -1,4 +1,5 @@
-//! A loop's sign of life, which any thread can read without a lock.
+//! A loop's heartbeat, which shows that the loop is still turning. Any thread can read it without a
+//! lock.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -7,7 +8,7 @@ use nix::time::ClockId;
 
 use crate::clock::Now;
 
-/// Reading a thread's CPU time takes a system call, so not every turn does it.
+/// The least time between two beats, since reading a thread's CPU time takes a system call.
 const BEAT_INTERVAL_MS: u64 = 10;
 
 /// When a loop last turned, and the CPU time that it has used.
@@ -18,7 +19,7 @@ pub struct LoopHeartbeat {
 }
 
 impl LoopHeartbeat {
-    /// Only for the loop's own thread.
+    /// Records the time and the thread's CPU time. Only the loop's own thread may call this.
     pub(super) fn beat(&self, now: Now) {
         if now.uptime_ms() < self.last_beat_ms() + BEAT_INTERVAL_MS {
             return;
@@ -30,12 +31,13 @@ impl LoopHeartbeat {
         }
     }
 
-    /// The uptime at which the loop last finished a turn. An idle loop turns a few times a second.
+    /// Returns the uptime of the loop's last beat. Even an idle loop beats a few times a second.
     pub fn last_beat_ms(&self) -> u64 {
         self.beat_at_ms.load(Relaxed)
     }
 
-    /// In the process and in the kernel.
+    /// Returns the CPU time that the loop had used at its last beat, in user and kernel mode
+    /// together.
     pub fn cpu_time(&self) -> Duration {
         Duration::from_micros(self.cpu_us.load(Relaxed))
     }

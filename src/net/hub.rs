@@ -22,7 +22,8 @@ use crate::stats::{Peer, SocketTable};
 use crate::sync::lock;
 use crate::tls::Tls;
 
-/// A thread keeps a new connection unless it has this fraction more than another.
+/// A loop keeps a connection that it has accepted, unless it has more connections than the idlest
+/// loop by more than one part in this many.
 const IMBALANCE_DIVISOR: usize = 16;
 
 /// What the loops share: their listeners, their loads and the means to wake them.
@@ -45,9 +46,9 @@ pub struct Hub {
 #[repr(align(128))]
 struct LoopState {
     wake: EventFd,
-    /// Connections that another thread has passed to this one.
+    /// The connections that other threads have passed to this loop, and that it has yet to adopt.
     arrivals: Mutex<Vec<Migrant>>,
-    /// Its connections, with those still on their way.
+    /// The number of the loop's connections, including those in `arrivals`.
     load: AtomicUsize,
     heartbeat: LoopHeartbeat,
 }
@@ -68,7 +69,7 @@ fn loop_waker(hub: Weak<Hub>, thread: usize) -> Waker {
 }
 
 impl Hub {
-    /// For as many loops as `listeners` has threads.
+    /// Creates the hub for as many loops as `listeners` was opened for.
     pub fn new(
         listeners: Listeners,
         tls: Option<Tls>,
@@ -99,45 +100,45 @@ impl Hub {
         }))
     }
 
-    /// The addresses that are served.
+    /// Returns the addresses that are served.
     pub fn endpoints(&self) -> &[Endpoint] {
         &self.endpoints
     }
 
-    /// The number of loops.
+    /// Returns the number of loops.
     pub fn threads(&self) -> usize {
         self.loops.len()
     }
 
-    /// The open ports.
+    /// Locks and returns the open ports.
     pub fn listeners(&self) -> MutexGuard<'_, Listeners> {
         lock(&self.listeners)
     }
 
-    /// Once the loops have ended: closes the ports, removes the files of Unix sockets, and closes the
-    /// connections that no loop has adopted.
+    /// Closes the ports, removes the files of Unix sockets, and closes the connections that no loop
+    /// has adopted. Call it after the loops have ended.
     pub fn close_ports(&self) {
         *lock(&self.listeners) = Listeners::default();
         self.loops.iter().for_each(|it| lock(&it.arrivals).clear());
     }
 
-    /// Readable when another thread has something for this one.
+    /// Returns the descriptor that becomes readable when another thread wakes the loop `thread`.
     pub(super) fn wake_fd(&self, thread: usize) -> BorrowedFd<'_> {
         self.loops[thread].wake.as_fd()
     }
 
     /// Ends a loop's wait.
     pub(super) fn wake(&self, thread: usize) {
-        // It fails only if so many wake-ups are pending that one more makes no difference.
+        // The write fails only if so many wake-ups are pending that one more makes no difference.
         let _ = self.loops[thread].wake.write(1);
     }
 
-    /// The same, for the layers below.
+    /// Returns a `Waker` that ends a loop's wait, for the layers that do not know the hub.
     pub(super) fn waker(self: &Arc<Self>, thread: usize) -> Waker {
         loop_waker(Arc::downgrade(self), thread)
     }
 
-    /// Says that a loop has every descriptor that it needs.
+    /// Notes that a loop has opened every descriptor that it needs.
     pub(super) fn note_started(&self) {
         self.started_loops.fetch_add(1, Relaxed);
         if self.all_have_started() {
@@ -145,13 +146,18 @@ impl Hub {
         }
     }
 
-    /// Until then no loop may accept, since clients could take the descriptors that another needs.
+    /// Whether every loop has started. No loop may accept before then, because clients could use up
+    /// the descriptors that another loop needs to start.
     pub(super) fn all_have_started(&self) -> bool {
         self.started_loops.load(Relaxed) == self.threads()
     }
 
-    /// Counts a new connection against the limit, and gives it to a thread: to the one that steering
-    /// names, or else to `thread` itself unless that has more than its share. Gives the socket back at the limit.
+    /// Counts a new connection against the limit, and assigns it to a loop. That is the loop that
+    /// steering names, or else the accepting loop `thread`, or the idlest loop if `thread` has more
+    /// than its share.
+    ///
+    /// Returns the peer if `thread` keeps the connection, and `None` if the connection was passed
+    /// to another loop. At the limit, returns the socket as the error.
     pub(super) fn admit(
         &self,
         thread: usize,
@@ -176,7 +182,8 @@ impl Hub {
         Ok(None)
     }
 
-    /// Takes in a connection of the last process, even past the limit on connections.
+    /// Passes a connection from the old process of an upgrade to a loop, even beyond the limit on
+    /// connections.
     pub fn welcome(&self, socket: Socket, endpoint: usize, suspended: Option<Suspended>) {
         let peer = Arc::new(Peer::new(socket, endpoint));
         let owner = (self.nearest_loop(&peer)).unwrap_or_else(|| self.idlest_loop());
@@ -202,23 +209,24 @@ impl Hub {
 
     /// Clears the thread's wake-up, and takes the connections that have been passed to it.
     pub(super) fn take_arrivals(&self, thread: usize) -> Vec<Migrant> {
-        // Nothing to read means that an earlier call has already cleared it.
+        // If there is nothing to read, an earlier call has already cleared the wake-up.
         let _ = self.loops[thread].wake.read();
         std::mem::take(&mut lock(&self.loops[thread].arrivals))
     }
 
-    /// Says that a connection of the loop has closed. `key` is its key in the table of sockets.
+    /// Notes that a connection of the loop `thread` has closed. `key` is the connection's key in
+    /// the table of sockets.
     pub(super) fn forget(&self, thread: usize, key: usize) {
         self.loops[thread].load.fetch_sub(1, Relaxed);
         self.sockets.close(thread, key);
     }
 
-    /// The connections that a loop serves.
+    /// Returns the number of connections that a loop serves.
     pub fn connections_of(&self, thread: usize) -> usize {
         self.loops[thread].load.load(Relaxed)
     }
 
-    /// A loop's sign of life.
+    /// Returns a loop's heartbeat.
     pub fn heartbeat(&self, thread: usize) -> &LoopHeartbeat {
         &self.loops[thread].heartbeat
     }
@@ -229,8 +237,10 @@ impl Hub {
         (0..self.threads()).for_each(|thread| self.wake(thread));
     }
 
-    /// Has every loop give up its connections and then return. When this returns, no request is running
-    /// and none will. The connections for the next process follow as their last replies are sent.
+    /// Tells every loop to hand its connections over and end, and waits until all loops have
+    /// halted. No request runs after this call returns. The connections for the new process arrive
+    /// on the returned channel, each once its last replies are sent or its time for them has run
+    /// out.
     pub fn hand_over(&self) -> Receiver<Migrant> {
         let migrants = self.transit.open();
         self.stop();

@@ -1,5 +1,5 @@
-//! The start and the end of a client's stream: the limit on connections, TLS, the client's account, the
-//! table of sockets, and the events for `watch`.
+//! Opens and closes a client's stream. That covers the limit on connections, the TLS session, the
+//! client's account, the table of sockets, and the events for `watch`.
 
 use std::sync::Arc;
 
@@ -33,7 +33,7 @@ pub fn admit(
         }
         Err(socket) => {
             counters.add(Counter::rejected_connections, 1);
-            // The socket is new, so this fits, unless the client has already gone.
+            // A new socket has room for this line, so the send fails only if the client has gone.
             let _ = socket.send_with_flags(TOO_MANY_CONNECTIONS, libc::MSG_NOSIGNAL);
             None
         }
@@ -73,14 +73,15 @@ pub fn open<S: Default>(
     stream
 }
 
-/// Gives back all that the stream holds, and takes it off the table of sockets.
+/// Releases everything that the stream holds, and removes the stream from the table of sockets.
 pub fn close<S>(stream: &mut Stream<S>, hub: &Hub, thread: usize, worker: &mut Worker) {
     stream.close(worker);
     tell_watchers(stream, Some(stream.reason_for_close()), worker);
     hub.forget(thread, stream.listing());
 }
 
-/// `closed_for` is `None` for a new connection.
+/// Publishes the opening or the closing of a connection to `watch`. `closed_for` is the reason for
+/// a close, or `None` for a new connection.
 fn tell_watchers<S>(stream: &Stream<S>, closed_for: Option<&'static str>, worker: &Worker) {
     let watchers = &worker.service.watchers;
     if watchers.want(Topics::CONNECTIONS) {

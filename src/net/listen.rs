@@ -22,16 +22,16 @@ pub struct Listener {
 /// The open ports of a server.
 #[derive(Default)]
 pub struct Listeners {
-    /// With the real port number where port 0 was asked for.
+    /// The endpoints, with the real port number where port 0 was asked for.
     endpoints: Vec<Endpoint>,
-    /// By endpoint.
+    /// The port of each endpoint, in the order of `endpoints`.
     ports: Vec<Port>,
     threads: usize,
 }
 
 impl Listeners {
-    /// Gives every endpoint a port. It takes that port out of `inherited` if it is there, and binds
-    /// a new one otherwise.
+    /// Opens a port for every endpoint. A matching port is taken out of `inherited` if there is
+    /// one, and otherwise a new port is bound.
     pub fn open(
         mut endpoints: Vec<Endpoint>,
         inherited: &mut Vec<Port>,
@@ -57,17 +57,17 @@ impl Listeners {
         })
     }
 
-    /// The addresses that are served.
+    /// Returns the addresses that are served.
     pub(super) fn endpoints(&self) -> &[Endpoint] {
         &self.endpoints
     }
 
-    /// The number of loops that share the sockets.
+    /// Returns the number of loops that share the sockets.
     pub(super) fn threads(&self) -> usize {
         self.threads
     }
 
-    /// The sockets that one loop serves.
+    /// Returns the sockets that the loop `thread` serves.
     pub(super) fn of_thread(&self, thread: usize) -> Vec<Listener> {
         let mut listeners = Vec::new();
         for (endpoint, port) in self.ports.iter().enumerate() {
@@ -77,23 +77,24 @@ impl Listeners {
         listeners
     }
 
-    /// The ports, by endpoint.
+    /// Returns the ports, in the order of the endpoints.
     pub fn ports(&self) -> &[Port] {
         &self.ports
     }
 
-    /// Says whether this process is the one to remove the files of its Unix sockets.
+    /// Sets whether this process removes the files of its Unix sockets when it closes them. An
+    /// upgrade moves that duty from the old process to the new process.
     pub fn set_owns_files(&mut self, owns_files: bool) {
         (self.ports.iter_mut()).for_each(|port| port.set_owns_file(owns_files));
     }
 
-    /// The files of the Unix sockets that this process has made.
+    /// Returns the files of the Unix sockets that this process owns.
     pub fn own_files(&self) -> Vec<PathBuf> {
         let files = self.ports.iter().filter_map(Port::own_file);
         files.map(PathBuf::from).collect()
     }
 
-    /// As `stats conns` lists them.
+    /// Describes the listening sockets for `stats conns`.
     pub(super) fn describe(&self) -> Vec<SocketInfo> {
         let describe = |(endpoint, port): (&Endpoint, &Port)| SocketInfo {
             descriptor: port.sockets()[0].as_raw_fd(),

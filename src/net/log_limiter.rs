@@ -4,7 +4,7 @@ use crate::clock::Now;
 
 const INTERVAL_MS: u64 = 60_000;
 
-/// Lets one line through in a minute.
+/// Allows at most one log line a minute.
 #[derive(Default)]
 pub struct LogLimiter {
     next_at_ms: u64,

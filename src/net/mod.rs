@@ -1,7 +1,9 @@
-//! Sockets, and the loops that move bytes between them and the connections.
+//! Sockets, and the loops that move bytes between the sockets and the connections.
 //!
-//! Each thread runs one [`EventLoop`] with one [`Driver`], io_uring or epoll. The loop decides what
-//! every connection does next; a driver only carries that out. What the threads share is the [`Hub`].
+//! Each thread runs one [`EventLoop`] with one [`Driver`], which is io_uring or epoll. The loop
+//! decides what every connection does next, and the driver carries out the IO. A *stream* is a
+//! connection together with its socket and its TLS session. The state that the threads share is in
+//! the [`Hub`].
 
 mod accept;
 mod bind;

@@ -1,4 +1,5 @@
-//! UDP replies on their way out. A long one can fill its socket's buffer, and then waits here.
+//! Sends UDP replies. A long reply can fill its socket's buffer, and its remaining datagrams then
+//! wait here.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
@@ -6,7 +7,8 @@ use std::net::SocketAddr;
 
 use crate::protocol::udp;
 
-/// The replies that one loop lets wait. One more is dropped whole, as by a full network.
+/// The most bytes of replies that may wait in one loop. A reply beyond this limit is dropped whole,
+/// as a congested network would drop it.
 pub const MAX_WAITING_BYTES: usize = 4 << 20;
 
 /// Sends a datagram to a client, from the socket with this number.
@@ -26,7 +28,7 @@ pub struct DatagramReply {
 }
 
 impl DatagramReply {
-    /// A reply of which nothing has been sent.
+    /// Creates a reply of which nothing has been sent.
     pub fn new(socket: usize, client: SocketAddr, id: [u8; 2], payload: Vec<u8>) -> Self {
         Self {
             socket,
@@ -37,7 +39,7 @@ impl DatagramReply {
         }
     }
 
-    /// The memory that it takes.
+    /// Returns the memory that the reply takes, in bytes.
     pub fn bytes(&self) -> usize {
         size_of::<Self>() + self.payload.capacity()
     }
@@ -53,7 +55,7 @@ impl DatagramReply {
     }
 }
 
-/// Replies in the order in which they leave.
+/// The replies that wait for room in their sockets, in the order in which they will be sent.
 #[derive(Default)]
 pub struct Outbox {
     waiting: VecDeque<DatagramReply>,
@@ -68,7 +70,8 @@ impl Outbox {
         self.waiting.is_empty()
     }
 
-    /// Sends the reply now or later. Returns a buffer for the next one.
+    /// Sends the reply, queues it, or drops it if the queue is full. Returns a buffer that the
+    /// caller can use for the next reply.
     pub fn send(&mut self, mut reply: DatagramReply, mut sender: impl Sender) -> Vec<u8> {
         if self.waiting_bytes + reply.payload.len() > MAX_WAITING_BYTES {
             self.dropped += 1;
@@ -83,7 +86,7 @@ impl Outbox {
         Vec::new()
     }
 
-    /// Goes on with the replies that wait.
+    /// Sends the waiting replies until a socket is full.
     pub fn flush(&mut self, mut sender: impl Sender) {
         while let Some(mut reply) = self.waiting.pop_front() {
             if self.finish(&mut reply, &mut sender).is_err() {
@@ -93,12 +96,13 @@ impl Outbox {
         }
     }
 
-    /// The replies that have been given up since the last call.
+    /// Returns the number of replies that have been dropped since the last call.
     pub fn take_dropped(&mut self) -> usize {
         std::mem::take(&mut self.dropped)
     }
 
-    /// It fails if the socket is full. After any other error the rest of the reply is of no use.
+    /// Sends the rest of a reply, and fails if the socket is full. After any other error the reply
+    /// counts as dropped, because its remaining datagrams would be useless to the client.
     fn finish(
         &mut self,
         reply: &mut DatagramReply,

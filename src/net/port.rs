@@ -11,7 +11,7 @@ use socket2::{Socket, Type};
 use super::bind::{self, SocketOptions};
 use super::endpoint::Transport;
 
-/// Who has chosen the address of a port.
+/// Who has chosen the address of a port: the settings, the kernel or a supervisor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AddressOrigin {
     /// The settings name the address.
@@ -23,7 +23,7 @@ pub enum AddressOrigin {
 }
 
 impl AddressOrigin {
-    /// The origin of a port that is bound because the settings name `transport`.
+    /// Returns the origin of a port that is bound because the settings name `transport`.
     pub fn of(transport: &Transport) -> Self {
         match transport {
             Transport::Tcp(address) | Transport::Udp(address) if address.port() == 0 => {
@@ -64,22 +64,23 @@ impl Port {
         })
     }
 
-    /// The address, with the real port number if a free port was asked for.
+    /// Returns the address, with the real port number if a free port was asked for.
     pub fn transport(&self) -> &Transport {
         &self.transport
     }
 
-    /// Who has chosen the address.
+    /// Returns who has chosen the address.
     pub fn origin(&self) -> AddressOrigin {
         self.origin
     }
 
-    /// Every socket of the port.
+    /// Returns every socket of the port.
     pub fn sockets(&self) -> &[Arc<Socket>] {
         &self.sockets
     }
 
-    /// Whether this port is the one that the settings mean by `wanted`.
+    /// Whether this port can serve the address `wanted` from the settings. Port 0 matches only a
+    /// port whose number the kernel has chosen.
     pub fn serves(&self, wanted: &Transport) -> bool {
         match (&self.transport, wanted) {
             (Transport::Tcp(own), Transport::Tcp(wanted))
@@ -92,7 +93,8 @@ impl Port {
         }
     }
 
-    /// Applies the settings to inherited sockets. A supervisor's own backlog and permissions stay.
+    /// Applies the settings to inherited sockets. A supervisor's socket keeps the backlog and the
+    /// permissions that the supervisor gave it.
     pub(super) fn configure(&self, options: SocketOptions) -> Result<()> {
         let is_ours = self.origin != AddressOrigin::Supervisor;
         for socket in &self.sockets {
@@ -107,8 +109,9 @@ impl Port {
         Ok(())
     }
 
-    /// The sockets that one of `threads` loops serves. Every loop gets at least one socket and every
-    /// socket gets at least one loop, also when the sockets were bound for another number of loops.
+    /// Returns the sockets that the loop `thread` of `threads` serves. Every loop gets at least one
+    /// socket and every socket gets at least one loop, even if the sockets were bound for a
+    /// different number of loops.
     pub(super) fn share_of(
         &self,
         thread: usize,
@@ -118,13 +121,13 @@ impl Port {
         self.sockets.iter().skip(first).step_by(threads)
     }
 
-    /// Says whether this process is the one to remove the file of a Unix socket. A supervisor's file
-    /// is never removed.
+    /// Sets whether dropping the port removes the file of its Unix socket. A supervisor's file is
+    /// never removed.
     pub fn set_owns_file(&mut self, owns_file: bool) {
         self.owns_file = owns_file && self.origin != AddressOrigin::Supervisor;
     }
 
-    /// The file of a Unix socket that this process is to remove when it stops.
+    /// Returns the file of the Unix socket, if this process must remove that file when it stops.
     pub(super) fn own_file(&self) -> Option<&Path> {
         match &self.transport {
             Transport::Unix(path) if self.owns_file => Some(path),
@@ -135,7 +138,8 @@ impl Port {
 
 impl Drop for Port {
     fn drop(&mut self) {
-        // After `-u` the directory may not be ours. The next start replaces the file.
+        // After `-u` the process may lack the permission to remove the file. That does no harm,
+        // because the next start replaces the file.
         let _ = self.own_file().map(fs::remove_file);
     }
 }

@@ -1,4 +1,4 @@
-//! Threads that read from flash for a loop that has no ring. epoll cannot wait for a file.
+//! Threads that read from flash for the epoll driver, since epoll cannot wait for a regular file.
 
 use std::io;
 use std::sync::mpsc::{self, Receiver, Sender};
@@ -11,7 +11,7 @@ use crate::sync::{abort_on_panic, lock};
 
 type Ended = (DiskRead, io::Result<usize>);
 
-/// One loop's readers. They end when this is dropped.
+/// One loop's reader threads. The threads end when this is dropped.
 pub struct Readers {
     requests: Sender<DiskRead>,
     ended: Arc<Mutex<Vec<Ended>>>,
@@ -32,7 +32,7 @@ fn keep_reading(requests: &Mutex<Receiver<DiskRead>>, ended: &Mutex<Vec<Ended>>,
 }
 
 impl Readers {
-    /// Starts so many threads, which wake the loop when reads have ended.
+    /// Starts `threads` threads, which wake the loop through `waker` when reads have completed.
     pub fn start(threads: usize, waker: &Waker) -> io::Result<Self> {
         let (requests, receiver) = mpsc::channel();
         let (receiver, ended) = (Arc::new(Mutex::new(receiver)), Arc::default());
@@ -51,7 +51,8 @@ impl Readers {
         (self.requests.send(read)).expect("the threads outlast this");
     }
 
-    /// The reads that have ended since the last call. The loop's wake-up must be cleared first.
+    /// Takes the reads that have completed since the last call. Clear the loop's wake-up first,
+    /// because only a read that finds the list empty wakes the loop.
     pub fn take_ended(&self) -> Vec<Ended> {
         std::mem::take(&mut lock(&self.ended))
     }

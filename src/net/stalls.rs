@@ -1,7 +1,7 @@
-//! Notices when a loop has been held up: within a turn, or by not being woken in time.
+//! Detects when a loop has been held up, either within a turn or by not being woken in time.
 //!
-//! A loop cannot tell an idle wait from one in which it was not allowed to run, except by how far the wait
-//! has overrun. So a loop that has had clients in the last second waits only briefly. The first loop always
+//! A loop can tell that it was kept from running only by how far its wait has overrun the timeout.
+//! So a loop that has served clients in the last second uses a short timeout. The first loop always
 //! does, and so also notices when an idle process has been stopped.
 
 use std::time::Duration;
@@ -9,13 +9,15 @@ use std::time::Duration;
 use crate::clock::Now;
 use crate::stats::Analysis;
 
-/// A loop that is held up for so long has stalled.
+/// A loop that is held up for this long counts as stalled.
 const STALL_MS: u64 = 100;
-/// The longest wait of a loop that is watching for stalls, and that of any other loop.
+/// The longest wait of a loop that is watching for stalls.
 const WATCHFUL_WAIT: Duration = Duration::from_millis(20);
+/// The longest wait of a loop that is not watching for stalls.
 const IDLE_WAIT: Duration = Duration::from_millis(250);
+/// How long a loop watches for stalls after it has served a client.
 const WATCHFUL_MS: u64 = 1000;
-/// A loop logs at most one stall in this time, and counts all.
+/// A loop logs at most one stall in this time, but counts every stall.
 const LOG_INTERVAL_MS: u64 = 1000;
 
 /// The times of one loop's turns and waits.
@@ -23,7 +25,7 @@ const LOG_INTERVAL_MS: u64 = 1000;
 pub struct StallWatch {
     thread: usize,
     turn_began_us: u64,
-    /// When the last turn ended, until the next one begins.
+    /// The uptime at which the last turn ended. `None` once the next turn has begun.
     turn_ended_us: Option<u64>,
     timeout: Duration,
     watchful_until_ms: u64,
@@ -31,7 +33,7 @@ pub struct StallWatch {
 }
 
 impl StallWatch {
-    /// For the loop with this number.
+    /// Creates the watch of the loop `thread`.
     pub fn new(thread: usize) -> Self {
         Self {
             thread,
@@ -45,7 +47,7 @@ impl StallWatch {
         self.watchful_until_ms = now.uptime_ms() + WATCHFUL_MS;
     }
 
-    /// How long the loop may sleep if it has nothing to do.
+    /// Returns how long the loop may sleep if it has nothing to do.
     #[inline]
     pub fn longest_wait(&self, now: Now) -> Duration {
         match self.thread == 0 || now.uptime_ms() < self.watchful_until_ms {
@@ -60,7 +62,9 @@ impl StallWatch {
         self.timeout = timeout;
     }
 
-    /// Ends a wait. A brief wait counts whole, since a request may have come at its very start.
+    /// Notes that a wait has ended, and reports a stall if the wait took too long. A long timeout
+    /// is deducted from the wait. A short timeout is not, since a request may have arrived at the
+    /// very start of the wait.
     #[inline]
     pub fn begin_turn(&mut self, uptime_us: u64, analysis: &Analysis, now: Now) {
         self.turn_began_us = uptime_us;
@@ -78,7 +82,7 @@ impl StallWatch {
         }
     }
 
-    /// Ends a turn.
+    /// Notes that a turn has ended, and reports a stall if the turn took too long.
     #[inline]
     pub fn end_turn(&mut self, uptime_us: u64, analysis: &Analysis, now: Now) {
         self.turn_ended_us = Some(uptime_us);

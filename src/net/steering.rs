@@ -6,19 +6,21 @@
 
 use socket2::Socket;
 
-/// A loop takes a connection for its nearness unless it has this fraction more than the mean, and
-/// [`SLACK_CONNECTIONS`] besides. A card with few queues would otherwise leave most loops idle.
+/// A loop takes a nearby connection only while its load is below the mean, plus the mean divided by
+/// this number, plus [`SLACK_CONNECTIONS`]. Without the limit, a network card with few queues would
+/// leave most loops idle.
 const SLACK_DIVISOR: usize = 4;
 const SLACK_CONNECTIONS: usize = 8;
 
 /// The loops that are near each CPU.
 pub struct Steering {
-    /// By CPU: the loops that run on that CPU, and then the loops of its NUMA node.
+    /// For each CPU, two lists: the loops that run on that CPU, and the loops of its NUMA node.
     near: Vec<[Vec<usize>; 2]>,
 }
 
 impl Steering {
-    /// `nodes` has the CPUs of each NUMA node, and `loops` the CPUs that each loop runs on.
+    /// Builds the table. `nodes` has the CPUs of each NUMA node, and `loops` has the CPUs that each
+    /// loop runs on.
     pub fn new<'a>(nodes: impl Iterator<Item = &'a [usize]>, loops: &[Vec<usize>]) -> Self {
         let loops_on = |cpus: &[usize]| -> Vec<usize> {
             let runs_there = |&it: &usize| cpus.iter().any(|cpu| loops[it].contains(cpu));
@@ -35,14 +37,16 @@ impl Steering {
         Self { near }
     }
 
-    /// The loop for this connection, if one is near and has room. `load` gives a loop's connections.
+    /// Returns a loop that is near the CPU on which the socket's packets arrive, if such a loop has
+    /// room. `load` returns a loop's number of connections.
     pub(super) fn choose(
         &self,
         socket: &Socket,
         mean_load: usize,
         load: impl Fn(usize) -> usize,
     ) -> Option<usize> {
-        // `SO_INCOMING_CPU`. A Unix socket has no CPU, and gives a number that is none.
+        // This reads `SO_INCOMING_CPU`. A Unix socket has no CPU, and gives a number that matches
+        // no CPU.
         self.choose_near(socket.cpu_affinity().ok()?, mean_load, load)
     }
 
@@ -63,8 +67,9 @@ impl Steering {
 mod tests {
     use super::*;
 
-    /// The loads of 64 loops on two nodes, after 6,400 connections on the CPUs that `cpu_of` names.
-    /// The second result counts the connections on their own CPU, and those on their own node.
+    /// Steers 6,400 connections, which arrive on the CPUs that `cpu_of` names, to 64 loops on two
+    /// nodes. Returns the loads of the loops, and how many connections are served on their own CPU
+    /// and on their own node.
     fn steer(cpu_of: impl Fn(usize) -> usize) -> (Vec<usize>, [usize; 2]) {
         let cpus = Vec::from_iter(0..64);
         let steering = Steering::new(cpus.chunks(32), &Vec::from_iter((0..64).map(|it| vec![it])));

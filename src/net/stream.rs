@@ -1,4 +1,5 @@
-//! A connection on a socket: what to send and receive next, through TLS if there is any.
+//! A stream joins a connection to its socket, through TLS if the endpoint has it. It tells the
+//! driver what to send, whether to receive, and whether to close.
 
 use std::io::{self, IoSliceMut, Read};
 use std::os::fd::{AsFd, AsRawFd, RawFd};
@@ -18,32 +19,32 @@ use crate::tls::{MAX_RECORD_BYTES, TlsSession};
 
 /// The most pieces of memory that one send gathers.
 pub const MAX_SEND_PIECES: usize = 64;
-/// What a stream reads straight into the store before the others have their turn.
+/// The most bytes that a stream reads straight into the store before other streams get their turn.
 const IN_PLACE_BYTES_PER_TURN: usize = 1 << 20;
-/// Room for what follows a value that is read in place.
+/// The room for the bytes that follow a value that is read straight into the store.
 const AFTER_VALUE_BYTES: usize = 1 << 10;
 
-/// Enough for the header of most writes.
+/// The size of the first read after a large value. It is enough for the header of most writes.
 const HEADER_READ_BYTES: usize = 384;
-/// A stream expects another large value for so many receives.
+/// For how many receives after a large value a stream expects another large value.
 const RECEIVES_AFTER_LARGE_VALUE: u8 = 64;
 
 /// What a stream has to send.
 pub enum Unsent<'a> {
     Nothing,
     Bytes(&'a [u8]),
-    /// It has large values: see [`Connection::unsent`].
+    /// The output includes large values, and so must be gathered from [`Connection::unsent`].
     Pieces,
 }
 
-/// `S` is what the driver keeps for it.
+/// A client's connection with its socket and its TLS session. `S` is the driver's state for it.
 pub struct Stream<S> {
     io: S,
     connection: Connection,
     peer: Arc<Peer>,
     fd: RawFd,
     listing: usize,
-    /// Whether it is in the loop's list of streams that have changed.
+    /// Whether the stream is in the loop's list of streams that have changed.
     changed: bool,
     parked: bool,
     broken: bool,
@@ -52,15 +53,16 @@ pub struct Stream<S> {
     moved_at_ms: u64,
     /// The kernel's count of unsent bytes at the last [`Self::client_is_reading`].
     unsent_bytes: usize,
-    /// Counts down the receives since one brought part of a large value.
+    /// For how many more receives the stream expects a large value.
     large_value_memory: u8,
     tls: Option<Box<Encrypted>>,
-    /// What `peer` has last been told, so that its memory is seldom touched.
+    /// The status that was last written to `peer`. This copy spares most accesses to `peer`'s
+    /// memory.
     published: (u32, Activity),
 }
 
 impl<S: Default> Stream<S> {
-    /// For a connection that has just been accepted.
+    /// Creates the stream of a connection that the loop has just adopted.
     pub fn new(
         peer: Arc<Peer>,
         listing: usize,
@@ -90,48 +92,49 @@ impl<S: Default> Stream<S> {
 }
 
 impl<S> Stream<S> {
-    /// What the driver keeps for the stream.
+    /// Returns the driver's state for the stream.
     #[inline]
     pub fn io(&self) -> &S {
         &self.io
     }
 
-    /// The same, for changing it.
+    /// Returns the driver's state for the stream, for changing.
     #[inline]
     pub fn io_mut(&mut self) -> &mut S {
         &mut self.io
     }
 
-    /// The client's requests and replies.
+    /// Returns the connection, which has the client's requests and replies.
     #[inline]
     pub fn connection(&self) -> &Connection {
         &self.connection
     }
 
-    /// The same, for running requests.
+    /// Returns the connection, for running requests.
     #[inline]
     pub fn connection_mut(&mut self) -> &mut Connection {
         &mut self.connection
     }
 
-    /// The client, as the table of sockets knows it.
+    /// Returns the client's entry in the table of sockets.
     pub fn peer(&self) -> &Arc<Peer> {
         &self.peer
     }
 
-    /// The client's socket.
+    /// Returns the client's socket.
     #[inline]
     pub fn socket(&self) -> &Socket {
         &self.peer.socket
     }
 
-    /// The socket's descriptor, which costs no cache miss.
+    /// Returns the socket's descriptor. The stream has a copy, so this avoids a cache miss on the
+    /// peer.
     #[inline]
     pub fn fd(&self) -> RawFd {
         self.fd
     }
 
-    /// The stream's key in the table of sockets.
+    /// Returns the stream's key in the table of sockets.
     pub fn listing(&self) -> usize {
         self.listing
     }
@@ -154,13 +157,13 @@ impl<S> Stream<S> {
         self.parked
     }
 
-    /// Says that the stream has joined or left that list.
+    /// Records whether the stream is in the loop's list of streams to resume.
     #[inline]
     pub fn set_parked(&mut self, parked: bool) {
         self.parked = parked;
     }
 
-    /// Says whether the driver may have taken bytes from the socket that it has yet to hand over.
+    /// Records whether the driver may have read bytes that it has yet to pass to the stream.
     #[inline]
     pub fn set_receiving(&mut self, is_receiving: bool) {
         self.is_receiving = is_receiving;
@@ -182,7 +185,7 @@ impl<S> Stream<S> {
         self.has_idled_out = true;
     }
 
-    /// Why the stream has ended, in the words of `watch`.
+    /// Returns why the stream has ended, as `watch` reports it.
     pub fn reason_for_close(&self) -> &'static str {
         match (self.has_idled_out, self.broken) {
             (true, _) => "idle_timeout",
@@ -191,7 +194,8 @@ impl<S> Stream<S> {
         }
     }
 
-    /// The uptime at which a byte last moved in either direction, or at which a TLS handshake began.
+    /// Returns the uptime at which a byte last moved in either direction. During a TLS handshake,
+    /// returns the uptime at which the handshake began.
     pub fn moved_at_ms(&self) -> u64 {
         self.moved_at_ms
     }
@@ -201,8 +205,8 @@ impl<S> Stream<S> {
         self.moved_at_ms = now_ms;
     }
 
-    /// Whether the client has taken replies from the kernel since the last call. That shows long
-    /// before a send completes.
+    /// Whether the kernel's queue of unsent bytes has shrunk since the last call. This detects a
+    /// slow reader long before a send completes.
     pub fn client_is_reading(&mut self) -> bool {
         self.is_sending() && !self.is_handshaking() && {
             let unsent_bytes = sys::unsent_bytes(self.peer.socket.as_fd());
@@ -210,12 +214,13 @@ impl<S> Stream<S> {
         }
     }
 
-    /// Whether the stream goes through TLS, whose keys cannot move to another process.
+    /// Whether the stream uses TLS. Such a stream cannot move to another process, since its keys
+    /// cannot.
     pub fn is_encrypted(&self) -> bool {
         self.tls.is_some()
     }
 
-    /// Stops running requests for good. A plain connection then waits for the next process.
+    /// Stops running requests for good. A plain connection then waits to move to the new process.
     pub fn suspend(&mut self, worker: &mut Worker) {
         let may_move = !self.is_encrypted() && !self.broken;
         self.connection.suspend(worker, may_move);
@@ -248,7 +253,8 @@ impl<S> Stream<S> {
             && self.tls.as_deref().is_none_or(Encrypted::wants_input)
     }
 
-    /// The key that [`Self::receive`] would use first, if that is plain to see.
+    /// Returns the first key that [`Self::receive`] would use in `bytes`, for prefetching. Returns
+    /// `None` if the key cannot be seen cheaply, as under TLS.
     #[inline]
     pub fn first_key<'a>(&self, bytes: &'a [u8], now: Now) -> Option<&'a [u8]> {
         (self.tls.is_none()).then(|| self.connection.first_key(bytes, now))?
@@ -258,7 +264,7 @@ impl<S> Stream<S> {
     #[inline]
     pub fn receive(&mut self, worker: &mut Worker, bytes: &[u8]) {
         match &mut self.tls {
-            // Input that was already on its way still goes to the next process.
+            // Drop an aborted stream's input, unless it must go to the new process of an upgrade.
             _ if self.broken && self.connection.wait() != Wait::Successor => {}
             None => self.connection.receive(worker, bytes),
             Some(tls) => tls.receive(&mut self.connection, worker, bytes),
@@ -277,17 +283,19 @@ impl<S> Stream<S> {
         self.large_value_memory > 0
     }
 
-    /// The most that the driver should take at a time, if it [expects large values](Self::expects_large_values).
+    /// Returns the most bytes that the driver should read at a time, if the stream [expects large
+    /// values](Self::expects_large_values).
     #[inline]
     pub fn read_limit_bytes(&self) -> usize {
-        // Straight after one, the next request is likely to bring another.
+        // Straight after a large value, the next request is likely to bring another large value.
         match self.large_value_memory {
             RECEIVES_AFTER_LARGE_VALUE => HEADER_READ_BYTES,
             _ => usize::MAX,
         }
     }
 
-    /// Whether the next bytes of the socket belong in the store as they are.
+    /// Whether the socket's next bytes belong to a large value, and can be read straight into the
+    /// store.
     #[inline]
     pub fn can_receive_in_place(&self) -> bool {
         self.connection.missing_value_bytes().is_some() && self.tls.is_none() && !self.broken
@@ -324,13 +332,14 @@ impl<S> Stream<S> {
         }
     }
 
-    /// Looks at the socket of an upload that waits for memory. If its last byte has arrived, it may go
-    /// past the share. If the client has left it unfinished, the connection ends.
+    /// Checks the socket of an upload that waits for memory. If the request's last byte has
+    /// arrived, the upload may go beyond the share for transfers. If the client has left without
+    /// finishing the request, the connection ends.
     pub fn review_upload(&mut self, worker: &mut Worker) {
         let Some(missing_bytes) = self.connection.missing_request_bytes() else {
             return;
         };
-        // In this order, so that the count is final if the client has gone.
+        // Check for the hang-up before counting, so that the count is final if the client has gone.
         let socket = self.peer.socket.as_fd();
         let has_gone = !self.is_receiving && sys::has_hung_up(socket);
         let unread_bytes = sys::unread_bytes(socket);
@@ -346,14 +355,15 @@ impl<S> Stream<S> {
         }
     }
 
-    /// Whether the bytes that it waits for have arrived, so that it is the loop that is behind.
+    /// Whether the connection waits for input that has already arrived in the socket. The loop is
+    /// then behind, and the client is not stalled.
     pub fn has_unread_input(&self) -> bool {
         matches!(self.connection.wait(), Wait::Input(_))
             && !self.is_sending()
             && sys::unread_bytes(self.peer.socket.as_fd()) > 0
     }
 
-    /// What it has of the buffer budget.
+    /// Returns the bytes that the stream counts against the buffer budget.
     pub fn buffer_bytes(&self) -> usize {
         self.connection.buffer_bytes() + self.tls.as_deref().map_or(0, Encrypted::buffer_bytes)
     }
@@ -365,7 +375,7 @@ impl<S> Stream<S> {
             || (self.tls.as_ref()).is_some_and(|tls| !tls.unsent().is_empty())
     }
 
-    /// Readies what to send next. It stays in place until [`Self::sent`] or [`Self::close`].
+    /// Prepares the bytes to send next. They stay in place until [`Self::sent`] or [`Self::close`].
     #[inline]
     pub fn prepare_send(&mut self, worker: &mut Worker) {
         if !self.broken {
@@ -376,7 +386,7 @@ impl<S> Stream<S> {
         }
     }
 
-    /// What the driver is to send next.
+    /// Returns what the driver must send next.
     #[inline]
     pub fn unsent(&self) -> Unsent<'_> {
         let bytes = match &self.tls {
@@ -391,7 +401,7 @@ impl<S> Stream<S> {
         }
     }
 
-    /// Says that the socket has taken `len` bytes.
+    /// Notes that the socket has taken `len` bytes.
     #[inline]
     pub fn sent(&mut self, worker: &mut Worker, len: usize) {
         self.note_movement(worker);
@@ -401,7 +411,8 @@ impl<S> Stream<S> {
         }
     }
 
-    /// A send has failed, so the client has gone. What it has sent is still read and run.
+    /// Drops all replies, because a failed send shows that the client has gone. The requests that
+    /// the client has sent are still read and run.
     #[cold]
     pub fn send_failed(&mut self, worker: &mut Worker) {
         self.connection.discard_replies(worker);
@@ -410,27 +421,29 @@ impl<S> Stream<S> {
             .for_each(|tls| tls.discard_records(worker));
     }
 
-    /// Whether the socket should be closed. Ask after [`Self::prepare_send`].
+    /// Whether the socket should be closed. Call it after [`Self::prepare_send`].
     #[inline]
     pub fn is_finished(&self) -> bool {
         let closed = self.connection.wait().is_final();
         self.broken || (closed && !self.is_sending() && self.connection.output_len() == 0)
     }
 
-    /// After a plain close the kernel would keep megabytes of replies for minutes, and a few hundred
-    /// such sockets make it drop every client's packets.
+    /// Makes the close of the socket reset the connection. After a normal close the kernel would
+    /// keep megabytes of replies for minutes, and a few hundred such sockets make the kernel drop
+    /// every client's packets.
     pub fn reset_on_close(&self) {
-        // If this fails, the close is a plain one.
+        // If this fails, the socket is closed in the normal way.
         let _ = self.peer.socket.set_linger(Some(Duration::ZERO));
     }
 
-    /// Gives back all that it holds. The kernel must be done with its memory.
+    /// Releases all buffers and values that the stream holds. The kernel must have finished with
+    /// them.
     pub fn close(&mut self, worker: &mut Worker) {
         self.connection.close(worker);
         self.tls.iter_mut().for_each(|tls| tls.close(worker));
     }
 
-    /// Updates what `stats conns` shows of it.
+    /// Updates the stream's state and time of last activity for `stats conns`.
     #[inline]
     pub fn publish_status(&mut self) {
         let activity = match self.connection.wait() {

@@ -7,14 +7,15 @@ use crate::connection::Suspended;
 use crate::stats::Peer;
 use crate::sync::{NO_PANIC, lock};
 
-/// A connection on its way to another loop, of this process or of the next.
+/// A connection on its way to another loop, in this process or in the new process of an upgrade.
 pub struct Migrant {
     pub peer: Arc<Peer>,
-    /// `None` if nothing has been read from the socket yet.
+    /// The state of the connection. `None` if nothing has been read from the socket yet.
     pub suspended: Option<Suspended>,
 }
 
-/// The way out for connections, and the count of loops that may still run requests.
+/// The channel by which connections leave for a new process, and the count of loops that may still
+/// run requests.
 pub struct Transit {
     state: Mutex<TransitState>,
     halted: Condvar,
@@ -22,12 +23,13 @@ pub struct Transit {
 
 struct TransitState {
     serving_loops: usize,
-    /// From the start of a hand-over until every loop has halted and has its own clone.
+    /// Set from the start of a hand-over until every loop has halted. By then each loop has its own
+    /// clone, so the channel closes when the last loop has finished.
     exit: Option<Sender<Migrant>>,
 }
 
 impl Transit {
-    /// For so many loops.
+    /// Creates the state for `threads` loops, all of which count as serving.
     pub fn new(threads: usize) -> Self {
         Self {
             state: Mutex::new(TransitState {
@@ -38,19 +40,22 @@ impl Transit {
         }
     }
 
-    /// Begins a hand-over. The receiver ends when every loop has given up all its connections.
+    /// Begins a hand-over, and returns the channel on which the loops deliver their connections.
+    /// The channel closes when every loop has given up all its connections.
     pub fn open(&self) -> Receiver<Migrant> {
         let (exit, migrants) = mpsc::channel();
         lock(&self.state).exit = Some(exit);
         migrants
     }
 
-    /// Where a loop that has been told to stop sends its connections. `None` if it is to close them.
+    /// Returns the channel to which a stopping loop sends its connections. `None` means that there
+    /// is no hand-over, and the loop must close them.
     pub fn exit(&self) -> Option<Sender<Migrant>> {
         lock(&self.state).exit.clone()
     }
 
-    /// Says that a loop accepts no more connections and runs no more requests. Each loop says it once.
+    /// Notes that a loop accepts no more connections and runs no more requests. Each loop calls
+    /// this once.
     pub fn note_halted(&self) {
         lock(&self.state).serving_loops -= 1;
         self.halted.notify_all();

@@ -14,10 +14,12 @@ use crate::protocol::{Dialect, udp};
 use crate::stats::Counter;
 
 const MAX_REQUEST_BYTES: usize = 64 << 10;
-/// Requests served before the connections have their turn. The socket then stays readable.
+/// The most datagrams served from a socket in one turn, so that connections get their turn too. Any
+/// further datagrams keep the socket readable for the next turn.
 const DATAGRAMS_PER_TURN: usize = 32;
 
-/// Requests that may wait for the flash tier or a source. One more is dropped, as by a full network.
+/// The most requests that may wait for the flash tier or for a fill's source. A further request is
+/// dropped, as a congested network would drop it.
 const MAX_WAITING_REQUESTS: usize = 256;
 
 /// A request that has begun, and its reply so far.
@@ -38,20 +40,21 @@ struct Held {
 /// One loop's UDP sockets.
 #[derive(Default)]
 pub struct Datagrams {
-    /// With the number of their listener.
+    /// The sockets, each with the number of its listener.
     sockets: Vec<(usize, UdpSocket)>,
     request: Vec<u8>,
     reply: Vec<u8>,
-    /// Their connections are numbered from the top, and those of streams from 0.
+    /// The requests that wait for the flash tier or for a fill's source. Their connection ids count
+    /// down from `usize::MAX`, so that they cannot clash with the ids of streams.
     waiting: Slab<UdpRequest>,
-    /// In the order of their spans.
+    /// The replies that wait for a commit, in the order of their ranges of batches.
     held: VecDeque<Held>,
     held_bytes: usize,
     outbox: Outbox,
 }
 
 impl Datagrams {
-    /// Serves this socket too.
+    /// Adds a socket to serve.
     pub fn add(&mut self, listener: usize, socket: &Socket) -> io::Result<()> {
         self.sockets.push((listener, socket.try_clone()?.into()));
         Ok(())
@@ -101,7 +104,8 @@ impl Datagrams {
         !self.waiting.is_empty()
     }
 
-    /// Goes on with the requests that wait, while their replies so far fit the bound.
+    /// Retries the waiting requests. Once their partial replies add up to more than
+    /// `MAX_WAITING_BYTES`, any further request that must still wait is dropped.
     pub fn resume(&mut self, worker: &mut Worker) {
         let mut bytes = 0;
         for key in Vec::from_iter(self.waiting.iter().map(|(key, _)| key)) {
@@ -121,7 +125,7 @@ impl Datagrams {
         }
     }
 
-    /// For a loop that has stopped.
+    /// Drops all waiting requests without a reply. A loop calls this when it stops.
     pub fn abandon_waiting(&mut self, worker: &mut Worker) {
         self.waiting.drain().for_each(|it| abandon(it, worker));
     }

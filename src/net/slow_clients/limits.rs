@@ -1,17 +1,20 @@
-//! The time limits of the policy on slow clients. `docs/security.md` gives them to operators.
+//! The time limits of the policy on slow clients. `docs/security.md` describes them for operators.
 
-/// While large values in transfer exceed their share of the store, a holder that has moved no byte
-/// for this long is stalled. The limit is short, because other clients' writes are waiting.
+/// While large values in transfer exceed their share of the store, a connection that holds such
+/// memory counts as stalled if it has moved no byte for this long. The limit is short, because
+/// other clients' writes are waiting.
 pub const TRANSFER_STALL_MS: u64 = 500;
 
-/// Once that share has been exceeded for this long with nobody stalled, a holder that has spent as
-/// long on one value is too slow.
+/// Once the share for transfers has been exceeded for this long with no stalled connection to
+/// close, a connection that has spent this long on one value counts as too slow.
 pub const SLOW_TRANSFER_MS: u64 = 2000;
 
-/// After this long without relief, the upload that has waited longest goes past the share. That is
-/// later than [`SLOW_TRANSFER_MS`], so that a slow holder on any loop is closed first.
+/// Once the share for transfers has been exceeded for this long without relief, the upload that has
+/// waited longest may go beyond the share. The limit is longer than [`SLOW_TRANSFER_MS`], so that a
+/// slow connection on any loop is closed first.
 pub const UPLOAD_PATIENCE_MS: u64 = 2 * SLOW_TRANSFER_MS;
 
-/// While buffers are scarce or too many pages are blocked, a connection that holds some and has moved no
-/// byte for this long is stalled. The limit is longer, because other clients are only slowed down meanwhile.
+/// While buffers are scarce or pinned values block too many pages, a connection that holds such
+/// memory counts as stalled if it has moved no byte for this long. The limit is longer than for
+/// transfers, because other clients are only slowed down meanwhile.
 pub const BUFFER_STALL_MS: u64 = 4000;

@@ -1,15 +1,18 @@
-//! The policy on slow clients: which connections are closed for their pace, and when.
+//! The policy on slow clients: which connections are closed for being too slow, and when.
 //!
-//! A client may be as slow as it likes while it holds nothing that others need. Three rules close one:
+//! A client may be as slow as it likes while it holds nothing that other clients need. A *holder*
+//! is a connection that holds store memory for a large value in transfer. Three rules close
+//! connections:
 //!
-//! - While the store reports that large values in transfer exceed their share, the `shedder` closes
-//!   the holder that has been stalled longest. The loops compare their holders through `shortages`.
-//! - While buffers are scarce, the `watchdog` closes every stalled connection that holds some. It does
-//!   the same while pinned values block more than their share of the store's pages.
+//! - While large values in transfer exceed their share of the store, the `shedder` closes the
+//!   holder that has been stalled longest. The loops compare their holders through `shortages`.
+//! - While buffers are scarce, the `watchdog` closes every stalled connection that holds buffers.
+//!   It also closes stalled holders while pinned values block more than their share of the store's
+//!   pages.
 //! - The `watchdog` also enforces the operator's timeouts for idle clients and TLS handshakes.
 //!
-//! The times are in `limits`. A stream only records when its bytes last moved, and the loop only
-//! closes the streams that [`SlowClients`] names.
+//! The time limits are in `limits`. A stream only records when its bytes last moved, and the loop
+//! only closes the streams that [`SlowClients`] names.
 
 mod limits;
 mod shedder;
@@ -35,7 +38,7 @@ pub struct SlowClients {
 }
 
 impl SlowClients {
-    /// For the loop with the number `thread`, which shares `shortages` with the other loops.
+    /// Creates the policy for the loop `thread`, which shares `shortages` with the other loops.
     pub fn new(shortages: Shortages, thread: usize) -> Self {
         Self {
             shedder: Shedder::new(shortages, thread),
@@ -49,8 +52,8 @@ impl SlowClients {
         self.shedder.is_short()
     }
 
-    /// Returns the streams to close because they hold memory of the store that others need. `parked`
-    /// has the streams that wait for memory, oldest first.
+    /// Returns the streams to close because they hold store memory that other clients need.
+    /// `parked` lists the loop's waiting streams, oldest first.
     #[inline]
     pub fn shed<S>(
         &mut self,

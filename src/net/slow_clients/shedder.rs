@@ -1,8 +1,10 @@
-//! Closes connections when uploads and dead items hold more than their share of the store.
+//! Closes connections when large values in transfer hold more than their share of the store. That
+//! memory consists of unfinished uploads, and of values still being sent after their items are
+//! gone.
 //!
-//! Within the share nobody is closed, however long they stall. Past it, the connection goes whose
-//! client has been quiet for longest, on whichever loop it is. Clients that are all sending at full
-//! speed are not stalled: their uploads take turns, and none is closed.
+//! Within the share, no connection is closed, however long it stalls. Beyond the share, the
+//! connection whose client has been quiet longest is closed, whichever loop serves it. Clients that
+//! all send at full speed are not stalled: their uploads take turns, and none is closed.
 
 use slab::Slab;
 
@@ -12,7 +14,7 @@ use crate::command::Shortage;
 use crate::connection::{Transfer, Wait, Worker};
 use crate::net::stream::Stream;
 
-/// How often the sockets of waiting uploads are looked at.
+/// How often the sockets of the uploads that wait for memory are checked.
 const REVIEW_INTERVAL_MS: u64 = 20;
 
 /// One loop's part in choosing the stalled connections to close when memory for transfers is short.
@@ -24,7 +26,7 @@ pub struct Shedder {
     review_at_ms: u64,
 }
 
-/// A connection that holds memory, and waits for its client.
+/// A connection that holds store memory for a transfer, and is waiting for its client.
 struct Holder {
     moved_at_ms: u64,
     id: usize,
@@ -32,7 +34,7 @@ struct Holder {
 }
 
 impl Shedder {
-    /// For the loop with the number `thread`.
+    /// Creates the shedder of the loop `thread`.
     pub fn new(shortages: Shortages, thread: usize) -> Self {
         Self {
             shortages,
@@ -43,12 +45,13 @@ impl Shedder {
         }
     }
 
-    /// Whether the loop should call [`Self::shed`] again soon.
+    /// Whether transfers exceed their share, so that the loop should call [`Self::shed`] again
+    /// soon.
     pub fn is_short(&self) -> bool {
         self.is_short
     }
 
-    /// Returns the streams to close. `parked` has those that wait for memory, oldest first.
+    /// Returns the streams to close. `parked` lists the loop's waiting streams, oldest first.
     #[inline]
     pub fn shed<S>(
         &mut self,
@@ -83,8 +86,9 @@ impl Shedder {
         self.choose(streams, parked, &holders, excess_bytes, now_ms)
     }
 
-    /// Returns the stalled or slow `holders` that together hold `excess_bytes`, unless another loop has a
-    /// holder that has been stalled for longer.
+    /// Picks stalled or slow `holders` to close until they add up to `excess_bytes`. Stops early if
+    /// another loop has a holder that has been stalled for longer. If there has been no relief for
+    /// `UPLOAD_PATIENCE_MS`, lets the oldest waiting upload go beyond the share.
     fn choose<S>(
         &self,
         streams: &mut Slab<Stream<S>>,
@@ -138,8 +142,9 @@ impl Shedder {
         victims
     }
 
-    /// Reviews the waiting uploads, and returns the most that a request of this loop still waits for. One
-    /// that this ends is closed in the next turn, since it is parked.
+    /// Checks the sockets of the waiting uploads, and returns the largest shortage that a request
+    /// of this loop still waits on. An upload that the check ends is closed in the next turn,
+    /// because its stream is parked.
     fn review_waiters<S>(
         &mut self,
         streams: &mut Slab<Stream<S>>,
@@ -159,18 +164,20 @@ impl Shedder {
             let Wait::Memory(shortage) = stream.connection().wait() else {
                 return None;
             };
-            // No other client is to blame for the disk.
+            // Closing another client would not shorten a wait for the disk.
             (!matches!(shortage, Shortage::Journal | Shortage::Flash)).then_some(shortage)
         };
         parked.iter().filter_map(shortage).max()
     }
 }
 
-/// Quietest first. `None` while one that is being closed has yet to give its memory back.
+/// Returns the loop's holders, with the longest stalled first. Returns `None` while a holder that
+/// is being closed has yet to release its memory.
 fn holders<S>(streams: &Slab<Stream<S>>, wanted: Option<Shortage>) -> Option<Vec<Holder>> {
     let mut holders = Vec::new();
     for (id, stream) in streams {
-        // A live item that is pinned takes nothing from the share, but does keep its page in place.
+        // A pinned item that is still live takes nothing from the share, but it keeps its page in
+        // place. So its reader counts only while a request waits for pinned memory.
         let counts = |transfer: &Transfer| transfer.bytes > 0 || wanted == Some(Shortage::Pinned);
         let Some(transfer) = stream.connection().transfer().filter(counts) else {
             continue;

@@ -1,5 +1,5 @@
-//! What the loops tell each other while the share of transfers is short, so that they agree on
-//! which connection has been stalled longest.
+//! The reports that the loops exchange while transfers exceed their share of the store, so that the
+//! loops agree on which connection has been stalled longest.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -8,39 +8,42 @@ use std::task::Waker;
 use crate::command::Shortage;
 use crate::sync::lock;
 
-/// A loop that has not reported for so long has yet to look at its connections.
+/// How long a loop's report stays valid. After that, the other loops wait for a new report before
+/// they close a connection.
 const FRESH_MS: u64 = 100;
 
-/// What the loops tell each other while requests wait for memory. Each loop has a clone.
+/// A handle to the reports of all loops. Each loop has a clone.
 #[derive(Clone)]
 pub struct Shortages(Arc<Shared>);
 
 struct Shared {
-    /// By loop.
+    /// The waker of each loop.
     wakers: Vec<Waker>,
-    /// Spares the lock while no request waits.
+    /// Whether any loop has a request that waits for memory. While none has, the loops need not
+    /// lock `board`.
     has_waiters: AtomicBool,
     board: Mutex<Board>,
 }
 
-/// What each loop has reported.
+/// The latest report of each loop.
 pub struct Board {
     loops: Vec<LoopReport>,
-    /// When the shortage began, or last eased without the closing of a healthy client.
+    /// The uptime at which the shortage began, or was last eased by closing a stalled client or by
+    /// admitting an upload. Closing a client that is only slow does not count.
     pub eased_at_ms: Option<u64>,
 }
 
 #[derive(Clone, Copy, Default)]
 struct LoopReport {
-    /// The most that one of its requests waits for.
+    /// The largest shortage that a request of the loop waits on.
     wanted: Option<Shortage>,
-    /// When a byte last moved for the quietest of its clients that hold memory.
+    /// The uptime at which the loop's next candidate for closing last moved a byte.
     stalled_since_ms: Option<u64>,
     looked_at_ms: Option<u64>,
 }
 
 impl Shortages {
-    /// For the loops that these `wakers` wake.
+    /// Creates empty reports for the loops that these `wakers` wake.
     pub fn new(wakers: Vec<Waker>) -> Self {
         Self(Arc::new(Shared {
             has_waiters: AtomicBool::new(false),
@@ -52,7 +55,7 @@ impl Shortages {
         }))
     }
 
-    /// Has every loop look at its connections and report.
+    /// Wakes every loop, so that each checks its connections and reports.
     pub fn wake_loops(&self) {
         self.0.wakers.iter().for_each(Waker::wake_by_ref);
     }
@@ -68,7 +71,8 @@ impl Shortages {
         self.0.has_waiters.load(Relaxed)
     }
 
-    /// Notes the most that a request of this loop waits for, and returns the most of all loops.
+    /// Records the largest shortage that a request of the loop `thread` waits on, and returns the
+    /// largest shortage of all loops.
     pub fn exchange_wanted(&self, thread: usize, wanted: Option<Shortage>) -> Option<Shortage> {
         let mut board = self.board();
         board.loops[thread].wanted = wanted;
@@ -79,13 +83,15 @@ impl Shortages {
 }
 
 impl Board {
-    /// Reports since when the loop's longest stalled connection has stood still, if it has one.
+    /// Records when the loop's longest stalled connection last moved a byte. `since_ms` is `None`
+    /// if the loop has no such connection.
     pub fn report_stall(&mut self, thread: usize, since_ms: Option<u64>, now_ms: u64) {
         let report = &mut self.loops[thread];
         (report.stalled_since_ms, report.looked_at_ms) = (since_ms, Some(now_ms));
     }
 
-    /// Whether no other loop has a client that has been stalled for longer, or has yet to say.
+    /// Whether a connection that has been stalled from `since_ms` is the longest stalled of all
+    /// loops. Returns false if another loop has no fresh report.
     pub fn is_longest_stall(&self, thread: usize, since_ms: u64, now_ms: u64) -> bool {
         let mut others = self
             .loops
@@ -101,7 +107,7 @@ impl Board {
         })
     }
 
-    /// Says that no request waits any longer.
+    /// Notes that transfers are within their share again, and marks all reports as outdated.
     pub fn end_shortage(&mut self) {
         self.eased_at_ms = None;
         self.loops.iter_mut().for_each(|it| it.looked_at_ms = None);

@@ -11,7 +11,8 @@ use crate::stats::Counter;
 use crate::tls::Tls;
 
 const PATROL_INTERVAL_MS: u64 = 250;
-/// A loop that has been held up for so long gets as long again to read what has arrived meanwhile.
+/// If the loop itself has been held up for this long, the next patrol is put off by the same time,
+/// so that the loop can first read what has arrived meanwhile.
 const HELD_UP_MS: u64 = 1000;
 
 /// Finds the connections that have passed a time limit.
@@ -22,7 +23,7 @@ pub struct Watchdog {
 }
 
 impl Watchdog {
-    /// The streams to close, each counted under its reason.
+    /// Returns the streams to close, and counts each in the stat for its reason.
     pub fn patrol<S>(
         &mut self,
         streams: &mut Slab<Stream<S>>,
@@ -30,13 +31,13 @@ impl Watchdog {
         tls: Option<&Tls>,
     ) -> Vec<usize> {
         let (now_ms, budget) = (worker.now.uptime_ms(), &worker.service.budget);
-        // A client whose bytes wait for this loop is not the one that is quiet.
+        // If this loop was held up, clients only seem quiet because their bytes have not been read.
         if now_ms > std::mem::replace(&mut self.called_at_ms, now_ms) + HELD_UP_MS {
             self.patrol_at_ms = now_ms + HELD_UP_MS;
         }
         let needed = budget.is_tight() || lacks_flash_buffers(worker)
             || worker.service.network.idle_timeout.is_some()
-            // A patrol also notes which readers are moving, for the shedding of stalled ones.
+            // A patrol also notes which clients are still reading, so that the shedder spares them.
             || worker.service.store.transfers().may_be_busy();
         if now_ms < self.patrol_at_ms || !(needed || tls.is_some()) {
             return Vec::new();

@@ -22,7 +22,7 @@ pub enum ClientReading {
     #[default]
     Everything,
     Nothing,
-    /// Its sends fail.
+    /// The client has gone, so sends to it fail.
     Gone,
 }
 
@@ -31,9 +31,10 @@ pub struct FakeClient {
     pub replies: Vec<u8>,
     pub reading: ClientReading,
     pub is_closed: bool,
-    /// Written, and not read by the server.
+    /// The bytes that the client has written, and that the server has not read.
     pub input: Vec<u8>,
-    /// The client's end of a socket that the server looks at, and never reads.
+    /// The client's end of a real socket pair. The server checks its own end for unread bytes and
+    /// hang-ups, but the fake driver takes the requests from `input`.
     pub socket: Option<Socket>,
 }
 
@@ -41,9 +42,9 @@ pub struct FakeClient {
 pub struct Fake {
     pub clients: HashMap<usize, FakeClient>,
     pub uptime_ms: u64,
-    /// How often it has been told to accept.
+    /// How often the loop has told the driver to accept.
     pub accepts: usize,
-    /// What the loop last allowed it to wait.
+    /// The timeout of the loop's last call of `poll`.
     pub timeout: Duration,
     /// Reads from flash, which end when a test says so.
     pub reads: Vec<DiskRead>,
@@ -136,7 +137,8 @@ impl LoopFixture {
         Self { core, driver }
     }
 
-    /// Returns the id of its stream, which must be one that no earlier client has had.
+    /// Connects a client that has written `request`, and returns the id of its stream. Panics if an
+    /// earlier client has had the same id.
     pub fn connect(&mut self, request: impl AsRef<[u8]>) -> usize {
         let (ours, theirs) = Socket::pair(Domain::UNIX, Type::STREAM, None).unwrap();
         let id = self.core.streams.vacant_key();
@@ -158,7 +160,7 @@ impl LoopFixture {
         self.core.turn(&mut self.driver).unwrap();
     }
 
-    /// The disk ends every read that it has, all at once.
+    /// Completes all pending reads from flash at once.
     pub fn end_reads(&mut self) {
         for mut read in self.driver.reads.drain(..) {
             let outcome = read.perform();
@@ -166,7 +168,7 @@ impl LoopFixture {
         }
     }
 
-    /// Turns every 10 ms for so long.
+    /// Runs one turn every 10 ms of fake time, for `ms` milliseconds.
     pub fn run_for(&mut self, ms: u64) {
         for _ in 0..ms / 10 {
             self.driver.uptime_ms += 10;

@@ -81,7 +81,8 @@ fn within_the_share_a_stalled_upload_is_never_closed() {
     assert!(!bench.client(id).is_closed);
 }
 
-/// Three uploads that leave too little of a share of 3 MB for a fourth, and the fourth.
+/// Starts three uploads that leave too little of a 3 MB share for a fourth, and then the fourth.
+/// Returns the fixture, the three holders and the waiting upload.
 fn crowded() -> (LoopFixture, [usize; 3], usize) {
     let mut bench = bench(|setup| setup.options.memory_bytes = 8 << 20);
     let holders = [(); 3].map(|()| {
@@ -139,7 +140,7 @@ fn a_waiting_upload_whose_client_has_gone_gives_its_memory_back_in_the_same_call
 #[test]
 fn waiting_uploads_whose_clients_have_gone_take_no_memory_for_what_they_have_sent() {
     let (mut bench, ..) = crowded();
-    // The last lack only the end of their line.
+    // The last two clients have sent their whole values, and lack only the closing CRLF.
     let leavers = [200_000, 200_000, 200_000, 1_000_000, 1_000_000]
         .map(|sent| bench.connect(partial_set(sent)));
     bench.turn();

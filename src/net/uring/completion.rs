@@ -1,4 +1,4 @@
-//! What each completion of the ring means for the loop and its streams.
+//! Applies each completion of the ring to the loop and its streams.
 
 use std::io;
 use std::os::fd::FromRawFd;
@@ -14,22 +14,25 @@ use crate::stats::Counter;
 
 /// What a completion leaves for the driver to do.
 pub enum FollowUp {
-    /// Its stream has so many more bytes to send.
+    /// Nothing is left to do, and a stream's output has grown by this many bytes.
     Output(usize),
+    /// Submit this accept or poll again, since it has ended.
     Watch(UserData),
+    /// The request of this listener has ended, and must not be submitted again until the loop says
+    /// so.
     PauseAccept(usize),
     /// The read from flash with this number has ended, with this result.
     EndRead(usize, i32),
 }
 
-/// Passes a completion to the loop. `bytes` are those that a receive has brought.
+/// Passes a completion to the loop. `bytes` holds the data if the completion is of a receive.
 #[inline]
 pub fn handle(core: &mut UringLoop, completion: &cqueue::Entry, bytes: &[u8]) -> FollowUp {
     let (token, result) = (
         UserData::unpack(completion.user_data()),
         completion.result(),
     );
-    // A multishot request ends whenever this is absent, even with a good result.
+    // Without the `more` flag a multishot request has ended, even if its result is a success.
     let more = cqueue::more(completion.flags());
     match token.op {
         Op::Receive | Op::Send | Op::Hangup => {
@@ -40,7 +43,7 @@ pub fn handle(core: &mut UringLoop, completion: &cqueue::Entry, bytes: &[u8]) ->
         Op::Wake => core.woken(),
         Op::Datagrams => core.datagrams_arrived(token.number),
         Op::Accept if result >= 0 => {
-            // SAFETY: the kernel has just made this descriptor, and has told only us.
+            // SAFETY: the kernel has just created this descriptor, and nothing else owns it.
             let socket = unsafe { Socket::from_raw_fd(result) };
             core.accepted(socket, token.number);
         }
@@ -61,7 +64,8 @@ pub fn handle(core: &mut UringLoop, completion: &cqueue::Entry, bytes: &[u8]) ->
     }
 }
 
-/// Returns by how much the stream's output has grown.
+/// Applies the completion of a stream's request. Returns how many bytes the stream's output has
+/// grown.
 #[inline]
 fn handle_stream(
     core: &mut UringLoop,
@@ -94,7 +98,8 @@ fn handle_stream(
                 false => core.receive_in_place(id),
             }
         }
-        // The stream is healthy. Its receive is made again below, when the turn's buffers are back.
+        // The ring ran out of receive buffers, and the stream itself is healthy. The driver submits
+        // the receive again at the end of the turn, when the buffers are back.
         (Op::Receive, _) if -result == libc::ENOBUFS => {
             core.worker.counters.add(Counter::ring_buffers_exhausted, 1)
         }
@@ -103,7 +108,8 @@ fn handle_stream(
             stream.io_mut().hangup.note_failed_send();
             stream.send_failed(&mut core.worker);
         }
-        // The kernel reports a reset only when all that came before it has been read.
+        // Treat an error as the end of the input. No request is lost, because the kernel reports a
+        // reset only after all earlier bytes have been read.
         _ => core.received(id, &[]),
     }
     core.note_change(id);

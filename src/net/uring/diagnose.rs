@@ -2,7 +2,8 @@
 
 use std::{fs, io};
 
-/// Why a ring could not be set up, and what to do about it.
+/// Returns the likely cause of a failure to set up a ring, with its remedy, as text for the
+/// operator.
 pub fn diagnose(error: &io::Error) -> String {
     let read = |path| fs::read_to_string(path).unwrap_or_default();
     let disabled = matches!(read("/proc/sys/kernel/io_uring_disabled").trim(), "1" | "2");

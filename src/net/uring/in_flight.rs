@@ -17,17 +17,18 @@ pub(super) enum RequestState {
 /// The requests that a stream has in flight.
 #[derive(Default)]
 pub struct InFlight {
-    /// 0 until the first request.
+    /// The stream's generation, which each of its requests carries. It is 0 until the first
+    /// request.
     pub(super) generation: u16,
     pub(super) receive: RequestState,
     pub(super) send: RequestState,
     pub(super) hangup: Hangup,
-    /// Of the last send that gathered pieces.
+    /// The header of the last send, if that send gathered its bytes from several pieces.
     pub(super) message: Option<Box<SendHeader>>,
 }
 
 impl InFlight {
-    /// Whether the kernel has no request of the stream.
+    /// Whether the stream has no request in flight.
     pub(super) fn is_empty(&self) -> bool {
         (self.receive, self.send) == (RequestState::None, RequestState::None)
             && !self.hangup.is_in_flight()

@@ -18,7 +18,7 @@ impl Default for SendHeader {
 }
 
 impl SendHeader {
-    /// Describes as many of the pieces as it can. The result points into `self`.
+    /// Fills the header with as many of the `pieces` as fit. Returns a pointer into `self`.
     pub fn gather<'a>(&mut self, pieces: impl Iterator<Item = &'a [u8]>) -> *const libc::msghdr {
         self.header.msg_iovlen = 0;
         for (entry, piece) in self.pieces.iter_mut().zip(pieces) {

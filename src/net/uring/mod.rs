@@ -1,7 +1,8 @@
-//! The io_uring driver: multishot accepts and receives, and one send in flight a stream.
+//! The io_uring driver. It uses multishot accepts and receives, and has at most one send in flight
+//! for each stream.
 //!
-//! Closing a socket cancels nothing, so a stream is removed only when its last request has completed.
-//! That is also what keeps the bytes of a send in place.
+//! Closing a socket does not cancel its requests, so a stream is removed only when its last request
+//! has completed. The same rule keeps the bytes of a send in place while the kernel reads them.
 
 #![allow(unsafe_code)]
 
@@ -38,31 +39,33 @@ use crate::store::Progress;
 
 /// How long receives stay single-shot after the buffer budget was last tight.
 const FRUGAL_MS: u64 = 5000;
-/// `IORING_RECVSEND_POLL_FIRST`. A socket that has just been read is mostly empty, and this spares
-/// the attempt that would find it so.
+/// `IORING_RECVSEND_POLL_FIRST`. A socket that has just been read is usually empty, and this flag
+/// skips the first attempt to receive, which would find nothing.
 const POLL_FIRST: u16 = 1;
 const MAX_SPARE_MESSAGES: usize = 256;
-/// How often a read from flash is given to the ring before the loop does the read itself.
+/// How often a read from flash is submitted to the ring before the loop does the read itself.
 const MAX_READ_ATTEMPTS: u8 = 3;
-/// How long replies that are on their way get at a stop.
+/// How long sends that are in flight get to complete when the loop stops.
 const LAST_SENDS: Duration = Duration::from_millis(1);
 
 /// The io_uring driver.
 pub struct Uring {
     ring: Ring,
     generation: u16,
-    /// By listener.
+    /// For each listener, whether its multishot accept is in flight.
     accepting: Vec<bool>,
     #[allow(clippy::vec_box, reason = "the kernel is given their addresses")]
     spare_messages: Vec<Box<SendHeader>>,
-    /// The reads from flash that the kernel has, each with the number of times that it was submitted.
+    /// The reads from flash that are in flight, each with the number of times that it was
+    /// submitted.
     reads: Slab<(DiskRead, u8)>,
-    /// A multishot receive cannot be held back, so none is used while buffers are scarce.
+    /// The uptime until which only single-shot receives are used. A multishot receive has no
+    /// back-pressure, so it is avoided while buffers are scarce.
     frugal_until_ms: u64,
 }
 
 impl Uring {
-    /// Fails with the cause and its remedy.
+    /// Creates the driver for one of `threads` loops. The error gives the cause and its remedy.
     pub fn new(threads: usize) -> Result<Self, String> {
         Ok(Self {
             ring: Ring::new(threads).map_err(|error| diagnose::diagnose(&error))?,
@@ -74,10 +77,11 @@ impl Uring {
         })
     }
 
-    /// Queues a request that points to no memory of ours.
+    /// Queues a request that holds no pointer into this process's memory.
     fn push(&mut self, request: squeue::Entry, token: UserData) -> io::Result<()> {
         debug_assert!(!matches!(token.op, Op::Send | Op::Read));
-        // SAFETY: only those two have a pointer. Receives write to the ring's own buffers.
+        // SAFETY: only sends and reads hold a pointer, and neither is queued here. Receives write
+        // to the ring's own buffers.
         unsafe { self.ring.push(&request.user_data(token.pack())) }
     }
 
@@ -119,7 +123,8 @@ impl Uring {
         )
     }
 
-    /// Shows the loop the reads among the next completions. Returns how many completions that covers.
+    /// Has the loop prefetch the keys of the next group of receives. Returns how many completions
+    /// the group covers, including completions of other kinds.
     #[inline]
     fn prefetch(&mut self, core: &UringLoop) -> usize {
         let (mut count, mut reads) = (0, ArrayVec::<_, READS_PER_GROUP>::new());
@@ -136,7 +141,7 @@ impl Uring {
         count
     }
 
-    /// The request for what the stream has to send next.
+    /// Builds the request for the stream's next send. Returns `None` if there is nothing to send.
     #[inline]
     fn next_send(&mut self, stream: &mut Stream<InFlight>) -> Option<squeue::Entry> {
         if let Some(message) = stream.io_mut().message.take()
@@ -173,9 +178,12 @@ impl Uring {
         unsafe { self.ring.push(&request) }
     }
 
-    /// A read that was only interrupted says nothing against its value, so it is tried again. The
-    /// kernel cancels every read that needs a worker while it may start none. The loop then waits for
-    /// the disk itself, which is slow but loses no item.
+    /// Passes a completed read from flash to the loop, or submits the read again if it was
+    /// interrupted.
+    ///
+    /// An interruption does not mean that the value is bad. The kernel cancels every read that
+    /// needs a worker thread while it may start no worker. After `MAX_READ_ATTEMPTS` the loop
+    /// therefore does a blocking read itself, which is slow but loses no item.
     #[inline(never)]
     fn end_read(&mut self, core: &mut UringLoop, number: usize, result: i32) -> io::Result<()> {
         let (mut read, attempt) = self.reads.remove(number);
@@ -296,9 +304,9 @@ impl Driver for Uring {
         if stream.io().send == RequestState::None {
             stream.prepare_send(worker);
             if let Some(send) = self.next_send(stream) {
-                // SAFETY: the bytes are on the heap or pinned in the store, and stay as they are until
-                // `Stream::sent`, which only this request's completion calls. So does the message.
-                // The stream is not removed before then.
+                // SAFETY: the bytes are on the heap or pinned in the store, and stay unchanged
+                // until `Stream::sent`, which only this request's completion calls. The same holds
+                // for the `SendHeader`. The stream is not removed before that completion.
                 unsafe { self.ring.push(&send.user_data(token(Op::Send).pack()))? };
                 stream.io_mut().send = RequestState::Once;
                 stream.io_mut().hangup.note_send();
@@ -314,7 +322,7 @@ impl Driver for Uring {
             || stream.io().hangup == Hangup::Seen;
         let receive = match stream.io().receive {
             RequestState::None if wanted && frugal => {
-                // 0 stands for a whole buffer.
+                // A length of 0 asks for a whole buffer.
                 let len = stream.read_limit_bytes().try_into().unwrap_or(0);
                 let receive = (opcode::Recv::new(fd, std::ptr::null_mut(), len))
                     .buf_group(BUFFER_GROUP)
@@ -366,7 +374,7 @@ impl Driver for Uring {
             let entered = self.ring.enter(LAST_SENDS);
             let cancelled =
                 entered.and_then(|()| self.push(cancel_all.clone(), UserData::new(Op::Cancel, 0)));
-            // Going on would free memory that the kernel may be reading.
+            // Panic on an error, since returning would free memory that the kernel may be reading.
             cancelled
                 .and_then(|()| self.ring.enter(LAST_SENDS))
                 .expect("the ring must stop");
@@ -374,7 +382,7 @@ impl Driver for Uring {
                 let is_accept = UserData::unpack(completion.user_data()).op == Op::Accept;
                 Some(completion.result()).filter(|&fd| is_accept && fd >= 0)
             }) {
-                // SAFETY: as for any other accepted descriptor.
+                // SAFETY: the kernel has just created this descriptor, and nothing else owns it.
                 drop(accepted.map(|fd| unsafe { Socket::from_raw_fd(fd) }));
             }
         }

@@ -1,4 +1,4 @@
-//! One thread's io_uring and its receive buffers, behind an interface that is safe but for `push`.
+//! One thread's io_uring and its receive buffers. The interface is safe, except for `push`.
 
 #![allow(unsafe_code)]
 
@@ -16,30 +16,36 @@ use nix::sys::resource::{Resource, getrlimit};
 use super::idle::IdleWait;
 use crate::host::PageSizes;
 
-/// Some kernels count rings as locked memory, so they start small and shrink to fit its limit.
+/// The preferred size of the submission queue. Some kernels count rings as locked memory, so the
+/// size is small, and is reduced further to fit the limit on locked memory.
 const SUBMISSION_ENTRIES: u32 = 512;
 const MIN_SUBMISSION_ENTRIES: u32 = 16;
 const COMPLETIONS_PER_SUBMISSION: u32 = 4;
-/// What a ring locks for each submission entry and its completions, and what it locks besides.
+/// The memory that a ring locks for each submission entry and its completion entries.
 const LOCKED_BYTES_PER_ENTRY: u64 = 128;
+/// The pages that a ring locks besides its entries.
 const LOCKED_PAGES_PER_RING: u64 = 4;
 
 /// The ID of the one group of receive buffers.
 pub const BUFFER_GROUP: u16 = 0;
-/// Not a power of two, so that the starts of the buffers do not compete for the same cache sets.
+/// The size of a receive buffer. It is not a power of two, so that the starts of the buffers do not
+/// compete for the same cache sets.
 const BUFFER_BYTES: usize = (8 << 10) + 64;
-/// They are used in rotation, so more of them would only be colder.
+/// The most receive buffers of one ring. The buffers are used in rotation, so more buffers would
+/// only be colder in the cache.
 const MAX_BUFFERS: usize = 256;
 const MIN_BUFFERS: usize = 64;
-/// Shared out among the threads, within the two limits above.
+/// The receive buffers that the threads divide among them, within `MIN_BUFFERS` and `MAX_BUFFERS`.
 const BUFFERS_OF_ALL_THREADS: usize = 1024;
 
-/// Where waiting in the ring counts as iowait, a ring that has been quiet for so long waits outside.
+/// On kernels where waiting in the ring counts as iowait, a loop that has had no completion for
+/// this long waits in epoll instead.
 const QUIET_SPELL: Duration = Duration::from_millis(2);
-/// The rest after the kernel has neither taken a request nor given a completion.
+/// How long to sleep after the kernel has neither taken a request nor returned a completion.
 const BUSY_PAUSE: Duration = Duration::from_millis(1);
 
-/// The list from which the kernel takes receive buffers. It must start on a page, of up to 64 KB.
+/// The list from which the kernel takes receive buffers. It must start on a page boundary, and a
+/// page may be as large as 64 KB.
 #[repr(C, align(65536))]
 struct BufferList([[u64; 2]; MAX_BUFFERS]);
 
@@ -48,16 +54,18 @@ const _: () = assert!(size_of::<BufRingEntry>() == size_of::<[u64; 2]>());
 /// An io_uring with its receive buffers.
 pub struct Ring {
     ring: IoUring,
-    /// Raw, since the kernel reads the list and writes the buffers. Freed on drop.
+    /// The list of free receive buffers. It and `buffers` are raw pointers, since the kernel reads
+    /// the list and writes the buffers. Both are freed on drop.
     list: *mut BufferList,
     buffers: *mut [u8],
     count: u16,
     tail: u16,
-    /// Requests whose last completion has not been taken.
+    /// The number of requests whose last completion has not been taken.
     in_flight: usize,
     /// Requests that wait for room in the submission queue, in order.
     overflow: VecDeque<squeue::Entry>,
-    /// `None` where waiting in the ring does not count as iowait.
+    /// The epoll set in which a quiet ring waits. `None` on kernels where waiting in the ring does
+    /// not count as iowait.
     idle: Option<IdleWait>,
     /// Whether the last wait ended without a completion.
     is_quiet: bool,
@@ -65,8 +73,8 @@ pub struct Ring {
     pub completions_overflowed: usize,
 }
 
-/// The size at which every thread's ring fits the locked-memory limit. If each took what it could
-/// get, the first would leave nothing for the last.
+/// Returns the number of entries at which every thread's ring fits the locked-memory limit. If each
+/// thread took as much as it could get, the first threads would leave nothing for the last.
 fn fair_entries(threads: usize) -> u32 {
     let limit = getrlimit(Resource::RLIMIT_MEMLOCK).map_or(u64::MAX, |(soft, _)| soft);
     let overhead = LOCKED_PAGES_PER_RING * PageSizes::of_system().page_bytes as u64;
@@ -161,7 +169,7 @@ impl Ring {
     /// Any memory that `request` points to must stay valid and in place until its last completion
     /// has been taken.
     pub unsafe fn push(&mut self, request: &squeue::Entry) -> io::Result<()> {
-        // SAFETY: passed on to the caller.
+        // SAFETY: the caller of `push` guarantees that the request's memory stays valid.
         let try_push = |ring: &mut IoUring| unsafe { ring.submission().push(request) }.is_ok();
         if !self.overflow.is_empty() {
             self.overflow.push_back(request.clone());
@@ -169,11 +177,13 @@ impl Ring {
             self.submissions_full += 1;
             self.enter_once(Duration::ZERO)?;
             if !try_push(&mut self.ring) {
-                // The kernel takes no more until completions have been taken, which only a turn can do.
+                // The kernel takes no more requests until completions have been taken, which only
+                // the loop's next turn can do.
                 self.overflow.push_back(request.clone());
             }
         }
-        // A request that has failed above will never complete, so it must not be counted.
+        // Count the request only here. If the enter above fails, the request is not queued and will
+        // never complete.
         self.in_flight += 1;
         Ok(())
     }
@@ -193,19 +203,22 @@ impl Ring {
         Ok(())
     }
 
-    /// Names a descriptor that requests will wait for, so that a quiet ring wakes for it without delay.
+    /// Registers a descriptor that requests will wait for, so that a quiet ring wakes without delay
+    /// when the descriptor is ready.
     #[cold]
     pub fn wake_for(&self, fd: BorrowedFd) {
         self.idle.iter().for_each(|idle| idle.watch(fd));
     }
 
-    /// The alarm is registered only meanwhile, since it makes every completion dearer.
+    /// Waits in epoll instead of in the ring. The eventfd is registered with the ring only during
+    /// this wait, because it makes every completion more expensive.
     #[cold]
     fn wait_outside(&mut self, timeout: Duration) -> io::Result<()> {
         let idle = self.idle.take().expect("it waits outside only with one");
         self.ring.submitter().register_eventfd(idle.alarm())?;
         self.enter_once(Duration::ZERO)?;
-        // The completion may lag behind the event, and then the next wait is for it, in the ring.
+        // A completion may lag behind its epoll event. So after an event the ring is no longer
+        // quiet, and the next wait is in the ring.
         self.is_quiet = self.ring.completion().is_empty() && idle.wait(timeout) == 0;
         self.ring.submitter().unregister_eventfd()?;
         self.idle = Some(idle);
@@ -217,7 +230,7 @@ impl Ring {
         self.enter_once(Duration::ZERO)?;
         let before = self.overflow.len();
         while let Some(request) = self.overflow.front()
-            // SAFETY: the caller of `push` has vouched for it.
+            // SAFETY: the caller of `push` has guaranteed that the request's memory stays valid.
             && unsafe { self.ring.submission().push(request) }.is_ok()
         {
             self.overflow.pop_front();
@@ -247,13 +260,15 @@ impl Ring {
         };
         self.completions_overflowed += usize::from(self.ring.submission().cq_overflow());
         match outcome.as_ref().map_err(io::Error::raw_os_error) {
-            // The last two ask for completions to be taken first, which the caller does next.
+            // `EBUSY` and `EAGAIN` ask for completions to be taken first, which the caller does
+            // next.
             Err(Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN)) => Ok(()),
             _ => outcome.map(drop),
         }
     }
 
-    /// Takes a completion, and shows it to `handle` with the bytes that it has received.
+    /// Takes the next completion, and calls `handle` with it and with the bytes that it has
+    /// received. Returns `None` if there is no completion.
     #[inline]
     pub fn complete<T>(&mut self, handle: impl FnOnce(&cqueue::Entry, &[u8]) -> T) -> Option<T> {
         let completion = self.ring.completion().next()?;
@@ -266,32 +281,37 @@ impl Ring {
         Some(result)
     }
 
-    /// The completions that [`Self::complete`] will take next, with their bytes.
+    /// Returns the completions that [`Self::complete`] will take next, with their bytes, without
+    /// taking them.
     #[inline]
     pub fn peek(&mut self) -> impl ExactSizeIterator<Item = (cqueue::Entry, &[u8])> {
         let this = &*self;
-        // SAFETY: `&mut self` is borrowed for as long as this view of the queue lives, so there is no
-        // other. It is never dropped, which is what would give its entries back to the kernel.
+        // SAFETY: `&mut self` is borrowed for as long as this view of the queue lives, so there is
+        // no other view. The view is never dropped, since a drop would give its entries back to the
+        // kernel.
         let mut queue = ManuallyDrop::new(unsafe { this.ring.completion_shared() });
         (0..queue.len()).map(move |_| {
             let completion = queue.next().expect("as many as its length");
-            // SAFETY: nothing is provided while `self` is borrowed.
+            // SAFETY: no buffer is provided again while `self` is borrowed.
             let bytes = unsafe { this.received(&completion) };
             (completion, bytes)
         })
     }
 
+    /// Returns the bytes that a completion has received, which are none if it has no buffer.
+    ///
     /// # Safety
     ///
-    /// The completion must be this ring's, and its buffer must not be provided again while the bytes
-    /// are in use.
+    /// The completion must be this ring's, and its buffer must not be provided again while the
+    /// bytes are in use.
     #[inline]
     unsafe fn received(&self, completion: &cqueue::Entry) -> &[u8] {
         let Some(id) = cqueue::buffer_select(completion.flags()) else {
             return &[];
         };
         let len = usize::try_from(completion.result()).unwrap_or(0);
-        // SAFETY: the completion has handed the buffer back to us, with so many bytes in it.
+        // SAFETY: the completion has handed the buffer back to this process, with `len` bytes in
+        // it.
         unsafe { std::slice::from_raw_parts(self.buffer_start(id), len.min(BUFFER_BYTES)) }
     }
 
@@ -303,7 +323,8 @@ impl Ring {
 
 impl Drop for Ring {
     fn drop(&mut self) {
-        // Otherwise the kernel might yet write to the buffers, and they are left to it.
+        // While requests are in flight the kernel might still write to the buffers, so leak them
+        // then.
         if self.is_idle() {
             // SAFETY: both came from `Box::into_raw`, and no request is left that could use them.
             unsafe {
@@ -370,7 +391,8 @@ mod tests {
         let (socket, mut client) = UnixStream::pair().unwrap();
         ring.idle = Some(IdleWait::new().unwrap());
         ring.wake_for(socket.as_fd());
-        // No request is in flight, so the alarm, which may be late, has no part in it.
+        // No request is in flight, so only the socket can end the wait, and not the eventfd, which
+        // may be late.
         for _ in 0..2 {
             (0..4).for_each(|_| ring.enter(QUIET_SPELL).unwrap());
             assert!(ring.is_quiet);

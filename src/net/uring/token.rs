@@ -1,4 +1,4 @@
-//! What a request carries to its completion, to say whose it is.
+//! The `user_data` that a request carries to its completion, to identify the request.
 
 /// The kind of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,14 +17,14 @@ pub enum Op {
 #[derive(Clone, Copy)]
 pub struct UserData {
     pub op: Op,
-    /// Tells a stream from an earlier one in the same slot.
+    /// Distinguishes a stream from earlier streams in the same slot.
     pub generation: u16,
-    /// Of the stream, the listener or the read from flash.
+    /// The number of the stream, the listener or the read from flash.
     pub number: usize,
 }
 
 impl UserData {
-    /// For a request that belongs to no stream.
+    /// Creates the data for a request that belongs to no stream.
     pub fn new(op: Op, number: usize) -> Self {
         let generation = 0;
         Self {
@@ -34,12 +34,12 @@ impl UserData {
         }
     }
 
-    /// As `user_data`.
+    /// Packs the fields into a `user_data` value.
     pub fn pack(self) -> u64 {
         (self.op as u64) << 48 | u64::from(self.generation) << 32 | self.number as u64
     }
 
-    /// The reverse of [`Self::pack`].
+    /// Unpacks a value from [`Self::pack`].
     pub fn unpack(data: u64) -> Self {
         const OPS: [Op; 8] = [
             Op::Receive,
