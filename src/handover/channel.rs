@@ -1,3 +1,5 @@
+//! One end of a socket pair, over which messages and open descriptors pass between two processes.
+//!
 //! A message's descriptors are sent after its bytes, in groups. Each group is attached to one extra
 //! byte, because a stream socket cannot carry descriptors without data.
 

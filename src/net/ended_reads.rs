@@ -26,7 +26,7 @@ pub struct EndedReads {
 }
 
 impl EndedReads {
-    /// Takes back a read from the driver.
+    /// Queues a read that the driver has completed.
     pub fn push(&mut self, read: DiskRead, outcome: io::Result<usize>) {
         self.waiting.push_back((read, outcome));
     }
