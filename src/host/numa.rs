@@ -20,7 +20,7 @@ pub struct NumaNode {
 /// The CPUs that the process may use, by node.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Topology {
-    /// In order. A node without such a CPU is left out.
+    /// The nodes, ordered by number. A node that has no allowed CPU is left out.
     pub nodes: Vec<NumaNode>,
 }
 
@@ -35,7 +35,8 @@ impl Topology {
         Self::read(NODE_DIRECTORY.as_ref(), allowed)
     }
 
-    /// Where the folder is hidden or does not list each allowed CPU once, all count as one node.
+    /// Reads the nodes from a folder such as `/sys/devices/system/node`. If the folder is hidden,
+    /// or does not list each allowed CPU once, all CPUs count as one node.
     fn read(directory: &Path, allowed: &[usize]) -> Self {
         let node = |entry: io::Result<fs::DirEntry>| {
             let path = entry.ok()?.path();
@@ -68,7 +69,8 @@ fn is_in(list: &str, cpu: usize) -> bool {
 /// Whether the operator has given the process a policy for its memory, as `numactl` does.
 pub fn has_memory_policy() -> bool {
     let (mut mode, null) = (libc::MPOL_DEFAULT, ptr::null_mut::<u8>());
-    // SAFETY: the call writes one int, and is given no mask to fill. If it fails, `mode` stays.
+    // SAFETY: the call writes one int, and is given no mask to fill. If it fails, `mode` is
+    // unchanged.
     unsafe {
         libc::syscall(
             libc::SYS_get_mempolicy,
@@ -86,7 +88,7 @@ pub fn has_memory_policy() -> bool {
 /// The kernel passes over a node that has no memory for the process, or that is full.
 pub fn interleave(start: *const u8, len: usize, nodes: &[usize]) -> io::Result<()> {
     let mask = mask_of(nodes);
-    // The kernel reads one bit fewer than it is told.
+    // The kernel reads one bit fewer of the mask than the count that it is given, so add one.
     let (mode, bits) = (
         libc::MPOL_INTERLEAVE as usize,
         mask.len() * BITS_PER_WORD + 1,

@@ -1,7 +1,8 @@
 //! Asks the kernel whether an address lies in a huge page.
 //!
-//! `/proc/self/smaps` knows that too, but reading it walks every page table while it holds up every
-//! `mmap` of the process. A question about one address takes about a microsecond, and needs Linux 6.7.
+//! `/proc/self/smaps` has that information too, but reading it walks every page table, and holds up
+//! every `mmap` of the process meanwhile. The `PAGEMAP_SCAN` ioctl answers for one address in about
+//! a microsecond. It needs Linux 6.7.
 
 #![allow(unsafe_code)]
 
@@ -55,13 +56,16 @@ fn page_map() -> Option<&'static File> {
     (FILE.get_or_init(|| File::open("/proc/self/pagemap").ok())).as_ref()
 }
 
-/// Opens the file that [`backing_of`] asks, unless that has been tried. A process cannot open the file
-/// once it has changed its user, and after a fork the file still describes the parent.
+/// Opens `/proc/self/pagemap` for [`backing_of`], unless that has been tried already.
+///
+/// Call it after any fork, because the open file would go on describing the parent. Call it before
+/// a change of user, after which the process cannot open the file.
 pub fn open_page_map() {
     page_map();
 }
 
-/// `None` if the kernel will not say. `address` must be the start of a page.
+/// Returns the kind of page behind `address`, which must be the start of a page. Returns `None` if
+/// the kernel cannot be asked.
 pub fn backing_of(address: *const u8) -> Option<Backing> {
     let (start, mut region) = (address.addr() as u64, Region::default());
     let mut scan = PageMapScanArg {

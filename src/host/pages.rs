@@ -17,7 +17,7 @@ pub struct PageSizes {
 }
 
 impl PageSizes {
-    /// The sizes on this machine.
+    /// Returns the sizes on this machine.
     pub fn of_system() -> Self {
         static SIZES: LazyLock<PageSizes> = LazyLock::new(|| {
             let page_bytes = sysconf(SysconfVar::PAGE_SIZE).ok().flatten();
@@ -29,8 +29,9 @@ impl PageSizes {
         *SIZES
     }
 
-    /// `huge_page_text` is what the kernel's file says. Where that file is hidden, the size follows from
-    /// the page size, since a huge page is the memory that one page of entries maps.
+    /// Takes the huge page size from `huge_page_text`, the contents of `HUGE_PAGE_FILE`. If that
+    /// file is hidden, the size is derived from the page size, since a huge page is the memory that
+    /// one page of page-table entries maps.
     fn new(page_bytes: usize, huge_page_text: &str) -> Self {
         let stated = huge_page_text.trim().parse().ok();
         let is_sound = |bytes: &usize| bytes.is_power_of_two() && *bytes > page_bytes;

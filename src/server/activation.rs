@@ -1,7 +1,8 @@
 //! Socket activation: systemd, or a supervisor like it, binds the sockets and passes them on.
 //!
-//! The sockets are the descriptors from 3 up. `LISTEN_FDS` has their number, and `LISTEN_PID` names the
-//! process that they are meant for, so that its children do not take them for their own.
+//! The sockets are the descriptors from 3 up. `LISTEN_FDS` says how many there are. `LISTEN_PID`
+//! names the process that they are meant for, so that a child which inherits the variables ignores
+//! them.
 
 #![allow(unsafe_code)]
 
@@ -15,7 +16,8 @@ use crate::net::{AddressOrigin, Port, Transport};
 
 const FIRST_DESCRIPTOR: RawFd = 3;
 
-/// The ports that a supervisor has passed to this process. Call it once, before any file is kept open.
+/// Takes the ports that a supervisor has passed to this process. Call it once, before the process
+/// keeps any file open.
 pub fn take_ports() -> Result<Vec<Port>> {
     let variable = |name| std::env::var(name).unwrap_or_default();
     if variable("LISTEN_PID").parse() != Ok(std::process::id()) {
@@ -36,7 +38,8 @@ fn take_port(fd: RawFd) -> Result<Port> {
     Port::inherit(vec![socket], AddressOrigin::Supervisor)
 }
 
-/// If some of the `ports` come from a supervisor, has the server listen on those alone.
+/// If any of the `ports` come from a supervisor, changes `config` to listen only on the
+/// supervisor's ports.
 pub fn apply(config: &mut Config, ports: &[Port]) -> Result<()> {
     let is_supervisors = |port: &&Port| port.origin() == AddressOrigin::Supervisor;
     if !ports.iter().any(|port| is_supervisors(&port)) {

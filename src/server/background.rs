@@ -1,5 +1,9 @@
-//! The background threads of persistence, replication, warming, compression and the flash tier, the thread
-//! that faults the memory in, and the one that analyses the samples for the stats.
+//! Starts and stops the server's background threads.
+//!
+//! These are the threads of persistence, replication, warming, compression and the flash tier, the
+//! thread that faults the memory in, and the thread that analyses the samples for the stats. In the
+//! new process of an upgrade, two more threads take the items and the connections from the old
+//! process.
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -20,10 +24,11 @@ use crate::sync::{Wakeup, abort_on_panic};
 use crate::trainer::TrainerThread;
 use crate::warm::Warmer;
 
-/// The pages that are faulted in on one core before the next core has its turn.
+/// How many pages are faulted in on one loop's CPUs before the thread moves to the next loop's
+/// CPUs.
 const PAGES_PER_CORE_TURN: usize = 16;
 
-/// The longest that the thread of the analysis sleeps.
+/// The longest time that the analysis thread sleeps.
 const ANALYSIS_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The threads of a server besides its loops.
@@ -32,7 +37,8 @@ pub struct Background {
     file_threads: Vec<JoinHandle<()>>,
     flash_threads: Vec<JoinHandle<()>>,
     flash_locks: Vec<VolumeLock>,
-    /// The threads that touch no file, and so may outlast a hand-over.
+    /// The threads that touch no file, and so may keep running after a hand-over has released the
+    /// files.
     threads: Vec<JoinHandle<()>>,
     stop_faulting: Arc<StopSignal>,
     trainer: Arc<TrainerThread>,
@@ -48,7 +54,8 @@ struct Takeover {
 }
 
 impl Background {
-    /// With no thread yet. `flash_locks` are those of the flash tier's files.
+    /// Creates the set with no thread running. `flash_locks` are the locks on the flash tier's
+    /// files.
     pub fn new(flash_locks: Vec<VolumeLock>) -> Self {
         Self {
             flash_locks,
@@ -56,7 +63,8 @@ impl Background {
         }
     }
 
-    /// Starts the thread of the analysis. It comes before the load, whose items belong in the samples.
+    /// Starts the analysis thread. Call it before the store is loaded, so that the loaded items are
+    /// sampled too.
     pub fn analyse(&mut self, service: &Arc<Service>, clock: Clock) -> Result<()> {
         let (service, stop) = (Arc::clone(service), Arc::<StopSignal>::default());
         let signal = Arc::clone(&stop);
@@ -71,7 +79,8 @@ impl Background {
         Ok(())
     }
 
-    /// Loads the store, and then starts the threads.
+    /// Loads the store from its files, and starts the threads of flash, persistence, compression
+    /// and replication.
     pub fn start(&mut self, service: &Arc<Service>, clock: Clock) -> Result<()> {
         flash::start(service, clock, &mut self.flash_threads)?;
         let (replication, persistence) = (&service.replication, &service.persistence);
@@ -81,7 +90,12 @@ impl Background {
         self.start_tasks(tasks, service, clock)
     }
 
-    /// In place of [`Self::start`]: begins to fill the store from the process that has just halted.
+    /// Takes the place of [`Self::start`] in the new process of an upgrade, once the old process
+    /// has halted.
+    ///
+    /// Begins a fill, so that requests wait for keys that have not arrived. Fetches the stubs of
+    /// the flash tier, and takes over the journal. Then starts the threads that receive the items
+    /// and the connections, and the usual background threads.
     pub fn take_over(
         &mut self,
         (inheritance, cache): (Inheritance, Continuation),
@@ -117,7 +131,8 @@ impl Background {
             .is_some_and(|it| !it.items.is_finished() || !it.connections.is_finished())
     }
 
-    /// Returns a call that waits until a predecessor, if there is one, has no more items to give.
+    /// Returns a closure that blocks until the predecessor has no more items to give. Without a
+    /// predecessor, the closure returns at once.
     fn takeover_barrier(&self) -> impl FnOnce() + use<> {
         let fill = self.takeover.as_ref().map(|it| Arc::clone(&it.fill));
         move || {
@@ -136,7 +151,7 @@ impl Background {
         for task in tasks {
             let (service, wait_for_items) = (Arc::clone(service), self.takeover_barrier());
             self.file_threads.push(spawn(&format!("{task:?}"), move || {
-                // A snapshot would lack the items that have yet to come.
+                // Compaction writes a snapshot, which would lack the items that have yet to arrive.
                 if let PersistenceTask::Compact = task {
                     wait_for_items();
                 }
@@ -161,9 +176,11 @@ impl Background {
         })
     }
 
-    /// Starts to fill the store from the sources of `--warm-from`, after the load and before any loop.
+    /// Starts to fill the store from the sources of `--warm-from`. Call it after the load, and
+    /// before any loop serves.
     pub fn warm(&mut self, warmer: Warmer, service: &Arc<Service>, clock: Clock) -> Result<()> {
-        // What clients wrote and deleted in that run is not on record, so old values would come back.
+        // There is no record of which keys clients wrote or deleted in the earlier run, so warming
+        // again would bring old values back.
         if service.persistence.follows_earlier_run() {
             log::warn!(
                 "--warm-from is ignored: an earlier run has used the files of --data-dir or -e, so the \
@@ -185,9 +202,9 @@ impl Background {
         })
     }
 
-    /// Starts to fault the store's memory in, behind the traffic. The thread takes turns on the CPUs of
-    /// the loops, so that they share the cost. Where the store cannot be interleaved, their NUMA nodes
-    /// so still share the memory.
+    /// Starts a thread that faults the store's memory in while the server serves. The thread runs
+    /// on each loop's CPUs in turn, so that the loops share the cost. That also spreads the memory
+    /// over the loops' NUMA nodes where the store cannot be interleaved.
     pub fn fault_in(
         &mut self,
         service: &Arc<Service>,
@@ -196,7 +213,7 @@ impl Background {
         let (service, stop) = (Arc::clone(service), Arc::clone(&self.stop_faulting));
         let wait_for_items = self.takeover_barrier();
         self.spawn("fault-in", move || {
-            // Until then the predecessor holds the rest of the memory.
+            // Until the last item has moved, the predecessor still holds the rest of the memory.
             wait_for_items();
             let mut cpus = cpus_by_loop.iter().cycle();
             let step = |_| service.store.fault_in_step().has_more();
@@ -212,10 +229,13 @@ impl Background {
         Ok(())
     }
 
-    /// Once the loops have halted for a hand-over: ends all work on the store and gives the files up.
+    /// Ends all background work on the store, syncs the files, and unlocks them for the new process
+    /// of an upgrade. Returns the state that the new process needs to continue the cache. Call it
+    /// after the loops have halted.
     pub fn retire(&mut self, service: &Service) -> Result<Continuation> {
         self.stop_changes(service)?;
-        // If this fails, the tier has said so, and those values will be misses.
+        // If the sync fails, the tier has logged the error, and the unwritten values will be
+        // misses.
         let _ = service.store.stubs().sync();
         let continuation = service.persistence.release(&service.store)?;
         (self.flash_locks.iter().try_for_each(VolumeLock::release))
@@ -223,9 +243,11 @@ impl Background {
         Ok(continuation)
     }
 
-    /// Once the loops have ended: ends the threads, and saves the store if that has not been done.
+    /// Ends the background threads, and saves the store unless it has been saved or handed over.
+    /// Call it after the loops have ended.
     pub fn finish(&mut self, service: &Service) -> Result<()> {
-        // The items that are still in the predecessor belong in the snapshot too.
+        // Wait for the items that are still in the predecessor, since they belong in the snapshot
+        // too.
         if let Some(takeover) = self
             .takeover
             .take()
@@ -242,7 +264,8 @@ impl Background {
         Ok(())
     }
 
-    /// When this returns, no background thread changes an item or writes to a file.
+    /// Stops the background work. Once this returns, no background thread changes an item or writes
+    /// to a file.
     fn stop_changes(&mut self, service: &Service) -> Result<()> {
         self.stop_faulting.raise();
         self.trainer.stop();
@@ -252,7 +275,8 @@ impl Background {
             self.threads.push(analyst);
         }
         service.replication.stop();
-        // A compaction that is under way ends first, and may need the journal for that.
+        // Stop the flash tier before persistence, because a flash compaction that is under way must
+        // finish, and may need the journal to do so.
         service.flash.iter().for_each(|flash| flash.stop());
         let flash_stopped = join(&mut self.flash_threads);
         service.persistence.stop();

@@ -1,8 +1,9 @@
-//! `--check-config`: finds what a start would, without disturbing a server that is running.
+//! `--check-config`: finds the problems that a start would meet, without disturbing a running
+//! server.
 //!
-//! It takes the steps of a start in their order. Those that change only this process are taken for
-//! real, the change of user among them. For the others it asks whether they could be: it opens no
-//! listener, and it makes, changes and locks no file.
+//! The check goes through the steps of a start in their order. It really takes the steps that
+//! change only this process, including the change of user. For the other steps it only tests
+//! whether they could succeed: it opens no listener, and it creates, changes and locks no file.
 
 use std::fs::{self, File};
 use std::io;
@@ -76,7 +77,8 @@ pub fn check_files(config: &Config) -> Result<()> {
     Ok(())
 }
 
-/// Names the two cases in which memcached, with the same options, is open to other clients.
+/// Warns in the two cases in which memcached, given the same options, would listen on different
+/// addresses.
 fn warn_of_reach(config: &Config) {
     if config.network.default_listen {
         log::warn!(
@@ -87,7 +89,8 @@ fn warn_of_reach(config: &Config) {
     warn_of_port_beside_socket(config);
 }
 
-/// With `-s`, memcached opens no port whatever else it is given.
+/// Warns if a network port is opened beside a Unix socket. With `-s`, memcached opens no port,
+/// whatever other options it is given.
 pub fn warn_of_port_beside_socket(config: &Config) {
     let tcp = config
         .network
@@ -120,7 +123,8 @@ fn check_addresses(config: &Config) -> Result<()> {
         for (index, &(flag, address)) in sockets.iter().enumerate() {
             let mut any_port = address;
             any_port.set_port(0);
-            // This shows whether the address is this host's, and takes no port that anyone wants.
+            // Binding to port 0 shows whether the address belongs to this host, without taking a
+            // port that a running server needs.
             UdpSocket::bind(any_port).with_context(|| format!("cannot listen on {address}"))?;
             if let Some((other_flag, other)) =
                 sockets[..index].iter().find(|it| overlap(it.1, address))
@@ -156,7 +160,7 @@ fn check_saved_cache(config: &Config) -> Result<()> {
         &config.persistence.data_dir,
         &config.persistence.memory_file,
     ) {
-        // A start makes the directory, below the nearest one that exists.
+        // A start creates the directory, so check the nearest ancestor that exists.
         (Some(path), _) => path
             .ancestors()
             .find(|it| it.exists())
@@ -186,7 +190,7 @@ fn check_saved_cache(config: &Config) -> Result<()> {
         log::warn!("{name} is memcached's memory file: a start removes it, and begins empty");
         return Ok(());
     }
-    // Only a load can judge the rest of the file.
+    // Check only the file's header. Damage further in is found only by loading the file.
     match FrameReader::open(File::open(&path).with_context(|| format!("cannot read {name}"))?) {
         Err(error @ (FormatError::Foreign | FormatError::Version(_))) => {
             Err(anyhow!("{name} {error}"))
@@ -212,7 +216,7 @@ pub fn check_driver(config: &Config) -> Result<()> {
     }
 }
 
-/// Whether the file could be opened for writing, or made.
+/// Fails unless the file could be opened for writing, or created.
 fn writable_file(path: &Path) -> io::Result<()> {
     match fs::metadata(path) {
         Ok(found) if found.is_dir() => Err(io::ErrorKind::IsADirectory.into()),

@@ -1,4 +1,5 @@
-//! The `ringcached` command: the order of a start, from the flags to the last log line.
+//! The `ringcached` command: parses the flags, takes the steps of a start in order, and then
+//! handles signals until the server stops or is upgraded.
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -21,7 +22,7 @@ use crate::config::{Config, Invocation, ProgramIdentity};
 use crate::net::AddressOrigin;
 use crate::{host, protocol};
 
-/// How often an upgrade that has been asked for looks whether the one before it has ended.
+/// How often a pending upgrade checks whether the previous upgrade has ended.
 const UPGRADE_RETRY: Duration = Duration::from_millis(10);
 /// The verbosity from which the table of size classes is printed.
 const CLASS_TABLE_VERBOSITY: u8 = 2;
@@ -71,12 +72,14 @@ fn print(text: &str) -> Result<()> {
     }
 }
 
-/// Returns once the server answers.
+/// Sets up the process and starts the server, and returns once the server answers. With a
+/// `predecessor`, the ports, the open files and the cache are taken over from that process.
 fn start(config: &mut Config, predecessor: Option<&Predecessor>) -> Result<(Server, Possessions)> {
     let program = Program::current();
     let mut inherited = match predecessor {
         Some(predecessor) => {
-            // The greeting may make the process's own files in /proc unreadable.
+            // Open the page map first, because `greet` may make this process's files in /proc
+            // unreadable.
             host::open_page_map();
             predecessor.greet(config)?
         }
@@ -116,10 +119,11 @@ fn start(config: &mut Config, predecessor: Option<&Predecessor>) -> Result<(Serv
         process::grow_descriptor_table(config);
     }
     inherited.watcher.follow_keeper(config)?;
-    // `shutdown` takes the same way out as a signal. A process may always signal itself.
+    // The `shutdown` command stops the server by sending it SIGTERM. That cannot fail, since a
+    // process may always signal itself.
     let on_shutdown = |_: &_| _ = kill(Pid::this(), Signal::SIGTERM);
     let server = bound.serve(config, on_shutdown, inherited.cache)?;
-    // The ports that the settings no longer name are closed, and their files removed.
+    // Close the inherited ports that the new settings do not name, and remove their socket files.
     (inherited.ports.into_iter()).for_each(|mut port| port.set_owns_file(true));
     or_warn(pid_file.iter_mut().try_for_each(PidFile::write));
     or_warn(port_file::write(server.hub.endpoints()));
@@ -136,12 +140,15 @@ fn start(config: &mut Config, predecessor: Option<&Predecessor>) -> Result<(Serv
     Ok((server, own))
 }
 
-/// For the files that only tell others about the process. memcached serves without them too.
+/// Turns an error into a warning. It is used for the pid file and the port file, which only inform
+/// other programs. memcached also serves if it cannot write them.
 fn or_warn<T>(outcome: Result<T>) -> Option<T> {
     outcome.inspect_err(|error| log::warn!("{error:#}")).ok()
 }
 
-/// Returns the exit status once the server has stopped, or has been handed to another process.
+/// Handles signals until the server has stopped or has been handed to another process, and returns
+/// the exit status. An upgrade is put off while this process is still taking over from its own
+/// predecessor.
 fn obey_signals(config: &Config, mut server: Server, mut own: Possessions) -> Result<ExitCode> {
     let (mut requests, mut is_upgrade_due) = (Vec::new(), false);
     loop {

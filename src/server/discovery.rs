@@ -1,10 +1,12 @@
 //! `--cluster-nodes`: keeps the answer to `config get cluster` in step with the file.
 //!
-//! A thread of its own reads the file and looks the names up, so no loop waits for the disk or DNS.
+//! A separate thread reads the file and looks the names up, so no loop waits for the disk or for
+//! DNS.
 //!
-//! Clients ask the nodes in turn, and take only a version above every one that they have seen. So a
-//! version is the second in which this process found its list, and never runs ahead of the clock. A later
-//! list then has a higher version, whichever process or node gives it.
+//! Clients ask the nodes in turn, and accept a list only if its version is above every version that
+//! they have seen. So the version is the Unix time, in seconds, at which this process found the
+//! list, and it never runs ahead of the clock. A later list then has a higher version, whichever
+//! process or node serves it.
 
 use std::net::{IpAddr, ToSocketAddrs};
 use std::os::unix::fs::MetadataExt;
@@ -24,12 +26,12 @@ const LOOKUP_INTERVAL: Duration = Duration::from_secs(10);
 /// The longest list that AWS's libmemcached reads.
 const MAX_PORTABLE_BYTES: usize = 8196;
 
-/// The thread that follows the file. It ends once this is dropped, and a stop does not wait for it,
-/// since a lookup cannot be interrupted.
+/// A handle to the thread that follows the file. The thread ends after the handle is dropped. A
+/// stop does not wait for the thread, since a DNS lookup cannot be interrupted.
 pub(super) struct Discovery(Sender<()>);
 
 impl Discovery {
-    /// Returns once the first list is published.
+    /// Publishes the first list, and starts the thread.
     pub(super) fn start(list: NodeList, service: &Arc<Service>) -> Result<Self> {
         service.runtime.set_node_list(&list.render());
         let (sender, requests) = channel();
@@ -81,19 +83,21 @@ fn follow(mut list: NodeList, requests: &Receiver<()>, publish: impl Fn(&str)) {
 /// The nodes of the file, with their addresses and the version.
 pub(super) struct NodeList {
     path: PathBuf,
-    /// Each with its last known address.
+    /// The nodes, each with its last known address.
     entries: Vec<(ClusterNode, Option<IpAddr>)>,
     version: u64,
     next_lookup: Instant,
 }
 
 impl NodeList {
-    /// Reads the file and looks its names up. It warns of what some clients cannot read.
+    /// Reads the file and looks its names up. Warns about anything in the list that some clients
+    /// cannot read.
     pub(super) fn read(path: &Path) -> Result<Self> {
         let mut list = Self {
             path: path.to_owned(),
             entries: Vec::new(),
-            // An earlier process may have given the list before this one a version in that very second.
+            // Start above the second in which the file changed, because an earlier process may have
+            // used that second as the version of the previous list.
             version: path
                 .metadata()
                 .map_or(0, |file| file.ctime() as u64)
@@ -103,7 +107,7 @@ impl NodeList {
         list.update().map(|()| list)
     }
 
-    /// Raises the version if the nodes or their addresses have changed.
+    /// Reads the file again, and raises the version if the nodes or their addresses have changed.
     fn update(&mut self) -> Result<()> {
         let nodes = read_nodes(&self.path)?;
         let known = self.entries.iter().map(|(node, _)| node);
@@ -146,13 +150,14 @@ impl NodeList {
         let last = known.and_then(|(_, address)| *address);
         let found = (node.host.as_str(), node.port).to_socket_addrs();
         let found = found.into_iter().flatten().map(|address| address.ip());
-        // IPv4 first, and the same address while the name has it, however DNS orders its answers.
+        // Prefer IPv4, and then the previous address, so that the choice does not depend on the
+        // order of the DNS answers.
         let best = found.min_by_key(|&address| (address.is_ipv6(), Some(address) != last, address));
         (node, best.or(last))
     }
 
-    /// A line with the version, and one of `host|address|port` words. A node without an address would
-    /// make some clients drop the whole list.
+    /// Renders a line with the version, and a line of `host|address|port` words. A node without an
+    /// address is left out, because it would make some clients drop the whole list.
     fn render(&self) -> String {
         let word = |(ClusterNode { host, port }, address): &(ClusterNode, Option<IpAddr>)| {
             address.map(|address| format!("{host}|{address}|{port}"))
@@ -166,8 +171,9 @@ fn unix_time() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
-/// The present second. If that is `last`, this waits for the next one. Only a clock that has been set
-/// back makes the version run ahead.
+/// Returns the current Unix time in seconds, as a version above `last`. If the time equals `last`,
+/// waits for the next second. The version runs ahead of the clock only if the clock has been set
+/// back.
 fn version_after(last: u64) -> u64 {
     let now = unix_time();
     if now.as_secs() == last {

@@ -12,8 +12,8 @@ use crate::flash::{Flash, FlashTask, Volume, VolumeLock};
 use crate::store::Store;
 use crate::sync::abort_on_panic;
 
-/// Gives the store its tier, if there is to be one, and returns the locks on its files too. It comes
-/// after privileges are dropped.
+/// Opens the flash files and attaches the tier to the store, if the settings ask for a tier. Also
+/// returns the locks on the files. Call it after privileges have been dropped.
 pub fn attach(config: &Config, store: &Store) -> Result<(Option<Arc<Flash>>, Vec<VolumeLock>)> {
     if config.flash.files.is_empty() {
         return Ok((None, Vec::new()));
@@ -26,7 +26,8 @@ pub fn attach(config: &Config, store: &Store) -> Result<(Option<Arc<Flash>>, Vec
     Ok((Some(Flash::attach(volumes, &config.flash, store)?), locks))
 }
 
-/// Starts the threads, which a load needs too, and adds them to `threads`.
+/// Starts the flash tier's threads, and adds them to `threads`. Call it before loading the store,
+/// since a load needs these threads too.
 pub fn start(
     service: &Arc<Service>,
     clock: Clock,

@@ -1,8 +1,9 @@
-//! The memory file that memcached has left where `-e` points.
+//! Recognises and removes a memory file that memcached has left at the path of `-e`.
 //!
-//! It is an image of memcached's memory, with no header. The `.meta` file beside it exists only after
-//! a graceful stop, so the image is recognised by its shape: whole pages of a megabyte, each either
-//! unused or starting with the two links of a list, which point into one mapping of the file's size.
+//! Such a file is an image of memcached's memory, with no header. The `.meta` file beside it exists
+//! only after a graceful stop, so the image is recognised by its shape. It consists of whole pages
+//! of a megabyte. Each page is either unused or starts with the two pointers of a linked list, and
+//! all those pointers fall within one mapping of the file's size.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -13,9 +14,10 @@ use anyhow::{Context, Result};
 use crate::config::Config;
 
 const PAGE_BYTES: u64 = 1 << 20;
-/// memcached fills a page for each size class at its start, so the first pages are always in use.
+/// How many pages to examine. memcached fills a page for each size class at its start, so the first
+/// pages are always in use.
 const PAGES_READ: u64 = 64;
-/// Where Linux puts a 64-bit process's mappings.
+/// The range of addresses in which Linux puts a 64-bit process's mappings.
 const MAPPINGS: std::ops::Range<u64> = 1 << 32..1 << 57;
 
 /// Removes the file of `-e` if it is memcached's. Any other file is left as it is.
@@ -30,7 +32,8 @@ pub fn discard(config: &Config) -> Result<()> {
     };
     let name = path.display();
     log::warn!("{name} is memcached's memory file, which cannot be loaded: starting empty");
-    // Left behind, it would have memcached take our snapshot for its memory after a way back.
+    // Remove the `.meta` file too. If the operator went back to memcached, that file would make
+    // memcached take this server's snapshot for its own memory.
     let mut meta = path.as_os_str().to_owned();
     meta.push(".meta");
     let is_memcacheds = fs::read(&meta).is_ok_and(|text| text.starts_with(b"Tmain\n"));
@@ -65,7 +68,7 @@ pub fn is_at(path: &Path) -> bool {
     }
 }
 
-/// The distinct links at the start of the first pages, in order, without the null ones.
+/// Returns the distinct non-null pointers at the starts of the first `pages` pages, sorted.
 fn first_links(path: &Path, pages: u64) -> std::io::Result<Vec<u64>> {
     let (file, mut links) = (File::open(path)?, Vec::new());
     for page in 0..pages {

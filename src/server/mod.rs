@@ -36,9 +36,10 @@ use crate::net::{Hub, Port, Transport};
 
 /// A running server. Dropping it stops it, as [`Server::stop`] does.
 ///
-/// It leaves the process alone: the flags for limits, daemons, users and logs act only in the
-/// `ringcached` command. The one exception is a panic hook, which aborts the process if one of the
-/// server's own threads panics. The hook calls the earlier one first, and other threads unwind as before.
+/// The server does not change the process that it runs in: the flags for limits, daemons, users and
+/// logs act only in the `ringcached` command. The one exception is a panic hook, which aborts the
+/// process if one of the server's own threads panics. The hook calls the previous hook first, and
+/// other threads unwind as usual.
 ///
 /// ```
 /// use std::io::{BufRead, BufReader, Write};
@@ -69,13 +70,13 @@ impl Server {
     /// # Errors
     ///
     /// Fails, with a message for the operator, if an address is in use, a certificate is bad, or the
-    /// memory or the chosen driver is not to be had.
+    /// memory or the chosen driver is not available.
     pub fn start(config: Config) -> Result<Self> {
         options::check_memory(&config)?;
         Bound::new(&config, &mut Vec::new())?.serve(&config, Hub::stop, None)
     }
 
-    /// The TCP addresses that it listens on, with the real port where port 0 was asked for.
+    /// Returns the server's TCP addresses, with the real port where port 0 was asked for.
     pub fn addresses(&self) -> Vec<SocketAddr> {
         let tcp = |transport: &Transport| match *transport {
             Transport::Tcp(address) => Some(address),
@@ -88,7 +89,7 @@ impl Server {
             .collect()
     }
 
-    /// Where `--metrics` is served, with the real port if port 0 was asked for.
+    /// Returns the address of `--metrics`, with the real port if port 0 was asked for.
     pub fn metrics_address(&self) -> Option<SocketAddr> {
         self.metrics.as_ref().map(|metrics| metrics.address)
     }

@@ -18,9 +18,11 @@ pub fn check_memory(config: &Config) -> Result<()> {
     process::check_memory(config.store.memory_bytes as usize)
 }
 
-/// The store's options, with a new secret and as high a ceiling as the machine allows.
+/// Returns the store's options, with a new secret for the hash. The ceiling, up to which the memory
+/// limit can later be raised, is as high as the machine allows.
 pub fn store(config: &Config) -> StoreOptions {
-    // Under `-k` even address space counts against the locked-memory limit.
+    // Under `-k` even unused address space counts against the locked-memory limit, so reserve no
+    // extra.
     let ceiling = process::allowed_memory().filter(|_| !config.memory.lock_memory);
     StoreOptions {
         ceiling_bytes: ceiling.map_or(0, |allowed| allowed.bytes),
@@ -29,7 +31,7 @@ pub fn store(config: &Config) -> StoreOptions {
     }
 }
 
-/// The settings of the listening sockets.
+/// Returns the settings of the listening sockets.
 pub fn sockets(config: &Config) -> SocketOptions {
     SocketOptions {
         threads: config.store.threads,
@@ -39,7 +41,8 @@ pub fn sockets(config: &Config) -> SocketOptions {
     }
 }
 
-/// The mark for the sockets. Where none may be set it warns, since memcached starts there too.
+/// Returns the mark for the sockets, if the settings have one. A process that may not set marks
+/// only gets a warning, since memcached also starts in that case.
 pub fn socket_mark(config: &Config) -> Option<SocketMark> {
     let warn = |error: &_| {
         log::warn!(
@@ -52,7 +55,7 @@ pub fn socket_mark(config: &Config) -> Option<SocketMark> {
         .ok()
 }
 
-/// The addresses to serve.
+/// Returns the addresses to serve: TCP first, then UDP, then the Unix socket.
 pub fn endpoints(config: &Config) -> Vec<Endpoint> {
     let endpoint = |transport, protocol, tls| Endpoint {
         transport,

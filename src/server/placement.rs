@@ -1,7 +1,9 @@
-//! Where on the machine the loops run, and where the store's memory lies. `docs/scaling.md` has the reasons.
+//! Decides which CPUs the loops run on, and which NUMA nodes hold the store's memory.
+//! `docs/scaling.md` gives the reasons.
 //!
-//! A loop is tied to its CPUs before it makes its ring and its buffers. The kernel takes memory from the
-//! node of the CPU that first touches it, so those are local without any policy.
+//! A loop is pinned to its CPUs before it creates its ring and its buffers. The kernel takes memory
+//! from the node of the CPU that first touches it, so the ring and the buffers are local to the
+//! loop without any memory policy.
 
 use super::process;
 use crate::config::Config;
@@ -9,7 +11,7 @@ use crate::host::{self, NumaNode, Topology};
 use crate::net::Steering;
 use crate::store::Store;
 
-/// The places of one server's loops.
+/// The machine's NUMA nodes, and the CPUs of each of the server's loops.
 pub struct Placement {
     nodes: Vec<NumaNode>,
     /// The CPUs that each loop is kept on. Empty if the scheduler places the loops.
@@ -17,14 +19,15 @@ pub struct Placement {
 }
 
 impl Placement {
-    /// For the CPUs that the calling thread may use.
+    /// Plans the placement on the CPUs that the calling thread may use.
     pub fn plan(config: &Config) -> Self {
         let topology = Topology::of_system(&process::allowed_cpus());
         Self::new(topology, config.store.threads, config.network.pin_threads)
     }
 
-    /// With a thread for each CPU, each loop gets one CPU. With more or fewer threads the scheduler
-    /// places them better, so a loop is only kept on one node, and the nodes get loops by their size.
+    /// Assigns CPUs to the loops. With as many threads as CPUs, each loop gets one CPU. With more
+    /// or fewer threads the scheduler places the loops better, so each loop is only confined to one
+    /// node, and each node gets loops in proportion to its CPUs.
     fn new(Topology { nodes }: Topology, threads: usize, may_pin: bool) -> Self {
         let mut cpus: Vec<_> = (nodes.iter())
             .flat_map(|node| node.cpus.iter().map(move |&cpu| (cpu, node)))
@@ -41,12 +44,13 @@ impl Placement {
         Self { nodes, loops }
     }
 
-    /// The CPUs of each loop, or nothing if the loops are not tied to any.
+    /// Returns the CPUs of each loop, or an empty slice if the loops are not pinned.
     pub fn cpus_by_loop(&self) -> &[Vec<usize>] {
         &self.loops
     }
 
-    /// For `--steer-connections`. It warns if the flag is given and can have no effect.
+    /// Returns the table for `--steer-connections`, if that flag is given. Warns and returns `None`
+    /// if the loops are not pinned, since steering then has no effect.
     pub fn steering(&self, config: &Config) -> Option<Steering> {
         if !config.network.steer_connections {
             return None;

@@ -1,4 +1,4 @@
-//! The file in which a test harness that has asked for free ports learns which they are.
+//! Writes the file from which a test harness learns which free ports the server has been given.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -22,7 +22,7 @@ pub fn write(endpoints: &[Endpoint]) -> Result<()> {
         Transport::Udp(address) => line("UDP", address),
         Transport::Unix(_) => String::new(),
     });
-    // The harness reads the file as soon as it exists, so it has to appear whole.
+    // The harness reads the file as soon as it exists, so write a draft and rename it into place.
     let mut draft = path.clone();
     draft.push(format!(".{}", std::process::id()));
     File::create_new(&draft)

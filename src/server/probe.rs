@@ -1,8 +1,8 @@
 //! `--probe`: a health check for a container that has no other client.
 //!
-//! A reply of any kind in memcached's protocols shows that a loop is turning, so the probe needs no
-//! login and no certificate: a demand for either is an answer too. A connection alone is none, since
-//! the kernel accepts it for a server that hangs.
+//! A reply of any kind shows that a loop is turning. So the probe needs no login and no
+//! certificate, because a demand for either is a reply too. A successful connect alone proves
+//! nothing, since the kernel accepts connections even for a server that hangs.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -17,11 +17,12 @@ use crate::config::ProbeTarget;
 
 const PATIENCE: Duration = Duration::from_secs(3);
 
-/// As long as a binary header, so that a port for that protocol alone judges it at once.
+/// A `version` command, padded to the length of a binary header, so that a port that speaks only
+/// the binary protocol rejects it at once instead of waiting for more bytes.
 const TEXT_VERSION: &[u8; 24] = b"version               \r\n";
 const BINARY_NOOP: &[u8; 24] = b"\x80\x0a\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0";
 
-/// How the answers begin. The last two are a binary reply and a TLS alert.
+/// The prefixes of the accepted answers. The last two begin a binary reply and a TLS alert.
 const ANSWERS: [&[u8]; 6] = [b"VERSI", b"ERROR", b"CLIEN", b"SERVE", b"\x81", b"\x15\x03"];
 /// Every answer has at least this many bytes.
 const START_BYTES: u64 = 5;
@@ -32,7 +33,8 @@ pub fn probe(target: ProbeTarget) -> Result<()> {
         ProbeTarget::Tcp { host, port } => format!("{host}:{port}"),
         ProbeTarget::Unix(path) => path.display().to_string(),
     };
-    // One limit covers the name's lookup as well, which has no timeout of its own.
+    // Ask on another thread, so that the time limit also covers the lookup of the host name, which
+    // has no timeout of its own.
     let (done, outcome) = mpsc::channel();
     thread::spawn(move || {
         let text = ask(&target, TEXT_VERSION);

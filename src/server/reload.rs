@@ -6,9 +6,10 @@ use super::Server;
 use super::process::LogFile;
 use crate::config::Config;
 
-/// Each part is tried whatever becomes of the others, and one that fails stays as it is.
+/// Reopens the log file, and reloads the certificates, the node list and the logins. Each part is
+/// tried even if another fails, and a part that fails keeps its old state.
 pub(super) fn reload(config: &Config, server: &Server, log_file: Option<&LogFile>) {
-    // First, so that the other outcomes are logged in the new file.
+    // Reopen the log first, so that the other outcomes are logged in the new file.
     if let Some(file) = log_file {
         report("log file", file.reopen());
     }

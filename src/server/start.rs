@@ -1,4 +1,5 @@
-//! From a config to a server that serves: first what may need privileges, and then the rest.
+//! Builds a running server from a config, in two phases. `Bound::new` does everything that may need
+//! privileges, and `Bound::serve` does the rest after privileges have been dropped.
 
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
@@ -23,7 +24,7 @@ use crate::store::Store;
 use crate::tls::Tls;
 use crate::warm::Warmer;
 
-/// Everything that may need privileges: sockets that are bound, and keys that are read.
+/// The parts of a server that may need privileges to set up: the bound sockets and the TLS keys.
 pub struct Bound {
     pub hub: Arc<Hub>,
     metrics_port: Option<Port>,
@@ -33,7 +34,8 @@ pub struct Bound {
 }
 
 impl Bound {
-    /// An address that is among the `inherited` ports is taken from there, and not bound again.
+    /// Binds the sockets and reads the keys. An address that is among the `inherited` ports is
+    /// taken out of that list instead of being bound again.
     pub fn new(config: &Config, inherited: &mut Vec<Port>) -> Result<Self> {
         let tls = config.tls.clone().map(Tls::load).transpose()?;
         let endpoints = options::endpoints(config);
@@ -50,8 +52,11 @@ impl Bound {
         })
     }
 
-    /// Returns once every thread serves. `on_shutdown` is what the `shutdown` command does. With an
-    /// `inheritance`, the cache is that of a predecessor, which serves for as long as it can meanwhile.
+    /// Builds the server, and returns once its loops have been told to serve. `on_shutdown` is
+    /// called when a client sends `shutdown`.
+    ///
+    /// With an `inheritance`, the cache comes from the old process of an upgrade. That process is
+    /// told to halt as late as possible, so that clients wait only briefly.
     pub fn serve(
         mut self,
         config: &Config,
@@ -67,14 +72,15 @@ impl Bound {
             .map(|it| it.claim(&service.replication));
         let cache = claimed.transpose()?.map(|state| state.cache);
         hub.listeners().set_owns_files(true);
-        // Before the cache is loaded, so that probes are answered meanwhile.
+        // Start the HTTP threads before the cache is loaded, so that probes are answered meanwhile.
         if let Some(metrics) = &server.metrics {
             let threads = metrics.start(hub, service);
             server.http_threads = threads.context("cannot start a thread")?.into();
         }
         server.background.analyse(service, hub.clock)?;
         match inheritance.zip(cache) {
-            // `--warm-from` is not followed again, since its source has missed every write since.
+            // An upgrade ignores `--warm-from`, whose source has missed every write since the first
+            // warming.
             Some(inherited) => server.background.take_over(inherited, service, hub)?,
             None => {
                 server.background.start(service, hub.clock)?;
@@ -83,7 +89,8 @@ impl Bound {
                 }
             }
         }
-        // The load has run on this thread, which would otherwise keep its dictionaries for good.
+        // The load ran on this thread, whose compression contexts would otherwise keep the load's
+        // dictionaries alive for good.
         compress::free_thread_contexts();
         if !config.memory.lazy_memory {
             server.background.fault_in(service, cpus)?;
@@ -101,7 +108,7 @@ impl Bound {
             .map(|port| Metrics::new(port.sockets()[0].try_clone()?.into()));
         let metrics = metrics.transpose()?;
         host::open_page_map();
-        // Names are looked up here, while a predecessor still serves.
+        // Look the names up here, since that can be slow and a predecessor is still serving.
         let nodes = config.network.cluster_nodes.as_deref();
         let nodes = nodes.map(NodeList::read).transpose()?;
         memcached_file::discard(config)?;
@@ -115,7 +122,9 @@ impl Bound {
             .with_context(|| format!("cannot reserve {megabytes} MB for the store"))?;
         self.placement.spread(&store);
         let replication = Replication::new(self.roles, persistence.log(), &store);
-        // The flash tier can open its files only once the predecessor has written its last value.
+        // The flash files can be opened only after the predecessor has written its last value. So
+        // with flash the predecessor must halt here, before the loops' drivers exist. Check first
+        // that a driver can be made.
         if let Some(inheritance) = inheritance.filter(|_| !config.flash.files.is_empty()) {
             check::check_driver(config)?;
             inheritance.claim(&replication)?;
@@ -155,11 +164,12 @@ fn open_metrics_port(address: SocketAddr, inherited: &mut Vec<Port>) -> Result<P
     Port::inherit(vec![listener.into()], AddressOrigin::of(&wanted))
 }
 
-/// The settings with the ports that were chosen for port 0.
+/// Builds the `Runtime`. The settings that it reports have the real port numbers in place of port
+/// 0.
 fn runtime(config: &Config, hub: &Hub, metrics: Option<&Metrics>) -> Runtime {
     let mut config = config.clone();
     config.network.metrics = metrics.map(|metrics| metrics.address);
-    // TCP endpoints come first, in the same order.
+    // The hub lists the TCP endpoints first, in the order of the configured listeners.
     for (listener, endpoint) in config.network.listeners.iter_mut().zip(hub.endpoints()) {
         if let Transport::Tcp(address) = endpoint.transport {
             listener.address = address;

@@ -1,4 +1,4 @@
-//! What cannot be brought about from outside: a shard that stays locked.
+//! Tests that need a shard to stay locked, which a test cannot arrange from outside the process.
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -75,7 +75,7 @@ fn during_a_save_the_cache_is_closed_and_the_probes_answer() {
         "STORED\r\n"
     );
 
-    // The loops end first, since they too would wait for the shard's lock that holds up the save.
+    // End the loops first, or they would also wait for the shard lock that holds up the save.
     let mut server = server;
     server.hub.stop();
     super::join(&mut server.threads).unwrap();

@@ -1,6 +1,7 @@
-//! Starts the threads that serve. Each makes its own driver, and they all use the same kind.
+//! Starts the threads of the loops. Each thread makes its own driver, and all use the same kind.
 //!
-//! Whatever can fail for lack of a resource is done before the server says that it listens.
+//! The threads first make their drivers, and then wait for the order to serve. So whatever can fail
+//! for lack of a resource fails before the server says that it listens.
 
 use std::io;
 use std::sync::Arc;
@@ -43,11 +44,12 @@ struct Launch {
     service: Arc<Service>,
     on_shutdown: fn(&Hub),
     orders: Receiver<ThreadOrder>,
-    /// Tells whether the thread has its driver, or why not.
+    /// The channel on which the thread reports that it has made its driver, or why it could not.
     reports: Sender<Result<(), String>>,
 }
 
-/// Threads that have their drivers, and serve after [`Self::release`]. They end if this is dropped.
+/// Threads that have their drivers, and wait for [`Self::release`] to serve. Dropping this value
+/// without a release ends the threads.
 pub struct Prepared {
     orders: Vec<Sender<ThreadOrder>>,
     reports: Receiver<Result<(), String>>,
@@ -71,7 +73,8 @@ impl Prepared {
         Ok(reports.into_iter().find_map(Result::err))
     }
 
-    /// Returns the name of the driver that the threads now have.
+    /// Has the threads make the driver that `choice` asks for, and returns its name. Falls back
+    /// from io_uring to epoll, unless io_uring was demanded.
     fn choose_driver(&self, choice: IoChoice) -> Result<&'static str> {
         if choice != IoChoice::Epoll {
             match self.make_drivers(DriverKind::Uring)? {
@@ -87,7 +90,8 @@ impl Prepared {
     }
 }
 
-/// `on_shutdown` is what a loop does when it has ended for a `shutdown` command.
+/// Starts a thread for each loop, and returns once every thread has its driver. A loop calls
+/// `on_shutdown` when it has ended because of a `shutdown` command.
 pub fn prepare(
     config: &Config,
     cpus_by_loop: &[Vec<usize>],
@@ -130,7 +134,8 @@ impl Launch {
             match self.orders.recv() {
                 Ok(ThreadOrder::Prepare(kind)) => {
                     let made = self.make_driver(kind).map(|it| driver = Some(it));
-                    // If nobody is listening the start has failed, which the next order finds out.
+                    // If the send fails, the start has been abandoned, and the next `recv` ends the
+                    // thread.
                     let _ = self.reports.send(made);
                 }
                 Ok(ThreadOrder::Serve) => break,

@@ -1,4 +1,4 @@
-//! TLS towards another server, with this one's own certificate and CA.
+//! The TLS client, which connects to another server with this server's own certificate and CA.
 
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
@@ -23,21 +23,23 @@ pub struct TlsClient {
 }
 
 impl TlsClient {
-    /// Reads the files. An error names the one at fault.
+    /// Reads the certificate, key and CA files. An error names the file at fault.
     pub fn load(settings: TlsSettings) -> Result<Self> {
         let config = Mutex::new(load_config(&settings)?);
         Ok(Self { settings, config })
     }
 
-    /// Shakes hands. The server's certificate must name the host of `address`, which is `host:port`,
-    /// or else be one of the trusted ones itself.
+    /// Runs the TLS handshake on `socket`, and returns the encrypted stream. The server's
+    /// certificate must name the host of `address`, which is `host:port`, or must itself be a
+    /// trusted certificate.
     pub fn connect(
         &self,
         address: &str,
         mut socket: TcpStream,
     ) -> Result<impl Read + Write + use<>> {
         let mut config = lock(&self.config);
-        // Renewed files are picked up, if the process may still read them.
+        // Reload the files, so that renewed certificates are used. If the process may no longer
+        // read them, keep the previous configuration.
         if let Ok(renewed) = load_config(&self.settings) {
             *config = renewed;
         }
@@ -69,7 +71,8 @@ fn explain(error: io::Error) -> anyhow::Error {
     }
 }
 
-/// Without a CA file, it trusts the certificates of its own chain.
+/// Builds the client's configuration. Without a CA file, the client trusts the certificates of this
+/// server's own chain.
 fn load_config(settings: &TlsSettings) -> Result<Arc<ClientConfig>> {
     let provider = provider();
     let trusted = settings.ca_cert.as_ref().unwrap_or(&settings.chain_cert);

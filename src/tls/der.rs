@@ -6,7 +6,8 @@ pub(super) struct Element<'a> {
     pub contents: &'a [u8],
 }
 
-/// The first element of `bytes`, and what follows it. `None` if that is not whole.
+/// Returns the first element of `bytes`, and the bytes after it. Returns `None` if the element is
+/// incomplete or malformed.
 pub(super) fn split(bytes: &[u8]) -> Option<(Element<'_>, &[u8])> {
     let (&[tag, first], rest) = bytes.split_first_chunk()?;
     let (len, rest) = match first {
@@ -22,7 +23,7 @@ pub(super) fn split(bytes: &[u8]) -> Option<(Element<'_>, &[u8])> {
     Some((Element { tag, contents }, rest))
 }
 
-/// The elements that make up `bytes`. `None` unless all are whole.
+/// Returns the elements that make up `bytes`, or `None` if any element is incomplete or malformed.
 pub(super) fn elements(mut bytes: &[u8]) -> Option<Vec<Element<'_>>> {
     let mut elements = Vec::new();
     while !bytes.is_empty() {

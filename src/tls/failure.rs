@@ -12,12 +12,13 @@ use rustls::{AlertDescription, CertificateError, Error, InvalidMessage};
 use super::trust::webpki_error;
 use crate::sync::lock;
 
-/// Each cause is logged so many times in a period. One noisy peer thus cannot hide another cause.
+/// How many lines each cause may log in one `PERIOD`. Each cause has its own limit, so that one
+/// noisy peer cannot hide a different cause.
 const LINES_PER_PERIOD: u32 = 5;
 const PERIOD: Duration = Duration::from_secs(60);
 
-/// The cause of a failed handshake. It reads as a sentence about the peer, and quotes nothing that
-/// the peer has sent.
+/// The cause of a failed handshake. It is displayed as a sentence about the peer, which quotes
+/// nothing that the peer has sent.
 #[derive(Debug)]
 pub(super) enum HandshakeError {
     NotTls,
@@ -32,7 +33,7 @@ pub(super) enum HandshakeError {
     WrongName,
     WrongPurpose,
     UnsupportedAlgorithm,
-    /// The peer has refused this end.
+    /// The peer has refused this server, with this alert.
     Alert(AlertDescription),
     Other(Error),
 }
@@ -116,11 +117,11 @@ pub(super) struct FailureLog {
     periods: Mutex<HashMap<Discriminant<HandshakeError>, Period>>,
 }
 
-/// What has been logged of one cause lately.
+/// The counts of one cause in the current period.
 struct Period {
     began: Instant,
     lines: u32,
-    /// Failures since the last line.
+    /// The failures that have not been logged since the last line.
     unlogged: u64,
 }
 
@@ -138,7 +139,8 @@ impl FailureLog {
         log::warn!("TLS handshake with {client} failed: {error}{more}");
     }
 
-    /// If this failure is to be logged, how many of its cause were left out before it.
+    /// Returns `None` if this failure must not be logged. Otherwise returns how many failures with
+    /// the same cause have been left out since the last line.
     fn admit(&self, error: &HandshakeError, now: Instant) -> Option<u64> {
         let mut periods = lock(&self.periods);
         let period = periods.entry(discriminant(error)).or_insert(Period {

@@ -17,21 +17,22 @@ use super::der;
 use super::purpose::Purpose;
 use crate::config::TlsSettings;
 
-/// The keys that can sign a handshake.
+/// The types of key that can sign a handshake, as text for an error message.
 const KEY_TYPES: &str = "RSA of 2048 to 8192 bits and two primes (not RSA-PSS), \
     ECDSA on P-256, P-384 or P-521, or Ed25519";
 
-/// This server's certificate chain and its key, which must belong together.
+/// Reads this server's certificate chain and its key, and checks that they belong together.
 pub(super) fn read_identity(
     settings: &TlsSettings,
     provider: &CryptoProvider,
 ) -> Result<Arc<SingleCertAndKey>> {
-    // Trust settings say nothing about the certificates that are shown to others.
+    // Drop any trust settings, which do not apply to the certificates that this server presents.
     let entries = read_entries(&settings.chain_cert)?;
     let chain: Vec<_> = entries.into_iter().map(|it| it.certificate).collect();
     let key = read_key(&settings.key, provider)?;
     let (chain_name, key_name) = (settings.chain_cert.display(), settings.key.display());
-    // rustls's own comparison refuses X.509 version 1, which only its parser of authorities reads.
+    // Compare the key and the certificate here, because rustls's own comparison refuses X.509
+    // version 1. Only the parser for trust anchors reads that version.
     let certificate = webpki::anchor_from_trusted_cert(&chain[0])
         .with_context(|| format!("bad certificate in {chain_name}"))?;
     let public = webpki::spki_for_anchor(&certificate);
@@ -43,7 +44,8 @@ pub(super) fn read_identity(
     Ok(Arc::new(CertifiedKey::new(chain, key).into()))
 }
 
-/// Whether `public` verifies what `key` signs. Comparing bytes would miss a compressed point.
+/// Whether `public` verifies a signature made with `key`. Comparing the public keys' bytes instead
+/// would fail for a compressed elliptic-curve point.
 fn signs_for(
     key: &dyn SigningKey,
     public: &SubjectPublicKeyInfoDer,
@@ -61,7 +63,8 @@ fn signs_for(
     (algorithms.all.iter()).any(|&it| public.verify_signature(it, MESSAGE, &signature).is_ok())
 }
 
-/// Whether `public` has the point of an ECDSA `key`. webpki reads no key whose curve is spelled out.
+/// Whether `public` has the same curve point as the ECDSA `key`. This covers certificates that
+/// spell out the curve's parameters instead of naming the curve, which webpki cannot read.
 fn has_point_of(key: &dyn SigningKey, public: &SubjectPublicKeyInfoDer) -> bool {
     fn point(public: &[u8]) -> Option<&[u8]> {
         let (info, _) = der::split(public)?;
@@ -72,8 +75,9 @@ fn has_point_of(key: &dyn SigningKey, public: &SubjectPublicKeyInfoDer) -> bool 
     key.algorithm() == SignatureAlgorithm::ECDSA && key.public_key().is_some_and(is_same)
 }
 
-/// The certificates of a CA file, all of which must be trusted for `purpose`. To leave one out would
-/// not do, since a chain could still lead through it to another.
+/// Reads the certificates of a CA file, and fails unless all are trusted for `purpose`. Skipping an
+/// untrusted certificate would not be enough, since a chain could still lead through it to another
+/// certificate in the file.
 pub(super) fn read_trusted(path: &Path, purpose: Purpose) -> Result<Vec<CertificateDer<'static>>> {
     let entries = read_entries(path)?;
     ensure!(
@@ -102,7 +106,7 @@ impl CertificateEntry {
     }
 }
 
-/// Every certificate of a PEM file, of which there is at least one.
+/// Reads every certificate of a PEM file, and fails if there is none.
 fn read_entries(path: &Path) -> Result<Vec<CertificateEntry>> {
     let name = path.display();
     let unreadable = || format!("cannot read certificates from {name}");
@@ -120,7 +124,7 @@ fn read_entries(path: &Path) -> Result<Vec<CertificateEntry>> {
     Ok(entries)
 }
 
-/// The first private key of a PEM file, or the key in a DER file.
+/// Reads the first private key of a PEM file, or the key in a DER file.
 fn read_key(path: &Path, provider: &CryptoProvider) -> Result<Arc<dyn SigningKey>> {
     let name = path.display();
     let unreadable = || format!("cannot read a private key from {name}");
@@ -136,12 +140,12 @@ fn read_key(path: &Path, provider: &CryptoProvider) -> Result<Arc<dyn SigningKey
 
 fn parse_key(bytes: &[u8]) -> Result<PrivateKeyDer<'static>> {
     let labelled = PrivateKeyDer::from_pem_slice(pem_text(bytes).as_bytes());
-    // The content decides the format, since tools put PKCS#8 under the label of PKCS#1.
+    // Detect the format from the content, since some tools put PKCS#8 under the label of PKCS#1.
     let der = labelled.as_ref().map_or(bytes, PrivateKeyDer::secret_der);
     if let Ok(key) = PrivateKeyDer::try_from(der) {
         return Ok(key.clone_key());
     }
-    // Both the label of PKCS#8 and the header of the older formats have this word.
+    // An encrypted key has this word, in its PKCS#8 label or in the header of the older formats.
     ensure!(
         memmem::find(bytes, b"ENCRYPTED").is_none(),
         "it has a passphrase; `openssl pkey -in FILE -out NEW` removes that"
@@ -149,7 +153,7 @@ fn parse_key(bytes: &[u8]) -> Result<PrivateKeyDer<'static>> {
     labelled.context("it holds no key in PEM or DER")
 }
 
-/// The text of a file, without the byte order mark that some editors begin it with.
+/// Returns the text of a file, without the byte order mark that some editors put at its start.
 fn pem_text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).replace('\u{feff}', "")
 }

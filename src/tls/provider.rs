@@ -1,4 +1,4 @@
-//! What both ends of a connection are built from: the protocol versions and the cryptography.
+//! The protocol versions and the cryptography that the TLS server and the TLS client both use.
 
 use std::sync::Arc;
 
@@ -8,7 +8,7 @@ use rustls::version::{TLS12, TLS13};
 
 use crate::config::TlsVersion;
 
-/// The protocol versions to speak, newest first.
+/// Returns the protocol versions to speak, newest first.
 pub(super) fn versions(oldest: TlsVersion) -> &'static [&'static SupportedProtocolVersion] {
     static ALL: [&SupportedProtocolVersion; 2] = [&TLS13, &TLS12];
     match oldest {
@@ -17,11 +17,12 @@ pub(super) fn versions(oldest: TlsVersion) -> &'static [&'static SupportedProtoc
     }
 }
 
-/// The cryptography, from both of rustls's libraries.
+/// Returns a provider that combines rustls's two libraries, aws-lc and ring.
 ///
-/// Keys and key exchange are aws-lc's, since ring takes neither P-521 nor most sizes of RSA key, and has
-/// nothing post-quantum. The ciphers are ring's, which are the same ones. On a processor with vector AES
-/// and no AVX-512, such as Zen 3, aws-lc takes three quarters longer to encrypt.
+/// Keys and key exchange come from aws-lc, since ring supports neither P-521 nor most sizes of RSA
+/// key, and has no post-quantum key exchange. The cipher suites come from ring. Both libraries have
+/// the same suites, but aws-lc takes three quarters longer to encrypt on a processor with vector
+/// AES and no AVX-512, such as Zen 3.
 pub(super) fn provider() -> Arc<CryptoProvider> {
     Arc::new(CryptoProvider {
         cipher_suites: ring::DEFAULT_CIPHER_SUITES.to_vec(),

@@ -3,7 +3,8 @@
 
 use super::der;
 
-/// The tags of the lists of purposes. The other settings are names.
+/// The DER tags of the lists of trusted and of rejected purposes. Settings with other tags only
+/// name the certificate.
 const TRUSTED: u8 = 0x30;
 const REJECTED: u8 = 0xa0;
 
@@ -18,7 +19,7 @@ pub(super) enum Purpose {
 }
 
 impl Purpose {
-    /// What `openssl` calls it.
+    /// Returns the name that `openssl` uses for the purpose.
     pub(super) fn name(self) -> &'static str {
         match self {
             Self::Client => "clientAuth",
@@ -33,7 +34,8 @@ impl Purpose {
         }
     }
 
-    /// Whether the `settings` behind a certificate allow this. Those that cannot be read do not.
+    /// Whether the trust `settings` that follow a certificate allow this purpose. Empty settings
+    /// allow every purpose, and malformed settings allow none.
     pub(super) fn is_allowed_by(self, settings: &[u8]) -> bool {
         let is_among = |list: &[u8]| {
             let covers =

@@ -17,7 +17,7 @@ use super::trust::Trust;
 use crate::config::TlsSettings;
 use crate::sync::{NO_PANIC, lock};
 
-/// What a listener asks of its clients.
+/// Whether a listener asks its clients for certificates.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ClientCerts {
     Ignored,
@@ -29,14 +29,15 @@ pub enum ClientCerts {
 /// Starts the sessions of every TLS listener.
 pub struct Tls {
     settings: TlsSettings,
-    /// By [`ClientCerts`]. Without a CA file there is only the first.
+    /// One configuration for each variant of [`ClientCerts`], in the order of the variants. Without
+    /// a CA file there is only the first.
     configs: RwLock<Vec<Arc<ServerConfig>>>,
     read_at: Mutex<Instant>,
     failures: Arc<FailureLog>,
 }
 
 impl Tls {
-    /// Reads the files. An error names the one at fault.
+    /// Reads the certificate, key and CA files. An error names the file at fault.
     pub fn load(settings: TlsSettings) -> Result<Self> {
         let configs = RwLock::new(load_configs(&settings)?);
         Ok(Self {
@@ -47,7 +48,7 @@ impl Tls {
         })
     }
 
-    /// What it was loaded from.
+    /// Returns the settings that the configuration was loaded from.
     pub fn settings(&self) -> &TlsSettings {
         &self.settings
     }
@@ -60,12 +61,13 @@ impl Tls {
         Ok(())
     }
 
-    /// The time since the certificates in use were read.
+    /// Returns the time since the certificates in use were read.
     pub fn age(&self) -> Duration {
         lock(&self.read_at).elapsed()
     }
 
-    /// A session for a new client. `None` if `certs` needs a CA file and there is none.
+    /// Starts a session for a new client. Returns `None` if `certs` needs a CA file and there is
+    /// none.
     pub fn accept(&self, certs: ClientCerts, client: Option<SocketAddr>) -> Option<TlsSession> {
         let config = Arc::clone(self.configs.read().ok()?.get(certs as usize)?);
         let state = ServerConnection::new(config).ok()?;

@@ -9,36 +9,39 @@ use rustls::ServerConnection;
 
 use super::failure::{FailureLog, HandshakeError};
 
-/// The longest record, and the longest handshake message that rustls takes.
+/// The size of the longest TLS record.
 pub const MAX_RECORD_BYTES: usize = 18 << 10;
+/// The size of the longest handshake message that rustls accepts.
 const MAX_HANDSHAKE_BYTES: usize = 64 << 10;
 
 /// Whether a client may send more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum InputState {
     Open,
-    /// It has sent `close_notify`.
+    /// The client has sent `close_notify`.
     Closed,
 }
 
 /// The server's end of a TLS connection.
 pub struct TlsSession {
     state: ServerConnection,
-    /// What has arrived since the last whole record, which rustls is buffering.
+    /// The bytes that have arrived since the last whole record, and that rustls is buffering.
     partial_bytes: usize,
     client: Option<SocketAddr>,
-    /// Where a failed handshake is reported. It is taken then, so that none is reported twice.
+    /// The log for a failed handshake. Reporting takes it out, so that no failure is reported
+    /// twice.
     failures: Option<Arc<FailureLog>>,
 }
 
 impl TlsSession {
-    /// Before the handshake.
+    /// Wraps a connection whose handshake has yet to begin.
     pub(super) fn new(
         mut state: ServerConnection,
         client: Option<SocketAddr>,
         failures: Arc<FailureLog>,
     ) -> Self {
-        // The stream hands over a bounded piece at a time.
+        // rustls needs no limit on its buffers, because the stream gives it a bounded piece at a
+        // time.
         state.set_buffer_limit(None);
         Self {
             state,
@@ -53,7 +56,7 @@ impl TlsSession {
         self.state.is_handshaking()
     }
 
-    /// Passes what `wire` decrypts to on to `deliver`. An error in the handshake is logged.
+    /// Decrypts `wire`, and passes the plaintext to `deliver`. An error in the handshake is logged.
     pub fn decrypt(
         &mut self,
         mut wire: &[u8],
@@ -82,14 +85,15 @@ impl TlsSession {
         Ok(InputState::Open)
     }
 
-    /// Appends to `wire` what the session has to say, ending with `plain` encrypted.
+    /// Appends the session's pending records to `wire`, followed by the records that encrypt
+    /// `plain`.
     pub fn encrypt(&mut self, plain: &[IoSlice], wire: &mut Vec<u8>) {
-        // Neither can fail: the session has no buffer limit, and a Vec takes every write.
+        // Neither write can fail: the session has no buffer limit, and a `Vec` takes every write.
         let _ = self.state.writer().write_vectored(plain);
         while self.state.wants_write() && self.state.write_tls(wire).is_ok() {}
     }
 
-    /// About how much of the client's input it holds.
+    /// Returns an estimate of how many bytes of the client's input the session holds.
     pub fn buffered_bytes(&self) -> usize {
         match self.is_handshaking() {
             true => self.partial_bytes.min(MAX_HANDSHAKE_BYTES),
@@ -97,12 +101,12 @@ impl TlsSession {
         }
     }
 
-    /// Whether it has records to send that [`Self::encrypt`] has not handed out.
+    /// Whether the session has records to send that [`Self::encrypt`] has not handed out.
     pub fn has_output(&self) -> bool {
         self.state.wants_write()
     }
 
-    /// Says goodbye, unless that has been done.
+    /// Queues a `close_notify`, unless one has been queued already.
     pub fn close(&mut self) {
         self.state.send_close_notify();
     }
@@ -117,7 +121,8 @@ impl TlsSession {
 }
 
 impl Drop for TlsSession {
-    /// Logs a handshake that was begun and not ended. A probe of the port, which sends nothing, is none.
+    /// Logs a handshake that was begun but not finished. A probe of the port that sends nothing is
+    /// not logged.
     fn drop(&mut self) {
         if self.partial_bytes > 0 {
             self.report(HandshakeError::Unfinished);

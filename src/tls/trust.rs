@@ -1,12 +1,15 @@
-//! Which certificates of peers are trusted: those that the authorities in a file have issued, and
-//! those in the file itself.
+//! Decides which certificates of peers are trusted: the certificates in the CA file, and those that
+//! the authorities in that file have issued.
 //!
 //! rustls's verifiers do all the checking: dates, chains, and the peer's proof that it has the key.
-//! They take no certificate that is marked as an authority for a peer's own, and none without a
-//! subjectAltName for a server's, and `openssl req -x509` makes just that. [`OrListed`] waives those
-//! two objections for a certificate that is in the file byte for byte. That lets nobody new in: the
-//! holder of its key could issue itself a certificate with any name and purpose. An authority with
-//! name constraints could not, so it gets no waiver.
+//! They reject a peer's own certificate if it is marked as an authority, and a server's certificate
+//! if no subjectAltName matches the server. A self-signed certificate from `openssl req -x509`
+//! fails on both counts.
+//!
+//! [`OrListed`] waives those two objections for a certificate that is in the file byte for byte.
+//! The waiver lets nobody new in, because the holder of that certificate's key could issue itself a
+//! certificate with any name and purpose. An authority with name constraints could not, so it gets
+//! no waiver.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -56,7 +59,8 @@ impl Trust {
         })
     }
 
-    /// Checks the certificates that clients show: first where they may show none, then where they must.
+    /// Returns two verifiers of client certificates. The first lets a client show no certificate,
+    /// and the second requires one.
     pub(super) fn client_verifiers(&self) -> anyhow::Result<[Arc<dyn ClientCertVerifier>; 2]> {
         let required =
             WebPkiClientVerifier::builder_with_provider(self.roots.clone(), self.provider.clone());
@@ -67,7 +71,7 @@ impl Trust {
         ])
     }
 
-    /// Checks the certificate of a primary.
+    /// Returns the verifier of a primary's certificate.
     pub(super) fn server_verifier(&self) -> anyhow::Result<Arc<dyn ServerCertVerifier>> {
         let builder =
             WebPkiServerVerifier::builder_with_provider(self.roots.clone(), self.provider.clone());
@@ -80,7 +84,7 @@ impl Trust {
     }
 }
 
-/// The reason for which webpki refused a certificate, where rustls has no name of its own for it.
+/// Returns webpki's reason for refusing a certificate, if rustls has no variant of its own for it.
 pub(super) fn webpki_error(error: &CertificateError) -> Option<&webpki::Error> {
     match error {
         CertificateError::Other(other) => other.0.downcast_ref(),
@@ -96,7 +100,9 @@ struct OrListed<V: ?Sized> {
 }
 
 impl<V: ?Sized> OrListed<V> {
-    /// The dates are checked before either objection is raised, so they still hold.
+    /// Whether `error` is one of the two objections that are waived, and `shown` is a listed
+    /// certificate. The verifier checks the dates before it raises either objection, so the dates
+    /// are still enforced.
     fn waives(&self, error: &Error, shown: &CertificateDer) -> bool {
         let Error::InvalidCertificate(error) = error else {
             return false;
@@ -107,7 +113,7 @@ impl<V: ?Sized> OrListed<V> {
     }
 }
 
-/// The methods that both kinds of verifier have, passed on unchanged.
+/// Implements the methods that both kinds of verifier have, by delegating to the inner verifier.
 macro_rules! delegate_signatures {
     () => {
         fn verify_tls12_signature(

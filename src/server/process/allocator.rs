@@ -2,10 +2,11 @@
 
 #![allow(unsafe_code)]
 
-/// Makes every large buffer a mapping of its own. Left alone, glibc raises this threshold to the
-/// largest buffer ever freed, and then keeps the peak of each thread for good.
+/// Makes glibc give every large buffer a mapping of its own, which goes back to the system when the
+/// buffer is freed. By default glibc raises the threshold for that to the largest buffer ever
+/// freed, and then keeps each thread's peak memory for good.
 pub(crate) fn return_large_buffers_at_once() {
-    // SAFETY: this only sets a number, and no other thread exists yet.
+    // SAFETY: the calls only set parameters of the allocator, and no other thread exists yet.
     #[cfg(target_env = "gnu")]
     unsafe {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 256 << 10);
@@ -13,7 +14,8 @@ pub(crate) fn return_large_buffers_at_once() {
     }
 }
 
-/// Gives the heap's free memory back to the system, for a process that stays without its server.
+/// Gives the heap's free memory back to the system. The keeper of an upgrade calls this once its
+/// server is gone.
 pub(crate) fn return_free_memory() {
     // SAFETY: this touches no memory that is in use.
     #[cfg(target_env = "gnu")]

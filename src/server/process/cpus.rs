@@ -6,7 +6,8 @@ use nix::unistd::Pid;
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
 
-/// The CPUs in the calling thread's affinity mask, in order. Empty if the kernel will not say.
+/// Returns the CPUs in the calling thread's affinity mask, in order. The list is empty if the mask
+/// cannot be read.
 pub(crate) fn allowed_cpus() -> Vec<usize> {
     let Ok(mask) = sched_getaffinity(THIS_THREAD) else {
         return Vec::new();

@@ -1,7 +1,9 @@
-//! `-d`: moving to the background, with the command's exit status still telling the truth.
+//! `-d`: moves the server to the background. The command's exit status still says whether the start
+//! has succeeded.
 //!
-//! The parent waits on a pipe. The child keeps the terminal's standard error until it is ready, so
-//! an error at start is printed as it would be without `-d`, and the parent then fails with it.
+//! The parent waits on a pipe until the child is ready. The child keeps the terminal's standard
+//! error until then, so an error at start is printed as it would be without `-d`, and the parent
+//! exits with a failure.
 
 #![allow(unsafe_code)]
 
@@ -21,7 +23,7 @@ pub(crate) struct Daemon {
     keep_stderr: bool,
 }
 
-/// Forks, and returns in the child alone. Fails if the process has started a thread.
+/// Forks, and returns only in the child. Fails if the process has already started a thread.
 pub(crate) fn daemonize(config: &Config) -> Result<Daemon> {
     let threads = std::fs::read_dir("/proc/self/task")
         .context("-d needs /proc")?
@@ -51,7 +53,8 @@ pub(crate) fn daemonize(config: &Config) -> Result<Daemon> {
     })
 }
 
-/// A daemon should not keep a file system busy, but a core dump is written where it stands.
+/// Changes to the root directory, so that the daemon keeps no file system busy. With `-r` the
+/// process stays where it is, because a core dump is written to the current directory.
 pub(crate) fn leave_directory(config: &Config) -> Result<()> {
     if !config.process.core_dumps {
         std::env::set_current_dir("/").context("cannot change directory to /")?;
@@ -59,7 +62,7 @@ pub(crate) fn leave_directory(config: &Config) -> Result<()> {
     Ok(())
 }
 
-/// The status with which the parent exits.
+/// Waits until the child is ready or has ended, and returns the status with which the parent exits.
 fn wait_for(child: Pid, mut from_child: PipeReader) -> i32 {
     if from_child.read_exact(&mut [0]).is_ok() {
         return 0;

@@ -9,7 +9,8 @@ use nix::unistd::{close, geteuid};
 use crate::config::Config;
 use crate::store::Store;
 
-/// Raises every limit that the options call for. Too few open files are only a warning.
+/// Raises every limit that the options call for. If the limit on open files stays too low, that
+/// only causes a warning.
 pub(crate) fn raise_limits(config: &Config) -> Result<()> {
     if let Err(error) = raise_open_file_limit(config) {
         log::warn!("{error:#}");
@@ -34,12 +35,15 @@ fn raise(resource: Resource, wanted: u64) -> Result<u64> {
     Ok(setrlimit(resource, reachable, hard).map_or(soft, |()| reachable))
 }
 
-/// Makes room for `-c` connections beside the server's own descriptors. The error says why there is
-/// none; the limit is then as high as it goes, and the server can still run with fewer clients.
+/// Raises the limit on open files to fit `-c` connections and the server's own descriptors. On an
+/// error the limit has been raised as far as possible, and the server can still run with fewer
+/// clients.
 fn raise_open_file_limit(config: &Config) -> Result<()> {
-    /// Standard streams, the log, data files, replicas and the clients of `--metrics`.
+    /// Descriptors for the standard streams, the log, data files, replicas and clients of
+    /// `--metrics`.
     const SPARE: usize = 128;
-    /// A ring, an epoll set, a wake-up for each, and a client being turned away.
+    /// Descriptors for a ring, an epoll set, an eventfd for each, and a client that is being
+    /// refused.
     const PER_THREAD: usize = 5;
     let sockets = config.network.listeners.len() + config.network.udp_addresses.len() + 1;
     let needed = (config.network.max_connections
@@ -55,8 +59,9 @@ fn raise_open_file_limit(config: &Config) -> Result<()> {
     Ok(())
 }
 
-/// Makes the kernel's table of descriptors large enough for `-c` connections. Once there are threads,
-/// each doubling of the table takes milliseconds, which an upgrade would add to its clients' wait.
+/// Grows the kernel's table of descriptors to fit `-c` connections. Once the process has threads,
+/// each doubling of the table takes milliseconds, which would add to the clients' wait in an
+/// upgrade.
 pub(crate) fn grow_descriptor_table(config: &Config) {
     const MAX_DESCRIPTORS: u64 = 1 << 17;
     let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft);
@@ -68,7 +73,8 @@ pub(crate) fn grow_descriptor_table(config: &Config) {
     let _ = fcntl(std::io::stdin(), highest).and_then(close);
 }
 
-/// Rings count as locked memory since Linux 6.14. If this falls short, making a ring says so.
+/// Raises the limit on locked memory, which rings count against since Linux 6.14. If the limit
+/// stays too low, the error from creating a ring says so.
 fn raise_locked_memory_limit() {
     if let Err(error) = raise(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY) {
         log::debug!("cannot read the locked-memory limit: {error}");
@@ -90,8 +96,8 @@ pub(crate) fn lock_memory(config: &Config) -> Result<()> {
     // The limit counts address space, touched or not.
     const PROGRAM_BYTES: usize = 32 << 20;
     const STACK_AND_HEAP_BYTES: usize = 68 << 20;
-    // Past the limit every allocation would fail, long after the start. Root is exempt while it
-    // stays root.
+    // Check the limit here, because beyond it every allocation would fail, long after the start.
+    // Root is exempt from the limit as long as the process stays root.
     let (limit, _) = getrlimit(Resource::RLIMIT_MEMLOCK)?;
     let overhead = PROGRAM_BYTES + config.store.threads * STACK_AND_HEAP_BYTES;
     let needed =

@@ -1,4 +1,4 @@
-//! The log, and the last line in it when an invariant breaks.
+//! Sets up the log, and the panic hook that logs a panic and aborts the process.
 
 use std::backtrace::{Backtrace, BacktraceStatus};
 use std::fs::File;
@@ -21,7 +21,8 @@ pub(crate) struct LogFile {
 }
 
 impl LogFile {
-    /// The file that a predecessor has opened as root serves if this process may not open it.
+    /// Opens the log file. If that fails, falls back on the `inherited` file, which a predecessor
+    /// may have opened while it was root.
     fn open(path: &Path, inherited: Option<File>) -> Result<Self> {
         let file = append_to(path).or_else(|error| inherited.ok_or(error))?;
         Ok(Self {
@@ -30,12 +31,13 @@ impl LogFile {
         })
     }
 
-    /// The path and a copy of the descriptor, for a successor.
+    /// Returns the path and a copy of the descriptor, to be passed to a successor.
     pub(crate) fn share(&self) -> std::io::Result<(&Path, File)> {
         Ok((&self.path, self.lock().try_clone()?))
     }
 
-    /// Goes on in whatever file has the name now, as after a rotation. On failure nothing changes.
+    /// Opens the path again, so that logging goes to the new file after a rotation. On failure the
+    /// old file stays in use.
     pub(crate) fn reopen(&self) -> Result<()> {
         let file = append_to(&self.path)?;
         *self.lock() = file;
@@ -95,7 +97,7 @@ pub(crate) fn start_logging(config: &Config, inherited: Option<File>) -> Result<
     Ok(file)
 }
 
-/// For a command that starts no server: warnings go to standard error, without a time.
+/// Sends warnings to standard error without a timestamp. This is for commands that start no server.
 pub(crate) fn start_printing_warnings() -> Result<()> {
     env_logger::Builder::new()
         .filter_level(LevelFilter::Warn)
@@ -104,7 +106,8 @@ pub(crate) fn start_printing_warnings() -> Result<()> {
     Ok(())
 }
 
-/// Makes a panic in any thread end the process, so that no dead thread hides behind a live port.
+/// Makes a panic in any thread end the process. Otherwise the ports would stay open with no thread
+/// to serve them.
 pub(crate) fn abort_on_panic() {
     std::panic::set_hook(Box::new(|panic| {
         let thread = std::thread::current();

@@ -1,31 +1,35 @@
-//! How much memory the process may use: the least of the machine's and of every cgroup above it.
+//! Finds how much memory the process may use: the least of the machine's memory and the limits of
+//! all cgroups that contain the process.
 //!
-//! The store touches all its pages at start, so a limit that is too high must be refused with a
-//! message before the kernel answers it with SIGKILL. Past `memory.high` the kernel only throttles the
-//! process and swaps its memory out, so that limit gets a warning.
+//! The server faults in all of the store's pages soon after its start. So a `-m` that is too high
+//! must be refused with a message, before the kernel answers it with SIGKILL. Beyond `memory.high`
+//! the kernel only throttles the process and swaps its memory out, so exceeding that limit only
+//! causes a warning.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
-/// The limit of a cgroup above which the kernel slows the process down, and does not kill it.
+/// The cgroup file with the limit above which the kernel throttles the process instead of killing
+/// it.
 const THROTTLE_FILE: &str = "memory.high";
 
 /// The tightest bound on the process's memory.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct AllowedMemory {
     pub(crate) bytes: u64,
-    /// The file that sets the bound, unless the machine itself does.
+    /// The cgroup file that sets the bound. `None` if the bound is the machine's memory.
     cgroup_file: Option<PathBuf>,
 }
 
-/// `None` where /proc does not say.
+/// Returns the tightest bound on the process's memory, or `None` if /proc gives none.
 pub(crate) fn allowed_memory() -> Option<AllowedMemory> {
     tightest_bound(&|path| fs::read_to_string(path).ok())
 }
 
-/// Refuses a store of `wanted_bytes` that cannot fit. Not for `--lazy-memory`, which may overcommit.
+/// Fails if a store of `wanted_bytes` cannot fit. Callers skip this check under `--lazy-memory`,
+/// which may overcommit.
 pub(crate) fn check_memory(wanted_bytes: usize) -> Result<()> {
     check_against(&|path| fs::read_to_string(path).ok(), wanted_bytes)
 }
@@ -77,7 +81,7 @@ fn tightest_bound(read: ReadFile) -> Option<AllowedMemory> {
         .filter_map(|mount| limit_files(mount, &memberships))
         .flatten()
         .filter_map(|file| {
-            // No limit reads as "max" in version 2, and as a huge number in version 1.
+            // An unlimited cgroup reads as "max" in version 2, and as a huge number in version 1.
             let bytes = read(&file)?.trim().parse().ok()?;
             Some(AllowedMemory {
                 bytes,
@@ -97,7 +101,8 @@ fn total_bytes(meminfo: &str) -> Option<u64> {
     Some(total.split_whitespace().next()?.parse::<u64>().ok()? * 1024)
 }
 
-/// If this line of mountinfo is a memory hierarchy, the limit files of our cgroup and those above it.
+/// Returns the limit files of this process's cgroup and of its ancestors, if `mount` is the line of
+/// a memory hierarchy in mountinfo. `memberships` is the text of `/proc/self/cgroup`.
 fn limit_files(mount: &str, memberships: &str) -> Option<Vec<PathBuf>> {
     let (place, file_system) = mount.split_once(" - ")?;
     let has = |list: &str, name: &str| list.split(',').any(|entry| entry == name);
@@ -128,7 +133,7 @@ mod tests {
 
     const V2_MOUNT: &str = "30 23 0:26 / /cg rw shared:4 - cgroup2 cgroup2 rw,nsdelegate";
 
-    /// The bound on a machine of 8 MB.
+    /// Returns the bound, and the file that sets it, on a made-up machine of 8 MB.
     fn bound(cgroup: &str, mount: &str, limits: &[(&str, &str)]) -> (u64, Option<PathBuf>) {
         let proc = [
             ("/proc/meminfo", "MemTotal:       8192 kB\nMemFree: 1 kB\n"),

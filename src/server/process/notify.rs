@@ -20,8 +20,8 @@ pub(crate) fn notify_stopping() {
     notify("STOPPING=1\n");
 }
 
-/// Tells systemd that another process is the server from now on. systemd hears only the main process,
-/// so the old one must say this.
+/// Tells systemd that the process `pid` is the server from now on. The old process must send this
+/// message, because systemd accepts messages only from the main process.
 pub(crate) fn notify_successor(pid: Pid) {
     notify(&format!("MAINPID={pid}\n"));
 }

@@ -10,17 +10,18 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use nix::unistd::Pid;
 
-/// Removes the file when dropped, unless it is another process's.
+/// The open pid file. Dropping it removes the file, unless another process has written its id
+/// there.
 pub(crate) struct PidFile {
     path: PathBuf,
     file: File,
-    /// What this process has put into the file, if it has made or written it.
+    /// The text that this process has put into the file. `None` if the file is another process's.
     own_text: Option<String>,
 }
 
 impl PidFile {
-    /// Makes the file if there is none, and changes nothing in one that exists. The file that a
-    /// predecessor has opened as root serves if this process may not open it.
+    /// Opens the file, creating it if necessary, and leaves its contents unchanged. If that fails,
+    /// falls back on the `inherited` file, which a predecessor may have opened while it was root.
     pub(crate) fn open(path: &Path, inherited: Option<File>) -> Result<Self> {
         let own_text = (!path.exists()).then(String::new);
         Ok(Self {
@@ -40,24 +41,27 @@ impl PidFile {
         Ok(())
     }
 
-    /// Returns the text that it has written.
+    /// Writes `pid` to the file, and returns the text written.
     fn put(&self, pid: Pid) -> Result<String> {
         let text = format!("{pid}\n");
-        // In this order the file is never empty while an upgrade replaces one id by another.
+        // Write before truncating, so that the file is never empty while an upgrade replaces the
+        // id.
         (self.file.write_all_at(text.as_bytes(), 0))
             .and_then(|()| self.file.set_len(text.len() as u64))
             .with_context(|| unwritable(&self.path))?;
         Ok(text)
     }
 
-    /// The path and the open file, for a successor.
+    /// Returns the path and the open file, to be passed to a successor.
     pub(crate) fn share(&self) -> (&Path, &File) {
         (&self.path, &self.file)
     }
 
-    /// Leaves the file to a successor, so that it never names a process that has exited.
+    /// Writes the successor's id to the file, and gives the file up. The file thus never names the
+    /// old process after that process has exited.
     pub(crate) fn pass_to(mut self, successor: Pid) {
-        // The successor writes the file too, and reports a failure.
+        // An error is ignored here, because the successor also writes the file and reports a
+        // failure.
         let _ = self.put(successor);
         self.own_text = None;
     }
@@ -65,7 +69,8 @@ impl PidFile {
 
 impl Drop for PidFile {
     fn drop(&mut self) {
-        // A successor may have taken the file over, and after -u it may not be ours to remove.
+        // Check the contents, since a successor may have taken the file over. The removal may fail,
+        // since after `-u` the process may lack the permission.
         if fs::read_to_string(&self.path).is_ok_and(|text| Some(text) == self.own_text)
             && let Err(error) = fs::remove_file(&self.path)
         {
@@ -78,7 +83,8 @@ impl Drop for PidFile {
 }
 
 fn open_or_make(path: &Path) -> Result<File> {
-    // Root often writes this into a directory of the service's user, who could plant a link.
+    // Do not follow a symbolic link. Root often writes this file into a directory of the service's
+    // user, who could plant a link there.
     File::options()
         .write(true)
         .create(true)

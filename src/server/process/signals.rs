@@ -1,4 +1,5 @@
-//! Signals are blocked in every thread and taken by one that waits, so no handler ever runs.
+//! Receives signals. They are blocked in every thread, and one thread reads them from a signalfd,
+//! so no signal handler ever runs.
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
@@ -9,13 +10,15 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
-/// SIGUSR1 is how memcached is told to stop and keep its memory file.
+/// The signals that stop the server. SIGUSR1 is among them because it tells memcached to stop and
+/// keep its memory file.
 const STOPPING: [Signal; 3] = [Signal::SIGINT, Signal::SIGTERM, Signal::SIGUSR1];
 const RELOADING: Signal = Signal::SIGHUP;
-/// A release without upgrades in place dies of this signal. The package's script tells the two kinds of
-/// release apart by whether the running process blocks it.
+/// The signal that starts an upgrade. It kills a release that cannot upgrade in place, so the
+/// Debian package's script first checks whether the running process blocks it.
 const UPGRADING: Signal = Signal::SIGUSR2;
-/// A file over its size limit is a write error.
+/// The signal for a file over its size limit. It is blocked, so that the write fails instead of
+/// killing the process.
 const IGNORED: Signal = Signal::SIGXFSZ;
 
 /// What a signal asks of the server.
@@ -27,7 +30,7 @@ pub(crate) enum SignalRequest {
 }
 
 impl SignalRequest {
-    /// The signal that makes this request of another process.
+    /// Returns the signal that passes this request on to another process.
     pub(crate) fn signal(self) -> Signal {
         match self {
             Self::Reload => RELOADING,
@@ -51,8 +54,9 @@ impl Signals {
         Ok(Self(SignalFd::with_flags(&awaited, flags)?))
     }
 
-    /// Sleeps until a signal brings a request. It returns `None` earlier if one of the `watched`
-    /// descriptors is readable, a child has ended or the `timeout` has passed.
+    /// Waits for a signal, and returns its request. Returns `None` if the wait ends for another
+    /// reason: one of the `watched` descriptors is readable, a child has ended, or the `timeout`
+    /// has passed.
     pub(crate) fn wait(
         &self,
         watched: &[BorrowedFd],

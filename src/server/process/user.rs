@@ -25,7 +25,8 @@ pub(crate) fn switch_user(config: &Config, socket_files: &[PathBuf]) -> Result<(
     let Some(account) = UserAccount::find(config)? else {
         return Ok(());
     };
-    // memcached makes its socket as the user, and -a is written with that owner and group in mind.
+    // memcached creates its socket after changing its user, so operators choose the mode of `-a`
+    // with that owner and group in mind.
     for socket in socket_files {
         let UserAccount { name, uid, gid } = &account;
         // A file that is made in a setgid folder has the folder's group, whoever makes it.
@@ -48,8 +49,8 @@ pub(crate) fn switch_user(config: &Config, socket_files: &[PathBuf]) -> Result<(
 }
 
 impl UserAccount {
-    /// `None` if the process stays as it is. Warns when it stays root without being asked to, and
-    /// when it is not root and so cannot switch.
+    /// Returns the account to switch to, or `None` if the process keeps its identity. Warns if the
+    /// process stays root without being asked to, or cannot switch because it is not root.
     pub(crate) fn find(config: &Config) -> Result<Option<Self>> {
         let current = geteuid();
         let Some(name) = config.process.user.clone() else {
@@ -83,8 +84,9 @@ impl UserAccount {
         Ok(changes.then_some(Self { name, uid, gid }))
     }
 
-    /// The file belongs to root once the user has changed, so it is opened before. That is done without
-    /// root's capabilities, with which the open file would show physical addresses.
+    /// Opens `/proc/self/pagemap` before the change of user, after which that file belongs to root.
+    /// The file is opened without root's capabilities, because with them it would reveal physical
+    /// addresses.
     fn open_page_map(&self) -> Result<()> {
         let root = geteuid();
         if seteuid(self.uid).is_ok() {
@@ -94,7 +96,7 @@ impl UserAccount {
         seteuid(root).with_context(|| format!("cannot become the user {}", self.name))
     }
 
-    /// Makes every thread of the process this account, in no other group.
+    /// Switches every thread of the process to this user and group, with no supplementary groups.
     pub(crate) fn assume(&self) -> Result<()> {
         // The user id goes last, since the other two calls need root.
         setgroups(&[])
@@ -114,7 +116,7 @@ fn find_user(name: &str) -> Result<User> {
         .with_context(|| format!("-u {name}: there is no such user"))
 }
 
-/// Looks a group up by name, or else takes the name for a number.
+/// Looks a group up by name, or else parses the name as a group id.
 fn find_group(name: &str) -> Result<Gid> {
     let group =
         Group::from_name(name).with_context(|| format!("cannot look up the group {name}"))?;
