@@ -4,6 +4,10 @@
 //! pages are short, the item goes to a larger class. Without this rule, a few items of every size
 //! would tie up most of a small store, since each class takes a whole page.
 //!
+//! A store that is filled by a copy of a full cache has a further problem. The last page of every
+//! class is only partly used when the free pages run out, so the last items of the copy would not
+//! fit. [`class_for_first_fill`] gives those items the chunks that are left in larger classes.
+//!
 //! A class that has at least one page is called *open*.
 
 use super::evictor::min_spilled_chunk_bytes;
@@ -18,6 +22,9 @@ const PAGES_PER_OPEN_CLASS: usize = 8;
 /// When pages are short, a class gets its first page once its items waste this many bytes by lying
 /// in a larger class.
 const MAX_WASTE_BYTES: usize = PAGE_BYTES / 4;
+/// The same limit while a copy fills the store. It is lower, because a client's next write would
+/// move a misplaced item to its own class, whereas a copy writes each item only once.
+const MAX_COPY_WASTE_BYTES: usize = PAGE_BYTES / 16;
 /// A stub goes to a larger class only if that class's chunks are at most this many times the size
 /// of the chunks that fit the stub best.
 const MAX_STUB_GROWTH: usize = 2;
@@ -29,13 +36,35 @@ pub fn class_for(items: &Items, item_bytes: usize) -> ClassId {
     if items.slabs().pages_of(fitting) > 0 {
         return fitting;
     }
-    larger_class(items, fitting).unwrap_or(fitting)
+    larger_class(items, fitting, MAX_WASTE_BYTES).unwrap_or(fitting)
+}
+
+/// Returns the class for an item that a load, an upgrade or a primary copies into a store that has
+/// not been full for long. The result may be the large class only if `may_be_large` is true.
+#[inline(never)]
+pub fn class_for_first_fill(items: &Items, item_bytes: usize, may_be_large: bool) -> ClassId {
+    let (slabs, classes) = (items.slabs(), items.slabs().classes());
+    let fitting = classes.for_size(item_bytes);
+    let chosen = (slabs.pages_of(fitting) == 0)
+        .then(|| larger_class(items, fitting, MAX_COPY_WASTE_BYTES))
+        .flatten()
+        .filter(|&it| may_be_large || it != classes.large())
+        .unwrap_or(fitting);
+    // With a lower tier a full store loses no item, since values leave for the tier instead.
+    if items.common().pool.available() > 0 || min_spilled_chunk_bytes(items).is_some() {
+        return chosen;
+    }
+    let holds_item = |id: &ClassId| (chosen..classes.large()).contains(id);
+    (classes.ids().filter(holds_item))
+        .find(|&id| slabs.has_room(id, 1))
+        .unwrap_or(chosen)
 }
 
 /// Returns the larger class that should take an item whose `fitting` class has no page. Returns
-/// `None` if the fitting class should get a page of its own.
+/// `None` if the fitting class should get a page of its own, because pages are plentiful or because
+/// its items waste `max_waste_bytes` in larger classes.
 #[inline(never)]
-fn larger_class(items: &Items, fitting: ClassId) -> Option<ClassId> {
+fn larger_class(items: &Items, fitting: ClassId, max_waste_bytes: usize) -> Option<ClassId> {
     let (common, classes) = (items.common(), items.slabs().classes());
     let open = || classes.ids().filter(|&id| items.slabs().pages_of(id) > 0);
     let roomy = open().count() < common.fair_share() / PAGES_PER_OPEN_CLASS;
@@ -62,7 +91,7 @@ fn larger_class(items: &Items, fitting: ClassId) -> Option<ClassId> {
         classes.chunk_bytes(larger) - own_bytes
     };
     let displaced_items = items.fitting_bytes(fitting) / own_bytes;
-    (displaced_items * waste_per_item < MAX_WASTE_BYTES).then_some(larger)
+    (displaced_items * waste_per_item < max_waste_bytes).then_some(larger)
 }
 
 /// Returns the class for a compressed item. The result is never the large class, because the items
