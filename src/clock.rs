@@ -58,7 +58,8 @@ impl Clock {
     }
 }
 
-fn unix_time() -> Duration {
+/// Returns the time on the wall clock, which a test cannot move.
+pub fn unix_time() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 

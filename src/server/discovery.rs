@@ -13,10 +13,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
+use crate::clock::unix_time;
 use crate::command::Service;
 use crate::config::{ClusterNode, read_nodes};
 use crate::sync::abort_on_panic;
@@ -97,10 +98,11 @@ impl NodeList {
             path: path.to_owned(),
             entries: Vec::new(),
             // Start above the second in which the file changed, because an earlier process may have
-            // used that second as the version of the previous list.
+            // used that second as the version of the previous list. Add one second, because a file's
+            // time comes from a coarse clock and can be a few milliseconds early.
             version: path
                 .metadata()
-                .map_or(0, |file| file.ctime() as u64)
+                .map_or(0, |file| file.ctime() as u64 + 1)
                 .min(unix_time().as_secs()),
             next_lookup: Instant::now(),
         };
@@ -165,10 +167,6 @@ impl NodeList {
         let words: Vec<_> = self.entries.iter().filter_map(word).collect();
         format!("{}\n{}\n", self.version, words.join(" "))
     }
-}
-
-fn unix_time() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 /// Returns the current Unix time in seconds, as a version above `last`. If the time equals `last`,
