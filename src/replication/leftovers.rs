@@ -112,7 +112,7 @@ impl Leftovers {
         let before = std::mem::replace(&mut self.casualties, casualties(&report));
         let mut wanted_bytes = if self.spare_keys == 0 || self.casualties > before {
             usize::MAX
-        } else if is_nearly_full(&report) && !store.stubs().are_possible() {
+        } else if is_nearly_full(&report) && !store.stubs().has_tier() {
             2 * arrived_bytes
         } else {
             0

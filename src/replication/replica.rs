@@ -18,7 +18,7 @@ use super::arrivals::await_items;
 use super::position::ReplicaPosition;
 use super::status::{LinkState, ReplicaState};
 use super::upstream::{self, Credentials, LinkFailure};
-use crate::clock::Clock;
+use crate::clock::{Clock, Now};
 use crate::fill::Fill;
 use crate::persist::ChangeLog;
 use crate::persist::frame::{FormatVersion, Frame, Next};
@@ -104,6 +104,13 @@ impl Replica {
         last_look(&orders.applier);
         orders.applier = Applier::new(Arc::clone(&self.log), Arc::clone(&self.state));
         self.state.turn_to(None);
+    }
+
+    /// Marks the replica as stale if it has any items, or is still getting items from an old
+    /// process. Call this only while there is no connection, since any item may be outdated then.
+    pub fn note_staleness(&self, store: &Store, now: Now) {
+        let has_items = store.report(now).items() > 0;
+        (self.state).set_stale(has_items || self.active_fill().is_some());
     }
 
     /// Reconnects to the primary, and asks for a new full copy.
@@ -248,12 +255,9 @@ impl Term<'_> {
         }
     }
 
-    /// Marks the replica as stale if it has any items, or is still getting items from an old
-    /// process. Without a connection, any item may be outdated.
     fn note_staleness(&self) -> Result<(), TermOver> {
         let _orders = self.orders()?;
-        let has_items = self.store.report(self.clock.now()).items() > 0;
-        (self.replica.state).set_stale(has_items || self.replica.active_fill().is_some());
+        self.replica.note_staleness(self.store, self.clock.now());
         Ok(())
     }
 

@@ -127,6 +127,12 @@ impl Replication {
         self.allow_follow || self.replica_of.is_some()
     }
 
+    /// Notes whether a replica starts with items, so that its first status is already right. Call
+    /// this after the load, and before [`Self::run_replica`].
+    pub fn note_loaded(&self, store: &Store, now: Now) {
+        (self.acting_replica()).inspect(|it| it.note_staleness(store, now));
+    }
+
     /// Follows the primary whenever there is one, until [`Self::stop`] is called.
     pub fn run_replica(&self, store: &Store, clock: Clock) {
         self.replica.run(store, clock);

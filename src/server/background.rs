@@ -170,6 +170,7 @@ impl Background {
             let keep_role = move || service.replication.keep_role(&service.persistence);
             self.file_threads.push(spawn("role", keep_role)?);
         }
+        service.replication.note_loaded(&service.store, clock.now());
         let service = Arc::clone(service);
         self.spawn("follow", move || {
             service.replication.run_replica(&service.store, clock)

@@ -401,6 +401,7 @@ fn a_server_is_ready_unless_it_lacks_a_copy_and_healthy_either_way() {
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let (_replica, http) = start(&["--replica-of", &silent.local_addr().unwrap().to_string()]);
     let response = http.get("/readyz");
-    assert!(response.status == 503 && response.body.starts_with("copying"));
+    assert_eq!(response.status, 503);
+    assert!(response.body.starts_with("copying"), "{}", response.body);
     assert_eq!(http.get("/healthz").status, 200);
 }
