@@ -15,8 +15,8 @@ use crate::store::{Attributes, EvictionState, Extension, Item};
 
 /// Values shorter than this are extended in the store, and are not buffered.
 const MIN_VALUE_BYTES: usize = 4 << 10;
-/// Once the buffered values take more than the memory limit divided by this number, they are all
-/// written back to the store before another value is buffered.
+/// The buffered values are all written back to the store once they take more than the memory limit
+/// divided by this number, plus the size of the largest value.
 const MEMORY_DIVISOR: usize = 8;
 
 struct Growing {
@@ -86,10 +86,11 @@ impl<'a> JournalReplay<'a> {
         if extension.old_len + extension.added.len() > options.max_value_bytes {
             return false;
         }
+        let max_bytes = options.memory_bytes as usize / MEMORY_DIVISOR + options.max_value_bytes;
+        if self.bytes > max_bytes {
+            self.store_all();
+        }
         if !self.growing.contains_key(item.key) {
-            if self.bytes > options.memory_bytes as usize / MEMORY_DIVISOR {
-                self.store_all();
-            }
             store.copier().peek(key, now, |old| {
                 let is_base = |old: &Item| {
                     old.stub().is_none()

@@ -51,6 +51,23 @@ fn a_value_is_stored_once_however_many_extensions_the_journal_has_for_it() {
 }
 
 #[test]
+fn values_that_grow_side_by_side_are_stored_before_they_take_much_memory() {
+    let (source, mut rng) = (Recorded::new(store(32, 1)), Rng::with_seed(1));
+    let names = Vec::from_iter((0..100).map(|number| format!("key{number}")));
+    (names.iter()).for_each(|name| source.set(name, 5000, 0, at(0)));
+    for name in names.iter().cycle().take(100 * 100) {
+        join(&source, name, &[0; 1000], &mut rng);
+        source.2.submit();
+    }
+    let copy = store(32, 1);
+    replay(&copy, &source.stream());
+    // The values grow to 10 MB, which is twice the limit. If they were all buffered to the end,
+    // each would be stored only twice.
+    assert!(copy.report(at(0)).events.items_stored > 200);
+    assert!(keys(&copy, at(0)).len() == 100);
+}
+
+#[test]
 fn extensions_among_other_records_give_an_exact_copy_also_over_a_later_snapshot() {
     for seed in 0..20 {
         let (source, mut rng) = (Recorded::new(store(16, 1)), Rng::with_seed(seed));
