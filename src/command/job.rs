@@ -2,13 +2,16 @@
 //! for it.
 
 use super::context::Context;
+use super::service::Service;
 use super::wait::Wait;
 use crate::clock::Now;
 use crate::persist::Commit;
 use crate::protocol::{ClassSet, DumpFormat, Reply};
 use crate::replication::{Feed, FeedProgress, RoleChange};
 use crate::stats::Watcher;
-use crate::store::{ScanCursor, Store};
+use crate::store::ScanCursor;
+
+const ROLE_NOT_SAVED: &str = "SERVER_ERROR the role has changed, but cannot be saved";
 
 /// A command that is under way.
 pub struct Job {
@@ -75,7 +78,7 @@ impl JobState {
             Self::SaveRole(change) => match cx.service.replication.commit_status(*change) {
                 Commit::Pending => Err(Wait::Job),
                 Commit::Done => Ok("OK"),
-                Commit::Lost => Ok("SERVER_ERROR the role has changed, but cannot be saved"),
+                Commit::Lost => Ok(ROLE_NOT_SAVED),
             },
             Self::Watch(watcher) => {
                 watcher.take_lines(out, now);
@@ -103,12 +106,23 @@ impl Job {
     /// Finishes and answers a job that is not a stream, for a process that is handing over to a new
     /// one. A `flush_prefix` runs to its end, however long that takes. A `slabs reassign` is only
     /// answered, because this process's pages are no longer worth moving.
-    pub fn finish(self, store: &Store, out: &mut Vec<u8>, now: Now) {
-        if let JobState::FlushPrefix { prefix, mut cursor } = self.work {
-            while (store.walks().flush_prefix(&mut cursor, &prefix, now)).has_more() {}
+    pub fn finish(self, service: &Service, out: &mut Vec<u8>, now: Now) {
+        let mut line = "OK";
+        match self.work {
+            JobState::FlushPrefix { prefix, mut cursor } => {
+                let walks = service.store.walks();
+                while walks.flush_prefix(&mut cursor, &prefix, now).has_more() {}
+            }
+            // A role that is still pending is handed over, and the new process saves it.
+            JobState::SaveRole(change)
+                if service.replication.commit_status(change) == Commit::Lost =>
+            {
+                line = ROLE_NOT_SAVED
+            }
+            _ => {}
         }
         let noreply = self.noreply;
-        Reply::Line { noreply }.done(out, "OK");
+        Reply::Line { noreply }.done(out, line);
     }
 
     /// Does one turn's work. Returns what to wait for, or `None` once the job has answered.

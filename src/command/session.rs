@@ -13,7 +13,7 @@ use super::{flash, read, write};
 use crate::clock::Now;
 use crate::protocol::{Dialect, First, Parser, ParserState, ProtocolError, Rest};
 use crate::stats::{ClientAccount, ClientAddress, Counter, Use};
-use crate::store::{MAX_COPIED_BYTES, Reader, Store};
+use crate::store::{MAX_COPIED_BYTES, Reader};
 
 /// The longest input that is checked for being a single read. Longer input seldom is one, so it
 /// goes straight to a batch.
@@ -89,13 +89,13 @@ impl Session {
     /// A job such as `flush_prefix` is finished and answered in `out`. An unfinished large write is
     /// turned back into input, which is returned. Returns `None` if the connection cannot move and
     /// must end, as for a dump, a watcher or a replica.
-    pub fn suspend(&mut self, store: &Store, out: &mut Vec<u8>, now: Now) -> Option<Vec<u8>> {
+    pub fn suspend(&mut self, service: &Service, out: &mut Vec<u8>, now: Now) -> Option<Vec<u8>> {
         if let Some(job) = self.dispatcher.job.take_if(|job| !job.is_stream()) {
-            job.finish(store, out, now);
+            job.finish(service, out, now);
         }
         (self.dispatcher.job.is_none() && !self.owes_refusal()).then(|| {
             let incoming = self.incoming.take();
-            incoming.map_or(Vec::new(), |it| it.unwind(store, now))
+            incoming.map_or(Vec::new(), |it| it.unwind(&service.store, now))
         })
     }
 

@@ -44,7 +44,7 @@ impl Connection {
         }
         let (service, now) = (&worker.service, worker.now);
         let start = service.persistence.log().start();
-        let unwound = (self.session).suspend(&service.store, &mut self.output.bytes, now);
+        let unwound = (self.session).suspend(service, &mut self.output.bytes, now);
         if let end = service.persistence.log().end()
             && end > start
         {
