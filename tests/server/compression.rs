@@ -194,7 +194,7 @@ fn a_replica_with_the_flag_fits_all_and_one_without_is_fed_plain_values() {
 
 #[test]
 fn flash_holds_blocks_which_outlast_a_crash_and_a_start_without_the_flag() {
-    const COUNT: u64 = 95_000;
+    const COUNT: u64 = 110_000;
     let (directory, place) = (tempdir().unwrap(), FlashFolder::new());
     let flash = place.flag("file", 64);
     let args = [
@@ -226,7 +226,8 @@ fn flash_holds_blocks_which_outlast_a_crash_and_a_start_without_the_flag() {
     assert_eq!(hits(&mut server.connect(), COUNT), COUNT);
     stop(server);
     let server = start_in(directory.path(), &args[..args.len() - 1]);
-    assert!(server.connect().stat("compress_items") > 20_000);
+    let compressed = server.connect().stat("compress_items");
+    assert!(compressed > 20_000, "{compressed} values are compressed");
     assert_eq!(hits(&mut server.connect(), COUNT), COUNT);
 }
 
