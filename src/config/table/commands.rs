@@ -11,7 +11,7 @@ pub(super) fn settings() -> Vec<Setting> {
         long("config", "Read options from a file in the format of `/etc/memcached.conf` or `/etc/sysconfig/memcached`; flags override it")
             .protects()
             .path("FILE", |to, path| to.config_file = Some(path)),
-        long("check-config", "Find what would stop a start, print the effective settings and exit")
+        long("check-config", "Check for errors that would stop the server from starting, print the effective settings and exit")
             .switch(|to| to.task = ProgramAction::Check),
         long("probe", "Exit with 0 if a server answers at this `host:port`, port or socket path, and with 1 if none does within 3 seconds")
             .value("ADDR", ProbeTarget::parse, |to, target| to.task = ProgramAction::Probe(target)),

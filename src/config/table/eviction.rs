@@ -82,7 +82,7 @@ pub(super) fn settings() -> Vec<Setting> {
             .value("FACTOR", factor, |to, factor| to.config.store.policy.warm_max_factor = factor)
             .lenient(Digits::Decimal)
             .shows_live("warm_max_factor", |live| live.policy.warm_max_factor),
-        extended("temporary_ttl", "Evict items that expire within this time last, as TEMP; below 0 is off")
+        extended("temporary_ttl", "Items stored with at most this many seconds to live count as TEMP and are evicted last; a negative value turns this off")
             .integer("SECONDS", i32::MIN..=i32::MAX, |to, seconds| to.config.store.policy.temporary_ttl = seconds.try_into().ok())
             .lenient(Digits::Whole)
             .default(Policy::default().temporary_ttl.map_or(-1, i64::from))

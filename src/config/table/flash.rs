@@ -132,7 +132,7 @@ pub(super) fn settings() -> Vec<Setting> {
         extended("ext_item_size", "The shortest value that goes to flash")
             .integer("BYTES", 0..=u32::MAX, |to, bytes| to.config.store.policy.flash.min_value_bytes = bytes)
             .shows_live("ext_item_size", |live| live.policy.flash.min_value_bytes),
-        extended("ext_write_limit", "Write at most so much a second to flash, and evict the rest; 0 is no limit")
+        extended("ext_write_limit", "The most megabytes a second to write to flash; values beyond that are evicted. 0 is no limit")
             .value("MB", |text| megabytes(text, 0), |to, bytes| to.config.flash.write_limit = Some(bytes).filter(|&it| it > 0))
             .shows("ext_write_limit", |c| c.flash.write_limit.unwrap_or(0)),
         extended("ext_page_size", "The largest segment, which is the unit of compaction and eviction")
@@ -145,13 +145,13 @@ pub(super) fn settings() -> Vec<Setting> {
         extended("ext_threads", "Threads that read from flash under epoll; io_uring needs none")
             .integer("N", 1..=1024, |to, threads| to.config.flash.threads = threads)
             .shows("ext_threads", |c| c.flash.threads),
-        extended("ext_recache_rate", "Besides values that are read often, one read in so many returns its value to memory; 0 returns none")
+        extended("ext_recache_rate", "Move a value back into memory on one read in N, as well as values that are read often; 0 never moves a value back")
             .integer("N", 0..=u32::MAX, |to, rate| to.config.store.policy.flash.recache_rate = rate)
             .shows_live("ext_recache_rate", |live| live.policy.flash.recache_rate),
-        extended("ext_compact_under", "Keep so many segments free, and at least 3; 0 is a hundredth of them")
+        extended("ext_compact_under", "The number of segments to keep free, at least 3; 0 means 1% of all segments")
             .integer("N", 0..=u32::MAX, |to, free| to.config.store.policy.flash.compact_under = Some(free).filter(|&it| it > 0))
             .shows_live("ext_compact_under", |live| live.policy.flash.compact_under.unwrap_or(0)),
-        extended("ext_max_frag", "Compact only segments with less live data than this share, or 0.9; otherwise drop the oldest values that rank low")
+        extended("ext_max_frag", "Compact a segment only if its share of live data is below this, and below 0.9; if no segment qualifies, evict the oldest low-ranked values")
             .value("SHARE", share, set_max_live_ratio)
             .lenient(Digits::Decimal)
             .shows_live("ext_max_frag", |live| live.policy.flash.max_live_ratio),

@@ -95,9 +95,9 @@ pub(super) fn settings() -> Vec<Setting> {
             .shows("compress", |c| c.store.compress),
         long("buffer-memory", "Memory that all connection buffers share, in megabytes or with a unit")
             .value("SIZE", |text| megabytes(text, 1), |to, bytes| to.buffer_bytes = Some(bytes))
-            .default("8 a thread, at least 64")
+            .default("8 for each thread, at least 64")
             .shows("read_buf_mem_limit", |c| c.memory.buffer_bytes / MB),
-        extended("read_buf_mem_limit", "The same as `--buffer-memory`; 0, for no limit, has no effect")
+        extended("read_buf_mem_limit", "The same as `--buffer-memory`; 0, which means no limit in memcached, has no effect")
             .value("SIZE", buffer_limit, set_buffer_limit),
         flag('I', "max-item-size", "Largest item, in bytes or with a unit; from `1k` to `1024m`, and at most half of `-m`")
             .value("SIZE", item_size, |to, bytes| to.config.store.max_value_bytes = bytes)

@@ -127,7 +127,7 @@ pub(super) fn settings() -> Vec<Setting> {
             .lenient(Digits::Whole)
             .default("the cores that the affinity mask and the cgroup allow")
             .shows("num_threads", |c| c.store.threads),
-        long("disable-pinning", "Let the scheduler move threads between cores, for a host that runs other work; otherwise they are pinned when there is one for each allowed core, and else each is kept on one NUMA node")
+        long("disable-pinning", "Do not pin threads to cores, for a host that runs other work. By default threads are pinned if there is one for each allowed core, and otherwise each is kept on one NUMA node")
             .switch(|to| to.config.network.pin_threads = false)
             .shows("pin_threads", |c| c.network.pin_threads),
         long("steer-connections", "Serve a TCP connection on the core where its packets arrive (`SO_INCOMING_CPU`), or else on that core's NUMA node, unless that would overload a thread")

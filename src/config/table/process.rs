@@ -29,13 +29,13 @@ pub(super) fn settings() -> Vec<Setting> {
         flag('d', "daemon", "Run in the background; the command returns once the server is ready, or with its error")
             .switch(|to| to.config.process.daemon = true)
             .shows_privately("daemon", |c| c.process.daemon),
-        flag('P', "pidfile", "Write the process id to this file once the server answers, with or without `-d`; a file that cannot be written, or a symbolic link, is only warned of")
+        flag('P', "pidfile", "Write the process id to this file once the server answers, with or without `-d`; if the file cannot be written or is a symbolic link, the server warns and still starts")
             .path("FILE", |to, path| to.config.process.pid_file = Some(path))
             .shows_privately("pidfile", |c| c.process.pid_file.clone()),
         long("logfile", "Append the log to this file instead of standard error; a daemon without one drops its log after the start, unless `-v` is given")
             .path("FILE", |to, path| to.config.process.log_file = Some(path))
             .shows_privately("logfile", |c| c.process.log_file.clone()),
-        long("supervised", "Leave `-d`, `-P` and the log file to a supervisor such as systemd: ignore them wherever they are given")
+        long("supervised", "Ignore `-d`, `-P` and `--logfile` wherever they are given, because a supervisor such as systemd handles them")
             .switch(|to| to.config.process.is_supervised = true),
         flag('u', "user", "When started as root, become this user and drop all other groups once the ports are bound; the Unix socket becomes the user's, and in a setgid folder keeps that folder's group")
             .protects()

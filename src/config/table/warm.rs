@@ -110,10 +110,10 @@ pub(super) fn settings() -> Vec<Setting> {
         long("warm-timeout", "How long a request waits for a silent source before its key counts as a miss. For a source that keeps answering other keys, it waits up to five times as long")
             .integer("MILLISECONDS", 1..=60_000_u64, |to, ms| to.config.warm.timeout = Duration::from_millis(ms))
             .shows("warm_timeout", |c| c.warm.timeout.as_millis() as u64),
-        long("warm-max-writes", "Warming ends once clients have written or deleted more keys than this. Each takes 10 to 21 bytes beside `-m`")
+        long("warm-max-writes", "Warming ends once clients have written or deleted more keys than this. Each such key takes 10 to 21 bytes in addition to `-m`")
             .integer("KEYS", 1..=u32::MAX, |to, keys| to.config.warm.max_writes = keys as usize)
             .shows("warm_max_writes", |c| c.warm.max_writes),
-        long("warm-ttl", "Lifetime of an item fetched from a memcached before 1.6, which cannot tell it, until the copy finds the true one")
+        long("warm-ttl", "The lifetime given to an item fetched from a memcached before 1.6, which cannot report lifetimes, until the background copy finds the real one")
             .integer("SECONDS", 1..=u32::MAX, |to, seconds| to.config.warm.guessed_lifetime = Duration::from_secs(seconds.into()))
             .shows("warm_ttl", |c| c.warm.guessed_lifetime.as_secs()),
     ]
