@@ -22,7 +22,7 @@ impl FlashWait {
         }
         // If the connection holds a value from flash, the room is for moving that value back to
         // memory, which is no reason to evict other values.
-        if !(worker.reads.as_mut()).is_some_and(|it| it.of(connection).holds_values()) {
+        if !(worker.reads.as_mut()).is_some_and(|it| it.of(connection).spills_next_victim()) {
             flash.note_wait(now_ms.saturating_sub(self.since_ms));
         }
     }

@@ -22,7 +22,7 @@ pub struct Worker {
     /// the number changes.
     pub(super) turn: u32,
     /// A batch of the change log that had been committed when the turn began.
-    pub(super) log_offset: u64,
+    pub(super) log_batch: u64,
     pub(super) sampler: Sampler,
     pub timer: Timer,
     /// Whether the server has a journal. Without one, the replies to writes wait only for the
@@ -55,7 +55,7 @@ impl Worker {
             now,
             thread,
             turn: 0,
-            log_offset: 0,
+            log_batch: 0,
             unreported_bytes: 0,
         }
     }
@@ -68,7 +68,7 @@ impl Worker {
             self.report_buffers();
         }
         self.now = now;
-        self.log_offset = self.service.persistence.log().start();
+        self.log_batch = self.service.persistence.log().start();
         self.sampler.follow_load(now);
         self.turn = self.turn.wrapping_add(1);
     }

@@ -364,7 +364,7 @@ impl Loads<'_> {
     }
 
     /// Returns whether values have arrived that the connection has not used yet.
-    pub fn holds_values(&self) -> bool {
+    pub fn spills_next_victim(&self) -> bool {
         self.group().is_some_and(|it| !it.arrived.is_empty())
     }
 

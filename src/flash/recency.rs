@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use crate::store::Location;
 
 /// The number of close reads that make a value hot.
-const OFTEN: u32 = 3;
+const HOT_READS: u32 = 3;
 /// An epoch lasts until the memory limit divided by this number has been read from flash.
 const EPOCHS_PER_MEMORY: u64 = 8;
 const MEMORY_BYTES_PER_SLOT: u64 = 4 << 10;
@@ -55,10 +55,10 @@ impl Recency {
         let (epoch, old) = (read_bytes / self.epoch_bytes, slot.load(Relaxed));
         let is_recent = [mark(epoch), mark(epoch.wrapping_sub(1))].contains(&(old >> COUNT_BITS));
         let earlier = u32::from(is_recent) * (old % (1 << COUNT_BITS));
-        let count = OFTEN.min(earlier + 1);
+        let count = HOT_READS.min(earlier + 1);
         slot.store(mark(epoch) << COUNT_BITS | count, Relaxed);
         match count {
-            OFTEN => Popularity::Hot,
+            HOT_READS => Popularity::Hot,
             _ => Popularity::Cold,
         }
     }

@@ -33,11 +33,11 @@ impl<'a> Attachments<'a> {
     }
 }
 
-/// The descriptors that have arrived with a message. Dropping the parcel closes the descriptors
+/// The descriptors that have arrived with a message. Dropping this value closes the descriptors
 /// that have not been taken.
-pub struct Parcel(Vec<Option<OwnedFd>>);
+pub struct ReceivedDescriptors(Vec<Option<OwnedFd>>);
 
-impl Parcel {
+impl ReceivedDescriptors {
     /// Takes the descriptor with the index `slot` as a `T`, without checking its kind. Fails if
     /// there is no such descriptor, or if it has already been taken.
     pub fn take<T: From<OwnedFd>>(&mut self, slot: DescriptorIndex) -> Result<T> {
@@ -107,15 +107,17 @@ impl Channel {
 
     /// Waits for the next message, and returns it with its descriptors. Skips the optional messages
     /// that this release does not know.
-    pub fn receive(&self) -> Result<(Message, Parcel)> {
+    pub fn receive(&self) -> Result<(Message, ReceivedDescriptors)> {
         loop {
             let (message, count) = decode(&mut &self.0).map_err(explain)?;
-            let mut parcel = Parcel(Vec::new());
-            while parcel.0.len() < count as usize {
-                parcel.0.extend(self.receive_group()?.into_iter().map(Some));
+            let mut descriptors = ReceivedDescriptors(Vec::new());
+            while descriptors.0.len() < count as usize {
+                descriptors
+                    .0
+                    .extend(self.receive_group()?.into_iter().map(Some));
             }
             if let Some(message) = message {
-                return Ok((message, parcel));
+                return Ok((message, descriptors));
             }
         }
     }

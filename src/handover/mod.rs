@@ -19,7 +19,7 @@ mod steps;
 #[cfg(test)]
 mod tests;
 
-pub use channel::{Attachments, Channel, Parcel};
+pub use channel::{Attachments, Channel, ReceivedDescriptors};
 #[cfg(any(test, feature = "internals"))]
 pub use framing::read_messages;
 pub use items::{Receiver, give_items};

@@ -231,9 +231,13 @@ fn more_descriptors_than_the_kernel_takes_at_once_arrive_in_their_slots() {
     sender.send(&Message::End(())).unwrap();
 
     let receiver = Channel::from(receiver);
-    let (_, mut parcel) = receiver.receive().unwrap();
-    parcel.take::<File>(slot).unwrap().write_all(b"x").unwrap();
+    let (_, mut descriptors) = receiver.receive().unwrap();
+    descriptors
+        .take::<File>(slot)
+        .unwrap()
+        .write_all(b"x")
+        .unwrap();
     assert_eq!(reader.read(&mut [0; 2]).unwrap(), 1);
-    assert!(parcel.take::<File>(slot).is_err());
+    assert!(descriptors.take::<File>(slot).is_err());
     assert_eq!(receiver.receive().unwrap().0, Message::End(()));
 }

@@ -54,7 +54,7 @@ pub struct Stream<S> {
     /// The kernel's count of unsent bytes at the last [`Self::client_is_reading`].
     unsent_bytes: usize,
     /// For how many more receives the stream expects a large value.
-    large_value_memory: u8,
+    large_value_receives_left: u8,
     tls: Option<Box<Encrypted>>,
     /// The status that was last written to `peer`. This copy spares most accesses to `peer`'s
     /// memory.
@@ -84,7 +84,7 @@ impl<S: Default> Stream<S> {
             is_receiving: false,
             moved_at_ms: now_ms,
             unsent_bytes: 0,
-            large_value_memory: 0,
+            large_value_receives_left: 0,
             tls: tls.map(Encrypted::new).map(Box::new),
             published: Default::default(),
         }
@@ -270,9 +270,9 @@ impl<S> Stream<S> {
             Some(tls) => tls.receive(&mut self.connection, worker, bytes),
         }
         self.note_movement(worker);
-        self.large_value_memory = match self.can_receive_in_place() {
+        self.large_value_receives_left = match self.can_receive_in_place() {
             true => RECEIVES_AFTER_LARGE_VALUE,
-            false => self.large_value_memory.saturating_sub(1),
+            false => self.large_value_receives_left.saturating_sub(1),
         };
     }
 
@@ -280,7 +280,7 @@ impl<S> Stream<S> {
     /// next large value is left for [`Self::receive_in_place`].
     #[inline]
     pub fn expects_large_values(&self) -> bool {
-        self.large_value_memory > 0
+        self.large_value_receives_left > 0
     }
 
     /// Returns the most bytes that the driver should read at a time, if the stream [expects large
@@ -288,7 +288,7 @@ impl<S> Stream<S> {
     #[inline]
     pub fn read_limit_bytes(&self) -> usize {
         // Straight after a large value, the next request is likely to bring another large value.
-        match self.large_value_memory {
+        match self.large_value_receives_left {
             RECEIVES_AFTER_LARGE_VALUE => HEADER_READ_BYTES,
             _ => usize::MAX,
         }

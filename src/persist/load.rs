@@ -115,7 +115,7 @@ pub fn load(files: &Files, store: &Store, clock: Clock, phase: &SharedPhase) -> 
     }
     store.stubs().end_restore();
     loaded.lost_values = lookahead.lost_stubs();
-    match (loaded.lost_values, store.stubs().are_possible()) {
+    match (loaded.lost_values, store.stubs().has_tier()) {
         (0, _) => {}
         (lost, true) => {
             log::info!("the flash files no longer have {lost} of the snapshot's values")
@@ -215,10 +215,10 @@ fn load_snapshot(
 ) -> Result<(), FormatError> {
     let (bytes, stubs) = (source.bytes(), replay.store.stubs());
     let is_early = |record: &Record| {
-        stubs.are_possible() && matches!(record, Record::Stub(..) | Record::Dictionary(_))
+        stubs.has_tier() && matches!(record, Record::Stub(..) | Record::Dictionary(_))
     };
     let mut items = 0;
-    if stubs.are_possible() {
+    if stubs.has_tier() {
         items += load_records(
             sources.open_again(sources.files.snapshot())?,
             is_early,

@@ -101,7 +101,7 @@ impl<'a> Snapshot<'a> {
         // neither stubs nor compressed values.
         let version = if store.dictionaries().is_in_use() {
             FormatVersion::Four
-        } else if store.stubs().are_possible() {
+        } else if store.stubs().has_tier() {
             FormatVersion::Three
         } else {
             FormatVersion::One

@@ -15,7 +15,7 @@ use super::probe::probe;
 use super::process::{self, PidFile, SignalRequest, Signals};
 use super::reload::reload;
 use super::upgrade::{
-    Inherited, Possessions, Predecessor, ProcessMonitor, Program, UpgradeOutcome, upgrade,
+    Inherited, Predecessor, ProcessMonitor, ProcessResources, Program, UpgradeOutcome, upgrade,
 };
 use super::{Bound, Server, activation, options, port_file};
 use crate::config::{Config, Invocation, ProgramIdentity};
@@ -74,7 +74,10 @@ fn print(text: &str) -> Result<()> {
 
 /// Sets up the process and starts the server, and returns once the server answers. With a
 /// `predecessor`, the ports, the open files and the cache are taken over from that process.
-fn start(config: &mut Config, predecessor: Option<&Predecessor>) -> Result<(Server, Possessions)> {
+fn start(
+    config: &mut Config,
+    predecessor: Option<&Predecessor>,
+) -> Result<(Server, ProcessResources)> {
     let program = Program::current();
     let mut inherited = match predecessor {
         Some(predecessor) => {
@@ -85,7 +88,7 @@ fn start(config: &mut Config, predecessor: Option<&Predecessor>) -> Result<(Serv
         }
         None => Inherited {
             ports: activation::take_ports()?,
-            watcher: ProcessMonitor::of_first_process(config),
+            monitor: ProcessMonitor::of_first_process(config),
             log_file: None,
             pid_file: None,
             cache: None,
@@ -118,7 +121,7 @@ fn start(config: &mut Config, predecessor: Option<&Predecessor>) -> Result<(Serv
     if predecessor.is_some() {
         process::grow_descriptor_table(config);
     }
-    inherited.watcher.follow_keeper(config)?;
+    inherited.monitor.follow_keeper(config)?;
     // The `shutdown` command stops the server by sending it SIGTERM. That cannot fail, since a
     // process may always signal itself.
     let on_shutdown = |_: &_| _ = kill(Pid::this(), Signal::SIGTERM);
@@ -130,9 +133,9 @@ fn start(config: &mut Config, predecessor: Option<&Predecessor>) -> Result<(Serv
     announce(config, &server);
     daemon.map(process::Daemon::ready).transpose()?;
     process::notify_ready();
-    let own = Possessions {
+    let own = ProcessResources {
         program,
-        watcher: inherited.watcher,
+        monitor: inherited.monitor,
         signals,
         log_file,
         pid_file,
@@ -149,7 +152,11 @@ fn or_warn<T>(outcome: Result<T>) -> Option<T> {
 /// Handles signals until the server has stopped or has been handed to another process, and returns
 /// the exit status. An upgrade is put off while this process is still taking over from its own
 /// predecessor.
-fn obey_signals(config: &Config, mut server: Server, mut own: Possessions) -> Result<ExitCode> {
+fn obey_signals(
+    config: &Config,
+    mut server: Server,
+    mut own: ProcessResources,
+) -> Result<ExitCode> {
     let (mut requests, mut is_upgrade_due) = (Vec::new(), false);
     loop {
         for request in requests.drain(..) {

@@ -130,7 +130,7 @@ fn memory(report: &StoreReport) -> Vec<Stat> {
         Stat::level("slab_reassign_running", report.moving_page, "1 while a page is being moved."),
         Stat::count("slabs_moved", events.pages_moved, "Pages taken away from a class."),
         Stat::count("slab_reassign_rescues", events.items_rescued, "Items copied out of a moved page."),
-        Stat::count("slab_reassign_chunk_rescues", events.blocks_rescued, "Extents of large values copied out of a moved page."),
+        Stat::count("slab_reassign_chunk_rescues", events.extents_rescued, "Extents of large values copied out of a moved page."),
         Stat::level("lru_crawler_running", report.sweeping, "1 while expired items are being swept."),
         Stat::count("lru_crawler_starts", events.sweeps_started, "Rounds of the expiry sweep.").named("lru_crawler_starts_total"),
     ];

@@ -130,7 +130,7 @@ pub struct ShardEvents {
     pub items_stored: u64,
     pub pages_moved: u64,
     pub items_rescued: u64,
-    pub blocks_rescued: u64,
+    pub extents_rescued: u64,
     pub sweeps_started: u64,
 }
 
@@ -140,7 +140,7 @@ impl ShardEvents {
         self.items_stored += other.items_stored;
         self.pages_moved += other.pages_moved;
         self.items_rescued += other.items_rescued;
-        self.blocks_rescued += other.blocks_rescued;
+        self.extents_rescued += other.extents_rescued;
         self.sweeps_started += other.sweeps_started;
     }
 }

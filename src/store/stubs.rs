@@ -143,7 +143,7 @@ impl<'a> Stubs<'a> {
             return Relocation::NoRoom;
         };
         shard.move_stub(key, item, location);
-        admitted.record(&mut shard, now);
+        admitted.record(&shard, now);
         Relocation::Moved
     }
 
@@ -192,7 +192,7 @@ impl<'a> Stubs<'a> {
     }
 
     /// Returns whether the store can have stubs, which it can if it has a lower tier.
-    pub fn are_possible(self) -> bool {
+    pub fn has_tier(self) -> bool {
         self.table.common().tier().is_some()
     }
 

@@ -89,10 +89,7 @@ fn prepare(host: &Host, load: &SharingLoad) -> Vec<usize> {
         TurnLoad::GetHot | TurnLoad::Upkeep | TurnLoad::Control => vec![0; requests],
         TurnLoad::SetNew => {
             let kept = store.report(now).items();
-            assert!(
-                kept < stored || store.stubs().are_possible(),
-                "it is not full"
-            );
+            assert!(kept < stored || store.stubs().has_tier(), "it is not full");
             (stored..stored + requests).collect()
         }
         TurnLoad::GetFromFlash => {

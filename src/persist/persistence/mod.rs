@@ -1,18 +1,21 @@
 //! The server's interface to persistence: a load before the server serves, tasks for a few
 //! background threads while it serves, and a save when it stops.
 
+mod tasks;
+
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Context, Result};
 
+pub use self::tasks::PersistenceTask;
 use super::annex::{Annex, AnnexFile, Fingerprint};
 use super::change_log::ChangeLog;
 use super::files::{FileLocation, Files};
 use super::frame::FormatVersion;
-use super::journal::{Compaction, Journal};
+use super::journal::Journal;
 use super::load::{Loaded, load, locate};
 use super::pending::uncounted_bytes;
 use super::record::{Deadline, ReplicationId};
@@ -23,22 +26,11 @@ use crate::clock::{Clock, Now};
 use crate::config::{PersistenceSettings, SyncPolicy};
 use crate::disk::{File, OpenMode};
 use crate::store::{Observer, SnapshotState, Store};
-use crate::sync::{Wakeup, lock};
+use crate::sync::lock;
 
-const SYNC_INTERVAL: Duration = Duration::from_secs(1);
-const REVIEW_INTERVAL: Duration = Duration::from_millis(20);
-const MAX_COMPACTION_RETRY: Duration = Duration::from_secs(8);
 /// CAS values are reserved in advance for this many more writes to any one shard, which is at least
 /// ten seconds' worth.
 const RESERVED_WRITES: u64 = 1 << 27;
-
-/// The work of one background thread.
-#[derive(Clone, Copy, Debug)]
-pub enum PersistenceTask {
-    Write,
-    Sync,
-    Compact,
-}
 
 /// The state of a cache apart from its items, which the old process hands to the new process in an
 /// upgrade.
@@ -309,101 +301,6 @@ impl Persistence {
         Ok(())
     }
 
-    /// Runs a background task on the calling thread, until [`Self::stop`] is called.
-    pub fn run(&self, task: PersistenceTask, store: &Store) {
-        let (files, journal) = (self.files.as_ref(), self.log.journal());
-        let files = files.expect("every task has files");
-        match task {
-            PersistenceTask::Write => self.log.keep_writing(),
-            PersistenceTask::Sync => self.keep_syncing(files, store),
-            PersistenceTask::Compact => {
-                self.keep_compacting(files, journal.expect("it has a journal"), store)
-            }
-        }
-    }
-
-    fn keep_syncing(&self, files: &Files, store: &Store) {
-        lock(&self.spent).take();
-        // The first round runs at once, because a process that has inherited the files in an
-        // upgrade has not reserved any CAS values of its own yet.
-        let (mut busy, mut failing) = (SYNC_INTERVAL, false);
-        while self.stop.sleep(SYNC_INTERVAL.saturating_sub(busy)) == Wakeup::Work {
-            let started = Instant::now();
-            self.sync_journal(files);
-            let reserved = self.reserve_cas(files, store);
-            if let (Err(error), false) = (&reserved, failing) {
-                log::error!("CAS values may repeat after a crash: {error:#}");
-            }
-            self.log.submit();
-            (busy, failing) = (started.elapsed(), reserved.is_err());
-        }
-    }
-
-    fn sync_journal(&self, files: &Files) {
-        if let Some(journal) = self.log.journal() {
-            journal.sync();
-            // A failure can be ignored. It only leaves the next start less sure which part of the
-            // journal may be torn.
-            let _ = journal.note_synced(files);
-        }
-    }
-
-    fn keep_compacting(&self, files: &Files, journal: &Journal, store: &Store) {
-        let mut pause = REVIEW_INTERVAL;
-        while self.stop.sleep(pause) == Wakeup::Work {
-            if journal.review(store.admin().limit_bytes()) == Compaction::NotDue {
-                continue;
-            }
-            pause = match self.compact(files, journal, store, || self.stop.is_raised()) {
-                Ok(size) => {
-                    log::debug!(
-                        "compacted the journal into a snapshot of {} items",
-                        size.items
-                    );
-                    REVIEW_INTERVAL
-                }
-                Err(error) => {
-                    if pause == REVIEW_INTERVAL && !self.stop.is_raised() {
-                        log::error!("cannot compact the journal, and will go on trying: {error}");
-                    }
-                    (2 * pause).clamp(MAX_COMPACTION_RETRY / 32, MAX_COMPACTION_RETRY)
-                }
-            };
-        }
-    }
-
-    fn compact(
-        &self,
-        files: &Files,
-        journal: &Journal,
-        store: &Store,
-        abandoned: impl FnMut() -> bool,
-    ) -> io::Result<SnapshotSize> {
-        journal.compact(files, journal_version(store), |number| {
-            let id = self.log.replication_id();
-            let snapshot = Snapshot::begin(files, store, id, number, self.clock.now())?;
-            let items = snapshot.write_in_motion(self.clock, abandoned)?;
-            // Before the snapshot is published, the journal must hold every change that the walk
-            // has seen. Otherwise a replay could apply an old amendment to a newer value from the
-            // snapshot.
-            self.log.write_batch();
-            journal.sync();
-            match journal.is_broken() {
-                true => Err(io::Error::other("the journal has failed meanwhile")),
-                false => snapshot.finish(items),
-            }
-        })
-    }
-
-    /// Tells every background task to end.
-    pub fn stop(&self) {
-        self.stop.raise();
-        self.log.stop_writing();
-        self.log
-            .journal()
-            .inspect(|journal| journal.stop_throttling());
-    }
-
     /// Syncs the journal, so that a later [`Self::release`] has little left to sync.
     pub fn sync(&self) {
         self.files.iter().for_each(|files| self.sync_journal(files));
@@ -469,40 +366,5 @@ impl Persistence {
             size.bytes >> 20
         );
         files.set_cas_ceiling(cas_floor).map(|()| Some(size))
-    }
-}
-
-/// The single steps of the background threads, so that a simulation can run them in any order.
-#[cfg(test)]
-impl Persistence {
-    /// Creates an instance whose files are on a fake disk.
-    pub fn on(
-        disk: &crate::disk::fake::FakeDisk,
-        policy: Option<SyncPolicy>,
-        clock: Clock,
-    ) -> Result<Self> {
-        Ok(Self::new(
-            Some(Files::on(Arc::new(disk.clone()))?),
-            policy,
-            clock,
-        ))
-    }
-
-    /// Reviews the journal once, as the compaction thread does at intervals, but never compacts it.
-    pub fn review_now(&self, store: &Store) {
-        self.log
-            .journal()
-            .map(|journal| journal.review(store.admin().limit_bytes()));
-    }
-
-    /// Compacts the journal on the calling thread, and calls `meanwhile` before each step of the
-    /// walk through the store.
-    pub fn compact_now(&self, store: &Store, mut meanwhile: impl FnMut()) {
-        if let Some((files, journal)) = self.files.as_ref().zip(self.log.journal()) {
-            let _ = self.compact(files, journal, store, || {
-                meanwhile();
-                false
-            });
-        }
     }
 }

@@ -8,8 +8,8 @@ use anyhow::{Result, ensure};
 use nix::sys::signal::kill;
 
 use super::keeper::Keeper;
-use super::possessions::Possessions;
-use super::successor::{Estate, Successor};
+use super::resources::ProcessResources;
+use super::successor::{HandoverAssets, Successor};
 use crate::config::Config;
 use crate::server::Server;
 use crate::server::process::{self, SignalRequest, Signals, is_readable};
@@ -29,7 +29,11 @@ pub enum UpgradeOutcome {
 /// Once the new process is ready, the supervisor and the pid file are given its id, and signals are
 /// forwarded to it. If this process stays as the keeper, the call returns only when the last server
 /// has exited.
-pub fn upgrade(config: &Config, server: Server, own: &mut Possessions) -> Result<UpgradeOutcome> {
+pub fn upgrade(
+    config: &Config,
+    server: Server,
+    own: &mut ProcessResources,
+) -> Result<UpgradeOutcome> {
     let mut requests = Vec::new();
     let (successor, keeper) = match prepare(config, &server, own, &mut requests) {
         Ok(prepared) => prepared,
@@ -39,7 +43,7 @@ pub fn upgrade(config: &Config, server: Server, own: &mut Possessions) -> Result
         }
     };
     let pid = successor.pid();
-    own.watcher.announce(pid);
+    own.monitor.announce(pid);
     if let Some(pid_file) = own.pid_file.take() {
         pid_file.pass_to(pid);
     }
@@ -65,7 +69,7 @@ pub fn upgrade(config: &Config, server: Server, own: &mut Possessions) -> Result
 fn prepare(
     config: &Config,
     server: &Server,
-    own: &Possessions,
+    own: &ProcessResources,
     requests: &mut Vec<SignalRequest>,
 ) -> Result<(Successor, Option<Keeper>)> {
     let (fill, files) = (server.service.fill(), server.service.persistence.status());
@@ -78,14 +82,14 @@ fn prepare(
         "the journal cannot be written"
     );
     log::info!("upgrading to {}", own.program.path().display());
-    let keeper = own.watcher.prepare()?;
-    let estate = Estate {
+    let keeper = own.monitor.prepare()?;
+    let assets = HandoverAssets {
         config,
         server,
         own,
         keeper: keeper.as_ref(),
     };
-    Ok((Successor::start(estate, requests)?, keeper))
+    Ok((Successor::start(assets, requests)?, keeper))
 }
 
 /// Runs `work` on another thread. Until `work` ends, this thread waits for signals and passes their

@@ -22,7 +22,7 @@
 //! 6. Alongside step 5, the new process fetches the items in batches (`Inheritance::take_items`). A
 //!    request for a key that has not arrived waits, and its key is asked for in the next batch.
 //! 7. The old process exits when it has sent everything. If its parent would take that exit for the
-//!    end of the server, it stays as the `keeper` instead. `watcher` decides between the two.
+//!    end of the server, it stays as the `keeper` instead. `monitor` decides between the two.
 //!
 //! Until the old process has received `Ready`, nothing has changed, and it goes on serving after
 //! any failure. Once it halts there is no way back. It never runs a request again, so only one
@@ -30,15 +30,15 @@
 
 mod attempt;
 mod keeper;
-mod possessions;
+mod monitor;
 mod predecessor;
 mod program;
+mod resources;
 mod storage;
 mod successor;
-mod watcher;
 
 pub use attempt::{UpgradeOutcome, upgrade};
-pub use possessions::Possessions;
+pub use monitor::ProcessMonitor;
 pub use predecessor::{Inheritance, Inherited, Predecessor};
 pub use program::Program;
-pub use watcher::ProcessMonitor;
+pub use resources::ProcessResources;

@@ -18,16 +18,16 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::sys::prctl::set_dumpable;
 use nix::unistd::dup2_stdin;
 
+use super::monitor::ProcessMonitor;
 use super::program::HANDOVER_VARIABLE;
 use super::storage;
-use super::watcher::ProcessMonitor;
 use crate::clock::Clock;
 use crate::command::Service;
 use crate::config::Config;
 use crate::fill::{FillEnd, Intake};
 use crate::handover::{
-    CacheState, Channel, ClientHandover, Hello, Message, OpenFile, OpenPort, Parcel, Receiver,
-    UpgradeStep, reach,
+    CacheState, Channel, ClientHandover, Hello, Message, OpenFile, OpenPort, ReceivedDescriptors,
+    Receiver, UpgradeStep, reach,
 };
 use crate::net::{Hub, Port, Transport};
 use crate::replication::{History, Replication};
@@ -39,7 +39,7 @@ pub struct Predecessor(Arc<Channel>);
 /// not have to open itself.
 pub struct Inherited {
     pub ports: Vec<Port>,
-    pub watcher: ProcessMonitor,
+    pub monitor: ProcessMonitor,
     pub log_file: Option<File>,
     pub pid_file: Option<File>,
     /// The predecessor's cache and connections. `None` unless an upgrade has started this process.
@@ -75,7 +75,7 @@ impl Predecessor {
     /// kept has changed.
     pub fn greet(&self, config: &Config) -> Result<Inherited> {
         self.0.send(&Message::Hello(Hello::own()))?;
-        let (Message::Offer(offer), mut parcel) = self.0.receive()? else {
+        let (Message::Offer(offer), mut descriptors) = self.0.receive()? else {
             bail!("the old process has not made an offer");
         };
         reach(UpgradeStep::Offered);
@@ -83,16 +83,22 @@ impl Predecessor {
         // processes. `execve` has undone that protection, so restore it.
         set_dumpable(offer.is_dumpable || config.process.core_dumps)?;
         storage::ensure_unchanged(config, &offer.storage)?;
-        let ports = offer.ports.iter().map(|port| take_port(port, &mut parcel));
+        let ports = offer
+            .ports
+            .iter()
+            .map(|port| take_port(port, &mut descriptors));
         let ports = ports.collect::<Result<Vec<_>>>()?;
-        let keeper = offer.keeper.map(|slot| parcel.take(slot)).transpose()?;
+        let keeper = offer
+            .keeper
+            .map(|slot| descriptors.take(slot))
+            .transpose()?;
         Ok(Inherited {
-            watcher: ProcessMonitor::inherit(offer.supervision, keeper),
-            log_file: take_file(offer.log_file, &config.process.log_file, &mut parcel)?,
-            pid_file: take_file(offer.pid_file, &config.process.pid_file, &mut parcel)?,
+            monitor: ProcessMonitor::inherit(offer.supervision, keeper),
+            log_file: take_file(offer.log_file, &config.process.log_file, &mut descriptors)?,
+            pid_file: take_file(offer.pid_file, &config.process.pid_file, &mut descriptors)?,
             cache: Some(Inheritance {
                 control: Arc::clone(&self.0),
-                items: parcel.take(offer.item_channel)?,
+                items: descriptors.take(offer.item_channel)?,
                 offered: ports.iter().map(|it| it.transport().clone()).collect(),
                 state: None,
             }),
@@ -101,8 +107,8 @@ impl Predecessor {
     }
 }
 
-fn take_port(port: &OpenPort, parcel: &mut Parcel) -> Result<Port> {
-    let sockets = port.sockets.iter().map(|&slot| parcel.take(slot));
+fn take_port(port: &OpenPort, descriptors: &mut ReceivedDescriptors) -> Result<Port> {
+    let sockets = port.sockets.iter().map(|&slot| descriptors.take(slot));
     Port::inherit(sockets.collect::<Result<_>>()?, port.origin)
 }
 
@@ -110,13 +116,13 @@ fn take_port(port: &OpenPort, parcel: &mut Parcel) -> Result<Port> {
 fn take_file(
     offered: Option<OpenFile>,
     wanted: &Option<PathBuf>,
-    parcel: &mut Parcel,
+    descriptors: &mut ReceivedDescriptors,
 ) -> Result<Option<File>> {
     let is_wanted =
         |it: &OpenFile| wanted.as_deref() == Some(Path::new(OsStr::from_bytes(&it.path)));
     offered
         .filter(is_wanted)
-        .map(|it| parcel.take(it.file))
+        .map(|it| descriptors.take(it.file))
         .transpose()
 }
 
@@ -201,8 +207,8 @@ impl Inheritance {
         let mut count = 0;
         let outcome = loop {
             match self.control.receive() {
-                Ok((Message::Client(client), parcel)) => {
-                    count += usize::from(self.welcome(client, parcel, hub))
+                Ok((Message::Client(client), descriptors)) => {
+                    count += usize::from(self.welcome(client, descriptors, hub))
                 }
                 Ok((Message::End(()), _)) => break Ok(()),
                 Ok(_) => {
@@ -222,12 +228,17 @@ impl Inheritance {
     /// Passes one connection to a loop. Returns false, and closes the connection, if the new
     /// settings no longer serve its address, or if they require TLS there and the connection is
     /// already in plain use.
-    fn welcome(&self, client: ClientHandover, mut parcel: Parcel, hub: &Hub) -> bool {
+    fn welcome(
+        &self,
+        client: ClientHandover,
+        mut descriptors: ReceivedDescriptors,
+        hub: &Hub,
+    ) -> bool {
         let transport = self.offered.get(client.port as usize);
         let endpoint = hub.endpoints().iter().position(|it| {
             Some(&it.transport) == transport && (it.tls.is_none() || client.dialogue.is_none())
         });
-        let Some((endpoint, socket)) = endpoint.zip(parcel.take(client.socket).ok()) else {
+        let Some((endpoint, socket)) = endpoint.zip(descriptors.take(client.socket).ok()) else {
             return false;
         };
         let suspended = client.dialogue.map(|it| it.into_suspended(hub.clock.now()));

@@ -19,7 +19,7 @@ use nix::sys::prctl::get_dumpable;
 use nix::unistd::Pid;
 
 use super::keeper::Keeper;
-use super::possessions::Possessions;
+use super::resources::ProcessResources;
 use super::storage;
 use crate::config::Config;
 use crate::handover::{
@@ -49,10 +49,10 @@ pub struct Successor {
 /// Everything that the old process needs to make its offer: its settings, its running server and
 /// its process-wide state.
 #[derive(Clone, Copy)]
-pub struct Estate<'a> {
+pub struct HandoverAssets<'a> {
     pub config: &'a Config,
     pub server: &'a Server,
-    pub own: &'a Possessions,
+    pub own: &'a ProcessResources,
     /// Set if this process is to stay as the keeper.
     pub keeper: Option<&'a Keeper>,
 }
@@ -63,18 +63,18 @@ impl Successor {
     ///
     /// The requests of signals that arrive during the wait are added to `requests`. A signal to
     /// stop also ends the attempt.
-    pub fn start(estate: Estate, requests: &mut Vec<SignalRequest>) -> Result<Self> {
+    pub fn start(assets: HandoverAssets, requests: &mut Vec<SignalRequest>) -> Result<Self> {
         let (control, their_control) = Channel::pair()?;
         let (items, their_items) = Channel::pair()?;
         control.set_patience(Some(PATIENCE))?;
         let mut successor = Self {
-            child: estate.own.program.start_successor(their_control)?,
+            child: assets.own.program.start_successor(their_control)?,
             control,
             items,
             backlog_offset: 0,
         };
         reach(UpgradeStep::Spawned);
-        match successor.negotiate(estate, their_items, requests) {
+        match successor.negotiate(assets, their_items, requests) {
             Ok(()) => Ok(successor),
             Err(error) => Err(successor.abandon(error)),
         }
@@ -88,22 +88,22 @@ impl Successor {
     /// Answers the successor's `Hello` with an `Offer`, and waits for its `Ready`.
     fn negotiate(
         &mut self,
-        estate: Estate,
+        assets: HandoverAssets,
         their_items: OwnedFd,
         requests: &mut Vec<SignalRequest>,
     ) -> Result<()> {
-        let (signals, deadline) = (&estate.own.signals, Instant::now() + PATIENCE);
+        let (signals, deadline) = (&assets.own.signals, Instant::now() + PATIENCE);
         let Message::Hello(hello) = self.next_message(signals, requests, deadline)? else {
             bail!("the new process has not begun with a greeting");
         };
-        self.send_offer(&hello, their_items, estate)?;
+        self.send_offer(&hello, their_items, assets)?;
         let Message::Ready(()) = self.next_message(signals, requests, deadline)? else {
             bail!("the new process has sent an unexpected message");
         };
         // Sync the journal and send the backlog while the server still serves. The pause repeats
         // both steps, but then only has to cover what has changed since.
-        estate.server.service.persistence.sync();
-        self.send_backlog(&estate.server.service.replication)
+        assets.server.service.persistence.sync();
+        self.send_backlog(&assets.server.service.replication)
     }
 
     /// Waits until `deadline` for the successor's next message, and collects signals meanwhile.
@@ -147,8 +147,13 @@ impl Successor {
 
     /// Checks that the successor is this process's own child and can read what it will be sent.
     /// Then sends the `Offer` with its descriptors.
-    fn send_offer(&self, hello: &Hello, their_items: OwnedFd, estate: Estate) -> Result<()> {
-        let Estate { server, own, .. } = estate;
+    fn send_offer(
+        &self,
+        hello: &Hello,
+        their_items: OwnedFd,
+        assets: HandoverAssets,
+    ) -> Result<()> {
+        let HandoverAssets { server, own, .. } = assets;
         ensure!(
             hello.pid == u64::from(self.child.id()),
             "the new process is not the server's own child: a wrapper script must use exec"
@@ -166,14 +171,14 @@ impl Successor {
         );
         let listeners = server.hub.listeners();
         let log_file = own.log_file.as_ref().map(LogFile::share).transpose()?;
-        let (supervision, keeper) = own.watcher.offer(estate.keeper);
+        let (supervision, keeper) = own.monitor.offer(assets.keeper);
         let mut attached = Attachments::default();
         let ports = listeners.ports().iter().chain(&server.metrics_port);
         let offer = Offer {
             version,
             item_channel: attached.add(&their_items),
             ports: ports.map(|port| attach_port(port, &mut attached)).collect(),
-            storage: storage::settings(estate.config),
+            storage: storage::settings(assets.config),
             supervision,
             keeper: keeper.map(|socket| attached.add(socket)),
             log_file: (log_file.as_ref())

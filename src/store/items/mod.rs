@@ -268,7 +268,7 @@ impl Items {
         let Some(old) = occupant.item else {
             // No version needs to change, because a reader without the lock never follows a chain.
             self.slabs.relocate(occupant);
-            self.events.of_shard().blocks_rescued += 1;
+            self.events.of_shard().extents_rescued += 1;
             return;
         };
         let hash = self.hash_of(old);

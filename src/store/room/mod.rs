@@ -144,7 +144,8 @@ impl Room {
                 sweeps -= 1;
                 // The expired items may have been in another class, which can then spare a page.
                 if !items.slabs().has_room(class, chunks) {
-                    self.supply.take_spare_page(items, class, patience, now)?;
+                    self.supply
+                        .take_underused_page(items, class, patience, now)?;
                 }
             } else {
                 sweeps = 0;
@@ -309,7 +310,7 @@ impl Room {
             return Err(ReassignError::Busy);
         }
         let (slabs, evictions) = (items.slabs(), items.common().options.evictions);
-        if slabs.movable_pages(from) == 0 || !(evictions || slabs.has_spare_page(from)) {
+        if slabs.movable_pages(from) == 0 || !(evictions || slabs.has_page_of_free_chunks(from)) {
             return Err(ReassignError::NoSpare);
         }
         (self.supply.mover).start(from, to.map_or(Destination::Pool, Destination::Class));

@@ -62,9 +62,10 @@ pub fn floor_pages(items: &Items) -> usize {
 }
 
 /// Returns a class other than `except` that can give up a page without evicting.
-pub fn class_with_spare_page(items: &Items, except: Option<ClassId>) -> Option<ClassId> {
+pub fn class_with_page_of_free_chunks(items: &Items, except: Option<ClassId>) -> Option<ClassId> {
     let slabs = items.slabs();
-    let has_spare = |&id: &ClassId| slabs.has_spare_page(id) && slabs.movable_pages(id) > 0;
+    let has_spare =
+        |&id: &ClassId| slabs.has_page_of_free_chunks(id) && slabs.movable_pages(id) > 0;
     slabs
         .classes()
         .ids()
@@ -88,10 +89,11 @@ impl<'a> Prices<'a> {
             now,
         };
         if min_spilled_bytes(prices.items).is_some() {
-            let mut value_pages = usize::from(receiver.is_some_and(|it| prices.holds_values(it)));
+            let mut value_pages =
+                usize::from(receiver.is_some_and(|it| prices.spills_next_victim(it)));
             for class in prices.items.slabs().classes().ids() {
                 let pages = prices.items.slabs().pages_of(class);
-                value_pages += if pages > 0 && prices.holds_values(class) {
+                value_pages += if pages > 0 && prices.spills_next_victim(class) {
                     pages
                 } else {
                     0
@@ -104,7 +106,7 @@ impl<'a> Prices<'a> {
 
     /// Returns whether the class's next victim would go to the lower tier. A class without a victim
     /// is judged by its chunk size alone.
-    fn holds_values(&mut self, class: ClassId) -> bool {
+    fn spills_next_victim(&mut self, class: ClassId) -> bool {
         let Some(min_bytes) = min_spilled_chunk_bytes(self.items) else {
             return false;
         };
@@ -118,7 +120,7 @@ impl<'a> Prices<'a> {
     /// Returns the cost of taking an item of this class and rank out of memory. The cost is the
     /// rank itself, or next to nothing if the item's value would only move to the lower tier.
     pub fn cost(&mut self, class: ClassId, rank: Rank) -> Rank {
-        match self.values_give_way && self.holds_values(class) {
+        match self.values_give_way && self.spills_next_victim(class) {
             true => rank.times(SPILL_FACTOR),
             false => rank,
         }
@@ -189,7 +191,7 @@ impl<'a> Prices<'a> {
         Some(PageOffer {
             class,
             price: self.cost(class, rank.times(used_share)),
-            loses_keys: spare_pages == 0 && !self.holds_values(class),
+            loses_keys: spare_pages == 0 && !self.spills_next_victim(class),
         })
     }
 

@@ -7,7 +7,7 @@
 use super::balance::{Balancer, ceiling_for};
 use super::evictor::{Evictor, companions_of, min_spilled_bytes};
 use super::moves::{Destination, PageMover, STEP_WORK};
-use super::prices::{PageOffer, Prices, class_with_spare_page};
+use super::prices::{PageOffer, Prices, class_with_page_of_free_chunks};
 use crate::clock::Now;
 use crate::store::arena::Page;
 use crate::store::classes::ClassId;
@@ -100,7 +100,7 @@ impl Supply {
             return self.take_page_at_any_price(items, class, patience, now);
         };
         if self.balancer.is_precious(items, class, victim) {
-            return Ok(self.spare_victim(items, class, victim.rank, patience, now)?);
+            return Ok(self.save_victim(items, class, victim.rank, patience, now)?);
         }
         let companions = companions_of(items, class, victim);
         let evicted =
@@ -118,7 +118,7 @@ impl Supply {
     /// much less than the victim. If there is no such page, it records the refusal, so that the
     /// next call of [`Self::evict_for`] evicts the victim.
     #[cold]
-    fn spare_victim(
+    fn save_victim(
         &mut self,
         items: &mut Items,
         class: ClassId,
@@ -193,14 +193,14 @@ impl Supply {
 
     /// Gives the class a page at once, if another class has a page's worth of free chunks. If a
     /// page move is already under way, this finishes that move and takes its page instead.
-    pub fn take_spare_page(
+    pub fn take_underused_page(
         &mut self,
         items: &mut Items,
         class: ClassId,
         patience: Patience,
         now: Now,
     ) -> Result<(), Congested> {
-        let Some(donor) = class_with_spare_page(items, Some(class)) else {
+        let Some(donor) = class_with_page_of_free_chunks(items, Some(class)) else {
             return Ok(());
         };
         if self.mover.current().is_none() {

@@ -408,7 +408,7 @@ impl Slabs {
 
     /// Returns whether the class has a page's worth of free chunks, and so can give up a page
     /// without evicting.
-    pub fn has_spare_page(&self, class: ClassId) -> bool {
+    pub fn has_page_of_free_chunks(&self, class: ClassId) -> bool {
         self.spare_chunks(class) >= self.classes.chunks_per_page(class)
     }
 

@@ -115,6 +115,6 @@ impl Slabs {
             false => self.chunks[class].emptiest_page(&self.pages),
         };
         let victims = victim.map(Handle::slot).filter(is_movable);
-        (victims.filter(|_| !self.has_spare_page(class))).or_else(emptiest)
+        (victims.filter(|_| !self.has_page_of_free_chunks(class))).or_else(emptiest)
     }
 }

@@ -331,7 +331,7 @@ impl ModelRun {
                 .change_policy(|policy| policy.segmented = segmented),
             _ => self.bench.settle(),
         }
-        store_is_whole(&self.bench, step);
+        assert_store_is_whole(&self.bench, step);
     }
 
     fn run(bench: StoreFixture, may_forget: bool, steps: &[ModelStep]) {
@@ -358,7 +358,7 @@ impl ModelRun {
     }
 }
 
-fn store_is_whole(bench: &StoreFixture, after: &ModelStep) {
+fn assert_store_is_whole(bench: &StoreFixture, after: &ModelStep) {
     if !matches!(after, ModelStep::Wait { .. } | ModelStep::Segmented(_)) {
         bench.report();
     }

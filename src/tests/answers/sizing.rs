@@ -75,7 +75,7 @@ fn more_memory_is_no_help_against_expiry() {
 }
 
 #[test]
-fn clients_that_do_not_store_what_they_miss_are_not_taken_to() {
+fn the_estimate_does_not_assume_that_a_miss_is_followed_by_a_set() {
     let real = assert_accurate(150_000, |cache, random| {
         if random.u8(..3) == 0 {
             cache.set(&format!("key:{}", random.usize(..30_000)), 3000, 0);

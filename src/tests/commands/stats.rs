@@ -45,7 +45,7 @@ fn each_command_adds_to_its_counters() {
 }
 
 #[test]
-fn a_large_value_that_is_read_twice_for_want_of_room_counts_once() {
+fn each_read_of_a_large_value_counts_as_one_hit() {
     let mut session = Conversation::new(Setup::default());
     session.fill("k", 1, 100_000);
     session.ask("get k0 k0|mg k0 v");

@@ -316,7 +316,7 @@ impl World {
             ("items rescued", report.events.items_rescued),
             ("no memory", totals.get(Counter::store_no_memory)),
             ("flushes", totals.get(Counter::cmd_flush)),
-            ("extents rescued", report.events.blocks_rescued),
+            ("extents rescued", report.events.extents_rescued),
             ("events with a dead item pinned", self.dead_events),
             ("waits for memory", totals.get(Counter::buffer_waits)),
             ("events while tight", self.tight_events),
