@@ -44,7 +44,6 @@ pub use server::run_command;
 pub mod internals {
     pub use crate::budget::Budget;
     pub use crate::clock::{Expiry, Now};
-    pub use crate::compress::estimate_ratio;
     pub use crate::compress::test_values::ValueKind;
     pub use crate::connection::*;
     pub use crate::handover::read_messages;

@@ -4,8 +4,11 @@ use super::context::{Context, Outcome};
 use super::job::Job;
 use super::login::ClientIdentity;
 use super::service::Service;
+use super::wait::Wait;
 use super::{admin, login, read, write};
-use crate::protocol::{AdminCommand, Operation, ProtocolError, Reply, Request};
+use crate::protocol::{
+    AdminCommand, Operation, ProtocolError, Question, Reply, Request, StatsGroup,
+};
 use crate::stats::Counter;
 use crate::store::{Key, Probe};
 
@@ -104,6 +107,14 @@ impl Dispatcher {
     }
 
     fn administer(&mut self, cx: &mut Context, command: &AdminCommand, reply: &Reply) -> Outcome {
+        if let AdminCommand::Stats(StatsGroup::Answer(Question::Sizing)) = command {
+            let compressibility = &cx.service.analysis.compressibility;
+            compressibility.order(cx.now);
+            // A request over UDP cannot wait, and is answered with the previous estimate.
+            if self.allows_jobs && compressibility.is_worth_awaiting(cx.now) {
+                return Outcome::Blocked(Wait::Job);
+            }
+        }
         self.job = admin::run(cx, command, reply, self.allows_jobs).map(Box::new);
         // Clients send no-ops and `version` between their other requests, and both are cheap, so
         // they do not end the turn.

@@ -24,6 +24,7 @@ pub enum Wait {
     /// from there.
     Source,
     /// The connection's job, such as a `watch`, has nothing to send at present.
+    /// `stats sizing` also waits in this way for its estimate of compression.
     Job,
     /// The process is handing over to a new one. No more requests run here, and the unread input is
     /// kept for the new process.

@@ -169,13 +169,14 @@ pub fn plan(
 /// Estimates the ratio of plain to stored bytes that `--compress` would give on values like these,
 /// counting also the values that it would leave plain. Returns `None` if there are too few values.
 /// This trains dictionaries, which is slow, so an event loop must not call it.
-pub fn estimate_ratio(values: &[Vec<u8>]) -> Option<f64> {
+/// The size of each dictionary is weighed against `memory_bytes`.
+pub fn estimate_ratio(values: &[Vec<u8>], memory_bytes: u64) -> Option<f64> {
     let (tried, plain): (Vec<_>, Vec<_>) =
         (values.iter().map(Vec::as_slice)).partition(|value| is_worth_trying(value));
     let bytes_of = |values: &[&[u8]]| values.iter().map(|it| it.len()).sum::<usize>() as f64;
     let (tried_bytes, plain_bytes) = (bytes_of(&tried), bytes_of(&plain));
     let budget = DictionaryBudget {
-        memory_bytes: 1 << 30,
+        memory_bytes,
         free_slots: MAX_CURRENT,
     };
     let ratio = match plan(&tried, &[], budget) {

@@ -213,6 +213,7 @@ fn a_plan_keeps_good_dictionaries_replaces_useless_ones_and_stays_within_its_slo
 
 #[test]
 fn the_estimate_counts_the_values_that_would_stay_plain() {
+    let estimate_ratio = |values: &[Vec<u8>]| estimate_ratio(values, 1 << 30);
     let json = estimate_ratio(&values(&[Json], 1000)).unwrap();
     let half_random = estimate_ratio(&values(&[Json, Random], 1000)).unwrap();
     assert!(

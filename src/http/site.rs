@@ -42,9 +42,13 @@ pub enum RouteResult {
 /// A response that cannot be written without taking a lock, and is left to the report thread.
 #[derive(Clone, Copy)]
 pub enum ReportKind {
-    Metrics { with_keys: bool },
+    Metrics {
+        with_keys: bool,
+    },
     HotKeys,
     Prefixes,
+    /// Orders an estimate of what `--compress` would gain, which later metrics show.
+    CompressionOrder,
 }
 
 impl From<HttpStatus> for RouteResult {
@@ -90,7 +94,7 @@ impl Site {
             "/metrics" if with_keys || request.login.is_none() => {
                 RouteResult::Later(ReportKind::Metrics { with_keys })
             }
-            "/" | "/hotkeys" | "/prefixes" | "/metrics" if !with_keys => {
+            "/" | "/hotkeys" | "/prefixes" | "/compression" | "/metrics" if !with_keys => {
                 HttpStatus::Unauthorized.into()
             }
             "/" => RouteResult::Now(Response::new(
@@ -103,6 +107,7 @@ impl Site {
             }
             "/hotkeys" => RouteResult::Later(ReportKind::HotKeys),
             "/prefixes" => RouteResult::Later(ReportKind::Prefixes),
+            "/compression" => RouteResult::Later(ReportKind::CompressionOrder),
             _ => HttpStatus::NotFound.into(),
         }
     }
@@ -180,6 +185,11 @@ impl Site {
             ReportKind::Prefixes => {
                 let lines = prefix_lines(&self.service.prefixes, LISTED_PREFIXES);
                 Response::new(HttpStatus::Ok, TEXT, lines)
+            }
+            ReportKind::CompressionOrder => {
+                self.service.analysis.compressibility.order(now);
+                let line = "see ringcached_sizing_compress_ratio in /metrics\n";
+                Response::new(HttpStatus::Ok, TEXT, line)
             }
         }
     }

@@ -21,7 +21,7 @@ use crate::net::Hub;
 use crate::persist::{Continuation, PersistenceTask, StopSignal};
 use crate::replication::{Saved, save_position};
 use crate::sync::{Wakeup, abort_on_panic};
-use crate::trainer::TrainerThread;
+use crate::trainer::{TrainerThread, estimate_compression};
 use crate::warm::Warmer;
 
 /// How many pages are faulted in on one loop's CPUs before the thread moves to the next loop's
@@ -70,10 +70,18 @@ impl Background {
         let signal = Arc::clone(&stop);
         let thread = spawn("analyse", move || {
             service.store.key_events().set_reader(thread::current());
+            let compressibility = &service.analysis.compressibility;
+            compressibility.set_estimator(thread::current());
+            let mut estimator = None;
             while !stop.is_raised() {
                 service.analyse(clock.now());
+                if compressibility.take_order() {
+                    estimator = start_estimate(&service, clock);
+                }
                 thread::park_timeout(ANALYSIS_INTERVAL);
             }
+            // The service must not outlive the server, whose memory and files the service holds.
+            let _ = estimator.map(JoinHandle::join);
         })?;
         self.analyst = Some((thread, signal));
         Ok(())
@@ -283,6 +291,17 @@ impl Background {
         service.persistence.stop();
         join(&mut self.file_threads).and(flash_stopped)
     }
+}
+
+/// Estimates the gain of `--compress` on a short-lived thread, so that the queues of sampled keys are emptied
+/// meanwhile. If no thread can be started, the caller does the work.
+fn start_estimate(service: &Arc<Service>, clock: Clock) -> Option<JoinHandle<()>> {
+    let service = Arc::clone(service);
+    let work = move || {
+        let estimate = estimate_compression(&service.store, clock.now());
+        (service.analysis.compressibility).deliver(estimate, clock.now());
+    };
+    spawn("estimate", work.clone()).inspect_err(|_| work()).ok()
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {

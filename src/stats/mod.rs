@@ -19,7 +19,9 @@ mod stat;
 mod warming;
 mod watchers;
 
-pub use analysis::{Analysis, Answer, ClientAccount, ClientAddress, Path, Timer, Use};
+pub use analysis::{
+    Analysis, Answer, ClientAccount, ClientAddress, CompressionEstimate, Path, Timer, Use,
+};
 pub use counters::{ClassCounter, Counter, Counters, ThreadCounters};
 pub use cpu::CpuTime;
 pub use general::StatSources;

@@ -7,6 +7,7 @@
 //! values again. The sample is dropped when the review ends, so only the dictionaries keep any part
 //! of a value.
 
+mod estimate;
 mod rework;
 mod schedule;
 #[cfg(test)]
@@ -15,6 +16,7 @@ mod thread;
 
 use std::sync::Arc;
 
+pub use self::estimate::estimate_compression;
 use self::rework::Rework;
 pub use self::thread::TrainerThread;
 use crate::clock::Now;
@@ -70,7 +72,10 @@ impl<'a> Trainer<'a> {
     /// of milliseconds, and changes nothing in the store.
     pub fn review(&self, now: Now) -> Review {
         let dictionaries = self.store.dictionaries();
-        let (flushes, sample) = (dictionaries.flushes(), self.take_sample(now));
+        let (flushes, sample) = (
+            dictionaries.flushes(),
+            take_sample(self.store, is_worth_trying, now),
+        );
         let budget = DictionaryBudget {
             memory_bytes: self.store.admin().limit_bytes(),
             free_slots: Slot::COUNT - dictionaries.installed().len(),
@@ -81,41 +86,6 @@ impl<'a> Trainer<'a> {
             sample,
             flushes,
         }
-    }
-
-    fn sample_bytes(&self) -> usize {
-        (self.store.admin().limit_bytes() as usize / SAMPLE_DIVISOR)
-            .clamp(SAMPLE_BYTES.0, SAMPLE_BYTES.1)
-    }
-
-    fn take_sample(&self, now: Now) -> Vec<SampledValue> {
-        let (compression, wanted_bytes) = (self.store.compression(), self.sample_bytes());
-        let (mut cursor, mut keys) = (ScanCursor::default(), Vec::new());
-        let (mut sample, mut bytes) = (Vec::new(), 0);
-        for _ in 0..MAX_SAMPLING_STEPS {
-            let progress = compression.find_candidates(&mut cursor, &mut keys, now);
-            for key in keys.drain(..) {
-                let mut value = SampledValue::default();
-                if compression.read(self.store.key(&key), &mut value, now)
-                    && is_worth_trying(&value.plain)
-                {
-                    bytes += value.plain.len();
-                    sample.push(value);
-                }
-                let growth = if sample.len() < MIN_SAMPLE_VALUES {
-                    MAX_SAMPLE_GROWTH
-                } else {
-                    1
-                };
-                if bytes >= growth * wanted_bytes || sample.len() == MAX_SAMPLE_VALUES {
-                    return sample;
-                }
-            }
-            if !progress.has_more() {
-                break;
-            }
-        }
-        sample
     }
 
     /// Runs the second half of a review: makes the planned dictionaries current, and starts a
@@ -172,8 +142,40 @@ impl<'a> Trainer<'a> {
             let current = &encoders[rng.usize(..encoders.len() - 3)..][..rng.usize(1..=3)];
             _ = (store.compression()).set_current(current, store.dictionaries().flushes(), now);
         } else {
-            trainer.rework = Rework::if_worthwhile(store, &trainer.take_sample(now));
+            trainer.rework =
+                Rework::if_worthwhile(store, &take_sample(store, is_worth_trying, now));
         }
         (0..rng.usize(1..20)).for_each(|_| _ = trainer.step(now));
     }
+}
+
+/// Copies a random sample of the values that have a suitable length and that `is_wanted` accepts.
+fn take_sample(store: &Store, is_wanted: fn(&[u8]) -> bool, now: Now) -> Vec<SampledValue> {
+    let compression = store.compression();
+    let wanted_bytes = (store.admin().limit_bytes() as usize / SAMPLE_DIVISOR)
+        .clamp(SAMPLE_BYTES.0, SAMPLE_BYTES.1);
+    let (mut cursor, mut keys) = (ScanCursor::default(), Vec::new());
+    let (mut sample, mut bytes) = (Vec::new(), 0);
+    for _ in 0..MAX_SAMPLING_STEPS {
+        let progress = compression.find_candidates(&mut cursor, &mut keys, now);
+        for key in keys.drain(..) {
+            let mut value = SampledValue::default();
+            if compression.read(store.key(&key), &mut value, now) && is_wanted(&value.plain) {
+                bytes += value.plain.len();
+                sample.push(value);
+            }
+            let growth = if sample.len() < MIN_SAMPLE_VALUES {
+                MAX_SAMPLE_GROWTH
+            } else {
+                1
+            };
+            if bytes >= growth * wanted_bytes || sample.len() == MAX_SAMPLE_VALUES {
+                return sample;
+            }
+        }
+        if !progress.has_more() {
+            break;
+        }
+    }
+    sample
 }

@@ -4,8 +4,8 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::Trainer;
 use super::schedule::Schedule;
+use super::{Trainer, estimate_compression};
 use crate::clock::{Expiry, Now};
 use crate::compress::test_values::ValueKind::{self, Html, Json, Php, Random};
 use crate::compress::tests::encoders;
@@ -275,4 +275,35 @@ fn reviews_grow_rare_while_nothing_changes_and_come_back_when_the_gain_falls() {
         "at most 1% of the time"
     );
     assert!(reviews_in(1, 30) >= 2);
+}
+
+#[test]
+fn the_estimate_is_near_what_compression_then_gives_and_changes_nothing() {
+    let store = new_store(64);
+    fill(&store, Json, 0..10_000);
+    let estimate = estimate_compression(&store, at(0)).ratio.unwrap();
+    assert_eq!((compressed_items(&store), dictionaries(&store)), (0, 0));
+    Trainer::new(&store).settle(at(0));
+    let totals = store.dictionaries().totals();
+    let real = totals.plain_bytes as f64 / totals.stored_bytes as f64;
+    assert!((estimate / real - 1.0).abs() < 0.1, "{estimate} for {real}");
+}
+
+#[test]
+fn a_few_large_values_that_hold_most_of_the_bytes_lower_the_estimate() {
+    let store = new_store(64);
+    fill(&store, Json, 0..10_000);
+    (10_000..10_040).for_each(|number| put(&store, Mode::Set, number, &[b'v'; 900_000]));
+    let estimate = estimate_compression(&store, at(0)).ratio.unwrap();
+    assert!((1.02..1.2).contains(&estimate), "{estimate}");
+}
+
+#[test]
+fn counters_gain_nothing_and_a_few_values_give_no_estimate() {
+    let store = new_store(16);
+    fill(&store, Json, 0..3);
+    let estimate = estimate_compression(&store, at(0));
+    assert_eq!((estimate.sampled_values, estimate.ratio), (3, None));
+    (0..1000).for_each(|number| put(&store, Mode::Set, number, b"17"));
+    assert_eq!(estimate_compression(&store, at(0)).ratio, Some(1.0));
 }

@@ -86,7 +86,7 @@ def prometheus(watched, cleanup, tmp_path):
     caches = [client(small.port), client(with_flash.port)]
     assert caches[0].set("login", "ops secret")
     loads, wire = [mixed_load(cache) for cache in caches], Wire(with_flash.port)
-    prometheus.load = lambda: [heat(wire), *(load() for load in loads)]
+    prometheus.load = lambda: [heat(wire), *(it() for it in loads), caches[1].stats("sizing")]
     wait_until(prometheus.is_ready)
     return prometheus
 

@@ -234,3 +234,31 @@ fn the_metrics_have_the_estimates_and_a_histogram_and_under_x_no_names() {
     assert!(metrics.body.contains(&format!("# TYPE {name} histogram")));
     assert!(!metrics.body.contains("secret") && !metrics.body.contains("ringcached_client"));
 }
+
+#[test]
+fn sizing_waits_for_an_estimate_of_compression_which_only_a_request_starts() {
+    on_both_drivers(&METRICS, |server| {
+        let mut client = server.connect();
+        for number in 0..300 {
+            let value = format!("{{\"id\": {number}, \"state\": \"waiting for its payment\"}}");
+            assert_eq!(client.set(&format!("k{number}"), value), "STORED");
+        }
+        let http = Http::of(server);
+        assert!(!http.get("/metrics").body.contains("sizing_compress"));
+        let stats = client.stats("sizing");
+        assert!((30..=300).contains(&number(&stats, "compress_sampled_values")));
+        let ratio: f64 = stats["compress_ratio"].parse().unwrap();
+        assert!(ratio > 1.5, "{stats:?}");
+        let metrics = http.get("/metrics");
+        assert_eq!(metrics.sample("ringcached_sizing_compress_ratio"), ratio);
+    });
+}
+
+#[test]
+fn plain_stats_fit_the_buffer_of_a_collector() {
+    let server = ServerProcess::start(&[]);
+    let stats = server.connect().stats("");
+    let line_bytes = |(name, value): (&String, &String)| format!("STAT {name} {value}\r\n").len();
+    let bytes = stats.iter().map(line_bytes).sum::<usize>() + "END\r\n".len();
+    assert!((1000..4096).contains(&bytes), "{bytes}");
+}

@@ -354,7 +354,7 @@ fn keys_need_the_login() {
     assert_eq!(client.set("login", "ops pass:word"), "STORED");
     read_often(&mut client, "secret", 400);
 
-    for path in ["/", "/hotkeys", "/prefixes"] {
+    for path in ["/", "/hotkeys", "/prefixes", "/compression"] {
         let refusal = http.get(path);
         assert_eq!(refusal.status, 401);
         assert!(refusal.head.contains("WWW-Authenticate: Basic"));

@@ -51,7 +51,8 @@ function sizingCurve(at, limit) {
  */
 function compressionEstimate(scrape) {
   const ratio = "ringcached_sizing_compress_ratio", values = "ringcached_sizing_compress_sampled_values";
-  const finding = scrape.has(ratio) ? [` would make a sample of ${plural(scrape.total(values), "value")} ${scrape.total(ratio).toFixed(1)} times smaller. `]
+  const age = duration(scrape.total("ringcached_sizing_compress_age_seconds"));
+  const finding = scrape.has(ratio) ? [` would make a sample of ${plural(scrape.total(values), "value")} ${scrape.total(ratio).toFixed(1)} times smaller. `, `It was tried ${age} ago. `]
     : scrape.has(values) ? [" cannot be judged from so few values. "] : [" may fit more items in the same memory. "];
   return element("p", { id: "estimate" }, code("--compress"), finding,
     element("button", { "data-path": "compression" }, scrape.has(values) ? "Estimate again" : "Estimate"));

@@ -3,6 +3,7 @@
 //! | part | answers | from |
 //! | --- | --- | --- |
 //! | `sizing` | would more or less memory change the hits? | simulations on sampled keys |
+//! | `compressibility` | would `--compress` pay? | a sample of the values, on request |
 //! | `misses` | why do we miss? | the `fates` of sampled keys |
 //! | `prefixes` | whose memory is it? | a survey of the items, and sampled reads and evictions |
 //! | `clients` | who is asking? | an account for each client on each loop |
@@ -14,6 +15,7 @@
 //! still outstanding is gathered.
 
 mod clients;
+mod compressibility;
 mod fates;
 mod figure;
 mod latency;
@@ -26,6 +28,8 @@ use std::sync::{Mutex, MutexGuard};
 
 use self::clients::{Accounts, RecentClients};
 pub use self::clients::{ClientAccount, ClientAddress, Use};
+use self::compressibility::Compressibility;
+pub use self::compressibility::CompressionEstimate;
 use self::fates::{Fate, Fates};
 pub use self::figure::Answer;
 use self::latency::{Latency, RecentLatency};
@@ -50,6 +54,7 @@ const HARVEST_INTERVAL_MS: u64 = 1000;
 /// those counts.
 pub struct Analysis {
     pub latency: Latency,
+    pub compressibility: Compressibility,
     /// The counts of each client, or `None` under `-X`.
     pub accounts: Option<Accounts>,
     gathered: Mutex<Gathered>,
@@ -95,6 +100,7 @@ impl Analysis {
         gathered.choose_sample(store);
         Self {
             latency: Latency::new(options.threads),
+            compressibility: Compressibility::default(),
             accounts: delimiter.map(|_| Accounts::new(options.threads)),
             gathered: Mutex::new(gathered),
         }
@@ -138,7 +144,11 @@ impl Analysis {
     ) -> Option<Answer> {
         let gathered = self.up_to_date(store, counters, now);
         Some(match question {
-            Question::Sizing => gathered.sizing.answer(store, now),
+            Question::Sizing => {
+                let mut answer = gathered.sizing.answer(store, now);
+                self.compressibility.add_lines(&mut answer, now);
+                answer
+            }
             Question::Misses => gathered.misses.answer(now),
             Question::Prefixes => {
                 let traffic = gathered.prefixes.as_ref()?.recent(now);
