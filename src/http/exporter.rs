@@ -30,8 +30,8 @@ pub(super) fn add_group(metrics: &mut Exposition, stats: &[Stat], class: Option<
     for stat in stats {
         let mut labels = Vec::from_iter(class.map(|class| ("slab", class)));
         let (mut help, mut value) = (stat.help, stat.metric_value.as_ref().unwrap_or(&stat.value));
-        let counts =
-            matches!(value, StatValue::Count(_)) || matches!(stat.metric, Metric::NamedCounter(_));
+        let counts = matches!(value, StatValue::Count(_) | StatValue::TotalSeconds(_))
+            || matches!(stat.metric, Metric::NamedCounter(_));
         let mut own_name = match counts {
             true => format!("{}_total", stat.name.trim_end_matches("_total")),
             false => stat.name.clone(),

@@ -12,7 +12,7 @@ pub fn stats(dictionaries: &Dictionaries) -> Vec<Stat> {
     }
     let (totals, work) = (dictionaries.totals(), dictionaries.work());
     let ratio = if totals.stored_bytes == 0 { 1.0 } else { totals.plain_bytes as f64 / totals.stored_bytes as f64 };
-    let seconds = |time: std::time::Duration| StatValue::Seconds(time.as_secs_f64());
+    let seconds = |time: std::time::Duration| StatValue::TotalSeconds(time.as_secs_f64());
     vec![
         Stat::level("compress_items", totals.items(), "Items whose values are stored compressed, in memory or on flash."),
         Stat::level("compress_plain_bytes", totals.plain_bytes, "Bytes of those values as clients have written them."),

@@ -39,6 +39,8 @@ pub enum StatValue {
     Count(u64),
     Level(u64),
     Seconds(f64),
+    /// A time that adds up as a count does, such as CPU time.
+    TotalSeconds(f64),
     Factor(f64),
     /// A fraction from 0 to 1.
     Share(f64),
@@ -87,7 +89,7 @@ impl fmt::Display for StatValue {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Count(number) | Self::Level(number) => number.fmt(f),
-            Self::Seconds(seconds) => write!(f, "{seconds:.6}"),
+            Self::Seconds(seconds) | Self::TotalSeconds(seconds) => write!(f, "{seconds:.6}"),
             Self::Factor(factor) => write!(f, "{factor:.2}"),
             Self::Share(share) => write!(f, "{share:.4}"),
             Self::Text(text) => text.fmt(f),

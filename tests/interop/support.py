@@ -15,6 +15,8 @@ CLIENTS = Path(__file__).resolve().parent / "clients"
 TIMEOUT_S = 30
 # A key that would remove the status page's body if the page treated it as HTML.
 MARKUP = '<img/src="x"/onerror=document.body.remove()>\\&amp;'
+# Markup that is short enough to be a prefix, and that `stats prefixes` does not percent-encode.
+MARKUP_PREFIX = '<img/src="x">\\&amp;'
 
 
 def attempt(*command, stdin=""):
@@ -83,7 +85,7 @@ def heat(wire, key=MARKUP):
 def mixed_load(cache):
     """Returns a function that reads a sample of 16 MB of items, and stores those that miss."""
     draw = random.Random(1)
-    keys = [f"{'user' if n % 4 else MARKUP}:{n}" for n in range(16_000)]
+    keys = [f"{'user' if n % 4 else MARKUP_PREFIX}:{n}" for n in range(16_000)]
 
     def load():
         wanted = draw.sample(keys, 2000)

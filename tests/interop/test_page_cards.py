@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from support import MARKUP, Wire, client, heat, mixed_load
+from support import MARKUP, MARKUP_PREFIX, Wire, client, heat, mixed_load
 
 PHONE = {"width": 360, "height": 800, "deviceScaleFactor": 1, "mobile": True}
 LONG_KEY = "k" * 124 + ":" + "e" * 125
@@ -152,7 +152,7 @@ def test_the_page_answers_an_operators_questions_and_fits_a_phone(watched, tab):
     ratios = [float(text.rstrip("%")) for text in tab.texts("#sizing .point")]
     assert ratios == sorted(ratios) and ratios[0] < ratios[-1]
     tab.expect("#misses dt", r"Evicted\|.*", load)
-    tab.expect("#prefixes code", rf"user\|{re.escape(MARKUP)}(\|.*)?", load)
+    tab.expect("#prefixes code", rf"user\|{re.escape(MARKUP_PREFIX)}(\|.*)?", load)
     tab.expect("#latency td", r"Memory(\|[\d.]+ [mµ]?s){5}")
     tab.expect("#clients code", r"127\.0\.0\.1")
     assert tab.texts("img") == [] and "NaN" not in tab.texts("main")[0]
@@ -191,9 +191,11 @@ def test_the_page_shows_what_compression_saves(watched, tab):
     node = watched("--compress")
     tab.open(node.http)
     sizes = r"[\d.]+ [KM]B stored\|[\d.]+ [KM]B plain"
-    tab.expect("#compression .swatch", sizes, meanwhile=mixed_load(client(node.port)))
+    load = mixed_load(client(node.port))
+    tab.expect("#compression .swatch", sizes, meanwhile=load)
     assert float(tab.texts("#ratio")[0].rstrip("×")) > 1
-    tab.expect("#cpu-to-compress", r"[\d.]+ [mµ]?s in all, [\d.]+% of a core")
+    some_time = r"[\d.]*[1-9][\d.]* [mµ]?s in all, [\d.]+% of a core"
+    tab.expect("#cpu-to-compress, #cpu-to-expand", rf"{some_time}\|{some_time}", meanwhile=load)
     assert tab.texts("#estimate") == []
 
 

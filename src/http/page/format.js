@@ -27,4 +27,4 @@ const delay = orUnknown(seconds => {
   return seconds ? `${+(seconds / length).toPrecision(2)} ${unit}` : "0 s";
 });
 
-const timeOfDay = date => date.toLocaleTimeString("en-GB", { timeZoneName: "short" });
+const timeOfDay = date => date.toLocaleTimeString("en-GB", { hour: "2-digit", minute: "2-digit", second: "2-digit", timeZoneName: "short" });
