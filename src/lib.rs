@@ -1,7 +1,8 @@
 //! A drop-in replacement for memcached on Linux.
 //!
 //! Most people want the `ringcached` command. The library runs the same server inside another
-//! program, a test for instance: build a [`Config`] from the command's flags, and start a [`Server`].
+//! program, a test for instance: build a [`Config`] from the command's flags, and start a
+//! [`Server`].
 
 #[cfg(not(target_pointer_width = "64"))]
 compile_error!("ringcached needs a 64-bit target");

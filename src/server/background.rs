@@ -293,8 +293,8 @@ impl Background {
     }
 }
 
-/// Estimates the gain of `--compress` on a short-lived thread, so that the queues of sampled keys are emptied
-/// meanwhile. If no thread can be started, the caller does the work.
+/// Estimates the gain of `--compress` on a short-lived thread, so that the queues of sampled keys
+/// are emptied meanwhile. If no thread can be started, the caller does the work.
 fn start_estimate(service: &Arc<Service>, clock: Clock) -> Option<JoinHandle<()>> {
     let service = Arc::clone(service);
     let work = move || {

@@ -6,16 +6,20 @@ use crate::compress::{self, is_candidate};
 use crate::stats::CompressionEstimate;
 use crate::store::Store;
 
-/// The number of items from which the share of the bytes that are too short or too long to compress is estimated.
+/// The number of items from which the share of the bytes that are too short or too long to compress
+/// is estimated.
 const SURVEYED_ITEMS: usize = 8192;
-/// Where values of a suitable length hold less than this share of the bytes, their ratio makes no difference.
+/// Where values of a suitable length hold less than this share of the bytes, their ratio makes no
+/// difference.
 const NEGLIGIBLE_SHARE: f64 = 0.02;
 /// Fewer values than this say too little of a cache, even if none of them could be compressed.
 const MIN_VALUES: usize = 30;
 
-/// Trains dictionaries on a sample of the store's values, as a review would, so no event loop may call this.
+/// Trains dictionaries on a sample of the store's values, as a review would, so no event loop may
+/// call this.
 pub fn estimate_compression(store: &Store, now: Now) -> CompressionEstimate {
-    // A few large values can hold most of the bytes. A sample of keys would miss them, but the survey does not.
+    // A few large values can hold most of the bytes. A sample of keys would miss them, but the
+    // survey does not.
     let (mut candidate_bytes, mut other_bytes, mut others) = (0.0, 0.0, 0);
     store.survey(SURVEYED_ITEMS, now, |item, weight| {
         let bytes = weight * item.value_len() as f64;

@@ -213,7 +213,8 @@ impl Connection {
         if let Wait::Disk | Wait::Memory(Shortage::Flash) = self.wait {
             self.stopwatch.note_wait(Path::Flash);
         } else if self.wait == Wait::Job {
-            // An operator's command that waits for another thread says nothing of the cache's latency.
+            // An operator's command that waits for another thread says nothing of the cache's
+            // latency.
             self.stopwatch.restart(&worker.timer);
         }
         if !self.wait.is_final() {

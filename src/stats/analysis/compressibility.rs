@@ -1,7 +1,7 @@
 //! The lines of `stats sizing` that say what `--compress` would gain.
 //!
-//! An estimate trains dictionaries, which takes far too long for an event loop. So a client only orders the
-//! estimate here, and another thread takes the order and delivers the result.
+//! An estimate trains dictionaries, which takes far too long for an event loop. So a client only
+//! orders the estimate here, and another thread takes the order and delivers the result.
 
 use std::sync::{Mutex, OnceLock};
 use std::thread::Thread;
@@ -11,18 +11,21 @@ use crate::clock::Now;
 use crate::stats::stat::StatValue;
 use crate::sync::lock;
 
-/// An estimate is reused for this many times as long as it took, so constant asking costs 2% of one core.
+/// An estimate is reused for this many times as long as it took, so constant asking costs 2% of one
+/// core.
 const REUSE_FACTOR: u64 = 50;
 const MIN_REUSE_MS: u64 = 1000;
 const MAX_REUSE_MS: u64 = 60_000;
-/// A request waits for an estimate until this long after the order, and is then answered without the estimate.
+/// A request waits for an estimate until this long after the order, and is then answered without
+/// the estimate.
 const MAX_WAIT_MS: u64 = 2000;
 
 /// What `--compress` would make of the values that are in memory.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct CompressionEstimate {
     pub sampled_values: usize,
-    /// The plain bytes of all values divided by their stored bytes, or `None` if the values are too few to tell.
+    /// The plain bytes of all values divided by their stored bytes, or `None` if the values are too
+    /// few to tell.
     pub ratio: Option<f64>,
 }
 
@@ -73,7 +76,8 @@ impl Compressibility {
             .is_some_and(|order| now.uptime_ms() < order.placed_at_ms + MAX_WAIT_MS)
     }
 
-    /// Returns true once for each order. The caller must then see to it that [`Self::deliver`] is called.
+    /// Returns true once for each order. The caller must then see to it that [`Self::deliver`] is
+    /// called.
     pub fn take_order(&self) -> bool {
         (lock(&self.book).open.as_mut())
             .is_some_and(|order| !std::mem::replace(&mut order.is_taken, true))

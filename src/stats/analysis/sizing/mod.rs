@@ -139,7 +139,7 @@ impl Sizing {
         self.window.clear(now);
     }
 
-    /// Returns the lines of `stats sizing`.
+    /// Returns the lines of `stats sizing`, except for the lines about compression.
     #[rustfmt::skip]
     pub fn answer(&self, store: &Store, now: Now) -> Answer {
         let mut total = SizingSlot::default();
