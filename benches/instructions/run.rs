@@ -18,6 +18,9 @@ const FULL_KEYS: usize = 120_000;
 /// The number of items in the cases that do not evict. They fill three quarters of the smallest
 /// index.
 const STORED_KEYS: usize = 30_000;
+/// A store of this size halves its sample for `stats sizing` so many times if it keeps getting a
+/// million requests a second.
+const SAMPLE_HALVINGS: u32 = 3;
 
 pub fn run(case: &Case) {
     let mut setup = Setup::default();
@@ -26,6 +29,7 @@ pub fn run(case: &Case) {
     // no cost per key. The sampler still counts every request, and that cost is measured.
     setup.rules.dump = false;
     let mut rig = Rig::new(setup);
+    (rig.service.analysis).skip_to_lasting_load(&rig.service.store, SAMPLE_HALVINGS, rig.now());
     let mut watcher = (case.tracing != Tracing::Never).then(|| {
         rig.service.prefixes.set_enabled(true);
         rig.service.watchers.add(Topics(u8::MAX))

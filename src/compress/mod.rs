@@ -36,5 +36,6 @@ pub use learn::{DictionaryBudget, DictionaryPlan, estimate_ratio, plan};
 pub use meter::CodecWork;
 pub use screen::{is_candidate, is_worth_trying};
 pub use table::{Compressed, Dictionaries, FlushCount, Installed, NewHeader};
+#[cfg(any(test, feature = "internals"))]
 pub use tally::{Tally, Totals};
 pub use view::MAX_CURRENT;

@@ -20,6 +20,7 @@ use super::classes::ClassId;
 use super::common::SharedState;
 use super::hit::{Hit, RacyItem};
 use super::item::Chunk;
+use super::key::Hash;
 use super::key_events::SampledItem;
 use super::probe::{Probe, Target};
 use super::queue::LruQueue;
@@ -168,8 +169,20 @@ impl<'a> Reader<'a> {
         if !probe.proves_absence() {
             return Unserved::NeedsLock;
         }
-        self.common.ranking.note_miss(probe.key().hash, self.tick);
-        self.common.key_events.note_miss(probe.key().hash, self.now);
+        let hash = probe.key().hash;
+        if self.common.ranking.may_follow(hash) || self.common.key_events.knows(hash) {
+            return self.report_miss(hash);
+        }
+        Unserved::Absent
+    }
+
+    /// Reports a miss on a key that may be sampled. This is a function of its own so that
+    /// [`Self::miss`] ends in a jump, and saves no registers for the other keys.
+    #[cold]
+    #[inline(never)]
+    fn report_miss(&self, hash: Hash) -> Unserved {
+        self.common.ranking.note_miss(hash, self.tick);
+        self.common.key_events.note_miss(hash, self.now);
         Unserved::Absent
     }
 

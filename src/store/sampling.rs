@@ -35,6 +35,13 @@ pub fn report_write(items: &Items, key: Key, now: Now) {
     }
 }
 
+/// Reports that `item`, whose key is sampled, has just been written over.
+#[cold]
+#[inline(never)]
+pub fn report_rewrite(items: &Items, hash: Hash, item: Handle, now: Now) {
+    (items.common().key_events).report_write(hash, describe(items, item), now);
+}
+
 fn describe(items: &Items, handle: Handle) -> SampledItem {
     let item = items.get(handle);
     let bytes = match item.stub() {

@@ -14,6 +14,7 @@
 //! Gathering the loops' counts is called a *harvest*. Before a question is answered, whatever is
 //! still outstanding is gathered.
 
+mod allowance;
 mod clients;
 mod compressibility;
 mod fates;
@@ -26,6 +27,7 @@ mod window;
 
 use std::sync::{Mutex, MutexGuard};
 
+use self::allowance::{Allowance, Spending};
 use self::clients::{Accounts, RecentClients};
 pub use self::clients::{ClientAccount, ClientAddress, Use};
 use self::compressibility::Compressibility;
@@ -43,10 +45,13 @@ use crate::protocol::Question;
 use crate::store::{Happening, KeyEvent, Store, Thresholds};
 use crate::sync::lock;
 
-/// If the sampled keys bring more events a second than this, and the allowance of `BURST_EVENTS` is
-/// used up, a sample is halved. That keeps the work on the events to a small part of one core.
-const EVENTS_PER_SECOND: u64 = 50_000;
-const BURST_EVENTS: u64 = 2_000_000;
+/// The allowance of the sample for the sizing. Replaying an event on four miniatures takes about a
+/// microsecond.
+const REPLAYS_PER_SECOND: u64 = 5000;
+const BURST_REPLAYS: u64 = 500_000;
+/// The allowance of the sample for the fates, whose events take a fraction of that time.
+const FATES_PER_SECOND: u64 = 50_000;
+const BURST_FATES: u64 = 2_000_000;
 /// How often the loops' counts of requests are gathered.
 const HARVEST_INTERVAL_MS: u64 = 1000;
 
@@ -70,10 +75,8 @@ struct Gathered {
     latency: RecentLatency,
     /// A buffer for the store's events, which is kept to reuse its allocation.
     events: Vec<KeyEvent>,
-    /// A token bucket: the number of events that may still come before a sample is halved.
-    allowance: u64,
-    /// The uptime at which `allowance` was last topped up.
-    allowed_at_ms: u64,
+    sizing_allowance: Allowance,
+    fates_allowance: Allowance,
     /// The total hits and misses since the start, as of the last harvest.
     reads: [u64; 2],
     harvested_at_ms: u64,
@@ -92,8 +95,8 @@ impl Analysis {
             clients: RecentClients::default(),
             latency: RecentLatency::default(),
             events: Vec::new(),
-            allowance: BURST_EVENTS,
-            allowed_at_ms: 0,
+            sizing_allowance: Allowance::new(REPLAYS_PER_SECOND, BURST_REPLAYS),
+            fates_allowance: Allowance::new(FATES_PER_SECOND, BURST_FATES),
             reads: [0; 2],
             harvested_at_ms: 0,
         };
@@ -104,6 +107,16 @@ impl Analysis {
             accounts: delimiter.map(|_| Accounts::new(options.threads)),
             gathered: Mutex::new(gathered),
         }
+    }
+
+    /// For the instruction counts, which cannot run for long enough: puts the sizing into the state
+    /// that it reaches under a lasting load, with its sample halved so many times.
+    #[cfg(feature = "internals")]
+    pub fn skip_to_lasting_load(&self, store: &Store, halvings: u32, now: Now) {
+        let mut gathered = lock(&self.gathered);
+        gathered.sizing.skip_early_lessons();
+        (0..halvings).for_each(|_| gathered.sizing.thin_out());
+        gathered.take_events(store, now);
     }
 
     /// Processes the store's events, and harvests the loops' counts if that is due. Call this about
@@ -185,37 +198,29 @@ impl Gathered {
     fn take_events(&mut self, store: &Store, now: Now) {
         let mut events = std::mem::take(&mut self.events);
         let dropped = store.key_events().take(&mut events);
-        self.spend(&events, dropped, now);
+        let (taken, mut replays, mut fates) = (events.len() as u64, 0, 0);
         for event in events.drain(..) {
-            self.sizing.add_event(&event, store, now);
+            replays += u64::from(self.sizing.add_event(&event, store, now));
+            fates += u64::from(self.concerns_fates(&event));
             self.add_event(&event, now);
         }
         self.events = events;
+        // The events that full queues have dropped are taken to be like those that were kept.
+        let with_dropped = |count: u64| count * (taken + dropped) / taken.max(1);
+        if self.sizing_allowance.spend(with_dropped(replays), now) == Spending::Excessive {
+            self.sizing.thin_out();
+        }
+        if self.fates_allowance.spend(with_dropped(fates), now) == Spending::Excessive {
+            self.fates.thin_out();
+        }
         self.sizing.follow_settings(store, now);
         self.choose_sample(store);
     }
 
-    /// Charges the events to the allowance. If the allowance is used up, halves whichever sample
-    /// has brought more of the events: that of the fates or that of the sizing.
-    fn spend(&mut self, events: &[KeyEvent], dropped: u64, now: Now) {
-        let passed_ms = now.uptime_ms().saturating_sub(self.allowed_at_ms);
-        self.allowed_at_ms += passed_ms;
-        self.allowance = (self.allowance + passed_ms * EVENTS_PER_SECOND / 1000).min(BURST_EVENTS);
-        // `Picked` events are not charged. Each loop picks a bounded number of requests a second,
-        // whichever keys are sampled.
-        let of_keys = || (events.iter()).filter(|it| !matches!(it.what, Happening::Picked { .. }));
-        let count = of_keys().count();
-        self.allowance =
-            (self.allowance.checked_sub(count as u64 + dropped)).unwrap_or_else(|| {
-                let is_uniform = |it: &&KeyEvent| {
-                    !matches!(it.what, Happening::Hit(_)) && self.fates.of(it.hash).is_some()
-                };
-                match 2 * of_keys().filter(is_uniform).count() > count {
-                    true => self.fates.thin_out(),
-                    false => self.sizing.thin_out(),
-                }
-                BURST_EVENTS / 4
-            });
+    /// Returns whether the event was reported because its key is in the sample of the fates.
+    fn concerns_fates(&self, event: &KeyEvent) -> bool {
+        let has_other_reason = matches!(event.what, Happening::Hit(_) | Happening::Picked { .. });
+        !has_other_reason && u64::from(event.hash.halves().0) < self.fates.threshold()
     }
 
     fn add_event(&mut self, &KeyEvent { hash, ref what, .. }: &KeyEvent, now: Now) {

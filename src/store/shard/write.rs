@@ -21,7 +21,7 @@ use crate::store::rank::{EvictionState, ItemKind, Mark, Tick};
 use crate::store::requests::Stored;
 use crate::store::room::placement::{class_for, class_for_compressed, class_for_first_fill};
 use crate::store::room::{NoRoom, Room};
-use crate::store::sampling::report_write;
+use crate::store::sampling::{report_rewrite, report_write};
 use crate::store::slabs::{Upload, blocks_for};
 use crate::store::tier::{Patience, Stub};
 
@@ -179,8 +179,9 @@ impl ShardWrite<'_> {
             #[inline(always)]
             move |old| marker.in_group(old.group(), old.state()),
         ) {
-            if self.items.common().key_events.wants_change(key.hash, mark) {
-                report_write(self.items, Key { ..key }, self.now);
+            // The key was cached and stays cached, so only the sample by size needs the event.
+            if self.items.common().key_events.wants_hit(key.hash, mark) {
+                report_rewrite(self.items, key.hash, old, self.now);
             }
             self.count(&new.attributes);
             return Ok(class);

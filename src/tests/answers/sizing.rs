@@ -117,3 +117,18 @@ fn the_sample_stays_bounded_and_there_is_no_curve_without_evictions() {
     let mut cache = Cache::with(8, |setup| setup.options.evictions = false);
     assert_eq!(cache.stats("sizing").0["status"], "evictions_off");
 }
+
+#[test]
+fn a_lasting_flood_of_sampled_reads_halves_the_sample() {
+    let mut cache = Cache::new(8);
+    keys("key:", 2000).for_each(|key| cache.set(&key, 2100, 0));
+    let before = cache.stats("sizing").number("sampled_keys");
+    let reads = String::from_iter(keys("mg key:", 2000).map(|it| it + "\r\n")) + "mn";
+    for _ in 0..400 {
+        cache.ask(&reads);
+        cache.pass(10);
+    }
+    let after = cache.stats("sizing");
+    assert!(before > 1000.0 && after.number("sampled_keys") < 0.6 * before);
+    assert_eq!(after.0["status"], "ok");
+}

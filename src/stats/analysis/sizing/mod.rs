@@ -23,6 +23,8 @@ const MIN_KEYS: usize = 50;
 /// ranking models. A lesson is costly, so the gap grows as the simulation gets older.
 const MIN_EVENTS_PER_LESSON: u64 = 256;
 const MAX_EVENTS_PER_LESSON: u64 = 8192;
+/// Within those bounds, the gap grows by one event for this many events.
+const EVENTS_PER_GAP: u64 = 16;
 /// Each time that this many events have passed, the store is told which keys it no longer needs to
 /// report.
 const EVENTS_PER_PRUNING: u64 = 1 << 16;
@@ -76,6 +78,12 @@ impl Sizing {
         self.halvings = (self.halvings + 1).min(MAX_HALVINGS);
     }
 
+    /// Makes the lessons as rare as they are in an old simulation.
+    #[cfg(feature = "internals")]
+    pub fn skip_early_lessons(&mut self) {
+        self.events += EVENTS_PER_GAP * MAX_EVENTS_PER_LESSON;
+    }
+
     /// Adapts the simulation to the store's current settings. A new memory limit empties the
     /// window.
     pub fn follow_settings(&mut self, store: &Store, now: Now) {
@@ -96,27 +104,28 @@ impl Sizing {
         slot.hits += hits;
     }
 
-    /// Replays an event of the store.
-    pub fn add_event(&mut self, event: &KeyEvent, store: &Store, now: Now) {
+    /// Replays an event of the store. Returns whether the event was a read or a write of a key that
+    /// the miniatures follow, since those events are the costly ones.
+    pub fn add_event(&mut self, event: &KeyEvent, store: &Store, now: Now) -> bool {
         let (hash, then, events) = (event.hash, Now::new(event.uptime_ms, 0), store.key_events());
         if let Happening::Stored(_) | Happening::Hit(_) = event.what {
             (self.simulation).get_or_insert_with(|| Box::new(Simulation::new(self.shape)));
         }
         let Some(simulation) = &mut self.simulation else {
-            return;
+            return false;
         };
-        let mut gains = None;
+        let (mut gains, mut is_followed) = (None, false);
         match &event.what {
             Happening::Hit(item) => gains = simulation.hit(hash, item, events, then),
             Happening::Missed => gains = simulation.miss(hash, then),
-            Happening::Stored(item) => simulation.write(hash, item, events, then),
+            Happening::Stored(item) => is_followed = simulation.write(hash, item, events, then),
             &Happening::Touched(expiry) => simulation.touch(hash, expiry, then),
             Happening::Deleted | Happening::DeletedInVain | Happening::FlushedByPrefix => {
                 simulation.forget(hash, then)
             }
             Happening::Flushed => simulation.flush(),
             // Each miniature decides for itself which items it evicts and expires.
-            Happening::Expired | Happening::Evicted(..) | Happening::Picked { .. } => return,
+            Happening::Expired | Happening::Evicted(..) | Happening::Picked { .. } => return false,
         }
         if let Some(gains) = gains {
             let slot = self.window.current(now);
@@ -126,12 +135,14 @@ impl Sizing {
         self.events += 1;
         if self.events >= self.lesson_at_events {
             simulation.upkeep(self.is_flat, then);
-            let pause = (self.events / 16).clamp(MIN_EVENTS_PER_LESSON, MAX_EVENTS_PER_LESSON);
+            let pause =
+                (self.events / EVENTS_PER_GAP).clamp(MIN_EVENTS_PER_LESSON, MAX_EVENTS_PER_LESSON);
             self.lesson_at_events = self.events + pause;
         }
         if self.events.is_multiple_of(EVENTS_PER_PRUNING) {
             events.remember_only(simulation.hashes());
         }
+        is_followed || gains.is_some()
     }
 
     /// Empties the window. The miniatures keep their items, as the real store does.

@@ -148,10 +148,17 @@ impl Simulation {
         hits.map(|is_hit| f32::from(i8::from(is_hit) - i8::from(is_real_hit)) * key.item.weight)
     }
 
-    /// Replays a write.
-    pub fn write(&mut self, hash: Hash, sampled: &SampledItem, events: &KeyEvents, now: Now) {
+    /// Replays a write. Returns whether the key is in the sample.
+    pub fn write(
+        &mut self,
+        hash: Hash,
+        sampled: &SampledItem,
+        events: &KeyEvents,
+        now: Now,
+    ) -> bool {
         let Some(item) = self.shape.written(hash, sampled) else {
-            return self.forget(hash, now);
+            self.forget(hash, now);
+            return false;
         };
         let id = (self.ids.get(&hash).copied()).unwrap_or_else(|| self.follow(item, events, now));
         let key = &mut self.keys[id as usize];
@@ -167,6 +174,7 @@ impl Simulation {
                 miniature.write(id, item, sampled.expiry, now);
             }
         }
+        true
     }
 
     /// Replays a change of the key's expiry.
