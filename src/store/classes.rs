@@ -148,7 +148,7 @@ impl Classes {
     }
 
     /// Returns every class, from the smallest to the large class.
-    pub fn ids(&self) -> impl ExactSizeIterator<Item = ClassId> + use<> {
+    pub fn ids(&self) -> impl ExactSizeIterator<Item = ClassId> + DoubleEndedIterator + use<> {
         (0..self.chunk_bytes.len() as u8).map(ClassId)
     }
 }

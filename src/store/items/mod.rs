@@ -264,19 +264,23 @@ impl Items {
     }
 
     /// Moves an item or an extent out of a draining page, and updates everything that points to it.
-    pub fn relocate(&mut self, occupant: Occupant) {
+    /// `class` is the occupant's own class, or for a small item any small class above its own. That
+    /// class must have room.
+    pub fn relocate(&mut self, occupant: Occupant, class: ClassId) {
         let Some(old) = occupant.item else {
             // No version needs to change, because a reader without the lock never follows a chain.
-            self.slabs.relocate(occupant);
+            self.slabs.relocate(occupant, class);
             self.events.of_shard().extents_rescued += 1;
             return;
         };
         let hash = self.hash_of(old);
         self.index.begin_change(hash);
-        let new = self
-            .slabs
-            .relocate(occupant)
-            .expect("the occupant is an item");
+        let (old_class, size) = (self.slabs.class_of(old), Size::of(self.slabs.chunk(old)));
+        if class != old_class {
+            self.usage.subtract(self.slabs.classes(), old_class, size);
+            self.usage.add(self.slabs.classes(), class, size);
+        }
+        let new = (self.slabs.relocate(occupant, class)).expect("the occupant is an item");
         self.index.replace(hash, old, new);
         (self.slabs).note_expiry(new.slot(), self.slabs.chunk(new).expiry());
         self.events.of_shard().items_rescued += 1;

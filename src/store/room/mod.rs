@@ -30,6 +30,7 @@ mod balance;
 mod evictor;
 mod hand;
 mod moves;
+mod packing;
 pub mod placement;
 mod prices;
 mod supply;
@@ -47,7 +48,7 @@ use self::upkeep::{PageRequests, UpkeepStep};
 use super::arena::{PAGE_BYTES, Page};
 use super::classes::ClassId;
 use super::handle::Handle;
-use super::item::NewStub;
+use super::item::{NewItem, NewStub};
 use super::items::Items;
 use super::progress::Progress;
 use super::report::StoreReport;
@@ -155,6 +156,12 @@ impl Room {
                 return Ok(());
             }
         }
+    }
+
+    /// Returns the class for an item of a copy that is filling the store, and may move other items
+    /// so that the class has room. The caller must still call [`Self::make`].
+    pub fn place_copy(&mut self, items: &mut Items, new: &NewItem) -> ClassId {
+        packing::place(&self.supply, items, new)
     }
 
     /// Makes sure that the index has a slot for a new key. `class` is the class of the key's item,

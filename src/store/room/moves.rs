@@ -134,7 +134,7 @@ fn displace(
             None => drop(evictor.evict_victim(items, (class, victim), 0, patience, now)?),
         }
     } else if items.slabs().free_chunks(class) >= occupant.chunks {
-        items.relocate(occupant);
+        items.relocate(occupant, class);
     } else {
         return Ok(Err(Stuck));
     }

@@ -4,16 +4,12 @@
 //! pages are short, the item goes to a larger class. Without this rule, a few items of every size
 //! would tie up most of a small store, since each class takes a whole page.
 //!
-//! A store that is filled by a copy of a full cache has a further problem. The last page of every
-//! class is only partly used when the free pages run out, so the last items of the copy would not
-//! fit. [`class_for_first_fill`] gives those items the chunks that are left in larger classes.
-//!
 //! A class that has at least one page is called *open*.
 
 use super::evictor::min_spilled_chunk_bytes;
 use crate::store::arena::PAGE_BYTES;
 use crate::store::classes::ClassId;
-use crate::store::item::{LARGE_HEAD_BYTES, NewStub};
+use crate::store::item::{LARGE_HEAD_BYTES, NewItem, NewStub};
 use crate::store::items::Items;
 
 /// Pages are short unless the shard's fair share has this many pages for each open class, counting
@@ -39,25 +35,15 @@ pub fn class_for(items: &Items, item_bytes: usize) -> ClassId {
     larger_class(items, fitting, MAX_WASTE_BYTES).unwrap_or(fitting)
 }
 
-/// Returns the class for an item that a load, an upgrade or a primary copies into a store that has
-/// not been full for long. The result may be the large class only if `may_be_large` is true.
-#[inline(never)]
-pub fn class_for_first_fill(items: &Items, item_bytes: usize, may_be_large: bool) -> ClassId {
-    let (slabs, classes) = (items.slabs(), items.slabs().classes());
-    let fitting = classes.for_size(item_bytes);
-    let chosen = (slabs.pages_of(fitting) == 0)
+/// Returns the class for an item of a copy that is filling the store.
+pub fn class_for_copy(items: &Items, new: &NewItem) -> ClassId {
+    let classes = items.slabs().classes();
+    let fitting = classes.for_size(new.item_bytes());
+    (items.slabs().pages_of(fitting) == 0)
         .then(|| larger_class(items, fitting, MAX_COPY_WASTE_BYTES))
         .flatten()
-        .filter(|&it| may_be_large || it != classes.large())
-        .unwrap_or(fitting);
-    // With a lower tier a full store loses no item, since values leave for the tier instead.
-    if items.common().pool.available() > 0 || min_spilled_chunk_bytes(items).is_some() {
-        return chosen;
-    }
-    let holds_item = |id: &ClassId| (chosen..classes.large()).contains(id);
-    (classes.ids().filter(holds_item))
-        .find(|&id| slabs.has_room(id, 1))
-        .unwrap_or(chosen)
+        .filter(|&it| new.block.is_none() || it != classes.large())
+        .unwrap_or(fitting)
 }
 
 /// Returns the larger class that should take an item whose `fitting` class has no page. Returns

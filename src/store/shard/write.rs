@@ -19,7 +19,7 @@ use crate::store::items::{Items, Removal};
 use crate::store::key::{Hash, Key};
 use crate::store::rank::{EvictionState, ItemKind, Mark, Tick};
 use crate::store::requests::Stored;
-use crate::store::room::placement::{class_for, class_for_compressed, class_for_first_fill};
+use crate::store::room::placement::{class_for, class_for_compressed};
 use crate::store::room::{NoRoom, Room};
 use crate::store::sampling::{report_rewrite, report_write};
 use crate::store::slabs::{Upload, blocks_for};
@@ -164,7 +164,7 @@ impl ShardWrite<'_> {
                 // A replica goes on copying for ever. Once it is full, its classes must keep their
                 // free chunks for items of their own size.
                 Writer::Copy(_) if self.admissions.is_first_fill(self.items) => {
-                    class_for_first_fill(self.items, new.item_bytes(), new.block.is_none())
+                    self.room.place_copy(self.items, &new.copied())
                 }
                 _ => self.class_for(new),
             };

@@ -81,20 +81,19 @@ impl Slabs {
         }
     }
 
-    /// Moves the occupant to free room in its class. If the occupant is an item, this returns the
-    /// item's new handle, and the caller must update the index.
-    pub fn relocate(&mut self, occupant: Occupant) -> Option<Handle> {
+    /// Moves the occupant to free room in `class`, whose chunks must be no smaller than its own. If
+    /// the occupant is an item, this returns its new handle, and the caller must update the index.
+    pub fn relocate(&mut self, occupant: Occupant, class: ClassId) -> Option<Handle> {
         if let Some(extent) = occupant.extent {
             let moved = self.extents.relocate(&mut self.pages, extent).item();
             occupant.item?;
             self.roster.entry_mut(&self.pages, moved).item = moved;
             return Some(moved);
         }
-        let (from, class) = occupant.item.map(|item| (item, self.class_of(item)))?;
-        let (to, len) = (
-            self.allocate(class).handle(),
-            self.classes.chunk_bytes(class),
-        );
+        let from = occupant.item?;
+        let len = self.classes.chunk_bytes(self.class_of(from));
+        assert!(len <= self.classes.chunk_bytes(class));
+        let to = self.allocate(class).handle();
         let place = |item: Handle| (item.slot(), self.pages[item.slot()].offset_of(item));
         self.pages.copy(place(from), place(to), len);
         self.set_mark(to, self.mark(from));

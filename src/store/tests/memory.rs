@@ -398,21 +398,25 @@ fn the_index_and_the_classes_give_back_pages_that_they_no_longer_need() {
 fn a_copy_of_a_full_store_fills_the_last_pages_of_its_classes_before_it_evicts() {
     let source = StoreFixture::new(64);
     let (copy, now) = (StoreFixture::new(64), source.now());
-    let (mut random, value) = (fastrand::Rng::with_seed(1), [0; 4096]);
+    let mut random = fastrand::Rng::with_seed(1);
     for number in 0..250_000 {
         // Most values have 300 to 600 bytes, and a few are much longer.
         let len = (300.0 / random.f64().powf(0.3)).min(4096.0) as usize;
-        (source.put(&format!("key{number}"), &value[..len], 0)).unwrap();
+        (source.put(&format!("key{number}"), &vec![number as u8; len], 0)).unwrap();
     }
     let restore = |item: Item| {
         let description = (item.attributes(), item.eviction_state());
-        let (key, value) = (copy.store.key(item.key()), &value[..item.value_len()]);
-        copy.store.copier().restore(key, description, value, now);
+        let (key, mut value) = (copy.store.key(item.key()), Vec::new());
+        item.copy_stored(&mut value);
+        copy.store.copier().restore(key, description, &value, now);
         Ok::<(), ()>(())
     };
     (source.store.copier())
         .walk_in_eviction_order((0, 1), now, || (), restore)
         .unwrap();
     let (had, has) = (source.report().items(), copy.report().items());
-    assert!(100 * has >= 94 * had, "{has} of {had}");
+    assert!(100 * has >= 98 * had, "{has} of {had}");
+    let same = |key: &String| copy.get(key).is_some_and(|it| Some(it) == source.get(key));
+    let keys = (0..250_000).map(|number| format!("key{number}"));
+    assert_eq!(keys.filter(same).count(), has as usize);
 }
