@@ -1,7 +1,7 @@
 //! A token bucket that bounds the events which one sample of keys may bring.
 //!
 //! A sample is a share of the keys, so its events grow with the requests. Halving the sample
-//! whenever its allowance runs out keeps the work on it below 1% of one core, at any load.
+//! whenever its allowance runs out bounds the work on the sample, whatever the load.
 
 use crate::clock::Now;
 
