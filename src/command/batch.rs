@@ -2,7 +2,10 @@
 //!
 //! Each request of a batch is called a step, and so is each key of a multi-get. Parsing a batch
 //! hashes its keys and prefetches their buckets, and then the first cache line of each item. The
-//! steps then run in order, and each step prefetches the whole item of a step further on.
+//! steps then run in order, and each step prefetches the whole items of steps further on.
+//!
+//! The same cache line is asked for more than once on purpose. A processor drops prefetches when
+//! too many are waiting for page walks, which is common in a virtual machine.
 
 use arrayvec::ArrayVec;
 
@@ -17,8 +20,12 @@ pub const MAX_STEPS: usize = 128;
 const MAX_SETS: usize = 32;
 /// The most steps in a batch that are neither plain reads nor plain sets.
 const MAX_REQUESTS: usize = 32;
-/// How many steps ahead of the running step a whole item is prefetched.
-const AHEAD_STEPS: usize = 8;
+/// How many steps ahead of the running step a whole item is prefetched for the first time, and how
+/// many for the second time.
+const FAR_STEPS: usize = 8;
+const NEAR_STEPS: usize = 3;
+/// The same distance in a batch of only sets, which take long enough for one prefetch to do.
+const SET_STEPS: usize = 4;
 /// The key that is hashed for a request that has no key, or whose key must be decoded first.
 const STAND_IN_KEY: &[u8] = b"-";
 
@@ -74,12 +81,12 @@ impl<'a> RequestBatch<'a> {
         } else if self.has_only_sets() {
             let store = self.store;
             (self.steps.iter_mut()).for_each(|step| store.load_for_write(&mut step.probe));
-            // `load_for_write` has already prefetched the whole of each item.
+            (self.steps.iter().take(SET_STEPS)).for_each(|step| step.probe.load_value_for_write());
             return rest;
         } else {
             self.load_mixed_items();
         }
-        (self.steps.iter().take(AHEAD_STEPS)).for_each(|step| step.probe.load_value());
+        (self.steps.iter().take(FAR_STEPS)).for_each(|step| step.probe.load_value());
         rest
     }
 
@@ -135,12 +142,23 @@ impl<'a> RequestBatch<'a> {
     }
 }
 
-/// Prefetches the item of a step further on. Call this for each step that runs, and pass the steps
+/// Prefetches the items of steps further on. Call this for each step that runs, and pass the steps
 /// that follow it.
 #[inline(always)]
 pub fn load_ahead(later: &[BatchEntry]) {
-    if let Some(step) = later.get(AHEAD_STEPS - 1) {
+    if let Some(step) = later.get(FAR_STEPS - 1) {
         step.probe.load_value();
+        later[NEAR_STEPS - 1].probe.load_value();
+    } else if let Some(step) = later.get(NEAR_STEPS - 1) {
+        step.probe.load_value();
+    }
+}
+
+/// Like [`load_ahead`], for a batch that has only sets.
+#[inline(always)]
+pub fn load_sets_ahead(later: &[BatchEntry]) {
+    if let Some(step) = later.get(SET_STEPS - 1) {
+        step.probe.load_value_for_write();
     }
 }
 

@@ -1,6 +1,6 @@
 //! The commands that store, change or delete an item.
 
-use super::batch::{BatchEntry, BatchOperation, RequestBatch, load_ahead};
+use super::batch::{BatchEntry, BatchOperation, RequestBatch, load_ahead, load_sets_ahead};
 use super::context::{Context, Outcome};
 use super::wait::Shortage;
 use super::{flash, trace};
@@ -19,15 +19,14 @@ pub fn set_run(
     steps: &[BatchEntry],
     input: &[u8],
 ) -> (usize, Outcome) {
-    // The items of sets are already prefetched, so only a batch that has other requests among its
-    // sets needs `load_ahead`.
     let (mut later, has_reads) = (steps.iter(), !batch.has_only_sets());
     while let Some(step) = later.next() {
         let BatchOperation::Set(number) = step.work else {
             return (steps.len() - later.len() - 1, Outcome::Done);
         };
-        if has_reads {
-            load_ahead(later.as_slice());
+        match has_reads {
+            true => load_ahead(later.as_slice()),
+            false => load_sets_ahead(later.as_slice()),
         }
         let set = batch.set(number);
         if !cx.is_traced

@@ -333,8 +333,14 @@ impl Store {
     #[inline(always)]
     pub fn try_set(&self, probe: &Probe, put: &Put, now: Now) -> Option<Stored> {
         if self.table.has_extras() {
-            // Passing a copy lets `put` stay in registers on the usual path below.
-            return self.try_set_with_extras(probe, &Put { ..*put }, now);
+            // Passing a copy of `put`, and building the result anew, lets both stay in registers on
+            // the usual path below.
+            let stored = self.try_set_with_extras(probe, &Put { ..*put }, now)?;
+            let value_len = put.value.len();
+            return Some(Stored {
+                value_len,
+                ..stored
+            });
         }
         let shard = &mut *self.table.lock(self.table.shard_of(probe.key()), now);
         let old = probe.lookup(shard, now).occupant();

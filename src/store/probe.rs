@@ -120,14 +120,12 @@ impl<'a> Probe<'a> {
         }
     }
 
-    /// Like [`Self::load_item`], but for a write: prefetches the item's cache lines in exclusive
-    /// mode.
+    /// Like [`Self::load_item`], but for a write: the prefetches are in exclusive mode.
     #[inline(always)]
     pub(super) fn load_item_for_write(&mut self) {
         if LOCK_FREE {
             self.locate();
-            let stride = u16::from(self.stride);
-            (0..4).for_each(|strides| self.memory.prefetch_for_write(strides * stride));
+            self.memory.prefetch_for_write(0);
             prefetch_for_write(self.mark_address());
         }
     }
@@ -137,11 +135,20 @@ impl<'a> Probe<'a> {
         self.mark.map_or(std::ptr::null(), std::ptr::from_ref)
     }
 
-    /// Prefetches up to four cache lines of the item, which is all of a short item. The hardware's
-    /// own prefetcher loads the rest of a longer value.
+    /// Prefetches the item's mark and up to four cache lines of the item, which is all of a short
+    /// item. The hardware's own prefetcher loads the rest of a longer value.
     #[inline(always)]
     pub fn load_value(&self) {
+        prefetch(self.mark_address());
         (0..4).for_each(|strides| self.memory.prefetch(strides * u16::from(self.stride)));
+    }
+
+    /// Like [`Self::load_value`], but for a write: the prefetches are in exclusive mode.
+    #[inline(always)]
+    pub fn load_value_for_write(&self) {
+        prefetch_for_write(self.mark_address());
+        let stride = u16::from(self.stride);
+        (0..4).for_each(|strides| self.memory.prefetch_for_write(strides * stride));
     }
 
     #[inline(always)]

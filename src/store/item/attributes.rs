@@ -89,10 +89,12 @@ impl<'a> NewItem<'a> {
     }
 
     /// Returns a copy to pass to a call that is not inlined, so that the original can stay in
-    /// registers.
+    /// registers. One field is computed anew, because the compiler would replace a plain copy with
+    /// the original.
     #[inline(always)]
     pub fn copied(&self) -> Self {
-        Self { ..*self }
+        let bits = self.attributes.bits();
+        Self { bits, ..*self }
     }
 
     /// Returns the bytes of the header, key and value together.

@@ -47,18 +47,19 @@ impl MarkCells {
     pub unsafe fn new(mapping: ArenaBounds) -> Self {
         Self(mapping)
     }
-}
 
-impl MarkCells {
-    /// Returns a bit for each of the 16 marks from `first` on, which is set if that mark differs
-    /// from the mark after it. Readers may be writing those marks, so the result is only a hint.
+    /// Returns a bit for each of the 16 marks from `first` on, which is set if that mark is the last
+    /// of a run of equal marks. Readers may be writing those marks, so the result is only a hint.
+    ///
+    /// The 16th mark always ends a run. Comparing it with the next mark would load another cache
+    /// line, which has not been prefetched.
     #[inline(always)]
-    pub fn changes_from(&self, first: usize) -> u32 {
+    pub fn run_ends_from(&self, first: usize) -> u32 {
         const BYTES: usize = size_of::<MarkCell>();
         let memory = Racy::new(&self.0, first * BYTES);
         let four_at = |mark: usize| cast::<_, u32x4>(memory.sixteen((mark * BYTES) as u16));
         let same = |mark: usize| four_at(mark).simd_eq(four_at(mark + 1)).to_bitmask() << mark;
-        !(same(0) | same(4) | same(8) | same(12)) & 0xffff
+        !(same(0) | same(4) | same(8) | same(11)) & 0xffff
     }
 }
 

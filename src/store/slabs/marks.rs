@@ -176,8 +176,7 @@ impl Slabs {
             (self.roster.line(line).iter()).for_each(|&entry| visit(entry, 1));
         } else if let Some((first, first_mark)) = self.small_line(class, line) {
             let marks = &self.pages.all_marks()[first_mark..][..MARKS_PER_LINE];
-            let mut run_ends =
-                self.pages.all_marks().changes_from(first_mark) | 1 << (MARKS_PER_LINE - 1);
+            let mut run_ends = self.pages.all_marks().run_ends_from(first_mark);
             let (bytes, mut start) = (self.classes.chunk_bytes(class) as u32, 0);
             while let Some(cell) = marks.get(start) {
                 let end = run_ends.trailing_zeros() as usize + 1;
