@@ -3,6 +3,17 @@
 //! Most people want the `ringcached` command. The library runs the same server inside another
 //! program, a test for instance: build a [`Config`] from the command's flags, and start a
 //! [`Server`].
+//!
+//! To read the source, start at the module for your question. `docs/architecture.md` has all the
+//! layers.
+//!
+//! | question | modules |
+//! | --- | --- |
+//! | How does the server start and stop? | `server` |
+//! | How is a request served? | `net`, `connection`, `protocol`, `command` and `store`, in turn |
+//! | How is room made in a full cache? | `store::room`, which evicts by `store::rank` |
+//! | How does an upgrade work? | `server::upgrade` for the steps, and `handover` for the messages |
+//! | How is the cache kept or copied? | `persist`, `replication`, `warm` and `fill` |
 
 #[cfg(not(target_pointer_width = "64"))]
 compile_error!("ringcached needs a 64-bit target");

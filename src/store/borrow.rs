@@ -1,4 +1,6 @@
 //! How a write whose shard has no room gets a page from another shard.
+//!
+//! The borrowed page is not given back. It stays with its new shard like any other page.
 
 use std::ops::DerefMut;
 
@@ -21,8 +23,8 @@ const MAX_ASKED_WITHOUT_EVICTIONS: usize = 16;
 pub struct Borrowing {
     /// The class that needs the page.
     pub class: ClassId,
-    /// Whether other shards may evict items to free the page, so that some shard is sure to have a
-    /// page. It is false when evictions are off.
+    /// Whether other shards may evict items to free the page, so that it is worth asking them all.
+    /// It is false when evictions are off.
     pub is_starved: bool,
     pub patience: Patience,
     pub now: Now,

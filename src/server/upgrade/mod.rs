@@ -11,16 +11,21 @@
 //! 1. The old process starts the new one as its child (`Successor::start`), and goes on serving.
 //! 2. The new process sends `Hello`, and gets an `Offer` with the listening sockets and the open
 //!    log and pid files (`Predecessor::greet`). It builds an empty store and starts its loops'
-//!    threads, which do not serve yet. Then it sends `Ready` (`Inheritance::claim`).
+//!    threads, which do not serve yet. Then it sends `Ready` (`Inheritance::claim`). With a flash
+//!    tier it sends `Ready` before it starts those threads (see `Bound::assemble`).
 //! 3. The old process halts its loops, syncs and unlocks its files, and sends the replication
-//!    backlog and the `State` of the cache (`Successor::pause`). Clients wait during this *pause*.
-//! 4. The new process takes over the files and starts to serve (`Background::take_over`). With a
-//!    flash tier, it first fetches every item whose value is on flash.
+//!    backlog and the `State` of the cache (`Successor::pause`). The *pause* begins here, and lasts
+//!    for each client until its connection is resumed in step 5.
+//! 4. The new process takes over the files (`Background::take_over`), and starts to serve. With a
+//!    flash tier, it first fetches the *stubs*, which are the keys of the values on flash. The
+//!    values stay in their files.
 //! 5. The old process sends each connection with its unread requests and unsent replies, and the
 //!    new process resumes it (`Inheritance::take_connections`). TLS connections cannot move, and
 //!    are closed.
 //! 6. Alongside step 5, the new process fetches the items in batches (`Inheritance::take_items`). A
 //!    request for a key that has not arrived waits, and its key is asked for in the next batch.
+//!    The items are copied, and the processes share no memory. The old process frees each page that
+//!    it has emptied (`store::drain`), so an upgrade does not need twice the memory.
 //! 7. The old process exits when it has sent everything. If its parent would take that exit for the
 //!    end of the server, it stays as the `keeper` instead. `monitor` decides between the two.
 //!

@@ -172,7 +172,7 @@ impl Inheritance {
         }
     }
 
-    /// Fetches the items whose values are on flash. Call it before any request is served.
+    /// Fetches the stubs of the values that are on flash. Call it before any request is served.
     pub fn take_stubs(&self, service: &Service, clock: Clock) -> Result<()> {
         Receiver::new(&self.items, intake(service, clock))?.take_stubs()
     }

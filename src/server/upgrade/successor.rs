@@ -237,7 +237,8 @@ impl Successor {
 
     /// Halts the loops, releases the files, and sends the rest of the backlog and the state of the
     /// cache. Returns the channel on which the loops deliver their connections. From this call on,
-    /// each client waits until the successor has its connection.
+    /// each client waits until the successor has its connection. The logged time covers only this
+    /// call, and so leaves out the successor's fetching of the stubs.
     fn pause(&mut self, server: &mut Server) -> Result<Receiver<Migrant>> {
         let (service, started) = (&server.service, Instant::now());
         server.hub.listeners().set_owns_files(false);

@@ -4,6 +4,13 @@
 //! One rank orders every item of the store, whatever its size, class or shard, and whether its
 //! value is in memory or on flash. This module only computes ranks, and `room` evicts by them.
 //!
+//! Ages are counted in *ticks*. The clock ticks once a second, and adds an *extra tick* each time
+//! that new items have taken a thirty-second of the memory.
+//!
+//! Two groups of items are *protected*, and rank above all others. An item is *young* if it has
+//! just been written and has not been read since. An item is *in TEMP* if it is a hold, or if its
+//! expiry is within `lru temp_ttl`. The name is that of memcached's queue for short-lived items.
+//!
 //! | part | job |
 //! | --- | --- |
 //! | `mark` | what is known of one item: its size group, its uses, and the tick of the last use |

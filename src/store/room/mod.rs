@@ -12,19 +12,25 @@
 //!    sweep has freed items, since those items may all have been in other classes.
 //! 4. The chunk of the class's *victim*, which is the lowest-ranked item that the class's `hand`
 //!    has found. The `evictor` drops the victim, or sends its value to the lower tier (flash).
-//! 5. The page of another class that `prices` finds cheapest, which `moves` empties. A class that
-//!    has no victim takes that page at any price. A class whose victim is *precious* (see
-//!    `balance`) takes the page only if it is worth much less than the victim, and otherwise evicts
-//!    the victim after all.
+//! 5. If the class has no victim, the page of another class that `prices` finds cheapest, at any
+//!    price. `moves` empties that page.
 //! 6. A page of another shard. For this, `make` fails with [`NoRoom::Starved`]. The shard table
 //!    then borrows a page (see `store/borrow.rs`) and runs the command again.
 //!
-//! `supply` chooses among steps 4 to 6. With evictions off (`-M`), step 4 is skipped, a page moves
-//! only if its class has room for the page's items, and the error is [`NoRoom::Full`].
+//! In a full cache, nearly every set that needs room ends at step 4. `supply` chooses among steps 4
+//! to 6, and departs from their order in these cases:
+//!
+//! - A *precious* victim, such as an item that has just been written (see `balance`), is evicted
+//!   only if no other class has a page that is worth much less than the victim.
+//! - A shard with far less than its share of the pages goes to step 6 if step 5 would evict keys.
+//!   So does a write of a large value when there is a lower tier.
+//! - With evictions off (`-M`), step 4 is skipped, and a page moves only if its class has room for
+//!   the page's items. The error that leads to step 6 is then [`NoRoom::Full`].
 //!
 //! Pages also move before any write needs them. `balance` starts moves from classes that keep
-//! low-ranked items to classes that are evicting high-ranked items. `upkeep` does the background
-//! work, for which no write waits.
+//! low-ranked items to classes that are evicting high-ranked items. Such a move advances in small
+//! steps, both in the writes that evict and in `upkeep`. Upkeep is the store's background work. It
+//! has no thread of its own: each event loop runs a step of it between requests.
 
 mod balance;
 mod evictor;

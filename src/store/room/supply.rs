@@ -27,7 +27,7 @@ const STARVED_DIVISOR: usize = 4;
 /// table. That leaves enough pages for the largest value.
 const MIN_PAGES_FOR_INDEX: usize = 4;
 
-/// An empty page on its way to another shard.
+/// An empty page on its way to another shard. It has nothing to do with an upgrade's hand-over.
 pub struct Handover {
     /// The number of the shard that is to receive the page.
     pub to: usize,
@@ -37,7 +37,8 @@ pub struct Handover {
 /// Why a shard has found no room in a class.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NoRoom {
-    /// Evictions are off, and the shard has no free memory.
+    /// The shard has no free memory or no free slot in its index, and can evict nothing. That is
+    /// normally because evictions are off. Another shard may still have a page to spare.
     Full(ClassId),
     /// The class needs a page, and the shard has none to give or another shard may have a cheaper
     /// page. The caller should borrow a page and try again.
