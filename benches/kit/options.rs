@@ -64,7 +64,7 @@ pub struct CommonOptions {
     /// A short run: fewer loads, for less time
     #[arg(long)]
     pub quick: bool,
-    /// Turns that each server gets at each load [default: 3; for memory and move, 1]
+    /// Turns that each server gets at each load [default: 3; for memory, sizing and move, 1]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
     pub rounds: Option<u16>,
     /// The ringcached to measure [default: a build of this checkout]

@@ -71,6 +71,7 @@ impl Bound {
             .as_mut()
             .map(|it| it.claim(&service.replication));
         let cache = claimed.transpose()?.map(|state| state.cache);
+        let paused_at = inheritance.as_ref().and_then(Inheritance::claimed_at);
         hub.listeners().set_owns_files(true);
         // Start the HTTP threads before the cache is loaded, so that probes are answered meanwhile.
         if let Some(metrics) = &server.metrics {
@@ -96,6 +97,9 @@ impl Bound {
             server.background.fault_in(service, cpus)?;
         }
         loops.release()?;
+        if let Some(pause) = paused_at.map(|it| it.elapsed()) {
+            log::info!("serving, after a pause of {} ms", pause.as_millis());
+        }
         (server.metrics.iter()).for_each(|metrics| metrics.note_serving(server.hub.clock.now()));
         Ok(server)
     }

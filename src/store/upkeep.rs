@@ -41,8 +41,8 @@ impl Upkeep {
             let step = table.with_room(number, now, |room, items| {
                 room.upkeep(items, &self.requests, now)
             });
-            if let Some(handover) = step.handover {
-                table.with_room(handover.to, now, |room, _| room.receive_page(handover.page));
+            if let Some(delivery) = step.delivery {
+                table.with_room(delivery.to, now, |room, _| room.receive_page(delivery.page));
             }
             if step.progress.has_more() {
                 return Progress::More;

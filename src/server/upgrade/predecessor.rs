@@ -13,6 +13,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::prctl::set_dumpable;
@@ -101,6 +102,7 @@ impl Predecessor {
                 items: descriptors.take(offer.item_channel)?,
                 offered: ports.iter().map(|it| it.transport().clone()).collect(),
                 state: None,
+                claimed_at: None,
             }),
             ports,
         })
@@ -135,6 +137,8 @@ pub struct Inheritance {
     offered: Vec<Transport>,
     /// The state that the predecessor sent when it halted. `None` until the cache is claimed.
     state: Option<CacheState>,
+    /// When the predecessor was told to halt. Clients have been waiting since then.
+    claimed_at: Option<Instant>,
 }
 
 impl Inheritance {
@@ -149,6 +153,7 @@ impl Inheritance {
             return Ok(state);
         }
         reach(UpgradeStep::Prepared);
+        self.claimed_at = Some(Instant::now());
         self.control.send(&Message::Ready(()))?;
         let mut history = History::default();
         loop {
@@ -170,6 +175,11 @@ impl Inheritance {
                 _ => bail!("the old process has sent an unexpected message"),
             }
         }
+    }
+
+    /// Returns when [`Self::claim`] made the clients begin to wait, or `None` before that call.
+    pub fn claimed_at(&self) -> Option<Instant> {
+        self.claimed_at
     }
 
     /// Fetches the stubs of the values that are on flash. Call it before any request is served.

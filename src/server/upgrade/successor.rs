@@ -237,10 +237,9 @@ impl Successor {
 
     /// Halts the loops, releases the files, and sends the rest of the backlog and the state of the
     /// cache. Returns the channel on which the loops deliver their connections. From this call on,
-    /// each client waits until the successor has its connection. The logged time covers only this
-    /// call, and so leaves out the successor's fetching of the stubs.
+    /// each client waits until the successor has its connection.
     fn pause(&mut self, server: &mut Server) -> Result<Receiver<Migrant>> {
-        let (service, started) = (&server.service, Instant::now());
+        let service = &server.service;
         server.hub.listeners().set_owns_files(false);
         let migrants = server.hub.hand_over();
         reach(UpgradeStep::Halted);
@@ -252,8 +251,7 @@ impl Successor {
         self.send_backlog(&service.replication)?;
         (self.control).send(&Message::History(service.replication.history()))?;
         self.control.send(&Message::State(state))?;
-        let (pid, pause_ms) = (self.pid(), started.elapsed().as_millis());
-        log::info!("process {pid} takes over, after a pause of {pause_ms} ms");
+        log::info!("process {} takes over", self.pid());
         Ok(migrants)
     }
 

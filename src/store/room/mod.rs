@@ -333,11 +333,11 @@ impl Room {
     /// Does one step of the page move that is under way, and returns whether the move needs more
     /// steps. If the move frees a page that was meant for another shard, the page goes to the pool.
     pub fn advance_reassign(&mut self, items: &mut Items, now: Now) -> Progress {
-        if let Ok(Some(handover)) =
+        if let Ok(Some(delivery)) =
             self.supply
                 .advance_move(items, STEP_WORK, Patience::Hurries, now)
         {
-            items.common().pool.give([handover.page]);
+            items.common().pool.give([delivery.page]);
         }
         self.place_stubs(items, now);
         Progress::more_if(self.supply.mover.current().is_some())

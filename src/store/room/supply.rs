@@ -28,7 +28,7 @@ const STARVED_DIVISOR: usize = 4;
 const MIN_PAGES_FOR_INDEX: usize = 4;
 
 /// An empty page on its way to another shard. It has nothing to do with an upgrade's hand-over.
-pub struct Handover {
+pub struct PageDelivery {
     /// The number of the shard that is to receive the page.
     pub to: usize,
     pub page: Page,
@@ -145,7 +145,7 @@ impl Supply {
             self.mover.start(from, to);
         }
         // A write leaves two kinds of move to upkeep. A move out of the write's own class would use
-        // up the room that has just been freed. A move to another shard ends in a handover, which a
+        // up the room that has just been freed. A move to another shard ends in a delivery, which a
         // write cannot deliver.
         if let Some((from, Destination::Class(_) | Destination::Pool)) = self.mover.current()
             && from != class
@@ -292,7 +292,7 @@ impl Supply {
         work: usize,
         patience: Patience,
         now: Now,
-    ) -> Result<Option<Handover>, Congested> {
+    ) -> Result<Option<PageDelivery>, Congested> {
         let to = self.mover.current().map(|(_, to)| to);
         match to.zip(
             self.mover
@@ -300,7 +300,7 @@ impl Supply {
         ) {
             Some((Destination::Class(class), page)) => items.slabs_mut().add_page(class, page),
             Some((Destination::Pool, page)) => items.common().pool.give([page]),
-            Some((Destination::Shard(to), page)) => return Ok(Some(Handover { to, page })),
+            Some((Destination::Shard(to), page)) => return Ok(Some(PageDelivery { to, page })),
             None => {}
         }
         Ok(None)

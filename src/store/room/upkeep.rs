@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::balance::underfilled_class;
 use super::moves::{Destination, STEP_WORK};
 use super::prices::Prices;
-use super::supply::{Handover, Supply};
+use super::supply::{PageDelivery, Supply};
 use crate::clock::Now;
 use crate::store::arena::PAGE_BYTES;
 use crate::store::classes::ClassId;
@@ -30,7 +30,7 @@ const SHARD_MASK: u64 = u16::MAX as u64;
 pub struct UpkeepStep {
     pub progress: Progress,
     /// A page that the caller must deliver to another shard.
-    pub handover: Option<Handover>,
+    pub delivery: Option<PageDelivery>,
 }
 
 /// The most urgent request for a page that any shard has made, or 0 if there is no request.
@@ -94,7 +94,7 @@ pub fn step(
         progress: Progress::more_if(
             (was_moving && moved.is_ok()) || resized || compacted || sweep.has_more(),
         ),
-        handover: moved.ok().flatten(),
+        delivery: moved.ok().flatten(),
     }
 }
 
