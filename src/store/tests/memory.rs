@@ -418,5 +418,5 @@ fn a_copy_of_a_full_store_fills_the_last_pages_of_its_classes_before_it_evicts()
     assert!(100 * has >= 98 * had, "{has} of {had}");
     let same = |key: &String| copy.get(key).is_some_and(|it| Some(it) == source.get(key));
     let keys = (0..250_000).map(|number| format!("key{number}"));
-    assert_eq!(keys.filter(same).count(), has as usize);
+    assert_eq!(keys.filter(same).count(), has);
 }
