@@ -199,7 +199,14 @@ fn readers_that_stall_with_a_little_of_every_page_are_closed_when_the_pages_are_
             reader.send(String::from_iter((0..850).map(get)));
             reader
         });
-        control.wait_for_stat("get_hits", |hits| hits >= 100);
+        // A value is pinned only once its reply no longer fits the socket's buffers.
+        let mut hits = 0;
+        wait_until("every reader has stalled", || {
+            let earlier_hits = std::mem::replace(&mut hits, control.stat("get_hits"));
+            let states = control.stats("conns");
+            let sending = states.values().filter(|&state| state == "conn_mwrite");
+            sending.count() >= readers.len() && hits >= 100 && hits == earlier_hits
+        });
         assert_eq!(control.ask("flush_all"), "OK");
         // About 450,000 such items fit into an empty cache.
         wait_until("the small items have the memory", || {
