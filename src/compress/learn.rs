@@ -27,7 +27,7 @@ const MIN_TRAINING_VALUES: usize = 24;
 const KEEPING_PRICE: f64 = 0.003;
 /// The further share that a new dictionary must save, since the stored values will have to be
 /// compressed again.
-const CHANGING_PRICE: f64 = 0.01;
+const CHANGING_PRICE: f64 = 0.02;
 
 /// The limits within which a plan chooses its dictionaries.
 #[derive(Clone, Copy, Debug)]

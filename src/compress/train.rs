@@ -21,7 +21,7 @@ const GRAM_BYTES: u32 = 6;
 const HASH_BITS: u32 = 16;
 /// A dictionary's size is the bytes of its training values divided by this number. A larger
 /// dictionary gains almost nothing.
-const VALUES_PER_DICTIONARY: usize = 6;
+const VALUES_PER_DICTIONARY: usize = 4;
 const MIN_DICTIONARY_BYTES: usize = 2 << 10;
 
 /// Trains a dictionary. Returns `None` if the values are too few or too short to learn from.

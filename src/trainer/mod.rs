@@ -27,7 +27,7 @@ use crate::store::{Progress, SampledValue, ScanCursor, Store};
 
 /// A sample's size is the memory limit divided by this number, within the bounds of `SAMPLE_BYTES`.
 /// Training takes 40 ms for each megabyte.
-const SAMPLE_DIVISOR: usize = 128;
+const SAMPLE_DIVISOR: usize = 192;
 const SAMPLE_BYTES: (usize, usize) = (256 << 10, 4 << 20);
 /// A sample of long values may grow to this many times its usual size, in order to reach
 /// [`MIN_SAMPLE_VALUES`] values.
