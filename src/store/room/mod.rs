@@ -27,6 +27,9 @@
 //! - With evictions off (`-M`), step 4 is skipped, and a page moves only if its class has room for
 //!   the page's items. The error that leads to step 6 is then [`NoRoom::Full`].
 //!
+//! Before a copy of another cache evicts for the first time, `packing` uses up the free chunks in
+//! the last pages of the classes.
+//!
 //! Pages also move before any write needs them. `balance` starts moves from classes that keep
 //! low-ranked items to classes that are evicting high-ranked items. Such a move advances in small
 //! steps, both in the writes that evict and in `upkeep`. Upkeep is the store's background work. It
@@ -45,6 +48,7 @@ pub mod upkeep;
 
 use self::evictor::min_spilled_bytes;
 use self::moves::{Destination, STEP_WORK};
+use self::packing::Packer;
 pub use self::prices::PageOffer;
 use self::prices::floor_pages;
 pub use self::supply::NoRoom;
@@ -54,7 +58,7 @@ use self::upkeep::{PageRequests, UpkeepStep};
 use super::arena::{PAGE_BYTES, Page};
 use super::classes::ClassId;
 use super::handle::Handle;
-use super::item::{NewItem, NewStub};
+use super::item::NewStub;
 use super::items::Items;
 use super::progress::Progress;
 use super::report::StoreReport;
@@ -89,6 +93,7 @@ pub enum ReassignError {
 pub struct Room {
     supply: Supply,
     sweep: Sweep,
+    packer: Packer,
     /// Counts the new keys that arrive while the index wants a resize, to pace the resize.
     inserts: u32,
 }
@@ -164,10 +169,19 @@ impl Room {
         }
     }
 
-    /// Returns the class for an item of a copy that is filling the store, and may move other items
-    /// so that the class has room. The caller must still call [`Self::make`].
-    pub fn place_copy(&mut self, items: &mut Items, new: &NewItem) -> ClassId {
-        packing::place(&self.supply, items, new)
+    /// Returns whether no copy has found the shard full since the shard was empty.
+    pub fn is_filling(&self) -> bool {
+        self.packer.is_active()
+    }
+
+    /// Returns the class in which to store a copied item that belongs in `class`, while the shard
+    /// [is filling](Self::is_filling). To avoid an eviction, this may move other items, or choose a
+    /// larger class that has room. The caller must still call [`Self::make`].
+    pub fn pack(&mut self, items: &mut Items, class: ClassId) -> ClassId {
+        match items.slabs().has_room(class, 1) {
+            true => class,
+            false => self.packer.place(&self.supply, items, class),
+        }
     }
 
     /// Makes sure that the index has a slot for a new key. `class` is the class of the key's item,

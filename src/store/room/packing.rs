@@ -1,38 +1,53 @@
-//! Packs a store that a load, an upgrade or a primary is filling with a copy of a full cache.
+//! Packs a shard that a load, an upgrade or a primary is filling with a copy of a full cache.
 //!
 //! When the free pages run out, the last page of every class is only partly used. That can be a
 //! tenth of a shard, so the last items of the copy would not fit although they fitted in the
-//! original. Before such an item evicts anything, [`place`] uses up those free chunks.
+//! original. Clients' writes are not packed, because they go on until every page is full anyway.
+//!
+//! Packing ends with the first item for which it finds no room, and begins again after a flush. A
+//! replica copies for ever, and once it evicts, each class must keep the chunks that it frees for
+//! items of its own size.
 
 use super::evictor::min_spilled_bytes;
-use super::placement::class_for_copy;
 use super::supply::Supply;
 use crate::store::arena::Page;
 use crate::store::classes::ClassId;
-use crate::store::item::NewItem;
 use crate::store::items::Items;
 
-/// Returns the class for a copied item. If any small class at least as large as the item has a free
-/// chunk, or can be given a page without an eviction, the returned class has room.
-#[inline(never)]
-pub fn place(supply: &Supply, items: &mut Items, new: &NewItem) -> ClassId {
-    let (class, large) = (class_for_copy(items, new), items.slabs().classes().large());
-    let has_memory = items.slabs().has_room(class, 1)
-        || items.common().pool.available() > 0
-        || !supply.spare_pages.is_empty();
-    // With a lower tier a full store loses no item, since values leave for the tier instead.
-    if has_memory || class == large || min_spilled_bytes(items).is_some() {
-        return class;
+/// Whether one shard is still being packed.
+#[derive(Default)]
+pub struct Packer {
+    has_ended: bool,
+}
+
+impl Packer {
+    /// Returns whether every item so far has been given room.
+    pub fn is_active(&self) -> bool {
+        !self.has_ended
     }
-    // A page move that is under way counts on the free chunks of its class.
-    if supply.mover.current().is_none()
-        && let Some(donor) = class_that_can_move_up(items)
-    {
-        let page = empty_one_page(items, donor);
-        items.slabs_mut().add_page(class, page);
-        return class;
+
+    /// Returns the class for a new item whose own `class` has no free chunk. That is a larger class
+    /// with a free chunk, or else `class`, which may have been given a page.
+    #[inline(never)]
+    pub fn place(&mut self, supply: &Supply, items: &mut Items, class: ClassId) -> ClassId {
+        if items.common().pool.available() > 0 || !supply.spare_pages.is_empty() {
+            return class;
+        }
+        // With a lower tier a full shard loses no item, since values leave for the tier instead.
+        let may_pack = items.policy().automove() > 0 && min_spilled_bytes(items).is_none();
+        // A page move that is under way counts on the free chunks of its class.
+        if may_pack
+            && supply.mover.current().is_none()
+            && let Some(donor) = class_that_can_move_up(items)
+        {
+            let page = empty_one_page(items, donor);
+            items.slabs_mut().add_page(class, page);
+            return class;
+        }
+        let larger = first_class_with_room(items, class).filter(|_| may_pack);
+        self.has_ended = larger.is_none();
+        larger.unwrap_or(class)
     }
-    first_class_with_room(items, class).unwrap_or(class)
 }
 
 /// Returns the smallest class, from `class` up, that has a free chunk. The large class is left out.

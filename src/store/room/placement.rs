@@ -36,6 +36,7 @@ pub fn class_for(items: &Items, item_bytes: usize) -> ClassId {
 }
 
 /// Returns the class for an item of a copy that is filling the store.
+#[inline(always)]
 pub fn class_for_copy(items: &Items, new: &NewItem) -> ClassId {
     let classes = items.slabs().classes();
     let fitting = classes.for_size(new.item_bytes());

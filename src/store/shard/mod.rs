@@ -284,7 +284,6 @@ impl Shard {
         }
         self.set_flush_at(Expiry::NEVER);
         self.room.clear(&mut self.items);
-        self.admissions = Admissions::default();
     }
 
     /// Returns the number of flushes that this shard has reported to the observer.

@@ -11,7 +11,6 @@
 
 use crate::clock::Now;
 use crate::compress::BlockHeader;
-use crate::store::arena::PAGE_BYTES;
 use crate::store::classes::ClassId;
 use crate::store::handle::Handle;
 use crate::store::item::{Attributes, LARGE_HEAD_BYTES, MAX_CHUNK_BYTES, NewItem, NewStub};
@@ -19,7 +18,7 @@ use crate::store::items::{Items, Removal};
 use crate::store::key::{Hash, Key};
 use crate::store::rank::{EvictionState, ItemKind, Mark, Tick};
 use crate::store::requests::Stored;
-use crate::store::room::placement::{class_for, class_for_compressed};
+use crate::store::room::placement::{class_for, class_for_compressed, class_for_copy};
 use crate::store::room::{NoRoom, Room};
 use crate::store::sampling::{report_rewrite, report_write};
 use crate::store::slabs::{Upload, blocks_for};
@@ -61,8 +60,6 @@ impl Writer {
 pub struct Admissions {
     bytes: u64,
     report_at_bytes: u64,
-    /// All the bytes that have been reported since the shard was last empty.
-    reported_bytes: u64,
 }
 
 impl Admissions {
@@ -77,19 +74,11 @@ impl Admissions {
     #[cold]
     fn report(&mut self, items: &Items, now: Now) {
         let common = items.common();
-        self.reported_bytes += self.bytes;
         common
             .ranking
             .note_admissions(std::mem::take(&mut self.bytes), now);
         self.report_at_bytes =
             common.ranking.tick_bytes() / (REPORTS_PER_TICK * common.shards as u64);
-    }
-
-    /// Returns whether the shard is still being filled for the first time: since it was empty, it
-    /// has taken in at most a quarter more than its share of the memory.
-    fn is_first_fill(&self, items: &Items) -> bool {
-        let share_bytes = (items.common().fair_share() * PAGE_BYTES) as u64;
-        self.reported_bytes <= share_bytes + share_bytes / 4
     }
 }
 
@@ -161,10 +150,8 @@ impl ShardWrite<'_> {
         }
         let Some(old) = old else {
             let class = match self.writer {
-                // A replica goes on copying for ever. Once it is full, its classes must keep their
-                // free chunks for items of their own size.
-                Writer::Copy(_) if self.admissions.is_first_fill(self.items) => {
-                    self.room.place_copy(self.items, &new.copied())
+                Writer::Copy(_) if self.room.is_filling() => {
+                    self.room.pack(self.items, class_for_copy(self.items, new))
                 }
                 _ => self.class_for(new),
             };
