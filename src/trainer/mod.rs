@@ -38,6 +38,10 @@ const MAX_SAMPLE_VALUES: usize = 16 << 10;
 /// The walk that takes a sample ends after this many steps, even if it has found few values. Each
 /// step covers a few hundred items.
 const MAX_SAMPLING_STEPS: usize = 512;
+/// Nothing is learned unless the values that may shrink have at least the bytes of the other values
+/// divided by this number. A few random values look compressible by chance, and walking the whole
+/// store for them would be wasted work.
+const MIN_SHARE_DIVISOR: usize = 100;
 /// The memory that zstd and the candidate dictionaries take during a review, in addition to two
 /// copies of the sample.
 const TRAINING_BYTES: usize = 1 << 20;
@@ -72,10 +76,16 @@ impl<'a> Trainer<'a> {
     /// of milliseconds, and changes nothing in the store.
     pub fn review(&self, now: Now) -> Review {
         let dictionaries = self.store.dictionaries();
-        let (flushes, sample) = (
-            dictionaries.flushes(),
-            take_sample(self.store, is_worth_trying, now),
-        );
+        let (flushes, mut rejected_bytes) = (dictionaries.flushes(), 0);
+        let is_wanted = |value: &[u8]| {
+            let is_wanted = is_worth_trying(value);
+            rejected_bytes += if is_wanted { 0 } else { value.len() };
+            is_wanted
+        };
+        let mut sample = take_sample(self.store, is_wanted, now);
+        if bytes_of(&sample) < rejected_bytes / MIN_SHARE_DIVISOR {
+            sample.clear();
+        }
         let budget = DictionaryBudget {
             memory_bytes: self.store.admin().limit_bytes(),
             free_slots: Slot::COUNT - dictionaries.installed().len(),
@@ -94,8 +104,7 @@ impl<'a> Trainer<'a> {
         let Some(DictionaryPlan { encoders, .. }) = review.plan else {
             return false;
         };
-        let sampled_bytes: usize = review.sample.iter().map(|it| it.plain.len()).sum();
-        self.review_bytes = 2 * sampled_bytes + TRAINING_BYTES;
+        self.review_bytes = 2 * bytes_of(&review.sample) + TRAINING_BYTES;
         let id_of = |encoder: &Arc<Encoder>| encoder.dictionary().id();
         let current = self.store.dictionaries().current();
         let has_changed = !encoders.iter().map(id_of).eq(current.iter().map(id_of))
@@ -149,8 +158,16 @@ impl<'a> Trainer<'a> {
     }
 }
 
+fn bytes_of(sample: &[SampledValue]) -> usize {
+    sample.iter().map(|it| it.plain.len()).sum()
+}
+
 /// Copies a random sample of the values that have a suitable length and that `is_wanted` accepts.
-fn take_sample(store: &Store, is_wanted: fn(&[u8]) -> bool, now: Now) -> Vec<SampledValue> {
+fn take_sample(
+    store: &Store,
+    mut is_wanted: impl FnMut(&[u8]) -> bool,
+    now: Now,
+) -> Vec<SampledValue> {
     let compression = store.compression();
     let wanted_bytes = (store.admin().limit_bytes() as usize / SAMPLE_DIVISOR)
         .clamp(SAMPLE_BYTES.0, SAMPLE_BYTES.1);

@@ -192,6 +192,17 @@ fn random_values_counters_and_large_values_stay_plain_and_cost_no_memory() {
 }
 
 #[test]
+fn a_few_compressible_values_among_random_ones_are_not_worth_a_dictionary() {
+    for (json_values, expected) in [(100, 0), (2000, 1)] {
+        let store = new_store(64);
+        fill(&store, Random, 0..50_000);
+        fill(&store, Json, 50_000..50_000 + json_values);
+        Trainer::new(&store).settle(at(0));
+        assert_eq!(dictionaries(&store), expected, "{json_values}");
+    }
+}
+
+#[test]
 fn an_append_leaves_the_value_plain_until_a_rework_finds_it() {
     let store = new_store(16);
     fill(&store, Json, 0..500);
