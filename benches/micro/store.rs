@@ -9,7 +9,8 @@ use ringcached::internals::{Expiry, Hit, Key, Mode, Options, Probe, Put, Store};
 use crate::{ROUNDS, median, nanos_each, now};
 
 const BATCH: usize = 100;
-const AHEAD: usize = 8;
+/// How many keys ahead an item is prefetched, for the first time and for the second time.
+const AHEAD: [usize; 2] = [8, 3];
 const VALUE: [u8; 100] = [b'v'; 100];
 const KEYS_PER_ROUND: usize = 2_000_000;
 
@@ -74,8 +75,10 @@ impl StoreLoad {
                     let copy = |out: &mut Vec<u8>, hit: &Hit| {
                         hit.finish_reply(hit.begin_reply(out, 0), b"", 0)
                     };
-                    let read = reader.read(probe, &mut out, copy);
-                    read.expect("every key is there");
+                    // A read that a writer has disturbed twice must be repeated under the lock.
+                    if reader.read(probe, &mut out, copy).is_err() {
+                        store.get(probe.key(), now).expect("every key is there");
+                    }
                 }
             };
             let load_item = |probe: &mut Probe, write| match write {
@@ -89,11 +92,12 @@ impl StoreLoad {
                     probe
                 });
                 (probes.iter_mut().zip(writes)).for_each(|(probe, write)| load_item(probe, write));
-                probes[..AHEAD].iter().for_each(|probe| probe.load_value());
+                probes[..AHEAD[0]]
+                    .iter()
+                    .for_each(|probe| probe.load_value());
                 for number in 0..BATCH {
-                    if let Some(ahead) = probes.get(number + AHEAD) {
-                        ahead.load_value();
-                    }
+                    let ahead = AHEAD.iter().filter_map(|keys| probes.get(number + keys));
+                    ahead.for_each(Probe::load_value);
                     serve(&probes[number], writes[number]);
                 }
             } else {
