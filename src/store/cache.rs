@@ -332,7 +332,7 @@ impl Store {
     /// had no effect then, and the caller must use [`Self::put_probed`].
     #[inline(always)]
     pub fn try_set(&self, probe: &Probe, put: &Put, now: Now) -> Option<Stored> {
-        if self.table.has_extras() {
+        if self.table.has_extras() && self.needs_extras(put.value) {
             // Passing a copy of `put`, and building the result anew, lets both stay in registers on
             // the usual path below.
             let stored = self.try_set_with_extras(probe, &Put { ..*put }, now)?;
@@ -345,6 +345,13 @@ impl Store {
         let shard = &mut *self.table.lock(self.table.shard_of(probe.key()), now);
         let old = probe.lookup(shard, now).occupant();
         commands::set(shard, probe.key(), old, put, now).ok()
+    }
+
+    /// Returns whether a set of this value must be reported to an observer, or may be compressed.
+    #[cold]
+    #[inline(never)]
+    fn needs_extras(&self, value: &[u8]) -> bool {
+        self.table.observer().is_some() || !self.dictionaries().skips(value)
     }
 
     #[cold]
