@@ -70,17 +70,10 @@ pub fn assert_interleaved(pid: u32, log: &str) {
 
 /// Returns the CPUs on which each event loop may run. Call it only once all the loops are serving.
 fn cpus_of_loops(server: &ServerProcess) -> Vec<Vec<usize>> {
-    let mut loops = Vec::new();
-    for task in fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap() {
-        let task = task.unwrap();
-        let name = fs::read_to_string(task.path().join("comm")).unwrap_or_default();
-        if name.starts_with("loop-") {
-            let id = task.file_name().to_str().unwrap().parse().unwrap();
-            loops.push((name, cpus_of(Pid::from_raw(id))));
-        }
-    }
-    loops.sort();
-    loops.into_iter().map(|(_, cpus)| cpus).collect()
+    let mut loops = server.threads();
+    loops.retain(|thread| thread.name().starts_with("loop-"));
+    loops.sort_by(|one, other| one.name().cmp(other.name()));
+    Vec::from_iter(loops.iter().map(|it| cpus_of(Pid::from_raw(it.id))))
 }
 
 /// Returns the number of connections of each event loop, from the metrics at `address`.

@@ -10,7 +10,9 @@ use std::process::{Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::common::{BINARY, Client, PATIENCE, ServerProcess, number_from_env, wait_until};
+use crate::common::{
+    BINARY, Client, PATIENCE, ServerProcess, ThreadStatus, number_from_env, wait_until,
+};
 use crate::model::{Contents, ModelWrite, dump, failed_start, fill, start_in, stop};
 use crate::readiness::await_unready;
 use fastrand::Rng;
@@ -414,14 +416,9 @@ fn a_write_that_the_disk_fails_is_not_acknowledged() {
 fn while_the_disk_hangs(server: &ServerProcess, test: impl FnOnce()) {
     let mut thread_id = None;
     wait_until("the journal's thread has its name", || {
-        let tasks = fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap();
-        let is_writer = |task: &fs::DirEntry| {
-            let read = |name| fs::read_to_string(task.path().join(name)).unwrap_or_default();
-            // Wait until the thread sleeps, so that it is not stopped while it holds a lock.
-            read("comm") == "write\n" && read("status").contains("State:\tS")
-        };
-        let writer = tasks.map(Result::unwrap).find(is_writer);
-        thread_id = writer.map(|task| task.file_name().to_str().unwrap().parse::<i32>().unwrap());
+        // Wait until the thread sleeps, so that it is not stopped while it holds a lock.
+        let is_writer = |it: &&ThreadStatus| it.name() == "write" && it.state() == "S";
+        thread_id = server.threads().iter().find(is_writer).map(|it| it.id);
         thread_id.is_some()
     });
     let id = thread_id.unwrap();

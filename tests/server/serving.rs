@@ -320,12 +320,9 @@ fn connections_are_spread_evenly_over_the_threads() {
     };
     let mut clients: Vec<_> = (0..30).map(arrive).collect();
     let descriptors = fs::read_dir(format!("/proc/{}/fdinfo", server.pid())).unwrap();
-    let watched = descriptors.map(|entry| {
-        fs::read_to_string(entry.unwrap().path())
-            .unwrap()
-            .matches("tfd:")
-            .count()
-    });
+    // A descriptor that the server has only for a moment may be closed before its file is read.
+    let descriptions = descriptors.filter_map(|entry| fs::read_to_string(entry.ok()?.path()).ok());
+    let watched = descriptions.map(|text| text.matches("tfd:").count());
     // Each thread watches ten connections, its listener and its wake-up descriptor.
     assert_eq!(
         watched.filter(|&count| count > 0).collect::<Vec<_>>(),

@@ -2,6 +2,7 @@
 
 pub mod client;
 pub mod confine;
+mod threads;
 pub mod values;
 
 use std::io::{BufRead, BufReader, Write};
@@ -17,6 +18,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 pub use client::Client;
+pub use threads::ThreadStatus;
 
 /// How long anything may take before a test calls it a hang.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -167,6 +169,10 @@ impl ServerProcess {
         self.child.id()
     }
 
+    pub fn threads(&self) -> Vec<ThreadStatus> {
+        threads::threads_of(self.pid())
+    }
+
     pub fn log(&self) -> String {
         self.log.lock().unwrap().clone()
     }
@@ -196,11 +202,7 @@ impl ServerProcess {
     pub fn while_stopped<T>(&self, pile_up: impl FnOnce() -> T) -> T {
         self.signal(Signal::SIGSTOP);
         wait_until("every thread has stopped", || {
-            let mut tasks = std::fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
-            tasks.all(|task| {
-                let status = std::fs::read_to_string(task.unwrap().path().join("status"));
-                status.unwrap_or_default().contains("State:\tT")
-            })
+            self.threads().iter().all(|thread| thread.state() == "T")
         });
         let outcome = pile_up();
         self.signal(Signal::SIGCONT);
@@ -224,11 +226,7 @@ impl ServerProcess {
     /// Any later growth therefore has another cause.
     pub fn settled_memory_bytes(&self, field: &str) -> u64 {
         wait_until("the memory is faulted in", || {
-            let mut tasks = std::fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
-            tasks.all(|task| {
-                let name = std::fs::read_to_string(task.unwrap().path().join("comm"));
-                name.unwrap_or_default() != "fault-in\n"
-            })
+            self.threads().iter().all(|it| it.name() != "fault-in")
         });
         self.memory_bytes(field)
     }

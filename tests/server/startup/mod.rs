@@ -171,12 +171,11 @@ fn memory_is_taken_at_start_unless_it_is_lazy() {
 
 #[test]
 fn threads_are_pinned_to_a_core_each_unless_that_is_turned_off() {
-    let cores = |id| proc_line(id, "status", "Cpus_allowed_list:").concat();
     let loop_cores = |server: &ServerProcess| -> Vec<String> {
-        let tasks = fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap();
-        let ids = tasks.map(|task| task.unwrap().file_name().to_str().unwrap().parse().unwrap());
-        let is_loop = |id: &u32| proc_line(*id, "status", "Name:")[0].starts_with("loop-");
-        ids.filter(is_loop).map(cores).collect()
+        let loops = (server.threads().into_iter()).filter(|it| it.name().starts_with("loop-"));
+        loops
+            .map(|it| it.field("Cpus_allowed_list").concat())
+            .collect()
     };
     let mask = sched_getaffinity(Pid::this()).unwrap();
     let allowed = (0..CpuSet::count()).filter(|&cpu| mask.is_set(cpu).unwrap());
@@ -187,7 +186,8 @@ fn threads_are_pinned_to_a_core_each_unless_that_is_turned_off() {
     pinned.sort_by_key(|core| core.parse::<usize>().unwrap());
     assert_eq!(pinned, allowed);
     let free = ServerProcess::start(&["-t", &threads, "--disable-pinning"]);
-    assert_eq!(loop_cores(&free), vec![cores(free.pid()); allowed.len()]);
+    let all_cores = proc_line(free.pid(), "status", "Cpus_allowed_list:").concat();
+    assert_eq!(loop_cores(&free), vec![all_cores; allowed.len()]);
 }
 
 #[test]
@@ -244,23 +244,10 @@ fn root_becomes_the_user_in_every_thread_and_anyone_else_is_warned() {
     assert_eq!(server.connect().set("key", "value"), "STORED");
 
     let nobody = User::from_name("nobody").unwrap().unwrap();
-    for thread in fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap() {
-        let id = thread
-            .unwrap()
-            .file_name()
-            .to_str()
-            .unwrap()
-            .parse()
-            .unwrap();
-        assert_eq!(
-            proc_line(id, "status", "Uid:"),
-            vec![nobody.uid.to_string(); 4]
-        );
-        assert_eq!(
-            proc_line(id, "status", "Gid:"),
-            vec![nobody.gid.to_string(); 4]
-        );
-        assert!(proc_line(id, "status", "Groups:").is_empty());
+    for thread in server.threads() {
+        assert_eq!(thread.field("Uid"), vec![nobody.uid.to_string(); 4]);
+        assert_eq!(thread.field("Gid"), vec![nobody.gid.to_string(); 4]);
+        assert!(thread.field("Groups").is_empty());
     }
     let socket = fs::metadata(socket).unwrap();
     assert_eq!(
