@@ -119,7 +119,10 @@ impl Job {
             {
                 line = ROLE_NOT_SAVED
             }
-            _ => {}
+            JobState::SaveRole(_) | JobState::Reassign { .. } => {}
+            JobState::Dump { .. } | JobState::Feed(_) | JobState::Watch(_) => {
+                unreachable!("a stream cannot be finished at once")
+            }
         }
         let noreply = self.noreply;
         Reply::Line { noreply }.done(out, line);
