@@ -64,10 +64,11 @@ impl LineEnd {
     pub fn cut_read<'a>(&self, input: &'a [u8], start: usize) -> Option<Read<'a>> {
         const KEY_AT: usize = "mg ".len();
         let line: &[u8; KEY_AT + 32 + 16] = input.get(start..)?.first_chunk()?;
-        let rest = match line {
-            [b'm', b'g', b' ', rest @ ..] => rest,
-            _ => return None,
-        };
+        // One comparison of a word takes fewer instructions than three of a byte.
+        if u32::from_le_bytes(*line.first_chunk()?) << 8 != u32::from_le_bytes(*b"\0mg ") {
+            return None;
+        }
+        let rest = &line[KEY_AT..];
         let key_len = printable_len(rest.first_chunk()?).filter(|&len| len > 0)?;
         let (key, after) = rest.split_at(key_len);
         let same = u8x16::from(*after.first_chunk()?).simd_eq(self.bytes);

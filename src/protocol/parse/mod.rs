@@ -222,11 +222,12 @@ impl Parser {
                     sink,
                     #[inline(always)]
                     |start| {
-                        input
-                            .get(start..)?
-                            .first_chunk()
-                            .filter(|&it| it == b"set ")?;
-                        write::cut_set(input, start + 4, max_value_bytes, now)
+                        write::cut_set(
+                            input,
+                            after_word(input, start, b"set ")?,
+                            max_value_bytes,
+                            now,
+                        )
                     },
                 );
             }
@@ -237,11 +238,12 @@ impl Parser {
                     sink,
                     #[inline(always)]
                     |start| {
-                        input
-                            .get(start..)?
-                            .first_chunk()
-                            .filter(|&it| it == b"ms ")?;
-                        meta::cut_set(input, start + 3, max_value_bytes, now)
+                        meta::cut_set(
+                            input,
+                            after_word(input, start, b"ms ")?,
+                            max_value_bytes,
+                            now,
+                        )
                     },
                 );
             }
@@ -378,4 +380,10 @@ fn cut_meta_reads<'a>(input: &'a [u8], first: Read<'a>, sink: &mut impl Sink<'a>
         }
     }
     end
+}
+
+/// Returns the offset after `word`, if the input has that word at `start`.
+#[inline(always)]
+fn after_word<const N: usize>(input: &[u8], start: usize, word: &[u8; N]) -> Option<usize> {
+    (input.get(start..)?.first_chunk()? == word).then_some(start + N)
 }
