@@ -99,7 +99,9 @@ pub fn shard_count(pages: usize, threads: usize) -> usize {
     let one_each = threads.min(pages / MIN_SHARD_PAGES);
     let uncrowded = (threads.div_ceil(MAX_THREADS_PER_SHARD)).min(pages / MIN_CROWDED_SHARD_PAGES);
     let per_thread = (pages / AMPLE_SHARD_PAGES / threads).min(MAX_SHARDS_PER_THREAD);
-    let against_contention = if threads > 1 { per_thread * threads } else { 1 };
+    // A writer can meet only the other threads. Further shards would cost room, because each class
+    // and the index of each shard leave part of a page unused.
+    let against_contention = per_thread * (threads - 1);
     let addressable = pages.div_ceil(Handle::MAX_SLOTS / 2);
     one_each
         .max(uncrowded)

@@ -50,7 +50,7 @@ fn write_randomly(source: &Recorded, rng: &mut Rng, now: Now) {
 #[test]
 fn the_stream_of_racing_writes_and_flushes_gives_an_exact_copy() {
     for seed in 0..20 {
-        let source = Recorded::new(store(512, 4));
+        let source = Recorded::new(store(768, 4));
         assert!(source.0.shard_count() >= 8);
         source.0.flush(Expiry::from_exptime(1, at(0)), at(0));
         race(&source, |number| {

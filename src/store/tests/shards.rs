@@ -19,9 +19,10 @@ fn a_small_store_has_more_shards_when_many_threads_would_share_each() {
         })
     };
     assert_eq!([1, 2, 8, 16, 64].map(|it| shards(64, it)), [1, 2, 2, 3, 8]);
+    assert_eq!([1, 2, 4].map(|it| shards(1024, it)), [1, 8, 12]);
     assert_eq!(
         [8, 128, 1024, 65_536].map(|it| shards(it, 64)),
-        [1, 11, 32, 1024]
+        [1, 11, 32, 1008]
     );
 }
 
