@@ -48,6 +48,8 @@ use crate::config::StoreOptions;
 /// The most keys that [`Store::prefetch`] loads at a time. Any more items would push the first ones
 /// out of the processor's cache.
 pub const MAX_PREFETCHED_KEYS: usize = 32;
+/// The number of sampled keys from which eviction learns.
+const RANKING_KEYS: usize = 32 << 10;
 
 /// The cache, shared by every thread.
 pub struct Store {
@@ -92,7 +94,7 @@ impl Store {
             pool,
             marks,
             policy: LivePolicy::new(&options.policy),
-            ranking: Ranking::new(usable_bytes, !options.policy.segmented),
+            ranking: Ranking::new(usable_bytes, RANKING_KEYS, !options.policy.segmented),
             key_events: KeyEvents::new(options.threads),
             transfers: Transfers::new(memory_bytes, options.max_value_bytes, shards),
             dictionaries: Dictionaries::new(options.compress, shards, options.threads),

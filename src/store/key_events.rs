@@ -11,19 +11,19 @@ use std::thread::Thread;
 use std::time::Instant;
 
 use arrayvec::ArrayVec;
+use bytemuck::zeroed_slice_box;
 
 use super::key::Hash;
-use super::racy::zeroed;
 use super::rank::{Mark, SIZE_GROUPS};
 use crate::clock::{Expiry, Now};
 use crate::sync::{PerLoop, lock};
 
 /// The number of events that the queues of all event loops hold together.
-const QUEUED_EVENTS: usize = 16 << 10;
+const QUEUED_EVENTS: usize = 8 << 10;
 /// The smallest capacity of one queue, in events.
 const MIN_QUEUE_EVENTS: usize = 2 << 10;
 /// The reader thread is woken when a queue fills to its capacity divided by this number.
-const WAKE_DIVISOR: usize = 8;
+const WAKE_DIVISOR: usize = 4;
 /// The size, in 64-bit words, of the filter that remembers which keys were sampled for their size.
 const FILTER_WORDS: usize = 8 << 10;
 /// The number of recently hit keys that a queue remembers. Repeated hits on those keys are left
@@ -77,9 +77,9 @@ pub struct KeyEvent {
     pub hash: Hash,
     pub what: Happening,
     pub uptime_ms: u64,
-    /// The time by which the events of different loops are ordered. `uptime_ms` is too coarse for
-    /// that.
-    queued_at: Instant,
+    /// The time in nanoseconds by which the events of different loops are ordered. `uptime_ms` is
+    /// too coarse for that. No two events of one queue have the same time.
+    queued_at_ns: u64,
 }
 
 /// The thresholds that choose the sample. A key passes a threshold, and is sampled, if the low half
@@ -117,6 +117,7 @@ pub struct KeyEvents {
     filter: Box<[AtomicU64]>,
     queues: PerLoop<Mutex<KeyEventQueue>>,
     reader: OnceLock<Thread>,
+    created_at: Instant,
 }
 
 #[inline(always)]
@@ -219,11 +220,12 @@ impl KeyEvents {
             queue.dropped += 1;
             return;
         }
+        let earliest_ns = queue.events.last().map_or(0, |last| last.queued_at_ns + 1);
         queue.events.push(KeyEvent {
             hash,
             what,
             uptime_ms: now.uptime_ms(),
-            queued_at: Instant::now(),
+            queued_at_ns: earliest_ns.max(self.created_at.elapsed().as_nanos() as u64),
         });
         if queue.events.len() == queue.events.capacity() / WAKE_DIVISOR {
             self.reader.get().inspect(|reader| reader.unpark());
@@ -248,9 +250,10 @@ impl KeyEvents {
             uniform: AtomicU64::new(0),
             widest: AtomicU64::new(0),
             largest_group: AtomicUsize::new(0),
-            filter: zeroed(FILTER_WORDS),
+            filter: zeroed_slice_box(FILTER_WORDS),
             queues,
             reader: OnceLock::new(),
+            created_at: Instant::now(),
         }
     }
 
@@ -298,7 +301,8 @@ impl KeyEvents {
             dropped += std::mem::take(&mut queue.dropped);
             queue.recent = Default::default();
         }
-        events.sort_by_key(|event| event.queued_at);
+        // A stable sort would need as much memory again.
+        events.sort_unstable_by_key(|event| event.queued_at_ns);
         dropped
     }
 }

@@ -79,7 +79,7 @@ pub use crate::config::Policy;
 #[cfg(any(test, feature = "internals"))]
 pub use crate::config::StoreOptions as Options;
 pub use admin::LimitError;
-pub use arena::PAGE_BYTES;
+pub use arena::{PAGE_BYTES, prefetch};
 pub use cache::{MAX_PREFETCHED_KEYS, Store};
 pub use classes::{ClassId, MAX_CLASSES};
 pub use compression::{ForeignBlock, Recompressed, SampledValue};

@@ -176,7 +176,7 @@ mod tests {
     fn a_snapshot_shows_every_setting_as_it_was_changed() {
         let (live, ranking) = (
             LivePolicy::new(&Policy::default()),
-            Ranking::new(8 << 20, false),
+            Ranking::new(8 << 20, 1 << 10, false),
         );
         assert_eq!(live.snapshot(&ranking), Policy::default());
         let changed = Policy {

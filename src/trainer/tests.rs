@@ -110,6 +110,26 @@ fn a_full_store_holds_more_than_twice_as_many_and_pays_for_its_dictionaries() {
 }
 
 #[test]
+fn read_values_that_have_shrunk_to_a_size_that_no_client_has_written_outlast_a_bulk_job() {
+    let store = new_store(16);
+    let page =
+        |number: u64| format!("{number:05} {}", "the same long page ".repeat(60)).into_bytes();
+    let held = |numbers: Range<u64>| {
+        numbers
+            .filter(|&it| get(&store, it) == Some(page(it)))
+            .count()
+    };
+    (0..5000).for_each(|number| put(&store, Mode::Set, number, &page(number)));
+    Trainer::new(&store).settle(at(0));
+    assert_eq!(compressed_items(&store), 5000);
+    let mut random = fastrand::Rng::with_seed(1);
+    let noise = Vec::from_iter(std::iter::repeat_with(|| random.u8(..)).take(2000));
+    assert_eq!(held(0..5000), 5000);
+    (100_000..130_000).for_each(|number| put(&store, Mode::Set, number, &noise));
+    assert_eq!(held(0..5000), 5000);
+}
+
+#[test]
 fn a_new_kind_gets_a_dictionary_and_the_old_one_goes_with_its_last_item() {
     let (store, delete) = (new_store(64), Delete::default());
     let mut trainer = Trainer::new(&store);

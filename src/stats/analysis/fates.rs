@@ -5,7 +5,7 @@
 //! cached fill a quarter of the table, so that the rest is left for keys that have gone. The share
 //! never rises again, since a key that joined the sample late would seem never to have been set.
 
-use crate::store::Hash;
+use crate::store::{Hash, prefetch};
 
 /// The sample's first level. At level `n`, a key is sampled if the low half of its hash has at
 /// least `n` leading zeros, which is true of one key in 2^n.
@@ -42,6 +42,7 @@ struct FateEntry {
 }
 
 #[derive(Clone, Default)]
+#[repr(align(64))]
 struct FateBucket {
     /// The entries, with the most recently changed key first.
     entries: [FateEntry; WAYS],
@@ -110,6 +111,12 @@ impl Fates {
         let (low, high) = hash.halves();
         let bucket = (high as usize * self.bucket_count) >> u32::BITS;
         (low.leading_zeros() >= self.level).then_some((bucket, high as u16))
+    }
+
+    /// Starts loading the key's bucket, if the key is in the sample.
+    pub fn prefetch(&self, hash: Hash) {
+        (self.locate(hash))
+            .inspect(|&(number, _)| prefetch(self.buckets.as_ptr().wrapping_add(number)));
     }
 
     /// Returns the key's fate, or `None` if the key is not in the sample.

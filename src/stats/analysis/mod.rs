@@ -52,6 +52,8 @@ const BURST_REPLAYS: u64 = 500_000;
 /// The allowance of the sample for the fates, whose events take a fraction of that time.
 const FATES_PER_SECOND: u64 = 50_000;
 const BURST_FATES: u64 = 2_000_000;
+/// How many events ahead the fate of an event's key is prefetched.
+const EVENTS_AHEAD: usize = 8;
 /// How often the loops' counts of requests are gathered.
 const HARVEST_INTERVAL_MS: u64 = 1000;
 
@@ -199,11 +201,13 @@ impl Gathered {
         let mut events = std::mem::take(&mut self.events);
         let dropped = store.key_events().take(&mut events);
         let (taken, mut replays, mut fates) = (events.len() as u64, 0, 0);
-        for event in events.drain(..) {
-            replays += u64::from(self.sizing.add_event(&event, store, now));
-            fates += u64::from(self.concerns_fates(&event));
-            self.add_event(&event, now);
+        for (number, event) in events.iter().enumerate() {
+            (events.get(number + EVENTS_AHEAD)).inspect(|later| self.fates.prefetch(later.hash));
+            replays += u64::from(self.sizing.add_event(event, store, now));
+            fates += u64::from(self.concerns_fates(event));
+            self.add_event(event, now);
         }
+        events.clear();
         self.events = events;
         // The events that full queues have dropped are taken to be like those that were kept.
         let with_dropped = |count: u64| count * (taken + dropped) / taken.max(1);

@@ -4,9 +4,9 @@
 //! entries. Every such mix leads to some place in the arena, and the versions tell the reader
 //! whether that was the right place.
 
-#![allow(unsafe_code)]
-
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use bytemuck::zeroed_slice_box;
 
 use super::loads::Racy;
 use super::marks::{MarkCell, MarkCells};
@@ -91,21 +91,13 @@ impl ItemPage {
     }
 }
 
-/// Returns `len` atomics of value 0, which take no physical memory until they are written.
-pub fn zeroed(len: usize) -> Box<[AtomicU64]> {
-    const _: () = assert!(align_of::<AtomicU64>() == align_of::<u64>());
-    let words = Box::into_raw(vec![0_u64; len].into_boxed_slice());
-    // SAFETY: an atomic has the layout of its integer, and the box was the only owner.
-    unsafe { Box::from_raw(words as *mut [AtomicU64]) }
-}
-
 impl Directory {
     /// Creates the directory of a shard that never has more than `pages` pages of items, nor more
     /// than `pages` pages in a table of its index.
     pub fn new(arena: ArenaBounds, marks: MarkCells, pages: usize) -> Self {
         let table = || SegmentTable {
             segment_count: AtomicU32::new(0),
-            segments: zeroed(pages),
+            segments: zeroed_slice_box(pages),
         };
         Self {
             versions: Versions::new(),
@@ -113,7 +105,7 @@ impl Directory {
             arena,
             tables: [table(), table()],
             marks,
-            item_pages: zeroed(2 * pages),
+            item_pages: zeroed_slice_box(2 * pages),
             flush_at: AtomicU64::new(Expiry::NEVER.to_bits()),
         }
     }

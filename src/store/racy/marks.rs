@@ -10,7 +10,7 @@
 use std::ops::Deref;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use wide::bytemuck::cast;
+use bytemuck::cast;
 use wide::u32x4;
 
 use super::loads::Racy;

@@ -35,7 +35,7 @@ mod versions;
 
 use std::sync::atomic;
 
-pub use directory::{Directory, ItemPage, PageLayout, TableId, zeroed};
+pub use directory::{Directory, ItemPage, PageLayout, TableId};
 pub use loads::{COPY_SLACK_BYTES, LOCK_FREE, Racy};
 pub use marks::{MarkCell, MarkCells};
 pub use versions::{Changes, Version};

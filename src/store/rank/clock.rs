@@ -7,9 +7,10 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use bytemuck::zeroed_slice_box;
+
 use super::mark::{Mark, Tick};
 use crate::clock::Now;
-use crate::store::racy::zeroed;
 
 const TICKS_PER_BLOCK: u64 = u32::BITS as u64;
 const BLOCKS: u64 = Tick::CYCLE / TICKS_PER_BLOCK;
@@ -34,7 +35,7 @@ impl Default for EvictionClock {
             extra_ticks: AtomicU64::new(0),
             last_extra: AtomicU64::new(0),
             young_since: AtomicU64::new(0),
-            history: zeroed(BLOCKS as usize),
+            history: zeroed_slice_box(BLOCKS as usize),
         }
     }
 }

@@ -29,14 +29,16 @@ pub struct AgeHistogram(Box<[[f32; AGE_BINS]]>);
 
 impl Default for AgeHistogram {
     fn default() -> Self {
-        Self(vec![[0.0; AGE_BINS]; ItemKind::COUNT].into())
+        Self(bytemuck::zeroed_slice_box(ItemKind::COUNT))
     }
 }
 
 impl AgeHistogram {
-    /// Sets every number to zero.
+    /// Sets every number to zero. A kind that is all zeros is not written, so the kinds that never
+    /// occur take no physical memory.
     pub fn clear(&mut self) {
-        self.0.as_flattened_mut().fill(0.0);
+        let used = self.0.iter_mut().filter(|row| **row != [0.0; AGE_BINS]);
+        used.for_each(|row| row.fill(0.0));
     }
 }
 

@@ -85,7 +85,7 @@ pub struct Ranking {
     clock: EvictionClock,
     sample: Sample,
     /// The table of rates, by kind and age bin. Each cell holds the bits of the two `f32` values of
-    /// [`Rates`].
+    /// [`Rates`]. The rows of a size group are first written when the group gets its first item.
     rates: Box<[[AtomicU32; 2]; ItemKind::COUNT * ROW_CELLS]>,
     /// A bit for each size group that has had an item.
     groups: AtomicU8,
@@ -205,10 +205,17 @@ impl Ranking {
     /// as not reused.
     #[inline(always)]
     pub fn note_write(&self, hash: Hash, mark: Mark) {
+        self.note_size(mark);
+        self.note_rewrite(hash, mark);
+    }
+
+    /// Records that the store has an item of this mark's size group. An item has no proper rank
+    /// until that has been recorded.
+    #[inline(always)]
+    pub fn note_size(&self, mark: Mark) {
         if self.groups.load(Relaxed) & 1 << mark.group() == 0 {
             self.admit_group(mark.group());
         }
-        self.note_rewrite(hash, mark);
     }
 
     /// Like [`Self::note_write`], for an item that replaces an item of the same size. It skips the
@@ -242,19 +249,21 @@ impl Ranking {
 
 /// Learning.
 impl Ranking {
-    /// Creates a ranking that has learned nothing yet. With `is_flat`, it ranks items by age alone.
-    pub fn new(memory_bytes: u64, is_flat: bool) -> Self {
-        let infinite = |_| [f32::INFINITY.to_bits(); 2].map(AtomicU32::new);
-        let rates: Box<[_]> = (0..ItemKind::COUNT * ROW_CELLS).map(infinite).collect();
+    /// Creates a ranking that has learned nothing yet, and learns from up to `sampled_keys` keys.
+    /// With `is_flat`, it ranks items by age alone.
+    pub fn new(memory_bytes: u64, sampled_keys: usize, is_flat: bool) -> Self {
         let ranking = Self {
             clock: EvictionClock::default(),
-            sample: Sample::default(),
-            rates: rates.try_into().expect("a cell for each kind and age"),
+            sample: Sample::new(sampled_keys),
+            rates: bytemuck::zeroed_box(),
             groups: AtomicU8::new(0),
             is_flat: AtomicBool::new(is_flat),
             tick_bytes: AtomicU64::new(0),
             learner: Learner::default(),
         };
+        let of_free_chunks = &ranking.rates[Mark::FREE.kind().index() * ROW_CELLS..][..ROW_CELLS];
+        (of_free_chunks.as_flattened().iter())
+            .for_each(|it| it.store(f32::INFINITY.to_bits(), Relaxed));
         ranking.set_memory_bytes(memory_bytes);
         ranking
     }

@@ -12,13 +12,12 @@
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
+use bytemuck::zeroed_slice_box;
+
 use super::histogram::{AGE_BINS, AgeHistogram, age_bin};
 use super::mark::{ItemKind, Mark, Tick};
 use crate::store::key::Hash;
-use crate::store::racy::zeroed;
 
-/// The most keys that are followed at a time.
-const KEYS: usize = 32 << 10;
 /// The table of keys is set-associative: a key may lie in any of this many neighbouring places.
 const WAYS: usize = 4;
 /// The sampled keys together stand for this many times the cache's capacity. So the sample also
@@ -48,22 +47,24 @@ pub struct Sample {
     widest_threshold: AtomicU64,
 }
 
-impl Default for Sample {
-    fn default() -> Self {
-        let cells = 2 * ItemKind::COUNT * AGE_BINS;
+impl Sample {
+    /// Creates a sample that follows up to `keys` keys at a time. `keys` must be a power of two.
+    pub fn new(keys: usize) -> Self {
+        assert!(keys.is_power_of_two() && keys >= WAYS);
         Self {
-            keys: zeroed(KEYS),
-            endings: (0..cells).map(|_| AtomicU32::new(0)).collect(),
+            keys: zeroed_slice_box(keys),
+            endings: zeroed_slice_box(2 * ItemKind::COUNT * AGE_BINS),
             bytes_per_key: AtomicU64::new(1),
             widest_threshold: AtomicU64::new(0),
         }
     }
-}
 
-impl Sample {
     /// Sets the sampling rate for a cache whose capacity is `bytes`.
     pub fn set_capacity(&self, bytes: u64) {
-        (self.bytes_per_key).store((CAPACITIES * bytes / KEYS as u64).max(1), Relaxed);
+        (self.bytes_per_key).store(
+            (CAPACITIES * bytes / self.keys.len() as u64).max(1),
+            Relaxed,
+        );
     }
 
     /// Returns the bytes that one sampled key of the size group stands for.
@@ -96,7 +97,7 @@ impl Sample {
     #[inline(never)]
     pub fn follow(&self, hash: Hash, ending: WaitEnd, next: Option<Mark>, now: Tick) {
         let (low, high) = hash.halves();
-        let places = &self.keys[high as usize % (KEYS / WAYS) * WAYS..][..WAYS];
+        let places = &self.keys[(high as usize * WAYS) & (self.keys.len() - 1)..][..WAYS];
         let own = (places.iter()).find(|it| (it.load(Relaxed) >> u32::BITS) as u32 == high);
         let next = next.filter(|mark| u64::from(low) < self.threshold(mark.group()));
         let entry = next.map_or(0, |mark| {

@@ -394,10 +394,10 @@ impl ShardWrite<'_> {
 
     #[inline(always)]
     fn note_write(&self, key: Key, mark: Mark) {
-        if let Writer::Recompression(_) = self.writer {
-            return;
-        }
         let (common, hash) = (self.items.common(), key.hash);
+        if let Writer::Recompression(_) = self.writer {
+            return common.ranking.note_size(mark);
+        }
         common.ranking.note_write(hash, mark);
         // The key may have been sampled for the size of an earlier item.
         let is_sampled =

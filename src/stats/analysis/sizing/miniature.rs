@@ -6,10 +6,14 @@
 //! using Miniature Simulations" (USENIX ATC 2017).
 
 use crate::clock::{Expiry, Now};
-use crate::store::{EvictionState, Hash, ItemKind, Mark, Ranking};
+use crate::store::{EvictionState, Hash, ItemKind, Mark, Rank, Ranking};
 
-/// Eviction picks this many items at random, and evicts the lowest-ranked of them.
-const LOOKS: usize = 24;
+/// Eviction picks this many items at random, and evicts the lowest-ranked of them. A real store
+/// ranks as many items for each victim.
+const LOOKS: usize = 16;
+/// The most keys that a miniature's ranking learns from. The miniature sees only sampled keys, so
+/// a table as large as the real store's would stay mostly empty.
+const RANKING_KEYS: usize = 16 << 10;
 /// A real store's index remembers how often an evicted key was used, until about this share of the
 /// store's items have been evicted after it. The miniature does the same.
 const GHOST_SHARE: f32 = 0.75;
@@ -83,7 +87,7 @@ pub struct Miniature {
 impl Miniature {
     /// Creates an empty cache.
     pub fn new(capacity: TierSizes) -> Self {
-        let ranking = Ranking::new(capacity.memory_bytes, false);
+        let ranking = Ranking::new(capacity.memory_bytes, RANKING_KEYS, false);
         ranking.add_tier_bytes(capacity.bytes - capacity.memory_bytes);
         Self {
             ranking,
@@ -214,19 +218,23 @@ impl Miniature {
     /// are full. Otherwise only memory is short, and items are ranked by the bytes that cannot go
     /// to flash.
     fn victim(&mut self, is_full: bool, now: Now) -> usize {
-        let (tick, mut lowest) = (self.ranking.tick(now), (f64::INFINITY, 0));
-        for _ in 0..LOOKS {
+        // Copy the candidates first, so that their cache misses overlap.
+        let candidates: [_; LOOKS] = std::array::from_fn(|_| {
             let index = self.random.usize(..self.residents.len());
             let Resident { item, expiry, .. } = &self.residents[index];
-            if expiry.has_passed(now) {
-                return index;
-            }
             let bytes = if is_full {
                 item.bytes
             } else {
                 item.memory_bytes
             };
-            let rank = self.ranking.rank(item.mark, bytes as usize, tick).0;
+            (index, item.mark, bytes, *expiry)
+        });
+        let (tick, mut lowest) = (self.ranking.tick(now), (Rank::INFINITE, 0));
+        for (index, mark, bytes, expiry) in candidates {
+            if expiry.has_passed(now) {
+                return index;
+            }
+            let rank = self.ranking.rank(mark, bytes as usize, tick);
             if rank < lowest.0 {
                 lowest = (rank, index);
             }
