@@ -33,6 +33,10 @@ pub struct Session {
     dispatcher: Dispatcher,
     /// The write whose large value is still arriving, if any.
     incoming: Option<Box<Incoming>>,
+    /// The length of the client's last large value if that value arrived promptly, and otherwise 0.
+    /// The next large value gets up to this much memory at once, so that it can be received
+    /// without asking how many of its bytes have arrived.
+    prompt_bytes: usize,
     /// The gate that requests must pass. It is present only while the cache fills from a source.
     gate: Option<Box<Gate>>,
     /// How many more requests may run in this turn of the event loop.
@@ -48,6 +52,7 @@ impl Session {
             parser: Parser::new(dialect),
             dispatcher: Dispatcher::new(service),
             incoming: None,
+            prompt_bytes: 0,
             gate: service.fill().and_then(Gate::new),
             requests_left: service.network.requests_per_turn,
             answered: 0,
@@ -261,7 +266,9 @@ impl Session {
     ) -> Option<usize> {
         let announced = self.parser.announcement(input, cx.now);
         let announced = announced.filter(|it| it.value_len > MAX_COPIED_BYTES)?;
-        self.incoming = Some(spare.begin(&cx.service.store, &announced, input, cx.now));
+        let store = &cx.service.store;
+        let incoming = (self.incoming).insert(spare.begin(store, &announced, input, cx.now));
+        incoming.make_room_ahead(store, self.prompt_bytes, cx.now);
         self.requests_left = self.requests_left.saturating_sub(1);
         Some(announced.header_len)
     }
@@ -276,6 +283,7 @@ impl Session {
         let incoming = self.incoming.as_mut().expect("an upload has begun");
         let (len, wait) = incoming.advance(cx, (self.parser, self.gate.as_deref_mut()), input);
         if let Some(finished) = self.incoming.take_if(|_| wait.is_none()) {
+            self.prompt_bytes = finished.prompt_bytes(cx.now);
             spare.end(&cx.service.store, finished, cx.now);
             self.count_answered(1);
         }

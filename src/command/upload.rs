@@ -16,6 +16,8 @@ use crate::store::{Admission, Put, Store, Upload, UploadError, WriteError};
 
 /// The most finished writes that a thread keeps in order to reuse their allocations.
 const MAX_SPARE: usize = 32;
+/// A client *keeps up* if the whole of a large value arrives within this time of its header.
+const PROMPT_MS: u64 = 5;
 
 #[derive(Default)]
 #[allow(
@@ -109,6 +111,32 @@ impl Incoming {
     /// value.
     pub fn missing_request_bytes(&self) -> usize {
         self.missing_bytes() + self.trailer_len
+    }
+
+    /// Returns the length of the value if the client has kept up, and otherwise 0.
+    pub(super) fn prompt_bytes(&self, now: Now) -> usize {
+        match &self.value {
+            UploadValue::InStore(upload)
+                if now.uptime_ms() <= self.running_since_ms + PROMPT_MS =>
+            {
+                upload.value_len()
+            }
+            UploadValue::InStore(_) | UploadValue::Copied(_) | UploadValue::Refused(..) => 0,
+        }
+    }
+
+    /// Takes store memory for the first `bytes` of the value before they have arrived, if that is
+    /// possible without waiting.
+    pub(super) fn make_room_ahead(&mut self, store: &Store, bytes: usize, now: Now) {
+        if let Some(upload) = self.upload() {
+            // After an error, the upload takes its memory as its bytes arrive.
+            let _ = (store.uploads()).grow(upload, bytes, Admission::WithinShare, now);
+        }
+    }
+
+    /// Returns whether the upload already has store memory for all the rest of its value.
+    pub fn has_all_room(&self) -> bool {
+        matches!(&self.value, UploadValue::InStore(it) if it.taken_bytes() == it.value_len())
     }
 
     /// Returns how much store memory the upload holds. This memory counts against the limit on

@@ -311,8 +311,12 @@ impl<S> Stream<S> {
                 self.review_upload(worker);
                 self.connection.resume(worker);
             }
-            let arrived = sys::unread_bytes(self.peer.socket.as_fd());
-            let room = (arrived > 0).then(|| self.connection.room_in_store(worker, arrived));
+            // The number of bytes that have arrived decides only how much more memory to take.
+            let arrived = match self.connection.has_room_for_value() {
+                true => Some(0),
+                false => Some(sys::unread_bytes(self.peer.socket.as_fd())).filter(|&it| it > 0),
+            };
+            let room = arrived.map(|bytes| self.connection.room_in_store(worker, bytes));
             let Some(upload) = room.flatten() else {
                 return;
             };

@@ -20,6 +20,11 @@ impl Connection {
         Some(missing.saturating_sub(self.input.len()))
     }
 
+    /// Returns whether a large value is arriving that already has all its memory in the store.
+    pub fn has_room_for_value(&self) -> bool {
+        self.session.incoming().is_some_and(Incoming::has_all_room)
+    }
+
     /// Returns the upload into which a driver may read directly, if the next of the `arrived_bytes`
     /// in the socket belong to a large value. Call [`Self::received_in_place`] after the read.
     pub fn room_in_store(&mut self, worker: &Worker, arrived_bytes: usize) -> Option<&mut Upload> {

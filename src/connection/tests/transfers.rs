@@ -110,6 +110,31 @@ fn an_upload_holds_what_has_arrived_and_is_unseen_until_it_is_complete() {
     finish(session, [silent, slow]);
 }
 
+#[test]
+fn a_client_that_keeps_up_gets_memory_ahead_but_no_more_than_its_last_value_had() {
+    let mut session = Conversation::new(Setup::default());
+    let mut link = session.rig.connect(0);
+    // Each value is announced, and then follows after a delay.
+    for (len, delay_ms, ahead_bytes) in [
+        (200_000, 0, 0),
+        (900_000, 0, 200_000),
+        (100_000, 50, 100_000),
+        (100_000, 0, 0),
+    ] {
+        let header = format!("set k 0 0 {len}\r\n");
+        assert_eq!(link.exchange(&mut session.rig, header.as_bytes()), b"");
+        assert_eq!(transfer_bytes(&session), ahead_bytes);
+        session.rig.advance(delay_ms);
+        link.deliver_in_place(
+            &mut session.rig,
+            &expand(&format!("{{{len}}}")).as_bytes()[..len],
+        );
+        assert_eq!(link.exchange(&mut session.rig, b"\r\n"), b"STORED\r\n");
+        session.play(&format!("get k => VALUE k 0 {len}|{{{len}}}|END"));
+    }
+    finish(session, [link]);
+}
+
 /// Returns a store of 8 MB and three stalled uploads, which leave less than a million bytes of its
 /// 3 MB share for transfers.
 fn with_share_used_up() -> (Conversation, [ClientLink; 3]) {

@@ -303,6 +303,7 @@ impl ShardWrite<'_> {
             attributes,
             attributes.header_bytes() + key.bytes.len() + len,
         );
+        old.inspect(|&old| self.items.slabs().prefetch_for_removal(old));
         let mark = self.mark(key.hash, class, old, marker);
         if old.is_none() {
             self.room.make_in_index(self.items, class, self.now)?;

@@ -14,7 +14,7 @@ use std::iter;
 use std::ops::Range;
 
 use super::pages::{EXTENT_HEADER_BYTES, Pages};
-use crate::store::arena::PAGE_BYTES;
+use crate::store::arena::{PAGE_BYTES, prefetch};
 use crate::store::handle::Handle;
 use crate::store::item::{BLOCK_BYTES, LARGE_HEAD_BYTES};
 
@@ -121,6 +121,18 @@ impl Extent {
             previous: Handle::from_raw(previous).map(Self),
             next: Handle::from_raw(next).map(Self),
         }
+    }
+
+    /// Starts loading the header.
+    pub fn prefetch(self, pages: &Pages) {
+        prefetch((pages[self.slot()].memory.bytes(self.offset(), 1)).as_ptr());
+    }
+
+    /// Returns the extents on either side of this extent in its page. At the start of a page, the
+    /// first of them is the extent itself.
+    pub fn neighbours(self, header: &ExtentHeader) -> (Self, Option<Self>) {
+        let before = Self::at(self.slot(), self.block() - header.blocks_before);
+        (before, self.after(header.blocks))
     }
 
     /// Writes the header.

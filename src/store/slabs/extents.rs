@@ -198,11 +198,8 @@ impl Extents {
             extent,
             ExtentHeader::free(header.blocks, header.blocks_before),
         );
-        let before = Extent::at(extent.slot(), extent.block() - header.blocks_before);
-        for neighbour in [Some(before), extent.after(header.blocks)]
-            .into_iter()
-            .flatten()
-        {
+        let (before, after) = extent.neighbours(&header);
+        for neighbour in [before].into_iter().chain(after) {
             let other = neighbour.header(pages);
             if other.state == ExtentState::Free {
                 self.unlink(pages, neighbour);

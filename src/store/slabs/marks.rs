@@ -6,6 +6,7 @@
 //!
 //! A search reads both kinds in *lines* of 16 marks. Lines are numbered within their class.
 
+use super::extent::Extent;
 use super::pages::{Pages, SlabPage};
 use super::{Slabs, prefetch_head};
 use crate::store::arena::prefetch;
@@ -197,6 +198,19 @@ impl Slabs {
     pub fn prefetch_marks(&self, class: ClassId, line: usize) {
         self.small_line(class, line)
             .inspect(|&(_, mark)| prefetch(self.pages.all_marks().as_ptr().wrapping_add(mark)));
+    }
+
+    /// Starts loading what the removal of a large item will touch: its entry in the roster, the
+    /// item that will take that entry's place, and the extents with which its memory may merge.
+    pub fn prefetch_for_removal(&self, item: Handle) {
+        if self.is_large(self.class_of(item)) {
+            let first = Extent::of_item(item);
+            let (before, after) = first.neighbours(&first.header(&self.pages));
+            let last = self.roster.0.last().map(|it| Extent::of_item(it.item));
+            let extents = [Some(before), after, last].into_iter().flatten();
+            extents.for_each(|extent| extent.prefetch(&self.pages));
+            prefetch(self.roster.entry(&self.pages, item));
+        }
     }
 
     /// Starts loading the headers and keys of a run of `len` chunks.
