@@ -68,9 +68,7 @@ impl StoreLoad {
             let reader = store.reader(now);
             let mut serve = |probe: &_, write| {
                 if write {
-                    store
-                        .try_set(probe, &put(), now)
-                        .expect("a set never fails");
+                    (store.setter(now).try_set(probe, &put())).expect("a set never fails");
                 } else {
                     let copy = |out: &mut Vec<u8>, hit: &Hit| {
                         hit.finish_reply(hit.begin_reply(out, 0), b"", 0)

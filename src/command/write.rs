@@ -20,6 +20,7 @@ pub fn set_run(
     input: &[u8],
 ) -> (usize, Outcome) {
     let (mut later, has_reads) = (steps.iter(), !batch.has_only_sets());
+    let mut setter = cx.service.store.setter(cx.now);
     while let Some(step) = later.next() {
         let BatchOperation::Set(number) = step.work else {
             return (steps.len() - later.len() - 1, Outcome::Done);
@@ -30,7 +31,7 @@ pub fn set_run(
         }
         let set = batch.set(number);
         if !cx.is_traced
-            && let Some(stored) = cx.service.store.try_set(&step.probe, &set.put(), cx.now)
+            && let Some(stored) = setter.try_set(&step.probe, &set.put())
         {
             cx.counters
                 .add_to_class(stored.class, ClassCounter::cmd_set);

@@ -111,11 +111,13 @@ impl Dictionaries {
         }
     }
 
-    /// Returns whether a value is to stay plain without being looked at: because of its length, or
-    /// because recent values have not shrunk. If not, the caller must use [`Self::compress`].
+    /// Returns whether a value is to stay plain without being looked at: because compression is
+    /// off, because of the value's length, or because recent values have not shrunk. If not, the
+    /// caller must use [`Self::compress`].
     #[inline]
     pub fn skips(&self, value: &[u8]) -> bool {
-        !is_candidate(value.len()) || contexts::with_writing(|writing| writing.screening.skips())
+        !(self.is_enabled && is_candidate(value.len()))
+            || contexts::with_writing(|writing| writing.screening.skips())
     }
 
     #[inline]

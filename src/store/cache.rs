@@ -18,7 +18,7 @@ use super::handle::Handle;
 use super::key::{Key, KeyHasher};
 use super::key_events::KeyEvents;
 use super::mark_pool::MarkPool;
-use super::observe::{self, Demand, Intent, Observer};
+use super::observe::{Demand, Intent, Observer};
 use super::policy::LivePolicy;
 use super::pool::Pool;
 use super::prefix_flush::PrefixFlushes;
@@ -31,6 +31,7 @@ use super::requests::{
     Arithmetic, ArithmeticResult, Delete, Delivery, Fetch, Fetched, Miss, Put, Recipient, Stored,
     WithoutValue, WriteError,
 };
+use super::set::Setter;
 use super::slabs::{Pinned, Upload};
 use super::stubs::Stubs;
 use super::survey::survey;
@@ -285,6 +286,12 @@ impl Store {
         Reader::new(&self.table, now)
     }
 
+    /// Returns a setter, which runs plain sets on a shorter path than [`Self::put_probed`].
+    #[inline(always)]
+    pub fn setter(&self, now: Now) -> Setter<'_> {
+        Setter::new(&self.table, now)
+    }
+
     /// Calls `read` with the key's item under the shard's lock, and makes the changes that `fetch`
     /// asks for. `read` must not write the value into a reply; use [`Self::fetch_value`] for that.
     #[inline]
@@ -326,54 +333,6 @@ impl Store {
     /// Releases a large value that [`Self::fetch_value`] has pinned.
     pub fn unpin(&self, value: Pinned, now: Now) {
         self.table.lock(value.shard(), now).unpin(value);
-    }
-
-    /// Runs the fast path for a plain set. The caller has checked that the value is not too large.
-    ///
-    /// Returns `None` if the observer does not admit the set or the shard has no room. The set has
-    /// had no effect then, and the caller must use [`Self::put_probed`].
-    #[inline(always)]
-    pub fn try_set(&self, probe: &Probe, put: &Put, now: Now) -> Option<Stored> {
-        if self.table.has_extras() && self.needs_extras(put.value) {
-            // Passing a copy of `put`, and building the result anew, lets both stay in registers on
-            // the usual path below.
-            let stored = self.try_set_with_extras(probe, &Put { ..*put }, now)?;
-            let value_len = put.value.len();
-            return Some(Stored {
-                value_len,
-                ..stored
-            });
-        }
-        let shard = &mut *self.table.lock(self.table.shard_of(probe.key()), now);
-        let old = probe.lookup(shard, now).occupant();
-        commands::set(shard, probe.key(), old, put, now).ok()
-    }
-
-    /// Returns whether a set of this value must be reported to an observer, or may be compressed.
-    #[cold]
-    #[inline(never)]
-    fn needs_extras(&self, value: &[u8]) -> bool {
-        self.table.observer().is_some() || !self.dictionaries().skips(value)
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn try_set_with_extras(&self, probe: &Probe, put: &Put, now: Now) -> Option<Stored> {
-        let (observer, key) = (self.table.observer(), probe.key());
-        self.dictionaries().compress(put.value, |compressed| {
-            // Take the lock before asking the observer. Otherwise an admitted set could be stored
-            // after the store has turned read-only.
-            let shard = &mut *self.table.lock(self.table.shard_of(key), now);
-            (self.admit(Demand::Write(key.bytes.len() + put.value.len()))).ok()?;
-            let found = probe.lookup(shard, now);
-            let stored = match compressed {
-                None => commands::set(shard, key, found.occupant(), put, now),
-                Some(it) => commands::put_compressed(shard, key, found, (put, it), now),
-            };
-            let stored = stored.ok()?;
-            observer.inspect(|&observer| observe::report_set(observer, shard, key, now));
-            Some(stored)
-        })
     }
 
     /// Runs a storage command on the key of the probe.

@@ -15,7 +15,7 @@ use super::requests::{
 };
 use super::room::NoRoom;
 use super::sampling::note_read;
-use super::shard::{Shard, ShardError, Writer};
+use super::shard::{Placed, Shard, ShardError, Writer};
 use super::slabs::Upload;
 use crate::clock::{Expiry, Now};
 use crate::compress::{Compressed, Damaged};
@@ -104,7 +104,7 @@ pub fn put(
     now: Now,
 ) -> Result<Stored, ShardError> {
     if put.is_unconditional() {
-        return set(shard, key, found.occupant(), put, now);
+        return Ok(set(shard, key, found.occupant(), put, now)?.0);
     }
     put_if_allowed(shard, key, found, put, now)
 }
@@ -127,11 +127,11 @@ pub fn put_compressed(
             Err(NoRoom::Starved(_)) if shard.items().slabs().has_pinned_pages() => {
                 old = shard.lookup(key, now).occupant()
             }
-            class => {
+            placed => {
                 return Ok(Stored {
                     cas: attributes.cas,
                     value_len: put.value.len(),
-                    class: class?,
+                    class: placed?.class,
                 });
             }
         }
@@ -151,7 +151,7 @@ pub fn set_in_place_of_old(
         shard.remove(old, Removal::Replaced, now);
     }
     let hold = shard.lookup(key, now).occupant();
-    set(shard, key, hold, put, now)
+    Ok(set(shard, key, hold, put, now)?.0)
 }
 
 /// Runs a storage command whose value is a complete upload.
@@ -291,11 +291,12 @@ fn write(
     Ok(Stored {
         cas: attributes.cas,
         value_len: value.len(),
-        class: shard.write(Writer::Client, now).item(key, old, &new)?,
+        class: shard.write(Writer::Client, now).item(key, old, &new)?.class,
     })
 }
 
-/// Stores the value unconditionally, in place of `old`, which is the key's item or hold.
+/// Stores the value unconditionally, in place of `old`, which is the key's item or hold. Also
+/// returns the new item, unless it had already expired.
 #[inline(always)]
 pub fn set(
     shard: &mut Shard,
@@ -303,9 +304,22 @@ pub fn set(
     old: Option<Handle>,
     put: &Put,
     now: Now,
-) -> Result<Stored, ShardError> {
-    let attributes = Attributes::new(put.flags, shard.cas().issue(put.new_cas), put.expiry);
-    Ok(write(shard, key, old, attributes, put.value, now)?)
+) -> Result<(Stored, Option<Handle>), NoRoom> {
+    let (cas, value_len) = (shard.cas().issue(put.new_cas), put.value.len());
+    let new = NewItem::new(
+        key.bytes,
+        Attributes::new(put.flags, cas, put.expiry),
+        put.value,
+    );
+    let Placed { class, item } = shard.write(Writer::Client, now).item(key, old, &new)?;
+    Ok((
+        Stored {
+            cas,
+            value_len,
+            class,
+        },
+        item,
+    ))
 }
 
 fn in_memory(shard: &Shard, item: Handle) -> Result<(), WriteError> {

@@ -7,7 +7,7 @@
 //!
 //! The modules, from the top down:
 //!
-//! - `cache` has the entry points, together with `admin`, `walks`, `copy` and `uploads`.
+//! - `cache` has the entry points, together with `set`, `admin`, `walks`, `copy` and `uploads`.
 //! - `table` owns the shards and their locks, and `commands` says what each command does to a
 //!   locked `shard`.
 //! - A shard consists of its `items`, and of the `room` that evicts those items by their `rank`.
@@ -61,6 +61,7 @@ mod report;
 mod requests;
 mod room;
 mod sampling;
+mod set;
 mod shard;
 mod slabs;
 mod stubs;

@@ -250,13 +250,6 @@ pub(super) fn run<T>(
     outcome
 }
 
-/// Tells the observer of a plain set that has succeeded.
-#[inline]
-pub(super) fn report_set(observer: &dyn Observer, shard: &Shard, key: Key, now: Now) {
-    let change = (shard.peek(key, now)).map_or(Change::Absent(key.bytes), Change::Item);
-    report(observer, shard, change, now);
-}
-
 /// Returns the shortest change that describes a successful write.
 fn written<'a>(
     item: Item<'a>,

@@ -186,7 +186,12 @@ impl ShardTable {
     /// Locks a shard, and carries out its delayed flush if that is due.
     #[inline(always)]
     pub fn lock(&self, number: usize, now: Now) -> Locked<'_> {
-        let mut shard = Locked(lock(&self.cells[number].0));
+        self.catch_up(Locked(lock(&self.cells[number].0)), now)
+    }
+
+    /// Carries out the delayed flush of a shard that has just been locked, if that flush is due.
+    #[inline(always)]
+    fn catch_up<'a>(&self, mut shard: Locked<'a>, now: Now) -> Locked<'a> {
         if shard.flush_at().has_passed(now) {
             self.flush_shard(&mut shard, now);
         }
@@ -200,11 +205,7 @@ impl ShardTable {
         if number > held {
             return Some(self.lock(number, now));
         }
-        let mut shard = Locked(self.cells[number].0.try_lock().ok()?);
-        if shard.flush_at().has_passed(now) {
-            self.flush_shard(&mut shard, now);
-        }
-        Some(shard)
+        Some(self.catch_up(Locked(self.cells[number].0.try_lock().ok()?), now))
     }
 
     /// Locks a shard, and runs `work` on its `Room` and its `Items`.

@@ -160,14 +160,23 @@ impl Items {
         self.slabs.note_expiry(item.slot(), chunk.expiry());
     }
 
-    /// Stores a small item in a free chunk of the class. The key must have no item.
+    /// Stores a small item in a free chunk of the class, and returns that chunk. The key must have
+    /// no item.
     #[inline(always)]
-    pub fn insert_small(&mut self, hash: Hash, class: ClassId, new: &NewItem, mark: Mark) {
+    pub fn insert_small(
+        &mut self,
+        hash: Hash,
+        class: ClassId,
+        new: &NewItem,
+        mark: Mark,
+    ) -> Handle {
         let mut chunk = self.slabs.allocate(class);
-        self.index.insert(hash, chunk.handle());
+        let item = chunk.handle();
+        self.index.insert(hash, item);
         self.usage.add(chunk.classes(), class, Size::of_new(new));
         chunk.write(new, mark);
         self.count_block(new.block);
+        item
     }
 
     /// Counts a compressed value that has entered the shard, if `block` is given. The value stays

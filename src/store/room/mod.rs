@@ -58,7 +58,7 @@ use self::upkeep::{PageRequests, UpkeepStep};
 use super::arena::{PAGE_BYTES, Page};
 use super::classes::ClassId;
 use super::handle::Handle;
-use super::item::NewStub;
+use super::item::{NewItem, NewStub};
 use super::items::Items;
 use super::progress::Progress;
 use super::report::StoreReport;
@@ -169,19 +169,11 @@ impl Room {
         }
     }
 
-    /// Returns whether no copy has found the shard full since the shard was empty.
-    pub fn is_filling(&self) -> bool {
-        self.packer.is_active()
-    }
-
-    /// Returns the class in which to store a copied item that belongs in `class`, while the shard
-    /// [is filling](Self::is_filling). To avoid an eviction, this may move other items, or choose a
-    /// larger class that has room. The caller must still call [`Self::make`].
-    pub fn pack(&mut self, items: &mut Items, class: ClassId) -> ClassId {
-        match items.slabs().has_room(class, 1) {
-            true => class,
-            false => self.packer.place(&self.supply, items, class),
-        }
+    /// Returns the class in which to store a new item of a copy. To avoid an eviction, this may move
+    /// other items, or choose a larger class that has room. The caller must still call
+    /// [`Self::make`].
+    pub fn class_for_copy(&mut self, items: &mut Items, new: &NewItem) -> ClassId {
+        self.packer.class_for(&self.supply, items, new)
     }
 
     /// Makes sure that the index has a slot for a new key. `class` is the class of the key's item,

@@ -9,9 +9,11 @@
 //! items of its own size.
 
 use super::evictor::min_spilled_bytes;
+use super::placement::{MaxWaste, class_for};
 use super::supply::Supply;
 use crate::store::arena::Page;
 use crate::store::classes::ClassId;
+use crate::store::item::NewItem;
 use crate::store::items::Items;
 
 /// Whether one shard is still being packed.
@@ -21,15 +23,23 @@ pub struct Packer {
 }
 
 impl Packer {
-    /// Returns whether every item so far has been given room.
-    pub fn is_active(&self) -> bool {
-        !self.has_ended
+    /// Returns the class in which to store a new item of the copy.
+    #[inline]
+    pub fn class_for(&mut self, supply: &Supply, items: &mut Items, new: &NewItem) -> ClassId {
+        if self.has_ended {
+            return class_for(items, new, MaxWaste::USUAL);
+        }
+        let class = class_for(items, new, MaxWaste::WHILE_COPYING);
+        match items.slabs().has_room(class, 1) {
+            true => class,
+            false => self.place(supply, items, class),
+        }
     }
 
     /// Returns the class for a new item whose own `class` has no free chunk. That is a larger class
     /// with a free chunk, or else `class`, which may have been given a page.
     #[inline(never)]
-    pub fn place(&mut self, supply: &Supply, items: &mut Items, class: ClassId) -> ClassId {
+    fn place(&mut self, supply: &Supply, items: &mut Items, class: ClassId) -> ClassId {
         if items.common().pool.available() > 0 || !supply.spare_pages.is_empty() {
             return class;
         }

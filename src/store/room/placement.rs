@@ -15,43 +15,40 @@ use crate::store::items::Items;
 /// Pages are short unless the shard's fair share has this many pages for each open class, counting
 /// the class that would open. They are also short when the pool is empty.
 const PAGES_PER_OPEN_CLASS: usize = 8;
-/// When pages are short, a class gets its first page once its items waste this many bytes by lying
-/// in a larger class.
-const MAX_WASTE_BYTES: usize = PAGE_BYTES / 4;
-/// The same limit while a copy fills the store. It is lower, because a client's next write would
-/// move a misplaced item to its own class, whereas a copy writes each item only once.
-const MAX_COPY_WASTE_BYTES: usize = PAGE_BYTES / 16;
 /// A stub goes to a larger class only if that class's chunks are at most this many times the size
 /// of the chunks that fit the stub best.
 const MAX_STUB_GROWTH: usize = 2;
 
-/// Returns the class in which to store an item of `item_bytes` bytes.
+/// When pages are short, a class gets its first page once its items waste this many bytes by lying
+/// in a larger class.
+#[derive(Clone, Copy)]
+pub struct MaxWaste(usize);
+
+impl MaxWaste {
+    pub const USUAL: Self = Self(PAGE_BYTES / 4);
+    /// The limit while a copy fills the store. It is lower, because a client's next write would move
+    /// a misplaced item to its own class, whereas a copy writes each item only once.
+    pub const WHILE_COPYING: Self = Self(PAGE_BYTES / 16);
+}
+
+/// Returns the class in which to store a new item. A compressed item never goes to the large class,
+/// because the items of that class can be read only under the lock.
 #[inline(always)]
-pub fn class_for(items: &Items, item_bytes: usize) -> ClassId {
-    let fitting = items.slabs().classes().for_size(item_bytes);
+pub fn class_for(items: &Items, new: &NewItem, max_waste: MaxWaste) -> ClassId {
+    let classes = items.slabs().classes();
+    let fitting = classes.for_size(new.item_bytes());
     if items.slabs().pages_of(fitting) > 0 {
         return fitting;
     }
-    larger_class(items, fitting, MAX_WASTE_BYTES).unwrap_or(fitting)
-}
-
-/// Returns the class for an item of a copy that is filling the store.
-#[inline(always)]
-pub fn class_for_copy(items: &Items, new: &NewItem) -> ClassId {
-    let classes = items.slabs().classes();
-    let fitting = classes.for_size(new.item_bytes());
-    (items.slabs().pages_of(fitting) == 0)
-        .then(|| larger_class(items, fitting, MAX_COPY_WASTE_BYTES))
-        .flatten()
-        .filter(|&it| new.block.is_none() || it != classes.large())
-        .unwrap_or(fitting)
+    let is_allowed = |&class: &ClassId| new.block.is_none() || class != classes.large();
+    (larger_class(items, fitting, max_waste).filter(is_allowed)).unwrap_or(fitting)
 }
 
 /// Returns the larger class that should take an item whose `fitting` class has no page. Returns
 /// `None` if the fitting class should get a page of its own, because pages are plentiful or because
-/// its items waste `max_waste_bytes` in larger classes.
+/// its items waste `max_waste` in larger classes.
 #[inline(never)]
-fn larger_class(items: &Items, fitting: ClassId, max_waste_bytes: usize) -> Option<ClassId> {
+fn larger_class(items: &Items, fitting: ClassId, max_waste: MaxWaste) -> Option<ClassId> {
     let (common, classes) = (items.common(), items.slabs().classes());
     let open = || classes.ids().filter(|&id| items.slabs().pages_of(id) > 0);
     let roomy = open().count() < common.fair_share() / PAGES_PER_OPEN_CLASS;
@@ -78,26 +75,21 @@ fn larger_class(items: &Items, fitting: ClassId, max_waste_bytes: usize) -> Opti
         classes.chunk_bytes(larger) - own_bytes
     };
     let displaced_items = items.fitting_bytes(fitting) / own_bytes;
-    (displaced_items * waste_per_item < max_waste_bytes).then_some(larger)
-}
-
-/// Returns the class for a compressed item. The result is never the large class, because the items
-/// of that class can be read only under the lock.
-pub fn class_for_compressed(items: &Items, item_bytes: usize) -> ClassId {
-    let classes = items.slabs().classes();
-    let chosen = Some(class_for(items, item_bytes)).filter(|&it| it != classes.large());
-    chosen.unwrap_or_else(|| classes.for_size(item_bytes))
+    (displaced_items * waste_per_item < max_waste.0).then_some(larger)
 }
 
 /// Returns the class for a stub. A stub goes to a larger class only if that class is open and its
 /// chunks are not much larger, because a stub in a chunk the size of its value would free nothing.
 pub fn class_for_stub(items: &Items, stub: &NewStub) -> ClassId {
-    let (classes, stub_bytes) = (items.slabs().classes(), stub.chunk().0.len());
-    let (fitting, chosen) = (classes.for_size(stub_bytes), class_for(items, stub_bytes));
-    let is_near = classes.chunk_bytes(chosen) <= MAX_STUB_GROWTH * classes.chunk_bytes(fitting);
-    if is_near && chosen != classes.large() && items.slabs().pages_of(chosen) > 0 {
-        chosen
-    } else {
-        fitting
+    let (slabs, classes) = (items.slabs(), items.slabs().classes());
+    let fitting = classes.for_size(stub.chunk().0.len());
+    if slabs.pages_of(fitting) > 0 {
+        return fitting;
     }
+    let is_allowed = |&class: &ClassId| {
+        classes.chunk_bytes(class) <= MAX_STUB_GROWTH * classes.chunk_bytes(fitting)
+            && class != classes.large()
+            && slabs.pages_of(class) > 0
+    };
+    (larger_class(items, fitting, MaxWaste::USUAL).filter(is_allowed)).unwrap_or(fitting)
 }

@@ -15,8 +15,8 @@ mod write;
 use std::sync::Arc;
 
 use self::cas::CasSequence;
-pub use self::write::Writer;
 use self::write::{Admissions, ShardWrite};
+pub use self::write::{Placed, Writer};
 use super::arena::Page;
 use super::common::SharedState;
 use super::handle::Handle;

@@ -2,8 +2,8 @@
 //! it into the index.
 //!
 //! An item that replaces another in the same class is written over the old chunk, and needs no
-//! room. Otherwise `room` frees a chunk first. That can evict or move any item, so no [`Handle`] is
-//! valid after a write.
+//! room. Otherwise `room` frees a chunk first. That can evict or move any item, so no earlier
+//! [`Handle`] is valid after a write.
 //!
 //! Calls that are not inlined get copies of their arguments, such as `ShardWrite { ..self }`.
 //! Passing the original's address would force the compiler to keep the original in memory rather
@@ -18,7 +18,7 @@ use crate::store::items::{Items, Removal};
 use crate::store::key::{Hash, Key};
 use crate::store::rank::{EvictionState, ItemKind, Mark, Tick};
 use crate::store::requests::Stored;
-use crate::store::room::placement::{class_for, class_for_compressed, class_for_copy};
+use crate::store::room::placement::{MaxWaste, class_for};
 use crate::store::room::{NoRoom, Room};
 use crate::store::sampling::{report_rewrite, report_write};
 use crate::store::slabs::{Upload, blocks_for};
@@ -125,6 +125,14 @@ impl Marker {
     }
 }
 
+/// Where a write has put its item.
+#[derive(Clone, Copy)]
+pub struct Placed {
+    pub class: ClassId,
+    /// The new item, or `None` if it had already expired and so was not stored.
+    pub item: Option<Handle>,
+}
+
 /// One write to a shard, from [`Shard::write`](super::Shard::write).
 pub struct ShardWrite<'a> {
     pub(super) items: &'a mut Items,
@@ -135,24 +143,22 @@ pub struct ShardWrite<'a> {
 }
 
 impl ShardWrite<'_> {
-    /// Stores `new` in place of `old`, and returns the class of the new item. If `new` has already
-    /// expired, this only removes `old`.
+    /// Stores `new` in place of `old`. If `new` has already expired, this only removes `old`.
     ///
     /// On failure `old` is untouched, unless the search for room has evicted it like any other
     /// item.
     #[inline(always)]
-    pub fn item(mut self, key: Key, old: Option<Handle>, new: &NewItem) -> Result<ClassId, NoRoom> {
+    pub fn item(mut self, key: Key, old: Option<Handle>, new: &NewItem) -> Result<Placed, NoRoom> {
         let marker = self.marker(&new.attributes, new.item_bytes());
         if new.attributes.expiry.has_passed(self.now) {
             self.remove_replaced(key, old, Removal::Deleted);
             self.count(&new.attributes);
-            return Ok(self.class_for(new));
+            let (class, item) = (self.class_for(new), None);
+            return Ok(Placed { class, item });
         }
         let Some(old) = old else {
             let class = match self.writer {
-                Writer::Copy(_) if self.room.is_filling() => {
-                    self.room.pack(self.items, class_for_copy(self.items, new))
-                }
+                Writer::Copy(_) => self.room.class_for_copy(self.items, new),
                 _ => self.class_for(new),
             };
             let mark = self.mark(key.hash, class, None, marker);
@@ -170,8 +176,7 @@ impl ShardWrite<'_> {
             if self.items.common().key_events.wants_hit(key.hash, mark) {
                 report_rewrite(self.items, key.hash, old, self.now);
             }
-            self.count(&new.attributes);
-            return Ok(class);
+            return Ok(self.conclude(new, class, old));
         }
         let mark = marker.replacing(self.items.slabs().mark(old));
         ShardWrite { ..self }.resize(Key { ..key }, old, &new.copied(), mark)
@@ -179,10 +184,7 @@ impl ShardWrite<'_> {
 
     #[inline(always)]
     fn class_for(&self, new: &NewItem) -> ClassId {
-        match new.block {
-            None => class_for(self.items, new.item_bytes()),
-            Some(_) => class_for_compressed(self.items, new.item_bytes()),
-        }
+        class_for(self.items, new, MaxWaste::USUAL)
     }
 
     /// Replaces `old` with an item of another size or form. The new item takes the same chunk if it
@@ -194,17 +196,16 @@ impl ShardWrite<'_> {
         old: Handle,
         new: &NewItem,
         mark: Mark,
-    ) -> Result<ClassId, NoRoom> {
+    ) -> Result<Placed, NoRoom> {
         let class = self.class_for(new);
         if !(self.items).overwrite((key.hash, old), (class, new), mark, self.now) {
             return self.insert(key, Some(old), class, new, mark);
         }
         self.note_write(key, mark);
-        self.count(&new.attributes);
-        Ok(class)
+        Ok(self.conclude(new, class, old))
     }
 
-    /// Makes room for the item, stores it there, and returns the class that the item has gone to.
+    /// Makes room for the item and stores it there, which may be in another class than `class`.
     #[inline(always)]
     fn insert(
         mut self,
@@ -213,7 +214,7 @@ impl ShardWrite<'_> {
         class: ClassId,
         new: &NewItem,
         mark: Mark,
-    ) -> Result<ClassId, NoRoom> {
+    ) -> Result<Placed, NoRoom> {
         let has_chunk = class != self.items.slabs().classes().large()
             && match self.make_room(class, 1) {
                 // The pinned pages of the large class cannot move to this class, but they may have
@@ -229,12 +230,11 @@ impl ShardWrite<'_> {
             return ShardWrite { ..self }.insert_large(Key { ..key }, old, &new.copied(), mark);
         }
         self.remove_replaced(key, old, Removal::Replaced);
-        self.items.insert_small(key.hash, class, new, mark);
+        let item = self.items.insert_small(key.hash, class, new, mark);
         let taken_bytes = self.items.slabs().classes().chunk_bytes(class);
         self.admissions.add(self.items, taken_bytes, self.now);
         self.note_write(key, mark);
-        self.count(&new.attributes);
-        Ok(class)
+        Ok(self.conclude(new, class, item))
     }
 
     #[inline(never)]
@@ -244,7 +244,7 @@ impl ShardWrite<'_> {
         old: Option<Handle>,
         new: &NewItem,
         mark: Mark,
-    ) -> Result<ClassId, NoRoom> {
+    ) -> Result<Placed, NoRoom> {
         let (class, bytes) = (
             self.items.slabs().classes().large(),
             LARGE_HEAD_BYTES + new.value.len(),
@@ -257,8 +257,7 @@ impl ShardWrite<'_> {
         self.items.link(key.hash, item, mark);
         self.admissions.add(self.items, bytes, self.now);
         self.note_write(key, mark);
-        self.count(&new.attributes);
-        Ok(class)
+        Ok(self.conclude(new, class, item))
     }
 
     /// Appends bytes to a large value without copying the value. Returns `None`, and changes
@@ -415,6 +414,14 @@ impl ShardWrite<'_> {
         if old.is_some() {
             self.items.remove_key(Key { ..key }, reason, self.now);
         }
+    }
+
+    /// Counts a write that has stored `new` as `item`.
+    #[inline(always)]
+    fn conclude(&mut self, new: &NewItem, class: ClassId, item: Handle) -> Placed {
+        self.count(&new.attributes);
+        let item = Some(item);
+        Placed { class, item }
     }
 
     #[inline(always)]
