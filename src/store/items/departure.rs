@@ -71,7 +71,7 @@ impl<'a> Departure<'a> {
             Removal::Evicted => {
                 events.count_eviction(class, chunk, mark, now);
                 if common.evictions.is_enabled() {
-                    self.tell_watchers(common, now);
+                    tell_watchers(common, chunk, (class, mark), now);
                 }
             }
             Removal::Expired(found_by) => {
@@ -87,18 +87,26 @@ impl<'a> Departure<'a> {
             Removal::Replaced | Removal::Spilled | Removal::Lost => {}
         }
     }
+}
 
-    #[cold]
-    fn tell_watchers(self, common: &SharedState, now: Now) {
-        common.evictions.add(Evicted {
-            key: self.chunk.key().to_vec(),
-            fetched: self.mark.state().fetched,
-            ttl_seconds: self.chunk.expiry().remaining_seconds(now),
-            idle_seconds: common.ranking.idle_seconds(self.mark, now),
-            class: self.class,
-            value_len: self.chunk.value_len(),
-        });
-    }
+/// Adds an eviction to the log that `watch` reads. Like [`report`], it takes the departure's fields
+/// one by one, because passing the whole departure would keep those fields out of registers.
+#[cold]
+#[inline(never)]
+fn tell_watchers(
+    common: &SharedState,
+    chunk: Chunk<&[u8]>,
+    (class, mark): (ClassId, Mark),
+    now: Now,
+) {
+    common.evictions.add(Evicted {
+        key: chunk.key().to_vec(),
+        fetched: mark.state().fetched,
+        ttl_seconds: chunk.expiry().remaining_seconds(now),
+        idle_seconds: common.ranking.idle_seconds(mark, now),
+        class,
+        value_len: chunk.value_len(),
+    });
 }
 
 /// Reports the departure of a sampled key as a key event. The end of a delete hold is not reported,

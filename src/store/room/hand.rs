@@ -20,6 +20,8 @@ use crate::store::slabs::Marked;
 
 const VICTIMS_PER_SEARCH: usize = 8;
 const LINES_PER_SEARCH: usize = 8;
+/// A search ends after this many lines if all its victims rank no higher than the usual victim.
+const MIN_LINES_PER_SEARCH: usize = 4;
 /// An item is too good to be a victim if its rank is more than this many times the usual rank of
 /// the class's victims.
 const TOO_GOOD: f64 = 2.0;
@@ -68,6 +70,10 @@ struct Shortlist {
 }
 
 impl Shortlist {
+    fn is_full(&self) -> bool {
+        self.victims >= VICTIMS_PER_SEARCH as u32
+    }
+
     /// Adds the run if it is among the lowest. Returns the rank that a later run must be below to
     /// be worth offering, which is infinite until the list has enough victims.
     #[inline(always)]
@@ -170,11 +176,16 @@ impl Hand {
     }
 
     /// Reads some lines of marks and keeps their lowest-ranked items as the next victims. It then
-    /// prefetches those items, and the lines that the next search will read.
+    /// prefetches those items.
     #[inline(never)]
     fn search(&mut self, items: &mut Items, class: ClassId, now: Tick) {
         let (slabs, ranking) = (items.slabs(), &items.common().ranking);
         let lines = slabs.mark_lines(class) * usize::from(slabs.item_count(class) > 0);
+        // Prefetch all the lines first, so that their cache misses overlap.
+        let mut ahead = self.position;
+        for _ in 0..LINES_PER_SEARCH.min(lines) {
+            slabs.prefetch_marks(class, step(&mut ahead, lines));
+        }
         let acceptable = self.usual_rank.times(TOO_GOOD);
         let (mut shortlist, mut ceiling) = (Shortlist::default(), f32::INFINITY);
         for read in 1..=2 * lines {
@@ -192,9 +203,18 @@ impl Hand {
                     }
                 },
             );
-            let is_enough =
-                |lowest: &MarkRun| lowest.first.rank <= acceptable || read >= MAX_LINES_PER_SEARCH;
-            if read >= LINES_PER_SEARCH && shortlist.runs.first().is_some_and(is_enough) {
+            let rank_of = |run: Option<&MarkRun>| run.map_or(Rank::INFINITE, |it| it.first.rank);
+            let is_done = match read {
+                ..MIN_LINES_PER_SEARCH => false,
+                MIN_LINES_PER_SEARCH..LINES_PER_SEARCH => {
+                    shortlist.is_full() && rank_of(shortlist.runs.last()) <= self.usual_rank
+                }
+                LINES_PER_SEARCH..MAX_LINES_PER_SEARCH => {
+                    rank_of(shortlist.runs.first()) <= acceptable
+                }
+                MAX_LINES_PER_SEARCH.. => !shortlist.runs.is_empty(),
+            };
+            if is_done {
                 break;
             }
         }
@@ -204,10 +224,6 @@ impl Hand {
             slabs.prefetch_run(&run.first.chunk, run.len);
             self.runs.push(run);
             victims += u64::from(run.len);
-        }
-        let mut ahead = self.position;
-        for _ in 0..LINES_PER_SEARCH.min(lines) {
-            slabs.prefetch_marks(class, step(&mut ahead, lines));
         }
         items.events().of_class(class).moves_to_cold += victims;
     }
