@@ -97,7 +97,7 @@ impl Context<'_> {
     #[inline(always)]
     pub(super) fn sample(&mut self, probe: &Probe) {
         if self.sampler.is_due() {
-            self.pick(probe);
+            self.pick(probe.key().bytes());
         }
     }
 
@@ -106,7 +106,7 @@ impl Context<'_> {
     pub(super) fn sample_read(&mut self, probe: &Probe) {
         if self.sampler.is_due() {
             self.report_read(probe.key().bytes());
-            self.pick(probe);
+            self.pick(probe.key().bytes());
         }
     }
 
@@ -118,8 +118,8 @@ impl Context<'_> {
     }
 
     #[cold]
-    fn pick(&mut self, probe: &Probe) {
-        (self.sampler).pick(probe.key().bytes().try_into().ok(), self.now);
+    fn pick(&mut self, key: &[u8]) {
+        (self.sampler).pick(key.try_into().ok(), self.now);
     }
 
     /// Answers a request that is malformed or not allowed.

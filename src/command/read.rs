@@ -14,8 +14,8 @@ use crate::protocol::{
 };
 use crate::stats::{ClassCounter, Counter};
 use crate::store::{
-    ClassId, Delivery, Fetch, Hit, Key, Lease, LeaseRequest, LruQueue, Miss, Reader, Recipient,
-    ReplyWriter, Stub, Unserved,
+    ClassId, Delivery, Fetch, Found, Hit, Key, Lease, LeaseRequest, LruQueue, Miss, Probe, Reader,
+    Recipient, ReplyWriter, Stub, Unserved,
 };
 
 /// The input and the time, which consecutive plain reads of a batch share.
@@ -79,13 +79,34 @@ pub fn get_alone(cx: &mut Context, read: Read, input: &[u8]) -> (usize, Outcome)
     let (store, Read { key, form, end }) = (&cx.service.store, read);
     let (mut probe, work) = (store.probe(store.key(key)), BatchOperation::Read(form));
     probe.find_item();
-    get_run(
-        cx,
-        &store.reader(cx.now),
-        form,
-        &[BatchEntry { probe, work, end }],
-        input,
-    )
+    let (step, run) = (
+        &BatchEntry { probe, work, end },
+        &PlainReads { input, now: cx.now },
+    );
+    let has_hit = match form {
+        _ if cx.is_traced || cx.out.len() >= cx.output_limit => false,
+        Form::Text(_) => serve_hit::<TextValues>(cx, step, run),
+        Form::Meta(_) => serve_hit::<MetaFlags>(cx, step, run),
+        Form::Binary(_) => serve_hit::<BinaryReply>(cx, step, run),
+    };
+    if has_hit {
+        return (1, Outcome::Done);
+    }
+    // This step is a copy, so that a hit never has to write its step to memory.
+    let steps = &[BatchEntry { probe, work, end }];
+    get_run(cx, &store.reader(cx.now), form, steps, input)
+}
+
+/// Serves a plain read in the format `F` if the first attempt is a hit, and returns whether it is.
+#[inline(always)]
+fn serve_hit<F: ReplyFormat>(cx: &mut Context, step: &BatchEntry, run: &PlainReads) -> bool {
+    let (reader, format) = (cx.service.store.reader(run.now), PhantomData::<F>);
+    let Some(found) = reader.try_hit(&step.probe, cx.out, PlainRead { step, run, format }) else {
+        return false;
+    };
+    count_hit(cx, &step.probe, found, &mut Untraced);
+    cx.sample_read(&step.probe);
+    true
 }
 
 /// Serves the plain reads at the start of `steps`, for as long as they use the protocol of `form`
@@ -145,39 +166,54 @@ fn serve<'a, F: ReplyFormat>(
         load_ahead(later.as_slice());
         let format = PhantomData::<F>;
         let read = PlainRead { step, run, format };
-        match reader.read(&step.probe, cx.out, read) {
-            Ok(found) => {
-                cx.counters.add_hit(found.class, found.queue);
-                trace.note(step.probe.key(), Some(found));
-            }
-            Err(unserved) => {
-                match unserved {
-                    Unserved::Absent => trace.note(step.probe.key(), None),
-                    // A locked read reports itself at once, so the reads before it must be
-                    // published first to keep their order.
-                    Unserved::NeedsLock => trace.publish(cx),
-                }
-                match get_unserved(cx, unserved, read) {
-                    Outcome::Done => {}
-                    outcome => return (later.len() + usize::from(!outcome.has_run()), outcome),
-                }
-            }
+        match reader.try_hit(&step.probe, cx.out, read) {
+            Some(found) => count_hit(cx, &step.probe, found, trace),
+            None => match finish_read::<F>(cx, reader, (step, run), trace) {
+                Outcome::Done => {}
+                outcome => return (later.len() + usize::from(!outcome.has_run()), outcome),
+            },
         }
         cx.sample_read(&step.probe);
     }
     (0, Outcome::Done)
 }
 
+#[inline(always)]
+fn count_hit<'a>(cx: &Context, probe: &Probe<'a>, found: Found, trace: &mut impl ReadTrace<'a>) {
+    cx.counters.add_hit(found.class, found.queue);
+    trace.note(probe.key(), Some(found));
+}
+
+/// Serves a plain read whose first attempt has found nothing. Most such reads are misses.
 #[inline(never)]
-fn get_unserved<F: ReplyFormat>(
+fn finish_read<'a, F: ReplyFormat>(
     cx: &mut Context,
-    unserved: Unserved,
-    read: PlainRead<F>,
+    reader: &Reader<'a>,
+    (step, run): (&BatchEntry<'a>, &PlainReads),
+    trace: &mut impl ReadTrace<'a>,
 ) -> Outcome {
-    let (key, reply) = (read.step.probe.key(), read.format().reply(read));
-    match unserved {
-        Unserved::Absent => missed(cx, Counter::get_misses, key, &reply),
-        Unserved::NeedsLock => get_locked(cx, key, &reply),
+    let (probe, format) = (&step.probe, PhantomData::<F>);
+    let read = PlainRead { step, run, format };
+    match reader.finish_read(probe, cx.out, read) {
+        Ok(found) => {
+            count_hit(cx, probe, found, trace);
+            Outcome::Done
+        }
+        Err(Unserved::Absent) => {
+            trace.note(probe.key(), None);
+            missed(
+                cx,
+                Counter::get_misses,
+                probe.key(),
+                &read.format().reply(read),
+            )
+        }
+        Err(Unserved::NeedsLock) => {
+            // A locked read reports itself at once, so the reads before it must be published first
+            // to keep their order.
+            trace.publish(cx);
+            get_locked(cx, probe.key(), &read.format().reply(read))
+        }
     }
 }
 

@@ -43,6 +43,15 @@ impl Output {
         })
     }
 
+    /// Moves the replies of `other` into this output, which must be empty.
+    #[inline(always)]
+    pub fn take_from(&mut self, other: &mut Self) {
+        std::mem::swap(&mut self.bytes, &mut other.bytes);
+        if !other.splices.is_empty() {
+            std::mem::swap(&mut self.splices, &mut other.splices);
+        }
+    }
+
     /// Returns the buffer to the pool, and releases the large values.
     #[inline(always)]
     pub fn clear(&mut self, worker: &mut Worker) {

@@ -286,7 +286,7 @@ impl Sampler {
     /// Once a second, fits the stride to the load since the last fitting.
     #[inline]
     pub fn follow_load(&mut self, now: Now) {
-        if now.uptime_seconds() > self.second {
+        if now.uptime_ms() >= 1000 * (self.second + 1) {
             let seconds = now.uptime_seconds() - self.second;
             let requests = std::mem::take(&mut self.picked).requests;
             self.stride = (requests / seconds / SAMPLES_PER_SECOND).max(1);

@@ -26,17 +26,19 @@ pub struct Probe<'a> {
     /// key's tag.
     version: Version,
     target: Target,
+    /// The item's class, once the target is an item.
+    class: ClassId,
     /// The distance in bytes between the prefetches that load the item.
     stride: u8,
 }
 
 /// What a probe points at.
 #[derive(Clone, Copy)]
-pub(super) enum Target {
+enum Target {
     Bucket,
     Absent,
     /// The first item that has the key's tag. It is nearly always the key's own item.
-    Item(Handle, ClassId),
+    Item(Handle),
 }
 
 impl<'a> Probe<'a> {
@@ -50,16 +52,17 @@ impl<'a> Probe<'a> {
             directory,
             memory: unlocked::home_bucket(directory, key.hash),
             mark: None,
+            class: ClassId::from_index(0),
             stride: 0,
             version,
             target: Target::Bucket,
         }
     }
 
-    /// Returns what the search has reached so far.
+    /// Returns the item's class. The result means nothing unless [`Self::mark`] returns a mark.
     #[inline(always)]
-    pub(super) fn target(&self) -> Target {
-        self.target
+    pub(super) fn class(&self) -> ClassId {
+        self.class
     }
 
     /// Returns the item's mark, if the target is an item.
@@ -105,7 +108,7 @@ impl<'a> Probe<'a> {
     #[inline(always)]
     pub fn load_item(&mut self) {
         if LOCK_FREE {
-            self.locate();
+            self.locate(load_later_items);
             self.memory.prefetch(0);
             prefetch(self.mark_address());
         }
@@ -116,7 +119,7 @@ impl<'a> Probe<'a> {
     #[inline(always)]
     pub fn find_item(&mut self) {
         if LOCK_FREE {
-            self.locate();
+            self.locate(|_, _, _| {});
         }
     }
 
@@ -124,7 +127,7 @@ impl<'a> Probe<'a> {
     #[inline(always)]
     pub(super) fn load_item_for_write(&mut self) {
         if LOCK_FREE {
-            self.locate();
+            self.locate(load_later_items);
             self.memory.prefetch_for_write(0);
             prefetch_for_write(self.mark_address());
         }
@@ -162,12 +165,21 @@ impl<'a> Probe<'a> {
         self.version = versions.read(self.key.hash.tag(), generation, self.version);
     }
 
-    /// Points the probe at the first item that has the key's tag.
+    /// Points the probe at the first item that has the key's tag. If the key's bucket has further
+    /// entries with that tag, `on_shared_tag` is called.
     #[inline(always)]
-    fn locate(&mut self) {
+    fn locate(&mut self, on_shared_tag: impl FnOnce(&Directory, Racy, u8)) {
         self.note_version();
-        let handle = unlocked::first_tagged(self.memory, self.key.hash.tag())
-            .or_else(|| first_beyond_home(self.directory, self.memory, self.key.hash));
+        let (bucket, tag) = (self.memory, self.key.hash.tag());
+        let handle = match unlocked::first_tagged(bucket, tag) {
+            Some((handle, is_shared)) => {
+                if is_shared {
+                    on_shared_tag(self.directory, bucket, tag);
+                }
+                Some(handle)
+            }
+            None => first_beyond_home(self.directory, bucket, self.key.hash),
+        };
         self.aim_at(handle.and_then(|it| item_at(self.directory, it)));
     }
 
@@ -177,7 +189,7 @@ impl<'a> Probe<'a> {
             self.target = Target::Absent;
             return;
         };
-        (self.memory, self.target) = (item, Target::Item(handle, page.class()));
+        (self.memory, self.target, self.class) = (item, Target::Item(handle), page.class());
         (self.stride, self.mark) = (page.stride(), self.directory.mark_of(page, handle));
     }
 
@@ -207,10 +219,10 @@ impl<'a> Probe<'a> {
     pub(super) fn lookup(&self, shard: &mut Shard, now: Now) -> Lookup {
         match self.target {
             Target::Absent if self.is_valid() => Lookup::Absent,
-            Target::Item(handle, _) if self.is_valid() && self.is_at_live_item(now) => {
+            Target::Item(handle) if self.is_valid() && self.is_at_live_item(now) => {
                 Lookup::Live(handle)
             }
-            Target::Bucket | Target::Absent | Target::Item(..) => {
+            Target::Bucket | Target::Absent | Target::Item(_) => {
                 search_locked(shard, &self.key, now)
             }
         }
@@ -234,9 +246,22 @@ fn search_locked(shard: &mut Shard, &key: &Key, now: Now) -> Lookup {
     shard.lookup(key, now)
 }
 
+/// Prefetches the items and marks of the bucket's entries that have this tag, except the first. If
+/// the first item is another key's, the second search then finds the right item in the cache.
+#[cold]
+#[inline(never)]
+fn load_later_items(directory: &Directory, bucket: Racy, tag: u8) {
+    let later = unlocked::tagged(bucket, tag).skip(1);
+    for (handle, page, item) in later.filter_map(|it| item_at(directory, it)) {
+        (directory.mark_of(page, handle)).inspect(|&mark| prefetch(mark));
+        (0..4).for_each(|strides| item.prefetch(strides * u16::from(page.stride())));
+    }
+}
+
 #[inline(never)]
 fn first_beyond_home(directory: &Directory, home: Racy, hash: Hash) -> Option<Handle> {
-    unlocked::may_be_beyond(directory, home).then(|| unlocked::search(directory, hash, Some))?
+    unlocked::may_be_beyond(directory, home, hash.tag())
+        .then(|| unlocked::search(directory, hash, Some))?
 }
 
 #[inline(always)]

@@ -7,24 +7,24 @@
 //! 2. `Probe::load_item` notes the key's version, reads the bucket, and prefetches the start of the
 //!    item and its mark. `Probe::load_value` prefetches the rest of the item, shortly before it is
 //!    read.
-//! 3. [`Reader::read`] compares the key, has the reply written, checks that the version is
+//! 3. [`Reader::try_hit`] compares the key, has the reply written, checks that the version is
 //!    unchanged, and updates the mark.
 //!
 //! A compressed value is copied and validated first, and only then expanded into the reply.
 //!
-//! If these stages give neither a hit nor a certain miss, the reader searches once more. If that
-//! fails too, the caller must use [`Store::fetch_value`](super::Store::fetch_value), which takes
-//! the shard's lock.
+//! If these stages give neither a hit nor a certain miss, [`Reader::finish_read`] searches once
+//! more. If that fails too, the caller must use [`Store::fetch_value`](super::Store::fetch_value),
+//! which takes the shard's lock.
 
 use super::classes::ClassId;
 use super::common::SharedState;
 use super::hit::{Hit, RacyItem};
 use super::item::Chunk;
-use super::key::Hash;
+use super::key::Key;
 use super::key_events::SampledItem;
-use super::probe::{Probe, Target};
+use super::probe::Probe;
 use super::queue::LruQueue;
-use super::racy::MarkCell;
+use super::racy::{MarkCell, Racy};
 use super::rank::{Mark, Tick};
 use super::table::ShardTable;
 use crate::clock::Now;
@@ -89,6 +89,7 @@ impl<'a> Reader<'a> {
 
     /// Reads the key's item, and has `answer` append the reply to `out`. On an error, `out` is left
     /// as it was.
+    #[cfg(any(test, feature = "internals"))]
     #[inline(always)]
     pub fn read<A: ReplyWriter>(
         &self,
@@ -96,27 +97,39 @@ impl<'a> Reader<'a> {
         out: &mut Vec<u8>,
         answer: A,
     ) -> Result<Found, Unserved> {
-        match self.try_read(probe, out, answer) {
-            Err(Unserved::NeedsLock) => self.read_again(probe, out, answer),
-            settled => settled,
-        }
+        (self.try_hit(probe, out, answer)).map_or_else(|| self.finish_read(probe, out, answer), Ok)
     }
 
+    /// Makes the first attempt at a read, which finds most small items, and has `answer` append the
+    /// reply to `out`. On `None`, nothing has been written or recorded, and the caller must go on
+    /// with [`Self::finish_read`].
     #[inline(always)]
-    fn try_read<A: ReplyWriter>(
+    pub fn try_hit<A: ReplyWriter>(
+        &self,
+        probe: &Probe<'a>,
+        out: &mut Vec<u8>,
+        answer: A,
+    ) -> Option<Found> {
+        let (cell, chunk) = (probe.mark()?, Chunk::at(probe.memory()));
+        if !chunk.is_small_item_of(probe.key().bytes) || self.needs_lock::<A>(probe, chunk) {
+            return None;
+        }
+        self.answer(probe, (chunk, cell), None, out, answer)
+    }
+
+    /// Goes on with a read whose first attempt has found nothing. On an error, `out` is left as it
+    /// was.
+    #[inline(always)]
+    pub fn finish_read<A: ReplyWriter>(
         &self,
         probe: &Probe<'a>,
         out: &mut Vec<u8>,
         answer: A,
     ) -> Result<Found, Unserved> {
-        let Some(cell) = probe.mark() else {
-            return Err(self.miss(probe));
-        };
-        let chunk = Chunk::at(probe.memory());
-        if !chunk.is_small_item_of(probe.key().bytes) || self.needs_lock::<A>(probe, chunk) {
-            return Err(Unserved::NeedsLock);
+        match self.confirms_miss(probe) {
+            true => Err(Unserved::Absent),
+            false => self.read_again(probe, out, answer),
         }
-        self.answer(probe, (chunk, cell), None, out, answer)
     }
 
     /// Returns whether the read must change the store, and so needs the lock: for a lease, to
@@ -137,15 +150,16 @@ impl<'a> Reader<'a> {
         expanded: Option<&[u8]>,
         out: &mut Vec<u8>,
         answer: A,
-    ) -> Result<Found, Unserved> {
+    ) -> Option<Found> {
         let (start, mark) = (out.len(), cell.get());
         let hit = Hit::new(chunk, mark, &self.common.ranking);
         let hit = expanded.map_or(hit, |plain| hit.expanded(plain));
         answer.write(out, &hit);
-        let (Target::Item(_, class), true) = (probe.target(), probe.is_valid()) else {
+        if !probe.is_valid() {
             out.truncate(start);
-            return Err(Unserved::NeedsLock);
-        };
+            return None;
+        }
+        let class = probe.class();
         if !mark.is_current(self.tick) {
             cell.set(
                 self.common
@@ -154,52 +168,30 @@ impl<'a> Reader<'a> {
             );
         }
         if self.common.key_events.wants_hit(probe.key().hash, mark) {
-            self.report_hit(probe, mark);
+            report_hit(
+                self.common,
+                Key { ..probe.key() },
+                (probe.memory(), class, mark),
+                self.now,
+            );
         }
         let queue = self.common.ranking.queue(mark, self.tick);
-        Ok(Found {
+        Some(Found {
             class,
             queue,
             value_len: hit.value_len(),
         })
     }
 
-    #[inline(never)]
-    fn miss(&self, probe: &Probe) -> Unserved {
-        if !probe.proves_absence() {
-            return Unserved::NeedsLock;
+    /// Returns whether the probe has shown that the key is absent, and if so records the miss.
+    #[inline(always)]
+    fn confirms_miss(&self, probe: &Probe) -> bool {
+        let (is_absent, hash) = (probe.proves_absence(), probe.key().hash);
+        if is_absent {
+            self.common.ranking.note_miss(hash, self.tick);
+            self.common.key_events.note_miss(hash, self.now);
         }
-        let hash = probe.key().hash;
-        if self.common.ranking.may_follow(hash) || self.common.key_events.knows(hash) {
-            return self.report_miss(hash);
-        }
-        Unserved::Absent
-    }
-
-    /// Reports a miss on a key that may be sampled. This is a function of its own so that
-    /// [`Self::miss`] ends in a jump, and saves no registers for the other keys.
-    #[cold]
-    #[inline(never)]
-    fn report_miss(&self, hash: Hash) -> Unserved {
-        self.common.ranking.note_miss(hash, self.tick);
-        self.common.key_events.note_miss(hash, self.now);
-        Unserved::Absent
-    }
-
-    /// Reports a hit on a sampled key. The expiry is read after the validation, so a writer may
-    /// have torn it. The only harm is that one item in the sample expires at the wrong time.
-    #[cold]
-    #[inline(never)]
-    fn report_hit(&self, probe: &Probe, mark: Mark) {
-        if let (Target::Item(_, class), key) = (probe.target(), probe.key()) {
-            let item = SampledItem {
-                mark,
-                bytes: self.common.classes.chunk_bytes(class) as u32,
-                key_len: key.bytes.len() as u8,
-                expiry: Chunk::at(probe.memory()).expiry(),
-            };
-            self.common.key_events.report_hit(key.hash, item, self.now);
-        }
+        is_absent
     }
 
     /// Makes a second attempt at a read. The first attempt fails if the value is compressed, if
@@ -217,8 +209,12 @@ impl<'a> Reader<'a> {
         }
         let mut probe = Probe::new(self.table, probe.key());
         probe.search();
-        (self.read_compressed(&probe, out, answer))
-            .map_or_else(|| self.try_read(&probe, out, answer), Ok)
+        if self.confirms_miss(&probe) {
+            return Err(Unserved::Absent);
+        }
+        (self.try_hit(&probe, out, answer))
+            .or_else(|| self.read_compressed(&probe, out, answer))
+            .ok_or(Unserved::NeedsLock)
     }
 
     /// Serves a compressed item. Returns `None` unless the probe has found the key's item, that
@@ -240,10 +236,25 @@ impl<'a> Reader<'a> {
             probe.is_valid()
         };
         let read = |plain: &[u8]| self.answer(probe, (chunk, cell), Some(plain), out, answer);
-        self.common
-            .dictionaries
-            .expand(header, copy, read)
-            .ok()?
-            .ok()
+        self.common.dictionaries.expand(header, copy, read).ok()?
     }
+}
+
+/// Reports a hit on a sampled key. The expiry is read after the validation, so a writer may have
+/// torn it. The only harm is that one item in the sample expires at the wrong time.
+#[cold]
+#[inline(never)]
+fn report_hit(
+    common: &SharedState,
+    key: Key,
+    (item, class, mark): (Racy, ClassId, Mark),
+    now: Now,
+) {
+    let item = SampledItem {
+        mark,
+        bytes: common.classes.chunk_bytes(class) as u32,
+        key_len: key.bytes.len() as u8,
+        expiry: Chunk::at(item).expiry(),
+    };
+    common.key_events.report_hit(key.hash, item, now);
 }

@@ -176,14 +176,22 @@ impl Connection {
             self.session.take_answered();
             self.stopwatch.restart(&worker.timer);
         }
+        if matches!(self.wait, Wait::Input(_)) && self.input.len() == 0 {
+            let used = self.run(worker, bytes);
+            if used < bytes.len() {
+                self.keep(worker, &bytes[used..]);
+            }
+        } else {
+            self.queue(worker, bytes);
+        }
+        self.settle(worker);
+    }
+
+    /// Takes bytes that cannot run straight from the driver's buffer, because earlier input is
+    /// buffered or the connection waits for something other than input.
+    fn queue(&mut self, worker: &mut Worker, bytes: &[u8]) {
         match self.wait {
             Wait::Closed => {}
-            Wait::Input(_) if self.input.len() == 0 => {
-                let used = self.run(worker, bytes);
-                if used < bytes.len() {
-                    self.keep(worker, &bytes[used..]);
-                }
-            }
             // Retry after a wait for memory too: an upload whose last bytes have arrived may exceed
             // the share of transfers.
             Wait::Input(_) | Wait::Memory(_) => {
@@ -194,7 +202,6 @@ impl Connection {
                 self.keep(worker, bytes)
             }
         }
-        self.settle(worker);
     }
 
     /// Notes that the client will send no more. The requests that it has sent are still answered.
@@ -245,7 +252,7 @@ impl Connection {
     #[inline]
     pub fn begin_sending(&mut self, worker: &mut Worker) {
         if !self.is_sending() && !self.output.is_empty() && !self.held {
-            std::mem::swap(&mut self.output, &mut self.sending);
+            self.sending.take_from(&mut self.output);
             self.sending_since_ms = worker.now.uptime_ms();
             (self.stopwatch).note_replies(&mut worker.timer, self.session.take_answered());
         }
@@ -342,9 +349,10 @@ impl Connection {
     }
 
     /// Returns the length of `output.bytes` at which the connection stops running requests.
+    /// `is_tight` is the state of the buffer budget.
     #[inline]
-    fn output_limit(&self, worker: &Worker) -> usize {
-        let frugal = worker.service.budget.is_tight() || !self.session.is_logged_in();
+    fn output_limit(&self, is_tight: bool) -> usize {
+        let frugal = is_tight || !self.session.is_logged_in();
         let limit = match (frugal, self.is_sending()) {
             _ if self.held => 0,
             (false, _) => OUTPUT_LIMIT_BYTES,
@@ -377,9 +385,10 @@ impl Connection {
             self.turn = worker.turn;
             self.session.begin_turn(&worker.service);
         }
-        (worker.buffers).prepare(&mut self.output.bytes, worker.service.budget.is_tight());
+        let is_tight = worker.service.budget.is_tight();
+        worker.buffers.prepare(&mut self.output.bytes, is_tight);
         let mut cx = Context {
-            output_limit: self.output_limit(worker),
+            output_limit: self.output_limit(is_tight),
             service: &worker.service,
             counters: &worker.counters,
             sampler: &mut worker.sampler,

@@ -1,14 +1,16 @@
 //! One bucket of the index, which is one cache line. Its fields lie at these byte offsets:
 //!
 //! ```text
-//! 0 ten tags   10 overflow count   12 six ghosts   24 ten handles
+//! 0 ten tags   10 two overflow counts   12 six ghosts   24 ten handles
 //! ```
 //!
 //! An entry is a *tag*, which is one byte of the key's hash, and the handle of the key's item. A
 //! search looks only at the items whose tag matches.
 //!
-//! The overflow count is the number of entries that have probed past this bucket. So a search ends
-//! at the first bucket whose count is zero, and a removal leaves no tombstone.
+//! An overflow count is the number of entries that have probed past this bucket. One count is for
+//! even tags, and the other for odd tags. A search ends at the first bucket whose count for the
+//! search's tag is zero, so a removal leaves no tombstone. With a single count, a search for an
+//! absent key would read more buckets in a full table.
 //!
 //! A *ghost* is the fingerprint of a key that was evicted or has expired, with the key's count of
 //! uses. Ghosts are kept in the bucket because an insert and an eviction have the bucket in cache
@@ -46,10 +48,10 @@ pub fn slots_tagged(head: [u8; 16], tag: u8) -> impl Iterator<Item = usize> {
     })
 }
 
-/// Returns the overflow count, given the first 16 bytes of a bucket.
+/// Returns the offset in a bucket of the overflow count for this tag.
 #[inline(always)]
-pub fn overflow_of(head: [u8; 16]) -> u16 {
-    u16::from_le_bytes([head[OVERFLOW_AT], head[OVERFLOW_AT + 1]])
+pub fn overflow_at(tag: u8) -> usize {
+    OVERFLOW_AT + usize::from(tag % 2)
 }
 
 /// Returns the offset of a slot's handle in its bucket.
@@ -84,10 +86,15 @@ impl<'a> Bucket<'a> {
         (0..SLOTS).filter_map(move |slot| self.handle(slot))
     }
 
-    /// Returns the number of entries that have probed past this bucket.
+    /// Returns whether an entry with this tag may have probed past this bucket.
     #[inline]
-    pub fn overflow(self) -> u16 {
-        overflow_of(self.read(0))
+    pub fn is_passed_by(self, tag: u8) -> bool {
+        self.0[overflow_at(tag)] != 0
+    }
+
+    /// Returns whether any entry has probed past this bucket.
+    pub fn has_overflowed(self) -> bool {
+        self.read(OVERFLOW_AT) != [0, 0]
     }
 
     /// Returns the count of uses in the newest ghost with this fingerprint.
@@ -120,14 +127,13 @@ impl BucketMut<'_> {
         self.0[handle_at(slot)..][..4].copy_from_slice(&raw.to_le_bytes());
     }
 
-    /// Adds `change` to the overflow count. A count that has reached its maximum stays there, which
-    /// only makes searches longer.
+    /// Adds `change` to the overflow count for the tag. A count that has reached its maximum stays
+    /// there, which only makes searches longer.
     #[inline]
-    pub fn add_overflow(&mut self, change: i16) {
-        let count = Bucket(self.0).overflow();
-        if count != u16::MAX {
-            let count = count.wrapping_add_signed(change);
-            self.0[OVERFLOW_AT..GHOSTS_AT].copy_from_slice(&count.to_le_bytes());
+    pub fn add_overflow(&mut self, tag: u8, change: i8) {
+        let count = &mut self.0[overflow_at(tag)];
+        if *count != u8::MAX {
+            *count = count.wrapping_add_signed(change);
         }
     }
 

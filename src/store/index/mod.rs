@@ -23,7 +23,7 @@ use std::sync::Arc;
 use arrayvec::ArrayVec;
 
 use self::bucket::{BUCKET_BYTES, SLOTS};
-use self::segment::IndexSegment;
+use self::segment::{EntryChange, IndexSegment};
 pub use self::walk::Cursor;
 use super::arena::{PAGE_BYTES, Page};
 use super::handle::Handle;
@@ -233,28 +233,23 @@ impl Index {
         self.len += 1;
     }
 
-    /// Points the entry for `old` to `new`, or removes the entry if `new` is `None`. Returns the
-    /// segment that held the entry.
+    /// Changes the entry for `old`, in whichever table has it.
     #[inline(always)]
-    fn change_entry(&mut self, hash: Hash, old: Handle, new: Option<Handle>) -> &mut IndexSegment {
+    fn change_entry(&mut self, hash: Hash, old: Handle, change: EntryChange) {
         self.begin_change(hash);
-        let bits = hash.segment_bits();
-        if let Some(segment) = self.table.segment_mut(bits)
-            && segment.change(hash, old, new)
-        {
-            return segment;
+        for table in [&mut self.table, &mut self.next] {
+            if let Some(segment) = table.segment_mut(hash.segment_bits())
+                && segment.change(hash, old, change)
+            {
+                return;
+            }
         }
-        let segment = self
-            .next
-            .segment_mut(bits)
-            .expect("every item is in the index");
-        assert!(segment.change(hash, old, new), "every item is in the index");
-        segment
+        unreachable!("every item is in the index");
     }
 
     /// Points the entry for `old` to `new`.
     pub fn replace(&mut self, hash: Hash, old: Handle, new: Handle) {
-        self.change_entry(hash, old, Some(new));
+        self.change_entry(hash, old, EntryChange::PointTo(new));
     }
 
     /// Removes an entry. If a count of `uses` is given, the bucket remembers that count in a ghost,
@@ -262,10 +257,7 @@ impl Index {
     #[inline(always)]
     pub fn remove(&mut self, hash: Hash, handle: Handle, uses: Option<u8>) {
         self.len -= 1;
-        let segment = self.change_entry(hash, handle, None);
-        if let Some(uses) = uses {
-            (segment.bucket_mut(segment.home(hash))).remember(hash.fingerprint(), uses);
-        }
+        self.change_entry(hash, handle, EntryChange::Remove { ghost: uses });
     }
 
     /// Returns the count of uses that the key had when its item was evicted or expired, if the
@@ -399,11 +391,7 @@ impl Index {
             .flatten();
         let runs = segments.flat_map(|segment| {
             (0..segment.buckets()).scan(0, |run, number| {
-                *run = if segment.bucket(number).overflow() == 0 {
-                    0
-                } else {
-                    *run + 1
-                };
+                *run = (*run + 1) * usize::from(segment.bucket(number).has_overflowed());
                 Some(*run + 1)
             })
         });

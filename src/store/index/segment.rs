@@ -23,6 +23,16 @@ pub struct EntryPosition {
     slot: usize,
 }
 
+/// What is to become of an entry.
+#[derive(Clone, Copy)]
+pub enum EntryChange {
+    PointTo(Handle),
+    /// `ghost` is the count of uses that the key's home bucket should remember, if any.
+    Remove {
+        ghost: Option<u8>,
+    },
+}
+
 impl IndexSegment {
     /// Makes an empty segment by zeroing the page.
     pub fn new(mut page: Page) -> Self {
@@ -80,7 +90,7 @@ impl IndexSegment {
                     return Some((EntryPosition { bucket, slot }, handle));
                 }
             }
-            if bucket.overflow() == 0 {
+            if !bucket.is_passed_by(hash.tag()) {
                 break;
             }
         }
@@ -97,23 +107,28 @@ impl IndexSegment {
                     .bucket_mut(number)
                     .set(slot, Some((hash.tag(), handle)));
             }
-            self.bucket_mut(number).add_overflow(1);
+            self.bucket_mut(number).add_overflow(hash.tag(), 1);
         }
         unreachable!("the index admits no entry beyond its load limit");
     }
 
-    /// Points the entry for `old` to `handle`, or removes the entry if `handle` is `None`. Returns
-    /// false if there is no such entry.
+    /// Changes the entry for `old`. Returns false if there is no such entry.
     #[inline(always)]
-    pub fn change(&mut self, hash: Hash, old: Handle, handle: Option<Handle>) -> bool {
-        let Some((position, _)) = self.find(hash, |it| it == old) else {
+    pub fn change(&mut self, hash: Hash, old: Handle, change: EntryChange) -> bool {
+        let home = self.home(hash);
+        let Some((EntryPosition { bucket, slot }, _)) = self.find(hash, |it| it == old) else {
             return false;
         };
-        let entry = handle.map(|handle| (hash.tag(), handle));
-        self.bucket_mut(position.bucket).set(position.slot, entry);
-        if handle.is_none() {
-            for number in self.home(hash)..position.bucket {
-                self.bucket_mut(number).add_overflow(-1);
+        match change {
+            EntryChange::PointTo(new) => self.bucket_mut(bucket).set(slot, Some((hash.tag(), new))),
+            EntryChange::Remove { ghost } => {
+                self.bucket_mut(bucket).set(slot, None);
+                for number in home..bucket {
+                    self.bucket_mut(number).add_overflow(hash.tag(), -1);
+                }
+                if let Some(uses) = ghost {
+                    self.bucket_mut(home).remember(hash.fingerprint(), uses);
+                }
             }
         }
         true
@@ -133,7 +148,7 @@ impl IndexSegment {
     pub fn entries_near(&self, bits: Range<usize>) -> impl Iterator<Item = Handle> {
         let first = home(bits.start, self.buckets());
         let mut last = home(bits.end - 1, self.buckets());
-        while self.bucket(last).overflow() != 0 && last + 1 < first + self.buckets() {
+        while self.bucket(last).has_overflowed() && last + 1 < first + self.buckets() {
             last += 1;
         }
         (first..=last).flat_map(|number| self.bucket(number).handles())

@@ -1,7 +1,7 @@
 //! Searches a shard's index without its lock. A writer may be changing the index meanwhile, so the
 //! caller may trust a result only after it has validated the key's version.
 
-use super::bucket::{BUCKET_BYTES, handle_at, overflow_of, slots_tagged};
+use super::bucket::{BUCKET_BYTES, handle_at, overflow_at, slots_tagged};
 use super::segment::home;
 use super::segment_of;
 use crate::store::handle::Handle;
@@ -26,18 +26,35 @@ pub fn home_bucket(directory: &Directory, hash: Hash) -> Racy<'_> {
     directory.at(offset + home(hash.bucket_bits(), buckets) * BUCKET_BYTES)
 }
 
-/// Returns the bucket's first entry that has this tag.
+/// Returns the bucket's first entry that has this tag, and whether a later entry has the tag too.
 #[inline(always)]
-pub fn first_tagged(bucket: Racy, tag: u8) -> Option<Handle> {
-    let slot = slots_tagged(bucket.sixteen(0), tag).next()?;
+pub fn first_tagged(bucket: Racy, tag: u8) -> Option<(Handle, bool)> {
+    let mut slots = slots_tagged(bucket.sixteen(0), tag);
+    Some((handle_in(bucket, slots.next()?)?, slots.next().is_some()))
+}
+
+/// Returns the bucket's entries that have this tag.
+#[inline(always)]
+pub fn tagged(bucket: Racy, tag: u8) -> impl Iterator<Item = Handle> {
+    slots_tagged(bucket.sixteen(0), tag).filter_map(move |slot| handle_in(bucket, slot))
+}
+
+#[inline(always)]
+fn handle_in(bucket: Racy, slot: usize) -> Option<Handle> {
     Handle::from_raw(bucket.u32(handle_at(slot) as u16))
 }
 
 /// Returns whether a key that is not in its home bucket could be anywhere else: in a later bucket,
 /// or in the new table of a resize.
 #[inline(always)]
-pub fn may_be_beyond(directory: &Directory, home: Racy) -> bool {
-    overflow_of(home.sixteen(0)) != 0 || directory.has_table(TableId::Next)
+pub fn may_be_beyond(directory: &Directory, home: Racy, tag: u8) -> bool {
+    is_passed_by(home, tag) || directory.has_table(TableId::Next)
+}
+
+/// Returns whether an entry with this tag may have probed past the bucket.
+#[inline(always)]
+fn is_passed_by(bucket: Racy, tag: u8) -> bool {
+    bucket.u32(overflow_at(tag) as u16).to_le_bytes()[0] != 0
 }
 
 /// Calls `wanted` for each entry that could be the key's, and returns the first result that is
@@ -53,14 +70,12 @@ pub fn search<T>(
         let home = home(hash.bucket_bits(), buckets);
         for number in home..home + buckets {
             let bucket = directory.at(offset + (number & (buckets - 1)) * BUCKET_BYTES);
-            let head = bucket.sixteen(0);
-            for slot in slots_tagged(head, hash.tag()) {
-                let raw = bucket.u32(handle_at(slot) as u16);
-                if let Some(found) = Handle::from_raw(raw).and_then(&wanted) {
+            for handle in tagged(bucket, hash.tag()) {
+                if let Some(found) = wanted(handle) {
                     return Some(found);
                 }
             }
-            if overflow_of(head) == 0 {
+            if !is_passed_by(bucket, hash.tag()) {
                 break;
             }
         }

@@ -232,13 +232,6 @@ impl Ranking {
         self.follow(hash, WaitEnd::Unused, None, self.tick(now));
     }
 
-    /// Returns whether the key may be in the sample. If it is not, [`Self::note_miss`] does
-    /// nothing.
-    #[inline(always)]
-    pub fn may_follow(&self, hash: Hash) -> bool {
-        self.sample.may_have(hash)
-    }
-
     #[inline(always)]
     fn follow(&self, hash: Hash, ending: WaitEnd, next: Option<Mark>, now: Tick) {
         if self.sample.may_have(hash) {
