@@ -1,8 +1,8 @@
 //! Finds low-ranked items in a class by sampling the class's marks.
 //!
 //! Each class has a *hand*, as in the CLOCK algorithm, which is a position among the class's marks.
-//! Marks are read in *lines* of 16, which is one cache line. A search normally reads 8 lines, ranks
-//! their 128 marks, and keeps the lowest 8 items as the next *victims*.
+//! Marks are read in *lines* of 16, which is one cache line. A search normally reads 4 to 8
+//! lines, ranks their marks, and keeps the lowest 8 items as the next *victims*.
 //!
 //! Items that were written together lie together, so neighbouring lines would be a poor sample. The
 //! hand therefore jumps through the lines in steps of the golden ratio. Every search then sees
@@ -20,7 +20,9 @@ use crate::store::slabs::Marked;
 
 const VICTIMS_PER_SEARCH: usize = 8;
 const LINES_PER_SEARCH: usize = 8;
-/// A search ends after this many lines if all its victims rank no higher than the usual victim.
+/// A search ends after this many lines if it has enough victims, and none of them ranks higher than
+/// the usual victim. A store with a lower tier does not end its searches early: a spill costs far
+/// more than a search, and the tier's log should get the values in the best order.
 const MIN_LINES_PER_SEARCH: usize = 4;
 /// An item is too good to be a victim if its rank is more than this many times the usual rank of
 /// the class's victims.
@@ -187,6 +189,7 @@ impl Hand {
             slabs.prefetch_marks(class, step(&mut ahead, lines));
         }
         let acceptable = self.usual_rank.times(TOO_GOOD);
+        let may_end_early = items.common().tier().is_none();
         let (mut shortlist, mut ceiling) = (Shortlist::default(), f32::INFINITY);
         for read in 1..=2 * lines {
             slabs.visit_runs(
@@ -207,7 +210,9 @@ impl Hand {
             let is_done = match read {
                 ..MIN_LINES_PER_SEARCH => false,
                 MIN_LINES_PER_SEARCH..LINES_PER_SEARCH => {
-                    shortlist.is_full() && rank_of(shortlist.runs.last()) <= self.usual_rank
+                    may_end_early
+                        && shortlist.is_full()
+                        && rank_of(shortlist.runs.last()) <= self.usual_rank
                 }
                 LINES_PER_SEARCH..MAX_LINES_PER_SEARCH => {
                     rank_of(shortlist.runs.first()) <= acceptable
