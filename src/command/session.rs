@@ -7,7 +7,7 @@ use super::gate::{Gate, KeyAccess};
 use super::job;
 use super::logins::MAX_LOGIN_BYTES;
 use super::service::Service;
-use super::upload::{Incoming, SpareUploads};
+use super::upload::{Advance, Incoming, SpareUploads};
 use super::wait::Wait;
 use super::{flash, read, write};
 use crate::clock::Now;
@@ -33,10 +33,7 @@ pub struct Session {
     dispatcher: Dispatcher,
     /// The write whose large value is still arriving, if any.
     incoming: Option<Box<Incoming>>,
-    /// The length of the client's last large value if that value arrived promptly, and otherwise 0.
-    /// The next large value gets up to this much memory at once, so that it can be received
-    /// without asking how many of its bytes have arrived.
-    prompt_bytes: usize,
+    advance: Advance,
     /// The gate that requests must pass. It is present only while the cache fills from a source.
     gate: Option<Box<Gate>>,
     /// How many more requests may run in this turn of the event loop.
@@ -52,7 +49,7 @@ impl Session {
             parser: Parser::new(dialect),
             dispatcher: Dispatcher::new(service),
             incoming: None,
-            prompt_bytes: 0,
+            advance: Advance::default(),
             gate: service.fill().and_then(Gate::new),
             requests_left: service.network.requests_per_turn,
             answered: 0,
@@ -268,7 +265,7 @@ impl Session {
         let announced = announced.filter(|it| it.value_len > MAX_COPIED_BYTES)?;
         let store = &cx.service.store;
         let incoming = (self.incoming).insert(spare.begin(store, &announced, input, cx.now));
-        incoming.make_room_ahead(store, self.prompt_bytes, cx.now);
+        incoming.take_advance(store, self.advance, cx.now);
         self.requests_left = self.requests_left.saturating_sub(1);
         Some(announced.header_len)
     }
@@ -283,7 +280,7 @@ impl Session {
         let incoming = self.incoming.as_mut().expect("an upload has begun");
         let (len, wait) = incoming.advance(cx, (self.parser, self.gate.as_deref_mut()), input);
         if let Some(finished) = self.incoming.take_if(|_| wait.is_none()) {
-            self.prompt_bytes = finished.prompt_bytes(cx.now);
+            self.advance = finished.earned_advance(cx.now);
             spare.end(&cx.service.store, finished, cx.now);
             self.count_answered(1);
         }

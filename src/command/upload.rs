@@ -16,8 +16,10 @@ use crate::store::{Admission, Put, Store, Upload, UploadError, WriteError};
 
 /// The most finished writes that a thread keeps in order to reuse their allocations.
 const MAX_SPARE: usize = 32;
-/// A client *keeps up* if the whole of a large value arrives within this time of its header.
+/// A large value is *prompt* if all of it arrives within this time of its header.
 const PROMPT_MS: u64 = 5;
+/// For how long after a prompt value the client's next value gets its memory in advance.
+const ADVANCE_MS: u64 = 1000;
 
 #[derive(Default)]
 #[allow(
@@ -27,12 +29,22 @@ const PROMPT_MS: u64 = 5;
 /// The allocations of finished large writes, kept for the next ones.
 pub struct SpareUploads(Vec<Box<Incoming>>);
 
+/// The memory that a client's next large value may take before its bytes have arrived. That is as
+/// much as the client's last value had, if that value was prompt. A value with all its memory can be
+/// received without asking the kernel how many bytes have arrived.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Advance {
+    bytes: usize,
+    ends_at_ms: u64,
+}
+
 /// A large write whose value is arriving.
 pub struct Incoming {
     header: Vec<u8>,
     value: UploadValue,
     trailer_len: usize,
     admission: Admission,
+    began_at_ms: u64,
     /// The uptime at which the upload began, or last had to wait for memory.
     running_since_ms: u64,
 }
@@ -75,6 +87,7 @@ impl SpareUploads {
             ),
             trailer_len: announcement.trailer.len(),
             admission: Admission::WithinShare,
+            began_at_ms: now.uptime_ms(),
             running_since_ms: now.uptime_ms(),
         };
         input[..announcement.header_len].clone_into(&mut incoming.header);
@@ -113,30 +126,31 @@ impl Incoming {
         self.missing_bytes() + self.trailer_len
     }
 
-    /// Returns the length of the value if the client has kept up, and otherwise 0.
-    pub(super) fn prompt_bytes(&self, now: Now) -> usize {
+    /// Returns the advance that this finished write has earned for the client's next value.
+    pub(super) fn earned_advance(&self, now: Now) -> Advance {
         match &self.value {
-            UploadValue::InStore(upload)
-                if now.uptime_ms() <= self.running_since_ms + PROMPT_MS =>
-            {
-                upload.value_len()
+            UploadValue::InStore(upload) if now.uptime_ms() <= self.began_at_ms + PROMPT_MS => {
+                Advance {
+                    bytes: upload.value_len(),
+                    ends_at_ms: now.uptime_ms() + ADVANCE_MS,
+                }
             }
-            UploadValue::InStore(_) | UploadValue::Copied(_) | UploadValue::Refused(..) => 0,
+            UploadValue::InStore(_) | UploadValue::Copied(_) | UploadValue::Refused(..) => {
+                Advance::default()
+            }
         }
     }
 
-    /// Takes store memory for the first `bytes` of the value before they have arrived, if that is
-    /// possible without waiting.
-    pub(super) fn make_room_ahead(&mut self, store: &Store, bytes: usize, now: Now) {
-        if let Some(upload) = self.upload() {
+    /// Takes the memory that `advance` allows, if that is possible without waiting. With evictions
+    /// off nothing is taken, because a full store would count the attempt as a refused write.
+    pub(super) fn take_advance(&mut self, store: &Store, advance: Advance, now: Now) {
+        if now.uptime_ms() < advance.ends_at_ms
+            && store.options().evictions
+            && let Some(upload) = self.upload()
+        {
             // After an error, the upload takes its memory as its bytes arrive.
-            let _ = (store.uploads()).grow(upload, bytes, Admission::WithinShare, now);
+            let _ = (store.uploads()).grow(upload, advance.bytes, Admission::WithinShare, now);
         }
-    }
-
-    /// Returns whether the upload already has store memory for all the rest of its value.
-    pub fn has_all_room(&self) -> bool {
-        matches!(&self.value, UploadValue::InStore(it) if it.taken_bytes() == it.value_len())
     }
 
     /// Returns how much store memory the upload holds. This memory counts against the limit on

@@ -301,8 +301,9 @@ impl<S> Stream<S> {
         self.connection.missing_value_bytes().is_some() && self.tls.is_none() && !self.broken
     }
 
-    /// Reads what has arrived of large values straight into the store, without waiting. No receive may
-    /// be in flight. An error or the end of the input is left for the driver's next receive to find.
+    /// Reads what has arrived of large values straight into the store, without waiting. No receive
+    /// may be in flight. After an error or at the end of the input, the driver's next receive finds
+    /// that the input has ended.
     #[inline(never)]
     pub fn receive_in_place(&mut self, worker: &mut Worker) {
         let (mut after, mut total) = ([0; AFTER_VALUE_BYTES], 0);
@@ -311,13 +312,8 @@ impl<S> Stream<S> {
                 self.review_upload(worker);
                 self.connection.resume(worker);
             }
-            // The number of bytes that have arrived decides only how much more memory to take.
-            let arrived = match self.connection.has_room_for_value() {
-                true => Some(0),
-                false => Some(sys::unread_bytes(self.peer.socket.as_fd())).filter(|&it| it > 0),
-            };
-            let room = arrived.map(|bytes| self.connection.room_in_store(worker, bytes));
-            let Some(upload) = room.flatten() else {
+            let arrived_bytes = || sys::unread_bytes(self.peer.socket.as_fd());
+            let Some(upload) = self.connection.room_in_store(worker, arrived_bytes) else {
                 return;
             };
             let room_bytes = upload.room_bytes();

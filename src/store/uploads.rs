@@ -41,16 +41,15 @@ impl<'a> Uploads<'a> {
         Ok(Upload::new(self.table.shard_of(key), len))
     }
 
-    /// Gives the upload room for the next `arrived_bytes` of its value, which have arrived and are
-    /// waiting to be read. The upload may get room for fewer bytes than that.
+    /// Gives the upload room for the next `wanted_bytes` of its value, or for fewer bytes than that.
     pub fn grow(
         self,
         upload: &mut Upload,
-        arrived_bytes: usize,
+        wanted_bytes: usize,
         admission: Admission,
         now: Now,
     ) -> Result<(), UploadError> {
-        let Some(without_room @ 1..) = arrived_bytes.checked_sub(upload.room_bytes()) else {
+        let Some(without_room @ 1..) = wanted_bytes.checked_sub(upload.room_bytes()) else {
             return Ok(());
         };
         let (before, transfers) = (upload.taken_bytes(), &self.table.common().transfers);

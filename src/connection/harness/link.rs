@@ -50,7 +50,7 @@ impl ClientLink {
     /// of a large value go straight into the store's memory where possible.
     pub fn deliver_in_place(&mut self, rig: &mut Rig, bytes: &[u8]) {
         let worker = &mut rig.workers[self.thread];
-        let Some(upload) = self.connection.room_in_store(worker, bytes.len()) else {
+        let Some(upload) = self.connection.room_in_store(worker, || bytes.len()) else {
             return self.deliver(rig, bytes);
         };
         let mut rest = bytes;

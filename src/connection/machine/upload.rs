@@ -20,21 +20,25 @@ impl Connection {
         Some(missing.saturating_sub(self.input.len()))
     }
 
-    /// Returns whether a large value is arriving that already has all its memory in the store.
-    pub fn has_room_for_value(&self) -> bool {
-        self.session.incoming().is_some_and(Incoming::has_all_room)
-    }
-
-    /// Returns the upload into which a driver may read directly, if the next of the `arrived_bytes`
-    /// in the socket belong to a large value. Call [`Self::received_in_place`] after the read.
-    pub fn room_in_store(&mut self, worker: &Worker, arrived_bytes: usize) -> Option<&mut Upload> {
+    /// Returns the upload into which a driver may read directly, if the socket's next bytes belong
+    /// to a large value. Call [`Self::received_in_place`] after the read.
+    ///
+    /// `arrived_bytes` returns how many bytes wait in the socket. It is called only if the value
+    /// needs more memory.
+    pub fn room_in_store(
+        &mut self,
+        worker: &Worker,
+        arrived_bytes: impl FnOnce() -> usize,
+    ) -> Option<&mut Upload> {
         let incoming = self.session.incoming_mut()?;
         if self.wait != Wait::Input(1) || self.input.len() > 0 || incoming.missing_bytes() == 0 {
             return None;
         }
-        incoming
-            .make_room(&worker.service.store, arrived_bytes, worker.now)
-            .ok()?
+        if (incoming.upload()).is_some_and(|it| it.room_bytes() == it.missing_bytes()) {
+            return incoming.upload();
+        }
+        let arrived_bytes = Some(arrived_bytes()).filter(|&bytes| bytes > 0)?;
+        (incoming.make_room(&worker.service.store, arrived_bytes, worker.now)).ok()?
     }
 
     /// Notes that the driver has read `len` bytes into the upload's room. `rest` holds the bytes

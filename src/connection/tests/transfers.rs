@@ -111,16 +111,18 @@ fn an_upload_holds_what_has_arrived_and_is_unseen_until_it_is_complete() {
 }
 
 #[test]
-fn a_client_that_keeps_up_gets_memory_ahead_but_no_more_than_its_last_value_had() {
+fn soon_after_a_prompt_value_the_next_one_gets_as_much_memory_in_advance() {
     let mut session = Conversation::new(Setup::default());
     let mut link = session.rig.connect(0);
-    // Each value is announced, and then follows after a delay.
-    for (len, delay_ms, ahead_bytes) in [
-        (200_000, 0, 0),
-        (900_000, 0, 200_000),
-        (100_000, 50, 100_000),
-        (100_000, 0, 0),
+    // Each value is announced after a pause, and follows its header after a delay.
+    for (len, pause_ms, delay_ms, ahead_bytes) in [
+        (200_000, 0, 0, 0),
+        (900_000, 0, 0, 200_000),
+        (100_000, 500, 50, 100_000),
+        (100_000, 0, 0, 0),
+        (100_000, 1000, 0, 0),
     ] {
+        session.rig.advance(pause_ms);
         let header = format!("set k 0 0 {len}\r\n");
         assert_eq!(link.exchange(&mut session.rig, header.as_bytes()), b"");
         assert_eq!(transfer_bytes(&session), ahead_bytes);
@@ -246,5 +248,7 @@ fn without_evictions_an_upload_that_finds_no_room_is_refused_in_step() {
          set k0 0 0 900000|{900000}|mg k0 => SERVER_ERROR out of memory storing object|EN
          set k0 0 0 900000|{900000} => STORED",
     );
+    let report = session.rig.service.store.report(session.rig.now());
+    assert_eq!(report.class_events().outofmemory, 2);
     session.finish();
 }
