@@ -50,19 +50,20 @@ impl<'a> Setter<'a> {
         let is_observed = table.has_extras() && {
             if !table.common().dictionaries.skips(put.value) {
                 self.held = None;
-                return set_compressed(table, probe, &Put { ..*put }, now).map(rebuilt(put));
+                return rebuild(set_compressed(table, probe, &Put { ..*put }, now), put);
             }
             table.observer().is_some()
         };
         let shard = self.lock(probe);
         let stored = match is_observed {
-            true => set_observed(table, shard, probe, &Put { ..*put }, now).map(rebuilt(put)),
+            true => rebuild(set_observed(table, shard, probe, &Put { ..*put }, now), put),
             false => set(shard, probe, put, now).map(|(stored, _)| stored),
         };
         let Some(stored) = stored else {
             self.held = None;
             return None;
         };
+        // Without this, readers of the key would have to wait for the lock until the last set.
         shard.end_changes();
         Some(stored)
     }
@@ -79,15 +80,16 @@ impl<'a> Setter<'a> {
     }
 }
 
-/// Returns a function that copies a set's result field by field. Calls that are not inlined get a
-/// copy of the `Put`, and their result is copied, so that the usual path keeps both in registers.
+/// Returns `stored` unchanged, but built anew. The calls that are not inlined get a copy of the
+/// `Put` and have their result rebuilt, because the compiler would otherwise keep both in memory on
+/// the usual path too.
 #[inline(always)]
-fn rebuilt(put: &Put) -> impl Fn(Stored) -> Stored {
+fn rebuild(stored: Option<Stored>, put: &Put) -> Option<Stored> {
     let value_len = put.value.len();
-    move |stored| Stored {
+    Some(Stored {
         value_len,
-        ..stored
-    }
+        ..stored?
+    })
 }
 
 #[inline(always)]

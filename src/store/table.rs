@@ -9,8 +9,8 @@
 //!
 //! In each case the thread waits only for a shard with a higher number than any that it holds, so
 //! no two threads wait for each other. The locks of the pools, the ranking, the prefix flushes, the
-//! dictionaries, the observer and the lower tier are taken under a shard's lock, and never the
-//! other way round.
+//! dictionaries, the observer, the lower tier and the hot keys are taken under a shard's lock, and
+//! never the other way round.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -42,9 +42,10 @@ const MIN_CROWDED_SHARD_PAGES: usize = 8;
 /// Shards become smaller than `MIN_SHARD_PAGES` only if more threads than this would otherwise
 /// share each. The number is high because smaller shards hold fewer items of mixed sizes.
 const MAX_THREADS_PER_SHARD: usize = 6;
-/// A thread gets several shards if each can still have this many pages, so that two threads seldom
-/// want the same lock.
+/// A store gets more shards than threads if each shard can still have this many pages, so that two
+/// writers seldom want the same lock.
 const AMPLE_SHARD_PAGES: usize = 64;
+/// The most shards for each thread that a writer can meet.
 const MAX_SHARDS_PER_THREAD: usize = 16;
 /// How often a write retries, when evictions are off, if the shards that it asks for a page are
 /// locked.
@@ -68,7 +69,7 @@ pub struct ShardTable {
 struct Cell(Mutex<Shard>);
 
 /// A locked shard. Changes to the shard become visible to lock-free readers when this guard is
-/// dropped.
+/// dropped, or earlier through [`Shard::end_changes`].
 pub struct Locked<'a>(MutexGuard<'a, Shard>);
 
 impl Deref for Locked<'_> {

@@ -54,6 +54,7 @@ pub fn may_be_beyond(directory: &Directory, home: Racy, tag: u8) -> bool {
 /// Returns whether an entry with this tag may have probed past the bucket.
 #[inline(always)]
 fn is_passed_by(bucket: Racy, tag: u8) -> bool {
+    // `Racy` has no load of a single byte.
     bucket.u32(overflow_at(tag) as u16).to_le_bytes()[0] != 0
 }
 

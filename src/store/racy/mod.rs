@@ -13,14 +13,14 @@
 //! 2. Before a writer changes the index's tables, moves a page's marks or gives up pages wholesale,
 //!    it begins a change of every version of the shard. In any other case, a page of items leaves
 //!    the shard only after all its items have left under rule 1.
-//! 3. The changes end when the lock is released. A reader therefore sees either all of a command's
-//!    effects or none.
+//! 3. The changes end only when a command has finished, which is usually when the lock is released.
+//!    A reader therefore sees either all of a command's effects or none.
 //!
 //! Some things do change while a version stays the same, but none of them can mislead a reader:
 //!
 //! - A bucket's ghosts, and its entries with other tags. The reader ignores both.
-//! - A bucket's overflow count. The count is written in one aligned store, and stays above zero
-//!   while any entry lies beyond the bucket.
+//! - A bucket's overflow counts. A count is one byte, and stays above zero while any entry that it
+//!   counts lies beyond the bucket.
 //! - An item's mark, which is the only part of an item that a reader writes. A mark is an atomic in
 //!   a separate mapping: see `marks`.
 //!

@@ -9,7 +9,7 @@ use crate::clock::{Expiry, Now};
 use crate::store::{EvictionState, Hash, ItemKind, Mark, Rank, Ranking};
 
 /// Eviction picks this many items at random, and evicts the lowest-ranked of them. A real store
-/// ranks as many items for each victim.
+/// ranks up to as many items for each victim.
 const LOOKS: usize = 16;
 /// The most keys that a miniature's ranking learns from. The miniature sees only sampled keys, so
 /// a table as large as the real store's would stay mostly empty.
