@@ -188,7 +188,6 @@ impl Incoming {
         if let UploadValue::InStore(upload) = &mut self.value {
             let shortage = match store.uploads().grow(upload, arrived_bytes, admission, now) {
                 Ok(()) => None,
-                Err(_) if upload.room_bytes() > 0 => None,
                 Err(UploadError::OverShare(bytes)) => Some(Shortage::Share(bytes)),
                 Err(UploadError::Refused(WriteError::MemoryPinned)) => Some(Shortage::Pinned),
                 Err(UploadError::Refused(WriteError::FlashBusy)) => Some(Shortage::Flash),
@@ -197,7 +196,9 @@ impl Incoming {
                     None
                 }
             };
-            if let Some(shortage) = shortage {
+            // An upload that still has some room fills that room before it waits.
+            let has_room = self.upload().is_some_and(|it| it.room_bytes() > 0);
+            if let Some(shortage) = shortage.filter(|_| !has_room) {
                 self.running_since_ms = now.uptime_ms();
                 return Err(shortage);
             }
