@@ -201,12 +201,8 @@ fn finish_read<'a, F: ReplyFormat>(
         }
         Err(Unserved::Absent) => {
             trace.note(probe.key(), None);
-            missed(
-                cx,
-                Counter::get_misses,
-                probe.key(),
-                &read.format().reply(read),
-            )
+            let reply = read.format().reply(read);
+            missed(cx, Counter::get_misses, probe.key(), &reply)
         }
         Err(Unserved::NeedsLock) => {
             // A locked read reports itself at once, so the reads before it must be published first

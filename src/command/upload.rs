@@ -30,8 +30,8 @@ const ADVANCE_MS: u64 = 1000;
 pub struct SpareUploads(Vec<Box<Incoming>>);
 
 /// The memory that a client's next large value may take before its bytes have arrived. That is as
-/// much as the client's last value had, if that value was prompt. A value with all its memory can be
-/// received without asking the kernel how many bytes have arrived.
+/// much as the client's last value had, if that value was prompt. A value with all its memory can
+/// be received without asking the kernel how many bytes have arrived.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Advance {
     bytes: usize,

@@ -247,7 +247,7 @@ fn search_locked(shard: &mut Shard, &key: &Key, now: Now) -> Lookup {
 }
 
 /// Prefetches the items and marks of the bucket's entries that have this tag, except the first. If
-/// the first item is another key's, the second search then finds the right item in the cache.
+/// the first item is another key's, the second search then finds its item in the CPU's cache.
 #[cold]
 #[inline(never)]
 fn load_later_items(directory: &Directory, bucket: Racy, tag: u8) {

@@ -117,22 +117,19 @@ fn set_observed(
 #[cold]
 #[inline(never)]
 fn set_compressed(table: &ShardTable, probe: &Probe, put: &Put, now: Now) -> Option<Stored> {
-    let key = probe.key();
-    table
-        .common()
-        .dictionaries
-        .compress(put.value, |compressed| {
-            let shard = &mut *table.lock(table.shard_of(key), now);
-            observed(table, shard, probe, put, now, |shard| {
-                let Some(compressed) = compressed else {
-                    return set(shard, probe, put, now);
-                };
-                let found = probe.lookup(shard, now);
-                let stored =
-                    commands::put_compressed(shard, key, found, (put, compressed), now).ok()?;
-                Some((stored, table.observer().and_then(|_| shard.find(key))))
-            })
+    let (key, dictionaries) = (probe.key(), &table.common().dictionaries);
+    dictionaries.compress(put.value, |compressed| {
+        let shard = &mut *table.lock(table.shard_of(key), now);
+        observed(table, shard, probe, put, now, |shard| {
+            let Some(compressed) = compressed else {
+                return set(shard, probe, put, now);
+            };
+            let found = probe.lookup(shard, now);
+            let stored = commands::put_compressed(shard, key, found, (put, compressed), now);
+            // Only an observer needs the new item, which takes a second lookup here.
+            Some((stored.ok()?, table.observer().and_then(|_| shard.find(key))))
         })
+    })
 }
 
 /// Calls `write` if the observer admits the set, and reports the result. With no observer, it only

@@ -41,7 +41,7 @@ impl<'a> Uploads<'a> {
         Ok(Upload::new(self.table.shard_of(key), len))
     }
 
-    /// Gives the upload room for the next `wanted_bytes` of its value, or for fewer bytes than that.
+    /// Gives the upload room for the next `wanted_bytes` of its value, or for fewer bytes.
     pub fn grow(
         self,
         upload: &mut Upload,

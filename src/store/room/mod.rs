@@ -169,8 +169,8 @@ impl Room {
         }
     }
 
-    /// Returns the class in which to store a new item of a copy. To avoid an eviction, this may move
-    /// other items, or choose a larger class that has room. The caller must still call
+    /// Returns the class in which to store a new item of a copy. To avoid an eviction, this may
+    /// move other items, or choose a larger class that has room. The caller must still call
     /// [`Self::make`].
     pub fn class_for_copy(&mut self, items: &mut Items, new: &NewItem) -> ClassId {
         self.packer.class_for(&self.supply, items, new)

@@ -26,8 +26,8 @@ pub struct MaxWaste(usize);
 
 impl MaxWaste {
     pub const USUAL: Self = Self(PAGE_BYTES / 4);
-    /// The limit while a copy fills the store. It is lower, because a client's next write would move
-    /// a misplaced item to its own class, whereas a copy writes each item only once.
+    /// The limit while a copy fills the store. It is lower, because a client's next write would
+    /// move a misplaced item to its own class, whereas a copy writes each item only once.
     pub const WHILE_COPYING: Self = Self(PAGE_BYTES / 16);
 }
 
