@@ -10,8 +10,10 @@ use crate::clock::{Expiry, Now};
 use crate::compress::test_values::ValueKind::{self, Html, Json, Php, Random};
 use crate::compress::tests::encoders;
 use crate::compress::{CodecWork, Compressed, FlushCount, Slot};
+use crate::disk::fake::FakeDisk;
+use crate::flash::fake;
 use crate::store::{
-    Delete, Fetch, Mode, Options, PAGE_BYTES, Put, Recompressed, SampledValue, Store,
+    Delete, Fetch, Mode, Options, PAGE_BYTES, Put, Recompressed, SampledValue, Store, WriteError,
 };
 
 fn at(seconds: u64) -> Now {
@@ -306,6 +308,37 @@ fn reviews_grow_rare_while_nothing_changes_and_come_back_when_the_gain_falls() {
         "at most 1% of the time"
     );
     assert!(reviews_in(1, 30) >= 2);
+}
+
+#[test]
+fn tiny_blocks_and_stubs_in_a_class_of_values_outlast_the_values_that_go_to_flash() {
+    // A small store puts tiny blocks into the class of the other values. With long keys, the stubs
+    // lie there too.
+    for key_lens in [5..6, 100..101, 5..250] {
+        let store = new_store(16);
+        let file = fake::file_on(&FakeDisk::default()).unwrap();
+        let flash = fake::attach(&store, file, 64, &fake::settings());
+        let set = |number: u64, value: &[u8]| {
+            let key_len = key_lens.start + number as usize % key_lens.len();
+            let key = format!("{number:0key_len$}");
+            let put = Put::new(Mode::Set, value, 0, Expiry::NEVER);
+            while let Err(error) = store.put(store.key(key.as_bytes()), &put, at(0)) {
+                assert!(error == WriteError::FlashBusy && flash.settle(&store, at(0)));
+            }
+        };
+        (0..3000).for_each(|number| set(number, &Html.value(number)));
+        Trainer::new(&store).settle(at(0));
+        (3000..3020).for_each(|number| set(number, &[b'v'; 600]));
+        assert_eq!(compressed_items(&store), 3020);
+        (4000..4400).for_each(|number| set(number, &[b'v'; 100_000]));
+        let (items, on_flash) = (store.report(at(0)).items(), flash.status().values);
+        assert_eq!(items, 3420, "{key_lens:?}");
+        assert!(
+            on_flash > 400,
+            "only {on_flash} values are on flash: {key_lens:?}"
+        );
+        store.check_integrity(at(0));
+    }
 }
 
 #[test]

@@ -20,8 +20,8 @@ use crate::store::items::{FoundBy, Items, Removal};
 use crate::store::key::Hash;
 use crate::store::tier::{Congested, Patience, Stub, TierState};
 
-/// A value shorter than this never spills, because replacing it with a stub would save next to
-/// nothing.
+/// A value never spills if it takes fewer bytes of its chunk than this, because replacing the item
+/// with a stub would save next to nothing.
 const MIN_SPILLED_BYTES: usize = 32;
 /// With compression, values may spill from chunks as small as this, because a long value can
 /// compress to so little. The chunks below this size mostly hold stubs.
@@ -56,8 +56,18 @@ pub fn spills(items: &Items, item: Handle) -> bool {
         let chunk = items.slabs().chunk(item);
         !chunk.is_stub()
             && chunk.value_len() >= min_bytes
-            && chunk.stored_len() >= MIN_SPILLED_BYTES
+            && (chunk.stored_len() >= MIN_SPILLED_BYTES || has_roomy_chunk(items, item))
     })
+}
+
+/// Returns whether the small item's chunk has room for a value that is worth spilling. A value that
+/// has been compressed to a few bytes can lie in such a chunk when pages are short. Its class gives
+/// up pages as if every value could spill, so this value must spill too, or its key would be lost.
+#[cold]
+fn has_roomy_chunk(items: &Items, item: Handle) -> bool {
+    let slabs = items.slabs();
+    let chunk_bytes = slabs.classes().chunk_bytes(slabs.class_of(item));
+    chunk_bytes - slabs.chunk(item).value_at() >= MIN_SPILLED_BYTES
 }
 
 /// Returns the chunk size from which a class may hold values that go to the lower tier. Returns

@@ -333,6 +333,7 @@ impl Room {
             return Err(ReassignError::NoSpare);
         }
         (self.supply.mover).start(from, to.map_or(Destination::Pool, Destination::Class));
+        self.supply.mover.allow_key_loss();
         Ok(())
     }
 

@@ -3,11 +3,17 @@
 //! The page is first set to *draining*, which means that it gives out no more chunks. Its items are
 //! then copied to free chunks in other pages of their class. When the class has no free chunk, it
 //! evicts its lowest-ranked items, whichever page they lie in. A shard moves one page at a time.
+//!
+//! With a lower tier, a class's page is cheap if the class's next victim can spill to the tier. But
+//! the same class may also hold stubs and short values, which an eviction would lose. So a move
+//! that has begun with a victim that spills is abandoned before it would lose a key. The class then
+//! has that key as its next victim, so `prices` charges the full price for the class's pages.
 
-use super::evictor::Evictor;
+use super::evictor::{Evictor, spills};
 use crate::clock::Now;
 use crate::store::arena::Page;
 use crate::store::classes::ClassId;
+use crate::store::handle::Handle;
 use crate::store::items::{FoundBy, Items};
 use crate::store::slabs::Occupant;
 use crate::store::tier::{Congested, Patience};
@@ -39,10 +45,18 @@ struct PageMove {
     /// The slot of the draining page, and the number of its first chunk that may still be in use.
     /// `None` until the first step has chosen the page.
     cursor: Option<(usize, usize)>,
+    keys: KeyLoss,
 }
 
-/// An occupant of a draining page cannot leave, because its class has no free room and nothing to
-/// evict.
+/// Whether a move may evict items that cannot spill to the lower tier.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum KeyLoss {
+    Allowed,
+    Forbidden,
+}
+
+/// An occupant of a draining page cannot leave, because its class has no free room and nothing that
+/// the move may evict.
 struct Stuck;
 
 impl PageMover {
@@ -56,8 +70,17 @@ impl PageMover {
     /// Starts to move a page out of the class `from`. Panics if another move is under way.
     pub fn start(&mut self, from: ClassId, to: Destination) {
         assert!(self.current.is_none());
-        let cursor = None;
-        self.current = Some(PageMove { from, to, cursor });
+        self.current = Some(PageMove {
+            from,
+            to,
+            cursor: None,
+            keys: KeyLoss::Forbidden,
+        });
+    }
+
+    /// Lets the current move evict keys even if the class's first victim can spill.
+    pub fn allow_key_loss(&mut self) {
+        (self.current.iter_mut()).for_each(|it| it.keys = KeyLoss::Allowed);
     }
 
     /// Does up to `work` units of the current move, and returns the page once it is empty. The
@@ -74,12 +97,12 @@ impl PageMover {
         patience: Patience,
         now: Now,
     ) -> Result<Option<Page>, Congested> {
-        let Some(current) = self.current.take() else {
+        let Some(mut current) = self.current.take() else {
             return Ok(None);
         };
-        let class = current.from;
-        let start = || Some((start_draining(items, evictor, class, now)?, 0));
-        let Some((slot, mut chunk)) = current.cursor.or_else(start) else {
+        let (class, cursor) = (current.from, current.cursor);
+        let start = || Some((current.start_draining(items, evictor, now)?, 0));
+        let Some((slot, mut chunk)) = cursor.or_else(start) else {
             return Ok(None);
         };
         // Between two steps, a reader could pin a large value and so keep its page in place. A page
@@ -89,7 +112,7 @@ impl PageMover {
         while let Some(occupant) = items.slabs().next_occupant(slot, &mut chunk) {
             let outcome = match work == 0 && may_pause {
                 true => Ok(Err(Stuck)),
-                false => displace(items, evictor, class, occupant, patience, now),
+                false => current.displace(items, evictor, occupant, patience, now),
             };
             if let Ok(Ok(())) = outcome {
                 work = work.saturating_sub(chunk_work);
@@ -108,49 +131,59 @@ impl PageMover {
     }
 }
 
-/// Takes one step towards getting the occupant out of its page. The step frees the occupant if it
-/// has expired, evicts an item if the class has no room for a copy, and otherwise moves the
-/// occupant. The caller repeats the call until the occupant has gone.
-fn displace(
-    items: &mut Items,
-    evictor: &mut Evictor,
-    class: ClassId,
-    occupant: Occupant,
-    patience: Patience,
-    now: Now,
-) -> Result<Result<(), Stuck>, Congested> {
-    let has_expired = |&item: &_| items.slabs().header(item).has_expired(now);
-    if let Some(item) = occupant.item.filter(has_expired) {
-        items.reclaim(item, FoundBy::Request, now);
-    } else if !items.slabs().has_room(class, occupant.chunks)
-        && items.common().options.evictions
-        && let Some(victim) = evictor.victim(items, class, now)
-    {
-        // If the occupant ranks no higher than the victim, evict the occupant instead, which saves
-        // copying it.
-        let is_no_better = |&item: &_| items.get(item).rank(now) <= victim.rank;
-        match occupant.item.filter(is_no_better) {
-            Some(item) => evictor.evict(items, item, patience, now)?,
-            None => drop(evictor.evict_victim(items, (class, victim), 0, patience, now)?),
+impl PageMove {
+    /// Chooses the page of the class that is cheapest to empty, stops that page from giving out
+    /// chunks, and returns its slot.
+    fn start_draining(
+        &mut self,
+        items: &mut Items,
+        evictor: &mut Evictor,
+        now: Now,
+    ) -> Option<usize> {
+        let victim = (evictor.victim(items, self.from, now)).map(|it| it.chunk.item);
+        if !victim.is_some_and(|item| spills(items, item)) {
+            self.keys = KeyLoss::Allowed;
         }
-    } else if items.slabs().free_chunks(class) >= occupant.chunks {
-        items.relocate(occupant, class);
-    } else {
-        return Ok(Err(Stuck));
+        let slot = items.slabs().cheapest_page(self.from, victim)?;
+        items.slabs_mut().set_draining(slot, true);
+        Some(slot)
     }
-    Ok(Ok(()))
-}
 
-/// Chooses the page of the class that is cheapest to empty, stops that page from giving out chunks,
-/// and returns its slot.
-fn start_draining(
-    items: &mut Items,
-    evictor: &mut Evictor,
-    class: ClassId,
-    now: Now,
-) -> Option<usize> {
-    let victim = evictor.victim(items, class, now).map(|it| it.chunk.item);
-    let slot = items.slabs().cheapest_page(class, victim)?;
-    items.slabs_mut().set_draining(slot, true);
-    Some(slot)
+    /// Takes one step towards getting the occupant out of its page. The step frees the occupant if
+    /// it has expired, evicts an item if the class has no room for a copy, and otherwise moves the
+    /// occupant. The caller repeats the call until the occupant has gone.
+    fn displace(
+        self,
+        items: &mut Items,
+        evictor: &mut Evictor,
+        occupant: Occupant,
+        patience: Patience,
+        now: Now,
+    ) -> Result<Result<(), Stuck>, Congested> {
+        let class = self.from;
+        let has_expired = |&item: &_| items.slabs().header(item).has_expired(now);
+        if let Some(item) = occupant.item.filter(has_expired) {
+            items.reclaim(item, FoundBy::Request, now);
+        } else if !items.slabs().has_room(class, occupant.chunks)
+            && items.common().options.evictions
+            && let Some(victim) = evictor.victim(items, class, now)
+        {
+            let may_evict = |item: Handle| self.keys == KeyLoss::Allowed || spills(items, item);
+            // If the occupant ranks no higher than the victim, evict the occupant instead, which
+            // saves copying it.
+            let is_no_better = |&item: &_| items.get(item).rank(now) <= victim.rank;
+            match (occupant.item.filter(is_no_better)).filter(|&item| may_evict(item)) {
+                Some(item) => evictor.evict(items, item, patience, now)?,
+                None if may_evict(victim.chunk.item) => {
+                    evictor.evict_victim(items, (class, victim), 0, patience, now)?;
+                }
+                None => return Ok(Err(Stuck)),
+            }
+        } else if items.slabs().free_chunks(class) >= occupant.chunks {
+            items.relocate(occupant, class);
+        } else {
+            return Ok(Err(Stuck));
+        }
+        Ok(Ok(()))
+    }
 }

@@ -207,10 +207,7 @@ impl Supply {
         if self.mover.current().is_none() {
             self.mover.start(donor, Destination::Class(class));
         }
-        if let Some(page) =
-            self.mover
-                .advance(items, &mut self.evictor, usize::MAX, patience, now)?
-        {
+        if let Some(page) = self.finish_move(items, patience, now)? {
             items.slabs_mut().add_page(class, page);
         }
         Ok(())
@@ -227,23 +224,39 @@ impl Supply {
         patience: Patience,
         now: Now,
     ) -> Result<Option<Page>, Congested> {
-        if let Some(page) =
-            self.mover
-                .advance(items, &mut self.evictor, usize::MAX, patience, now)?
-        {
-            return Ok(Some(page));
+        let to = receiver.map_or(Destination::Pool, Destination::Class);
+        // A move that stops short of losing a key has changed its class's offer, so there may be
+        // several attempts. The same offer is never tried twice. This has a bit for each class, for
+        // the offers that lose no keys and for those that do.
+        let mut tried = [0_u64; 2];
+        loop {
+            if let Some(page) = self.finish_move(items, patience, now)? {
+                return Ok(Some(page));
+            }
+            let mut prices = Prices::new(items, &mut self.evictor, receiver, now);
+            let Some(offer) = prices.cheapest_page(ceiling) else {
+                return Ok(None);
+            };
+            let (tried, bit) = (
+                &mut tried[usize::from(offer.loses_keys)],
+                1 << offer.class.index(),
+            );
+            if *tried & bit != 0 {
+                return Ok(None);
+            }
+            *tried |= bit;
+            self.mover.start(offer.class, to);
         }
-        let Some(offer) =
-            Prices::new(items, &mut self.evictor, receiver, now).cheapest_page(ceiling)
-        else {
-            return Ok(None);
-        };
-        self.mover.start(
-            offer.class,
-            receiver.map_or(Destination::Pool, Destination::Class),
-        );
-        self.mover
-            .advance(items, &mut self.evictor, usize::MAX, patience, now)
+    }
+
+    /// Runs the current move, if any, to its end. Returns the page unless the move is abandoned.
+    fn finish_move(
+        &mut self,
+        items: &mut Items,
+        patience: Patience,
+        now: Now,
+    ) -> Result<Option<Page>, Congested> {
+        (self.mover).advance(items, &mut self.evictor, usize::MAX, patience, now)
     }
 
     /// Returns the price of the page that [`Self::any_page`] would free. A spare page, a page that
