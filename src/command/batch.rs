@@ -148,8 +148,8 @@ impl<'a> RequestBatch<'a> {
 pub fn load_ahead(later: &[BatchEntry]) {
     if let Some(step) = later.get(FAR_STEPS - 1) {
         step.probe.load_value();
-        later[NEAR_STEPS - 1].probe.load_value();
-    } else if let Some(step) = later.get(NEAR_STEPS - 1) {
+    }
+    if let Some(step) = later.get(NEAR_STEPS - 1) {
         step.probe.load_value();
     }
 }

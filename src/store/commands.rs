@@ -20,6 +20,13 @@ use super::slabs::Upload;
 use crate::clock::{Expiry, Now};
 use crate::compress::{Compressed, Damaged};
 
+/// The result of a write, together with its new item.
+pub struct Written {
+    pub stored: Stored,
+    /// The new item, or `None` if it had already expired and so was not stored.
+    pub item: Option<Handle>,
+}
+
 /// Calls `read` with the key's item, and then changes the item as `fetch` asks. A lease is granted
 /// only if `admit` succeeds, since a client that cannot write has no use for a lease.
 #[inline(always)]
@@ -104,7 +111,7 @@ pub fn put(
     now: Now,
 ) -> Result<Stored, ShardError> {
     if put.is_unconditional() {
-        return Ok(set(shard, key, found.occupant(), put, now)?.0);
+        return Ok(set(shard, key, found.occupant(), put, now)?.stored);
     }
     put_if_allowed(shard, key, found, put, now)
 }
@@ -136,7 +143,7 @@ pub fn put_compressed(
             }
         }
     }
-    Ok(write(shard, key, old, attributes, put.value, now)?)
+    Ok(write(shard, key, old, attributes, put.value, now)?.stored)
 }
 
 /// Removes the key's old item and then runs the set, as a last resort in a full store. The old
@@ -151,7 +158,7 @@ pub fn set_in_place_of_old(
         shard.remove(old, Removal::Replaced, now);
     }
     let hold = shard.lookup(key, now).occupant();
-    Ok(set(shard, key, hold, put, now)?.0)
+    Ok(set(shard, key, hold, put, now)?.stored)
 }
 
 /// Runs a storage command whose value is a complete upload.
@@ -254,7 +261,7 @@ pub fn arithmetic(
     let value = digits.format(number).as_bytes();
     Ok(ArithmeticResult {
         number,
-        stored: write(shard, key, found.live(), attributes, value, now)?,
+        stored: write(shard, key, found.live(), attributes, value, now)?.stored,
         old_expiry,
     })
 }
@@ -278,6 +285,7 @@ fn lease_for(item: Attributes, fetch: &Fetch, vivified: bool, now: Now) -> Lease
     }
 }
 
+/// Stores a plain value in place of `old`.
 #[inline(always)]
 fn write(
     shard: &mut Shard,
@@ -286,17 +294,18 @@ fn write(
     attributes: Attributes,
     value: &[u8],
     now: Now,
-) -> Result<Stored, NoRoom> {
+) -> Result<Written, NoRoom> {
     let new = NewItem::new(key.bytes, attributes, value);
-    Ok(Stored {
+    let Placed { class, item } = shard.write(Writer::Client, now).item(key, old, &new)?;
+    let stored = Stored {
         cas: attributes.cas,
         value_len: value.len(),
-        class: shard.write(Writer::Client, now).item(key, old, &new)?.class,
-    })
+        class,
+    };
+    Ok(Written { stored, item })
 }
 
-/// Stores the value unconditionally, in place of `old`, which is the key's item or hold. Also
-/// returns the new item, unless it had already expired.
+/// Stores the value unconditionally, in place of `old`, which is the key's item or hold.
 #[inline(always)]
 pub fn set(
     shard: &mut Shard,
@@ -304,22 +313,9 @@ pub fn set(
     old: Option<Handle>,
     put: &Put,
     now: Now,
-) -> Result<(Stored, Option<Handle>), NoRoom> {
-    let (cas, value_len) = (shard.cas().issue(put.new_cas), put.value.len());
-    let new = NewItem::new(
-        key.bytes,
-        Attributes::new(put.flags, cas, put.expiry),
-        put.value,
-    );
-    let Placed { class, item } = shard.write(Writer::Client, now).item(key, old, &new)?;
-    Ok((
-        Stored {
-            cas,
-            value_len,
-            class,
-        },
-        item,
-    ))
+) -> Result<Written, NoRoom> {
+    let attributes = Attributes::new(put.flags, shard.cas().issue(put.new_cas), put.expiry);
+    write(shard, key, old, attributes, put.value, now)
 }
 
 fn in_memory(shard: &Shard, item: Handle) -> Result<(), WriteError> {
@@ -383,7 +379,7 @@ fn put_if_allowed(
 ) -> Result<Stored, ShardError> {
     let (old, attributes) = check_conditions(shard, found, put)?;
     let Some(item) = old.filter(|_| put.joins()) else {
-        return Ok(write(shard, key, old, attributes, put.value, now)?);
+        return Ok(write(shard, key, old, attributes, put.value, now)?.stored);
     };
     if shard.get(item).value_len() + put.value.len() > shard.common().options.max_value_bytes {
         return Err(WriteError::NotStored.into());
@@ -406,7 +402,7 @@ fn put_if_allowed(
     let written = shard.with_value(item, around, now, |shard, value| {
         write(shard, key, Some(item), attributes, value, now)
     });
-    Ok(written.map_err(|_| WriteError::NotStored)??)
+    Ok(written.map_err(|_| WriteError::NotStored)??.stored)
 }
 
 /// Replaces the item with an empty or a stale item, for a delete that does not remove the key.

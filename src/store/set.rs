@@ -7,8 +7,7 @@
 
 use std::ptr;
 
-use super::commands;
-use super::handle::Handle;
+use super::commands::{self, Written};
 use super::observe::{Change, Demand};
 use super::probe::Probe;
 use super::racy::Directory;
@@ -16,9 +15,6 @@ use super::requests::{Put, Stored};
 use super::shard::Shard;
 use super::table::{Locked, ShardTable};
 use crate::clock::Now;
-
-/// The result of a set, and its new item unless that had already expired.
-type Written = (Stored, Option<Handle>);
 
 /// Runs a few plain sets, which all use the same current time.
 ///
@@ -57,7 +53,7 @@ impl<'a> Setter<'a> {
         let shard = self.lock(probe);
         let stored = match is_observed {
             true => rebuild(set_observed(table, shard, probe, &Put { ..*put }, now), put),
-            false => set(shard, probe, put, now).map(|(stored, _)| stored),
+            false => set(shard, probe, put, now).map(|written| written.stored),
         };
         let Some(stored) = stored else {
             self.held = None;
@@ -127,7 +123,8 @@ fn set_compressed(table: &ShardTable, probe: &Probe, put: &Put, now: Now) -> Opt
             let found = probe.lookup(shard, now);
             let stored = commands::put_compressed(shard, key, found, (put, compressed), now);
             // Only an observer needs the new item, which takes a second lookup here.
-            Some((stored.ok()?, table.observer().and_then(|_| shard.find(key))))
+            let (stored, item) = (stored.ok()?, table.observer().and_then(|_| shard.find(key)));
+            Some(Written { stored, item })
         })
     })
 }
@@ -148,7 +145,7 @@ fn observed(
 ) -> Option<Stored> {
     let key = probe.key();
     (table.admit(Demand::Write(key.bytes.len() + put.value.len()))).ok()?;
-    let (stored, item) = write(shard)?;
+    let Written { stored, item } = write(shard)?;
     let change = item.map_or(Change::Absent(key.bytes), |it| Change::Item(shard.get(it)));
     table.report(shard, change, now);
     Some(stored)

@@ -15,7 +15,7 @@ use crate::load_entry::LoadEntry;
 use crate::plan::Plan;
 use crate::report::{Column, KitReport, ReportSection, Unit};
 use crate::server::MeasuredServer;
-use crate::speed::{MICROS, SERVER_BUSY};
+use crate::speed::{MICROS, SERVER_BUSY, rotate};
 use crate::sys::process;
 use crate::wire::KitProtocol;
 use crate::workload::{KeyDistribution, Workload};
@@ -171,8 +171,7 @@ impl FlashBench<'_> {
                         report.attempt(LATENCY.name, name, probed);
                     }
                 }
-                let places = field.len().min(1);
-                field.rotate_left(places);
+                rotate(&mut field);
             }
         }
     }

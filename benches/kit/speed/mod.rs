@@ -311,9 +311,9 @@ fn require_evictions(field: &RunningServers, load: &SpeedLoad, report: &mut KitR
     }
 }
 
-fn rotate(field: &mut RunningServers) {
-    let places = field.len().min(1);
-    field.rotate_left(places);
+/// Moves the first server to the end, so that each round starts with another server.
+pub fn rotate<T>(field: &mut [T]) {
+    field.rotate_left(field.len().min(1));
 }
 
 fn compare_loads(plan: &Plan, report: &mut KitReport) {

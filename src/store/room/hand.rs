@@ -80,7 +80,6 @@ impl Shortlist {
     /// be worth offering, which is infinite until the list has enough victims.
     #[inline(always)]
     fn offer(&mut self, run: MarkRun) -> f32 {
-        const ENOUGH: u32 = VICTIMS_PER_SEARCH as u32;
         let (mut at, runs) = (self.runs.len(), &mut self.runs);
         // In a class with few lines, one search can read the same line twice.
         let mut is_known = false;
@@ -96,14 +95,14 @@ impl Shortlist {
             runs[at] = run;
             self.victims += run.len;
         }
-        while let Some(highest) = runs.last().filter(|_| self.victims >= ENOUGH) {
-            if self.victims - highest.len < ENOUGH {
+        while let Some(highest) = self.runs.last().filter(|_| self.is_full()) {
+            if self.victims - highest.len < VICTIMS_PER_SEARCH as u32 {
                 // Return slightly less than the highest rank, so that rounding to `f32` does not
                 // let further items of that same rank through.
                 return highest.first.rank.times(0.999).0 as f32;
             }
             self.victims -= highest.len;
-            runs.pop();
+            self.runs.pop();
         }
         f32::INFINITY
     }

@@ -35,13 +35,37 @@ impl MaxWaste {
 /// because the items of that class can be read only under the lock.
 #[inline(always)]
 pub fn class_for(items: &Items, new: &NewItem, max_waste: MaxWaste) -> ClassId {
-    let classes = items.slabs().classes();
-    let fitting = classes.for_size(new.item_bytes());
+    let is_allowed = |_, larger| new.block.is_none() || larger != items.slabs().classes().large();
+    choose_class(items, new.item_bytes(), max_waste, is_allowed)
+}
+
+/// Returns the class for a stub. A stub goes to a larger class only if that class is open and its
+/// chunks are not much larger, because a stub in a chunk the size of its value would free nothing.
+pub fn class_for_stub(items: &Items, stub: &NewStub) -> ClassId {
+    let (slabs, classes) = (items.slabs(), items.slabs().classes());
+    let is_allowed = |fitting, larger| {
+        classes.chunk_bytes(larger) <= MAX_STUB_GROWTH * classes.chunk_bytes(fitting)
+            && larger != classes.large()
+            && slabs.pages_of(larger) > 0
+    };
+    choose_class(items, stub.chunk().0.len(), MaxWaste::USUAL, is_allowed)
+}
+
+/// Returns the class for an item of `item_bytes`. `is_allowed` is given the class that fits the
+/// item best and a larger class, and says whether the item may go to the larger class.
+#[inline(always)]
+fn choose_class(
+    items: &Items,
+    item_bytes: usize,
+    max_waste: MaxWaste,
+    is_allowed: impl FnOnce(ClassId, ClassId) -> bool,
+) -> ClassId {
+    let fitting = items.slabs().classes().for_size(item_bytes);
     if items.slabs().pages_of(fitting) > 0 {
         return fitting;
     }
-    let is_allowed = |&class: &ClassId| new.block.is_none() || class != classes.large();
-    (larger_class(items, fitting, max_waste).filter(is_allowed)).unwrap_or(fitting)
+    let larger = larger_class(items, fitting, max_waste);
+    (larger.filter(|&larger| is_allowed(fitting, larger))).unwrap_or(fitting)
 }
 
 /// Returns the larger class that should take an item whose `fitting` class has no page. Returns
@@ -76,20 +100,4 @@ fn larger_class(items: &Items, fitting: ClassId, max_waste: MaxWaste) -> Option<
     };
     let displaced_items = items.fitting_bytes(fitting) / own_bytes;
     (displaced_items * waste_per_item < max_waste.0).then_some(larger)
-}
-
-/// Returns the class for a stub. A stub goes to a larger class only if that class is open and its
-/// chunks are not much larger, because a stub in a chunk the size of its value would free nothing.
-pub fn class_for_stub(items: &Items, stub: &NewStub) -> ClassId {
-    let (slabs, classes) = (items.slabs(), items.slabs().classes());
-    let fitting = classes.for_size(stub.chunk().0.len());
-    if slabs.pages_of(fitting) > 0 {
-        return fitting;
-    }
-    let is_allowed = |&class: &ClassId| {
-        classes.chunk_bytes(class) <= MAX_STUB_GROWTH * classes.chunk_bytes(fitting)
-            && class != classes.large()
-            && slabs.pages_of(class) > 0
-    };
-    (larger_class(items, fitting, MaxWaste::USUAL).filter(is_allowed)).unwrap_or(fitting)
 }
