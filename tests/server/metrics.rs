@@ -4,7 +4,7 @@ use std::io::Write;
 use std::net::SocketAddr;
 use std::process::Command;
 
-use crate::common::{BINARY, Client, ServerProcess, on_both_drivers, wait_until};
+use crate::common::{BINARY, Client, ServerProcess, on_both_drivers, run_to_end, wait_until};
 use crate::readiness::Starting;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -285,7 +285,7 @@ fn a_port_in_use_stops_the_start() {
     let (_server, http) = start(&[]);
     let mut second = Command::new(BINARY);
     second.args(["-l", "127.0.0.1:0", "--metrics", &http.0.to_string()]);
-    let output = second.output().unwrap();
+    let output = run_to_end(&mut second);
     assert!(!output.status.success());
     assert!(String::from_utf8_lossy(&output.stderr).contains("for --metrics"));
 }

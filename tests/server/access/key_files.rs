@@ -9,7 +9,7 @@ use rustls::version::{TLS12, TLS13};
 
 use super::certificates::{connect, fixture};
 use super::setup::{TlsSetup, is_served};
-use crate::common::ServerProcess;
+use crate::common::{ServerProcess, run_to_end};
 
 fn setup(chain: &str, key: impl AsRef<[u8]>) -> TlsSetup {
     let setup = TlsSetup::new();
@@ -35,7 +35,7 @@ fn assert_serves(chain: &str, key: impl AsRef<[u8]>) {
 #[track_caller]
 fn assert_refused(chain: &str, key: &str, advice: &str) {
     let setup = setup(chain, key);
-    let output = ServerProcess::command(&setup.args(&[])).output().unwrap();
+    let output = run_to_end(&mut ServerProcess::command(&setup.args(&[])));
     let message = String::from_utf8_lossy(&output.stderr);
     assert!(!output.status.success());
     assert!(

@@ -8,7 +8,9 @@ use rustls::version::{TLS12, TLS13};
 use super::certificates::Authority;
 use super::setup::{TlsSetup, is_served};
 use crate::common::client::storing;
-use crate::common::{Client, ServerProcess, on_both_drivers, on_both_drivers_at_once, values};
+use crate::common::{
+    Client, ServerProcess, on_both_drivers, on_both_drivers_at_once, run_to_end, values,
+};
 
 #[test]
 fn large_and_pipelined_replies_arrive_whole_in_both_versions() {
@@ -231,7 +233,7 @@ fn a_hangup_takes_a_good_certificate_and_keeps_the_old_one_over_a_bad() {
 fn a_bad_certificate_stops_the_start_and_is_named() {
     let setup = TlsSetup::new();
     setup.write("cert", "garbage");
-    let output = ServerProcess::command(&setup.args(&[])).output().unwrap();
+    let output = run_to_end(&mut ServerProcess::command(&setup.args(&[])));
     assert!(!output.status.success());
     assert!(String::from_utf8_lossy(&output.stderr).contains("/cert holds no PEM certificate"));
 }

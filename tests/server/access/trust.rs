@@ -8,7 +8,7 @@ use rustls::version::{TLS12, TLS13};
 
 use super::certificates::{Authority, CertifiedKeyPair, fixture};
 use super::setup::{TlsSetup, is_served};
-use crate::common::{Client, ServerProcess, on_both_drivers, wait_until};
+use crate::common::{Client, ServerProcess, on_both_drivers, run_to_end, wait_until};
 
 const MUTUAL: [&str; 2] = ["-o", "ssl_verify_mode=2"];
 
@@ -180,9 +180,7 @@ fn a_ca_file_with_trust_settings_is_used_only_for_what_they_allow() {
         ("p256-for-servers.crt", &MUTUAL, "clientAuth"),
         ("ca-for-clients.crt", &follow, "serverAuth"),
     ] {
-        let output = ServerProcess::command(&files(trusted).args(role))
-            .output()
-            .unwrap();
+        let output = run_to_end(&mut ServerProcess::command(&files(trusted).args(role)));
         let message = String::from_utf8_lossy(&output.stderr);
         assert!(!output.status.success());
         assert!(

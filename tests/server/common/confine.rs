@@ -5,10 +5,13 @@
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
-use std::process::Command;
+use std::process::{Command, Output};
 
 use nix::sys::resource::{Resource, setrlimit};
+use nix::unistd::{Gid, alarm, setgroups};
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
+
+use super::PATIENCE;
 
 const CAP_SYS_RESOURCE: libc::c_ulong = 24;
 
@@ -23,6 +26,17 @@ pub fn limit(command: &mut Command, resource: Resource, limit: u64) -> &mut Comm
             Ok(setrlimit(resource, limit, limit)?)
         })
     }
+}
+
+/// Runs a program that should end by itself, and returns its output. An alarm ends the program
+/// after [`PATIENCE`], so a server that starts where it should refuse fails its test in time.
+pub fn run_to_end(command: &mut Command) -> Output {
+    let set_alarm = || {
+        alarm::set(PATIENCE.as_secs() as u32);
+        Ok(())
+    };
+    // SAFETY: the closure makes one system call.
+    unsafe { command.pre_exec(set_alarm) }.output().unwrap()
 }
 
 /// Returns whether io_uring rings count against the locked-memory limit. That depends on the
@@ -65,6 +79,12 @@ pub fn forbid<'a>(command: &'a mut Command, calls: &[i64]) -> &'a mut Command {
         move || seccompiler::apply_filter(&program).map_err(|_| io::Error::last_os_error());
     // SAFETY: installing a compiled filter makes two system calls, and allocates nothing.
     unsafe { command.pre_exec(install) }
+}
+
+/// Gives the child one supplementary group. Only root may do that.
+pub fn join_group(command: &mut Command, group: u32) -> &mut Command {
+    // SAFETY: the closure makes one system call, which only reads the list of groups.
+    unsafe { command.pre_exec(move || Ok(setgroups(&[Gid::from_raw(group)])?)) }
 }
 
 /// Gives the child no huge pages, as a kernel with none to spare would.

@@ -18,6 +18,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 pub use client::Client;
+pub use confine::run_to_end;
 pub use threads::ThreadStatus;
 
 /// How long anything may take before a test calls it a hang.
@@ -226,7 +227,11 @@ impl ServerProcess {
     /// Any later growth therefore has another cause.
     pub fn settled_memory_bytes(&self, field: &str) -> u64 {
         wait_until("the memory is faulted in", || {
-            self.threads().iter().all(|it| it.name() != "fault-in")
+            // A new thread has the process's name until it first runs and names itself. The thread
+            // that faults the memory in is started after the loops.
+            let threads = self.threads();
+            let mut later = (threads.iter()).skip_while(|it| !it.name().starts_with("loop-"));
+            later.all(|it| ![threads[0].name(), "fault-in"].contains(&it.name()))
         });
         self.memory_bytes(field)
     }

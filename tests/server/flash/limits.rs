@@ -6,7 +6,7 @@ use nix::sys::resource::Resource;
 use tempfile::tempdir_in;
 
 use super::{FlashFolder, fill, hits};
-use crate::common::{ServerProcess, announce, confine};
+use crate::common::{ServerProcess, announce, confine, run_to_end};
 
 #[test]
 fn under_epoll_a_limit_on_threads_stops_the_start_before_the_server_listens() {
@@ -22,9 +22,11 @@ fn under_epoll_a_limit_on_threads_stops_the_start_before_the_server_listens() {
     // Limit the threads through `RLIMIT_DATA`, which applies to root too. It leaves room for only
     // eight stacks of 256 MB.
     command.env("RUST_MIN_STACK", (256 << 20).to_string());
-    let output = confine::limit(&mut command, Resource::RLIMIT_DATA, 2200 << 20)
-        .output()
-        .unwrap();
+    let output = run_to_end(confine::limit(
+        &mut command,
+        Resource::RLIMIT_DATA,
+        2200 << 20,
+    ));
     let log = String::from_utf8(output.stderr).unwrap();
     assert_eq!(output.status.code(), Some(1), "{log}");
     assert!(

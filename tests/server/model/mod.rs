@@ -8,7 +8,7 @@ use std::process::Command;
 use fastrand::Rng;
 use nix::sys::signal::Signal;
 
-use crate::common::{BINARY, Client, ServerProcess};
+use crate::common::{BINARY, Client, ServerProcess, run_to_end};
 
 /// Expiry times are multiples of this many seconds, so that an item's remaining time still shows
 /// which one it was given.
@@ -162,11 +162,7 @@ pub fn stop(mut server: ServerProcess) {
 
 /// Starts a server that must fail to start, and returns its error message.
 pub fn failed_start(args: &[&str]) -> String {
-    let output = Command::new(BINARY)
-        .args(["-l", "127.0.0.1:0"])
-        .args(args)
-        .output()
-        .unwrap();
+    let output = run_to_end(Command::new(BINARY).args(["-l", "127.0.0.1:0"]).args(args));
     assert_eq!(output.status.code(), Some(1));
     String::from_utf8(output.stderr).unwrap()
 }

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use crate::common::client::storing;
 use crate::common::{
-    Client, ServerProcess, allow_many_open_files, announce, confine, on_both_drivers, values,
-    wait_until,
+    Client, ServerProcess, allow_many_open_files, announce, confine, on_both_drivers, run_to_end,
+    values, wait_until,
 };
 use nix::sys::resource::Resource;
 use nix::sys::signal::Signal;
@@ -244,9 +244,9 @@ fn under_a_seccomp_filter_auto_falls_back_with_one_line_and_uring_fails() {
             .contains(cause)
     );
 
-    let refused = confine::forbid_io_uring(&mut ServerProcess::command(&["--io", "uring"]))
-        .output()
-        .unwrap();
+    let refused = run_to_end(confine::forbid_io_uring(&mut ServerProcess::command(&[
+        "--io", "uring",
+    ])));
     let message = String::from_utf8_lossy(&refused.stderr);
     assert!(!refused.status.success());
     assert!(

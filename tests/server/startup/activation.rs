@@ -7,7 +7,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use nix::sys::signal::Signal;
 use tempfile::tempdir;
 
-use crate::common::{Client, PATIENCE, ServerProcess, activated};
+use crate::common::{Client, PATIENCE, ServerProcess, activated, run_to_end};
 
 #[test]
 fn the_supervisors_sockets_replace_the_settings_and_outlast_the_server() {
@@ -74,7 +74,7 @@ fn a_socket_that_cannot_be_served_safely_stops_the_start() {
         (udp, "UDP has no login"),
     ] {
         let mut command = activated([tcp(), socket], &["-Y", logins.to_str().unwrap()]);
-        let output = command.output().unwrap();
+        let output = run_to_end(&mut command);
         let message = String::from_utf8_lossy(&output.stderr);
         assert!(
             !output.status.success() && message.contains(reason),

@@ -12,14 +12,11 @@ use nix::unistd::geteuid;
 use tempfile::tempdir;
 use yaml_rust2::{Yaml, YamlLoader};
 
-use crate::common::{BINARY, PATIENCE, ServerProcess, wait_until};
+use crate::common::{BINARY, PATIENCE, ServerProcess, run_to_end, wait_until};
 
 /// Runs `--probe`, and returns its message if it fails.
 fn probe(target: impl ToString) -> Result<(), String> {
-    let output = Command::new(BINARY)
-        .args(["--probe", &target.to_string()])
-        .output()
-        .unwrap();
+    let output = run_to_end(Command::new(BINARY).args(["--probe", &target.to_string()]));
     match output.status.code() {
         Some(0) => Ok(()),
         Some(1) => Err(String::from_utf8(output.stderr).unwrap()),

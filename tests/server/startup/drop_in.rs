@@ -10,12 +10,12 @@ use nix::sys::signal::Signal;
 use nix::unistd::geteuid;
 use tempfile::tempdir;
 
-use crate::common::{BINARY, ServerProcess};
+use crate::common::{BINARY, ServerProcess, run_to_end};
 
 /// Runs a command that must fail, and returns its message.
 #[track_caller]
 fn refusal(command: &mut Command) -> String {
-    let output = command.output().unwrap();
+    let output = run_to_end(command);
     let message = String::from_utf8(output.stderr).unwrap();
     assert_eq!(output.status.code(), Some(1), "{message}");
     message
@@ -138,7 +138,7 @@ fn under_memcacheds_name_it_gives_memcacheds_version() {
     let link = dir.path().join("memcached");
     symlink(BINARY, &link).unwrap();
     let printed = |program: &Path, flag| {
-        let output = Command::new(program).arg(flag).output().unwrap();
+        let output = run_to_end(Command::new(program).arg(flag));
         String::from_utf8(output.stdout).unwrap()
     };
     let own = concat!("ringcached ", env!("CARGO_PKG_VERSION"));
@@ -262,7 +262,7 @@ fn every_option_in_memcacheds_help_starts_a_server() {
         // `-r` and `-k` need limits that only root may raise. If the limit is too low, the server
         // must say so.
         let needs_limit = ["-r", "--enable-coredumps", "-k", "--lock-memory"].contains(&&*option);
-        let check = || command(&option).arg("--check-config").output().unwrap();
+        let check = || run_to_end(command(&option).arg("--check-config"));
         if let Some(output) = needs_limit
             .then(check)
             .filter(|output| !output.status.success())
@@ -294,7 +294,7 @@ fn a_socket_mark_that_may_not_be_set_is_warned_of_and_the_server_starts() {
         command
     };
     let warning = "sock_cookie_id needs root or CAP_NET_ADMIN";
-    let checked = command().arg("--check-config").output().unwrap();
+    let checked = run_to_end(command().arg("--check-config"));
     assert!(checked.status.success(), "{checked:?}");
     assert!(String::from_utf8_lossy(&checked.stderr).contains(warning));
     let server = ServerProcess::spawn(&mut command());

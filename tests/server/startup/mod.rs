@@ -19,21 +19,17 @@ use std::os::unix::net::{self, UnixDatagram};
 use std::path::Path;
 use std::process::{Command, Output};
 
-use crate::common::{BINARY, PATIENCE, ServerProcess, wait_until};
+use crate::common::{BINARY, PATIENCE, ServerProcess, confine, run_to_end, wait_until};
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::sys::signal::Signal;
-use nix::unistd::{Gid, Pid, User, geteuid, setgroups};
+use nix::unistd::{Pid, User, geteuid};
 use tempfile::tempdir;
 
 const FREE_PORT: [&str; 2] = ["-l", "127.0.0.1:0"];
 
 /// Runs the server in `dir` with the arguments in `line`, until it ends and its output is closed.
 fn run_in(dir: &Path, line: &str) -> Output {
-    Command::new(BINARY)
-        .current_dir(dir)
-        .args(line.split(' '))
-        .output()
-        .unwrap()
+    run_to_end(Command::new(BINARY).current_dir(dir).args(line.split(' ')))
 }
 
 /// Runs a command that must fail, and returns its message.
@@ -236,11 +232,11 @@ fn root_becomes_the_user_in_every_thread_and_anyone_else_is_warned() {
     }
     assert_refused("-l 127.0.0.1:0 -u no-such-user", "there is no such user");
 
-    // The server inherits this group, and has to drop it.
-    setgroups(&[Gid::from_raw(4)]).unwrap();
     let dir = tempdir().unwrap();
     let socket = dir.path().join("socket");
-    let server = ServerProcess::start(&["-u", "nobody", "-s", socket.to_str().unwrap()]);
+    let mut command = ServerProcess::command(&["-u", "nobody", "-s", socket.to_str().unwrap()]);
+    // The server inherits this group, and has to drop it.
+    let server = ServerProcess::spawn(confine::join_group(&mut command, 4));
     assert_eq!(server.connect().set("key", "value"), "STORED");
 
     let nobody = User::from_name("nobody").unwrap().unwrap();

@@ -10,7 +10,7 @@ use nix::sys::signal::Signal;
 use super::{
     Installation, assert_holds, fill, is_running, on_both_drivers, signal, stat_field, value_of,
 };
-use crate::common::{BINARY, Client, ServerProcess, wait_until};
+use crate::common::{BINARY, Client, ServerProcess, run_to_end, wait_until};
 
 const REFUSED: &str = "not upgrading, and serving on";
 
@@ -93,7 +93,7 @@ fn an_upgrade_is_refused_while_the_cache_warms_from_another_server() {
 #[test]
 fn a_process_that_no_server_has_started_cannot_ask_for_a_hand_over() {
     let mut command = Command::new(BINARY);
-    let output = command.env("RINGCACHED_HANDOVER", "1").output().unwrap();
+    let output = run_to_end(command.env("RINGCACHED_HANDOVER", "1"));
     let message = String::from_utf8_lossy(&output.stderr);
     assert!(
         !output.status.success() && message.contains("send SIGUSR2"),
