@@ -68,12 +68,12 @@ impl Shedder {
         let wanted = (wanted.is_some() || self.shortages.has_waiters())
             .then(|| self.shortages.exchange_wanted(self.thread, wanted))
             .flatten();
-        let excess_bytes = match wanted {
+        let excess_bytes = || match wanted {
             None | Some(Shortage::Journal | Shortage::Flash) => transfers.excess_bytes(0),
             Some(Shortage::Share(bytes)) => transfers.excess_bytes(bytes),
             Some(Shortage::Pinned) => transfers.excess_bytes(0).max(1),
         };
-        let was_short = std::mem::replace(&mut self.is_short, excess_bytes > 0);
+        let was_short = std::mem::replace(&mut self.is_short, excess_bytes() > 0);
         if !self.is_short {
             if was_short {
                 self.shortages.board().end_shortage();
@@ -86,7 +86,7 @@ impl Shedder {
         self.choose(streams, parked, &holders, excess_bytes, now_ms)
     }
 
-    /// Picks stalled or slow `holders` to close until they add up to `excess_bytes`. Stops early if
+    /// Picks stalled or slow `holders` to close until they add up to the excess. Stops early if
     /// another loop has a holder that has been stalled for longer. If there has been no relief for
     /// `UPLOAD_PATIENCE_MS`, lets the oldest waiting upload go beyond the share.
     fn choose<S>(
@@ -94,11 +94,13 @@ impl Shedder {
         streams: &mut Slab<Stream<S>>,
         parked: &[usize],
         holders: &[Holder],
-        mut excess_bytes: usize,
+        excess_bytes: impl Fn() -> usize,
         now_ms: u64,
     ) -> Vec<usize> {
         let thread = self.thread;
         let mut board = self.shortages.board();
+        // Another loop may have closed a connection meanwhile, so measure the excess anew.
+        let mut excess_bytes = excess_bytes();
         let has_begun = board.eased_at_ms.is_none();
         let is_lasting = now_ms >= *board.eased_at_ms.get_or_insert(now_ms) + SLOW_TRANSFER_MS;
         let is_stalled = |holder: &Holder| now_ms >= holder.moved_at_ms + TRANSFER_STALL_MS;
@@ -119,8 +121,12 @@ impl Shedder {
                 board.eased_at_ms = Some(now_ms);
             }
         }
-        let next_ms = candidates.peek().map(|holder| holder.moved_at_ms);
-        board.report_stall(thread, next_ms, now_ms);
+        if victims.is_empty() {
+            let next_ms = candidates.peek().map(|holder| holder.moved_at_ms);
+            board.report_stall(thread, next_ms, now_ms);
+        } else {
+            board.withdraw_report(thread);
+        }
         if victims.is_empty()
             && board
                 .eased_at_ms

@@ -90,6 +90,13 @@ impl Board {
         (report.stalled_since_ms, report.looked_at_ms) = (since_ms, Some(now_ms));
     }
 
+    /// Keeps the other loops from closing connections until this loop reports again. A loop does
+    /// this when it has chosen connections to close, because their memory still counts as excess
+    /// until they have been closed.
+    pub fn withdraw_report(&mut self, thread: usize) {
+        self.loops[thread].looked_at_ms = None;
+    }
+
     /// Whether a connection that has been stalled from `since_ms` is the longest stalled of all
     /// loops. Returns false if another loop has no fresh report.
     pub fn is_longest_stall(&self, thread: usize, since_ms: u64, now_ms: u64) -> bool {

@@ -118,13 +118,19 @@ impl LoopFixture {
     }
 
     pub fn on(rig: &Rig) -> Self {
+        let [only] = Self::several_on(rig);
+        only
+    }
+
+    /// Creates the loops of one server. Each loop has a fake clock of its own.
+    pub fn several_on<const LOOPS: usize>(rig: &Rig) -> [Self; LOOPS] {
         let endpoint = Endpoint {
             transport: Transport::Tcp(([127, 0, 0, 1], 0).into()),
             dialect: Dialect::Either,
             tls: None,
         };
         let options = SocketOptions {
-            threads: 1,
+            threads: LOOPS,
             backlog: 1,
             mark: None,
             unix_mode: 0,
@@ -132,9 +138,10 @@ impl LoopFixture {
         let listeners = Listeners::open(vec![endpoint], &mut Vec::new(), options).unwrap();
         let hub = Hub::new(listeners, None, None).unwrap();
         hub.note_started();
-        let core = EventLoop::new(hub, Arc::clone(&rig.service), 0);
-        let driver = Fake::default();
-        Self { core, driver }
+        std::array::from_fn(|thread| Self {
+            core: EventLoop::new(Arc::clone(&hub), Arc::clone(&rig.service), thread),
+            driver: Fake::default(),
+        })
     }
 
     /// Connects a client that has written `request`, and returns the id of its stream. Panics if an

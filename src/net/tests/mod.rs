@@ -111,6 +111,27 @@ fn past_the_share_the_client_that_has_been_quiet_longest_is_closed() {
 }
 
 #[test]
+fn a_loop_closes_no_client_for_memory_that_another_loop_is_about_to_release() {
+    let mut setup = Setup::default();
+    (setup.options.memory_bytes, setup.options.threads) = (8 << 20, 2);
+    let mut loops = LoopFixture::several_on::<2>(&Rig::new(setup));
+    let run_for = |loops: &mut [LoopFixture; 2], ms: u64| {
+        (0..ms / 10).for_each(|_| loops.iter_mut().for_each(|it| it.run_for(10)))
+    };
+    let holders = [0, 1, 1].map(|thread| {
+        let id = loops[thread].connect(partial_set(800_000));
+        run_for(&mut loops, 1000);
+        (thread, id)
+    });
+    loops[0].connect(partial_set(100));
+    run_for(&mut loops, 1000);
+    assert_eq!(
+        holders.map(|(thread, id)| loops[thread].client(id).is_closed),
+        [true, false, false]
+    );
+}
+
+#[test]
 fn a_client_whose_bytes_wait_for_the_loop_is_not_taken_for_stalled() {
     let (mut bench, holders, _) = crowded();
     let socket = bench.client(holders[0]).socket.as_ref().unwrap();
