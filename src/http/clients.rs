@@ -142,6 +142,10 @@ impl Clients {
     /// can push it out.
     fn accept(&mut self) -> io::Result<()> {
         use ErrorKind::{ConnectionAborted, WouldBlock};
+        // In an upgrade the new process shares the listener, and must get every client from now on.
+        if self.site.is_stopping() {
+            return Ok(());
+        }
         let mut accepted = self.metrics.listener.accept();
         let lacks_descriptor = |error: &io::Error| error.raw_os_error() == Some(libc::EMFILE);
         if accepted.as_ref().is_err_and(lacks_descriptor) && self.spare.pop().is_some() {
