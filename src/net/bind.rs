@@ -17,7 +17,7 @@ use super::endpoint::Transport;
 
 /// How often to try an address that is in use. The io_uring of a process that was just killed can
 /// keep that process's sockets open for a moment.
-const BIND_ATTEMPTS: usize = 10;
+const BIND_ATTEMPTS: usize = 30;
 const BIND_PAUSE: Duration = Duration::from_millis(50);
 
 /// A value for `SO_MARK`, which firewall and routing rules can match. Having a `SocketMark` shows
