@@ -35,6 +35,16 @@ const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
 /// segments are short.
 const CLEANER_PAUSE: Duration = Duration::from_millis(5);
 
+/// Returns [`MAX_WAIT`]. In a build for tests, `RINGCACHED_FLASH_WAIT_SECONDS` overrides that limit,
+/// so that a test which expects every value to be kept does not depend on the speed of the disk.
+fn max_wait() -> Duration {
+    #[cfg(feature = "internals")]
+    if let Ok(seconds) = std::env::var("RINGCACHED_FLASH_WAIT_SECONDS") {
+        return Duration::from_secs(seconds.parse().expect("a number of seconds"));
+    }
+    MAX_WAIT
+}
+
 /// The work of one background thread.
 #[derive(Clone, Copy, Debug)]
 pub enum FlashTask {
@@ -69,6 +79,7 @@ pub struct Flash {
     pub(super) log: Log,
     recency: Recency,
     reader_threads: usize,
+    max_wait: Duration,
     /// Whether the snapshot's stubs are still being loaded. The cleaner does nothing meanwhile,
     /// since a segment whose stubs have yet to arrive would look dead.
     is_restoring: AtomicBool,
@@ -110,6 +121,7 @@ impl Flash {
             loaded_sequence: AtomicU64::new(last_sequence.unwrap_or(0)),
             recency: Recency::new(options.memory_bytes),
             reader_threads: settings.threads.div_ceil(options.threads),
+            max_wait: max_wait(),
             is_restoring: AtomicBool::new(true),
             outdates_snapshot: AtomicBool::new(false),
             loading: SharedTally::default(),
@@ -169,7 +181,7 @@ impl Flash {
     /// Reports how long a write has waited for the disk. Once that reaches [`MAX_WAIT`], writes
     /// stop waiting and values are evicted instead.
     pub fn note_wait(&self, waited_ms: u64) {
-        if u128::from(waited_ms) >= MAX_WAIT.as_millis() {
+        if u128::from(waited_ms) >= self.max_wait.as_millis() {
             self.log.overload();
         }
     }
@@ -362,7 +374,7 @@ impl Tier for Flash {
     }
 
     fn wait_for_room(&self) {
-        self.log.wait_for_room(MAX_WAIT);
+        self.log.wait_for_room(self.max_wait);
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -6,6 +6,7 @@ and `start_proxy` starts twemproxy in front of some servers. All these processes
 the test ends.
 """
 
+import os
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,9 @@ import pytest
 from browser import Tab, start_browser
 from nodes import HOST, Node, Proxy, build, free_port
 from support import run
+
+# A shared disk can stall for longer than the second after which flash evicts values.
+os.environ["RINGCACHED_FLASH_WAIT_SECONDS"] = "30"
 
 
 def pytest_addoption(parser):

@@ -88,18 +88,13 @@ fn clients_are_counted_exactly_and_busiest_first_however_short_their_connections
 fn clients_on_a_unix_socket_and_over_udp_are_counted() {
     let folder = tempdir().unwrap();
     let path = folder.path().join("socket");
-    let free = UdpSocket::bind("127.0.0.1:0")
-        .unwrap()
-        .local_addr()
-        .unwrap();
-    let _server =
-        ServerProcess::start(&["-s", path.to_str().unwrap(), "-U", &free.port().to_string()]);
+    let server = ServerProcess::start(&["-s", path.to_str().unwrap(), "-U-1"]);
     let mut local = Client::over(UnixStream::connect(&path).unwrap());
     assert_eq!(local.ask("get a b"), "END");
     let socket = UdpSocket::bind("127.0.0.4:0").unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     socket
-        .send_to(b"\0\0\0\0\0\x01\0\0get a\r\n", free)
+        .send_to(b"\0\0\0\0\0\x01\0\0get a\r\n", server.udp_address())
         .unwrap();
     socket.recv(&mut [0; 64]).unwrap();
     let stats = local.stats("clients");
@@ -190,7 +185,7 @@ fn a_stopped_process_is_counted_and_logged_as_a_stall_even_when_idle() {
         server.while_stopped(|| thread::sleep(Duration::from_millis(110)));
         let stats = wait_for(&mut client, "latency", "longest_stall_ms", 110);
         assert!(number(&stats, "stalls") > 0);
-        wait_until("it is logged", || server.log().contains("stalled for"));
+        server.wait_for_log("stalled for");
     });
 }
 

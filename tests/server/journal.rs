@@ -438,11 +438,6 @@ fn while_the_disk_hangs(server: &ServerProcess, test: impl FnOnce()) {
 fn only_the_replies_of_writers_wait_for_the_disk() {
     for (io, sync) in [("auto", "always"), ("epoll", "second")] {
         let directory = tempdir().unwrap();
-        let port = UdpSocket::bind("127.0.0.1:0")
-            .unwrap()
-            .local_addr()
-            .unwrap()
-            .port();
         let args = [
             "--journal",
             "--journal-sync",
@@ -451,13 +446,12 @@ fn only_the_replies_of_writers_wait_for_the_disk() {
             io,
             "-t",
             "1",
-            "-U",
-            &port.to_string(),
+            "-U-1",
         ];
         let server = start_in(directory.path(), &args);
         let (mut writer, mut reader) = (server.connect(), server.connect());
         let datagrams = UdpSocket::bind("127.0.0.1:0").unwrap();
-        datagrams.connect(("127.0.0.1", port)).unwrap();
+        datagrams.connect(server.udp_address()).unwrap();
         let mut flood = server.connect();
         thread::scope(|scope| {
             while_the_disk_hangs(&server, || {

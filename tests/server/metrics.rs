@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::process::Command;
 
 use crate::common::{BINARY, Client, ServerProcess, on_both_drivers, run_to_end, wait_until};
-use crate::readiness::Starting;
+use crate::readiness::start_loading;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use nix::sys::signal::Signal;
@@ -163,8 +163,7 @@ fn the_evictions_of_a_replay_never_show_and_its_journal_is_not_off() {
     wait_until(
         "a scrape has met a replay that has filled the memory",
         || {
-            let (_server, address) =
-                Starting::with_metrics(&[&files[..], &["-m8", "-t1"]].concat());
+            let (_server, address) = start_loading(&[&files[..], &["-m8", "-t1"]].concat());
             let mut has_met_it = false;
             loop {
                 let metrics = Http(address).get("/metrics");

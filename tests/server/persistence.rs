@@ -50,18 +50,25 @@ fn meta_state_holds_and_a_delayed_flush_survive_a_stop_and_a_crash() {
         client.ask("md claimed I");
         assert_eq!(client.ask("mg claimed"), "HD X W");
         assert_eq!(client.ask("delete held 1000"), "DELETED");
-        assert_eq!(client.ask("flush_all 3"), "OK");
-        if journal {
-            drop(server)
-        } else {
-            stop(server)
-        }
+        assert_eq!(client.ask("flush_all 1000"), "OK");
+        let restart = |server: ServerProcess| {
+            if journal {
+                drop(server)
+            } else {
+                stop(server)
+            }
+            start_in(directory.path(), args)
+        };
 
-        let server = start_in(directory.path(), args);
+        let server = restart(server);
         let mut client = server.connect();
         assert_eq!(client.ask("mg stale"), "HD X W");
         assert_eq!(client.ask("mg claimed"), "HD Z X");
         assert_eq!(client.ask("add held 0 0 1\r\nx"), "NOT_STORED");
+
+        assert_eq!(client.ask("flush_all 2"), "OK");
+        let server = restart(server);
+        let mut client = server.connect();
         wait_until("the flush is due", || client.get("stale").is_none());
     }
 }

@@ -1,8 +1,7 @@
 //! Tests that `/readyz` says why a server should get no clients, while `/healthz` still succeeds so
 //! that a supervisor does not kill the server.
 
-use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::process::{Child, Stdio};
+use std::net::SocketAddr;
 
 use nix::sys::stat::Mode;
 use tempfile::tempdir;
@@ -24,26 +23,13 @@ pub fn await_unready(metrics: SocketAddr, reason: &str) {
     assert!(probe("/healthz").starts_with("HTTP/1.1 200"));
 }
 
-/// A server that may still be loading, and so may never log the line that `ServerProcess` waits
-/// for. It is killed on drop.
-pub struct Starting(Child);
-
-impl Starting {
-    /// Starts a server with `--metrics`, and returns it with the address of that port. Returns as
-    /// soon as the port is open, which is before the load begins.
-    pub fn with_metrics(args: &[&str]) -> (Self, SocketAddr) {
-        let metrics = (TcpListener::bind("127.0.0.1:0").and_then(|it| it.local_addr())).unwrap();
-        let mut command = ServerProcess::command(&["--metrics", &metrics.to_string()]);
-        let server = Self(command.args(args).stderr(Stdio::null()).spawn().unwrap());
-        wait_until("the port is open", || TcpStream::connect(metrics).is_ok());
-        (server, metrics)
-    }
-}
-
-impl Drop for Starting {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
-    }
+/// Starts a server with `--metrics`, and returns it with the address of that port. Returns as soon
+/// as the port is served, which is before the load begins.
+pub fn start_loading(args: &[&str]) -> (ServerProcess, SocketAddr) {
+    let mut command = ServerProcess::command(&["--metrics", "127.0.0.1:0"]);
+    let server = ServerProcess::spawn_until(command.args(args), "status page at");
+    let metrics = server.metrics_address();
+    (server, metrics)
 }
 
 #[test]
@@ -51,7 +37,6 @@ fn during_a_load_the_probes_answer() {
     let directory = tempdir().unwrap();
     // The journal is a pipe with no writer, so opening it blocks the load as a slow disk would.
     nix::unistd::mkfifo(&directory.path().join("journal.1"), Mode::S_IRWXU).unwrap();
-    let (_server, metrics) =
-        Starting::with_metrics(&["--data-dir", directory.path().to_str().unwrap()]);
+    let (_server, metrics) = start_loading(&["--data-dir", directory.path().to_str().unwrap()]);
     await_unready(metrics, "loading: 0%");
 }

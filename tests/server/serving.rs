@@ -171,14 +171,9 @@ fn ask_by_udp(socket: &UdpSocket, request: &str) -> Vec<u8> {
 
 #[test]
 fn udp_answers_in_numbered_datagrams_up_to_its_cap() {
-    let port = UdpSocket::bind("127.0.0.1:0")
-        .unwrap()
-        .local_addr()
-        .unwrap()
-        .port();
-    on_both_drivers(&["-U", &port.to_string()], |server| {
+    on_both_drivers(&["-U-1"], |server| {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-        socket.connect(("127.0.0.1", port)).unwrap();
+        socket.connect(server.udp_address()).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket.send(b"runt").unwrap();
         assert_eq!(ask_by_udp(&socket, "set k 0 0 1\r\nv\r\n"), b"STORED\r\n");

@@ -158,9 +158,7 @@ fn no_password_reaches_the_log_or_the_stats() {
             ["", "settings", "conns"].map(|group| member.stats(group))
         );
         server.signal(Signal::SIGTERM);
-        crate::common::wait_until("the log is complete", || {
-            server.log().contains("stopping on")
-        });
+        server.wait_for_log("stopping on");
         assert!(!(server.log() + &stats).contains(PASSWORD));
     });
 }

@@ -127,6 +127,17 @@ impl ServerProcess {
 
     /// Runs a command that starts a server, and waits for the line that says where it listens.
     pub fn spawn(command: &mut Command) -> Self {
+        let mut server = Self::spawn_until(command, " listening on ");
+        let line = server.log_line(" listening on ").unwrap();
+        let tcp = |word: &str| word.strip_prefix("tcp")?.split_once(':')?.1.parse().ok();
+        server.addresses = line.split(' ').filter_map(tcp).collect();
+        server
+    }
+
+    /// Runs a command that starts a server, and waits until the server has logged `text`.
+    pub fn spawn_until(command: &mut Command, text: &str) -> Self {
+        // A shared disk can stall for longer than the second after which flash evicts values.
+        command.env("RINGCACHED_FLASH_WAIT_SECONDS", "30");
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
         let stderr = BufReader::new(child.stderr.take().unwrap());
         let log = Arc::new(Mutex::new(String::new()));
@@ -137,22 +148,16 @@ impl ServerProcess {
             }
         });
         let addresses = Vec::new();
-        let mut server = Self {
+        let server = Self {
             child,
             log,
             addresses,
         };
-        wait_until("the server listens", || {
+        wait_until(&format!("the server logs {text:?}"), || {
             let (ended, log) = (reader.is_finished(), server.log());
-            assert!(
-                !ended || log.contains(" listening on "),
-                "the server ended:\n{log}"
-            );
-            log.contains(" listening on ")
+            assert!(!ended || log.contains(text), "the server ended:\n{log}");
+            log.contains(text)
         });
-        let line = server.log_line(" listening on ").unwrap();
-        let tcp = |word: &str| word.strip_prefix("tcp")?.split_once(':')?.1.parse().ok();
-        server.addresses = line.split(' ').filter_map(tcp).collect();
         server
     }
 
@@ -166,6 +171,13 @@ impl ServerProcess {
         rest.split_once('/').unwrap().0.parse().unwrap()
     }
 
+    /// Returns the first UDP address. With `-U-1`, the kernel chooses a free port.
+    pub fn udp_address(&self) -> SocketAddr {
+        let line = self.log_line(" listening on ").unwrap();
+        let udp = line.split(' ').find_map(|word| word.strip_prefix("udp:"));
+        udp.unwrap().parse().unwrap()
+    }
+
     pub fn pid(&self) -> u32 {
         self.child.id()
     }
@@ -176,6 +188,12 @@ impl ServerProcess {
 
     pub fn log(&self) -> String {
         self.log.lock().unwrap().clone()
+    }
+
+    /// Waits until the log contains `text`. A line reaches the log a moment after it is written.
+    #[track_caller]
+    pub fn wait_for_log(&self, text: &str) {
+        wait_until(&format!("{text:?} is logged"), || self.log().contains(text));
     }
 
     /// Returns the first line of the log that contains `text`.

@@ -154,6 +154,6 @@ fn a_file_that_is_damaged_or_cut_short_under_the_server_gives_misses_and_stats()
         assert!((100..800).contains(&missed), "{missed}");
         assert_eq!(client.stat("miss_from_extstore"), missed);
         assert!(client.stat("badcrc_from_extstore") > 0 && client.stat("extstore_io_errors") > 0);
-        assert!(server.log().contains("cannot read the flash tier"));
+        server.wait_for_log("cannot read the flash tier");
     }
 }

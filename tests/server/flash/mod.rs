@@ -170,26 +170,12 @@ fn a_crowd_that_asks_for_large_values_and_does_not_read_stays_within_the_bound()
 fn a_datagram_is_answered_from_flash() {
     for io in ["auto", "epoll"] {
         let (place, socket) = (FlashFolder::new(), UdpSocket::bind("127.0.0.1:0").unwrap());
-        let port = UdpSocket::bind("127.0.0.1:0")
-            .unwrap()
-            .local_addr()
-            .unwrap()
-            .port();
-        let server = ServerProcess::on_driver(
-            io,
-            &[
-                "-m8",
-                "-l127.0.0.1",
-                "-p0",
-                &format!("-U{port}"),
-                &place.flag("a", 64),
-            ],
-        );
+        let server = ServerProcess::on_driver(io, &["-m8", "-U-1", &place.flag("a", 64)]);
         let mut client = server.connect();
         fill(&mut client, 0..1000);
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket
-            .send_to(b"\0\x07\0\0\0\x01\0\0get 0\r\n", ("127.0.0.1", port))
+            .send_to(b"\0\x07\0\0\0\x01\0\0get 0\r\n", server.udp_address())
             .unwrap();
         let mut reply = [0; 1500];
         let len = socket.recv(&mut reply).unwrap();

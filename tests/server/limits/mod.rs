@@ -23,7 +23,13 @@ fn assert_shrugs_off(abuse: impl Fn(&ServerProcess)) {
         assert_eq!(bystander.get("kept").unwrap(), b"safe");
         let grown_mb = (server.memory_bytes("VmHWM") - peak_bytes) >> 20;
         assert!(grown_mb < 24, "memory has grown by {grown_mb} MB");
-        let new_lines = server.log().lines().count() - log.lines().count();
+        // A busy machine can hold a loop up at any time, and the server logs that once a second.
+        let count = |log: &str| {
+            log.lines()
+                .filter(|it| !it.contains(" stalled for "))
+                .count()
+        };
+        let new_lines = count(&server.log()) - count(&log);
         assert!(new_lines < 5, "the log has grown by {new_lines} lines");
     });
 }

@@ -142,9 +142,7 @@ fn past_the_share_the_writer_that_has_stalled_longest_is_closed_and_no_other() {
             assert_eq!(writer.line(), "STORED");
         }
         assert_eq!(control.stat("stalled_kicks"), 1);
-        wait_until("it is logged", || {
-            server.log().contains("used up their share of 5 MB")
-        });
+        server.wait_for_log("used up their share of 5 MB");
     });
 }
 
@@ -175,11 +173,16 @@ fn readers_of_dead_items_are_closed_only_until_the_rest_fit_the_share() {
         assert_eq!(control.ask("flush_all"), "OK");
         control.wait_for_stat("transfer_bytes", |bytes| bytes <= 48 << 20);
         assert_eq!(control.stat("stalled_kicks"), 2);
-        let survivors = readers.into_iter().filter(|(_, reader)| !was_reset(reader));
+        // The server releases a connection's memory just before it closes the socket.
+        let mut survivors = Vec::from(readers);
+        wait_until("two readers are reset", || {
+            survivors.retain(|(_, reader)| !was_reset(reader));
+            survivors.len() <= 3
+        });
         let read = |(key, mut reader): (&str, Client)| {
             assert!(reader.bytes(15 * MB) == value(key, 15 * MB))
         };
-        assert_eq!(survivors.map(read).count(), 3);
+        assert_eq!(survivors.into_iter().map(read).count(), 3);
     });
 }
 

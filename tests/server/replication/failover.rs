@@ -125,7 +125,7 @@ fn an_old_primary_that_restarts_as_a_replica_gives_way_unless_it_has_more_items(
         stop(old);
         let old = replica_of(&new, &["--data-dir", directory.path().to_str().unwrap()]);
         if items > 10 {
-            wait_until("it gives advice", || old.log().contains("replica resync"));
+            old.wait_for_log("replica resync");
             assert!(!old.log().contains("promote "), "{}", old.log());
             assert_eq!(dump(&old).len(), items);
             assert_eq!(old.connect().ask("replica resync"), "OK");
@@ -153,9 +153,7 @@ fn a_primary_that_follows_its_own_replica_closes_no_circle() {
     assert_catches_up(&second, &first);
     follow(&first, second.addresses[0]);
     wait_for_cause(&second, "no_primary");
-    wait_until("it gives advice", || {
-        second.log().contains("to one of them")
-    });
+    second.wait_for_log("to one of them");
     let mut client = first.connect();
     let connections = client.stat("total_connections");
     wait_until("it has been turned away again and again", || {

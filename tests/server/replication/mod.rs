@@ -231,9 +231,7 @@ fn two_servers_that_follow_each_other_keep_their_items() {
     );
     relay.point_at(&first);
     for server in [&first, &second] {
-        wait_until("it is turned away", || {
-            server.log().contains("not following its own primary")
-        });
+        server.wait_for_log("not following its own primary");
         assert_eq!(server.connect().get("key").unwrap(), b"value");
     }
 }
@@ -256,9 +254,7 @@ fn a_stalled_replica_costs_the_primary_nothing_and_is_copied_again() {
 fn a_replica_needs_permission_and_the_login() {
     let unwilling = ServerProcess::start(&[]);
     let refused = replica_of(&unwilling, &[]);
-    wait_until("it says why", || {
-        refused.log().contains("without --allow-replicas")
-    });
+    refused.wait_for_log("without --allow-replicas");
 
     let directory = tempdir().unwrap();
     let logins = directory.path().join("logins");
@@ -272,9 +268,7 @@ fn a_replica_needs_permission_and_the_login() {
         .for_each(|client| assert_eq!(client.set("login", "user secret"), "STORED"));
     far.set("key", "value");
     wait_until("the write arrives", || near.get("key").is_some());
-    wait_until("it says why", || {
-        anonymous.log().contains("unauthenticated")
-    });
+    anonymous.wait_for_log("unauthenticated");
     wait_for_cause(&anonymous, "login");
     assert_eq!(anonymous.connect().get("key"), None);
 }
@@ -360,7 +354,7 @@ fn a_promotion_during_a_copy_logs_how_much_is_missing() {
         "it has {items} of about 5000 items, and lacks {}",
         5000 - items
     );
-    wait_until("it says so", || replica.log().contains(&expected));
+    replica.wait_for_log(&expected);
 }
 
 #[test]

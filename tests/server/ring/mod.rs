@@ -104,6 +104,7 @@ fn accepting_pauses_without_descriptors_and_resumes_with_them() {
             control.stat("uptime") + 1,
         );
         assert!(pauses <= 2 * 11 * seconds, "{pauses} pauses in {seconds} s");
+        server.wait_for_log("not accepting");
         assert!((1..=2).contains(&server.log().matches("not accepting").count()));
 
         let mut last = clients.pop().unwrap();

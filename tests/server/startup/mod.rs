@@ -19,7 +19,7 @@ use std::os::unix::net::{self, UnixDatagram};
 use std::path::Path;
 use std::process::{Command, Output};
 
-use crate::common::{BINARY, PATIENCE, ServerProcess, confine, run_to_end, wait_until};
+use crate::common::{BINARY, PATIENCE, ServerProcess, confine, run_to_end};
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::sys::signal::Signal;
 use nix::unistd::{Pid, User, geteuid};
@@ -205,9 +205,7 @@ fn a_hangup_does_not_stop_the_server() {
     assert_eq!(server.connect().set("key", "value"), "STORED");
     server.signal(Signal::SIGTERM);
     assert_eq!(server.wait().code(), Some(0));
-    wait_until("the stop is logged", || {
-        server.log().contains("stopping on SIGTERM")
-    });
+    server.wait_for_log("stopping on SIGTERM");
 }
 
 #[test]

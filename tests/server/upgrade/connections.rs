@@ -160,14 +160,7 @@ fn udp_the_metrics_and_a_crowd_move_whatever_the_number_of_threads() {
     on_both_drivers(|io| {
         let options = "-U-1 --metrics 127.0.0.1:0";
         let site = Installation::start(io, options);
-        let log = site.server.log();
-        let udp_address = log
-            .split_once(" udp:")
-            .unwrap()
-            .1
-            .split_once(' ')
-            .unwrap()
-            .0;
+        let udp_address = site.server.udp_address();
         let mut crowd = Vec::from_iter((0..300).map(|_| site.connect()));
         for threads in [1, 5] {
             site.configure(&format!("{options} -t {threads}"));

@@ -6,7 +6,7 @@ use std::thread;
 
 use nix::sys::signal::Signal;
 
-use super::{Installation, assert_holds, fill, on_both_drivers, signal, under_load};
+use super::{Installation, assert_holds, fill, on_both_drivers, signal, stat_field, under_load};
 use crate::common::{ServerProcess, wait_until};
 
 #[test]
@@ -103,7 +103,8 @@ fn what_clients_change_before_its_item_has_come_stays_changed() {
 fn the_source_of_a_finished_warming_is_not_read_again() {
     let source = ServerProcess::start(&[]);
     assert_eq!(source.connect().set("key", "old"), "STORED");
-    let site = Installation::start("auto", &format!("--warm-from {}", source.addresses[0]));
+    let options = format!("--warm-from {} --warm-timeout 60000", source.addresses[0]);
+    let site = Installation::start("auto", &options);
     let mut client = site.connect();
     assert_eq!(client.ask("delete key"), "DELETED");
     client.wait_for_stat("warming", |warming| warming == 0);
@@ -127,6 +128,12 @@ fn anonymous_megabytes(pid: u32) -> u64 {
     })
 }
 
+/// Returns false for a child that has yet to call `exec`, since `/proc` shows its parent's memory.
+fn has_own_memory(pid: u32) -> bool {
+    const PF_FORKNOEXEC: u64 = 0x40;
+    stat_field(pid, 6).is_some_and(|flags| flags.parse::<u64>().unwrap() & PF_FORKNOEXEC == 0)
+}
+
 #[test]
 fn the_two_processes_together_stay_within_the_limit_and_a_tenth() {
     const LIMIT_MB: u64 = 256;
@@ -140,7 +147,11 @@ fn the_two_processes_together_stay_within_the_limit_and_a_tenth() {
             while !is_done.load(Relaxed) {
                 // Read the growing process first, so that a page that moves meanwhile is not
                 // counted twice.
-                let pids = site.pids().into_iter().rev();
+                let pids = site
+                    .pids()
+                    .into_iter()
+                    .rev()
+                    .filter(|&it| has_own_memory(it));
                 peak_mb = peak_mb.max(pids.map(anonymous_megabytes).sum());
             }
             peak_mb

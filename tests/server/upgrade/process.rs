@@ -78,9 +78,7 @@ fn a_supervisors_sockets_are_handed_on() {
     let mut server = ServerProcess::spawn(&mut activated(sockets, &["-m", "8", "--supervised"]));
     assert_eq!(server.connect().set("key", "value"), "STORED");
     server.signal(Signal::SIGUSR2);
-    wait_until("the upgrade has ended", || {
-        server.log().contains(TAKEN_OVER)
-    });
+    server.wait_for_log(TAKEN_OVER);
     let mut local = Client::over(UnixStream::connect(&path).unwrap());
     assert_eq!(local.get("key").unwrap(), b"value");
     assert_eq!(

@@ -13,7 +13,7 @@ use crate::common::{ServerProcess, on_both_drivers, wait_until};
 /// Waits for a warning with this text, and asserts that it is the only one about warming.
 #[track_caller]
 fn assert_one_warning(server: &ServerProcess, text: &str) {
-    wait_until("the warning is logged", || server.log().contains(text));
+    server.wait_for_log(text);
     let log = server.log();
     let warnings = log
         .matches("cannot warm from")

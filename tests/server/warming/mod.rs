@@ -233,9 +233,7 @@ fn at_the_bound_on_written_keys_warming_ends() {
     play(&mut client, "delete k3 => DELETED");
     assert_eq!(client.stat("warming"), 0);
     assert_eq!(client.ask("get k0 k3 k4"), "END");
-    wait_until("the end is logged", || {
-        server.log().contains("--warm-max-writes")
-    });
+    server.wait_for_log("--warm-max-writes");
 }
 
 #[test]

@@ -75,12 +75,10 @@ fn a_value_above_the_limit_is_left_behind() {
 #[test]
 fn a_udp_request_waits_for_its_key() {
     let source = source_with(1, 24);
-    let free = UdpSocket::bind("127.0.0.1:0").and_then(|it| it.local_addr());
-    let (address, port) = free.map(|it| (it, it.port().to_string())).unwrap();
-    on_both_drivers(&[&from(&source), NO_COPY, PATIENT, "-U", &port], |_| {
+    on_both_drivers(&[&from(&source), NO_COPY, PATIENT, "-U-1"], |server| {
         let (socket, mut reply) = (UdpSocket::bind("127.0.0.1:0").unwrap(), [0; 100]);
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        (socket.send_to(b"\0\x01\0\0\0\x01\0\0mg k0 s\r\n", address)).unwrap();
+        (socket.send_to(b"\0\x01\0\0\0\x01\0\0mg k0 s\r\n", server.udp_address())).unwrap();
         let len = socket.recv(&mut reply).unwrap();
         assert_eq!(&reply[8..len], b"HD s24\r\n");
     });
@@ -135,9 +133,7 @@ fn the_server_logs_in_over_tls_and_never_sends_its_password_unasked() {
     assert_eq!(open.connect().get("login"), None);
 
     let without_login = ServerProcess::start(&[&format!("--warm-from={}", source.addresses[1])]);
-    wait_until("the refusal is logged", || {
-        without_login.log().contains("it needs a login")
-    });
+    without_login.wait_for_log("it needs a login");
 }
 
 #[test]
