@@ -226,26 +226,23 @@ impl Supply {
     ) -> Result<Option<Page>, Congested> {
         let to = receiver.map_or(Destination::Pool, Destination::Class);
         // A move that stops short of losing a key has changed its class's offer, so there may be
-        // several attempts. The same offer is never tried twice. This has a bit for each class, for
-        // the offers that lose no keys and for those that do.
-        let mut tried = [0_u64; 2];
+        // several attempts. This has a bit for each class that has been tried.
+        let mut tried = 0_u64;
         loop {
             if let Some(page) = self.finish_move(items, patience, now)? {
                 return Ok(Some(page));
             }
-            let mut prices = Prices::new(items, &mut self.evictor, receiver, now);
-            let Some(offer) = prices.cheapest_page(ceiling) else {
+            let offer = Prices::new(items, &mut self.evictor, receiver, now).cheapest_page(ceiling);
+            let is_new = |it: &PageOffer| it.loses_keys || tried & 1 << it.class.index() == 0;
+            let Some(offer) = offer.filter(is_new) else {
                 return Ok(None);
             };
-            let (tried, bit) = (
-                &mut tried[usize::from(offer.loses_keys)],
-                1 << offer.class.index(),
-            );
-            if *tried & bit != 0 {
-                return Ok(None);
-            }
-            *tried |= bit;
             self.mover.start(offer.class, to);
+            if offer.loses_keys {
+                self.mover.allow_key_loss();
+                return self.finish_move(items, patience, now);
+            }
+            tried |= 1 << offer.class.index();
         }
     }
 
