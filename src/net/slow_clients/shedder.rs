@@ -100,33 +100,29 @@ impl Shedder {
         let thread = self.thread;
         let mut board = self.shortages.board();
         // Another loop may have closed a connection meanwhile, so measure the excess anew.
-        let mut excess_bytes = excess_bytes();
+        let excess_bytes = excess_bytes().saturating_sub(board.closing_bytes_elsewhere(thread));
         let has_begun = board.eased_at_ms.is_none();
         let is_lasting = now_ms >= *board.eased_at_ms.get_or_insert(now_ms) + SLOW_TRANSFER_MS;
         let is_stalled = |holder: &Holder| now_ms >= holder.moved_at_ms + TRANSFER_STALL_MS;
         let is_slow =
             |holder: &Holder| is_lasting && now_ms >= holder.transfer.since_ms + SLOW_TRANSFER_MS;
         let mut candidates = (holders.iter().filter(|it| is_stalled(it) || is_slow(it))).peekable();
-        let mut victims = Vec::new();
+        let (mut victims, mut closing_bytes) = (Vec::new(), 0);
         while let Some(holder) = candidates.next_if(|it| {
-            excess_bytes > 0 && board.is_longest_stall(thread, it.moved_at_ms, now_ms)
+            closing_bytes < excess_bytes && board.is_longest_stall(thread, it.moved_at_ms, now_ms)
         }) {
             if !is_slow(holder) && streams[holder.id].has_unread_input() {
                 streams[holder.id].excuse_silence(now_ms);
                 continue;
             }
             victims.push(holder.id);
-            excess_bytes = excess_bytes.saturating_sub(holder.transfer.bytes.max(1));
+            closing_bytes += holder.transfer.bytes.max(1);
             if is_stalled(holder) {
                 board.eased_at_ms = Some(now_ms);
             }
         }
-        if victims.is_empty() {
-            let next_ms = candidates.peek().map(|holder| holder.moved_at_ms);
-            board.report_stall(thread, next_ms, now_ms);
-        } else {
-            board.withdraw_report(thread);
-        }
+        let next_ms = candidates.peek().map(|holder| holder.moved_at_ms);
+        board.report(thread, next_ms, closing_bytes, now_ms);
         if victims.is_empty()
             && board
                 .eased_at_ms

@@ -39,6 +39,9 @@ struct LoopReport {
     wanted: Option<Shortage>,
     /// The uptime at which the loop's next candidate for closing last moved a byte.
     stalled_since_ms: Option<u64>,
+    /// The memory of the connections that the loop has chosen to close. The loop reports again only
+    /// after that memory has been released.
+    closing_bytes: usize,
     looked_at_ms: Option<u64>,
 }
 
@@ -83,18 +86,26 @@ impl Shortages {
 }
 
 impl Board {
-    /// Records when the loop's longest stalled connection last moved a byte. `since_ms` is `None`
-    /// if the loop has no such connection.
-    pub fn report_stall(&mut self, thread: usize, since_ms: Option<u64>, now_ms: u64) {
+    /// Records when the loop's longest stalled connection last moved a byte, and how much memory
+    /// the loop is about to release by closing others. `since_ms` is `None` if the loop has no
+    /// further stalled connection.
+    pub fn report(
+        &mut self,
+        thread: usize,
+        since_ms: Option<u64>,
+        closing_bytes: usize,
+        now_ms: u64,
+    ) {
         let report = &mut self.loops[thread];
         (report.stalled_since_ms, report.looked_at_ms) = (since_ms, Some(now_ms));
+        report.closing_bytes = closing_bytes;
     }
 
-    /// Keeps the other loops from closing connections until this loop reports again. A loop does
-    /// this when it has chosen connections to close, because their memory still counts as excess
-    /// until they have been closed.
-    pub fn withdraw_report(&mut self, thread: usize) {
-        self.loops[thread].looked_at_ms = None;
+    /// Returns the memory that the other loops are about to release. It still counts as in
+    /// transfer, but no further connection needs to be closed for it.
+    pub fn closing_bytes_elsewhere(&self, thread: usize) -> usize {
+        let all: usize = self.loops.iter().map(|report| report.closing_bytes).sum();
+        all - self.loops[thread].closing_bytes
     }
 
     /// Whether a connection that has been stalled from `since_ms` is the longest stalled of all
@@ -117,6 +128,8 @@ impl Board {
     /// Notes that transfers are within their share again, and marks all reports as outdated.
     pub fn end_shortage(&mut self) {
         self.eased_at_ms = None;
-        self.loops.iter_mut().for_each(|it| it.looked_at_ms = None);
+        for report in &mut self.loops {
+            (report.closing_bytes, report.looked_at_ms) = (0, None);
+        }
     }
 }
