@@ -47,9 +47,14 @@ pub fn upgrade(
     if let Some(pid_file) = own.pid_file.take() {
         pid_file.pass_to(pid);
     }
-    // An error of `kill` is ignored, because the hand-over itself fails if the successor has died.
-    let pass_on = |request: SignalRequest| _ = kill(pid, request.signal());
-    requests.into_iter().for_each(pass_on);
+    let mut serving = pid;
+    let mut pass_on = |request: SignalRequest| {
+        // The successor may have been upgraded in turn while this process is still cleaning up.
+        keeper.iter().for_each(|it| it.update(&mut serving));
+        // An error is ignored, because the hand-over itself fails if the successor has died.
+        let _ = kill(serving, request.signal());
+    };
+    requests.into_iter().for_each(&mut pass_on);
     let handed_over = beside_signals(&own.signals, pass_on, || successor.hand_over(server));
     if let Err(error) = &handed_over {
         log::error!("the hand-over to process {pid} has failed: {error:#}");
@@ -57,7 +62,7 @@ pub fn upgrade(
     Ok(UpgradeOutcome::HandedOver(match (keeper, handed_over) {
         (Some(keeper), _) => {
             process::return_free_memory();
-            keeper.stand_in(pid, &own.signals)?
+            keeper.stand_in(serving, &own.signals)?
         }
         (None, Ok(())) => ExitCode::SUCCESS,
         (None, Err(_)) => ExitCode::FAILURE,
@@ -96,7 +101,7 @@ fn prepare(
 /// requests to `handle`.
 fn beside_signals(
     signals: &Signals,
-    handle: impl Fn(SignalRequest),
+    mut handle: impl FnMut(SignalRequest),
     work: impl FnOnce() -> Result<()> + Send,
 ) -> Result<()> {
     let (finished, unfinished) = std::io::pipe()?;
@@ -109,7 +114,7 @@ fn beside_signals(
         })?;
         while !is_readable(&finished) {
             let request = signals.wait(&[finished.as_fd()], None)?;
-            request.into_iter().for_each(&handle);
+            request.into_iter().for_each(&mut handle);
         }
         worker.join().expect(NO_PANIC)
     })

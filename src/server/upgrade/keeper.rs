@@ -83,7 +83,7 @@ impl Keeper {
     }
 
     /// Reads all pending announcements, and sets `server` to the last process id among them.
-    fn update(&self, server: &mut Pid) {
+    pub fn update(&self, server: &mut Pid) {
         let mut pid = [0; size_of::<i32>()];
         while (&self.own_end).read_exact(&mut pid).is_ok() {
             *server = Pid::from_raw(i32::from_le_bytes(pid));
