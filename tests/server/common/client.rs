@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
-use socket2::SockRef;
+use socket2::{Domain, SockRef, Socket, Type};
 
 use super::{PATIENCE, wait_until};
 
@@ -30,7 +30,22 @@ pub struct Client<S = TcpStream> {
 
 impl Client {
     pub fn connect(address: SocketAddr) -> Self {
-        let stream = TcpStream::connect(address).unwrap();
+        Self::patient(TcpStream::connect(address).unwrap())
+    }
+
+    /// Connects a client that is going to stop reading. The kernel buffers only about 100 KB of its
+    /// replies, and the server must hold the rest. An ordinary loopback connection buffers up to
+    /// 4 MB, so a crowd of them would use up the machine's memory for TCP and upset other tests.
+    pub fn connect_narrow(address: SocketAddr) -> Self {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None).unwrap();
+        socket.set_recv_buffer_size(16 << 10).unwrap();
+        // The server's send buffer grows in proportion to the size of a segment.
+        socket.set_tcp_mss(1460).unwrap();
+        socket.connect(&address.into()).unwrap();
+        Self::patient(socket.into())
+    }
+
+    fn patient(stream: TcpStream) -> Self {
         stream.set_nodelay(true).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         stream.set_write_timeout(Some(PATIENCE)).unwrap();

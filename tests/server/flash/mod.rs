@@ -141,7 +141,7 @@ fn a_crowd_that_asks_for_large_values_and_does_not_read_stays_within_the_bound()
                 .skip(first)
                 .take(12)
                 .map(u64::to_string);
-            let mut client = server.connect();
+            let mut client = Client::connect_narrow(server.addresses[0]);
             client.send(format!("get {}\r\n", Vec::from_iter(keys).join(" ")));
             client
         }));

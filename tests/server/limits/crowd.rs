@@ -16,8 +16,9 @@ const NON_READERS: usize = 300;
 const STALLED_WRITERS: usize = 300;
 const READ_BYTES: usize = 900 << 10;
 /// The number of unrelated items, none of which may be evicted. They fill most of the memory that
-/// is left beside the readers' values and the allowance for transfers.
-const BYSTANDERS: usize = 400;
+/// is left beside the readers' values and the allowance for transfers. About 7 MB stay free, because
+/// each of the two shards may keep 2.5 empty pages, and returns any more only at its next upkeep.
+const BYSTANDERS: usize = 360;
 const BYSTANDER_BYTES: usize = 100_000;
 /// The memory that the process may use beyond `-m`: 24 MB, and the default `--buffer-memory`.
 const ALLOWANCE_MB: u64 = 24 + 64;
@@ -42,7 +43,7 @@ fn assert_holds(client: &mut Client, key: &str, len: usize) {
 
 fn gather_crowd(address: SocketAddr, keys: usize) -> Vec<Client> {
     let non_reader = |number| {
-        let mut client = Client::connect(address);
+        let mut client = Client::connect_narrow(address);
         client.send(format!("get wanted{}\r\n", number % keys).repeat(500));
         client
     };

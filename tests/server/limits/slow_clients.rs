@@ -198,7 +198,7 @@ fn readers_that_stall_with_a_little_of_every_page_are_closed_when_the_pages_are_
         fill(&mut control, 3400, 17_000);
         let readers = [0, 1, 2, 3].map(|first| {
             let get = |n| format!("get 17000:{}\r\n", (first + 4 * n) * 61 % 3400);
-            let mut reader = server.connect();
+            let mut reader = Client::connect_narrow(server.addresses[0]);
             reader.send(String::from_iter((0..850).map(get)));
             reader
         });
