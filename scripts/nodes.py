@@ -38,9 +38,17 @@ def build(*options: str) -> Path:
     raise StartError("cargo did not build ringcached")
 
 
+ISSUED_PORTS: set[int] = set()
+
+
 def free_port() -> int:
-    with socket.create_server((HOST, 0)) as listener:
-        return int(listener.getsockname()[1])
+    """Returns a port that is free, and that no earlier caller may be about to bind."""
+    while True:
+        with socket.create_server((HOST, 0)) as listener:
+            port = int(listener.getsockname()[1])
+        if port not in ISSUED_PORTS:
+            ISSUED_PORTS.add(port)
+            return port
 
 
 class Process:

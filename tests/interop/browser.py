@@ -70,7 +70,9 @@ class Tab:
 
     def open(self, address):
         self.call("Page.navigate", url=f"http://{address}/")
-        wait_until(lambda: self.texts("#health") not in ([], ["Connecting"]))
+        # A page whose first answers are slow says "No answer" or "No figures" until they come.
+        unready = ([], ["Connecting"], ["No answer"], ["No figures"])
+        wait_until(lambda: self.texts("#health") not in unready)
 
     def evaluate(self, script):
         result = self.call("Runtime.evaluate", expression=script, returnByValue=True)

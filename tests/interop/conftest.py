@@ -16,7 +16,7 @@ import pytest
 
 from browser import Tab, start_browser
 from nodes import HOST, Node, Proxy, build, free_port
-from support import run
+from support import accepts, run, wait_until
 
 # A shared disk can stall for longer than the second after which flash evicts values.
 os.environ["RINGCACHED_FLASH_WAIT_SECONDS"] = "30"
@@ -63,9 +63,12 @@ def watched(launch):
     """Starts a server with --metrics, and stores that address in the node's `http` attribute."""
 
     def watched(*flags):
-        address = f"{HOST}:{free_port()}"
+        port = free_port()
+        address = f"{HOST}:{port}"
         node = launch("--metrics", address, *flags)
         node.http = address
+        # The server binds this port after the one that `launch` has waited for.
+        wait_until(lambda: accepts(port))
         return node
 
     return watched

@@ -51,6 +51,11 @@ def wait_until(condition):
         time.sleep(0.02)
 
 
+def accepts(port):
+    with socket.socket() as probe:
+        return probe.connect_ex((HOST, port)) == 0
+
+
 class Wire:
     """A connection without a client library."""
 

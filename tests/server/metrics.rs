@@ -5,6 +5,8 @@ use std::net::SocketAddr;
 use std::process::Command;
 
 use crate::common::{BINARY, Client, ServerProcess, on_both_drivers, run_to_end, wait_until};
+use crate::model::start_in;
+use crate::persistence::copy_of;
 use crate::readiness::start_loading;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -147,12 +149,7 @@ fn reads_that_touch_have_metrics_of_their_own_and_stay_touches_in_stats() {
 #[test]
 fn the_evictions_of_a_replay_never_show_and_its_journal_is_not_off() {
     let directory = tempfile::tempdir().unwrap();
-    let files = [
-        "--journal",
-        "--data-dir",
-        directory.path().to_str().unwrap(),
-    ];
-    let server = ServerProcess::start(&files);
+    let server = start_in(directory.path(), &["--journal"]);
     let mut client = server.connect();
     for number in 0..100_000 {
         client.send(format!("set {number} 0 0 200 noreply\r\n{number:200}\r\n"));
@@ -163,18 +160,23 @@ fn the_evictions_of_a_replay_never_show_and_its_journal_is_not_off() {
     wait_until(
         "a scrape has met a replay that has filled the memory",
         || {
-            let (_server, address) = start_loading(&[&files[..], &["-m8", "-t1"]].concat());
+            // A server compacts its journal after the replay, so each attempt needs a copy of the files.
+            let copy = copy_of(directory.path());
+            let path = copy.path().to_str().unwrap();
+            let (_server, address) =
+                start_loading(&["--journal", "--data-dir", path, "-m8", "-t1"]);
             let mut has_met_it = false;
-            loop {
+            wait_until("the replay has ended", || {
                 let metrics = Http(address).get("/metrics");
                 assert_eq!(metrics.sample("ringcached_journal_enabled"), 1.0);
                 assert_eq!(metrics.sample("memcached_items_evicted_total"), 0.0);
                 assert_eq!(metrics.sample("memcached_items_total"), 0.0);
-                if metrics.sample("ringcached_load_evictions_total") > 0.0 {
-                    return has_met_it;
-                }
-                has_met_it |= metrics.sample("ringcached_slab_global_page_pool") == 0.0;
-            }
+                let has_ended = metrics.sample("ringcached_load_evictions_total") > 0.0;
+                has_met_it |=
+                    !has_ended && metrics.sample("ringcached_slab_global_page_pool") == 0.0;
+                has_ended
+            });
+            has_met_it
         },
     );
 }

@@ -151,11 +151,14 @@ fn a_place_that_cannot_take_a_save_stops_the_start() {
 }
 
 pub fn copy_of_fixture(name: &str) -> tempfile::TempDir {
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures");
+    copy_of(&fixtures.join(name))
+}
+
+/// Copies the files of a folder into a new temporary folder.
+pub fn copy_of(folder: &Path) -> tempfile::TempDir {
     let directory = tempdir().unwrap();
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("tests/fixtures")
-        .join(name);
-    for entry in fs::read_dir(fixture).unwrap().map(Result::unwrap) {
+    for entry in fs::read_dir(folder).unwrap().map(Result::unwrap) {
         fs::write(
             directory.path().join(entry.file_name()),
             fs::read(entry.path()).unwrap(),
