@@ -1,6 +1,7 @@
 //! Tests of the flash tier together with a store, on a fake disk.
 
 mod lanes;
+mod load;
 
 use std::io;
 use std::sync::Arc;

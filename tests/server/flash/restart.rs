@@ -50,9 +50,6 @@ fn after_a_kill_the_journal_undoes_no_change_and_loses_no_value() {
         if round == 0 {
             fill(&mut client, 0..1200);
         }
-        // The load must not move values on flash. If it did, a second kill during the load could
-        // lose them.
-        assert_eq!(server.log_line("the load has moved"), None);
         let kept = 10 * round..1200;
         assert_eq!(hits(&mut client, 0..1200), kept.end - kept.start);
         for number in kept.clone().take(10) {
