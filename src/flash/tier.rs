@@ -35,8 +35,8 @@ const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
 /// segments are short.
 const CLEANER_PAUSE: Duration = Duration::from_millis(5);
 
-/// Returns [`MAX_WAIT`]. In a build for tests, `RINGCACHED_FLASH_WAIT_SECONDS` overrides that limit,
-/// so that a test which expects every value to be kept does not depend on the speed of the disk.
+/// Returns [`MAX_WAIT`]. In a build for tests, `RINGCACHED_FLASH_WAIT_SECONDS` overrides it, so
+/// that a test which expects every value to be kept does not depend on the speed of the disk.
 fn max_wait() -> Duration {
     #[cfg(feature = "internals")]
     if let Ok(seconds) = std::env::var("RINGCACHED_FLASH_WAIT_SECONDS") {

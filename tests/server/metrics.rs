@@ -160,7 +160,7 @@ fn the_evictions_of_a_replay_never_show_and_its_journal_is_not_off() {
     wait_until(
         "a scrape has met a replay that has filled the memory",
         || {
-            // A server compacts its journal after the replay, so each attempt needs a copy of the files.
+            // A server compacts its journal after the replay, so each attempt needs its own files.
             let copy = copy_of(directory.path());
             let path = copy.path().to_str().unwrap();
             let (_server, address) =

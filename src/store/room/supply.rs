@@ -226,7 +226,7 @@ impl Supply {
     ) -> Result<Option<Page>, Congested> {
         let to = receiver.map_or(Destination::Pool, Destination::Class);
         // A move that stops short of losing a key has changed its class's offer, so there may be
-        // several attempts. This has a bit for each class that has been tried.
+        // several attempts. `tried` has a bit for each class that has had such an attempt.
         let mut tried = 0_u64;
         loop {
             if let Some(page) = self.finish_move(items, patience, now)? {

@@ -16,7 +16,7 @@ const NON_READERS: usize = 300;
 const STALLED_WRITERS: usize = 300;
 const READ_BYTES: usize = 900 << 10;
 /// The number of unrelated items, none of which may be evicted. They fill most of the memory that
-/// is left beside the readers' values and the allowance for transfers. About 7 MB stay free, because
+/// is left beside the readers' values and the allowance for transfers. About 7 MB stay free, since
 /// each of the two shards may keep 2.5 empty pages, and returns any more only at its next upkeep.
 const BYSTANDERS: usize = 360;
 const BYSTANDER_BYTES: usize = 100_000;
