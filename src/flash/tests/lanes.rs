@@ -44,7 +44,12 @@ fn values_that_racing_loops_have_spilled_last_through_compactions() {
         enter_loop(number);
         let mut rng = Rng::with_seed(number as u64);
         for step in 0..6000 {
-            let key = 4 * if step < 1500 { step } else { rng.usize(..1500) } + number;
+            // Each loop writes its quarter of the keys, and then any keys. So values keep spilling
+            // even if the threads happen to run one after the other.
+            let key = match step {
+                ..1500 => 4 * step + number,
+                _ => rng.usize(..6000),
+            };
             while let Err(error) = bench.try_set(key, rng.usize(600..16_000), Expiry::NEVER) {
                 assert_eq!(error, WriteError::FlashBusy);
                 std::thread::yield_now();

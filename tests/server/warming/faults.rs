@@ -110,7 +110,7 @@ fn a_delete_that_waits_is_carried_out_though_its_client_has_gone() {
         drop(closing);
         crashing.reset();
         let mut client = server.connect();
-        // By the end of two round trips, the server has most likely noticed that the clients are gone.
+        // After two round trips, the server has most likely noticed that the clients are gone.
         assert_eq!(
             client.stat("warming_writes") + client.stat("delete_hits"),
             0
