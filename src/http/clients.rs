@@ -107,12 +107,9 @@ impl Clients {
     /// Serves clients until the site is stopped.
     pub fn run(mut self) {
         while !self.site.is_stopping() {
-            if let Err(error) = self.wait().and_then(|()| self.accept()) {
-                log::debug!("--metrics is not accepting for a moment: {error}");
-                self.open.pop_front();
-                self.reserve_descriptors();
-                thread::sleep(SHORTAGE_PAUSE);
-            }
+            let waited = self.wait();
+            // Serve the open clients first. Otherwise a new client could push out a client whose
+            // request has arrived and has not been read yet.
             self.open.retain_mut(|client| {
                 let is_open = match client.advance(&self.site, &self.orders) {
                     Ok(exchange) => exchange == ExchangeState::Open,
@@ -121,6 +118,12 @@ impl Clients {
                 is_open && client.accepted.elapsed() < EXCHANGE_TIMEOUT
             });
             self.reserve_descriptors();
+            if let Err(error) = waited.and_then(|()| self.accept()) {
+                log::debug!("--metrics is not accepting for a moment: {error}");
+                self.open.pop_front();
+                self.reserve_descriptors();
+                thread::sleep(SHORTAGE_PAUSE);
+            }
         }
     }
 
